@@ -1,0 +1,1 @@
+"""Scores in, decisions out: score tables, confusion matrices, cut points and selection."""

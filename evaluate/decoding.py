@@ -1,0 +1,62 @@
+"""From a path to bytes and their encoding."""
+
+import codecs
+import gzip
+import re
+import zlib
+from pathlib import Path
+
+from queueing.errors import InputError
+
+MAX_BYTES = 4 * 2**30
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_UTF8_LETTER = re.compile(rb"[\xc3-\xc5\xd0\xd1][\x80-\xbf]|\xe2\x80[\x90-\xa6]")
+
+
+def read_bytes(path: Path, limit: int = MAX_BYTES) -> bytes:
+    """The file's content, unpacked if it is gzip."""
+    too_large = InputError(f"{path} is over the limit of {limit // 2**20:,} MiB. Use a sample of it.")
+    try:
+        if path.stat().st_size > limit:
+            raise too_large
+        data = path.read_bytes()
+        if data.startswith(b"\x1f\x8b"):
+            unpacked = bytearray()
+            with gzip.open(path) as stream:
+                while chunk := stream.read(2**24):
+                    unpacked += chunk
+                    if len(unpacked) > limit:
+                        raise too_large
+            data = bytes(unpacked)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"{path} is a damaged gzip file ({error}). Export it again.") from error
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Check the path.") from error
+    if not data or data.isspace():
+        raise InputError(f"{path} is empty. Export it again.")
+    return data
+
+
+def find_encoding(data: bytes, path: Path) -> str:
+    """The encoding that a byte-order mark declares; else UTF-16, UTF-8 or Windows-1252 by the bytes."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    head = data[:256]
+    if encoding == "utf-8" and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        if encoding != "utf-8" or not data.isascii():
+            data.decode(encoding)
+        return encoding
+    except UnicodeDecodeError as error:
+        # Good UTF-8 beside bad bytes is a mixture, which no code page reads correctly.
+        mixed = _UTF8_LETTER.search(data)
+        if encoding == "utf-8" and not mixed and not re.search(rb"[\x00\x81\x8d\x8f\x90\x9d]", data):
+            return "cp1252"
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: not text in one known encoding. Save it as UTF-8.") from error

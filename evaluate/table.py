@@ -1,0 +1,123 @@
+"""A table's cells as text, names, numbers and labels, with errors that name the row."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from queueing.errors import InputError, suggest
+from queueing.names import NON_TOXIC, TOXIC, label_key, name_key, tidy
+
+_SPLITS = {"train": "train", "training": "train", "test": "test", "testing": "test"} | dict.fromkeys(
+    ("val", "valid", "validation", "dev"), "val"
+)
+
+
+def header_key(header: object) -> str:
+    return name_key(header).replace(" ", "_")
+
+
+@dataclass(frozen=True)
+class Table:
+    """`frame` has tidied headers, and the source's row numbers as its index."""
+
+    source: str
+    frame: pd.DataFrame
+    headers: tuple[str, ...]
+    separator: str = ""
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def find(self, *spellings: str) -> str | None:
+        return next((name for name in spellings if name in self.frame), None)
+
+    def require(self, *spellings: str, setting: str = "columns") -> str:
+        if name := self.find(*spellings):
+            return name
+        hint = suggest(spellings[0], filter(None, map(tidy, self.headers)))
+        raise InputError(
+            f"{self.source} has no {spellings[0]!r} column. Name yours with {setting}.{spellings[0]}. {hint}"
+        )
+
+    def refuse(self, bad: np.ndarray, column: str, problem: str) -> None:
+        """Raise for the first row marked `bad`, if there is one."""
+        if not bad.any():
+            return
+        position, others = int(bad.argmax()), int(bad.sum()) - 1
+        cell = self.frame[column].iloc[[position]].astype("string").fillna("").iloc[0]
+        more = f" and {others:,} more" if others else ""
+        shown = repr(cell[:60]) if cell.strip() else "(empty)"
+        raise InputError(f"{self.source}, row {self.frame.index[position]}{more}: {column} {shown} {problem}")
+
+    def text(self, column: str) -> pd.Series:
+        return self.frame[column].astype("string[pyarrow]").fillna("")
+
+    def names(self, column: str, key: Callable[[object], str] = name_key) -> pd.Categorical:
+        """Cells as categories. Cells with the same `key` share the first one's spelling."""
+        codes, cells = pd.factorize(self.text(column))
+        spelling: dict[str, str] = {}
+        names = [spelling.setdefault(key(cell), tidy(cell)) for cell in cells]
+        merged, categories = pd.factorize(np.array(names, dtype=object))
+        return pd.Categorical.from_codes(merged[codes], categories)
+
+    def numbers(self, column: str, *, empty: float | None = None) -> np.ndarray:
+        """Finite numbers. An empty cell reads as `empty`, or is an error."""
+        values, blank = self.try_numbers(column)
+        if empty is not None:
+            values[blank] = empty
+        self.refuse(~np.isfinite(values), column, "is not a number. Fill it in or remove the row.")
+        return values
+
+    def try_numbers(self, column: str) -> tuple[np.ndarray, np.ndarray]:
+        """Numbers, NaN where a cell is not one; and which cells are empty."""
+        cells = self.frame[column]
+        if pd.api.types.is_numeric_dtype(cells):
+            return cells.to_numpy(float, na_value=np.nan, copy=True), cells.isna().to_numpy()
+        cells = self.text(column).str.strip()
+        blank = (cells == "").to_numpy(bool)
+        try:
+            values = pa.array(cells.mask(blank)).cast(pa.float64()).to_numpy(zero_copy_only=False)
+            return np.array(values), blank
+        except pa.ArrowInvalid:
+            return self._written_numbers(column, cells), blank
+
+    def _written_numbers(self, column: str, cells: pd.Series) -> np.ndarray:
+        """Numbers with decimal commas, grouped thousands, a typeset minus or a per cent sign."""
+        percent = cells.str.endswith("%").to_numpy(bool)
+        cells = cells.str.replace("[%'’ \u00a0\u202f]", "", regex=True).str.replace("−", "-")
+        comma = cells.str.fullmatch(r"[-+]?[\d.,]*,[\d.]*([eE][-+]?\d+)?").to_numpy(bool)
+        grouped = cells.str.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?").to_numpy(bool)
+        if (comma & ~grouped).any() or (self.separator == ";" and comma.any()):
+            thousands = cells.str.fullmatch(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?")
+            cells = cells.mask(thousands, cells.str.replace(".", "")).str.replace(",", ".")
+        elif comma.any():
+            if not cells.str.contains(r"\.|,.*,").any():
+                self.refuse(comma, column, "may hold a decimal or a thousands comma. Write it with a point.")
+            cells = cells.str.replace(",", "")
+        valid = cells.str.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+        values = pa.array(cells.where(valid)).cast(pa.float64()).to_numpy(zero_copy_only=False)
+        return values / np.where(percent, 100, 1)
+
+    def flags(self, column: str, *, empty: float | None = None) -> np.ndarray:
+        """Binary labels from 0/1, words, or rater fractions (0.5 and over is 1)."""
+        values, blank = self.try_numbers(column)
+        if (np.isnan(values) & ~blank).any():
+            names = self.names(column, label_key)
+            words = np.array([{TOXIC: 1, NON_TOXIC: 0}.get(label_key(n), np.nan) for n in names.categories])
+            values = np.where(np.isnan(values), words[names.codes], values)
+        if empty is not None:
+            values[blank] = empty
+        problem = "is not a binary label. Use 0/1, true/false, yes/no, toxic/non-toxic or a fraction."
+        self.refuse(~((values >= 0) & (values <= 1)), column, problem)
+        return values >= 0.5
+
+    def splits(self, column: str) -> pd.Categorical:
+        names = self.names(column)
+        known = [_SPLITS.get(re.sub(r"[ _]set$", "", name_key(name))) for name in names.categories]
+        codes = np.array([("train", "val", "test").index(k) if k else -1 for k in known])[names.codes]
+        self.refuse(codes < 0, column, "is not a split. Use train, val or test.")
+        return pd.Categorical.from_codes(codes, ["train", "val", "test"])

@@ -1,0 +1,1 @@
+"""The command line: `python -m pipeline`. Its modules are internal."""

@@ -1,0 +1,61 @@
+"""Reflected Brownian motion from 0: the total workload W in heavy traffic."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from queueing.errors import require_positive
+from queueing.system import System
+
+
+@dataclass(frozen=True)
+class ReflectedBrownianMotion:
+    drift: float
+    variance: float
+    horizon: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_positive("variance", self.variance)
+        require_positive("horizon", self.horizon)
+
+    @classmethod
+    def of(cls, system: System) -> "ReflectedBrownianMotion":
+        # A wholly deterministic system is the limit of a vanishing variance.
+        least = 1e-12 / system.arrival_rates.sum()
+        return cls(system.load - 1, max(system.workload_variance, least), system.horizon)
+
+    def cdf(self, level: Any, time: Any) -> np.ndarray:
+        """P(W(time) ≤ level)."""
+        from scipy.special import log_ndtr, ndtr
+
+        spread, shift = np.sqrt(self.variance * time), self.drift * time
+        reflected = 2 * self.drift * level / self.variance + log_ndtr((-level - shift) / spread)
+        return ndtr((level - shift) / spread) - np.exp(np.minimum(reflected, 0))
+
+    @cached_property
+    def occupation(self) -> tuple[np.ndarray, np.ndarray]:
+        """Levels of W, and the expected time spent around each up to the horizon."""
+        top = 8 * np.sqrt(self.variance * self.horizon) + max(self.drift, 0) * self.horizon
+        if self.drift < 0:
+            top = min(top, 20 * self.variance / -self.drift)
+        edges = top * np.linspace(0, 1, 2001) ** 2
+        nodes, weights = np.polynomial.legendre.leggauss(96)
+        roots = (nodes + 1) / 2  # time = horizon·root² removes the singularity at 0
+        below = self.cdf(edges[:, None], self.horizon * roots**2) @ (self.horizon * weights * roots)
+        return (edges[1:] + edges[:-1]) / 2, np.diff(below)
+
+    def expected_integral(self, function: Callable[[np.ndarray], np.ndarray]) -> float:
+        """E ∫ function(W(t)) dt up to the horizon."""
+        levels, times = self.occupation
+        return float(function(levels) @ times)
+
+    def sample(self, paths: int, steps: int, seed: int = 0) -> np.ndarray:
+        """W at `steps` even times after 0. Each step draws its own minimum, so the values are exact."""
+        random, step = np.random.default_rng(seed), self.horizon / steps
+        moves = random.normal(self.drift * step, np.sqrt(self.variance * step), (paths, steps))
+        reach = np.sqrt(moves**2 + 2 * self.variance * step * random.standard_exponential(moves.shape))
+        free = moves.cumsum(axis=1)
+        return free - np.minimum.accumulate(free - (moves + reach) / 2, axis=1)

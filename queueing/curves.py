@@ -1,0 +1,57 @@
+"""Costs and their slopes in a form that compiled code evaluates."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from queueing.compiled import inlined
+from queueing.costs import Cost
+from queueing.system import System
+
+_LINEAR, _SQUARE, _POWERS, _TABLE = range(4)
+_DECADES, _PER_DECADE = 14, 200
+
+
+class Curves(NamedTuple):
+    """One function of time per row of `values`: coefficients of the powers in `axis`, or a table over it."""
+
+    form: int
+    axis: np.ndarray
+    values: np.ndarray
+
+    def mixed(self, weights: np.ndarray) -> "Curves":
+        return Curves(self.form, self.axis, np.ascontiguousarray(weights @ self.values))
+
+
+def cost_curves(system: System, *, slope: bool = False) -> Curves:
+    """C_k, or C_k′. A user's own function is tabulated, to about four significant figures."""
+    terms = [cost.terms for cost in system.costs if isinstance(cost, Cost)]
+    if len(terms) < len(system):
+        start = 1e-5 / system.service_rates.max()
+        times = np.append(0, start * np.logspace(0, _DECADES, _DECADES * _PER_DECADE + 1))
+        return Curves(_TABLE, times, np.array([c.slope(times) if slope else c(times) for c in system.costs]))
+    powers = np.unique([power for cost in terms for _, power in cost])
+    values = np.array([[sum(c for c, p in cost if p == power) for power in powers] for cost in terms], float)
+    if slope:
+        powers, values = powers - 1, values * powers
+    return Curves({(1.0,): _LINEAR, (2.0,): _SQUARE}.get(tuple(powers), _POWERS), powers, values)
+
+
+@inlined
+def curve(curves: Curves, row: int, time: float) -> float:
+    """The value of one row's function."""
+    if curves.form == _LINEAR:
+        return curves.values[row, 0] * time
+    if curves.form == _SQUARE:
+        return curves.values[row, 0] * time * time
+    axis = curves.axis
+    if curves.form == _POWERS:
+        total = 0.0
+        for term in range(len(axis)):
+            whole = int(axis[term])
+            total += curves.values[row, term] * (time**whole if whole == axis[term] else time ** axis[term])
+        return total
+    knot = 0 if time < axis[1] else min(1 + int(_PER_DECADE * math.log10(time / axis[1])), len(axis) - 2)
+    share = (time - axis[knot]) / (axis[knot + 1] - axis[knot])
+    return curves.values[row, knot] + share * (curves.values[row, knot + 1] - curves.values[row, knot])

@@ -1,0 +1,40 @@
+"""The one exception for a user's mistake, and the checks that raise it."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+
+
+class InputError(ValueError):
+    """A mistake the user can fix. The message names the cause and the fix."""
+
+
+def suggest(name: object, options: Iterable[object]) -> str:
+    """A sentence that offers the nearest option, or lists the first few."""
+    names = {str(option).casefold(): str(option) for option in options}
+    if nearest := difflib.get_close_matches(str(name).casefold(), names, n=1):
+        return f"Did you mean {names[nearest[0]]!r}?"
+    return f"Choose from: {', '.join(list(names.values())[:12])}{', ...' if len(names) > 12 else ''}."
+
+
+def require_choice(key: str, value: object, options: Iterable[object]) -> None:
+    options = list(options)
+    if value not in options:
+        raise InputError(f"{key}: {value!r} is not known. {suggest(value, options)}")
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def require_positive(key: str, value: float, *, or_zero: bool = False) -> None:
+    if not is_number(value) or value < 0 or (value == 0 and not or_zero):
+        raise InputError(f"{key} must be a number {'of 0 or more' if or_zero else 'above 0'}, not {value!r}.")
+
+
+def require_count(key: str, value: int, least: int = 1, most: int | None = None) -> None:
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not whole or value < least or (most is not None and value > most):
+        limits = f"of at least {least}" if most is None else f"from {least} to {most:,}"
+        raise InputError(f"{key} must be a whole number {limits}, not {value!r}.")

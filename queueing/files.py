@@ -1,0 +1,71 @@
+"""Atomic writes, and JSON documents that carry a format version."""
+
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from queueing.errors import InputError
+
+
+def remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def remove_unfinished(folder: Path) -> None:
+    """Clear what killed writers left in a folder. The caller holds the folder's lock."""
+    for path in folder.glob(".unfinished-*"):
+        remove(path)
+
+
+@contextmanager
+def atomic(path: str | Path) -> Iterator[Path]:
+    """Yield a scratch path for a file or folder, which replaces `path` only if the block succeeds."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".unfinished-{uuid.uuid4().hex[:8]}-{path.name}")
+    displaced = scratch.with_name(scratch.name + "-old")
+    try:
+        yield scratch
+        for file in scratch.rglob("*") if scratch.is_dir() else [scratch]:
+            if file.is_file():
+                with file.open("rb+") as stream:
+                    os.fsync(stream.fileno())
+        if scratch.is_dir() and path.is_dir():
+            path.rename(displaced)
+        scratch.replace(path)
+        remove(displaced)
+    finally:
+        remove(scratch)
+
+
+def write_text(path: str | Path, text: str) -> None:
+    with atomic(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="")
+
+
+def write_json(path: str | Path, document: dict[str, Any]) -> None:
+    text = json.dumps(document, indent=1, ensure_ascii=False, allow_nan=False, default=lambda x: x.tolist())
+    write_text(path, text + "\n")
+
+
+def read_json(path: str | Path, newest_version: int) -> dict[str, Any]:
+    """Read a document of ours, and refuse one from a later release."""
+    try:
+        document = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Check the path.") from error
+    except ValueError as error:
+        raise InputError(f"{path} is damaged ({error}). Restore it, or delete it and run again.") from error
+    if not isinstance(document, dict) or not isinstance(document.get("format_version"), int):
+        raise InputError(f"{path} has no format_version, so pcmu did not write it. Check the path.")
+    if document["format_version"] > newest_version:
+        raise InputError(f"{path} has format version {document['format_version']}. Upgrade pcmu to open it.")
+    return document

@@ -1,0 +1,37 @@
+"""The systems of the paper's Sections 5 and 6 and Appendices A and I."""
+
+from dataclasses import replace
+
+from queueing.costs import Cost
+from queueing.errors import require_choice
+from queueing.system import ArrivalShift, JobClass, ServiceShift, System
+
+GROUPS = ("white", "black", "male", "female", "LGBTQ")
+PRESETS = ("paper", "rare_toxic", "arrival_shift", "service_shift", "mixed_costs", "two_class")
+
+# The five groups toxic, then the five groups non-toxic.
+_LABELS = (1,) * 5 + (0,) * 5
+_ARRIVAL_RATES = (4.2, 2.9, 3.4, 5.0, 2.7, 12.4, 6.1, 22.1, 33.4, 7.8)
+_SERVICE_RATES = (100, 30, 110, 25, 15, 150, 150, 150, 150, 150)
+_COSTS = (10, 22, 12, 20, 25, 1, 1, 1, 1, 1)
+
+
+def preset(name: str = "paper") -> System:
+    require_choice("queue", name, PRESETS)
+    if name == "two_class":
+        return System([JobClass(1, 25, 50, 15), JobClass(0, 100, 200, 1)])
+    classes = [
+        JobClass(*row)
+        for row in zip(_LABELS, _ARRIVAL_RATES, _SERVICE_RATES, _COSTS, GROUPS * 2, strict=True)
+    ]
+    if name == "rare_toxic":
+        classes = [replace(c, arrival_rate=(100 if c.label else 1000) / 55) for c in classes]
+    if name == "mixed_costs":
+        classes = [
+            replace(c, cost=Cost.power(x, 2 if c.label else 3)) for c, x in zip(classes, _COSTS, strict=True)
+        ]
+    return System(
+        classes,
+        arrival_shift=ArrivalShift(amplitude=5, frequency=11) if name == "arrival_shift" else None,
+        service_shift=ServiceShift((0,) * 5 + (150,) * 5, floor=2 / 3) if name == "service_shift" else None,
+    )

@@ -1,0 +1,194 @@
+"""A queueing system: its true job classes, and how their rates change over time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from queueing.costs import ConvexCost, Cost
+from queueing.distributions import Distribution
+from queueing.errors import InputError, require_positive
+from queueing.names import NON_TOXIC, TOXIC, label_key, name_key, tidy
+
+MAX_CLASSES = 500
+
+
+def class_name(group: object, label: object) -> str:
+    word = {TOXIC: "toxic", NON_TOXIC: "non-toxic"}.get(label_key(label), tidy(label))
+    return f"{tidy(group)}/{word}" if tidy(group) else word
+
+
+@dataclass(frozen=True)
+class JobClass:
+    """A true class k, with λ_k, μ_k and C_k. A plain number c as `cost` means c·t²/2."""
+
+    label: str | int
+    arrival_rate: float
+    service_rate: float
+    cost: float | Cost | ConvexCost
+    group: str | None = None
+    service: Distribution = field(default_factory=Distribution)
+
+    def __post_init__(self) -> None:
+        if not tidy(self.label):
+            raise InputError("label is empty. Name the class.")
+        for key in ("arrival_rate", "service_rate"):
+            require_positive(key, getattr(self, key))
+            if not 1e-12 <= getattr(self, key) <= 1e12:
+                raise InputError(
+                    f"{key} {getattr(self, key)} is outside 1e-12 to 1e12. Use another time unit."
+                )
+        if not isinstance(self.cost, Cost | ConvexCost):
+            object.__setattr__(self, "cost", Cost.quadratic(self.cost))
+
+    @property
+    def key(self) -> tuple[str, str]:
+        return name_key(self.group), label_key(self.label)
+
+
+@dataclass(frozen=True)
+class ArrivalShift:
+    """λ_k(t) = max(floor·λ_k, λ_k + amplitude·sin(frequency·t)), as in Appendix A."""
+
+    amplitude: float
+    frequency: float
+    floor: float = 0.5
+
+    def __post_init__(self) -> None:
+        for key in ("amplitude", "frequency", "floor"):
+            require_positive(key, getattr(self, key), or_zero=True)
+        if self.floor > 1:
+            raise InputError(f"floor is a share of the base rate, at most 1, not {self.floor}.")
+
+    def rate(self, base: np.ndarray, time: np.ndarray) -> np.ndarray:
+        return np.maximum(self.floor * base, base + self.amplitude * np.sin(self.frequency * time))
+
+
+@dataclass(frozen=True)
+class ServiceShift:
+    """μ_k(t) = max(floor·μ_k, μ_k − decline_k·t), as in Appendix A."""
+
+    decline: Sequence[float]
+    floor: float
+
+    def __post_init__(self) -> None:
+        for value in self.decline:
+            require_positive("decline", value, or_zero=True)
+        require_positive("floor", self.floor)
+        if self.floor > 1:
+            raise InputError(f"floor is a share of the base rate, at most 1, not {self.floor}.")
+
+
+@dataclass(frozen=True)
+class System:
+    """One stream of jobs, each of class k with probability λ_k/Σλ, that starts empty and runs to `horizon`."""
+
+    classes: Sequence[JobClass]
+    horizon: float = 1.0
+    arrivals: Distribution = field(default_factory=Distribution)
+    arrival_shift: ArrivalShift | None = None
+    service_shift: ServiceShift | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "classes", tuple(self.classes))
+        if not 1 <= len(self.classes) <= MAX_CLASSES:
+            raise InputError(f"A system has 1 to {MAX_CLASSES} classes, not {len(self.classes):,}.")
+        require_positive("horizon", self.horizon)
+        keys = [job_class.key for job_class in self.classes]
+        if repeated := [name for name, key in zip(self.names, keys, strict=True) if keys.count(key) > 1]:
+            raise InputError(f"Class {repeated[0]!r} is listed twice. Remove one.")
+        if len({bool(group) for group, _ in keys}) > 1:
+            raise InputError("Some classes have a group and some have none. Give all of them one, or none.")
+        if self.arrival_shift and self.arrivals.kind != "exponential":
+            raise InputError("arrival_shift needs exponential arrivals.")
+        if self.service_shift and len(self.service_shift.decline) != len(keys):
+            raise InputError(f"service_shift needs one decline for each of the {len(keys)} classes.")
+
+    @classmethod
+    def from_rates(
+        cls,
+        arrival_rates: Sequence[float],
+        service_rates: Sequence[float],
+        costs: Sequence[Any],
+        **options: Any,
+    ) -> "System":
+        if not len(arrival_rates) == len(service_rates) == len(costs):
+            raise InputError("arrival_rates, service_rates and costs must have the same length.")
+        rows = enumerate(zip(arrival_rates, service_rates, costs, strict=True))
+        return cls([JobClass(f"class {k}", *row) for k, row in rows], **options)
+
+    def __len__(self) -> int:
+        return len(self.classes)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [class_name(c.group, c.label) for c in self.classes]
+
+    @cached_property
+    def groups(self) -> list[str]:
+        """Group names in order of first mention. A system without groups has the one group ""."""
+        spellings: dict[str, str] = {}
+        for job_class in self.classes:
+            spellings.setdefault(job_class.key[0], tidy(job_class.group))
+        return list(spellings.values())
+
+    @cached_property
+    def arrival_rates(self) -> np.ndarray:
+        return np.array([c.arrival_rate for c in self.classes], float)
+
+    @cached_property
+    def service_rates(self) -> np.ndarray:
+        return np.array([c.service_rate for c in self.classes], float)
+
+    @cached_property
+    def costs(self) -> list[Cost | ConvexCost]:
+        return [c.cost for c in self.classes if isinstance(c.cost, Cost | ConvexCost)]
+
+    @cached_property
+    def quadratic_costs(self) -> np.ndarray | None:
+        """The c_k if every cost is c_k·t²/2."""
+        if all(isinstance(c, Cost) and {power for _, power in c.terms} == {2} for c in self.costs):
+            return np.array([cost.slope(1.0) for cost in self.costs])
+        return None
+
+    @property
+    def load(self) -> float:
+        return float((self.arrival_rates / self.service_rates).sum())
+
+    @property
+    def workload_variance(self) -> float:
+        """σ² of the work that arrives in unit time. With Poisson arrivals it is Σ λ_k·E[v_k²]."""
+        second_moments = np.array([1 + c.service.variance for c in self.classes]) / self.service_rates**2
+        burstiness = (self.arrivals.variance - 1) * self.load**2 / self.arrival_rates.sum()
+        return max(float(self.arrival_rates @ second_moments + burstiness), 0.0)
+
+    def at_load(self, load: float) -> "System":
+        """The same mix of jobs, with every arrival rate scaled."""
+        require_positive("load", load)
+        factor = load / self.load
+        return replace(self, classes=[replace(c, arrival_rate=c.arrival_rate * factor) for c in self.classes])
+
+    def binary_pairs(self) -> list[tuple[int, int]]:
+        """The positions of each group's toxic and non-toxic class."""
+        position = {job_class.key: k for k, job_class in enumerate(self.classes)}
+        wanted = [(name_key(group), label) for group in self.groups for label in (TOXIC, NON_TOXIC)]
+        if odd := set(wanted) ^ set(position):
+            raise InputError(
+                f"Scores need labels 1 and 0, and no others, in every group of the queue: check "
+                f"{class_name(*min(odd))!r}. For named classes, give a prediction column in place of scores."
+            )
+        return [(position[t], position[n]) for t, n in zip(wanted[::2], wanted[1::2], strict=True)]
+
+    def check_confusion(self, confusion: Any) -> np.ndarray:
+        """Q as an array whose last two axes are true and predicted class."""
+        matrix = np.asarray(confusion, float)
+        if matrix.ndim < 2 or matrix.shape[-2] != len(self) or matrix.shape[-1] < 1:
+            raise InputError(
+                f"A confusion matrix needs {len(self)} rows, one per class, not shape {matrix.shape}."
+            )
+        sums = matrix @ np.ones(matrix.shape[-1])
+        if not (matrix.min(initial=0) >= 0 and np.abs(sums - 1).max(initial=0) <= 1e-6):
+            raise InputError("Each row of a confusion matrix must hold probabilities that sum to 1.")
+        return matrix

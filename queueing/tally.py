@@ -1,0 +1,77 @@
+"""From finishing times to costs, cost curves and wait statistics."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from queueing.compiled import kernel
+from queueing.curves import Curves, curve
+from queueing.jobs import Jobs
+
+# Waits are counted in 16 bins to each doubling, found from the top 16 bits of the float.
+_SHIFT, _BINS, _FIRST_BIN = 48, 512, (1023 - 10) * 16
+
+
+class Totals(NamedTuple):
+    """Sums over paths, which add up across blocks."""
+
+    curve: np.ndarray
+    curve_squares: np.ndarray
+    wait_sums: np.ndarray
+    wait_counts: np.ndarray  # true class by bin
+
+    @classmethod
+    def zeros(cls, classes: int, points: int) -> "Totals":
+        return cls(
+            np.zeros(points), np.zeros(points), np.zeros(classes), np.zeros((classes, _BINS), np.int64)
+        )
+
+    def wait_quantile(self, share: float, unit: float) -> np.ndarray:
+        """Each class's quantile, interpolated within a bin. NaN for a class that had no job."""
+        edges = ((_FIRST_BIN + np.arange(_BINS + 1, dtype=np.int64)) << _SHIFT).view(float) * unit
+        quantiles = np.full(len(self.wait_counts), np.nan)
+        for k, counts in enumerate(self.wait_counts):
+            if counts.any():
+                below = counts.cumsum()
+                at = np.searchsorted(below, share * below[-1])
+                quantiles[k] = (
+                    edges[at + 1] - (edges[at + 1] - edges[at]) * (below[at] - share * below[-1]) / counts[at]
+                )
+        return quantiles
+
+
+@kernel
+def tally(
+    jobs: Jobs,
+    finish: np.ndarray,
+    costs: Curves,
+    horizon: float,
+    drain: bool,
+    wait_unit: float,
+    scratch: np.ndarray,
+    totals: Totals,
+    path_costs: np.ndarray,
+) -> None:
+    """Point g of the curve is the cost run up by time (g + 1)·horizon/points, by finished and waiting jobs."""
+    points = len(totals.curve)
+    step, per_time, per_unit = horizon / points, points / horizon, 1 / wait_unit
+    for path in range(len(path_costs)):
+        for point in range(points + 1):
+            scratch[0, point] = scratch[1, point] = 0.0
+        for job in range(np.uint64(jobs.starts[path]), np.uint64(jobs.starts[path + 1])):
+            k, arrival = jobs.true_class[job], jobs.arrival[job]
+            wait = finish[job] - arrival
+            totals.wait_sums[k] += wait
+            bits = np.float64(wait * per_unit).view(np.int64)
+            totals.wait_counts[k, np.uint64(min(max((bits >> _SHIFT) - _FIRST_BIN, 0), _BINS - 1))] += 1
+            settled = np.uint64(int(min(finish[job] * per_time, points)))
+            scratch[0, settled] += curve(costs, k, wait)
+            for point in range(np.uint64(int(arrival * per_time)), settled):
+                scratch[1, point] += curve(costs, k, max((point + 1) * step - arrival, 0.0))
+        finished = so_far = 0.0
+        for point in range(points):
+            finished += scratch[0, point]
+            so_far = finished + scratch[1, point]
+            totals.curve[point] += so_far
+            totals.curve_squares[point] += so_far * so_far
+        path_costs[path] = finished + scratch[0, points] if drain else so_far

@@ -1,0 +1,176 @@
+"""Heavy-traffic theory: the workload split, the limit cost J and the relative regret.
+
+In the limit each predicted class l holds jobs of one age a_l, and so a workload ρ̃_l·a_l. A policy keeps
+the classes' indices equal, which fixes the ages for each total workload W (eq. 10 and 12).
+"""
+
+from typing import Any
+
+import numpy as np
+
+from queueing.brownian import ReflectedBrownianMotion
+from queueing.errors import InputError, require_choice
+from queueing.system import System
+
+# In the limit ages dwarf service times, so the posterior index becomes pcmu_age.
+_BY_AGE = ("pcmu_age", "posterior")
+_POLICIES = ("pcmu", "naive", "fcfs", *_BY_AGE)
+_TRICKLE = 1e-12
+
+
+def nominal_classes(system: System, confusion: np.ndarray, nominal: Any = None) -> np.ndarray:
+    """The true class that each predicted class stands for: itself if Q is square, else its commonest."""
+    if nominal is None:
+        square = confusion.shape[-1] == len(system)
+        nominal = np.arange(len(system)) if square else (system.arrival_rates[:, None] * confusion).argmax(-2)
+    nominal = np.asarray(nominal)
+    if nominal.shape[-1:] != confusion.shape[-1:] or not np.isin(nominal, range(len(system))).all():
+        raise InputError("nominal needs one true class's position for each predicted class.")
+    return np.broadcast_to(nominal.astype(int), confusion.shape[:-2] + confusion.shape[-1:])
+
+
+def believed_flow(system: System, confusion: np.ndarray, nominal: np.ndarray) -> np.ndarray:
+    """f[k,l] = λ_k·Q[k,l]. A class that nobody is believed to land in gets a trickle of its nominal class."""
+    flow = system.arrival_rates[:, None] * confusion
+    *stack, unseen = np.nonzero(system.arrival_rates @ confusion == 0)
+    sources = nominal[(*stack, unseen)]
+    flow[(*stack, sources, unseen)] = _TRICKLE * system.arrival_rates[sources]
+    return flow
+
+
+def level(system: System, confusion: Any) -> Any:
+    """1/Σ_l (1/β_l) of Proposition 2, so that J* = level·½∫W². Takes one Q or a stack."""
+    if system.quadratic_costs is None:
+        raise InputError("level needs quadratic costs. Use limit_cost or regret for other costs.")
+    loads, costs = _loads_and_costs(system, system.check_confusion(confusion))
+    return 1 / (loads**2 / np.where(costs > 0, costs, 1)).sum(axis=-1)
+
+
+def regret(
+    system: System, confusion: Any, policy: str = "pcmu", *, believed: Any = None, nominal: Any = None
+) -> Any:
+    """J(Q)/J*(I), for one K×L matrix or a stack. The policy plans with `believed`, by default Q itself."""
+    require_choice("policy", policy, _POLICIES)
+    perfect = np.eye(len(system))
+    if system.quadratic_costs is None:
+        cost = limit_cost(system, confusion, policy, believed=believed, nominal=nominal)
+        return cost / limit_cost(system, perfect)
+    if believed is None and policy not in ("naive", "fcfs"):
+        return level(system, confusion) / level(system, perfect)
+    actual, flow, nominal = _prepare(system, confusion, believed, nominal)
+    rates = flow.sum(axis=-2)
+    slopes = system.quadratic_costs[nominal] if policy == "naive" else system.quadratic_costs @ flow / rates
+    ages = (1 / system.service_rates) @ flow / (rates * slopes)
+    if policy == "fcfs":
+        ages = np.ones_like(ages)
+    elif policy not in _BY_AGE:
+        ages = ages * rates / np.maximum(system.arrival_rates @ actual, _TRICKLE * rates)
+    loads, costs = _loads_and_costs(system, actual)
+    return (costs * ages**2).sum(axis=-1) / (loads * ages).sum(axis=-1) ** 2 / level(system, perfect)
+
+
+def limit_cost(
+    system: System, confusion: Any, policy: str = "pcmu", *, believed: Any = None, nominal: Any = None
+) -> Any:
+    """The expected limit cost up to the horizon (eq. 9), with W drifting at load − 1."""
+    require_choice("policy", policy, _POLICIES)
+    workloads, times = ReflectedBrownianMotion.of(system).occupation
+    if system.quadratic_costs is not None:
+        best = level(system, np.eye(len(system))) * (workloads**2 @ times) / 2
+        return best * regret(system, confusion, policy, believed=believed, nominal=nominal)
+    # Ten cells merge into one at their mean workload, which keeps a stack of matrices quick.
+    merged = times.reshape(-1, 10).sum(axis=1)
+    workloads = (workloads * times).reshape(-1, 10).sum(axis=1)[merged > 1e-14 * times.sum()]
+    times = merged[merged > 1e-14 * times.sum()]
+    workloads = workloads / times
+    actual, flow, nominal = _prepare(system, confusion, believed, nominal)
+    totals = np.empty(actual.shape[:-2])
+    for at in np.ndindex(totals.shape):
+        ages = _ages(system, actual[at], flow[at], nominal[at], policy, workloads)
+        totals[at] = times @ _cost_rate(system, actual[at], ages)
+    return totals[()]
+
+
+def workload_split(system: System, confusion: Any, workload: Any = 1.0) -> np.ndarray:
+    """h(W) of eq. 10: the least costly workload in each predicted class, along the last axis."""
+    actual, flow, nominal = _prepare(system, confusion, None, None)
+    workloads = np.asarray(workload, float)
+    if actual.ndim != 2 or not (np.isfinite(workloads) & (workloads >= 0)).all():
+        raise InputError("workload_split takes one confusion matrix and workloads of 0 or more.")
+    ages = _ages(system, actual, flow, nominal, "pcmu", workloads.ravel())
+    return (ages * ((system.arrival_rates / system.service_rates) @ actual)).reshape(*workloads.shape, -1)
+
+
+def quadratic_stand_in(system: System) -> np.ndarray:
+    """The c_k, or for other costs those with the same slope at a typical workload."""
+    if system.quadratic_costs is not None:
+        return system.quadratic_costs
+    levels, times = ReflectedBrownianMotion.of(system).occupation
+    split = workload_split(system, np.eye(len(system)), (levels**2 @ times) / (levels @ times))
+    ages = np.maximum(split * system.service_rates / system.arrival_rates, 1 / system.service_rates)
+    slopes = np.array([cost.slope(age) / age for cost, age in zip(system.costs, ages, strict=True)])
+    return np.maximum(slopes, 1e-9 * slopes.max() + 1e-100)
+
+
+def _prepare(system: System, confusion: Any, believed: Any, nominal: Any) -> tuple[np.ndarray, ...]:
+    actual = system.check_confusion(confusion)
+    planned = actual if believed is None else system.check_confusion(believed)
+    if planned.shape[-1] != actual.shape[-1]:
+        raise InputError("The believed and actual confusion matrices need the same predicted classes.")
+    actual, planned = np.broadcast_arrays(actual, planned)
+    nominal = nominal_classes(system, planned, nominal)
+    return actual, believed_flow(system, planned, nominal), nominal
+
+
+def _loads_and_costs(system: System, confusion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """ρ̃_l and λ̃_l·c̃_l."""
+    rates = system.arrival_rates
+    return (rates / system.service_rates) @ confusion, (rates * system.quadratic_costs) @ confusion
+
+
+def _cost_rate(system: System, actual: np.ndarray, ages: np.ndarray) -> np.ndarray:
+    flows = system.arrival_rates[:, None] * actual
+    return np.sum(
+        [cost(ages[:, f > 0]) @ f[f > 0] for cost, f in zip(system.costs, flows, strict=True)], axis=0
+    )
+
+
+def _ages(
+    system: System,
+    actual: np.ndarray,
+    flow: np.ndarray,
+    nominal: np.ndarray,
+    policy: str,
+    workloads: np.ndarray,
+) -> np.ndarray:
+    """The ages, workload by predicted class, at which all indices agree."""
+    loads = (system.arrival_rates / system.service_rates) @ actual
+    used = np.flatnonzero(loads > 0)
+    ages = np.zeros((len(workloads), len(loads)))
+    if policy == "fcfs" or not workloads.any():
+        return ages + workloads[:, None] / loads.sum()
+    low, high = 1e-4 * workloads[workloads > 0].min() / loads.sum(), 2 * workloads.max() / loads[used].min()
+    grid = np.append(0, np.geomspace(low, high, int(200 * np.log10(high / low))))
+    rates, slopes = flow.sum(axis=0), np.array([cost.slope(grid) for cost in system.costs])
+    mix = np.eye(len(system))[nominal] if policy == "naive" else (flow / rates).T
+    indices = (mix * (rates / ((1 / system.service_rates) @ flow))[:, None])[used] @ slopes
+    # A slight tilt makes flat stretches of an index, as under a linear cost, invertible.
+    steps = np.arange(len(grid))
+    indices = np.maximum.accumulate(indices, axis=1) * (1 + 1e-13 * steps) + 1e-200 * steps
+    # A queue-length rule takes N/λ̃ for the age, and so misjudges it when it misjudges λ̃.
+    stretch = np.ones(len(used)) if policy in _BY_AGE else rates[used] / (system.arrival_rates @ actual)[used]
+
+    def ages_at(index: np.ndarray) -> np.ndarray:
+        return np.transpose([np.interp(index, curve, grid) for curve in indices]) * stretch
+
+    # Between neighbouring knots every age is linear in the index: bisect to them, then interpolate.
+    knots = np.unique(indices)
+    below, above = np.zeros(len(workloads), int), np.full(len(workloads), len(knots) - 1)
+    while (above - below > 1).any():
+        middle = (below + above) // 2
+        over = ages_at(knots[middle]) @ loads[used] > workloads
+        below, above = np.where(over, below, middle), np.where(over, middle, above)
+    start, rise = ages_at(knots[below]), ages_at(knots[above]) - ages_at(knots[below])
+    share = (workloads - start @ loads[used]) / np.maximum(rise @ loads[used], 1e-300)
+    ages[:, used] = start + share[:, None] * rise
+    return ages

@@ -1,0 +1,158 @@
+"""The fine-tuning loop: the same on one CPU or many GPUs."""
+
+import math
+import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from accelerate import Accelerator, DistributedDataParallelKwargs
+from accelerate.tracking import get_available_trackers
+
+from evaluate.accuracy import accuracy_summary
+from queueing.errors import InputError, suggest
+from queueing.progress import progress
+from train.checkpoint import Checkpoint, Progress
+from train.comments import Comments
+from train.model import Classifier, make_accelerator
+from train.objectives import Objective
+from train.recipe import Recipe
+from train.scoring import score_rows
+from train.signals import HeldSignals
+from train.step import Batch, Stepper, make_optimizer, sum_over_processes
+from train.tokens import tokenize
+
+CHECKPOINT = "checkpoint.safetensors"
+
+
+def run_identity(comments: Comments, objective: Objective, recipe: Recipe, seed: int) -> dict[str, Any]:
+    """Everything that decides the trained weights."""
+    return (
+        {f"train.{key}": value for key, value in recipe.identity().items()}
+        | {f"objective.{key}": value for key, value in asdict(objective).items()}
+        | {"seed": seed, "data": comments.fingerprint()[:16]}
+    )
+
+
+def fine_tune(
+    comments: Comments,
+    objective: Objective,
+    recipe: Recipe,
+    folder: Path,
+    seed: int = 0,
+    cache: Path | None = None,
+) -> dict[str, Any]:
+    """Train, or resume from `folder`, and save the best epoch as `folder/model`. Returns the history."""
+    accelerator = _start(recipe, folder)
+    torch.manual_seed(seed)
+    classifier = Classifier(recipe.model, recipe.precision, recipe.fast_path).to(accelerator.device)
+    tokens = tokenize(comments.rows.text, classifier.tokenizer, recipe.max_tokens, cache or folder / "cache")
+    rows, val = comments.positions("train"), comments.positions("val")
+    labels = comments.rows.label.to_numpy()
+    groups, names = objective.training_groups(comments, rows)
+
+    optimizer = make_optimizer(classifier, recipe)
+    identity = run_identity(comments, objective, recipe, seed)
+    state = Checkpoint(
+        folder / CHECKPOINT, identity, classifier, optimizer, Progress([1 / len(names)] * len(names))
+    )
+    if state.path.exists() and not recipe.restart:
+        state.restore()
+        accelerator.print(f"Resuming {objective.name} at step {state.progress.step}.")
+    done = state.progress
+    stepper = Stepper(accelerator.prepare_model(classifier), optimizer, accelerator, objective, recipe)
+    epoch_steps = math.ceil(len(rows) / recipe.batch_size)
+    all_steps = epoch_steps * recipe.epochs
+    saved_at = time.monotonic()
+
+    with progress(f"Training {objective.name}", all_steps, show=accelerator.is_main_process) as report:
+        for epoch in range(len(done.epochs), recipe.epochs):
+            order = objective.draw_epoch(labels[rows], groups, seed, epoch)
+            window, window_start = np.zeros((3, len(names))), time.monotonic()
+            with HeldSignals() as signals:
+                while done.step < (epoch + 1) * epoch_steps:
+                    start = done.step % epoch_steps * recipe.batch_size
+                    picks = order[start : start + recipe.batch_size]
+                    batch = Batch(tokens.take(rows[picks]), labels[rows[picks]], groups[picks])
+                    for group in optimizer.param_groups:
+                        group["lr"] = recipe.lr * (1 - done.step / all_steps)
+                    weights, totals = stepper.step(batch, np.array(done.group_weights), (seed, done.step))
+                    done.group_weights, done.step = weights.tolist(), done.step + 1
+
+                    window += totals
+                    epoch_ends = done.step % epoch_steps == 0
+                    if done.step % recipe.log_every == 0 or epoch_ends:
+                        _log(accelerator, done, names, window, time.monotonic() - window_start)
+                        window, window_start = np.zeros_like(window), time.monotonic()
+                    report(done.step, _describe(done))
+
+                    overdue = time.monotonic() - saved_at >= 60 * recipe.checkpoint_minutes
+                    if _checkpoint_if_asked(state, signals, accelerator, overdue or epoch_ends):
+                        saved_at = time.monotonic()
+                _checkpoint_if_asked(state, signals, accelerator, False)
+
+            scores = score_rows(classifier, tokens, val, accelerator)
+            summary = accuracy_summary(scores, comments.rows.iloc[val], comments.mentions.iloc[val])
+            worst = summary["worst_group"]["accuracy"]
+            if worst > max((past["worst_group_accuracy"] for past in done.epochs), default=-1):
+                done.best_epoch = epoch + 1
+                state.best = {n: p.detach().to("cpu", copy=True) for n, p in classifier.named_parameters()}
+            metrics = {"accuracy": summary["accuracy"], "worst_group_accuracy": worst}
+            done.epochs.append({"epoch": epoch + 1, "rows": len(val), **metrics})
+            accelerator.log({f"val/{key}": value for key, value in metrics.items()}, done.step)
+
+    if accelerator.is_main_process:
+        classifier.load_state_dict(state.best, strict=False)
+        classifier.save(folder / "model")
+        for tracker in accelerator.trackers:
+            tracker.finish()
+    accelerator.wait_for_everyone()
+    return asdict(done) | {"training_groups": names}
+
+
+def _start(recipe: Recipe, folder: Path) -> Accelerator:
+    installed = [str(tracker) for tracker in get_available_trackers()]
+    if missing := [name for name in recipe.trackers if name not in installed]:
+        raise InputError(f"train.trackers: {missing[0]!r} is not installed. {suggest(missing[0], installed)}")
+    # Some classifiers hold parameters that their logits never use.
+    sharing = DistributedDataParallelKwargs(find_unused_parameters=True)
+    accelerator = make_accelerator(log_with=recipe.trackers, project_dir=folder, kwargs_handlers=[sharing])
+    accelerator.init_trackers("logs")
+    return accelerator
+
+
+def _checkpoint_if_asked(
+    state: Checkpoint, signals: HeldSignals, accelerator: Accelerator, due: bool
+) -> bool:
+    """The processes vote, so that a signal or a timer on any one of them acts on all."""
+    votes = np.zeros(65)  # slot 0 is the timer, and the others are signal numbers
+    votes[signals.received] = signals.received > 0
+    votes[0] = due
+    votes = sum_over_processes(votes, accelerator)
+    if not votes.any():
+        return False
+    if accelerator.is_main_process:
+        state.save()
+    accelerator.wait_for_everyone()
+    for number in np.flatnonzero(votes[1:]) + 1:
+        signals.release(int(number))
+    return True
+
+
+def _log(
+    accelerator: Accelerator, done: Progress, names: list[str], window: np.ndarray, seconds: float
+) -> None:
+    losses, correct, counts = window
+    point = {"loss": losses.sum() / counts.sum(), "comments_per_second": counts.sum() / seconds}
+    done.curve.append({"step": done.step, **point})
+    point |= {f"group_weight/{name}": weight for name, weight in zip(names, done.group_weights, strict=True)}
+    point |= {f"group_accuracy/{names[g]}": correct[g] / counts[g] for g in np.flatnonzero(counts)}
+    accelerator.log(point, done.step)
+
+
+def _describe(done: Progress) -> str:
+    return (
+        "loss {loss:.3f}, {comments_per_second:.1f} comments/s".format(**done.curve[-1]) if done.curve else ""
+    )

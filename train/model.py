@@ -1,0 +1,111 @@
+"""A Hugging Face sequence classifier behind one call: token ids in, logits and last-layer inputs out."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import transformers
+from accelerate import Accelerator
+from torch import Tensor, nn
+
+from queueing.errors import InputError
+from queueing.files import atomic
+from train import packed
+
+
+def make_accelerator(**options: Any) -> Accelerator:
+    # Under torchrun without a GPU, accelerate joins the process group only when told to use the CPU.
+    on_cpu = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not torch.cuda.is_available()
+    return Accelerator(cpu=on_cpu, **options)
+
+
+def has_bf16(device: torch.device) -> bool:
+    """Whether bf16 is native here. Emulated bf16 is slower than fp32."""
+    if device.type == "cuda":
+        return bool(torch.cuda.is_bf16_supported(including_emulation=False))
+    return device.type == "cpu" and bool(torch.cpu._is_avx512_bf16_supported())
+
+
+class Classifier(nn.Module):
+    def __init__(self, name: str | Path, precision: str = "auto", fast_path: bool = True) -> None:
+        super().__init__()
+        transformers.logging.set_verbosity_error()
+        transformers.logging.disable_progress_bar()
+        try:
+            self.tokenizer = transformers.AutoTokenizer.from_pretrained(name)
+            self.model = transformers.AutoModelForSequenceClassification.from_pretrained(
+                name,
+                id2label={0: "non-toxic", 1: "toxic"},
+                label2id={"non-toxic": 0, "toxic": 1},
+                ignore_mismatched_sizes=True,
+                dtype=torch.float32,
+            )
+        except Exception as error:  # the hub, safetensors and tokenizers each have their own kinds
+            cause = str(error).strip().partition("\n")[0]
+            raise InputError(f"Cannot load the model {str(name)!r}: {cause} Check train.model.") from error
+        if self.tokenizer.pad_token is None:
+            self.tokenizer.pad_token = self.tokenizer.eos_token
+        self.model.config.pad_token_id = self.tokenizer.pad_token_id
+        positions = getattr(self.model.config, "max_position_embeddings", None) or 10**9
+        self.tokenizer.model_max_length = min(self.tokenizer.model_max_length, positions)
+        self.precision, self.fast_path = precision, fast_path
+
+    @property
+    def last_layer(self) -> nn.Linear:
+        layers = [m for m in self.model.modules() if isinstance(m, nn.Linear) and m.out_features == 2]
+        return layers[-1]
+
+    @property
+    def is_packed(self) -> bool:
+        # The packed path loops over sequences, which suits a CPU and would starve a GPU.
+        return self.fast_path and packed.supports(self.model) and self.model.device.type == "cpu"
+
+    def autocast(self) -> torch.autocast:
+        device = self.model.device
+        enabled = self.precision == "bf16" or (self.precision == "auto" and has_bf16(device))
+        return torch.autocast(device.type if enabled else "cpu", torch.bfloat16, enabled=enabled)
+
+    def forward(self, sequences: Sequence[np.ndarray]) -> tuple[Tensor, Tensor]:
+        with self.autocast():
+            features = (
+                packed.last_layer_inputs(self.model, sequences) if self.is_packed else self._stock(sequences)
+            )
+        # The last layer stays in fp32: bf16 logits would tie thousands of scores.
+        with torch.autocast(features.device.type, enabled=False):
+            return self.last_layer(features.float()), features
+
+    def _stock(self, sequences: Sequence[np.ndarray]) -> Tensor:
+        lengths = np.array([len(sequence) for sequence in sequences])
+        mask = np.arange(lengths.max()) < lengths[:, None]
+        ids = np.full(mask.shape, self.tokenizer.pad_token_id, np.int64)
+        ids[mask] = np.concatenate(sequences)
+        seen: list[Tensor] = []
+        with self.last_layer.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0])):
+            self.model(
+                input_ids=torch.as_tensor(ids, device=self.model.device),
+                attention_mask=torch.as_tensor(mask, dtype=torch.long, device=self.model.device),
+            )
+        # Decoders apply the layer to every position and read the last real one.
+        return seen[-1] if seen[-1].ndim == 2 else seen[-1][np.arange(len(lengths)), lengths - 1]
+
+    def save(self, folder: Path) -> None:
+        """Write a folder that `from_pretrained` loads."""
+        with atomic(folder) as scratch:
+            self.model.save_pretrained(scratch)
+            self.tokenizer.save_pretrained(scratch)
+
+
+def export_model(source: Path, target: Path, threshold: float, head: np.ndarray | None = None) -> None:
+    """Copy a checkpoint with its threshold in the config. `head` is a last layer: weights, then bias."""
+    classifier = Classifier(source)
+    if head is not None:
+        layer = classifier.last_layer
+        halves = torch.outer(torch.tensor([-0.5, 0.5]), torch.as_tensor(head, dtype=torch.float32))
+        layer.weight.data = halves[:, :-1].contiguous()
+        if layer.bias is not None:
+            layer.bias.data = halves[:, -1].contiguous()
+    classifier.model.config.threshold = threshold
+    classifier.save(target)

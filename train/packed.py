@@ -1,0 +1,90 @@
+"""DistilBERT's forward pass without its wasted work, on the stock model's own parameters.
+
+Dense layers see real tokens only. The last block is computed for the first token alone, which is all
+that the classifier reads. Dropout draws 16 random bits an element.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+# oneDNN builds and keeps a kernel for each matrix shape, so token counts are rounded up to few sizes.
+_ROW_MULTIPLE = 32
+
+
+def supports(model: Any) -> bool:
+    return type(model).__name__ == "DistilBertForSequenceClassification"
+
+
+def dropout(values: Tensor, layer: Any) -> Tensor:
+    if not layer.training or layer.p == 0:
+        return values
+    generator = np.random.SFC64(int(torch.randint(2**62, ())))
+    bits = generator.random_raw(values.numel() // 4 + 1).view(np.uint16)[: values.numel()]
+    cut = min(round(layer.p * 2**16), 2**16 - 1)
+    keep = torch.from_numpy((bits >= cut).view(np.uint8)).view(values.shape)
+    return values * keep.to(values.device, values.dtype) * (2**16 / (2**16 - cut))
+
+
+def last_layer_inputs(model: Any, sequences: Sequence[np.ndarray]) -> Tensor:
+    """What the stock model feeds to `classifier`, one row per sequence."""
+    lengths = [len(sequence) for sequence in sequences]
+    filler = np.zeros(-sum(lengths) % _ROW_MULTIPLE, np.int64)
+    ids = torch.as_tensor(np.concatenate([*sequences, filler]), device=model.device)
+    positions = torch.as_tensor(np.concatenate([*map(np.arange, lengths), filler]), device=model.device)
+    embeddings = model.distilbert.embeddings
+    words = embeddings.word_embeddings
+    # Once a dense gradient exists, a sparse one adds the batch's rows to it without building another.
+    hidden = functional.embedding(ids, words.weight, words.padding_idx, sparse=words.weight.grad is not None)
+    hidden = hidden + embeddings.position_embeddings(positions)
+    hidden = dropout(embeddings.LayerNorm(hidden), embeddings.dropout)
+    *blocks, last = model.distilbert.transformer.layer
+    for block in blocks:
+        hidden = _finish_block(block, hidden, _attend(block.attention, hidden, lengths))
+    first = hidden[np.cumsum([0, *lengths[:-1]])]
+    first = _finish_block(last, first, _attend_from_first(last.attention, first, hidden, lengths))
+    return dropout(functional.relu(model.pre_classifier(first)), model.dropout)
+
+
+def _finish_block(block: Any, hidden: Tensor, context: Tensor) -> Tensor:
+    hidden = block.sa_layer_norm(hidden + block.attention.out_lin(context))
+    change = block.ffn.lin2(block.ffn.activation(block.ffn.lin1(hidden)))
+    return block.output_layer_norm(hidden + dropout(change, block.ffn.dropout))
+
+
+def _attend(attention: Any, hidden: Tensor, lengths: list[int]) -> Tensor:
+    heads, sizes = attention.n_heads, [*lengths, len(hidden) - sum(lengths)]
+    if torch.is_autocast_enabled(hidden.device.type):
+        hidden = hidden.to(torch.get_autocast_dtype(hidden.device.type))  # once, for all three layers
+    queries, keys, values = (
+        layer(hidden).view(len(hidden), heads, -1).split(sizes)
+        for layer in (attention.q_lin, attention.k_lin, attention.v_lin)
+    )
+    contexts = []
+    for parts in zip(queries[:-1], keys[:-1], values[:-1], strict=True):
+        query, key, value = (part.transpose(0, 1) for part in parts)
+        # On a CPU and at these lengths, two plain products beat the fused attention kernel.
+        weights = torch.softmax((query * query.shape[-1] ** -0.5) @ key.mT, dim=-1)
+        contexts.append((dropout(weights, attention.dropout) @ value).transpose(0, 1))
+    return torch.cat([*contexts, values[-1]]).flatten(1)
+
+
+def _attend_from_first(attention: Any, first: Tensor, hidden: Tensor, lengths: list[int]) -> Tensor:
+    """With one query, the key and value matrices can be applied to it in place of every token."""
+    heads, width = attention.n_heads, hidden.shape[1]
+    query = attention.q_lin(first).view(len(first), heads, -1) * (width // heads) ** -0.5
+    probes = torch.einsum("bhd,hdw->bhw", query, attention.k_lin.weight.view(heads, -1, width))
+    shifts = (query * attention.k_lin.bias.view(heads, -1)).sum(-1, keepdim=True)
+    sequences = hidden.split([*lengths, len(hidden) - sum(lengths)])[:-1]
+    means, totals = [], []
+    with torch.autocast(hidden.device.type, enabled=False):
+        for probe, shift, tokens in zip(probes.to(hidden.dtype), shifts, sequences, strict=True):
+            weights = dropout(torch.softmax(probe @ tokens.T + shift, dim=-1), attention.dropout)
+            means.append(weights @ tokens)
+            totals.append(weights.sum(-1, keepdim=True))
+    context = torch.einsum("bhw,hdw->bhd", torch.stack(means), attention.v_lin.weight.view(heads, -1, width))
+    return (context + torch.stack(totals) * attention.v_lin.bias.view(heads, -1)).flatten(1)

@@ -1,0 +1,41 @@
+"""The settings of a fine-tuning run. The defaults are the WILDS recipe."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from queueing.errors import require_choice, require_count, require_positive
+
+# These change how a run is carried out or watched, and not what it computes.
+_OPERATIONAL = ("micro_batch_size", "fast_path", "checkpoint_minutes", "restart", "trackers", "log_every")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    model: str = "distilbert/distilbert-base-uncased"
+    max_tokens: int = 300
+    batch_size: int = 16
+    epochs: int = 5
+    lr: float = 1e-5
+    weight_decay: float = 0.01
+    clip: float = 1.0
+    precision: str = "auto"
+    micro_batch_size: int | None = None
+    fast_path: bool = True
+    checkpoint_minutes: float = 10.0
+    restart: bool = False
+    trackers: list[str] = field(default_factory=list)
+    log_every: int = 20
+
+    def __post_init__(self) -> None:
+        require_count("train.max_tokens", self.max_tokens, least=3)
+        for key in ("batch_size", "epochs", "log_every"):
+            require_count(f"train.{key}", getattr(self, key))
+        if self.micro_batch_size is not None:
+            require_count("train.micro_batch_size", self.micro_batch_size)
+        for key in ("lr", "clip", "weight_decay", "checkpoint_minutes"):
+            require_positive(f"train.{key}", getattr(self, key), or_zero=key not in ("lr", "clip"))
+        require_choice("train.precision", self.precision, ("auto", "bf16", "fp32"))
+
+    def identity(self) -> dict[str, Any]:
+        """The settings that decide the trained weights."""
+        return {key: value for key, value in asdict(self).items() if key not in _OPERATIONAL}

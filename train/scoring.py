@@ -1,0 +1,53 @@
+"""Score rows exactly once each, on any number of processes."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from accelerate import Accelerator
+from accelerate.utils import gather_object
+
+from queueing.progress import progress
+from train.model import Classifier
+from train.tokens import Tokens
+
+
+def _batches(lengths: np.ndarray, budget: int) -> list[np.ndarray]:
+    """Longest first, so that padding is slight and the first batch shows whether memory suffices."""
+    order, batches = np.argsort(-lengths, kind="stable"), []
+    while len(order):
+        size = max(1, budget // lengths[order[0]])
+        batches.append(order[:size])
+        order = order[size:]
+    return batches
+
+
+def score_rows(
+    classifier: Classifier,
+    tokens: Tokens,
+    rows: np.ndarray,
+    accelerator: Accelerator,
+    keep_features: Callable[[np.ndarray, np.ndarray], None] | None = None,
+) -> np.ndarray:
+    """P(toxic) for each row. `keep_features` gets positions in `rows` with their last-layer inputs."""
+    batches = _batches(tokens.lengths(rows), 2048 if accelerator.device.type == "cpu" else 16_384)
+    scores = np.full(len(rows), np.nan)
+    classifier.eval()
+    with (
+        torch.no_grad(),
+        classifier.autocast(),  # held open so that the weights are cast once
+        progress("Scoring", len(batches), show=accelerator.is_main_process) as report,
+    ):
+        for start in range(0, len(batches), accelerator.num_processes):
+            mine = []
+            if (turn := start + accelerator.process_index) < len(batches):
+                logits, features = classifier(tokens.take(rows[batches[turn]]))
+                toxic = logits.cpu().double().softmax(dim=1)[:, 1].numpy()
+                mine.append((batches[turn], toxic, features.float().cpu().numpy() if keep_features else None))
+            # Results travel with their positions, so uneven shares need no padding rows.
+            for positions, toxic, inputs in gather_object(mine):
+                scores[positions] = toxic
+                if keep_features:
+                    keep_features(positions, inputs)
+            report(start + 1)
+    return scores

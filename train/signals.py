@@ -1,0 +1,46 @@
+"""Hold stop signals until the step ends, so that a checkpoint is written first."""
+
+import signal
+import threading
+from typing import Any
+
+# submitit warns with SIGUSR2 before it requeues.
+_NAMES = ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2")
+
+
+class Interrupted(Exception):
+    """Training stopped on a signal, after writing its checkpoint."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(f"Stopped by {signal.Signals(number).name}. Run the same command to resume.")
+        self.number = number
+
+
+class HeldSignals:
+    def __init__(self) -> None:
+        self.received = 0
+        self._previous: dict[int, Any] = {}
+
+    def __enter__(self) -> "HeldSignals":
+        if threading.current_thread() is threading.main_thread():
+            for number in (getattr(signal, name) for name in _NAMES if hasattr(signal, name)):
+                self._previous[number] = signal.signal(number, self._hold)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def _hold(self, number: int, _frame: object) -> None:
+        self.received = number
+        if number == signal.SIGINT:
+            signal.signal(number, signal.default_int_handler)  # a second Ctrl-C does not wait
+
+    def release(self, number: int) -> None:
+        """Stop, unless a launcher's own handler is there to decide."""
+        if self.received == number:
+            self.received = 0
+        handler = self._previous.get(number)
+        if not callable(handler) or handler is signal.default_int_handler:
+            raise Interrupted(number)
+        handler(number, None)

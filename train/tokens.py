@@ -1,0 +1,63 @@
+"""Token ids for every comment, unpadded and cached with `datasets`."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import datasets
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from filelock import FileLock
+
+from queueing.files import atomic
+from queueing.progress import progress
+
+_CHUNK_ROWS = 2_000
+
+
+@dataclass(frozen=True)
+class Tokens:
+    """Row i is `ids[offsets[i]:offsets[i + 1]]`."""
+
+    ids: np.ndarray
+    offsets: np.ndarray
+
+    def lengths(self, rows: np.ndarray) -> np.ndarray:
+        return self.offsets[rows + 1] - self.offsets[rows]
+
+    def take(self, rows: np.ndarray) -> list[np.ndarray]:
+        return [self.ids[self.offsets[row] : self.offsets[row + 1]] for row in rows]
+
+
+def tokenize(texts: pd.Series, tokenizer: Any, max_tokens: int, cache: Path) -> Tokens:
+    chunks = [texts.iloc[start : start + _CHUNK_ROWS] for start in range(0, len(texts), _CHUNK_ROWS)]
+    max_tokens = min(max_tokens, tokenizer.model_max_length)
+
+    def encode(chunk: pd.Series) -> list[list[int]]:
+        ids = tokenizer(chunk.tolist(), truncation=True, max_length=max_tokens, return_attention_mask=False)
+        # A tokenizer without special tokens gives nothing for an empty comment.
+        return [row or [tokenizer.pad_token_id] for row in ids["input_ids"]]
+
+    # The vocabulary and a sample of its output identify a tokenizer wherever it was loaded from.
+    digest = hashlib.sha256(
+        repr((max_tokens, sorted(tokenizer.get_vocab().items()), encode(chunks[0]))).encode()
+    )
+    for chunk in chunks:
+        digest.update(pd.util.hash_pandas_object(chunk, index=False).to_numpy().tobytes())
+    folder = cache / f"tokens-{digest.hexdigest()[:20]}"
+    cache.mkdir(parents=True, exist_ok=True)
+    with FileLock(cache / ".lock"):
+        if not folder.exists():
+            encoded = []
+            with progress("Tokenising", len(chunks)) as report:
+                for chunk in chunks:
+                    encoded.append(pa.array(encode(chunk), pa.large_list(pa.int32())))
+                    report(len(encoded))
+            table = pa.table({"input_ids": pa.chunked_array(encoded)})
+            datasets.disable_progress_bars()
+            with atomic(folder) as scratch:
+                datasets.Dataset(table, fingerprint=folder.name).save_to_disk(str(scratch))
+    column = datasets.load_from_disk(str(folder)).data.column("input_ids").combine_chunks()
+    return Tokens(column.values.to_numpy(), column.offsets.to_numpy())
