@@ -42,11 +42,11 @@ class Cost:
         """The coefficients of t, t², t³ and so on."""
         return cls(tuple((coefficient, power) for power, coefficient in enumerate(coefficients, 1)))
 
-    def __call__(self, time: Any) -> np.ndarray:
-        return np.sum([c * np.power(time, power) for c, power in self.terms], axis=0)
+    def __call__(self, time: Any) -> Any:
+        return sum([c * time**power for c, power in self.terms])
 
-    def slope(self, time: Any) -> np.ndarray:
-        return np.sum([c * power * np.power(time, power - 1) for c, power in self.terms], axis=0)
+    def slope(self, time: Any) -> Any:
+        return sum([c * power * time ** (power - 1) for c, power in self.terms])
 
 
 @dataclass(frozen=True)

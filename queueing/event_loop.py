@@ -198,7 +198,7 @@ def _replace_least(heap: np.ndarray, value: float) -> None:
 
 
 class JointPolicy(Policy):
-    """A policy whose function is `choose(belief, lines, now)`: it sees all queues and returns a non-empty one."""
+    """Its function is `choose(belief, lines, now)`, which sees all queues and returns a non-empty one."""
 
 
 @cache

@@ -83,7 +83,7 @@ class ServiceShift:
 
 @dataclass(frozen=True)
 class System:
-    """One stream of jobs, each of class k with probability λ_k/Σλ, that starts empty and runs to `horizon`."""
+    """One stream of jobs, each of class k with probability λ_k/Σλ, from empty to `horizon`."""
 
     classes: Sequence[JobClass]
     horizon: float = 1.0

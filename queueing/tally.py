@@ -52,7 +52,7 @@ def tally(
     totals: Totals,
     path_costs: np.ndarray,
 ) -> None:
-    """Point g of the curve is the cost run up by time (g + 1)·horizon/points, by finished and waiting jobs."""
+    """Point g of the curve is the cost run up by (g + 1)·horizon/points, by finished and waiting jobs."""
     points = len(totals.curve)
     step, per_time, per_unit = horizon / points, points / horizon, 1 / wait_unit
     for path in range(len(path_costs)):

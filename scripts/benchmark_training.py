@@ -119,9 +119,8 @@ def main(root: str, rounds: str = "5") -> None:
     print("comments a second (train, score), and our speed as a multiple")
     for name, runs in speeds.items():
         ratios = np.array(speeds["ours"][: len(runs)]) / runs
-        print(
-            f"{name:8}{np.median(runs, 0).round(1)}  {np.median(ratios, 0).round(2)}  from {ratios.min(0).round(2)} to {ratios.max(0).round(2)}"
-        )
+        low, middle, high = np.quantile(ratios, (0, 0.5, 1), axis=0).round(2)
+        print(f"{name:8}{np.median(runs, 0).round(1)}  {middle}  from {low} to {high}")
 
 
 if __name__ == "__main__":

@@ -91,8 +91,8 @@ def queue_groups(mentions: pd.DataFrame) -> np.ndarray:
 
 def read_comments(source: str | Path | pd.DataFrame, columns: Mapping[str, str] | None = None) -> Comments:
     table = read_table(source, _COLUMNS.__contains__, columns)
-    text = table.text(table.require(*_TEXT, setting="+data.columns")).str.replace("\r\n", "\n")
-    label = table.flags(table.require(*_LABEL, setting="+data.columns"))
+    text = table.text(table.require(*_TEXT, setting="data.columns")).str.replace("\r\n", "\n")
+    label = table.flags(table.require(*_LABEL, setting="data.columns"))
     if table.find("group"):
         names = table.names("group")
         group = np.asarray(names)

@@ -18,22 +18,11 @@ from train.checkpoint import Checkpoint, Progress
 from train.comments import Comments
 from train.model import Classifier, make_accelerator
 from train.objectives import Objective
-from train.recipe import Recipe
+from train.recipe import CHECKPOINT, Recipe, run_identity
 from train.scoring import score_rows
 from train.signals import HeldSignals
 from train.step import Batch, Stepper, make_optimizer, sum_over_processes
 from train.tokens import tokenize
-
-CHECKPOINT = "checkpoint.safetensors"
-
-
-def run_identity(comments: Comments, objective: Objective, recipe: Recipe, seed: int) -> dict[str, Any]:
-    """Everything that decides the trained weights."""
-    return (
-        {f"train.{key}": value for key, value in recipe.identity().items()}
-        | {f"objective.{key}": value for key, value in asdict(objective).items()}
-        | {"seed": seed, "data": comments.fingerprint()[:16]}
-    )
 
 
 def fine_tune(
@@ -62,6 +51,8 @@ def fine_tune(
         state.restore()
         accelerator.print(f"Resuming {objective.name} at step {state.progress.step}.")
     done = state.progress
+    if len(done.group_weights) != len(names):  # where groups are only logged, they may change on a resume
+        done.group_weights = [1 / len(names)] * len(names)
     stepper = Stepper(accelerator.prepare_model(classifier), optimizer, accelerator, objective, recipe)
     epoch_steps = math.ceil(len(rows) / recipe.batch_size)
     all_steps = epoch_steps * recipe.epochs
@@ -118,7 +109,9 @@ def _start(recipe: Recipe, folder: Path) -> Accelerator:
         raise InputError(f"train.trackers: {missing[0]!r} is not installed. {suggest(missing[0], installed)}")
     # Some classifiers hold parameters that their logits never use.
     sharing = DistributedDataParallelKwargs(find_unused_parameters=True)
-    accelerator = make_accelerator(log_with=recipe.trackers, project_dir=folder, kwargs_handlers=[sharing])
+    accelerator = make_accelerator(
+        log_with=recipe.trackers or None, project_dir=folder, kwargs_handlers=[sharing]
+    )
     accelerator.init_trackers("logs")
     return accelerator
 

@@ -1,6 +1,5 @@
 """A Hugging Face sequence classifier behind one call: token ids in, logits and last-layer inputs out."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,11 +13,12 @@ from torch import Tensor, nn
 from queueing.errors import InputError
 from queueing.files import atomic
 from train import packed
+from train.processes import is_distributed
 
 
 def make_accelerator(**options: Any) -> Accelerator:
     # Under torchrun without a GPU, accelerate joins the process group only when told to use the CPU.
-    on_cpu = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not torch.cuda.is_available()
+    on_cpu = is_distributed() and not torch.cuda.is_available()
     return Accelerator(cpu=on_cpu, **options)
 
 
@@ -57,6 +57,13 @@ class Classifier(nn.Module):
     def last_layer(self) -> nn.Linear:
         layers = [m for m in self.model.modules() if isinstance(m, nn.Linear) and m.out_features == 2]
         return layers[-1]
+
+    def head(self) -> np.ndarray:
+        """The last layer as one logit of toxic: weights, then bias."""
+        layer = self.last_layer
+        bias = layer.weight.new_zeros(2) if layer.bias is None else layer.bias
+        rows = torch.column_stack([layer.weight, bias]).detach().cpu().numpy()
+        return rows[1] - rows[0]
 
     @property
     def is_packed(self) -> bool:

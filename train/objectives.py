@@ -1,6 +1,7 @@
 """ERM, reweighted ERM and GroupDRO: which rows an epoch draws, and how a batch's losses are weighted."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,6 +41,16 @@ class Objective:
     @property
     def weighting(self) -> str:
         return self.loss or _RECIPES[self.name][1]
+
+    def identity(self) -> dict[str, Any]:
+        """The settings that decide the trained weights."""
+        robust = self.weighting == "groupdro"
+        return {
+            "sampler": self.sampling,
+            "loss": self.weighting,
+            "groups": self.groups if robust or self.sampling == "groups" else None,
+            "step_size": self.step_size if robust else None,
+        }
 
     def training_groups(self, comments: Comments, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """Each row's training group, and the names of the groups that occur."""

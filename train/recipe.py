@@ -1,10 +1,14 @@
-"""The settings of a fine-tuning run. The defaults are the WILDS recipe."""
+"""The settings of fine-tuning and of the sweep. The defaults are those of WILDS and of the paper."""
 
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from queueing.errors import require_choice, require_count, require_positive
+from train.comments import Comments
+from train.objectives import Objective
 
+CHECKPOINT = "checkpoint.safetensors"
+NAMED_HEADS = ("cost_weighted", "cost_frequency_weighted", "regret_head")
 # These change how a run is carried out or watched, and not what it computes.
 _OPERATIONAL = ("micro_batch_size", "fast_path", "checkpoint_minutes", "restart", "trackers", "log_every")
 
@@ -39,3 +43,31 @@ class Recipe:
     def identity(self) -> dict[str, Any]:
         """The settings that decide the trained weights."""
         return {key: value for key, value in asdict(self).items() if key not in _OPERATIONAL}
+
+
+@dataclass(frozen=True)
+class SweepRecipe:
+    """`model` is whose last layer to start from; by default the ERM model."""
+
+    model: str | None = None
+    heads: int = 500
+    max_weight: float = 100.0
+    lr: float = 1e-3
+    batch_size: int = 512
+    epochs: int = 10
+
+    def __post_init__(self) -> None:
+        require_count("sweep.heads", self.heads, least=0, most=10_000)
+        for key in ("batch_size", "epochs"):
+            require_count(f"sweep.{key}", getattr(self, key))
+        for key in ("lr", "max_weight"):
+            require_positive(f"sweep.{key}", getattr(self, key))
+
+
+def run_identity(comments: Comments, objective: Objective, recipe: Recipe, seed: int) -> dict[str, Any]:
+    """Everything that decides the trained weights."""
+    return (
+        {f"train.{key}": value for key, value in recipe.identity().items()}
+        | {f"objective.{key}": value for key, value in objective.identity().items()}
+        | {"seed": seed, "data": comments.fingerprint()[:16]}
+    )

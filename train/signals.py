@@ -12,8 +12,11 @@ class Interrupted(Exception):
     """Training stopped on a signal, after writing its checkpoint."""
 
     def __init__(self, number: int) -> None:
-        super().__init__(f"Stopped by {signal.Signals(number).name}. Run the same command to resume.")
+        super().__init__(number)
         self.number = number
+
+    def __str__(self) -> str:
+        return f"Stopped by {signal.Signals(self.number).name}. Run the same command to resume."
 
 
 class HeldSignals:

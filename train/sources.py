@@ -6,7 +6,7 @@ from pathlib import Path
 from queueing.errors import InputError, require_choice
 from train.comments import Comments, read_comments
 from train.demo import generate_comments
-from train.download import SOURCES, ensure_civilcomments
+from train.download import FILE, FOLDER, SOURCES, ensure_civilcomments
 from train.wilds_loader import load_with_wilds
 
 
@@ -27,6 +27,12 @@ class DataSource:
             raise InputError("data=file needs the file: add data.path=comments.csv")
         if self.name != "file" and self.path:
             raise InputError("data.path is read only with data=file. Add data=file")
+
+    @property
+    def file(self) -> Path | None:
+        if self.name == "demo":
+            return None
+        return Path(self.path).expanduser() if self.path else Path(self.root).expanduser() / FOLDER / FILE
 
     def load(self) -> Comments:
         if self.name == "demo":

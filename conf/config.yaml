@@ -1,0 +1,86 @@
+# docs/settings.md explains every key.
+defaults:
+  - _self_
+  - data: civilcomments
+  - objective: erm
+  - queue: paper
+  - triage: tradeoff
+  - experiment: null
+  - override hydra/help: pcmu
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+stage: all
+stages: [train, score, confusion, sweep, select, simulate, report]
+run_dir: runs/default
+seed: 0
+
+objectives: null
+model_name: null
+
+scores: null
+columns: {}
+logits: false
+published: false
+thresholds: [0.5]
+
+queue_file: null
+other_queues: []
+
+train:
+  model: distilbert/distilbert-base-uncased
+  max_tokens: 300
+  batch_size: 16
+  epochs: 5
+  lr: 1e-5
+  weight_decay: 0.01
+  clip: 1.0
+  precision: auto
+  micro_batch_size: null
+  fast_path: true
+  checkpoint_minutes: 10.0
+  restart: false
+  trackers: []
+  log_every: 20
+
+sweep:
+  model: null
+  heads: 500
+  max_weight: 100.0
+  lr: 1e-3
+  batch_size: 512
+  epochs: 10
+
+select:
+  max_bins: 8
+  folds: 5
+  resamples: 1000
+  paths: 10000
+
+simulate:
+  paths: 50000
+  policies: [fcfs, oracle, naive, pcmu, oracle_age, pcmu_age, posterior]
+  candidates: null
+  jobs: matrix
+  accounting: horizon
+  preemptive: true
+  threads: null
+
+dqn:
+  settings: 12
+  setting: null
+  steps: 100000
+  paths: 5000
+  candidate: null
+
+# The keys that a multirun varies. The entry point fills this in.
+swept: []
+
+# The stages write into run_dir themselves, so several processes share one folder.
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: ${run_dir}/multirun
+    subdir: .

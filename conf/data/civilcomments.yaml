@@ -1,0 +1,7 @@
+name: civilcomments
+root: data
+path: null
+loader: builtin
+download: true
+subset: null
+columns: {}

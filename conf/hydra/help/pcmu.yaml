@@ -1,0 +1,27 @@
+app_name: pcmu
+header: ""
+footer: ""
+template: |-
+  Which model, thresholds and serving order make a review queue's waits cost least?
+
+    python -m pipeline experiment=demo      every stage on generated comments
+    python -m pipeline experiment=tables    the paper's published matrices
+    python -m pipeline stage=select scores=mine.csv queue_file=team.yaml
+
+  stage=  train      fine-tune a classifier (objective=erm|reweighted|groupdro)
+          score      score the validation and test comments
+          confusion  export each candidate's confusion matrix
+          sweep      train 500 last-layer heads
+          select     rank by regret, recommend a plan, export a scheduler
+          simulate   compare serving orders on the same random jobs
+          dqn        train the deep Q-learning baseline
+          triage     choose filter levels and staff (triage=filtering|hiring|tradeoff)
+          report     write RUN_DIR/report/index.html
+          all        what the experiment lists, skipping finished work (default)
+
+  run_dir=runs/default  seed=0  thresholds=[0.5]  experiment=demo|tables|paper
+  data=civilcomments|demo|file  data.root=data  data.path=FILE  data.subset=ROWS
+  scores=FILE  columns.label=NAME  logits=true  train.epochs=5  train.lr=1e-5
+  queue=paper|rare_toxic|arrival_shift|service_shift|mixed_costs|two_class
+  simulate.paths=50000  simulate.policies=[fcfs,pcmu]  simulate.candidates=[erm@0.5]
+  --cfg job prints every setting; docs/settings.md explains them. -m runs a multirun.

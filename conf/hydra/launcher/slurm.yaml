@@ -1,0 +1,10 @@
+# One GPU a job. A job that is pre-empted or runs out of time writes a checkpoint and is requeued.
+defaults: [submitit_slurm, _self_]
+gpus_per_node: 1
+cpus_per_task: 4
+mem_gb: 32
+timeout_min: 240
+signal_delay_s: 120
+max_num_timeout: 20
+additional_parameters:
+  requeue: true

@@ -1,0 +1,5 @@
+name: erm
+sampler: null
+loss: null
+groups: null
+step_size: 0.01

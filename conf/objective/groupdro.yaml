@@ -1,0 +1,2 @@
+defaults: [erm, _self_]
+name: groupdro

@@ -1,0 +1,4 @@
+# The rates of each name are in queueing/presets.py.
+name: paper
+horizon: null
+load: null

@@ -1,0 +1,5 @@
+# Appendix I, case (i).
+defaults: [tradeoff, _self_]
+name: filtering
+economy:
+  filter_costs: [200, -3]

@@ -1,0 +1,5 @@
+# Appendix I, case (ii).
+defaults: [tradeoff, _self_]
+name: hiring
+economy:
+  reviewer_cost: 8000

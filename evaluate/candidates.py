@@ -1,0 +1,144 @@
+"""A candidate: a model, a way to turn its output into queues, and the confusion matrices that result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from evaluate.scores import Sample, ScoreTable
+from queueing.errors import InputError, is_number
+from queueing.names import name_key
+from queueing.plan import Route
+from queueing.system import System, class_name
+
+MAX_THRESHOLDS = 1_000
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """`kind` is threshold, prediction, head (a swept last layer at 0.5) or bins.
+
+    The counts are true class by queue. Published matrices are not `counted`, and hold shares in their place.
+    `smoothed` is the Q to plan with, where that is not the validation Q itself.
+    """
+
+    name: str
+    model: str
+    kind: str
+    routes: tuple[Route, ...]
+    val_counts: np.ndarray
+    test_counts: np.ndarray | None
+    nominal: np.ndarray
+    smoothed: np.ndarray | None = None
+    counted: bool = True
+
+    @cached_property
+    def val(self) -> np.ndarray:
+        return shares(self.val_counts)
+
+    @cached_property
+    def test(self) -> np.ndarray | None:
+        return None if self.test_counts is None else shares(self.test_counts)
+
+    @property
+    def believed(self) -> np.ndarray:
+        return self.val if self.smoothed is None else self.smoothed
+
+    @property
+    def actual(self) -> np.ndarray:
+        """The Q that simulated jobs follow."""
+        return self.val if self.test is None else self.test
+
+    def accuracy(self, counts: np.ndarray | None) -> float | None:
+        """The share of rows in a queue that stands for their own class."""
+        if counts is None:
+            return None
+        return float(counts[self.nominal, np.arange(len(self.nominal))].sum() / counts.sum())
+
+    def queue_names(self, system: System) -> list[str]:
+        if self.kind != "bins":
+            return system.names
+        return [
+            class_name(group, f"bin {position}")
+            for group, route in zip(system.groups, self.routes, strict=True)
+            for position in range(1, len(route.queues) + 1)
+        ]
+
+
+def shares(counts: np.ndarray) -> np.ndarray:
+    return counts / counts.sum(axis=-1, keepdims=True)
+
+
+def threshold_name(model: str, threshold: float) -> str:
+    return f"{model}@{np.format_float_positional(threshold, trim='-')}"
+
+
+def threshold_routes(system: System, threshold: float) -> tuple[Route, ...]:
+    return tuple(Route((safe, toxic), (threshold,)) for toxic, safe in system.binary_pairs())
+
+
+def bin_routes(cuts: Sequence[Sequence[float]]) -> tuple[Route, ...]:
+    """Queues numbered group by group, from low scores to high."""
+    starts = np.cumsum([0, *(len(own) + 1 for own in cuts)]).tolist()
+    return tuple(
+        Route(tuple(range(starts[g], starts[g + 1])), tuple(map(float, own))) for g, own in enumerate(cuts)
+    )
+
+
+def queues_of(sample: Sample, model: str, routes: Sequence[Route]) -> np.ndarray:
+    """Each row's queue."""
+    values = sample.values[model]
+    if not sample.has_scores(model):
+        return values
+    width = max(len(route.cuts) for route in routes)
+    cuts = np.array([[*route.cuts, *[np.inf] * (width - len(route.cuts))] for route in routes])
+    queues = np.array([[*route.queues, *[0] * (width - len(route.cuts))] for route in routes], np.int16)
+    passed = np.zeros(len(values), np.int8)
+    for column in cuts.T:
+        passed += values >= column[sample.group]
+    return queues[sample.group, passed]
+
+
+def cross_count(shape: tuple[int, ...], *positions: np.ndarray) -> np.ndarray:
+    return np.bincount(np.ravel_multi_index(positions, shape), minlength=np.prod(shape)).reshape(shape)
+
+
+def count_splits(
+    table: ScoreTable, model: str, routes: Sequence[Route]
+) -> tuple[np.ndarray, np.ndarray | None]:
+    shape = (len(table.system), sum(len(route.queues) for route in routes))
+
+    def count(sample: Sample) -> np.ndarray:
+        return cross_count(shape, sample.true_class, queues_of(sample, model, routes))
+
+    return count(table.val), count(table.test) if table.test else None
+
+
+def threshold_candidates(table: ScoreTable, thresholds: Sequence[float] = (0.5,)) -> list[Candidate]:
+    """Each model at each threshold. A score at the threshold counts as toxic."""
+    if not 1 <= len(thresholds) <= MAX_THRESHOLDS or not all(
+        is_number(t) and 0 <= t <= 1 for t in thresholds
+    ):
+        raise InputError(
+            f"thresholds must be 1 to {MAX_THRESHOLDS:,} probabilities from 0 to 1, as in [0.05,0.5]."
+        )
+    system, candidates = table.system, []
+    for model in table.val.values:
+        if table.val.has_scores(model):
+            kind = "threshold"
+            ways = {threshold_name(model, t): threshold_routes(system, t) for t in map(float, thresholds)}
+        else:
+            kind, ways = "prediction", {model: _prediction_routes(system)}
+        for name, routes in ways.items():
+            counts = count_splits(table, model, routes)
+            candidates.append(Candidate(name, model, kind, routes, *counts, np.arange(len(system))))
+    return candidates
+
+
+def _prediction_routes(system: System) -> tuple[Route, ...]:
+    routes = []
+    for group in map(name_key, system.groups):
+        own = {k: job_class.key[1] for k, job_class in enumerate(system.classes) if job_class.key[0] == group}
+        routes.append(Route(tuple(own), predictions=tuple(own.values())))
+    return tuple(routes)

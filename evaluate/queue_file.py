@@ -1,0 +1,78 @@
+"""A queue file: YAML that lists the classes, with their rates typed in or estimated from a review log."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from evaluate.decoding import find_encoding, read_bytes
+from evaluate.review_log import estimate_rates
+from queueing.description import SYSTEM_KEYS, check_keys, class_entries, located, number, system_from
+from queueing.errors import InputError, require_positive
+from queueing.system import System
+
+_MAX_BYTES = 2**20
+_LOG_KEYS = ("columns", "time_unit", "handling_unit", "arrival_unit", "date_order")
+# Without a horizon, one time unit is used if it holds this many jobs, and else the time for 100.
+_USUAL_JOBS = (50, 10_000)
+
+
+class _Loader(yaml.BaseLoader):
+    """Every value is text, so a group called `no`, `null` or `007` keeps its name."""
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        merged: dict[Any, Any] = {}
+        own = super().construct_mapping(node, deep)
+        keys = [key.value for key, _ in node.value]
+        if len(own) < len(keys):
+            repeated = next(key for key in keys if keys.count(key) > 1)
+            raise yaml.MarkedYAMLError(problem=f"{repeated!r} is given twice", problem_mark=node.start_mark)
+        shared = own.pop("<<", [])
+        for part in shared if isinstance(shared, list) else [shared]:
+            merged = (part if isinstance(part, dict) else {"<<": part}) | merged
+        return merged | own
+
+
+def read_queue(path: str | Path) -> System:
+    path = Path(path).expanduser()
+    data = read_bytes(path, _MAX_BYTES)
+    try:
+        content = yaml.load(data.decode(find_encoding(data, path)).expandtabs(2), _Loader)
+    except (yaml.YAMLError, RecursionError) as error:
+        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", "not YAML")
+        raise InputError(
+            f"{path}{f', line {mark.line + 1}' if mark else ''}: {problem}. Fix the YAML."
+        ) from error
+    with located(path):
+        found = check_keys(content, ["classes"], (*SYSTEM_KEYS, "log", "reviewers"))
+        reviewers, log = number(found.pop("reviewers", 1)), found.pop("log", None)
+        require_positive("reviewers", reviewers)
+        if log is not None:
+            found["classes"] = _with_rates(class_entries(found["classes"]), log, path.parent)
+        system = system_from(found)
+        # As in the paper, jobs are dealt at random, so each reviewer sees a share of the arrivals.
+        system = replace(
+            system, classes=[replace(c, arrival_rate=c.arrival_rate / reviewers) for c in system.classes]
+        )
+    rate = float(system.arrival_rates.sum())
+    if "horizon" in found or _USUAL_JOBS[0] <= rate <= _USUAL_JOBS[1]:
+        return system
+    return replace(system, horizon=100 / rate)
+
+
+def _with_rates(entries: list[Any], log: Any, folder: Path) -> list[dict[str, Any]]:
+    """A rate that is typed in stays."""
+    with located("log"):
+        log = check_keys({"path": log} if isinstance(log, str) else log, ["path"], _LOG_KEYS)
+    classes = []
+    for position, entry in enumerate(entries, 1):
+        with located(f"class {position}"):
+            classes.append(
+                check_keys(entry, ["label", "cost"], ["group", "service", "arrival_rate", "service_rate"])
+            )
+    outline = system_from({"classes": [entry | {"arrival_rate": 1, "service_rate": 1} for entry in classes]})
+    rates = estimate_rates(folder / Path(str(log.pop("path"))).expanduser(), outline, **log)
+    return [
+        {"arrival_rate": a, "service_rate": s} | entry for entry, a, s in zip(classes, *rates, strict=True)
+    ]

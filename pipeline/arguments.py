@@ -1,0 +1,55 @@
+"""Adjust the arguments before Hydra reads them."""
+
+from pathlib import Path
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from queueing.errors import InputError
+
+_TEXT_KEYS = (
+    *("scores", "queue_file", "run_dir", "data.root", "data.path", "train.model", "model_name"),
+    *("sweep.model", "triage.model", "dqn.candidate"),
+)
+_OPEN_KEYS = ("columns.", "data.columns.")
+
+
+def setting_key(argument: str) -> str:
+    return argument.partition("=")[0].lstrip("+~")
+
+
+def prepare_arguments(arguments: list[str]) -> list[str]:
+    """Keep paths and column names as text, and tell a multirun's jobs which keys vary."""
+    multirun = bool({"-m", "--multirun"} & set(arguments))
+    arguments = [_keep_text(argument, multirun) for argument in arguments]
+    if not multirun:
+        return arguments
+    settings = [argument for argument in arguments if "=" in argument and not argument.startswith("-")]
+    parsed = OverridesParser.create().parse_overrides(settings)
+    swept = [override.key_or_group for override in parsed if override.is_sweep_override()]
+    if "run_dir" in swept or any(setting_key(s) == "run_dir" and "${" in s for s in settings):
+        swept = []
+    # These get a folder for each value. Any other key would have the jobs write over each other.
+    apart = ("seed", "objective", "train.", "dqn.setting", "model_name", "stage")
+    if shared := [key for key in swept if not key.startswith(apart)]:
+        raise InputError(
+            f"A multirun over {shared[0]} needs a folder for each job. Add 'run_dir=runs/${{hydra:job.num}}' "
+            "and hydra.sweep.dir=runs/multirun"
+        )
+    # argparse wants the settings side by side.
+    flags = [argument for argument in arguments if argument not in settings]
+    return [*settings, f"swept=[{','.join(swept)}]", *flags]
+
+
+def _keep_text(argument: str, multirun: bool) -> str:
+    key, value = setting_key(argument), argument.partition("=")[2]
+    if key.startswith(_OPEN_KEYS):
+        key = f"++{key}"
+    elif key not in _TEXT_KEYS or "=" not in argument:
+        return argument
+    quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
+    if quoted or value == "null" or (multirun and "," in value and not Path(value).exists()):
+        return f"{key}={value}"
+    if "${" in value and Path(value).exists():
+        value = value.replace("${", r"\${")
+    return f"{key}={QuotedString(value, Quote.single).with_quotes()}"

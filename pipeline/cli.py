@@ -1,0 +1,88 @@
+"""The command line: Hydra composes the settings, and a user's mistake becomes a line or two on stderr."""
+
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from pipeline.arguments import prepare_arguments, setting_key
+from queueing.errors import InputError, suggest
+from train.signals import Interrupted
+
+
+@hydra.main(config_path="pkg://conf", config_name="config", version_base="1.3")
+def launch(config: DictConfig) -> None:
+    from pipeline.run import Run
+    from pipeline.settings import read_settings
+    from pipeline.stages import run_stages
+
+    given = frozenset(map(setting_key, HydraConfig.get().overrides.task))
+    # In a multirun the error goes through Hydra, which names the job and lets the others run.
+    with nullcontext() if HydraConfig.get().mode == RunMode.MULTIRUN else _plain_errors():
+        run_stages(Run(read_settings(OmegaConf.to_container(config, resolve=True)), given))
+
+
+def main() -> None:
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then passes errors on and prints nothing
+    with _plain_errors():
+        sys.argv[1:] = prepare_arguments(sys.argv[1:])
+        launch()
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        sys.exit(f"Error: {error}")
+    except (HydraException, OmegaConfBaseException) as error:
+        sys.exit(f"Error: {_explain(error)}")
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(141)
+    except OSError as error:
+        if not error.strerror:
+            raise
+        place = error.filename or "the run folder"
+        sys.exit(f"Error: {place}: {error.strerror}. Finished work is intact; fix this and run it again.")
+    except Interrupted as stop:
+        print(stop, file=sys.stderr)
+        sys.exit(128 + stop.number)
+    except KeyboardInterrupt:
+        print("Stopped. Run the same command to go on.", file=sys.stderr)
+        sys.exit(130)
+
+
+def _explain(error: Exception) -> str:
+    first = str(error).strip().partition("\n")[0]
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, option = str(error.missing_cfg_file).rpartition("/")
+        return f"{group}: {option!r} is not known. {suggest(option, error.options)}"
+    if isinstance(error, OverrideParseException):
+        return (
+            f"Cannot read {error.override!r}. Write key=value, a list as key=[a,b], and odd text in quotes."
+        )
+    if unknown := re.match(r"Could not override '([^']+)'", first):
+        with hydra.initialize_config_module("conf", version_base="1.3"):
+            known = _keys(OmegaConf.to_container(hydra.compose("config")))
+        return f"{unknown[1]!r} is not a setting. {suggest(unknown[1], [*known, 'experiment'])}"
+    if "Ambiguous value" in first:
+        return f"{first}. Write a list as key=[a,b], or add -m for a multirun."
+    if "submitit" in first:
+        return "This launcher needs the extra: pip install '.[slurm]'"
+    return f"{first.rstrip('.')}. See --help."
+
+
+def _keys(node: Any) -> list[str]:
+    if not isinstance(node, dict):
+        return []
+    return [*node, *(f"{name}.{key}" for name, child in node.items() for key in _keys(child))]

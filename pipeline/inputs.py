@@ -1,0 +1,88 @@
+"""What the stages after scoring start from: the queue, and the scores with their candidates."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from evaluate.candidates import Candidate, threshold_candidates
+from evaluate.published import published_candidates
+from evaluate.queue_file import read_queue
+from evaluate.scores import ScoreTable, read_scores
+from pipeline.run import Run, file_digest, identity
+from pipeline.stages import score
+from queueing.errors import InputError
+from queueing.presets import preset
+from queueing.system import System
+
+
+def uses_own_models(run: Run) -> bool:
+    if run.settings.scores and run.settings.published:
+        raise InputError("experiment=tables uses the paper's matrices and not scores. Leave one of them out.")
+    return not (run.settings.scores or run.settings.published)
+
+
+def load_system(run: Run) -> System:
+    settings = run.settings
+    if settings.queue_file and "queue" in run.given:
+        raise InputError("queue and queue_file each name a queue. Leave one of them out.")
+    return _adjusted(
+        run, read_queue(settings.queue_file) if settings.queue_file else preset(settings.queue.name)
+    )
+
+
+def queue_name(run: Run) -> str:
+    return run.settings.queue_file or run.settings.queue.name
+
+
+def other_systems(run: Run) -> dict[str, System]:
+    """Those of `other_queues` that have the classes of the run's own queue."""
+    keys = [job_class.key for job_class in run.once(load_system).classes]
+    systems = {
+        name: _adjusted(run, preset(name)) for name in run.settings.other_queues if name != queue_name(run)
+    }
+    return {name: system for name, system in systems.items() if [c.key for c in system.classes] == keys}
+
+
+def _adjusted(run: Run, system: System) -> System:
+    queue = run.settings.queue
+    system = replace(system, horizon=queue.horizon or system.horizon)
+    return system.at_load(queue.load) if queue.load else system
+
+
+def source_identity(run: Run) -> dict[str, Any]:
+    """Stands for the scores among a stage's inputs. It brings the run's own scores up to date first."""
+    if uses_own_models(run):
+        return {"scores": identity(run.once(score.execute))}
+    if not (path := run.settings.scores):
+        return {"scores": "published"}
+    return {"scores": file_digest(path), "columns": run.settings.columns, "logits": run.settings.logits}
+
+
+def source_description(run: Run) -> str:
+    if uses_own_models(run):
+        return run.once(score.execute)["data"]
+    return f"the scores in {run.settings.scores}" if run.settings.scores else "the paper's Tables 3 and 4"
+
+
+def read_source(run: Run, system: System) -> ScoreTable:
+    settings = run.settings
+    if uses_own_models(run):
+        run.once(score.execute)
+        return read_scores(run.folder / "score" / score.TABLE, system)
+    if not settings.scores:
+        raise InputError(
+            "The published matrices have no rows, and this needs them. Use scores=FILE in their place."
+        )
+    return read_scores(Path(settings.scores), system, settings.columns, settings.logits)
+
+
+def load_table(run: Run) -> ScoreTable:
+    return read_source(run, run.once(load_system))
+
+
+def load_candidates(run: Run) -> list[Candidate]:
+    if not run.settings.published:
+        return threshold_candidates(run.once(load_table), run.settings.thresholds)
+    if "thresholds" in run.given:
+        raise InputError("The published matrices come at the paper's own thresholds. Leave thresholds out.")
+    return published_candidates(run.once(load_system))

@@ -1,0 +1,1 @@
+"""The report: charts from stored results, and the page that holds them."""

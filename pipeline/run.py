@@ -1,0 +1,174 @@
+"""The run folder. Each piece of work has a folder with a result.json, and is redone only when stale."""
+
+import hashlib
+import json
+import math
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field, is_dataclass
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from pipeline.console import say, warn
+from pipeline.settings import Settings
+from queueing.errors import InputError
+from queueing.files import read_json, remove_unfinished, write_json
+from train.processes import is_main_process, wait_for_everyone
+
+FORMAT_VERSION = 1
+RESULT = "result.json"
+_LIBRARIES = ("pcmu", "numpy", "scipy", "pandas", "numba", "torch", "transformers", "accelerate")
+
+Result = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """`given` holds the keys that the command line set."""
+
+    settings: Settings
+    given: frozenset[str] = frozenset()
+    _shared: dict[Any, Any] = field(default_factory=dict)
+
+    @property
+    def folder(self) -> Path:
+        return Path(self.settings.run_dir).expanduser()
+
+    def once(self, make: Callable[["Run"], Any]) -> Any:
+        """`make(run)`, worked out once for all the stages of this command."""
+        if make not in self._shared:
+            self._shared[make] = make(self)
+        return self._shared[make]
+
+    def result(self, name: str) -> Result | None:
+        path = self.folder / name / RESULT
+        return read_json(path, FORMAT_VERSION) if path.exists() else None
+
+    def is_whole(self, name: str, result: Result) -> bool:
+        return all(_stamp(self.folder / name / file) == stamp for file, stamp in result["files"].items())
+
+    def step(
+        self,
+        name: str,
+        settings: dict[str, Any],
+        inputs: dict[str, Any],
+        work: Callable[[Path], Result],
+        *,
+        collective: bool = False,
+    ) -> Result:
+        """The result in folder `name`. `work(folder)` makes it, and lists what it wrote under "files".
+
+        `settings` and `inputs` are all that the result depends on. Every process of a distributed launch
+        takes part in `collective` work, and a second run is refused; other work waits its turn.
+        """
+        folder, settings, inputs = self.folder / name, plain(settings), plain(inputs)
+        fingerprint = digest([settings, inputs])
+
+        def finished() -> Result | None:
+            result = self.result(name)
+            return (
+                result
+                if result and result["fingerprint"] == fingerprint and self.is_whole(name, result)
+                else None
+            )
+
+        if result := finished():
+            say(f"{name}: up to date")
+            return result
+        if not is_main_process():
+            work(folder)
+        else:
+            with _locked(folder, wait=not collective):
+                if result := None if collective else finished():
+                    return result
+                remove_unfinished(folder)
+                made = plain(work(folder))
+                header = {
+                    "format_version": FORMAT_VERSION,
+                    "fingerprint": fingerprint,
+                    "settings": settings,
+                    "inputs": inputs,
+                    "versions": _versions(),
+                }
+                files = {file: _stamp(folder / file) for file in made.pop("files", [])}
+                write_json(folder / RESULT, header | made | {"files": files})
+        if collective:
+            wait_for_everyone()
+        return read_json(folder / RESULT, FORMAT_VERSION)
+
+
+def plain(value: Any) -> Any:
+    """The value in JSON's own types. A figure that does not exist, such as NaN, becomes null."""
+    if is_dataclass(value) and not isinstance(value, type):
+        value = asdict(value)
+    elif hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(plain(value), sort_keys=True).encode()).hexdigest()[:20]
+
+
+def identity(result: Result) -> str:
+    """Stands for a result and its files among the inputs of later work."""
+    return digest([result["fingerprint"], result["files"]])
+
+
+def file_digest(path: str | Path) -> str:
+    try:
+        with Path(path).expanduser().open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()[:20]
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Check the path.") from error
+
+
+def files_under(folder: Path, *names: str) -> list[str]:
+    paths = (path for name in names for path in sorted((folder / name).rglob("*")))
+    return [path.relative_to(folder).as_posix() for path in paths if path.is_file()]
+
+
+def _stamp(path: Path) -> str | None:
+    """The size, and a checksum of both ends: quick on gigabytes, and it survives a copy."""
+    if not path.is_file():
+        return None
+    size = path.stat().st_size
+    with path.open("rb") as stream:
+        start = stream.read(2**20)
+        stream.seek(max(size - 2**20, 0))
+        return f"{size}:{zlib.crc32(start + stream.read()):08x}"
+
+
+@contextmanager
+def _locked(folder: Path, wait: bool) -> Iterator[None]:
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / ".lock")
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        if not wait:
+            raise InputError(
+                f"Another run is working in {folder}. Wait for it, or set another run_dir."
+            ) from None
+        warn(f"Waiting for another run that is working in {folder}.")
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _versions() -> dict[str, str]:
+    versions = {}
+    for library in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[library] = metadata.version(library)
+    return versions

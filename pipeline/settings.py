@@ -1,0 +1,158 @@
+"""The composed configuration as typed settings that validate themselves."""
+
+import re
+import types
+import typing
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any
+
+from evaluate.options import SelectOptions
+from queueing.errors import InputError, is_number, require_choice, require_count, require_positive, suggest
+from queueing.presets import PRESETS
+from queueing.triage import Economy
+from train.dqn_grid import GRID
+from train.objectives import Objective
+from train.recipe import Recipe, SweepRecipe
+from train.sources import DataSource
+
+STAGES = ("train", "score", "confusion", "sweep", "select", "dqn", "simulate", "triage", "report")
+
+
+@dataclass(frozen=True)
+class QueueSettings:
+    name: str
+    horizon: float | None
+    load: float | None
+
+    def __post_init__(self) -> None:
+        require_choice("queue", self.name, PRESETS)
+        for key in ("horizon", "load"):
+            if getattr(self, key) is not None:
+                require_positive(f"queue.{key}", getattr(self, key))
+
+
+@dataclass(frozen=True)
+class SimulateSettings:
+    paths: int
+    policies: list[str]
+    candidates: list[str] | None
+    jobs: str
+    accounting: str
+    preemptive: bool
+    threads: int | None
+
+    def __post_init__(self) -> None:
+        require_count("simulate.paths", self.paths, least=2)
+        require_choice("simulate.jobs", self.jobs, ("matrix", "rows"))
+        require_choice("simulate.accounting", self.accounting, ("horizon", "drain"))
+        if not self.policies or self.candidates == []:
+            raise InputError("simulate.policies and simulate.candidates each need at least one name.")
+
+
+@dataclass(frozen=True)
+class DqnSettings:
+    settings: int
+    setting: int | None
+    steps: int
+    paths: int
+    candidate: str | None
+
+    def __post_init__(self) -> None:
+        require_count("dqn.settings", self.settings, most=len(GRID))
+        require_count("dqn.setting", self.setting or 0, least=0, most=len(GRID) - 1)
+        require_count("dqn.steps", self.steps)
+        require_count("dqn.paths", self.paths, least=2)
+
+
+@dataclass(frozen=True)
+class TriageSettings:
+    name: str
+    model: str | None
+    filter_range: tuple[float, float]
+    filter_level: float | None
+    toxic_level: float
+    joint: bool
+    load: float | None
+    paths: int
+    economy: Economy
+
+    def __post_init__(self) -> None:
+        if self.paths != 0:
+            require_count("triage.paths", self.paths, least=2)
+
+
+@dataclass(frozen=True)
+class Settings:
+    stage: str
+    stages: list[str]
+    run_dir: str
+    seed: int
+    objectives: list[str] | None
+    model_name: str | None
+    scores: str | None
+    columns: dict[str, str]
+    logits: bool
+    published: bool
+    thresholds: list[float]
+    queue_file: str | None
+    other_queues: list[str]
+    swept: list[str]
+    data: DataSource
+    objective: Objective
+    train: Recipe
+    sweep: SweepRecipe
+    queue: QueueSettings
+    select: SelectOptions
+    simulate: SimulateSettings
+    dqn: DqnSettings
+    triage: TriageSettings
+
+    def __post_init__(self) -> None:
+        require_choice("stage", self.stage, (*STAGES, "all"))
+        require_count("seed", self.seed, least=0, most=2**32 - 1)
+        for stage in self.stages:
+            require_choice("stages", stage, STAGES)
+        for name in self.other_queues:
+            require_choice("other_queues", name, PRESETS)
+        if not self.run_dir:
+            raise InputError("run_dir is empty. Name a folder.")
+        if self.model_name is not None and not re.fullmatch(r"[a-z0-9][a-z0-9_.-]{0,79}", self.model_name):
+            raise InputError(
+                f"model_name {self.model_name!r} names a folder. Use a-z, 0-9, '_', '.' and '-'."
+            )
+
+
+def read_settings(config: Any) -> Settings:
+    return convert(Settings, config, "")
+
+
+def convert(kind: Any, value: Any, key: str) -> Any:
+    """`value` as the annotated type. A lone value stands for a list of one."""
+    origin, parts = typing.get_origin(kind), typing.get_args(kind)
+    if origin is types.UnionType:
+        return None if value is None else convert(parts[0], value, key)
+    if is_dataclass(kind) and isinstance(value, dict):
+        prefix, kinds = f"{key}." if key else "", {field.name: field.type for field in fields(kind)}
+        for name in value.keys() ^ kinds.keys():
+            if name in value:
+                raise InputError(f"{prefix + name!r} is not a setting. {suggest(name, kinds)}")
+            raise InputError(f"The setting {prefix + name} is missing. Give it a value.")
+        return kind(**{name: convert(kinds[name], value[name], prefix + name) for name in kinds})  # type: ignore[operator]
+    if origin is list:
+        return [convert(parts[0], item, key) for item in (value if isinstance(value, list) else [value])]
+    if origin is tuple and isinstance(value, list) and len(value) == len(parts):
+        return tuple(convert(part, item, key) for part, item in zip(parts, value, strict=True))
+    if origin is dict and isinstance(value, dict):
+        return {str(name): convert(parts[1], item, f"{key}.{name}") for name, item in value.items()}
+    if is_number(value) and (kind in (float, str) or (kind is int and value == int(value))):
+        return kind(value)
+    if kind in (str, bool) and isinstance(value, kind):
+        return value
+    words = {
+        int: "a whole number",
+        float: "a number",
+        bool: "true or false",
+        str: "text",
+        tuple: "a pair [a,b]",
+    }
+    raise InputError(f"{key} must be {words.get(origin or kind, 'a group of settings')}, not {value!r}.")

@@ -1,0 +1,94 @@
+"""Score the validation and test comments with each model, and join the scores into one table."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+
+from pipeline.console import show_table, warn
+from pipeline.models import load_comments, usable_models
+from pipeline.run import Result, Run, files_under, identity
+from queueing.errors import require_choice
+from queueing.files import atomic
+from train.allocator import keep_freed_memory
+from train.processes import is_distributed, is_main_process
+
+TABLE = "scores.parquet"
+
+
+def execute(run: Run) -> Result:
+    models = run.once(usable_models)
+    base = run.settings.sweep.model or next(iter(models))
+    require_choice("sweep.model", base, models)
+    scored = {}
+    for name, model in models.items():
+        # Features that are there stay: they cost a pass over the training rows.
+        features = name == base or bool((run.result(f"score/{name}") or {}).get("features"))
+        work = partial(_score, run, name, model, features)
+        settings, inputs = {"features": features}, {"model": identity(model)}
+        scored[name] = run.step(f"score/{name}", settings, inputs, work, collective=is_distributed())
+    if not is_main_process():
+        return {}
+
+    def join(folder: Path) -> Result:
+        tables = {name: pd.read_parquet(folder / name / TABLE) for name in scored}
+        columns = {f"score_{name}": table.score for name, table in tables.items()}
+        with atomic(folder / TABLE) as scratch:
+            tables[base].drop(columns="score").assign(**columns).to_parquet(scratch, index=False)
+        summary = [
+            {"name": name, "family": models[name]["family"]} | result["splits"]
+            for name, result in scored.items()
+        ]
+        return {"models": summary, "base": base, "data": scored[base]["data"], "files": [TABLE]}
+
+    return run.step(
+        "score", {"base": base}, {name: identity(result) for name, result in scored.items()}, join
+    )
+
+
+def _score(run: Run, name: str, model: Result, features: bool, folder: Path) -> Result:
+    from train.predictions import write_predictions
+
+    keep_freed_memory()
+    comments, trained = run.once(load_comments), model["settings"]
+    recipe = replace(
+        run.settings.train,
+        model=str(run.folder / "train" / name / "model"),
+        max_tokens=trained["train.max_tokens"],
+        precision=trained["train.precision"],
+    )
+    splits = write_predictions(comments, recipe, folder, run.folder / "cache", trained["seed"], features)
+    files = [TABLE, *files_under(folder, "leaderboard", "features")]
+    return {"splits": splits, "features": features, "data": comments.description, "files": files}
+
+
+def show(run: Run, result: Result) -> None:
+    models = result.get("models", [])
+    parts = [
+        (model["name"], split, model[split])
+        for model in models
+        for split in ("val", "test")
+        if split in model
+    ]
+    show_table(
+        "Accuracy at 0.5",
+        ("model", "split", "rows", "accuracy", "AUC", "worst identity group", "its accuracy", "its rows"),
+        [
+            (name, split, s["count"], s["accuracy"], s["auc"], *s["worst_group"].values())
+            for name, split, s in parts
+        ],
+    )
+    if not parts:
+        return
+    split, last = parts[-1][1:]
+    show_table(
+        f"Accuracy in the queue's classes ({split})",
+        ("class", "rows", *(model["name"] for model in models)),
+        [
+            (cell["name"], cell["count"], *(model[split]["queue_classes"][k]["accuracy"] for model in models))
+            for k, cell in enumerate(last["queue_classes"])
+        ],
+    )
+    if last["empty_groups"]:
+        warn(f"Identity groups with no {split} rows are left out: {', '.join(last['empty_groups'])}.")

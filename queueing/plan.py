@@ -1,0 +1,100 @@
+"""A decision to deploy: how scores become queues, what each queue holds, and the serving order."""
+
+from bisect import bisect_right
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from queueing.description import describe, system_from
+from queueing.errors import InputError, is_number, require_choice, suggest
+from queueing.names import label_key
+from queueing.policies import POLICIES
+from queueing.system import System
+
+FORMAT_VERSION = 1
+
+
+def probability(logit: Any) -> Any:
+    with np.errstate(over="ignore"):
+        return 1 / (1 + np.exp(-np.asarray(logit, float)))
+
+
+@dataclass(frozen=True)
+class Route:
+    """One group's queues: a score at or above i of the `cuts` joins `queues[i]`.
+
+    A model that names classes has `predictions` in place of cuts, one for each queue.
+    """
+
+    queues: tuple[int, ...]
+    cuts: tuple[float, ...] = ()
+    predictions: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if len(self.queues) != (len(self.predictions) or len(self.cuts) + 1) or sorted(self.cuts) != [
+            *self.cuts
+        ]:
+            raise InputError(
+                "A route needs rising cuts and one queue more than cuts, or a queue per prediction."
+            )
+
+    def queue(self, score: Any, logits: bool = False) -> int:
+        if self.predictions:
+            if label_key(score) not in self.predictions:
+                raise InputError(f"prediction {score!r} is not a class. {suggest(score, self.predictions)}")
+            return self.queues[self.predictions.index(label_key(score))]
+        if not is_number(score) or not (logits or 0 <= score <= 1):
+            raise InputError(f"score must be {'a finite logit' if logits else 'from 0 to 1'}, not {score!r}.")
+        return self.queues[bisect_right(self.cuts, float(probability(score) if logits else score))]
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """`routes` follow `system.groups`. `confusion` is the believed Q, with one column per queue."""
+
+    model: str
+    policy: str
+    system: System
+    routes: tuple[Route, ...]
+    confusion: np.ndarray
+    nominal: np.ndarray
+    logits: bool = False
+
+    def __post_init__(self) -> None:
+        require_choice(
+            "policy", self.policy, [name for name, policy in POLICIES.items() if not policy.oracle]
+        )
+        queues = range(self.system.check_confusion(self.confusion).shape[1])
+        if len(self.routes) != len(self.system.groups) or any(
+            q not in queues for r in self.routes for q in r.queues
+        ):
+            raise InputError("A plan needs a route for each group, to queues that its confusion matrix has.")
+
+    def document(self) -> dict[str, Any]:
+        routes = zip(self.system.groups, self.routes, strict=True)
+        return {
+            "format_version": FORMAT_VERSION,
+            "model": self.model,
+            "policy": self.policy,
+            "logits": self.logits,
+            "routes": [{"group": group} | asdict(route) for group, route in routes],
+            "system": describe(self.system),
+            "confusion": self.confusion,
+            "nominal": self.nominal,
+        }
+
+    @classmethod
+    def from_document(cls, document: dict[str, Any]) -> "Plan":
+        routes = (
+            Route(*(tuple(r[key]) for key in ("queues", "cuts", "predictions"))) for r in document["routes"]
+        )
+        return cls(
+            document["model"],
+            document["policy"],
+            system_from(document["system"]),
+            tuple(routes),
+            np.array(document["confusion"], float),
+            np.array(document["nominal"]),
+            document["logits"],
+        )

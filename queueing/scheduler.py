@@ -1,0 +1,149 @@
+"""The live scheduler: it holds waiting jobs and hands out the next one by an exported plan."""
+
+import heapq
+import itertools
+import threading
+from collections import OrderedDict
+from numbers import Integral
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from queueing.errors import InputError, is_number, suggest
+from queueing.files import read_json, write_json
+from queueing.names import name_key
+from queueing.plan import FORMAT_VERSION, Plan
+from queueing.policies import get_policy, make_belief
+
+
+class Job(NamedTuple):
+    id: str | int
+    group: str | None
+    score: float | str
+    time: float
+
+
+class _Entry(NamedTuple):
+    time: float
+    number: int  # the order of adding, which breaks ties
+    job: Job
+
+
+class _Line:
+    """One queue, oldest first. Jobs that come in time order cost O(1); only late ones go through a heap."""
+
+    def __init__(self) -> None:
+        self._in_order: OrderedDict[int, _Entry] = OrderedDict()
+        self._late: set[int] = set()
+        self._heap: list[_Entry] = []
+
+    def __len__(self) -> int:
+        return len(self._in_order) + len(self._late)
+
+    def add(self, entry: _Entry) -> None:
+        if self._in_order and entry < next(reversed(self._in_order.values())):
+            self._late.add(entry.number)
+            heapq.heappush(self._heap, entry)
+        else:
+            self._in_order[entry.number] = entry
+
+    def remove(self, entry: _Entry) -> None:
+        if self._in_order.pop(entry.number, None):
+            return
+        self._late.remove(entry.number)
+        if len(self._heap) > 2 * len(self._late):
+            self._heap = sorted(kept for kept in self._heap if kept.number in self._late)
+        while self._heap and self._heap[0].number not in self._late:
+            heapq.heappop(self._heap)
+
+    def oldest(self) -> _Entry:
+        return min([*itertools.islice(self._in_order.values(), 1), *self._heap[:1]])
+
+
+class Scheduler:
+    """Thread-safe, and never pre-empts. Times are numbers in the unit of the queue's rates."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._index = get_policy(plan.policy).index
+        self._belief = make_belief(plan.system, plan.confusion, plan.nominal)
+        self._routes = dict(zip(map(name_key, plan.system.groups), plan.routes, strict=True))
+        self._lines = [_Line() for _ in plan.nominal]
+        self._waiting: dict[str | int, tuple[_Line, _Entry]] = {}
+        self._numbers = itertools.count()
+        self._lock, self._saving = threading.Lock(), threading.Lock()
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Scheduler":
+        """Open an exported plan, or a saved scheduler with its waiting jobs."""
+        document = read_json(path, FORMAT_VERSION)
+        try:
+            scheduler = cls(Plan.from_document(document))
+            for job in document.get("waiting", []):
+                scheduler.add(**job)
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{path} is not a whole scheduler file ({error}). Export it again.") from error
+        return scheduler
+
+    def save(self, path: str | Path) -> None:
+        """Write the plan and the waiting jobs, atomically. Other calls wait only for the copy."""
+        with self._saving:
+            with self._lock:
+                waiting = list(self._waiting.values())
+            write_json(
+                path, self._plan.document() | {"waiting": [entry.job._asdict() for _, entry in waiting]}
+            )
+
+    def add(self, id: str | int, group: str | None, score: Any, time: float) -> None:
+        """`score` is the model's output, or its class name. A plan without groups ignores `group`."""
+        if not isinstance(id, str | Integral):
+            raise InputError(f"A job's id must be text or a whole number, not {id!r}.")
+        route = self._routes.get("") or self._routes.get(name_key(group))
+        if route is None:
+            raise InputError(
+                f"Job {id!r}: group {group!r} is not known. {suggest(group, self._plan.system.groups)}"
+            )
+        line = self._lines[route.queue(score, self._plan.logits)]
+        score = str(score) if route.predictions else float(score)
+        job = Job(id, None if group is None else str(group), score, _checked(time))
+        with self._lock:
+            if id in self._waiting:
+                raise InputError(f"Job {id!r} is already waiting. Cancel it first, or use another id.")
+            entry = _Entry(job.time, next(self._numbers), job)
+            line.add(entry)
+            self._waiting[id] = line, entry
+
+    def next(self, time: float) -> Job | None:
+        """Take the job to serve now, or None if nothing waits."""
+        time = _checked(time)
+        with self._lock:
+            best, largest = None, 0.0
+            for queue, line in enumerate(self._lines):
+                if length := len(line):
+                    job = line.oldest().job
+                    value = self._index(self._belief, queue, length, max(time - job.time, 0.0), 0.0)
+                    if best is None or value > largest:
+                        best, largest = job, value
+            if best is not None:
+                self._remove(best.id)
+            return best
+
+    def cancel(self, id: str | int) -> bool:
+        """False if the job is not waiting, as when another thread has just taken it."""
+        with self._lock:
+            return self._remove(id)
+
+    def __len__(self) -> int:
+        return len(self._waiting)
+
+    def _remove(self, id: str | int) -> bool:
+        if id not in self._waiting:
+            return False
+        line, entry = self._waiting.pop(id)
+        line.remove(entry)
+        return True
+
+
+def _checked(time: float) -> float:
+    if not is_number(time):
+        raise InputError(f"time must be a number in the queue's time unit, not {time!r}.")
+    return float(time)

@@ -1,0 +1,105 @@
+"""A whole number of reviewers for a triage plan, and a check of the plan by simulation."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from queueing.errors import InputError
+from queueing.outcomes import Estimate
+from queueing.simulator import MAX_JOBS_PER_PATH, MAX_SERVERS, simulate
+from queueing.system import System
+from queueing.triage import Economy
+
+_JOBS_PER_PATH = 25_000
+
+
+@dataclass(frozen=True)
+class Staffing:
+    """Long-run figures, with costs per horizon. `mean_wait` is the time in the system of each class."""
+
+    reviewers: int
+    load: float
+    hiring: float
+    queueing: float
+    mean_wait: np.ndarray
+
+
+class ReviewFloor:
+    """What reaches the reviewers. `flow` is (toxic, non-toxic) by (flagged, unflagged)."""
+
+    def __init__(self, flow: np.ndarray, economy: Economy) -> None:
+        self._flow, self._economy = flow, economy
+        self._work = 1 / np.array(economy.service_rates)
+        self.workload = float(self._work @ flow.sum(axis=1))
+
+    def staffed(self, reviewers: int) -> Staffing:
+        """Jobs are dealt at random, so each reviewer is an M/G/1 queue with Takács's moments of the wait.
+
+        A queue's wait is that wait stretched as the heavy-traffic split has it. This is exact for one queue.
+        """
+        flow, work, costs = self._flow, self._work, np.array(self._economy.delay_costs)
+        rates, spare = flow.sum(axis=1), reviewers - self.workload
+        mean = rates @ work**2 / spare
+        square = 2 * mean**2 + 2 * rates @ work**3 / spare
+        ages = work @ flow / np.maximum(costs @ flow, 1e-300)
+        stretch = ages * self.workload / (work @ flow @ ages)
+        squares = stretch**2 * square + 2 * mean * np.outer(work, stretch) + 2 * work[:, None] ** 2
+        return Staffing(
+            reviewers=reviewers,
+            load=self.workload / reviewers,
+            hiring=self._economy.horizon * self._economy.reviewer_cost * reviewers,
+            queueing=float(self._economy.horizon * costs @ (flow * squares).sum(axis=1) / 2),
+            mean_wait=flow @ stretch * mean / np.where(rates > 0, rates, np.nan) + work,
+        )
+
+    def staff(self, load: float | None = None) -> Staffing:
+        """The fewest reviewers who stay at or under `load`; without it, the number that costs least."""
+        if load is not None:
+            if not 0 < load < 1:
+                raise InputError(f"triage.load must be above 0 and below 1, not {load}.")
+            return self.staffed(math.ceil(self.workload / load))
+
+        def pays_to_hire(count: int) -> bool:
+            now, then = self.staffed(count), self.staffed(count + 1)
+            return then.hiring + then.queueing < now.hiring + now.queueing
+
+        low = high = math.floor(self.workload) + 1
+        while pays_to_hire(high):
+            low, high = high + 1, 2 * high
+        while low < high:  # the cost is convex in the count
+            middle = (low + high) // 2
+            low, high = (middle + 1, high) if pays_to_hire(middle) else (low, middle)
+        return self.staffed(low)
+
+    def can_simulate(self, reviewers: int) -> bool:
+        return reviewers <= MAX_SERVERS and self._flow.sum() * self._economy.horizon <= MAX_JOBS_PER_PATH / 2
+
+    def simulate_full_load(self, shared: bool, paths: int, seed: int) -> Estimate:
+        """The paper's plan: the queueing cost from empty under Pcμ, scaled to its fractional head count."""
+        servers = max(round(self.workload), 1)
+        system, confusion = self._system()
+        system = system.at_load(servers)
+        paths = max(2, min(paths, int(paths * _JOBS_PER_PATH / (self._flow.sum() * system.horizon))))
+        options = {"preemptive": not shared, "servers": servers, "shared": shared}
+        outcome = simulate(system, ["pcmu"], confusion, paths=paths, seed=seed, **options)[0]  # type: ignore[arg-type]
+        return Estimate(outcome.cost * self.workload / servers, outcome.stderr * self.workload / servers)
+
+    def simulate_staffed(self, plan: Staffing, shared: bool, paths: int, seed: int) -> Staffing:
+        """The same figures as `staffed`, from two long runs of the age index without pre-emption."""
+        system, confusion = self._system()
+        system = replace(
+            system, horizon=min(paths * _JOBS_PER_PATH, MAX_JOBS_PER_PATH) / 2 / self._flow.sum()
+        )
+        options = {"preemptive": False, "servers": plan.reviewers, "shared": shared, "accounting": "drain"}
+        outcome = simulate(system, ["pcmu_age"], confusion, paths=2, seed=seed, **options)[0]  # type: ignore[arg-type]
+        waits = np.full(2, np.nan)
+        waits[self._flow.any(axis=1)] = outcome.mean_wait
+        return replace(plan, queueing=outcome.cost * self._economy.horizon / system.horizon, mean_wait=waits)
+
+    def _system(self) -> tuple[System, np.ndarray]:
+        economy, present = self._economy, self._flow.any(axis=1)
+        columns = (self._flow.sum(axis=1), economy.service_rates, economy.delay_costs)
+        rates, service_rates, costs = (np.array(column)[present].tolist() for column in columns)
+        system = System.from_rates(rates, service_rates, costs, horizon=economy.horizon)
+        return system, self._flow[present] / system.arrival_rates[:, None]

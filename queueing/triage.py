@@ -1,0 +1,145 @@
+"""The triage system of Section 7: filter by score, send the rest to reviewers, and minimise eq. 18."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from queueing.errors import InputError, is_number, require_positive
+
+Pair = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Economy:
+    """Rates and costs, each pair as (toxic, non-toxic). The defaults are Appendix I's third case.
+
+    A job costs `filter_costs` if it is passed unreviewed, and `removal_costs` if it is removed unreviewed.
+    A reviewed job costs `flagged_costs` (c_tp, c_fp) or `unflagged_costs` (c_fn, c_tn) by its prediction.
+    """
+
+    arrival_rates: Pair = (10_000, 40_000)
+    service_rates: Pair = (50, 200)
+    delay_costs: Pair = (15, 1)
+    filter_costs: Pair = (20, -3)
+    removal_costs: Pair | None = None
+    flagged_costs: Pair = (-3, 3)
+    unflagged_costs: Pair = (3, -3)
+    reviewer_cost: float = 800
+    horizon: float = 1.0
+
+    def __post_init__(self) -> None:
+        for key, pair in vars(self).items():
+            if key.endswith("s") and pair is not None and not (len(pair) == 2 and all(map(is_number, pair))):
+                raise InputError(f"{key} must be two numbers, toxic then non-toxic, not {pair!r}.")
+        for key in ("arrival_rates", "service_rates", "delay_costs"):
+            require_positive(key, min(getattr(self, key)))
+        require_positive("reviewer_cost", self.reviewer_cost)
+        require_positive("horizon", self.horizon)
+
+
+CASES = {
+    "filtering": Economy(filter_costs=(200, -3)),
+    "hiring": Economy(reviewer_cost=8000),
+    "tradeoff": Economy(),
+}
+
+
+class Levels(NamedTuple):
+    """Scores under `filter` pass unreviewed, from `toxic` are flagged, and from `removal` are removed."""
+
+    filter: Any
+    toxic: Any
+    removal: Any = np.inf
+
+
+class Costs(NamedTuple):
+    """The parts of eq. 18 over the horizon, with Γ reviewers at a load of exactly 1."""
+
+    reviewers: Any
+    filtering: Any
+    hiring: Any
+    misclassification: Any
+    queueing: Any
+
+    @property
+    def total(self) -> Any:
+        return self.filtering + self.hiring + self.misclassification + self.queueing
+
+
+class Triage:
+    """The expected cost of any levels, from labelled scores. Levels may be arrays that broadcast."""
+
+    def __init__(self, scores: np.ndarray, toxic: np.ndarray, economy: Economy) -> None:
+        self.economy = economy
+        self._sorted = np.sort(scores[toxic]), np.sort(scores[~toxic])
+        self._distinct = np.unique(scores)
+
+    def _below(self, level: Any) -> np.ndarray:
+        return np.stack([np.searchsorted(scores, level) for scores in self._sorted], axis=-1)
+
+    def flows(self, levels: Levels) -> tuple[np.ndarray, ...]:
+        """The rates filtered, unflagged, flagged and removed. The last axis is (toxic, non-toxic)."""
+        low = levels.filter
+        high = np.maximum(levels.removal, low)
+        edges = np.broadcast_arrays(
+            *map(self._below, (-np.inf, low, np.clip(levels.toxic, low, high), high, np.inf))
+        )
+        return tuple(np.diff(edges, axis=0) / edges[-1] * self.economy.arrival_rates)
+
+    def costs(self, levels: Levels) -> Costs:
+        """Each reviewer's workload is a driftless reflected Brownian motion, so E ∫W² = σ²t²/2."""
+        economy, time = self.economy, self.economy.horizon
+        filtered, unflagged, flagged, removed = self.flows(levels)
+        work = 1 / np.array(economy.service_rates)
+        reviewers, variance = (flagged + unflagged) @ work, (flagged + unflagged) @ (2 * work**2)
+        efficiency = sum(
+            (q @ work) ** 2 / np.maximum(q @ economy.delay_costs, 1e-300) for q in (flagged, unflagged)
+        )
+        return Costs(
+            reviewers=reviewers,
+            filtering=time * (filtered @ economy.filter_costs + removed @ (economy.removal_costs or (0, 0))),
+            hiring=time * economy.reviewer_cost * reviewers,
+            misclassification=time * (flagged @ economy.flagged_costs + unflagged @ economy.unflagged_costs),
+            queueing=time**2 * reviewers * variance / (4 * np.maximum(efficiency, 1e-300)),
+        )
+
+    def _levels_in(self, low: float, high: float) -> np.ndarray:
+        """Both ends, and every level between them at which a row changes sides."""
+        return np.concatenate(
+            [[low], self._distinct[(low < self._distinct) & (self._distinct < high)], [high]]
+        )
+
+    def best(self, filter_range: Pair, toxic_range: Pair) -> Levels:
+        """The least costly levels, with a removal level if removal has costs.
+
+        One free level is found exactly. Several start from the best point of a grid of quantiles, and are
+        then moved one at a time, exactly, until none gains.
+        """
+        for low, high in (filter_range, toxic_range):
+            if not 0 <= low <= high <= 1:
+                raise InputError(f"Triage levels must lie from 0 to 1, lowest first, not [{low}, {high}].")
+        removal = np.append(self._distinct, np.inf) if self.economy.removal_costs else np.array([np.inf])
+        axes = [self._levels_in(*filter_range), self._levels_in(*toxic_range), removal]
+        steps = 64 if self.economy.removal_costs else 400
+        coarse = [np.unique(axis[np.linspace(0, len(axis) - 1, steps).astype(int)]) for axis in axes]
+        totals = self.costs(Levels(*np.ix_(*coarse))).total
+        point = [
+            axis[i] for axis, i in zip(coarse, np.unravel_index(totals.argmin(), totals.shape), strict=True)
+        ]
+        least, moved = np.inf, True
+        while moved:
+            moved = False
+            for position, axis in enumerate(axes):
+                totals = self.costs(Levels(*point[:position], axis, *point[position + 1 :])).total
+                if totals.min() < least - 1e-12 * abs(totals.min()):
+                    least, point[position], moved = totals.min(), axis[totals.argmin()], True
+        low, toxic, high = map(float, point)
+        return Levels(low, max(low, toxic), max(low, high))
+
+    def by_precision(self, precision: float, filter_range: Pair) -> float | None:
+        """The baseline: the level with the best recall of safe content at this precision, if any has it."""
+        levels = self._levels_in(*filter_range)
+        toxic, safe = self._below(levels).T
+        reached = levels[(safe > 0) & (safe >= precision * (toxic + safe))]
+        return float(reached[-1]) if len(reached) else None

@@ -1,0 +1,54 @@
+"""A trained model's outputs on disk: its scores, leaderboard files and last-layer inputs."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from evaluate.accuracy import accuracy_summary
+from queueing.files import atomic
+from train.comments import Comments
+from train.features import FeatureWriter
+from train.model import Classifier, make_accelerator
+from train.recipe import Recipe
+from train.scoring import score_rows
+from train.tokens import tokenize
+from train.wilds_loader import write_leaderboard
+
+
+def write_predictions(
+    comments: Comments, recipe: Recipe, folder: Path, cache: Path, seed: int, features: bool
+) -> dict[str, Any]:
+    """Score with the model that `recipe` names, and return the accuracy of each split."""
+    accelerator = make_accelerator()
+    classifier = Classifier(recipe.model, recipe.precision, recipe.fast_path).to(accelerator.device)
+    tokens = tokenize(comments.rows.text, classifier.tokenizer, recipe.max_tokens, cache)
+    held_out = comments.rows.split.isin(("val", "test")).to_numpy()
+    # The sweep trains on the training rows that would join the queue.
+    rows = np.flatnonzero(held_out | (comments.in_queue & features))
+    with ExitStack() as stack:
+        keep = None
+        if features and accelerator.is_main_process:
+            scratch = stack.enter_context(atomic(folder / "features"))
+            keep = stack.enter_context(FeatureWriter(scratch, comments, rows, classifier.head())).write
+        elif features:
+            keep = _discard
+        scores = np.full(len(comments.rows), np.nan)
+        scores[rows] = score_rows(classifier, tokens, rows, accelerator, keep)
+    if not accelerator.is_main_process:
+        return {}
+    table = comments.rows.drop(columns="text").assign(score=scores)
+    with atomic(folder / "scores.parquet") as scratch:
+        table[held_out].to_parquet(scratch, index=False)
+    splits = {}
+    with atomic(folder / "leaderboard") as scratch:
+        for split in ("val", "test"):
+            if len(part := comments.positions(split)):
+                splits[split] = accuracy_summary(scores[part], table.iloc[part], comments.mentions.iloc[part])
+                write_leaderboard(scratch, split, seed, scores[part])
+    return splits
+
+
+def _discard(positions: np.ndarray, inputs: np.ndarray) -> None:
+    pass
