@@ -78,7 +78,7 @@ def threshold_routes(system: System, threshold: float) -> tuple[Route, ...]:
     return tuple(Route((safe, toxic), (threshold,)) for toxic, safe in system.binary_pairs())
 
 
-def bin_routes(cuts: Sequence[Sequence[float]]) -> tuple[Route, ...]:
+def bin_routes(cuts: Sequence[Sequence[float] | np.ndarray]) -> tuple[Route, ...]:
     """Queues numbered group by group, from low scores to high."""
     starts = np.cumsum([0, *(len(own) + 1 for own in cuts)]).tolist()
     return tuple(

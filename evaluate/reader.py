@@ -183,7 +183,7 @@ def _read_json(path: Path, text: io.TextIOWrapper, needed: Wanted) -> tuple[pd.D
         for number, line in enumerate(json.load(text) if whole_array else text, 1):
             if not whole_array and not line.strip():
                 continue
-            record = line if whole_array else json.loads(line)
+            record: Any = line if whole_array else json.loads(line)
             for header in record.keys() - keys.keys():
                 keys[header] = header_key(header) if needed(header) else None
             rows[number] = {key: value for header, value in record.items() if (key := keys[header])}

@@ -38,7 +38,9 @@ class RegretScorer:
             columns["group"] = self.group(features)
         elif self.group is not None:
             columns["group"] = (
-                features[self.group] if hasattr(features, "columns") else np.asarray(features)[:, self.group]
+                features[self.group]
+                if hasattr(features, "columns")
+                else np.asarray(features)[:, int(self.group)]
             )
         (candidate,) = threshold_candidates(read_scores(columns, self.system), [self.threshold or 0.0])
         return -float(regret(self.system, candidate.val))

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ MAX_MODELS = 2_000
 # The name of the model in a column called plain `score` or `prediction`.
 ONLY_MODEL = "model"
 
-Source = str | Path | pd.DataFrame | Mapping[str, Any]
+Source: TypeAlias = str | Path | pd.DataFrame | Mapping[str, Any]
 
 
 @dataclass(frozen=True, eq=False)

@@ -70,7 +70,8 @@ def instants(table: Table, column: str, unit: str | None, date_order: str | None
         return _numeric_instants(table, column, unit)
     else:
         text = _year_first(table, column, date_order)
-        table.refuse(text.str.match(r"\d{1,2}:").to_numpy(bool), column, "has no date. Export the date too.")
+        undated = text.str.match(r"\d{1,2}:|\D*$").to_numpy(bool)  # pandas would fill in today's date
+        table.refuse(undated, column, "has no date. Export the date too.")
         times = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce").dt.as_unit("us")
         with warnings.catch_warnings(action="ignore"):
             written = pd.to_datetime(text[times.isna()], format="mixed", utc=True, errors="coerce")

@@ -31,6 +31,8 @@ def check_keys(entry: Any, required: Sequence[str], optional: Sequence[str] = ()
     if len(found) < len(entry):
         raise InputError("a key is given twice. Remove one.")
     for key in found:
+        if key.isdigit():  # YAML reads {rate: 2,5} as a rate of 2 and a key 5
+            raise InputError(f"a number ends in ',{key}'. Write it with a decimal point and no other marks.")
         if key not in (*required, *optional):
             raise InputError(f"{key!r} is not a known key. {suggest(key, (*required, *optional))}")
     if missing := [key for key in required if found.get(key) in (None, "")]:

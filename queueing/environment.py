@@ -31,6 +31,7 @@ class QueueEnv(gymnasium.Env):
         self._source, self._sorter = JobSource(system), Sorter(system, confusion, count)
         self._slowdown = Slowdown.of(system)
         self._lines: list[deque[int]] = [deque() for _ in range(count)]
+        self._now = 0.0
         if not 1 <= self._source.jobs_per_path <= 1e6:
             raise InputError("An episode needs 1 to 1,000,000 jobs on average. Change the horizon.")
 

@@ -24,7 +24,7 @@ class Lines(NamedTuple):
 
     length: np.ndarray
     head: np.ndarray
-    index: np.ndarray
+    noted: np.ndarray  # the last index of a length-only policy
     behind: np.ndarray  # per job: the next job of its queue
     received: np.ndarray  # per job: time in service
     arrival: np.ndarray
@@ -78,7 +78,7 @@ _choose: Any = None
 
 def _note_length(belief: Belief, lines: Lines, queue: int) -> None:
     value = _index(belief, queue, lines.length[queue], 0.0, 0.0)
-    lines.index[queue] = max(value, -1e308) if lines.length[queue] > 0 else -np.inf
+    lines.noted[queue] = max(value, -1e308) if lines.length[queue] > 0 else -np.inf
 
 
 def _note_nothing(belief: Belief, lines: Lines, queue: int) -> None:
@@ -87,9 +87,9 @@ def _note_nothing(belief: Belief, lines: Lines, queue: int) -> None:
 
 def _choose_noted(belief: Belief, lines: Lines, now: float) -> Any:
     best, largest = 0, -np.inf
-    for queue in range(len(lines.index)):
-        if lines.index[queue] > largest:
-            best, largest = queue, lines.index[queue]
+    for queue in range(len(lines.noted)):
+        if lines.noted[queue] > largest:
+            best, largest = queue, lines.noted[queue]
     return np.uint64(best)
 
 
@@ -229,7 +229,7 @@ class Server:
         lines = Lines(
             length=np.zeros(queues, np.int64),
             head=np.zeros(queues, np.uint32),
-            index=np.full(queues, -np.inf),
+            noted=np.full(queues, -np.inf),
             behind=space.array("behind", count, np.uint32),
             received=space.array("received", count),
             arrival=jobs.arrival,

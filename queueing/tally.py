@@ -1,6 +1,6 @@
 """From finishing times to costs, cost curves and wait statistics."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -62,8 +62,9 @@ def tally(
             k, arrival = jobs.true_class[job], jobs.arrival[job]
             wait = finish[job] - arrival
             totals.wait_sums[k] += wait
-            bits = np.float64(wait * per_unit).view(np.int64)
-            totals.wait_counts[k, np.uint64(min(max((bits >> _SHIFT) - _FIRST_BIN, 0), _BINS - 1))] += 1
+            bits: Any = np.float64(wait * per_unit).view(np.int64)
+            slot: Any = np.uint64(min(max((bits >> _SHIFT) - _FIRST_BIN, 0), _BINS - 1))
+            totals.wait_counts[k, slot] += 1
             settled = np.uint64(int(min(finish[job] * per_time, points)))
             scratch[0, settled] += curve(costs, k, wait)
             for point in range(np.uint64(int(arrival * per_time)), settled):

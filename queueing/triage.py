@@ -131,7 +131,7 @@ class Triage:
         while moved:
             moved = False
             for position, axis in enumerate(axes):
-                totals = self.costs(Levels(*point[:position], axis, *point[position + 1 :])).total
+                totals = self.costs(Levels._make([*point[:position], axis, *point[position + 1 :]])).total
                 if totals.min() < least - 1e-12 * abs(totals.min()):
                     least, point[position], moved = totals.min(), axis[totals.argmin()], True
         low, toxic, high = map(float, point)

@@ -27,7 +27,7 @@ _TONES = (
 def generate_comments(sizes: tuple[int, int, int] = (960, 1200, 1200), seed: int = 0) -> Comments:
     """`sizes` counts the train, val and test rows."""
     random = np.random.default_rng(seed)
-    rows = []
+    rows: list[tuple] = []
     for split, size in zip(SPLITS, sizes, strict=True):
         for _ in range(size):
             group = str(random.choice(list(_PEOPLE)))

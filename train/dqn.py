@@ -34,8 +34,8 @@ class _MaskedPolicy(DQNPolicy):
 
 def _typical(environment: QueueEnv, seed: int) -> tuple[np.ndarray, float]:
     """The sizes of the inputs and of the reward under FCFS, which make the settings free of the time unit."""
-    queues, states, rewards = environment.action_space.n, [], []
     state, _ = environment.reset(seed=seed)
+    queues, states, rewards = len(state) // 2, [], []
     for _ in range(2_000):
         state, reward, _, over, _ = environment.step(np.argmax(state[queues:] + (state[:queues] > 0)))
         states.append(state.reshape(2, -1).max(axis=1))
@@ -55,7 +55,7 @@ def train_dqn(
     def make() -> gymnasium.Env:
         raw = QueueEnv(system, confusion, setting.reward, penalty=_PENALTY * return_size)
         scaled = gymnasium.wrappers.TransformObservation(raw, lambda state: state / state_size, None)
-        return gymnasium.wrappers.TransformReward(scaled, lambda reward: reward / return_size)
+        return gymnasium.wrappers.TransformReward(scaled, lambda reward: float(reward) / return_size)
 
     threads = torch.get_num_threads()
     torch.set_num_threads(1)  # the matrices are too small to share

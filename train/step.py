@@ -22,7 +22,8 @@ class Batch:
 
 def make_optimizer(model: nn.Module, recipe: Recipe) -> torch.optim.AdamW:
     """As in WILDS, biases and parameters named LayerNorm.weight are not decayed."""
-    decayed, exempt = [], []
+    decayed: list[Tensor] = []
+    exempt: list[Tensor] = []
     for name, parameter in model.named_parameters():
         (exempt if "bias" in name or "LayerNorm.weight" in name else decayed).append(parameter)
     groups = [{"params": decayed, "weight_decay": recipe.weight_decay}, {"params": exempt, "weight_decay": 0}]

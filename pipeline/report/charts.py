@@ -68,7 +68,7 @@ class Chart:
             figure = Figure((5.4, 3.6), layout="constrained")
             axes = figure.subplots()
             handles = _DRAW[self.kind](self, axes)
-            if len(handles) > 1:
+            if len(handles) > 1 or self.kind == "lines":
                 labels = [_short(series.label) for series in self.series]
                 columns = 4 if max(map(len, labels)) < 11 else 3 if max(map(len, labels)) < 17 else 2
                 figure.legend(handles, labels, loc="outside upper center", ncols=columns, columnspacing=1.2)
@@ -101,7 +101,7 @@ def _lines(chart: Chart, axes: Axes) -> list[Any]:
             axes.errorbar(series.x, _floats(series.y), _floats(series.error), capsize=2, **style)[0]
         )
     if all(isinstance(x, int) for x in chart.series[0].x):
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.set(xlabel=chart.x_label, ylabel=chart.y_label)
     axes.grid(axis="y")
     return handles
@@ -142,8 +142,8 @@ def _by_name(chart: Chart, axes: Axes) -> list[Any]:
         handles.append(drawn)
     axes.set_yticks(range(len(names)), [_short(name) for name in names], size=9)
     axes.set(xlabel=textwrap.fill(chart.y_label, 42), ylim=(len(names) - 0.5, -0.5))
-    axes.margins(x=0.15)
-    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.margins(x=0.25)
+    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     axes.grid(axis="x")
     axes.figure.set_figheight(max(2.6, 0.9 + len(names) * (0.16 + 0.12 * count)))  # type: ignore[union-attr]
     return handles

@@ -52,7 +52,14 @@ def ranking(results: Results) -> Iterator[Chart | Listing]:
     ranked, roles = results.select["candidates"], results.select["roles"].values()
     leading = [row for row in ranked if row["kind"] != "head"][:_MOST]
     shown = [row for row in ranked if row in leading or row["name"] in roles]
-    keys = ("regret", "naive_regret", "test_regret", "test_regret_age", "cv_regret", "accuracy")
+    keys: tuple[str, ...] = (
+        "regret",
+        "naive_regret",
+        "test_regret",
+        "test_regret_age",
+        "cv_regret",
+        "accuracy",
+    )
     yield Listing(
         "candidates",
         "Candidates",
@@ -76,7 +83,7 @@ def ranking(results: Results) -> Iterator[Chart | Listing]:
     yield Chart("regret", "Regret of the leading candidates", caption, "dots", "candidate", _REGRET, series)
     yield from _cutting(results)
     if seeds := results.select["seeds"]:
-        keys = ("regret", "test_regret")  # type: ignore[assignment]
+        keys = ("regret", "test_regret")
         rows = [
             (r["name"], r["seeds"], *((r[k] or {}).get(part) for k in keys for part in ("mean", "sd")))
             for r in seeds
@@ -126,7 +133,8 @@ def _thresholds_of(results: Results, model: str) -> list[Candidate]:
 
 def against_simulation(results: Results) -> Iterator[Chart]:
     rows = {(row["candidate"], row["policy"]): row for row in results.simulate.get("results", [])}
-    base, best = results.role("base"), {}
+    base = results.role("base")
+    best: dict[str, Candidate] = {}
     for candidate in results.candidates.values():
         if candidate.kind != "bins" and (candidate.name, "pcmu") in rows:
             best.setdefault(candidate.model, candidate)

@@ -102,17 +102,25 @@ def deep_q(results: Results) -> Iterator[Chart]:
 def workload(results: Results) -> Iterator[Chart]:
     system, rates = System.from_rates((0.3, 0.7), (2, 1), (1, 10)), np.linspace(0, 1, 101)
     splits = {
-        "2 taken for 1": np.array([workload_split(system, [[1, 0], [q, 1 - q]]) for q in rates]),
-        "1 taken for 2": np.array([workload_split(system, [[1 - q, q], [0, 1]]) for q in rates]),
+        "class 2 taken for 1": np.array([workload_split(system, [[1, 0], [q, 1 - q]]) for q in rates]),
+        "class 1 taken for 2": np.array([workload_split(system, [[1 - q, q], [0, 1]]) for q in rates]),
     }
     caption = "The paper's fixed example: λ = (0.3, 0.7), μ = (2, 1), c = (1, 10), workload 1."
-    perfect = splits["2 taken for 1"][0]
+    perfect = splits["class 2 taken for 1"][0]
     paths = [Series(name, *split.T.tolist()) for name, split in splits.items()]
     paths.append(Series("no mistakes", [perfect[0]], [perfect[1]]))
     title = "Figure 4a. The best split of the workload as mistakes grow"
-    yield Chart("figure_4a", title, caption, "lines", "workload in queue 1", "workload in queue 2", paths)
+    yield Chart(
+        "figure_4a",
+        title,
+        f"{caption} Every split sums to 1; markers are steps of 0.1 in the mistake rate.",
+        "lines",
+        "workload in queue 1",
+        "workload in queue 2",
+        paths,
+    )
     series = [
-        Series(f"queue {queue + 1}, {name}", rates.tolist(), split[:, queue].tolist())
+        Series(f"queue {queue + 1}: {name}", rates.tolist(), split[:, queue].tolist())
         for name, split in splits.items()
         for queue in range(2)
     ]

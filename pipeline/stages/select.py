@@ -86,7 +86,7 @@ def show(run: Run, result: Result) -> None:
         warn(note)
     candidates = result["candidates"]
     leaders = [row["name"] for row in candidates if row["kind"] != "head"][:_SHOWN]
-    keys = ("regret", "naive_regret", "test_regret", "cv_regret", "accuracy")
+    keys: tuple[str, ...] = ("regret", "naive_regret", "test_regret", "cv_regret", "accuracy")
     rows = [
         (
             row["name"],

@@ -1,0 +1,132 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+# Test workers share the cores, and torch's threads spin while they wait.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from evaluate.published import published_candidates
+from queueing import preset
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = Path(os.environ.get("PCMU_TEST_DATA", ROOT / "unset"))
+    if not (folder / "civilcomments-scores.parquet").exists():
+        pytest.skip("PCMU_TEST_DATA does not name a folder with the real comments and scores")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def published():
+    return {candidate.name: candidate for candidate in published_candidates(preset())}
+
+
+@pytest.fixture(scope="session")
+def make_scores():
+    """A generated score table. Each model is named with how far apart it puts the two labels."""
+
+    def make(rows=2000, groups=(), seed=0, **models):
+        random = np.random.default_rng(seed)
+        label = (random.random(rows) < 0.3).astype(int)
+        frame = pd.DataFrame({"label": label, "split": random.choice(["val", "test"], rows)})
+        if groups:
+            frame["group"] = random.choice(groups, rows)
+        for name, gap in (models or {"good": 2.0, "poor": 0.7}).items():
+            frame[f"score_{name}"] = (1 / (1 + np.exp(-random.normal(gap * (label - 0.6))))).round(6)
+        return frame
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def make_model(tmp_path_factory):
+    """A tiny untrained classifier in a folder, with a vocabulary for the generated comments."""
+
+    def make(kind="distilbert", dropout=0.0):
+        import tokenizers
+        import torch
+        import transformers
+
+        from train.demo import generate_comments
+
+        words = sorted({word for text in generate_comments().rows.text for word in text.split()})
+        vocabulary = {word: n for n, word in enumerate(["[PAD]", "[UNK]", "[CLS]", *words])}
+        core = tokenizers.Tokenizer(tokenizers.models.WordLevel(vocabulary, "[UNK]"))
+        core.pre_tokenizer = tokenizers.pre_tokenizers.WhitespaceSplit()
+        core.post_processor = tokenizers.processors.TemplateProcessing("[CLS] $A", None, [("[CLS]", 2)])
+        sizes = {"hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 2}
+        special = {
+            "distilbert": {"hidden_dim": 64}
+            | dict.fromkeys(("dropout", "attention_dropout", "seq_classif_dropout"), dropout),
+            "bert": {"intermediate_size": 64},
+            "gpt2": {"bos_token_id": 2, "eos_token_id": 2},
+        }
+        config = transformers.AutoConfig.for_model(
+            kind, vocab_size=len(vocabulary), initializer_range=0.1, **sizes, **special[kind]
+        )
+        folder = tmp_path_factory.mktemp(kind)
+        torch.manual_seed(0)
+        transformers.AutoModelForSequenceClassification.from_config(config).save_pretrained(folder)
+        transformers.PreTrainedTokenizerFast(tokenizer_object=core, pad_token="[PAD]").save_pretrained(folder)
+        return str(folder)
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def tiny_model(make_model):
+    return make_model()
+
+
+class CommandLine:
+    """Runs the command line in a test's own folder, with `run` as the run folder."""
+
+    def __init__(self, monkeypatch, capsys):
+        self._monkeypatch, self._capsys = monkeypatch, capsys
+
+    def __call__(self, *arguments):
+        from pipeline.cli import main
+
+        folder = [] if any(a.startswith("run_dir=") for a in arguments) else ["run_dir=run"]
+        self._monkeypatch.setattr(sys, "argv", ["pipeline", *arguments, *folder])
+        self._capsys.readouterr()
+        main()
+        return "".join(self._capsys.readouterr())
+
+    def error(self, *arguments):
+        with pytest.raises(SystemExit) as stop:
+            self(*arguments)
+        assert str(stop.value).startswith("Error: ")
+        assert str(stop.value).count("\n") <= 1
+        return str(stop.value)
+
+    def start(self, *arguments, python=(), **options):
+        """The same in a process of its own. `python` goes between the interpreter and `-m pipeline`."""
+        command = [sys.executable, *python, "-m", "pipeline", *arguments]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+        return subprocess.Popen(command, env=os.environ | {"PYTHONPATH": str(ROOT)}, **pipes, **options)
+
+    def finish(self, *arguments, **options):
+        process = self.start(*arguments, **options)
+        output = process.communicate(timeout=400)[0]
+        assert process.returncode == 0, output
+        return output
+
+    @staticmethod
+    def result(stage, folder="run"):
+        return json.loads(Path(folder, stage, "result.json").read_text(encoding="utf-8"))
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    return CommandLine(monkeypatch, capsys)

@@ -1,0 +1,76 @@
+import itertools
+
+import numpy as np
+import pytest
+
+from evaluate.candidates import threshold_candidates
+from evaluate.profiles import THRESHOLDS, regret_by_threshold
+from evaluate.scores import read_scores
+from evaluate.segmentation import best_splits
+from evaluate.validation import CrossValidation, fit_bins
+from queueing import JobClass, System, preset, regret
+from queueing.presets import GROUPS
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_exact_cuts_against_every_way_to_cut_two_groups(seed):
+    random = np.random.default_rng(seed)
+    system = System([JobClass(label, *random.uniform(1, 30, 3), group) for group in "ab" for label in (1, 0)])
+    true = np.append(range(4), random.integers(4, size=26))
+    score = random.integers(7, size=30) / 6
+    table = read_scores(
+        {"label": 1 - true % 2, "group": np.array(["a", "b"])[true // 2], "score": score}, system
+    )
+    for bins in (1, 2, 3):
+        matrices = []
+        for cuts in itertools.product(itertools.combinations(np.arange(1, 7) / 6, bins - 1), repeat=2):
+            counts = np.zeros((4, 2 * bins))
+            for k, value in zip(true, score, strict=True):
+                counts[k, k // 2 * bins + sum(value >= cut for cut in cuts[k // 2])] += 1
+            matrices.append(counts / counts.sum(axis=1, keepdims=True))
+        assert regret(system, fit_bins(table, "model", bins).val) == pytest.approx(
+            regret(system, matrices).min(), abs=1e-12
+        )
+
+
+@pytest.mark.parametrize("shape", ["noise", "rising", "alternating"])
+def test_the_pruned_programme_against_the_plain_one(shape):
+    random = np.random.default_rng(0)
+    costs = random.uniform(0.1, 3, 400)
+    ratios = {"noise": random.random(400), "rising": np.arange(400) / 400, "alternating": np.arange(400) % 2}
+    loads = costs * (0.1 + ratios[shape])
+    load, cost = np.append(0, loads.cumsum()), np.append(0, costs.cumsum())
+    gain = np.triu((load - load[:, None]) ** 2 / np.maximum(cost - cost[:, None], 1e-9))
+    best = gain[0]
+    for split in best_splits(loads, costs, 9):
+        edges = [0, *split, 400]
+        assert gain[edges[:-1], edges[1:]].sum() == pytest.approx(best[-1], rel=1e-12)
+        best = np.triu(best[:, None] + gain).max(axis=0)
+
+
+def test_a_cut_separates_neighbouring_floats():
+    columns = {"label": [0, 1], "score": [0.5, np.nextafter(0.5, 1)]}
+    assert fit_bins(read_scores(columns, preset("two_class")), "model", 2).val.tolist() == [[0, 1], [1, 0]]
+
+
+def test_cross_validation_is_not_fooled_by_noise(make_scores):
+    table = read_scores(make_scores(3000, GROUPS, noise=0), preset())
+    blind = regret(preset(), fit_bins(table, "noise", 1).val)
+    assert regret(preset(), fit_bins(table, "noise", 8).val) < blind - 0.05
+    assert CrossValidation(table, 5, 0).bins("noise", 8).cv_regret > blind - 0.005
+
+
+def test_cross_validated_regret_foretells_the_test_regret(make_scores):
+    table = read_scores(make_scores(200_000, GROUPS), preset())
+    validation, (plain, _) = CrossValidation(table, 5, 0), threshold_candidates(table)
+    found = [validation.bins("good", 6), validation.fixed(plain)]
+    for each in found:
+        on_test = regret(preset(), each.candidate.test, "pcmu_age", believed=each.candidate.believed)
+        assert each.cv_regret == pytest.approx(on_test, abs=0.01)
+    assert found[0].cv_regret < found[1].cv_regret - 0.03
+
+
+def test_the_threshold_curve_against_candidates(make_scores):
+    table = read_scores(make_scores(groups=GROUPS, good=2).round(2), preset())
+    one_by_one = [regret(preset(), candidate.val) for candidate in threshold_candidates(table, THRESHOLDS)]
+    assert regret_by_threshold(table, "good") == pytest.approx(one_by_one)

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+
+from queueing import preset
+from queueing.environment import QueueEnv
+from queueing.event_loop import Server
+from queueing.network import network_policy
+from queueing.policies import make_belief
+
+
+def test_check_env(published):
+    from stable_baselines3.common.env_checker import check_env as check_for_baselines
+
+    check_env(QueueEnv(preset(), published["erm@0.5"].val), skip_render_check=True)
+    check_for_baselines(QueueEnv(preset(), published["erm@bins"].val))
+
+
+@pytest.mark.parametrize("queue", ["paper", "arrival_shift", "service_shift", "mixed_costs"])
+def test_a_network_serves_the_same_jobs_in_the_environment_and_the_simulator(published, queue):
+    system, confusion, random = preset(queue), published["erm@0.5"].val, np.random.default_rng(0)
+    layers = [
+        (random.normal(size=shape), random.normal(size=shape[0])) for shape in ((16, 20), (16, 16), (10, 16))
+    ]
+    policy, environment = network_policy(layers), QueueEnv(system, confusion, "accrued")
+    server = Server(system, policy, make_belief(system, confusion, None, policy.parameters))
+    for seed in range(5):
+        (state, _), over, finished, total = environment.reset(seed=seed), False, {}, 0.0
+        while not over:
+            values = state
+            for weight, bias in layers:
+                values = weight @ np.maximum(values, 0) + bias
+            state, reward, _, over, info = environment.step(
+                np.where(state[:10] > 0, values, -np.inf).argmax()
+            )
+            finished.update([info["finished"]] if info["finished"] else [])
+            total -= reward
+        jobs = environment._jobs
+        finish = server.finish_times(jobs, environment._queue)
+        assert finished == pytest.approx({job: time for job, time in enumerate(finish) if time <= 1})
+        waits = np.minimum(finish, 1) - jobs.arrival
+        assert total == pytest.approx(
+            sum(system.costs[k](wait) for k, wait in zip(jobs.true_class, waits, strict=True))
+        )
+
+
+def test_the_reward_is_minus_the_cost_rates_and_the_penalty():
+    environment = QueueEnv(preset("two_class"), np.eye(2), penalty=500)
+    state, _ = environment.reset(seed=0)
+    checked = set()
+    for step in range(100):
+        empty = state[step % 2] == 0
+        state, reward, *_ = environment.step(step % 2)
+        if state[:2].max() == 1:  # then the oldest ages are all the ages
+            assert reward == pytest.approx(-15 * state[2] - state[3] - 500 * empty, abs=1e-4)
+            checked.add(bool(empty))
+    assert checked == {True, False}

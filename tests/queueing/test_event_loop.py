@@ -1,0 +1,118 @@
+"""The compiled loops, job for job, against a plain loop that shares no code with them."""
+
+import numpy as np
+import pytest
+from scipy.integrate import quad
+from scipy.optimize import brentq
+
+from queueing import Policy, preset
+from queueing.event_loop import Server
+from queueing.jobs import JobSource, Sorter
+from queueing.policies import POLICIES, make_belief
+
+
+def plain_index(name, system, confusion):
+    flow, service = system.arrival_rates[:, None] * confusion, 1 / system.service_rates
+
+    def index(queue, length, age, received):
+        weights, time = flow[:, queue], age
+        if name == "fcfs":
+            return age
+        if name == "shortest":
+            return -length
+        if name == "posterior":
+            weights, time = weights * np.exp(-received / service), age + service
+        elif name != "pcmu_age":
+            time = length / weights.sum()
+        slopes = np.array([c.slope(t) for c, t in zip(system.costs, np.broadcast_to(time, 10), strict=True)])
+        return (slopes[queue] * weights.sum() if name == "naive" else weights @ slopes) / (weights @ service)
+
+    return index
+
+
+def plain_loop(arrival, work, queue, index, preemptive):
+    finish, received, present, now, coming = {}, np.zeros(len(work)), [], 0.0, 0
+    while len(finish) < len(work):
+        now = now if present else max(now, arrival[coming])
+        while coming < len(work) and arrival[coming] <= now:
+            present.append(coming)
+            coming += 1
+        lines = [[job for job in present if queue[job] == q] for q in sorted(set(queue[present]))]
+        job = max(
+            lines, key=lambda own: index(queue[own[0]], len(own), now - arrival[own[0]], received[own[0]])
+        )[0]
+        done = now + work[job] - received[job]
+        if preemptive and coming < len(work) and arrival[coming] < done:
+            received[job] += arrival[coming] - now
+            now = arrival[coming]
+        else:
+            finish[job] = now = done
+            present.remove(job)
+    return [finish[job] for job in range(len(work))]
+
+
+def serve(system, policy, confusion, preemptive=True, paths=6):
+    jobs = JobSource(system).draw(paths, np.random.default_rng(1))
+    queue = Sorter(system, confusion, confusion.shape[1]).queues(jobs)
+    return (
+        jobs,
+        queue,
+        Server(system, policy, make_belief(system, confusion), preemptive).finish_times(jobs, queue),
+    )
+
+
+SHORTEST = Policy("shortest", lambda belief, queue, length, age, received: -length, length_only=True)
+
+
+@pytest.mark.parametrize("queue_name", ["paper", "mixed_costs"])
+@pytest.mark.parametrize("preemptive", [True, False])
+@pytest.mark.parametrize("name", ["fcfs", "pcmu", "naive", "pcmu_age", "posterior", "shortest"])
+def test_job_for_job(published, name, preemptive, queue_name):
+    system, confusion = preset(queue_name), published["erm@0.5"].val
+    jobs, queue, finish = serve(system, POLICIES.get(name, SHORTEST), confusion, preemptive)
+    for path in map(slice, jobs.starts, jobs.starts[1:]):
+        index = plain_index(name, system, confusion)
+        assert finish[path] == pytest.approx(
+            plain_loop(jobs.arrival[path], jobs.work[path], queue[path], index, preemptive), abs=1e-9
+        )
+
+
+@pytest.mark.parametrize("name", ["pcmu", "posterior"])
+def test_work_is_conserved(published, name):
+    """Every busy period ends when Lindley's recursion says that it does."""
+    jobs, _, finish = serve(preset().at_load(0.7), POLICIES[name], published["erm@bins"].val, paths=50)
+    for path in map(slice, jobs.starts, jobs.starts[1:]):
+        clear = latest = 0.0
+        for arrival, work, done in zip(jobs.arrival[path], jobs.work[path], finish[path], strict=True):
+            if arrival > clear:
+                assert latest == pytest.approx(clear)
+            clear, latest = max(clear, arrival) + work, max(latest, done)
+        assert latest == pytest.approx(clear)
+
+
+def test_the_service_rate_changes_while_a_job_is_served():
+    jobs, _, finish = serve(preset("service_shift"), POLICIES["fcfs"], np.eye(10), paths=1)
+
+    def left(end, start, work, k):
+        return (
+            work
+            - quad(lambda t: 1 if k < 5 else max(100, 150 - 150 * t) / 150, start, end, points=[1 / 3])[0]
+        )
+
+    free = 0.0
+    for arrival, work, k, done in zip(jobs.arrival, jobs.work, jobs.true_class, finish, strict=True):
+        start = max(free, arrival)
+        free = brentq(left, start, start + 2 * work, (start, work, k), xtol=1e-13)
+        assert done == pytest.approx(free, abs=1e-8)
+
+
+def test_shifted_arrivals_follow_the_integral_of_their_rate():
+    system = preset("arrival_shift")
+    jobs = JobSource(system).draw(5000, np.random.default_rng(0))
+    for k, start in ((1, 0.0), (1, 0.3), (8, 0.0), (8, 0.3)):
+        base = system.arrival_rates[k]
+        expected = (
+            5000 * quad(lambda t, base=base: max(base / 2, base + 5 * np.sin(11 * t)), start, start + 0.25)[0]
+        )
+        seen = ((jobs.true_class == k) & (start < jobs.arrival) & (jobs.arrival <= start + 0.25)).sum()
+        assert seen == pytest.approx(expected, abs=4 * expected**0.5)

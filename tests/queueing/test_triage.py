@@ -1,0 +1,78 @@
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from queueing import ReflectedBrownianMotion, System, level
+from queueing.staffing import ReviewFloor
+from queueing.triage import CASES, Economy, Levels, Triage
+
+
+def sample(rows, seed=0):
+    random = np.random.default_rng(seed)
+    toxic = np.arange(rows) % 4 == 0
+    return 1 / (1 + np.exp(-random.normal(3 * toxic - 2, 1.3))), toxic
+
+
+def test_the_closed_form_against_counted_rows_and_brownian_paths():
+    scores, toxic = sample(2000)
+    economy = Economy(horizon=2.0, removal_costs=(-5, 60))
+    costs = Triage(scores, toxic, economy).costs(Levels(0.2, 0.5, 0.9))
+    rate = np.where(toxic, 10_000 / toxic.sum(), 40_000 / (~toxic).sum())
+    reviewed, flagged = (scores >= 0.2) & (scores < 0.9), scores >= 0.5
+    unreviewed = np.where(flagged, np.where(toxic, -5, 60), np.where(toxic, 20, -3))
+    assert costs.filtering == pytest.approx(2 * rate[~reviewed] @ unreviewed[~reviewed])
+    assert costs.misclassification == pytest.approx(
+        2 * rate[reviewed] @ np.where(flagged == toxic, -3, 3)[reviewed]
+    )
+    flow = np.array([[rate[reviewed & (toxic == k) & (flagged == q)].sum() for q in (1, 0)] for k in (1, 0)])
+    one = System.from_rates(flow.sum(axis=1) / costs.reviewers, (50, 200), (15, 1), horizon=2.0)
+    assert one.load == pytest.approx(1)
+    paths = ReflectedBrownianMotion.of(one).sample(20_000, 200)
+    integral = np.trapezoid(np.pad(paths**2, ((0, 0), (1, 0))), dx=0.01).mean()
+    each = level(one, flow / flow.sum(axis=1, keepdims=True)) * integral / 2
+    assert costs.queueing == pytest.approx(costs.reviewers * each, rel=0.025)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("economy", [*CASES.values(), Economy(removal_costs=(-5, 30))])
+def test_the_search_against_brute_force(economy, seed):
+    scores, toxic = sample(16, seed)
+    triage, levels = Triage(scores, toxic, economy), [0, *scores, 1]
+    removals = [*scores, np.inf] if economy.removal_costs else [np.inf]
+    least = min(triage.costs(Levels(*point)).total for point in itertools.product(levels, levels, removals))
+    assert triage.costs(triage.best((0, 1), (0, 1))).total == pytest.approx(least)
+    least = min(triage.costs(Levels(z, 0.5, r)).total for z in np.clip(levels, 0.05, 0.48) for r in removals)
+    assert triage.costs(triage.best((0.05, 0.48), (0.5, 0.5))).total == pytest.approx(least)
+
+
+def test_the_baseline_by_hand():
+    scores = np.array([0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.9])
+    triage = Triage(scores, np.array([0, 1, 0, 0, 0, 1, 1, 1], bool), Economy())
+    assert triage.by_precision(0.8, (0.05, 0.48)) == 0.35  # passes four safe rows and one toxic
+    assert triage.by_precision(0.9, (0.2, 0.48)) is None
+
+
+def test_staffing_with_one_class_is_mm1():
+    floor = ReviewFloor(np.array([[450.0, 0], [0, 0]]), Economy())
+    plan = floor.staff(0.8)
+    assert (plan.reviewers, plan.load) == (12, 0.75)
+    assert plan.mean_wait[0] == pytest.approx(1 / (50 - 37.5))
+    assert plan.queueing == pytest.approx(450 * 15 / (50 - 37.5) ** 2)
+
+
+@pytest.mark.parametrize("wage", [1, 30, 800, 1e5])
+def test_the_cost_optimal_head_count(wage):
+    floor = ReviewFloor(np.array([[600.0, 200], [100, 900]]), replace(Economy(), reviewer_cost=wage))
+    plans = [floor.staffed(count) for count in range(22, 400)]
+    assert floor.staff().reviewers == min(plans, key=lambda plan: plan.hiring + plan.queueing).reviewers
+
+
+def test_staffing_against_simulation():
+    floor = ReviewFloor(np.array([[600.0, 200], [100, 900]]), Economy())
+    plan = floor.staff(0.85)
+    dealt, shared = (floor.simulate_staffed(plan, shared, 200, 0) for shared in (False, True))
+    assert dealt.mean_wait == pytest.approx(plan.mean_wait, rel=0.1)
+    assert dealt.queueing == pytest.approx(plan.queueing, rel=0.1)
+    assert shared.queueing < dealt.queueing / 10
