@@ -98,7 +98,7 @@ class Stepper:
                 "Lower train.lr or set train.precision=fp32, and add train.restart=true."
             )
         # The fused optimiser divides by grad_scale as it goes, which saves clipping a pass of its own.
-        self.optimizer.grad_scale = ((norm + 1e-6) / self.recipe.clip).clamp(min=1)
+        self.optimizer.grad_scale = ((norm + 1e-6) / self.recipe.clip).clamp(min=1).float()
         self.optimizer.step()
         for module in self.model.modules():
             for parameter in module.parameters(recurse=False):

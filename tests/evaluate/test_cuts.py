@@ -54,10 +54,15 @@ def test_a_cut_separates_neighbouring_floats():
 
 
 def test_cross_validation_is_not_fooled_by_noise(make_scores):
-    table = read_scores(make_scores(3000, GROUPS, noise=0), preset())
-    blind = regret(preset(), fit_bins(table, "noise", 1).val)
-    assert regret(preset(), fit_bins(table, "noise", 8).val) < blind - 0.05
-    assert CrossValidation(table, 5, 0).bins("noise", 8).cv_regret > blind - 0.005
+    """Any gain from these scores is an illusion. The best of many trials keeps a little of it."""
+    fitted, validated = [], []
+    for seed in range(4):
+        table = read_scores(make_scores(3000, GROUPS, seed, noise=0), preset())
+        blind = regret(preset(), fit_bins(table, "noise", 1).val)
+        fitted.append(blind - regret(preset(), fit_bins(table, "noise", 8).val))
+        validated.append(blind - CrossValidation(table, 5, 0).bins("noise", 8).cv_regret)
+    assert min(fitted) > 0.05
+    assert np.mean(validated) < 0.1 * np.mean(fitted)
 
 
 def test_cross_validated_regret_foretells_the_test_regret(make_scores):

@@ -60,7 +60,7 @@ def test_a_workbook_with_a_title_and_a_sheet_of_notes(tmp_path):
 def test_mapped_columns(tmp_path):
     FRAME.rename(columns={"score": "P(toxic)"}).assign(score=9).to_csv(tmp_path / "a.csv")
     assert read(tmp_path / "a.csv", score="p(Toxic)") == FRAME.to_dict("list")
-    with pytest.raises(InputError, match="Did you mean 'P.toxic.'"):
+    with pytest.raises(InputError, match=r"Did you mean .P\(toxic\)."):
         read(tmp_path / "a.csv", score="p_toxic")
 
 

@@ -1,0 +1,69 @@
+"""Real processes: several at once, launched by submitit, and killed."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from safetensors.torch import load_file
+
+OBJECTIVES = ("erm", "reweighted", "groupdro")
+TORCHRUN = ("-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d")
+LOOPBACK = ("--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1")
+
+
+def assert_same_weights(name, tolerance):
+    weights = (load_file(f"{run}/train/{name}/model/model.safetensors") for run in ("run", "other"))
+    torch.testing.assert_close(*weights, atol=tolerance, rtol=0)
+
+
+def test_two_processes_match_one(cli, tiny):
+    # The last batch has one row, so one process has none.
+    job = *tiny, "stages=[train,score,confusion]", f"objectives=[{','.join(OBJECTIVES)}]"
+    cli(*job)
+    output = cli.finish(*job, "run_dir=other", "train.micro_batch_size=3", python=[*TORCHRUN, *LOOPBACK])
+    assert output.count("Trained on") == output.count("Confusion matrices") == 1
+    assert {path.name for path in Path().iterdir()} == {"comments.csv", "run", "other"}
+    for name in OBJECTIVES:
+        assert_same_weights(name, 5e-5)  # one step moves a weight by up to 1e-3
+    one, two = (cli.result("train/groupdro", run)["group_weights"] for run in ("run", "other"))
+    assert two == pytest.approx(one, abs=1e-7)
+    assert np.ptp(one) > 1e-3
+    pd.testing.assert_frame_equal(
+        *(pd.read_parquet(f"{run}/score/scores.parquet") for run in ("run", "other")), atol=1e-5
+    )
+    features = (np.load(f"{run}/score/erm/features/inputs.npy") for run in ("run", "other"))
+    np.testing.assert_allclose(*features, atol=1e-4)
+
+
+def test_a_submitit_multirun_is_gathered_by_select(cli, tiny):
+    cli.finish("-m", "hydra/launcher=local", "stage=train", "seed=1,2", "run_dir=run", *tiny)
+    cli("stage=select", "stages=[]", "select.paths=0", "select.max_bins=0", "thresholds=[0.3]")
+    result = cli.result("select")
+    regrets = {row["name"]: row["regret"] for row in result["candidates"]}
+    assert set(regrets) == {"erm_seed1@0.3", "erm_seed2@0.3"}
+    spread = {"mean": np.mean([*regrets.values()]), "sd": np.std([*regrets.values()], ddof=1)}
+    assert result["seeds"][0]["regret"] == pytest.approx(spread)
+    assert spread["sd"] > 0
+
+
+def test_kill_9_in_the_middle_of_a_write(cli, tiny, make_model):
+    job = (
+        *tiny,
+        "stage=train",
+        "objective=groupdro",
+        f"train.model={make_model(dropout=0.1)}",
+        "train.epochs=3",
+    )
+    cli(*job)
+    folder = Path("other/train/groupdro")
+    with cli.start(*job, "run_dir=other", "train.checkpoint_minutes=0") as process:
+        while not ((folder / "checkpoint.safetensors").exists() and any(folder.glob(".unfinished*"))):
+            assert process.poll() is None
+            time.sleep(0.0002)
+        process.kill()
+    assert "Resuming groupdro" in cli(*job, "run_dir=other")
+    assert_same_weights("groupdro", 0)
+    assert {path.name for path in folder.iterdir()} - {".lock"} == {"model", "result.json"}

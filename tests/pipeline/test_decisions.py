@@ -1,0 +1,92 @@
+"""The stages that start from scores or from the published matrices."""
+
+import re
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+
+def by_name(result, *keys):
+    return {row["name"]: [row[key] for key in keys] for row in result["candidates"]}
+
+
+def test_the_published_matrices_give_the_reference_values_without_torch(cli):
+    output = cli.finish("experiment=tables", "stage=select", "run_dir=run", python=["-X", "importtime"])
+    assert re.search(r"\| +numpy$", output, re.MULTILINE)
+    assert not re.search(r"\| +(torch|transformers)\b", output)
+    found = by_name(cli.result("select"), "regret", "naive_regret", "test_regret")
+    assert cli.result("select")["selected"] == "erm@0.05"
+    assert found["erm@0.05"] == pytest.approx([1.27772, 1.61167, 1.27385], abs=5e-6)
+    assert found["erm@0.5"] == pytest.approx([1.33509, 1.80561, 1.34216], abs=5e-6)
+    assert found["erm@bins"][0] == pytest.approx(1.26823, abs=5e-6)
+
+
+def test_own_scores_are_simulated_without_torch(cli, mine):
+    arguments = "stage=simulate", "simulate.paths=4000", "simulate.policies=[fcfs,pcmu_age]", *mine
+    output = cli.finish(*arguments, "run_dir=run", python=["-X", "importtime"])
+    assert not re.search(r"\| +(torch|transformers)\b", output)
+    cli(*arguments, "simulate.jobs=rows", "run_dir=rows")
+    for row, other in zip(*(cli.result("simulate", f)["results"] for f in ("run", "rows")), strict=True):
+        assert row["cost"] == pytest.approx(other["cost"], abs=row["stderr"])
+
+
+def test_the_real_scores_pick_irm(cli, real_data):
+    cli("stage=select", f"scores={real_data}/civilcomments-scores.parquet", "queue=two_class")
+    found = by_name(cli.result("select"), "accuracy", "regret")
+    assert cli.result("select")["selected"] == "irm@0.5"
+    assert {name: (round(a, 4), round(r, 5)) for name, (a, r) in found.items() if "bins" not in name} == {
+        "irm@0.5": (0.8816, 1.27889),
+        "erm@0.5": (0.9216, 1.34466),
+        "coral@0.5": (0.8823, 1.50195),
+        "broken@0.5": (0.1146, 1.50391),
+    }
+
+
+@pytest.mark.parametrize(
+    ("case", "total"), [("filtering", 653_405), ("hiring", 1_084_124), ("tradeoff", 53_876.6)]
+)
+def test_triage_on_the_real_scores(cli, real_data, case, total):
+    scores = f"scores={real_data}/civilcomments-scores.parquet"
+    cli("stage=triage", scores, f"triage={case}", "triage.filter_level=0.2", "triage.paths=0")
+    plan = cli.result("triage")
+    assert (plan["reviewers"], plan["total_cost"]) == pytest.approx((143.090, total), rel=5e-6)
+
+
+def test_triage_says_when_its_search_falls_short(cli, make_scores):
+    make_scores(weak=0.3).to_csv("weak.csv")
+    output = cli("stage=triage", "scores=weak.csv", "triage=filtering", "triage.paths=2")
+    assert "edge of the range" in output and "cannot reach a precision" in output
+    preset = cli.result("triage")["total_cost"]
+    cli("stage=triage", "scores=weak.csv", "triage=filtering", "triage.paths=0", "triage.joint=true")
+    assert cli.result("triage")["total_cost"] <= preset
+
+
+def test_exported_matrices_match_a_cross_table(cli, mine):
+    cli("stage=confusion", *mine)
+    rows = pd.read_csv("mine.csv").query("split == 'test'")
+    exported = pd.read_csv("run/confusion/matrices/good@0.5_test_counts.csv", index_col=0)
+    assert list(exported) == list(exported.index) == ["toxic", "non-toxic"]
+    assert (
+        exported.to_numpy() == pd.crosstab(rows.label, rows.score_good >= 0.5).to_numpy()[::-1, ::-1]
+    ).all()
+
+
+@pytest.mark.parametrize("name", ["scores (final), v2.csv", "${oc.env:HOME}.csv", "it's é=1.csv", "1e3"])
+def test_a_path_stays_text(cli, mine, name):
+    shutil.move("mine.csv", name)
+    cli("stage=select", *mine[1:], f"scores={name}")
+    assert cli.result("select")["data"] == f"the scores in {name}"
+
+
+def test_dqn_jobs_are_gathered_and_their_network_is_simulated(cli, mine):
+    settings = *mine, "dqn.steps=300", "dqn.paths=200", "dqn.settings=2"
+    cli("-m", "stage=dqn", "dqn.setting=0,1", *settings)
+    assert not Path("run/dqn/result.json").exists()
+    assert cli("stage=dqn", *settings).count("dqn/setting_00") == 2
+    result = cli.result("dqn")
+    picked, fresh = result["trials"][result["best"]]["cost"], result["results"][0]["cost"]
+    assert fresh != picked == min(trial["cost"] for trial in result["trials"])
+    cli("stage=simulate", "simulate.policies=[dqn]", "simulate.paths=200", *settings)
+    assert cli.result("simulate")["results"][0]["cost"] == fresh

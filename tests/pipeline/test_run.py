@@ -1,0 +1,85 @@
+"""The whole job from comments, and what a second command redoes."""
+
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+import transformers
+from filelock import FileLock
+
+from queueing import Scheduler
+
+QUICK = ("sweep.heads=6", "select.paths=100", "select.max_bins=3", "simulate.paths=100")
+
+
+def redone(cli, *arguments):
+    def stamps():
+        return {
+            path.parent.relative_to("run").as_posix(): path.stat()
+            for path in Path("run").rglob("result.json")
+        }
+
+    before = {name: stat.st_mtime_ns for name, stat in stamps().items()}
+    cli(*arguments)
+    return {name for name, stat in stamps().items() if stat.st_mtime_ns != before.get(name)}
+
+
+def test_only_what_depends_on_a_change_is_redone(cli, tiny):
+    job = [*tiny, *QUICK, "stages=[train,score,confusion,sweep,select,simulate]", "simulate.policies=[pcmu]"]
+    everything, last = redone(cli, *job), {"select", "simulate"}
+    assert everything == {"train", "train/erm", "score", "score/erm", "confusion", "sweep", *last}
+    for change, expected in (
+        ("train.log_every=5", set()),
+        ("simulate.accounting=drain", {"simulate"}),
+        ("thresholds=[0.3]", {"confusion", *last}),
+        ("sweep.epochs=2", {"sweep", *last}),
+        ("objective=groupdro", {"train", "train/groupdro", "score", "score/groupdro", "confusion", *last}),
+    ):
+        job.append(change)
+        assert redone(cli, *job) == expected, change
+    Path("run/select/scheduler.json").unlink()
+    assert redone(cli, *job) == {"select"}
+    pd.read_csv("comments.csv").to_csv("comments.csv", sep=";")
+    assert redone(cli, *job) == set()
+    pd.read_csv("comments.csv", sep=";")[1:].to_csv("comments.csv")
+    assert "trained on other data" in cli.error("stage=select")
+    assert {"train/groupdro", "sweep", *last} <= redone(cli, *job)
+
+
+def test_the_exported_model_gives_the_selected_matrix(cli, tiny):
+    cli("stage=train", *tiny, "train.epochs=3")
+    Path("elsewhere").mkdir()
+    shutil.move("run", "elsewhere")
+    cli("stage=select", "run_dir=elsewhere/run", *QUICK, "sweep.lr=0.01")
+    result, folder = cli.result("select", "elsewhere/run"), "elsewhere/run/select/model"
+    model = transformers.AutoModelForSequenceClassification.from_pretrained(folder)
+    rows = pd.read_csv("comments.csv").dropna().query("split == 'val'")
+    inputs = transformers.AutoTokenizer.from_pretrained(folder)(
+        list(rows.text), padding=True, return_tensors="pt"
+    )
+    with torch.no_grad():
+        flagged = model(**inputs).logits.softmax(1)[:, 1].numpy() >= model.config.threshold
+    assert not result["selected"].startswith("erm")
+    assert (flagged == rows.label).mean() == pytest.approx(result["candidates"][0]["accuracy"])
+
+
+def test_a_second_run_in_one_folder_is_refused(cli, tiny):
+    Path("run/train/erm").mkdir(parents=True)
+    with FileLock("run/train/erm/.lock"):
+        assert "Another run is working" in cli.error("stage=train", *tiny)
+
+
+def test_a_short_job_on_real_comments_with_the_pretrained_model(cli, real_data):
+    data = f"data.root={real_data}/civilcomments-sample", "data.subset=250", "data.download=false"
+    recipe = "train.epochs=1", "train.lr=1e-4", "train.max_tokens=24"
+    cli("stages=[train,score,sweep,select]", *data, *recipe, *QUICK)
+    scores, test = pd.read_parquet("run/score/scores.parquet"), cli.result("score")["models"][0]["test"]
+    assert sum(cell["count"] > 0 for cell in test["queue_classes"]) == 10
+    assert scores.score_erm.nunique() > 0.9 * len(scores)
+    leaderboard = Path("run/score/erm/leaderboard/civilcomments_split:test_seed:0_epoch:best_pred.csv")
+    predictions = list(map(int, leaderboard.read_text().split()))
+    assert (scores.query("split == 'test'").label == predictions).mean() == pytest.approx(test["accuracy"])
+    assert all(1 <= row["regret"] < 1.562 for row in cli.result("select")["candidates"])  # FCFS has 1.561
+    assert len(Scheduler.load("run/select/scheduler.json")) == 0

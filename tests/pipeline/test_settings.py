@@ -1,0 +1,78 @@
+import re
+from pathlib import Path
+
+import hydra
+import pytest
+from omegaconf import OmegaConf
+
+from evaluate.options import SelectOptions
+from pipeline.cli import _keys
+from pipeline.settings import STAGES, read_settings
+from queueing.presets import PRESETS
+from queueing.triage import CASES
+from train.objectives import Objective
+from train.recipe import Recipe, SweepRecipe
+from train.sources import DataSource
+
+ROOT = Path(__file__).parents[2]
+CHOICES = sorted(f"{path.parent.name}={path.stem}" for path in ROOT.glob("conf/*/*.yaml"))
+
+
+def compose(*overrides):
+    with hydra.initialize_config_module("conf", version_base="1.3"):
+        return OmegaConf.to_container(hydra.compose("config", list(overrides)), resolve=True)
+
+
+@pytest.mark.parametrize("choice", CHOICES)
+def test_every_config_composes(choice):
+    group, name = choice.split("=")
+    settings = read_settings(compose(choice, *["data.path=x.csv"] * (name == "file")))
+    assert (
+        settings.run_dir == f"runs/{name}" if group == "experiment" else getattr(settings, group).name == name
+    )
+    assert group != "triage" or settings.triage.economy == CASES[name]
+
+
+def test_the_command_line_and_the_library_have_the_same_defaults():
+    settings = read_settings(compose())
+    ours = settings.train, settings.sweep, settings.select, settings.data, settings.objective
+    assert ours == (Recipe(), SweepRecipe(), SelectOptions(), DataSource(), Objective())
+    assert {f"queue={name}" for name in PRESETS} <= set(CHOICES)
+
+
+def test_the_manual_names_every_setting():
+    keys = _keys(compose())
+    leaves = {key for key in keys if not any(other.startswith(f"{key}.") for other in keys)}
+    documented = set(re.findall(r"`([\w.]+)`", (ROOT / "docs/settings.md").read_text(encoding="utf-8")))
+    assert {key.removesuffix(".name") for key in leaves} <= documented
+
+
+def test_help_fits_one_screen(cli):
+    text = cli.finish("--help")
+    assert len(text.splitlines()) <= 25
+    assert all(f" {stage} " in text for stage in STAGES)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("stage=selct", "Did you mean 'select'"),
+        ("queue=two_clas", "Did you mean 'two_class'"),
+        ("train.epoch=2", "Did you mean 'train.epochs'"),
+        ("+train.epoch=2", "Did you mean 'epochs'"),
+        ("train.lr=fast", "train.lr must be a number"),
+        ("train.epochs=0", "train.epochs must be a whole number"),
+        ("thresholds=0.1,0.5", "key=[a,b]"),
+        ("thresholds=[0.1", "Cannot read"),
+        ("stage=select", "stage=train run_dir=run"),
+        ("stage=train data.download=false", "experiment=demo"),
+        ("data=file", "data.path"),
+        ("stage=select scores=absent.csv", "absent.csv: No such file"),
+        ("stage=sweep experiment=tables", "last-layer inputs"),
+        ("stage=simulate experiment=tables simulate.candidates=[erm@0.6]", "Did you mean 'erm@0.5'"),
+        ("stage=simulate experiment=tables simulate.policies=[dqn]", "stage=dqn"),
+        ("-m queue=paper,two_class", "a folder for each job"),
+    ],
+)
+def test_mistakes(cli, arguments, words):
+    assert words in cli.error(*arguments.split())

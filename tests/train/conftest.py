@@ -1,0 +1,15 @@
+import pytest
+from safetensors.torch import load_file
+
+from train.demo import generate_comments
+
+
+@pytest.fixture(scope="session")
+def comments():
+    # The last batch of 16 has one row, which leaves a second process without any.
+    return generate_comments((97, 151, 149))
+
+
+@pytest.fixture(scope="session")
+def weights():
+    return lambda folder: load_file(f"{folder}/model/model.safetensors")
