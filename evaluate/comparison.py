@@ -5,10 +5,10 @@ from typing import Any
 
 from evaluate.candidates import Candidate
 from queueing.jobs import Rows
-from queueing.policies import POLICIES, Policy
+from queueing.policies import Policy
 from queueing.simulator import Arm, simulate
 from queueing.system import System
-from queueing.theory import regret
+from queueing.theory import LIMIT_POLICIES, regret
 
 _CURVE_POINTS = 10
 
@@ -41,7 +41,7 @@ def compare(
 
 
 def _expected(system: System, candidate: Candidate, policy: Policy) -> float | None:
-    if policy.oracle or policy.name not in POLICIES:
+    if policy.oracle or policy.name not in LIMIT_POLICIES:
         return 1.0 if policy.oracle else None
     return float(
         regret(system, candidate.actual, policy.name, believed=candidate.believed, nominal=candidate.nominal)

@@ -17,6 +17,7 @@ from queueing.policies import Belief, Policy
 from queueing.system import System
 
 _ONE = np.uint64(1)
+_TABULATED_LENGTHS = 64
 
 
 class Lines(NamedTuple):
@@ -25,6 +26,7 @@ class Lines(NamedTuple):
     length: np.ndarray
     head: np.ndarray
     noted: np.ndarray  # the last index of a length-only policy
+    by_length: np.ndarray  # that index for each queue and short length, NaN until it is needed
     behind: np.ndarray  # per job: the next job of its queue
     received: np.ndarray  # per job: time in service
     arrival: np.ndarray
@@ -72,13 +74,20 @@ def work_done(slowdown: Slowdown, k: int, start: float, end: float) -> float:
 
 
 _index: Any = None
-_note: Any = None
 _choose: Any = None
+_note: Any = None
+_length_only = False
 
 
 def _note_length(belief: Belief, lines: Lines, queue: int) -> None:
-    value = _index(belief, queue, lines.length[queue], 0.0, 0.0)
-    lines.noted[queue] = max(value, -1e308) if lines.length[queue] > 0 else -np.inf
+    length = np.uint64(lines.length[queue])
+    value = lines.by_length[queue, length] if length < _TABULATED_LENGTHS else np.nan
+    if np.isnan(value):
+        value = _index(belief, queue, lines.length[queue], 0.0, 0.0)
+        value = value if value > -1e308 else -1e308  # above an empty queue, even if it is NaN
+        if length < _TABULATED_LENGTHS:
+            lines.by_length[queue, length] = value
+    lines.noted[queue] = value
 
 
 def _note_nothing(belief: Belief, lines: Lines, queue: int) -> None:
@@ -86,10 +95,14 @@ def _note_nothing(belief: Belief, lines: Lines, queue: int) -> None:
 
 
 def _choose_noted(belief: Belief, lines: Lines, now: float) -> Any:
-    best, largest = 0, -np.inf
+    """Two passes without a branch beat one whose branch cannot be predicted."""
+    largest = -np.inf
     for queue in range(len(lines.noted)):
-        if lines.noted[queue] > largest:
-            best, largest = queue, lines.noted[queue]
+        largest = lines.noted[queue] if lines.noted[queue] > largest else largest
+    best, short = 0, 1
+    for queue in range(len(lines.noted)):
+        short &= lines.noted[queue] < largest
+        best += short
     return np.uint64(best)
 
 
@@ -144,11 +157,16 @@ def _preemptive(
                 left[job] -= work_done(slowdown, jobs.true_class[job], now, due)
                 lines.received[job] += due - now
             now = due
-            lines.length[queue[coming]] += 1
+            joined, leading = np.uint64(queue[coming]), lines.noted[serving]
+            lines.length[joined] += 1
             present += 1
-            _note(belief, lines, queue[coming])
-            serving = _choose(belief, lines, now)
             coming += _ONE
+            _note(belief, lines, joined)
+            if _length_only and lines.noted[serving] >= leading:  # only the joined queue can take the lead
+                value = lines.noted[joined]
+                serving = joined if (value > leading) | ((value == leading) & (joined < serving)) else serving
+            else:
+                serving = _choose(belief, lines, now)
 
 
 def _to_completion(
@@ -210,7 +228,8 @@ def _compile(function: Callable[..., Any], length_only: bool, joint: bool, preem
     index = part(function, tag)
     note = part(_note_length if length_only else _note_nothing, tag, _index=index)
     choose = index if joint else part(_choose_noted if length_only else _choose_afresh, tag, _index=index)
-    return kernel(_preemptive if preemptive else _to_completion, tag, ours, _note=note, _choose=choose)
+    loop = _preemptive if preemptive else _to_completion
+    return kernel(loop, tag, ours, _note=note, _choose=choose, _length_only=length_only)
 
 
 class Server:
@@ -226,10 +245,13 @@ class Server:
 
     def finish_times(self, jobs: Jobs, queue: np.ndarray, space: Workspace | None = None) -> np.ndarray:
         space, count, queues = space or Workspace(), len(queue), len(self.belief.arrival_rate)
+        by_length = np.full((queues, _TABULATED_LENGTHS), np.nan)
+        by_length[:, 0] = -np.inf
         lines = Lines(
             length=np.zeros(queues, np.int64),
             head=np.zeros(queues, np.uint32),
             noted=np.full(queues, -np.inf),
+            by_length=by_length,
             behind=space.array("behind", count, np.uint32),
             received=space.array("received", count),
             arrival=jobs.arrival,

@@ -62,7 +62,7 @@ class JobSource:
             work[chosen] = (
                 shape.draw(random, np.empty(len(chosen))) / system.service_rates[true_class[chosen]]
             )
-        jobs = Jobs(starts, arrival, true_class, work, random.random(out=luck))
+        jobs = Jobs(starts, arrival, true_class, work, luck)
         if not system.arrival_shift:
             return jobs
         rates = system.arrival_shift.rate(system.arrival_rates[true_class], arrival)
@@ -164,8 +164,10 @@ def _pick_classes(
     true: np.ndarray,
     work: np.ndarray,
 ) -> None:
+    """A uniform's leading bits pick the class. Its last 24 stay behind as a fresh uniform."""
     for job in range(len(uniform)):
-        point = uniform[job] * len(keep)
+        point, shifted = uniform[job] * len(keep), uniform[job] * 2.0**29
+        uniform[job] = shifted - np.int64(shifted)
         slot = np.uint32(point)
         true[job] = k = alias[slot, np.uint8(point - slot >= keep[slot])]
         work[job] *= mean_work[k]

@@ -14,7 +14,7 @@ from queueing.system import System
 
 # In the limit ages dwarf service times, so the posterior index becomes pcmu_age.
 _BY_AGE = ("pcmu_age", "posterior")
-_POLICIES = ("pcmu", "naive", "fcfs", *_BY_AGE)
+LIMIT_POLICIES = ("pcmu", "naive", "fcfs", *_BY_AGE)
 _TRICKLE = 1e-12
 
 
@@ -50,7 +50,7 @@ def regret(
     system: System, confusion: Any, policy: str = "pcmu", *, believed: Any = None, nominal: Any = None
 ) -> Any:
     """J(Q)/J*(I), for one K×L matrix or a stack. The policy plans with `believed`, by default Q itself."""
-    require_choice("policy", policy, _POLICIES)
+    require_choice("policy", policy, LIMIT_POLICIES)
     perfect = np.eye(len(system))
     if system.quadratic_costs is None:
         cost = limit_cost(system, confusion, policy, believed=believed, nominal=nominal)
@@ -73,7 +73,7 @@ def limit_cost(
     system: System, confusion: Any, policy: str = "pcmu", *, believed: Any = None, nominal: Any = None
 ) -> Any:
     """The expected limit cost up to the horizon (eq. 9), with W drifting at load − 1."""
-    require_choice("policy", policy, _POLICIES)
+    require_choice("policy", policy, LIMIT_POLICIES)
     workloads, times = ReflectedBrownianMotion.of(system).occupation
     if system.quadratic_costs is not None:
         best = level(system, np.eye(len(system))) * (workloads**2 @ times) / 2

@@ -1,9 +1,10 @@
 """Training and scoring speed on real comments, against the WILDS recipe and Hugging Face's Trainer.
 
-Usage: python scripts/benchmark_training.py DATA_ROOT [ROUNDS]
+Usage: python scripts/benchmark_training.py DATA_ROOT [ROUNDS] [BATCHES]
 
 The contenders take turns on the same comments, and the ratio is the median over rounds. All of them
-get the same allocator setting. Loading, tokenising and saving are not timed.
+get the same allocator setting. Loading, tokenising and saving are not timed. Trainer's batches are an
+even pick from 50 that were sorted by length, so that it pads no more than in a long run. Ours are shuffled.
 """
 
 import sys
@@ -17,7 +18,7 @@ import torch
 import transformers
 
 from train.allocator import keep_freed_memory
-from train.model import Classifier, make_accelerator
+from train.model import Classifier, has_bf16, make_accelerator
 from train.objectives import Objective
 from train.recipe import Recipe
 from train.scoring import score_rows
@@ -26,7 +27,7 @@ from train.step import Batch, Stepper, make_optimizer
 from train.tokens import Tokens, tokenize
 
 RECIPE = Recipe()
-TRAIN_ROWS, SCORE_ROWS, WILDS_ROWS = 256, 512, 32
+GROUPED_BATCHES = 50
 
 
 def timed(count: int, work, *arguments) -> float:
@@ -37,13 +38,14 @@ def timed(count: int, work, *arguments) -> float:
 
 def ours(tokens: Tokens, labels: np.ndarray, rows: np.ndarray, scratch: str) -> tuple[float, float]:
     classifier, accelerator = Classifier(RECIPE.model), make_accelerator()
+    rows = np.random.default_rng(0).permutation(rows)
     stepper = Stepper(classifier, make_optimizer(classifier, RECIPE), accelerator, Objective(), RECIPE)
 
     def train() -> None:
-        for step, batch in enumerate(rows[:TRAIN_ROWS].reshape(-1, RECIPE.batch_size)):
+        for step, batch in enumerate(rows.reshape(-1, RECIPE.batch_size)):
             stepper.step(Batch(tokens.take(batch), labels[batch], labels[batch]), np.ones(2) / 2, (0, step))
 
-    return timed(TRAIN_ROWS, train), timed(len(rows), score_rows, classifier, tokens, rows, accelerator)
+    return timed(len(rows), train), timed(len(rows), score_rows, classifier, tokens, rows, accelerator)
 
 
 def trainer(tokens: Tokens, labels: np.ndarray, rows: np.ndarray, scratch: str) -> tuple[float, float]:
@@ -51,6 +53,7 @@ def trainer(tokens: Tokens, labels: np.ndarray, rows: np.ndarray, scratch: str) 
     data = datasets.Dataset.from_dict(
         {"input_ids": tokens.take(rows), "labels": labels[rows].astype(int), "length": tokens.lengths(rows)}
     )
+    bf16 = has_bf16(make_accelerator().device)
     arguments = transformers.TrainingArguments(
         scratch,
         per_device_train_batch_size=RECIPE.batch_size,
@@ -58,8 +61,8 @@ def trainer(tokens: Tokens, labels: np.ndarray, rows: np.ndarray, scratch: str) 
         num_train_epochs=1,
         learning_rate=RECIPE.lr,
         train_sampling_strategy="group_by_length",
-        bf16=True,
-        bf16_full_eval=True,
+        bf16=bf16,
+        bf16_full_eval=bf16,
         use_cpu=not torch.cuda.is_available(),
         optim="adamw_torch_fused",
         save_strategy="no",
@@ -67,20 +70,16 @@ def trainer(tokens: Tokens, labels: np.ndarray, rows: np.ndarray, scratch: str) 
         report_to="none",
         disable_tqdm=True,
     )
-    part = data.select(range(TRAIN_ROWS))
     peer = transformers.Trainer(
-        classifier.model, arguments, train_dataset=part, processing_class=classifier.tokenizer
+        classifier.model, arguments, train_dataset=data, processing_class=classifier.tokenizer
     )
     peer.remove_callback(transformers.PrinterCallback)
-    # Trainer groups within 50 batches. Sorting the whole sample gives it the padding of a long run or less.
-    order = np.argsort(-tokens.lengths(rows[:TRAIN_ROWS])).tolist()
-    peer._get_train_sampler = lambda *_: order
-    peer._get_eval_sampler = lambda *_: np.argsort(-tokens.lengths(rows)).tolist()
-    return timed(TRAIN_ROWS, peer.train), timed(len(rows), peer.predict, data)
+    peer._get_train_sampler = peer._get_eval_sampler = lambda *_: list(range(len(rows)))
+    return timed(len(rows), peer.train), timed(len(rows), peer.predict, data)
 
 
 def wilds(tokens: Tokens, labels: np.ndarray, rows: np.ndarray, scratch: str) -> tuple[float, float]:
-    model, rows = Classifier(RECIPE.model).model, rows[:WILDS_ROWS]
+    model, rows = Classifier(RECIPE.model).model, rows[: RECIPE.batch_size]
     optimizer = torch.optim.AdamW(model.parameters(), RECIPE.lr)
     ids = torch.tensor(
         np.array([np.pad(s, (0, RECIPE.max_tokens - len(s))) for s in tokens.take(rows)])
@@ -102,7 +101,7 @@ def wilds(tokens: Tokens, labels: np.ndarray, rows: np.ndarray, scratch: str) ->
     return timed(len(rows), train), timed(len(rows), score)
 
 
-def main(root: str, rounds: str = "5") -> None:
+def main(root: str, rounds: str = "5", batches: str = "10") -> None:
     keep_freed_memory()
     comments = DataSource(root=root, download=False).load()
     labels = comments.rows.label.to_numpy()
@@ -112,7 +111,9 @@ def main(root: str, rounds: str = "5") -> None:
             comments.rows.text, Classifier(RECIPE.model).tokenizer, RECIPE.max_tokens, Path(scratch)
         )
         for turn in range(int(rounds)):
-            rows = np.random.default_rng(turn).permutation(len(labels))[:SCORE_ROWS]
+            pool = np.random.default_rng(turn).permutation(len(labels))[: GROUPED_BATCHES * RECIPE.batch_size]
+            picks = ((np.arange(int(batches)) + 0.5) * GROUPED_BATCHES / int(batches)).astype(int)
+            rows = pool[np.argsort(-tokens.lengths(pool))].reshape(GROUPED_BATCHES, -1)[picks].ravel()
             for contender in [ours, trainer][:: (-1) ** turn] + [wilds] * (turn == 0):
                 speeds[contender.__name__].append(contender(tokens, labels, rows, scratch))
                 print(turn, contender.__name__, np.round(speeds[contender.__name__][-1], 1), flush=True)

@@ -93,11 +93,12 @@ class CommandLine:
     def __init__(self, monkeypatch, capsys):
         self._monkeypatch, self._capsys = monkeypatch, capsys
 
-    def __call__(self, *arguments):
+    def __call__(self, *arguments, folder="run"):
         from pipeline.cli import main
 
-        folder = [] if any(a.startswith("run_dir=") for a in arguments) else ["run_dir=run"]
-        self._monkeypatch.setattr(sys, "argv", ["pipeline", *arguments, *folder])
+        if folder and not any(argument.startswith("run_dir=") for argument in arguments):
+            arguments = (*arguments, f"run_dir={folder}")
+        self._monkeypatch.setattr(sys, "argv", ["pipeline", *arguments])
         self._capsys.readouterr()
         main()
         return "".join(self._capsys.readouterr())

@@ -14,17 +14,17 @@ _PEOPLE = {
     "LGBTQ": ("gay couples", "trans athletes", "lesbian poets"),
     "": ("bus routes", "the weather", "city parks"),
 }
-_PIECES = ("article", "column", "report", "story", "podcast")
+_PIECES = ("Article", "Column", "Report", "Story", "Podcast")
 # Each tone with its chance of a toxic label. The middle ones cannot be told apart from the text.
 _TONES = (
-    (0.03, 0.42, ("was a joy", "is thoughtful and fair", "taught me a lot", "was lovely", "is excellent")),
-    (0.20, 0.20, ("was published today", "is quite long", "came out on Monday", "has a few charts")),
-    (0.55, 0.16, ("could be better", "left me unsure", "is a bit odd, I guess", "was not what I hoped")),
-    (0.92, 0.22, ("is utter rubbish", "was a dreadful waste of time", "is lazy nonsense", "is awful")),
+    (0.03, 0.42, ("was a joy", "is thoughtful", "is fair", "was lovely", "is excellent")),
+    (0.20, 0.20, ("ran today", "is long", "ran Monday", "has charts")),
+    (0.55, 0.16, ("could be better", "left me unsure", "is odd", "seems thin")),
+    (0.92, 0.22, ("is rubbish", "was dreadful", "is lazy nonsense", "is awful")),
 )
 
 
-def generate_comments(sizes: tuple[int, int, int] = (960, 1200, 1200), seed: int = 0) -> Comments:
+def generate_comments(sizes: tuple[int, int, int] = (512, 540, 540), seed: int = 0) -> Comments:
     """`sizes` counts the train, val and test rows."""
     random = np.random.default_rng(seed)
     rows: list[tuple] = []
@@ -33,7 +33,7 @@ def generate_comments(sizes: tuple[int, int, int] = (960, 1200, 1200), seed: int
             group = str(random.choice(list(_PEOPLE)))
             chance, _, verdicts = _TONES[random.choice(len(_TONES), p=[tone[1] for tone in _TONES])]
             piece, people, verdict = (random.choice(words) for words in (_PIECES, _PEOPLE[group], verdicts))
-            text = f"This {piece} about {people} {verdict}."
+            text = f"{piece} on {people} {verdict}"
             rows.append((len(rows), text, int(random.random() < chance), split, group))
     frame = pd.DataFrame(rows, columns=["id", "text", "label", "split", "group"])
     mentions = pd.DataFrame({group: frame.group == group for group in GROUPS})

@@ -28,15 +28,14 @@ def policies(results: Results) -> Iterator[Chart]:
     if not (own := results.simulate):
         return
     best, first = results.select["recommended"], own["results"][0]["candidate"]
-    for position, (queue, run) in enumerate(({own["queue"]: own} | own["other_queues"]).items()):
+    for queue, run in ({own["queue"]: own} | own["other_queues"]).items():
         rows = {row["policy"]: row for row in run["results"] if row["candidate"] == first}
         for row in run["results"]:
-            if (row["candidate"], row["policy"]) == (best["candidate"], best["policy"]) and row[
-                "candidate"
-            ] != first:
+            if row["policy"] == best["policy"] and row["candidate"] == best["candidate"] != first:
                 rows[f"{row['policy']}, {row['candidate']}"] = row
         number = _FIGURES.get(queue)
-        name, lead = (f"figure_{number}", f"Figure {number}. ") if number else (f"policies_{position}", "")
+        name = f"figure_{number}" if number else "policies" if run is own else f"policies_{queue}"
+        lead = f"Figure {number}. " if number else ""
         caption = f"Load {run['load']:.3f} at the base rates; on {first} unless named."
         costs, errors = [row["cost"] for row in rows.values()], [2 * row["stderr"] for row in rows.values()]
         series = [Series("cost", list(rows), costs, errors)]
@@ -46,7 +45,7 @@ def policies(results: Results) -> Iterator[Chart]:
             label: row for label, row in rows.items() if label not in ("oracle_age", "pcmu_age", "posterior")
         }
         yield _curves(f"{name}_curves", f"{title}, over time", caption, run["times"], few or rows)
-        if position == 0:
+        if run is own:
             waits = _waits(
                 own,
                 {label: row for label, row in rows.items() if label in ("fcfs", "pcmu") or "," in label}

@@ -15,7 +15,9 @@ LOOPBACK = ("--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1")
 
 
 def assert_same_weights(name, tolerance):
-    weights = (load_file(f"{run}/train/{name}/model/model.safetensors") for run in ("run", "other"))
+    weights = [load_file(f"{run}/train/{name}/model/model.safetensors") for run in ("run", "other")]
+    if tolerance:  # softmax ignores a key's bias, so its gradient is rounding noise, which Adam scales up
+        weights = [{key: value for key, value in own.items() if "k_lin.bias" not in key} for own in weights]
     torch.testing.assert_close(*weights, atol=tolerance, rtol=0)
 
 

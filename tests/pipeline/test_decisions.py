@@ -55,7 +55,8 @@ def test_triage_on_the_real_scores(cli, real_data, case, total):
 
 
 def test_triage_says_when_its_search_falls_short(cli, make_scores):
-    make_scores(weak=0.3).to_csv("weak.csv")
+    weak = make_scores(weak=0.3)
+    weak.assign(score_weak=weak.score_weak.clip(lower=0.3)).to_csv("weak.csv")  # no level is mostly safe
     output = cli("stage=triage", "scores=weak.csv", "triage=filtering", "triage.paths=2")
     assert "edge of the range" in output and "cannot reach a precision" in output
     preset = cli.result("triage")["total_cost"]

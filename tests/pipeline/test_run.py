@@ -52,7 +52,8 @@ def test_the_exported_model_gives_the_selected_matrix(cli, tiny):
     cli("stage=train", *tiny, "train.epochs=3")
     Path("elsewhere").mkdir()
     shutil.move("run", "elsewhere")
-    cli("stage=select", "run_dir=elsewhere/run", *QUICK, "sweep.lr=0.01")
+    # At threshold 0 the model itself is useless, so a head wins.
+    cli("stage=select", "run_dir=elsewhere/run", *QUICK, "sweep.lr=0.01", "thresholds=[0]")
     result, folder = cli.result("select", "elsewhere/run"), "elsewhere/run/select/model"
     model = transformers.AutoModelForSequenceClassification.from_pretrained(folder)
     rows = pd.read_csv("comments.csv").dropna().query("split == 'val'")

@@ -1,5 +1,6 @@
 import _thread
 import math
+import signal
 import threading
 import tracemalloc
 from dataclasses import replace
@@ -225,11 +226,12 @@ def test_overload_and_empty_paths():
         simulate(replace(preset(), horizon=1e9), ["fcfs"])
 
 
-def test_ctrl_c_stops_a_run_that_would_take_days():
+def test_ctrl_c_stops_a_long_run():
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
     simulate(preset(), ["fcfs"], paths=2)
     threads = threading.active_count()
     (timer := threading.Timer(0.3, _thread.interrupt_main)).start()
     with pytest.raises(KeyboardInterrupt):
-        simulate(preset(), ["fcfs"], paths=10**12)
+        simulate(preset(), ["fcfs"], paths=10**7)
     timer.join()
     assert threading.active_count() == threads

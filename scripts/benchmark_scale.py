@@ -1,0 +1,97 @@
+"""Time and peak memory at the size of the full data set, on generated rows.
+
+Usage: python scripts/benchmark_scale.py
+
+The comments are random words, about as long as real ones. The last-layer inputs are random too, since
+scoring this many rows takes hours on a CPU. Each step runs in its own process, and tokenising includes
+loading. The peer for loading is pandas.read_csv.
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+from measured import measure
+
+SIZES = {"train": 269_038, "val": 45_180, "test": 133_782}
+WIDTH = 768
+
+
+def generate(folder: Path) -> None:
+    import numpy as np
+    import pandas as pd
+    import transformers
+
+    from train.comments import IDENTITIES, read_comments
+    from train.features import FeatureWriter
+    from train.recipe import Recipe
+
+    random, count = np.random.default_rng(0), sum(SIZES.values())
+    vocabulary = transformers.AutoTokenizer.from_pretrained(Recipe().model).convert_ids_to_tokens(range(6000))
+    words = random.choice([word for word in vocabulary[2000:] if word.isalpha()], 1_000_000).tolist()
+    spans = zip(random.integers(999_000, size=count), random.gamma(2, 48, count).astype(int) + 1, strict=True)
+    frame = pd.DataFrame({"comment_text": [" ".join(words[at : at + size]) for at, size in spans]})
+    frame["toxicity"] = (random.random(count) < 0.11).astype(float)
+    frame["split"] = np.repeat(list(SIZES), list(SIZES.values()))
+    # Every row joins the queue, which is the worst case for the sweep.
+    mentioned = random.choice(["male", "female", "LGBTQ", "black", "white"], count)
+    frame.assign(**{name: (mentioned == name) * 1.0 for name in IDENTITIES}).to_csv(folder / "comments.csv")
+    comments = read_comments(folder / "comments.csv")
+    head = random.normal(0, 0.05, WIDTH + 1).astype(np.float32)
+    with FeatureWriter(folder / "features", comments, np.arange(count), head) as writer:
+        for rows in np.array_split(np.arange(count), 100):
+            writer.write(rows, random.random((len(rows), WIDTH), np.float32))
+    scores = comments.rows.drop(columns="text").assign(score=random.random(count))
+    scores[scores.split != "train"].to_parquet(folder / "scores.parquet")
+
+
+def peer(folder: Path) -> None:
+    import pandas as pd
+
+    pd.read_csv(folder / "comments.csv")
+
+
+def load(folder: Path) -> object:
+    from train.comments import read_comments
+
+    comments = read_comments(folder / "comments.csv")
+    comments.fingerprint()
+    return comments.rows.text
+
+
+def tokenise(folder: Path) -> None:
+    import transformers
+
+    from train.recipe import Recipe
+    from train.tokens import tokenize
+
+    tokenizer = transformers.AutoTokenizer.from_pretrained(Recipe().model)
+    tokenize(load(folder), tokenizer, Recipe().max_tokens, folder / "cache")
+
+
+def confusion(folder: Path) -> None:
+    from evaluate.candidates import threshold_candidates
+    from evaluate.scores import read_scores
+    from queueing import preset
+
+    threshold_candidates(read_scores(folder / "scores.parquet", preset()), (0.05, 0.5, 0.95))
+
+
+def sweep(folder: Path) -> None:
+    from queueing import preset
+    from train.features import Features
+    from train.recipe import SweepRecipe
+    from train.sweep import sweep_heads
+
+    sweep_heads(Features.load(folder / "features"), preset(), SweepRecipe(), 0)
+
+
+STEPS = {step.__name__: step for step in (generate, peer, load, tokenise, confusion, sweep)}
+
+if __name__ == "__main__":
+    if len(sys.argv) == 3:
+        STEPS[sys.argv[1]](Path(sys.argv[2]))
+    else:
+        with tempfile.TemporaryDirectory() as scratch:
+            for name in STEPS:
+                print("{:10}{:6.1f} s {:.2f} GB".format(name, *measure(__file__, name, scratch)), flush=True)
