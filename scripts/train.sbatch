@@ -17,7 +17,7 @@ MASTER_ADDR=$(scontrol show hostnames "$SLURM_JOB_NODELIST" | head -n 1)
 export MASTER_ADDR MASTER_PORT=$((20000 + SLURM_JOB_ID % 10000))
 
 # Slurm starts one task a GPU, so its warning reaches each training process and not a launcher.
-srun --kill-on-bad-exit=1 sh -c \
+srun --wait=120 sh -c \
     'RANK=$SLURM_PROCID LOCAL_RANK=$SLURM_LOCALID WORLD_SIZE=$SLURM_NTASKS exec "$@"' sh \
     "${PYTHON:-.venv/bin/python}" -m pipeline 'stages=[train,score]' "$@"
 status=$?

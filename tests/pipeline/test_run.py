@@ -49,7 +49,7 @@ def test_only_what_depends_on_a_change_is_redone(cli, tiny):
 
 
 def test_the_exported_model_gives_the_selected_matrix(cli, tiny):
-    cli("stage=train", *tiny, "train.epochs=3")
+    cli("stage=train", *tiny, "train.epochs=6", "train.lr=3e-3")
     Path("elsewhere").mkdir()
     shutil.move("run", "elsewhere")
     # At threshold 0 the model itself is useless, so a head wins.
