@@ -94,10 +94,10 @@ def queues_of(sample: Sample, model: str, routes: Sequence[Route]) -> np.ndarray
     width = max(len(route.cuts) for route in routes)
     cuts = np.array([[*route.cuts, *[np.inf] * (width - len(route.cuts))] for route in routes])
     queues = np.array([[*route.queues, *[0] * (width - len(route.cuts))] for route in routes], np.int16)
-    passed = np.zeros(len(values), np.int8)
+    group, passed = sample.group.astype(np.intp), np.zeros(len(values), np.int8)
     for column in cuts.T:
-        passed += values >= column[sample.group]
-    return queues[sample.group, passed]
+        passed += values >= (column[0] if (column == column[0]).all() else column.take(group))
+    return queues.take(group * (width + 1) + passed)
 
 
 def cross_count(shape: tuple[int, ...], *positions: np.ndarray) -> np.ndarray:

@@ -1,12 +1,15 @@
 """How one model's regret depends on where its scores are cut."""
 
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from evaluate.candidates import cross_count, shares
 from evaluate.scores import ScoreTable
-from evaluate.validation import Validated, fit_bins
+from evaluate.validation import THREADS, Validated, fit_bins
 from queueing.theory import regret
 
 THRESHOLDS = np.r_[0.001, 0.003, 0.01, np.arange(1, 40) / 40, 0.99, 0.997, 0.999]
@@ -24,7 +27,13 @@ def regret_by_threshold(table: ScoreTable, model: str) -> np.ndarray:
     return regret(system, matrices)
 
 
-def profile(table: ScoreTable, bins: Validated) -> dict[str, Any]:
+def profiles(table: ScoreTable, validated: Iterable[Validated]) -> list[dict[str, Any]]:
+    """One for each model that was cut into bins."""
+    with ThreadPoolExecutor(THREADS) as pool:
+        return list(pool.map(partial(_profile, table), (found for found in validated if found.trials)))
+
+
+def _profile(table: ScoreTable, bins: Validated) -> dict[str, Any]:
     """Regret against one threshold, the best threshold for each group, and the bins that were tried."""
     system, model = table.system, bins.candidate.model
     own = fit_bins(table, model, 2)

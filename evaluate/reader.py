@@ -1,6 +1,7 @@
 """The one reader for every table: delimited text, JSON Lines, Parquet and .xlsx, plain or gzipped."""
 
 import csv
+import functools
 import io
 import itertools
 import json
@@ -81,7 +82,38 @@ def _read_file(path: Path, needed: Wanted) -> tuple[pd.DataFrame, list[str], str
     # On a tie the header with most cells wins, so a file without our columns still shows its own.
     separator = max(",;\t|", key=lambda mark: _find_header(csv.reader(head, delimiter=mark), needed)[0])
     start = _find_header(csv.reader(head, delimiter=separator), needed)[1]
-    return *_collect(path, _split_records(path, lines(), separator, start), start, needed), separator
+    records = _split_records(path, lines(), separator, start)
+    regular = encoding == "utf-8" and _read_regular(data, head[: start + 1], separator, needed)
+    return *(regular or _collect(path, records, start, needed)), separator
+
+
+def _read_regular(
+    data: bytes, head: list[str], separator: str, needed: Wanted
+) -> tuple[pd.DataFrame, list[str]] | None:
+    """Arrow's reader, which is far quicker. Quotes and short, long or blank rows are left to `_collect`."""
+    import pyarrow.compute as pc
+    import pyarrow.csv as arrow_csv
+
+    headers = next(csv.reader(head[-1:], delimiter=separator, skipinitialspace=True), [])
+    keep = [str(position) for position, header in enumerate(headers) if needed(header)]
+    if not keep or b'"' in data:
+        return None
+    try:
+        table = arrow_csv.read_csv(
+            pa.py_buffer(data)[len("".join(head).encode()) :],
+            arrow_csv.ReadOptions(column_names=list(map(str, range(len(headers))))),
+            arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
+            arrow_csv.ConvertOptions(
+                include_columns=keep, column_types=dict.fromkeys(keep, pa.large_string())
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if pc.any(functools.reduce(pc.and_, (pc.equal(pc.utf8_trim_whitespace(c), "") for c in table))).as_py():
+        return None
+    cells = {key: pd.arrays.ArrowStringArray(pc.utf8_ltrim(table[key], " ")) for key in keep}
+    frame = pd.DataFrame(cells, index=len(head) + 1 + np.arange(len(table)))
+    return frame.set_axis([headers[int(key)] for key in keep], axis=1), headers
 
 
 def _find_header(rows: Iterable[Sequence[str]], needed: Wanted) -> tuple[tuple[int, int], int]:

@@ -1,6 +1,7 @@
 """From a score table and a queue to a decision."""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from evaluate.ranking import Ranked, in_order, over_seeds, rank, verdict
 from evaluate.savings import Saving, affordable_paths, choose_policy, simulate_savings
 from evaluate.scores import ScoreTable, Source, base_model, read_scores
 from evaluate.uncertainty import Sensitivity, sensitivities
-from evaluate.validation import CrossValidation, Validated
+from evaluate.validation import THREADS, CrossValidation, Validated
 from queueing.plan import Plan
 from queueing.progress import progress
 from queueing.scheduler import Scheduler
@@ -144,9 +145,11 @@ def _cross_validate(
     fair = [candidate for candidate in candidates if candidate.kind != "head"]
     found = [validation.fixed(candidate) for candidate in fair]
     models = dict.fromkeys(c.model for c in fair if c.kind == "threshold" and options.max_bins)
-    with progress("Choosing cut points", len(models)) as report:
-        for done, model in enumerate(models, 1):
-            found.append(validation.bins(model, options.max_bins))
+    with progress("Choosing cut points", len(models)) as report, ThreadPoolExecutor(THREADS) as pool:
+        for done, binned in enumerate(
+            pool.map(lambda model: validation.bins(model, options.max_bins), models), 1
+        ):
+            found.append(binned)
             report(done)
     return {each.candidate.name: each for each in found}
 

@@ -15,6 +15,8 @@ from evaluate.scores import ScoreTable
 _BORROWED = (0, 30, 300)
 # The search over bin counts rounds scores to this many quantiles. The final cuts are not rounded.
 _GRID = 2_048
+# Models that are cut at one time. Each holds a few copies of its scores, so more would cost memory.
+THREADS = 2
 
 
 class BinTrial(NamedTuple):

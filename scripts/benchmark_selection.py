@@ -41,7 +41,7 @@ def pipeline(*settings: str) -> tuple[float, float]:
 
 def main(real_scores: str | None = None) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        for rows in (130_000, 1_300_000, 2_600_000):
+        for rows in (130_000, 650_000, 1_300_000):
             # In a process of its own, since a child's peak memory starts from its parent's.
             measure("-c", GENERATE, rows, folder)
             for file in sorted(Path(folder).iterdir()):

@@ -76,7 +76,8 @@ def _waits(run: Result, rows: dict[str, Result]) -> list[Chart]:
 def deep_q(results: Results) -> Iterator[Chart]:
     if not (dqn := results.dqn):
         return
-    rows = {row["policy"]: row for row in dqn["results"]}
+    order = ("fcfs", "oracle", "naive", "pcmu", "dqn")  # as in Figure 5, so that the colours agree
+    rows = {name: row for name in order for row in dqn["results"] if row["policy"] == name}
     costs = [trial["cost"] for trial in dqn["trials"]]
     counts, edges = np.histogram(
         costs, 24, (0.98 * min(*costs, rows["pcmu"]["cost"]), 1.02 * max(*costs, rows["pcmu"]["cost"]))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from evaluate.profiles import profile
+from evaluate.profiles import profiles
 from evaluate.selection import Workings, decide
 from pipeline import inputs
 from pipeline.console import cell, say, show_table, warn
@@ -37,10 +37,9 @@ def execute(run: Run) -> Result:
         store_candidates(folder, workings.candidates)
         models = _export_models(run, workings, folder, swept)
         result = {field.name: getattr(selection, field.name) for field in fields(selection) if field.repr}
-        binned = [found for found in workings.validated.values() if found.trials]
         return result | {
             "roles": {role: candidate.name for role, candidate in workings.roles.items()},
-            "profiles": [profile(table, found) for found in binned] if table else [],
+            "profiles": profiles(table, workings.validated.values()) if table else [],
             "data": inputs.source_description(run),
             "rows": table and {"val": len(table.val), "test": len(table.test or ())},
             "queue": inputs.queue_name(run),

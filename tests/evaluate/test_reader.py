@@ -1,4 +1,5 @@
 import gzip
+import random
 
 import pandas as pd
 import pytest
@@ -48,6 +49,30 @@ def read(path, **columns):
 def test_files_as_people_save_them(tmp_path, way):
     (tmp_path / "table").write_bytes(SAVED[way])
     assert read(tmp_path / "table") == FRAME.to_dict("list")
+
+
+def test_the_quick_path_agrees_with_the_careful_one(tmp_path, monkeypatch):
+    chance, quick, taken = random.Random(0), reader._read_regular, []
+
+    def outcome(path):
+        try:
+            return read_table(path, FRAME.columns.__contains__).frame.to_dict()
+        except InputError as error:
+            return str(error)
+
+    for _ in range(300):
+        separator, end = chance.choice(",;\t"), chance.choice(["\n", "\r\n", "\r"])
+        widths = chance.choices([3, 0, 2, 4], [30, 1, 1, 1], k=chance.randrange(5))
+        rows = [chance.choices(["1", " é ", "NA", "", " ", "0.5"], k=width) for width in widths]
+        lines = map(
+            separator.join, [["Titré"], [], ["score", "other", " label"], *rows][chance.randrange(3) :]
+        )
+        (path := tmp_path / "table").write_bytes((end.join(lines) + end * chance.randrange(2)).encode())
+        monkeypatch.setattr(reader, "_read_regular", lambda *given: taken.append(quick(*given)) or taken[-1])
+        found = outcome(path)
+        monkeypatch.setattr(reader, "_read_regular", lambda *given: None)
+        assert found == outcome(path), path.read_bytes()
+    assert sum(map(bool, taken)) > 100
 
 
 def test_a_workbook_with_a_title_and_a_sheet_of_notes(tmp_path):
