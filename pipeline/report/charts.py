@@ -11,7 +11,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import EngFormatter, MaxNLocator
 
 # Okabe and Ito's colours. Markers and dashes repeat the distinction for print.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "#999999")
@@ -144,6 +144,8 @@ def _by_name(chart: Chart, axes: Axes) -> list[Any]:
     axes.set(xlabel=textwrap.fill(chart.y_label, 42), ylim=(len(names) - 0.5, -0.5))
     axes.margins(x=0.25)
     axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    if max(map(abs, axes.get_xlim())) >= 1e5:
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.grid(axis="x")
     axes.figure.set_figheight(max(2.6, 0.9 + len(names) * (0.16 + 0.12 * count)))  # type: ignore[union-attr]
     return handles
