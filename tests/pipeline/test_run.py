@@ -73,8 +73,8 @@ def test_a_second_run_in_one_folder_is_refused(cli, tiny):
 
 
 def test_a_short_job_on_real_comments_with_the_pretrained_model(cli, real_data):
-    data = f"data.root={real_data}/civilcomments-sample", "data.subset=250", "data.download=false"
-    recipe = "train.epochs=1", "train.lr=1e-4", "train.max_tokens=24"
+    data = f"data.root={real_data}/civilcomments-sample", "data.subset=100", "data.download=false"
+    recipe = "train.epochs=1", "train.lr=1e-4", "train.max_tokens=12"
     cli("stages=[train,score,sweep,select]", *data, *recipe, *QUICK)
     scores, test = pd.read_parquet("run/score/scores.parquet"), cli.result("score")["models"][0]["test"]
     assert sum(cell["count"] > 0 for cell in test["queue_classes"]) == 10
