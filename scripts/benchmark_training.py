@@ -2,14 +2,17 @@
 
 Usage: python scripts/benchmark_training.py DATA_ROOT [ROUNDS] [BATCHES]
 
-The contenders take turns on the same comments, and the ratio is the median over rounds. All of them
-get the same allocator setting. Loading, tokenising and saving are not timed. Trainer's batches are an
-even pick from 50 that were sorted by length, so that it pads no more than in a long run. Ours are shuffled.
+We and Trainer take turns batch by batch on the same comments, so a machine whose speed drifts slows both
+alike. The ratio is the median over rounds. All get the same allocator setting. Loading, tokenising and
+saving are not timed. Trainer's batches are an even pick from 50 that were sorted by length, as its length
+grouping makes them in a long run. We train on the same rows shuffled. The WILDS recipe runs one batch.
 """
 
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import datasets
@@ -36,34 +39,34 @@ def timed(count: int, work, *arguments) -> float:
     return count / (time.perf_counter() - start)
 
 
-def ours(tokens: Tokens, labels: np.ndarray, rows: np.ndarray, scratch: str) -> tuple[float, float]:
-    classifier, accelerator = Classifier(RECIPE.model), make_accelerator()
-    rows = np.random.default_rng(0).permutation(rows)
-    stepper = Stepper(classifier, make_optimizer(classifier, RECIPE), accelerator, Objective(), RECIPE)
+class Clock:
+    """Splits the time of one side's loop, which gives the other side a turn after each batch."""
 
-    def train() -> None:
-        for step, batch in enumerate(rows.reshape(-1, RECIPE.batch_size)):
-            stepper.step(Batch(tokens.take(batch), labels[batch], labels[batch]), np.ones(2) / 2, (0, step))
+    def __init__(self) -> None:
+        self.start, self.lent = time.perf_counter(), 0.0
 
-    return timed(len(rows), train), timed(len(rows), score_rows, classifier, tokens, rows, accelerator)
+    @contextmanager
+    def lend(self) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.lent += time.perf_counter() - start
+
+    def read(self) -> np.ndarray:
+        """The loop's own seconds, and the guest's."""
+        return np.array([time.perf_counter() - self.start - self.lent, self.lent])
 
 
-def trainer(tokens: Tokens, labels: np.ndarray, rows: np.ndarray, scratch: str) -> tuple[float, float]:
-    classifier = Classifier(RECIPE.model)
-    data = datasets.Dataset.from_dict(
-        {"input_ids": tokens.take(rows), "labels": labels[rows].astype(int), "length": tokens.lengths(rows)}
-    )
-    bf16 = has_bf16(make_accelerator().device)
+def make_trainer(data: datasets.Dataset, scratch: str) -> transformers.Trainer:
+    classifier, on_gpu = Classifier(RECIPE.model), torch.cuda.is_available()
+    bf16 = has_bf16(torch.device("cuda" if on_gpu else "cpu"))
     arguments = transformers.TrainingArguments(
         scratch,
         per_device_train_batch_size=RECIPE.batch_size,
-        per_device_eval_batch_size=16,
+        per_device_eval_batch_size=RECIPE.batch_size,
         num_train_epochs=1,
         learning_rate=RECIPE.lr,
-        train_sampling_strategy="group_by_length",
         bf16=bf16,
-        bf16_full_eval=bf16,
-        use_cpu=not torch.cuda.is_available(),
+        use_cpu=not on_gpu,
         optim="adamw_torch_fused",
         save_strategy="no",
         logging_strategy="no",
@@ -74,12 +77,61 @@ def trainer(tokens: Tokens, labels: np.ndarray, rows: np.ndarray, scratch: str) 
         classifier.model, arguments, train_dataset=data, processing_class=classifier.tokenizer
     )
     peer.remove_callback(transformers.PrinterCallback)
-    peer._get_train_sampler = peer._get_eval_sampler = lambda *_: list(range(len(rows)))
-    return timed(len(rows), peer.train), timed(len(rows), peer.predict, data)
+    peer._get_train_sampler = peer._get_eval_sampler = lambda *_: list(range(len(data)))  # already grouped
+    return peer
 
 
-def wilds(tokens: Tokens, labels: np.ndarray, rows: np.ndarray, scratch: str) -> tuple[float, float]:
-    model, rows = Classifier(RECIPE.model).model, rows[: RECIPE.batch_size]
+def race_training(peer, stepper: Stepper, tokens: Tokens, labels: np.ndarray, grouped: np.ndarray):
+    """Our comments a second and Trainer's. The first batch allocates the optimisers and does not count."""
+    batches, clock, readings = grouped.copy(), Clock(), []
+    np.random.default_rng(0).shuffle(batches[1:].reshape(-1))
+
+    class OurTurn(transformers.TrainerCallback):
+        def on_step_end(self, *_, **__) -> None:
+            with clock.lend():
+                rows = batches[step := len(readings)]
+                stepper.step(Batch(tokens.take(rows), labels[rows], labels[rows]), np.ones(2) / 2, (0, step))
+            readings.append(clock.read())
+
+    peer.add_callback(OurTurn)
+    peer.train()
+    assert len(readings) == len(batches)
+    return batches[1:].size / (readings[-1] - readings[0])[::-1]
+
+
+def race_scoring(peer, stepper: Stepper, tokens: Tokens, grouped: np.ndarray):
+    """Trainer runs the loader and the step of its `predict`, and is spared the gathering of results."""
+    model = peer.model.eval().to(torch.bfloat16 if peer.args.bf16 else torch.float32)
+    batches, lead = iter(peer.get_test_dataloader(peer.train_dataset)), 0
+    peer.prediction_step(model, next(batches), prediction_loss_only=False)
+
+    def their_turn(positions: np.ndarray, _) -> None:
+        nonlocal lead
+        turns, lead = divmod(lead + len(positions), RECIPE.batch_size)
+        with clock.lend():
+            for _ in range(turns):
+                peer.prediction_step(model, next(batches), prediction_loss_only=False)
+
+    clock = Clock()
+    score_rows(stepper.model, tokens, grouped[1:].ravel(), stepper.accelerator, their_turn)
+    speeds = grouped[1:].size / clock.read()
+    assert next(batches, None) is None
+    return speeds
+
+
+def against_trainer(tokens: Tokens, labels: np.ndarray, grouped: np.ndarray, scratch: str) -> np.ndarray:
+    """Our speeds and Trainer's as rows; training and scoring as columns."""
+    rows = grouped.ravel()
+    data = datasets.Dataset.from_dict({"input_ids": tokens.take(rows), "labels": labels[rows].astype(int)})
+    peer, accelerator = make_trainer(data, scratch), make_accelerator()
+    classifier = Classifier(RECIPE.model).to(accelerator.device)
+    stepper = Stepper(classifier, make_optimizer(classifier, RECIPE), accelerator, Objective(), RECIPE)
+    training = race_training(peer, stepper, tokens, labels, grouped)
+    return np.column_stack([training, race_scoring(peer, stepper, tokens, grouped)])
+
+
+def wilds(tokens: Tokens, labels: np.ndarray, rows: np.ndarray) -> tuple[float, float]:
+    model = Classifier(RECIPE.model).model
     optimizer = torch.optim.AdamW(model.parameters(), RECIPE.lr)
     ids = torch.tensor(
         np.array([np.pad(s, (0, RECIPE.max_tokens - len(s))) for s in tokens.take(rows)])
@@ -105,23 +157,23 @@ def main(root: str, rounds: str = "5", batches: str = "10") -> None:
     keep_freed_memory()
     comments = DataSource(root=root, download=False).load()
     labels = comments.rows.label.to_numpy()
-    speeds: dict[str, list] = {"ours": [], "trainer": [], "wilds": []}
+    speeds = []
     with tempfile.TemporaryDirectory() as scratch:
         tokens = tokenize(
             comments.rows.text, Classifier(RECIPE.model).tokenizer, RECIPE.max_tokens, Path(scratch)
         )
-        for turn in range(int(rounds)):
-            pool = np.random.default_rng(turn).permutation(len(labels))[: GROUPED_BATCHES * RECIPE.batch_size]
+        print("Comments a second, as [training scoring]")
+        for seed in range(int(rounds)):
+            pool = np.random.default_rng(seed).permutation(len(labels))[: GROUPED_BATCHES * RECIPE.batch_size]
             picks = ((np.arange(int(batches)) + 0.5) * GROUPED_BATCHES / int(batches)).astype(int)
-            rows = pool[np.argsort(-tokens.lengths(pool))].reshape(GROUPED_BATCHES, -1)[picks].ravel()
-            for contender in [ours, trainer][:: (-1) ** turn] + [wilds] * (turn == 0):
-                speeds[contender.__name__].append(contender(tokens, labels, rows, scratch))
-                print(turn, contender.__name__, np.round(speeds[contender.__name__][-1], 1), flush=True)
-    print("comments a second (train, score), and our speed as a multiple")
-    for name, runs in speeds.items():
-        ratios = np.array(speeds["ours"][: len(runs)]) / runs
-        low, middle, high = np.quantile(ratios, (0, 0.5, 1), axis=0).round(2)
-        print(f"{name:8}{np.median(runs, 0).round(1)}  {middle}  from {low} to {high}")
+            grouped = pool[np.argsort(-tokens.lengths(pool))].reshape(GROUPED_BATCHES, -1)[[-1, *picks]]
+            ours, peer = against_trainer(tokens, labels, grouped, scratch)
+            speeds.append((ours, peer))
+            print(f"ours {ours.round(2)}  Trainer {peer.round(2)}  {(ours / peer).round(3)}", flush=True)
+        padded = np.array(wilds(tokens, labels, pool[: RECIPE.batch_size]))
+    print(f"WILDS {padded.round(2)}  our last round as a multiple {(ours / padded).round(1)}")
+    ratios = np.quantile([ours / peer for ours, peer in speeds], (0.5, 0, 1), axis=0).round(2)
+    print("Ours as a multiple of Trainer {}  from {} to {}".format(*ratios))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """A Hugging Face sequence classifier behind one call: token ids in, logits and last-layer inputs out."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from queueing.errors import InputError
 from queueing.files import atomic
 from train import packed
 from train.processes import is_distributed
+from train.projections import FirstProjections
 
 
 def make_accelerator(**options: Any) -> Accelerator:
@@ -52,6 +54,7 @@ class Classifier(nn.Module):
         positions = getattr(self.model.config, "max_position_embeddings", None) or 10**9
         self.tokenizer.model_max_length = min(self.tokenizer.model_max_length, positions)
         self.precision, self.fast_path = precision, fast_path
+        self._table: FirstProjections | None = None
 
     @property
     def last_layer(self) -> nn.Linear:
@@ -75,11 +78,25 @@ class Classifier(nn.Module):
         enabled = self.precision == "bf16" or (self.precision == "auto" and has_bf16(device))
         return torch.autocast(device.type if enabled else "cpu", torch.bfloat16, enabled=enabled)
 
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
+        """For scoring. Work that depends on the weights alone, such as a cast to bf16, is done once."""
+        self.eval()
+        with torch.no_grad(), self.autocast():
+            # In bf16 the products are too quick for a lookup to spare much.
+            if self.is_packed and not torch.is_autocast_enabled("cpu"):
+                self._table = FirstProjections(self.model)
+            try:
+                yield
+            finally:
+                self._table = None
+
     def forward(self, sequences: Sequence[np.ndarray]) -> tuple[Tensor, Tensor]:
         with self.autocast():
-            features = (
-                packed.last_layer_inputs(self.model, sequences) if self.is_packed else self._stock(sequences)
-            )
+            if self.is_packed:
+                features = packed.last_layer_inputs(self.model, sequences, self._table)
+            else:
+                features = self._stock(sequences)
         # The last layer stays in fp32: bf16 logits would tie thousands of scores.
         with torch.autocast(features.device.type, enabled=False):
             return self.last_layer(features.float()), features

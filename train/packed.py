@@ -5,6 +5,7 @@ that the classifier reads. Dropout draws 16 random bits an element.
 """
 
 from collections.abc import Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-# oneDNN builds and keeps a kernel for each matrix shape, so token counts are rounded up to few sizes.
+from train.projections import FirstProjections
+
+# For bf16, oneDNN builds and keeps a kernel for each matrix shape, so token counts are rounded to few sizes.
 _ROW_MULTIPLE = 32
 
 
@@ -30,21 +33,25 @@ def dropout(values: Tensor, layer: Any) -> Tensor:
     return values * keep.to(values.device, values.dtype) * (2**16 / (2**16 - cut))
 
 
-def last_layer_inputs(model: Any, sequences: Sequence[np.ndarray]) -> Tensor:
+def last_layer_inputs(model: Any, sequences: Sequence[np.ndarray], table: FirstProjections | None) -> Tensor:
     """What the stock model feeds to `classifier`, one row per sequence."""
     lengths = [len(sequence) for sequence in sequences]
-    filler = np.zeros(-sum(lengths) % _ROW_MULTIPLE, np.int64)
+    filler = np.zeros(-sum(lengths) % _ROW_MULTIPLE if torch.is_autocast_enabled("cpu") else 0, np.int64)
     ids = torch.as_tensor(np.concatenate([*sequences, filler]), device=model.device)
     positions = torch.as_tensor(np.concatenate([*map(np.arange, lengths), filler]), device=model.device)
     embeddings = model.distilbert.embeddings
     words = embeddings.word_embeddings
     # Once a dense gradient exists, a sparse one adds the batch's rows to it without building another.
     hidden = functional.embedding(ids, words.weight, words.padding_idx, sparse=words.weight.grad is not None)
-    hidden = hidden + embeddings.position_embeddings(positions)
-    hidden = dropout(embeddings.LayerNorm(hidden), embeddings.dropout)
+    embedded = hidden + embeddings.position_embeddings(positions)
+    hidden = dropout(embeddings.LayerNorm(embedded), embeddings.dropout)
     *blocks, last = model.distilbert.transformer.layer
     for block in blocks:
-        hidden = _finish_block(block, hidden, _attend(block.attention, hidden, lengths))
+        if table and block is blocks[0]:
+            projected = table.look_up(ids, positions, embedded)
+        else:
+            projected = _project(block.attention, hidden)
+        hidden = _finish_block(block, hidden, _attend(block.attention, projected, lengths))
     first = hidden[np.cumsum([0, *lengths[:-1]])]
     first = _finish_block(last, first, _attend_from_first(last.attention, first, hidden, lengths))
     return dropout(functional.relu(model.pre_classifier(first)), model.dropout)
@@ -56,21 +63,28 @@ def _finish_block(block: Any, hidden: Tensor, context: Tensor) -> Tensor:
     return block.output_layer_norm(hidden + dropout(change, block.ffn.dropout))
 
 
-def _attend(attention: Any, hidden: Tensor, lengths: list[int]) -> Tensor:
-    heads, sizes = attention.n_heads, [*lengths, len(hidden) - sum(lengths)]
+def _project(attention: Any, hidden: Tensor) -> tuple[Tensor, ...]:
     if torch.is_autocast_enabled(hidden.device.type):
         hidden = hidden.to(torch.get_autocast_dtype(hidden.device.type))  # once, for all three layers
-    queries, keys, values = (
-        layer(hidden).view(len(hidden), heads, -1).split(sizes)
-        for layer in (attention.q_lin, attention.k_lin, attention.v_lin)
-    )
+    return attention.q_lin(hidden), attention.k_lin(hidden), attention.v_lin(hidden)
+
+
+def _attend(attention: Any, projected: tuple[Tensor, ...], lengths: list[int]) -> Tensor:
+    """Neighbours of equal length go together, which is most of them when the rows are sorted."""
+    shapes = [(len(list(run)), length) for length, run in groupby(lengths)]
+    sizes = [*(count * length for count, length in shapes), len(projected[0]) - sum(lengths)]
+    *runs, filler = zip(*(part.split(sizes) for part in projected), strict=True)
     contexts = []
-    for parts in zip(queries[:-1], keys[:-1], values[:-1], strict=True):
-        query, key, value = (part.transpose(0, 1) for part in parts)
-        # On a CPU and at these lengths, two plain products beat the fused attention kernel.
-        weights = torch.softmax((query * query.shape[-1] ** -0.5) @ key.mT, dim=-1)
-        contexts.append((dropout(weights, attention.dropout) @ value).transpose(0, 1))
-    return torch.cat([*contexts, values[-1]]).flatten(1)
+    for shape, parts in zip(shapes, runs, strict=True):
+        query, key, value = (part.view(*shape, attention.n_heads, -1).transpose(1, 2) for part in parts)
+        if attention.training or query.dtype != torch.float32:
+            # With dropout or in bf16, two plain products beat the fused kernel on a CPU.
+            weights = torch.softmax((query * query.shape[-1] ** -0.5) @ key.mT, dim=-1)
+            context = dropout(weights, attention.dropout) @ value
+        else:
+            context = functional.scaled_dot_product_attention(query, key, value)
+        contexts.append(context.transpose(1, 2).flatten(0, 1))
+    return torch.cat([*contexts, filler[2].unflatten(1, (attention.n_heads, -1))]).flatten(1)
 
 
 def _attend_from_first(attention: Any, first: Tensor, hidden: Tensor, lengths: list[int]) -> Tensor:

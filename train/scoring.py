@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-import torch
 from accelerate import Accelerator
 from accelerate.utils import gather_object
 
@@ -32,12 +31,7 @@ def score_rows(
     """P(toxic) for each row. `keep_features` gets positions in `rows` with their last-layer inputs."""
     batches = _batches(tokens.lengths(rows), 2048 if accelerator.device.type == "cpu" else 16_384)
     scores = np.full(len(rows), np.nan)
-    classifier.eval()
-    with (
-        torch.no_grad(),
-        classifier.autocast(),  # held open so that the weights are cast once
-        progress("Scoring", len(batches), show=accelerator.is_main_process) as report,
-    ):
+    with classifier.frozen(), progress("Scoring", len(batches), show=accelerator.is_main_process) as report:
         for start in range(0, len(batches), accelerator.num_processes):
             mine = []
             if (turn := start + accelerator.process_index) < len(batches):

@@ -11,7 +11,8 @@ from train.tokens import tokenize
 
 def sequences(seed):
     random = np.random.default_rng(seed)
-    return [random.integers(1, 50, size) for size in random.integers(1, 40, random.integers(1, 9))]
+    sizes = random.integers(1, 40, random.integers(1, 9))
+    return [random.integers(1, 50, size) for size in sizes.repeat(random.integers(1, 4, len(sizes)))]
 
 
 def one_by_one(model, batch):
@@ -34,6 +35,19 @@ def test_logits_and_gradients_are_the_stock_models(make_model, kind):
             values.square().sum().backward()
     gradients = [{n: p.grad for n, p in model.named_parameters()} for model in (ours.model, stock)]
     torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-4)
+
+
+def test_frozen_logits_are_the_stock_models_as_the_weights_change(tiny_model):
+    ours = Classifier(tiny_model, "fp32")
+    torch.manual_seed(0)
+    for _ in range(2):
+        with torch.no_grad():
+            for parameter in ours.parameters():
+                parameter.add_(0.1 * torch.randn_like(parameter))
+        torch.testing.assert_close(ours(sequences(0))[0], one_by_one(ours.model, sequences(0)))
+        with ours.frozen():
+            for seed in range(4):  # later batches mix words already seen with new ones
+                torch.testing.assert_close(ours(sequences(seed))[0], one_by_one(ours.model, sequences(seed)))
 
 
 def test_bf16_is_within_its_rounding(tiny_model):
