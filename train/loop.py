@@ -13,12 +13,13 @@ from accelerate.tracking import get_available_trackers
 
 from evaluate.accuracy import accuracy_summary
 from queueing.errors import InputError, suggest
+from queueing.files import atomic
 from queueing.progress import progress
 from train.checkpoint import Checkpoint, Progress
 from train.comments import Comments
 from train.model import Classifier, make_accelerator
 from train.objectives import Objective
-from train.recipe import CHECKPOINT, Recipe, run_identity
+from train.recipe import CHECKPOINT, VAL_SCORES, Recipe, run_identity
 from train.scoring import score_rows
 from train.signals import HeldSignals
 from train.step import Batch, Stepper, make_optimizer, sum_over_processes
@@ -56,7 +57,7 @@ def fine_tune(
     stepper = Stepper(accelerator.prepare_model(classifier), optimizer, accelerator, objective, recipe)
     epoch_steps = math.ceil(len(rows) / recipe.batch_size)
     all_steps = epoch_steps * recipe.epochs
-    saved_at = time.monotonic()
+    saved_at, best_scores = time.monotonic(), None
 
     with progress(f"Training {objective.name}", all_steps, show=accelerator.is_main_process) as report:
         for epoch in range(len(done.epochs), recipe.epochs):
@@ -88,7 +89,7 @@ def fine_tune(
             summary = accuracy_summary(scores, comments.rows.iloc[val], comments.mentions.iloc[val])
             worst = summary["worst_group"]["accuracy"]
             if worst > max((past["worst_group_accuracy"] for past in done.epochs), default=-1):
-                done.best_epoch = epoch + 1
+                done.best_epoch, best_scores = epoch + 1, scores
                 state.best = {n: p.detach().to("cpu", copy=True) for n, p in classifier.named_parameters()}
             metrics = {"accuracy": summary["accuracy"], "worst_group_accuracy": worst}
             done.epochs.append({"epoch": epoch + 1, "rows": len(val), **metrics})
@@ -97,10 +98,20 @@ def fine_tune(
     if accelerator.is_main_process:
         classifier.load_state_dict(state.best, strict=False)
         classifier.save(folder / "model")
+        _keep_scores(folder / VAL_SCORES, best_scores)
         for tracker in accelerator.trackers:
             tracker.finish()
     accelerator.wait_for_everyone()
     return asdict(done) | {"training_groups": names}
+
+
+def _keep_scores(path: Path, scores: np.ndarray | None) -> None:
+    """They spare the score stage a pass. There are none if the best epoch came before a resume."""
+    if scores is None:
+        path.unlink(missing_ok=True)
+        return
+    with atomic(path) as scratch:
+        np.save(scratch, scores)
 
 
 def _start(recipe: Recipe, folder: Path) -> Accelerator:

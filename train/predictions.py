@@ -18,15 +18,27 @@ from train.wilds_loader import write_leaderboard
 
 
 def write_predictions(
-    comments: Comments, recipe: Recipe, folder: Path, cache: Path, seed: int, features: bool
+    comments: Comments,
+    recipe: Recipe,
+    folder: Path,
+    cache: Path,
+    seed: int,
+    features: bool,
+    val_scores: np.ndarray | None,
 ) -> dict[str, Any]:
-    """Score with the model that `recipe` names, and return the accuracy of each split."""
+    """Score with the model that `recipe` names, and return the accuracy of each split.
+
+    Given `val_scores`, the validation rows are run again only if their features are wanted.
+    """
     accelerator = make_accelerator()
     classifier = Classifier(recipe.model, recipe.precision, recipe.fast_path).to(accelerator.device)
     tokens = tokenize(comments.rows.text, classifier.tokenizer, recipe.max_tokens, cache)
     held_out = comments.rows.split.isin(("val", "test")).to_numpy()
+    scores = np.full(len(comments.rows), np.nan)
+    if val_scores is not None and not features:
+        scores[comments.positions("val")] = val_scores
     # The sweep trains on the training rows that would join the queue.
-    rows = np.flatnonzero(held_out | (comments.in_queue & features))
+    rows = np.flatnonzero((held_out | (comments.in_queue & features)) & np.isnan(scores))
     with ExitStack() as stack:
         keep = None
         if features and accelerator.is_main_process:
@@ -34,7 +46,6 @@ def write_predictions(
             keep = stack.enter_context(FeatureWriter(scratch, comments, rows, classifier.head())).write
         elif features:
             keep = _discard
-        scores = np.full(len(comments.rows), np.nan)
         scores[rows] = score_rows(classifier, tokens, rows, accelerator, keep)
     if not accelerator.is_main_process:
         return {}

@@ -8,6 +8,7 @@ from train.comments import Comments
 from train.objectives import Objective
 
 CHECKPOINT = "checkpoint.safetensors"
+VAL_SCORES = "val_scores.npy"
 NAMED_HEADS = ("cost_weighted", "cost_frequency_weighted", "regret_head")
 # These change how a run is carried out or watched, and not what it computes.
 _OPERATIONAL = ("micro_batch_size", "fast_path", "checkpoint_minutes", "restart", "trackers", "log_every")

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from pipeline.console import show_table, warn
@@ -13,6 +14,7 @@ from queueing.errors import require_choice
 from queueing.files import atomic
 from train.allocator import keep_freed_memory
 from train.processes import is_distributed, is_main_process
+from train.recipe import VAL_SCORES
 
 TABLE = "scores.parquet"
 
@@ -58,7 +60,8 @@ def _score(run: Run, name: str, model: Result, features: bool, folder: Path) -> 
         max_tokens=trained["train.max_tokens"],
         precision=trained["train.precision"],
     )
-    splits = write_predictions(comments, recipe, folder, run.folder / "cache", trained["seed"], features)
+    val = np.load(run.folder / "train" / name / VAL_SCORES) if VAL_SCORES in model["files"] else None
+    splits = write_predictions(comments, recipe, folder, run.folder / "cache", trained["seed"], features, val)
     files = [TABLE, *files_under(folder, "leaderboard", "features")]
     return {"splits": splits, "features": features, "data": comments.description, "files": files}
 

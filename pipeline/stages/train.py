@@ -14,7 +14,7 @@ from queueing.errors import InputError
 from train.allocator import keep_freed_memory
 from train.objectives import Objective
 from train.processes import is_main_process, wait_for_everyone
-from train.recipe import CHECKPOINT, run_identity
+from train.recipe import CHECKPOINT, VAL_SCORES, run_identity
 
 
 def execute(run: Run) -> Result:
@@ -74,7 +74,7 @@ def _train(run: Run, objective: Objective, folder: Path) -> Result:
         "source_digest": file_digest(data.file) if data.file else None,
         "finished": time.time(),
         "seconds": time.time() - start,
-        "files": files_under(folder, "model"),
+        "files": files_under(folder, "model") + [path.name for path in folder.glob(VAL_SCORES)],
     }
 
 

@@ -68,4 +68,4 @@ def test_kill_9_in_the_middle_of_a_write(cli, tiny, make_model):
         process.kill()
     assert "Resuming groupdro" in cli(*job, "run_dir=other")
     assert_same_weights("groupdro", 0)
-    assert {path.name for path in folder.iterdir()} - {".lock"} == {"model", "result.json"}
+    assert {path.name for path in folder.iterdir()} - {".lock", "val_scores.npy"} == {"model", "result.json"}
