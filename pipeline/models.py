@@ -18,11 +18,17 @@ def trained_models(run: Run) -> dict[str, Result]:
 
 
 def data_source(run: Run) -> DataSource:
-    """A later stage that names no data goes on with that of the newest model."""
-    named = any(key == "experiment" or key.split(".")[0] == "data" for key in run.given)
+    """A later stage that names no data goes on with that of the newest model.
+
+    An experiment names only the kind of data, so its older runs stay usable when its preset changes.
+    """
+    named = any(key.split(".")[0] == "data" for key in run.given)
     if run.settings.stage in ("train", "all") or named or not (models := trained_models(run)):
         return run.settings.data
-    return convert(DataSource, max(models.values(), key=lambda model: model["finished"])["source"], "data")
+    stored = convert(DataSource, max(models.values(), key=lambda model: model["finished"])["source"], "data")
+    return (
+        run.settings.data if "experiment" in run.given and stored.name != run.settings.data.name else stored
+    )
 
 
 def load_comments(run: Run) -> Comments:

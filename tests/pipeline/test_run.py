@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -64,6 +65,23 @@ def test_the_exported_model_gives_the_selected_matrix(cli, tiny):
         flagged = model(**inputs).logits.softmax(1)[:, 1].numpy() >= model.config.threshold
     assert not result["selected"].startswith("erm")
     assert (flagged == rows.label).mean() == pytest.approx(result["candidates"][0]["accuracy"])
+
+
+def test_scores_kept_from_training_are_those_of_the_best_epoch(cli, tiny):
+    cli("stages=[train,score]", *tiny, "objectives=[erm,groupdro]", "train.epochs=3", "train.lr=1e-4")
+    assert cli.result("train/groupdro")["best_epoch"] < 3
+    kept = pd.read_parquet("run/score/groupdro/scores.parquet")
+    assert list(kept.query("split == 'val'").score) == list(np.load("run/train/groupdro/val_scores.npy"))
+    cli("stage=score", "sweep.model=groupdro")  # features take a pass over every row
+    assert cli.result("score/groupdro")["features"]
+    pd.testing.assert_frame_equal(kept, pd.read_parquet("run/score/groupdro/scores.parquet"), atol=1e-6)
+
+
+def test_an_experiment_goes_on_with_the_rows_its_model_was_trained_on(cli, tiny_model):
+    cli("stage=train", "data=demo", f"train.model={tiny_model}", "train.epochs=1", "train.batch_size=256")
+    cli("experiment=demo", "stage=score")
+    assert cli.result("score")["data"] == "1,592 generated demo comments"
+    assert "trained on other data" in cli.error("experiment=demo", "stage=score", "data.subset=300")
 
 
 def test_a_second_run_in_one_folder_is_refused(cli, tiny):
