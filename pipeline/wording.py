@@ -51,7 +51,10 @@ def saving(savings: Result, held_out: bool) -> list[str]:
         ),
     )
     data = "test data" if held_out else "the data it was chosen on"
-    return [f"Simulated on {data}, its waits cost {parts[0]}; {parts[1]}; and {parts[2]}."]
+    return [
+        f"Simulated on {data}, its waits cost {parts[0]}; {parts[1]}; and {parts[2]}.",
+        "The ± covers the simulation's noise, and not that of the data.",
+    ]
 
 
 def robustness(selection: Result) -> list[str]:

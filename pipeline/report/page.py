@@ -62,11 +62,9 @@ def _answers(results: Results, notes: list[str]) -> dict[str, Any]:
     basis.append(
         f"The queue: {selection['queue']}, {len(results.system)} classes at load {selection['load']:.3f}."
     )
-    if saved := wording.saving(savings, wording.is_held_out(selection)):
-        saved.append("The ± covers the simulation's noise, and not that of the data.")
     return {
         "What to deploy": [wording.recommendation(selection)],
-        "What it saves": saved,
+        "What it saves": wording.saving(savings, wording.is_held_out(selection)),
         "How sure that is": wording.confidence(selection),
         "What it rests on": basis + selection["notes"] + wording.load_warning(selection["load"]) + notes,
     }
