@@ -1,18 +1,31 @@
 """Compile what the first command would wait for: numba's kernels, and the bytecode of large imports.
 
-pip would compile every installed file on one core, and most of them are never imported.
+Usage: python scripts/warm_up.py simulator|rest
+
+The simulator needs only numba and rich, so it compiles while the rest installs. pip would compile the
+bytecode of every file on one core, and most files are never imported.
 """
 
 import subprocess
 import sys
 
-from evaluate.selection import select
 from queueing import preset, simulate
 from queueing.policies import POLICIES
 
-IMPORTS = "import train.loop, train.dqn, pipeline.stages.report; from transformers import DistilBertModel"
+IMPORTS = "import train.loop, train.dqn; from transformers import DistilBertModel"
+
+
+def simulator() -> None:
+    simulate(preset(), list(POLICIES), paths=2)
+
+
+def rest() -> None:
+    with subprocess.Popen([sys.executable, "-c", IMPORTS]):
+        import pipeline.stages.report  # noqa: F401
+        from evaluate.selection import select
+
+        select({"label": [0, 1, 0, 1] * 5, "score": [0.1, 0.4, 0.6, 0.9] * 5}, preset("two_class"))
+
 
 if __name__ == "__main__":
-    with subprocess.Popen([sys.executable, "-c", IMPORTS]):
-        simulate(preset(), list(POLICIES), paths=2)
-        select({"label": [0, 1, 0, 1] * 5, "score": [0.1, 0.4, 0.6, 0.9] * 5}, preset("two_class"))
+    {"simulator": simulator, "rest": rest}[sys.argv[1]]()
