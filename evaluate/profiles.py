@@ -9,7 +9,7 @@ import numpy as np
 
 from evaluate.candidates import cross_count, shares
 from evaluate.scores import ScoreTable
-from evaluate.validation import THREADS, Validated, fit_bins
+from evaluate.validation import THREADS, Validated
 from queueing.theory import regret
 
 THRESHOLDS = np.r_[0.001, 0.003, 0.01, np.arange(1, 40) / 40, 0.99, 0.997, 0.999]
@@ -36,7 +36,8 @@ def profiles(table: ScoreTable, validated: Iterable[Validated]) -> list[dict[str
 def _profile(table: ScoreTable, bins: Validated) -> dict[str, Any]:
     """Regret against one threshold, the best threshold for each group, and the bins that were tried."""
     system, model = table.system, bins.candidate.model
-    own = fit_bins(table, model, 2)
+    own = bins.thresholds
+    assert own is not None
     on_test = None if own.test is None else regret(system, own.test, "pcmu_age", believed=own.believed)
     return {
         "model": model,

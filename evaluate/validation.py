@@ -2,7 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -28,12 +28,16 @@ class BinTrial(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Validated:
-    """`folds` pairs the Q planned without each fold with that fold's own counts."""
+    """`folds` pairs the Q planned without each fold with that fold's own counts.
+
+    Bins come with the `trials` that chose them, and with the best `thresholds` for comparison.
+    """
 
     candidate: Candidate
     cv_regret: float
     folds: list[tuple[np.ndarray, np.ndarray]]
     trials: tuple[BinTrial, ...] = ()
+    thresholds: Candidate | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,8 +118,9 @@ class CrossValidation:
             )
             for groups in ways[best.bins, best.method]
         ]
-        candidate = fit_bins(self.table, model, best.bins, best.method, best.borrowed)
-        return Validated(candidate, best.cv_regret, planned, tuple(trials))
+        fit = partial(fit_bins, self.table, model, groups=group_histograms(self.table.val, model, system))
+        candidate = fit(best.bins, best.method, best.borrowed)
+        return Validated(candidate, best.cv_regret, planned, tuple(trials), fit(2))
 
     def _on_grid(self, model: str) -> tuple[np.ndarray, np.ndarray]:
         """Grid scores, and counts by fold, true class and grid score."""
@@ -129,11 +134,16 @@ class CrossValidation:
 
 
 def fit_bins(
-    table: ScoreTable, model: str, bins: int, method: str = "exact", borrowed: float = 0
+    table: ScoreTable,
+    model: str,
+    bins: int,
+    method: str = "exact",
+    borrowed: float = 0,
+    groups: list[Histogram] | None = None,
 ) -> Candidate:
     """At most `bins` bins per group. Two exact bins are the best threshold per group."""
     system, weights = table.system, class_weights(table.system)
-    groups = group_histograms(table.val, model, system)
+    groups = groups or group_histograms(table.val, model, system)
     pairs = zip(groups, system.binary_pairs(), strict=True)
     cuts = [METHODS[method](group, weights[:, pair], bins)[-1] for group, pair in pairs]
     blocks = [
