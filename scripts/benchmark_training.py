@@ -1,6 +1,6 @@
 """Training and scoring speed on real comments, against the WILDS recipe and Hugging Face's Trainer.
 
-Usage: python scripts/benchmark_training.py DATA_ROOT [ROUNDS] [BATCHES]
+Usage: python scripts/benchmark_training.py DATA_ROOT [ROUNDS] [BATCHES] [auto|fp32]
 
 We and Trainer take turns batch by batch on the same comments, so a machine whose speed drifts slows both
 alike. The ratio is the median over rounds. All get the same allocator setting. Loading, tokenising and
@@ -56,9 +56,9 @@ class Clock:
         return np.array([time.perf_counter() - self.start - self.lent, self.lent])
 
 
-def make_trainer(data: datasets.Dataset, scratch: str) -> transformers.Trainer:
+def make_trainer(data: datasets.Dataset, precision: str, scratch: str) -> transformers.Trainer:
     classifier, on_gpu = Classifier(RECIPE.model), torch.cuda.is_available()
-    bf16 = has_bf16(torch.device("cuda" if on_gpu else "cpu"))
+    bf16 = precision == "auto" and has_bf16(torch.device("cuda" if on_gpu else "cpu"))
     arguments = transformers.TrainingArguments(
         scratch,
         per_device_train_batch_size=RECIPE.batch_size,
@@ -119,12 +119,14 @@ def race_scoring(peer, stepper: Stepper, tokens: Tokens, grouped: np.ndarray):
     return speeds
 
 
-def against_trainer(tokens: Tokens, labels: np.ndarray, grouped: np.ndarray, scratch: str) -> np.ndarray:
+def against_trainer(
+    tokens: Tokens, labels: np.ndarray, grouped: np.ndarray, precision: str, scratch: str
+) -> np.ndarray:
     """Our speeds and Trainer's as rows; training and scoring as columns."""
     rows = grouped.ravel()
     data = datasets.Dataset.from_dict({"input_ids": tokens.take(rows), "labels": labels[rows].astype(int)})
-    peer, accelerator = make_trainer(data, scratch), make_accelerator()
-    classifier = Classifier(RECIPE.model).to(accelerator.device)
+    peer, accelerator = make_trainer(data, precision, scratch), make_accelerator()
+    classifier = Classifier(RECIPE.model, precision).to(accelerator.device)
     stepper = Stepper(classifier, make_optimizer(classifier, RECIPE), accelerator, Objective(), RECIPE)
     training = race_training(peer, stepper, tokens, labels, grouped)
     return np.column_stack([training, race_scoring(peer, stepper, tokens, grouped)])
@@ -153,7 +155,7 @@ def wilds(tokens: Tokens, labels: np.ndarray, rows: np.ndarray) -> tuple[float, 
     return timed(len(rows), train), timed(len(rows), score)
 
 
-def main(root: str, rounds: str = "5", batches: str = "10") -> None:
+def main(root: str, rounds: str = "5", batches: str = "10", precision: str = "auto") -> None:
     keep_freed_memory()
     comments = DataSource(root=root, download=False).load()
     labels = comments.rows.label.to_numpy()
@@ -167,7 +169,7 @@ def main(root: str, rounds: str = "5", batches: str = "10") -> None:
             pool = np.random.default_rng(seed).permutation(len(labels))[: GROUPED_BATCHES * RECIPE.batch_size]
             picks = ((np.arange(int(batches)) + 0.5) * GROUPED_BATCHES / int(batches)).astype(int)
             grouped = pool[np.argsort(-tokens.lengths(pool))].reshape(GROUPED_BATCHES, -1)[[-1, *picks]]
-            ours, peer = against_trainer(tokens, labels, grouped, scratch)
+            ours, peer = against_trainer(tokens, labels, grouped, precision, scratch)
             speeds.append((ours, peer))
             print(f"ours {ours.round(2)}  Trainer {peer.round(2)}  {(ours / peer).round(3)}", flush=True)
         padded = np.array(wilds(tokens, labels, pool[: RECIPE.batch_size]))

@@ -15,7 +15,6 @@ from queueing.errors import InputError
 from queueing.files import atomic
 from train import packed
 from train.processes import is_distributed
-from train.projections import FirstProjections
 
 
 def make_accelerator(**options: Any) -> Accelerator:
@@ -54,7 +53,7 @@ class Classifier(nn.Module):
         positions = getattr(self.model.config, "max_position_embeddings", None) or 10**9
         self.tokenizer.model_max_length = min(self.tokenizer.model_max_length, positions)
         self.precision, self.fast_path = precision, fast_path
-        self._table: FirstProjections | None = None
+        self._shortcuts = packed.Shortcuts()
 
     @property
     def last_layer(self) -> nn.Linear:
@@ -83,18 +82,17 @@ class Classifier(nn.Module):
         """For scoring. Work that depends on the weights alone, such as a cast to bf16, is done once."""
         self.eval()
         with torch.no_grad(), self.autocast():
-            # In bf16 the products are too quick for a lookup to spare much.
-            if self.is_packed and not torch.is_autocast_enabled("cpu"):
-                self._table = FirstProjections(self.model)
+            if self.is_packed:
+                self._shortcuts = packed.Shortcuts.prepare(self.model)
             try:
                 yield
             finally:
-                self._table = None
+                self._shortcuts = packed.Shortcuts()
 
     def forward(self, sequences: Sequence[np.ndarray]) -> tuple[Tensor, Tensor]:
         with self.autocast():
             if self.is_packed:
-                features = packed.last_layer_inputs(self.model, sequences, self._table)
+                features = packed.last_layer_inputs(self.model, sequences, self._shortcuts)
             else:
                 features = self._stock(sequences)
         # The last layer stays in fp32: bf16 logits would tie thousands of scores.

@@ -4,19 +4,39 @@ Dense layers see real tokens only. The last block is computed for the first toke
 that the classifier reads. Dropout draws 16 random bits an element.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
+from train import prepacked
 from train.projections import FirstProjections
 
 # For bf16, oneDNN builds and keeps a kernel for each matrix shape, so token counts are rounded to few sizes.
 _ROW_MULTIPLE = 32
+
+
+Dense = Callable[[nn.Linear, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Shortcuts:
+    """Work done ahead, which holds only while the weights stay as they are. By default there is none."""
+
+    table: FirstProjections | None = None
+    dense: Dense = nn.Module.__call__
+
+    @classmethod
+    def prepare(cls, model: Any) -> "Shortcuts":
+        if not torch.is_autocast_enabled("cpu"):
+            return cls(table=FirstProjections(model))
+        # In bf16 the products are too quick for a lookup to spare anything.
+        return cls(dense=prepacked.Prepacked()) if prepacked.is_available() else cls()
 
 
 def supports(model: Any) -> bool:
@@ -33,7 +53,7 @@ def dropout(values: Tensor, layer: Any) -> Tensor:
     return values * keep.to(values.device, values.dtype) * (2**16 / (2**16 - cut))
 
 
-def last_layer_inputs(model: Any, sequences: Sequence[np.ndarray], table: FirstProjections | None) -> Tensor:
+def last_layer_inputs(model: Any, sequences: Sequence[np.ndarray], shortcuts: Shortcuts) -> Tensor:
     """What the stock model feeds to `classifier`, one row per sequence."""
     lengths = [len(sequence) for sequence in sequences]
     filler = np.zeros(-sum(lengths) % _ROW_MULTIPLE if torch.is_autocast_enabled("cpu") else 0, np.int64)
@@ -46,27 +66,28 @@ def last_layer_inputs(model: Any, sequences: Sequence[np.ndarray], table: FirstP
     embedded = hidden + embeddings.position_embeddings(positions)
     hidden = dropout(embeddings.LayerNorm(embedded), embeddings.dropout)
     *blocks, last = model.distilbert.transformer.layer
+    table, dense = shortcuts.table, shortcuts.dense
     for block in blocks:
         if table and block is blocks[0]:
             projected = table.look_up(ids, positions, embedded)
         else:
-            projected = _project(block.attention, hidden)
-        hidden = _finish_block(block, hidden, _attend(block.attention, projected, lengths))
+            projected = _project(block.attention, hidden, dense)
+        hidden = _finish_block(block, hidden, _attend(block.attention, projected, lengths), dense)
     first = hidden[np.cumsum([0, *lengths[:-1]])]
-    first = _finish_block(last, first, _attend_from_first(last.attention, first, hidden, lengths))
+    first = _finish_block(last, first, _attend_from_first(last.attention, first, hidden, lengths), dense)
     return dropout(functional.relu(model.pre_classifier(first)), model.dropout)
 
 
-def _finish_block(block: Any, hidden: Tensor, context: Tensor) -> Tensor:
-    hidden = block.sa_layer_norm(hidden + block.attention.out_lin(context))
-    change = block.ffn.lin2(block.ffn.activation(block.ffn.lin1(hidden)))
+def _finish_block(block: Any, hidden: Tensor, context: Tensor, dense: Dense) -> Tensor:
+    hidden = block.sa_layer_norm(hidden + dense(block.attention.out_lin, context))
+    change = dense(block.ffn.lin2, block.ffn.activation(dense(block.ffn.lin1, hidden)))
     return block.output_layer_norm(hidden + dropout(change, block.ffn.dropout))
 
 
-def _project(attention: Any, hidden: Tensor) -> tuple[Tensor, ...]:
+def _project(attention: Any, hidden: Tensor, dense: Dense) -> tuple[Tensor, ...]:
     if torch.is_autocast_enabled(hidden.device.type):
         hidden = hidden.to(torch.get_autocast_dtype(hidden.device.type))  # once, for all three layers
-    return attention.q_lin(hidden), attention.k_lin(hidden), attention.v_lin(hidden)
+    return tuple(dense(layer, hidden) for layer in (attention.q_lin, attention.k_lin, attention.v_lin))
 
 
 def _attend(attention: Any, projected: tuple[Tensor, ...], lengths: list[int]) -> Tensor:

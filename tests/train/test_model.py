@@ -37,17 +37,19 @@ def test_logits_and_gradients_are_the_stock_models(make_model, kind):
     torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-4)
 
 
-def test_frozen_logits_are_the_stock_models_as_the_weights_change(tiny_model):
-    ours = Classifier(tiny_model, "fp32")
+@pytest.mark.parametrize("precision, rounding", [("fp32", {}), ("bf16", {"atol": 0.02, "rtol": 0})])
+def test_frozen_logits_are_the_stock_models_as_the_weights_change(tiny_model, precision, rounding):
+    ours = Classifier(tiny_model, precision)
     torch.manual_seed(0)
     for _ in range(2):
         with torch.no_grad():
             for parameter in ours.parameters():
                 parameter.add_(0.1 * torch.randn_like(parameter))
-        torch.testing.assert_close(ours(sequences(0))[0], one_by_one(ours.model, sequences(0)))
+        batches = [sequences(seed) for seed in range(4)]  # later ones mix words already seen with new ones
+        expected = [one_by_one(ours.model, batch) for batch in batches]
+        torch.testing.assert_close(ours(batches[0])[0], expected[0], **rounding)
         with ours.frozen():
-            for seed in range(4):  # later batches mix words already seen with new ones
-                torch.testing.assert_close(ours(sequences(seed))[0], one_by_one(ours.model, sequences(seed)))
+            torch.testing.assert_close([ours(batch)[0] for batch in batches], expected, **rounding)
 
 
 def test_bf16_is_within_its_rounding(tiny_model):
