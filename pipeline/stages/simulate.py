@@ -106,5 +106,8 @@ def show(run: Run, result: Result) -> None:
     headers = ("candidate", "policy", "cost", "stderr", "over oracle", "in theory", *others)
     show_table(title, headers, sorted(rows, key=lambda row: row[0] != "any"), digits=3)
     selection = run.once(select.execute)
-    for sentence in saving(result["savings"], is_held_out(selection)):
-        say("\nRecommended: {candidate} with {policy}. ".format(**selection["recommended"]) + sentence)
+    if sentences := saving(result["savings"], is_held_out(selection)):
+        say(
+            "\nRecommended: {candidate} with {policy}. ".format(**selection["recommended"])
+            + " ".join(sentences)
+        )
