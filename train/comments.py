@@ -91,7 +91,12 @@ def queue_groups(mentions: pd.DataFrame) -> np.ndarray:
 
 def read_comments(source: str | Path | pd.DataFrame, columns: Mapping[str, str] | None = None) -> Comments:
     table = read_table(source, _COLUMNS.__contains__, columns)
-    text = table.text(table.require(*_TEXT, setting="data.columns")).str.replace("\r\n", "\n")
+    column = table.require(*_TEXT, setting="data.columns")
+    text = table.text(column).str.replace("\r\n", "\n")
+    if not any(comment.strip() for comment in text):
+        raise InputError(
+            f"{table.source}: the column '{column}' is empty. Name yours with data.columns.text."
+        )
     label = table.flags(table.require(*_LABEL, setting="data.columns"))
     if table.find("group"):
         names = table.names("group")

@@ -32,6 +32,14 @@ def test_own_scores_are_simulated_without_torch(cli, mine):
         assert row["cost"] == pytest.approx(other["cost"], abs=row["stderr"])
 
 
+def test_the_saving_is_printed_once_with_its_caveat(cli, mine):
+    words = " ".join(cli("stage=simulate", "simulate.paths=100", *mine).split())
+    saving = words[words.index("Cost on") :]
+    assert [saving.count(part) for part in ("Recommended:", "its waits cost", "simulation's noise")] == [
+        1
+    ] * 3
+
+
 def test_the_real_scores_pick_irm(cli, real_data):
     cli("stage=select", f"scores={real_data}/civilcomments-scores.parquet", "queue=two_class")
     found = by_name(cli.result("select"), "accuracy", "regret")

@@ -63,6 +63,14 @@ def test_own_groups_and_a_split_that_keeps_duplicates_together():
     assert rows.split.value_counts(normalize=True).tolist() == pytest.approx([0.7, 0.15, 0.15], abs=0.04)
 
 
+@pytest.mark.parametrize("blank", ["", " ", None])
+def test_a_column_with_no_text_is_refused(blank):
+    rows = pd.DataFrame({"comment": blank, "label": [0, 1] * 2, "split": ["train"] * 2 + ["val"] * 2})
+    with pytest.raises(InputError, match=r"'comment' is empty.*data.columns.text"):
+        read_comments(rows)
+    assert len(read_comments(rows.assign(comment=[blank, "a", "b", "c"])).rows) == 4
+
+
 def test_a_subset_keeps_every_stratum_in_proportion(comments):
     whole, part = (c.rows.value_counts(["split", "group", "label"]) for c in (comments, comments.subset(200)))
     assert set(part.index) == set(whole.index)
