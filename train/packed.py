@@ -20,7 +20,6 @@ from train.projections import FirstProjections
 # For bf16, oneDNN builds and keeps a kernel for each matrix shape, so token counts are rounded to few sizes.
 _ROW_MULTIPLE = 32
 
-
 Dense = Callable[[nn.Linear, Tensor], Tensor]
 
 

@@ -35,9 +35,8 @@ def test_own_scores_are_simulated_without_torch(cli, mine):
 def test_the_saving_is_printed_once_with_its_caveat(cli, mine):
     words = " ".join(cli("stage=simulate", "simulate.paths=100", *mine).split())
     saving = words[words.index("Cost on") :]
-    assert [saving.count(part) for part in ("Recommended:", "its waits cost", "simulation's noise")] == [
-        1
-    ] * 3
+    for part in ("Recommended:", "its waits cost", "simulation's noise"):
+        assert saving.count(part) == 1
 
 
 def test_the_real_scores_pick_irm(cli, real_data):
