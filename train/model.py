@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 import torch
-import transformers
 from accelerate import Accelerator
 from torch import Tensor, nn
 
-from queueing.errors import InputError
 from queueing.files import atomic
 from train import packed
+from train.pretrained import load_pretrained
 from train.processes import is_distributed
 
 
@@ -33,20 +32,7 @@ def has_bf16(device: torch.device) -> bool:
 class Classifier(nn.Module):
     def __init__(self, name: str | Path, precision: str = "auto", fast_path: bool = True) -> None:
         super().__init__()
-        transformers.logging.set_verbosity_error()
-        transformers.logging.disable_progress_bar()
-        try:
-            self.tokenizer = transformers.AutoTokenizer.from_pretrained(name)
-            self.model = transformers.AutoModelForSequenceClassification.from_pretrained(
-                name,
-                id2label={0: "non-toxic", 1: "toxic"},
-                label2id={"non-toxic": 0, "toxic": 1},
-                ignore_mismatched_sizes=True,
-                dtype=torch.float32,
-            )
-        except Exception as error:  # the hub, safetensors and tokenizers each have their own kinds
-            cause = str(error).strip().partition("\n")[0]
-            raise InputError(f"Cannot load the model {str(name)!r}: {cause} Check train.model.") from error
+        self.tokenizer, self.model = load_pretrained(name)
         if self.tokenizer.pad_token is None:
             self.tokenizer.pad_token = self.tokenizer.eos_token
         self.model.config.pad_token_id = self.tokenizer.pad_token_id
