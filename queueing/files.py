@@ -3,9 +3,10 @@
 import json
 import os
 import shutil
+import stat
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -34,16 +35,28 @@ def atomic(path: str | Path) -> Iterator[Path]:
     displaced = scratch.with_name(scratch.name + "-old")
     try:
         yield scratch
-        for file in scratch.rglob("*") if scratch.is_dir() else [scratch]:
+        for file in list(scratch.rglob("*")) if scratch.is_dir() else [scratch]:
             if file.is_file():
                 with file.open("rb+") as stream:
                     os.fsync(stream.fileno())
+                _give_usual_permissions(file)
         if scratch.is_dir() and path.is_dir():
             path.rename(displaced)
         scratch.replace(path)
         remove(displaced)
     finally:
         remove(scratch)
+
+
+def _give_usual_permissions(file: Path) -> None:
+    """safetensors makes files for their owner alone. A new file shows what the umask and the folder allow."""
+    if stat.S_IMODE(file.stat().st_mode) != 0o600:
+        return
+    sample = file.with_name(f".unfinished-{uuid.uuid4().hex[:8]}")
+    sample.touch()
+    with suppress(OSError):  # some file systems have no permissions to set
+        shutil.copymode(sample, file)
+    sample.unlink()
 
 
 def write_text(path: str | Path, text: str) -> None:

@@ -1,6 +1,8 @@
 """CivilComments through the `wilds` package, and its leaderboard format."""
 
+import platform
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -37,6 +39,10 @@ def load_with_wilds(root: Path) -> Comments:
 
 
 def write_leaderboard(folder: Path, split: str, seed: int, scores: np.ndarray) -> None:
-    """One prediction a line, in data set order."""
+    """One prediction a line, in data set order. Where a name cannot hold colons, it has hyphens."""
     name = f"civilcomments_split:{split}_seed:{seed}_epoch:best_pred.csv"
-    write_text(folder / name, "".join(f"{int(score >= 0.5)}\n" for score in scores))
+    text = "".join(f"{int(score >= 0.5)}\n" for score in scores)
+    if platform.system() != "Windows":
+        with suppress(OSError):  # Windows' shares and disks refuse colons on any system
+            return write_text(folder / name, text)
+    write_text(folder / name.replace(":", "-"), text)
