@@ -4,19 +4,19 @@ import hashlib
 import json
 import math
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, is_dataclass
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
-
-from filelock import FileLock, Timeout
 
 from pipeline.console import say, warn
 from pipeline.settings import Settings
 from queueing.errors import InputError
 from queueing.files import read_json, remove_unfinished, write_json
+from train.locks import locked
 from train.processes import is_main_process, wait_for_everyone
 
 FORMAT_VERSION = 1
@@ -82,7 +82,8 @@ class Run:
         if not is_main_process():
             work(folder)
         else:
-            with _locked(folder, wait=not collective):
+            waiting = partial(warn, f"Waiting for another run that is working in {folder}.")
+            with locked(folder, wait=not collective, on_wait=waiting):
                 if result := None if collective else finished():
                     return result
                 remove_unfinished(folder)
@@ -145,25 +146,6 @@ def _stamp(path: Path) -> str | None:
         start = stream.read(2**20)
         stream.seek(max(size - 2**20, 0))
         return f"{size}:{zlib.crc32(start + stream.read()):08x}"
-
-
-@contextmanager
-def _locked(folder: Path, wait: bool) -> Iterator[None]:
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / ".lock")
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        if not wait:
-            raise InputError(
-                f"Another run is working in {folder}. Wait for it, or set another run_dir."
-            ) from None
-        warn(f"Waiting for another run that is working in {folder}.")
-        lock.acquire()
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 def _versions() -> dict[str, str]:

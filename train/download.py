@@ -11,12 +11,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from filelock import FileLock
-
 from queueing.errors import InputError
 from queueing.files import atomic, write_text
 from queueing.progress import progress
 from train.comments import read_comments
+from train.locks import locked
 
 FOLDER = "civilcomments_v1.0"
 FILE = "all_data_with_identities.csv"
@@ -52,9 +51,8 @@ def ensure_civilcomments(root: Path, sources: Sequence[Source] = SOURCES) -> Pat
     target = root / FOLDER / FILE
     if target.exists():
         return target
-    root.mkdir(parents=True, exist_ok=True)
     failures = []
-    with FileLock(root / ".download.lock"):
+    with locked(root):
         for source in sources:
             try:
                 if not target.exists():

@@ -9,10 +9,10 @@ import datasets
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from filelock import FileLock
 
 from queueing.files import atomic
 from queueing.progress import progress
+from train.locks import locked
 
 _CHUNK_ROWS = 2_000
 
@@ -47,8 +47,7 @@ def tokenize(texts: pd.Series, tokenizer: Any, max_tokens: int, cache: Path) -> 
     for chunk in chunks:
         digest.update(pd.util.hash_pandas_object(chunk, index=False).to_numpy().tobytes())
     folder = cache / f"tokens-{digest.hexdigest()[:20]}"
-    cache.mkdir(parents=True, exist_ok=True)
-    with FileLock(cache / ".lock"):
+    with locked(cache):
         if not folder.exists():
             encoded = []
             with progress("Tokenising", len(chunks)) as report:
