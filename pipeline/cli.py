@@ -24,11 +24,12 @@ def launch(config: DictConfig) -> None:
     from pipeline.run import Run
     from pipeline.settings import read_settings
     from pipeline.stages import run_stages
+    from train.workers import lead
 
     given = frozenset(map(setting_key, HydraConfig.get().overrides.task))
     # In a multirun the error goes through Hydra, which names the job and lets the others run.
     with nullcontext() if HydraConfig.get().mode == RunMode.MULTIRUN else _plain_errors():
-        run_stages(Run(read_settings(OmegaConf.to_container(config, resolve=True)), given))
+        lead(lambda: run_stages(Run(read_settings(OmegaConf.to_container(config, resolve=True)), given)))
 
 
 def main() -> None:

@@ -10,8 +10,6 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from train.processes import is_main_process
-
 
 def _printable(text: str) -> str:
     text = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
@@ -20,13 +18,11 @@ def _printable(text: str) -> str:
 
 
 def say(text: str) -> None:
-    if is_main_process():
-        print(_printable(text), flush=True)
+    print(_printable(text), flush=True)
 
 
 def warn(text: str) -> None:
-    if is_main_process():
-        print(f"Note: {_printable(text)}", file=sys.stderr, flush=True)
+    print(f"Note: {_printable(text)}", file=sys.stderr, flush=True)
 
 
 def cell(value: Any, digits: int = 4) -> str:
@@ -40,8 +36,6 @@ def cell(value: Any, digits: int = 4) -> str:
 
 
 def show_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[Any]], digits: int = 4) -> None:
-    if not is_main_process():
-        return
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for position, header in enumerate(headers):
         table.add_column(Text(_printable(header)), justify="right" if position else "left", overflow="fold")

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import math
-import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, is_dataclass
@@ -15,9 +14,8 @@ from typing import Any
 from pipeline.console import say, warn
 from pipeline.settings import Settings
 from queueing.errors import InputError
-from queueing.files import read_json, remove_unfinished, write_json
+from queueing.files import read_json, remove_unfinished, stamp, write_json
 from train.locks import locked
-from train.processes import is_main_process, wait_for_everyone
 
 FORMAT_VERSION = 1
 RESULT = "result.json"
@@ -49,7 +47,14 @@ class Run:
         return read_json(path, FORMAT_VERSION) if path.exists() else None
 
     def is_whole(self, name: str, result: Result) -> bool:
-        return all(_stamp(self.folder / name / file) == stamp for file, stamp in result["files"].items())
+        return all(stamp(self.folder / name / file) == kept for file, kept in result["files"].items())
+
+    def finished(self, name: str, settings: dict[str, Any], inputs: dict[str, Any]) -> Result | None:
+        """The result in folder `name`, if it was made from these settings and inputs and is whole."""
+        result = self.result(name)
+        if result and result["fingerprint"] == digest([settings, inputs]) and self.is_whole(name, result):
+            return result
+        return None
 
     def step(
         self,
@@ -58,48 +63,34 @@ class Run:
         inputs: dict[str, Any],
         work: Callable[[Path], Result],
         *,
-        collective: bool = False,
+        wait: bool = True,
     ) -> Result:
         """The result in folder `name`. `work(folder)` makes it, and lists what it wrote under "files".
 
-        `settings` and `inputs` are all that the result depends on. Every process of a distributed launch
-        takes part in `collective` work, and a second run is refused; other work waits its turn.
+        `settings` and `inputs` are all that the result depends on. If another run is at the same work, this
+        one waits its turn, or without `wait` is refused.
         """
-        folder, settings, inputs = self.folder / name, plain(settings), plain(inputs)
-        fingerprint = digest([settings, inputs])
-
-        def finished() -> Result | None:
-            result = self.result(name)
-            return (
-                result
-                if result and result["fingerprint"] == fingerprint and self.is_whole(name, result)
-                else None
-            )
-
-        if result := finished():
+        if result := self.finished(name, settings, inputs):
             say(f"{name}: up to date")
             return result
-        if not is_main_process():
-            work(folder)
-        else:
-            waiting = partial(warn, f"Waiting for another run that is working in {folder}.")
-            with locked(folder, wait=not collective, on_wait=waiting):
-                if result := None if collective else finished():
-                    return result
-                remove_unfinished(folder)
-                made = plain(work(folder))
-                header = {
-                    "format_version": FORMAT_VERSION,
-                    "fingerprint": fingerprint,
-                    "settings": settings,
-                    "inputs": inputs,
-                    "versions": _versions(),
-                }
-                files = {file: _stamp(folder / file) for file in made.pop("files", [])}
-                write_json(folder / RESULT, header | made | {"files": files})
-        if collective:
-            wait_for_everyone()
-        return read_json(folder / RESULT, FORMAT_VERSION)
+        folder = self.folder / name
+        waiting = partial(warn, f"Waiting for another run that is working in {folder}.")
+        with locked(folder, wait=wait, on_wait=waiting):
+            if result := self.finished(name, settings, inputs):
+                return result
+            remove_unfinished(folder)
+            made = plain(work(folder))
+            header = {
+                "format_version": FORMAT_VERSION,
+                "fingerprint": digest([settings, inputs]),
+                "settings": plain(settings),
+                "inputs": plain(inputs),
+                "versions": _versions(),
+            }
+            files = {file: stamp(folder / file) for file in made.pop("files", [])}
+            result = header | made | {"files": files}
+            write_json(folder / RESULT, result)
+        return result
 
 
 def plain(value: Any) -> Any:
@@ -135,17 +126,6 @@ def file_digest(path: str | Path) -> str:
 def files_under(folder: Path, *names: str) -> list[str]:
     paths = (path for name in names for path in sorted((folder / name).rglob("*")))
     return [path.relative_to(folder).as_posix() for path in paths if path.is_file()]
-
-
-def _stamp(path: Path) -> str | None:
-    """The size, and a checksum of both ends: quick on gigabytes, and it survives a copy."""
-    if not path.is_file():
-        return None
-    size = path.stat().st_size
-    with path.open("rb") as stream:
-        start = stream.read(2**20)
-        stream.seek(max(size - 2**20, 0))
-        return f"{size}:{zlib.crc32(start + stream.read()):08x}"
 
 
 def _versions() -> dict[str, str]:

@@ -5,6 +5,7 @@ import os
 import shutil
 import stat
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -57,6 +58,17 @@ def _give_usual_permissions(file: Path) -> None:
     with suppress(OSError):  # some file systems have no permissions to set
         shutil.copymode(sample, file)
     sample.unlink()
+
+
+def stamp(path: Path) -> str | None:
+    """The size, and a checksum of both ends: quick on gigabytes, and it survives a copy."""
+    if not path.is_file():
+        return None
+    size = path.stat().st_size
+    with path.open("rb") as stream:
+        start = stream.read(2**20)
+        stream.seek(max(size - 2**20, 0))
+        return f"{size}:{zlib.crc32(start + stream.read()):08x}"
 
 
 def write_text(path: str | Path, text: str) -> None:

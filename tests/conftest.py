@@ -110,11 +110,12 @@ class CommandLine:
         assert str(stop.value).count("\n") <= 1
         return str(stop.value)
 
-    def start(self, *arguments, python=(), **options):
+    def start(self, *arguments, python=(), env=None, **options):
         """The same in a process of its own. `python` goes between the interpreter and `-m pipeline`."""
         command = [sys.executable, *python, "-m", "pipeline", *arguments]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-        return subprocess.Popen(command, env=os.environ | {"PYTHONPATH": str(ROOT)}, **pipes, **options)
+        env = os.environ | {"PYTHONPATH": str(ROOT)} | (env or {})
+        return subprocess.Popen(command, env=env, **pipes, **options)
 
     def finish(self, *arguments, **options):
         process = self.start(*arguments, **options)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from accelerate import Accelerator, DistributedDataParallelKwargs
+from accelerate import Accelerator
 from accelerate.tracking import get_available_trackers
 
 from evaluate.accuracy import accuracy_summary
@@ -19,10 +19,13 @@ from train.checkpoint import Checkpoint, Progress
 from train.comments import Comments
 from train.model import Classifier, make_accelerator
 from train.objectives import Objective
+from train.parallel import data_parallel
+from train.processes import from_main, sum_over_processes, wait_for_everyone
 from train.recipe import CHECKPOINT, VAL_SCORES, Recipe, run_identity
 from train.scoring import score_rows
+from train.shared_files import await_files, require_shared
 from train.signals import HeldSignals
-from train.step import Batch, Stepper, make_optimizer, sum_over_processes
+from train.step import Batch, Stepper, make_optimizer
 from train.tokens import tokenize
 
 
@@ -36,6 +39,7 @@ def fine_tune(
 ) -> dict[str, Any]:
     """Train, or resume from `folder`, and save the best epoch as `folder/model`. Returns the history."""
     accelerator = _start(recipe, folder)
+    require_shared(folder)
     torch.manual_seed(seed)
     classifier = Classifier(recipe.model, recipe.precision, recipe.fast_path).to(accelerator.device)
     tokens = tokenize(comments.rows.text, classifier.tokenizer, recipe.max_tokens, cache or folder / "cache")
@@ -48,13 +52,14 @@ def fine_tune(
     state = Checkpoint(
         folder / CHECKPOINT, identity, classifier, optimizer, Progress([1 / len(names)] * len(names))
     )
-    if state.path.exists() and not recipe.restart:
+    if from_main(state.path.exists) and not recipe.restart:
+        await_files(state.path)
         state.restore()
         accelerator.print(f"Resuming {objective.name} at step {state.progress.step}.")
     done = state.progress
     if len(done.group_weights) != len(names):  # where groups are only logged, they may change on a resume
         done.group_weights = [1 / len(names)] * len(names)
-    stepper = Stepper(accelerator.prepare_model(classifier), optimizer, accelerator, objective, recipe)
+    stepper = Stepper(data_parallel(classifier), optimizer, accelerator, objective, recipe)
     epoch_steps = math.ceil(len(rows) / recipe.batch_size)
     all_steps = epoch_steps * recipe.epochs
     saved_at, best_scores = time.monotonic(), None
@@ -81,9 +86,9 @@ def fine_tune(
                     report(done.step, _describe(done))
 
                     overdue = time.monotonic() - saved_at >= 60 * recipe.checkpoint_minutes
-                    if _checkpoint_if_asked(state, signals, accelerator, overdue or epoch_ends):
+                    if _checkpoint_if_asked(state, signals, overdue or epoch_ends):
                         saved_at = time.monotonic()
-                _checkpoint_if_asked(state, signals, accelerator, False)
+                _checkpoint_if_asked(state, signals, False)
 
             scores = score_rows(classifier, tokens, val, accelerator)
             summary = accuracy_summary(scores, comments.rows.iloc[val], comments.mentions.iloc[val])
@@ -95,13 +100,14 @@ def fine_tune(
             done.epochs.append({"epoch": epoch + 1, "rows": len(val), **metrics})
             accelerator.log({f"val/{key}": value for key, value in metrics.items()}, done.step)
 
-    if accelerator.is_main_process:
+    def save_best() -> None:
         classifier.load_state_dict(state.best, strict=False)
         classifier.save(folder / "model")
         _keep_scores(folder / VAL_SCORES, best_scores)
         for tracker in accelerator.trackers:
             tracker.finish()
-    accelerator.wait_for_everyone()
+
+    from_main(save_best)
     return asdict(done) | {"training_groups": names}
 
 
@@ -118,30 +124,23 @@ def _start(recipe: Recipe, folder: Path) -> Accelerator:
     installed = [str(tracker) for tracker in get_available_trackers()]
     if missing := [name for name in recipe.trackers if name not in installed]:
         raise InputError(f"train.trackers: {missing[0]!r} is not installed. {suggest(missing[0], installed)}")
-    # Some classifiers hold parameters that their logits never use.
-    sharing = DistributedDataParallelKwargs(find_unused_parameters=True)
-    accelerator = make_accelerator(
-        log_with=recipe.trackers or None, project_dir=folder, kwargs_handlers=[sharing]
-    )
+    accelerator = make_accelerator(log_with=recipe.trackers or None, project_dir=folder)
     accelerator.init_trackers("logs")
     return accelerator
 
 
-def _checkpoint_if_asked(
-    state: Checkpoint, signals: HeldSignals, accelerator: Accelerator, due: bool
-) -> bool:
+def _checkpoint_if_asked(state: Checkpoint, signals: HeldSignals, due: bool) -> bool:
     """The processes vote, so that a signal or a timer on any one of them acts on all."""
     votes = np.zeros(65)  # slot 0 is the timer, and the others are signal numbers
     votes[signals.received] = signals.received > 0
     votes[0] = due
-    votes = sum_over_processes(votes, accelerator)
+    votes = sum_over_processes(votes)
     if not votes.any():
         return False
-    if accelerator.is_main_process:
-        state.save()
-    accelerator.wait_for_everyone()
+    from_main(state.save)
     for number in np.flatnonzero(votes[1:]) + 1:
         signals.release(int(number))
+        wait_for_everyone()  # submitit's handler ends the first process alone
     return True
 
 

@@ -13,10 +13,12 @@ from torch import Tensor, nn
 from queueing.files import atomic
 from train import packed
 from train.pretrained import load_pretrained
-from train.processes import is_distributed
+from train.processes import is_distributed, join
 
 
 def make_accelerator(**options: Any) -> Accelerator:
+    if is_distributed():
+        join()
     # Under torchrun without a GPU, accelerate joins the process group only when told to use the CPU.
     on_cpu = is_distributed() and not torch.cuda.is_available()
     return Accelerator(cpu=on_cpu, **options)

@@ -13,6 +13,7 @@ from train.features import FeatureWriter
 from train.model import Classifier, make_accelerator
 from train.recipe import Recipe
 from train.scoring import score_rows
+from train.shared_files import await_files
 from train.tokens import tokenize
 from train.wilds_loader import write_leaderboard
 
@@ -31,6 +32,7 @@ def write_predictions(
     Given `val_scores`, the validation rows are run again only if their features are wanted.
     """
     accelerator = make_accelerator()
+    await_files(Path(recipe.model))
     classifier = Classifier(recipe.model, recipe.precision, recipe.fast_path).to(accelerator.device)
     tokens = tokenize(comments.rows.text, classifier.tokenizer, recipe.max_tokens, cache)
     held_out = comments.rows.split.isin(("val", "test")).to_numpy()

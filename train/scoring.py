@@ -1,13 +1,14 @@
 """Score rows exactly once each, on any number of processes."""
 
 from collections.abc import Callable
+from itertools import chain
 
 import numpy as np
 from accelerate import Accelerator
-from accelerate.utils import gather_object
 
 from queueing.progress import progress
 from train.model import Classifier
+from train.processes import gather
 from train.tokens import Tokens
 
 
@@ -39,7 +40,7 @@ def score_rows(
                 toxic = logits.cpu().double().softmax(dim=1)[:, 1].numpy()
                 mine.append((batches[turn], toxic, features.float().cpu().numpy() if keep_features else None))
             # Results travel with their positions, so uneven shares need no padding rows.
-            for positions, toxic, inputs in gather_object(mine):
+            for positions, toxic, inputs in chain.from_iterable(gather(mine)):
                 scores[positions] = toxic
                 if keep_features:
                     keep_features(positions, inputs)

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from queueing.errors import InputError
 from train.objectives import Objective, groupdro_step
+from train.processes import sum_over_processes
 from train.recipe import Recipe
 
 
@@ -28,12 +29,6 @@ def make_optimizer(model: nn.Module, recipe: Recipe) -> torch.optim.AdamW:
         (exempt if "bias" in name or "LayerNorm.weight" in name else decayed).append(parameter)
     groups = [{"params": decayed, "weight_decay": recipe.weight_decay}, {"params": exempt, "weight_decay": 0}]
     return torch.optim.AdamW(groups, lr=recipe.lr, fused=True)
-
-
-def sum_over_processes(values: np.ndarray, accelerator: Accelerator) -> np.ndarray:
-    if accelerator.num_processes == 1:
-        return values
-    return accelerator.reduce(torch.as_tensor(values, device=accelerator.device), "sum").cpu().numpy()
 
 
 @dataclass(frozen=True)
@@ -80,7 +75,7 @@ class Stepper:
                 if not robust:
                     totals += tally
                 elif number == 0:
-                    totals = sum_over_processes(totals + tally, accelerator)
+                    totals = sum_over_processes(totals + tally)
                     weights, row_weight = groupdro_step(
                         weights, totals[0], totals[2], self.objective.step_size
                     )
@@ -88,7 +83,7 @@ class Stepper:
                 scale = presence * accelerator.num_processes * row_weight[batch.groups[rows]]
                 (losses @ torch.as_tensor(scale, dtype=losses.dtype, device=losses.device)).backward()
         self._descend(seed[1])
-        return weights, totals if robust else sum_over_processes(totals, accelerator)
+        return weights, totals if robust else sum_over_processes(totals)
 
     def _descend(self, step: int) -> None:
         norm = nn.utils.get_total_norm([p.grad for p in self.model.parameters() if p.grad is not None])

@@ -13,6 +13,8 @@ import pyarrow as pa
 from queueing.files import atomic
 from queueing.progress import progress
 from train.locks import locked
+from train.processes import from_main
+from train.shared_files import await_files
 
 _CHUNK_ROWS = 2_000
 
@@ -47,8 +49,11 @@ def tokenize(texts: pd.Series, tokenizer: Any, max_tokens: int, cache: Path) -> 
     for chunk in chunks:
         digest.update(pd.util.hash_pandas_object(chunk, index=False).to_numpy().tobytes())
     folder = cache / f"tokens-{digest.hexdigest()[:20]}"
-    with locked(cache):
-        if not folder.exists():
+
+    def fill_cache() -> None:
+        with locked(cache):
+            if folder.exists():
+                return
             encoded = []
             with progress("Tokenising", len(chunks)) as report:
                 for chunk in chunks:
@@ -58,5 +63,8 @@ def tokenize(texts: pd.Series, tokenizer: Any, max_tokens: int, cache: Path) -> 
             datasets.disable_progress_bars()
             with atomic(folder) as scratch:
                 datasets.Dataset(table, fingerprint=folder.name).save_to_disk(str(scratch))
+
+    from_main(fill_cache)
+    await_files(folder)
     column = datasets.load_from_disk(str(folder)).data.column("input_ids").combine_chunks()
     return Tokens(column.values.to_numpy(), column.offsets.to_numpy())

@@ -3,9 +3,9 @@
 from importlib import import_module
 
 from pipeline.run import Run
-from train.processes import is_main_process, leave_together
 
-_DISTRIBUTED = ("train", "score")
+# These run first, whatever their place in the list.
+_FIRST = ("train", "score")
 
 
 def run_stages(run: Run) -> None:
@@ -14,17 +14,9 @@ def run_stages(run: Run) -> None:
     settings = run.settings
     stages = [settings.stage]
     if settings.stage == "all":
-        model_stages = (*_DISTRIBUTED, "sweep")
+        model_stages = (*_FIRST, "sweep")
         stages = [name for name in settings.stages if uses_own_models(run) or name not in model_stages]
         run.once(load_system)  # a mistake in the queue should not wait for the training to end
-
-    def run_each(names: list[str]) -> None:
-        for name in names:
-            stage = import_module(f"pipeline.stages.{name}")
-            stage.show(run, run.once(stage.execute))
-
-    main = is_main_process()
-    run_each([name for name in stages if name in _DISTRIBUTED])
-    leave_together()
-    if main:
-        run_each([name for name in stages if name not in _DISTRIBUTED])
+    for name in sorted(stages, key=lambda name: name not in _FIRST):
+        stage = import_module(f"pipeline.stages.{name}")
+        stage.show(run, run.once(stage.execute))

@@ -13,8 +13,8 @@ from pipeline.run import Result, Run, files_under, identity
 from queueing.errors import require_choice
 from queueing.files import atomic
 from train.allocator import keep_freed_memory
-from train.processes import is_distributed, is_main_process
 from train.recipe import VAL_SCORES
+from train.workers import on_every_process
 
 TABLE = "scores.parquet"
 
@@ -29,9 +29,7 @@ def execute(run: Run) -> Result:
         features = name == base or bool((run.result(f"score/{name}") or {}).get("features"))
         work = partial(_score, run, name, model, features)
         settings, inputs = {"features": features}, {"model": identity(model)}
-        scored[name] = run.step(f"score/{name}", settings, inputs, work, collective=is_distributed())
-    if not is_main_process():
-        return {}
+        scored[name] = run.step(f"score/{name}", settings, inputs, work)
 
     def join(folder: Path) -> Result:
         tables = {name: pd.read_parquet(folder / name / TABLE) for name in scored}
@@ -52,7 +50,7 @@ def execute(run: Run) -> Result:
 def _score(run: Run, name: str, model: Result, features: bool, folder: Path) -> Result:
     from train.predictions import write_predictions
 
-    keep_freed_memory()
+    on_every_process(keep_freed_memory)
     comments, trained = run.once(load_comments), model["settings"]
     recipe = replace(
         run.settings.train,
@@ -61,13 +59,15 @@ def _score(run: Run, name: str, model: Result, features: bool, folder: Path) -> 
         precision=trained["train.precision"],
     )
     val = np.load(run.folder / "train" / name / VAL_SCORES) if VAL_SCORES in model["files"] else None
-    splits = write_predictions(comments, recipe, folder, run.folder / "cache", trained["seed"], features, val)
+    splits = on_every_process(
+        write_predictions, comments, recipe, folder, run.folder / "cache", trained["seed"], features, val
+    )
     files = [TABLE, *files_under(folder, "leaderboard", "features")]
     return {"splits": splits, "features": features, "data": comments.description, "files": files}
 
 
 def show(run: Run, result: Result) -> None:
-    models = result.get("models", [])
+    models = result["models"]
     parts = [
         (model["name"], split, model[split])
         for model in models
@@ -82,8 +82,6 @@ def show(run: Run, result: Result) -> None:
             for name, split, s in parts
         ],
     )
-    if not parts:
-        return
     split, last = parts[-1][1:]
     show_table(
         f"Accuracy in the queue's classes ({split})",

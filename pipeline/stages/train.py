@@ -13,8 +13,8 @@ from pipeline.run import Result, Run, file_digest, files_under, identity
 from queueing.errors import InputError
 from train.allocator import keep_freed_memory
 from train.objectives import Objective
-from train.processes import is_main_process, wait_for_everyone
 from train.recipe import CHECKPOINT, VAL_SCORES, run_identity
+from train.workers import on_every_process
 
 
 def execute(run: Run) -> Result:
@@ -29,20 +29,16 @@ def execute(run: Run) -> Result:
         wanted = run_identity(comments, objective, settings.train, settings.seed)
         inputs = {"data": wanted.pop("data"), "model": _local_model(settings.train.model)}
         before = run.result(f"train/{name}")
-        after = run.step(f"train/{name}", wanted, inputs, partial(_train, run, objective), collective=True)
+        after = run.step(f"train/{name}", wanted, inputs, partial(_train, run, objective), wait=False)
         # The checkpoint goes once the result is safe. If nothing was trained, it is another run's.
-        if is_main_process() and after != before:
+        if after != before:
             (run.folder / "train" / name / CHECKPOINT).unlink(missing_ok=True)
-    result = {}
-    if is_main_process():
-        models = trained_models(run)
-        keys = ("family", "best_epoch", "epochs", "seconds")
-        summary = [{"name": name} | {key: model[key] for key in keys} for name, model in models.items()]
-        inputs = {name: identity(model) for name, model in models.items()}
-        used = {"data": settings.data, "train": settings.train.identity()}
-        result = run.step("train", used, inputs, lambda _: {"models": summary, "data": comments.description})
-    wait_for_everyone()
-    return result
+    models = trained_models(run)
+    keys = ("family", "best_epoch", "epochs", "seconds")
+    summary = [{"name": name} | {key: model[key] for key in keys} for name, model in models.items()]
+    inputs = {name: identity(model) for name, model in models.items()}
+    used = {"data": settings.data, "train": settings.train.identity()}
+    return run.step("train", used, inputs, lambda _: {"models": summary, "data": comments.description})
 
 
 def _model_name(run: Run, objective: Objective) -> str:
@@ -62,10 +58,12 @@ def _local_model(name: str) -> dict[str, str]:
 def _train(run: Run, objective: Objective, folder: Path) -> Result:
     from train.loop import fine_tune
 
-    keep_freed_memory()
+    on_every_process(keep_freed_memory)
     settings, start = run.settings, time.time()
     comments, data = run.once(load_comments), settings.data
-    history = fine_tune(comments, objective, settings.train, folder, settings.seed, run.folder / "cache")
+    history = on_every_process(
+        fine_tune, comments, objective, settings.train, folder, settings.seed, run.folder / "cache"
+    )
     # Later stages find the data again from any working folder.
     located = replace(data, root=_absolute(data.root), path=data.path and _absolute(data.path))
     return history | {
@@ -84,10 +82,10 @@ def _absolute(path: str) -> str:
 
 def show(run: Run, result: Result) -> None:
     rows = []
-    for model in result.get("models", []):
+    for model in result["models"]:
         best = model["epochs"][model["best_epoch"] - 1]
         rows.append(
             (model["name"], best["epoch"], best["accuracy"], best["worst_group_accuracy"], best["rows"])
         )
     headers = ("model", "best epoch", "val accuracy", "val worst identity group", "val rows")
-    show_table(f"Trained on {result.get('data')}", headers, rows)
+    show_table(f"Trained on {result['data']}", headers, rows)

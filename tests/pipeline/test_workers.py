@@ -1,0 +1,76 @@
+"""Two processes started as the sbatch file starts them, on nodes that may not see the same files."""
+
+import socket
+from pathlib import Path
+
+import pytest
+
+# Like an NFS client that goes on saying "no such file", and never lets a result be read.
+FORGETFUL_NODE = """
+import os, runpy, sys, time
+started = {}
+def stat(path, *arguments, original=os.stat, **options):
+    name = str(path)
+    if name.startswith("run/") and time.time() - started.setdefault(name, time.time()) < 0.3:
+        raise FileNotFoundError(2, "No such file or directory", name)
+    return original(path, *arguments, **options)
+def watch(event, arguments):
+    assert event != "open" or not str(arguments[0]).endswith("result.json"), arguments
+os.stat = stat
+sys.addaudithook(watch)
+sys.argv = sys.argv[2:]
+runpy.run_module("pipeline", run_name="__main__")
+"""
+IMPATIENT_NODE = """
+import runpy, sys, train.shared_files
+train.shared_files.PATIENCE_SECONDS = 0.5
+sys.argv = sys.argv[2:]
+runpy.run_module("pipeline", run_name="__main__")
+"""
+
+
+@pytest.fixture
+def pair(cli):
+    """Starts the leader and one worker. `worker` holds the worker's own options."""
+    started = []
+
+    def start(*arguments, **worker):
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            port = free.getsockname()[1]
+        for rank, options in enumerate(({}, worker)):
+            place = {"RANK": str(rank), "LOCAL_RANK": str(rank), "WORLD_SIZE": "2"}
+            meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port)}
+            started.append(cli.start(*arguments, "run_dir=run", env=place | meeting, **options))
+        return started[-2:]
+
+    yield start
+    for process in started:
+        process.kill()
+
+
+def test_select_scores_on_every_process_and_the_worker_stays_to_the_end(cli, tiny, pair):
+    cli("stage=train", *tiny)
+    job = "stage=select", "sweep.heads=2", "select.paths=100", "select.max_bins=0"
+    leader, worker = pair(*job, python=["-c", FORGETFUL_NODE])
+    output = worker.communicate(timeout=200)[0]
+    assert worker.returncode == 0, output
+    assert Path("run/select/result.json").exists()
+    assert "Recommended" in leader.communicate(timeout=60)[0]
+    assert leader.returncode == 0
+
+
+def test_a_folder_that_is_not_shared_is_refused_before_training(cli, tiny, pair):
+    Path("node").mkdir()
+    for process in pair("stage=train", *tiny, cwd="node", python=["-c", IMPATIENT_NODE]):
+        output = process.communicate(timeout=200)[0]
+        assert process.returncode == 1
+        assert "Process 1 on" in output
+        assert "all nodes share" in output
+        assert "Traceback" not in output
+    assert {path.name for path in Path("run").rglob("*") if path.is_file()} == {".lock"}
+
+
+def test_the_leaders_mistake_ends_the_worker_too(pair):
+    for process in pair("stage=select", "scores=absent.csv"):
+        assert "Error: absent.csv: No such file" in process.communicate(timeout=200)[0]
+        assert process.returncode == 1
