@@ -68,6 +68,8 @@ def make_model(tmp_path_factory):
             "distilbert": {"hidden_dim": 64}
             | dict.fromkeys(("dropout", "attention_dropout", "seq_classif_dropout"), dropout),
             "bert": {"intermediate_size": 64},
+            "roberta": {"intermediate_size": 64, "pad_token_id": 0},
+            "xlm-roberta": {"intermediate_size": 64, "pad_token_id": 0},
             "gpt2": {"bos_token_id": 2, "eos_token_id": 2},
         }
         config = transformers.AutoConfig.for_model(

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from queueing.errors import InputError
 from queueing.files import atomic
+from train.loss_scale import LossScale
 
 FORMAT_VERSION = 1
 
@@ -36,6 +37,7 @@ class Checkpoint:
     optimizer: torch.optim.Optimizer
     progress: Progress
     best: dict[str, Tensor] = field(default_factory=dict)
+    loss_scale: LossScale = field(default_factory=LossScale)
 
     def save(self) -> None:
         tensors = {f"model/{name}": value for name, value in self.model.named_parameters()}
@@ -45,7 +47,12 @@ class Checkpoint:
             tensors |= {f"optimizer/{index}/{name}": value for name, value in state.items()}
         tensors = {name: value.detach().cpu().contiguous() for name, value in tensors.items()}
         record = json.dumps(
-            {"format_version": FORMAT_VERSION, "identity": self.identity, "progress": asdict(self.progress)}
+            {
+                "format_version": FORMAT_VERSION,
+                "identity": self.identity,
+                "progress": asdict(self.progress),
+                "loss_scale": asdict(self.loss_scale),
+            }
         )
         try:
             with atomic(self.path) as scratch:
@@ -88,6 +95,7 @@ class Checkpoint:
             state.setdefault(int(index), {})[key] = value
         self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": state})
         self.best, self.progress = under("best/"), Progress(**record["progress"])
+        self.loss_scale = LossScale(**record.get("loss_scale", {}))
 
 
 def _checksum(record: str, tensors: dict[str, Tensor]) -> str:

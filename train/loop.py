@@ -59,7 +59,7 @@ def fine_tune(
     done = state.progress
     if len(done.group_weights) != len(names):  # where groups are only logged, they may change on a resume
         done.group_weights = [1 / len(names)] * len(names)
-    stepper = Stepper(data_parallel(classifier), optimizer, accelerator, objective, recipe)
+    stepper = Stepper(data_parallel(classifier), optimizer, accelerator, objective, recipe, state.loss_scale)
     epoch_steps = math.ceil(len(rows) / recipe.batch_size)
     all_steps = epoch_steps * recipe.epochs
     saved_at, best_scores = time.monotonic(), None

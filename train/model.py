@@ -1,7 +1,7 @@
 """A Hugging Face sequence classifier behind one call: token ids in, logits and last-layer inputs out."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,11 @@ from queueing.files import atomic
 from train import packed
 from train.pretrained import load_pretrained
 from train.processes import is_distributed, join
+from train.transfers import send
+
+_HALF_TYPES = {"bf16": torch.bfloat16, "fp16": torch.float16}
+# Encoders whose attention takes a ready mask as it is.
+_PLAIN_ENCODERS = ("distilbert", "bert", "roberta", "xlm-roberta")
 
 
 def make_accelerator(**options: Any) -> Accelerator:
@@ -29,6 +34,14 @@ def has_bf16(device: torch.device) -> bool:
     if device.type == "cuda":
         return bool(torch.cuda.is_bf16_supported(including_emulation=False))
     return device.type == "cpu" and bool(torch.cpu._is_avx512_bf16_supported())
+
+
+def choose_precision(precision: str, device: torch.device) -> str:
+    if precision != "auto":
+        return precision
+    if has_bf16(device):
+        return "bf16"
+    return "fp16" if device.type == "cuda" else "fp32"
 
 
 class Classifier(nn.Module):
@@ -60,10 +73,14 @@ class Classifier(nn.Module):
         # The packed path loops over sequences, which suits a CPU and would starve a GPU.
         return self.fast_path and packed.supports(self.model) and self.model.device.type == "cpu"
 
-    def autocast(self) -> torch.autocast:
-        device = self.model.device
-        enabled = self.precision == "bf16" or (self.precision == "auto" and has_bf16(device))
-        return torch.autocast(device.type if enabled else "cpu", torch.bfloat16, enabled=enabled)
+    @property
+    def precision_in_use(self) -> str:
+        return choose_precision(self.precision, self.model.device)
+
+    def autocast(self) -> AbstractContextManager:
+        if (precision := self.precision_in_use) == "fp32":
+            return nullcontext()
+        return torch.autocast(self.model.device.type, _HALF_TYPES[precision])
 
     @contextmanager
     def frozen(self) -> Iterator[None]:
@@ -84,7 +101,8 @@ class Classifier(nn.Module):
             else:
                 features = self._stock(sequences)
         # The last layer stays in fp32: bf16 logits would tie thousands of scores.
-        with torch.autocast(features.device.type, enabled=False):
+        is_half = self.precision_in_use != "fp32"
+        with torch.autocast(features.device.type, enabled=False) if is_half else nullcontext():
             return self.last_layer(features.float()), features
 
     def _stock(self, sequences: Sequence[np.ndarray]) -> Tensor:
@@ -92,14 +110,25 @@ class Classifier(nn.Module):
         mask = np.arange(lengths.max()) < lengths[:, None]
         ids = np.full(mask.shape, self.tokenizer.pad_token_id, np.int64)
         ids[mask] = np.concatenate(sequences)
+        device = self.model.device
         seen: list[Tensor] = []
         with self.last_layer.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0])):
-            self.model(
-                input_ids=torch.as_tensor(ids, device=self.model.device),
-                attention_mask=torch.as_tensor(mask, dtype=torch.long, device=self.model.device),
-            )
+            self.model(input_ids=send(ids, device, torch.long), attention_mask=self._attention_mask(mask))
+        if seen[-1].ndim == 2:
+            return seen[-1]
         # Decoders apply the layer to every position and read the last real one.
-        return seen[-1] if seen[-1].ndim == 2 else seen[-1][np.arange(len(lengths)), lengths - 1]
+        return seen[-1][torch.arange(len(lengths), device=device), send(lengths - 1, device, torch.long)]
+
+    def _attention_mask(self, is_token: np.ndarray) -> Tensor | None:
+        """Given a mask by token, transformers waits for the device to learn if there is any padding."""
+        config, device = self.model.config, self.model.device
+        is_plain = config.model_type in _PLAIN_ENCODERS and not getattr(config, "is_decoder", False)
+        if not is_plain or config._attn_implementation != "sdpa":
+            return send(is_token, device, torch.long)
+        if is_token.all():
+            return None
+        rows, width = is_token.shape
+        return send(is_token, device, torch.bool)[:, None, None, :].expand(rows, 1, width, width)
 
     def save(self, folder: Path) -> None:
         """Write a folder that `from_pretrained` loads."""

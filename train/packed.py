@@ -35,7 +35,8 @@ class Shortcuts:
         if not torch.is_autocast_enabled("cpu"):
             return cls(table=FirstProjections(model))
         # In bf16 the products are too quick for a lookup to spare anything.
-        return cls(dense=prepacked.Prepacked()) if prepacked.is_available() else cls()
+        is_bf16 = torch.get_autocast_dtype("cpu") == torch.bfloat16
+        return cls(dense=prepacked.Prepacked()) if is_bf16 and prepacked.is_available() else cls()
 
 
 def supports(model: Any) -> bool:

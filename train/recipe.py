@@ -39,7 +39,7 @@ class Recipe:
             require_count("train.micro_batch_size", self.micro_batch_size)
         for key in ("lr", "clip", "weight_decay", "checkpoint_minutes"):
             require_positive(f"train.{key}", getattr(self, key), or_zero=key not in ("lr", "clip"))
-        require_choice("train.precision", self.precision, ("auto", "bf16", "fp32"))
+        require_choice("train.precision", self.precision, ("auto", "bf16", "fp16", "fp32"))
 
     def identity(self) -> dict[str, Any]:
         """The settings that decide the trained weights."""

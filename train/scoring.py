@@ -6,6 +6,7 @@ from itertools import chain
 import numpy as np
 from accelerate import Accelerator
 
+from queueing.errors import InputError
 from queueing.progress import progress
 from train.model import Classifier
 from train.processes import gather
@@ -45,4 +46,9 @@ def score_rows(
                 if keep_features:
                     keep_features(positions, inputs)
             report(start + 1)
+    if failed := int(np.isnan(scores).sum()):
+        raise InputError(
+            f"The model's output is NaN for {failed:,} of {len(rows):,} comments in "
+            f"{classifier.precision_in_use}. Train it with train.precision=fp32 or a lower train.lr."
+        )
     return scores

@@ -10,6 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from queueing import InputError
 from train import checkpoint
 from train.loop import fine_tune
+from train.loss_scale import LossScale
 from train.objectives import Objective
 from train.recipe import CHECKPOINT, Recipe
 from train.signals import Interrupted
@@ -65,6 +66,23 @@ def test_a_signal_loses_nothing(train, unbroken, weights, tmp_path, capsys, name
         unbroken[1]["group_weights"],
     )
     torch.testing.assert_close(weights(tmp_path), weights(unbroken[0]), atol=0, rtol=0)
+
+
+def test_fp16_resumes_with_its_loss_scale(train, weights, tmp_path, monkeypatch):
+    monkeypatch.setattr("train.loss_scale._STEPS_TO_GROW", 3)
+    factors = []
+    monkeypatch.setattr(
+        LossScale, "count_step", lambda s, count=LossScale.count_step: (count(s), factors.append(s.factor))
+    )
+    train(precision="fp16", restart=True)
+    expected, unbroken_factors = {name: w.clone() for name, w in weights(tmp_path).items()}, factors.copy()
+    factors.clear()
+    with pytest.raises(Interrupted):
+        train({4: lambda: signal.raise_signal(signal.SIGTERM)}, precision="fp16", restart=True)
+    train(precision="fp16")
+    assert factors == unbroken_factors
+    assert len(set(factors)) > 1
+    torch.testing.assert_close(weights(tmp_path), expected, atol=0, rtol=0)
 
 
 @pytest.mark.parametrize(

@@ -19,12 +19,22 @@ def one_by_one(model, batch):
     return torch.cat([model(torch.tensor(ids)[None]).logits for ids in batch])
 
 
-@pytest.mark.parametrize("kind", ["distilbert", "bert", "gpt2"])
-def test_logits_and_gradients_are_the_stock_models(make_model, kind):
+@pytest.mark.parametrize(
+    ("kind", "fast"),
+    [
+        ("distilbert", True),
+        ("distilbert", False),
+        ("bert", True),
+        ("roberta", True),
+        ("xlm-roberta", True),
+        ("gpt2", True),
+    ],
+)
+def test_logits_and_gradients_are_the_stock_models(make_model, kind, fast):
     folder = make_model(kind)
-    ours = Classifier(folder, "fp32")
+    ours = Classifier(folder, "fp32", fast)
     stock = transformers.AutoModelForSequenceClassification.from_pretrained(folder)
-    assert ours.is_packed == (kind == "distilbert")
+    assert ours.is_packed == (kind == "distilbert" and fast)
     with torch.no_grad():  # fresh biases are 0, which would hide a missing one
         for mine, theirs in zip(ours.model.parameters(), stock.parameters(), strict=True):
             theirs.copy_(mine.add_(0.1 * torch.randn_like(mine)))
@@ -37,7 +47,10 @@ def test_logits_and_gradients_are_the_stock_models(make_model, kind):
     torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-4)
 
 
-@pytest.mark.parametrize("precision, rounding", [("fp32", {}), ("bf16", {"atol": 0.02, "rtol": 0})])
+@pytest.mark.parametrize(
+    "precision, rounding",
+    [("fp32", {}), ("bf16", {"atol": 0.02, "rtol": 0}), ("fp16", {"atol": 0.003, "rtol": 0})],
+)
 def test_frozen_logits_are_the_stock_models_as_the_weights_change(tiny_model, precision, rounding):
     ours = Classifier(tiny_model, precision)
     torch.manual_seed(0)

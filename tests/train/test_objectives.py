@@ -46,8 +46,10 @@ def test_training_groups(comments):
 
 
 @pytest.mark.parametrize("name", ["erm", "groupdro"])
-@pytest.mark.parametrize("micro", [None, 3])
-def test_steps_against_a_plain_loop_on_the_stock_model(tiny_model, name, micro):
+@pytest.mark.parametrize(("micro", "fused"), [(None, True), (3, True), (None, False)])
+def test_steps_against_a_plain_loop_on_the_stock_model(tiny_model, monkeypatch, name, micro, fused):
+    if not fused:  # as on MPS
+        monkeypatch.setattr("train.step._FUSED_DEVICES", ())
     recipe = Recipe(lr=1e-3, clip=0.2, weight_decay=0.5, micro_batch_size=micro)
     ours = Classifier(tiny_model, "fp32").double()
     ours.last_layer.register_forward_pre_hook(lambda _, inputs: inputs[0].double())
