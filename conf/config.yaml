@@ -36,6 +36,7 @@ train:
   weight_decay: 0.01
   clip: 1.0
   precision: auto
+  device: auto
   micro_batch_size: null
   fast_path: true
   checkpoint_minutes: 10.0

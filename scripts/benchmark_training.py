@@ -21,7 +21,8 @@ import torch
 import transformers
 
 from train.allocator import keep_freed_memory
-from train.model import Classifier, has_bf16, make_accelerator
+from train.hardware import has_bf16
+from train.model import Classifier, make_accelerator
 from train.objectives import Objective
 from train.recipe import Recipe
 from train.scoring import score_rows

@@ -17,6 +17,7 @@ from queueing.files import atomic
 from queueing.progress import progress
 from train.checkpoint import Checkpoint, Progress
 from train.comments import Comments
+from train.hardware import announce, survey
 from train.model import Classifier, make_accelerator
 from train.objectives import Objective
 from train.parallel import data_parallel
@@ -40,8 +41,10 @@ def fine_tune(
     """Train, or resume from `folder`, and save the best epoch as `folder/model`. Returns the history."""
     accelerator = _start(recipe, folder)
     require_shared(folder)
+    hardware = survey(accelerator.device, recipe.precision)
+    announce(f"Training {folder.name}", hardware, recipe.batch_size)
     torch.manual_seed(seed)
-    classifier = Classifier(recipe.model, recipe.precision, recipe.fast_path).to(accelerator.device)
+    classifier = Classifier(recipe.model, hardware.precision, recipe.fast_path).to(accelerator.device)
     tokens = tokenize(comments.rows.text, classifier.tokenizer, recipe.max_tokens, cache or folder / "cache")
     rows, val = comments.positions("train"), comments.positions("val")
     labels = comments.rows.label.to_numpy()
@@ -108,7 +111,7 @@ def fine_tune(
             tracker.finish()
 
     from_main(save_best)
-    return asdict(done) | {"training_groups": names}
+    return asdict(done) | {"training_groups": names, "hardware": asdict(hardware)}
 
 
 def _keep_scores(path: Path, scores: np.ndarray | None) -> None:
@@ -124,7 +127,7 @@ def _start(recipe: Recipe, folder: Path) -> Accelerator:
     installed = [str(tracker) for tracker in get_available_trackers()]
     if missing := [name for name in recipe.trackers if name not in installed]:
         raise InputError(f"train.trackers: {missing[0]!r} is not installed. {suggest(missing[0], installed)}")
-    accelerator = make_accelerator(log_with=recipe.trackers or None, project_dir=folder)
+    accelerator = make_accelerator(recipe.device, log_with=recipe.trackers or None, project_dir=folder)
     accelerator.init_trackers("logs")
     return accelerator
 

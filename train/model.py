@@ -1,5 +1,6 @@
 """A Hugging Face sequence classifier behind one call: token ids in, logits and last-layer inputs out."""
 
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
@@ -12,36 +13,33 @@ from torch import Tensor, nn
 
 from queueing.files import atomic
 from train import packed
+from train.hardware import choose_precision, require_allotted_gpus
 from train.pretrained import load_pretrained
 from train.processes import is_distributed, join
 from train.transfers import send
 
+_SAVED_STRATEGIES = [
+    f"ACCELERATE_USE_{name}" for name in ("CPU", "DEEPSPEED", "FSDP", "MEGATRON_LM", "PARALLELISM_CONFIG")
+]
 _HALF_TYPES = {"bf16": torch.bfloat16, "fp16": torch.float16}
 # Encoders whose attention takes a ready mask as it is.
 _PLAIN_ENCODERS = ("distilbert", "bert", "roberta", "xlm-roberta")
 
 
-def make_accelerator(**options: Any) -> Accelerator:
+def make_accelerator(device: str = "auto", **options: Any) -> Accelerator:
+    """accelerate picks the device and runs the trackers. A user's saved config decides nothing else."""
+    for key in _SAVED_STRATEGIES:
+        os.environ.pop(key, None)
     if is_distributed():
         join()
+        os.environ.setdefault("LOCAL_RANK", os.environ["RANK"])  # or accelerate would not see the others
+    else:
+        os.environ.pop("LOCAL_RANK", None)  # or accelerate would make a process group of one
+    if device == "auto":
+        require_allotted_gpus()
     # Under torchrun without a GPU, accelerate joins the process group only when told to use the CPU.
-    on_cpu = is_distributed() and not torch.cuda.is_available()
-    return Accelerator(cpu=on_cpu, **options)
-
-
-def has_bf16(device: torch.device) -> bool:
-    """Whether bf16 is native here. Emulated bf16 is slower than fp32."""
-    if device.type == "cuda":
-        return bool(torch.cuda.is_bf16_supported(including_emulation=False))
-    return device.type == "cpu" and bool(torch.cpu._is_avx512_bf16_supported())
-
-
-def choose_precision(precision: str, device: torch.device) -> str:
-    if precision != "auto":
-        return precision
-    if has_bf16(device):
-        return "bf16"
-    return "fp16" if device.type == "cuda" else "fp32"
+    on_cpu = device == "cpu" or (is_distributed() and not torch.cuda.is_available())
+    return Accelerator(cpu=on_cpu, mixed_precision="no", dynamo_backend="no", **options)
 
 
 class Classifier(nn.Module):

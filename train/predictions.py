@@ -10,6 +10,7 @@ from evaluate.accuracy import accuracy_summary
 from queueing.files import atomic
 from train.comments import Comments
 from train.features import FeatureWriter
+from train.hardware import announce, survey
 from train.model import Classifier, make_accelerator
 from train.recipe import Recipe
 from train.scoring import score_rows
@@ -31,9 +32,11 @@ def write_predictions(
 
     Given `val_scores`, the validation rows are run again only if their features are wanted.
     """
-    accelerator = make_accelerator()
+    accelerator = make_accelerator(recipe.device)
     await_files(Path(recipe.model))
-    classifier = Classifier(recipe.model, recipe.precision, recipe.fast_path).to(accelerator.device)
+    hardware = survey(accelerator.device, recipe.precision)
+    announce(f"Scoring with {folder.name}", hardware)
+    classifier = Classifier(recipe.model, hardware.precision, recipe.fast_path).to(accelerator.device)
     tokens = tokenize(comments.rows.text, classifier.tokenizer, recipe.max_tokens, cache)
     held_out = comments.rows.split.isin(("val", "test")).to_numpy()
     scores = np.full(len(comments.rows), np.nan)

@@ -11,7 +11,15 @@ CHECKPOINT = "checkpoint.safetensors"
 VAL_SCORES = "val_scores.npy"
 NAMED_HEADS = ("cost_weighted", "cost_frequency_weighted", "regret_head")
 # These change how a run is carried out or watched, and not what it computes.
-_OPERATIONAL = ("micro_batch_size", "fast_path", "checkpoint_minutes", "restart", "trackers", "log_every")
+_OPERATIONAL = (
+    "device",
+    "micro_batch_size",
+    "fast_path",
+    "checkpoint_minutes",
+    "restart",
+    "trackers",
+    "log_every",
+)
 
 
 @dataclass(frozen=True)
@@ -30,6 +38,7 @@ class Recipe:
     restart: bool = False
     trackers: list[str] = field(default_factory=list)
     log_every: int = 20
+    device: str = "auto"
 
     def __post_init__(self) -> None:
         require_count("train.max_tokens", self.max_tokens, least=3)
@@ -40,6 +49,7 @@ class Recipe:
         for key in ("lr", "clip", "weight_decay", "checkpoint_minutes"):
             require_positive(f"train.{key}", getattr(self, key), or_zero=key not in ("lr", "clip"))
         require_choice("train.precision", self.precision, ("auto", "bf16", "fp16", "fp32"))
+        require_choice("train.device", self.device, ("auto", "cpu"))
 
     def identity(self) -> dict[str, Any]:
         """The settings that decide the trained weights."""

@@ -48,8 +48,12 @@ def execute(run: Run) -> Result:
 
 
 def _score(run: Run, name: str, model: Result, features: bool, folder: Path) -> Result:
+    import torch
+
     from train.predictions import write_predictions
 
+    if model.get("hardware", {}).get("device") == "cuda" and not torch.cuda.is_available():
+        warn(f"{name} was trained on a GPU, and scoring here may take hours. Run stage=score on a GPU node.")
     on_every_process(keep_freed_memory)
     comments, trained = run.once(load_comments), model["settings"]
     recipe = replace(

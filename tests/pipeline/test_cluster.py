@@ -12,6 +12,13 @@ from safetensors.torch import load_file
 OBJECTIVES = ("erm", "reweighted", "groupdro")
 TORCHRUN = ("-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d")
 LOOPBACK = ("--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1")
+# What `accelerate launch` passes on. None of it may change the weights.
+SAVED_ACCELERATE_CONFIG = {
+    "ACCELERATE_MIXED_PRECISION": "bf16",
+    "ACCELERATE_DYNAMO_BACKEND": "INDUCTOR",
+    "ACCELERATE_USE_DEEPSPEED": "true",
+    "ACCELERATE_USE_FSDP": "true",
+}
 
 
 def assert_same_weights(name, tolerance):
@@ -25,7 +32,11 @@ def test_two_processes_match_one(cli, tiny):
     # The last batch has one row, so one process has none.
     job = *tiny, "stages=[train,score,confusion]", f"objectives=[{','.join(OBJECTIVES)}]"
     cli(*job)
-    output = cli.finish(*job, "run_dir=other", "train.micro_batch_size=3", python=[*TORCHRUN, *LOOPBACK])
+    other = "run_dir=other", "train.micro_batch_size=3"
+    output = cli.finish(*job, *other, python=[*TORCHRUN, *LOOPBACK], env=SAVED_ACCELERATE_CONFIG)
+    assert output.count("with 1 thread), 2 processes, fp32.") == 2 * len(OBJECTIVES)
+    hardware = cli.result("train/erm", "other")["hardware"]
+    assert (hardware["device"], hardware["processes"], hardware["precision"]) == ("cpu", 2, "fp32")
     assert output.count("Trained on") == output.count("Confusion matrices") == 1
     assert {path.name for path in Path().iterdir()} == {"comments.csv", "run", "other"}
     for name in OBJECTIVES:

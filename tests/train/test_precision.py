@@ -3,8 +3,9 @@ import pytest
 import torch
 
 from queueing import InputError
+from train.hardware import choose_precision
 from train.loss_scale import LossScale
-from train.model import Classifier, choose_precision, make_accelerator
+from train.model import Classifier, make_accelerator
 from train.objectives import Objective
 from train.recipe import Recipe
 from train.scoring import score_rows
