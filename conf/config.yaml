@@ -34,6 +34,7 @@ train:
   epochs: 5
   lr: 1e-5
   weight_decay: 0.01
+  epsilon: 1e-6
   clip: 1.0
   precision: auto
   device: auto

@@ -1,13 +1,37 @@
 """The models that a run folder holds, and the comments they were trained on."""
 
+import re
 import shlex
+from dataclasses import replace
+from operator import attrgetter
 
 from pipeline.console import warn
 from pipeline.run import RESULT, Result, Run, file_digest
 from pipeline.settings import convert
 from queueing.errors import InputError
 from train.comments import Comments
+from train.objectives import Objective
+from train.recipe import recorded
 from train.sources import DataSource
+
+
+def planned_models(run: Run) -> dict[str, Objective]:
+    """What the train stage trains, by name."""
+    settings = run.settings
+    names = settings.objectives if settings.objectives and "objective" not in run.given else None
+    objectives = [replace(settings.objective, name=name) for name in names or [settings.objective.name]]
+    if settings.model_name and len(objectives) > 1:
+        raise InputError("model_name names one model. Add objective=erm, or leave it out.")
+    return {_model_name(run, objective): objective for objective in objectives}
+
+
+def _model_name(run: Run, objective: Objective) -> str:
+    """In a multirun, each varied setting joins the name: erm_lr0.0001_seed2."""
+    parts = [run.settings.model_name or objective.name]
+    for key in sorted(run.settings.swept, key=lambda key: key == "seed"):
+        if key.startswith(("seed", "train.", "objective.")):
+            parts.append(f"{key.rpartition('.')[2]}{attrgetter(key)(run.settings)}")
+    return re.sub(r"[^a-z0-9_.-]+", "-", "_".join(parts).lower())
 
 
 def trained_models(run: Run) -> dict[str, Result]:
@@ -41,12 +65,14 @@ def usable_models(run: Run) -> dict[str, Result]:
     data = _data_fingerprint(run, models) if models else None
     asked = {f"train.{key}": value for key, value in run.settings.train.identity().items()}
     for name, model in models.items():
-        changed = [key for key in asked if key in run.given and model["settings"][key] != asked[key]]
+        changed = [
+            key for key in asked if key in run.given and recorded(model["settings"], key) != asked[key]
+        ]
         changed = [key for key in changed if key not in run.settings.swept]
         if model["inputs"]["data"] != data:
             reason = f"{name} was trained on other data"
         elif changed:
-            reason = f"{name} was trained with {changed[0]}={model['settings'][changed[0]]}"
+            reason = f"{name} was trained with {changed[0]}={recorded(model['settings'], changed[0])}"
         elif not run.is_whole(f"train/{name}", model):
             reason = f"The files of {name} are missing or changed"
         else:

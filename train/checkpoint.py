@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from queueing.errors import InputError
 from queueing.files import atomic
 from train.loss_scale import LossScale
+from train.recipe import recorded
 
 FORMAT_VERSION = 1
 
@@ -78,11 +79,12 @@ class Checkpoint:
         record = json.loads(metadata["record"])
         if record["format_version"] > FORMAT_VERSION:
             raise InputError(f"{self.path} comes from a later release. Upgrade pcmu, {fresh}")
-        for key, value in record["identity"].items():
-            if self.identity.get(key) != value:
+        stored = record["identity"]
+        for key in stored | self.identity:
+            if stored.get(key) != self.identity.get(key):
                 raise InputError(
-                    f"{self.path} is an unfinished run with {key}={value}, not {self.identity.get(key)}. "
-                    f"Use its settings or another run_dir, {fresh}"
+                    f"{self.path} is an unfinished run with {key}={recorded(stored, key)}, "
+                    f"not {recorded(self.identity, key)}. Use its settings or another run_dir, {fresh}"
                 )
 
         def under(prefix: str) -> dict[str, Tensor]:

@@ -1,7 +1,11 @@
 """The settings of fine-tuning and of the sweep. The defaults are those of WILDS and of the paper."""
 
+import json
 from dataclasses import asdict, dataclass, field
+from pathlib import Path
 from typing import Any
+
+from safetensors import SafetensorError, safe_open
 
 from queueing.errors import require_choice, require_count, require_positive
 from train.comments import Comments
@@ -9,6 +13,7 @@ from train.objectives import Objective
 
 CHECKPOINT = "checkpoint.safetensors"
 VAL_SCORES = "val_scores.npy"
+TORCH_EPSILON = 1e-8
 NAMED_HEADS = ("cost_weighted", "cost_frequency_weighted", "regret_head")
 # These change how a run is carried out or watched, and not what it computes.
 _OPERATIONAL = (
@@ -24,6 +29,8 @@ _OPERATIONAL = (
 
 @dataclass(frozen=True)
 class Recipe:
+    """An `epsilon` of None is torch's own, which stored work that names no epsilon was trained with."""
+
     model: str = "distilbert/distilbert-base-uncased"
     max_tokens: int = 300
     batch_size: int = 16
@@ -39,6 +46,7 @@ class Recipe:
     trackers: list[str] = field(default_factory=list)
     log_every: int = 20
     device: str = "auto"
+    epsilon: float | None = 1e-6
 
     def __post_init__(self) -> None:
         require_count("train.max_tokens", self.max_tokens, least=3)
@@ -48,12 +56,15 @@ class Recipe:
             require_count("train.micro_batch_size", self.micro_batch_size)
         for key in ("lr", "clip", "weight_decay", "checkpoint_minutes"):
             require_positive(f"train.{key}", getattr(self, key), or_zero=key not in ("lr", "clip"))
+        if self.epsilon is not None:
+            require_positive("train.epsilon", self.epsilon)
         require_choice("train.precision", self.precision, ("auto", "bf16", "fp16", "fp32"))
         require_choice("train.device", self.device, ("auto", "cpu"))
 
     def identity(self) -> dict[str, Any]:
         """The settings that decide the trained weights."""
-        return {key: value for key, value in asdict(self).items() if key not in _OPERATIONAL}
+        settings = asdict(self).items()
+        return {key: value for key, value in settings if key not in _OPERATIONAL and value is not None}
 
 
 @dataclass(frozen=True)
@@ -82,3 +93,17 @@ def run_identity(comments: Comments, objective: Objective, recipe: Recipe, seed:
         | {f"objective.{key}": value for key, value in objective.identity().items()}
         | {"seed": seed, "data": comments.fingerprint()[:16]}
     )
+
+
+def recorded(identity: dict[str, Any], key: str) -> Any:
+    """A setting of stored work, or what it was before it could be set."""
+    return identity.get(key, TORCH_EPSILON if key == "train.epsilon" else None)
+
+
+def unfinished_identity(folder: Path) -> dict[str, Any] | None:
+    """The identity of the checkpoint in a model's folder, if there is one to read. It loads no torch."""
+    try:
+        with safe_open(folder / CHECKPOINT, "numpy") as file:
+            return json.loads(file.metadata()["record"])["identity"]
+    except (SafetensorError, OSError, ValueError, KeyError, TypeError):
+        return None

@@ -14,7 +14,7 @@ from train.loss_scale import LossScale
 from train.model import Classifier
 from train.objectives import Objective, groupdro_step
 from train.processes import sum_over_processes
-from train.recipe import Recipe
+from train.recipe import TORCH_EPSILON, Recipe
 from train.transfers import fetch, send
 
 # Elsewhere, as on MPS, the fused optimiser is missing or ignores its grad_scale.
@@ -36,7 +36,7 @@ def make_optimizer(model: nn.Module, recipe: Recipe) -> torch.optim.AdamW:
         (exempt if "bias" in name or "LayerNorm.weight" in name else decayed).append(parameter)
     groups = [{"params": decayed, "weight_decay": recipe.weight_decay}, {"params": exempt, "weight_decay": 0}]
     fused = next(model.parameters()).device.type in _FUSED_DEVICES
-    return torch.optim.AdamW(groups, lr=recipe.lr, fused=fused)
+    return torch.optim.AdamW(groups, lr=recipe.lr, eps=recipe.epsilon or TORCH_EPSILON, fused=fused)
 
 
 @dataclass(frozen=True)

@@ -4,32 +4,26 @@ import re
 import time
 from dataclasses import asdict, replace
 from functools import partial
-from operator import attrgetter
 from pathlib import Path
+from typing import Any
 
-from pipeline.console import show_table
-from pipeline.models import load_comments, trained_models
+from pipeline.console import show_table, warn
+from pipeline.models import load_comments, planned_models, trained_models
 from pipeline.run import Result, Run, file_digest, files_under, identity
-from queueing.errors import InputError
 from train.allocator import keep_freed_memory
 from train.objectives import Objective
-from train.recipe import CHECKPOINT, VAL_SCORES, run_identity
+from train.recipe import CHECKPOINT, TORCH_EPSILON, VAL_SCORES, Recipe, run_identity, unfinished_identity
 from train.workers import on_every_process
 
 
 def execute(run: Run) -> Result:
-    settings = run.settings
-    names = settings.objectives if settings.objectives and "objective" not in run.given else None
-    objectives = [replace(settings.objective, name=name) for name in names or [settings.objective.name]]
-    if settings.model_name and len(objectives) > 1:
-        raise InputError("model_name names one model. Add objective=erm, or leave it out.")
+    settings, planned = run.settings, planned_models(run)
     comments = run.once(load_comments)
-    for objective in objectives:
-        name = _model_name(run, objective)
-        wanted = run_identity(comments, objective, settings.train, settings.seed)
-        inputs = {"data": wanted.pop("data"), "model": _local_model(settings.train.model)}
+    for name, objective in planned.items():
+        recipe = _recipe(run, name, objective)
+        work = partial(_train, run, objective, recipe)
         before = run.result(f"train/{name}")
-        after = run.step(f"train/{name}", wanted, inputs, partial(_train, run, objective), wait=False)
+        after = run.step(f"train/{name}", *_depends_on(run, objective, recipe), work, wait=False)
         # The checkpoint goes once the result is safe. If nothing was trained, it is another run's.
         if after != before:
             (run.folder / "train" / name / CHECKPOINT).unlink(missing_ok=True)
@@ -41,13 +35,28 @@ def execute(run: Run) -> Result:
     return run.step("train", used, inputs, lambda _: {"models": summary, "data": comments.description})
 
 
-def _model_name(run: Run, objective: Objective) -> str:
-    """In a multirun, each varied setting joins the name: erm_lr0.0001_seed2."""
-    parts = [run.settings.model_name or objective.name]
-    for key in sorted(run.settings.swept, key=lambda key: key == "seed"):
-        if key.startswith(("seed", "train.", "objective.")):
-            parts.append(f"{key.rpartition('.')[2]}{attrgetter(key)(run.settings)}")
-    return re.sub(r"[^a-z0-9_.-]+", "-", "_".join(parts).lower())
+def _depends_on(run: Run, objective: Objective, recipe: Recipe) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The settings and the inputs of one model."""
+    wanted = run_identity(run.once(load_comments), objective, recipe, run.settings.seed)
+    inputs = {"data": wanted.pop("data"), "model": _local_model(recipe.model)}
+    return wanted, inputs
+
+
+def _recipe(run: Run, name: str, objective: Objective) -> Recipe:
+    """Stored work that records no epsilon goes on without one, unless another is asked for."""
+    recipe = run.settings.train
+    is_default = recipe.epsilon == Recipe.epsilon and "train.epsilon" not in run.given
+    if not is_default and recipe.epsilon != TORCH_EPSILON:
+        return recipe
+    earlier = replace(recipe, epsilon=None)
+    wanted, inputs = _depends_on(run, objective, earlier)
+    if run.finished(f"train/{name}", wanted, inputs):
+        return earlier
+    is_begun = unfinished_identity(run.folder / "train" / name) == wanted | {"data": inputs["data"]}
+    if is_begun and not recipe.restart:
+        warn(f"{name} was begun with train.epsilon={TORCH_EPSILON}, and keeps it.")
+        return earlier
+    return recipe
 
 
 def _local_model(name: str) -> dict[str, str]:
@@ -55,14 +64,14 @@ def _local_model(name: str) -> dict[str, str]:
     return {path.name: file_digest(path) for path in sorted(Path(name).glob("*")) if path.is_file()}
 
 
-def _train(run: Run, objective: Objective, folder: Path) -> Result:
+def _train(run: Run, objective: Objective, recipe: Recipe, folder: Path) -> Result:
     from train.loop import fine_tune
 
     on_every_process(keep_freed_memory)
     settings, start = run.settings, time.time()
     comments, data = run.once(load_comments), settings.data
     history = on_every_process(
-        fine_tune, comments, objective, settings.train, folder, settings.seed, run.folder / "cache"
+        fine_tune, comments, objective, recipe, folder, settings.seed, run.folder / "cache"
     )
     # Later stages find the data again from any working folder.
     located = replace(data, root=_absolute(data.root), path=data.path and _absolute(data.path))

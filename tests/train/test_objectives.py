@@ -63,6 +63,7 @@ def test_steps_against_a_plain_loop_on_the_stock_model(tiny_model, monkeypatch, 
             for n, p in stock.named_parameters()
         ],
         1e-3,
+        eps=1e-6,  # as in WILDS
     )
     random, weights, expected = np.random.default_rng(0), np.ones(4) / 4, torch.ones(4) / 4
     for step in range(3):
