@@ -56,11 +56,17 @@ def _plain_errors() -> Iterator[None]:
         place = error.filename or "the run folder"
         sys.exit(f"Error: {place}: {error.strerror}. Finished work is intact; fix this and run it again.")
     except Interrupted as stop:
-        print(stop, file=sys.stderr)
+        print(f"{stop} {_how_to_go_on()}", file=sys.stderr)
         sys.exit(128 + stop.number)
     except KeyboardInterrupt:
-        print("Stopped. Run the same command to go on.", file=sys.stderr)
+        print(f"Stopped. {_how_to_go_on()}", file=sys.stderr)
         sys.exit(130)
+
+
+def _how_to_go_on() -> str:
+    if "train.restart=true" in (argument.lstrip("+").lower() for argument in sys.argv):
+        return "To resume, run the same command without train.restart=true."
+    return "Run the same command to resume."
 
 
 def _explain(error: Exception) -> str:

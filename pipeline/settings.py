@@ -16,6 +16,7 @@ from train.recipe import Recipe, SweepRecipe
 from train.sources import DataSource
 
 STAGES = ("train", "score", "confusion", "sweep", "select", "dqn", "simulate", "triage", "report")
+_FIRST_STAGES = ("train", "score")
 
 
 @dataclass(frozen=True)
@@ -120,6 +121,17 @@ class Settings:
             raise InputError(
                 f"model_name {self.model_name!r} names a folder. Use a-z, 0-9, '_', '.' and '-'."
             )
+
+    @property
+    def listed_stages(self) -> list[str]:
+        """What `stage=all` runs, in order."""
+        has_models = not (self.scores or self.published)
+        names = [name for name in self.stages if has_models or name not in ("train", "score", "sweep")]
+        return sorted(names, key=lambda name: name not in _FIRST_STAGES)
+
+    @property
+    def stages_to_run(self) -> list[str]:
+        return self.listed_stages if self.stage == "all" else [self.stage]
 
 
 def read_settings(config: Any) -> Settings:

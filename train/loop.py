@@ -23,6 +23,7 @@ from train.objectives import Objective
 from train.parallel import data_parallel
 from train.processes import from_main, sum_over_processes, wait_for_everyone
 from train.recipe import CHECKPOINT, VAL_SCORES, Recipe, run_identity
+from train.requeues import is_requeued
 from train.scoring import score_rows
 from train.shared_files import await_files, require_shared
 from train.signals import HeldSignals
@@ -55,9 +56,7 @@ def fine_tune(
     state = Checkpoint(
         folder / CHECKPOINT, identity, classifier, optimizer, Progress([1 / len(names)] * len(names))
     )
-    if from_main(state.path.exists) and not recipe.restart:
-        await_files(state.path)
-        state.restore()
+    if _resume(state, recipe.restart):
         accelerator.print(f"Resuming {objective.name} at step {state.progress.step}.")
     done = state.progress
     if len(done.group_weights) != len(names):  # where groups are only logged, they may change on a resume
@@ -112,6 +111,20 @@ def fine_tune(
 
     from_main(save_best)
     return asdict(done) | {"training_groups": names, "hardware": asdict(hardware)}
+
+
+def _resume(state: Checkpoint, restart: bool) -> bool:
+    """A requeued job has `restart` still among its arguments, and the checkpoint is by then its own."""
+    if (restart and not is_requeued()) or not from_main(state.path.exists):
+        return False
+    await_files(state.path)
+    try:
+        state.restore()
+    except InputError:
+        if restart:  # it was requeued before it replaced the checkpoint that it was told to drop
+            return False
+        raise
+    return True
 
 
 def _keep_scores(path: Path, scores: np.ndarray | None) -> None:

@@ -16,7 +16,7 @@ class Interrupted(Exception):
         self.number = number
 
     def __str__(self) -> str:
-        return f"Stopped by {signal.Signals(self.number).name}. Run the same command to resume."
+        return f"Stopped by {signal.Signals(self.number).name}."
 
 
 class HeldSignals:

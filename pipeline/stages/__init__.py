@@ -2,21 +2,17 @@
 
 from importlib import import_module
 
-from pipeline.run import Run
-
-# These run first, whatever their place in the list.
-_FIRST = ("train", "score")
+from pipeline.run import Run, digest
+from train.requeues import capped_requeues
 
 
 def run_stages(run: Run) -> None:
     from pipeline.inputs import load_system, uses_own_models
 
-    settings = run.settings
-    stages = [settings.stage]
-    if settings.stage == "all":
-        model_stages = (*_FIRST, "sweep")
-        stages = [name for name in settings.stages if uses_own_models(run) or name not in model_stages]
-        run.once(load_system)  # a mistake in the queue should not wait for the training to end
-    for name in sorted(stages, key=lambda name: name not in _FIRST):
-        stage = import_module(f"pipeline.stages.{name}")
-        stage.show(run, run.once(stage.execute))
+    with capped_requeues(run.folder, digest(run.settings)):
+        if run.settings.stage == "all":
+            uses_own_models(run)
+            run.once(load_system)  # a mistake in the queue should not wait for the training to end
+        for name in run.settings.stages_to_run:
+            stage = import_module(f"pipeline.stages.{name}")
+            stage.show(run, run.once(stage.execute))

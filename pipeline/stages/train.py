@@ -13,6 +13,7 @@ from pipeline.run import Result, Run, file_digest, files_under, identity
 from train.allocator import keep_freed_memory
 from train.objectives import Objective
 from train.recipe import CHECKPOINT, TORCH_EPSILON, VAL_SCORES, Recipe, run_identity, unfinished_identity
+from train.requeues import is_requeued
 from train.workers import on_every_process
 
 
@@ -23,7 +24,8 @@ def execute(run: Run) -> Result:
         recipe = _recipe(run, name, objective)
         work = partial(_train, run, objective, recipe)
         before = run.result(f"train/{name}")
-        after = run.step(f"train/{name}", *_depends_on(run, objective, recipe), work, wait=False)
+        # A requeued job may find its own last attempt still holding the lock.
+        after = run.step(f"train/{name}", *_depends_on(run, objective, recipe), work, wait=is_requeued())
         # The checkpoint goes once the result is safe. If nothing was trained, it is another run's.
         if after != before:
             (run.folder / "train" / name / CHECKPOINT).unlink(missing_ok=True)

@@ -102,6 +102,17 @@ def test_other_settings_are_never_resumed(train, stopped, capsys):
     assert "Resuming" not in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("count", ["SLURM_RESTART_COUNT", "TORCHELASTIC_RESTART_COUNT", "PCMU_REQUEUES"])
+def test_a_requeued_job_restarts_only_once(train, stopped, capsys, monkeypatch, count):
+    stop = {step: lambda: signal.raise_signal(signal.SIGUSR1) for step in (1, 4)}
+    for number, lr, resumes in ((0, 1e-3, None), (1, 1e-3, 2), (2, 2e-3, None)):
+        monkeypatch.setenv(count, str(number))
+        with pytest.raises(Interrupted):
+            train(stop, lr=lr, restart=True)
+        output = capsys.readouterr().out
+        assert f"at step {resumes}." in output if resumes else "Resuming" not in output
+
+
 def test_a_full_disk_spares_the_last_checkpoint(train, stopped, monkeypatch):
     def fill(tensors, path, metadata):
         Path(path).write_bytes(b"half")
