@@ -1,5 +1,6 @@
 """Adjust the arguments before Hydra reads them."""
 
+import sys
 from pathlib import Path
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -7,6 +8,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 
 from queueing.errors import InputError
 
+MULTIRUN_FLAGS = {"-m", "--multirun"}
 _TEXT_KEYS = (
     *("scores", "queue_file", "run_dir", "data.root", "data.path", "train.model", "model_name"),
     *("sweep.model", "triage.model", "dqn.candidate"),
@@ -20,7 +22,7 @@ def setting_key(argument: str) -> str:
 
 def prepare_arguments(arguments: list[str]) -> list[str]:
     """Keep paths and column names as text, and tell a multirun's jobs which keys vary."""
-    multirun = bool({"-m", "--multirun"} & set(arguments))
+    multirun = bool(MULTIRUN_FLAGS & set(arguments))
     arguments = [_keep_text(argument, multirun) for argument in arguments]
     if not multirun:
         return arguments
@@ -39,6 +41,12 @@ def prepare_arguments(arguments: list[str]) -> list[str]:
     # argparse wants the settings side by side.
     flags = [argument for argument in arguments if argument not in settings]
     return [*settings, f"swept=[{','.join(swept)}]", *flags]
+
+
+def how_to_resume() -> str:
+    if "train.restart=true" in (argument.lstrip("+").lower() for argument in sys.argv):
+        return "To resume, run the same command without train.restart=true."
+    return "Run the same command to resume."
 
 
 def _keep_text(argument: str, multirun: bool) -> str:

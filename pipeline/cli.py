@@ -4,8 +4,8 @@ import os
 import re
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
-from typing import Any
+from contextlib import contextmanager, suppress
+from typing import Any, NoReturn
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -14,29 +14,64 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from pipeline.arguments import prepare_arguments, setting_key
+from pipeline.arguments import MULTIRUN_FLAGS, how_to_resume, prepare_arguments, setting_key
 from queueing.errors import InputError, suggest
 from train.signals import Interrupted
 
 
 @hydra.main(config_path="pkg://conf", config_name="config", version_base="1.3")
 def launch(config: DictConfig) -> None:
+    from pipeline.console import warn
     from pipeline.run import Run
     from pipeline.settings import read_settings
     from pipeline.stages import run_stages
     from train.workers import lead
 
-    given = frozenset(map(setting_key, HydraConfig.get().overrides.task))
-    # In a multirun the error goes through Hydra, which names the job and lets the others run.
-    with nullcontext() if HydraConfig.get().mode == RunMode.MULTIRUN else _plain_errors():
-        lead(lambda: run_stages(Run(read_settings(OmegaConf.to_container(config, resolve=True)), given)))
+    context = HydraConfig.get()
+    given = frozenset(map(setting_key, context.overrides.task))
+    is_multirun, is_submitit = context.mode == RunMode.MULTIRUN, "submitit" in context.launcher["_target_"]
+
+    def work() -> None:
+        if is_submitit and not is_multirun:
+            warn("A launcher submits jobs only with -m. This command runs here.")
+        run_stages(Run(read_settings(OmegaConf.to_container(config, resolve=True)), given))
+
+    shares_process = is_multirun and not is_submitit
+    with _letting_other_jobs_run(context.job.num) if shares_process else _plain_errors():
+        lead(work)
 
 
 def main() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then passes errors on and prints nothing
     with _plain_errors():
         sys.argv[1:] = prepare_arguments(sys.argv[1:])
+        if any("launcher" in argument or argument in MULTIRUN_FLAGS for argument in sys.argv[1:]):
+            _install_launchers()
         launch()
+
+
+def _install_launchers() -> None:
+    with suppress(ModuleNotFoundError):  # they are an extra, whose absence Hydra reports
+        from pipeline.launcher import install
+
+        install()
+
+
+@contextmanager
+def _letting_other_jobs_run(number: int) -> Iterator[None]:
+    """Hydra keeps a job's error until the last job ends, and then raises only the first."""
+    try:
+        yield
+    except Interrupted as stop:
+        _exit_on(stop)
+    except Exception as error:
+        print(f"Job {number} failed: {error}", file=sys.stderr)
+        raise
+
+
+def _exit_on(stop: Interrupted) -> NoReturn:
+    print(f"{stop} {how_to_resume()}", file=sys.stderr)
+    sys.exit(128 + stop.number)
 
 
 @contextmanager
@@ -56,17 +91,10 @@ def _plain_errors() -> Iterator[None]:
         place = error.filename or "the run folder"
         sys.exit(f"Error: {place}: {error.strerror}. Finished work is intact; fix this and run it again.")
     except Interrupted as stop:
-        print(f"{stop} {_how_to_go_on()}", file=sys.stderr)
-        sys.exit(128 + stop.number)
+        _exit_on(stop)
     except KeyboardInterrupt:
-        print(f"Stopped. {_how_to_go_on()}", file=sys.stderr)
+        print(f"Stopped. {how_to_resume()}", file=sys.stderr)
         sys.exit(130)
-
-
-def _how_to_go_on() -> str:
-    if "train.restart=true" in (argument.lstrip("+").lower() for argument in sys.argv):
-        return "To resume, run the same command without train.restart=true."
-    return "Run the same command to resume."
 
 
 def _explain(error: Exception) -> str:

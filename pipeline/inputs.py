@@ -18,7 +18,7 @@ from queueing.system import System
 def uses_own_models(run: Run) -> bool:
     if run.settings.scores and run.settings.published:
         raise InputError("experiment=tables uses the paper's matrices and not scores. Leave one of them out.")
-    return not (run.settings.scores or run.settings.published)
+    return run.settings.has_models
 
 
 def load_system(run: Run) -> System:

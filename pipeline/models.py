@@ -6,7 +6,7 @@ from dataclasses import replace
 from operator import attrgetter
 
 from pipeline.console import warn
-from pipeline.run import RESULT, Result, Run, file_digest
+from pipeline.run import RESULT, Result, Run, file_digest, identity
 from pipeline.settings import convert
 from queueing.errors import InputError
 from train.comments import Comments
@@ -39,6 +39,14 @@ def trained_models(run: Run) -> dict[str, Result]:
     names = [path.parent.name for path in (run.folder / "train").glob(f"*/{RESULT}")]
     names.sort(key=lambda name: (not name.startswith("erm"), name))
     return {name: result for name in names if (result := run.result(f"train/{name}"))}
+
+
+def unscored_models(run: Run) -> list[str]:
+    return [
+        name
+        for name, model in trained_models(run).items()
+        if (run.result(f"score/{name}") or {}).get("inputs") != {"model": identity(model)}
+    ]
 
 
 def data_source(run: Run) -> DataSource:

@@ -123,10 +123,14 @@ class Settings:
             )
 
     @property
+    def has_models(self) -> bool:
+        """Whether the scores come from models in the run folder."""
+        return not (self.scores or self.published)
+
+    @property
     def listed_stages(self) -> list[str]:
         """What `stage=all` runs, in order."""
-        has_models = not (self.scores or self.published)
-        names = [name for name in self.stages if has_models or name not in ("train", "score", "sweep")]
+        names = [name for name in self.stages if self.has_models or name not in ("train", "score", "sweep")]
         return sorted(names, key=lambda name: name not in _FIRST_STAGES)
 
     @property

@@ -39,7 +39,7 @@ def capped_requeues(run_folder: Path, command: str) -> Iterator[None]:
     elif (wasted := count - before["count"]) >= _MOST_WITHOUT_PROGRESS:
         raise InputError(
             f"Job {job} was requeued {wasted} times in a row without saving any work, so it stops here. "
-            "Submit it again with a longer time limit; stage=preflight shows how long each part takes."
+            "To resume, submit it with a longer time limit, and without train.restart=true."
         )
     yield
     path.unlink(missing_ok=True)

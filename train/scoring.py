@@ -43,7 +43,7 @@ def score_rows(
             # Results travel with their positions, so uneven shares need no padding rows.
             for positions, toxic, inputs in chain.from_iterable(gather(mine)):
                 scores[positions] = toxic
-                if keep_features:
+                if keep_features and inputs is not None:
                     keep_features(positions, inputs)
             report(start + 1)
     if failed := int(np.isnan(scores).sum()):

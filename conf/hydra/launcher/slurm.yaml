@@ -1,4 +1,5 @@
-# One GPU a job. A job that is pre-empted or runs out of time writes a checkpoint and is requeued.
+# One GPU a job, and one task for each GPU. Jobs that neither train nor score get none: see pipeline/resources.py.
+# A job that is pre-empted or runs out of time writes a checkpoint and is requeued.
 defaults: [submitit_slurm, _self_]
 gpus_per_node: 1
 cpus_per_task: 4

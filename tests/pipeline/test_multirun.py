@@ -1,0 +1,137 @@
+"""Multiruns, against stand-ins for Slurm's commands. scripts/check_slurm runs them under a real one."""
+
+import os
+import signal
+from pathlib import Path
+
+import pytest
+
+from train.step import Stepper
+
+SLURM = "-m", "hydra/launcher=slurm"
+
+
+@pytest.fixture
+def slurm(cli, monkeypatch):
+    """Keeps the submitted file as `submitted`, and answers squeue with the given lines."""
+
+    def install(states="7 COMPLETED\n7_0 COMPLETED\n7_1 COMPLETED", sbatch="echo Submitted batch job 7"):
+        commands = {"sbatch": f'cp "$1" submitted; {sbatch}', "squeue": f"echo '{states}'", "srun": ""}
+        Path("bin").mkdir(exist_ok=True)
+        for name, body in commands.items():
+            Path("bin", name).write_text(f"#!/bin/sh\n{body}\n")
+            Path("bin", name).chmod(0o755)
+
+    monkeypatch.setenv("PATH", f"{Path('bin').resolve()}:{os.environ['PATH']}")
+    monkeypatch.setattr("pipeline.jobs._FIRST_PAUSE_SECONDS", 0)
+    install()
+    return install
+
+
+def asked():
+    lines = Path("submitted").read_text().splitlines()
+    flags = dict(line.removeprefix("#SBATCH --").partition("=")[::2] for line in lines if "#SBATCH" in line)
+    return tuple(flags.get(key) for key in ("gpus-per-node", "ntasks-per-node", "cpus-per-task"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "gpus_tasks_cpus"),
+    [
+        ("stage=train seed=1,2", ("1", "1", "4")),
+        ("stage=score hydra.launcher.gpus_per_node=4", ("4", "4", "4")),
+        ("stage=train hydra.launcher.gpus_per_node=4 hydra.launcher.tasks_per_node=1", ("4", "1", "4")),
+        ("stage=train hydra.launcher.gpus_per_node=0", (None, "1", "4")),
+        ("experiment=tables stage=dqn dqn.setting=0,1", (None, "1", "1")),
+        ("experiment=tables stage=dqn dqn.setting=0,1 hydra.launcher.cpus_per_task=2", (None, "1", "2")),
+        ("experiment=paper stage=select", (None, "1", "4")),
+        ("queue=paper,two_class run_dir=runs/${hydra:job.num} hydra.sweep.dir=runs/all", ("1", "1", "4")),
+    ],
+)
+def test_jobs_ask_for_what_they_use(cli, slurm, arguments, gpus_tasks_cpus):
+    cli(*SLURM, *arguments.split())
+    assert asked() == gpus_tasks_cpus
+
+
+def test_jobs_that_must_score_first_ask_for_a_gpu(cli, slurm, tiny):
+    cli("stage=train", *tiny)
+    assert "erm is not scored yet" in cli(*SLURM, "stage=select")
+    assert asked()[0] == "1"
+    cli("stage=score")
+    cli(*SLURM, "stage=select")
+    assert asked()[0] is None
+
+
+def test_ids_and_logs_are_printed(cli, slurm):
+    output = cli(*SLURM, "stage=train", "seed=1,2")
+    assert f"Job 7_1 (seed=2): {Path('run/multirun/.submitit/7_1/7_1_0_log.out').resolve()}" in output
+    assert "scancel 7" in output
+    assert "2 jobs finished." in output
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [("7_1 CANCELLED", "was cancelled"), ("", "was cancelled"), ("7_1 TIMEOUT", "as TIMEOUT")],
+)
+def test_a_job_that_does_not_finish_is_named(cli, slurm, capsys, line, words):
+    slurm(f"7_0 COMPLETED\n{line}")
+    assert "1 of 2 jobs did not finish" in cli.error(*SLURM, "stage=train", "seed=1,2")
+    last = capsys.readouterr().out.splitlines()[-2]
+    assert last.startswith("Job 7_1 (seed=2)")
+    assert words in last
+
+
+def test_ctrl_c_says_that_the_jobs_go_on(cli, slurm, capsys, monkeypatch):
+    monkeypatch.setattr("pipeline.jobs._slurm_ends", lambda *_: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(SystemExit, match="130"):
+        cli(*SLURM, "stage=train", "seed=1,2")
+    message = capsys.readouterr().err
+    assert "the jobs go on" in message
+    assert "scancel 7" in message
+    assert "same command" not in message
+
+
+def test_a_refusal_is_passed_on(cli, slurm):
+    slurm(sbatch="echo 'sbatch: error: invalid partition specified: gpus' >&2; exit 1")
+    assert "invalid partition specified: gpus" in cli.error(*SLURM, "stage=train")
+
+
+def test_a_mistake_in_every_job_submits_none(cli, slurm):
+    assert "train.epochs must be" in cli.error(*SLURM, "stage=train", "seed=1,2", "train.epochs=0")
+    assert not Path("submitted").exists()
+
+
+def test_a_launcher_without_a_multirun_says_so(cli, slurm):
+    assert "runs here" in cli("hydra/launcher=slurm", "experiment=tables", "stage=confusion")
+
+
+def test_a_failing_job_fails_with_its_error_in_its_log(cli, mine):
+    own_folders = "run_dir=runs/${hydra:job.num}", "hydra.sweep.dir=runs/all"
+    job = "stage=confusion", "queue=two_class", "scores=mine.csv,absent.csv"
+    process = cli.start("-m", "hydra/launcher=local", *own_folders, *job)
+    output = process.communicate(timeout=200)[0]
+    assert process.returncode == 1
+    assert "(scores=absent.csv) failed: absent.csv: No such file" in output
+    assert "Traceback" not in output
+    log = Path(output.partition("Its log is ")[2].splitlines()[0])
+    assert log.read_text().startswith("Error: absent.csv: No such file")
+    assert "completed successfully" not in log.with_suffix(".out").read_text()
+    assert Path("runs/0/confusion/result.json").exists()
+
+
+def test_jobs_in_one_process_report_each_failure(cli, tiny, capsys):
+    assert "train.epochs" in cli.error("-m", "stage=train", *tiny[:3], "train.epochs=0,1,-1")
+    errors = capsys.readouterr().err
+    assert "Job 0 failed" in errors
+    assert "Job 2 failed" in errors
+    assert Path("run/train/erm_epochs1/result.json").exists()
+
+
+def test_a_signal_ends_all_the_jobs_in_one_process(cli, tiny, monkeypatch):
+    def step(*arguments, original=Stepper.step):
+        signal.raise_signal(signal.SIGTERM)
+        return original(*arguments)
+
+    monkeypatch.setattr(Stepper, "step", step)
+    with pytest.raises(SystemExit, match="143"):
+        cli("-m", "stage=train", "seed=1,2", *tiny)
+    assert not Path("run/train/erm_seed2").exists()
