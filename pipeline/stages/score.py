@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pipeline.console import show_table, warn
-from pipeline.models import load_comments, usable_models
+from pipeline.models import load_comments, planned_models, unscored_models, usable_models
 from pipeline.run import Result, Run, files_under, identity
 from queueing.errors import require_choice
 from queueing.files import atomic
@@ -22,7 +22,11 @@ TABLE = "scores.parquet"
 def execute(run: Run) -> Result:
     models = run.once(usable_models)
     base = run.settings.sweep.model or next(iter(models))
-    require_choice("sweep.model", base, models)
+    if _is_one_of_many(run):
+        left_to_others = set(unscored_models(run)) - set(planned_models(run))
+        models = {name: model for name, model in models.items() if name not in left_to_others}
+    else:
+        require_choice("sweep.model", base, models)
     scored = {}
     for name, model in models.items():
         # Features that are there stay: they cost a pass over the training rows.
@@ -30,6 +34,7 @@ def execute(run: Run) -> Result:
         work = partial(_score, run, name, model, features)
         settings, inputs = {"features": features}, {"model": identity(model)}
         scored[name] = run.step(f"score/{name}", settings, inputs, work)
+    base = base if base in scored else next(iter(scored))
 
     def join(folder: Path) -> Result:
         tables = {name: pd.read_parquet(folder / name / TABLE) for name in scored}
@@ -45,6 +50,11 @@ def execute(run: Run) -> Result:
     return run.step(
         "score", {"base": base}, {name: identity(result) for name, result in scored.items()}, join
     )
+
+
+def _is_one_of_many(run: Run) -> bool:
+    """Whether this is a multirun's job that ends with scoring, and so needs no model but its own."""
+    return bool(run.settings.swept) and run.settings.stages_to_run == ["train", "score"]
 
 
 def _score(run: Run, name: str, model: Result, features: bool, folder: Path) -> Result:

@@ -1,5 +1,6 @@
 """Real processes: several at once, launched by submitit, and killed."""
 
+import re
 import time
 from pathlib import Path
 
@@ -52,14 +53,24 @@ def test_two_processes_match_one(cli, tiny):
 
 
 def test_a_submitit_multirun_is_gathered_by_select(cli, tiny):
-    cli.finish("-m", "hydra/launcher=local", "stage=train", "seed=1,2", "run_dir=run", *tiny)
-    cli("stage=select", "stages=[]", "select.paths=0", "select.max_bins=0", "thresholds=[0.3]")
+    cli.finish("-m", "hydra/launcher=local", "stages=[train,score]", "seed=1,2", "run_dir=run", *tiny)
+    logs = [log.read_text() for log in Path("run/multirun").rglob("*_log.out")]
+    assert sorted(re.findall(r"Scoring with (\w+)", log) for log in logs) == [["erm_seed1"], ["erm_seed2"]]
+    job = "stage=select", "stages=[]", "select.paths=0", "select.max_bins=0", "thresholds=[0.3]"
+    assert "Scoring with" not in cli(*job)
     result = cli.result("select")
     regrets = {row["name"]: row["regret"] for row in result["candidates"]}
     assert set(regrets) == {"erm_seed1@0.3", "erm_seed2@0.3"}
     spread = {"mean": np.mean([*regrets.values()]), "sd": np.std([*regrets.values()], ddof=1)}
     assert result["seeds"][0]["regret"] == pytest.approx(spread)
     assert spread["sd"] > 0
+
+
+def test_a_submitted_job_trains_on_all_its_tasks(cli, tiny):
+    launcher = "hydra/launcher=local", "hydra.launcher.gpus_per_node=2"
+    output = cli.finish("-m", *launcher, "stage=train", "train.device=cpu", "run_dir=run", *tiny)
+    assert "each with 2 tasks and 2 GPUs" in output
+    assert cli.result("train/erm")["hardware"]["processes"] == 2
 
 
 def test_kill_9_in_the_middle_of_a_write(cli, tiny, make_model):
