@@ -115,14 +115,18 @@ def count_splits(
     return count(table.val), count(table.test) if table.test else None
 
 
-def threshold_candidates(table: ScoreTable, thresholds: Sequence[float] = (0.5,)) -> list[Candidate]:
-    """Each model at each threshold. A score at the threshold counts as toxic."""
+def check_thresholds(thresholds: Sequence[float]) -> None:
     if not 1 <= len(thresholds) <= MAX_THRESHOLDS or not all(
         is_number(t) and 0 <= t <= 1 for t in thresholds
     ):
         raise InputError(
             f"thresholds must be 1 to {MAX_THRESHOLDS:,} probabilities from 0 to 1, as in [0.05,0.5]."
         )
+
+
+def threshold_candidates(table: ScoreTable, thresholds: Sequence[float] = (0.5,)) -> list[Candidate]:
+    """Each model at each threshold. A score at the threshold counts as toxic."""
+    check_thresholds(thresholds)
     system, candidates = table.system, []
     for model in table.val.values:
         if table.val.has_scores(model):

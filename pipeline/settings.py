@@ -64,6 +64,11 @@ class DqnSettings:
         require_count("dqn.steps", self.steps)
         require_count("dqn.paths", self.paths, least=2)
 
+    @property
+    def numbers(self) -> list[int]:
+        """The places in the grid that this command trains."""
+        return list(range(self.settings)) if self.setting is None else [self.setting]
+
 
 @dataclass(frozen=True)
 class TriageSettings:

@@ -1,4 +1,4 @@
-"""Candidates as `select` stores them for later stages."""
+"""What one stage stores for later ones: the candidates of `select`, and the trials of `dqn`."""
 
 from pathlib import Path
 
@@ -11,6 +11,10 @@ from queueing.plan import Route
 
 CANDIDATES = "candidates.json"
 _ARRAYS = ("val_counts", "test_counts", "nominal", "smoothed")
+
+
+def trial_folder(number: int) -> str:
+    return f"dqn/setting_{number:03}"
 
 
 def store_candidates(folder: Path, candidates: list[Candidate]) -> None:

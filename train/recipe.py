@@ -85,6 +85,10 @@ class SweepRecipe:
         for key in ("lr", "max_weight"):
             require_positive(f"sweep.{key}", getattr(self, key))
 
+    @property
+    def names(self) -> list[str]:
+        return [*(f"head_{number:03}" for number in range(self.heads)), *NAMED_HEADS]
+
 
 def run_identity(comments: Comments, objective: Objective, recipe: Recipe, seed: int) -> dict[str, Any]:
     """Everything that decides the trained weights."""

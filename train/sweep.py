@@ -13,7 +13,7 @@ from queueing.system import System
 from queueing.theory import quadratic_stand_in, regret
 from train.features import Features
 from train.heads import TrainingRows, fit_heads, fit_regret_head
-from train.recipe import NAMED_HEADS, SweepRecipe
+from train.recipe import SweepRecipe
 
 # Scores are kept for this many random heads, which is enough to compare the leaders row by row.
 _KEPT = 10
@@ -53,7 +53,7 @@ def sweep_heads(features: Features, system: System, recipe: SweepRecipe, seed: i
             fit_regret_head(training, features.head, system, recipe, seed),
         ]
     )
-    names = [*(f"head_{number:03}" for number in range(recipe.heads)), *NAMED_HEADS]
+    names = recipe.names
     counts = {split: _count(features, rows, true_class, heads, system) for split, rows in splits.items()}
     leaders = np.argsort(regret(system, shares(counts["val"][: recipe.heads])), kind="stable")[:_KEPT]
     kept = [*leaders, *range(recipe.heads, len(heads))]

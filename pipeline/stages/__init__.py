@@ -7,12 +7,10 @@ from train.requeues import capped_requeues
 
 
 def run_stages(run: Run) -> None:
-    from pipeline.inputs import load_system, uses_own_models
+    from pipeline.checks import check_before_work
 
     with capped_requeues(run.folder, digest(run.settings)):
-        if run.settings.stage == "all":
-            uses_own_models(run)
-            run.once(load_system)  # a mistake in the queue should not wait for the training to end
+        check_before_work(run, run.settings.stages_to_run)
         for name in run.settings.stages_to_run:
             stage = import_module(f"pipeline.stages.{name}")
             stage.show(run, run.once(stage.execute))

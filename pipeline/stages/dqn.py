@@ -1,6 +1,5 @@
 """Train deep Q-networks over the grid, pick one on validation jobs, and report it on fresh test jobs."""
 
-import importlib.util
 import shlex
 from functools import partial
 from pathlib import Path
@@ -10,11 +9,12 @@ from safetensors.numpy import load_file, save_file
 
 from evaluate.candidates import Candidate
 from evaluate.comparison import compare
+from pipeline.checks import require_rl_extra
 from pipeline.console import show_table
 from pipeline.inputs import load_system
 from pipeline.run import Result, Run, digest, identity
 from pipeline.stages import select
-from pipeline.stored import stored_candidates
+from pipeline.stored import stored_candidates, trial_folder
 from queueing.description import describe
 from queueing.errors import InputError, require_choice
 from queueing.files import atomic
@@ -34,10 +34,9 @@ def execute(run: Run) -> Result:
     candidate = candidates[name]
     used = {"steps": settings.steps, "paths": settings.paths, "seed": seed}
     inputs = {"confusion": digest(candidate.believed), "queue": describe(system)}
-    numbers = range(settings.settings) if settings.setting is None else [settings.setting]
     trials = [
-        run.step(_folder(n), used | GRID[n]._asdict(), inputs, partial(_train, run, candidate, n))
-        for n in numbers
+        run.step(trial_folder(n), used | GRID[n]._asdict(), inputs, partial(_train, run, candidate, n))
+        for n in settings.numbers
     ]
     summary = [
         {key: trial[key] for key in ("number", "cost", "stderr")} | trial["settings"] for trial in trials
@@ -64,13 +63,8 @@ def execute(run: Run) -> Result:
     return run.step("dqn", used, gathered, report)
 
 
-def _folder(number: int) -> str:
-    return f"dqn/setting_{number:03}"
-
-
 def _train(run: Run, candidate: Candidate, number: int, folder: Path) -> Result:
-    if not importlib.util.find_spec("stable_baselines3"):
-        raise InputError("stage=dqn needs the extra: pip install '.[rl]'")
+    require_rl_extra()
     from train.dqn import train_dqn
 
     settings, system, seed = run.settings.dqn, run.once(load_system), run.settings.seed
@@ -92,11 +86,11 @@ def _train(run: Run, candidate: Candidate, number: int, folder: Path) -> Result:
 def stored_result(run: Run, candidates: dict[str, Candidate], required: bool) -> Result | None:
     """The run's result, if its network was trained for one of these candidates and is still in place."""
     if (result := run.result("dqn")) and (candidate := candidates.get(result["candidate"])):
-        trial = run.result(_folder(result["best"]))
+        trial = run.result(trial_folder(result["best"]))
         in_place = (
             trial
             and identity(trial) in result["inputs"]["trials"]
-            and run.is_whole(_folder(result["best"]), trial)
+            and run.is_whole(trial_folder(result["best"]), trial)
         )
         if in_place and digest(candidate.believed) == result["inputs"]["confusion"]:
             return result
@@ -109,7 +103,7 @@ def stored_result(run: Run, candidates: dict[str, Candidate], required: bool) ->
 
 
 def load_policy(run: Run, result: Result) -> Policy:
-    parts = load_file(run.folder / _folder(result["best"]) / NETWORK)
+    parts = load_file(run.folder / trial_folder(result["best"]) / NETWORK)
     return network_policy([(parts[f"{n}.weight"], parts[f"{n}.bias"]) for n in range(3)])
 
 

@@ -7,6 +7,7 @@ from evaluate.candidates import Candidate, queues_of
 from evaluate.comparison import compare
 from evaluate.savings import affordable_paths, simulate_savings
 from pipeline import inputs
+from pipeline.checks import check_policies
 from pipeline.console import say, show_table, warn
 from pipeline.run import Result, Run, identity
 from pipeline.stages import dqn, select, sweep
@@ -22,9 +23,8 @@ _ALSO_RUN = 12
 
 
 def execute(run: Run) -> Result:
+    check_policies(run)
     settings, system = run.settings.simulate, run.once(inputs.load_system)
-    for policy in settings.policies:
-        require_choice("simulate.policies", policy, (*POLICIES, "dqn"))
     selection, candidates, others = (
         run.once(select.execute),
         run.once(stored_candidates),

@@ -1,0 +1,128 @@
+"""Mistakes that a later stage would find, found before the long work that comes first."""
+
+from importlib.util import find_spec
+
+import pandas as pd
+
+from evaluate.candidates import check_thresholds
+from evaluate.table import header_key
+from pipeline.console import warn
+from pipeline.inputs import load_system, queue_name, uses_own_models
+from pipeline.models import load_comments, planned_models, trained_models, unscored_models, usable_models
+from pipeline.run import Run
+from pipeline.stored import trial_folder
+from queueing.errors import InputError, require_choice, suggest
+from queueing.names import name_key
+from queueing.policies import POLICIES
+
+_NEED_QUEUE = {"confusion", "sweep", "select", "dqn", "simulate"}
+
+
+def check_before_work(run: Run, stages: list[str]) -> None:
+    """Raise for whatever would stop these stages, as far as settings and comments can show it."""
+    settings, needs_queue = run.settings, bool(_NEED_QUEUE.intersection(stages))
+    if "dqn" in stages and not all(run.result(trial_folder(n)) for n in settings.dqn.numbers):
+        require_rl_extra()
+    if needs_queue or settings.stage == "all":
+        uses_own_models(run)
+    if needs_queue:
+        run.once(load_system)
+        check_thresholds(settings.thresholds)
+    if "simulate" in stages:
+        check_policies(run)
+    if "train" in stages:
+        _check_training(run, stages)
+    elif needs_queue and _must_score(run):
+        _check_model_names(run, stages, list(trained_models(run)))
+        _check_queue(run, stages)
+
+
+def check_policies(run: Run) -> None:
+    for policy in run.settings.simulate.policies:
+        require_choice("simulate.policies", policy, (*POLICIES, "dqn"))
+
+
+def require_rl_extra() -> None:
+    if not (find_spec("stable_baselines3") and find_spec("gymnasium")):
+        raise InputError("stage=dqn needs the extra: pip install '.[rl]'. Or leave dqn out of stages.")
+
+
+def _must_score(run: Run) -> bool:
+    unscored = unscored_models(run) if run.settings.has_models else []
+    return any(name in run.once(usable_models) for name in unscored)
+
+
+def _check_training(run: Run, stages: list[str]) -> None:
+    planned = planned_models(run)
+    if not run.settings.swept:  # other jobs of a multirun bring more models
+        _check_model_names(run, stages, [*planned, *trained_models(run)])
+    comments = run.once(load_comments)
+    for objective in planned.values():
+        objective.training_groups(comments, comments.positions("train"))
+    try:
+        _check_queue(run, stages)
+    except InputError as error:
+        if _NEED_QUEUE.intersection(stages):
+            raise
+        warn(f"Training needs no queue, but later stages do. {error}")
+
+
+def _check_model_names(run: Run, stages: list[str], models: list[str]) -> None:
+    settings = run.settings
+    if settings.sweep.model and set(stages) != {"train"}:
+        require_choice("sweep.model", settings.sweep.model, models)
+    keys = list(map(header_key, models))
+    if settings.triage.model and "triage" in stages:
+        require_choice("triage.model", header_key(settings.triage.model), keys)
+    named = {
+        "dqn.candidate": [settings.dqn.candidate] if settings.dqn.candidate and "dqn" in stages else [],
+        "simulate.candidates": (settings.simulate.candidates or []) if "simulate" in stages else [],
+    }
+    for key, candidates in named.items():
+        for candidate in candidates:
+            require_choice(key, header_key(candidate.partition("@")[0]), [*keys, *settings.sweep.names])
+
+
+def _check_queue(run: Run, stages: list[str]) -> None:
+    """The comments must fill every class of the queue, in each split that a later stage reads."""
+    system, comments = run.once(load_system), run.once(load_comments)
+    system.binary_pairs()
+    settings, queue = run.settings, f"the queue {queue_name(run)!r}"
+    # Selection runs the sweep whenever it is listed.
+    is_swept = "sweep" in stages or ("sweep" in settings.stages and stages != ["confusion"])
+    rows = comments.rows[["split", "group", "label"]].drop_duplicates()
+    rows = rows if is_swept else rows[rows.split != "train"]
+    if system.groups == [""]:
+        rows = rows.assign(group="")
+    else:
+        _check_groups(rows.group, system.groups, comments.description, queue)
+    present = {(split, name_key(group), int(label)) for split, group, label in rows.itertuples(index=False)}
+    for split in dict.fromkeys(rows.split):
+        for group, pair in zip(system.groups, system.binary_pairs(), strict=True):
+            for label, position in zip((1, 0), pair, strict=True):
+                if (split, name_key(group), label) not in present:
+                    raise InputError(
+                        f"{comments.description}: there are no {split} rows of class "
+                        f"{system.names[position]!r}. Add some, or take its group out of {queue}."
+                    )
+
+
+def _check_groups(found: pd.Series, wanted: list[str], data: str, queue: str) -> None:
+    names = {name_key(name): name for name in found if name}
+    if not names:
+        raise InputError(
+            f"{data}: they have no groups, and {queue} has ({wanted[0]!r} first). Name your column with "
+            "data.columns.group, or use a queue without groups, such as queue=two_class."
+        )
+    for key, name in names.items():
+        if key not in map(name_key, wanted):
+            raise InputError(
+                f"{data}: the group {name!r} is not in {queue}. Give a queue_file that has it, or use "
+                f"queue=two_class to pool the groups. {suggest(name, wanted)}"
+            )
+    for name in wanted:
+        if name_key(name) not in names:
+            raise InputError(
+                f"{data}: none is in the group {name!r} of {queue}. Give a queue_file without it, or use "
+                "queue=two_class to pool the groups."
+            )

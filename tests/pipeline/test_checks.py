@@ -1,0 +1,70 @@
+"""A mistake that only a later stage trips over is found before any training."""
+
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+
+def edit_comments(change):
+    change(pd.read_csv("comments.csv")).to_csv("comments.csv", index=False)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("thresholds=[50]", "thresholds must be"),
+        ("simulate.policies=[pcmuu]", "Did you mean 'pcmu'"),
+        ("simulate.candidates=[ern@0.5]", "Did you mean 'erm'"),
+        ("stages=[train,dqn] dqn.candidate=groupdro@0.5", "dqn.candidate: 'groupdro' is not known"),
+        ("stages=[train,triage] triage.model=ern", "Did you mean 'erm'"),
+        ("sweep.model=groupdro", "sweep.model: 'groupdro' is not known"),
+        ("objectives=[erm,groupdro] objective.groups=[femal]", "Did you mean 'female'"),
+        ("queue_file=absent.yaml", "absent.yaml"),
+    ],
+)
+def test_settings(cli, tiny, arguments, words):
+    assert words in cli.error(*tiny, *arguments.split())
+    assert not Path("run/train").exists()
+
+
+def test_a_missing_extra(cli, tiny, monkeypatch):
+    monkeypatch.setitem(sys.modules, "stable_baselines3", None)
+    assert "[rl]" in cli.error(*tiny, "stages=[train,score,select,dqn]")
+    assert not Path("run/train").exists()
+
+
+def without(split):
+    return lambda rows: rows.query(f"not (split == '{split}' and group == 'male' and label == 1)")
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda rows: rows.drop(columns="group"), "data.columns.group, or use a queue without groups"),
+        (lambda rows: rows.replace({"group": {"male": "mail"}}), "'mail' is not in the queue 'paper'"),
+        (lambda rows: rows[rows.group != "male"], "none is in the group 'male'"),
+        (without("test"), "no test rows of class 'male"),
+        (without("train"), "no train rows of class 'male"),
+    ],
+)
+def test_a_queue_that_the_comments_do_not_fill(cli, tiny, change, words):
+    edit_comments(change)
+    message = cli.error(*tiny)
+    assert words in message
+    assert "comments.csv" in message
+    assert not Path("run/train").exists()
+
+
+def test_training_alone_is_only_warned_and_scoring_waits_for_a_queue_that_fits(cli, tiny):
+    edit_comments(lambda rows: rows.drop(columns="group"))
+    assert "later stages do" in cli("stage=train", *tiny)
+    assert "queue=two_class" in cli.error("stage=confusion")
+    assert not Path("run/score").exists()
+    cli("stage=confusion", "queue=two_class")
+
+
+def test_train_rows_matter_only_to_the_sweep(cli, tiny):
+    edit_comments(without("train"))
+    assert "Confusion matrices" in cli(*tiny, "stages=[train,score,confusion]")
