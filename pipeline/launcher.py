@@ -77,8 +77,8 @@ class _Launcher(submitit_launcher.BaseSubmititLauncher):
         """A job's settings, which may refer to its own number."""
         assert self.config is not None and self.hydra_context is not None
         config = self.hydra_context.config_loader.load_sweep_config(self.config, list(overrides))
-        with open_dict(config.hydra.job) as job:
-            job.id = job.num = number
+        with open_dict(config):
+            config.hydra.job.id = config.hydra.job.num = number
         current = HydraConfig.instance()
         before = current.cfg
         current.set_config(config)

@@ -55,7 +55,11 @@ def data_source(run: Run) -> DataSource:
     An experiment names only the kind of data, so its older runs stay usable when its preset changes.
     """
     named = any(key.split(".")[0] == "data" for key in run.given)
-    if run.settings.stage in ("train", "all") or named or not (models := trained_models(run)):
+    if (
+        run.settings.stage in ("fetch", "preflight", "train", "all")
+        or named
+        or not (models := trained_models(run))
+    ):
         return run.settings.data
     stored = convert(DataSource, max(models.values(), key=lambda model: model["finished"])["source"], "data")
     return (

@@ -15,8 +15,12 @@ from train.objectives import Objective
 from train.recipe import Recipe, SweepRecipe
 from train.sources import DataSource
 
-STAGES = ("train", "score", "confusion", "sweep", "select", "dqn", "simulate", "triage", "report")
-_FIRST_STAGES = ("train", "score")
+STAGES = (
+    *("fetch", "preflight", "train", "score", "confusion", "sweep"),
+    *("select", "dqn", "simulate", "triage", "report"),
+)
+# These run in this order whatever their place in a list, and the others as listed.
+_FIRST_STAGES = STAGES[:4]
 
 
 @dataclass(frozen=True)
@@ -136,7 +140,7 @@ class Settings:
     def listed_stages(self) -> list[str]:
         """What `stage=all` runs, in order."""
         names = [name for name in self.stages if self.has_models or name not in ("train", "score", "sweep")]
-        return sorted(names, key=lambda name: name not in _FIRST_STAGES)
+        return sorted(names, key=lambda name: min(STAGES.index(name), len(_FIRST_STAGES)))
 
     @property
     def stages_to_run(self) -> list[str]:

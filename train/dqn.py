@@ -45,6 +45,11 @@ def _typical(environment: QueueEnv, seed: int) -> tuple[np.ndarray, float]:
     return np.repeat(np.mean(states, axis=0) + 1e-30, queues), -float(np.mean(rewards))
 
 
+def warm_up_steps(steps: int) -> int:
+    """How many of the steps only fill the replay buffer."""
+    return min(2_000, steps // 5)
+
+
 def train_dqn(
     system: System, confusion: np.ndarray, setting: DqnSetting, steps: int, seed: int
 ) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -68,7 +73,7 @@ def train_dqn(
             batch_size=setting.batch_size,
             target_update_interval=setting.target_every,
             buffer_size=steps + _ENVIRONMENTS,
-            learning_starts=min(2_000, steps // 5),
+            learning_starts=warm_up_steps(steps),
             train_freq=1,
             exploration_fraction=0.3,
             policy_kwargs={"net_arch": [setting.width] * 2},

@@ -136,10 +136,14 @@ def _keep_scores(path: Path, scores: np.ndarray | None) -> None:
         np.save(scratch, scores)
 
 
-def _start(recipe: Recipe, folder: Path) -> Accelerator:
+def require_trackers(recipe: Recipe) -> None:
     installed = [str(tracker) for tracker in get_available_trackers()]
     if missing := [name for name in recipe.trackers if name not in installed]:
         raise InputError(f"train.trackers: {missing[0]!r} is not installed. {suggest(missing[0], installed)}")
+
+
+def _start(recipe: Recipe, folder: Path) -> Accelerator:
+    require_trackers(recipe)
     accelerator = make_accelerator(recipe.device, log_with=recipe.trackers or None, project_dir=folder)
     accelerator.init_trackers("logs")
     return accelerator

@@ -80,7 +80,13 @@ class Stepper:
         self.model.train()
         while True:
             factor = self.loss_scale.factor if is_scaled else 1.0
-            new_weights, totals, norm = self._find_gradient(share, weights, seed, factor)
+            try:
+                new_weights, totals, norm = self._find_gradient(share, weights, seed, factor)
+            except torch.OutOfMemoryError as error:
+                raise InputError(
+                    f"The GPU's memory does not hold {len(share.parts[0])} rows at once. Set "
+                    "train.micro_batch_size to fewer, which leaves the recipe as it is."
+                ) from error
             if math.isfinite(norm):
                 break
             self._clear_gradient()

@@ -70,6 +70,15 @@ def test_a_folder_that_is_not_shared_is_refused_before_training(cli, tiny, pair)
     assert {path.name for path in Path("run").rglob("*") if path.is_file()} == {".lock"}
 
 
+def test_preflight_checks_every_process(tiny, pair):
+    leader, worker = pair("stage=preflight", "stages=[train,score]", *tiny)
+    output = leader.communicate(timeout=200)[0]
+    for words in ("2 processes", "see the run folder", "can reduce", "Logits: within", "Preflight passed"):
+        assert words in output
+    assert worker.wait(timeout=60) == leader.returncode == 0
+    assert not list(Path("run").iterdir())
+
+
 def test_the_leaders_mistake_ends_the_worker_too(pair):
     for process in pair("stage=select", "scores=absent.csv"):
         assert "Error: absent.csv: No such file" in process.communicate(timeout=200)[0]

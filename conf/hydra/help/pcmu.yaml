@@ -3,12 +3,12 @@ header: ""
 footer: ""
 template: |-
   Which model, thresholds and serving order make a review queue's waits cost least?
-
     python -m pipeline experiment=demo      every stage on generated comments
-    python -m pipeline experiment=tables    the paper's published matrices
     python -m pipeline stage=select scores=mine.csv queue_file=team.yaml
 
-  stage=  train      fine-tune a classifier (objective=erm|reweighted|groupdro)
+  stage=  fetch      download the data and the model, for nodes with no network
+          preflight  try this machine and these settings, and project the run's time
+          train      fine-tune a classifier (objective=erm|reweighted|groupdro)
           score      score the validation and test comments
           confusion  export each candidate's confusion matrix
           sweep      train 500 last-layer heads
