@@ -17,6 +17,14 @@ from queueing import preset
 ROOT = Path(__file__).parents[1]
 
 
+def pytest_runtest_setup(item):
+    if mark := item.get_closest_marker("cuda"):
+        import torch
+
+        if (found := torch.cuda.device_count()) < (needed := mark.kwargs.get("gpus", 1)):
+            pytest.skip(f"needs {needed} CUDA GPU(s), and torch {torch.__version__} sees {found}")
+
+
 @pytest.fixture(scope="session")
 def real_data():
     folder = Path(os.environ.get("PCMU_TEST_DATA", ROOT / "unset"))
