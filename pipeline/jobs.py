@@ -12,6 +12,7 @@ from pipeline.arguments import how_to_resume
 from pipeline.console import say
 from queueing.errors import InputError
 from queueing.progress import progress
+from train.processes import LOST_PROCESS
 
 _MOST_LISTED = 12
 _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 1.0, 30.0
@@ -50,7 +51,7 @@ class Submitted:
             if errors := re.findall(r"^(?:Error: |(?=[\w.]+Error: ))(.*)", _read(log), re.MULTILINE):
                 found.append((errors[-1], log))
         # A process that only lost another is not the cause.
-        return min(found, key=lambda pair: "of this job has stopped" in pair[0], default=("", logs[0]))
+        return min(found, key=lambda pair: pair[0] == LOST_PROCESS, default=("", logs[0]))
 
 
 def wait_for(jobs: list[Submitted], on_slurm: bool, gpus: int | None) -> None:

@@ -2,7 +2,9 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -66,33 +68,33 @@ def fine_tune(
     all_steps = epoch_steps * recipe.epochs
     saved_at, best_scores = time.monotonic(), None
 
-    with progress(f"Training {objective.name}", all_steps, show=accelerator.is_main_process) as report:
+    title = f"Training {objective.name}"
+    with HeldSignals() as signals, progress(title, all_steps, show=accelerator.is_main_process) as report:
         for epoch in range(len(done.epochs), recipe.epochs):
             order = objective.draw_epoch(labels[rows], groups, seed, epoch)
             window, window_start = np.zeros((3, len(names))), time.monotonic()
-            with HeldSignals() as signals:
-                while done.step < (epoch + 1) * epoch_steps:
-                    start = done.step % epoch_steps * recipe.batch_size
-                    picks = order[start : start + recipe.batch_size]
-                    batch = Batch(tokens.take(rows[picks]), labels[rows[picks]], groups[picks])
-                    for group in optimizer.param_groups:
-                        group["lr"] = recipe.lr * (1 - done.step / all_steps)
-                    weights, totals = stepper.step(batch, np.array(done.group_weights), (seed, done.step))
-                    done.group_weights, done.step = weights.tolist(), done.step + 1
+            while done.step < (epoch + 1) * epoch_steps:
+                start = done.step % epoch_steps * recipe.batch_size
+                picks = order[start : start + recipe.batch_size]
+                batch = Batch(tokens.take(rows[picks]), labels[rows[picks]], groups[picks])
+                for group in optimizer.param_groups:
+                    group["lr"] = recipe.lr * (1 - done.step / all_steps)
+                weights, totals = stepper.step(batch, np.array(done.group_weights), (seed, done.step))
+                done.group_weights, done.step = weights.tolist(), done.step + 1
 
-                    window += totals
-                    epoch_ends = done.step % epoch_steps == 0
-                    if done.step % recipe.log_every == 0 or epoch_ends:
-                        _log(accelerator, done, names, window, time.monotonic() - window_start)
-                        window, window_start = np.zeros_like(window), time.monotonic()
-                    report(done.step, _describe(done))
+                window += totals
+                epoch_ends = done.step % epoch_steps == 0
+                if done.step % recipe.log_every == 0 or epoch_ends:
+                    _log(accelerator, done, names, window, time.monotonic() - window_start)
+                    window, window_start = np.zeros_like(window), time.monotonic()
+                report(done.step, _describe(done))
 
-                    overdue = time.monotonic() - saved_at >= 60 * recipe.checkpoint_minutes
-                    if _checkpoint_if_asked(state, signals, overdue or epoch_ends):
-                        saved_at = time.monotonic()
-                _checkpoint_if_asked(state, signals, False)
+                overdue = time.monotonic() - saved_at >= 60 * recipe.checkpoint_minutes
+                if _pause(signals, state.save, due=overdue or epoch_ends):
+                    saved_at = time.monotonic()
 
-            scores = score_rows(classifier, tokens, val, accelerator)
+            # The epoch's end is in the checkpoint already, so a stop here has nothing to save.
+            scores = score_rows(classifier, tokens, val, accelerator, after_batch=partial(_pause, signals))
             summary = accuracy_summary(scores, comments.rows.iloc[val], comments.mentions.iloc[val])
             worst = summary["worst_group"]["accuracy"]
             if worst > max((past["worst_group_accuracy"] for past in done.epochs), default=-1):
@@ -149,15 +151,18 @@ def _start(recipe: Recipe, folder: Path) -> Accelerator:
     return accelerator
 
 
-def _checkpoint_if_asked(state: Checkpoint, signals: HeldSignals, due: bool) -> bool:
-    """The processes vote, so that a signal or a timer on any one of them acts on all."""
+def _pause(signals: HeldSignals, save: Callable[[], None] = lambda: None, due: bool = False) -> bool:
+    """Save if that is due or a signal came, and then let the signal act. Returns whether it saved.
+
+    The processes vote, so that a signal or a timer on any one of them acts on all.
+    """
     votes = np.zeros(65)  # slot 0 is the timer, and the others are signal numbers
     votes[signals.received] = signals.received > 0
     votes[0] = due
     votes = sum_over_processes(votes)
     if not votes.any():
         return False
-    from_main(state.save)
+    from_main(save)
     for number in np.flatnonzero(votes[1:]) + 1:
         signals.release(int(number))
         wait_for_everyone()  # submitit's handler ends the first process alone

@@ -19,6 +19,7 @@ from queueing.errors import InputError
 
 Value = TypeVar("Value")
 
+LOST_PROCESS = "Another process of this job has stopped. Its own output says why."
 _LOOPBACK = "127.0.0.1"
 _TIME_TO_MEET = timedelta(minutes=10)
 # The others wait while the first process works alone. One that dies closes its connections at once.
@@ -85,7 +86,7 @@ def _talking() -> Iterator[Any]:
     try:
         yield distributed
     except RuntimeError as error:
-        raise InputError("Another process of this job has stopped. Its own output says why.") from error
+        raise InputError(LOST_PROCESS) from error
 
 
 def broadcast(value: Value) -> Value:

@@ -29,6 +29,7 @@ def score_rows(
     rows: np.ndarray,
     accelerator: Accelerator,
     keep_features: Callable[[np.ndarray, np.ndarray], None] | None = None,
+    after_batch: Callable[[], object] = lambda: None,
 ) -> np.ndarray:
     """P(toxic) for each row. `keep_features` gets positions in `rows` with their last-layer inputs."""
     batches = _batches(tokens.lengths(rows), 2048 if accelerator.device.type == "cpu" else 16_384)
@@ -46,6 +47,7 @@ def score_rows(
                 if keep_features and inputs is not None:
                     keep_features(positions, inputs)
             report(start + 1)
+            after_batch()
     if failed := int(np.isnan(scores).sum()):
         raise InputError(
             f"The model's output is NaN for {failed:,} of {len(rows):,} comments in "

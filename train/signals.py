@@ -30,9 +30,11 @@ class HeldSignals:
                 self._previous[number] = signal.signal(number, self._hold)
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, error_kind: type | None, *_: object) -> None:
         for number, handler in self._previous.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        if self.received and error_kind is None:  # it came after the last look
+            signal.raise_signal(self.received)
 
     def _hold(self, number: int, _frame: object) -> None:
         self.received = number

@@ -5,15 +5,19 @@ what it sends them, and stay until it ends: launchers take an early exit as a re
 """
 
 import atexit
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, TypeVar
 
 from queueing.errors import InputError
-from train.processes import broadcast, is_distributed, is_main_process, leave
+from train.processes import LOST_PROCESS, broadcast, is_distributed, is_main_process, leave
 from train.signals import Interrupted
 
 Value = TypeVar("Value")
+
+# What gloo and NCCL say from within a step.
+_LOST_CONNECTION = "Connection (closed|reset) by peer|remote process exited"
 
 _workers_are_busy = False
 
@@ -61,10 +65,12 @@ def _run_task(function: Callable[..., Value], arguments: tuple[Any, ...]) -> Val
     except Exception as error:
         if not isinstance(error, Interrupted):
             atexit.unregister(leave)  # NCCL would wait for processes that are still in their step
+        if isinstance(error, RuntimeError) and re.search(_LOST_CONNECTION, str(error)):
+            raise InputError(LOST_PROCESS) from error
         raise
 
 
 def _for_workers(error: BaseException) -> BaseException:
     if isinstance(error, InputError | Interrupted | KeyboardInterrupt):
         return error
-    return InputError("The first process of this job has stopped. Its own output says why.")
+    return InputError(LOST_PROCESS)

@@ -11,9 +11,10 @@ from queueing import InputError
 from train import checkpoint
 from train.loop import fine_tune
 from train.loss_scale import LossScale
+from train.model import Classifier
 from train.objectives import Objective
 from train.recipe import CHECKPOINT, Recipe
-from train.signals import Interrupted
+from train.signals import HeldSignals, Interrupted
 from train.step import Stepper
 
 
@@ -66,6 +67,26 @@ def test_a_signal_loses_nothing(train, unbroken, weights, tmp_path, capsys, name
         unbroken[1]["group_weights"],
     )
     torch.testing.assert_close(weights(tmp_path), weights(unbroken[0]), atol=0, rtol=0)
+
+
+def test_a_signal_during_validation_stops_at_once(train, unbroken, weights, tmp_path, monkeypatch):
+    def frozen(classifier, original=Classifier.frozen):
+        signal.raise_signal(signal.SIGUSR1)
+        return original(classifier)
+
+    with monkeypatch.context() as patch, pytest.raises(Interrupted, match="SIGUSR1"):
+        patch.setattr(Classifier, "frozen", frozen)
+        train({7: lambda: pytest.fail("the next epoch began")})
+    train()
+    torch.testing.assert_close(weights(tmp_path), weights(unbroken[0]), atol=0, rtol=0)
+
+
+def test_a_signal_after_the_last_step_is_not_swallowed():
+    with pytest.raises(KeyboardInterrupt):
+        before = signal.signal(signal.SIGUSR1, signal.default_int_handler)
+        with HeldSignals():
+            signal.raise_signal(signal.SIGUSR1)
+    signal.signal(signal.SIGUSR1, before)
 
 
 def test_fp16_resumes_with_its_loss_scale(train, weights, tmp_path, monkeypatch):
