@@ -105,7 +105,10 @@ def _gpu_fault() -> str | None:
     elif allotment := _allotment():
         fault = f"this job was given GPUs ({allotment}), and torch {torch.__version__} sees none"
         if os.environ.get("CUDA_VISIBLE_DEVICES") in _NO_DEVICE:
-            fault += " (CUDA_VISIBLE_DEVICES hides them)"
+            return (
+                f"{fault}, because CUDA_VISIBLE_DEVICES hides them.\nUnset it, or with hydra/launcher=local "
+                "set hydra.launcher.gpus_per_node. Or add train.device=cpu to go without."
+            )
     else:
         return None
     return f"{fault}.\nInstall {_build_to_install()}, or add train.device=cpu to go without."

@@ -14,7 +14,7 @@ from train.processes import is_distributed
 
 @cache
 def gradient_group(device_type: str) -> Any:
-    return torch.distributed.new_group(backend=torch.distributed.get_default_backend_for_device(device_type))
+    return torch.distributed.new_group(backend="nccl" if device_type == "cuda" else "gloo")
 
 
 def data_parallel(classifier: Classifier) -> nn.Module:

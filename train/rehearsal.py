@@ -152,6 +152,8 @@ def _compare_with_cpu(classifier: Classifier, sequences: list[np.ndarray]) -> No
     A new head's logits hardly depend on the text, so the last layer's inputs are compared as well.
     """
     precision = classifier.precision_in_use
+    if classifier.model.device.type == "cpu" and precision == "fp32" and not classifier.is_packed:
+        return _say("Logits: not compared, as this is the stock model on a CPU in fp32")
     with classifier.frozen():
         logits, inputs = (values.float().cpu() for values in classifier(sequences))
     classifier.zero_grad()

@@ -40,6 +40,14 @@ def test_a_job_without_gpus_goes_on(monkeypatch, given):
     assert make_accelerator().device.type != "cuda"
 
 
+def test_hidden_gpus_are_not_blamed_on_the_build(monkeypatch):
+    monkeypatch.setenv("SLURM_GPUS_ON_NODE", "1")
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    with pytest.raises(InputError, match="CUDA_VISIBLE_DEVICES hides them") as error:
+        require_allotted_gpus()
+    assert "Install" not in str(error.value)
+
+
 @pytest.mark.parametrize(
     ("answer", "build"),
     [

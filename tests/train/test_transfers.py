@@ -46,7 +46,9 @@ def test_the_counter_sees_each_kind_of_transfer():
 
 
 @pytest.mark.parametrize(("name", "expected"), [("erm", 1), ("groupdro", 2)])
-@pytest.mark.parametrize(("kind", "micro"), [("distilbert", None), ("distilbert", 3), ("bert", 1)])
+@pytest.mark.parametrize(
+    ("kind", "micro"), [("distilbert", None), ("distilbert", 3), ("bert", 1), ("roberta", 3)]
+)
 def test_blocking_transfers_in_a_step(make_model, name, expected, kind, micro):
     classifier, recipe = Classifier(make_model(kind), "fp32").to("meta"), Recipe(micro_batch_size=micro)
     optimizer = make_optimizer(classifier, recipe)
