@@ -8,12 +8,14 @@ from evaluate.candidates import check_thresholds
 from evaluate.table import header_key
 from pipeline.console import warn
 from pipeline.inputs import load_system, queue_name, uses_own_models
-from pipeline.models import load_comments, planned_models, trained_models, unscored_models, usable_models
+from pipeline.models import load_comments, trained_models, unscored_models, usable_models
 from pipeline.run import Run
 from pipeline.stored import trial_folder
+from pipeline.training_plan import planned_models, planned_objectives
 from queueing.errors import InputError, require_choice, suggest
 from queueing.names import name_key
 from queueing.policies import POLICIES
+from train.recipe import CHECKPOINT, require_resumable, unfinished_identity
 
 _NEED_QUEUE = {"confusion", "sweep", "select", "dqn", "simulate"}
 
@@ -53,12 +55,15 @@ def _must_score(run: Run) -> bool:
 
 
 def _check_training(run: Run, stages: list[str]) -> None:
-    planned = planned_models(run)
+    planned = run.once(planned_objectives)
     if not run.settings.swept:  # other jobs of a multirun bring more models
         _check_model_names(run, stages, [*planned, *trained_models(run)])
     comments = run.once(load_comments)
-    for objective in planned.values():
-        objective.training_groups(comments, comments.positions("train"))
+    for model in run.once(planned_models):
+        model.objective.training_groups(comments, comments.positions("train"))
+        begun = None if model.recipe.restart else unfinished_identity(run.folder / model.place)
+        if begun and not run.finished(model.place, model.settings, model.inputs):
+            require_resumable(run.folder / model.place / CHECKPOINT, begun, model.checkpoint_identity)
     try:
         _check_queue(run, stages)
     except InputError as error:

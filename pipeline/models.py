@@ -1,37 +1,14 @@
 """The models that a run folder holds, and the comments they were trained on."""
 
-import re
 import shlex
-from dataclasses import replace
-from operator import attrgetter
 
 from pipeline.console import warn
 from pipeline.run import RESULT, Result, Run, file_digest, identity
 from pipeline.settings import convert
 from queueing.errors import InputError
 from train.comments import Comments
-from train.objectives import Objective
 from train.recipe import recorded
 from train.sources import DataSource
-
-
-def planned_models(run: Run) -> dict[str, Objective]:
-    """What the train stage trains, by name."""
-    settings = run.settings
-    names = settings.objectives if settings.objectives and "objective" not in run.given else None
-    objectives = [replace(settings.objective, name=name) for name in names or [settings.objective.name]]
-    if settings.model_name and len(objectives) > 1:
-        raise InputError("model_name names one model. Add objective=erm, or leave it out.")
-    return {_model_name(run, objective): objective for objective in objectives}
-
-
-def _model_name(run: Run, objective: Objective) -> str:
-    """In a multirun, each varied setting joins the name: erm_lr0.0001_seed2."""
-    parts = [run.settings.model_name or objective.name]
-    for key in sorted(run.settings.swept, key=lambda key: key == "seed"):
-        if key.startswith(("seed", "train.", "objective.")):
-            parts.append(f"{key.rpartition('.')[2]}{attrgetter(key)(run.settings)}")
-    return re.sub(r"[^a-z0-9_.-]+", "-", "_".join(parts).lower())
 
 
 def trained_models(run: Run) -> dict[str, Result]:

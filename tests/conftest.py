@@ -1,7 +1,9 @@
 import json
 import os
+import signal
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 # Test workers share the cores, and torch's threads spin while they wait.
@@ -142,3 +144,21 @@ class CommandLine:
 def cli(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     return CommandLine(monkeypatch, capsys)
+
+
+@pytest.fixture
+def stop_at_first_step(monkeypatch):
+    """A context in which a command is sent SIGTERM during its first training step, and must exit."""
+    from train.step import Stepper
+
+    def step(*arguments, original=Stepper.step):
+        signal.raise_signal(signal.SIGTERM)
+        return original(*arguments)
+
+    @contextmanager
+    def stopping():
+        with monkeypatch.context() as patch, pytest.raises(SystemExit, match="143"):
+            patch.setattr(Stepper, "step", step)
+            yield
+
+    return stopping

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from queueing.errors import InputError
 from queueing.files import atomic
 from train.loss_scale import LossScale
-from train.recipe import recorded
+from train.recipe import require_resumable
 
 FORMAT_VERSION = 1
 
@@ -79,13 +79,7 @@ class Checkpoint:
         record = json.loads(metadata["record"])
         if record["format_version"] > FORMAT_VERSION:
             raise InputError(f"{self.path} comes from a later release. Upgrade pcmu, {fresh}")
-        stored = record["identity"]
-        for key in stored | self.identity:
-            if stored.get(key) != self.identity.get(key):
-                raise InputError(
-                    f"{self.path} is an unfinished run with {key}={recorded(stored, key)}, "
-                    f"not {recorded(self.identity, key)}. Use its settings or another run_dir, {fresh}"
-                )
+        require_resumable(self.path, record["identity"], self.identity)
 
         def under(prefix: str) -> dict[str, Tensor]:
             return {n.removeprefix(prefix): value for n, value in tensors.items() if n.startswith(prefix)}

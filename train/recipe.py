@@ -7,7 +7,7 @@ from typing import Any
 
 from safetensors import SafetensorError, safe_open
 
-from queueing.errors import require_choice, require_count, require_positive
+from queueing.errors import InputError, require_choice, require_count, require_positive
 from train.comments import Comments
 from train.objectives import Objective
 
@@ -59,7 +59,10 @@ class Recipe:
         if self.epsilon is not None:
             require_positive("train.epsilon", self.epsilon)
         require_choice("train.precision", self.precision, ("auto", "bf16", "fp16", "fp32"))
-        require_choice("train.device", self.device, ("auto", "cpu"))
+        if self.device not in ("auto", "cpu"):
+            raise InputError(
+                f"train.device is auto, which takes a GPU if there is one, or cpu; not {self.device!r}."
+            )
 
     def identity(self) -> dict[str, Any]:
         """The settings that decide the trained weights."""
@@ -90,13 +93,33 @@ class SweepRecipe:
         return [*(f"head_{number:03}" for number in range(self.heads)), *NAMED_HEADS]
 
 
-def run_identity(comments: Comments, objective: Objective, recipe: Recipe, seed: int) -> dict[str, Any]:
-    """Everything that decides the trained weights."""
+def settings_identity(objective: Objective, recipe: Recipe, seed: int) -> dict[str, Any]:
     return (
         {f"train.{key}": value for key, value in recipe.identity().items()}
         | {f"objective.{key}": value for key, value in objective.identity().items()}
-        | {"seed": seed, "data": comments.fingerprint()[:16]}
+        | {"seed": seed}
     )
+
+
+def run_identity(comments: Comments, objective: Objective, recipe: Recipe, seed: int) -> dict[str, Any]:
+    """Everything that decides the trained weights."""
+    return settings_identity(objective, recipe, seed) | {"data": comments.fingerprint()[:16]}
+
+
+def first_difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
+    """In words, as in "seed=1, not 2"."""
+    for key in stored | wanted:
+        if stored.get(key) != wanted.get(key):
+            return f"{key}={recorded(stored, key)}, not {recorded(wanted, key)}"
+    return None
+
+
+def require_resumable(checkpoint: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
+    if difference := first_difference(stored, wanted):
+        raise InputError(
+            f"{checkpoint} is an unfinished run with {difference}. Use its settings or another run_dir, "
+            "or add train.restart=true to start again."
+        )
 
 
 def recorded(identity: dict[str, Any], key: str) -> Any:

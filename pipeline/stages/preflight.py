@@ -14,9 +14,10 @@ from pipeline import projection
 from pipeline.checks import check_before_work
 from pipeline.console import say, show_table
 from pipeline.inputs import load_candidates, load_system, other_systems, source_description
-from pipeline.models import load_comments, planned_models, usable_models
+from pipeline.models import load_comments, usable_models
 from pipeline.projection import Part, duration, size
 from pipeline.run import Result, Run
+from pipeline.training_plan import planned_objectives
 from queueing.errors import InputError
 from train.allocator import keep_freed_memory
 from train.processes import is_distributed
@@ -75,14 +76,15 @@ def _try_the_machine(run: Run, scratch: Path) -> "Rehearsal | None":
     longest = train.iloc[[train.text.str.len().argmax()]]
     sample = pd.concat([train.sample(_SAMPLE_ROWS, replace=True, random_state=0), longest])
     # GroupDRO's step is the one that asks most of the device.
-    objective = max(planned_models(run).values(), key=lambda objective: objective.weighting == "groupdro")
+    objectives = run.once(planned_objectives).values()
+    objective = max(objectives, key=lambda objective: objective.weighting == "groupdro")
     on_every_process(keep_freed_memory)
     return on_every_process(rehearse, sample, objective, settings.train, hardware, scratch)
 
 
 def _model_parts(run: Run, tried: "Rehearsal") -> list[Part]:
     settings, stages, comments = run.settings, run.settings.listed_stages, run.once(load_comments)
-    models = len(planned_models(run) if "train" in stages else run.once(usable_models))
+    models = len(run.once(planned_objectives if "train" in stages else usable_models))
     parts = []
     if "train" in stages:
         parts.append(projection.training(settings.train, comments, models, tried))

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pipeline.console import show_table, warn
-from pipeline.models import load_comments, planned_models, unscored_models, usable_models
+from pipeline.models import load_comments, unscored_models, usable_models
 from pipeline.run import Result, Run, files_under, identity
+from pipeline.training_plan import planned_objectives
 from queueing.errors import require_choice
 from queueing.files import atomic
 from train.allocator import keep_freed_memory
@@ -23,7 +24,7 @@ def execute(run: Run) -> Result:
     models = run.once(usable_models)
     base = run.settings.sweep.model or next(iter(models))
     if _is_one_of_many(run):
-        left_to_others = set(unscored_models(run)) - set(planned_models(run))
+        left_to_others = set(unscored_models(run)) - set(run.once(planned_objectives))
         models = {name: model for name, model in models.items() if name not in left_to_others}
     else:
         require_choice("sweep.model", base, models)

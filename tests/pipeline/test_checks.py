@@ -35,6 +35,15 @@ def test_a_missing_extra(cli, tiny, monkeypatch):
     assert not Path("run/train").exists()
 
 
+@pytest.mark.parametrize("stage", ["all", "preflight"])
+def test_a_later_models_checkpoint_with_other_settings(cli, tiny, stop_at_first_step, stage):
+    with stop_at_first_step():
+        cli("stage=train", "objective=groupdro", *tiny)
+    job = *tiny, f"stage={stage}", "objectives=[erm,groupdro]", "train.epochs=2"
+    assert "unfinished run with train.epochs=1, not 2" in cli.error(*job)
+    assert not Path("run/train/erm").exists()
+
+
 def without(split):
     return lambda rows: rows.query(f"not (split == '{split}' and group == 'male' and label == 1)")
 

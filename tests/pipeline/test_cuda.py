@@ -1,6 +1,5 @@
 """What only a GPU can show. Run them with `scripts/test -m cuda`."""
 
-import signal
 import warnings
 
 import numpy as np
@@ -38,14 +37,9 @@ def test_preflight_passes(cli, tiny):
     assert "GPU memory" in output
 
 
-def test_fp16_resumes(cli, tiny, monkeypatch):
-    def step(*arguments, original=Stepper.step):
-        signal.raise_signal(signal.SIGTERM)
-        return original(*arguments)
-
+def test_fp16_resumes(cli, tiny, stop_at_first_step):
     job = *JOB, *tiny, "train.precision=fp16"
-    with monkeypatch.context() as patch, pytest.raises(SystemExit):
-        patch.setattr(Stepper, "step", step)
+    with stop_at_first_step():
         cli(*job)
     assert "Resuming" in cli(*job)
     cli(*job, folder="unbroken")

@@ -6,8 +6,6 @@ from pathlib import Path
 
 import pytest
 
-from train.step import Stepper
-
 SLURM = "-m", "hydra/launcher=slurm"
 
 
@@ -126,12 +124,23 @@ def test_jobs_in_one_process_report_each_failure(cli, tiny, capsys):
     assert Path("run/train/erm_epochs1/result.json").exists()
 
 
-def test_a_signal_ends_all_the_jobs_in_one_process(cli, tiny, monkeypatch):
-    def step(*arguments, original=Stepper.step):
-        signal.raise_signal(signal.SIGTERM)
-        return original(*arguments)
-
-    monkeypatch.setattr(Stepper, "step", step)
-    with pytest.raises(SystemExit, match="143"):
+def test_a_signal_ends_all_the_jobs_in_one_process(cli, tiny, stop_at_first_step):
+    with stop_at_first_step():
         cli("-m", "stage=train", "seed=1,2", *tiny)
     assert not Path("run/train/erm_seed2").exists()
+
+
+def test_one_job_submitted_again_finds_its_folder(cli, tiny, stop_at_first_step):
+    cli("stage=train", *tiny)
+    first, job = cli.result("train/erm"), ("-m", "stage=train", *tiny)
+    with stop_at_first_step():
+        cli(*job, "train.clip=2,3", "seed=1,2")
+    assert "Resuming" in cli(*job, "seed=1", "train.clip=2")
+    assert "train/erm_clip2.0_seed1: up to date" in cli(*job, "seed=1", "train.clip=2")
+    Path("run/train/erm_clip2.0_seed2").mkdir()  # it failed before its first checkpoint
+    assert "Training erm_clip2.0_seed2" in cli(*job, "seed=1,2", "train.clip=2")
+    assert cli.result("train/erm") == first
+    # Other settings are another model, which takes the plain name and says what it replaces.
+    output = cli(*job, "seed=1", "train.clip=2", "train.weight_decay=0")
+    assert "erm was trained with train.weight_decay=0.01, not 0.0, and will be replaced" in output
+    assert cli.result("train/erm_clip2.0_seed1")["settings"]["train.weight_decay"] == 0.01

@@ -4,7 +4,6 @@ Weights are not kept in the repository, so these are made here with that release
 """
 
 import json
-import signal
 from pathlib import Path
 
 import pytest
@@ -13,7 +12,6 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 from train.checkpoint import _checksum
-from train.step import Stepper
 
 CHECKPOINT = Path("run/train/erm/checkpoint.safetensors")
 RELEASED_SETTINGS = {
@@ -46,13 +44,8 @@ def test_a_released_model_is_not_trained_again(cli, job):
     assert "Training erm" in cli(*job, "train.epsilon=1e-6")
 
 
-def test_a_released_checkpoint_resumes_with_its_own_epsilon(cli, job, monkeypatch):
-    def step(*arguments, original=Stepper.step):
-        signal.raise_signal(signal.SIGTERM)
-        return original(*arguments)
-
-    with monkeypatch.context() as patch, pytest.raises(SystemExit):
-        patch.setattr(Stepper, "step", step)
+def test_a_released_checkpoint_resumes_with_its_own_epsilon(cli, job, stop_at_first_step):
+    with stop_at_first_step():
         cli(*job, "train.epsilon=null")
     with safe_open(CHECKPOINT, "pt") as file:
         record = json.loads(file.metadata()["record"])
