@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.plugins import Plugins
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -51,6 +52,7 @@ def main() -> None:
 
 
 def _install_launchers() -> None:
+    Plugins.instance()  # its search defines the plugins' classes anew, so it comes before we extend them
     with suppress(ModuleNotFoundError):  # they are an extra, whose absence Hydra reports
         from pipeline.launcher import install
 
@@ -106,6 +108,8 @@ def _explain(error: Exception) -> str:
         return (
             f"Cannot read {error.override!r}. Write key=value, a list as key=[a,b], and odd text in quotes."
         )
+    if "hydra.launcher." in first and not any(a.startswith("hydra/launcher=") for a in sys.argv):
+        return "The hydra.launcher settings need a launcher. Add -m hydra/launcher=slurm"
     if unknown := re.match(r"Could not override '([^']+)'", first):
         with hydra.initialize_config_module("conf", version_base="1.3"):
             known = _keys(OmegaConf.to_container(hydra.compose("config")))

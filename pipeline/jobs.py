@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 import time
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,11 @@ _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 1.0, 30.0
 _FINISHED = "COMPLETED"
 # A job that lost its node or was pre-empted may be requeued, so it ends only when Slurm forgets it.
 _END_STATES = (_FINISHED, "FAILED", "CANCELLED", "TIMEOUT", "OUT_OF_MEMORY", "BOOT_FAIL", "DEADLINE")
+
+# Our message or an exception's, with its second line unless Slurm or submitit wrote that.
+_ERROR = re.compile(
+    r"^(?:Error: |(?=[\w.]+Error: |Stopped by ))(.*(?:\n(?!srun|slurm|submitit|\[|Error).+)?)", re.MULTILINE
+)
 
 
 @dataclass(frozen=True)
@@ -48,7 +54,7 @@ class Submitted:
         logs = [own.stderr if own.stderr.exists() else own.stdout for own in paths]
         found = []
         for log in logs:
-            if errors := re.findall(r"^(?:Error: |(?=[\w.]+Error: ))(.*)", _read(log), re.MULTILINE):
+            if errors := _ERROR.findall(_read(log)):
                 found.append((errors[-1], log))
         # A process that only lost another is not the cause.
         return min(found, key=lambda pair: pair[0] == LOST_PROCESS, default=("", logs[0]))
@@ -71,7 +77,8 @@ def wait_for(jobs: list[Submitted], on_slurm: bool, gpus: int | None) -> None:
             submitted.job.cancel()
         raise
     if failures:
-        raise InputError(f"{failures} of {_count(len(jobs), 'job')} did not finish. {how_to_resume()}")
+        failed = f"{failures} of {_count(len(jobs), 'job')} did not finish."
+        raise InputError(f"{failed} Fix any error above first. {how_to_resume()}")
     say(f"{_count(len(jobs), 'job')} finished.")
 
 
@@ -94,13 +101,13 @@ def _follow(jobs: list[Submitted], array: str | None) -> int:
     with progress("Jobs", len(jobs)) as report:
         while running:
             time.sleep(pause)
-            ends = _slurm_ends(running, array) if array else _local_ends(running)
+            ends, note = _slurm_ends(running, array) if array else (_local_ends(running), "")
             for submitted, state in ends:
                 running.remove(submitted)
                 failures += state != _FINISHED
                 if state != _FINISHED and failures <= _MOST_LISTED:
                     _report_failure(submitted, state)
-            report(len(jobs) - len(running))
+            report(len(jobs) - len(running), note)
             if array:  # the controller serves the whole cluster
                 pause = min(1.1 * pause, _LONGEST_PAUSE_SECONDS)
     return failures
@@ -118,13 +125,22 @@ def _local_ends(jobs: list[Submitted]) -> list[tuple[Submitted, str]]:
     return [(submitted, submitted.end_by_its_files()) for submitted in jobs if submitted.job.done()]
 
 
-def _slurm_ends(jobs: list[Submitted], array: str) -> list[tuple[Submitted, str]]:
-    """submitit would ask sacct, which needs an accounting database. Every cluster has squeue."""
-    command = ["squeue", "--noheader", "--array", "--states=all", "--format=%i %T", f"--jobs={array}"]
+def _slurm_ends(jobs: list[Submitted], array: str) -> tuple[list[tuple[Submitted, str]], str]:
+    """The jobs that have ended, and a note on the others, such as why they wait.
+
+    submitit would ask sacct, which needs an accounting database. Every cluster has squeue.
+    """
+    command = ["squeue", "--noheader", "--array", "--states=all", "--format=%i %T %r", f"--jobs={array}"]
     answer = subprocess.run(command, capture_output=True, text=True)
     if answer.returncode and "Invalid job id" not in answer.stderr:
-        return []  # the controller is busy or restarting
-    states = dict(re.findall(r"^(\S+) (\S+)", answer.stdout, re.MULTILINE))
+        return [], "Slurm does not answer"
+    lines = re.findall(r"^(\S+) (\S+) ?(.*)", answer.stdout, re.MULTILINE)
+    states = {job: state for job, state, _ in lines}
+    others = Counter(
+        f"pending ({reason})" if state == "PENDING" else state.lower()
+        for _, state, reason in lines
+        if state not in _END_STATES
+    )
     ends = []
     for submitted in jobs:
         state = states.get(submitted.job.job_id)
@@ -132,7 +148,7 @@ def _slurm_ends(jobs: list[Submitted], array: str) -> list[tuple[Submitted, str]
             ends.append((submitted, submitted.end_by_its_files() if submitted.log.exists() else "CANCELLED"))
         elif state in _END_STATES:
             ends.append((submitted, state))
-    return ends
+    return ends, ", ".join(f"{count} {state}" for state, count in others.items())
 
 
 def _read(log: Path) -> str:

@@ -8,6 +8,7 @@ from dataclasses import fields
 from typing import Any
 
 import submitit
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
 from hydra.core.singleton import Singleton
@@ -59,12 +60,9 @@ class _Launcher(submitit_launcher.BaseSubmititLauncher):
         return [JobReturn(overrides=overrides, status=JobStatus.COMPLETED) for overrides in job_overrides]
 
     def _kinds_of_run(self, job_overrides: Sequence[Sequence[str]]) -> list[Run]:
-        """One run for the jobs that differ only in a number. If no job could start, none is submitted."""
-        kinds: dict[tuple[str, ...], int] = {}
-        for number, overrides in enumerate(job_overrides):
-            kinds.setdefault(tuple(o for o in overrides if setting_key(o) not in _NUMBERS), number)
+        """If no job could start, none is submitted."""
         runs, mistakes = [], []
-        for number in kinds.values():
+        for number in _one_of_each_kind(job_overrides):
             try:
                 runs.append(Run(read_settings(self._compose(job_overrides[number], number))))
             except InputError as error:
@@ -101,11 +99,12 @@ class _Launcher(submitit_launcher.BaseSubmititLauncher):
         executor.update_parameters(**named)
         return executor
 
-    def __call__(self, *arguments: Any, **options: Any) -> JobReturn:
+    def __call__(self, sweep_overrides: list[str], *arguments: Any, **options: Any) -> JobReturn:
         """In the job. Hydra returns an error as a value, which would end the job as a success."""
         os.environ |= _place_in_job()
         os.environ[LOCAL_COUNT] = str(self.requeues)
-        returned = super().__call__(*arguments, **options)
+        sys.argv[1:] = sweep_overrides  # the advice on how to resume depends on them
+        returned = super().__call__(sweep_overrides, *arguments, **options)
         try:
             _ = returned.return_value
         except UncompletedJobError as error:
@@ -128,11 +127,28 @@ class SlurmLauncher(_Launcher):
     _EXECUTOR = "slurm"
 
 
+class Sweeper(BasicSweeper):
+    def validate_batch_is_legal(self, batch: Sequence[Sequence[str]]) -> None:
+        """Hydra would compose every job first, which takes minutes for the grid of Q-networks."""
+        super().validate_batch_is_legal([batch[number] for number in _one_of_each_kind(batch)])
+
+
 def install() -> None:
-    """Hydra takes launchers from `hydra_plugins` only, so ours stand in under the names of their bases."""
-    for launcher in (LocalLauncher, SlurmLauncher):
-        name = f"{submitit_launcher.__name__}.{launcher.__name__}"
-        Plugins.instance().class_name_to_class[name] = launcher
+    """Hydra takes plugins from `hydra_plugins` only, so ours stand in under the names of its own."""
+    for theirs, ours in (
+        (submitit_launcher.LocalLauncher, LocalLauncher),
+        (submitit_launcher.SlurmLauncher, SlurmLauncher),
+        (BasicSweeper, Sweeper),
+    ):
+        Plugins.instance().class_name_to_class[f"{theirs.__module__}.{theirs.__name__}"] = ours
+
+
+def _one_of_each_kind(job_overrides: Sequence[Sequence[str]]) -> list[int]:
+    """The first of the jobs that differ only in a number."""
+    kinds: dict[tuple[str, ...], int] = {}
+    for number, overrides in enumerate(job_overrides):
+        kinds.setdefault(tuple(o for o in overrides if setting_key(o) not in _NUMBERS), number)
+    return list(kinds.values())
 
 
 def _place_in_job() -> dict[str, str]:

@@ -5,6 +5,9 @@ import signal
 from pathlib import Path
 
 import pytest
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+
+from pipeline.jobs import _slurm_ends
 
 SLURM = "-m", "hydra/launcher=slurm"
 
@@ -76,6 +79,34 @@ def test_a_job_that_does_not_finish_is_named(cli, slurm, capsys, line, words):
     last = capsys.readouterr().out.splitlines()[-2]
     assert last.startswith("Job 7_1 (seed=2)")
     assert words in last
+
+
+def test_a_failure_is_repeated_with_its_fix(cli, slurm, capsys):
+    log = Path("run/multirun/.submitit/7/7_0_log.err")
+    log.parent.mkdir(parents=True)
+    log.write_text(
+        "Scoring: 3%\nError: no GPU.\nInstall torch.\nsrun: error: task 0: Exited with exit code 1\n"
+    )
+    slurm("7 FAILED NonZeroExitCode")
+    cli.error(*SLURM, "stage=train")
+    assert f"Job 7 failed: no GPU.\nInstall torch.\n  Its log is {log.resolve()}" in capsys.readouterr().out
+
+
+def test_the_reason_for_a_wait_is_shown(slurm):
+    slurm("7_0 RUNNING None\n7_1 PENDING PartitionConfig\n7_2 PENDING PartitionConfig\n7_3 COMPLETED None")
+    assert _slurm_ends([], "7")[1] == "1 running, 2 pending (PartitionConfig)"
+
+
+def test_a_grid_is_composed_once_and_submitted_whole(cli, slurm, monkeypatch):
+    def compose(*arguments, original=ConfigLoaderImpl.load_sweep_config, **options):
+        composed.append(1)
+        return original(*arguments, **options)
+
+    composed = []
+    monkeypatch.setattr(ConfigLoaderImpl, "load_sweep_config", compose)
+    slurm("\n".join(f"7_{number} COMPLETED" for number in range(20)))
+    assert "20 jobs finished" in cli(*SLURM, "experiment=tables", "stage=dqn", "dqn.setting=range(20)")
+    assert len(composed) == 2  # by the sweeper and by the launcher
 
 
 def test_ctrl_c_says_that_the_jobs_go_on(cli, slurm, capsys, monkeypatch):

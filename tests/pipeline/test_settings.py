@@ -71,6 +71,8 @@ def test_help_fits_one_screen(cli):
         ("stage=sweep experiment=tables", "last-layer inputs"),
         ("stage=simulate experiment=tables simulate.candidates=[erm@0.6]", "Did you mean 'erm@0.5'"),
         ("stage=simulate experiment=tables simulate.policies=[dqn]", "stage=dqn"),
+        ("hydra.launcher.partition=gpu", "Add -m hydra/launcher=slurm"),
+        ("train.device=gpu", "auto, which takes a GPU"),
         ("-m queue=paper,two_class", "a folder for each job"),
     ],
 )
