@@ -45,7 +45,8 @@ def fine_tune(
     accelerator = _start(recipe, folder)
     require_shared(folder)
     hardware = survey(accelerator.device, recipe.precision)
-    announce(f"Training {folder.name}", hardware, recipe.batch_size)
+    title = f"Training {folder.name}"
+    announce(title, hardware, recipe.batch_size)
     torch.manual_seed(seed)
     classifier = Classifier(recipe.model, hardware.precision, recipe.fast_path).to(accelerator.device)
     tokens = tokenize(comments.rows.text, classifier.tokenizer, recipe.max_tokens, cache or folder / "cache")
@@ -68,7 +69,6 @@ def fine_tune(
     all_steps = epoch_steps * recipe.epochs
     saved_at, best_scores = time.monotonic(), None
 
-    title = f"Training {objective.name}"
     with HeldSignals() as signals, progress(title, all_steps, show=accelerator.is_main_process) as report:
         for epoch in range(len(done.epochs), recipe.epochs):
             order = objective.draw_epoch(labels[rows], groups, seed, epoch)

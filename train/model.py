@@ -50,6 +50,9 @@ class Classifier(nn.Module):
             self.tokenizer.pad_token = self.tokenizer.eos_token
         self.model.config.pad_token_id = self.tokenizer.pad_token_id
         positions = getattr(self.model.config, "max_position_embeddings", None) or 10**9
+        table = getattr(getattr(self.model.base_model, "embeddings", None), "position_embeddings", None)
+        if (padding := getattr(table, "padding_idx", None)) is not None:
+            positions -= padding + 1  # RoBERTa and its kin count positions from after the padding's
         self.tokenizer.model_max_length = min(self.tokenizer.model_max_length, positions)
         self.precision, self.fast_path = precision, fast_path
         self._shortcuts = packed.Shortcuts()

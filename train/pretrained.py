@@ -72,6 +72,11 @@ def _require_weights(name: str | Path, model: Any, loading: dict[str, Any]) -> N
             f"The weights of the model {str(name)!r} do not fit its config.json, starting with "
             f"{min(misshapen or missing)}. Save the model again with save_pretrained."
         )
+    for key, weight in model.named_parameters():
+        if not weight.isfinite().all():
+            raise InputError(
+                f"The model {str(name)!r} has NaN or infinite weights in {key}. Use another copy."
+            )
 
 
 def _require_matching_vocabulary(name: str | Path, model: Any, tokenizer: Any) -> None:

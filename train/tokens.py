@@ -1,6 +1,7 @@
 """Token ids for every comment, unpadded and cached with `datasets`."""
 
 import hashlib
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,10 +14,11 @@ import pyarrow as pa
 from queueing.files import atomic
 from queueing.progress import progress
 from train.locks import locked
-from train.processes import from_main
+from train.processes import from_main, is_main_process
 from train.shared_files import await_files
 
 _CHUNK_ROWS = 2_000
+_MOST_UNKNOWN = 0.2
 
 
 @dataclass(frozen=True)
@@ -67,4 +69,21 @@ def tokenize(texts: pd.Series, tokenizer: Any, max_tokens: int, cache: Path) -> 
     from_main(fill_cache)
     await_files(folder)
     column = datasets.load_from_disk(str(folder)).data.column("input_ids").combine_chunks()
-    return Tokens(column.values.to_numpy(), column.offsets.to_numpy())
+    tokens = Tokens(column.values.to_numpy(), column.offsets.to_numpy())
+    _note_unknown_words(tokens, tokenizer)
+    return tokens
+
+
+def _note_unknown_words(tokens: Tokens, tokenizer: Any) -> None:
+    # Tokenizers without a real unknown token give that role to the one that ends a text.
+    if tokenizer.unk_token_id in (None, tokenizer.eos_token_id) or not is_main_process():
+        return
+    added = tokenizer.num_special_tokens_to_add() * (len(tokens.offsets) - 1)
+    share = np.count_nonzero(tokens.ids == tokenizer.unk_token_id) / max(len(tokens.ids) - added, 1)
+    if share > _MOST_UNKNOWN:
+        print(
+            f"Note: the model's tokenizer does not know {share:.0%} of the words in the comments, so the "
+            "model cannot read them. Check that it is the model's own, and made for their language.",
+            file=sys.stderr,
+            flush=True,
+        )

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 import transformers
@@ -108,3 +109,19 @@ def test_an_exported_model_carries_its_head_and_threshold(tiny_model, tmp_path):
         features, logits = Classifier(tiny_model, "fp32")(sequences(0))[1], one_by_one(model, sequences(0))
     assert logits.diff().ravel().numpy() == pytest.approx(features.numpy() @ head[:-1] + head[-1], abs=1e-5)
     assert model.config.threshold == 0.05
+
+
+@pytest.mark.parametrize("kind", ["distilbert", "bert", "roberta"])
+def test_comments_are_cut_to_the_positions_that_the_model_has(make_model, kind, tmp_path):
+    classifier = Classifier(make_model(kind), "fp32")
+    tokens = tokenize(pd.Series(["is fair " * 400]), classifier.tokenizer, 1000, tmp_path)
+    assert len(tokens.ids) == (511 if kind == "roberta" else 512)
+    assert classifier([tokens.ids])[0].isfinite().all()
+
+
+def test_a_tokenizer_that_cannot_read_the_comments_is_pointed_out(tiny_model, comments, tmp_path, capsys):
+    tokenizer = transformers.AutoTokenizer.from_pretrained(tiny_model, unk_token="[UNK]")
+    tokenize(comments.rows.text, tokenizer, 30, tmp_path)
+    assert "does not know" not in capsys.readouterr().err
+    tokenize(pd.Series(["Bericht ist sehr fair"]), tokenizer, 30, tmp_path)
+    assert "does not know 75% of the words" in capsys.readouterr().err

@@ -148,3 +148,11 @@ def test_a_head_for_other_labels_is_replaced(folder):
     config = transformers.AutoConfig.from_pretrained(folder, num_labels=5)
     transformers.AutoModelForSequenceClassification.from_config(config).save_pretrained(folder)
     assert Classifier(folder).last_layer.out_features == 2
+
+
+def test_weights_that_are_not_numbers_are_refused(folder):
+    weights = {name: value.clone() for name, value in load_file(folder / "model.safetensors").items()}
+    weights["pre_classifier.bias"][3] = torch.nan
+    save_file(weights, folder / "model.safetensors")
+    with pytest.raises(InputError, match=r"NaN or infinite weights in pre_classifier\.bias"):
+        load_pretrained(folder)
