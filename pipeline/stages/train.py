@@ -38,9 +38,8 @@ def execute(run: Run) -> Result:
 def _note_changes(run: Run, model: PlannedModel) -> None:
     if model.recipe.epsilon is None and run.settings.train.epsilon is not None:
         warn(f"{model.name} was begun with train.epsilon={TORCH_EPSILON}, and keeps it.")
-    if (before := run.result(model.place)) and before["fingerprint"] != digest(
-        [model.settings, model.inputs]
-    ):
+    before = run.result(model.place)
+    if before and before["fingerprint"] != digest([model.settings, model.inputs]):
         cause = first_difference(before["settings"], model.settings) or "other data or another starting model"
         warn(
             f"{model.name} was trained with {cause}, and will be replaced when this training ends. "

@@ -66,9 +66,13 @@ def test_a_submitit_multirun_is_gathered_by_select(cli, tiny):
     assert spread["sd"] > 0
 
 
-def test_a_submitted_job_trains_on_all_its_tasks(cli, tiny):
+def test_a_submitted_job_checks_and_trains_on_all_its_tasks(cli, tiny):
     launcher = "hydra/launcher=local", "hydra.launcher.gpus_per_node=2"
-    output = cli.finish("-m", *launcher, "stage=train", "train.device=cpu", "run_dir=run", *tiny)
+    output = cli.finish("-m", *launcher, "stages=[preflight,train]", "train.device=cpu", "run_dir=run", *tiny)
+    log = next(Path("run/multirun").rglob("*_0_log.out")).read_text()
+    for words in ("2 processes", "see the run folder", "can reduce", "Logits: within", "Preflight passed"):
+        assert words in log
+    assert {path.name for path in Path("run").iterdir()} == {"cache", "multirun", "train"}
     assert "each with 2 tasks and 2 GPUs" in output
     assert cli.result("train/erm")["hardware"]["processes"] == 2
 

@@ -16,6 +16,7 @@ from train.rehearsal import Rehearsal
 def brief(monkeypatch):
     monkeypatch.setattr(rehearsal, "_MOST_STEPS", 3)
     monkeypatch.setattr(projection, "_TRIED_STEPS", 100)
+    monkeypatch.setattr("pipeline.stages.preflight._SAMPLE_ROWS", 100)
 
 
 def contents():

@@ -50,7 +50,7 @@ def pair(cli):
 
 def test_select_scores_on_every_process_and_the_worker_stays_to_the_end(cli, tiny, pair):
     cli("stage=train", *tiny)
-    job = "stage=select", "sweep.heads=2", "select.paths=100", "select.max_bins=0"
+    job = "stage=select", "stages=[]", "select.paths=100", "select.max_bins=0"
     leader, worker = pair(*job, python=["-c", FORGETFUL_NODE])
     output = worker.communicate(timeout=200)[0]
     assert worker.returncode == 0, output
@@ -68,15 +68,6 @@ def test_a_folder_that_is_not_shared_is_refused_before_training(cli, tiny, pair)
         assert "all nodes share" in output
         assert "Traceback" not in output
     assert {path.name for path in Path("run").rglob("*") if path.is_file()} == {".lock"}
-
-
-def test_preflight_checks_every_process(tiny, pair):
-    leader, worker = pair("stage=preflight", "stages=[train,score]", *tiny)
-    output = leader.communicate(timeout=200)[0]
-    for words in ("2 processes", "see the run folder", "can reduce", "Logits: within", "Preflight passed"):
-        assert words in output
-    assert worker.wait(timeout=60) == leader.returncode == 0
-    assert not list(Path("run").iterdir())
 
 
 def test_the_leaders_mistake_ends_the_worker_too(pair):

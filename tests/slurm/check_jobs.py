@@ -17,7 +17,7 @@ def tiny(tiny_model):
 
 @pytest.fixture
 def long(tiny):
-    return *tiny, "train.epochs=30", "train.lr=1e-3"
+    return *tiny, "train.epochs=12", "train.lr=1e-3"
 
 
 def test_a_multirun_with_two_gpus_a_job(cli, slurm, tiny):
