@@ -91,7 +91,7 @@ def _check_model_names(run: Run, stages: list[str], models: list[str]) -> None:
 def _check_queue(run: Run, stages: list[str]) -> None:
     """The comments must fill every class of the queue, in each split that a later stage reads."""
     system, comments = run.once(load_system), run.once(load_comments)
-    system.binary_pairs()
+    pairs = system.binary_pairs()
     settings, queue = run.settings, f"the queue {queue_name(run)!r}"
     # Selection runs the sweep whenever it is listed.
     is_swept = "sweep" in stages or ("sweep" in settings.stages and stages != ["confusion"])
@@ -103,7 +103,7 @@ def _check_queue(run: Run, stages: list[str]) -> None:
         _check_groups(rows.group, system.groups, comments.description, queue)
     present = {(split, name_key(group), int(label)) for split, group, label in rows.itertuples(index=False)}
     for split in dict.fromkeys(rows.split):
-        for group, pair in zip(system.groups, system.binary_pairs(), strict=True):
+        for group, pair in zip(system.groups, pairs, strict=True):
             for label, position in zip((1, 0), pair, strict=True):
                 if (split, name_key(group), label) not in present:
                     raise InputError(

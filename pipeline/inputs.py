@@ -7,6 +7,7 @@ from typing import Any
 from evaluate.candidates import Candidate, threshold_candidates
 from evaluate.published import published_candidates
 from evaluate.queue_file import read_queue
+from evaluate.savings import affordable_paths
 from evaluate.scores import ScoreTable, read_scores
 from pipeline.run import Run, file_digest, identity
 from pipeline.stages import score
@@ -41,6 +42,12 @@ def other_systems(run: Run) -> dict[str, System]:
         name: _adjusted(run, preset(name)) for name in run.settings.other_queues if name != queue_name(run)
     }
     return {name: system for name, system in systems.items() if [c.key for c in system.classes] == keys}
+
+
+def simulated_paths(run: Run) -> int:
+    """`simulate.paths`, which falls for long paths unless the command line set it."""
+    paths = run.settings.simulate.paths
+    return paths if "simulate.paths" in run.given else affordable_paths(run.once(load_system), paths)
 
 
 def _adjusted(run: Run, system: System) -> System:

@@ -52,7 +52,7 @@ class Run:
     def finished(self, name: str, settings: dict[str, Any], inputs: dict[str, Any]) -> Result | None:
         """The result in folder `name`, if it was made from these settings and inputs and is whole."""
         result = self.result(name)
-        if result and result["fingerprint"] == digest([settings, inputs]) and self.is_whole(name, result):
+        if result and result["fingerprint"] == fingerprint(settings, inputs) and self.is_whole(name, result):
             return result
         return None
 
@@ -82,7 +82,7 @@ class Run:
             made = plain(work(folder))
             header = {
                 "format_version": FORMAT_VERSION,
-                "fingerprint": digest([settings, inputs]),
+                "fingerprint": fingerprint(settings, inputs),
                 "settings": plain(settings),
                 "inputs": plain(inputs),
                 "versions": _versions(),
@@ -108,6 +108,10 @@ def plain(value: Any) -> Any:
 
 def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(plain(value), sort_keys=True).encode()).hexdigest()[:20]
+
+
+def fingerprint(settings: dict[str, Any], inputs: dict[str, Any]) -> str:
+    return digest([settings, inputs])
 
 
 def identity(result: Result) -> str:

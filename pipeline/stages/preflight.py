@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from evaluate.savings import affordable_paths
 from pipeline import projection
 from pipeline.checks import check_before_work
 from pipeline.console import say, show_table
-from pipeline.inputs import load_candidates, load_system, other_systems, source_description
+from pipeline.inputs import load_candidates, load_system, other_systems, simulated_paths, source_description
 from pipeline.models import load_comments, usable_models
 from pipeline.projection import Part, duration, size
 from pipeline.run import Result, Run
@@ -42,8 +41,7 @@ def execute(run: Run) -> Result:
     if "dqn" in stages:
         parts.append(projection.networks(settings, run.once(load_system)))
     if "simulate" in stages:
-        system, paths = run.once(load_system), settings.simulate.paths
-        paths = paths if "simulate.paths" in run.given else affordable_paths(system, paths)
+        system, paths = run.once(load_system), simulated_paths(run)
         parts.append(projection.simulation(settings, system, paths, 1 + len(other_systems(run))))
     if rest := [stage for stage in stages if stage in _ALLOWED_SECONDS]:
         # Selection exports up to two models.

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from evaluate.candidates import Candidate, queues_of
 from evaluate.comparison import compare
-from evaluate.savings import affordable_paths, simulate_savings
+from evaluate.savings import simulate_savings
 from pipeline import inputs
 from pipeline.checks import check_policies
 from pipeline.console import say, show_table, warn
@@ -35,8 +35,7 @@ def execute(run: Run) -> Result:
     learned = dqn.stored_result(run, candidates, required="dqn" in settings.policies)
     if "simulate.policies" in run.given and "dqn" not in settings.policies:
         learned = None
-    if "simulate.paths" not in run.given:
-        settings = replace(settings, paths=affordable_paths(system, settings.paths))
+    settings = replace(settings, paths=inputs.simulated_paths(run))
 
     def work(folder: Path) -> Result:
         roles = {role: candidates[name] for role, name in selection["roles"].items()}

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from pipeline.console import show_table, warn
 from pipeline.models import load_comments, trained_models
-from pipeline.run import Result, Run, digest, file_digest, files_under, identity
+from pipeline.run import Result, Run, file_digest, files_under, fingerprint, identity
 from pipeline.training_plan import PlannedModel, planned_models
 from train.allocator import keep_freed_memory
 from train.recipe import CHECKPOINT, TORCH_EPSILON, VAL_SCORES, first_difference
@@ -39,7 +39,7 @@ def _note_changes(run: Run, model: PlannedModel) -> None:
     if model.recipe.epsilon is None and run.settings.train.epsilon is not None:
         warn(f"{model.name} was begun with train.epsilon={TORCH_EPSILON}, and keeps it.")
     before = run.result(model.place)
-    if before and before["fingerprint"] != digest([model.settings, model.inputs]):
+    if before and before["fingerprint"] != fingerprint(model.settings, model.inputs):
         cause = first_difference(before["settings"], model.settings) or "other data or another starting model"
         warn(
             f"{model.name} was trained with {cause}, and will be replaced when this training ends. "
