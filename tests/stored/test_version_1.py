@@ -34,6 +34,18 @@ def test_a_run_folder_is_reported_without_its_inputs(cli, monkeypatch):
     assert {"policies", "triage", "table_3"} <= {item["name"] for item in cli.result("report")["contents"]}
 
 
+def test_repeating_a_released_command_trains_nothing(cli):
+    """`trained/` comes from these commands. Its large files are not kept, and it records them as absent."""
+    shutil.copytree(STORED / "trained", "run")
+    model = "data=demo", "data.subset=60", "train.epochs=1", "train.max_tokens=8"
+    output = cli("stages=[train,score,sweep]", *model, "queue=two_class", "sweep.heads=1")
+    network = "dqn.setting=0", "dqn.steps=50", "dqn.paths=20"
+    output += cli("experiment=tables", "stage=dqn", *network, "select.paths=0")
+    for place in ("train/erm", "score/erm", "sweep", "dqn/setting_000"):
+        assert f"{place}: up to date" in output
+        assert cli.result(place) == cli.result(place, STORED / "trained")
+
+
 def test_a_checkpoint_written_by_hand(tmp_path):
     values = {"best/weight": 1, "model/weight": 2, "optimizer/0/exp_avg": 3, "optimizer/0/exp_avg_sq": 4}
     tensors = {name: torch.full((1, 1), float(value)) for name, value in values.items()}
