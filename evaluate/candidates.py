@@ -9,7 +9,7 @@ import numpy as np
 from evaluate.scores import Sample, ScoreTable
 from queueing.errors import InputError, is_number
 from queueing.names import name_key
-from queueing.plan import Route
+from queueing.scheduler.plan import Route
 from queueing.system import System, class_name
 
 MAX_THRESHOLDS = 1_000

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from evaluate.candidates import Candidate
-from queueing.jobs import Rows
 from queueing.policies import Policy
 from queueing.simulator import Arm, simulate
+from queueing.simulator.sorting import Rows
 from queueing.system import System
 from queueing.theory import LIMIT_POLICIES, regret
 

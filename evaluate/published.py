@@ -5,8 +5,8 @@ import numpy as np
 from evaluate.candidates import Candidate, bin_routes, shares, threshold_name, threshold_routes
 from queueing.errors import InputError
 from queueing.names import name_key
-from queueing.presets import GROUPS, preset
 from queueing.system import System
+from queueing.system.presets import GROUPS, preset
 
 # (model, threshold): accuracy on toxic, then on non-toxic comments, in the order of GROUPS.
 _VAL = {

@@ -8,9 +8,9 @@ import yaml
 
 from evaluate.decoding import find_encoding, read_bytes
 from evaluate.review_log import estimate_rates
-from queueing.description import SYSTEM_KEYS, check_keys, class_entries, located, number, system_from
 from queueing.errors import InputError, require_positive
 from queueing.system import System
+from queueing.system.description import SYSTEM_KEYS, check_keys, class_entries, located, number, system_from
 
 _MAX_BYTES = 2**20
 _LOG_KEYS = ("columns", "time_unit", "handling_unit", "arrival_unit", "date_order")

@@ -12,7 +12,7 @@ from evaluate.reader import read_table
 from evaluate.table import Table
 from queueing.errors import InputError, suggest
 from queueing.names import NON_TOXIC, TOXIC, label_key, name_key
-from queueing.plan import probability
+from queueing.scheduler.plan import probability
 from queueing.system import System
 
 MAX_MODELS = 2_000

@@ -16,9 +16,9 @@ from evaluate.savings import Saving, affordable_paths, choose_policy, simulate_s
 from evaluate.scores import ScoreTable, Source, base_model, read_scores
 from evaluate.uncertainty import Sensitivity, sensitivities
 from evaluate.validation import THREADS, CrossValidation, Validated
-from queueing.plan import Plan
 from queueing.progress import progress
 from queueing.scheduler import Scheduler
+from queueing.scheduler.plan import Plan
 from queueing.system import System
 
 

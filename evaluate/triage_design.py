@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from evaluate.scores import Sample, ScoreTable
-from queueing.staffing import ReviewFloor
-from queueing.triage import CASES, Economy, Levels, Pair, Triage
+from queueing.triage.economy import CASES, Economy, Pair
+from queueing.triage.levels import Levels, Triage
+from queueing.triage.staffing import ReviewFloor
 
 PRECISIONS = (0.93, 0.94, 0.95, 0.96, 0.97)
 

@@ -12,8 +12,8 @@ from evaluate.scores import ScoreTable, read_scores
 from pipeline.run import Run, file_digest, identity
 from pipeline.stages import score
 from queueing.errors import InputError
-from queueing.presets import preset
 from queueing.system import System
+from queueing.system.presets import preset
 
 
 def uses_own_models(run: Run) -> bool:

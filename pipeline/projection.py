@@ -10,8 +10,8 @@ import numpy as np
 
 from evaluate.savings import affordable_paths
 from pipeline.settings import Settings
-from queueing.network import network_policy
 from queueing.policies import POLICIES
+from queueing.policies.network import network_policy
 from queueing.simulator import simulate
 from queueing.system import System
 from train.comments import Comments

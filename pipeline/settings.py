@@ -8,8 +8,8 @@ from typing import Any
 
 from evaluate.options import SelectOptions
 from queueing.errors import InputError, is_number, require_choice, require_count, require_positive, suggest
-from queueing.presets import PRESETS
-from queueing.triage import Economy
+from queueing.system.presets import PRESETS
+from queueing.triage.economy import Economy
 from train.dqn_grid import GRID
 from train.objectives import Objective
 from train.recipe import Recipe, SweepRecipe

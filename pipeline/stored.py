@@ -7,7 +7,7 @@ import numpy as np
 from evaluate.candidates import Candidate
 from pipeline.run import FORMAT_VERSION, Run, plain
 from queueing.files import read_json, write_json
-from queueing.plan import Route
+from queueing.scheduler.plan import Route
 
 CANDIDATES = "candidates.json"
 _ARRAYS = ("val_counts", "test_counts", "nominal", "smoothed")

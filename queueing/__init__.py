@@ -1,17 +1,18 @@
 """Queues whose jobs are sorted by an imperfect classifier: theory, simulation and a live scheduler."""
 
-from queueing.brownian import ReflectedBrownianMotion
-from queueing.costs import ConvexCost, Cost
-from queueing.curves import curve
-from queueing.distributions import Distribution
 from queueing.errors import InputError
-from queueing.jobs import Rows
+from queueing.moved import keep_released_paths as _keep_released_paths
 from queueing.policies import Policy
-from queueing.presets import preset
+from queueing.policies.curves import curve
 from queueing.scheduler import Scheduler
 from queueing.simulator import Arm, simulate
+from queueing.simulator.sorting import Rows
 from queueing.system import ArrivalShift, JobClass, ServiceShift, System
+from queueing.system.costs import ConvexCost, Cost
+from queueing.system.distributions import Distribution
+from queueing.system.presets import preset
 from queueing.theory import level, limit_cost, regret, workload_split
+from queueing.theory.brownian import ReflectedBrownianMotion
 
 __all__ = [
     "Arm",
@@ -35,3 +36,5 @@ __all__ = [
     "simulate",
     "workload_split",
 ]
+
+_keep_released_paths()

@@ -7,8 +7,9 @@ import gymnasium
 import numpy as np
 
 from queueing.errors import InputError, require_choice
-from queueing.event_loop import Slowdown, finish_time, work_done
-from queueing.jobs import JobSource, Sorter
+from queueing.simulator.jobs import JobSource
+from queueing.simulator.slowdown import Slowdown, finish_time, work_done
+from queueing.simulator.sorting import Sorter
 from queueing.system import System
 
 

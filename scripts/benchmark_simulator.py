@@ -17,7 +17,7 @@ import simpy
 
 from evaluate.published import published_candidates
 from queueing import Scheduler, preset, regret, simulate
-from queueing.plan import Plan
+from queueing.scheduler.plan import Plan
 
 SYSTEM = preset("paper")
 CANDIDATES = {candidate.name: candidate for candidate in published_candidates(SYSTEM)}

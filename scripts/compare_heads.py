@@ -14,7 +14,7 @@ import pandas as pd
 from evaluate.options import SelectOptions
 from evaluate.selection import select
 from queueing import preset
-from queueing.plan import probability
+from queueing.scheduler.plan import probability
 from train.features import Features
 from train.recipe import SweepRecipe
 from train.sweep import sweep_heads

@@ -12,7 +12,7 @@ import pandas as pd
 from evaluate.reader import read_table
 from evaluate.table import Table, header_key
 from queueing.errors import InputError, require_count
-from queueing.presets import GROUPS
+from queueing.system.presets import GROUPS
 
 IDENTITIES = ("male", "female", "LGBTQ", "christian", "muslim", "other_religions", "black", "white")
 _KAGGLE_PARTS = {

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from queueing.presets import GROUPS
+from queueing.system.presets import GROUPS
 from train.comments import SPLITS, Comments
 
 _PEOPLE = {

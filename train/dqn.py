@@ -53,7 +53,7 @@ def warm_up_steps(steps: int) -> int:
 def train_dqn(
     system: System, confusion: np.ndarray, setting: DqnSetting, steps: int, seed: int
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The learned layers, for `queueing.network.network_policy`."""
+    """The learned layers, for `queueing.policies.network.network_policy`."""
     state_size, reward_size = _typical(QueueEnv(system, confusion, setting.reward), seed)
     return_size = reward_size / (1 - setting.discount) / 10
 

@@ -8,7 +8,7 @@ import pandas as pd
 from evaluate.candidates import shares
 from evaluate.reader import read_table
 from evaluate.scores import match_classes, match_groups, require_every_class
-from queueing.plan import probability
+from queueing.scheduler.plan import probability
 from queueing.system import System
 from queueing.theory import quadratic_stand_in, regret
 from train.features import Features

@@ -1,4 +1,4 @@
-# The rates of each name are in queueing/presets.py.
+# The rates of each name are in queueing/system/presets.py.
 name: paper
 horizon: null
 load: null

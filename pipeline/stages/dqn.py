@@ -15,12 +15,12 @@ from pipeline.inputs import load_system
 from pipeline.run import Result, Run, digest, identity
 from pipeline.stages import select
 from pipeline.stored import stored_candidates, trial_folder
-from queueing.description import describe
 from queueing.errors import InputError, require_choice
 from queueing.files import atomic
-from queueing.network import network_policy
 from queueing.policies import POLICIES, Policy
+from queueing.policies.network import network_policy
 from queueing.simulator import simulate
+from queueing.system.description import describe
 from train.dqn_grid import GRID
 
 NETWORK = "network.safetensors"

@@ -8,8 +8,8 @@ from pipeline.report.page import write_report
 from pipeline.run import Result, Run, files_under, identity
 from pipeline.stages import dqn, select, simulate
 from pipeline.stored import stored_candidates
-from queueing.description import system_from
-from queueing.presets import preset
+from queueing.system.description import system_from
+from queueing.system.presets import preset
 
 
 def execute(run: Run) -> Result:

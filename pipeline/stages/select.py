@@ -13,8 +13,8 @@ from pipeline.run import Result, Run, files_under, identity
 from pipeline.stages import confusion, sweep
 from pipeline.stored import CANDIDATES, store_candidates
 from pipeline.wording import decision, load_warning
-from queueing.description import describe
 from queueing.files import remove, write_json
+from queueing.system.description import describe
 
 SCHEDULER = "scheduler.json"
 _SHOWN = 10

@@ -13,10 +13,10 @@ from pipeline.run import Result, Run, identity
 from pipeline.stages import dqn, select, sweep
 from pipeline.stored import stored_candidates
 from pipeline.wording import is_held_out, load_warning, saving
-from queueing.description import describe
 from queueing.errors import InputError, require_choice
-from queueing.jobs import Rows
 from queueing.policies import POLICIES, Policy
+from queueing.simulator.sorting import Rows
+from queueing.system.description import describe
 
 # Without a list of candidates, up to this many more run under pcmu alone, to set theory against simulation.
 _ALSO_RUN = 12

@@ -11,9 +11,9 @@ from pipeline.console import show_table
 from pipeline.inputs import load_system, load_table, uses_own_models
 from pipeline.run import Result, Run, identity
 from pipeline.stages import score
-from queueing.description import describe
 from queueing.errors import InputError
 from queueing.files import atomic
+from queueing.system.description import describe
 from queueing.theory import regret
 from train.features import Features
 from train.recipe import NAMED_HEADS

@@ -10,7 +10,7 @@ from pipeline.inputs import read_source, source_identity
 from pipeline.run import Result, Run
 from pipeline.wording import triage_plan
 from queueing.errors import InputError, require_choice
-from queueing.presets import preset
+from queueing.system.presets import preset
 
 
 def execute(run: Run) -> Result:

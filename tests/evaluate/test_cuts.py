@@ -9,7 +9,7 @@ from evaluate.scores import read_scores
 from evaluate.segmentation import best_splits
 from evaluate.validation import CrossValidation, fit_bins
 from queueing import JobClass, System, preset, regret
-from queueing.presets import GROUPS
+from queueing.system.presets import GROUPS
 
 
 @pytest.mark.parametrize("seed", range(25))

@@ -6,8 +6,8 @@ import pytest
 from evaluate.queue_file import read_queue
 from pipeline.run import plain
 from queueing import Cost, Distribution, InputError, preset
-from queueing.description import describe, system_from
-from queueing.presets import PRESETS
+from queueing.system.description import describe, system_from
+from queueing.system.presets import PRESETS
 
 QUEUE = """classes:
   - {group: no, label: 1, arrival_rate: 25, service_rate: 50, cost: 15}

@@ -6,7 +6,7 @@ from evaluate.accuracy import accuracy_summary, auc
 from evaluate.candidates import threshold_candidates
 from evaluate.scores import read_scores
 from queueing import InputError, System, preset
-from queueing.presets import GROUPS
+from queueing.system.presets import GROUPS
 
 
 def test_confusion_counts_match_scikit_learn(make_scores):

@@ -10,7 +10,7 @@ from evaluate.options import SelectOptions
 from evaluate.scorer import RegretScorer
 from evaluate.selection import select
 from queueing import JobClass, System, preset, regret
-from queueing.presets import GROUPS
+from queueing.system.presets import GROUPS
 
 QUICK = SelectOptions(max_bins=0, paths=0)
 TWO = preset("two_class")

@@ -8,8 +8,8 @@ from omegaconf import OmegaConf
 from evaluate.options import SelectOptions
 from pipeline.cli import _keys
 from pipeline.settings import STAGES, read_settings
-from queueing.presets import PRESETS
-from queueing.triage import CASES
+from queueing.system.presets import PRESETS
+from queueing.triage.economy import CASES
 from train.objectives import Objective
 from train.recipe import Recipe, SweepRecipe
 from train.sources import DataSource

@@ -4,9 +4,9 @@ from gymnasium.utils.env_checker import check_env
 
 from queueing import preset
 from queueing.environment import QueueEnv
-from queueing.event_loop import Server
-from queueing.network import network_policy
 from queueing.policies import make_belief
+from queueing.policies.network import network_policy
+from queueing.simulator.event_loop import Server
 
 
 def test_check_env(published):

@@ -10,7 +10,7 @@ from pathlib import Path
 import hydra
 from omegaconf import OmegaConf
 
-from queueing.presets import GROUPS
+from queueing.system.presets import GROUPS
 
 # Under these keys, the names are those of files, libraries, groups or models.
 OPEN_KEYS = ("files", "versions", "cuts", "inputs")

@@ -1,7 +1,7 @@
 import numpy as np
 
 from queueing import System, simulate
-from queueing.network import network_policy
+from queueing.policies.network import network_policy
 from train.dqn import train_dqn
 from train.dqn_grid import GRID, DqnSetting
 

@@ -5,7 +5,7 @@ import torch
 
 from evaluate.cuts import class_weights
 from queueing import preset, regret
-from queueing.presets import GROUPS
+from queueing.system.presets import GROUPS
 from train.features import Features
 from train.heads import TrainingRows, fit_heads, soft_regret
 from train.recipe import SweepRecipe

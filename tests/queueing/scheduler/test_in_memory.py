@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 from queueing import InputError, Scheduler, preset
-from queueing.event_loop import Server
-from queueing.jobs import JobSource, Sorter
-from queueing.plan import Plan
 from queueing.policies import POLICIES, make_belief
-from queueing.presets import GROUPS
+from queueing.scheduler.plan import Plan
+from queueing.simulator.event_loop import Server
+from queueing.simulator.jobs import JobSource
+from queueing.simulator.sorting import Sorter
+from queueing.system.presets import GROUPS
 
 
 @pytest.fixture

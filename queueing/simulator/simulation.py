@@ -10,15 +10,16 @@ from typing import Any
 import numba
 import numpy as np
 
-from queueing.curves import cost_curves
 from queueing.errors import InputError, require_choice, require_count
-from queueing.event_loop import Server
-from queueing.jobs import JobSource, Sorter, Workspace, deal_at_random
-from queueing.outcomes import Outcome, Simulation
 from queueing.policies import Policy, get_policy, make_belief
+from queueing.policies.curves import cost_curves
 from queueing.progress import progress
+from queueing.simulator.event_loop import Server
+from queueing.simulator.jobs import JobSource, Workspace, deal_at_random
+from queueing.simulator.outcomes import Outcome, Simulation
+from queueing.simulator.sorting import Sorter
+from queueing.simulator.tally import Totals, tally
 from queueing.system import System
-from queueing.tally import Totals, tally
 
 MAX_JOBS_PER_PATH = 10_000_000
 MAX_SERVERS = 100_000

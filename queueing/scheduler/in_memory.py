@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 from queueing.errors import InputError, is_number, suggest
 from queueing.files import read_json, write_json
 from queueing.names import name_key
-from queueing.plan import FORMAT_VERSION, Plan
 from queueing.policies import get_policy, make_belief
+from queueing.scheduler.plan import FORMAT_VERSION, Plan
 
 
 class Job(NamedTuple):

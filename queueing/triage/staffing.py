@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from queueing.errors import InputError
-from queueing.outcomes import Estimate
 from queueing.simulator import MAX_JOBS_PER_PATH, MAX_SERVERS, simulate
+from queueing.simulator.outcomes import Estimate
 from queueing.system import System
-from queueing.triage import Economy
+from queueing.triage.economy import Economy
 
 _JOBS_PER_PATH = 25_000
 

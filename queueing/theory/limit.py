@@ -8,34 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from queueing.brownian import ReflectedBrownianMotion
 from queueing.errors import InputError, require_choice
 from queueing.system import System
+from queueing.theory.ages import BY_AGE, balanced_ages
+from queueing.theory.brownian import ReflectedBrownianMotion
+from queueing.theory.flows import TRICKLE, believed_flow, nominal_classes
 
-# In the limit ages dwarf service times, so the posterior index becomes pcmu_age.
-_BY_AGE = ("pcmu_age", "posterior")
-LIMIT_POLICIES = ("pcmu", "naive", "fcfs", *_BY_AGE)
-_TRICKLE = 1e-12
-
-
-def nominal_classes(system: System, confusion: np.ndarray, nominal: Any = None) -> np.ndarray:
-    """The true class that each predicted class stands for: itself if Q is square, else its commonest."""
-    if nominal is None:
-        square = confusion.shape[-1] == len(system)
-        nominal = np.arange(len(system)) if square else (system.arrival_rates[:, None] * confusion).argmax(-2)
-    nominal = np.asarray(nominal)
-    if nominal.shape[-1:] != confusion.shape[-1:] or not np.isin(nominal, range(len(system))).all():
-        raise InputError("nominal needs one true class's position for each predicted class.")
-    return np.broadcast_to(nominal.astype(int), confusion.shape[:-2] + confusion.shape[-1:])
-
-
-def believed_flow(system: System, confusion: np.ndarray, nominal: np.ndarray) -> np.ndarray:
-    """f[k,l] = λ_k·Q[k,l]. A class that nobody is believed to land in gets a trickle of its nominal class."""
-    flow = system.arrival_rates[:, None] * confusion
-    *stack, unseen = np.nonzero(system.arrival_rates @ confusion == 0)
-    sources = nominal[(*stack, unseen)]
-    flow[(*stack, sources, unseen)] = _TRICKLE * system.arrival_rates[sources]
-    return flow
+LIMIT_POLICIES = ("pcmu", "naive", "fcfs", *BY_AGE)
 
 
 def level(system: System, confusion: Any) -> Any:
@@ -63,8 +42,8 @@ def regret(
     ages = (1 / system.service_rates) @ flow / (rates * slopes)
     if policy == "fcfs":
         ages = np.ones_like(ages)
-    elif policy not in _BY_AGE:
-        ages = ages * rates / np.maximum(system.arrival_rates @ actual, _TRICKLE * rates)
+    elif policy not in BY_AGE:
+        ages = ages * rates / np.maximum(system.arrival_rates @ actual, TRICKLE * rates)
     loads, costs = _loads_and_costs(system, actual)
     return (costs * ages**2).sum(axis=-1) / (loads * ages).sum(axis=-1) ** 2 / level(system, perfect)
 
@@ -86,7 +65,7 @@ def limit_cost(
     actual, flow, nominal = _prepare(system, confusion, believed, nominal)
     totals = np.empty(actual.shape[:-2])
     for at in np.ndindex(totals.shape):
-        ages = _ages(system, actual[at], flow[at], nominal[at], policy, workloads)
+        ages = balanced_ages(system, actual[at], flow[at], nominal[at], policy, workloads)
         totals[at] = times @ _cost_rate(system, actual[at], ages)
     return totals[()]
 
@@ -97,7 +76,7 @@ def workload_split(system: System, confusion: Any, workload: Any = 1.0) -> np.nd
     workloads = np.asarray(workload, float)
     if actual.ndim != 2 or not (np.isfinite(workloads) & (workloads >= 0)).all():
         raise InputError("workload_split takes one confusion matrix and workloads of 0 or more.")
-    ages = _ages(system, actual, flow, nominal, "pcmu", workloads.ravel())
+    ages = balanced_ages(system, actual, flow, nominal, "pcmu", workloads.ravel())
     return (ages * ((system.arrival_rates / system.service_rates) @ actual)).reshape(*workloads.shape, -1)
 
 
@@ -133,44 +112,3 @@ def _cost_rate(system: System, actual: np.ndarray, ages: np.ndarray) -> np.ndarr
     return np.sum(
         [cost(ages[:, f > 0]) @ f[f > 0] for cost, f in zip(system.costs, flows, strict=True)], axis=0
     )
-
-
-def _ages(
-    system: System,
-    actual: np.ndarray,
-    flow: np.ndarray,
-    nominal: np.ndarray,
-    policy: str,
-    workloads: np.ndarray,
-) -> np.ndarray:
-    """The ages, workload by predicted class, at which all indices agree."""
-    loads = (system.arrival_rates / system.service_rates) @ actual
-    used = np.flatnonzero(loads > 0)
-    ages = np.zeros((len(workloads), len(loads)))
-    if policy == "fcfs" or not workloads.any():
-        return ages + workloads[:, None] / loads.sum()
-    low, high = 1e-4 * workloads[workloads > 0].min() / loads.sum(), 2 * workloads.max() / loads[used].min()
-    grid = np.append(0, np.geomspace(low, high, int(200 * np.log10(high / low))))
-    rates, slopes = flow.sum(axis=0), np.array([cost.slope(grid) for cost in system.costs])
-    mix = np.eye(len(system))[nominal] if policy == "naive" else (flow / rates).T
-    indices = (mix * (rates / ((1 / system.service_rates) @ flow))[:, None])[used] @ slopes
-    # A slight tilt makes flat stretches of an index, as under a linear cost, invertible.
-    steps = np.arange(len(grid))
-    indices = np.maximum.accumulate(indices, axis=1) * (1 + 1e-13 * steps) + 1e-200 * steps
-    # A queue-length rule takes N/λ̃ for the age, and so misjudges it when it misjudges λ̃.
-    stretch = np.ones(len(used)) if policy in _BY_AGE else rates[used] / (system.arrival_rates @ actual)[used]
-
-    def ages_at(index: np.ndarray) -> np.ndarray:
-        return np.transpose([np.interp(index, curve, grid) for curve in indices]) * stretch
-
-    # Between neighbouring knots every age is linear in the index: bisect to them, then interpolate.
-    knots = np.unique(indices)
-    below, above = np.zeros(len(workloads), int), np.full(len(workloads), len(knots) - 1)
-    while (above - below > 1).any():
-        middle = (below + above) // 2
-        over = ages_at(knots[middle]) @ loads[used] > workloads
-        below, above = np.where(over, below, middle), np.where(over, middle, above)
-    start, rise = ages_at(knots[below]), ages_at(knots[above]) - ages_at(knots[below])
-    share = (workloads - start @ loads[used]) / np.maximum(rise @ loads[used], 1e-300)
-    ages[:, used] = start + share[:, None] * rise
-    return ages

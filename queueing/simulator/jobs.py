@@ -1,12 +1,10 @@
-"""Draw the jobs of a block of sample paths, and sort them into queues."""
+"""Draw the jobs of a block of sample paths."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from queueing.compiled import kernel
-from queueing.errors import InputError
 from queueing.system import System
 
 
@@ -82,43 +80,6 @@ def deal_at_random(jobs: Jobs, servers: int, random: np.random.Generator) -> Job
     return Jobs(starts, *(values[order] for values in jobs[1:]))
 
 
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """Labelled rows to draw jobs from: each row's true class and predicted class, by position."""
-
-    true_class: Any
-    predicted_class: Any
-
-
-class Sorter:
-    """Gives each job its predicted class, from a confusion matrix or from rows."""
-
-    def __init__(self, system: System, actual: Any, queues: int) -> None:
-        self._rows = isinstance(actual, Rows)
-        if self._rows:
-            true, predicted = np.asarray(actual.true_class), np.asarray(actual.predicted_class)
-            covered = np.array_equal(np.unique(true), np.arange(len(system)))
-            if not covered or true.shape != predicted.shape or not np.isin(predicted, range(queues)).all():
-                raise InputError("Rows need every true class, and a believed predicted class for each row.")
-            self._targets = predicted[np.argsort(true, kind="stable")].astype(np.uint16)
-            self._edges = np.append(0, np.bincount(true).cumsum())
-            return
-        matrix = system.check_confusion(actual)
-        if matrix.shape != (len(system), queues):
-            raise InputError("The believed and actual confusion matrices need the same predicted classes.")
-        possible = (matrix > 0).sum(axis=1)
-        targets = np.argsort(matrix == 0, axis=1, kind="stable")[:, : possible.max()]
-        self._edges = np.take_along_axis(matrix, targets, axis=1).cumsum(axis=1)
-        self._edges[np.arange(possible.max()) >= possible[:, None] - 1] = np.inf
-        self._targets = np.ascontiguousarray(targets, np.uint16)
-
-    def queues(self, jobs: Jobs, space: Workspace | None = None) -> np.ndarray:
-        queue = (space or Workspace()).array("queue", len(jobs.luck), np.uint16)
-        sort = _sort_by_rows if self._rows else _sort_by_matrix
-        sort(jobs.true_class, jobs.luck, self._edges, self._targets, queue)
-        return queue
-
-
 def _alias_table(chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Walker's method: slot k yields alias[k, 0] with probability keep[k], and else alias[k, 1]."""
     keep, alias = (
@@ -171,27 +132,3 @@ def _pick_classes(
         slot = np.uint32(point)
         true[job] = k = alias[slot, np.uint8(point - slot >= keep[slot])]
         work[job] *= mean_work[k]
-
-
-@kernel
-def _sort_by_matrix(
-    true: np.ndarray, luck: np.ndarray, edges: np.ndarray, targets: np.ndarray, queue: np.ndarray
-) -> None:
-    if edges.shape[1] == 2:
-        for job in range(len(true)):
-            queue[job] = targets[true[job], np.uint8(luck[job] >= edges[true[job], 0])]
-        return
-    for job in range(len(true)):
-        passed = 0
-        for edge in range(edges.shape[1] - 1):
-            passed += luck[job] >= edges[true[job], edge]
-        queue[job] = targets[true[job], passed]
-
-
-@kernel
-def _sort_by_rows(
-    true: np.ndarray, luck: np.ndarray, edges: np.ndarray, targets: np.ndarray, queue: np.ndarray
-) -> None:
-    for job in range(len(true)):
-        first = edges[true[job]]
-        queue[job] = targets[first + int(luck[job] * (edges[true[job] + 1] - first))]

@@ -4,73 +4,22 @@ They know no policy: `_note` and `_choose` are bound to one when a loop is compi
 unsigned, which spares numba's test for a negative index.
 """
 
-import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from queueing.compiled import inlined, kernel, part
-from queueing.jobs import Jobs, Workspace
 from queueing.policies import Belief, Policy
+from queueing.policies.policy import JointPolicy
+from queueing.policies.queue_state import Lines
+from queueing.simulator.jobs import Jobs, Workspace
+from queueing.simulator.slowdown import Slowdown, finish_time, work_done
 from queueing.system import System
 
 _ONE = np.uint64(1)
 _TABULATED_LENGTHS = 64
-
-
-class Lines(NamedTuple):
-    """The state of the queues. `head` is each queue's oldest unfinished job, arrived or not."""
-
-    length: np.ndarray
-    head: np.ndarray
-    noted: np.ndarray  # the last index of a length-only policy
-    by_length: np.ndarray  # that index for each queue and short length, NaN until it is needed
-    behind: np.ndarray  # per job: the next job of its queue
-    received: np.ndarray  # per job: time in service
-    arrival: np.ndarray
-    scratch: np.ndarray
-    stop: np.ndarray  # another thread sets stop[0] to end the run
-
-
-class Slowdown(NamedTuple):
-    """Class k is served at speed 1 − slope[k]·min(t, knee[k]). Empty arrays mean constant speed."""
-
-    slope: np.ndarray
-    knee: np.ndarray
-
-    @classmethod
-    def of(cls, system: System) -> "Slowdown":
-        if not system.service_shift:
-            return cls(np.empty(0), np.empty(0))
-        slope = np.array(system.service_shift.decline) / system.service_rates
-        return cls(slope, (1 - system.service_shift.floor) / np.where(slope > 0, slope, np.inf))
-
-
-@inlined
-def work_by(slowdown: Slowdown, k: int, time: float) -> float:
-    """The work that could be done on class k from 0 to `time`."""
-    ramp = min(time, slowdown.knee[k])
-    return time - slowdown.slope[k] * ramp * (time - ramp / 2)
-
-
-@inlined
-def finish_time(slowdown: Slowdown, k: int, now: float, work: float) -> float:
-    if len(slowdown.slope) == 0:
-        return now + work
-    slope, knee = slowdown.slope[k], slowdown.knee[k]
-    target, by_knee = work_by(slowdown, k, now) + work, work_by(slowdown, k, knee)
-    if target >= by_knee:
-        return max(now, knee + (target - by_knee) / (1 - slope * knee))
-    return max(now, 2 * target / (1 + math.sqrt(1 - 2 * slope * target)))
-
-
-@inlined
-def work_done(slowdown: Slowdown, k: int, start: float, end: float) -> float:
-    return (
-        end - start if len(slowdown.slope) == 0 else work_by(slowdown, k, end) - work_by(slowdown, k, start)
-    )
 
 
 _index: Any = None
@@ -213,10 +162,6 @@ def _replace_least(heap: np.ndarray, value: float) -> None:
         heap[parent] = heap[child]
         parent, child = child, 2 * child + 1
     heap[parent] = value
-
-
-class JointPolicy(Policy):
-    """Its function is `choose(belief, lines, now)`, which sees all queues and returns a non-empty one."""
 
 
 @cache

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from queueing.description import describe, system_from
 from queueing.errors import InputError, is_number, require_choice, suggest
 from queueing.names import label_key
 from queueing.policies import POLICIES
 from queueing.system import System
+from queueing.system.description import describe, system_from
 
 FORMAT_VERSION = 1
 

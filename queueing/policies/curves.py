@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from queueing.compiled import inlined
-from queueing.costs import Cost
 from queueing.system import System
+from queueing.system.costs import Cost
 
 _LINEAR, _SQUARE, _POWERS, _TABLE = range(4)
 _DECADES, _PER_DECADE = 14, 200

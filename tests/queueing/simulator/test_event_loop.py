@@ -6,9 +6,10 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 from queueing import Policy, preset
-from queueing.event_loop import Server
-from queueing.jobs import JobSource, Sorter
 from queueing.policies import POLICIES, make_belief
+from queueing.simulator.event_loop import Server
+from queueing.simulator.jobs import JobSource
+from queueing.simulator.sorting import Sorter
 
 
 def plain_index(name, system, confusion):

@@ -1,4 +1,4 @@
-"""A queueing system: its true job classes, and how their rates change over time."""
+"""A queueing system: one stream of jobs, made of true classes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -7,78 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from queueing.costs import ConvexCost, Cost
-from queueing.distributions import Distribution
 from queueing.errors import InputError, require_positive
-from queueing.names import NON_TOXIC, TOXIC, label_key, name_key, tidy
+from queueing.names import NON_TOXIC, TOXIC, name_key, tidy
+from queueing.system.classes import JobClass, class_name
+from queueing.system.costs import ConvexCost, Cost
+from queueing.system.distributions import Distribution
+from queueing.system.rate_shifts import ArrivalShift, ServiceShift
 
 MAX_CLASSES = 500
-
-
-def class_name(group: object, label: object) -> str:
-    word = {TOXIC: "toxic", NON_TOXIC: "non-toxic"}.get(label_key(label), tidy(label))
-    return f"{tidy(group)}/{word}" if tidy(group) else word
-
-
-@dataclass(frozen=True)
-class JobClass:
-    """A true class k, with λ_k, μ_k and C_k. A plain number c as `cost` means c·t²/2."""
-
-    label: str | int
-    arrival_rate: float
-    service_rate: float
-    cost: float | Cost | ConvexCost
-    group: str | None = None
-    service: Distribution = field(default_factory=Distribution)
-
-    def __post_init__(self) -> None:
-        if not tidy(self.label):
-            raise InputError("label is empty. Name the class.")
-        for key in ("arrival_rate", "service_rate"):
-            require_positive(key, getattr(self, key))
-            if not 1e-12 <= getattr(self, key) <= 1e12:
-                raise InputError(
-                    f"{key} {getattr(self, key)} is outside 1e-12 to 1e12. Use another time unit."
-                )
-        if not isinstance(self.cost, Cost | ConvexCost):
-            object.__setattr__(self, "cost", Cost.quadratic(self.cost))
-
-    @property
-    def key(self) -> tuple[str, str]:
-        return name_key(self.group), label_key(self.label)
-
-
-@dataclass(frozen=True)
-class ArrivalShift:
-    """λ_k(t) = max(floor·λ_k, λ_k + amplitude·sin(frequency·t)), as in Appendix A."""
-
-    amplitude: float
-    frequency: float
-    floor: float = 0.5
-
-    def __post_init__(self) -> None:
-        for key in ("amplitude", "frequency", "floor"):
-            require_positive(key, getattr(self, key), or_zero=True)
-        if self.floor > 1:
-            raise InputError(f"floor is a share of the base rate, at most 1, not {self.floor}.")
-
-    def rate(self, base: np.ndarray, time: np.ndarray) -> np.ndarray:
-        return np.maximum(self.floor * base, base + self.amplitude * np.sin(self.frequency * time))
-
-
-@dataclass(frozen=True)
-class ServiceShift:
-    """μ_k(t) = max(floor·μ_k, μ_k − decline_k·t), as in Appendix A."""
-
-    decline: Sequence[float]
-    floor: float
-
-    def __post_init__(self) -> None:
-        for value in self.decline:
-            require_positive("decline", value, or_zero=True)
-        require_positive("floor", self.floor)
-        if self.floor > 1:
-            raise InputError(f"floor is a share of the base rate, at most 1, not {self.floor}.")
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 from queueing import ReflectedBrownianMotion, System, level
-from queueing.staffing import ReviewFloor
-from queueing.triage import CASES, Economy, Levels, Triage
+from queueing.triage.economy import CASES, Economy
+from queueing.triage.levels import Levels, Triage
+from queueing.triage.staffing import ReviewFloor
 
 
 def sample(rows, seed=0):

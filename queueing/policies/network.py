@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from queueing.compiled import inlined
-from queueing.event_loop import JointPolicy, Lines
-from queueing.policies import Belief
+from queueing.policies.belief import Belief
+from queueing.policies.policy import JointPolicy
+from queueing.policies.queue_state import Lines
 
 
 def network_policy(layers: Sequence[tuple[np.ndarray, np.ndarray]], name: str = "dqn") -> JointPolicy:

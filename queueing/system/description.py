@@ -5,11 +5,13 @@ from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any
 
-from queueing.costs import Cost
-from queueing.distributions import Distribution
 from queueing.errors import InputError, suggest
 from queueing.names import name_key, tidy
-from queueing.system import MAX_CLASSES, ArrivalShift, JobClass, ServiceShift, System
+from queueing.system.classes import JobClass
+from queueing.system.costs import Cost
+from queueing.system.definition import MAX_CLASSES, System
+from queueing.system.distributions import Distribution
+from queueing.system.rate_shifts import ArrivalShift, ServiceShift
 
 SYSTEM_KEYS = ("horizon", "arrivals", "arrival_shift", "service_shift")
 

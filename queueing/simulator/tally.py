@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from queueing.compiled import kernel
-from queueing.curves import Curves, curve
-from queueing.jobs import Jobs
+from queueing.policies.curves import Curves, curve
+from queueing.simulator.jobs import Jobs
 
 # Waits are counted in 16 bins to each doubling, found from the top 16 bits of the float.
 _SHIFT, _BINS, _FIRST_BIN = 48, 512, (1023 - 10) * 16

@@ -1,0 +1,30 @@
+"""The flow of each true class into each predicted class, as a policy believes it to be."""
+
+from typing import Any
+
+import numpy as np
+
+from queueing.errors import InputError
+from queueing.system import System
+
+TRICKLE = 1e-12
+
+
+def nominal_classes(system: System, confusion: np.ndarray, nominal: Any = None) -> np.ndarray:
+    """The true class that each predicted class stands for: itself if Q is square, else its commonest."""
+    if nominal is None:
+        square = confusion.shape[-1] == len(system)
+        nominal = np.arange(len(system)) if square else (system.arrival_rates[:, None] * confusion).argmax(-2)
+    nominal = np.asarray(nominal)
+    if nominal.shape[-1:] != confusion.shape[-1:] or not np.isin(nominal, range(len(system))).all():
+        raise InputError("nominal needs one true class's position for each predicted class.")
+    return np.broadcast_to(nominal.astype(int), confusion.shape[:-2] + confusion.shape[-1:])
+
+
+def believed_flow(system: System, confusion: np.ndarray, nominal: np.ndarray) -> np.ndarray:
+    """f[k,l] = λ_k·Q[k,l]. A class that nobody is believed to land in gets a trickle of its nominal class."""
+    flow = system.arrival_rates[:, None] * confusion
+    *stack, unseen = np.nonzero(system.arrival_rates @ confusion == 0)
+    sources = nominal[(*stack, unseen)]
+    flow[(*stack, sources, unseen)] = TRICKLE * system.arrival_rates[sources]
+    return flow
