@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from evaluate.decoding import find_encoding, read_bytes
+from evaluate.reader.decoding import find_encoding, read_bytes
 from evaluate.review_log import estimate_rates
 from queueing.errors import InputError, require_positive
 from queueing.system import System

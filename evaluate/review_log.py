@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from evaluate.reader import read_table
+from evaluate.reader.times import durations, instants, unit_seconds
 from evaluate.scores import match_classes, match_groups, require_every_class
-from evaluate.times import durations, instants, unit_seconds
 from queueing.errors import InputError
 from queueing.system import System
 

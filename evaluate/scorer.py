@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from evaluate.candidates import threshold_candidates
 from evaluate.scores import read_scores
+from evaluate.selection.candidates import threshold_candidates
 from queueing.errors import InputError
 from queueing.names import NON_TOXIC, TOXIC, label_key
 from queueing.system import System

@@ -8,8 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from evaluate.reader import read_table
-from evaluate.table import Table
+from evaluate.reader import Table, read_table
 from queueing.errors import InputError, suggest
 from queueing.names import NON_TOXIC, TOXIC, label_key, name_key
 from queueing.scheduler.plan import probability

@@ -4,8 +4,8 @@ from importlib.util import find_spec
 
 import pandas as pd
 
-from evaluate.candidates import check_thresholds
-from evaluate.table import header_key
+from evaluate.reader import header_key
+from evaluate.selection.candidates import check_thresholds
 from pipeline.console import warn
 from pipeline.inputs import load_system, queue_name, uses_own_models
 from pipeline.models import load_comments, trained_models, unscored_models, usable_models

@@ -4,11 +4,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from evaluate.candidates import Candidate, threshold_candidates
-from evaluate.published import published_candidates
 from evaluate.queue_file import read_queue
-from evaluate.savings import affordable_paths
 from evaluate.scores import ScoreTable, read_scores
+from evaluate.selection.candidates import Candidate, threshold_candidates
+from evaluate.selection.published import published_candidates
+from evaluate.selection.savings import affordable_paths
 from pipeline.run import Run, file_digest, identity
 from pipeline.stages import score
 from queueing.errors import InputError

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from evaluate.savings import affordable_paths
+from evaluate.selection.savings import affordable_paths
 from pipeline.settings import Settings
 from queueing.policies import POLICIES
 from queueing.policies.network import network_policy

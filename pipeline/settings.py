@@ -6,7 +6,7 @@ import typing
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
-from evaluate.options import SelectOptions
+from evaluate.selection import SelectOptions
 from queueing.errors import InputError, is_number, require_choice, require_count, require_positive, suggest
 from queueing.system.presets import PRESETS
 from queueing.triage.economy import Economy

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from evaluate.candidates import Candidate
+from evaluate.selection.candidates import Candidate
 from pipeline.run import FORMAT_VERSION, Run, plain
 from queueing.files import read_json, write_json
 from queueing.scheduler.plan import Route

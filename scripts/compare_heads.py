@@ -11,8 +11,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from evaluate.options import SelectOptions
-from evaluate.selection import select
+from evaluate.selection import SelectOptions, select
 from queueing import preset
 from queueing.scheduler.plan import probability
 from train.features import Features

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from evaluate.published import published_candidates
+from evaluate.selection.published import published_candidates
 from queueing import preset
 
 ROOT = Path(__file__).parents[1]

@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from evaluate.reader import read_table
-from evaluate.table import Table, header_key
+from evaluate.reader import Table, header_key, read_table
 from queueing.errors import InputError, require_count
 from queueing.system.presets import GROUPS
 

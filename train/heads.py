@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from evaluate.cuts import class_weights
+from evaluate.selection.cuts import class_weights
 from queueing.progress import progress
 from queueing.system import System
 from train.recipe import SweepRecipe

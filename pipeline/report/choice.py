@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from evaluate.candidates import Candidate
+from evaluate.selection.candidates import Candidate
 from pipeline.report.charts import Chart, Series
 from pipeline.report.contents import Listing, Results
 from queueing.theory import regret

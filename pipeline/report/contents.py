@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from evaluate.candidates import Candidate
+from evaluate.selection.candidates import Candidate
 from pipeline.run import Result
 from queueing.system import System
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from evaluate.candidates import shares
+from evaluate.selection.candidates import shares
 from pipeline.console import show_table
 from pipeline.exports import file_name, write_csv
 from pipeline.inputs import load_candidates, load_system, source_identity

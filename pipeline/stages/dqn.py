@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from safetensors.numpy import load_file, save_file
 
-from evaluate.candidates import Candidate
-from evaluate.comparison import compare
+from evaluate.selection.candidates import Candidate
+from evaluate.selection.comparison import compare
 from pipeline.checks import require_rl_extra
 from pipeline.console import show_table
 from pipeline.inputs import load_system

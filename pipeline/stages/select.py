@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from evaluate.profiles import profiles
-from evaluate.selection import Workings, decide
+from evaluate.selection.decision import decide
+from evaluate.selection.profiles import profiles
+from evaluate.selection.results import Workings
 from pipeline import inputs
 from pipeline.console import cell, say, show_table, warn
 from pipeline.run import Result, Run, files_under, identity

@@ -3,9 +3,9 @@
 from dataclasses import replace
 from pathlib import Path
 
-from evaluate.candidates import Candidate, queues_of
-from evaluate.comparison import compare
-from evaluate.savings import simulate_savings
+from evaluate.selection.candidates import Candidate, queues_of
+from evaluate.selection.comparison import compare
+from evaluate.selection.savings import simulate_savings
 from pipeline import inputs
 from pipeline.checks import check_policies
 from pipeline.console import say, show_table, warn

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from evaluate.candidates import Candidate, count_splits, shares, threshold_name, threshold_routes
 from evaluate.scores import ScoreTable, read_scores
+from evaluate.selection.candidates import Candidate, count_splits, shares, threshold_name, threshold_routes
 from pipeline.console import show_table
 from pipeline.inputs import load_system, load_table, uses_own_models
 from pipeline.run import Result, Run, identity

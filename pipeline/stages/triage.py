@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
+from evaluate.reader import header_key
 from evaluate.scores import base_model
-from evaluate.table import header_key
-from evaluate.triage_design import Search, design_triage
+from evaluate.triage import Search, design_triage
 from pipeline.console import say, show_table, warn
 from pipeline.inputs import read_source, source_identity
 from pipeline.run import Result, Run

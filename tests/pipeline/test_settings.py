@@ -5,7 +5,7 @@ import hydra
 import pytest
 from omegaconf import OmegaConf
 
-from evaluate.options import SelectOptions
+from evaluate.selection import SelectOptions
 from pipeline.cli import _keys
 from pipeline.settings import STAGES, read_settings
 from queueing.system.presets import PRESETS

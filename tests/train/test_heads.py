@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import torch
 
-from evaluate.cuts import class_weights
+from evaluate.selection.cuts import class_weights
 from queueing import preset, regret
 from queueing.system.presets import GROUPS
 from train.features import Features

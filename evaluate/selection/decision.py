@@ -2,68 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
 
-import pandas as pd
-
-from evaluate.candidates import Candidate, threshold_candidates
-from evaluate.options import SelectOptions
 from evaluate.queue_file import read_queue
-from evaluate.ranking import Ranked, in_order, over_seeds, rank, verdict
-from evaluate.savings import Saving, affordable_paths, choose_policy, simulate_savings
 from evaluate.scores import ScoreTable, Source, base_model, read_scores
-from evaluate.uncertainty import Sensitivity, sensitivities
-from evaluate.validation import THREADS, CrossValidation, Validated
+from evaluate.selection.candidates import Candidate, threshold_candidates
+from evaluate.selection.options import SelectOptions
+from evaluate.selection.ranking import in_order, over_seeds, rank, verdict
+from evaluate.selection.results import Recommendation, Selection, Workings
+from evaluate.selection.savings import affordable_paths, choose_policy, simulate_savings
+from evaluate.selection.uncertainty import sensitivities
+from evaluate.selection.validation import THREADS, CrossValidation, Validated
 from queueing.progress import progress
-from queueing.scheduler import Scheduler
 from queueing.scheduler.plan import Plan
 from queueing.system import System
-
-
-@dataclass(frozen=True)
-class Recommendation:
-    """`cuts` are by group. `policy_costs` are the cross-validated costs that chose `policy`."""
-
-    candidate: str
-    model: str
-    policy: str
-    cuts: dict[str, tuple[float, ...]]
-    cv_regret: float | None
-    policy_costs: dict[str, float]
-    savings: dict[str, Saving]
-
-
-@dataclass(frozen=True, eq=False)
-class Workings:
-    """What the pipeline stores beside a selection. Not part of the public interface."""
-
-    plan: Plan
-    roles: dict[str, Candidate]
-    candidates: list[Candidate]
-    validated: dict[str, Validated]
-
-
-@dataclass(frozen=True, eq=False)
-class Selection:
-    """`selected` is the paper's choice: least validation regret among the threshold candidates."""
-
-    selected: str
-    recommended: Recommendation
-    candidates: list[Ranked]
-    verdict: list[str]
-    sensitivity: list[Sensitivity]
-    seeds: list[dict[str, Any]]
-    notes: list[str]
-    workings: Workings = field(repr=False)
-
-    def table(self) -> pd.DataFrame:
-        return pd.DataFrame(map(asdict, self.candidates)).set_index("name")
-
-    def scheduler(self) -> Scheduler:
-        """An empty scheduler that follows the recommendation."""
-        return Scheduler(self.workings.plan)
 
 
 def select(

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from evaluate.candidates import Candidate, queues_of
-from evaluate.cuts import class_weights
 from evaluate.scores import ScoreTable
+from evaluate.selection.candidates import Candidate, queues_of
+from evaluate.selection.cuts import class_weights
 from queueing.system import System
 
 # How each parameter's factor acts on a class's load and on its cost flow.

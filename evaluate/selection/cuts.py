@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from evaluate.candidates import cross_count
 from evaluate.scores import Sample
-from evaluate.segmentation import best_splits
+from evaluate.selection.candidates import cross_count
+from evaluate.selection.segmentation import best_splits
 from queueing.system import System
 from queueing.theory import quadratic_stand_in
 

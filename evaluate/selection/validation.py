@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evaluate.candidates import Candidate, bin_routes, count_splits, cross_count, queues_of, shares
-from evaluate.cuts import METHODS, Histogram, by_class, class_weights, group_histograms, smooth
 from evaluate.scores import ScoreTable
+from evaluate.selection.candidates import Candidate, bin_routes, count_splits, cross_count, queues_of, shares
+from evaluate.selection.cuts import METHODS, Histogram, by_class, class_weights, group_histograms, smooth
 
 # Rows borrowed from all groups to steady one group's thin bins.
 _BORROWED = (0, 30, 300)

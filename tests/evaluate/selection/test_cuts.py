@@ -3,11 +3,11 @@ import itertools
 import numpy as np
 import pytest
 
-from evaluate.candidates import threshold_candidates
-from evaluate.profiles import THRESHOLDS, regret_by_threshold
 from evaluate.scores import read_scores
-from evaluate.segmentation import best_splits
-from evaluate.validation import CrossValidation, fit_bins
+from evaluate.selection.candidates import threshold_candidates
+from evaluate.selection.profiles import THRESHOLDS, regret_by_threshold
+from evaluate.selection.segmentation import best_splits
+from evaluate.selection.validation import CrossValidation, fit_bins
 from queueing import JobClass, System, preset, regret
 from queueing.system.presets import GROUPS
 

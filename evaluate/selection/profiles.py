@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from evaluate.candidates import cross_count, shares
 from evaluate.scores import ScoreTable
-from evaluate.validation import THREADS, Validated
+from evaluate.selection.candidates import cross_count, shares
+from evaluate.selection.validation import THREADS, Validated
 from queueing.theory import regret
 
 THRESHOLDS = np.r_[0.001, 0.003, 0.01, np.arange(1, 40) / 40, 0.99, 0.997, 0.999]

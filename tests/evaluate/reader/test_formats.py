@@ -4,8 +4,7 @@ import random
 import pandas as pd
 import pytest
 
-from evaluate import reader
-from evaluate.reader import read_table
+from evaluate.reader import delimited, read_table, records
 from queueing import InputError
 
 FRAME = pd.DataFrame(
@@ -52,7 +51,7 @@ def test_files_as_people_save_them(tmp_path, way):
 
 
 def test_the_quick_path_agrees_with_the_careful_one(tmp_path, monkeypatch):
-    chance, quick, taken = random.Random(0), reader._read_regular, []
+    chance, quick, taken = random.Random(0), delimited._read_regular, []
 
     def outcome(path):
         try:
@@ -68,9 +67,11 @@ def test_the_quick_path_agrees_with_the_careful_one(tmp_path, monkeypatch):
             separator.join, [["Titré"], [], ["score", "other", " label"], *rows][chance.randrange(3) :]
         )
         (path := tmp_path / "table").write_bytes((end.join(lines) + end * chance.randrange(2)).encode())
-        monkeypatch.setattr(reader, "_read_regular", lambda *given: taken.append(quick(*given)) or taken[-1])
+        monkeypatch.setattr(
+            delimited, "_read_regular", lambda *given: taken.append(quick(*given)) or taken[-1]
+        )
         found = outcome(path)
-        monkeypatch.setattr(reader, "_read_regular", lambda *given: None)
+        monkeypatch.setattr(delimited, "_read_regular", lambda *given: None)
         assert found == outcome(path), path.read_bytes()
     assert sum(map(bool, taken)) > 100
 
@@ -121,6 +122,6 @@ def test_limits(tmp_path, monkeypatch):
         sparse.truncate(5 * 2**30)
     with pytest.raises(InputError, match="over the limit of 4,096 MiB"):
         read(tmp_path / "huge.csv")
-    monkeypatch.setattr(reader, "MAX_ROWS", 3)
+    monkeypatch.setattr(records, "MAX_ROWS", 3)
     with pytest.raises(InputError, match="over the limit of 3 rows"):
         read(FRAME)

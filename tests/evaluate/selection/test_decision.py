@@ -6,9 +6,8 @@ import pytest
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 
-from evaluate.options import SelectOptions
 from evaluate.scorer import RegretScorer
-from evaluate.selection import select
+from evaluate.selection import SelectOptions, select
 from queueing import JobClass, System, preset, regret
 from queueing.system.presets import GROUPS
 

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from evaluate.table import Table
+from evaluate.reader.table import Table
 from queueing.errors import InputError, require_choice
 from queueing.names import name_key
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from evaluate.candidates import Candidate
 from evaluate.scores import ScoreTable
-from evaluate.uncertainty import Bootstrap
+from evaluate.selection.candidates import Candidate
+from evaluate.selection.uncertainty import Bootstrap
 from queueing.system import System
 from queueing.theory import regret
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from evaluate.candidates import Candidate
+from evaluate.selection.candidates import Candidate
 from queueing.policies import Policy
 from queueing.simulator import Arm, simulate
 from queueing.simulator.sorting import Rows

@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import io
 import re
 import zlib
 from pathlib import Path
@@ -60,3 +61,8 @@ def find_encoding(data: bytes, path: Path) -> str:
             return "cp1252"
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: not text in one known encoding. Save it as UTF-8.") from error
+
+
+def as_text(data: bytes, encoding: str) -> io.TextIOWrapper:
+    """A stream of lines, with their ends as they are."""
+    return io.TextIOWrapper(io.BytesIO(data), encoding, newline="")

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from evaluate.candidates import Candidate, shares
-from evaluate.validation import Validated
+from evaluate.selection.candidates import Candidate, shares
+from evaluate.selection.validation import Validated
 from queueing.simulator import Arm, simulate
 from queueing.system import System
 

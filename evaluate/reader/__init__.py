@@ -1,0 +1,6 @@
+"""The one reader for every table: delimited text, JSON Lines, Parquet and .xlsx, plain or gzipped."""
+
+from evaluate.reader.formats import read_table
+from evaluate.reader.table import Table, header_key
+
+__all__ = ["Table", "header_key", "read_table"]

@@ -1,0 +1,77 @@
+"""CSV, TSV and other delimited text."""
+
+import csv
+import functools
+import itertools
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from evaluate.reader.decoding import as_text
+from evaluate.reader.records import (
+    HEADER_SEARCH_ROWS,
+    Wanted,
+    collect,
+    find_header,
+)
+from queueing.errors import InputError
+
+
+def read_delimited(
+    path: Path, data: bytes, encoding: str, needed: Wanted
+) -> tuple[pd.DataFrame, list[str], str]:
+    """The needed columns, all headers, and the separator."""
+    csv.field_size_limit(2**31 - 1)
+    head = list(itertools.islice(as_text(data, encoding), HEADER_SEARCH_ROWS))
+    # On a tie the header with most cells wins, so a file without our columns still shows its own.
+    separator = max(",;\t|", key=lambda mark: find_header(csv.reader(head, delimiter=mark), needed)[0])
+    start = find_header(csv.reader(head, delimiter=separator), needed)[1]
+    records = _split_records(path, as_text(data, encoding), separator, start)
+    regular = encoding == "utf-8" and _read_regular(data, head[: start + 1], separator, needed)
+    return *(regular or collect(path, records, start, needed)), separator
+
+
+def _read_regular(
+    data: bytes, head: list[str], separator: str, needed: Wanted
+) -> tuple[pd.DataFrame, list[str]] | None:
+    """Arrow's reader, which is far quicker. Quotes and short, long or blank rows are left to `collect`."""
+    import pyarrow.compute as pc
+    import pyarrow.csv as arrow_csv
+
+    headers = next(csv.reader(head[-1:], delimiter=separator, skipinitialspace=True), [])
+    keep = [str(position) for position, header in enumerate(headers) if needed(header)]
+    if not keep or b'"' in data:
+        return None
+    try:
+        table = arrow_csv.read_csv(
+            pa.py_buffer(data)[len("".join(head).encode()) :],
+            arrow_csv.ReadOptions(column_names=list(map(str, range(len(headers))))),
+            arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
+            arrow_csv.ConvertOptions(
+                include_columns=keep, column_types=dict.fromkeys(keep, pa.large_string())
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if pc.any(functools.reduce(pc.and_, (pc.equal(pc.utf8_trim_whitespace(c), "") for c in table))).as_py():
+        return None
+    cells = {key: pd.arrays.ArrowStringArray(pc.utf8_ltrim(table[key], " ")) for key in keep}
+    frame = pd.DataFrame(cells, index=len(head) + 1 + np.arange(len(table)))
+    return frame.set_axis([headers[int(key)] for key in keep], axis=1), headers
+
+
+def _split_records(path: Path, lines: Iterable[str], separator: str, start: int) -> Iterator[list[str]]:
+    records = csv.reader(lines, delimiter=separator, strict=True, skipinitialspace=True)
+    last_line = 0
+    try:
+        for record in itertools.islice(records, start, None):
+            last_line = records.line_num
+            yield record
+    except csv.Error as error:
+        raise InputError(
+            f"{path}, line {last_line + 1}: a quoted cell is not closed properly ({error}). "
+            "Put the whole cell in quotes and double the quotes inside it."
+        ) from error
