@@ -15,7 +15,7 @@ from pipeline.training_plan import planned_models, planned_objectives
 from queueing.errors import InputError, require_choice, suggest
 from queueing.names import name_key
 from queueing.policies import POLICIES
-from train.recipe import CHECKPOINT, require_resumable, unfinished_identity
+from train.fine_tuning.recipe import CHECKPOINT, require_resumable, unfinished_identity
 
 _NEED_QUEUE = {"confusion", "sweep", "select", "dqn", "simulate"}
 

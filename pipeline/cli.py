@@ -17,7 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from pipeline.arguments import MULTIRUN_FLAGS, how_to_resume, prepare_arguments, setting_key
 from queueing.errors import InputError, suggest
-from train.signals import Interrupted
+from train.cluster.signals import Interrupted
 
 
 @hydra.main(config_path="pkg://conf", config_name="config", version_base="1.3")
@@ -26,7 +26,7 @@ def launch(config: DictConfig) -> None:
     from pipeline.run import Run
     from pipeline.settings import read_settings
     from pipeline.stages import run_stages
-    from train.workers import lead
+    from train.cluster.workers import lead
 
     context = HydraConfig.get()
     given = frozenset(map(setting_key, context.overrides.task))

@@ -13,7 +13,7 @@ from pipeline.arguments import how_to_resume
 from pipeline.console import say
 from queueing.errors import InputError
 from queueing.progress import progress
-from train.processes import LOST_PROCESS
+from train.cluster.processes import LOST_PROCESS
 
 _MOST_LISTED = 12
 _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 1.0, 30.0

@@ -25,7 +25,7 @@ from pipeline.resources import fit_resources
 from pipeline.run import Run
 from pipeline.settings import read_settings
 from queueing.errors import InputError
-from train.requeues import LOCAL_COUNT
+from train.cluster.requeues import LOCAL_COUNT
 
 _NUMBERS = ("seed", "dqn.setting")
 _FIRST_PORT, _PORTS = 20_000, 10_000

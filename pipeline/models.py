@@ -6,9 +6,9 @@ from pipeline.console import warn
 from pipeline.run import RESULT, Result, Run, file_digest, identity
 from pipeline.settings import convert
 from queueing.errors import InputError
-from train.comments import Comments
-from train.recipe import recorded
-from train.sources import DataSource
+from train.data.comments import Comments
+from train.data.sources import DataSource
+from train.fine_tuning.recipe import recorded
 
 
 def trained_models(run: Run) -> dict[str, Result]:

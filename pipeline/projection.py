@@ -14,12 +14,12 @@ from queueing.policies import POLICIES
 from queueing.policies.network import network_policy
 from queueing.simulator import simulate
 from queueing.system import System
-from train.comments import Comments
-from train.dqn_grid import GRID
-from train.recipe import Recipe
+from train.data.comments import Comments
+from train.dqn.grid import GRID
+from train.fine_tuning.recipe import Recipe
 
 if TYPE_CHECKING:
-    from train.rehearsal import Rehearsal
+    from train.fine_tuning.rehearsal import Rehearsal
 
 _FLOAT_BYTES = 4
 # The weights, the best epoch's and two moments. The old checkpoint stays until the new one is whole.
@@ -70,7 +70,7 @@ def scoring(comments: Comments, models: int, tried: "Rehearsal") -> Part:
 
 
 def sweep(settings: Settings, comments: Comments, system: System, width: int) -> Part:
-    from train.heads import TrainingRows, fit_heads, fit_regret_head
+    from train.heads.fitting import TrainingRows, fit_heads, fit_regret_head
 
     recipe, random = replace(settings.sweep, epochs=1), np.random.default_rng(0)
     classes = np.arange(_TRIED_ROWS) % len(system)
@@ -88,7 +88,7 @@ def sweep(settings: Settings, comments: Comments, system: System, width: int) ->
 
 
 def networks(settings: Settings, system: System) -> Part:
-    from train.dqn import train_dqn, warm_up_steps
+    from train.dqn.training import train_dqn, warm_up_steps
 
     dqn, confusion = settings.dqn, np.eye(len(system))
     steps, paths = min(dqn.steps, _TRIED_STEPS), min(dqn.paths, affordable_paths(system, _TRIED_PATHS))

@@ -15,7 +15,7 @@ from pipeline.console import say, warn
 from pipeline.settings import Settings
 from queueing.errors import InputError
 from queueing.files import read_json, remove_unfinished, stamp, write_json
-from train.locks import locked
+from train.cluster.locks import locked
 
 FORMAT_VERSION = 1
 RESULT = "result.json"

@@ -10,10 +10,11 @@ from evaluate.selection import SelectOptions
 from queueing.errors import InputError, is_number, require_choice, require_count, require_positive, suggest
 from queueing.system.presets import PRESETS
 from queueing.triage.economy import Economy
-from train.dqn_grid import GRID
-from train.objectives import Objective
-from train.recipe import Recipe, SweepRecipe
-from train.sources import DataSource
+from train.data.sources import DataSource
+from train.dqn.grid import GRID
+from train.fine_tuning.objectives import Objective
+from train.fine_tuning.recipe import Recipe
+from train.heads.recipe import SweepRecipe
 
 STAGES = (
     *("fetch", "preflight", "train", "score", "confusion", "sweep"),

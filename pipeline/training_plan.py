@@ -9,8 +9,8 @@ from typing import Any
 from pipeline.models import load_comments
 from pipeline.run import Run, file_digest
 from queueing.errors import InputError
-from train.objectives import Objective
-from train.recipe import TORCH_EPSILON, Recipe, settings_identity, unfinished_identity
+from train.fine_tuning.objectives import Objective
+from train.fine_tuning.recipe import TORCH_EPSILON, Recipe, settings_identity, unfinished_identity
 
 _IN_NAMES = ("seed", "train.", "objective.")
 

@@ -22,9 +22,9 @@ def generate(folder: Path) -> None:
     import pandas as pd
     import transformers
 
-    from train.comments import IDENTITIES, read_comments
-    from train.features import FeatureWriter
-    from train.recipe import Recipe
+    from train.data.comments import IDENTITIES, read_comments
+    from train.fine_tuning.recipe import Recipe
+    from train.heads.features import FeatureWriter
 
     random, count = np.random.default_rng(0), sum(SIZES.values())
     vocabulary = transformers.AutoTokenizer.from_pretrained(Recipe().model).convert_ids_to_tokens(range(6000))
@@ -52,7 +52,7 @@ def peer(folder: Path) -> None:
 
 
 def load(folder: Path) -> object:
-    from train.comments import read_comments
+    from train.data.comments import read_comments
 
     comments = read_comments(folder / "comments.csv")
     comments.fingerprint()
@@ -62,8 +62,8 @@ def load(folder: Path) -> object:
 def tokenise(folder: Path) -> None:
     import transformers
 
-    from train.recipe import Recipe
-    from train.tokens import tokenize
+    from train.data.tokens import tokenize
+    from train.fine_tuning.recipe import Recipe
 
     tokenizer = transformers.AutoTokenizer.from_pretrained(Recipe().model)
     tokenize(load(folder), tokenizer, Recipe().max_tokens, folder / "cache")
@@ -79,9 +79,9 @@ def confusion(folder: Path) -> None:
 
 def sweep(folder: Path) -> None:
     from queueing import preset
-    from train.features import Features
-    from train.recipe import SweepRecipe
-    from train.sweep import sweep_heads
+    from train.heads.features import Features
+    from train.heads.recipe import SweepRecipe
+    from train.heads.sweep import sweep_heads
 
     sweep_heads(Features.load(folder / "features"), preset(), SweepRecipe(), 0)
 

@@ -14,7 +14,7 @@ from measured import measure
 
 GENERATE = """
 import sys, numpy as np, pandas as pd
-from queueing.presets import GROUPS
+from queueing.system.presets import GROUPS
 rows, random = int(sys.argv[1]), np.random.default_rng(0)
 frame = pd.DataFrame({"label": (random.random(rows) < 0.2).astype(int)})
 frame["group"], frame["split"] = random.choice(GROUPS, rows), random.choice(["val", "test"], rows)

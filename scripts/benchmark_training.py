@@ -20,15 +20,16 @@ import numpy as np
 import torch
 import transformers
 
-from train.allocator import keep_freed_memory
-from train.hardware import has_bf16
-from train.model import Classifier, make_accelerator
-from train.objectives import Objective
-from train.recipe import Recipe
-from train.scoring import score_rows
-from train.sources import DataSource
-from train.step import Batch, Stepper, make_optimizer
-from train.tokens import Tokens, tokenize
+from train.data.sources import DataSource
+from train.data.tokens import Tokens, tokenize
+from train.device.accelerator import make_accelerator
+from train.device.allocator import keep_freed_memory
+from train.device.hardware import has_bf16
+from train.fine_tuning.objectives import Objective
+from train.fine_tuning.recipe import Recipe
+from train.fine_tuning.step import Batch, Stepper, make_optimizer
+from train.model.classifier import Classifier
+from train.model.scoring import score_rows
 
 RECIPE = Recipe()
 GROUPED_BATCHES = 50

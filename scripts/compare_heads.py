@@ -14,9 +14,9 @@ import pandas as pd
 from evaluate.selection import SelectOptions, select
 from queueing import preset
 from queueing.scheduler.plan import probability
-from train.features import Features
-from train.recipe import SweepRecipe
-from train.sweep import sweep_heads
+from train.heads.features import Features
+from train.heads.recipe import SweepRecipe
+from train.heads.sweep import sweep_heads
 
 
 def main(folder: str, seeds: str = "5") -> None:

@@ -12,7 +12,7 @@ import sys
 from queueing import preset, simulate
 from queueing.policies import POLICIES
 
-IMPORTS = "import train.loop, train.dqn; from transformers import DistilBertModel"
+IMPORTS = "import train.fine_tuning.loop, train.dqn.training; from transformers import DistilBertModel"
 
 
 def simulator() -> None:

@@ -66,7 +66,7 @@ def make_model(tmp_path_factory):
         import torch
         import transformers
 
-        from train.demo import generate_comments
+        from train.data.demo import generate_comments
 
         words = sorted({word for text in generate_comments().rows.text for word in text.split()})
         vocabulary = {word: n for n, word in enumerate(["[PAD]", "[UNK]", "[CLS]", *words])}
@@ -149,7 +149,7 @@ def cli(tmp_path, monkeypatch, capsys):
 @pytest.fixture
 def stop_at_first_step(monkeypatch):
     """A context in which a command is sent SIGTERM during its first training step, and must exit."""
-    from train.step import Stepper
+    from train.fine_tuning.step import Stepper
 
     def step(*arguments, original=Stepper.step):
         signal.raise_signal(signal.SIGTERM)

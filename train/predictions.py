@@ -8,15 +8,16 @@ import numpy as np
 
 from evaluate.accuracy import accuracy_summary
 from queueing.files import atomic
-from train.comments import Comments
-from train.features import FeatureWriter
-from train.hardware import announce, survey
-from train.model import Classifier, make_accelerator
-from train.recipe import Recipe
-from train.scoring import score_rows
-from train.shared_files import await_files
-from train.tokens import tokenize
-from train.wilds_loader import write_leaderboard
+from train.cluster.shared_files import await_files
+from train.data.comments import Comments
+from train.data.tokens import tokenize
+from train.data.wilds_loader import write_leaderboard
+from train.device.accelerator import make_accelerator
+from train.device.hardware import announce, survey
+from train.fine_tuning.recipe import Recipe
+from train.heads.features import FeatureWriter
+from train.model.classifier import Classifier
+from train.model.scoring import score_rows
 
 
 def write_predictions(

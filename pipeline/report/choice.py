@@ -8,7 +8,7 @@ from evaluate.selection.candidates import Candidate
 from pipeline.report.charts import Chart, Series
 from pipeline.report.contents import Listing, Results
 from queueing.theory import regret
-from train.recipe import NAMED_HEADS
+from train.heads.recipe import NAMED_HEADS
 
 _REGRET = "regret (cost over a perfect classifier's)"
 _MOST = 12

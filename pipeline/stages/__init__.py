@@ -2,8 +2,8 @@
 
 from importlib import import_module
 
+from pipeline.requeues import capped_requeues
 from pipeline.run import Run, digest
-from train.requeues import capped_requeues
 
 
 def run_stages(run: Run) -> None:

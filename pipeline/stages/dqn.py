@@ -21,7 +21,7 @@ from queueing.policies import POLICIES, Policy
 from queueing.policies.network import network_policy
 from queueing.simulator import simulate
 from queueing.system.description import describe
-from train.dqn_grid import GRID
+from train.dqn.grid import GRID
 
 NETWORK = "network.safetensors"
 
@@ -65,7 +65,7 @@ def execute(run: Run) -> Result:
 
 def _train(run: Run, candidate: Candidate, number: int, folder: Path) -> Result:
     require_rl_extra()
-    from train.dqn import train_dqn
+    from train.dqn.training import train_dqn
 
     settings, system, seed = run.settings.dqn, run.once(load_system), run.settings.seed
     layers = train_dqn(system, candidate.believed, GRID[number], settings.steps, seed)

@@ -14,7 +14,7 @@ def execute(run: Run) -> Result:
     if settings.has_models:
         from huggingface_hub.constants import HF_HUB_CACHE
 
-        from train.pretrained import load_pretrained
+        from train.model.pretrained import load_pretrained
 
         model = settings.train.model
         found["Data"] = run.once(load_comments).description

@@ -18,12 +18,12 @@ from pipeline.projection import Part, duration, size
 from pipeline.run import Result, Run
 from pipeline.training_plan import planned_objectives
 from queueing.errors import InputError
-from train.allocator import keep_freed_memory
-from train.processes import is_distributed
-from train.workers import on_every_process
+from train.cluster.processes import is_distributed
+from train.cluster.workers import on_every_process
+from train.device.allocator import keep_freed_memory
 
 if TYPE_CHECKING:
-    from train.rehearsal import Rehearsal
+    from train.fine_tuning.rehearsal import Rehearsal
 
 _SAMPLE_ROWS = 2_000
 # These stages take seconds to a minute whatever the model, so they get an allowance and no trial.
@@ -55,7 +55,7 @@ def _try_the_machine(run: Run, scratch: Path) -> "Rehearsal | None":
     settings = run.settings
     uses_model = bool({"train", "score"}.intersection(settings.listed_stages))
     if uses_model or is_distributed():
-        from train.rehearsal import check_processes
+        from train.fine_tuning.rehearsal import check_processes
 
         hardware = on_every_process(check_processes, settings.train, run.folder)
     else:
@@ -66,7 +66,7 @@ def _try_the_machine(run: Run, scratch: Path) -> "Rehearsal | None":
                 run.once(load_candidates)
             say(f"Data: {source_description(run)}")
         return None
-    from train.rehearsal import rehearse
+    from train.fine_tuning.rehearsal import rehearse
 
     comments = run.once(load_comments)
     say(f"Data: {comments.description}")

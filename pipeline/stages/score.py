@@ -13,9 +13,9 @@ from pipeline.run import Result, Run, files_under, identity
 from pipeline.training_plan import planned_objectives
 from queueing.errors import require_choice
 from queueing.files import atomic
-from train.allocator import keep_freed_memory
-from train.recipe import VAL_SCORES
-from train.workers import on_every_process
+from train.cluster.workers import on_every_process
+from train.device.allocator import keep_freed_memory
+from train.fine_tuning.recipe import VAL_SCORES
 
 TABLE = "scores.parquet"
 

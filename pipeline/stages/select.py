@@ -67,7 +67,7 @@ def _export_models(run: Run, workings: Workings, folder: Path, swept: bool) -> d
         if places.get(role) != place:
             remove(folder / place)
             continue
-        from train.model import export_model
+        from train.model.classifier import export_model
 
         candidate, head = workings.roles[role], None
         source = candidate.model

@@ -15,8 +15,8 @@ from queueing.errors import InputError
 from queueing.files import atomic
 from queueing.system.description import describe
 from queueing.theory import regret
-from train.features import Features
-from train.recipe import NAMED_HEADS
+from train.heads.features import Features
+from train.heads.recipe import NAMED_HEADS
 
 HEADS = "heads.npy"
 
@@ -29,7 +29,7 @@ def execute(run: Run) -> Result:
     settings, system, base = run.settings, run.once(load_system), run.once(score.execute)["base"]
 
     def work(folder: Path) -> Result:
-        from train.sweep import sweep_heads
+        from train.heads.sweep import sweep_heads
 
         features = Features.load(run.folder / "score" / base / "features")
         sweep = sweep_heads(features, system, settings.sweep, settings.seed)

@@ -10,10 +10,10 @@ from pipeline.console import show_table, warn
 from pipeline.models import load_comments, trained_models
 from pipeline.run import Result, Run, file_digest, files_under, fingerprint, identity
 from pipeline.training_plan import PlannedModel, planned_models
-from train.allocator import keep_freed_memory
-from train.recipe import CHECKPOINT, TORCH_EPSILON, VAL_SCORES, first_difference
-from train.requeues import is_requeued
-from train.workers import on_every_process
+from train.cluster.requeues import is_requeued
+from train.cluster.workers import on_every_process
+from train.device.allocator import keep_freed_memory
+from train.fine_tuning.recipe import CHECKPOINT, TORCH_EPSILON, VAL_SCORES, first_difference
 
 
 def execute(run: Run) -> Result:
@@ -48,7 +48,7 @@ def _note_changes(run: Run, model: PlannedModel) -> None:
 
 
 def _train(run: Run, model: PlannedModel, folder: Path) -> Result:
-    from train.loop import fine_tune
+    from train.fine_tuning.loop import fine_tune
 
     _note_changes(run, model)
     on_every_process(keep_freed_memory)

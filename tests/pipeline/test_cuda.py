@@ -7,10 +7,11 @@ import pandas as pd
 import pytest
 import torch
 
-from train.model import Classifier, make_accelerator
-from train.objectives import Objective
-from train.recipe import Recipe
-from train.step import Batch, Stepper, make_optimizer
+from train.device.accelerator import make_accelerator
+from train.fine_tuning.objectives import Objective
+from train.fine_tuning.recipe import Recipe
+from train.fine_tuning.step import Batch, Stepper, make_optimizer
+from train.model.classifier import Classifier
 
 pytestmark = pytest.mark.cuda
 TORCHRUN = "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"

@@ -6,10 +6,11 @@ import pytest
 import torch
 
 from pipeline import projection
-from train import packed, rehearsal
-from train.demo import generate_comments
-from train.recipe import Recipe
-from train.rehearsal import Rehearsal
+from train.data.demo import generate_comments
+from train.fine_tuning import rehearsal
+from train.fine_tuning.recipe import Recipe
+from train.fine_tuning.rehearsal import Rehearsal
+from train.model.fast_cpu import packed
 
 
 @pytest.fixture(autouse=True)

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from train.step import Stepper
+from train.fine_tuning.step import Stepper
 
 
 @pytest.fixture

@@ -10,9 +10,10 @@ from pipeline.cli import _keys
 from pipeline.settings import STAGES, read_settings
 from queueing.system.presets import PRESETS
 from queueing.triage.economy import CASES
-from train.objectives import Objective
-from train.recipe import Recipe, SweepRecipe
-from train.sources import DataSource
+from train.data.sources import DataSource
+from train.fine_tuning.objectives import Objective
+from train.fine_tuning.recipe import Recipe
+from train.heads.recipe import SweepRecipe
 
 ROOT = Path(__file__).parents[2]
 CHOICES = sorted(f"{path.parent.name}={path.stem}" for path in ROOT.glob("conf/*/*.yaml"))

@@ -11,7 +11,7 @@ import torch
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
-from train.checkpoint import _checksum
+from train.fine_tuning.checkpoint import _checksum
 
 CHECKPOINT = Path("run/train/erm/checkpoint.safetensors")
 RELEASED_SETTINGS = {

@@ -10,8 +10,8 @@ import pytest
 from safetensors.numpy import save_file
 
 from queueing.files import atomic
-from train.model import export_model
-from train.wilds_loader import write_leaderboard
+from train.data.wilds_loader import write_leaderboard
+from train.model.classifier import export_model
 
 
 @pytest.mark.parametrize("umask", [0o022, 0o002, 0o077])

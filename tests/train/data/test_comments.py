@@ -1,0 +1,135 @@
+import hashlib
+import http.server
+import io
+import tarfile
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pandas as pd
+import pytest
+
+from queueing import InputError
+from train.data.comments import read_comments
+from train.data.download import FILE, FOLDER, Source, ensure_civilcomments
+from train.data.sources import DataSource
+
+TEXTS = ["null", "NA", 'a "quoted",\ntwo-line café', "None", "N/A", "1.50"]
+WILDS = pd.DataFrame(
+    {
+        "comment_text": TEXTS,
+        "toxicity": [0.5, 0.49, 1, 0, 1, 0],
+        "split": ["train", "train", "val", "val", "test", "test"],
+        "white": [1, 0.5, None, 0, 0, 0],
+        "male": [0, 1, None, 0.4, 0, 0],
+        "LGBTQ": [0, 0, None, 1, 0, 0],
+        "muslim": [1, 0, None, 0, 1, 0],
+    }
+)
+CSV = WILDS.to_csv().encode()
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        pd.DataFrame.to_csv,
+        pd.DataFrame.to_parquet,
+        lambda frame, path: frame.to_json(path, orient="records", lines=True),
+        lambda frame, path: frame.to_csv(
+            path, sep=";", decimal=",", encoding="cp1252", lineterminator="\r\n"
+        ),
+    ],
+)
+def test_the_wilds_columns(tmp_path, save):
+    save(WILDS, tmp_path / "comments")
+    rows = read_comments(tmp_path / "comments").rows
+    assert rows.text.tolist() == TEXTS
+    assert rows.label.tolist() == [1, 0, 1, 0, 1, 0]
+    assert rows.group.tolist() == ["white", "", "", "LGBTQ", "", ""]
+
+
+def test_kaggles_raw_columns():
+    raw = WILDS.rename(columns={"toxicity": "target", "LGBTQ": "transgender", "muslim": "hindu"})
+    comments = read_comments(raw.assign(bisexual=[0, 0, 0, 0, 0, 0.6]))
+    assert comments.rows.group.tolist() == ["white", "", "", "LGBTQ", "", "LGBTQ"]
+    assert comments.mentions.other_religions.tolist() == [True, False, False, False, True, False]
+
+
+def test_own_groups_and_a_split_that_keeps_duplicates_together():
+    frame = pd.DataFrame({"Body": [f"text {n % 500}" for n in range(2000)]})
+    frame = frame.assign(label=["yes", "no"] * 1000, Group=["NA", " na ", "EU", ""] * 500)
+    rows = read_comments(frame, {"text": "Body"}).rows
+    assert set(rows.group) == {"NA", "EU", ""}
+    assert rows.groupby("text").split.nunique().max() == 1
+    assert rows.split.value_counts(normalize=True).tolist() == pytest.approx([0.7, 0.15, 0.15], abs=0.04)
+
+
+@pytest.mark.parametrize("blank", ["", " ", None])
+def test_a_column_with_no_text_is_refused(blank):
+    rows = pd.DataFrame({"comment": blank, "label": [0, 1] * 2, "split": ["train"] * 2 + ["val"] * 2})
+    with pytest.raises(InputError, match=r"'comment' is empty.*data.columns.text"):
+        read_comments(rows)
+    assert len(read_comments(rows.assign(comment=[blank, "a", "b", "c"])).rows) == 4
+
+
+def test_a_subset_keeps_every_stratum_in_proportion(comments):
+    whole, part = (c.rows.value_counts(["split", "group", "label"]) for c in (comments, comments.subset(200)))
+    assert set(part.index) == set(whole.index)
+    assert (part - whole * 200 / whole.sum()).abs().max() < 1
+
+
+def test_the_real_sample(real_data):
+    rows = DataSource(root=str(real_data / "civilcomments-sample"), download=False).load().rows
+    assert rows.split.value_counts().to_dict() == {"train": 5210, "val": 2607, "test": 2603}
+    assert (rows.group == "").sum() == 1000
+
+
+@pytest.fixture
+def server(monkeypatch):
+    """Serves the WILDS file on loopback: whole, as an archive, and spoilt."""
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    packed = io.BytesIO()
+    with tarfile.open(fileobj=packed, mode="w:gz") as archive:
+        member = tarfile.TarInfo(f"./{FILE}")
+        member.size = len(CSV)
+        archive.addfile(member, io.BytesIO(CSV))
+    bodies = {"file": CSV, "archive": packed.getvalue(), "cut": packed.getvalue()[:90], "page": b"<html>"}
+    requests = []
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            requests.append(self.path[1:])
+            self.send_response(200 if self.path[1:] in bodies else 503)
+            self.end_headers()
+            self.wfile.write(bodies.get(self.path[1:], b""))
+
+    def sources(*names):
+        checks = {"archive": True}, {"sha256": hashlib.sha256(CSV).hexdigest()}
+        return [
+            Source(
+                f"http://127.0.0.1:{httpd.server_port}/{name}",
+                999,
+                rows=6,
+                **checks[name in ("file", "page")],
+            )
+            for name in names
+        ]
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as httpd:
+        threading.Thread(target=httpd.serve_forever, args=[0.01], daemon=True).start()
+        yield sources, requests
+        httpd.shutdown()
+
+
+@pytest.mark.parametrize("names", [["archive"], ["down", "file"], ["cut", "file"]])
+def test_several_jobs_download_once(server, tmp_path, names):
+    sources, requests = server
+    with ThreadPoolExecutor(3) as pool:
+        paths = list(pool.map(ensure_civilcomments, [tmp_path] * 3, [sources(*names, "page")] * 3))
+    assert {path.read_bytes() for path in paths} == {CSV}
+    assert requests == names
+
+
+def test_failed_downloads_give_their_errors_and_leave_nothing(server, tmp_path):
+    with pytest.raises(InputError, match=f"(?s){FILE}.*503.*SHA-256.*by hand.*experiment=demo"):
+        ensure_civilcomments(tmp_path, server[0]("down", "page"))
+    assert not list((tmp_path / FOLDER).iterdir())

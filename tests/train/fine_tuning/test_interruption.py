@@ -1,0 +1,163 @@
+import errno
+import signal
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from queueing import InputError
+from train.cluster.signals import HeldSignals, Interrupted
+from train.fine_tuning import checkpoint
+from train.fine_tuning.loop import fine_tune
+from train.fine_tuning.loss_scale import LossScale
+from train.fine_tuning.objectives import Objective
+from train.fine_tuning.recipe import CHECKPOINT, Recipe
+from train.fine_tuning.step import Stepper
+from train.model.classifier import Classifier
+
+
+@pytest.fixture(scope="module")
+def recipe(make_model):
+    return Recipe(make_model(dropout=0.1), epochs=2, lr=1e-3, log_every=2, precision="fp32")
+
+
+@pytest.fixture(scope="module")
+def unbroken(comments, recipe, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    return folder, fine_tune(
+        comments, Objective("groupdro"), replace(recipe, trackers=["tensorboard"]), folder
+    )
+
+
+@pytest.fixture
+def train(comments, recipe, tmp_path, monkeypatch):
+    """Trains in the test's folder. `at` maps a step to what happens as it starts."""
+
+    def run(at=None, **changes):
+        def step(self, batch, weights, seed, original=Stepper.step):
+            (at or {}).get(seed[1], lambda: None)()
+            return original(self, batch, weights, seed)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(Stepper, "step", step)
+            return fine_tune(comments, Objective("groupdro"), replace(recipe, **changes), tmp_path)
+
+    return run
+
+
+@pytest.fixture
+def stopped(train, tmp_path):
+    with pytest.raises(Interrupted):
+        train({2: lambda: signal.raise_signal(signal.SIGTERM)})
+    return tmp_path / CHECKPOINT
+
+
+@pytest.mark.parametrize(
+    ("name", "step"), [("SIGTERM", 0), ("SIGUSR1", 6), ("SIGINT", 9), ("SIGUSR2", 13)]
+)  # 7 steps an epoch
+def test_a_signal_loses_nothing(train, unbroken, weights, tmp_path, capsys, name, step):
+    with pytest.raises(Interrupted, match=name):
+        train({step: lambda: signal.raise_signal(getattr(signal, name))})
+    history = train()
+    assert f"at step {step + 1}." in capsys.readouterr().out
+    assert (history["epochs"], history["group_weights"]) == (
+        unbroken[1]["epochs"],
+        unbroken[1]["group_weights"],
+    )
+    torch.testing.assert_close(weights(tmp_path), weights(unbroken[0]), atol=0, rtol=0)
+
+
+def test_a_signal_during_validation_stops_at_once(train, unbroken, weights, tmp_path, monkeypatch):
+    def frozen(classifier, original=Classifier.frozen):
+        signal.raise_signal(signal.SIGUSR1)
+        return original(classifier)
+
+    with monkeypatch.context() as patch, pytest.raises(Interrupted, match="SIGUSR1"):
+        patch.setattr(Classifier, "frozen", frozen)
+        train({7: lambda: pytest.fail("the next epoch began")})
+    train()
+    torch.testing.assert_close(weights(tmp_path), weights(unbroken[0]), atol=0, rtol=0)
+
+
+def test_a_signal_after_the_last_step_is_not_swallowed():
+    with pytest.raises(KeyboardInterrupt):
+        before = signal.signal(signal.SIGUSR1, signal.default_int_handler)
+        with HeldSignals():
+            signal.raise_signal(signal.SIGUSR1)
+    signal.signal(signal.SIGUSR1, before)
+
+
+def test_fp16_resumes_with_its_loss_scale(train, weights, tmp_path, monkeypatch):
+    monkeypatch.setattr("train.fine_tuning.loss_scale._STEPS_TO_GROW", 3)
+    factors = []
+    monkeypatch.setattr(
+        LossScale, "count_step", lambda s, count=LossScale.count_step: (count(s), factors.append(s.factor))
+    )
+    train(precision="fp16", restart=True)
+    expected, unbroken_factors = {name: w.clone() for name, w in weights(tmp_path).items()}, factors.copy()
+    factors.clear()
+    with pytest.raises(Interrupted):
+        train({4: lambda: signal.raise_signal(signal.SIGTERM)}, precision="fp16", restart=True)
+    train(precision="fp16")
+    assert factors == unbroken_factors
+    assert len(set(factors)) > 1
+    torch.testing.assert_close(weights(tmp_path), expected, atol=0, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b[: len(b) // 2], lambda b: b[:-9] + b"\x01" * 9, lambda b: b""]
+)
+def test_a_damaged_checkpoint_is_named_and_kept(train, stopped, damage):
+    stopped.write_bytes(damaged := damage(stopped.read_bytes()))
+    with pytest.raises(InputError, match=r"checkpoint\.safetensors is damaged.*train\.restart"):
+        train()
+    assert stopped.read_bytes() == damaged
+
+
+def test_other_settings_are_never_resumed(train, stopped, capsys):
+    with pytest.raises(InputError, match=r"train\.lr=0\.001, not 0\.002"):
+        train(lr=2e-3)
+    assert train(lr=2e-3, restart=True)["step"] == 14
+    assert "Resuming" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("count", ["SLURM_RESTART_COUNT", "TORCHELASTIC_RESTART_COUNT", "PCMU_REQUEUES"])
+def test_a_requeued_job_restarts_only_once(train, stopped, capsys, monkeypatch, count):
+    stop = {step: lambda: signal.raise_signal(signal.SIGUSR1) for step in (1, 4)}
+    for number, lr, resumes in ((0, 1e-3, None), (1, 1e-3, 2), (2, 2e-3, None)):
+        monkeypatch.setenv(count, str(number))
+        with pytest.raises(Interrupted):
+            train(stop, lr=lr, restart=True)
+        output = capsys.readouterr().out
+        assert f"at step {resumes}." in output if resumes else "Resuming" not in output
+
+
+def test_a_full_disk_spares_the_last_checkpoint(train, stopped, monkeypatch):
+    def fill(tensors, path, metadata):
+        Path(path).write_bytes(b"half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    before = stopped.read_bytes()
+    monkeypatch.setattr(checkpoint, "save_file", fill)
+    with pytest.raises(InputError, match="No space left"):
+        train()
+    assert stopped.read_bytes() == before
+    assert not list(stopped.parent.glob(".unfinished*"))
+
+
+def test_a_nan_loss_spares_the_last_checkpoint(train, stopped, monkeypatch):
+    before, loss = stopped.read_bytes(), torch.nn.functional.cross_entropy
+    monkeypatch.setattr(torch.nn.functional, "cross_entropy", lambda *a, **k: loss(*a, **k) * torch.nan)
+    with pytest.raises(InputError, match="NaN or infinite at step 4"):
+        train(checkpoint_minutes=0)
+    assert stopped.read_bytes() == before
+
+
+def test_tensorboard_gets_the_curves(unbroken):
+    events = EventAccumulator(str(unbroken[0] / "logs")).Reload()
+    kinds = {tag.partition("/")[0] for tag in events.Tags()["scalars"]}
+    assert kinds == {"loss", "comments_per_second", "group_weight", "group_accuracy", "val"}
+    losses = [point["loss"] for point in unbroken[1]["curve"]]
+    assert [event.value for event in events.Scalars("loss")] == pytest.approx(losses)

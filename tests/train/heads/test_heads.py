@@ -1,0 +1,64 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from evaluate.selection.cuts import class_weights
+from queueing import preset, regret
+from queueing.system.presets import GROUPS
+from train.heads.features import Features
+from train.heads.fitting import TrainingRows, fit_heads, soft_regret
+from train.heads.recipe import SweepRecipe
+from train.heads.sweep import sweep_heads
+
+
+def test_heads_trained_together_equal_each_trained_alone():
+    random, recipe = np.random.default_rng(0), SweepRecipe(batch_size=64, epochs=4)
+    classes = random.integers(10, size=300)
+    rows = TrainingRows(random.normal(size=(300, 12)), (classes < 5).astype(int), classes)
+    start, weights = torch.tensor(random.normal(size=(2, 13))), random.uniform(0, 100, (5, 10))
+    together = fit_heads(rows, (start[1] - start[0]).numpy(), weights, recipe, 0)
+    for head, own in zip(together, torch.tensor(weights), strict=True):
+        layer = torch.nn.Linear(12, 2).double()
+        layer.load_state_dict({"weight": start[:, :-1], "bias": start[:, -1]})
+        optimizer = torch.optim.Adam(layer.parameters(), recipe.lr)
+        for inputs, toxic, true_class in rows.batches(recipe, 0):
+            losses = torch.nn.functional.cross_entropy(layer(inputs[:, :-1]), toxic.long(), reduction="none")
+            optimizer.zero_grad()
+            (own[true_class] * losses).mean().backward()
+            optimizer.step()
+        alone = torch.column_stack([layer.weight, layer.bias]).detach().numpy()
+        assert head == pytest.approx(alone[1] - alone[0], abs=1e-9)
+
+
+def test_soft_regret_is_the_regret_of_the_mean_predictions():
+    random = np.random.default_rng(0)
+    classes, chances, matrix = random.integers(10, size=500), random.random(500), np.zeros((10, 10))
+    for k in range(10):
+        matrix[k, k % 5] = chances[classes == k].mean()
+        matrix[k, k % 5 + 5] = 1 - matrix[k, k % 5]
+    weights = torch.tensor(class_weights(preset()))
+    value = soft_regret(torch.tensor(chances), torch.tensor(classes), preset(), weights)
+    assert value.item() == pytest.approx(regret(preset(), matrix))
+
+
+def test_the_sweep_counts_its_heads_and_never_trains_on_held_out_rows():
+    random, size = np.random.default_rng(0), 6000
+    rows = pd.DataFrame({"id": range(size), "label": random.integers(2, size=size)}).assign(
+        split=random.choice(["train", "val", "test"], size), group=random.choice([*GROUPS, ""], size)
+    )
+    inputs = (random.normal(size=(size, 4)) + np.outer(rows.label, [2, 0, 0, 0])).astype(np.float32)
+    start, recipe = np.float32([0, 1, 0, 0, 0]), SweepRecipe(heads=20, lr=0.03)
+    sweep = sweep_heads(Features(inputs, rows, start), preset(), recipe, 0)
+    costs = [10, 22, 12, 20, 25, 1, 1, 1, 1, 1]
+    assert sweep.loss_weights[sweep.names.index("cost_weighted")].tolist() == costs
+    for head, counts in zip(sweep.heads, sweep.counts["test"], strict=True):
+        flagged = inputs @ head[:-1] + head[-1] >= 0
+        assert (
+            counts[6, 1] == (flagged & rows.eval("split == 'test' and group == 'black' and label == 0")).sum()
+        )
+    regrets = regret(preset(), sweep.counts["test"] / sweep.counts["test"].sum(-1, keepdims=True))
+    assert regrets[sweep.names.index("regret_head")] < min(np.median(regrets), 1.35)  # blind, it is 1.52
+
+    inputs[rows.split != "train"] = 0
+    assert (sweep_heads(Features(inputs, rows, start), preset(), recipe, 0).heads == sweep.heads).all()

@@ -1,0 +1,128 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import transformers
+
+from train.data.tokens import tokenize
+from train.device.accelerator import make_accelerator
+from train.model.classifier import Classifier, export_model
+from train.model.fast_cpu import packed
+from train.model.scoring import score_rows
+
+
+def sequences(seed):
+    random = np.random.default_rng(seed)
+    sizes = random.integers(1, 40, random.integers(1, 9))
+    return [random.integers(1, 50, size) for size in sizes.repeat(random.integers(1, 4, len(sizes)))]
+
+
+def one_by_one(model, batch):
+    return torch.cat([model(torch.tensor(ids)[None]).logits for ids in batch])
+
+
+@pytest.mark.parametrize(
+    ("kind", "fast"),
+    [
+        ("distilbert", True),
+        ("distilbert", False),
+        ("bert", True),
+        ("roberta", True),
+        ("xlm-roberta", True),
+        ("gpt2", True),
+    ],
+)
+def test_logits_and_gradients_are_the_stock_models(make_model, kind, fast):
+    folder = make_model(kind)
+    ours = Classifier(folder, "fp32", fast)
+    stock = transformers.AutoModelForSequenceClassification.from_pretrained(folder)
+    assert ours.is_packed == (kind == "distilbert" and fast)
+    with torch.no_grad():  # fresh biases are 0, which would hide a missing one
+        for mine, theirs in zip(ours.model.parameters(), stock.parameters(), strict=True):
+            theirs.copy_(mine.add_(0.1 * torch.randn_like(mine)))
+    for seed in range(4):  # gradients accumulate, which takes the embeddings down their sparse path
+        logits, expected = ours(sequences(seed))[0], one_by_one(stock, sequences(seed))
+        torch.testing.assert_close(logits, expected)
+        for values in (logits, expected):
+            values.square().sum().backward()
+    gradients = [{n: p.grad for n, p in model.named_parameters()} for model in (ours.model, stock)]
+    torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "precision, rounding",
+    [("fp32", {}), ("bf16", {"atol": 0.02, "rtol": 0}), ("fp16", {"atol": 0.003, "rtol": 0})],
+)
+def test_frozen_logits_are_the_stock_models_as_the_weights_change(tiny_model, precision, rounding):
+    ours = Classifier(tiny_model, precision)
+    torch.manual_seed(0)
+    for _ in range(2):
+        with torch.no_grad():
+            for parameter in ours.parameters():
+                parameter.add_(0.1 * torch.randn_like(parameter))
+        batches = [sequences(seed) for seed in range(4)]  # later ones mix words already seen with new ones
+        expected = [one_by_one(ours.model, batch) for batch in batches]
+        torch.testing.assert_close(ours(batches[0])[0], expected[0], **rounding)
+        with ours.frozen():
+            torch.testing.assert_close([ours(batch)[0] for batch in batches], expected, **rounding)
+
+
+def test_bf16_is_within_its_rounding(tiny_model):
+    exact, rounded = (Classifier(tiny_model, precision)(sequences(0))[0] for precision in ("fp32", "bf16"))
+    assert 0 < (exact - rounded).abs().max() < 0.02
+
+
+def test_dropout_has_the_stock_models_mean_and_spread(make_model):
+    folder, batch = make_model(dropout=0.3), [np.arange(2, 12)] * 1500
+    torch.manual_seed(0)
+    with torch.no_grad():
+        fast, stock = (Classifier(folder, "fp32", fast).train()(batch)[0] for fast in (True, False))
+    torch.testing.assert_close(fast.mean(0), stock.mean(0), atol=4 * stock.std() * (2 / 1500) ** 0.5, rtol=0)
+    torch.testing.assert_close(fast.std(0), stock.std(0), atol=0, rtol=0.1)
+    kept = packed.dropout(torch.ones(10**6), torch.nn.Dropout(0.1))
+    assert [(kept == 0).float().mean(), kept.mean()] == pytest.approx([0.1, 1], abs=0.002)
+
+
+def test_scores_come_back_in_row_order_with_their_features(tiny_model, comments, tmp_path):
+    classifier, rows = Classifier(tiny_model, "fp32"), np.arange(390, 0, -1)
+    tokens = tokenize(comments.rows.text, classifier.tokenizer, 9, tmp_path)
+    features = np.zeros((len(rows), 32))
+    scores = score_rows(classifier, tokens, rows, make_accelerator(), features.__setitem__)
+    ids = classifier.tokenizer(list(comments.rows.text[rows]), truncation=True, max_length=9)["input_ids"]
+    with torch.no_grad():
+        assert scores == pytest.approx(one_by_one(classifier.model, ids).softmax(1)[:, 1].numpy(), abs=1e-6)
+    head = classifier.head()
+    assert features @ head[:-1] + head[-1] == pytest.approx(np.log(scores / (1 - scores)), abs=1e-5)
+
+
+def test_the_token_cache_follows_the_text_and_the_length(tiny_model, comments, tmp_path):
+    tokenizer, text = Classifier(tiny_model).tokenizer, comments.rows.text
+    for texts, length, cached in ((text, 9, 1), (text, 9, 1), (text, 5, 2), (text[::-1], 5, 3)):
+        tokenize(texts, tokenizer, length, tmp_path)
+        assert len(list(tmp_path.glob("tokens-*"))) == cached
+
+
+def test_an_exported_model_carries_its_head_and_threshold(tiny_model, tmp_path):
+    head = np.random.default_rng(0).normal(size=33)
+    export_model(tiny_model, tmp_path / "out", 0.05, head)
+    model = transformers.AutoModelForSequenceClassification.from_pretrained(tmp_path / "out")
+    with torch.no_grad():
+        features, logits = Classifier(tiny_model, "fp32")(sequences(0))[1], one_by_one(model, sequences(0))
+    assert logits.diff().ravel().numpy() == pytest.approx(features.numpy() @ head[:-1] + head[-1], abs=1e-5)
+    assert model.config.threshold == 0.05
+
+
+@pytest.mark.parametrize("kind", ["distilbert", "bert", "roberta"])
+def test_comments_are_cut_to_the_positions_that_the_model_has(make_model, kind, tmp_path):
+    classifier = Classifier(make_model(kind), "fp32")
+    tokens = tokenize(pd.Series(["is fair " * 400]), classifier.tokenizer, 1000, tmp_path)
+    assert len(tokens.ids) == (511 if kind == "roberta" else 512)
+    assert classifier([tokens.ids])[0].isfinite().all()
+
+
+def test_a_tokenizer_that_cannot_read_the_comments_is_pointed_out(tiny_model, comments, tmp_path, capsys):
+    tokenizer = transformers.AutoTokenizer.from_pretrained(tiny_model, unk_token="[UNK]")
+    tokenize(comments.rows.text, tokenizer, 30, tmp_path)
+    assert "does not know" not in capsys.readouterr().err
+    tokenize(pd.Series(["Bericht ist sehr fair"]), tokenizer, 30, tmp_path)
+    assert "does not know 75% of the words" in capsys.readouterr().err

@@ -1,0 +1,1 @@
+"""Several processes and their launchers: messages, locks, shared files and stop signals."""

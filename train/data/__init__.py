@@ -1,0 +1,1 @@
+"""Labelled comments: where they come from, and their tokens."""

@@ -1,0 +1,1 @@
+"""The deep Q-learning baseline of the paper's Section 5."""

@@ -1,0 +1,1 @@
+"""Fine-tuning under ERM, reweighting or GroupDRO. It starts at `loop.py`."""

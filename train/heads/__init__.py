@@ -1,0 +1,1 @@
+"""Last layers trained on frozen features, as in the paper's Section 6."""

@@ -1,0 +1,1 @@
+"""The classifier: loading it, running it and saving it."""
