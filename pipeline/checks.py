@@ -8,10 +8,10 @@ from evaluate.reader import header_key
 from evaluate.selection.candidates import check_thresholds
 from pipeline.console import warn
 from pipeline.inputs import load_system, queue_name, uses_own_models
-from pipeline.models import load_comments, trained_models, unscored_models, usable_models
+from pipeline.models.plan import planned_models, planned_objectives
+from pipeline.models.trained import load_comments, trained_models, unscored_models, usable_models
 from pipeline.run import Run
-from pipeline.stored import trial_folder
-from pipeline.training_plan import planned_models, planned_objectives
+from pipeline.run.candidates import trial_folder
 from queueing.errors import InputError, require_choice, suggest
 from queueing.names import name_key
 from queueing.policies import POLICIES

@@ -1,6 +1,6 @@
 """The decision in plain words, for the terminal and the report."""
 
-from pipeline.run import Result
+from pipeline.run.folder import Result
 
 POLICY_WORDS = {
     "posterior": "serve the queue whose oldest job is expected to lose most per unit of work",

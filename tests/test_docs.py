@@ -10,7 +10,7 @@ import pytest
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
-from pipeline.arguments import prepare_arguments
+from pipeline.cli.arguments import prepare_arguments
 from pipeline.settings import read_settings
 
 ROOT = Path(__file__).parents[1]

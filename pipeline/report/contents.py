@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from evaluate.selection.candidates import Candidate
-from pipeline.run import Result
+from pipeline.run.folder import Result
 from queueing.system import System
 
 

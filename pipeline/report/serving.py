@@ -6,7 +6,7 @@ import numpy as np
 
 from pipeline.report.charts import Chart, Series
 from pipeline.report.contents import Listing, Results
-from pipeline.run import Result
+from pipeline.run.folder import Result
 from pipeline.wording import triage_plan
 from queueing.system import System
 from queueing.theory import workload_split

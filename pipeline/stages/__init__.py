@@ -2,13 +2,13 @@
 
 from importlib import import_module
 
-from pipeline.requeues import capped_requeues
-from pipeline.run import Run, digest
+from pipeline.checks import check_before_work
+from pipeline.run import Run
+from pipeline.run.fingerprints import digest
+from pipeline.run.requeues import capped_requeues
 
 
 def run_stages(run: Run) -> None:
-    from pipeline.checks import check_before_work
-
     with capped_requeues(run.folder, digest(run.settings)):
         check_before_work(run, run.settings.stages_to_run)
         for name in run.settings.stages_to_run:

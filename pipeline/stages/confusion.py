@@ -8,7 +8,8 @@ from evaluate.selection.candidates import shares
 from pipeline.console import show_table
 from pipeline.exports import file_name, write_csv
 from pipeline.inputs import load_candidates, load_system, source_identity
-from pipeline.run import Result, Run, files_under
+from pipeline.run import Run
+from pipeline.run.folder import Result, files_under
 from queueing.files import atomic
 
 

@@ -12,9 +12,11 @@ from evaluate.selection.comparison import compare
 from pipeline.checks import require_rl_extra
 from pipeline.console import show_table
 from pipeline.inputs import load_system
-from pipeline.run import Result, Run, digest, identity
+from pipeline.run import Run
+from pipeline.run.candidates import stored_candidates, trial_folder
+from pipeline.run.fingerprints import digest, identity
+from pipeline.run.folder import Result
 from pipeline.stages import select
-from pipeline.stored import stored_candidates, trial_folder
 from queueing.errors import InputError, require_choice
 from queueing.files import atomic
 from queueing.policies import POLICIES, Policy

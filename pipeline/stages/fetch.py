@@ -4,8 +4,9 @@ from pathlib import Path
 
 from pipeline.checks import check_before_work
 from pipeline.console import say
-from pipeline.models import load_comments
-from pipeline.run import Result, Run
+from pipeline.models.trained import load_comments
+from pipeline.run import Run
+from pipeline.run.folder import Result
 
 
 def execute(run: Run) -> Result:

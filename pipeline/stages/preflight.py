@@ -13,10 +13,11 @@ from pipeline import projection
 from pipeline.checks import check_before_work
 from pipeline.console import say, show_table
 from pipeline.inputs import load_candidates, load_system, other_systems, simulated_paths, source_description
-from pipeline.models import load_comments, usable_models
+from pipeline.models.plan import planned_objectives
+from pipeline.models.trained import load_comments, usable_models
 from pipeline.projection import Part, duration, size
-from pipeline.run import Result, Run
-from pipeline.training_plan import planned_objectives
+from pipeline.run import Run
+from pipeline.run.folder import Result
 from queueing.errors import InputError
 from train.cluster.processes import is_distributed
 from train.cluster.workers import on_every_process

@@ -5,9 +5,11 @@ from pathlib import Path
 from pipeline.console import say, show_table, warn
 from pipeline.report.contents import Results
 from pipeline.report.page import write_report
-from pipeline.run import Result, Run, files_under, identity
+from pipeline.run import Run
+from pipeline.run.candidates import stored_candidates
+from pipeline.run.fingerprints import identity
+from pipeline.run.folder import Result, files_under
 from pipeline.stages import dqn, select, simulate
-from pipeline.stored import stored_candidates
 from queueing.system.description import system_from
 from queueing.system.presets import preset
 

@@ -10,9 +10,11 @@ from evaluate.selection.profiles import profiles
 from evaluate.selection.results import Workings
 from pipeline import inputs
 from pipeline.console import cell, say, show_table, warn
-from pipeline.run import Result, Run, files_under, identity
+from pipeline.run import Run
+from pipeline.run.candidates import CANDIDATES, store_candidates
+from pipeline.run.fingerprints import identity
+from pipeline.run.folder import Result, files_under
 from pipeline.stages import confusion, sweep
-from pipeline.stored import CANDIDATES, store_candidates
 from pipeline.wording import decision, load_warning
 from queueing.files import remove, write_json
 from queueing.system.description import describe

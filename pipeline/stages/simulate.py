@@ -9,9 +9,11 @@ from evaluate.selection.savings import simulate_savings
 from pipeline import inputs
 from pipeline.checks import check_policies
 from pipeline.console import say, show_table, warn
-from pipeline.run import Result, Run, identity
+from pipeline.run import Run
+from pipeline.run.candidates import stored_candidates
+from pipeline.run.fingerprints import identity
+from pipeline.run.folder import Result
 from pipeline.stages import dqn, select, sweep
-from pipeline.stored import stored_candidates
 from pipeline.wording import is_held_out, load_warning, saving
 from queueing.errors import InputError, require_choice
 from queueing.policies import POLICIES, Policy

@@ -9,8 +9,10 @@ from evaluate.scores import ScoreTable, read_scores
 from evaluate.selection.candidates import Candidate, count_splits, shares, threshold_name, threshold_routes
 from pipeline.console import show_table
 from pipeline.inputs import load_system, load_table, uses_own_models
-from pipeline.run import Result, Run, identity
-from pipeline.stages import score
+from pipeline.models.scoring import TABLE, score_models
+from pipeline.run import Run
+from pipeline.run.fingerprints import identity
+from pipeline.run.folder import Result
 from queueing.errors import InputError
 from queueing.files import atomic
 from queueing.system.description import describe
@@ -26,7 +28,7 @@ def execute(run: Run) -> Result:
         raise InputError(
             "The sweep needs a model's last-layer inputs, which scores lack. Run stage=train first."
         )
-    settings, system, base = run.settings, run.once(load_system), run.once(score.execute)["base"]
+    settings, system, base = run.settings, run.once(load_system), run.once(score_models)["base"]
 
     def work(folder: Path) -> Result:
         from train.heads.sweep import sweep_heads
@@ -35,10 +37,10 @@ def execute(run: Run) -> Result:
         sweep = sweep_heads(features, system, settings.sweep, settings.seed)
         with atomic(folder / HEADS) as scratch:
             np.save(scratch, sweep.heads)
-        with atomic(folder / score.TABLE) as scratch:
+        with atomic(folder / TABLE) as scratch:
             sweep.scores.to_parquet(scratch, index=False)
         kept = {"names": sweep.names, "loss_weights": sweep.loss_weights, "counts": sweep.counts}
-        return {"base": base, "classes": system.names, **kept, "files": [HEADS, score.TABLE]}
+        return {"base": base, "classes": system.names, **kept, "files": [HEADS, TABLE]}
 
     inputs = {"features": identity(run.result(f"score/{base}") or {}), "queue": describe(system)}
     return run.step("sweep", {"sweep": settings.sweep, "seed": settings.seed}, inputs, work)
@@ -49,7 +51,7 @@ def load_heads(run: Run) -> tuple[list[Candidate], ScoreTable]:
     result, system, table = run.once(execute), run.once(load_system), run.once(load_table)
     if clash := set(result["names"]) & set(table.val.values):
         raise InputError(f"The model name {min(clash)!r} is also a head's. Train it with another model_name.")
-    heads = read_scores(run.folder / "sweep" / score.TABLE, system)
+    heads = read_scores(run.folder / "sweep" / TABLE, system)
     val, test = (
         own and more and replace(own, values=own.values | more.values)
         for own, more in ((table.val, heads.val), (table.test, heads.test))

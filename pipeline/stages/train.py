@@ -7,9 +7,11 @@ from functools import partial
 from pathlib import Path
 
 from pipeline.console import show_table, warn
-from pipeline.models import load_comments, trained_models
-from pipeline.run import Result, Run, file_digest, files_under, fingerprint, identity
-from pipeline.training_plan import PlannedModel, planned_models
+from pipeline.models.plan import PlannedModel, planned_models
+from pipeline.models.trained import load_comments, trained_models
+from pipeline.run import Run
+from pipeline.run.fingerprints import file_digest, fingerprint, identity
+from pipeline.run.folder import Result, files_under
 from train.cluster.requeues import is_requeued
 from train.cluster.workers import on_every_process
 from train.device.allocator import keep_freed_memory

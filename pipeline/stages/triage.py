@@ -7,7 +7,8 @@ from evaluate.scores import base_model
 from evaluate.triage import Search, design_triage
 from pipeline.console import say, show_table, warn
 from pipeline.inputs import read_source, source_identity
-from pipeline.run import Result, Run
+from pipeline.run import Run
+from pipeline.run.folder import Result
 from pipeline.wording import triage_plan
 from queueing.errors import InputError, require_choice
 from queueing.system.presets import preset

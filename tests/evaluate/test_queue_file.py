@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from evaluate.queue_file import read_queue
-from pipeline.run import plain
+from pipeline.run.json_form import plain
 from queueing import Cost, Distribution, InputError, preset
 from queueing.system.description import describe, system_from
 from queueing.system.presets import PRESETS

@@ -6,7 +6,7 @@ import pytest
 from omegaconf import OmegaConf
 
 from evaluate.selection import SelectOptions
-from pipeline.cli import _keys
+from pipeline.cli.app import _keys
 from pipeline.settings import STAGES, read_settings
 from queueing.system.presets import PRESETS
 from queueing.triage.economy import CASES

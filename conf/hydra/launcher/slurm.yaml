@@ -1,4 +1,4 @@
-# One GPU a job, and one task for each GPU. Jobs that neither train nor score get none: see pipeline/resources.py.
+# One GPU a job, and one task for each GPU. Jobs that neither train nor score get none: see pipeline/cli/resources.py.
 # A job that is pre-empted or runs out of time writes a checkpoint and is requeued.
 defaults: [submitit_slurm, _self_]
 gpus_per_node: 1

@@ -3,7 +3,7 @@
 from typing import Any
 
 from pipeline.console import warn
-from pipeline.models import unscored_models
+from pipeline.models.trained import unscored_models
 from pipeline.run import Run
 
 _GPU_STAGES = {"preflight", "train", "score"}

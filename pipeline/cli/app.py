@@ -15,7 +15,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from pipeline.arguments import MULTIRUN_FLAGS, how_to_resume, prepare_arguments, setting_key
+from pipeline.cli.arguments import MULTIRUN_FLAGS, how_to_resume, prepare_arguments, setting_key
 from queueing.errors import InputError, suggest
 from train.cluster.signals import Interrupted
 
@@ -54,7 +54,7 @@ def main() -> None:
 def _install_launchers() -> None:
     Plugins.instance()  # its search defines the plugins' classes anew, so it comes before we extend them
     with suppress(ModuleNotFoundError):  # they are an extra, whose absence Hydra reports
-        from pipeline.launcher import install
+        from pipeline.cli.launcher import install
 
         install()
 

@@ -6,8 +6,9 @@ from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
-from pipeline.models import load_comments
-from pipeline.run import Run, file_digest
+from pipeline.models.trained import load_comments
+from pipeline.run import Run
+from pipeline.run.fingerprints import file_digest
 from queueing.errors import InputError
 from train.fine_tuning.objectives import Objective
 from train.fine_tuning.recipe import TORCH_EPSILON, Recipe, settings_identity, unfinished_identity

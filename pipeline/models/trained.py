@@ -3,7 +3,9 @@
 import shlex
 
 from pipeline.console import warn
-from pipeline.run import RESULT, Result, Run, file_digest, identity
+from pipeline.run import Run
+from pipeline.run.fingerprints import file_digest, identity
+from pipeline.run.folder import RESULT, Result
 from pipeline.settings import convert
 from queueing.errors import InputError
 from train.data.comments import Comments

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pipeline.arguments import how_to_resume
+from pipeline.cli.arguments import how_to_resume
 from pipeline.console import say
 from queueing.errors import InputError
 from queueing.progress import progress

@@ -1,19 +1,17 @@
 """The run folder. Each piece of work has a folder with a result.json, and is redone only when stale."""
 
-import hashlib
-import json
-import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, is_dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from pipeline.console import say, warn
+from pipeline.run.fingerprints import fingerprint
+from pipeline.run.json_form import plain
 from pipeline.settings import Settings
-from queueing.errors import InputError
 from queueing.files import read_json, remove_unfinished, stamp, write_json
 from train.cluster.locks import locked
 
@@ -91,40 +89,6 @@ class Run:
             result = header | made | {"files": files}
             write_json(folder / RESULT, result)
         return result
-
-
-def plain(value: Any) -> Any:
-    """The value in JSON's own types. A figure that does not exist, such as NaN, becomes null."""
-    if is_dataclass(value) and not isinstance(value, type):
-        value = asdict(value)
-    elif hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(plain(value), sort_keys=True).encode()).hexdigest()[:20]
-
-
-def fingerprint(settings: dict[str, Any], inputs: dict[str, Any]) -> str:
-    return digest([settings, inputs])
-
-
-def identity(result: Result) -> str:
-    """Stands for a result and its files among the inputs of later work."""
-    return digest([result["fingerprint"], result["files"]])
-
-
-def file_digest(path: str | Path) -> str:
-    try:
-        with Path(path).expanduser().open("rb") as stream:
-            return hashlib.file_digest(stream, "sha256").hexdigest()[:20]
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. Check the path.") from error
 
 
 def files_under(folder: Path, *names: str) -> list[str]:

@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from evaluate.selection.candidates import Candidate
-from pipeline.run import FORMAT_VERSION, Run, plain
+from pipeline.run.folder import FORMAT_VERSION, Run
+from pipeline.run.json_form import plain
 from queueing.files import read_json, write_json
 from queueing.scheduler.plan import Route
 

@@ -18,10 +18,10 @@ from hydra_plugins.hydra_submitit_launcher.config import BaseQueueConf
 from omegaconf import OmegaConf, open_dict
 from submitit.core.utils import FailedJobError, FailedSubmissionError, UncompletedJobError
 
-from pipeline.arguments import setting_key
+from pipeline.cli.arguments import setting_key
+from pipeline.cli.jobs import Submitted, wait_for
+from pipeline.cli.resources import fit_resources
 from pipeline.console import say
-from pipeline.jobs import Submitted, wait_for
-from pipeline.resources import fit_resources
 from pipeline.run import Run
 from pipeline.settings import read_settings
 from queueing.errors import InputError

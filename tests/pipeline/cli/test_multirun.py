@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 
-from pipeline.jobs import _slurm_ends
+from pipeline.cli.jobs import _slurm_ends
 
 SLURM = "-m", "hydra/launcher=slurm"
 
@@ -24,7 +24,7 @@ def slurm(cli, monkeypatch):
             Path("bin", name).chmod(0o755)
 
     monkeypatch.setenv("PATH", f"{Path('bin').resolve()}:{os.environ['PATH']}")
-    monkeypatch.setattr("pipeline.jobs._FIRST_PAUSE_SECONDS", 0)
+    monkeypatch.setattr("pipeline.cli.jobs._FIRST_PAUSE_SECONDS", 0)
     install()
     return install
 
@@ -110,7 +110,7 @@ def test_a_grid_is_composed_once_and_submitted_whole(cli, slurm, monkeypatch):
 
 
 def test_ctrl_c_says_that_the_jobs_go_on(cli, slurm, capsys, monkeypatch):
-    monkeypatch.setattr("pipeline.jobs._slurm_ends", lambda *_: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr("pipeline.cli.jobs._slurm_ends", lambda *_: signal.raise_signal(signal.SIGINT))
     with pytest.raises(SystemExit, match="130"):
         cli(*SLURM, "stage=train", "seed=1,2")
     message = capsys.readouterr().err

@@ -1,0 +1,30 @@
+"""Short digests that stand for settings, inputs and results."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+from pipeline.run.json_form import plain
+from queueing.errors import InputError
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(plain(value), sort_keys=True).encode()).hexdigest()[:20]
+
+
+def fingerprint(settings: dict[str, Any], inputs: dict[str, Any]) -> str:
+    return digest([settings, inputs])
+
+
+def identity(result: dict[str, Any]) -> str:
+    """Stands for a result and its files among the inputs of later work."""
+    return digest([result["fingerprint"], result["files"]])
+
+
+def file_digest(path: str | Path) -> str:
+    try:
+        with Path(path).expanduser().open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()[:20]
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Check the path.") from error
