@@ -1,6 +1,6 @@
 """500 heads as one matrix product, against a loop that trains one Linear(768, 2) at a time.
 
-Usage: python scripts/benchmark_sweep.py
+Usage: python scripts/benchmarks/sweep.py
 
 The inputs are generated, at the real sample's size. The loop trains 20 heads, and its time is scaled.
 """

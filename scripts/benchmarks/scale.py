@@ -1,6 +1,6 @@
 """Time and peak memory at the size of the full data set, on generated rows.
 
-Usage: python scripts/benchmark_scale.py
+Usage: python scripts/benchmarks/scale.py
 
 The comments are random words, about as long as real ones. The last-layer inputs are random too, since
 scoring this many rows takes hours on a CPU. Each step runs in its own process, and tokenising includes

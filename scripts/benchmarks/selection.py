@@ -1,6 +1,6 @@
 """Whole commands that start from scores, against a peer that only reads and counts.
 
-Usage: python scripts/benchmark_selection.py [REAL_SCORES]
+Usage: python scripts/benchmarks/selection.py [REAL_SCORES]
 
 The tables are generated, with 4 models, 5 groups and no two scores alike. The peer is pandas with one
 scikit-learn confusion matrix per model. Triage is timed if a real score table is named.

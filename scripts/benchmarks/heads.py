@@ -1,6 +1,6 @@
 """The head fitted to regret against the best of 500, on test rows, over several seeds.
 
-Usage: python scripts/compare_heads.py RUN_DIR/score/MODEL/features [SEEDS]
+Usage: python scripts/benchmarks/heads.py RUN_DIR/score/MODEL/features [SEEDS]
 
 The figure is the test regret of the age index, planned on validation rows, under queue=paper. The seed
 changes the random weights, the order of the batches and the folds; the fine-tuned model stays the same.

@@ -1,6 +1,6 @@
 """Training and scoring speed on real comments, against the WILDS recipe and Hugging Face's Trainer.
 
-Usage: python scripts/benchmark_training.py DATA_ROOT [ROUNDS] [BATCHES] [auto|fp32]
+Usage: python scripts/benchmarks/training.py DATA_ROOT [ROUNDS] [BATCHES] [auto|fp32]
 
 We and Trainer take turns batch by batch on the same comments, so a machine whose speed drifts slows both
 alike. The ratio is the median over rounds. All get the same allocator setting. Loading, tokenising and

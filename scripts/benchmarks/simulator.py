@@ -1,6 +1,6 @@
 """The simulator against Cimba, Ciw and SimPy, its growth, and the speed of the theory and the scheduler.
 
-Usage: pip install cimba==0.9.6; python scripts/benchmark_simulator.py
+Usage: pip install cimba==0.9.6; python scripts/benchmarks/simulator.py
 
 We run 10-class pre-emptive Pcμ. The peers run a plain M/M/1 at the same load and about 100 jobs a path.
 Ciw and SimPy get a fiftieth of the paths. Compiling is not timed.
