@@ -1,1 +1,1 @@
-"""The command line: `python -m pipeline`. Its modules are internal."""
+"""The `pcmu` command and its stages. These modules are internal."""

@@ -1,3 +1,3 @@
-from pipeline.cli import main
+from pipeline.start import start
 
-main()
+start()

@@ -1,13 +1,12 @@
 """Mistakes that a later stage would find, found before the long work that comes first."""
 
-from importlib.util import find_spec
-
 import pandas as pd
 
 from evaluate.reader import header_key
 from evaluate.selection.candidates import check_thresholds
 from pipeline.console import warn
 from pipeline.inputs import load_system, queue_name, uses_own_models
+from pipeline.installation import require_rl_extra
 from pipeline.models.plan import planned_models, planned_objectives
 from pipeline.models.trained import load_comments, trained_models, unscored_models, usable_models
 from pipeline.run import Run
@@ -42,11 +41,6 @@ def check_before_work(run: Run, stages: list[str]) -> None:
 def check_policies(run: Run) -> None:
     for policy in run.settings.simulate.policies:
         require_choice("simulate.policies", policy, (*POLICIES, "dqn"))
-
-
-def require_rl_extra() -> None:
-    if not (find_spec("stable_baselines3") and find_spec("gymnasium")):
-        raise InputError("stage=dqn needs the extra: pip install '.[rl]'. Or leave dqn out of stages.")
 
 
 def _must_score(run: Run) -> bool:

@@ -1,11 +1,11 @@
 #!/bin/bash
-# Train and score as one Slurm job. Submit it from the checkout, after scripts/setup:
+# Train and score as one Slurm job. It uses the interpreter in PYTHON, or else .venv, or else that on the PATH:
 #   sbatch scripts/train.sbatch objective=groupdro run_dir=runs/full
 #
 # It asks for one GPU, because the WILDS batch of 16 rows does not fill even that. More GPUs need a larger
 # batch, which is another recipe. Keep 16 rows for each, and raise the rate by the square root of their number:
 #   sbatch --nodes=2 --ntasks-per-node=2 --gpus-per-node=2 scripts/train.sbatch train.batch_size=64 train.lr=2e-5
-# The checkout and run_dir must be on a file system that all nodes share.
+# The working folder and run_dir must be on a file system that all nodes share.
 #SBATCH --job-name=pcmu
 #SBATCH --nodes=1
 #SBATCH --ntasks-per-node=1
@@ -25,11 +25,21 @@ export MASTER_ADDR MASTER_PORT=$((20000 + SLURM_JOB_ID % 10000))
 # Some releases of srun do not inherit this from the job.
 export SRUN_CPUS_PER_TASK="${SLURM_CPUS_PER_TASK:-1}"
 
+python=${PYTHON:-python3}
+if [ -z "${PYTHON:-}" ] && [ -x .venv/bin/python ]; then
+    python=.venv/bin/python
+fi
+# The installed command is safe from a pipeline.py in the working folder. A bare checkout has none.
+pcmu=("$("$python" -I -c 'import sysconfig; print(sysconfig.get_path("scripts"))')/pcmu")
+if [ ! -x "${pcmu[0]}" ]; then
+    pcmu=("$python" -m pipeline)
+fi
+
 # Slurm starts one task a GPU, so its warning reaches each training process and not a launcher.
 # The tasks end together, after the last stage, so --wait only clears away those that a crash left behind.
 srun --wait=120 sh -c \
     'RANK=$SLURM_PROCID LOCAL_RANK=$SLURM_LOCALID WORLD_SIZE=$SLURM_NTASKS exec "$@"' sh \
-    "${PYTHON:-.venv/bin/python}" -m pipeline 'stages=[train,score]' "$@"
+    "${pcmu[@]}" 'stages=[train,score]' "$@"
 status=$?
 
 # The time is nearly up, and the same command resumes from the last checkpoint. The pipeline itself ends a

@@ -45,11 +45,11 @@ def test_examples(cli, page):
             names = example.globs
         elif kind == "console":
             command, *expected = body.splitlines()
-            output = cli(*shlex.split(command.removeprefix("$ python -m pipeline ")), folder=None)
+            output = cli(*shlex.split(command.removeprefix("$ pcmu ")), folder=None)
             assert [line for line in expected if line not in output] == [], output
         else:
             assert kind == "sh"
-            for arguments in re.findall(r"(?:-m pipeline|scripts/run) (.*)", body.replace("\\\n", "")):
+            for arguments in re.findall(r"(?:pcmu|scripts/run) (.*)", body.replace("\\\n", "")):
                 check_settings(shlex.split(arguments, comments=True))
 
 

@@ -16,6 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from pipeline.cli.arguments import MULTIRUN_FLAGS, how_to_resume, prepare_arguments, setting_key
+from pipeline.installation import version
 from queueing.errors import InputError, suggest
 from train.cluster.signals import Interrupted
 
@@ -43,6 +44,9 @@ def launch(config: DictConfig) -> None:
 
 
 def main() -> None:
+    if "--version" in sys.argv[1:]:  # Hydra would give its own
+        print(f"pcmu {version()}")
+        return
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then passes errors on and prints nothing
     with _plain_errors():
         sys.argv[1:] = prepare_arguments(sys.argv[1:])
@@ -117,7 +121,7 @@ def _explain(error: Exception) -> str:
     if "Ambiguous value" in first:
         return f"{first}. Write a list as key=[a,b], or add -m for a multirun."
     if "submitit" in first:
-        return "This launcher needs the extra: pip install '.[slurm]'"
+        return "This launcher needs the extra: pip install 'pcmu[slurm]'"
     return f"{first.rstrip('.')}. See --help."
 
 

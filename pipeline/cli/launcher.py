@@ -1,6 +1,7 @@
 """Hydra's submitit launchers, with jobs that fail when their work does and that can use several GPUs."""
 
 import os
+import shlex
 import sys
 import traceback
 from collections.abc import Sequence
@@ -91,9 +92,11 @@ class _Launcher(submitit_launcher.BaseSubmititLauncher):
         common = {field.name for field in fields(BaseQueueConf)}
         named = {key if key in common else f"{self._EXECUTOR}_{key}": value for key, value in params.items()}
         folder = named.pop("submitit_folder")
-        limit = {key: named.pop(key) for key in list(named) if key.endswith("max_num_timeout")}
+        options = {key: named.pop(key) for key in list(named) if key.endswith("max_num_timeout")}
+        if os.environ.get("PYTHONSAFEPATH"):  # some clusters pass no variables on to a job
+            options[f"{self._EXECUTOR}_python"] = shlex.join([sys.executable, "-P"])
         try:
-            executor = submitit.AutoExecutor(folder, cluster=self._EXECUTOR, **limit)
+            executor = submitit.AutoExecutor(folder, cluster=self._EXECUTOR, **options)
         except RuntimeError as error:
             raise InputError(f"{error} To run the jobs here, use hydra/launcher=local.") from error
         executor.update_parameters(**named)

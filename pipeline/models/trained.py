@@ -1,8 +1,7 @@
 """The models that a run folder holds, and the comments they were trained on."""
 
-import shlex
-
 from pipeline.console import warn
+from pipeline.installation import command
 from pipeline.run import Run
 from pipeline.run.fingerprints import file_digest, identity
 from pipeline.run.folder import RESULT, Result
@@ -74,7 +73,7 @@ def usable_models(run: Run) -> dict[str, Result]:
     if not usable:
         raise InputError(
             f"{reason}. Give scores=FILE, or first run with the same settings:\n"
-            f"python -m pipeline stage=train {shlex.quote(f'run_dir={run.folder}')}"
+            + command("stage=train", f"run_dir={run.folder}")
         )
     return usable
 

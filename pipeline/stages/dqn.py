@@ -1,6 +1,5 @@
 """Train deep Q-networks over the grid, pick one on validation jobs, and report it on fresh test jobs."""
 
-import shlex
 from functools import partial
 from pathlib import Path
 
@@ -9,9 +8,9 @@ from safetensors.numpy import load_file, save_file
 
 from evaluate.selection.candidates import Candidate
 from evaluate.selection.comparison import compare
-from pipeline.checks import require_rl_extra
 from pipeline.console import show_table
 from pipeline.inputs import load_system
+from pipeline.installation import command, require_rl_extra
 from pipeline.run import Run
 from pipeline.run.candidates import stored_candidates, trial_folder
 from pipeline.run.fingerprints import digest, identity
@@ -99,7 +98,7 @@ def stored_result(run: Run, candidates: dict[str, Candidate], required: bool) ->
     if required:
         raise InputError(
             "Policy dqn needs a network for these candidates. First run, with the same settings:\n"
-            f"python -m pipeline stage=dqn {shlex.quote(f'run_dir={run.folder}')}"
+            + command("stage=dqn", f"run_dir={run.folder}")
         )
     return None
 

@@ -1,5 +1,6 @@
 import re
 import signal
+import sys
 from pathlib import Path
 
 import pytest
@@ -31,6 +32,16 @@ def test_a_multirun_with_two_gpus_a_job(cli, slurm, tiny):
         assert re.findall(r"Scoring with (\w+)", log.read_text()) == [f"erm_seed{seed}"]
         assert cli.result(f"train/erm_seed{seed}")["hardware"]["processes"] == 2
     assert "Scoring with" not in cli("stage=confusion")
+
+
+def test_jobs_in_a_folder_with_files_named_like_ours(cli, slurm, tiny):
+    for name in ("conf", "pipeline", "train", "evaluate"):
+        Path(f"{name}.py").write_text(f"raise SystemExit('{name}.py of the user ran')")
+    pcmu = Path(sys.executable).with_name("pcmu")
+    assert "1 job finished" in slurm.run(pcmu, *SUBMIT, "stage=train", *tiny)
+    job = slurm.sbatch(*tiny)
+    assert slurm.end(job)["JobState"] == "COMPLETED", Path(f"slurm-{job}.out").read_text()
+    assert [model["name"] for model in cli.result("score")["models"]] == ["erm"]
 
 
 def test_a_two_task_sbatch_job_outlives_its_wait(cli, slurm, tiny):

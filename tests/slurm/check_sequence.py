@@ -22,7 +22,7 @@ def test_the_documented_sequence(cli, slurm, real_data):
                 env |= dict([line.removeprefix("export ").split("=")])
                 env["HF_ENDPOINT"] = f"http://127.0.0.1:{nothing_listens.getsockname()[1]}"
                 continue
-            arguments = shlex.split(line.removeprefix("python -m pipeline "))
+            arguments = shlex.split(line.removeprefix("pcmu "))
             process = cli.start(*arguments, f"data.root={real_data}/civilcomments-sample", *SMALLER, env=env)
             output = process.communicate()[0]
             print(f"$ {line}\n{output}")

@@ -69,7 +69,7 @@ def ensure_civilcomments(root: Path, sources: Sequence[Source] = SOURCES) -> Pat
                 failures.append(f"{source.url}: {error}")
     raise InputError(
         f"CivilComments is not at {target}, and no download worked ({'; '.join(failures) or 'none tried'}).\n"
-        "Put the file there by hand or set data.root. To try generated comments: scripts/run experiment=demo"
+        "Put the file there by hand or set data.root. To try generated comments, add experiment=demo"
     )
 
 

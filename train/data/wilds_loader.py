@@ -19,7 +19,9 @@ def load_with_wilds(root: Path) -> Comments:
     try:
         import wilds
     except ImportError as error:
-        raise InputError(f"data.loader=wilds needs the extra: pip install '.[wilds]' ({error}).") from error
+        raise InputError(
+            f"data.loader=wilds needs the extra: pip install 'pcmu[wilds]' ({error})."
+        ) from error
     data = wilds.get_dataset("civilcomments", root_dir=str(root), download=False)
     metadata = pd.DataFrame(data.metadata_array.numpy(), columns=data.metadata_fields)
     mentions = metadata[list(IDENTITIES)].astype(bool)

@@ -3,8 +3,8 @@ header: ""
 footer: ""
 template: |-
   Which model, thresholds and serving order make a review queue's waits cost least?
-    python -m pipeline experiment=demo      every stage on generated comments
-    python -m pipeline stage=select scores=mine.csv queue_file=team.yaml
+    pcmu experiment=demo      every stage on generated comments
+    pcmu stage=select scores=mine.csv queue_file=team.yaml
 
   stage=  fetch      download the data and the model, for nodes with no network
           preflight  try this machine and these settings, and project the run's time
@@ -24,4 +24,4 @@ template: |-
   scores=FILE  columns.label=NAME  logits=true  train.epochs=5  train.lr=1e-5
   queue=paper|rare_toxic|arrival_shift|service_shift|mixed_costs|two_class
   simulate.paths=50000  simulate.policies=[fcfs,pcmu]  simulate.candidates=[erm@0.5]
-  --cfg job prints every setting; docs/settings.md explains them. -m runs a multirun.
+  --cfg job prints every setting. -m runs a multirun. --version prints the version.

@@ -1,0 +1,32 @@
+"""What is installed: our version, our command, and the packages that some stages need."""
+
+import shlex
+import shutil
+import sys
+import sysconfig
+from importlib import metadata
+from importlib.util import find_spec
+from pathlib import Path
+
+from queueing.errors import InputError
+
+
+def version() -> str:
+    try:
+        return metadata.version("pcmu")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+def command(*arguments: str) -> str:
+    """A line that a user can paste, whether or not this environment is on their PATH."""
+    script = Path(sysconfig.get_path("scripts"), "pcmu")
+    if not script.exists():
+        return shlex.join([sys.executable, "-m", "pipeline", *arguments])
+    on_path = shutil.which("pcmu")
+    return shlex.join(["pcmu" if on_path and script.samefile(on_path) else str(script), *arguments])
+
+
+def require_rl_extra() -> None:
+    if not (find_spec("stable_baselines3") and find_spec("gymnasium")):
+        raise InputError("stage=dqn needs the extra: pip install 'pcmu[rl]'. Or leave dqn out of stages.")
