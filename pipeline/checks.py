@@ -6,7 +6,7 @@ from evaluate.reader import header_key
 from evaluate.selection.candidates import check_thresholds
 from pipeline.console import warn
 from pipeline.inputs import load_system, queue_name, uses_own_models
-from pipeline.installation import require_rl_extra
+from pipeline.installation import require_full_install, require_rl_extra
 from pipeline.models.plan import planned_models, planned_objectives
 from pipeline.models.trained import load_comments, trained_models, unscored_models, usable_models
 from pipeline.run import Run
@@ -22,6 +22,8 @@ _NEED_QUEUE = {"confusion", "sweep", "select", "dqn", "simulate"}
 def check_before_work(run: Run, stages: list[str]) -> None:
     """Raise for whatever would stop these stages, as far as settings and comments can show it."""
     settings, needs_queue = run.settings, bool(_NEED_QUEUE.intersection(stages))
+    if "train" in stages:
+        require_full_install()
     if "dqn" in stages and not all(run.result(trial_folder(n)) for n in settings.dqn.numbers):
         require_rl_extra()
     if needs_queue or settings.stage == "all":

@@ -10,6 +10,9 @@ from pathlib import Path
 
 from queueing.errors import InputError
 
+# The light install lacks these.
+MODEL_PACKAGES = ("torch", "transformers", "accelerate", "datasets", "huggingface_hub")
+
 
 def version() -> str:
     try:
@@ -25,6 +28,14 @@ def command(*arguments: str) -> str:
         return shlex.join([sys.executable, "-m", "pipeline", *arguments])
     on_path = shutil.which("pcmu")
     return shlex.join(["pcmu" if on_path and script.samefile(on_path) else str(script), *arguments])
+
+
+def require_full_install() -> None:
+    if missing := [name for name in MODEL_PACKAGES if not find_spec(name)]:
+        raise InputError(
+            f"Work on a model needs the full install, and {missing[0]} is missing. Run: pip install pcmu\n"
+            "To go without, give your model's scores with scores=FILE."
+        )
 
 
 def require_rl_extra() -> None:

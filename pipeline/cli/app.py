@@ -16,7 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from pipeline.cli.arguments import MULTIRUN_FLAGS, how_to_resume, prepare_arguments, setting_key
-from pipeline.installation import version
+from pipeline.installation import MODEL_PACKAGES, require_full_install, version
 from queueing.errors import InputError, suggest
 from train.cluster.signals import Interrupted
 
@@ -83,7 +83,8 @@ def _exit_on(stop: Interrupted) -> NoReturn:
 @contextmanager
 def _plain_errors() -> Iterator[None]:
     try:
-        yield
+        with _naming_the_full_install():
+            yield
     except InputError as error:
         sys.exit(f"Error: {error}")
     except (HydraException, OmegaConfBaseException) as error:
@@ -101,6 +102,17 @@ def _plain_errors() -> Iterator[None]:
     except KeyboardInterrupt:
         print(f"Stopped. {how_to_resume()}", file=sys.stderr)
         sys.exit(130)
+
+
+@contextmanager
+def _naming_the_full_install() -> Iterator[None]:
+    """Any stage may find that a model is due to be scored or exported."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        if str(error.name).partition(".")[0] in MODEL_PACKAGES:
+            require_full_install()
+        raise
 
 
 def _explain(error: Exception) -> str:

@@ -29,6 +29,14 @@ def test_settings(cli, tiny, arguments, words):
     assert not Path("run/train").exists()
 
 
+def test_the_light_install_names_the_full_one(cli, tiny, monkeypatch):
+    cli("stage=train", *tiny, folder="trained")
+    monkeypatch.setitem(sys.modules, "torch", None)
+    for job in (["stage=fetch"], ["stage=preflight"], ["stage=train"], ["stage=score", "run_dir=trained"]):
+        assert "needs the full install" in cli.error(*tiny, *job)
+    assert not Path("run").exists()
+
+
 def test_a_missing_extra(cli, tiny, monkeypatch):
     monkeypatch.setitem(sys.modules, "stable_baselines3", None)
     assert "[rl]" in cli.error(*tiny, "stages=[train,score,select,dqn]")
