@@ -1,11 +1,36 @@
 """Prediction metrics, each with its count."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from queueing.system import class_name
+
+
+@dataclass(frozen=True)
+class GroupAccuracy:
+    """One group's rows of one label. `accuracy` is None if there are none."""
+
+    name: str
+    accuracy: float | None
+    count: int
+
+
+@dataclass(frozen=True)
+class AccuracySummary:
+    """Accuracy at 0.5: overall, in the overlapping WILDS identity groups, and in the queue's classes.
+
+    WILDS scores an empty group as 0. Here it is left out of `worst_group` and listed in `empty_groups`.
+    """
+
+    count: int
+    accuracy: float
+    auc: float | None
+    worst_group: GroupAccuracy
+    identity_groups: list[GroupAccuracy]
+    empty_groups: list[str]
+    queue_classes: list[GroupAccuracy]
 
 
 def auc(scores: np.ndarray, labels: np.ndarray) -> float | None:
@@ -18,35 +43,32 @@ def auc(scores: np.ndarray, labels: np.ndarray) -> float | None:
     )
 
 
-def accuracy_summary(scores: np.ndarray, rows: pd.DataFrame, mentions: pd.DataFrame) -> dict[str, Any]:
-    """Accuracy at 0.5: overall, in the overlapping WILDS identity groups, and in the queue's classes.
-
-    WILDS scores an empty group as 0. Here it is left out of the minimum and listed under `empty_groups`.
-    """
+def accuracy_summary(scores: np.ndarray, rows: pd.DataFrame, mentions: pd.DataFrame) -> AccuracySummary:
     labels = rows.label.to_numpy()
     correct = (scores >= 0.5) == labels
-
-    def cells(members: dict[str, np.ndarray]) -> list[dict[str, Any]]:
-        masks = {class_name(n, y): mask & (labels == y) for y in (1, 0) for n, mask in members.items()}
-        return [
-            {
-                "name": name,
-                "accuracy": float(correct[mask].mean()) if mask.any() else None,
-                "count": int(mask.sum()),
-            }
-            for name, mask in masks.items()
-        ]
-
     everyone = {"": np.ones(len(rows), bool)}
-    identities = cells({name: mentions[name].to_numpy(bool) for name in mentions} or everyone)
-    queue = {name: (rows.group == name).to_numpy(bool) for name in sorted(set(rows.group)) if name}
-    occupied = [cell for cell in identities if cell["count"]] or [c for c in cells(everyone) if c["count"]]
-    return {
-        "count": len(rows),
-        "accuracy": float(correct.mean()),
-        "auc": auc(scores, labels),
-        "worst_group": min(occupied, key=lambda cell: cell["accuracy"]),
-        "identity_groups": identities,
-        "empty_groups": [cell["name"] for cell in identities if not cell["count"]],
-        "queue_classes": cells(queue or everyone),
-    }
+    identities = {name: mentions[name].to_numpy(bool) for name in mentions}
+    queue_groups = {name: (rows.group == name).to_numpy(bool) for name in sorted(set(rows.group)) if name}
+
+    by_identity = _by_label(identities or everyone, labels, correct)
+    has_members = any(group.count for group in by_identity)
+    compared = by_identity if has_members else _by_label(everyone, labels, correct)
+    return AccuracySummary(
+        count=len(rows),
+        accuracy=float(correct.mean()),
+        auc=auc(scores, labels),
+        worst_group=min(compared, key=lambda group: np.inf if group.accuracy is None else group.accuracy),
+        identity_groups=by_identity,
+        empty_groups=[group.name for group in by_identity if not group.count],
+        queue_classes=_by_label(queue_groups or everyone, labels, correct),
+    )
+
+
+def _by_label(members: dict[str, np.ndarray], labels: np.ndarray, correct: np.ndarray) -> list[GroupAccuracy]:
+    found = []
+    for label in (1, 0):
+        for name, is_member in members.items():
+            own = correct[is_member & (labels == label)]
+            accuracy = float(own.mean()) if len(own) else None
+            found.append(GroupAccuracy(class_name(name, label), accuracy, len(own)))
+    return found

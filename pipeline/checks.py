@@ -7,10 +7,10 @@ from evaluate.selection.candidates import check_thresholds
 from pipeline.console import warn
 from pipeline.inputs import load_system, queue_name, uses_own_models
 from pipeline.installation import require_full_install, require_rl_extra
+from pipeline.models.networks import trial_folder
 from pipeline.models.plan import planned_models, planned_objectives
 from pipeline.models.trained import load_comments, trained_models, unscored_models, usable_models
 from pipeline.run import Run
-from pipeline.run.candidates import trial_folder
 from queueing.errors import InputError, require_choice, suggest
 from queueing.names import name_key
 from queueing.policies import POLICIES
@@ -24,7 +24,7 @@ def check_before_work(run: Run, stages: list[str]) -> None:
     settings, needs_queue = run.settings, bool(_NEED_QUEUE.intersection(stages))
     if "train" in stages:
         require_full_install()
-    if "dqn" in stages and not all(run.result(trial_folder(n)) for n in settings.dqn.numbers):
+    if "dqn" in stages and not all(run.holds(trial_folder(n)) for n in settings.dqn.numbers):
         require_rl_extra()
     if needs_queue or settings.stage == "all":
         uses_own_models(run)
@@ -58,7 +58,7 @@ def _check_training(run: Run, stages: list[str]) -> None:
     for model in run.once(planned_models):
         model.objective.training_groups(comments, comments.positions("train"))
         begun = None if model.recipe.restart else unfinished_identity(run.folder / model.place)
-        if begun and not run.finished(model.place, model.settings, model.inputs):
+        if begun and not model.is_finished(run):
             require_resumable(run.folder / model.place / CHECKPOINT, begun, model.checkpoint_identity)
     try:
         _check_queue(run, stages)

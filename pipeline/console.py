@@ -1,5 +1,6 @@
 """What the stages print. Names from a user's file are never read as markup or terminal codes."""
 
+import math
 import re
 import sys
 from collections.abc import Iterable, Sequence
@@ -25,8 +26,12 @@ def warn(text: str) -> None:
     print(f"Note: {_printable(text)}", file=sys.stderr, flush=True)
 
 
+def is_missing(value: object) -> bool:
+    return value is None or (isinstance(value, float) and math.isnan(value))
+
+
 def cell(value: Any, digits: int = 4) -> str:
-    if value is None:
+    if is_missing(value):
         return "–"
     if isinstance(value, float):
         if value and not 1e-2 <= abs(value) < 1e12:

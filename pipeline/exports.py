@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from pipeline.console import is_missing
 from queueing.files import write_text
 
 
@@ -20,7 +21,7 @@ def file_name(name: str) -> str:
 def write_csv(path: Path, headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(
-        [_inert(cell) for cell in row] for row in [headers, *rows]
+        [None if is_missing(cell) else _inert(cell) for cell in row] for row in [headers, *rows]
     )
     write_text(path, text.getvalue())
 

@@ -11,7 +11,7 @@ from evaluate.selection.published import published_candidates
 from evaluate.selection.savings import affordable_paths
 from pipeline.models.scoring import TABLE, score_models
 from pipeline.run import Run
-from pipeline.run.fingerprints import file_digest, identity
+from pipeline.run.fingerprints import file_digest
 from queueing.errors import InputError
 from queueing.system import System
 from queueing.system.presets import preset
@@ -60,7 +60,7 @@ def _adjusted(run: Run, system: System) -> System:
 def source_identity(run: Run) -> dict[str, Any]:
     """Stands for the scores among a stage's inputs. It brings the run's own scores up to date first."""
     if uses_own_models(run):
-        return {"scores": identity(run.once(score_models))}
+        return {"scores": run.once(score_models).identity}
     if not (path := run.settings.scores):
         return {"scores": "published"}
     return {"scores": file_digest(path), "columns": run.settings.columns, "logits": run.settings.logits}
@@ -68,15 +68,14 @@ def source_identity(run: Run) -> dict[str, Any]:
 
 def source_description(run: Run) -> str:
     if uses_own_models(run):
-        return run.once(score_models)["data"]
+        return run.once(score_models).result.data
     return f"the scores in {run.settings.scores}" if run.settings.scores else "the paper's Tables 3 and 4"
 
 
 def read_source(run: Run, system: System) -> ScoreTable:
     settings = run.settings
     if uses_own_models(run):
-        run.once(score_models)
-        return read_scores(run.folder / "score" / TABLE, system)
+        return read_scores(run.once(score_models).folder / TABLE, system)
     if not settings.scores:
         raise InputError(
             "The published matrices have no rows, and this needs them. Use scores=FILE in their place."

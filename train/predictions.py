@@ -2,11 +2,10 @@
 
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from evaluate.accuracy import accuracy_summary
+from evaluate.accuracy import AccuracySummary, accuracy_summary
 from queueing.files import atomic
 from train.cluster.shared_files import await_files
 from train.data.comments import Comments
@@ -28,7 +27,7 @@ def write_predictions(
     seed: int,
     features: bool,
     val_scores: np.ndarray | None,
-) -> dict[str, Any]:
+) -> dict[str, AccuracySummary]:
     """Score with the model that `recipe` names, and return the accuracy of each split.
 
     Given `val_scores`, the validation rows are run again only if their features are wanted.

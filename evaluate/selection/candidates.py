@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from queueing.scheduler.plan import Route
 from queueing.system import System, class_name
 
 MAX_THRESHOLDS = 1_000
+
+# The parts that candidates play in a decision. `base_bins` is the base model, cut into bins.
+Role = Literal["selected", "recommended", "most_accurate", "base", "base_bins"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +59,9 @@ class Candidate:
         if counts is None:
             return None
         return float(counts[self.nominal, np.arange(len(self.nominal))].sum() / counts.sum())
+
+    def cuts_by_group(self, system: System) -> dict[str, tuple[float, ...]]:
+        return {group: route.cuts for group, route in zip(system.groups, self.routes, strict=True)}
 
     def queue_names(self, system: System) -> list[str]:
         if self.kind != "bins":

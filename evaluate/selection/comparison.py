@@ -1,7 +1,10 @@
 """Simulate candidates under policies on common jobs, beside what the theory expects."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from evaluate.selection.candidates import Candidate
 from queueing.policies import Policy
@@ -13,31 +16,81 @@ from queueing.theory import LIMIT_POLICIES, regret
 _CURVE_POINTS = 10
 
 
+@dataclass(frozen=True, eq=False)
+class PolicyResult:
+    """One candidate under one policy. The arrays are those of the simulator's `Outcome`.
+
+    `versus_fcfs` is the cost less that of FCFS, and `simulated_regret` the cost over the oracle's.
+    """
+
+    candidate: str
+    policy: str
+    cost: float
+    stderr: float
+    curve: np.ndarray
+    curve_stderr: np.ndarray
+    jobs: np.ndarray
+    mean_wait: np.ndarray
+    wait_p95: np.ndarray
+    wait_p99: np.ndarray
+    versus_fcfs: float
+    versus_fcfs_stderr: float
+    simulated_regret: float
+    simulated_regret_stderr: float
+    theoretical_regret: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """`times` are those of the cost curves, and `classes` name the entries of the waits."""
+
+    load: float
+    times: np.ndarray
+    classes: list[str]
+    results: list[PolicyResult]
+
+
 def compare(
     system: System, pairs: Sequence[tuple[Candidate, Policy]], rows: Mapping[str, Rows], **options: Any
-) -> dict[str, Any]:
+) -> Comparison:
     """`options` go to `simulate`. Jobs follow a candidate's `rows` if it has any, and else its test Q."""
-
-    def key(candidate: Candidate, policy: Policy) -> tuple[str, str]:
-        return "" if policy.oracle or policy.name == "fcfs" else candidate.name, policy.name
-
-    arms = {("", "oracle"): Arm("oracle"), ("", "fcfs"): Arm("fcfs")}
+    arms = {"oracle": Arm("oracle"), "fcfs": Arm("fcfs")}
     for candidate, policy in pairs:
+        name = _arm_name(candidate, policy)
         actual = rows.get(candidate.name, candidate.actual)
-        arms.setdefault(key(candidate, policy), Arm(policy, candidate.believed, actual, candidate.nominal))
+        arms.setdefault(name, Arm(policy, candidate.believed, actual, candidate.nominal, name))
     run = simulate(system, list(arms.values()), points=_CURVE_POINTS, show_progress=True, **options)
+
     results = []
     for candidate, policy in pairs:
-        position = list(arms).index(key(candidate, policy))
-        outcome, ratio, gap = run[position], run.ratio(position, 0), run.difference(position, 1)
-        figures = {name: value for name, value in vars(outcome).items() if name != "name"}
+        name = _arm_name(candidate, policy)
+        outcome, over_oracle, less_fcfs = run[name], run.ratio(name, "oracle"), run.difference(name, "fcfs")
         results.append(
-            {"candidate": candidate.name, "policy": policy.name, **figures}
-            | {"versus_fcfs": gap.value, "versus_fcfs_stderr": gap.stderr}
-            | {"simulated_regret": ratio.value, "simulated_regret_stderr": ratio.stderr}
-            | {"theoretical_regret": _expected(system, candidate, policy)}
+            PolicyResult(
+                candidate=candidate.name,
+                policy=policy.name,
+                cost=outcome.cost,
+                stderr=outcome.stderr,
+                curve=outcome.curve,
+                curve_stderr=outcome.curve_stderr,
+                jobs=outcome.jobs,
+                mean_wait=outcome.mean_wait,
+                wait_p95=outcome.wait_p95,
+                wait_p99=outcome.wait_p99,
+                versus_fcfs=less_fcfs.value,
+                versus_fcfs_stderr=less_fcfs.stderr,
+                simulated_regret=over_oracle.value,
+                simulated_regret_stderr=over_oracle.stderr,
+                theoretical_regret=_expected(system, candidate, policy),
+            )
         )
-    return {"load": system.load, "times": run.times, "classes": system.names, "results": results}
+    return Comparison(system.load, run.times, system.names, results)
+
+
+def _arm_name(candidate: Candidate, policy: Policy) -> str:
+    """A policy that ignores the classifier runs once for all candidates."""
+    ignores_classifier = policy.oracle or policy.name == "fcfs"
+    return policy.name if ignores_classifier else f"{policy.name} on {candidate.name}"
 
 
 def _expected(system: System, candidate: Candidate, policy: Policy) -> float | None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from evaluate.queue_file import read_queue
 from evaluate.scores import ScoreTable, Source, base_model, read_scores
-from evaluate.selection.candidates import Candidate, threshold_candidates
+from evaluate.selection.candidates import Candidate, Role, threshold_candidates
 from evaluate.selection.options import SelectOptions
 from evaluate.selection.ranking import in_order, over_seeds, rank, verdict
 from evaluate.selection.results import Recommendation, Selection, Workings
@@ -50,7 +50,7 @@ def decide(
     plain = [candidate for candidate in regrets if candidate.kind != "bins"]
     choice = min(validated.values(), key=lambda found: round(found.cv_regret, 10), default=None)
     base = _base(candidates)
-    roles = {
+    roles: dict[Role, Candidate] = {
         "selected": plain[0],
         "recommended": choice.candidate if choice else min(regrets, key=regrets.__getitem__),
         "most_accurate": max(plain, key=lambda candidate: candidate.accuracy(candidate.val_counts) or 0),
@@ -64,7 +64,7 @@ def decide(
         candidate=best.name,
         model=best.model,
         policy=policy,
-        cuts={group: route.cuts for group, route in zip(system.groups, best.routes, strict=True)},
+        cuts=best.cuts_by_group(system),
         cv_regret=cv_regrets.get(best.name),
         policy_costs=costs,
         savings=simulate_savings(system, roles, policy, paths, seed) if paths else {},

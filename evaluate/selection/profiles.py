@@ -2,17 +2,37 @@
 
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from evaluate.scores import ScoreTable
 from evaluate.selection.candidates import cross_count, shares
-from evaluate.selection.validation import THREADS, Validated
+from evaluate.selection.validation import THREADS, BinTrial, Validated
 from queueing.theory import regret
 
 THRESHOLDS = np.r_[0.001, 0.003, 0.01, np.arange(1, 40) / 40, 0.99, 0.997, 0.999]
+
+
+@dataclass(frozen=True)
+class BestThresholds:
+    """The one cut of least validation regret in each group."""
+
+    cuts: dict[str, tuple[float, ...]]
+    regret: float
+    test_regret_age: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """`regrets` are those of one threshold for all groups, at each of `thresholds`."""
+
+    model: str
+    thresholds: np.ndarray
+    regrets: np.ndarray
+    best_thresholds: BestThresholds
+    bin_trials: list[BinTrial]
 
 
 def regret_by_threshold(table: ScoreTable, model: str) -> np.ndarray:
@@ -27,26 +47,16 @@ def regret_by_threshold(table: ScoreTable, model: str) -> np.ndarray:
     return regret(system, matrices)
 
 
-def profiles(table: ScoreTable, validated: Iterable[Validated]) -> list[dict[str, Any]]:
+def profiles(table: ScoreTable, validated: Iterable[Validated]) -> list[Profile]:
     """One for each model that was cut into bins."""
     with ThreadPoolExecutor(THREADS) as pool:
         return list(pool.map(partial(_profile, table), (found for found in validated if found.trials)))
 
 
-def _profile(table: ScoreTable, bins: Validated) -> dict[str, Any]:
-    """Regret against one threshold, the best threshold for each group, and the bins that were tried."""
+def _profile(table: ScoreTable, bins: Validated) -> Profile:
     system, model = table.system, bins.candidate.model
     own = bins.thresholds
     assert own is not None
-    on_test = None if own.test is None else regret(system, own.test, "pcmu_age", believed=own.believed)
-    return {
-        "model": model,
-        "thresholds": THRESHOLDS,
-        "regrets": regret_by_threshold(table, model),
-        "best_thresholds": {
-            "cuts": {group: route.cuts for group, route in zip(system.groups, own.routes, strict=True)},
-            "regret": regret(system, own.val),
-            "test_regret_age": on_test,
-        },
-        "bin_trials": [trial._asdict() for trial in bins.trials],
-    }
+    on_test = None if own.test is None else float(regret(system, own.test, "pcmu_age", believed=own.believed))
+    best = BestThresholds(own.cuts_by_group(system), float(regret(system, own.val)), on_test)
+    return Profile(model, THRESHOLDS, regret_by_threshold(table, model), best, list(bins.trials))

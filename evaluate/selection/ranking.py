@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -35,6 +35,21 @@ class Ranked:
     interval: tuple[float, float] | None
     gap: float
     gap_interval: tuple[float, float] | None
+
+
+class Spread(TypedDict):
+    mean: float
+    sd: float
+
+
+class SeedSummary(TypedDict):
+    """The figures of one candidate over its `seeds` models. A spread is None where the figure is."""
+
+    name: str
+    seeds: int
+    regret: Spread | None
+    test_regret: Spread | None
+    accuracy: Spread | None
 
 
 def in_order(system: System, candidates: Sequence[Candidate]) -> dict[Candidate, float]:
@@ -106,20 +121,26 @@ def verdict(ranked: Sequence[Ranked], base: str) -> list[str]:
     return sentences
 
 
-def over_seeds(ranked: Sequence[Ranked]) -> list[dict[str, Any]]:
+def over_seeds(ranked: Sequence[Ranked]) -> list[SeedSummary]:
     """The mean and standard deviation over models whose names differ only in a closing _seedN."""
     families = defaultdict(list)
     for row in ranked:
         families[re.sub(r"_seed\d+(?=@|$)", "", row.name)].append(row)
-
-    def spread(values: list[Any]) -> dict[str, float] | None:
-        return (
-            None if None in values else {"mean": float(np.mean(values)), "sd": float(np.std(values, ddof=1))}
-        )
-
     return [
-        {"name": name, "seeds": len(rows)}
-        | {key: spread([getattr(row, key) for row in rows]) for key in ("regret", "test_regret", "accuracy")}
+        SeedSummary(
+            name=name,
+            seeds=len(rows),
+            regret=_spread([row.regret for row in rows]),
+            test_regret=_spread([row.test_regret for row in rows]),
+            accuracy=_spread([row.accuracy for row in rows]),
+        )
         for name, rows in families.items()
         if len(rows) > 1
     ]
+
+
+def _spread(figures: list[float | None]) -> Spread | None:
+    if None in figures:
+        return None
+    values = np.array(figures)
+    return Spread(mean=float(values.mean()), sd=float(values.std(ddof=1)))

@@ -1,12 +1,11 @@
 """What `select` returns."""
 
 from dataclasses import asdict, dataclass, field
-from typing import Any
 
 import pandas as pd
 
-from evaluate.selection.candidates import Candidate
-from evaluate.selection.ranking import Ranked
+from evaluate.selection.candidates import Candidate, Role
+from evaluate.selection.ranking import Ranked, SeedSummary
 from evaluate.selection.savings import Saving
 from evaluate.selection.uncertainty import Sensitivity
 from evaluate.selection.validation import Validated
@@ -32,7 +31,7 @@ class Workings:
     """What the pipeline stores beside a selection. Not part of the public interface."""
 
     plan: Plan
-    roles: dict[str, Candidate]
+    roles: dict[Role, Candidate]
     candidates: list[Candidate]
     validated: dict[str, Validated]
 
@@ -46,7 +45,7 @@ class Selection:
     candidates: list[Ranked]
     verdict: list[str]
     sensitivity: list[Sensitivity]
-    seeds: list[dict[str, Any]]
+    seeds: list[SeedSummary]
     notes: list[str]
     workings: Workings = field(repr=False)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from evaluate.selection.candidates import Candidate, shares
+from evaluate.selection.candidates import Candidate, Role, shares
 from evaluate.selection.validation import Validated
 from queueing.simulator import Arm, simulate
 from queueing.system import System
@@ -32,15 +32,19 @@ def affordable_paths(system: System, paths: int) -> int:
     return int(min(paths, max(paths * _JOBS_PER_PATH / jobs, 10)))
 
 
+def choosing_seed(seed: int) -> int:
+    """For the jobs that a choice is made on. No setting gives this seed, so no reported cost sees them."""
+    return seed + 2**32
+
+
 def choose_policy(system: System, choice: Validated, paths: int, seed: int) -> dict[str, float]:
     """Each policy's mean cost over the folds, without pre-emption, least first."""
     # A class that a fold lacks follows the plan.
     folds = [(plan, shares(held + plan * ~held.any(axis=1, keepdims=True))) for plan, held in choice.folds]
     arms = [Arm(policy, *fold) for policy in _DEPLOYABLE for fold in folds]
     paths = max(affordable_paths(system, paths) // len(folds), 2)
-    # Another seed than that of the final measurement, so that the choice never sees its jobs.
     outcomes = simulate(
-        system, arms, paths=paths, seed=seed + 2**32, preemptive=False, show_progress=True
+        system, arms, paths=paths, seed=choosing_seed(seed), preemptive=False, show_progress=True
     ).outcomes
     costs = np.reshape([outcome.cost for outcome in outcomes], (len(_DEPLOYABLE), -1)).mean(axis=1)
     return dict(sorted(zip(_DEPLOYABLE, costs.tolist(), strict=True), key=lambda item: item[1]))
@@ -48,7 +52,7 @@ def choose_policy(system: System, choice: Validated, paths: int, seed: int) -> d
 
 def simulate_savings(
     system: System,
-    roles: Mapping[str, Candidate],
+    roles: Mapping[Role, Candidate],
     policy: str,
     paths: int,
     seed: int,

@@ -3,7 +3,6 @@
 import itertools
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +18,8 @@ _GRID = 2_048
 THREADS = 2
 
 
-class BinTrial(NamedTuple):
+@dataclass(frozen=True)
+class BinTrial:
     method: str
     bins: int
     borrowed: int

@@ -9,6 +9,7 @@ from typing import Any
 from pipeline.models.trained import load_comments
 from pipeline.run import Run
 from pipeline.run.fingerprints import file_digest
+from pipeline.run.results import TrainedModel
 from queueing.errors import InputError
 from train.fine_tuning.objectives import Objective
 from train.fine_tuning.recipe import TORCH_EPSILON, Recipe, settings_identity, unfinished_identity
@@ -33,6 +34,9 @@ class PlannedModel:
     @property
     def checkpoint_identity(self) -> dict[str, Any]:
         return self.settings | {"data": self.inputs["data"]}
+
+    def is_finished(self, run: Run) -> bool:
+        return run.finished(self.place, TrainedModel, self.settings, self.inputs) is not None
 
 
 def planned_objectives(run: Run) -> dict[str, Objective]:
@@ -64,7 +68,7 @@ def planned_models(run: Run) -> list[PlannedModel]:
 
 
 def _is_stored(run: Run, model: PlannedModel) -> bool:
-    if run.finished(model.place, model.settings, model.inputs):
+    if model.is_finished(run):
         return True
     is_begun = unfinished_identity(run.folder / model.place) == model.checkpoint_identity
     return is_begun and not model.recipe.restart
@@ -106,7 +110,8 @@ def _marks(run: Run, keys: list[str]) -> list[str]:
 def _has_settings(run: Run, name: str, objective: Objective) -> bool | None:
     """Whether the work in a model's folder has this run's settings. None if there is no work yet."""
     stored = unfinished_identity(run.folder / "train" / name)
-    stored = stored or (run.result(f"train/{name}") or {}).get("settings")
+    if not stored and (finished := run.stored(f"train/{name}", TrainedModel)):
+        stored = finished.origin.settings
     if not stored:
         return None
     wanted = settings_identity(objective, run.settings.train, run.settings.seed)

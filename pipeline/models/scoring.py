@@ -11,8 +11,9 @@ from pipeline.console import warn
 from pipeline.models.plan import planned_objectives
 from pipeline.models.trained import load_comments, unscored_models, usable_models
 from pipeline.run import Run
-from pipeline.run.fingerprints import identity
-from pipeline.run.folder import Result, files_under
+from pipeline.run.folder import files_under
+from pipeline.run.results import ModelAccuracy, ScoredModel, ScoreResult, TrainedModel
+from pipeline.run.stored import Stored
 from queueing.errors import require_choice
 from queueing.files import atomic
 from train.cluster.workers import on_every_process
@@ -22,7 +23,7 @@ from train.fine_tuning.recipe import VAL_SCORES
 TABLE = "scores.parquet"
 
 
-def score_models(run: Run) -> Result:
+def score_models(run: Run) -> Stored[ScoreResult]:
     models = run.once(usable_models)
     base = run.settings.sweep.model or next(iter(models))
     if _is_one_of_many(run):
@@ -33,26 +34,26 @@ def score_models(run: Run) -> Result:
     scored = {}
     for name, model in models.items():
         # Features that are there stay: they cost a pass over the training rows.
-        features = name == base or bool((run.result(f"score/{name}") or {}).get("features"))
+        before = run.stored(f"score/{name}", ScoredModel)
+        features = name == base or (before is not None and before.result.features)
         work = partial(_score, run, name, model, features)
-        settings, inputs = {"features": features}, {"model": identity(model)}
-        scored[name] = run.step(f"score/{name}", settings, inputs, work)
+        settings, inputs = {"features": features}, {"model": model.identity}
+        scored[name] = run.step(f"score/{name}", ScoredModel, settings, inputs, work)
     base = base if base in scored else next(iter(scored))
 
-    def join(folder: Path) -> Result:
+    def join(folder: Path) -> tuple[ScoreResult, list[str]]:
         tables = {name: pd.read_parquet(folder / name / TABLE) for name in scored}
         columns = {f"score_{name}": table.score for name, table in tables.items()}
         with atomic(folder / TABLE) as scratch:
             tables[base].drop(columns="score").assign(**columns).to_parquet(scratch, index=False)
-        summary = [
-            {"name": name, "family": models[name]["family"]} | result["splits"]
-            for name, result in scored.items()
+        accuracies = [
+            ModelAccuracy(name, models[name].result.family, **own.result.splits)
+            for name, own in scored.items()
         ]
-        return {"models": summary, "base": base, "data": scored[base]["data"], "files": [TABLE]}
+        return ScoreResult(accuracies, base, scored[base].result.data), [TABLE]
 
-    return run.step(
-        "score", {"base": base}, {name: identity(result) for name, result in scored.items()}, join
-    )
+    identities = {name: own.identity for name, own in scored.items()}
+    return run.step("score", ScoreResult, {"base": base}, identities, join)
 
 
 def _is_one_of_many(run: Run) -> bool:
@@ -60,24 +61,27 @@ def _is_one_of_many(run: Run) -> bool:
     return bool(run.settings.swept) and run.settings.stages_to_run == ["train", "score"]
 
 
-def _score(run: Run, name: str, model: Result, features: bool, folder: Path) -> Result:
+def _score(
+    run: Run, name: str, model: Stored[TrainedModel], features: bool, folder: Path
+) -> tuple[ScoredModel, list[str]]:
     import torch
 
     from train.predictions import write_predictions
 
-    if model.get("hardware", {}).get("device") == "cuda" and not torch.cuda.is_available():
+    hardware = model.result.hardware
+    if hardware and hardware.device == "cuda" and not torch.cuda.is_available():
         warn(f"{name} was trained on a GPU, and scoring here may take hours. Run stage=score on a GPU node.")
     on_every_process(keep_freed_memory)
-    comments, trained = run.once(load_comments), model["settings"]
+    comments, trained = run.once(load_comments), model.origin.settings
     recipe = replace(
         run.settings.train,
-        model=str(run.folder / "train" / name / "model"),
+        model=str(model.folder / "model"),
         max_tokens=trained["train.max_tokens"],
         precision=trained["train.precision"],
     )
-    val = np.load(run.folder / "train" / name / VAL_SCORES) if VAL_SCORES in model["files"] else None
+    val = np.load(model.folder / VAL_SCORES) if VAL_SCORES in model.files else None
     splits = on_every_process(
         write_predictions, comments, recipe, folder, run.folder / "cache", trained["seed"], features, val
     )
     files = [TABLE, *files_under(folder, "leaderboard", "features")]
-    return {"splits": splits, "features": features, "data": comments.description, "files": files}
+    return ScoredModel(splits, features, comments.description), files

@@ -3,28 +3,31 @@
 from pipeline.console import warn
 from pipeline.installation import command
 from pipeline.run import Run
-from pipeline.run.fingerprints import file_digest, identity
-from pipeline.run.folder import RESULT, Result
-from pipeline.settings import convert
+from pipeline.run.fingerprints import file_digest
+from pipeline.run.results import ScoredModel, TrainedModel
+from pipeline.run.stored import RESULT, Stored
 from queueing.errors import InputError
 from train.data.comments import Comments
 from train.data.sources import DataSource
 from train.fine_tuning.recipe import recorded
 
+Models = dict[str, Stored[TrainedModel]]
 
-def trained_models(run: Run) -> dict[str, Result]:
+
+def trained_models(run: Run) -> Models:
     """Finished models by name, ERM first."""
     names = [path.parent.name for path in (run.folder / "train").glob(f"*/{RESULT}")]
     names.sort(key=lambda name: (not name.startswith("erm"), name))
-    return {name: result for name in names if (result := run.result(f"train/{name}"))}
+    return {name: model for name in names if (model := run.stored(f"train/{name}", TrainedModel))}
 
 
 def unscored_models(run: Run) -> list[str]:
-    return [
-        name
-        for name, model in trained_models(run).items()
-        if (run.result(f"score/{name}") or {}).get("inputs") != {"model": identity(model)}
-    ]
+    unscored = []
+    for name, model in trained_models(run).items():
+        scored = run.stored(f"score/{name}", ScoredModel)
+        if not scored or scored.origin.inputs != {"model": model.identity}:
+            unscored.append(name)
+    return unscored
 
 
 def data_source(run: Run) -> DataSource:
@@ -32,44 +35,32 @@ def data_source(run: Run) -> DataSource:
 
     An experiment names only the kind of data, so its older runs stay usable when its preset changes.
     """
-    named = any(key.split(".")[0] == "data" for key in run.given)
-    if (
-        run.settings.stage in ("fetch", "preflight", "train", "all")
-        or named
-        or not (models := trained_models(run))
-    ):
+    is_named = any(key.split(".")[0] == "data" for key in run.given)
+    if is_named or run.settings.stage in ("fetch", "preflight", "train", "all"):
         return run.settings.data
-    stored = convert(DataSource, max(models.values(), key=lambda model: model["finished"])["source"], "data")
-    return (
-        run.settings.data if "experiment" in run.given and stored.name != run.settings.data.name else stored
-    )
+    models = _newest_first(trained_models(run))
+    if not models:
+        return run.settings.data
+    stored = models[0].result.source
+    names_another_kind = "experiment" in run.given and stored.name != run.settings.data.name
+    return run.settings.data if names_another_kind else stored
 
 
 def load_comments(run: Run) -> Comments:
     return data_source(run).load()
 
 
-def usable_models(run: Run) -> dict[str, Result]:
+def usable_models(run: Run) -> Models:
     """The models that match the data and the settings given. With none, name the command to run first."""
     models, usable, reason = trained_models(run), {}, f"{run.folder} holds no trained model"
     data = _data_fingerprint(run, models) if models else None
-    asked = {f"train.{key}": value for key, value in run.settings.train.identity().items()}
     for name, model in models.items():
-        changed = [
-            key for key in asked if key in run.given and recorded(model["settings"], key) != asked[key]
-        ]
-        changed = [key for key in changed if key not in run.settings.swept]
-        if model["inputs"]["data"] != data:
-            reason = f"{name} was trained on other data"
-        elif changed:
-            reason = f"{name} was trained with {changed[0]}={recorded(model['settings'], changed[0])}"
-        elif not run.is_whole(f"train/{name}", model):
-            reason = f"The files of {name} are missing or changed"
+        if objection := _objection(run, name, model, data):
+            reason = objection
+            if len(models) > 1:
+                warn(f"{reason}, so it is left out.")
         else:
             usable[name] = model
-            continue
-        if len(models) > 1:
-            warn(f"{reason}, so it is left out.")
     if not usable:
         raise InputError(
             f"{reason}. Give scores=FILE, or first run with the same settings:\n"
@@ -78,13 +69,29 @@ def usable_models(run: Run) -> dict[str, Result]:
     return usable
 
 
-def _data_fingerprint(run: Run, models: dict[str, Result]) -> str | None:
+def _objection(run: Run, name: str, model: Stored[TrainedModel], data: str | None) -> str | None:
+    if model.origin.inputs["data"] != data:
+        return f"{name} was trained on other data"
+    for setting, asked in run.settings.train.identity().items():
+        key = f"train.{setting}"
+        used = recorded(model.origin.settings, key)
+        if key in run.given and key not in run.settings.swept and used != asked:
+            return f"{name} was trained with {key}={used}"
+    return None if model.is_whole() else f"The files of {name} are missing or changed"
+
+
+def _data_fingerprint(run: Run, models: Models) -> str | None:
     """Found without reading the comments when a model's file is unchanged, or is no longer there."""
     source = data_source(run)
     present = source.file is not None and source.file.exists()
     content = file_digest(source.file) if source.file and present else None
-    for model in sorted(models.values(), key=lambda model: -model["finished"]):
-        same = all(model["source"][key] == getattr(source, key) for key in ("name", "subset", "columns"))
-        if same and (not present or content == model["source_digest"]):
-            return model["inputs"]["data"]
+    for model in _newest_first(models):
+        own = model.result.source
+        same = (own.name, own.subset, own.columns) == (source.name, source.subset, source.columns)
+        if same and (not present or content == model.result.source_digest):
+            return model.origin.inputs["data"]
     return run.once(load_comments).fingerprint()[:16] if present else None
+
+
+def _newest_first(models: Models) -> list[Stored[TrainedModel]]:
+    return sorted(models.values(), key=lambda model: -model.result.finished)

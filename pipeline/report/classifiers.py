@@ -4,8 +4,10 @@ from collections.abc import Iterator
 
 from pipeline.report.charts import Chart, Series
 from pipeline.report.contents import Listing, Results
+from pipeline.wording import accuracy_table
 
 _MOST_COLUMNS = 12
+_MOST_CURVES = 8
 
 
 def accuracy(results: Results) -> Iterator[Chart | Listing]:
@@ -35,51 +37,17 @@ def accuracy(results: Results) -> Iterator[Chart | Listing]:
 def training(results: Results) -> Iterator[Chart | Listing]:
     if not results.training:
         return
-    rows = [
-        (model["name"], split, part["count"], part["accuracy"], part["auc"], *part["worst_group"].values())
-        for model in results.score["models"]
-        for split in ("val", "test")
-        if (part := model.get(split))
-    ]
-    headers = (
-        "model",
-        "split",
-        "rows",
-        "accuracy",
-        "AUC",
-        "worst identity group",
-        "its accuracy",
-        "its rows",
-    )
-    yield Listing(
-        "models", "The fine-tuned models", "At threshold 0.5, on all comments of the split.", headers, rows
-    )
-    models = dict(list(results.training.items())[:8])
+    caption = "At threshold 0.5, on all comments of the split."
+    yield Listing("models", "The fine-tuned models", caption, *accuracy_table(results.scored))
 
-    def series(key: str, x: str, y: str) -> list[Series]:
-        return [
-            Series(name, [p[x] for p in model[key]], [p[y] for p in model[key]])
-            for name, model in models.items()
-        ]
-
+    losses, accuracies = [], []
+    for name, model in list(results.training.items())[:_MOST_CURVES]:
+        losses.append(Series(name, [p.step for p in model.curve], [p.loss for p in model.curve]))
+        worst = [epoch.worst_group_accuracy for epoch in model.epochs]
+        accuracies.append(Series(name, [epoch.epoch for epoch in model.epochs], worst))
     caption = "The mean over each logging window of the rows drawn, which differ between objectives."
+    yield Chart("training_loss", "Training loss", caption, "lines", "step", "cross-entropy", losses)
+    title, caption = "Worst-group accuracy by epoch", "On validation data. The best epoch is the one kept."
     yield Chart(
-        "training_loss",
-        "Training loss",
-        caption,
-        "lines",
-        "step",
-        "cross-entropy",
-        series("curve", "step", "loss"),
-    )
-    worst = series("epochs", "epoch", "worst_group_accuracy")
-    caption = "On validation data. The best epoch is the one kept."
-    yield Chart(
-        "training_accuracy",
-        "Worst-group accuracy by epoch",
-        caption,
-        "lines",
-        "epoch",
-        "worst identity group's accuracy",
-        worst,
+        "training_accuracy", title, caption, "lines", "epoch", "worst identity group's accuracy", accuracies
     )

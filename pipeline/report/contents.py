@@ -4,21 +4,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from evaluate.selection.candidates import Candidate
-from pipeline.run.folder import Result
+from evaluate.selection import Saving
+from evaluate.selection.candidates import Candidate, Role
+from evaluate.triage.results import TriagePlan
+from pipeline.run.results import DqnResult, ModelAccuracy, SelectResult, SimulateResult, TrainedModel
 from queueing.system import System
 
 
 @dataclass(frozen=True)
 class Results:
-    """The stored results of a run. A stage that it does not hold is empty."""
+    """A selection, and the run's other results that belong with it."""
 
-    select: Result
-    simulate: Result
-    dqn: Result
-    triage: Result
-    score: Result
-    training: dict[str, Result]
+    select: SelectResult
+    simulate: SimulateResult | None
+    dqn: DqnResult | None
+    scored: list[ModelAccuracy]
+    training: dict[str, TrainedModel]
     candidates: dict[str, Candidate]
     systems: dict[str, System]  # the run's own queue first
 
@@ -26,8 +27,24 @@ class Results:
     def system(self) -> System:
         return next(iter(self.systems.values()))
 
-    def role(self, name: str) -> Candidate:
-        return self.candidates[self.select["roles"][name]]
+    @property
+    def savings(self) -> dict[str, Saving]:
+        """Those of `simulate` if it ran, as it has more paths."""
+        return self.simulate.savings if self.simulate else self.select.recommended.savings
+
+    def role(self, name: Role) -> Candidate:
+        return self.candidates[self.select.roles[name]]
+
+    def thresholds_of(self, model: str) -> list[Candidate]:
+        """A model's threshold candidates, lowest first."""
+        own = [c for c in self.candidates.values() if c.model == model and c.kind == "threshold"]
+        return sorted(own, key=lambda candidate: candidate.routes[0].cuts)
+
+
+@dataclass(frozen=True)
+class TriageResults:
+    plan: TriagePlan
+    case: str
 
 
 @dataclass(frozen=True)

@@ -1,34 +1,58 @@
 """Write the page, with every chart as PNG and PDF and every chart's and table's numbers as CSV."""
 
 import base64
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
 
 import jinja2
 
 from pipeline import wording
 from pipeline.console import cell
 from pipeline.exports import write_csv
-from pipeline.report import choice, classifiers, serving
+from pipeline.report import choice, classifiers, heads, savings, serving, triage
 from pipeline.report.charts import Chart
-from pipeline.report.contents import Listing, Results
+from pipeline.report.contents import Listing, Results, TriageResults
 from queueing.files import atomic, write_text
 from queueing.progress import progress
 
-_SECTIONS = {
-    "The saving": (choice.decision,),
-    "Choosing a model": (choice.ranking, choice.against_simulation, choice.heads),
-    "Serving orders": (serving.policies, serving.deep_q, serving.workload),
-    "Triage": (serving.triage,),
-    "The classifiers": (classifiers.accuracy, classifiers.training),
+Item = Chart | Listing
+
+# Each function yields its charts and tables, or none if the run lacks their results.
+_SECTIONS: dict[str, list[Callable[[Results], Iterable[Item]]]] = {
+    "The saving": [savings.costs, savings.cut_points],
+    "Choosing a model": [
+        choice.ranking,
+        choice.thresholds,
+        choice.bin_counts,
+        choice.seeds,
+        choice.sensitivity,
+        choice.against_simulation,
+        heads.regret_against_accuracy,
+        heads.training_methods,
+    ],
+    "Serving orders": [serving.policies, serving.waits, serving.deep_q, serving.workload],
+    "Triage": [],  # it needs no selection, and is filled in apart
+    "The classifiers": [classifiers.accuracy, classifiers.training],
 }
 
 
-def write_report(results: Results, folder: Path, notes: list[str]) -> list[Chart | Listing]:
-    wanted = _SECTIONS if results.select else {"Triage": _SECTIONS["Triage"]}
-    sections = {
-        title: [item for make in makers for item in make(results)] for title, makers in wanted.items()
-    }
+def write_report(
+    results: Results | None, triaged: TriageResults | None, folder: Path, notes: list[str]
+) -> list[Item]:
+    sections: dict[str, list[Item]] = {}
+    answers = {}
+    if results:
+        for title, makers in _SECTIONS.items():
+            sections[title] = [item for make in makers for item in make(results)]
+        answers = _answers(results, notes)
+    elif triaged:
+        answers = {
+            "What to do": wording.triage_plan(triaged.plan),
+            "What it rests on": triaged.plan.notes + notes,
+        }
+    if triaged:
+        sections["Triage"] = list(triage.plan_and_cases(triaged))
+
     items, images = [item for own in sections.values() for item in own], {}
     with atomic(folder / "figures") as scratch, progress("Drawing", len(items)) as report:
         for done, item in enumerate(items, 1):
@@ -41,30 +65,22 @@ def write_report(results: Results, folder: Path, notes: list[str]) -> list[Chart
         loader=jinja2.PackageLoader("pipeline.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
     )
     page = templates.get_template("page.html").render(
-        answers=_answers(results, notes), sections=sections, images=images, cell=cell
+        answers=answers, sections=sections, images=images, cell=cell
     )
     write_text(folder / "index.html", page)
     return items
 
 
-def _answers(results: Results, notes: list[str]) -> dict[str, Any]:
-    if not (selection := results.select):
-        return {
-            "What to do": wording.triage_plan(results.triage),
-            "What it rests on": results.triage["notes"] + notes,
-        }
-    savings = results.simulate.get("savings") or selection["recommended"]["savings"]
-    rows = selection["rows"]
-    basis = [f"The data: {selection['data']}."]
-    if rows:
-        tested = f" and tested on {rows['test']:,} others" if rows["test"] else ""
-        basis.append(f"The choice was made on {rows['val']:,} rows{tested}.")
-    basis.append(
-        f"The queue: {selection['queue']}, {len(results.system)} classes at load {selection['load']:.3f}."
-    )
+def _answers(results: Results, notes: list[str]) -> dict[str, list[str]]:
+    selection = results.select
+    basis = [f"The data: {selection.data}."]
+    if rows := selection.rows:
+        tested = f" and tested on {rows.test:,} others" if rows.test else ""
+        basis.append(f"The choice was made on {rows.val:,} rows{tested}.")
+    basis.append(f"The queue: {selection.queue}, {len(results.system)} classes at load {selection.load:.3f}.")
     return {
-        "What to deploy": [wording.recommendation(selection)],
-        "What it saves": wording.saving(savings, wording.is_held_out(selection)),
+        "What to deploy": [wording.recommendation(selection.recommended)],
+        "What it saves": wording.saving(results.savings, selection.is_held_out),
         "How sure that is": wording.confidence(selection),
-        "What it rests on": basis + selection["notes"] + wording.load_warning(selection["load"]) + notes,
+        "What it rests on": basis + selection.notes + wording.load_warning(selection.load) + notes,
     }

@@ -1,102 +1,97 @@
-"""The part of the report about serving: the paper's Figures 2 to 6 and 10, and the waits."""
+"""The part of the report about serving: the paper's Figures 2 to 6, and the waits."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from evaluate.selection.comparison import Comparison, PolicyResult
 from pipeline.report.charts import Chart, Series
-from pipeline.report.contents import Listing, Results
-from pipeline.run.folder import Result
-from pipeline.wording import triage_plan
+from pipeline.report.contents import Results
 from queueing.system import System
 from queueing.theory import workload_split
 
 _FIGURES = {"paper": "5a", "arrival_shift": "5b", "service_shift": "5c", "mixed_costs": "6"}
 _WHISKERS = "Whiskers are two standard errors."
 _MOST_CLASSES = 20
+_MOST_WAITS = 3
+_WITHOUT_CURVES = ("oracle_age", "pcmu_age", "posterior")
 
-
-def _curves(name: str, title: str, caption: str, times: list[float], rows: dict[str, Result]) -> Chart:
-    series = [
-        Series(label, times, row["curve"], [2 * e for e in row["curve_stderr"]])
-        for label, row in rows.items()
-    ]
-    return Chart(name, title, f"{caption} {_WHISKERS}", "lines", "time", "cost of waiting so far", series)
+# The results that one figure sets side by side, by their labels.
+Rivals = dict[str, PolicyResult]
 
 
 def policies(results: Results) -> Iterator[Chart]:
     if not (own := results.simulate):
         return
-    best, first = results.select["recommended"], own["results"][0]["candidate"]
-    for queue, run in ({own["queue"]: own} | own["other_queues"]).items():
-        rows = {row["policy"]: row for row in run["results"] if row["candidate"] == first}
-        for row in run["results"]:
-            if row["policy"] == best["policy"] and row["candidate"] == best["candidate"] != first:
-                rows[f"{row['policy']}, {row['candidate']}"] = row
-        number = _FIGURES.get(queue)
-        name = f"figure_{number}" if number else "policies" if run is own else f"policies_{queue}"
-        lead = f"Figure {number}. " if number else ""
-        caption = f"Load {run['load']:.3f} at the base rates; on {first} unless named."
-        costs, errors = [row["cost"] for row in rows.values()], [2 * row["stderr"] for row in rows.values()]
-        series = [Series("cost", list(rows), costs, errors)]
-        title = f"{lead}Policies under queue {queue}"
+    comparisons: dict[str, Comparison] = {own.queue: own, **own.other_queues}
+    for queue, comparison in comparisons.items():
+        if number := _FIGURES.get(queue):
+            name, title = f"figure_{number}", f"Figure {number}. Policies under queue {queue}"
+        else:
+            name = "policies" if comparison is own else f"policies_{queue}"
+            title = f"Policies under queue {queue}"
+        first = own.results[0].candidate
+        rivals = _rivals(results, comparison, first)
+        caption = f"Load {comparison.load:.3f} at the base rates; on {first} unless named."
+        costs, errors = [row.cost for row in rivals.values()], [2 * row.stderr for row in rivals.values()]
+        series = [Series("cost", list(rivals), costs, errors)]
         yield Chart(name, title, f"{caption} {_WHISKERS}", "bars", "policy", "cost of waiting", series)
-        few = {
-            label: row for label, row in rows.items() if label not in ("oracle_age", "pcmu_age", "posterior")
-        }
-        yield _curves(f"{name}_curves", f"{title}, over time", caption, run["times"], few or rows)
-        if run is own:
-            waits = _waits(
-                own,
-                {label: row for label, row in rows.items() if label in ("fcfs", "pcmu") or "," in label}
-                or rows,
-            )
-    yield from waits
+        few = {label: row for label, row in rivals.items() if label not in _WITHOUT_CURVES}
+        yield _curves(f"{name}_curves", f"{title}, over time", caption, comparison.times, few or rivals)
 
 
-def _waits(run: Result, rows: dict[str, Result]) -> list[Chart]:
-    names = run["classes"][:_MOST_CLASSES]
-    caption = "From arrival to the end of review" + (
-        f", for the first {len(names)} classes." if names != run["classes"] else "."
-    )
-    return [
-        Chart(
-            key,
-            f"{words.capitalize()} by class",
-            caption,
-            "bars",
-            "class",
-            words,
-            [Series(label, names, row[key][: len(names)]) for label, row in list(rows.items())[:3]],
-        )
-        for key, words in (("mean_wait", "mean wait"), ("wait_p95", "95th percentile of the wait"))
+def _rivals(results: Results, comparison: Comparison, candidate: str) -> Rivals:
+    """Every policy on one candidate, and the recommendation if that is on another."""
+    best = results.select.recommended
+    rivals = {row.policy: row for row in comparison.results if row.candidate == candidate}
+    for row in comparison.results:
+        if (row.candidate, row.policy) == (best.candidate, best.policy) and row.candidate != candidate:
+            rivals[f"{row.policy}, {row.candidate}"] = row
+    return rivals
+
+
+def _curves(name: str, title: str, caption: str, times: np.ndarray, rivals: Rivals) -> Chart:
+    series = [
+        Series(label, times.tolist(), row.curve.tolist(), (2 * row.curve_stderr).tolist())
+        for label, row in rivals.items()
     ]
+    return Chart(name, title, f"{caption} {_WHISKERS}", "lines", "time", "cost of waiting so far", series)
+
+
+def waits(results: Results) -> Iterator[Chart]:
+    if not (own := results.simulate):
+        return
+    first = own.results[0].candidate
+    rivals = _rivals(results, own, first)
+    few = {label: row for label, row in rivals.items() if label in ("fcfs", "pcmu") or row.candidate != first}
+    names = own.classes[:_MOST_CLASSES]
+    means, tails = [], []
+    for label, row in list((few or rivals).items())[:_MOST_WAITS]:
+        means.append(Series(label, names, row.mean_wait[: len(names)].tolist()))
+        tails.append(Series(label, names, row.wait_p95[: len(names)].tolist()))
+    caption = "From arrival to the end of review"
+    caption += "." if names == own.classes else f", for the first {len(names)} classes."
+    for name, words, series in (
+        ("mean_wait", "mean wait", means),
+        ("wait_p95", "95th percentile of the wait", tails),
+    ):
+        yield Chart(name, f"{words.capitalize()} by class", caption, "bars", "class", words, series)
 
 
 def deep_q(results: Results) -> Iterator[Chart]:
     if not (dqn := results.dqn):
         return
     order = ("fcfs", "oracle", "naive", "pcmu", "dqn")  # as in Figure 5, so that the colours agree
-    rows = {name: row for name in order for row in dqn["results"] if row["policy"] == name}
-    costs = [trial["cost"] for trial in dqn["trials"]]
-    counts, edges = np.histogram(
-        costs, 24, (0.98 * min(*costs, rows["pcmu"]["cost"]), 1.02 * max(*costs, rows["pcmu"]["cost"]))
-    )
-    series = [Series("DQN settings", ((edges[1:] + edges[:-1]) / 2).tolist(), counts.tolist())]
-    series.append(Series("pcmu", [rows["pcmu"]["cost"]], [None]))
-    steps = dqn["settings"]["steps"]
+    rivals = {name: row for name in order for row in dqn.results if row.policy == name}
+    costs, pcmu = [trial.cost for trial in dqn.trials], rivals["pcmu"].cost
+    counts, edges = np.histogram(costs, bins=24, range=(0.98 * min(*costs, pcmu), 1.02 * max(*costs, pcmu)))
+    centres = (edges[1:] + edges[:-1]) / 2
+    series = [Series("DQN settings", centres.tolist(), counts.tolist()), Series("pcmu", [pcmu], [None])]
+    title, steps = "Figure 2. Deep Q-learning over its grid", dqn.trials[0].steps
     caption = f"{len(costs)} settings of {steps:,} steps each, on validation jobs. pcmu is on test jobs."
-    yield Chart(
-        "figure_2",
-        "Figure 2. Deep Q-learning over its grid",
-        caption,
-        "histogram",
-        "cost of waiting",
-        "settings",
-        series,
-    )
-    caption = f"On {dqn['candidate']}, with jobs that did not pick the setting."
-    yield _curves("figure_3", "Figure 3. The best Q-network against index rules", caption, dqn["times"], rows)
+    yield Chart("figure_2", title, caption, "histogram", "cost of waiting", "settings", series)
+    caption = f"On {dqn.candidate}, with jobs that did not pick the setting."
+    yield _curves("figure_3", "Figure 3. The best Q-network against index rules", caption, dqn.times, rivals)
 
 
 def workload(results: Results) -> Iterator[Chart]:
@@ -128,33 +123,3 @@ def workload(results: Results) -> Iterator[Chart]:
     yield Chart(
         "figure_4b", title, caption, "lines", "share of the class that is mistaken", "workload", series
     )
-
-
-def triage(results: Results) -> Iterator[Chart | Listing]:
-    if not (plan := results.triage):
-        return
-    rows = [("formula", plan["costs"]["queueing"], None, plan["total_cost"])]
-    for name, check in (plan["simulated"] or {}).items():
-        rows.append((f"simulated, {name} queues", check["queueing"], check["stderr"], check["total_cost"]))
-    caption = " ".join([*triage_plan(plan), *plan["notes"]])
-    title = f"The plan for case {plan['settings']['triage']['name']}, on {plan['model']}"
-    yield Listing(
-        "triage", title, caption, ("method", "queueing cost", "its stderr", "total cost"), rows, digits=1
-    )
-    for letter, (name, case) in zip("abc", plan["cases"].items(), strict=True):
-        reached = [row for row in case["baseline"] if row["total_cost"] is not None]
-        names = [f"least cost, level {case['filter_level']:.3f}"]
-        names += [f"precision {row['precision']}, level {row['filter_level']:.3f}" for row in reached]
-        series = [Series("total cost", names, [case["total_cost"], *(row["total_cost"] for row in reached)])]
-        caption = "Exact expectations on validation rows, so there are no error bars."
-        if missed := [str(row["precision"]) for row in case["baseline"] if row not in reached]:
-            caption += f" No level from 0.05 to 0.48 reaches precision {', '.join(missed)}."
-        yield Chart(
-            f"figure_10{letter}",
-            f"Figure 10{letter}. Triage, case {name}",
-            caption,
-            "bars",
-            "filter level",
-            "total cost",
-            series,
-        )

@@ -17,11 +17,6 @@ def fingerprint(settings: dict[str, Any], inputs: dict[str, Any]) -> str:
     return digest([settings, inputs])
 
 
-def identity(result: dict[str, Any]) -> str:
-    """Stands for a result and its files among the inputs of later work."""
-    return digest([result["fingerprint"], result["files"]])
-
-
 def file_digest(path: str | Path) -> str:
     try:
         with Path(path).expanduser().open("rb") as stream:

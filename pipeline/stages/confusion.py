@@ -4,50 +4,67 @@ from pathlib import Path
 
 import numpy as np
 
-from evaluate.selection.candidates import shares
+from evaluate.selection.candidates import Candidate, shares
 from pipeline.console import show_table
 from pipeline.exports import file_name, write_csv
 from pipeline.inputs import load_candidates, load_system, source_identity
 from pipeline.run import Run
-from pipeline.run.folder import Result, files_under
+from pipeline.run.folder import files_under
+from pipeline.run.results import CandidateConfusion, ConfusionResult, SplitConfusion
+from pipeline.run.stored import Stored
 from queueing.files import atomic
+from queueing.system import System
+
+_SHOWN = 20
 
 
-def execute(run: Run) -> Result:
+def execute(run: Run) -> Stored[ConfusionResult]:
     system = run.once(load_system)
 
-    def export(folder: Path) -> Result:
-        candidates, entries = run.once(load_candidates), []
+    def export(folder: Path) -> tuple[ConfusionResult, list[str]]:
+        candidates = [_confusion(candidate, system) for candidate in run.once(load_candidates)]
         with atomic(folder / "matrices") as scratch:
             for candidate in candidates:
-                queues, splits = candidate.queue_names(system), {}
-                for split, counts in (("val", candidate.val_counts), ("test", candidate.test_counts)):
-                    if counts is None:
-                        continue
-                    forms = {"matrix": shares(counts)} | ({"counts": counts} if candidate.counted else {})
-                    for form, values in forms.items():
-                        rows = ([name, *row] for name, row in zip(system.names, values.tolist(), strict=True))
-                        path = scratch / f"{file_name(candidate.name)}_{split}_{form}.csv"
-                        write_csv(path, ["true class", *queues], rows)
-                    splits[split] = forms | {"accuracy": candidate.accuracy(counts)}
-                entries.append(
-                    {"name": candidate.name, "kind": candidate.kind, "predicted_classes": queues} | splits
-                )
-        return {"classes": system.names, "candidates": entries, "files": files_under(folder, "matrices")}
+                _write_matrices(scratch, candidate, system.names)
+        return ConfusionResult(system.names, candidates), files_under(folder, "matrices")
 
     inputs = run.once(source_identity) | {"classes": system.names}
-    return run.step("confusion", {"thresholds": run.settings.thresholds}, inputs, export)
+    return run.step("confusion", ConfusionResult, {"thresholds": run.settings.thresholds}, inputs, export)
 
 
-def show(run: Run, result: Result) -> None:
+def _confusion(candidate: Candidate, system: System) -> CandidateConfusion:
+    def split(counts: np.ndarray) -> SplitConfusion:
+        return SplitConfusion(
+            matrix=shares(counts),
+            counts=counts if candidate.counted else None,
+            accuracy=candidate.accuracy(counts),
+        )
+
+    test = None if candidate.test_counts is None else split(candidate.test_counts)
+    queues = candidate.queue_names(system)
+    return CandidateConfusion(candidate.name, candidate.kind, queues, split(candidate.val_counts), test)
+
+
+def _write_matrices(folder: Path, candidate: CandidateConfusion, classes: list[str]) -> None:
+    tables = {"val_matrix": candidate.val.matrix, "val_counts": candidate.val.counts}
+    if candidate.test:
+        tables |= {"test_matrix": candidate.test.matrix, "test_counts": candidate.test.counts}
+    for suffix, values in tables.items():
+        if values is not None:
+            rows = ([name, *row] for name, row in zip(classes, values.tolist(), strict=True))
+            path = folder / f"{file_name(candidate.name)}_{suffix}.csv"
+            write_csv(path, ["true class", *candidate.predicted_classes], rows)
+
+
+def show(run: Run, stored: Stored[ConfusionResult]) -> None:
     rows = []
-    for candidate in result["candidates"]:
-        if candidate["kind"] != "bins":
-            val, recall = candidate["val"], np.diagonal(candidate["val"]["matrix"])
+    for candidate in stored.result.candidates:
+        if candidate.kind != "bins":
+            val, recall = candidate.val, candidate.val.matrix.diagonal()
             worst = int(recall.argmin())
-            count = sum(val["counts"][worst]) if "counts" in val else None
+            count = None if val.counts is None else int(val.counts[worst].sum())
             rows.append(
-                (candidate["name"], val["accuracy"], result["classes"][worst], float(recall[worst]), count)
+                (candidate.name, val.accuracy, stored.result.classes[worst], float(recall[worst]), count)
             )
     headers = ("candidate", "val accuracy", "worst queue class", "its accuracy", "its rows")
-    show_table(f"Confusion matrices, in {run.folder / 'confusion' / 'matrices'}", headers, rows[:20])
+    show_table(f"Confusion matrices, in {stored.folder / 'matrices'}", headers, rows[:_SHOWN])

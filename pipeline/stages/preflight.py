@@ -17,7 +17,6 @@ from pipeline.models.plan import planned_objectives
 from pipeline.models.trained import load_comments, usable_models
 from pipeline.projection import Part, duration, size
 from pipeline.run import Run
-from pipeline.run.folder import Result
 from queueing.errors import InputError
 from train.cluster.processes import is_distributed
 from train.cluster.workers import on_every_process
@@ -32,7 +31,7 @@ _ALLOWED_SECONDS = {"confusion": 5, "select": 20, "triage": 5, "report": 40}
 _ALLOWED_BYTES = 10e6
 
 
-def execute(run: Run) -> Result:
+def execute(run: Run) -> list[Part]:
     settings, stages = run.settings, run.settings.listed_stages
     check_before_work(run, stages)
     run.folder.mkdir(parents=True, exist_ok=True)
@@ -49,7 +48,7 @@ def execute(run: Run) -> Result:
         exported = 2 * tried.model_bytes if tried and "select" in rest else 0
         seconds = sum(_ALLOWED_SECONDS[stage] for stage in rest)
         parts.append(Part(", ".join(rest), "an allowance, not tried", seconds, exported + _ALLOWED_BYTES))
-    return {"parts": parts}
+    return parts
 
 
 def _try_the_machine(run: Run, scratch: Path) -> "Rehearsal | None":
@@ -83,7 +82,7 @@ def _try_the_machine(run: Run, scratch: Path) -> "Rehearsal | None":
 
 def _model_parts(run: Run, tried: "Rehearsal") -> list[Part]:
     settings, stages, comments = run.settings, run.settings.listed_stages, run.once(load_comments)
-    models = len(run.once(planned_objectives if "train" in stages else usable_models))
+    models = len(run.once(planned_objectives) if "train" in stages else run.once(usable_models))
     parts = []
     if "train" in stages:
         parts.append(projection.training(settings.train, comments, models, tried))
@@ -94,8 +93,7 @@ def _model_parts(run: Run, tried: "Rehearsal") -> list[Part]:
     return parts
 
 
-def show(run: Run, result: Result) -> None:
-    parts: list[Part] = result["parts"]
+def show(run: Run, parts: list[Part]) -> None:
     kept = sum(part.kept for part in parts)
     trained = sum(part.kept + part.passing for part in parts if part.passing)
     peak, free = max(kept, trained), shutil.disk_usage(run.folder).free

@@ -1,72 +1,117 @@
 """Write report/index.html for whatever the run holds."""
 
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
+from evaluate.triage.results import TriagePlan
 from pipeline.console import say, show_table, warn
-from pipeline.report.contents import Results
+from pipeline.models.networks import usable_dqn
+from pipeline.report.contents import Results, TriageResults
 from pipeline.report.page import write_report
 from pipeline.run import Run
 from pipeline.run.candidates import stored_candidates
-from pipeline.run.fingerprints import identity
-from pipeline.run.folder import Result, files_under
-from pipeline.stages import dqn, select, simulate
+from pipeline.run.folder import files_under
+from pipeline.run.results import (
+    DqnResult,
+    ReportEntry,
+    ReportResult,
+    ScoreResult,
+    SelectResult,
+    SimulateResult,
+    TrainedModel,
+)
+from pipeline.run.stored import Stored
+from pipeline.stages import select, simulate
 from queueing.system.description import system_from
 from queueing.system.presets import preset
 
 
-def execute(run: Run) -> Result:
-    held, notes = _gather(run)
-    selection = held["select"]
-    models = [model["name"] for model in held["score"].get("models", [])]
-    training = {name: result for name in models if (result := run.result(f"train/{name}"))}
+@dataclass(frozen=True)
+class _Held:
+    """The stored work that a report is made from, under the names of its stages."""
 
-    def work(folder: Path) -> Result:
-        candidates, systems = {}, {}
-        if selection:
-            candidates = run.once(stored_candidates)
-            systems = {selection["queue"]: system_from(selection["inputs"]["queue"])}
-            systems |= {name: preset(name) for name in held["simulate"].get("other_queues", {})}
-        items = write_report(
-            Results(**held, training=training, candidates=candidates, systems=systems), folder, notes
-        )
-        contents = [{"name": item.name, "title": item.title} for item in items]
-        return {
-            "contents": contents,
-            "notes": notes,
-            "files": ["index.html", *files_under(folder, "figures")],
-        }
+    select: Stored[SelectResult] | None = None
+    simulate: Stored[SimulateResult] | None = None
+    dqn: Stored[DqnResult] | None = None
+    triage: Stored[TriagePlan] | None = None
+    score: Stored[ScoreResult] | None = None
 
-    inputs = {name: identity(result) for name, result in held.items() if result}
-    return run.step("report", {}, inputs | {"notes": notes}, work)
+    def by_stage(self) -> dict[str, Stored]:
+        return {stage: stored for stage, stored in vars(self).items() if stored}
 
 
-def _gather(run: Run) -> tuple[dict[str, Result], list[str]]:
-    """The results that belong together. With no settings given, the stored selection stands as it is."""
-    held = {name: run.result(name) or {} for name in ("select", "simulate", "dqn", "triage", "score")}
-    if run.given - {"stage", "run_dir"} or not (held["select"] or held["triage"]):
-        held["select"] = run.once(select.execute)
-        stale = held["simulate"].get("inputs", {}).get("select") != identity(held["select"])
-        if stale or any(key.startswith("simulate.") for key in run.given):
-            held["simulate"] = run.once(simulate.execute)
-    if not (selection := held["select"]):
-        return {name: {} for name in held} | {"triage": held["triage"]}, []
-    source = selection["inputs"]["source"]
+def execute(run: Run) -> Stored[ReportResult]:
+    held, notes = _belonging_together(run, _gather(run))
+    identities = {stage: stored.identity for stage, stored in held.by_stage().items()}
+    return run.step(
+        "report", ReportResult, {}, {**identities, "notes": notes}, partial(_write, run, held, notes)
+    )
+
+
+def _gather(run: Run) -> _Held:
+    """With no settings given, the stored selection stands as it is."""
+    selection, simulation = run.stored("select", SelectResult), run.stored("simulate", SimulateResult)
+    triage = run.stored("triage", TriagePlan)
+    if run.given - {"stage", "run_dir"} or not (selection or triage):
+        selection = run.once(select.execute)
+        is_stale = not simulation or simulation.origin.inputs["select"] != selection.identity
+        if is_stale or any(key.startswith("simulate.") for key in run.given):
+            simulation = run.once(simulate.execute)
+    return _Held(
+        selection, simulation, run.stored("dqn", DqnResult), triage, run.stored("score", ScoreResult)
+    )
+
+
+def _belonging_together(run: Run, held: _Held) -> tuple[_Held, list[str]]:
+    """What was made from the same inputs as the selection, and a note on each of the others."""
+    if not held.select:
+        return _Held(triage=held.triage), []
+    source = held.select.origin.inputs["source"]
     fits = {
-        "simulate": lambda result: result["inputs"]["select"] == identity(selection),
-        "dqn": lambda _: dqn.stored_result(run, run.once(stored_candidates), required=False),
-        "triage": lambda result: result["inputs"] == source,
-        "score": lambda result: identity(result) == source["scores"],
+        "select": True,
+        "simulate": held.simulate and held.simulate.origin.inputs["select"] == held.select.identity,
+        "dqn": held.dqn and usable_dqn(run, run.once(stored_candidates)),
+        "triage": held.triage and held.triage.origin.inputs == source,
+        "score": held.score and held.score.identity == source["scores"],
     }
-    left_out = [name for name, fit in fits.items() if held[name] and not fit(held[name])]
-    notes = [f"The stored {name} results come from other inputs and are left out." for name in left_out]
-    return held | {name: {} for name in left_out}, notes
+    kept = {stage: stored for stage, stored in held.by_stage().items() if fits[stage]}
+    left_out = [stage for stage in held.by_stage() if stage not in kept]
+    notes = [f"The stored {stage} results come from other inputs and are left out." for stage in left_out]
+    return _Held(**kept), notes
 
 
-def show(run: Run, result: Result) -> None:
-    for note in result["notes"]:
+def _write(run: Run, held: _Held, notes: list[str], folder: Path) -> tuple[ReportResult, list[str]]:
+    triage = None
+    if held.triage:
+        triage = TriageResults(held.triage.result, case=held.triage.origin.settings["triage"]["name"])
+    items = write_report(_results(run, held), triage, folder, notes)
+    contents = [ReportEntry(item.name, item.title) for item in items]
+    return ReportResult(contents, notes), ["index.html", *files_under(folder, "figures")]
+
+
+def _results(run: Run, held: _Held) -> Results | None:
+    if not held.select:
+        return None
+    systems = {held.select.result.queue: system_from(held.select.origin.inputs["queue"])}
+    if held.simulate:
+        systems |= {name: preset(name) for name in held.simulate.result.other_queues}
+    scored = held.score.result.models if held.score else []
+    trained = {model.name: run.stored(f"train/{model.name}", TrainedModel) for model in scored}
+    return Results(
+        select=held.select.result,
+        simulate=held.simulate.result if held.simulate else None,
+        dqn=held.dqn.result if held.dqn else None,
+        scored=scored,
+        training={name: stored.result for name, stored in trained.items() if stored},
+        candidates=run.once(stored_candidates),
+        systems=systems,
+    )
+
+
+def show(run: Run, stored: Stored[ReportResult]) -> None:
+    for note in stored.result.notes:
         warn(note)
-    counts = [
-        (kind, sum(file.endswith(kind) for file in result["files"])) for kind in (".png", ".pdf", ".csv")
-    ]
-    show_table(f"Files in {run.folder / 'report' / 'figures'}", ("kind", "files"), counts)
-    say(f"\nOpen {run.folder / 'report' / 'index.html'}")
+    counts = [(kind, sum(file.endswith(kind) for file in stored.files)) for kind in (".png", ".pdf", ".csv")]
+    show_table(f"Files in {stored.folder / 'figures'}", ("kind", "files"), counts)
+    say(f"\nOpen {stored.folder / 'index.html'}")

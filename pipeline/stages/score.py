@@ -3,37 +3,22 @@
 from pipeline.console import show_table, warn
 from pipeline.models.scoring import score_models
 from pipeline.run import Run
-from pipeline.run.folder import Result
+from pipeline.run.results import ScoreResult
+from pipeline.wording import accuracy_table
 
 
-def execute(run: Run) -> Result:
-    return run.once(score_models)
+def execute(run: Run) -> ScoreResult:
+    return run.once(score_models).result
 
 
-def show(run: Run, result: Result) -> None:
-    models = result["models"]
-    parts = [
-        (model["name"], split, model[split])
-        for model in models
-        for split in ("val", "test")
-        if split in model
-    ]
-    show_table(
-        "Accuracy at 0.5",
-        ("model", "split", "rows", "accuracy", "AUC", "worst identity group", "its accuracy", "its rows"),
-        [
-            (name, split, s["count"], s["accuracy"], s["auc"], *s["worst_group"].values())
-            for name, split, s in parts
-        ],
-    )
-    split, last = parts[-1][1:]
-    show_table(
-        f"Accuracy in the queue's classes ({split})",
-        ("class", "rows", *(model["name"] for model in models)),
-        [
-            (cell["name"], cell["count"], *(model[split]["queue_classes"][k]["accuracy"] for model in models))
-            for k, cell in enumerate(last["queue_classes"])
-        ],
-    )
-    if last["empty_groups"]:
-        warn(f"Identity groups with no {split} rows are left out: {', '.join(last['empty_groups'])}.")
+def show(run: Run, result: ScoreResult) -> None:
+    show_table("Accuracy at 0.5", *accuracy_table(result.models))
+    split, last = list(result.models[-1].splits.items())[-1]
+    rows = []
+    for k, group in enumerate(last.queue_classes):
+        accuracies = [model.splits[split].queue_classes[k].accuracy for model in result.models]
+        rows.append((group.name, group.count, *accuracies))
+    headers = ("class", "rows", *(model.name for model in result.models))
+    show_table(f"Accuracy in the queue's classes ({split})", headers, rows)
+    if last.empty_groups:
+        warn(f"Identity groups with no {split} rows are left out: {', '.join(last.empty_groups)}.")

@@ -1,20 +1,24 @@
 """Check the choice: every policy on the same random jobs, under the run's queue and any others."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-from evaluate.selection.candidates import Candidate, queues_of
+from evaluate.selection.candidates import Candidate, Role, queues_of
 from evaluate.selection.comparison import compare
 from evaluate.selection.savings import simulate_savings
 from pipeline import inputs
 from pipeline.checks import check_policies
 from pipeline.console import say, show_table, warn
+from pipeline.installation import command
+from pipeline.models.networks import load_network, usable_dqn
 from pipeline.run import Run
 from pipeline.run.candidates import stored_candidates
-from pipeline.run.fingerprints import identity
-from pipeline.run.folder import Result
-from pipeline.stages import dqn, select, sweep
-from pipeline.wording import is_held_out, load_warning, saving
+from pipeline.run.results import DqnResult, SimulateResult
+from pipeline.run.stored import Stored
+from pipeline.stages import select, sweep
+from pipeline.wording import load_warning, saving
 from queueing.errors import InputError, require_choice
 from queueing.policies import POLICIES, Policy
 from queueing.simulator.sorting import Rows
@@ -22,62 +26,91 @@ from queueing.system.description import describe
 
 # Without a list of candidates, up to this many more run under pcmu alone, to set theory against simulation.
 _ALSO_RUN = 12
+_IGNORE_THE_CLASSIFIER = ("fcfs", "oracle", "oracle_age")
+
+Pairs = list[tuple[Candidate, Policy]]
 
 
-def execute(run: Run) -> Result:
+def execute(run: Run) -> Stored[SimulateResult]:
     check_policies(run)
-    settings, system = run.settings.simulate, run.once(inputs.load_system)
-    selection, candidates, others = (
-        run.once(select.execute),
-        run.once(stored_candidates),
-        inputs.other_systems(run),
-    )
+    settings, selection = run.settings.simulate, run.once(select.execute)
     for name in settings.candidates or []:
-        require_choice("simulate.candidates", name, candidates)
-    learned = dqn.stored_result(run, candidates, required="dqn" in settings.policies)
-    if "simulate.policies" in run.given and "dqn" not in settings.policies:
-        learned = None
-    settings = replace(settings, paths=inputs.simulated_paths(run))
+        require_choice("simulate.candidates", name, run.once(stored_candidates))
+    dqn = _dqn_to_simulate(run)
 
-    def work(folder: Path) -> Result:
-        roles = {role: candidates[name] for role, name in selection["roles"].items()}
-        names = settings.candidates or [roles[role].name for role in ("base", "selected", "recommended")]
-        policies = [POLICIES[name] for name in dict.fromkeys(settings.policies) if name != "dqn"]
-        pairs = [(candidates[name], policy) for name in dict.fromkeys(names) for policy in policies]
-        if learned and (learned["candidate"] in names or "dqn" in settings.policies):
-            pairs.append((candidates[learned["candidate"]], dqn.load_policy(run, learned)))
-        more: list[tuple[Candidate, Policy]] = []
-        if not settings.candidates and "pcmu" in settings.policies:
-            rest = [
-                c
-                for c in candidates.values()
-                if c.kind in ("threshold", "prediction") and c.name not in names
-            ]
-            more = [(candidate, POLICIES["pcmu"]) for candidate in rest[:_ALSO_RUN]]
-        rows = _test_rows(run, selection, {c for c, _ in pairs + more}) if settings.jobs == "rows" else {}
-        options = {key: getattr(settings, key) for key in ("paths", "accounting", "preemptive", "threads")}
-        options["seed"] = run.settings.seed
-        shifted = [
-            pair for pair in pairs if settings.candidates or pair[0] in (roles["base"], roles["recommended"])
-        ]
-        policy = selection["recommended"]["policy"]
-        return compare(system, pairs + more, rows, **options) | {
-            "queue": inputs.queue_name(run),
-            "other_queues": {
-                name: compare(other, shifted, rows, **options) for name, other in others.items()
-            },
-            "savings": simulate_savings(
-                system, roles, policy, settings.paths, run.settings.seed, settings.accounting
-            ),
-        }
-
-    used = {"simulate": replace(settings, threads=None), "seed": run.settings.seed}
-    given = {"select": identity(selection), "dqn": learned and identity(learned)}
-    return run.step("simulate", used, given | {name: describe(other) for name, other in others.items()}, work)
+    used = {
+        "simulate": replace(settings, paths=inputs.simulated_paths(run), threads=None),
+        "seed": run.settings.seed,
+    }
+    given: dict[str, Any] = {"select": selection.identity, "dqn": dqn.identity if dqn else None}
+    given |= {name: describe(other) for name, other in inputs.other_systems(run).items()}
+    return run.step("simulate", SimulateResult, used, given, partial(_simulate, run, dqn))
 
 
-def _test_rows(run: Run, selection: Result, candidates: set[Candidate]) -> dict[str, Rows]:
-    table = sweep.load_heads(run)[1] if "sweep" in selection["inputs"] else run.once(inputs.load_table)
+def _dqn_to_simulate(run: Run) -> Stored[DqnResult] | None:
+    """A stored network joins the default policies unasked."""
+    is_listed = "dqn" in run.settings.simulate.policies
+    if "simulate.policies" in run.given and not is_listed:
+        return None
+    dqn = usable_dqn(run, run.once(stored_candidates))
+    if is_listed and not dqn:
+        raise InputError(
+            "Policy dqn needs a network for these candidates. First run, with the same settings:\n"
+            + command("stage=dqn", f"run_dir={run.folder}")
+        )
+    return dqn
+
+
+def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[SimulateResult, list[str]]:
+    settings, system, seed = run.settings.simulate, run.once(inputs.load_system), run.settings.seed
+    selection, candidates = run.once(select.execute).result, run.once(stored_candidates)
+    roles = {role: candidates[name] for role, name in selection.roles.items()}
+    pairs, for_theory = _pairs(run, roles, dqn.result if dqn else None)
+    elsewhere = [
+        pair for pair in pairs if settings.candidates or pair[0] in (roles["base"], roles["recommended"])
+    ]
+
+    paths = inputs.simulated_paths(run)
+    simulated = {candidate for candidate, _ in pairs + for_theory}
+    compare_on = partial(
+        compare,
+        rows=_test_rows(run, simulated) if settings.jobs == "rows" else {},
+        paths=paths,
+        seed=seed,
+        accounting=settings.accounting,
+        preemptive=settings.preemptive,
+        threads=settings.threads,
+    )
+    result = SimulateResult(
+        **vars(compare_on(system, pairs + for_theory)),
+        queue=inputs.queue_name(run),
+        other_queues={
+            name: compare_on(other, elsewhere) for name, other in inputs.other_systems(run).items()
+        },
+        savings=simulate_savings(
+            system, roles, selection.recommended.policy, paths, seed, settings.accounting
+        ),
+    )
+    return result, []
+
+
+def _pairs(run: Run, roles: dict[Role, Candidate], dqn: DqnResult | None) -> tuple[Pairs, Pairs]:
+    """The candidates and policies that were asked for, and those that only test the theory."""
+    settings, candidates = run.settings.simulate, run.once(stored_candidates)
+    names = settings.candidates or [roles["base"].name, roles["selected"].name, roles["recommended"].name]
+    policies = [POLICIES[name] for name in dict.fromkeys(settings.policies) if name != "dqn"]
+    pairs = [(candidates[name], policy) for name in dict.fromkeys(names) for policy in policies]
+    if dqn and (dqn.candidate in names or "dqn" in settings.policies):
+        pairs.append((candidates[dqn.candidate], load_network(run, dqn.best)))
+    if settings.candidates or "pcmu" not in settings.policies:
+        return pairs, []
+    rest = [c for c in candidates.values() if c.kind in ("threshold", "prediction") and c.name not in names]
+    return pairs, [(candidate, POLICIES["pcmu"]) for candidate in rest[:_ALSO_RUN]]
+
+
+def _test_rows(run: Run, candidates: set[Candidate]) -> dict[str, Rows]:
+    has_heads = "sweep" in run.once(select.execute).origin.inputs
+    table = sweep.load_heads(run)[1] if has_heads else run.once(inputs.load_table)
     sample = table.test or table.val
     if missing := [candidate.name for candidate in candidates if candidate.model not in sample.values]:
         raise InputError(
@@ -86,29 +119,25 @@ def _test_rows(run: Run, selection: Result, candidates: set[Candidate]) -> dict[
     return {c.name: Rows(sample.true_class, queues_of(sample, c.model, c.routes)) for c in candidates}
 
 
-def show(run: Run, result: Result) -> None:
-    for note in load_warning(result["load"]):
+def show(run: Run, stored: Stored[SimulateResult]) -> None:
+    result = stored.result
+    for note in load_warning(result.load):
         warn(note)
-    used, rows, seen = result["settings"]["simulate"], [], set()
-    others = {
-        name: {(r["candidate"], r["policy"]): r["cost"] for r in o["results"]}
-        for name, o in result["other_queues"].items()
-    }
-    for row in result["results"]:
-        blind = row["policy"] in ("fcfs", "oracle", "oracle_age")
-        if not (blind and row["policy"] in seen):
-            figures = (
-                row[key] for key in ("policy", "cost", "stderr", "simulated_regret", "theoretical_regret")
-            )
-            elsewhere = (costs.get((row["candidate"], row["policy"])) for costs in others.values())
-            rows.append(("any" if blind else row["candidate"], *figures, *elsewhere))
-        seen.add(row["policy"])
-    title = f"Cost on {result['queue']} at load {result['load']:.3f}, over {used['paths']:,} paths"
-    headers = ("candidate", "policy", "cost", "stderr", "over oracle", "in theory", *others)
-    show_table(title, headers, sorted(rows, key=lambda row: row[0] != "any"), digits=3)
-    selection = run.once(select.execute)
-    if sentences := saving(result["savings"], is_held_out(selection)):
-        say(
-            "\nRecommended: {candidate} with {policy}. ".format(**selection["recommended"])
-            + " ".join(sentences)
-        )
+    other_costs = [
+        {(row.candidate, row.policy): row.cost for row in other.results}
+        for other in result.other_queues.values()
+    ]
+    rows: dict[tuple[str, str], tuple[object, ...]] = {}
+    for row in sorted(result.results, key=lambda row: row.policy not in _IGNORE_THE_CLASSIFIER):
+        names = "any" if row.policy in _IGNORE_THE_CLASSIFIER else row.candidate, row.policy
+        figures = row.cost, row.stderr, row.simulated_regret, row.theoretical_regret
+        elsewhere = (costs.get((row.candidate, row.policy)) for costs in other_costs)
+        rows.setdefault(names, (*names, *figures, *elsewhere))
+    title = f"Cost on {result.queue} at load {result.load:.3f}, over {inputs.simulated_paths(run):,} paths"
+    headers = ("candidate", "policy", "cost", "stderr", "over oracle", "in theory", *result.other_queues)
+    show_table(title, headers, rows.values(), digits=3)
+
+    selection = run.once(select.execute).result
+    if sentences := saving(result.savings, selection.is_held_out):
+        best = selection.recommended
+        say(f"\nRecommended: {best.candidate} with {best.policy}. {' '.join(sentences)}")

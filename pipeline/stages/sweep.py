@@ -11,8 +11,8 @@ from pipeline.console import show_table
 from pipeline.inputs import load_system, load_table, uses_own_models
 from pipeline.models.scoring import TABLE, score_models
 from pipeline.run import Run
-from pipeline.run.fingerprints import identity
-from pipeline.run.folder import Result
+from pipeline.run.results import SweepResult
+from pipeline.run.stored import Stored
 from queueing.errors import InputError
 from queueing.files import atomic
 from queueing.system.description import describe
@@ -23,61 +23,62 @@ from train.heads.recipe import NAMED_HEADS
 HEADS = "heads.npy"
 
 
-def execute(run: Run) -> Result:
+def execute(run: Run) -> Stored[SweepResult]:
     if not uses_own_models(run):
         raise InputError(
             "The sweep needs a model's last-layer inputs, which scores lack. Run stage=train first."
         )
-    settings, system, base = run.settings, run.once(load_system), run.once(score_models)["base"]
+    settings, system, scored = run.settings, run.once(load_system), run.once(score_models)
+    base = scored.result.base
 
-    def work(folder: Path) -> Result:
+    def work(folder: Path) -> tuple[SweepResult, list[str]]:
         from train.heads.sweep import sweep_heads
 
-        features = Features.load(run.folder / "score" / base / "features")
+        features = Features.load(scored.folder / base / "features")
         sweep = sweep_heads(features, system, settings.sweep, settings.seed)
         with atomic(folder / HEADS) as scratch:
             np.save(scratch, sweep.heads)
         with atomic(folder / TABLE) as scratch:
             sweep.scores.to_parquet(scratch, index=False)
-        kept = {"names": sweep.names, "loss_weights": sweep.loss_weights, "counts": sweep.counts}
-        return {"base": base, "classes": system.names, **kept, "files": [HEADS, TABLE]}
+        return SweepResult(base, system.names, sweep.names, sweep.loss_weights, sweep.counts), [HEADS, TABLE]
 
-    inputs = {"features": identity(run.result(f"score/{base}") or {}), "queue": describe(system)}
-    return run.step("sweep", {"sweep": settings.sweep, "seed": settings.seed}, inputs, work)
+    # The scores' inputs are the identities of the scored models.
+    inputs = {"features": scored.origin.inputs[base], "queue": describe(system)}
+    return run.step("sweep", SweepResult, {"sweep": settings.sweep, "seed": settings.seed}, inputs, work)
 
 
 def load_heads(run: Run) -> tuple[list[Candidate], ScoreTable]:
     """The heads as candidates, and the run's score table with the leading heads added."""
-    result, system, table = run.once(execute), run.once(load_system), run.once(load_table)
-    if clash := set(result["names"]) & set(table.val.values):
+    stored, system, table = run.once(execute), run.once(load_system), run.once(load_table)
+    names, counts = stored.result.names, stored.result.counts
+    if clash := set(names) & set(table.val.values):
         raise InputError(f"The model name {min(clash)!r} is also a head's. Train it with another model_name.")
-    heads = read_scores(run.folder / "sweep" / TABLE, system)
-    val, test = (
-        own and more and replace(own, values=own.values | more.values)
-        for own, more in ((table.val, heads.val), (table.test, heads.test))
-    )
-    table = replace(table, val=val or table.val, test=test)
-    routes, candidates = threshold_routes(system, 0.5), []
-    stored = [
-        np.array(result["counts"][split]) if split in result["counts"] else None for split in ("val", "test")
-    ]
-    for position, name in enumerate(result["names"]):
-        if name in heads.val.values:
-            counts = count_splits(heads, name, routes)
+    leading = read_scores(stored.folder / TABLE, system)
+
+    routes, nominal, candidates = threshold_routes(system, 0.5), np.arange(len(system)), []
+    for position, name in enumerate(names):
+        if name in leading.val.values:
+            val, test = count_splits(leading, name, routes)
         else:
-            counts = tuple(None if split is None else split[position] for split in stored)  # type: ignore[assignment]
+            val, test = counts["val"][position], counts["test"][position] if "test" in counts else None
         kind = "threshold" if name in NAMED_HEADS else "head"
-        candidates.append(
-            Candidate(threshold_name(name, 0.5), name, kind, routes, *counts, np.arange(len(system)))
-        )
-    return candidates, table
+        candidates.append(Candidate(threshold_name(name, 0.5), name, kind, routes, val, test, nominal))
+    return candidates, _side_by_side(table, leading)
 
 
-def show(run: Run, result: Result) -> None:
-    regrets = regret(run.once(load_system), shares(np.array(result["counts"]["val"])))
+def _side_by_side(table: ScoreTable, more: ScoreTable) -> ScoreTable:
+    """The models of two tables of the same rows."""
+    val, test = replace(table.val, values=table.val.values | more.val.values), None
+    if table.test and more.test:
+        test = replace(table.test, values=table.test.values | more.test.values)
+    return replace(table, val=val, test=test)
+
+
+def show(run: Run, stored: Stored[SweepResult]) -> None:
+    regrets = np.asarray(regret(run.once(load_system), shares(stored.result.counts["val"])))
     random = len(regrets) - len(NAMED_HEADS)
     rows = list(zip(NAMED_HEADS, regrets[random:].tolist(), strict=True))
     if random:
         spread = np.quantile(regrets[:random], (0, 0.5, 1)).tolist()
         rows += zip((f"best of {random}", "median", "worst"), spread, strict=True)
-    show_table(f"Last-layer heads on {result['base']}", ("head", "val regret"), rows)
+    show_table(f"Last-layer heads on {stored.result.base}", ("head", "val regret"), rows)

@@ -4,20 +4,20 @@ from pathlib import Path
 
 from evaluate.reader import header_key
 from evaluate.scores import base_model
-from evaluate.triage import Search, design_triage
+from evaluate.triage.design import Search, design_triage
+from evaluate.triage.results import TriagePlan
 from pipeline.console import say, show_table, warn
 from pipeline.inputs import read_source, source_identity
 from pipeline.run import Run
-from pipeline.run.folder import Result
 from pipeline.wording import triage_plan
 from queueing.errors import InputError, require_choice
 from queueing.system.presets import preset
 
 
-def execute(run: Run) -> Result:
+def execute(run: Run) -> TriagePlan:
     settings, seed = run.settings.triage, run.settings.seed
 
-    def work(folder: Path) -> Result:
+    def work(folder: Path) -> tuple[TriagePlan, list[str]]:
         table = read_source(run, preset("two_class"))
         model = header_key(settings.model) if settings.model else base_model(table.val.values)
         require_choice("triage.model", model, table.val.values)
@@ -25,24 +25,25 @@ def execute(run: Run) -> Result:
             raise InputError(f"Triage needs scores, and {model!r} has only predictions. Add a score column.")
         search = Search(settings.filter_range, settings.filter_level, settings.toxic_level, settings.joint)
         plan = design_triage(table, model, settings.economy, search, settings.load, settings.paths, seed)
-        return plan | {"notes": table.notes + plan["notes"], "rows": len(table.val)}
+        return plan, []
 
-    return run.step("triage", {"triage": settings, "seed": seed}, run.once(source_identity), work)
+    used = {"triage": settings, "seed": seed}
+    return run.step("triage", TriagePlan, used, run.once(source_identity), work).result
 
 
-def show(run: Run, result: Result) -> None:
-    for note in result["notes"]:
+def show(run: Run, plan: TriagePlan) -> None:
+    for note in plan.notes:
         warn(note)
     if {"queue", "queue_file"} & run.given and run.settings.stage == "triage":
         warn("Triage takes its rates and costs from triage.economy, and not from the queue.")
-    rows = [("ours, by formula", result["filter_level"], result["total_cost"])]
-    rows += [("ours, on test rows", result["filter_level"], result["test_total_cost"])]
-    for name, check in (result["simulated"] or {}).items():
-        rows.append((f"ours, simulated with {name} queues", result["filter_level"], check["total_cost"]))
-    rows += [
-        (f"precision {row['precision']}", row["filter_level"], row["total_cost"])
-        for row in result["baseline"]
+    rows: list[tuple[str, float | None, float | None]] = [
+        ("ours, by formula", plan.filter_level, plan.total_cost),
+        ("ours, on test rows", plan.filter_level, plan.test_total_cost),
     ]
-    title = f"Triage ({result['settings']['triage']['name']}) on {result['rows']:,} rows of {result['model']}"
+    for name, check in (plan.simulated or {}).items():
+        rows.append((f"ours, simulated with {name} queues", plan.filter_level, check.total_cost))
+    for point in plan.baseline:
+        rows.append((f"precision {point.precision}", point.filter_level, point.total_cost))
+    title = f"Triage ({run.settings.triage.name}) on {plan.rows:,} rows of {plan.model}"
     show_table(title, ("plan", "filter level", "total cost"), rows)
-    say("\n" + "\n".join(triage_plan(result)))
+    say("\n" + "\n".join(triage_plan(plan)))

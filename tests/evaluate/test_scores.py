@@ -1,3 +1,5 @@
+from dataclasses import asdict
+
 import numpy as np
 import pytest
 from sklearn.metrics import confusion_matrix, roc_auc_score
@@ -81,7 +83,7 @@ def test_accuracy_figures(make_scores):
     scores = frame.score_good.to_numpy()
     assert auc(scores, frame.label.to_numpy()) == pytest.approx(roc_auc_score(frame.label, scores))
     mentions = frame.assign(a=frame.group == "a", all=True, none=False)[["a", "all", "none"]]
-    summary = accuracy_summary(scores, frame, mentions)
+    summary = asdict(accuracy_summary(scores, frame, mentions))
     correct = frame.assign(correct=(scores >= 0.5) == frame.label)
     cells = [*correct[mentions.a].groupby("label").correct.mean(), *correct.groupby("label").correct.mean()]
     assert summary["worst_group"]["accuracy"] == pytest.approx(min(cells))

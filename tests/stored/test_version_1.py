@@ -11,7 +11,8 @@ import torch
 from safetensors.torch import save_file
 
 from queueing import Scheduler
-from train.fine_tuning.checkpoint import Checkpoint, Progress
+from train.fine_tuning.checkpoint import Checkpoint
+from train.fine_tuning.history import Progress
 
 STORED = Path(__file__).with_name("version_1")
 

@@ -5,32 +5,18 @@ import platform
 import socket
 import subprocess
 import sys
-from dataclasses import dataclass
 
 import torch
 
 from queueing.errors import InputError
 from train.cluster.processes import gather, is_main_process, process_count
+from train.device.record import Hardware
 
 _ALLOTMENTS = ("SLURM_GPUS_ON_NODE", "SLURM_STEP_GPUS", "SLURM_JOB_GPUS", "CUDA_VISIBLE_DEVICES")
 _NO_DEVICE = ("", "-1", "NoDevFiles", "none")
 # CUDA 13 needs both. The builds for CUDA 12.6 end before Blackwell.
 _CUDA_13_DRIVER, _CUDA_13_CAPABILITY, _BLACKWELL = 580, 7.5, 10.0
 _FEWEST_ROWS = 8
-
-
-@dataclass(frozen=True)
-class Hardware:
-    """`device` is torch's word for the kind, such as cuda, and `name` is the maker's."""
-
-    device: str
-    processes: int
-    precision: str
-    name: str
-
-    def __str__(self) -> str:
-        processes = f"{self.processes} process{'es' * (self.processes > 1)}"
-        return f"{self.device} ({self.name}), {processes}, {self.precision}"
 
 
 def has_bf16(device: torch.device) -> bool:

@@ -13,19 +13,11 @@ from torch import Tensor, nn
 
 from queueing.errors import InputError
 from queueing.files import atomic
+from train.fine_tuning.history import CurvePoint, Epoch, Progress
 from train.fine_tuning.loss_scale import LossScale
 from train.fine_tuning.recipe import require_resumable
 
 FORMAT_VERSION = 1
-
-
-@dataclass
-class Progress:
-    group_weights: list[float]
-    step: int = 0
-    best_epoch: int = 0
-    epochs: list[dict[str, Any]] = field(default_factory=list)
-    curve: list[dict[str, Any]] = field(default_factory=list)
 
 
 @dataclass
@@ -90,8 +82,14 @@ class Checkpoint:
             index, key = name.split("/")
             state.setdefault(int(index), {})[key] = value
         self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": state})
-        self.best, self.progress = under("best/"), Progress(**record["progress"])
+        self.best, self.progress = under("best/"), _progress(record["progress"])
         self.loss_scale = LossScale(**record.get("loss_scale", {}))
+
+
+def _progress(stored: dict[str, Any]) -> Progress:
+    epochs = [Epoch(**epoch) for epoch in stored["epochs"]]
+    curve = [CurvePoint(**point) for point in stored["curve"]]
+    return Progress(stored["group_weights"], stored["step"], stored["best_epoch"], epochs, curve)
 
 
 def _checksum(record: str, tensors: dict[str, Tensor]) -> str:

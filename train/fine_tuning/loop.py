@@ -3,10 +3,8 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -25,7 +23,8 @@ from train.data.comments import Comments
 from train.data.tokens import tokenize
 from train.device.accelerator import make_accelerator
 from train.device.hardware import announce, survey
-from train.fine_tuning.checkpoint import Checkpoint, Progress
+from train.fine_tuning.checkpoint import Checkpoint
+from train.fine_tuning.history import CurvePoint, Epoch, History, Progress
 from train.fine_tuning.objectives import Objective
 from train.fine_tuning.parallel import data_parallel
 from train.fine_tuning.recipe import CHECKPOINT, VAL_SCORES, Recipe, run_identity
@@ -41,8 +40,8 @@ def fine_tune(
     folder: Path,
     seed: int = 0,
     cache: Path | None = None,
-) -> dict[str, Any]:
-    """Train, or resume from `folder`, and save the best epoch as `folder/model`. Returns the history."""
+) -> History:
+    """Train, or resume from `folder`, and save the best epoch as `folder/model`."""
     accelerator = _start(recipe, folder)
     require_shared(folder)
     hardware = survey(accelerator.device, recipe.precision)
@@ -97,13 +96,12 @@ def fine_tune(
             # The epoch's end is in the checkpoint already, so a stop here has nothing to save.
             scores = score_rows(classifier, tokens, val, accelerator, after_batch=partial(_pause, signals))
             summary = accuracy_summary(scores, comments.rows.iloc[val], comments.mentions.iloc[val])
-            worst = summary["worst_group"]["accuracy"]
-            if worst > max((past["worst_group_accuracy"] for past in done.epochs), default=-1):
+            worst = summary.worst_group.accuracy or 0.0
+            if all(worst > past.worst_group_accuracy for past in done.epochs):
                 done.best_epoch, best_scores = epoch + 1, scores
                 state.best = {n: p.detach().to("cpu", copy=True) for n, p in classifier.named_parameters()}
-            metrics = {"accuracy": summary["accuracy"], "worst_group_accuracy": worst}
-            done.epochs.append({"epoch": epoch + 1, "rows": len(val), **metrics})
-            accelerator.log({f"val/{key}": value for key, value in metrics.items()}, done.step)
+            done.epochs.append(Epoch(epoch + 1, len(val), summary.accuracy, worst))
+            accelerator.log({"val/accuracy": summary.accuracy, "val/worst_group_accuracy": worst}, done.step)
 
     def save_best() -> None:
         classifier.load_state_dict(state.best, strict=False)
@@ -113,7 +111,7 @@ def fine_tune(
             tracker.finish()
 
     from_main(save_best)
-    return asdict(done) | {"training_groups": names, "hardware": asdict(hardware)}
+    return History(**vars(done), training_groups=names, hardware=hardware)
 
 
 def _resume(state: Checkpoint, restart: bool) -> bool:
@@ -174,14 +172,16 @@ def _log(
     accelerator: Accelerator, done: Progress, names: list[str], window: np.ndarray, seconds: float
 ) -> None:
     losses, correct, counts = window
-    point = {"loss": losses.sum() / counts.sum(), "comments_per_second": counts.sum() / seconds}
-    done.curve.append({"step": done.step, **point})
-    point |= {f"group_weight/{name}": weight for name, weight in zip(names, done.group_weights, strict=True)}
-    point |= {f"group_accuracy/{names[g]}": correct[g] / counts[g] for g in np.flatnonzero(counts)}
-    accelerator.log(point, done.step)
+    point = CurvePoint(done.step, losses.sum() / counts.sum(), counts.sum() / seconds)
+    done.curve.append(point)
+    logged = {"loss": point.loss, "comments_per_second": point.comments_per_second}
+    logged |= {f"group_weight/{name}": weight for name, weight in zip(names, done.group_weights, strict=True)}
+    logged |= {f"group_accuracy/{names[g]}": correct[g] / counts[g] for g in np.flatnonzero(counts)}
+    accelerator.log(logged, done.step)
 
 
 def _describe(done: Progress) -> str:
-    return (
-        "loss {loss:.3f}, {comments_per_second:.1f} comments/s".format(**done.curve[-1]) if done.curve else ""
-    )
+    if not done.curve:
+        return ""
+    last = done.curve[-1]
+    return f"loss {last.loss:.3f}, {last.comments_per_second:.1f} comments/s"

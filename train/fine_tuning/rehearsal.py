@@ -23,8 +23,10 @@ from train.cluster.processes import (
 from train.cluster.shared_files import require_shared
 from train.data.tokens import Tokens, tokenize
 from train.device.accelerator import make_accelerator
-from train.device.hardware import Hardware, announce, survey
-from train.fine_tuning.checkpoint import Checkpoint, Progress
+from train.device.hardware import announce, survey
+from train.device.record import Hardware
+from train.fine_tuning.checkpoint import Checkpoint
+from train.fine_tuning.history import Progress
 from train.fine_tuning.loop import require_trackers
 from train.fine_tuning.objectives import Objective
 from train.fine_tuning.parallel import data_parallel, gradient_group

@@ -43,7 +43,7 @@ def test_it_covers_the_whole_run_and_changes_nothing(cli, tiny):
 def test_the_projected_disk_is_what_a_run_takes(cli, tiny, monkeypatch):
     parts = {}
     monkeypatch.setattr(
-        "pipeline.stages.preflight.show", lambda _, result: parts.update({p.name: p for p in result["parts"]})
+        "pipeline.stages.preflight.show", lambda _, result: parts.update({p.name: p for p in result})
     )
     cli("stages=[preflight,train,score]", "objectives=[erm,groupdro]", *tiny)
 

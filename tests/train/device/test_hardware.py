@@ -4,7 +4,8 @@ import torch
 from queueing import InputError
 from train.device import hardware
 from train.device.accelerator import make_accelerator
-from train.device.hardware import Hardware, announce, require_allotted_gpus, survey
+from train.device.hardware import announce, require_allotted_gpus, survey
+from train.device.record import Hardware
 
 
 @pytest.fixture(autouse=True)

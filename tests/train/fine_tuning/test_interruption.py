@@ -1,6 +1,6 @@
 import errno
 import signal
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import pytest
@@ -26,8 +26,8 @@ def recipe(make_model):
 @pytest.fixture(scope="module")
 def unbroken(comments, recipe, tmp_path_factory):
     folder = tmp_path_factory.mktemp("unbroken")
-    return folder, fine_tune(
-        comments, Objective("groupdro"), replace(recipe, trackers=["tensorboard"]), folder
+    return folder, asdict(
+        fine_tune(comments, Objective("groupdro"), replace(recipe, trackers=["tensorboard"]), folder)
     )
 
 
@@ -42,7 +42,7 @@ def train(comments, recipe, tmp_path, monkeypatch):
 
         with monkeypatch.context() as patch:
             patch.setattr(Stepper, "step", step)
-            return fine_tune(comments, Objective("groupdro"), replace(recipe, **changes), tmp_path)
+            return asdict(fine_tune(comments, Objective("groupdro"), replace(recipe, **changes), tmp_path))
 
     return run
 

@@ -1,5 +1,6 @@
 import copy
 import math
+from dataclasses import asdict
 
 import numpy as np
 import pytest
@@ -94,7 +95,7 @@ def test_a_tiny_model_learns_and_its_best_epoch_is_kept(tiny_model, tmp_path, na
 
     comments = generate_comments((480, 400, 0))
     recipe = Recipe(tiny_model, epochs=3, lr=3e-3, precision="fp32")
-    history = fine_tune(comments, Objective(name), recipe, tmp_path)
+    history = asdict(fine_tune(comments, Objective(name), recipe, tmp_path))
     best = max(history["epochs"], key=lambda epoch: epoch["worst_group_accuracy"])
     val = comments.rows[comments.rows.split == "val"]
     answers = transformers.pipeline("text-classification", str(tmp_path / "model"))(

@@ -1,0 +1,1 @@
+"""Triage from one model's scores: the levels, the staffing, and the checks beside them."""

@@ -1,0 +1,115 @@
+"""From one model's scores to a triage plan, with the baseline and the checks beside it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from evaluate.scores import Sample, ScoreTable
+from evaluate.triage.results import BaselinePoint, Case, CostParts, Flows, SimulatedCheck, TriagePlan
+from queueing.triage.economy import CASES, Economy, Pair
+from queueing.triage.levels import Costs, Levels, Triage
+from queueing.triage.staffing import ReviewFloor, Staffing
+
+PRECISIONS = (0.93, 0.94, 0.95, 0.96, 0.97)
+
+
+@dataclass(frozen=True)
+class Search:
+    """Appendix I's search. `filter_level` fixes that level, and `joint` frees both over the whole range."""
+
+    filter_range: Pair = (0.05, 0.48)
+    filter_level: float | None = None
+    toxic_level: float = 0.5
+    joint: bool = False
+
+    def ranges(self) -> tuple[Pair, Pair]:
+        free = (0.0, 1.0) if self.joint else self.filter_range
+        filters = free if self.filter_level is None else (self.filter_level, self.filter_level)
+        return filters, (0.0, 1.0) if self.joint else (self.toxic_level, self.toxic_level)
+
+
+def design_triage(
+    table: ScoreTable, model: str, economy: Economy, search: Search, load: float | None, paths: int, seed: int
+) -> TriagePlan:
+    """Levels are chosen on validation rows. `table` is matched to a system whose first class is toxic."""
+
+    def on(sample: Sample, costs: Economy = economy) -> Triage:
+        return Triage(sample.values[model], sample.true_class == 0, costs)
+
+    triage = on(table.val)
+    levels = triage.best(*search.ranges())
+    costs, flows = triage.costs(levels), Flows(*triage.flows(levels))
+    baseline = _baseline(triage, search)
+    notes = table.notes + _search_notes(levels, search, baseline)
+
+    floor = ReviewFloor(np.column_stack([flows.flagged, flows.unflagged]), economy)
+    staffing = floor.staff(load) if floor.workload else None
+    simulated = None
+    if staffing is None:
+        notes.append("At these costs it pays to review nothing, so no reviewer is needed.")
+    elif paths and floor.can_simulate(staffing.reviewers):
+        simulated = {
+            name: _simulate(floor, costs, staffing, name == "shared", paths, seed)
+            for name in ("dealt", "shared")
+        }
+    elif paths:
+        notes.append("The system is too large to simulate. Shorten triage.economy.horizon to check it.")
+
+    return TriagePlan(
+        model=model,
+        filter_level=levels.filter,
+        toxic_level=levels.toxic,
+        removal_level=levels.removal if np.isfinite(levels.removal) else None,
+        reviewers=costs.reviewers,
+        total_cost=costs.total,
+        test_total_cost=on(table.test).costs(levels).total if table.test else None,
+        costs=CostParts(costs.filtering, costs.hiring, costs.misclassification, costs.queueing),
+        flows=flows,
+        baseline=baseline,
+        cases={name: _case(on(table.val, case)) for name, case in CASES.items()},
+        notes=notes,
+        staffing=staffing,
+        simulated=simulated,
+        rows=len(table.val),
+    )
+
+
+def _simulate(
+    floor: ReviewFloor, costs: Costs, staffing: Staffing, shared: bool, paths: int, seed: int
+) -> SimulatedCheck:
+    queueing = floor.simulate_full_load(shared, paths, seed)
+    return SimulatedCheck(
+        queueing=queueing.value,
+        stderr=queueing.stderr,
+        total_cost=costs.total - costs.queueing + queueing.value,
+        staffing=floor.simulate_staffed(staffing, shared, paths, seed),
+    )
+
+
+def _baseline(triage: Triage, search: Search) -> list[BaselinePoint]:
+    filter_range, _ = replace(search, filter_level=None).ranges()
+    points = []
+    for precision in PRECISIONS:
+        level = triage.by_precision(precision, filter_range)
+        total = None if level is None else triage.costs(Levels(level, search.toxic_level)).total
+        points.append(BaselinePoint(precision, level, total))
+    return points
+
+
+def _case(triage: Triage) -> Case:
+    levels = triage.best(*Search().ranges())
+    return Case(levels.filter, triage.costs(levels).total, _baseline(triage, Search()))
+
+
+def _search_notes(levels: Levels, search: Search, baseline: list[BaselinePoint]) -> list[str]:
+    notes = []
+    (low, high), _ = search.ranges()
+    is_on_edge = min(levels.filter - low, high - levels.filter) <= (high - low) / 100
+    if low < high and is_on_edge and not search.joint:
+        notes.append(
+            f"The best filter level lies on the edge of the range {low:g} to {high:g}. "
+            "Set triage.joint=true to search every level."
+        )
+    if missed := [f"{point.precision:g}" for point in baseline if point.filter_level is None]:
+        notes.append(f"The baseline cannot reach a precision of {', '.join(missed)} within the range.")
+    return notes

@@ -1,0 +1,77 @@
+"""A triage plan and its checks. Costs are over the horizon."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from queueing.triage.staffing import Staffing
+
+
+@dataclass(frozen=True)
+class CostParts:
+    filtering: float
+    hiring: float
+    misclassification: float
+    queueing: float
+
+
+@dataclass(frozen=True, eq=False)
+class Flows:
+    """The arrival rates that go each way, each as (toxic, non-toxic)."""
+
+    filtered: np.ndarray
+    unflagged: np.ndarray
+    flagged: np.ndarray
+    removed: np.ndarray
+
+
+@dataclass(frozen=True)
+class BaselinePoint:
+    """The filter level that a target precision gives, and its cost. Both are None if no level reaches it."""
+
+    precision: float
+    filter_level: float | None
+    total_cost: float | None
+
+
+@dataclass(frozen=True)
+class Case:
+    """One panel of the paper's Figure 10."""
+
+    filter_level: float
+    total_cost: float
+    baseline: list[BaselinePoint]
+
+
+@dataclass(frozen=True)
+class SimulatedCheck:
+    """The queueing cost at a load of 1 with its error, the total that it gives, and the long-run staffing."""
+
+    queueing: float
+    stderr: float
+    total_cost: float
+    staffing: Staffing
+
+
+@dataclass(frozen=True)
+class TriagePlan:
+    """`reviewers` is the paper's fractional head count. `rows` counts those that chose the levels.
+
+    `staffing` is None if nothing is reviewed. `simulated` has a check for dealt and for shared queues.
+    """
+
+    model: str
+    filter_level: float
+    toxic_level: float
+    removal_level: float | None
+    reviewers: float
+    total_cost: float
+    test_total_cost: float | None
+    costs: CostParts
+    flows: Flows
+    baseline: list[BaselinePoint]
+    cases: dict[str, Case]
+    notes: list[str]
+    staffing: Staffing | None
+    simulated: dict[str, SimulatedCheck] | None
+    rows: int

@@ -1,0 +1,60 @@
+"""Typed results are the same JSON as the release stored."""
+
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from evaluate.selection import Saving
+from evaluate.triage.results import TriagePlan
+from pipeline.run import results
+from pipeline.run.json_form import plain, typed
+from pipeline.run.stored import load
+
+STORED = Path(__file__).parents[2] / "stored/version_1"
+HEADER = ("format_version", "fingerprint", "settings", "inputs", "versions", "files")
+KINDS = {
+    "run/confusion": results.ConfusionResult,
+    "run/select": results.SelectResult,
+    "run/simulate": results.SimulateResult,
+    "run/triage": TriagePlan,
+    "trained/train/erm": results.TrainedModel,
+    "trained/score/erm": results.ScoredModel,
+    "trained/score": results.ScoreResult,
+    "trained/sweep": results.SweepResult,
+    "trained/dqn/setting_000": results.TrainedNetwork,
+}
+
+
+@pytest.mark.parametrize("place", KINDS)
+def test_a_released_result_is_read_whole(place):
+    document = json.loads((STORED / place / "result.json").read_bytes())
+    expected = {key: value for key, value in document.items() if key not in HEADER}
+    if place == "trained/train/erm":
+        expected["hardware"] = None
+    # As text, 1 and 1.0 differ.
+    written = json.dumps(plain(load(STORED / place, KINDS[place]).result), sort_keys=True)
+    assert written == json.dumps(expected, sort_keys=True)
+
+
+def test_a_figure_that_does_not_exist_is_null_in_the_file_and_nan_in_a_float():
+    stored = plain(Saving("a", "fcfs", 0.0, 0.0, math.nan, math.inf))
+    assert (stored["saving"], stored["saving_stderr"]) == (None, None)
+    assert math.isnan(typed(Saving, stored | {"from_a_later_release": 1}).saving)
+    np.testing.assert_array_equal(typed(np.ndarray, [[1.5, None]]), [[1.5, math.nan]])
+
+
+@pytest.mark.parametrize(
+    ("file", "key"),
+    [("result.json", "fingerprint"), ("result.json", "recommended"), ("candidates.json", "candidates")],
+)
+def test_a_file_that_lacks_a_key_is_named(cli, mine, file, key):
+    cli("stage=select", *mine, "select.max_bins=0")
+    path = Path("run/select", file)
+    document = json.loads(path.read_bytes())
+    del document[key]
+    path.write_text(json.dumps(document))
+    error = cli.error("stage=report")
+    assert error.startswith(f"Error: {path} is damaged") and key in error

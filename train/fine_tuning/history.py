@@ -1,0 +1,48 @@
+"""How a fine-tuning run is going, and how it went. This needs no torch."""
+
+from dataclasses import dataclass, field
+
+from train.device.record import Hardware
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """The figures on the validation `rows` after an epoch. Epochs count from 1."""
+
+    epoch: int
+    rows: int
+    accuracy: float
+    worst_group_accuracy: float
+
+
+@dataclass(frozen=True)
+class CurvePoint:
+    """Means over the steps since the point before."""
+
+    step: int
+    loss: float
+    comments_per_second: float
+
+
+@dataclass
+class Progress:
+    """What a checkpoint holds besides tensors."""
+
+    group_weights: list[float]
+    step: int = 0
+    best_epoch: int = 0
+    epochs: list[Epoch] = field(default_factory=list)
+    curve: list[CurvePoint] = field(default_factory=list)
+
+
+@dataclass(frozen=True, kw_only=True)
+class History:
+    """A finished run's progress. `training_groups` names the weights. Stored work may lack `hardware`."""
+
+    group_weights: list[float]
+    step: int
+    best_epoch: int
+    epochs: list[Epoch]
+    curve: list[CurvePoint]
+    training_groups: list[str]
+    hardware: Hardware | None = None
