@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.run.json_form import plain
+from pipeline.run.revisions import FIRST_REVISION, REVISIONS
 from queueing.errors import InputError
 
 
@@ -13,8 +14,10 @@ def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(plain(value), sort_keys=True).encode()).hexdigest()[:20]
 
 
-def fingerprint(settings: dict[str, Any], inputs: dict[str, Any]) -> str:
-    return digest([settings, inputs])
+def fingerprint(name: str, settings: dict[str, Any], inputs: dict[str, Any]) -> str:
+    """For the work in folder `name`. Released fingerprints have no revision, and stand for the first."""
+    revision = REVISIONS.get(name, FIRST_REVISION)
+    return digest([settings, inputs] if revision == FIRST_REVISION else [settings, inputs, revision])
 
 
 def file_digest(path: str | Path) -> str:

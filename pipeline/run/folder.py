@@ -46,7 +46,7 @@ class Run:
     ) -> Stored[Result] | None:
         """The same, if it was made from these settings and inputs and is whole."""
         stored = self.stored(name, kind)
-        if stored and stored.origin.fingerprint == fingerprint(settings, inputs) and stored.is_whole():
+        if stored and stored.origin.fingerprint == fingerprint(name, settings, inputs) and stored.is_whole():
             return stored
         return None
 
@@ -73,9 +73,12 @@ class Run:
         with locked(folder, wait=wait, on_wait=waiting):
             if stored := self.finished(name, kind, settings, inputs):
                 return stored
+            before = self.stored(name, kind)
+            if before and before.origin.has_other_revision(name):
+                say(f"{name}: made by another release, so it is redone")
             remove_unfinished(folder)
             result, files = work(folder)
-            store(folder, Origin(fingerprint(settings, inputs), settings, inputs), result, files)
+            store(folder, Origin(fingerprint(name, settings, inputs), settings, inputs), result, files)
             # Later stages then see the same values whether or not this command did the work.
             return load(folder, kind)
 

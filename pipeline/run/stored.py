@@ -8,7 +8,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-from pipeline.run.fingerprints import digest
+from pipeline.run.fingerprints import digest, fingerprint
 from pipeline.run.json_form import plain, typed
 from queueing.errors import InputError
 from queueing.files import read_json, stamp, write_json
@@ -27,6 +27,10 @@ class Origin:
     fingerprint: str
     settings: dict[str, Any]
     inputs: dict[str, Any]
+
+    def has_other_revision(self, name: str) -> bool:
+        """Whether this release would give the work in folder `name` another result from the same origin."""
+        return self.fingerprint != fingerprint(name, self.settings, self.inputs)
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,12 @@ class _Held:
 
 def execute(run: Run) -> Stored[ReportResult]:
     held, notes = _belonging_together(run, _gather(run))
+    notes += [
+        f"The stored {stage} results come from another release, and this one's differ. "
+        "Repeat the command that made them."
+        for stage, stored in held.by_stage().items()
+        if stored.origin.has_other_revision(stage)
+    ]
     identities = {stage: stored.identity for stage, stored in held.by_stage().items()}
     return run.step(
         "report", ReportResult, {}, {**identities, "notes": notes}, partial(_write, run, held, notes)
@@ -55,7 +61,11 @@ def _gather(run: Run) -> _Held:
     triage = run.stored("triage", TriagePlan)
     if run.given - {"stage", "run_dir"} or not (selection or triage):
         selection = run.once(select.execute)
-        is_stale = not simulation or simulation.origin.inputs["select"] != selection.identity
+        is_stale = (
+            not simulation
+            or simulation.origin.inputs["select"] != selection.identity
+            or simulation.origin.has_other_revision("simulate")
+        )
         if is_stale or any(key.startswith("simulate.") for key in run.given):
             simulation = run.once(simulate.execute)
     return _Held(

@@ -45,7 +45,7 @@ def _note_changes(run: Run, model: PlannedModel) -> None:
     if model.recipe.epsilon is None and run.settings.train.epsilon is not None:
         warn(f"{model.name} was begun with train.epsilon={TORCH_EPSILON}, and keeps it.")
     before = run.stored(model.place, TrainedModel)
-    if before and before.origin.fingerprint != fingerprint(model.settings, model.inputs):
+    if before and before.origin.fingerprint != fingerprint(model.place, model.settings, model.inputs):
         difference = first_difference(before.origin.settings, model.settings)
         cause = difference or "other data or another starting model"
         warn(

@@ -1,0 +1,20 @@
+"""How a corrected result reaches old run folders.
+
+A fingerprint covers settings and inputs, and not the code. So a change that alters what a stage stores
+must raise that stage's revision here. The stage is then redone, and so is all that was made from it.
+
+Only cheap work has a revision, because an upgrade must never train again. That leaves out train/MODEL,
+score/MODEL, sweep and dqn/setting_NNN. Here, train, score and dqn are the summaries of such work.
+"""
+
+FIRST_REVISION = 1
+REVISIONS = {
+    "train": 1,
+    "score": 1,
+    "confusion": 1,
+    "select": 1,
+    "dqn": 1,
+    "simulate": 1,
+    "triage": 1,
+    "report": 1,
+}
