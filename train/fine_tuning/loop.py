@@ -1,6 +1,7 @@
 """The fine-tuning loop: the same on one CPU or many GPUs."""
 
 import math
+import signal
 import time
 from collections.abc import Callable
 from functools import partial
@@ -72,6 +73,7 @@ def fine_tune(
     with HeldSignals() as signals, progress(title, all_steps, show=accelerator.is_main_process) as report:
         for epoch in range(len(done.epochs), recipe.epochs):
             order = objective.draw_epoch(labels[rows], groups, seed, epoch)
+            # Each group's loss sum, correct count and row count since the last log.
             window, window_start = np.zeros((3, len(names))), time.monotonic()
             while done.step < (epoch + 1) * epoch_steps:
                 start = done.step % epoch_steps * recipe.batch_size
@@ -155,7 +157,7 @@ def _pause(signals: HeldSignals, save: Callable[[], None] = lambda: None, due: b
 
     The processes vote, so that a signal or a timer on any one of them acts on all.
     """
-    votes = np.zeros(65)  # slot 0 is the timer, and the others are signal numbers
+    votes = np.zeros(signal.NSIG)  # slot 0 is the timer, and the others are signal numbers
     votes[signals.received] = signals.received > 0
     votes[0] = due
     votes = sum_over_processes(votes)

@@ -1,7 +1,7 @@
 """One optimiser step on a global batch, split over processes and micro-batches."""
 
 import math
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,6 +19,8 @@ from train.model.classifier import Classifier
 
 # Elsewhere, as on MPS, the fused optimiser is missing or ignores its grad_scale.
 _FUSED_DEVICES = ("cpu", "cuda")
+# As in torch's clip_grad_norm_.
+_NORM_EPSILON = 1e-6
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,15 @@ class _Share:
 
 
 @dataclass(frozen=True)
+class _Gradient:
+    """What is known once the parameters hold their gradient. `norm` includes any loss scale."""
+
+    weights: np.ndarray
+    totals: np.ndarray
+    norm: float
+
+
+@dataclass(frozen=True)
 class Stepper:
     """A step waits for the device once, for the losses and the gradient's norm.
 
@@ -74,33 +85,43 @@ class Stepper:
 
     def step(self, batch: Batch, weights: np.ndarray, seed: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
         """Return the new group weights, and each group's loss sum, correct count and row count."""
-        classifier: Classifier = getattr(self.model, "module", self.model)
-        is_scaled = classifier.precision_in_use == "fp16"
-        share = self._share(batch)
         self.model.train()
+        gradient = self._find_finite_gradient(self._share(batch), weights, seed)
+        clipping = max((gradient.norm / self._loss_factor + _NORM_EPSILON) / self.recipe.clip, 1)
+        self._descend(divisor=self._loss_factor * clipping)
+        self._clear_gradient()
+        if self._is_scaled:
+            self.loss_scale.count_step()
+        return gradient.weights, gradient.totals
+
+    @property
+    def _is_scaled(self) -> bool:
+        classifier: Classifier = getattr(self.model, "module", self.model)
+        return classifier.precision_in_use == "fp16"
+
+    @property
+    def _loss_factor(self) -> float:
+        return self.loss_scale.factor if self._is_scaled else 1.0
+
+    def _find_finite_gradient(self, share: _Share, weights: np.ndarray, seed: tuple[int, int]) -> _Gradient:
+        """In fp16, a gradient that overflows is found again at a smaller loss scale."""
+        find = self._groupdro_gradient if self.objective.weighting == "groupdro" else self._mean_gradient
         while True:
-            factor = self.loss_scale.factor if is_scaled else 1.0
             try:
-                new_weights, totals, norm = self._find_gradient(share, weights, seed, factor)
+                gradient = find(share, weights, seed)
             except torch.OutOfMemoryError as error:
                 raise InputError(
                     f"The GPU's memory does not hold {len(share.parts[0])} rows at once. Set "
                     "train.micro_batch_size to fewer, which leaves the recipe as it is."
                 ) from error
-            if math.isfinite(norm):
-                break
+            if math.isfinite(gradient.norm):
+                return gradient
             self._clear_gradient()
-            if not (is_scaled and self.loss_scale.shrink()):
+            if not (self._is_scaled and self.loss_scale.shrink()):
                 raise InputError(
                     f"The loss or its gradient is NaN or infinite at step {seed[1] + 1}; any checkpoint is "
                     "intact. Lower train.lr or set train.precision=fp32, and add train.restart=true."
                 )
-        clipping = max((norm / factor + 1e-6) / self.recipe.clip, 1)
-        self._descend(factor * clipping)
-        self._clear_gradient()
-        if is_scaled:
-            self.loss_scale.count_step()
-        return new_weights, totals
 
     def _share(self, batch: Batch) -> _Share:
         by_length = np.argsort([-len(sequence) for sequence in batch.sequences], kind="stable")
@@ -122,36 +143,45 @@ class Stepper:
         correct = (logits.argmax(1) == labels).to(losses.dtype)
         return losses, torch.stack([losses.detach(), correct])
 
-    def _find_gradient(
-        self, share: _Share, weights: np.ndarray, seed: tuple[int, int], factor: float
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """The new group weights, the totals, and the norm of the gradient of `factor` times the loss."""
-        groups, count = len(weights), len(share.parts)
-        robust = self.objective.weighting == "groupdro"
-        row_weight = np.full(groups, 1 / len(share.batch.labels))
+    def _mean_gradient(self, share: _Share, weights: np.ndarray, seed: tuple[int, int]) -> _Gradient:
+        row_weight = np.full(len(weights), 1 / len(share.batch.labels))
         outcomes = []
-        if robust:
-            # The first part is left out here, as it can keep its graph until the weights are known.
-            with torch.no_grad():
-                outcomes = [self._forward(share, number, seed)[1] for number in range(1, count)]
-        for number, rows in enumerate(share.parts):
-            with nullcontext() if number == count - 1 else self.accelerator.no_sync(self.model):
+        for number in range(len(share.parts)):
+            with self._exchanging_if_last(share, number):
                 losses, outcome = self._forward(share, number, seed)
-                if not robust:
-                    outcomes.append(outcome)
-                elif number == 0:
-                    totals = share.totals(fetch(outcome, *outcomes), groups)
-                    step_size = self.objective.step_size
-                    weights, row_weight = groupdro_step(weights, totals[0], totals[2], step_size)
-                # The processes' gradients are averaged, and the loss wants their sum.
-                scale = factor * share.weight * self.accelerator.num_processes
-                coefficients = scale * row_weight[share.batch.groups[rows]]
-                (losses @ send(coefficients, losses.device, losses.dtype)).backward()
-        norm = nn.utils.get_total_norm(self._gradients())
-        if robust:
-            return weights, totals, fetch(norm)[0].item()
-        fetched_norm, *fetched = fetch(norm, *outcomes)
-        return weights, share.totals(fetched, groups), fetched_norm.item()
+                outcomes.append(outcome)
+                self._backward(share, number, losses, row_weight)
+        norm, *fetched = fetch(nn.utils.get_total_norm(self._gradients()), *outcomes)
+        return _Gradient(weights, share.totals(fetched, len(weights)), norm.item())
+
+    def _groupdro_gradient(self, share: _Share, weights: np.ndarray, seed: tuple[int, int]) -> _Gradient:
+        """The new weights need every loss, so later parts run twice. The first keeps its graph meanwhile."""
+        later = range(1, len(share.parts))
+        with torch.no_grad():
+            later_outcomes = [self._forward(share, number, seed)[1] for number in later]
+        with self._exchanging_if_last(share, 0):
+            losses, outcome = self._forward(share, 0, seed)
+            totals = share.totals(fetch(outcome, *later_outcomes), len(weights))
+            loss_sums, _, counts = totals
+            weights, row_weight = groupdro_step(weights, loss_sums, counts, self.objective.step_size)
+            self._backward(share, 0, losses, row_weight)
+        for number in later:
+            with self._exchanging_if_last(share, number):
+                losses, _ = self._forward(share, number, seed)
+                self._backward(share, number, losses, row_weight)
+        (norm,) = fetch(nn.utils.get_total_norm(self._gradients()))
+        return _Gradient(weights, totals, norm.item())
+
+    def _exchanging_if_last(self, share: _Share, number: int) -> AbstractContextManager:
+        """The processes exchange gradients once a step, after the last micro-batch."""
+        return nullcontext() if number == len(share.parts) - 1 else self.accelerator.no_sync(self.model)
+
+    def _backward(self, share: _Share, number: int, losses: Tensor, row_weight: np.ndarray) -> None:
+        """`row_weight` is the weight of one row of each group."""
+        # The processes' gradients are averaged, and the loss wants their sum.
+        scale = self._loss_factor * share.weight * self.accelerator.num_processes
+        coefficients = scale * row_weight[share.batch.groups[share.parts[number]]]
+        (losses @ send(coefficients, losses.device, losses.dtype)).backward()
 
     def _gradients(self) -> list[Tensor]:
         return [parameter.grad for parameter in self.model.parameters() if parameter.grad is not None]
