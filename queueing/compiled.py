@@ -1,4 +1,20 @@
-"""How this package uses numba: no allocation in kernels, no GIL, and a cache that tracks its sources."""
+"""How this project uses numba. There are three ways to compile a function:
+
+- `kernel` is for one that Python calls. It releases the GIL, so plain threads share the cores.
+- `inlined` is for one that kernels call. It also stays a plain function, for Python to call.
+- `part` is like `inlined`, for a function that is chosen at run time, such as a policy's index.
+
+All three turn off numba's memory management, so that passing a tuple of arrays costs nothing. The price
+is that compiled code can neither make an array nor return one. Its caller passes in the arrays for its
+results and its scratch work. If numba says that "NRT" is required, some line allocates. Division by zero
+gives infinity or NaN as in numpy, and indices are not checked.
+
+`kernel` and `part` compile a copy of the function, for two reasons. The copy can have its own values for
+some globals, which is how one event loop serves every policy (see `simulator/event_loop.py`). And it can
+have its own name. numba keys its disk cache by a function's name and its file's date, and so would miss
+a change in a function that it inlines from another file. The copy's name holds a digest of all of this
+package's source, so any edit in `queueing/` compiles everything again, which takes up to a minute.
+"""
 
 import hashlib
 import types
@@ -10,10 +26,8 @@ from typing import Any
 import numba
 from numba.extending import register_jitable
 
-# Without reference counting, passing tuples of arrays between functions costs nothing.
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}
 
-# A plain Python function that compiled code may also call.
 inlined = register_jitable(forceinline=True, **_OPTIONS)
 
 
@@ -26,13 +40,12 @@ def _source_digest() -> str:
 def _copy(function: Any, tag: str, bindings: dict[str, Any]) -> Any:
     scope = function.__globals__ | bindings if bindings else function.__globals__
     copy = types.FunctionType(function.__code__, scope, None, function.__defaults__, function.__closure__)
-    # numba keys its cache by this name and by one file's date, and would miss a change in a callee.
     copy.__qualname__ = f"{function.__name__}_{tag}{_source_digest()}"
     return copy
 
 
 def kernel(function: Callable[..., Any], tag: str = "", cached: bool = True, **bindings: Any) -> Any:
-    """Compile `function`, with the global names in `bindings` replaced."""
+    """Compile `function` with the globals in `bindings` replaced. `tag` tells such copies apart."""
     return numba.njit(_copy(function, tag, bindings), nogil=True, cache=cached, **_OPTIONS)
 
 

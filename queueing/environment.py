@@ -31,7 +31,7 @@ class QueueEnv(gymnasium.Env):
         self._system, self._reward, self._penalty = system, reward, penalty
         self._source, self._sorter = JobSource(system), Sorter(system, confusion, count)
         self._slowdown = Slowdown.of(system)
-        self._lines: list[deque[int]] = [deque() for _ in range(count)]
+        self._queues: list[deque[int]] = [deque() for _ in range(count)]
         self._now = 0.0
         if not 1 <= self._source.jobs_per_path <= 1e6:
             raise InputError("An episode needs 1 to 1,000,000 jobs on average. Change the horizon.")
@@ -41,53 +41,49 @@ class QueueEnv(gymnasium.Env):
         self._jobs = self._source.draw(1, self.np_random)
         while not len(self._jobs.arrival):
             self._jobs = self._source.draw(1, self.np_random)
-        self._queue = self._sorter.queues(self._jobs)
+        self._queue_of = self._sorter.queues(self._jobs)
         self._arrival, self._left = [*self._jobs.arrival.tolist(), np.inf], self._jobs.work.tolist()
         self._present: dict[int, int] = {}  # job: true class, oldest first
-        self._coming, self._settled, self._cost = 0, 0.0, 0.0
-        for line in self._lines:
-            line.clear()
+        self._next_job, self._settled, self._cost = 0, 0.0, 0.0
+        for queue in self._queues:
+            queue.clear()
         self._admit()
         return self._observe(), {}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict]:
         """`info` has the cost so far, and the job that finished with its time, if one did."""
-        empty, finished = not self._lines[action], None
+        empty, finished = not self._queues[action], None
         if self._present:
-            finished = self._serve(self._lines[self._queue[next(iter(self._present))] if empty else action])
-        if not self._present and self._coming < len(self._left):
+            oldest = next(iter(self._present))
+            finished = self._serve(self._queues[self._queue_of[oldest] if empty else action])
+        if not self._present and self._next_job < len(self._left):
             self._admit()
         over = self._now >= self._system.horizon or not self._present
         before, self._cost = self._cost, self._settled + self._summed(slope=False)
         loss = self._summed(slope=True) if self._reward == "rate" else self._cost - before
-        return (
-            self._observe(),
-            -loss - self._penalty * empty,
-            False,
-            over,
-            {"cost": self._cost, "finished": finished},
-        )
+        reward = -loss - self._penalty * empty
+        return self._observe(), reward, False, over, {"cost": self._cost, "finished": finished}
 
-    def _serve(self, line: deque[int]) -> tuple[int, float] | None:
-        job, due = line[0], min(self._arrival[self._coming], self._system.horizon)
+    def _serve(self, queue: deque[int]) -> tuple[int, float] | None:
+        job, due = queue[0], min(self._arrival[self._next_job], self._system.horizon)
         k = self._present[job]
         done = finish_time(self._slowdown, k, self._now, self._left[job])
         if done <= due:
             self._now = done
             self._settled += float(self._system.costs[k](done - self._arrival[job]))
-            del self._present[line.popleft()]
+            del self._present[queue.popleft()]
             return job, done
         self._left[job] -= work_done(self._slowdown, k, self._now, due)
         self._now = due
-        if self._coming < len(self._left):
+        if self._next_job < len(self._left):
             self._admit()
         return None
 
     def _admit(self) -> None:
-        job = self._coming
-        self._now, self._coming = self._arrival[job], job + 1
+        job = self._next_job
+        self._now, self._next_job = self._arrival[job], job + 1
         self._present[job] = int(self._jobs.true_class[job])
-        self._lines[self._queue[job]].append(job)
+        self._queues[self._queue_of[job]].append(job)
 
     def _summed(self, slope: bool) -> float:
         """The present jobs' costs, or cost rates."""
@@ -95,5 +91,5 @@ class QueueEnv(gymnasium.Env):
         return float(sum(cost.slope(age) if slope else cost(age) for cost, age in jobs))
 
     def _observe(self) -> np.ndarray:
-        ages = [self._now - self._arrival[line[0]] if line else 0 for line in self._lines]
-        return np.array([*map(len, self._lines), *ages], np.float32)
+        ages = [self._now - self._arrival[queue[0]] if queue else 0 for queue in self._queues]
+        return np.array([*map(len, self._queues), *ages], np.float32)

@@ -8,7 +8,7 @@ from evaluate.scores import Sample, ScoreTable
 from evaluate.triage.results import BaselinePoint, Case, CostParts, Flows, SimulatedCheck, TriagePlan
 from queueing.triage.economy import CASES, Economy, Pair
 from queueing.triage.levels import Costs, Levels, Triage
-from queueing.triage.staffing import ReviewFloor, Staffing
+from queueing.triage.staffing import ReviewerPool, Staffing
 
 PRECISIONS = (0.93, 0.94, 0.95, 0.96, 0.97)
 
@@ -42,14 +42,14 @@ def design_triage(
     baseline = _baseline(triage, search)
     notes = table.notes + _search_notes(levels, search, baseline)
 
-    floor = ReviewFloor(np.column_stack([flows.flagged, flows.unflagged]), economy)
-    staffing = floor.staff(load) if floor.workload else None
+    pool = ReviewerPool(np.column_stack([flows.flagged, flows.unflagged]), economy)
+    staffing = pool.staff(load) if pool.workload else None
     simulated = None
     if staffing is None:
         notes.append("At these costs it pays to review nothing, so no reviewer is needed.")
-    elif paths and floor.can_simulate(staffing.reviewers):
+    elif paths and pool.can_simulate(staffing.reviewers):
         simulated = {
-            name: _simulate(floor, costs, staffing, name == "shared", paths, seed)
+            name: _simulate(pool, costs, staffing, name == "shared", paths, seed)
             for name in ("dealt", "shared")
         }
     elif paths:
@@ -75,14 +75,14 @@ def design_triage(
 
 
 def _simulate(
-    floor: ReviewFloor, costs: Costs, staffing: Staffing, shared: bool, paths: int, seed: int
+    pool: ReviewerPool, costs: Costs, staffing: Staffing, shared: bool, paths: int, seed: int
 ) -> SimulatedCheck:
-    queueing = floor.simulate_full_load(shared, paths, seed)
+    queueing = pool.simulate_full_load(shared, paths, seed)
     return SimulatedCheck(
         queueing=queueing.value,
         stderr=queueing.stderr,
         total_cost=costs.total - costs.queueing + queueing.value,
-        staffing=floor.simulate_staffed(staffing, shared, paths, seed),
+        staffing=pool.simulate_staffed(staffing, shared, paths, seed),
     )
 
 

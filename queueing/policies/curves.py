@@ -25,17 +25,26 @@ class Curves(NamedTuple):
 
 
 def cost_curves(system: System, *, slope: bool = False) -> Curves:
-    """C_k, or C_k′. A user's own function is tabulated, to about four significant figures."""
-    terms = [cost.terms for cost in system.costs if isinstance(cost, Cost)]
-    if len(terms) < len(system):
-        start = 1e-5 / system.service_rates.max()
-        times = np.append(0, start * np.logspace(0, _DECADES, _DECADES * _PER_DECADE + 1))
-        return Curves(_TABLE, times, np.array([c.slope(times) if slope else c(times) for c in system.costs]))
-    powers = np.unique([power for cost in terms for _, power in cost])
-    values = np.array([[sum(c for c, p in cost if p == power) for power in powers] for cost in terms], float)
+    """C_k, or C_k′."""
+    sums_of_powers = [cost for cost in system.costs if isinstance(cost, Cost)]
+    if len(sums_of_powers) < len(system):
+        return _tabulated(system, slope)
+    powers = np.unique([power for cost in sums_of_powers for _, power in cost.terms])
+    values = np.zeros((len(system), len(powers)))
+    for k, cost in enumerate(sums_of_powers):
+        for coefficient, power in cost.terms:
+            values[k, np.searchsorted(powers, power)] += coefficient
     if slope:
         powers, values = powers - 1, values * powers
-    return Curves({(1.0,): _LINEAR, (2.0,): _SQUARE}.get(tuple(powers), _POWERS), powers, values)
+    form = {(1.0,): _LINEAR, (2.0,): _SQUARE}.get(tuple(powers), _POWERS)
+    return Curves(form, powers, values)
+
+
+def _tabulated(system: System, slope: bool) -> Curves:
+    """For a user's own function, to about four significant figures, from far below any service time."""
+    start = 1e-5 / system.service_rates.max()
+    times = np.append(0, start * np.logspace(0, _DECADES, _DECADES * _PER_DECADE + 1))
+    return Curves(_TABLE, times, np.array([c.slope(times) if slope else c(times) for c in system.costs]))
 
 
 @inlined

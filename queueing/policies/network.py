@@ -1,14 +1,13 @@
 """A learned three-layer network as a policy inside the compiled simulator."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from queueing.compiled import inlined
 from queueing.policies.belief import Belief
 from queueing.policies.policy import JointPolicy
-from queueing.policies.queue_state import Lines
+from queueing.policies.queue_state import QueueState
 
 
 def network_policy(layers: Sequence[tuple[np.ndarray, np.ndarray]], name: str = "dqn") -> JointPolicy:
@@ -36,25 +35,24 @@ def _dense(weights: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> int:
     return (len(inputs) + 1) * size
 
 
-def network(belief: Belief, lines: Lines, now: float) -> Any:
-    queues, width, state = len(lines.length), int(belief.parameters[0]), lines.scratch
+def network(belief: Belief, state: QueueState, now: float) -> np.uint64:
+    """The parameters are the hidden width, then the three layers. Inputs and outputs go in the scratch."""
+    queues, width = len(state.length), int(belief.parameters[0])
+    inputs = state.scratch[: 2 * queues]
     best = occupied = 0
     for queue in range(queues):
-        state[queue], state[queues + queue] = lines.length[queue], 0.0
-        if lines.length[queue] > 0:
-            state[queues + queue] = now - lines.arrival[lines.head[queue]]
+        inputs[queue], inputs[queues + queue] = state.length[queue], 0.0
+        if state.length[queue] > 0:
+            inputs[queues + queue] = now - state.arrival[state.head[queue]]
             best, occupied = queue, occupied + 1
     if occupied > 1:
-        hidden = state[2 * queues :]
-        first, second, values = (
-            hidden[:width],
-            hidden[width : 2 * width],
-            hidden[2 * width : 2 * width + queues],
-        )
-        used = 1 + _dense(belief.parameters[1:], state[: 2 * queues], first)
+        rest = state.scratch[2 * queues :]
+        first, second = rest[:width], rest[width : 2 * width]
+        values = rest[2 * width : 2 * width + queues]
+        used = 1 + _dense(belief.parameters[1:], inputs, first)
         used += _dense(belief.parameters[used:], first, second)
         _dense(belief.parameters[used:], second, values)
         for queue in range(queues):
-            if lines.length[queue] > 0 and values[queue] > values[best]:
+            if state.length[queue] > 0 and values[queue] > values[best]:
                 best = queue
     return np.uint64(best)

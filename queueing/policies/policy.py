@@ -22,4 +22,4 @@ class Policy:
 
 
 class JointPolicy(Policy):
-    """Its function is `choose(belief, lines, now)`, which sees all queues and returns a non-empty one."""
+    """Its function is `choose(belief, state, now)`, which sees all queues and returns a non-empty one."""

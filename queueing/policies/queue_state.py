@@ -5,15 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Lines(NamedTuple):
-    """The state of the queues. `head` is each queue's oldest unfinished job, arrived or not."""
+class QueueState(NamedTuple):
+    """Each queue is a linked list of all the jobs that will ever join it, of which `length` have arrived."""
 
+    # One entry for each queue.
     length: np.ndarray
-    head: np.ndarray
-    noted: np.ndarray  # the last index of a length-only policy
-    by_length: np.ndarray  # that index for each queue and short length, NaN until it is needed
-    behind: np.ndarray  # per job: the next job of its queue
-    received: np.ndarray  # per job: time in service
+    head: np.ndarray  # its oldest unfinished job, arrived or not
+    last_index: np.ndarray  # of a length-only policy, at the present length
+    index_by_length: np.ndarray  # that index at each short length, NaN until it is needed
+    # One entry for each job.
+    next_in_queue: np.ndarray
+    received: np.ndarray  # its time in service so far
     arrival: np.ndarray
+    # Room for a joint policy to work in, as long as its parameters.
     scratch: np.ndarray
-    stop: np.ndarray  # another thread sets stop[0] to end the run
+    # Another thread sets stop[0] to end the run.
+    stop: np.ndarray

@@ -28,7 +28,7 @@ class _Entry(NamedTuple):
     job: Job
 
 
-class _Line:
+class _Queue:
     """One queue, oldest first. Jobs that come in time order cost O(1); only late ones go through a heap."""
 
     def __init__(self) -> None:
@@ -67,8 +67,8 @@ class Scheduler:
         self._index = get_policy(plan.policy).index
         self._belief = make_belief(plan.system, plan.confusion, plan.nominal)
         self._routes = dict(zip(map(name_key, plan.system.groups), plan.routes, strict=True))
-        self._lines = [_Line() for _ in plan.nominal]
-        self._waiting: dict[str | int, tuple[_Line, _Entry]] = {}
+        self._queues = [_Queue() for _ in plan.nominal]
+        self._waiting: dict[str | int, tuple[_Queue, _Entry]] = {}
         self._numbers = itertools.count()
         self._lock, self._saving = threading.Lock(), threading.Lock()
 
@@ -102,25 +102,25 @@ class Scheduler:
             raise InputError(
                 f"Job {id!r}: group {group!r} is not known. {suggest(group, self._plan.system.groups)}"
             )
-        line = self._lines[route.queue(score, self._plan.logits)]
+        queue = self._queues[route.queue(score, self._plan.logits)]
         score = str(score) if route.predictions else float(score)
         job = Job(id, None if group is None else str(group), score, _checked(time))
         with self._lock:
             if id in self._waiting:
                 raise InputError(f"Job {id!r} is already waiting. Cancel it first, or use another id.")
             entry = _Entry(job.time, next(self._numbers), job)
-            line.add(entry)
-            self._waiting[id] = line, entry
+            queue.add(entry)
+            self._waiting[id] = queue, entry
 
     def next(self, time: float) -> Job | None:
         """Take the job to serve now, or None if nothing waits."""
         time = _checked(time)
         with self._lock:
             best, largest = None, 0.0
-            for queue, line in enumerate(self._lines):
-                if length := len(line):
-                    job = line.oldest().job
-                    value = self._index(self._belief, queue, length, max(time - job.time, 0.0), 0.0)
+            for number, queue in enumerate(self._queues):
+                if length := len(queue):
+                    job = queue.oldest().job
+                    value = self._index(self._belief, number, length, max(time - job.time, 0.0), 0.0)
                     if best is None or value > largest:
                         best, largest = job, value
             if best is not None:
@@ -138,8 +138,8 @@ class Scheduler:
     def _remove(self, id: str | int) -> bool:
         if id not in self._waiting:
             return False
-        line, entry = self._waiting.pop(id)
-        line.remove(entry)
+        queue, entry = self._waiting.pop(id)
+        queue.remove(entry)
         return True
 
 

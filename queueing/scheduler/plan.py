@@ -32,9 +32,8 @@ class Route:
     predictions: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        if len(self.queues) != (len(self.predictions) or len(self.cuts) + 1) or sorted(self.cuts) != [
-            *self.cuts
-        ]:
+        needed = len(self.predictions) or len(self.cuts) + 1
+        if len(self.queues) != needed or sorted(self.cuts) != list(self.cuts):
             raise InputError(
                 "A route needs rising cuts and one queue more than cuts, or a queue per prediction."
             )
@@ -62,13 +61,11 @@ class Plan:
     logits: bool = False
 
     def __post_init__(self) -> None:
-        require_choice(
-            "policy", self.policy, [name for name, policy in POLICIES.items() if not policy.oracle]
-        )
-        queues = range(self.system.check_confusion(self.confusion).shape[1])
-        if len(self.routes) != len(self.system.groups) or any(
-            q not in queues for r in self.routes for q in r.queues
-        ):
+        deployable = [name for name, policy in POLICIES.items() if not policy.oracle]
+        require_choice("policy", self.policy, deployable)
+        queues = set(range(self.system.check_confusion(self.confusion).shape[1]))
+        routed_to = {queue for route in self.routes for queue in route.queues}
+        if len(self.routes) != len(self.system.groups) or not routed_to <= queues:
             raise InputError("A plan needs a route for each group, to queues that its confusion matrix has.")
 
     def document(self) -> dict[str, Any]:

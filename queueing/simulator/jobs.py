@@ -15,7 +15,7 @@ class Jobs(NamedTuple):
     arrival: np.ndarray
     true_class: np.ndarray
     work: np.ndarray  # service time at the base rate
-    luck: np.ndarray  # a uniform draw that decides the predicted class under any classifier
+    sorting_draw: np.ndarray  # uniform; it decides the predicted class, so all classifiers err on common jobs
 
 
 class Workspace:
@@ -43,37 +43,47 @@ class JobSource:
         self._shape_of = np.array([self._shapes.index(job_class.service) for job_class in system.classes])
 
     def draw(self, paths: int, random: np.random.Generator, space: Workspace | None = None) -> Jobs:
-        system, space = self.system, space or Workspace()
-        starts = space.array("starts", paths + 1, np.int64)
-        expected = paths * (self.jobs_per_path + 1)
-        gaps = system.arrivals.draw(random, space.array("gaps", int(expected + 4 * expected**0.5) + 16))
-        mean_gap = 1 / self.peak_rates.sum()
-        while not _cut_into_paths(gaps, mean_gap, system.horizon, space.array("arrival", len(gaps)), starts):
-            gaps = np.append(gaps, system.arrivals.draw(random, np.empty(len(gaps))))
-        count = starts[-1]
-        arrival, true_class = space.array("arrival", count), space.array("true", count, np.uint16)
-        luck = random.random(out=space.array("luck", count))
+        space = space or Workspace()
+        starts, arrival = self._draw_arrivals(paths, random, space)
+        count = len(arrival)
+        true_class = space.array("true", count, np.uint16)
+        sorting_draw = random.random(out=space.array("sorting_draw", count))
+        # Most systems have one shape of service time, so all jobs take the first, and others are redrawn.
         work = self._shapes[0].draw(random, space.array("work", count))
-        _pick_classes(luck, self._keep, self._alias, 1 / system.service_rates, true_class, work)
+        service_rates = self.system.service_rates
+        _pick_classes(sorting_draw, self._keep, self._alias, 1 / service_rates, true_class, work)
         for number, shape in enumerate(self._shapes[1:], 1):
             chosen = np.flatnonzero(self._shape_of[true_class] == number)
-            work[chosen] = (
-                shape.draw(random, np.empty(len(chosen))) / system.service_rates[true_class[chosen]]
-            )
-        jobs = Jobs(starts, arrival, true_class, work, luck)
-        if not system.arrival_shift:
+            work[chosen] = shape.draw(random, np.empty(len(chosen))) / service_rates[true_class[chosen]]
+        return self._thin(Jobs(starts, arrival, true_class, work, sorting_draw), random)
+
+    def _draw_arrivals(
+        self, paths: int, random: np.random.Generator, space: Workspace
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Where each path starts, and the arrival times."""
+        system, mean_gap = self.system, 1 / self.peak_rates.sum()
+        starts = space.array("starts", paths + 1, np.int64)
+        expected = paths * (self.jobs_per_path + 1)  # a path's last gap overshoots the horizon
+        nearly_always_enough = int(expected + 4 * expected**0.5) + 16
+        gaps = system.arrivals.draw(random, space.array("gaps", nearly_always_enough))
+        while not _cut_into_paths(gaps, mean_gap, system.horizon, space.array("arrival", len(gaps)), starts):
+            gaps = np.append(gaps, system.arrivals.draw(random, np.empty(len(gaps))))
+        return starts, space.array("arrival", starts[-1])
+
+    def _thin(self, jobs: Jobs, random: np.random.Generator) -> Jobs:
+        """Keep each job with the chance that brings its class's peak rate down to the rate at its time."""
+        if not (shift := self.system.arrival_shift):
             return jobs
-        rates = system.arrival_shift.rate(system.arrival_rates[true_class], arrival)
-        kept = np.flatnonzero(random.random(count) * self.peak_rates[true_class] < rates)
-        return Jobs(np.searchsorted(kept, starts), *(values[kept] for values in jobs[1:]))
+        rates = shift.rate(self.system.arrival_rates[jobs.true_class], jobs.arrival)
+        kept = np.flatnonzero(random.random(len(rates)) * self.peak_rates[jobs.true_class] < rates)
+        return Jobs(np.searchsorted(kept, jobs.starts), *(values[kept] for values in jobs[1:]))
 
 
 def deal_at_random(jobs: Jobs, servers: int, random: np.random.Generator) -> Jobs:
     """Split each path into one path per server."""
     paths = len(jobs.starts) - 1
-    owner = np.repeat(np.arange(paths) * servers, np.diff(jobs.starts)) + random.integers(
-        servers, size=jobs.starts[-1]
-    )
+    first_of_path = np.repeat(np.arange(paths) * servers, np.diff(jobs.starts))
+    owner = first_of_path + random.integers(servers, size=jobs.starts[-1])
     # numpy sorts 16-bit keys by radix, several times faster.
     order = np.argsort(owner.astype(np.uint16) if paths * servers <= 2**16 else owner, kind="stable")
     starts = np.append(0, np.bincount(owner, minlength=paths * servers).cumsum())
@@ -82,10 +92,9 @@ def deal_at_random(jobs: Jobs, servers: int, random: np.random.Generator) -> Job
 
 def _alias_table(chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Walker's method: slot k yields alias[k, 0] with probability keep[k], and else alias[k, 1]."""
-    keep, alias = (
-        chances * len(chances),
-        np.repeat(np.arange(len(chances), dtype=np.uint16)[:, None], 2, axis=1),
-    )
+    keep = chances * len(chances)
+    own_class = np.arange(len(chances), dtype=np.uint16)
+    alias = np.column_stack([own_class, own_class])
     small, large = list(np.flatnonzero(keep < 1)), list(np.flatnonzero(keep >= 1))
     while small and large:
         short = small.pop()
@@ -125,7 +134,7 @@ def _pick_classes(
     true: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """A uniform's leading bits pick the class. Its last 24 stay behind as a fresh uniform."""
+    """A uniform has 53 bits. The first 29 pick the class, and the other 24 stay as a fresh uniform."""
     for job in range(len(uniform)):
         point, shifted = uniform[job] * len(keep), uniform[job] * 2.0**29
         uniform[job] = shifted - np.int64(shifted)

@@ -8,8 +8,13 @@ from queueing.compiled import kernel
 from queueing.policies.curves import Curves, curve
 from queueing.simulator.jobs import Jobs
 
-# Waits are counted in 16 bins to each doubling, found from the top 16 bits of the float.
-_SHIFT, _BINS, _FIRST_BIN = 48, 512, (1023 - 10) * 16
+# Waits are counted in bins that need no logarithm. A float's top 16 bits are its sign, its exponent and
+# four bits more, so they number 16 bins to each doubling. The bins span 2^-10 to 2^22 times `wait_unit`.
+_SHIFT = 64 - 16
+_BINS_PER_DOUBLING = 16
+_EXPONENT_BIAS = 1023
+_FIRST_BIN = (_EXPONENT_BIAS - 10) * _BINS_PER_DOUBLING
+_BINS = 32 * _BINS_PER_DOUBLING
 
 
 class Totals(NamedTuple):
@@ -26,6 +31,10 @@ class Totals(NamedTuple):
             np.zeros(points), np.zeros(points), np.zeros(classes), np.zeros((classes, _BINS), np.int64)
         )
 
+    def add(self, other: "Totals") -> None:
+        for running, addition in zip(self, other, strict=True):
+            running += addition
+
     def wait_quantile(self, share: float, unit: float) -> np.ndarray:
         """Each class's quantile, interpolated within a bin. NaN for a class that had no job."""
         edges = ((_FIRST_BIN + np.arange(_BINS + 1, dtype=np.int64)) << _SHIFT).view(float) * unit
@@ -33,10 +42,10 @@ class Totals(NamedTuple):
         for k, counts in enumerate(self.wait_counts):
             if counts.any():
                 below = counts.cumsum()
-                at = np.searchsorted(below, share * below[-1])
-                quantiles[k] = (
-                    edges[at + 1] - (edges[at + 1] - edges[at]) * (below[at] - share * below[-1]) / counts[at]
-                )
+                rank = share * below[-1]
+                at = np.searchsorted(below, rank)
+                width = edges[at + 1] - edges[at]
+                quantiles[k] = edges[at + 1] - width * (below[at] - rank) / counts[at]
         return quantiles
 
 
@@ -52,7 +61,11 @@ def tally(
     totals: Totals,
     path_costs: np.ndarray,
 ) -> None:
-    """Point g of the curve is the cost run up by (g + 1)·horizon/points, by finished and waiting jobs."""
+    """Add a block's jobs to `totals`, and write each path's cost.
+
+    Point g of the curve is the cost run up by (g + 1)·horizon/points. For one path, scratch[0, g] gathers
+    the jobs that finish in the step up to g, and scratch[1, g] those that are still present at g.
+    """
     points = len(totals.curve)
     step, per_time, per_unit = horizon / points, points / horizon, 1 / wait_unit
     for path in range(len(path_costs)):

@@ -8,6 +8,9 @@ import numpy as np
 
 from queueing.errors import InputError, is_number, require_positive
 
+# A cost function's values stop here, so that sums of them stay finite.
+_CEILING = 1e250
+
 
 @dataclass(frozen=True)
 class Cost:
@@ -59,7 +62,7 @@ class ConvexCost:
     def __post_init__(self) -> None:
         times = np.geomspace(1e-3, 1e3, 400)
         values = self(times)
-        finite = values < 1e250
+        finite = values < _CEILING
         slopes = np.diff(values[finite]) / np.diff(times[finite])
         if self(0.0) != 0 or np.isnan(values).any() or not (values > 0).any() or (slopes < 0).any():
             raise InputError("The cost function must be 0 at time 0 and then rise.")
@@ -76,11 +79,11 @@ class ConvexCost:
             return _evaluate(self.derivative, time)
         time = np.maximum(time, 1e-9)
         upper = self(time * (1 + 1e-5))
-        return np.where(upper < 1e250, (upper - self(time * (1 - 1e-5))) / (2e-5 * time), 1e250)
+        return np.where(upper < _CEILING, (upper - self(time * (1 - 1e-5))) / (2e-5 * time), _CEILING)
 
 
 def _evaluate(function: Callable[[Any], Any], time: Any) -> np.ndarray:
-    """Accept functions of one number too, and cap overflow so that sums stay finite."""
+    """Accept functions of one number too, and cap overflow."""
 
     def one(value: float) -> float:
         try:
@@ -94,4 +97,4 @@ def _evaluate(function: Callable[[Any], Any], time: Any) -> np.ndarray:
             values = np.broadcast_to(function(time), time.shape)
         except (TypeError, ValueError, OverflowError):
             values = np.vectorize(one, otypes=[float])(time)
-    return np.minimum(values, 1e250)
+    return np.minimum(values, _CEILING)

@@ -1,11 +1,20 @@
 """The ages at which a policy holds its queues in the limit, under any convex costs."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from queueing.system import System
 
 # In the limit ages dwarf service times, so the posterior index becomes pcmu_age.
 BY_AGE = ("pcmu_age", "posterior")
+
+
+_GRID_POINTS_PER_DECADE = 200
+# The grid starts this far below the age that the least workload would give under FCFS.
+_LEAST_AGE_SHARE = 1e-4
+# An index is flat under a linear cost. These tilts a grid step, relative and absolute, make it invertible.
+_RELATIVE_TILT, _ABSOLUTE_TILT = 1e-13, 1e-200
 
 
 def balanced_ages(
@@ -16,34 +25,61 @@ def balanced_ages(
     policy: str,
     workloads: np.ndarray,
 ) -> np.ndarray:
-    """The ages, workload by predicted class, at which all indices agree."""
+    """The ages, workload by predicted class, at which all indices agree and the queues hold that workload.
+
+    Jobs follow the matrix `actual`, while the policy believes in `flow`.
+    """
     loads = (system.arrival_rates / system.service_rates) @ actual
-    used = np.flatnonzero(loads > 0)
     ages = np.zeros((len(workloads), len(loads)))
     if policy == "fcfs" or not workloads.any():
         return ages + workloads[:, None] / loads.sum()
-    low, high = 1e-4 * workloads[workloads > 0].min() / loads.sum(), 2 * workloads.max() / loads[used].min()
-    grid = np.append(0, np.geomspace(low, high, int(200 * np.log10(high / low))))
-    rates, slopes = flow.sum(axis=0), np.array([cost.slope(grid) for cost in system.costs])
-    mix = np.eye(len(system))[nominal] if policy == "naive" else (flow / rates).T
-    indices = (mix * (rates / ((1 / system.service_rates) @ flow))[:, None])[used] @ slopes
-    # A slight tilt makes flat stretches of an index, as under a linear cost, invertible.
-    steps = np.arange(len(grid))
-    indices = np.maximum.accumulate(indices, axis=1) * (1 + 1e-13 * steps) + 1e-200 * steps
+
+    used = np.flatnonzero(loads > 0)
+    grid = _age_grid(loads, workloads)
+    indices = _indices_on_grid(system, flow, nominal, policy, grid, used)
     # A queue-length rule takes N/λ̃ for the age, and so misjudges it when it misjudges λ̃.
-    stretch = np.ones(len(used)) if policy in BY_AGE else rates[used] / (system.arrival_rates @ actual)[used]
+    misjudgement = np.ones(len(used))
+    if policy not in BY_AGE:
+        misjudgement = flow.sum(axis=0)[used] / (system.arrival_rates @ actual)[used]
 
     def ages_at(index: np.ndarray) -> np.ndarray:
-        return np.transpose([np.interp(index, curve, grid) for curve in indices]) * stretch
+        return np.transpose([np.interp(index, own, grid) for own in indices]) * misjudgement
 
-    # Between neighbouring knots every age is linear in the index: bisect to them, then interpolate.
-    knots = np.unique(indices)
+    ages[:, used] = _ages_that_hold(workloads, loads[used], ages_at, knots=np.unique(indices))
+    return ages
+
+
+def _age_grid(loads: np.ndarray, workloads: np.ndarray) -> np.ndarray:
+    """From 0 to past the age at which the lightest queue would hold the largest workload alone."""
+    low = _LEAST_AGE_SHARE * workloads[workloads > 0].min() / loads.sum()
+    high = 2 * workloads.max() / loads[loads > 0].min()
+    return np.append(0, np.geomspace(low, high, int(_GRID_POINTS_PER_DECADE * np.log10(high / low))))
+
+
+def _indices_on_grid(
+    system: System, flow: np.ndarray, nominal: np.ndarray, policy: str, grid: np.ndarray, used: np.ndarray
+) -> np.ndarray:
+    """μ̃_l·C̃_l′(age) for each used queue l, made to rise strictly along the grid."""
+    arrival_rates = flow.sum(axis=0)
+    service_rates = arrival_rates / ((1 / system.service_rates) @ flow)
+    class_shares = np.eye(len(system))[nominal] if policy == "naive" else (flow / arrival_rates).T
+    slopes = np.array([cost.slope(grid) for cost in system.costs])
+    indices = (class_shares * service_rates[:, None])[used] @ slopes
+    steps = np.arange(len(grid))
+    return np.maximum.accumulate(indices, axis=1) * (1 + _RELATIVE_TILT * steps) + _ABSOLUTE_TILT * steps
+
+
+def _ages_that_hold(
+    workloads: np.ndarray, loads: np.ndarray, ages_at: Callable[[np.ndarray], np.ndarray], knots: np.ndarray
+) -> np.ndarray:
+    """Between neighbouring knots every age is linear in the index. So bisect to them, then interpolate."""
     below, above = np.zeros(len(workloads), int), np.full(len(workloads), len(knots) - 1)
     while (above - below > 1).any():
         middle = (below + above) // 2
-        over = ages_at(knots[middle]) @ loads[used] > workloads
-        below, above = np.where(over, below, middle), np.where(over, middle, above)
-    start, rise = ages_at(knots[below]), ages_at(knots[above]) - ages_at(knots[below])
-    share = (workloads - start @ loads[used]) / np.maximum(rise @ loads[used], 1e-300)
-    ages[:, used] = start + share[:, None] * rise
-    return ages
+        holds_too_much = ages_at(knots[middle]) @ loads > workloads
+        below = np.where(holds_too_much, below, middle)
+        above = np.where(holds_too_much, middle, above)
+    start = ages_at(knots[below])
+    rise = ages_at(knots[above]) - start
+    share = (workloads - start @ loads) / np.maximum(rise @ loads, 1e-300)
+    return start + share[:, None] * rise

@@ -10,6 +10,10 @@ import numpy as np
 from queueing.errors import require_positive
 from queueing.system import System
 
+# W as good as never passes this many standard deviations, nor this many times its stationary mean.
+_STANDARD_DEVIATIONS, _STATIONARY_MEANS = 8, 40
+_CELLS, _TIME_NODES = 2_000, 96
+
 
 @dataclass(frozen=True)
 class ReflectedBrownianMotion:
@@ -38,14 +42,15 @@ class ReflectedBrownianMotion:
     @cached_property
     def occupation(self) -> tuple[np.ndarray, np.ndarray]:
         """Levels of W, and the expected time spent around each up to the horizon."""
-        top = 8 * np.sqrt(self.variance * self.horizon) + max(self.drift, 0) * self.horizon
+        top = _STANDARD_DEVIATIONS * np.sqrt(self.variance * self.horizon) + max(self.drift, 0) * self.horizon
         if self.drift < 0:
-            top = min(top, 20 * self.variance / -self.drift)
-        edges = top * np.linspace(0, 1, 2001) ** 2
-        nodes, weights = np.polynomial.legendre.leggauss(96)
+            stationary_mean = self.variance / -self.drift / 2
+            top = min(top, _STATIONARY_MEANS * stationary_mean)
+        edges = top * np.linspace(0, 1, _CELLS + 1) ** 2  # finest near 0, where W spends most time
+        nodes, weights = np.polynomial.legendre.leggauss(_TIME_NODES)
         roots = (nodes + 1) / 2  # time = horizon·root² removes the singularity at 0
-        below = self.cdf(edges[:, None], self.horizon * roots**2) @ (self.horizon * weights * roots)
-        return (edges[1:] + edges[:-1]) / 2, np.diff(below)
+        time_below = self.cdf(edges[:, None], self.horizon * roots**2) @ (self.horizon * weights * roots)
+        return (edges[1:] + edges[:-1]) / 2, np.diff(time_below)
 
     def expected_integral(self, function: Callable[[np.ndarray], np.ndarray]) -> float:
         """E ∫ function(W(t)) dt up to the horizon."""

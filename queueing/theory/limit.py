@@ -15,6 +15,8 @@ from queueing.theory.brownian import ReflectedBrownianMotion
 from queueing.theory.flows import TRICKLE, believed_flow, nominal_classes
 
 LIMIT_POLICIES = ("pcmu", "naive", "fcfs", *BY_AGE)
+_CELLS_MERGED = 10
+_NEGLIGIBLE_SHARE = 1e-14
 
 
 def level(system: System, confusion: Any) -> Any:
@@ -37,15 +39,25 @@ def regret(
     if believed is None and policy not in ("naive", "fcfs"):
         return level(system, confusion) / level(system, perfect)
     actual, flow, nominal = _prepare(system, confusion, believed, nominal)
-    rates = flow.sum(axis=-2)
-    slopes = system.quadratic_costs[nominal] if policy == "naive" else system.quadratic_costs @ flow / rates
-    ages = (1 / system.service_rates) @ flow / (rates * slopes)
-    if policy == "fcfs":
-        ages = np.ones_like(ages)
-    elif policy not in BY_AGE:
-        ages = ages * rates / np.maximum(system.arrival_rates @ actual, TRICKLE * rates)
+    ages = _quadratic_ages(system, system.quadratic_costs, actual, flow, nominal, policy)
     loads, costs = _loads_and_costs(system, actual)
-    return (costs * ages**2).sum(axis=-1) / (loads * ages).sum(axis=-1) ** 2 / level(system, perfect)
+    own_level = (costs * ages**2).sum(axis=-1) / (loads * ages).sum(axis=-1) ** 2
+    return own_level / level(system, perfect)
+
+
+def _quadratic_ages(
+    system: System, costs: np.ndarray, actual: np.ndarray, flow: np.ndarray, nominal: np.ndarray, policy: str
+) -> np.ndarray:
+    """Under quadratic costs the ages keep one proportion at any workload: 1/(μ̃_l·c̃_l), as believed."""
+    rates = flow.sum(axis=-2)
+    if policy == "fcfs":
+        return np.ones_like(rates)
+    slopes = costs[nominal] if policy == "naive" else costs @ flow / rates
+    ages = (1 / system.service_rates) @ flow / (rates * slopes)
+    if policy in BY_AGE:
+        return ages
+    # A queue-length rule takes N/λ̃ for the age, and so misjudges it when it misjudges λ̃.
+    return ages * rates / np.maximum(system.arrival_rates @ actual, TRICKLE * rates)
 
 
 def limit_cost(
@@ -57,17 +69,21 @@ def limit_cost(
     if system.quadratic_costs is not None:
         best = level(system, np.eye(len(system))) * (workloads**2 @ times) / 2
         return best * regret(system, confusion, policy, believed=believed, nominal=nominal)
-    # Ten cells merge into one at their mean workload, which keeps a stack of matrices quick.
-    merged = times.reshape(-1, 10).sum(axis=1)
-    workloads = (workloads * times).reshape(-1, 10).sum(axis=1)[merged > 1e-14 * times.sum()]
-    times = merged[merged > 1e-14 * times.sum()]
-    workloads = workloads / times
+    workloads, times = _merge_cells(workloads, times)
     actual, flow, nominal = _prepare(system, confusion, believed, nominal)
     totals = np.empty(actual.shape[:-2])
     for at in np.ndindex(totals.shape):
         ages = balanced_ages(system, actual[at], flow[at], nominal[at], policy, workloads)
         totals[at] = times @ _cost_rate(system, actual[at], ages)
     return totals[()]
+
+
+def _merge_cells(workloads: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Fewer cells, each at its mean workload, which keeps a stack of matrices quick."""
+    merged_times = times.reshape(-1, _CELLS_MERGED).sum(axis=1)
+    weighted_workloads = (workloads * times).reshape(-1, _CELLS_MERGED).sum(axis=1)
+    is_visited = merged_times > _NEGLIGIBLE_SHARE * times.sum()
+    return weighted_workloads[is_visited] / merged_times[is_visited], merged_times[is_visited]
 
 
 def workload_split(system: System, confusion: Any, workload: Any = 1.0) -> np.ndarray:

@@ -7,6 +7,9 @@ import numpy as np
 from queueing.errors import InputError
 from queueing.triage.economy import Economy, Pair
 
+# Along each of two levels, or of three.
+_GRID_STEPS, _GRID_STEPS_WITH_REMOVAL = 400, 64
+
 
 class Levels(NamedTuple):
     """Scores under `filter` pass unreviewed, from `toxic` are flagged, and from `removal` are removed."""
@@ -84,21 +87,27 @@ class Triage:
                 raise InputError(f"Triage levels must lie from 0 to 1, lowest first, not [{low}, {high}].")
         removal = np.append(self._distinct, np.inf) if self.economy.removal_costs else np.array([np.inf])
         axes = [self._levels_in(*filter_range), self._levels_in(*toxic_range), removal]
-        steps = 64 if self.economy.removal_costs else 400
+        steps = _GRID_STEPS_WITH_REMOVAL if self.economy.removal_costs else _GRID_STEPS
+        low, toxic, high = self._descend(axes, self._best_on_grid(axes, steps))
+        return Levels(low, max(low, toxic), max(low, high))
+
+    def _best_on_grid(self, axes: list[np.ndarray], steps: int) -> list[float]:
         coarse = [np.unique(axis[np.linspace(0, len(axis) - 1, steps).astype(int)]) for axis in axes]
         totals = self.costs(Levels(*np.ix_(*coarse))).total
-        point = [
-            axis[i] for axis, i in zip(coarse, np.unravel_index(totals.argmin(), totals.shape), strict=True)
-        ]
-        least, moved = np.inf, True
+        best = np.unravel_index(totals.argmin(), totals.shape)
+        return [float(axis[position]) for axis, position in zip(coarse, best, strict=True)]
+
+    def _descend(self, axes: list[np.ndarray], start: list[float]) -> list[float]:
+        """Move each level in turn to the best place on its axis, until none gains more than rounding."""
+        point, least, moved = list(start), np.inf, True
         while moved:
             moved = False
             for position, axis in enumerate(axes):
                 totals = self.costs(Levels._make([*point[:position], axis, *point[position + 1 :]])).total
                 if totals.min() < least - 1e-12 * abs(totals.min()):
-                    least, point[position], moved = totals.min(), axis[totals.argmin()], True
-        low, toxic, high = map(float, point)
-        return Levels(low, max(low, toxic), max(low, high))
+                    least, moved = totals.min(), True
+                    point[position] = float(axis[totals.argmin()])
+        return point
 
     def by_precision(self, precision: float, filter_range: Pair) -> float | None:
         """The baseline: the level with the best recall of safe content at this precision, if any has it."""

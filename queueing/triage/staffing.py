@@ -25,8 +25,8 @@ class Staffing:
     mean_wait: np.ndarray
 
 
-class ReviewFloor:
-    """What reaches the reviewers. `flow` is (toxic, non-toxic) by (flagged, unflagged)."""
+class ReviewerPool:
+    """The reviewers, and the arrival rates that reach them: (toxic, non-toxic) by (flagged, unflagged)."""
 
     def __init__(self, flow: np.ndarray, economy: Economy) -> None:
         self._flow, self._economy = flow, economy
@@ -40,17 +40,20 @@ class ReviewFloor:
         """
         flow, work, costs = self._flow, self._work, np.array(self._economy.delay_costs)
         rates, spare = flow.sum(axis=1), reviewers - self.workload
-        mean = rates @ work**2 / spare
-        square = 2 * mean**2 + 2 * rates @ work**3 / spare
+        mean_wait = rates @ work**2 / spare
+        mean_square_wait = 2 * mean_wait**2 + 2 * rates @ work**3 / spare
         ages = work @ flow / np.maximum(costs @ flow, 1e-300)
         stretch = ages * self.workload / (work @ flow @ ages)
-        squares = stretch**2 * square + 2 * mean * np.outer(work, stretch) + 2 * work[:, None] ** 2
+        # E[(wait + service)²], by true class and queue.
+        squares = (
+            stretch**2 * mean_square_wait + 2 * mean_wait * np.outer(work, stretch) + 2 * work[:, None] ** 2
+        )
         return Staffing(
             reviewers=reviewers,
             load=self.workload / reviewers,
             hiring=self._economy.horizon * self._economy.reviewer_cost * reviewers,
             queueing=float(self._economy.horizon * costs @ (flow * squares).sum(axis=1) / 2),
-            mean_wait=flow @ stretch * mean / np.where(rates > 0, rates, np.nan) + work,
+            mean_wait=flow @ stretch * mean_wait / np.where(rates > 0, rates, np.nan) + work,
         )
 
     def staff(self, load: float | None = None) -> Staffing:
@@ -81,8 +84,16 @@ class ReviewFloor:
         system, confusion = self._system()
         system = system.at_load(servers)
         paths = max(2, min(paths, int(paths * _JOBS_PER_PATH / (self._flow.sum() * system.horizon))))
-        options = {"preemptive": not shared, "servers": servers, "shared": shared}
-        outcome = simulate(system, ["pcmu"], confusion, paths=paths, seed=seed, **options)[0]  # type: ignore[arg-type]
+        outcome = simulate(
+            system,
+            ["pcmu"],
+            confusion,
+            paths=paths,
+            seed=seed,
+            preemptive=not shared,
+            servers=servers,
+            shared=shared,
+        )[0]
         return Estimate(outcome.cost * self.workload / servers, outcome.stderr * self.workload / servers)
 
     def simulate_staffed(self, plan: Staffing, shared: bool, paths: int, seed: int) -> Staffing:
@@ -91,8 +102,17 @@ class ReviewFloor:
         system = replace(
             system, horizon=min(paths * _JOBS_PER_PATH, MAX_JOBS_PER_PATH) / 2 / self._flow.sum()
         )
-        options = {"preemptive": False, "servers": plan.reviewers, "shared": shared, "accounting": "drain"}
-        outcome = simulate(system, ["pcmu_age"], confusion, paths=2, seed=seed, **options)[0]  # type: ignore[arg-type]
+        outcome = simulate(
+            system,
+            ["pcmu_age"],
+            confusion,
+            paths=2,
+            seed=seed,
+            accounting="drain",
+            preemptive=False,
+            servers=plan.reviewers,
+            shared=shared,
+        )[0]
         waits = np.full(2, np.nan)
         waits[self._flow.any(axis=1)] = outcome.mean_wait
         return replace(plan, queueing=outcome.cost * self._economy.horizon / system.horizon, mean_wait=waits)

@@ -6,7 +6,7 @@ from queueing import preset
 from queueing.environment import QueueEnv
 from queueing.policies import make_belief
 from queueing.policies.network import network_policy
-from queueing.simulator.event_loop import Server
+from queueing.simulator.server import Server
 
 
 def test_check_env(published):
@@ -36,7 +36,7 @@ def test_a_network_serves_the_same_jobs_in_the_environment_and_the_simulator(pub
             finished.update([info["finished"]] if info["finished"] else [])
             total -= reward
         jobs = environment._jobs
-        finish = server.finish_times(jobs, environment._queue)
+        finish = server.finish_times(jobs, environment._queue_of)
         assert finished == pytest.approx({job: time for job, time in enumerate(finish) if time <= 1})
         waits = np.minimum(finish, 1) - jobs.arrival
         assert total == pytest.approx(

@@ -8,8 +8,8 @@ import pytest
 from queueing import InputError, Scheduler, preset
 from queueing.policies import POLICIES, make_belief
 from queueing.scheduler.plan import Plan
-from queueing.simulator.event_loop import Server
 from queueing.simulator.jobs import JobSource
+from queueing.simulator.server import Server
 from queueing.simulator.sorting import Sorter
 from queueing.system.presets import GROUPS
 

@@ -7,8 +7,8 @@ from scipy.optimize import brentq
 
 from queueing import Policy, preset
 from queueing.policies import POLICIES, make_belief
-from queueing.simulator.event_loop import Server
 from queueing.simulator.jobs import JobSource
+from queueing.simulator.server import Server
 from queueing.simulator.sorting import Sorter
 
 

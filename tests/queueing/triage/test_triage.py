@@ -7,7 +7,7 @@ import pytest
 from queueing import ReflectedBrownianMotion, System, level
 from queueing.triage.economy import CASES, Economy
 from queueing.triage.levels import Levels, Triage
-from queueing.triage.staffing import ReviewFloor
+from queueing.triage.staffing import ReviewerPool
 
 
 def sample(rows, seed=0):
@@ -56,7 +56,7 @@ def test_the_baseline_by_hand():
 
 
 def test_staffing_with_one_class_is_mm1():
-    floor = ReviewFloor(np.array([[450.0, 0], [0, 0]]), Economy())
+    floor = ReviewerPool(np.array([[450.0, 0], [0, 0]]), Economy())
     plan = floor.staff(0.8)
     assert (plan.reviewers, plan.load) == (12, 0.75)
     assert plan.mean_wait[0] == pytest.approx(1 / (50 - 37.5))
@@ -65,13 +65,13 @@ def test_staffing_with_one_class_is_mm1():
 
 @pytest.mark.parametrize("wage", [1, 30, 800, 1e5])
 def test_the_cost_optimal_head_count(wage):
-    floor = ReviewFloor(np.array([[600.0, 200], [100, 900]]), replace(Economy(), reviewer_cost=wage))
+    floor = ReviewerPool(np.array([[600.0, 200], [100, 900]]), replace(Economy(), reviewer_cost=wage))
     plans = [floor.staffed(count) for count in range(22, 400)]
     assert floor.staff().reviewers == min(plans, key=lambda plan: plan.hiring + plan.queueing).reviewers
 
 
 def test_staffing_against_simulation():
-    floor = ReviewFloor(np.array([[600.0, 200], [100, 900]]), Economy())
+    floor = ReviewerPool(np.array([[600.0, 200], [100, 900]]), Economy())
     plan = floor.staff(0.85)
     dealt, shared = (floor.simulate_staffed(plan, shared, 200, 0) for shared in (False, True))
     assert dealt.mean_wait == pytest.approx(plan.mean_wait, rel=0.1)

@@ -1,0 +1,16 @@
+"""Names for the kinds of number that public calls take and return."""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+# A system has one time unit, which is its user's to choose. Rates are jobs per that unit.
+Time: TypeAlias = float
+Rate: TypeAlias = float
+
+FloatArray: TypeAlias = NDArray[np.float64]
+# Shape (true classes, predicted classes), with rows that sum to 1. The theory also takes a stack of them.
+ConfusionMatrix: TypeAlias = ArrayLike
+# One figure for one matrix, or an array of them for a stack.
+Figures: TypeAlias = np.float64 | FloatArray
