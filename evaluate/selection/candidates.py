@@ -98,12 +98,16 @@ def queues_of(sample: Sample, model: str, routes: Sequence[Route]) -> np.ndarray
     values = sample.values[model]
     if not sample.has_scores(model):
         return values
+    # Tables by group, padded to one width with cuts that no score passes.
     width = max(len(route.cuts) for route in routes)
-    cuts = np.array([[*route.cuts, *[np.inf] * (width - len(route.cuts))] for route in routes])
-    queues = np.array([[*route.queues, *[0] * (width - len(route.cuts))] for route in routes], np.int16)
+    cuts, queues = np.full((len(routes), width), np.inf), np.zeros((len(routes), width + 1), np.int16)
+    for position, route in enumerate(routes):
+        cuts[position, : len(route.cuts)] = route.cuts
+        queues[position, : len(route.queues)] = route.queues
     group, passed = sample.group.astype(np.intp), np.zeros(len(values), np.int8)
     for column in cuts.T:
-        passed += values >= (column[0] if (column == column[0]).all() else column.take(group))
+        is_same_for_all = (column == column[0]).all()  # which spares a lookup for each row
+        passed += values >= (column[0] if is_same_for_all else column.take(group))
     return queues.take(group * (width + 1) + passed)
 
 

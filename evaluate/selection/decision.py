@@ -1,7 +1,8 @@
 """From a score table and a queue to a decision."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 from evaluate.queue_file import read_queue
@@ -9,13 +10,16 @@ from evaluate.scores import ScoreTable, Source, base_model, read_scores
 from evaluate.selection.candidates import Candidate, Role, threshold_candidates
 from evaluate.selection.options import SelectOptions
 from evaluate.selection.ranking import in_order, over_seeds, rank, verdict
-from evaluate.selection.results import Recommendation, Selection, Workings
+from evaluate.selection.results import Internals, Recommendation, Selection
 from evaluate.selection.savings import affordable_paths, choose_policy, simulate_savings
 from evaluate.selection.uncertainty import sensitivities
-from evaluate.selection.validation import THREADS, CrossValidation, Validated
+from evaluate.selection.validation import THREADS, TIE_DIGITS, CrossValidation, Validated
 from queueing.progress import progress
 from queueing.scheduler.plan import Plan
 from queueing.system import System
+
+# Recommended where no simulation chooses the serving order.
+_USUAL_POLICY = "posterior"
 
 
 def select(
@@ -47,46 +51,72 @@ def decide(
     regrets = in_order(system, [*candidates, *bins])
     cv_regrets = {name: found.cv_regret for name, found in validated.items()}
     ranked = rank(system, regrets, cv_regrets, table, options.resamples, seed)
-    plain = [candidate for candidate in regrets if candidate.kind != "bins"]
-    choice = min(validated.values(), key=lambda found: round(found.cv_regret, 10), default=None)
-    base = _base(candidates)
-    roles: dict[Role, Candidate] = {
+
+    winner = min(validated.values(), key=lambda found: round(found.cv_regret, TIE_DIGITS), default=None)
+    roles = _assign_roles(candidates, regrets, winner)
+    recommended = _recommend(system, roles, winner, options.paths, seed)
+    best, has_logits = roles["recommended"], table is not None and table.logits
+    plan = Plan(best.model, recommended.policy, system, best.routes, best.believed, best.nominal, has_logits)
+
+    return Selection(
+        selected=roles["selected"].name,
+        recommended=recommended,
+        candidates=ranked,
+        verdict=verdict(ranked, roles["base"].name),
+        sensitivity=sensitivities(system, _without_bins(regrets)),
+        seeds=over_seeds(ranked),
+        notes=_notes(system, table),
+        internals=Internals(plan, roles, list(regrets), validated),
+    )
+
+
+def _assign_roles(
+    candidates: Sequence[Candidate], regrets: dict[Candidate, float], winner: Validated | None
+) -> dict[Role, Candidate]:
+    """`regrets` is in the order of the ranking. `winner` is the best under cross-validation, if any ran."""
+    plain, base = _without_bins(regrets), _base(candidates)
+    base_bins = [
+        candidate for candidate in regrets if candidate.kind == "bins" and candidate.model == base.model
+    ]
+    return {
         "selected": plain[0],
-        "recommended": choice.candidate if choice else min(regrets, key=regrets.__getitem__),
+        "recommended": winner.candidate if winner else min(regrets, key=lambda candidate: regrets[candidate]),
         "most_accurate": max(plain, key=lambda candidate: candidate.accuracy(candidate.val_counts) or 0),
         "base": base,
-        "base_bins": next((c for c in regrets if c.kind == "bins" and c.model == base.model), base),
+        "base_bins": base_bins[0] if base_bins else base,
     }
-    costs = choose_policy(system, choice, options.paths, seed) if choice and options.paths else {}
-    best, policy = roles["recommended"], next(iter(costs), "posterior")
-    paths = affordable_paths(system, options.paths)
-    recommended = Recommendation(
+
+
+def _recommend(
+    system: System, roles: dict[Role, Candidate], winner: Validated | None, paths: int, seed: int
+) -> Recommendation:
+    """Choose the serving order on the winner's folds, and then measure what the whole plan saves."""
+    policy_costs = choose_policy(system, winner, paths, seed) if winner and paths else {}
+    policy = next(iter(policy_costs), _USUAL_POLICY)
+    savings = simulate_savings(system, roles, policy, affordable_paths(system, paths), seed) if paths else {}
+    best = roles["recommended"]
+    return Recommendation(
         candidate=best.name,
         model=best.model,
         policy=policy,
         cuts=best.cuts_by_group(system),
-        cv_regret=cv_regrets.get(best.name),
-        policy_costs=costs,
-        savings=simulate_savings(system, roles, policy, paths, seed) if paths else {},
+        cv_regret=winner.cv_regret if winner else None,
+        policy_costs=policy_costs,
+        savings=savings,
     )
+
+
+def _notes(system: System, table: ScoreTable | None) -> list[str]:
     notes = list(table.notes) if table else []
     if system.quadratic_costs is None:
         notes.append(
             "Cut points, intervals and sensitivity use the nearest quadratic costs. Regrets use yours."
         )
-    plan = Plan(
-        best.model, policy, system, best.routes, best.believed, best.nominal, bool(table and table.logits)
-    )
-    return Selection(
-        selected=plain[0].name,
-        recommended=recommended,
-        candidates=ranked,
-        verdict=verdict(ranked, base.name),
-        sensitivity=sensitivities(system, plain),
-        seeds=over_seeds(ranked),
-        notes=notes,
-        workings=Workings(plan, roles, list(regrets), validated),
-    )
+    return notes
+
+
+def _without_bins(candidates: Iterable[Candidate]) -> list[Candidate]:
+    return [candidate for candidate in candidates if candidate.kind != "bins"]
 
 
 def _cross_validate(
@@ -96,11 +126,10 @@ def _cross_validate(
     validation = CrossValidation(table, options.folds, seed)
     fair = [candidate for candidate in candidates if candidate.kind != "head"]
     found = [validation.fixed(candidate) for candidate in fair]
-    models = dict.fromkeys(c.model for c in fair if c.kind == "threshold" and options.max_bins)
+    models = dict.fromkeys(c.model for c in fair if c.kind == "threshold") if options.max_bins else {}
+    cut_into_bins = partial(validation.bins, most=options.max_bins)
     with progress("Choosing cut points", len(models)) as report, ThreadPoolExecutor(THREADS) as pool:
-        for done, binned in enumerate(
-            pool.map(lambda model: validation.bins(model, options.max_bins), models), 1
-        ):
+        for done, binned in enumerate(pool.map(cut_into_bins, models), 1):
             found.append(binned)
             report(done)
     return {each.candidate.name: each for each in found}

@@ -27,8 +27,11 @@ class Recommendation:
 
 
 @dataclass(frozen=True, eq=False)
-class Workings:
-    """What the pipeline stores beside a selection. Not part of the public interface."""
+class Internals:
+    """What the pipeline stores beside a selection: the plan, and the candidates with their counts.
+
+    It is not part of the public interface.
+    """
 
     plan: Plan
     roles: dict[Role, Candidate]
@@ -47,11 +50,11 @@ class Selection:
     sensitivity: list[Sensitivity]
     seeds: list[SeedSummary]
     notes: list[str]
-    workings: Workings = field(repr=False)
+    internals: Internals = field(repr=False)
 
     def table(self) -> pd.DataFrame:
         return pd.DataFrame(map(asdict, self.candidates)).set_index("name")
 
     def scheduler(self) -> Scheduler:
         """An empty scheduler that follows the recommendation."""
-        return Scheduler(self.workings.plan)
+        return Scheduler(self.internals.plan)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,16 @@ class Saving:
     stderr: float
     saving: float
     saving_stderr: float
+
+
+class _Way(NamedTuple):
+    candidate: Candidate
+    policy: str
+    preemptive: bool
+
+    def arm(self) -> Arm:
+        own = self.candidate
+        return Arm(self.policy, own.believed, own.actual, own.nominal, preemptive=self.preemptive)
 
 
 def affordable_paths(system: System, paths: int) -> int:
@@ -63,26 +74,21 @@ def simulate_savings(
     From `base` through `index` and `bins` to `recommended`, each step changes one thing.
     """
     ways = {
-        "recommended": (roles["recommended"], policy, False),
-        "fcfs": (roles["base"], "fcfs", False),
-        "paper_rule": (roles["selected"], "pcmu", True),
-        "most_accurate": (roles["most_accurate"], "pcmu", True),
-        "base": (roles["base"], "pcmu", True),
-        "index": (roles["base"], policy, False),
-        "bins": (roles["base_bins"], policy, False),
+        "recommended": _Way(roles["recommended"], policy, preemptive=False),
+        "fcfs": _Way(roles["base"], "fcfs", preemptive=False),
+        "paper_rule": _Way(roles["selected"], "pcmu", preemptive=True),
+        "most_accurate": _Way(roles["most_accurate"], "pcmu", preemptive=True),
+        "base": _Way(roles["base"], "pcmu", preemptive=True),
+        "index": _Way(roles["base"], policy, preemptive=False),
+        "bins": _Way(roles["base_bins"], policy, preemptive=False),
     }
-    arms = {
-        way: Arm(way[1], way[0].believed, way[0].actual, way[0].nominal, preemptive=way[2])
-        for way in ways.values()
-    }
-    run = simulate(
-        system, list(arms.values()), paths=paths, seed=seed, accounting=accounting, show_progress=True
-    )
-    savings = {}
-    for role, way in ways.items():
-        position = list(arms).index(way)
-        outcome, ratio = run[position], run.ratio(0, position)
-        savings[role] = Saving(
-            way[0].name, way[1], outcome.cost, outcome.stderr, 1 - ratio.value, ratio.stderr
+    distinct = list(dict.fromkeys(ways.values()))
+    arms = [way.arm() for way in distinct]
+    run = simulate(system, arms, paths=paths, seed=seed, accounting=accounting, show_progress=True)
+    recommended, savings = distinct.index(ways["recommended"]), {}
+    for name, way in ways.items():
+        outcome, ratio = run[distinct.index(way)], run.ratio(recommended, distinct.index(way))
+        savings[name] = Saving(
+            way.candidate.name, way.policy, outcome.cost, outcome.stderr, 1 - ratio.value, ratio.stderr
         )
     return savings

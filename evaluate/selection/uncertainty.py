@@ -16,6 +16,7 @@ from queueing.system import System
 
 # How each parameter's factor acts on a class's load and on its cost flow.
 _EXPONENTS = {"cost": (0, 1), "arrival_rate": (1, 1), "service_rate": (-1, 0)}
+_INTERVAL = (0.025, 0.975)
 
 
 @dataclass(frozen=True)
@@ -44,30 +45,41 @@ class Bootstrap:
 
     def errors(self, candidate: Candidate) -> tuple[np.ndarray, np.ndarray | None]:
         """The 95% range of the error in the regret, and in its gap to the leader if its rows are at hand."""
-        val, shape = self._table.val, (*candidate.val.shape, len(candidate.val))
-        if candidate.model in val.values:
-            rows = (val.true_class, queues_of(val, candidate.model, candidate.routes), self._leader)
-            cells, counts = np.unique(np.ravel_multi_index(rows, shape), return_counts=True)
-            true, *queues = np.unravel_index(cells, shape)
-        else:
-            true, *queues = np.nonzero(candidate.val_counts)
-            counts = candidate.val_counts[true, queues[0]]
-        # Row 0 is the sample itself.
-        totals = np.zeros((len(queues), max(shape), 2, self._resamples + 1))
+        true_class, queues, counts = self._cells(candidate)
+        regrets = self._resampled_regrets(true_class, queues, counts, max(candidate.val.shape))
+        errors = regrets[:, 1:] - regrets[:, :1]
+        gap = np.quantile(errors[0] - errors[1], _INTERVAL) if len(queues) > 1 else None
+        return np.quantile(errors[0], _INTERVAL), gap
+
+    def _cells(self, candidate: Candidate) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
+        """Each kind of row: its true class, its queue under the candidate and the leader, and its count."""
+        val = self._table.val
+        if candidate.model not in val.values:  # only its counts were kept, so it cannot be paired
+            true_class, queue = np.nonzero(candidate.val_counts)
+            return true_class, [queue], candidate.val_counts[true_class, queue]
+        rows = (val.true_class, queues_of(val, candidate.model, candidate.routes), self._leader)
+        shape = (*candidate.val.shape, len(candidate.val))
+        cells, counts = np.unique(np.ravel_multi_index(rows, shape), return_counts=True)
+        true_class, queue, leaders_queue = np.unravel_index(cells, shape)
+        return true_class, [queue, leaders_queue], counts
+
+    def _resampled_regrets(
+        self, true_class: np.ndarray, queues: list[np.ndarray], counts: np.ndarray, most_queues: int
+    ) -> np.ndarray:
+        """For each way to sort in `queues`: the regret of the sample itself, then of each resample."""
+        # By way to sort, queue, load or cost flow, and draw.
+        totals = np.zeros((len(queues), most_queues, 2, self._resamples + 1))
         random = np.random.default_rng(self._seed)
         for k, weights in enumerate(self._weights.T):
-            own = np.flatnonzero(true == k)
-            size = counts[own].sum()
-            draws = (
-                np.vstack([counts[own], random.multinomial(size, counts[own] / size, self._resamples)]) / size
-            )
+            cells = np.flatnonzero(true_class == k)
+            size = counts[cells].sum()
+            resampled = random.multinomial(size, counts[cells] / size, self._resamples)
+            shares = np.vstack([counts[cells], resampled]) / size
             for total, queue in zip(totals, queues, strict=True):
-                for position, draw in zip(queue[own], draws.T, strict=True):
-                    total[position] += weights[:, None] * draw
-        regrets = _efficiency(*self._weights) / _efficiency(*totals.transpose(2, 0, 3, 1))
-        errors = regrets[:, 1:] - regrets[:, :1]
-        gap = np.quantile(errors[0] - errors[1], (0.025, 0.975)) if len(queues) > 1 else None
-        return np.quantile(errors[0], (0.025, 0.975)), gap
+                for position, share in zip(queue[cells], shares.T, strict=True):
+                    total[position] += weights[:, None] * share
+        loads, costs = totals.transpose(2, 0, 3, 1)
+        return _efficiency(*self._weights) / _efficiency(loads, costs)
 
 
 def sensitivities(system: System, ranked: Sequence[Candidate]) -> list[Sensitivity]:

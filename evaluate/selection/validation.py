@@ -2,7 +2,8 @@
 
 import itertools
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,10 @@ _BORROWED = (0, 30, 300)
 _GRID = 2_048
 # Models that are cut at one time. Each holds a few copies of its scores, so more would cost memory.
 THREADS = 2
+# Regrets that agree to this many decimals are a tie, which the earlier and simpler candidate wins.
+TIE_DIGITS = 10
+# Rows added to each queue's own class in a plan, so that no queue is believed to be empty.
+_TRICKLE_ROWS = 0.5
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,19 @@ class Validated:
     thresholds: Candidate | None = None
 
 
+class _BinCounts(NamedTuple):
+    """One group in one fold. Each array has a toxic and a non-toxic row, and a column for each bin."""
+
+    own: np.ndarray  # the group's rows outside the fold, which the cuts were fitted to
+    pooled: np.ndarray  # all groups' rows outside the fold
+    held_out: np.ndarray  # the group's rows in the fold
+
+
+# A way to cut is a number of bins and a method. Its counts are by fold and then by group.
+_Way = tuple[int, str]
+_FoldCounts = list[list[_BinCounts]]
+
+
 @dataclass(frozen=True, eq=False)
 class CrossValidation:
     """The score is the regret of the age index when each row is served by a plan that never saw it."""
@@ -50,11 +68,17 @@ class CrossValidation:
 
     @cached_property
     def _fold(self) -> np.ndarray:
+        """Each row's fold. Rows are dealt out class by class, so that the folds have the same mix."""
         true = self.table.val.true_class
         shuffled = np.random.default_rng(self.seed).permutation(len(true))
+        by_true_class = shuffled[np.argsort(true[shuffled], kind="stable")]
         fold = np.empty(len(true), np.int8)
-        fold[shuffled[np.argsort(true[shuffled], kind="stable")]] = np.arange(len(true)) % self.folds
+        fold[by_true_class] = np.arange(len(true)) % self.folds
         return fold
+
+    @cached_property
+    def _pairs(self) -> list[list[int]]:
+        return [list(pair) for pair in self.table.system.binary_pairs()]
 
     @cached_property
     def _weights(self) -> np.ndarray:
@@ -72,55 +96,70 @@ class CrossValidation:
         return np.stack([ages @ loads, ages**2 @ costs], axis=-1)
 
     def _regret(self, moments: np.ndarray) -> np.ndarray:
-        return moments[..., 1] / moments[..., 0] ** 2 * (self._weights[0] ** 2 / self._weights[1]).sum()
+        workload, cost = moments[..., 0], moments[..., 1]
+        loads, cost_flows = self._weights
+        return cost / workload**2 * (loads**2 / cost_flows).sum()
 
     def fixed(self, candidate: Candidate) -> Validated:
         """For a candidate whose routes were not fitted to these rows."""
         val = self.table.val
         queues = queues_of(val, candidate.model, candidate.routes)
         counts = cross_count((self.folds, *candidate.val.shape), self._fold, val.true_class, queues)
-        trickle = 0.5 * np.eye(len(candidate.val))[:, candidate.nominal]
+        trickle = _TRICKLE_ROWS * np.eye(len(candidate.val))[:, candidate.nominal]
         folds = [(shares(candidate.val_counts - held_out + trickle), held_out) for held_out in counts]
         moments = np.sum([self._moments(*fold, slice(None)) for fold in folds], axis=0)
         return Validated(candidate, float(self._regret(moments)), folds)
 
     def bins(self, model: str, most: int) -> Validated:
         """`MODEL@bins`, with the method, bin count and smoothing that do best out of fold."""
-        system, pairs = self.table.system, [list(pair) for pair in self.table.system.binary_pairs()]
-        borrowed = _BORROWED if len(pairs) > 1 else _BORROWED[:1]
-        grid, counts = self._on_grid(model)
-        # For each way to cut: fold by group, the training, pooled and held-out counts of each bin.
-        ways: dict[tuple[int, str], list[list[tuple[np.ndarray, ...]]]] = {
-            way: [[] for _ in counts] for way in itertools.product(range(1, most + 1), METHODS)
-        }
-        for fold, held_out in enumerate(counts):
-            rest = counts.sum(axis=0) - held_out
-            pooled = Histogram(grid, rest[pairs].sum(axis=0))
-            for pair in pairs:
-                parts = Histogram(grid, rest[pair]).occupied(), pooled, Histogram(grid, held_out[pair])
-                for method, find in METHODS.items():
-                    for bins, cuts in enumerate(find(parts[0], self._weights[:, pair], most), 1):
-                        ways[bins, method][fold].append(tuple(part.binned(cuts) for part in parts))
-        trials = []
-        for (bins, method), folds in ways.items():
-            moments = [
-                self._moments(smooth(own, everyone, np.reshape(borrowed, (-1, 1, 1))), held_out, pair)
-                for groups in folds
-                for pair, (own, everyone, held_out) in zip(pairs, groups, strict=True)
-            ]
-            regrets = self._regret(np.sum(moments, axis=0)).tolist()
-            trials += [BinTrial(method, bins, *outcome) for outcome in zip(borrowed, regrets, strict=True)]
-        best = min(trials, key=lambda trial: round(trial.cv_regret, 10))  # on a tie, the simplest
-        planned = [
-            (
-                by_class(system, [smooth(own, everyone, best.borrowed) for own, everyone, _ in groups]),
-                by_class(system, [held_out for *_, held_out in groups]),
-            )
-            for groups in ways[best.bins, best.method]
+        counts = self._count_bins(model, most)
+        trials = [trial for way, folds in counts.items() for trial in self._try_smoothing(way, folds)]
+        best = min(trials, key=lambda trial: round(trial.cv_regret, TIE_DIGITS))
+        folds = [self._plan_and_counts(groups, best.borrowed) for groups in counts[best.bins, best.method]]
+
+        histograms = group_histograms(self.table.val, model, self.table.system)
+        candidate = fit_bins(self.table, model, best.bins, best.method, best.borrowed, histograms)
+        thresholds = fit_bins(self.table, model, bins=2, groups=histograms)
+        return Validated(candidate, best.cv_regret, folds, tuple(trials), thresholds)
+
+    def _count_bins(self, model: str, most: int) -> dict[_Way, _FoldCounts]:
+        """Cut each group without each fold, in every way, fewest bins first."""
+        grid, by_fold = self._on_grid(model)
+        counts: dict[_Way, _FoldCounts] = {}
+        for way in itertools.product(range(1, most + 1), METHODS):
+            counts[way] = [[] for _ in range(self.folds)]
+        for fold, inside in enumerate(by_fold):
+            outside = by_fold.sum(axis=0) - inside
+            pooled = Histogram(grid, outside[self._pairs].sum(axis=0))
+            for pair in self._pairs:
+                own, held_out = Histogram(grid, outside[pair]).occupied(), Histogram(grid, inside[pair])
+                for method, find_cuts in METHODS.items():
+                    for bins, cuts in enumerate(find_cuts(own, self._weights[:, pair], most), 1):
+                        binned = _BinCounts(own.binned(cuts), pooled.binned(cuts), held_out.binned(cuts))
+                        counts[bins, method][fold].append(binned)
+        return counts
+
+    def _try_smoothing(self, way: _Way, folds: _FoldCounts) -> list[BinTrial]:
+        """One trial for each amount of borrowing. A lone group has nobody to borrow from."""
+        amounts = _BORROWED if len(self._pairs) > 1 else _BORROWED[:1]
+        all_at_once = np.reshape(amounts, (-1, 1, 1))
+        moments = []
+        for groups in folds:
+            for pair, counts in zip(self._pairs, groups, strict=True):
+                plans = smooth(counts.own, counts.pooled, all_at_once)
+                moments.append(self._moments(plans, counts.held_out, pair))
+        regrets = self._regret(np.sum(moments, axis=0)).tolist()
+        bins, method = way
+        return [
+            BinTrial(method, bins, amount, regret) for amount, regret in zip(amounts, regrets, strict=True)
         ]
-        fit = partial(fit_bins, self.table, model, groups=group_histograms(self.table.val, model, system))
-        candidate = fit(best.bins, best.method, best.borrowed)
-        return Validated(candidate, best.cv_regret, planned, tuple(trials), fit(2))
+
+    def _plan_and_counts(self, groups: list[_BinCounts], borrowed: int) -> tuple[np.ndarray, np.ndarray]:
+        """One fold's planned Q and its held-out counts, over all groups."""
+        planned = by_class(
+            self.table.system, [smooth(counts.own, counts.pooled, borrowed) for counts in groups]
+        )
+        return planned, by_class(self.table.system, [counts.held_out for counts in groups])
 
     def _on_grid(self, model: str) -> tuple[np.ndarray, np.ndarray]:
         """Grid scores, and counts by fold, true class and grid score."""

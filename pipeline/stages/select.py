@@ -48,10 +48,10 @@ def _select(run: Run, folder: Path) -> tuple[SelectResult, list[str]]:
         candidates = [*candidates, *heads]
     selection = decide(system, candidates, table, settings.select, settings.seed)
 
-    workings = selection.workings
-    write_json(folder / SCHEDULER, workings.plan.document())
-    store_candidates(folder, workings.candidates)
-    models = _export_models(run, workings.roles, folder)
+    internals = selection.internals
+    write_json(folder / SCHEDULER, internals.plan.document())
+    store_candidates(folder, internals.candidates)
+    models = _export_models(run, internals.roles, folder)
     result = SelectResult(
         selected=selection.selected,
         recommended=selection.recommended,
@@ -60,8 +60,8 @@ def _select(run: Run, folder: Path) -> tuple[SelectResult, list[str]]:
         sensitivity=selection.sensitivity,
         seeds=selection.seeds,
         notes=selection.notes,
-        roles={role: candidate.name for role, candidate in workings.roles.items()},
-        profiles=profiles(table, workings.validated.values()) if table else [],
+        roles={role: candidate.name for role, candidate in internals.roles.items()},
+        profiles=profiles(table, internals.validated.values()) if table else [],
         data=inputs.source_description(run),
         rows=RowCounts(len(table.val), len(table.test or ())) if table else None,
         queue=inputs.queue_name(run),
