@@ -35,6 +35,21 @@ class _Loader(yaml.BaseLoader):
 
 
 def read_queue(path: str | Path) -> System:
+    """Read a queue file, and return the `System` that one of its reviewers faces.
+
+    Rates and times keep the file's unit. With `reviewers`, the arrival rates are divided among them.
+
+    >>> from pathlib import Path
+    >>> from evaluate.queue_file import read_queue
+    >>> _ = Path("team.yaml").write_text('''
+    ... reviewers: 2
+    ... classes:
+    ...   - {label: 1, arrival_rate: 40, service_rate: 50, cost: 15}
+    ...   - {label: 0, arrival_rate: 200, service_rate: 200, cost: 1}
+    ... ''')
+    >>> read_queue("team.yaml").arrival_rates
+    array([ 20., 100.])
+    """
     path = Path(path).expanduser()
     data = read_bytes(path, _MAX_BYTES)
     try:

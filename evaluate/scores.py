@@ -3,10 +3,11 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from evaluate.reader import Table, read_table
 from queueing.errors import InputError, suggest
@@ -18,7 +19,7 @@ MAX_MODELS = 2_000
 # The name of the model in a column called plain `score` or `prediction`.
 ONLY_MODEL = "model"
 
-Source: TypeAlias = str | Path | pd.DataFrame | Mapping[str, Any]
+Source: TypeAlias = str | Path | pd.DataFrame | Mapping[str, ArrayLike]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +61,10 @@ def read_scores(
     source: Source, system: System, columns: Mapping[str, str] | None = None, logits: bool = False
 ) -> ScoreTable:
     if isinstance(source, Mapping):
-        if len({len(values) for values in source.values()}) > 1:
+        arrays = {name: np.asarray(values) for name, values in source.items()}
+        if len({len(values) for values in arrays.values()}) > 1:
             raise InputError("The label, score and other arrays must all have the same length.")
-        source = pd.DataFrame({name: np.asarray(values) for name, values in source.items()})
+        source = pd.DataFrame(arrays)
     table = read_table(source, _is_wanted, {k: v for k, v in (columns or {}).items() if k != "id"})
     table.require("label")
     notes: list[str] = []

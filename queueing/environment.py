@@ -1,28 +1,42 @@
 """The pre-emptive single-server system as a Gymnasium environment. It needs the `rl` extra."""
 
 from collections import deque
-from typing import Any
+from typing import TypeAlias
 
 import gymnasium
 import numpy as np
+from numpy.typing import NDArray
 
 from queueing.errors import InputError, require_choice
+from queueing.quantities import ConfusionMatrix, Time
 from queueing.simulator.jobs import JobSource
 from queueing.simulator.slowdown import Slowdown, finish_time, work_done
 from queueing.simulator.sorting import Sorter
 from queueing.system import System
 
+State: TypeAlias = NDArray[np.float32]
+Info: TypeAlias = dict[str, float | tuple[int, Time] | None]
+
 
 class QueueEnv(gymnasium.Env):
-    """One step runs from a decision to the next arrival or completion that leaves a job to serve.
+    """The queue as a Gymnasium environment. A step runs to the next arrival or completion with a job left.
 
-    The state is every queue's length, then every queue's oldest age, and the action is a queue. The reward
-    is minus the waiting jobs' summed cost rates (`rate`), or minus the cost run up in the step (`accrued`).
-    An empty queue costs `penalty` more, and the oldest job is served. An episode ends at the horizon.
+    `confusion` has shape (true classes, queues). The state, of shape (2·queues,), is every queue's length
+    and then every queue's oldest age. The action is a queue. The reward is minus the waiting jobs' summed
+    cost rates (`rate`), or minus the cost run up in the step (`accrued`). An empty queue costs `penalty`
+    more, and the oldest job is served. An episode ends at the horizon.
+
+    >>> from queueing import preset
+    >>> from queueing.environment import QueueEnv
+    >>> environment = QueueEnv(preset("two_class"), [[0.8, 0.2], [0.1, 0.9]])
+    >>> state, _ = environment.reset(seed=0)
+    >>> state, reward, terminated, truncated, info = environment.step(state[:2].argmax())
+    >>> state.shape, sorted(info)
+    ((4,), ['cost', 'finished'])
     """
 
     def __init__(
-        self, system: System, confusion: Any, reward: str = "rate", penalty: float = 1_000.0
+        self, system: System, confusion: ConfusionMatrix, reward: str = "rate", penalty: float = 1_000.0
     ) -> None:
         require_choice("reward", reward, ("rate", "accrued"))
         count = system.check_confusion(confusion).shape[1]
@@ -36,7 +50,10 @@ class QueueEnv(gymnasium.Env):
         if not 1 <= self._source.jobs_per_path <= 1e6:
             raise InputError("An episode needs 1 to 1,000,000 jobs on average. Change the horizon.")
 
-    def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[np.ndarray, dict]:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, object] | None = None
+    ) -> tuple[State, Info]:
+        """Draw an episode's jobs, and return the state at the first arrival."""
         super().reset(seed=seed)
         self._jobs = self._source.draw(1, self.np_random)
         while not len(self._jobs.arrival):
@@ -50,8 +67,8 @@ class QueueEnv(gymnasium.Env):
         self._admit()
         return self._observe(), {}
 
-    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict]:
-        """`info` has the cost so far, and the job that finished with its time, if one did."""
+    def step(self, action: int | np.integer) -> tuple[State, float, bool, bool, Info]:
+        """Serve a queue. The info has the `cost` so far, and any job that `finished`, with its time."""
         empty, finished = not self._queues[action], None
         if self._present:
             oldest = next(iter(self._present))

@@ -7,7 +7,15 @@ from numbers import Integral, Real
 
 
 class InputError(ValueError):
-    """A mistake the user can fix. The message names the cause and the fix."""
+    """A mistake the user can fix. The message names the cause and the fix.
+
+    >>> from queueing import InputError, preset
+    >>> try:
+    ...     preset("two_clas")
+    ... except InputError as error:
+    ...     print(error)
+    queue: 'two_clas' is not known. Did you mean 'two_class'?
+    """
 
 
 def suggest(name: object, options: Iterable[object]) -> str:

@@ -32,7 +32,29 @@ def select(
     options: SelectOptions | None = None,
     seed: int = 0,
 ) -> Selection:
-    """`scores` is a file, a DataFrame or a dict of arrays. `queue` is a system or a queue file."""
+    """Choose the model, cut points and serving order whose waits cost least.
+
+    Args:
+        scores: A file, a DataFrame, or a dict of arrays of shape (rows,). Its columns are `label`, a
+            `score_MODEL` or `prediction_MODEL` for each model, and optionally `group` and `split`. The choice
+            is made on the `val` rows, or on all rows if there is no split.
+        queue: A `System`, or the path of a queue file.
+        thresholds: The probabilities at which each model is a candidate.
+        columns: Maps our column names to yours, as in {"label": "Verdict"}.
+        logits: Whether the scores are logits, and not probabilities.
+        options: How much work goes into bins, intervals and simulation.
+        seed: For the folds, the bootstrap and the simulation.
+
+    Returns:
+        A `Selection`.
+
+    >>> from evaluate.selection import select
+    >>> from queueing import preset
+    >>> scores = {"label": [1, 0] * 50, "score_sharp": [0.9, 0.2] * 50, "score_blind": [0.6] * 100}
+    >>> choice = select(scores, preset("two_class"))
+    >>> choice.selected, choice.table().regret["blind@0.5"].round(2).item()
+    ('sharp@0.5', 1.5)
+    """
     system = queue if isinstance(queue, System) else read_queue(queue)
     table = read_scores(scores, system, columns, logits)
     return decide(system, threshold_candidates(table, thresholds), table, options or SelectOptions(), seed)

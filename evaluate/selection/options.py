@@ -7,7 +7,18 @@ from queueing.errors import require_count
 
 @dataclass(frozen=True)
 class SelectOptions:
-    """`max_bins`, `resamples` or `paths` of 0 turns off the bins, the bootstrap or the simulation."""
+    """How much work `select` does. A `max_bins`, `resamples` or `paths` of 0 turns that part off.
+
+    `max_bins` is the most score bins in a group, and `folds` are those of the cross-validation. `resamples`
+    are the bootstrap's. `paths` are simulated to choose the serving order and to measure the savings.
+
+    >>> from evaluate.selection import SelectOptions, select
+    >>> from queueing import preset
+    >>> scores = {"label": [1, 0] * 20, "score": [0.9, 0.2] * 20}
+    >>> quick = SelectOptions(max_bins=0, resamples=0, paths=0)
+    >>> select(scores, preset("two_class"), options=quick).recommended.candidate
+    'model@0.5'
+    """
 
     max_bins: int = 8
     folds: int = 5

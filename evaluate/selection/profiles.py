@@ -44,7 +44,7 @@ def regret_by_threshold(table: ScoreTable, model: str) -> np.ndarray:
     matrices = np.zeros((len(THRESHOLDS), len(system), len(system)))
     for pair in map(list, system.binary_pairs()):
         matrices[:, pair, pair[0]], matrices[:, pair, pair[1]] = 1 - under[:, pair], under[:, pair]
-    return regret(system, matrices)
+    return np.asarray(regret(system, matrices))
 
 
 def profiles(table: ScoreTable, validated: Iterable[Validated]) -> list[Profile]:

@@ -15,7 +15,12 @@ from queueing.scheduler.plan import Plan
 
 @dataclass(frozen=True)
 class Recommendation:
-    """`cuts` are by group. `policy_costs` are the cross-validated costs that chose `policy`."""
+    """What to deploy: a candidate, which is a `model` with its `cuts` by group, and a serving order.
+
+    `cv_regret` and `policy_costs` are the cross-validated figures that chose the two. `savings` sets the
+    plan against other ways to serve, such as `fcfs` and `paper_rule`. With `paths=0`, nothing is simulated,
+    so `policy_costs` and `savings` are empty.
+    """
 
     candidate: str
     model: str
@@ -41,7 +46,13 @@ class Internals:
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """`selected` is the paper's choice: least validation regret among the threshold candidates."""
+    """A decision and its grounds. `recommended` is what to deploy.
+
+    `selected` is the paper's choice: the threshold candidate of least validation regret. `candidates` are
+    in that order, with bins last. `verdict` says in sentences whether `selected` can be told from its rivals,
+    and `sensitivity` whether it survives a wrong cost or rate. `seeds` sums up models named *_seedN.
+    `notes` says what was assumed or left out.
+    """
 
     selected: str
     recommended: Recommendation
@@ -53,6 +64,7 @@ class Selection:
     internals: Internals = field(repr=False)
 
     def table(self) -> pd.DataFrame:
+        """`candidates` as a frame, indexed by name."""
         return pd.DataFrame(map(asdict, self.candidates)).set_index("name")
 
     def scheduler(self) -> Scheduler:

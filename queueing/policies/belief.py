@@ -1,33 +1,41 @@
 """What a policy takes the queues to be, in a form that compiled code reads."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from queueing.policies.curves import Curves, cost_curves
+from queueing.quantities import ConfusionMatrix, FloatArray
 from queueing.system import System
 from queueing.theory.flows import believed_flow, nominal_classes
 
 
 class Belief(NamedTuple):
-    """What the scheduler takes the queues to be. A queue is a predicted class l; k is a true class."""
+    """What a policy takes the queues to be. A queue is a predicted class l, and k is a true class.
 
-    arrival_rate: np.ndarray  # λ̃_l
-    service_rate: np.ndarray  # μ̃_l
-    predicted_slope: Curves  # C̃_l′
-    nominal_slope: Curves  # C′ of the class that l is named after
-    true_slope: Curves  # C_k′
-    true_service_time: np.ndarray  # 1/μ_k
-    # Queue l holds true classes member[starts[l]:starts[l + 1]], slowest first, in shares member_share.
-    starts: np.ndarray
-    member: np.ndarray
-    member_share: np.ndarray
-    parameters: np.ndarray
+    By queue: `arrival_rate` is λ̃_l, `service_rate` is μ̃_l, and `predicted_slope` is C̃_l′, the mean
+    slope of its jobs' costs. `nominal_slope` is C′ of the true class that the queue stands for.
+    By true class: `true_slope` is C_k′ and `true_service_time` is 1/μ_k. Read a slope with `curve`.
+
+    Queue l holds the true classes member[starts[l]:starts[l + 1]], slowest first, in the shares that
+    `member_share` has at the same places. `parameters` are the policy's own.
+    """
+
+    arrival_rate: FloatArray
+    service_rate: FloatArray
+    predicted_slope: Curves
+    nominal_slope: Curves
+    true_slope: Curves
+    true_service_time: FloatArray
+    starts: NDArray[np.uint32]
+    member: NDArray[np.uint32]
+    member_share: FloatArray
+    parameters: FloatArray
 
 
 def make_belief(
-    system: System, confusion: Any, nominal: Any = None, parameters: Sequence[float] = ()
+    system: System, confusion: ConfusionMatrix, nominal: ArrayLike | None = None, parameters: ArrayLike = ()
 ) -> Belief:
     confusion = system.check_confusion(confusion)
     nominal = nominal_classes(system, confusion, nominal)

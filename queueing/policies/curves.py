@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from queueing.compiled import inlined
+from queueing.quantities import Time
 from queueing.system import System
 from queueing.system.costs import Cost
 
@@ -48,8 +49,19 @@ def _tabulated(system: System, slope: bool) -> Curves:
 
 
 @inlined
-def curve(curves: Curves, row: int, time: float) -> float:
-    """The value of one row's function."""
+def curve(curves: Curves, row: int, time: Time) -> float:
+    """One of a belief's cost slopes, at a time in the system. Returns a cost per time unit.
+
+    `row` is a queue for `predicted_slope` and `nominal_slope`, and a true class for `true_slope`. This is
+    the index of the policy `pcmu_age`:
+
+    >>> from queueing import Policy, curve, preset, simulate
+    >>> def by_age(belief, queue, length, age, received):
+    ...     return belief.service_rate[queue] * curve(belief.predicted_slope, queue, age)
+    >>> run = simulate(preset(), [Policy("mine", by_age), "pcmu_age"], paths=100)
+    >>> run["mine"].cost == run["pcmu_age"].cost
+    True
+    """
     if curves.form == _LINEAR:
         return curves.values[row, 0] * time
     if curves.form == _SQUARE:

@@ -1,12 +1,13 @@
 """A learned three-layer network as a policy inside the compiled simulator."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
 from queueing.compiled import inlined
 from queueing.policies.belief import Belief
-from queueing.policies.policy import JointPolicy
+from queueing.policies.policy import Index, JointPolicy
 from queueing.policies.queue_state import QueueState
 
 
@@ -16,7 +17,7 @@ def network_policy(layers: Sequence[tuple[np.ndarray, np.ndarray]], name: str = 
     The inputs are those of `QueueEnv`. The policy serves the non-empty queue with the largest output.
     """
     packed = [np.vstack([weight.T, bias]).ravel() for weight, bias in layers]
-    return JointPolicy(name, network, parameters=np.concatenate([[len(layers[0][1])], *packed]))
+    return JointPolicy(name, cast(Index, network), parameters=np.concatenate([[len(layers[0][1])], *packed]))
 
 
 @inlined

@@ -6,24 +6,27 @@ import threading
 from collections import OrderedDict
 from numbers import Integral
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from queueing.errors import InputError, is_number, suggest
 from queueing.files import read_json, write_json
 from queueing.names import name_key
 from queueing.policies import get_policy, make_belief
+from queueing.quantities import Time
 from queueing.scheduler.plan import FORMAT_VERSION, Plan
 
 
 class Job(NamedTuple):
+    """A job as it was added. `time` is its arrival."""
+
     id: str | int
     group: str | None
     score: float | str
-    time: float
+    time: Time
 
 
 class _Entry(NamedTuple):
-    time: float
+    time: Time
     number: int  # the order of adding, which breaks ties
     job: Job
 
@@ -60,7 +63,21 @@ class _Queue:
 
 
 class Scheduler:
-    """Thread-safe, and never pre-empts. Times are numbers in the unit of the queue's rates."""
+    """Holds waiting jobs, and hands out the next one by a plan. It is thread-safe, and never pre-empts.
+
+    Get one from `Scheduler.load` or from `Selection.scheduler`. Times are numbers in the unit of the
+    queue's rates, from any origin. Its length is the number of waiting jobs.
+
+    >>> from evaluate.selection import SelectOptions, select
+    >>> from queueing import Scheduler, preset
+    >>> scores = {"label": [1, 0] * 20, "score": [0.9, 0.2] * 20}
+    >>> select(scores, preset("two_class"), options=SelectOptions(paths=0)).scheduler().save("plan.json")
+    >>> scheduler = Scheduler.load("plan.json")
+    >>> scheduler.add("a", group=None, score=0.1, time=0.00)
+    >>> scheduler.add("b", group=None, score=0.8, time=0.01)
+    >>> scheduler.next(time=0.05)
+    Job(id='b', group=None, score=0.8, time=0.01)
+    """
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
@@ -93,8 +110,11 @@ class Scheduler:
                 path, self._plan.document() | {"waiting": [entry.job._asdict() for _, entry in waiting]}
             )
 
-    def add(self, id: str | int, group: str | None, score: Any, time: float) -> None:
-        """`score` is the model's output, or its class name. A plan without groups ignores `group`."""
+    def add(self, id: str | int, group: str | None, score: float | str, time: Time) -> None:
+        """Queue a job that arrived at `time`. A plan without groups ignores `group`.
+
+        `score` is what the score table held: a probability, a logit or a class name.
+        """
         if not isinstance(id, str | Integral):
             raise InputError(f"A job's id must be text or a whole number, not {id!r}.")
         route = self._routes.get("") or self._routes.get(name_key(group))
@@ -112,7 +132,7 @@ class Scheduler:
             queue.add(entry)
             self._waiting[id] = queue, entry
 
-    def next(self, time: float) -> Job | None:
+    def next(self, time: Time) -> Job | None:
         """Take the job to serve now, or None if nothing waits."""
         time = _checked(time)
         with self._lock:
@@ -128,7 +148,7 @@ class Scheduler:
             return best
 
     def cancel(self, id: str | int) -> bool:
-        """False if the job is not waiting, as when another thread has just taken it."""
+        """Take a job out. Returns False if it is not waiting, as when another thread has just taken it."""
         with self._lock:
             return self._remove(id)
 
@@ -143,7 +163,7 @@ class Scheduler:
         return True
 
 
-def _checked(time: float) -> float:
+def _checked(time: Time) -> float:
     if not is_number(time):
         raise InputError(f"time must be a number in the queue's time unit, not {time!r}.")
     return float(time)

@@ -4,46 +4,60 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from queueing.errors import require_choice
+from queueing.quantities import FloatArray
 
 
 class Estimate(NamedTuple):
+    """A figure with its standard error."""
+
     value: float
     stderr: float
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """One arm's mean cost, its cost curve, and each true class's jobs and time in the system."""
+    """What one arm did. `cost` is the mean over paths of a path's whole cost.
+
+    `curve`, of shape (points,), is the cost run up by each of the simulation's `times`. The other arrays
+    have shape (true classes,). `jobs` counts over all paths. A wait runs from arrival to the end of service,
+    and is NaN for a class with no job. The percentiles come from bins about 4% wide.
+    """
 
     name: str
     cost: float
     stderr: float
-    curve: np.ndarray
-    curve_stderr: np.ndarray
-    jobs: np.ndarray
-    mean_wait: np.ndarray
-    wait_p95: np.ndarray
-    wait_p99: np.ndarray
+    curve: FloatArray
+    curve_stderr: FloatArray
+    jobs: NDArray[np.int64]
+    mean_wait: FloatArray
+    wait_p95: FloatArray
+    wait_p99: FloatArray
 
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """Outcomes by name or position. All arms saw the same jobs, so comparisons carry paired errors."""
+    """Each arm's `Outcome`, by name or position. All saw the same jobs, so comparisons have paired errors.
+
+    `times`, of shape (points,), are those of the cost curves. `covariance`, of shape (arms, arms), is that
+    of the mean costs.
+    """
 
     outcomes: tuple[Outcome, ...]
-    times: np.ndarray
-    covariance: np.ndarray  # of the mean costs
+    times: FloatArray
+    covariance: FloatArray
 
     def __getitem__(self, arm: str | int) -> Outcome:
         return self.outcomes[self._position(arm)]
 
     def difference(self, arm: str | int, other: str | int) -> Estimate:
+        """The cost of `arm` less that of `other`."""
         return Estimate(self[arm].cost - self[other].cost, self._spread(arm, other, 1))
 
     def ratio(self, arm: str | int, other: str | int) -> Estimate:
-        """NaN when the other arm cost nothing."""
+        """The cost of `arm` over that of `other`, or NaN if `other` cost nothing."""
         base = self[other].cost or np.nan
         return Estimate(self[arm].cost / base, self._spread(arm, other, self[arm].cost / base) / base)
 

@@ -27,7 +27,7 @@ from queueing.system import System
 def _compile(function: Callable[..., Any], length_only: bool, joint: bool, preemptive: bool) -> Any:
     function = getattr(function, "py_func", function)  # a user may have compiled it already
     # Only our own policies are cached on disk, since only their source is tracked.
-    is_ours = function.__module__.startswith("queueing.")
+    is_ours = str(function.__module__).startswith("queueing.")
     tag = f"{function.__name__ if is_ours else id(function)}_{length_only:d}_"
 
     index = part(function, tag)

@@ -26,9 +26,17 @@ MAX_SERVERS = 100_000
 
 @dataclass(frozen=True, eq=False)
 class Arm:
-    """A policy that plans with the `believed` Q, while jobs follow `actual`: a matrix, or `Rows`.
+    """One way to serve, in a simulation: a policy that plans with `believed` while jobs follow `actual`.
 
-    `believed` defaults to a perfect classifier, and `actual` to `believed`.
+    `believed` has shape (true classes, predicted classes), and is a perfect classifier by default. `actual`
+    is such a matrix or `Rows`, and is `believed` by default. `nominal` is as in `regret`. `name` defaults
+    to the policy's, and `preemptive` to the simulation's.
+
+    >>> from queueing import Arm, preset, simulate
+    >>> confusion = [[0.6, 0.4], [0.3, 0.7]]
+    >>> arms = [Arm("pcmu", confusion, name="aware"), Arm("pcmu", actual=confusion, name="trusting")]
+    >>> simulate(preset("two_class"), arms).difference("aware", "trusting").value < 0
+    True
     """
 
     policy: str | Policy
@@ -55,11 +63,32 @@ def simulate(
     threads: int | None = None,
     show_progress: bool = False,
 ) -> Simulation:
-    """Estimate each arm's cost from empty to the horizon. A bare policy uses `believed` and `actual`.
+    """Estimate each arm's cost of waiting from empty to the horizon, with all arms on the same jobs.
 
-    `horizon` accounting charges unfinished jobs for their time so far, and `drain` serves them all.
-    Several `servers` draw from `shared` queues without pre-emption, or are dealt jobs at random.
-    `points` is the length of the cost curve.
+    Args:
+        system: The jobs and their costs.
+        arms: Each is an `Arm`, a `Policy`, or one of fcfs, naive, pcmu, pcmu_age, posterior, oracle and
+            oracle_age.
+        believed, actual: As in `Arm`, for the arms that are bare policies.
+        paths: How many independent runs to average.
+        seed: With the same seed, results are the same on any number of threads.
+        accounting: `horizon` charges unfinished jobs for their time so far, and `drain` serves them all.
+        preemptive: Whether a server may leave a job, and come back to it later.
+        servers: How many there are. The system's arrival rates are for all of them together.
+        shared: Whether servers share the queues, which needs `preemptive=False`, or are dealt jobs at random.
+        points: The length of the cost curve.
+        threads: By default, one for each core.
+        show_progress: Whether a long run shows a bar on stderr.
+
+    Returns:
+        A `Simulation`, which gives each arm's `Outcome` by its name or position.
+
+    >>> from queueing import preset, simulate
+    >>> run = simulate(preset("two_class"), ["fcfs", "posterior"], [[0.8, 0.2], [0.1, 0.9]], paths=20_000)
+    >>> round(run.ratio("posterior", "fcfs").value, 2)
+    0.86
+    >>> run["posterior"].mean_wait.shape
+    (2,)
     """
     require_count("paths", paths, least=2)
     require_count("seed", seed, least=0)

@@ -1,9 +1,9 @@
 """Sort jobs into queues, as a classifier would."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from queueing.compiled import kernel
 from queueing.errors import InputError
@@ -17,10 +17,19 @@ from queueing.system import System
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Labelled rows to draw jobs from: each row's true class and predicted class, by position."""
+    """Labelled rows, in place of a confusion matrix: each simulated job copies a random row of its class.
 
-    true_class: Any
-    predicted_class: Any
+    Both arrays have shape (rows,), and hold the positions of classes. Every true class needs a row.
+
+    >>> from queueing import Rows, preset, simulate
+    >>> rows = Rows(true_class=[0, 0, 1, 1], predicted_class=[0, 1, 1, 1])
+    >>> run = simulate(preset("two_class"), ["pcmu", "oracle"], [[0.5, 0.5], [0, 1]], actual=rows)
+    >>> run["pcmu"].cost > run["oracle"].cost
+    True
+    """
+
+    true_class: ArrayLike
+    predicted_class: ArrayLike
 
 
 class Sorter:

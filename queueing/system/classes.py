@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from queueing.errors import InputError, require_positive
 from queueing.names import NON_TOXIC, TOXIC, label_key, name_key, tidy
+from queueing.quantities import Rate
 from queueing.system.costs import ConvexCost, Cost
 from queueing.system.distributions import Distribution
 
@@ -15,11 +16,20 @@ def class_name(group: object, label: object) -> str:
 
 @dataclass(frozen=True)
 class JobClass:
-    """A true class k, with λ_k, μ_k and C_k. A plain number c as `cost` means c·t²/2."""
+    """A true class of jobs, the paper's k, with its λ_k, μ_k and C_k.
+
+    `arrival_rate` is in jobs per time unit, and `service_rate` is one server's. A plain number c as `cost`
+    means c·t²/2. For a model that gives scores, `label` is 1 or 0. `group` is something known on arrival,
+    such as the forum, and `service` is the shape of the service times.
+
+    >>> from queueing import JobClass
+    >>> JobClass(1, arrival_rate=8, service_rate=30, cost=22, group="forum").cost
+    Cost(terms=((11.0, 2.0),))
+    """
 
     label: str | int
-    arrival_rate: float
-    service_rate: float
+    arrival_rate: Rate
+    service_rate: Rate
     cost: float | Cost | ConvexCost
     group: str | None = None
     service: Distribution = field(default_factory=Distribution)
@@ -38,4 +48,5 @@ class JobClass:
 
     @property
     def key(self) -> tuple[str, str]:
+        """The group and the label, in the form in which names are matched."""
         return name_key(self.group), label_key(self.label)

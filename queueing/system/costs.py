@@ -2,19 +2,35 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from queueing.errors import InputError, is_number, require_positive
+from queueing.quantities import FloatArray
 
 # A cost function's values stop here, so that sums of them stay finite.
 _CEILING = 1e250
+_RELATIVE_STEP = 1e-5
+
+_Times = TypeVar("_Times", float, FloatArray)
+# A function of arrays is quicker, and one of single numbers will do.
+TimeFunction: TypeAlias = Callable[[FloatArray], ArrayLike] | Callable[[float], float]
 
 
 @dataclass(frozen=True)
 class Cost:
-    """The sum of coefficient·t^power over `terms`, a tuple of (coefficient, power) pairs."""
+    """The cost of a job that spends time t in the system: the sum of coefficient·t^power over `terms`.
+
+    `terms` are (coefficient, power) pairs, with coefficients of 0 or more and powers from 1 to 20. t is in
+    the system's time unit, and the cost in any unit that all classes share.
+
+    >>> from queueing import Cost
+    >>> cost = Cost.polynomial([1, 0.5])
+    >>> cost(2.0), cost.slope(2.0)
+    (4.0, 3.0)
+    """
 
     terms: tuple[tuple[float, float], ...]
 
@@ -38,6 +54,7 @@ class Cost:
 
     @classmethod
     def power(cls, coefficient: float, power: float) -> "Cost":
+        """coefficient·t^power."""
         return cls(((coefficient, power),))
 
     @classmethod
@@ -45,19 +62,31 @@ class Cost:
         """The coefficients of t, t², t³ and so on."""
         return cls(tuple((coefficient, power) for power, coefficient in enumerate(coefficients, 1)))
 
-    def __call__(self, time: Any) -> Any:
-        return sum([c * time**power for c, power in self.terms])
+    def __call__(self, time: _Times) -> _Times:
+        """C(time), in the shape of `time`."""
+        return cast(_Times, sum([c * time**power for c, power in self.terms]))
 
-    def slope(self, time: Any) -> Any:
-        return sum([c * power * time ** (power - 1) for c, power in self.terms])
+    def slope(self, time: _Times) -> _Times:
+        """C′(time), the cost per time unit of waiting longer, in the shape of `time`."""
+        return cast(_Times, sum([c * power * time ** (power - 1) for c, power in self.terms]))
 
 
 @dataclass(frozen=True)
 class ConvexCost:
-    """Any rising convex function with C(0) = 0. Without `derivative` it is differenced numerically."""
+    """Any rising convex function of the time in the system, with C(0) = 0.
 
-    function: Callable[[Any], Any]
-    derivative: Callable[[Any], Any] | None = None
+    Without `derivative`, the slope is found numerically. The simulator tabulates both to about four
+    significant figures. A system with such a cost cannot be stored.
+
+    >>> import math
+    >>> from queueing import ConvexCost
+    >>> cost = ConvexCost(lambda time: math.exp(time) - 1)
+    >>> cost.slope([1, 2]).round(3)
+    array([2.718, 7.389])
+    """
+
+    function: TimeFunction
+    derivative: TimeFunction | None = None
 
     def __post_init__(self) -> None:
         times = np.geomspace(1e-3, 1e3, 400)
@@ -71,18 +100,20 @@ class ConvexCost:
                 f"The cost function is not convex: its slope falls near t = {times[bends.argmax() + 1]:.3g}."
             )
 
-    def __call__(self, time: Any) -> np.ndarray:
+    def __call__(self, time: ArrayLike) -> FloatArray:
+        """C(time), in the shape of `time`."""
         return _evaluate(self.function, time)
 
-    def slope(self, time: Any) -> np.ndarray:
+    def slope(self, time: ArrayLike) -> FloatArray:
+        """C′(time), in the shape of `time`."""
         if self.derivative:
             return _evaluate(self.derivative, time)
-        time = np.maximum(time, 1e-9)
-        upper = self(time * (1 + 1e-5))
-        return np.where(upper < _CEILING, (upper - self(time * (1 - 1e-5))) / (2e-5 * time), _CEILING)
+        times = np.maximum(time, 1e-9)
+        upper, lower = self(times * (1 + _RELATIVE_STEP)), self(times * (1 - _RELATIVE_STEP))
+        return np.where(upper < _CEILING, (upper - lower) / (2 * _RELATIVE_STEP * times), _CEILING)
 
 
-def _evaluate(function: Callable[[Any], Any], time: Any) -> np.ndarray:
+def _evaluate(function: Callable[[Any], Any], time: ArrayLike) -> FloatArray:
     """Accept functions of one number too, and cap overflow."""
 
     def one(value: float) -> float:
@@ -91,10 +122,10 @@ def _evaluate(function: Callable[[Any], Any], time: Any) -> np.ndarray:
         except OverflowError:
             return np.inf
 
-    time = np.asarray(time, float)
+    times = np.asarray(time, float)
     with np.errstate(over="ignore"):
         try:
-            values = np.broadcast_to(function(time), time.shape)
+            values = np.broadcast_to(function(times), times.shape)
         except (TypeError, ValueError, OverflowError):
-            values = np.vectorize(one, otypes=[float])(time)
+            values = np.vectorize(one, otypes=[float])(times)
     return np.minimum(values, _CEILING)

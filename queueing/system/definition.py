@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TypedDict, Unpack
 
 import numpy as np
 
 from queueing.errors import InputError, require_positive
 from queueing.names import NON_TOXIC, TOXIC, name_key, tidy
+from queueing.quantities import ConfusionMatrix, FloatArray, Rate, Time
 from queueing.system.classes import JobClass, class_name
 from queueing.system.costs import ConvexCost, Cost
 from queueing.system.distributions import Distribution
@@ -17,12 +18,31 @@ from queueing.system.rate_shifts import ArrivalShift, ServiceShift
 MAX_CLASSES = 500
 
 
+class SystemOptions(TypedDict, total=False):
+    horizon: Time
+    arrivals: Distribution
+    arrival_shift: ArrivalShift | None
+    service_shift: ServiceShift | None
+
+
 @dataclass(frozen=True)
 class System:
-    """One stream of jobs, each of class k with probability λ_k/Σλ, from empty to `horizon`."""
+    """One stream of jobs in 1 to 500 true classes, which starts empty and runs to `horizon`.
+
+    Rates, the horizon and the costs' times share one time unit. The order of `classes` is that of every
+    array by class, and of the rows of a confusion matrix. `arrivals` is the shape of the gaps in the stream,
+    and each job is of class k with probability λ_k/Σλ.
+
+    >>> from queueing import JobClass, System
+    >>> system = System([JobClass("toxic", 25, 50, cost=15), JobClass("safe", 50, 200, cost=1)])
+    >>> system.names, system.load
+    (['toxic', 'safe'], 0.75)
+    >>> system.at_load(1.5).arrival_rates
+    array([ 50., 100.])
+    """
 
     classes: Sequence[JobClass]
-    horizon: float = 1.0
+    horizon: Time = 1.0
     arrivals: Distribution = field(default_factory=Distribution)
     arrival_shift: ArrivalShift | None = None
     service_shift: ServiceShift | None = None
@@ -45,11 +65,12 @@ class System:
     @classmethod
     def from_rates(
         cls,
-        arrival_rates: Sequence[float],
-        service_rates: Sequence[float],
-        costs: Sequence[Any],
-        **options: Any,
+        arrival_rates: Sequence[Rate] | FloatArray,
+        service_rates: Sequence[Rate] | FloatArray,
+        costs: Sequence[float | Cost | ConvexCost] | FloatArray,
+        **options: Unpack[SystemOptions],
     ) -> "System":
+        """A system of classes named "class 0", "class 1" and so on. `options` are the other fields."""
         if not len(arrival_rates) == len(service_rates) == len(costs):
             raise InputError("arrival_rates, service_rates and costs must have the same length.")
         rows = enumerate(zip(arrival_rates, service_rates, costs, strict=True))
@@ -60,6 +81,7 @@ class System:
 
     @cached_property
     def names(self) -> list[str]:
+        """Each class's name, such as "forum/toxic"."""
         return [class_name(c.group, c.label) for c in self.classes]
 
     @cached_property
@@ -71,26 +93,30 @@ class System:
         return list(spellings.values())
 
     @cached_property
-    def arrival_rates(self) -> np.ndarray:
+    def arrival_rates(self) -> FloatArray:
+        """The λ_k, of shape (classes,)."""
         return np.array([c.arrival_rate for c in self.classes], float)
 
     @cached_property
-    def service_rates(self) -> np.ndarray:
+    def service_rates(self) -> FloatArray:
+        """The μ_k, of shape (classes,)."""
         return np.array([c.service_rate for c in self.classes], float)
 
     @cached_property
     def costs(self) -> list[Cost | ConvexCost]:
+        """The C_k."""
         return [c.cost for c in self.classes if isinstance(c.cost, Cost | ConvexCost)]
 
     @cached_property
-    def quadratic_costs(self) -> np.ndarray | None:
-        """The c_k if every cost is c_k·t²/2."""
+    def quadratic_costs(self) -> FloatArray | None:
+        """The c_k if every cost is c_k·t²/2, and else None."""
         if all(isinstance(c, Cost) and {power for _, power in c.terms} == {2} for c in self.costs):
             return np.array([cost.slope(1.0) for cost in self.costs])
         return None
 
     @property
     def load(self) -> float:
+        """ρ = Σ λ_k/μ_k: how many servers the jobs keep busy, at the base rates."""
         return float((self.arrival_rates / self.service_rates).sum())
 
     @property
@@ -117,7 +143,7 @@ class System:
             )
         return [(position[t], position[n]) for t, n in zip(wanted[::2], wanted[1::2], strict=True)]
 
-    def check_confusion(self, confusion: Any) -> np.ndarray:
+    def check_confusion(self, confusion: ConfusionMatrix) -> FloatArray:
         """Q as an array whose last two axes are true and predicted class."""
         matrix = np.asarray(confusion, float)
         if matrix.ndim < 2 or matrix.shape[-2] != len(self) or matrix.shape[-1] < 1:

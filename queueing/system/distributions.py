@@ -5,13 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from queueing.errors import InputError, require_choice, require_positive
+from queueing.quantities import FloatArray
 
 _FIXED_VARIATION = {"exponential": 1.0, "deterministic": 0.0}
 
 
 @dataclass(frozen=True)
 class Distribution:
-    """A positive law with mean 1. `cv` is the standard deviation over the mean, for gamma and lognormal."""
+    """The shape of service times or of the gaps between arrivals. Its mean is 1, and a rate scales it.
+
+    `kind` is exponential, deterministic, gamma or lognormal. The last two need `cv`, the standard deviation
+    over the mean, of up to 20.
+
+    >>> from queueing import Distribution
+    >>> Distribution("lognormal", cv=1.5).variance
+    2.25
+    """
 
     kind: str = "exponential"
     cv: float | None = None
@@ -30,10 +39,11 @@ class Distribution:
 
     @property
     def variance(self) -> float:
+        """The square of the standard deviation over the mean."""
         return _FIXED_VARIATION.get(self.kind, (self.cv or 0) ** 2)
 
-    def draw(self, random: np.random.Generator, out: np.ndarray) -> np.ndarray:
-        """Fill `out` and return it."""
+    def draw(self, random: np.random.Generator, out: FloatArray) -> FloatArray:
+        """Fill `out`, of shape (draws,), and return it."""
         if self.kind == "exponential":
             random.standard_exponential(out=out)
         elif self.kind == "deterministic":

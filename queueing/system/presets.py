@@ -19,6 +19,19 @@ _COSTS = (10, 22, 12, 20, 25, 1, 1, 1, 1, 1)
 
 
 def preset(name: str = "paper") -> System:
+    """One of the paper's systems, with a horizon of 1.
+
+    - `paper`: five groups, each toxic and non-toxic, with quadratic costs. The toxic classes come first.
+    - `rare_toxic`: the same, with toxic jobs a tenth as common as the others.
+    - `arrival_shift`, `service_shift`: the same as `paper`, with rates that change over time.
+    - `mixed_costs`: the same as `paper`, with costs c·t² for toxic jobs and t³ for the others.
+    - `two_class`: toxic and non-toxic, with no groups.
+
+    >>> from queueing import preset
+    >>> system = preset("paper")
+    >>> len(system), system.names[0], round(system.load, 3)
+    (10, 'white/toxic', 1.095)
+    """
     require_choice("queue", name, PRESETS)
     if name == "two_class":
         return System([JobClass(1, 25, 50, 15), JobClass(0, 100, 200, 1)])

@@ -6,13 +6,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from queueing.errors import InputError, require_positive
+from queueing.quantities import FloatArray, Rate
 
 
 @dataclass(frozen=True)
 class ArrivalShift:
-    """λ_k(t) = max(floor·λ_k, λ_k + amplitude·sin(frequency·t)), as in Appendix A."""
+    """Arrival rates that swing: λ_k(t) = max(floor·λ_k, λ_k + amplitude·sin(frequency·t)).
 
-    amplitude: float
+    `amplitude` is a rate, the same for every class. `frequency` is in radians per time unit.
+
+    >>> import numpy as np
+    >>> from queueing import ArrivalShift
+    >>> shift = ArrivalShift(amplitude=8, frequency=np.pi)
+    >>> shift.rate(np.array(10.0), np.array([0, 0.5, 1.5]))
+    array([10., 18.,  5.])
+    """
+
+    amplitude: Rate
     frequency: float
     floor: float = 0.5
 
@@ -22,13 +32,23 @@ class ArrivalShift:
         if self.floor > 1:
             raise InputError(f"floor is a share of the base rate, at most 1, not {self.floor}.")
 
-    def rate(self, base: np.ndarray, time: np.ndarray) -> np.ndarray:
+    def rate(self, base: FloatArray, time: FloatArray) -> FloatArray:
+        """The rate at `time` of a class whose base rate is `base`. The two broadcast."""
         return np.maximum(self.floor * base, base + self.amplitude * np.sin(self.frequency * time))
 
 
 @dataclass(frozen=True)
 class ServiceShift:
-    """μ_k(t) = max(floor·μ_k, μ_k − decline_k·t), as in Appendix A."""
+    """Service that slows down: μ_k(t) = max(floor·μ_k, μ_k − decline_k·t).
+
+    `decline` has one entry for each class, in rate per time unit.
+
+    >>> from queueing import JobClass, ServiceShift, System, simulate
+    >>> classes = [JobClass("any", arrival_rate=50, service_rate=100, cost=1)]
+    >>> tiring = System(classes, service_shift=ServiceShift(decline=[80], floor=0.5))
+    >>> simulate(tiring, ["fcfs"])[0].cost > simulate(System(classes), ["fcfs"])[0].cost
+    True
+    """
 
     decline: Sequence[float]
     floor: float

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from queueing.errors import require_positive
+from queueing.quantities import FloatArray, Time
 from queueing.system import System
 
 # W as good as never passes this many standard deviations, nor this many times its stationary mean.
@@ -17,9 +17,19 @@ _CELLS, _TIME_NODES = 2_000, 96
 
 @dataclass(frozen=True)
 class ReflectedBrownianMotion:
+    """The total workload W in heavy traffic, which starts at 0 and cannot go below it.
+
+    W is in units of service time. `drift` and `variance` are those of its change in one time unit.
+
+    >>> from queueing import ReflectedBrownianMotion
+    >>> workload = ReflectedBrownianMotion(drift=0, variance=1, horizon=2)
+    >>> round(workload.expected_integral(lambda level: level**2), 3)
+    2.0
+    """
+
     drift: float
     variance: float
-    horizon: float = 1.0
+    horizon: Time = 1.0
 
     def __post_init__(self) -> None:
         require_positive("variance", self.variance)
@@ -27,12 +37,13 @@ class ReflectedBrownianMotion:
 
     @classmethod
     def of(cls, system: System) -> "ReflectedBrownianMotion":
+        """A system's workload, which drifts at its load less 1."""
         # A wholly deterministic system is the limit of a vanishing variance.
         least = 1e-12 / system.arrival_rates.sum()
         return cls(system.load - 1, max(system.workload_variance, least), system.horizon)
 
-    def cdf(self, level: Any, time: Any) -> np.ndarray:
-        """P(W(time) ≤ level)."""
+    def cdf(self, level: float | FloatArray, time: Time | FloatArray) -> FloatArray:
+        """P(W(time) ≤ level). The two broadcast."""
         from scipy.special import log_ndtr, ndtr
 
         spread, shift = np.sqrt(self.variance * time), self.drift * time
@@ -40,7 +51,7 @@ class ReflectedBrownianMotion:
         return ndtr((level - shift) / spread) - np.exp(np.minimum(reflected, 0))
 
     @cached_property
-    def occupation(self) -> tuple[np.ndarray, np.ndarray]:
+    def occupation(self) -> tuple[FloatArray, FloatArray]:
         """Levels of W, and the expected time spent around each up to the horizon."""
         top = _STANDARD_DEVIATIONS * np.sqrt(self.variance * self.horizon) + max(self.drift, 0) * self.horizon
         if self.drift < 0:
@@ -52,13 +63,13 @@ class ReflectedBrownianMotion:
         time_below = self.cdf(edges[:, None], self.horizon * roots**2) @ (self.horizon * weights * roots)
         return (edges[1:] + edges[:-1]) / 2, np.diff(time_below)
 
-    def expected_integral(self, function: Callable[[np.ndarray], np.ndarray]) -> float:
+    def expected_integral(self, function: Callable[[FloatArray], FloatArray]) -> float:
         """E ∫ function(W(t)) dt up to the horizon."""
         levels, times = self.occupation
         return float(function(levels) @ times)
 
-    def sample(self, paths: int, steps: int, seed: int = 0) -> np.ndarray:
-        """W at `steps` even times after 0. Each step draws its own minimum, so the values are exact."""
+    def sample(self, paths: int, steps: int, seed: int = 0) -> FloatArray:
+        """W at even times after 0, of shape (paths, steps). Steps draw their minimum, so this is exact."""
         random, step = np.random.default_rng(seed), self.horizon / steps
         moves = random.normal(self.drift * step, np.sqrt(self.variance * step), (paths, steps))
         reach = np.sqrt(moves**2 + 2 * self.variance * step * random.standard_exponential(moves.shape))

@@ -1,8 +1,7 @@
 """The flow of each true class into each predicted class, as a policy believes it to be."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from queueing.errors import InputError
 from queueing.system import System
@@ -10,7 +9,7 @@ from queueing.system import System
 TRICKLE = 1e-12
 
 
-def nominal_classes(system: System, confusion: np.ndarray, nominal: Any = None) -> np.ndarray:
+def nominal_classes(system: System, confusion: np.ndarray, nominal: ArrayLike | None = None) -> np.ndarray:
     """The true class that each predicted class stands for: itself if Q is square, else its commonest."""
     if nominal is None:
         square = confusion.shape[-1] == len(system)

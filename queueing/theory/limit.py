@@ -4,11 +4,11 @@ In the limit each predicted class l holds jobs of one age a_l, and so a workload
 the classes' indices equal, which fixes the ages for each total workload W (eq. 10 and 12).
 """
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from queueing.errors import InputError, require_choice
+from queueing.quantities import ConfusionMatrix, Figures, FloatArray
 from queueing.system import System
 from queueing.theory.ages import BY_AGE, balanced_ages
 from queueing.theory.brownian import ReflectedBrownianMotion
@@ -19,8 +19,17 @@ _CELLS_MERGED = 10
 _NEGLIGIBLE_SHARE = 1e-14
 
 
-def level(system: System, confusion: Any) -> Any:
-    """1/Σ_l (1/β_l) of Proposition 2, so that J* = level·½∫W². Takes one Q or a stack."""
+def level(system: System, confusion: ConfusionMatrix) -> Figures:
+    """The constant 1/Σ_l (1/β_l) of Proposition 2: the least limit cost is level·½∫W² dt.
+
+    The costs must be quadratic. `confusion` has shape (..., true classes, predicted classes). Returns one
+    figure for each matrix, in cost per time unit and squared workload.
+
+    >>> from queueing import level, preset
+    >>> system = preset("two_class")
+    >>> level(system, [[[1, 0], [0, 1]], [[0.5, 0.5], [0.5, 0.5]]]).round(1)
+    array([315.8, 475. ])
+    """
     if system.quadratic_costs is None:
         raise InputError("level needs quadratic costs. Use limit_cost or regret for other costs.")
     loads, costs = _loads_and_costs(system, system.check_confusion(confusion))
@@ -28,9 +37,26 @@ def level(system: System, confusion: Any) -> Any:
 
 
 def regret(
-    system: System, confusion: Any, policy: str = "pcmu", *, believed: Any = None, nominal: Any = None
-) -> Any:
-    """J(Q)/J*(I), for one K×L matrix or a stack. The policy plans with `believed`, by default Q itself."""
+    system: System,
+    confusion: ConfusionMatrix,
+    policy: str = "pcmu",
+    *,
+    believed: ConfusionMatrix | None = None,
+    nominal: ArrayLike | None = None,
+) -> Figures:
+    """A policy's cost in heavy traffic, over the least cost with a perfect classifier: J(Q)/J*(I).
+
+    `confusion` is the Q that jobs follow, of shape (..., true classes, predicted classes). Returns one
+    ratio for each matrix, where 1 is the best. `policy` is pcmu, naive, fcfs, pcmu_age or posterior, and
+    it plans with `believed`, by default Q itself. `nominal` has shape (predicted classes,), and gives the
+    true class that each stands for: by default itself if Q is square, and else its commonest.
+
+    >>> from queueing import preset, regret
+    >>> system = preset("two_class")
+    >>> confusion = [[0.8, 0.2], [0.1, 0.9]]
+    >>> print(regret(system, confusion).round(3), regret(system, confusion, "fcfs").round(3))
+    1.274 1.504
+    """
     require_choice("policy", policy, LIMIT_POLICIES)
     perfect = np.eye(len(system))
     if system.quadratic_costs is None:
@@ -61,9 +87,22 @@ def _quadratic_ages(
 
 
 def limit_cost(
-    system: System, confusion: Any, policy: str = "pcmu", *, believed: Any = None, nominal: Any = None
-) -> Any:
-    """The expected limit cost up to the horizon (eq. 9), with W drifting at load − 1."""
+    system: System,
+    confusion: ConfusionMatrix,
+    policy: str = "pcmu",
+    *,
+    believed: ConfusionMatrix | None = None,
+    nominal: ArrayLike | None = None,
+) -> Figures:
+    """The expected cost from empty to the horizon in heavy traffic (eq. 9), with W drifting at load − 1.
+
+    The arguments are those of `regret`. Returns one figure for each matrix, in the unit of the costs.
+
+    >>> from queueing import limit_cost, preset
+    >>> system = preset("two_class")
+    >>> print(limit_cost(system, [[0.8, 0.2], [0.1, 0.9]]).round(2))
+    2.51
+    """
     require_choice("policy", policy, LIMIT_POLICIES)
     workloads, times = ReflectedBrownianMotion.of(system).occupation
     if system.quadratic_costs is not None:
@@ -86,8 +125,18 @@ def _merge_cells(workloads: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, 
     return weighted_workloads[is_visited] / merged_times[is_visited], merged_times[is_visited]
 
 
-def workload_split(system: System, confusion: Any, workload: Any = 1.0) -> np.ndarray:
-    """h(W) of eq. 10: the least costly workload in each predicted class, along the last axis."""
+def workload_split(system: System, confusion: ConfusionMatrix, workload: ArrayLike = 1.0) -> FloatArray:
+    """The least costly way to hold a workload in the predicted classes: h(W) of eq. 10.
+
+    `confusion` is one matrix, of shape (true classes, predicted classes). A workload is the service time of
+    the jobs present. Returns shape (*workload's shape, predicted classes), which sums to the workload.
+
+    >>> from queueing import preset, workload_split
+    >>> system = preset("two_class")
+    >>> workload_split(system, [[0.8, 0.2], [0.1, 0.9]], [1, 2]).round(2)
+    array([[0.26, 0.74],
+           [0.53, 1.47]])
+    """
     actual, flow, nominal = _prepare(system, confusion, None, None)
     workloads = np.asarray(workload, float)
     if actual.ndim != 2 or not (np.isfinite(workloads) & (workloads >= 0)).all():
@@ -107,7 +156,9 @@ def quadratic_stand_in(system: System) -> np.ndarray:
     return np.maximum(slopes, 1e-9 * slopes.max() + 1e-100)
 
 
-def _prepare(system: System, confusion: Any, believed: Any, nominal: Any) -> tuple[np.ndarray, ...]:
+def _prepare(
+    system: System, confusion: ConfusionMatrix, believed: ConfusionMatrix | None, nominal: ArrayLike | None
+) -> tuple[np.ndarray, ...]:
     actual = system.check_confusion(confusion)
     planned = actual if believed is None else system.check_confusion(believed)
     if planned.shape[-1] != actual.shape[-1]:
@@ -118,9 +169,10 @@ def _prepare(system: System, confusion: Any, believed: Any, nominal: Any) -> tup
 
 
 def _loads_and_costs(system: System, confusion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """ρ̃_l and λ̃_l·c̃_l."""
-    rates = system.arrival_rates
-    return (rates / system.service_rates) @ confusion, (rates * system.quadratic_costs) @ confusion
+    """ρ̃_l and λ̃_l·c̃_l, under quadratic costs."""
+    rates, costs = system.arrival_rates, system.quadratic_costs
+    assert costs is not None
+    return (rates / system.service_rates) @ confusion, (rates * costs) @ confusion
 
 
 def _cost_rate(system: System, actual: np.ndarray, ages: np.ndarray) -> np.ndarray:
