@@ -5,9 +5,9 @@ from pathlib import Path
 
 
 def main() -> None:
-    # PYTHONPATH may name the working folder, where a user's own pipeline.py would be found before ours.
-    here, original = Path.cwd(), list(sys.path)
-    sys.path.sort(key=lambda entry: Path(entry).resolve() == here)
+    # PYTHONPATH may name a folder with a user's own pipeline.py, so for this one import, ours comes first.
+    original = list(sys.path)
+    sys.path.sort(key=lambda entry: not Path(entry, "pipeline", "start.py").is_file())
     from pipeline.start import start
 
     sys.path[:] = original

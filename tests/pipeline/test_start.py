@@ -35,6 +35,12 @@ def test_a_submitted_job_runs_our_code_even_with_the_folder_in_pythonpath(cli, c
     ]
 
 
+def test_a_parent_folder_in_pythonpath(crowded, monkeypatch):
+    Path("experiments").mkdir()
+    monkeypatch.chdir("experiments")
+    assert "stage: all" in run(PCMU, "--cfg", "job", PYTHONPATH="..")
+
+
 def test_the_module_form_is_hidden_only_by_its_own_name(crowded):
     Path("pipeline.py").unlink()
     assert "stage: all" in run(sys.executable, "-m", "pipeline", "--cfg", "job")
