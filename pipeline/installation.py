@@ -9,6 +9,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from queueing.errors import InputError
+from queueing.extras import install_command
 
 # The light install lacks these.
 MODEL_PACKAGES = ("torch", "transformers", "accelerate", "datasets", "huggingface_hub")
@@ -33,11 +34,13 @@ def command(*arguments: str) -> str:
 def require_full_install() -> None:
     if missing := [name for name in MODEL_PACKAGES if not find_spec(name)]:
         raise InputError(
-            f"Work on a model needs the full install, and {missing[0]} is missing. Run: pip install pcmu\n"
-            "To go without, give your model's scores with scores=FILE."
+            f"Work on a model needs the full install, and {missing[0]} is missing. Give its scores with "
+            f"scores=FILE, or run:\n{install_command()}"
         )
 
 
 def require_rl_extra() -> None:
     if not (find_spec("stable_baselines3") and find_spec("gymnasium")):
-        raise InputError("stage=dqn needs the extra: pip install 'pcmu[rl]'. Or leave dqn out of stages.")
+        raise InputError(
+            f"stage=dqn needs an extra. Leave dqn out of stages, or run:\n{install_command('rl')}"
+        )

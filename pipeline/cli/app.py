@@ -18,6 +18,7 @@ from omegaconf.errors import OmegaConfBaseException
 from pipeline.cli.arguments import MULTIRUN_FLAGS, how_to_resume, prepare_arguments, setting_key
 from pipeline.installation import MODEL_PACKAGES, require_full_install, version
 from queueing.errors import InputError, suggest
+from queueing.extras import install_command
 from train.cluster.signals import Interrupted
 
 
@@ -133,7 +134,7 @@ def _explain(error: Exception) -> str:
     if "Ambiguous value" in first:
         return f"{first}. Write a list as key=[a,b], or add -m for a multirun."
     if "submitit" in first:
-        return "This launcher needs the extra: pip install 'pcmu[slurm]'"
+        return f"This launcher needs an extra. Run:\n{install_command('slurm')}"
     return f"{first.rstrip('.')}. See --help."
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from queueing.errors import InputError
+from queueing.extras import install_command
 from queueing.files import write_text
 from train.data.comments import IDENTITIES, Comments, queue_groups
 
@@ -20,7 +21,7 @@ def load_with_wilds(root: Path) -> Comments:
         import wilds
     except ImportError as error:
         raise InputError(
-            f"data.loader=wilds needs the extra: pip install 'pcmu[wilds]' ({error})."
+            f"data.loader=wilds needs an extra ({error}). Run:\n{install_command('wilds')}"
         ) from error
     data = wilds.get_dataset("civilcomments", root_dir=str(root), download=False)
     metadata = pd.DataFrame(data.metadata_array.numpy(), columns=data.metadata_fields)
