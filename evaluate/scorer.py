@@ -1,5 +1,7 @@
 """A scikit-learn scorer, so that GridSearchCV and cross_val_score can select by regret."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, TypeAlias, cast

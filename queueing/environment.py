@@ -1,5 +1,7 @@
 """The pre-emptive single-server system as a Gymnasium environment. It needs the `rl` extra."""
 
+from __future__ import annotations
+
 from collections import deque
 from typing import TypeAlias
 

@@ -1,5 +1,6 @@
 """Names for the kinds of number that public calls take and return."""
 
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -12,5 +13,5 @@ Rate: TypeAlias = float
 FloatArray: TypeAlias = NDArray[np.float64]
 # Shape (true classes, predicted classes), with rows that sum to 1. The theory also takes a stack of them.
 ConfusionMatrix: TypeAlias = ArrayLike
-# One figure for one matrix, or an array of them for a stack.
-Figures: TypeAlias = np.float64 | FloatArray
+# What type checkers can tell is one matrix, for which the theory returns one figure.
+OneMatrix: TypeAlias = Sequence[Sequence[float]] | np.ndarray[tuple[int, int], np.dtype[np.number]]

@@ -1,6 +1,6 @@
 """A candidate: a model, a way to turn its output into queues, and the confusion matrices that result."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -126,7 +126,7 @@ def count_splits(
     return count(table.val), count(table.test) if table.test else None
 
 
-def check_thresholds(thresholds: Sequence[float]) -> None:
+def check_thresholds(thresholds: Collection[float]) -> None:
     if not 1 <= len(thresholds) <= MAX_THRESHOLDS or not all(
         is_number(t) and 0 <= t <= 1 for t in thresholds
     ):
@@ -135,7 +135,7 @@ def check_thresholds(thresholds: Sequence[float]) -> None:
         )
 
 
-def threshold_candidates(table: ScoreTable, thresholds: Sequence[float] = (0.5,)) -> list[Candidate]:
+def threshold_candidates(table: ScoreTable, thresholds: Collection[float] = (0.5,)) -> list[Candidate]:
     """Each model at each threshold. A score at the threshold counts as toxic."""
     check_thresholds(thresholds)
     system, candidates = table.system, []

@@ -1,6 +1,8 @@
 """From a score table and a queue to a decision."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -25,7 +27,7 @@ _USUAL_POLICY = "posterior"
 def select(
     scores: Source,
     queue: System | str | Path,
-    thresholds: Sequence[float] = (0.5,),
+    thresholds: Collection[float] = (0.5,),
     *,
     columns: Mapping[str, str] | None = None,
     logits: bool = False,

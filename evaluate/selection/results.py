@@ -17,9 +17,15 @@ from queueing.scheduler.plan import Plan
 class Recommendation:
     """What to deploy: a candidate, which is a `model` with its `cuts` by group, and a serving order.
 
-    `cv_regret` and `policy_costs` are the cross-validated figures that chose the two. `savings` sets the
-    plan against other ways to serve, such as `fcfs` and `paper_rule`. With `paths=0`, nothing is simulated,
-    so `policy_costs` and `savings` are empty.
+    Cuts are probabilities, even if the scores were logits. `cv_regret` and `policy_costs` are the
+    cross-validated figures that chose the candidate and the `policy`. `savings` sets the plan against:
+
+    - `fcfs`, and itself as `recommended`;
+    - the paper's rule on the selected candidate (`paper_rule`), on the `most_accurate` one, and on the `base`
+      model, which is ERM or else the first;
+    - the base model with our serving order (`index`), and with its score bins as well (`bins`).
+
+    With `paths=0` nothing is simulated, so `policy_costs` and `savings` are empty.
     """
 
     candidate: str

@@ -4,6 +4,7 @@ import math
 import types
 import typing
 from dataclasses import fields, is_dataclass
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,6 +13,8 @@ Value = TypeVar("Value")
 
 # As a field's metadata: its key is left out, and not written as null.
 OMIT_IF_NONE = {"omit_if_none": True}
+
+_annotations = cache(typing.get_type_hints)
 
 
 def plain(value: Any) -> Any:
@@ -45,7 +48,7 @@ def _typed(kind: Any, value: Any) -> Any:
     if origin in (types.UnionType, typing.Union):  # these are all X | None
         return None if value is None else _typed(parts[0], value)
     if is_dataclass(kind):
-        kinds = {field.name: field.type for field in fields(kind)}
+        kinds = _annotations(origin)
         return origin(**{name: _typed(kinds[name], item) for name, item in value.items() if name in kinds})
     if origin is dict:
         return {key: _typed(parts[1], item) for key, item in value.items()}

@@ -6,7 +6,9 @@ import threading
 from collections import OrderedDict
 from numbers import Integral
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, SupportsFloat, cast
+
+import numpy as np
 
 from queueing.errors import InputError, is_number, suggest
 from queueing.files import read_json, write_json
@@ -110,7 +112,9 @@ class Scheduler:
                 path, self._plan.document() | {"waiting": [entry.job._asdict() for _, entry in waiting]}
             )
 
-    def add(self, id: str | int, group: str | None, score: float | str, time: Time) -> None:
+    def add(
+        self, id: str | int | np.integer, group: str | None, score: SupportsFloat | str, time: Time
+    ) -> None:
         """Queue a job that arrived at `time`. A plan without groups ignores `group`.
 
         `score` is what the score table held: a probability, a logit or a class name.
@@ -124,13 +128,13 @@ class Scheduler:
             )
         queue = self._queues[route.queue(score, self._plan.logits)]
         score = str(score) if route.predictions else float(score)
-        job = Job(id, None if group is None else str(group), score, _checked(time))
+        job = Job(cast("str | int", id), None if group is None else str(group), score, _checked(time))
         with self._lock:
-            if id in self._waiting:
+            if job.id in self._waiting:
                 raise InputError(f"Job {id!r} is already waiting. Cancel it first, or use another id.")
             entry = _Entry(job.time, next(self._numbers), job)
             queue.add(entry)
-            self._waiting[id] = queue, entry
+            self._waiting[job.id] = queue, entry
 
     def next(self, time: Time) -> Job | None:
         """Take the job to serve now, or None if nothing waits."""

@@ -1,5 +1,7 @@
 """Run several policies on the same random jobs, on all cores."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 

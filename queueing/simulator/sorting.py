@@ -1,5 +1,7 @@
 """Sort jobs into queues, as a classifier would."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np

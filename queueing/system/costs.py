@@ -1,6 +1,8 @@
 """Convex costs C(t) of the time t that a job spends in the system."""
 
-from collections.abc import Callable, Sequence
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -14,7 +16,7 @@ from queueing.quantities import FloatArray
 _CEILING = 1e250
 _RELATIVE_STEP = 1e-5
 
-_Times = TypeVar("_Times", float, FloatArray)
+_Times = TypeVar("_Times", float, np.ndarray)
 # A function of arrays is quicker, and one of single numbers will do.
 TimeFunction: TypeAlias = Callable[[FloatArray], ArrayLike] | Callable[[float], float]
 
@@ -47,18 +49,18 @@ class Cost:
         object.__setattr__(self, "terms", terms)
 
     @classmethod
-    def quadratic(cls, c: float) -> "Cost":
+    def quadratic(cls, c: float) -> Cost:
         """c·t²/2."""
         require_positive("cost", c)
         return cls(((c / 2, 2),))
 
     @classmethod
-    def power(cls, coefficient: float, power: float) -> "Cost":
+    def power(cls, coefficient: float, power: float) -> Cost:
         """coefficient·t^power."""
         return cls(((coefficient, power),))
 
     @classmethod
-    def polynomial(cls, coefficients: Sequence[float]) -> "Cost":
+    def polynomial(cls, coefficients: Collection[float]) -> Cost:
         """The coefficients of t, t², t³ and so on."""
         return cls(tuple((coefficient, power) for power, coefficient in enumerate(coefficients, 1)))
 

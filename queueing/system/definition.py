@@ -1,6 +1,8 @@
 """A queueing system: one stream of jobs, made of true classes."""
 
-from collections.abc import Sequence
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypedDict, Unpack
@@ -65,11 +67,11 @@ class System:
     @classmethod
     def from_rates(
         cls,
-        arrival_rates: Sequence[Rate] | FloatArray,
-        service_rates: Sequence[Rate] | FloatArray,
-        costs: Sequence[float | Cost | ConvexCost] | FloatArray,
+        arrival_rates: Collection[Rate],
+        service_rates: Collection[Rate],
+        costs: Collection[float | Cost | ConvexCost],
         **options: Unpack[SystemOptions],
-    ) -> "System":
+    ) -> System:
         """A system of classes named "class 0", "class 1" and so on. `options` are the other fields."""
         if not len(arrival_rates) == len(service_rates) == len(costs):
             raise InputError("arrival_rates, service_rates and costs must have the same length.")
@@ -126,7 +128,7 @@ class System:
         burstiness = (self.arrivals.variance - 1) * self.load**2 / self.arrival_rates.sum()
         return max(float(self.arrival_rates @ second_moments + burstiness), 0.0)
 
-    def at_load(self, load: float) -> "System":
+    def at_load(self, load: float) -> System:
         """The same mix of jobs, with every arrival rate scaled."""
         require_positive("load", load)
         factor = load / self.load

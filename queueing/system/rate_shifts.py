@@ -1,12 +1,12 @@
 """How arrival and service rates change over time, as in the paper's Appendix A."""
 
-from collections.abc import Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 
 from queueing.errors import InputError, require_positive
-from queueing.quantities import FloatArray, Rate
+from queueing.quantities import FloatArray, Rate, Time
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class ArrivalShift:
     >>> import numpy as np
     >>> from queueing import ArrivalShift
     >>> shift = ArrivalShift(amplitude=8, frequency=np.pi)
-    >>> shift.rate(np.array(10.0), np.array([0, 0.5, 1.5]))
+    >>> shift.rate(10, np.array([0, 0.5, 1.5]))
     array([10., 18.,  5.])
     """
 
@@ -32,7 +32,7 @@ class ArrivalShift:
         if self.floor > 1:
             raise InputError(f"floor is a share of the base rate, at most 1, not {self.floor}.")
 
-    def rate(self, base: FloatArray, time: FloatArray) -> FloatArray:
+    def rate(self, base: Rate | FloatArray, time: Time | FloatArray) -> FloatArray:
         """The rate at `time` of a class whose base rate is `base`. The two broadcast."""
         return np.maximum(self.floor * base, base + self.amplitude * np.sin(self.frequency * time))
 
@@ -50,7 +50,7 @@ class ServiceShift:
     True
     """
 
-    decline: Sequence[float]
+    decline: Collection[float]
     floor: float
 
     def __post_init__(self) -> None:

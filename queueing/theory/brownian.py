@@ -1,5 +1,7 @@
 """Reflected Brownian motion from 0: the total workload W in heavy traffic."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -36,7 +38,7 @@ class ReflectedBrownianMotion:
         require_positive("horizon", self.horizon)
 
     @classmethod
-    def of(cls, system: System) -> "ReflectedBrownianMotion":
+    def of(cls, system: System) -> ReflectedBrownianMotion:
         """A system's workload, which drifts at its load less 1."""
         # A wholly deterministic system is the limit of a vanishing variance.
         least = 1e-12 / system.arrival_rates.sum()

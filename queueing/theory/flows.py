@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from queueing.errors import InputError
+from queueing.quantities import ConfusionMatrix
 from queueing.system import System
 
 TRICKLE = 1e-12
@@ -27,3 +28,16 @@ def believed_flow(system: System, confusion: np.ndarray, nominal: np.ndarray) ->
     sources = nominal[(*stack, unseen)]
     flow[(*stack, sources, unseen)] = TRICKLE * system.arrival_rates[sources]
     return flow
+
+
+def actual_and_believed(
+    system: System, confusion: ConfusionMatrix, believed: ConfusionMatrix | None, nominal: ArrayLike | None
+) -> tuple[np.ndarray, ...]:
+    """The Q that jobs follow, the believed flow and the nominal classes, all for one stack of matrices."""
+    actual = system.check_confusion(confusion)
+    planned = actual if believed is None else system.check_confusion(believed)
+    if planned.shape[-1] != actual.shape[-1]:
+        raise InputError("The believed and actual confusion matrices need the same predicted classes.")
+    actual, planned = np.broadcast_arrays(actual, planned)
+    nominal = nominal_classes(system, planned, nominal)
+    return actual, believed_flow(system, planned, nominal), nominal

@@ -4,22 +4,30 @@ In the limit each predicted class l holds jobs of one age a_l, and so a workload
 the classes' indices equal, which fixes the ages for each total workload W (eq. 10 and 12).
 """
 
+from __future__ import annotations
+
+from typing import overload
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from queueing.errors import InputError, require_choice
-from queueing.quantities import ConfusionMatrix, Figures, FloatArray
+from queueing.quantities import ConfusionMatrix, FloatArray, OneMatrix
 from queueing.system import System
 from queueing.theory.ages import BY_AGE, balanced_ages
 from queueing.theory.brownian import ReflectedBrownianMotion
-from queueing.theory.flows import TRICKLE, believed_flow, nominal_classes
+from queueing.theory.flows import TRICKLE, actual_and_believed
 
 LIMIT_POLICIES = ("pcmu", "naive", "fcfs", *BY_AGE)
 _CELLS_MERGED = 10
 _NEGLIGIBLE_SHARE = 1e-14
 
 
-def level(system: System, confusion: ConfusionMatrix) -> Figures:
+@overload
+def level(system: System, confusion: OneMatrix) -> np.float64: ...
+@overload
+def level(system: System, confusion: ConfusionMatrix) -> FloatArray: ...
+def level(system: System, confusion: ConfusionMatrix) -> np.float64 | FloatArray:
     """The constant 1/Σ_l (1/β_l) of Proposition 2: the least limit cost is level·½∫W² dt.
 
     The costs must be quadratic. `confusion` has shape (..., true classes, predicted classes). Returns one
@@ -36,6 +44,24 @@ def level(system: System, confusion: ConfusionMatrix) -> Figures:
     return 1 / (loads**2 / np.where(costs > 0, costs, 1)).sum(axis=-1)
 
 
+@overload
+def regret(
+    system: System,
+    confusion: OneMatrix,
+    policy: str = ...,
+    *,
+    believed: OneMatrix | None = ...,
+    nominal: ArrayLike | None = ...,
+) -> np.float64: ...
+@overload
+def regret(
+    system: System,
+    confusion: ConfusionMatrix,
+    policy: str = ...,
+    *,
+    believed: ConfusionMatrix | None = ...,
+    nominal: ArrayLike | None = ...,
+) -> FloatArray: ...
 def regret(
     system: System,
     confusion: ConfusionMatrix,
@@ -43,13 +69,16 @@ def regret(
     *,
     believed: ConfusionMatrix | None = None,
     nominal: ArrayLike | None = None,
-) -> Figures:
+) -> np.float64 | FloatArray:
     """A policy's cost in heavy traffic, over the least cost with a perfect classifier: J(Q)/J*(I).
 
-    `confusion` is the Q that jobs follow, of shape (..., true classes, predicted classes). Returns one
-    ratio for each matrix, where 1 is the best. `policy` is pcmu, naive, fcfs, pcmu_age or posterior, and
-    it plans with `believed`, by default Q itself. `nominal` has shape (predicted classes,), and gives the
-    true class that each stands for: by default itself if Q is square, and else its commonest.
+    `confusion` is the Q that jobs follow, of shape (..., true classes, predicted classes). Its rows are in
+    the order of `system.names`, which in the presets has toxic first, unlike scikit-learn's matrices.
+    Returns one ratio for each matrix, where 1 is the best.
+
+    `policy` is pcmu, naive, fcfs, pcmu_age or posterior, and it plans with `believed`, by default Q itself.
+    `nominal` has shape (predicted classes,), and gives the true class that each stands for: by default
+    itself if Q is square, and else its commonest.
 
     >>> from queueing import preset, regret
     >>> system = preset("two_class")
@@ -64,7 +93,7 @@ def regret(
         return cost / limit_cost(system, perfect)
     if believed is None and policy not in ("naive", "fcfs"):
         return level(system, confusion) / level(system, perfect)
-    actual, flow, nominal = _prepare(system, confusion, believed, nominal)
+    actual, flow, nominal = actual_and_believed(system, confusion, believed, nominal)
     ages = _quadratic_ages(system, system.quadratic_costs, actual, flow, nominal, policy)
     loads, costs = _loads_and_costs(system, actual)
     own_level = (costs * ages**2).sum(axis=-1) / (loads * ages).sum(axis=-1) ** 2
@@ -86,6 +115,24 @@ def _quadratic_ages(
     return ages * rates / np.maximum(system.arrival_rates @ actual, TRICKLE * rates)
 
 
+@overload
+def limit_cost(
+    system: System,
+    confusion: OneMatrix,
+    policy: str = ...,
+    *,
+    believed: OneMatrix | None = ...,
+    nominal: ArrayLike | None = ...,
+) -> np.float64: ...
+@overload
+def limit_cost(
+    system: System,
+    confusion: ConfusionMatrix,
+    policy: str = ...,
+    *,
+    believed: ConfusionMatrix | None = ...,
+    nominal: ArrayLike | None = ...,
+) -> FloatArray: ...
 def limit_cost(
     system: System,
     confusion: ConfusionMatrix,
@@ -93,7 +140,7 @@ def limit_cost(
     *,
     believed: ConfusionMatrix | None = None,
     nominal: ArrayLike | None = None,
-) -> Figures:
+) -> np.float64 | FloatArray:
     """The expected cost from empty to the horizon in heavy traffic (eq. 9), with W drifting at load − 1.
 
     The arguments are those of `regret`. Returns one figure for each matrix, in the unit of the costs.
@@ -109,7 +156,7 @@ def limit_cost(
         best = level(system, np.eye(len(system))) * (workloads**2 @ times) / 2
         return best * regret(system, confusion, policy, believed=believed, nominal=nominal)
     workloads, times = _merge_cells(workloads, times)
-    actual, flow, nominal = _prepare(system, confusion, believed, nominal)
+    actual, flow, nominal = actual_and_believed(system, confusion, believed, nominal)
     totals = np.empty(actual.shape[:-2])
     for at in np.ndindex(totals.shape):
         ages = balanced_ages(system, actual[at], flow[at], nominal[at], policy, workloads)
@@ -123,49 +170,6 @@ def _merge_cells(workloads: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, 
     weighted_workloads = (workloads * times).reshape(-1, _CELLS_MERGED).sum(axis=1)
     is_visited = merged_times > _NEGLIGIBLE_SHARE * times.sum()
     return weighted_workloads[is_visited] / merged_times[is_visited], merged_times[is_visited]
-
-
-def workload_split(system: System, confusion: ConfusionMatrix, workload: ArrayLike = 1.0) -> FloatArray:
-    """The least costly way to hold a workload in the predicted classes: h(W) of eq. 10.
-
-    `confusion` is one matrix, of shape (true classes, predicted classes). A workload is the service time of
-    the jobs present. Returns shape (*workload's shape, predicted classes), which sums to the workload.
-
-    >>> from queueing import preset, workload_split
-    >>> system = preset("two_class")
-    >>> workload_split(system, [[0.8, 0.2], [0.1, 0.9]], [1, 2]).round(2)
-    array([[0.26, 0.74],
-           [0.53, 1.47]])
-    """
-    actual, flow, nominal = _prepare(system, confusion, None, None)
-    workloads = np.asarray(workload, float)
-    if actual.ndim != 2 or not (np.isfinite(workloads) & (workloads >= 0)).all():
-        raise InputError("workload_split takes one confusion matrix and workloads of 0 or more.")
-    ages = balanced_ages(system, actual, flow, nominal, "pcmu", workloads.ravel())
-    return (ages * ((system.arrival_rates / system.service_rates) @ actual)).reshape(*workloads.shape, -1)
-
-
-def quadratic_stand_in(system: System) -> np.ndarray:
-    """The c_k, or for other costs those with the same slope at a typical workload."""
-    if system.quadratic_costs is not None:
-        return system.quadratic_costs
-    levels, times = ReflectedBrownianMotion.of(system).occupation
-    split = workload_split(system, np.eye(len(system)), (levels**2 @ times) / (levels @ times))
-    ages = np.maximum(split * system.service_rates / system.arrival_rates, 1 / system.service_rates)
-    slopes = np.array([cost.slope(age) / age for cost, age in zip(system.costs, ages, strict=True)])
-    return np.maximum(slopes, 1e-9 * slopes.max() + 1e-100)
-
-
-def _prepare(
-    system: System, confusion: ConfusionMatrix, believed: ConfusionMatrix | None, nominal: ArrayLike | None
-) -> tuple[np.ndarray, ...]:
-    actual = system.check_confusion(confusion)
-    planned = actual if believed is None else system.check_confusion(believed)
-    if planned.shape[-1] != actual.shape[-1]:
-        raise InputError("The believed and actual confusion matrices need the same predicted classes.")
-    actual, planned = np.broadcast_arrays(actual, planned)
-    nominal = nominal_classes(system, planned, nominal)
-    return actual, believed_flow(system, planned, nominal), nominal
 
 
 def _loads_and_costs(system: System, confusion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
