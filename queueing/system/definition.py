@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,7 +12,7 @@ from typing import TypedDict, Unpack
 import numpy as np
 
 from queueing.errors import InputError, require_positive
-from queueing.names import NON_TOXIC, TOXIC, name_key, tidy
+from queueing.names import NON_TOXIC, TOXIC, label_key, name_key, tidy
 from queueing.quantities import ConfusionMatrix, FloatArray, Rate, Time
 from queueing.system.classes import JobClass, class_name
 from queueing.system.costs import ConvexCost, Cost
@@ -155,4 +157,18 @@ class System:
         sums = matrix @ np.ones(matrix.shape[-1])
         if not (matrix.min(initial=0) >= 0 and np.abs(sums - 1).max(initial=0) <= 1e-6):
             raise InputError("Each row of a confusion matrix must hold probabilities that sum to 1.")
+        if self._is_labelled_in_another_order(confusion):
+            order = ", ".join(self.names)
+            warnings.warn(f"The matrix is read by position, as {order}. Reorder it to match.", stacklevel=3)
         return matrix
+
+    def _is_labelled_in_another_order(self, confusion: object) -> bool:
+        """A data frame from pandas.crosstab has label 0 first, and our presets have label 1."""
+        pandas = sys.modules.get("pandas")  # if it is not loaded, this is no data frame
+        if not pandas or not isinstance(confusion, pandas.DataFrame):
+            return False
+        index = confusion.index
+        if isinstance(index, pandas.RangeIndex) and index.name is None:  # these are only positions
+            return False
+        theirs, ours = list(map(label_key, index)), list(map(label_key, self.names))
+        return theirs != ours and sorted(theirs) == sorted(ours)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from queueing.errors import require_positive
 from queueing.quantities import FloatArray, Time
@@ -44,13 +45,16 @@ class ReflectedBrownianMotion:
         least = 1e-12 / system.arrival_rates.sum()
         return cls(system.load - 1, max(system.workload_variance, least), system.horizon)
 
-    def cdf(self, level: float | FloatArray, time: Time | FloatArray) -> FloatArray:
+    def cdf(self, level: ArrayLike, time: ArrayLike) -> FloatArray:
         """P(W(time) ≤ level). The two broadcast."""
         from scipy.special import log_ndtr, ndtr
 
-        spread, shift = np.sqrt(self.variance * time), self.drift * time
-        reflected = 2 * self.drift * level / self.variance + log_ndtr((-level - shift) / spread)
-        return ndtr((level - shift) / spread) - np.exp(np.minimum(reflected, 0))
+        levels, times = np.asarray(level, float), np.asarray(time, float)
+        spread, shift = np.sqrt(self.variance * times), self.drift * times
+        with np.errstate(divide="ignore", invalid="ignore"):  # at time 0, W is 0 for certain
+            reflected = 2 * self.drift * levels / self.variance + log_ndtr((-levels - shift) / spread)
+            below = ndtr((levels - shift) / spread) - np.exp(np.minimum(reflected, 0))
+        return np.select([levels < 0, times == 0], [0.0, 1.0], below)[()]
 
     @cached_property
     def occupation(self) -> tuple[FloatArray, FloatArray]:

@@ -1,6 +1,8 @@
 import math
+import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.optimize import minimize
 
@@ -131,3 +133,17 @@ def test_the_brownian_law_matches_a_reflected_random_walk(drift):
 def test_mistakes(mistake, words):
     with pytest.raises(InputError, match=words):
         mistake()
+
+
+def test_the_workload_is_never_negative_and_starts_at_zero():
+    workload = ReflectedBrownianMotion(drift=0.3, variance=1)
+    assert workload.cdf([-1, -1, 0, 2], [1, 0, 0, 0]).tolist() == [0, 0, 1, 1]
+
+
+@pytest.mark.parametrize("index", [["non-toxic", "toxic"], pd.Index([0, 1], name="label")])
+def test_a_frame_whose_rows_are_labelled_in_another_order_is_pointed_out(index):
+    system, rows = preset("two_class"), [[0.9, 0.1], [0.4, 0.6]]
+    with pytest.warns(UserWarning, match="toxic, non-toxic"):
+        regret(system, pd.DataFrame(rows, index=index))
+    with warnings.catch_warnings(action="error"):
+        assert regret(system, pd.DataFrame(rows)) == regret(system, pd.DataFrame(rows, index=index[::-1]))
