@@ -5,9 +5,9 @@
 - `part` is like `inlined`, for a function that is chosen at run time, such as a policy's index.
 
 All three turn off numba's memory management, so that passing a tuple of arrays costs nothing. The price
-is that compiled code can neither make an array nor return one. Its caller passes in the arrays for its
-results and its scratch work. A line such as np.zeros(3) fails with "No implementation of function".
-Division by zero gives infinity or NaN as in numpy, and indices are not checked.
+is that compiled code cannot make an array. Its caller passes in the arrays for its results and its
+scratch work, and a line such as np.zeros(3) fails with "No implementation of function". Division by zero
+gives infinity or NaN as in numpy, and indices are not checked.
 
 `kernel` and `part` compile a copy of the function, for two reasons. The copy can have its own values for
 some globals, which is how one event loop serves every policy (see `simulator/event_loop.py`). And it can

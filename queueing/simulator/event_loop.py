@@ -6,8 +6,9 @@ names are the policy's own. numba takes a global as a constant, so it inlines th
 branches that do not apply. Were the policy an argument, the loop could not be cached on disk.
 This module's own globals never change, so threads and policies cannot disturb each other.
 
-To give the loops a new hook, add a placeholder here and bind it in `server._compile`. To step through
-a loop in a debugger, set NUMBA_DISABLE_JIT=1.
+To give the loops a new hook, add a placeholder here and bind it in `server._compile`. What varies must
+also go into the `tag` there, or the cache would serve one loop for another. To step through a loop in a
+debugger, set NUMBA_DISABLE_JIT=1.
 
 Positions are unsigned, which spares numba's test for a negative index.
 """

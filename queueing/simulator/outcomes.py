@@ -1,5 +1,6 @@
 """What a simulation returns."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -51,6 +52,12 @@ class Simulation:
 
     def __getitem__(self, arm: str | int) -> Outcome:
         return self.outcomes[self._position(arm)]
+
+    def __iter__(self) -> Iterator[Outcome]:
+        return iter(self.outcomes)
+
+    def __contains__(self, arm: object) -> bool:
+        return any(arm is outcome or arm == outcome.name for outcome in self.outcomes)
 
     def difference(self, arm: str | int, other: str | int) -> Estimate:
         """The cost of `arm` less that of `other`."""

@@ -1,5 +1,6 @@
 """Compile an event loop for one policy, and run it on blocks of jobs."""
 
+import sys
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -26,9 +27,9 @@ from queueing.system import System
 @cache
 def _compile(function: Callable[..., Any], length_only: bool, joint: bool, preemptive: bool) -> Any:
     function = getattr(function, "py_func", function)  # a user may have compiled it already
-    # Only our own policies are cached on disk, since only their source is tracked.
-    is_ours = str(function.__module__).startswith("queueing.")
-    tag = f"{function.__name__ if is_ours else id(function)}_{length_only:d}_"
+    is_ours = _is_known_by_name(function)
+    name = f"{function.__module__.replace('.', '_')}_{function.__name__}" if is_ours else id(function)
+    tag = f"{name}_{length_only:d}_"
 
     index = part(function, tag)
     update = part(update_by_length if length_only else update_nothing, tag, _index=index)
@@ -38,6 +39,15 @@ def _compile(function: Callable[..., Any], length_only: bool, joint: bool, preem
         choose = part(choose_by_last_index if length_only else choose_afresh, tag, _index=index)
     loop = preemptive_loop if preemptive else non_preemptive_loop
     return kernel(loop, tag, cached=is_ours, _update_index=update, _choose=choose, _length_only=length_only)
+
+
+def _is_known_by_name(function: Callable[..., Any]) -> bool:
+    """Only such a policy is cached on disk: our source is tracked, and no other function has its name."""
+    module = str(function.__module__)
+    return (
+        module.startswith("queueing.")
+        and getattr(sys.modules.get(module), function.__name__, None) is function
+    )
 
 
 class Server:

@@ -22,6 +22,7 @@ from queueing import (
     regret,
     simulate,
 )
+from queueing.policies import POLICIES
 
 # Computed independently on a million paths, to within 0.007 and 0.014.
 REFERENCE = {
@@ -235,3 +236,18 @@ def test_ctrl_c_stops_a_long_run():
         simulate(preset(), ["fcfs"], paths=10**7)
     timer.join()
     assert threading.active_count() == threads
+
+
+def test_a_simulation_knows_its_arms_by_name():
+    run = simulate(preset(), ["fcfs"], paths=2)
+    assert "fcfs" in run and run[0] in run and "pcmu" not in run
+    assert list(run) == [run["fcfs"]]
+
+
+def test_a_function_that_shares_a_built_in_policys_name_runs_its_own_code():
+    def fcfs(belief, queue, length, age, received):
+        return -age
+
+    fcfs.__module__ = POLICIES["fcfs"].index.__module__  # as if a factory there had made it
+    run = simulate(preset(), ["fcfs", Policy("newest", fcfs)], paths=200)
+    assert run["newest"].cost > run["fcfs"].cost
