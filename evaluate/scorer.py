@@ -61,6 +61,10 @@ class RegretScorer:
             columns["score"] = _scores(cast(ProbabilityModel, estimator), features)
         if self.group is not None:
             columns["group"] = _groups(self.group, features)
+        elif self.system.groups != [""]:
+            raise InputError(
+                "The system has groups. Give RegretScorer group=, a column of X or a function of X."
+            )
         (candidate,) = threshold_candidates(read_scores(columns, self.system), [self.threshold or 0.0])
         return -float(regret(self.system, candidate.val))
 

@@ -3,12 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 
 from evaluate.scorer import RegretScorer
 from evaluate.selection import SelectOptions, select
-from queueing import JobClass, System, preset, regret
+from queueing import InputError, JobClass, System, preset, regret
 from queueing.system.presets import GROUPS
 
 QUICK = SelectOptions(max_bins=0, paths=0)
@@ -140,3 +141,9 @@ def test_grid_search_selects_by_regret():
     model = LogisticRegression().fit(features, labels)
     rates = np.array([model.predict(features)[labels == y].mean() for y in (1, 0)])
     assert RegretScorer(TWO)(model, features, labels) == pytest.approx(-regret(TWO, np.c_[rates, 1 - rates]))
+
+
+def test_a_scorer_without_its_groups_names_its_own_argument():
+    model = DummyClassifier().fit([[0], [1]], [0, 1])
+    with pytest.raises(InputError, match="group="):
+        RegretScorer(preset())(model, [[0], [1]], [0, 1])
