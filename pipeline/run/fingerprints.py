@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.run.json_form import plain
-from pipeline.run.revisions import FIRST_REVISION, REVISIONS
+from pipeline.run.revisions import FIRST_REVISION, revision
 from queueing.errors import InputError
 
 
@@ -16,8 +16,8 @@ def digest(value: Any) -> str:
 
 def fingerprint(name: str, settings: dict[str, Any], inputs: dict[str, Any]) -> str:
     """For the work in folder `name`. Released fingerprints have no revision, and stand for the first."""
-    revision = REVISIONS.get(name, FIRST_REVISION)
-    return digest([settings, inputs] if revision == FIRST_REVISION else [settings, inputs, revision])
+    number = revision(name)
+    return digest([settings, inputs] if number == FIRST_REVISION else [settings, inputs, number])
 
 
 def file_digest(path: str | Path) -> str:

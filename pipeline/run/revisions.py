@@ -4,7 +4,8 @@ A fingerprint covers settings and inputs, and not the code. So a change that alt
 must raise that stage's revision here. The stage is then redone, and so is all that was made from it.
 
 Only cheap work has a revision, because an upgrade must never train again. That leaves out train/MODEL,
-score/MODEL, sweep and dqn/setting_NNN. Here, train, score and dqn are the summaries of such work.
+score/MODEL, sweep and dqn/setting_NNN. Here, train, score and dqn are the summaries of such work. It is
+redone only when its own inputs change, as a Q-network's would if its confusion matrix were corrected.
 """
 
 FIRST_REVISION = 1
@@ -18,3 +19,11 @@ REVISIONS = {
     "triage": 1,
     "report": 1,
 }
+
+
+def revision(name: str) -> int:
+    """Of the work in folder `name`."""
+    own = REVISIONS.get(name, FIRST_REVISION)
+    if name == "select":  # it counts the matrices with the code of confusion, and not from its files
+        return own + REVISIONS["confusion"] - FIRST_REVISION
+    return own

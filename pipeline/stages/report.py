@@ -43,12 +43,7 @@ class _Held:
 
 def execute(run: Run) -> Stored[ReportResult]:
     held, notes = _belonging_together(run, _gather(run))
-    notes += [
-        f"The stored {stage} results come from another release, and this one's differ. "
-        "Repeat the command that made them."
-        for stage, stored in held.by_stage().items()
-        if stored.origin.has_other_revision(stage)
-    ]
+    notes += _outdated(run, held)
     identities = {stage: stored.identity for stage, stored in held.by_stage().items()}
     return run.step(
         "report", ReportResult, {}, {**identities, "notes": notes}, partial(_write, run, held, notes)
@@ -65,6 +60,7 @@ def _gather(run: Run) -> _Held:
             not simulation
             or simulation.origin.inputs["select"] != selection.identity
             or simulation.origin.has_other_revision("simulate")
+            or _has_replaced_network(run, simulation)
         )
         if is_stale or any(key.startswith("simulate.") for key in run.given):
             simulation = run.once(simulate.execute)
@@ -89,6 +85,22 @@ def _belonging_together(run: Run, held: _Held) -> tuple[_Held, list[str]]:
     left_out = [stage for stage in held.by_stage() if stage not in kept]
     notes = [f"The stored {stage} results come from other inputs and are left out." for stage in left_out]
     return _Held(**kept), notes
+
+
+def _outdated(run: Run, held: _Held) -> list[str]:
+    notes = [
+        f"The stored {stage} results come from another release, and this one's differ."
+        for stage, stored in held.by_stage().items()
+        if stored.origin.has_other_revision(stage)
+    ]
+    if held.simulate and _has_replaced_network(run, held.simulate):
+        notes.append("The stored simulate results use a Q-network that has since been replaced.")
+    return [f"{note} Repeat the command that made them." for note in notes]
+
+
+def _has_replaced_network(run: Run, simulation: Stored[SimulateResult]) -> bool:
+    simulated, dqn = simulation.origin.inputs["dqn"], run.stored("dqn", DqnResult)
+    return bool(simulated and dqn and dqn.identity != simulated)
 
 
 def _write(run: Run, held: _Held, notes: list[str], folder: Path) -> tuple[ReportResult, list[str]]:

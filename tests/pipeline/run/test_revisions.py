@@ -29,6 +29,8 @@ def test_a_correction_redoes_its_stage_and_what_follows(cli, mine, monkeypatch):
     assert up_to_date(output) == {"confusion", "triage"}
     assert "select: made by another release, so it is redone" in output
     assert up_to_date(cli(*job)) == {"confusion", "select", "simulate", "triage"}
+    upgrade(monkeypatch, "confusion")
+    assert up_to_date(cli(*job)) == {"triage"}
 
 
 def test_no_correction_trains_again(cli, tiny, monkeypatch):
@@ -37,6 +39,22 @@ def test_no_correction_trains_again(cli, tiny, monkeypatch):
     cli(*job)
     upgrade(monkeypatch, *REVISIONS)
     assert up_to_date(cli(*job)) == {"train/erm", "score/erm", "sweep", "dqn/setting_000"}
+
+
+def test_a_report_notices_that_a_simulated_network_was_replaced(cli, mine, monkeypatch):
+    monkeypatch.setattr("pipeline.report.charts.Chart.save", lambda _, png, pdf: png.touch())
+    job = (
+        *mine,
+        "select.paths=20",
+        "select.max_bins=0",
+        "queue.horizon=0.02",
+        "dqn.settings=1",
+        "dqn.paths=20",
+    )
+    cli("stages=[dqn,simulate]", *job, "dqn.steps=10")
+    cli("stage=dqn", *job, "dqn.steps=20")
+    assert "a Q-network that has since been replaced" in cli("stage=report")
+    assert "has since been replaced" not in cli("stage=report", *job)
 
 
 def test_a_report_redoes_corrected_results_or_says_that_it_cannot(cli, mine, monkeypatch):
