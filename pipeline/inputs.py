@@ -9,7 +9,7 @@ from evaluate.scores import ScoreTable, read_scores
 from evaluate.selection.candidates import Candidate, threshold_candidates
 from evaluate.selection.published import published_candidates
 from evaluate.selection.savings import affordable_paths
-from pipeline.models.scoring import TABLE, score_models
+from pipeline.models.score_table import TABLE, score_models
 from pipeline.run import Run
 from pipeline.run.fingerprints import file_digest
 from queueing.errors import InputError

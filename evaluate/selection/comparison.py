@@ -87,10 +87,13 @@ def compare(
     return Comparison(system.load, run.times, system.names, results)
 
 
+def ignores_classifier(policy: Policy) -> bool:
+    return policy.oracle or policy.name == "fcfs"
+
+
 def _arm_name(candidate: Candidate, policy: Policy) -> str:
     """A policy that ignores the classifier runs once for all candidates."""
-    ignores_classifier = policy.oracle or policy.name == "fcfs"
-    return policy.name if ignores_classifier else f"{policy.name} on {candidate.name}"
+    return policy.name if ignores_classifier(policy) else f"{policy.name} on {candidate.name}"
 
 
 def _expected(system: System, candidate: Candidate, policy: Policy) -> float | None:

@@ -11,7 +11,7 @@ from evaluate.selection.validation import Validated
 from queueing.simulator import Arm, simulate
 from queueing.system import System
 
-_DEPLOYABLE = ("posterior", "pcmu_age", "pcmu", "fcfs")
+DEPLOYABLE = ("posterior", "pcmu_age", "pcmu", "fcfs")
 _JOBS_PER_PATH = 200
 
 
@@ -52,13 +52,13 @@ def choose_policy(system: System, choice: Validated, paths: int, seed: int) -> d
     """Each policy's mean cost over the folds, without pre-emption, least first."""
     # A class that a fold lacks follows the plan.
     folds = [(plan, shares(held + plan * ~held.any(axis=1, keepdims=True))) for plan, held in choice.folds]
-    arms = [Arm(policy, *fold) for policy in _DEPLOYABLE for fold in folds]
+    arms = [Arm(policy, *fold) for policy in DEPLOYABLE for fold in folds]
     paths = max(affordable_paths(system, paths) // len(folds), 2)
     outcomes = simulate(
         system, arms, paths=paths, seed=choosing_seed(seed), preemptive=False, show_progress=True
     ).outcomes
-    costs = np.reshape([outcome.cost for outcome in outcomes], (len(_DEPLOYABLE), -1)).mean(axis=1)
-    return dict(sorted(zip(_DEPLOYABLE, costs.tolist(), strict=True), key=lambda item: item[1]))
+    costs = np.reshape([outcome.cost for outcome in outcomes], (len(DEPLOYABLE), -1)).mean(axis=1)
+    return dict(sorted(zip(DEPLOYABLE, costs.tolist(), strict=True), key=lambda item: item[1]))
 
 
 def simulate_savings(

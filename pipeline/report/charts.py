@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import matplotlib
 import numpy as np
@@ -43,12 +43,12 @@ class Series:
 
 @dataclass(frozen=True)
 class Chart:
-    """`kind` is lines, scatter, histogram, bars, dots or heat. A heat map has one series for each row."""
+    """A heat map has one series for each row."""
 
     name: str
     title: str
     caption: str
-    kind: str
+    kind: Literal["lines", "scatter", "histogram", "bars", "dots", "heat"]
     x_label: str
     y_label: str
     series: Sequence[Series]

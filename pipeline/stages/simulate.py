@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from evaluate.selection.candidates import Candidate, Role, queues_of
-from evaluate.selection.comparison import compare
+from evaluate.selection.comparison import compare, ignores_classifier
 from evaluate.selection.savings import simulate_savings
 from pipeline import inputs
 from pipeline.checks import check_policies
@@ -26,7 +26,7 @@ from queueing.system.description import describe
 
 # Without a list of candidates, up to this many more run under pcmu alone, to set theory against simulation.
 _ALSO_RUN = 12
-_IGNORE_THE_CLASSIFIER = ("fcfs", "oracle", "oracle_age")
+_IGNORE_THE_CLASSIFIER = [name for name, policy in POLICIES.items() if ignores_classifier(policy)]
 
 Pairs = list[tuple[Candidate, Policy]]
 

@@ -9,7 +9,7 @@ from evaluate.scores import ScoreTable, read_scores
 from evaluate.selection.candidates import Candidate, count_splits, shares, threshold_name, threshold_routes
 from pipeline.console import show_table
 from pipeline.inputs import load_system, load_table, uses_own_models
-from pipeline.models.scoring import TABLE, score_models
+from pipeline.models.score_table import TABLE, score_models
 from pipeline.run import Run
 from pipeline.run.results import SweepResult
 from pipeline.run.stored import Stored
