@@ -22,6 +22,13 @@ STAGES = (
 )
 # These run in this order whatever their place in a list, and the others as listed.
 _FIRST_STAGES = STAGES[:4]
+_IN_WORDS = {
+    int: "a whole number",
+    float: "a number",
+    bool: "true or false",
+    str: "text",
+    tuple: "a pair [a,b]",
+}
 
 
 @dataclass(frozen=True)
@@ -158,27 +165,26 @@ def convert(kind: Any, value: Any, key: str) -> Any:
     if origin is types.UnionType:
         return None if value is None else convert(parts[0], value, key)
     if is_dataclass(kind) and isinstance(value, dict):
-        prefix, kinds = f"{key}." if key else "", {field.name: field.type for field in fields(kind)}
-        for name in value.keys() ^ kinds.keys():
-            if name in value:
-                raise InputError(f"{prefix + name!r} is not a setting. {suggest(name, kinds)}")
-            raise InputError(f"The setting {prefix + name} is missing. Give it a value.")
-        return kind(**{name: convert(kinds[name], value[name], prefix + name) for name in kinds})  # type: ignore[operator]
+        return _convert_group(kind, value, key)
     if origin is list:
         return [convert(parts[0], item, key) for item in (value if isinstance(value, list) else [value])]
     if origin is tuple and isinstance(value, list) and len(value) == len(parts):
         return tuple(convert(part, item, key) for part, item in zip(parts, value, strict=True))
     if origin is dict and isinstance(value, dict):
         return {str(name): convert(parts[1], item, f"{key}.{name}") for name, item in value.items()}
-    if is_number(value) and (kind in (float, str) or (kind is int and value == int(value))):
+    is_whole = is_number(value) and value == int(value)
+    if (kind is int and is_whole) or (kind in (float, str) and is_number(value)):
         return kind(value)
     if kind in (str, bool) and isinstance(value, kind):
         return value
-    words = {
-        int: "a whole number",
-        float: "a number",
-        bool: "true or false",
-        str: "text",
-        tuple: "a pair [a,b]",
-    }
-    raise InputError(f"{key} must be {words.get(origin or kind, 'a group of settings')}, not {value!r}.")
+    raise InputError(f"{key} must be {_IN_WORDS.get(origin or kind, 'a group of settings')}, not {value!r}.")
+
+
+def _convert_group(kind: Any, values: dict[str, Any], key: str) -> Any:
+    prefix = f"{key}." if key else ""
+    kinds = {field.name: field.type for field in fields(kind)}
+    if unknown := [name for name in values if name not in kinds]:
+        raise InputError(f"{prefix + unknown[0]!r} is not a setting. {suggest(unknown[0], kinds)}")
+    if missing := [name for name in kinds if name not in values]:
+        raise InputError(f"The setting {prefix + missing[0]} is missing. Give it a value.")
+    return kind(**{name: convert(kinds[name], values[name], prefix + name) for name in kinds})

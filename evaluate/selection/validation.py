@@ -89,13 +89,18 @@ class CrossValidation:
         return np.bincount(self.table.val.true_class)[:, None]
 
     def _moments(self, planned: np.ndarray, held_out: np.ndarray, classes: list[int] | slice) -> np.ndarray:
-        """Σ ρ̃·age and Σ λ̃·c̃·age² over the held-out rows, with the ages that the plan aims for."""
+        """The workload Σ ρ̃·age and the cost Σ λ̃·c̃·age² of held-out rows, along the last axis.
+
+        A plan holds each queue at an age in proportion to its believed load over its cost flow. `planned` is
+        (..., `classes`, queues), and `held_out` has the counts. The two sums add up over folds and groups.
+        """
         weights = self._weights[:, classes]
         loads, costs = weights @ (held_out / self._sizes[classes])
         ages = (weights[0] @ planned) / (weights[1] @ planned)
         return np.stack([ages @ loads, ages**2 @ costs], axis=-1)
 
     def _regret(self, moments: np.ndarray) -> np.ndarray:
+        """Cost over squared workload is the plan's level. Regret divides it by a perfect classifier's."""
         workload, cost = moments[..., 0], moments[..., 1]
         loads, cost_flows = self._weights
         return cost / workload**2 * (loads**2 / cost_flows).sum()

@@ -27,9 +27,9 @@ def balanced_ages(
 ) -> np.ndarray:
     """The ages, workload by predicted class, at which all indices agree and the queues hold that workload.
 
-    Jobs follow the matrix `actual`, while the policy believes in the arrival rates `flow`. Both are true class
-    by predicted class, and `nominal` has each predicted class's own true class. Any policy but FCFS and those
-    of `BY_AGE` goes by queue length.
+    Jobs follow the matrix `actual`, while the policy believes in the arrival rates `flow`. Both are true
+    class by predicted class, and `nominal` has each predicted class's own true class. Any policy but FCFS
+    and those of `BY_AGE` goes by queue length.
     """
     loads = (system.arrival_rates / system.service_rates) @ actual
     ages = np.zeros((len(workloads), len(loads)))
