@@ -84,11 +84,15 @@ class Stepper:
     loss_scale: LossScale = field(default_factory=LossScale)
 
     def step(self, batch: Batch, weights: np.ndarray, seed: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-        """Return the new group weights, and each group's loss sum, correct count and row count."""
+        """Return the new group weights, and each group's loss sum, correct count and row count.
+
+        `weights` are GroupDRO's, one for each group. `seed` is the run's seed and the number of the step.
+        """
         self.model.train()
         gradient = self._find_finite_gradient(self._share(batch), weights, seed)
-        clipping = max((gradient.norm / self._loss_factor + _NORM_EPSILON) / self.recipe.clip, 1)
-        self._descend(divisor=self._loss_factor * clipping)
+        # Clipping divides the gradient by how far its norm exceeds the limit.
+        excess = max((gradient.norm / self._loss_factor + _NORM_EPSILON) / self.recipe.clip, 1)
+        self._descend(divisor=self._loss_factor * excess)
         self._clear_gradient()
         if self._is_scaled:
             self.loss_scale.count_step()

@@ -1,0 +1,134 @@
+"""One epoch after another: the steps, the logs, the pauses for a checkpoint, and validation."""
+
+import math
+import signal
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+
+import numpy as np
+from accelerate import Accelerator
+
+from evaluate.accuracy import accuracy_summary
+from train.cluster.processes import from_main, sum_over_processes, wait_for_everyone
+from train.cluster.signals import HeldSignals
+from train.data.comments import Comments
+from train.data.tokens import Tokens
+from train.fine_tuning.checkpoint import Checkpoint
+from train.fine_tuning.history import CurvePoint, Epoch, Progress
+from train.fine_tuning.step import Batch, Stepper
+from train.model.classifier import Classifier
+from train.model.scoring import score_rows
+
+
+@dataclass
+class Training:
+    """The epochs of one run. `groups` has each training row's position in `group_names`."""
+
+    comments: Comments
+    tokens: Tokens
+    groups: np.ndarray
+    group_names: list[str]
+    seed: int
+    classifier: Classifier
+    stepper: Stepper
+    state: Checkpoint
+    best_scores: np.ndarray | None = None
+    saved_at: float = field(default_factory=time.monotonic)
+
+    @cached_property
+    def epoch_steps(self) -> int:
+        return math.ceil(len(self.comments.positions("train")) / self.stepper.recipe.batch_size)
+
+    @property
+    def all_steps(self) -> int:
+        return self.epoch_steps * self.stepper.recipe.epochs
+
+    def train_epoch(self, epoch: int, signals: HeldSignals, report: Callable[[int, str], None]) -> None:
+        """Take the steps that the epoch still lacks."""
+        recipe, done = self.stepper.recipe, self.state.progress
+        rows, labels = self.comments.positions("train"), self.comments.rows.label.to_numpy()
+        order = self.stepper.objective.draw_epoch(labels[rows], self.groups, self.seed, epoch)
+        # Each group's loss sum, correct count and row count since the last log.
+        window, window_start = np.zeros((3, len(self.group_names))), time.monotonic()
+        while done.step < (epoch + 1) * self.epoch_steps:
+            start = done.step % self.epoch_steps * recipe.batch_size
+            picks = order[start : start + recipe.batch_size]
+            window += self._step(
+                Batch(self.tokens.take(rows[picks]), labels[rows[picks]], self.groups[picks])
+            )
+
+            epoch_ends = done.step % self.epoch_steps == 0
+            if done.step % recipe.log_every == 0 or epoch_ends:
+                _log(
+                    self.stepper.accelerator, done, self.group_names, window, time.monotonic() - window_start
+                )
+                window, window_start = np.zeros_like(window), time.monotonic()
+            report(done.step, _describe(done))
+
+            overdue = time.monotonic() - self.saved_at >= 60 * recipe.checkpoint_minutes
+            if _pause(signals, self.state.save, due=overdue or epoch_ends):
+                self.saved_at = time.monotonic()
+
+    def _step(self, batch: Batch) -> np.ndarray:
+        """The learning rate falls in a line to 0. Returns the groups' totals."""
+        done = self.state.progress
+        for group in self.stepper.optimizer.param_groups:
+            group["lr"] = self.stepper.recipe.lr * (1 - done.step / self.all_steps)
+        weights, totals = self.stepper.step(batch, np.array(done.group_weights), (self.seed, done.step))
+        done.group_weights, done.step = weights.tolist(), done.step + 1
+        return totals
+
+    def validate(self, epoch: int, signals: HeldSignals) -> None:
+        """Record the epoch's accuracy, and keep its weights if its worst group is the best so far."""
+        accelerator, done, val = self.stepper.accelerator, self.state.progress, self.comments.positions("val")
+        # The epoch's end is in the checkpoint already, so a stop here has nothing to save.
+        scores = score_rows(
+            self.classifier, self.tokens, val, accelerator, after_batch=partial(_pause, signals)
+        )
+        summary = accuracy_summary(scores, self.comments.rows.iloc[val], self.comments.mentions.iloc[val])
+        worst = summary.worst_group.accuracy or 0.0
+        if all(worst > past.worst_group_accuracy for past in done.epochs):
+            done.best_epoch, self.best_scores = epoch + 1, scores
+            weights = self.classifier.named_parameters()
+            self.state.best = {name: value.detach().to("cpu", copy=True) for name, value in weights}
+        done.epochs.append(Epoch(epoch + 1, len(val), summary.accuracy, worst))
+        accelerator.log({"val/accuracy": summary.accuracy, "val/worst_group_accuracy": worst}, done.step)
+
+
+def _pause(signals: HeldSignals, save: Callable[[], None] = lambda: None, due: bool = False) -> bool:
+    """Save if that is due or a signal came, and then let the signal act. Returns whether it saved.
+
+    The processes vote, so that a signal or a timer on any one of them acts on all.
+    """
+    votes = np.zeros(signal.NSIG)  # slot 0 is the timer, and the others are signal numbers
+    votes[signals.received] = signals.received > 0
+    votes[0] = due
+    votes = sum_over_processes(votes)
+    if not votes.any():
+        return False
+    from_main(save)
+    for number in np.flatnonzero(votes[1:]) + 1:
+        signals.release(int(number))
+        wait_for_everyone()  # submitit's handler ends the first process alone
+    return True
+
+
+def _log(
+    accelerator: Accelerator, done: Progress, names: list[str], window: np.ndarray, seconds: float
+) -> None:
+    losses, correct, counts = window
+    point = CurvePoint(done.step, losses.sum() / counts.sum(), counts.sum() / seconds)
+    done.curve.append(point)
+    logged = {"loss": point.loss, "comments_per_second": point.comments_per_second}
+    logged |= {f"group_weight/{name}": weight for name, weight in zip(names, done.group_weights, strict=True)}
+    logged |= {f"group_accuracy/{names[g]}": correct[g] / counts[g] for g in np.flatnonzero(counts)}
+    accelerator.log(logged, done.step)
+
+
+def _describe(done: Progress) -> str:
+    if not done.curve:
+        return ""
+    last = done.curve[-1]
+    return f"loss {last.loss:.3f}, {last.comments_per_second:.1f} comments/s"
