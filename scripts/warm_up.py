@@ -9,14 +9,20 @@ bytecode of every file on one core, and most files are never imported.
 import subprocess
 import sys
 
-from queueing import preset, simulate
+import numpy as np
+
+from queueing import Rows, preset, simulate
 from queueing.policies import POLICIES
+from queueing.policies.network import network_policy
 
 IMPORTS = "import train.fine_tuning.loop, train.dqn.training; from transformers import DistilBertModel"
 
 
 def simulator() -> None:
-    simulate(preset(), list(POLICIES), paths=2)
+    network = network_policy([(np.zeros((2, size)), np.zeros(2)) for size in (4, 2, 2)])
+    rows = Rows([0, 1], [0, 1])
+    for preemptive in (True, False):
+        simulate(preset("two_class"), [*POLICIES, network], actual=rows, paths=2, preemptive=preemptive)
 
 
 def rest() -> None:

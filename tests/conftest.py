@@ -126,7 +126,11 @@ class CommandLine:
         """The same in a process of its own. `python` goes between the interpreter and `-m pipeline`."""
         command = [sys.executable, *python, "-m", "pipeline", *arguments]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-        env = os.environ | {"PYTHONPATH": str(ROOT)} | (env or {})
+        env = (
+            os.environ
+            | {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests/startup")])}
+            | (env or {})
+        )
         return subprocess.Popen(command, env=env, **pipes, **options)
 
     def finish(self, *arguments, **options):
