@@ -81,6 +81,10 @@ def write_json(path: str | Path, document: dict[str, Any]) -> None:
     write_text(path, text + "\n")
 
 
+def damaged(path: str | Path, error: Exception) -> InputError:
+    return InputError(f"{path} is damaged ({error}). Restore it, or delete it and run again.")
+
+
 def read_json(path: str | Path, newest_version: int) -> dict[str, Any]:
     """Read a document of ours, and refuse one from a later release."""
     try:
@@ -88,7 +92,7 @@ def read_json(path: str | Path, newest_version: int) -> dict[str, Any]:
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the path.") from error
     except ValueError as error:
-        raise InputError(f"{path} is damaged ({error}). Restore it, or delete it and run again.") from error
+        raise damaged(path, error) from error
     if not isinstance(document, dict) or not isinstance(document.get("format_version"), int):
         raise InputError(f"{path} has no format_version, so pcmu did not write it. Check the path.")
     if document["format_version"] > newest_version:

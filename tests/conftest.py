@@ -151,6 +151,12 @@ def cli(tmp_path, monkeypatch, capsys):
 
 
 @pytest.fixture
+def without_drawing(monkeypatch):
+    """Drawing is slow, and has its own test."""
+    monkeypatch.setattr("pipeline.report.charts.Chart.save", lambda _, png, pdf: png.touch())
+
+
+@pytest.fixture
 def stop_at_first_step(monkeypatch):
     """A context in which a command is sent SIGTERM during its first training step, and must exit."""
     from train.fine_tuning.step import Stepper

@@ -4,16 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from pipeline.console import say, warn
 from pipeline.run.fingerprints import fingerprint
-from pipeline.run.stored import RESULT, Origin, Stored, load, store
+from pipeline.run.stored import RESULT, Origin, Result, Stored, load, store
 from pipeline.settings import Settings
 from queueing.files import remove_unfinished
 from train.cluster.locks import locked
-
-Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)

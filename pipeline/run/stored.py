@@ -10,8 +10,7 @@ from typing import Any, Generic, TypeVar
 
 from pipeline.run.fingerprints import digest, fingerprint
 from pipeline.run.json_form import plain, typed
-from queueing.errors import InputError
-from queueing.files import read_json, stamp, write_json
+from queueing.files import damaged, read_json, stamp, write_json
 
 FORMAT_VERSION = 1
 RESULT = "result.json"
@@ -75,7 +74,7 @@ def refusing_damage(path: Path) -> Iterator[None]:
     try:
         yield
     except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{path} is damaged ({error}). Restore it, or delete it and run again.") from error
+        raise damaged(path, error) from error
 
 
 def _versions() -> dict[str, str]:

@@ -60,8 +60,7 @@ def test_every_setting_keeps_its_name_and_value():
             assert settings - set(flatten(config)) == set(), choice
 
 
-def test_every_result_keeps_its_keys(cli, tiny_model, make_scores, monkeypatch):
-    monkeypatch.setattr("pipeline.report.charts.Chart.save", lambda _, png, pdf: png.touch())
+def test_every_result_keeps_its_keys(cli, tiny_model, make_scores, without_drawing):
     training = "data=demo", f"train.model={tiny_model}", "train.epochs=1", "train.batch_size=256"
     cli(
         "stages=[train,score,sweep,select]",

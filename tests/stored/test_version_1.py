@@ -23,9 +23,7 @@ def test_a_saved_scheduler_serves_its_jobs_in_the_same_order():
     assert len(Scheduler.load(STORED / "run/select/scheduler.json")) == 0
 
 
-def test_a_run_folder_is_reported_without_its_inputs(cli, monkeypatch):
-    # Drawing is slow, and has its own test.
-    monkeypatch.setattr("pipeline.report.charts.Chart.save", lambda _, png, pdf: png.touch())
+def test_a_run_folder_is_reported_without_its_inputs(cli, without_drawing):
     shutil.copytree(STORED / "run", "run")
     cli("stage=report")
     stored = cli.result("select", STORED / "run")["candidates"]

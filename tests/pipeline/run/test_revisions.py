@@ -41,8 +41,7 @@ def test_no_correction_trains_again(cli, tiny, monkeypatch):
     assert up_to_date(cli(*job)) == {"train/erm", "score/erm", "sweep", "dqn/setting_000"}
 
 
-def test_a_report_notices_that_a_simulated_network_was_replaced(cli, mine, monkeypatch):
-    monkeypatch.setattr("pipeline.report.charts.Chart.save", lambda _, png, pdf: png.touch())
+def test_a_report_notices_that_a_simulated_network_was_replaced(cli, mine, without_drawing):
     job = (
         *mine,
         "select.paths=20",
@@ -57,8 +56,7 @@ def test_a_report_notices_that_a_simulated_network_was_replaced(cli, mine, monke
     assert "has since been replaced" not in cli("stage=report", *job)
 
 
-def test_a_report_redoes_corrected_results_or_says_that_it_cannot(cli, mine, monkeypatch):
-    monkeypatch.setattr("pipeline.report.charts.Chart.save", lambda _, png, pdf: png.touch())
+def test_a_report_redoes_corrected_results_or_says_that_it_cannot(cli, mine, monkeypatch, without_drawing):
     job = *mine, "select.paths=20", "select.max_bins=0", "queue.horizon=0.01"
     cli("stage=report", *job)
     upgrade(monkeypatch, "simulate")
