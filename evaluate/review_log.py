@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from evaluate.reader import read_table
-from evaluate.reader.times import durations, instants, unit_seconds
+from evaluate.reader.times import durations, instants
 from evaluate.scores import match_classes, match_groups, require_every_class
 from queueing.errors import InputError
 from queueing.system import System
+from queueing.system.times import unit_seconds
 
 _ARRIVAL = ("arrival_time", "arrival", "arrived", "arrived_at", "created_at", "timestamp")
 _HANDLING = ("handling_time", "handling", "handle_time", "service_time", "duration")

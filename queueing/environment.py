@@ -41,6 +41,10 @@ class QueueEnv(gymnasium.Env):
         self, system: System, confusion: ConfusionMatrix, reward: str = "rate", penalty: float = 1_000.0
     ) -> None:
         require_choice("reward", reward, ("rate", "accrued"))
+        if not system.is_simple:
+            raise InputError(
+                "A Q-network learns on one reviewer, a horizon and jobs that stay: not on a team."
+            )
         count = system.check_confusion(confusion).shape[1]
         self.action_space = gymnasium.spaces.Discrete(count)
         self.observation_space = gymnasium.spaces.Box(0, 1e30, (2 * count,), np.float32)

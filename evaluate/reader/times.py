@@ -8,24 +8,10 @@ import pandas as pd
 
 from evaluate.reader.table import Table
 from queueing.errors import InputError, require_choice
-from queueing.names import name_key
+from queueing.system.times import UNITS, unit_seconds
 
-_SPELLINGS = {
-    1e-3: "ms millisecond milliseconds",
-    1: "s sec secs second seconds",
-    60: "m min mins minute minutes",
-    3600: "h hr hrs hour hours",
-    86_400: "d day days",
-    604_800: "week weeks",
-}
-_UNITS = {name: seconds for seconds, names in _SPELLINGS.items() for name in names.split()}
 _NUMBER = r"\d+(?:[.,]\d+)?"
 _SHORT_DATE = r"^(\d{1,2})([./-])(\d{1,2})[./-](\d{4}|\d{2})\b,?"
-
-
-def unit_seconds(key: str, unit: object) -> float:
-    require_choice(key, name_key(unit), _UNITS)
-    return _UNITS[name_key(unit)]
 
 
 def durations(table: Table, column: str, unit: str | None) -> np.ndarray:
@@ -59,7 +45,7 @@ def _duration(cell: str, scale: float) -> float:
     parts = re.findall(rf"({_NUMBER}) *([a-z]+) *", text)
     if not parts or re.sub(rf"{_NUMBER} *[a-z]+ *", "", text):
         return np.nan
-    return sum(float(amount.replace(",", ".")) * _UNITS.get(name, np.nan) for amount, name in parts)
+    return sum(float(amount.replace(",", ".")) * UNITS.get(name, np.nan) for amount, name in parts)
 
 
 def instants(table: Table, column: str, unit: str | None, date_order: str | None) -> np.ndarray:

@@ -1,7 +1,17 @@
 """What is queued: classes of jobs, their rates and costs, and the paper's systems."""
 
-from queueing.system.classes import JobClass, class_name
+from queueing.system.classes import JobClass, Target, class_name
 from queueing.system.definition import MAX_CLASSES, System
 from queueing.system.rate_shifts import ArrivalShift, ServiceShift
+from queueing.system.shifts import Shift
 
-__all__ = ["MAX_CLASSES", "ArrivalShift", "JobClass", "ServiceShift", "System", "class_name"]
+__all__ = [
+    "MAX_CLASSES",
+    "ArrivalShift",
+    "JobClass",
+    "ServiceShift",
+    "Shift",
+    "System",
+    "Target",
+    "class_name",
+]

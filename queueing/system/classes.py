@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from queueing.errors import InputError, require_positive
+from queueing.errors import InputError, is_number, require_positive
 from queueing.names import NON_TOXIC, TOXIC, label_key, name_key, tidy
-from queueing.quantities import Rate
+from queueing.quantities import Rate, Time
 from queueing.system.costs import ConvexCost, Cost
 from queueing.system.distributions import Distribution
 
@@ -15,12 +15,35 @@ def class_name(group: object, label: object) -> str:
 
 
 @dataclass(frozen=True)
+class Target:
+    """A service level: this `share` of a class's jobs is decided `within` a time.
+
+    The time runs from arrival to the end of the review. A job that leaves unserved misses the target.
+
+    >>> from queueing import Target
+    >>> Target(within=0.5, share=0.95)
+    Target(within=0.5, share=0.95)
+    """
+
+    within: Time
+    share: float
+
+    def __post_init__(self) -> None:
+        require_positive("within", self.within)
+        if not (is_number(self.share) and 0 < self.share < 1):
+            raise InputError(f"share must be above 0 and under 1, as in 0.95 or 95%, not {self.share!r}.")
+
+
+@dataclass(frozen=True)
 class JobClass:
     """A true class of jobs, the paper's k, with its λ_k, μ_k and C_k.
 
     `arrival_rate` is in jobs per time unit, and `service_rate` is one server's. A plain number c as `cost`
     means c·t²/2. For a model that gives scores, `label` is 1 or 0. `group` is something known on arrival,
     such as the forum, and `service` is the shape of the service times.
+
+    `cost` may be None where there is a `target`. With `patience`, a job that still waits leaves after an
+    exponential time of that mean, and costs `abandonment_cost` on top of its wait.
 
     >>> from queueing import JobClass
     >>> JobClass(1, arrival_rate=8, service_rate=30, cost=22, group="forum").cost
@@ -30,9 +53,12 @@ class JobClass:
     label: str | int
     arrival_rate: Rate
     service_rate: Rate
-    cost: float | Cost | ConvexCost
+    cost: float | Cost | ConvexCost | None
     group: str | None = None
     service: Distribution = field(default_factory=Distribution)
+    target: Target | None = None
+    patience: Time | None = None
+    abandonment_cost: float = 0.0
 
     def __post_init__(self) -> None:
         if not tidy(self.label):
@@ -43,7 +69,17 @@ class JobClass:
                 raise InputError(
                     f"{key} {getattr(self, key)} is outside 1e-12 to 1e12. Use another time unit."
                 )
-        if not isinstance(self.cost, Cost | ConvexCost):
+        if self.patience is not None:
+            require_positive("patience", self.patience)
+        require_positive("abandonment_cost", self.abandonment_cost, or_zero=True)
+        if self.abandonment_cost and self.patience is None:
+            raise InputError("abandonment_cost needs patience, the mean time until a waiting job leaves.")
+        if self.cost is None:
+            if self.target is None:
+                raise InputError("cost is missing. Add it, or give every class a target.")
+            if self.abandonment_cost:
+                raise InputError("abandonment_cost needs a cost beside it. Add one, or leave both out.")
+        elif not isinstance(self.cost, Cost | ConvexCost):
             object.__setattr__(self, "cost", Cost.quadratic(self.cost))
 
     @property

@@ -25,8 +25,9 @@ TimeFunction: TypeAlias = Callable[[FloatArray], ArrayLike] | Callable[[float], 
 class Cost:
     """The cost of a job that spends time t in the system: the sum of coefficient·t^power over `terms`.
 
-    `terms` are (coefficient, power) pairs, with coefficients of 0 or more and powers from 1 to 20. t is in
-    the system's time unit, and the cost in any unit that all classes share.
+    `terms` are (coefficient, power) pairs, with coefficients of 0 or more and powers from 1 to 20. A term
+    with a third entry starts at that deadline. t is in the system's time unit, and the cost in any unit that
+    all classes share.
 
     >>> from queueing import Cost
     >>> cost = Cost.polynomial([1, 0.5])
@@ -34,19 +35,28 @@ class Cost:
     (4.0, 3.0)
     """
 
-    terms: tuple[tuple[float, float], ...]
+    terms: tuple[tuple[float, ...], ...]
 
     def __post_init__(self) -> None:
-        for coefficient, power in self.terms:
+        terms = []
+        for coefficient, power, deadline in self.parts:
             if not (is_number(coefficient) and is_number(power) and coefficient >= 0 and 1 <= power <= 20):
                 raise InputError(
                     f"cost {coefficient!r}·t^{power!r} is not accepted as convex. "
                     "Use coefficients of 0 or more and powers from 1 to 20."
                 )
-        terms = tuple((float(coefficient), float(power)) for coefficient, power in self.terms if coefficient)
+            require_positive("deadline", deadline, or_zero=True)
+            if coefficient:
+                term = (coefficient, power, deadline) if deadline else (coefficient, power)
+                terms.append(tuple(map(float, term)))
         if not terms:
             raise InputError("cost is zero at every delay. Give it a coefficient above 0.")
-        object.__setattr__(self, "terms", terms)
+        object.__setattr__(self, "terms", tuple(terms))
+
+    @property
+    def parts(self) -> list[tuple[float, float, float]]:
+        """Each term's coefficient, power and deadline, which is 0 where it has none."""
+        return [(term[0], term[1], term[2] if len(term) > 2 else 0.0) for term in self.terms]
 
     @classmethod
     def quadratic(cls, c: float) -> Cost:
@@ -64,13 +74,24 @@ class Cost:
         """The coefficients of t, t², t³ and so on."""
         return cls(tuple((coefficient, power) for power, coefficient in enumerate(coefficients, 1)))
 
+    @classmethod
+    def deadline(cls, deadline: float, coefficient: float, power: float = 1) -> Cost:
+        """coefficient·max(t − deadline, 0)^power."""
+        return cls(((coefficient, power, deadline),))
+
     def __call__(self, time: _Times) -> _Times:
         """C(time), in the shape of `time`."""
-        return cast(_Times, sum([c * time**power for c, power in self.terms]))
+        return cast(_Times, sum([c * _past(time, deadline, power) for c, power, deadline in self.parts]))
 
     def slope(self, time: _Times) -> _Times:
         """C′(time), the cost per time unit of waiting longer, in the shape of `time`."""
-        return cast(_Times, sum([c * power * time ** (power - 1) for c, power in self.terms]))
+        slopes = [c * power * _past(time, deadline, power - 1) for c, power, deadline in self.parts]
+        return cast(_Times, sum(slopes))
+
+
+def _past(time: _Times, deadline: float, power: float) -> Any:
+    """(time − deadline)^power from the deadline on, and 0 before it."""
+    return (time >= deadline) * abs(time - deadline) ** power if deadline else time**power
 
 
 @dataclass(frozen=True)

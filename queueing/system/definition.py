@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import warnings
 from collections.abc import Collection, Sequence
@@ -11,13 +12,15 @@ from typing import TypedDict, Unpack
 
 import numpy as np
 
-from queueing.errors import InputError, require_positive
+from queueing.errors import InputError, require_choice, require_count, require_positive
 from queueing.names import NON_TOXIC, TOXIC, label_key, name_key, tidy
 from queueing.quantities import ConfusionMatrix, FloatArray, Rate, Time
 from queueing.system.classes import JobClass, class_name
 from queueing.system.costs import ConvexCost, Cost
 from queueing.system.distributions import Distribution
 from queueing.system.rate_shifts import ArrivalShift, ServiceShift
+from queueing.system.shifts import HOURS_A_DAY, HOURS_A_WEEK, MAX_REVIEWERS, Shift, mean_on_duty
+from queueing.system.times import unit_name
 
 MAX_CLASSES = 500
 
@@ -27,6 +30,11 @@ class SystemOptions(TypedDict, total=False):
     arrivals: Distribution
     arrival_shift: ArrivalShift | None
     service_shift: ServiceShift | None
+    time_unit: str | None
+    sharing: str | None
+    reviewers: int
+    shifts: Sequence[Shift]
+    arrival_profile: Sequence[float]
 
 
 @dataclass(frozen=True)
@@ -37,12 +45,20 @@ class System:
     array by class, and of the rows of a confusion matrix. `arrivals` is the shape of the gaps in the stream,
     and each job is of class k with probability λ_k/Σλ.
 
+    A team has `reviewers` or `shifts`, and the arrival rates are then the whole team's. `sharing` says
+    whether its queue is shared, or its jobs are dealt at random. `arrival_profile` has relative rates for 24
+    hours, or for 168 from Monday, and the arrival rates are their means. It and `shifts` need `time_unit`,
+    such as "hour". A horizon of `math.inf` asks for the long run, in which costs are per time unit.
+    `one_of` notes that this is one reviewer's share of the jobs of so many, and changes no figure.
+
     >>> from queueing import JobClass, System
     >>> system = System([JobClass("toxic", 25, 50, cost=15), JobClass("safe", 50, 200, cost=1)])
     >>> system.names, system.load
     (['toxic', 'safe'], 0.75)
     >>> system.at_load(1.5).arrival_rates
     array([ 50., 100.])
+    >>> System(system.classes, float("inf"), sharing="shared", reviewers=3).load
+    0.25
     """
 
     classes: Sequence[JobClass]
@@ -50,12 +66,23 @@ class System:
     arrivals: Distribution = field(default_factory=Distribution)
     arrival_shift: ArrivalShift | None = None
     service_shift: ServiceShift | None = None
+    time_unit: str | None = None
+    sharing: str | None = None
+    reviewers: int = 1
+    shifts: Sequence[Shift] = ()
+    arrival_profile: Sequence[float] = ()
+    one_of: float = field(default=1, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "classes", tuple(self.classes))
         if not 1 <= len(self.classes) <= MAX_CLASSES:
             raise InputError(f"A system has 1 to {MAX_CLASSES} classes, not {len(self.classes):,}.")
-        require_positive("horizon", self.horizon)
+        if not self.is_long_run:
+            require_positive("horizon", self.horizon)
+        elif self.arrival_shift or self.service_shift:
+            raise InputError(
+                "arrival_shift and service_shift need a horizon. Add one, or use arrival_profile."
+            )
         keys = [job_class.key for job_class in self.classes]
         if repeated := [name for name, key in zip(self.names, keys, strict=True) if keys.count(key) > 1]:
             raise InputError(f"Class {repeated[0]!r} is listed twice. Remove one.")
@@ -65,6 +92,47 @@ class System:
             raise InputError("arrival_shift needs exponential arrivals.")
         if self.service_shift and len(self.service_shift.decline) != len(keys):
             raise InputError(f"service_shift needs one decline for each of the {len(keys)} classes.")
+        if len({job_class.cost is None for job_class in self.classes}) > 1:
+            bare = next(n for n, c in zip(self.names, self.classes, strict=True) if c.cost is None)
+            raise InputError(f"cost is missing for {bare!r}. Give every class a cost, or only targets.")
+        self._settle_team()
+        self._settle_clock()
+
+    def _settle_team(self) -> None:
+        object.__setattr__(self, "shifts", tuple(self.shifts))
+        require_count("reviewers", self.reviewers, most=MAX_REVIEWERS)
+        if self.sharing is not None:
+            require_choice("sharing", self.sharing, ("shared", "dealt"))
+        elif self.shifts or self.reviewers > 1:
+            object.__setattr__(self, "sharing", "shared" if self.shifts else "dealt")
+        if not self.shifts:
+            return
+        if self.sharing == "dealt":
+            raise InputError("Reviewers on shifts share one queue. Remove sharing: dealt, or the shifts.")
+        if self.reviewers > 1:
+            raise InputError("reviewers and shifts each say who is on duty. Leave one of them out.")
+        require_count(
+            "the reviewers of all shifts", sum(s.reviewers for s in self.shifts), most=MAX_REVIEWERS
+        )
+
+    def _settle_clock(self) -> None:
+        profile = tuple(self.arrival_profile)
+        for value in profile:
+            require_positive("each entry of arrival_profile", value, or_zero=True)
+        object.__setattr__(self, "arrival_profile", tuple(map(float, profile)))
+        if profile and (len(profile) not in (HOURS_A_DAY, HOURS_A_WEEK) or not any(profile)):
+            raise InputError(
+                f"arrival_profile has {len(profile)} entries. Give 24 for the hours of a day, or 168 from "
+                "Monday, and not all 0."
+            )
+        if profile and self.arrival_shift:
+            raise InputError("arrival_profile and arrival_shift each move the arrival rates. Keep one.")
+        if self.time_unit is not None:
+            object.__setattr__(self, "time_unit", unit_name(self.time_unit))
+        elif profile or self.shifts:
+            raise InputError(
+                "shifts and arrival_profile need the rates' unit. Add it, as in time_unit: hour."
+            )
 
     @classmethod
     def from_rates(
@@ -108,26 +176,80 @@ class System:
 
     @cached_property
     def costs(self) -> list[Cost | ConvexCost]:
-        """The C_k."""
-        return [c.cost for c in self.classes if isinstance(c.cost, Cost | ConvexCost)]
+        """The C_k. A target alone costs the time past it, weighted by how few jobs may miss it."""
+        return [_cost_of(job_class) for job_class in self.classes]
+
+    @property
+    def has_costs(self) -> bool:
+        """False if the classes have targets alone."""
+        return self.classes[0].cost is not None
+
+    @property
+    def has_targets(self) -> bool:
+        """Whether any class has a target."""
+        return any(job_class.target for job_class in self.classes)
+
+    @cached_property
+    def leaving_rates(self) -> FloatArray:
+        """One over each class's patience, or 0 where its jobs never leave. Shape (classes,)."""
+        return np.array([1 / (job_class.patience or math.inf) for job_class in self.classes])
+
+    @cached_property
+    def abandonment_costs(self) -> FloatArray:
+        """By class. With a target alone, a job that leaves is as bad as one that takes twice as long."""
+        return np.array(
+            [
+                cost(2 * c.target.within)
+                if c.cost is None and c.target and c.patience
+                else c.abandonment_cost
+                for c, cost in zip(self.classes, self.costs, strict=True)
+            ],
+            float,
+        )
+
+    @cached_property
+    def deadlines(self) -> list[float]:
+        """The distinct deadlines of all costs, in rising order."""
+        parts = [part for cost in self.costs if isinstance(cost, Cost) for part in cost.parts]
+        return sorted({deadline for _, _, deadline in parts if deadline})
 
     @cached_property
     def quadratic_costs(self) -> FloatArray | None:
         """The c_k if every cost is c_k·t²/2, and else None."""
-        if all(isinstance(c, Cost) and {power for _, power in c.terms} == {2} for c in self.costs):
+        if all(isinstance(c, Cost) and {term[1:] for term in c.terms} == {(2,)} for c in self.costs):
             return np.array([cost.slope(1.0) for cost in self.costs])
         return None
 
     @property
-    def load(self) -> float:
-        """ρ = Σ λ_k/μ_k: how many servers the jobs keep busy, at the base rates."""
+    def is_long_run(self) -> bool:
+        """Whether the horizon is infinite."""
+        return self.horizon == math.inf
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether this is the paper's kind of queue: one reviewer up to a horizon, and jobs that stay."""
+        return not (self.sharing or self.is_long_run or self.arrival_profile or self.leaving_rates.any())
+
+    @property
+    def on_duty(self) -> float:
+        """The mean number of reviewers at work, over the whole week."""
+        return mean_on_duty(self.shifts) if self.shifts else self.reviewers
+
+    @property
+    def work_rate(self) -> float:
+        """Σ λ_k/μ_k: how many reviewers the jobs keep busy, at the base rates."""
         return float((self.arrival_rates / self.service_rates).sum())
+
+    @property
+    def load(self) -> float:
+        """ρ: `work_rate` over `on_duty`. With one reviewer it is Σ λ_k/μ_k."""
+        return self.work_rate / self.on_duty
 
     @property
     def workload_variance(self) -> float:
         """σ² of the work that arrives in unit time. With Poisson arrivals it is Σ λ_k·E[v_k²]."""
         second_moments = np.array([1 + c.service.variance for c in self.classes]) / self.service_rates**2
-        burstiness = (self.arrivals.variance - 1) * self.load**2 / self.arrival_rates.sum()
+        burstiness = (self.arrivals.variance - 1) * self.work_rate**2 / self.arrival_rates.sum()
         return max(float(self.arrival_rates @ second_moments + burstiness), 0.0)
 
     def at_load(self, load: float) -> System:
@@ -172,3 +294,11 @@ class System:
             return False
         theirs, ours = list(map(label_key, index)), list(map(label_key, self.names))
         return theirs != ours and sorted(theirs) == sorted(ours)
+
+
+def _cost_of(job_class: JobClass) -> Cost | ConvexCost:
+    if isinstance(job_class.cost, Cost | ConvexCost):
+        return job_class.cost
+    assert job_class.target
+    allowed_misses = job_class.arrival_rate * (1 - job_class.target.share)
+    return Cost.deadline(job_class.target.within, 1 / (allowed_misses * job_class.target.within**2))

@@ -1,5 +1,6 @@
 """A system as plain data: the content of a queue file, and of an exported scheduler."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -7,13 +8,19 @@ from typing import Any
 
 from queueing.errors import InputError, suggest
 from queueing.names import name_key, tidy
-from queueing.system.classes import JobClass
+from queueing.system.classes import JobClass, Target
 from queueing.system.costs import Cost
 from queueing.system.definition import MAX_CLASSES, System
 from queueing.system.distributions import Distribution
 from queueing.system.rate_shifts import ArrivalShift, ServiceShift
+from queueing.system.shifts import Shift
+from queueing.system.times import read_time, unit_name
 
-SYSTEM_KEYS = ("horizon", "arrivals", "arrival_shift", "service_shift")
+_TEAM_KEYS = ("time_unit", "sharing", "reviewers", "shifts", "arrival_profile")
+SYSTEM_KEYS = ("horizon", "arrivals", "arrival_shift", "service_shift", *_TEAM_KEYS)
+_SERVICE_LEVEL_KEYS = ("target", "patience", "abandonment_cost")
+OPTIONAL_CLASS_KEYS = ("cost", "group", "service", *_SERVICE_LEVEL_KEYS)
+_MAX_SHIFTS = 2_000
 
 
 @contextmanager
@@ -57,12 +64,16 @@ def class_entries(entries: Any) -> list[Any]:
 
 
 def system_from(description: Any) -> System:
+    """With `sharing` or `shifts`, and no horizon, it is judged in the long run."""
     found = check_keys(description, ["classes"], SYSTEM_KEYS)
+    unit = unit_name(found["time_unit"]) if "time_unit" in found else None
     classes = []
     for position, entry in enumerate(class_entries(found["classes"]), 1):
         with located(f"class {position}"):
-            classes.append(_job_class(entry))
-    options: dict[str, Any] = {"horizon": number(found.get("horizon", 1.0))}
+            classes.append(_job_class(entry, unit))
+    usual_horizon = math.inf if is_team(found) else 1.0
+    options = _team(found) | {"horizon": read_time("horizon", found.get("horizon", usual_horizon), unit)}
+    options["time_unit"] = unit
     with located("arrivals"):
         options["arrivals"] = _distribution(found.get("arrivals"))
     if found.get("arrival_shift"):
@@ -76,40 +87,117 @@ def system_from(description: Any) -> System:
     return System(classes, **options)
 
 
+def is_team(description: dict[str, Any]) -> bool:
+    return "sharing" in description or "shifts" in description
+
+
 def describe(system: System) -> dict[str, Any]:
-    """What `system_from` reads back."""
-    classes = []
-    for job_class in system.classes:
-        if not isinstance(job_class.cost, Cost):
-            raise InputError("A cost given as a function cannot be stored. Use powers or a polynomial.")
-        terms = [{"coefficient": coefficient, "power": power} for coefficient, power in job_class.cost.terms]
-        classes.append(asdict(job_class) | {"cost": terms})
-    return asdict(system) | {"classes": classes}
+    """What `system_from` reads back. Keys that a system does not use are left out, so fingerprints hold."""
+    described: dict[str, Any] = {
+        "classes": [_describe_class(job_class) for job_class in system.classes],
+        "horizon": system.horizon,
+        "arrivals": asdict(system.arrivals),
+        "arrival_shift": system.arrival_shift and asdict(system.arrival_shift),
+        "service_shift": system.service_shift and asdict(system.service_shift),
+    }
+    shifts = [{"days": s.days, "from": s.start, "to": s.end, "reviewers": s.reviewers} for s in system.shifts]
+    team = {
+        "time_unit": system.time_unit,
+        "sharing": system.sharing or ("shared" if system.is_long_run else None),
+        "reviewers": system.reviewers if system.reviewers > 1 else None,
+        "shifts": shifts,
+        "arrival_profile": list(system.arrival_profile),
+    }
+    if system.is_long_run:
+        del described["horizon"]
+    return described | {key: value for key, value in team.items() if value}
 
 
-def _job_class(entry: Any) -> JobClass:
-    found = check_keys(entry, ["label", "arrival_rate", "service_rate", "cost"], ["group", "service"])
+def _describe_class(job_class: JobClass) -> dict[str, Any]:
+    described = {
+        key: value for key, value in asdict(job_class).items() if value or key not in _SERVICE_LEVEL_KEYS
+    }
+    if job_class.cost is None:
+        return described
+    if not isinstance(job_class.cost, Cost):
+        raise InputError("A cost given as a function cannot be stored. Use powers or a polynomial.")
+    keys = ("coefficient", "power", "deadline")
+    return described | {"cost": [dict(zip(keys, term, strict=False)) for term in job_class.cost.terms]}
+
+
+def _team(found: dict[str, Any]) -> dict[str, Any]:
+    team: dict[str, Any] = {"reviewers": _count(found.get("reviewers", 1))}
+    if "sharing" in found:
+        team["sharing"] = name_key(found["sharing"])
+    if "arrival_profile" in found:
+        team["arrival_profile"] = _numbers(found["arrival_profile"])
+    if "shifts" in found:
+        if "reviewers" in found:
+            raise InputError("reviewers and shifts each say who is on duty. Leave one of them out.")
+        if not isinstance(found["shifts"], list) or not 1 <= len(found["shifts"]) <= _MAX_SHIFTS:
+            raise InputError(f"shifts must be a list of 1 to {_MAX_SHIFTS:,} entries.")
+        team["shifts"] = []
+        for position, entry in enumerate(found["shifts"], 1):
+            with located(f"shift {position}"):
+                team["shifts"].append(_shift(entry))
+    return team
+
+
+def _shift(entry: Any) -> Shift:
+    found = check_keys(entry, ["from", "to", "reviewers"], ["days"])
+    days = found.get("days")
+    days = ", ".join(map(str, days)) if isinstance(days, list) else days
+    return Shift(found["from"], found["to"], _count(found["reviewers"]), days or None)
+
+
+def _job_class(entry: Any, unit: str | None) -> JobClass:
+    found = check_keys(entry, ["label", "arrival_rate", "service_rate"], OPTIONAL_CLASS_KEYS)
     if any(isinstance(found.get(key), list | dict) for key in ("label", "group")):
         raise InputError("label and group must each be one name.")
     return JobClass(
         tidy(found["label"]),
         number(found["arrival_rate"]),
         number(found["service_rate"]),
-        _cost(found["cost"]),
+        None if found.get("cost") in (None, "") else _cost(found["cost"], unit),
         tidy(found.get("group")) or None,
         _distribution(found.get("service")),
+        _target(found["target"], unit) if "target" in found else None,
+        read_time("patience", found.get("patience"), unit),
+        number(found.get("abandonment_cost", 0.0)),
     )
 
 
-def _cost(entry: Any) -> Cost:
+def _cost(entry: Any, unit: str | None) -> Cost:
     if not isinstance(entry, list | dict):
         return Cost.quadratic(number(entry))
     if isinstance(entry, dict) and "polynomial" in map(name_key, entry):
         return Cost.polynomial(_numbers(check_keys(entry, ["polynomial"])["polynomial"]))
     with located("cost"):
-        parts = entry if isinstance(entry, list) else [entry]
-        terms = [check_keys(part, ["coefficient", "power"]) for part in parts]
-    return Cost(tuple((number(term["coefficient"]), number(term["power"])) for term in terms))
+        terms = [_term(part, unit) for part in (entry if isinstance(entry, list) else [entry])]
+    return Cost(tuple(terms))
+
+
+def _term(entry: Any, unit: str | None) -> tuple[Any, ...]:
+    """The power of a term with a deadline is 1 unless it is given."""
+    has_deadline = isinstance(entry, dict) and "deadline" in map(name_key, entry)
+    required = ["coefficient", "deadline" if has_deadline else "power"]
+    found = check_keys(entry, required, ["power", "deadline"])
+    deadline = read_time("deadline", found.get("deadline", 0), unit)
+    return number(found["coefficient"]), number(found.get("power", 1)), deadline
+
+
+def _target(entry: Any, unit: str | None) -> Target:
+    with located("target"):
+        found = check_keys(entry, ["within", "share"])
+        share = number(found["share"])
+        if isinstance(share, str) and isinstance(percent := number(share.removesuffix("%")), float):
+            share = percent / 100
+        return Target(read_time("within", found["within"], unit), share)
+
+
+def _count(value: Any) -> Any:
+    value = number(value)
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def _distribution(entry: Any) -> Distribution:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from queueing.errors import require_positive
+from queueing.errors import InputError, require_positive
 from queueing.quantities import FloatArray, Time
 from queueing.system import System
 
@@ -41,6 +41,8 @@ class ReflectedBrownianMotion:
     @classmethod
     def of(cls, system: System) -> ReflectedBrownianMotion:
         """A system's workload, which drifts at its load less 1."""
+        if not system.is_simple:
+            raise InputError("This limit is for one reviewer, a horizon and jobs that stay. Simulate a team.")
         # A wholly deterministic system is the limit of a vanishing variance.
         least = 1e-12 / system.arrival_rates.sum()
         return cls(system.load - 1, max(system.workload_variance, least), system.horizon)

@@ -11,6 +11,7 @@ from queueing.system import System
 from queueing.theory.ages import balanced_ages
 from queueing.theory.brownian import ReflectedBrownianMotion
 from queueing.theory.flows import actual_and_believed
+from queueing.theory.stand_in import stand_in_costs
 
 
 def workload_split(system: System, confusion: ConfusionMatrix, workload: ArrayLike = 1.0) -> FloatArray:
@@ -35,8 +36,8 @@ def workload_split(system: System, confusion: ConfusionMatrix, workload: ArrayLi
 
 def quadratic_stand_in(system: System) -> np.ndarray:
     """The c_k, or for other costs those with the same slope at a typical workload."""
-    if system.quadratic_costs is not None:
-        return system.quadratic_costs
+    if system.quadratic_costs is not None or system.deadlines or not system.is_simple:
+        return stand_in_costs(system)
     levels, times = ReflectedBrownianMotion.of(system).occupation
     split = workload_split(system, np.eye(len(system)), (levels**2 @ times) / (levels @ times))
     ages = np.maximum(split * system.service_rates / system.arrival_rates, 1 / system.service_rates)

@@ -1,0 +1,62 @@
+"""Time units, and times that are written with one, such as 30m."""
+
+import re
+from typing import Any
+
+from queueing.errors import InputError, require_choice
+from queueing.names import name_key
+
+# Each unit's length in seconds, and its spellings. The last but one is its name.
+_SPELLINGS = {
+    1e-3: "ms millisecond milliseconds",
+    1: "s sec secs second seconds",
+    60: "m min mins minute minutes",
+    3600: "h hr hrs hour hours",
+    86_400: "d day days",
+    604_800: "week weeks",
+}
+UNITS = {name: seconds for seconds, names in _SPELLINGS.items() for name in names.split()}
+_PART = r"(\d+(?:\.\d+)?|\.\d+)\s*([a-z]+)\s*"
+
+
+def unit_seconds(key: str, unit: object) -> float:
+    require_choice(key, name_key(unit), UNITS)
+    return UNITS[name_key(unit)]
+
+
+def unit_name(unit: object) -> str:
+    """One spelling for each unit: hour for h, hrs and Hours."""
+    return _SPELLINGS[unit_seconds("time_unit", unit)].split()[-2]
+
+
+def one_hour(time_unit: str | None) -> float:
+    """The length of an hour in a system that has shifts or a profile, and so a time unit."""
+    assert time_unit is not None
+    return UNITS["hour"] / UNITS[time_unit]
+
+
+def read_time(key: str, value: Any, time_unit: str | None) -> Any:
+    """A bare number, or text such as 30m or 1h 30m, in `time_unit`. What is not text passes unchecked."""
+    if not isinstance(value, str):
+        return value
+    try:
+        return float(value)
+    except ValueError:
+        text = value.strip().lower()
+    parts = re.findall(_PART, text)
+    if not re.fullmatch(f"(?:{_PART})+", text) or any(name not in UNITS for _, name in parts):
+        raise InputError(f"{key} must be a number above 0, or a time such as 30m or 2h, not {value!r}.")
+    if time_unit is None:
+        raise InputError(f"{key} is {value!r}, and the rates have no unit. Add one, as in time_unit: hour.")
+    return sum(float(amount) * UNITS[name] for amount, name in parts) / UNITS[time_unit]
+
+
+def time_in_words(time: float, time_unit: str | None) -> str:
+    """Such as "30 min", in the unit that suits its size. Without a time unit it is a bare number."""
+    if time_unit is None:
+        return f"{time:.3g}"
+    seconds = time * UNITS[time_unit]
+    for name, least in (("days", 3 * UNITS["day"]), ("h", 2 * UNITS["hour"]), ("min", UNITS["minute"])):
+        if seconds >= least * (1 - 1e-9):
+            return f"{seconds / UNITS[name]:.3g} {name}"
+    return f"{seconds:.3g} s" if seconds >= 1e-3 else "0 s"
