@@ -19,7 +19,8 @@ class Belief(NamedTuple):
     By true class: `true_slope` is C_k′ and `true_service_time` is 1/μ_k. Read a slope with `curve`.
 
     Queue l holds the true classes member[starts[l]:starts[l + 1]], slowest first, in the shares that
-    `member_share` has at the same places. `parameters` are the policy's own.
+    `member_share` has at the same places. `parameters` are the policy's own. Where a team's jobs are dealt,
+    `arrival_rate` is one reviewer's.
     """
 
     arrival_rate: FloatArray
@@ -45,7 +46,7 @@ def make_belief(
     slowest_first = np.argsort(system.service_rates, kind="stable")
     queue, rank = np.nonzero(shares[:, slowest_first])
     return Belief(
-        arrival_rate=rates,
+        arrival_rate=rates / (system.reviewers if system.sharing == "dealt" else 1),
         service_rate=1 / (shares @ (1 / system.service_rates)),
         predicted_slope=slopes.mixed(shares),
         nominal_slope=slopes.mixed(np.eye(len(system))[nominal]),

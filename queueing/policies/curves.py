@@ -15,14 +15,20 @@ _DECADES, _PER_DECADE = 14, 200
 
 
 class Curves(NamedTuple):
-    """One function of time per row of `values`: coefficients of the powers in `axis`, or a table over it."""
+    """One function of time per row of `values`: coefficients of the powers in `axis`, or a table over it.
+
+    Each power is of the time past its entry in `deadlines`. Each row is 0 up to its `onset`.
+    """
 
     form: int
     axis: np.ndarray
     values: np.ndarray
+    deadlines: np.ndarray
+    onset: np.ndarray
 
     def mixed(self, weights: np.ndarray) -> "Curves":
-        return Curves(self.form, self.axis, np.ascontiguousarray(weights @ self.values))
+        onset = np.where(weights > 0, self.onset, np.inf).min(axis=1)
+        return self._replace(values=np.ascontiguousarray(weights @ self.values), onset=onset)
 
 
 def cost_curves(system: System, *, slope: bool = False) -> Curves:
@@ -30,22 +36,25 @@ def cost_curves(system: System, *, slope: bool = False) -> Curves:
     sums_of_powers = [cost for cost in system.costs if isinstance(cost, Cost)]
     if len(sums_of_powers) < len(system):
         return _tabulated(system, slope)
-    powers = np.unique([power for cost in sums_of_powers for _, power in cost.terms])
-    values = np.zeros((len(system), len(powers)))
+    shapes = sorted({part[1:] for cost in sums_of_powers for part in cost.parts})
+    column = {shape: position for position, shape in enumerate(shapes)}
+    values = np.zeros((len(system), len(shapes)))
     for k, cost in enumerate(sums_of_powers):
-        for coefficient, power in cost.terms:
-            values[k, np.searchsorted(powers, power)] += coefficient
+        for coefficient, power, deadline in cost.parts:
+            values[k, column[power, deadline]] += coefficient
+    powers, deadlines = np.array(shapes).T.copy()
     if slope:
         powers, values = powers - 1, values * powers
-    form = {(1.0,): _LINEAR, (2.0,): _SQUARE}.get(tuple(powers), _POWERS)
-    return Curves(form, powers, values)
+    form = _POWERS if deadlines.any() else {(1.0,): _LINEAR, (2.0,): _SQUARE}.get(tuple(powers), _POWERS)
+    return Curves(form, powers, values, deadlines, np.where(values > 0, deadlines, np.inf).min(axis=1))
 
 
 def _tabulated(system: System, slope: bool) -> Curves:
     """For a user's own function, to about four significant figures, from far below any service time."""
     start = 1e-5 / system.service_rates.max()
     times = np.append(0, start * np.logspace(0, _DECADES, _DECADES * _PER_DECADE + 1))
-    return Curves(_TABLE, times, np.array([c.slope(times) if slope else c(times) for c in system.costs]))
+    values = np.array([c.slope(times) if slope else c(times) for c in system.costs])
+    return Curves(_TABLE, times, values, np.empty(0), times[(values > 0).argmax(axis=1)])
 
 
 @inlined
@@ -70,8 +79,11 @@ def curve(curves: Curves, row: int, time: Time) -> float:
     if curves.form == _POWERS:
         total = 0.0
         for term in range(len(axis)):
-            whole = int(axis[term])
-            total += curves.values[row, term] * (time**whole if whole == axis[term] else time ** axis[term])
+            whole, past = int(axis[term]), time - curves.deadlines[term]
+            if past >= 0:
+                total += curves.values[row, term] * (
+                    past**whole if whole == axis[term] else past ** axis[term]
+                )
         return total
     knot = 0 if time < axis[1] else min(1 + int(_PER_DECADE * math.log10(time / axis[1])), len(axis) - 2)
     share = (time - axis[knot]) / (axis[knot + 1] - axis[knot])

@@ -13,7 +13,7 @@ import numpy as np
 from queueing.errors import InputError, is_number, suggest
 from queueing.files import read_json, write_json
 from queueing.names import name_key
-from queueing.policies import get_policy, make_belief
+from queueing.policies import belief_for, get_policy
 from queueing.quantities import Time
 from queueing.scheduler.plan import FORMAT_VERSION, Plan
 
@@ -83,8 +83,9 @@ class Scheduler:
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        self._index = get_policy(plan.policy).index
-        self._belief = make_belief(plan.system, plan.confusion, plan.nominal)
+        policy = get_policy(plan.policy)
+        self._index = policy.index
+        self._belief = belief_for(policy, plan.system, plan.confusion, plan.nominal, plan.parameters)
         self._routes = dict(zip(map(name_key, plan.system.groups), plan.routes, strict=True))
         self._queues = [_Queue() for _ in plan.nominal]
         self._waiting: dict[str | int, tuple[_Queue, _Entry]] = {}

@@ -12,7 +12,7 @@ from queueing.policies import POLICIES
 from queueing.system import System
 from queueing.system.description import describe, system_from
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def probability(logit: Any) -> Any:
@@ -50,7 +50,10 @@ class Route:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`routes` follow `system.groups`. `confusion` is the believed Q, with one column per queue."""
+    """`routes` follow `system.groups`. `confusion` is the believed Q, with one column per queue.
+
+    `parameters` are the policy's: the reach of `lookahead`, or each queue's tier.
+    """
 
     model: str
     policy: str
@@ -59,6 +62,7 @@ class Plan:
     confusion: np.ndarray
     nominal: np.ndarray
     logits: bool = False
+    parameters: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         deployable = [name for name, policy in POLICIES.items() if not policy.oracle]
@@ -74,6 +78,8 @@ class Plan:
             "format_version": FORMAT_VERSION,
             "model": self.model,
             "policy": self.policy,
+            "parameters": self.parameters,
+            "time_unit": self.system.time_unit,
             "logits": self.logits,
             "routes": [{"group": group} | asdict(route) for group, route in routes],
             "system": describe(self.system),
@@ -94,4 +100,5 @@ class Plan:
             np.array(document["confusion"], float),
             np.array(document["nominal"]),
             document["logits"],
+            tuple(document.get("parameters", ())),
         )

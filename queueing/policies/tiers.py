@@ -1,0 +1,41 @@
+"""The orders that teams use today: the highest tier first, and within a tier the oldest job."""
+
+import numpy as np
+
+from queueing.errors import InputError
+from queueing.names import NON_TOXIC, TOXIC
+from queueing.policies.tables import packed
+from queueing.system import System
+from queueing.theory.stand_in import stand_in_costs
+
+
+def flagged_first(system: System, flow: np.ndarray, nominal: np.ndarray, tiers: np.ndarray) -> np.ndarray:
+    """Unless `tiers` are given, the queues that stand for a flagged class go first."""
+    return _table(system, flow, tiers if len(tiers) else is_flagged(system)[nominal])
+
+
+def score_first(system: System, flow: np.ndarray, nominal: np.ndarray, tiers: np.ndarray) -> np.ndarray:
+    """Unless `tiers` are given, queues rank by their share of label 1, or with other labels by mean cost."""
+    worth = (
+        is_flagged(system) if _is_binary(system) else stand_in_costs(system) / stand_in_costs(system).max()
+    )
+    return _table(system, flow, tiers if len(tiers) else (worth @ flow / flow.sum(axis=0)).round(12))
+
+
+def is_flagged(system: System) -> np.ndarray:
+    """By class: those of label 1, or with other labels those whose wait costs most."""
+    if _is_binary(system):
+        return np.array([job_class.key[1] == TOXIC for job_class in system.classes])
+    return np.isclose(stand_in_costs(system) / stand_in_costs(system).max(), 1)
+
+
+def _is_binary(system: System) -> bool:
+    return {job_class.key[1] for job_class in system.classes} == {TOXIC, NON_TOXIC}
+
+
+def _table(system: System, flow: np.ndarray, tiers: np.ndarray) -> np.ndarray:
+    if tiers.shape != flow.shape[1:] or not np.isfinite(tiers).all():
+        raise InputError(f"This policy's parameters are a tier for each of the {flow.shape[1]} queues.")
+    ranks = np.unique(tiers, return_inverse=True)[1]
+    # Ties go by a slight tilt, which keeps most digits if the ranks are small.
+    return packed(100 / system.service_rates.min(), 1e-5 * ranks[:, None])
