@@ -7,7 +7,7 @@ from queueing.policies.curves import curve
 from queueing.scheduler import Scheduler
 from queueing.simulator import Arm, simulate
 from queueing.simulator.sorting import Rows
-from queueing.system import ArrivalShift, JobClass, ServiceShift, System
+from queueing.system import ArrivalShift, JobClass, ServiceShift, Shift, System, Target
 from queueing.system.costs import ConvexCost, Cost
 from queueing.system.distributions import Distribution
 from queueing.system.presets import preset
@@ -27,7 +27,9 @@ __all__ = [
     "Rows",
     "Scheduler",
     "ServiceShift",
+    "Shift",
     "System",
+    "Target",
     "curve",
     "level",
     "limit_cost",

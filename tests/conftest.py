@@ -172,3 +172,30 @@ def stop_at_first_step(monkeypatch):
             yield
 
     return stopping
+
+
+class ErlangC:
+    """The M/M/n queue in order of arrival. `offered` is the arrival rate over one server's rate."""
+
+    @staticmethod
+    def chance_of_waiting(servers, offered):
+        blocked = 1.0
+        for n in range(1, servers + 1):
+            blocked = offered * blocked / (n + offered * blocked)
+        return blocked / (1 - offered / servers * (1 - blocked))
+
+    @classmethod
+    def decided_within(cls, servers, arrival_rate, service_rate, time):
+        """The chance that the wait and the review together take at most `time`."""
+        waits = cls.chance_of_waiting(servers, arrival_rate / service_rate)
+        spare, review = servers * service_rate - arrival_rate, np.exp(-service_rate * time)
+        if np.isclose(spare, service_rate):
+            both = (1 + spare * time) * review
+        else:
+            both = (spare * review - service_rate * np.exp(-spare * time)) / (spare - service_rate)
+        return 1 - (1 - waits) * review - waits * both
+
+
+@pytest.fixture(scope="session")
+def erlang_c():
+    return ErlangC

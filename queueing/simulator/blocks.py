@@ -10,33 +10,58 @@ from functools import partial
 import numpy as np
 
 from queueing.policies.curves import Curves
-from queueing.simulator.jobs import JobSource, Workspace, deal_at_random
-from queueing.simulator.server import Server
+from queueing.simulator.jobs import Jobs, JobSource, Workspace, deal_at_random
+from queueing.simulator.long_run import Window
+from queueing.simulator.outcomes import Record
+from queueing.simulator.server import Served, Server
+from queueing.simulator.service import ServiceTotals, tally_cost_rate, tally_service, target_times
 from queueing.simulator.sorting import Sorter
 from queueing.simulator.tally import Totals, tally
 
 # A block has its own seed, and its size never depends on the number of threads.
 _BLOCK_JOBS = 2**16
+# Fewer threads run where their paths would hold more jobs than this between them.
+_JOBS_IN_MEMORY = 50_000_000
 
 # What one arm does to jobs: it sorts them into queues, and serves those.
 Station = tuple[Sorter, Server]
-# Costs by arm and path, and each arm's totals.
-Block = tuple[np.ndarray, list[Totals]]
 
 
 @dataclass(frozen=True, eq=False)
+class Findings:
+    """What one arm did in some blocks."""
+
+    totals: Totals
+    service: ServiceTotals | None
+    records: list[Record]
+
+    def add(self, other: "Findings") -> None:
+        self.totals.add(other.totals)
+        if self.service and other.service:
+            self.service.add(other.service)
+        self.records.extend(other.records)
+
+
+# Costs by arm and path, and what else each arm did.
+Block = tuple[np.ndarray, list[Findings]]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Experiment:
     """All arms on common jobs. The `servers` share their queues, unless jobs are dealt to them."""
 
     source: JobSource
     stations: list[Station]
     costs: Curves
+    window: Window
     paths: int
     seed: int
     servers: int
     is_dealt: bool
     drain: bool
     points: int
+    wants_service: bool
+    wants_records: bool
 
     @property
     def wait_unit(self) -> float:
@@ -46,46 +71,81 @@ class Experiment:
     def _block_paths(self) -> int:
         return max(1, int(_BLOCK_JOBS / (self.source.jobs_per_path + self.servers)))
 
-    def run(self, threads: int, report: Callable[[float], None]) -> tuple["Moments", list[Totals]]:
-        """The moments of the arms' path costs, and their totals. Blocks always add up in one order."""
-        moments, totals = Moments(len(self.stations)), self._empty_totals()
+    def run(self, threads: int, report: Callable[[float], None]) -> tuple["Moments", list[Findings]]:
+        """The moments of the arms' path costs, and their findings. Blocks always add up in one order."""
+        moments, findings = Moments(len(self.stations)), self._nothing_yet()
         work = partial(self._run_block, threading.local())
         first_paths = range(0, self.paths, self._block_paths)
+        threads = max(1, min(threads, int(_JOBS_IN_MEMORY / (self.source.jobs_per_path + 1))))
         with ThreadPoolExecutor(threads) as pool:
             try:
-                for path_costs, block_totals in _in_order(pool, work, first_paths, ahead=4 * threads):
+                for path_costs, block_findings in _in_order(pool, work, first_paths, ahead=4 * threads):
                     moments.add(path_costs)
-                    for total, block_total in zip(totals, block_totals, strict=True):
-                        total.add(block_total)
+                    for found, more in zip(findings, block_findings, strict=True):
+                        found.add(more)
                     report(moments.count)
             finally:  # after Ctrl-C, the threads must not finish their blocks
                 for _, server in self.stations:
                     server.stop[0] = 1
                 pool.shutdown(cancel_futures=True)
-        return moments, totals
+        return moments, findings
 
-    def _empty_totals(self) -> list[Totals]:
-        return [Totals.zeros(len(self.source.system), self.points) for _ in self.stations]
+    def _nothing_yet(self) -> list[Findings]:
+        classes = len(self.source.system)
+        return [
+            Findings(
+                Totals.zeros(classes, self.points),
+                ServiceTotals.zeros(classes) if self.wants_service else None,
+                [],
+            )
+            for _ in self.stations
+        ]
 
     def _run_block(self, thread: threading.local, first_path: int) -> Block:
         if not hasattr(thread, "space"):
             thread.space = Workspace()
         random = np.random.Generator(np.random.SFC64([self.seed, first_path]))
         paths = min(self._block_paths, self.paths - first_path)
-        served = tallied = self.source.draw(paths, random, thread.space)
+        jobs = tallied = self.source.draw(paths, random, thread.space)
         if self.is_dealt:
             # Each server has a path of its own to serve, and the cost is that of all of them.
-            served = deal_at_random(served, self.servers, random)
-            tallied = served._replace(starts=tallied.starts)
+            jobs = deal_at_random(jobs, self.servers, random)
+            tallied = jobs._replace(starts=tallied.starts)
+        gives_up = self.source.draw_patience(jobs, random, thread.space)
 
-        path_costs, totals = np.empty((len(self.stations), paths)), self._empty_totals()
-        horizon, scratch = float(self.source.system.horizon), np.empty((2, self.points + 1))
-        for (sorter, server), total, costs in zip(self.stations, totals, path_costs, strict=True):
-            finish = server.finish_times(served, sorter.queues(served, thread.space), thread.space)
+        path_costs, findings = np.empty((len(self.stations), paths)), self._nothing_yet()
+        for (sorter, server), found, costs in zip(self.stations, findings, path_costs, strict=True):
+            queue = sorter.queues(jobs, thread.space)
+            served = server.serve(jobs, queue, gives_up, thread.space)
             if server.stop[0]:
                 break
-            tally(tallied, finish, self.costs, horizon, self.drain, self.wait_unit, scratch, total, costs)
-        return path_costs, totals
+            self._tally_costs(tallied, served, found.totals, costs)
+            if found.service:
+                targets = target_times(self.source.system)
+                tally_service(
+                    tallied, served, self.window, targets, self.wait_unit, first_path, found.service
+                )
+            if self.wants_records:
+                found.records.append(self._record(tallied, queue, served, first_path))
+        return path_costs, findings
+
+    def _tally_costs(self, jobs: Jobs, served: Served, totals: Totals, path_costs: np.ndarray) -> None:
+        system = self.source.system
+        if system.is_long_run:
+            tally_cost_rate(jobs, served, self.window, self.costs, system.abandonment_costs, path_costs)
+            return
+        lumps, scratch = np.empty(0), np.empty((2, self.points + 1))
+        if system.abandonment_costs.any():
+            lumps = system.abandonment_costs[jobs.true_class] * np.isnan(served.start)
+        horizon, unit = self.window.end, self.wait_unit
+        tally(jobs, served.finish, lumps, self.costs, horizon, self.drain, unit, scratch, totals, path_costs)
+
+    def _record(self, jobs: Jobs, queue: np.ndarray, served: Served, first_path: int) -> Record:
+        path = first_path + np.repeat(np.arange(len(jobs.starts) - 1), np.diff(jobs.starts))
+        counted = (self.window.start <= jobs.arrival) & (jobs.arrival <= self.window.end)
+        columns: list[np.ndarray] = [path, jobs.arrival, jobs.true_class, queue, *served, counted]
+        order = np.lexsort((jobs.arrival, path))  # dealt jobs are held reviewer by reviewer
+        return Record(*(column[order] for column in columns))
 
 
 def _in_order(

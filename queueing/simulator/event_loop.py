@@ -1,4 +1,4 @@
-"""The two event loops. Given jobs and their queues, each writes every job's finishing time.
+"""The event loops for the paper's systems. Each writes every job's finishing time and its time in service.
 
 They are templates, and cannot be called as they stand: `_update_index`, `_choose` and `_length_only`
 are placeholders. For each policy, `server.py` has numba compile a copy of a loop in whose globals those
@@ -63,6 +63,7 @@ def preemptive_loop(
                 job = state.head[serving]
                 done = finish_time(slowdown, jobs.true_class[job], now, left[job])
                 if done <= due:
+                    state.received[job] += done - now
                     finish[job] = now = done
                     state.head[serving] = state.next_in_queue[job]
                     state.length[serving] -= 1
@@ -118,6 +119,7 @@ def non_preemptive_loop(
             waiting -= 1
             _update_index(belief, state, serving)
             finish[job] = finish_time(slowdown, jobs.true_class[job], now, jobs.work[job])
+            state.received[job] = finish[job] - now
             _replace_least(free, finish[job])
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from queueing.compiled import kernel
+from queueing.simulator.profile import Profile
 from queueing.system import System
 
 
@@ -31,13 +32,18 @@ class Workspace:
 
 
 class JobSource:
-    def __init__(self, system: System) -> None:
-        self.system = system
+    """Jobs arrive from time 0 to `duration`, which is the system's horizon by default."""
+
+    def __init__(self, system: System, duration: float | None = None) -> None:
+        self.system, self.duration = system, float(duration or system.horizon)
+        # Under a profile, arrivals are drawn at the mean rate and then moved to the hours where they belong.
+        self._profile = Profile(system) if system.arrival_profile else None
+        self._steady_duration = self._profile.steady_time(self.duration) if self._profile else self.duration
         # Under a shift, jobs are drawn at the peak rates and then thinned, which is exact.
         self.peak_rates = system.arrival_rates + (
             system.arrival_shift.amplitude if system.arrival_shift else 0
         )
-        self.jobs_per_path = float(self.peak_rates.sum() * system.horizon)
+        self.jobs_per_path = float(self.peak_rates.sum() * self._steady_duration)
         self._keep, self._alias = _alias_table(self.peak_rates / self.peak_rates.sum())
         self._shapes = list(dict.fromkeys(job_class.service for job_class in system.classes))
         self._shape_of = np.array([self._shapes.index(job_class.service) for job_class in system.classes])
@@ -45,6 +51,8 @@ class JobSource:
     def draw(self, paths: int, random: np.random.Generator, space: Workspace | None = None) -> Jobs:
         space = space or Workspace()
         starts, arrival = self._draw_arrivals(paths, random, space)
+        if self._profile:
+            self._profile.move(arrival)
         count = len(arrival)
         true_class = space.array("true", count, np.uint16)
         sorting_draw = random.random(out=space.array("sorting_draw", count))
@@ -57,6 +65,14 @@ class JobSource:
             work[chosen] = shape.draw(random, np.empty(len(chosen))) / service_rates[true_class[chosen]]
         return self._thin(Jobs(starts, arrival, true_class, work, sorting_draw), random)
 
+    def draw_patience(self, jobs: Jobs, random: np.random.Generator, space: Workspace) -> np.ndarray:
+        """When each job leaves if it still waits. Empty if no job ever does."""
+        if not self.system.leaving_rates.any():
+            return np.empty(0)
+        gives_up = random.standard_exponential(out=space.array("gives_up", len(jobs.arrival)))
+        _add_patience(jobs, self.system.leaving_rates, gives_up)
+        return gives_up
+
     def _draw_arrivals(
         self, paths: int, random: np.random.Generator, space: Workspace
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -66,7 +82,8 @@ class JobSource:
         expected = paths * (self.jobs_per_path + 1)  # a path's last gap overshoots the horizon
         nearly_always_enough = int(expected + 4 * expected**0.5) + 16
         gaps = system.arrivals.draw(random, space.array("gaps", nearly_always_enough))
-        while not _cut_into_paths(gaps, mean_gap, system.horizon, space.array("arrival", len(gaps)), starts):
+        duration = self._steady_duration
+        while not _cut_into_paths(gaps, mean_gap, duration, space.array("arrival", len(gaps)), starts):
             gaps = np.append(gaps, system.arrivals.draw(random, np.empty(len(gaps))))
         return starts, space.array("arrival", starts[-1])
 
@@ -141,3 +158,10 @@ def _pick_classes(
         slot = np.uint32(point)
         true[job] = k = alias[slot, np.uint8(point - slot >= keep[slot])]
         work[job] *= mean_work[k]
+
+
+@kernel
+def _add_patience(jobs: Jobs, leaving_rates: np.ndarray, draws: np.ndarray) -> None:
+    for job in range(len(draws)):
+        rate = leaving_rates[jobs.true_class[job]]
+        draws[job] = jobs.arrival[job] + draws[job] / rate if rate > 0 else np.inf

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from queueing.errors import require_choice
 from queueing.quantities import FloatArray
+from queueing.simulator.service import Service
 
 
 class Estimate(NamedTuple):
@@ -18,13 +19,33 @@ class Estimate(NamedTuple):
     stderr: float
 
 
+class Record(NamedTuple):
+    """Every job of one arm, by path and then in order of arrival. Each array has shape (jobs,).
+
+    `start` is that of the review, and is NaN for a job that left unserved at `finish`. `counted` is False
+    for the jobs of a long run's warm-up and tail.
+    """
+
+    path: NDArray[np.int64]
+    arrival: FloatArray
+    true_class: NDArray[np.uint16]
+    queue: NDArray[np.uint16]
+    start: FloatArray
+    finish: FloatArray
+    in_service: FloatArray
+    counted: NDArray[np.bool_]
+
+
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """What one arm did. `cost` is the mean over paths of a path's whole cost.
+    """What one arm did. `cost` is the mean of a path's whole cost, or in the long run the cost per time unit.
 
     `curve`, of shape (points,), is the cost run up by each of the simulation's `times`. The other arrays
     have shape (true classes,). `jobs` counts over all paths. A wait runs from arrival to the end of service,
     and is NaN for a class with no job. The percentiles come from bins about 4% wide.
+
+    `by_class` and `overall` hold the `Service` that jobs got, and `record` every job, where they were asked
+    for. `is_settled` is False if some class's queue still grew at the end of a long run.
     """
 
     name: str
@@ -36,6 +57,10 @@ class Outcome:
     mean_wait: FloatArray
     wait_p95: FloatArray
     wait_p99: FloatArray
+    by_class: Service[FloatArray] | None = None
+    overall: Service[float] | None = None
+    record: Record | None = None
+    is_settled: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +68,13 @@ class Simulation:
     """Each arm's `Outcome`, by name or position. All saw the same jobs, so comparisons have paired errors.
 
     `times`, of shape (points,), are those of the cost curves. `covariance`, of shape (arms, arms), is that
-    of the mean costs.
+    of the mean costs, over `paths` independent paths. In the long run a curve is a line over one time unit.
     """
 
     outcomes: tuple[Outcome, ...]
     times: FloatArray
     covariance: FloatArray
+    paths: int = 0
 
     def __getitem__(self, arm: str | int) -> Outcome:
         return self.outcomes[self._position(arm)]

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,13 +19,35 @@ from queueing.simulator.choosing import (
     update_nothing,
 )
 from queueing.simulator.event_loop import non_preemptive_loop, preemptive_loop
+from queueing.simulator.heap import Heap
 from queueing.simulator.jobs import Jobs, Workspace
+from queueing.simulator.lines import Lines, catch_up
+from queueing.simulator.rota import Rota
 from queueing.simulator.slowdown import Slowdown
+from queueing.simulator.team_loop import Seats, non_preemptive_team_loop, preemptive_team_loop, seat_to_take
 from queueing.system import System
+
+# By whether it is a team's, and whether it pre-empts.
+_LOOPS: dict[tuple[bool, bool], Callable[..., None]] = {
+    (False, False): non_preemptive_loop,
+    (False, True): preemptive_loop,
+    (True, False): non_preemptive_team_loop,
+    (True, True): preemptive_team_loop,
+}
+
+
+class Served(NamedTuple):
+    """By job. `start` is NaN for a job that left at `finish`, and only a team's loops fill it."""
+
+    start: np.ndarray
+    finish: np.ndarray
+    in_service: np.ndarray
 
 
 @cache
-def _compile(function: Callable[..., Any], length_only: bool, joint: bool, preemptive: bool) -> Any:
+def _compile(
+    function: Callable[..., Any], length_only: bool, joint: bool, team: bool, preemptive: bool
+) -> Any:
     function = getattr(function, "py_func", function)  # a user may have compiled it already
     is_ours = _is_known_by_name(function)
     name = f"{function.__module__.replace('.', '_')}_{function.__name__}" if is_ours else id(function)
@@ -37,8 +59,14 @@ def _compile(function: Callable[..., Any], length_only: bool, joint: bool, preem
         choose = index
     else:
         choose = part(choose_by_last_index if length_only else choose_afresh, tag, _index=index)
-    loop = preemptive_loop if preemptive else non_preemptive_loop
-    return kernel(loop, tag, cached=is_ours, _update_index=update, _choose=choose, _length_only=length_only)
+    hooks = {
+        "_update_index": update,
+        "_choose": choose,
+        "_length_only": length_only,
+        "_catch_up": part(catch_up, tag, _update_index=update),
+        "_seat_to_take": part(seat_to_take, tag, _index=index),
+    }
+    return kernel(_LOOPS[team, preemptive], tag, cached=is_ours, **hooks)
 
 
 def _is_known_by_name(function: Callable[..., Any]) -> bool:
@@ -53,19 +81,37 @@ def _is_known_by_name(function: Callable[..., Any]) -> bool:
 class Server:
     """A policy, bound to a belief and ready to serve blocks of jobs from any thread."""
 
+    _is_team = False
+
     def __init__(
         self, system: System, policy: Policy, belief: Belief, preemptive: bool = True, servers: int = 1
     ) -> None:
         self.belief, self.preemptive, self.servers = belief, preemptive, servers
         self.stop = np.zeros(1, np.int64)
         self._slowdown = Slowdown.of(system)
-        self._loop = _compile(policy.index, policy.length_only, isinstance(policy, JointPolicy), preemptive)
+        is_joint = isinstance(policy, JointPolicy)
+        self._loop = _compile(policy.index, policy.length_only, is_joint, self._is_team, preemptive)
 
     def finish_times(self, jobs: Jobs, queue: np.ndarray, space: Workspace | None = None) -> np.ndarray:
-        space, count, queues = space or Workspace(), len(queue), len(self.belief.arrival_rate)
+        return self.serve(jobs, queue, np.empty(0), space or Workspace()).finish
+
+    def serve(self, jobs: Jobs, queue: np.ndarray, gives_up: np.ndarray, space: Workspace) -> Served:
+        state, count = self._empty_queues(jobs, space), len(queue)
+        # The pre-emptive loop tracks each job's work left, and the other when each server comes free.
+        if self.preemptive:
+            left_or_free = space.array("left_or_free", count)
+            left_or_free[:] = jobs.work
+        else:
+            left_or_free = space.array("left_or_free", self.servers)
+        finish = space.array("finish", count)
+        self._loop(jobs, queue, self.belief, state, self._slowdown, left_or_free, finish)
+        return Served(np.empty(0), finish, state.received)
+
+    def _empty_queues(self, jobs: Jobs, space: Workspace) -> QueueState:
+        count, queues = len(jobs.arrival), len(self.belief.arrival_rate)
         index_by_length = np.full((queues, TABULATED_LENGTHS), np.nan)
         index_by_length[:, 0] = -np.inf
-        state = QueueState(
+        return QueueState(
             length=np.zeros(queues, np.int64),
             head=np.zeros(queues, np.uint32),
             last_index=np.full(queues, -np.inf),
@@ -76,12 +122,30 @@ class Server:
             scratch=space.array("scratch", len(self.belief.parameters)),
             stop=self.stop,
         )
-        # The pre-emptive loop tracks each job's work left, and the other when each server comes free.
+
+
+class TeamServer(Server):
+    """The reviewers of a rota. `duration` is the time over which jobs arrive."""
+
+    _is_team = True
+
+    def __init__(
+        self, system: System, policy: Policy, belief: Belief, preemptive: bool, rota: Rota, duration: float
+    ) -> None:
+        super().__init__(system, policy, belief, preemptive, rota.most_at_once(duration))
+        self._rota = rota
+
+    def serve(self, jobs: Jobs, queue: np.ndarray, gives_up: np.ndarray, space: Workspace) -> Served:
+        state, count = self._empty_queues(jobs, space), len(queue)
+        start, finish = space.array("start", count), space.array("finish", count)
+        leavers = Heap(space.array("leaves_at", len(gives_up)), space.array("leaver", len(gives_up)))
+        lines = Lines(queue, gives_up, start, finish, np.zeros_like(state.head), leavers)
+        since, home = space.array("since", self.servers), space.array("home", self.servers)
+        staff: Heap | Seats = Heap(since, home)
         if self.preemptive:
-            left_or_free = space.array("left_or_free", count)
-            left_or_free[:] = jobs.work
-        else:
-            left_or_free = space.array("left_or_free", self.servers)
-        finish = space.array("finish", count)
-        self._loop(jobs, queue, self.belief, state, self._slowdown, left_or_free, finish)
-        return finish
+            left = space.array("left_or_free", count)
+            left[:] = jobs.work
+            in_hand = space.array("in_hand", self.servers, np.int64)
+            staff = Seats(in_hand, since, home, left, np.zeros_like(state.length))
+        self._loop(jobs, self.belief, state, lines, self._slowdown, self._rota, staff)
+        return Served(start, finish, state.received)

@@ -3,27 +3,44 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
 from queueing.errors import InputError, require_choice, require_count
-from queueing.policies import Policy, get_policy, make_belief
+from queueing.policies import Policy, belief_for, get_policy
 from queueing.policies.curves import cost_curves
+from queueing.policies.policy import JointPolicy
 from queueing.progress import progress
 from queueing.quantities import ConfusionMatrix
-from queueing.simulator.blocks import Experiment, Station
+from queueing.simulator.blocks import Experiment, Findings, Station
 from queueing.simulator.jobs import JobSource
-from queueing.simulator.outcomes import Outcome, Simulation
-from queueing.simulator.server import Server
+from queueing.simulator.long_run import Window, plan_runs
+from queueing.simulator.outcomes import Outcome, Record, Simulation
+from queueing.simulator.rota import Rota
+from queueing.simulator.server import Server, TeamServer
 from queueing.simulator.sorting import Rows, Sorter
-from queueing.simulator.tally import Totals
+from queueing.simulator.tally import quantiles
 from queueing.system import System
+from queueing.system.shifts import MAX_REVIEWERS
 
 MAX_JOBS_PER_PATH = 10_000_000
-MAX_SERVERS = 100_000
+MAX_RECORDED_JOBS = 50_000_000
+MAX_SERVERS = MAX_REVIEWERS
+_MAX_SPELLS_WORKED = 10**9
+
+
+class _Unset:
+    """The default of `preemptive`. It is True, but can be told from a True that was passed."""
+
+    def __repr__(self) -> str:
+        return "True"
+
+
+_UNSET = cast(bool, _Unset())
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +49,8 @@ class Arm:
 
     `believed` has shape (true classes, predicted classes), and is a perfect classifier by default. `actual`
     is such a matrix or `Rows`, and is `believed` by default. `nominal` is as in `regret`. `name` defaults
-    to the policy's, and `preemptive` to the simulation's.
+    to the policy's, and `preemptive` to the simulation's. `parameters` replace the policy's own: for
+    lookahead its reach, and for flagged_first and score_first a tier for each queue.
 
     >>> from queueing import Arm, preset, simulate
     >>> confusion = [[0.6, 0.4], [0.3, 0.7]]
@@ -47,6 +65,7 @@ class Arm:
     nominal: ArrayLike | None = None
     name: str | None = None
     preemptive: bool | None = None
+    parameters: ArrayLike | None = None
 
 
 def simulate(
@@ -58,29 +77,38 @@ def simulate(
     paths: int = 10_000,
     seed: int = 0,
     accounting: str = "horizon",
-    preemptive: bool = True,
+    preemptive: bool = _UNSET,
     servers: int = 1,
     shared: bool = True,
     points: int = 1,
     threads: int | None = None,
     show_progress: bool = False,
+    runs: int | None = None,
+    service: bool = False,
+    record: bool = False,
 ) -> Simulation:
-    """Estimate each arm's cost of waiting from empty to the horizon, with all arms on the same jobs.
+    """Estimate each arm's cost of waiting, with all arms on the same jobs.
+
+    Paths run from empty to the horizon. If that is infinite, costs are the long run's, per time unit.
 
     Args:
-        system: The jobs and their costs.
-        arms: Each is an `Arm`, a `Policy`, or one of fcfs, naive, pcmu, pcmu_age, posterior, oracle and
-            oracle_age.
+        system: The jobs, their costs, and the team if there is one.
+        arms: Each is an `Arm`, a `Policy`, or one of fcfs, naive, pcmu, pcmu_age, posterior, lookahead,
+            flagged_first, score_first, oracle and oracle_age.
         believed, actual: As in `Arm`, for the arms that are bare policies.
-        paths: How many independent runs to average.
+        paths: How many independent paths to average. In the long run, each buys 400 jobs.
         seed: With the same seed, results are the same on any number of threads.
         accounting: `horizon` charges unfinished jobs for their time so far, and `drain` serves them all.
-        preemptive: Whether a server may leave a job, and come back to it later.
-        servers: How many there are. The system's arrival rates are for all of them together.
-        shared: Whether servers share the queues, which needs `preemptive=False`, or are dealt jobs at random.
+        preemptive: Whether a server may leave a job, and come back to it later. In the long run it does so
+            only if this is passed.
+        servers: How many there are, unless the system has a team. Its arrival rates are for all of them.
+        shared: Whether those servers share the queues, or are dealt jobs at random.
         points: The length of the cost curve.
         threads: By default, one for each core.
         show_progress: Whether a long run shows a bar on stderr.
+        runs: How many independent runs share the long run's jobs. By default there are at least 10.
+        service: Whether to give `by_class` and `overall`, as is always done for a team or with targets.
+        record: Whether to keep every job, in each outcome's `record`.
 
     Returns:
         A `Simulation`, which gives each arm's `Outcome` by its name or position.
@@ -100,57 +128,116 @@ def simulate(
     threads = numba.config.NUMBA_NUM_THREADS if threads is None else threads
     require_count("threads", threads)
     require_choice("accounting", accounting, ("horizon", "drain"))
-    source = JobSource(system)
-    if source.jobs_per_path > MAX_JOBS_PER_PATH:
+    if system.sharing:
+        if servers > 1 or not shared:
+            raise InputError("The system has its own team. Leave out servers and shared.")
+        servers, shared = system.reviewers, system.sharing == "shared"
+    elif system.is_long_run:
+        system = replace(system, reviewers=servers, sharing="shared" if shared else "dealt")
+    if preemptive is _UNSET:
+        preemptive = not system.is_long_run
+
+    window, paths = _lay_out(system, paths, runs)
+    source = JobSource(system, window.duration)
+    rota = Rota.of_shifts(system) if system.shifts else Rota.steady(servers if shared else 1)
+    _check_size(source, rota, recorded_paths=paths * len(arms) if record else 0)
+    full_arms = [arm if isinstance(arm, Arm) else Arm(arm, believed, actual) for arm in arms]
+    experiment = Experiment(
+        source=source,
+        stations=[_station(source, arm, preemptive, rota, record) for arm in full_arms],
+        costs=cost_curves(system),
+        window=window,
+        paths=paths,
+        seed=seed,
+        servers=servers,
+        is_dealt=not shared,
+        drain=accounting == "drain",
+        points=points,
+        wants_service=service or system.has_targets or not system.is_simple,
+        wants_records=record,
+    )
+    with progress("Simulating", paths, show=show_progress) as report:
+        moments, findings = experiment.run(threads, report)
+
+    covariance = moments.scatter / (paths - 1) / paths
+    times = np.arange(1, points + 1) * (1 if system.is_long_run else system.horizon) / points
+    outcomes = [
+        _outcome(experiment, arm, moments.mean[n], np.sqrt(covariance[n, n]), findings[n], times)
+        for n, arm in enumerate(full_arms)
+    ]
+    return Simulation(tuple(outcomes), times, covariance, paths)
+
+
+def _lay_out(system: System, paths: int, runs: int | None) -> tuple[Window, int]:
+    """Which jobs of a path count, and how many paths there are."""
+    if runs is not None:
+        require_count("runs", runs, least=2)
+        if not system.is_long_run:
+            raise InputError("runs is for the long run. With a horizon, set paths.")
+    if system.is_long_run:
+        return plan_runs(system, paths, runs)
+    return Window(0.0, float(system.horizon), float(system.horizon)), paths
+
+
+def _check_size(source: JobSource, rota: Rota, recorded_paths: int) -> None:
+    if source.jobs_per_path > MAX_JOBS_PER_PATH and not source.system.is_long_run:
         raise InputError(
             f"One path would hold about {source.jobs_per_path:,.0f} jobs, over the limit of "
             f"{MAX_JOBS_PER_PATH:,}. Shorten the horizon and run more paths."
         )
-    full_arms = [arm if isinstance(arm, Arm) else Arm(arm, believed, actual) for arm in arms]
-    stations = [_station(system, arm, preemptive, servers if shared else 1) for arm in full_arms]
-    is_dealt, drain = not shared, accounting == "drain"
-    experiment = Experiment(
-        source, stations, cost_curves(system), paths, seed, servers, is_dealt, drain, points
-    )
-    with progress("Simulating", paths, show=show_progress) as report:
-        moments, totals = experiment.run(threads, report)
-
-    covariance = moments.scatter / (paths - 1) / paths
-    outcomes = [
-        _outcome(arm, moments.mean[n], covariance[n, n], totals[n], paths, experiment.wait_unit)
-        for n, arm in enumerate(full_arms)
-    ]
-    times = np.arange(1, points + 1) * system.horizon / points
-    return Simulation(tuple(outcomes), times, covariance)
-
-
-def _station(system: System, arm: Arm, preemptive: bool, servers: int) -> Station:
-    policy = get_policy(arm.policy)
-    preemptive = preemptive if arm.preemptive is None else arm.preemptive
-    if preemptive and servers > 1:
+    if rota.most_at_once(source.duration) > _MAX_SPELLS_WORKED:
         raise InputError(
-            "Servers that share their queues do not pre-empt. Pass preemptive=False or shared=False."
+            "One path would hold over a billion shifts. Check time_unit, or shorten the horizon."
         )
+    if (recorded := recorded_paths * source.jobs_per_path) > MAX_RECORDED_JOBS:
+        raise InputError(
+            f"The record would hold {recorded:,.0f} jobs, over the limit of {MAX_RECORDED_JOBS:,}. "
+            "Run fewer paths."
+        )
+
+
+def _station(source: JobSource, arm: Arm, preemptive: bool, rota: Rota, record: bool) -> Station:
+    system, policy = source.system, get_policy(arm.policy)
+    preemptive = bool(preemptive if arm.preemptive is None else arm.preemptive)
     if policy.oracle:
         arm = Arm(policy)
     believed = np.eye(len(system)) if arm.believed is None else system.check_confusion(arm.believed)
     if believed.ndim != 2 or believed.shape[1] >= 2**16:
         raise InputError("An arm takes one confusion matrix, with under 65,536 predicted classes.")
-    belief = make_belief(system, believed, arm.nominal, policy.parameters)
+    belief = belief_for(policy, system, believed, arm.nominal, arm.parameters)
     sorter = Sorter(system, believed if arm.actual is None else arm.actual, believed.shape[1])
-    return sorter, Server(system, policy, belief, preemptive, servers)
+    if system.is_simple and not record and not (preemptive and rota.always > 1):
+        return sorter, Server(system, policy, belief, preemptive, rota.always)
+    if preemptive and isinstance(policy, JointPolicy):
+        raise InputError(f"{policy.name} has no index by which a team could pre-empt. Pass preemptive=False.")
+    return sorter, TeamServer(system, policy, belief, preemptive, rota, source.duration)
 
 
-def _outcome(arm: Arm, mean: float, variance: float, totals: Totals, paths: int, wait_unit: float) -> Outcome:
-    curve, jobs = totals.curve / paths, totals.wait_counts.sum(axis=1)
+def _outcome(
+    experiment: Experiment, arm: Arm, cost: float, stderr: float, found: Findings, times: np.ndarray
+) -> Outcome:
+    system, paths, unit = experiment.source.system, experiment.paths, experiment.wait_unit
+    totals, service = found.totals, found.service
+    curve = totals.curve / paths
+    curve_stderr = np.sqrt(np.maximum(totals.curve_squares / paths - curve**2, 0) / (paths - 1))
+    by_class = service.by_class(system, paths, unit) if service else None
+    if service and by_class and not system.is_simple:  # only these totals know who left, and the window
+        jobs, mean_wait, counts = service.jobs, by_class.mean_time_to_decision, service.decision_counts
+    else:
+        jobs, counts = totals.wait_counts.sum(axis=1), totals.wait_counts
+        mean_wait = totals.wait_sums / np.where(jobs > 0, jobs, np.nan)
     return Outcome(
         name=arm.name or get_policy(arm.policy).name,
-        cost=float(mean),
-        stderr=float(np.sqrt(variance)),
-        curve=curve,
-        curve_stderr=np.sqrt(np.maximum(totals.curve_squares / paths - curve**2, 0) / (paths - 1)),
+        cost=float(cost),
+        stderr=float(stderr),
+        curve=cost * times if system.is_long_run else curve,
+        curve_stderr=stderr * times if system.is_long_run else curve_stderr,
         jobs=jobs,
-        mean_wait=totals.wait_sums / np.where(jobs > 0, jobs, np.nan),
-        wait_p95=totals.wait_quantile(0.95, wait_unit),
-        wait_p99=totals.wait_quantile(0.99, wait_unit),
+        mean_wait=mean_wait,
+        wait_p95=quantiles(counts, 0.95, unit),
+        wait_p99=quantiles(counts, 0.99, unit),
+        by_class=by_class,
+        overall=service.overall(system, paths, unit) if service else None,
+        record=Record(*map(np.concatenate, zip(*found.records, strict=True))) if found.records else None,
+        is_settled=service.is_settled if service and system.is_long_run else True,
     )

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from queueing.compiled import kernel
+from queueing.compiled import inlined, kernel
 from queueing.policies.curves import Curves, curve
 from queueing.simulator.jobs import Jobs
 
@@ -14,7 +14,7 @@ _SHIFT = 64 - 16
 _BINS_PER_DOUBLING = 16
 _EXPONENT_BIAS = 1023
 _FIRST_BIN = (_EXPONENT_BIAS - 10) * _BINS_PER_DOUBLING
-_BINS = 32 * _BINS_PER_DOUBLING
+BINS = 32 * _BINS_PER_DOUBLING
 
 
 class Totals(NamedTuple):
@@ -27,32 +27,38 @@ class Totals(NamedTuple):
 
     @classmethod
     def zeros(cls, classes: int, points: int) -> "Totals":
-        return cls(
-            np.zeros(points), np.zeros(points), np.zeros(classes), np.zeros((classes, _BINS), np.int64)
-        )
+        return cls(np.zeros(points), np.zeros(points), np.zeros(classes), np.zeros((classes, BINS), np.int64))
 
     def add(self, other: "Totals") -> None:
         for running, addition in zip(self, other, strict=True):
             running += addition
 
-    def wait_quantile(self, share: float, unit: float) -> np.ndarray:
-        """Each class's quantile, interpolated within a bin. NaN for a class that had no job."""
-        edges = ((_FIRST_BIN + np.arange(_BINS + 1, dtype=np.int64)) << _SHIFT).view(float) * unit
-        quantiles = np.full(len(self.wait_counts), np.nan)
-        for k, counts in enumerate(self.wait_counts):
-            if counts.any():
-                below = counts.cumsum()
-                rank = share * below[-1]
-                at = np.searchsorted(below, rank)
-                width = edges[at + 1] - edges[at]
-                quantiles[k] = edges[at + 1] - width * (below[at] - rank) / counts[at]
-        return quantiles
+
+def quantiles(counts: np.ndarray, share: float, unit: float) -> np.ndarray:
+    """Each row's quantile, interpolated within a bin. NaN for a row that counted nothing."""
+    edges = ((_FIRST_BIN + np.arange(BINS + 1, dtype=np.int64)) << _SHIFT).view(float) * unit
+    edges[:2] = 0  # the first bin also holds all shorter times, most of which are 0
+    found = np.full(len(counts), np.nan)
+    for k, row in enumerate(counts):
+        if row.any():
+            below = row.cumsum()
+            rank = share * below[-1]
+            at = np.searchsorted(below, rank)
+            found[k] = edges[at + 1] - (edges[at + 1] - edges[at]) * (below[at] - rank) / row[at]
+    return found
+
+
+@inlined
+def time_bin(in_units: float) -> np.uint64:
+    bits: Any = np.float64(in_units).view(np.int64)
+    return np.uint64(min(max((bits >> _SHIFT) - _FIRST_BIN, 0), BINS - 1))
 
 
 @kernel
 def tally(
     jobs: Jobs,
     finish: np.ndarray,
+    lumps: np.ndarray,
     costs: Curves,
     horizon: float,
     drain: bool,
@@ -61,7 +67,7 @@ def tally(
     totals: Totals,
     path_costs: np.ndarray,
 ) -> None:
-    """Add a block's jobs to `totals`, and write each path's cost.
+    """Add a block's jobs to `totals`, and write each path's cost. Any `lumps` are paid at `finish`.
 
     Point g of the curve is the cost run up by (g + 1)·horizon/points. For one path, scratch[0, g] gathers
     the jobs that finish in the step up to g, and scratch[1, g] those that are still present at g.
@@ -75,11 +81,9 @@ def tally(
             k, arrival = jobs.true_class[job], jobs.arrival[job]
             wait = finish[job] - arrival
             totals.wait_sums[k] += wait
-            bits: Any = np.float64(wait * per_unit).view(np.int64)
-            slot: Any = np.uint64(min(max((bits >> _SHIFT) - _FIRST_BIN, 0), _BINS - 1))
-            totals.wait_counts[k, slot] += 1
+            totals.wait_counts[k, time_bin(wait * per_unit)] += 1
             settled = np.uint64(int(min(finish[job] * per_time, points)))
-            scratch[0, settled] += curve(costs, k, wait)
+            scratch[0, settled] += curve(costs, k, wait) + (lumps[job] if len(lumps) else 0.0)
             for point in range(np.uint64(int(arrival * per_time)), settled):
                 scratch[1, point] += curve(costs, k, max((point + 1) * step - arrival, 0.0))
         finished = so_far = 0.0
