@@ -66,6 +66,7 @@ simulate:
   jobs: matrix
   accounting: horizon
   preemptive: true
+  record: false
   threads: null
 
 dqn:

@@ -14,7 +14,11 @@ from pipeline.run import Run
 from pipeline.run.fingerprints import file_digest
 from queueing.errors import InputError
 from queueing.system import System
+from queueing.system.description import describe, system_from
 from queueing.system.presets import preset
+
+# A path of the long run holds more jobs than one of the paper's, so fewer are run.
+_LONG_RUN_SHARE = 5
 
 
 def uses_own_models(run: Run) -> bool:
@@ -36,6 +40,15 @@ def queue_name(run: Run) -> str:
     return run.settings.queue_file or run.settings.queue.name
 
 
+def queue_identity(system: System) -> dict[str, Any]:
+    """Stands for the queue among a stage's inputs."""
+    return {"queue": describe(system)} | ({"one_of": system.one_of} if system.one_of != 1 else {})
+
+
+def stored_system(identity: dict[str, Any]) -> System:
+    return replace(system_from(identity["queue"]), one_of=identity.get("one_of", 1))
+
+
 def other_systems(run: Run) -> dict[str, System]:
     """Those of `other_queues` that have the classes of the run's own queue."""
     keys = [job_class.key for job_class in run.once(load_system).classes]
@@ -47,8 +60,10 @@ def other_systems(run: Run) -> dict[str, System]:
 
 def simulated_paths(run: Run) -> int:
     """`simulate.paths`, which falls for long paths unless the command line set it."""
-    paths = run.settings.simulate.paths
-    return paths if "simulate.paths" in run.given else affordable_paths(run.once(load_system), paths)
+    paths, system = run.settings.simulate.paths, run.once(load_system)
+    if "simulate.paths" in run.given:
+        return paths
+    return max(paths // _LONG_RUN_SHARE, 2) if system.is_long_run else affordable_paths(system, paths)
 
 
 def _adjusted(run: Run, system: System) -> System:

@@ -52,6 +52,7 @@ class SimulateSettings:
     jobs: str
     accounting: str
     preemptive: bool
+    record: bool
     threads: int | None
 
     def __post_init__(self) -> None:

@@ -5,7 +5,11 @@ from collections.abc import Mapping, Sequence
 
 from evaluate.selection import Recommendation, Saving
 from evaluate.triage.results import TriagePlan
+from pipeline import team_wording
 from pipeline.run.results import ModelAccuracy, SelectResult
+from queueing.system import System
+from queueing.system.times import time_in_words
+from queueing.theory.stand_in import is_beyond_theory
 from queueing.triage.staffing import Staffing
 
 POLICY_WORDS = {
@@ -13,51 +17,88 @@ POLICY_WORDS = {
     "pcmu_age": "serve the queue with the highest cost rate times service rate, by its oldest job's age",
     "pcmu": "serve the queue with the highest cost rate times service rate, by its length",
     "fcfs": "serve jobs in order of arrival",
+    "flagged_first": "serve flagged jobs first, and the oldest first among equals",
+    "score_first": "serve the highest bin first, and the oldest job first within it",
+    "lookahead": "serve the queue whose oldest job would soon lose most per unit of work if it were put off",
+}
+_RIVAL_WORDS = {
+    "fcfs": "first come, first served",
+    "flagged_first": "flagged jobs first",
+    "score_first": "the highest score first",
 }
 
 
-def load_warning(load: float) -> list[str]:
-    if 0.8 <= load <= 1.2:
+def load_warning(system: System) -> list[str]:
+    """A team's plan is chosen by simulation, which holds at any load."""
+    load = system.load
+    if 0.8 <= load <= 1.2 or (load < 1 and is_beyond_theory(system)) or system.is_long_run:
         return []
     warning = f"The load is {load:.3g}, far from 1, where regret is a weak guide. Trust the simulation."
-    if load > 1:
+    if load > 1 and not system.sharing:
         warning += " Rates are for one reviewer: if several share the work, set reviewers in the queue file."
     return [warning]
 
 
-def recommendation(best: Recommendation) -> str:
-    most_cuts = max(map(len, best.cuts.values()))
-    groups = " in each group" if len(best.cuts) > 1 else ""
-    if best.candidate.endswith("@bins"):
+def recommendation(best: Recommendation, system: System) -> str:
+    if best.policy == "fcfs":
+        return (
+            f"Recommended: {best.candidate} with fcfs. No order beats first come, first served by more than "
+            f"the noise, so {POLICY_WORDS['fcfs']}."
+        )
+    return f"Recommended: {plan_in_words(best, system)}"
+
+
+def plan_in_words(plan: Recommendation, system: System) -> str:
+    most_cuts = max(map(len, plan.cuts.values()))
+    groups = " in each group" if len(plan.cuts) > 1 else ""
+    if plan.candidate.endswith("@bins"):
         sorting = f"cut its score into up to {most_cuts + 1} bins" if most_cuts else "keep one queue"
         sorting += groups
     elif most_cuts:
-        sorting = f"cut its score at {next(iter(best.cuts.values()))[0]:g}"
+        sorting = f"cut its score at {next(iter(plan.cuts.values()))[0]:g}"
     else:
         sorting = "sort jobs by its predicted class"
-    return (
-        f"Recommended: {best.candidate} with {best.policy}. "
-        f"Use the model {best.model}, {sorting}, and {POLICY_WORDS[best.policy]}."
+    words = (
+        f"{plan.candidate} with {plan.policy}. "
+        f"Use the model {plan.model}, {sorting}, and {POLICY_WORDS[plan.policy]}."
     )
+    if plan.settings:
+        words += f" It looks about {time_in_words(plan.settings[0], system.time_unit)} ahead."
+    return words
 
 
-def saving(savings: Mapping[str, Saving], held_out: bool) -> list[str]:
-    if not savings or math.isnan(savings["fcfs"].saving):
+def saving(savings: Mapping[str, Saving], selection: SelectResult, system: System) -> list[str]:
+    if not savings:
         return []
-    paper, accurate = savings["paper_rule"], savings["most_accurate"]
-    data = "test data" if held_out else "the data it was chosen on"
+    if not savings["fcfs"].cost:
+        return ["No simulated job cost anything under first come, first served, so there is nothing to save."]
+    rivals = {name: words for name, words in _RIVAL_WORDS.items() if name in savings}
+    if not is_beyond_theory(system):
+        rivals["paper_rule"] = f"the paper's rule on {savings['paper_rule'].candidate}"
+        rivals["most_accurate"] = (
+            f"that rule on the most accurate model, {savings['most_accurate'].candidate}"
+        )
+    *others, last = (f"{_margin(savings[name])} {words}" for name, words in rivals.items())
+    data = "test data" if selection.is_held_out else "the data it was chosen on"
+    sentences = [f"Simulated on {data}, its waits cost {'; '.join(others)}; and {last}."]
+    if not savings["fcfs"].interval:  # stored in format version 1
+        return [*sentences, "The ± covers the simulation's noise, and not that of the data."]
+    rows = " and that of the rows" if selection.rows else ", and not that of the data"
     return [
-        f"Simulated on {data}, its waits cost {_margin(savings['fcfs'])} than first come, first served; "
-        f"{_margin(paper)} than the paper's rule on {paper.candidate}; "
-        f"and {_margin(accurate)} than that rule on the most accurate model, {accurate.candidate}.",
-        "The ± covers the simulation's noise, and not that of the data.",
+        *sentences,
+        f"None of these pre-empts. The ranges are 95%, and cover the simulation's noise{rows}.",
     ]
 
 
 def _margin(rival: Saving) -> str:
-    return (
-        f"{abs(rival.saving):.1%} (±{2 * rival.saving_stderr:.1%}) {'less' if rival.saving >= 0 else 'more'}"
-    )
+    if math.isnan(rival.saving):
+        return "no less than"
+    if not rival.saving:
+        return "the same as"
+    sign, spread = math.copysign(1, rival.saving), f"±{2 * rival.saving_stderr:.1%}"
+    if rival.interval:
+        spread = "{:.1%} to {:.1%}".format(*sorted(sign * end for end in rival.interval))
+    return f"{abs(rival.saving):.1%} ({spread}) {'less' if sign > 0 else 'more'} than"
 
 
 def robustness(selection: SelectResult) -> list[str]:
@@ -78,9 +119,16 @@ def confidence(selection: SelectResult) -> list[str]:
     return [selected, *selection.verdict, *robustness(selection)]
 
 
-def decision(selection: SelectResult) -> list[str]:
+def decision(selection: SelectResult, savings: Mapping[str, Saving], system: System) -> list[str]:
     best = selection.recommended
-    return [*confidence(selection), recommendation(best), *saving(best.savings, selection.is_held_out)]
+    return [
+        recommendation(best, system),
+        *team_wording.derived_costs(best, system),
+        *saving(savings, selection, system),
+        *team_wording.service(savings, system),
+        *team_wording.sharing(best.sharing),
+        team_wording.assumptions(system),
+    ]
 
 
 def triage_plan(plan: TriagePlan) -> list[str]:

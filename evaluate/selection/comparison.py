@@ -7,18 +7,21 @@ from typing import Any
 import numpy as np
 
 from evaluate.selection.candidates import Candidate
+from evaluate.selection.service_levels import Overall, overall_of
+from evaluate.selection.ways import Way
 from queueing.policies import Policy
 from queueing.simulator import Arm, simulate
 from queueing.simulator.sorting import Rows
 from queueing.system import System
 from queueing.theory import LIMIT_POLICIES, regret
+from queueing.theory.stand_in import needs_stand_in
 
 _CURVE_POINTS = 10
 
 
 @dataclass(frozen=True, eq=False)
 class PolicyResult:
-    """One candidate under one policy. The arrays are those of the simulator's `Outcome`.
+    """One candidate under one policy. The arrays are those of the simulator's `Outcome` and `Service`.
 
     `versus_fcfs` is the cost less that of FCFS, and `simulated_regret` the cost over the oracle's.
     """
@@ -38,6 +41,17 @@ class PolicyResult:
     simulated_regret: float
     simulated_regret_stderr: float
     theoretical_regret: float | None
+    overall: Overall | None = None
+    mean_queue_time: np.ndarray | None = None
+    mean_queue_time_stderr: np.ndarray | None = None
+    queue_time_p95: np.ndarray | None = None
+    mean_time_to_decision: np.ndarray | None = None
+    mean_time_to_decision_stderr: np.ndarray | None = None
+    within_target: np.ndarray | None = None
+    within_target_stderr: np.ndarray | None = None
+    abandoned: np.ndarray | None = None
+    abandoned_stderr: np.ndarray | None = None
+    is_settled: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,15 +65,26 @@ class Comparison:
 
 
 def compare(
-    system: System, pairs: Sequence[tuple[Candidate, Policy]], rows: Mapping[str, Rows], **options: Any
+    system: System,
+    pairs: Sequence[tuple[Candidate, Policy]],
+    rows: Mapping[str, Rows],
+    lookahead: tuple[float, ...] = (),
+    **options: Any,
 ) -> Comparison:
-    """`options` go to `simulate`. Jobs follow a candidate's `rows` if it has any, and else its test Q."""
+    """Jobs follow a candidate's `rows` if it has any, and else its test Q.
+
+    `lookahead` has that policy's settings, and `options` go to `simulate`.
+    """
     arms = {"oracle": Arm("oracle"), "fcfs": Arm("fcfs")}
     for candidate, policy in pairs:
         name = _arm_name(candidate, policy)
         actual = rows.get(candidate.name, candidate.actual)
-        arms.setdefault(name, Arm(policy, candidate.believed, actual, candidate.nominal, name))
-    run = simulate(system, list(arms.values()), points=_CURVE_POINTS, show_progress=True, **options)
+        own = Way(candidate, policy.name, lookahead if policy.name == "lookahead" else ()).parameters
+        arm = Arm(policy, candidate.believed, actual, candidate.nominal, name, parameters=own or None)
+        arms.setdefault(name, arm)
+    run = simulate(
+        system, list(arms.values()), points=_CURVE_POINTS, show_progress=True, service=True, **options
+    )
 
     results = []
     for candidate, policy in pairs:
@@ -82,6 +107,9 @@ def compare(
                 simulated_regret=over_oracle.value,
                 simulated_regret_stderr=over_oracle.stderr,
                 theoretical_regret=_expected(system, candidate, policy),
+                overall=overall_of(outcome),
+                is_settled=outcome.is_settled,
+                **vars(outcome.by_class),
             )
         )
     return Comparison(system.load, run.times, system.names, results)
@@ -97,6 +125,8 @@ def _arm_name(candidate: Candidate, policy: Policy) -> str:
 
 
 def _expected(system: System, candidate: Candidate, policy: Policy) -> float | None:
+    if needs_stand_in(system):
+        return None
     if policy.oracle or policy.name not in LIMIT_POLICIES:
         return 1.0 if policy.oracle else None
     return float(

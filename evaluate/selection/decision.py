@@ -4,24 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from evaluate.queue_file import read_queue
 from evaluate.scores import ScoreTable, Source, base_model, read_scores
 from evaluate.selection.candidates import Candidate, Role, threshold_candidates
+from evaluate.selection.derived_costs import derive_costs, with_costs
 from evaluate.selection.options import SelectOptions
 from evaluate.selection.ranking import in_order, over_seeds, rank, verdict
 from evaluate.selection.results import Internals, Recommendation, Selection
-from evaluate.selection.savings import affordable_paths, choose_policy, simulate_savings
+from evaluate.selection.savings import affordable_paths, simulate_savings
+from evaluate.selection.search import Choice, make_short_list, search, usual_way
+from evaluate.selection.sharing import check_sharing, dealt_reviewers
 from evaluate.selection.uncertainty import sensitivities
-from evaluate.selection.validation import THREADS, TIE_DIGITS, CrossValidation, Validated
+from evaluate.selection.validation import THREADS, CrossValidation, Validated
+from evaluate.selection.ways import Way
 from queueing.progress import progress
-from queueing.scheduler.plan import Plan
 from queueing.system import System
-
-# Recommended where no simulation chooses the serving order.
-_USUAL_POLICY = "posterior"
+from queueing.system.capacity import require_keeping_up
+from queueing.theory import regret
+from queueing.theory.stand_in import is_beyond_theory, needs_stand_in
 
 
 def select(
@@ -70,18 +74,26 @@ def decide(
     seed: int,
 ) -> Selection:
     """`table` holds the candidates' rows; published matrices have none."""
-    validated = _cross_validate(candidates, table, options, seed) if table else {}
-    bins = [found.candidate for found in validated.values() if found.candidate.kind == "bins"]
+    if system.is_long_run:
+        require_keeping_up(system)
+    validated = cross_validate(candidates, table, options, seed) if table else {}
+    short_list = short_list_of(system, candidates, validated, options)
+    choice = _choose(system, short_list, options.paths, seed)
+    winner = next(found for found in short_list if found.candidate is choice.way.candidate)
+    displaced = _displaced(validated, winner)
+    if validated:
+        validated[winner.candidate.name] = winner
+
+    fitted = [*displaced, *validated.values()]
+    bins = [found.candidate for found in fitted if found.candidate.kind == "bins"]
     regrets = in_order(system, [*candidates, *bins])
-    cv_regrets = {name: found.cv_regret for name, found in validated.items()}
+    cv_regrets = {found.candidate.name: found.cv_regret for found in fitted}
     ranked = rank(system, regrets, cv_regrets, table, options.resamples, seed)
+    roles = _assign_roles(candidates, list(regrets), bins, winner.candidate)
 
-    winner = min(validated.values(), key=lambda found: round(found.cv_regret, TIE_DIGITS), default=None)
-    roles = _assign_roles(candidates, regrets, winner)
-    recommended = _recommend(system, roles, winner, options.paths, seed)
-    best, has_logits = roles["recommended"], table is not None and table.logits
-    plan = Plan(best.model, recommended.policy, system, best.routes, best.believed, best.nominal, has_logits)
-
+    recommended = _recommend(system, roles, choice, cv_regrets, options.paths, seed)
+    way = Way(winner.candidate, recommended.policy, recommended.settings)
+    plan = way.plan(with_costs(system, recommended.derived_costs), table is not None and table.logits)
     return Selection(
         selected=roles["selected"].name,
         recommended=recommended,
@@ -94,17 +106,43 @@ def decide(
     )
 
 
-def _assign_roles(
-    candidates: Sequence[Candidate], regrets: dict[Candidate, float], winner: Validated | None
-) -> dict[Role, Candidate]:
-    """`regrets` is in the order of the ranking. `winner` is the best under cross-validation, if any ran."""
-    plain, base = _without_bins(regrets), _base(candidates)
-    base_bins = [
-        candidate for candidate in regrets if candidate.kind == "bins" and candidate.model == base.model
+def short_list_of(
+    system: System, candidates: Sequence[Candidate], validated: dict[str, Validated], options: SelectOptions
+) -> list[Validated]:
+    """Published matrices have no rows to hold out, so each stands in for all of its own folds."""
+    found = list(validated.values()) or [
+        Validated(own, float(regret(system, own.val)), [replace(own, test_counts=None)] * options.folds)
+        for own in candidates
     ]
+    return make_short_list(system, found)
+
+
+def _choose(system: System, short_list: list[Validated], paths: int, seed: int) -> Choice:
+    first = short_list[0].candidate
+    if paths and (first.counted or is_beyond_theory(system)):
+        return search(system, short_list, paths, seed)
+    return Choice(usual_way(system, first))
+
+
+def _displaced(validated: dict[str, Validated], winner: Validated) -> list[Validated]:
+    """If a model's even bins won, those that regret chose, under another name.
+
+    They stay score_first's, as a strict order over many even bins would be a rival too easily beaten.
+    """
+    found = validated.get(winner.candidate.name, winner)
+    if found.even is not winner:
+        return []
+    return [replace(found, candidate=replace(found.candidate, name=f"{found.candidate.model}@regret_bins"))]
+
+
+def _assign_roles(
+    candidates: Sequence[Candidate], ranked: list[Candidate], bins: list[Candidate], recommended: Candidate
+) -> dict[Role, Candidate]:
+    plain, base = _without_bins(ranked), _base(candidates)
+    base_bins = [own for own in bins if own.model == base.model]
     return {
         "selected": plain[0],
-        "recommended": winner.candidate if winner else min(regrets, key=lambda candidate: regrets[candidate]),
+        "recommended": recommended,
         "most_accurate": max(plain, key=lambda candidate: candidate.accuracy(candidate.val_counts) or 0),
         "base": base,
         "base_bins": base_bins[0] if base_bins else base,
@@ -112,29 +150,45 @@ def _assign_roles(
 
 
 def _recommend(
-    system: System, roles: dict[Role, Candidate], winner: Validated | None, paths: int, seed: int
+    system: System,
+    roles: dict[Role, Candidate],
+    choice: Choice,
+    cv_regrets: dict[str, float],
+    paths: int,
+    seed: int,
 ) -> Recommendation:
-    """Choose the serving order on the winner's folds, and then measure what the whole plan saves."""
-    policy_costs = choose_policy(system, winner, paths, seed) if winner and paths else {}
-    policy = next(iter(policy_costs), _USUAL_POLICY)
-    savings = simulate_savings(system, roles, policy, affordable_paths(system, paths), seed) if paths else {}
-    best = roles["recommended"]
+    """Measure what the choice saves."""
+    way, derived_costs = choice.way, {}
+    if not system.has_costs:
+        derived_costs = derive_costs(system, choice.cost_factors)
+        way = way._replace(settings=way.settings[:1])  # the factors are now in the costs
+    system = with_costs(system, derived_costs)
     return Recommendation(
-        candidate=best.name,
-        model=best.model,
-        policy=policy,
-        cuts=best.cuts_by_group(system),
-        cv_regret=winner.cv_regret if winner else None,
-        policy_costs=policy_costs,
-        savings=savings,
+        candidate=way.candidate.name,
+        model=way.candidate.model,
+        policy=way.policy,
+        cuts=way.candidate.cuts_by_group(system),
+        cv_regret=cv_regrets.get(way.candidate.name),
+        policy_costs=choice.policy_costs,
+        savings=simulate_savings(system, roles, way, affordable_paths(system, paths), seed) if paths else {},
+        settings=way.settings,
+        derived_costs=derived_costs,
+        sharing=check_sharing(system, way, paths, seed) if paths else None,
     )
 
 
 def _notes(system: System, table: ScoreTable | None) -> list[str]:
     notes = list(table.notes) if table else []
-    if system.quadratic_costs is None:
+    if needs_stand_in(system):
+        notes.append("Regret uses the nearest quadratic costs, so it only makes the short list.")
+    elif system.quadratic_costs is None:
         notes.append(
             "Cut points, intervals and sensitivity use the nearest quadratic costs. Regrets use yours."
+        )
+    if (reviewers := dealt_reviewers(system)) > 1 and not system.sharing:
+        notes.append(
+            f"The {reviewers:,g} reviewers are taken to be dealt jobs at random. If they share one queue, "
+            "add sharing: shared to the queue file."
         )
     return notes
 
@@ -143,7 +197,7 @@ def _without_bins(candidates: Iterable[Candidate]) -> list[Candidate]:
     return [candidate for candidate in candidates if candidate.kind != "bins"]
 
 
-def _cross_validate(
+def cross_validate(
     candidates: Sequence[Candidate], table: ScoreTable, options: SelectOptions, seed: int
 ) -> dict[str, Validated]:
     """Random heads are left out: the few whose rows are kept were picked on these very rows."""

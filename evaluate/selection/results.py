@@ -5,8 +5,10 @@ from dataclasses import asdict, dataclass, field
 import pandas as pd
 
 from evaluate.selection.candidates import Candidate, Role
+from evaluate.selection.derived_costs import DerivedCost
 from evaluate.selection.ranking import Ranked, SeedSummary
 from evaluate.selection.savings import Saving
+from evaluate.selection.sharing import Sharing
 from evaluate.selection.uncertainty import Sensitivity
 from evaluate.selection.validation import Validated
 from queueing.scheduler import Scheduler
@@ -18,14 +20,19 @@ class Recommendation:
     """What to deploy: a candidate, which is a `model` with its `cuts` by group, and a serving order.
 
     Cuts are probabilities, even if the scores were logits. `cv_regret` and `policy_costs` are the
-    cross-validated figures that chose the candidate and the `policy`. `savings` sets the plan against:
+    cross-validated figures that chose the candidate and the `policy`. `savings` sets the plan against these,
+    all without pre-emption:
 
     - `fcfs`, and itself as `recommended`;
+    - what teams do today with the base model: `flagged_first` at 0.5, and `score_first` on its bins;
     - the paper's rule on the selected candidate (`paper_rule`), on the `most_accurate` one, and on the `base`
       model, which is ERM or else the first;
     - the base model with our serving order (`index`), and with its score bins as well (`bins`).
 
-    With `paths=0` nothing is simulated, so `policy_costs` and `savings` are empty.
+    `settings` are those of lookahead: its reach, and a factor on each class's cost if the targets needed one.
+    With targets alone, the savings are in the `derived_costs`, by class, and `policy_costs` in those that the
+    search began with. For reviewers who are dealt jobs, `sharing` says what one queue would change. With
+    `paths=0` nothing is simulated, so `policy_costs` and `savings` are empty.
     """
 
     candidate: str
@@ -35,6 +42,9 @@ class Recommendation:
     cv_regret: float | None
     policy_costs: dict[str, float]
     savings: dict[str, Saving]
+    settings: tuple[float, ...] = ()
+    derived_costs: dict[str, DerivedCost] = field(default_factory=dict)
+    sharing: Sharing | None = None
 
 
 @dataclass(frozen=True, eq=False)

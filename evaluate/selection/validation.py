@@ -1,7 +1,7 @@
 """Cross-validation within the validation rows, to choose the bins and to compare candidates fairly."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,6 +10,8 @@ import numpy as np
 from evaluate.scores import ScoreTable
 from evaluate.selection.candidates import Candidate, bin_routes, count_splits, cross_count, queues_of, shares
 from evaluate.selection.cuts import METHODS, Histogram, by_class, class_weights, group_histograms, smooth
+from queueing.system import System
+from queueing.theory.stand_in import is_beyond_theory
 
 # Rows borrowed from all groups to steady one group's thin bins.
 _BORROWED = (0, 30, 300)
@@ -33,24 +35,27 @@ class BinTrial:
 
 @dataclass(frozen=True, eq=False)
 class Validated:
-    """`folds` pairs the Q planned without each fold with that fold's own counts.
+    """Each of `folds` is the candidate as planned without one fold, which gives its test counts.
 
-    Bins come with the `trials` that chose them, and with the best `thresholds` for comparison.
+    Bins come with the `trials` that chose them, and with the best `thresholds` for comparison. For a team
+    they also come with `even` bins of equal workload, which often suit a deadline better than regret shows.
     """
 
     candidate: Candidate
     cv_regret: float
-    folds: list[tuple[np.ndarray, np.ndarray]]
+    folds: list[Candidate]
     trials: tuple[BinTrial, ...] = ()
     thresholds: Candidate | None = None
+    even: "Validated | None" = None
 
 
 class _BinCounts(NamedTuple):
-    """One group in one fold. Each array has a toxic and a non-toxic row, and a column for each bin."""
+    """One group in one fold. Each count has a toxic and a non-toxic row, and a column for each bin."""
 
     own: np.ndarray  # the group's rows outside the fold, which the cuts were fitted to
     pooled: np.ndarray  # all groups' rows outside the fold
     held_out: np.ndarray  # the group's rows in the fold
+    cuts: np.ndarray
 
 
 # A way to cut is a number of bins and a method. Its counts are by fold and then by group.
@@ -113,19 +118,25 @@ class CrossValidation:
         trickle = _TRICKLE_ROWS * np.eye(len(candidate.val))[:, candidate.nominal]
         folds = [(shares(candidate.val_counts - held_out + trickle), held_out) for held_out in counts]
         moments = np.sum([self._moments(*fold, slice(None)) for fold in folds], axis=0)
-        return Validated(candidate, float(self._regret(moments)), folds)
+        return Validated(candidate, float(self._regret(moments)), [_in_fold(candidate, *f) for f in folds])
 
     def bins(self, model: str, most: int) -> Validated:
         """`MODEL@bins`, with the method, bin count and smoothing that do best out of fold."""
         counts = self._count_bins(model, most)
         trials = [trial for way, folds in counts.items() for trial in self._try_smoothing(way, folds)]
-        best = min(trials, key=lambda trial: round(trial.cv_regret, TIE_DIGITS))
-        folds = [self._plan_and_counts(groups, best.borrowed) for groups in counts[best.bins, best.method]]
-
         histograms = group_histograms(self.table.val, model, self.table.system)
-        candidate = fit_bins(self.table, model, best.bins, best.method, best.borrowed, histograms)
         thresholds = fit_bins(self.table, model, bins=2, groups=histograms)
-        return Validated(candidate, best.cv_regret, folds, tuple(trials), thresholds)
+
+        def fitted(trial: BinTrial) -> Validated:
+            candidate = fit_bins(self.table, model, trial.bins, trial.method, trial.borrowed, histograms)
+            by_fold = counts[trial.bins, trial.method]
+            folds = [self._bins_in_fold(candidate, groups, trial.borrowed) for groups in by_fold]
+            return Validated(candidate, trial.cv_regret, folds, tuple(trials), thresholds)
+
+        best = _least(trials)
+        even = _least([trial for trial in trials if (trial.method, trial.bins) == ("quantile", most)])
+        wants_even = is_beyond_theory(self.table.system) and even != best
+        return replace(fitted(best), even=fitted(even) if wants_even else None)
 
     def _count_bins(self, model: str, most: int) -> dict[_Way, _FoldCounts]:
         """Cut each group without each fold, in every way, fewest bins first."""
@@ -140,8 +151,8 @@ class CrossValidation:
                 own, held_out = Histogram(grid, outside[pair]).occupied(), Histogram(grid, inside[pair])
                 for method, find_cuts in METHODS.items():
                     for bins, cuts in enumerate(find_cuts(own, self._weights[:, pair], most), 1):
-                        binned = _BinCounts(own.binned(cuts), pooled.binned(cuts), held_out.binned(cuts))
-                        counts[bins, method][fold].append(binned)
+                        binned = own.binned(cuts), pooled.binned(cuts), held_out.binned(cuts)
+                        counts[bins, method][fold].append(_BinCounts(*binned, cuts))
         return counts
 
     def _try_smoothing(self, way: _Way, folds: _FoldCounts) -> list[BinTrial]:
@@ -159,12 +170,13 @@ class CrossValidation:
             BinTrial(method, bins, amount, regret) for amount, regret in zip(amounts, regrets, strict=True)
         ]
 
-    def _plan_and_counts(self, groups: list[_BinCounts], borrowed: int) -> tuple[np.ndarray, np.ndarray]:
-        """One fold's planned Q and its held-out counts, over all groups."""
-        planned = by_class(
-            self.table.system, [smooth(counts.own, counts.pooled, borrowed) for counts in groups]
-        )
-        return planned, by_class(self.table.system, [counts.held_out for counts in groups])
+    def _bins_in_fold(self, candidate: Candidate, groups: list[_BinCounts], borrowed: int) -> Candidate:
+        """With the cuts that were fitted without this fold."""
+        system = self.table.system
+        planned = by_class(system, [smooth(counts.own, counts.pooled, borrowed) for counts in groups])
+        routes = bin_routes([counts.cuts for counts in groups])
+        own = replace(candidate, routes=routes, nominal=_commonest_classes(system, planned))
+        return _in_fold(own, planned, by_class(system, [counts.held_out for counts in groups]))
 
     def _on_grid(self, model: str) -> tuple[np.ndarray, np.ndarray]:
         """Grid scores, and counts by fold, true class and grid score."""
@@ -175,6 +187,20 @@ class CrossValidation:
         return grid, cross_count(
             (self.folds, len(self._sizes), len(grid)), self._fold, val.true_class, position
         )
+
+
+def _least(trials: list[BinTrial]) -> BinTrial:
+    return min(trials, key=lambda trial: round(trial.cv_regret, TIE_DIGITS))
+
+
+def _in_fold(candidate: Candidate, planned: np.ndarray, held_out: np.ndarray) -> Candidate:
+    """A class that the fold lacks follows the plan."""
+    counts = held_out + planned * ~held_out.any(axis=1, keepdims=True)
+    return replace(candidate, val_counts=planned, test_counts=counts, smoothed=None)
+
+
+def _commonest_classes(system: System, confusion: np.ndarray) -> np.ndarray:
+    return (system.arrival_rates[:, None] * confusion).argmax(axis=0)
 
 
 def fit_bins(
@@ -195,7 +221,7 @@ def fit_bins(
         for group, own in zip(groups, cuts, strict=True)
     ]
     routes, smoothed = bin_routes(cuts), by_class(system, blocks)
-    nominal = (system.arrival_rates[:, None] * smoothed).argmax(axis=0)
+    nominal = _commonest_classes(system, smoothed)
     return Candidate(
         f"{model}@bins", model, "bins", routes, *count_splits(table, model, routes), nominal, smoothed
     )

@@ -10,6 +10,7 @@ from evaluate.selection.ranking import Spread
 from pipeline.report.charts import Chart, Series
 from pipeline.report.contents import Listing, Results
 from queueing.theory import regret
+from queueing.theory.stand_in import is_beyond_theory
 
 _REGRET = "regret (cost over a perfect classifier's)"
 _MOST = 12
@@ -107,7 +108,7 @@ def sensitivity(results: Results) -> Iterator[Listing]:
 
 
 def against_simulation(results: Results) -> Iterator[Chart]:
-    if not results.simulate:
+    if not results.simulate or is_beyond_theory(results.system):
         return
     simulated = {(row.candidate, row.policy): row for row in results.simulate.results}
     base = results.role("base")

@@ -22,6 +22,7 @@ class Results:
     training: dict[str, TrainedModel]
     candidates: dict[str, Candidate]
     systems: dict[str, System]  # the run's own queue first
+    is_preemptive: bool  # in `simulate`
 
     @property
     def system(self) -> System:

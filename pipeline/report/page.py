@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jinja2
 
-from pipeline import wording
+from pipeline import team_wording, wording
 from pipeline.console import cell
 from pipeline.exports import write_csv
 from pipeline.report import choice, classifiers, heads, savings, serving, triage
@@ -19,7 +19,7 @@ Item = Chart | Listing
 
 # Each function yields its charts and tables, or none if the run lacks their results.
 _SECTIONS: dict[str, list[Callable[[Results], Iterable[Item]]]] = {
-    "The saving": [savings.costs, savings.cut_points],
+    "The saving": [savings.costs, savings.service, savings.cut_points],
     "Choosing a model": [
         choice.ranking,
         choice.thresholds,
@@ -30,7 +30,13 @@ _SECTIONS: dict[str, list[Callable[[Results], Iterable[Item]]]] = {
         heads.regret_against_accuracy,
         heads.training_methods,
     ],
-    "Serving orders": [serving.policies, serving.waits, serving.deep_q, serving.workload],
+    "Serving orders": [
+        serving.policies,
+        serving.waits,
+        serving.service_by_class,
+        serving.deep_q,
+        serving.workload,
+    ],
     "Triage": [],  # it needs no selection, and is filled in apart
     "The classifiers": [classifiers.accuracy, classifiers.training],
 }
@@ -72,15 +78,19 @@ def write_report(
 
 
 def _answers(results: Results, notes: list[str]) -> dict[str, list[str]]:
-    selection = results.select
+    selection, system = results.select, results.system
+    best = selection.recommended
     basis = [f"The data: {selection.data}."]
     if rows := selection.rows:
         tested = f" and tested on {rows.test:,} others" if rows.test else ""
         basis.append(f"The choice was made on {rows.val:,} rows{tested}.")
     basis.append(f"The queue: {selection.queue}, {len(results.system)} classes at load {selection.load:.3f}.")
+    basis += [team_wording.assumptions(system), *team_wording.derived_costs(best, system)]
     return {
-        "What to deploy": [wording.recommendation(selection.recommended)],
-        "What it saves": wording.saving(results.savings, selection.is_held_out),
+        "What to deploy": [wording.recommendation(best, system)],
+        "What it saves": wording.saving(results.savings, selection, system),
+        "What jobs get": team_wording.service(results.savings, system),
+        "If the queue were shared": team_wording.sharing(best.sharing),
         "How sure that is": wording.confidence(selection),
-        "What it rests on": basis + selection.notes + wording.load_warning(selection.load) + notes,
+        "What it rests on": basis + selection.notes + wording.load_warning(system) + notes,
     }

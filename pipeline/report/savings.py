@@ -4,9 +4,12 @@ from collections.abc import Iterator
 
 from pipeline.report.charts import Chart, Series
 from pipeline.report.contents import Listing, Results
+from pipeline.team_wording import savings_table
 
 _RIVALS = {
     "fcfs": "first come, first served",
+    "flagged_first": "flagged first",
+    "score_first": "highest score first",
     "most_accurate": "paper's rule, most accurate",
     "paper_rule": "paper's rule and choice",
     "recommended": "recommended",
@@ -15,7 +18,7 @@ _STEPS = {
     "base": "paper's rule, base model",
     "index": "+ our serving order",
     "bins": "+ score bins",
-    "recommended": "+ recommended model",
+    "recommended": "+ recommended model and bins",
 }
 
 
@@ -24,6 +27,8 @@ def costs(results: Results) -> Iterator[Chart]:
         return
 
     def bars(name: str, title: str, caption: str, labels: dict[str, str]) -> Chart:
+        # Format version 1 has fewer rivals.
+        labels = {role: label for role, label in labels.items() if role in results.savings}
         ways = [results.savings[role] for role in labels]
         series = Series(
             "cost", list(labels.values()), [way.cost for way in ways], [2 * way.stderr for way in ways]
@@ -34,6 +39,13 @@ def costs(results: Results) -> Iterator[Chart]:
     yield bars("savings", "What the recommendation saves", caption, _RIVALS)
     caption = f"Each bar adds one change. The base model is {results.role('base').name}."
     yield bars("savings_split", "Where the saving comes from", caption, _STEPS)
+
+
+def service(results: Results) -> Iterator[Listing]:
+    if results.savings and results.savings["fcfs"].overall:
+        caption = "None pre-empts. Queue time leaves out the review, and is over the jobs that were served."
+        table = savings_table(results.savings, results.system)
+        yield Listing("ways_to_serve", "Each way's cost and service", caption, *table)
 
 
 def cut_points(results: Results) -> Iterator[Listing]:

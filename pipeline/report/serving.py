@@ -6,7 +6,7 @@ import numpy as np
 
 from evaluate.selection.comparison import Comparison, PolicyResult
 from pipeline.report.charts import Chart, Series
-from pipeline.report.contents import Results
+from pipeline.report.contents import Listing, Results
 from queueing.system import System
 from queueing.theory import workload_split
 
@@ -24,6 +24,7 @@ def policies(results: Results) -> Iterator[Chart]:
     if not (own := results.simulate):
         return
     comparisons: dict[str, Comparison] = {own.queue: own, **own.other_queues}
+    preemption = "with pre-emption" if results.is_preemptive else "without pre-emption"
     for queue, comparison in comparisons.items():
         if number := _FIGURES.get(queue):
             name, title = f"figure_{number}", f"Figure {number}. Policies under queue {queue}"
@@ -32,10 +33,12 @@ def policies(results: Results) -> Iterator[Chart]:
             title = f"Policies under queue {queue}"
         first = own.results[0].candidate
         rivals = _rivals(results, comparison, first)
-        caption = f"Load {comparison.load:.3f} at the base rates; on {first} unless named."
+        caption = f"Load {comparison.load:.3f} at the base rates, {preemption}; on {first} unless named."
         costs, errors = [row.cost for row in rivals.values()], [2 * row.stderr for row in rivals.values()]
         series = [Series("cost", list(rivals), costs, errors)]
         yield Chart(name, title, f"{caption} {_WHISKERS}", "bars", "policy", "cost of waiting", series)
+        if results.systems[queue].is_long_run:  # its cost has no course in time
+            continue
         few = {label: row for label, row in rivals.items() if label not in _WITHOUT_CURVES}
         yield _curves(f"{name}_curves", f"{title}, over time", caption, comparison.times, few or rivals)
 
@@ -76,6 +79,31 @@ def waits(results: Results) -> Iterator[Chart]:
         ("wait_p95", "95th percentile of the wait", tails),
     ):
         yield Chart(name, f"{words.capitalize()} by class", caption, "bars", "class", words, series)
+
+
+def service_by_class(results: Results) -> Iterator[Listing]:
+    system = results.system
+    if not results.simulate or not (system.has_targets or not system.is_simple):
+        return
+    best, rows = results.select.recommended, []
+    for row in results.simulate.results:
+        is_shown = row.policy in (best.policy, "fcfs") and row.candidate == best.candidate
+        columns = (
+            *(row.mean_queue_time, row.mean_queue_time_stderr, row.mean_time_to_decision),
+            *(row.within_target, row.within_target_stderr, row.abandoned),
+        )
+        figures = [column.tolist() for column in columns if column is not None]
+        if is_shown and figures:
+            rows += [(name, row.policy, *cells) for name, *cells in zip(system.names, *figures, strict=True)]
+    headers = (
+        *("class", "policy", "mean queue time", "its stderr", "mean time to decision"),
+        *("within target", "its stderr", "left unserved"),
+    )
+    caption = (
+        f"Times are in {system.time_unit or 'time unit'}s. The last three columns are shares of arrivals."
+    )
+    if rows:
+        yield Listing("service", "Service by class", caption, headers, sorted(rows), digits=4)
 
 
 def deep_q(results: Results) -> Iterator[Chart]:

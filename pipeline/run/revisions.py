@@ -13,11 +13,11 @@ REVISIONS = {
     "train": 1,
     "score": 1,
     "confusion": 1,
-    "select": 1,
+    "select": 2,
     "dqn": 1,
-    "simulate": 1,
+    "simulate": 2,
     "triage": 1,
-    "report": 1,
+    "report": 2,
 }
 
 

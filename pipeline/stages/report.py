@@ -6,6 +6,7 @@ from pathlib import Path
 
 from evaluate.triage.results import TriagePlan
 from pipeline.console import say, show_table, warn
+from pipeline.inputs import stored_system
 from pipeline.models.networks import usable_dqn
 from pipeline.report.contents import Results, TriageResults
 from pipeline.report.page import write_report
@@ -23,7 +24,6 @@ from pipeline.run.results import (
 )
 from pipeline.run.stored import Stored
 from pipeline.stages import select, simulate
-from queueing.system.description import system_from
 from queueing.system.presets import preset
 
 
@@ -115,7 +115,7 @@ def _write(run: Run, held: _Held, notes: list[str], folder: Path) -> tuple[Repor
 def _results(run: Run, held: _Held) -> Results | None:
     if not held.select:
         return None
-    systems = {held.select.result.queue: system_from(held.select.origin.inputs["queue"])}
+    systems = {held.select.result.queue: stored_system(held.select.origin.inputs)}
     if held.simulate:
         systems |= {name: preset(name) for name in held.simulate.result.other_queues}
     scored = held.score.result.models if held.score else []
@@ -128,6 +128,7 @@ def _results(run: Run, held: _Held) -> Results | None:
         training={name: stored.result for name, stored in trained.items() if stored},
         candidates=run.once(stored_candidates),
         systems=systems,
+        is_preemptive=bool(held.simulate and held.simulate.origin.settings["simulate"]["preemptive"]),
     )
 
 

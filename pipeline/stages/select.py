@@ -17,9 +17,10 @@ from pipeline.run.folder import files_under
 from pipeline.run.results import RowCounts, SelectResult
 from pipeline.run.stored import Stored
 from pipeline.stages import confusion, sweep
-from pipeline.wording import decision, load_warning
+from pipeline.team_wording import savings_table
+from pipeline.wording import confidence, decision, load_warning
 from queueing.files import remove, write_json
-from queueing.system.description import describe
+from queueing.theory.stand_in import is_beyond_theory
 
 SCHEDULER = "scheduler.json"
 _SHOWN = 10
@@ -29,7 +30,7 @@ def execute(run: Run) -> Stored[SelectResult]:
     settings, system = run.settings, run.once(inputs.load_system)
     run.once(confusion.execute)
     used = {"thresholds": settings.thresholds, "select": settings.select, "seed": settings.seed}
-    given: dict[str, Any] = {"source": run.once(inputs.source_identity), "queue": describe(system)}
+    given: dict[str, Any] = {"source": run.once(inputs.source_identity), **inputs.queue_identity(system)}
     if _uses_heads(run):
         given["sweep"] = run.once(sweep.execute).identity
     return run.step("select", SelectResult, used, given, lambda folder: _select(run, folder))
@@ -99,8 +100,8 @@ def _export_model(run: Run, candidate: Candidate, target: Path) -> None:
 
 
 def show(run: Run, stored: Stored[SelectResult]) -> None:
-    result = stored.result
-    for note in (*result.notes, *load_warning(result.load)):
+    result, system = stored.result, run.once(inputs.load_system)
+    for note in (*result.notes, *load_warning(system)):
         warn(note)
     rows = []
     for row in result.leading(_SHOWN):
@@ -126,7 +127,12 @@ def show(run: Run, stored: Stored[SelectResult]) -> None:
                 for row in result.seeds
             ],
         )
-    say("\n" + "\n".join(decision(result)))
+    say("\n" + "\n".join(confidence(result)))
+    savings = result.recommended.savings
+    if savings and is_beyond_theory(system):
+        show_table("Simulated on the team's own system", *savings_table(savings, system), digits=3)
+        say("")
+    say("\n".join(decision(result, savings, system)))
     say(f"The scheduler to deploy is {stored.folder / SCHEDULER}")
 
 

@@ -7,26 +7,34 @@ from typing import Any
 
 from evaluate.selection.candidates import Candidate, Role, queues_of
 from evaluate.selection.comparison import compare, ignores_classifier
+from evaluate.selection.derived_costs import with_costs
 from evaluate.selection.savings import simulate_savings
-from pipeline import inputs
+from evaluate.selection.ways import Way
+from pipeline import inputs, team_wording
 from pipeline.checks import check_policies
 from pipeline.console import say, show_table, warn
 from pipeline.installation import command
+from pipeline.job_record import JOBS, write_jobs
 from pipeline.models.networks import load_network, usable_dqn
 from pipeline.run import Run
 from pipeline.run.candidates import stored_candidates
 from pipeline.run.results import DqnResult, SimulateResult
 from pipeline.run.stored import Stored
+from pipeline.settings import SimulateSettings
 from pipeline.stages import select, sweep
-from pipeline.wording import load_warning, saving
+from pipeline.wording import decision, load_warning
 from queueing.errors import InputError, require_choice
+from queueing.files import remove
 from queueing.policies import POLICIES, Policy
 from queueing.simulator.sorting import Rows
+from queueing.system import System
 from queueing.system.description import describe
+from queueing.theory.stand_in import is_beyond_theory
 
 # Without a list of candidates, up to this many more run under pcmu alone, to set theory against simulation.
 _ALSO_RUN = 12
 _IGNORE_THE_CLASSIFIER = [name for name, policy in POLICIES.items() if ignores_classifier(policy)]
+_TEAM_POLICIES = ("flagged_first", "score_first", "lookahead")
 
 Pairs = list[tuple[Candidate, Policy]]
 
@@ -38,13 +46,23 @@ def execute(run: Run) -> Stored[SimulateResult]:
         require_choice("simulate.candidates", name, run.once(stored_candidates))
     dqn = _dqn_to_simulate(run)
 
-    used = {
-        "simulate": replace(settings, paths=inputs.simulated_paths(run), threads=None),
-        "seed": run.settings.seed,
-    }
+    used = {"simulate": replace(run.once(_settings), threads=None), "seed": run.settings.seed}
     given: dict[str, Any] = {"select": selection.identity, "dqn": dqn.identity if dqn else None}
     given |= {name: describe(other) for name, other in inputs.other_systems(run).items()}
     return run.step("simulate", SimulateResult, used, given, partial(_simulate, run, dqn))
+
+
+def _settings(run: Run) -> SimulateSettings:
+    """What the command line left unsaid follows the queue and the recommendation."""
+    settings, system = run.settings.simulate, run.once(inputs.load_system)
+    settings = replace(settings, paths=inputs.simulated_paths(run))
+    if system.is_long_run and "simulate.preemptive" not in run.given:
+        settings = replace(settings, preemptive=False)
+    if "simulate.policies" in run.given:
+        return settings
+    recommended = run.once(select.execute).result.recommended.policy
+    more = _TEAM_POLICIES if is_beyond_theory(system) else ()
+    return replace(settings, policies=list(dict.fromkeys([*settings.policies, *more, recommended])))
 
 
 def _dqn_to_simulate(run: Run) -> Stored[DqnResult] | None:
@@ -62,20 +80,23 @@ def _dqn_to_simulate(run: Run) -> Stored[DqnResult] | None:
 
 
 def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[SimulateResult, list[str]]:
-    settings, system, seed = run.settings.simulate, run.once(inputs.load_system), run.settings.seed
+    settings, seed = run.once(_settings), run.settings.seed
     selection, candidates = run.once(select.execute).result, run.once(stored_candidates)
+    best = selection.recommended
+    system = with_costs(run.once(inputs.load_system), best.derived_costs)
     roles = {role: candidates[name] for role, name in selection.roles.items()}
     pairs, for_theory = _pairs(run, roles, dqn.result if dqn else None)
     elsewhere = [
         pair for pair in pairs if settings.candidates or pair[0] in (roles["base"], roles["recommended"])
     ]
 
-    paths = inputs.simulated_paths(run)
+    way = Way(roles["recommended"], best.policy, best.settings)
     simulated = {candidate for candidate, _ in pairs + for_theory}
     compare_on = partial(
         compare,
         rows=_test_rows(run, simulated) if settings.jobs == "rows" else {},
-        paths=paths,
+        lookahead=best.settings,
+        paths=settings.paths,
         seed=seed,
         accounting=settings.accounting,
         preemptive=settings.preemptive,
@@ -87,22 +108,28 @@ def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[Si
         other_queues={
             name: compare_on(other, elsewhere) for name, other in inputs.other_systems(run).items()
         },
-        savings=simulate_savings(
-            system, roles, selection.recommended.policy, paths, seed, settings.accounting
-        ),
+        savings=simulate_savings(system, roles, way, settings.paths, seed, settings.accounting),
     )
-    return result, []
+    if not settings.record:
+        remove(folder / JOBS)
+        return result, []
+    write_jobs(folder / JOBS, system, way, settings.paths, seed)
+    return result, [JOBS]
 
 
 def _pairs(run: Run, roles: dict[Role, Candidate], dqn: DqnResult | None) -> tuple[Pairs, Pairs]:
     """The candidates and policies that were asked for, and those that only test the theory."""
-    settings, candidates = run.settings.simulate, run.once(stored_candidates)
+    settings, candidates = run.once(_settings), run.once(stored_candidates)
     names = settings.candidates or [roles["base"].name, roles["selected"].name, roles["recommended"].name]
     policies = [POLICIES[name] for name in dict.fromkeys(settings.policies) if name != "dqn"]
     pairs = [(candidates[name], policy) for name in dict.fromkeys(names) for policy in policies]
     if dqn and (dqn.candidate in names or "dqn" in settings.policies):
         pairs.append((candidates[dqn.candidate], load_network(run, dqn.best)))
-    if settings.candidates or "pcmu" not in settings.policies:
+    if (
+        settings.candidates
+        or "pcmu" not in settings.policies
+        or is_beyond_theory(run.once(inputs.load_system))
+    ):
         return pairs, []
     rest = [c for c in candidates.values() if c.kind in ("threshold", "prediction") and c.name not in names]
     return pairs, [(candidate, POLICIES["pcmu"]) for candidate in rest[:_ALSO_RUN]]
@@ -120,9 +147,24 @@ def _test_rows(run: Run, candidates: set[Candidate]) -> dict[str, Rows]:
 
 
 def show(run: Run, stored: Stored[SimulateResult]) -> None:
-    result = stored.result
-    for note in load_warning(result.load):
+    result, system = stored.result, run.once(inputs.load_system)
+    for note in load_warning(system):
         warn(note)
+    if not all(row.is_settled for row in result.results):
+        unsettled = dict.fromkeys(row.policy for row in result.results if not row.is_settled)
+        warn(f"{team_wording.UNSETTLED} That was under {', '.join(unsettled)}.")
+    _show_policies(result, system, run.once(_settings))
+    if run.once(_settings).preemptive:
+        title = "A deployed plan does not pre-empt, so the recommendation is judged by these costs instead"
+        show_table(title, *team_wording.savings_table(result.savings, system), digits=3)
+    say("\n" + "\n".join(decision(run.once(select.execute).result, result.savings, system)))
+    if JOBS in stored.files:
+        say(f"Each job under the recommended plan is in {stored.folder / JOBS}")
+
+
+def _show_policies(result: SimulateResult, system: System, settings: SimulateSettings) -> None:
+    """A team gets its service in place of the paper's ratios."""
+    is_team = is_beyond_theory(system)
     other_costs = [
         {(row.candidate, row.policy): row.cost for row in other.results}
         for other in result.other_queues.values()
@@ -130,14 +172,13 @@ def show(run: Run, stored: Stored[SimulateResult]) -> None:
     rows: dict[tuple[str, str], tuple[object, ...]] = {}
     for row in sorted(result.results, key=lambda row: row.policy not in _IGNORE_THE_CLASSIFIER):
         names = "any" if row.policy in _IGNORE_THE_CLASSIFIER else row.candidate, row.policy
-        figures = row.cost, row.stderr, row.simulated_regret, row.theoretical_regret
+        ratios = row.simulated_regret, row.theoretical_regret
+        figures = team_wording.service_cells(row.overall, system) if is_team else ratios
         elsewhere = (costs.get((row.candidate, row.policy)) for costs in other_costs)
-        rows.setdefault(names, (*names, *figures, *elsewhere))
-    title = f"Cost on {result.queue} at load {result.load:.3f}, over {inputs.simulated_paths(run):,} paths"
-    headers = ("candidate", "policy", "cost", "stderr", "over oracle", "in theory", *result.other_queues)
+        rows.setdefault(names, (*names, row.cost, row.stderr, *figures, *elsewhere))
+    span = "in the long run" if system.is_long_run else f"over {settings.paths:,} paths"
+    preemption = "with" if settings.preemptive else "without"
+    title = f"Cost on {result.queue} at load {result.load:.3f}, {span}, {preemption} pre-emption"
+    more = team_wording.service_headers(system) if is_team else ("over oracle", "in theory")
+    headers = ("candidate", "policy", "cost", "stderr", *more, *result.other_queues)
     show_table(title, headers, rows.values(), digits=3)
-
-    selection = run.once(select.execute).result
-    if sentences := saving(result.savings, selection.is_held_out):
-        best = selection.recommended
-        say(f"\nRecommended: {best.candidate} with {best.policy}. {' '.join(sentences)}")

@@ -17,6 +17,7 @@ from queueing.system import System
 from queueing.theory.ages import BY_AGE, balanced_ages
 from queueing.theory.brownian import ReflectedBrownianMotion
 from queueing.theory.flows import TRICKLE, actual_and_believed
+from queueing.theory.stand_in import with_stand_in
 
 LIMIT_POLICIES = ("pcmu", "naive", "fcfs", *BY_AGE)
 _CELLS_MERGED = 10
@@ -78,7 +79,8 @@ def regret(
 
     `policy` is pcmu, naive, fcfs, pcmu_age or posterior, and it plans with `believed`, by default Q itself.
     `nominal` has shape (predicted classes,), and gives the true class that each stands for: by default
-    itself if Q is square, and else its commonest.
+    itself if Q is square, and else its commonest. Deadlines, and a team's costs that are not quadratic, are
+    replaced by quadratic costs of a like slope.
 
     >>> from queueing import preset, regret
     >>> system = preset("two_class")
@@ -87,7 +89,7 @@ def regret(
     1.274 1.504
     """
     require_choice("policy", policy, LIMIT_POLICIES)
-    perfect = np.eye(len(system))
+    system, perfect = with_stand_in(system), np.eye(len(system))
     if system.quadratic_costs is None:
         cost = limit_cost(system, confusion, policy, believed=believed, nominal=nominal)
         return cost / limit_cost(system, perfect)

@@ -11,7 +11,7 @@ from queueing.system import System
 from queueing.theory.ages import balanced_ages
 from queueing.theory.brownian import ReflectedBrownianMotion
 from queueing.theory.flows import actual_and_believed
-from queueing.theory.stand_in import stand_in_costs
+from queueing.theory.stand_in import is_beyond_theory, stand_in_costs
 
 
 def workload_split(system: System, confusion: ConfusionMatrix, workload: ArrayLike = 1.0) -> FloatArray:
@@ -36,7 +36,7 @@ def workload_split(system: System, confusion: ConfusionMatrix, workload: ArrayLi
 
 def quadratic_stand_in(system: System) -> np.ndarray:
     """The c_k, or for other costs those with the same slope at a typical workload."""
-    if system.quadratic_costs is not None or system.deadlines or not system.is_simple:
+    if system.quadratic_costs is not None or is_beyond_theory(system):
         return stand_in_costs(system)
     levels, times = ReflectedBrownianMotion.of(system).occupation
     split = workload_split(system, np.eye(len(system)), (levels**2 @ times) / (levels @ times))

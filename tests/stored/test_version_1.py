@@ -29,7 +29,8 @@ def test_a_run_folder_is_reported_without_its_inputs(cli, without_drawing):
     stored = cli.result("select", STORED / "run")["candidates"]
     reported = pd.read_csv("run/report/figures/candidates.csv", index_col=0).regret.to_dict()
     assert reported == pytest.approx({row["name"]: row["regret"] for row in stored})
-    assert cli.result("report")["notes"] == []
+    # Its savings set a plan that does not pre-empt against rivals that do, which has been corrected.
+    assert all("come from another release" in note for note in cli.result("report")["notes"])
     assert {"policies", "triage", "table_3"} <= {item["name"] for item in cli.result("report")["contents"]}
 
 

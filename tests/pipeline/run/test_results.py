@@ -28,15 +28,22 @@ KINDS = {
 }
 
 
+def with_keys_of(value, stored):
+    """`value` less the keys that later releases added."""
+    if isinstance(stored, dict):
+        return {key: with_keys_of(value[key], item) for key, item in stored.items()}
+    if isinstance(stored, list):
+        return [with_keys_of(*pair) for pair in zip(value, stored, strict=True)]
+    return value
+
+
 @pytest.mark.parametrize("place", KINDS)
 def test_a_released_result_is_read_whole(place):
     document = json.loads((STORED / place / "result.json").read_bytes())
     expected = {key: value for key, value in document.items() if key not in HEADER}
-    if place == "trained/train/erm":
-        expected["hardware"] = None
+    written = with_keys_of(plain(load(STORED / place, KINDS[place]).result), expected)
     # As text, 1 and 1.0 differ.
-    written = json.dumps(plain(load(STORED / place, KINDS[place]).result), sort_keys=True)
-    assert written == json.dumps(expected, sort_keys=True)
+    assert json.dumps(written) == json.dumps(expected)
 
 
 def test_a_figure_that_does_not_exist_is_null_in_the_file_and_nan_in_a_float():

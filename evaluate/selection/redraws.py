@@ -1,0 +1,42 @@
+"""Other confusion matrices that the same models might have shown on other rows."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from evaluate.selection.candidates import Candidate
+from queueing.names import name_key
+from queueing.system import System
+
+
+def redraw(
+    system: System, candidates: Collection[Candidate], random: np.random.Generator
+) -> dict[Candidate, np.ndarray]:
+    """A Bayesian bootstrap, within each true class, of the rows that simulated jobs follow.
+
+    One model's candidates cut the same scores, so they are redrawn together. Models are redrawn apart, which
+    overstates the noise between them.
+    """
+    matrices = {candidate: np.zeros(candidate.actual.shape) for candidate in candidates}
+    groups = [name_key(group) for group in system.groups]
+    for model in dict.fromkeys(candidate.model for candidate in candidates):
+        own = [candidate for candidate in candidates if candidate.model == model]
+        for k, job_class in enumerate(system.classes):
+            queues = [list(candidate.routes[groups.index(job_class.key[0])].queues) for candidate in own]
+            counts = [_counts(candidate)[k, at] for candidate, at in zip(own, queues, strict=True)]
+            for candidate, at, drawn in zip(own, queues, _redraw_class(counts, random), strict=True):
+                matrices[candidate][k, at] = drawn
+    return matrices
+
+
+def _counts(candidate: Candidate) -> np.ndarray:
+    return candidate.val_counts if candidate.test_counts is None else candidate.test_counts
+
+
+def _redraw_class(counts: list[np.ndarray], random: np.random.Generator) -> list[np.ndarray]:
+    """Each of `counts` splits the same rows, from low scores to high. Returns each one's new shares."""
+    # One more row is spread over the queues, so that a queue which got no row is not sure to get none.
+    edges = [np.append(0, np.cumsum(own + 1 / len(own))) for own in counts]
+    all_edges = np.unique(np.concatenate(edges))
+    weights = np.append(0, random.gamma(np.diff(all_edges)).cumsum())
+    return [np.diff(np.interp(own, all_edges, weights)) / weights[-1] for own in edges]

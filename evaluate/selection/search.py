@@ -1,0 +1,148 @@
+"""Choose the model, bins and serving order by simulation, from a short list that regret makes."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from evaluate.selection.candidates import Candidate
+from evaluate.selection.savings import DEPLOYABLE
+from evaluate.selection.trials import Trial, Trials, is_above_noise
+from evaluate.selection.validation import TIE_DIGITS, Validated
+from evaluate.selection.ways import Way
+from queueing.policies.lookahead import usual_reach
+from queueing.system import System
+from queueing.theory.stand_in import is_beyond_theory
+
+_SHORT_LIST = 4
+# Each other candidate is tried under this many of the orders that did best on the first.
+_LEADING_ORDERS = 2
+# The first reaches lie this factor apart, and the best is then moved by these factors.
+_REACH_STEP, _FINER_STEPS = 3.0, (1.7, 1.3)
+_MOST_REACHES = 8
+# Each round of balancing tries these steps in the logarithms of the costs.
+_ROUNDS, _STEPS = 3, (0.5, 1.5, 4.0)
+# A class that misses less than this, of what it may, has all the room that can be measured.
+_LEAST_MISSES = 0.02
+
+
+@dataclass(frozen=True)
+class Choice:
+    """`policy_costs` has each policy's cost at its best, least first. `cost_factors`, by class, are those
+    on the costs under which lookahead left the targets most room, if that was sought.
+    """
+
+    way: Way
+    policy_costs: dict[str, float] = field(default_factory=dict)
+    cost_factors: tuple[float, ...] = ()
+
+
+def make_short_list(system: System, validated: Iterable[Validated]) -> list[Validated]:
+    """The least regrets, best first. In the paper's own world regret is the measure, and one is enough."""
+    in_order = sorted(validated, key=lambda found: round(found.cv_regret, TIE_DIGITS))
+    if not is_beyond_theory(system):
+        return in_order[:1]
+    return [each for found in in_order[:_SHORT_LIST] for each in (found, found.even) if each]
+
+
+def usual_way(system: System, candidate: Candidate) -> Way:
+    """For where no simulation chooses."""
+    if system.deadlines:
+        return Way(candidate, "lookahead", (usual_reach(system),))
+    return Way(candidate, "posterior")
+
+
+def search(system: System, short_list: Sequence[Validated], paths: int, seed: int) -> Choice:
+    """The way of least cost among those that meet the targets, or with targets alone that of most room."""
+    trials = Trials(system, short_list, paths, seed)
+    first, *others = (found.candidate for found in short_list)
+
+    trials.run(_every_order(system, first))
+    leading = [trial.way for trial in _ranked(trials) if trial.way.policy != "fcfs"][:_LEADING_ORDERS]
+    trials.run(way._replace(candidate=other) for other in others for way in leading)
+    if is_beyond_theory(system):
+        for step in _FINER_STEPS:
+            trials.run(_other_reaches(_best_lookahead(trials).way, step))
+    factors: tuple[float, ...] = ()
+    if system.has_targets and not (system.has_costs and _ranked(trials)[0].surely_meets_targets):
+        factors = _balance_targets(trials)
+
+    best, plain = _best(trials), trials.done[Way(first, "fcfs")]
+    way = best.way if _beats(system, best, plain) else plain.way
+    return Choice(way, _policy_costs(trials), factors)
+
+
+def _every_order(system: System, candidate: Candidate) -> Iterator[Way]:
+    """Under the paper's costs lookahead only ties with posterior, so it is tried for teams and targets."""
+    yield from (Way(candidate, policy) for policy in DEPLOYABLE if policy != "lookahead")
+    if is_beyond_theory(system) or system.has_targets:
+        yield from (Way(candidate, "lookahead", (reach,)) for reach in _first_reaches(system))
+
+
+def _first_reaches(system: System) -> list[float]:
+    """From well under the first deadline to about the last, or from a review's length up."""
+    least = usual_reach(system) / _REACH_STEP
+    most = system.deadlines[-1] / 2 if system.deadlines else least * _REACH_STEP**3
+    count = min(1 + round(np.log(most / least) / np.log(_REACH_STEP)), _MOST_REACHES)
+    return np.geomspace(least, most, count).tolist()
+
+
+def _other_reaches(way: Way, step: float) -> list[Way]:
+    reach, *factors = way.settings
+    return [way._replace(settings=(reach * change, *factors)) for change in (1 / step, step)]
+
+
+def _balance_targets(trials: Trials) -> tuple[float, ...]:
+    """Raise the costs of the classes that have least room, and lower the others', for as long as it helps."""
+    best = _best_lookahead(trials)
+    for _ in range(_ROUNDS):
+        reach, *factors = best.way.settings
+        pressure = np.log(np.maximum(best.misses.mean(axis=0), _LEAST_MISSES))
+        if not np.ptp(pressure):
+            break
+        direction = (pressure - pressure.max()) / np.ptp(pressure)
+        moved = [np.array(factors or 1.0) * np.exp(step * direction) for step in _STEPS]
+        trials.run(best.way._replace(settings=(reach, *each.tolist())) for each in moved)
+        trials.run(_other_reaches(_best_lookahead(trials).way, _FINER_STEPS[0]))
+        before, best = best, _best_lookahead(trials)
+        if best is before:
+            break
+    return best.way.settings[1:]
+
+
+def _ranked(trials: Trials) -> list[Trial]:
+    def standing(trial: Trial) -> tuple[bool, bool, float, float]:
+        goes_by_cost = trials.system.has_costs and trial.surely_meets_targets
+        lack_of_room = 0.0 if goes_by_cost else float(trial.tightest.mean())
+        return not trial.is_settled, not goes_by_cost, lack_of_room, trial.cost
+
+    return sorted(trials.done.values(), key=standing)
+
+
+def _best_lookahead(trials: Trials) -> Trial:
+    return next(trial for trial in _ranked(trials) if trial.way.policy == "lookahead")
+
+
+def _best(trials: Trials) -> Trial:
+    """If no way meets the targets, the team's own costs decide."""
+    best = _ranked(trials)[0]
+    if best.meets_targets or not trials.system.has_costs:
+        return best
+    return min(trials.done.values(), key=lambda trial: (not trial.is_settled, trial.cost))
+
+
+def _beats(system: System, best: Trial, plain: Trial) -> bool:
+    if best.is_settled and not plain.is_settled:
+        return True
+    has_more_room = is_above_noise(plain.tightest - best.tightest)
+    if not system.has_costs:
+        return has_more_room
+    is_needed_for_targets = has_more_room and best.meets_targets and not plain.surely_meets_targets
+    return is_needed_for_targets or is_above_noise(plain.costs - best.costs)
+
+
+def _policy_costs(trials: Trials) -> dict[str, float]:
+    costs: dict[str, float] = {}
+    for trial in sorted(trials.done.values(), key=lambda trial: trial.cost):
+        costs.setdefault(trial.way.policy, trial.cost)
+    return costs

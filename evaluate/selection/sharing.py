@@ -1,0 +1,70 @@
+"""For reviewers who are dealt jobs at random: what one shared queue would change."""
+
+import math
+from dataclasses import dataclass, replace
+
+from evaluate.selection.savings import affordable_paths
+from evaluate.selection.ways import Way
+from queueing.simulator import simulate
+from queueing.simulator.outcomes import Simulation
+from queueing.system import System
+from queueing.system.shifts import MAX_REVIEWERS
+
+# Over this load the long run takes too long to reach, and the system's own horizon is used.
+_MOST_LOAD = 0.95
+
+
+@dataclass(frozen=True)
+class Sharing:
+    """The whole team's costs under FCFS and under the recommended plan, with jobs dealt and shared.
+
+    They are per time unit if `is_long_run`, and else over the system's horizon. `saving` is the plan's over
+    FCFS with a shared queue.
+    """
+
+    reviewers: int
+    is_long_run: bool
+    dealt_fcfs: float
+    dealt_recommended: float
+    shared_fcfs: float
+    shared_recommended: float
+    saving: float
+    saving_stderr: float
+
+
+def dealt_reviewers(system: System) -> float:
+    """How many are dealt the jobs, or 1 if nobody is."""
+    return system.reviewers if system.sharing == "dealt" else system.one_of
+
+
+def whole_team(system: System) -> System:
+    """A system of one reviewer's share of the jobs as that of all the reviewers, at the same load."""
+    if system.sharing:
+        return system
+    reviewers = min(max(round(system.one_of), 1), MAX_REVIEWERS)
+    return replace(system, sharing="dealt", reviewers=reviewers, one_of=1).at_load(system.load)
+
+
+def check_sharing(system: System, way: Way, paths: int, seed: int) -> Sharing | None:
+    if round(dealt_reviewers(system)) < 2:
+        return None
+    if system.load <= _MOST_LOAD and not (system.arrival_shift or system.service_shift):
+        system = replace(system, horizon=math.inf)
+
+    def fcfs_and_plan(own: System) -> Simulation:
+        arms = [way._replace(policy="fcfs", settings=()).arm(), way.arm()]
+        return simulate(own, arms, paths=affordable_paths(own, paths), seed=seed, show_progress=True)
+
+    team = whole_team(system)
+    dealt, shared = fcfs_and_plan(system), fcfs_and_plan(replace(team, sharing="shared"))
+    copies, ratio = 1 if system.sharing else team.reviewers, shared.ratio(1, 0)
+    return Sharing(
+        reviewers=team.reviewers,
+        is_long_run=system.is_long_run,
+        dealt_fcfs=dealt[0].cost * copies,
+        dealt_recommended=dealt[1].cost * copies,
+        shared_fcfs=shared[0].cost,
+        shared_recommended=shared[1].cost,
+        saving=1 - ratio.value,
+        saving_stderr=ratio.stderr,
+    )

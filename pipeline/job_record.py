@@ -1,0 +1,27 @@
+"""jobs.csv: each simulated job under the recommended plan."""
+
+from pathlib import Path
+
+from evaluate.selection.ways import Way
+from pipeline.exports import write_csv
+from queueing.simulator import simulate
+from queueing.simulator.long_run import JOBS_PER_PATH
+from queueing.system import System
+
+JOBS = "jobs.csv"
+_ABOUT_JOBS = 100_000
+_HEADERS = ("path", "class", "queue", "arrival", "start", "finish", "in_service", "counted")
+
+
+def write_jobs(path: Path, system: System, way: Way, paths: int, seed: int) -> None:
+    """From two paths or more, and no more than fill a file that a spreadsheet opens."""
+    each = JOBS_PER_PATH if system.is_long_run else system.arrival_rates.sum() * system.horizon
+    paths, runs = max(min(paths, int(_ABOUT_JOBS / each)), 2), 2 if system.is_long_run else None
+    jobs = simulate(system, [way.arm()], paths=paths, seed=seed, runs=runs, record=True)[0].record
+    assert jobs is not None
+    queue_names = way.candidate.queue_names(system)
+    classes = [system.names[k] for k in jobs.true_class]
+    queues = [queue_names[queue] for queue in jobs.queue]
+    times = (jobs.arrival, jobs.start, jobs.finish, jobs.in_service, jobs.counted)
+    columns = (jobs.path.tolist(), classes, queues, *(column.tolist() for column in times))
+    write_csv(path, _HEADERS, zip(*columns, strict=True))

@@ -1,0 +1,157 @@
+"""A team's results in plain words: what is assumed, the service that jobs get, and what sharing is worth."""
+
+from collections.abc import Mapping, Sequence
+
+from evaluate.selection import Recommendation, Saving
+from evaluate.selection.service_levels import Overall
+from evaluate.selection.sharing import Sharing, dealt_reviewers
+from pipeline.console import is_missing
+from queueing.system import System
+from queueing.system.times import time_in_words
+
+_MOST_CLASSES = 6
+_WAYS = ("recommended", "fcfs", "flagged_first", "score_first", "paper_rule")
+
+Table = tuple[tuple[str, ...], list[tuple[object, ...]]]
+
+
+def assumptions(system: System) -> str:
+    return f"This assumes {_team(system)}, and {arrivals(system)}. {_costs(system)}"
+
+
+def _team(system: System) -> str:
+    reviewers = dealt_reviewers(system)
+    if system.shifts:
+        who = f"one queue shared by reviewers on shifts, {system.on_duty:,.3g} on duty on average"
+    elif reviewers > 1:
+        who = f"{reviewers:,g} reviewers who are dealt jobs at random"
+    else:
+        who = (
+            f"{system.reviewers:,} reviewers who share one queue" if system.reviewers > 1 else "one reviewer"
+        )
+    return f"{who}, at load {system.load:.2f}"
+
+
+def arrivals(system: System) -> str:
+    words = "arrivals that follow the hourly profile" if system.arrival_profile else "steady arrivals"
+    words = "arrival rates that swing" if system.arrival_shift else words
+    return f"{words}. Jobs that wait may leave unserved" if system.leaving_rates.any() else words
+
+
+def _costs(system: System) -> str:
+    whose = "one reviewer's" if system.one_of > 1 else "the whole queue's"
+    if system.is_long_run:
+        return f"Costs are {whose}, per {_unit(system)} in the long run."
+    return f"Costs are {whose}, from an empty start to a horizon of {_time(system.horizon, system)}."
+
+
+def _unit(system: System) -> str:
+    return system.time_unit or "time unit"
+
+
+def _time(time: float, system: System) -> str:
+    return time_in_words(time, system.time_unit)
+
+
+def derived_costs(plan: Recommendation, system: System) -> list[str]:
+    if not plan.derived_costs:
+        return []
+    parts = []
+    for name, own in plan.derived_costs.items():
+        leaving = f" and {own.abandonment_cost:,g} if it leaves" if own.abandonment_cost else ""
+        past = _time(own.deadline, system)
+        parts.append(f"{name}, {own.coefficient:,g} per {_unit(system)} past {past}{leaving}")
+    return [f"The costs are derived from the targets: {_first_few(parts)}."]
+
+
+def service(savings: Mapping[str, Saving], system: System) -> list[str]:
+    """What the plan and FCFS make of the queue time and of each target."""
+    if not savings or not (system.has_targets or not system.is_simple):
+        return []
+    plan, plain = savings["recommended"], savings["fcfs"]
+    sentences = []
+    if plan.within_target and plain.within_target:
+        sentences.append(f"The plan {targets(system, plan.within_target, plan.within_target_stderr)}.")
+        if plan.policy != "fcfs":
+            verdict = targets(system, plain.within_target, plain.within_target_stderr)
+            sentences.append(f"First come, first served {verdict}.")
+        if _missed(system, plan.within_target):
+            sentences.append("stage=staff gives the reviewers that the targets need.")
+    if not (plan.is_settled and plain.is_settled):
+        sentences.append(UNSETTLED)
+    return sentences
+
+
+UNSETTLED = "Some queue was still growing when the simulation ended, so its waits are understated."
+
+
+def targets(system: System, reached: Sequence[float], errors: Sequence[float] | None) -> str:
+    """Such as "meets every target: toxic, 97.2% within 30 min (95% asked)". The tightest come first."""
+    rows = []
+    for k, job_class in enumerate(system.classes):
+        if (target := job_class.target) and not is_missing(reached[k]):
+            is_close = errors and abs(reached[k] - target.share) < 2 * errors[k]
+            asked = f"{100 * target.share:g}% asked{', too close to call' if is_close else ''}"
+            digits = 1 if target.share <= 0.99 else 3
+            words = (
+                f"{system.names[k]}, {reached[k]:.{digits}%} within {_time(target.within, system)} ({asked})"
+            )
+            rows.append(((1 - reached[k]) / (1 - target.share), words))
+    missed = _missed(system, reached)
+    verdict = f"misses {missed} of {len(rows)} targets" if missed else "meets every target"
+    if len(rows) == 1:
+        verdict = "misses the target" if missed else "meets the target"
+    return f"{verdict}: {_first_few([words for _, words in sorted(rows, reverse=True)])}"
+
+
+def _missed(system: System, reached: Sequence[float]) -> int:
+    pairs = zip(system.classes, reached, strict=True)
+    return sum(share < own.target.share for own, share in pairs if own.target)
+
+
+def _first_few(parts: list[str]) -> str:
+    more = [f"and {len(parts) - _MOST_CLASSES} more"] if len(parts) > _MOST_CLASSES else []
+    return "; ".join(parts[:_MOST_CLASSES] + more)
+
+
+def sharing(found: Sharing | None) -> list[str]:
+    if not found:
+        return []
+    when = "in the long run" if found.is_long_run else "over the horizon"
+    sentence = (
+        f"If the {found.reviewers:,} reviewers shared one queue, first come, first served would cost "
+        f"the team {found.shared_fcfs:,.3g} {when}, against {found.dealt_fcfs:,.3g} with jobs dealt."
+    )
+    if is_missing(found.saving) or not found.saving:
+        return [sentence]
+    margin = f"{found.saving:.1%} (±{2 * found.saving_stderr:.1%})"
+    return [sentence, f"With a shared queue this plan would save {margin}."]
+
+
+def service_headers(system: System) -> tuple[str, ...]:
+    targeted = ("within target",) if system.has_targets else ()
+    leaving = ("left",) if system.leaving_rates.any() else ()
+    return ("mean queue time", "95th percentile", *targeted, *leaving)
+
+
+def service_cells(overall: Overall | None, system: System) -> tuple[str | None, ...]:
+    if overall is None:
+        return (None,) * len(service_headers(system))
+    times = [overall.mean_queue_time, overall.queue_time_p95]
+    shares = [overall.within_target] if system.has_targets else []
+    shares += [overall.abandoned] if system.leaving_rates.any() else []
+    return (
+        *(None if is_missing(time) else _time(time, system) for time in times),
+        *(None if is_missing(share) else f"{share:.1%}" for share in shares),
+    )
+
+
+def savings_table(savings: Mapping[str, Saving], system: System) -> Table:
+    """The figures behind the headline."""
+    rows: list[tuple[object, ...]] = []
+    for name in _WAYS:
+        if way := savings.get(name):
+            candidate = "any" if way.policy == "fcfs" else way.candidate
+            label = name if name == way.policy else f"{name}: {way.policy}"
+            rows.append((label, candidate, way.cost, way.stderr, *service_cells(way.overall, system)))
+    return ("way to serve", "candidate", "cost", "stderr", *service_headers(system)), rows

@@ -1,0 +1,83 @@
+"""The command line on a team's own queue file."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+CLASSES = """
+classes:
+  - {label: 1, arrival_rate: 12, service_rate: 10, cost: 20, target: {within: 1, share: 0.9}}
+  - {label: 0, arrival_rate: 90, service_rate: 45, cost: 1}
+"""
+SHIFTS = """
+time_unit: hour
+shifts:
+  - {from: "06:00", to: "22:00", reviewers: 4}
+  - {from: "22:00", to: "06:00", reviewers: 1}
+arrival_profile: [1, 1, 1, 1, 1, 1, 2, 3, 5, 7, 8, 8, 7, 8, 8, 7, 6, 5, 4, 3, 2, 2, 1, 1]
+classes:
+  - {label: 1, arrival_rate: 9, service_rate: 10, target: {within: 45m, share: 0.8}, patience: 6h}
+  - {label: 0, arrival_rate: 70, service_rate: 45, target: {within: 3h, share: 0.8}}
+"""
+
+
+@pytest.fixture
+def on(cli, make_scores):
+    make_scores(good=2.5).to_csv("mine.csv", index=False)
+
+    def settings(queue):
+        Path("team.yaml").write_text(queue)
+        quick = "select.paths=500", "select.max_bins=3", "select.resamples=0", "simulate.paths=500"
+        return "scores=mine.csv", "queue_file=team.yaml", *quick
+
+    return settings
+
+
+def test_dealt_reviewers_are_named_and_the_shared_figure_stands_beside(cli, on):
+    words = " ".join(cli("stage=select", *on("reviewers: 4" + CLASSES)).split())
+    assert "4 reviewers who are dealt jobs at random" in words and "shared one queue" in words
+    beside = cli.result("select")["recommended"]["sharing"]
+    cli("stage=select", *on("reviewers: 4\nsharing: shared" + CLASSES))
+    shared = cli.result("select")["recommended"]["savings"]["fcfs"]
+    assert beside["shared_fcfs"] == pytest.approx(shared["cost"], abs=3 * shared["stderr"])
+    assert beside["dealt_fcfs"] > 4 * beside["shared_fcfs"]
+
+
+def test_a_target_that_the_plain_order_meets_is_said_to_be_met(cli, on):
+    words = " ".join(cli("stage=select", *on("reviewers: 4\nsharing: shared" + CLASSES)).split())
+    assert "First come, first served meets the target" in words
+
+
+@pytest.mark.parametrize("queue", [CLASSES, "reviewers: 4" + CLASSES], ids=["one", "four"])
+def test_the_headline_agrees_with_its_table(cli, on, queue):
+    """A policy has one cost on one candidate, whichever rival it stands for."""
+    cli("stage=simulate", *on(queue), "select.max_bins=0", "simulate.preemptive=false")
+    result = cli.result("simulate")
+    table = {(row["candidate"], row["policy"]): row["cost"] for row in result["results"]}
+    cli("stage=simulate", *on(queue), "select.max_bins=0")
+    for name in ("recommended", "fcfs", "paper_rule", "base"):
+        way = cli.result("simulate")["savings"][name]
+        assert way["cost"] == pytest.approx(table[way["candidate"], way["policy"]])
+
+
+def test_shifts_patience_and_targets_reach_the_results_the_record_and_the_report(cli, on, without_drawing):
+    output = cli(*on(SHIFTS), "simulate.record=true")
+    assert "The costs are derived from the targets" in output
+    best, result = cli.result("select")["recommended"], cli.result("simulate")
+    assert {"flagged_first", "score_first"} <= set(best["savings"]) & set(result["savings"])
+    (row,) = (
+        r for r in result["results"] if (r["candidate"], r["policy"]) == (best["candidate"], best["policy"])
+    )
+    assert row["cost"] == pytest.approx(result["savings"]["recommended"]["cost"])
+    assert row["abandoned"][0] > 0 == row["abandoned"][1]
+
+    jobs = pd.read_csv("run/simulate/jobs.csv").query("counted and `class` == 'toxic'")
+    on_time = jobs.start.notna() & (jobs.finish - jobs.arrival <= 0.75)
+    assert row["within_target"][0] == pytest.approx(on_time.mean(), abs=0.02)
+    assert row["mean_queue_time"][0] == pytest.approx((jobs.start - jobs.arrival).mean(), rel=0.15)
+
+    assert json.loads(Path("run/select/scheduler.json").read_bytes())["system"]["time_unit"] == "hour"
+    page = Path("run/report/index.html").read_text("utf-8")
+    assert "reviewers on shifts" in page and "Service by class" in page
