@@ -4,6 +4,7 @@ import pandas as pd
 
 from evaluate.reader import header_key
 from evaluate.selection.candidates import check_thresholds
+from evaluate.staffing.head_count import check_staffing
 from pipeline.console import warn
 from pipeline.inputs import load_system, queue_name, uses_own_models
 from pipeline.installation import require_full_install, require_rl_extra
@@ -16,7 +17,7 @@ from queueing.names import name_key
 from queueing.policies import POLICIES
 from train.fine_tuning.recipe import CHECKPOINT, require_resumable, unfinished_identity
 
-_NEED_QUEUE = {"confusion", "sweep", "select", "dqn", "simulate"}
+_NEED_QUEUE = {"confusion", "sweep", "select", "dqn", "simulate", "staff"}
 
 
 def check_before_work(run: Run, stages: list[str]) -> None:
@@ -33,6 +34,8 @@ def check_before_work(run: Run, stages: list[str]) -> None:
         check_thresholds(settings.thresholds)
     if "simulate" in stages:
         check_policies(run)
+    if "staff" in stages:
+        check_staffing(run.once(load_system), settings.select)
     if "train" in stages:
         _check_training(run, stages)
     elif needs_queue and _must_score(run):

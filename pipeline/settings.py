@@ -18,7 +18,7 @@ from train.heads.recipe import SweepRecipe
 
 STAGES = (
     *("fetch", "preflight", "train", "score", "confusion", "sweep"),
-    *("select", "dqn", "simulate", "triage", "report"),
+    *("select", "dqn", "simulate", "staff", "triage", "report"),
 )
 # These run in this order whatever their place in a list, and the others as listed.
 _FIRST_STAGES = STAGES[:4]

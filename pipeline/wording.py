@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 from evaluate.selection import Recommendation, Saving
+from evaluate.staffing.results import StaffedPlan
 from evaluate.triage.results import TriagePlan
 from pipeline import team_wording
 from pipeline.run.results import ModelAccuracy, SelectResult
@@ -48,7 +49,7 @@ def recommendation(best: Recommendation, system: System) -> str:
     return f"Recommended: {plan_in_words(best, system)}"
 
 
-def plan_in_words(plan: Recommendation, system: System) -> str:
+def plan_in_words(plan: Recommendation | StaffedPlan, system: System) -> str:
     most_cuts = max(map(len, plan.cuts.values()))
     groups = " in each group" if len(plan.cuts) > 1 else ""
     if plan.candidate.endswith("@bins"):

@@ -52,9 +52,14 @@ def usual_way(system: System, candidate: Candidate) -> Way:
     return Way(candidate, "posterior")
 
 
-def search(system: System, short_list: Sequence[Validated], paths: int, seed: int) -> Choice:
-    """The way of least cost among those that meet the targets, or with targets alone that of most room."""
-    trials = Trials(system, short_list, paths, seed)
+def search(
+    system: System, short_list: Sequence[Validated], paths: int, seed: int, *, minds_cost: bool = True
+) -> Choice:
+    """The way of least cost among those that meet the targets.
+
+    With targets alone, or without `minds_cost`, it is the way that leaves them most room.
+    """
+    trials = Trials(system, short_list, paths, seed, minds_cost and system.has_costs)
     first, *others = (found.candidate for found in short_list)
 
     trials.run(_every_order(system, first))
@@ -64,11 +69,11 @@ def search(system: System, short_list: Sequence[Validated], paths: int, seed: in
         for step in _FINER_STEPS:
             trials.run(_other_reaches(_best_lookahead(trials).way, step))
     factors: tuple[float, ...] = ()
-    if system.has_targets and not (system.has_costs and _ranked(trials)[0].surely_meets_targets):
+    if system.has_targets and not (trials.minds_cost and _ranked(trials)[0].surely_meets_targets):
         factors = _balance_targets(trials)
 
     best, plain = _best(trials), trials.done[Way(first, "fcfs")]
-    way = best.way if _beats(system, best, plain) else plain.way
+    way = best.way if _beats(best, plain, trials.minds_cost) else plain.way
     return Choice(way, _policy_costs(trials), factors)
 
 
@@ -112,7 +117,7 @@ def _balance_targets(trials: Trials) -> tuple[float, ...]:
 
 def _ranked(trials: Trials) -> list[Trial]:
     def standing(trial: Trial) -> tuple[bool, bool, float, float]:
-        goes_by_cost = trials.system.has_costs and trial.surely_meets_targets
+        goes_by_cost = trials.minds_cost and trial.surely_meets_targets
         lack_of_room = 0.0 if goes_by_cost else float(trial.tightest.mean())
         return not trial.is_settled, not goes_by_cost, lack_of_room, trial.cost
 
@@ -126,16 +131,16 @@ def _best_lookahead(trials: Trials) -> Trial:
 def _best(trials: Trials) -> Trial:
     """If no way meets the targets, the team's own costs decide."""
     best = _ranked(trials)[0]
-    if best.meets_targets or not trials.system.has_costs:
+    if best.meets_targets or not trials.minds_cost:
         return best
     return min(trials.done.values(), key=lambda trial: (not trial.is_settled, trial.cost))
 
 
-def _beats(system: System, best: Trial, plain: Trial) -> bool:
+def _beats(best: Trial, plain: Trial, minds_cost: bool) -> bool:
     if best.is_settled and not plain.is_settled:
         return True
     has_more_room = is_above_noise(plain.tightest - best.tightest)
-    if not system.has_costs:
+    if not minds_cost:
         return has_more_room
     is_needed_for_targets = has_more_room and best.meets_targets and not plain.surely_meets_targets
     return is_needed_for_targets or is_above_noise(plain.costs - best.costs)

@@ -37,6 +37,12 @@ def dealt_reviewers(system: System) -> float:
     return system.reviewers if system.sharing == "dealt" else system.one_of
 
 
+def all_jobs(system: System) -> System:
+    """With the arrivals of the whole team, where it had one reviewer's share of them."""
+    classes = [replace(own, arrival_rate=own.arrival_rate * system.one_of) for own in system.classes]
+    return replace(system, classes=classes, one_of=1)
+
+
 def whole_team(system: System) -> System:
     """A system of one reviewer's share of the jobs as that of all the reviewers, at the same load."""
     if system.sharing:

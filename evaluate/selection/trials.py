@@ -54,10 +54,12 @@ def is_above_noise(gains: np.ndarray) -> bool:
 
 
 class Trials:
-    """Every way sees the same jobs, whenever it is tried."""
+    """Every way sees the same jobs, whenever it is tried. Without `minds_cost`, only the targets count."""
 
-    def __init__(self, system: System, short_list: Sequence[Validated], paths: int, seed: int) -> None:
-        self.system = system
+    def __init__(
+        self, system: System, short_list: Sequence[Validated], paths: int, seed: int, minds_cost: bool
+    ) -> None:
+        self.system, self.minds_cost = system, minds_cost
         self.done: dict[Way, Trial] = {}
         self._folds = {found.candidate: found.folds for found in short_list}
         self._fold_count, self._seed = len(short_list[0].folds), choosing_seed(seed)

@@ -6,6 +6,7 @@ from typing import Any
 
 from evaluate.selection import Saving
 from evaluate.selection.candidates import Candidate, Role
+from evaluate.staffing.results import HeadCount
 from evaluate.triage.results import TriagePlan
 from pipeline.run.results import DqnResult, ModelAccuracy, SelectResult, SimulateResult, TrainedModel
 from queueing.system import System
@@ -40,6 +41,12 @@ class Results:
         """A model's threshold candidates, lowest first."""
         own = [c for c in self.candidates.values() if c.model == model and c.kind == "threshold"]
         return sorted(own, key=lambda candidate: candidate.routes[0].cuts)
+
+
+@dataclass(frozen=True)
+class StaffResults:
+    head_count: HeadCount
+    system: System
 
 
 @dataclass(frozen=True)

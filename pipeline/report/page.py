@@ -6,17 +6,18 @@ from pathlib import Path
 
 import jinja2
 
-from pipeline import team_wording, wording
+from pipeline import staff_wording, team_wording, wording
 from pipeline.console import cell
 from pipeline.exports import write_csv
-from pipeline.report import choice, classifiers, heads, savings, serving, triage
+from pipeline.report import choice, classifiers, heads, savings, serving, staffing, triage
 from pipeline.report.charts import Chart
-from pipeline.report.contents import Listing, Results, TriageResults
+from pipeline.report.contents import Listing, Results, StaffResults, TriageResults
 from queueing.files import atomic, write_text
 from queueing.progress import progress
 
 Item = Chart | Listing
 
+_BASIS = "What it rests on"
 # Each function yields its charts and tables, or none if the run lacks their results.
 _SECTIONS: dict[str, list[Callable[[Results], Iterable[Item]]]] = {
     "The saving": [savings.costs, savings.service, savings.cut_points],
@@ -37,27 +38,35 @@ _SECTIONS: dict[str, list[Callable[[Results], Iterable[Item]]]] = {
         serving.deep_q,
         serving.workload,
     ],
-    "Triage": [],  # it needs no selection, and is filled in apart
+    "Staffing": [],  # these two need no selection, and are filled in apart
+    "Triage": [],
     "The classifiers": [classifiers.accuracy, classifiers.training],
 }
 
 
 def write_report(
-    results: Results | None, triaged: TriageResults | None, folder: Path, notes: list[str]
+    results: Results | None,
+    staffed: StaffResults | None,
+    triaged: TriageResults | None,
+    folder: Path,
+    notes: list[str],
 ) -> list[Item]:
     sections: dict[str, list[Item]] = {}
     answers = {}
     if results:
         for title, makers in _SECTIONS.items():
             sections[title] = [item for make in makers for item in make(results)]
-        answers = _answers(results, notes)
+        answers = _answers(results)
     elif triaged:
-        answers = {
-            "What to do": wording.triage_plan(triaged.plan),
-            "What it rests on": triaged.plan.notes + notes,
-        }
+        answers = {"What to do": wording.triage_plan(triaged.plan), _BASIS: triaged.plan.notes}
+    basis = answers.pop(_BASIS, [])
+    if staffed:
+        sections["Staffing"] = list(staffing.head_count(staffed))
+        answers["How many reviewers"] = staff_wording.head_count(staffed.head_count, staffed.system)
+        basis = [*basis, *(note for note in staffed.head_count.notes if note not in basis)]
     if triaged:
         sections["Triage"] = list(triage.plan_and_cases(triaged))
+    answers[_BASIS] = basis + notes
 
     items, images = [item for own in sections.values() for item in own], {}
     with atomic(folder / "figures") as scratch, progress("Drawing", len(items)) as report:
@@ -77,7 +86,7 @@ def write_report(
     return items
 
 
-def _answers(results: Results, notes: list[str]) -> dict[str, list[str]]:
+def _answers(results: Results) -> dict[str, list[str]]:
     selection, system = results.select, results.system
     best = selection.recommended
     basis = [f"The data: {selection.data}."]
@@ -92,5 +101,5 @@ def _answers(results: Results, notes: list[str]) -> dict[str, list[str]]:
         "What jobs get": team_wording.service(results.savings, system),
         "If the queue were shared": team_wording.sharing(best.sharing),
         "How sure that is": wording.confidence(selection),
-        "What it rests on": basis + selection.notes + wording.load_warning(system) + notes,
+        _BASIS: basis + selection.notes + wording.load_warning(system),
     }

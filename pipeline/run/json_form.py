@@ -45,8 +45,9 @@ def typed(kind: type[Value], value: Any) -> Value:
 
 def _typed(kind: Any, value: Any) -> Any:
     origin, parts = typing.get_origin(kind) or kind, typing.get_args(kind)
-    if origin in (types.UnionType, typing.Union):  # these are all X | None
-        return None if value is None else _typed(parts[0], value)
+    if origin in (types.UnionType, typing.Union):  # X | None, where X may be Y | list[Y]
+        lists = [part for part in parts if typing.get_origin(part) is list and isinstance(value, list)]
+        return None if value is None else _typed((*lists, *parts)[0], value)
     if is_dataclass(kind):
         kinds = _annotations(origin)
         return origin(**{name: _typed(kinds[name], item) for name, item in value.items() if name in kinds})

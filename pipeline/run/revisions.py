@@ -16,14 +16,15 @@ REVISIONS = {
     "select": 2,
     "dqn": 1,
     "simulate": 2,
+    "staff": 1,
     "triage": 1,
     "report": 2,
 }
+# These run another stage's code, and do not read its files.
+_USES_CODE_OF = {"select": ("confusion",), "staff": ("confusion", "select")}
 
 
 def revision(name: str) -> int:
     """Of the work in folder `name`."""
     own = REVISIONS.get(name, FIRST_REVISION)
-    if name == "select":  # it counts the matrices with the code of confusion, and not from its files
-        return own + REVISIONS["confusion"] - FIRST_REVISION
-    return own
+    return own + sum(REVISIONS[other] - FIRST_REVISION for other in _USES_CODE_OF.get(name, ()))

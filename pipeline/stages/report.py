@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from evaluate.staffing.results import HeadCount
 from evaluate.triage.results import TriagePlan
 from pipeline.console import say, show_table, warn
 from pipeline.inputs import stored_system
 from pipeline.models.networks import usable_dqn
-from pipeline.report.contents import Results, TriageResults
+from pipeline.report.contents import Results, StaffResults, TriageResults
 from pipeline.report.page import write_report
 from pipeline.run import Run
 from pipeline.run.candidates import stored_candidates
@@ -36,6 +37,7 @@ class _Held:
     dqn: Stored[DqnResult] | None = None
     triage: Stored[TriagePlan] | None = None
     score: Stored[ScoreResult] | None = None
+    staff: Stored[HeadCount] | None = None
 
     def by_stage(self) -> dict[str, Stored]:
         return {stage: stored for stage, stored in vars(self).items() if stored}
@@ -53,8 +55,8 @@ def execute(run: Run) -> Stored[ReportResult]:
 def _gather(run: Run) -> _Held:
     """With no settings given, the stored selection stands as it is."""
     selection, simulation = run.stored("select", SelectResult), run.stored("simulate", SimulateResult)
-    triage = run.stored("triage", TriagePlan)
-    if run.given - {"stage", "run_dir"} or not (selection or triage):
+    triage, staff = run.stored("triage", TriagePlan), run.stored("staff", HeadCount)
+    if run.given - {"stage", "run_dir"} or not (selection or triage or staff):
         selection = run.once(select.execute)
         is_stale = (
             not simulation
@@ -65,14 +67,14 @@ def _gather(run: Run) -> _Held:
         if is_stale or any(key.startswith("simulate.") for key in run.given):
             simulation = run.once(simulate.execute)
     return _Held(
-        selection, simulation, run.stored("dqn", DqnResult), triage, run.stored("score", ScoreResult)
+        selection, simulation, run.stored("dqn", DqnResult), triage, run.stored("score", ScoreResult), staff
     )
 
 
 def _belonging_together(run: Run, held: _Held) -> tuple[_Held, list[str]]:
     """What was made from the same inputs as the selection, and a note on each of the others."""
     if not held.select:
-        return _Held(triage=held.triage), []
+        return _Held(triage=held.triage, staff=held.staff), []
     source = held.select.origin.inputs["source"]
     fits = {
         "select": True,
@@ -80,6 +82,7 @@ def _belonging_together(run: Run, held: _Held) -> tuple[_Held, list[str]]:
         "dqn": held.dqn and usable_dqn(run, run.once(stored_candidates)),
         "triage": held.triage and held.triage.origin.inputs == source,
         "score": held.score and held.score.identity == source["scores"],
+        "staff": held.staff and held.staff.origin.inputs.items() <= held.select.origin.inputs.items(),
     }
     kept = {stage: stored for stage, stored in held.by_stage().items() if fits[stage]}
     left_out = [stage for stage in held.by_stage() if stage not in kept]
@@ -107,7 +110,8 @@ def _write(run: Run, held: _Held, notes: list[str], folder: Path) -> tuple[Repor
     triage = None
     if held.triage:
         triage = TriageResults(held.triage.result, case=held.triage.origin.settings["triage"]["name"])
-    items = write_report(_results(run, held), triage, folder, notes)
+    staff = StaffResults(held.staff.result, stored_system(held.staff.origin.inputs)) if held.staff else None
+    items = write_report(_results(run, held), staff, triage, folder, notes)
     contents = [ReportEntry(item.name, item.title) for item in items]
     return ReportResult(contents, notes), ["index.html", *files_under(folder, "figures")]
 

@@ -15,6 +15,7 @@ template: |-
           select     rank by regret, recommend a plan, export a scheduler
           simulate   compare serving orders on the same random jobs
           dqn        train the deep Q-learning baseline
+          staff      find the fewest reviewers that meet the queue file's targets
           triage     choose filter levels and staff (triage=filtering|hiring|tradeoff)
           report     write RUN_DIR/report/index.html
           all        what the experiment lists, skipping finished work (default)

@@ -81,3 +81,30 @@ def test_shifts_patience_and_targets_reach_the_results_the_record_and_the_report
     assert json.loads(Path("run/select/scheduler.json").read_bytes())["system"]["time_unit"] == "hour"
     page = Path("run/report/index.html").read_text("utf-8")
     assert "reviewers on shifts" in page and "Service by class" in page
+
+
+def test_staff_writes_a_team_whose_own_simulation_meets_the_targets(cli, on, without_drawing):
+    output = cli("stage=staff", *on(SHIFTS))
+    found = cli.result("staff")
+    assert len(found["reviewers"]) == 24 and sum(found["reviewers"]) <= sum(found["fcfs_reviewers"])
+    assert f"need {sum(found['reviewers'])} reviewer-hours a day" in output
+    cli("stage=report")
+    assert "How many reviewers" in Path("run/report/index.html").read_text("utf-8")
+
+    cli("stage=select", *on(Path("run/staff/queue.yaml").read_text("utf-8")))
+    assert cli.result("select")["load"] == pytest.approx(found["checks"][0]["load"])
+    assert min(cli.result("select")["recommended"]["savings"]["recommended"]["within_target"]) > 0.79
+    assert "The stored staff results come from other inputs" in cli("stage=report")
+
+
+def test_staff_counts_the_whole_teams_jobs_in_a_released_file(cli, on):
+    classes = CLASSES.replace("within: 1,", "within: 0.5,")
+    cli("stage=staff", *on("reviewers: 7" + classes))
+    dealt = cli.result("staff")
+    cli("stage=staff", *on("sharing: shared" + classes))
+    assert dealt["sharing"] == "dealt"
+    assert dealt["fcfs_reviewers"] > dealt["shared_fcfs_reviewers"] == cli.result("staff")["reviewers"] == 4
+
+
+def test_staff_needs_a_target(cli, mine):
+    assert "needs a target" in cli.error("stage=staff", *mine)

@@ -1,0 +1,1 @@
+"""The fewest reviewers that meet a queue's targets, with the classifier and without it."""

@@ -1,0 +1,100 @@
+"""The staffings that are tried, from the fewest reviewers that could do to more than can be needed.
+
+An hour whose jobs would keep m reviewers busy gets m + β·√m, rounded, which gives all hours about the same
+service. Each step of the ladder is the next β at which some hour gains a reviewer.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from queueing.system import System
+from queueing.system.capacity import staying_work
+from queueing.system.shifts import DAYS, HOURS_A_DAY, MAX_REVIEWERS, Shift
+
+# Nearer to 1, the long run takes too long to reach, and a small error in a rate would swamp the team.
+MOST_LOAD = 0.99
+# The top step has this many reviewers for each that is busy, and some to spare.
+_AMPLE, _SPARE = {"shared": 3, "dealt": 50}, 10
+_DIGITS = 9
+
+
+class Ladder:
+    """`demand` has the busy reviewers of each hour, or one figure for all hours."""
+
+    def __init__(self, system: System, demand: np.ndarray) -> None:
+        self.system, self._demand, self._roots = system, demand, np.sqrt(demand)
+        work = system.work_rate
+        ample = min(_AMPLE[system.sharing or "shared"] * work + _SPARE * (1 + work**0.5), MAX_REVIEWERS)
+        most = np.floor(demand + self._roots * (ample - work) / self._roots.mean())
+        rises = [
+            (np.arange(1, count + 1) - 0.5 - busy) / np.sqrt(busy)
+            for busy, count in zip(demand, most, strict=True)
+            if busy
+        ]
+        rises_at, reviewers = np.unique(np.concatenate(rises).round(_DIGITS), return_counts=True)
+        could_do = reviewers.cumsum() / len(demand) >= _least_on_duty(system)
+        could_do[-1] = True
+        self._steps = rises_at[could_do]
+
+    @property
+    def is_by_hour(self) -> bool:
+        return len(self._demand) > 1
+
+    @property
+    def top(self) -> int:
+        return len(self._steps) - 1
+
+    @property
+    def usual(self) -> int:
+        """The step at which β is 1."""
+        return min(int(np.searchsorted(self._steps, 1)), self.top)
+
+    def reviewers(self, step: int) -> int | list[int]:
+        beta = self._steps[step] + 10.0**-_DIGITS
+        counts = np.maximum(np.floor(self._demand + beta * self._roots + 0.5), 0).astype(int).tolist()
+        return counts if self.is_by_hour else counts[0]
+
+    def staffed(self, step: int) -> System:
+        reviewers = self.reviewers(step)
+        if isinstance(reviewers, int):
+            return replace(self.system, reviewers=reviewers, shifts=())
+        return replace(self.system, reviewers=1, shifts=shifts_for(reviewers))
+
+
+def _least_on_duty(system: System) -> float:
+    """Of jobs that may leave, only the target's share must be served."""
+    shares = [c.target.share if c.target else 0.0 for c in system.classes]
+    works = system.arrival_rates / system.service_rates * (system.leaving_rates > 0)
+    return max(staying_work(system) / MOST_LOAD, staying_work(system) + float(works @ shares))
+
+
+def shifts_for(reviewers: Sequence[int]) -> list[Shift]:
+    """Shifts that put so many on duty in each hour of a day or a week. The last to come is first to go."""
+    hours, quietest = len(reviewers), int(np.argmin(reviewers))
+    on_duty = reviewers[quietest]
+    shifts = [Shift("00:00", "00:00", on_duty)] if on_duty else []
+    present: list[tuple[int, int]] = []  # when they came, and how many
+    for hour in range(quietest + 1, quietest + hours + 1):
+        wanted = reviewers[hour % hours]
+        if wanted > on_duty:
+            present.append((hour, wanted - on_duty))
+        while wanted < on_duty:
+            came, count = present.pop()
+            leaving = min(count, on_duty - wanted)
+            shifts += _shifts_between(came, hour, leaving, hours)
+            present += [(came, count - leaving)] if count > leaving else []
+            on_duty -= leaving
+        on_duty = wanted
+    return shifts
+
+
+def _shifts_between(start: int, end: int, reviewers: int, hours: int) -> list[Shift]:
+    """A shift lasts a day at most."""
+    shifts = []
+    for begins in range(start, end, HOURS_A_DAY):
+        ends = min(begins + HOURS_A_DAY, end)
+        day = DAYS[begins % hours // HOURS_A_DAY][:3] if hours > HOURS_A_DAY else None
+        shifts.append(Shift(f"{begins % HOURS_A_DAY:02}:00", f"{ends % HOURS_A_DAY:02}:00", reviewers, day))
+    return shifts

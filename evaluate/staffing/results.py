@@ -1,0 +1,48 @@
+"""A head count, and the simulations that it rests on."""
+
+from dataclasses import dataclass
+
+from evaluate.selection.service_levels import Overall
+
+
+@dataclass(frozen=True)
+class Check:
+    """The service that one staffing gives under one policy. The lists are by class."""
+
+    policy: str
+    reviewers: int | list[int]
+    load: float
+    meets_targets: bool
+    within_target: list[float]
+    within_target_stderr: list[float]
+    overall: Overall | None
+
+
+@dataclass(frozen=True)
+class StaffedPlan:
+    """These fields of a `Recommendation`, for the team that was found."""
+
+    candidate: str
+    model: str
+    policy: str
+    cuts: dict[str, tuple[float, ...]]
+    settings: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class HeadCount:
+    """`reviewers` meet every target under the `plan`, and `fcfs_reviewers` do in order of arrival.
+
+    Each is a number, or a list for the 24 hours of a day or the 168 from Monday. `checks` has both staffings,
+    each followed by the next smaller if there is one. Where jobs are dealt, `shared_fcfs_reviewers` is the
+    count with one queue.
+    """
+
+    reviewers: int | list[int]
+    fcfs_reviewers: int | list[int]
+    shared_fcfs_reviewers: int | list[int] | None
+    sharing: str | None
+    plan: StaffedPlan
+    checks: list[Check]
+    is_held_out: bool
+    notes: list[str]

@@ -1,0 +1,98 @@
+"""A head count in plain words and tables, for the terminal and the report."""
+
+import numpy as np
+
+from evaluate.staffing.results import Check, HeadCount
+from pipeline import team_wording
+from pipeline.team_wording import Table
+from pipeline.wording import plan_in_words
+from queueing.system import System
+from queueing.system.shifts import DAYS, HOURS_A_DAY
+
+ROTA_TITLE = "Reviewers on duty in each hour under the plan, and in brackets under fcfs"
+CHECKS_TITLE = "Each staffing and the next smaller, by the target that has least room"
+_CLOSE = "too close to call"
+
+
+def head_count(found: HeadCount, system: System) -> list[str]:
+    plan, plain = _in_words(found.reviewers), _in_words(found.fcfs_reviewers)
+    if found.plan.policy == "fcfs":
+        sentences = [
+            f"The targets need {plain}, first come, first served. No order by the classifier needs fewer."
+        ]
+    else:
+        sentences = [
+            f"The targets need {plan} under the plan, and {plain} first come, first served.",
+            f"The plan is {plan_in_words(found.plan, system)}",
+        ]
+    chosen = found.checks[0]
+    sentences.append(f"That team {team_wording.targets(system, chosen.within_target, None)}.")
+    for check in found.checks:
+        if isinstance(check.reviewers, int) and _tightest(check, system)[-1] == _CLOSE:
+            sentences.append(
+                f"Under {check.policy}, {check.reviewers:,} may do as well. Raise select.paths to tell."
+            )
+    if found.shared_fcfs_reviewers:
+        sentences.append(
+            f"With one shared queue (sharing: shared), first come, first served would need "
+            f"{_in_words(found.shared_fcfs_reviewers)}."
+        )
+    return [*sentences, *_today(found, system), _assumptions(found, system)]
+
+
+def _in_words(reviewers: int | list[int]) -> str:
+    if isinstance(reviewers, int):
+        return f"{reviewers:,} reviewer{'s' * (reviewers != 1)}"
+    return f"{sum(reviewers):,} reviewer-hours a {_period(reviewers)} ({max(reviewers):,} at the peak)"
+
+
+def _period(reviewers: list[int]) -> str:
+    return "day" if len(reviewers) == HOURS_A_DAY else "week"
+
+
+def _today(found: HeadCount, system: System) -> list[str]:
+    on_duty = system.on_duty * system.one_of
+    if isinstance(found.reviewers, list) and (system.shifts or on_duty > 1):
+        hours = on_duty * len(found.reviewers)
+        return [f"The queue file has {hours:,g} reviewer-hours a {_period(found.reviewers)}."]
+    return [f"The queue file has {on_duty:,.4g} on duty."] if on_duty > 1 else []
+
+
+def _assumptions(found: HeadCount, system: System) -> str:
+    queue = "one shared queue" if found.sharing == "shared" else "jobs dealt at random"
+    span = "up to the horizon" if system.arrival_shift or system.service_shift else "in the long run"
+    data = "test data" if found.is_held_out else "the data that chose the plan"
+    hours = " Targets are met over all hours together." if isinstance(found.reviewers, list) else ""
+    costs = " The plan seeks room for the targets, whatever it costs." if system.has_costs else ""
+    return (
+        f"This assumes {queue} {span}, and {team_wording.arrivals(system)}. Jobs follow {data}.{hours}"
+        f"{costs} Counts are of reviewers at work, so add cover for breaks and leave."
+    )
+
+
+def rota_table(found: HeadCount) -> Table:
+    """A row for each hour, and a column for each day."""
+    plan, plain = (np.reshape(each, (-1, HOURS_A_DAY)) for each in (found.reviewers, found.fcfs_reviewers))
+    rows: list[tuple[object, ...]] = []
+    for hour in range(HOURS_A_DAY):
+        cells = (f"{own} ({other})" for own, other in zip(plan[:, hour], plain[:, hour], strict=True))
+        rows.append((f"{hour:02}:00", *cells))
+    days = [day[:3] for day in DAYS] if len(plan) > 1 else ["every day"]
+    return ("from", *days), rows
+
+
+def checks_table(found: HeadCount, system: System) -> Table:
+    size = f"hours a {_period(found.reviewers)}" if isinstance(found.reviewers, list) else "reviewers"
+    rows: list[tuple[object, ...]] = [
+        (check.policy, int(np.sum(check.reviewers)), check.load, *_tightest(check, system))
+        for check in found.checks
+    ]
+    return ("policy", size, "load", "class", "within target", "asked", "verdict"), rows
+
+
+def _tightest(check: Check, system: System) -> tuple[str, str, str, str]:
+    shares = {k: job_class.target.share for k, job_class in enumerate(system.classes) if job_class.target}
+    k = max(shares, key=lambda k: np.nan_to_num(1 - check.within_target[k]) / (1 - shares[k]))
+    reached, margin = check.within_target[k], 2 * check.within_target_stderr[k]
+    verdict = "met" if check.meets_targets else _CLOSE if reached + margin >= shares[k] else "missed"
+    return system.names[k], f"{reached:.2%} ±{margin:.2%}", f"{100 * shares[k]:g}%", verdict

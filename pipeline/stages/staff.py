@@ -1,0 +1,57 @@
+"""Find the fewest reviewers that meet the queue's targets, with the classifier and without it."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from evaluate.staffing.head_count import count_heads
+from evaluate.staffing.results import HeadCount
+from pipeline import inputs, staff_wording
+from pipeline.console import say, show_table, warn
+from pipeline.run import Run
+from pipeline.run.stored import Stored
+from pipeline.stages.select import SCHEDULER
+from queueing.files import write_json, write_text
+from queueing.system.description import describe
+
+QUEUE = "queue.yaml"
+
+
+def execute(run: Run) -> Stored[HeadCount]:
+    settings, system = run.settings, run.once(inputs.load_system)
+    used = {"thresholds": settings.thresholds, "select": settings.select, "seed": settings.seed}
+    given = {"source": run.once(inputs.source_identity), **inputs.queue_identity(system)}
+    return run.step("staff", HeadCount, used, given, partial(_staff, run))
+
+
+def _staff(run: Run, folder: Path) -> tuple[HeadCount, list[str]]:
+    settings, system = run.settings, run.once(inputs.load_system)
+    table = None if settings.published else run.once(inputs.load_table)
+    found, plan = count_heads(system, run.once(inputs.load_candidates), table, settings.select, settings.seed)
+    write_json(folder / SCHEDULER, plan.document())
+    queue = _without_blanks(describe(plan.system))
+    write_text(
+        folder / QUEUE, yaml.safe_dump(queue, sort_keys=False, default_flow_style=None, allow_unicode=True)
+    )
+    return found, [SCHEDULER, QUEUE]
+
+
+def _without_blanks(value: Any) -> Any:
+    """A queue file is read as text, in which null would be a name."""
+    if isinstance(value, dict):
+        return {key: _without_blanks(item) for key, item in value.items() if item is not None}
+    return [_without_blanks(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def show(run: Run, stored: Stored[HeadCount]) -> None:
+    found, system = stored.result, run.once(inputs.load_system)
+    for note in found.notes:
+        warn(note)
+    if isinstance(found.reviewers, list):
+        show_table(staff_wording.ROTA_TITLE, *staff_wording.rota_table(found))
+    show_table(staff_wording.CHECKS_TITLE, *staff_wording.checks_table(found, system), digits=2)
+    say("\n" + "\n".join(staff_wording.head_count(found, system)))
+    say(f"The scheduler for that team is {stored.folder / SCHEDULER}")
+    say(f"Its queue file is {stored.folder / QUEUE}")

@@ -1,0 +1,124 @@
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from evaluate.scores import read_scores
+from evaluate.selection import SelectOptions
+from evaluate.selection.candidates import threshold_candidates
+from evaluate.staffing.demand import demand, open_hours
+from evaluate.staffing.head_count import count_heads
+from evaluate.staffing.ladder import shifts_for
+from queueing import Arm, InputError, JobClass, Shift, System, Target, simulate
+
+FOREVER = float("inf")
+DAY = [1, 1, 1, 1, 1, 1, 2, 3, 5, 7, 8, 8, 7, 8, 8, 7, 6, 5, 4, 3, 2, 2, 1, 1]
+OFFICE = [Shift("09:00", "17:00", 5, "mon-fri")]
+
+
+@pytest.fixture
+def staff(make_scores):
+    def count(system, skill=3.0):
+        table = read_scores(make_scores(model=skill), system)
+        return count_heads(
+            system, threshold_candidates(table), table, SelectOptions(max_bins=3, paths=500), 0
+        )
+
+    return count
+
+
+def alike(rate, service_rate, target, **options):
+    """Two classes that only a label tells apart, so that FCFS is an M/M/n queue."""
+    classes = [
+        JobClass(y, rate * share, service_rate, None, target=target) for y, share in ((1, 0.3), (0, 0.7))
+    ]
+    return System(classes, FOREVER, **{"sharing": "shared", "time_unit": "hour"} | options)
+
+
+def fewest(erlang_c, rate, service_rate, target):
+    counts = itertools.count(int(rate / service_rate) + 1)
+    return next(
+        n for n in counts if erlang_c.decided_within(n, rate, service_rate, target.within) >= target.share
+    )
+
+
+@pytest.mark.parametrize(
+    ("rate", "service_rate", "target"),
+    [(5, 10, Target(0.5, 0.95)), (95, 10, Target(0.3, 0.9)), (2000, 20, Target(0.16, 0.948))],
+)
+def test_fcfs_needs_what_erlang_c_says(staff, erlang_c, rate, service_rate, target):
+    found, _ = staff(alike(rate, service_rate, target), skill=0)
+    assert found.fcfs_reviewers == fewest(erlang_c, rate, service_rate, target)
+
+
+def test_a_flat_profile_needs_the_same_in_every_hour(staff, erlang_c):
+    target = Target(0.3, 0.9)
+    found, _ = staff(alike(95, 10, target, arrival_profile=[2] * 24), skill=0)
+    assert found.fcfs_reviewers == [fewest(erlang_c, 95, 10, target)] * 24
+
+
+def test_dealt_reviewers_need_what_separate_queues_say(staff, erlang_c):
+    """Each is an M/M/1 queue, whose time in the system is exponential at its spare rate."""
+    target = Target(0.5, 0.9)
+    found, _ = staff(alike(40, 10, target, sharing="dealt"), skill=0)
+    assert found.fcfs_reviewers == np.ceil(40 / (10 + np.log(0.1) / 0.5))
+    assert found.shared_fcfs_reviewers == fewest(erlang_c, 40, 10, target)
+
+
+def test_a_classifier_spares_a_reviewer_and_its_plan_meets_the_targets(staff):
+    classes = [
+        JobClass(1, 13.5, 10, None, target=Target(0.4, 0.95)),
+        JobClass(0, 101.25, 45, None, target=Target(3, 0.9)),
+    ]
+    found, plan = staff(System(classes, FOREVER, sharing="shared"))  # one reviewer cannot keep up
+    assert (found.reviewers, found.fcfs_reviewers, plan.system.reviewers) == (4, 5, 4)
+    arm = Arm(plan.policy, plan.confusion, nominal=plan.nominal, parameters=plan.parameters)
+    assert (simulate(plan.system, [arm], paths=1000, seed=9)[0].by_class.within_target > [0.95, 0.9]).all()
+    assert staff(System(classes, FOREVER, sharing="shared"), skill=0)[0].reviewers == 5
+
+
+def test_by_hour_it_meets_the_target_with_no_more_than_erlang_c_hour_by_hour(staff, erlang_c):
+    target = Target(0.3, 0.9)
+    found, plan = staff(alike(95, 10, target, arrival_profile=DAY), skill=0)
+    hourly = [fewest(erlang_c, 95 * share / np.mean(DAY), 10, target) for share in DAY]
+    assert 0.9 * sum(hourly) < sum(found.fcfs_reviewers) <= sum(hourly)
+    assert np.abs(np.subtract(found.fcfs_reviewers, hourly)).max() <= 2
+    assert simulate(plan.system, ["fcfs"], paths=2000, seed=9)[0].overall.within_target > 0.9
+
+
+def test_closed_hours_stay_closed_unless_the_targets_need_them(staff):
+    found, _ = staff(alike(20, 10, Target(72, 0.9), shifts=OFFICE), skill=0)
+    assert np.flatnonzero(found.reviewers).tolist() == [
+        24 * day + hour for day in range(5) for hour in range(9, 17)
+    ]
+    found, _ = staff(alike(20, 10, Target(1, 0.9), shifts=OFFICE), skill=0)
+    assert found.reviewers == 3
+    assert any("all hours are open" in note for note in found.notes)
+
+
+def test_a_target_that_the_review_alone_misses_is_refused(staff):
+    with pytest.raises(InputError, match=r"No team can meet.* 6[23]\.\d% of .* within 6 min"):  # 1 - 1/e
+        staff(alike(20, 10, Target(0.1, 0.9)))
+
+
+def test_impatient_jobs_may_be_staffed_under_their_work(staff):
+    system = alike(200, 10, Target(2, 0.7))
+    found, _ = staff(replace(system, classes=[replace(c, patience=0.5) for c in system.classes]), skill=0)
+    assert found.fcfs_reviewers == 15  # a busy team of n serves n in 20
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_shifts_put_each_hours_count_on_duty(seed):
+    random = np.random.default_rng(seed)
+    wanted = np.repeat(random.integers(0, 6, 6), 28) if seed % 2 else random.integers(0, 6, 24)
+    on_duty = np.zeros(168, int)
+    for shift in shifts_for(wanted.tolist()):
+        for start, end in shift.spells:
+            on_duty[np.arange(int(start), int(end)) % 168] += shift.reviewers
+    assert on_duty.tolist() == np.resize(wanted, 168).tolist()
+
+
+def test_the_work_of_closed_hours_is_kept_and_goes_to_the_first_open_ones():
+    system = alike(10, 10, Target(2, 0.5), shifts=[Shift("09:00", "17:00", 5)])
+    assert demand(system, open_hours(system)) == pytest.approx([0] * 9 + [9, 9] + [1] * 6 + [0] * 7)
