@@ -34,6 +34,8 @@ def check_before_work(run: Run, stages: list[str]) -> None:
         check_thresholds(settings.thresholds)
     if "simulate" in stages:
         check_policies(run)
+    if "triage" in stages and settings.queue_file:
+        run.once(load_system).binary_pairs()
     if "staff" in stages:
         check_staffing(run.once(load_system), settings.select)
     if "train" in stages:

@@ -138,14 +138,15 @@ def triage_plan(plan: TriagePlan) -> list[str]:
         f"Pass scores under {plan.filter_level:.4g} unreviewed, flag from {plan.toxic_level:.4g} up"
         f"{removal}. At a load of exactly 1 that takes {plan.reviewers:,.2f} reviewers."
     ]
+    words = {"dealt": "With jobs dealt at random", "shared": "With one shared queue"}
     if staffing := plan.staffing:
         sentences.append(
             f"In the long run, staff {staffing.reviewers:,} reviewers at load {staffing.load:.2f}. "
-            f"With jobs dealt at random, expect a mean time to decision of {_waits(staffing)}."
+            f"{words[plan.sharing]}, expect a mean time to decision of {_waits(staffing)}."
         )
     if plan.simulated:
-        shared = plan.simulated["shared"].staffing
-        sentences.append(f"With one shared queue, simulation gives {_waits(shared)}.")
+        other = "dealt" if plan.sharing == "shared" else "shared"
+        sentences.append(f"{words[other]}, simulation gives {_waits(plan.simulated[other].staffing)}.")
     return sentences
 
 

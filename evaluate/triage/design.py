@@ -29,7 +29,14 @@ class Search:
 
 
 def design_triage(
-    table: ScoreTable, model: str, economy: Economy, search: Search, load: float | None, paths: int, seed: int
+    table: ScoreTable,
+    model: str,
+    economy: Economy,
+    search: Search,
+    load: float | None,
+    paths: int,
+    seed: int,
+    sharing: str = "dealt",
 ) -> TriagePlan:
     """Levels are chosen on validation rows. `table` is matched to a system whose first class is toxic."""
 
@@ -42,7 +49,7 @@ def design_triage(
     baseline = _baseline(triage, search)
     notes = table.notes + _search_notes(levels, search, baseline)
 
-    pool = ReviewerPool(np.column_stack([flows.flagged, flows.unflagged]), economy)
+    pool = ReviewerPool(np.column_stack([flows.flagged, flows.unflagged]), economy, sharing == "shared")
     staffing = pool.staff(load) if pool.workload else None
     simulated = None
     if staffing is None:
@@ -71,6 +78,7 @@ def design_triage(
         staffing=staffing,
         simulated=simulated,
         rows=len(table.val),
+        sharing=sharing,
     )
 
 

@@ -57,7 +57,8 @@ class SimulatedCheck:
 class TriagePlan:
     """`reviewers` is the paper's fractional head count. `rows` counts those that chose the levels.
 
-    `staffing` is None if nothing is reviewed. `simulated` has a check for dealt and for shared queues.
+    `staffing` is for a team with this `sharing`, and is None if nothing is reviewed. `simulated` has a check
+    for dealt and for shared queues.
     """
 
     model: str
@@ -75,3 +76,4 @@ class TriagePlan:
     staffing: Staffing | None
     simulated: dict[str, SimulatedCheck] | None
     rows: int
+    sharing: str = "dealt"

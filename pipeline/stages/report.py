@@ -75,14 +75,15 @@ def _belonging_together(run: Run, held: _Held) -> tuple[_Held, list[str]]:
     """What was made from the same inputs as the selection, and a note on each of the others."""
     if not held.select:
         return _Held(triage=held.triage, staff=held.staff), []
-    source = held.select.origin.inputs["source"]
+    inputs = held.select.origin.inputs
+    source = inputs["source"]
     fits = {
         "select": True,
         "simulate": held.simulate and held.simulate.origin.inputs["select"] == held.select.identity,
         "dqn": held.dqn and usable_dqn(run, run.once(stored_candidates)),
-        "triage": held.triage and held.triage.origin.inputs == source,
+        "triage": held.triage and held.triage.origin.inputs.items() <= (source | inputs).items(),
         "score": held.score and held.score.identity == source["scores"],
-        "staff": held.staff and held.staff.origin.inputs.items() <= held.select.origin.inputs.items(),
+        "staff": held.staff and held.staff.origin.inputs.items() <= inputs.items(),
     }
     kept = {stage: stored for stage, stored in held.by_stage().items() if fits[stage]}
     left_out = [stage for stage in held.by_stage() if stage not in kept]

@@ -1,21 +1,31 @@
 """Choose the filter level, the toxic level and the number of reviewers."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from evaluate.reader import header_key
 from evaluate.scores import base_model
 from evaluate.triage.design import Search, design_triage
+from evaluate.triage.own_queue import economy_of
 from evaluate.triage.results import TriagePlan
 from pipeline.console import say, show_table, warn
-from pipeline.inputs import read_source, source_identity
+from pipeline.inputs import load_system, queue_identity, read_source, source_identity
 from pipeline.run import Run
 from pipeline.wording import triage_plan
 from queueing.errors import InputError, require_choice
 from queueing.system.presets import preset
+from queueing.triage.economy import Economy
 
 
 def execute(run: Run) -> TriagePlan:
-    settings, seed = run.settings.triage, run.settings.seed
+    settings, seed, sharing = run.settings.triage, run.settings.seed, "dealt"
+    given = run.once(source_identity)
+    notes: list[str] = []
+    if run.settings.queue_file:
+        system = run.once(load_system)
+        economy, notes = economy_of(system, settings.economy, _set_by_the_user(run))
+        settings, sharing = replace(settings, economy=economy), system.sharing or sharing
+        given = given | queue_identity(system)
 
     def work(folder: Path) -> tuple[TriagePlan, list[str]]:
         table = read_source(run, preset("two_class"))
@@ -24,18 +34,24 @@ def execute(run: Run) -> TriagePlan:
         if not table.val.has_scores(model):
             raise InputError(f"Triage needs scores, and {model!r} has only predictions. Add a score column.")
         search = Search(settings.filter_range, settings.filter_level, settings.toxic_level, settings.joint)
-        plan = design_triage(table, model, settings.economy, search, settings.load, settings.paths, seed)
-        return plan, []
+        plan = design_triage(
+            table, model, settings.economy, search, settings.load, settings.paths, seed, sharing
+        )
+        return replace(plan, notes=notes + plan.notes), []
 
-    used = {"triage": settings, "seed": seed}
-    return run.step("triage", TriagePlan, used, run.once(source_identity), work).result
+    return run.step("triage", TriagePlan, {"triage": settings, "seed": seed}, given, work).result
+
+
+def _set_by_the_user(run: Run) -> list[str]:
+    usual, economy = vars(Economy()), vars(run.settings.triage.economy)
+    return [key for key in economy if f"triage.economy.{key}" in run.given or economy[key] != usual[key]]
 
 
 def show(run: Run, plan: TriagePlan) -> None:
     for note in plan.notes:
         warn(note)
-    if {"queue", "queue_file"} & run.given and run.settings.stage == "triage":
-        warn("Triage takes its rates and costs from triage.economy, and not from the queue.")
+    if "queue" in run.given and run.settings.stage == "triage":
+        warn("Triage takes its rates and costs from triage.economy or a queue_file, and not from a preset.")
     rows: list[tuple[str, float | None, float | None]] = [
         ("ours, by formula", plan.filter_level, plan.total_cost),
         ("ours, on test rows", plan.filter_level, plan.test_total_cost),

@@ -28,20 +28,15 @@ class Staffing:
 class ReviewerPool:
     """The reviewers, and the arrival rates that reach them: (toxic, non-toxic) by (flagged, unflagged)."""
 
-    def __init__(self, flow: np.ndarray, economy: Economy) -> None:
-        self._flow, self._economy = flow, economy
+    def __init__(self, flow: np.ndarray, economy: Economy, shared: bool = False) -> None:
+        self._flow, self._economy, self._shared = flow, economy, shared
         self._work = 1 / np.array(economy.service_rates)
         self.workload = float(self._work @ flow.sum(axis=1))
 
     def staffed(self, reviewers: int) -> Staffing:
-        """Jobs are dealt at random, so each reviewer is an M/G/1 queue with Takács's moments of the wait.
-
-        A queue's wait is that wait stretched as the heavy-traffic split has it. This is exact for one queue.
-        """
+        """A queue's wait is that of all jobs, stretched as the heavy-traffic split has it."""
         flow, work, costs = self._flow, self._work, np.array(self._economy.delay_costs)
-        rates, spare = flow.sum(axis=1), reviewers - self.workload
-        mean_wait = rates @ work**2 / spare
-        mean_square_wait = 2 * mean_wait**2 + 2 * rates @ work**3 / spare
+        rates, (mean_wait, mean_square_wait) = flow.sum(axis=1), self._wait_moments(reviewers)
         ages = work @ flow / np.maximum(costs @ flow, 1e-300)
         stretch = ages * self.workload / (work @ flow @ ages)
         # E[(wait + service)²], by true class and queue.
@@ -55,6 +50,18 @@ class ReviewerPool:
             queueing=float(self._economy.horizon * costs @ (flow * squares).sum(axis=1) / 2),
             mean_wait=flow @ stretch * mean_wait / np.where(rates > 0, rates, np.nan) + work,
         )
+
+    def _wait_moments(self, reviewers: int) -> tuple[float, float]:
+        """A reviewer who is dealt jobs is an M/G/1 queue, with Takács's moments.
+
+        Those who share act as one fast reviewer while all are busy. That is exact for one service rate.
+        """
+        rates, spare = self._flow.sum(axis=1), reviewers - self.workload
+        speed = reviewers if self._shared else 1
+        mean = rates @ self._work**2 / spare / speed
+        mean_square = 2 * mean**2 + 2 * rates @ self._work**3 / spare / speed**2
+        scale = _erlang_c(reviewers, self.workload) * reviewers / self.workload if self._shared else 1
+        return mean * scale, mean_square * scale
 
     def staff(self, load: float | None = None) -> Staffing:
         """The fewest reviewers who stay at or under `load`; without it, the number that costs least."""
@@ -123,3 +130,11 @@ class ReviewerPool:
         rates, service_rates, costs = (np.array(column)[present].tolist() for column in columns)
         system = System.from_rates(rates, service_rates, costs, horizon=economy.horizon)
         return system, self._flow[present] / system.arrival_rates[:, None]
+
+
+def _erlang_c(reviewers: int, work: float) -> float:
+    """The chance that all of them are busy."""
+    from scipy.special import pdtr  # slow to import, and every command reads this module
+
+    blocked = math.exp(reviewers * math.log(work) - work - math.lgamma(reviewers + 1)) / pdtr(reviewers, work)
+    return float(blocked / (1 - work / reviewers * (1 - blocked)))

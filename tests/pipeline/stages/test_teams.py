@@ -108,3 +108,15 @@ def test_staff_counts_the_whole_teams_jobs_in_a_released_file(cli, on):
 
 def test_staff_needs_a_target(cli, mine):
     assert "needs a target" in cli.error("stage=staff", *mine)
+
+
+@pytest.mark.parametrize("sharing", ["", "sharing: shared"])
+def test_triage_staffs_the_teams_own_jobs(cli, on, sharing):
+    job = "stage=triage", *on(f"reviewers: 4\n{sharing}{CLASSES}"), "triage.filter_level=0", "triage.paths=20"
+    assert "800 a reviewer" in cli(*job)
+    plan = cli.result("triage")
+    assert plan["reviewers"] == pytest.approx(12 / 10 + 90 / 45)
+    simulated = plan["simulated"]["shared" if sharing else "dealt"]["staffing"]
+    assert plan["staffing"]["mean_wait"] == pytest.approx(simulated["mean_wait"], rel=0.2)
+    cli(*job, "triage.economy.arrival_rates=[100,450]")
+    assert cli.result("triage")["reviewers"] == pytest.approx(20)

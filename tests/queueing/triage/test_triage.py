@@ -77,3 +77,12 @@ def test_staffing_against_simulation():
     assert dealt.mean_wait == pytest.approx(plan.mean_wait, rel=0.1)
     assert dealt.queueing == pytest.approx(plan.queueing, rel=0.1)
     assert shared.queueing < dealt.queueing / 10
+
+
+@pytest.mark.parametrize("reviewers", [10, 12, 20])
+def test_a_shared_pool_against_erlang_c(erlang_c, reviewers):
+    economy = Economy(service_rates=(10, 10), delay_costs=(2, 2))
+    staffing = ReviewerPool(np.array([[20.0, 10], [15, 45]]), economy, shared=True).staffed(reviewers)
+    waits, spare = erlang_c.chance_of_waiting(reviewers, 9), 10 * reviewers - 90
+    assert staffing.mean_wait == pytest.approx([waits / spare + 0.1] * 2)
+    assert staffing.queueing == pytest.approx(90 * (2 * waits / spare**2 + 0.2 * waits / spare + 0.02))
