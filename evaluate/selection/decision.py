@@ -89,7 +89,7 @@ def decide(
     regrets = in_order(system, [*candidates, *bins])
     cv_regrets = {found.candidate.name: found.cv_regret for found in fitted}
     ranked = rank(system, regrets, cv_regrets, table, options.resamples, seed)
-    roles = _assign_roles(candidates, list(regrets), bins, winner.candidate)
+    roles = _assign_roles(candidates, list(regrets), displaced, winner.candidate)
 
     recommended = _recommend(system, roles, choice, cv_regrets, options.paths, seed)
     way = Way(winner.candidate, recommended.policy, recommended.settings)
@@ -136,10 +136,14 @@ def _displaced(validated: dict[str, Validated], winner: Validated) -> list[Valid
 
 
 def _assign_roles(
-    candidates: Sequence[Candidate], ranked: list[Candidate], bins: list[Candidate], recommended: Candidate
+    candidates: Sequence[Candidate],
+    ranked: list[Candidate],
+    displaced: list[Validated],
+    recommended: Candidate,
 ) -> dict[Role, Candidate]:
     plain, base = _without_bins(ranked), _base(candidates)
-    base_bins = [own for own in bins if own.model == base.model]
+    in_turn = [*(found.candidate for found in displaced), *ranked]
+    base_bins = [own for own in in_turn if own.kind == "bins" and own.model == base.model]
     return {
         "selected": plain[0],
         "recommended": recommended,
