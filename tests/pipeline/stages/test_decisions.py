@@ -20,7 +20,7 @@ def test_the_published_matrices_give_the_reference_values_without_torch(cli):
     assert cli.result("select")["selected"] == "erm@0.05"
     assert found["erm@0.05"] == pytest.approx([1.27772, 1.61167, 1.27385], abs=5e-6)
     assert found["erm@0.5"] == pytest.approx([1.33509, 1.80561, 1.34216], abs=5e-6)
-    assert cli.result("select")["recommended"]["savings"]["score_first"]["candidate"] == "erm@bins"
+    assert cli.result("select")["roles"]["base_bins"] == "erm@bins"
     assert found["erm@bins"][0] == pytest.approx(1.26823, abs=5e-6)
 
 
