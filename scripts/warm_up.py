@@ -8,6 +8,7 @@ bytecode of every file on one core, and most files are never imported.
 
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,6 +24,8 @@ def simulator() -> None:
     rows = Rows([0, 1], [0, 1])
     for preemptive in (True, False):
         simulate(preset("two_class"), [*POLICIES, network], actual=rows, paths=2, preemptive=preemptive)
+    team = replace(preset("two_class"), horizon=float("inf"), sharing="shared", reviewers=2)
+    simulate(team, list(POLICIES), actual=rows, paths=2)
 
 
 def rest() -> None:
