@@ -25,6 +25,13 @@ from queueing.system.times import unit_name
 MAX_CLASSES = 500
 
 
+class _Usual(float):
+    """The default horizon. It is 1, but can be told from a 1 that was passed."""
+
+
+_USUAL_HORIZON = _Usual(1)
+
+
 class SystemOptions(TypedDict, total=False):
     horizon: Time
     arrivals: Distribution
@@ -48,8 +55,9 @@ class System:
     A team has `reviewers` or `shifts`, and the arrival rates are then the whole team's. `sharing` says
     whether its queue is shared, or its jobs are dealt at random. `arrival_profile` has relative rates for 24
     hours, or for 168 from Monday, and the arrival rates are their means. It and `shifts` need `time_unit`,
-    such as "hour". A horizon of `math.inf` asks for the long run, in which costs are per time unit.
-    `one_of` notes that this is one reviewer's share of the jobs of so many, and changes no figure.
+    such as "hour". A horizon of `math.inf` asks for the long run, in which costs are per time unit. It is
+    the default with `sharing` or `shifts`. `one_of` notes that this is one reviewer's share of the jobs of so
+    many, and changes no figure.
 
     >>> from queueing import JobClass, System
     >>> system = System([JobClass("toxic", 25, 50, cost=15), JobClass("safe", 50, 200, cost=1)])
@@ -57,12 +65,12 @@ class System:
     (['toxic', 'safe'], 0.75)
     >>> system.at_load(1.5).arrival_rates
     array([ 50., 100.])
-    >>> System(system.classes, float("inf"), sharing="shared", reviewers=3).load
+    >>> System(system.classes, sharing="shared", reviewers=3).load
     0.25
     """
 
     classes: Sequence[JobClass]
-    horizon: Time = 1.0
+    horizon: Time = _USUAL_HORIZON
     arrivals: Distribution = field(default_factory=Distribution)
     arrival_shift: ArrivalShift | None = None
     service_shift: ServiceShift | None = None
@@ -77,6 +85,8 @@ class System:
         object.__setattr__(self, "classes", tuple(self.classes))
         if not 1 <= len(self.classes) <= MAX_CLASSES:
             raise InputError(f"A system has 1 to {MAX_CLASSES} classes, not {len(self.classes):,}.")
+        if self.horizon is _USUAL_HORIZON:
+            object.__setattr__(self, "horizon", math.inf if self.sharing or self.shifts else 1.0)
         if not self.is_long_run:
             require_positive("horizon", self.horizon)
         elif self.arrival_shift or self.service_shift:

@@ -33,7 +33,12 @@ class Shift:
         require_count("reviewers", self.reviewers, least=0, most=MAX_REVIEWERS)
         if _hour("from", self.start) == HOURS_A_DAY:
             raise InputError("from is 24:00. Write 00:00, with the day on which the shift starts.")
-        _hour("to", self.end)
+        start, end = _hour("from", self.start), _hour("to", self.end)
+        if re.fullmatch(r"[1-9]:\d\d", str(self.end).strip()) and end <= start < end + 12:
+            raise InputError(
+                f"to is {self.end!r}, which may be in the afternoon or on the next morning. Write "
+                f"{int(end) + 12}:{self.end.strip()[-2:]} or 0{self.end.strip()}."
+            )
         _days(self.days)
 
     @property

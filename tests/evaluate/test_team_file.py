@@ -7,7 +7,7 @@ import pytest
 
 from evaluate.queue_file import read_queue
 from pipeline.run.json_form import plain
-from queueing import Cost, InputError, Shift, Target
+from queueing import Cost, InputError, JobClass, Shift, System, Target
 from queueing.system.description import describe, system_from
 
 TEAM = f"""time_unit: hour
@@ -96,3 +96,18 @@ def test_reviewers_mean_what_they_did_until_sharing_is_named(read):
 def test_mistakes_name_their_place(read, usual, other, message):
     with pytest.raises(InputError, match=f"team.yaml.*{message}"):
         read(TEAM.replace(usual, other))
+
+
+def test_a_team_made_in_python_is_judged_in_the_long_run_as_a_file_is():
+    classes = [JobClass(1, 1, 2, 1)]
+    assert System(classes, sharing="shared").is_long_run
+    assert System(classes, 1.0, sharing="shared").horizon == System(classes).horizon == 1
+
+
+def test_nine_to_five_is_not_read_as_twenty_hours():
+    with pytest.raises(InputError, match="Write 17:00 or 05:00"):
+        Shift("9:00", "5:00", 3)
+    assert [Shift(*times, 1).spells[0] for times in (("22:00", "6:00"), ("9:00", "05:00"))] == [
+        (22, 30),
+        (9, 29),
+    ]
