@@ -72,8 +72,10 @@ def search(
     if system.has_targets and not (trials.minds_cost and _ranked(trials)[0].surely_meets_targets):
         factors = _balance_targets(trials)
 
-    best, plain = _best(trials), trials.done[Way(first, "fcfs")]
-    way = best.way if _beats(best, plain, trials.minds_cost) else plain.way
+    plain = trials.done[Way(first, "fcfs")]
+    way = (_cheapest(trials, plain) if trials.minds_cost else _roomiest(trials, plain)).way
+    if way.policy in ("lookahead", "fcfs"):
+        factors = way.settings[1:]
     return Choice(way, _policy_costs(trials), factors)
 
 
@@ -128,22 +130,35 @@ def _best_lookahead(trials: Trials) -> Trial:
     return next(trial for trial in _ranked(trials) if trial.way.policy == "lookahead")
 
 
-def _best(trials: Trials) -> Trial:
+def _cheapest(trials: Trials, plain: Trial) -> Trial:
     """If no way meets the targets, the team's own costs decide."""
     best = _ranked(trials)[0]
-    if best.meets_targets or not trials.minds_cost:
-        return best
-    return min(trials.done.values(), key=lambda trial: (not trial.is_settled, trial.cost))
+    if not best.meets_targets:
+        best = min(trials.done.values(), key=lambda trial: (not trial.is_settled, trial.cost))
+    is_needed = _has_more_room(best, plain) and best.meets_targets and not plain.surely_meets_targets
+    is_steadier = best.is_settled and not plain.is_settled
+    return best if is_needed or is_steadier or _is_cheaper(best, plain) else plain
 
 
-def _beats(best: Trial, plain: Trial, minds_cost: bool) -> bool:
-    if best.is_settled and not plain.is_settled:
-        return True
-    has_more_room = is_above_noise(plain.tightest - best.tightest)
-    if not minds_cost:
-        return has_more_room
-    is_needed_for_targets = has_more_room and best.meets_targets and not plain.surely_meets_targets
-    return is_needed_for_targets or is_above_noise(plain.costs - best.costs)
+def _roomiest(trials: Trials, plain: Trial) -> Trial:
+    """A way that still misses a target must also be less late.
+
+    Any order at all gets a few more jobs in on time, if it makes the late ones much later.
+    """
+    for trial in _ranked(trials):
+        is_steadier = trial.is_settled and not plain.is_settled
+        is_better = _has_more_room(trial, plain) and (trial.meets_targets or _is_cheaper(trial, plain))
+        if is_steadier or is_better or trial is plain:
+            return trial
+    return plain
+
+
+def _has_more_room(trial: Trial, plain: Trial) -> bool:
+    return is_above_noise(plain.tightest - trial.tightest)
+
+
+def _is_cheaper(trial: Trial, plain: Trial) -> bool:
+    return is_above_noise(plain.costs - trial.costs)
 
 
 def _policy_costs(trials: Trials) -> dict[str, float]:

@@ -120,3 +120,8 @@ def test_the_interval_of_a_saving_covers_the_luck_of_few_rows(make_scores):
     assert sum(each.interval[0] < truth < each.interval[1] for each in small) >= 17
     margins = [each.interval[1] - each.saving for each in small]
     assert np.mean(margins) < 3.5 * np.std([each.saving for each in small])
+
+
+def test_a_model_that_knows_nothing_is_not_used_to_chase_a_target(make_scores):
+    system = team({"target": Target(0.4, 0.95)}, {"target": Target(2, 0.9)})
+    assert select(make_scores(blind=0), system, options=QUICK).recommended.policy == "fcfs"
