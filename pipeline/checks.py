@@ -35,7 +35,7 @@ def check_before_work(run: Run, stages: list[str]) -> None:
     if "simulate" in stages:
         check_policies(run)
     if "triage" in stages and settings.queue_file:
-        run.once(load_system).binary_pairs()
+        _check_triage_queue(run)
     if "staff" in stages:
         check_staffing(run.once(load_system), settings.select)
     if "train" in stages:
@@ -48,6 +48,17 @@ def check_before_work(run: Run, stages: list[str]) -> None:
 def check_policies(run: Run) -> None:
     for policy in run.settings.simulate.policies:
         require_choice("simulate.policies", policy, (*POLICIES, "dqn"))
+
+
+def _check_triage_queue(run: Run) -> None:
+    system = run.once(load_system)
+    try:
+        system.binary_pairs()
+    except InputError as error:
+        raise InputError(
+            f"Triage needs scores, and labels 1 and 0 in every group of {queue_name(run)}. For named "
+            "classes, use stage=staff."
+        ) from error
 
 
 def _must_score(run: Run) -> bool:

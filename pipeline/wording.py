@@ -142,17 +142,18 @@ def triage_plan(plan: TriagePlan) -> list[str]:
     if staffing := plan.staffing:
         sentences.append(
             f"In the long run, staff {staffing.reviewers:,} reviewers at load {staffing.load:.2f}. "
-            f"{words[plan.sharing]}, expect a mean time to decision of {_waits(staffing)}."
+            f"{words[plan.sharing]}, expect a mean time to decision of {_waits(staffing, plan)}."
         )
     if plan.simulated:
         other = "dealt" if plan.sharing == "shared" else "shared"
-        sentences.append(f"{words[other]}, simulation gives {_waits(plan.simulated[other].staffing)}.")
+        sentences.append(f"{words[other]}, simulation gives {_waits(plan.simulated[other].staffing, plan)}.")
     return sentences
 
 
-def _waits(staffing: Staffing) -> str:
+def _waits(staffing: Staffing, plan: TriagePlan) -> str:
     named = zip(staffing.mean_wait, ("toxic", "other"), strict=True)
-    return " and ".join(f"{wait:.3g} for {name} jobs" for wait, name in named if not math.isnan(wait))
+    waits = [(time_in_words(wait, plan.time_unit), name) for wait, name in named if not math.isnan(wait)]
+    return " and ".join(f"{wait} for {name} jobs" for wait, name in waits)
 
 
 def accuracy_table(models: Sequence[ModelAccuracy]) -> tuple[tuple[str, ...], list[tuple[object, ...]]]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from queueing.system import System
+from queueing.system.times import one_hour
 from queueing.theory.stand_in import stand_in_costs
 from queueing.triage.economy import Economy
 
@@ -23,7 +24,19 @@ def economy_of(system: System, economy: Economy, kept: Collection[str]) -> tuple
     if system.has_costs:
         own["delay_costs"] = (rates * stand_in_costs(system)[positions]).sum(axis=0) / totals
     taken: dict[str, Any] = {key: tuple(pair.tolist()) for key, pair in own.items() if key not in kept}
-    return replace(economy, **taken), _notes(system, economy, taken)
+    economy = replace(economy, **_per_hour(economy, system, kept) | taken)
+    return economy, _notes(system, economy, taken)
+
+
+def _per_hour(economy: Economy, system: System, kept: Collection[str]) -> dict[str, Any]:
+    """The paper names no time unit. Its figures are read as hourly, so the file's unit changes nothing."""
+    hour = one_hour(system.time_unit) if system.time_unit else 1.0
+    converted = {
+        "horizon": economy.horizon * hour,
+        "reviewer_cost": economy.reviewer_cost / hour,
+        "delay_costs": tuple(cost / hour**2 for cost in economy.delay_costs),
+    }
+    return {key: value for key, value in converted.items() if key not in kept}
 
 
 def _notes(system: System, economy: Economy, taken: Collection[str]) -> list[str]:
@@ -33,6 +46,8 @@ def _notes(system: System, economy: Economy, taken: Collection[str]) -> list[str
         f"such as {economy.reviewer_cost:,g} a reviewer per {system.time_unit or 'time unit'}. They are the "
         "paper's unless you set them, and they decide what is filtered."
     ]
+    if not system.has_costs:
+        notes.append("The file has no costs of waiting, so those are triage.economy.delay_costs.")
     if "delay_costs" in taken and (system.quadratic_costs is None or system.abandonment_costs.any()):
         notes.append("Triage uses the quadratic costs that are nearest to yours.")
     if system.has_targets or system.shifts or system.arrival_profile or system.leaving_rates.any():

@@ -77,3 +77,4 @@ class TriagePlan:
     simulated: dict[str, SimulatedCheck] | None
     rows: int
     sharing: str = "dealt"
+    time_unit: str | None = None

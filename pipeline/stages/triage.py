@@ -21,11 +21,12 @@ def execute(run: Run) -> TriagePlan:
     settings, seed, sharing = run.settings.triage, run.settings.seed, "dealt"
     given = run.once(source_identity)
     notes: list[str] = []
+    time_unit = None
     if run.settings.queue_file:
         system = run.once(load_system)
         economy, notes = economy_of(system, settings.economy, _set_by_the_user(run))
         settings, sharing = replace(settings, economy=economy), system.sharing or sharing
-        given = given | queue_identity(system)
+        given, time_unit = given | queue_identity(system), system.time_unit
 
     def work(folder: Path) -> tuple[TriagePlan, list[str]]:
         table = read_source(run, preset("two_class"))
@@ -37,7 +38,7 @@ def execute(run: Run) -> TriagePlan:
         plan = design_triage(
             table, model, settings.economy, search, settings.load, settings.paths, seed, sharing
         )
-        return replace(plan, notes=notes + plan.notes), []
+        return replace(plan, notes=notes + plan.notes, time_unit=time_unit), []
 
     return run.step("triage", TriagePlan, {"triage": settings, "seed": seed}, given, work).result
 
