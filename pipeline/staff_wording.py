@@ -4,18 +4,23 @@ import numpy as np
 
 from evaluate.staffing.results import Check, HeadCount
 from pipeline import team_wording
-from pipeline.team_wording import Table
+from pipeline.service_tables import Table, tightest
 from pipeline.wording import plan_in_words
 from queueing.system import System
-from queueing.system.shifts import DAYS, HOURS_A_DAY
+from queueing.system.shifts import DAYS, HOURS_A_DAY, HOURS_A_WEEK
+from queueing.system.times import time_in_words
 
 ROTA_TITLE = "Reviewers on duty in each hour under the plan, and in brackets under fcfs"
 CHECKS_TITLE = "Each staffing and the next smaller, by the target that has least room"
 _CLOSE = "too close to call"
+_BY_HOUR = (
+    " Targets are met over all hours together. The rota follows the work, or is flat if that takes no more "
+    "hours. Another may have a lower peak, or a few hours fewer."
+)
 
 
 def head_count(found: HeadCount, system: System) -> list[str]:
-    plan, plain = _in_words(found.reviewers), _in_words(found.fcfs_reviewers)
+    plan, plain = _in_words(found.reviewers, system), _in_words(found.fcfs_reviewers, system)
     if found.plan.policy == "fcfs":
         sentences = [
             f"The targets need {plain}, first come, first served. No order by the classifier needs fewer."
@@ -27,6 +32,7 @@ def head_count(found: HeadCount, system: System) -> list[str]:
         ]
     chosen = found.checks[0]
     sentences.append(f"That team {team_wording.targets(system, chosen.within_target, None)}.")
+    sentences += _unprotected(chosen, system)
     for check in found.checks:
         if isinstance(check.reviewers, int) and _tightest(check, system)[-1] == _CLOSE:
             sentences.append(
@@ -35,34 +41,63 @@ def head_count(found: HeadCount, system: System) -> list[str]:
     if found.shared_fcfs_reviewers:
         sentences.append(
             f"With one shared queue (sharing: shared), first come, first served would need "
-            f"{_in_words(found.shared_fcfs_reviewers)}."
+            f"{_in_words(found.shared_fcfs_reviewers, system)}."
         )
     return [*sentences, *_today(found, system), _assumptions(found, system)]
 
 
-def _in_words(reviewers: int | list[int]) -> str:
-    if isinstance(reviewers, int):
-        return f"{reviewers:,} reviewer{'s' * (reviewers != 1)}"
-    return f"{sum(reviewers):,} reviewer-hours a {_period(reviewers)} ({max(reviewers):,} at the peak)"
+def _in_words(reviewers: int | list[int], system: System) -> str:
+    if isinstance(reviewers, list):
+        return f"{sum(reviewers):,} reviewer-hours a {_period(reviewers)} ({max(reviewers):,} at the peak)"
+    words = f"{reviewers:,} reviewer{'s' * (reviewers != 1)}"
+    if system.shifts:
+        words += f" on duty day and night ({reviewers * HOURS_A_WEEK:,} reviewer-hours a week)"
+    return words
 
 
 def _period(reviewers: list[int]) -> str:
     return "day" if len(reviewers) == HOURS_A_DAY else "week"
 
 
+def _unprotected(chosen: Check, system: System) -> list[str]:
+    """The fewest reviewers may meet the targets at the expense of all else."""
+    sentences = []
+    if chosen.overall and chosen.overall.abandoned:
+        sentences.append(f"Of all jobs, {chosen.overall.abandoned:.1%} leave unserved.")
+    parts = []
+    for k in np.lexsort((chosen.mean_time_to_decision, chosen.abandoned))[::-1]:
+        if not system.classes[k].target:
+            time = chosen.mean_time_to_decision[k]
+            served = (
+                "are not served"
+                if np.isnan(time)
+                else f"take {time_in_words(time, system.time_unit)} on average"
+            )
+            leaving = f", and {chosen.abandoned[k]:.1%} leave" if chosen.abandoned[k] else ""
+            parts.append(f"{system.names[k]} jobs {served}{leaving}")
+    if parts:
+        sentences.append(
+            f"Nothing protects a class without a target: {team_wording.first_few(parts)}. If that is too "
+            "poor, give it one."
+        )
+    return sentences
+
+
 def _today(found: HeadCount, system: System) -> list[str]:
     on_duty = system.on_duty * system.one_of
     if isinstance(found.reviewers, list) and (system.shifts or on_duty > 1):
-        hours = on_duty * len(found.reviewers)
+        hours = round(on_duty * len(found.reviewers), 1)
         return [f"The queue file has {hours:,g} reviewer-hours a {_period(found.reviewers)}."]
-    return [f"The queue file has {on_duty:,.4g} on duty."] if on_duty > 1 else []
+    if system.shifts:
+        return [f"The queue file has {on_duty * HOURS_A_WEEK:,g} reviewer-hours a week."]
+    return [f"The queue file has {on_duty:,g} on duty."] if on_duty > 1 else []
 
 
 def _assumptions(found: HeadCount, system: System) -> str:
     queue = "one shared queue" if found.sharing == "shared" else "jobs dealt at random"
     span = "up to the horizon" if system.arrival_shift or system.service_shift else "in the long run"
     data = "test data" if found.is_held_out else "the data that chose the plan"
-    hours = " Targets are met over all hours together." if isinstance(found.reviewers, list) else ""
+    hours = _BY_HOUR if isinstance(found.reviewers, list) else ""
     costs = " The plan seeks room for the targets, whatever it costs." if system.has_costs else ""
     return (
         f"This assumes {queue} {span}, and {team_wording.arrivals(system)}. Jobs follow {data}.{hours}"
@@ -91,8 +126,17 @@ def checks_table(found: HeadCount, system: System) -> Table:
 
 
 def _tightest(check: Check, system: System) -> tuple[str, str, str, str]:
-    shares = {k: job_class.target.share for k, job_class in enumerate(system.classes) if job_class.target}
-    k = max(shares, key=lambda k: np.nan_to_num(1 - check.within_target[k]) / (1 - shares[k]))
-    reached, margin = check.within_target[k], 2 * check.within_target_stderr[k]
-    verdict = "met" if check.meets_targets else _CLOSE if reached + margin >= shares[k] else "missed"
-    return system.names[k], f"{reached:.2%} ±{margin:.2%}", f"{100 * shares[k]:g}%", verdict
+    k = tightest(system, check.within_target)
+    reached, margin, target = (
+        check.within_target[k],
+        2 * check.within_target_stderr[k],
+        system.classes[k].target,
+    )
+    assert target
+    if check.meets_targets:
+        verdict = "met"
+    elif reached + margin < target.share:
+        verdict = "missed"
+    else:
+        verdict = _CLOSE if check.is_settled else "a queue keeps growing"
+    return system.names[k], f"{reached:.2%} ±{margin:.2%}", f"{100 * target.share:g}%", verdict

@@ -3,16 +3,13 @@
 from collections.abc import Mapping, Sequence
 
 from evaluate.selection import Recommendation, Saving
-from evaluate.selection.service_levels import Overall
-from evaluate.selection.sharing import Sharing, dealt_reviewers
+from evaluate.selection.sharing import Sharing, all_jobs, dealt_reviewers
 from pipeline.console import is_missing
 from queueing.system import System
+from queueing.system.capacity import fewest_to_keep_up, keeps_up
 from queueing.system.times import time_in_words
 
 _MOST_CLASSES = 6
-_WAYS = ("recommended", "fcfs", "flagged_first", "score_first", "paper_rule")
-
-Table = tuple[tuple[str, ...], list[tuple[object, ...]]]
 
 
 def assumptions(system: System) -> str:
@@ -61,7 +58,7 @@ def derived_costs(plan: Recommendation, system: System) -> list[str]:
         leaving = f" and {own.abandonment_cost:,g} if it leaves" if own.abandonment_cost else ""
         past = _time(own.deadline, system)
         parts.append(f"{name}, {own.coefficient:,g} per {_unit(system)} past {past}{leaving}")
-    return [f"The costs are derived from the targets: {_first_few(parts)}."]
+    return [f"The costs are derived from the targets, and are weights and not money: {first_few(parts)}."]
 
 
 def service(savings: Mapping[str, Saving], system: System) -> list[str]:
@@ -69,17 +66,36 @@ def service(savings: Mapping[str, Saving], system: System) -> list[str]:
     if not savings or not (system.has_targets or not system.is_simple):
         return []
     plan, plain = savings["recommended"], savings["fcfs"]
-    sentences = []
+    sentences = _short_run(system)
     if plan.within_target and plain.within_target:
         sentences.append(f"The plan {targets(system, plan.within_target, plan.within_target_stderr)}.")
         if plan.policy != "fcfs":
             verdict = targets(system, plain.within_target, plain.within_target_stderr)
             sentences.append(f"First come, first served {verdict}.")
+        is_dearer = plain.interval and plain.interval[1] < 0
+        if is_dearer and _missed(system, plan.within_target) < _missed(system, plain.within_target):
+            sentences.append("The plan's higher cost is the price of its targets.")
         if _missed(system, plan.within_target):
             sentences.append("stage=staff gives the reviewers that the targets need.")
     if not (plan.is_settled and plain.is_settled):
         sentences.append(UNSETTLED)
     return sentences
+
+
+def _short_run(system: System) -> list[str]:
+    """An empty start flatters a team, and most of all one that is overloaded."""
+    if system.is_long_run:
+        return []
+    span = f"from an empty start to a horizon of {_time(system.horizon, system)}"
+    if not keeps_up(system):
+        needed = fewest_to_keep_up(all_jobs(system))
+        return [
+            f"This team cannot keep up: it needs at least {needed:,} on duty on average. Its figures hold "
+            f"only {span}, and its queue then goes on growing."
+        ]
+    if not system.has_targets:
+        return []
+    return [f"These targets are judged {span}. For the long run, set sharing and no horizon."]
 
 
 UNSETTLED = "Some queue was still growing when the simulation ended, so its waits are understated."
@@ -101,7 +117,7 @@ def targets(system: System, reached: Sequence[float], errors: Sequence[float] | 
     verdict = f"misses {missed} of {len(rows)} targets" if missed else "meets every target"
     if len(rows) == 1:
         verdict = "misses the target" if missed else "meets the target"
-    return f"{verdict}: {_first_few([words for _, words in sorted(rows, reverse=True)])}"
+    return f"{verdict}: {first_few([words for _, words in sorted(rows, reverse=True)])}"
 
 
 def _missed(system: System, reached: Sequence[float]) -> int:
@@ -109,7 +125,7 @@ def _missed(system: System, reached: Sequence[float]) -> int:
     return sum(share < own.target.share for own, share in pairs if own.target)
 
 
-def _first_few(parts: list[str]) -> str:
+def first_few(parts: list[str]) -> str:
     more = [f"and {len(parts) - _MOST_CLASSES} more"] if len(parts) > _MOST_CLASSES else []
     return "; ".join(parts[:_MOST_CLASSES] + more)
 
@@ -126,32 +142,3 @@ def sharing(found: Sharing | None) -> list[str]:
         return [sentence]
     margin = f"{found.saving:.1%} (±{2 * found.saving_stderr:.1%})"
     return [sentence, f"With a shared queue this plan would save {margin}."]
-
-
-def service_headers(system: System) -> tuple[str, ...]:
-    targeted = ("within target",) if system.has_targets else ()
-    leaving = ("left",) if system.leaving_rates.any() else ()
-    return ("mean queue time", "95th percentile", *targeted, *leaving)
-
-
-def service_cells(overall: Overall | None, system: System) -> tuple[str | None, ...]:
-    if overall is None:
-        return (None,) * len(service_headers(system))
-    times = [overall.mean_queue_time, overall.queue_time_p95]
-    shares = [overall.within_target] if system.has_targets else []
-    shares += [overall.abandoned] if system.leaving_rates.any() else []
-    return (
-        *(None if is_missing(time) else _time(time, system) for time in times),
-        *(None if is_missing(share) else f"{share:.1%}" for share in shares),
-    )
-
-
-def savings_table(savings: Mapping[str, Saving], system: System) -> Table:
-    """The figures behind the headline."""
-    rows: list[tuple[object, ...]] = []
-    for name in _WAYS:
-        if way := savings.get(name):
-            candidate = "any" if way.policy == "fcfs" else way.candidate
-            label = name if name == way.policy else f"{name}: {way.policy}"
-            rows.append((label, candidate, way.cost, way.stderr, *service_cells(way.overall, system)))
-    return ("way to serve", "candidate", "cost", "stderr", *service_headers(system)), rows

@@ -19,13 +19,13 @@ class Climb:
     """More reviewers are taken never to give worse service."""
 
     def __init__(self, ladder: Ladder, arm: Arm, paths: int, seed: int) -> None:
-        self._ladder, self._arm, self._paths, self._seed = ladder, arm, paths, seed
+        self.ladder, self._arm, self._paths, self._seed = ladder, arm, paths, seed
         self._shares = np.array([c.target.share if c.target else np.nan for c in ladder.system.classes])
         self._checks: dict[int, Check] = {}
 
     def lowest(self, guess: int) -> int:
         """The top, if no step meets them. Strides double away from `guess`, as high loads are slow to run."""
-        misses, meets, step, stride = -1, self._ladder.top, guess, 1
+        misses, meets, step, stride = -1, self.ladder.top, guess, 1
         while misses < step < meets:
             if self.check(step).meets_targets:
                 meets, step = step, step - stride
@@ -51,10 +51,8 @@ class Climb:
 
     def _is_fine(self, step: int) -> bool:
         """By hour some step is always close, and to take the next costs little."""
-        own, above = (
-            np.sum(self._ladder.reviewers(min(each, self._ladder.top))) for each in (step, step + 1)
-        )
-        return self._ladder.is_by_hour and above < own * _FINE_STEP
+        own, above = (np.sum(self.ladder.reviewers(min(each, self.ladder.top))) for each in (step, step + 1))
+        return self.ladder.is_by_hour and above < own * _FINE_STEP
 
     def _is_close(self, check: Check) -> bool:
         """The errors are rough, so more jobs are run from twice the margin."""
@@ -62,17 +60,20 @@ class Climb:
         return bool((abs(room) < margin).any() and not (room > margin).any())
 
     def _simulate(self, step: int, paths: int) -> Check:
-        system = self._ladder.staffed(step)
+        system = self.ladder.staffed(step)
         paths = max(affordable_paths(system, paths), 2)
         outcome = simulate(system, [self._arm], paths=paths, seed=self._seed, show_progress=True)[0]
         assert outcome.by_class
         reached, errors = outcome.by_class.within_target, outcome.by_class.within_target_stderr
         return Check(
             policy=outcome.name,
-            reviewers=self._ladder.reviewers(step),
+            reviewers=self.ladder.reviewers(step),
             load=system.load,
             meets_targets=outcome.is_settled and not (reached - _MARGIN * errors < self._shares).any(),
             within_target=reached.tolist(),
             within_target_stderr=errors.tolist(),
+            abandoned=outcome.by_class.abandoned.tolist(),
+            mean_time_to_decision=outcome.by_class.mean_time_to_decision.tolist(),
             overall=overall_of(outcome),
+            is_settled=outcome.is_settled,
         )

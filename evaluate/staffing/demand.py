@@ -19,6 +19,10 @@ def open_hours(system: System) -> np.ndarray:
     return days[0] if (days == days[0]).all() and len(system.arrival_profile) < HOURS_A_WEEK else is_open
 
 
+def has_part_hours(system: System) -> bool:
+    return any(hour % 1 for shift in system.shifts for spell in shift.spells for hour in spell)
+
+
 def demand(system: System, is_open: np.ndarray) -> np.ndarray:
     """By hour, or one figure if every hour is open and alike."""
     if not system.arrival_profile and is_open.all():

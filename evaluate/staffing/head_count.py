@@ -16,8 +16,8 @@ from evaluate.selection.sharing import all_jobs
 from evaluate.selection.validation import Validated
 from evaluate.selection.ways import Way
 from evaluate.staffing.climb import Climb
-from evaluate.staffing.demand import demand, open_hours
-from evaluate.staffing.ladder import MOST_LOAD, Ladder
+from evaluate.staffing.demand import demand, has_part_hours, open_hours
+from evaluate.staffing.ladder import Ladder
 from evaluate.staffing.results import Check, HeadCount, StaffedPlan
 from queueing.errors import InputError
 from queueing.scheduler.plan import Plan
@@ -49,8 +49,8 @@ def count_heads(
 ) -> tuple[HeadCount, Plan]:
     """The plan is chosen on validation rows, and the reviewers that it needs are counted on test rows."""
     check_staffing(system, options)
-    ladder, plain, notes = _ladder_that_reaches(system, options.paths, seed)
-    plain_step = plain.lowest(ladder.usual)
+    plain, plain_step, notes = _fewest_in_order_of_arrival(system, options.paths, seed)
+    ladder = plain.ladder
 
     validated = cross_validate(candidates, table, options, seed) if table else {}
     short_list = short_list_of(ladder.staffed(plain_step), candidates, validated, options)
@@ -60,7 +60,7 @@ def count_heads(
     if step >= plain_step:
         way, climb, step = Way(way.candidate, "fcfs"), plain, plain_step
     if step == 0:
-        notes.append(f"The next smaller staffing was not tried, as its load would be over {MOST_LOAD}.")
+        notes.append("The next smaller staffing could not keep up, or only just, and was not tried.")
 
     own = way.candidate
     found = HeadCount(
@@ -77,17 +77,18 @@ def count_heads(
     return found, way.plan(ladder.staffed(step), table is not None and table.logits)
 
 
-def _ladder_that_reaches(system: System, paths: int, seed: int) -> tuple[Ladder, Climb, list[str]]:
-    """With FCFS's climb on it. Hours that the shifts leave closed stay so, if the targets allow."""
+def _fewest_in_order_of_arrival(system: System, paths: int, seed: int) -> tuple[Climb, int, list[str]]:
+    """FCFS's climb and step, with notes. Hours that the shifts leave closed stay so, if the targets allow."""
     team, notes = _team_to_staff(system)
     is_open = open_hours(team)
     own_hours = [is_open] if is_open.any() and not is_open.all() else []
     for hours in [*own_hours, open_hours(replace(team, shifts=()))]:
-        ladder = Ladder(team, demand(team, hours))
-        climb = Climb(ladder, _FCFS, paths, seed)
-        ample = climb.check(ladder.top)
+        climb = Climb(Ladder(team, demand(team, hours)), _FCFS, paths, seed)
+        ample = climb.check(climb.ladder.top)
         if ample.meets_targets:
-            return ladder, climb, notes
+            if not hours.all() and has_part_hours(team):
+                notes.append("An hour that the shifts cover in part is staffed in whole.")
+            return *_flat_if_no_dearer(climb, hours, paths, seed), notes
         notes.append(
             f"The hours of the shifts are too few, so all hours are open: {_shortfall(team, ample)}."
         )
@@ -95,6 +96,17 @@ def _ladder_that_reaches(system: System, paths: int, seed: int) -> tuple[Ladder,
         f"No team can meet the targets: {_shortfall(team, ample)}. A target's time includes the review "
         "itself. Allow more time, or ask for a smaller share."
     )
+
+
+def _flat_if_no_dearer(climb: Climb, is_open: np.ndarray, paths: int, seed: int) -> tuple[Climb, int]:
+    """Under loose targets the same count in every open hour does as well, and has a lower peak."""
+    team, step = climb.ladder.system, climb.lowest(climb.ladder.usual)
+    if climb.ladder.is_by_hour:
+        flat = Climb(Ladder(team, team.work_rate * is_open / is_open.mean()), _FCFS, paths, seed)
+        highest = flat.ladder.highest_within(int(np.sum(climb.ladder.reviewers(step))))
+        if highest >= 0 and flat.check(highest).meets_targets:
+            return flat, flat.lowest(highest)
+    return climb, step
 
 
 def _team_to_staff(system: System) -> tuple[System, list[str]]:
@@ -141,5 +153,5 @@ def _plan_for_fewer(
 def _shared_count(team: System, paths: int, seed: int) -> int | list[int] | None:
     if team.sharing != "dealt":
         return None
-    ladder, climb, _ = _ladder_that_reaches(replace(team, sharing="shared"), paths, seed)
-    return ladder.reviewers(climb.lowest(ladder.usual))
+    climb, step, _ = _fewest_in_order_of_arrival(replace(team, sharing="shared"), paths, seed)
+    return climb.ladder.reviewers(step)

@@ -15,7 +15,10 @@ class Check:
     meets_targets: bool
     within_target: list[float]
     within_target_stderr: list[float]
+    abandoned: list[float]
+    mean_time_to_decision: list[float]
     overall: Overall | None
+    is_settled: bool
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from pipeline.report.charts import Chart
 from pipeline.report.contents import Listing, Results, StaffResults, TriageResults
 from queueing.files import atomic, write_text
 from queueing.progress import progress
+from queueing.theory.stand_in import is_beyond_theory
 
 Item = Chart | Listing
 
@@ -62,8 +63,10 @@ def write_report(
     basis = answers.pop(_BASIS, [])
     if staffed:
         sections["Staffing"] = list(staffing.head_count(staffed))
-        answers["How many reviewers"] = staff_wording.head_count(staffed.head_count, staffed.system)
-        basis = [*basis, *(note for note in staffed.head_count.notes if note not in basis)]
+        answers["How many reviewers"] = [
+            *staff_wording.head_count(staffed.head_count, staffed.system),
+            *(note for note in staffed.head_count.notes if note not in basis),
+        ]
     if triaged:
         sections["Triage"] = list(triage.plan_and_cases(triaged))
     answers[_BASIS] = basis + notes
@@ -100,6 +103,8 @@ def _answers(results: Results) -> dict[str, list[str]]:
         "What it saves": wording.saving(results.savings, selection, system),
         "What jobs get": team_wording.service(results.savings, system),
         "If the queue were shared": team_wording.sharing(best.sharing),
-        "How sure that is": wording.confidence(selection),
+        "The paper's criterion" if is_beyond_theory(system) else "How sure that is": wording.confidence(
+            selection
+        ),
         _BASIS: basis + selection.notes + wording.load_warning(system),
     }

@@ -7,6 +7,7 @@ import numpy as np
 from evaluate.selection.comparison import Comparison, PolicyResult
 from pipeline.report.charts import Chart, Series
 from pipeline.report.contents import Listing, Results
+from pipeline.service_tables import class_table
 from queueing.system import System
 from queueing.theory import workload_split
 
@@ -24,7 +25,7 @@ def policies(results: Results) -> Iterator[Chart]:
     if not (own := results.simulate):
         return
     comparisons: dict[str, Comparison] = {own.queue: own, **own.other_queues}
-    preemption = "with pre-emption" if results.is_preemptive else "without pre-emption"
+    preemption = _preemption(results)
     for queue, comparison in comparisons.items():
         if number := _FIGURES.get(queue):
             name, title = f"figure_{number}", f"Figure {number}. Policies under queue {queue}"
@@ -85,25 +86,13 @@ def service_by_class(results: Results) -> Iterator[Listing]:
     system = results.system
     if not results.simulate or not (system.has_targets or not system.is_simple):
         return
-    best, rows = results.select.recommended, []
-    for row in results.simulate.results:
-        is_shown = row.policy in (best.policy, "fcfs") and row.candidate == best.candidate
-        columns = (
-            *(row.mean_queue_time, row.mean_queue_time_stderr, row.mean_time_to_decision),
-            *(row.within_target, row.within_target_stderr, row.abandoned),
-        )
-        figures = [column.tolist() for column in columns if column is not None]
-        if is_shown and figures:
-            rows += [(name, row.policy, *cells) for name, *cells in zip(system.names, *figures, strict=True)]
-    headers = (
-        *("class", "policy", "mean queue time", "its stderr", "mean time to decision"),
-        *("within target", "its stderr", "left unserved"),
-    )
-    caption = (
-        f"Times are in {system.time_unit or 'time unit'}s. The last three columns are shares of arrivals."
-    )
-    if rows:
-        yield Listing("service", "Service by class", caption, headers, sorted(rows), digits=4)
+    table = class_table(results.simulate.results, results.select.recommended, system)
+    caption = f"Simulated {_preemption(results)}. The errors of these figures are in simulate/result.json."
+    yield Listing("service", "Service by class", caption, *table, shown=40)
+
+
+def _preemption(results: Results) -> str:
+    return "with pre-emption" if results.is_preemptive else "without pre-emption"
 
 
 def deep_q(results: Results) -> Iterator[Chart]:

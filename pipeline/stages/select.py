@@ -16,8 +16,8 @@ from pipeline.run.candidates import CANDIDATES, store_candidates
 from pipeline.run.folder import files_under
 from pipeline.run.results import RowCounts, SelectResult
 from pipeline.run.stored import Stored
+from pipeline.service_tables import savings_table
 from pipeline.stages import confusion, sweep
-from pipeline.team_wording import savings_table
 from pipeline.wording import confidence, decision, load_warning
 from queueing.files import remove, write_json
 from queueing.theory.stand_in import is_beyond_theory

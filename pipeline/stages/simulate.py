@@ -10,7 +10,7 @@ from evaluate.selection.comparison import compare, ignores_classifier
 from evaluate.selection.derived_costs import with_costs
 from evaluate.selection.savings import simulate_savings
 from evaluate.selection.ways import Way
-from pipeline import inputs, team_wording
+from pipeline import inputs, service_tables, team_wording
 from pipeline.checks import check_policies
 from pipeline.console import say, show_table, warn
 from pipeline.installation import command
@@ -33,6 +33,7 @@ from queueing.theory.stand_in import is_beyond_theory
 
 # Without a list of candidates, up to this many more run under pcmu alone, to set theory against simulation.
 _ALSO_RUN = 12
+_SHOWN_ROWS = 24
 _IGNORE_THE_CLASSIFIER = [name for name, policy in POLICIES.items() if ignores_classifier(policy)]
 _TEAM_POLICIES = ("flagged_first", "score_first", "lookahead")
 
@@ -120,16 +121,15 @@ def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[Si
 def _pairs(run: Run, roles: dict[Role, Candidate], dqn: DqnResult | None) -> tuple[Pairs, Pairs]:
     """The candidates and policies that were asked for, and those that only test the theory."""
     settings, candidates = run.once(_settings), run.once(stored_candidates)
+    is_team = is_beyond_theory(run.once(inputs.load_system))
     names = settings.candidates or [roles["base"].name, roles["selected"].name, roles["recommended"].name]
     policies = [POLICIES[name] for name in dict.fromkeys(settings.policies) if name != "dqn"]
     pairs = [(candidates[name], policy) for name in dict.fromkeys(names) for policy in policies]
     if dqn and (dqn.candidate in names or "dqn" in settings.policies):
         pairs.append((candidates[dqn.candidate], load_network(run, dqn.best)))
-    if (
-        settings.candidates
-        or "pcmu" not in settings.policies
-        or is_beyond_theory(run.once(inputs.load_system))
-    ):
+    if is_team and not settings.candidates and "score_first" in settings.policies:  # as in the savings
+        pairs = list(dict.fromkeys([*pairs, (roles["base_bins"], POLICIES["score_first"])]))
+    if settings.candidates or "pcmu" not in settings.policies or is_team:
         return pairs, []
     rest = [c for c in candidates.values() if c.kind in ("threshold", "prediction") and c.name not in names]
     return pairs, [(candidate, POLICIES["pcmu"]) for candidate in rest[:_ALSO_RUN]]
@@ -154,10 +154,15 @@ def show(run: Run, stored: Stored[SimulateResult]) -> None:
         unsettled = dict.fromkeys(row.policy for row in result.results if not row.is_settled)
         warn(f"{team_wording.UNSETTLED} That was under {', '.join(unsettled)}.")
     _show_policies(result, system, run.once(_settings))
+    selection = run.once(select.execute).result
+    if system.has_targets or not system.is_simple:
+        headers, rows = service_tables.class_table(result.results, selection.recommended, system)
+        more = f", the first {_SHOWN_ROWS} rows" if len(rows) > _SHOWN_ROWS else ""
+        show_table(f"The same by class{more}", headers, rows[:_SHOWN_ROWS])
     if run.once(_settings).preemptive:
         title = "A deployed plan does not pre-empt, so the recommendation is judged by these costs instead"
-        show_table(title, *team_wording.savings_table(result.savings, system), digits=3)
-    say("\n" + "\n".join(decision(run.once(select.execute).result, result.savings, system)))
+        show_table(title, *service_tables.savings_table(result.savings, system), digits=3)
+    say("\n" + "\n".join(decision(selection, result.savings, system)))
     if JOBS in stored.files:
         say(f"Each job under the recommended plan is in {stored.folder / JOBS}")
 
@@ -173,12 +178,12 @@ def _show_policies(result: SimulateResult, system: System, settings: SimulateSet
     for row in sorted(result.results, key=lambda row: row.policy not in _IGNORE_THE_CLASSIFIER):
         names = "any" if row.policy in _IGNORE_THE_CLASSIFIER else row.candidate, row.policy
         ratios = row.simulated_regret, row.theoretical_regret
-        figures = team_wording.service_cells(row.overall, system) if is_team else ratios
+        figures = service_tables.service_cells(row, system) if is_team else ratios
         elsewhere = (costs.get((row.candidate, row.policy)) for costs in other_costs)
         rows.setdefault(names, (*names, row.cost, row.stderr, *figures, *elsewhere))
     span = "in the long run" if system.is_long_run else f"over {settings.paths:,} paths"
     preemption = "with" if settings.preemptive else "without"
     title = f"Cost on {result.queue} at load {result.load:.3f}, {span}, {preemption} pre-emption"
-    more = team_wording.service_headers(system) if is_team else ("over oracle", "in theory")
+    more = service_tables.service_headers(system) if is_team else ("over oracle", "in theory")
     headers = ("candidate", "policy", "cost", "stderr", *more, *result.other_queues)
     show_table(title, headers, rows.values(), digits=3)

@@ -122,3 +122,8 @@ def test_shifts_put_each_hours_count_on_duty(seed):
 def test_the_work_of_closed_hours_is_kept_and_goes_to_the_first_open_ones():
     system = alike(10, 10, Target(2, 0.5), shifts=[Shift("09:00", "17:00", 5)])
     assert demand(system, open_hours(system)) == pytest.approx([0] * 9 + [9, 9] + [1] * 6 + [0] * 7)
+
+
+def test_loose_targets_get_a_flat_rota(staff):
+    found, _ = staff(alike(14.1, 10, Target(96, 0.9), shifts=OFFICE), skill=0)
+    assert set(found.reviewers) == {0, 6}  # 237 hours of work in 40 open ones

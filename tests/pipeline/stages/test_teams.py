@@ -120,3 +120,41 @@ def test_triage_staffs_the_teams_own_jobs(cli, on, sharing):
     assert plan["staffing"]["mean_wait"] == pytest.approx(simulated["mean_wait"], rel=0.2)
     cli(*job, "triage.economy.arrival_rates=[100,450]")
     assert cli.result("triage")["reviewers"] == pytest.approx(20)
+
+
+@pytest.mark.parametrize("team", ["reviewers: 3", "reviewers: 3\nsharing: shared\nhorizon: 2"])
+def test_an_overloaded_team_on_a_short_horizon_is_told_so(cli, on, team):
+    assert "cannot keep up: it needs at least 4 on duty" in cli("stage=select", *on(team + CLASSES))
+
+
+def test_staff_says_what_becomes_of_a_class_without_a_target(cli, on):
+    output = cli("stage=staff", *on("sharing: shared" + CLASSES.replace("cost: 1}", "cost: 1, patience: 5}")))
+    chosen = cli.result("staff")["checks"][0]
+    assert chosen["abandoned"][1] > 0.05
+    assert f"on average, and {chosen['abandoned'][1]:.1%} leave" in output
+
+
+def test_staff_gives_hours_when_it_opens_an_office_day_and_night(cli, on):
+    office = 'time_unit: hour\nshifts: [{days: mon-fri, from: "09:00", to: "17:00", reviewers: 16}]'
+    output = cli("stage=staff", *on(office + CLASSES))
+    assert "4 reviewers on duty day and night (672 reviewer-hours a week)" in output
+    assert "The queue file has 640 reviewer-hours a week" in output
+
+
+def test_triage_gives_one_answer_in_any_time_unit(cli, on):
+    plans = []
+    for unit, hour in (("hour", 1), ("minute", 60)):
+        classes = [
+            {
+                "label": y,
+                "arrival_rate": a / hour,
+                "service_rate": s / hour,
+                "target": {"within": "1h", "share": 0.9},
+            }
+            for y, a, s in ((1, 12, 10), (0, 90, 45))
+        ]
+        queue = json.dumps({"time_unit": unit, "sharing": "shared", "classes": classes})
+        cli("stage=triage", *on(queue), "triage.paths=0")
+        plan = cli.result("triage")
+        plans.append((plan["filter_level"], plan["total_cost"], plan["staffing"]["reviewers"]))
+    assert plans[0] == pytest.approx(plans[1])
