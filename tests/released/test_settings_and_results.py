@@ -13,8 +13,14 @@ from omegaconf import OmegaConf
 from queueing.system.presets import GROUPS
 
 # Under these keys, the names are those of files, libraries, groups or models.
-OPEN_KEYS = ("files", "versions", "cuts", "inputs")
+OPEN_KEYS = ("files", "versions", "cuts", "inputs", "derived_costs")
 QUICK = ("select.paths=20", "select.max_bins=2", "select.resamples=10")
+TEAM = """
+reviewers: 2
+classes:
+  - {label: 1, arrival_rate: 5, service_rate: 10, target: {within: 1, share: 0.9}}
+  - {label: 0, arrival_rate: 20, service_rate: 45, target: {within: 2, share: 0.9}}
+"""
 
 
 def released(name):
@@ -74,4 +80,13 @@ def test_every_result_keeps_its_keys(cli, tiny_model, make_scores, without_drawi
     networks = "dqn.settings=1", "dqn.steps=50", "dqn.paths=20"
     checks = "simulate.paths=20", "other_queues=[rare_toxic]", "triage.paths=2"
     cli("stages=[select,dqn,simulate,triage,report]", "scores=mine.csv", *QUICK, *networks, *checks)
-    assert set(released("results.txt")) - stored_keys("trained", "run") == set()
+    Path("team.yaml").write_text(TEAM)
+    cli(
+        "stages=[select,simulate,staff]",
+        "scores=mine.csv",
+        "queue_file=team.yaml",
+        *QUICK,
+        checks[0],
+        folder="team",
+    )
+    assert set(released("results.txt")) - stored_keys("trained", "run", "team") == set()
