@@ -93,14 +93,18 @@ def against_peers() -> None:
     for name, found in (("ours", ours), ("Ciw", peer)):
         wait, left = found[:, 1:].mean(axis=0)
         print(f"{name}: a mean queue time of {60 * wait:.2f} min, and {left:.2%} left")
+    print(f"the standard error of Ciw's time is {60 * peer[:, 1].std(ddof=1) / ROUNDS**0.5:.2f} min")
 
 
 def growth() -> None:
     """Memory is the peak of a process of its own, less that of one which simulates next to nothing."""
-    script, base = Path(__file__), timed(run_ours)[0]
-    idle = measure(script, "--once", 1, 2)[1]
-    for size, paths in ((1, PATHS), (1, 10 * PATHS), (10, 10 * PATHS), (5_000 / 12, PATHS)):
-        speed, memory = timed(run_ours, size, paths)[0], measure(script, "--once", size, paths)[1] - idle
+    sizes = [(1, PATHS), (1, 10 * PATHS), (10, 10 * PATHS), (5_000 / 12, PATHS)]
+    # These come first, since a child's peak memory starts from its parent's.
+    idle, *peaks = (measure(__file__, "--once", *size)[1] for size in [(1, 2), *sizes])
+    run_ours(1, 2)
+    base = np.median([timed(run_ours)[0] for _ in range(ROUNDS)])
+    for (size, paths), peak in zip(sizes, peaks, strict=True):
+        speed, memory = timed(run_ours, size, paths)[0], peak - idle
         jobs = jobs_simulated(team(size), paths)
         print(
             f"{team(size).on_duty:5,.0f} reviewers, {jobs / 1e6:4.0f} M jobs: {base / speed:.2f} times "
@@ -134,7 +138,7 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--once"]:
         run_ours(float(sys.argv[2]), int(sys.argv[3]))
     else:
-        against_peers()
         growth()
+        against_peers()
         for real_scores in sys.argv[1:]:
             selection(real_scores)
