@@ -10,7 +10,7 @@ from queueing.quantities import Time
 from queueing.system import System
 from queueing.system.costs import Cost
 
-_LINEAR, _SQUARE, _POWERS, _TABLE = range(4)
+LINEAR, _SQUARE, _POWERS, _TABLE = range(4)
 _DECADES, _PER_DECADE = 14, 200
 
 
@@ -45,7 +45,7 @@ def cost_curves(system: System, *, slope: bool = False) -> Curves:
     powers, deadlines = np.array(shapes).T.copy()
     if slope:
         powers, values = powers - 1, values * powers
-    form = _POWERS if deadlines.any() else {(1.0,): _LINEAR, (2.0,): _SQUARE}.get(tuple(powers), _POWERS)
+    form = _POWERS if deadlines.any() else {(1.0,): LINEAR, (2.0,): _SQUARE}.get(tuple(powers), _POWERS)
     return Curves(form, powers, values, deadlines, np.where(values > 0, deadlines, np.inf).min(axis=1))
 
 
@@ -71,7 +71,7 @@ def curve(curves: Curves, row: int, time: Time) -> float:
     >>> run["mine"].cost == run["pcmu_age"].cost
     True
     """
-    if curves.form == _LINEAR:
+    if curves.form == LINEAR:
         return curves.values[row, 0] * time
     if curves.form == _SQUARE:
         return curves.values[row, 0] * time * time
@@ -79,12 +79,20 @@ def curve(curves: Curves, row: int, time: Time) -> float:
     if curves.form == _POWERS:
         total = 0.0
         for term in range(len(axis)):
-            whole, past = int(axis[term]), time - curves.deadlines[term]
+            past = time - curves.deadlines[term]
             if past >= 0:
-                total += curves.values[row, term] * (
-                    past**whole if whole == axis[term] else past ** axis[term]
-                )
+                total += curves.values[row, term] * _power(past, axis[term])
         return total
     knot = 0 if time < axis[1] else min(1 + int(_PER_DECADE * math.log10(time / axis[1])), len(axis) - 2)
     share = (time - axis[knot]) / (axis[knot + 1] - axis[knot])
     return curves.values[row, knot] + share * (curves.values[row, knot + 1] - curves.values[row, knot])
+
+
+@inlined
+def _power(base: float, exponent: float) -> float:
+    """The usual exponents come first, as they need no loop."""
+    if exponent == 1:
+        return base
+    if exponent == 2:
+        return base * base
+    return base ** int(exponent) if exponent == int(exponent) else base**exponent

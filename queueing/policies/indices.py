@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from queueing.compiled import inlined
 from queueing.errors import require_choice
 from queueing.policies.belief import Belief, make_belief
-from queueing.policies.curves import Curves, curve
+from queueing.policies.curves import LINEAR, Curves, curve
 from queueing.policies.lookahead import lookahead
 from queueing.policies.policy import Policy
 from queueing.policies.tables import TabulatedPolicy, look_up
@@ -21,7 +21,7 @@ from queueing.theory.flows import believed_flow, nominal_classes
 @inlined
 def _or_slack(index: float, slopes: Curves, queue: int, age: float) -> float:
     """While a queue costs nothing, minus the time until it will. So the nearest deadline goes first."""
-    return index if index > 0 else age - slopes.onset[queue]
+    return index if slopes.form == LINEAR or index > 0 else age - slopes.onset[queue]
 
 
 def fcfs(belief: Belief, queue: int, length: int, age: float, received: float) -> float:
@@ -47,6 +47,13 @@ def pcmu_age(belief: Belief, queue: int, length: int, age: float, received: floa
 
 def posterior(belief: Belief, queue: int, length: int, age: float, received: float) -> float:
     """E[C_k′(age + 1/μ_k)] / E[1/μ_k], given that the job has outlasted the service it received."""
+    if belief.true_slope.form == LINEAR:  # apart, so that its loop is compiled without the other forms
+        return _gain_per_work(belief, queue, age, received)
+    return _or_slack(_gain_per_work(belief, queue, age, received), belief.predicted_slope, queue, age)
+
+
+@inlined
+def _gain_per_work(belief: Belief, queue: int, age: float, received: float) -> float:
     slowest = belief.true_service_time[belief.member[belief.starts[queue]]]
     gain = time = 0.0
     for entry in range(belief.starts[queue], belief.starts[queue + 1]):
@@ -56,7 +63,7 @@ def posterior(belief: Belief, queue: int, length: int, age: float, received: flo
             weight *= math.exp(received / slowest - received / service)  # relative, so never all zero
         gain += weight * curve(belief.true_slope, k, age + service)
         time += weight * service
-    return _or_slack(gain / time, belief.predicted_slope, queue, age)
+    return gain / time
 
 
 POLICIES = {
