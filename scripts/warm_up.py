@@ -24,6 +24,7 @@ def simulator() -> None:
     rows = Rows([0, 1], [0, 1])
     for preemptive in (True, False):
         simulate(preset("two_class"), [*POLICIES, network], actual=rows, paths=2, preemptive=preemptive)
+    simulate(preset("arrival_shift"), ["fcfs"], paths=2)
     team = replace(preset("two_class"), horizon=float("inf"), sharing="shared", reviewers=2)
     simulate(team, list(POLICIES), actual=rows, paths=2)
 

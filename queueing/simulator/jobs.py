@@ -63,7 +63,7 @@ class JobSource:
         for number, shape in enumerate(self._shapes[1:], 1):
             chosen = np.flatnonzero(self._shape_of[true_class] == number)
             work[chosen] = shape.draw(random, np.empty(len(chosen))) / service_rates[true_class[chosen]]
-        return self._thin(Jobs(starts, arrival, true_class, work, sorting_draw), random)
+        return self._thin(Jobs(starts, arrival, true_class, work, sorting_draw), random, space)
 
     def draw_patience(self, jobs: Jobs, random: np.random.Generator, space: Workspace) -> np.ndarray:
         """When each job leaves if it still waits. Empty if no job ever does."""
@@ -87,13 +87,14 @@ class JobSource:
             gaps = np.append(gaps, system.arrivals.draw(random, np.empty(len(gaps))))
         return starts, space.array("arrival", starts[-1])
 
-    def _thin(self, jobs: Jobs, random: np.random.Generator) -> Jobs:
+    def _thin(self, jobs: Jobs, random: np.random.Generator, space: Workspace) -> Jobs:
         """Keep each job with the chance that brings its class's peak rate down to the rate at its time."""
         if not (shift := self.system.arrival_shift):
             return jobs
-        rates = shift.rate(self.system.arrival_rates[jobs.true_class], jobs.arrival)
-        kept = np.flatnonzero(random.random(len(rates)) * self.peak_rates[jobs.true_class] < rates)
-        return Jobs(np.searchsorted(kept, jobs.starts), *(values[kept] for values in jobs[1:]))
+        draws = random.random(out=space.array("thinning_draw", len(jobs.arrival)))
+        wave = float(shift.amplitude), float(shift.frequency), float(shift.floor)
+        _keep_thinned(jobs, self.system.arrival_rates, wave, draws)
+        return Jobs(jobs.starts, *(values[: jobs.starts[-1]] for values in jobs[1:]))
 
 
 def deal_at_random(jobs: Jobs, servers: int, random: np.random.Generator) -> Jobs:
@@ -165,3 +166,18 @@ def _add_patience(jobs: Jobs, leaving_rates: np.ndarray, draws: np.ndarray) -> N
     for job in range(len(draws)):
         rate = leaving_rates[jobs.true_class[job]]
         draws[job] = jobs.arrival[job] + draws[job] / rate if rate > 0 else np.inf
+
+
+@kernel
+def _keep_thinned(jobs: Jobs, rates: np.ndarray, wave: tuple[float, float, float], draws: np.ndarray) -> None:
+    """Move the jobs that pass `ArrivalShift.rate` to the front, and mend the paths' starts."""
+    amplitude, frequency, floor = wave
+    kept = first = 0
+    for path in range(1, len(jobs.starts)):
+        for job in range(first, jobs.starts[path]):
+            base, time = rates[jobs.true_class[job]], jobs.arrival[job]
+            rate = max(floor * base, base + amplitude * np.sin(frequency * time))
+            jobs.arrival[kept], jobs.true_class[kept] = time, jobs.true_class[job]
+            jobs.work[kept], jobs.sorting_draw[kept] = jobs.work[job], jobs.sorting_draw[job]
+            kept += draws[job] * (base + amplitude) < rate
+        first, jobs.starts[path] = jobs.starts[path], kept
