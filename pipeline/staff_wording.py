@@ -14,8 +14,8 @@ ROTA_TITLE = "Reviewers on duty in each hour under the plan, and in brackets und
 CHECKS_TITLE = "Each staffing and the next smaller, by the target that has least room"
 _CLOSE = "too close to call"
 _BY_HOUR = (
-    " Targets are met over all hours together. The rota follows the work, or is flat if that takes no more "
-    "hours. Another may have a lower peak, or a few hours fewer."
+    " Targets are met over all hours together. The rota follows the work, or is flat if that does "
+    "about as well. Another may have a lower peak, or a few hours fewer."
 )
 
 

@@ -28,6 +28,8 @@ from queueing.system.times import time_in_words
 _FCFS = Arm("fcfs", preemptive=False)
 # The plan is tuned again for each smaller team that it allows, this many times at most.
 _ROUNDS = 3
+# A flat rota may take this many times the hours of one that follows the work.
+_FLAT_ALLOWANCE = 1.02
 
 
 def check_staffing(system: System, options: SelectOptions) -> None:
@@ -88,7 +90,7 @@ def _fewest_in_order_of_arrival(system: System, paths: int, seed: int) -> tuple[
         if ample.meets_targets:
             if not hours.all() and has_part_hours(team):
                 notes.append("An hour that the shifts cover in part is staffed in whole.")
-            return *_flat_if_no_dearer(climb, hours, paths, seed), notes
+            return *_flat_if_as_good(climb, hours, paths, seed), notes
         notes.append(
             f"The hours of the shifts are too few, so all hours are open: {_shortfall(team, ample)}."
         )
@@ -98,12 +100,12 @@ def _fewest_in_order_of_arrival(system: System, paths: int, seed: int) -> tuple[
     )
 
 
-def _flat_if_no_dearer(climb: Climb, is_open: np.ndarray, paths: int, seed: int) -> tuple[Climb, int]:
+def _flat_if_as_good(climb: Climb, is_open: np.ndarray, paths: int, seed: int) -> tuple[Climb, int]:
     """Under loose targets the same count in every open hour does as well, and has a lower peak."""
     team, step = climb.ladder.system, climb.lowest(climb.ladder.usual)
     if climb.ladder.is_by_hour:
         flat = Climb(Ladder(team, team.work_rate * is_open / is_open.mean()), _FCFS, paths, seed)
-        highest = flat.ladder.highest_within(int(np.sum(climb.ladder.reviewers(step))))
+        highest = flat.ladder.highest_within(int(np.sum(climb.ladder.reviewers(step)) * _FLAT_ALLOWANCE))
         if highest >= 0 and flat.check(highest).meets_targets:
             return flat, flat.lowest(highest)
     return climb, step
