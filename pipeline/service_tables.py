@@ -34,7 +34,7 @@ def service_cells(way: Saving | PolicyResult, system: System) -> tuple[str | Non
     cells = [_time(overall.mean_queue_time, system), _time(overall.queue_time_p95, system)]
     if system.has_targets and way.within_target is not None:
         k = tightest(system, way.within_target)
-        cells.append(f"{system.names[k]} {_share(way.within_target[k])}")
+        cells.append(f"{system.names[k]} {_share(way.within_target[k]) or 'not seen'}")
     if system.leaving_rates.any():
         cells.append(_share(overall.abandoned))
     return tuple(cells)

@@ -113,10 +113,17 @@ def targets(system: System, reached: Sequence[float], errors: Sequence[float] | 
                 f"{system.names[k]}, {reached[k]:.{digits}%} within {_time(target.within, system)} ({asked})"
             )
             rows.append(((1 - reached[k]) / (1 - target.share), words))
+    unseen = [
+        name for k, name in enumerate(system.names) if system.classes[k].target and is_missing(reached[k])
+    ]
+    if not rows:
+        return f"cannot be judged, as no job of {first_few(unseen)} was simulated"
     missed = _missed(system, reached)
     verdict = f"misses {missed} of {len(rows)} targets" if missed else "meets every target"
     if len(rows) == 1:
         verdict = "misses the target" if missed else "meets the target"
+    if unseen:
+        verdict += f" that could be judged (no job of {first_few(unseen)} was simulated)"
     return f"{verdict}: {first_few([words for _, words in sorted(rows, reverse=True)])}"
 
 

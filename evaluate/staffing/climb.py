@@ -6,13 +6,16 @@ from evaluate.selection.savings import affordable_paths
 from evaluate.selection.service_levels import overall_of
 from evaluate.staffing.ladder import Ladder
 from evaluate.staffing.results import Check
+from queueing.errors import InputError
 from queueing.simulator import Arm, simulate
+from queueing.system import System
 
 # A target counts as met, or as missed, by this many standard errors.
 _MARGIN = 2
 # A staffing that is too close to call is run again with this many times the jobs.
 _MORE_JOBS = (4, 16)
 _FINE_STEP = 1.05
+_FEWEST_JOBS = 30
 
 
 class Climb:
@@ -63,6 +66,7 @@ class Climb:
         system = self.ladder.staffed(step)
         paths = max(affordable_paths(system, paths), 2)
         outcome = simulate(system, [self._arm], paths=paths, seed=self._seed, show_progress=True)[0]
+        _require_enough_jobs(system, outcome.jobs)
         assert outcome.by_class
         reached, errors = outcome.by_class.within_target, outcome.by_class.within_target_stderr
         return Check(
@@ -77,3 +81,13 @@ class Climb:
             overall=overall_of(outcome),
             is_settled=outcome.is_settled,
         )
+
+
+def _require_enough_jobs(system: System, jobs: np.ndarray) -> None:
+    """A few jobs that are all on time would have no error, and pass for a target surely met."""
+    for name, job_class, count in zip(system.names, system.classes, jobs, strict=True):
+        if job_class.target and count < _FEWEST_JOBS:
+            raise InputError(
+                f"Only {count} {name} jobs were simulated, too few to judge their target. Raise "
+                "select.paths, or take that target out."
+            )

@@ -62,7 +62,9 @@ def count_heads(
     if step >= plain_step:
         way, climb, step = Way(way.candidate, "fcfs"), plain, plain_step
     if step == 0:
-        notes.append("The next smaller staffing could not keep up, or only just, and was not tried.")
+        notes.append(
+            "The next smaller staffing was not tried, as it would have under 1% of its time to spare."
+        )
 
     own = way.candidate
     found = HeadCount(

@@ -158,3 +158,9 @@ def test_triage_gives_one_answer_in_any_time_unit(cli, on):
         plan = cli.result("triage")
         plans.append((plan["filter_level"], plan["total_cost"], plan["staffing"]["reviewers"]))
     assert plans[0] == pytest.approx(plans[1])
+
+
+def test_a_target_on_a_class_too_rare_to_simulate_is_not_called_met(cli, on):
+    job = on("reviewers: 4\nsharing: shared" + CLASSES.replace("arrival_rate: 12", "arrival_rate: 1e-9"))
+    assert "cannot be judged, as no job of toxic" in cli("stage=select", *job)
+    assert "too few to judge" in cli.error("stage=staff", *job)
