@@ -23,7 +23,7 @@ def head_count(found: HeadCount, system: System) -> list[str]:
     plan, plain = _in_words(found.reviewers, system), _in_words(found.fcfs_reviewers, system)
     if found.plan.policy == "fcfs":
         sentences = [
-            f"The targets need {plain}, first come, first served. No order by the classifier needs fewer."
+            f"The targets need {plain}, first come, first served. No order was found that needs fewer."
         ]
     else:
         sentences = [
