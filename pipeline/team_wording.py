@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from evaluate.selection import Recommendation, Saving
 from evaluate.selection.sharing import Sharing, all_jobs, dealt_reviewers
-from pipeline.console import is_missing
+from pipeline.console import cell, is_missing
 from queueing.system import System
 from queueing.system.capacity import fewest_to_keep_up, keeps_up
 from queueing.system.times import time_in_words
@@ -19,7 +19,7 @@ def assumptions(system: System) -> str:
 def _team(system: System) -> str:
     reviewers = dealt_reviewers(system)
     if system.shifts:
-        who = f"one queue shared by reviewers on shifts, {system.on_duty:,.3g} on duty on average"
+        who = f"one queue shared by reviewers on shifts, {round(system.on_duty, 2):,g} on duty on average"
     elif reviewers > 1:
         who = f"{reviewers:,g} reviewers who are dealt jobs at random"
     else:
@@ -137,13 +137,18 @@ def first_few(parts: list[str]) -> str:
     return "; ".join(parts[:_MOST_CLASSES] + more)
 
 
+def _with_margin(cost: float, stderr: float) -> str:
+    return f"{cell(cost, 2)} (±{cell(2 * stderr, 2)})"
+
+
 def sharing(found: Sharing | None) -> list[str]:
     if not found:
         return []
     when = "in the long run" if found.is_long_run else "over the horizon"
     sentence = (
         f"If the {found.reviewers:,} reviewers shared one queue, first come, first served would cost "
-        f"the team {found.shared_fcfs:,.3g} {when}, against {found.dealt_fcfs:,.3g} with jobs dealt."
+        f"the team {_with_margin(found.shared_fcfs, found.shared_fcfs_stderr)} {when}, "
+        f"against {_with_margin(found.dealt_fcfs, found.dealt_fcfs_stderr)} with jobs dealt."
     )
     if is_missing(found.saving) or not found.saving:
         return [sentence]

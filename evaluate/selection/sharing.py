@@ -25,8 +25,10 @@ class Sharing:
     reviewers: int
     is_long_run: bool
     dealt_fcfs: float
+    dealt_fcfs_stderr: float
     dealt_recommended: float
     shared_fcfs: float
+    shared_fcfs_stderr: float
     shared_recommended: float
     saving: float
     saving_stderr: float
@@ -68,8 +70,10 @@ def check_sharing(system: System, way: Way, paths: int, seed: int) -> Sharing | 
         reviewers=team.reviewers,
         is_long_run=system.is_long_run,
         dealt_fcfs=dealt[0].cost * copies,
+        dealt_fcfs_stderr=dealt[0].stderr * copies,
         dealt_recommended=dealt[1].cost * copies,
         shared_fcfs=shared[0].cost,
+        shared_fcfs_stderr=shared[0].stderr,
         shared_recommended=shared[1].cost,
         saving=1 - ratio.value,
         saving_stderr=ratio.stderr,

@@ -43,6 +43,10 @@ def test_dealt_reviewers_are_named_and_the_shared_figure_stands_beside(cli, on):
     shared = cli.result("select")["recommended"]["savings"]["fcfs"]
     assert beside["shared_fcfs"] == pytest.approx(shared["cost"], abs=3 * shared["stderr"])
     assert beside["dealt_fcfs"] > 4 * beside["shared_fcfs"]
+    # Four M/G/1 queues, by the Pollaczek-Khinchine and Takács formulas.
+    margin = 2 * beside["dealt_fcfs_stderr"]
+    assert beside["dealt_fcfs"] == pytest.approx(27.09, abs=1.5 * margin)
+    assert f"(±{margin:.2f}) with jobs dealt" in words
 
 
 def test_a_target_that_the_plain_order_meets_is_said_to_be_met(cli, on):
