@@ -62,6 +62,8 @@ def leave() -> None:
 
     if distributed.is_initialized():
         distributed.destroy_process_group()
+    # gloo's threads live as long as the group, and can abort a process that exits before them.
+    join.cache_clear()
 
 
 def _meeting_on_loopback() -> dict[str, Any]:
