@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from evaluate.selection import Recommendation, Saving
 from evaluate.selection.sharing import Sharing, all_jobs, dealt_reviewers
 from pipeline.console import cell, is_missing
+from queueing.simulator.service import is_service_measured
 from queueing.system import System
 from queueing.system.capacity import fewest_to_keep_up, keeps_up
 from queueing.system.times import time_in_words
@@ -39,7 +40,11 @@ def _costs(system: System) -> str:
     whose = "one reviewer's" if system.one_of > 1 else "the whole queue's"
     if system.is_long_run:
         return f"Costs are {whose}, per {_unit(system)} in the long run."
-    return f"Costs are {whose}, from an empty start to a horizon of {_time(system.horizon, system)}."
+    return f"Costs are {whose}, {_span(system)}."
+
+
+def _span(system: System) -> str:
+    return f"from an empty start to a horizon of {_time(system.horizon, system)}"
 
 
 def _unit(system: System) -> str:
@@ -63,7 +68,7 @@ def derived_costs(plan: Recommendation, system: System) -> list[str]:
 
 def service(savings: Mapping[str, Saving], system: System) -> list[str]:
     """What the plan and FCFS make of the queue time and of each target."""
-    if not savings or not (system.has_targets or not system.is_simple):
+    if not savings or not is_service_measured(system):
         return []
     plan, plain = savings["recommended"], savings["fcfs"]
     sentences = _short_run(system)
@@ -86,7 +91,7 @@ def _short_run(system: System) -> list[str]:
     """An empty start flatters a team, and most of all one that is overloaded."""
     if system.is_long_run:
         return []
-    span = f"from an empty start to a horizon of {_time(system.horizon, system)}"
+    span = _span(system)
     if not keeps_up(system):
         needed = fewest_to_keep_up(all_jobs(system))
         return [

@@ -136,8 +136,7 @@ def _cheapest(trials: Trials, plain: Trial) -> Trial:
     if not best.meets_targets:
         best = min(trials.done.values(), key=lambda trial: (not trial.is_settled, trial.cost))
     is_needed = _has_more_room(best, plain) and best.meets_targets and not plain.surely_meets_targets
-    is_steadier = best.is_settled and not plain.is_settled
-    return best if is_needed or is_steadier or _is_cheaper(best, plain) else plain
+    return best if is_needed or _is_steadier(best, plain) or _is_cheaper(best, plain) else plain
 
 
 def _roomiest(trials: Trials, plain: Trial) -> Trial:
@@ -146,11 +145,14 @@ def _roomiest(trials: Trials, plain: Trial) -> Trial:
     Any order at all gets a few more jobs in on time, if it makes the late ones much later.
     """
     for trial in _ranked(trials):
-        is_steadier = trial.is_settled and not plain.is_settled
         is_better = _has_more_room(trial, plain) and (trial.meets_targets or _is_cheaper(trial, plain))
-        if is_steadier or is_better or trial is plain:
+        if _is_steadier(trial, plain) or is_better or trial is plain:
             return trial
     return plain
+
+
+def _is_steadier(trial: Trial, plain: Trial) -> bool:
+    return trial.is_settled and not plain.is_settled
 
 
 def _has_more_room(trial: Trial, plain: Trial) -> bool:

@@ -8,6 +8,7 @@ from evaluate.selection.comparison import Comparison, PolicyResult
 from pipeline.report.charts import Chart, Series
 from pipeline.report.contents import Listing, Results
 from pipeline.service_tables import class_table
+from queueing.simulator.service import is_service_measured
 from queueing.system import System
 from queueing.theory import workload_split
 
@@ -84,7 +85,7 @@ def waits(results: Results) -> Iterator[Chart]:
 
 def service_by_class(results: Results) -> Iterator[Listing]:
     system = results.system
-    if not results.simulate or not (system.has_targets or not system.is_simple):
+    if not results.simulate or not is_service_measured(system):
         return
     table = class_table(results.simulate.results, results.select.recommended, system)
     caption = f"Simulated {_preemption(results)}. The errors of these figures are in simulate/result.json."

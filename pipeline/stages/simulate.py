@@ -26,6 +26,7 @@ from pipeline.wording import decision, load_warning
 from queueing.errors import InputError, require_choice
 from queueing.files import remove
 from queueing.policies import POLICIES, Policy
+from queueing.simulator.service import is_service_measured
 from queueing.simulator.sorting import Rows
 from queueing.system import System
 from queueing.system.description import describe
@@ -155,7 +156,7 @@ def show(run: Run, stored: Stored[SimulateResult]) -> None:
         warn(f"{team_wording.UNSETTLED} That was under {', '.join(unsettled)}.")
     _show_policies(result, system, run.once(_settings))
     selection = run.once(select.execute).result
-    if system.has_targets or not system.is_simple:
+    if is_service_measured(system):
         headers, rows = service_tables.class_table(result.results, selection.recommended, system)
         more = f", the first {_SHOWN_ROWS} rows" if len(rows) > _SHOWN_ROWS else ""
         show_table(f"The same by class{more}", headers, rows[:_SHOWN_ROWS])

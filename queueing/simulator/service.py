@@ -23,6 +23,11 @@ _UNSETTLED_SHARE = 0.01
 Figure = TypeVar("Figure", float, FloatArray)
 
 
+def is_service_measured(system: System) -> bool:
+    """Whether every simulation of this system measures it, without being asked."""
+    return system.has_targets or not system.is_simple
+
+
 @dataclass(frozen=True, eq=False)
 class Service(Generic[Figure]):
     """Figures by class, or for all jobs, with standard errors. Times are over the jobs that were served.

@@ -22,6 +22,7 @@ from queueing.simulator.long_run import Window, plan_runs
 from queueing.simulator.outcomes import Outcome, Record, Simulation
 from queueing.simulator.rota import Rota
 from queueing.simulator.server import Server, TeamServer
+from queueing.simulator.service import is_service_measured
 from queueing.simulator.sorting import Rows, Sorter
 from queueing.simulator.tally import quantiles
 from queueing.system import System
@@ -153,7 +154,7 @@ def simulate(
         is_dealt=not shared,
         drain=accounting == "drain",
         points=points,
-        wants_service=service or system.has_targets or not system.is_simple,
+        wants_service=service or is_service_measured(system),
         wants_records=record,
     )
     with progress("Simulating", paths, show=show_progress) as report:

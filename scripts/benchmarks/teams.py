@@ -7,7 +7,6 @@ plain shared queue is the loop for steady reviewers and jobs that stay. Compilin
 timed if a real score table is named.
 """
 
-import math
 import sys
 import tempfile
 import time
@@ -33,7 +32,7 @@ def team(size: float = 1) -> System:
     """Twelve reviewers on average, times `size`."""
     shifts = [Shift(f"{start}:00", f"{end}:00", round(count * size)) for start, end, count in SHIFTS]
     classes = [replace(own, arrival_rate=own.arrival_rate * size) for own in CLASSES]
-    return System(classes, math.inf, time_unit="hour", shifts=shifts, arrival_profile=PROFILE)
+    return System(classes, time_unit="hour", shifts=shifts, arrival_profile=PROFILE)
 
 
 def jobs_simulated(system: System, paths: int) -> float:
