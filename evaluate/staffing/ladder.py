@@ -5,14 +5,13 @@ service. Each step of the ladder is the next β at which some hour gains a revie
 """
 
 from bisect import bisect_right
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from queueing.system import System
 from queueing.system.capacity import staying_work
-from queueing.system.shifts import DAYS, HOURS_A_DAY, MAX_REVIEWERS, Shift
+from queueing.system.shifts import HOURS_A_DAY, MAX_REVIEWERS, shifts_for
 
 # Nearer to 1, the long run takes too long to reach, and a small error in a rate would swamp the team.
 _MOST_LOAD = 0.99
@@ -77,33 +76,3 @@ def _least_on_duty(system: System) -> float:
     shares = [c.target.share if c.target else 0.0 for c in system.classes]
     works = system.arrival_rates / system.service_rates * (system.leaving_rates > 0)
     return max(staying_work(system) / _MOST_LOAD, staying_work(system) + float(works @ shares))
-
-
-def shifts_for(reviewers: Sequence[int]) -> list[Shift]:
-    """Shifts that put so many on duty in each hour of a day or a week. The last to come is first to go."""
-    hours, quietest = len(reviewers), int(np.argmin(reviewers))
-    on_duty = reviewers[quietest]
-    shifts = [Shift("00:00", "00:00", on_duty)] if on_duty else []
-    present: list[tuple[int, int]] = []  # when they came, and how many
-    for hour in range(quietest + 1, quietest + hours + 1):
-        wanted = reviewers[hour % hours]
-        if wanted > on_duty:
-            present.append((hour, wanted - on_duty))
-        while wanted < on_duty:
-            came, count = present.pop()
-            leaving = min(count, on_duty - wanted)
-            shifts += _shifts_between(came, hour, leaving, hours)
-            present += [(came, count - leaving)] if count > leaving else []
-            on_duty -= leaving
-        on_duty = wanted
-    return shifts
-
-
-def _shifts_between(start: int, end: int, reviewers: int, hours: int) -> list[Shift]:
-    """A shift lasts a day at most."""
-    shifts = []
-    for begins in range(start, end, HOURS_A_DAY):
-        ends = min(begins + HOURS_A_DAY, end)
-        day = DAYS[begins % hours // HOURS_A_DAY][:3] if hours > HOURS_A_DAY else None
-        shifts.append(Shift(f"{begins % HOURS_A_DAY:02}:00", f"{ends % HOURS_A_DAY:02}:00", reviewers, day))
-    return shifts

@@ -59,6 +59,36 @@ def mean_on_duty(shifts: Sequence[Shift]) -> float:
     return hours / HOURS_A_WEEK
 
 
+def shifts_for(reviewers: Sequence[int]) -> list[Shift]:
+    """Shifts that put so many on duty in each hour of a day or a week. The last to come is first to go."""
+    hours, quietest = len(reviewers), reviewers.index(min(reviewers))
+    on_duty = reviewers[quietest]
+    shifts = [Shift("00:00", "00:00", on_duty)] if on_duty else []
+    present: list[tuple[int, int]] = []  # when they came, and how many
+    for hour in range(quietest + 1, quietest + hours + 1):
+        wanted = reviewers[hour % hours]
+        if wanted > on_duty:
+            present.append((hour, wanted - on_duty))
+        while wanted < on_duty:
+            came, count = present.pop()
+            leaving = min(count, on_duty - wanted)
+            shifts += _shifts_between(came, hour, leaving, hours)
+            present += [(came, count - leaving)] if count > leaving else []
+            on_duty -= leaving
+        on_duty = wanted
+    return shifts
+
+
+def _shifts_between(start: int, end: int, reviewers: int, hours: int) -> list[Shift]:
+    """A shift lasts a day at most."""
+    shifts = []
+    for begins in range(start, end, HOURS_A_DAY):
+        ends = min(begins + HOURS_A_DAY, end)
+        day = DAYS[begins % hours // HOURS_A_DAY][:3] if hours > HOURS_A_DAY else None
+        shifts.append(Shift(f"{begins % HOURS_A_DAY:02}:00", f"{ends % HOURS_A_DAY:02}:00", reviewers, day))
+    return shifts
+
+
 def _hour(key: str, clock: object) -> float:
     found = re.fullmatch(r"(\d{1,2})(?::([0-5]\d)(?::00)?)?\s*([ap]m)?", str(clock).strip().lower())
     if found:

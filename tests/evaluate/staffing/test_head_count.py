@@ -9,8 +9,8 @@ from evaluate.selection import SelectOptions
 from evaluate.selection.candidates import threshold_candidates
 from evaluate.staffing.demand import demand, open_hours
 from evaluate.staffing.head_count import count_heads
-from evaluate.staffing.ladder import shifts_for
 from queueing import Arm, InputError, JobClass, Shift, System, Target, simulate
+from queueing.system.shifts import shifts_for
 
 FOREVER = float("inf")
 DAY = [1, 1, 1, 1, 1, 1, 2, 3, 5, 7, 8, 8, 7, 8, 8, 7, 6, 5, 4, 3, 2, 2, 1, 1]
