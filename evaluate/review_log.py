@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from evaluate.reader import read_table
-from evaluate.reader.times import durations, instants
+from evaluate.reader.times.durations import DurationReader
+from evaluate.reader.times.instants import InstantReader
 from evaluate.scores import match_classes, match_groups, require_every_class
 from queueing.errors import InputError
 from queueing.system import System
@@ -48,10 +49,13 @@ def estimate_rates(
     true_class = match_classes(table, label, system, group, everything)
     require_every_class(true_class, system, f"{path} has no rows")
     unit = unit_seconds("log.time_unit", time_unit)
-    span = np.ptp(instants(table, arrival, arrival_unit, date_order)) / unit
-    work = (
-        np.bincount(true_class, durations(table, handling, handling_unit or _WITH_UNIT.get(handling))) / unit
-    )
+    reader = InstantReader(table, arrival_unit, date_order)
+    times = reader.resolve({arrival: reader.split([arrival])})[arrival]
+    table.refuse(np.isnan(times.wall) | times.lacks_date, arrival, "has no date. Export the date too.")
+    span = np.ptp(times.wall - np.nan_to_num(times.offset)) / unit
+    lengths = DurationReader(table, handling_unit, 24, span * unit, []).read(handling)
+    table.refuse(np.isnan(lengths), handling, "is blank. Fill it in.")
+    work = np.bincount(true_class, lengths) / unit
     if span == 0:
         raise InputError(f"{path}: every job arrives at the same time. Export the times in full.")
     for k in np.flatnonzero(work == 0):

@@ -13,7 +13,7 @@ from evaluate.reader.json_records import read_json_records
 from evaluate.reader.parquet import read_parquet
 from evaluate.reader.records import Wanted, check_rows
 from evaluate.reader.table import Table, header_key
-from evaluate.reader.workbook import read_workbook
+from evaluate.reader.workbook import IN_DAYS, read_workbook
 from queueing.errors import InputError, suggest
 
 _PARQUET_MARK = b"PAR1"
@@ -43,6 +43,7 @@ def read_table(
             raise InputError(f"columns.{ours} is not a column that is read from {name}. Check its spelling.")
         if theirs not in map(header_key, headers):
             raise InputError(f"{name} has no column {theirs!r} for {ours}. {suggest(theirs, headers)}")
+    in_days = frozenset(map(header_key, frame.attrs.get(IN_DAYS, ())))
     frame = frame.loc[:, [needed(header) for header in frame.columns]]
     keys = [renames.get(header_key(header), header_key(header)) for header in frame.columns]
     if repeated := [key for key in keys if keys.count(key) > 1]:
@@ -50,7 +51,7 @@ def read_table(
     if len(frame) == 0:
         raise InputError(f"{name} has no rows below its header. Export it again.")
     check_rows(name, len(frame))
-    return Table(name, frame.set_axis(keys, axis=1), tuple(headers), separator)
+    return Table(name, frame.set_axis(keys, axis=1), tuple(headers), separator, in_days)
 
 
 def _read_file(path: Path, needed: Wanted) -> tuple[pd.DataFrame, list[str], str]:

@@ -22,12 +22,16 @@ def header_key(header: object) -> str:
 
 @dataclass(frozen=True)
 class Table:
-    """`frame` has tidied headers, and the source's row numbers as its index."""
+    """`frame` has tidied headers, and the source's row numbers as its index.
+
+    `in_days` names the columns in which a workbook holds durations as bare fractions of a day.
+    """
 
     source: str
     frame: pd.DataFrame
     headers: tuple[str, ...]
     separator: str = ""
+    in_days: frozenset[str] = frozenset()
 
     def __len__(self) -> int:
         return len(self.frame)

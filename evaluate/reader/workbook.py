@@ -11,6 +11,10 @@ import pandas as pd
 from evaluate.reader.records import Wanted, collect, find_header
 from queueing.errors import InputError
 
+# The key, in the frame's attrs, of the headers under which durations are fractions of a day.
+IN_DAYS = "in_days"
+_SAMPLE_ROWS = 200
+
 
 def read_workbook(path: Path, data: bytes, needed: Wanted) -> tuple[pd.DataFrame, list[str]]:
     import openpyxl
@@ -27,4 +31,16 @@ def read_workbook(path: Path, data: bytes, needed: Wanted) -> tuple[pd.DataFrame
     (most, _), start, sheet = max(found, key=lambda entry: entry[0])
     if most and len(rivals := [entry[2].title for entry in found if entry[0][0] == most]) > 1:
         raise InputError(f"{path}: sheets {rivals[0]!r} and {rivals[1]!r} both hold such a table. Keep one.")
-    return collect(path, itertools.islice(records(sheet), start, None), start, needed)
+    frame, headers = collect(path, itertools.islice(records(sheet), start, None), start, needed)
+    frame.attrs[IN_DAYS] = _columns_in_days(sheet, start, headers)
+    return frame, headers
+
+
+def _columns_in_days(sheet: Any, start: int, headers: list[str]) -> list[str]:
+    """pandas writes a duration in days with the format "0". Nobody else would show most of a column as 0."""
+    shows_as_zero: dict[str, list[bool]] = {}
+    for row in itertools.islice(sheet.rows, start + 1, start + 1 + _SAMPLE_ROWS):
+        for header, cell in zip(headers, row, strict=False):
+            if isinstance(cell.value, int | float) and cell.value > 0:
+                shows_as_zero.setdefault(header, []).append(cell.number_format == "0" and cell.value < 0.5)
+    return [header for header, own in shows_as_zero.items() if sum(own) > len(own) / 2]

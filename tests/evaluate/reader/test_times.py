@@ -1,0 +1,185 @@
+"""Each spelling is written from known times, and must read back as those times."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from evaluate.reader import read_table
+from evaluate.reader.times.durations import DurationReader
+from evaluate.reader.times.instants import InstantReader
+from evaluate.reader.times.zones import find_zone
+from queueing import InputError
+
+MINUTES = np.sort(np.random.default_rng(0).choice(20 * 24 * 60, 80, replace=False))
+TIMES = pd.Timestamp("2026-03-02") + pd.to_timedelta(MINUTES, "min")
+DAY = 86_400
+
+
+def seconds(times):
+    return (times - pd.Timestamp(0)).total_seconds().to_numpy()
+
+
+def instants(*columns, **options):
+    table = read_table(pd.DataFrame({f"t{n}": cells for n, cells in enumerate(columns)}), bool)
+    reader = InstantReader(table, **options)
+    return reader.resolve({"t0": reader.split(list(table.frame))})["t0"]
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        *("%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S.%f", "%Y/%m/%d %H:%M", "%Y.%m.%d. %H:%M", "%y-%m-%d %H:%M"),
+        *("%d/%m/%Y %H:%M", "%m/%d/%y %I:%M %p", "%d.%m.%y, %H.%M.%S", "%d.%m.%Y %H.%M", "%d/%m/%Y %Hh%M"),
+        *("%a %d/%m/%Y %H:%M", "%A, %B %d, %Y at %I:%M:%S\u202f%p", "%a %b %d %H:%M:%S %Y", "%H:%M %d/%m/%Y"),
+        *("%d/%b/%y %I:%M %p", "%d-%b-%y %I.%M.%S.000000 %p", "%d%b%Y:%H:%M:%S", "%d/%b/%Y:%H:%M:%S"),
+        *("%Y%m%dT%H%M%S", "%Y%m%d %H%M", "%Y%m%d_%H%M%S", "%y%m%d %H:%M:%S", "%Y-%m-%d-%H.%M.%S"),
+        *("%y%m%d%H%M", "%Y%m%d%H%M", "%y%m%d%H%M%S", "%Y%m%d%H%M%S", "%d%m%Y%H%M"),
+        *("%d. März %Y um %H:%M Uhr", "%d mars %Y à %H:%M", "%Y年%m月%d日 %H:%M", "%Y-%m-%d %H:%M:%S,000"),
+        "%Y-%m-%d %H:%M NPT",
+    ],
+)
+def test_dates_with_times(spelling):
+    assert instants(TIMES.strftime(spelling)).wall == pytest.approx(seconds(TIMES), abs=1e-3, rel=0)
+
+
+@pytest.mark.parametrize(
+    ("zone", "hours"),
+    [
+        *(("Z", 0), (" UTC", 0), ("+01:00", 1), (" -0530", -5.5), ("+02", 2), (" UTC+1", 1), (" GMT-3", -3)),
+        *((" EST", -5), (" (CET)", 1), (" GMT+0100 (Central European Time)", 1), (" +0000 UTC", 0)),
+        *((" Asia/Tokyo", 9), ("+09:00[Asia/Tokyo]", 9)),
+    ],
+)
+def test_zones(zone, hours):
+    found = instants(TIMES.strftime("%a %b %d %Y %H:%M:%S") + zone)
+    assert found.wall.tolist() == seconds(TIMES).tolist()
+    assert set(found.offset) == {hours * 3600}
+
+
+@pytest.mark.parametrize("zone", ["America/Chicago", "America/New_York"])
+def test_summer_time_by_name(zone):
+    found = instants(TIMES.tz_localize("UTC").tz_convert(zone).strftime("%b %d, %Y %I:%M %p %Z"))
+    assert (found.wall - found.offset).tolist() == seconds(TIMES).tolist()
+
+
+def test_a_zone_name_that_fits_several_is_asked_for():
+    cells = ["2026-03-02 10:00 IST", "2026-03-02 10:00 PST"]
+    with pytest.raises(InputError, match=r"row 1: .*IST.*log.time_zone"):
+        instants(cells)
+    assert instants(cells, zone=find_zone("asia/kolkata")).offset.tolist() == [5.5 * 3600, -8 * 3600]
+
+
+@pytest.mark.parametrize("per_second", [1, 1000, 10**6])
+def test_unix_times(per_second):
+    found = instants((seconds(TIMES) * per_second).astype(int))
+    assert found.wall.tolist() == seconds(TIMES).tolist()
+
+
+def test_spreadsheet_dates():
+    serial = (TIMES - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)
+    assert instants(serial).wall.tolist() == seconds(TIMES).tolist()
+
+
+@pytest.mark.parametrize("date", ["%Y-%m-%d", "%y%m%d", "%d/%m/%Y", "%Y-%m-%d 00:00:00"])
+@pytest.mark.parametrize("clock", ["%H:%M:%S", "%I:%M %p", "%H%M", "%H%M%S", "1899-12-30 %H:%M"])
+def test_two_columns(date, clock):
+    assert instants(TIMES.strftime(date), TIMES.strftime(clock)).wall.tolist() == seconds(TIMES).tolist()
+
+
+def test_two_digit_years_may_be_of_the_last_century():
+    assert (
+        instants(["990201", "990213"]).wall.tolist()
+        == seconds(pd.to_datetime(["1999-02-01", "1999-02-13"])).tolist()
+    )
+
+
+def test_a_weekday_settles_the_order_and_a_setting_holds_after_it():
+    days = pd.date_range("2026-03-02", periods=8)
+    assert instants(days.strftime("%a %m/%d/%Y")).wall.tolist() == seconds(days).tolist()
+    assert instants(days.strftime("%a %d/%m/%Y"), date_order="dmy").wall.tolist() == seconds(days).tolist()
+    with pytest.raises(InputError, match=r"log\.date_order to dmy or mdy\."):
+        instants(days.strftime("%d/%m/%y"))
+
+
+@pytest.mark.parametrize(
+    "cell",
+    ["", "N/A", "NULL", "0000-00-00 00:00:00", "1900-01-01", "1970-01-01 00:00", "9999-12-31", "1/1/0001"],
+)
+def test_placeholders_are_blank(cell):
+    assert np.isnan(instants([cell, *TIMES.astype(str)]).wall).tolist() == [True] + [False] * len(TIMES)
+
+
+@pytest.mark.parametrize(
+    ("cells", "options", "words"),
+    [
+        (["2026-03-02 10:00", "2026-02-30 10:00"], {}, "row 2: .* is not a time"),
+        (["2026-03-02 10:00", "2026-03-02 25:00"], {}, "row 2: .* is not a time"),
+        (["Mar 5 08:00:00"], {}, "year"),
+        (["13/03/2026", "14/03/2026", "03/15/2026"], {}, "row 3: .* not in dmy order"),
+        ([1701010000, 1701010030], {}, "Unix times or packed dates"),
+        ([260305, 260306], {"unit": "seconds"}, "dates such as 260305"),
+        (["2.02603E+13"] * 5, {}, "rounded by a spreadsheet"),
+        ([2, 5, 30], {}, r"arrival_unit to minutes .* or hours .* or days \(the log then spans 28 days\)\.$"),
+    ],
+)
+def test_what_cannot_be_read_or_reads_two_ways(cells, options, words):
+    with pytest.raises(InputError, match=words):
+        instants(cells, **options)
+
+
+def durations(cells, header="work", unit=None, hours_a_day=None, span=DAY):
+    table, notes = read_table(pd.DataFrame({header: cells}), bool), []
+    return DurationReader(table, unit, hours_a_day, span, notes).read(table.frame.columns[0]).tolist(), notes
+
+
+@pytest.mark.parametrize(
+    ("cell", "expected"),
+    [
+        *(("1h30", 5400), ("1 hour and 5 mins", 3900), ("PT1H2M3.5S", 3723.5), ("26:00:00", 93_600)),
+        *(("1 day, 2:00:00", 93_600), ("1.02:00:00", 93_600), ("1 02:00:00", 93_600), ("1:02:00:00", 93_600)),
+        *(("1900-01-01 02:00:00", 93_600), ("1899-12-30 02:00:00", 7200), ("0 days 00:00:30", 30)),
+    ],
+)
+def test_durations(cell, expected):
+    assert durations([cell]) == ([expected], [])
+
+
+@pytest.mark.parametrize(
+    ("header", "expected"),
+    [("Talk time (s)", 90), ("HandleTimeSeconds", 90), ("duration_in_minutes", 5400), ("Spent [min]", 5400)],
+)
+def test_a_unit_in_the_header(header, expected):
+    assert durations([90], header)[0] == [expected]
+
+
+def test_working_days():
+    hours, notes = durations(["1d", "1w 1d 2h", "30m"])
+    assert (np.array(hours) / 3600).tolist() == [8, 50, 0.5]
+    assert "8 hours" in notes[0] and "log.hours_a_day" in notes[0]
+    assert durations(["1d", "1d 14h"])[0] == [DAY, 38 * 3600]
+    assert durations(["2 business days"])[0] == [16 * 3600]
+    assert durations(["1d"], hours_a_day=7.5) == ([7.5 * 3600], [])
+
+
+def test_two_part_clock_times():
+    assert durations(["1:30"], "time (hh:mm)") == durations(["1:30"], unit="hours") == ([5400], [])
+    found, notes = durations(["1:30"])
+    assert found == [90] and "log.handling_unit" in notes[0]
+
+
+def test_no_absurd_unit_is_advised_or_taken():
+    with pytest.raises(InputError, match=r"handling_unit to hours \(typically 9 min\) or days \([^)]*\)\.$"):
+        durations([0.15] * 60, span=10 * DAY)
+    with pytest.raises(InputError, match="cannot be in seconds"):
+        durations([0.15] * 60, unit="seconds", span=10 * DAY)
+    with pytest.raises(InputError, match="cannot be in days"):
+        durations([180] * 60, unit="days")
+
+
+def test_durations_that_pandas_wrote_to_a_workbook(tmp_path):
+    lengths = pd.to_timedelta([90, 12_960, 100_000], "s")
+    pd.DataFrame({"work": lengths, "plain": [0.2, 0.3, 0.4]}).to_excel(tmp_path / "log.xlsx", index=False)
+    reader = DurationReader(read_table(tmp_path / "log.xlsx", bool), None, None, DAY, [])
+    assert reader.read("work") == pytest.approx([90, 12_960, 100_000])
+    with pytest.raises(InputError, match="no unit"):
+        reader.read("plain")
