@@ -18,6 +18,7 @@ from queueing.simulator.choosing import (
     update_by_length,
     update_nothing,
 )
+from queueing.simulator.duty_loop import Duty, duty_loop
 from queueing.simulator.event_loop import non_preemptive_loop, preemptive_loop
 from queueing.simulator.heap import Heap
 from queueing.simulator.jobs import Jobs, Workspace
@@ -26,14 +27,6 @@ from queueing.simulator.rota import Rota
 from queueing.simulator.slowdown import Slowdown
 from queueing.simulator.team_loop import Seats, non_preemptive_team_loop, preemptive_team_loop, seat_to_take
 from queueing.system import System
-
-# By whether it is a team's, and whether it pre-empts.
-_LOOPS: dict[tuple[bool, bool], Callable[..., None]] = {
-    (False, False): non_preemptive_loop,
-    (False, True): preemptive_loop,
-    (True, False): non_preemptive_team_loop,
-    (True, True): preemptive_team_loop,
-}
 
 
 class Served(NamedTuple):
@@ -45,9 +38,7 @@ class Served(NamedTuple):
 
 
 @cache
-def _compile(
-    function: Callable[..., Any], length_only: bool, joint: bool, team: bool, preemptive: bool
-) -> Any:
+def _compile(loop: Callable[..., None], function: Callable[..., Any], length_only: bool, joint: bool) -> Any:
     function = getattr(function, "py_func", function)  # a user may have compiled it already
     is_ours = _is_known_by_name(function)
     name = f"{function.__module__.replace('.', '_')}_{function.__name__}" if is_ours else id(function)
@@ -66,7 +57,7 @@ def _compile(
         "_catch_up": part(catch_up, tag, _update_index=update),
         "_seat_to_take": part(seat_to_take, tag, _index=index),
     }
-    return kernel(_LOOPS[team, preemptive], tag, cached=is_ours, **hooks)
+    return kernel(loop, tag, cached=is_ours, **hooks)
 
 
 def _is_known_by_name(function: Callable[..., Any]) -> bool:
@@ -81,7 +72,8 @@ def _is_known_by_name(function: Callable[..., Any]) -> bool:
 class Server:
     """A policy, bound to a belief and ready to serve blocks of jobs from any thread."""
 
-    _is_team = False
+    # Without pre-emption, and with it.
+    _loops: tuple[Callable[..., None], ...] = (non_preemptive_loop, preemptive_loop)
 
     def __init__(
         self, system: System, policy: Policy, belief: Belief, preemptive: bool = True, servers: int = 1
@@ -90,7 +82,7 @@ class Server:
         self.stop = np.zeros(1, np.int64)
         self._slowdown = Slowdown.of(system)
         is_joint = isinstance(policy, JointPolicy)
-        self._loop = _compile(policy.index, policy.length_only, is_joint, self._is_team, preemptive)
+        self._loop = _compile(self._loops[preemptive], policy.index, policy.length_only, is_joint)
 
     def finish_times(self, jobs: Jobs, queue: np.ndarray, space: Workspace | None = None) -> np.ndarray:
         return self.serve(jobs, queue, np.empty(0), space or Workspace()).finish
@@ -127,7 +119,7 @@ class Server:
 class TeamServer(Server):
     """The reviewers of a rota. `duration` is the time over which jobs arrive."""
 
-    _is_team = True
+    _loops = (non_preemptive_team_loop, preemptive_team_loop)
 
     def __init__(
         self, system: System, policy: Policy, belief: Belief, preemptive: bool, rota: Rota, duration: float
@@ -137,9 +129,7 @@ class TeamServer(Server):
 
     def serve(self, jobs: Jobs, queue: np.ndarray, gives_up: np.ndarray, space: Workspace) -> Served:
         state, count = self._empty_queues(jobs, space), len(queue)
-        start, finish = space.array("start", count), space.array("finish", count)
-        leavers = Heap(space.array("leaves_at", len(gives_up)), space.array("leaver", len(gives_up)))
-        lines = Lines(queue, gives_up, start, finish, np.zeros_like(state.head), leavers)
+        lines = _empty_lines(state, queue, gives_up, space)
         since, home = space.array("since", self.servers), space.array("home", self.servers)
         staff: Heap | Seats = Heap(since, home)
         if self.preemptive:
@@ -148,4 +138,27 @@ class TeamServer(Server):
             in_hand = space.array("in_hand", self.servers, np.int64)
             staff = Seats(in_hand, since, home, left, np.zeros_like(state.length))
         self._loop(jobs, self.belief, state, lines, self._slowdown, self._rota, staff)
-        return Served(start, finish, state.received)
+        return Served(lines.start, lines.finish, state.received)
+
+
+class DutyServer(Server):
+    """Reviewers whose number follows a record. They never pre-empt."""
+
+    _loops = (duty_loop,)
+
+    def __init__(self, system: System, policy: Policy, belief: Belief, duty: Duty) -> None:
+        super().__init__(system, policy, belief, False, int(duty.reviewers.max(initial=1)))
+        self._duty = duty
+
+    def serve(self, jobs: Jobs, queue: np.ndarray, gives_up: np.ndarray, space: Workspace) -> Served:
+        state = self._empty_queues(jobs, space)
+        lines = _empty_lines(state, queue, gives_up, space)
+        ends = Heap(space.array("since", self.servers), space.array("home", self.servers))
+        self._loop(jobs, self.belief, state, lines, self._duty, ends)
+        return Served(lines.start, lines.finish, jobs.work)
+
+
+def _empty_lines(state: QueueState, queue: np.ndarray, gives_up: np.ndarray, space: Workspace) -> Lines:
+    start, finish = space.array("start", len(queue)), space.array("finish", len(queue))
+    leavers = Heap(space.array("leaves_at", len(gives_up)), space.array("leaver", len(gives_up)))
+    return Lines(queue, gives_up, start, finish, np.zeros_like(state.head), leavers)

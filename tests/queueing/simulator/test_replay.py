@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+
+from queueing import System
+from queueing.policies import belief_for, get_policy
+from queueing.simulator.duty_loop import Duty
+from queueing.simulator.replay import GivenJobs, start_times
+from queueing.simulator.rota import Rota
+
+SYSTEM = System.from_rates([1, 1], [1, 1], [10, 1])
+
+
+def starts(staff, arrival, work, gives_up=None, queue=None, policy="fcfs"):
+    arrival, policy = np.array(arrival, float), get_policy(policy)
+    gives_up = np.full(len(arrival), np.inf) if gives_up is None else np.array(gives_up, float)
+    given = GivenJobs(arrival, np.array(work, float), gives_up)
+    queue = np.zeros(len(arrival)) if queue is None else np.array(queue)
+    return start_times(SYSTEM, policy, belief_for(policy, SYSTEM, np.eye(2)), given, queue, staff)
+
+
+def duty(*steps):
+    return Duty(np.array([time for time, _ in steps], float), np.array([count for _, count in steps]))
+
+
+@pytest.mark.parametrize("policy", ["fcfs", "pcmu", "flagged_first"])
+def test_steady_duty_is_a_steady_team(policy):
+    random = np.random.default_rng(0)
+    arrival, work = random.exponential(0.35, 2000).cumsum(), random.exponential(1, 2000)
+    jobs = arrival, work, arrival + random.exponential(5, 2000), random.integers(2, size=2000), policy
+    np.testing.assert_array_equal(starts(duty((0, 3)), *jobs), starts(Rota.steady(3), *jobs))
+
+
+def test_overtime_is_taken_back_after_a_break():
+    # The first job runs 3 into a break of 4, so the reviewer is back 3 late.
+    assert starts(duty((0, 1), (2, 0), (6, 1)), [0, 0], [5, 1]).tolist() == [0, 9]
+    # Idle time takes it back just as well.
+    assert starts(duty((0, 1), (2, 0), (6, 1)), [0, 10], [5, 1]).tolist() == [0, 10]
+
+
+def test_jobs_that_nobody_is_left_for():
+    found = starts(duty((0, 1), (1, 0)), [0, 0, 2, 3], [1] * 4, [9, 9, np.inf, 9])
+    np.testing.assert_array_equal(found, [0, np.nan, np.inf, np.nan])
