@@ -1,13 +1,20 @@
-"""A queue file: YAML that lists the classes, with their rates typed in or estimated from a review log."""
+"""A queue file: YAML that lists the classes, and a review log that supplies what is not typed in."""
 
-from dataclasses import replace
+import logging
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from evaluate.reader.decoding import find_encoding, read_bytes
-from evaluate.review_log import estimate_rates
+from evaluate.review_log.jobs import Log
+from evaluate.review_log.learning import fill_in
+from evaluate.review_log.options import KEYS as LOG_KEYS
+from evaluate.review_log.options import LogOptions, options_from
+from evaluate.review_log.reading import read_log
+from evaluate.review_log.summary import LogSummary, summarise
 from queueing.errors import InputError, require_positive
 from queueing.system import System
 from queueing.system.description import (
@@ -23,7 +30,7 @@ from queueing.system.description import (
 from queueing.system.times import one_hour, unit_name
 
 _MAX_BYTES = 2**20
-_LOG_KEYS = ("columns", "time_unit", "handling_unit", "arrival_unit", "date_order")
+_LOGGER = logging.getLogger("pcmu")
 # Without a horizon, one time unit is used if it holds this many jobs, and else the time for 100.
 _USUAL_JOBS = (50, 10_000)
 
@@ -48,7 +55,8 @@ def read_queue(path: str | Path) -> System:
     """Read a queue file as a `System`. Rates and times keep the file's unit.
 
     With `sharing` or `shifts` it is the whole team's. Without them it is what one reviewer faces, so the
-    arrival rates are divided among the `reviewers`.
+    arrival rates are divided among the `reviewers`. What was understood of a review log goes to the logger
+    "pcmu", and any guess as a warning.
 
     >>> from pathlib import Path
     >>> from evaluate.queue_file import read_queue
@@ -61,6 +69,66 @@ def read_queue(path: str | Path) -> System:
     >>> read_queue("team.yaml").arrival_rates
     array([ 20., 100.])
     """
+    system, summary = open_queue(path).load()
+    if summary:
+        _LOGGER.info(" ".join(summary.sentences))
+        for note in summary.notes:
+            _LOGGER.warning(note)
+    return system
+
+
+@dataclass(frozen=True, eq=False)
+class QueueFile:
+    """What is `typed` in, and the log that supplies the rest. `name` says where a mistake is."""
+
+    name: str
+    typed: dict[str, Any]
+    log_path: Path | None = None
+    log_options: LogOptions = field(default_factory=LogOptions)
+
+    @cached_property
+    def outline(self) -> System:
+        """The typed system, with stand-ins for what a log may supply."""
+        stand_ins = {"arrival_rate": 1, "service_rate": 1}
+        leaving = {"patience": 1} if is_team(self.typed) else {}
+        classes = [
+            stand_ins | (leaving if "abandonment_cost" in entry else {}) | entry
+            for entry in self.typed["classes"]
+        ]
+        clock = {"time_unit": self.log_options.time_unit} if is_team(self.typed) else {}
+        with located(self.name):
+            return _system(clock | self.typed | {"classes": classes})
+
+    def lacks(self, key: str) -> bool:
+        return any(key not in entry for entry in self.typed["classes"])
+
+    def load(self) -> tuple[System, LogSummary | None]:
+        if self.log_path is None:
+            return self.system(None), None
+        log = self.read_log(self.log_path)
+        system = self.system(log)
+        return system, self.summary(log, system)
+
+    def read_log(self, path: Path, *, knows_mix: System | None = None) -> Log:
+        """`knows_mix` is a system whose arrival rates stand in for labels, if the log has none."""
+        return read_log(
+            path,
+            self.log_options,
+            knows_mix or self.outline,
+            needs_labels=self.lacks("arrival_rate") and not knows_mix,
+            needs_handling=self.lacks("service_rate"),
+        )
+
+    def system(self, log: Log | None) -> System:
+        whole = fill_in(self.typed, self.outline, log, self.log_options.time_unit) if log else self.typed
+        with located(self.name):
+            return _system(whole)
+
+    def summary(self, log: Log, system: System) -> LogSummary:
+        return summarise(log, system, self.typed, self.log_options.time_unit)
+
+
+def open_queue(path: str | Path) -> QueueFile:
     path = Path(path).expanduser()
     data = read_bytes(path, _MAX_BYTES)
     try:
@@ -71,10 +139,29 @@ def read_queue(path: str | Path) -> System:
             f"{path}{f', line {mark.line + 1}' if mark else ''}: {problem}. Fix the YAML."
         ) from error
     with located(path):
-        found = check_keys(content, ["classes"], (*SYSTEM_KEYS, "log"))
-        if (log := found.pop("log", None)) is not None:
-            found["classes"] = _with_rates(found, log, path.parent)
-        return system_from(found) if is_team(found) else _one_reviewer(found)
+        typed = check_keys(content, ["classes"], (*SYSTEM_KEYS, "log"))
+        log = _log_keys(typed.pop("log", {}), typed)
+        classes = []
+        for position, entry in enumerate(class_entries(typed["classes"]), 1):
+            with located(f"class {position}"):
+                classes.append(
+                    check_keys(entry, ["label"], [*OPTIONAL_CLASS_KEYS, "arrival_rate", "service_rate"])
+                )
+        log_path = path.parent / Path(str(log["path"])).expanduser() if log.get("path") else None
+        return QueueFile(str(path), typed | {"classes": classes}, log_path, options_from(log))
+
+
+def _log_keys(log: Any, typed: dict[str, Any]) -> dict[str, Any]:
+    clock = {"time_unit": unit_name(typed["time_unit"])} if "time_unit" in typed else {}
+    with located("log"):
+        found = clock | check_keys({"path": log} if isinstance(log, str) else log, [], ("path", *LOG_KEYS))
+        if clock and unit_name(found["time_unit"]) != clock["time_unit"]:
+            raise InputError("time_unit differs from the file's own. Remove this one.")
+    return found
+
+
+def _system(description: dict[str, Any]) -> System:
+    return system_from(description) if is_team(description) else _one_reviewer(dict(description))
 
 
 def _one_reviewer(found: dict[str, Any]) -> System:
@@ -90,24 +177,3 @@ def _one_reviewer(found: dict[str, Any]) -> System:
         return replace(system, horizon=len(system.arrival_profile) * one_hour(system.time_unit))
     rate = float(system.arrival_rates.sum())
     return system if _USUAL_JOBS[0] <= rate <= _USUAL_JOBS[1] else replace(system, horizon=100 / rate)
-
-
-def _with_rates(found: dict[str, Any], log: Any, folder: Path) -> list[dict[str, Any]]:
-    """The classes. A rate that is typed in stays."""
-    clock = {"time_unit": unit_name(found["time_unit"])} if "time_unit" in found else {}
-    with located("log"):
-        log = clock | check_keys({"path": log} if isinstance(log, str) else log, ["path"], _LOG_KEYS)
-        if clock and unit_name(log["time_unit"]) != clock["time_unit"]:
-            raise InputError("time_unit differs from the file's own. Remove this one.")
-    classes = []
-    for position, entry in enumerate(class_entries(found["classes"]), 1):
-        with located(f"class {position}"):
-            classes.append(
-                check_keys(entry, ["label"], [*OPTIONAL_CLASS_KEYS, "arrival_rate", "service_rate"])
-            )
-    unrated = [entry | {"arrival_rate": 1, "service_rate": 1} for entry in classes]
-    outline = system_from(clock | {"classes": unrated})
-    rates = estimate_rates(folder / Path(str(log.pop("path"))).expanduser(), outline, **log)
-    return [
-        {"arrival_rate": a, "service_rate": s} | entry for entry, a, s in zip(classes, *rates, strict=True)
-    ]

@@ -4,11 +4,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from evaluate.queue_file import read_queue
+from evaluate.queue_file import open_queue
 from evaluate.scores import ScoreTable, read_scores
 from evaluate.selection.candidates import Candidate, threshold_candidates
 from evaluate.selection.published import published_candidates
 from evaluate.selection.savings import affordable_paths
+from pipeline.log_summary import show_log
 from pipeline.models.score_table import TABLE, score_models
 from pipeline.run import Run
 from pipeline.run.fingerprints import file_digest
@@ -31,9 +32,12 @@ def load_system(run: Run) -> System:
     settings = run.settings
     if settings.queue_file and "queue" in run.given:
         raise InputError("queue and queue_file each name a queue. Leave one of them out.")
-    return _adjusted(
-        run, read_queue(settings.queue_file) if settings.queue_file else preset(settings.queue.name)
-    )
+    if not settings.queue_file:
+        return _adjusted(run, preset(settings.queue.name))
+    system, summary = open_queue(settings.queue_file).load()
+    if summary:
+        show_log(summary)
+    return _adjusted(run, system)
 
 
 def queue_name(run: Run) -> str:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from evaluate.review_log.columns import OWN_RECORD
 from evaluate.selection.ways import Way
 from pipeline.exports import write_csv
 from queueing.simulator import simulate
@@ -10,7 +11,6 @@ from queueing.system import System
 
 JOBS = "jobs.csv"
 _ABOUT_JOBS = 100_000
-_HEADERS = ("path", "class", "queue", "arrival", "start", "finish", "in_service", "counted")
 
 
 def write_jobs(path: Path, system: System, way: Way, paths: int, seed: int) -> None:
@@ -24,4 +24,4 @@ def write_jobs(path: Path, system: System, way: Way, paths: int, seed: int) -> N
     queues = [queue_names[queue] for queue in jobs.queue]
     times = (jobs.arrival, jobs.start, jobs.finish, jobs.in_service, jobs.counted)
     columns = (jobs.path.tolist(), classes, queues, *(column.tolist() for column in times))
-    write_csv(path, _HEADERS, zip(*columns, strict=True))
+    write_csv(path, OWN_RECORD, zip(*columns, strict=True))

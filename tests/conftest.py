@@ -199,3 +199,71 @@ class ErlangC:
 @pytest.fixture(scope="session")
 def erlang_c():
     return ErlangC
+
+
+def _serve_by_hand(jobs, reviewers, hours, priority, wrap_up, breaks):
+    """A plain slow team. Whoever is free first takes the waiting job of least `priority`, oldest first."""
+    arrival, work, leaves = (jobs[name].to_numpy() for name in ("arrival", "work", "leaves"))
+    start, who, free, waiting, coming = (
+        np.full(len(jobs), np.nan),
+        [None] * len(jobs),
+        [0.0] * reviewers,
+        [],
+        0,
+    )
+    worked = [0.0] * reviewers
+    while coming < len(jobs) or waiting:
+        reviewer = int(np.argmin(free))
+        now = max(free[reviewer], arrival[coming - 1] if waiting else arrival[coming])
+        if not hours[0] <= now / 3600 % 24 < hours[1]:
+            now = (now // 86_400 + (now / 3600 % 24 >= hours[1])) * 86_400 + hours[0] * 3600
+        while coming < len(jobs) and arrival[coming] <= now:
+            waiting.append(coming)
+            coming += 1
+        if waiting := [job for job in waiting if leaves[job] > now]:
+            job = min(waiting, key=priority.__getitem__)
+            waiting.remove(job)
+            start[job], who[job], free[reviewer] = now, f"r{reviewer}", now + work[job] + wrap_up
+            worked[reviewer] += work[job]
+            if breaks and worked[reviewer] >= breaks[0]:
+                free[reviewer] += breaks[1]
+                worked[reviewer] -= breaks[0]
+    return start, who
+
+
+@pytest.fixture(scope="session")
+def make_log():
+    """A generated log, served by code that shares nothing with the simulator. Times are in seconds.
+
+    Jobs of label 1 take 6 minutes and the others 3. `breaks` are the work between two, and their length.
+    `skill` is how far apart the score puts the labels, and may be a pair for the two halves of the log.
+    """
+
+    def make(
+        days=20, rate=40, reviewers=3, hours=(0, 24), first=None, wrap_up=0, breaks=None, patience=None,
+        share=0.2, skill=2.5, seed=0,
+    ):  # fmt: skip
+        random = np.random.default_rng(seed)
+        arrival = np.sort(random.uniform(0, days * 86_400, random.poisson(days * 24 * rate))).round()
+        arrival = arrival[(hours[0] <= arrival / 3600 % 24) & (arrival / 3600 % 24 < hours[1])]
+        label = (random.random(len(arrival)) < share).astype(int)
+        gap = np.resize(skill, 2)[(arrival > days * 43_200).astype(int)]
+        jobs = pd.DataFrame({"arrival": arrival, "label": label})
+        jobs["score"] = (1 / (1 + np.exp(-random.normal(gap * (label - 0.6))))).round(6)
+        jobs["work"] = np.ceil(random.exponential(np.where(label, 360, 180)))
+        jobs["leaves"] = arrival + np.ceil(random.exponential(patience or 1e12, len(arrival)))
+        priority = -jobs[first].to_numpy() if first else np.zeros(len(jobs))
+        start, who = _serve_by_hand(jobs, reviewers, hours, priority, wrap_up, breaks)
+        end = np.where(np.isnan(start), jobs.leaves, start + jobs.work)
+        times = {"arrival_time": arrival, "start_time": start, "end_time": end}
+        log = pd.DataFrame(
+            {name: pd.Timestamp("2026-03-02") + pd.to_timedelta(at, "s") for name, at in times.items()}
+        )
+        return log.assign(
+            label=label,
+            score=jobs.score,
+            reviewer=who,
+            outcome=np.where(np.isnan(start), "gave up", "served"),
+        )
+
+    return make

@@ -100,17 +100,20 @@ def describe(system: System) -> dict[str, Any]:
         "arrival_shift": system.arrival_shift and asdict(system.arrival_shift),
         "service_shift": system.service_shift and asdict(system.service_shift),
     }
-    shifts = [{"days": s.days, "from": s.start, "to": s.end, "reviewers": s.reviewers} for s in system.shifts]
     team = {
         "time_unit": system.time_unit,
         "sharing": system.sharing or ("shared" if system.is_long_run else None),
         "reviewers": system.reviewers if system.reviewers > 1 else None,
-        "shifts": shifts,
+        "shifts": [describe_shift(shift) for shift in system.shifts],
         "arrival_profile": list(system.arrival_profile),
     }
     if system.is_long_run:
         del described["horizon"]
     return described | {key: value for key, value in team.items() if value}
+
+
+def describe_shift(shift: Shift) -> dict[str, Any]:
+    return {"days": shift.days, "from": shift.start, "to": shift.end, "reviewers": shift.reviewers}
 
 
 def _describe_class(job_class: JobClass) -> dict[str, Any]:
@@ -162,7 +165,9 @@ def _job_class(entry: Any, unit: str | None) -> JobClass:
         tidy(found.get("group")) or None,
         _distribution(found.get("service")),
         _target(found["target"], unit) if "target" in found else None,
-        read_time("patience", found.get("patience"), unit),
+        None
+        if name_key(found.get("patience")) == "never"
+        else read_time("patience", found.get("patience"), unit),
         number(found.get("abandonment_cost", 0.0)),
     )
 

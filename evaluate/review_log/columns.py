@@ -1,0 +1,172 @@
+"""Which of a log's columns holds what."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from evaluate.reader import Table, header_key, read_table
+from evaluate.reader.times.cells import filled_text, split_unit
+from evaluate.reader.times.durations import DurationReader
+from evaluate.reader.times.instants import InstantReader
+from evaluate.review_log.options import LogOptions
+from evaluate.scores import ONLY_MODEL
+from queueing.errors import InputError, suggest
+
+# Headers are matched by their letters and digits, less any unit. The earlier spelling wins.
+_SPELLINGS = {
+    "arrival_time": "arrivaltime arrival arrived arrivedat createdat timestamp created createdtime createdon "
+    "createddate creationtime creationdate opened openedat received receivedat submitted submittedat "
+    "queuedat enqueuedat arrivaldate datetime date time",
+    "start_time": "starttime start started startedat servicestart reviewstart answeredat claimedat startdate",
+    "end_time": "endtime end ended endedat finish finished finishedat finishtime serviceend reviewend "
+    "completed completedat resolved resolvedat closed closedat enddate",
+    "handling_time": "handlingtime handling handletime servicetime duration talktime timespent reviewtime",
+    "wait_time": "waittime wait waitingtime queuetime timeinqueue",
+    "label": "label trueclass class",
+    "group": "group",
+    "id": "id jobid ticketid callid caseid issuekey",
+    "outcome": "outcome status state disposition abandoned isabandoned",
+    "reviewer": "reviewer reviewerid agent agentid agentname assignee moderator operator server",
+}
+_STEMS = {role: stems.split() for role, stems in _SPELLINGS.items()}
+_ROLE_OF = {stem: role for role, stems in _STEMS.items() for stem in stems}
+INSTANTS = ("arrival_time", "start_time", "end_time")
+# A date or a time of day in a column of its own is called so, alone or after the stem of its other half.
+_HALVES = ("date", "day", "time", "clock", "timeofday")
+_OUTPUTS = ("score", "prediction")
+# The columns of `simulate/jobs.csv`.
+OWN_RECORD = ("path", "class", "queue", "arrival", "start", "finish", "in_service", "counted")
+_SAMPLE_ROWS, _MOST_OFFERED = 500, 12
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """`found` has the headers of each role, and `named` the roles that `log.columns` gave.
+
+    `outputs` has the classifier's columns by our name for them, such as score_new.
+    """
+
+    table: Table
+    options: LogOptions
+    found: dict[str, tuple[str, ...]]
+    named: frozenset[str]
+    outputs: dict[str, str]
+
+    def get(self, role: str) -> str | None:
+        return self.found[role][0] if role in self.found else None
+
+    def is_needed(self, role: str) -> bool:
+        """A start or end that is not may only share its header with ours, and must not stop the reading."""
+        return role in self.named or "handling_time" not in self.found
+
+    @property
+    def is_own_record(self) -> bool:
+        return self.table.headers == OWN_RECORD
+
+    def other_halves(self, role: str) -> list[str]:
+        """Columns that may hold the date of this role's clock time, or the clock time of its date."""
+        own = self.found[role][0]
+        stem = split_unit(own)[0]
+        for half in _HALVES:
+            stem = stem.removesuffix(half).removeprefix(half)
+        stems = [name for half in _HALVES for name in (stem + half, half + stem)]
+        stems += _HALVES if role == "arrival_time" else ()
+        headers = {split_unit(header)[0]: header for header in self.table.frame if header != own}
+        return [headers[name] for name in dict.fromkeys(stems) if name in headers]
+
+    def missing(self, role: str, advice: str = "") -> InputError:
+        """The error for a role with no column. It lists the columns whose cells would fit."""
+        taken = {header for headers in self.found.values() for header in headers}
+        headers = [header for header in self.table.headers if header.strip()]
+        fitting = _fitting(Path(self.table.source), role, [h for h in headers if header_key(h) not in taken])
+        hint = (
+            f"These could be it: {', '.join(fitting[:_MOST_OFFERED])}." if fitting else suggest(role, headers)
+        )
+        return InputError(
+            f"{self.table.source} has no {role!r} column. Name yours with log.columns.{role}{advice}. {hint}"
+        )
+
+
+def find_columns(path: Path, options: LogOptions) -> Columns:
+    named, outputs = {}, {}
+    for ours, theirs in options.columns.items():
+        (stem, unit), headers = split_unit(header_key(ours)), tuple(map(header_key, theirs))
+        role = _ROLE_OF.get(stem)
+        if not role and not _is_output(header_key(ours)):
+            hint = suggest(ours, [*_SPELLINGS, *_OUTPUTS])
+            raise InputError(f"log.columns.{ours} is not a column that is read from {path}. {hint}")
+        if len(headers) > (2 if role in INSTANTS else 1):
+            raise InputError(f"log.columns.{ours} lists too many. Only a time takes two, as in [day, clock].")
+        if role:
+            named[role] = headers
+        else:
+            outputs[header_key(ours)] = headers
+        if role == "handling_time" and unit and not options.handling_unit:
+            options = replace(options, handling_unit=unit)
+    given = {header for headers in (*named.values(), *outputs.values()) for header in headers}
+
+    table = read_table(path, lambda key: key in given or _may_be_ours(key))
+    for header in sorted(given - set(table.frame)):
+        raise InputError(
+            f"{path} has no column {header!r}, which log.columns names. {suggest(header, table.headers)}"
+        )
+    free = [header for header in table.frame if header not in given]
+    found = {role: headers for role in _STEMS if (headers := named.get(role, _by_spelling(role, free)))}
+    outputs = {header: (header,) for header in free if _is_output(header)} | outputs
+    if table.headers == OWN_RECORD:
+        options = replace(options, arrival_unit=options.time_unit)
+    return Columns(table, options, found, frozenset(named), {ours: h[0] for ours, h in outputs.items() if h})
+
+
+def model_of(output: str) -> str:
+    return output.partition("_")[2] or ONLY_MODEL
+
+
+def _is_output(key: str) -> bool:
+    return key.partition("_")[0] in _OUTPUTS
+
+
+def _may_be_ours(key: str) -> bool:
+    stem = split_unit(key)[0]
+    is_half = stem.endswith(_HALVES) or stem.startswith(_HALVES[:1])
+    return stem in _ROLE_OF or is_half or _is_output(key) or key in OWN_RECORD
+
+
+def _by_spelling(role: str, headers: list[str]) -> tuple[str, ...]:
+    ranks = {}
+    for header in headers:
+        stem, unit = split_unit(header)
+        if stem in _STEMS[role] and not (unit and stem == "time"):
+            ranks[header] = (_STEMS[role].index(stem), unit is not None)
+    return (min(ranks, key=ranks.__getitem__),) if ranks else ()
+
+
+def _fitting(path: Path, role: str, headers: list[str]) -> list[str]:
+    keys = [header_key(header) for header in headers]
+    single = {key: header for key, header in zip(keys, headers, strict=True) if keys.count(key) == 1}
+    if not single:
+        return []
+    table = read_table(path, single.__contains__)
+    table = replace(table, frame=table.frame.iloc[:_SAMPLE_ROWS])
+    fits = {}
+    for key in table.frame:
+        with suppress(InputError):
+            fits[single[key]] = _fit(table, key, role)
+    return sorted((header for header in fits if fits[header]), key=lambda header: -fits[header])
+
+
+def _fit(table: Table, column: str, role: str) -> int:
+    """2 if the cells are plainly of the role's kind, 1 if they may be, and 0 if not."""
+    text, blank = filled_text(table, column)
+    kinds = text[~blank].nunique()
+    is_numeric = not np.isnan(table.try_numbers(column)[0][~blank]).any()
+    if role == "label":
+        return (1 < kinds <= max((~blank).sum() / 2, 2)) * (2 - is_numeric)
+    if is_numeric:
+        return int(kinds > 1)
+    if role in INSTANTS:
+        return 2 - bool(np.any(InstantReader(table).split([column]).lacks_date))
+    DurationReader(table, "s", None, 0, []).read(column, is_work=False)
+    return 2

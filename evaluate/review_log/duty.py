@@ -1,0 +1,106 @@
+"""Who was on duty when, from the reviews that a log records.
+
+A reviewer is on duty during a review, and between two that are near in time. But one who stayed idle while a
+job waited was not available. Straight after a review that is wrap-up, and goes with the job. If it lasted
+longer, or came later, it is a break.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from evaluate.review_log.jobs import GAVE_UP, NOBODY, OPEN, SERVED, Log
+from queueing.simulator.duty_loop import Duty
+
+_LONGEST_WRAP_UP = 300
+# A reviewer has gone if idle for so many of the usual times from one start to the next, within these limits.
+_IDLE_CYCLES, _IDLE_LIMITS = 10, (600, 6 * 3600)
+
+
+class Spells(NamedTuple):
+    start: np.ndarray
+    end: np.ndarray
+
+    def count_at(self, times: np.ndarray) -> np.ndarray:
+        begun, ended = (np.searchsorted(np.sort(own), times, "right") for own in self)
+        return begun - ended
+
+    def merged(self) -> "Spells":
+        """Their union, in order."""
+        order = np.flatnonzero(self.end > self.start)
+        order = order[np.argsort(self.start[order], kind="stable")]
+        start, end = self.start[order], np.maximum.accumulate(self.end[order])
+        is_first = np.append(True, start[1:] > end[:-1])[: len(start)]
+        return Spells(start[is_first], end[np.roll(is_first, -1)])
+
+
+class Attendance(NamedTuple):
+    """By job, `wrap_up`. Each spell is one reviewer's, except that in `queued` some job waited."""
+
+    wrap_up: np.ndarray
+    reviews: Spells  # with their wrap-up
+    idle: Spells
+    queued: Spells
+
+    def duty(self, always_one_unless: Spells | None = None) -> Duty:
+        """Outside the spells of `always_one_unless`, at least one reviewer is on duty."""
+        others = always_one_unless or self.queued
+        times = np.unique(np.concatenate([*self.reviews, *self.idle, *self.queued, *others]))
+        count = self.idle.count_at(times) * (self.queued.count_at(times) == 0)
+        count += self.reviews.count_at(times)
+        if always_one_unless is not None:
+            count[(count == 0) & (others.count_at(times) == 0)] = 1
+        changes = np.append(True, np.diff(count) != 0)[: len(count)]
+        return Duty(times[changes], count[changes])
+
+
+def attendance(log: Log, unit: float = 1, tick: float = 0) -> Attendance:
+    """With times in `unit` seconds. They are multiples of any `tick`, and a review lasts at least one."""
+
+    def snapped(seconds: np.ndarray) -> np.ndarray:
+        return on_grid(seconds / unit, tick)
+
+    arrival, start = snapped(log.arrival), snapped(log.start)
+    end = np.maximum(snapped(log.start + log.handling), start + tick)
+    has_waited = log.waited > 0
+    stopped = np.where(log.fate == GAVE_UP, snapped(log.end), start)
+    queued = Spells(arrival[has_waited], stopped[has_waited]).merged()
+
+    is_timed = (log.fate == SERVED) & ~np.isnan(end)
+    jobs = np.flatnonzero(is_timed & (log.reviewer != NOBODY))
+    jobs = jobs[np.lexsort((start[jobs], log.reviewer[jobs]))]
+    jobs, free, taken = _gaps(jobs, log.reviewer[jobs], start[jobs], end[jobs], unit)
+
+    wrap_up = np.zeros(len(log))
+    if len(queued.start):
+        spell = np.searchsorted(queued.start, free, "right") - 1
+        held = np.where(spell >= 0, np.minimum(queued.end[spell], taken) - free, 0)
+        wrap_up[jobs] = np.where(held <= _LONGEST_WRAP_UP / unit, np.maximum(held, 0), 0)
+    reviews = Spells(start[is_timed], (end + wrap_up)[is_timed])
+    return Attendance(wrap_up, reviews, Spells(free + wrap_up[jobs], taken), queued)
+
+
+def on_grid(times: np.ndarray, tick: float) -> np.ndarray:
+    """Sums of multiples of a power of two are exact, so a replay meets each tie as the record did."""
+    return np.round(times / tick) * tick if tick else times
+
+
+def with_open_jobs(log: Log, queued: Spells, unit: float) -> Spells:
+    """An open job counts as waiting for as long as any other did. After that it may just be forgotten."""
+    arrival, longest = log.arrival[log.fate == OPEN], np.nanmax(log.waited, initial=0)
+    start, end = np.append(queued.start, arrival / unit), np.append(queued.end, (arrival + longest) / unit)
+    return Spells(start, end).merged()
+
+
+def _gaps(
+    jobs: np.ndarray, reviewer: np.ndarray, start: np.ndarray, end: np.ndarray, unit: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The jobs after which a reviewer was idle and had not gone, with the start and end of that time."""
+    is_same = reviewer[1:] == reviewer[:-1]
+    free = end.copy()  # a reviewer may have several jobs in hand
+    for own in np.split(free, np.flatnonzero(~is_same) + 1):
+        np.maximum.accumulate(own, out=own)
+    cycle = np.median(np.diff(start)[is_same]) * unit if is_same.any() else 0
+    gap = start[1:] - free[:-1]
+    stays = is_same & (gap > 0) & (gap <= np.clip(_IDLE_CYCLES * cycle, *_IDLE_LIMITS) / unit)
+    return jobs[:-1][stays], free[:-1][stays], start[1:][stays]

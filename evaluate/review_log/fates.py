@@ -1,0 +1,91 @@
+"""What became of each job, and the times that follow from those that its row gives."""
+
+import numpy as np
+import pandas as pd
+
+from evaluate.review_log.columns import Columns
+from evaluate.review_log.jobs import GAVE_UP, OPEN, SERVED
+from evaluate.review_log.statuses import Status
+
+# Clocks differ by this many seconds. Beyond it, times are out of order, and only so many of them may be.
+_SKEW, _MOST_FAULTY = 2, 0.05
+_DISAGREEMENT = 0.2
+
+
+def settle_fates(jobs: pd.DataFrame, columns: Columns, notes: list[str]) -> pd.DataFrame:
+    """With `fate`, and with `start`, `end` and `handling` as `Log` has them."""
+    arrival, status, given = (jobs[name].to_numpy() for name in ("arrival", "status", "handling"))
+    start = _not_before(jobs.start.to_numpy(), arrival, jobs, columns, "start_time", notes)
+    has_starts = not np.isnan(start).all()
+    end = _not_before(jobs.end.to_numpy(), np.fmax(start, arrival), jobs, columns, "end_time", notes)
+    _compare_lengths(given, end - start, columns, notes)
+    stopped_waiting = arrival + jobs.wait.to_numpy()
+
+    # A review that starts and ends in one tick of the clock is real if the log says who did it, or that it
+    # was.
+    is_vouched = jobs.reviewer.notna().to_numpy() | (status == Status.DONE)
+    began = start if has_starts else stopped_waiting
+    elapsed = np.where((end > began) | is_vouched, end - began, np.nan)
+    handling = np.where(given > 0, given, np.nan if "handling_time" in columns.found else elapsed)
+    handling[handling < 0] = np.nan
+    has_work = ~np.isnan(handling) | (elapsed > 0)
+
+    is_unfinished = np.isin(status, (Status.WAITING, Status.OPEN, Status.IN_REVIEW))
+    is_silent = status == Status.UNKNOWN
+    ends_unstarted = is_silent & has_starts & np.isnan(jobs.start.to_numpy()) & ~np.isnan(end)
+    waits_in_vain = is_silent & ~np.isnan(stopped_waiting) & (given == 0) & ~is_vouched
+    may_have_left = (status == Status.MAY_HAVE_LEFT) | ends_unstarted | waits_in_vain
+    gave_up = (status == Status.GAVE_UP) | (may_have_left & ~has_work)
+    tells_of_work = has_starts or "handling_time" in columns.found
+    is_done = (status == Status.DONE) | (is_silent & (~np.isnan(end) | (not tells_of_work)))
+    is_served = ~gave_up & (has_work | is_done | ~np.isnan(start))
+
+    if (has_work & is_served & ~is_unfinished).any():
+        handling[is_unfinished & np.isnan(end)] = np.nan  # the time so far is not the whole review's
+    handling[~is_served] = np.nan
+    left_at = np.where(np.isnan(stopped_waiting), np.where(np.isnan(end), start, end), stopped_waiting)
+    if not has_starts:
+        start = np.where(np.isnan(stopped_waiting), np.maximum(end - handling, arrival), stopped_waiting)
+    end = np.where(gave_up, left_at, np.where(np.isnan(end), start + handling, end))
+
+    fate = np.select([gave_up, is_served], [GAVE_UP, SERVED], OPEN).astype(np.int8)
+    if guessed := np.count_nonzero(gave_up & is_silent):
+        notes.append(f"{guessed:,} jobs ended with no review, and are taken to have given up.")
+    if untimed := np.count_nonzero(np.isnan(handling) & ~gave_up) * tells_of_work:
+        notes.append(
+            f"{untimed:,} jobs are open, or have a blank or zero handling time. They count as arrivals, and "
+            "stay out of the handling times."
+        )
+    start, end = np.where(is_served, start, np.nan), np.where(fate == OPEN, np.nan, end)
+    return jobs.assign(fate=fate, start=start, end=end, handling=handling)
+
+
+def _not_before(
+    times: np.ndarray, earlier: np.ndarray, jobs: pd.DataFrame, columns: Columns, role: str, notes: list[str]
+) -> np.ndarray:
+    """A few times that are out of order are faults in the record. Many mean that a column was misread."""
+    is_faulty, table = times < earlier - _SKEW, columns.table
+    count, column = np.count_nonzero(is_faulty), columns.get(role) or columns.found["arrival_time"][0]
+    if count > max(_MOST_FAULTY * np.count_nonzero(~np.isnan(times)), 1):
+        problem = (
+            f"is before the job's {'arrival' if role == 'start_time' else 'start'}. Check that the columns "
+            f"are on one clock, or set log.columns.{role} to the right one or to none."
+        )
+        if columns.is_needed(role):
+            table.refuse(np.isin(np.arange(len(table)), jobs.index[is_faulty]), column, problem)
+        columns.found.pop(role, None)
+        notes.append(f"{column} is not used, as in {count:,} rows it {problem}")
+        return np.full(len(times), np.nan)
+    if count:
+        row = table.frame.index[jobs.index[is_faulty.argmax()]]
+        notes.append(f"In {count:,} rows, such as row {row}, {column} is too early, and is taken as blank.")
+    return np.where(is_faulty, np.nan, np.maximum(times, earlier))
+
+
+def _compare_lengths(handling: np.ndarray, elapsed: np.ndarray, columns: Columns, notes: list[str]) -> None:
+    both = (handling > 0) & (elapsed > 0)
+    if both.any() and abs((ratio := handling[both].sum() / elapsed[both].sum()) - 1) > _DISAGREEMENT:
+        notes.append(
+            f"{columns.get('handling_time')} is {ratio:.3g} times the time from start to end, and is taken "
+            "as the work. To go by start and end, set log.columns.handling_time to none."
+        )

@@ -1,0 +1,95 @@
+"""A log as arrays, with one entry for each job."""
+
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from evaluate.reader.times.cells import DAY
+
+# What became of a job. One that is open has no review on record.
+SERVED, GAVE_UP, OPEN = range(3)
+NOBODY = -1
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Log:
+    """Jobs in order of arrival. Times are seconds from a Monday at 00:00, and NaN where they are not known.
+
+    `monday` is that day, counted from 1970, or None if the log has no dates. `clock` is `arrival` as the
+    team's clock showed it. `end` is that of the review, or when the job gave up. `true_class` is drawn where
+    a job is not `is_labelled`. `row` is the file's.
+
+    `outputs` has each model's scores, NaN where blank, or its predicted classes, -1 where blank. If they
+    could not be read, `output_problem` says why. `queue` is filled for the simulator's own record alone.
+    """
+
+    source: str
+    monday: int | None
+    zone: str | None
+    columns: dict[str, tuple[str, ...]]
+    notes: list[str]
+    row: np.ndarray
+    arrival: np.ndarray
+    clock: np.ndarray
+    start: np.ndarray
+    end: np.ndarray
+    handling: np.ndarray
+    fate: np.ndarray
+    reviewer: np.ndarray
+    group: np.ndarray
+    true_class: np.ndarray
+    is_labelled: np.ndarray
+    outputs: dict[str, np.ndarray] = field(default_factory=dict)
+    output_problem: str | None = None
+    queue: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.arrival)
+
+    def only(self, chosen: np.ndarray | slice) -> "Log":
+        values = {own.name: getattr(self, own.name) for own in fields(self)}
+        arrays = {name: own[chosen] for name, own in values.items() if isinstance(own, np.ndarray)}
+        outputs = {model: own[chosen] for model, own in self.outputs.items()}
+        return replace(self, outputs=outputs, **arrays)  # type: ignore[arg-type]
+
+    @property
+    def span(self) -> float:
+        return float(self.arrival[-1] - self.arrival[0])
+
+    @cached_property
+    def last_moment(self) -> float:
+        """The latest time that the log tells of."""
+        return float(max(np.nanmax(times, initial=0) for times in (self.arrival, self.start, self.end)))
+
+    @cached_property
+    def waited(self) -> np.ndarray:
+        """The time until its review began, or until it gave up."""
+        return np.where(self.fate == GAVE_UP, self.end, self.start) - self.arrival
+
+    @cached_property
+    def day(self) -> np.ndarray:
+        """Each job's day, counted from `monday`."""
+        return np.maximum.accumulate(self.clock // DAY).astype(np.int64)
+
+    @property
+    def has_times_of_day(self) -> bool:
+        return self.monday is None or bool((self.clock % DAY).any())
+
+    @property
+    def has_starts(self) -> bool:
+        """Whether most reviews have one."""
+        return bool(2 * (~np.isnan(self.start)).sum() > (self.fate == SERVED).sum())
+
+    @property
+    def has_reviewers(self) -> bool:
+        """Whether most reviews tell who was at work, and from when to when."""
+        is_placed = (self.reviewer != NOBODY) & ~np.isnan(self.start + self.handling)
+        return bool(2 * is_placed.sum() > (self.fate == SERVED).sum())
+
+    def when(self, job: int, *, with_time: bool = True) -> str:
+        """A job's arrival in words."""
+        moment = pd.Timestamp(0) + pd.Timedelta(round(self.clock[job]) + (self.monday or 0) * DAY, "s")
+        day = f"day {self.day[job] + 1}" if self.monday is None else moment.strftime("%a %Y-%m-%d")
+        return f"{day} {moment:%H:%M}" if with_time else day

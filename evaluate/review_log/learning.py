@@ -1,0 +1,98 @@
+"""What a log supplies to a queue file: whatever is not typed in."""
+
+from typing import Any
+
+import numpy as np
+
+from evaluate.review_log import hours
+from evaluate.review_log.jobs import GAVE_UP, Log
+from queueing.errors import InputError
+from queueing.system import System
+from queueing.system.description import describe_shift, is_team
+from queueing.system.shifts import shifts_for
+from queueing.system.times import UNITS
+
+_FEWEST_FOR_SPREAD = 10
+_LEAST_CV, _MOST_CV = 0.01, 20
+
+
+def fill_in(typed: dict[str, Any], outline: System, log: Log, time_unit: str) -> dict[str, Any]:
+    """The whole description. A file that is not a team's takes only rates, so it means what it always did."""
+    team: dict[str, Any] = {}
+    if is_team(typed):
+        team = {"time_unit": time_unit} | _profile(typed, log) | _staffing(typed, outline, log)
+    unit = UNITS[time_unit]
+    rate = hours.arrivals_a_second(
+        log, team.get("arrival_profile") or list(outline.arrival_profile) * bool(team)
+    )
+    classes = []
+    for k, entry in enumerate(typed["classes"]):
+        own = log.true_class == k
+        handling = log.handling[own & ~np.isnan(log.handling) & (log.is_labelled | ~log.is_labelled.any())]
+        _require_evidence(entry, outline.names[k], log, own, handling)
+        learned = {"arrival_rate": rate * unit * own.mean()}
+        if handling.any():
+            learned["service_rate"] = unit / handling.mean()
+        if team:
+            learned |= _spread(handling) | _patience(log, own, unit)
+        if team and "patience" not in learned | entry:  # none of its jobs left, so none pays for it
+            entry = {key: value for key, value in entry.items() if key != "abandonment_cost"}
+        classes.append(learned | entry)
+    return team | typed | {"classes": classes}
+
+
+def _require_evidence(
+    entry: dict[str, Any], name: str, log: Log, own: np.ndarray, handling: np.ndarray
+) -> None:
+    if not own.any() and not {"arrival_rate", "service_rate"} <= set(entry):
+        raise InputError(
+            f"{log.source} has no rows of class {name!r}. Type in its rates, or take it out of the queue."
+        )
+    if not handling.any() and "service_rate" not in entry:
+        raise InputError(
+            f"{log.source} has no handling time for class {name!r}. Type in its service_rate, or check "
+            "log.columns."
+        )
+
+
+def _profile(typed: dict[str, Any], log: Log) -> dict[str, Any]:
+    profile = [] if {"arrival_profile", "arrival_shift"} & set(typed) else hours.arrival_profile(log)
+    return {"arrival_profile": profile} if profile else {}
+
+
+def _staffing(typed: dict[str, Any], outline: System, log: Log) -> dict[str, Any]:
+    if {"reviewers", "shifts"} & set(typed) or not log.has_reviewers:
+        return {}
+    means = hours.reviewers_by_hour(log)
+    counts = hours.whole_reviewers(means.mean(keepdims=True) if outline.sharing == "dealt" else means)
+    if len(set(counts)) == 1:
+        return {"reviewers": counts[0]}
+    return {"shifts": [describe_shift(shift) for shift in shifts_for(counts)]}
+
+
+def _spread(handling: np.ndarray) -> dict[str, Any]:
+    """Gamma or lognormal times with the log's mean and spread, whichever makes its times likelier."""
+    from scipy.special import gammaln  # slow to import, and every command reads this module
+
+    if np.count_nonzero(handling) < _FEWEST_FOR_SPREAD:
+        return {}
+    cv = min(float(handling.std(ddof=1) / handling.mean()), _MOST_CV)
+    if cv < _LEAST_CV:
+        return {"service": "deterministic"}
+    times, shape, log_variance = handling[handling > 0] / handling.mean(), cv**-2, np.log1p(cv**2)
+    logs = np.log(times)
+    gamma = shape * np.log(shape) - gammaln(shape) + (shape - 1) * logs - shape * times
+    lognormal = (
+        -logs - np.log(2 * np.pi * log_variance) / 2 - (logs + log_variance / 2) ** 2 / (2 * log_variance)
+    )
+    return {
+        "service": {"kind": "gamma" if gamma.mean() >= lognormal.mean() else "lognormal", "cv": round(cv, 3)}
+    }
+
+
+def _patience(log: Log, own: np.ndarray, unit: float) -> dict[str, float]:
+    """All the time that jobs waited, over those that gave up. Served jobs count, as they had not yet."""
+    waited = log.waited[own]
+    gave_up = np.count_nonzero((log.fate[own] == GAVE_UP) & ~np.isnan(waited))
+    total = float(np.nansum(waited))
+    return {"patience": total / gave_up / unit} if gave_up and total and log.has_starts else {}

@@ -1,0 +1,189 @@
+"""From a log's file to its jobs."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from evaluate.reader.times.cells import BLANKS, DAY, filled_text
+from evaluate.reader.times.durations import DurationReader
+from evaluate.review_log import classes
+from evaluate.review_log.columns import Columns, find_columns
+from evaluate.review_log.fates import settle_fates
+from evaluate.review_log.jobs import NOBODY, Log
+from evaluate.review_log.options import LogOptions
+from evaluate.review_log.repeats import merge_repeats
+from evaluate.review_log.span import within_period
+from evaluate.review_log.statuses import read_statuses
+from evaluate.review_log.timeline import Timeline, read_timeline
+from queueing.errors import InputError
+from queueing.names import label_key, name_key
+from queueing.system import System
+
+_WEEK = 7 * DAY
+_THURSDAY = 3  # 1 January 1970
+_NOBODY_WORDS = (*BLANKS, "no_server", "no server", "nobody", "unassigned", "unknown")
+
+
+def read_log(
+    path: Path, options: LogOptions, system: System, *, needs_labels: bool, needs_handling: bool
+) -> Log:
+    """`system` gives the classes, and their mix if the log has no labels."""
+    columns, notes = find_columns(path, options), list[str]()
+    if "arrival_time" not in columns.found:
+        raise columns.missing("arrival_time")
+    if "label" not in columns.found and needs_labels and len(system) > len(system.groups):
+        raise columns.missing("label")
+    _take_instants_as_ends(columns)
+    timeline = read_timeline(columns, notes)
+    group, true_class = classes.read_classes(columns, system, notes)
+    is_kept = _has_arrival(columns, timeline, notes) & (true_class != classes.LEFT_OUT)
+    if not is_kept.any():
+        raise InputError(f"{path} has no job of the queue's classes. Check log.columns.label.")
+
+    outputs, values, problem = classes.output_columns(columns, system), {}, None
+    try:
+        for ours in outputs.values():
+            values[ours] = classes.read_output(columns, ours, system, group, is_kept)
+    except InputError as error:  # only a replay needs them
+        outputs, values, problem = {}, {}, str(error)
+    values |= {"group": group, "true_class": np.where(true_class >= 0, true_class, np.nan)}
+    rows = pd.DataFrame(_rows(columns, timeline, notes) | values, copy=False)
+    if columns.is_own_record:
+        rows = _paths_end_to_end(rows, columns, system)
+    jobs = settle_fates(
+        merge_repeats(rows if is_kept.all() else rows[is_kept], columns, notes), columns, notes
+    )
+
+    if needs_handling and jobs.handling.isna().all() and "handling_time" not in columns.found:
+        raise columns.missing("handling_time", ", or start_time and end_time; or type in each service_rate")
+    log = within_period(_as_log(jobs, columns, timeline, outputs, notes), options)
+    return replace(_with_every_class(log, system), output_problem=problem)
+
+
+def read_labels(path: Path, options: LogOptions) -> list[str]:
+    """The classes of a log that comes with no queue."""
+    columns = find_columns(path, options)
+    names = columns.table.names(column, label_key).categories if (column := columns.get("label")) else []
+    return sorted(name for name in names if name_key(name) not in BLANKS) or ["job"]
+
+
+def _take_instants_as_ends(columns: Columns) -> None:
+    """A handling time that is a date is when the handling ended."""
+    column = columns.get("handling_time")
+    if column is None or "end_time" in columns.named:
+        return
+    text, blank = filled_text(columns.table, column)
+    some = text[~blank].iloc[:100]
+    if len(some) and some.str.contains(r"\b(?:19[7-9]|20\d)\d\b.*\d:\d\d|\d/\d+/\d").all():
+        columns.found["end_time"] = columns.found.pop("handling_time")
+
+
+def _has_arrival(columns: Columns, timeline: Timeline, notes: list[str]) -> np.ndarray:
+    is_known, column = ~np.isnan(timeline.clock), columns.found["arrival_time"][0]
+    if is_known.sum() <= len(is_known) / 2:
+        problem = "is blank or a placeholder, as in most rows. Check log.columns.arrival_time."
+        columns.table.refuse(~is_known, column, problem)
+    if count := np.count_nonzero(~is_known):
+        row = columns.table.frame.index[is_known.argmin()]
+        notes.append(
+            f"In {count:,} rows, such as row {row}, {column} is blank or a placeholder. They are left out."
+        )
+    return is_known
+
+
+def _rows(columns: Columns, timeline: Timeline, notes: list[str]) -> dict[str, np.ndarray]:
+    times, options = timeline.times, columns.options
+    blank, span = np.full(len(columns.table), np.nan), np.nanmax(timeline.clock) - np.nanmin(timeline.clock)
+    reader = DurationReader(columns.table, options.handling_unit, options.hours_a_day, span, notes)
+    lengths = {}
+    for role, stand_ins in (("handling_time", {"start_time", "end_time"}), ("wait_time", set[str]())):
+        try:
+            if column := columns.get(role):
+                lengths[role] = reader.read(column, is_work=role == "handling_time")
+        except InputError as error:
+            if role in columns.named or not stand_ins <= set(times):
+                raise
+            notes.append(f"{columns.found.pop(role)[0]} is not used. {error}")
+    return {
+        "arrival": times["arrival_time"],
+        "clock": timeline.clock,
+        "start": times.get("start_time", blank),
+        "end": times.get("end_time", blank),
+        "handling": lengths.get("handling_time", blank),
+        "wait": lengths.get("wait_time", blank),
+        "status": read_statuses(columns),
+        "reviewer": _reviewers(columns) if "reviewer" in columns.found else blank,
+    }
+
+
+def _reviewers(columns: Columns) -> np.ndarray:
+    names = columns.table.names(columns.found["reviewer"][0], label_key)
+    is_somebody = np.array([name_key(name) not in _NOBODY_WORDS for name in names.categories])
+    return np.where(is_somebody[names.codes], names.codes, np.nan)
+
+
+def _paths_end_to_end(rows: pd.DataFrame, columns: Columns, system: System) -> pd.DataFrame:
+    """Each of the simulator's paths starts empty, and on a Monday where that matters."""
+    path = columns.table.numbers("path")
+    lengths = rows.end.groupby(path).max()
+    if system.shifts or system.arrival_profile:
+        lengths = np.ceil(lengths / _WEEK) * _WEEK
+    offset = (lengths.cumsum() - lengths)[path].to_numpy()
+    return rows.assign(**{name: rows[name] + offset for name in ("arrival", "clock", "start", "end")})
+
+
+def _as_log(
+    jobs: pd.DataFrame, columns: Columns, timeline: Timeline, outputs: dict[str, str], notes: list[str]
+) -> Log:
+    order = np.lexsort((jobs.start.to_numpy(), jobs.arrival.to_numpy()))  # ties go as they were served
+    first_day = int(min(jobs.arrival.min(), jobs.clock.min()) // DAY)
+    monday = first_day - (first_day + _THURSDAY * timeline.is_dated) % 7
+
+    def taken(name: str) -> np.ndarray:
+        return jobs[name].to_numpy()[order]
+
+    def whole(name: str, blank: int) -> np.ndarray:
+        return np.nan_to_num(taken(name), nan=blank).astype(np.int32)
+
+    place = jobs.index.to_numpy()[order]
+    used = columns.found | {ours: (columns.outputs[ours],) for ours in outputs.values()}
+    return Log(
+        source=columns.table.source,
+        monday=monday if timeline.is_dated else None,
+        zone=timeline.zone,
+        columns=used,
+        notes=notes,
+        row=columns.table.frame.index.to_numpy()[place],
+        arrival=taken("arrival") - monday * DAY,
+        clock=taken("clock") - monday * DAY,
+        start=taken("start") - monday * DAY,
+        end=taken("end") - monday * DAY,
+        handling=taken("handling"),
+        fate=taken("fate"),
+        reviewer=whole("reviewer", NOBODY),
+        group=whole("group", 0),
+        true_class=whole("true_class", classes.UNLABELLED),
+        is_labelled=~np.isnan(taken("true_class")),
+        outputs={
+            m: taken(ours) if ours.startswith("score") else whole(ours, -1) for m, ours in outputs.items()
+        },
+        queue=np.asarray(columns.table.names("queue"))[place] if columns.is_own_record else None,
+    )
+
+
+def _with_every_class(log: Log, system: System) -> Log:
+    if log.is_labelled.all():
+        return log
+    if len(system) == len(system.groups):  # the group tells the class
+        true_class = np.argsort(classes.group_of_class(system))[log.group]
+        return replace(log, true_class=true_class, is_labelled=np.ones(len(log), bool))
+    output = next(iter(log.outputs.values()), None)
+    if log.is_labelled.any():
+        alike = "labelled jobs" if output is None else "labelled jobs that the classifier scored alike"
+        log.notes.append(
+            f"{(~log.is_labelled).sum():,} jobs have no label, and take the mix of classes of {alike}."
+        )
+    band = classes.bands_of(output, len(log))
+    return replace(log, true_class=classes.share_out(log.true_class, log.group, band, system))

@@ -1,0 +1,81 @@
+"""Several rows for one id, as one job."""
+
+import numpy as np
+import pandas as pd
+
+from evaluate.review_log.columns import Columns
+from evaluate.review_log.statuses import Status
+
+# How each column's values are merged. Any other takes its last that is not blank.
+_MERGED = {"arrival": "min", "clock": "min", "start": "min", "end": "max", "status": "max", "wait": "min"}
+
+
+def merge_repeats(rows: pd.DataFrame, columns: Columns, notes: list[str]) -> pd.DataFrame:
+    """`rows` are indexed by their place in the table, and blanks in them are NaN."""
+    column, how = columns.get("id"), columns.options.repeated_ids
+    if column is None or how == "separate":
+        return rows
+    text = columns.table.text(column).str.strip()
+    ids = pd.factorize(text.mask(text == ""))[0][rows.index]
+    is_repeated = (ids >= 0) & (np.bincount(ids + 1)[ids + 1] > 1)
+    if not is_repeated.any():
+        return rows
+    repeated = rows[is_repeated].assign(job=ids[is_repeated]).sort_values("arrival", kind="stable")
+    if _are_events(repeated):
+        repeated = _with_times_of_events(repeated, column, notes)
+    elif how is None:
+        by_arrival = repeated.groupby(["job", "arrival"]).ngroup()
+        if reused := by_arrival.nunique() - repeated.job.nunique():
+            notes.append(
+                f"{reused:,} rows repeat an earlier {column} with another arrival time, and count as jobs of "
+                "their own. To merge them, set log.repeated_ids to sum or longest."
+            )
+        repeated["job"] = by_arrival
+    merged = _merged(repeated, columns)
+    if len(merged) < len(repeated):
+        notes.append(f"{len(repeated) - len(merged):,} rows repeat an {column}, and are merged into its job.")
+    return pd.concat([rows[~is_repeated], merged])
+
+
+def _are_events(repeated: pd.DataFrame) -> bool:
+    """Whether each row is a change of status, with its own time."""
+    by_job = repeated.groupby("job")
+    first, last = by_job[["arrival", "status"]].first(), by_job[["arrival", "status"]].last()
+    moves_on = (
+        (first.arrival < last.arrival) & (first.status <= Status.IN_REVIEW) & (first.status < last.status)
+    )
+    return bool(moves_on.mean() > 0.5)
+
+
+def _with_times_of_events(repeated: pd.DataFrame, column: str, notes: list[str]) -> pd.DataFrame:
+    """The review starts when the job is taken up, and ends when it is first done with."""
+    time, status, job = repeated.arrival, repeated.status, repeated.job
+    is_taken = status == Status.IN_REVIEW
+    if not is_taken.any():
+        is_taken = (status == Status.OPEN) & job.duplicated()
+    start = time.where(is_taken).groupby(job).transform("min")
+    end = time.where(status >= Status.MAY_HAVE_LEFT).groupby(job).transform("min")
+    notes.append(
+        f"Each row of an {column} is a change of status. A job arrives at its first, and is in review from "
+        "when it is taken up until it is first done with."
+    )
+    times = {"start": repeated.start.fillna(start), "end": repeated.end.fillna(end)}
+    return repeated.assign(**times)
+
+
+def _merged(repeated: pd.DataFrame, columns: Columns) -> pd.DataFrame:
+    by_job = repeated.assign(place=repeated.index).groupby("job")
+    merged = by_job.agg(
+        {name: _MERGED.get(name, "last") for name in repeated if name != "job"} | {"place": "min"}
+    )
+    work = repeated.handling.where(repeated.handling > 0).groupby(repeated.job)
+    how = columns.options.repeated_ids
+    if how is None:
+        differs = np.isin(np.arange(len(columns.table)), merged.place[work.min() < work.max()])
+        problem = (
+            "has rows with different handling times. Set log.repeated_ids to sum if each is a part of the "
+            "work, to longest if they are running totals, or to separate if they are different jobs."
+        )
+        columns.table.refuse(differs, columns.found["id"][0], problem)
+    merged["handling"] = work.sum(min_count=1) if how == "sum" else work.max()
+    return merged.set_index("place")

@@ -1,0 +1,67 @@
+"""Which jobs belong to the period that a log is about."""
+
+import numpy as np
+
+from evaluate.reader.times.cells import DAY
+from evaluate.review_log.jobs import Log
+from evaluate.review_log.options import LogOptions
+from queueing.errors import InputError
+from queueing.system.times import time_in_words
+
+# At most this share of the jobs at either end are stragglers. They come at under this share of the usual
+# rate, over a stretch of so many of the usual longest gaps. A long weekend is no such stretch.
+_MOST_STRAGGLERS, _THIN, _GAPS, _LONG_WEEKEND = 0.05, 0.1, 3, 4 * DAY
+_FEWEST_JOBS = 20
+# A gap within the log is worth a note from this length, and this share of its span.
+_HOLE, _HOLE_SHARE = 5 * DAY, 0.15
+
+
+def within_period(log: Log, options: LogOptions) -> Log:
+    """`log.from` and `log.to` set the period. An end that they leave open loses its stragglers."""
+    if options.first_day is not None or options.last_day is not None:
+        log = _between_days(log, options)
+    early, late = _stragglers(log.arrival), _stragglers(-log.arrival[::-1])
+    early, late = early * (options.first_day is None), late * (options.last_day is None)
+    for count, job, side, key in ((early, 0, "before", "from"), (late, -1, "after", "to")):
+        if count:
+            log.notes.append(
+                f"{count:,} of {len(log):,} jobs came long {side} the rest, as far as {log.when(job)} "
+                f"(row {log.row[job]}), and are left out. To keep them, set log.{key}."
+            )
+    log = log.only(slice(early, len(log) - late))
+    if log.span == 0:
+        raise InputError(f"{log.source}: every job arrives at the same time. Export the times in full.")
+    gaps = np.diff(log.arrival)
+    if gaps.max() > max(_HOLE, _HOLE_SHARE * log.span) and len(log) >= _FEWEST_JOBS:
+        log.notes.append(
+            f"No job came for {time_in_words(gaps.max(), 'second')} after {log.when(int(gaps.argmax()))}. "
+            "That lowers the rates. If the log lacks those days, set log.from or log.to."
+        )
+    return log
+
+
+def _between_days(log: Log, options: LogOptions) -> Log:
+    if log.monday is None:
+        raise InputError(f"{log.source} has no dates. Remove log.from and log.to.")
+    day = log.monday + log.day
+    is_kept = (day >= (options.first_day or 0)) & (day <= (options.last_day or day[-1]))
+    if not is_kept.any():
+        raise InputError(
+            f"{log.source} runs from {log.when(0)} to {log.when(-1)}, and has no job from log.from to log.to."
+        )
+    if left_out := np.count_nonzero(~is_kept):
+        log.notes.append(f"{left_out:,} jobs are outside log.from and log.to, and are left out.")
+    return log.only(is_kept)
+
+
+def _stragglers(times: np.ndarray) -> int:
+    """How many of the first of these rising times stand apart from the rest."""
+    if len(times) < _FEWEST_JOBS:
+        return 0
+    most = int(_MOST_STRAGGLERS * len(times))
+    core = times[most:-most]
+    span = core[-1] - core[0]
+    stretches = times[: most + 1] - times[0]
+    count = int(np.argmax(stretches * _THIN * len(core) - np.arange(most + 1) * span))
+    is_apart = stretches[count] > max(_GAPS * np.diff(core).max(), min(_LONG_WEEKEND, span))
+    return count if is_apart and span > 0 else 0

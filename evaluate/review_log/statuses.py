@@ -1,0 +1,54 @@
+"""What the words in a log's outcome column mean."""
+
+import re
+from enum import IntEnum
+
+import numpy as np
+
+from evaluate.review_log.columns import Columns
+from queueing.errors import InputError, suggest
+from queueing.names import TOXIC, label_key, name_key
+
+
+class Status(IntEnum):
+    """In the order of a job's life, so the greatest of its rows' is its last."""
+
+    UNKNOWN = 0
+    WAITING = 1
+    OPEN = 2
+    IN_REVIEW = 3
+    # It left unserved if it has no review. A moderator's "dropped" or "left up" has one.
+    MAY_HAVE_LEFT = 4
+    GAVE_UP = 5
+    DONE = 6
+
+
+_WORDS = {
+    Status.GAVE_UP: r"abandon|g[ai]ve ?up|^h[au]ng ?(up)?$|reneg|missed|unanswered|no ?answer|not answered",
+    Status.MAY_HAVE_LEFT: r"cancel|withdr|expired|timed? ?out|dropped|^left|^lost|unserved",
+    Status.WAITING: r"^(new|created|queued|in queue|waiting|pending|on hold|to ?do|backlog|unresolved)",
+    Status.OPEN: r"^(re)?open",
+    Status.IN_REVIEW: r"in ?(progress|review)|^(assigned|claimed|started|working|active|reviewing)",
+    Status.DONE: r"^(served|done|closed|resolved|solved|complete|finished|answered|handled|reviewed|agent$)",
+}
+
+
+def read_statuses(columns: Columns) -> np.ndarray:
+    table, column, own_words = columns.table, columns.get("outcome"), columns.options.gave_up
+    if column is None:
+        if own_words:
+            raise InputError(f"{table.source} has no outcome for log.gave_up. Set log.columns.outcome.")
+        return np.full(len(table), Status.UNKNOWN, np.int8)
+    names = table.names(column)
+    if own_words and not set(own_words) & set(map(name_key, names.categories)):
+        hint = suggest(own_words[0], filter(None, names.categories))
+        raise InputError(f"{table.source}: no {column} is {own_words[0]!r}, as log.gave_up says. {hint}")
+    is_flag = "abandon" in column
+    return np.array([_status(name, own_words, is_flag) for name in names.categories], np.int8)[names.codes]
+
+
+def _status(name: str, own_words: tuple[str, ...], is_flag: bool) -> Status:
+    if name_key(name) in own_words or (is_flag and label_key(name) in (TOXIC, "y", "t")):
+        return Status.GAVE_UP
+    text = re.sub(r"[_-]", " ", name_key(name))
+    return next((status for status, words in _WORDS.items() if re.search(words, text)), Status.UNKNOWN)

@@ -1,0 +1,136 @@
+"""What was understood of a log, in a form in which a misread shows at a glance."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from evaluate.review_log.duty import attendance
+from evaluate.review_log.hours import cycle_of
+from evaluate.review_log.jobs import GAVE_UP, OPEN, Log
+from queueing.system import System
+from queueing.system.description import is_team
+from queueing.system.shifts import HOURS_A_DAY, HOURS_A_WEEK
+from queueing.system.times import UNITS, time_in_words
+
+# Wrap-up and a standing backlog are worth a note from these shares of the time.
+_MUCH_WRAP_UP, _STANDING_BACKLOG = 0.02, 0.9
+
+
+@dataclass(frozen=True)
+class ClassSummary:
+    """What the log shows of one class, whatever is typed in. The rate is over the log's whole span."""
+
+    name: str
+    jobs: int
+    arrival_rate: float
+    mean_handling: float
+    handling_cv: float
+    gave_up: float
+
+
+@dataclass(frozen=True)
+class LogSummary:
+    """Times and rates are in `time_unit`. `sentences` give the span, the columns, and the load."""
+
+    jobs: int
+    span: float
+    time_unit: str
+    classes: list[ClassSummary]
+    sentences: list[str]
+    notes: list[str]
+
+
+def summarise(log: Log, system: System, typed: dict[str, Any], time_unit: str) -> LogSummary:
+    """`system` is what became of the description `typed` and this log."""
+    unit = UNITS[time_unit]
+    rate = (len(log) - 1) / log.span * unit
+    classes = [_of_class(log, name, log.true_class == k, rate, unit) for k, name in enumerate(system.names)]
+    sentences = [_extent(log), _columns(log), _load(classes, system), *_learned(log, system, typed)]
+    notes = log.notes + (_team_notes(log, system, typed) if is_team(typed) else [])
+    return LogSummary(len(log), log.span / unit, time_unit, classes, sentences, notes)
+
+
+def _of_class(log: Log, name: str, own: np.ndarray, rate: float, unit: float) -> ClassSummary:
+    handling = log.handling[own & ~np.isnan(log.handling) & (log.is_labelled | ~log.is_labelled.any())]
+    mean = handling.mean() if handling.any() else np.nan
+    cv = handling.std(ddof=1) / mean if len(handling) > 1 else np.nan
+    gave_up = (log.fate[own] == GAVE_UP).mean() if own.any() else np.nan
+    return ClassSummary(
+        name, int(own.sum()), float(rate * own.mean()), *map(float, (mean / unit, cv, gave_up))
+    )
+
+
+def _extent(log: Log) -> str:
+    zone = f", {log.zone}" if log.zone else ""
+    counts = {"gave up": (log.fate == GAVE_UP).sum(), "have no review on record": (log.fate == OPEN).sum()}
+    fates = " and ".join(f"{count:,} {words}" for words, count in counts.items() if count)
+    return (
+        f"{log.source} has {len(log):,} jobs from {log.when(0)} to {log.when(-1)}{zone} "
+        f"({time_in_words(log.span, 'second')}).{f' Of them, {fates}.' if fates else ''}"
+    )
+
+
+def _columns(log: Log) -> str:
+    named = {role: " + ".join(headers) for role, headers in log.columns.items()}
+    parts = [role if role == header else f"{header} as {role}" for role, header in named.items()]
+    return f"Columns read: {', '.join(parts)}."
+
+
+def _load(classes: list[ClassSummary], system: System) -> str:
+    busy = sum(own.arrival_rate * own.mean_handling for own in classes if own.jobs)
+    work = "" if np.isnan(busy) else f"Its jobs would keep {busy:,.3g} reviewers busy on average. "
+    on_duty = system.on_duty * system.one_of
+    return f"{work}With {round(on_duty, 2):,g} on duty on average, the queue's load is {system.load:.3f}."
+
+
+def _learned(log: Log, system: System, typed: dict[str, Any]) -> list[str]:
+    pairs = list(zip(system.classes, typed["classes"], strict=True))
+    period = "weekly" if len(system.arrival_profile) == HOURS_A_WEEK else "daily"
+    has_learned = {
+        "arrival rates": any("arrival_rate" not in entry for _, entry in pairs),
+        "service rates": any("service_rate" not in entry for _, entry in pairs),
+        f"a {period} profile": system.arrival_profile and "arrival_profile" not in typed,
+        "the spread of handling times": any(
+            own.service.kind != "exponential" and "service" not in entry for own, entry in pairs
+        ),
+        "patience": any(own.patience and "patience" not in entry for own, entry in pairs),
+        "staffing by hour" if system.shifts else "the number of reviewers": _learns_staffing(log, typed),
+    }
+    learned = [words for words, is_so in has_learned.items() if is_so]
+    return [f"The log supplies {', '.join(learned)}."] if learned else []
+
+
+def _learns_staffing(log: Log, typed: dict[str, Any]) -> bool:
+    return is_team(typed) and log.has_reviewers and not {"reviewers", "shifts"} & set(typed)
+
+
+def _team_notes(log: Log, system: System, typed: dict[str, Any]) -> list[str]:
+    notes = []
+    if "arrival_profile" not in typed and (cycle := cycle_of(log)) < HOURS_A_WEEK:
+        cause = "is too short" if log.has_times_of_day else "has no times of day"
+        notes.append(
+            f"The log {cause}, so all {'days' if cycle == HOURS_A_DAY else 'hours'} are taken as alike."
+        )
+    has_patience = system.leaving_rates.any() or any("patience" in entry for entry in typed["classes"])
+    if (log.fate == GAVE_UP).any() and not has_patience:
+        notes.append(
+            "The log does not show how long jobs waited before they gave up. Type in their patience."
+        )
+    if not {"reviewers", "shifts"} & set(typed) and not log.has_reviewers:
+        notes.append(
+            "The log does not show who was at work when, so one reviewer is assumed. Add reviewers or shifts."
+        )
+    if _learns_staffing(log, typed):
+        present = attendance(log)
+        if (share := present.wrap_up.sum() / np.nansum(log.handling)) > _MUCH_WRAP_UP:
+            notes.append(
+                f"Wrap-up adds {share:.0%} to the handling times. Counts of reviewers leave it and breaks "
+                "out."
+            )
+        if present.queued.count_at(present.reviews.end).mean() > _STANDING_BACKLOG:
+            notes.append(
+                "Jobs nearly always waited, so the log shows the hours that were worked, and no time to "
+                "spare. Type in reviewers or shifts to plan for other hours."
+            )
+    return notes

@@ -1,0 +1,129 @@
+"""When each row arrived, started and ended, on one line of time."""
+
+from dataclasses import dataclass, replace
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from evaluate.reader.times.cells import DAY
+from evaluate.reader.times.instants import InstantReader, Instants
+from evaluate.reader.times.written import Written
+from evaluate.reader.times.zones import find_zone, offsets_in
+from evaluate.review_log.columns import INSTANTS, Columns
+from queueing.errors import InputError
+
+# A clock time that is earlier than the one before it by more than this is on the next day.
+_SKEW = 300
+_HALF_YEAR = 182 * DAY
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """`times`, by role, are seconds that never jump. `clock` is the arrivals on the team's own clock.
+
+    They count from 1970 if `is_dated`. `zone` names the clock, where the log or the settings tell it.
+    """
+
+    times: dict[str, np.ndarray]
+    clock: np.ndarray
+    is_dated: bool
+    zone: str | None
+
+
+def read_timeline(columns: Columns, notes: list[str]) -> Timeline:
+    """A start or end that was found by its header alone, and cannot be read, is dropped from `columns`."""
+    options = columns.options
+    zone = find_zone(options.time_zone) if options.time_zone else None
+    reader = InstantReader(columns.table, options.arrival_unit, options.date_order, zone)
+    written = {}
+    for role in (role for role in INSTANTS if role in columns.found):
+        try:
+            written[role] = _with_other_half(reader, columns, role)
+        except InputError as error:
+            if role == "arrival_time" or columns.is_needed(role):
+                raise
+            notes.append(f"{columns.found.pop(role)[0]} is not used. {error}")
+    by_header = reader.resolve({columns.found[role][0]: own for role, own in written.items()})
+    instants = {role: by_header[columns.found[role][0]] for role in written}
+
+    arrival = before = instants["arrival_time"]
+    problem = "has no date. Name its date's column too, as in log.columns: {arrival_time: [day, clock]}."
+    columns.table.refuse(arrival.lacks_date, columns.found["arrival_time"][0], problem)
+    for role in list(instants)[1:]:
+        instants[role] = _on_the_day_of(instants[role], before, arrival)
+        before = instants[role]
+    return _on_one_line(columns, instants, zone)
+
+
+def _with_other_half(reader: InstantReader, columns: Columns, role: str) -> Written:
+    """A date alone looks for its clock time in another column, and a clock time for its date."""
+    written = reader.split(columns.found[role])
+    is_clock = bool(np.any(written.lacks_date))
+    if len(columns.found[role]) > 1 or not (is_clock or _is_at_midnight(written)):
+        return written
+    for other in columns.other_halves(role):
+        pair = (other, columns.found[role][0]) if is_clock else (columns.found[role][0], other)
+        try:
+            date, clock = reader.split(pair[:1]), reader.split_clock(pair[1])
+        except InputError:
+            if is_clock:
+                raise
+            continue
+        if _is_at_midnight(date) and np.any(clock.lacks_date):
+            columns.found[role] = pair
+            return reader.split(pair)
+    return written
+
+
+def _is_at_midnight(written: Written) -> bool:
+    return (
+        written.is_dated and not np.any(written.lacks_date) and not np.nan_to_num(written.seconds % DAY).any()
+    )
+
+
+def _on_the_day_of(own: Instants, before: Instants, arrival: Instants) -> Instants:
+    """A clock time alone is the first such time after the job's previous one."""
+    previous = np.where(np.isnan(before.wall), arrival.wall, before.wall) - _SKEW
+    wall = np.where(own.lacks_date, previous + (own.wall - previous) % DAY, own.wall)
+    offset = np.where(own.lacks_date & np.isnan(own.offset), arrival.offset, own.offset)
+    return replace(own, wall=wall, offset=offset)
+
+
+def _on_one_line(columns: Columns, instants: dict[str, Instants], zone: ZoneInfo | None) -> Timeline:
+    arrival = instants["arrival_time"]
+    offsets = set()
+    for own in instants.values():
+        offsets |= set(pd.unique(own.offset[~np.isnan(own.offset + own.wall)]))
+    if not arrival.is_dated or not (offsets or zone):
+        return Timeline(
+            {role: own.wall for role, own in instants.items()}, arrival.wall, arrival.is_dated, None
+        )
+
+    utc = {}
+    for role, own in instants.items():
+        is_bare = np.isnan(own.offset) & ~np.isnan(own.wall)
+        if not zone and offsets != {0}:
+            problem = "has no zone, and other times have. Set log.time_zone to its zone, as in Europe/Paris."
+            columns.table.refuse(is_bare, columns.found[role][0], problem)
+        assumed = offsets_in(zone, own.wall, is_utc=False) if zone and is_bare.any() else 0.0
+        utc[role] = own.wall - np.where(is_bare, assumed, own.offset)
+    arrived = utc["arrival_time"]
+    shown = offsets_in(zone, arrived, is_utc=True) if zone else _team_offsets(arrived, arrival.wall - arrived)
+    usual = _commonest(shown[~np.isnan(arrived)])
+    name = zone.key if zone else f"UTC{usual / 3600:+g}" if usual else "UTC"
+    return Timeline({role: times + usual for role, times in utc.items()}, arrived + shown, True, name)
+
+
+def _team_offsets(utc: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Those that were written, if they change only as summer time does. Else they are the senders'."""
+    known = np.flatnonzero(~np.isnan(utc))
+    if not len(known):
+        return offsets
+    changes = np.count_nonzero(np.diff(offsets[known[np.argsort(utc[known], kind="stable")]]))
+    is_seasonal = changes <= 2 + np.ptp(utc[known]) / _HALF_YEAR
+    return offsets if is_seasonal else np.full(len(utc), _commonest(offsets[known]))
+
+
+def _commonest(values: np.ndarray) -> float:
+    return float(pd.Series(values.round()).mode()[0]) if len(values) else 0.0
