@@ -16,6 +16,11 @@ _SPLITS = {"train": "train", "training": "train", "test": "test", "testing": "te
 )
 
 
+def release_memory() -> None:
+    """Arrow keeps what it has freed, where numpy cannot use it. For a large table that is hundreds of MB."""
+    pa.default_memory_pool().release_unused()
+
+
 def header_key(header: object) -> str:
     return name_key(header).replace(" ", "_")
 

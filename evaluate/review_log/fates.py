@@ -6,6 +6,7 @@ import pandas as pd
 from evaluate.review_log.columns import Columns
 from evaluate.review_log.jobs import GAVE_UP, OPEN, SERVED
 from evaluate.review_log.statuses import Status
+from queueing.errors import InputError
 
 # Clocks differ by this many seconds. Beyond it, times are out of order, and only so many of them may be.
 _SKEW, _MOST_FAULTY = 2, 0.05
@@ -64,22 +65,23 @@ def _not_before(
     times: np.ndarray, earlier: np.ndarray, jobs: pd.DataFrame, columns: Columns, role: str, notes: list[str]
 ) -> np.ndarray:
     """A few times that are out of order are faults in the record. Many mean that a column was misread."""
-    is_faulty, table = times < earlier - _SKEW, columns.table
-    count, column = np.count_nonzero(is_faulty), columns.get(role) or columns.found["arrival_time"][0]
-    if count > max(_MOST_FAULTY * np.count_nonzero(~np.isnan(times)), 1):
-        problem = (
-            f"is before the job's {'arrival' if role == 'start_time' else 'start'}. Check that the columns "
-            f"are on one clock, or set log.columns.{role} to the right one or to none."
-        )
-        if columns.is_needed(role):
-            table.refuse(np.isin(np.arange(len(table)), jobs.index[is_faulty]), column, problem)
-        columns.found.pop(role, None)
-        notes.append(f"{column} is not used, as in {count:,} rows it {problem}")
-        return np.full(len(times), np.nan)
-    if count:
-        row = table.frame.index[jobs.index[is_faulty.argmax()]]
-        notes.append(f"In {count:,} rows, such as row {row}, {column} is too early, and is taken as blank.")
-    return np.where(is_faulty, np.nan, np.maximum(times, earlier))
+    is_faulty, column = times < earlier - _SKEW, columns.get(role) or columns.found["arrival_time"][0]
+    if not (count := np.count_nonzero(is_faulty)):
+        return np.maximum(times, earlier)
+    row = columns.table.frame.index[jobs.index[is_faulty.argmax()]]
+    before = "arrival" if role == "start_time" else "start"
+    fault = f"In {count:,} rows, such as row {row}, {column} is before the job's {before}"
+    if count <= max(_MOST_FAULTY * np.count_nonzero(~np.isnan(times)), 1):
+        notes.append(f"{fault}, and is taken as blank.")
+        return np.where(is_faulty, np.nan, np.maximum(times, earlier))
+    advice = (
+        f"Check that the columns are on one clock, or set log.columns.{role} to the right one or to none."
+    )
+    if columns.is_needed(role):
+        raise InputError(f"{columns.table.source}: {fault}. {advice}")
+    columns.found.pop(role, None)
+    notes.append(f"{fault}, so that column is not used. {advice}")
+    return np.full(len(times), np.nan)
 
 
 def _compare_lengths(handling: np.ndarray, elapsed: np.ndarray, columns: Columns, notes: list[str]) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from evaluate.reader.table import release_memory
 from evaluate.reader.times.cells import BLANKS, DAY, filled_text
 from evaluate.reader.times.durations import DurationReader
 from evaluate.review_log import classes
@@ -30,7 +31,13 @@ def read_log(
     path: Path, options: LogOptions, system: System, *, needs_labels: bool, needs_handling: bool
 ) -> Log:
     """`system` gives the classes, and their mix if the log has no labels."""
-    columns, notes = find_columns(path, options), list[str]()
+    log = _read(find_columns(path, options), system, needs_labels, needs_handling)
+    release_memory()
+    return _with_every_class(within_period(log, options), system)
+
+
+def _read(columns: Columns, system: System, needs_labels: bool, needs_handling: bool) -> Log:
+    notes: list[str] = []
     if "arrival_time" not in columns.found:
         raise columns.missing("arrival_time")
     if "label" not in columns.found and needs_labels and len(system) > len(system.groups):
@@ -40,7 +47,9 @@ def read_log(
     group, true_class = classes.read_classes(columns, system, notes)
     is_kept = _has_arrival(columns, timeline, notes) & (true_class != classes.LEFT_OUT)
     if not is_kept.any():
-        raise InputError(f"{path} has no job of the queue's classes. Check log.columns.label.")
+        raise InputError(
+            f"{columns.table.source} has no job of the queue's classes. Check log.columns.label."
+        )
 
     outputs, values, problem = classes.output_columns(columns, system), {}, None
     try:
@@ -58,8 +67,7 @@ def read_log(
 
     if needs_handling and jobs.handling.isna().all() and "handling_time" not in columns.found:
         raise columns.missing("handling_time", ", or start_time and end_time; or type in each service_rate")
-    log = within_period(_as_log(jobs, columns, timeline, outputs, notes), options)
-    return replace(_with_every_class(log, system), output_problem=problem)
+    return replace(_as_log(jobs, columns, timeline, outputs, notes), output_problem=problem)
 
 
 def read_labels(path: Path, options: LogOptions) -> list[str]:

@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
+from evaluate.reader.table import release_memory
 from evaluate.reader.times.cells import DAY
 from evaluate.reader.times.instants import InstantReader, Instants
 from evaluate.reader.times.written import Written
@@ -53,7 +54,13 @@ def read_timeline(columns: Columns, notes: list[str]) -> Timeline:
     for role in list(instants)[1:]:
         instants[role] = _on_the_day_of(instants[role], before, arrival)
         before = instants[role]
-    return _on_one_line(columns, instants, zone)
+    timeline = _on_one_line(columns, instants, zone)
+    read = {header for role in instants for header in columns.found[role]}
+    others = {header for role, headers in columns.found.items() if role not in instants for header in headers}
+    for header in read - others - set(columns.outputs.values()):  # their text is most of a log's size
+        del columns.table.frame[header]
+    release_memory()
+    return timeline
 
 
 def _with_other_half(reader: InstantReader, columns: Columns, role: str) -> Written:

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from evaluate.reader.table import Table
+from evaluate.reader.table import Table, release_memory
 from evaluate.reader.times.cells import DAY, filled_text, split_unit
 from evaluate.reader.times.dates import ORDERS, possible_orders
 from evaluate.reader.times.numbers import clock_from_numbers, from_numbers
@@ -78,6 +78,7 @@ class InstantReader:
                 written = from_numbers(numbers, blank, unit, self.date_order, f"{table.source}: {column}")
         else:
             written = from_text(text, blank)
+        release_memory()
         if written is None:
             raise InputError(f"{table.source}: {column} does not hold times of day. Write them as 14:05:00.")
         is_unread = np.isnan(written.seconds) | np.isnan(written.days).all(axis=1)[written.date]

@@ -1,6 +1,7 @@
 """A column of instants, taken apart into dates, clock times and zones."""
 
 import re
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -26,6 +27,8 @@ _OTHER_CLOCKS = (
     (r"((?:^|[ ,])\d{1,2}) ?([aApP]\.?[mM])", r"\1:00 \2"),
     (r"(\d{4}-\d\d-\d\d[T ]\d\d)($|[Z+])", r"\1:00\2"),
 )
+# Pieces share the cores, and bound the memory.
+_PIECE_ROWS, _THREADS = 50_000, 4
 _HALVES = ("", "a", "p")
 _HALF_DAY = re.compile(r"\s*([ap])\.? ?m\b\.?", re.IGNORECASE)
 
@@ -60,57 +63,57 @@ def from_datetimes(cells: pd.Series) -> Written:
 
 
 def from_text(text: pd.Series, blank: np.ndarray) -> Written:
-    cells = pa.array(text.mask(blank))
+    cells = pa.array(text.mask(blank) if blank.any() else text)
     try:  # plain ISO 8601 is by far the commonest, and Arrow reads it ten times as fast
         microseconds = cells.cast(pa.timestamp("us")).cast(pa.int64()).fill_null(0).to_numpy()
     except pa.ArrowInvalid:
-        return _from_any_spelling(cells.fill_null(""), blank)
+        return _from_any_spelling(cells, blank)
     return Written(np.where(blank, np.nan, microseconds / 1e6), blank)
 
 
 def _from_any_spelling(cells: pa.Array, blank: np.ndarray) -> Written:
     """A log has few distinct dates, clock times and zones, and only those are parsed."""
-    if not (pc.match_substring(cells, ":").to_numpy(False) | blank).all():
-        cells = _with_colons(cells)
+    pieces = [cells[first : first + _PIECE_ROWS] for first in range(0, len(cells), _PIECE_ROWS)]
+    with ThreadPoolExecutor(_THREADS) as pool:
+        parts = pa.concat_tables(pool.map(_take_apart, pieces)).unify_dictionaries()
+    around, clock = parts["around"].combine_chunks(), parts["clock"].combine_chunks()
+    date = around.indices.to_numpy()
+    dates, halves, marks = zip(*map(_split_around, around.dictionary.to_pylist()), strict=True)
+
+    by_half = [[_clock_seconds(own, half) for half in _HALVES] for own in clock.dictionary.to_pylist()]
+    half = np.array([_HALVES.index(half) for half in halves])[date]
+    seconds = np.array(by_half, float)[clock.indices.to_numpy(), half] + parts["fraction"].to_numpy()
+
+    is_empty = np.array([not text.strip(" ,T") for text in dates])
+    days = np.array([readings(text) for text in dates])
+    days[is_empty] = 0
+    has_clock = parts["has_clock"].to_numpy()
+    seconds[blank | (is_empty[date] & ~has_clock)] = np.nan
+    zone, distinct_marks = pd.factorize(np.array(marks, object))
+    return Written(seconds, blank, days, date, tuple(distinct_marks), zone[date], is_empty[date] & has_clock)
+
+
+def _take_apart(cells: pa.Array) -> pa.Table:
+    """Each cell's clock time, the fraction of its second, and what stands around them."""
+    cells = cells.fill_null("")
     parts = pc.extract_regex(cells, _AROUND_CLOCK)
+    for pattern, colons in _OTHER_CLOCKS:
+        if pc.all(pc.or_(parts.is_valid(), pc.equal(cells, ""))).as_py():
+            break
+        rewritten = pc.if_else(parts.is_valid(), cells, pc.replace_substring_regex(cells, pattern, colons))
+        if not rewritten.equals(cells):
+            cells, parts = rewritten, pc.extract_regex(rewritten, _AROUND_CLOCK)
     before = pc.if_else(parts.is_valid(), pc.struct_field(parts, "before"), cells)
     clock, fraction, after = (pc.struct_field(parts, n).fill_null("") for n in ("clock", "fraction", "after"))
-
-    around, distinct = _distinct(pc.binary_join_element_wise(before, after, pa.scalar("\0", before.type)))
-    dates, halves, marks = zip(*map(_split_around, distinct), strict=True)
-    clock_codes, clocks = _distinct(clock)
-    by_half = np.array([[_clock_seconds(own, half) for half in _HALVES] for own in clocks], float)
-    seconds = by_half[clock_codes, np.array([_HALVES.index(half) for half in halves])[around]]
-    digits = pc.replace_substring(pc.if_else(pc.equal(fraction, ""), ".0", fraction), ",", ".")
-    seconds += digits.cast(pa.float64()).to_numpy()
-
-    is_empty = np.array([not date.strip(" ,T") for date in dates])
-    days = np.array(
-        [
-            [0.0] * len(ORDERS) if empty else readings(date)
-            for date, empty in zip(dates, is_empty, strict=True)
-        ]
-    )
-    has_clock = parts.is_valid().to_numpy(False)
-    seconds[blank | (is_empty[around] & ~has_clock)] = np.nan
-    zone, distinct_marks = pd.factorize(np.array(marks, object))
-    return Written(
-        seconds, blank, days, around, tuple(distinct_marks), zone[around], is_empty[around] & has_clock
-    )
-
-
-def _with_colons(cells: pa.Array) -> pa.Array:
-    codes, distinct = _distinct(cells)
-    text = pa.array(distinct, cells.type)
-    for pattern, colons in _OTHER_CLOCKS:
-        has_clock = pc.match_substring_regex(text, _AROUND_CLOCK)
-        text = pc.if_else(has_clock, text, pc.replace_substring_regex(text, pattern, colons))
-    return text.take(codes)
-
-
-def _distinct(cells: pa.Array) -> tuple[np.ndarray, list[str]]:
-    codes, distinct = pd.factorize(pd.arrays.ArrowExtensionArray(cells))
-    return codes, list(distinct)
+    around = pc.binary_join_element_wise(before, after, pa.scalar("\0", before.type))
+    fraction = pc.replace_substring(pc.if_else(pc.equal(fraction, ""), ".0", fraction), ",", ".")
+    columns = [
+        around.dictionary_encode(),
+        clock.dictionary_encode(),
+        fraction.cast(pa.float64()),
+        parts.is_valid(),
+    ]
+    return pa.table(columns, ["around", "clock", "fraction", "has_clock"])
 
 
 def _split_around(text: str) -> tuple[str, str, str]:

@@ -219,7 +219,7 @@ def test_summer_time_moves_the_clock_and_not_the_durations(read):
 
 
 def test_times_out_of_order(read):
-    with pytest.raises(InputError, match=r"row 2 and 60 more: started .* before the job's arrival"):
+    with pytest.raises(InputError, match=r"61 rows, such as row 2, started is before the job's arrival"):
         read(plain(handling_time=None, started=START - pd.Timedelta("1h"), finished=END))
     system, log = read(plain(handling_time=None, started=START, finished=END.mask(END.index == 7, ARRIVAL)))
     assert_is_the_plain_log(system, log)
