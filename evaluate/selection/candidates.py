@@ -144,14 +144,14 @@ def threshold_candidates(table: ScoreTable, thresholds: Collection[float] = (0.5
             kind = "threshold"
             ways = {threshold_name(model, t): threshold_routes(system, t) for t in map(float, thresholds)}
         else:
-            kind, ways = "prediction", {model: _prediction_routes(system)}
+            kind, ways = "prediction", {model: prediction_routes(system)}
         for name, routes in ways.items():
             counts = count_splits(table, model, routes)
             candidates.append(Candidate(name, model, kind, routes, *counts, np.arange(len(system))))
     return candidates
 
 
-def _prediction_routes(system: System) -> tuple[Route, ...]:
+def prediction_routes(system: System) -> tuple[Route, ...]:
     routes = []
     for group in map(name_key, system.groups):
         own = {k: job_class.key[1] for k, job_class in enumerate(system.classes) if job_class.key[0] == group}

@@ -7,7 +7,7 @@ import numpy as np
 
 from evaluate.selection.candidates import Candidate
 from evaluate.selection.savings import DEPLOYABLE
-from evaluate.selection.trials import Trial, Trials, is_above_noise
+from evaluate.selection.trials import SimulatedTrials, Trial, Trials, is_above_noise
 from evaluate.selection.validation import TIE_DIGITS, Validated
 from evaluate.selection.ways import Way
 from queueing.policies.lookahead import usual_reach
@@ -59,9 +59,12 @@ def search(
 
     With targets alone, or without `minds_cost`, it is the way that leaves them most room.
     """
-    trials = Trials(system, short_list, paths, seed, minds_cost and system.has_costs)
-    first, *others = (found.candidate for found in short_list)
+    trials = SimulatedTrials(system, short_list, paths, seed, minds_cost and system.has_costs)
+    return search_among(trials, [found.candidate for found in short_list])
 
+
+def search_among(trials: Trials, candidates: Sequence[Candidate]) -> Choice:
+    system, (first, *others) = trials.system, candidates
     trials.run(_every_order(system, first))
     leading = [trial.way for trial in _ranked(trials) if trial.way.policy != "fcfs"][:_LEADING_ORDERS]
     trials.run(way._replace(candidate=other) for other in others for way in leading)
@@ -160,7 +163,11 @@ def _has_more_room(trial: Trial, plain: Trial) -> bool:
 
 
 def _is_cheaper(trial: Trial, plain: Trial) -> bool:
-    return is_above_noise(plain.costs - trial.costs)
+    gains = plain.costs - trial.costs
+    if trial.alike:
+        return is_above_noise(gains)
+    # One bad day's large gain would count as noise against all the others.
+    return trial.cost < plain.cost and is_above_noise(gains / np.maximum(plain.costs + trial.costs, 1e-300))
 
 
 def _policy_costs(trials: Trials) -> dict[str, float]:

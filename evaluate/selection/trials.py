@@ -1,5 +1,6 @@
 """Try ways to serve on the team's own system, with jobs that follow the held-out validation folds."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -22,13 +23,15 @@ _FOLD_STEP = 2**33
 @dataclass(frozen=True, eq=False)
 class Trial:
     """`costs` are by fold. `misses`, by fold and class, is the share that missed a target over the share
-    that may. So a target is met at 1 or under, and a class without one has 0.
+    that may. So a target is met at 1 or under, and a class without one has 0. Folds that are not `alike` may
+    differ in cost by far more than any two ways do, as a log's days can.
     """
 
     way: Way
     costs: np.ndarray
     misses: np.ndarray
     is_settled: bool
+    alike: bool = True
 
     @property
     def cost(self) -> float:
@@ -53,36 +56,47 @@ def is_above_noise(gains: np.ndarray) -> bool:
     return bool(gains.mean() > _NOISE * gains.std(ddof=1) / np.sqrt(len(gains)))
 
 
-class Trials:
+class Trials(ABC):
     """Every way sees the same jobs, whenever it is tried. Without `minds_cost`, only the targets count."""
 
+    def __init__(self, system: System, minds_cost: bool) -> None:
+        self.system, self.minds_cost = system, minds_cost
+        self.done: dict[Way, Trial] = {}
+
+    def run(self, ways: Iterable[Way]) -> None:
+        if new := [way for way in dict.fromkeys(ways) if way not in self.done]:
+            self.done |= {trial.way: trial for trial in self.try_out(new)}
+
+    @abstractmethod
+    def try_out(self, ways: list[Way]) -> list[Trial]: ...
+
+
+class SimulatedTrials(Trials):
     def __init__(
         self, system: System, short_list: Sequence[Validated], paths: int, seed: int, minds_cost: bool
     ) -> None:
-        self.system, self.minds_cost = system, minds_cost
-        self.done: dict[Way, Trial] = {}
+        super().__init__(system, minds_cost)
         self._folds = {found.candidate: found.folds for found in short_list}
         self._fold_count, self._seed = len(short_list[0].folds), choosing_seed(seed)
         # Paired costs need fewer jobs than the figures that are reported.
         paths = paths // 2 if system.is_long_run else affordable_paths(system, paths)
         self._paths = max(paths // self._fold_count, 2)
 
-    def run(self, ways: Iterable[Way]) -> None:
-        new = [way for way in dict.fromkeys(ways) if way not in self.done]
-        if not new:
-            return
+    def try_out(self, ways: list[Way]) -> list[Trial]:
         by_fold = []
         with progress("Trying serving orders", self._fold_count) as report:
             for fold in range(self._fold_count):
-                by_fold.append(self._simulate(new, fold))
+                by_fold.append(self._simulate(ways, fold))
                 report(fold + 1)
-        for way, outcomes in zip(new, zip(*by_fold, strict=True), strict=True):
-            self.done[way] = Trial(
+        return [
+            Trial(
                 way,
                 costs=np.array([outcome.cost for outcome in outcomes]),
                 misses=np.array([misses(self.system, outcome) for outcome in outcomes]),
                 is_settled=all(outcome.is_settled for outcome in outcomes),
             )
+            for way, outcomes in zip(ways, zip(*by_fold, strict=True), strict=True)
+        ]
 
     def _simulate(self, ways: list[Way], fold: int) -> tuple[Outcome, ...]:
         arms = [way._replace(candidate=self._folds[way.candidate][fold]).arm() for way in ways]
