@@ -9,7 +9,7 @@ from queueing.scheduler.plan import Plan
 from queueing.simulator import Arm
 from queueing.system import System
 
-_FLAGGED_FROM = 0.5
+FLAGGED_FROM = 0.5
 
 
 class Way(NamedTuple):
@@ -31,8 +31,17 @@ class Way(NamedTuple):
 
     def plan(self, system: System, logits: bool) -> Plan:
         own = self.candidate
+        rows = tuple(own.val_counts.sum(axis=1).tolist()) if own.counted else ()
         return Plan(
-            own.model, self.policy, system, own.routes, own.believed, own.nominal, logits, self.parameters
+            own.model,
+            self.policy,
+            system,
+            own.routes,
+            own.believed,
+            own.nominal,
+            logits,
+            self.parameters,
+            rows,
         )
 
 
@@ -44,6 +53,6 @@ def tiers(candidate: Candidate, policy: str) -> tuple[float, ...]:
     for route in candidate.routes:
         lowest_scores[list(route.queues[1:])] = route.cuts
     if policy == "flagged_first":
-        flagged = lowest_scores >= _FLAGGED_FROM if candidate.kind == "bins" else lowest_scores > 0
+        flagged = lowest_scores >= FLAGGED_FROM if candidate.kind == "bins" else lowest_scores > 0
         return tuple(flagged.astype(float).tolist())
     return tuple(lowest_scores.tolist())

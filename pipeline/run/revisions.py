@@ -13,15 +13,20 @@ REVISIONS = {
     "train": 1,
     "score": 1,
     "confusion": 1,
-    "select": 2,
+    "select": 3,
     "dqn": 1,
     "simulate": 2,
     "staff": 1,
+    "replay": 1,
     "triage": 1,
-    "report": 2,
+    "report": 3,
 }
 # These run another stage's code, and do not read its files.
-_USES_CODE_OF = {"select": ("confusion",), "staff": ("confusion", "select")}
+_USES_CODE_OF = {
+    "select": ("confusion",),
+    "staff": ("confusion", "select"),
+    "replay": ("confusion", "select"),
+}
 
 
 def revision(name: str) -> int:

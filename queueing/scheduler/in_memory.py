@@ -15,7 +15,7 @@ from queueing.files import read_json, write_json
 from queueing.names import name_key
 from queueing.policies import belief_for, get_policy
 from queueing.quantities import Time
-from queueing.scheduler.plan import FORMAT_VERSION, Plan
+from queueing.scheduler.plan import FORMAT_VERSION, Plan, refusing_part_of_one
 
 
 class Job(NamedTuple):
@@ -96,12 +96,10 @@ class Scheduler:
     def load(cls, path: str | Path) -> "Scheduler":
         """Open an exported plan, or a saved scheduler with its waiting jobs."""
         document = read_json(path, FORMAT_VERSION)
-        try:
+        with refusing_part_of_one(path):
             scheduler = cls(Plan.from_document(document))
             for job in document.get("waiting", []):
                 scheduler.add(**job)
-        except (KeyError, TypeError, ValueError) as error:
-            raise InputError(f"{path} is not a whole scheduler file ({error}). Export it again.") from error
         return scheduler
 
     def save(self, path: str | Path) -> None:

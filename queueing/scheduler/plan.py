@@ -1,12 +1,16 @@
 """A decision to deploy: how scores become queues, what each queue holds, and the serving order."""
 
 from bisect import bisect_right
-from dataclasses import asdict, dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from queueing.errors import InputError, is_number, require_choice, suggest
+from queueing.files import read_json
 from queueing.names import label_key
 from queueing.policies import POLICIES
 from queueing.system import System
@@ -52,7 +56,8 @@ class Route:
 class Plan:
     """`routes` follow `system.groups`. `confusion` is the believed Q, with one column per queue.
 
-    `parameters` are the policy's: the reach of `lookahead`, or each queue's tier.
+    `parameters` are the policy's: the reach of `lookahead`, or each queue's tier. `rows` has the labelled
+    rows of each class that Q was counted from, where that is known.
     """
 
     model: str
@@ -63,6 +68,7 @@ class Plan:
     nominal: np.ndarray
     logits: bool = False
     parameters: tuple[float, ...] = ()
+    rows: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         deployable = [name for name, policy in POLICIES.items() if not policy.oracle]
@@ -85,6 +91,8 @@ class Plan:
             "system": describe(self.system),
             "confusion": self.confusion,
             "nominal": self.nominal,
+            "rows": self.rows,
+            "one_of": self.system.one_of,
         }
 
     @classmethod
@@ -95,10 +103,25 @@ class Plan:
         return cls(
             document["model"],
             document["policy"],
-            system_from(document["system"]),
+            replace(system_from(document["system"]), one_of=document.get("one_of", 1)),
             tuple(routes),
             np.array(document["confusion"], float),
             np.array(document["nominal"]),
             document["logits"],
             tuple(document.get("parameters", ())),
+            tuple(document.get("rows", ())),
         )
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Plan":
+        document = read_json(path, FORMAT_VERSION)
+        with refusing_part_of_one(path):
+            return cls.from_document(document)
+
+
+@contextmanager
+def refusing_part_of_one(path: str | Path) -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is not a whole scheduler file ({error}). Export it again.") from error
