@@ -109,18 +109,20 @@ class QueueFile:
         system = self.system(log)
         return system, self.summary(log, system)
 
-    def read_log(self, path: Path, *, knows_mix: System | None = None) -> Log:
-        """`knows_mix` is a system whose arrival rates stand in for labels, if the log has none."""
+    def read_log(self, path: Path, otherwise: System | None = None) -> Log:
+        """The rates of `otherwise` stand in for labels and handling times that the log lacks."""
         return read_log(
             path,
             self.log_options,
-            knows_mix or self.outline,
-            needs_labels=self.lacks("arrival_rate") and not knows_mix,
-            needs_handling=self.lacks("service_rate"),
+            otherwise or self.outline,
+            needs_labels=self.lacks("arrival_rate") and not otherwise,
+            needs_handling=self.lacks("service_rate") and not otherwise,
         )
 
-    def system(self, log: Log | None) -> System:
-        whole = fill_in(self.typed, self.outline, log, self.log_options.time_unit) if log else self.typed
+    def system(self, log: Log | None, otherwise: System | None = None) -> System:
+        """`otherwise` gives the rates of a class of which the log tells nothing."""
+        unit = self.log_options.time_unit
+        whole = fill_in(self.typed, self.outline, log, unit, otherwise) if log else self.typed
         with located(self.name):
             return _system(whole)
 

@@ -13,8 +13,10 @@ from dataclasses import replace
 import numpy as np
 
 from queueing import Rows, preset, simulate
-from queueing.policies import POLICIES
+from queueing.policies import POLICIES, belief_for
 from queueing.policies.network import network_policy
+from queueing.simulator.duty_loop import Duty
+from queueing.simulator.replay import GivenJobs, start_times
 
 IMPORTS = "import train.fine_tuning.loop, train.dqn.training; from transformers import DistilBertModel"
 
@@ -27,6 +29,9 @@ def simulator() -> None:
     simulate(preset("arrival_shift"), ["fcfs"], paths=2)
     team = replace(preset("two_class"), horizon=float("inf"), sharing="shared", reviewers=2)
     simulate(team, list(POLICIES), actual=rows, paths=2)
+    for policy in POLICIES.values():
+        one_job, duty = GivenJobs(*np.ones((3, 1))), Duty(np.zeros(1), np.ones(1, np.int64))
+        start_times(team, policy, belief_for(policy, team, np.eye(2)), one_job, np.zeros(1), duty)
 
 
 def rest() -> None:

@@ -88,6 +88,10 @@ class Log:
         is_placed = (self.reviewer != NOBODY) & ~np.isnan(self.start + self.handling)
         return bool(2 * is_placed.sum() > (self.fate == SERVED).sum())
 
+    def handling_of(self, k: int) -> np.ndarray:
+        """The known handling times of a class. Those of jobs with no label would blur the classes."""
+        return self.handling[(self.true_class == k) & self.is_labelled & ~np.isnan(self.handling)]
+
     def when(self, job: int, *, with_time: bool = True) -> str:
         """A job's arrival in words."""
         moment = pd.Timestamp(0) + pd.Timedelta(round(self.clock[job]) + (self.monday or 0) * DAY, "s")

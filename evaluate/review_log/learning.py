@@ -12,11 +12,14 @@ from queueing.system.description import describe_shift, is_team
 from queueing.system.shifts import shifts_for
 from queueing.system.times import UNITS
 
+_RATES = ("arrival_rate", "service_rate")
 _FEWEST_FOR_SPREAD = 10
 _LEAST_CV, _MOST_CV = 0.01, 20
 
 
-def fill_in(typed: dict[str, Any], outline: System, log: Log, time_unit: str) -> dict[str, Any]:
+def fill_in(
+    typed: dict[str, Any], outline: System, log: Log, time_unit: str, otherwise: System | None
+) -> dict[str, Any]:
     """The whole description. A file that is not a team's takes only rates, so it means what it always did."""
     team: dict[str, Any] = {}
     if is_team(typed):
@@ -28,11 +31,13 @@ def fill_in(typed: dict[str, Any], outline: System, log: Log, time_unit: str) ->
     classes = []
     for k, entry in enumerate(typed["classes"]):
         own = log.true_class == k
-        handling = log.handling[own & ~np.isnan(log.handling) & (log.is_labelled | ~log.is_labelled.any())]
-        _require_evidence(entry, outline.names[k], log, own, handling)
-        learned = {"arrival_rate": rate * unit * own.mean()}
+        handling = log.handling_of(k)
+        learned = {key: getattr(otherwise.classes[k], key) for key in _RATES} if otherwise else {}
+        if own.any():
+            learned["arrival_rate"] = rate * unit * float(own.mean())
         if handling.any():
-            learned["service_rate"] = unit / handling.mean()
+            learned["service_rate"] = unit / float(handling.mean())
+        _require_rates(learned | entry, outline.names[k], log)
         if team:
             learned |= _spread(handling) | _patience(log, own, unit)
         if team and "patience" not in learned | entry:  # none of its jobs left, so none pays for it
@@ -41,14 +46,12 @@ def fill_in(typed: dict[str, Any], outline: System, log: Log, time_unit: str) ->
     return team | typed | {"classes": classes}
 
 
-def _require_evidence(
-    entry: dict[str, Any], name: str, log: Log, own: np.ndarray, handling: np.ndarray
-) -> None:
-    if not own.any() and not {"arrival_rate", "service_rate"} <= set(entry):
+def _require_rates(entry: dict[str, Any], name: str, log: Log) -> None:
+    if "arrival_rate" not in entry:
         raise InputError(
             f"{log.source} has no rows of class {name!r}. Type in its rates, or take it out of the queue."
         )
-    if not handling.any() and "service_rate" not in entry:
+    if "service_rate" not in entry:
         raise InputError(
             f"{log.source} has no handling time for class {name!r}. Type in its service_rate, or check "
             "log.columns."
@@ -95,4 +98,4 @@ def _patience(log: Log, own: np.ndarray, unit: float) -> dict[str, float]:
     waited = log.waited[own]
     gave_up = np.count_nonzero((log.fate[own] == GAVE_UP) & ~np.isnan(waited))
     total = float(np.nansum(waited))
-    return {"patience": total / gave_up / unit} if gave_up and total and log.has_starts else {}
+    return {"patience": total / int(gave_up) / unit} if gave_up and total and log.has_starts else {}

@@ -45,14 +45,14 @@ def summarise(log: Log, system: System, typed: dict[str, Any], time_unit: str) -
     """`system` is what became of the description `typed` and this log."""
     unit = UNITS[time_unit]
     rate = (len(log) - 1) / log.span * unit
-    classes = [_of_class(log, name, log.true_class == k, rate, unit) for k, name in enumerate(system.names)]
+    classes = [_of_class(log, name, k, rate, unit) for k, name in enumerate(system.names)]
     sentences = [_extent(log), _columns(log), _load(classes, system), *_learned(log, system, typed)]
     notes = log.notes + (_team_notes(log, system, typed) if is_team(typed) else [])
     return LogSummary(len(log), log.span / unit, time_unit, classes, sentences, notes)
 
 
-def _of_class(log: Log, name: str, own: np.ndarray, rate: float, unit: float) -> ClassSummary:
-    handling = log.handling[own & ~np.isnan(log.handling) & (log.is_labelled | ~log.is_labelled.any())]
+def _of_class(log: Log, name: str, k: int, rate: float, unit: float) -> ClassSummary:
+    own, handling = log.true_class == k, log.handling_of(k)
     mean = handling.mean() if handling.any() else np.nan
     cv = handling.std(ddof=1) / mean if len(handling) > 1 else np.nan
     gave_up = (log.fate[own] == GAVE_UP).mean() if own.any() else np.nan

@@ -1,0 +1,172 @@
+"""What the classifier made of each of a log's jobs, and so which queue it joins."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from evaluate.review_log.classes import group_of_class, spread_evenly
+from evaluate.review_log.jobs import Log
+from evaluate.scores import ONLY_MODEL, Sample, ScoreTable, base_model
+from evaluate.selection.candidates import (
+    Candidate,
+    prediction_routes,
+    queues_of,
+    threshold_name,
+    threshold_routes,
+)
+from evaluate.selection.ways import FLAGGED_FROM
+from queueing.errors import InputError, suggest
+from queueing.scheduler.plan import Plan, probability
+from queueing.system import System
+
+KNOWN = "true_class"
+
+
+@dataclass(frozen=True, eq=False)
+class Sorting:
+    """Each job is like one of `rows`.
+
+    `source` is log, drawn (from a score table), plan (by its Q), queues (of the simulator's record) or known.
+    """
+
+    source: str
+    rows: Sample
+    row_of_job: np.ndarray
+
+    def queues(self, candidate: Candidate) -> np.ndarray:
+        return queues_of(self.rows, candidate.model, candidate.routes).astype(np.uint16)[self.row_of_job]
+
+    def trusted(self, system: System, model: str | None = None) -> Candidate:
+        """A model at 0.5, or its predictions, taken to be right. That needs no fitting."""
+        model, classes = model or base_model(self.rows.values), np.arange(len(system))
+        name, kind, routes = model, "prediction", prediction_routes(system)
+        if self.rows.has_scores(model):
+            name, kind = threshold_name(model, FLAGGED_FROM), "threshold"
+            routes = threshold_routes(system, FLAGGED_FROM)
+        return Candidate(name, model, kind, routes, np.eye(len(system)), None, classes, counted=False)
+
+
+def candidate_of(plan: Plan) -> Candidate:
+    first = plan.routes[0]
+    name, kind = (plan.model, "prediction") if first.predictions else (f"{plan.model}@bins", "bins")
+    if len(first.cuts) == 1 and plan.routes == threshold_routes(plan.system, first.cuts[0]):
+        name, kind = threshold_name(plan.model, first.cuts[0]), "threshold"
+    return Candidate(name, plan.model, kind, plan.routes, plan.confusion, None, plan.nominal, counted=False)
+
+
+def sort_jobs(
+    log: Log, system: System, table: ScoreTable | None, plan: Plan | None, logits: bool, seed: int
+) -> Sorting:
+    """By the log's own scores, or else those of `table`, or else by the plan's Q, or else by true class."""
+    random = np.random.default_rng([seed, 1])
+    if log.output_problem:
+        raise InputError(log.output_problem)
+    if plan and log.queue is not None and (recorded := _recorded_queues(log, plan)):
+        return recorded
+    if any(_is_filled(values).any() for values in log.outputs.values()):
+        sorting = _from_log(log, logits or bool(plan and plan.logits), random)
+    elif table:
+        sorting = drawn_from(table.test or table.val, log, random)
+    elif plan:
+        return _from_plan(log, plan, random)
+    else:
+        classes = np.arange(len(system))
+        return Sorting("known", Sample(classes, group_of_class(system), {KNOWN: classes}), log.true_class)
+    return _for_plan(sorting, plan) if plan else sorting
+
+
+def drawn_from(rows: Sample, log: Log, random: np.random.Generator) -> Sorting:
+    return Sorting("drawn", rows, _one_of_own_class(log.true_class, rows.true_class, random))
+
+
+def with_classes_of_plan(log: Log, plan: Plan, queue: np.ndarray) -> Log:
+    """For a log with no labels: each queue holds the classes that the plan believes."""
+    flow, true_class = plan.system.arrival_rates[:, None] * plan.confusion, log.true_class.copy()
+    for own in np.unique(queue):
+        if flow[:, own].any():
+            true_class[queue == own] = spread_evenly(flow[:, own], int((queue == own).sum()))
+    return replace(log, true_class=true_class)
+
+
+def _is_filled(values: np.ndarray) -> np.ndarray:
+    return ~np.isnan(values) if values.dtype.kind == "f" else values >= 0
+
+
+def _from_log(log: Log, logits: bool, random: np.random.Generator) -> Sorting:
+    values = {}
+    for model, own in log.outputs.items():
+        is_filled, own = _is_filled(own), own.copy()
+        if not is_filled.any():
+            continue
+        if own.dtype.kind == "f":
+            own = probability(own) if logits else _checked(own, model, log)
+        if blank := np.count_nonzero(~is_filled):
+            log.notes.append(
+                f"{blank:,} jobs have no score from {model}, and take that of another of their class."
+            )
+            copied = _one_of_own_class(log.true_class[~is_filled], log.true_class[is_filled], random)
+            own[~is_filled] = own[is_filled][copied]
+        values[model] = own
+    return Sorting("log", Sample(log.true_class, log.group, values), np.arange(len(log)))
+
+
+def _checked(scores: np.ndarray, model: str, log: Log) -> np.ndarray:
+    if (is_outside := (scores < 0) | (scores > 1)).any():
+        job, ours = is_outside.argmax(), "score" if model == ONLY_MODEL else f"score_{model}"
+        advice = "set logits=true" if np.nanmin(scores) < 0 else "scale them to 0 to 1"
+        raise InputError(
+            f"{log.source}, row {log.row[job]}: {ours} {scores[job]:g} is outside 0 to 1. If these are the "
+            f"classifier's, {advice}. If not, set log.columns.{ours} to none."
+        )
+    return scores
+
+
+def _one_of_own_class(true_class: np.ndarray, rows: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """For each job, a random one of the `rows` that have its class, or of all if none has."""
+    drawn = np.empty(len(true_class), np.int64)
+    for k in np.unique(true_class):
+        own = np.flatnonzero(rows == k)
+        drawn[true_class == k] = random.choice(
+            own if len(own) else len(rows), np.count_nonzero(true_class == k)
+        )
+    return drawn
+
+
+def _for_plan(sorting: Sorting, plan: Plan) -> Sorting:
+    """With the plan's model among the others. A lone column is taken to be that model's."""
+    rows, where = sorting.rows, "the log" if sorting.source == "log" else "the score table"
+    if plan.model not in rows.values:
+        if len(rows.values) > 1:
+            hint = suggest(plan.model, rows.values)
+            raise InputError(f"The plan's model is {plan.model!r}, and {where} has no column for it. {hint}")
+        rows = replace(rows, values={plan.model: next(iter(rows.values.values()))})
+    if rows.has_scores(plan.model) == bool(plan.routes[0].predictions):
+        needed = "prediction" if plan.routes[0].predictions else "score"
+        raise InputError(
+            f"The plan sorts by {needed}, and {where} has none for {plan.model!r}. Add that column."
+        )
+    return replace(sorting, rows=rows)
+
+
+def _by_queue(source: str, plan: Plan, queue: np.ndarray) -> Sorting:
+    queues = np.arange(len(plan.nominal))
+    return Sorting(source, Sample(plan.nominal, np.zeros_like(queues), {plan.model: queues}), queue)
+
+
+def _from_plan(log: Log, plan: Plan, random: np.random.Generator) -> Sorting:
+    queue = np.empty(len(log), np.int64)
+    for k, chances in enumerate(plan.confusion):
+        own = log.true_class == k
+        queue[own] = random.choice(len(chances), np.count_nonzero(own), p=chances / chances.sum())
+    return _by_queue("plan", plan, queue)
+
+
+def _recorded_queues(log: Log, plan: Plan) -> Sorting | None:
+    """The simulator's own record names each job's queue."""
+    assert log.queue is not None
+    names, codes = np.unique(log.queue, return_inverse=True)
+    for kind in ("bins", "threshold"):
+        known = replace(candidate_of(plan), kind=kind).queue_names(plan.system)
+        if set(names) <= set(known):
+            return _by_queue("queues", plan, np.array([known.index(name) for name in names])[codes])
+    return None

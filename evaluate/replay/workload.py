@@ -1,0 +1,152 @@
+"""A log's jobs and reviewers, ready to be served in any order."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from evaluate.replay.patience import draw_patience
+from evaluate.review_log.duty import attendance, on_grid, with_open_jobs
+from evaluate.review_log.jobs import GAVE_UP, NOBODY, OPEN, Log
+from evaluate.selection.ways import Way
+from queueing.policies import belief_for, get_policy
+from queueing.simulator.duty_loop import Duty
+from queueing.simulator.replay import GivenJobs, start_times
+from queueing.simulator.rota import Rota
+from queueing.system import System
+from queueing.system.times import UNITS
+
+# Times are held to this many bits of the log's length, which leaves room for sums of them to be exact.
+_BITS = 48
+
+
+class Outcomes(NamedTuple):
+    """By job. `waited` runs to its review, to when it `left`, or to the log's end if it is `unfinished`.
+
+    `in_system` adds the review. Both are NaN where a record does not tell.
+    """
+
+    waited: np.ndarray
+    in_system: np.ndarray
+    left: np.ndarray
+    unfinished: np.ndarray
+
+    @property
+    def served(self) -> np.ndarray:
+        return ~(self.left | self.unfinished | np.isnan(self.waited))
+
+
+@dataclass(frozen=True, eq=False)
+class Workload:
+    """Times are in the system's unit. `review` is a job's time from start to decision, and its `work` the
+    reviewer's. `desks` are the jobs that share a queue, with who serves them. Nothing starts after `until`.
+    """
+
+    jobs: GivenJobs
+    review: np.ndarray
+    desks: list[tuple[np.ndarray | slice, Duty | Rota]]
+    until: float
+
+    def serve(self, system: System, way: Way, queue: np.ndarray) -> Outcomes:
+        """`system` is what the policy believes."""
+        own, policy = way.candidate, get_policy(way.policy)
+        belief = belief_for(policy, system, own.believed, own.nominal, way.parameters)
+        if way.policy == "fcfs":  # in one queue, jobs of the same second keep the log's order
+            queue = np.zeros_like(queue)
+        start = np.empty(len(queue))
+        for jobs, staff in self.desks:
+            start[jobs] = start_times(system, policy, belief, self.jobs.only(jobs), queue[jobs], staff)
+        arrival, gives_up = self.jobs.arrival, self.jobs.gives_up
+        stopped = np.where(np.isnan(start), gives_up, start)
+        unfinished = stopped > self.until
+        left = np.isnan(start) & ~unfinished
+        waited = np.maximum(np.minimum(stopped, self.until) - arrival, 0)
+        return Outcomes(waited, waited + self.review * ~(left | unfinished), left, unfinished)
+
+    def between(self, first: int, end: int) -> "Workload":
+        """These jobs alone, up to when the next arrives."""
+        desks = [
+            (jobs if isinstance(jobs, slice) else jobs[(jobs >= first) & (jobs < end)] - first, staff)
+            for jobs, staff in self.desks
+        ]
+        chosen = slice(first, end)
+        return Workload(self.jobs.only(chosen), self.review[chosen], desks, float(self.jobs.arrival[end]))
+
+
+def recorded_outcomes(log: Log, unit: float) -> Outcomes:
+    unfinished = (log.fate == OPEN) & log.has_starts
+    so_far = log.last_moment - log.arrival
+    waited = np.where(unfinished, so_far, log.waited)
+    in_system = np.where(unfinished, so_far, np.fmax(log.end - log.arrival, waited))
+    return Outcomes(waited / unit, in_system / unit, log.fate == GAVE_UP, unfinished)
+
+
+def prepare(log: Log, system: System, typed_patience: list[bool], uses_ids: bool, seed: int) -> Workload:
+    """With `uses_ids` the reviewers are the log's, and else the system's."""
+    assert system.time_unit
+    unit, random = UNITS[system.time_unit], np.random.default_rng(seed)
+    tick = 2.0 ** (np.ceil(np.log2(max(log.last_moment, log.clock.max()) / unit)) - _BITS)
+    # Shifts follow the clock, through summer time too.
+    arrival = np.maximum.accumulate(log.clock) if system.shifts and not uses_ids else log.arrival
+    start = np.nan_to_num(log.start)
+    handling = np.maximum(on_grid((start + log.handling) / unit, tick) - on_grid(start / unit, tick), tick)
+    review = np.fmax((log.end - log.start) / unit, handling)
+
+    desks, wrap_up = _log_desks(log, system, unit, tick) if uses_ids else (_own_desks(log, system, random), 0)
+    work = handling + wrap_up
+    _draw_unknown_work(work, review, log, system, random)
+    patience = draw_patience(log, system, typed_patience, unit, random)
+    # At a tie, a job that gave up has gone, and one that was served has not.
+    gives_up = on_grid((arrival + patience) / unit, tick) + np.where(log.fate == GAVE_UP, -tick, tick)
+    ends_open = log.has_starts and (log.fate == OPEN).any()
+    until = log.last_moment / unit + tick if ends_open else np.inf
+    return Workload(GivenJobs(on_grid(arrival / unit, tick), work, gives_up), review, desks, until)
+
+
+def _draw_unknown_work(
+    work: np.ndarray, review: np.ndarray, log: Log, system: System, random: np.random.Generator
+) -> None:
+    """A job with no handling time copies one of its class, or follows the class's own rate and spread."""
+    is_known = ~np.isnan(work)
+    for k in np.unique(log.true_class[~is_known]):
+        own = log.true_class == k
+        jobs, models = np.flatnonzero(own & ~is_known), np.flatnonzero(own & is_known)
+        if len(models):
+            copied = random.choice(models, len(jobs))
+            work[jobs], review[jobs] = work[copied], review[copied]
+        else:
+            drawn = system.classes[k].service.draw(random, np.empty(len(jobs)))
+            work[jobs] = review[jobs] = drawn / system.service_rates[k]
+
+
+def _own_desks(
+    log: Log, system: System, random: np.random.Generator
+) -> list[tuple[np.ndarray | slice, Duty | Rota]]:
+    if system.sharing != "dealt":
+        return [(slice(None), Rota.of_shifts(system) if system.shifts else Rota.steady(system.reviewers))]
+    return [(jobs, Rota.steady(1)) for jobs in _by_owner(random.integers(system.reviewers, size=len(log)))]
+
+
+def _log_desks(
+    log: Log, system: System, unit: float, tick: float
+) -> tuple[list[tuple[np.ndarray | slice, Duty | Rota]], np.ndarray]:
+    """And each job's wrap-up. Dealt jobs stay with their reviewer, or with that of the job before."""
+    shares: list[np.ndarray] | list[slice] = [slice(None)]
+    if system.sharing == "dealt":
+        named = np.flatnonzero(log.reviewer != NOBODY)
+        before = np.maximum(np.searchsorted(named, np.arange(len(log)), "right") - 1, 0)
+        shares = _by_owner(log.reviewer[named[before]])
+    desks: list[tuple[np.ndarray | slice, Duty | Rota]] = []
+    wrap_up = np.zeros(len(log))
+    for jobs in shares:
+        own = log.only(jobs)
+        present = attendance(own, unit, tick)
+        wrap_up[jobs] = present.wrap_up
+        # A team that had cleared its queue would have stayed for a job that another order leaves over.
+        desks.append((jobs, present.duty(always_one_unless=with_open_jobs(own, present.queued, unit))))
+    return desks, wrap_up
+
+
+def _by_owner(owner: np.ndarray) -> list[np.ndarray]:
+    order = np.argsort(owner, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(owner[order])) + 1)

@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+
+from evaluate.replay.setting import file_for_plan, open_setting
+from evaluate.selection import SelectOptions, select
+from queueing import InputError, JobClass, System
+from queueing.files import write_json
+from queueing.scheduler.plan import Plan
+
+CLASSES = [JobClass(1, 8.4, 10, 20), JobClass(0, 33.6, 20, 1)]
+TEAM = System(CLASSES, time_unit="hour", sharing="shared", reviewers=3)
+
+
+@pytest.fixture(scope="module")
+def plan_for(make_log):
+    def fit(system=TEAM, seed=100):
+        rows = make_log(days=2, seed=seed)[["label", "score"]]
+        return select(rows, system, options=SelectOptions(resamples=0, paths=0)).internals.plan
+
+    return fit
+
+
+def moved(drift):
+    return {(change.kind, change.name) for change in drift.changes if change.has_drifted}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_no_shift(replayed, make_log, plan_for, seed):
+    drift = replayed(make_log(rate=42, seed=seed), plan=plan_for(seed=100 + seed)).replay.drift
+    assert {change.kind for change in drift.changes} == {"arrival_rate", "service_rate", "mix", "confusion"}
+    assert (drift.has_drifted, drift.should_replan) == (False, False)
+
+
+def test_a_classifier_that_has_turned(replayed, make_log, plan_for):
+    drift = replayed(make_log(rate=42, skill=-1), plan=plan_for()).replay.drift
+    assert {kind for kind, _ in moved(drift)} == {"mix", "confusion"}
+    assert drift.should_replan and drift.interval[0] > 0.2
+
+
+def test_more_of_one_class_moves_its_rate_and_not_q(replayed, make_log, plan_for):
+    drift = replayed(make_log(rate=38, share=0.32), plan=plan_for()).replay.drift
+    assert {("arrival_rate", "toxic"), ("arrival_rate", "non-toxic")} <= moved(drift)
+    assert {kind for kind, _ in moved(drift)} == {"arrival_rate", "mix"}
+
+
+def test_labels_that_favour_high_scores_are_no_drift(replayed, make_log, plan_for):
+    log = make_log(rate=42)
+    is_labelled = np.random.default_rng(0).random(len(log)) < 0.1 + 0.9 * log.score
+    drift = replayed(log.assign(label=log.label.where(is_labelled)), plan=plan_for()).replay.drift
+    assert any(change.kind == "confusion" for change in drift.changes) and moved(drift) == set()
+
+
+@pytest.mark.parametrize(("lacking", "kinds"), [("label", {"mix"}), ("score", set())])
+def test_what_a_log_lacks_is_not_checked(replayed, make_log, plan_for, lacking, kinds):
+    drift = replayed(make_log(rate=42).drop(columns=lacking), plan=plan_for()).replay.drift
+    assert {change.kind for change in drift.changes} == {"arrival_rate", "service_rate"} | kinds
+    assert moved(drift) == set()
+
+
+def test_a_plan_for_one_of_several_reviewers_keeps_the_teams_rates(make_log, plan_for, tmp_path):
+    shares = [JobClass(own.label, own.arrival_rate / 3, own.service_rate, own.cost) for own in CLASSES]
+    write_json(tmp_path / "plan.json", plan_for(System(shares, one_of=3)).document())
+    plan = Plan.load(tmp_path / "plan.json")
+    make_log(days=1).to_csv(tmp_path / "log.csv")
+    setting = open_setting(file_for_plan("plan.json", plan), tmp_path / "log.csv", plan, True)
+    assert setting.planned.arrival_rates == pytest.approx(TEAM.arrival_rates)
+
+
+def test_a_queue_file_must_be_the_plans(replayed, make_log, plan_for):
+    log, plan = make_log(days=6, rate=42), plan_for()
+    other_order = "sharing: shared\nclasses: [{label: 0, cost: 1}, {label: 1, cost: 20}]"
+    turned, usual = replayed(log, other_order, plan).replay, replayed(log, plan=plan).replay
+    assert [result.cost for result in turned.results] == [result.cost for result in usual.results]
+    with pytest.raises(InputError, match="The plan's classes are toxic, non-toxic"):
+        replayed(log, "classes: [{label: a, cost: 1}]", plan)
+    with pytest.raises(InputError, match="time unit is the hour"):
+        replayed(log, f"time_unit: minute\n{other_order}", plan)
