@@ -76,6 +76,12 @@ dqn:
   paths: 5000
   candidate: null
 
+replay:
+  log: null
+  plan: null
+  reviewers: log
+  record: false
+
 # The keys that a multirun varies. The entry point fills this in.
 swept: []
 

@@ -6,7 +6,7 @@ from evaluate.reader import header_key
 from evaluate.selection.candidates import check_thresholds
 from evaluate.staffing.head_count import check_staffing
 from pipeline.console import warn
-from pipeline.inputs import load_system, queue_name, uses_own_models
+from pipeline.inputs import load_system, queue_name, replayed_log, uses_own_models
 from pipeline.installation import require_full_install, require_rl_extra
 from pipeline.models.networks import trial_folder
 from pipeline.models.plan import planned_models, planned_objectives
@@ -38,6 +38,8 @@ def check_before_work(run: Run, stages: list[str]) -> None:
         _check_triage_queue(run)
     if "staff" in stages:
         check_staffing(run.once(load_system), settings.select)
+    if "replay" in stages:
+        _check_replay(run)
     if "train" in stages:
         _check_training(run, stages)
     elif needs_queue and _must_score(run):
@@ -48,6 +50,13 @@ def check_before_work(run: Run, stages: list[str]) -> None:
 def check_policies(run: Run) -> None:
     for policy in run.settings.simulate.policies:
         require_choice("simulate.policies", policy, (*POLICIES, "dqn"))
+
+
+def _check_replay(run: Run) -> None:
+    replayed_log(run)
+    check_thresholds(run.settings.thresholds)
+    if run.settings.queue.load or run.settings.queue.horizon:
+        warn("A replay takes the log's jobs as they came, so queue.load and queue.horizon do not change it.")
 
 
 def _check_triage_queue(run: Run) -> None:

@@ -1,4 +1,4 @@
-"""File names and CSV cells made from a user's names, which stay text."""
+"""Files for users to open, in which their own names stay text."""
 
 import csv
 import io
@@ -8,8 +8,12 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from pipeline.console import is_missing
 from queueing.files import write_text
+from queueing.system import System
+from queueing.system.description import describe
 
 
 def file_name(name: str) -> str:
@@ -29,3 +33,15 @@ def write_csv(path: Path, headers: Sequence[str], rows: Iterable[Sequence[Any]])
 def _inert(cell: Any) -> Any:
     """A spreadsheet runs text that starts like a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+
+
+def write_queue_file(path: Path, system: System) -> None:
+    queue = _without_blanks(describe(system))
+    write_text(path, yaml.safe_dump(queue, sort_keys=False, default_flow_style=None, allow_unicode=True))
+
+
+def _without_blanks(value: Any) -> Any:
+    """A queue file is read as text, in which null would be a name."""
+    if isinstance(value, dict):
+        return {key: _without_blanks(item) for key, item in value.items() if item is not None}
+    return [_without_blanks(item) for item in value] if isinstance(value, list | tuple) else value

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from evaluate.queue_file import open_queue
+from evaluate.review_log.summary import LogSummary
 from evaluate.scores import ScoreTable, read_scores
 from evaluate.selection.candidates import Candidate, threshold_candidates
 from evaluate.selection.published import published_candidates
@@ -20,6 +21,7 @@ from queueing.system.presets import preset
 
 # A path of the long run holds more jobs than one of the paper's, so fewer are run.
 _LONG_RUN_SHARE = 5
+_TWO_QUEUES = "queue and queue_file each name a queue. Leave one of them out."
 
 
 def uses_own_models(run: Run) -> bool:
@@ -31,13 +33,36 @@ def uses_own_models(run: Run) -> bool:
 def load_system(run: Run) -> System:
     settings = run.settings
     if settings.queue_file and "queue" in run.given:
-        raise InputError("queue and queue_file each name a queue. Leave one of them out.")
+        raise InputError(_TWO_QUEUES)
     if not settings.queue_file:
         return _adjusted(run, preset(settings.queue.name))
     system, summary = open_queue(settings.queue_file).load()
     if summary:
-        show_log(summary)
+        show_log_once(run, summary)
     return _adjusted(run, system)
+
+
+def show_log_once(run: Run, summary: LogSummary) -> None:
+    """Several stages of one command may read the same log."""
+    if (told := (*summary.sentences, *summary.notes)) not in run.once(_logs_shown):
+        run.once(_logs_shown).add(told)
+        show_log(summary)
+
+
+def _logs_shown(run: Run) -> set[tuple[str, ...]]:
+    return set()
+
+
+def replayed_log(run: Run) -> Path:
+    settings = run.settings
+    if settings.queue_file and "queue" in run.given:
+        raise InputError(_TWO_QUEUES)
+    own = open_queue(settings.queue_file).log_path if settings.queue_file else None
+    if not (path := settings.replay.log or own):
+        raise InputError(
+            "stage=replay needs a log. Set replay.log=FILE, or name it under log in the queue_file."
+        )
+    return Path(path).expanduser()
 
 
 def queue_name(run: Run) -> str:

@@ -18,7 +18,7 @@ from train.heads.recipe import SweepRecipe
 
 STAGES = (
     *("fetch", "preflight", "train", "score", "confusion", "sweep"),
-    *("select", "dqn", "simulate", "staff", "triage", "report"),
+    *("select", "dqn", "simulate", "staff", "replay", "triage", "report"),
 )
 # These run in this order whatever their place in a list, and the others as listed.
 _FIRST_STAGES = STAGES[:4]
@@ -84,6 +84,17 @@ class DqnSettings:
 
 
 @dataclass(frozen=True)
+class ReplaySettings:
+    log: str | None
+    plan: str | None
+    reviewers: str
+    record: bool
+
+    def __post_init__(self) -> None:
+        require_choice("replay.reviewers", self.reviewers, ("log", "queue_file"))
+
+
+@dataclass(frozen=True)
 class TriageSettings:
     name: str
     model: str | None
@@ -124,6 +135,7 @@ class Settings:
     select: SelectOptions
     simulate: SimulateSettings
     dqn: DqnSettings
+    replay: ReplaySettings
     triage: TriageSettings
 
     def __post_init__(self) -> None:

@@ -11,7 +11,7 @@ from queueing.errors import InputError
 MULTIRUN_FLAGS = {"-m", "--multirun"}
 _TEXT_KEYS = (
     *("scores", "queue_file", "run_dir", "data.root", "data.path", "train.model", "model_name"),
-    *("sweep.model", "triage.model", "dqn.candidate"),
+    *("sweep.model", "triage.model", "dqn.candidate", "replay.log", "replay.plan"),
 )
 _OPEN_KEYS = ("columns.", "data.columns.")
 

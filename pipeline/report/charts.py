@@ -13,6 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
+from queueing.system.shifts import DAYS, HOURS_A_DAY, HOURS_A_WEEK
+
 # Okabe and Ito's colours. Markers and dashes repeat the distinction for print.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "#999999")
 _MARKERS = "os^Dv<>P"
@@ -48,7 +50,7 @@ class Chart:
     name: str
     title: str
     caption: str
-    kind: Literal["lines", "scatter", "histogram", "bars", "dots", "heat"]
+    kind: Literal["lines", "week", "scatter", "histogram", "bars", "dots", "heat"]
     x_label: str
     y_label: str
     series: Sequence[Series]
@@ -104,6 +106,21 @@ def _lines(chart: Chart, axes: Axes) -> list[Any]:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.set(xlabel=chart.x_label, ylabel=chart.y_label)
     axes.grid(axis="y")
+    return handles
+
+
+def _week(chart: Chart, axes: Axes) -> list[Any]:
+    """Lines over the 168 hours from Monday, with a gap where an hour has no value."""
+    handles = []
+    for n, series in enumerate(chart.series):
+        style: dict[str, Any] = {"color": _COLOURS[n], "linestyle": _DASHES[n], "linewidth": 1.1}
+        handles += axes.plot(np.add(series.x, 0.5), _floats(series.y), marker=".", markersize=2, **style)
+    midnights = np.arange(0, HOURS_A_WEEK + 1, HOURS_A_DAY)
+    axes.set_xticks(midnights, [""] * len(midnights))
+    axes.set_xticks(midnights[:-1] + HOURS_A_DAY / 2, [day[:3].title() for day in DAYS], minor=True)
+    axes.tick_params(axis="x", which="minor", length=0)
+    axes.set(ylabel=chart.y_label, xlim=(0, HOURS_A_WEEK), ylim=(0, None))
+    axes.grid()
     return handles
 
 
@@ -172,6 +189,7 @@ def _heat(chart: Chart, axes: Axes) -> list[Any]:
 
 _DRAW = {
     "lines": _lines,
+    "week": _week,
     "scatter": _lines,
     "histogram": _histogram,
     "bars": _by_name,

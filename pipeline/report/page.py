@@ -6,10 +6,11 @@ from pathlib import Path
 
 import jinja2
 
+from evaluate.replay.results import Replay
 from pipeline import staff_wording, team_wording, wording
 from pipeline.console import cell
 from pipeline.exports import write_csv
-from pipeline.report import choice, classifiers, heads, savings, serving, staffing, triage
+from pipeline.report import choice, classifiers, heads, replay, savings, serving, staffing, triage
 from pipeline.report.charts import Chart
 from pipeline.report.contents import Listing, Results, StaffResults, TriageResults
 from queueing.files import atomic, write_text
@@ -39,7 +40,8 @@ _SECTIONS: dict[str, list[Callable[[Results], Iterable[Item]]]] = {
         serving.deep_q,
         serving.workload,
     ],
-    "Staffing": [],  # these two need no selection, and are filled in apart
+    "Staffing": [],  # these three need no selection, and are filled in apart
+    "The log, replayed": [],
     "Triage": [],
     "The classifiers": [classifiers.accuracy, classifiers.training],
 }
@@ -49,6 +51,7 @@ def write_report(
     results: Results | None,
     staffed: StaffResults | None,
     triaged: TriageResults | None,
+    replayed: Replay | None,
     folder: Path,
     notes: list[str],
 ) -> list[Item]:
@@ -67,6 +70,9 @@ def write_report(
             *staff_wording.head_count(staffed.head_count, staffed.system),
             *(note for note in staffed.head_count.notes if note not in basis),
         ]
+    if replayed:
+        sections["The log, replayed"] = list(replay.items(replayed))
+        answers |= replay.answers(replayed)
     if triaged:
         sections["Triage"] = list(triage.plan_and_cases(triaged))
     answers[_BASIS] = basis + notes

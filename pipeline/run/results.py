@@ -1,7 +1,7 @@
 """What each stage stores. The fields are the keys of its result.json, which are released.
 
-Stored folders lack a field that is added later, so it needs a default. Staff stores a `HeadCount`, and
-triage a `TriagePlan`.
+Stored folders lack a field that is added later, so it needs a default. Staff stores a `HeadCount`,
+replay a `Replay`, and triage a `TriagePlan`.
 """
 
 from dataclasses import dataclass, field

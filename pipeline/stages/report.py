@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from evaluate.queue_file import open_queue
+from evaluate.replay.results import Replay
 from evaluate.staffing.results import HeadCount
 from evaluate.triage.results import TriagePlan
 from pipeline.console import say, show_table, warn
@@ -24,7 +26,7 @@ from pipeline.run.results import (
     TrainedModel,
 )
 from pipeline.run.stored import Stored
-from pipeline.stages import select, simulate
+from pipeline.stages import replay, select, simulate
 from queueing.system.presets import preset
 
 
@@ -38,6 +40,7 @@ class _Held:
     triage: Stored[TriagePlan] | None = None
     score: Stored[ScoreResult] | None = None
     staff: Stored[HeadCount] | None = None
+    replay: Stored[Replay] | None = None
 
     def by_stage(self) -> dict[str, Stored]:
         return {stage: stored for stage, stored in vars(self).items() if stored}
@@ -56,7 +59,14 @@ def _gather(run: Run) -> _Held:
     """With no settings given, the stored selection stands as it is."""
     selection, simulation = run.stored("select", SelectResult), run.stored("simulate", SimulateResult)
     triage, staff = run.stored("triage", TriagePlan), run.stored("staff", HeadCount)
-    if run.given - {"stage", "run_dir"} or not (selection or triage or staff):
+    replayed = run.stored("replay", Replay)
+    wants_selection = bool(run.given - {"stage", "run_dir"})
+    if _asks_for_replay(run):
+        replayed = run.once(replay.execute)
+        wants_selection = "select" in run.settings.stages_to_run or (
+            _has_scores(run) and selection is not None
+        )
+    if wants_selection or not (selection or triage or staff or replayed):
         selection = run.once(select.execute)
         is_stale = (
             not simulation
@@ -66,15 +76,26 @@ def _gather(run: Run) -> _Held:
         )
         if is_stale or any(key.startswith("simulate.") for key in run.given):
             simulation = run.once(simulate.execute)
-    return _Held(
-        selection, simulation, run.stored("dqn", DqnResult), triage, run.stored("score", ScoreResult), staff
-    )
+    dqn, scored = run.stored("dqn", DqnResult), run.stored("score", ScoreResult)
+    return _Held(selection, simulation, dqn, triage, scored, staff, replayed)
+
+
+def _has_scores(run: Run) -> bool:
+    return not run.settings.has_models or (run.folder / "train").exists()
+
+
+def _asks_for_replay(run: Run) -> bool:
+    """By its settings, or by a queue file with a log and nothing to select from."""
+    if "replay" in run.settings.stages_to_run or any(key.startswith("replay.") for key in run.given):
+        return True
+    file = run.settings.queue_file
+    return bool(file and not _has_scores(run) and open_queue(file).log_path)
 
 
 def _belonging_together(run: Run, held: _Held) -> tuple[_Held, list[str]]:
     """What was made from the same inputs as the selection, and a note on each of the others."""
     if not held.select:
-        return _Held(triage=held.triage, staff=held.staff), []
+        return _Held(triage=held.triage, staff=held.staff, replay=held.replay), []
     inputs = held.select.origin.inputs
     source = inputs["source"]
     fits = {
@@ -83,6 +104,7 @@ def _belonging_together(run: Run, held: _Held) -> tuple[_Held, list[str]]:
         "dqn": held.dqn and usable_dqn(run, run.once(stored_candidates)),
         "triage": held.triage and held.triage.origin.inputs.items() <= (source | inputs).items(),
         "score": held.score and held.score.identity == source["scores"],
+        "replay": held.replay and held.replay.origin.inputs["source"] in (None, source),
         "staff": held.staff and held.staff.origin.inputs.items() <= inputs.items(),
     }
     kept = {stage: stored for stage, stored in held.by_stage().items() if fits[stage]}
@@ -112,7 +134,8 @@ def _write(run: Run, held: _Held, notes: list[str], folder: Path) -> tuple[Repor
     if held.triage:
         triage = TriageResults(held.triage.result, case=held.triage.origin.settings["triage"]["name"])
     staff = StaffResults(held.staff.result, stored_system(held.staff.origin.inputs)) if held.staff else None
-    items = write_report(_results(run, held), staff, triage, folder, notes)
+    replayed = held.replay.result if held.replay else None
+    items = write_report(_results(run, held), staff, triage, replayed, folder, notes)
     contents = [ReportEntry(item.name, item.title) for item in items]
     return ReportResult(contents, notes), ["index.html", *files_under(folder, "figures")]
 

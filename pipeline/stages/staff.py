@@ -2,19 +2,16 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any
-
-import yaml
 
 from evaluate.staffing.head_count import count_heads
 from evaluate.staffing.results import HeadCount
 from pipeline import inputs, staff_wording
 from pipeline.console import say, show_table, warn
+from pipeline.exports import write_queue_file
 from pipeline.run import Run
 from pipeline.run.stored import Stored
 from pipeline.stages.select import SCHEDULER
-from queueing.files import write_json, write_text
-from queueing.system.description import describe
+from queueing.files import write_json
 
 QUEUE = "queue.yaml"
 
@@ -31,18 +28,8 @@ def _staff(run: Run, folder: Path) -> tuple[HeadCount, list[str]]:
     table = None if settings.published else run.once(inputs.load_table)
     found, plan = count_heads(system, run.once(inputs.load_candidates), table, settings.select, settings.seed)
     write_json(folder / SCHEDULER, plan.document())
-    queue = _without_blanks(describe(plan.system))
-    write_text(
-        folder / QUEUE, yaml.safe_dump(queue, sort_keys=False, default_flow_style=None, allow_unicode=True)
-    )
+    write_queue_file(folder / QUEUE, plan.system)
     return found, [SCHEDULER, QUEUE]
-
-
-def _without_blanks(value: Any) -> Any:
-    """A queue file is read as text, in which null would be a name."""
-    if isinstance(value, dict):
-        return {key: _without_blanks(item) for key, item in value.items() if item is not None}
-    return [_without_blanks(item) for item in value] if isinstance(value, list | tuple) else value
 
 
 def show(run: Run, stored: Stored[HeadCount]) -> None:

@@ -16,6 +16,7 @@ template: |-
           simulate   compare serving orders on the same random jobs
           dqn        train the deep Q-learning baseline
           staff      find the fewest reviewers that meet the queue file's targets
+          replay     run a log's real jobs under each order (replay.log, replay.plan)
           triage     choose filter levels and staff (triage=filtering|hiring|tradeoff)
           report     write RUN_DIR/report/index.html
           all        what the experiment lists, skipping finished work (default)

@@ -1,0 +1,141 @@
+"""A replay's tables, for the terminal and the report."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from evaluate.replay.results import Change, Check, Drift, Interval, Period, Replay, Replayed, Served
+from pipeline.console import is_missing
+from pipeline.service_tables import Table, tightest
+from queueing.system import System
+from queueing.system.shifts import HOURS_A_DAY
+from queueing.system.times import time_in_words
+
+CHECK_TITLE, HOURS_TITLE = "The record beside its replay", "Mean queue time by the hour of arrival"
+_KINDS = {
+    "arrival_rate": "arrival rate",
+    "service_rate": "service rate",
+    "mix": "share of queue",
+    "confusion": "Q",
+}
+
+
+def dates(period: Period) -> str:
+    return period.first if period.first == period.last else f"{period.first} to {period.last}"
+
+
+def time_words(system: System) -> Callable[[float], str]:
+    return lambda time: "–" if is_missing(time) else time_in_words(time, system.time_unit)
+
+
+def share(value: float) -> str:
+    return "–" if is_missing(value) else f"{value:.1%}"
+
+
+def figure(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def ranged(value: float, interval: Interval | None, words: Callable[[float], str]) -> str:
+    if is_missing(value):
+        return "–"
+    if not interval or is_missing(interval[0]) or interval[0] == interval[1]:
+        return words(value)
+    return f"{words(value)} ({words(interval[0])} to {words(interval[1])})"
+
+
+def check_table(check: Check, system: System) -> Table:
+    named: dict[str, Served | None] = {"recorded": check.recorded, "fcfs replay": check.fcfs.replayed}
+    if check.nearest:
+        named[f"{check.nearest.policy} replay"] = check.nearest.replayed
+    named["fcfs in a typical week"] = check.modelled
+    time = time_words(system)
+    rows: list[tuple[object, ...]] = [
+        (
+            name,
+            time(own.mean_queue_time),
+            time(own.queue_time_p95),
+            share(own.abandoned),
+            share(own.unfinished),
+        )
+        for name, own in named.items()
+        if own
+    ]
+    headers = ("", "mean queue time", "95th percentile", "gave up", "still waiting")
+    width = len(headers) - (not (check.recorded.unfinished or check.fcfs.replayed.unfinished))
+    return headers[:width], [row[:width] for row in rows]
+
+
+def hours_table(check: Check, system: System, step: int) -> Table:
+    """Both means weigh the hours of the week by the jobs that the record served in them."""
+    stretch = np.arange(len(check.served_by_hour)) % HOURS_A_DAY // step
+    rows: list[tuple[object, ...]] = []
+    used = np.flatnonzero(np.bincount(stretch, check.served_by_hour))
+    for name, means in (("recorded", check.recorded_by_hour), ("fcfs replay", check.replayed_by_hour)):
+        weights = np.where(np.isnan(means), 0, check.served_by_hour)
+        totals, counts = np.bincount(stretch, weights * np.nan_to_num(means)), np.bincount(stretch, weights)
+        rows.append((name, *(time_words(system)(totals[at] / (counts[at] or np.nan)) for at in used)))
+    rows.append(("jobs served", *(int(np.bincount(stretch, check.served_by_hour)[at]) for at in used)))
+    return ("", *(f"{at * step:02}–{(at + 1) * step:02}" for at in used)), rows
+
+
+def policies_title(replay: Replay) -> str:
+    ranges = ", with 95% intervals" if replay.results[0].intervals else ""
+    return f"Each order on the jobs of {dates(replay.days)}{ranges}"
+
+
+def policies_table(replay: Replay, system: System) -> Table:
+    ways = [*([replay.record] if replay.record else []), *replay.results]
+    columns: dict[str, Callable[[Replayed], str]] = {
+        "order": lambda way: (
+            way.policy + (" (deployed)" if replay.drift and way.policy == replay.drift.policy else "")
+        ),
+        f"cost per {system.time_unit}": lambda way: ranged(way.cost, way.intervals.get("cost"), figure),
+        "saving over fcfs": lambda way: ranged(way.saving, way.intervals.get("saving"), share),
+        "mean queue time": lambda way: ranged(
+            way.overall.mean_queue_time, way.intervals.get("mean_queue_time"), time_words(system)
+        ),
+        "95th percentile": lambda way: time_words(system)(way.overall.queue_time_p95),
+    }
+    if system.has_targets:
+        columns["tightest target"] = lambda way: _tightest(way, system)
+    if any(way.overall.abandoned for way in ways):
+        columns["gave up"] = lambda way: share(way.overall.abandoned)
+    if any(way.overall.unfinished for way in ways):
+        columns["still waiting"] = lambda way: share(way.overall.unfinished)
+    return tuple(columns), [tuple(cell(way) for cell in columns.values()) for way in ways]
+
+
+def _tightest(way: Replayed, system: System) -> str:
+    k = tightest(system, way.within_target)
+    return f"{system.names[k]} {ranged(way.within_target[k], way.within_target_intervals[k], share)}"
+
+
+def classes_table(replay: Replay, system: System) -> Table:
+    rows: list[tuple[object, ...]] = []
+    time = time_words(system)
+    for k, name in enumerate(system.names):
+        for way in [*([replay.record] if replay.record else []), *replay.results]:
+            within = ranged(way.within_target[k], way.within_target_intervals[k], share)
+            times = time(way.mean_queue_time[k]), time(way.queue_time_p95[k])
+            rows.append((name, way.policy, *times, within, share(way.abandoned[k])))
+    return ("class", "order", "mean queue time", "95th percentile", "within target", "gave up"), rows
+
+
+def changes_table(changes: list[Change]) -> Table:
+    rows: list[tuple[object, ...]] = []
+    for change in changes:
+        words = figure if change.kind.endswith("rate") else share
+        observed = ranged(change.observed, change.interval, words)
+        rows.append(
+            (change_name(change), words(change.planned), observed, "yes" if change.has_drifted else "no")
+        )
+    return ("figure", "the plan's", "the log's", "drifted"), rows
+
+
+def change_name(change: Change) -> str:
+    return f"{_KINDS[change.kind]}: {change.name}"
+
+
+def drifted_first(drift: Drift) -> list[Change]:
+    return sorted(drift.changes, key=lambda change: not change.has_drifted)

@@ -1,0 +1,112 @@
+"""Run a log's real jobs under each serving order, beside what the log recorded."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from evaluate.queue_file import QueueFile, open_queue
+from evaluate.replay.replaying import Findings, ReplayOptions, replay
+from evaluate.replay.results import Replay
+from evaluate.replay.setting import file_for, file_for_log, file_for_plan, open_setting
+from evaluate.scores import read_scores
+from pipeline import inputs, replay_tables, replay_wording
+from pipeline.console import say, show_table, warn
+from pipeline.exports import write_csv, write_queue_file
+from pipeline.run import Run
+from pipeline.run.fingerprints import file_digest
+from pipeline.run.stored import Stored
+from queueing.errors import InputError
+from queueing.files import write_json
+from queueing.scheduler.plan import Plan
+from queueing.system.description import system_from
+from queueing.system.presets import preset
+
+QUEUE, JOBS = "queue.yaml", "jobs.csv"
+# A plan that is being checked may be this stage's own, so the fresh one has another name.
+SCHEDULER, FRESH_SCHEDULER = "scheduler.json", "fresh_scheduler.json"
+_HOURS_A_COLUMN = 3
+
+
+def execute(run: Run) -> Stored[Replay]:
+    settings, log = run.settings, inputs.replayed_log(run)
+    named = {"queue_file": settings.queue_file, "plan": settings.replay.plan}
+    given: dict[str, Any] = {key: file_digest(path) if path else None for key, path in named.items()}
+    given |= {"log": file_digest(log), "queue": settings.queue.name if "queue" in run.given else None}
+    given["source"] = inputs.source_identity(run) if settings.scores else None
+    used = {key: getattr(settings, key) for key in ("replay", "thresholds", "select", "logits", "seed")}
+    return run.step("replay", Replay, used, given, partial(_replay, run, log))
+
+
+def _replay(run: Run, log: Path, folder: Path) -> tuple[Replay, list[str]]:
+    settings, own = run.settings, run.settings.replay
+    scheduler = folder / (FRESH_SCHEDULER if own.plan else SCHEDULER)
+    for path in (Path(path).expanduser() for path in (own.plan, settings.queue_file, log) if path):
+        if path.resolve() in (each.resolve() for each in (scheduler, folder / QUEUE, folder / JOBS)):
+            raise InputError(
+                f"This replay would write over {path}. Copy it elsewhere, or set another run_dir."
+            )
+    plan = Plan.load(Path(own.plan).expanduser()) if own.plan else None
+    setting = open_setting(_queue_file(run, log, plan), log, plan, prefers_ids=own.reviewers == "log")
+    if not (settings.queue_file or plan or "queue" in run.given):
+        if not setting.uses_ids:
+            raise InputError(
+                f"{log} does not show who was at work when. Give a queue_file with reviewers or shifts."
+            )
+        setting.log.notes.append(
+            "There is no queue_file, so every class costs t²/2 for t hours in the system."
+        )
+    table = None
+    if settings.scores:
+        table = read_scores(Path(settings.scores), setting.file.outline, settings.columns, settings.logits)
+    options = ReplayOptions(settings.thresholds, settings.select, settings.logits, own.record, settings.seed)
+    found = replay(setting, table, options)
+
+    write_queue_file(folder / QUEUE, found.system)
+    if found.plan:
+        write_json(scheduler, found.plan.document())
+    if own.record:
+        _write_jobs(folder / JOBS, found)
+    return found.replay, [QUEUE, *[scheduler.name] * bool(found.plan), *[JOBS] * own.record]
+
+
+def _queue_file(run: Run, log: Path, plan: Plan | None) -> QueueFile:
+    settings = run.settings
+    if settings.queue_file:
+        return open_queue(settings.queue_file)
+    if "queue" in run.given:
+        return file_for(f"the queue {settings.queue.name}", preset(settings.queue.name))
+    return file_for_plan(str(settings.replay.plan), plan) if plan else file_for_log(log)
+
+
+def _write_jobs(path: Path, found: Findings) -> None:
+    log, names = found.log, found.system.names
+    waits = [np.where(own.served, own.waited, np.nan).tolist() for own in found.waits.values()]
+    classes = [
+        names[k] if is_known else None for k, is_known in zip(log.true_class, log.is_labelled, strict=True)
+    ]
+    write_csv(path, ("row", "class", *found.waits), zip(log.row.tolist(), classes, *waits, strict=True))
+
+
+def show(run: Run, stored: Stored[Replay]) -> None:
+    found = stored.result
+    system = system_from(found.queue)
+    inputs.show_log_once(run, found.log)
+    for note in found.notes:
+        warn(note)
+    if found.check:
+        show_table(replay_tables.CHECK_TITLE, *replay_tables.check_table(found.check, system))
+        show_table(
+            replay_tables.HOURS_TITLE, *replay_tables.hours_table(found.check, system, _HOURS_A_COLUMN)
+        )
+    say("\n" + "\n".join(replay_wording.trust(found, system)))
+    show_table(replay_tables.policies_title(found), *replay_tables.policies_table(found, system))
+    say("\n".join(replay_wording.assumptions(found, system)))
+    if found.drift and (moved := [change for change in found.drift.changes if change.has_drifted]):
+        show_table("What has drifted", *replay_tables.changes_table(moved))
+    say("\n" + "\n".join([*replay_wording.plan(found, system), *replay_wording.drift(found)]))
+    if found.plan and not found.drift:
+        say(f"Its scheduler is {stored.folder / SCHEDULER}")
+    elif found.drift and found.drift.should_replan:
+        say(f"The fresh plan is {stored.folder / FRESH_SCHEDULER}")
