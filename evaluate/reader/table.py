@@ -105,7 +105,9 @@ class Table:
             cells = cells.mask(thousands, cells.str.replace(".", "")).str.replace(",", ".")
         elif comma.any():
             if not cells.str.contains(r"\.|,.*,").any():
-                self.refuse(comma, column, "may hold a decimal or a thousands comma. Write it with a point.")
+                self.refuse(
+                    comma, column, "may hold a decimal or a thousands comma. Write it as 1234 or 1.234."
+                )
             cells = cells.str.replace(",", "")
         valid = cells.str.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
         values = pa.array(cells.where(valid)).cast(pa.float64()).to_numpy(zero_copy_only=False)

@@ -93,7 +93,7 @@ def _in_figures(numbers: list[str]) -> list[float]:
     if len(numbers) != 3:
         return [np.nan] * len(ORDERS)
     first, middle, last = map(int, numbers)
-    if numbers[0] in ("0000", "0001") or numbers[2] in ("0000", "0001") or not (first or middle or last):
+    if {numbers[0], numbers[2]} & {"0000", "0001", "1900"} or not (first or middle or last):
         return [PLACEHOLDER] * len(ORDERS)
     if len(numbers[0]) > 2:
         return [day_number(first, middle, last)] * len(ORDERS)

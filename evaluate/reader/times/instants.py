@@ -1,5 +1,6 @@
 """A log's columns of instants, read together so that they share one order of dates and one clock."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from zoneinfo import ZoneInfo
@@ -77,10 +78,17 @@ class InstantReader:
             else:
                 written = from_numbers(numbers, blank, unit, self.date_order, f"{table.source}: {column}")
         else:
-            written = from_text(text, blank)
+            written = from_text(text, blank | text.isin(("0", "-1")).to_numpy(bool))
         release_memory()
         if written is None:
             raise InputError(f"{table.source}: {column} does not hold times of day. Write them as 14:05:00.")
+        if written.is_half_swapped:
+            raise InputError(
+                f"{table.source}: a spreadsheet has read only the days up to 12 in {column} as dates, and "
+                "swapped them with their months. Use the file as it was first exported."
+            )
+        if written.marks == ("",) and written.is_dated and re.search(r"(?<![a-z])(utc|gmt)\W*$", column):
+            written = replace(written, marks=("+0",))
         is_unread = np.isnan(written.seconds) | np.isnan(written.days).all(axis=1)[written.date]
         table.refuse(is_unread & ~written.blank, column, f"is not a time with its date and year. {_EXAMPLE}")
         return written

@@ -78,12 +78,20 @@ def clock_from_numbers(numbers: np.ndarray, blank: np.ndarray) -> Written | None
     most = np.nanmax(numbers, initial=0)
     if most < 1:
         return Written((numbers * DAY).round(3), blank, lacks_date=True)
+    if most <= 24 and _are_hours_and_minutes(numbers[~np.isnan(numbers)]):
+        return Written(_packed_clock((numbers * 100).round(), 4), blank, lacks_date=True)
     if most <= 24:
         return Written(numbers * UNITS["hour"], blank, lacks_date=True)
     seconds = _packed_clock(numbers, 4 if most <= 2400 else 6)
     return (
         Written(seconds, blank, lacks_date=True) if (np.isnan(seconds) == np.isnan(numbers)).all() else None
     )
+
+
+def _are_hours_and_minutes(numbers: np.ndarray) -> bool:
+    """As in 16.59. Among a few decimal hours, some would have more digits or end in over 59."""
+    hundredths = (numbers % 1 * 100).round(6)
+    return len(pd.unique(hundredths)) > 3 and bool(((hundredths < 60) & (hundredths % 1 == 0)).all())
 
 
 def _within(low: float, high: float, limits: tuple[float, float]) -> bool:

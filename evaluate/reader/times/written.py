@@ -2,7 +2,7 @@
 
 import re
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -50,6 +50,7 @@ class Written:
     zone: np.ndarray | int = 0
     lacks_date: np.ndarray | bool = False
     is_dated: bool = True
+    is_half_swapped: bool = False
 
 
 def from_datetimes(cells: pd.Series) -> Written:
@@ -90,7 +91,21 @@ def _from_any_spelling(cells: pa.Array, blank: np.ndarray) -> Written:
     has_clock = parts["has_clock"].to_numpy()
     seconds[blank | (is_empty[date] & ~has_clock)] = np.nan
     zone, distinct_marks = pd.factorize(np.array(marks, object))
-    return Written(seconds, blank, days, date, tuple(distinct_marks), zone[date], is_empty[date] & has_clock)
+    written = Written(
+        seconds, blank, days, date, tuple(distinct_marks), zone[date], is_empty[date] & has_clock
+    )
+    return replace(written, is_half_swapped=_is_half_swapped(dates))
+
+
+def _is_half_swapped(dates: tuple[str, ...]) -> bool:
+    """A spreadsheet with another order of dates swaps those that it can read, and leaves the rest."""
+    swapped = [int(found[1]) for text in dates if (found := re.match(r"20\d\d-\d\d-(\d\d)", text))]
+    left = [
+        max(map(int, found.groups()))
+        for text in dates
+        if (found := re.match(r"(\d\d?)[/.-](\d\d?)[/.-]", text))
+    ]
+    return len(swapped) > 1 and len(left) > 1 and max(swapped) <= 12 < min(left)
 
 
 def _take_apart(cells: pa.Array) -> pa.Table:

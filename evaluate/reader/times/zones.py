@@ -56,11 +56,11 @@ def split_zone(text: str) -> tuple[str, str]:
     return region or name.upper(), rest
 
 
-def find_zone(name: str) -> ZoneInfo:
+def find_zone(name: str, key: str = "log.time_zone") -> ZoneInfo:
     known = {zone.casefold(): zone for zone in available_timezones()}
     if name.casefold() not in known:
         hint = suggest(name, sorted(known.values()))
-        raise InputError(f"log.time_zone: {name!r} is not a zone such as Europe/Paris. {hint}")
+        raise InputError(f"{key}: {name!r} is not a zone such as Europe/Paris. {hint}")
     return ZoneInfo(known[name.casefold()])
 
 

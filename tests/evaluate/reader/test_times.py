@@ -81,7 +81,7 @@ def test_spreadsheet_dates():
 
 
 @pytest.mark.parametrize("date", ["%Y-%m-%d", "%y%m%d", "%d/%m/%Y", "%Y-%m-%d 00:00:00"])
-@pytest.mark.parametrize("clock", ["%H:%M:%S", "%I:%M %p", "%H%M", "%H%M%S", "1899-12-30 %H:%M"])
+@pytest.mark.parametrize("clock", ["%H:%M:%S", "%I:%M %p", "%H%M", "%H%M%S", "%H.%M", "1899-12-30 %H:%M"])
 def test_two_columns(date, clock):
     assert instants(TIMES.strftime(date), TIMES.strftime(clock)).wall.tolist() == seconds(TIMES).tolist()
 
@@ -118,6 +118,7 @@ def test_placeholders_are_blank(cell):
         (["13/03/2026", "14/03/2026", "03/15/2026"], {}, "row 3: .* not in dmy order"),
         ([1701010000, 1701010030], {}, "Unix times or packed dates"),
         ([260305, 260306], {"unit": "seconds"}, "dates such as 260305"),
+        (["2026-01-03", "2026-02-03", "13/03/2026", "14/03/2026"], {}, "swapped them with their months"),
         (["2.02603E+13"] * 5, {}, "rounded by a spreadsheet"),
         ([2, 5, 30], {}, r"arrival_unit to minutes .* or hours .* or days \(the log then spans 28 days\)\.$"),
     ],
@@ -137,6 +138,12 @@ def durations(cells, header="work", unit=None, hours_a_day=None, span=DAY):
     [
         *(("1h30", 5400), ("1 hour and 5 mins", 3900), ("PT1H2M3.5S", 3723.5), ("26:00:00", 93_600)),
         *(("1 day, 2:00:00", 93_600), ("1.02:00:00", 93_600), ("1 02:00:00", 93_600), ("1:02:00:00", 93_600)),
+        *(
+            ("12/30/1899 01:08:04", 4084),
+            ("1970-01-02 00:00:04", 86_404),
+            ("12:08:04 AM", 484),
+            ("1 Std. 8 Min.", 4080),
+        ),
         *(("1900-01-01 02:00:00", 93_600), ("1899-12-30 02:00:00", 7200), ("0 days 00:00:30", 30)),
     ],
 )
@@ -165,6 +172,17 @@ def test_two_part_clock_times():
     assert durations(["1:30"], "time (hh:mm)") == durations(["1:30"], unit="hours") == ([5400], [])
     found, notes = durations(["1:30"])
     assert found == [90] and "log.handling_unit" in notes[0]
+
+
+@pytest.mark.parametrize("mark", ".,")
+def test_thousands_among_plain_numbers(mark):
+    assert durations([f"4{mark}084", "303", ""], unit="s")[0][:2] == [4084, 303]
+    assert durations(["4.084", "0.303"], unit="minutes")[0] == pytest.approx([245.04, 18.18])
+
+
+def test_minutes_that_a_spreadsheet_saved_as_hours():
+    assert durations(["5:28", "25:10:00"])[0] == [328, 1510]
+    assert durations(["5:28", "1:10:00"])[0] == [328, 4200]
 
 
 def test_no_absurd_unit_is_advised_or_taken():
