@@ -79,6 +79,7 @@ dqn:
 replay:
   log: null
   plan: null
+  since: null
   reviewers: log
   record: false
 

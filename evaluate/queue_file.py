@@ -71,7 +71,9 @@ def read_queue(path: str | Path) -> System:
     """
     system, summary = open_queue(path).load()
     if summary:
-        _LOGGER.info(" ".join(summary.sentences))
+        _LOGGER.info(
+            " ".join([*summary.sentences, *(own.in_words(summary.time_unit) for own in summary.classes)])
+        )
         for note in summary.notes:
             _LOGGER.warning(note)
     return system
@@ -79,12 +81,16 @@ def read_queue(path: str | Path) -> System:
 
 @dataclass(frozen=True, eq=False)
 class QueueFile:
-    """What is `typed` in, and the log that supplies the rest. `name` says where a mistake is."""
+    """What is `typed` in, and the log that supplies the rest. `name` says where a mistake is.
+
+    One that `is_plans` stands for a deployed plan's system, and no user typed it.
+    """
 
     name: str
     typed: dict[str, Any]
     log_path: Path | None = None
     log_options: LogOptions = field(default_factory=LogOptions)
+    is_plans: bool = False
 
     @cached_property
     def outline(self) -> System:

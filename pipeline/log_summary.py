@@ -16,7 +16,14 @@ def log_table(summary: LogSummary) -> tuple[tuple[str, ...], list[tuple[object, 
         spread = None if is_missing(own.handling_cv) else f"{own.handling_cv:.2f}"
         gave_up = None if is_missing(own.gave_up) else f"{own.gave_up:.1%}"
         rows.append((own.name, own.jobs, own.arrival_rate, handling, spread, gave_up))
-    return ("class", "jobs", f"per {summary.time_unit}", "mean handling", "sd / mean", "gave up"), rows
+    return (
+        "class",
+        "jobs",
+        f"per {summary.time_unit} of the span",
+        "mean handling",
+        "sd / mean",
+        "gave up",
+    ), rows
 
 
 def show_log(summary: LogSummary) -> None:

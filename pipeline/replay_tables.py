@@ -16,7 +16,7 @@ _KINDS = {
     "arrival_rate": "arrival rate",
     "service_rate": "service rate",
     "mix": "share of queue",
-    "confusion": "Q",
+    "confusion": "sorting",
 }
 
 
@@ -134,7 +134,7 @@ def changes_table(changes: list[Change]) -> Table:
 
 
 def change_name(change: Change) -> str:
-    return f"{_KINDS[change.kind]}: {change.name}"
+    return f"{_KINDS[change.kind]}: {change.name}" + (f", since {change.since}" if change.since else "")
 
 
 def drifted_first(drift: Drift) -> list[Change]:

@@ -4,17 +4,23 @@ import math
 
 from evaluate.replay.check import OTHER_ORDER
 from evaluate.replay.days import FEWEST_BLOCKS
-from evaluate.replay.results import Agreement, Check, Drift, FittedPlan, Replay, Rival
+from evaluate.replay.results import Agreement, Check, FittedPlan, Interval, Replay, Replayed
 from evaluate.replay.sorting import KNOWN
 from pipeline import team_wording
 from pipeline.console import is_missing
-from pipeline.replay_tables import change_name, dates, ranged, share, time_words
+from pipeline.replay_tables import dates, figure, share, time_words
 from queueing.system import System
 
 _TRUST = {
-    "good": "The replay reproduces the log well, so its comparison of orders can be relied on.",
-    "rough": "The replay reproduces the log only roughly. Go by how the orders rank, not by their figures.",
+    "good": "The replay reproduces the log well, which supports its comparison of orders.",
+    "rough": "The replay is only a rough guide. Go by how the orders rank, and not by their figures.",
     "poor": "The replay does not reproduce the log, so do not rely on its figures.",
+}
+_UNCHECKED = "None of our orders is the team's, which alone may explain the gap. So the replay is unchecked."
+_DOUBTS = {
+    "few_jobs": "There are too few jobs for agreement to mean much.",
+    "left_open": "Many reviews look left open, so the replay takes idle time for work.",
+    "kept_apart": "The replay may also give many jobs to reviewers who could not have taken them.",
 }
 _SCORES = {
     "log": "Each job has the log's own score.",
@@ -30,7 +36,8 @@ _RIVALS = {
 }
 # The typical week is worth a warning if its queue time is off by more than this factor.
 _MODEL_GAP = 1.25
-_ALL = 0.9995
+_SOME_KEPT_APART = 0.03
+_ALL, _FAR_MORE = 0.9995, 10
 
 
 def trust(replay: Replay, system: System) -> list[str]:
@@ -49,16 +56,28 @@ def trust(replay: Replay, system: System) -> list[str]:
         )
     if check.nearest:
         sentences.append(_agreement(check.nearest, check, system))
-    sentences.append(_TRUST[best.trust])
+    if check.kept_apart > _SOME_KEPT_APART:
+        sentences.append(
+            f"For {check.kept_apart:.0%} of reviews, someone stood idle while a job waited and then took a "
+            "newer one, as specialists or those with their own queues do. The replay takes that time as "
+            "unavailable, so it hides what full sharing would gain. To see that, type in the team and set "
+            "replay.reviewers=queue_file. If each has a queue, set sharing: dealt."
+        )
+    sentences += [_DOUBTS[doubt] for doubt in check.doubts]
+    has_other_order = replay.reviewers == "log" and check.out_of_order > OTHER_ORDER and not check.doubts
+    sentences.append(_UNCHECKED if has_other_order and check.trust == "poor" else _TRUST[check.trust])
     if replay.reviewers == "log":
         sentences.append(
-            "Who was on duty is read from the same record, so the agreement is partly built in. The replay "
+            "Who was on duty is read from the same record, so any agreement is partly built in. The replay "
             "assumes that they would have worked as long under any order."
         )
+    elif best.trust != "good" and replay.is_dealt and best.error > 0:
+        sentences.append(
+            "Jobs are taken to be dealt at random. If the team shares one queue, add sharing: shared."
+        )
     elif best.trust != "good":
-        is_short = best.error < 0
-        cause = "more reviewers than were at work" if is_short else "fewer reviewers than were at work"
-        sentences.append(f"The queue file may have {cause}, or other hours. A reviewer column would tell.")
+        cause = "more" if best.error < 0 else "fewer"
+        sentences.append(f"The queue file may have {cause} reviewers than were at work, or other hours.")
     return sentences + _typical_week(check)
 
 
@@ -86,8 +105,8 @@ def _typical_week(check: Check) -> list[str]:
     if not modelled or not replayed or 1 / _MODEL_GAP <= modelled / replayed <= _MODEL_GAP:
         return []
     return [
-        f"select and staff plan on a typical week, whose queue time is {modelled / replayed:.2g} times the "
-        f"replay's, so expect {'longer' if modelled < replayed else 'shorter'} waits than they give."
+        f"select and staff plan on a typical week, whose queue time is {figure(modelled / replayed)} times "
+        f"the replay's, so expect {'longer' if modelled < replayed else 'shorter'} waits than they give."
     ]
 
 
@@ -104,27 +123,35 @@ def plan(replay: Replay, system: System) -> list[str]:
         name: rival for name, rival in fitted.rivals.items() if name != own.policy and name != "deployed"
     }
     if rivals:
-        margins = " and ".join(f"{_margin(rival)} {_RIVALS[name]}" for name, rival in rivals.items())
+        margins = " and ".join(
+            f"{margin(rival.saving, rival.interval)} {_RIVALS[name]}" for name, rival in rivals.items()
+        )
         sentences.append(f"On the later jobs, of {dates(fitted.judged_on)}, it would have cost {margins}.")
     if own.policy != "fcfs" and not replay.drift:
         sentences += _by_class(fitted, system)
     if system.has_targets:
-        sentences.append(
-            f"It {_targets(fitted.result.within_target, fitted.result.within_target_intervals, system)}."
-        )
+        sentences.append(f"That plan {targets(fitted.result, system)}.")
+    if is_dearer(fitted.result):
+        sentences.append("So do not deploy it: the later days are not like those that it was fitted on.")
     return sentences
 
 
-def _margin(rival: Rival) -> str:
-    if is_missing(rival.saving):
-        return "more than"
-    if not rival.saving:
+def is_dearer(way: Replayed) -> bool:
+    """Surely dearer than FCFS, and with no target to show for it."""
+    interval = way.intervals.get("saving")
+    return bool(interval and interval[1] < 0 and is_missing(way.overall.within_target))
+
+
+def margin(saving: float, interval: Interval | None) -> str:
+    if is_missing(saving) or saving < -_FAR_MORE:
+        return "far more than"
+    if not saving:
         return "the same as"
-    sign = math.copysign(1, rival.saving)
-    low, high = sorted(sign * end for end in rival.interval) if rival.interval else (0, 0)
-    noise = ", which is within the noise" if rival.interval and low <= 0 else ""
-    spread = f" ({share(low)} to {share(high)}{noise})" if rival.interval else ""
-    return f"{share(abs(rival.saving))}{spread} {'less' if sign > 0 else 'more'} than"
+    sign = math.copysign(1, saving)
+    low, high = sorted(sign * end for end in interval) if interval else (0, 0)
+    noise = ", which is within the noise" if interval and low <= 0 else ""
+    spread = f" ({share(low)} to {share(high)}{noise})" if interval else ""
+    return f"{share(abs(saving))}{spread} {'less' if sign > 0 else 'more'} than"
 
 
 def _by_class(fitted: FittedPlan, system: System) -> list[str]:
@@ -138,52 +165,9 @@ def _by_class(fitted: FittedPlan, system: System) -> list[str]:
     return [f"From fcfs to the plan, mean queue times go: {team_wording.first_few(parts)}."] if parts else []
 
 
-def _targets(reached: list[float], intervals: list[tuple[float, float] | None], system: System) -> str:
-    errors = [(interval[1] - interval[0]) / 4 if interval else 0.0 for interval in intervals]
-    return team_wording.targets(system, reached, errors)
-
-
-def drift(replay: Replay) -> list[str]:
-    if not (found := replay.drift):
-        return []
-    kinds = {change.kind for change in found.changes}
-    checked = (
-        "rates"
-        + (", the mix of queues" if "mix" in kinds else "")
-        + (" and Q" if "confusion" in kinds else "")
-    )
-    moved = [change_name(change) for change in found.changes if change.has_drifted]
-    if found.has_drifted is None:
-        sentences = ["The log has too few days to tell drift from noise."]
-    elif moved:
-        sentences = [f"The log has drifted from the plan, in {team_wording.first_few(moved)}."]
-    else:
-        sentences = [f"No drift shows in the {checked}."]
-    if "mix" not in kinds:
-        sentences.append("The log has no scores, so the mix of queues and Q are not checked.")
-    elif "confusion" not in kinds:
-        sentences.append("The log has too few labels, or none in some queue, so Q is not checked.")
-    return sentences + _replanning(found, has_labels="confusion" in kinds)
-
-
-def _replanning(found: Drift, has_labels: bool) -> list[str]:
-    if found.should_replan is None or found.saving is None:
-        return ["There are too few later days to tell whether planning afresh would pay."]
-    saving = (
-        f"On the later days it saves {ranged(found.saving, found.interval, share)} over the deployed plan."
-    )
-    if found.should_replan:
-        is_cheaper = found.interval and found.interval[0] > 0
-        reason = "would save more than the noise" if is_cheaper else "would meet a target that is now missed"
-        return [f"Planning afresh {reason}.", saving]
-    sentences = ["Planning afresh would not save more than the noise, so keep the deployed plan.", saving]
-    if found.interval and found.interval[0] > 0:
-        sentences[0] = "Planning afresh would save too little, or cost a target, so keep the deployed plan."
-    if found.has_drifted:
-        sentences.append("If the change is recent, set log.from to its start and replay again.")
-    if found.has_drifted and not has_labels:
-        sentences.append("Without labelled scores, a fresh plan can change only its rates and order.")
-    return sentences
+def targets(way: Replayed, system: System) -> str:
+    errors = [(ends[1] - ends[0]) / 4 if ends else 0.0 for ends in way.within_target_intervals]
+    return team_wording.targets(system, way.within_target, errors)
 
 
 def assumptions(replay: Replay, system: System) -> list[str]:

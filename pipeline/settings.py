@@ -6,6 +6,7 @@ import typing
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
+from evaluate.review_log.options import read_day
 from evaluate.selection import SelectOptions
 from queueing.errors import InputError, is_number, require_choice, require_count, require_positive, suggest
 from queueing.system.presets import PRESETS
@@ -87,10 +88,12 @@ class DqnSettings:
 class ReplaySettings:
     log: str | None
     plan: str | None
+    since: str | None
     reviewers: str
     record: bool
 
     def __post_init__(self) -> None:
+        read_day("replay.since", self.since)
         require_choice("replay.reviewers", self.reviewers, ("log", "queue_file"))
 
 

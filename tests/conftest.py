@@ -235,13 +235,14 @@ def _serve_by_hand(jobs, reviewers, hours, priority, wrap_up, breaks):
 def make_log():
     """A generated log, served by code that shares nothing with the simulator. Times are in seconds.
 
-    Jobs of label 1 take 6 minutes and the others 3. `breaks` are the work between two, and their length.
-    `skill` is how far apart the score puts the labels, and may be a pair for the two halves of the log.
+    Jobs of label 1 take 6 minutes and the others 3, times `pace`. `breaks` are the work between two, and
+    their length. `skill` is how far apart the score puts the labels, or a pair for the two
+    halves of the log.
     """
 
     def make(
         days=20, rate=40, reviewers=3, hours=(0, 24), first=None, wrap_up=0, breaks=None, patience=None,
-        share=0.2, skill=2.5, seed=0,
+        share=0.2, skill=2.5, pace=1, seed=0,
     ):  # fmt: skip
         random = np.random.default_rng(seed)
         arrival = np.sort(random.uniform(0, days * 86_400, random.poisson(days * 24 * rate))).round()
@@ -250,7 +251,7 @@ def make_log():
         gap = np.resize(skill, 2)[(arrival > days * 43_200).astype(int)]
         jobs = pd.DataFrame({"arrival": arrival, "label": label})
         jobs["score"] = (1 / (1 + np.exp(-random.normal(gap * (label - 0.6))))).round(6)
-        jobs["work"] = np.ceil(random.exponential(np.where(label, 360, 180)))
+        jobs["work"] = np.ceil(random.exponential(pace * np.where(label, 360, 180)))
         jobs["leaves"] = arrival + np.ceil(random.exponential(patience or 1e12, len(arrival)))
         priority = -jobs[first].to_numpy() if first else np.zeros(len(jobs))
         start, who = _serve_by_hand(jobs, reviewers, hours, priority, wrap_up, breaks)

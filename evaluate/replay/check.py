@@ -5,8 +5,9 @@ import numpy as np
 from evaluate.replay.days import ratio
 from evaluate.replay.results import Agreement, Check, Served
 from evaluate.replay.workload import Outcomes
+from evaluate.review_log.doubts import left_open
 from evaluate.review_log.hours import HOUR
-from evaluate.review_log.jobs import Log
+from evaluate.review_log.jobs import NOBODY, Log
 from queueing.simulator import simulate
 from queueing.simulator.long_run import JOBS_PER_PATH
 from queueing.system import System
@@ -23,6 +24,9 @@ _NEGLIGIBLE = 0.01
 _JOBS_IN_HOUR, _FEWEST_HOURS = 5, 10
 # With more reviews than this out of order, the team had another order than FCFS.
 OTHER_ORDER = 0.1
+# With more than this kept apart, reviewers had queues of their own. The other two are shares of a review.
+_KEPT_APART, _PROMPT, _A_WHILE = 0.1, 0.05, 0.1
+_FEWEST_JOBS = 200
 _SAME_SECONDS = 0.001
 _MODEL_JOBS, _MODEL_RUNS, _MOST_MODEL_JOBS = 400_000, 4, 20_000_000
 
@@ -65,10 +69,12 @@ class Checker:
             return np.nan
         return float(np.corrcoef(recorded[hours], replayed[hours])[0, 1])
 
-    def finish(self, system: System | None) -> Check:
+    def finish(self, system: System | None, is_dealt: bool) -> Check:
         """`system` is the one that `select` would plan on, if it is a team's."""
         starts = self._log.start[~np.isnan(self._log.start)]
-        out_of_order = float((starts < np.maximum.accumulate(starts) - _SAME_SECONDS).mean())
+        is_ahead = self._log.start < np.fmax.accumulate(self._log.start) - _SAME_SECONDS
+        out_of_order = float(is_ahead.sum() / len(starts))
+        kept_apart = 0.0 if is_dealt else float((is_ahead & _found_idle(self._log)).sum() / len(starts))
         fcfs, nearest = (
             self._agreements["fcfs"],
             self._agreements[min(self._distances, key=self._distances.__getitem__)],
@@ -77,16 +83,39 @@ class Checker:
             TRUST.index(nearest.trust) < TRUST.index(fcfs.trust) or nearest.same_wait > 0.99 > fcfs.same_wait
         )
         recorded, served = _means(self._hour % HOURS_A_WEEK, self._record, HOURS_A_WEEK)
+        best = nearest if is_better and out_of_order > 0 else fcfs
+        has_doubt = {
+            "few_jobs": len(starts) < _FEWEST_JOBS,
+            "kept_apart": kept_apart > _KEPT_APART,
+            "left_open": left_open(self._log) is not None,
+        }
+        doubts = [name for name, is_so in has_doubt.items() if is_so]
         return Check(
             recorded=self._recorded,
             fcfs=fcfs,
-            nearest=nearest if is_better and out_of_order > 0 else None,
+            nearest=None if best is fcfs else best,
             out_of_order=out_of_order,
+            kept_apart=kept_apart,
+            trust="rough" if doubts and best.trust == "good" else best.trust,
+            doubts=doubts,
             modelled=_modelled(system) if system else None,
             served_by_hour=served.astype(int).tolist(),
             recorded_by_hour=recorded.tolist(),
             replayed_by_hour=self._weekly.tolist(),
         )
+
+
+def _found_idle(log: Log) -> np.ndarray:
+    """The jobs that were taken at once, by a reviewer who had been free for a while."""
+    jobs = np.flatnonzero((log.reviewer != NOBODY) & ~np.isnan(log.start + log.handling))
+    found = np.zeros(len(log), bool)
+    if len(jobs):
+        jobs, usual = jobs[np.lexsort((log.start[jobs], log.reviewer[jobs]))], log.handling[jobs].mean()
+        before, after = jobs[:-1], jobs[1:]
+        idle = log.arrival[after] - (log.start + log.handling)[before]
+        is_prompt = log.waited[after] <= _PROMPT * usual
+        found[after] = (log.reviewer[before] == log.reviewer[after]) & (idle > _A_WHILE * usual) & is_prompt
+    return found
 
 
 def _means(hour: np.ndarray, outcomes: Outcomes, hours: int = 0) -> tuple[np.ndarray, np.ndarray]:

@@ -77,12 +77,12 @@ def ratio(amounts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return amounts / np.where(counts > 0, counts, np.nan)
 
 
-def days_of(log: Log, jobs: slice, waited: np.ndarray, seed: int) -> Days:
+def days_of(log: Log, jobs: slice, waited: np.ndarray | None, seed: int) -> Days:
     """`waited` shows whether a backlog outlasts a day. Runs of days then stay together."""
     day, length = log.day[jobs] - log.day[jobs][0], 1
     while True:
         block = np.append(0, np.diff(day // length) > 0).cumsum()
-        if block[-1] + 1 < FEWEST_BLOCKS or not _carries_over(block, waited[jobs]):
+        if block[-1] + 1 < FEWEST_BLOCKS or waited is None or not _carries_over(block, waited[jobs]):
             break
         length += max(length // 2, 1)
     blocks = int(block[-1]) + 1

@@ -1,163 +1,137 @@
-"""Whether a log still looks as a deployed plan expects."""
+"""Whether a log still looks as a deployed plan expects, and whether a fresh plan is worth deploying."""
 
-from collections.abc import Iterator
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
-from evaluate.replay.days import Days, ratio
-from evaluate.replay.results import Change, Drift, Rival
+from evaluate.replay.bench import Bench
+from evaluate.replay.days import Days, days_of
+from evaluate.replay.figures import Expectation, Figure, time_since_last
+from evaluate.replay.planning import Fit
+from evaluate.replay.results import Change, Drift
+from evaluate.replay.setting import Setting
 from evaluate.replay.sorting import candidate_of
-from evaluate.replay.tally import Tally
-from evaluate.review_log.hours import HOUR, arrival_profile
-from evaluate.review_log.jobs import Log
+from evaluate.replay.tally import Tallier, Tally
+from evaluate.replay.workload import Outcomes
 from queueing.scheduler.plan import Plan
-from queueing.system import System
 
 # The chance that noise alone marks any figure as drifted.
 _FALSE_ALARM = 0.02
 # Smaller changes of a rate and of a share do not count, however sure.
 _LEAST_RATE_CHANGE, _LEAST_SHARE_CHANGE = 0.1, 0.02
 # The sure saving that is worth a new plan, with drift and without. Any refit on more rows gains a little.
-_LEAST_SAVING = {True: 0.01, False: 0.05}
-# The rows of each class that a plan is taken to rest on, if it does not say.
-_USUAL_ROWS = 200
-_FEWEST_JOBS = 10
+LEAST_SAVING = {True: 0.01, False: 0.05}
+# A late change would count as noise over the whole log, so its last days, and its last shares, are also
+# tested apart.
+_LAST_DAYS, _LAST_SHARES = (2, 4, 7, 10, 14), (0.25, 0.5, 0.75)
 
 
-class _Figure(NamedTuple):
-    """`observed` is by resample. `plan_variance` is the noise that the plan's own figure has."""
+class Changes(NamedTuple):
+    """`changes` is empty with too few days. `recent` are the last jobs, if the drift began with them."""
 
-    kind: str
-    name: str
-    planned: float
-    observed: np.ndarray
-    plan_variance: float
+    changes: list[Change]
+    recent: slice | None
 
 
-def find_changes(
-    log: Log, plan: Plan, planned: System, queue: np.ndarray | None, days: Days, unit: float
-) -> list[Change]:
-    """`planned` has the whole team's rates. `queue` is each job's, where the log itself tells that."""
-    figures = list(_rates(log, planned, days, unit))
-    if queue is not None:
-        rows = np.array(plan.rows or [_USUAL_ROWS] * len(planned))
-        figures += _mix(plan, rows, queue, days)
-        figures += _confusion(log, plan, rows, queue, days)
-    return [_judged(figure, days, len(figures)) for figure in figures if np.isfinite(figure.observed[0])]
-
-
-def _rates(log: Log, planned: System, days: Days, unit: float) -> Iterator[_Figure]:
-    """A planned rate is taken to be as noisy as one from this log."""
-    classes, has_labels = len(planned), log.is_labelled.any()
-    time = days.sums(_time_since_last(log, planned))[:, 0] / unit
-    jobs, is_timed = days.sums(None, log.true_class, classes), ~np.isnan(log.handling) & log.is_labelled
-    reviews = days.sums(is_timed, log.true_class, classes)
-    work = days.sums(np.where(is_timed, log.handling, 0), log.true_class, classes) / unit
-    rates = [("arrival_rate", "all jobs", planned.arrival_rates.sum(), ratio(jobs.sum(axis=1), time))]
-    for k, name in enumerate(planned.names) if has_labels and classes > 1 else ():
-        rates.append(("arrival_rate", name, planned.arrival_rates[k], ratio(jobs[:, k], time)))
-    for k in np.flatnonzero(reviews[0] >= _FEWEST_JOBS).tolist():
-        rates.append(
-            ("service_rate", planned.names[k], planned.service_rates[k], ratio(reviews[:, k], work[:, k]))
-        )
-    if not has_labels and (is_timed := ~np.isnan(log.handling)).any():
-        mean_work = days.sums(np.nan_to_num(log.handling))[:, 0] / unit
-        rate = planned.arrival_rates.sum() / planned.work_rate
-        rates.append(("service_rate", "all jobs", rate, ratio(days.sums(is_timed)[:, 0], mean_work)))
-    for kind, name, rate, observed in rates:
-        variance = days.stderr(observed) ** 2 if days.has_intervals else np.nan
-        if kind == "arrival_rate":  # a class that has all but gone shows no spread of its own
-            variance = max(variance, rate / time[0])
-        yield _Figure(kind, name, float(rate), observed, variance)
-
-
-def _time_since_last(log: Log, planned: System) -> np.ndarray:
-    """Before each job, in seconds at the mean rate, so that a part of a week does not look like drift."""
-    profile = np.array(arrival_profile(log) or [1.0])
-    if len(planned.arrival_profile) > len(profile):
-        profile = np.array(planned.arrival_profile)
-    weeks, hours = np.divmod(np.maximum.accumulate(log.clock) / HOUR, len(profile))
-    passed = np.append(0, profile.cumsum()) / profile.mean()
-    steady = (weeks * len(profile) + np.interp(hours, np.arange(len(passed)), passed)) * HOUR
-    return np.diff(steady, prepend=steady[0])
-
-
-def _mix(plan: Plan, rows: np.ndarray, queue: np.ndarray, days: Days) -> Iterator[_Figure]:
-    shares, confusion = plan.system.arrival_rates / plan.system.arrival_rates.sum(), plan.confusion
-    counts = days.sums(None, queue, confusion.shape[1])
-    observed = counts / counts.sum(axis=1, keepdims=True)
-    variances = (shares**2 / rows) @ (confusion * (1 - confusion))
-    for at, name in enumerate(candidate_of(plan).queue_names(plan.system)):
-        planned = float(shares @ confusion[:, at])
-        yield _Figure(
-            "mix", name, planned, observed[:, at], variances[at] + planned * (1 - planned) / len(queue)
-        )
-
-
-def _confusion(log: Log, plan: Plan, rows: np.ndarray, queue: np.ndarray, days: Days) -> Iterator[_Figure]:
-    """Some queues may get more labels, so a labelled job also stands for its queue's unlabelled ones."""
-    queues, names = plan.confusion.shape[1], candidate_of(plan).queue_names(plan.system)
-    stands_for = np.nan_to_num(
-        ratio(days.sums(None, queue, queues), days.sums(log.is_labelled, queue, queues))
-    )
-    is_blind = (np.bincount(queue, minlength=queues) >= _FEWEST_JOBS) & (stands_for[0] == 0)
-    for k, name in enumerate(plan.system.names):
-        own = log.is_labelled & (log.true_class == k)
-        if own.sum() < _FEWEST_JOBS or plan.confusion[k, is_blind].any():
-            continue
-        flow = days.sums(own, queue, queues) * stands_for
-        observed = ratio(flow, flow.sum(axis=1, keepdims=True))
-        for at in np.flatnonzero(plan.confusion[k] + observed[0]):
-            planned = float(plan.confusion[k, at])
-            spread = max(share * (1 - share) for share in (planned, observed[0, at]))
-            yield _Figure("confusion", f"{name} in {names[at]}", planned, observed[:, at], spread / rows[k])
-
-
-def _judged(figure: _Figure, days: Days, figures: int) -> Change:
-    is_rate, observed = figure.kind.endswith("rate"), float(figure.observed[0])
-    gap, has_drifted = abs(observed - figure.planned), False
-    if days.has_intervals:
-        # The days' own noise is estimated from few of them, and the plan's is known.
-        errors = np.hypot(
-            days.errors_for(_FALSE_ALARM / figures) * days.stderr(figure.observed),
-            _normal_errors(_FALSE_ALARM / figures) * np.sqrt(figure.plan_variance),
-        )
-        least = _LEAST_RATE_CHANGE * figure.planned if is_rate else _LEAST_SHARE_CHANGE
-        has_drifted = bool(gap > max(errors, least))
-    interval = days.interval(figure.observed, np.inf if is_rate else 1)
-    return Change(figure.kind, figure.name, figure.planned, observed, interval, has_drifted)
-
-
-def _normal_errors(chance: float) -> float:
-    return NormalDist().inv_cdf(1 - chance / 2)
+def find_changes(setting: Setting, bench: Bench) -> Changes:
+    log, plan, planned = bench.log, setting.plan, setting.planned
+    if not plan or not planned:
+        return Changes([], None)
+    queue = bench.sorting.queues(candidate_of(plan)) if bench.sorting.source in ("log", "queues") else None
+    expected = Expectation(log, plan, planned, queue, time_since_last(log, planned), bench.unit)
+    return _find_changes(expected, bench.seed)
 
 
 def judge_drift(
-    plan: Plan, changes: list[Change], days: Days, rival: Rival | None, should_replan: bool | None
+    plan: Plan,
+    found: Changes,
+    bench: Bench,
+    later: Tallier,
+    outcomes: dict[str, Outcomes],
+    tallies: dict[str, Tally],
 ) -> Drift:
-    """`rival` is the deployed plan, as the rival of a fresh one."""
+    """`outcomes` has fcfs and deployed. `tallies` has deployed and fresh on the later days, or is empty."""
+    has_drifted = any(change.has_drifted for change in found.changes) if found.changes else None
+    saving = interval = should_replan = None
+    if tallies:
+        fresh, deployed = tallies["fresh"], tallies["deployed"]
+        saving, interval = later.days.saving(fresh.costs, deployed.costs)
+        should_replan = _is_worth_replanning(fresh, deployed, later.days, bool(has_drifted))
+    recent = bench.tallier(found.recent, outcomes["fcfs"]) if found.recent else later
+    plain = recent.tally("fcfs", None, outcomes["fcfs"])
+    lately = recent.tally(plan.policy, candidate_of(plan).name, outcomes["deployed"], plain).result
     return Drift(
-        policy=plan.policy,
-        has_drifted=any(change.has_drifted for change in changes) if days.has_intervals else None,
-        changes=changes,
-        saving=rival.saving if rival else None,
-        interval=rival.interval if rival else None,
-        should_replan=should_replan,
+        plan.policy, has_drifted, found.changes, saving, interval, should_replan, recent.days.period, lately
     )
 
 
-def is_worth_replanning(fresh: Tally, deployed: Tally, days: Days, changes: list[Change]) -> bool | None:
+def has_seen(setting: Setting, bench: Bench, fit: Fit | None) -> bool:
+    """Whether the deployed plan was made from this log, or from its earlier days."""
+    if not setting.planned or not (bench.log.is_labelled & (bench.log.handling > 0)).any():
+        return False
+    systems = [bench.team, *([fit.system] if fit else [])]
+    return any(np.allclose(setting.planned.service_rates, own.service_rates, 1e-9, 0) for own in systems)
+
+
+def _find_changes(expected: Expectation, seed: int) -> Changes:
+    log = expected.log
+    whole = days_of(log, slice(None), None, seed)
+    if not whole.has_intervals:
+        return Changes([], None)
+    figures = expected.figures(whole)
+    counts = sorted({*_LAST_DAYS, *(round(share * (np.ptp(log.day) + 1)) for share in _LAST_SHARES)})
+    chance = _FALSE_ALARM / len(figures) / (1 + len(counts))
+    changes = {key: _change(own, whole, own, whole, chance)[0] for key, own in figures.items()}
+
+    strongest, recent, recent_changes = 1.0, None, {}
+    for count in counts:
+        first = int(np.searchsorted(log.day, log.day[-1] - count, "right"))
+        if not first or not (before := days_of(log, slice(0, first), None, seed)).has_intervals:
+            continue
+        days, usual = days_of(log, slice(first, None), None, seed), expected.figures(before)
+        found, strength = {}, 0.0
+        for key, own in expected.figures(days).items():
+            if key in usual and key in changes:
+                change, step = _change(own, days, usual[key], before, chance)
+                if change.has_drifted and step > 1:
+                    found[key], strength = change, strength + step**2
+        if strength > strongest:
+            strongest, recent, recent_changes = strength, days.jobs, found
+    return Changes(list((changes | recent_changes).values()), recent)
+
+
+def _change(
+    figure: Figure, days: Days, usual: Figure, usual_days: Days, chance: float
+) -> tuple[Change, float]:
+    """The noise of a day is that of `usual_days`. Also how far the figure is from theirs, in such margins."""
+    is_rate, observed = figure.kind.endswith("rate"), float(figure.observed[0])
+    usual_error, normal = usual_days.stderr(usual.observed), NormalDist().inv_cdf(1 - chance / 2)
+    usual_margin = max(
+        usual_days.errors_for(chance) * usual_error, normal * np.sqrt(usual.spread / usual.jobs)
+    )
+    margin = max(
+        usual_margin * np.sqrt(usual.jobs / figure.jobs), normal * np.sqrt(figure.spread / figure.jobs)
+    )
+    # A planned rate is taken to be as noisy as one from this log.
+    plan_margin = normal * (usual_error if figure.plan_variance is None else np.sqrt(figure.plan_variance))
+    least = _LEAST_RATE_CHANGE * figure.planned if is_rate else _LEAST_SHARE_CHANGE
+    has_drifted = bool(abs(observed - figure.planned) > max(np.hypot(margin, plan_margin), least))
+    step = abs(observed - usual.observed[0]) / max(np.hypot(margin, usual_margin), least)
+    interval = days.interval(figure.observed, np.inf if is_rate else 1)
+    since = None if days is usual_days else days.period.first
+    return Change(figure.kind, figure.name, figure.planned, observed, interval, has_drifted, since), float(
+        step
+    )
+
+
+def _is_worth_replanning(fresh: Tally, deployed: Tally, days: Days, has_drifted: bool) -> bool | None:
     """If the fresh plan surely costs less and misses no target by more, or surely mends a missed target."""
     interval = days.saving(fresh.costs, deployed.costs)[1]
     if interval is None:
         return None
     fresh_misses, old_misses = fresh.misses.max(axis=1), deployed.misses.max(axis=1)
-    gain, margin = (
-        (old_misses - fresh_misses)[0],
-        days.errors_for(0.05) * days.stderr(old_misses - fresh_misses),
-    )
-    least = _LEAST_SAVING[any(change.has_drifted for change in changes)]
-    is_cheaper = interval[0] > least and (fresh_misses[0] <= 1 or gain >= -margin)
-    return bool(is_cheaper or (old_misses[0] > 1 >= fresh_misses[0] and gain > margin))
+    gains = old_misses - fresh_misses
+    margin = days.errors_for(0.05) * days.stderr(gains)
+    is_cheaper = interval[0] > LEAST_SAVING[has_drifted] and (fresh_misses[0] <= 1 or gains[0] >= -margin)
+    return bool(is_cheaper or (old_misses[0] > 1 >= fresh_misses[0] and gains[0] > margin))

@@ -1,14 +1,18 @@
-"""Fit a plan on a log's earlier days, as `select` would, but trying each order on those days' own jobs."""
+"""Fit a plan on a log's earlier days, by trying each order on their own jobs, and judge it on the rest."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from evaluate.replay.days import ratio
-from evaluate.replay.sorting import Sorting
-from evaluate.replay.tally import ByClass
-from evaluate.replay.workload import Workload
+from evaluate.replay.bench import Bench, Order, ReplayOptions
+from evaluate.replay.days import FEWEST_BLOCKS, days_of, ratio
+from evaluate.replay.results import FittedPlan, Rival
+from evaluate.replay.setting import Setting
+from evaluate.replay.sorting import Sorting, candidate_of, drawn_from
+from evaluate.replay.tally import ByClass, Tallier, Tally
+from evaluate.replay.workload import Outcomes, Workload
 from evaluate.review_log.classes import UNLABELLED, bands_of, share_out
 from evaluate.review_log.jobs import Log
 from evaluate.scores import Sample, ScoreTable
@@ -19,6 +23,7 @@ from evaluate.selection.options import SelectOptions
 from evaluate.selection.search import make_short_list, search_among
 from evaluate.selection.trials import Trial, Trials
 from evaluate.selection.ways import Way
+from evaluate.staffing.results import StaffedPlan
 from queueing.system import System
 
 _FEWEST_JOBS, _MOST_JOBS = 30, 300_000
@@ -34,17 +39,86 @@ class Candidates:
     bins: dict[str, Candidate]
 
 
-def earlier_jobs(log: Log) -> slice | None:
-    """Up to the midnight nearest to half of the jobs, or to half of them in a log of one day."""
-    midnights, half = np.flatnonzero(np.diff(log.day)) + 1, len(log) // 2
-    end = int(midnights[np.abs(midnights - half).argmin()]) if len(midnights) else half
-    end = end if len(log) / 5 <= end <= 4 * len(log) / 5 else half
-    first = max(end - _MOST_JOBS, 0)
+class Fit(NamedTuple):
+    jobs: slice
+    candidates: Candidates
+    system: System
+    order: Order
+
+
+def fit_on_earlier_days(
+    setting: Setting,
+    bench: Bench,
+    table: ScoreTable | None,
+    options: ReplayOptions,
+    recent: slice | None,
+    notes: list[str],
+) -> Fit | None:
+    """Of the `recent` jobs, if the others are out of date."""
+    sorting, jobs = bench.sorting, _earlier_jobs(bench.log, recent.start if recent else 0)
+    if jobs is None:
+        notes.append("The log has too few jobs to fit a plan on one part and judge it on the rest.")
+        return None
+    early = bench.log.only(jobs)
+    system = setting.system(early, otherwise=bench.system)
+    if sorting.source == "log":
+        table = _table_of_log(early, sorting, jobs, system)
+    elif table and sorting.source == "drawn":
+        names = dict(zip(table.val.values, sorting.rows.values, strict=True))  # a lone model has the plan's
+        val = replace(table.val, values={names[model]: own for model, own in table.val.values.items()})
+        table = replace(table, system=system, val=val, test=None)
+        sorting = drawn_from(val, bench.log, np.random.default_rng([options.seed, 2]))  # never the test rows
+    else:
+        table = None
+    if table:
+        candidates = _candidates_from(table, options.thresholds, options.select, options.seed)
+    elif setting.plan or sorting.source == "known":
+        candidates = Candidates([candidate_of(setting.plan) if setting.plan else sorting.trusted(system)], {})
+    else:
+        notes.append("Some class has no label on the earlier days, so no plan could be fitted to the scores.")
+        return None
+    order = Order(*_fit_plan(system, candidates, bench.workload, sorting, early, jobs))
+    return Fit(jobs, candidates, system, order)
+
+
+def judge(
+    bench: Bench, fit: Fit, later: Tallier, rivals: dict[str, Outcomes]
+) -> tuple[FittedPlan, dict[str, Tally]]:
+    way, plain = fit.order.way, later.tally("fcfs", None, rivals["fcfs"])
+    tallies = {name: later.tally(name, None, outcomes, plain) for name, outcomes in rivals.items()}
+    own = later.tally(way.policy, way.candidate.name, bench.serve(fit.order), plain)
+    cuts = way.candidate.cuts_by_group(fit.system)
+    fitted = FittedPlan(
+        plan=StaffedPlan(way.candidate.name, way.candidate.model, way.policy, cuts, way.settings),
+        fitted_on=days_of(bench.log, fit.jobs, rivals["fcfs"].waited, bench.seed).period,
+        judged_on=later.days.period,
+        result=own.result,
+        rivals={
+            name: Rival(other.result, *later.days.saving(own.costs, other.costs))
+            for name, other in tallies.items()
+        },
+    )
+    return fitted, tallies | {"fresh": own}
+
+
+def _earlier_jobs(log: Log, first: int) -> slice | None:
+    """Up to the midnight nearest to half of the jobs from `first` on, or to half of them within one day.
+
+    If it can, that leaves enough later days for an interval.
+    """
+    count, midnights = len(log) - first, first + np.flatnonzero(np.diff(log.day[first:])) + 1
+    end = half = first + count // 2
+    if len(midnights) > FEWEST_BLOCKS:
+        midnights = midnights[: 1 - FEWEST_BLOCKS]
+    if len(midnights):
+        nearest = int(midnights[np.abs(midnights - half).argmin()])
+        end = nearest if abs(nearest - half) <= 0.3 * count else half
+    first = max(end - _MOST_JOBS, first)
     has_length = log.arrival[first] < log.arrival[max(end - 1, 0)] and log.arrival[end] < log.arrival[-1]
-    return slice(first, end) if end >= _FEWEST_JOBS and has_length else None
+    return slice(first, end) if end - first >= _FEWEST_JOBS and has_length else None
 
 
-def table_of_log(early: Log, sorting: Sorting, jobs: slice, system: System) -> ScoreTable | None:
+def _table_of_log(early: Log, sorting: Sorting, jobs: slice, system: System) -> ScoreTable | None:
     """The earlier jobs as rows to choose on. None unless each class has labels among them."""
     if np.bincount(early.true_class[early.is_labelled], minlength=len(system)).min() == 0:
         return None
@@ -59,7 +133,7 @@ def table_of_log(early: Log, sorting: Sorting, jobs: slice, system: System) -> S
     )
 
 
-def candidates_from(
+def _candidates_from(
     table: ScoreTable, thresholds: Collection[float], options: SelectOptions, seed: int
 ) -> Candidates:
     validated = cross_validate(threshold_candidates(table, thresholds), table, options, seed).values()
@@ -67,7 +141,7 @@ def candidates_from(
     return Candidates([found.candidate for found in make_short_list(table.system, validated)], bins)
 
 
-def fit_plan(
+def _fit_plan(
     system: System, candidates: Candidates, workload: Workload, sorting: Sorting, early: Log, jobs: slice
 ) -> tuple[Way, System]:
     """The way to serve, and the system with the costs that it goes by. `early` has the `jobs`."""

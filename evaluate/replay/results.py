@@ -78,7 +78,9 @@ class Agreement:
 class Check:
     """`nearest` is an order that fits the record better than FCFS does, if the team had another order.
 
-    `out_of_order` is the share of reviews that began before an older job's. `modelled` is FCFS on the system
+    `out_of_order` is the share of reviews that began before an older job's, and `kept_apart` that for which
+    a reviewer had stood idle meanwhile. `trust` is of the whole replay, and `doubts` say what lowered it.
+    `modelled` is FCFS on the system
     that `select` plans on, with drawn jobs. The lists have the 168 hours from Monday.
     """
 
@@ -86,6 +88,9 @@ class Check:
     fcfs: Agreement
     nearest: Agreement | None
     out_of_order: float
+    kept_apart: float
+    trust: str
+    doubts: list[str]
     modelled: Served | None
     served_by_hour: list[int]
     recorded_by_hour: list[float]
@@ -114,7 +119,10 @@ class FittedPlan:
 
 @dataclass(frozen=True)
 class Change:
-    """`kind` is arrival_rate, service_rate, mix (a queue's share of jobs) or confusion (an entry of Q)."""
+    """`kind` is arrival_rate, service_rate, mix (a queue's share of jobs) or confusion (an entry of Q).
+
+    It is of the whole log, unless it has drifted only `since` a day.
+    """
 
     kind: str
     name: str
@@ -122,11 +130,15 @@ class Change:
     observed: float
     interval: Interval | None
     has_drifted: bool
+    since: str | None = None
 
 
 @dataclass(frozen=True)
 class Drift:
-    """`saving` is that of planning afresh, on the later days. The flags are None with too few days."""
+    """`saving` is that of planning afresh, on the later days. The flags are None with too few days.
+
+    `lately` is the deployed plan on the `recent` days: since any new drift, or else the later ones.
+    """
 
     policy: str
     has_drifted: bool | None
@@ -134,6 +146,8 @@ class Drift:
     saving: float | None
     interval: Interval | None
     should_replan: bool | None
+    recent: Period
+    lately: Replayed
 
 
 @dataclass(frozen=True)

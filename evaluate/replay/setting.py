@@ -4,10 +4,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from evaluate.queue_file import QueueFile
 from evaluate.review_log.jobs import Log
 from evaluate.review_log.options import LogOptions
 from evaluate.review_log.reading import read_labels
+from evaluate.review_log.spells import Spells
 from evaluate.selection.sharing import all_jobs
 from queueing.errors import InputError
 from queueing.scheduler.plan import Plan
@@ -16,6 +19,8 @@ from queueing.system.description import describe, is_team
 
 # A log's jobs have their own times, so these keys mean nothing to a replay.
 _OF_DRAWN_JOBS = ("horizon", "arrival_shift", "service_shift")
+_FEW_OVERLAPS = 0.1
+_STAFFING = ("reviewers", "shifts")
 _RATES = ("arrival_rate", "service_rate")
 
 
@@ -48,13 +53,13 @@ def file_for_plan(name: str, plan: Plan) -> QueueFile:
     """The plan's costs, targets and team. The log is to supply the rest afresh."""
     file = file_for(name, plan.system)
     typed = {key: value for key, value in file.typed.items() if key != "arrival_profile"}
-    return replace(file, typed=_without(typed, ("service", "patience")))
+    return replace(file, typed=_without(typed, ("service", "patience")), is_plans=True)
 
 
 def file_for_log(path: Path) -> QueueFile:
     """With no queue at all, the log's classes cost alike."""
     classes = [{"label": label, "cost": 1} for label in read_labels(path, LogOptions())]
-    return QueueFile(f"the classes of {path}", {"classes": classes})
+    return QueueFile("the command", {"classes": classes})
 
 
 def open_setting(file: QueueFile, path: Path, plan: Plan | None, prefers_ids: bool) -> Setting:
@@ -73,9 +78,25 @@ def open_setting(file: QueueFile, path: Path, plan: Plan | None, prefers_ids: bo
     uses_ids = prefers_ids and log.has_reviewers
     if not uses_ids and not is_team(file.typed) and file.outline.one_of > 1:
         as_team = _as_team(file, "dealt")
+    if uses_ids and file.is_plans:  # a plan's team may have changed since
+        as_team = replace(as_team, typed={k: v for k, v in as_team.typed.items() if k not in _STAFFING})
+        as_team = replace(as_team, typed={"sharing": "shared"} | as_team.typed)
+    if not uses_ids and not set(_STAFFING) & set(file.typed):
+        _require_one_at_a_time(log, file)
     if plan:
         as_team = replace(as_team, typed=_without(as_team.typed, _RATES))
     return Setting(as_team, log, uses_ids, is_team(file.typed) and "horizon" not in file.typed, plan, planned)
+
+
+def _require_one_at_a_time(log: Log, file: QueueFile) -> None:
+    is_timed = ~np.isnan(log.start + log.handling)
+    reviews = Spells(log.start[is_timed], (log.start + log.handling - 1)[is_timed])
+    at_once = reviews.count_at(reviews.start)
+    if len(at_once) and np.mean(at_once > 1) > _FEW_OVERLAPS:
+        raise InputError(
+            f"{log.source} has up to {at_once.max():,} reviews at once, and {file.name} names no team. Give "
+            "a queue_file with sharing: shared, and reviewers or shifts."
+        )
 
 
 def _as_team(file: QueueFile, sharing: str) -> QueueFile:

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluate.replay.patience import draw_patience
-from evaluate.review_log.duty import attendance, on_grid, with_open_jobs
-from evaluate.review_log.jobs import GAVE_UP, NOBODY, OPEN, Log
+from evaluate.review_log.closing import closed_spells
+from evaluate.review_log.duty import attendance, by_owner, desks_of, on_grid, with_open_jobs
+from evaluate.review_log.jobs import GAVE_UP, OPEN, Log
 from evaluate.selection.ways import Way
 from queueing.policies import belief_for, get_policy
 from queueing.simulator.duty_loop import Duty
@@ -124,29 +125,20 @@ def _own_desks(
 ) -> list[tuple[np.ndarray | slice, Duty | Rota]]:
     if system.sharing != "dealt":
         return [(slice(None), Rota.of_shifts(system) if system.shifts else Rota.steady(system.reviewers))]
-    return [(jobs, Rota.steady(1)) for jobs in _by_owner(random.integers(system.reviewers, size=len(log)))]
+    return [(jobs, Rota.steady(1)) for jobs in by_owner(random.integers(system.reviewers, size=len(log)))]
 
 
 def _log_desks(
     log: Log, system: System, unit: float, tick: float
 ) -> tuple[list[tuple[np.ndarray | slice, Duty | Rota]], np.ndarray]:
-    """And each job's wrap-up. Dealt jobs stay with their reviewer, or with that of the job before."""
-    shares: list[np.ndarray] | list[slice] = [slice(None)]
-    if system.sharing == "dealt":
-        named = np.flatnonzero(log.reviewer != NOBODY)
-        before = np.maximum(np.searchsorted(named, np.arange(len(log)), "right") - 1, 0)
-        shares = _by_owner(log.reviewer[named[before]])
+    """And each job's wrap-up."""
     desks: list[tuple[np.ndarray | slice, Duty | Rota]] = []
     wrap_up = np.zeros(len(log))
-    for jobs in shares:
+    closed = closed_spells(log)
+    for jobs in desks_of(log, system.sharing == "dealt"):
         own = log.only(jobs)
-        present = attendance(own, unit, tick)
+        present = attendance(own, closed, unit, tick)
         wrap_up[jobs] = present.wrap_up
         # A team that had cleared its queue would have stayed for a job that another order leaves over.
         desks.append((jobs, present.duty(always_one_unless=with_open_jobs(own, present.queued, unit))))
     return desks, wrap_up
-
-
-def _by_owner(owner: np.ndarray) -> list[np.ndarray]:
-    order = np.argsort(owner, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(owner[order])) + 1)

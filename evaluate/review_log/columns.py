@@ -1,10 +1,12 @@
 """Which of a log's columns holds what."""
 
+import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from evaluate.reader import Table, header_key, read_table
 from evaluate.reader.times.cells import filled_text, split_unit
@@ -13,6 +15,7 @@ from evaluate.reader.times.instants import InstantReader
 from evaluate.review_log.options import LogOptions
 from evaluate.scores import ONLY_MODEL
 from queueing.errors import InputError, suggest
+from queueing.names import name_key
 
 # Headers are matched by their letters and digits, less any unit. The earlier spelling wins.
 _SPELLINGS = {
@@ -21,12 +24,14 @@ _SPELLINGS = {
     "queuedat enqueuedat arrivaldate datetime date time",
     "start_time": "starttime start started startedat servicestart reviewstart answeredat claimedat startdate",
     "end_time": "endtime end ended endedat finish finished finishedat finishtime serviceend reviewend "
-    "completed completedat resolved resolvedat closed closedat enddate",
-    "handling_time": "handlingtime handling handletime servicetime duration talktime timespent reviewtime",
-    "wait_time": "waittime wait waitingtime queuetime timeinqueue",
+    "completed completedat resolved resolvedat closed closedat closeddate enddate",
+    # A call's duration may include its wait, so any plainer name comes first.
+    "handling_time": "handlingtime handling handletime servicetime totalhandle reviewtime timespent talktime "
+    "totaltalk bill duration",
+    "wait_time": "waittime wait waitingtime queuetime timeinqueue totalqueue",
     "label": "label trueclass class",
     "group": "group",
-    "id": "id jobid ticketid callid caseid issuekey",
+    "id": "id jobid ticketid callid caseid issuekey ticketnumber casenumber contactid conversationid",
     "outcome": "outcome status state disposition abandoned isabandoned",
     "reviewer": "reviewer reviewerid agent agentid agentname assignee moderator operator server",
 }
@@ -38,6 +43,7 @@ _HALVES = ("date", "day", "time", "clock", "timeofday")
 _OUTPUTS = ("score", "prediction")
 # The columns of `simulate/jobs.csv`.
 OWN_RECORD = ("path", "class", "queue", "arrival", "start", "finish", "in_service", "counted")
+_TOTALS = ("total", "totals", "grand total", "sum", "summe", "gesamt")
 _SAMPLE_ROWS, _MOST_OFFERED = 500, 12
 
 
@@ -80,10 +86,14 @@ class Columns:
         """The error for a role with no column. It lists the columns whose cells would fit."""
         taken = {header for headers in self.found.values() for header in headers}
         headers = [header for header in self.table.headers if header.strip()]
-        fitting = _fitting(Path(self.table.source), role, [h for h in headers if header_key(h) not in taken])
-        hint = (
-            f"These could be it: {', '.join(fitting[:_MOST_OFFERED])}." if fitting else suggest(role, headers)
-        )
+        free = [header for header in headers if header_key(header) not in taken]
+        fitting = _fitting(Path(self.table.source), role, free)
+        hints = [f"These could be it: {', '.join(fitting[:_MOST_OFFERED])}."] if fitting else []
+        if role == "handling_time" and (
+            times := _fitting(Path(self.table.source), "end_time", free, least=2)
+        ):
+            hints.append(f"These could be a start or an end: {', '.join(times[:_MOST_OFFERED])}.")
+        hint = " ".join(hints) or suggest(role, headers)
         return InputError(
             f"{self.table.source} has no {role!r} column. Name yours with log.columns.{role}{advice}. {hint}"
         )
@@ -97,8 +107,10 @@ def find_columns(path: Path, options: LogOptions) -> Columns:
         if not role and not _is_output(header_key(ours)):
             hint = suggest(ours, [*_SPELLINGS, *_OUTPUTS])
             raise InputError(f"log.columns.{ours} is not a column that is read from {path}. {hint}")
-        if len(headers) > (2 if role in INSTANTS else 1):
-            raise InputError(f"log.columns.{ours} lists too many. Only a time takes two, as in [day, clock].")
+        if len(headers) > (2 if role in INSTANTS else 1) and role != "handling_time":
+            raise InputError(
+                f"log.columns.{ours} lists too many. Only a time takes two, and only handling_time more."
+            )
         if role:
             named[role] = headers
         else:
@@ -112,12 +124,26 @@ def find_columns(path: Path, options: LogOptions) -> Columns:
         raise InputError(
             f"{path} has no column {header!r}, which log.columns names. {suggest(header, table.headers)}"
         )
+    table = _without_other_rows(table)
     free = [header for header in table.frame if header not in given]
     found = {role: headers for role in _STEMS if (headers := named.get(role, _by_spelling(role, free)))}
     outputs = {header: (header,) for header in free if _is_output(header)} | outputs
     if table.headers == OWN_RECORD:
         options = replace(options, arrival_unit=options.time_unit)
     return Columns(table, options, found, frozenset(named), {ours: h[0] for ours, h in outputs.items() if h})
+
+
+def _without_other_rows(table: Table) -> Table:
+    """Less a last row of totals, and the headers of further exports that were pasted below the first."""
+    if table.frame.shape[1] < 2:
+        return table
+    is_other = np.ones(len(table), bool)
+    for column in table.frame.columns[:2]:
+        header = next(own.strip() for own in table.headers if header_key(own) == column)
+        is_other &= (table.text(column).str.lstrip("\ufeff").str.strip() == header).to_numpy(bool)
+    last = [name_key(cell).rstrip(":") for cell in table.frame.iloc[-1] if pd.notna(cell) and name_key(cell)]
+    is_other[-1] |= bool(last) and last[0] in _TOTALS
+    return replace(table, frame=table.frame[~is_other]) if is_other.any() and not is_other.all() else table
 
 
 def model_of(output: str) -> str:
@@ -143,7 +169,7 @@ def _by_spelling(role: str, headers: list[str]) -> tuple[str, ...]:
     return (min(ranks, key=ranks.__getitem__),) if ranks else ()
 
 
-def _fitting(path: Path, role: str, headers: list[str]) -> list[str]:
+def _fitting(path: Path, role: str, headers: list[str], least: int = 1) -> list[str]:
     keys = [header_key(header) for header in headers]
     single = {key: header for key, header in zip(keys, headers, strict=True) if keys.count(key) == 1}
     if not single:
@@ -154,7 +180,7 @@ def _fitting(path: Path, role: str, headers: list[str]) -> list[str]:
     for key in table.frame:
         with suppress(InputError):
             fits[single[key]] = _fit(table, key, role)
-    return sorted((header for header in fits if fits[header]), key=lambda header: -fits[header])
+    return sorted((header for header in fits if fits[header] >= least), key=lambda header: -fits[header])
 
 
 def _fit(table: Table, column: str, role: str) -> int:
@@ -165,7 +191,7 @@ def _fit(table: Table, column: str, role: str) -> int:
     if role == "label":
         return (1 < kinds <= max((~blank).sum() / 2, 2)) * (2 - is_numeric)
     if is_numeric:
-        return int(kinds > 1)
+        return int(kinds > 1 and not re.search(r"(?<![a-z])(id|key|number|no)$", column))
     if role in INSTANTS:
         return 2 - bool(np.any(InstantReader(table).split([column]).lacks_date))
     DurationReader(table, "s", None, 0, []).read(column, is_work=False)

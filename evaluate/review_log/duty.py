@@ -10,56 +10,57 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluate.review_log.jobs import GAVE_UP, NOBODY, OPEN, SERVED, Log
-from queueing.simulator.duty_loop import Duty
+from evaluate.review_log.spells import Spells
+from queueing.simulator.duty_loop import CLOSED, Duty
 
 _LONGEST_WRAP_UP = 300
 # A reviewer has gone if idle for so many of the usual times from one start to the next, within these limits.
 _IDLE_CYCLES, _IDLE_LIMITS = 10, (600, 6 * 3600)
 
 
-class Spells(NamedTuple):
-    start: np.ndarray
-    end: np.ndarray
-
-    def count_at(self, times: np.ndarray) -> np.ndarray:
-        begun, ended = (np.searchsorted(np.sort(own), times, "right") for own in self)
-        return begun - ended
-
-    def merged(self) -> "Spells":
-        """Their union, in order."""
-        order = np.flatnonzero(self.end > self.start)
-        order = order[np.argsort(self.start[order], kind="stable")]
-        start, end = self.start[order], np.maximum.accumulate(self.end[order])
-        is_first = np.append(True, start[1:] > end[:-1])[: len(start)]
-        return Spells(start[is_first], end[np.roll(is_first, -1)])
-
-
 class Attendance(NamedTuple):
-    """By job, `wrap_up`. Each spell is one reviewer's, except that in `queued` some job waited."""
+    """`wrap_up` is by job. `reviews` and `idle` are single reviewers' spells, and the others the team's."""
 
     wrap_up: np.ndarray
     reviews: Spells  # with their wrap-up
     idle: Spells
     queued: Spells
+    closed: Spells
 
     def duty(self, always_one_unless: Spells | None = None) -> Duty:
-        """Outside the spells of `always_one_unless`, at least one reviewer is on duty."""
+        """Outside `closed` and the spells of `always_one_unless`, at least one reviewer is on duty."""
         others = always_one_unless or self.queued
-        times = np.unique(np.concatenate([*self.reviews, *self.idle, *self.queued, *others]))
+        times = np.unique(np.concatenate([*self.reviews, *self.idle, *self.queued, *others, *self.closed]))
         count = self.idle.count_at(times) * (self.queued.count_at(times) == 0)
         count += self.reviews.count_at(times)
         if always_one_unless is not None:
             count[(count == 0) & (others.count_at(times) == 0)] = 1
+        count[self.closed.count_at(times) > 0] = CLOSED
         changes = np.append(True, np.diff(count) != 0)[: len(count)]
         return Duty(times[changes], count[changes])
 
 
-def attendance(log: Log, unit: float = 1, tick: float = 0) -> Attendance:
-    """With times in `unit` seconds. They are multiples of any `tick`, and a review lasts at least one."""
+def desks_of(log: Log, is_dealt: bool) -> list[np.ndarray] | list[slice]:
+    """The jobs that share a queue. Dealt jobs stay with their reviewer, or with that of the job before."""
+    if not is_dealt:
+        return [slice(None)]
+    named = np.flatnonzero(log.reviewer != NOBODY)
+    before = np.maximum(np.searchsorted(named, np.arange(len(log)), "right") - 1, 0)
+    return by_owner(log.reviewer[named[before]])
+
+
+def by_owner(owner: np.ndarray) -> list[np.ndarray]:
+    order = np.argsort(owner, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(owner[order])) + 1)
+
+
+def attendance(log: Log, closed: Spells, unit: float = 1, tick: float = 0) -> Attendance:
+    """Its times are in `unit` seconds. They are multiples of any `tick`, and a review lasts at least one."""
 
     def snapped(seconds: np.ndarray) -> np.ndarray:
         return on_grid(seconds / unit, tick)
 
+    closed = Spells(*map(snapped, closed))
     arrival, start = snapped(log.arrival), snapped(log.start)
     end = np.maximum(snapped(log.start + log.handling), start + tick)
     has_waited = log.waited > 0
@@ -69,7 +70,7 @@ def attendance(log: Log, unit: float = 1, tick: float = 0) -> Attendance:
     is_timed = (log.fate == SERVED) & ~np.isnan(end)
     jobs = np.flatnonzero(is_timed & (log.reviewer != NOBODY))
     jobs = jobs[np.lexsort((start[jobs], log.reviewer[jobs]))]
-    jobs, free, taken = _gaps(jobs, log.reviewer[jobs], start[jobs], end[jobs], unit)
+    jobs, free, taken = _gaps(jobs, log.reviewer[jobs], start[jobs], end[jobs], closed, unit)
 
     wrap_up = np.zeros(len(log))
     if len(queued.start):
@@ -77,7 +78,7 @@ def attendance(log: Log, unit: float = 1, tick: float = 0) -> Attendance:
         held = np.where(spell >= 0, np.minimum(queued.end[spell], taken) - free, 0)
         wrap_up[jobs] = np.where(held <= _LONGEST_WRAP_UP / unit, np.maximum(held, 0), 0)
     reviews = Spells(start[is_timed], (end + wrap_up)[is_timed])
-    return Attendance(wrap_up, reviews, Spells(free + wrap_up[jobs], taken), queued)
+    return Attendance(wrap_up, reviews, Spells(free + wrap_up[jobs], taken), queued, closed)
 
 
 def on_grid(times: np.ndarray, tick: float) -> np.ndarray:
@@ -93,7 +94,7 @@ def with_open_jobs(log: Log, queued: Spells, unit: float) -> Spells:
 
 
 def _gaps(
-    jobs: np.ndarray, reviewer: np.ndarray, start: np.ndarray, end: np.ndarray, unit: float
+    jobs: np.ndarray, reviewer: np.ndarray, start: np.ndarray, end: np.ndarray, closed: Spells, unit: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The jobs after which a reviewer was idle and had not gone, with the start and end of that time."""
     is_same = reviewer[1:] == reviewer[:-1]
@@ -102,5 +103,6 @@ def _gaps(
         np.maximum.accumulate(own, out=own)
     cycle = np.median(np.diff(start)[is_same]) * unit if is_same.any() else 0
     gap = start[1:] - free[:-1]
-    stays = is_same & (gap > 0) & (gap <= np.clip(_IDLE_CYCLES * cycle, *_IDLE_LIMITS) / unit)
+    while_open = gap - (closed.time_before(start[1:]) - closed.time_before(free[:-1]))
+    stays = is_same & (gap > 0) & (while_open <= np.clip(_IDLE_CYCLES * cycle, *_IDLE_LIMITS) / unit)
     return jobs[:-1][stays], free[:-1][stays], start[1:][stays]

@@ -22,8 +22,7 @@ def settle_fates(jobs: pd.DataFrame, columns: Columns, notes: list[str]) -> pd.D
     _compare_lengths(given, end - start, columns, notes)
     stopped_waiting = arrival + jobs.wait.to_numpy()
 
-    # A review that starts and ends in one tick of the clock is real if the log says who did it, or that it
-    # was.
+    # A review within one tick of the clock is real if the log names its reviewer, or calls it done.
     is_vouched = jobs.reviewer.notna().to_numpy() | (status == Status.DONE)
     began = start if has_starts else stopped_waiting
     elapsed = np.where((end > began) | is_vouched, end - began, np.nan)
@@ -44,21 +43,32 @@ def settle_fates(jobs: pd.DataFrame, columns: Columns, notes: list[str]) -> pd.D
     if (has_work & is_served & ~is_unfinished).any():
         handling[is_unfinished & np.isnan(end)] = np.nan  # the time so far is not the whole review's
     handling[~is_served] = np.nan
-    left_at = np.where(np.isnan(stopped_waiting), np.where(np.isnan(end), start, end), stopped_waiting)
+    left_at = _leaving_times(gave_up, arrival, stopped_waiting, end, start)
     if not has_starts:
         start = np.where(np.isnan(stopped_waiting), np.maximum(end - handling, arrival), stopped_waiting)
     end = np.where(gave_up, left_at, np.where(np.isnan(end), start + handling, end))
 
     fate = np.select([gave_up, is_served], [GAVE_UP, SERVED], OPEN).astype(np.int8)
     if guessed := np.count_nonzero(gave_up & is_silent):
-        notes.append(f"{guessed:,} jobs ended with no review, and are taken to have given up.")
+        notes.append(
+            f"Jobs that ended with no review are taken to have given up: {guessed:,} of {len(jobs):,}."
+        )
     if untimed := np.count_nonzero(np.isnan(handling) & ~gave_up) * tells_of_work:
         notes.append(
-            f"{untimed:,} jobs are open, or have a blank or zero handling time. They count as arrivals, and "
-            "stay out of the handling times."
+            "Jobs that are open, or have a blank or zero handling time, count as arrivals and stay out of "
+            f"the handling times: {untimed:,} of {len(jobs):,}."
         )
     start, end = np.where(is_served, start, np.nan), np.where(fate == OPEN, np.nan, end)
     return jobs.assign(fate=fate, start=start, end=end, handling=handling)
+
+
+def _leaving_times(gave_up: np.ndarray, arrival: np.ndarray, *sources: np.ndarray) -> np.ndarray:
+    """From the first of `sources` that tells. Some tools write a wait of 0 for every job that gave up."""
+    left_at = np.full(len(arrival), np.nan)
+    for times in sources:
+        if (times > arrival)[gave_up].any():
+            left_at = np.where(np.isnan(left_at), times, left_at)
+    return left_at
 
 
 def _not_before(
@@ -74,9 +84,7 @@ def _not_before(
     if count <= max(_MOST_FAULTY * np.count_nonzero(~np.isnan(times)), 1):
         notes.append(f"{fault}, and is taken as blank.")
         return np.where(is_faulty, np.nan, np.maximum(times, earlier))
-    advice = (
-        f"Check that the columns are on one clock, or set log.columns.{role} to the right one or to none."
-    )
+    advice = f"If they are on two clocks, set log.time_zone. If not, set log.columns.{role}, perhaps to none."
     if columns.is_needed(role):
         raise InputError(f"{columns.table.source}: {fault}. {advice}")
     columns.found.pop(role, None)

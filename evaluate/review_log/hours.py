@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from evaluate.review_log.duty import attendance
+from evaluate.review_log.closing import closed_spells
+from evaluate.review_log.duty import attendance, desks_of
 from evaluate.review_log.jobs import Log
+from evaluate.review_log.spells import Spells
 from queueing.system.shifts import HOURS_A_DAY, HOURS_A_WEEK
 
 HOUR = 3600
@@ -62,20 +64,47 @@ def arrivals_a_second(log: Log, profile: list[float]) -> float:
     return (len(log) - 1) / log.span  # n arrivals span n − 1 gaps
 
 
-def reviewers_by_hour(log: Log) -> np.ndarray:
+def reviewers_by_hour(log: Log, is_dealt: bool) -> np.ndarray:
     """The mean number who review or are ready to, for each hour of `cycle_of`. Wrap-up does not count."""
-    present = attendance(log)
-    duty, hours, cycle = present.duty(), hours_of(log), cycle_of(log)
+    hours, cycle, closed = hours_of(log), cycle_of(log), closed_spells(log)
     # Duty is on the line of time, which summer time parts from the clock.
     edges = np.append(hours, hours[-1] + 1) * HOUR
     edges = edges + np.interp(edges, np.maximum.accumulate(log.clock), log.arrival - log.clock)
     edges = edges.clip(log.arrival[0], log.arrival[-1]) if cycle == 1 else edges
-    so_far = np.append(0, (duty.reviewers[:-1] * np.diff(duty.time)).cumsum())
-    worked = np.diff(np.interp(edges, duty.time, so_far))
-    ended = np.searchsorted(edges, np.nan_to_num(log.start + log.handling), "right")
-    worked -= np.bincount(ended, present.wrap_up, len(edges) + 1)[1:-1]
+    worked = sum(_time_on_duty(log.only(jobs), closed, edges) for jobs in desks_of(log, is_dealt))
     seconds = np.bincount(hours % cycle, np.diff(edges), cycle)
     return np.maximum(np.bincount(hours % cycle, worked, cycle), 0) / np.maximum(seconds, 1)
+
+
+def _time_on_duty(log: Log, closed: Spells, edges: np.ndarray) -> np.ndarray:
+    present = attendance(log, closed)
+    duty = present.duty()
+    if not len(duty.time):
+        return np.zeros(len(edges) - 1)
+    so_far = np.append(0, (np.maximum(duty.reviewers[:-1], 0) * np.diff(duty.time)).cumsum())
+    ended = np.searchsorted(edges, np.nan_to_num(log.start + log.handling), "right")
+    return (
+        np.diff(np.interp(edges, duty.time, so_far))
+        - np.bincount(ended, present.wrap_up, len(edges) + 1)[1:-1]
+    )
+
+
+def with_late_hours(counts: list[int], log: Log) -> list[int]:
+    """If the team clears its queue after closing time, one reviewer stays for the first closed hour."""
+    on_duty, hour = np.array(counts), (log.clock // HOUR).astype(int) % len(counts)
+    is_open = (on_duty > 0) & (np.bincount(hour, minlength=len(counts)) > 0)
+    is_first_closed = (on_duty == 0) & np.roll(is_open, 1)
+    if not is_first_closed.any():
+        return counts
+    closings = (
+        np.flatnonzero(np.tile(is_first_closed, int(log.clock.max() // HOUR) // len(counts) + 2)) * HOUR
+    )
+    after_closing = (
+        log.clock + (log.start - log.arrival) - closings[np.searchsorted(closings, log.clock, "right")]
+    )
+    after_closing = after_closing[is_open[hour] & (after_closing >= 0)]
+    stays = len(after_closing) and np.mean(after_closing < HOUR) > 0.5
+    return (on_duty + is_first_closed).tolist() if stays else counts
 
 
 def whole_reviewers(means: np.ndarray) -> list[int]:

@@ -66,8 +66,11 @@ def _profile(typed: dict[str, Any], log: Log) -> dict[str, Any]:
 def _staffing(typed: dict[str, Any], outline: System, log: Log) -> dict[str, Any]:
     if {"reviewers", "shifts"} & set(typed) or not log.has_reviewers:
         return {}
-    means = hours.reviewers_by_hour(log)
-    counts = hours.whole_reviewers(means.mean(keepdims=True) if outline.sharing == "dealt" else means)
+    is_dealt = outline.sharing == "dealt"
+    means = hours.reviewers_by_hour(log, is_dealt)
+    counts = hours.with_late_hours(
+        hours.whole_reviewers(means.mean(keepdims=True) if is_dealt else means), log
+    )
     if len(set(counts)) == 1:
         return {"reviewers": counts[0]}
     return {"shifts": [describe_shift(shift) for shift in shifts_for(counts)]}

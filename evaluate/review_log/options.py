@@ -10,12 +10,13 @@ from evaluate.reader.times.zones import find_zone
 from queueing.errors import InputError, require_choice, require_positive
 from queueing.names import label_key, name_key, tidy
 from queueing.system.description import number
-from queueing.system.times import unit_name, unit_seconds
+from queueing.system.times import read_time, unit_name, unit_seconds
 
 KEYS = (
     *("columns", "time_unit", "handling_unit", "arrival_unit", "date_order", "time_zone", "hours_a_day"),
-    *("gave_up", "repeated_ids", "other_classes", "from", "to"),
+    *("written_zone", "longest_review", "outcomes", "repeated_ids", "other_classes", "from", "to"),
 )
+OUTCOMES = ("waiting", "in_review", "done", "gave_up")
 LEAVE_OUT = "leave_out"
 # In `other_classes`, this stands for every label that is not listed.
 ANY_LABEL = "*"
@@ -23,7 +24,7 @@ ANY_LABEL = "*"
 
 @dataclass(frozen=True)
 class LogOptions:
-    """`columns` maps our names to one or two of the file's, or to none. Days are counted from 1970."""
+    """`columns` maps our names to any number of the file's. Days are counted from 1970."""
 
     columns: dict[str, tuple[str, ...]] = field(default_factory=dict)
     time_unit: str = "hour"
@@ -32,7 +33,9 @@ class LogOptions:
     date_order: str | None = None
     time_zone: str | None = None
     hours_a_day: float | None = None
-    gave_up: tuple[str, ...] = ()
+    written_zone: str | None = None
+    longest_review: float | None = None
+    outcomes: dict[str, str] = field(default_factory=dict)
     repeated_ids: str | None = None
     other_classes: dict[str, str] = field(default_factory=dict)
     first_day: int | None = None
@@ -46,8 +49,13 @@ class LogOptions:
             require_choice("log.date_order", self.date_order, ORDERS)
         if self.repeated_ids is not None:
             require_choice("log.repeated_ids", self.repeated_ids, ("sum", "longest", "separate"))
-        if self.time_zone is not None:
-            find_zone(self.time_zone)
+        for key in ("time_zone", "written_zone"):
+            if getattr(self, key) is not None:
+                find_zone(getattr(self, key), f"log.{key}")
+        if self.longest_review is not None:
+            require_positive("log.longest_review", self.longest_review)
+        for meaning in self.outcomes.values():
+            require_choice("log.outcomes", meaning, OUTCOMES)
         if self.hours_a_day is not None:
             require_positive("log.hours_a_day", self.hours_a_day)
             if self.hours_a_day > 24:
@@ -61,15 +69,18 @@ def options_from(found: dict[str, Any]) -> LogOptions:
         if key in found
     }
     unit_seconds("log.time_unit", found.get("time_unit", "hour"))
+    time_unit = unit_name(found.get("time_unit", "hour"))
     return LogOptions(
         columns=_columns(found.get("columns") or {}),
-        time_unit=unit_name(found.get("time_unit", "hour")),
+        time_unit=time_unit,
         time_zone=tidy(found.get("time_zone")) or None,
         hours_a_day=number(found.get("hours_a_day")),
-        gave_up=tuple(map(name_key, _listed(found.get("gave_up") or []))),
+        written_zone=tidy(found.get("written_zone")) or None,
+        longest_review=read_time("log.longest_review", found.get("longest_review"), time_unit),
+        outcomes=_outcomes(found.get("outcomes") or {}),
         other_classes=_other_classes(found.get("other_classes") or {}),
-        first_day=_day("from", found.get("from")),
-        last_day=_day("to", found.get("to")),
+        first_day=read_day("log.from", found.get("from")),
+        last_day=read_day("log.to", found.get("to")),
         **words,
     )
 
@@ -87,6 +98,12 @@ def _columns(value: Any) -> dict[str, tuple[str, ...]]:
     }
 
 
+def _outcomes(value: Any) -> dict[str, str]:
+    if not isinstance(value, dict):
+        raise InputError("log.outcomes maps your words to ours, as in {Aufgelegt: gave_up}.")
+    return {name_key(theirs): name_key(ours).replace(" ", "_") for theirs, ours in value.items()}
+
+
 def _other_classes(value: Any) -> dict[str, str]:
     pairs = value if isinstance(value, dict) else {ANY_LABEL: value}
     is_left_out = (LEAVE_OUT, "leave out")
@@ -96,10 +113,10 @@ def _other_classes(value: Any) -> dict[str, str]:
     }
 
 
-def _day(key: str, value: Any) -> int | None:
+def read_day(key: str, value: Any) -> int | None:
     if value in (None, ""):
         return None
     day = pd.to_datetime(str(value), format="%Y-%m-%d", errors="coerce")
     if pd.isna(day):
-        raise InputError(f"log.{key} must be a date such as 2026-03-01, not {value!r}.")
+        raise InputError(f"{key} must be a date such as 2026-03-01, not {value!r}.")
     return (day - pd.Timestamp(0)).days

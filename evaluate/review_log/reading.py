@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from evaluate.reader.table import release_memory
-from evaluate.reader.times.cells import BLANKS, DAY, filled_text
-from evaluate.reader.times.durations import DurationReader
+from evaluate.reader.times.cells import BLANKS, DAY
 from evaluate.review_log import classes
 from evaluate.review_log.columns import Columns, find_columns
 from evaluate.review_log.fates import settle_fates
@@ -18,9 +17,11 @@ from evaluate.review_log.repeats import merge_repeats
 from evaluate.review_log.span import within_period
 from evaluate.review_log.statuses import read_statuses
 from evaluate.review_log.timeline import Timeline, read_timeline
+from evaluate.review_log.work import read_lengths, take_instants_as_ends
 from queueing.errors import InputError
 from queueing.names import label_key, name_key
 from queueing.system import System
+from queueing.system.times import UNITS
 
 _WEEK = 7 * DAY
 _THURSDAY = 3  # 1 January 1970
@@ -33,7 +34,7 @@ def read_log(
     """`system` gives the classes, and their mix if the log has no labels."""
     log = _read(find_columns(path, options), system, needs_labels, needs_handling)
     release_memory()
-    return _with_every_class(within_period(log, options), system)
+    return _with_every_class(_without_long_reviews(within_period(log, options), options), system)
 
 
 def _read(columns: Columns, system: System, needs_labels: bool, needs_handling: bool) -> Log:
@@ -42,7 +43,7 @@ def _read(columns: Columns, system: System, needs_labels: bool, needs_handling: 
         raise columns.missing("arrival_time")
     if "label" not in columns.found and needs_labels and len(system) > len(system.groups):
         raise columns.missing("label")
-    _take_instants_as_ends(columns)
+    take_instants_as_ends(columns)
     timeline = read_timeline(columns, notes)
     group, true_class = classes.read_classes(columns, system, notes)
     is_kept = _has_arrival(columns, timeline, notes) & (true_class != classes.LEFT_OUT)
@@ -66,7 +67,10 @@ def _read(columns: Columns, system: System, needs_labels: bool, needs_handling: 
     )
 
     if needs_handling and jobs.handling.isna().all() and "handling_time" not in columns.found:
-        raise columns.missing("handling_time", ", or start_time and end_time; or type in each service_rate")
+        advice = ", or start_time and end_time; or type in each service_rate"
+        if {"id", "outcome"} <= set(columns.found):
+            advice += "; or, if rows are changes of status, explain those with log.outcomes"
+        raise columns.missing("handling_time", advice)
     return replace(_as_log(jobs, columns, timeline, outputs, notes), output_problem=problem)
 
 
@@ -77,15 +81,14 @@ def read_labels(path: Path, options: LogOptions) -> list[str]:
     return sorted(name for name in names if name_key(name) not in BLANKS) or ["job"]
 
 
-def _take_instants_as_ends(columns: Columns) -> None:
-    """A handling time that is a date is when the handling ended."""
-    column = columns.get("handling_time")
-    if column is None or "end_time" in columns.named:
-        return
-    text, blank = filled_text(columns.table, column)
-    some = text[~blank].iloc[:100]
-    if len(some) and some.str.contains(r"\b(?:19[7-9]|20\d)\d\b.*\d:\d\d|\d/\d+/\d").all():
-        columns.found["end_time"] = columns.found.pop("handling_time")
+def _without_long_reviews(log: Log, options: LogOptions) -> Log:
+    if options.longest_review is None:
+        return log
+    is_long = log.handling > options.longest_review * UNITS[options.time_unit]
+    log.notes.append(f"Reviews over log.longest_review count as blank: {is_long.sum():,} of {len(log):,}.")
+    return replace(
+        log, handling=np.where(is_long, np.nan, log.handling), end=np.where(is_long, np.nan, log.end)
+    )
 
 
 def _has_arrival(columns: Columns, timeline: Timeline, notes: list[str]) -> np.ndarray:
@@ -102,26 +105,16 @@ def _has_arrival(columns: Columns, timeline: Timeline, notes: list[str]) -> np.n
 
 
 def _rows(columns: Columns, timeline: Timeline, notes: list[str]) -> dict[str, np.ndarray]:
-    times, options = timeline.times, columns.options
-    blank, span = np.full(len(columns.table), np.nan), np.nanmax(timeline.clock) - np.nanmin(timeline.clock)
-    reader = DurationReader(columns.table, options.handling_unit, options.hours_a_day, span, notes)
-    lengths = {}
-    for role, stand_ins in (("handling_time", {"start_time", "end_time"}), ("wait_time", set[str]())):
-        try:
-            if column := columns.get(role):
-                lengths[role] = reader.read(column, is_work=role == "handling_time")
-        except InputError as error:
-            if role in columns.named or not stand_ins <= set(times):
-                raise
-            notes.append(f"{columns.found.pop(role)[0]} is not used. {error}")
+    times, status, blank = timeline.times, read_statuses(columns), np.full(len(columns.table), np.nan)
+    handling, wait = read_lengths(columns, timeline, status, notes)
     return {
         "arrival": times["arrival_time"],
         "clock": timeline.clock,
         "start": times.get("start_time", blank),
         "end": times.get("end_time", blank),
-        "handling": lengths.get("handling_time", blank),
-        "wait": lengths.get("wait_time", blank),
-        "status": read_statuses(columns),
+        "handling": handling,
+        "wait": wait,
+        "status": status,
         "reviewer": _reviewers(columns) if "reviewer" in columns.found else blank,
     }
 

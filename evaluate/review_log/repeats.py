@@ -16,6 +16,11 @@ def merge_repeats(rows: pd.DataFrame, columns: Columns, notes: list[str]) -> pd.
     if column is None or how == "separate":
         return rows
     text = columns.table.text(column).str.strip()
+    if text.str.fullmatch(r"\d[.,]\d{1,5}E\+\d\d").any():
+        notes.append(
+            f"A spreadsheet has rounded {columns.found.pop('id')[0]}, so each row counts as a job of its own."
+        )
+        return rows
     ids = pd.factorize(text.mask(text == ""))[0][rows.index]
     is_repeated = (ids >= 0) & (np.bincount(ids + 1)[ids + 1] > 1)
     if not is_repeated.any():
@@ -27,13 +32,16 @@ def merge_repeats(rows: pd.DataFrame, columns: Columns, notes: list[str]) -> pd.
         by_arrival = repeated.groupby(["job", "arrival"]).ngroup()
         if reused := by_arrival.nunique() - repeated.job.nunique():
             notes.append(
-                f"{reused:,} rows repeat an earlier {column} with another arrival time, and count as jobs of "
-                "their own. To merge them, set log.repeated_ids to sum or longest."
+                f"{reused:,} rows repeat an earlier {column} with another arrival time, and count as jobs "
+                "of their own. To merge them, set log.repeated_ids to sum or longest. If they are changes "
+                "of status, explain those with log.outcomes."
             )
         repeated["job"] = by_arrival
     merged = _merged(repeated, columns)
     if len(merged) < len(repeated):
-        notes.append(f"{len(repeated) - len(merged):,} rows repeat an {column}, and are merged into its job.")
+        notes.append(
+            f"{len(repeated) - len(merged):,} rows repeat another's {column}, and are merged with it."
+        )
     return pd.concat([rows[~is_repeated], merged])
 
 
@@ -56,7 +64,7 @@ def _with_times_of_events(repeated: pd.DataFrame, column: str, notes: list[str])
     start = time.where(is_taken).groupby(job).transform("min")
     end = time.where(status >= Status.MAY_HAVE_LEFT).groupby(job).transform("min")
     notes.append(
-        f"Each row of an {column} is a change of status. A job arrives at its first, and is in review from "
+        f"Rows of one {column} are changes of status. A job arrives at its first, and is in review from "
         "when it is taken up until it is first done with."
     )
     times = {"start": repeated.start.fillna(start), "end": repeated.end.fillna(end)}

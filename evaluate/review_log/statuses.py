@@ -24,31 +24,35 @@ class Status(IntEnum):
 
 
 _WORDS = {
-    Status.GAVE_UP: r"abandon|g[ai]ve ?up|^h[au]ng ?(up)?$|reneg|missed|unanswered|no ?answer|not answered",
+    Status.GAVE_UP: r"(?<!not )(?<!non )(?<!no )abandon|g[ai]ve ?up|^h[au]ng ?(up)?$|reneg|missed|unanswered"
+    r"|no ?answer|not answered",
     Status.MAY_HAVE_LEFT: r"cancel|withdr|expired|timed? ?out|dropped|^left|^lost|unserved",
-    Status.WAITING: r"^(new|created|queued|in queue|waiting|pending|on hold|to ?do|backlog|unresolved)",
-    Status.OPEN: r"^(re)?open",
-    Status.IN_REVIEW: r"in ?(progress|review)|^(assigned|claimed|started|working|active|reviewing)",
+    Status.WAITING: r"^(new|created|(in |enter)?queued?|waiting|pending|on hold|to ?do|backlog|unresolved)",
+    Status.OPEN: r"^((re)?open|assigned)",
+    Status.IN_REVIEW: r"in ?(progress|review)|^(connect$|claimed|started|working|active|reviewing)",
     Status.DONE: r"^(served|done|closed|resolved|solved|complete|finished|answered|handled|reviewed|agent$)",
 }
 
 
 def read_statuses(columns: Columns) -> np.ndarray:
-    table, column, own_words = columns.table, columns.get("outcome"), columns.options.gave_up
+    table, column, own_words = columns.table, columns.get("outcome"), columns.options.outcomes
     if column is None:
         if own_words:
-            raise InputError(f"{table.source} has no outcome for log.gave_up. Set log.columns.outcome.")
+            raise InputError(f"{table.source} has no outcome for log.outcomes. Set log.columns.outcome.")
         return np.full(len(table), Status.UNKNOWN, np.int8)
     names = table.names(column)
     if own_words and not set(own_words) & set(map(name_key, names.categories)):
-        hint = suggest(own_words[0], filter(None, names.categories))
-        raise InputError(f"{table.source}: no {column} is {own_words[0]!r}, as log.gave_up says. {hint}")
+        word = next(iter(own_words))
+        hint = suggest(word, filter(None, names.categories))
+        raise InputError(f"{table.source}: no {column} is {word!r}, which log.outcomes names. {hint}")
     is_flag = "abandon" in column
     return np.array([_status(name, own_words, is_flag) for name in names.categories], np.int8)[names.codes]
 
 
-def _status(name: str, own_words: tuple[str, ...], is_flag: bool) -> Status:
-    if name_key(name) in own_words or (is_flag and label_key(name) in (TOXIC, "y", "t")):
+def _status(name: str, own_words: dict[str, str], is_flag: bool) -> Status:
+    if name_key(name) in own_words:
+        return Status[own_words[name_key(name)].upper()]
+    if is_flag and label_key(name) in (TOXIC, "y", "t"):
         return Status.GAVE_UP
     text = re.sub(r"[_-]", " ", name_key(name))
     return next((status for status, words in _WORDS.items() if re.search(words, text)), Status.UNKNOWN)

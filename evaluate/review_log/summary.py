@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from evaluate.review_log.closing import closed_spells
+from evaluate.review_log.doubts import doubts
 from evaluate.review_log.duty import attendance
-from evaluate.review_log.hours import cycle_of
+from evaluate.review_log.hours import cycle_of, reviewers_by_hour
 from evaluate.review_log.jobs import GAVE_UP, OPEN, Log
 from queueing.system import System
 from queueing.system.description import is_team
@@ -15,6 +17,7 @@ from queueing.system.times import UNITS, time_in_words
 
 # Wrap-up and a standing backlog are worth a note from these shares of the time.
 _MUCH_WRAP_UP, _STANDING_BACKLOG = 0.02, 0.9
+_DATES_ALONE = "has no times of day (log.columns takes [day, clock] for an arrival_time in two columns)"
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,14 @@ class ClassSummary:
     mean_handling: float
     handling_cv: float
     gave_up: float
+
+    def in_words(self, time_unit: str) -> str:
+        handling = (
+            ""
+            if np.isnan(self.mean_handling)
+            else f", and take {time_in_words(self.mean_handling, time_unit)} each"
+        )
+        return f"Jobs of {self.name} come at {self.arrival_rate:.4g} per {time_unit}{handling}."
 
 
 @dataclass(frozen=True)
@@ -46,8 +57,14 @@ def summarise(log: Log, system: System, typed: dict[str, Any], time_unit: str) -
     unit = UNITS[time_unit]
     rate = (len(log) - 1) / log.span * unit
     classes = [_of_class(log, name, k, rate, unit) for k, name in enumerate(system.names)]
-    sentences = [_extent(log), _columns(log), _load(classes, system), *_learned(log, system, typed)]
-    notes = log.notes + (_team_notes(log, system, typed) if is_team(typed) else [])
+    sentences = [
+        _extent(log),
+        _columns(log),
+        _load(classes, system),
+        *_staff_seen(log, system, typed),
+        *_learned(log, system, typed),
+    ]
+    notes = log.notes + doubts(log) + (_team_notes(log, system, typed) if is_team(typed) else [])
     return LogSummary(len(log), log.span / unit, time_unit, classes, sentences, notes)
 
 
@@ -84,6 +101,14 @@ def _load(classes: list[ClassSummary], system: System) -> str:
     return f"{work}With {round(on_duty, 2):,g} on duty on average, the queue's load is {system.load:.3f}."
 
 
+def _staff_seen(log: Log, system: System, typed: dict[str, Any]) -> list[str]:
+    """To set beside staffing that is typed in."""
+    if not log.has_reviewers or _learns_staffing(log, typed):
+        return []
+    on_duty = reviewers_by_hour(log, system.sharing == "dealt").mean()
+    return [f"The log's own reviewer ids show {on_duty:,.1f} on duty on average."]
+
+
 def _learned(log: Log, system: System, typed: dict[str, Any]) -> list[str]:
     pairs = list(zip(system.classes, typed["classes"], strict=True))
     period = "weekly" if len(system.arrival_profile) == HOURS_A_WEEK else "daily"
@@ -108,7 +133,7 @@ def _learns_staffing(log: Log, typed: dict[str, Any]) -> bool:
 def _team_notes(log: Log, system: System, typed: dict[str, Any]) -> list[str]:
     notes = []
     if "arrival_profile" not in typed and (cycle := cycle_of(log)) < HOURS_A_WEEK:
-        cause = "is too short" if log.has_times_of_day else "has no times of day"
+        cause = "is too short" if log.has_times_of_day else _DATES_ALONE
         notes.append(
             f"The log {cause}, so all {'days' if cycle == HOURS_A_DAY else 'hours'} are taken as alike."
         )
@@ -121,8 +146,8 @@ def _team_notes(log: Log, system: System, typed: dict[str, Any]) -> list[str]:
         notes.append(
             "The log does not show who was at work when, so one reviewer is assumed. Add reviewers or shifts."
         )
-    if _learns_staffing(log, typed):
-        present = attendance(log)
+    if _learns_staffing(log, typed) and system.sharing != "dealt":
+        present = attendance(log, closed_spells(log))
         if (share := present.wrap_up.sum() / np.nansum(log.handling)) > _MUCH_WRAP_UP:
             notes.append(
                 f"Wrap-up adds {share:.0%} to the handling times. Counts of reviewers leave it and breaks "

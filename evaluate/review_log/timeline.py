@@ -102,18 +102,18 @@ def _on_one_line(columns: Columns, instants: dict[str, Instants], zone: ZoneInfo
     offsets = set()
     for own in instants.values():
         offsets |= set(pd.unique(own.offset[~np.isnan(own.offset + own.wall)]))
-    if not arrival.is_dated or not (offsets or zone):
+    if not arrival.is_dated or not (offsets or zone or columns.options.written_zone):
         return Timeline(
             {role: own.wall for role, own in instants.items()}, arrival.wall, arrival.is_dated, None
         )
 
-    utc = {}
+    utc, written_in = {}, find_zone(columns.options.written_zone) if columns.options.written_zone else zone
     for role, own in instants.items():
         is_bare = np.isnan(own.offset) & ~np.isnan(own.wall)
-        if not zone and offsets != {0}:
+        if not written_in and offsets != {0}:
             problem = "has no zone, and other times have. Set log.time_zone to its zone, as in Europe/Paris."
             columns.table.refuse(is_bare, columns.found[role][0], problem)
-        assumed = offsets_in(zone, own.wall, is_utc=False) if zone and is_bare.any() else 0.0
+        assumed = offsets_in(written_in, own.wall, is_utc=False) if written_in and is_bare.any() else 0.0
         utc[role] = own.wall - np.where(is_bare, assumed, own.offset)
     arrived = utc["arrival_time"]
     shown = offsets_in(zone, arrived, is_utc=True) if zone else _team_offsets(arrived, arrival.wall - arrived)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from evaluate.replay.results import Check, Replay
-from pipeline import replay_tables, replay_wording
+from pipeline import drift_wording, replay_tables, replay_wording
 from pipeline.log_summary import LOG_TITLE, log_table
 from pipeline.report.charts import Chart, Series
 from pipeline.report.contents import Listing
@@ -22,7 +22,7 @@ def answers(replay: Replay) -> dict[str, list[str]]:
     return {
         "How far to trust the replay": replay_wording.trust(replay, system),
         "What the plan would have changed": replay_wording.plan(replay, system),
-        "Whether the deployed plan still fits": replay_wording.drift(replay),
+        "Whether the deployed plan still fits": drift_wording.drift(replay, system),
         "What the replay assumes": [
             *replay_wording.assumptions(replay, system),
             *replay.log.notes,
@@ -54,8 +54,8 @@ def items(replay: Replay) -> Iterator[Chart | Listing]:
     yield Listing(
         "replay_classes", "The same by class", caption, *replay_tables.classes_table(replay, system), shown=64
     )
-    if replay.drift:
-        caption = f"Rates are per {system.time_unit}. Q is the share of a class that joins a queue."
+    if replay.drift and replay.drift.changes:
+        caption = f"Rates are per {system.time_unit}. Sorting is the share of a class that joins a queue."
         changes = replay_tables.changes_table(replay_tables.drifted_first(replay.drift))
         yield Listing("drift", "The deployed plan beside the log", caption, *changes)
     yield Listing("log", LOG_TITLE, " ".join(replay.log.sentences), *log_table(replay.log))

@@ -1,5 +1,6 @@
 """Run a log's real jobs under each serving order, beside what the log recorded."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -7,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from evaluate.queue_file import QueueFile, open_queue
-from evaluate.replay.replaying import Findings, ReplayOptions, replay
+from evaluate.replay.bench import ReplayOptions
+from evaluate.replay.replaying import Findings, replay
 from evaluate.replay.results import Replay
 from evaluate.replay.setting import file_for, file_for_log, file_for_plan, open_setting
+from evaluate.review_log.options import read_day
 from evaluate.scores import read_scores
-from pipeline import inputs, replay_tables, replay_wording
+from pipeline import drift_wording, inputs, replay_tables, replay_wording
 from pipeline.console import say, show_table, warn
 from pipeline.exports import write_csv, write_queue_file
 from pipeline.run import Run
@@ -48,7 +51,12 @@ def _replay(run: Run, log: Path, folder: Path) -> tuple[Replay, list[str]]:
                 f"This replay would write over {path}. Copy it elsewhere, or set another run_dir."
             )
     plan = Plan.load(Path(own.plan).expanduser()) if own.plan else None
-    setting = open_setting(_queue_file(run, log, plan), log, plan, prefers_ids=own.reviewers == "log")
+    file = _queue_file(run, log, plan)
+    if own.since:
+        file = replace(
+            file, log_options=replace(file.log_options, first_day=read_day("replay.since", own.since))
+        )
+    setting = open_setting(file, log, plan, prefers_ids=own.reviewers == "log")
     if not (settings.queue_file or plan or "queue" in run.given):
         if not setting.uses_ids:
             raise InputError(
@@ -105,8 +113,8 @@ def show(run: Run, stored: Stored[Replay]) -> None:
     say("\n".join(replay_wording.assumptions(found, system)))
     if found.drift and (moved := [change for change in found.drift.changes if change.has_drifted]):
         show_table("What has drifted", *replay_tables.changes_table(moved))
-    say("\n" + "\n".join([*replay_wording.plan(found, system), *replay_wording.drift(found)]))
-    if found.plan and not found.drift:
+    say("\n" + "\n".join([*replay_wording.plan(found, system), *drift_wording.drift(found, system)]))
+    if found.plan and not found.drift and not replay_wording.is_dearer(found.plan.result):
         say(f"Its scheduler is {stored.folder / SCHEDULER}")
     elif found.drift and found.drift.should_replan:
         say(f"The fresh plan is {stored.folder / FRESH_SCHEDULER}")

@@ -15,6 +15,8 @@ from queueing.simulator.heap import Heap, pop, push
 from queueing.simulator.jobs import Jobs
 from queueing.simulator.lines import Lines, take
 
+# In place of a number of reviewers: no job starts, and those in hand are finished at no cost in overtime.
+CLOSED = -1
 _LAST_MOMENT = 1e300
 
 # The placeholders.
@@ -43,7 +45,8 @@ def duty_loop(jobs: Jobs, belief: Belief, state: QueueState, lines: Lines, duty:
         if then == np.inf:
             _catch_up(belief, state, lines, _LAST_MOMENT, next_job, end, waiting, watched)
             break
-        overtime = 0.0 if then == repaid else max(overtime + (in_hand - on_duty) * (then - now), 0.0)
+        if on_duty != CLOSED:
+            overtime = 0.0 if then == repaid else max(overtime + (in_hand - on_duty) * (then - now), 0.0)
         now = then
 
         while in_hand and ends.time[0] <= now:

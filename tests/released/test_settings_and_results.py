@@ -13,7 +13,7 @@ from omegaconf import OmegaConf
 from queueing.system.presets import GROUPS
 
 # Under these keys, the names are those of files, libraries, groups or models.
-OPEN_KEYS = ("files", "versions", "cuts", "inputs", "derived_costs")
+OPEN_KEYS = ("files", "versions", "cuts", "inputs", "derived_costs", "queue")
 QUICK = ("select.paths=20", "select.max_bins=2", "select.resamples=10")
 TEAM = """
 reviewers: 2
@@ -66,7 +66,7 @@ def test_every_setting_keeps_its_name_and_value():
             assert settings - set(flatten(config)) == set(), choice
 
 
-def test_every_result_keeps_its_keys(cli, tiny_model, make_scores, without_drawing):
+def test_every_result_keeps_its_keys(cli, tiny_model, make_scores, make_log, without_drawing):
     training = "data=demo", f"train.model={tiny_model}", "train.epochs=1", "train.batch_size=256"
     cli(
         "stages=[train,score,sweep,select]",
@@ -89,4 +89,6 @@ def test_every_result_keeps_its_keys(cli, tiny_model, make_scores, without_drawi
         checks[0],
         folder="team",
     )
+    make_log(days=14, first="label").to_csv("log.csv")
+    cli("stage=replay", "replay.log=log.csv", "replay.plan=team/select/scheduler.json", folder="team")
     assert set(released("results.txt")) - stored_keys("trained", "run", "team") == set()

@@ -1,7 +1,8 @@
 import pytest
 
 from evaluate.queue_file import open_queue
-from evaluate.replay.replaying import ReplayOptions, replay
+from evaluate.replay.bench import ReplayOptions
+from evaluate.replay.replaying import replay
 from evaluate.replay.setting import open_setting
 
 TEAM = "sharing: shared\nclasses: [{label: 1, cost: 20}, {label: 0, cost: 1}]"

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 from evaluate.replay.setting import file_for_plan, open_setting
@@ -35,6 +36,22 @@ def test_a_classifier_that_has_turned(replayed, make_log, plan_for):
     drift = replayed(make_log(rate=42, skill=-1), plan=plan_for()).replay.drift
     assert {kind for kind, _ in moved(drift)} == {"mix", "confusion"}
     assert drift.should_replan and drift.interval[0] > 0.2
+
+
+@pytest.mark.parametrize(("days", "should_replan"), [(14, True), (7, True), (2, None)])
+def test_a_late_change_is_dated_and_planned_for(replayed, make_log, plan_for, days, should_replan):
+    log, day = make_log(days=28, rate=40), pd.Timestamp("2026-03-30") - pd.Timedelta(days=days)
+    log["score"] = log.score.where(log.arrival_time < day, make_log(days=28, rate=40, skill=-1).score)
+    found = replayed(log, plan=plan_for()).replay
+    assert found.drift.has_drifted and found.drift.lately.saving < 0
+    assert found.drift.recent.first == found.plan.fitted_on.first == f"{day:%a %F}"
+    assert found.drift.should_replan is should_replan
+
+
+def test_a_plan_is_known_to_have_seen_its_own_log_and_no_other(replayed, make_log):
+    plan = replayed(make_log(days=6)).plan
+    for log, has_seen in ((make_log(days=6), True), (make_log(days=6, seed=1).drop(columns="label"), False)):
+        assert any("fitted on" in note for note in replayed(log, plan=plan).replay.notes) == has_seen
 
 
 def test_more_of_one_class_moves_its_rate_and_not_q(replayed, make_log, plan_for):

@@ -13,6 +13,8 @@ TEAMS = {
     "wrap-up and breaks": {"wrap_up": 20, "breaks": (3000, 600), "rate": 32},
     "many breaks": {"breaks": (900, 400), "rate": 30},
     "jobs that leave": {"wrap_up": 20, "breaks": (3000, 600), "rate": 42, "patience": 900},
+    "office hours": {"hours": (9, 17), "rate": 45},
+    "long jobs in office hours": {"hours": (9, 17), "rate": 2.3, "pace": 20, "days": 120},
     "alone, with a backlog": {"reviewers": 1, "rate": 11, "breaks": (900, 400)},
 }
 
@@ -25,9 +27,9 @@ def by_policy(found):
     return {result.policy: result for result in found.replay.results}
 
 
-@pytest.mark.parametrize("team", [*TEAMS.values(), {"hours": (9, 17), "rate": 45}])
+@pytest.mark.parametrize("team", TEAMS.values(), ids=TEAMS)
 def test_a_log_served_in_order_replays_job_for_job(replayed, make_log, team):
-    log = make_log(days=6, **team).drop(columns="score")
+    log = make_log(**{"days": 6} | team).drop(columns="score")
     found = replayed(log)
     own = found.waits["fcfs"]
     expected = waits(log).to_numpy()[found.log.row - 2]
@@ -39,17 +41,19 @@ def test_a_log_served_in_order_replays_job_for_job(replayed, make_log, team):
 
 @pytest.mark.parametrize("team", TEAMS.values(), ids=TEAMS)
 def test_another_order_gets_the_waits_that_the_same_team_had_under_it(replayed, make_log, team):
-    """Each of two records is replayed in the other's order."""
+    """Each of two records is replayed in the other's order. Long jobs tell the closing time less well."""
     logs = {"fcfs": make_log(**team), "flagged_first": make_log(first="label", **team)}
     for own, other in (logs, reversed(logs)):
         found = replayed(logs[own].drop(columns="score"))
         result, truth = by_policy(found)[other], waits(logs[other])
-        assert result.overall.mean_queue_time == pytest.approx(truth.mean(), rel=0.05)
+        assert result.overall.mean_queue_time == pytest.approx(
+            truth.mean(), rel=0.08 if "pace" in team else 0.05
+        )
         assert result.mean_queue_time == pytest.approx(
             truth.groupby(logs[other].label).mean()[::-1], rel=0.15
         )
         assert result.overall.abandoned == pytest.approx(truth.isna().mean(), abs=0.015)
-    assert found.replay.check.nearest.policy == "flagged_first"
+    assert found.replay.check.nearest.policy == "flagged_first" and found.replay.check.doubts == []
 
 
 def test_costs_and_targets_by_hand(replayed, make_log):
@@ -82,7 +86,18 @@ def test_dealt_jobs_stay_with_their_reviewer(replayed, make_log):
     desks = [make_log(days=6, reviewers=1, rate=12, seed=n).assign(reviewer=n) for n in range(3)]
     log = pd.concat(desks).drop(columns="score")
     assert replayed(log, f"sharing: dealt\n{CLASSES}").replay.check.fcfs.same_wait == 1
-    assert replayed(log).replay.check.fcfs.same_wait < 0.5
+    shared = replayed(log).replay.check
+    assert shared.fcfs.same_wait < 0.5 and shared.doubts == ["kept_apart"] and shared.trust != "good"
+
+
+def test_a_team_must_be_named_if_reviews_overlap_and_have_no_ids(replayed, make_log):
+    with pytest.raises(InputError, match="up to 3 reviews at once"):
+        replayed(make_log(days=2).drop(columns="reviewer"))
+
+
+def test_a_few_jobs_earn_no_trust(replayed, make_log):
+    check = replayed(make_log(days=1)[:20].drop(columns="score")).replay.check
+    assert (check.fcfs.same_wait, check.trust, check.doubts) == (1, "rough", ["few_jobs"])
 
 
 def test_jobs_still_open_at_the_end_are_charged_and_not_served(replayed, make_log):

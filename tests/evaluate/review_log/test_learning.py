@@ -33,6 +33,17 @@ def test_a_day_team_is_learned(learn, make_log):
     assert on_duty(system).tolist() == ([0] * 9 + [3] * 8 + [0] * 7) * 7
 
 
+def test_a_team_that_clears_its_queue_after_closing_keeps_someone_for_it(learn, make_log):
+    log = make_log(days=14, rate=44)
+    log = log[log.arrival_time.dt.hour.between(9, 16)]
+    assert on_duty(learn(log)).reshape(7, 24)[:, 15:].tolist() == [[3, 3, 1] + [0] * 6] * 7
+
+
+def test_dealt_reviewers_who_are_idle_are_still_on_duty(learn, make_log):
+    desks = [make_log(days=8, reviewers=1, rate=11, seed=n).assign(reviewer=n) for n in range(3)]
+    assert learn(pd.concat(desks), f"sharing: dealt\n{CLASSES}").reviewers == 3
+
+
 def test_a_steady_team_gets_no_profile_or_shifts_from_noise(learn, make_log):
     system = learn(make_log(rate=25))
     assert (system.arrival_profile, system.shifts, system.reviewers) == ((), (), 3)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from evaluate.queue_file import open_queue, read_queue
+from evaluate.review_log.doubts import doubts
 from evaluate.review_log.jobs import GAVE_UP, OPEN, SERVED
 from queueing import InputError
 
@@ -15,6 +16,7 @@ START = ARRIVAL + pd.Timedelta("10min")
 END = START + pd.Timedelta("3.6h")
 LABEL = pd.Series(np.resize(["urgent", "routine", "routine"], 61))
 CLASSES = "classes: [{label: urgent, cost: 10}, {label: routine, cost: 1}]"
+HOUR = pd.Timedelta("1h")
 FIFTH = ARRIVAL.index % 5 == 2
 
 
@@ -53,6 +55,16 @@ def clock(times):
         ({"handling_time": None, "start": clock(START), "end": clock(END)}, ""),
         ({"handling_time": None, "Wait (min)": 10, "end": END}, ""),
         ({"end_time": END}, ""),
+        ({"handling_time": None, "Duration (min)": 216, "wait": 600}, "handling_unit: seconds"),
+        ({"handling_time": None, "duration": "3:46:00", "talk_time": "3:36:00", "wait": "10m"}, ""),
+        ({"handling_time": None, "a": "3h", "b": "36m", "start": START}, "columns: {handling_time: [a, b]}"),
+        ({"handling_time": None, "Duration (HHMMSS)": 33600, "start": START}, ""),
+        ({"handling_time": None, "Time spent (days)": 0.45, "start": START}, "hours_a_day: 8"),
+        ({"arrival_time": None, "Created (UTC)": ARRIVAL - HOUR, "start": START}, "time_zone: Europe/Paris"),
+        (
+            {"arrival_time": ARRIVAL - HOUR, "start": START - HOUR},
+            "time_zone: Europe/Paris, written_zone: UTC",
+        ),
         ({"queue_time": "10m"}, ""),
         ({"arrival_time": None, "Date": ARRIVAL.dt.date, "Time": clock(ARRIVAL), "start": START}, ""),
         ({"arrival_time": clock(ARRIVAL), "arrival_date": ARRIVAL.dt.date, "start": START}, ""),
@@ -107,7 +119,18 @@ def test_typed_rates_need_no_column(read):
             SERVED,
         ),
         ({"handling_time": np.where(FIFTH, "", "3:36:00"), "Abandoned": FIFTH}, "", GAVE_UP),
-        ({"status": np.where(FIFTH, "weg", "fertig")}, "gave_up: Weg", GAVE_UP),
+        ({"status": np.where(FIFTH, "weg", "fertig")}, "outcomes: {Weg: gave up}", GAVE_UP),
+        ({"status": np.where(FIFTH, "Abandoned", "Not abandoned")}, "", GAVE_UP),
+        ({"handling_time": np.where(FIFTH, "-1", "3:36:00")}, "", OPEN),
+        (
+            {
+                "handling_time": None,
+                "start": START.astype(str).mask(FIFTH, "0"),
+                "end": END.astype(str).mask(FIFTH, "1/0/1900 0:00"),
+            },
+            "",
+            OPEN,
+        ),
         ({"status": np.where(FIFTH, "left up", "removed")}, "", SERVED),
         ({"handling_time": None, "start": START.mask(FIFTH), "end": END}, "", GAVE_UP),
         ({"handling_time": None, "start": START.mask(FIFTH), "end": END.mask(FIFTH)}, "", OPEN),
@@ -144,6 +167,63 @@ def test_a_row_for_each_event(read):
     system, log = read(pd.concat(rows))
     assert_is_the_plain_log(system, log)
     assert set(log.waited) == {600}
+
+
+def test_events_in_the_teams_own_words(read):
+    events = {"neu": ARRIVAL, "assigned": ARRIVAL + pd.Timedelta("1min"), "läuft": START, "fertig": END}
+    rows = pd.concat(
+        pd.DataFrame({"id": ARRIVAL.index, "timestamp": at, "status": name, "label": LABEL})
+        for name, at in events.items()
+    )
+    assert_is_the_plain_log(*read(rows, "outcomes: {neu: waiting, läuft: in_review, fertig: done}"))
+    with pytest.raises(InputError, match=r"log\.outcomes"):
+        read(rows[rows.status != "assigned"])
+
+
+def test_a_duration_that_includes_the_wait(read):
+    system, log = read(plain(handling_time=None, duration="3:46:00", start=START, end=END))
+    assert_is_the_plain_log(system, log)
+    assert log.notes == ["duration includes the wait, which is taken off it."]
+    calls = plain(
+        handling_time=None, duration=np.where(FIFTH, "10m", "3:46:00"), outcome=np.where(FIFTH, "missed", "")
+    )
+    assert_is_the_plain_log(*read(calls.assign(wait="10m")))
+    assert "may include the wait" in read(calls)[1].notes[0]
+
+
+def test_reviews_that_were_left_open(read):
+    rows = plain(handling_time=None, start=START, end=END + pd.to_timedelta(FIFTH * 3, "D"))
+    assert "log.longest_review" in doubts(read(rows)[1])[0]
+    system, log = read(rows, "longest_review: 8h")
+    assert_is_the_plain_log(system, log)
+    assert doubts(log) == []
+
+
+def test_pasted_exports_with_a_total_and_rounded_ids(read):
+    rows = plain(id="1.23457E+17").astype(str)
+    header, total = (
+        pd.DataFrame([rows.columns], columns=rows.columns),
+        pd.DataFrame({"arrival_time": ["Total"]}),
+    )
+    system, log = read(pd.concat([rows[:30], header, rows[30:], total]))
+    assert_is_the_plain_log(system, log)
+    assert "rounded id" in log.notes[0]
+
+
+def test_doubts_about_repeated_rows_and_a_lost_afternoon(read, make_log):
+    log = make_log(days=2, hours=(9, 17)).assign(label=lambda rows: np.where(rows.label, "urgent", "routine"))
+    assert doubts(read(log)[1]) == []
+    assert "log.columns.id" in doubts(read(pd.concat([log, log[:100]]))[1])[0]
+    assert (
+        "AM and PM"
+        in doubts(
+            read(
+                plain()[:0].assign(
+                    arrival_time=log.arrival_time.dt.strftime("%F %I:%M"), handling_time="1m", label=log.label
+                )
+            )[1]
+        )[0]
+    )
 
 
 def test_rows_of_one_id_with_different_work_are_asked_about(read):
@@ -250,4 +330,4 @@ def test_the_library_says_what_it_understood(read, tmp_path, caplog):
     told, guessed = caplog.records
     assert "61 jobs from Thu 2026-03-05 08:00 to Sun 2026-03-15 08:00 (10 days)" in told.message
     assert "load is 0.900" in told.message
-    assert (guessed.levelname, guessed.message[:16]) == ("WARNING", "12 jobs are open")
+    assert guessed.levelname == "WARNING" and guessed.message.endswith("handling times: 12 of 61.")

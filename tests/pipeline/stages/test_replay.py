@@ -78,6 +78,8 @@ def test_from_a_log_to_a_plan_its_check_and_a_report(cli, make_log):
     output = cli("stage=replay", "replay.log=next.csv", "replay.plan=run/replay/scheduler.json")
     assert "The log has drifted from the plan" in output and "Planning afresh would save more" in output
     assert Path("run/replay/scheduler.json").read_bytes() == deployed
+    cli("stage=replay", "replay.log=next.csv", "replay.since=2026-03-12", "run_dir=other")
+    assert "from Thu 2026-03-12" in cli.result("replay", "other")["log"]["sentences"][0]
     fresh = "replay.plan=run/replay/fresh_scheduler.json"
     assert "would write over" in cli.error("stage=replay", "replay.log=next.csv", fresh)
 

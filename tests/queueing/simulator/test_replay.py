@@ -3,7 +3,7 @@ import pytest
 
 from queueing import System
 from queueing.policies import belief_for, get_policy
-from queueing.simulator.duty_loop import Duty
+from queueing.simulator.duty_loop import CLOSED, Duty
 from queueing.simulator.replay import GivenJobs, start_times
 from queueing.simulator.rota import Rota
 
@@ -35,6 +35,10 @@ def test_overtime_is_taken_back_after_a_break():
     assert starts(duty((0, 1), (2, 0), (6, 1)), [0, 0], [5, 1]).tolist() == [0, 9]
     # Idle time takes it back just as well.
     assert starts(duty((0, 1), (2, 0), (6, 1)), [0, 10], [5, 1]).tolist() == [0, 10]
+
+
+def test_work_after_closing_time_is_not_taken_back_and_starts_nothing():
+    assert starts(duty((0, 1), (2, CLOSED), (6, 1)), [0, 0], [5, 1]).tolist() == [0, 6]
 
 
 def test_jobs_that_nobody_is_left_for():

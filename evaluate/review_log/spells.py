@@ -1,0 +1,30 @@
+"""Stretches of time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Spells(NamedTuple):
+    start: np.ndarray
+    end: np.ndarray
+
+    def count_at(self, times: np.ndarray) -> np.ndarray:
+        begun, ended = (np.searchsorted(np.sort(own), times, "right") for own in self)
+        return begun - ended
+
+    def time_before(self, times: np.ndarray) -> np.ndarray:
+        """How much of these spells, which are in order and apart, lies before each time."""
+        if not len(self.start):
+            return np.zeros(len(times))
+        lengths = self.end - self.start
+        passed = np.column_stack([lengths.cumsum() - lengths, lengths.cumsum()])
+        return np.interp(times, np.column_stack(self).ravel(), passed.ravel())
+
+    def merged(self) -> "Spells":
+        """Their union, in order."""
+        order = np.flatnonzero(self.end > self.start)
+        order = order[np.argsort(self.start[order], kind="stable")]
+        start, end = self.start[order], np.maximum.accumulate(self.end[order])
+        is_first = np.append(True, start[1:] > end[:-1])[: len(start)]
+        return Spells(start[is_first], end[np.roll(is_first, -1)])

@@ -1,0 +1,98 @@
+"""Each row's handling time and wait, from the columns of durations."""
+
+import re
+
+import numpy as np
+
+from evaluate.reader import header_key
+from evaluate.reader.times.cells import filled_text, split_unit
+from evaluate.reader.times.durations import DurationReader
+from evaluate.review_log.columns import Columns
+from evaluate.review_log.statuses import Status
+from evaluate.review_log.timeline import Timeline
+from queueing.errors import InputError
+
+_MORE_WORK = re.compile(r"hold|wrap|acw|after(call|contact)")
+_ROUNDING, _NEARLY_ALL = 2, 0.9
+
+
+def take_instants_as_ends(columns: Columns) -> None:
+    """A handling time that is a date is when the handling ended."""
+    column = columns.get("handling_time")
+    if column is None or "end_time" in columns.named:
+        return
+    text, blank = filled_text(columns.table, column)
+    some = text[~blank].iloc[:100]
+    is_date = some.str.contains(r"\b(?:19[7-9]|20\d)\d\b.*\d:\d\d|\d/\d+/\d") & ~some.str.contains(
+        r"\b(?:1899|1900|1970)\b"
+    )
+    if len(some) and is_date.mean() > 0.5:
+        columns.found["end_time"] = columns.found.pop("handling_time")
+
+
+def read_lengths(
+    columns: Columns, timeline: Timeline, status: np.ndarray, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The handling times and the waits, in seconds, with NaN for what the log lacks."""
+    options, span = columns.options, np.nanmax(timeline.clock) - np.nanmin(timeline.clock)
+    reader = DurationReader(columns.table, options.handling_unit, options.hours_a_day, span, notes)
+    has_ends = {"start_time", "end_time"} <= set(timeline.times)
+    handling = _summed(reader, columns, "handling_time", is_needed=not has_ends)
+    wait = _summed(reader, columns, "wait_time", is_needed=False)
+    if len(columns.found.get("handling_time", ())) == 1:
+        handling = _without_wait(handling, wait, status, columns, timeline, notes)
+        _point_to_more_work(columns, notes)
+    return handling, wait
+
+
+def _summed(reader: DurationReader, columns: Columns, role: str, is_needed: bool) -> np.ndarray:
+    total = np.full(len(columns.table), np.nan)
+    try:
+        for column in columns.found.get(role, ()):
+            part = reader.read(column, is_work=role == "handling_time")
+            total = np.where(np.isnan(total), part, total + np.nan_to_num(part))
+    except InputError as error:
+        if is_needed or role in columns.named:
+            raise
+        reader.notes.append(f"{columns.found.pop(role)[0]} is not used. {error}")
+    return total
+
+
+def _without_wait(
+    handling: np.ndarray,
+    wait: np.ndarray,
+    status: np.ndarray,
+    columns: Columns,
+    timeline: Timeline,
+    notes: list[str],
+) -> np.ndarray:
+    """A call's "duration" may run from its arrival. Then it matches the times, or unserved calls have one."""
+    times, column = timeline.times, columns.found["handling_time"][0]
+    wait = times["start_time"] - times["arrival_time"] if "start_time" in times else wait
+    has_waited = (wait > 2 * _ROUNDING) & (handling > 0) & (status != Status.GAVE_UP)
+    whole = times.get("end_time", np.nan) - times["arrival_time"]
+    is_whole = np.abs(handling - whole) <= _ROUNDING
+    is_as_long = not has_waited.any() or (handling >= wait - _ROUNDING)[has_waited].all()
+    unserved = handling[status == Status.GAVE_UP]
+    counts_unserved = (
+        "duration" in column and len(unserved) and (unserved > 0).mean() > _NEARLY_ALL and is_as_long
+    )
+    if has_waited.any() and (is_whole[has_waited].mean() > _NEARLY_ALL or counts_unserved):
+        notes.append(f"{column} includes the wait, which is taken off it.")
+        return np.maximum(handling - np.where(status == Status.GAVE_UP, 0, np.nan_to_num(wait)), 0)
+    if counts_unserved:
+        notes.append(
+            f"Jobs that gave up have a {column} too, so it may include the wait. If so, name the work's own "
+            "column with log.columns.handling_time, or the wait's with log.columns.wait_time."
+        )
+    return handling
+
+
+def _point_to_more_work(columns: Columns, notes: list[str]) -> None:
+    column = columns.found["handling_time"][0]
+    stems = {header: split_unit(header_key(header))[0] for header in columns.table.headers}
+    others = [header for header, stem in stems.items() if _MORE_WORK.search(stem) and "threshold" not in stem]
+    if others and "talk" in column:
+        notes.append(
+            f"{', '.join(others)} may be work too. To add it, list each column in log.columns.handling_time."
+        )
