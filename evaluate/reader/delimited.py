@@ -37,13 +37,13 @@ def read_delimited(
 def _read_regular(
     data: bytes, head: list[str], separator: str, needed: Wanted
 ) -> tuple[pd.DataFrame, list[str]] | None:
-    """Arrow's reader, which is far quicker. Quotes and short, long or blank rows are left to `collect`."""
+    """Arrow's reader, which is far quicker. `collect` takes odd quotes and short, long or blank rows."""
     import pyarrow.compute as pc
     import pyarrow.csv as arrow_csv
 
     headers = next(csv.reader(head[-1:], delimiter=separator, skipinitialspace=True), [])
     keep = [str(position) for position, header in enumerate(headers) if needed(header)]
-    if not keep or b'"' in data:
+    if not keep or (b'"' in data and not _has_plain_quotes(data, separator)):
         return None
     try:
         table = arrow_csv.read_csv(
@@ -61,6 +61,17 @@ def _read_regular(
     cells = {key: pd.arrays.ArrowStringArray(pc.utf8_ltrim(table[key], " ")) for key in keep}
     frame = pd.DataFrame(cells, index=len(head) + 1 + np.arange(len(table)))
     return frame.set_axis([headers[int(key)] for key in keep], axis=1), headers
+
+
+def _has_plain_quotes(data: bytes, separator: str) -> bool:
+    """Whether each is around a whole cell of one line that starts with no space. There the readers agree."""
+    import pyarrow.compute as pc
+
+    mark = f"\\x{ord(separator):02x}"
+    cell = rf'(?:"(?:(?:[^" \r\n]|"")(?:[^"\r\n]|"")*)?"|[^"{mark}\r\n]*)'
+    ends = pa.py_buffer(np.array([0, len(data)], np.int64))
+    whole = pa.Array.from_buffers(pa.large_binary(), 1, [None, ends, pa.py_buffer(data)])
+    return pc.match_substring_regex(whole, rf"\A(?:{cell}(?:{mark}|\r?\n))*{cell}\z")[0].as_py()
 
 
 def _split_records(path: Path, lines: Iterable[str], separator: str, start: int) -> Iterator[list[str]]:

@@ -1,6 +1,7 @@
 import gzip
 import random
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -125,3 +126,28 @@ def test_limits(tmp_path, monkeypatch):
     monkeypatch.setattr(records, "MAX_ROWS", 3)
     with pytest.raises(InputError, match="over the limit of 3 rows"):
         read(FRAME)
+
+
+def test_the_quick_and_the_slow_reader_agree_on_quotes(tmp_path, monkeypatch):
+    random, pieces = np.random.default_rng(0), ["a", "é", " ", ",", '""', '"', "\n", "1"]
+    chances, path = np.array([6, 2, 2, 2, 2, 0.3, 0.3, 4]), tmp_path / "table.csv"
+
+    def read():
+        try:
+            frame = read_table(path, ("text", "label").__contains__).frame
+            return frame.index.tolist(), frame.to_numpy().tolist()
+        except InputError as error:
+            return str(error)
+
+    quick = 0
+    for _ in range(300):
+        cells = [
+            "".join(random.choice(pieces, random.integers(4), p=chances / chances.sum())) for _ in range(4)
+        ]
+        path.write_text('"text",label\r\n"{}","{}"\r\n"{}",{}'.format(*cells), "utf-8", newline="")
+        quick += delimited._has_plain_quotes(path.read_bytes(), ",")
+        with monkeypatch.context() as patch:
+            patch.setattr(delimited, "_has_plain_quotes", lambda *_: False)
+            expected = read()
+        assert read() == expected, path.read_bytes()
+    assert 50 < quick < 280
