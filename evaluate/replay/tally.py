@@ -108,9 +108,8 @@ class Tallier:
         if not served.any() or not self.days.has_intervals:
             return np.array([_percentile(waited[served])])
         edges = np.quantile(np.sort(waited[served]), _GRID)
-        below = self.days.sums(served, np.searchsorted(edges[:-1], np.nan_to_num(waited)), len(edges)).cumsum(
-            axis=1
-        )
+        step = np.searchsorted(edges[:-1], np.nan_to_num(waited))
+        below = self.days.sums(served, step, len(edges)).cumsum(axis=1)
         resampled = edges[(below < _PERCENTILE * below[:, -1:]).sum(axis=1)]
         return np.append(_percentile(waited[served]), resampled[1:])
 

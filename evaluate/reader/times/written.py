@@ -29,6 +29,7 @@ _OTHER_CLOCKS = (
 )
 # Pieces share the cores, and bound the memory.
 _PIECE_ROWS, _THREADS = 50_000, 4
+_SAMPLE_ROWS = 100
 _HALVES = ("", "a", "p")
 _HALF_DAY = re.compile(r"\s*([ap])\.? ?m\b\.?", re.IGNORECASE)
 
@@ -66,6 +67,7 @@ def from_datetimes(cells: pd.Series) -> Written:
 def from_text(text: pd.Series, blank: np.ndarray) -> Written:
     cells = pa.array(text.mask(blank) if blank.any() else text)
     try:  # plain ISO 8601 is by far the commonest, and Arrow reads it ten times as fast
+        cells[:: len(cells) // _SAMPLE_ROWS + 1].cast(pa.timestamp("us"))  # it is slow to fail on them all
         microseconds = cells.cast(pa.timestamp("us")).cast(pa.int64()).fill_null(0).to_numpy()
     except pa.ArrowInvalid:
         return _from_any_spelling(cells, blank)
