@@ -2,8 +2,8 @@
 
 from evaluate.replay.drift import LEAST_SAVING
 from evaluate.replay.results import Drift, Replay
-from pipeline.replay_tables import dates, ranged, share
-from pipeline.replay_wording import is_dearer, margin, targets
+from pipeline.replay_tables import dates
+from pipeline.replay_wording import is_dearer, margin, targets, unlabelled_days
 from queueing.system import System
 
 _KINDS = {
@@ -11,13 +11,14 @@ _KINDS = {
     "service_rate": "the service rates",
     "mix": "the mix of queues",
     "confusion": "how each class is sorted",
+    "unscored": "the share of jobs with no score",
 }
 
 
 def drift(replay: Replay, system: System) -> list[str]:
     if not (found := replay.drift):
         return []
-    return [*_changes(found), *_deployed(found, system), *_advice(found)]
+    return [*_changes(found), *_deployed(found, system), *_advice(found), *unlabelled_days(replay)]
 
 
 def _listed(kinds: set[str]) -> str:
@@ -33,7 +34,7 @@ def _changes(found: Drift) -> list[str]:
     if found.has_drifted is None:
         return ["The log has too few days to tell drift from noise."]
     checked = {change.kind for change in found.changes}
-    sentences = [f"No drift shows in {_listed(checked)}."]
+    sentences = [f"No drift shows in {_listed(checked - {'unscored'})}."]
     if moved := {change.kind for change in found.changes if change.has_drifted}:
         when = f" The change shows most from {found.recent.first}." if _is_recent(found) else ""
         sentences = [f"The log has drifted from the plan, in {_listed(moved)}.{when}"]
@@ -65,9 +66,7 @@ def _advice(found: Drift) -> list[str]:
             else ""
         )
         return [f"There are too few {days} to tell whether planning afresh would pay.{meanwhile}"]
-    saving = (
-        f"On the later days it saves {ranged(found.saving, found.interval, share)} over the deployed plan."
-    )
+    saving = f"On the later days it costs {margin(found.saving, found.interval)} the deployed plan."
     if found.should_replan:
         reason = "save more than the noise" if found.interval[0] > 0 else "meet a target that is now missed"
         return [f"Planning afresh would {reason}.", saving]

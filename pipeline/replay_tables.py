@@ -17,6 +17,7 @@ _KINDS = {
     "service_rate": "service rate",
     "mix": "share of queue",
     "confusion": "sorting",
+    "unscored": "with no score",
 }
 
 

@@ -23,7 +23,7 @@ _DOUBTS = {
     "kept_apart": "The replay may also give many jobs to reviewers who could not have taken them.",
 }
 _SCORES = {
-    "log": "Each job has the log's own score.",
+    "log": "Scores are the log's own.",
     "queues": "Each job joins the queue that the log gives.",
     "drawn": "Each job's score is drawn from the score table's rows of its class.",
     "plan": "The log has no scores, so jobs are sorted as the plan's own Q would sort them.",
@@ -117,7 +117,7 @@ def plan(replay: Replay, system: System) -> list[str]:
     chosen = (
         own.policy if own.model == KNOWN or own.policy == "fcfs" else f"{own.candidate} with {own.policy}"
     )
-    why = ", as no order beat it by more than the noise" if own.policy == "fcfs" else ""
+    why = ", as no order beat it there by more than the noise" if own.policy == "fcfs" else ""
     sentences = [f"{subject}, fitted on {dates(fitted.fitted_on)}, is {chosen}{why}."]
     rivals = {
         name: rival for name, rival in fitted.rivals.items() if name != own.policy and name != "deployed"
@@ -133,7 +133,16 @@ def plan(replay: Replay, system: System) -> list[str]:
         sentences.append(f"That plan {targets(fitted.result, system)}.")
     if is_dearer(fitted.result):
         sentences.append("So do not deploy it: the later days are not like those that it was fitted on.")
-    return sentences
+    return sentences if replay.drift else sentences + unlabelled_days(replay)
+
+
+def unlabelled_days(replay: Replay) -> list[str]:
+    if not replay.unlabelled_from:
+        return []
+    return [
+        f"But few jobs have labels from {replay.unlabelled_from} on. For those days the figures assume that "
+        "the classifier works as it did, and cannot show that it has stopped."
+    ]
 
 
 def is_dearer(way: Replayed) -> bool:

@@ -52,7 +52,11 @@ class Days:
             return None
         if most == np.inf and not (figures <= 0).any():
             below, above = self._margins(np.log(figures))
-            return float(figures[0] / np.exp(below)), float(figures[0] * np.exp(above))
+            # From a few uneven days, the logarithm alone would reach far past anything that they show.
+            least, greatest = np.nanmin(figures) / _MOST_WIDENING, np.nanmax(figures) * _MOST_WIDENING
+            return float(max(figures[0] / np.exp(below), least)), float(
+                min(figures[0] * np.exp(above), greatest)
+            )
         below, above = self._margins(figures)
         return float(max(figures[0] - below, 0)), float(min(figures[0] + above, most))
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluate.replay.days import Days, ratio
-from evaluate.replay.sorting import candidate_of
+from evaluate.replay.sorting import candidate_of, is_scored
 from evaluate.review_log.hours import HOUR, arrival_profile
 from evaluate.review_log.jobs import Log
 from queueing.scheduler.plan import Plan
@@ -49,8 +49,11 @@ class Expectation:
         found = list(self._rates(log, days))
         if self.queue is not None:
             rows = np.array(self.plan.rows or [_USUAL_ROWS] * len(self.planned))
-            found += self._mix(self.queue[days.jobs], rows, days)
-            found += self._confusion(log, self.queue[days.jobs], rows, days)
+            queue, scored = self.queue[days.jobs], is_scored(log, self.plan.model)
+            unscored = ratio(days.sums(~scored), days.sums(None))[:, 0]
+            found.append(Figure("unscored", "all jobs", 0.0, unscored, len(log), _spread(unscored[0]), 0.0))
+            found += self._mix(queue, scored, rows, days)
+            found += self._confusion(log, queue, scored, rows, days)
         return {(own.kind, own.name): own for own in found if np.isfinite(own.observed[0])}
 
     def _rates(self, log: Log, days: Days) -> Iterator[Figure]:
@@ -75,29 +78,31 @@ class Expectation:
                     "service_rate", name, rate, ratio(days.sums(is_timed)[:, 0], work), count, spread
                 )
 
-    def _mix(self, queue: np.ndarray, rows: np.ndarray, days: Days) -> Iterator[Figure]:
+    def _mix(self, queue: np.ndarray, scored: np.ndarray, rows: np.ndarray, days: Days) -> Iterator[Figure]:
         system, confusion = self.plan.system, self.plan.confusion
         shares, counts = (
             system.arrival_rates / system.arrival_rates.sum(),
-            days.sums(None, queue, confusion.shape[1]),
+            days.sums(scored, queue, confusion.shape[1]),
         )
-        observed = counts / counts.sum(axis=1, keepdims=True)
+        observed = ratio(counts, counts.sum(axis=1, keepdims=True))
         variances = (shares**2 / rows) @ (confusion * (1 - confusion))
         for at, name in enumerate(candidate_of(self.plan).queue_names(system)):
             planned = float(shares @ confusion[:, at])
             spread = _spread(planned, observed[0, at])
-            yield Figure("mix", name, planned, observed[:, at], len(queue), spread, variances[at])
+            yield Figure("mix", name, planned, observed[:, at], scored.sum(), spread, variances[at])
 
-    def _confusion(self, log: Log, queue: np.ndarray, rows: np.ndarray, days: Days) -> Iterator[Figure]:
+    def _confusion(
+        self, log: Log, queue: np.ndarray, scored: np.ndarray, rows: np.ndarray, days: Days
+    ) -> Iterator[Figure]:
         """Some queues may get more labels, so a labelled job also stands for its queue's unlabelled ones."""
         confusion, names = self.plan.confusion, candidate_of(self.plan).queue_names(self.plan.system)
-        jobs, labelled = (days.sums(own, queue, len(names)) for own in (None, log.is_labelled))
+        jobs, labelled = (days.sums(own, queue, len(names)) for own in (scored, scored & log.is_labelled))
         stands_for, is_blind = (
             np.nan_to_num(ratio(jobs, labelled)),
             (jobs[0] >= _FEWEST_JOBS) & (labelled[0] == 0),
         )
         for k, name in enumerate(self.plan.system.names):
-            own = log.is_labelled & (log.true_class == k)
+            own = scored & log.is_labelled & (log.true_class == k)
             if own.sum() < _FEWEST_JOBS or confusion[k, is_blind].any():
                 continue
             flow = days.sums(own, queue, len(names)) * stands_for

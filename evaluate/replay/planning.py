@@ -13,8 +13,10 @@ from evaluate.replay.setting import Setting
 from evaluate.replay.sorting import Sorting, candidate_of, drawn_from
 from evaluate.replay.tally import ByClass, Tallier, Tally
 from evaluate.replay.workload import Outcomes, Workload
-from evaluate.review_log.classes import UNLABELLED, bands_of, share_out
+from evaluate.review_log.classes import UNLABELLED
+from evaluate.review_log.hours import cycle_of
 from evaluate.review_log.jobs import Log
+from evaluate.review_log.unlabelled import bands_of, share_out
 from evaluate.scores import Sample, ScoreTable
 from evaluate.selection.candidates import Candidate, threshold_candidates
 from evaluate.selection.decision import cross_validate
@@ -25,6 +27,7 @@ from evaluate.selection.trials import Trial, Trials
 from evaluate.selection.ways import Way
 from evaluate.staffing.results import StaffedPlan
 from queueing.system import System
+from queueing.system.description import describe
 
 _FEWEST_JOBS, _MOST_JOBS = 30, 300_000
 # The earlier jobs are cut into this many stretches, whose spread tells a gain from noise.
@@ -60,7 +63,7 @@ def fit_on_earlier_days(
         notes.append("The log has too few jobs to fit a plan on one part and judge it on the rest.")
         return None
     early = bench.log.only(jobs)
-    system = setting.system(early, otherwise=bench.system)
+    system = _system_of(early, setting, bench)
     if sorting.source == "log":
         table = _table_of_log(early, sorting, jobs, system)
     elif table and sorting.source == "drawn":
@@ -75,7 +78,13 @@ def fit_on_earlier_days(
     elif setting.plan or sorting.source == "known":
         candidates = Candidates([candidate_of(setting.plan) if setting.plan else sorting.trusted(system)], {})
     else:
-        notes.append("Some class has no label on the earlier days, so no plan could be fitted to the scores.")
+        lacking = system.names[
+            np.bincount(early.true_class[early.is_labelled], minlength=len(system)).argmin()
+        ]
+        notes.append(
+            f"No job of the earlier days is labelled {lacking}, so no plan could be fitted. Use a longer "
+            "log, or pool that class with log.other_classes."
+        )
         return None
     order = Order(*_fit_plan(system, candidates, bench.workload, sorting, early, jobs))
     return Fit(jobs, candidates, system, order)
@@ -99,6 +108,16 @@ def judge(
         },
     )
     return fitted, tallies | {"fresh": own}
+
+
+def _system_of(early: Log, setting: Setting, bench: Bench) -> System:
+    """Days that do not fill a week cannot show its shape, which then comes from the whole log."""
+    file = setting.file
+    if cycle_of(early) < cycle_of(bench.log):
+        whole = describe(bench.team)
+        week = {key: whole[key] for key in ("arrival_profile", "shifts") if key in whole}
+        file = replace(file, typed=week | file.typed)
+    return file.system(early, otherwise=bench.system)
 
 
 def _earlier_jobs(log: Log, first: int) -> slice | None:

@@ -23,6 +23,7 @@ from queueing.system.description import describe
 POLICIES = ("fcfs", "flagged_first", "score_first", "pcmu", "pcmu_age", "posterior", "lookahead")
 # A record's cost is given if it lacks the times of at most this share of its jobs.
 _MOST_UNTIMED = 0.02
+_FEW_LABELS = 0.2
 
 
 class Findings(NamedTuple):
@@ -91,6 +92,7 @@ def replay(setting: Setting, table: ScoreTable | None, options: ReplayOptions) -
         check=checker.finish(system if setting.is_teams else None, is_dealt) if log.has_starts else None,
         plan=fitted,
         drift=judge_drift(plan, changes, bench, later, rivals, tallies) if plan else None,
+        unlabelled_from=_unlabelled_from(log) if bench.sorting.source == "log" else None,
         notes=notes + _notes(setting, bench, table),
     )
     logits = options.logits or bool(plan and plan.logits)
@@ -116,12 +118,30 @@ def _orders(bench: Bench, fit: Fit | None, plan: Plan | None, is_split: bool) ->
     return orders | ({own.way.policy: own} if own else {})
 
 
+def _unlabelled_from(log: Log) -> str | None:
+    """The first day from which the share of jobs with labels stays far under the best day's."""
+    jobs, labelled = np.bincount(log.day), np.bincount(log.day, log.is_labelled)
+    is_full_day = jobs >= np.median(jobs[jobs > 0]) / 2
+    shares = labelled / np.maximum(jobs, 1)
+    last_labelled = np.flatnonzero(is_full_day & (shares >= _FEW_LABELS * shares[is_full_day].max()))[-1]
+    first = int(np.searchsorted(log.day, last_labelled, "right"))
+    if not log.is_labelled.any():
+        first = 0
+    elif not is_full_day[last_labelled + 1 :].any():
+        return None
+    return log.when(first, with_time=False)
+
+
 def _notes(setting: Setting, bench: Bench, table: ScoreTable | None) -> list[str]:
     log, system, notes = bench.log, bench.system, []
     if table and bench.sorting.source == "drawn":
         notes += table.notes
     elif table:
         notes.append("The log has its own scores, so the score table is not used.")
+    if not log.is_labelled.any() and bench.sorting.source != "log":
+        notes.append(
+            "The log has no labels, so classes are shared out by their rates, whatever the handling time."
+        )
     if np.isnan(log.handling).all():
         notes.append("The log has no handling times, so they are drawn from each class's service rate.")
     if untimed := np.count_nonzero((log.fate == GAVE_UP) & np.isnan(log.waited)):

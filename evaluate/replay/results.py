@@ -119,7 +119,8 @@ class FittedPlan:
 
 @dataclass(frozen=True)
 class Change:
-    """`kind` is arrival_rate, service_rate, mix (a queue's share of jobs) or confusion (an entry of Q).
+    """`kind` is arrival_rate, service_rate, mix (a queue's share of jobs), confusion (an entry of Q) or
+    unscored.
 
     It is of the whole log, unless it has drifted only `since` a day.
     """
@@ -155,7 +156,7 @@ class Replay:
     """`recorded`, `record` and `results` are of the same `days`. `check` needs the log's start times.
 
     `queue` describes the team, with what the log supplied. `reviewers` is log or queue_file, and `scores`
-    is the source of a `Sorting`.
+    is the source of a `Sorting`. `unlabelled_from` is the day from which scored jobs have few labels.
     """
 
     log: LogSummary
@@ -171,4 +172,5 @@ class Replay:
     check: Check | None
     plan: FittedPlan | None
     drift: Drift | None
+    unlabelled_from: str | None
     notes: list[str]

@@ -38,8 +38,8 @@ class Setting:
     plan: Plan | None
     planned: System | None
 
-    def system(self, log: Log, otherwise: System | None = None) -> System:
-        return self.file.system(log, otherwise or self.planned)
+    def system(self, log: Log) -> System:
+        return self.file.system(log, self.planned)
 
 
 def file_for(name: str, system: System) -> QueueFile:

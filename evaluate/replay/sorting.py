@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from evaluate.review_log.classes import group_of_class, spread_evenly
+from evaluate.review_log.classes import group_of_class
 from evaluate.review_log.jobs import Log
+from evaluate.review_log.unlabelled import spread_evenly
 from evaluate.scores import ONLY_MODEL, Sample, ScoreTable, base_model
 from evaluate.selection.candidates import (
     Candidate,
@@ -15,7 +16,7 @@ from evaluate.selection.candidates import (
     threshold_routes,
 )
 from evaluate.selection.ways import FLAGGED_FROM
-from queueing.errors import InputError, suggest
+from queueing.errors import InputError
 from queueing.scheduler.plan import Plan, probability
 from queueing.system import System
 
@@ -64,6 +65,11 @@ def sort_jobs(
     if plan and log.queue is not None and (recorded := _recorded_queues(log, plan)):
         return recorded
     if any(_is_filled(values).any() for values in log.outputs.values()):
+        if not (plan or log.is_labelled.any()):
+            raise InputError(
+                f"{log.source} has scores and no labels that show what they mean. Add labels, or give "
+                "replay.plan, whose Q then stands in for them."
+            )
         sorting = _from_log(log, logits or bool(plan and plan.logits), random)
     elif table:
         sorting = drawn_from(table.test or table.val, log, random)
@@ -72,11 +78,11 @@ def sort_jobs(
     else:
         classes = np.arange(len(system))
         return Sorting("known", Sample(classes, group_of_class(system), {KNOWN: classes}), log.true_class)
-    return _for_plan(sorting, plan) if plan else sorting
+    return _for_plan(sorting, plan, log.notes) if plan else sorting
 
 
 def drawn_from(rows: Sample, log: Log, random: np.random.Generator) -> Sorting:
-    return Sorting("drawn", rows, _one_of_own_class(log.true_class, rows.true_class, random))
+    return Sorting("drawn", rows, _one_alike(log.true_class, rows.true_class, random))
 
 
 def with_classes_of_plan(log: Log, plan: Plan, queue: np.ndarray) -> Log:
@@ -86,6 +92,12 @@ def with_classes_of_plan(log: Log, plan: Plan, queue: np.ndarray) -> Log:
         if flow[:, own].any():
             true_class[queue == own] = spread_evenly(flow[:, own], int((queue == own).sum()))
     return replace(log, true_class=true_class)
+
+
+def is_scored(log: Log, model: str) -> np.ndarray:
+    """Whether the log gives each job's score, by that model or by its only one."""
+    values = log.outputs.get(model, next(iter(log.outputs.values()), None))
+    return np.ones(len(log), bool) if values is None else _is_filled(values)
 
 
 def _is_filled(values: np.ndarray) -> np.ndarray:
@@ -102,10 +114,10 @@ def _from_log(log: Log, logits: bool, random: np.random.Generator) -> Sorting:
             own = probability(own) if logits else _checked(own, model, log)
         if blank := np.count_nonzero(~is_filled):
             log.notes.append(
-                f"{blank:,} jobs have no score from {model}, and take that of another of their class."
+                f"Jobs with no score from {model} take a random other's, which tells nothing of their "
+                f"class: {blank:,} of {len(log):,}."
             )
-            copied = _one_of_own_class(log.true_class[~is_filled], log.true_class[is_filled], random)
-            own[~is_filled] = own[is_filled][copied]
+            own[~is_filled] = own[is_filled][_one_alike(log.group[~is_filled], log.group[is_filled], random)]
         values[model] = own
     return Sorting("log", Sample(log.true_class, log.group, values), np.arange(len(log)))
 
@@ -121,25 +133,29 @@ def _checked(scores: np.ndarray, model: str, log: Log) -> np.ndarray:
     return scores
 
 
-def _one_of_own_class(true_class: np.ndarray, rows: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """For each job, a random one of the `rows` that have its class, or of all if none has."""
-    drawn = np.empty(len(true_class), np.int64)
-    for k in np.unique(true_class):
+def _one_alike(kind: np.ndarray, rows: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """For each job, a random one of the `rows` of its kind, or of all if none is."""
+    drawn = np.empty(len(kind), np.int64)
+    for k in np.unique(kind):
         own = np.flatnonzero(rows == k)
-        drawn[true_class == k] = random.choice(
-            own if len(own) else len(rows), np.count_nonzero(true_class == k)
-        )
+        drawn[kind == k] = random.choice(own if len(own) else len(rows), np.count_nonzero(kind == k))
     return drawn
 
 
-def _for_plan(sorting: Sorting, plan: Plan) -> Sorting:
+def _for_plan(sorting: Sorting, plan: Plan, notes: list[str]) -> Sorting:
     """With the plan's model among the others. A lone column is taken to be that model's."""
     rows, where = sorting.rows, "the log" if sorting.source == "log" else "the score table"
     if plan.model not in rows.values:
         if len(rows.values) > 1:
-            hint = suggest(plan.model, rows.values)
-            raise InputError(f"The plan's model is {plan.model!r}, and {where} has no column for it. {hint}")
-        rows = replace(rows, values={plan.model: next(iter(rows.values.values()))})
+            setting = f"{'log.' * (sorting.source == 'log')}columns.score_{plan.model}"
+            raise InputError(
+                f"The plan's model is {plan.model!r}, and {where} has no column for it. Name one with "
+                f"{setting}."
+            )
+        ((model, values),) = rows.values.items()
+        rows = replace(rows, values={plan.model: values})
+        if ONLY_MODEL not in (model, plan.model):
+            notes.append(f"The plan is for the model {plan.model}, and is checked on the scores of {model}.")
     if rows.has_scores(plan.model) == bool(plan.routes[0].predictions):
         needed = "prediction" if plan.routes[0].predictions else "score"
         raise InputError(

@@ -5,15 +5,13 @@ import numpy as np
 from evaluate.reader import Table
 from evaluate.reader.times.cells import BLANKS, filled_text
 from evaluate.review_log.columns import Columns, model_of
-from evaluate.review_log.options import ANY_LABEL, LEAVE_OUT
+from evaluate.review_log.options import ANY_LABEL, BLANK, LEAVE_OUT
 from queueing.errors import InputError, suggest
 from queueing.names import NON_TOXIC, TOXIC, label_key, name_key
 from queueing.system import System
 
 # In place of a class's position.
 UNLABELLED, LEFT_OUT, _UNKNOWN = -1, -2, -3
-_SCORE_BANDS, _FEWEST_IN_BAND = 10, 20
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 def read_classes(columns: Columns, system: System, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -30,7 +28,9 @@ def read_classes(columns: Columns, system: System, notes: list[str]) -> tuple[np
         true_class = np.full(len(table), UNLABELLED)
     else:
         true_class = _positions(table, column, system, group)
-        is_other = (true_class == _UNKNOWN) & (group >= 0)
+        is_other = ((true_class == _UNKNOWN) | ((true_class == UNLABELLED) & (BLANK in others))) & (
+            group >= 0
+        )
         true_class[is_other] = _positions(table, column, system, group, others)[is_other]
         advice = "or set log.other_classes to leave_out or to a class to pool it with."
         _refuse_unknown(table, column, system, np.where(group < 0, 0, true_class), advice)
@@ -77,6 +77,7 @@ def _positions(
             if label_key(ours) not in labels:
                 hint = suggest(ours, [LEAVE_OUT, *labels])
                 raise InputError(f"log.other_classes: {ours!r} is not a class of the queue. {hint}")
+        keys = [BLANK if key in BLANKS and BLANK in others else key for key in keys]
         keys = [label_key(others.get(key, others.get(ANY_LABEL, key))) for key in keys]
     elif set(labels) == {TOXIC, NON_TOXIC} and not set(keys) <= {TOXIC, NON_TOXIC, ""}:
         fractions = table.try_numbers(column)[0]  # of raters
@@ -124,34 +125,3 @@ def read_output(
         )
     _refuse_unknown(table, column, system, np.where(is_kept, positions, 0), advice)
     return np.where(positions >= 0, positions, np.nan)
-
-
-def bands_of(output: np.ndarray | None, count: int) -> np.ndarray:
-    """Jobs in one band look alike to the classifier: a tenth of the scores, or a predicted class."""
-    if output is None or np.isnan(output).all():
-        return np.zeros(count, np.int64)
-    if output.dtype.kind == "i":
-        return output + 1
-    edges = np.nanquantile(output, np.arange(1, _SCORE_BANDS) / _SCORE_BANDS)
-    return np.where(np.isnan(output), 0, 1 + np.searchsorted(edges, output))
-
-
-def share_out(true_class: np.ndarray, group: np.ndarray, band: np.ndarray, system: System) -> np.ndarray:
-    """Give unlabelled jobs the classes of the labelled ones of their group and band, in the same shares."""
-    filled, is_labelled = true_class.copy(), true_class >= 0
-    for own_group in np.unique(group[~is_labelled]):
-        in_group = group == own_group
-        usual = np.bincount(true_class[in_group & is_labelled], minlength=len(system)).astype(float)
-        usual = usual if usual.any() else system.arrival_rates * (group_of_class(system) == own_group)
-        for own_band in np.unique(band[in_group & ~is_labelled]):
-            alike = in_group & (band == own_band)
-            counts = np.bincount(true_class[alike & is_labelled], minlength=len(system))
-            jobs = np.flatnonzero(alike & ~is_labelled)
-            filled[jobs] = spread_evenly(counts if counts.sum() >= _FEWEST_IN_BAND else usual, len(jobs))
-    return filled
-
-
-def spread_evenly(weights: np.ndarray, count: int) -> np.ndarray:
-    """Positions in proportion to `weights`, well mixed. Unlike random draws, they add no noise to a count."""
-    points = (0.5 + _GOLDEN * np.arange(count)) % 1
-    return np.searchsorted(weights.cumsum(), points * weights.sum(), "right")

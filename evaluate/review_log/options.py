@@ -18,8 +18,8 @@ KEYS = (
 )
 OUTCOMES = ("waiting", "in_review", "done", "gave_up")
 LEAVE_OUT = "leave_out"
-# In `other_classes`, this stands for every label that is not listed.
-ANY_LABEL = "*"
+# In `other_classes`, these stand for every label that is not listed, and for none at all.
+ANY_LABEL, BLANK = "*", "blank"
 
 
 @dataclass(frozen=True)

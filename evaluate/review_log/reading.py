@@ -17,6 +17,7 @@ from evaluate.review_log.repeats import merge_repeats
 from evaluate.review_log.span import within_period
 from evaluate.review_log.statuses import read_statuses
 from evaluate.review_log.timeline import Timeline, read_timeline
+from evaluate.review_log.unlabelled import with_every_class
 from evaluate.review_log.work import read_lengths, take_instants_as_ends
 from queueing.errors import InputError
 from queueing.names import label_key, name_key
@@ -34,7 +35,7 @@ def read_log(
     """`system` gives the classes, and their mix if the log has no labels."""
     log = _read(find_columns(path, options), system, needs_labels, needs_handling)
     release_memory()
-    return _with_every_class(_without_long_reviews(within_period(log, options), options), system)
+    return with_every_class(_without_long_reviews(within_period(log, options), options), system, needs_labels)
 
 
 def _read(columns: Columns, system: System, needs_labels: bool, needs_handling: bool) -> Log:
@@ -172,19 +173,3 @@ def _as_log(
         },
         queue=np.asarray(columns.table.names("queue"))[place] if columns.is_own_record else None,
     )
-
-
-def _with_every_class(log: Log, system: System) -> Log:
-    if log.is_labelled.all():
-        return log
-    if len(system) == len(system.groups):  # the group tells the class
-        true_class = np.argsort(classes.group_of_class(system))[log.group]
-        return replace(log, true_class=true_class, is_labelled=np.ones(len(log), bool))
-    output = next(iter(log.outputs.values()), None)
-    if log.is_labelled.any():
-        alike = "labelled jobs" if output is None else "labelled jobs that the classifier scored alike"
-        log.notes.append(
-            f"{(~log.is_labelled).sum():,} jobs have no label, and take the mix of classes of {alike}."
-        )
-    band = classes.bands_of(output, len(log))
-    return replace(log, true_class=classes.share_out(log.true_class, log.group, band, system))

@@ -134,9 +134,10 @@ def _team_notes(log: Log, system: System, typed: dict[str, Any]) -> list[str]:
     notes = []
     if "arrival_profile" not in typed and (cycle := cycle_of(log)) < HOURS_A_WEEK:
         cause = "is too short" if log.has_times_of_day else _DATES_ALONE
-        notes.append(
-            f"The log {cause}, so all {'days' if cycle == HOURS_A_DAY else 'hours'} are taken as alike."
+        alike = (
+            "days are taken as alike, weekends too" if cycle == HOURS_A_DAY else "hours are taken as alike"
         )
+        notes.append(f"The log {cause}, so all {alike}. If they are not, type in an arrival_profile.")
     has_patience = system.leaving_rates.any() or any("patience" in entry for entry in typed["classes"])
     if (log.fate == GAVE_UP).any() and not has_patience:
         notes.append(

@@ -119,6 +119,7 @@ def _on_one_line(columns: Columns, instants: dict[str, Instants], zone: ZoneInfo
     shown = offsets_in(zone, arrived, is_utc=True) if zone else _team_offsets(arrived, arrival.wall - arrived)
     usual = _commonest(shown[~np.isnan(arrived)])
     name = zone.key if zone else f"UTC{usual / 3600:+g}" if usual else "UTC"
+    name = "local time" if not zone and np.ptp(shown[~np.isnan(arrived)]) > 1 else name
     return Timeline({role: times + usual for role, times in utc.items()}, arrived + shown, True, name)
 
 

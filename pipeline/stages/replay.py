@@ -21,7 +21,7 @@ from pipeline.run import Run
 from pipeline.run.fingerprints import file_digest
 from pipeline.run.stored import Stored
 from queueing.errors import InputError
-from queueing.files import write_json
+from queueing.files import remove, write_json
 from queueing.scheduler.plan import Plan
 from queueing.system.description import system_from
 from queueing.system.presets import preset
@@ -76,7 +76,11 @@ def _replay(run: Run, log: Path, folder: Path) -> tuple[Replay, list[str]]:
         write_json(scheduler, found.plan.document())
     if own.record:
         _write_jobs(folder / JOBS, found)
-    return found.replay, [QUEUE, *[scheduler.name] * bool(found.plan), *[JOBS] * own.record]
+    written = [QUEUE, *[scheduler.name] * bool(found.plan), *[JOBS] * own.record]
+    # What an earlier replay left would pass for this one's. While a plan is checked, the first plan stays.
+    for name in {scheduler.name, FRESH_SCHEDULER, JOBS} - set(written):
+        remove(folder / name)
+    return found.replay, written
 
 
 def _queue_file(run: Run, log: Path, plan: Plan | None) -> QueueFile:

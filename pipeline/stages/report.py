@@ -110,7 +110,14 @@ def _belonging_together(run: Run, held: _Held) -> tuple[_Held, list[str]]:
     kept = {stage: stored for stage, stored in held.by_stage().items() if fits[stage]}
     left_out = [stage for stage in held.by_stage() if stage not in kept]
     notes = [f"The stored {stage} results come from other inputs and are left out." for stage in left_out]
+    if "replay" in kept and not _has_same_rates(kept["replay"].result.queue, inputs["queue"]):
+        notes.append("The replay and the selection rest on different logs or queues.")
     return _Held(**kept), notes
+
+
+def _has_same_rates(queue: dict, other: dict) -> bool:
+    ours, theirs = (sorted(own["service_rate"] for own in each["classes"]) for each in (queue, other))
+    return ours == theirs
 
 
 def _outdated(run: Run, held: _Held) -> list[str]:

@@ -9,6 +9,7 @@ from queueing.files import write_json
 from queueing.scheduler.plan import Plan
 
 CLASSES = [JobClass(1, 8.4, 10, 20), JobClass(0, 33.6, 20, 1)]
+TWO_CLASSES = "[{label: 1, cost: 20}, {label: 0, cost: 1}]"
 TEAM = System(CLASSES, time_unit="hour", sharing="shared", reviewers=3)
 
 
@@ -28,7 +29,12 @@ def moved(drift):
 @pytest.mark.parametrize("seed", range(4))
 def test_no_shift(replayed, make_log, plan_for, seed):
     drift = replayed(make_log(rate=42, seed=seed), plan=plan_for(seed=100 + seed)).replay.drift
-    assert {change.kind for change in drift.changes} == {"arrival_rate", "service_rate", "mix", "confusion"}
+    assert {change.kind for change in drift.changes} - {"unscored"} == {
+        "arrival_rate",
+        "service_rate",
+        "mix",
+        "confusion",
+    }
     assert (drift.has_drifted, drift.should_replan) == (False, False)
 
 
@@ -70,7 +76,10 @@ def test_labels_that_favour_high_scores_are_no_drift(replayed, make_log, plan_fo
 @pytest.mark.parametrize(("lacking", "kinds"), [("label", {"mix"}), ("score", set())])
 def test_what_a_log_lacks_is_not_checked(replayed, make_log, plan_for, lacking, kinds):
     drift = replayed(make_log(rate=42).drop(columns=lacking), plan=plan_for()).replay.drift
-    assert {change.kind for change in drift.changes} == {"arrival_rate", "service_rate"} | kinds
+    assert {change.kind for change in drift.changes} - {"unscored"} == {
+        "arrival_rate",
+        "service_rate",
+    } | kinds
     assert moved(drift) == set()
 
 
@@ -92,3 +101,35 @@ def test_a_queue_file_must_be_the_plans(replayed, make_log, plan_for):
         replayed(log, "classes: [{label: a, cost: 1}]", plan)
     with pytest.raises(InputError, match="time unit is the hour"):
         replayed(log, f"time_unit: minute\n{other_order}", plan)
+
+
+def test_a_plan_from_one_working_week_has_the_whole_weeks_rates(replayed, make_log):
+    log = make_log(days=12, rate=42, hours=(9, 17))
+    log = log[log.arrival_time.dt.day_of_week < 5]
+    plan = replayed(log).plan
+    assert plan.system.arrival_rates.sum() == pytest.approx(42 * 40 / 168, rel=0.05)
+    assert replayed(log, plan=plan).replay.drift.has_drifted is False
+
+
+@pytest.mark.parametrize("kept", ["score > 0.5", "label == 1"])
+def test_one_sided_labels_are_not_believed(replayed, make_log, plan_for, kept):
+    log = make_log(rate=42)
+    log["label"] = log.label.where(log.eval(kept))
+    with pytest.raises(InputError, match=r"mix of classes is not known.*other_classes"):
+        replayed(log)
+    found = replayed(log, plan=plan_for()).replay
+    assert found.log.classes[0].jobs / len(log) == pytest.approx(0.2, abs=0.02)
+    assert found.drift.lately.saving > 0 and not found.drift.should_replan
+    assert found.unlabelled_from == "Mon 2026-03-02"
+    blanks_are_safe = f"log: {{other_classes: {{blank: 0}}}}\nsharing: shared\nclasses: {TWO_CLASSES}"
+    assert replayed(log, blanks_are_safe).replay.log.classes[0].jobs == log.label.sum()
+
+
+def test_scores_or_labels_that_stop(replayed, make_log, plan_for):
+    log = make_log(days=21, rate=42)
+    is_early = log.arrival_time < "2026-03-16"
+    drift = replayed(log.assign(score=log.score.where(is_early)), plan=plan_for()).replay.drift
+    assert (moved(drift), drift.recent.first) == ({("unscored", "all jobs")}, "Mon 2026-03-16")
+    assert drift.lately.saving < 0
+    assert replayed(log.assign(label=log.label.where(is_early))).replay.unlabelled_from == "Mon 2026-03-16"
+    assert replayed(log).replay.unlabelled_from is None

@@ -96,6 +96,10 @@ def test_a_log_alone_and_a_log_with_no_record(cli, make_log, without_drawing):
     )
     output = cli("stages=[replay,report]", "replay.log=log.csv", "queue_file=team.yaml")
     assert "cannot be checked against it" in output and "too few days" in output
+    assert Path("run/replay/scheduler.json").exists()
+    log[:20].to_csv("log.csv")
+    assert "too few jobs to fit" in cli("stage=replay", "replay.log=log.csv")
+    assert not Path("run/replay/scheduler.json").exists()
     assert "needs a log" in cli.error("stage=replay", "queue_file=team.yaml")
 
 

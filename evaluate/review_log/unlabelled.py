@@ -1,0 +1,86 @@
+"""Classes for the jobs that have no label."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from evaluate.review_log.classes import UNLABELLED, group_of_class
+from evaluate.review_log.jobs import Log
+from queueing.errors import InputError
+from queueing.system import System
+
+_SCORE_BANDS, _FEWEST_IN_BAND = 10, 20
+# The labels say nothing of the whole if this share of the jobs is like no labelled one.
+_MOST_UNSEEN = 0.05
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def with_every_class(log: Log, system: System, needs_labels: bool) -> Log:
+    """Unless it `needs_labels`, the system's arrival rates are real, and can stand in for them."""
+    if log.is_labelled.all():
+        return log
+    if len(system) == len(system.groups):  # the group tells the class
+        true_class = np.argsort(group_of_class(system))[log.group]
+        return replace(log, true_class=true_class, is_labelled=np.ones(len(log), bool))
+    output = next(iter(log.outputs.values()), None)
+    band = bands_of(output, len(log))
+    if problem := _one_sided(log, band):
+        advice = "Label a random sample, or say what a blank means, as in log.other_classes: {blank: 0}."
+        if needs_labels:
+            raise InputError(f"{log.source}: {problem}, so the mix of classes is not known. {advice}")
+        log.notes.append(f"The labels are not used, as {problem}. {advice}")
+        log = replace(log, true_class=np.full(len(log), UNLABELLED), is_labelled=np.zeros(len(log), bool))
+    elif log.is_labelled.any():
+        alike = "labelled jobs" if output is None else "labelled jobs that the classifier scored alike"
+        log.notes.append(
+            f"Jobs with no label take the mix of classes of {alike}: {(~log.is_labelled).sum():,} of "
+            f"{len(log):,}."
+        )
+    elif needs_labels:
+        raise InputError(f"{log.source} has no label in any row. Check log.columns.label.")
+    return replace(log, true_class=share_out(log.true_class, log.group, band, system))
+
+
+def _one_sided(log: Log, band: np.ndarray) -> str | None:
+    labels = log.true_class[log.is_labelled]
+    if len(labels) < _FEWEST_IN_BAND:
+        return None
+    jobs, labelled = np.bincount(band), np.bincount(band, log.is_labelled)
+    is_unseen = (labelled == 0) & (jobs >= _FEWEST_IN_BAND)
+    is_unseen[0] = False  # those with no score are like any
+    if (unseen := jobs[is_unseen].sum() / len(log)) > _MOST_UNSEEN:
+        return f"no labelled job has a score like those of {unseen:.0%} of the jobs"
+    if np.ptp(labels) == 0 and 1 - log.is_labelled.mean() > _MOST_UNSEEN:
+        return "only one class is ever labelled"
+    return None
+
+
+def bands_of(output: np.ndarray | None, count: int) -> np.ndarray:
+    """Jobs in one band look alike to the classifier: a tenth of the scores, or a predicted class."""
+    if output is None or np.isnan(output).all():
+        return np.zeros(count, np.int64)
+    if output.dtype.kind == "i":
+        return output + 1
+    edges = np.nanquantile(output, np.arange(1, _SCORE_BANDS) / _SCORE_BANDS)
+    return np.where(np.isnan(output), 0, 1 + np.searchsorted(edges, output))
+
+
+def share_out(true_class: np.ndarray, group: np.ndarray, band: np.ndarray, system: System) -> np.ndarray:
+    """Give unlabelled jobs the classes of the labelled ones of their group and band, in the same shares."""
+    filled, is_labelled = true_class.copy(), true_class >= 0
+    for own_group in np.unique(group[~is_labelled]):
+        in_group = group == own_group
+        usual = np.bincount(true_class[in_group & is_labelled], minlength=len(system)).astype(float)
+        usual = usual if usual.any() else system.arrival_rates * (group_of_class(system) == own_group)
+        for own_band in np.unique(band[in_group & ~is_labelled]):
+            alike = in_group & (band == own_band)
+            counts = np.bincount(true_class[alike & is_labelled], minlength=len(system))
+            jobs = np.flatnonzero(alike & ~is_labelled)
+            filled[jobs] = spread_evenly(counts if counts.sum() >= _FEWEST_IN_BAND else usual, len(jobs))
+    return filled
+
+
+def spread_evenly(weights: np.ndarray, count: int) -> np.ndarray:
+    """Positions in proportion to `weights`, well mixed. Unlike random draws, they add no noise to a count."""
+    points = (0.5 + _GOLDEN * np.arange(count)) % 1
+    return np.searchsorted(weights.cumsum(), points * weights.sum(), "right")
