@@ -13,7 +13,7 @@ from evaluate.reader.times.dates import ORDERS, readings
 from evaluate.reader.times.zones import split_zone
 
 _AROUND_CLOCK = (
-    r"^(?P<before>|.*?[^\d:+]|.*?\d{4}:)(?P<clock>\d{1,2}:\d\d(?::\d\d)?)(?P<fraction>(?:[.,]\d+)?)"
+    r"^(?P<before>|.*?[^\d:+]|.*?\d{4}:)(?P<clock>\d{1,2}:\d\d?(?::\d\d?)?)(?P<fraction>(?:[.,]\d+)?)"
     r"(?P<after>(?:[^\d:].*)?)$"
 )
 # Clock times without colons: 08.30.00, 8h30, T083000 and 8 pm.
@@ -21,7 +21,9 @@ _OTHER_CLOCKS = (
     (r"(\d[ ,T]+\d{1,2})[.-](\d\d)[.-](\d\d)", r"\1:\2:\3"),
     (r"(-\d\d-\d\d)-(\d\d)\.(\d\d)\.(\d\d)", r"\1 \2:\3:\4"),
     (r"(\d[ ,T]+\d{1,2})\.(\d\d)($|[^\d.])", r"\1:\2\3"),
-    (r"(\d) ?h ?(\d\d)", r"\1:\2"),
+    (r"(\d) ?h ?(\d\d?) ?m ?(\d\d?) ?s\b", r"\1:\2:\3"),
+    (r"(\d) ?h ?(\d\d)(?:m\b)?", r"\1:\2"),
+    (r"(\d) ?h\b", r"\1:00"),
     (r"(\d[T _-]\d\d)(\d\d)(\d\d)($|\D)", r"\1:\2:\3\4"),
     (r"((?:\d{6}|\d+[-/.]\d+[-/.]\d+)[T _-]\d\d)(\d\d)($|[^\d:])", r"\1:\2\3"),
     (r"((?:^|[ ,])\d{1,2}) ?([aApP]\.?[mM])", r"\1:00 \2"),

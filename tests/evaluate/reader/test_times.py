@@ -35,7 +35,7 @@ def instants(*columns, **options):
         *("%Y%m%dT%H%M%S", "%Y%m%d %H%M", "%Y%m%d_%H%M%S", "%y%m%d %H:%M:%S", "%Y-%m-%d-%H.%M.%S"),
         *("%y%m%d%H%M", "%Y%m%d%H%M", "%y%m%d%H%M%S", "%Y%m%d%H%M%S", "%d%m%Y%H%M"),
         *("%d. März %Y um %H:%M Uhr", "%d mars %Y à %H:%M", "%Y年%m月%d日 %H:%M", "%Y-%m-%d %H:%M:%S,000"),
-        "%Y-%m-%d %H:%M NPT",
+        *("%Y-%m-%d %H:%M NPT", "%Y-%m-%d %Hh%Mm%Ss", "%Y-%-m-%-d %-H:%-M:%-S"),
     ],
 )
 def test_dates_with_times(spelling):
