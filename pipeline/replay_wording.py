@@ -16,7 +16,7 @@ _TRUST = {
     "rough": "The replay is only a rough guide. Go by how the orders rank, and not by their figures.",
     "poor": "The replay does not reproduce the log, so do not rely on its figures.",
 }
-_UNCHECKED = "None of our orders is the team's, which alone may explain the gap. So the replay is unchecked."
+_UNCHECKED = "The replay is unchecked. None of our orders is the team's, which alone may explain the gap."
 _DOUBTS = {
     "few_jobs": "There are too few jobs for agreement to mean much.",
     "left_open": "Many reviews look left open, so the replay takes idle time for work.",
@@ -65,7 +65,7 @@ def trust(replay: Replay, system: System) -> list[str]:
         )
     sentences += [_DOUBTS[doubt] for doubt in check.doubts]
     has_other_order = replay.reviewers == "log" and check.out_of_order > OTHER_ORDER and not check.doubts
-    sentences.append(_UNCHECKED if has_other_order and check.trust == "poor" else _TRUST[check.trust])
+    sentences.insert(0, _UNCHECKED if has_other_order and check.trust == "poor" else _TRUST[check.trust])
     if replay.reviewers == "log":
         sentences.append(
             "Who was on duty is read from the same record, so any agreement is partly built in. The replay "
@@ -127,6 +127,11 @@ def plan(replay: Replay, system: System) -> list[str]:
             f"{margin(rival.saving, rival.interval)} {_RIVALS[name]}" for name, rival in rivals.items()
         )
         sentences.append(f"On the later jobs, of {dates(fitted.judged_on)}, it would have cost {margins}.")
+    check = replay.check
+    if check and "recorded" in rivals and (check.nearest or check.fcfs).same_wait < _ALL:
+        sentences.append(
+            "The gap to the record also holds the replay's own error, which its range leaves out."
+        )
     if own.policy != "fcfs" and not replay.drift:
         sentences += _by_class(fitted, system)
     if system.has_targets:
