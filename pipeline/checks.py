@@ -23,6 +23,8 @@ _NEED_QUEUE = {"confusion", "sweep", "select", "dqn", "simulate", "staff"}
 def check_before_work(run: Run, stages: list[str]) -> None:
     """Raise for whatever would stop these stages, as far as settings and comments can show it."""
     settings, needs_queue = run.settings, bool(_NEED_QUEUE.intersection(stages))
+    if "train" in stages and "replay.log" in run.given and not {"stage", "stages", "experiment"} & run.given:
+        raise InputError("With no stage, this would train a model first. To replay the log, add stage=replay")
     if "train" in stages:
         require_full_install()
     if "dqn" in stages and not all(run.holds(trial_folder(n)) for n in settings.dqn.numbers):

@@ -100,6 +100,7 @@ def test_a_log_alone_and_a_log_with_no_record(cli, make_log, without_drawing):
     log[:20].to_csv("log.csv")
     assert "too few jobs to fit" in cli("stage=replay", "replay.log=log.csv")
     assert not Path("run/replay/scheduler.json").exists()
+    assert "add stage=replay" in cli.error("replay.log=log.csv")
     assert "needs a log" in cli.error("stage=replay", "queue_file=team.yaml")
 
 
