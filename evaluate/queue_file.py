@@ -19,6 +19,7 @@ from queueing.errors import InputError, require_positive
 from queueing.system import System
 from queueing.system.description import (
     OPTIONAL_CLASS_KEYS,
+    RATE_KEYS,
     SYSTEM_KEYS,
     check_keys,
     class_entries,
@@ -95,7 +96,7 @@ class QueueFile:
     @cached_property
     def outline(self) -> System:
         """The typed system, with stand-ins for what a log may supply."""
-        stand_ins = {"arrival_rate": 1, "service_rate": 1}
+        stand_ins = dict.fromkeys(RATE_KEYS, 1)
         leaving = {"patience": 1} if is_team(self.typed) else {}
         classes = [
             stand_ins | (leaving if "abandonment_cost" in entry else {}) | entry
@@ -152,9 +153,7 @@ def open_queue(path: str | Path) -> QueueFile:
         classes = []
         for position, entry in enumerate(class_entries(typed["classes"]), 1):
             with located(f"class {position}"):
-                classes.append(
-                    check_keys(entry, ["label"], [*OPTIONAL_CLASS_KEYS, "arrival_rate", "service_rate"])
-                )
+                classes.append(check_keys(entry, ["label"], [*OPTIONAL_CLASS_KEYS, *RATE_KEYS]))
         log_path = path.parent / Path(str(log["path"])).expanduser() if log.get("path") else None
         return QueueFile(str(path), typed | {"classes": classes}, log_path, options_from(log))
 

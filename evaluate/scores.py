@@ -14,10 +14,12 @@ from queueing.errors import InputError, suggest
 from queueing.names import NON_TOXIC, TOXIC, label_key, name_key
 from queueing.scheduler.plan import probability
 from queueing.system import System
+from queueing.system.classes import is_binary
 
 MAX_MODELS = 2_000
 # The name of the model in a column called plain `score` or `prediction`.
 ONLY_MODEL = "model"
+OUTPUTS = ("score", "prediction")
 
 Source: TypeAlias = str | Path | pd.DataFrame | Mapping[str, ArrayLike]
 
@@ -53,8 +55,17 @@ def base_model(names: Iterable[str]) -> str:
     return min(names, key=lambda name: (name != "erm", not name.startswith("erm")))
 
 
+def is_output(key: str) -> bool:
+    """Whether a column holds a model's scores or predictions."""
+    return key.partition("_")[0] in OUTPUTS
+
+
+def model_of(output: str) -> str:
+    return output.partition("_")[2] or ONLY_MODEL
+
+
 def _is_wanted(key: str) -> bool:
-    return key in ("label", "group", "split") or key.partition("_")[0] in ("score", "prediction")
+    return key in ("label", "group", "split") or is_output(key)
 
 
 def read_scores(
@@ -134,7 +145,7 @@ def match_classes(
 ) -> np.ndarray:
     """The position of the class that each used row's cell names, within the row's group."""
     labels = list(dict.fromkeys(job_class.key[1] for job_class in system.classes))
-    if set(labels) == {TOXIC, NON_TOXIC}:
+    if is_binary(system.classes):
         label = np.where(table.flags(column), labels.index(TOXIC), labels.index(NON_TOXIC))
     else:
         names = table.names(column, label_key)
@@ -166,7 +177,7 @@ def _model_columns(table: Table, system: System, notes: list[str]) -> dict[str, 
     models: dict[str, str] = {}
     for kind in kinds:
         for column in (name for name in table.frame if name.partition("_")[0] == kind):
-            model = column.partition("_")[2] or ONLY_MODEL
+            model = model_of(column)
             # Beside named predictions, score columns are the confidence in them.
             if model in models or (kind == "score" and not binary and models):
                 notes.append(f"Column {column!r} is not used.")

@@ -32,7 +32,6 @@ _SCORES = {
 _RIVALS = {
     "fcfs": "first come, first served",
     "recorded": "what the log recorded",
-    "deployed": "the deployed plan",
 }
 # The typical week is worth a warning if its queue time is off by more than this factor.
 _MODEL_GAP = 1.25

@@ -62,7 +62,7 @@ def set_up(setting: Setting, table: ScoreTable | None, options: ReplayOptions) -
     sorting = sort_jobs(log, file.outline, table, plan, options.logits, options.seed)
     if plan and sorting.source == "log" and not log.is_labelled.any():
         log = with_classes_of_plan(log, plan, sorting.queues(candidate_of(plan)))
-    team = setting.system(log)
+    team = file.system(log, setting.planned)
     system = team if team.has_costs else with_costs(team, derive_costs(team, ()))
     typed_patience = ["patience" in entry for entry in file.typed["classes"]]
     workload = prepare(log, system, typed_patience, setting.uses_ids, options.seed)

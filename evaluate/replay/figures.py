@@ -11,6 +11,7 @@ from evaluate.replay.sorting import candidate_of, is_scored
 from evaluate.review_log.hours import HOUR, arrival_profile
 from evaluate.review_log.jobs import Log
 from queueing.scheduler.plan import Plan
+from queueing.simulator.profile import Profile
 from queueing.system import System
 
 # The rows of each class that a plan is taken to rest on, if it does not say.
@@ -127,10 +128,6 @@ def _spread(*shares: float) -> float:
 
 def time_since_last(log: Log, planned: System) -> np.ndarray:
     """Before each job, in seconds at the mean rate, so that a part of a week does not look like drift."""
-    profile = np.array(arrival_profile(log) or [1.0])
-    if len(planned.arrival_profile) > len(profile):
-        profile = np.array(planned.arrival_profile)
-    weeks, hours = np.divmod(np.maximum.accumulate(log.clock) / HOUR, len(profile))
-    passed = np.append(0, profile.cumsum()) / profile.mean()
-    steady = (weeks * len(profile) + np.interp(hours, np.arange(len(passed)), passed)) * HOUR
+    rates = max(arrival_profile(log) or [1.0], list(planned.arrival_profile), key=len)
+    steady = Profile(rates, HOUR).steady_time(np.maximum.accumulate(log.clock))
     return np.diff(steady, prepend=steady[0])

@@ -20,10 +20,10 @@ from evaluate.review_log.unlabelled import bands_of, share_out
 from evaluate.scores import Sample, ScoreTable
 from evaluate.selection.candidates import Candidate, threshold_candidates
 from evaluate.selection.decision import cross_validate
-from evaluate.selection.derived_costs import derive_costs, with_costs
+from evaluate.selection.derived_costs import with_costs
 from evaluate.selection.options import SelectOptions
 from evaluate.selection.search import make_short_list, search_among
-from evaluate.selection.trials import Trial, Trials
+from evaluate.selection.trials import Trial, Trials, target_misses
 from evaluate.selection.ways import Way
 from evaluate.staffing.results import StaffedPlan
 from queueing.system import System
@@ -166,11 +166,8 @@ def _fit_plan(
     """The way to serve, and the system with the costs that it goes by. `early` has the `jobs`."""
     own_sorting = replace(sorting, row_of_job=sorting.row_of_job[jobs])
     trials = _ReplayTrials(system, workload.between(jobs.start, jobs.stop), own_sorting, early.true_class)
-    choice = search_among(trials, candidates.short_list)
-    if system.has_costs:
-        return choice.way, system
-    way = choice.way._replace(settings=choice.way.settings[:1])  # the factors go into the costs
-    return way, with_costs(system, derive_costs(system, choice.cost_factors))
+    way, derived_costs = search_among(trials, candidates.short_list).costed(system)
+    return way, with_costs(system, derived_costs)
 
 
 class _ReplayTrials(Trials):
@@ -193,4 +190,4 @@ class _ReplayTrials(Trials):
             np.bincount(cell, own, _STRETCHES * count).reshape(-1, count) for own in classes.on_time(outcomes)
         )
         costs = np.bincount(self._stretch, classes.costs(outcomes))
-        return Trial(way, costs, classes.misses(ratio(met, judged)), is_settled=True, alike=False)
+        return Trial(way, costs, target_misses(self.system, ratio(met, judged)), is_settled=True, alike=False)

@@ -80,8 +80,8 @@ class Check:
 
     `out_of_order` is the share of reviews that began before an older job's, and `kept_apart` that for which
     a reviewer had stood idle meanwhile. `trust` is of the whole replay, and `doubts` say what lowered it.
-    `modelled` is FCFS on the system
-    that `select` plans on, with drawn jobs. The lists have the 168 hours from Monday.
+    `modelled` is FCFS on the system that `select` plans on, with drawn jobs. The lists have the 168 hours
+    from Monday.
     """
 
     recorded: Served

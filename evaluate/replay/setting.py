@@ -15,13 +15,11 @@ from evaluate.selection.sharing import all_jobs
 from queueing.errors import InputError
 from queueing.scheduler.plan import Plan
 from queueing.system import System
-from queueing.system.description import describe, is_team
+from queueing.system.description import RATE_KEYS, STAFFING_KEYS, describe, has_staffing, is_team
 
 # A log's jobs have their own times, so these keys mean nothing to a replay.
 _OF_DRAWN_JOBS = ("horizon", "arrival_shift", "service_shift")
 _FEW_OVERLAPS = 0.1
-_STAFFING = ("reviewers", "shifts")
-_RATES = ("arrival_rate", "service_rate")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +35,6 @@ class Setting:
     is_teams: bool
     plan: Plan | None
     planned: System | None
-
-    def system(self, log: Log) -> System:
-        return self.file.system(log, self.planned)
 
 
 def file_for(name: str, system: System) -> QueueFile:
@@ -79,12 +74,12 @@ def open_setting(file: QueueFile, path: Path, plan: Plan | None, prefers_ids: bo
     if not uses_ids and not is_team(file.typed) and file.outline.one_of > 1:
         as_team = _as_team(file, "dealt")
     if uses_ids and file.is_plans:  # a plan's team may have changed since
-        as_team = replace(as_team, typed={k: v for k, v in as_team.typed.items() if k not in _STAFFING})
-        as_team = replace(as_team, typed={"sharing": "shared"} | as_team.typed)
-    if not uses_ids and not set(_STAFFING) & set(file.typed):
+        typed = {key: value for key, value in as_team.typed.items() if key not in STAFFING_KEYS}
+        as_team = replace(as_team, typed={"sharing": "shared"} | typed)
+    if not uses_ids and not has_staffing(file.typed):
         _require_one_at_a_time(log, file)
     if plan:
-        as_team = replace(as_team, typed=_without(as_team.typed, _RATES))
+        as_team = replace(as_team, typed=_without(as_team.typed, RATE_KEYS))
     return Setting(as_team, log, uses_ids, is_team(file.typed) and "horizon" not in file.typed, plan, planned)
 
 

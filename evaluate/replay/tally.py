@@ -7,6 +7,7 @@ import numpy as np
 from evaluate.replay.days import Days, ratio
 from evaluate.replay.results import Replayed, Served
 from evaluate.replay.workload import Outcomes
+from evaluate.selection.trials import target_misses
 from queueing.simulator.service import target_times
 from queueing.system import System
 
@@ -45,10 +46,6 @@ class ByClass:
         is_judged = outcomes.served | outcomes.left | (outcomes.unfinished & ~is_early)
         is_judged &= np.isfinite(self._target)
         return is_judged & outcomes.served & is_early, is_judged
-
-    def misses(self, within_target: np.ndarray) -> np.ndarray:
-        allowed = np.array([1 - own.target.share if own.target else 1.0 for own in self.system.classes])
-        return np.nan_to_num(1 - within_target) / allowed
 
 
 class Tallier:
@@ -102,7 +99,7 @@ class Tallier:
             within_target_intervals=[days.interval(shares, 1) for shares in by_class["within_target"].T],
             abandoned=by_class["abandoned"][0].tolist(),
         )
-        return Tally(result, costs, classes.misses(by_class["within_target"]))
+        return Tally(result, costs, target_misses(classes.system, by_class["within_target"]))
 
     def _percentiles(self, waited: np.ndarray, served: np.ndarray) -> np.ndarray:
         if not served.any() or not self.days.has_intervals:

@@ -4,11 +4,13 @@ import numpy as np
 
 from evaluate.reader import Table
 from evaluate.reader.times.cells import BLANKS, filled_text
-from evaluate.review_log.columns import Columns, model_of
+from evaluate.review_log.columns import Columns
 from evaluate.review_log.options import ANY_LABEL, BLANK, LEAVE_OUT
+from evaluate.scores import model_of
 from queueing.errors import InputError, suggest
 from queueing.names import NON_TOXIC, TOXIC, label_key, name_key
 from queueing.system import System
+from queueing.system.classes import is_binary
 
 # In place of a class's position.
 UNLABELLED, LEFT_OUT, _UNKNOWN = -1, -2, -3
@@ -79,7 +81,7 @@ def _positions(
                 raise InputError(f"log.other_classes: {ours!r} is not a class of the queue. {hint}")
         keys = [BLANK if key in BLANKS and BLANK in others else key for key in keys]
         keys = [label_key(others.get(key, others.get(ANY_LABEL, key))) for key in keys]
-    elif set(labels) == {TOXIC, NON_TOXIC} and not set(keys) <= {TOXIC, NON_TOXIC, ""}:
+    elif is_binary(system.classes) and not set(keys) <= {TOXIC, NON_TOXIC, ""}:
         fractions = table.try_numbers(column)[0]  # of raters
         codes = np.where((fractions >= 0) & (fractions <= 1), len(keys) + (fractions >= 0.5), codes)
         keys += [NON_TOXIC, TOXIC]
@@ -101,8 +103,7 @@ def _refuse_unknown(table: Table, column: str, system: System, positions: np.nda
 
 def output_columns(columns: Columns, system: System) -> dict[str, str]:
     """By model, our name for its column. Scores count where the labels are 1 and 0, and then come first."""
-    is_binary = {job_class.key[1] for job_class in system.classes} == {TOXIC, NON_TOXIC}
-    kinds = ("prediction", "score") if is_binary else ("prediction",)
+    kinds = ("prediction", "score") if is_binary(system.classes) else ("prediction",)
     return {model_of(ours): ours for kind in kinds for ours in columns.outputs if ours.startswith(kind)}
 
 

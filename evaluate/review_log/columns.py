@@ -13,7 +13,7 @@ from evaluate.reader.times.cells import filled_text, split_unit
 from evaluate.reader.times.durations import DurationReader
 from evaluate.reader.times.instants import InstantReader
 from evaluate.review_log.options import LogOptions
-from evaluate.scores import ONLY_MODEL
+from evaluate.scores import OUTPUTS, is_output
 from queueing.errors import InputError, suggest
 from queueing.names import name_key
 
@@ -40,7 +40,6 @@ _ROLE_OF = {stem: role for role, stems in _STEMS.items() for stem in stems}
 INSTANTS = ("arrival_time", "start_time", "end_time")
 # A date or a time of day in a column of its own is called so, alone or after the stem of its other half.
 _HALVES = ("date", "day", "time", "clock", "timeofday")
-_OUTPUTS = ("score", "prediction")
 # The columns of `simulate/jobs.csv`.
 OWN_RECORD = ("path", "class", "queue", "arrival", "start", "finish", "in_service", "counted")
 _TOTALS = ("total", "totals", "grand total", "sum", "summe", "gesamt")
@@ -104,8 +103,8 @@ def find_columns(path: Path, options: LogOptions) -> Columns:
     for ours, theirs in options.columns.items():
         (stem, unit), headers = split_unit(header_key(ours)), tuple(map(header_key, theirs))
         role = _ROLE_OF.get(stem)
-        if not role and not _is_output(header_key(ours)):
-            hint = suggest(ours, [*_SPELLINGS, *_OUTPUTS])
+        if not role and not is_output(header_key(ours)):
+            hint = suggest(ours, [*_SPELLINGS, *OUTPUTS])
             raise InputError(f"log.columns.{ours} is not a column that is read from {path}. {hint}")
         if len(headers) > (2 if role in INSTANTS else 1) and role != "handling_time":
             raise InputError(
@@ -127,7 +126,7 @@ def find_columns(path: Path, options: LogOptions) -> Columns:
     table = _without_other_rows(table)
     free = [header for header in table.frame if header not in given]
     found = {role: headers for role in _STEMS if (headers := named.get(role, _by_spelling(role, free)))}
-    outputs = {header: (header,) for header in free if _is_output(header)} | outputs
+    outputs = {header: (header,) for header in free if is_output(header)} | outputs
     if table.headers == OWN_RECORD:
         options = replace(options, arrival_unit=options.time_unit)
     return Columns(table, options, found, frozenset(named), {ours: h[0] for ours, h in outputs.items() if h})
@@ -146,18 +145,10 @@ def _without_other_rows(table: Table) -> Table:
     return replace(table, frame=table.frame[~is_other]) if is_other.any() and not is_other.all() else table
 
 
-def model_of(output: str) -> str:
-    return output.partition("_")[2] or ONLY_MODEL
-
-
-def _is_output(key: str) -> bool:
-    return key.partition("_")[0] in _OUTPUTS
-
-
 def _may_be_ours(key: str) -> bool:
     stem = split_unit(key)[0]
     is_half = stem.endswith(_HALVES) or stem.startswith(_HALVES[:1])
-    return stem in _ROLE_OF or is_half or _is_output(key) or key in OWN_RECORD
+    return stem in _ROLE_OF or is_half or is_output(key) or key in OWN_RECORD
 
 
 def _by_spelling(role: str, headers: list[str]) -> tuple[str, ...]:

@@ -8,11 +8,10 @@ from evaluate.review_log import hours
 from evaluate.review_log.jobs import GAVE_UP, Log
 from queueing.errors import InputError
 from queueing.system import System
-from queueing.system.description import describe_shift, is_team
+from queueing.system.description import RATE_KEYS, describe_shift, has_staffing, is_team
 from queueing.system.shifts import shifts_for
 from queueing.system.times import UNITS
 
-_RATES = ("arrival_rate", "service_rate")
 _FEWEST_FOR_SPREAD = 10
 _LEAST_CV, _MOST_CV = 0.01, 20
 
@@ -32,7 +31,7 @@ def fill_in(
     for k, entry in enumerate(typed["classes"]):
         own = log.true_class == k
         handling = log.handling_of(k)
-        learned = {key: getattr(otherwise.classes[k], key) for key in _RATES} if otherwise else {}
+        learned = {key: getattr(otherwise.classes[k], key) for key in RATE_KEYS} if otherwise else {}
         if own.any():
             learned["arrival_rate"] = rate * unit * float(own.mean())
         if handling.any():
@@ -64,7 +63,7 @@ def _profile(typed: dict[str, Any], log: Log) -> dict[str, Any]:
 
 
 def _staffing(typed: dict[str, Any], outline: System, log: Log) -> dict[str, Any]:
-    if {"reviewers", "shifts"} & set(typed) or not log.has_reviewers:
+    if has_staffing(typed) or not log.has_reviewers:
         return {}
     is_dealt = outline.sharing == "dealt"
     means = hours.reviewers_by_hour(log, is_dealt)

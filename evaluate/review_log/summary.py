@@ -11,7 +11,7 @@ from evaluate.review_log.duty import attendance
 from evaluate.review_log.hours import cycle_of, reviewers_by_hour
 from evaluate.review_log.jobs import GAVE_UP, OPEN, Log
 from queueing.system import System
-from queueing.system.description import is_team
+from queueing.system.description import has_staffing, is_team
 from queueing.system.shifts import HOURS_A_DAY, HOURS_A_WEEK
 from queueing.system.times import UNITS, time_in_words
 
@@ -127,7 +127,7 @@ def _learned(log: Log, system: System, typed: dict[str, Any]) -> list[str]:
 
 
 def _learns_staffing(log: Log, typed: dict[str, Any]) -> bool:
-    return is_team(typed) and log.has_reviewers and not {"reviewers", "shifts"} & set(typed)
+    return is_team(typed) and log.has_reviewers and not has_staffing(typed)
 
 
 def _team_notes(log: Log, system: System, typed: dict[str, Any]) -> list[str]:
@@ -143,7 +143,7 @@ def _team_notes(log: Log, system: System, typed: dict[str, Any]) -> list[str]:
         notes.append(
             "The log does not show how long jobs waited before they gave up. Type in their patience."
         )
-    if not {"reviewers", "shifts"} & set(typed) and not log.has_reviewers:
+    if not has_staffing(typed) and not log.has_reviewers:
         notes.append(
             "The log does not show who was at work when, so one reviewer is assumed. Add reviewers or shifts."
         )

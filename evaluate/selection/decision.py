@@ -11,7 +11,7 @@ from pathlib import Path
 from evaluate.queue_file import read_queue
 from evaluate.scores import ScoreTable, Source, base_model, read_scores
 from evaluate.selection.candidates import Candidate, Role, threshold_candidates
-from evaluate.selection.derived_costs import derive_costs, with_costs
+from evaluate.selection.derived_costs import with_costs
 from evaluate.selection.options import SelectOptions
 from evaluate.selection.ranking import in_order, over_seeds, rank, verdict
 from evaluate.selection.results import Internals, Recommendation, Selection
@@ -162,10 +162,7 @@ def _recommend(
     seed: int,
 ) -> Recommendation:
     """Measure what the choice saves."""
-    way, derived_costs = choice.way, {}
-    if not system.has_costs:
-        derived_costs = derive_costs(system, choice.cost_factors)
-        way = way._replace(settings=way.settings[:1])  # the factors are now in the costs
+    way, derived_costs = choice.costed(system)
     system = with_costs(system, derived_costs)
     return Recommendation(
         candidate=way.candidate.name,

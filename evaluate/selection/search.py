@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from evaluate.selection.candidates import Candidate
+from evaluate.selection.derived_costs import DerivedCost, derive_costs
 from evaluate.selection.savings import DEPLOYABLE
 from evaluate.selection.trials import SimulatedTrials, Trial, Trials, is_above_noise
 from evaluate.selection.validation import TIE_DIGITS, Validated
@@ -35,6 +36,12 @@ class Choice:
     way: Way
     policy_costs: dict[str, float] = field(default_factory=dict)
     cost_factors: tuple[float, ...] = ()
+
+    def costed(self, system: System) -> tuple[Way, dict[str, DerivedCost]]:
+        """For a system with targets alone, the factors move from the way into derived costs."""
+        if system.has_costs:
+            return self.way, {}
+        return self.way._replace(settings=self.way.settings[:1]), derive_costs(system, self.cost_factors)
 
 
 def make_short_list(system: System, validated: Iterable[Validated]) -> list[Validated]:

@@ -108,5 +108,10 @@ def misses(system: System, outcome: Outcome) -> np.ndarray:
     """By class, the share that missed its target over the share that may."""
     if outcome.by_class is None:
         return np.zeros(len(system))
+    return target_misses(system, outcome.by_class.within_target)
+
+
+def target_misses(system: System, within_target: np.ndarray) -> np.ndarray:
+    """The same from the shares within target, whose last axis is the class."""
     allowed = np.array([1 - c.target.share if c.target else 1.0 for c in system.classes])
-    return np.nan_to_num(1 - outcome.by_class.within_target) / allowed
+    return np.nan_to_num(1 - within_target) / allowed

@@ -3,9 +3,10 @@
 import numpy as np
 
 from queueing.errors import InputError
-from queueing.names import NON_TOXIC, TOXIC
+from queueing.names import TOXIC
 from queueing.policies.tables import packed
 from queueing.system import System
+from queueing.system.classes import is_binary
 from queueing.theory.stand_in import stand_in_costs
 
 
@@ -17,20 +18,18 @@ def flagged_first(system: System, flow: np.ndarray, nominal: np.ndarray, tiers: 
 def score_first(system: System, flow: np.ndarray, nominal: np.ndarray, tiers: np.ndarray) -> np.ndarray:
     """Unless `tiers` are given, queues rank by their share of label 1, or with other labels by mean cost."""
     worth = (
-        is_flagged(system) if _is_binary(system) else stand_in_costs(system) / stand_in_costs(system).max()
+        is_flagged(system)
+        if is_binary(system.classes)
+        else stand_in_costs(system) / stand_in_costs(system).max()
     )
     return _table(system, flow, tiers if len(tiers) else (worth @ flow / flow.sum(axis=0)).round(12))
 
 
 def is_flagged(system: System) -> np.ndarray:
     """By class: those of label 1, or with other labels those whose wait costs most."""
-    if _is_binary(system):
+    if is_binary(system.classes):
         return np.array([job_class.key[1] == TOXIC for job_class in system.classes])
     return np.isclose(stand_in_costs(system) / stand_in_costs(system).max(), 1)
-
-
-def _is_binary(system: System) -> bool:
-    return {job_class.key[1] for job_class in system.classes} == {TOXIC, NON_TOXIC}
 
 
 def _table(system: System, flow: np.ndarray, tiers: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from queueing.compiled import kernel
 from queueing.simulator.profile import Profile
 from queueing.system import System
+from queueing.system.times import one_hour
 
 
 class Jobs(NamedTuple):
@@ -37,8 +38,11 @@ class JobSource:
     def __init__(self, system: System, duration: float | None = None) -> None:
         self.system, self.duration = system, float(duration or system.horizon)
         # Under a profile, arrivals are drawn at the mean rate and then moved to the hours where they belong.
-        self._profile = Profile(system) if system.arrival_profile else None
-        self._steady_duration = self._profile.steady_time(self.duration) if self._profile else self.duration
+        rates = system.arrival_profile
+        self._profile = Profile(rates, one_hour(system.time_unit)) if rates else None
+        self._steady_duration = float(
+            self._profile.steady_time(self.duration) if self._profile else self.duration
+        )
         # Under a shift, jobs are drawn at the peak rates and then thinned, which is exact.
         self.peak_rates = system.arrival_rates + (
             system.arrival_shift.amplitude if system.arrival_shift else 0

@@ -1,23 +1,24 @@
 """Busy and quiet hours, as a change of clock: steady arrivals are moved to where the profile has them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from queueing.compiled import kernel
-from queueing.system import System
-from queueing.system.times import one_hour
 
 
 class Profile:
-    def __init__(self, system: System) -> None:
-        rates = np.array(system.arrival_profile)
-        self._hour = one_hour(system.time_unit)
-        # The steady time that has passed at the start of each hour, and at the period's end.
-        self._passed = np.append(0, rates.cumsum()) / rates.mean() * self._hour
+    """`rates` are relative, and by hour. `hour` is an hour's length in the unit of the times."""
 
-    def steady_time(self, time: float) -> float:
+    def __init__(self, rates: Sequence[float], hour: float) -> None:
+        self._hour = hour
+        # The steady time that has passed at the start of each hour, and at the period's end.
+        self._passed = np.append(0, np.cumsum(rates)) / np.mean(rates) * hour
+
+    def steady_time(self, time: float | np.ndarray) -> np.ndarray:
         """How long the mean rate takes to bring the jobs that the profile brings by `time`."""
-        periods, hours = divmod(time / self._hour, len(self._passed) - 1)
-        return float(periods * self._passed[-1] + np.interp(hours, range(len(self._passed)), self._passed))
+        periods, hours = np.divmod(time / self._hour, len(self._passed) - 1)
+        return periods * self._passed[-1] + np.interp(hours, range(len(self._passed)), self._passed)
 
     def move(self, times: np.ndarray) -> None:
         """From steady time to the clock's, in place."""

@@ -1,5 +1,6 @@
 """A true class of jobs, and its name."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from queueing.errors import InputError, is_number, require_positive
@@ -86,3 +87,8 @@ class JobClass:
     def key(self) -> tuple[str, str]:
         """The group and the label, in the form in which names are matched."""
         return name_key(self.group), label_key(self.label)
+
+
+def is_binary(classes: Iterable[JobClass]) -> bool:
+    """Whether the labels are 1 and 0, and no others."""
+    return {job_class.key[1] for job_class in classes} == {TOXIC, NON_TOXIC}

@@ -20,6 +20,8 @@ _TEAM_KEYS = ("time_unit", "sharing", "reviewers", "shifts", "arrival_profile")
 SYSTEM_KEYS = ("horizon", "arrivals", "arrival_shift", "service_shift", *_TEAM_KEYS)
 _SERVICE_LEVEL_KEYS = ("target", "patience", "abandonment_cost")
 OPTIONAL_CLASS_KEYS = ("cost", "group", "service", *_SERVICE_LEVEL_KEYS)
+RATE_KEYS = ("arrival_rate", "service_rate")
+STAFFING_KEYS = ("reviewers", "shifts")
 _MAX_SHIFTS = 2_000
 
 
@@ -91,6 +93,10 @@ def is_team(description: dict[str, Any]) -> bool:
     return "sharing" in description or "shifts" in description
 
 
+def has_staffing(description: dict[str, Any]) -> bool:
+    return any(key in description for key in STAFFING_KEYS)
+
+
 def describe(system: System) -> dict[str, Any]:
     """What `system_from` reads back. Keys that a system does not use are left out, so fingerprints hold."""
     described: dict[str, Any] = {
@@ -154,7 +160,7 @@ def _shift(entry: Any) -> Shift:
 
 
 def _job_class(entry: Any, unit: str | None) -> JobClass:
-    found = check_keys(entry, ["label", "arrival_rate", "service_rate"], OPTIONAL_CLASS_KEYS)
+    found = check_keys(entry, ["label", *RATE_KEYS], OPTIONAL_CLASS_KEYS)
     if any(isinstance(found.get(key), list | dict) for key in ("label", "group")):
         raise InputError("label and group must each be one name.")
     return JobClass(

@@ -6,6 +6,8 @@ from datetime import date
 
 import numpy as np
 
+from queueing.system.shifts import DAYS
+
 ORDERS = ("dmy", "mdy", "ymd")
 # What a date such as 0000-00-00 reads as. Like any day before 1971, it stands for "not known".
 PLACEHOLDER = -1e6
@@ -26,7 +28,6 @@ _MONTHS = (
     "november novembre noviembre novembro",
     "december dezember decembre diciembre dicembre dezembro",
 )
-_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _OTHER_WEEKDAYS = (
     "montag dienstag mittwoch donnerstag freitag samstag sonntag lundi mardi mercredi jeudi vendredi samedi "
     "dimanche lunes martes miercoles jueves viernes sabado domingo lunedi martedi mercoledi giovedi venerdi "
@@ -55,7 +56,7 @@ def readings(text: str) -> list[float]:
         if word in _FILLERS:
             continue
         months = [n for n, names in enumerate(_MONTHS, 1) if len(word) > 2 and _begins(word, names)]
-        weekdays = [n for n, name in enumerate(_WEEKDAYS) if len(word) > 1 and name.startswith(word)]
+        weekdays = [n for n, name in enumerate(DAYS) if len(word) > 1 and name.startswith(word)]
         if len(months) == 1:
             month = months[0]
         elif weekdays:
