@@ -55,7 +55,7 @@ def check_policies(run: Run) -> None:
 
 
 def _check_replay(run: Run) -> None:
-    replayed_log(run)
+    run.once(replayed_log)
     check_thresholds(run.settings.thresholds)
     if run.settings.queue.load or run.settings.queue.horizon:
         warn("A replay takes the log's jobs as they came, so queue.load and queue.horizon do not change it.")

@@ -35,6 +35,7 @@ class Checker:
     def __init__(self, log: Log, record: Outcomes, recorded: Served, unit: float) -> None:
         self._log, self._record, self._recorded, self._unit = log, record, recorded, unit
         self._hour = (log.clock // HOUR).astype(np.int64)
+        self._hourly = _means(self._hour, record)
         self._distances: dict[str, float] = {}
         self._agreements: dict[str, Agreement] = {}
         self._weekly = np.empty(0)
@@ -61,7 +62,7 @@ class Checker:
             self._weekly = _means(self._hour % HOURS_A_WEEK, outcomes, HOURS_A_WEEK)[0]
 
     def _correlation(self, outcomes: Outcomes) -> float:
-        (recorded, jobs), (replayed, others) = _means(self._hour, self._record), _means(self._hour, outcomes)
+        (recorded, jobs), (replayed, others) = self._hourly, _means(self._hour, outcomes)
         jobs = np.minimum(jobs, others)
         hours = jobs >= (_JOBS_IN_HOUR if (jobs >= _JOBS_IN_HOUR).sum() >= _FEWEST_HOURS else 1)
         noise = _SAME_SECONDS / self._unit

@@ -57,7 +57,8 @@ def judge_drift(
     if tallies:
         fresh, deployed = tallies["fresh"], tallies["deployed"]
         saving, interval = later.days.saving(fresh.costs, deployed.costs)
-        should_replan = _is_worth_replanning(fresh, deployed, later.days, bool(has_drifted))
+        if interval:
+            should_replan = _is_worth_replanning(fresh, deployed, later.days, interval[0], bool(has_drifted))
     recent = bench.tallier(found.recent, outcomes["fcfs"]) if found.recent else later
     plain = recent.tally("fcfs", None, outcomes["fcfs"])
     lately = recent.tally(plan.policy, candidate_of(plan).name, outcomes["deployed"], plain).result
@@ -125,13 +126,12 @@ def _change(
     )
 
 
-def _is_worth_replanning(fresh: Tally, deployed: Tally, days: Days, has_drifted: bool) -> bool | None:
+def _is_worth_replanning(
+    fresh: Tally, deployed: Tally, days: Days, sure_saving: float, has_drifted: bool
+) -> bool:
     """If the fresh plan surely costs less and misses no target by more, or surely mends a missed target."""
-    interval = days.saving(fresh.costs, deployed.costs)[1]
-    if interval is None:
-        return None
     fresh_misses, old_misses = fresh.misses.max(axis=1), deployed.misses.max(axis=1)
     gains = old_misses - fresh_misses
     margin = days.errors_for(0.05) * days.stderr(gains)
-    is_cheaper = interval[0] > LEAST_SAVING[has_drifted] and (fresh_misses[0] <= 1 or gains[0] >= -margin)
+    is_cheaper = sure_saving > LEAST_SAVING[has_drifted] and (fresh_misses[0] <= 1 or gains[0] >= -margin)
     return bool(is_cheaper or (old_misses[0] > 1 >= fresh_misses[0] and gains[0] > margin))

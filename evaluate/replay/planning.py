@@ -94,7 +94,10 @@ def judge(
     bench: Bench, fit: Fit, later: Tallier, rivals: dict[str, Outcomes]
 ) -> tuple[FittedPlan, dict[str, Tally]]:
     way, plain = fit.order.way, later.tally("fcfs", None, rivals["fcfs"])
-    tallies = {name: later.tally(name, None, outcomes, plain) for name, outcomes in rivals.items()}
+    tallies = {
+        name: plain if name == "fcfs" else later.tally(name, None, outcomes, plain)
+        for name, outcomes in rivals.items()
+    }
     own = later.tally(way.policy, way.candidate.name, bench.serve(fit.order), plain)
     cuts = way.candidate.cuts_by_group(fit.system)
     fitted = FittedPlan(

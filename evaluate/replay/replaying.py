@@ -52,7 +52,10 @@ def replay(setting: Setting, table: ScoreTable | None, options: ReplayOptions) -
     shown = later if is_split else whole
     plain = shown.tally("fcfs", None, fcfs)
     recorded = shown.tally("recorded", None, record, plain).result
-    checker = Checker(log, record, whole.tally("recorded", None, record).result.overall, bench.unit)
+    whole_record = whole.tally("recorded", None, record).result if is_split else recorded
+    checker = Checker(log, record, whole_record.overall, bench.unit)
+    has_record = log.has_starts and np.isnan(record.waited).mean() <= _MOST_UNTIMED
+    rivals = {"fcfs": fcfs} | ({"recorded": record} if has_record else {})
 
     results, waits = [], {"recorded": record}
     with progress("Replaying", len(orders)) as report:
@@ -67,13 +70,12 @@ def replay(setting: Setting, table: ScoreTable | None, options: ReplayOptions) -
                     whole.tally(policy, None, outcomes).result.overall if is_split else found.result.overall
                 )
                 checker.compare(policy, outcomes, overall)
+            if plan and policy == plan.policy:
+                rivals["deployed"] = outcomes
             if options.keeps_waits:
                 waits[policy] = outcomes
             report(done)
 
-    has_record = log.has_starts and np.isnan(record.waited).mean() <= _MOST_UNTIMED
-    rivals = {"fcfs": fcfs} | ({"recorded": record} if has_record else {})
-    rivals |= {"deployed": bench.serve(deployed(plan))} if plan else {}
     fitted, tallies = judge(bench, fit, later, rivals) if fit else (None, {})
     system, is_dealt = bench.team, bench.team.sharing == "dealt"
     if has_seen(setting, bench, fit):

@@ -33,7 +33,7 @@ _HOURS_A_COLUMN = 3
 
 
 def execute(run: Run) -> Stored[Replay]:
-    settings, log = run.settings, inputs.replayed_log(run)
+    settings, log = run.settings, run.once(inputs.replayed_log)
     named = {"queue_file": settings.queue_file, "plan": settings.replay.plan}
     given: dict[str, Any] = {key: file_digest(path) if path else None for key, path in named.items()}
     given |= {"log": file_digest(log), "queue": settings.queue.name if "queue" in run.given else None}

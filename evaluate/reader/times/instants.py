@@ -66,12 +66,9 @@ class InstantReader:
         some = text[~blank].iloc[:: max(len(text) // 50, 1)]
         written: Written | None
         if len(some) and some.str.fullmatch(r"[-+]?[\d,]*\d[.,]?\d*([eE][-+]?\d+)?").mean() > 0.5:
-            table.refuse(
-                text.str.fullmatch(r"\d[.,]\d{1,5}E\+(09|1\d)").to_numpy(bool)
-                & (text.nunique() < len(text) / 2),
-                column,
-                "was rounded by a spreadsheet. Export the times as text.",
-            )
+            is_rounded = text.str.fullmatch(r"\d[.,]\d{1,5}E\+(09|1\d)").to_numpy(bool)
+            if is_rounded.any() and text.nunique() < len(text) / 2:
+                table.refuse(is_rounded, column, "was rounded by a spreadsheet. Export the times as text.")
             numbers, unit = table.try_numbers(column)[0], self.unit or split_unit(column)[1]
             if is_clock:
                 written = clock_from_numbers(numbers, blank)

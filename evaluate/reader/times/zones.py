@@ -2,6 +2,7 @@
 
 import re
 from datetime import datetime
+from functools import cache
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
@@ -56,8 +57,14 @@ def split_zone(text: str) -> tuple[str, str]:
     return region or name.upper(), rest
 
 
+@cache
+def _zone_names() -> set[str]:
+    """Finding them opens every zone's file."""
+    return available_timezones()
+
+
 def find_zone(name: str, key: str = "log.time_zone") -> ZoneInfo:
-    known = {zone.casefold(): zone for zone in available_timezones()}
+    known = {zone.casefold(): zone for zone in _zone_names()}
     if name.casefold() not in known:
         hint = suggest(name, sorted(known.values()))
         raise InputError(f"{key}: {name!r} is not a zone such as Europe/Paris. {hint}")
@@ -69,7 +76,7 @@ def offset_of(mark: str, all_marks: set[str], team: ZoneInfo | None) -> float | 
     if mark[0] in "+-":
         return float(mark)
     if "/" in mark:
-        return ZoneInfo(mark) if mark in available_timezones() else None
+        return ZoneInfo(mark) if mark in _zone_names() else None
     for month in (1, 7) if team else ():
         moment = datetime(2025, month, 15, tzinfo=team)
         if moment.tzname() == mark:
