@@ -80,16 +80,16 @@ def decide(
     short_list = short_list_of(system, candidates, validated, options)
     choice = _choose(system, short_list, options.paths, seed)
     winner = next(found for found in short_list if found.candidate is choice.way.candidate)
-    displaced = _displaced(validated, winner)
+    rival_bins = _rival_bins(validated, _base(candidates).model, winner)
     if validated:
         validated[winner.candidate.name] = winner
 
-    fitted = [*displaced, *validated.values()]
+    fitted = [*rival_bins, *validated.values()]
     bins = [found.candidate for found in fitted if found.candidate.kind == "bins"]
     regrets = in_order(system, [*candidates, *bins])
     cv_regrets = {found.candidate.name: found.cv_regret for found in fitted}
     ranked = rank(system, regrets, cv_regrets, table, options.resamples, seed)
-    roles = _assign_roles(candidates, list(regrets), displaced, winner.candidate)
+    roles = _assign_roles(candidates, list(regrets), rival_bins, winner.candidate)
 
     recommended = _recommend(system, roles, choice, cv_regrets, options.paths, seed)
     way = Way(winner.candidate, recommended.policy, recommended.settings)
@@ -124,25 +124,28 @@ def _choose(system: System, short_list: list[Validated], paths: int, seed: int) 
     return Choice(usual_way(system, first))
 
 
-def _displaced(validated: dict[str, Validated], winner: Validated) -> list[Validated]:
-    """If a model's even bins won, those that regret chose, under another name.
+def _rival_bins(validated: dict[str, Validated], model: str, winner: Validated) -> list[Validated]:
+    """A team's bins for score_first, under another name, where those are not the model's own.
 
-    They stay score_first's, as a strict order over many even bins would be a rival too easily beaten.
+    They are the counted ones if there are any, as a strict order over more bins is a rival too easily beaten.
     """
-    found = validated.get(winner.candidate.name, winner)
-    if found.even is not winner:
+    own = validated.get(f"{model}@bins")
+    if own is None:
         return []
-    return [replace(found, candidate=replace(found.candidate, name=f"{found.candidate.model}@regret_bins"))]
+    rival, listed = own.counted or own, winner if own.even is winner else own
+    if rival.candidate is listed.candidate:
+        return []
+    return [replace(rival, candidate=replace(rival.candidate, name=f"{model}@regret_bins"))]
 
 
 def _assign_roles(
     candidates: Sequence[Candidate],
     ranked: list[Candidate],
-    displaced: list[Validated],
+    rival_bins: list[Validated],
     recommended: Candidate,
 ) -> dict[Role, Candidate]:
     plain, base = _without_bins(ranked), _base(candidates)
-    in_turn = [*(found.candidate for found in displaced), *ranked]
+    in_turn = [*(found.candidate for found in rival_bins), *ranked]
     base_bins = [own for own in in_turn if own.kind == "bins" and own.model == base.model]
     return {
         "selected": plain[0],

@@ -44,9 +44,23 @@ class Choice:
         return self.way._replace(settings=self.way.settings[:1]), derive_costs(system, self.cost_factors)
 
 
+def best_first(validated: Iterable[Validated]) -> list[Validated]:
+    """By `cv_regret`. A threshold often leads its model's bins by luck, so it must lead them surely."""
+    validated = list(validated)
+    bins = {found.candidate.model: found for found in validated if found.candidate.kind == "bins"}
+
+    def standing(found: Validated) -> tuple[float, bool]:
+        own = bins.get(found.candidate.model, found)
+        regret, regret_of_bins = round(found.cv_regret, TIE_DIGITS), round(own.cv_regret, TIE_DIGITS)
+        is_lucky = regret < regret_of_bins and not found.is_ahead_of(own)
+        return regret_of_bins if is_lucky else regret, is_lucky
+
+    return sorted(validated, key=standing)
+
+
 def make_short_list(system: System, validated: Iterable[Validated]) -> list[Validated]:
     """The least regrets, best first. In the paper's own world regret is the measure, and one is enough."""
-    in_order = sorted(validated, key=lambda found: round(found.cv_regret, TIE_DIGITS))
+    in_order = best_first(validated)
     if not is_beyond_theory(system):
         return in_order[:1]
     return [each for found in in_order[:_SHORT_LIST] for each in (found, found.even) if each]

@@ -1,32 +1,41 @@
 """Cross-validation within the validation rows, to choose the bins and to compare candidates fairly."""
 
-import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from evaluate.scores import ScoreTable
+from evaluate.selection.binning import (
+    COUNTED,
+    Binner,
+    GroupBins,
+    Recipe,
+    by_class,
+    countable_bins,
+    counted_bins,
+)
 from evaluate.selection.candidates import Candidate, bin_routes, count_splits, cross_count, queues_of, shares
-from evaluate.selection.cuts import METHODS, Histogram, by_class, class_weights, group_histograms, smooth
+from evaluate.selection.cuts import Histogram, class_weights, exact_cuts, group_members, same_labels
 from queueing.system import System
 from queueing.theory.stand_in import is_beyond_theory
 
-# Rows borrowed from all groups to steady one group's thin bins.
-_BORROWED = (0, 30, 300)
-# The search over bin counts rounds scores to this many quantiles. The final cuts are not rounded.
-_GRID = 2_048
+# Scores are rounded to about this many quantiles, of which each label gives an equal share, or the least.
+_GRID, _LEAST_GRID = 2_048, 8
 # Models that are cut at one time. Each holds a few copies of its scores, so more would cost memory.
 THREADS = 2
 # Regrets that agree to this many decimals are a tie, which the earlier and simpler candidate wins.
 TIE_DIGITS = 10
 # Rows added to each queue's own class in a plan, so that no queue is believed to be empty.
 _TRICKLE_ROWS = 0.5
+# How sure a lead over the curve's bins must be. It is high, as the leader is the best of many.
+_SURE = 0.99
 
 
 @dataclass(frozen=True)
 class BinTrial:
+    """`borrowed` is 0, except in stored results whose groups borrowed each other's rows."""
+
     method: str
     bins: int
     borrowed: int
@@ -35,32 +44,31 @@ class BinTrial:
 
 @dataclass(frozen=True, eq=False)
 class Validated:
-    """Each of `folds` is the candidate as planned without one fold, which gives its test counts.
+    """Each of `folds` is the candidate as planned without one fold, which gives its test counts. `parts` has
+    each fold's part in the logarithm of `cv_regret`, to first order.
 
     Bins come with the `trials` that chose them, and with the best `thresholds` for comparison. For a team
-    they also come with `even` bins of equal workload, which often suit a deadline better than regret shows.
+    they also come with `even` bins of equal workload, which often suit a deadline better than regret shows,
+    and with the best `counted` bins if the rows support any.
     """
 
     candidate: Candidate
     cv_regret: float
     folds: list[Candidate]
+    parts: np.ndarray | None = None
     trials: tuple[BinTrial, ...] = ()
     thresholds: Candidate | None = None
     even: "Validated | None" = None
+    counted: "Validated | None" = None
 
+    def is_ahead_of(self, other: "Validated") -> bool:
+        """By more than the noise between the folds."""
+        from scipy.special import stdtrit  # slow to import, and every command reads this module
 
-class _BinCounts(NamedTuple):
-    """One group in one fold. Each count has a toxic and a non-toxic row, and a column for each bin."""
-
-    own: np.ndarray  # the group's rows outside the fold, which the cuts were fitted to
-    pooled: np.ndarray  # all groups' rows outside the fold
-    held_out: np.ndarray  # the group's rows in the fold
-    cuts: np.ndarray
-
-
-# A way to cut is a number of bins and a method. Its counts are by fold and then by group.
-_Way = tuple[int, str]
-_FoldCounts = list[list[_BinCounts]]
+        assert self.parts is not None and other.parts is not None
+        stderr = (self.parts - other.parts).std(ddof=1) * np.sqrt(len(self.parts))
+        margin = stdtrit(len(self.parts) - 1, _SURE) * stderr + 10.0**-TIE_DIGITS
+        return bool(np.log(other.cv_regret / self.cv_regret) > margin)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +90,8 @@ class CrossValidation:
         return fold
 
     @cached_property
-    def _pairs(self) -> list[list[int]]:
-        return [list(pair) for pair in self.table.system.binary_pairs()]
+    def _members(self) -> list[list[int]]:
+        return group_members(self.table.system)
 
     @cached_property
     def _weights(self) -> np.ndarray:
@@ -91,24 +99,28 @@ class CrossValidation:
 
     @cached_property
     def _sizes(self) -> np.ndarray:
-        return np.bincount(self.table.val.true_class)[:, None]
+        return np.bincount(self.table.val.true_class)
 
     def _moments(self, planned: np.ndarray, held_out: np.ndarray, classes: list[int] | slice) -> np.ndarray:
-        """The workload Σ ρ̃·age and the cost Σ λ̃·c̃·age² of held-out rows, along the last axis.
+        """The workload Σ ρ̃·age and the cost Σ λ̃·c̃·age² of held-out rows. Both add up over folds and groups.
 
-        A plan holds each queue at an age in proportion to its believed load over its cost flow. `planned` is
-        (..., `classes`, queues), and `held_out` has the counts. The two sums add up over folds and groups.
+        A plan holds each queue at an age in proportion to its believed load over its cost flow. `planned` and
+        the counts in `held_out` are by `classes` and queue.
         """
         weights = self._weights[:, classes]
-        loads, costs = weights @ (held_out / self._sizes[classes])
+        loads, costs = (weights / self._sizes[classes]) @ held_out
         ages = (weights[0] @ planned) / (weights[1] @ planned)
-        return np.stack([ages @ loads, ages**2 @ costs], axis=-1)
+        return np.array([ages @ loads, ages**2 @ costs])
 
-    def _regret(self, moments: np.ndarray) -> np.ndarray:
-        """Cost over squared workload is the plan's level. Regret divides it by a perfect classifier's."""
-        workload, cost = moments[..., 0], moments[..., 1]
+    def _regret(self, by_fold: np.ndarray) -> tuple[float, np.ndarray]:
+        """From each fold's moments: the regret, and each fold's part in its logarithm.
+
+        Cost over squared workload is the plan's level. Regret divides it by a perfect classifier's.
+        """
+        workload, cost = by_fold.sum(axis=0)
         loads, cost_flows = self._weights
-        return cost / workload**2 * (loads**2 / cost_flows).sum()
+        regret = cost / workload**2 * (loads**2 / cost_flows).sum()
+        return float(regret), by_fold[:, 1] / cost - 2 * by_fold[:, 0] / workload
 
     def fixed(self, candidate: Candidate) -> Validated:
         """For a candidate whose routes were not fitted to these rows."""
@@ -117,80 +129,75 @@ class CrossValidation:
         counts = cross_count((self.folds, *candidate.val.shape), self._fold, val.true_class, queues)
         trickle = _TRICKLE_ROWS * np.eye(len(candidate.val))[:, candidate.nominal]
         folds = [(shares(candidate.val_counts - held_out + trickle), held_out) for held_out in counts]
-        moments = np.sum([self._moments(*fold, slice(None)) for fold in folds], axis=0)
-        return Validated(candidate, float(self._regret(moments)), [_in_fold(candidate, *f) for f in folds])
+        regret, parts = self._regret(np.array([self._moments(*fold, slice(None)) for fold in folds]))
+        return Validated(candidate, regret, [_in_fold(candidate, *fold) for fold in folds], parts)
 
     def bins(self, model: str, most: int) -> Validated:
-        """`MODEL@bins`, with the method, bin count and smoothing that do best out of fold."""
-        counts = self._count_bins(model, most)
-        trials = [trial for way, folds in counts.items() for trial in self._try_smoothing(way, folds)]
-        histograms = group_histograms(self.table.val, model, self.table.system)
-        thresholds = fit_bins(self.table, model, bins=2, groups=histograms)
-
-        def fitted(trial: BinTrial) -> Validated:
-            candidate = fit_bins(self.table, model, trial.bins, trial.method, trial.borrowed, histograms)
-            by_fold = counts[trial.bins, trial.method]
-            folds = [self._bins_in_fold(candidate, groups, trial.borrowed) for groups in by_fold]
-            return Validated(candidate, trial.cv_regret, folds, tuple(trials), thresholds)
-
-        best = _least(trials)
-        even = _least([trial for trial in trials if (trial.method, trial.bins) == ("quantile", most)])
-        wants_even = is_beyond_theory(self.table.system) and even != best
-        return replace(fitted(best), even=fitted(even) if wants_even else None)
-
-    def _count_bins(self, model: str, most: int) -> dict[_Way, _FoldCounts]:
-        """Cut each group without each fold, in every way, fewest bins first."""
-        grid, by_fold = self._on_grid(model)
-        counts: dict[_Way, _FoldCounts] = {}
-        for way in itertools.product(range(1, most + 1), METHODS):
-            counts[way] = [[] for _ in range(self.folds)]
-        for fold, inside in enumerate(by_fold):
-            outside = by_fold.sum(axis=0) - inside
-            pooled = Histogram(grid, outside[self._pairs].sum(axis=0))
-            for pair in self._pairs:
-                own, held_out = Histogram(grid, outside[pair]).occupied(), Histogram(grid, inside[pair])
-                for method, find_cuts in METHODS.items():
-                    for bins, cuts in enumerate(find_cuts(own, self._weights[:, pair], most), 1):
-                        binned = own.binned(cuts), pooled.binned(cuts), held_out.binned(cuts)
-                        counts[bins, method][fold].append(_BinCounts(*binned, cuts))
-        return counts
-
-    def _try_smoothing(self, way: _Way, folds: _FoldCounts) -> list[BinTrial]:
-        """One trial for each amount of borrowing. A lone group has nobody to borrow from."""
-        amounts = _BORROWED if len(self._pairs) > 1 else _BORROWED[:1]
-        all_at_once = np.reshape(amounts, (-1, 1, 1))
-        moments = []
-        for groups in folds:
-            for pair, counts in zip(self._pairs, groups, strict=True):
-                plans = smooth(counts.own, counts.pooled, all_at_once)
-                moments.append(self._moments(plans, counts.held_out, pair))
-        regrets = self._regret(np.sum(moments, axis=0)).tolist()
-        bins, method = way
-        return [
-            BinTrial(method, bins, amount, regret) for amount, regret in zip(amounts, regrets, strict=True)
-        ]
-
-    def _bins_in_fold(self, candidate: Candidate, groups: list[_BinCounts], borrowed: int) -> Candidate:
-        """With the cuts that were fitted without this fold."""
+        """`MODEL@bins`: on the fitted curve, unless counted bins do better out of fold beyond the noise."""
         system = self.table.system
-        planned = by_class(system, [smooth(counts.own, counts.pooled, borrowed) for counts in groups])
-        routes = bin_routes([counts.cuts for counts in groups])
-        own = replace(candidate, routes=routes, nominal=_commonest_classes(system, planned))
-        return _in_fold(own, planned, by_class(system, [counts.held_out for counts in groups]))
+        grid, by_fold = self._on_grid(model)
+        counts = by_fold.sum(axis=0)
+        countable = countable_bins(system, self._sizes)
+        whole, *binners = (
+            Binner(system, self._weights, Histogram(grid, counts - own), most, countable)
+            for own in (0, *by_fold)
+        )
+        held_out = [[Histogram(grid, own[classes]) for classes in self._members] for own in by_fold]
+
+        smooth = [Recipe("curve", bins) for bins in range(1, most + 1)]
+        counted = [Recipe(way, bins) for bins in range(1, min(most, max(countable)) + 1) for way in COUNTED]
+        even = [Recipe("even", most)] if is_beyond_theory(system) else []
+        scores = {recipe: self._score(recipe, binners, held_out) for recipe in (*smooth, *counted, *even)}
+        trials = tuple(BinTrial(*recipe, 0, regret) for recipe, (regret, _) in scores.items())
+        thresholds = fit_bins(self.table, model, bins=2)
+
+        def fitted(recipe: Recipe) -> Validated:
+            candidate = _candidate(self.table, model, whole.bins(recipe))
+            folds = [
+                _bins_in_fold(system, candidate, binner.bins(recipe), rows)
+                for binner, rows in zip(binners, held_out, strict=True)
+            ]
+            return Validated(candidate, scores[recipe][0], folds, scores[recipe][1], trials, thresholds)
+
+        best = on_curve = fitted(Recipe("curve", whole.enough_bins()))
+        by_counts = None
+        if counted:
+            by_counts = fitted(min(counted, key=lambda recipe: round(scores[recipe][0], TIE_DIGITS)))
+            best = by_counts if by_counts.is_ahead_of(on_curve) else on_curve
+        return replace(best, even=fitted(even[0]), counted=by_counts) if even else best
+
+    def _score(
+        self, recipe: Recipe, binners: list[Binner], held_out: list[list[Histogram]]
+    ) -> tuple[float, np.ndarray]:
+        moments = np.zeros((self.folds, 2))
+        for fold, binner in enumerate(binners):
+            for classes, own, rows in zip(self._members, binner.bins(recipe), held_out[fold], strict=True):
+                moments[fold] += self._moments(own.planned, rows.binned(own.cuts), classes)
+        return self._regret(moments)
 
     def _on_grid(self, model: str) -> tuple[np.ndarray, np.ndarray]:
         """Grid scores, and counts by fold, true class and grid score."""
-        val = self.table.val
-        ordered = np.sort(val.values[model])
-        grid = np.unique(ordered[:: len(ordered) // _GRID + 1])
-        position = np.searchsorted(grid, val.values[model], "right") - 1
-        return grid, cross_count(
-            (self.folds, len(self._sizes), len(grid)), self._fold, val.true_class, position
-        )
+        val, labels = self.table.val, same_labels(self.table.system)
+        scores, points = val.values[model], max(_GRID // len(labels), _LEAST_GRID)
+        quantiles = []
+        for classes in labels:
+            ordered = np.sort(scores[np.isin(val.true_class, classes)])
+            quantiles.append(ordered[:: len(ordered) // points + 1])
+        grid = np.unique(np.concatenate(quantiles))
+        position = np.searchsorted(grid, scores, "right") - 1
+        shape = (self.folds, len(self._sizes), len(grid))
+        return grid, cross_count(shape, self._fold, val.true_class, position)
 
 
-def _least(trials: list[BinTrial]) -> BinTrial:
-    return min(trials, key=lambda trial: round(trial.cv_regret, TIE_DIGITS))
+def _bins_in_fold(
+    system: System, candidate: Candidate, groups: list[GroupBins], held_out: list[Histogram]
+) -> Candidate:
+    """With the cuts that were fitted without this fold."""
+    planned = by_class(system, [own.planned for own in groups])
+    counts = by_class(system, [rows.binned(own.cuts) for own, rows in zip(groups, held_out, strict=True)])
+    routes = bin_routes([own.cuts for own in groups])
+    own = replace(candidate, routes=routes, nominal=_commonest_classes(system, planned))
+    return _in_fold(own, planned, counts)
 
 
 def _in_fold(candidate: Candidate, planned: np.ndarray, held_out: np.ndarray) -> Candidate:
@@ -203,25 +210,23 @@ def _commonest_classes(system: System, confusion: np.ndarray) -> np.ndarray:
     return (system.arrival_rates[:, None] * confusion).argmax(axis=0)
 
 
-def fit_bins(
-    table: ScoreTable,
-    model: str,
-    bins: int,
-    method: str = "exact",
-    borrowed: float = 0,
-    groups: list[Histogram] | None = None,
-) -> Candidate:
-    """At most `bins` bins per group. Two exact bins are the best threshold per group."""
-    system, weights = table.system, class_weights(table.system)
-    groups = groups or group_histograms(table.val, model, system)
-    pairs = zip(groups, system.binary_pairs(), strict=True)
-    cuts = [METHODS[method](group, weights[:, pair], bins)[-1] for group, pair in pairs]
-    blocks = [
-        smooth(group.binned(own), np.sum([other.binned(own) for other in groups], axis=0), borrowed)
-        for group, own in zip(groups, cuts, strict=True)
-    ]
-    routes, smoothed = bin_routes(cuts), by_class(system, blocks)
-    nominal = _commonest_classes(system, smoothed)
+def _candidate(table: ScoreTable, model: str, groups: list[GroupBins]) -> Candidate:
+    routes = bin_routes([own.cuts for own in groups])
+    planned = by_class(table.system, [own.planned for own in groups])
+    nominal = _commonest_classes(table.system, planned)
     return Candidate(
-        f"{model}@bins", model, "bins", routes, *count_splits(table, model, routes), nominal, smoothed
+        f"{model}@bins", model, "bins", routes, *count_splits(table, model, routes), nominal, planned
     )
+
+
+def fit_bins(table: ScoreTable, model: str, bins: int) -> Candidate:
+    """The best `bins` counted bins in each group, with no rounding. Two are the best threshold per group."""
+    system, val = table.system, table.val
+    weights, groups = class_weights(system), []
+    for position, classes in enumerate(group_members(system)):
+        own = val.group == position
+        rows = Histogram.of(
+            val.values[model][own], np.searchsorted(classes, val.true_class[own]), len(classes)
+        )
+        groups.append(counted_bins(rows, exact_cuts(rows, weights[:, classes], bins)[-1]))
+    return _candidate(table, model, groups)

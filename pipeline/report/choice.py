@@ -15,6 +15,11 @@ from queueing.theory.stand_in import is_beyond_theory
 _REGRET = "regret (cost over a perfect classifier's)"
 _MOST = 12
 _MOST_CURVES = 6
+_METHODS = {
+    "curve": "on the fitted curve",
+    "exact": "counted, best cuts",
+    "quantile": "counted, equal workload",
+}
 
 
 def ranking(results: Results) -> Iterator[Chart | Listing]:
@@ -71,12 +76,12 @@ def bin_counts(results: Results) -> Iterator[Chart]:
         if profile.model != results.role("recommended").model:
             continue
         series = []
-        for method in ("exact", "quantile"):
+        for method, label in _METHODS.items():
             trials = [trial for trial in profile.bin_trials if trial.method == method]
             bins = sorted({trial.bins for trial in trials})
             least = [min(trial.cv_regret for trial in trials if trial.bins == count) for count in bins]
-            series.append(Series(f"{method} cut points", bins, least))
-        caption = f"For {profile.model}, each with its best smoothing."
+            series += [Series(label, bins, least)] if trials else []
+        caption = f"For {profile.model}. Bins are counted only as far as the rows support them."
         yield Chart(
             "bins", "How many bins", caption, "lines", "bins in each group", "cross-validated regret", series
         )
