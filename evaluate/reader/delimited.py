@@ -26,12 +26,20 @@ def read_delimited(
     """The needed columns, all headers, and the separator."""
     csv.field_size_limit(2**31 - 1)
     head = list(itertools.islice(as_text(data, encoding), HEADER_SEARCH_ROWS))
-    # On a tie the header with most cells wins, so a file without our columns still shows its own.
-    separator = max(",;\t|", key=lambda mark: find_header(csv.reader(head, delimiter=mark), needed)[0])
+    separator = max(",;\t|", key=lambda mark: _fit(head, mark, needed))
     start = find_header(csv.reader(head, delimiter=separator), needed)[1]
     records = _split_records(path, as_text(data, encoding), separator, start)
     regular = encoding == "utf-8" and _read_regular(data, head[: start + 1], separator, needed)
     return *(regular or collect(path, records, start, needed)), separator
+
+
+def _fit(head: list[str], separator: str, needed: Wanted) -> tuple[int, float, int]:
+    """How well a separator fits. Without our columns even rows tell, so that the file shows its own."""
+    rows = list(csv.reader(head, delimiter=separator))
+    (known, width), start = find_header(rows, needed)
+    if known or width < 2:
+        return known, 0, width
+    return 0, sum(len(row) == len(rows[start]) for row in rows[start:]) / len(rows), width
 
 
 def _read_regular(

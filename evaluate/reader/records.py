@@ -24,12 +24,19 @@ def check_rows(name: object, count: int) -> None:
 
 def find_header(rows: Iterable[Sequence[str]], needed: Wanted) -> tuple[tuple[int, int], int]:
     """The best match among the rows, and its position."""
-    matches = [
-        (sum(map(needed, row)), sum(bool(cell.strip()) for cell in row))
-        for row in itertools.islice(rows, HEADER_SEARCH_ROWS)
-    ]
+    head = list(itertools.islice(rows, HEADER_SEARCH_ROWS))
+    matches = [(sum(map(needed, row)), sum(bool(cell.strip()) for cell in row)) for row in head]
+    if not any(known for known, _ in matches):
+        matches = [(0, _width_as_header(row)) for row in head]
     best = max(matches, default=(0, 0))
     return best, matches.index(best) if matches else 0
+
+
+def _width_as_header(row: Sequence[str]) -> int:
+    """The filled cells, and the empty ones before them, which head index columns."""
+    filled = [position for position, cell in enumerate(row) if cell.strip()]
+    is_title = len(filled) == 1 and filled[0] > 1
+    return len(filled) if is_title or not filled else filled[0] + len(filled)
 
 
 def collect(

@@ -151,3 +151,22 @@ def test_the_quick_and_the_slow_reader_agree_on_quotes(tmp_path, monkeypatch):
             expected = read()
         assert read() == expected, path.read_bytes()
     assert 50 < quick < 280
+
+
+UNKNOWN = pd.DataFrame({"body": ["one, two, three, four", "five", "six"], "verdict": [0, 1, 0]})
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        UNKNOWN.to_csv,
+        lambda path: UNKNOWN.to_csv(path, sep="\t"),
+        lambda path: UNKNOWN.set_index([[1, 1, 2], [1, 2, 1]]).to_csv(path, sep=";"),
+        lambda path: path.write_text("Export,,\n,,March\n\n" + UNKNOWN.to_csv()),
+        lambda path: UNKNOWN.to_excel(path, startrow=1, startcol=1),
+    ],
+)
+def test_unknown_headers_are_offered_beside_an_index_column(tmp_path, save):
+    save(tmp_path / "mine.xlsx")
+    with pytest.raises(InputError, match=r"Choose from: body, verdict\.$"):
+        read_table(tmp_path / "mine.xlsx", "text".__eq__).require("text")
