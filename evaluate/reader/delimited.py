@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from evaluate.reader.decoding import as_text
+from evaluate.reader.quoting import MAY_BE_UNQUOTED, has_literal_quotes
 from evaluate.reader.records import (
     HEADER_SEARCH_ROWS,
     Wanted,
@@ -28,9 +29,15 @@ def read_delimited(
     head = list(itertools.islice(as_text(data, encoding), HEADER_SEARCH_ROWS))
     separator = max(",;\t|", key=lambda mark: _fit(head, mark, needed))
     start = find_header(csv.reader(head, delimiter=separator), needed)[1]
+    if encoding == "utf-8" and (regular := _read_regular(data, head[: start + 1], separator, needed)):
+        return *regular, separator
     records = _split_records(path, as_text(data, encoding), separator, start)
-    regular = encoding == "utf-8" and _read_regular(data, head[: start + 1], separator, needed)
-    return *(regular or collect(path, records, start, needed)), separator
+    if separator in MAY_BE_UNQUOTED and b'"' in data:
+        line = find_header(_split_lines(head, separator), lambda cell: needed(cell.strip('"')))[1]
+        if has_literal_quotes(path, as_text(data, encoding), separator, line):
+            start = line
+            records = itertools.islice(_split_lines(as_text(data, encoding), separator), start, None)
+    return *collect(path, records, start, needed), separator
 
 
 def _fit(head: list[str], separator: str, needed: Wanted) -> tuple[int, float, int]:
@@ -80,6 +87,10 @@ def _has_plain_quotes(data: bytes, separator: str) -> bool:
     ends = pa.py_buffer(np.array([0, len(data)], np.int64))
     whole = pa.Array.from_buffers(pa.large_binary(), 1, [None, ends, pa.py_buffer(data)])
     return pc.match_substring_regex(whole, rf"\A(?:{cell}(?:{mark}|\r?\n))*{cell}\z")[0].as_py()
+
+
+def _split_lines(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
+    return csv.reader(lines, delimiter=separator, quoting=csv.QUOTE_NONE, skipinitialspace=True)
 
 
 def _split_records(path: Path, lines: Iterable[str], separator: str, start: int) -> Iterator[list[str]]:
