@@ -1,4 +1,4 @@
-"""The one reader for every table: delimited text, JSON Lines, Parquet and .xlsx, plain or gzipped."""
+"""The one reader for every table: delimited text, JSON, Parquet and .xlsx, plain, compressed or archived."""
 
 from evaluate.reader.formats import read_table
 from evaluate.reader.table import Table, header_key

@@ -1,15 +1,16 @@
 """From a path to bytes and their encoding."""
 
 import codecs
-import gzip
+import contextlib
+import functools
 import io
 import re
-import zlib
+from collections.abc import Iterator
 from pathlib import Path
 
+from evaluate.reader.compression import MAX_BYTES, Opener, check_size, unpack
 from queueing.errors import InputError
 
-MAX_BYTES = 4 * 2**30
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -21,27 +22,29 @@ _UTF8_LETTER = re.compile(rb"[\xc3-\xc5\xd0\xd1][\x80-\xbf]|\xe2\x80[\x90-\xa6]"
 
 
 def read_bytes(path: Path, limit: int = MAX_BYTES) -> bytes:
-    """The file's content, unpacked if it is gzip."""
-    too_large = InputError(f"{path} is over the limit of {limit // 2**20:,} MiB. Use a sample of it.")
+    """The file's content, unpacked if it is compressed."""
+    with open_path(path, limit) as open_file:
+        data = unpack(path, open_file, limit)
+    check_filled(path, data)
+    return data
+
+
+@contextlib.contextmanager
+def open_path(path: Path, limit: int) -> Iterator[Opener]:
+    """A way to read the file as often as needed, even if it is a pipe."""
     try:
-        if path.stat().st_size > limit:
-            raise too_large
-        data = path.read_bytes()
-        if data.startswith(b"\x1f\x8b"):
-            unpacked = bytearray()
-            with gzip.open(path) as stream:
-                while chunk := stream.read(2**24):
-                    unpacked += chunk
-                    if len(unpacked) > limit:
-                        raise too_large
-            data = bytes(unpacked)
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise InputError(f"{path} is a damaged gzip file ({error}). Export it again.") from error
+        check_size(path, path.stat().st_size, limit)
+        if path.is_file():
+            yield lambda: path.open("rb")
+        else:
+            yield functools.partial(io.BytesIO, path.read_bytes())
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the path.") from error
+
+
+def check_filled(path: Path, data: bytes) -> None:
     if not data or data.isspace():
         raise InputError(f"{path} is empty. Export it again.")
-    return data
 
 
 def find_encoding(data: bytes, path: Path) -> str:

@@ -1,15 +1,21 @@
 """Tell a table's format, and read the wanted columns under our names."""
 
+import functools
+import io
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-from evaluate.reader.decoding import as_text, find_encoding, read_bytes
+from evaluate.reader.archives import ZIP_MARKS, Member, archive_kind, open_members
+from evaluate.reader.compression import MAX_BYTES, unpack
+from evaluate.reader.data_frame import read_data_frame
+from evaluate.reader.decoding import as_text, check_filled, find_encoding, open_path
 from evaluate.reader.delimited import read_delimited
 from evaluate.reader.json_records import read_json_records
+from evaluate.reader.nested import check_single_values
 from evaluate.reader.parquet import read_parquet
 from evaluate.reader.records import Wanted, check_rows
 from evaluate.reader.table import Table, header_key
@@ -17,8 +23,20 @@ from evaluate.reader.workbook import IN_DAYS, read_workbook
 from queueing.errors import InputError, suggest
 
 _PARQUET_MARK = b"PAR1"
-_ZIP_MARK = b"PK\x03\x04"
 _OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
+# Any table may have these, so they do not show which member of an archive is meant.
+_OPTIONAL = ("id", "group", "split")
+_SHOWN_MEMBERS = 5
+
+
+@dataclass(frozen=True)
+class _Found:
+    """The needed columns of a source, all its headers, and any separator."""
+
+    name: str
+    frame: pd.DataFrame
+    headers: list[str]
+    separator: str = ""
 
 
 def read_table(
@@ -32,17 +50,16 @@ def read_table(
         return key in renames or (wanted(key) and key not in renames.values())
 
     if isinstance(source, pd.DataFrame):
-        name, separator = "the data frame", ""
-        headers = [str(header) for header in source.columns]
-        frame = source.set_axis(headers, axis=1).set_axis(np.arange(1, len(source) + 1))
+        found = _Found("the data frame", *read_data_frame("the data frame", source, needed))
     else:
-        name = str(source)
-        frame, headers, separator = _read_file(Path(source).expanduser(), needed)
+        found = _read_file(source, needed)
+    name, frame, headers = found.name, found.frame, found.headers
     for theirs, ours in renames.items():
         if not wanted(ours):
             raise InputError(f"columns.{ours} is not a column that is read from {name}. Check its spelling.")
         if theirs not in map(header_key, headers):
             raise InputError(f"{name} has no column {theirs!r} for {ours}. {suggest(theirs, headers)}")
+    check_single_values(name, frame, renames)
     in_days = frozenset(map(header_key, frame.attrs.get(IN_DAYS, ())))
     frame = frame.loc[:, [needed(header) for header in frame.columns]]
     keys = [renames.get(header_key(header), header_key(header)) for header in frame.columns]
@@ -51,16 +68,60 @@ def read_table(
     if len(frame) == 0:
         raise InputError(f"{name} has no rows below its header. Export it again.")
     check_rows(name, len(frame))
-    return Table(name, frame.set_axis(keys, axis=1), tuple(headers), separator, in_days)
+    return Table(name, frame.set_axis(keys, axis=1), tuple(headers), found.separator, in_days)
 
 
-def _read_file(path: Path, needed: Wanted) -> tuple[pd.DataFrame, list[str], str]:
-    """The needed columns, all headers and any separator. The content tells the format, and not the name."""
-    data = read_bytes(path)
+def _read_file(source: str | Path, needed: Wanted) -> _Found:
+    """The content tells the format, and not the name."""
+    path = Path(source).expanduser()
+    with open_path(path, MAX_BYTES) as open_file:
+        # An archive that is not compressed as a whole is read in place, so only its table takes memory.
+        if not (kind := archive_kind(path, open_file)):
+            data = unpack(path, open_file, MAX_BYTES)
+            open_file = functools.partial(io.BytesIO, data)
+            if not (kind := archive_kind(path, open_file)):
+                return _Found(str(source), *_read_content(path, data, needed))
+        with open_members(path, open_file, kind, MAX_BYTES) as members:
+            return _read_members(path, members, needed)
+
+
+def _read_members(path: Path, members: list[Member], needed: Wanted) -> _Found:
+    """The one member that holds such a table."""
+    most, best = -1, None
+    rivals: list[Member] = []
+    faults: list[tuple[Member, InputError]] = []
+    for member in members:
+        data = member.read()
+        try:
+            if archive_kind(member.path, functools.partial(io.BytesIO, data)):
+                raise InputError(f"{member.path} is an archive in an archive. Unpack it, and give the table.")
+            found = _Found(str(member.path), *_read_content(member.path, data, needed))
+        except InputError as error:
+            faults.append((member, error))
+            continue
+        # Two columns make a table. One with more is no likelier to be the one that is meant.
+        matches = min(2, sum(header_key(header) not in _OPTIONAL for header in found.frame.columns))
+        if matches > most:
+            most, best, rivals = matches, found, []
+        if matches == most:
+            rivals.append(member)
+    for member, fault in faults:
+        # A member that cannot be read may be the one that is meant, unless it is of another kind.
+        if most < 1 or member.suffix in (".csv", ".tsv", ".jsonl", ".parquet", rivals[0].suffix):
+            raise fault
+    if best is None or len(rivals) > 1:
+        names = [member.name for member in rivals]
+        shown = ", ".join(names[:_SHOWN_MEMBERS]) + (", ..." if len(names) > _SHOWN_MEMBERS else "")
+        raise InputError(f"{path} holds several tables that may be meant: {shown}. Unpack it, and give one.")
+    return best
+
+
+def _read_content(path: Path, data: bytes, needed: Wanted) -> tuple[pd.DataFrame, list[str], str]:
+    check_filled(path, data)
     if data.startswith(_PARQUET_MARK):
-        return *read_parquet(path, data, needed), ""
-    if data.startswith(_ZIP_MARK):
-        return *read_workbook(path, data, needed), ""
+        return *read_parquet(path, data, needed, MAX_BYTES), ""
+    if data.startswith(ZIP_MARKS):
+        return *read_workbook(path, data, needed, MAX_BYTES), ""
     if data.startswith(_OLD_EXCEL_MARK):
         raise InputError(f"{path} is an old or locked Excel workbook. Save it as .xlsx or CSV.")
     encoding = find_encoding(data, path)

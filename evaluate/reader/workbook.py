@@ -2,12 +2,14 @@
 
 import io
 import itertools
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from evaluate.reader.compression import check_size, reported_as_damage
 from evaluate.reader.records import Wanted, collect, find_header
 from queueing.errors import InputError
 
@@ -16,8 +18,10 @@ IN_DAYS = "in_days"
 _SAMPLE_ROWS = 200
 
 
-def read_workbook(path: Path, data: bytes, needed: Wanted) -> tuple[pd.DataFrame, list[str]]:
+def read_workbook(path: Path, data: bytes, needed: Wanted, limit: int) -> tuple[pd.DataFrame, list[str]]:
     import openpyxl
+
+    _check_unpacked_size(path, data, limit)
 
     def records(sheet: Any) -> Iterator[list[str]]:
         sheet.reset_dimensions()  # some exporters declare a smaller sheet than they write
@@ -34,6 +38,14 @@ def read_workbook(path: Path, data: bytes, needed: Wanted) -> tuple[pd.DataFrame
     frame, headers = collect(path, itertools.islice(records(sheet), start, None), start, needed)
     frame.attrs[IN_DAYS] = _columns_in_days(sheet, start, headers)
     return frame, headers
+
+
+def _check_unpacked_size(path: Path, data: bytes, limit: int) -> None:
+    with reported_as_damage(path, ".xlsx"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        check_size(path, sum(info.file_size for info in archive.infolist()), limit)
+        # A part that is larger than it declares fails its checksum here, before openpyxl reads it whole.
+        if damaged := archive.testzip():
+            raise zipfile.BadZipFile(f"{damaged} fails its checksum")
 
 
 def _columns_in_days(sheet: Any, start: int, headers: list[str]) -> list[str]:

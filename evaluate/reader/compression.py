@@ -1,0 +1,128 @@
+"""Unpack gzip, bzip2, xz and zstd within a size limit, and never to disk."""
+
+import contextlib
+import gzip
+import io
+import re
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import pyarrow as pa
+
+from queueing.errors import InputError
+
+MAX_BYTES = 4 * 2**30
+# Opens the same bytes afresh each time that it is called.
+Opener = Callable[[], IO[bytes]]
+# Small, as zipfile may unpack this many bytes of LZMA at once, to thousands of times their size.
+_CHUNK_BYTES = 2**15
+_XZ_TAIL_BYTES = 2**20
+# Past this share of the limit, the content is counted before any of it is kept.
+_KEPT_UNCOUNTED = 1 / 16
+_MARKS = {
+    "gzip": rb"\x1f\x8b",
+    "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)",
+    "xz": rb"\xfd7zXZ\x00",
+    "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
+}
+
+
+def check_size(path: Path, size: int, limit: int) -> None:
+    if size > limit:
+        raise InputError(f"{path} is over the limit of {limit // 2**20:,} MiB. Use a sample of it.")
+
+
+def unpack(path: Path, open_file: Opener, limit: int) -> bytes:
+    """The content, less any compression. `path` is for messages."""
+    with open_file() as file:
+        head = file.read(18)
+        kind = next((kind for kind, mark in _MARKS.items() if re.match(mark, head)), None)
+        if kind is None:
+            file.seek(0)
+            return file.read()
+        check_size(path, _declared_size(kind, head, file), limit)
+    with reported_as_damage(path, kind):
+        return read_within(path, lambda: _open_packed(kind, open_file), limit)
+
+
+@contextlib.contextmanager
+def reported_as_damage(path: Path, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError, ImportError):
+        raise
+    except Exception as error:  # every codec and archive has errors of its own
+        raise InputError(f"{path} is a damaged {kind} file ({error}). Export it again.") from error
+
+
+def read_within(path: Path, open_stream: Callable[[], Any], limit: int) -> bytes:
+    """All of a stream. One that is over the limit is refused with little of it in memory."""
+    size, kept = 0, io.BytesIO()
+    for chunk in _chunks(open_stream):
+        size += len(chunk)
+        check_size(path, size, limit)
+        if size <= limit * _KEPT_UNCOUNTED:
+            kept.write(chunk)
+    if kept.tell() < size:
+        kept = io.BytesIO()
+        for chunk in _chunks(open_stream):
+            kept.write(chunk)
+    return kept.getvalue()
+
+
+def _chunks(open_stream: Callable[[], Any]) -> Iterator[bytes]:
+    with open_stream() as stream:
+        while chunk := stream.read(_CHUNK_BYTES):
+            yield chunk
+
+
+@contextlib.contextmanager
+def _open_packed(kind: str, open_file: Opener) -> Iterator[Any]:
+    with open_file() as file:
+        if kind == "gzip":
+            yield gzip.open(file)  # noqa: SIM115
+        elif kind == "zstd":
+            yield pa.CompressedInputStream(file, "zstd")
+        elif kind == "bzip2":
+            yield pa.CompressedInputStream(file, "bz2")
+        else:
+            import lzma  # some builds of Python lack it
+
+            yield lzma.open(file)  # noqa: SIM115
+
+
+def _declared_size(kind: str, head: bytes, file: IO[bytes]) -> int:
+    """The least that the file says it holds. bzip2 says nothing, and gzip's count wraps at 4 GiB."""
+    if kind == "zstd" and head.startswith(b"\x28") and len(head) > 4:
+        return _zstd_size(head)
+    return _xz_size(file) if kind == "xz" else 0
+
+
+def _zstd_size(head: bytes) -> int:
+    """The first frame's size, where it is large enough to take 4 or 8 bytes (RFC 8878, 3.1.1.1)."""
+    flags = head[4]
+    has_window = not flags & 0b100000
+    start = 5 + has_window + (0, 1, 2, 4)[flags & 0b11]
+    length = (0, 0, 4, 8)[flags >> 6]
+    return int.from_bytes(head[start : start + length], "little")
+
+
+def _xz_size(file: IO[bytes]) -> int:
+    """The sum of the blocks in the last stream's index, which stands before a footer of 12 bytes."""
+    end = file.seek(0, io.SEEK_END)
+    file.seek(max(end - _XZ_TAIL_BYTES, 0))
+    tail = file.read()
+    index_length = 4 * (int.from_bytes(tail[-8:-4], "little") + 1)
+    index = tail[-12 - index_length : -12]
+    if not tail.endswith(b"YZ") or len(index) != index_length:
+        return 0
+    if zlib.crc32(index[:-4]) != int.from_bytes(index[-4:], "little"):
+        return 0
+    # Numbers of seven bits a byte: a mark, a count, and then each block's packed and unpacked size.
+    numbers = re.findall(rb"[\x80-\xff]{0,8}[\x00-\x7f]", index[:-4])
+    size = 0
+    for number in numbers[3::2]:
+        size += sum((byte & 0x7F) << (7 * place) for place, byte in enumerate(number))
+    return size
