@@ -1,10 +1,14 @@
 """The parts of nested values, and their names: `scores.abuse`, `probs.1`, `preds.toxic`."""
 
+import functools
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+
+from queueing.names import name_key, tidy
 
 MAX_DEPTH = 10
 MAX_ITEMS = 100
@@ -17,6 +21,8 @@ _VALUE_KEYS = ("score", "probability", "prob", "confidence", "confidencescore", 
 # Two lists side by side, which zero-shot classifiers sort by score anew in each row.
 _NAME_LISTS = ("labels", "classes", "displaynames", "names", "categories")
 _VALUE_LISTS = ("scores", "probabilities", "probs", "confidences")
+# The same few labels come back in every row.
+_fold = functools.lru_cache(MAX_PARTS)(name_key)
 
 
 class AmbiguousError(Exception):
@@ -50,15 +56,16 @@ class Item:
 
 @dataclass(frozen=True)
 class Labelled:
-    """The item of a list whose `key` holds this name, wherever it stands."""
+    """The item of a list whose `key` holds this name, wherever it stands and whatever its letter case."""
 
     name: str
     key: Any
+    folded: str
 
     def take(self, value: Any) -> Any:
         if not isinstance(value, LISTS):
             return None
-        found = [item for item in value if _label_of(item, self.key) == self.name]
+        found = [item for item in value if _label_of(item, self.key) == self.folded]
         if len(found) > 1:
             raise AmbiguousError(f"is listed {len(found)} times")
         return found[0] if found else None
@@ -197,7 +204,8 @@ def _ways_into_lists(lists: list[Any], depth: int) -> list[tuple[Step, ...]]:
         is_map = not isinstance(lists[0][0], dict)
         if longest > 1 or len(by_label) == 1 or is_map:
             for label, items in by_label.items():
-                ways += [(Labelled(label, key), *way) for way in _ways_into_items(items, key, depth)]
+                step = Labelled(tidy(_entry(items[0], key)), key, label)
+                ways += [(step, *way) for way in _ways_into_items(items, key, depth)]
         if longest > 1:
             return ways
     if longest <= MAX_ITEMS:
@@ -227,19 +235,23 @@ def _label_key(lists: list[Any]) -> Any:
     if not all(isinstance(item, dict) or item is None for own in lists for item in own):
         return None
     items = [item for own in lists for item in own if item]
-    keys = [key for key in (items[0] if items else ()) if all(key in item for item in items)]
-    named = [key for key in keys if all(isinstance(item[key], str) for item in items)]
-    numbered = [key for key in keys if all(isinstance(item[key], int | np.integer) for item in items)]
+    named, numbered = _keys_that_hold(str, items), _keys_that_hold(int | np.integer, items)
     for candidates in (named, numbered):
         if (known := _known_key(candidates, _LABEL_KEYS)) is not None:
             return known
     # Any other field names the items if its values come back row after row, and once in each.
     longest = max(map(len, lists))
     for key in named if longest > 1 else ():
-        recurs = len({item[key] for item in items}) <= max(longest, len(items) / 2)
+        recurs = len({_label_of(item, key) for item in items}) <= max(longest, len(items) / 2)
         if recurs and all(len({_label_of(item, key) for item in own}) == len(own) for own in lists):
             return key
     return None
+
+
+def _keys_that_hold(kind: Any, items: list[dict[Any, Any]]) -> list[Any]:
+    """In most items, so that one which lacks its label does not turn the list into positions."""
+    counts = Counter(key for item in items for key, value in item.items() if isinstance(value, kind))
+    return [key for key, count in counts.items() if count > len(items) / 2]
 
 
 def _known_key(keys: list[Any], spellings: tuple[str, ...]) -> Any:
@@ -264,4 +276,4 @@ def _entry(item: Any, key: Any) -> Any:
 
 def _label_of(item: Any, key: Any) -> str | None:
     label = _entry(item, key)
-    return None if label is None else str(label)
+    return None if label is None else _fold(str(label))

@@ -104,6 +104,13 @@ def test_a_wanted_list_comes_as_its_parts_or_names_them(tmp_path, source):
         values(table)
 
 
+def test_a_label_spelled_otherwise_or_missing_leaves_the_list_keyed(tmp_path):
+    rows = [{"label": row["label"], "preds": ranked(row["score"])} for row in ROWS]
+    rows[0]["preds"][1]["label"] = None
+    rows[2]["preds"][0]["label"] = " Toxic"
+    assert values(lines(tmp_path, rows), score="preds.toxic") == (LABELS, SCORES)
+
+
 def test_a_parquet_map(tmp_path):
     pairs = [[(own["label"], own["score"]) for own in ranked(p)] for p in SCORES]
     table = pa.table({"label": LABELS, "by": pa.array(pairs, pa.map_(pa.string(), pa.float64()))})
