@@ -6,7 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluate.selection.curve import fitted_counts
-from evaluate.selection.cuts import Histogram, class_totals, exact_cuts, group_members, quantile_cuts
+from evaluate.selection.cuts import (
+    Histogram,
+    class_totals,
+    exact_cuts,
+    group_members,
+    quantile_cuts,
+    same_labels,
+)
 from queueing.system import System
 
 COUNTED = {"quantile": quantile_cuts, "exact": exact_cuts}
@@ -14,8 +21,8 @@ COUNTED = {"quantile": quantile_cuts, "exact": exact_cuts}
 _ROWS_TO_COUNT, _LEAST_COUNTED_BINS = 20, 3
 # On the curve a group gets a bin for every so many rows, and no bin has fewer than about the second figure.
 _ROWS_A_BIN, _LEAST_ROWS = 10, 5
-# More bins on the curve must lower the regret by this share, over the number of rows.
-_LEAST_GAIN = 0.1
+# More bins on the curve must lower the regret by this share, over the rows of the rarest label.
+_LEAST_GAIN = 0.02
 
 
 class Recipe(NamedTuple):
@@ -77,7 +84,8 @@ class Binner:
     def enough_bins(self) -> int:
         """The fewest bins on the curve that lose next to nothing against the most."""
         gains = [self._efficiency(self.bins(Recipe("curve", bins))) for bins in range(1, self._most + 1)]
-        enough = max(gains) * (1 - _LEAST_GAIN / self._rows.counts.sum())
+        rarest = min(self._rows.counts[classes].sum() for classes in same_labels(self._system))
+        enough = max(gains) * (1 - _LEAST_GAIN / rarest)
         return 1 + int(np.argmax(np.array(gains) >= enough))
 
     def _efficiency(self, groups: list[GroupBins]) -> float:

@@ -16,8 +16,9 @@ from queueing.system import System
 
 # Neighbouring scores are pooled into at most this many cells for the fit.
 _CELLS, _KNOTS = 200, 32
-# A rare class's log odds are skewed downwards, so the whole normal variance would overstate its chance.
-_VARIANCE_SHARE = 0.5
+# A rare class's log odds are skewed downwards, so a normal spread would overstate its mean chance. Only this
+# share of the variance counts, and it moves the log odds by at most so much.
+_VARIANCE_SHARE, _MOST_SHIFT = 0.5, 2.0
 _MOST_STEPS, _LONGEST_STEP, _CONVERGED = 50, 2.0, 1e-2
 _LEAST_CHANCE = 1e-12
 # Standard deviations of priors, in log odds. The last one turns a term off.
@@ -127,8 +128,8 @@ class _Fit:
             # Laplace's approximation of the marginal likelihood.
             width = (np.log(precision).sum() - np.linalg.slogdet(curvature)[1]) / 2
             evidence.append(self._log_posterior(precision, coefficients) + width)
-            variance = _VARIANCE_SHARE * self._variance(np.linalg.inv(curvature))
-            curves.append(_chance(self._log_odds(coefficients) / np.sqrt(1 + np.pi / 8 * variance)))
+            variance = self._variance(np.linalg.inv(curvature))
+            curves.append(_mean_chance(self._log_odds(coefficients), variance))
         return np.average(curves, axis=0, weights=np.exp(np.array(evidence) - max(evidence)))
 
     def _precision(self, prior: _Prior) -> np.ndarray:
@@ -185,6 +186,12 @@ class _Fit:
             covariance[intercepts, shared] @ self._basis.T + covariance[tilts, shared] @ self._basis.T * line
         )
         return np.maximum(of_shared + of_own + 2 * joint, 0)
+
+
+def _mean_chance(log_odds: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """By MacKay's approximation."""
+    shift = log_odds / np.sqrt(1 + np.pi / 8 * _VARIANCE_SHARE * variance) - log_odds
+    return _chance(log_odds + shift.clip(-_MOST_SHIFT, _MOST_SHIFT))
 
 
 def _chance(log_odds: np.ndarray) -> np.ndarray:
