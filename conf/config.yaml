@@ -21,6 +21,8 @@ model_name: null
 scores: null
 columns: {}
 logits: false
+percent: null
+positive: null
 published: false
 thresholds: [0.5]
 

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from queueing.system import class_name
+from queueing.system.classes import in_group
+from queueing.system.labels import names_of_1_and_0
+
+_PAPERS_NAMES = names_of_1_and_0(())
 
 
 @dataclass(frozen=True)
@@ -43,16 +46,19 @@ def auc(scores: np.ndarray, labels: np.ndarray) -> float | None:
     )
 
 
-def accuracy_summary(scores: np.ndarray, rows: pd.DataFrame, mentions: pd.DataFrame) -> AccuracySummary:
+def accuracy_summary(
+    scores: np.ndarray, rows: pd.DataFrame, mentions: pd.DataFrame, names: tuple[str, str] = _PAPERS_NAMES
+) -> AccuracySummary:
+    """`names` are those of labels 1 and 0."""
     labels = rows.label.to_numpy()
     correct = (scores >= 0.5) == labels
     everyone = {"": np.ones(len(rows), bool)}
     identities = {name: mentions[name].to_numpy(bool) for name in mentions}
     queue_groups = {name: (rows.group == name).to_numpy(bool) for name in sorted(set(rows.group)) if name}
 
-    by_identity = _by_label(identities or everyone, labels, correct)
+    by_identity = _by_label(identities or everyone, labels, correct, names)
     has_members = any(group.count for group in by_identity)
-    compared = by_identity if has_members else _by_label(everyone, labels, correct)
+    compared = by_identity if has_members else _by_label(everyone, labels, correct, names)
     return AccuracySummary(
         count=len(rows),
         accuracy=float(correct.mean()),
@@ -60,15 +66,17 @@ def accuracy_summary(scores: np.ndarray, rows: pd.DataFrame, mentions: pd.DataFr
         worst_group=min(compared, key=lambda group: np.inf if group.accuracy is None else group.accuracy),
         identity_groups=by_identity,
         empty_groups=[group.name for group in by_identity if not group.count],
-        queue_classes=_by_label(queue_groups or everyone, labels, correct),
+        queue_classes=_by_label(queue_groups or everyone, labels, correct, names),
     )
 
 
-def _by_label(members: dict[str, np.ndarray], labels: np.ndarray, correct: np.ndarray) -> list[GroupAccuracy]:
+def _by_label(
+    members: dict[str, np.ndarray], labels: np.ndarray, correct: np.ndarray, names: tuple[str, str]
+) -> list[GroupAccuracy]:
     found = []
-    for label in (1, 0):
+    for label, word in zip((1, 0), names, strict=True):
         for name, is_member in members.items():
             own = correct[is_member & (labels == label)]
             accuracy = float(own.mean()) if len(own) else None
-            found.append(GroupAccuracy(class_name(name, label), accuracy, len(own)))
+            found.append(GroupAccuracy(in_group(name, word), accuracy, len(own)))
     return found

@@ -1,5 +1,7 @@
 """A queue file: YAML that lists the classes, and a review log that supplies what is not typed in."""
 
+from __future__ import annotations
+
 import logging
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -28,6 +30,7 @@ from queueing.system.description import (
     number,
     system_from,
 )
+from queueing.system.labels import Labels, as_labels
 from queueing.system.times import one_hour, unit_name
 
 _MAX_BYTES = 2**20
@@ -52,12 +55,12 @@ class _Loader(yaml.BaseLoader):
         return merged | own
 
 
-def read_queue(path: str | Path) -> System:
+def read_queue(path: str | Path, *, positive: Labels | None = None) -> System:
     """Read a queue file as a `System`. Rates and times keep the file's unit.
 
     With `sharing` or `shifts` it is the whole team's. Without them it is what one reviewer faces, so the
     arrival rates are divided among the `reviewers`. What was understood of a review log goes to the logger
-    "pcmu", and any guess as a warning.
+    "pcmu", and any guess as a warning. `positive` takes the place of the file's own.
 
     >>> from pathlib import Path
     >>> from evaluate.queue_file import read_queue
@@ -70,7 +73,7 @@ def read_queue(path: str | Path) -> System:
     >>> read_queue("team.yaml").arrival_rates
     array([ 20., 100.])
     """
-    system, summary = open_queue(path).load()
+    system, summary = open_queue(path).with_positive(positive).load()
     if summary:
         _LOGGER.info(
             " ".join([*summary.sentences, *(own.in_words(summary.time_unit) for own in summary.classes)])
@@ -105,6 +108,11 @@ class QueueFile:
         clock = {"time_unit": self.log_options.time_unit} if is_team(self.typed) else {}
         with located(self.name):
             return _system(clock | self.typed | {"classes": classes})
+
+    def with_positive(self, positive: Labels | None) -> QueueFile:
+        """If it is given, it takes the place of the file's own."""
+        labels = as_labels(positive)
+        return replace(self, typed=self.typed | {"positive": list(labels)}) if labels else self
 
     def lacks(self, key: str) -> bool:
         return any(key not in entry for entry in self.typed["classes"])

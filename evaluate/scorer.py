@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol, TypeAlias, cast
+from dataclasses import dataclass, replace
+from typing import ClassVar, Protocol, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from evaluate.scores import read_scores
+from evaluate.scores.vocabulary import vocabulary_of
 from evaluate.selection.candidates import threshold_candidates
-from queueing.errors import InputError
-from queueing.names import NON_TOXIC, TOXIC, label_key
+from queueing.errors import InputError, listed
+from queueing.names import label_key
 from queueing.system import System
+from queueing.system.labels import Labels
 from queueing.theory import regret
 
 Features: TypeAlias = pd.DataFrame | ArrayLike
@@ -37,6 +39,8 @@ class RegretScorer:
 
     With `threshold`, a probability of label 1, it uses `predict_proba`, and without it `predict`. A system
     with groups needs `group`: a column of X by name or position, or a function from X to group names.
+    `positive` is the label or labels that count as 1. Without groups, it also serves as the `scoring` of
+    `TunedThresholdClassifierCV`.
 
     >>> from sklearn.linear_model import LogisticRegression
     >>> from evaluate.scorer import RegretScorer
@@ -49,6 +53,11 @@ class RegretScorer:
     system: System
     threshold: float | None = None
     group: str | int | Callable[..., ArrayLike] | None = None
+    positive: Labels | None = None
+
+    def __post_init__(self) -> None:
+        if self.positive is not None:
+            object.__setattr__(self, "system", replace(self.system, positive=self.positive))
 
     def __call__(
         self, estimator: Predictor | ProbabilityModel, features: Features, labels: ArrayLike
@@ -58,22 +67,70 @@ class RegretScorer:
         if self.threshold is None:
             columns["prediction"] = cast(Predictor, estimator).predict(features)
         else:
-            columns["score"] = _scores(cast(ProbabilityModel, estimator), features)
+            columns["score"] = _scores(cast(ProbabilityModel, estimator), features, self.system)
         if self.group is not None:
             columns["group"] = _groups(self.group, features)
         elif self.system.groups != [""]:
             raise InputError(
                 "The system has groups. Give RegretScorer group=, a column of X or a function of X."
             )
-        (candidate,) = threshold_candidates(read_scores(columns, self.system), [self.threshold or 0.0])
-        return -float(regret(self.system, candidate.val))
+        return -self._regret(columns)
+
+    def _regret(self, columns: dict[str, ArrayLike]) -> float:
+        # Naming the columns says that they are what they seem, however poor the estimator.
+        table = read_scores(columns, self.system, {name: name for name in columns})
+        (candidate,) = threshold_candidates(table, [0.5 if self.threshold is None else self.threshold])
+        return float(regret(self.system, candidate.val))
+
+    # TunedThresholdClassifierCV takes a scorer apart into the next four, and cuts the scores itself.
+    _sign: ClassVar[int] = -1
+
+    def _score_func(self, labels: ArrayLike, predictions: ArrayLike, pos_label: object = None) -> float:
+        if self.system.groups != [""]:
+            raise InputError(
+                "scikit-learn's threshold tuner gives a scorer no X, so it cannot know groups. Use a system "
+                "without groups, or select() with thresholds."
+            )
+        return self._regret({"label": labels, "prediction": predictions})
+
+    @property
+    def _kwargs(self) -> dict[str, object]:
+        """The tuner's threshold is on the probability of `pos_label`, or else of the later label."""
+        if len(self.system.positive_labels) != 1:
+            return {}
+        if self.positive is not None:
+            return {"pos_label": np.ravel(self.positive).tolist()[0]}
+        (label,) = self.system.positive_labels
+        return {"pos_label": int(label) if label.removeprefix("-").isdecimal() else label}
+
+    def get_metadata_routing(self) -> object:
+        """For scikit-learn: the scorer asks for no metadata, such as sample weights."""
+        from sklearn.utils.metadata_routing import MetadataRequest
+
+        return MetadataRequest(owner=type(self).__name__)
 
 
-def _scores(estimator: ProbabilityModel, features: Features) -> ArrayLike:
-    keys = [label_key(name) for name in estimator.classes_]
-    if sorted(keys) != [NON_TOXIC, TOXIC]:
-        raise InputError("A threshold needs the labels 1 and 0. Leave it out for named classes.")
-    return estimator.predict_proba(features)[:, keys.index(TOXIC)]
+def _scores(estimator: ProbabilityModel, features: Features, system: System) -> ArrayLike:
+    if not hasattr(estimator, "predict_proba"):
+        raise InputError(
+            f"{type(estimator).__name__} has no predict_proba, which a threshold needs. Leave threshold out, "
+            "to use predict."
+        )
+    if not system.is_binary:
+        raise InputError(
+            f"A threshold needs one label that counts as 1, and the labels are "
+            f"{listed(system.label_names.values())}. With two, give positive=. Or leave threshold out."
+        )
+    classes = list(map(str, estimator.classes_))
+    vocabulary = vocabulary_of(system, classes, may_be_encoded=False)
+    known = vocabulary.flags if vocabulary.is_encoded else vocabulary.positions
+    is_positive = [known.get(label_key(name)) == vocabulary.pair[0] for name in classes]
+    if not any(is_positive):
+        raise InputError(
+            f"The estimator's classes are {listed(classes)}. Give RegretScorer positive=, the one of them "
+            "that counts as 1."
+        )
+    return np.minimum(np.asarray(estimator.predict_proba(features))[:, is_positive].sum(axis=1), 1)
 
 
 def _groups(group: str | int | Callable[..., ArrayLike], features: Features) -> ArrayLike:

@@ -12,7 +12,7 @@ from pipeline.models.networks import trial_folder
 from pipeline.models.plan import planned_models, planned_objectives
 from pipeline.models.trained import load_comments, trained_models, unscored_models, usable_models
 from pipeline.run import Run
-from queueing.errors import InputError, require_choice, suggest
+from queueing.errors import InputError, listed, require_choice, suggest
 from queueing.names import name_key
 from queueing.policies import POLICIES
 from train.fine_tuning.recipe import CHECKPOINT, require_resumable, unfinished_identity
@@ -66,9 +66,11 @@ def _check_triage_queue(run: Run) -> None:
     try:
         system.binary_pairs()
     except InputError as error:
+        if len(system.labels) == 2:
+            raise InputError(f"{queue_name(run)}: {error}") from error
         raise InputError(
-            f"Triage needs scores, and labels 1 and 0 in every group of {queue_name(run)}. For named "
-            "classes, use stage=staff."
+            f"Triage needs scores, and two labels in every group of {queue_name(run)}. For more classes, use "
+            "stage=staff."
         ) from error
 
 
@@ -114,8 +116,17 @@ def _check_model_names(run: Run, stages: list[str], models: list[str]) -> None:
 def _check_queue(run: Run, stages: list[str]) -> None:
     """The comments must fill every class of the queue, in each split that a later stage reads."""
     system, comments = run.once(load_system), run.once(load_comments)
-    pairs = system.binary_pairs()
     settings, queue = run.settings, f"the queue {queue_name(run)!r}"
+    if len(system.labels) != 2:
+        raise InputError(
+            f"A model that is trained here has two labels, and {queue} has "
+            f"{listed(system.label_names.values())}. Use a queue of two, or bring scores=FILE."
+        )
+    if system.pools_labels and settings.positive and not comments.positive:
+        raise InputError(
+            "positive is for a score table or a log. For comments, set data.positive in its place."
+        )
+    pairs = system.binary_pairs()
     # Selection runs the sweep whenever it is listed.
     is_swept = "sweep" in stages or ("sweep" in settings.stages and stages != ["confusion"])
     rows = comments.rows[["split", "group", "label"]].drop_duplicates()

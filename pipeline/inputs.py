@@ -1,20 +1,24 @@
 """What the stages after scoring start from: the queue, and the scores with their candidates."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from evaluate.queue_file import open_queue
 from evaluate.review_log.summary import LogSummary
-from evaluate.scores import ScoreTable, read_scores
+from evaluate.scores import ScoreTable, read_own_scores, read_scores
 from evaluate.selection.candidates import Candidate, threshold_candidates
 from evaluate.selection.published import published_candidates
 from evaluate.selection.savings import affordable_paths
+from pipeline.console import say, warn
 from pipeline.log_summary import show_log
 from pipeline.models.score_table import TABLE, score_models
+from pipeline.models.trained import data_source
 from pipeline.run import Run
 from pipeline.run.fingerprints import file_digest
-from queueing.errors import InputError
+from queueing.errors import InputError, listed
+from queueing.names import label_key
 from queueing.system import System
 from queueing.system.description import describe, system_from
 from queueing.system.presets import preset
@@ -35,11 +39,59 @@ def load_system(run: Run) -> System:
     if settings.queue_file and "queue" in run.given:
         raise InputError(_TWO_QUEUES)
     if not settings.queue_file:
-        return _adjusted(run, preset(settings.queue.name))
-    system, summary = open_queue(settings.queue_file).load()
+        return _adjusted(run, preset_for(run, settings.queue.name))
+    file = open_queue(settings.queue_file).with_positive(settings.positive)
+    system, summary = file.with_positive(_positive_of_comments(run, file.outline)).load()
     if summary:
         show_log_once(run, summary)
     return _adjusted(run, system)
+
+
+def preset_for(run: Run, name: str) -> System:
+    """With its classes called by the user's words, if `positive` or `data.positive` gives those."""
+    system = replace(preset(name), positive=run.settings.positive or ())
+    return replace(system, positive=_positive_of_comments(run, system) or system.positive)
+
+
+def _positive_of_comments(run: Run, system: System) -> list[str] | None:
+    """`data.positive`, where it is to be the queue's too. A model trained here gives P(those labels)."""
+    positive = data_source(run).positive if run.settings.has_models else None
+    if not positive:
+        return None
+    keys, own = set(map(label_key, positive)), set(map(label_key, system.positive_labels))
+    if system.binary_labels and not system.pools_labels and own:
+        is_at_odds = system.binary_labels[1] in keys
+    else:
+        is_at_odds = bool(own) and own != keys
+    if is_at_odds:
+        raise InputError(
+            f"data.positive is {listed(positive)}, and positive is {listed(system.positive_labels)}. Leave "
+            "positive out, or make them the same."
+        )
+    fits = system.is_binary or (len(system.labels) == 2 and len(keys & set(system.labels)) == 1)
+    return positive if fits and not own else None
+
+
+def show_reading(run: Run, sentences: Iterable[str]) -> None:
+    """Which column was taken as what. Several stages of one command may read the same table."""
+    for sentence in _not_yet_shown(run, sentences):
+        say(sentence)
+
+
+def show_notes(run: Run, notes: Iterable[str]) -> None:
+    """Each once a command."""
+    for note in _not_yet_shown(run, notes):
+        warn(note)
+
+
+def _not_yet_shown(run: Run, sentences: Iterable[str]) -> list[str]:
+    new = [sentence for sentence in sentences if sentence not in run.once(_sentences_shown)]
+    run.once(_sentences_shown).update(new)
+    return new
+
+
+def _sentences_shown(run: Run) -> set[str]:
+    return set()
 
 
 def show_log_once(run: Run, summary: LogSummary) -> None:
@@ -80,11 +132,13 @@ def stored_system(identity: dict[str, Any]) -> System:
 
 def other_systems(run: Run) -> dict[str, System]:
     """Those of `other_queues` that have the classes of the run's own queue."""
-    keys = [job_class.key for job_class in run.once(load_system).classes]
+    own = run.once(load_system)
+    keys = [job_class.key for job_class in own.classes]
     systems = {
         name: _adjusted(run, preset(name)) for name in run.settings.other_queues if name != queue_name(run)
     }
-    return {name: system for name, system in systems.items() if [c.key for c in system.classes] == keys}
+    alike = {name: system for name, system in systems.items() if [c.key for c in system.classes] == keys}
+    return {name: replace(system, positive=own.positive) for name, system in alike.items()}
 
 
 def simulated_paths(run: Run) -> int:
@@ -107,7 +161,15 @@ def source_identity(run: Run) -> dict[str, Any]:
         return {"scores": run.once(score_models).identity}
     if not (path := run.settings.scores):
         return {"scores": "published"}
-    return {"scores": file_digest(path), "columns": run.settings.columns, "logits": run.settings.logits}
+    settings = run.settings
+    identity = {"scores": file_digest(path), "columns": settings.columns, "logits": settings.logits}
+    return identity | reading_settings(run)
+
+
+def reading_settings(run: Run) -> dict[str, Any]:
+    """Those that are not set are left out, so that fingerprints hold."""
+    named = {"percent": run.settings.percent, "positive": run.settings.positive}
+    return {key: value for key, value in named.items() if value is not None}
 
 
 def source_description(run: Run) -> str:
@@ -119,12 +181,12 @@ def source_description(run: Run) -> str:
 def read_source(run: Run, system: System) -> ScoreTable:
     settings = run.settings
     if uses_own_models(run):
-        return read_scores(run.once(score_models).folder / TABLE, system)
+        return read_own_scores(run.once(score_models).folder / TABLE, system)
     if not settings.scores:
         raise InputError(
             "The published matrices have no rows, and this needs them. Use scores=FILE in their place."
         )
-    return read_scores(Path(settings.scores), system, settings.columns, settings.logits)
+    return read_scores(Path(settings.scores), system, settings.columns, settings.logits, settings.percent)
 
 
 def load_table(run: Run) -> ScoreTable:

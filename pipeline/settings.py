@@ -7,7 +7,9 @@ from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
 from evaluate.review_log.options import read_day
+from evaluate.scores.context import Scale
 from evaluate.selection import SelectOptions
+from pipeline.column_keys import unescaped
 from queueing.errors import InputError, is_number, require_choice, require_count, require_positive, suggest
 from queueing.system.presets import PRESETS
 from queueing.triage.economy import Economy
@@ -125,6 +127,8 @@ class Settings:
     scores: str | None
     columns: dict[str, str]
     logits: bool
+    percent: bool | None
+    positive: list[str] | None
     published: bool
     thresholds: list[float]
     queue_file: str | None
@@ -148,6 +152,7 @@ class Settings:
             require_choice("stages", stage, STAGES)
         for name in self.other_queues:
             require_choice("other_queues", name, PRESETS)
+        Scale(self.logits, self.percent)  # refuses the two together
         if not self.run_dir:
             raise InputError("run_dir is empty. Name a folder.")
         if self.model_name is not None and not re.fullmatch(r"[a-z0-9][a-z0-9_.-]{0,79}", self.model_name):
@@ -187,10 +192,13 @@ def convert(kind: Any, value: Any, key: str) -> Any:
     if origin is tuple and isinstance(value, list) and len(value) == len(parts):
         return tuple(convert(part, item, key) for part, item in zip(parts, value, strict=True))
     if origin is dict and isinstance(value, dict):
-        return {str(name): convert(parts[1], item, f"{key}.{name}") for name, item in value.items()}
+        named = {unescaped(str(name)): item for name, item in value.items()}
+        return {name: convert(parts[1], item, f"{key}.{name}") for name, item in named.items()}
     is_whole = is_number(value) and value == int(value)
     if (kind is int and is_whole) or (kind in (float, str) and is_number(value)):
         return kind(value)
+    if kind is str and isinstance(value, bool) and key.endswith("positive"):  # a label such as true
+        return str(value).lower()
     if kind in (str, bool) and isinstance(value, kind):
         return value
     raise InputError(f"{key} must be {_IN_WORDS.get(origin or kind, 'a group of settings')}, not {value!r}.")

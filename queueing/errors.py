@@ -26,6 +26,14 @@ def suggest(name: object, options: Iterable[object]) -> str:
     return f"Choose from: {', '.join(list(names.values())[:12])}{', ...' if len(names) > 12 else ''}."
 
 
+def listed(names: Iterable[object], most: int = 8) -> str:
+    """Such as "'a', 'b' and 'c'", or "'a', 'b' and 40 more"."""
+    quoted = [repr(str(name)[:60]) for name in names]
+    if len(quoted) > most:
+        return f"{', '.join(quoted[: most - 1])} and {len(quoted) - most + 1:,} more"
+    return " and ".join(filter(None, [", ".join(quoted[:-1]), *quoted[-1:]]))
+
+
 def require_choice(key: str, value: object, options: Iterable[object]) -> None:
     options = list(options)
     if value not in options:

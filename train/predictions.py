@@ -61,7 +61,9 @@ def write_predictions(
     with atomic(folder / "leaderboard") as scratch:
         for split in ("val", "test"):
             if len(part := comments.positions(split)):
-                splits[split] = accuracy_summary(scores[part], table.iloc[part], comments.mentions.iloc[part])
+                splits[split] = accuracy_summary(
+                    scores[part], table.iloc[part], comments.mentions.iloc[part], comments.label_names
+                )
                 write_leaderboard(scratch, split, seed, scores[part])
     return splits
 

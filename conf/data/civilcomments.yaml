@@ -5,3 +5,4 @@ loader: builtin
 download: true
 subset: null
 columns: {}
+positive: null

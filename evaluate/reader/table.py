@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,7 @@ class Table:
     """`frame` has tidied headers, and the source's row numbers as its index.
 
     `in_days` names the columns in which a workbook holds durations as bare fractions of a day.
+    `own_headers` has the user's header for each column, where messages are to use that.
     """
 
     source: str
@@ -37,12 +38,16 @@ class Table:
     headers: tuple[str, ...]
     separator: str = ""
     in_days: frozenset[str] = frozenset()
+    own_headers: dict[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.frame)
 
     def find(self, *spellings: str) -> str | None:
         return next((name for name in spellings if name in self.frame), None)
+
+    def header(self, column: str) -> str:
+        return self.own_headers.get(column, column)
 
     def require(self, *spellings: str, setting: str = "columns") -> str:
         if name := self.find(*spellings):
@@ -60,14 +65,18 @@ class Table:
         cell = self.frame[column].iloc[[position]].astype("string").fillna("").iloc[0]
         more = f" and {others:,} more" if others else ""
         shown = repr(cell[:60]) if cell.strip() else "(empty)"
-        raise InputError(f"{self.source}, row {self.frame.index[position]}{more}: {column} {shown} {problem}")
+        row = self.frame.index[position]
+        raise InputError(f"{self.source}, row {row}{more}: {self.header(column)} {shown} {problem}")
 
     def text(self, column: str) -> pd.Series:
         return self.frame[column].astype("string[pyarrow]").fillna("")
 
     def names(self, column: str, key: Callable[[object], str] = name_key) -> pd.Categorical:
         """Cells as categories. Cells with the same `key` share the first one's spelling."""
-        codes, cells = pd.factorize(self.text(column))
+        if isinstance(self.frame[column].dtype, np.dtype) and self.frame[column].dtype.kind in "iub":
+            codes, cells = pd.factorize(self.frame[column])  # spares writing every number as text
+        else:
+            codes, cells = pd.factorize(self.text(column))
         spelling: dict[str, str] = {}
         names = [spelling.setdefault(key(cell), tidy(cell)) for cell in cells]
         merged, categories = pd.factorize(np.array(names, dtype=object))
@@ -122,7 +131,7 @@ class Table:
             values = np.where(np.isnan(values), words[names.codes], values)
         if empty is not None:
             values[blank] = empty
-        problem = "is not a binary label. Use 0/1, true/false, yes/no, toxic/non-toxic or a fraction."
+        problem = "is not a binary label. Use 0/1, true/false, yes/no or a fraction."
         self.refuse(~((values >= 0) & (values <= 1)), column, problem)
         return values >= 0.5
 

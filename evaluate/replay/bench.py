@@ -59,7 +59,7 @@ class Bench:
 
 def set_up(setting: Setting, table: ScoreTable | None, options: ReplayOptions) -> Bench:
     log, plan, file = setting.log, setting.plan, setting.file
-    sorting = sort_jobs(log, file.outline, table, plan, options.logits, options.seed)
+    sorting = sort_jobs(log, file.outline, table, plan, options.seed)
     if plan and sorting.source == "log" and not log.is_labelled.any():
         log = with_classes_of_plan(log, plan, sorting.queues(candidate_of(plan)))
     team = file.system(log, setting.planned)

@@ -1,6 +1,6 @@
 """What a replay finds. Times are in the log's time unit, and an interval is a 95% one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from evaluate.review_log.summary import LogSummary
@@ -174,3 +174,4 @@ class Replay:
     drift: Drift | None
     unlabelled_from: str | None
     notes: list[str]
+    reading: list[str] = field(default_factory=list)

@@ -11,6 +11,7 @@ from evaluate.review_log.jobs import Log
 from evaluate.review_log.options import LogOptions
 from evaluate.review_log.reading import read_labels
 from evaluate.review_log.spells import Spells
+from evaluate.scores.context import Scale
 from evaluate.selection.sharing import all_jobs
 from queueing.errors import InputError
 from queueing.scheduler.plan import Plan
@@ -57,8 +58,14 @@ def file_for_log(path: Path) -> QueueFile:
     return QueueFile("the command", {"classes": classes})
 
 
-def open_setting(file: QueueFile, path: Path, plan: Plan | None, prefers_ids: bool) -> Setting:
-    planned = None
+def open_setting(
+    file: QueueFile, path: Path, plan: Plan | None, prefers_ids: bool, scale: Scale | None = None
+) -> Setting:
+    """`scale` is what the settings say of the log's scores. A plan says what it was made for."""
+    planned, scale = None, scale or Scale()
+    if plan and plan.logits and not scale.percent:
+        scale = replace(scale, logits=True)
+    file = replace(file, log_options=replace(file.log_options, scale=scale))
     if plan:
         file = _matched_to(plan, file)
         # Older plans for one of several reviewers do not say of how many.
@@ -123,4 +130,12 @@ def _matched_to(plan: Plan, file: QueueFile) -> QueueFile:
             f"{file.log_options.time_unit}. Give the queue file that the plan was made for, or none."
         )
     classes = [file.typed["classes"][ours.index(key)] for key in theirs]
-    return replace(file, typed=file.typed | {"classes": classes})
+    file = replace(file, typed=file.typed | {"classes": classes})
+    if "positive" not in file.typed:
+        file = file.with_positive(plan.system.positive)
+    if file.outline.binary_labels != plan.system.binary_labels and plan.system.positive:
+        raise InputError(
+            f"The plan has positive={plan.system.positive_labels[0]}, and {file.name} has another. Leave "
+            "positive out."
+        )
+    return file

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from evaluate.review_log.classes import group_of_class
+from evaluate.review_log.classes import group_of_class, paper_names
 from evaluate.review_log.jobs import Log
 from evaluate.review_log.unlabelled import spread_evenly
 from evaluate.scores import ONLY_MODEL, Sample, ScoreTable, base_model
@@ -17,7 +17,7 @@ from evaluate.selection.candidates import (
 )
 from evaluate.selection.ways import FLAGGED_FROM
 from queueing.errors import InputError
-from queueing.scheduler.plan import Plan, probability
+from queueing.scheduler.plan import Plan
 from queueing.system import System
 
 KNOWN = "true_class"
@@ -28,11 +28,13 @@ class Sorting:
     """Each job is like one of `rows`.
 
     `source` is log, drawn (from a score table), plan (by its Q), queues (of the simulator's record) or known.
+    `percent` has the models whose scores ran from 0 to 100.
     """
 
     source: str
     rows: Sample
     row_of_job: np.ndarray
+    percent: frozenset[str] = frozenset()
 
     def queues(self, candidate: Candidate) -> np.ndarray:
         return queues_of(self.rows, candidate.model, candidate.routes).astype(np.uint16)[self.row_of_job]
@@ -55,13 +57,12 @@ def candidate_of(plan: Plan) -> Candidate:
     return Candidate(name, plan.model, kind, plan.routes, plan.confusion, None, plan.nominal, counted=False)
 
 
-def sort_jobs(
-    log: Log, system: System, table: ScoreTable | None, plan: Plan | None, logits: bool, seed: int
-) -> Sorting:
+def sort_jobs(log: Log, system: System, table: ScoreTable | None, plan: Plan | None, seed: int) -> Sorting:
     """By the log's own scores, or else those of `table`, or else by the plan's Q, or else by true class."""
     random = np.random.default_rng([seed, 1])
     if log.output_problem:
         raise InputError(log.output_problem)
+    log.notes.extend(log.output_notes)
     if plan and log.queue is not None and (recorded := _recorded_queues(log, plan)):
         return recorded
     if any(_is_filled(values).any() for values in log.outputs.values()):
@@ -70,9 +71,9 @@ def sort_jobs(
                 f"{log.source} has scores and no labels that show what they mean. Add labels, or give "
                 "replay.plan, whose Q then stands in for them."
             )
-        sorting = _from_log(log, logits or bool(plan and plan.logits), random)
+        sorting = _from_log(log, random)
     elif table:
-        sorting = drawn_from(table.test or table.val, log, random)
+        sorting = replace(drawn_from(table.test or table.val, log, random), percent=table.percent)
     elif plan:
         return _from_plan(log, plan, random)
     else:
@@ -101,17 +102,17 @@ def is_scored(log: Log, model: str) -> np.ndarray:
 
 
 def _is_filled(values: np.ndarray) -> np.ndarray:
+    if values.ndim == 2:
+        return ~np.isnan(values[:, 0])
     return ~np.isnan(values) if values.dtype.kind == "f" else values >= 0
 
 
-def _from_log(log: Log, logits: bool, random: np.random.Generator) -> Sorting:
+def _from_log(log: Log, random: np.random.Generator) -> Sorting:
     values = {}
     for model, own in log.outputs.items():
         is_filled, own = _is_filled(own), own.copy()
         if not is_filled.any():
             continue
-        if own.dtype.kind == "f":
-            own = probability(own) if logits else _checked(own, model, log)
         if blank := np.count_nonzero(~is_filled):
             log.notes.append(
                 f"Jobs with no score from {model} take a random other's, which tells nothing of their "
@@ -119,18 +120,7 @@ def _from_log(log: Log, logits: bool, random: np.random.Generator) -> Sorting:
             )
             own[~is_filled] = own[is_filled][_one_alike(log.group[~is_filled], log.group[is_filled], random)]
         values[model] = own
-    return Sorting("log", Sample(log.true_class, log.group, values), np.arange(len(log)))
-
-
-def _checked(scores: np.ndarray, model: str, log: Log) -> np.ndarray:
-    if (is_outside := (scores < 0) | (scores > 1)).any():
-        job, ours = is_outside.argmax(), "score" if model == ONLY_MODEL else f"score_{model}"
-        advice = "set logits=true" if np.nanmin(scores) < 0 else "scale them to 0 to 1"
-        raise InputError(
-            f"{log.source}, row {log.row[job]}: {ours} {scores[job]:g} is outside 0 to 1. If these are the "
-            f"classifier's, {advice}. If not, set log.columns.{ours} to none."
-        )
-    return scores
+    return Sorting("log", Sample(log.true_class, log.group, values), np.arange(len(log)), log.percent)
 
 
 def _one_alike(kind: np.ndarray, rows: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -154,9 +144,11 @@ def _for_plan(sorting: Sorting, plan: Plan, notes: list[str]) -> Sorting:
             )
         ((model, values),) = rows.values.items()
         rows = replace(rows, values={plan.model: values})
+        sorting = replace(sorting, percent=frozenset([plan.model] if sorting.percent else []))
         if ONLY_MODEL not in (model, plan.model):
             notes.append(f"The plan is for the model {plan.model}, and is checked on the scores of {model}.")
-    if rows.has_scores(plan.model) == bool(plan.routes[0].predictions):
+    is_mismatch = rows.has_scores(plan.model) == bool(plan.routes[0].predictions)
+    if is_mismatch and not rows.has_probabilities(plan.model):
         needed = "prediction" if plan.routes[0].predictions else "score"
         raise InputError(
             f"The plan sorts by {needed}, and {where} has none for {plan.model!r}. Add that column."
@@ -181,8 +173,8 @@ def _recorded_queues(log: Log, plan: Plan) -> Sorting | None:
     """The simulator's own record names each job's queue."""
     assert log.queue is not None
     names, codes = np.unique(log.queue, return_inverse=True)
-    for kind in ("bins", "threshold"):
-        known = replace(candidate_of(plan), kind=kind).queue_names(plan.system)
+    bins = replace(candidate_of(plan), kind="bins").queue_names(plan.system)
+    for known in (bins, plan.system.names, paper_names(plan.system)):
         if set(names) <= set(known):
             return _by_queue("queues", plan, np.array([known.index(name) for name in names])[codes])
     return None

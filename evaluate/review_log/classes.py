@@ -1,16 +1,18 @@
-"""Each row's group and true class, and what the classifier made of it."""
+"""Each row's group and true class."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from evaluate.reader import Table
-from evaluate.reader.times.cells import BLANKS, filled_text
+from evaluate.reader.times.cells import BLANKS
 from evaluate.review_log.columns import Columns
 from evaluate.review_log.options import ANY_LABEL, BLANK, LEAVE_OUT
-from evaluate.scores import model_of
-from queueing.errors import InputError, suggest
+from evaluate.scores import vocabulary as words
+from evaluate.scores.vocabulary import Vocabulary, vocabulary_of
+from queueing.errors import InputError, listed, suggest
 from queueing.names import NON_TOXIC, TOXIC, label_key, name_key
-from queueing.system import System
-from queueing.system.classes import is_binary
+from queueing.system import System, class_name
 
 # In place of a class's position.
 UNLABELLED, LEFT_OUT, _UNKNOWN = -1, -2, -3
@@ -19,9 +21,11 @@ UNLABELLED, LEFT_OUT, _UNKNOWN = -1, -2, -3
 def read_classes(columns: Columns, system: System, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """By row, the positions of its group and of its class."""
     table, column, others = columns.table, columns.get("label"), columns.options.other_classes
-    if column and system.groups != [""] and "group" not in columns.found:
+    if column and (columns.is_own_record or (system.groups != [""] and "group" not in columns.found)):
         names = table.names(column)
-        by_name = {name_key(name): k for k, name in enumerate(system.names)}
+        by_name = {
+            name_key(name): k for own in (paper_names(system), system.names) for k, name in enumerate(own)
+        }
         if set(map(name_key, names.categories)) <= set(by_name):  # such as forum/toxic
             true_class = np.array([by_name[name_key(name)] for name in names.categories])[names.codes]
             return group_of_class(system)[true_class], true_class
@@ -29,12 +33,17 @@ def read_classes(columns: Columns, system: System, notes: list[str]) -> tuple[np
     if column is None:
         true_class = np.full(len(table), UNLABELLED)
     else:
-        true_class = _positions(table, column, system, group)
+        vocabulary = vocabulary_of_log(columns, system)
+        true_class = _positions(table, column, vocabulary, group)
         is_other = ((true_class == _UNKNOWN) | ((true_class == UNLABELLED) & (BLANK in others))) & (
             group >= 0
         )
-        true_class[is_other] = _positions(table, column, system, group, others)[is_other]
+        true_class[is_other] = _positions(table, column, vocabulary, group, others)[is_other]
         advice = "or set log.other_classes to leave_out or to a class to pool it with."
+        if system.is_binary and not system.positive and not (true_class >= 0).any():
+            advice = "or say with positive which labels count as 1, or set log.other_classes."
+        if system.positive:
+            _require_positive(table, column, vocabulary, notes)
         _refuse_unknown(table, column, system, np.where(group < 0, 0, true_class), advice)
         if pooled := np.count_nonzero(is_other & (true_class >= 0)):
             notes.append(f"{pooled:,} rows of classes that the queue lacks are pooled by log.other_classes.")
@@ -42,6 +51,50 @@ def read_classes(columns: Columns, system: System, notes: list[str]) -> tuple[np
     if left_out := np.count_nonzero(true_class == LEFT_OUT):
         notes.append(f"{left_out:,} rows of classes that the queue lacks are left out, and so is their work.")
     return group, true_class
+
+
+def paper_names(system: System) -> list[str]:
+    """The names in records of earlier releases, which called every label 1 toxic."""
+    return [class_name(job_class.group, job_class.label) for job_class in system.classes]
+
+
+def vocabulary_of_log(columns: Columns, system: System) -> Vocabulary:
+    """With what `log.other_classes` pools, and without blanks."""
+    column, found = columns.get("label"), []
+    if column and system.positive:
+        found = [
+            name for name in columns.table.names(column, label_key).categories if name_key(name) not in BLANKS
+        ]
+    vocabulary, pooled = vocabulary_of(system, found, may_be_encoded=True), {}
+    for theirs, ours in columns.options.other_classes.items():
+        key = _class_named(ours, system)
+        pooled[theirs] = words.BLANK if key == LEAVE_OUT else system.labels.index(key)
+    otherwise = pooled.pop(ANY_LABEL, words.UNKNOWN)
+    return replace(vocabulary, pooled=pooled, otherwise=otherwise)
+
+
+def _class_named(ours: str, system: System) -> str:
+    """The label that a value of `log.other_classes` stands for."""
+    if ours == LEAVE_OUT or label_key(ours) in system.labels:
+        return label_key(ours)
+    if system.label_of(ours) in system.labels:
+        return system.label_of(ours)
+    hint = suggest(ours, [LEAVE_OUT, *system.labels])
+    raise InputError(f"log.other_classes: {ours!r} is not a class of the queue. {hint}")
+
+
+def _require_positive(table: Table, column: str, vocabulary: Vocabulary, notes: list[str]) -> None:
+    system = vocabulary.system
+    if not system.pools_labels or vocabulary.is_encoded:
+        return
+    found = [name for name in table.names(column, label_key).categories if name_key(name) not in BLANKS]
+    absent = [label for label in system.positive_labels if label_key(label) not in map(label_key, found)]
+    if found and absent:
+        labels = listed(sorted(found))
+        problem = f"no row has the label {absent[0]!r}, which positive names. Its labels are {labels}."
+        if len(absent) == len(system.positive_labels):
+            raise InputError(f"{table.source}: {problem}")
+        notes.append(f"In the log, {problem}")
 
 
 def group_of_class(system: System) -> np.ndarray:
@@ -68,20 +121,19 @@ def _groups(columns: Columns, system: System) -> np.ndarray:
 
 
 def _positions(
-    table: Table, column: str, system: System, group: np.ndarray, others: dict[str, str] | None = None
+    table: Table, column: str, vocabulary: Vocabulary, group: np.ndarray, others: dict[str, str] | None = None
 ) -> np.ndarray:
     """With `others`, the class that each row's label is pooled with."""
-    names = table.names(column, label_key)
+    names, system = table.names(column, label_key), vocabulary.system
     keys, codes = [label_key(name) for name in names.categories], names.codes.astype(np.int64)
-    labels = list(dict.fromkeys(job_class.key[1] for job_class in system.classes))
     if others is not None:
-        for ours in set(others.values()) - {LEAVE_OUT}:
-            if label_key(ours) not in labels:
-                hint = suggest(ours, [LEAVE_OUT, *labels])
-                raise InputError(f"log.other_classes: {ours!r} is not a class of the queue. {hint}")
         keys = [BLANK if key in BLANKS and BLANK in others else key for key in keys]
-        keys = [label_key(others.get(key, others.get(ANY_LABEL, key))) for key in keys]
-    elif is_binary(system.classes) and not set(keys) <= {TOXIC, NON_TOXIC, ""}:
+        pooled = [others.get(key, others.get(ANY_LABEL)) for key in keys]
+        keys = [_class_named(ours, system) if ours else key for key, ours in zip(keys, pooled, strict=True)]
+    elif system.positive:
+        known = vocabulary.flags if vocabulary.is_encoded else vocabulary.positions
+        keys = [system.labels[known[key]] if key in known else key for key in keys]
+    elif system.is_binary and not set(keys) <= {TOXIC, NON_TOXIC, ""}:
         fractions = table.try_numbers(column)[0]  # of raters
         codes = np.where((fractions >= 0) & (fractions <= 1), len(keys) + (fractions >= 0.5), codes)
         keys += [NON_TOXIC, TOXIC]
@@ -99,30 +151,3 @@ def _refuse_unknown(table: Table, column: str, system: System, positions: np.nda
     if (unknown := positions == _UNKNOWN).any():
         hint = suggest(table.text(column).iloc[unknown.argmax()], [own.label for own in system.classes])
         table.refuse(unknown, column, f"is not a class of the queue. Add it there, {advice} {hint}")
-
-
-def output_columns(columns: Columns, system: System) -> dict[str, str]:
-    """By model, our name for its column. Scores count where the labels are 1 and 0, and then come first."""
-    kinds = ("prediction", "score") if is_binary(system.classes) else ("prediction",)
-    return {model_of(ours): ours for kind in kinds for ours in columns.outputs if ours.startswith(kind)}
-
-
-def read_output(
-    columns: Columns, ours: str, system: System, group: np.ndarray, is_kept: np.ndarray
-) -> np.ndarray:
-    """Scores, or the positions of predicted classes, with NaN for a blank."""
-    table, column = columns.table, columns.outputs[ours]
-    advice = f"or set log.columns.{ours} to none."
-    if ours.startswith("score"):
-        values, blank = table.try_numbers(column)[0], filled_text(table, column)[1]
-        table.refuse(
-            ~np.isfinite(values) & ~blank & is_kept, column, f"is not a number. Correct it, {advice}"
-        )
-        return values
-    positions = _positions(table, column, system, group)
-    if others := columns.options.other_classes:
-        positions = np.where(
-            positions == _UNKNOWN, _positions(table, column, system, group, others), positions
-        )
-    _refuse_unknown(table, column, system, np.where(is_kept, positions, 0), advice)
-    return np.where(positions >= 0, positions, np.nan)

@@ -13,7 +13,7 @@ from evaluate.reader.times.cells import filled_text, split_unit
 from evaluate.reader.times.durations import DurationReader
 from evaluate.reader.times.instants import InstantReader
 from evaluate.review_log.options import LogOptions
-from evaluate.scores import OUTPUTS, is_output
+from evaluate.scores.headers import OUTPUTS, PLAIN_TRUTHS, is_output, may_be_output
 from queueing.errors import InputError, suggest
 from queueing.names import name_key
 
@@ -103,7 +103,7 @@ def find_columns(path: Path, options: LogOptions) -> Columns:
     for ours, theirs in options.columns.items():
         (stem, unit), headers = split_unit(header_key(ours)), tuple(map(header_key, theirs))
         role = _ROLE_OF.get(stem)
-        if not role and not is_output(header_key(ours)):
+        if not role and not is_output(header_key(ours)) and header_key(ours) != "confidence":
             hint = suggest(ours, [*_SPELLINGS, *OUTPUTS])
             raise InputError(f"log.columns.{ours} is not a column that is read from {path}. {hint}")
         if len(headers) > (2 if role in INSTANTS else 1) and role != "handling_time":
@@ -118,7 +118,7 @@ def find_columns(path: Path, options: LogOptions) -> Columns:
             options = replace(options, handling_unit=unit)
     given = {header for headers in (*named.values(), *outputs.values()) for header in headers}
 
-    table = read_table(path, lambda key: key in given or _may_be_ours(key))
+    table = _read(path, given)
     for header in sorted(given - set(table.frame)):
         raise InputError(
             f"{path} has no column {header!r}, which log.columns names. {suggest(header, table.headers)}"
@@ -126,10 +126,27 @@ def find_columns(path: Path, options: LogOptions) -> Columns:
     table = _without_other_rows(table)
     free = [header for header in table.frame if header not in given]
     found = {role: headers for role in _STEMS if (headers := named.get(role, _by_spelling(role, free)))}
-    outputs = {header: (header,) for header in free if is_output(header)} | outputs
+    taken = {header for headers in found.values() for header in headers}
+    others = [
+        header for header in free if is_output(header) or (may_be_output(header) and header not in taken)
+    ]
+    if () in outputs.values():  # the user has turned the classifier's column off, so look for no other
+        others = list(filter(is_output, others))
+    outputs = {header: (header,) for header in others} | outputs
     if table.headers == OWN_RECORD:
         options = replace(options, arrival_unit=options.time_unit)
     return Columns(table, options, found, frozenset(named), {ours: h[0] for ours, h in outputs.items() if h})
+
+
+def _read(path: Path, given: set[str]) -> Table:
+    """Columns that only may be a classifier's must not stop the reading, as two of one name would."""
+
+    def is_wanted(key: str) -> bool:
+        return key in given or _may_be_ours(key)
+
+    with suppress(InputError):
+        return read_table(path, lambda key: is_wanted(key) or may_be_output(key) or key in PLAIN_TRUTHS)
+    return read_table(path, is_wanted)
 
 
 def _without_other_rows(table: Table) -> Table:

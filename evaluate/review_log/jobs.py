@@ -21,8 +21,9 @@ class Log:
     team's clock showed it. `end` is that of the review, or when the job gave up. `true_class` is drawn where
     a job is not `is_labelled`. `row` is the file's.
 
-    `outputs` has each model's scores, NaN where blank, or its predicted classes, -1 where blank. If they
-    could not be read, `output_problem` says why. `queue` is filled for the simulator's own record alone.
+    `outputs` has each model's values as in a `Sample`, with NaN or a class of -1 where they are blank. The
+    next three fields are as in a `ScoreTable`. If the outputs could not be read, `output_problem` says why,
+    and they are only good for their order. `queue` is filled for the simulator's own record alone.
     """
 
     source: str
@@ -42,6 +43,9 @@ class Log:
     true_class: np.ndarray
     is_labelled: np.ndarray
     outputs: dict[str, np.ndarray] = field(default_factory=dict)
+    percent: frozenset[str] = frozenset()
+    reading: list[str] = field(default_factory=list)
+    output_notes: list[str] = field(default_factory=list)
     output_problem: str | None = None
     queue: np.ndarray | None = None
 

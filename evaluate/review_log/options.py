@@ -7,6 +7,7 @@ import pandas as pd
 
 from evaluate.reader.times.dates import ORDERS
 from evaluate.reader.times.zones import find_zone
+from evaluate.scores.context import Scale
 from queueing.errors import InputError, require_choice, require_positive
 from queueing.names import label_key, name_key, tidy
 from queueing.system.description import number
@@ -24,7 +25,10 @@ ANY_LABEL, BLANK = "*", "blank"
 
 @dataclass(frozen=True)
 class LogOptions:
-    """`columns` maps our names to any number of the file's. Days are counted from 1970."""
+    """`columns` maps our names to any number of the file's. Days are counted from 1970.
+
+    `scale` is no key of the file. It comes from the command's settings, or from a deployed plan.
+    """
 
     columns: dict[str, tuple[str, ...]] = field(default_factory=dict)
     time_unit: str = "hour"
@@ -40,6 +44,7 @@ class LogOptions:
     other_classes: dict[str, str] = field(default_factory=dict)
     first_day: int | None = None
     last_day: int | None = None
+    scale: Scale = field(default_factory=Scale)
 
     def __post_init__(self) -> None:
         for key in ("handling_unit", "arrival_unit"):
@@ -63,7 +68,7 @@ class LogOptions:
 
 
 def options_from(found: dict[str, Any]) -> LogOptions:
-    words = {
+    words: dict[str, Any] = {
         key: name_key(found[key]) or None
         for key in ("handling_unit", "arrival_unit", "date_order", "repeated_ids")
         if key in found

@@ -13,6 +13,7 @@ from evaluate.review_log.columns import Columns, find_columns
 from evaluate.review_log.fates import settle_fates
 from evaluate.review_log.jobs import NOBODY, Log
 from evaluate.review_log.options import LogOptions
+from evaluate.review_log.outputs import Outputs, read_outputs, settle_truth
 from evaluate.review_log.repeats import merge_repeats
 from evaluate.review_log.span import within_period
 from evaluate.review_log.statuses import read_statuses
@@ -46,6 +47,7 @@ def _read(columns: Columns, system: System, needs_labels: bool, needs_handling: 
         raise columns.missing("label")
     take_instants_as_ends(columns)
     timeline = read_timeline(columns, notes)
+    settle_truth(columns, system, notes)
     group, true_class = classes.read_classes(columns, system, notes)
     is_kept = _has_arrival(columns, timeline, notes) & (true_class != classes.LEFT_OUT)
     if not is_kept.any():
@@ -53,12 +55,8 @@ def _read(columns: Columns, system: System, needs_labels: bool, needs_handling: 
             f"{columns.table.source} has no job of the queue's classes. Check log.columns.label."
         )
 
-    outputs, values, problem = classes.output_columns(columns, system), {}, None
-    try:
-        for ours in outputs.values():
-            values[ours] = classes.read_output(columns, ours, system, group, is_kept)
-    except InputError as error:  # only a replay needs them
-        outputs, values, problem = {}, {}, str(error)
+    outputs = read_outputs(columns, system, group, true_class, is_kept)
+    values = _as_columns(outputs)
     values |= {"group": group, "true_class": np.where(true_class >= 0, true_class, np.nan)}
     rows = pd.DataFrame(_rows(columns, timeline, notes) | values, copy=False)
     if columns.is_own_record:
@@ -72,7 +70,22 @@ def _read(columns: Columns, system: System, needs_labels: bool, needs_handling: 
         if {"id", "outcome"} <= set(columns.found):
             advice += "; or, if rows are changes of status, explain those with log.outcomes"
         raise columns.missing("handling_time", advice)
-    return replace(_as_log(jobs, columns, timeline, outputs, notes), output_problem=problem)
+    return _as_log(jobs, columns, timeline, outputs, notes)
+
+
+def _as_columns(outputs: Outputs) -> dict[str, np.ndarray]:
+    """With NaN for a blank, so that the rows of one job can be merged."""
+    columns = {}
+    for model, values in outputs.values.items():
+        if values.dtype.kind != "f":
+            values = np.where(values >= 0, values, np.nan)
+        for k, own in enumerate(values.reshape(len(values), -1).T):
+            columns[_output_column(model, k)] = own
+    return columns
+
+
+def _output_column(model: str, label: int = 0) -> str:
+    return f"output {label} of {model}"
 
 
 def read_labels(path: Path, options: LogOptions) -> list[str]:
@@ -137,7 +150,7 @@ def _paths_end_to_end(rows: pd.DataFrame, columns: Columns, system: System) -> p
 
 
 def _as_log(
-    jobs: pd.DataFrame, columns: Columns, timeline: Timeline, outputs: dict[str, str], notes: list[str]
+    jobs: pd.DataFrame, columns: Columns, timeline: Timeline, outputs: Outputs, notes: list[str]
 ) -> Log:
     order = np.lexsort((jobs.start.to_numpy(), jobs.arrival.to_numpy()))  # ties go as they were served
     first_day = int(min(jobs.arrival.min(), jobs.clock.min()) // DAY)
@@ -149,13 +162,17 @@ def _as_log(
     def whole(name: str, blank: int) -> np.ndarray:
         return np.nan_to_num(taken(name), nan=blank).astype(np.int32)
 
+    def output_of(model: str, by_row: np.ndarray) -> np.ndarray:
+        if by_row.ndim == 2:
+            return np.column_stack([taken(_output_column(model, k)) for k in range(by_row.shape[1])])
+        return taken(_output_column(model)) if by_row.dtype.kind == "f" else whole(_output_column(model), -1)
+
     place = jobs.index.to_numpy()[order]
-    used = columns.found | {ours: (columns.outputs[ours],) for ours in outputs.values()}
     return Log(
         source=columns.table.source,
         monday=monday if timeline.is_dated else None,
         zone=timeline.zone,
-        columns=used,
+        columns=columns.found | {k: v for k, v in outputs.columns.items() if k != "label"},
         notes=notes,
         row=columns.table.frame.index.to_numpy()[place],
         arrival=taken("arrival") - monday * DAY,
@@ -168,8 +185,10 @@ def _as_log(
         group=whole("group", 0),
         true_class=whole("true_class", classes.UNLABELLED),
         is_labelled=~np.isnan(taken("true_class")),
-        outputs={
-            m: taken(ours) if ours.startswith("score") else whole(ours, -1) for m, ours in outputs.items()
-        },
+        outputs={model: output_of(model, values) for model, values in outputs.values.items()},
+        percent=outputs.percent,
+        reading=outputs.reading,
+        output_notes=outputs.notes,
+        output_problem=outputs.problem,
         queue=np.asarray(columns.table.names("queue"))[place] if columns.is_own_record else None,
     )

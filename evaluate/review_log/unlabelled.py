@@ -59,6 +59,8 @@ def bands_of(output: np.ndarray | None, count: int) -> np.ndarray:
     """Jobs in one band look alike to the classifier: a tenth of the scores, or a predicted class."""
     if output is None or np.isnan(output).all():
         return np.zeros(count, np.int64)
+    if output.ndim == 2:
+        return np.where(np.isnan(output[:, 0]), 0, 1 + output.argmax(axis=1))
     if output.dtype.kind == "i":
         return output + 1
     edges = np.nanquantile(output, np.arange(1, _SCORE_BANDS) / _SCORE_BANDS)

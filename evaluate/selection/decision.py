@@ -24,6 +24,7 @@ from evaluate.selection.ways import Way
 from queueing.progress import progress
 from queueing.system import System
 from queueing.system.capacity import require_keeping_up
+from queueing.system.labels import Labels
 from queueing.theory import regret
 from queueing.theory.stand_in import is_beyond_theory, needs_stand_in
 
@@ -35,6 +36,8 @@ def select(
     *,
     columns: Mapping[str, str] | None = None,
     logits: bool = False,
+    percent: bool | None = None,
+    positive: Labels | None = None,
     options: SelectOptions | None = None,
     seed: int = 0,
 ) -> Selection:
@@ -48,6 +51,8 @@ def select(
         thresholds: The probabilities at which each model is a candidate.
         columns: Maps our column names to yours, as in {"label": "Verdict"}.
         logits: Whether the scores are logits, and not probabilities.
+        percent: Whether the scores run from 0 to 100. By default their values decide.
+        positive: The label or labels that count as 1, where labels have their own names.
         options: How much work goes into bins, intervals and simulation.
         seed: For the folds, the bootstrap and the simulation.
 
@@ -61,8 +66,9 @@ def select(
     >>> choice.selected, choice.table().regret["blind@0.5"].round(2).item()
     ('sharp@0.5', 1.5)
     """
-    system = queue if isinstance(queue, System) else read_queue(queue)
-    table = read_scores(scores, system, columns, logits)
+    system = queue if isinstance(queue, System) else read_queue(queue, positive=positive)
+    system = system if positive is None else replace(system, positive=positive)
+    table = read_scores(scores, system, columns, logits, percent)
     return decide(system, threshold_candidates(table, thresholds), table, options or SelectOptions(), seed)
 
 

@@ -38,7 +38,7 @@ def design_triage(
     seed: int,
     sharing: str = "dealt",
 ) -> TriagePlan:
-    """Levels are chosen on validation rows. `table` is matched to a system whose first class is toxic."""
+    """Levels are chosen on validation rows. `table` is matched to a system whose first class is label 1."""
 
     def on(sample: Sample, costs: Economy = economy) -> Triage:
         return Triage(sample.values[model], sample.true_class == 0, costs)
@@ -79,6 +79,8 @@ def design_triage(
         simulated=simulated,
         rows=len(table.val),
         sharing=sharing,
+        reading=table.reading,
+        classes=(table.system.names[0], table.system.names[1]),
     )
 
 

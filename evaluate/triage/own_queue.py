@@ -12,6 +12,12 @@ from queueing.theory.stand_in import stand_in_costs
 from queueing.triage.economy import Economy
 
 
+def two_classes_of(system: System) -> System:
+    """Its label 1 and then its other label, with no groups. Triage reads its scores by these."""
+    pair = [replace(system.classes[k], group=None) for k in system.binary_pairs()[0]]
+    return System(pair, positive=system.positive)
+
+
 def economy_of(system: System, economy: Economy, kept: Collection[str]) -> tuple[Economy, list[str]]:
     """With notes on what is assumed. Groups are pooled. The fields named in `kept` stay as they are."""
     positions = np.array(system.binary_pairs())  # group by (toxic, non-toxic)

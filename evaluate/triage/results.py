@@ -1,6 +1,6 @@
 """A triage plan and its checks. Costs are over the horizon."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -58,7 +58,7 @@ class TriagePlan:
     """`reviewers` is the paper's fractional head count. `rows` counts those that chose the levels.
 
     `staffing` is for a team with this `sharing`, and is None if nothing is reviewed. `simulated` has a check
-    for dealt and for shared queues.
+    for dealt and for shared queues. `classes` has what labels 1 and 0 are called.
     """
 
     model: str
@@ -78,3 +78,5 @@ class TriagePlan:
     rows: int
     sharing: str = "dealt"
     time_unit: str | None = None
+    reading: list[str] = field(default_factory=list)
+    classes: tuple[str, str] = ("toxic", "non-toxic")

@@ -6,6 +6,7 @@ from pathlib import Path
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 
+from pipeline.column_keys import escaped
 from queueing.errors import InputError
 
 MULTIRUN_FLAGS = {"-m", "--multirun"}
@@ -13,6 +14,7 @@ _TEXT_KEYS = (
     *("scores", "queue_file", "run_dir", "data.root", "data.path", "train.model", "model_name"),
     *("sweep.model", "triage.model", "dqn.candidate", "replay.log", "replay.plan"),
 )
+_LABEL_KEYS = ("positive", "data.positive")
 _OPEN_KEYS = ("columns.", "data.columns.")
 
 
@@ -52,8 +54,11 @@ def how_to_resume() -> str:
 def _keep_text(argument: str, multirun: bool) -> str:
     key, value = setting_key(argument), argument.partition("=")[2]
     if key.startswith(_OPEN_KEYS):
-        key = f"++{key}"
-    elif key not in _TEXT_KEYS or "=" not in argument:
+        group, _, name = key.partition("columns.")
+        key = f"++{group}columns.{escaped(name)}"
+    elif key in _LABEL_KEYS and value.startswith("[") and value.endswith("]"):
+        return f"{key}={_quoted_list(value)}"
+    elif key not in (*_TEXT_KEYS, *_LABEL_KEYS) or "=" not in argument:
         return argument
     quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
     if quoted or value == "null" or (multirun and "," in value and not Path(value).exists()):
@@ -61,3 +66,11 @@ def _keep_text(argument: str, multirun: bool) -> str:
     if "${" in value and Path(value).exists():
         value = value.replace("${", r"\${")
     return f"{key}={QuotedString(value, Quote.single).with_quotes()}"
+
+
+def _quoted_list(value: str) -> str:
+    """Labels may hold spaces, accents and signs, which Hydra takes only in quotes."""
+    if "'" in value or '"' in value:
+        return value
+    labels = filter(None, map(str.strip, value[1:-1].split(",")))
+    return f"[{','.join(QuotedString(label, Quote.single).with_quotes() for label in labels)}]"

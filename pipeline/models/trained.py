@@ -88,6 +88,7 @@ def _data_fingerprint(run: Run, models: Models) -> str | None:
     for model in _newest_first(models):
         own = model.result.source
         same = (own.name, own.subset, own.columns) == (source.name, source.subset, source.columns)
+        same = same and own.positive == source.positive
         if same and (not present or content == model.result.source_digest):
             return model.origin.inputs["data"]
     return run.once(load_comments).fingerprint()[:16] if present else None

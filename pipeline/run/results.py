@@ -98,6 +98,8 @@ class CandidateConfusion:
 class ConfusionResult:
     classes: list[str]
     candidates: list[CandidateConfusion]
+    reading: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Export each candidate's confusion matrix, validation and test apart."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,14 @@ import numpy as np
 from evaluate.selection.candidates import Candidate, shares
 from pipeline.console import show_table
 from pipeline.exports import file_name, write_csv
-from pipeline.inputs import load_candidates, load_system, source_identity
+from pipeline.inputs import (
+    load_candidates,
+    load_system,
+    load_table,
+    show_notes,
+    show_reading,
+    source_identity,
+)
 from pipeline.run import Run
 from pipeline.run.folder import files_under
 from pipeline.run.results import CandidateConfusion, ConfusionResult, SplitConfusion
@@ -26,9 +34,14 @@ def execute(run: Run) -> Stored[ConfusionResult]:
         with atomic(folder / "matrices") as scratch:
             for candidate in candidates:
                 _write_matrices(scratch, candidate, system.names)
-        return ConfusionResult(system.names, candidates), files_under(folder, "matrices")
+        result = ConfusionResult(system.names, candidates)
+        if not run.settings.published:
+            result = replace(result, reading=run.once(load_table).reading, notes=run.once(load_table).notes)
+        return result, files_under(folder, "matrices")
 
     inputs = run.once(source_identity) | {"classes": system.names}
+    if system.positive:
+        inputs["positive"] = system.positive_labels
     return run.step("confusion", ConfusionResult, {"thresholds": run.settings.thresholds}, inputs, export)
 
 
@@ -57,6 +70,8 @@ def _write_matrices(folder: Path, candidate: CandidateConfusion, classes: list[s
 
 
 def show(run: Run, stored: Stored[ConfusionResult]) -> None:
+    show_reading(run, stored.result.reading)
+    show_notes(run, stored.result.notes)
     rows = []
     for candidate in stored.result.candidates:
         if candidate.kind != "bins":

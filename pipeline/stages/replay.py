@@ -14,8 +14,9 @@ from evaluate.replay.results import Replay
 from evaluate.replay.setting import file_for, file_for_log, file_for_plan, open_setting
 from evaluate.review_log.options import read_day
 from evaluate.scores import read_scores
+from evaluate.scores.context import Scale
 from pipeline import drift_wording, inputs, replay_tables, replay_wording
-from pipeline.console import say, show_table, warn
+from pipeline.console import say, show_table
 from pipeline.exports import write_csv, write_queue_file
 from pipeline.run import Run
 from pipeline.run.fingerprints import file_digest
@@ -39,6 +40,7 @@ def execute(run: Run) -> Stored[Replay]:
     given |= {"log": file_digest(log), "queue": settings.queue.name if "queue" in run.given else None}
     given["source"] = inputs.source_identity(run) if settings.scores else None
     used = {key: getattr(settings, key) for key in ("replay", "thresholds", "select", "logits", "seed")}
+    used |= inputs.reading_settings(run)
     return run.step("replay", Replay, used, given, partial(_replay, run, log))
 
 
@@ -51,12 +53,12 @@ def _replay(run: Run, log: Path, folder: Path) -> tuple[Replay, list[str]]:
                 f"This replay would write over {path}. Copy it elsewhere, or set another run_dir."
             )
     plan = Plan.load(Path(own.plan).expanduser()) if own.plan else None
-    file = _queue_file(run, log, plan)
+    file = _queue_file(run, log, plan).with_positive(settings.positive)
     if own.since:
         file = replace(
             file, log_options=replace(file.log_options, first_day=read_day("replay.since", own.since))
         )
-    setting = open_setting(file, log, plan, prefers_ids=own.reviewers == "log")
+    setting = open_setting(file, log, plan, own.reviewers == "log", Scale(settings.logits, settings.percent))
     if not (settings.queue_file or plan or "queue" in run.given):
         if not setting.uses_ids:
             raise InputError(
@@ -67,7 +69,9 @@ def _replay(run: Run, log: Path, folder: Path) -> tuple[Replay, list[str]]:
         )
     table = None
     if settings.scores:
-        table = read_scores(Path(settings.scores), setting.file.outline, settings.columns, settings.logits)
+        table = read_scores(
+            Path(settings.scores), setting.file.outline, settings.columns, settings.logits, settings.percent
+        )
     options = ReplayOptions(settings.thresholds, settings.select, settings.logits, own.record, settings.seed)
     found = replay(setting, table, options)
 
@@ -80,7 +84,8 @@ def _replay(run: Run, log: Path, folder: Path) -> tuple[Replay, list[str]]:
     # What an earlier replay left would pass for this one's. While a plan is checked, the first plan stays.
     for name in {scheduler.name, FRESH_SCHEDULER, JOBS} - set(written):
         remove(folder / name)
-    return found.replay, written
+    reading = table.reading if table and found.replay.scores == "drawn" else found.log.reading
+    return replace(found.replay, reading=reading), written
 
 
 def _queue_file(run: Run, log: Path, plan: Plan | None) -> QueueFile:
@@ -105,8 +110,8 @@ def show(run: Run, stored: Stored[Replay]) -> None:
     found = stored.result
     system = system_from(found.queue)
     inputs.show_log_once(run, found.log)
-    for note in found.notes:
-        warn(note)
+    inputs.show_reading(run, found.reading)
+    inputs.show_notes(run, found.notes)
     if found.check:
         show_table(replay_tables.CHECK_TITLE, *replay_tables.check_table(found.check, system))
         show_table(

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from evaluate.scores import ScoreTable, read_scores
+from evaluate.scores import ScoreTable, read_own_scores
 from evaluate.selection.candidates import Candidate, count_splits, shares, threshold_name, threshold_routes
 from pipeline.console import show_table
 from pipeline.inputs import load_system, load_table, uses_own_models
@@ -53,7 +53,7 @@ def load_heads(run: Run) -> tuple[list[Candidate], ScoreTable]:
     names, counts = stored.result.names, stored.result.counts
     if clash := set(names) & set(table.val.values):
         raise InputError(f"The model name {min(clash)!r} is also a head's. Train it with another model_name.")
-    leading = read_scores(stored.folder / TABLE, system)
+    leading = read_own_scores(stored.folder / TABLE, system)
 
     routes, nominal, candidates = threshold_routes(system, 0.5), np.arange(len(system)), []
     for position, name in enumerate(names):

@@ -6,14 +6,21 @@ from pathlib import Path
 from evaluate.reader import header_key
 from evaluate.scores import base_model
 from evaluate.triage.design import Search, design_triage
-from evaluate.triage.own_queue import economy_of
+from evaluate.triage.own_queue import economy_of, two_classes_of
 from evaluate.triage.results import TriagePlan
 from pipeline.console import say, show_table, warn
-from pipeline.inputs import load_system, queue_identity, read_source, source_identity
+from pipeline.inputs import (
+    load_system,
+    preset_for,
+    queue_identity,
+    read_source,
+    show_notes,
+    show_reading,
+    source_identity,
+)
 from pipeline.run import Run
 from pipeline.wording import triage_plan
 from queueing.errors import InputError, require_choice
-from queueing.system.presets import preset
 from queueing.triage.economy import Economy
 
 
@@ -27,9 +34,11 @@ def execute(run: Run) -> TriagePlan:
         economy, notes = economy_of(system, settings.economy, _set_by_the_user(run))
         settings, sharing = replace(settings, economy=economy), system.sharing or sharing
         given, time_unit = given | queue_identity(system), system.time_unit
+    else:
+        system = preset_for(run, "two_class")
 
     def work(folder: Path) -> tuple[TriagePlan, list[str]]:
-        table = read_source(run, preset("two_class"))
+        table = read_source(run, two_classes_of(system))
         model = header_key(settings.model) if settings.model else base_model(table.val.values)
         require_choice("triage.model", model, table.val.values)
         if not table.val.has_scores(model):
@@ -49,8 +58,8 @@ def _set_by_the_user(run: Run) -> list[str]:
 
 
 def show(run: Run, plan: TriagePlan) -> None:
-    for note in plan.notes:
-        warn(note)
+    show_reading(run, plan.reading)
+    show_notes(run, plan.notes)
     if "queue" in run.given and run.settings.stage == "triage":
         warn("Triage takes its rates and costs from triage.economy or a queue_file, and not from a preset.")
     rows: list[tuple[str, float | None, float | None]] = [

@@ -3,10 +3,8 @@
 import numpy as np
 
 from queueing.errors import InputError
-from queueing.names import TOXIC
 from queueing.policies.tables import packed
 from queueing.system import System
-from queueing.system.classes import is_binary
 from queueing.theory.stand_in import stand_in_costs
 
 
@@ -17,18 +15,14 @@ def flagged_first(system: System, flow: np.ndarray, nominal: np.ndarray, tiers: 
 
 def score_first(system: System, flow: np.ndarray, nominal: np.ndarray, tiers: np.ndarray) -> np.ndarray:
     """Unless `tiers` are given, queues rank by their share of label 1, or with other labels by mean cost."""
-    worth = (
-        is_flagged(system)
-        if is_binary(system.classes)
-        else stand_in_costs(system) / stand_in_costs(system).max()
-    )
+    worth = is_flagged(system) if system.is_binary else stand_in_costs(system) / stand_in_costs(system).max()
     return _table(system, flow, tiers if len(tiers) else (worth @ flow / flow.sum(axis=0)).round(12))
 
 
 def is_flagged(system: System) -> np.ndarray:
     """By class: those of label 1, or with other labels those whose wait costs most."""
-    if is_binary(system.classes):
-        return np.array([job_class.key[1] == TOXIC for job_class in system.classes])
+    if system.binary_labels:
+        return np.array([job_class.key[1] == system.binary_labels[0] for job_class in system.classes])
     return np.isclose(stand_in_costs(system) / stand_in_costs(system).max(), 1)
 
 

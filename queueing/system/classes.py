@@ -1,6 +1,5 @@
 """A true class of jobs, and its name."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from queueing.errors import InputError, is_number, require_positive
@@ -11,7 +10,12 @@ from queueing.system.distributions import Distribution
 
 
 def class_name(group: object, label: object) -> str:
+    """The name in the paper's words, where 1 is toxic. `System.names` has the user's own."""
     word = {TOXIC: "toxic", NON_TOXIC: "non-toxic"}.get(label_key(label), tidy(label))
+    return in_group(group, word)
+
+
+def in_group(group: object, word: str) -> str:
     return f"{tidy(group)}/{word}" if tidy(group) else word
 
 
@@ -40,8 +44,8 @@ class JobClass:
     """A true class of jobs, the paper's k, with its λ_k, μ_k and C_k.
 
     `arrival_rate` is in jobs per time unit, and `service_rate` is one server's. A plain number c as `cost`
-    means c·t²/2. For a model that gives scores, `label` is 1 or 0. `group` is something known on arrival,
-    such as the forum, and `service` is the shape of the service times.
+    means c·t²/2. For a model that gives one score, `label` is 1 or 0, unless the system has `positive`.
+    `group` is something known on arrival, such as the forum, and `service` is the shape of the service times.
 
     `cost` may be None where there is a `target`. With `patience`, a job that still waits leaves after an
     exponential time of that mean, and costs `abandonment_cost` on top of its wait.
@@ -87,8 +91,3 @@ class JobClass:
     def key(self) -> tuple[str, str]:
         """The group and the label, in the form in which names are matched."""
         return name_key(self.group), label_key(self.label)
-
-
-def is_binary(classes: Iterable[JobClass]) -> bool:
-    """Whether the labels are 1 and 0, and no others."""
-    return {job_class.key[1] for job_class in classes} == {TOXIC, NON_TOXIC}

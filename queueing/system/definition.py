@@ -12,12 +12,13 @@ from typing import TypedDict, Unpack
 
 import numpy as np
 
-from queueing.errors import InputError, require_choice, require_count, require_positive
-from queueing.names import NON_TOXIC, TOXIC, label_key, name_key, tidy
+from queueing.errors import InputError, listed, require_choice, require_count, require_positive
+from queueing.names import NON_TOXIC, label_key, name_key, tidy
 from queueing.quantities import ConfusionMatrix, FloatArray, Rate, Time
-from queueing.system.classes import JobClass, class_name
+from queueing.system.classes import JobClass, in_group
 from queueing.system.costs import ConvexCost, Cost
 from queueing.system.distributions import Distribution
+from queueing.system.labels import Labels, as_labels, binary_labels, label_names, pools_labels
 from queueing.system.rate_shifts import ArrivalShift, ServiceShift
 from queueing.system.shifts import HOURS_A_DAY, HOURS_A_WEEK, MAX_REVIEWERS, Shift, mean_on_duty
 from queueing.system.times import unit_name
@@ -42,6 +43,7 @@ class SystemOptions(TypedDict, total=False):
     reviewers: int
     shifts: Sequence[Shift]
     arrival_profile: Sequence[float]
+    positive: Labels
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,9 @@ class System:
     such as "hour". A horizon of `math.inf` asks for the long run, in which costs are per time unit. It is
     the default with `sharing` or `shifts`. `one_of` notes that this is one reviewer's share of the jobs of so
     many, and changes no figure.
+
+    `positive` is the label whose probability a score gives, for two named classes. With classes 1 and 0, it
+    is the label or labels of your data that count as 1, and all others count as 0.
 
     >>> from queueing import JobClass, System
     >>> system = System([JobClass("toxic", 25, 50, cost=15), JobClass("safe", 50, 200, cost=1)])
@@ -80,6 +85,7 @@ class System:
     shifts: Sequence[Shift] = ()
     arrival_profile: Sequence[float] = ()
     one_of: float = field(default=1, compare=False, repr=False)
+    positive: Labels = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "classes", tuple(self.classes))
@@ -93,6 +99,8 @@ class System:
             raise InputError(
                 "arrival_shift and service_shift need a horizon. Add one, or use arrival_profile."
             )
+        object.__setattr__(self, "positive", as_labels(self.positive))
+        binary_labels(self._spellings, self.positive_labels)  # refuses a positive that does not fit
         keys = [job_class.key for job_class in self.classes]
         if repeated := [name for name, key in zip(self.names, keys, strict=True) if keys.count(key) > 1]:
             raise InputError(f"Class {repeated[0]!r} is listed twice. Remove one.")
@@ -164,7 +172,51 @@ class System:
     @cached_property
     def names(self) -> list[str]:
         """Each class's name, such as "forum/toxic"."""
-        return [class_name(c.group, c.label) for c in self.classes]
+        return [in_group(c.group, self.label_names[c.key[1]]) for c in self.classes]
+
+    @cached_property
+    def _spellings(self) -> dict[str, str]:
+        spellings: dict[str, str] = {}
+        for job_class in self.classes:
+            spellings.setdefault(job_class.key[1], tidy(job_class.label))
+        return spellings
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """The distinct labels in order of first mention, in the form in which they are matched."""
+        return list(self._spellings)
+
+    @cached_property
+    def label_names(self) -> dict[str, str]:
+        """What each of `labels` is called."""
+        return label_names(self._spellings, self.positive_labels)
+
+    @cached_property
+    def positive_labels(self) -> tuple[str, ...]:
+        """`positive` as text. It is empty if that is not set."""
+        return as_labels(self.positive)
+
+    @cached_property
+    def binary_labels(self) -> tuple[str, str] | None:
+        """Of `labels`, the one that counts as 1 and the other. None unless the system `is_binary`."""
+        return binary_labels(self._spellings, self.positive_labels)
+
+    @property
+    def is_binary(self) -> bool:
+        """Whether there are two labels, of which one counts as 1."""
+        return self.binary_labels is not None
+
+    @cached_property
+    def pools_labels(self) -> bool:
+        """Whether class 1 stands for the `positive` labels, and class 0 for any other."""
+        return pools_labels(self._spellings, self.positive_labels)
+
+    def label_of(self, label: object) -> str:
+        """Which of `labels` a label of your data counts as. One that fits none comes back as its key."""
+        key = label_key(label)
+        if self.binary_labels and key in map(label_key, self.positive_labels):
+            return self.binary_labels[0]
+        return NON_TOXIC if self.pools_labels else key
 
     @cached_property
     def groups(self) -> list[str]:
@@ -269,15 +321,32 @@ class System:
         return replace(self, classes=[replace(c, arrival_rate=c.arrival_rate * factor) for c in self.classes])
 
     def binary_pairs(self) -> list[tuple[int, int]]:
-        """The positions of each group's toxic and non-toxic class."""
+        """For each group, the positions of the class that counts as 1 and of the other."""
+        if self.binary_labels is None:
+            raise InputError(self._why_not_binary())
         position = {job_class.key: k for k, job_class in enumerate(self.classes)}
-        wanted = [(name_key(group), label) for group in self.groups for label in (TOXIC, NON_TOXIC)]
-        if odd := set(wanted) ^ set(position):
-            raise InputError(
-                f"Scores need labels 1 and 0, and no others, in every group of the queue: check "
-                f"{class_name(*min(odd))!r}. For named classes, give a prediction column in place of scores."
+        pairs = []
+        for group in self.groups:
+            keys = [(name_key(group), label) for label in self.binary_labels]
+            if missing := [label for own, label in keys if (own, label) not in position]:
+                raise InputError(
+                    f"Scores need both labels in every group of the queue, and {group!r} has no "
+                    f"{self._spellings[missing[0]]!r}. Add that class, or give a prediction column."
+                )
+            pairs.append((position[keys[0]], position[keys[1]]))
+        return pairs
+
+    def _why_not_binary(self) -> str:
+        own = list(self._spellings.values())
+        if len(own) == 2:
+            return (
+                f"The queue's labels are {listed(own)}, and a score is the probability of one of them. Say "
+                f"which, with positive={own[0]} or positive={own[1]}."
             )
-        return [(position[t], position[n]) for t, n in zip(wanted[::2], wanted[1::2], strict=True)]
+        return (
+            f"One score needs a queue of two labels, and this one has {listed(own)}. Give a prediction "
+            f"column, or a column of probabilities for each class, as in score_{own[0]}."
+        )
 
     def check_confusion(self, confusion: ConfusionMatrix) -> FloatArray:
         """Q as an array whose last two axes are true and predicted class."""

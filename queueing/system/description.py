@@ -17,7 +17,7 @@ from queueing.system.shifts import Shift
 from queueing.system.times import read_time, unit_name
 
 _TEAM_KEYS = ("time_unit", "sharing", "reviewers", "shifts", "arrival_profile")
-SYSTEM_KEYS = ("horizon", "arrivals", "arrival_shift", "service_shift", *_TEAM_KEYS)
+SYSTEM_KEYS = ("horizon", "arrivals", "arrival_shift", "service_shift", "positive", *_TEAM_KEYS)
 _SERVICE_LEVEL_KEYS = ("target", "patience", "abandonment_cost")
 OPTIONAL_CLASS_KEYS = ("cost", "group", "service", *_SERVICE_LEVEL_KEYS)
 RATE_KEYS = ("arrival_rate", "service_rate")
@@ -76,6 +76,7 @@ def system_from(description: Any) -> System:
     usual_horizon = math.inf if is_team(found) else 1.0
     options = _team(found) | {"horizon": read_time("horizon", found.get("horizon", usual_horizon), unit)}
     options["time_unit"] = unit
+    options["positive"] = found.get("positive", ())
     with located("arrivals"):
         options["arrivals"] = _distribution(found.get("arrivals"))
     if found.get("arrival_shift"):
@@ -115,6 +116,8 @@ def describe(system: System) -> dict[str, Any]:
     }
     if system.is_long_run:
         del described["horizon"]
+    if system.positive:
+        described["positive"] = list(system.positive_labels)
     return described | {key: value for key, value in team.items() if value}
 
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,7 +10,12 @@ import numpy as np
 import pandas as pd
 
 from evaluate.reader import Table, header_key, read_table
+from evaluate.scores.fitting import Fit, fit_as_label, fit_as_text, missing_column
+from evaluate.scores.labels import read_flags, require_positive_rows
+from evaluate.scores.sources import Opened, with_own_headers
 from queueing.errors import InputError, require_count
+from queueing.names import label_key
+from queueing.system.labels import names_of_1_and_0
 from queueing.system.presets import GROUPS
 
 IDENTITIES = ("male", "female", "LGBTQ", "christian", "muslim", "other_religions", "black", "white")
@@ -36,17 +41,25 @@ SPLITS = ("train", "val", "test")
 class Comments:
     """`rows` has id, text, label, split and group; `mentions` has one true/false column per identity.
 
-    `group` is the queue's group, and is empty for a comment that stays out of the queue.
+    `group` is the queue's group, and is empty for a comment that stays out of the queue. `positive` has the
+    file's labels that became 1, if they had their own names.
     """
 
     rows: pd.DataFrame
     mentions: pd.DataFrame
     description: str
+    positive: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for split in ("train", "val"):
             if self.rows.label[self.rows.split == split].nunique() < 2:
-                raise InputError(f"{self.description}: the {split} split needs toxic and non-toxic rows.")
+                one, zero = self.label_names if self.positive else ("label 1", "label 0")
+                raise InputError(f"{self.description}: the {split} split needs rows of {one} and of {zero}.")
+
+    @property
+    def label_names(self) -> tuple[str, str]:
+        """What labels 1 and 0 are called."""
+        return names_of_1_and_0(self.positive)
 
     def positions(self, *splits: str) -> np.ndarray:
         return np.flatnonzero(self.rows.split.isin(splits))
@@ -88,15 +101,22 @@ def queue_groups(mentions: pd.DataFrame) -> np.ndarray:
     return np.where(five.sum(axis=1) == 1, np.array(GROUPS)[five.argmax(axis=1)], "")
 
 
-def read_comments(source: str | Path | pd.DataFrame, columns: Mapping[str, str] | None = None) -> Comments:
+def read_comments(
+    source: str | Path | pd.DataFrame, columns: Mapping[str, str] | None = None, positive: Sequence[str] = ()
+) -> Comments:
     table = read_table(source, _COLUMNS.__contains__, columns)
-    column = table.require(*_TEXT, setting="data.columns")
+    column = table.find(*_TEXT)
+    label_column = table.find(*_LABEL)
+    if not column:
+        raise _missing("text", fit_as_text, source, table)
+    if not label_column:
+        raise _missing("label", fit_as_label(None), source, table)
     text = table.text(column).str.replace("\r\n", "\n")
     if not any(comment.strip() for comment in text):
         raise InputError(
             f"{table.source}: the column '{column}' is empty. Name yours with data.columns.text."
         )
-    label = table.flags(table.require(*_LABEL, setting="data.columns"))
+    label = _read_labels(table, label_column, positive)
     if table.find("group"):
         names = table.names("group")
         group = np.asarray(names)
@@ -111,7 +131,22 @@ def read_comments(source: str | Path | pd.DataFrame, columns: Mapping[str, str] 
         rows.assign(split=split, group=group),
         mentions.reindex(rows.index),
         f"{len(rows):,} comments in {table.source}{remark}",
+        tuple(positive),
     )
+
+
+def _missing(role: str, fit: Fit, source: str | Path | pd.DataFrame, table: Table) -> InputError:
+    unread = Opened(source, with_own_headers(table, {}), frozenset()).other_columns()
+    return missing_column(role, "data.columns", table, [unread] if unread else [], fit)
+
+
+def _read_labels(table: Table, column: str, positive: Sequence[str]) -> np.ndarray:
+    if not positive:
+        return read_flags(table, column, "data.positive")
+    names = table.names(column, label_key)
+    require_positive_rows(table, column, names, positive, "data.positive")
+    keys = set(map(label_key, positive))
+    return np.array([label_key(name) in keys for name in names.categories])[names.codes]
 
 
 def _read_identities(table: Table) -> pd.DataFrame:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from queueing.errors import InputError, require_choice
+from queueing.system.labels import as_labels
 from train.data.comments import Comments, read_comments
 from train.data.demo import generate_comments
 from train.data.download import FILE, FOLDER, SOURCES, ensure_civilcomments
@@ -19,6 +20,7 @@ class DataSource:
     download: bool = True
     subset: int | None = None
     columns: dict[str, str] = field(default_factory=dict)
+    positive: list[str] | None = None
 
     def __post_init__(self) -> None:
         require_choice("data", self.name, ("civilcomments", "demo", "file"))
@@ -27,6 +29,8 @@ class DataSource:
             raise InputError("data=file needs the file: add data.path=comments.csv")
         if self.name != "file" and self.path:
             raise InputError("data.path is read only with data=file. Add data=file")
+        if self.name != "file" and self.positive:
+            raise InputError("data.positive is for your own comments. Add data=file and data.path=FILE")
 
     @property
     def file(self) -> Path | None:
@@ -38,7 +42,7 @@ class DataSource:
         if self.name == "demo":
             comments = generate_comments()
         elif self.path:
-            comments = read_comments(self.path, self.columns)
+            comments = read_comments(self.path, self.columns, as_labels(self.positive))
         else:
             root = Path(self.root).expanduser()
             path = ensure_civilcomments(root, SOURCES if self.download else ())

@@ -87,7 +87,9 @@ class Training:
         scores = score_rows(
             self.classifier, self.tokens, val, accelerator, after_batch=partial(_pause, signals)
         )
-        summary = accuracy_summary(scores, self.comments.rows.iloc[val], self.comments.mentions.iloc[val])
+        summary = accuracy_summary(
+            scores, self.comments.rows.iloc[val], self.comments.mentions.iloc[val], self.comments.label_names
+        )
         worst = summary.worst_group.accuracy or 0.0
         if all(worst > past.worst_group_accuracy for past in done.epochs):
             done.best_epoch, self.best_scores = epoch + 1, scores

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from evaluate.reader import read_table
-from evaluate.scores import match_classes, match_groups, require_every_class
+from evaluate.scores.rows import classes_of_flags, match_groups, require_every_class
 from evaluate.selection.candidates import shares
 from queueing.scheduler.plan import probability
 from queueing.system import System
@@ -34,7 +34,7 @@ class Sweep:
 def sweep_heads(features: Features, system: System, recipe: SweepRecipe, seed: int) -> Sweep:
     table = read_table(features.rows, ("label", "group").__contains__)
     group = match_groups(table, system, np.ones(len(table), bool), [])
-    true_class = match_classes(table, "label", system, group, group >= 0)
+    true_class = classes_of_flags(system, group, table.flags("label"))
     splits = {
         split: np.flatnonzero((features.rows.split == split) & (group >= 0))
         for split in ("train", "val", "test")

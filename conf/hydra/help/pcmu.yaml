@@ -22,8 +22,8 @@ template: |-
           all        what the experiment lists, skipping finished work (default)
 
   run_dir=runs/default  seed=0  thresholds=[0.5]  experiment=demo|tables|paper
-  data=civilcomments|demo|file  data.root=data  data.path=FILE  data.subset=ROWS
-  scores=FILE  columns.label=NAME  logits=true  train.epochs=5  train.lr=1e-5
+  data=civilcomments|demo|file  data.root=data  data.path=FILE  data.positive=LABEL
+  scores=FILE  columns.label=NAME  positive=LABEL  logits=true  train.epochs=5  train.lr=1e-5
   queue=paper|rare_toxic|arrival_shift|service_shift|mixed_costs|two_class
   simulate.paths=50000  simulate.policies=[fcfs,pcmu]  simulate.candidates=[erm@0.5]
   --cfg job prints every setting. -m runs a multirun. --version prints the version.

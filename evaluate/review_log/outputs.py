@@ -1,0 +1,108 @@
+"""What the classifier made of each row of a log. The readings are those of a score table."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from evaluate.reader import Table, header_key
+from evaluate.review_log.classes import vocabulary_of_log
+from evaluate.review_log.columns import Columns
+from evaluate.scores.context import Context, Output
+from evaluate.scores.headers import PLAIN_TRUTHS, is_output, is_score, model_of
+from evaluate.scores.lists import with_plain_columns
+from evaluate.scores.models import read_models
+from evaluate.scores.rows import class_positions
+from evaluate.scores.truth import choose_truth
+from evaluate.scores.vocabulary import BLANK
+from evaluate.scores.wording import outputs_in_words, pooling_in_words
+from queueing.errors import InputError
+from queueing.names import tidy
+from queueing.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Outputs:
+    """`values` are by row of the table, as in `Log.outputs`. `columns` has the headers that were read."""
+
+    values: dict[str, np.ndarray] = field(default_factory=dict)
+    columns: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    percent: frozenset[str] = frozenset()
+    reading: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    problem: str | None = None
+
+
+def settle_truth(columns: Columns, system: System, notes: list[str]) -> None:
+    """If `label` is the classifier's and another column the truth, have each read as that."""
+    rival = next((column for column in PLAIN_TRUTHS if column in columns.table.frame), None)
+    if columns.get("label") == "label" and "label" not in columns.named and rival:
+        table = _outputs_table(columns, "label", rival)
+        columns.found["label"] = (choose_truth(table, rival, system, notes, f"log.columns.label to {rival}"),)
+    is_taken = "label" in {*columns.outputs.values(), *(own for h in columns.found.values() for own in h)}
+    if columns.get("label") and "label" in columns.table.frame and columns.outputs and not is_taken:
+        columns.outputs["label"] = "label"
+
+
+def read_outputs(
+    columns: Columns, system: System, group: np.ndarray, true_class: np.ndarray, is_kept: np.ndarray
+) -> Outputs:
+    """Only a replay needs them, so a mistake in them is kept for then."""
+    if not columns.outputs:
+        return Outputs()
+    table, vocabulary = with_plain_columns(_outputs_table(columns)), vocabulary_of_log(columns, system)
+    label_of_class = np.array([system.labels.index(own.key[1]) for own in system.classes], np.int16)
+    truth = np.where(true_class >= 0, label_of_class[np.maximum(true_class, 0)], BLANK)
+    stated = frozenset(map(header_key, columns.options.columns)) & set(table.frame)
+    scale = columns.options.scale
+    context = Context(table, vocabulary, truth, is_kept, scale, stated, notes=[], is_log=True)
+    try:
+        outputs = read_models(context, list(table.frame))
+    except InputError as error:
+        return _after_mistake(context, str(error))
+    if not outputs:
+        return Outputs()
+    labels = f"In {table.source}, no column is the true class."
+    if column := columns.get("label"):
+        header = _own_header(columns, column)
+        labels = f"In {table.source}, {header!r} is the true class{pooling_in_words(vocabulary)}."
+    return Outputs(
+        values={model: _values(own, system, group) for model, own in outputs.items()},
+        columns={
+            c: (columns.outputs[c],) for own in outputs.values() for c in own.columns if c in columns.outputs
+        },
+        percent=frozenset(model for model, own in outputs.items() if own.is_percent),
+        reading=[labels, outputs_in_words(table, outputs)],
+        notes=context.notes,
+    )
+
+
+def _outputs_table(columns: Columns, *others: str) -> Table:
+    """The classifier's columns under our names for them."""
+    headers = columns.outputs | {header: header for header in others}
+    frame = columns.table.frame[list(headers.values())].set_axis(list(headers), axis=1)
+    own_headers = {ours: _own_header(columns, header) for ours, header in headers.items()}
+    return replace(columns.table, frame=frame, own_headers=own_headers)
+
+
+def _own_header(columns: Columns, column: str) -> str:
+    return next((tidy(own) for own in columns.table.headers if header_key(own) == column), column)
+
+
+def _values(output: Output, system: System, group: np.ndarray) -> np.ndarray:
+    if output.kind == "prediction":
+        return class_positions(system, group, output.values).astype(np.int32)
+    return output.values
+
+
+def _after_mistake(context: Context, problem: str) -> Outputs:
+    columns, system = list(context.table.frame), context.vocabulary.system
+    scores = list(filter(is_score, columns))
+    is_ours = [is_output(own) and (system.is_binary or not is_score(own)) for own in columns]
+    if not any(is_ours) and not context.stated:  # the columns may only share their headers with a model's
+        return Outputs(notes=[f"{problem} The replay goes on without them."])
+    values = {}
+    if system.is_binary and scores:
+        # Whatever their scale, the scores still show which jobs look alike.
+        own = context.table.try_numbers(scores[0])[0]
+        values = {model_of(scores[0]): own} if np.isfinite(own).any() else {}
+    return Outputs(values, problem=problem)

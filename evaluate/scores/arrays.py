@@ -1,0 +1,54 @@
+"""A dict of arrays as a data frame."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from evaluate.reader import header_key
+from evaluate.scores.headers import may_be_output
+from queueing.errors import InputError
+
+
+def frame_of(arrays: Mapping[str, ArrayLike], renames: dict[str, str]) -> tuple[pd.DataFrame, dict[str, str]]:
+    """An array of shape (rows, classes) becomes a column for each class, such as score[0].
+
+    `renames` has the user's name for each of ours. Those of them that still apply come back too.
+    """
+    ours = {header_key(theirs): name for name, theirs in renames.items()}
+    columns, left = {}, dict(renames)
+    for given, values in arrays.items():
+        name, array = str(given), _as_array(given, values)
+        if array.ndim == 1:
+            columns[name] = array
+            continue
+        if header_key(name) in ours:
+            name = ours[header_key(name)]
+            del left[name]
+        if header_key(name) in ("label", "group", "split") or array.ndim > 2:
+            raise InputError(f"{given} has shape {array.shape}. Give it one entry for each row.")
+        if may_be_output(header_key(name)):
+            columns |= _by_class(name, values, array)
+    if len({len(values) for values in columns.values()}) > 1:
+        raise InputError("The label, score and other arrays must all have the same length.")
+    return pd.DataFrame(columns), left
+
+
+def _as_array(name: str, values: ArrayLike) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{name} is not an array with rows of one length. Convert it to one.") from error
+    if array.ndim == 0:
+        raise InputError(f"{name} is not a list or an array. Give it one entry for each row.")
+    if array.dtype.kind == "S":
+        array = np.char.decode(array, "utf-8", "replace")
+    return array[:, 0] if array.shape[1:] == (1,) else array
+
+
+def _by_class(name: str, values: ArrayLike, array: np.ndarray) -> dict[str, np.ndarray]:
+    headers = values.columns if isinstance(values, pd.DataFrame) else pd.RangeIndex(array.shape[1])
+    if isinstance(headers, pd.RangeIndex):
+        return {f"{name}[{position}]": array[:, position] for position in headers}
+    return {f"{name}_{header}": array[:, position] for position, header in enumerate(headers)}

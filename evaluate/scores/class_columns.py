@@ -1,0 +1,169 @@
+"""One column for each class, as `predict_proba` and most AutoML tools give."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from evaluate.scores.context import Context, Output
+from evaluate.scores.headers import endings, is_in_list
+from evaluate.scores.scales import PER_CENT, doubt_logits
+from evaluate.scores.vocabulary import Vocabulary
+from queueing.errors import InputError, listed
+
+# Half precision alone can miss 1 by this much.
+_SLACK = 0.02
+# If this share of rows sums to 1, the others are faults, and not a sign of separate models.
+_MOST = 0.9
+_PLAIN = 3
+
+
+@dataclass(frozen=True)
+class ClassColumns:
+    """`labels` has each column's label. It `is_guess` if the headers only number their classes."""
+
+    stem: str
+    labels: dict[str, str]
+    is_guess: bool = False
+
+
+def find_class_columns(columns: Iterable[str], vocabulary: Vocabulary) -> list[ClassColumns]:
+    """The sets of columns that are named for all of the classes. Their values may yet say otherwise."""
+    by_stem: dict[str, dict[str, str]] = defaultdict(dict)
+    for column in columns:
+        for stem, ending in endings(column):
+            by_stem[stem][column] = ending
+    found = (_for_stem(stem, own, vocabulary) for stem, own in by_stem.items())
+    return [own for own in found if own]
+
+
+def _for_stem(stem: str, ending_of: dict[str, str], vocabulary: Vocabulary) -> ClassColumns | None:
+    keys = vocabulary.in_sorted_order
+    numbers = {column: int(ending) for column, ending in ending_of.items() if ending.isdecimal()}
+    if len(keys) > 1 and sorted(numbers.values()) == list(range(len(keys))):
+        labels = {column: keys[numbers[column]] for column in sorted(numbers, key=numbers.__getitem__)}
+        return ClassColumns(stem, labels, is_guess=keys != [str(n) for n in range(len(keys))])
+    if any(map(is_in_list, ending_of)) and not (vocabulary.system.pools_labels and len(numbers) == 2):
+        return None
+    labels = {column: key for column, own in ending_of.items() if (key := vocabulary.key_in_header(own))}
+    if len(keys) > 1 and sorted(labels.values()) == sorted(keys):
+        return ClassColumns(stem, labels)
+    if not vocabulary.system.pools_labels:
+        return None
+    positive = [key for key in keys if vocabulary.positions[key] == vocabulary.pair[0]]
+    if set(positive) <= set(labels.values()) and len(ending_of) > len(positive):
+        return ClassColumns(stem, ending_of | labels)  # any other class counts as 0
+    if sorted(numbers.values()) == [0, 1]:  # the model was trained on the labels as they are pooled
+        return ClassColumns(stem, {own: positive[0] if n else "" for own, n in numbers.items()}, True)
+    return None
+
+
+def are_one_model(context: Context, found: ClassColumns) -> bool:
+    values = np.column_stack([context.sample.try_numbers(column)[0] for column in found.labels])
+    is_filled = ~np.isnan(values).any(axis=1)
+    if not is_filled.any():
+        return False
+    if context.scale.logits:
+        return not _all_rise_with_label_1(context, values)
+    values = values[is_filled]
+    return bool(np.mean(_sum_to_one(values / _whole(context, values))) >= _MOST)
+
+
+def _all_rise_with_label_1(context: Context, values: np.ndarray) -> bool:
+    """Logits have no sum to check, but the logit of label 0 cannot rank label 1 first."""
+    if not context.vocabulary.system.is_binary:
+        return False
+    return all(context.ranking(own, context.vocabulary.pair[0]).z > _PLAIN for own in values.T)
+
+
+def _whole(context: Context, values: np.ndarray) -> int:
+    """What the rows are to sum to."""
+    sums = values.sum(axis=1)
+    is_percent = np.count_nonzero(sums > PER_CENT / 2) > np.count_nonzero(sums <= PER_CENT / 2)
+    return PER_CENT if is_percent and context.scale.percent is not False else 1
+
+
+def _sum_to_one(values: np.ndarray) -> np.ndarray:
+    """By row, within what rounding each value could explain."""
+    first = values[:1_000]
+    steps = [step for step in (1, 0.1, 0.01) if np.allclose(first / step, (first / step).round(), 0, 1e-4)]
+    rounding = values.shape[1] * steps[0] / 2 if steps and steps[0] < 1 else 0
+    slack = min(max(_SLACK, rounding), 0.5) + 1e-6
+    return (np.abs(values.sum(axis=1) - 1) <= slack) & (values.min(axis=1) >= 0)
+
+
+def read_class_columns(context: Context, found: ClassColumns) -> Output:
+    """For a binary queue this is P(label 1). It raises for a row that does not sum to 1."""
+    columns, vocabulary = tuple(found.labels), context.vocabulary
+    values = np.column_stack([context.numbers(column) for column in columns])
+    is_filled = context.used & ~np.isnan(values).any(axis=1)
+    whole = 1
+    if context.scale.logits:
+        if np.nanmax(values, initial=0) <= 1 or _whole(context, values) == PER_CENT:
+            doubt_logits(context, columns[0], values)
+        values = np.exp(values - values.max(axis=1, keepdims=True))
+        values /= values.sum(axis=1, keepdims=True)
+    else:
+        whole = _whole(context, values)
+        values /= whole
+        _require_sums(context, columns, values, is_filled, whole)
+    values[~is_filled] = np.nan
+
+    by_label = np.zeros((len(values), len(vocabulary.system.labels)))
+    for own, key in zip(values.T, found.labels.values(), strict=True):
+        position = vocabulary.positions[key] if key in vocabulary.positions else vocabulary.pair[1]
+        by_label[:, position] += own
+    if vocabulary.system.is_binary:
+        by_label = np.minimum(by_label[:, vocabulary.pair[0]], 1)
+    else:
+        by_label /= by_label.sum(axis=1, keepdims=True)
+    meaning = _meaning(context, found, whole == PER_CENT)
+    return Output("classes", columns, by_label, meaning, whole == PER_CENT, found.is_guess)
+
+
+def _require_sums(
+    context: Context, columns: tuple[str, ...], values: np.ndarray, is_filled: np.ndarray, whole: int
+) -> None:
+    is_off = is_filled.copy()
+    is_off[is_filled] = ~_sum_to_one(values[is_filled])
+    if not is_off.any():
+        return
+    row, table = is_off.argmax(), context.table
+    advice = "Divide each row by its sum."
+    if (values[is_off] < 0).any():
+        advice = "If they are logits, set logits=true."
+    elif is_off.sum() <= (1 - _MOST) * is_filled.sum():
+        advice = "Correct it, or remove the row."
+    elif context.vocabulary.system.is_binary:
+        advice = f"Divide each row by its sum, or use just one: set {context.setting('score', 'NAME')}."
+    shown = ", ".join(f"{value * whole:.4g}" for value in values[row, :8])
+    raise InputError(
+        f"{table.source}, row {table.frame.index[row]}: {listed(map(table.header, columns))} are {shown}, "
+        f"and not class probabilities that sum to {whole}. {advice}"
+    )
+
+
+def _meaning(context: Context, found: ClassColumns, is_percent: bool) -> str:
+    vocabulary = context.vocabulary
+    other = vocabulary.name(vocabulary.pair[1]) if vocabulary.system.is_binary else ""
+    names = [vocabulary.spellings.get(key, key) or other for key in found.labels.values()]
+    meaning = f"one model's {'logits' if context.scale.logits else 'probabilities'} of {listed(names)}"
+    if is_percent:
+        meaning += " in per cent"
+    if found.is_guess and "" not in found.labels.values():
+        meaning += " (the labels in sorted order, as in scikit-learn)"
+    if vocabulary.system.is_binary:
+        chance = f"P({vocabulary.name(vocabulary.pair[0])})"
+        meaning += f", and give {'the logit of ' * context.scale.logits}{chance}"
+    return meaning
+
+
+def refuse_lists_of_other_lengths(context: Context, unused: Iterable[str]) -> None:
+    """A list under our name can only be class probabilities."""
+    if entries := list(filter(is_in_list, unused)):
+        labels = context.vocabulary.spellings.values()
+        raise InputError(
+            f"{context.table.source}: {context.listed(entries)} are {len(entries)} numbers "
+            f"a row, and the labels are {listed(labels)}. Give one probability for each label."
+        )

@@ -1,0 +1,96 @@
+"""What every step in reading a model's columns needs, and what the steps give back."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from evaluate.reader import Table
+from evaluate.reader.times.cells import filled_text
+from evaluate.scores.evidence import Ranking, ranking, sample_rows
+from evaluate.scores.headers import IGNORED
+from evaluate.scores.vocabulary import Vocabulary
+from queueing.errors import InputError, listed
+
+
+@dataclass(frozen=True)
+class Scale:
+    """What the user says of the scores. With `percent` None, their values decide."""
+
+    logits: bool = False
+    percent: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.logits and self.percent:
+            raise InputError("logits=true and percent=true each say what the scores are. Leave one out.")
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    """One model's values, as in a `Sample`, but that predictions are positions in `System.labels`.
+
+    `columns` are those that it was read from, and `meaning` says in words what they hold. It `is_guess` if
+    they do not name their classes.
+    """
+
+    kind: Literal["score", "prediction", "confidence", "classes"]
+    columns: tuple[str, ...]
+    values: np.ndarray
+    meaning: str
+    is_percent: bool = False
+    is_guess: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """`truth` has each row's position in `System.labels`, which is negative where that is not known.
+
+    `stated` has the columns that the user's settings named. A table that `is_log` may have blank cells.
+    """
+
+    table: Table
+    vocabulary: Vocabulary
+    truth: np.ndarray
+    used: np.ndarray
+    scale: Scale
+    stated: frozenset[str]
+    notes: list[str]
+    is_log: bool = False
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """The rows on which columns are diagnosed."""
+        return sample_rows(self.truth, self.used, self.table.frame.shape[1])
+
+    @cached_property
+    def sample(self) -> Table:
+        return replace(self.table, frame=self.table.frame.iloc[self.rows])
+
+    def ranking(self, sampled: np.ndarray, label: int) -> Ranking:
+        """How well these values, one for each of `rows`, pick out the rows of a label."""
+        truth = self.truth[self.rows]
+        return ranking(sampled[truth >= 0].astype(float), truth[truth >= 0] == label)
+
+    def numbers(self, column: str) -> np.ndarray:
+        """In a log, NaN where a cell is blank or its row is left out."""
+        if not self.is_log:
+            return self.table.numbers(column)
+        values, blank = self.table.try_numbers(column)[0], filled_text(self.table, column)[1]
+        problem = f"is not a number. Correct it, or set {self.ignoring(column)}."
+        self.table.refuse(~np.isfinite(values) & ~blank & self.used, column, problem)
+        return np.where(self.used, values, np.nan)
+
+    def quoted(self, column: str) -> str:
+        return repr(self.table.header(column))
+
+    def listed(self, columns: Iterable[str], most: int = 8) -> str:
+        return listed(map(self.table.header, columns), most)
+
+    def setting(self, ours: str, theirs: str) -> str:
+        """How to name a column, in words that follow "set"."""
+        return f"log.columns.{ours} to {theirs}" if self.is_log else f"columns.{ours}={theirs}"
+
+    def ignoring(self, column: str) -> str:
+        return self.setting(column, IGNORED)

@@ -1,0 +1,95 @@
+"""The net under every reading: signs in the values that a column is not what it was taken for."""
+
+import math
+
+import numpy as np
+
+from evaluate.scores.context import Context, Output
+from evaluate.scores.evidence import Ranking, is_cut_from
+from queueing.errors import InputError, listed
+
+# In standard errors, for one model. Among many, some look that bad by luck.
+_PLAIN = 3
+_MANY_ROWS, _FEWEST_OF_A_LABEL, _FEWEST_VALUES = 100, 10, 10
+
+
+def doubt_outputs(context: Context, outputs: dict[str, Output]) -> None:
+    system = context.vocabulary.system
+    tests = len(outputs) * (1 if system.is_binary else len(system.labels))
+    limit = math.sqrt(_PLAIN**2 + 2 * math.log(max(tests, 1)))
+    backwards = {}
+    for model, output in outputs.items():
+        label, found = _worst_label(context, output)
+        if found.z < -limit:
+            if output.is_guess:
+                _refuse_guess(context, output)
+            backwards[model] = label, found
+    if backwards:
+        first = next(iter(backwards))
+        context.notes.append(_worse_than_chance(context, outputs[first], *backwards[first], list(backwards)))
+    if cut := [own for own in outputs.values() if _label_is_its_cut(context, own)]:
+        context.notes.append(
+            f"In every row the label is just what a threshold on {context.quoted(cut[0].columns[-1])} gives, "
+            "so it may be the model's own output and not the truth. If so, set "
+            f"{context.setting('label', 'NAME')}."
+        )
+
+
+def _worst_label(context: Context, output: Output) -> tuple[int, Ranking]:
+    vocabulary, values = context.vocabulary, output.values[context.rows]
+    labels = [vocabulary.pair[0]] if vocabulary.system.is_binary else range(len(vocabulary.system.labels))
+    found = {}
+    for label in labels:
+        if output.kind == "prediction":
+            own = np.where(values < 0, np.nan, values == label)
+        else:
+            own = values[:, label] if values.ndim == 2 else values
+        found[label] = context.ranking(own, label)
+    return min(found.items(), key=lambda item: item[1].z)
+
+
+def _refuse_guess(context: Context, output: Output) -> None:
+    source, first = context.table.source, output.columns[0]
+    if output.kind != "classes":
+        name = context.vocabulary.name(context.vocabulary.pair[0])
+        raise InputError(
+            f"{source}: {context.quoted(first)} does not have the labels' names, and is worse than chance if "
+            f"its 1 is {name}. Write the labels' own names in it."
+        )
+    label = context.vocabulary.spellings[context.vocabulary.in_sorted_order[0]]
+    naming = context.setting(f"score_{label}", context.table.header(output.columns[-1]))
+    raise InputError(
+        f"{source}: {context.listed(output.columns)} do not name their classes, and are worse than chance in "
+        f"the labels' sorted order. Name each for its class: for one, set {naming}."
+    )
+
+
+def _worse_than_chance(
+    context: Context, output: Output, label: int, found: Ranking, models: list[str]
+) -> str:
+    name = context.vocabulary.name(label)
+    cause = "Its classes may be swapped, or numbered otherwise than the labels: check their names."
+    if output.kind == "score":
+        cause = (
+            "It may be the probability of the other class, or the confidence in a prediction. Give "
+            f"P({name}), or set positive to the label whose probability it is."
+        )
+    others = f" The same goes for {listed(models[1:], 4)}." if len(models) > 1 else ""
+    return (
+        f"The model in {context.listed(output.columns, 4)} ranks {name} worse than chance "
+        f"(AUC {found.auc:.2f}), so do not trust its results. {cause}{others}"
+    )
+
+
+def _label_is_its_cut(context: Context, output: Output) -> bool:
+    truth = context.truth[context.rows]
+    if output.kind == "prediction" or np.count_nonzero(truth >= 0) < _MANY_ROWS:
+        return False
+    values, truth = output.values[context.rows][truth >= 0], truth[truth >= 0]
+    if np.sort(np.bincount(truth))[:-1].sum() < _FEWEST_OF_A_LABEL:
+        return False
+    if values.ndim == 2:
+        is_cut = bool((values.argmax(axis=1) == truth).all())
+    else:
+        is_cut = is_cut_from(values, truth == context.vocabulary.pair[0])
+    return is_cut and len(np.unique(values)) >= _FEWEST_VALUES

@@ -1,0 +1,61 @@
+"""For a column that is missing, the columns whose cells could be it."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from evaluate.reader import Table
+from queueing.errors import InputError, suggest
+from queueing.names import label_key
+from queueing.system import System
+
+_LOOKED_AT, _MOST_OFFERED, _MOST_LABELS = 2_000, 12, 20
+# How well a column's cells fit: 2 if plainly, 1 if they may, and 0 if not.
+Fit = Callable[[Table, str], int]
+
+
+def missing_column(role: str, setting: str, table: Table, free: list[Table], fit: Fit) -> InputError:
+    """`free` has the columns that are not in use."""
+    fits = {}
+    for own in free:
+        sample = replace(own, frame=own.frame.iloc[:: len(own) // _LOOKED_AT + 1])
+        for column in sample.frame:
+            with suppress(InputError):
+                fits[own.header(column)] = fit(sample, column)
+    fitting = sorted((header for header in fits if fits[header]), key=lambda header: -fits[header])
+    hint = suggest(role, filter(None, table.headers))
+    if fitting:
+        nearest = suggest(role, fitting)
+        hint = f"These could be it: {', '.join(fitting[:_MOST_OFFERED])}."
+        hint = f"{nearest} {hint}" if nearest.startswith("Did you mean") else hint
+    return InputError(f"{table.source} has no {role!r} column. Name yours with {setting}.{role}. {hint}")
+
+
+def fit_as_label(system: System | None) -> Fit:
+    """With no system, the labels are binary."""
+    known = {*system.labels, *map(label_key, system.positive_labels)} if system else {"0", "1"}
+
+    def fit(sample: Table, column: str) -> int:
+        keys = set(map(label_key, sample.names(column).categories)) - {""}
+        if len(keys) > 1 and keys <= known:
+            return 2
+        return int(1 < len(keys) <= min(_MOST_LABELS, len(sample) / 2))
+
+    return fit
+
+
+def fit_as_score(sample: Table, column: str) -> int:
+    values, blank = sample.try_numbers(column)
+    values = values[~blank]
+    if not len(values) or np.isnan(values).any():
+        return 0
+    if (values % 1 > 0).any():
+        return 2 if values.min() >= 0 and values.max() <= 1 else 1
+    is_row_number = len(np.unique(values)) == len(values)
+    return int(values.min() >= 0 and 1 < values.max() <= 100 and not is_row_number)
+
+
+def fit_as_text(sample: Table, column: str) -> int:
+    return int(sample.text(column).str.strip().str.contains(r"[^\d\s:-] +\D").mean() > 0.5)

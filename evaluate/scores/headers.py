@@ -1,0 +1,103 @@
+"""What a column's header says that it holds. Headers come here tidied, as `header_key` leaves them."""
+
+import re
+
+# The name of the model in a column called plain `score` or `prediction`.
+ONLY_MODEL = "model"
+OUTPUTS = ("score", "prediction")
+# As a setting's value, this says that a column is not to be read.
+IGNORED = "none"
+
+# The earlier name wins. The first list can mean nothing but the truth.
+PLAIN_TRUTHS = (
+    *("true_label", "y_true", "ground_truth", "groundtruth", "true_class", "gold_label", "actual_label"),
+    *("label_true", "correct_label", "truth", "truelabel", "true_labels", "ground_truth_label", "true_y"),
+)
+LIKELY_TRUTHS = (
+    *("target", "gold", "actual", "actual_class", "human_label", "target_label", "expected"),
+    *("expected_label", "reference", "y", "y_test", "gt", "gt_label"),
+)
+PREDICTIONS = (
+    *("prediction", "prediction_label", "prediction_class", "predicted_label", "predicted_class"),
+    *("predicted", "pred_label", "pred_class", "pred", "predict", "y_pred", "predictedlabel", "label_pred"),
+    *("predictions", "preds", "model_label", "scored_labels"),
+)
+# Beside a prediction, one of these may be the confidence in it.
+CONFIDENCES = (
+    *("confidence", "prediction_score", "prediction_confidence", "prediction_probability"),
+    *("prediction_proba", "prediction_prob", "confidence_score", "pred_score", "predicted_score", "conf"),
+    *("probability", "predicted_probability", "pred_proba", "pred_prob", "proba", "prob", "max_prob"),
+    "scored_probabilities",
+)
+
+_PROBABILITY_WORDS = frozenset(
+    ("score", "scores", "p", "prob", "probs", "proba", "probas", "probability", "probabilities")
+) | {"confidence", "confidences", "logit", "logits", "softmax", "likelihood"}
+# Such words, beside a class's name, say nothing of which model the column is.
+_FILLERS = _PROBABILITY_WORDS | {"prediction", "pred", "predict", "predicted", "label", "class", "values"}
+# A hyphen parts words, unless it is a minus. The point of a label such as 1.0 does not.
+_WORD = re.compile(r"(?<=_)\d+\.0$|(?<![^\W_])-\d+|(?<=^p)\d+$|^p(?=\d+$)|[^_.\s()\[\]:=-]+")
+_IN_LIST = re.compile(r"(score|prediction)\.\d+|.*\[\d+\]")
+# Hugging Face's `output.0.label` and `output.0.score`, or `labels.0` and `scores.0`.
+_NAME_FIELD = r"labels?|names?|class(?:es)?|displaynames?"
+_NUMBER_FIELD = r"scores?|confidences?|probability|probabilities|probs?"
+NAME_IN_LIST = re.compile(rf"(.+\.)?(?:{_NAME_FIELD})(\.\d+)?")
+NUMBER_IN_LIST = re.compile(rf"(.+\.)?(?:{_NUMBER_FIELD})(\.\d+)?")
+
+
+def is_output(key: str) -> bool:
+    """Whether a column has one of our names for a model's scores or predictions."""
+    return key.partition("_")[0] in OUTPUTS
+
+
+def is_score(key: str) -> bool:
+    return key.partition("_")[0] == "score"
+
+
+def model_of(output: str) -> str:
+    return output.partition("_")[2] or ONLY_MODEL
+
+
+def may_be_output(key: str) -> bool:
+    """Whether some tool writes a model's output under this header."""
+    if is_output(key) or key in PREDICTIONS or key in CONFIDENCES:
+        return True
+    parts = words(key)
+    if len(parts) < 2:
+        return key in _PROBABILITY_WORDS - {"p"}
+    is_numbered = parts[0] in ("label", "class", *OUTPUTS) and parts[-1].isdigit()
+    return is_numbered or says_probability(key) or bool(NAME_IN_LIST.fullmatch(key))
+
+
+def says_probability(key: str) -> bool:
+    return not _PROBABILITY_WORDS.isdisjoint(words(key))
+
+
+def is_in_list(key: str) -> bool:
+    """Whether the column is one entry of a list that stood under our name."""
+    return bool(_IN_LIST.fullmatch(key))
+
+
+def words(key: str) -> list[str]:
+    return _WORD.findall(key)
+
+
+def endings(key: str) -> list[tuple[str, str]]:
+    """Each way to part a header into a stem and what may be a class: prob_non_toxic, or toxic_proba."""
+    found = list(_WORD.finditer(key))
+    last = ""
+    if len(found) > 1 and found[-1][0] in _PROBABILITY_WORDS and not is_score(key):
+        last = found.pop()[0]
+    parted = []
+    for position, word in enumerate(found):
+        ending = " ".join(own[0] for own in found[position:])
+        parted.append((key[: word.start()] + last, ending))
+    return parted
+
+
+def model_in_stem(stem: str) -> str:
+    """The model whose class columns start so: score_new_ gives new, and prediction_score_ the only one."""
+    own = [word for word in words(stem) if word not in _FILLERS]
+    if own and is_score(stem):
+        return model_of(stem.rstrip("_.[(:-"))
+    return "_".join(own) or ONLY_MODEL

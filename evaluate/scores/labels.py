@@ -1,0 +1,74 @@
+"""A column of true labels, as positions in `System.labels`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from evaluate.reader import Table
+from evaluate.scores.vocabulary import UNKNOWN, Vocabulary, vocabulary_of
+from queueing.errors import InputError, listed
+from queueing.names import NON_TOXIC, TOXIC, label_key, name_key
+from queueing.system import System
+
+# Where every other label counts as 0, these must not. "none" is a label in many sets of comments.
+_MISSING = ("", "nan", "null", "na", "n/a", "#n/a")
+_MOST_LABELS = 100
+_FLAGS = {TOXIC, NON_TOXIC}
+
+
+def read_labels(
+    table: Table, column: str, system: System, *, may_be_encoded: bool = False
+) -> tuple[np.ndarray, Vocabulary]:
+    """A label that the queue lacks is UNKNOWN."""
+    if system.is_binary and not system.positive:
+        vocabulary = vocabulary_of(system, (), may_be_encoded=False)
+        one, zero = map(np.int16, vocabulary.pair)
+        return np.where(read_flags(table, column, "positive"), one, zero), vocabulary
+    names = table.names(column, label_key)
+    vocabulary = vocabulary_of(system, names.categories, may_be_encoded=may_be_encoded)
+    if system.pools_labels and not vocabulary.is_encoded:
+        require_positive_rows(table, column, names, system.positive_labels, "positive")
+    known = vocabulary.flags if vocabulary.is_encoded else vocabulary.positions
+    positions = [known.get(vocabulary.key_of(name), UNKNOWN) for name in names.categories]
+    return np.array(positions, np.int16)[names.codes], vocabulary
+
+
+def read_flags(table: Table, column: str, setting: str) -> np.ndarray:
+    """Whether each label is 1. If the labels have other names, the error lists them and names `setting`."""
+    try:
+        return table.flags(column)
+    except InputError as error:
+        names = table.names(column, label_key)
+        counts = np.bincount(names.codes)
+        labels = [name for name in names.categories if name_key(name) not in _MISSING]
+        keys = set(map(label_key, labels))
+        is_stray = keys >= _FLAGS and np.sort(counts)[:-2].sum() <= 1
+        if is_stray or keys <= _FLAGS or len(labels) > _MOST_LABELS or _has_fractions(table, column):
+            raise
+        rarest = min(labels, key=lambda name: counts[names.categories.get_loc(name)])
+        is_named = np.array([label_key(name) not in _FLAGS for name in names.categories])
+        row = table.frame.index[is_named[names.codes].argmax()]
+        raise InputError(
+            f"{table.source}, row {row}: {table.header(column)} is not a binary label. It holds "
+            f"{listed(sorted(labels))}. Say which of them count as 1, as in {setting}={rarest}."
+        ) from error
+
+
+def _has_fractions(table: Table, column: str) -> bool:
+    values = table.try_numbers(column)[0]
+    return bool(((values > 0) & (values < 1)).any())
+
+
+def require_positive_rows(
+    table: Table, column: str, names: pd.Categorical, positive: Sequence[str], setting: str
+) -> None:
+    """`names` has the column's cells. Each must be filled, and each positive label must be among them."""
+    is_missing = np.array([name_key(name) in _MISSING for name in names.categories])
+    table.refuse(is_missing[names.codes], column, "is not a label. Fill it in or remove the row.")
+    found = set(map(label_key, names.categories))
+    if absent := [label for label in positive if label_key(label) not in found]:
+        raise InputError(
+            f"{table.source}: no row has the label {absent[0]!r}, which {setting} names. The labels in "
+            f"{table.header(column)!r} are {listed(sorted(names.categories))}."
+        )

@@ -1,0 +1,84 @@
+"""Outputs that come as lists, turned into plain columns."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from evaluate.reader import Table, header_key
+from evaluate.scores.headers import NAME_IN_LIST, NUMBER_IN_LIST, is_score, says_probability
+from queueing.system import MAX_CLASSES
+
+_LOOKED_AT = 20
+_LIST_OF_NUMBERS = r"\[[-+.,\deE\s]+\]"
+
+
+def with_plain_columns(table: Table) -> Table:
+    for column in filter(says_probability, list(table.frame)):
+        if _holds_written_lists(table, column):
+            table = _with_list_split(table, column)
+    pairs = _named_numbers(table)
+    if len(pairs) == 1 and not table.find("predicted_label", "confidence"):
+        return _replacing(table, pairs, _as_prediction(table, *pairs[0]))
+    if len(pairs) > 1:
+        return _replacing(table, pairs, _by_class(table, pairs))
+    return table
+
+
+def _holds_written_lists(table: Table, column: str) -> bool:
+    """Such as [0.2, 0.8] in a CSV file."""
+    first = replace(table, frame=table.frame.iloc[:_LOOKED_AT]).text(column).str.strip()
+    return bool(first.str.fullmatch(_LIST_OF_NUMBERS).any())
+
+
+def _with_list_split(table: Table, column: str) -> Table:
+    cells = table.text(column).str.strip("[] ").str.replace(r"[,\s]+", ",", regex=True)
+    entries = cells.str.split(",", n=MAX_CLASSES, expand=True)
+    if entries.shape[1] == 1:
+        return replace(table, frame=table.frame.assign(**{column: entries[0]}))
+    columns = {f"{column}[{position}]": entries[position] for position in entries}
+    headers = {f"{column}[{position}]": f"{table.header(column)}[{position}]" for position in entries}
+    frame = table.frame.drop(columns=column).assign(**columns)
+    return replace(table, frame=frame, own_headers=table.own_headers | headers)
+
+
+def _named_numbers(table: Table) -> list[tuple[str, str]]:
+    """Nested columns of class names, each with the column of its probabilities. Tools sort them by row."""
+    if table.find("score"):
+        return []
+    nested = [column for column in table.frame if "." in column and not is_score(column)]
+    names = {found.groups(): own for own in nested if (found := NAME_IN_LIST.fullmatch(own))}
+    numbers = {found.groups(): own for own in nested if (found := NUMBER_IN_LIST.fullmatch(own))}
+    return [(names[place], numbers[place]) for place in names if place in numbers]
+
+
+def _as_prediction(table: Table, names: str, numbers: str) -> dict[str, tuple[str, pd.Series]]:
+    return {
+        "predicted_label": (table.header(names), table.frame[names]),
+        "confidence": (table.header(numbers), table.frame[numbers]),
+    }
+
+
+def _by_class(table: Table, pairs: list[tuple[str, str]]) -> dict[str, tuple[str, pd.Series]]:
+    """A column for each class, with its header. A class that a row leaves out has no probability there."""
+    by_class: dict[str, np.ndarray] = {}
+    for names, numbers in pairs:
+        cells, values = table.names(names), table.try_numbers(numbers)[0]
+        for code, name in enumerate(cells.categories[:MAX_CLASSES]):
+            if name:
+                own = by_class.setdefault(name, np.zeros(len(table)))
+                own[cells.codes == code] = values[cells.codes == code]
+    is_blank = np.isnan(table.try_numbers(pairs[0][1])[0])
+    columns = {}
+    for name, own in by_class.items():
+        own[is_blank] = np.nan
+        header = f"{table.header(pairs[0][1]).replace('.0', '')} of {name}"
+        columns[f"probability_{header_key(name)}"] = header, pd.Series(own, table.frame.index)
+    return columns
+
+
+def _replacing(table: Table, pairs: list[tuple[str, str]], new: dict[str, tuple[str, pd.Series]]) -> Table:
+    frame = table.frame.drop(columns=[column for pair in pairs for column in pair])
+    frame = frame.assign(**{column: cells for column, (_, cells) in new.items()})
+    headers = {column: header for column, (header, _) in new.items()}
+    return replace(table, frame=frame, own_headers=table.own_headers | headers)

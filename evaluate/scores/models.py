@@ -1,0 +1,245 @@
+"""Which columns make up each model, for a score table and for a review log alike."""
+
+import numpy as np
+
+from evaluate.scores.class_columns import (
+    ClassColumns,
+    are_one_model,
+    find_class_columns,
+    read_class_columns,
+    refuse_lists_of_other_lengths,
+)
+from evaluate.scores.confidence import (
+    doubt_lone_score,
+    is_confidence,
+    is_confidence_among_many,
+    with_confidence,
+)
+from evaluate.scores.context import Context, Output
+from evaluate.scores.doubts import doubt_outputs
+from evaluate.scores.headers import (
+    CONFIDENCES,
+    ONLY_MODEL,
+    PREDICTIONS,
+    endings,
+    is_in_list,
+    is_output,
+    is_score,
+    model_in_stem,
+    model_of,
+    says_probability,
+    words,
+)
+from evaluate.scores.predictions import holds_scores, read_prediction
+from evaluate.scores.scales import read_score
+from queueing.errors import InputError
+
+MAX_MODELS = 2_000
+
+
+def read_models(context: Context, columns: list[str]) -> dict[str, Output]:
+    """`columns` are those that may hold outputs. One called label is among them if it is not the truth."""
+    models = _class_probabilities(context, columns)
+    taken = _columns_of(models)
+    free = [column for column in columns if column not in taken]
+    if context.vocabulary.system.is_binary:
+        models = _scores(context, free, models) | models
+    models = _predictions(context, free, models)
+    if not models:
+        models = _last_resort(context, free)
+    if len(models) > MAX_MODELS:
+        source = context.table.source
+        raise InputError(f"{source} has {len(models):,} models, over the limit of {MAX_MODELS:,}.")
+
+    for output in models.values():
+        if output.kind == "score":
+            doubt_lone_score(context, output, is_only_model=len(models) == 1)
+    doubt_outputs(context, models)
+    used = _columns_of(models)
+    unused = [own for own in columns if own not in used and (is_output(own) or own in CONFIDENCES)]
+    if models and unused:
+        names = context.listed(unused)
+        context.notes.append(
+            f"Column {names} is not used." if len(unused) == 1 else f"Columns {names} are not used."
+        )
+    return _in_order(models, columns, context.vocabulary.system.is_binary)
+
+
+def _columns_of(models: dict[str, Output]) -> set[str]:
+    return {column for output in models.values() for column in output.columns}
+
+
+def _in_order(models: dict[str, Output], columns: list[str], scores_first: bool) -> dict[str, Output]:
+    """As in the table. The first is the base model."""
+    place = {column: position for position, column in enumerate(columns)}
+
+    def rank(model: str) -> tuple[bool, int]:
+        return scores_first and models[model].kind == "prediction", place[models[model].columns[-1]]
+
+    return {model: models[model] for model in sorted(models, key=rank)}
+
+
+def _class_probabilities(context: Context, columns: list[str]) -> dict[str, Output]:
+    """Under our names, or else under another tool's."""
+    is_binary = context.vocabulary.system.is_binary
+    ours = [column for column in columns if is_score(column) or is_in_list(column)]
+    # With more labels, such columns can be nothing else, though predictions may make them needless.
+    must_fit = not is_binary and all(is_score(column) for column in columns if is_output(column))
+    models = _read_sets(context, find_class_columns(ours, context.vocabulary), must_fit)
+    has_scores = is_binary and ours and not _is_top_probability(context, ours)
+    if models or has_scores or {"prediction", "confidence"} & context.stated:
+        return models
+    theirs = find_class_columns([own for own in columns if own not in ours], context.vocabulary)
+    models = _read_sets(context, theirs, must_fit=False)
+    return {ONLY_MODEL: next(iter(models.values()))} if len(models) == 1 else models
+
+
+def _is_top_probability(context: Context, scores: list[str]) -> bool:
+    if scores != ["score"] or "score" in context.stated:
+        return False
+    values = context.sample.try_numbers("score")[0]
+    return bool(np.nanmin(values, initial=1) >= 0.5 and np.nanmax(values, initial=0) <= 1)
+
+
+def _read_sets(context: Context, sets: list[ClassColumns], must_fit: bool) -> dict[str, Output]:
+    models: dict[str, Output] = {}
+    taken: set[str] = set()
+    for found in sets:
+        model = model_in_stem(found.stem)
+        is_stated = ("score" if model == ONLY_MODEL else f"score_{model}") in context.stated
+        if model in models or not taken.isdisjoint(found.labels):
+            continue
+        if is_stated and not any(map(is_in_list, found.labels)):  # the user has named another column
+            continue
+        is_set = must_fit or all(map(is_in_list, found.labels))
+        if is_set or (_may_be_model(context, found) and are_one_model(context, found)):
+            models[model] = read_class_columns(context, found)
+            taken |= set(found.labels)
+    return models
+
+
+def _may_be_model(context: Context, found: ClassColumns) -> bool:
+    """Columns such as label_0 and label_1 may be the truth, and prediction_0 and prediction_1 two models."""
+    if any(map(says_probability, found.labels)):
+        return True
+    values = context.sample.try_numbers(next(iter(found.labels)))[0]
+    return bool((values % 1 > 0).any())
+
+
+def _scores(context: Context, free: list[str], known: dict[str, Output]) -> dict[str, Output]:
+    """The models with one number a row, which is P(label 1) or the confidence in a prediction."""
+    columns = {model_of(own): own for own in free if is_score(own) and not is_in_list(own)}
+    predictions = {model_of(own): own for own in free if is_output(own) and not is_score(own)}
+    if plain := _plain_prediction(context, free):
+        predictions[ONLY_MODEL] = plain
+        if confidence := _plain_confidence(context, free, columns):
+            columns[ONLY_MODEL] = confidence
+    models = {}
+    for model, column in columns.items():
+        if model in known or _is_other_half(context, column):
+            continue
+        if output := _score_beside(context, column, predictions.get(model)):
+            models[model] = output
+    return models
+
+
+def _plain_prediction(context: Context, free: list[str]) -> str | None:
+    """The column of predictions that names no model."""
+    names = (*PREDICTIONS, "label")
+    return next((own for own in names if own in free and not holds_scores(context, own)), None)
+
+
+def _plain_confidence(context: Context, free: list[str], scores: dict[str, str]) -> str | None:
+    if "confidence" in context.stated and "confidence" in free:
+        return "confidence"
+    return None if scores else next((column for column in CONFIDENCES if column in free), None)
+
+
+def _is_other_half(context: Context, column: str) -> bool:
+    """Whether this is the score_0 that is left when columns.score names score_1."""
+    if column in context.stated or "score" not in context.stated or "score" not in context.table.frame:
+        return False
+    sums = context.sample.try_numbers(column)[0] + context.sample.try_numbers("score")[0]
+    return bool(np.nanmax(np.abs(sums - 1), initial=0) < 0.02)
+
+
+def _score_beside(context: Context, column: str, prediction: str | None) -> Output | None:
+    """None if the column only might have been a score, and the prediction is to be used."""
+    is_ours = is_output(column) or column in context.stated
+    is_paired = prediction is not None and not context.scale.logits and not holds_scores(context, prediction)
+    try:
+        score = read_score(context, column, is_confidence=is_paired)
+    except InputError:
+        if is_ours or prediction != "prediction":
+            raise
+        return None
+    if prediction and is_paired:
+        try:
+            predicted = read_prediction(context, prediction)
+        except InputError:
+            if np.nanmin(score.values, initial=1) >= 0.5:  # it cannot be read without its prediction
+                raise
+            return score
+        if is_confidence_among_many(context, predicted, score):
+            return None
+        if is_confidence(context, predicted, score):
+            return with_confidence(context, predicted, score)
+    return score if is_ours or prediction != "prediction" else None
+
+
+def _predictions(context: Context, free: list[str], known: dict[str, Output]) -> dict[str, Output]:
+    """`known`, and the models that have nothing better than a prediction column."""
+    models, used = dict(known), _columns_of(known)
+    is_binary = context.vocabulary.system.is_binary
+    plain = _plain_prediction(context, free)
+    has_confidence = any(own in free for own in CONFIDENCES if is_output(own))
+    for column in free:
+        if not is_output(column) or is_score(column) or is_in_list(column) or column in used:
+            continue
+        # PyCaret's prediction_label and prediction_score are one model's.
+        is_plain = column == plain and (has_confidence or any(own.kind != "score" for own in known.values()))
+        model = ONLY_MODEL if is_plain else model_of(column)
+        if model in models:
+            continue
+        if not holds_scores(context, column):
+            models[model] = read_prediction(context, column)
+        elif is_binary:
+            models[model] = read_score(context, column)
+    return models
+
+
+def _last_resort(context: Context, free: list[str]) -> dict[str, Output]:
+    """With no model under our names: another tool's P(label 1) or prediction, or why there is none."""
+    system = context.vocabulary.system
+    refuse_lists_of_other_lengths(context, free)
+    if system.is_binary and (column := _probability_of_label_1(context, free)):
+        return {ONLY_MODEL: read_score(context, column)}
+    if column := _plain_prediction(context, free):
+        return {ONLY_MODEL: read_prediction(context, column)}
+    for found in find_class_columns(filter(says_probability, free), context.vocabulary):
+        return {model_in_stem(found.stem): read_class_columns(context, found)}
+    if system.is_binary and (column := next((own for own in PREDICTIONS if own in free), None)):
+        return {ONLY_MODEL: read_score(context, column)}
+    if any(map(is_output, free)):
+        try:
+            system.binary_pairs()
+        except InputError as error:
+            columns = context.listed(filter(is_output, free))
+            raise InputError(f"{context.table.source} has scores in {columns}. {error}") from error
+    return {}
+
+
+def _probability_of_label_1(context: Context, free: list[str]) -> str | None:
+    """Such as prob_spam, or scores.abuse among a moderation service's many."""
+    vocabulary = context.vocabulary
+    positive = [key for key, position in vocabulary.positions.items() if position == vocabulary.pair[0]]
+    found = []
+    for column in filter(says_probability, free):
+        stem, label = next(
+            ((s, key) for s, e in endings(column) if (key := vocabulary.key_in_header(e))), ("", "")
+        )
+        is_negated = not {"non", "not", "no"}.isdisjoint(words(stem))
+        is_one_of_more = label.isdecimal() and f"{stem}{int(label) + 1}" in free
+        if [label] == positive and not is_negated and not is_one_of_more:
+            found.append(column)
+    return found[0] if len(found) == 1 else None

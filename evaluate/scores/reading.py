@@ -1,0 +1,163 @@
+"""From a user's table to the rows that choices are made on."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from evaluate.reader import Table, header_key, read_table
+from evaluate.scores import rows
+from evaluate.scores.context import Context, Output, Scale
+from evaluate.scores.fitting import fit_as_label, fit_as_score, missing_column
+from evaluate.scores.headers import (
+    LIKELY_TRUTHS,
+    PLAIN_TRUTHS,
+    PREDICTIONS,
+    endings,
+    is_score,
+    may_be_output,
+    model_of,
+    words,
+)
+from evaluate.scores.labels import read_labels
+from evaluate.scores.models import read_models
+from evaluate.scores.samples import Sample, ScoreTable
+from evaluate.scores.sources import NAMED_TRUTH, Opened, Source, open_scores
+from evaluate.scores.truth import choose_truth
+from evaluate.scores.vocabulary import Vocabulary
+from evaluate.scores.wording import outputs_in_words, truth_in_words
+from queueing.errors import InputError, listed
+from queueing.names import label_key
+from queueing.system import System
+
+
+def read_scores(
+    source: Source,
+    system: System,
+    columns: Mapping[str, str] | None = None,
+    logits: bool = False,
+    percent: bool | None = None,
+) -> ScoreTable:
+    scale, opened, notes = Scale(logits, percent), open_scores(source, columns), list[str]()
+    table = opened.table
+    truth = _truth_column(opened, system, notes)
+    splits = rows.split_rows(table, notes)
+    used = np.any(list(splits.values()), axis=0)
+    group = rows.match_groups(table, system, used, notes)
+    used &= group >= 0
+
+    free = [own for own in table.frame if own != truth and (may_be_output(own) or own == "label")]
+    label, vocabulary = read_labels(table, truth, system, may_be_encoded=_name_positive(table, free, system))
+    true_class = rows.class_positions(system, group, label)
+    rows.refuse_unknown(table, truth, system, group, (true_class < 0) & used)
+
+    bare: list[str] = []
+    if more := _named_for_classes(opened, vocabulary):
+        table, bare = _side_by_side(table, more), list(more.frame)
+    context = Context(table, vocabulary, label, used, scale, opened.stated, notes)
+    if not (outputs := read_models(context, free + bare)):
+        raise _no_model(opened, free, system)
+    values = {model: _values(context, output, group) for model, output in outputs.items()}
+    samples = _by_split(table, system, Sample(true_class, group, values), splits, used)
+    return ScoreTable(
+        system,
+        samples["val"],
+        samples.get("test"),
+        notes,
+        logits,
+        percent=frozenset(model for model, output in outputs.items() if output.is_percent),
+        reading=[truth_in_words(table, truth, vocabulary), outputs_in_words(table, outputs)],
+    )
+
+
+def read_own_scores(path: Path, system: System) -> ScoreTable:
+    """Of models that were trained here. Label 1 is then the positive class, whatever that is called."""
+    table = read_table(path, lambda key: key in ("label", "group", "split") or is_score(key))
+    notes: list[str] = []
+    splits = rows.split_rows(table, notes)
+    used = np.any(list(splits.values()), axis=0)
+    group = rows.match_groups(table, system, used, notes)
+    true_class = rows.classes_of_flags(system, group, table.flags("label"))
+    values = {model_of(column): table.numbers(column) for column in filter(is_score, table.frame)}
+    samples = _by_split(table, system, Sample(true_class, group, values), splits, used & (group >= 0))
+    assert system.binary_labels
+    name = system.label_names[system.binary_labels[0]]
+    reading = f"The scores of {listed(values, 5)} are P({name}), and the comments' labels are the true class."
+    return ScoreTable(system, samples["val"], samples.get("test"), notes, reading=[reading])
+
+
+def _truth_column(opened: Opened, system: System, notes: list[str]) -> str:
+    table = opened.table
+    if "label" in opened.stated:
+        return table.require(NAMED_TRUTH, "label")
+    rivals = [column for column in (*PLAIN_TRUTHS, *LIKELY_TRUTHS) if column in table.frame]
+    if "label" in table.frame:
+        for rival in rivals:
+            if choose_truth(table, rival, system, notes, f"columns.label={table.header(rival)}") == rival:
+                return rival
+        return "label"
+    if len(rivals) == 1 or (rivals and rivals[0] in PLAIN_TRUTHS):
+        return rivals[0]
+    free = [own for own in table.frame if own not in ("group", "split") and not may_be_output(own)]
+    raise missing_column("label", "columns", table, _free_tables(opened, free), fit_as_label(system))
+
+
+def _free_tables(opened: Opened, free: list[str]) -> list[Table]:
+    unread = opened.other_columns()
+    return [replace(opened.table, frame=opened.table.frame[free]), *([unread] if unread else [])]
+
+
+def _name_positive(table: Table, columns: list[str], system: System) -> bool:
+    """Whether a model's headers or predictions have the positive label, so that the truth need not."""
+    if not system.pools_labels:
+        return False
+    named = {label_key(ending) for column in columns for _, ending in endings(column)}
+    for column in set(columns) & {*PREDICTIONS, "label"}:
+        named |= set(map(label_key, table.frame[column].drop_duplicates().iloc[:100]))
+    return named >= set(map(label_key, system.positive_labels))
+
+
+def _named_for_classes(opened: Opened, vocabulary: Vocabulary) -> Table | None:
+    """Some tools head each class's column with just its name."""
+    keys = map(header_key, opened.table.headers)
+    bare = {key for key in keys if vocabulary.key_in_header(" ".join(words(key)))}
+    if len(bare) < 2 or any(map(is_score, opened.table.frame)):
+        return None
+    return opened.other_columns(bare)
+
+
+def _side_by_side(table: Table, more: Table) -> Table:
+    frame = pd.concat([table.frame, more.frame], axis=1)
+    return replace(table, frame=frame, own_headers=table.own_headers | more.own_headers)
+
+
+def _no_model(opened: Opened, free: list[str], system: System) -> InputError:
+    tables = _free_tables(opened, free)
+    if len(system.labels) == 2:
+        return missing_column("score", "columns", opened.table, tables, fit_as_score)
+    return missing_column("prediction", "columns", opened.table, tables, fit_as_label(system))
+
+
+def _values(context: Context, output: Output, group: np.ndarray) -> np.ndarray:
+    system = context.vocabulary.system
+    if output.kind != "prediction":
+        if system.is_binary:
+            system.binary_pairs()  # refuses a group that lacks a label
+        return output.values
+    predicted = rows.class_positions(system, group, output.values)
+    rows.refuse_unknown(context.table, output.columns[0], system, group, (predicted < 0) & context.used)
+    return predicted
+
+
+def _by_split(
+    table: Table, system: System, whole: Sample, splits: dict[str, np.ndarray], used: np.ndarray
+) -> dict[str, Sample]:
+    samples = {}
+    for split, is_member in splits.items():
+        own = np.flatnonzero(is_member & used)
+        values = {model: values[own] for model, values in whole.values.items()}
+        samples[split] = Sample(whole.true_class[own], whole.group[own], values)
+        rows.require_every_class(samples[split].true_class, system, f"{table.source} has no {split} rows")
+    return samples

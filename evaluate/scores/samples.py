@@ -1,0 +1,52 @@
+"""A score table's rows, as arrays."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from queueing.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """One split. A model's values are one of three things:
+
+    - scores, P(label 1), as floats of shape (rows,);
+    - the positions of predicted classes, as integers of shape (rows,);
+    - class probabilities of shape (rows, labels), in the order of `System.labels`.
+    """
+
+    true_class: np.ndarray
+    group: np.ndarray
+    values: dict[str, np.ndarray]
+
+    def __len__(self) -> int:
+        return len(self.true_class)
+
+    def has_scores(self, model: str) -> bool:
+        return self.values[model].ndim == 1 and self.values[model].dtype.kind == "f"
+
+    def has_probabilities(self, model: str) -> bool:
+        return self.values[model].ndim == 2
+
+
+@dataclass(frozen=True, eq=False)
+class ScoreTable:
+    """Choices are made on `val`. `test` is None when nothing is held out.
+
+    `percent` has the models whose scores ran from 0 to 100. `reading` says which column was taken as what.
+    """
+
+    system: System
+    val: Sample
+    test: Sample | None
+    notes: list[str]
+    logits: bool = False
+    percent: frozenset[str] = frozenset()
+    reading: list[str] = field(default_factory=list)
+
+
+def base_model(names: Iterable[str]) -> str:
+    """The ERM model, or else the first."""
+    return min(names, key=lambda name: (name != "erm", not name.startswith("erm")))

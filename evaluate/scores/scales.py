@@ -1,0 +1,128 @@
+"""A column of scores as probabilities, whether it holds those, per cent or logits."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from evaluate.scores.context import Context, Output
+from queueing.errors import InputError
+from queueing.scheduler.plan import probability
+
+PER_CENT = 100
+# Under this, the largest value may be that of a rating.
+_LEAST_TOP = 50
+# A smaller share of values over 1, or under 0, is taken for strays.
+_STRAYS = 0.05
+_FEW_ROWS = 10
+# fastText writes 1.00001.
+_SLACK = 1e-4
+
+
+def read_score(context: Context, column: str, *, is_confidence: bool = False) -> Output:
+    values, scale = context.numbers(column), context.scale
+    meaning = "the confidence"
+    if context.vocabulary.system.is_binary:
+        meaning = f"P({context.vocabulary.name(context.vocabulary.pair[0])})"
+    output = Output("score", (column,), values, meaning)
+    if scale.logits:
+        doubt_logits(context, column, values)
+        return replace(output, values=probability(values), meaning=f"the logit of {meaning}")
+    top = np.nanmax(values, initial=0)
+    if is_confidence and top <= 1 + _SLACK:
+        top = np.nanmax(np.minimum(values, 1, out=values), initial=0)
+    is_percent = scale.percent
+    if is_percent is None:
+        is_percent = top > 1 and looks_like_percent(values)
+    elif is_percent and top <= 1:
+        is_percent = _is_small_percent(context, column)
+    _require_range(context, column, values, PER_CENT if is_percent else 1)
+    if not is_percent:
+        return output
+    values /= PER_CENT
+    return replace(output, meaning=f"{meaning} in per cent", is_percent=True)
+
+
+def looks_like_percent(values: np.ndarray) -> bool:
+    values = values[~np.isnan(values)]
+    if not len(values) or values.min() < 0 or not _LEAST_TOP < values.max() <= PER_CENT:
+        return False
+    return not _are_strays(values)
+
+
+def _are_strays(values: np.ndarray) -> bool:
+    """Whether those over 1 stand apart from a body of probabilities."""
+    over = np.count_nonzero(values > 1)
+    if over <= max(1, _STRAYS * len(values)):
+        return True
+    just_under = np.count_nonzero((values > 0.5) & (values < 1))
+    just_over = np.count_nonzero((values > 1) & (values <= 2))
+    return bool(just_under > 2 + 4 * just_over and just_under > _STRAYS * len(values))
+
+
+def _is_small_percent(context: Context, column: str) -> bool:
+    """A cell such as 80% has been read as 0.8 already."""
+    if context.sample.text(column).str.contains("%").any():
+        return False
+    context.notes.append(
+        f"With percent=true, no value of {context.quoted(column)} is over 1%. If it holds probabilities, "
+        "leave percent out."
+    )
+    return True
+
+
+def doubt_logits(context: Context, column: str, values: np.ndarray) -> None:
+    """Real logits have both signs."""
+    if np.nanmin(values, initial=0) < 0 or np.count_nonzero(~np.isnan(values)) < _FEW_ROWS:
+        return
+    name, low, top = context.quoted(column), np.nanmin(values), np.nanmax(values)
+    if top <= 1:
+        context.notes.append(
+            f"With logits=true, every value of {name} lies in 0 to 1, as probabilities do. If they are, "
+            "every row counts as over 0.5 and the result is wrong: leave logits out."
+        )
+    elif looks_like_percent(values.ravel()):
+        raise InputError(
+            f"{context.table.source}: {name} runs from {low:g} to {top:g}, as per cent do and logits do not. "
+            "Leave logits=true out."
+        )
+    else:
+        context.notes.append(
+            f"With logits=true, {name} runs from {low:g} to {top:g} and is never negative, so every row "
+            "counts as over 0.5. If these are ratings or per cent, the result is wrong: scale them to 0 to 1."
+        )
+
+
+def _require_range(context: Context, column: str, values: np.ndarray, top: int) -> None:
+    if np.nanmin(values, initial=0) >= 0 and np.nanmax(values, initial=0) <= top:
+        return
+    is_outside, table = (values < 0) | (values > top), context.table
+    filled = values[~np.isnan(values)]
+    advice = "Correct it, or leave percent out."
+    if top == 1:
+        # Among per cent, the stray is the value that is not one.
+        is_stray = (values < 0) | (values > PER_CENT)
+        if 0 < is_stray.sum() <= _STRAYS * len(filled) and looks_like_percent(values[~is_stray]):
+            is_outside, top, advice = is_stray, PER_CENT, "The others look like per cent, so correct it."
+        else:
+            advice = _advice(filled)
+    problem = f"is outside 0 to {top}. {advice}"
+    if not context.is_log:
+        table.refuse(is_outside, column, problem)
+    row = is_outside.argmax()
+    raise InputError(
+        f"{table.source}, row {table.frame.index[row]}: {table.header(column)} {values[row]:g} {problem} If "
+        f"they are not the classifier's, set {context.ignoring(column)}."
+    )
+
+
+def _advice(values: np.ndarray) -> str:
+    negative, is_short = values[values < 0], len(values) < _FEW_ROWS
+    are_many = len(negative) > _STRAYS * len(values) and (is_short or len(np.unique(negative)) > 1)
+    if are_many and (is_short or (values != values.round()).any()):
+        return "If these are logits, set logits=true."
+    if not are_many and _are_strays(values):
+        return "Most are inside, so correct it or remove the row."
+    span = f"The values run from {values.min():g} to {values.max():g}."
+    if values.min() >= 0 and values.max() <= PER_CENT:
+        return f"{span} If they are per cent, set percent=true. If they are ratings, scale them to 0 to 1."
+    return f"{span} Scale them to 0 to 1."

@@ -1,0 +1,83 @@
+"""From a file, a data frame or arrays to the columns that may matter."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TypeAlias
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from evaluate.reader import Table, header_key, read_table
+from evaluate.scores.arrays import frame_of
+from evaluate.scores.headers import IGNORED, LIKELY_TRUTHS, PLAIN_TRUTHS, is_output, may_be_output
+from evaluate.scores.lists import with_plain_columns
+from queueing.errors import InputError
+from queueing.names import name_key, tidy
+
+Source: TypeAlias = str | Path | pd.DataFrame | Mapping[str, ArrayLike]
+
+# The column that `columns.label` names is read under this key, so that one called label is kept too.
+NAMED_TRUTH = "the_label"
+
+
+@dataclass(frozen=True, eq=False)
+class Opened:
+    """`stated` has our names for the columns that the user's settings named."""
+
+    source: str | Path | pd.DataFrame
+    table: Table
+    stated: frozenset[str]
+
+    def other_columns(self, only: set[str] | None = None) -> Table | None:
+        """Those that were not read, or `only` some of them. This reads the source again."""
+        keys = [header_key(header) for header in self.table.headers]
+        taken = {*map(header_key, self.table.own_headers.values()), ""}
+        others = {key for key in only or keys if keys.count(key) == 1} - taken - set(self.table.frame)
+        if not others:
+            return None
+        with suppress(InputError):
+            table = read_table(self.source, others.__contains__)
+            if table.frame.index.equals(self.table.frame.index):
+                return with_own_headers(table, {})
+        return None
+
+
+def open_scores(source: Source, columns: Mapping[str, str] | None) -> Opened:
+    given = {header_key(ours): str(theirs) for ours, theirs in (columns or {}).items() if ours != "id"}
+    ignored = {ours for ours, theirs in given.items() if name_key(theirs) == IGNORED}
+    renames = {ours: theirs for ours, theirs in given.items() if ours not in ignored}
+    if isinstance(source, Mapping):
+        source, renames = frame_of(source, renames)
+    elif not isinstance(source, str | Path | pd.DataFrame):
+        raise InputError(
+            f"Scores must be a path, a pandas DataFrame or a dict of arrays, not {type(source).__name__}."
+        )
+    table = _read(source, renames)
+    unwanted = [column for column in table.frame if {column, header_key(table.header(column))} & ignored]
+    table = replace(table, frame=table.frame.drop(columns=list(set(unwanted) - set(renames))))
+    return Opened(source, with_plain_columns(table), frozenset(given) - ignored)
+
+
+def _read(source: str | Path | pd.DataFrame, renames: dict[str, str]) -> Table:
+    """A column that only might matter must not stop the reading, and errors speak of the user's settings."""
+    if all(map(_is_ours, renames)):
+        apart = {NAMED_TRUTH if ours == "label" else ours: theirs for ours, theirs in renames.items()}
+        with suppress(InputError):
+            return with_own_headers(read_table(source, _may_matter, apart), apart)
+    return with_own_headers(read_table(source, _is_ours, renames), renames)
+
+
+def _is_ours(key: str) -> bool:
+    return key in ("label", "group", "split", "confidence") or is_output(key)
+
+
+def _may_matter(key: str) -> bool:
+    return _is_ours(key) or key in (NAMED_TRUTH, *PLAIN_TRUTHS, *LIKELY_TRUTHS) or may_be_output(key)
+
+
+def with_own_headers(table: Table, renames: dict[str, str]) -> Table:
+    spellings = {header_key(header): tidy(header) for header in table.headers}
+    theirs = {column: renames.get(column, column) for column in table.frame}
+    return replace(table, own_headers={ours: spellings.get(header_key(h), h) for ours, h in theirs.items()})

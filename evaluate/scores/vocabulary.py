@@ -1,0 +1,95 @@
+"""The labels of a user's data, and which of the queue's each one stands for."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from evaluate.reader import header_key
+from evaluate.scores.headers import words
+from queueing.names import NON_TOXIC, TOXIC, label_key
+from queueing.system import System
+
+# In place of a label's position in `System.labels`.
+BLANK, UNKNOWN = -1, -2
+# fastText and Hugging Face put these before a label.
+_PREFIXES = ("__label__", "label_")
+
+
+@dataclass(frozen=True, eq=False)
+class Vocabulary:
+    """`spellings` has the data's labels by key, with those of the queue that no row has.
+
+    If it `is_encoded`, the data has 1 for the positive label and 0 for the other. `pooled` has positions for
+    further labels, and `otherwise` is that of any other.
+    """
+
+    system: System
+    spellings: dict[str, str]
+    is_encoded: bool = False
+    pooled: Mapping[str, int] = field(default_factory=dict)
+    otherwise: int = UNKNOWN
+
+    @cached_property
+    def positions(self) -> dict[str, int]:
+        labels = self.system.labels
+        return {key: labels.index(self.system.label_of(key)) for key in self.spellings}
+
+    @property
+    def pair(self) -> tuple[int, int]:
+        """The positions of the label that counts as 1 and of the other."""
+        assert self.system.binary_labels
+        one, zero = map(self.system.labels.index, self.system.binary_labels)
+        return one, zero
+
+    @property
+    def flags(self) -> dict[str, int]:
+        """The positions that a plain 1 and 0 stand for."""
+        return dict(zip((TOXIC, NON_TOXIC), self.pair, strict=True))
+
+    def name(self, position: int) -> str:
+        """A label as the user's files have it, which may not be what the class is called."""
+        key = self.system.labels[position]
+        if self.system.is_binary and not self.system.positive and self.spellings[key][0].isdigit():
+            return f"label {key}"
+        return self.system.label_names[key]
+
+    @cached_property
+    def in_sorted_order(self) -> list[str]:
+        """The keys, in the order in which scikit-learn gives its classes."""
+        try:
+            return sorted(self.spellings, key=float)
+        except ValueError:
+            return sorted(self.spellings, key=self.spellings.__getitem__)
+
+    def key_of(self, cell: str) -> str:
+        """Less any prefix that a tool has added."""
+        key = label_key(cell)
+        for prefix in _PREFIXES:
+            if key not in self.spellings and key.startswith(prefix):
+                return label_key(key.removeprefix(prefix))
+        return key
+
+    def key_in_header(self, ending: str) -> str | None:
+        """The label that the last words of a header name."""
+        key = self._by_words.get(ending, label_key(ending))
+        return key if key in self.spellings else None
+
+    @cached_property
+    def _by_words(self) -> dict[str, str]:
+        return {" ".join(words(header_key(key))): key for key in self.spellings}
+
+
+def vocabulary_of(system: System, found: Iterable[str], *, may_be_encoded: bool) -> Vocabulary:
+    """`found` has the distinct labels of the data, as it spells them."""
+    own = {label_key(label): label for label in found}
+    positive = {label_key(label): label for label in system.positive_labels}
+    if system.pools_labels:
+        named = positive
+    else:
+        named = {job_class.key[1]: str(job_class.label) for job_class in system.classes} | positive
+    is_flags = set(own) == {TOXIC, NON_TOXIC} and set(own).isdisjoint(named)
+    if positive and is_flags and (may_be_encoded or not system.pools_labels):
+        return Vocabulary(system, named, is_encoded=True)
+    if system.pools_labels:
+        return Vocabulary(system, named | own)
+    return Vocabulary(system, {key: own.get(key, label) for key, label in named.items()})

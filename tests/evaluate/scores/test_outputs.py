@@ -1,0 +1,241 @@
+"""One model's output, written as each tool writes it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from evaluate.scores import read_scores
+from queueing import InputError, JobClass, System, preset
+
+ROWS, RANDOM = 400, np.random.default_rng(0)
+Y = (RANDOM.random(ROWS) < 0.25).astype(int)
+P = (1 / (1 + np.exp(-RANDOM.normal(2.5 * (Y - 0.6))))).round(3)
+FLAG = (P >= 0.5).astype(int)
+SURE = np.maximum(P, 1 - P)
+
+KIND = RANDOM.integers(3, size=ROWS)
+LOGITS = RANDOM.normal(size=(ROWS, 3)) + 2 * np.eye(3)[KIND]
+SHARES = np.exp(LOGITS) / np.exp(LOGITS).sum(axis=1, keepdims=True)
+ABC = np.array(["a", "b", "c"])
+
+
+def queue(*labels, **options):
+    return System([JobClass(label, 1, 9, 1) for label in labels], **options)
+
+
+def words(flags, one="spam", zero="ham"):
+    return np.where(flags, one, zero)
+
+
+def by_class(prefix, values, names="abc"):
+    return {f"{prefix}{name}": column for name, column in zip(names, values.T, strict=True)}
+
+
+TWO, NAMED = preset("two_class"), queue("spam", "ham", positive="spam")
+POOLED = replace(TWO, positive="spam")
+SAME_MODEL = {
+    "confidence": (TWO, {"label": Y, "prediction": FLAG, "score": SURE}),
+    "confidence in per cent": (TWO, {"label": Y, "predicted_label": FLAG, "confidence": 100 * SURE}),
+    "score beside its cut": (TWO, {"label": Y, "prediction": FLAG, "score": P}),
+    "pycaret": (TWO, {"target": Y, "prediction_label": FLAG, "prediction_score": SURE}),
+    "pycaret at 0.3": (
+        TWO,
+        {"label": Y, "prediction_label": P >= 0.3, "prediction_score": np.where(P >= 0.3, P, 1 - P)},
+    ),
+    "pycaret raw": (
+        NAMED,
+        {"label": words(Y), "prediction_label": words(FLAG)}
+        | {"prediction_score_ham": 1 - P, "prediction_score_spam": P},
+    ),
+    "pipeline": (TWO, {"true_label": Y, "label": words(FLAG, "LABEL_1", "LABEL_0"), "score": SURE}),
+    "sentiment": (TWO, {"target": Y, "label": words(FLAG, "POSITIVE", "NEGATIVE"), "score": SURE}),
+    "named predictions": (POOLED, {"gold": Y, "label": words(FLAG), "score": SURE}),
+    "label is the cut": (TWO, {"y_true": Y, "label": FLAG, "score": P}),
+    "nested pipeline": (NAMED, {"label": words(Y), "out.label": words(FLAG), "out.score": SURE}),
+    "fasttext": (
+        POOLED,
+        {"label": words(Y), "pred": words(FLAG, "__label__spam", "__label__ham"), "probability": SURE},
+    ),
+    "by class": (TWO, {"label": Y, "score_0": 1 - P, "score_1": P}),
+    "by word": (TWO, {"label": Y, "score_non-toxic": 1 - P, "score_toxic": P}),
+    "h2o": (TWO, {"label": Y, "predict": FLAG, "p0": 1 - P, "p1": P}),
+    "bare names": (NAMED, {"label": words(Y), "predict": words(FLAG), "ham": 1 - P, "spam": P}),
+    "vertex": (POOLED, {"label": words(Y), "label_ham_scores": 1 - P, "label_spam_scores": P}),
+    "sorted lists": (
+        NAMED,
+        {"label": words(Y), "labels.0": words(FLAG), "labels.1": words(1 - FLAG)}
+        | {"scores.0": SURE, "scores.1": 1 - SURE},
+    ),
+    "spark": (TWO, {"label": Y, "prediction": 1.0 * FLAG, "probability": [f"[{1 - p},{p}]" for p in P]}),
+    "moderation": (POOLED, {"label": words(Y), "scores.spam": P, "scores.hate": P[::-1]}),
+    "list": (TWO, {"label": Y, "score.0": 1 - P, "score.1": P}),
+    "two columns": (TWO, {"label": Y, "score": np.c_[1 - P, P]}),
+    "one column": (TWO, {"label": Y[:, None], "score": P[:, None]}),
+    "positive sorts first": (
+        queue("fine", "abuse", positive="abuse"),
+        {"label": words(Y, "abuse", "fine"), "score": np.c_[P, 1 - P]},
+    ),
+    "in prediction": (TWO, {"label": Y, "prediction": P}),
+    "per cent": (TWO, {"label": Y, "score": 100 * P}),
+    "minus one": (replace(TWO, positive=1), {"label": 2 * Y - 1, "score": P}),
+    "one and two": (queue(1, 2, positive=2), {"label": Y + 1, "score": np.c_[1 - P, P]}),
+    "flags for names": (NAMED, {"label": Y, "score": P}),
+}
+
+
+def doubts(table):
+    return " ".join(note for note in table.notes if "split" not in note and "not used" not in note)
+
+
+@pytest.mark.parametrize("name", SAME_MODEL)
+def test_every_layout_gives_the_same_model(name):
+    system, columns = SAME_MODEL[name]
+    table = read_scores(columns, system)
+    assert table.val.values == {"model": pytest.approx(P)}
+    assert ((table.val.true_class == system.binary_pairs()[0][0]) == Y).all()
+    assert table.percent == ({"model"} if "per cent" in name else set())
+    assert doubts(table) == ""
+
+
+def test_the_reading_has_the_users_headers():
+    columns = {"Verdict": words(Y), "Label": words(FLAG), "Score": SURE}
+    table = read_scores(columns, POOLED, {"label": "Verdict"})
+    assert table.val.values["model"] == pytest.approx(P)
+    assert (
+        table.reading[0] == "In the data frame, 'Verdict' is the true class, with 'spam' as 1 and 'ham' as 0."
+    )
+    assert table.reading[1].startswith("'Label' and 'Score' are the predicted class and the confidence in it")
+    many = read_scores({"label": Y} | {f"score_m{n}": P for n in range(50)}, TWO)
+    assert many.reading[1].endswith("'score_m3' and 46 more are each P(label 1).")
+
+
+def test_settings_say_what_a_column_is():
+    pair = {"label": Y, "prediction": FLAG, "score": SURE}
+    assert (
+        read_scores(pair, TWO, {"prediction": "none"} | {"score": "score"}).val.values["model"][0] == SURE[0]
+    )
+    assert (read_scores(pair, TWO, {"score": "none"}).val.values["model"] == 1 - FLAG).all()
+    halves = {"label": Y, "score_0": 1 - P, "score_1": P}
+    assert list(read_scores(halves, TWO, {"score": "score_1"}).val.values) == ["model"]
+    assert read_scores({"label": Y, "score": 30 * P}, TWO, percent=True).val.values["model"] == pytest.approx(
+        0.3 * P
+    )
+
+
+def test_columns_that_do_not_sum_to_one_are_separate_models():
+    assert list(read_scores({"label": Y, "score_0": P, "score_1": P**2}, TWO).val.values) == ["0", "1"]
+    logit = np.log(P / (1 - P))
+    seeds = read_scores({"label": Y, "score_0": logit, "score_1": logit}, TWO, logits=True)
+    classes = read_scores({"label": Y, "score_0": -logit / 2, "score_1": logit / 2}, TWO, logits=True)
+    assert (list(seeds.val.values), classes.val.values) == (["0", "1"], {"model": pytest.approx(P)})
+
+
+@pytest.mark.parametrize(
+    ("columns", "options"),
+    [
+        (by_class("score_", SHARES) | {"prediction": ABC[SHARES.argmax(axis=1)]}, {}),
+        (by_class("score_", SHARES.round(2)), {}),
+        (by_class("Prob_", (100 * SHARES).round()), {}),
+        (by_class("score_", LOGITS), {"logits": True}),
+        (by_class("probs.", SHARES, "012"), {}),
+        ({"score": SHARES}, {}),
+        ({"p": pd.DataFrame(SHARES[:, ::-1], columns=list("cba"))}, {"columns": {"score": "p"}}),
+    ],
+)
+def test_class_probabilities_follow_the_queues_order(columns, options):
+    table = read_scores({"label": ABC[KIND]} | columns, queue("c", "a", "b"), **options)
+    assert table.val.values == {"model": pytest.approx(SHARES[:, [2, 0, 1]], abs=0.011)}
+    assert table.val.values["model"].sum(axis=1) == pytest.approx(1)
+    assert table.val.has_probabilities("model") and not table.val.has_scores("model")
+
+
+def test_pooled_labels_add_their_probabilities_but_not_a_confidence():
+    system, label = replace(TWO, positive=["a", "b"]), {"label": ABC[KIND]}
+    table = read_scores(label | by_class("score_v1.2_", SHARES), system)
+    assert table.val.values == {"v1.2": pytest.approx(1 - SHARES[:, 2])}
+    top = {"prediction": ABC[SHARES.argmax(axis=1)], "score": SHARES.max(axis=1)}
+    assert (read_scores(label | top, system).val.values["model"] == (SHARES.argmax(axis=1) == 2)).all()
+
+
+@pytest.mark.parametrize(
+    ("system", "columns", "logits", "words"),
+    [
+        (TWO, {"label": Y, "score": 1 - P}, False, r"worse than chance \(AUC 0.0"),
+        (TWO, {"label": Y, "prediction": 1 - FLAG}, False, "worse than chance.*swapped"),
+        (queue(*"abc"), {"label": ABC[KIND]} | by_class("score_", SHARES, "bac"), False, "worse than chance"),
+        (TWO, {"label": Y, "score": P}, True, "lies in 0 to 1.*leave logits out"),
+        (TWO, {"label": Y, "score": (1 + 4 * P).round()}, True, "never negative.*ratings"),
+        (TWO, {"label": FLAG, "score": P}, False, "the model's own output"),
+        (TWO, {"label": Y, "score": P, "gold": Y[::-1]}, False, "'gold' differs.*columns.label=gold"),
+        (TWO, {"label": Y, "score": 0.6 + P[::-1] / 4}, False, "never under 0.5"),
+        (TWO, {"label": Y, "score_a": P, "score_b": SURE}, False, "never under 0.5.*columns.prediction_b"),
+    ],
+)
+def test_doubts(system, columns, logits, words):
+    assert pd.Series(doubts(read_scores(columns, system, logits=logits))).str.contains(words).item()
+
+
+def test_noise_is_not_worse_than_chance():
+    assert (
+        doubts(read_scores({"label": Y} | by_class("score_m", RANDOM.random((ROWS, 99)), range(99)), TWO))
+        == ""
+    )
+
+
+@pytest.mark.parametrize(
+    ("system", "columns", "words"),
+    [
+        (TWO, {"label": Y, "score": SURE}, "confidence.*columns.prediction=NAME.*columns.score=score"),
+        (TWO, {"label": Y, "prediction": FLAG, "score": 2 * SURE - 1}, "columns.confidence=score"),
+        (TWO, {"label": Y, "score": np.r_[P[1:], 55]}, "row 400: score '55.0' is outside 0 to 1. Most are"),
+        (TWO, {"label": Y, "score": np.r_[P[60:], 100 * P[:60]]}, "row 341 and .* Most are inside"),
+        (TWO, {"label": Y, "score": np.r_[100 * P[1:], -1]}, "row 400: .* outside 0 to 100"),
+        (
+            TWO,
+            {"label": Y, "score": (1 + 4 * P).round()},
+            r"from 1 to 5\. .*percent=true.*scale them to 0 to 1\.$",
+        ),
+        (TWO, {"label": Y, "score_0": np.r_[0, 1 - P[1:]], "score_1": P}, "row 1: .*sum to 1. Correct it"),
+        (TWO, {"label": words(Y), "score": P}, "holds 'ham' and 'spam'.*positive=spam"),
+        (TWO, {"label": Y + 1, "score": P}, "holds '1' and '2'.*positive=2"),
+        (queue("spam", "ham"), {"label": words(Y), "score": P}, "positive=spam or positive=ham"),
+        (replace(TWO, positive="spma"), {"label": words(Y), "score": P}, "'spma'.*are 'ham' and 'spam'"),
+        (POOLED, {"label": ["spam", "ham", ""], "score": P[:3]}, r"row 3: label \(empty\)"),
+        (POOLED, {"label": words(Y), "prediction": words(FLAG, "x", "y")}, "not one of the labels"),
+        (queue(*"abc"), {"label": ABC[KIND]} | by_class("score_", SHARES / 2), "row 1: .*Divide each row"),
+        (queue(*"abc"), {"label": ABC[KIND], "score": SHARES[:, ::-1]}, "do not name their classes"),
+        (queue(*"abc"), {"label": ABC[KIND], "score": P}, "'a', 'b' and 'c'.*as in score_a"),
+        (TWO, {"label": Y, "score": SHARES}, "3 numbers a row"),
+        (TWO, {"label": np.c_[Y, Y], "score": P}, r"label has shape \(400, 2\)"),
+        (TWO, {"label": [0, 1], "score": [[0.5], [0.5, 0.5]]}, "rows of one length"),
+        (TWO, {"label": Y, "score": 0.5}, "not a list"),
+        (TWO, P, "not ndarray"),
+        (
+            TWO,
+            {"row": range(ROWS), "verdict": Y, "toxicity": P},
+            "columns.label. These could be it: verdict.$",
+        ),
+        (
+            TWO,
+            {"row": range(ROWS), "label": Y, "toxicity": P},
+            "columns.score. These could be it: toxicity.$",
+        ),
+    ],
+)
+def test_refusals(system, columns, words):
+    with pytest.raises(InputError, match=words) as error:
+        read_scores(columns, system)
+    assert "toxic'" not in str(error.value) and "logits=true" not in str(error.value)
+
+
+def test_per_cent_are_no_logits():
+    with pytest.raises(InputError, match="Leave logits=true out"):
+        read_scores({"label": Y, "score": 100 * P}, TWO, logits=True)
+
+
+def test_a_collapsed_model_is_read(real_data):
+    rows = pd.read_parquet(real_data / "civilcomments-scores.parquet")[:600]
+    table = read_scores({"label": rows.label, "score": rows.score_broken}, TWO)
+    assert table.val.values["model"] == pytest.approx(rows.score_broken)
