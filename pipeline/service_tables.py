@@ -6,7 +6,7 @@ import numpy as np
 
 from evaluate.selection import Recommendation, Saving
 from evaluate.selection.comparison import PolicyResult
-from pipeline.console import is_missing
+from pipeline.console import cell, is_missing
 from queueing.system import System
 from queueing.system.times import time_in_words
 
@@ -40,15 +40,22 @@ def service_cells(way: Saving | PolicyResult, system: System) -> tuple[str | Non
     return tuple(cells)
 
 
-def savings_table(savings: Mapping[str, Saving], system: System) -> Table:
+def savings_table(savings: Mapping[str, Saving], system: System, *, with_stderr: bool = False) -> Table:
     """The figures behind the headline."""
     rows: list[tuple[object, ...]] = []
     for name in _WAYS:
         if way := savings.get(name):
             candidate = "any" if way.policy == "fcfs" else way.candidate
             label = name if name == way.policy else f"{name}: {way.policy}"
-            rows.append((label, candidate, way.cost, way.stderr, *service_cells(way, system)))
-    return ("way to serve", "candidate", "cost", "stderr", *service_headers(system)), rows
+            noise = (way.stderr, _range(way)) if with_stderr else (_range(way),)
+            rows.append((label, candidate, way.cost, *noise, *service_cells(way, system)))
+    named = ("stderr", "95% interval") if with_stderr else ("95% interval",)
+    return ("way to serve", "candidate", "cost", *named, *service_headers(system)), rows
+
+
+def _range(way: Saving) -> str | None:
+    """Format versions 1 and 2 have none."""
+    return " to ".join(cell(end, 3) for end in way.cost_interval) if way.cost_interval else None
 
 
 def class_table(results: Sequence[PolicyResult], best: Recommendation, system: System) -> Table:

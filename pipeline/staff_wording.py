@@ -12,7 +12,7 @@ from queueing.system.times import time_in_words
 
 ROTA_TITLE = "Reviewers on duty in each hour under the plan, and in brackets under fcfs"
 CHECKS_TITLE = "Each staffing and the next smaller, by the target that has least room"
-_CLOSE = "too close to call"
+_CLOSE, _LUCKY = "too close to call", "met on these rows"
 _BY_HOUR = (
     " Targets are met over all hours together. The rota follows the work, or is flat if that does "
     "about as well. Another may have a lower peak, or a few hours fewer."
@@ -32,6 +32,11 @@ def head_count(found: HeadCount, system: System) -> list[str]:
         ]
     chosen = found.checks[0]
     sentences.append(f"That team {team_wording.targets(system, chosen.within_target, None)}.")
+    if _may_miss(chosen, system):
+        sentences.append(
+            "That is within the noise of the labelled rows, so the plan may need more reviewers. More labels "
+            "would tell."
+        )
     sentences += _unprotected(chosen, system)
     for check in found.checks:
         if isinstance(check.reviewers, int) and _tightest(check, system)[-1] == _CLOSE:
@@ -125,18 +130,24 @@ def checks_table(found: HeadCount, system: System) -> Table:
     return ("policy", size, "load", "class", "within target", "asked", "verdict"), rows
 
 
+def _margins(check: Check) -> np.ndarray:
+    """By class, over the simulation and the rows."""
+    return np.hypot(2 * np.array(check.within_target_stderr), check.row_margin or 0)
+
+
+def _may_miss(check: Check, system: System) -> bool:
+    lowest = check.within_target - _margins(check)
+    return any(own.target and lowest[k] < own.target.share for k, own in enumerate(system.classes))
+
+
 def _tightest(check: Check, system: System) -> tuple[str, str, str, str]:
     k = tightest(system, check.within_target)
-    reached, margin, target = (
-        check.within_target[k],
-        2 * check.within_target_stderr[k],
-        system.classes[k].target,
-    )
+    reached, margin, target = check.within_target[k], _margins(check)[k], system.classes[k].target
     assert target
     if check.meets_targets:
-        verdict = "met"
-    elif reached + margin < target.share:
-        verdict = "missed"
+        verdict = _LUCKY if _may_miss(check, system) else "met"
+    elif reached + 2 * check.within_target_stderr[k] < target.share:
+        verdict = "missed" if reached + margin < target.share else "missed on these rows"
     else:
         verdict = _CLOSE if check.is_settled else "a queue keeps growing"
     return system.names[k], f"{reached:.2%} ±{margin:.2%}", f"{100 * target.share:g}%", verdict

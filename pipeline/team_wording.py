@@ -73,9 +73,9 @@ def service(savings: Mapping[str, Saving], system: System) -> list[str]:
     plan, plain = savings["recommended"], savings["fcfs"]
     sentences = _short_run(system)
     if plan.within_target and plain.within_target:
-        sentences.append(f"The plan {targets(system, plan.within_target, plan.within_target_stderr)}.")
+        sentences.append(f"The plan {targets(system, plan.within_target, _margins(plan))}.")
         if plan.policy != "fcfs":
-            verdict = targets(system, plain.within_target, plain.within_target_stderr)
+            verdict = targets(system, plain.within_target, _margins(plain))
             sentences.append(f"First come, first served {verdict}.")
         is_dearer = plain.interval and plain.interval[1] < 0
         if is_dearer and _missed(system, plan.within_target) < _missed(system, plain.within_target):
@@ -85,6 +85,11 @@ def service(savings: Mapping[str, Saving], system: System) -> list[str]:
     if not (plan.is_settled and plain.is_settled):
         sentences.append(UNSETTLED)
     return sentences
+
+
+def _margins(way: Saving) -> list[float]:
+    """Format version 2 has the simulation's errors alone."""
+    return way.within_target_margin or [2 * error for error in way.within_target_stderr or ()]
 
 
 def _short_run(system: System) -> list[str]:
@@ -106,12 +111,12 @@ def _short_run(system: System) -> list[str]:
 UNSETTLED = "Some queue was still growing when the simulation ended, so its waits are understated."
 
 
-def targets(system: System, reached: Sequence[float], errors: Sequence[float] | None) -> str:
+def targets(system: System, reached: Sequence[float], margins: Sequence[float] | None) -> str:
     """Such as "meets every target: toxic, 97.2% within 30 min (95% asked)". The tightest come first."""
     rows = []
     for k, job_class in enumerate(system.classes):
         if (target := job_class.target) and not is_missing(reached[k]):
-            is_close = errors and abs(reached[k] - target.share) < 2 * errors[k]
+            is_close = margins and abs(reached[k] - target.share) < margins[k]
             asked = f"{100 * target.share:g}% asked{', too close to call' if is_close else ''}"
             digits = 1 if target.share <= 0.99 else 3
             words = (
@@ -157,5 +162,7 @@ def sharing(found: Sharing | None) -> list[str]:
     )
     if is_missing(found.saving) or not found.saving:
         return [sentence]
-    margin = f"{found.saving:.1%} (±{2 * found.saving_stderr:.1%})"
-    return [sentence, f"With a shared queue this plan would save {margin}."]
+    spread = (
+        "{:.1%} to {:.1%}".format(*found.interval) if found.interval else f"±{2 * found.saving_stderr:.1%}"
+    )
+    return [sentence, f"With a shared queue this plan would save {found.saving:.1%} ({spread})."]

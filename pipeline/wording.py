@@ -102,22 +102,8 @@ def _margin(rival: Saving) -> str:
     return f"{abs(rival.saving):.1%} ({spread}) {'less' if sign > 0 else 'more'} than"
 
 
-def robustness(selection: SelectResult) -> list[str]:
-    cases = selection.sensitivity
-    moved = [case for case in cases if case.selected != selection.selected]
-    if not moved:
-        return [f"{selection.selected} stays the pick when any one cost or rate is halved or doubled."]
-    worst = max(moved, key=lambda case: case.extra_cost)
-    return [
-        f"Halving or doubling a cost or rate moves the pick in {len(moved)} of {len(cases)} cases. At worst, "
-        f"with the {worst.parameter.replace('_', ' ')} of {worst.job_class} times {worst.factor:g}, "
-        f"keeping it costs {worst.extra_cost:.1%} more than {worst.selected}."
-    ]
-
-
-def confidence(selection: SelectResult) -> list[str]:
-    selected = f"Selected by the paper's criterion: {selection.selected}."
-    return [selected, *selection.verdict, *robustness(selection)]
+def selected(selection: SelectResult) -> str:
+    return f"Selected by the paper's criterion: {selection.selected}."
 
 
 def decision(selection: SelectResult, savings: Mapping[str, Saving], system: System) -> list[str]:

@@ -5,6 +5,6 @@ from evaluate.selection.options import SelectOptions
 from evaluate.selection.ranking import Ranked
 from evaluate.selection.results import Recommendation, Selection
 from evaluate.selection.savings import Saving
-from evaluate.selection.uncertainty import Sensitivity
+from evaluate.selection.sensitivity import Sensitivity
 
 __all__ = ["Ranked", "Recommendation", "Saving", "SelectOptions", "Selection", "Sensitivity", "select"]

@@ -10,15 +10,17 @@ from pathlib import Path
 
 from evaluate.queue_file import read_queue
 from evaluate.scores import ScoreTable, Source, base_model, read_scores
+from evaluate.selection.bootstrap import Bootstrap
 from evaluate.selection.candidates import Candidate, Role, threshold_candidates
 from evaluate.selection.derived_costs import with_costs
 from evaluate.selection.options import SelectOptions
-from evaluate.selection.ranking import in_order, over_seeds, rank, verdict
+from evaluate.selection.ranking import in_order, over_seeds, rank
 from evaluate.selection.results import Internals, Recommendation, Selection
 from evaluate.selection.savings import affordable_paths, simulate_savings
-from evaluate.selection.search import Choice, make_short_list, search, usual_way
+from evaluate.selection.search import Choice, best_first, make_short_list, search, usual_way
+from evaluate.selection.sensitivity import sensitivities
 from evaluate.selection.sharing import check_sharing, dealt_reviewers
-from evaluate.selection.uncertainty import sensitivities
+from evaluate.selection.sureness import leads, more_labels, verdict
 from evaluate.selection.validation import THREADS, CrossValidation, Validated
 from evaluate.selection.ways import Way
 from queueing.progress import progress
@@ -94,8 +96,15 @@ def decide(
     bins = [found.candidate for found in fitted if found.candidate.kind == "bins"]
     regrets = in_order(system, [*candidates, *bins])
     cv_regrets = {found.candidate.name: found.cv_regret for found in fitted}
-    ranked = rank(system, regrets, cv_regrets, table, options.resamples, seed)
+    bootstrap = Bootstrap(table, options.resamples, seed) if table and options.resamples else None
+    ranked = rank(system, regrets, cv_regrets, bootstrap)
     roles = _assign_roles(candidates, list(regrets), rival_bins, winner.candidate)
+
+    its_leads, labels = [], None
+    if bootstrap:
+        its_leads = leads(bootstrap, winner, best_first(validated.values()), roles["base"], ranked)
+        labels = more_labels(bootstrap, winner, its_leads)
+    fair = [found.candidate for found in validated.values()] or list(regrets)
 
     recommended = _recommend(system, roles, choice, cv_regrets, options.paths, seed)
     way = Way(winner.candidate, recommended.policy, recommended.settings)
@@ -104,11 +113,13 @@ def decide(
         selected=roles["selected"].name,
         recommended=recommended,
         candidates=ranked,
-        verdict=verdict(ranked, roles["base"].name),
-        sensitivity=sensitivities(system, _without_bins(regrets)),
+        verdict=verdict(recommended.candidate, its_leads, ranked),
+        sensitivity=sensitivities(system, winner.candidate, fair),
         seeds=over_seeds(ranked),
         notes=_notes(system, table),
         internals=Internals(plan, roles, list(regrets), validated),
+        leads=its_leads,
+        more_labels=labels,
     )
 
 

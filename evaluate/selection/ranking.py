@@ -8,9 +8,8 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from evaluate.scores import ScoreTable
+from evaluate.selection.bootstrap import Bootstrap, Regrets, contenders, error_range
 from evaluate.selection.candidates import Candidate
-from evaluate.selection.uncertainty import Bootstrap
 from queueing.system import System
 from queueing.theory import regret
 
@@ -20,7 +19,8 @@ class Ranked:
     """`regret`, `naive_regret` and `accuracy` are on validation rows. The test figures use a plan made there.
 
     `test_regret` is the queue-length rule's and `test_regret_age` the age rule's. `gap` is the regret
-    less the selected candidate's. Intervals are 95%.
+    less the selected candidate's. Intervals are 95%, for the regret on jobs to come. They allow for the
+    fitting of bins, and for how many a leader was picked from.
     """
 
     name: str
@@ -62,12 +62,10 @@ def rank(
     system: System,
     regrets: Mapping[Candidate, float],
     cv_regrets: Mapping[str, float],
-    table: ScoreTable | None,
-    resamples: int,
-    seed: int,
+    bootstrap: Bootstrap | None,
 ) -> list[Ranked]:
     leader = next(iter(regrets))
-    bootstrap = Bootstrap(table, leader, resamples, seed) if table and resamples else None
+    intervals = _Intervals(bootstrap, regrets, cv_regrets) if bootstrap else None
 
     def around(value: float, errors: np.ndarray | None) -> Any:
         return None if errors is None else tuple((value + errors).tolist())
@@ -81,7 +79,7 @@ def rank(
 
     ranked = []
     for candidate, value in regrets.items():
-        errors, gap_errors = bootstrap.errors(candidate) if bootstrap else (None, None)
+        errors, gap_errors = intervals.errors(candidate) if intervals else (None, None)
         ranked.append(
             Ranked(
                 name=candidate.name,
@@ -101,24 +99,44 @@ def rank(
     return ranked
 
 
-def verdict(ranked: Sequence[Ranked], base: str) -> list[str]:
-    """Plain sentences on whether the leader can be told from the runner-up and from the base model."""
-    leader, *others = (row for row in ranked if row.kind != "bins")
-    rivals = {row.name: ("the runner-up", row) for row in others[:1]}
-    rivals |= {row.name: ("the base model", row) for row in others if row.name == base}
-    sentences = []
-    for role, row in rivals.values():
-        if row.gap_interval:
-            low, high = row.gap_interval
-            finding = "is ahead of" if low > 1e-12 else "cannot be told from"
-            sentences.append(
-                f"{leader.name} {finding} {role}, {row.name}: the gap in regret is {row.gap:.4f} "
-                f"(95% interval {low:.4f} to {high:.4f})."
-            )
-    heads = sum(row.kind == "head" for row in ranked)
-    if leader.kind == "head":
-        sentences.append(f"It is the best of {heads} heads on these same rows, so its lead is overstated.")
-    return sentences
+class _Intervals:
+    """Bins were fitted to the rows, and the leaders were picked on them. Both make a regret look too low."""
+
+    def __init__(
+        self, bootstrap: Bootstrap, regrets: Mapping[Candidate, float], cv_regrets: Mapping[str, float]
+    ) -> None:
+        self._bootstrap, self._cv_regrets, self._leader = bootstrap, cv_regrets, next(iter(regrets))
+        # For each candidate that might have led its kind, how many might.
+        self._picked_from: dict[Candidate, int] = {}
+        for is_bins in (False, True):
+            if kind := [own for own in regrets if (own.kind == "bins") == is_bins]:
+                (least,) = bootstrap.regrets(kind[0])
+                count = contenders([regrets[own] for own in kind], least.refitted)
+                self._picked_from |= dict.fromkeys(kind[:count], count)
+
+    def errors(self, candidate: Candidate) -> tuple[np.ndarray, np.ndarray | None]:
+        """The 95% range of the error in the regret, and in its gap to the leader if its rows are at hand."""
+        picked_from = self._picked_from.get(candidate, 1)
+        (own,) = self._bootstrap.regrets(candidate)
+        low = self._range(candidate, own, 0, 1)[0]
+        errors = np.array([low, self._range(candidate, own, 0, picked_from)[1]])
+        if candidate is self._leader:
+            return errors, np.zeros(2)
+        if not self._bootstrap.can_pair(candidate):
+            return errors, None
+        own, leader = self._bootstrap.regrets(candidate, self._leader)
+        picked_from = max(picked_from, self._picked_from[self._leader])
+        return errors, self._range(candidate, own, leader.refitted, picked_from)
+
+    def _range(
+        self, candidate: Candidate, own: Regrets, less: np.ndarray | int, picked_from: int
+    ) -> np.ndarray:
+        """For bins it reaches up to the range of the plan as it is, about its cross-validated regret."""
+        errors = error_range(own.refitted - less, picked_from)
+        if candidate.kind == "bins":
+            held_out = max(self._cv_regrets[candidate.name], own.planned[0])
+            errors[1] = held_out - own.refitted[0] + error_range(own.planned - less, picked_from)[1]
+        return errors
 
 
 def over_seeds(ranked: Sequence[Ranked]) -> list[SeedSummary]:

@@ -8,8 +8,9 @@ from evaluate.selection.candidates import Candidate, Role
 from evaluate.selection.derived_costs import DerivedCost
 from evaluate.selection.ranking import Ranked, SeedSummary
 from evaluate.selection.savings import Saving
+from evaluate.selection.sensitivity import Sensitivity
 from evaluate.selection.sharing import Sharing
-from evaluate.selection.uncertainty import Sensitivity
+from evaluate.selection.sureness import Lead, MoreLabels
 from evaluate.selection.validation import Validated
 from queueing.scheduler import Scheduler
 from queueing.scheduler.plan import Plan
@@ -65,9 +66,10 @@ class Selection:
     """A decision and its grounds. `recommended` is what to deploy.
 
     `selected` is the paper's choice: the threshold candidate of least validation regret. `candidates` are
-    in that order, with bins last. `verdict` says in sentences whether `selected` can be told from its rivals,
-    and `sensitivity` whether it survives a wrong cost or rate. `seeds` sums up models named *_seedN.
-    `notes` says what was assumed or left out.
+    in that order, with bins last. `leads` says whether the recommendation can be told from its rivals, and
+    `verdict` says so in sentences. `sensitivity` says whether it survives a wrong cost or rate, and
+    `more_labels` whether more rows would change it. `seeds` sums up models named *_seedN. `notes` says what
+    was assumed or left out.
     """
 
     selected: str
@@ -78,6 +80,8 @@ class Selection:
     seeds: list[SeedSummary]
     notes: list[str]
     internals: Internals = field(repr=False)
+    leads: list[Lead] = field(default_factory=list)
+    more_labels: MoreLabels | None = None
 
     def table(self) -> pd.DataFrame:
         """`candidates` as a frame, indexed by name."""

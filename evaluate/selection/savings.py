@@ -3,10 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import numpy as np
-
 from evaluate.selection.candidates import Candidate, Role
-from evaluate.selection.redraws import redraw
+from evaluate.selection.row_noise import margins
 from evaluate.selection.service_levels import Overall, overall_of
 from evaluate.selection.ways import Way
 from queueing.simulator import simulate
@@ -14,17 +12,16 @@ from queueing.system import System
 
 DEPLOYABLE = ("posterior", "pcmu_age", "pcmu", "fcfs", "flagged_first", "score_first", "lookahead")
 _JOBS_PER_PATH = 200
-# The data's noise is the spread over this many redraws of the rows, which share at most this many paths.
-_REDRAWS, _REDRAW_PATHS = 16, 5_000
 
 
 @dataclass(frozen=True)
 class Saving:
     """A way to serve, its simulated cost, and the share of that cost which the recommendation saves.
 
-    The errors are the simulation's. `interval` is the saving's 95% interval, and also covers the luck of the
-    rows that jobs follow. `overall` is the service that all jobs got. `within_target` is each class's share
-    within its target, where there are targets. `is_settled` is False if some queue never stopped growing.
+    The errors are the simulation's. The saving's `interval`, the `cost_interval` and the ± of
+    `within_target_margin` are 95%, and also cover the luck of the rows that jobs follow. `overall` is the
+    service that all jobs got. `within_target` is each class's share within its target, where there are
+    targets. `is_settled` is False if some queue never stopped growing.
     """
 
     candidate: str
@@ -38,6 +35,8 @@ class Saving:
     within_target: list[float] | None = None
     within_target_stderr: list[float] | None = None
     is_settled: bool = True
+    cost_interval: tuple[float, float] | None = None
+    within_target_margin: list[float] | None = None
 
 
 def affordable_paths(system: System, paths: int) -> int:
@@ -68,14 +67,14 @@ def simulate_savings(
     run = simulate(
         system, arms, paths=paths, seed=seed, accounting=accounting, show_progress=True, service=True
     )
-    data_errors = _data_errors(system, distinct, paths, seed, accounting)
+    found = margins(system, distinct, run, paths, seed, accounting)
 
     savings = {}
     for name, way in ways.items():
         position = distinct.index(way)
         outcome, ratio = run[position], run.ratio(0, position)
         saving = 1 - ratio.value
-        margin = np.hypot(_margin(ratio.stderr, run.paths), _margin(data_errors[position], _REDRAWS))
+        margin, cost_margin = float(found.saving[position]), float(found.cost[position])
         by_class = outcome.by_class if system.has_targets else None
         savings[name] = Saving(
             candidate=way.candidate.name,
@@ -84,11 +83,13 @@ def simulate_savings(
             stderr=outcome.stderr,
             saving=saving,
             saving_stderr=ratio.stderr,
-            interval=(float(saving - margin), float(min(saving + margin, 1))),
+            interval=(saving - margin, min(saving + margin, 1.0)),
             overall=overall_of(outcome),
             within_target=by_class.within_target.tolist() if by_class else None,
             within_target_stderr=by_class.within_target_stderr.tolist() if by_class else None,
             is_settled=outcome.is_settled,
+            cost_interval=(max(outcome.cost - cost_margin, 0.0), outcome.cost + cost_margin),
+            within_target_margin=found.within_target[position].tolist() if by_class else None,
         )
     return savings
 
@@ -106,27 +107,3 @@ def _rivals(roles: Mapping[Role, Candidate], recommended: Way) -> dict[str, Way]
         "index": recommended._replace(candidate=roles["base"]),
         "bins": recommended._replace(candidate=roles["base_bins"]),
     }
-
-
-def _data_errors(system: System, ways: list[Way], paths: int, seed: int, accounting: str) -> np.ndarray:
-    """The standard error, from the rows alone, of the first way's cost over each way's."""
-    if not ways[0].candidate.counted:
-        return np.zeros(len(ways))
-    random, candidates = np.random.default_rng(seed), dict.fromkeys(way.candidate for way in ways)
-    arms = []
-    for _ in range(_REDRAWS):
-        matrices = redraw(system, candidates, random)
-        arms += [way.arm(matrices[way.candidate]) for way in ways]
-    paths, runs = max(min(paths, _REDRAW_PATHS) // _REDRAWS, 2), 2 if system.is_long_run else None
-    run = simulate(system, arms, paths=paths, seed=seed, accounting=accounting, runs=runs, show_progress=True)
-    costs = np.reshape([outcome.cost for outcome in run], (_REDRAWS, len(ways)))
-    # Where a way cost nothing in so short a run, its cost did not move either.
-    ratios = np.divide(costs[:, :1], costs, out=np.zeros_like(costs), where=costs > 0)
-    return ratios.std(axis=0, ddof=1)
-
-
-def _margin(stderr: float, samples: int) -> float:
-    """Half of a 95% interval, by Student's t."""
-    from scipy.special import stdtrit  # slow to import, and every command reads this module
-
-    return float(stdtrit(samples - 1, 0.975) * stderr)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+from evaluate.selection.row_noise import margins
 from evaluate.selection.savings import affordable_paths
 from evaluate.selection.ways import Way
 from queueing.simulator import simulate
@@ -19,7 +20,7 @@ class Sharing:
     """The whole team's costs under FCFS and under the recommended plan, with jobs dealt and shared.
 
     They are per time unit if `is_long_run`, and else over the system's horizon. `saving` is the plan's over
-    FCFS with a shared queue.
+    FCFS with a shared queue. Its 95% `interval` covers the simulation's noise and that of the rows.
     """
 
     reviewers: int
@@ -32,6 +33,7 @@ class Sharing:
     shared_recommended: float
     saving: float
     saving_stderr: float
+    interval: tuple[float, float] | None = None
 
 
 def dealt_reviewers(system: System) -> float:
@@ -59,22 +61,26 @@ def check_sharing(system: System, way: Way, paths: int, seed: int) -> Sharing | 
     if system.load <= _MOST_LOAD and not (system.arrival_shift or system.service_shift):
         system = replace(system, horizon=math.inf)
 
-    def fcfs_and_plan(own: System) -> Simulation:
-        arms = [way._replace(policy="fcfs", settings=()).arm(), way.arm()]
+    ways = [way, way._replace(policy="fcfs", settings=())]
+
+    def plan_and_fcfs(own: System) -> Simulation:
+        arms = [each.arm() for each in ways]
         return simulate(own, arms, paths=affordable_paths(own, paths), seed=seed, show_progress=True)
 
-    team = whole_team(system)
-    dealt, shared = fcfs_and_plan(system), fcfs_and_plan(replace(team, sharing="shared"))
-    copies, ratio = 1 if system.sharing else team.reviewers, shared.ratio(1, 0)
+    team = replace(whole_team(system), sharing="shared")
+    dealt, shared = plan_and_fcfs(system), plan_and_fcfs(team)
+    copies, ratio = 1 if system.sharing else team.reviewers, shared.ratio(0, 1)
+    margin = float(margins(team, ways, shared, affordable_paths(team, paths), seed).saving[1])
     return Sharing(
         reviewers=team.reviewers,
         is_long_run=system.is_long_run,
-        dealt_fcfs=dealt[0].cost * copies,
-        dealt_fcfs_stderr=dealt[0].stderr * copies,
-        dealt_recommended=dealt[1].cost * copies,
-        shared_fcfs=shared[0].cost,
-        shared_fcfs_stderr=shared[0].stderr,
-        shared_recommended=shared[1].cost,
+        dealt_fcfs=dealt[1].cost * copies,
+        dealt_fcfs_stderr=dealt[1].stderr * copies,
+        dealt_recommended=dealt[0].cost * copies,
+        shared_fcfs=shared[1].cost,
+        shared_fcfs_stderr=shared[1].stderr,
+        shared_recommended=shared[0].cost,
         saving=1 - ratio.value,
         saving_stderr=ratio.stderr,
+        interval=(1 - ratio.value - margin, min(1 - ratio.value + margin, 1.0)),
     )

@@ -10,7 +10,8 @@ from evaluate.scores import ScoreTable
 from evaluate.selection.candidates import Candidate
 from evaluate.selection.decision import cross_validate, short_list_of
 from evaluate.selection.options import SelectOptions
-from evaluate.selection.savings import choosing_seed
+from evaluate.selection.row_noise import row_margins
+from evaluate.selection.savings import affordable_paths, choosing_seed
 from evaluate.selection.search import search
 from evaluate.selection.sharing import all_jobs
 from evaluate.selection.validation import Validated
@@ -67,18 +68,28 @@ def count_heads(
         )
 
     own = way.candidate
+    own_checks = [] if climb is plain else _with_row_noise(climb, step, way, options.paths, seed)
     found = HeadCount(
         reviewers=ladder.reviewers(step),
         fcfs_reviewers=ladder.reviewers(plain_step),
         shared_fcfs_reviewers=_shared_count(ladder.system, options.paths, seed),
         sharing=ladder.system.sharing,
         plan=StaffedPlan(own.name, own.model, way.policy, own.cuts_by_group(system), way.settings),
-        checks=([] if climb is plain else climb.with_next_smaller(step))
-        + plain.with_next_smaller(plain_step),
+        checks=own_checks + plain.with_next_smaller(plain_step),
         is_held_out=own.test is not None,
         notes=[*(table.notes if table else []), *notes],
     )
     return found, way.plan(ladder.staffed(step), table is not None and table.logits)
+
+
+def _with_row_noise(climb: Climb, step: int, way: Way, paths: int, seed: int) -> list[Check]:
+    """The checks of this step and of the next smaller."""
+    checks = []
+    for own, check in zip((step, step - 1), climb.with_next_smaller(step), strict=False):
+        system = climb.ladder.staffed(own)
+        found = row_margins(system, [way], affordable_paths(system, paths), seed)
+        checks.append(replace(check, row_margin=found.within_target[0].tolist()))
+    return checks
 
 
 def _fewest_in_order_of_arrival(system: System, paths: int, seed: int) -> tuple[Climb, int, list[str]]:

@@ -7,7 +7,11 @@ from evaluate.selection.service_levels import Overall
 
 @dataclass(frozen=True)
 class Check:
-    """The service that one staffing gives under one policy. The lists are by class."""
+    """The service that one staffing gives under one policy. The lists are by class.
+
+    The errors are the simulation's. `row_margin` is the 95% ± that the luck of the rows adds to
+    `within_target`, under an order that uses the classifier.
+    """
 
     policy: str
     reviewers: int | list[int]
@@ -19,6 +23,7 @@ class Check:
     mean_time_to_decision: list[float]
     overall: Overall | None
     is_settled: bool
+    row_margin: list[float] | None = None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The part of the report about choosing: the ranking, the cuts, how sure it is, and the paper's Figure 8."""
 
 from collections.abc import Iterator
+from dataclasses import astuple
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from evaluate.selection.comparison import PolicyResult
 from evaluate.selection.ranking import Spread
 from pipeline.report.charts import Chart, Series
 from pipeline.report.contents import Listing, Results
+from pipeline.report.serving import WHISKERS
+from pipeline.sureness_wording import checked_candidate
 from queueing.theory import regret
 from queueing.theory.stand_in import is_beyond_theory
 
@@ -47,13 +50,15 @@ def ranking(results: Results) -> Iterator[Chart | Listing]:
         digits=4,
     )
     names = [row.name for row in shown]
-    widths = [(row.interval[1] - row.interval[0]) / 2 for row in shown if row.interval]
+    widths = [
+        max(row.interval[1] - row.regret, row.regret - row.interval[0]) for row in shown if row.interval
+    ]
     series = [Series("validation", names, [row.regret for row in shown], widths or None)]
     if results.select.is_held_out:
         series.append(Series("test, age index", names, [row.test_regret_age for row in shown]))
     caption = "There are no rows to resample."
     if widths:
-        caption = "Whiskers have the width of the 95% bootstrap interval."
+        caption = "Whiskers span the 95% interval, and are as long as its longer side."
     yield Chart("regret", "Regret of the leading candidates", caption, "dots", "candidate", _REGRET, series)
 
 
@@ -101,13 +106,14 @@ def seeds(results: Results) -> Iterator[Listing]:
 
 
 def sensitivity(results: Results) -> Iterator[Listing]:
-    cases = sorted(results.select.sensitivity, key=lambda case: -case.extra_cost)
+    cases = sorted(results.select.sensitivity, key=lambda case: -(case.unchanged_cost or case.extra_cost))
     yield Listing(
         "sensitivity",
         "If a cost or rate is off by a factor of two",
-        f"The pick, and the share by which keeping {results.select.selected} would cost more.",
-        ("class", "parameter", "factor", "pick", "extra cost"),
-        [(case.job_class, case.parameter, case.factor, case.selected, case.extra_cost) for case in cases],
+        f"The pick, and the share by which keeping {checked_candidate(results.select)} would cost more: "
+        "with new priorities, and with the plan unchanged.",
+        ("class", "parameter", "factor", "pick", "extra cost", "unchanged"),
+        [astuple(case) for case in cases],
         shown=5,
     )
 
@@ -136,7 +142,7 @@ def _figure_8(number: str, subject: str, rows: list[PolicyResult]) -> Chart:
     return Chart(
         f"figure_{number}",
         f"Figure {number}. Theory against simulation: {subject}",
-        "Planned on validation data and run on any test data. Whiskers are two standard errors.",
+        f"Planned on validation data and run on any test data. {WHISKERS}",
         "bars",
         "policy and candidate",
         "cost over the oracle's",

@@ -7,7 +7,7 @@ from pathlib import Path
 import jinja2
 
 from evaluate.replay.results import Replay
-from pipeline import staff_wording, team_wording, wording
+from pipeline import staff_wording, sureness_wording, team_wording, wording
 from pipeline.console import cell
 from pipeline.exports import write_csv
 from pipeline.report import choice, classifiers, heads, replay, savings, serving, staffing, triage
@@ -15,7 +15,6 @@ from pipeline.report.charts import Chart
 from pipeline.report.contents import Listing, Results, StaffResults, TriageResults
 from queueing.files import atomic, write_text
 from queueing.progress import progress
-from queueing.theory.stand_in import is_beyond_theory
 
 Item = Chart | Listing
 
@@ -109,8 +108,7 @@ def _answers(results: Results) -> dict[str, list[str]]:
         "What it saves": wording.saving(results.savings, selection, system),
         "What jobs get": team_wording.service(results.savings, system),
         "If the queue were shared": team_wording.sharing(best.sharing),
-        "The paper's criterion" if is_beyond_theory(system) else "How sure that is": wording.confidence(
-            selection
-        ),
+        "How sure that is": sureness_wording.how_sure(selection),
+        "The paper's criterion": [wording.selected(selection)],
         _BASIS: basis + selection.notes + wording.load_warning(system),
     }

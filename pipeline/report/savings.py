@@ -30,12 +30,13 @@ def costs(results: Results) -> Iterator[Chart]:
         # Format version 1 has fewer rivals.
         labels = {role: label for role, label in labels.items() if role in results.savings}
         ways = [results.savings[role] for role in labels]
-        series = Series(
-            "cost", list(labels.values()), [way.cost for way in ways], [2 * way.stderr for way in ways]
-        )
+        whiskers = [way.cost_interval[1] - way.cost if way.cost_interval else 2 * way.stderr for way in ways]
+        series = Series("cost", list(labels.values()), [way.cost for way in ways], whiskers)
         return Chart(name, title, caption, "bars", "way to serve", "simulated cost of waiting", [series])
 
-    caption = "Lower is better. Whiskers are two standard errors."
+    caption = "Lower is better. Whiskers are two standard errors of the simulation."
+    if results.savings["fcfs"].cost_interval:
+        caption = "Lower is better. Whiskers are 95%, over the simulation and any rows."
     yield bars("savings", "What the recommendation saves", caption, _RIVALS)
     caption = f"Each bar adds one change. The base model is {results.role('base').name}."
     yield bars("savings_split", "Where the saving comes from", caption, _STEPS)
@@ -44,7 +45,7 @@ def costs(results: Results) -> Iterator[Chart]:
 def service(results: Results) -> Iterator[Listing]:
     if results.savings and results.savings["fcfs"].overall:
         caption = "None pre-empts. Queue time leaves out the review, and is over the jobs that were served."
-        table = savings_table(results.savings, results.system)
+        table = savings_table(results.savings, results.system, with_stderr=True)
         yield Listing("ways_to_serve", "Each way's cost and service", caption, *table)
 
 

@@ -13,7 +13,7 @@ from queueing.system import System
 from queueing.theory import workload_split
 
 _FIGURES = {"paper": "5a", "arrival_shift": "5b", "service_shift": "5c", "mixed_costs": "6"}
-_WHISKERS = "Whiskers are two standard errors."
+WHISKERS = "Whiskers are two standard errors of the simulation, which takes the confusion matrix as exact."
 _MOST_CLASSES = 20
 _MOST_WAITS = 3
 _WITHOUT_CURVES = ("oracle_age", "pcmu_age", "posterior")
@@ -38,7 +38,7 @@ def policies(results: Results) -> Iterator[Chart]:
         caption = f"Load {comparison.load:.3f} at the base rates, {preemption}; on {first} unless named."
         costs, errors = [row.cost for row in rivals.values()], [2 * row.stderr for row in rivals.values()]
         series = [Series("cost", list(rivals), costs, errors)]
-        yield Chart(name, title, f"{caption} {_WHISKERS}", "bars", "policy", "cost of waiting", series)
+        yield Chart(name, title, f"{caption} {WHISKERS}", "bars", "policy", "cost of waiting", series)
         if results.systems[queue].is_long_run:  # its cost has no course in time
             continue
         few = {label: row for label, row in rivals.items() if label not in _WITHOUT_CURVES}
@@ -60,7 +60,7 @@ def _curves(name: str, title: str, caption: str, times: np.ndarray, rivals: Riva
         Series(label, times.tolist(), row.curve.tolist(), (2 * row.curve_stderr).tolist())
         for label, row in rivals.items()
     ]
-    return Chart(name, title, f"{caption} {_WHISKERS}", "lines", "time", "cost of waiting so far", series)
+    return Chart(name, title, f"{caption} {WHISKERS}", "lines", "time", "cost of waiting so far", series)
 
 
 def waits(results: Results) -> Iterator[Chart]:

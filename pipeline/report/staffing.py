@@ -10,7 +10,7 @@ from queueing.system.shifts import HOURS_A_DAY
 
 def head_count(results: StaffResults) -> Iterator[Chart | Listing]:
     found = results.head_count
-    caption = "A target counts as met if it is so by two standard errors, which the ± gives."
+    caption = "A target must be met by two standard errors of the simulation. The ± also covers the rows."
     table = staff_wording.checks_table(found, results.system)
     yield Listing("staffing", staff_wording.CHECKS_TITLE, caption, *table, digits=2)
     if isinstance(found.reviewers, list) and isinstance(found.fcfs_reviewers, list):

@@ -15,6 +15,7 @@ from evaluate.selection.comparison import Comparison
 from evaluate.selection.profiles import Profile
 from evaluate.selection.ranking import SeedSummary
 from evaluate.selection.savings import Saving
+from evaluate.selection.sureness import Lead, MoreLabels
 from pipeline.run.json_form import OMIT_IF_NONE
 from train.data.sources import DataSource
 from train.fine_tuning.history import Epoch, History
@@ -137,6 +138,8 @@ class SelectResult:
     queue: str
     load: float
     models: dict[Role, str]
+    leads: list[Lead] = field(default_factory=list)
+    more_labels: MoreLabels | None = None
 
     @property
     def is_held_out(self) -> bool:

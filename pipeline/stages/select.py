@@ -18,7 +18,8 @@ from pipeline.run.results import RowCounts, SelectResult
 from pipeline.run.stored import Stored
 from pipeline.service_tables import savings_table
 from pipeline.stages import confusion, sweep
-from pipeline.wording import confidence, decision, load_warning
+from pipeline.sureness_wording import how_sure
+from pipeline.wording import decision, load_warning, selected
 from queueing.files import remove, write_json
 from queueing.theory.stand_in import is_beyond_theory
 
@@ -68,6 +69,8 @@ def _select(run: Run, folder: Path) -> tuple[SelectResult, list[str]]:
         queue=inputs.queue_name(run),
         load=system.load,
         models=models,
+        leads=selection.leads,
+        more_labels=selection.more_labels,
     )
     return result, [SCHEDULER, CANDIDATES, *files_under(folder, *set(models.values()))]
 
@@ -127,12 +130,13 @@ def show(run: Run, stored: Stored[SelectResult]) -> None:
                 for row in result.seeds
             ],
         )
-    say("\n" + "\n".join(confidence(result)))
+    say("\n" + selected(result))
     savings = result.recommended.savings
     if savings and is_beyond_theory(system):
         show_table("Simulated on the team's own system", *savings_table(savings, system), digits=3)
         say("")
     say("\n".join(decision(result, savings, system)))
+    say("\n" + "\n".join(how_sure(result)) + "\n")
     say(f"The scheduler to deploy is {stored.folder / SCHEDULER}")
 
 

@@ -1,0 +1,94 @@
+"""How often the 95% intervals of `select` hold their truth, on draws from real scores.
+
+Usage: python scripts/benchmarks/intervals.py REAL_SCORES [DRAWS] [DRAWS_WITH_SAVINGS]
+
+Each draw takes so many rows, and `select` chooses on them under queue=two_class. The truth is the same figure
+for the same fitted plan on all the rows. Regrets are for three models at three thresholds and their bins.
+Savings take each model in turn, both with no test rows and with half of the rows as test rows. Their truth is
+simulated on 40,000 other paths.
+"""
+
+import sys
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from evaluate.scores import read_scores
+from evaluate.selection import SelectOptions, select
+from evaluate.selection.candidates import count_splits
+from evaluate.selection.ways import Way
+from queueing import preset, regret, simulate
+
+SYSTEM = preset("two_class")
+MODELS = ("erm", "irm", "coral")
+SIZES = (200, 500, 2_000)
+RIVALS = ("fcfs", "flagged_first", "score_first", "paper_rule")
+
+# What was judged, its interval, and its truth.
+Judged = Iterator[tuple[str, tuple[float, float], float]]
+
+
+def on_all_rows(candidate, everything):
+    return replace(candidate, test_counts=count_splits(everything, candidate.model, candidate.routes)[0])
+
+
+def regrets(rows: pd.DataFrame, everything, seed: int) -> Judged:
+    choice = select(rows, SYSTEM, (0.05, 0.5, 0.95), options=SelectOptions(paths=0), seed=seed)
+    true = {own.name: on_all_rows(own, everything) for own in choice.internals.candidates}
+    refitted = {name: regret(SYSTEM, own.test) for name, own in true.items()}
+    planned = {name: regret(SYSTEM, c.test, "pcmu_age", believed=c.believed) for name, c in true.items()}
+    best = choice.recommended.candidate
+    for row in choice.candidates:
+        truth = (planned if row.kind == "bins" else refitted)[row.name]
+        yield f"regret of {row.name}", row.interval, truth
+        if row.name != choice.selected:
+            yield f"gap of {row.kind} to the selected", row.gap_interval, truth - refitted[choice.selected]
+        if row.name in (choice.selected, best):
+            yield f"regret of the {'recommended' if row.name == best else 'selected'}", row.interval, truth
+    for lead in choice.leads:
+        yield f"lead over {lead.role}", lead.interval, planned[lead.rival] - planned[best]
+
+
+def savings(rows: pd.DataFrame, everything, seed: int) -> Judged:
+    rows = rows[["label", f"score_{MODELS[seed % len(MODELS)]}"]]
+    halves = rows.assign(split=np.resize(["val", "test"], len(rows)))
+    for case, table in (("no test rows", rows), ("half held out", halves)):
+        choice = select(table, SYSTEM, options=SelectOptions(resamples=0), seed=seed)
+        true = {own.name: on_all_rows(own, everything) for own in choice.internals.candidates}
+        found = [choice.recommended.savings[name] for name in ("recommended", *RIVALS)]
+        arms = [Way(true[way.candidate], way.policy).arm() for way in found]
+        run = simulate(SYSTEM, arms, paths=40_000, seed=10_000 + seed)
+        yield f"cost of the plan, {case}", found[0].cost_interval, run[0].cost
+        for position, name in enumerate(RIVALS, 1):
+            if found[position].saving:  # else the rival is the plan itself
+                yield (
+                    f"saving over {name}, {case}",
+                    found[position].interval,
+                    1 - run.ratio(0, position).value,
+                )
+
+
+def main(real_scores: str, draws: str = "200", draws_with_savings: str = "90") -> None:
+    real = pd.read_parquet(real_scores)[["label", *(f"score_{model}" for model in MODELS)]]
+    everything, found = read_scores(real, SYSTEM), defaultdict(list)
+    for judge, count in ((regrets, int(draws)), (savings, int(draws_with_savings))):
+        for size in SIZES:
+            for seed in range(count):
+                for name, (low, high), truth in judge(real.sample(size, random_state=seed), everything, seed):
+                    found[name, size].append((truth < low, truth > high, high - low))
+    for name in sorted({name for name, _ in found}):
+        under, over, width = np.array(
+            [np.mean(found[name, size] or [[np.nan] * 3], axis=0) for size in SIZES]
+        ).T
+        cells = (
+            f"{1 - a - b:6.1%} held ({a:4.0%} under), {c:.3f} wide"
+            for a, b, c in zip(under, over, width, strict=True)
+        )
+        print(f"{name:42}", *cells, sep=" | ")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
