@@ -56,12 +56,12 @@ def _more_labels(found: MoreLabels | None) -> list[str]:
         ]
     gains = []
     if found.plan_gain > WORTH_LABELS:
-        gains.append(f"better cuts and priorities would gain about {found.plan_gain:.1%} of the cost")
+        gains.append(f"better cuts and priorities might gain up to {found.plan_gain:.1%} of the cost")
     if found.rival:
         gains.append(f"{found.rival} might prove up to {found.rival_gain:.1%} cheaper")
     return [
-        f"More labels may change the decision: {', and '.join(gains)}. That would take about "
-        f"{found.rows_needed:,} rows to choose on, where there are {found.rows:,}."
+        f"More labels may change the decision: {', and '.join(gains)}. To settle that, choose on "
+        f"about {found.rows_needed:,} labelled rows, in place of these {found.rows:,}."
     ]
 
 

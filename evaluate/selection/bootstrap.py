@@ -53,10 +53,23 @@ class Bootstrap:
         return candidate.model in self._table.val.values
 
     def regrets(self, *candidates: Candidate) -> list[Regrets]:
-        """On the same resamples, if there are several. Rows that share their queues are drawn as one."""
+        """On the same resamples, if there are several."""
+        least = efficiency(*self._weights)
+        return [
+            Regrets(least / efficiency(*total), least / efficiency_at(self._ages(candidate), *total))
+            for candidate, total in zip(candidates, self._totals(candidates), strict=True)
+        ]
+
+    def cost_of_doubt(self, candidate: Candidate) -> float:
+        """The share of the cost that would be saved, on average, by knowing what each queue holds."""
+        loads, costs = self._totals((candidate,))[0][:, 1:]
+        ages = loads.mean(axis=0) / costs.mean(axis=0)
+        return float(np.mean(efficiency(loads, costs) / efficiency_at(ages, loads, costs)) - 1)
+
+    def _totals(self, candidates: tuple[Candidate, ...]) -> list[np.ndarray]:
+        """For each: load or cost flow, by draw and queue. Rows that share their queues are drawn as one."""
         true_class, queues, counts = self._cells(candidates)
         random, draws = np.random.default_rng(self._seed), np.arange(1, self._resamples + 1)
-        # For each candidate: load or cost flow, by draw and queue.
         totals = [np.zeros((2, self._resamples + 1, len(own.nominal))) for own in candidates]
         for k, group in enumerate(group_of_class(self._table.system)):
             cells = np.flatnonzero(true_class == k)
@@ -69,11 +82,7 @@ class Bootstrap:
                 rows = drawn @ (queue[cells, None] == reachable)
                 rows[draws, random.integers(len(reachable), size=self._resamples)] += unseen
                 total[:, :, reachable] += self._weights[:, k, None, None] * rows / rows.sum(axis=1)[:, None]
-        least = efficiency(*self._weights)
-        return [
-            Regrets(least / efficiency(*total), least / efficiency_at(self._ages(candidate), *total))
-            for candidate, total in zip(candidates, totals, strict=True)
-        ]
+        return totals
 
     def _cells(self, candidates: tuple[Candidate, ...]) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
         """Each kind of row: its true class, its queue under each candidate, and its count."""

@@ -4,8 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from evaluate.selection.bootstrap import Bootstrap, contenders, error_range
 from evaluate.selection.candidates import Candidate
 from evaluate.selection.ranking import Ranked
@@ -37,7 +35,7 @@ class Lead:
 class MoreLabels:
     """What more than the `rows` that were chosen on might gain, as shares of the regret.
 
-    `plan_gain` is the likely gain from better cuts and priorities. If another model might be better by enough
+    `plan_gain` is what better cuts and priorities might gain. If another model might be better by enough
     to matter, it is the `rival`, and `rival_gain` is the most that it might gain. With `rows_needed` rows in
     all, neither would matter. That is None if they do not now.
     """
@@ -109,9 +107,7 @@ def _finding(lead: Lead) -> str:
 def more_labels(bootstrap: Bootstrap, winner: Validated, found: Sequence[Lead]) -> MoreLabels:
     """The plan's loss is taken to fall as 1/rows, and an interval as the square root of that."""
     rows = int(winner.candidate.val_counts.sum())
-    (own,) = bootstrap.regrets(winner.candidate)
-    losses = own.planned / own.refitted
-    plan_gain = max(float(np.mean(losses[1:]) - losses[0]), 0)
+    plan_gain = bootstrap.cost_of_doubt(winner.candidate)
     needed = rows * plan_gain / WORTH_LABELS
 
     rival, rival_gain = None, 0.0
