@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 from evaluate.selection import Recommendation, Saving
 from evaluate.staffing.results import StaffedPlan
 from evaluate.triage.results import TriagePlan
 from pipeline import team_wording
 from pipeline.run.results import ModelAccuracy, SelectResult
+from queueing.scheduler.plan import Plan
 from queueing.system import System
 from queueing.system.times import time_in_words
 from queueing.theory.stand_in import is_beyond_theory
@@ -53,7 +55,8 @@ def plan_in_words(plan: Recommendation | StaffedPlan, system: System) -> str:
     most_cuts = max(map(len, plan.cuts.values()))
     groups = " in each group" if len(plan.cuts) > 1 else ""
     if plan.candidate.endswith("@bins"):
-        sorting = f"cut its score into up to {most_cuts + 1} bins" if most_cuts else "keep one queue"
+        score = "its score" if system.is_binary else "the urgency of its class probabilities"
+        sorting = f"cut {score} into up to {most_cuts + 1} bins" if most_cuts else "keep one queue"
         sorting += groups
     elif most_cuts:
         sorting = f"cut its score at {next(iter(plan.cuts.values()))[0]:g}"
@@ -100,6 +103,10 @@ def _margin(rival: Saving) -> str:
     if rival.interval:
         spread = "{:.1%} to {:.1%}".format(*sorted(sign * end for end in rival.interval))
     return f"{abs(rival.saving):.1%} ({spread}) {'less' if sign > 0 else 'more'} than"
+
+
+def scheduler_takes(path: Path) -> str:
+    return f"For each job's score it takes {Plan.load(path).intakes()[0].takes()}."
 
 
 def selected(selection: SelectResult) -> str:

@@ -25,7 +25,6 @@ from queueing.system.times import UNITS
 class ReplayOptions:
     thresholds: Collection[float] = (0.5,)
     select: SelectOptions = SelectOptions()  # noqa: RUF009  # it is frozen
-    logits: bool = False
     keeps_waits: bool = False
     seed: int = 0
 

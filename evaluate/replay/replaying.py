@@ -16,6 +16,7 @@ from evaluate.review_log.jobs import GAVE_UP, Log
 from evaluate.scores import ScoreTable
 from evaluate.selection.ways import Way
 from queueing.progress import progress
+from queueing.scheduler.intake import ScoreForm
 from queueing.scheduler.plan import Plan
 from queueing.system import System
 from queueing.system.description import describe
@@ -97,8 +98,10 @@ def replay(setting: Setting, table: ScoreTable | None, options: ReplayOptions) -
         unlabelled_from=_unlabelled_from(log) if bench.sorting.source == "log" else None,
         notes=notes + _notes(setting, bench, table),
     )
-    logits = options.logits or bool(plan and plan.logits)
-    exported = fit.order.way.plan(fit.order.system, logits) if fit else None
+    exported = None
+    if fit:
+        form = bench.sorting.forms.get(fit.order.way.candidate.model, plan.form if plan else ScoreForm())
+        exported = fit.order.way.plan(fit.order.system, form)
     return Findings(found_replay, system, log, exported, waits)
 
 
@@ -112,7 +115,8 @@ def _orders(bench: Bench, fit: Fit | None, plan: Plan | None, is_split: bool) ->
     first = candidates.short_list[0]
     needs_fit = not (fit or plan or sorting.source == "known")
     ways = {policy: Way(first, policy) for policy in (POLICIES[:2] if needs_fit else POLICIES)}
-    if sorting.rows.has_scores(first.model) and not needs_fit:
+    has_numbers = sorting.rows.has_scores(first.model) or sorting.rows.has_probabilities(first.model)
+    if has_numbers and not needs_fit:
         ways["flagged_first"] = Way(sorting.trusted(system, first.model), "flagged_first")
         ways["score_first"] = Way(candidates.bins.get(first.model, first), "score_first")
     orders = {policy: Order(way, system) for policy, way in ways.items()}

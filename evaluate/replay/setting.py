@@ -63,7 +63,7 @@ def open_setting(
 ) -> Setting:
     """`scale` is what the settings say of the log's scores. A plan says what it was made for."""
     planned, scale = None, scale or Scale()
-    if plan and plan.logits and not scale.percent:
+    if plan and plan.form.logits and not scale.percent:
         scale = replace(scale, logits=True)
     file = replace(file, log_options=replace(file.log_options, scale=scale))
     if plan:

@@ -1,6 +1,6 @@
 """What the classifier made of each of a log's jobs, and so which queue it joins."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from evaluate.selection.candidates import (
 )
 from evaluate.selection.ways import FLAGGED_FROM
 from queueing.errors import InputError
+from queueing.scheduler.intake import ScoreForm
 from queueing.scheduler.plan import Plan
 from queueing.system import System
 
@@ -28,13 +29,13 @@ class Sorting:
     """Each job is like one of `rows`.
 
     `source` is log, drawn (from a score table), plan (by its Q), queues (of the simulator's record) or known.
-    `percent` has the models whose scores ran from 0 to 100.
+    `forms` has how each model's scores were written.
     """
 
     source: str
     rows: Sample
     row_of_job: np.ndarray
-    percent: frozenset[str] = frozenset()
+    forms: dict[str, ScoreForm] = field(default_factory=dict)
 
     def queues(self, candidate: Candidate) -> np.ndarray:
         return queues_of(self.rows, candidate.model, candidate.routes).astype(np.uint16)[self.row_of_job]
@@ -52,7 +53,8 @@ class Sorting:
 def candidate_of(plan: Plan) -> Candidate:
     first = plan.routes[0]
     name, kind = (plan.model, "prediction") if first.predictions else (f"{plan.model}@bins", "bins")
-    if len(first.cuts) == 1 and plan.routes == threshold_routes(plan.system, first.cuts[0]):
+    is_one_cut = len(first.cuts) == 1 and not first.urgency
+    if is_one_cut and plan.routes == threshold_routes(plan.system, first.cuts[0]):
         name, kind = threshold_name(plan.model, first.cuts[0]), "threshold"
     return Candidate(name, plan.model, kind, plan.routes, plan.confusion, None, plan.nominal, counted=False)
 
@@ -73,7 +75,7 @@ def sort_jobs(log: Log, system: System, table: ScoreTable | None, plan: Plan | N
             )
         sorting = _from_log(log, random)
     elif table:
-        sorting = replace(drawn_from(table.test or table.val, log, random), percent=table.percent)
+        sorting = replace(drawn_from(table.test or table.val, log, random), forms=table.forms)
     elif plan:
         return _from_plan(log, plan, random)
     else:
@@ -120,7 +122,7 @@ def _from_log(log: Log, random: np.random.Generator) -> Sorting:
             )
             own[~is_filled] = own[is_filled][_one_alike(log.group[~is_filled], log.group[is_filled], random)]
         values[model] = own
-    return Sorting("log", Sample(log.true_class, log.group, values), np.arange(len(log)), log.percent)
+    return Sorting("log", Sample(log.true_class, log.group, values), np.arange(len(log)), log.forms)
 
 
 def _one_alike(kind: np.ndarray, rows: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -144,12 +146,15 @@ def _for_plan(sorting: Sorting, plan: Plan, notes: list[str]) -> Sorting:
             )
         ((model, values),) = rows.values.items()
         rows = replace(rows, values={plan.model: values})
-        sorting = replace(sorting, percent=frozenset([plan.model] if sorting.percent else []))
+        sorting = replace(sorting, forms={plan.model: sorting.forms.get(model, plan.form)})
         if ONLY_MODEL not in (model, plan.model):
             notes.append(f"The plan is for the model {plan.model}, and is checked on the scores of {model}.")
-    is_mismatch = rows.has_scores(plan.model) == bool(plan.routes[0].predictions)
-    if is_mismatch and not rows.has_probabilities(plan.model):
-        needed = "prediction" if plan.routes[0].predictions else "score"
+    needed, is_there = "score", rows.has_scores(plan.model)
+    if plan.routes[0].predictions:
+        needed, is_there = "prediction", not is_there
+    elif plan.routes[0].urgency:
+        needed, is_there = "class probabilities", rows.has_probabilities(plan.model)
+    if not is_there:
         raise InputError(
             f"The plan sorts by {needed}, and {where} has none for {plan.model!r}. Add that column."
         )

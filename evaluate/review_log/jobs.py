@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from evaluate.reader.times.cells import DAY
+from queueing.scheduler.intake import ScoreForm
 
 # What became of a job. One that is open has no review on record.
 SERVED, GAVE_UP, OPEN = range(3)
@@ -43,7 +44,7 @@ class Log:
     true_class: np.ndarray
     is_labelled: np.ndarray
     outputs: dict[str, np.ndarray] = field(default_factory=dict)
-    percent: frozenset[str] = frozenset()
+    forms: dict[str, ScoreForm] = field(default_factory=dict)
     reading: list[str] = field(default_factory=list)
     output_notes: list[str] = field(default_factory=list)
     output_problem: str | None = None

@@ -17,6 +17,7 @@ from evaluate.scores.vocabulary import BLANK
 from evaluate.scores.wording import outputs_in_words, pooling_in_words
 from queueing.errors import InputError
 from queueing.names import tidy
+from queueing.scheduler.intake import ScoreForm
 from queueing.system import System
 
 
@@ -26,7 +27,7 @@ class Outputs:
 
     values: dict[str, np.ndarray] = field(default_factory=dict)
     columns: dict[str, tuple[str, ...]] = field(default_factory=dict)
-    percent: frozenset[str] = frozenset()
+    forms: dict[str, ScoreForm] = field(default_factory=dict)
     reading: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     problem: str | None = None
@@ -70,7 +71,7 @@ def read_outputs(
         columns={
             c: (columns.outputs[c],) for own in outputs.values() for c in own.columns if c in columns.outputs
         },
-        percent=frozenset(model for model, own in outputs.items() if own.is_percent),
+        forms={model: context.form_of(own) for model, own in outputs.items()},
         reading=[labels, outputs_in_words(table, outputs)],
         notes=context.notes,
     )

@@ -186,7 +186,7 @@ def _as_log(
         true_class=whole("true_class", classes.UNLABELLED),
         is_labelled=~np.isnan(taken("true_class")),
         outputs={model: output_of(model, values) for model, values in outputs.values.items()},
-        percent=outputs.percent,
+        forms=outputs.forms,
         reading=outputs.reading,
         output_notes=outputs.notes,
         output_problem=outputs.problem,

@@ -76,9 +76,9 @@ def with_confidence(context: Context, prediction: Output, score: Output) -> Outp
         kind="confidence",
         columns=(*prediction.columns, *score.columns),
         values=values,
-        meaning=f"{prediction.meaning} and the confidence in it, and give {score.meaning}, which is "
-        "what a scheduler takes",
+        meaning=f"{prediction.meaning} and the confidence in it, and give {score.meaning}",
         is_guess=prediction.is_guess,
+        predicted=prediction.predicted,
     )
 
 

@@ -1,7 +1,7 @@
 """What every step in reading a model's columns needs, and what the steps give back."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -13,6 +13,7 @@ from evaluate.scores.evidence import Ranking, ranking, sample_rows
 from evaluate.scores.headers import IGNORED
 from evaluate.scores.vocabulary import Vocabulary
 from queueing.errors import InputError, listed
+from queueing.scheduler.intake import ScoreForm
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Output:
     """One model's values, as in a `Sample`, but that predictions are positions in `System.labels`.
 
     `columns` are those that it was read from, and `meaning` says in words what they hold. It `is_guess` if
-    they do not name their classes.
+    they do not name their classes. `predicted` is as in `ScoreForm`.
     """
 
     kind: Literal["score", "prediction", "confidence", "classes"]
@@ -41,6 +42,7 @@ class Output:
     meaning: str
     is_percent: bool = False
     is_guess: bool = False
+    predicted: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +83,10 @@ class Context:
         problem = f"is not a number. Correct it, or set {self.ignoring(column)}."
         self.table.refuse(~np.isfinite(values) & ~blank & self.used, column, problem)
         return np.where(self.used, values, np.nan)
+
+    def form_of(self, output: Output) -> ScoreForm:
+        """What a scheduler must know to read a new job's output as this one was read."""
+        return ScoreForm(self.scale.logits, output.is_percent, output.kind == "confidence", output.predicted)
 
     def quoted(self, column: str) -> str:
         return repr(self.table.header(column))

@@ -38,7 +38,10 @@ def read_prediction(context: Context, column: str) -> Output:
     positions = [known.get(key, otherwise) if key in filled else blank for key in keys]
     values = np.array(positions, np.int16)[names.codes]
     _refuse_unknown(context, column, (values == UNKNOWN) & context.used)
-    return Output("prediction", (column,), values, f"the predicted class{meaning}", is_guess=is_guess)
+    labels = vocabulary.system.labels
+    predicted = {name: labels[own] for name, own in zip(names.categories, positions, strict=True) if own >= 0}
+    meaning = f"the predicted class{meaning}"
+    return Output("prediction", (column,), values, meaning, is_guess=is_guess, predicted=predicted)
 
 
 def _are_flags(keys: set[str], vocabulary: Vocabulary) -> bool:

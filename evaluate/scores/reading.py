@@ -66,8 +66,7 @@ def read_scores(
         samples["val"],
         samples.get("test"),
         notes,
-        logits,
-        percent=frozenset(model for model, output in outputs.items() if output.is_percent),
+        forms={model: context.form_of(output) for model, output in outputs.items()},
         reading=[truth_in_words(table, truth, vocabulary), outputs_in_words(table, outputs)],
     )
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from queueing.scheduler.intake import ScoreForm
 from queueing.system import System
 
 
@@ -35,16 +36,18 @@ class Sample:
 class ScoreTable:
     """Choices are made on `val`. `test` is None when nothing is held out.
 
-    `percent` has the models whose scores ran from 0 to 100. `reading` says which column was taken as what.
+    `forms` has how each model's scores were written. `reading` says which column was taken as what.
     """
 
     system: System
     val: Sample
     test: Sample | None
     notes: list[str]
-    logits: bool = False
-    percent: frozenset[str] = frozenset()
+    forms: dict[str, ScoreForm] = field(default_factory=dict)
     reading: list[str] = field(default_factory=list)
+
+    def form_of(self, model: str) -> ScoreForm:
+        return self.forms.get(model, ScoreForm())
 
 
 def base_model(names: Iterable[str]) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from evaluate.scores.context import Context, Output
 from queueing.errors import InputError
-from queueing.scheduler.plan import probability
+from queueing.scheduler.intake import probability
 
 PER_CENT = 100
 # Under this, the largest value may be that of a rating.

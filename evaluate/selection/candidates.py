@@ -3,14 +3,16 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import zip_longest
 from typing import Literal
 
 import numpy as np
 
 from evaluate.scores import Sample, ScoreTable
+from evaluate.selection.urgency import scores_of
 from queueing.errors import InputError, is_number
 from queueing.names import name_key
-from queueing.scheduler.plan import Route
+from queueing.scheduler.route import Route, Urgency
 from queueing.system import System, class_name
 
 MAX_THRESHOLDS = 1_000
@@ -85,19 +87,24 @@ def threshold_routes(system: System, threshold: float) -> tuple[Route, ...]:
     return tuple(Route((safe, toxic), (threshold,)) for toxic, safe in system.binary_pairs())
 
 
-def bin_routes(cuts: Sequence[Sequence[float] | np.ndarray]) -> tuple[Route, ...]:
+def bin_routes(
+    cuts: Sequence[Sequence[float] | np.ndarray], urgencies: Sequence[Urgency | None] = ()
+) -> tuple[Route, ...]:
     """Queues numbered group by group, from low scores to high."""
     starts = np.cumsum([0, *(len(own) + 1 for own in cuts)]).tolist()
     return tuple(
-        Route(tuple(range(starts[g], starts[g + 1])), tuple(map(float, own))) for g, own in enumerate(cuts)
+        Route(tuple(range(starts[g], starts[g + 1])), tuple(map(float, own)), urgency=urgency)
+        for g, (own, urgency) in enumerate(zip_longest(cuts, urgencies))
     )
 
 
 def queues_of(sample: Sample, model: str, routes: Sequence[Route]) -> np.ndarray:
     """Each row's queue."""
-    values = sample.values[model]
-    if not sample.has_scores(model):
-        return values
+    if sample.has_probabilities(model) and routes[0].predictions:
+        return _most_likely(sample, model, routes)
+    if not (sample.has_scores(model) or sample.has_probabilities(model)):
+        return sample.values[model]
+    values = scores_of(sample, model, [route.urgency for route in routes])
     # Tables by group, padded to one width with cuts that no score passes.
     width = max(len(route.cuts) for route in routes)
     cuts, queues = np.full((len(routes), width), np.inf), np.zeros((len(routes), width + 1), np.int16)
@@ -109,6 +116,18 @@ def queues_of(sample: Sample, model: str, routes: Sequence[Route]) -> np.ndarray
         is_same_for_all = (column == column[0]).all()  # which spares a lookup for each row
         passed += values >= (column[0] if is_same_for_all else column.take(group))
     return queues.take(group * (width + 1) + passed)
+
+
+def _most_likely(sample: Sample, model: str, routes: Sequence[Route]) -> np.ndarray:
+    """Of each row's own group's classes."""
+    # These queues are the classes, so their order gives that of `System.labels`.
+    by_class = sorted(pair for own in routes for pair in zip(own.queues, own.predictions, strict=True))
+    labels = list(dict.fromkeys(label for _, label in by_class))
+    queues = np.empty(len(sample), np.int16)
+    for group, route in enumerate(routes):
+        own, columns = sample.group == group, [labels.index(label) for label in route.predictions]
+        queues[own] = np.array(route.queues)[sample.values[model][np.ix_(own, columns)].argmax(axis=1)]
+    return queues
 
 
 def cross_count(shape: tuple[int, ...], *positions: np.ndarray) -> np.ndarray:
@@ -136,7 +155,7 @@ def check_thresholds(thresholds: Collection[float]) -> None:
 
 
 def threshold_candidates(table: ScoreTable, thresholds: Collection[float] = (0.5,)) -> list[Candidate]:
-    """Each model at each threshold. A score at the threshold counts as toxic."""
+    """Each model at each threshold, or by its likeliest class. A score at the threshold counts as 1."""
     check_thresholds(thresholds)
     system, candidates = table.system, []
     for model in table.val.values:

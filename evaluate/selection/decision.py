@@ -24,6 +24,7 @@ from evaluate.selection.sureness import leads, more_labels, verdict
 from evaluate.selection.validation import THREADS, CrossValidation, Validated
 from evaluate.selection.ways import Way
 from queueing.progress import progress
+from queueing.scheduler.intake import ScoreForm
 from queueing.system import System
 from queueing.system.capacity import require_keeping_up
 from queueing.system.labels import Labels
@@ -47,8 +48,9 @@ def select(
 
     Args:
         scores: A file, a DataFrame, or a dict of arrays of shape (rows,). Its columns are `label`, a
-            `score_MODEL` or `prediction_MODEL` for each model, and optionally `group` and `split`. The choice
-            is made on the `val` rows, or on all rows if there is no split.
+            `score_MODEL` or `prediction_MODEL` for each model, and optionally `group` and `split`. Class
+            probabilities are a `score_MODEL_CLASS` for each label, or one array of shape (rows, labels). The
+            choice is made on the `val` rows, or on all rows if there is no split.
         queue: A `System`, or the path of a queue file.
         thresholds: The probabilities at which each model is a candidate.
         columns: Maps our column names to yours, as in {"label": "Verdict"}.
@@ -108,7 +110,8 @@ def decide(
 
     recommended = _recommend(system, roles, choice, cv_regrets, options.paths, seed)
     way = Way(winner.candidate, recommended.policy, recommended.settings)
-    plan = way.plan(with_costs(system, recommended.derived_costs), table is not None and table.logits)
+    form = table.form_of(recommended.model) if table else ScoreForm()
+    plan = way.plan(with_costs(system, recommended.derived_costs), form)
     return Selection(
         selected=roles["selected"].name,
         recommended=recommended,
@@ -120,6 +123,7 @@ def decide(
         internals=Internals(plan, roles, list(regrets), validated),
         leads=its_leads,
         more_labels=labels,
+        reading=table.reading if table else [],
     )
 
 
@@ -225,7 +229,8 @@ def cross_validate(
     validation = CrossValidation(table, options.folds, seed)
     fair = [candidate for candidate in candidates if candidate.kind != "head"]
     found = [validation.fixed(candidate) for candidate in fair]
-    models = dict.fromkeys(c.model for c in fair if c.kind == "threshold") if options.max_bins else {}
+    with_numbers = (c.model for c in fair if c.kind == "threshold" or table.val.has_probabilities(c.model))
+    models = dict.fromkeys(with_numbers) if options.max_bins else {}
     cut_into_bins = partial(validation.bins, most=options.max_bins)
     with progress("Choosing cut points", len(models)) as report, ThreadPoolExecutor(THREADS) as pool:
         for done, binned in enumerate(pool.map(cut_into_bins, models), 1):

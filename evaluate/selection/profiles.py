@@ -26,7 +26,10 @@ class BestThresholds:
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """`regrets` are those of one threshold for all groups, at each of `thresholds`."""
+    """`regrets` are those of one threshold for all groups, at each of `thresholds`.
+
+    Class probabilities have none, and their best cuts are in urgency.
+    """
 
     model: str
     thresholds: np.ndarray
@@ -59,4 +62,6 @@ def _profile(table: ScoreTable, bins: Validated) -> Profile:
     assert own is not None
     on_test = None if own.test is None else float(regret(system, own.test, "pcmu_age", believed=own.believed))
     best = BestThresholds(own.cuts_by_group(system), float(regret(system, own.val)), on_test)
+    if own.routes[0].urgency:
+        return Profile(model, np.empty(0), np.empty(0), best, list(bins.trials))
     return Profile(model, THRESHOLDS, regret_by_threshold(table, model), best, list(bins.trials))

@@ -15,12 +15,14 @@ def redraw(
     """A Bayesian bootstrap, within each true class, of the rows that simulated jobs follow.
 
     One model's candidates cut the same scores, so they are redrawn together. Models are redrawn apart, which
-    overstates the noise between them.
+    overstates the noise between them. So is a likeliest class, which is no cut of the urgency.
     """
     matrices = {candidate: np.zeros(candidate.actual.shape) for candidate in candidates}
     groups = [name_key(group) for group in system.groups]
-    for model in dict.fromkeys(candidate.model for candidate in candidates):
-        own = [candidate for candidate in candidates if candidate.model == model]
+    together: dict[tuple[str, bool], list[Candidate]] = {}
+    for candidate in candidates:
+        together.setdefault((candidate.model, candidate.kind == "prediction"), []).append(candidate)
+    for own in together.values():
         for k, job_class in enumerate(system.classes):
             queues = [list(candidate.routes[groups.index(job_class.key[0])].queues) for candidate in own]
             counts = [_counts(candidate)[k, at] for candidate, at in zip(own, queues, strict=True)]

@@ -20,7 +20,8 @@ from queueing.scheduler.plan import Plan
 class Recommendation:
     """What to deploy: a candidate, which is a `model` with its `cuts` by group, and a serving order.
 
-    Cuts are probabilities, even if the scores were logits. `cv_regret` and `policy_costs` are the
+    Cuts are probabilities, even if the scores were logits or per cent. For class probabilities they are in
+    urgency, from 0 to 1. `cv_regret` and `policy_costs` are the
     cross-validated figures that chose the candidate and the `policy`. `savings` sets the plan against these,
     all without pre-emption:
 
@@ -69,7 +70,7 @@ class Selection:
     in that order, with bins last. `leads` says whether the recommendation can be told from its rivals, and
     `verdict` says so in sentences. `sensitivity` says whether it survives a wrong cost or rate, and
     `more_labels` whether more rows would change it. `seeds` sums up models named *_seedN. `notes` says what
-    was assumed or left out.
+    was assumed or left out, and `reading` which column was taken as what.
     """
 
     selected: str
@@ -82,6 +83,7 @@ class Selection:
     internals: Internals = field(repr=False)
     leads: list[Lead] = field(default_factory=list)
     more_labels: MoreLabels | None = None
+    reading: list[str] = field(default_factory=list)
 
     def table(self) -> pd.DataFrame:
         """`candidates` as a frame, indexed by name."""

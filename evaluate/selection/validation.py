@@ -17,6 +17,7 @@ from evaluate.selection.binning import (
 )
 from evaluate.selection.candidates import Candidate, bin_routes, count_splits, cross_count, queues_of, shares
 from evaluate.selection.cuts import Histogram, class_weights, exact_cuts, group_members, same_labels
+from evaluate.selection.urgency import scores_of, urgencies
 from queueing.system import System
 from queueing.theory.stand_in import is_beyond_theory
 
@@ -178,7 +179,8 @@ class CrossValidation:
     def _on_grid(self, model: str) -> tuple[np.ndarray, np.ndarray]:
         """Grid scores, and counts by fold, true class and grid score."""
         val, labels = self.table.val, same_labels(self.table.system)
-        scores, points = val.values[model], max(_GRID // len(labels), _LEAST_GRID)
+        scores = scores_of(val, model, urgencies(self.table, model))
+        points = max(_GRID // len(labels), _LEAST_GRID)
         quantiles = []
         for classes in labels:
             ordered = np.sort(scores[np.isin(val.true_class, classes)])
@@ -195,7 +197,7 @@ def _bins_in_fold(
     """With the cuts that were fitted without this fold."""
     planned = by_class(system, [own.planned for own in groups])
     counts = by_class(system, [rows.binned(own.cuts) for own, rows in zip(groups, held_out, strict=True)])
-    routes = bin_routes([own.cuts for own in groups])
+    routes = bin_routes([own.cuts for own in groups], [route.urgency for route in candidate.routes])
     own = replace(candidate, routes=routes, nominal=_commonest_classes(system, planned))
     return _in_fold(own, planned, counts)
 
@@ -211,7 +213,7 @@ def _commonest_classes(system: System, confusion: np.ndarray) -> np.ndarray:
 
 
 def _candidate(table: ScoreTable, model: str, groups: list[GroupBins]) -> Candidate:
-    routes = bin_routes([own.cuts for own in groups])
+    routes = bin_routes([own.cuts for own in groups], urgencies(table, model))
     planned = by_class(table.system, [own.planned for own in groups])
     nominal = _commonest_classes(table.system, planned)
     return Candidate(
@@ -223,10 +225,9 @@ def fit_bins(table: ScoreTable, model: str, bins: int) -> Candidate:
     """The best `bins` counted bins in each group, with no rounding. Two are the best threshold per group."""
     system, val = table.system, table.val
     weights, groups = class_weights(system), []
+    scores = scores_of(val, model, urgencies(table, model))
     for position, classes in enumerate(group_members(system)):
         own = val.group == position
-        rows = Histogram.of(
-            val.values[model][own], np.searchsorted(classes, val.true_class[own]), len(classes)
-        )
+        rows = Histogram.of(scores[own], np.searchsorted(classes, val.true_class[own]), len(classes))
         groups.append(counted_bins(rows, exact_cuts(rows, weights[:, classes], bins)[-1]))
     return _candidate(table, model, groups)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluate.selection.candidates import Candidate
+from queueing.scheduler.intake import ScoreForm
 from queueing.scheduler.plan import Plan
 from queueing.simulator import Arm
 from queueing.system import System
@@ -29,7 +30,7 @@ class Way(NamedTuple):
         actual = own.actual if actual is None else actual
         return Arm(self.policy, own.believed, actual, own.nominal, None, False, self.parameters)
 
-    def plan(self, system: System, logits: bool) -> Plan:
+    def plan(self, system: System, form: ScoreForm) -> Plan:
         own = self.candidate
         rows = tuple(own.val_counts.sum(axis=1).tolist()) if own.counted else ()
         return Plan(
@@ -39,7 +40,7 @@ class Way(NamedTuple):
             own.routes,
             own.believed,
             own.nominal,
-            logits,
+            form,
             self.parameters,
             rows,
         )
@@ -48,6 +49,8 @@ class Way(NamedTuple):
 def tiers(candidate: Candidate, policy: str) -> tuple[float, ...]:
     """Each queue's tier under an order that goes by the score alone. Empty for any other order."""
     if policy not in ("flagged_first", "score_first") or candidate.kind == "prediction":
+        return ()
+    if policy == "flagged_first" and candidate.routes[0].urgency:  # the bins that stand for a flagged class
         return ()
     lowest_scores = np.zeros(len(candidate.nominal))
     for route in candidate.routes:

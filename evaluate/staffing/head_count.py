@@ -21,6 +21,7 @@ from evaluate.staffing.demand import demand, has_part_hours, open_hours
 from evaluate.staffing.ladder import Ladder
 from evaluate.staffing.results import Check, HeadCount, StaffedPlan
 from queueing.errors import InputError
+from queueing.scheduler.intake import ScoreForm
 from queueing.scheduler.plan import Plan
 from queueing.simulator import Arm
 from queueing.system import System
@@ -78,8 +79,9 @@ def count_heads(
         checks=own_checks + plain.with_next_smaller(plain_step),
         is_held_out=own.test is not None,
         notes=[*(table.notes if table else []), *notes],
+        reading=table.reading if table else [],
     )
-    return found, way.plan(ladder.staffed(step), table is not None and table.logits)
+    return found, way.plan(ladder.staffed(step), table.form_of(own.model) if table else ScoreForm())
 
 
 def _with_row_noise(climb: Climb, step: int, way: Way, paths: int, seed: int) -> list[Check]:

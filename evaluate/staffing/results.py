@@ -1,6 +1,6 @@
 """A head count, and the simulations that it rests on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from evaluate.selection.service_levels import Overall
 
@@ -54,3 +54,4 @@ class HeadCount:
     checks: list[Check]
     is_held_out: bool
     notes: list[str]
+    reading: list[str] = field(default_factory=list)

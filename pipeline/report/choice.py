@@ -66,6 +66,7 @@ def thresholds(results: Results) -> Iterator[Chart]:
     curves = [
         Series(profile.model, profile.thresholds.tolist(), profile.regrets.tolist())
         for profile in results.select.profiles[:_MOST_CURVES]
+        if len(profile.thresholds)
     ]
     base = results.role("base")
     if not curves and len(own := results.thresholds_of(base.model)) > 1:

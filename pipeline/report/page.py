@@ -97,7 +97,7 @@ def write_report(
 def _answers(results: Results) -> dict[str, list[str]]:
     selection, system = results.select, results.system
     best = selection.recommended
-    basis = [f"The data: {selection.data}."]
+    basis = [f"The data: {selection.data}.", *selection.reading]
     if rows := selection.rows:
         tested = f" and tested on {rows.test:,} others" if rows.test else ""
         basis.append(f"The choice was made on {rows.val:,} rows{tested}.")

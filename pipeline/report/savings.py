@@ -54,4 +54,6 @@ def cut_points(results: Results) -> Iterator[Listing]:
     if any(cuts.values()):
         rows = [(group or "all jobs", ", ".join(f"{cut:.4g}" for cut in own)) for group, own in cuts.items()]
         caption = "A score at or above a cut point goes to the next bin. scheduler.json has every digit."
+        if results.role("recommended").routes[0].urgency:
+            caption += " The score is the urgency of the class probabilities, from 0 to 1."
         yield Listing("cut_points", "Recommended cut points", caption, ("group", "cut points"), rows)

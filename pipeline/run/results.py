@@ -140,6 +140,7 @@ class SelectResult:
     models: dict[Role, str]
     leads: list[Lead] = field(default_factory=list)
     more_labels: MoreLabels | None = None
+    reading: list[str] = field(default_factory=list)
 
     @property
     def is_held_out(self) -> bool:

@@ -12,14 +12,14 @@ FIRST_REVISION = 1
 REVISIONS = {
     "train": 1,
     "score": 1,
-    "confusion": 1,
-    "select": 3,
+    "confusion": 2,
+    "select": 4,
     "dqn": 1,
-    "simulate": 2,
-    "staff": 1,
-    "replay": 1,
-    "triage": 1,
-    "report": 3,
+    "simulate": 3,
+    "staff": 2,
+    "replay": 2,
+    "triage": 2,
+    "report": 4,
 }
 # These run another stage's code, and do not read its files.
 _USES_CODE_OF = {

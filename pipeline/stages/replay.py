@@ -21,6 +21,7 @@ from pipeline.exports import write_csv, write_queue_file
 from pipeline.run import Run
 from pipeline.run.fingerprints import file_digest
 from pipeline.run.stored import Stored
+from pipeline.wording import scheduler_takes
 from queueing.errors import InputError
 from queueing.files import remove, write_json
 from queueing.scheduler.plan import Plan
@@ -72,7 +73,7 @@ def _replay(run: Run, log: Path, folder: Path) -> tuple[Replay, list[str]]:
         table = read_scores(
             Path(settings.scores), setting.file.outline, settings.columns, settings.logits, settings.percent
         )
-    options = ReplayOptions(settings.thresholds, settings.select, settings.logits, own.record, settings.seed)
+    options = ReplayOptions(settings.thresholds, settings.select, own.record, settings.seed)
     found = replay(setting, table, options)
 
     write_queue_file(folder / QUEUE, found.system)
@@ -125,5 +126,7 @@ def show(run: Run, stored: Stored[Replay]) -> None:
     say("\n" + "\n".join([*replay_wording.plan(found, system), *drift_wording.drift(found, system)]))
     if found.plan and not found.drift and not replay_wording.is_dearer(found.plan.result):
         say(f"Its scheduler is {stored.folder / SCHEDULER}")
+        say(scheduler_takes(stored.folder / SCHEDULER))
     elif found.drift and found.drift.should_replan:
         say(f"The fresh plan is {stored.folder / FRESH_SCHEDULER}")
+        say(scheduler_takes(stored.folder / FRESH_SCHEDULER))

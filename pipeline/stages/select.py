@@ -10,7 +10,7 @@ from evaluate.selection.decision import decide
 from evaluate.selection.profiles import profiles
 from evaluate.selection.ranking import Spread
 from pipeline import inputs
-from pipeline.console import cell, say, show_table, warn
+from pipeline.console import cell, say, show_table
 from pipeline.run import Run
 from pipeline.run.candidates import CANDIDATES, store_candidates
 from pipeline.run.folder import files_under
@@ -19,7 +19,7 @@ from pipeline.run.stored import Stored
 from pipeline.service_tables import savings_table
 from pipeline.stages import confusion, sweep
 from pipeline.sureness_wording import how_sure
-from pipeline.wording import decision, load_warning, selected
+from pipeline.wording import decision, load_warning, scheduler_takes, selected
 from queueing.files import remove, write_json
 from queueing.theory.stand_in import is_beyond_theory
 
@@ -69,6 +69,7 @@ def _select(run: Run, folder: Path) -> tuple[SelectResult, list[str]]:
         queue=inputs.queue_name(run),
         load=system.load,
         models=models,
+        reading=selection.reading,
         leads=selection.leads,
         more_labels=selection.more_labels,
     )
@@ -104,8 +105,8 @@ def _export_model(run: Run, candidate: Candidate, target: Path) -> None:
 
 def show(run: Run, stored: Stored[SelectResult]) -> None:
     result, system = stored.result, run.once(inputs.load_system)
-    for note in (*result.notes, *load_warning(system)):
-        warn(note)
+    inputs.show_reading(run, result.reading)
+    inputs.show_notes(run, [*result.notes, *load_warning(system)])
     rows = []
     for row in result.leading(_SHOWN):
         interval = "{:.3f} to {:.3f}".format(*row.interval) if row.interval else None
@@ -138,6 +139,7 @@ def show(run: Run, stored: Stored[SelectResult]) -> None:
     say("\n".join(decision(result, savings, system)))
     say("\n" + "\n".join(how_sure(result)) + "\n")
     say(f"The scheduler to deploy is {stored.folder / SCHEDULER}")
+    say(scheduler_takes(stored.folder / SCHEDULER))
 
 
 def _in_words(spread: Spread | None) -> str | None:

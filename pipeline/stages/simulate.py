@@ -149,13 +149,13 @@ def _test_rows(run: Run, candidates: set[Candidate]) -> dict[str, Rows]:
 
 def show(run: Run, stored: Stored[SimulateResult]) -> None:
     result, system = stored.result, run.once(inputs.load_system)
-    for note in load_warning(system):
-        warn(note)
+    selection = run.once(select.execute).result
+    inputs.show_reading(run, selection.reading)
+    inputs.show_notes(run, [*selection.notes, *load_warning(system)])
     if not all(row.is_settled for row in result.results):
         unsettled = dict.fromkeys(row.policy for row in result.results if not row.is_settled)
         warn(f"{team_wording.UNSETTLED} That was under {', '.join(unsettled)}.")
     _show_policies(result, system, run.once(_settings))
-    selection = run.once(select.execute).result
     if is_service_measured(system):
         headers, rows = service_tables.class_table(result.results, selection.recommended, system)
         more = f", the first {_SHOWN_ROWS} rows" if len(rows) > _SHOWN_ROWS else ""

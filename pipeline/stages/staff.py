@@ -6,11 +6,12 @@ from pathlib import Path
 from evaluate.staffing.head_count import count_heads
 from evaluate.staffing.results import HeadCount
 from pipeline import inputs, staff_wording
-from pipeline.console import say, show_table, warn
+from pipeline.console import say, show_table
 from pipeline.exports import write_queue_file
 from pipeline.run import Run
 from pipeline.run.stored import Stored
 from pipeline.stages.select import SCHEDULER
+from pipeline.wording import scheduler_takes
 from queueing.files import write_json
 
 QUEUE = "queue.yaml"
@@ -34,11 +35,12 @@ def _staff(run: Run, folder: Path) -> tuple[HeadCount, list[str]]:
 
 def show(run: Run, stored: Stored[HeadCount]) -> None:
     found, system = stored.result, run.once(inputs.load_system)
-    for note in found.notes:
-        warn(note)
+    inputs.show_reading(run, found.reading)
+    inputs.show_notes(run, found.notes)
     if isinstance(found.reviewers, list):
         show_table(staff_wording.ROTA_TITLE, *staff_wording.rota_table(found))
     show_table(staff_wording.CHECKS_TITLE, *staff_wording.checks_table(found, system), digits=2)
     say("\n" + "\n".join(staff_wording.head_count(found, system)))
     say(f"The scheduler for that team is {stored.folder / SCHEDULER}")
+    say(scheduler_takes(stored.folder / SCHEDULER))
     say(f"Its queue file is {stored.folder / QUEUE}")

@@ -6,7 +6,7 @@ import threading
 from collections import OrderedDict
 from numbers import Integral
 from pathlib import Path
-from typing import NamedTuple, SupportsFloat, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from queueing.files import read_json, write_json
 from queueing.names import name_key
 from queueing.policies import belief_for, get_policy
 from queueing.quantities import Time
+from queueing.scheduler.intake import GivenScore, Score
 from queueing.scheduler.plan import FORMAT_VERSION, Plan, refusing_part_of_one
 
 
@@ -23,7 +24,7 @@ class Job(NamedTuple):
 
     id: str | int
     group: str | None
-    score: float | str
+    score: Score
     time: Time
 
 
@@ -86,7 +87,7 @@ class Scheduler:
         policy = get_policy(plan.policy)
         self._index = policy.index
         self._belief = belief_for(policy, plan.system, plan.confusion, plan.nominal, plan.parameters)
-        self._routes = dict(zip(map(name_key, plan.system.groups), plan.routes, strict=True))
+        self._intakes = dict(zip(map(name_key, plan.system.groups), plan.intakes(), strict=True))
         self._queues = [_Queue() for _ in plan.nominal]
         self._waiting: dict[str | int, tuple[_Queue, _Entry]] = {}
         self._numbers = itertools.count()
@@ -111,22 +112,21 @@ class Scheduler:
                 path, self._plan.document() | {"waiting": [entry.job._asdict() for _, entry in waiting]}
             )
 
-    def add(
-        self, id: str | int | np.integer, group: str | None, score: SupportsFloat | str, time: Time
-    ) -> None:
+    def add(self, id: str | int | np.integer, group: str | None, score: GivenScore, time: Time) -> None:
         """Queue a job that arrived at `time`. A plan without groups ignores `group`.
 
-        `score` is what the score table held: a probability, a logit or a class name.
+        `score` is what the score table held: a probability, per cent, a logit or a class name. Class
+        probabilities are a dict by label, and so is a predicted label with its confidence: {"spam": 0.9}.
         """
         if not isinstance(id, str | Integral):
             raise InputError(f"A job's id must be text or a whole number, not {id!r}.")
-        route = self._routes.get("") or self._routes.get(name_key(group))
-        if route is None:
+        intake = self._intakes.get("") or self._intakes.get(name_key(group))
+        if intake is None:
             raise InputError(
                 f"Job {id!r}: group {group!r} is not known. {suggest(group, self._plan.system.groups)}"
             )
-        queue = self._queues[route.queue(score, self._plan.logits)]
-        score = str(score) if route.predictions else float(score)
+        number, score = intake.sort(score)
+        queue = self._queues[number]
         job = Job(cast("str | int", id), None if group is None else str(group), score, _checked(time))
         with self._lock:
             if job.id in self._waiting:

@@ -1,55 +1,22 @@
 """A decision to deploy: how scores become queues, what each queue holds, and the serving order."""
 
-from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from queueing.errors import InputError, is_number, require_choice, suggest
+from queueing.errors import InputError, require_choice
 from queueing.files import read_json
-from queueing.names import label_key
 from queueing.policies import POLICIES
+from queueing.scheduler.intake import Intake, ScoreForm
+from queueing.scheduler.route import Route
 from queueing.system import System
 from queueing.system.description import describe, system_from
 
-FORMAT_VERSION = 2
-
-
-def probability(logit: Any) -> Any:
-    with np.errstate(over="ignore"):
-        return 1 / (1 + np.exp(-np.asarray(logit, float)))
-
-
-@dataclass(frozen=True)
-class Route:
-    """One group's queues: a score at or above i of the `cuts` joins `queues[i]`.
-
-    A model that names classes has `predictions` in place of cuts, one for each queue.
-    """
-
-    queues: tuple[int, ...]
-    cuts: tuple[float, ...] = ()
-    predictions: tuple[str, ...] = ()
-
-    def __post_init__(self) -> None:
-        needed = len(self.predictions) or len(self.cuts) + 1
-        if len(self.queues) != needed or sorted(self.cuts) != list(self.cuts):
-            raise InputError(
-                "A route needs rising cuts and one queue more than cuts, or a queue per prediction."
-            )
-
-    def queue(self, score: Any, logits: bool = False) -> int:
-        if self.predictions:
-            if label_key(score) not in self.predictions:
-                raise InputError(f"prediction {score!r} is not a class. {suggest(score, self.predictions)}")
-            return self.queues[self.predictions.index(label_key(score))]
-        if not is_number(score) or not (logits or 0 <= score <= 1):
-            raise InputError(f"score must be {'a finite logit' if logits else 'from 0 to 1'}, not {score!r}.")
-        return self.queues[bisect_right(self.cuts, float(probability(score) if logits else score))]
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +33,7 @@ class Plan:
     routes: tuple[Route, ...]
     confusion: np.ndarray
     nominal: np.ndarray
-    logits: bool = False
+    form: ScoreForm = field(default_factory=ScoreForm)
     parameters: tuple[float, ...] = ()
     rows: tuple[int, ...] = ()
 
@@ -77,6 +44,13 @@ class Plan:
         routed_to = {queue for route in self.routes for queue in route.queues}
         if len(self.routes) != len(self.system.groups) or not routed_to <= queues:
             raise InputError("A plan needs a route for each group, to queues that its confusion matrix has.")
+        urgencies = [route.urgency for route in self.routes if route.urgency]
+        if any({len(own.weights), len(own.rates)} != {len(self.system.labels)} for own in urgencies):
+            raise InputError("A route's urgency needs a weight and a rate for each label.")
+
+    def intakes(self) -> list[Intake]:
+        """By group."""
+        return [Intake(self.system, route, self.form) for route in self.routes]
 
     def document(self) -> dict[str, Any]:
         routes = zip(self.system.groups, self.routes, strict=True)
@@ -86,8 +60,8 @@ class Plan:
             "policy": self.policy,
             "parameters": self.parameters,
             "time_unit": self.system.time_unit,
-            "logits": self.logits,
-            "routes": [{"group": group} | asdict(route) for group, route in routes],
+            **asdict(self.form),
+            "routes": [{"group": group} | route.document() for group, route in routes],
             "system": describe(self.system),
             "confusion": self.confusion,
             "nominal": self.nominal,
@@ -97,17 +71,17 @@ class Plan:
 
     @classmethod
     def from_document(cls, document: dict[str, Any]) -> "Plan":
-        routes = (
-            Route(*(tuple(r[key]) for key in ("queues", "cuts", "predictions"))) for r in document["routes"]
+        form = ScoreForm(
+            **{own.name: document[own.name] for own in fields(ScoreForm) if own.name in document}
         )
         return cls(
             document["model"],
             document["policy"],
             replace(system_from(document["system"]), one_of=document.get("one_of", 1)),
-            tuple(routes),
+            tuple(map(Route.from_document, document["routes"])),
             np.array(document["confusion"], float),
             np.array(document["nominal"]),
-            document["logits"],
+            form,
             tuple(document.get("parameters", ())),
             tuple(document.get("rows", ())),
         )

@@ -13,7 +13,7 @@ import pandas as pd
 
 from evaluate.selection import SelectOptions, select
 from queueing import preset
-from queueing.scheduler.plan import probability
+from queueing.scheduler.intake import probability
 from train.heads.features import Features
 from train.heads.recipe import SweepRecipe
 from train.heads.sweep import sweep_heads

@@ -8,7 +8,7 @@ import pandas as pd
 from evaluate.reader import read_table
 from evaluate.scores.rows import classes_of_flags, match_groups, require_every_class
 from evaluate.selection.candidates import shares
-from queueing.scheduler.plan import probability
+from queueing.scheduler.intake import probability
 from queueing.system import System
 from queueing.theory import quadratic_stand_in, regret
 from train.heads.features import Features

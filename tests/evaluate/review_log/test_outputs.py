@@ -53,7 +53,7 @@ def test_a_logs_outputs_read_as_a_score_tables_do(read, queue, columns, scale):
 def test_per_cent_with_blanks(read):
     log, sorting = read(BINARY, {"label": Y, "Score": np.r_[np.nan, 100 * P[1:]]})
     assert sorting.rows.values["model"][1:] == pytest.approx(P[1:])
-    assert (sorting.percent, log.reading[1]) == ({"model"}, "'Score' is P(label 1) in per cent.")
+    assert (sorting.forms["model"].percent, log.reading[1]) == (True, "'Score' is P(label 1) in per cent.")
 
 
 def test_class_probabilities_with_blanks(read):

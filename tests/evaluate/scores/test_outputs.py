@@ -95,7 +95,7 @@ def test_every_layout_gives_the_same_model(name):
     table = read_scores(columns, system)
     assert table.val.values == {"model": pytest.approx(P)}
     assert ((table.val.true_class == system.binary_pairs()[0][0]) == Y).all()
-    assert table.percent == ({"model"} if "per cent" in name else set())
+    assert table.form_of("model").percent == ("per cent" in name)
     assert doubts(table) == ""
 
 

@@ -8,7 +8,8 @@ from scipy.integrate import quad
 
 from queueing import Arm, ConvexCost, Cost, InputError, JobClass, Scheduler, System, preset, simulate
 from queueing.policies import POLICIES, belief_for
-from queueing.scheduler.plan import Plan, Route
+from queueing.scheduler.plan import Plan
+from queueing.scheduler.route import Route
 
 CONFUSION = np.array([[0.1, 0.3, 0.6], [0.7, 0.2, 0.1]])
 CLASSES = [JobClass(1, 13.5, 10, Cost.deadline(0.5, 20)), JobClass(0, 101.25, 45, Cost.deadline(2, 1))]
@@ -81,7 +82,7 @@ def test_a_saved_scheduler_hands_out_jobs_as_the_simulator_does(tmp_path, name, 
     arm = Arm(name, CONFUSION, nominal=NOMINAL, parameters=parameters)
     record = simulate(TEAM, [arm], paths=2, record=True)[0].record
     routes = (Route((0, 1, 2), (0.3, 0.6)),)
-    Scheduler(Plan("m", name, TEAM, routes, CONFUSION, NOMINAL, False, parameters)).save(
+    Scheduler(Plan("m", name, TEAM, routes, CONFUSION, NOMINAL, parameters=parameters)).save(
         tmp_path / "plan.json"
     )
     scheduler, coming, start = Scheduler.load(tmp_path / "plan.json"), 0, record.start[record.path == 0]

@@ -7,6 +7,7 @@ import pytest
 
 from queueing import InputError, Scheduler, preset
 from queueing.policies import POLICIES, make_belief
+from queueing.scheduler.intake import ScoreForm
 from queueing.scheduler.plan import Plan
 from queueing.simulator.jobs import JobSource
 from queueing.simulator.server import Server
@@ -18,7 +19,7 @@ from queueing.system.presets import GROUPS
 def make(published):
     bins = published["erm@bins"]
     return lambda policy="posterior", queue="paper", logits=False: Scheduler(
-        Plan("erm", policy, preset(queue), bins.routes, bins.val, bins.nominal, logits)
+        Plan("erm", policy, preset(queue), bins.routes, bins.val, bins.nominal, ScoreForm(logits))
     )
 
 
@@ -107,7 +108,7 @@ def test_a_refused_job_changes_nothing(make, job, words):
 
 
 @pytest.mark.parametrize(
-    ("change", "words"), [({"format_version": 3}, "Upgrade"), ({"routes": []}, "not a whole")]
+    ("change", "words"), [({"format_version": 4}, "Upgrade"), ({"routes": []}, "not a whole")]
 )
 def test_a_file_that_cannot_be_followed_is_refused(make, tmp_path, change, words):
     make().save(path := tmp_path / "plan.json")

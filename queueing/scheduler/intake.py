@@ -1,0 +1,166 @@
+"""From what a classifier said of one job to the queue that it joins."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, SupportsFloat, TypeAlias
+
+import numpy as np
+
+from queueing.errors import InputError, is_number, listed, suggest
+from queueing.names import label_key, tidy
+from queueing.scheduler.route import Route
+from queueing.system import System
+
+# What a caller may give, and what a job then holds.
+GivenScore: TypeAlias = SupportsFloat | str | Mapping[Any, Any] | Sequence[float] | np.ndarray
+Score: TypeAlias = float | str | dict[str, float]
+
+_PER_CENT = 100
+# Probabilities may have been rounded to a tenth. Each may then be off by half of that.
+_ROUNDING, _MOST_SLACK = 0.05, 0.5
+# fastText writes 1.00001.
+_OVER_ONE = 1.0001
+
+
+def probability(logit: Any) -> Any:
+    with np.errstate(over="ignore"):
+        return 1 / (1 + np.exp(-np.asarray(logit, float)))
+
+
+@dataclass(frozen=True)
+class ScoreForm:
+    """How the scores were written in the table that a plan was made from.
+
+    `predicted` has each label that the model predicted, as it spelled it, with the queue's label for that.
+    With `confidence`, a score was the confidence in such a label.
+    """
+
+    logits: bool = False
+    percent: bool = False
+    confidence: bool = False
+    predicted: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Intake:
+    system: System
+    route: Route
+    form: ScoreForm
+
+    def takes(self) -> str:
+        """What a score must be, in words."""
+        scale = "from 0 to 100" if self.form.percent else "from 0 to 1"
+        if self.route.predictions:
+            return "its predicted class, or a dict of each class's probability"
+        if self.route.urgency:
+            kind = "logit" if self.form.logits else "probability"
+            return f"a dict of the {kind} of each of {listed(self.system.label_names.values())}"
+        if self.form.confidence:
+            example = {next(iter(self.form.predicted)): 90 if self.form.percent else 0.9}
+            return f"its predicted label with the confidence {scale}, as in {example}"
+        chance = f"P({self._name_of_label_1()})"
+        return f"the logit of {chance}" if self.form.logits else f"{chance}, {scale}"
+
+    def _name_of_label_1(self) -> str:
+        one = self.system.binary_labels[0] if self.system.binary_labels else "1"
+        return self.system.label_names[one] if self.system.positive or one != "1" else "label 1"
+
+    def sort(self, given: GivenScore) -> tuple[int, Score]:
+        """The queue, and the score in a form that can be saved and given again."""
+        if isinstance(given, list | tuple) or getattr(given, "ndim", 0) > 0:
+            given = self._by_label(given)
+        if isinstance(given, Mapping):
+            score = self._numbers_by_label(given)
+            return self._queue_of_dict(score), score
+        if self.route.predictions:
+            return self._queue_of_label(given), str(given)
+        if self.route.urgency or self.form.confidence:
+            raise self._mistake(given)
+        return self.route.queue_at(self._probability(given)), float(given)  # type: ignore[arg-type]
+
+    def _mistake(self, given: object) -> InputError:
+        return InputError(f"score must be {self.takes()}, not {given!r:.200}.")
+
+    def _by_label(self, values: Any) -> Mapping[Any, Any]:
+        """A list does not say whether it is in the queue's order or in sorted order, so they must agree."""
+        if hasattr(values, "items"):  # a row of a data frame
+            return dict(values.items())
+        labels = self.system.labels
+        if len(values) != len(labels) or labels != sorted(labels) or self.system.is_binary:
+            raise self._mistake(values)
+        return dict(zip(labels, values, strict=True))
+
+    def _numbers_by_label(self, given: Mapping[Any, Any]) -> dict[str, float]:
+        if set(given) == {"label", "score"} and isinstance(given["label"], str):  # a Hugging Face pipeline's
+            given = {given["label"]: given["score"]}
+        if not given or not all(map(is_number, given.values())):
+            raise self._mistake(given)
+        return {tidy(label): float(value) for label, value in given.items()}
+
+    def _probability(self, score: Any) -> float:
+        if self.form.logits:
+            if not is_number(score):
+                raise InputError(f"score must be a finite logit, not {score!r}.")
+            return float(probability(score))
+        top = _PER_CENT if self.form.percent else 1
+        if not is_number(score) or not 0 <= score <= top * (_OVER_ONE if self.form.confidence else 1):
+            raise InputError(f"score must be from 0 to {top}, not {score!r}.")
+        return min(float(score) / top, 1)
+
+    def _queue_of_label(self, label: object) -> int:
+        predictions, key = (
+            self.route.predictions,
+            self._met.get(label_key(label), self.system.label_of(label)),
+        )
+        if key not in predictions or not tidy(label):
+            raise InputError(f"prediction {label!r} is not a class. {suggest(label, predictions)}")
+        return self.route.queues[predictions.index(key)]
+
+    def _queue_of_dict(self, score: dict[str, float]) -> int:
+        route, labels = self.route, self.system.labels
+        if len(score) == 1 and route.predictions:
+            return self._queue_of_label(*score)
+        if len(score) == 1 and not route.urgency:
+            ((label, value),) = score.items()
+            chance = self._probability(value)
+            return route.queue_at(chance if self._counts_as_1(label) else round(1 - chance, 12))
+        chances = self._chances(score)
+        if route.urgency:
+            return route.queue_at(float(route.urgency.of(chances)))
+        if route.predictions:
+            return route.queues[int(chances[[labels.index(own) for own in route.predictions]].argmax())]
+        assert self.system.binary_labels
+        return route.queue_at(float(chances[labels.index(self.system.binary_labels[0])]))
+
+    def _counts_as_1(self, label: str) -> bool:
+        """Only a label that the plan has met, as a misspelt one must not pass for the other class."""
+        if label_key(label) not in self._met:
+            raise InputError(f"The label {label!r} is not known. {suggest(label, self._met)}")
+        assert self.system.binary_labels
+        return self._met[label_key(label)] == self.system.binary_labels[0]
+
+    @cached_property
+    def _met(self) -> dict[str, str]:
+        """The queue's label for each that the plan has met, by its key."""
+        system = self.system
+        named = system.positive_labels if system.pools_labels else (*system.labels, *system.positive_labels)
+        known = {own: system.label_of(own) for own in named} | self.form.predicted
+        return {label_key(own): label for own, label in known.items()}
+
+    def _chances(self, score: dict[str, float]) -> np.ndarray:
+        """In the order of `System.labels`."""
+        system, values = self.system, np.array(list(score.values()))
+        keys = [system.label_of(label) for label in score]
+        is_each_once = len(set(map(label_key, score))) == len(score)
+        if set(keys) != set(system.labels) or not is_each_once:
+            names = listed(system.label_names.values())
+            raise InputError(f"score needs a number for each of {names}, and has {listed(score)}.")
+        if self.form.logits:
+            values = np.exp(values - values.max())
+            values /= values.sum()
+        elif values.sum() > _PER_CENT / 2:
+            values /= _PER_CENT
+        if values.min() < 0 or abs(values.sum() - 1) > min(_ROUNDING * len(values), _MOST_SLACK):
+            raise InputError(f"Class probabilities must be 0 or more and sum to 1, unlike {score!r:.200}.")
+        return np.bincount([system.labels.index(key) for key in keys], values)

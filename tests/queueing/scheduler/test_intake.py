@@ -1,0 +1,115 @@
+"""A scheduler takes a job's output in the form that the score table had."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit, softmax
+
+from evaluate.selection import SelectOptions, select
+from queueing import InputError, JobClass, Scheduler, System, preset
+
+QUICK = SelectOptions(paths=0, resamples=0)
+RANDOM = np.random.default_rng(0)
+IS_SPAM = RANDOM.random(400) < 0.3
+LOGIT = RANDOM.normal(3 * (IS_SPAM - 0.6))
+P = expit(LOGIT)
+TRUTH, SURE = np.where(IS_SPAM, "spam", "ham"), np.maximum(P, 1 - P)
+NAMED, CODED = np.where(P >= 0.5, "spam", "ham"), np.where(P >= 0.5, "LABEL_1", "LABEL_0")
+
+
+def scheduler_for(columns, tmp_path, **settings):
+    choice = select(
+        {"label": TRUTH, **columns}, preset("two_class"), positive="spam", options=QUICK, **settings
+    )
+    choice.scheduler().save(tmp_path / "plan.json")
+    return Scheduler.load(tmp_path / "plan.json")
+
+
+def served(scheduler, scores, tmp_path):
+    for number, score in enumerate(scores):
+        scheduler.add(number, None, score, number / 1_000)
+    scheduler.save(tmp_path / "waiting.json")
+    again = Scheduler.load(tmp_path / "waiting.json")
+    return [again.next(0.5).id for _ in scores]
+
+
+FORMS = {
+    "per cent": ({"score": 100 * P}, 100 * P, {}),
+    "confidence": (
+        {"prediction": NAMED, "score": SURE},
+        [{a: b} for a, b in zip(NAMED, SURE, strict=True)],
+        {},
+    ),
+    "a pipeline's own dicts": (
+        {"prediction": CODED, "score": SURE},
+        [{"label": a, "score": b} for a, b in zip(CODED, SURE, strict=True)],
+        {},
+    ),
+    "a dict of both": ({"score_ham": 1 - P, "score_spam": P}, [{"ham": 1 - p, "spam": p} for p in P], {}),
+    "two logits": ({"score": LOGIT}, [{"spam": x + 1, "ham": 1} for x in LOGIT], {"logits": True}),
+}
+
+
+@pytest.mark.parametrize(("columns", "scores", "settings"), FORMS.values(), ids=FORMS)
+def test_each_form_is_served_as_its_probabilities_are(tmp_path, columns, scores, settings):
+    expected = served(scheduler_for({"score": P}, tmp_path), P, tmp_path)
+    assert (
+        served(scheduler_for(columns, tmp_path, **settings), scores, tmp_path) == expected != sorted(expected)
+    )
+
+
+def test_predictions_are_taken_as_the_model_spelled_them(tmp_path):
+    expected = served(scheduler_for({"prediction": NAMED}, tmp_path), NAMED, tmp_path)
+    assert (
+        served(scheduler_for({"prediction": CODED}, tmp_path), CODED, tmp_path)
+        == expected
+        != sorted(expected)
+    )
+
+
+@pytest.mark.parametrize(
+    ("score", "words"),
+    [
+        (0.99, "predicted label with the confidence"),
+        ({"spma": 0.9}, "Did you mean 'spam'"),
+        ({"spam": 90}, "from 0 to 1"),
+        ([0.1, 0.9], "predicted label with the confidence"),
+    ],
+)
+def test_a_confidence_is_never_taken_for_a_probability(tmp_path, score, words):
+    with pytest.raises(InputError, match=words):
+        scheduler_for({"prediction": NAMED, "score": SURE}, tmp_path).add(1, None, score, 0)
+
+
+def scheduler_of_three(labels):
+    truth = np.arange(300) % 3
+    chances = softmax(np.random.default_rng(0).normal(2 * np.eye(3)[truth]), axis=1)
+    columns = {f"score_{label}": chances[:, k] for k, label in enumerate(labels)}
+    system = System([JobClass(label, 10, 30, 10**k) for k, label in enumerate(labels)])
+    return select({"label": np.array(labels)[truth], **columns}, system, options=QUICK).scheduler()
+
+
+@pytest.mark.parametrize(
+    ("score", "words"),
+    [
+        (0.5, "dict of the probability of each of 'low', 'mid' and 'high'"),
+        ("high", "dict of the probability"),
+        ([0.1, 0.2, 0.7], "dict of the probability"),  # in which order?
+        ({"low": 0.3, "high": 0.7}, "a number for each"),
+        ({"low": 0.9, "mid": 0.9, "high": 0.7}, "sum to 1"),
+        ({"low": 0.3, "mid": float("nan"), "high": 0.7}, "dict of the probability"),
+    ],
+)
+def test_class_probabilities_must_be_whole(score, words):
+    scheduler = scheduler_of_three(["low", "mid", "high"])
+    with pytest.raises(InputError, match=words):
+        scheduler.add(1, None, score, 0)
+    assert len(scheduler) == 0
+
+
+@pytest.mark.parametrize("kind", [list, np.array, lambda values: pd.Series(values, ["a", "b", "c"])[::-1]])
+def test_a_list_is_taken_where_its_order_is_plain(kind):
+    scheduler = scheduler_of_three(["a", "b", "c"])
+    scheduler.add("cheap", None, kind([0.9, 0.05, 0.05]), 0)
+    scheduler.add("dear", None, kind([0.05, 0.05, 0.9]), 0)
+    assert scheduler.next(1) == ("dear", None, {"a": 0.05, "b": 0.05, "c": 0.9}, 0)
