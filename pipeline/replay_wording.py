@@ -200,5 +200,8 @@ def assumptions(replay: Replay, system: System) -> list[str]:
         sentences.append(f"{cause}, so there are no intervals, and any difference may be noise.")
     else:
         unit = "whole days" if days.days_a_block == 1 else f"runs of {days.days_a_block} days"
-        sentences.append(f"Intervals come from resampling {days.blocks:,} {unit}.")
+        rows = ", and the score table's rows" if replay.scores == "drawn" else ""
+        sentences.append(f"Intervals come from resampling {days.blocks:,} {unit}{rows}.")
+        if replay.scores == "plan":
+            sentences.append("They take the plan's Q as exact. Give scores, to cover their noise too.")
     return sentences

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluate.replay.days import days_of
+from evaluate.replay.row_luck import row_luck
 from evaluate.replay.setting import Setting
 from evaluate.replay.sorting import Sorting, candidate_of, sort_jobs, with_classes_of_plan
-from evaluate.replay.tally import Tallier
+from evaluate.replay.tally import ByClass, Luck, Tallier
 from evaluate.replay.workload import Outcomes, Workload, prepare
 from evaluate.review_log.jobs import Log
 from evaluate.scores import ScoreTable
@@ -50,6 +51,13 @@ class Bench:
 
     def serve(self, order: Order) -> Outcomes:
         return self.workload.serve(order.system, order.way, self.sorting.queues(order.way.candidate))
+
+    def luck(self, order: Order) -> Luck | None:
+        """None where the days' own noise is all that there is."""
+        if self.sorting.source != "drawn" or order.way.policy == "fcfs":
+            return None
+        classes = ByClass(self.system, self.log.true_class)
+        return row_luck(self.workload, classes, self.sorting, order.way, order.system, self.seed)
 
     def tallier(self, jobs: slice, fcfs: Outcomes) -> Tallier:
         days = days_of(self.log, jobs, fcfs.waited, self.seed)

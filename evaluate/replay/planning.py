@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evaluate.replay.bench import Bench, Order, ReplayOptions
+from evaluate.replay.bench import Bench, Order, ReplayOptions, deployed
 from evaluate.replay.days import FEWEST_BLOCKS, days_of, ratio
 from evaluate.replay.results import FittedPlan, Rival
 from evaluate.replay.setting import Setting
@@ -26,6 +26,7 @@ from evaluate.selection.search import make_short_list, search_among
 from evaluate.selection.trials import Trial, Trials, target_misses
 from evaluate.selection.ways import Way
 from evaluate.staffing.results import StaffedPlan
+from queueing.scheduler.plan import Plan
 from queueing.system import System
 from queueing.system.description import describe
 
@@ -91,14 +92,15 @@ def fit_on_earlier_days(
 
 
 def judge(
-    bench: Bench, fit: Fit, later: Tallier, rivals: dict[str, Outcomes]
+    bench: Bench, fit: Fit, later: Tallier, rivals: dict[str, Outcomes], plan: Plan | None
 ) -> tuple[FittedPlan, dict[str, Tally]]:
     way, plain = fit.order.way, later.tally("fcfs", None, rivals["fcfs"])
+    luck = {"deployed": bench.luck(deployed(plan))} if plan else {}
     tallies = {
-        name: plain if name == "fcfs" else later.tally(name, None, outcomes, plain)
+        name: plain if name == "fcfs" else later.tally(name, None, outcomes, plain, luck.get(name))
         for name, outcomes in rivals.items()
     }
-    own = later.tally(way.policy, way.candidate.name, bench.serve(fit.order), plain)
+    own = later.tally(way.policy, way.candidate.name, bench.serve(fit.order), plain, bench.luck(fit.order))
     cuts = way.candidate.cuts_by_group(fit.system)
     fitted = FittedPlan(
         plan=StaffedPlan(way.candidate.name, way.candidate.model, way.policy, cuts, way.settings),

@@ -62,9 +62,9 @@ def replay(setting: Setting, table: ScoreTable | None, options: ReplayOptions) -
     with progress("Replaying", len(orders)) as report:
         for done, (policy, order) in enumerate(orders.items(), 1):
             outcomes = fcfs if policy == "fcfs" else bench.serve(order)
-            found = (
-                plain if policy == "fcfs" else shown.tally(policy, order.way.candidate.name, outcomes, plain)
-            )
+            found = plain
+            if policy != "fcfs":
+                found = shown.tally(policy, order.way.candidate.name, outcomes, plain, bench.luck(order))
             results.append(found.result)
             if log.has_starts:
                 overall = (
@@ -77,7 +77,7 @@ def replay(setting: Setting, table: ScoreTable | None, options: ReplayOptions) -
                 waits[policy] = outcomes
             report(done)
 
-    fitted, tallies = judge(bench, fit, later, rivals) if fit else (None, {})
+    fitted, tallies = judge(bench, fit, later, rivals, plan) if fit else (None, {})
     system, is_dealt = bench.team, bench.team.sharing == "dealt"
     if has_seen(setting, bench, fit):
         notes.append("The plan's rates are this very log's, so it is judged on days that it was fitted on.")

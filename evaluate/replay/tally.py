@@ -1,6 +1,6 @@
 """From each job's outcome to costs and service, with intervals."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from queueing.system import System
 _PERCENTILE = 0.95
 # The percentile is resampled on a grid of the waits' own quantiles.
 _GRID = np.linspace(0.6, 1, 201)
+
+# For each total, the factors by which other rows of a score table might change it, by redraw and class.
+Luck: TypeAlias = dict[str, np.ndarray]
 
 
 class Tally(NamedTuple):
@@ -47,6 +50,16 @@ class ByClass:
         is_judged &= np.isfinite(self._target)
         return is_judged & outcomes.served & is_early, is_judged
 
+    def amounts(self, outcomes: Outcomes) -> dict[str, np.ndarray]:
+        """What each job adds to the top of each figure."""
+        return {
+            "mean_queue_time": np.where(outcomes.served, outcomes.waited, 0),
+            "mean_time_to_decision": np.where(outcomes.served, outcomes.in_system, 0),
+            "within_target": self.on_time(outcomes)[0],
+            "abandoned": outcomes.left,
+            "unfinished": outcomes.unfinished,
+        }
+
 
 class Tallier:
     """For the jobs of some days. `span` is their length, in the system's unit."""
@@ -56,29 +69,42 @@ class Tallier:
         self._classes = ByClass(system, true_class[days.jobs])
 
     def tally(
-        self, policy: str, candidate: str | None, outcomes: Outcomes, fcfs: Tally | None = None
+        self,
+        policy: str,
+        candidate: str | None,
+        outcomes: Outcomes,
+        fcfs: Tally | None = None,
+        luck: Luck | None = None,
     ) -> Tally:
         days, classes = self.days, self._classes
         own = Outcomes(*(values[days.jobs] for values in outcomes))
-        served, (on_time, is_judged) = own.served, classes.on_time(own)
+        served, is_judged = own.served, classes.on_time(own)[1]
 
         def sums(values: np.ndarray | None) -> np.ndarray:
             return days.sums(values, classes.true_class, len(classes.system))
 
+        def with_luck(name: str, totals: np.ndarray) -> np.ndarray:
+            """Each resample takes one of the redraws. The first is the estimate itself, and takes none."""
+            if luck:
+                totals[1:] *= np.resize(luck[name], totals[1:].shape)
+            return totals
+
         jobs, reviews = sums(None), sums(served)
+        out_of = {
+            "mean_queue_time": reviews,
+            "mean_time_to_decision": reviews,
+            "within_target": sums(is_judged),
+        }
         fractions = {
-            "mean_queue_time": (sums(np.where(served, own.waited, 0)), reviews),
-            "mean_time_to_decision": (sums(np.where(served, own.in_system, 0)), reviews),
-            "within_target": (sums(on_time), sums(is_judged)),
-            "abandoned": (sums(own.left), jobs),
-            "unfinished": (sums(own.unfinished), jobs),
+            name: (with_luck(name, sums(amounts)), out_of.get(name, jobs))
+            for name, amounts in classes.amounts(own).items()
         }
         by_class = {name: ratio(*parts) for name, parts in fractions.items()}
         overall = {
             name: ratio(over.sum(axis=1), under.sum(axis=1)) for name, (over, under) in fractions.items()
         }
-        overall["queue_time_p95"] = self._percentiles(own.waited, served)
-        costs = days.sums(classes.costs(own))[:, 0] / self._span
+        overall["queue_time_p95"] = with_luck("queue_time_p95", self._percentiles(own.waited, served))
+        costs = with_luck("cost", days.sums(classes.costs(own))[:, 0] / self._span)
         saving, saving_interval = days.saving(costs, fcfs.costs if fcfs else costs)
 
         intervals = {
@@ -93,7 +119,7 @@ class Tallier:
             overall=Served(**{name: float(figures[0]) for name, figures in overall.items()}),
             intervals={name: interval for name, interval in intervals.items() if interval},
             mean_queue_time=by_class["mean_queue_time"][0].tolist(),
-            queue_time_p95=[_percentile(own.waited[jobs[served[jobs]]]) for jobs in classes.jobs],
+            queue_time_p95=[percentile(own.waited[jobs[served[jobs]]]) for jobs in classes.jobs],
             mean_time_to_decision=by_class["mean_time_to_decision"][0].tolist(),
             within_target=by_class["within_target"][0].tolist(),
             within_target_intervals=[days.interval(shares, 1) for shares in by_class["within_target"].T],
@@ -103,13 +129,13 @@ class Tallier:
 
     def _percentiles(self, waited: np.ndarray, served: np.ndarray) -> np.ndarray:
         if not served.any() or not self.days.has_intervals:
-            return np.array([_percentile(waited[served])])
+            return np.array([percentile(waited[served])])
         edges = np.quantile(np.sort(waited[served]), _GRID)
         step = np.searchsorted(edges[:-1], np.nan_to_num(waited))
         below = self.days.sums(served, step, len(edges)).cumsum(axis=1)
         resampled = edges[(below < _PERCENTILE * below[:, -1:]).sum(axis=1)]
-        return np.append(_percentile(waited[served]), resampled[1:])
+        return np.append(percentile(waited[served]), resampled[1:])
 
 
-def _percentile(waits: np.ndarray) -> float:
+def percentile(waits: np.ndarray) -> float:
     return float(np.quantile(waits, _PERCENTILE)) if len(waits) else np.nan

@@ -129,6 +129,19 @@ def test_scores_drawn_from_a_table_follow_its_test_rows(replayed, make_log, make
     assert replayed(log, table=read_scores(rows, preset("two_class"))).replay.plan.result.saving < 0
 
 
+def test_intervals_cover_the_rows_that_scores_are_drawn_from(replayed, make_log, make_scores):
+    log = make_log(days=12).drop(columns="score")
+
+    def flagged_first(rows):
+        table = read_scores(make_scores(rows, good=2).drop(columns="split"), preset("two_class"))
+        return by_policy(replayed(log, table=table))["flagged_first"]
+
+    few, many = flagged_first(60), flagged_first(20_000)
+    low, high = few.intervals["saving"]
+    assert low < many.saving < high
+    assert high - low > 2 * np.ptp(many.intervals["saving"])
+
+
 def test_scores_that_are_no_probabilities(replayed, make_log):
     with pytest.raises(InputError, match=r"row 2: score 4 .*log.columns.score to none"):
         replayed(make_log(days=2).assign(score=4))
