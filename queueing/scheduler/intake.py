@@ -13,7 +13,8 @@ from queueing.scheduler.route import Route
 from queueing.system import System
 
 # What a caller may give, and what a job then holds.
-GivenScore: TypeAlias = SupportsFloat | str | Mapping[Any, Any] | Sequence[float] | np.ndarray
+ByLabel: TypeAlias = Mapping[str, SupportsFloat | str] | Mapping[int, SupportsFloat]
+GivenScore: TypeAlias = SupportsFloat | str | ByLabel | Sequence[float] | np.ndarray
 Score: TypeAlias = float | str | dict[str, float]
 
 _PER_CENT = 100
