@@ -86,7 +86,13 @@ class Context:
 
     def form_of(self, output: Output) -> ScoreForm:
         """What a scheduler must know to read a new job's output as this one was read."""
-        return ScoreForm(self.scale.logits, output.is_percent, output.kind == "confidence", output.predicted)
+        return ScoreForm(
+            logits=self.scale.logits,
+            percent=output.is_percent,
+            confidence=output.kind == "confidence",
+            by_class=output.kind == "classes" and self.scale.logits,
+            predicted=output.predicted,
+        )
 
     def quoted(self, column: str) -> str:
         return repr(self.table.header(column))

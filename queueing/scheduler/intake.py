@@ -34,12 +34,14 @@ class ScoreForm:
     """How the scores were written in the table that a plan was made from.
 
     `predicted` has each label that the model predicted, as it spelled it, with the queue's label for that.
-    With `confidence`, a score was the confidence in such a label.
+    With `confidence`, a score was the confidence in such a label. With `by_class`, a job must have a number
+    for each class, as one class's logit says nothing without the others.
     """
 
     logits: bool = False
     percent: bool = False
     confidence: bool = False
+    by_class: bool = False
     predicted: dict[str, str] = field(default_factory=dict)
 
 
@@ -54,7 +56,7 @@ class Intake:
         scale = "from 0 to 100" if self.form.percent else "from 0 to 1"
         if self.route.predictions:
             return "its predicted class, or a dict of each class's probability"
-        if self.route.urgency:
+        if self._needs_every_class:
             kind = "logit" if self.form.logits else "probability"
             return f"a dict of the {kind} of each of {listed(self.system.label_names.values())}"
         if self.form.confidence:
@@ -62,6 +64,10 @@ class Intake:
             return f"its predicted label with the confidence {scale}, as in {example}"
         chance = f"P({self._name_of_label_1()})"
         return f"the logit of {chance}" if self.form.logits else f"{chance}, {scale}"
+
+    @property
+    def _needs_every_class(self) -> bool:
+        return bool(self.route.urgency or self.form.by_class)
 
     def _name_of_label_1(self) -> str:
         one = self.system.binary_labels[0] if self.system.binary_labels else "1"
@@ -76,7 +82,7 @@ class Intake:
             return self._queue_of_dict(score), score
         if self.route.predictions:
             return self._queue_of_label(given), str(given)
-        if self.route.urgency or self.form.confidence:
+        if self._needs_every_class or self.form.confidence:
             raise self._mistake(given)
         return self.route.queue_at(self._probability(given)), float(given)  # type: ignore[arg-type]
 
@@ -122,7 +128,7 @@ class Intake:
         route, labels = self.route, self.system.labels
         if len(score) == 1 and route.predictions:
             return self._queue_of_label(*score)
-        if len(score) == 1 and not route.urgency:
+        if len(score) == 1 and not self._needs_every_class:
             ((label, value),) = score.items()
             chance = self._probability(value)
             return route.queue_at(chance if self._counts_as_1(label) else round(1 - chance, 12))

@@ -81,6 +81,12 @@ def test_a_confidence_is_never_taken_for_a_probability(tmp_path, score, words):
         scheduler_for({"prediction": NAMED, "score": SURE}, tmp_path).add(1, None, score, 0)
 
 
+def test_one_of_two_logits_is_not_enough(tmp_path):
+    scheduler = scheduler_for({"score_ham": -LOGIT / 2, "score_spam": LOGIT / 2}, tmp_path, logits=True)
+    with pytest.raises(InputError, match="dict of the logit of each"):
+        scheduler.add(1, None, 2.0, 0)
+
+
 def scheduler_of_three(labels):
     truth = np.arange(300) % 3
     chances = softmax(np.random.default_rng(0).normal(2 * np.eye(3)[truth]), axis=1)
