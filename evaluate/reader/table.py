@@ -14,6 +14,8 @@ from queueing.names import NON_TOXIC, TOXIC, label_key, name_key, tidy
 _SPLITS = {"train": "train", "training": "train", "test": "test", "testing": "test"} | dict.fromkeys(
     ("val", "valid", "validation", "dev"), "val"
 )
+# What a Chinese or Japanese keyboard types.
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．－＋％", "0123456789.-+%")
 
 
 def release_memory() -> None:
@@ -104,7 +106,9 @@ class Table:
             return self._written_numbers(column, cells), blank
 
     def _written_numbers(self, column: str, cells: pd.Series) -> np.ndarray:
-        """Numbers with decimal commas, grouped thousands, a typeset minus or a per cent sign."""
+        """Numbers with decimal commas, grouped thousands, a typeset minus, wide digits or a per cent sign."""
+        if cells.str.contains("[０-９]").any():
+            cells = cells.str.translate(_FULL_WIDTH)
         percent = cells.str.endswith("%").to_numpy(bool)
         cells = cells.str.replace("[%'’ \u00a0\u202f]", "", regex=True).str.replace("−", "-")
         comma = cells.str.fullmatch(r"[-+]?[\d.,]*,[\d.]*([eE][-+]?\d+)?").to_numpy(bool)
@@ -118,7 +122,7 @@ class Table:
                     comma, column, "may hold a decimal or a thousands comma. Write it as 1234 or 1.234."
                 )
             cells = cells.str.replace(",", "")
-        valid = cells.str.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+        valid = cells.str.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
         values = pa.array(cells.where(valid)).cast(pa.float64()).to_numpy(zero_copy_only=False)
         return values / np.where(percent, 100, 1)
 

@@ -170,3 +170,10 @@ def test_unknown_headers_are_offered_beside_an_index_column(tmp_path, save):
     save(tmp_path / "mine.xlsx")
     with pytest.raises(InputError, match=r"Choose from: body, verdict\.$"):
         read_table(tmp_path / "mine.xlsx", "text".__eq__).require("text")
+
+
+def test_digits_of_other_scripts():
+    table = read_table(pd.DataFrame({"score": ["０．２５", "５０％", "0.75", "٣"]}), "score".__eq__)
+    assert table.try_numbers("score")[0] == pytest.approx([0.25, 0.5, 0.75, np.nan], nan_ok=True)
+    with pytest.raises(InputError, match="row 4: score '٣' is not a number"):
+        table.numbers("score")
