@@ -12,7 +12,8 @@ from evaluate.scores.vocabulary import vocabulary_of
 from queueing.system import System
 
 _LOOKED_AT, _MOST_SCORES = 5_000, 8
-_PLAINLY_RELATED = 2
+# In standard errors. At 2, one unrelated column in twenty would be taken for the truth.
+_PLAINLY_RELATED = 3
 
 
 def choose_truth(table: Table, rival: str, system: System, notes: list[str], advice: str) -> str:

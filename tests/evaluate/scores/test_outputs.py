@@ -239,3 +239,9 @@ def test_a_collapsed_model_is_read(real_data):
     rows = pd.read_parquet(real_data / "civilcomments-scores.parquet")[:600]
     table = read_scores({"label": rows.label, "score": rows.score_broken}, TWO)
     assert table.val.values["model"] == pytest.approx(rows.score_broken)
+
+
+def test_an_unrelated_target_never_displaces_the_label_of_a_perfect_model():
+    for target in np.random.default_rng(2).integers(2, size=(60, ROWS)):
+        table = read_scores({"label": FLAG, "score": P, "target": target}, TWO)
+        assert (table.val.true_class == 1 - FLAG).all()
