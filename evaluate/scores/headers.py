@@ -15,7 +15,7 @@ PLAIN_TRUTHS = (
 )
 LIKELY_TRUTHS = (
     *("target", "gold", "actual", "actual_class", "human_label", "target_label", "expected"),
-    *("expected_label", "reference", "y", "y_test", "gt", "gt_label"),
+    *("expected_label", "reference", "y", "y_test", "gt", "gt_label", "labels"),
 )
 PREDICTIONS = (
     *("prediction", "prediction_label", "prediction_class", "predicted_label", "predicted_class"),
@@ -60,7 +60,7 @@ def model_of(output: str) -> str:
 
 def may_be_output(key: str) -> bool:
     """Whether some tool writes a model's output under this header."""
-    if is_output(key) or key in PREDICTIONS or key in CONFIDENCES:
+    if is_output(key) or key.partition(".")[0] in PREDICTIONS or key in CONFIDENCES:
         return True
     parts = words(key)
     if len(parts) < 2:
@@ -86,8 +86,10 @@ def endings(key: str) -> list[tuple[str, str]]:
     """Each way to part a header into a stem and what may be a class: prob_non_toxic, or toxic_proba."""
     found = list(_WORD.finditer(key))
     last = ""
-    if len(found) > 1 and found[-1][0] in _PROBABILITY_WORDS and not is_score(key):
+    if len(found) > 1 and found[-1][0] in _PROBABILITY_WORDS | {"prediction"} and not is_score(key):
         last = found.pop()[0]
+        if len(found) > 1 and found[-1][0] == "predicted":  # Azure's toxic_predicted_proba
+            found.pop()
     parted = []
     for position, word in enumerate(found):
         ending = " ".join(own[0] for own in found[position:])

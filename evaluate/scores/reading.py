@@ -9,6 +9,7 @@ import pandas as pd
 
 from evaluate.reader import Table, header_key, read_table
 from evaluate.scores import rows
+from evaluate.scores.class_columns import find_class_columns
 from evaluate.scores.context import Context, Output, Scale
 from evaluate.scores.fitting import fit_as_label, fit_as_score, missing_column
 from evaluate.scores.headers import (
@@ -16,6 +17,7 @@ from evaluate.scores.headers import (
     PLAIN_TRUTHS,
     PREDICTIONS,
     endings,
+    is_output,
     is_score,
     may_be_output,
     model_of,
@@ -54,7 +56,7 @@ def read_scores(
     rows.refuse_unknown(table, truth, system, group, (true_class < 0) & used)
 
     bare: list[str] = []
-    if more := _named_for_classes(opened, vocabulary):
+    if more := _named_for_classes(opened, vocabulary, under_any_stem=not free and not logits):
         table, bare = _side_by_side(table, more), list(more.frame)
     context = Context(table, vocabulary, label, used, scale, opened.stated, notes)
     if not (outputs := read_models(context, free + bare)):
@@ -99,7 +101,7 @@ def _truth_column(opened: Opened, system: System, notes: list[str]) -> str:
         return "label"
     if len(rivals) == 1 or (rivals and rivals[0] in PLAIN_TRUTHS):
         return rivals[0]
-    free = [own for own in table.frame if own not in ("group", "split") and not may_be_output(own)]
+    free = [own for own in table.frame if own not in ("group", "split", *PREDICTIONS) and not is_output(own)]
     raise missing_column("label", "columns", table, _free_tables(opened, free), fit_as_label(system))
 
 
@@ -118,10 +120,15 @@ def _name_positive(table: Table, columns: list[str], system: System) -> bool:
     return named >= set(map(label_key, system.positive_labels))
 
 
-def _named_for_classes(opened: Opened, vocabulary: Vocabulary) -> Table | None:
-    """Some tools head each class's column with just its name."""
-    keys = map(header_key, opened.table.headers)
+def _named_for_classes(opened: Opened, vocabulary: Vocabulary, under_any_stem: bool) -> Table | None:
+    """Some tools head each class's column with just its name, or with a stem of their own: Classes.spam.
+
+    Raters' shares look like the latter, so those are for a table with no other output.
+    """
+    keys = list(map(header_key, opened.table.headers))
     bare = {key for key in keys if vocabulary.key_in_header(" ".join(words(key)))}
+    if under_any_stem:
+        bare |= {key for found in find_class_columns(keys, vocabulary) for key in found.labels}
     if len(bare) < 2 or any(map(is_score, opened.table.frame)):
         return None
     return opened.other_columns(bare)

@@ -33,6 +33,12 @@ def by_class(prefix, values, names="abc"):
     return {f"{prefix}{name}": column for name, column in zip(names, values.T, strict=True)}
 
 
+def ranked(zero, one, name="label", value="score"):
+    """In each row the likelier class comes first."""
+    rows = [[{name: zero, value: 1 - p}, {name: one, value: p}] for p in P]
+    return pd.Series([row[:: 1 if p < 0.5 else -1] for row, p in zip(rows, P, strict=True)])
+
+
 TWO, NAMED = preset("two_class"), queue("spam", "ham", positive="spam")
 POOLED = replace(TWO, positive="spam")
 SAME_MODEL = {
@@ -69,6 +75,13 @@ SAME_MODEL = {
         | {"scores.0": SURE, "scores.1": 1 - SURE},
     ),
     "spark": (TWO, {"label": Y, "prediction": 1.0 * FLAG, "probability": [f"[{1 - p},{p}]" for p in P]}),
+    "top_k": (POOLED, {"label": words(Y), "preds": ranked("ham", "spam")}),
+    "top_k in prediction": (TWO, {"label": Y, "prediction": ranked("LABEL_0", "LABEL_1")}),
+    "comprehend": (NAMED, {"label": words(Y), "Classes": ranked("HAM", "SPAM", "Name", "Score")}),
+    "tidymodels": (NAMED, {"truth": words(Y), ".pred_ham": 1 - P, ".pred_spam": P}),
+    "azure": (POOLED, {"label": words(Y), "ham_predicted_proba": 1 - P, "spam_predicted_proba": P}),
+    "datarobot": (TWO, {"label": Y, "bad_1_PREDICTION": P, "bad_0_PREDICTION": 1 - P}),
+    "trainer": (TWO, {"labels": Y, "label": words(FLAG, "LABEL_1", "LABEL_0"), "score": SURE}),
     "moderation": (POOLED, {"label": words(Y), "scores.spam": P, "scores.hate": P[::-1]}),
     "list": (TWO, {"label": Y, "score.0": 1 - P, "score.1": P}),
     "two columns": (TWO, {"label": Y, "score": np.c_[1 - P, P]}),
@@ -245,3 +258,15 @@ def test_an_unrelated_target_never_displaces_the_label_of_a_perfect_model():
     for target in np.random.default_rng(2).integers(2, size=(60, ROWS)):
         table = read_scores({"label": FLAG, "score": P, "target": target}, TWO)
         assert (table.val.true_class == 1 - FLAG).all()
+
+
+def test_features_and_raters_shares_are_no_model():
+    shares = {"label": words(Y), "votes_ham": 1 - P, "votes_spam": P}
+    assert read_scores(shares | {"prediction": words(FLAG)}, NAMED).reading[1].startswith("'prediction' is")
+    with pytest.raises(InputError, match="no 'score' column"):
+        read_scores({"label": Y, "sex_0": FLAG, "sex_1": 1 - FLAG, "x_0": P, "x_1": P}, TWO)
+
+
+def test_a_nested_label_is_offered_as_the_truth():
+    with pytest.raises(InputError, match=r"These could be it: instance\.label\.$"):
+        read_scores({"instance.label": Y, "prediction": FLAG, "probability": P}, TWO)
