@@ -27,8 +27,9 @@ CONFIDENCES = (
     *("confidence", "prediction_score", "prediction_confidence", "prediction_probability"),
     *("prediction_proba", "prediction_prob", "confidence_score", "pred_score", "predicted_score", "conf"),
     *("probability", "predicted_probability", "pred_proba", "pred_prob", "proba", "prob", "max_prob"),
-    "scored_probabilities",
+    *("scored_probabilities", "y_score", "y_proba", "y_prob", "y_pred_proba", "y_pred_prob"),
 )
+PROBABILITIES = tuple(name for name in CONFIDENCES if "conf" not in name and "max" not in name)
 
 _PROBABILITY_WORDS = frozenset(
     ("score", "scores", "p", "prob", "probs", "proba", "probas", "probability", "probabilities")

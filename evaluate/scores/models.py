@@ -21,6 +21,7 @@ from evaluate.scores.headers import (
     CONFIDENCES,
     ONLY_MODEL,
     PREDICTIONS,
+    PROBABILITIES,
     endings,
     is_in_list,
     is_output,
@@ -55,14 +56,28 @@ def read_models(context: Context, columns: list[str]) -> dict[str, Output]:
         if output.kind == "score":
             doubt_lone_score(context, output, is_only_model=len(models) == 1)
     doubt_outputs(context, models)
-    used = _columns_of(models)
-    unused = [own for own in columns if own not in used and (is_output(own) or own in CONFIDENCES)]
-    if models and unused:
-        names = context.listed(unused)
-        context.notes.append(
-            f"Column {names} is not used." if len(unused) == 1 else f"Columns {names} are not used."
-        )
+    _note_unused(context, columns, models)
     return _in_order(models, columns, context.vocabulary.system.is_binary)
+
+
+def _note_unused(context: Context, columns: list[str], models: dict[str, Output]) -> None:
+    """Predictions alone make a poorer plan, so then any column that may be a score is named."""
+    vocabulary, used = context.vocabulary, _columns_of(models)
+    lacks_scores = vocabulary.system.is_binary and all(own.kind == "prediction" for own in models.values())
+    unused = [
+        own
+        for own in columns
+        if own not in used
+        and (is_output(own) or own in CONFIDENCES or (lacks_scores and says_probability(own)))
+    ]
+    if not models or not unused:
+        return
+    names = context.listed(unused)
+    note = f"Column {names} is not used." if len(unused) == 1 else f"Columns {names} are not used."
+    if lacks_scores and not any(map(is_score, unused)):
+        naming = context.setting("score", context.table.header(unused[0]) if len(unused) == 1 else "NAME")
+        note += f" To use a column as P({vocabulary.name(vocabulary.pair[0])}), set {naming}."
+    context.notes.append(note)
 
 
 def _columns_of(models: dict[str, Output]) -> set[str]:
@@ -132,7 +147,7 @@ def _scores(context: Context, free: list[str], known: dict[str, Output]) -> dict
     predictions = {model_of(own): own for own in free if is_output(own) and not is_score(own)}
     if plain := _plain_prediction(context, free):
         predictions[ONLY_MODEL] = plain
-        if confidence := _plain_confidence(context, free, columns):
+        if confidence := _plain_confidence(context, [own for own in free if own != plain], columns):
             columns[ONLY_MODEL] = confidence
     models = {}
     for model, column in columns.items():
@@ -152,7 +167,8 @@ def _plain_prediction(context: Context, free: list[str]) -> str | None:
 def _plain_confidence(context: Context, free: list[str], scores: dict[str, str]) -> str | None:
     if "confidence" in context.stated and "confidence" in free:
         return "confidence"
-    return None if scores else next((column for column in CONFIDENCES if column in free), None)
+    names = (*CONFIDENCES, "prediction")  # Weka writes the class under predicted
+    return None if scores else next((column for column in names if column in free), None)
 
 
 def _is_other_half(context: Context, column: str) -> bool:
@@ -218,7 +234,9 @@ def _last_resort(context: Context, free: list[str]) -> dict[str, Output]:
         return {ONLY_MODEL: read_prediction(context, column)}
     for found in find_class_columns(filter(says_probability, free), context.vocabulary):
         return {model_in_stem(found.stem): read_class_columns(context, found)}
-    if system.is_binary and (column := next((own for own in PREDICTIONS if own in free), None)):
+    # With no prediction to be confident in, a column called probability is that of label 1.
+    names = PREDICTIONS if context.is_log or len(free) > 1 else (*PREDICTIONS, *PROBABILITIES)
+    if system.is_binary and (column := next((own for own in names if own in free), None)):
         return {ONLY_MODEL: read_score(context, column)}
     if any(map(is_output, free)):
         try:

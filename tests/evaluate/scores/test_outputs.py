@@ -82,6 +82,9 @@ SAME_MODEL = {
     "azure": (POOLED, {"label": words(Y), "ham_predicted_proba": 1 - P, "spam_predicted_proba": P}),
     "datarobot": (TWO, {"label": Y, "bad_1_PREDICTION": P, "bad_0_PREDICTION": 1 - P}),
     "trainer": (TWO, {"labels": Y, "label": words(FLAG, "LABEL_1", "LABEL_0"), "score": SURE}),
+    "scikit-learn": (TWO, {"y_true": Y, "y_pred": FLAG, "y_proba": P}),
+    "lone probability": (TWO, {"y_true": Y, "y_score": P}),
+    "weka": (NAMED, {"actual": words(Y), "predicted": words(FLAG), "prediction": SURE}),
     "moderation": (POOLED, {"label": words(Y), "scores.spam": P, "scores.hate": P[::-1]}),
     "list": (TWO, {"label": Y, "score.0": 1 - P, "score.1": P}),
     "two columns": (TWO, {"label": Y, "score": np.c_[1 - P, P]}),
@@ -270,3 +273,9 @@ def test_features_and_raters_shares_are_no_model():
 def test_a_nested_label_is_offered_as_the_truth():
     with pytest.raises(InputError, match=r"These could be it: instance\.label\.$"):
         read_scores({"instance.label": Y, "prediction": FLAG, "probability": P}, TWO)
+
+
+def test_a_score_that_is_passed_over_for_a_prediction_is_named():
+    columns = {"label": Y, "prediction": FLAG, "bert_prob": P}
+    assert read_scores(columns, TWO).notes[-1].endswith("as P(label 1), set columns.score=bert_prob.")
+    assert read_scores(columns, TWO, {"score": "bert_prob"}).val.values == {"model": pytest.approx(P)}
