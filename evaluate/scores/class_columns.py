@@ -2,12 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from evaluate.scores.context import Context, Output
-from evaluate.scores.headers import endings, is_in_list
+from evaluate.scores.headers import endings, is_in_list, is_score, model_of, words
 from evaluate.scores.scales import PER_CENT, doubt_logits
 from evaluate.scores.vocabulary import Vocabulary
 from queueing.errors import InputError, listed
@@ -157,6 +157,21 @@ def _meaning(context: Context, found: ClassColumns, is_percent: bool) -> str:
         chance = f"P({vocabulary.name(vocabulary.pair[0])})"
         meaning += f", and give {'the logit of ' * context.scale.logits}{chance}"
     return meaning
+
+
+def turned_to_label_1(context: Context, score: Output) -> Output:
+    """score_ham is the other label's probability, unless its values show a model that is just called so."""
+    (column,), vocabulary = score.columns, context.vocabulary
+    label = vocabulary.key_in_header(" ".join(words(model_of(column))))
+    if not is_score(column) or label is None or label != vocabulary.other_label:
+        return score
+    limit = _PLAIN if label.isdecimal() else 0  # models are often numbered
+    if context.ranking(score.values[context.rows], vocabulary.pair[0]).z >= -limit:
+        return score
+    meaning = (
+        f"for {vocabulary.spellings[label]!r}, and gives {score.meaning}, which is what a scheduler takes"
+    )
+    return replace(score, kind="classes", values=(1 - score.values).round(12), meaning=meaning)
 
 
 def refuse_lists_of_other_lengths(context: Context, unused: Iterable[str]) -> None:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from evaluate.reader import header_key
 from evaluate.scores.context import Context, Output
 from evaluate.scores.evidence import Ranking, is_cut_from
 from queueing.errors import InputError, listed
@@ -71,9 +72,12 @@ def _worse_than_chance(
     cause = "Its classes may be swapped, or numbered otherwise than the labels: check their names."
     if output.kind == "score":
         cause = (
-            "It may be the probability of the other class, or the confidence in a prediction. Give "
-            f"P({name}), or set positive to the label whose probability it is."
+            f"It may be the probability of the other class, or the confidence in a prediction. Give P({name})"
         )
+        if other := context.vocabulary.other_label:
+            naming = context.setting(f"score_{header_key(other)}", context.table.header(output.columns[0]))
+            cause += f", or if it is P({context.vocabulary.spellings[other]}), set {naming}"
+        cause += "."
     others = f" The same goes for {listed(models[1:], 4)}." if len(models) > 1 else ""
     return (
         f"The model in {context.listed(output.columns, 4)} ranks {name} worse than chance "

@@ -8,6 +8,7 @@ from evaluate.scores.class_columns import (
     find_class_columns,
     read_class_columns,
     refuse_lists_of_other_lengths,
+    turned_to_label_1,
 )
 from evaluate.scores.confidence import (
     doubt_lone_score,
@@ -154,7 +155,7 @@ def _scores(context: Context, free: list[str], known: dict[str, Output]) -> dict
         if model in known or _is_other_half(context, column):
             continue
         if output := _score_beside(context, column, predictions.get(model)):
-            models[model] = output
+            models[model] = turned_to_label_1(context, output) if output.kind == "score" else output
     return models
 
 

@@ -54,6 +54,12 @@ class Vocabulary:
         return self.system.label_names[key]
 
     @cached_property
+    def other_label(self) -> str | None:
+        """The key of the label that counts as 0, if there is just one."""
+        keys = [key for key, position in self.positions.items() if position == self.pair[1]]
+        return keys[0] if len(keys) == 1 else None
+
+    @cached_property
     def in_sorted_order(self) -> list[str]:
         """The keys, in the order in which scikit-learn gives its classes."""
         try:

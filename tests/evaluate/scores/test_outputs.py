@@ -279,3 +279,15 @@ def test_a_score_that_is_passed_over_for_a_prediction_is_named():
     columns = {"label": Y, "prediction": FLAG, "bert_prob": P}
     assert read_scores(columns, TWO).notes[-1].endswith("as P(label 1), set columns.score=bert_prob.")
     assert read_scores(columns, TWO, {"score": "bert_prob"}).val.values == {"model": pytest.approx(P)}
+
+
+@pytest.mark.parametrize(
+    ("system", "label", "ours"),
+    [(POOLED, words(Y), "score_ham"), (NAMED, Y, "score_ham"), (TWO, Y, "score_0")],
+)
+def test_the_other_labels_probability(system, label, ours):
+    columns = {"label": label, "score": 1 - P}
+    assert doubts(read_scores(columns, system)).endswith(f"set columns.{ours}=score.")
+    table = read_scores(columns, system, {ours: "score"})
+    assert (list(table.val.values.values()), doubts(table)) == ([pytest.approx(P)], "")
+    assert list(read_scores({"label": label, ours: P}, system).val.values.values()) == [pytest.approx(P)]
