@@ -15,7 +15,7 @@ from evaluate.reader.data_frame import read_data_frame
 from evaluate.reader.decoding import as_text, check_filled, find_encoding, open_path
 from evaluate.reader.delimited import read_delimited
 from evaluate.reader.json_records import read_json_records
-from evaluate.reader.nested import check_single_values
+from evaluate.reader.nested import PARTS, check_single_values
 from evaluate.reader.parquet import read_parquet
 from evaluate.reader.records import Wanted, check_rows
 from evaluate.reader.table import Table, header_key
@@ -61,6 +61,7 @@ def read_table(
             raise InputError(f"{name} has no column {theirs!r} for {ours}. {suggest(theirs, headers)}")
     check_single_values(name, frame, renames)
     in_days = frozenset(map(header_key, frame.attrs.get(IN_DAYS, ())))
+    parts = frozenset(map(header_key, frame.attrs.pop(PARTS, ())))
     frame = frame.loc[:, [needed(header) for header in frame.columns]]
     keys = [renames.get(header_key(header), header_key(header)) for header in frame.columns]
     if repeated := [key for key in keys if keys.count(key) > 1]:
@@ -68,7 +69,7 @@ def read_table(
     if len(frame) == 0:
         raise InputError(f"{name} has no rows below its header. Export it again.")
     check_rows(name, len(frame))
-    return Table(name, frame.set_axis(keys, axis=1), tuple(headers), found.separator, in_days)
+    return Table(name, frame.set_axis(keys, axis=1), tuple(headers), found.separator, in_days, parts=parts)
 
 
 def _read_file(source: str | Path, needed: Wanted) -> _Found:

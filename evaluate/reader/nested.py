@@ -27,6 +27,8 @@ SAMPLE_ROWS = 1_000
 _SHOWN_PARTS = 12
 # The key, in the frame's attrs, of the needed columns that stayed whole, each with its parts' names.
 _STILL_NESTED = "still_nested"
+# Likewise, of the headers that are parts of a nested value.
+PARTS = "parts"
 _OUTPUTS = ("score", "prediction")
 # These are read only where the other is missing.
 _STAND_INS = {"comment": "text", "comment_text": "text", "toxicity": "label"}
@@ -78,7 +80,7 @@ def add_parts(
     frame = frame.loc[:, [header_key(header) not in gone for header in frame.columns]]
     if taken:
         frame = pd.concat([frame, _take(source, taken, rows_of, frame.index)], axis=1)
-    frame.attrs[_STILL_NESTED] = still_nested
+    frame.attrs[_STILL_NESTED], frame.attrs[PARTS] = still_nested, list(taken)
     return frame, list(dict.fromkeys(all_headers))
 
 

@@ -33,6 +33,7 @@ class Table:
 
     `in_days` names the columns in which a workbook holds durations as bare fractions of a day.
     `own_headers` has the user's header for each column, where messages are to use that.
+    `parts` names the columns that were taken out of a nested value.
     """
 
     source: str
@@ -41,6 +42,7 @@ class Table:
     separator: str = ""
     in_days: frozenset[str] = frozenset()
     own_headers: dict[str, str] = field(default_factory=dict)
+    parts: frozenset[str] = frozenset()
 
     def __len__(self) -> int:
         return len(self.frame)

@@ -1,5 +1,6 @@
 """Outputs that come as lists, turned into plain columns."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -11,9 +12,11 @@ from queueing.system import MAX_CLASSES
 
 _LOOKED_AT = 20
 _LIST_OF_NUMBERS = r"\[[-+.,\deE\s]+\]"
+_ENTRY_OF_MODEL = re.compile(r"((?:score|prediction)_.+)\.(\d+)")
 
 
 def with_plain_columns(table: Table) -> Table:
+    table = _with_entries_marked(table)
     for column in filter(says_probability, list(table.frame)):
         if _holds_written_lists(table, column):
             table = _with_list_split(table, column)
@@ -23,6 +26,14 @@ def with_plain_columns(table: Table) -> Table:
     if len(pairs) > 1:
         return _replacing(table, pairs, _by_class(table, pairs))
     return table
+
+
+def _with_entries_marked(table: Table) -> Table:
+    """score_x.0 becomes score_x[0] if it was in a list. A flat score_v1.0 is a model of its own."""
+    found = filter(None, (_ENTRY_OF_MODEL.fullmatch(own) for own in table.frame if own in table.parts))
+    marked = {own[0]: f"{own[1]}[{own[2]}]" for own in found}
+    headers = {new: table.header(old) for old, new in marked.items()}
+    return replace(table, frame=table.frame.rename(columns=marked), own_headers=table.own_headers | headers)
 
 
 def _holds_written_lists(table: Table, column: str) -> bool:

@@ -291,3 +291,14 @@ def test_the_other_labels_probability(system, label, ours):
     table = read_scores(columns, system, {ours: "score"})
     assert (list(table.val.values.values()), doubts(table)) == ([pytest.approx(P)], "")
     assert list(read_scores({"label": label, ours: P}, system).val.values.values()) == [pytest.approx(P)]
+
+
+def test_a_list_under_a_models_name_is_one_model():
+    rows = pd.DataFrame({"label": Y, "score_x": np.c_[1 - P, P].tolist()})
+    assert read_scores(rows, TWO).val.values == {"x": pytest.approx(P)}
+    rows["score_x"] = np.c_[(1 - P) / 2, P].tolist()
+    with pytest.raises(InputError, match=r"'score_x.0' and 'score_x.1' are .*columns.score=NAME"):
+        read_scores(rows, TWO)
+    assert read_scores(rows, TWO, {"score": "score_x.1"}).val.values == {"model": pytest.approx(P)}
+    flat = {"label": Y, "score_v1.0": P, "score_v1.1": P**2}
+    assert list(read_scores(flat, TWO).val.values) == ["v1.0", "v1.1"]
