@@ -57,11 +57,17 @@ def _refuse_guess(context: Context, output: Output) -> None:
             f"{source}: {context.quoted(first)} does not have the labels' names, and is worse than chance if "
             f"its 1 is {name}. Write the labels' own names in it."
         )
-    label = context.vocabulary.spellings[context.vocabulary.in_sorted_order[0]]
-    naming = context.setting(f"score_{label}", context.table.header(output.columns[-1]))
+    vocabulary, headers = context.vocabulary, list(map(context.table.header, output.columns))
+    label = vocabulary.spellings[vocabulary.in_sorted_order[0]]
+    advice = f"Name each for its class: for one, set {context.setting(f'score_{label}', headers[-1])}."
+    if vocabulary.system.is_binary and len(headers) == 2:
+        one = vocabulary.pair[0]
+        best = max(output.columns, key=lambda own: context.ranking(context.sample.try_numbers(own)[0], one).z)
+        header = context.table.header(best)
+        advice = f"If {header!r} is P({vocabulary.name(one)}), set {context.setting('score', header)}."
     raise InputError(
         f"{source}: {context.listed(output.columns)} do not name their classes, and are worse than chance in "
-        f"the labels' sorted order. Name each for its class: for one, set {naming}."
+        f"the labels' sorted order. {advice}"
     )
 
 

@@ -54,7 +54,12 @@ def open_scores(source: Source, columns: Mapping[str, str] | None) -> Opened:
         raise InputError(
             f"Scores must be a path, a pandas DataFrame or a dict of arrays, not {type(source).__name__}."
         )
-    table = _read(source, renames)
+    try:
+        table = _read(source, renames)
+    except InputError:
+        if (named := _with_entries_named(source, renames)) is None:
+            raise
+        table = named
     unwanted = [column for column in table.frame if {column, header_key(table.header(column))} & ignored]
     table = replace(table, frame=table.frame.drop(columns=list(set(unwanted) - set(renames))))
     return Opened(source, with_plain_columns(table), frozenset(given) - ignored)
@@ -67,6 +72,20 @@ def _read(source: str | Path | pd.DataFrame, renames: dict[str, str]) -> Table:
         with suppress(InputError):
             return with_own_headers(read_table(source, _may_matter, apart), apart)
     return with_own_headers(read_table(source, _is_ours, renames), renames)
+
+
+def _with_entries_named(source: str | Path | pd.DataFrame, renames: dict[str, str]) -> Table | None:
+    """For settings that name an entry of a list in a CSV cell, such as probs[1], which is no header."""
+    entries = {header_key(theirs): ours for ours, theirs in renames.items() if theirs.endswith("]")}
+    if not entries:
+        return None
+    others = {ours: theirs for ours, theirs in renames.items() if ours not in entries.values()}
+    table = with_plain_columns(_read(source, others))
+    if not set(entries) <= set(table.frame):
+        return None
+    frame = table.frame.drop(columns=list(entries.values()), errors="ignore").rename(columns=entries)
+    headers = {ours: table.header(entry) for entry, ours in entries.items()}
+    return replace(table, frame=frame, own_headers=table.own_headers | headers)
 
 
 def _is_ours(key: str) -> bool:

@@ -302,3 +302,20 @@ def test_a_list_under_a_models_name_is_one_model():
     assert read_scores(rows, TWO, {"score": "score_x.1"}).val.values == {"model": pytest.approx(P)}
     flat = {"label": Y, "score_v1.0": P, "score_v1.1": P**2}
     assert list(read_scores(flat, TWO).val.values) == ["v1.0", "v1.1"]
+
+
+@pytest.mark.parametrize(
+    ("columns", "advised"),
+    [
+        ({"p0": P, "p1": 1 - P}, "p0"),
+        ({"score": np.c_[P, 1 - P]}, "score[0]"),
+        ({"probs": pd.Series(np.c_[P, 1 - P].tolist())}, "probs.0"),
+        ({"predicted_label": words(FLAG), "probs": [f"[{p}, {1 - p}]" for p in P]}, "probs[0]"),
+    ],
+)
+def test_the_advice_for_classes_in_another_order_works(columns, advised):
+    columns = {"label": words(Y)} | columns
+    with pytest.raises(InputError) as error:
+        read_scores(columns, POOLED)
+    assert str(error.value).endswith(f"is P(spam), set columns.score={advised}.")
+    assert read_scores(columns, POOLED, {"score": advised}).val.values == {"model": pytest.approx(P)}
