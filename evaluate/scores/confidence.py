@@ -97,10 +97,10 @@ def doubt_lone_score(context: Context, score: Output, is_only_model: bool) -> No
     doubt = (
         f"{context.quoted(column)} is never under 0.5, so it may be the confidence in a predicted label and "
         f"not {score.meaning}. If so, set {context.setting(ours, 'NAME')}, or if the label is that "
-        f"prediction, {context.setting('label', 'NAME')} for the truth."
+        f"prediction, {context.setting('label', 'NAME')} for the truth.{context.offer_labels()}"
     )
     is_plain = (found.auc < _BLIND or found.z < _LIKELY) and np.nanmax(values) > _SURE
     if is_plain and is_only_model and not context.is_log and column not in context.stated:
         stating = context.setting("score", context.table.header(column))
-        raise InputError(f"{context.table.source}: {doubt} If not, set {stating}.")
+        raise InputError(f"{context.table.source}: {doubt} If the score is {score.meaning}, set {stating}.")
     context.notes.append(doubt)

@@ -1,6 +1,6 @@
 """What every step in reading a model's columns needs, and what the steps give back."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
@@ -10,6 +10,7 @@ import numpy as np
 from evaluate.reader import Table
 from evaluate.reader.times.cells import filled_text
 from evaluate.scores.evidence import Ranking, ranking, sample_rows
+from evaluate.scores.fitting import offer
 from evaluate.scores.headers import IGNORED
 from evaluate.scores.vocabulary import Vocabulary
 from queueing.errors import InputError, listed
@@ -50,6 +51,7 @@ class Context:
     """`truth` has each row's position in `System.labels`, which is negative where that is not known.
 
     `stated` has the columns that the user's settings named. A table that `is_log` may have blank cells.
+    `label_like` finds the other columns that could hold labels, which may take a second reading of the file.
     """
 
     table: Table
@@ -60,6 +62,7 @@ class Context:
     stated: frozenset[str]
     notes: list[str]
     is_log: bool = False
+    label_like: Callable[[], list[str]] = list
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -103,6 +106,11 @@ class Context:
     def setting(self, ours: str, theirs: str) -> str:
         """How to name a column, in words that follow "set"."""
         return f"log.columns.{ours} to {theirs}" if self.is_log else f"columns.{ours}={theirs}"
+
+    def offer_labels(self) -> str:
+        """To follow a sentence that asks for the name of a column of labels."""
+        fitting = self.label_like()
+        return f" {offer(fitting)}" if fitting else ""
 
     def ignoring(self, column: str) -> str:
         return self.setting(column, IGNORED)

@@ -32,7 +32,7 @@ def doubt_outputs(context: Context, outputs: dict[str, Output]) -> None:
         context.notes.append(
             f"In every row the label is just what a threshold on {context.quoted(cut[0].columns[-1])} gives, "
             "so it may be the model's own output and not the truth. If so, set "
-            f"{context.setting('label', 'NAME')}."
+            f"{context.setting('label', 'NAME')}.{context.offer_labels()}"
         )
 
 

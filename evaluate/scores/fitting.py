@@ -16,20 +16,27 @@ _LOOKED_AT, _MOST_OFFERED, _MOST_LABELS = 2_000, 12, 20
 Fit = Callable[[Table, str], int]
 
 
-def missing_column(role: str, setting: str, table: Table, free: list[Table], fit: Fit) -> InputError:
-    """`free` has the columns that are not in use."""
+def fitting_columns(free: list[Table], fit: Fit) -> list[str]:
+    """Their headers, the likeliest first. `free` has the columns that are not in use."""
     fits = {}
     for own in free:
         sample = replace(own, frame=own.frame.iloc[:: len(own) // _LOOKED_AT + 1])
         for column in sample.frame:
             with suppress(InputError):
                 fits[own.header(column)] = fit(sample, column)
-    fitting = sorted((header for header in fits if fits[header]), key=lambda header: -fits[header])
+    return sorted((header for header in fits if fits[header]), key=lambda header: -fits[header])
+
+
+def offer(fitting: list[str]) -> str:
+    return f"These could be it: {', '.join(fitting[:_MOST_OFFERED])}."
+
+
+def missing_column(role: str, setting: str, table: Table, free: list[Table], fit: Fit) -> InputError:
+    fitting = fitting_columns(free, fit)
     hint = suggest(role, filter(None, table.headers))
     if fitting:
         nearest = suggest(role, fitting)
-        hint = f"These could be it: {', '.join(fitting[:_MOST_OFFERED])}."
-        hint = f"{nearest} {hint}" if nearest.startswith("Did you mean") else hint
+        hint = f"{nearest} {offer(fitting)}" if nearest.startswith("Did you mean") else offer(fitting)
     return InputError(f"{table.source} has no {role!r} column. Name yours with {setting}.{role}. {hint}")
 
 

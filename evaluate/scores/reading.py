@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from evaluate.reader import Table, header_key, read_table
 from evaluate.scores import rows
 from evaluate.scores.class_columns import find_class_columns
 from evaluate.scores.context import Context, Output, Scale
-from evaluate.scores.fitting import fit_as_label, fit_as_score, missing_column
+from evaluate.scores.fitting import fit_as_label, fit_as_score, fitting_columns, missing_column
 from evaluate.scores.headers import (
     LIKELY_TRUTHS,
     PLAIN_TRUTHS,
@@ -58,7 +59,8 @@ def read_scores(
     bare: list[str] = []
     if more := _named_for_classes(opened, vocabulary, under_any_stem=not free and not logits):
         table, bare = _side_by_side(table, more), list(more.frame)
-    context = Context(table, vocabulary, label, used, scale, opened.stated, notes)
+    label_like = cache(lambda: fitting_columns(_unused_as_labels(opened, truth), fit_as_label(system)))
+    context = Context(table, vocabulary, label, used, scale, opened.stated, notes, label_like=label_like)
     if not (outputs := read_models(context, free + bare)):
         raise _no_model(opened, free, system)
     values = {model: _values(context, output, group) for model, output in outputs.items()}
@@ -101,8 +103,14 @@ def _truth_column(opened: Opened, system: System, notes: list[str]) -> str:
         return "label"
     if len(rivals) == 1 or (rivals and rivals[0] in PLAIN_TRUTHS):
         return rivals[0]
-    free = [own for own in table.frame if own not in ("group", "split", *PREDICTIONS) and not is_output(own)]
-    raise missing_column("label", "columns", table, _free_tables(opened, free), fit_as_label(system))
+    raise missing_column("label", "columns", table, _unused_as_labels(opened), fit_as_label(system))
+
+
+def _unused_as_labels(opened: Opened, *taken: str) -> list[Table]:
+    others = ("group", "split", *PREDICTIONS, *taken)
+    return _free_tables(
+        opened, [own for own in opened.table.frame if own not in others and not is_output(own)]
+    )
 
 
 def _free_tables(opened: Opened, free: list[str]) -> list[Table]:

@@ -184,6 +184,7 @@ def test_pooled_labels_add_their_probabilities_but_not_a_confidence():
         (TWO, {"label": Y, "score": P}, True, "lies in 0 to 1.*leave logits out"),
         (TWO, {"label": Y, "score": (1 + 4 * P).round()}, True, "never negative.*ratings"),
         (TWO, {"label": FLAG, "score": P}, False, "the model's own output"),
+        (TWO, {"default": Y, "label": FLAG, "score": P}, False, r"own output.*could be it: default\.$"),
         (TWO, {"label": Y, "score": P, "gold": Y[::-1]}, False, "'gold' differs.*columns.label=gold"),
         (TWO, {"label": Y, "score": 0.6 + P[::-1] / 4}, False, "never under 0.5"),
         (TWO, {"label": Y, "score_a": P, "score_b": SURE}, False, "never under 0.5.*columns.prediction_b"),
@@ -204,6 +205,11 @@ def test_noise_is_not_worse_than_chance():
     ("system", "columns", "words"),
     [
         (TWO, {"label": Y, "score": SURE}, "confidence.*columns.prediction=NAME.*columns.score=score"),
+        (
+            TWO,
+            {"label": Y, "flagged": FLAG, "score": SURE},
+            r"columns.prediction=NAME.*could be it: flagged\.",
+        ),
         (TWO, {"label": Y, "prediction": FLAG, "score": 2 * SURE - 1}, "columns.confidence=score"),
         (TWO, {"label": Y, "score": np.r_[P[1:], 55]}, "row 400: score '55.0' is outside 0 to 1. Most are"),
         (TWO, {"label": Y, "score": np.r_[P[60:], 100 * P[:60]]}, "row 341 and .* Most are inside"),
