@@ -14,6 +14,7 @@ from queueing.names import NON_TOXIC, TOXIC, label_key, name_key, tidy
 _SPLITS = {"train": "train", "training": "train", "test": "test", "testing": "test"} | dict.fromkeys(
     ("val", "valid", "validation", "dev"), "val"
 )
+_WRITTEN_OBJECT = re.compile(r"""\[*\{['"]""")
 # What a Chinese or Japanese keyboard types.
 _FULL_WIDTH = str.maketrans("０１２３４５６７８９．－＋％", "0123456789.-+%")
 
@@ -70,6 +71,8 @@ class Table:
         more = f" and {others:,} more" if others else ""
         shown = repr(cell[:60]) if cell.strip() else "(empty)"
         row = self.frame.index[position]
+        if self.separator and _WRITTEN_OBJECT.match(cell):
+            problem = "is a nested value written as text. Save the table as JSON Lines or Parquet."
         raise InputError(f"{self.source}, row {row}{more}: {self.header(column)} {shown} {problem}")
 
     def text(self, column: str) -> pd.Series:

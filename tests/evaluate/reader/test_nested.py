@@ -194,3 +194,9 @@ def test_mistakes(tmp_path, content, score, words):
 def test_rows_of_an_array_in_a_frame():
     frame = pd.DataFrame({"label": LABELS, "probs": list(np.column_stack([SCORES[::-1], SCORES]))})
     assert values(frame, score="probs[1]") == (LABELS, SCORES)
+
+
+def test_objects_that_pandas_wrote_into_a_csv_file(tmp_path):
+    pd.DataFrame({"label": [1], "score": [[{"label": "spam", "score": 0.9}]]}).to_csv(tmp_path / "table.csv")
+    with pytest.raises(InputError, match=r"row 2: score .* written as text\. Save the table as JSON Lines"):
+        read_table(tmp_path / "table.csv", ("label", "score").__contains__).numbers("score")
