@@ -50,7 +50,8 @@ _SAMPLE_ROWS, _MOST_OFFERED = 500, 12
 class Columns:
     """`found` has the headers of each role, and `named` the roles that `log.columns` gave.
 
-    `outputs` has the classifier's columns by our name for them, such as score_new.
+    `outputs` has the classifier's columns by our name for them, such as score_new. If they could not be read,
+    `output_problem` says why.
     """
 
     table: Table
@@ -58,6 +59,7 @@ class Columns:
     found: dict[str, tuple[str, ...]]
     named: frozenset[str]
     outputs: dict[str, str]
+    output_problem: str | None = None
 
     def get(self, role: str) -> str | None:
         return self.found[role][0] if role in self.found else None
@@ -118,7 +120,7 @@ def find_columns(path: Path, options: LogOptions) -> Columns:
             options = replace(options, handling_unit=unit)
     given = {header for headers in (*named.values(), *outputs.values()) for header in headers}
 
-    table = _read(path, given)
+    table, problem = _read(path, given, set(outputs))
     for header in sorted(given - set(table.frame)):
         raise InputError(
             f"{path} has no column {header!r}, which log.columns names. {suggest(header, table.headers)}"
@@ -135,18 +137,29 @@ def find_columns(path: Path, options: LogOptions) -> Columns:
     outputs = {header: (header,) for header in others} | outputs
     if table.headers == OWN_RECORD:
         options = replace(options, arrival_unit=options.time_unit)
-    return Columns(table, options, found, frozenset(named), {ours: h[0] for ours, h in outputs.items() if h})
+    kept = {ours: headers[0] for ours, headers in outputs.items() if headers}
+    return Columns(table, options, found, frozenset(named), kept, problem)
 
 
-def _read(path: Path, given: set[str]) -> Table:
-    """Columns that only may be a classifier's must not stop the reading, as two of one name would."""
+def _read(path: Path, given: set[str], overruled: set[str]) -> tuple[Table, str | None]:
+    """With any fault in a classifier's columns, such as two of one name, which must not stop the reading.
+
+    `overruled` has our names for which the user has set another column, or none.
+    """
 
     def is_wanted(key: str) -> bool:
-        return key in given or _may_be_ours(key)
+        return key in given or (_may_be_ours(key) and key not in overruled)
+
+    def may_matter(key: str) -> bool:
+        return is_wanted(key) or key in PLAIN_TRUTHS or (may_be_output(key) and key not in overruled)
 
     with suppress(InputError):
-        return read_table(path, lambda key: is_wanted(key) or may_be_output(key) or key in PLAIN_TRUTHS)
-    return read_table(path, is_wanted)
+        return read_table(path, may_matter), None
+    try:
+        return read_table(path, is_wanted), None
+    except InputError as error:
+        table = read_table(path, lambda key: key in given or (is_wanted(key) and not is_output(key)))
+        return table, f"{error} To leave a column out, set it to none in log.columns."
 
 
 def _without_other_rows(table: Table) -> Table:

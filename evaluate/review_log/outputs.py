@@ -48,8 +48,8 @@ def read_outputs(
     columns: Columns, system: System, group: np.ndarray, true_class: np.ndarray, is_kept: np.ndarray
 ) -> Outputs:
     """Only a replay needs them, so a mistake in them is kept for then."""
-    if not columns.outputs:
-        return Outputs()
+    if columns.output_problem or not columns.outputs:
+        return Outputs(problem=columns.output_problem)
     table, vocabulary = with_plain_columns(_outputs_table(columns)), vocabulary_of_log(columns, system)
     label_of_class = np.array([system.labels.index(own.key[1]) for own in system.classes], np.int16)
     truth = np.where(true_class >= 0, label_of_class[np.maximum(true_class, 0)], BLANK)

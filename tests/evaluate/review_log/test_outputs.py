@@ -2,11 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from evaluate.queue_file import open_queue
+from evaluate.queue_file import open_queue, read_queue
 from evaluate.replay.setting import open_setting
 from evaluate.replay.sorting import sort_jobs
 from evaluate.review_log.columns import OWN_RECORD
 from evaluate.scores.context import Scale
+from queueing import InputError
 
 ROWS, RANDOM = 200, np.random.default_rng(0)
 Y = (RANDOM.random(ROWS) < 0.3).astype(int)
@@ -76,3 +77,23 @@ def test_the_simulators_record_under_either_name(read, names):
     queue = "classes: [{group: forum, label: yes, cost: 9}, {group: forum, label: no, cost: 1}]"
     log, _ = read(queue, pd.DataFrame(dict(zip(OWN_RECORD, cells, strict=True))))
     assert (log.true_class == Y).all()
+
+
+@pytest.mark.parametrize("cell", [{}, [0.5] * 200])
+def test_a_nested_score_stops_only_a_replay(tmp_path, cell):
+    rows = {"arrival_time": 1.78e9 + 60 * np.arange(ROWS), "handling_seconds": 30, "label": Y}
+    pd.DataFrame(rows | {"score": [cell] * ROWS, "score_b": P}).to_json(
+        tmp_path / "log.json", orient="records"
+    )
+    queue = tmp_path / "queue.yaml"
+
+    def replayed():
+        setting = open_setting(open_queue(queue), tmp_path / "log.json", None, False, None)
+        return sort_jobs(setting.log, setting.file.outline, None, None, 0).rows.values
+
+    queue.write_text(BINARY + "\nlog: log.json")
+    assert read_queue(queue).service_rates == pytest.approx(120)
+    with pytest.raises(InputError, match=r"score holds nested values.*none in log\.columns"):
+        replayed()
+    queue.write_text(BINARY + "\nlog: {path: log.json, columns: {score: none}}")
+    assert replayed() == {"b": pytest.approx(P)}
