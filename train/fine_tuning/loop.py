@@ -67,7 +67,7 @@ def fine_tune(
 
     def save_best() -> None:
         classifier.load_state_dict(state.best, strict=False)
-        classifier.save(folder / "model")
+        classifier.save(folder / "model", comments.label_names)
         _keep_scores(folder / VAL_SCORES, training.best_scores)
         for tracker in accelerator.trackers:
             tracker.finish()

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch import Tensor, nn
+from transformers import AutoConfig
 
 from queueing.files import atomic
 from train.device.hardware import choose_precision
@@ -108,8 +109,10 @@ class Classifier(nn.Module):
         rows, width = is_token.shape
         return send(is_token, device, torch.bool)[:, None, None, :].expand(rows, 1, width, width)
 
-    def save(self, folder: Path) -> None:
-        """Write a folder that `from_pretrained` loads."""
+    def save(self, folder: Path, label_names: tuple[str, str]) -> None:
+        """Write a folder that `from_pretrained` loads. `label_names` are those of labels 1 and 0."""
+        one, zero = label_names
+        self.model.config.id2label, self.model.config.label2id = {0: zero, 1: one}, {zero: 0, one: 1}
         with atomic(folder) as scratch:
             self.model.save_pretrained(scratch)
             self.tokenizer.save_pretrained(scratch)
@@ -125,4 +128,5 @@ def export_model(source: Path, target: Path, threshold: float, head: np.ndarray 
         if layer.bias is not None:
             layer.bias.data = halves[:, -1].contiguous()
     classifier.model.config.threshold = threshold
-    classifier.save(target)
+    names = AutoConfig.from_pretrained(source, local_files_only=True, trust_remote_code=False).id2label
+    classifier.save(target, (names[1], names[0]))

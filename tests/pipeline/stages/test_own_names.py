@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import numpy as np
@@ -50,6 +51,9 @@ def test_comments_with_named_labels(cli, tiny_model):
     )
     assert "toxic," not in output and "non-toxic" not in output
     assert cli.result("triage")["classes"] == ["abuse", "fine"]
+    for folder in ("train/erm/model", "select/model"):
+        config = json.loads(Path("run", folder, "config.json").read_text())
+        assert config["id2label"] == {"0": "not abuse", "1": "abuse"}
     by_class = cli.result("score")["models"][0]["val"]["queue_classes"]
     # A later stage finds the labels again from the trained model, for the other kind of queue too.
     cli("stage=confusion", "queue=two_class")
