@@ -25,7 +25,7 @@ def check_rows(name: object, count: int) -> None:
 def find_header(rows: Iterable[Sequence[str]], needed: Wanted) -> tuple[tuple[int, int], int]:
     """The best match among the rows, and its position."""
     head = list(itertools.islice(rows, HEADER_SEARCH_ROWS))
-    matches = [(sum(map(needed, row)), sum(bool(cell.strip()) for cell in row)) for row in head]
+    matches = [(sum(map(needed, set(row))), sum(bool(cell.strip()) for cell in row)) for row in head]
     if not any(known for known, _ in matches):
         matches = [(0, _width_as_header(row)) for row in head]
     best = max(matches, default=(0, 0))

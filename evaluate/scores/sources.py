@@ -37,10 +37,14 @@ class Opened:
         others = {key for key in only or keys if keys.count(key) == 1} - taken - set(self.table.frame)
         if not others:
             return None
+        # Headers that are class names are in the rows too. One that is known shows which row is the header.
+        known = [key for key in keys if key and key in taken][:1]
         with suppress(InputError):
-            table = read_table(self.source, others.__contains__)
+            table = read_table(self.source, {*others, *known}.__contains__)
             if table.frame.index.equals(self.table.frame.index):
-                return with_own_headers(table, {})
+                return with_own_headers(
+                    replace(table, frame=table.frame.drop(columns=known, errors="ignore")), {}
+                )
         return None
 
 

@@ -325,3 +325,9 @@ def test_the_advice_for_classes_in_another_order_works(columns, advised):
         read_scores(columns, POOLED)
     assert str(error.value).endswith(f"is P(spam), set columns.score={advised}.")
     assert read_scores(columns, POOLED, {"score": advised}).val.values == {"model": pytest.approx(P)}
+
+
+def test_class_names_as_headers_and_in_the_rows(tmp_path):
+    named = {"pred": words(FLAG), "label": words(Y), "rater": words(Y), "second": words(Y)}
+    pd.DataFrame(named | {"ham": 1 - P, "spam": P}).to_csv(tmp_path / "caret.csv")
+    assert read_scores(tmp_path / "caret.csv", POOLED).val.values == {"model": pytest.approx(P)}
