@@ -174,6 +174,16 @@ def turned_to_label_1(context: Context, score: Output) -> Output:
     return replace(score, kind="classes", values=(1 - score.values).round(12), meaning=meaning)
 
 
+def refuse_top_classes(context: Context, found: ClassColumns) -> None:
+    """Services often answer with the likeliest few classes, so that every row lacks some."""
+    is_blank = np.column_stack([context.sample.try_numbers(column)[1] for column in found.labels])
+    if is_blank.any(axis=1).all() and not is_blank.all(axis=0).any():
+        raise InputError(
+            f"{context.table.source}: each row has only some of {context.listed(found.labels)}. Export every "
+            "class's probability, as with top_k=None, or add the likeliest class as a 'prediction' column."
+        )
+
+
 def refuse_lists_of_other_lengths(context: Context, unused: Iterable[str]) -> None:
     """A list under our name can only be class probabilities."""
     if entries := list(filter(is_in_list, unused)):

@@ -8,6 +8,7 @@ from evaluate.scores.class_columns import (
     find_class_columns,
     read_class_columns,
     refuse_lists_of_other_lengths,
+    refuse_top_classes,
     turned_to_label_1,
 )
 from evaluate.scores.confidence import (
@@ -233,6 +234,8 @@ def _last_resort(context: Context, free: list[str]) -> dict[str, Output]:
         return {ONLY_MODEL: read_score(context, column)}
     if column := _plain_prediction(context, free):
         return {ONLY_MODEL: read_prediction(context, column)}
+    for found in find_class_columns(free, context.vocabulary):
+        refuse_top_classes(context, found)
     for found in find_class_columns(filter(says_probability, free), context.vocabulary):
         return {model_in_stem(found.stem): read_class_columns(context, found)}
     # With no prediction to be confident in, a column called probability is that of label 1.

@@ -229,6 +229,12 @@ def test_noise_is_not_worse_than_chance():
         (queue(*"abc"), {"label": ABC[KIND]} | by_class("score_", SHARES / 2), "row 1: .*Divide each row"),
         (queue(*"abc"), {"label": ABC[KIND], "score": SHARES[:, ::-1]}, "do not name their classes"),
         (queue(*"abc"), {"label": ABC[KIND], "score": P}, "'a', 'b' and 'c'.*as in score_a"),
+        (
+            queue(*"abc"),
+            {"label": ABC[KIND]}
+            | by_class("preds.", np.where(SHARES.min(1)[:, None] < SHARES, SHARES, np.nan)),
+            "each row has only some of 'preds.a'.*top_k=None",
+        ),
         (TWO, {"label": Y, "score": SHARES}, "3 numbers a row"),
         (TWO, {"label": np.c_[Y, Y], "score": P}, r"label has shape \(400, 2\)"),
         (TWO, {"label": [0, 1], "score": [[0.5], [0.5, 0.5]]}, "rows of one length"),
