@@ -144,7 +144,7 @@ def triage_plan(plan: TriagePlan) -> list[str]:
 
 
 def _waits(staffing: Staffing, plan: TriagePlan) -> str:
-    named = zip(staffing.mean_wait, ("toxic", "other"), strict=True)
+    named = zip(staffing.mean_wait, (plan.classes[0], "other"), strict=True)
     waits = [(time_in_words(wait, plan.time_unit), name) for wait, name in named if not math.isnan(wait)]
     return " and ".join(f"{wait} for {name} jobs" for wait, name in waits)
 

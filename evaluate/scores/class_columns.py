@@ -168,10 +168,11 @@ def turned_to_label_1(context: Context, score: Output) -> Output:
     limit = _PLAIN if label.isdecimal() else 0  # models are often numbered
     if context.ranking(score.values[context.rows], vocabulary.pair[0]).z >= -limit:
         return score
-    meaning = (
-        f"for {vocabulary.spellings[label]!r}, and gives {score.meaning}, which is what a scheduler takes"
-    )
-    return replace(score, kind="classes", values=(1 - score.values).round(12), meaning=meaning)
+    name, values = vocabulary.spellings[label], (1 - score.values).round(12)
+    predicted = {name: vocabulary.system.labels[vocabulary.pair[1]]}
+    meaning = f"for {name!r}, and gives {score.meaning}"
+    # It is the confidence in a label that never changes.
+    return replace(score, kind="confidence", values=values, meaning=meaning, predicted=predicted)
 
 
 def refuse_top_classes(context: Context, found: ClassColumns) -> None:

@@ -61,7 +61,8 @@ class Intake:
             return f"a dict of the {kind} of each of {listed(self.system.label_names.values())}"
         if self.form.confidence:
             example = {next(iter(self.form.predicted)): 90 if self.form.percent else 0.9}
-            return f"its predicted label with the confidence {scale}, as in {example}"
+            scale = "as a logit" if self.form.logits else scale
+            return f"the label with the confidence in it, {scale}, as in {example}"
         chance = f"P({self._name_of_label_1()})"
         return f"the logit of {chance}" if self.form.logits else f"{chance}, {scale}"
 

@@ -28,7 +28,7 @@ class Economy:
     def __post_init__(self) -> None:
         for key, pair in vars(self).items():
             if key.endswith("s") and pair is not None and not (len(pair) == 2 and all(map(is_number, pair))):
-                raise InputError(f"{key} must be two numbers, toxic then non-toxic, not {pair!r}.")
+                raise InputError(f"{key} must be two numbers, for label 1 and then label 0, not {pair!r}.")
         for key in ("arrival_rates", "service_rates", "delay_costs"):
             require_positive(key, min(getattr(self, key)))
         require_positive("reviewer_cost", self.reviewer_cost)

@@ -45,6 +45,7 @@ FORMS = {
         [{"label": a, "score": b} for a, b in zip(CODED, SURE, strict=True)],
         {},
     ),
+    "the other label's": ({"score_ham": 1 - P}, [{"ham": 1 - p} for p in P], {}),
     "a dict of both": ({"score_ham": 1 - P, "score_spam": P}, [{"ham": 1 - p, "spam": p} for p in P], {}),
     "two logits": ({"score": LOGIT}, [{"spam": x + 1, "ham": 1} for x in LOGIT], {"logits": True}),
 }
@@ -70,10 +71,10 @@ def test_predictions_are_taken_as_the_model_spelled_them(tmp_path):
 @pytest.mark.parametrize(
     ("score", "words"),
     [
-        (0.99, "predicted label with the confidence"),
+        (0.99, "label with the confidence"),
         ({"spma": 0.9}, "Did you mean 'spam'"),
         ({"spam": 90}, "from 0 to 1"),
-        ([0.1, 0.9], "predicted label with the confidence"),
+        ([0.1, 0.9], "label with the confidence"),
     ],
 )
 def test_a_confidence_is_never_taken_for_a_probability(tmp_path, score, words):
