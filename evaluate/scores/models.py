@@ -22,6 +22,7 @@ from evaluate.scores.doubts import doubt_outputs
 from evaluate.scores.headers import (
     CONFIDENCES,
     ONLY_MODEL,
+    OUTPUTS,
     PREDICTIONS,
     PROBABILITIES,
     endings,
@@ -42,9 +43,10 @@ MAX_MODELS = 2_000
 
 def read_models(context: Context, columns: list[str]) -> dict[str, Output]:
     """`columns` are those that may hold outputs. One called label is among them if it is not the truth."""
-    models = _class_probabilities(context, columns)
+    usable = _usable(context, columns)
+    models = _class_probabilities(context, usable)
     taken = _columns_of(models)
-    free = [column for column in columns if column not in taken]
+    free = [column for column in usable if column not in taken]
     if context.vocabulary.system.is_binary:
         models = _scores(context, free, models) | models
     models = _predictions(context, free, models)
@@ -62,10 +64,19 @@ def read_models(context: Context, columns: list[str]) -> dict[str, Output]:
     return _in_order(models, columns, context.vocabulary.system.is_binary)
 
 
+def _usable(context: Context, columns: list[str]) -> list[str]:
+    """Beside `prediction`, other tools' columns count only if the user says so.
+
+    They would change the candidate's name and what its scheduler takes, on which released programs rely.
+    """
+    ours = [own for own in columns if own.startswith(OUTPUTS) or own in context.stated]
+    return ours if "prediction" in ours and not holds_scores(context, "prediction") else columns
+
+
 def _note_unused(context: Context, columns: list[str], models: dict[str, Output]) -> None:
     """Predictions alone make a poorer plan, so then any column that may be a score is named."""
-    vocabulary, used = context.vocabulary, _columns_of(models)
-    lacks_scores = vocabulary.system.is_binary and all(own.kind == "prediction" for own in models.values())
+    used = _columns_of(models)
+    lacks_scores = all(own.kind == "prediction" for own in models.values())
     unused = [
         own
         for own in columns
@@ -77,9 +88,21 @@ def _note_unused(context: Context, columns: list[str], models: dict[str, Output]
     names = context.listed(unused)
     note = f"Column {names} is not used." if len(unused) == 1 else f"Columns {names} are not used."
     if lacks_scores and not any(map(is_score, unused)):
-        naming = context.setting("score", context.table.header(unused[0]) if len(unused) == 1 else "NAME")
-        note += f" To use a column as P({vocabulary.name(vocabulary.pair[0])}), set {naming}."
+        note += _how_to_use(context, unused, "prediction" in used)
     context.notes.append(note)
+
+
+def _how_to_use(context: Context, unused: list[str], has_prediction: bool) -> str:
+    vocabulary = context.vocabulary
+    if has_prediction and find_class_columns(unused, vocabulary):
+        return f" Class probabilities make a better plan: set {context.ignoring('prediction')}."
+    if not vocabulary.system.is_binary:
+        return ""
+    header = context.table.header(unused[0]) if len(unused) == 1 else "NAME"
+    if has_prediction and "conf" in header.casefold():
+        return f" The model's confidence makes a better plan: set {context.setting('confidence', header)}."
+    name = vocabulary.name(vocabulary.pair[0])
+    return f" To use a column as P({name}), set {context.setting('score', header)}."
 
 
 def _columns_of(models: dict[str, Output]) -> set[str]:

@@ -74,7 +74,6 @@ SAME_MODEL = {
         {"label": words(Y), "labels.0": words(FLAG), "labels.1": words(1 - FLAG)}
         | {"scores.0": SURE, "scores.1": 1 - SURE},
     ),
-    "spark": (TWO, {"label": Y, "prediction": 1.0 * FLAG, "probability": [f"[{1 - p},{p}]" for p in P]}),
     "top_k": (POOLED, {"label": words(Y), "preds": ranked("ham", "spam")}),
     "top_k in prediction": (TWO, {"label": Y, "prediction": ranked("LABEL_0", "LABEL_1")}),
     "comprehend": (NAMED, {"label": words(Y), "Classes": ranked("HAM", "SPAM", "Name", "Score")}),
@@ -113,6 +112,26 @@ def test_every_layout_gives_the_same_model(name):
     assert ((table.val.true_class == system.binary_pairs()[0][0]) == Y).all()
     assert table.form_of("model").percent == ("per cent" in name)
     assert doubts(table) == ""
+
+
+@pytest.mark.parametrize(
+    ("system", "columns", "expected"),
+    [
+        (TWO, {"label": Y, "prediction": FLAG, "confidence": SURE}, P),
+        (TWO, {"label": Y, "prediction": FLAG, "probability": P}, P),
+        (TWO, {"label": Y, "prediction": 1.0 * FLAG, "probability": [f"[{1 - p},{p}]" for p in P]}, P),
+        (
+            queue(*"abc"),
+            {"label": ABC[KIND], "prediction": ABC[SHARES.argmax(axis=1)]} | by_class("prob_", SHARES),
+            SHARES,
+        ),
+    ],
+)
+def test_a_released_table_of_predictions_keeps_its_model_until_the_advice_is_taken(system, columns, expected):
+    table = read_scores(columns, system)
+    assert table.val.values["model"].dtype.kind == "i"
+    ours, theirs = table.notes[-1].rpartition("columns.")[2].removesuffix(".").split("=")
+    assert read_scores(columns, system, {ours: theirs}).val.values["model"] == pytest.approx(expected)
 
 
 def test_the_reading_has_the_users_headers():
