@@ -12,7 +12,7 @@ from evaluate.selection.cuts import (
     exact_cuts,
     group_members,
     quantile_cuts,
-    same_labels,
+    rows_by_label,
 )
 from queueing.system import System
 
@@ -84,7 +84,7 @@ class Binner:
     def enough_bins(self) -> int:
         """The fewest bins on the curve that lose next to nothing against the most."""
         gains = [self._efficiency(self.bins(Recipe("curve", bins))) for bins in range(1, self._most + 1)]
-        rarest = min(self._rows.counts[classes].sum() for classes in same_labels(self._system))
+        rarest = rows_by_label(self._system, self._rows.counts).min()
         enough = max(gains) * (1 - _LEAST_GAIN / rarest)
         return 1 + int(np.argmax(np.array(gains) >= enough))
 

@@ -56,6 +56,11 @@ class Candidate:
         """The Q that simulated jobs follow."""
         return self.val if self.test is None else self.test
 
+    @property
+    def followed_counts(self) -> np.ndarray:
+        """The counts behind `actual`."""
+        return self.val_counts if self.test_counts is None else self.test_counts
+
     def accuracy(self, counts: np.ndarray | None) -> float | None:
         """The share of rows in a queue that stands for their own class."""
         if counts is None:

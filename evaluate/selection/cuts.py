@@ -53,6 +53,11 @@ def same_labels(system: System) -> list[list[int]]:
     return _classes_by([job_class.key[1] for job_class in system.classes])
 
 
+def rows_by_label(system: System, counts: np.ndarray) -> np.ndarray:
+    """In the order of `System.labels`, from counts by true class and anything else."""
+    return np.array([counts[classes].sum() for classes in same_labels(system)])
+
+
 def _classes_by(keys: list[str]) -> list[list[int]]:
     members: dict[str, list[int]] = {}
     for position, key in enumerate(keys):

@@ -25,14 +25,10 @@ def redraw(
     for own in together.values():
         for k, job_class in enumerate(system.classes):
             queues = [list(candidate.routes[groups.index(job_class.key[0])].queues) for candidate in own]
-            counts = [_counts(candidate)[k, at] for candidate, at in zip(own, queues, strict=True)]
+            counts = [candidate.followed_counts[k, at] for candidate, at in zip(own, queues, strict=True)]
             for candidate, at, drawn in zip(own, queues, _redraw_class(counts, random), strict=True):
                 matrices[candidate][k, at] = drawn
     return matrices
-
-
-def _counts(candidate: Candidate) -> np.ndarray:
-    return candidate.val_counts if candidate.test_counts is None else candidate.test_counts
 
 
 def _redraw_class(counts: list[np.ndarray], random: np.random.Generator) -> list[np.ndarray]:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from evaluate.selection.candidates import Candidate
+from evaluate.selection.cuts import rows_by_label
 from evaluate.selection.redraws import redraw
 from evaluate.selection.ways import Way
 from queueing.simulator import simulate
@@ -13,10 +15,12 @@ from queueing.system import System
 
 # The noise is the spread over this many redraws of the rows, which share at most this many paths.
 _REDRAWS, _MOST_PATHS = 16, 5_000
+# That spread rests on a few dear mistakes. So many rows of the rarest label give it one degree of freedom.
+_ROWS_A_DEGREE, _FEWEST_DEGREES = 4, 2
 
 
 class Margins(NamedTuple):
-    """Half of a 95% interval, over the simulation's noise and the rows', by way.
+    """Half of a 95% interval, by way.
 
     `saving` is that of the first way over each, and `within_target` is by way and class.
     """
@@ -29,46 +33,57 @@ class Margins(NamedTuple):
 def margins(
     system: System, ways: Sequence[Way], run: Simulation, paths: int, seed: int, accounting: str = "horizon"
 ) -> Margins:
-    """`run` has an outcome for each of the `ways`."""
-    costs = np.array([outcome.cost for outcome in run])
-    simulated = (
+    """Over the simulation's noise and the rows'. `run` has an outcome for each of the `ways`."""
+    errors = (
         [outcome.stderr for outcome in run],
         [run.ratio(0, position).stderr for position in range(len(ways))],
         [own.by_class.within_target_stderr if own.by_class else np.zeros(len(system)) for own in run],
     )
+    simulated = (_student(run.paths - 1) * np.array(own) for own in errors)
     of_rows = row_margins(system, ways, paths, seed, accounting)
-    of_rows = of_rows._replace(cost=of_rows.cost * costs)
-    return Margins(
-        *(
-            np.hypot(margin(np.array(own), run.paths), rows)
-            for own, rows in zip(simulated, of_rows, strict=True)
-        )
-    )
+    of_rows = of_rows._replace(cost=of_rows.cost * [outcome.cost for outcome in run])
+    return Margins(*map(np.hypot, simulated, of_rows))
 
 
 def row_margins(
     system: System, ways: Sequence[Way], paths: int, seed: int, accounting: str = "horizon"
 ) -> Margins:
     """From the rows alone. That of a cost is a share of it."""
-    shape = (_REDRAWS, len(ways))
-    if not ways[0].candidate.counted:
+    first = ways[0].candidate
+    if not first.counted:
         return Margins(np.zeros(len(ways)), np.zeros(len(ways)), np.zeros((len(ways), len(system))))
-    random, candidates = np.random.default_rng(seed), dict.fromkeys(way.candidate for way in ways)
-    arms = []
-    for _ in range(_REDRAWS):
-        matrices = redraw(system, candidates, random)
-        arms += [way.arm(matrices[way.candidate]) for way in ways]
+    matrices = _matrices(system, list(dict.fromkeys(way.candidate for way in ways)), seed)
+    arms = [way.arm(own[way.candidate]) for own in matrices for way in ways]
     paths, runs = max(min(paths, _MOST_PATHS) // _REDRAWS, 2), 2 if system.is_long_run else None
     run = simulate(system, arms, paths=paths, seed=seed, accounting=accounting, runs=runs, show_progress=True)
 
+    shape = (len(matrices), len(ways))
     costs = np.reshape([outcome.cost for outcome in run], shape)
     reached = [own.by_class.within_target if own.by_class else np.zeros(len(system)) for own in run]
-    figures = (
-        _ratio(costs, costs.mean(axis=0)),
-        _ratio(costs[:, :1], costs),
-        np.nan_to_num(np.reshape(reached, (*shape, len(system)))),
+    rows = rows_by_label(system, first.followed_counts).min()
+    degrees = max(1 / (1 / (_REDRAWS - 1) + _ROWS_A_DEGREE / rows), _FEWEST_DEGREES)
+    return Margins(
+        _margin(_ratio(costs, costs.mean(axis=0)), degrees),
+        _margin(_ratio(costs[:, :1], costs), degrees),
+        _margin(np.nan_to_num(np.reshape(reached, (*shape, len(system)))), degrees),
     )
-    return Margins(*(margin(own.std(axis=0, ddof=1), _REDRAWS) for own in figures))
+
+
+def _matrices(system: System, candidates: list[Candidate], seed: int) -> list[dict[Candidate, np.ndarray]]:
+    """Those of the rows, then the fitted ones if the plan was fitted to the same rows, then the redraws."""
+    random = np.random.default_rng(seed)
+    return [
+        {own: own.actual for own in candidates},
+        {own: own.believed if own.test is None else own.test for own in candidates},
+        *(redraw(system, candidates, random) for _ in range(_REDRAWS)),
+    ]
+
+
+def _margin(figures: np.ndarray, degrees: float) -> np.ndarray:
+    """`figures` follow `_matrices`. Rows flatter a plan by the mistakes that they lack, or by its fitting."""
+    counted, fitted, redrawn = figures[0], figures[1], figures[2:]
+    bias = np.maximum(abs(redrawn.mean(axis=0) - counted), abs(fitted - counted))
+    return bias + _student(degrees) * redrawn.std(axis=0, ddof=1)
 
 
 def _ratio(cost: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -76,8 +91,8 @@ def _ratio(cost: np.ndarray, other: np.ndarray) -> np.ndarray:
     return np.divide(cost, other, out=np.zeros(np.broadcast(cost, other).shape), where=other > 0)
 
 
-def margin(stderr: np.ndarray, samples: int) -> np.ndarray:
-    """Half of a 95% interval, by Student's t."""
+def _student(degrees: float) -> float:
+    """The standard errors in half of a 95% interval."""
     from scipy.special import stdtrit  # slow to import, and every command reads this module
 
-    return stdtrit(samples - 1, 0.975) * stderr
+    return float(stdtrit(degrees, 0.975))

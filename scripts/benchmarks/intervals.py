@@ -5,13 +5,14 @@ Usage: python scripts/benchmarks/intervals.py REAL_SCORES [DRAWS] [DRAWS_WITH_SA
 Each draw takes so many rows, and `select` chooses on them under queue=two_class. The truth is the same figure
 for the same fitted plan on all the rows. Regrets are for three models at three thresholds and their bins.
 Savings take each model in turn, both with no test rows and with half of the rows as test rows. Their truth is
-simulated on 40,000 other paths.
+simulated on 10,000 other paths, as a ratio to FCFS, whose own cost comes from a million.
 """
 
 import sys
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,11 @@ RIVALS = ("fcfs", "flagged_first", "score_first", "paper_rule")
 
 # What was judged, its interval, and its truth.
 Judged = Iterator[tuple[str, tuple[float, float], float]]
+
+
+@cache
+def fcfs_cost() -> float:
+    return simulate(SYSTEM, ["fcfs"], np.eye(2), paths=1_000_000, seed=9_999)[0].cost
 
 
 def on_all_rows(candidate, everything):
@@ -60,8 +66,8 @@ def savings(rows: pd.DataFrame, everything, seed: int) -> Judged:
         true = {own.name: on_all_rows(own, everything) for own in choice.internals.candidates}
         found = [choice.recommended.savings[name] for name in ("recommended", *RIVALS)]
         arms = [Way(true[way.candidate], way.policy).arm() for way in found]
-        run = simulate(SYSTEM, arms, paths=40_000, seed=10_000 + seed)
-        yield f"cost of the plan, {case}", found[0].cost_interval, run[0].cost
+        run = simulate(SYSTEM, arms, paths=10_000, seed=10_000 + seed)
+        yield f"cost of the plan, {case}", found[0].cost_interval, run.ratio(0, 1).value * fcfs_cost()
         for position, name in enumerate(RIVALS, 1):
             if found[position].saving:  # else the rival is the plan itself
                 yield (
