@@ -6,11 +6,11 @@ import numpy as np
 
 from evaluate.reader import header_key
 from evaluate.scores.context import Context, Output
-from evaluate.scores.evidence import Ranking, is_cut_from
+from evaluate.scores.evidence import Ranking, fits_another_order, is_cut_from
 from queueing.errors import InputError, listed
 
 # In standard errors, for one model. Among many, some look that bad by luck.
-_PLAIN = 3
+_PLAIN, _LIKELY = 3, 2
 _MANY_ROWS, _FEWEST_OF_A_LABEL, _FEWEST_VALUES = 100, 10, 10
 
 
@@ -21,9 +21,14 @@ def doubt_outputs(context: Context, outputs: dict[str, Output]) -> None:
     backwards = {}
     for model, output in outputs.items():
         label, found = _worst_label(context, output)
+        has_order = output.is_guess and output.values.ndim == 2
+        if has_order and fits_another_order(output.values[context.rows], context.truth[context.rows]):
+            _refuse_guess(context, output)
         if found.z < -limit:
             if output.is_guess:
                 _refuse_guess(context, output)
+            backwards[model] = label, found
+        elif output.is_guess and system.is_binary and found.z < -_LIKELY:  # few rows cannot settle it
             backwards[model] = label, found
     if backwards:
         first = next(iter(backwards))
@@ -66,8 +71,8 @@ def _refuse_guess(context: Context, output: Output) -> None:
         header = context.table.header(best)
         advice = f"If {header!r} is P({vocabulary.name(one)}), set {context.setting('score', header)}."
     raise InputError(
-        f"{source}: {context.listed(output.columns)} do not name their classes, and are worse than chance in "
-        f"the labels' sorted order. {advice}"
+        f"{source}: {context.listed(output.columns)} do not name their classes, and rank them badly in the "
+        f"labels' sorted order. {advice}"
     )
 
 

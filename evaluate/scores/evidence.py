@@ -47,6 +47,23 @@ def ranking(values: np.ndarray, is_member: np.ndarray) -> Ranking:
     return Ranking(0.5 + excess / (members * others), excess / error)
 
 
+def fits_another_order(columns: np.ndarray, label: np.ndarray) -> bool:
+    """Whether the columns, one a label, rank the labels plainly better in some other order."""
+    from scipy.optimize import linear_sum_assignment  # slow to import, and seldom needed
+    from scipy.stats import rankdata
+
+    is_filled = ~np.isnan(columns).any(axis=1) & (label >= 0)
+    ranks, count = rankdata(columns[is_filled], axis=0), columns.shape[1]
+    ranks = (ranks - ranks.mean(axis=0)) / np.maximum(ranks.std(axis=0), 1e-9)
+    is_member = label[is_filled] == np.arange(count)[:, None]
+    z = is_member @ ranks / np.sqrt(np.maximum(is_member.sum(axis=1, keepdims=True), 1))
+    labels, best = linear_sum_assignment(z, maximize=True)
+    moved = np.count_nonzero(best != labels)
+    gain = (z[labels, best].sum() - z.trace()) / math.sqrt(2 * max(moved, 1))
+    # Three standard errors, allowing for the number of orders.
+    return bool(gain > math.sqrt(3**2 + 2 * moved * math.log(count)))
+
+
 def is_cut_from(values: np.ndarray, is_member: np.ndarray) -> bool:
     """Whether some threshold on the values gives exactly these members, and there are others too."""
     is_filled = ~np.isnan(values)
