@@ -43,7 +43,9 @@ def _for_stem(stem: str, ending_of: dict[str, str], vocabulary: Vocabulary) -> C
     numbers = {column: int(ending) for column, ending in ending_of.items() if ending.isdecimal()}
     if len(keys) > 1 and sorted(numbers.values()) == list(range(len(keys))):
         labels = {column: keys[numbers[column]] for column in sorted(numbers, key=numbers.__getitem__)}
-        return ClassColumns(stem, labels, is_guess=keys != [str(n) for n in range(len(keys))])
+        are_the_labels = keys == [str(n) for n in range(len(keys))]
+        may_sort_as_text = keys != sorted(keys) and any(map(is_in_list, labels))  # with 10 before 2
+        return ClassColumns(stem, labels, is_guess=may_sort_as_text or not are_the_labels)
     if any(map(is_in_list, ending_of)) and not (vocabulary.system.pools_labels and len(numbers) == 2):
         return None
     labels = {column: key for column, own in ending_of.items() if (key := vocabulary.key_in_header(own))}
@@ -119,7 +121,11 @@ def read_class_columns(context: Context, found: ClassColumns) -> Output:
     else:
         by_label /= by_label.sum(axis=1, keepdims=True)
     meaning = _meaning(context, found, whole == PER_CENT)
-    return Output("classes", columns, by_label, meaning, whole == PER_CENT, found.is_guess)
+    keys = list(found.labels.values())
+    in_order = (
+        tuple(map(vocabulary.spellings.__getitem__, keys)) if keys == vocabulary.in_sorted_order else ()
+    )
+    return Output("classes", columns, by_label, meaning, whole == PER_CENT, found.is_guess, listed=in_order)
 
 
 def _require_sums(

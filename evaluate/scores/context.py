@@ -34,7 +34,7 @@ class Output:
     """One model's values, as in a `Sample`, but that predictions are positions in `System.labels`.
 
     `columns` are those that it was read from, and `meaning` says in words what they hold. It `is_guess` if
-    they do not name their classes. `predicted` is as in `ScoreForm`.
+    they do not name their classes. `predicted` and `listed` are as in `ScoreForm`.
     """
 
     kind: Literal["score", "prediction", "confidence", "classes"]
@@ -44,6 +44,7 @@ class Output:
     is_percent: bool = False
     is_guess: bool = False
     predicted: dict[str, str] = field(default_factory=dict)
+    listed: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +96,7 @@ class Context:
             confidence=output.kind == "confidence",
             by_class=output.kind == "classes" and self.scale.logits,
             predicted=output.predicted,
+            listed=list(output.listed),
         )
 
     def quoted(self, column: str) -> str:

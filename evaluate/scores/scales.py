@@ -78,7 +78,8 @@ def doubt_logits(context: Context, column: str, values: np.ndarray) -> None:
     if top <= 1:
         context.notes.append(
             f"With logits=true, every value of {name} lies in 0 to 1, as probabilities do. If they are, "
-            "every row counts as over 0.5 and the result is wrong: leave logits out."
+            "every row counts as over 0.5 and the result is wrong: leave logits out"
+            f"{', and do not use a plan that was made from logits' * context.is_log}."
         )
     elif looks_like_percent(values.ravel()):
         raise InputError(

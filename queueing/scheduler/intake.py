@@ -22,6 +22,8 @@ _PER_CENT = 100
 _ROUNDING, _MOST_SLACK = 0.05, 0.5
 # fastText writes 1.00001.
 _OVER_ONE = 1.0001
+# Logits hardly ever sum this near to 1.
+_EXACT = 1e-5
 
 
 def probability(logit: Any) -> Any:
@@ -35,7 +37,8 @@ class ScoreForm:
 
     `predicted` has each label that the model predicted, as it spelled it, with the queue's label for that.
     With `confidence`, a score was the confidence in such a label. With `by_class`, a job must have a number
-    for each class, as one class's logit says nothing without the others.
+    for each class, as one class's logit says nothing without the others. `listed` has the labels in the
+    order of the table's columns, if that was sorted order. Only then is the order of a list plain.
     """
 
     logits: bool = False
@@ -43,6 +46,7 @@ class ScoreForm:
     confidence: bool = False
     by_class: bool = False
     predicted: dict[str, str] = field(default_factory=dict)
+    listed: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +62,8 @@ class Intake:
             return "its predicted class, or a dict of each class's probability"
         if self._needs_every_class:
             kind = "logit" if self.form.logits else "probability"
+            if self.form.listed:
+                return f"a dict of the {kind} of each of {listed(self.form.listed)}, or a list in that order"
             return f"a dict of the {kind} of each of {listed(self.system.label_names.values())}"
         if self.form.confidence:
             example = {next(iter(self.form.predicted)): 90 if self.form.percent else 0.9}
@@ -91,13 +97,11 @@ class Intake:
         return InputError(f"score must be {self.takes()}, not {given!r:.200}.")
 
     def _by_label(self, values: Any) -> Mapping[Any, Any]:
-        """A list does not say whether it is in the queue's order or in sorted order, so they must agree."""
         if hasattr(values, "items"):  # a row of a data frame
             return dict(values.items())
-        labels = self.system.labels
-        if len(values) != len(labels) or labels != sorted(labels) or self.system.is_binary:
+        if len(values) != len(self.form.listed):
             raise self._mistake(values)
-        return dict(zip(labels, values, strict=True))
+        return dict(zip(self.form.listed, values, strict=True))
 
     def _numbers_by_label(self, given: Mapping[Any, Any]) -> dict[str, float]:
         if set(given) == {"label", "score"} and isinstance(given["label"], str):  # a Hugging Face pipeline's
@@ -114,6 +118,11 @@ class Intake:
         top = _PER_CENT if self.form.percent else 1
         if not is_number(score) or not 0 <= score <= top * (_OVER_ONE if self.form.confidence else 1):
             raise InputError(f"score must be from 0 to {top}, not {score!r}.")
+        is_in_predicted = self.form.confidence and len(self.form.predicted) > 1
+        if self.form.percent and is_in_predicted and score <= 1:
+            raise InputError(
+                f"The plan takes confidence in per cent, and {score!r} looks like a probability."
+            )
         return min(float(score) / top, 1)
 
     def _queue_of_label(self, label: object) -> int:
@@ -165,6 +174,8 @@ class Intake:
             names = listed(system.label_names.values())
             raise InputError(f"score needs a number for each of {names}, and has {listed(score)}.")
         if self.form.logits:
+            if values.min() >= 0 and abs(values.sum() - 1) < _EXACT:
+                raise InputError(f"The plan takes logits, and {score!r:.200} are probabilities.")
             values = np.exp(values - values.max())
             values /= values.sum()
         elif values.sum() > _PER_CENT / 2:

@@ -134,6 +134,22 @@ def test_a_released_table_of_predictions_keeps_its_model_until_the_advice_is_tak
     assert read_scores(columns, system, {ours: theirs}).val.values["model"] == pytest.approx(expected)
 
 
+def test_an_array_whose_numbered_classes_were_sorted_as_text_is_refused():
+    truth, in_text_order = np.arange(1200) % 12, sorted(range(12), key=str)
+    chances = RANDOM.dirichlet(np.ones(12), 1200) / 2 + np.eye(12)[truth] / 2
+    with pytest.raises(InputError, match="do not name their classes"):
+        read_scores({"label": truth, "score": chances[:, in_text_order]}, queue(*range(12)))
+    assert doubts(read_scores({"label": truth, "score": chances}, queue(*range(12)))).count("chance") == 0
+
+
+def test_a_few_rows_show_three_classes_in_another_order():
+    with pytest.raises(InputError, match="do not name their classes"):
+        read_scores({"label": ABC[KIND[:40]], "score": SHARES[:40, [2, 0, 1]]}, queue(*"abc"))
+    for seed in range(30):  # a model that knows nothing fits no order
+        blind = np.random.default_rng(seed).dirichlet([9, 2, 1], 60)
+        assert read_scores({"label": ABC[KIND[:60]], "score": blind}, queue(*"abc")).val.values
+
+
 def test_the_reading_has_the_users_headers():
     columns = {"Verdict": words(Y), "Label": words(FLAG), "Score": SURE}
     table = read_scores(columns, POOLED, {"label": "Verdict"})

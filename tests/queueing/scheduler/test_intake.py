@@ -46,6 +46,7 @@ FORMS = {
         {},
     ),
     "the other label's": ({"score_ham": 1 - P}, [{"ham": 1 - p} for p in P], {}),
+    "rows of an array": ({"score": np.c_[1 - P, P]}, np.c_[1 - P, P], {}),
     "a dict of both": ({"score_ham": 1 - P, "score_spam": P}, [{"ham": 1 - p, "spam": p} for p in P], {}),
     "two logits": ({"score": LOGIT}, [{"spam": x + 1, "ham": 1} for x in LOGIT], {"logits": True}),
 }
@@ -86,6 +87,14 @@ def test_one_of_two_logits_is_not_enough(tmp_path):
     scheduler = scheduler_for({"score_ham": -LOGIT / 2, "score_spam": LOGIT / 2}, tmp_path, logits=True)
     with pytest.raises(InputError, match="dict of the logit of each"):
         scheduler.add(1, None, 2.0, 0)
+    with pytest.raises(InputError, match="takes logits"):
+        scheduler.add(1, None, {"ham": 0.1, "spam": 0.9}, 0)
+
+
+def test_a_confidence_in_per_cent_is_not_a_probability(tmp_path):
+    scheduler = scheduler_for({"prediction": NAMED, "score": 100 * SURE}, tmp_path)
+    with pytest.raises(InputError, match="in per cent"):
+        scheduler.add(1, None, {"ham": 0.98}, 0)
 
 
 def scheduler_of_three(labels):
