@@ -1,14 +1,18 @@
 """How sure the recommendation is, in plain words."""
 
 from evaluate.selection import Sensitivity
-from evaluate.selection.sureness import WORTH_LABELS, MoreLabels
+from evaluate.selection.more_labels import ENOUGH_OF_A_LABEL, MoreLabels
 from pipeline.run.results import SelectResult
+from queueing.system import System
+from queueing.theory.stand_in import is_beyond_theory
 
 
-def how_sure(selection: SelectResult) -> list[str]:
+def how_sure(selection: SelectResult, system: System) -> list[str]:
     if selection.recommended.policy == "fcfs" and not _is_about_selected(selection):
-        return _without_a_model(selection.more_labels)
-    return [*selection.verdict, *_robustness(selection), *_more_labels(selection.more_labels)]
+        sentences = ["First come, first served needs no model, so none is compared here."]
+    else:
+        sentences = [*selection.verdict, *_robustness(selection, system)]
+    return [*sentences, *_overload(selection.sensitivity), *_more_labels(selection.more_labels)]
 
 
 def checked_candidate(selection: SelectResult) -> str:
@@ -21,9 +25,17 @@ def _is_about_selected(selection: SelectResult) -> bool:
     return selection.sensitivity[0].unchanged_cost is None
 
 
-def _robustness(selection: SelectResult) -> list[str]:
+def _robustness(selection: SelectResult, system: System) -> list[str]:
     cases, name = selection.sensitivity, checked_candidate(selection)
     moved = [case for case in cases if case.selected != name]
+    if is_beyond_theory(system):
+        finding = (
+            f"would lose its place in {len(moved)} of {len(cases)} cases" if moved else "keeps its place"
+        )
+        return [
+            f"By regret, {name} {finding} when one cost or rate is halved or doubled. The serving order and "
+            "the service were not tried again: for those, change the queue file."
+        ]
     if moved:
         worst = max(moved, key=lambda case: case.extra_cost)
         sentences = [
@@ -42,6 +54,15 @@ def _robustness(selection: SelectResult) -> list[str]:
     return sentences
 
 
+def _overload(cases: list[Sensitivity]) -> list[str]:
+    if not (too_much := [case for case in cases if case.overloads]):
+        return []
+    others = f", or in {len(too_much) - 1} other such cases" if len(too_much) > 2 else ""
+    if len(too_much) == 2:
+        others = f", or {_change(too_much[1])}"
+    return [f"The team could not keep up {_change(too_much[0])}{others}."]
+
+
 def _change(case: Sensitivity) -> str:
     return f"with the {case.parameter.replace('_', ' ')} of {case.job_class} times {case.factor:g}"
 
@@ -51,25 +72,17 @@ def _more_labels(found: MoreLabels | None) -> list[str]:
         return []
     if not found.rows_needed:
         return [
-            f"More labels than these {found.rows:,} are unlikely to change the decision: they would gain "
-            f"under {WORTH_LABELS:.1%} of the cost."
+            f"More labels than these {found.rows:,} are unlikely to change the decision, or to gain as much "
+            f"as {100 * found.worth:g}% of the cost."
         ]
-    gains = []
-    if found.plan_gain > WORTH_LABELS:
-        gains.append(f"better cuts and priorities might gain up to {found.plan_gain:.1%} of the cost")
+    reasons = []
+    if found.rarest_rows < ENOUGH_OF_A_LABEL:
+        reasons.append(f"{found.rarest} has only {found.rarest_rows} row{'s' * (found.rarest_rows != 1)}")
+    if found.plan_gain and found.plan_gain > found.worth:
+        reasons.append(f"better cuts and priorities might gain {found.plan_gain:.1%} of the cost")
     if found.rival:
-        gains.append(f"{found.rival} might prove up to {found.rival_gain:.1%} cheaper")
+        reasons.append(f"{found.rival} might prove up to {found.rival_gain:.1%} cheaper")
     return [
-        f"More labels may change the decision: {', and '.join(gains)}. To settle that, choose on "
-        f"about {found.rows_needed:,} labelled rows, in place of these {found.rows:,}."
+        f"More labels may change the decision: {'; '.join(reasons)}. To settle that, choose on about "
+        f"{found.rows_needed:,} labelled rows, in place of these {found.rows:,}."
     ]
-
-
-def _without_a_model(found: MoreLabels | None) -> list[str]:
-    sentences = ["First come, first served needs no model, so the pick of one does not matter."]
-    if found and found.rows_needed:
-        sentences.append(
-            f"More labels may show a gain from another order: try about {found.rows_needed:,} rows to choose "
-            f"on, where there are {found.rows:,}."
-        )
-    return sentences

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from evaluate.scores import ONLY_MODEL
 from evaluate.selection import Recommendation, Saving
 from evaluate.staffing.results import StaffedPlan
 from evaluate.triage.results import TriagePlan
@@ -62,10 +63,8 @@ def plan_in_words(plan: Recommendation | StaffedPlan, system: System) -> str:
         sorting = f"cut its score at {next(iter(plan.cuts.values()))[0]:g}"
     else:
         sorting = "sort jobs by its predicted class"
-    words = (
-        f"{plan.candidate} with {plan.policy}. "
-        f"Use the model {plan.model}, {sorting}, and {POLICY_WORDS[plan.policy]}."
-    )
+    model = "the model" if plan.model == ONLY_MODEL else f"the model {plan.model}"
+    words = f"{plan.candidate} with {plan.policy}. Use {model}, {sorting}, and {POLICY_WORDS[plan.policy]}."
     if plan.settings:
         words += f" It looks about {time_in_words(plan.settings[0], system.time_unit)} ahead."
     return words
@@ -79,14 +78,16 @@ def saving(savings: Mapping[str, Saving], selection: SelectResult, system: Syste
     rivals = {name: words for name, words in _RIVAL_WORDS.items() if name in savings}
     if not is_beyond_theory(system):
         rivals["paper_rule"] = f"the paper's rule on {savings['paper_rule'].candidate}"
-        rivals["most_accurate"] = (
-            f"that rule on the most accurate model, {savings['most_accurate'].candidate}"
-        )
+        if (accurate := savings["most_accurate"].candidate) != savings["paper_rule"].candidate:
+            rivals["most_accurate"] = f"that rule on the most accurate model, {accurate}"
     *others, last = (f"{_margin(savings[name])} {words}" for name, words in rivals.items())
     data = "test data" if selection.is_held_out else "the data it was chosen on"
     sentences = [f"Simulated on {data}, its waits cost {'; '.join(others)}; and {last}."]
     if not savings["fcfs"].interval:  # stored in format version 1
         return [*sentences, "The ± covers the simulation's noise, and not that of the data."]
+    cheaper = [words for name, words in rivals.items() if (savings[name].interval or (0, 0))[1] < 0]
+    if cheaper and not (system.has_targets and system.has_costs):
+        sentences.append(f"So the choice does not hold up: {cheaper[0]} costs less, beyond the noise.")
     rows = " and that of the rows" if selection.rows else ", and not that of the data"
     return [
         *sentences,

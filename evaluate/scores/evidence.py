@@ -58,7 +58,7 @@ def fits_another_order(columns: np.ndarray, label: np.ndarray) -> bool:
     is_member = label[is_filled] == np.arange(count)[:, None]
     z = is_member @ ranks / np.sqrt(np.maximum(is_member.sum(axis=1, keepdims=True), 1))
     labels, best = linear_sum_assignment(z, maximize=True)
-    moved = np.count_nonzero(best != labels)
+    moved = int(np.count_nonzero(best != labels))
     gain = (z[labels, best].sum() - z.trace()) / math.sqrt(2 * max(moved, 1))
     # Three standard errors, allowing for the number of orders.
     return bool(gain > math.sqrt(3**2 + 2 * moved * math.log(count)))

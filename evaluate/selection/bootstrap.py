@@ -106,14 +106,15 @@ class Bootstrap:
 
 
 def error_range(figures: np.ndarray, picked_from: int = 1) -> np.ndarray:
-    """The 95% range of the resamples' figures about the first, which is the rows' own.
-
-    For the best of several it is stretched by Bonferroni's bound, as far as a normal range would be.
-    """
+    """The 95% range of the resamples' figures about the first, which is the rows' own."""
     low, high = np.quantile(figures[1:] - figures[0], (_TAIL, 1 - _TAIL))
+    return stretch(picked_from) * np.array([min(low, 0), max(high, 0)])
+
+
+def stretch(picked_from: int) -> float:
+    """How much wider Bonferroni's bound makes a normal interval, for the best of so many."""
     normal = NormalDist()
-    stretch = normal.inv_cdf(_TAIL / max(picked_from - 1, 1)) / normal.inv_cdf(_TAIL)
-    return stretch * np.array([min(low, 0), max(high, 0)])
+    return normal.inv_cdf(_TAIL / max(picked_from - 1, 1)) / normal.inv_cdf(_TAIL)
 
 
 def contenders(regrets: list[float], leaders: np.ndarray) -> int:

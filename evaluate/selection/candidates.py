@@ -17,8 +17,9 @@ from queueing.system import System, class_name
 
 MAX_THRESHOLDS = 1_000
 
-# The parts that candidates play in a decision. `base_bins` is the base model, cut into bins.
-Role = Literal["selected", "recommended", "most_accurate", "base", "base_bins"]
+# The parts that candidates play in a decision. `base_bins` is the base model, cut into bins. Only a team's
+# decision has a `runner_up`.
+Role = Literal["selected", "recommended", "most_accurate", "base", "base_bins", "runner_up"]
 
 
 @dataclass(frozen=True, eq=False)

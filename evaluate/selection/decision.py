@@ -13,14 +13,15 @@ from evaluate.scores import ScoreTable, Source, base_model, read_scores
 from evaluate.selection.bootstrap import Bootstrap
 from evaluate.selection.candidates import Candidate, Role, threshold_candidates
 from evaluate.selection.derived_costs import with_costs
+from evaluate.selection.more_labels import MoreLabels, labels_by_cost, labels_by_regret
 from evaluate.selection.options import SelectOptions
-from evaluate.selection.ranking import in_order, over_seeds, rank
+from evaluate.selection.ranking import Ranked, in_order, over_seeds, rank
 from evaluate.selection.results import Internals, Recommendation, Selection
 from evaluate.selection.savings import affordable_paths, simulate_savings
 from evaluate.selection.search import Choice, best_first, make_short_list, search, usual_way
 from evaluate.selection.sensitivity import sensitivities
 from evaluate.selection.sharing import check_sharing, dealt_reviewers
-from evaluate.selection.sureness import leads, more_labels, verdict
+from evaluate.selection.sureness import Lead, leads_in_cost, leads_in_regret, runner_up, verdict
 from evaluate.selection.validation import THREADS, CrossValidation, Validated
 from evaluate.selection.ways import Way
 from queueing.progress import progress
@@ -101,14 +102,13 @@ def decide(
     bootstrap = Bootstrap(table, options.resamples, seed) if table and options.resamples else None
     ranked = rank(system, regrets, cv_regrets, bootstrap)
     roles = _assign_roles(candidates, list(regrets), rival_bins, winner.candidate)
-
-    its_leads, labels = [], None
-    if bootstrap:
-        its_leads = leads(bootstrap, winner, best_first(validated.values()), roles["base"], ranked)
-        labels = more_labels(bootstrap, winner, its_leads)
-    fair = [found.candidate for found in validated.values()] or list(regrets)
+    in_turn = best_first(validated.values())
+    if is_beyond_theory(system) and (second := runner_up(winner.candidate, in_turn)):
+        roles["runner_up"] = second.candidate
 
     recommended = _recommend(system, roles, choice, cv_regrets, options.paths, seed)
+    leads, labels = _how_sure(system, bootstrap, in_turn, roles, ranked, recommended)
+    fair = [found.candidate for found in validated.values()] or list(regrets)
     way = Way(winner.candidate, recommended.policy, recommended.settings)
     form = table.form_of(recommended.model) if table else ScoreForm()
     plan = way.plan(with_costs(system, recommended.derived_costs), form)
@@ -116,12 +116,12 @@ def decide(
         selected=roles["selected"].name,
         recommended=recommended,
         candidates=ranked,
-        verdict=verdict(recommended.candidate, its_leads, ranked),
+        verdict=verdict(recommended.candidate, leads, ranked, labels.rarest_rows if labels else 0),
         sensitivity=sensitivities(system, winner.candidate, fair),
         seeds=over_seeds(ranked),
         notes=_notes(system, table),
         internals=Internals(plan, roles, list(regrets), validated),
-        leads=its_leads,
+        leads=leads,
         more_labels=labels,
         reading=table.reading if table else [],
     )
@@ -200,6 +200,25 @@ def _recommend(
         derived_costs=derived_costs,
         sharing=check_sharing(system, way, paths, seed) if paths else None,
     )
+
+
+def _how_sure(
+    system: System,
+    bootstrap: Bootstrap | None,
+    in_turn: list[Validated],
+    roles: dict[Role, Candidate],
+    ranked: list[Ranked],
+    recommended: Recommendation,
+) -> tuple[list[Lead], MoreLabels | None]:
+    """A team's plan was chosen by simulation, so it is judged by that too."""
+    if not bootstrap:
+        return [], None
+    winner = next(found for found in in_turn if found.candidate is roles["recommended"])
+    if is_beyond_theory(system) and recommended.savings:
+        leads = leads_in_cost(roles, recommended.savings, len({own.candidate.model for own in in_turn}))
+        return leads, labels_by_cost(system, winner.candidate, leads, recommended.savings)
+    leads = leads_in_regret(bootstrap, winner, in_turn, roles["base"], ranked)
+    return leads, labels_by_regret(system, bootstrap, winner, leads)
 
 
 def _notes(system: System, table: ScoreTable | None) -> list[str]:

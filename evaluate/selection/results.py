@@ -6,11 +6,12 @@ import pandas as pd
 
 from evaluate.selection.candidates import Candidate, Role
 from evaluate.selection.derived_costs import DerivedCost
+from evaluate.selection.more_labels import MoreLabels
 from evaluate.selection.ranking import Ranked, SeedSummary
 from evaluate.selection.savings import Saving
 from evaluate.selection.sensitivity import Sensitivity
 from evaluate.selection.sharing import Sharing
-from evaluate.selection.sureness import Lead, MoreLabels
+from evaluate.selection.sureness import Lead
 from evaluate.selection.validation import Validated
 from queueing.scheduler import Scheduler
 from queueing.scheduler.plan import Plan
@@ -29,7 +30,8 @@ class Recommendation:
     - what teams do today with the base model: `flagged_first` at 0.5, and `score_first` on its bins;
     - the paper's rule on the selected candidate (`paper_rule`), on the `most_accurate` one, and on the `base`
       model, which is ERM or else the first;
-    - the base model with our serving order (`index`), and with its score bins as well (`bins`).
+    - the base model with our serving order (`index`), and with its score bins as well (`bins`);
+    - for a team, the `runner_up` candidate with our serving order.
 
     `settings` are those of lookahead: its reach, and a factor on each class's cost if the targets needed one.
     With targets alone, the savings are in the `derived_costs`, by class, and `policy_costs` in those that the

@@ -96,6 +96,7 @@ def simulate_savings(
 
 def _rivals(roles: Mapping[Role, Candidate], recommended: Way) -> dict[str, Way]:
     """From `base` through `index` and `bins` to `recommended`, each step changes one thing."""
+    second = {"runner_up": recommended._replace(candidate=roles["runner_up"])} if "runner_up" in roles else {}
     return {
         "recommended": recommended,
         "fcfs": Way(roles["base"], "fcfs"),
@@ -106,4 +107,5 @@ def _rivals(roles: Mapping[Role, Candidate], recommended: Way) -> dict[str, Way]
         "base": Way(roles["base"], "pcmu"),
         "index": recommended._replace(candidate=roles["base"]),
         "bins": recommended._replace(candidate=roles["base_bins"]),
+        **second,
     }

@@ -10,6 +10,7 @@ from evaluate.selection.bootstrap import efficiency, efficiency_at
 from evaluate.selection.candidates import Candidate
 from evaluate.selection.cuts import class_weights
 from queueing.system import System
+from queueing.system.capacity import staying_work
 
 # How each parameter's factor acts on a class's load and on its cost flow.
 _EXPONENTS = {"cost": (0, 1), "arrival_rate": (1, 1), "service_rate": (-1, 0)}
@@ -20,7 +21,8 @@ class Sensitivity:
     """With one parameter scaled, `selected` is the best candidate. Both costs are shares of its regret.
 
     `extra_cost` is that of keeping the recommended candidate, and `unchanged_cost` that of also keeping the
-    plan's priorities, as a deployed scheduler would.
+    plan's priorities, as a deployed scheduler would. The change `overloads` a team that
+    could then not keep up.
     """
 
     job_class: str
@@ -29,6 +31,7 @@ class Sensitivity:
     selected: str
     extra_cost: float
     unchanged_cost: float | None = None
+    overloads: bool = False
 
 
 def sensitivities(system: System, recommended: Candidate, others: Sequence[Candidate]) -> list[Sensitivity]:
@@ -45,7 +48,7 @@ def sensitivities(system: System, recommended: Candidate, others: Sequence[Candi
     # A rival that looks better on the rows that it was fitted to has lost all the same, so it starts level.
     handicaps = np.maximum(efficiency(*totals) / efficiency(*totals[:, 0]), 1)
 
-    found = []
+    found, room = [], system.on_duty - staying_work(system)
     for k, parameter, factor in itertools.product(range(len(system)), _EXPONENTS, (0.5, 2.0)):
         change = weights[:, k] * (factor ** np.array(_EXPONENTS[parameter]) - 1)
         changed = totals + change[:, None, None] * stack[:, k]
@@ -54,7 +57,7 @@ def sensitivities(system: System, recommended: Candidate, others: Sequence[Candi
         best = int(extra.argmax())
         unchanged = max(efficiencies[best] / efficiency_at(ages, *changed[:, 0]) - 1, extra[best])
         name = candidates[best].name
-        found.append(
-            Sensitivity(system.names[k], parameter, factor, name, float(extra[best]), float(unchanged))
-        )
+        costs = float(extra[best]), float(unchanged)
+        overloads = bool(system.is_long_run and not system.leaving_rates[k] and change[0] >= room)
+        found.append(Sensitivity(system.names[k], parameter, factor, name, *costs, overloads))
     return found

@@ -1,24 +1,26 @@
-"""How sure the recommendation is: its lead over its rivals, and what more labels would change."""
+"""How sure the recommendation is: its lead over its rivals."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from evaluate.selection.bootstrap import Bootstrap, contenders, error_range
-from evaluate.selection.candidates import Candidate
+from evaluate.selection.bootstrap import Bootstrap, contenders, error_range, stretch
+from evaluate.selection.candidates import Candidate, Role
 from evaluate.selection.ranking import Ranked
+from evaluate.selection.savings import Saving
 from evaluate.selection.validation import Validated
 
 RUNNER_UP, BASE = "the runner-up", "the base model"
-# A difference in regret of under this share is not worth labelling for.
-WORTH_LABELS = 0.005
+# With fewer rows of some label, no resample shows how wrong they may be.
+_FEWEST_TO_CLAIM = 10
 
 
 @dataclass(frozen=True)
 class Lead:
-    """Over a `rival` candidate, of that `model`.
+    """Over a `rival` candidate, of that `model`. The `measure` is regret, or for a team cost.
 
-    `gap` is its `cv_regret` less the recommendation's, and `test_gap` the same of `test_regret_age`.
+    In regret, `gap` is the rival's `cv_regret` less the recommendation's, and `test_gap` the same of
+    `test_regret_age`. In cost, it is the share that is saved over the rival in the same serving order.
     The 95% `interval` allows for the recommendation's being the best of `picked_from` close candidates.
     """
 
@@ -29,64 +31,64 @@ class Lead:
     interval: tuple[float, float]
     picked_from: int
     test_gap: float | None
+    measure: str = "regret"
 
 
-@dataclass(frozen=True)
-class MoreLabels:
-    """What more than the `rows` that were chosen on might gain, as shares of the regret.
-
-    `plan_gain` is what better cuts and priorities might gain. If another model might be better by enough
-    to matter, it is the `rival`, and `rival_gain` is the most that it might gain. With `rows_needed` rows in
-    all, neither would matter. That is None if they do not now.
-    """
-
-    rows: int
-    plan_gain: float
-    rival: str | None
-    rival_gain: float
-    rows_needed: int | None
+def runner_up(winner: Candidate, in_order: Sequence[Validated]) -> Validated | None:
+    """The best of another model, or else the next candidate."""
+    others = [found for found in in_order if found.candidate.name != winner.name]
+    of_other_models = [found for found in others if found.candidate.model != winner.model]
+    return next(iter(of_other_models or others), None)
 
 
-def leads(
+def leads_in_regret(
     bootstrap: Bootstrap,
     winner: Validated,
     in_order: Sequence[Validated],
     base: Candidate,
     ranked: Sequence[Ranked],
 ) -> list[Lead]:
-    """Over the best of another model, or else the next candidate, and over the base model."""
-    others = [found for found in in_order if found.candidate.name != winner.candidate.name]
-    of_other_models = [found for found in others if found.candidate.model != winner.candidate.model]
-    rivals = dict.fromkeys((of_other_models or others)[:1], RUNNER_UP)
-    rivals |= {found: BASE for found in others if found.candidate is base}
+    second = runner_up(winner.candidate, in_order)
+    rivals = {second: RUNNER_UP} if second else {}
+    rivals |= {own: BASE for own in in_order if own.candidate is base and base is not winner.candidate}
     on_test = {row.name: row.test_regret_age for row in ranked}
 
     found = []
     for rival, role in rivals.items():
         ours, theirs = bootstrap.regrets(winner.candidate, rival.candidate)
         picked_from = contenders([own.cv_regret for own in in_order], ours.planned)
-        gap, name = rival.cv_regret - winner.cv_regret, rival.candidate.name
+        gaps, name = theirs.planned - ours.planned, rival.candidate.name
         # A winner that was lucky also looks steadier than it is, so the longer side serves for both.
-        margin = float(abs(error_range(theirs.planned - ours.planned, picked_from)).max())
+        margin = float(abs(error_range(gaps, picked_from)).max())
+        # One thin fold can throw a cross-validated regret far off, so the gap on all rows counts too.
+        gap = rival.cv_regret - winner.cv_regret
+        interval = min(gap, float(gaps[0])) - margin, max(gap, float(gaps[0])) + margin
         ours_on_test, theirs_on_test = on_test[winner.candidate.name], on_test[name]
         test_gap = None if ours_on_test is None or theirs_on_test is None else theirs_on_test - ours_on_test
-        found.append(
-            Lead(name, rival.candidate.model, role, gap, (gap - margin, gap + margin), picked_from, test_gap)
-        )
+        found.append(Lead(name, rival.candidate.model, role, gap, interval, picked_from, test_gap))
     return found
 
 
-def verdict(recommended: str, found: Sequence[Lead], ranked: Sequence[Ranked]) -> list[str]:
-    """Plain sentences on whether the recommendation can be told from its rivals."""
-    sentences = []
-    for lead in found:
-        low, high = lead.interval
-        allowing = f", as the best of {lead.picked_from:,} close ones" if lead.picked_from > 2 else ""
-        on_test = "" if lead.test_gap is None else f", and {lead.test_gap:.4f} on test rows"
-        sentences.append(
-            f"{recommended} {_finding(lead)} {lead.role}, {lead.rival}: the gap in regret is {lead.gap:.4f} "
-            f"(95% interval {low:.4f} to {high:.4f}{allowing}){on_test}."
-        )
+def leads_in_cost(roles: Mapping[Role, Candidate], savings: Mapping[str, Saving], models: int) -> list[Lead]:
+    """From the simulated savings. Test rows played no part in the pick, so they need no allowance for it."""
+    picked_from = models if roles["recommended"].test is None else 1
+    rivals = {roles["runner_up"]: (RUNNER_UP, savings["runner_up"])} if "runner_up" in roles else {}
+    rivals[roles["base"]] = BASE, savings["index"]
+    found = []
+    for rival, (role, own) in rivals.items():
+        if own.interval and own.saving and math.isfinite(own.saving):
+            margin = (own.saving - own.interval[0]) * stretch(picked_from)
+            interval = own.saving - margin, min(own.saving + margin, 1.0)
+            found.append(Lead(rival.name, rival.model, role, own.saving, interval, picked_from, None, "cost"))
+    return found
+
+
+def verdict(recommended: str, found: Sequence[Lead], ranked: Sequence[Ranked], rarest: int) -> list[str]:
+    """Plain sentences on the leads. `rarest` is the fewest rows of a label that the choice saw."""
+    sentences = [
+        f"{recommended} {_finding(lead, rarest)} {lead.role}, {lead.rival}: {_figures(lead)}."
+        for lead in found
+    ]
     if ranked[0].kind == "head":
         heads = sum(row.kind == "head" for row in ranked)
         sentences.append(
@@ -95,34 +97,21 @@ def verdict(recommended: str, found: Sequence[Lead], ranked: Sequence[Ranked]) -
     return sentences
 
 
-def _finding(lead: Lead) -> str:
+def _finding(lead: Lead, rarest: int) -> str:
+    if rarest < _FEWEST_TO_CLAIM:
+        return "has too few labels to be told from"
     if lead.interval[1] < 0:
-        return "won by simulation, though in regret it is behind"
+        return "was picked, but is behind"
     if lead.interval[0] <= 0:
         return "cannot be told from"
     is_confirmed = lead.test_gap is None or lead.test_gap > 0
     return "is ahead of" if is_confirmed else "leads on validation rows, but not on test rows, against"
 
 
-def more_labels(bootstrap: Bootstrap, winner: Validated, found: Sequence[Lead]) -> MoreLabels:
-    """The plan's loss is taken to fall as 1/rows, and an interval as the square root of that."""
-    rows = int(winner.candidate.val_counts.sum())
-    plan_gain = bootstrap.cost_of_doubt(winner.candidate)
-    needed = rows * plan_gain / WORTH_LABELS
-
-    rival, rival_gain = None, 0.0
-    for lead in found:
-        gain = -lead.interval[0] / winner.cv_regret
-        is_open = lead.model != winner.candidate.model and lead.interval[1] > 0
-        if is_open and gain > max(WORTH_LABELS, rival_gain):
-            rival, rival_gain = lead.rival, gain
-            room = abs(lead.gap) + WORTH_LABELS * winner.cv_regret
-            needed = max(needed, rows * ((lead.gap - lead.interval[0]) / room) ** 2, rows * 1.5)
-    return MoreLabels(rows, plan_gain, rival, rival_gain, _rounded_up(needed) if needed > rows else None)
-
-
-def _rounded_up(rows: float) -> int:
-    """To one figure, or to a half where that figure is 1."""
-    step = 10 ** math.floor(math.log10(rows))
-    step = max(step // 2, 1) if rows < 2 * step else step
-    return math.ceil(rows / step) * step
+def _figures(lead: Lead) -> str:
+    low, high = lead.interval
+    allowing = f", as the best of {lead.picked_from:,} close ones" if lead.picked_from > 2 else ""
+    if lead.measure == "cost":
+        return f"in the same order it saves {lead.gap:.1%} (95% interval {low:.1%} to {high:.1%}{allowing})"
+    on_test = "" if lead.test_gap is None else f", and {lead.test_gap:.4f} on test rows"
+    return f"the gap in regret is {lead.gap:.4f} (95% interval {low:.4f} to {high:.4f}{allowing}){on_test}"

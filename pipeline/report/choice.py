@@ -112,9 +112,9 @@ def sensitivity(results: Results) -> Iterator[Listing]:
         "sensitivity",
         "If a cost or rate is off by a factor of two",
         f"The pick, and the share by which keeping {checked_candidate(results.select)} would cost more: "
-        "with new priorities, and with the plan unchanged.",
+        "with new priorities, and with the plan unchanged. These go by regret.",
         ("class", "parameter", "factor", "pick", "extra cost", "unchanged"),
-        [astuple(case) for case in cases],
+        [astuple(case)[:6] for case in cases],
         shown=5,
     )
 

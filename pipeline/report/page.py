@@ -108,7 +108,7 @@ def _answers(results: Results) -> dict[str, list[str]]:
         "What it saves": wording.saving(results.savings, selection, system),
         "What jobs get": team_wording.service(results.savings, system),
         "If the queue were shared": team_wording.sharing(best.sharing),
-        "How sure that is": sureness_wording.how_sure(selection),
+        "How sure that is": sureness_wording.how_sure(selection, system),
         "The paper's criterion": [wording.selected(selection)],
         _BASIS: basis + selection.notes + wording.load_warning(system),
     }

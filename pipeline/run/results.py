@@ -12,10 +12,11 @@ from evaluate.accuracy import AccuracySummary
 from evaluate.selection import Ranked, Recommendation, Sensitivity
 from evaluate.selection.candidates import Role
 from evaluate.selection.comparison import Comparison
+from evaluate.selection.more_labels import MoreLabels
 from evaluate.selection.profiles import Profile
 from evaluate.selection.ranking import SeedSummary
 from evaluate.selection.savings import Saving
-from evaluate.selection.sureness import Lead, MoreLabels
+from evaluate.selection.sureness import Lead
 from pipeline.run.json_form import OMIT_IF_NONE
 from train.data.sources import DataSource
 from train.fine_tuning.history import Epoch, History

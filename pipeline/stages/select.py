@@ -137,7 +137,7 @@ def show(run: Run, stored: Stored[SelectResult]) -> None:
         show_table("Simulated on the team's own system", *savings_table(savings, system), digits=3)
         say("")
     say("\n".join(decision(result, savings, system)))
-    say("\n" + "\n".join(how_sure(result)) + "\n")
+    say("\n" + "\n".join(how_sure(result, system)) + "\n")
     say(f"The scheduler to deploy is {stored.folder / SCHEDULER}")
     say(scheduler_takes(stored.folder / SCHEDULER))
 

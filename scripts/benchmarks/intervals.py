@@ -1,11 +1,12 @@
 """How often the 95% intervals of `select` hold their truth, on draws from real scores.
 
-Usage: python scripts/benchmarks/intervals.py REAL_SCORES [DRAWS] [DRAWS_WITH_SAVINGS]
+Usage: python scripts/benchmarks/intervals.py REAL_SCORES [DRAWS] [DRAWS_WITH_SAVINGS] [DRAWS_FOR_A_TEAM]
 
 Each draw takes so many rows, and `select` chooses on them under queue=two_class. The truth is the same figure
 for the same fitted plan on all the rows. Regrets are for three models at three thresholds and their bins.
 Savings take each model in turn, both with no test rows and with half of the rows as test rows. Their truth is
-simulated on 10,000 other paths, as a ratio to FCFS, whose own cost comes from a million.
+simulated on 10,000 other paths, as a ratio to FCFS, whose own cost comes from a million. The team is four
+reviewers with deadlines, who also hold half of the rows out.
 """
 
 import sys
@@ -21,9 +22,17 @@ from evaluate.scores import read_scores
 from evaluate.selection import SelectOptions, select
 from evaluate.selection.candidates import count_splits
 from evaluate.selection.ways import Way
-from queueing import preset, regret, simulate
+from queueing import Cost, JobClass, System, Target, preset, regret, simulate
 
 SYSTEM = preset("two_class")
+TEAM = System(
+    [
+        JobClass(1, 13.5, 10, Cost.deadline(0.5, 20), target=Target(0.5, 0.8)),
+        JobClass(0, 101.25, 45, Cost.deadline(2, 1)),
+    ],
+    sharing="shared",
+    reviewers=4,
+)
 MODELS = ("erm", "irm", "coral")
 SIZES = (200, 500, 2_000)
 RIVALS = ("fcfs", "flagged_first", "score_first", "paper_rule")
@@ -77,12 +86,37 @@ def savings(rows: pd.DataFrame, everything, seed: int) -> Judged:
                 )
 
 
-def main(real_scores: str, draws: str = "200", draws_with_savings: str = "90") -> None:
+def team_savings(rows: pd.DataFrame, everything, seed: int) -> Judged:
+    rows = rows[["label", "score_erm"]].assign(split=np.resize(["val", "test"], len(rows)))
+    choice = select(rows, TEAM, options=SelectOptions(resamples=0, paths=2_000), seed=seed)
+    true = {own.name: on_all_rows(own, everything) for own in choice.internals.candidates}
+    best, names = choice.recommended, RIVALS[:3]
+    ways = [Way(true[best.candidate], best.policy, best.settings)]
+    ways += [Way(true[best.savings[name].candidate], name) for name in names]
+    run = simulate(TEAM, [way.arm() for way in ways], paths=15_000, seed=10_000 + seed)
+    plan = best.savings["recommended"]
+    yield "a team's cost", plan.cost_interval, run[0].cost
+    reached, margin = plan.within_target[0], plan.within_target_margin[0]
+    yield (
+        "a team's share within target",
+        (reached - margin, reached + margin),
+        run[0].by_class.within_target[0],
+    )
+    for position, name in enumerate(names, 1):
+        if best.savings[name].saving:
+            yield (
+                f"a team's saving over {name}",
+                best.savings[name].interval,
+                1 - run.ratio(0, position).value,
+            )
+
+
+def main(real_scores: str, draws: str = "200", with_savings: str = "60", for_a_team: str = "30") -> None:
     real = pd.read_parquet(real_scores)[["label", *(f"score_{model}" for model in MODELS)]]
     everything, found = read_scores(real, SYSTEM), defaultdict(list)
-    for judge, count in ((regrets, int(draws)), (savings, int(draws_with_savings))):
+    for judge, count in ((regrets, draws), (savings, with_savings), (team_savings, for_a_team)):
         for size in SIZES:
-            for seed in range(count):
+            for seed in range(int(count)):
                 for name, (low, high), truth in judge(real.sample(size, random_state=seed), everything, seed):
                     found[name, size].append((truth < low, truth > high, high - low))
     for name in sorted({name for name, _ in found}):

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import expit, logit, ndtr
 
 from evaluate.selection import SelectOptions, select
-from queueing import Arm, preset, regret, simulate
+from queueing import Arm, Cost, JobClass, System, preset, regret, simulate
 
 TWO = preset("two_class")
 QUICK = SelectOptions(paths=0, resamples=400)
@@ -88,6 +88,29 @@ def test_more_labels_are_asked_for_only_where_they_would_help():
     tied = select(rows | {"score_m1": np.roll(rows["score_m0"], 8)}, TWO, options=QUICK)  # within each label
     assert tied.more_labels.rival.split("@")[0] != tied.recommended.model
     assert tied.more_labels.rows_needed > 4_000
+
+
+def test_a_handful_of_rows_settles_nothing():
+    for seed in range(10):
+        choice = select(draw(40, seed, models=3), TWO, options=QUICK)
+        assert all("too few labels" in sentence for sentence in choice.verdict)
+        assert choice.more_labels.rows_needed >= 800
+        assert choice.more_labels.rival_gain < 1
+
+
+def test_a_team_is_judged_by_its_own_simulated_cost():
+    toxic, other = JobClass(1, 13.5, 10, Cost.deadline(0.5, 20)), JobClass(0, 101, 45, Cost.deadline(2, 1))
+    rows = draw(4_000, 0)
+    rows["score_blind"] = np.random.default_rng(1).random(4_000)
+    team = System([toxic, other], sharing="shared", reviewers=4)
+    choice = select(rows, team, options=replace(QUICK, paths=1_000))
+    lead = choice.leads[0]
+    assert (lead.model, lead.measure) == ("blind", "cost")
+    assert 0 < lead.interval[0] < lead.gap == choice.recommended.savings["runner_up"].saving
+    assert choice.more_labels.rival != "blind@bins"
+    # The load is 0.9, and each class brings over a quarter of it.
+    overloads = {(case.parameter, case.factor) for case in choice.sensitivity if case.overloads}
+    assert overloads == {("arrival_rate", 2), ("service_rate", 0.5)}
 
 
 def test_the_cost_interval_covers_the_rows_and_not_just_the_simulation():
