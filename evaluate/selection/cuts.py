@@ -1,5 +1,6 @@
 """Counts of rows along one model's scores, and the places to cut them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +11,9 @@ from evaluate.selection.candidates import cross_count
 from evaluate.selection.segmentation import best_splits
 from queueing.system import System
 from queueing.theory import quadratic_stand_in
+
+# On a smooth curve the search can prune little and takes n² steps, while a cut's exact place hardly matters.
+_MOST_RUNS = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,11 +92,12 @@ def _changes_of_mix(counts: np.ndarray) -> np.ndarray:
 
 
 def _runs_of(counts: np.ndarray, least_rows: int) -> np.ndarray:
-    """The starts of runs of about `least_rows` or more."""
+    """The starts of runs of about `least_rows` or more, thinned evenly to `_MOST_RUNS`."""
     size = counts.sum(axis=0)
     below = size.cumsum() - size
     runs = max(round(size.sum()) // least_rows, 1)
-    return np.unique((below * runs / size.sum()).round(9).astype(int), return_index=True)[1]
+    starts = np.unique((below * runs / size.sum()).round(9).astype(int), return_index=True)[1]
+    return starts[:: math.ceil(len(starts) / _MOST_RUNS)]
 
 
 def quantile_cuts(histogram: Histogram, weights: np.ndarray, most: int) -> list[np.ndarray]:

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from evaluate.scores import read_scores
-from evaluate.selection.candidates import threshold_candidates
+from evaluate.selection.candidates import shares, threshold_candidates
+from evaluate.selection.cuts import Histogram, class_weights, exact_cuts
 from evaluate.selection.profiles import THRESHOLDS, regret_by_threshold
 from evaluate.selection.segmentation import best_splits
 from evaluate.selection.validation import CrossValidation, fit_bins
@@ -46,6 +47,15 @@ def test_the_pruned_programme_against_the_plain_one(shape):
         edges = [0, *split, 400]
         assert gain[edges[:-1], edges[1:]].sum() == pytest.approx(best[-1], rel=1e-12)
         best = np.triu(best[:, None] + gain).max(axis=0)
+
+
+def test_thinning_the_places_to_cut_a_curve_loses_next_to_nothing():
+    scores = np.linspace(0.001, 0.999, 2_000)
+    curve = Histogram(scores, 100 * np.array([scores**4, 1 - scores**4]))
+    system = preset("two_class")
+    anywhere, thinned = (exact_cuts(curve, class_weights(system), 8, least)[-1] for least in (1, 5))
+    least, found = (regret(system, shares(curve.binned(cuts))) for cuts in (anywhere, thinned))
+    assert least < found < least + 1e-5
 
 
 def test_a_cut_separates_neighbouring_floats():
