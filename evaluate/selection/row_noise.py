@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evaluate.selection.candidates import Candidate
+from evaluate.selection.candidates import Candidate, shares
 from evaluate.selection.cuts import rows_by_label
 from evaluate.selection.redraws import redraw
 from evaluate.selection.ways import Way
@@ -41,14 +41,15 @@ def margins(
     )
     simulated = (_student(run.paths - 1) * np.array(own) for own in errors)
     of_rows = row_margins(system, ways, paths, seed, accounting)
-    of_rows = of_rows._replace(cost=of_rows.cost * [outcome.cost for outcome in run])
+    costs = np.array([outcome.cost for outcome in run])
+    of_rows = of_rows._replace(cost=of_rows.cost * costs, saving=of_rows.saving * _ratio(costs[:1], costs))
     return Margins(*map(np.hypot, simulated, of_rows))
 
 
 def row_margins(
     system: System, ways: Sequence[Way], paths: int, seed: int, accounting: str = "horizon"
 ) -> Margins:
-    """From the rows alone. That of a cost is a share of it."""
+    """From the rows alone. That of a cost is a share of it, and that of a saving a share of what is left."""
     first = ways[0].candidate
     if not first.counted:
         return Margins(np.zeros(len(ways)), np.zeros(len(ways)), np.zeros((len(ways), len(system))))
@@ -63,27 +64,44 @@ def row_margins(
     rows = rows_by_label(system, first.followed_counts).min()
     degrees = max(1 / (1 / (_REDRAWS - 1) + _ROWS_A_DEGREE / rows), _FEWEST_DEGREES)
     return Margins(
-        _margin(_ratio(costs, costs.mean(axis=0)), degrees),
-        _margin(_ratio(costs[:, :1], costs), degrees),
+        _margin(_relative(costs), degrees),
+        _margin(_relative(_ratio(costs[:, :1], costs)), degrees),
         _margin(np.nan_to_num(np.reshape(reached, (*shape, len(system)))), degrees),
     )
 
 
 def _matrices(system: System, candidates: list[Candidate], seed: int) -> list[dict[Candidate, np.ndarray]]:
-    """Those of the rows, then the fitted ones if the plan was fitted to the same rows, then the redraws."""
+    """Those of the rows; the fitted ones, if they were fitted to the same rows; unlucky ones; and redraws."""
     random = np.random.default_rng(seed)
     return [
         {own: own.actual for own in candidates},
         {own: own.believed if own.test is None else own.test for own in candidates},
+        {own: _with_rarest_mistake(own) for own in candidates},
         *(redraw(system, candidates, random) for _ in range(_REDRAWS)),
     ]
 
 
+def _with_rarest_mistake(candidate: Candidate) -> np.ndarray:
+    """One more row of each class, in the queue where the plan least expects it."""
+    counts, is_possible = candidate.followed_counts.astype(float), np.zeros(candidate.actual.shape, bool)
+    for route in candidate.routes:
+        is_in_group = counts[:, route.queues].any(axis=1)
+        is_possible[np.ix_(is_in_group, route.queues)] = True
+    rarest = np.where(is_possible, candidate.believed / candidate.believed.sum(axis=0).clip(1e-12), np.inf)
+    counts[np.arange(len(counts)), rarest.argmin(axis=1)] += 1
+    return shares(counts)
+
+
 def _margin(figures: np.ndarray, degrees: float) -> np.ndarray:
     """`figures` follow `_matrices`. Rows flatter a plan by the mistakes that they lack, or by its fitting."""
-    counted, fitted, redrawn = figures[0], figures[1], figures[2:]
-    bias = np.maximum(abs(redrawn.mean(axis=0) - counted), abs(fitted - counted))
-    return bias + _student(degrees) * redrawn.std(axis=0, ddof=1)
+    counted, fitted, unlucky, *redrawn = figures
+    bias = abs(np.array([fitted, unlucky, np.mean(redrawn, axis=0)]) - counted).max(axis=0)
+    return bias + _student(degrees) * np.std(redrawn, axis=0, ddof=1)
+
+
+def _relative(figures: np.ndarray) -> np.ndarray:
+    """To that of the rows, as a short run is far from the long-run level. Rows may cost next to nothing."""
+    return _ratio(figures, np.maximum(figures[0], figures.mean(axis=0) / 2))
 
 
 def _ratio(cost: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -114,7 +114,8 @@ def test_the_interval_of_a_saving_covers_the_luck_of_few_rows(make_scores):
 
     def saving(rows, seed):
         frame = pd.concat([val, make_scores(rows, seed=seed, good=1.5).assign(split="test")])
-        return select(frame, preset("two_class"), options=options).recommended.savings["fcfs"]
+        # The margin covers the simulation's noise too, so each draw has its own paths.
+        return select(frame, preset("two_class"), options=options, seed=seed).recommended.savings["fcfs"]
 
     truth, small = saving(200_000, 1).saving, [saving(200, seed) for seed in range(2, 22)]
     assert sum(each.interval[0] < truth < each.interval[1] for each in small) >= 17
