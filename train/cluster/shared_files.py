@@ -63,6 +63,6 @@ def _wait_for(stamps: dict[Path, str | None], name: Path) -> bool:
 
 def _all_match(stamps: dict[Path, str | None]) -> bool:
     try:
-        return all(stamp(file) == expected for file, expected in stamps.items())
+        return all(file.parent.is_dir() and stamp(file) == expected for file, expected in stamps.items())
     except OSError:  # such as a stale NFS handle
         return False
