@@ -85,8 +85,7 @@ def _with_rarest_mistake(candidate: Candidate) -> np.ndarray:
     """One more row of each class, in the queue where the plan least expects it."""
     counts, is_possible = candidate.followed_counts.astype(float), np.zeros(candidate.actual.shape, bool)
     for route in candidate.routes:
-        is_in_group = counts[:, route.queues].any(axis=1)
-        is_possible[:, route.queues] = is_in_group[:, None]
+        is_possible[:, route.queues] = counts[:, route.queues].any(axis=1, keepdims=True)
     rarest = np.where(is_possible, candidate.believed / candidate.believed.sum(axis=0).clip(1e-12), np.inf)
     counts[np.arange(len(counts)), rarest.argmin(axis=1)] += 1
     return shares(counts)
