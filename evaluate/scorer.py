@@ -123,7 +123,7 @@ def _scores(estimator: ProbabilityModel, features: Features, system: System) -> 
         )
     classes = list(map(str, estimator.classes_))
     vocabulary = vocabulary_of(system, classes, may_be_encoded=False)
-    known = vocabulary.flags if vocabulary.is_encoded else vocabulary.positions
+    known = vocabulary.true_positions
     is_positive = [known.get(label_key(name)) == vocabulary.pair[0] for name in classes]
     if not any(is_positive):
         raise InputError(

@@ -60,17 +60,18 @@ def paper_names(system: System) -> list[str]:
 
 def vocabulary_of_log(columns: Columns, system: System) -> Vocabulary:
     """With what `log.other_classes` pools, and without blanks."""
-    column, found = columns.get("label"), []
-    if column and system.positive:
-        found = [
-            name for name in columns.table.names(column, label_key).categories if name_key(name) not in BLANKS
-        ]
+    column = columns.get("label")
+    found = _labels_in(columns.table, column) if column and system.positive else []
     vocabulary, pooled = vocabulary_of(system, found, may_be_encoded=True), {}
     for theirs, ours in columns.options.other_classes.items():
         key = _class_named(ours, system)
         pooled[theirs] = words.BLANK if key == LEAVE_OUT else system.labels.index(key)
     otherwise = pooled.pop(ANY_LABEL, words.UNKNOWN)
     return replace(vocabulary, pooled=pooled, otherwise=otherwise)
+
+
+def _labels_in(table: Table, column: str) -> list[str]:
+    return [name for name in table.names(column, label_key).categories if name_key(name) not in BLANKS]
 
 
 def _class_named(ours: str, system: System) -> str:
@@ -87,7 +88,7 @@ def _require_positive(table: Table, column: str, vocabulary: Vocabulary, notes: 
     system = vocabulary.system
     if not system.pools_labels or vocabulary.is_encoded:
         return
-    found = [name for name in table.names(column, label_key).categories if name_key(name) not in BLANKS]
+    found = _labels_in(table, column)
     absent = [label for label in system.positive_labels if label_key(label) not in map(label_key, found)]
     if found and absent:
         labels = listed(sorted(found))
@@ -131,7 +132,7 @@ def _positions(
         pooled = [others.get(key, others.get(ANY_LABEL)) for key in keys]
         keys = [_class_named(ours, system) if ours else key for key, ours in zip(keys, pooled, strict=True)]
     elif system.positive:
-        known = vocabulary.flags if vocabulary.is_encoded else vocabulary.positions
+        known = vocabulary.true_positions
         keys = [system.labels[known[key]] if key in known else key for key in keys]
     elif system.is_binary and not set(keys) <= {TOXIC, NON_TOXIC, ""}:
         fractions = table.try_numbers(column)[0]  # of raters

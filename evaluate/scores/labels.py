@@ -29,7 +29,7 @@ def read_labels(
     vocabulary = vocabulary_of(system, names.categories, may_be_encoded=may_be_encoded)
     if system.pools_labels and not vocabulary.is_encoded:
         require_positive_rows(table, column, names, system.positive_labels, "positive")
-    known = vocabulary.flags if vocabulary.is_encoded else vocabulary.positions
+    known = vocabulary.true_positions
     positions = [known.get(vocabulary.key_of(name), UNKNOWN) for name in names.categories]
     return np.array(positions, np.int16)[names.codes], vocabulary
 

@@ -46,6 +46,11 @@ class Vocabulary:
         """The positions that a plain 1 and 0 stand for."""
         return dict(zip((TOXIC, NON_TOXIC), self.pair, strict=True))
 
+    @property
+    def true_positions(self) -> dict[str, int]:
+        """The positions that the keys in a column of true labels stand for."""
+        return self.flags if self.is_encoded else self.positions
+
     def name(self, position: int) -> str:
         """A label as the user's files have it, which may not be what the class is called."""
         key = self.system.labels[position]
