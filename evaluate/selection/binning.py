@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from evaluate.selection.bootstrap import efficiency
 from evaluate.selection.curve import fitted_counts
 from evaluate.selection.cuts import (
     Histogram,
@@ -91,8 +92,7 @@ class Binner:
     def _efficiency(self, groups: list[GroupBins]) -> float:
         total = 0.0
         for classes, own in zip(self._members, groups, strict=True):
-            loads, costs = self._weights[:, classes] @ own.planned
-            total += (loads**2 / costs).sum()
+            total += float(efficiency(*(self._weights[:, classes] @ own.planned)))
         return total
 
     @cached_property
