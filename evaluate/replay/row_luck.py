@@ -46,8 +46,9 @@ def _redrawn_queues(
     rows, random = sorting.rows, np.random.default_rng([seed, 3])
     queue_of_row, count = queues_of(rows, candidate.model, candidate.routes), len(candidate.nominal)
     rank = random.random(len(classes.true_class))
+    cell = rows.true_class.astype(int) * count + queue_of_row
     for _ in range(_REDRAWS):
-        cell, weights = rows.true_class.astype(int) * count + queue_of_row, random.exponential(size=len(rows))
+        weights = random.exponential(size=len(rows))
         below = np.bincount(cell, weights, len(classes.system) * count).reshape(-1, count).cumsum(axis=1)
         queue = np.empty(len(rank), np.uint16)
         for jobs, own in zip(classes.jobs, below, strict=True):
