@@ -54,12 +54,12 @@ class Table:
     def header(self, column: str) -> str:
         return self.own_headers.get(column, column)
 
-    def require(self, *spellings: str, setting: str = "columns") -> str:
+    def require(self, *spellings: str) -> str:
         if name := self.find(*spellings):
             return name
         hint = suggest(spellings[0], filter(None, map(tidy, self.headers)))
         raise InputError(
-            f"{self.source} has no {spellings[0]!r} column. Name yours with {setting}.{spellings[0]}. {hint}"
+            f"{self.source} has no {spellings[0]!r} column. Name yours with columns.{spellings[0]}. {hint}"
         )
 
     def refuse(self, bad: np.ndarray, column: str, problem: str) -> None:
