@@ -2,7 +2,9 @@
 
 import heapq
 import itertools
+import os
 import threading
+import warnings
 from collections import OrderedDict
 from numbers import Integral
 from pathlib import Path
@@ -10,12 +12,11 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from queueing.errors import InputError, is_number, suggest
+from queueing.errors import InputError, is_number
 from queueing.files import read_json, write_json
-from queueing.names import name_key
-from queueing.policies import belief_for, get_policy
 from queueing.quantities import Time
 from queueing.scheduler.intake import GivenScore, Score
+from queueing.scheduler.order import Front, Order
 from queueing.scheduler.plan import FORMAT_VERSION, Plan, refusing_part_of_one
 
 
@@ -69,7 +70,8 @@ class Scheduler:
     """Holds waiting jobs, and hands out the next one by a plan. It is thread-safe, and never pre-empts.
 
     Get one from `Scheduler.load` or from `Selection.scheduler`. Times are numbers in the unit of the
-    queue's rates, from any origin. Its length is the number of waiting jobs.
+    queue's rates, from any origin. Its length is the number of waiting jobs. It serves one process, and warns
+    if it is used across a fork: for several, see `SharedScheduler`.
 
     >>> from evaluate.selection import SelectOptions, select
     >>> from queueing import Scheduler, preset
@@ -84,10 +86,8 @@ class Scheduler:
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        policy = get_policy(plan.policy)
-        self._index = policy.index
-        self._belief = belief_for(policy, plan.system, plan.confusion, plan.nominal, plan.parameters)
-        self._intakes = dict(zip(map(name_key, plan.system.groups), plan.intakes(), strict=True))
+        self._order = Order(plan)
+        self._process = os.getpid()
         self._queues = [_Queue() for _ in plan.nominal]
         self._waiting: dict[str | int, tuple[_Queue, _Entry]] = {}
         self._numbers = itertools.count()
@@ -105,6 +105,7 @@ class Scheduler:
 
     def save(self, path: str | Path) -> None:
         """Write the plan and the waiting jobs, atomically. Other calls wait only for the copy."""
+        self._warn_if_forked()
         with self._saving:
             with self._lock:
                 waiting = list(self._waiting.values())
@@ -118,14 +119,10 @@ class Scheduler:
         `score` is what the score table held: a probability, per cent, a logit or a class name. Class
         probabilities are a dict by label, and so is a predicted label with its confidence: {"spam": 0.9}.
         """
+        self._warn_if_forked()
         if not isinstance(id, str | Integral):
             raise InputError(f"A job's id must be text or a whole number, not {id!r}.")
-        intake = self._intakes.get("") or self._intakes.get(name_key(group))
-        if intake is None:
-            raise InputError(
-                f"Job {id!r}: group {group!r} is not known. {suggest(group, self._plan.system.groups)}"
-            )
-        number, score = intake.sort(score)
+        number, score = self._order.intake(id, group).sort(score)
         queue = self._queues[number]
         job = Job(cast("str | int", id), None if group is None else str(group), score, _checked(time))
         with self._lock:
@@ -137,26 +134,40 @@ class Scheduler:
 
     def next(self, time: Time) -> Job | None:
         """Take the job to serve now, or None if nothing waits."""
+        self._warn_if_forked()
         time = _checked(time)
         with self._lock:
-            best, largest = None, 0.0
-            for number, queue in enumerate(self._queues):
-                if length := len(queue):
-                    job = queue.oldest().job
-                    value = self._index(self._belief, number, length, max(time - job.time, 0.0), 0.0)
-                    if best is None or value > largest:
-                        best, largest = job, value
-            if best is not None:
-                self._remove(best.id)
-            return best
+            best = self._order.first_of(
+                Front(number, length, time - queue.oldest().time)
+                for number, queue in enumerate(self._queues)
+                if (length := len(queue))
+            )
+            if best is None:
+                return None
+            job = self._queues[best].oldest().job
+            self._remove(job.id)
+            return job
 
     def cancel(self, id: str | int) -> bool:
         """Take a job out. Returns False if it is not waiting, as when another thread has just taken it."""
+        self._warn_if_forked()
         with self._lock:
             return self._remove(id)
 
     def __len__(self) -> int:
         return len(self._waiting)
+
+    def _warn_if_forked(self) -> None:
+        """Not an error, because a program that forks once and goes on in the child alone is right."""
+        if os.getpid() != self._process:
+            warnings.warn(
+                "This Scheduler was made in another process, and each process has its own copy of its jobs. "
+                "If several use it, each hands out every job, and none sees what the others add. To share "
+                "jobs between processes, use queueing.SharedScheduler.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+            self._process = os.getpid()
 
     def _remove(self, id: str | int) -> bool:
         if id not in self._waiting:

@@ -1,5 +1,7 @@
 import json
+import multiprocessing
 import random
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -80,6 +82,27 @@ def test_threads_get_every_job_exactly_once(make):
         seen = [name for part in pool.map(work, range(8)) for name in part]
     seen += [job.id for job in iter(lambda: scheduler.next(400), None)]
     assert sorted(seen) == sorted(f"{thread}-{n}" for thread in range(8) for n in range(400))
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+def test_a_forked_copy_works_and_warns_once(make):
+    scheduler, context = make(), multiprocessing.get_context("fork")
+    scheduler.add("a", "white", 0.5, 0)
+    results = context.SimpleQueue()
+
+    def serve():
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            jobs = [scheduler.next(1), scheduler.next(1)]
+        results.put((jobs, [str(warning.message) for warning in said]))
+
+    (child := context.Process(target=serve)).start()
+    child.join()
+    assert child.exitcode == 0
+    jobs, (message,) = results.get()
+    assert jobs == [("a", "white", 0.5, 0), None] and "SharedScheduler" in message
+    serve()
+    assert results.get() == (jobs, [])
 
 
 def test_a_plan_made_from_logits_takes_logits(make):
