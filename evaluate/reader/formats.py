@@ -27,6 +27,8 @@ _OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
 # Any table may have these, so they do not show which member of an archive is meant.
 _OPTIONAL = ("id", "group", "split")
 _SHOWN_MEMBERS = 5
+# Any cell of the first rows may be asked about, and matching a whole document as a header takes minutes.
+_LONGEST_HEADER = 1_000
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ def read_table(
 
     def needed(header: str) -> bool:
         key = header_key(header)
-        return key in renames or (wanted(key) and key not in renames.values())
+        return key in renames or (len(key) <= _LONGEST_HEADER and wanted(key) and key not in renames.values())
 
     if isinstance(source, pd.DataFrame):
         found = _Found("the data frame", *read_data_frame("the data frame", source, needed))

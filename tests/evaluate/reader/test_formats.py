@@ -177,3 +177,10 @@ def test_digits_of_other_scripts():
     assert table.try_numbers("score")[0] == pytest.approx([0.25, 0.5, 0.75, np.nan], nan_ok=True)
     with pytest.raises(InputError, match="row 4: score '٣' is not a number"):
         table.numbers("score")
+
+
+def test_a_very_long_cell_is_never_tried_as_a_header(tmp_path):
+    (path := tmp_path / "long.csv").write_text(f"label,note\n1,{'=' * 200_000}\n")
+    asked = []
+    table = read_table(path, lambda key: asked.append(key) or key == "label")
+    assert len(table) == 1 and max(map(len, asked)) < 100
