@@ -6,9 +6,8 @@ import numpy as np
 
 from evaluate.scores.context import Context, Output
 from queueing.errors import InputError
-from queueing.scheduler.intake import probability
+from queueing.scheduler.intake import PER_CENT, probability
 
-PER_CENT = 100
 # Under this, the largest value may be that of a rating.
 _LEAST_TOP = 50
 # A smaller share of values over 1, or under 0, is taken for strays.

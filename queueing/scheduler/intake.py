@@ -17,7 +17,7 @@ ByLabel: TypeAlias = Mapping[str, SupportsFloat | str] | Mapping[int, SupportsFl
 GivenScore: TypeAlias = SupportsFloat | str | ByLabel | Sequence[float] | np.ndarray
 Score: TypeAlias = float | str | dict[str, float]
 
-_PER_CENT = 100
+PER_CENT = 100
 # Probabilities may have been rounded to a tenth. Each may then be off by half of that.
 _ROUNDING, _MOST_SLACK = 0.05, 0.5
 # fastText writes 1.00001.
@@ -115,7 +115,7 @@ class Intake:
             if not is_number(score):
                 raise InputError(f"score must be a finite logit, not {score!r}.")
             return float(probability(score))
-        top = _PER_CENT if self.form.percent else 1
+        top = PER_CENT if self.form.percent else 1
         if not is_number(score) or not 0 <= score <= top * (_OVER_ONE if self.form.confidence else 1):
             raise InputError(f"score must be from 0 to {top}, not {score!r}.")
         is_in_predicted = self.form.confidence and len(self.form.predicted) > 1
@@ -138,17 +138,21 @@ class Intake:
         route, labels = self.route, self.system.labels
         if len(score) == 1 and route.predictions:
             return self._queue_of_label(*score)
+        if route.urgency:
+            return route.queue_at(float(route.urgency.of(self.chances(score))))
+        if route.predictions:
+            chances = self.chances(score)[[labels.index(own) for own in route.predictions]]
+            return route.queues[int(chances.argmax())]
+        return route.queue_at(self.chance_of_1(score))
+
+    def chance_of_1(self, score: dict[str, float]) -> float:
         if len(score) == 1 and not self._needs_every_class:
             ((label, value),) = score.items()
             chance = self._probability(value)
-            return route.queue_at(chance if self._counts_as_1(label) else round(1 - chance, 12))
-        chances = self._chances(score)
-        if route.urgency:
-            return route.queue_at(float(route.urgency.of(chances)))
-        if route.predictions:
-            return route.queues[int(chances[[labels.index(own) for own in route.predictions]].argmax())]
+            return chance if self._counts_as_1(label) else round(1 - chance, 12)
+        chances = self.chances(score)
         assert self.system.binary_labels
-        return route.queue_at(float(chances[labels.index(self.system.binary_labels[0])]))
+        return float(chances[self.system.labels.index(self.system.binary_labels[0])])
 
     def _counts_as_1(self, label: str) -> bool:
         """Only a label that the plan has met, as a misspelt one must not pass for the other class."""
@@ -165,7 +169,7 @@ class Intake:
         known = {own: system.label_of(own) for own in named} | self.form.predicted
         return {label_key(own): label for own, label in known.items()}
 
-    def _chances(self, score: dict[str, float]) -> np.ndarray:
+    def chances(self, score: dict[str, float]) -> np.ndarray:
         """In the order of `System.labels`."""
         system, values = self.system, np.array(list(score.values()))
         keys = [system.label_of(label) for label in score]
@@ -178,8 +182,8 @@ class Intake:
                 raise InputError(f"The plan takes logits, and {score!r:.200} are probabilities.")
             values = np.exp(values - values.max())
             values /= values.sum()
-        elif values.sum() > _PER_CENT / 2:
-            values /= _PER_CENT
+        elif values.sum() > PER_CENT / 2:
+            values /= PER_CENT
         if values.min() < 0 or abs(values.sum() - 1) > min(_ROUNDING * len(values), _MOST_SLACK):
             raise InputError(f"Class probabilities must be 0 or more and sum to 1, unlike {score!r:.200}.")
         return np.bincount([system.labels.index(key) for key in keys], values)

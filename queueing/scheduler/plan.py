@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from queueing.errors import InputError, require_choice
+from queueing.errors import InputError, listed, require_choice
 from queueing.files import read_json
+from queueing.names import TOXIC, label_key
 from queueing.policies import POLICIES
 from queueing.scheduler.intake import Intake, ScoreForm
 from queueing.scheduler.route import Route
@@ -51,6 +52,28 @@ class Plan:
     def intakes(self) -> list[Intake]:
         """By group."""
         return [Intake(self.system, route, self.form) for route in self.routes]
+
+    @property
+    def scale(self) -> str:
+        """That of the scores. Class probabilities need no "percent", as their sum shows it."""
+        if self.form.logits:
+            return "logit"
+        return "percent" if self.form.percent and self.system.is_binary else "probability"
+
+    @property
+    def label_1(self) -> frozenset[str]:
+        """The keys of the labels that a single score is the probability of, if the plan names them."""
+        return frozenset(map(label_key, self.system.positive_labels)) - {TOXIC}
+
+    @property
+    def scores_in_words(self) -> str:
+        kind = {"logit": "logits", "percent": "per cent", "probability": "probabilities"}[self.scale]
+        return f"{kind} of {listed(self.system.positive_labels)}" if self.label_1 else kind
+
+    def reads_scores_like(self, other: "Plan") -> bool:
+        """Whether a number means the same to both. Nothing in the number itself would show that."""
+        is_named = self.label_1 and other.label_1
+        return self.scale == other.scale and (self.label_1 == other.label_1 or not is_named)
 
     def document(self) -> dict[str, Any]:
         routes = zip(self.system.groups, self.routes, strict=True)
