@@ -1,6 +1,8 @@
 """Queues whose jobs are sorted by an imperfect classifier: theory, simulation and a live scheduler."""
 
-from queueing.errors import InputError
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from queueing.errors import InputError, LeaseLost, StorageError
 from queueing.moved import keep_released_paths as _keep_released_paths
 from queueing.policies import Policy
 from queueing.policies.curves import curve
@@ -22,12 +24,15 @@ __all__ = [
     "Distribution",
     "InputError",
     "JobClass",
+    "LeaseLost",
     "Policy",
     "ReflectedBrownianMotion",
     "Rows",
     "Scheduler",
     "ServiceShift",
+    "SharedScheduler",
     "Shift",
+    "StorageError",
     "System",
     "Target",
     "curve",
@@ -40,3 +45,15 @@ __all__ = [
 ]
 
 _keep_released_paths()
+
+if _TYPE_CHECKING:
+    from queueing.scheduler.shared.scheduler import SharedScheduler
+else:
+
+    def __getattr__(name: str) -> object:
+        """SQLAlchemy takes long to import, and only the shared scheduler needs it."""
+        if name != "SharedScheduler":
+            raise AttributeError(f"module 'queueing' has no attribute {name!r}")
+        from queueing.scheduler.shared.scheduler import SharedScheduler
+
+        return SharedScheduler

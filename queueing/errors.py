@@ -1,4 +1,4 @@
-"""The one exception for a user's mistake, and the checks that raise it."""
+"""The exceptions that users catch, and the checks for their mistakes."""
 
 import difflib
 import math
@@ -15,6 +15,28 @@ class InputError(ValueError):
     ... except InputError as error:
     ...     print(error)
     queue: 'two_clas' is not known. Did you mean 'two_class'?
+    """
+
+
+class LeaseLost(RuntimeError):
+    """A claim on a `SharedScheduler` no longer holds, and the call changed nothing. Go on to the next job.
+
+    The job has gone to another claim, was given back or cancelled, or has been completed already.
+
+    >>> from queueing import InputError, LeaseLost
+    >>> issubclass(LeaseLost, InputError)
+    False
+    """
+
+
+class StorageError(OSError):
+    """A `SharedScheduler` could not use its database, as when a disk is full or a connection is lost.
+
+    No earlier call is undone, and this one is safe to make again. The message holds no password.
+
+    >>> from queueing import InputError, StorageError
+    >>> issubclass(StorageError, InputError)
+    False
     """
 
 

@@ -1,7 +1,8 @@
-"""Atomic writes, and JSON documents that carry a format version."""
+"""Atomic writes, JSON documents that carry a format version, and CSV cells that stay text."""
 
 import json
 import os
+import re
 import shutil
 import stat
 import uuid
@@ -12,6 +13,16 @@ from pathlib import Path
 from typing import Any
 
 from queueing.errors import InputError
+
+# A spreadsheet runs text that starts like a formula. Text that looks guarded is guarded too, so that the
+# guard can be taken off again.
+_FORMULA = r"'*[=+\-@\t\r]"
+GUARDED = f"^'({_FORMULA})"
+
+
+def inert(cell: Any) -> Any:
+    """A cell for a CSV file."""
+    return f"'{cell}" if isinstance(cell, str) and re.match(_FORMULA, cell) else cell
 
 
 def remove(path: Path) -> None:

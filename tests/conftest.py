@@ -17,6 +17,7 @@ from evaluate.selection.published import published_candidates
 from queueing import preset
 
 ROOT = Path(__file__).parents[1]
+pytest_plugins = ["database_fixtures"]
 
 
 def pytest_runtest_setup(item):

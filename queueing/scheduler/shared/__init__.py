@@ -1,0 +1,1 @@
+"""The scheduler that processes share through a database. Start reading at `scheduler.py`."""

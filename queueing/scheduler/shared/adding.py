@@ -1,0 +1,96 @@
+"""Adding a job once, however often it is asked for."""
+
+import json
+import math
+from dataclasses import dataclass
+
+from sqlalchemy import BigInteger, ColumnElement, Connection, Executable, Row, bindparam, func, select
+
+from queueing.errors import InputError
+from queueing.names import name_key
+from queueing.scheduler.intake import Score
+from queueing.scheduler.shared.clock import NOW, SECOND, TICK, real_time
+from queueing.scheduler.shared.schema import HAS_WHOLE_ID, REVISION, WAITING, jobs, word
+from queueing.scheduler.shared.values import given_id
+
+# Machines' clocks may differ by this much. A time that is further ahead is in the wrong zone.
+_SKEW = 300 * SECOND
+# A model that is run again may give slightly other scores.
+_SAME_SCORE = 1e-3
+
+
+@dataclass(frozen=True)
+class NewJob:
+    """The values of its columns. `queue` is by the plan of this `revision`. No `arrival` means now."""
+
+    id: str
+    id_kind: str
+    group_name: str | None
+    score: str
+    payload: str | None
+    queue: int
+    revision: int
+    arrival: int | None
+
+
+def has_id(id: str, kind: str) -> ColumnElement[bool]:
+    """A UUID is the same id as its text. A whole number is not, as in the in-memory scheduler."""
+    return (jobs.c.id == id) & (HAS_WHOLE_ID if kind == "integer" else ~HAS_WHOLE_ID)
+
+
+def _insertion() -> Executable:
+    given = {name: bindparam(name, type_=jobs.c[name].type) for name in NewJob.__annotations__}
+    last = select(jobs.c.arrival).order_by(jobs.c.number.desc()).limit(1).subquery()
+    # Jobs that are added within one tick of the clock keep their order, whatever their queues.
+    just_after = select(last.c.arrival + 1).where(last.c.arrival.between(NOW, NOW + TICK)).scalar_subquery()
+    arrival = func.coalesce(given["arrival"], just_after, NOW, type_=BigInteger)
+    values = given | {"arrival": arrival, "state": word(WAITING)}
+    row = select(*values.values()).where(given["revision"] == REVISION, arrival <= NOW + _SKEW)
+    return (
+        jobs.insert()
+        .from_select(list(values), row.suffix_with("ON CONFLICT DO NOTHING"))
+        .returning(jobs.c.number)
+    )
+
+
+_INSERT = _insertion()
+
+
+def add(connection: Connection, job: NewJob) -> bool | None:
+    """Whether the job is new. None if the caller must sort it again, as the plan may have changed."""
+    if connection.execute(_INSERT, vars(job)).all():
+        return True
+    columns = jobs.c["group_name", "score", "payload", "state"]
+    if known := connection.execute(select(*columns).where(has_id(job.id, job.id_kind))).one_or_none():
+        _require_same(job, known)
+        return False
+    now = connection.execute(select(NOW)).scalar_one()
+    if job.arrival is not None and job.arrival > now + _SKEW:
+        minutes = (job.arrival - now) / SECOND / 60
+        raise InputError(
+            f"time is {minutes:,.0f} minutes after the database's clock, which reads "
+            f"{real_time(now):%Y-%m-%d %H:%M} UTC. Check its time zone, or leave it out to mean now."
+        )
+    return None
+
+
+def _require_same(job: NewJob, known: Row) -> None:
+    """A retry must pass, but another job under the same id must not vanish."""
+    is_same = {
+        "group": name_key(job.group_name) == name_key(known.group_name),
+        "score": _are_near(json.loads(job.score), json.loads(known.score)),
+        "payload": json.loads(job.payload or "null") == json.loads(known.payload or "null"),
+    }
+    for what in (what for what, same in is_same.items() if not same):
+        raise InputError(
+            f"Job {given_id(job.id, job.id_kind)!r} was added before with another {what}, and stays as it is "
+            f"({known.state}). If this is another job, give it another id."
+        )
+
+
+def _are_near(first: Score, second: Score) -> bool:
+    if isinstance(first, dict) and isinstance(second, dict):
+        return set(first) == set(second) and all(_are_near(first[key], second[key]) for key in first)
+    if isinstance(first, float) and isinstance(second, float):
+        return math.isclose(first, second, rel_tol=_SAME_SCORE, abs_tol=_SAME_SCORE)
+    return first == second

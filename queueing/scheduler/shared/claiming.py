@@ -1,0 +1,157 @@
+"""Choosing the next job, and taking it before another worker does.
+
+A claim reads the front of each queue, works out the plan's order, and takes the first job of that order
+that nobody else is taking. So its time depends on the number of queues, and not on the backlog.
+
+On SQLite both steps are one transaction. On PostgreSQL they are two statements, and the second skips the
+jobs that others have locked. If it finds none, the claim looks again: only a look that shows every queue
+empty gives None.
+"""
+
+import secrets
+import time
+from collections import defaultdict, deque
+from dataclasses import dataclass
+from functools import cache
+
+from sqlalchemy import BigInteger, Connection, Executable, FromClause, bindparam, case, exists, select, true
+
+from queueing.errors import StorageError
+from queueing.scheduler.order import Front
+from queueing.scheduler.shared import engines, leases, plans
+from queueing.scheduler.shared.clock import NOW
+from queueing.scheduler.shared.database import Database
+from queueing.scheduler.shared.plans import InForce
+from queueing.scheduler.shared.records import Claim
+from queueing.scheduler.shared.schema import (
+    CLAIMED,
+    IS_WAITING,
+    REVISION,
+    WAITING,
+    is_in_state,
+    jobs,
+    queues,
+    word,
+)
+
+# How many jobs of the order are tried at once, after another worker was quicker.
+_CROWDED = 8
+_PAUSE = 0.002
+
+
+@dataclass(frozen=True)
+class _Look:
+    """The queues at one instant. `oldest` has the arrivals and numbers of each one's first jobs."""
+
+    revision: int
+    now: int
+    has_lapsed_leases: bool
+    lengths: dict[int, int]
+    oldest: dict[int, deque[tuple[int, int]]]
+
+
+class Claimer:
+    """Threads may share it. What it remembers is checked at each claim, or only saves time."""
+
+    def __init__(self, database: Database, in_force: InForce) -> None:
+        self._database, self._in_force = database, in_force
+        self._depth = 1
+
+    def claim(self, reviewer: str, lease: int) -> Claim | None:
+        database, token = self._database, secrets.token_hex(16)
+        give_up_at = time.monotonic() + engines.PATIENCE
+        with database.alone() if database.is_sqlite else database.connected() as connection:
+            while numbers := self._next_jobs(connection):
+                values: dict[str, object] = {f"job_{place}": number for place, number in enumerate(numbers)}
+                values |= {"new_token": token, "by": reviewer, "lease": lease}
+                if row := connection.execute(_taking(len(numbers)), values).one_or_none():
+                    self._depth = 1 if row.number == numbers[0] else _CROWDED
+                    return leases.claim_from(row)
+                if time.monotonic() > give_up_at:
+                    raise StorageError(
+                        f"Jobs wait in {database.address}, but stayed locked for {engines.PATIENCE} s. Look "
+                        "for a transaction that was left open, and call again."
+                    )
+                if self._depth == _CROWDED:
+                    time.sleep(_PAUSE)
+                self._depth = _CROWDED
+        return None
+
+    def _next_jobs(self, connection: Connection) -> list[int]:
+        depth, in_force = self._depth, self._in_force
+        look = _look(connection, depth)
+        if look.has_lapsed_leases:
+            leases.take_back_lapsed(connection)
+            look = _look(connection, depth)
+        while look.revision != in_force.revision:
+            self._in_force = in_force = plans.in_force(connection)
+            look = _look(connection, depth)
+        return _in_order(look, in_force, depth)
+
+
+def _look(connection: Connection, depth: int) -> _Look:
+    rows = connection.execute(_looking(connection.dialect.name, depth)).all()
+    lengths, oldest = {}, defaultdict[int, deque[tuple[int, int]]](deque)
+    for queue, length, arrival, number, _, _, _ in rows:
+        if number is not None:
+            lengths[queue] = length
+            oldest[queue].append((arrival, number))
+    revision, now, has_lapsed_leases = rows[0][-3:]
+    return _Look(revision, now, has_lapsed_leases, lengths, oldest)
+
+
+def _in_order(look: _Look, in_force: InForce, count: int) -> list[int]:
+    """The numbers of the jobs that the in-memory scheduler would hand out next. This uses up the look."""
+    numbers, unit = list[int](), in_force.unit
+    while len(numbers) < count:
+        queue = in_force.order.first_of(
+            Front(queue, look.lengths[queue], (look.now - oldest[0][0]) / unit)
+            for queue, oldest in look.oldest.items()
+            if oldest
+        )
+        if queue is None:
+            break
+        numbers.append(look.oldest[queue].popleft()[1])
+        look.lengths[queue] -= 1
+    return numbers
+
+
+@cache
+def _looking(dialect: str, depth: int) -> Executable:
+    """Each queue with its first jobs. An empty queue has a row too, so there is always one."""
+    in_queue = select(jobs.c.arrival, jobs.c.number).where(IS_WAITING, jobs.c.queue == queues.c.queue)
+    in_queue = in_queue.order_by(jobs.c.arrival, jobs.c.number).limit(depth).correlate(queues)
+    first: FromClause
+    if dialect == "sqlite":  # it has no LATERAL
+        first = jobs.alias("oldest")
+        fronts = queues.outerjoin(first, first.c.number.in_(in_queue.with_only_columns(jobs.c.number)))
+    else:
+        first = in_queue.lateral("oldest")
+        fronts = queues.outerjoin(first, true())
+    has_lapsed = exists().where(leases.HAS_LAPSED)
+    return (
+        select(queues.c.queue, queues.c.waiting, first.c.arrival, first.c.number, REVISION, NOW, has_lapsed)
+        .select_from(fronts)
+        .order_by(queues.c.queue, first.c.arrival, first.c.number)
+    )
+
+
+@cache
+def _taking(count: int) -> Executable:
+    """Claim the first of the jobs `job_0`, `job_1` and so on that still waits, and is not locked."""
+    numbers = [bindparam(f"job_{place}", type_=BigInteger) for place in range(count)]
+    place = case(*((jobs.c.number == number, place) for place, number in enumerate(numbers)))
+    free = select(jobs.c.number).where(jobs.c.number.in_(numbers), is_in_state(WAITING))
+    chosen = free.order_by(place).limit(1).with_for_update(skip_locked=True).correlate(None)
+    return (
+        jobs.update()
+        .where(jobs.c.number == chosen.scalar_subquery())
+        .values(
+            state=word(CLAIMED),
+            token=bindparam("new_token"),
+            reviewer=bindparam("by"),
+            started=NOW,
+            lease_ends=leases.NEW_END,
+        )
+        .returning(*leases.OF_CLAIM)
+    )

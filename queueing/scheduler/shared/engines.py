@@ -1,0 +1,102 @@
+"""How to connect to SQLite and to PostgreSQL, so that what a call has written lasts.
+
+Both run in autocommit. Each change to a job is one statement, so a client that freezes or dies holds no lock
+on a PostgreSQL server.
+"""
+
+import selectors
+import sqlite3
+import time
+from importlib.util import find_spec
+from typing import Any
+
+from sqlalchemy import Engine, create_engine, event
+from sqlalchemy.exc import DisconnectionError
+
+from queueing.errors import InputError
+from queueing.extras import install_command
+from queueing.scheduler.shared.address import Address
+
+# How long a call waits for a lock, in seconds.
+PATIENCE = 60
+# The first release with RETURNING.
+_OLDEST_SQLITE = (3, 35)
+# A server that has gone is noticed within half a minute. The address may say otherwise.
+_CONNECTION = {
+    "connect_timeout": 10,
+    "keepalives_idle": 15,
+    "keepalives_interval": 5,
+    "keepalives_count": 3,
+    "tcp_user_timeout": 30_000,
+    "client_encoding": "utf8",
+    "application_name": "pcmu",
+}
+# Compiling a query takes far longer than any of ours runs.
+_SESSION = """
+SELECT set_config('default_transaction_isolation', 'read committed', false),
+       set_config('lock_timeout', '{patience}s', false),
+       set_config('idle_in_transaction_session_timeout', '{patience}s', false),
+       set_config('jit', 'off', false),
+       set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), false)
+"""
+
+
+def make_engine(address: Address) -> Engine:
+    return _sqlite(address) if address.file else _postgres(address)
+
+
+def _sqlite(address: Address) -> Engine:
+    if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
+        raise InputError(
+            f"This Python has SQLite {sqlite3.sqlite_version}, and 3.35 is needed. Use another Python, or "
+            "PostgreSQL."
+        )
+    options = {"timeout": PATIENCE}
+    engine = create_engine(address.url, isolation_level="AUTOCOMMIT", connect_args=options)
+    event.listen(engine, "connect", _prepare_sqlite)
+    return engine
+
+
+def _prepare_sqlite(connection: sqlite3.Connection, record: object) -> None:
+    connection.execute("PRAGMA synchronous = FULL")
+
+
+def use_write_ahead_log(connection: sqlite3.Connection) -> None:
+    """It lets others read during a write, and the file keeps it. SQLite does not wait for this lock."""
+    give_up_at = time.monotonic() + PATIENCE
+    while True:
+        try:
+            connection.execute("PRAGMA journal_mode = WAL").fetchall()
+            return
+        except sqlite3.OperationalError as error:
+            if not error.sqlite_errorname.startswith("SQLITE_BUSY") or time.monotonic() > give_up_at:
+                raise
+            time.sleep(0.01)
+
+
+def _postgres(address: Address) -> Engine:
+    if not find_spec("psycopg"):
+        raise InputError(
+            "PostgreSQL needs a driver. In a light install, add 'psycopg[binary]' with pip. Otherwise run:\n"
+            f"{install_command('postgres')}"
+        )
+    options = {key: value for key, value in _CONNECTION.items() if key not in address.url.query}
+    engine = create_engine(
+        address.url, isolation_level="AUTOCOMMIT", connect_args=options, pool_timeout=PATIENCE
+    )
+    event.listen(engine, "connect", _prepare_postgres)
+    event.listen(engine, "checkout", _replace_if_closed)
+    return engine
+
+
+def _prepare_postgres(connection: Any, record: object) -> None:
+    connection.execute(_SESSION.format(patience=PATIENCE))
+    connection.commit()
+
+
+def _replace_if_closed(connection: Any, record: object, proxy: object) -> None:
+    """An idle connection has something to read only if the server has closed it. A ping would cost a trip."""
+    with selectors.DefaultSelector() as selector:
+        selector.register(connection.fileno(), selectors.EVENT_READ)
+        if selector.select(0):
+            raise DisconnectionError

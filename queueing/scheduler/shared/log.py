@@ -1,0 +1,83 @@
+"""The jobs as a review log, from which the next plan is made."""
+
+import csv
+import json
+from collections.abc import Iterator
+from pathlib import Path
+
+from sqlalchemy import Row, func, select
+
+from queueing.errors import InputError, StorageError
+from queueing.files import atomic, inert
+from queueing.scheduler.log_format import AFTER_SCORES, BEFORE_SCORES, ScoreColumns
+from queueing.scheduler.shared import leases, plans
+from queueing.scheduler.shared.clock import real_time
+from queueing.scheduler.shared.database import Database
+from queueing.scheduler.shared.schema import CLAIMED, DONE, SET_ASIDE, jobs
+
+# Workers get their turn between batches. With the largest payloads, one is half a gigabyte.
+_BATCH = 500
+
+
+def export(database: Database, path: str | Path) -> int:
+    path = Path(path).expanduser()
+    if path.suffix.lower() not in (".csv", ".txt", ""):
+        raise InputError(f"The log is written as CSV, so give {path.name} a name that ends in .csv.")
+    if path.is_dir() or path.resolve() == database.address.file:
+        raise InputError(
+            f"{path} is a folder or the database itself. Name a file for the log, as in log.csv."
+        )
+    with database.connected() as connection:
+        leases.take_back_lapsed(connection)
+        last = connection.execute(select(func.max(jobs.c.number))).scalar_one() or 0
+        in_force = plans.in_force(connection)
+        revisions = range(1, in_force.revision + 1)
+        alike = {own for own in revisions if in_force.plan.reads_scores_like(plans.plan_at(connection, own))}
+    columns = ScoreColumns(in_force.order, (json.loads(job.score) for job in _jobs(database, last)))
+
+    count = 0
+    try:
+        with atomic(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as stream:
+            # With every text in quotes, a spreadsheet that splits at semicolons keeps it whole.
+            writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+            writer.writerow([*BEFORE_SCORES, *columns.headers, *AFTER_SCORES])
+            for job in _jobs(database, last):
+                cells = (
+                    columns.cells(job.group_name, json.loads(job.score)) if job.revision in alike else None
+                )
+                scores = (
+                    [*cells, columns.scale, None]
+                    if cells
+                    else [*[None] * len(columns.headers), None, job.score]
+                )
+                writer.writerow(map(inert, [*_review(job), *scores, job.lapses, job.payload]))
+                count += 1
+    except StorageError:
+        raise
+    except OSError as error:
+        raise StorageError(f"{path} could not be written: {error.strerror}. It is as it was.") from error
+    return count
+
+
+def _jobs(database: Database, last: int) -> Iterator[Row]:
+    """Each job up to the number `last`, once, as it is when its turn comes."""
+    query, done = select(jobs).where(jobs.c.number <= last).order_by(jobs.c.number).limit(_BATCH), 0
+    while True:
+        with database.connected() as connection:
+            rows = connection.execute(query.where(jobs.c.number > done)).all()
+        if not rows:
+            return
+        yield from rows
+        done = rows[-1].number
+
+
+def _review(job: Row) -> list[object]:
+    """The cells under `BEFORE_SCORES`. Only the claim that holds or ended a job is its review."""
+    is_reviewed = job.state in (CLAIMED, DONE)
+    start = job.started if is_reviewed else None
+    end = job.lease_ends if job.state == SET_ASIDE else job.ended
+    # A caller's clock may be a little ahead of the database's.
+    arrival = min(time for time in (job.arrival, start, end) if time is not None)
+    times = [time and real_time(time).isoformat(timespec="microseconds") for time in (arrival, start, end)]
+    id = int(job.id) if job.id_kind == "integer" else job.id
+    return [id, job.group_name, *times, job.state, job.reviewer if is_reviewed else None, job.label]

@@ -1,0 +1,216 @@
+"""The calls of the shared scheduler. Each checks its arguments, and leaves the SQL to a module beside it."""
+
+from __future__ import annotations
+
+from datetime import datetime, timedelta
+from pathlib import Path
+from uuid import UUID
+
+from sqlalchemy import URL
+
+from queueing.errors import InputError, require_count
+from queueing.scheduler.intake import GivenScore
+from queueing.scheduler.shared import adding, leases, log, plans, upkeep, values, watching
+from queueing.scheduler.shared.address import read_address
+from queueing.scheduler.shared.claiming import Claimer
+from queueing.scheduler.shared.database import Database
+from queueing.scheduler.shared.opening import open_tables
+from queueing.scheduler.shared.plans import InForce
+from queueing.scheduler.shared.records import Claim
+from queueing.scheduler.shared.schema import jobs, settings
+from queueing.scheduler.shared.status import Status
+from queueing.scheduler.shared.values import Payload
+
+_MOST_ATTEMPTS = 1_000_000
+
+
+class SharedScheduler:
+    """Jobs in a database, which any number of processes and threads add, claim and complete by one plan.
+
+    Get one from `SharedScheduler.open`. A call that has returned is on disk. Its length is the number of jobs
+    that wait or are claimed. Any call may raise `StorageError`, and is then safe to make again.
+
+    >>> from evaluate.selection import SelectOptions, select
+    >>> from queueing import SharedScheduler, preset
+    >>> scores = {"label": [1, 0] * 20, "score": [0.9, 0.2] * 20}
+    >>> select(scores, preset("two_class"), options=SelectOptions(paths=0)).scheduler().save("plan.json")
+    >>> queue = SharedScheduler.open("sqlite:///queue.db", plan="plan.json", time_unit="hour")
+    >>> queue.add("a", score=0.1), queue.add("b", score=0.8, payload={"page": 7})
+    (True, True)
+    >>> claim = queue.claim("reviewer-1", lease=600)
+    >>> claim.job.id, claim.job.payload
+    ('b', {'page': 7})
+    >>> queue.complete(claim, label=1)
+    >>> len(queue)
+    1
+    """
+
+    def __init__(self, database: Database, in_force: InForce) -> None:
+        self._database, self._in_force = database, in_force
+        self._claimer = Claimer(database, in_force)
+
+    @classmethod
+    def open(
+        cls,
+        url: str | Path | URL,
+        plan: str | Path | None = None,
+        *,
+        time_unit: str | None = None,
+        max_attempts: int | None = None,
+    ) -> SharedScheduler:
+        """Open the scheduler at sqlite:///FILE or postgresql://USER:PASSWORD@HOST/DATABASE.
+
+        `plan` is the path of a scheduler.json, and is needed the first time. Later it must be one that the
+        database has had. `time_unit`, such as "hour", is for a plan that does not record its own.
+        A job is set aside when its lease has run out `max_attempts` times. That starts at 5, and a value
+        given here holds for all processes.
+        """
+        if max_attempts is not None:
+            require_count("max_attempts", max_attempts, most=_MOST_ATTEMPTS)
+        database = Database(read_address(url))
+        try:
+            in_force = open_tables(database, plan, time_unit)
+            if max_attempts is not None:
+                with database.connected() as connection:
+                    connection.execute(settings.update().values(max_attempts=int(max_attempts)))
+        except BaseException:
+            database.close()
+            raise
+        return cls(database, in_force)
+
+    def add(
+        self,
+        id: str | int | UUID,
+        group: str | None = None,
+        score: GivenScore | None = None,
+        time: datetime | None = None,
+        payload: Payload = None,
+    ) -> bool:
+        """Queue a job that arrived at `time`, or now. Returns False if it was added before.
+
+        `group` and `score` are as for `Scheduler.add`. `payload` is any JSON data, which the claim returns.
+        An id stays taken until its job is pruned. With another group, score or payload, it is refused.
+        """
+        id_text, id_kind = values.stored_id(id)
+        group_name = None if group is None else values.stored_name("group", str(group))
+        arrival = None if time is None else values.stored_instant("time", time)
+        data = values.stored_payload(payload)
+        while True:
+            in_force = self._in_force
+            try:
+                queue, kept = in_force.order.intake(id, group).sort(score)  # type: ignore[arg-type]
+            except InputError:
+                if self._has_newer_plan_than(in_force):
+                    continue
+                raise
+            score_text = values.stored_score(kept)
+            job = adding.NewJob(
+                id_text, id_kind, group_name, score_text, data, queue, in_force.revision, arrival
+            )
+            with self._database.connected() as connection:
+                if (is_new := adding.add(connection, job)) is not None:
+                    return is_new
+                self._in_force = plans.in_force(connection)
+
+    def claim(self, reviewer: str | int | UUID, lease: float | timedelta = 600) -> Claim | None:
+        """Take the job to serve now, for `lease` seconds. Returns None at once if nothing waits.
+
+        If the lease runs out, the job waits again with the age that it has reached.
+        """
+        return self._claimer.claim(values.stored_id(reviewer, "reviewer")[0], values.stored_lease(lease))
+
+    def extend(self, claim: Claim | str, lease: float | timedelta = 600) -> Claim:
+        """Make the lease end `lease` seconds from now. Returns the claim with that end; either will do."""
+        length = values.stored_lease(lease)
+        with self._database.connected() as connection:
+            return leases.extend(connection, claim, length)
+
+    def release(self, claim: Claim | str) -> None:
+        """Give the job back unreviewed. It keeps its age, and this does not count as an attempt."""
+        with self._database.connected() as connection:
+            leases.release(connection, claim)
+
+    def complete(self, claim: Claim | str, label: str | int | None = None) -> None:
+        """End the review. `label` is the true class that it found, which the next plan learns from.
+
+        Like `extend` and `release`, it raises `LeaseLost` if the job has gone to another claim or has ended.
+        A lease that has run out is still good until then.
+        """
+        in_force = self._in_force
+        try:
+            found = values.stored_label(label, in_force.plan.system)
+        except InputError:
+            if not self._has_newer_plan_than(in_force):
+                raise
+            found = values.stored_label(label, self._in_force.plan.system)
+        with self._database.connected() as connection:
+            leases.complete(connection, claim, found)
+
+    def cancel(self, id: str | int | UUID) -> bool:
+        """End a job unreviewed, even if it is claimed. Returns False if it has ended or is not known."""
+        stored = values.stored_id(id)
+        with self._database.connected() as connection:
+            return upkeep.cancel(connection, *stored)
+
+    def requeue(self, id: str | int | UUID) -> bool:
+        """Let a job that was set aside wait again, with fresh attempts. Returns False for any other."""
+        stored = values.stored_id(id)
+        with self._database.connected() as connection:
+            leases.take_back_lapsed(connection)
+            return upkeep.requeue(connection, *stored)
+
+    def status(self, since: datetime | None = None) -> Status:
+        """The queues, the claims and the jobs set aside now; and the jobs that ended `since`, or in a day."""
+        start = None if since is None else values.stored_instant("since", since)
+        return watching.status(self._database, start)
+
+    def update_plan(self, plan: str | Path, *, time_unit: str | None = None) -> None:
+        """Put another plan in force for all processes. Jobs keep their ages, and claims stay good.
+
+        If the plan cannot take some unfinished job, nothing changes. Other calls wait meanwhile. A
+        `time_unit` that was given for the last plan carries over to one that records none.
+        """
+        new = plans.read_plan(plan)
+        with self._database.alone() as connection:
+            if not self._database.is_sqlite:
+                connection.exec_driver_sql(f"LOCK TABLE {jobs.name} IN EXCLUSIVE MODE")
+            before = plans.in_force(connection)
+            if time_unit is None and not (new.system.time_unit or before.plan.system.time_unit):
+                time_unit = before.time_unit
+            unit = plans.unit_of(new, plan, time_unit)
+            in_force = plans.put_in_force(connection, new, unit, before)
+        self._in_force = in_force
+
+    def export_log(self, path: str | Path) -> int:
+        """Write every job to a CSV file that `stage=replay` and `scores=` read. Returns how many."""
+        return log.export(self._database, path)
+
+    def prune(self, before: datetime) -> int:
+        """Delete the jobs that were completed or cancelled before a time. Returns how many."""
+        return upkeep.prune(self._database, values.stored_instant("before", before))
+
+    def close(self) -> None:
+        """Close the connections. A later call opens new ones."""
+        self._database.close()
+
+    def __len__(self) -> int:
+        return watching.length(self._database)
+
+    def __enter__(self) -> SharedScheduler:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<SharedScheduler at {self._database.address}>"
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """So that it can be passed to another process, which opens the same database."""
+        return type(self).open, (self._database.address.url,)
+
+    def _has_newer_plan_than(self, known: InForce) -> bool:
+        """What the known plan refuses, one that another process has put in force may take."""
+        with self._database.connected() as connection:
+            self._in_force = in_force = plans.in_force(connection)
+        return in_force.revision != known.revision

@@ -1,0 +1,34 @@
+"""Changes to jobs that need no claim."""
+
+from sqlalchemy import Connection, select
+
+from queueing.scheduler.shared.adding import has_id
+from queueing.scheduler.shared.clock import NOW
+from queueing.scheduler.shared.database import Database
+from queueing.scheduler.shared.schema import CANCELLED, SET_ASIDE, UNFINISHED, WAITING, is_in_state, jobs
+
+# Others get their turn between batches.
+_BATCH = 5_000
+
+
+def cancel(connection: Connection, id: str, id_kind: str) -> bool:
+    job = jobs.update().where(has_id(id, id_kind), is_in_state(*UNFINISHED))
+    return connection.execute(job.values(state=CANCELLED, ended=NOW)).rowcount > 0
+
+
+def requeue(connection: Connection, id: str, id_kind: str) -> bool:
+    job = jobs.update().where(has_id(id, id_kind), is_in_state(SET_ASIDE))
+    return connection.execute(job.values(state=WAITING, lapses=0, token=None)).rowcount > 0
+
+
+def prune(database: Database, before: int) -> int:
+    batch = select(jobs.c.number).where(jobs.c.ended < before).order_by(jobs.c.ended).limit(_BATCH)
+    total = 0
+    while True:
+        with database.connected() as connection:
+            deleted = connection.execute(
+                jobs.delete().where(jobs.c.number.in_(batch.correlate(None)))
+            ).rowcount
+        total += deleted
+        if not deleted:
+            return total

@@ -1,0 +1,131 @@
+import json
+import pickle
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import pytest
+from database_fixtures import run_sql
+
+from queueing import InputError, Scheduler, SharedScheduler, preset
+
+
+def drain(queue):
+    return [claim.job.id for claim in iter(lambda: queue.claim("ann"), None)]
+
+
+def test_later_opens_need_no_plan_and_never_change_it(open_queue, write_plan, caplog):
+    first, second = write_plan("flagged_first"), write_plan("fcfs")
+    with pytest.raises(InputError, match="holds no scheduler"):
+        open_queue()
+    queue = open_queue(first)
+    with pytest.raises(InputError, match="follows another plan"):
+        open_queue(second)
+    queue.update_plan(second)
+    assert "fcfs" in open_queue(first).status().plan and "has been replaced" in caplog.text
+    assert "fcfs" in pickle.loads(pickle.dumps(queue)).status().plan
+
+
+def test_many_may_open_a_new_database_at_once(url, write_plan):
+    plan, barrier = write_plan(), threading.Barrier(6)
+
+    def start(id):
+        barrier.wait()
+        with SharedScheduler.open(url, plan) as queue:
+            return queue.add(id, score=0.5)
+
+    with ThreadPoolExecutor(6) as pool:
+        assert all(pool.map(start, range(6)))
+    assert run_sql(url, "SELECT sum(waiting) FROM pcmu_queues") == [(6,)]
+
+
+def test_a_time_unit_is_never_guessed(open_queue, write_plan):
+    bare, hourly = write_plan(time_unit=None), write_plan("fcfs")
+    with pytest.raises(InputError, match="time_unit='hour'"):
+        open_queue(bare)
+    with pytest.raises(InputError, match="is the hour"):
+        open_queue(hourly, time_unit="second")
+    queue = open_queue(bare, time_unit="minutes")
+    with pytest.raises(InputError, match="runs by the minute"):
+        open_queue(bare, time_unit="hour")
+    queue.update_plan(bare)
+    open_queue(time_unit="min")
+    queue.update_plan(hourly)
+    with pytest.raises(InputError, match="time_unit='hour'"):
+        queue.update_plan(bare)
+
+
+def test_a_new_plan_sorts_waiting_and_claimed_jobs_for_every_process(queue, open_queue, write_plan):
+    other = open_queue()
+    for id, score in {"claimed": 0.6, "low": 0.1, "middle": 0.6}.items():
+        queue.add(id, score=score)
+    claim = queue.claim("ann")
+    other.update_plan(write_plan(cut=0.8))
+    queue.add("later", score=0.6)
+    queue.add("high", score=0.9)
+    queue.release(claim)
+    assert [own.depth for own in queue.status().queues] == [4, 1]
+    assert drain(queue) == ["high", "claimed", "low", "middle", "later"]
+
+
+def test_jobs_that_are_added_during_swaps_end_in_the_right_queues(queue, open_queue, url, write_plan):
+    plans, swapper = [write_plan(cut=0.8), write_plan(cut=0.2)], open_queue()
+    is_over = threading.Event()
+
+    def add(producer):
+        count = 0
+        while not is_over.is_set():
+            count += queue.add(f"{producer}-{count}", score=0.5)
+        return count
+
+    with ThreadPoolExecutor(3) as pool:
+        counts = pool.map(add, range(3))
+        try:
+            for turn in range(12):
+                swapper.update_plan(plans[turn % 2])
+                assert run_sql(url, f"SELECT count(*) FROM pcmu_jobs WHERE queue = {turn % 2}") == [(0,)]
+        finally:
+            is_over.set()
+    assert len(queue) == sum(counts) > 0
+
+
+def test_a_plan_that_cannot_take_the_jobs_changes_nothing(queue, open_queue, write_plan):
+    queue.add("a", "white", 0.1)
+    queue.add("b", "forum", 0.9)
+    with pytest.raises(InputError, match=r"cannot take job 'b'.* group 'forum' is not known"):
+        queue.update_plan(write_plan("fcfs", preset()))
+    for form in ("logits", "percent"):
+        with pytest.raises(InputError, match="scores are probabilities, and the new plan takes"):
+            queue.update_plan(write_plan(**{form: True}))
+    assert drain(open_queue()) == ["b", "a"]
+
+
+def test_a_plan_for_the_other_labels_probability_is_refused(open_queue, write_plan):
+    spam, ham = (write_plan(system=replace(preset("two_class"), positive=own)) for own in ("spam", "ham"))
+    queue = open_queue(spam)
+    queue.add("a", score=0.9)
+    with pytest.raises(InputError, match="probabilities of 'spam'"):
+        queue.update_plan(ham)
+
+
+def test_what_only_the_new_plan_takes_is_taken_by_an_older_process(queue, open_queue, write_plan):
+    open_queue().update_plan(write_plan(logits=True))
+    assert queue.add("a", score=-3.0)
+
+
+def test_a_saved_schedulers_jobs_are_not_dropped_in_silence(open_queue, write_plan):
+    scheduler = Scheduler.load(path := write_plan())
+    scheduler.add("a", None, 0.5, 0)
+    scheduler.save(path)
+    with pytest.raises(InputError, match="holds waiting jobs"):
+        open_queue(path)
+
+
+def test_a_later_releases_database_is_refused(queue, open_queue, url, write_plan):
+    document = json.dumps(json.loads(write_plan().read_text()) | {"format_version": 99})
+    run_sql(url, f"UPDATE pcmu_plans SET document = '{document}'")
+    with pytest.raises(InputError, match=r"format version 99. Upgrade"):
+        open_queue()
+    run_sql(url, "UPDATE pcmu_settings SET schema_version = 2")
+    with pytest.raises(InputError, match=r"schema version 2. Upgrade"):
+        open_queue()

@@ -1,0 +1,49 @@
+import dataclasses
+import json
+
+import pytest
+
+from queueing import JobClass, System, Target
+
+# Rates are per hour: label 1 is due in 30 minutes, and label 0 in two hours.
+TEAM = System(
+    [JobClass(1, 5, 10, 20, target=Target(0.5, 0.95)), JobClass(0, 20, 45, 1, target=Target(2, 0.9))]
+)
+
+
+def test_status_against_a_count_by_hand(open_queue, write_plan, clock):
+    queue = open_queue(write_plan(system=TEAM))
+    empty = queue.status()
+    assert (empty.waiting, empty.within_target, empty.queues[0].oldest_age) == (0, None, None)
+
+    queue.add("long ago", score=0.9)
+    queue.complete(queue.claim("ann"), 1)
+    clock.advance(2 * 86_400)
+    # Each takes a minute more to review.
+    for id, (minutes, label) in enumerate([(29, 1), (30, 1), (5, "toxic"), (100, 0), (10, None), (40, None)]):
+        queue.add(id, score=0.9, time=clock.ago(60 * minutes))
+        claim = queue.claim("ann")
+        clock.advance(60)
+        queue.complete(claim, label)
+    queue.add("left", score=0.1)
+    queue.cancel("left")
+    for id, (seconds, score) in {"held": (900, 0.9), "a": (50, 0.9), "b": (4000, 0.1), "c": (0, 0.1)}.items():
+        queue.add(id, score=score, time=clock.ago(seconds))
+    queue.claim("bob", lease=600)
+    clock.advance(10)
+
+    status = queue.status()
+    assert [dataclasses.astuple(own) for own in status.queues] == [
+        (None, "score under 0.5", 2, 4010, 1),
+        (None, "score from 0.5 up", 1, 60, 0),
+    ]
+    assert [dataclasses.astuple(own) for own in status.claims] == [("held", "bob", 10, 590)]
+    assert (status.waiting, status.overdue, status.done, status.cancelled, len(queue)) == (3, 1, 6, 1, 4)
+    assert status.within_target == pytest.approx(4 / 7)
+    assert [dataclasses.astuple(own) for own in status.targets] == [
+        ("toxic", 1800, 0.95, 3, pytest.approx(2 / 3)),
+        ("non-toxic", 7200, 0.9, 1, 1),
+    ]
+    assert "toxic: 66.7% of 3 within 30 min, for a target of 95%" in str(status)
+    assert json.loads(json.dumps(dataclasses.asdict(status), default=str))["waiting"] == 3
+    assert queue.status(since=clock.ago(3 * 86_400)).done == 7
