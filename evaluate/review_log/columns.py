@@ -13,6 +13,7 @@ from evaluate.reader.times.cells import filled_text, split_unit
 from evaluate.reader.times.durations import DurationReader
 from evaluate.reader.times.instants import InstantReader
 from evaluate.review_log.options import LogOptions
+from evaluate.scores.exported_log import is_exported_log, scale_in, without_guards
 from evaluate.scores.headers import OUTPUTS, PLAIN_TRUTHS, is_output, may_be_output
 from queueing.errors import InputError, suggest
 from queueing.names import name_key
@@ -125,7 +126,12 @@ def find_columns(path: Path, options: LogOptions) -> Columns:
         raise InputError(
             f"{path} has no column {header!r}, which log.columns names. {suggest(header, table.headers)}"
         )
-    table = _without_other_rows(table)
+    if is_exported_log(table):
+        # Each row is one job, though ids such as 7 and "7" look alike here.
+        options = replace(options, scale=scale_in(path, options.scale), repeated_ids="separate")
+        table = without_guards(table)
+    else:
+        table = _without_other_rows(table)
     free = [header for header in table.frame if header not in given]
     found = {role: headers for role in _STEMS if (headers := named.get(role, _by_spelling(role, free)))}
     taken = {header for headers in found.values() for header in headers}

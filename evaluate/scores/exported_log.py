@@ -1,0 +1,62 @@
+"""The log that a shared scheduler exports. It says how its scores are written, so nothing is guessed."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from evaluate.reader import Table, header_key, read_table
+from evaluate.scores.context import Scale
+from evaluate.scores.headers import is_output
+from queueing.errors import InputError, listed
+from queueing.files import GUARDED
+from queueing.scheduler.log_format import AFTER_SCORES, BEFORE_SCORES
+
+_SCALES = {"probability": Scale(), "percent": Scale(percent=True), "logit": Scale(logits=True)}
+# With a larger share of jobs left out, the rest may not stand for them.
+_FEW_LEFT_OUT = 0.05
+
+
+def is_exported_log(table: Table) -> bool:
+    """Its user may have added columns, or dropped the payloads."""
+    return {*BEFORE_SCORES, *AFTER_SCORES} - {"payload"} <= set(map(header_key, table.headers))
+
+
+def scale_in(source: str | Path | pd.DataFrame, otherwise: Scale) -> Scale:
+    table = read_table(source, ("id", "scale").__contains__)
+    names = set(table.names("scale").categories) - {""}
+    if len(names) > 1 or not names <= set(_SCALES):
+        raise InputError(
+            f"{table.source}: scale holds {listed(sorted(names))}, and must be just one of "
+            f"{listed(_SCALES)}. Keep the rows of one kind."
+        )
+    return _SCALES[names.pop()] if names else otherwise
+
+
+def without_guards(table: Table) -> Table:
+    """A name such as -1 or @night was written with a leading quote mark, for spreadsheets."""
+    names = [column for column in ("group", "label", "prediction") if column in table.frame]
+    plain = {column: table.text(column).str.replace(GUARDED, r"\1", regex=True) for column in names}
+    return replace(table, frame=table.frame.assign(**plain))
+
+
+def labelled_jobs(table: Table, truth: str, notes: list[str]) -> Table:
+    """The rows that make a score table."""
+    outputs = [column for column in table.frame if is_output(column)]
+    is_filled = [(table.text(column).str.strip() != "").to_numpy(bool) for column in (truth, *outputs[:1])]
+    is_kept = np.all(is_filled, axis=0)
+    if not is_kept.any():
+        raise InputError(
+            f"{table.source} has no job with both a label and a score. Have reviewers give the true class, "
+            "as in complete(claim, label=1), and export the log again."
+        )
+    if left_out := np.count_nonzero(~is_kept):
+        note = f"Jobs with no label or no score are left out: {left_out:,} of {len(table):,}."
+        if left_out > _FEW_LEFT_OUT * len(table):
+            note += (
+                " If they are those that the plan serves last, the rest misstate how the model sorts each "
+                "class. Then export when the backlog is short, or use stage=replay, which keeps them."
+            )
+        notes.append(note)
+    return replace(table, frame=table.frame[is_kept])

@@ -1,0 +1,180 @@
+"""From a plan to a service, to its exported log, to the next plan."""
+
+import csv
+from dataclasses import replace
+from datetime import UTC
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from evaluate.review_log.options import LogOptions
+from evaluate.review_log.reading import read_log
+from evaluate.scores import read_scores
+from evaluate.selection import SelectOptions, select
+from queueing import InputError, JobClass, System, preset
+
+ON_SQLITE = pytest.mark.parametrize("url", ["sqlite"], indirect=True)
+QUICK = ("select.paths=20", "select.max_bins=2", "select.resamples=10")
+TEAM = """
+time_unit: hour
+sharing: shared
+reviewers: 1
+classes:
+  - {label: 1, arrival_rate: 2, service_rate: 10, cost: 20}
+  - {label: 0, arrival_rate: 8, service_rate: 20, cost: 1}
+"""
+
+
+def rows_of(path):
+    with Path(path).open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+@ON_SQLITE
+def test_the_log_replays_to_its_own_waits_and_makes_the_next_plan(
+    cli, open_queue, write_plan, clock, make_log
+):
+    jobs, queue = make_log(days=1, rate=10, reviewers=1), open_queue(write_plan("fcfs"))
+    for job in jobs.itertuples():
+        clock.set(job.start_time.tz_localize(UTC))
+        queue.add(job.Index, score=job.score, time=job.arrival_time.tz_localize(UTC), payload={"a": 'b, "c"'})
+        claim = queue.claim("ann", lease=86_400)
+        clock.set(job.end_time.tz_localize(UTC))
+        queue.complete(claim, job.label)
+    for id in ("claimed", "cancelled", "waiting"):
+        queue.add(id, score=0.5)
+    queue.claim("ann")
+    queue.cancel("cancelled")
+    assert queue.export_log("log.csv") == len(jobs) + 3
+
+    Path("team.yaml").write_text(TEAM)
+    cli("stage=replay", "replay.log=log.csv", "queue_file=team.yaml", *QUICK)
+    check = cli.result("replay")["check"]
+    waits = (jobs.start_time - jobs.arrival_time).dt.total_seconds() / 3600
+    assert check["recorded"]["mean_queue_time"] == pytest.approx(waits.sum() / (len(jobs) + 1))
+    assert check["fcfs"]["replayed"]["mean_queue_time"] == pytest.approx(waits.mean(), rel=0.02)
+
+    output = cli("stage=select", "scores=log.csv", "queue_file=team.yaml", *QUICK)
+    assert f"no label or no score are left out: 3 of {len(jobs) + 3}" in output
+    assert cli.result("select")["rows"]["val"] == len(jobs)
+    queue.update_plan("run/select/scheduler.json")
+    assert queue.claim("ann").job.id == "waiting"
+
+
+def system_of(*labels, positive=()):
+    classes = [JobClass(label, 5, 20 + 10 * k, 10 - 4 * k) for k, label in enumerate(labels)]
+    return System(classes, time_unit="hour", positive=positive)
+
+
+def likeliest(chances):
+    return max(chances, key=chances.get)
+
+
+def logits(chances):
+    return {label: np.log(chance) + 1 for label, chance in chances.items()}
+
+
+SPAM, DESK = system_of("spam", "ham", positive="spam"), system_of("outage", "billing", "How-to (new)")
+POOLED = replace(preset("two_class"), time_unit="hour", positive="spam")
+# The queue; from a job's class probabilities, its cells in the first table and its live score; and settings.
+FORMS = {
+    "probability": (SPAM, lambda p: {"score": p["spam"]}, lambda p: p["spam"], {}),
+    "per cent": (POOLED, lambda p: {"score": 100 * p["spam"]}, lambda p: 100 * p["spam"], {}),
+    "logit": (
+        SPAM,
+        lambda p: {"score": np.log(p["spam"] / p["ham"])},
+        lambda p: np.log(p["spam"] / p["ham"]),
+        {"logits": True},
+    ),
+    "confidence": (
+        POOLED,
+        lambda p: {"predicted_label": likeliest(p), "confidence": max(p.values())},
+        lambda p: {likeliest(p): max(p.values())},
+        {},
+    ),
+    "array": (SPAM, lambda p: {"score": [p["ham"], p["spam"]]}, lambda p: [p["ham"], p["spam"]], {}),
+    "two logits": (SPAM, lambda p: {f"score_{k}": v for k, v in logits(p).items()}, logits, {"logits": True}),
+    "pooled prediction": (POOLED, lambda p: {"prediction": likeliest(p)}, likeliest, {}),
+    "prediction": (DESK, lambda p: {"prediction": likeliest(p)}, likeliest, {}),
+    "classes": (DESK, lambda p: {f"score_{k}": v for k, v in p.items()}, dict, {}),
+    "class logits": (
+        DESK,
+        lambda p: {f"score_{k}": v for k, v in logits(p).items()},
+        logits,
+        {"logits": True},
+    ),
+}
+
+
+@ON_SQLITE
+@pytest.mark.parametrize("form", FORMS)
+def test_the_log_reads_as_the_first_table_did_with_no_setting(open_queue, tmp_path, form):
+    system, cells, live, settings = FORMS[form]
+    labels = ["spam", "ham"] if system.is_binary else system.labels
+    random, options = np.random.default_rng(0), SelectOptions(paths=0, max_bins=2, resamples=10)
+    truth = random.integers(len(labels), size=60)
+    chances = [
+        dict(zip(labels, random.dirichlet(1 + 2 * np.eye(len(labels))[k]), strict=True)) for k in truth
+    ]
+    rows = [cells(own) for own in chances]
+    table = {"label": [labels[k] for k in truth]} | {key: [row[key] for row in rows] for key in rows[0]}
+    select(table, system, options=options, **settings).scheduler().save(plan := tmp_path / "plan.json")
+
+    queue = open_queue(plan)
+    for id, own in enumerate(chances):
+        queue.add(id, score=live(own))
+        queue.complete(queue.claim("ann"), table["label"][id])
+    queue.add("waiting", score=live(chances[0]))
+    queue.export_log(log := tmp_path / "log.csv")
+
+    first, again = read_scores(table, system, **settings).val, read_scores(log, system).val
+    replayed = read_log(log, LogOptions(), system, needs_labels=True, needs_handling=False)
+    assert again.true_class.tolist() == first.true_class.tolist()
+    assert again.values["model"] == pytest.approx(first.values["model"], abs=1e-6)
+    assert replayed.outputs["model"][:-1] == pytest.approx(first.values["model"], abs=1e-6)
+    select(log, system, options=options).scheduler().save(plan)
+    queue.update_plan(plan)
+    assert queue.add("later", score=live(chances[1]))
+
+
+@ON_SQLITE
+@pytest.mark.parametrize("system", [SPAM, POOLED], ids=["named", "pooled"])
+def test_a_label_of_1_is_the_positive_one(open_queue, write_plan, tmp_path, system):
+    queue = open_queue(write_plan(system=system))
+    for id, label in enumerate([1, 0, "Spam", "ham", True, np.int64(0)]):
+        queue.add(id, score=0.5)
+        queue.complete(queue.claim("ann"), label)
+    queue.export_log(tmp_path / "log.csv")
+    assert read_scores(tmp_path / "log.csv", system).val.true_class.tolist() == [0, 1] * 3
+
+
+def test_text_stays_text_and_is_read_back(open_queue, write_plan, tmp_path):
+    groups = ["=cmd()", "'@night", 'a;b,"c"']
+    system = System([JobClass(label, 1, 20, 1, group) for group in groups for label in (1, -1)], positive=1)
+    queue = open_queue(write_plan("fcfs", system))
+    for k, id in enumerate([7, "7", "+7", "\r=7", "-7\n=8", "total"]):
+        queue.add(id, groups[k // 2], 0.5, payload=-1 if k else "=" * 200_000)
+        queue.complete(queue.claim("@ann"), (1, -1)[k % 2])
+    queue.export_log(log := tmp_path / "log.csv")
+
+    csv.field_size_limit(2**20)
+    rows = rows_of(log)
+    assert [row["id"] for row in rows] == ["7", "7", "'+7", "'\r=7", "'-7\n=8", "total"]
+    assert not any(cell.startswith(tuple("=+-@\t\r")) for row in rows for cell in row.values())
+    assert read_scores(log, system).val.true_class.tolist() == list(range(6))
+    jobs = read_log(log, LogOptions(), system, needs_labels=True, needs_handling=False)
+    assert jobs.true_class.tolist() == list(range(6))
+
+
+@ON_SQLITE
+def test_scores_of_an_earlier_scale_are_kept_apart(queue, write_plan, tmp_path):
+    queue.add("probability", score=0.75)
+    queue.complete(queue.claim("ann"))
+    queue.update_plan(write_plan(logits=True))
+    queue.add("logit", score=0.5)
+    queue.export_log(log := tmp_path / "log.csv")
+    cells = [(row["score"], row["scale"], row["as_added"]) for row in rows_of(log)]
+    assert cells == [("", "", "0.75"), ("0.5", "logit", "")]
+    with pytest.raises(InputError, match="no job with both a label and a score"):
+        read_scores(log, preset("two_class"))
