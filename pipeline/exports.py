@@ -11,7 +11,9 @@ from typing import Any
 import yaml
 
 from pipeline.console import is_missing
-from queueing.files import write_text
+from queueing.files import inert, remove, write_json, write_text
+from queueing.scheduler.plan import Plan
+from queueing.scheduler.priorities import priority_table, why_no_lines
 from queueing.system import System
 from queueing.system.description import describe
 
@@ -25,14 +27,24 @@ def file_name(name: str) -> str:
 def write_csv(path: Path, headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(
-        [None if is_missing(cell) else _inert(cell) for cell in row] for row in [headers, *rows]
+        [None if is_missing(cell) else inert(cell) for cell in row] for row in [headers, *rows]
     )
     write_text(path, text.getvalue())
 
 
-def _inert(cell: Any) -> Any:
-    """A spreadsheet runs text that starts like a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+def write_plan(path: Path, plan: Plan) -> list[str]:
+    """The scheduler, and its table of priorities if it has one. Returns the files' names."""
+    table = priorities_beside(path)
+    remove(table)  # an earlier plan's would pass for this one's
+    write_json(path, plan.document())
+    if why_no_lines(plan):
+        return [path.name]
+    write_csv(table, *priority_table(plan))
+    return [path.name, table.name]
+
+
+def priorities_beside(scheduler: Path) -> Path:
+    return scheduler.with_name(scheduler.name.replace("scheduler.json", "priorities.csv"))
 
 
 def write_queue_file(path: Path, system: System) -> None:

@@ -9,8 +9,10 @@ from evaluate.selection import Recommendation, Saving
 from evaluate.staffing.results import StaffedPlan
 from evaluate.triage.results import TriagePlan
 from pipeline import team_wording
+from pipeline.exports import priorities_beside
 from pipeline.run.results import ModelAccuracy, SelectResult
 from queueing.scheduler.plan import Plan
+from queueing.scheduler.priorities import why_no_lines
 from queueing.system import System
 from queueing.system.times import time_in_words
 from queueing.theory.stand_in import is_beyond_theory
@@ -107,7 +109,11 @@ def _margin(rival: Saving) -> str:
 
 
 def scheduler_takes(path: Path) -> str:
-    return f"For each job's score it takes {Plan.load(path).intakes()[0].takes()}."
+    plan = Plan.load(path)
+    takes = f"For each job's score it takes {plan.intakes()[0].takes()}."
+    if reason := why_no_lines(plan):
+        return f"{takes}\nIt has no table of priorities for SQL, as {reason}."
+    return f"{takes}\nIts table of priorities for SQL is {priorities_beside(path)}"
 
 
 def selected(selection: SelectResult) -> str:

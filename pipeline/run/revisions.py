@@ -13,7 +13,7 @@ REVISIONS = {
     "train": 1,
     "score": 1,
     "confusion": 2,
-    "select": 4,
+    "select": 5,
     "dqn": 1,
     "simulate": 3,
     "staff": 2,

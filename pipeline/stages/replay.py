@@ -17,13 +17,13 @@ from evaluate.scores import read_scores
 from evaluate.scores.context import Scale
 from pipeline import drift_wording, inputs, replay_tables, replay_wording
 from pipeline.console import say, show_table
-from pipeline.exports import write_csv, write_queue_file
+from pipeline.exports import priorities_beside, write_csv, write_plan, write_queue_file
 from pipeline.run import Run
 from pipeline.run.fingerprints import file_digest
 from pipeline.run.stored import Stored
 from pipeline.wording import scheduler_takes
 from queueing.errors import InputError
-from queueing.files import remove, write_json
+from queueing.files import remove
 from queueing.scheduler.plan import Plan
 from queueing.system.description import system_from
 from queueing.system.presets import preset
@@ -77,13 +77,13 @@ def _replay(run: Run, log: Path, folder: Path) -> tuple[Replay, list[str]]:
     found = replay(setting, table, options)
 
     write_queue_file(folder / QUEUE, found.system)
-    if found.plan:
-        write_json(scheduler, found.plan.document())
+    plan_files = write_plan(scheduler, found.plan) if found.plan else []
     if own.record:
         _write_jobs(folder / JOBS, found)
-    written = [QUEUE, *[scheduler.name] * bool(found.plan), *[JOBS] * own.record]
+    written = [QUEUE, *plan_files, *[JOBS] * own.record]
     # What an earlier replay left would pass for this one's. While a plan is checked, the first plan stays.
-    for name in {scheduler.name, FRESH_SCHEDULER, JOBS} - set(written):
+    plans = (scheduler, folder / FRESH_SCHEDULER)
+    for name in {JOBS, *(own.name for own in (*plans, *map(priorities_beside, plans)))} - set(written):
         remove(folder / name)
     reading = table.reading if table and found.replay.scores == "drawn" else found.log.reading
     return replace(found.replay, reading=reading), written

@@ -11,6 +11,7 @@ from evaluate.selection.profiles import profiles
 from evaluate.selection.ranking import Spread
 from pipeline import inputs
 from pipeline.console import cell, say, show_table
+from pipeline.exports import write_plan
 from pipeline.run import Run
 from pipeline.run.candidates import CANDIDATES, store_candidates
 from pipeline.run.folder import files_under
@@ -20,7 +21,7 @@ from pipeline.service_tables import savings_table
 from pipeline.stages import confusion, sweep
 from pipeline.sureness_wording import how_sure
 from pipeline.wording import decision, load_warning, scheduler_takes, selected
-from queueing.files import remove, write_json
+from queueing.files import remove
 from queueing.theory.stand_in import is_beyond_theory
 
 SCHEDULER = "scheduler.json"
@@ -51,7 +52,7 @@ def _select(run: Run, folder: Path) -> tuple[SelectResult, list[str]]:
     selection = decide(system, candidates, table, settings.select, settings.seed)
 
     internals = selection.internals
-    write_json(folder / SCHEDULER, internals.plan.document())
+    plan_files = write_plan(folder / SCHEDULER, internals.plan)
     store_candidates(folder, internals.candidates)
     models = _export_models(run, internals.roles, folder)
     result = SelectResult(
@@ -73,7 +74,7 @@ def _select(run: Run, folder: Path) -> tuple[SelectResult, list[str]]:
         leads=selection.leads,
         more_labels=selection.more_labels,
     )
-    return result, [SCHEDULER, CANDIDATES, *files_under(folder, *set(models.values()))]
+    return result, [*plan_files, CANDIDATES, *files_under(folder, *set(models.values()))]
 
 
 def _export_models(run: Run, roles: dict[Role, Candidate], folder: Path) -> dict[Role, str]:

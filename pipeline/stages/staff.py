@@ -7,12 +7,11 @@ from evaluate.staffing.head_count import count_heads
 from evaluate.staffing.results import HeadCount
 from pipeline import inputs, staff_wording
 from pipeline.console import say, show_table
-from pipeline.exports import write_queue_file
+from pipeline.exports import write_plan, write_queue_file
 from pipeline.run import Run
 from pipeline.run.stored import Stored
 from pipeline.stages.select import SCHEDULER
 from pipeline.wording import scheduler_takes
-from queueing.files import write_json
 
 QUEUE = "queue.yaml"
 
@@ -28,9 +27,8 @@ def _staff(run: Run, folder: Path) -> tuple[HeadCount, list[str]]:
     settings, system = run.settings, run.once(inputs.load_system)
     table = None if settings.published else run.once(inputs.load_table)
     found, plan = count_heads(system, run.once(inputs.load_candidates), table, settings.select, settings.seed)
-    write_json(folder / SCHEDULER, plan.document())
     write_queue_file(folder / QUEUE, plan.system)
-    return found, [SCHEDULER, QUEUE]
+    return found, [*write_plan(folder / SCHEDULER, plan), QUEUE]
 
 
 def show(run: Run, stored: Stored[HeadCount]) -> None:

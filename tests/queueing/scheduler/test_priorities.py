@@ -1,0 +1,111 @@
+"""The manual's SQL, run on an exported table of priorities, serves jobs in the scheduler's order."""
+
+import csv
+import math
+import random
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from database_fixtures import connect
+
+from pipeline.exports import write_plan as export
+from queueing import Cost, Scheduler, preset
+from queueing.scheduler.plan import Plan
+from queueing.scheduler.priorities import why_no_lines
+from queueing.system.presets import GROUPS
+
+PAGE = (Path(__file__).parents[3] / "docs" / "sql.md").read_text("utf-8")
+TABLES, NEXT_JOB = re.findall(r"^```sql \S+\n(.*?)^```", PAGE, re.M | re.S)
+NOW = 1_800_000_000
+
+
+def with_costs(*costs):
+    system = preset()
+    return replace(system, classes=[replace(own, cost=costs[k % 2]) for k, own in enumerate(system.classes)])
+
+
+COSTS = {
+    "quadratic": preset(),
+    "both": with_costs(Cost.polynomial([3, 10]), Cost.polynomial([1, 0.5])),
+    "linear": with_costs(Cost.power(5, 1), Cost.power(1, 1)),
+}
+
+
+def exported(path):
+    plan = Plan.load(path)
+    export(path.with_name("scheduler.json"), plan)
+    with path.with_name("priorities.csv").open(newline="") as file:
+        return plan, list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize(
+    ("policy", "costs"),
+    [
+        *(
+            (policy, "quadratic")
+            for policy in ("fcfs", "flagged_first", "score_first", "pcmu_age", "lookahead")
+        ),
+        *(("posterior", costs) for costs in COSTS),
+    ],
+)
+def test_the_sql_gives_the_schedulers_order(url, write_plan, published, policy, costs):
+    plan, rows = exported(write_plan(policy, COSTS[costs], published["erm@bins"]))
+    scheduler, chance, mark = Scheduler(plan), random.Random(0), "?" if url.startswith("sqlite") else "%s"
+    with connect(url) as database:
+        database.execute("BEGIN")
+        for statement in TABLES.split(";")[:-1]:
+            database.execute(statement)
+        cursor = database.cursor()
+        cursor.executemany(
+            f"INSERT INTO priorities VALUES ({', '.join([mark] * 7)})", [list(row.values()) for row in rows]
+        )
+        for id in range(60):
+            score = chance.choice([0, 1, *plan.routes[0].cuts, chance.random(), chance.random()])
+            group, arrived = chance.choice(GROUPS), NOW - chance.uniform(0, 900)
+            scheduler.add(id, group, score, (arrived - NOW) / 3600)
+            cursor.execute(f"INSERT INTO jobs VALUES ({', '.join([mark] * 4)})", (id, group, score, arrived))
+        for later in range(0, 600, 10):
+            ((id,),) = cursor.execute(NEXT_JOB.replace(":now", str(NOW + later))).fetchall()
+            assert id == scheduler.next(later / 3600).id
+            cursor.execute(f"DELETE FROM jobs WHERE id = {id}")
+
+
+@pytest.mark.parametrize("form", ["logits", "percent"])
+@pytest.mark.parametrize("cut", [1e-9, 0.07, 0.29, 0.5, 0.57, 0.999999])
+def test_a_range_starts_at_the_very_score_that_the_scheduler_cuts_at(write_plan, form, cut):
+    plan, (low, high) = exported(write_plan(cut=cut, **{form: True}))
+    intake, edge = plan.intakes()[0], float(high["score_from"])
+    assert float(low["score_below"]) == edge
+    queues = [intake.sort(score)[0] for score in (math.nextafter(edge, -math.inf), edge)]
+    assert queues == [int(low["queue"]), int(high["queue"])]
+
+
+def test_the_urgency_formula_of_the_manual_finds_each_jobs_row(tmp_path):
+    stored = Plan.load(Path(__file__).parents[2] / "stored" / "version_3" / "probabilities.json")
+    export(tmp_path / "scheduler.json", replace(stored, policy="fcfs", parameters=()))
+    plan, rows = exported(tmp_path / "scheduler.json")
+    labels, intake = plan.system.labels, plan.intakes()[0]
+    weights, rates = ([float(rows[0][f"{of}_{label}"]) for label in labels] for of in ("weight", "rate"))
+    for chances in np.random.default_rng(0).dirichlet([0.5] * len(labels), 100):
+        score = (chances * weights) @ rates / (chances @ weights)
+        (row,) = (row for row in rows if float(row["score_from"]) <= score < float(row["score_below"]))
+        assert int(row["queue"]) == intake.sort(dict(zip(labels, chances, strict=True)))[0]
+
+
+@pytest.mark.parametrize(
+    ("policy", "system"),
+    [
+        ("pcmu", preset()),
+        ("posterior", with_costs(Cost.deadline(0.5, 20), 1)),
+        ("pcmu_age", with_costs(Cost.power(1, 3), 1)),
+        ("lookahead", replace(preset(), classes=[replace(own, patience=1) for own in preset().classes])),
+    ],
+)
+def test_a_curve_has_no_table_and_an_earlier_one_goes(write_plan, tmp_path, policy, system):
+    exported(write_plan())
+    plan = Plan.load(write_plan(policy, system))
+    assert why_no_lines(plan) and export(tmp_path / "scheduler.json", plan) == ["scheduler.json"]
+    assert not (tmp_path / "priorities.csv").exists()
