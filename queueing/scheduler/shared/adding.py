@@ -4,12 +4,13 @@ import json
 import math
 from dataclasses import dataclass
 
-from sqlalchemy import BigInteger, ColumnElement, Connection, Executable, Row, bindparam, func, select
+from sqlalchemy import BigInteger, ClauseElement, ColumnElement, Connection, Row, bindparam, func, select
 
 from queueing.errors import InputError
 from queueing.names import name_key
 from queueing.scheduler.intake import Score
 from queueing.scheduler.shared.clock import NOW, SECOND, TICK, real_time
+from queueing.scheduler.shared.prepared import Prepared
 from queueing.scheduler.shared.schema import HAS_WHOLE_ID, REVISION, WAITING, jobs, word
 from queueing.scheduler.shared.values import given_id
 
@@ -38,7 +39,7 @@ def has_id(id: str, kind: str) -> ColumnElement[bool]:
     return (jobs.c.id == id) & (HAS_WHOLE_ID if kind == "integer" else ~HAS_WHOLE_ID)
 
 
-def _insertion() -> Executable:
+def _insertion() -> ClauseElement:
     given = {name: bindparam(name, type_=jobs.c[name].type) for name in NewJob.__annotations__}
     last = select(jobs.c.arrival).order_by(jobs.c.number.desc()).limit(1).subquery()
     # Jobs that are added within one tick of the clock keep their order, whatever their queues.
@@ -53,12 +54,12 @@ def _insertion() -> Executable:
     )
 
 
-_INSERT = _insertion()
+_INSERT = Prepared(_insertion())
 
 
 def add(connection: Connection, job: NewJob) -> bool | None:
     """Whether the job is new. None if the caller must sort it again, as the plan may have changed."""
-    if connection.execute(_INSERT, vars(job)).all():
+    if _INSERT.rows(connection, **vars(job)):
         return True
     columns = jobs.c["group_name", "score", "payload", "state"]
     if known := connection.execute(select(*columns).where(has_id(job.id, job.id_kind))).one_or_none():

@@ -14,7 +14,17 @@ from collections import defaultdict, deque
 from dataclasses import dataclass
 from functools import cache
 
-from sqlalchemy import BigInteger, Connection, Executable, FromClause, bindparam, case, exists, select, true
+from sqlalchemy import (
+    BigInteger,
+    Connection,
+    FromClause,
+    bindparam,
+    case,
+    exists,
+    literal_column,
+    select,
+    true,
+)
 
 from queueing.errors import StorageError
 from queueing.scheduler.order import Front
@@ -22,6 +32,7 @@ from queueing.scheduler.shared import engines, leases, plans
 from queueing.scheduler.shared.clock import NOW
 from queueing.scheduler.shared.database import Database
 from queueing.scheduler.shared.plans import InForce
+from queueing.scheduler.shared.prepared import Prepared
 from queueing.scheduler.shared.records import Claim
 from queueing.scheduler.shared.schema import (
     CLAIMED,
@@ -62,11 +73,11 @@ class Claimer:
         give_up_at = time.monotonic() + engines.PATIENCE
         with database.alone() if database.is_sqlite else database.connected() as connection:
             while numbers := self._next_jobs(connection):
-                values: dict[str, object] = {f"job_{place}": number for place, number in enumerate(numbers)}
-                values |= {"new_token": token, "by": reviewer, "lease": lease}
-                if row := connection.execute(_taking(len(numbers)), values).one_or_none():
-                    self._depth = 1 if row.number == numbers[0] else _CROWDED
-                    return leases.claim_from(row)
+                values = {f"job_{place}": number for place, number in enumerate(numbers)}
+                taking = _taking(len(numbers))
+                if rows := taking.rows(connection, new_token=token, by=reviewer, lease=lease, **values):
+                    self._depth = 1 if rows[0][0] == numbers[0] else _CROWDED
+                    return leases.claim_from(rows[0])
                 if time.monotonic() > give_up_at:
                     raise StorageError(
                         f"Jobs wait in {database.address}, but stayed locked for {engines.PATIENCE} s. Look "
@@ -90,7 +101,7 @@ class Claimer:
 
 
 def _look(connection: Connection, depth: int) -> _Look:
-    rows = connection.execute(_looking(connection.dialect.name, depth)).all()
+    rows = _looking(connection.dialect.name, depth).rows(connection)
     lengths, oldest = {}, defaultdict[int, deque[tuple[int, int]]](deque)
     for queue, length, arrival, number, _, _, _ in rows:
         if number is not None:
@@ -117,10 +128,12 @@ def _in_order(look: _Look, in_force: InForce, count: int) -> list[int]:
 
 
 @cache
-def _looking(dialect: str, depth: int) -> Executable:
+def _looking(dialect: str, depth: int) -> Prepared:
     """Each queue with its first jobs. An empty queue has a row too, so there is always one."""
     in_queue = select(jobs.c.arrival, jobs.c.number).where(IS_WAITING, jobs.c.queue == queues.c.queue)
-    in_queue = in_queue.order_by(jobs.c.arrival, jobs.c.number).limit(depth).correlate(queues)
+    in_queue = (
+        in_queue.order_by(jobs.c.arrival, jobs.c.number).limit(literal_column(str(depth))).correlate(queues)
+    )
     first: FromClause
     if dialect == "sqlite":  # it has no LATERAL
         first = jobs.alias("oldest")
@@ -129,7 +142,7 @@ def _looking(dialect: str, depth: int) -> Executable:
         first = in_queue.lateral("oldest")
         fronts = queues.outerjoin(first, true())
     has_lapsed = exists().where(leases.HAS_LAPSED)
-    return (
+    return Prepared(
         select(queues.c.queue, queues.c.waiting, first.c.arrival, first.c.number, REVISION, NOW, has_lapsed)
         .select_from(fronts)
         .order_by(queues.c.queue, first.c.arrival, first.c.number)
@@ -137,13 +150,13 @@ def _looking(dialect: str, depth: int) -> Executable:
 
 
 @cache
-def _taking(count: int) -> Executable:
+def _taking(count: int) -> Prepared:
     """Claim the first of the jobs `job_0`, `job_1` and so on that still waits, and is not locked."""
     numbers = [bindparam(f"job_{place}", type_=BigInteger) for place in range(count)]
     place = case(*((jobs.c.number == number, place) for place, number in enumerate(numbers)))
     free = select(jobs.c.number).where(jobs.c.number.in_(numbers), is_in_state(WAITING))
-    chosen = free.order_by(place).limit(1).with_for_update(skip_locked=True).correlate(None)
-    return (
+    chosen = free.order_by(place).limit(literal_column("1")).with_for_update(skip_locked=True).correlate(None)
+    return Prepared(
         jobs.update()
         .where(jobs.c.number == chosen.scalar_subquery())
         .values(

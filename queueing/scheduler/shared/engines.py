@@ -4,14 +4,13 @@ Both run in autocommit. Each change to a job is one statement, so a client that 
 on a PostgreSQL server.
 """
 
-import selectors
+import select
 import sqlite3
 import time
 from importlib.util import find_spec
 from typing import Any
 
-from sqlalchemy import Engine, create_engine, event
-from sqlalchemy.exc import DisconnectionError
+from sqlalchemy import Engine, NullPool, create_engine, event
 
 from queueing.errors import InputError
 from queueing.extras import install_command
@@ -21,6 +20,8 @@ from queueing.scheduler.shared.address import Address
 PATIENCE = 60
 # The first release with RETURNING.
 _OLDEST_SQLITE = (3, 35)
+# `Database` keeps the idle connections.
+_OF_BOTH: dict[str, Any] = {"isolation_level": "AUTOCOMMIT", "poolclass": NullPool}
 # A server that has gone is noticed within half a minute. The address may say otherwise.
 _CONNECTION = {
     "connect_timeout": 10,
@@ -51,8 +52,8 @@ def _sqlite(address: Address) -> Engine:
             f"This Python has SQLite {sqlite3.sqlite_version}, and 3.35 is needed. Use another Python, or "
             "PostgreSQL."
         )
-    options = {"timeout": PATIENCE}
-    engine = create_engine(address.url, isolation_level="AUTOCOMMIT", connect_args=options)
+    options = {"timeout": PATIENCE, "check_same_thread": False}
+    engine = create_engine(address.url, paramstyle="named", connect_args=options, **_OF_BOTH)
     event.listen(engine, "connect", _prepare_sqlite)
     return engine
 
@@ -81,11 +82,8 @@ def _postgres(address: Address) -> Engine:
             f"{install_command('postgres')}"
         )
     options = {key: value for key, value in _CONNECTION.items() if key not in address.url.query}
-    engine = create_engine(
-        address.url, isolation_level="AUTOCOMMIT", connect_args=options, pool_timeout=PATIENCE
-    )
+    engine = create_engine(address.url, connect_args=options, **_OF_BOTH)
     event.listen(engine, "connect", _prepare_postgres)
-    event.listen(engine, "checkout", _replace_if_closed)
     return engine
 
 
@@ -94,9 +92,10 @@ def _prepare_postgres(connection: Any, record: object) -> None:
     connection.commit()
 
 
-def _replace_if_closed(connection: Any, record: object, proxy: object) -> None:
-    """An idle connection has something to read only if the server has closed it. A ping would cost a trip."""
-    with selectors.DefaultSelector() as selector:
-        selector.register(connection.fileno(), selectors.EVENT_READ)
-        if selector.select(0):
-            raise DisconnectionError
+def was_closed_by_server(connection: Any) -> bool:
+    """Only then has an idle PostgreSQL connection something to read. A ping would cost a round trip."""
+    if not hasattr(select, "poll"):  # Windows. Elsewhere select() fails in a process with many open files
+        return bool(select.select([connection], [], [], 0)[0])
+    poll = select.poll()
+    poll.register(connection, select.POLLIN)
+    return bool(poll.poll(0))

@@ -8,10 +8,11 @@ import json
 import re
 from typing import Any
 
-from sqlalchemy import BigInteger, Connection, Executable, Row, bindparam, case, select
+from sqlalchemy import BigInteger, Connection, Row, bindparam, case, select
 
 from queueing.errors import InputError, LeaseLost
 from queueing.scheduler.shared.clock import NOW, real_time
+from queueing.scheduler.shared.prepared import Prepared
 from queueing.scheduler.shared.records import Claim, SharedJob
 from queueing.scheduler.shared.schema import (
     CANCELLED,
@@ -38,9 +39,11 @@ OF_CLAIM = (
 _TOKEN = re.compile(r"([0-9]{1,18})-([0-9a-f]{32})")
 _IS_JOB = jobs.c.number == bindparam("job")
 _HELD = jobs.update().where(_IS_JOB, jobs.c.token == bindparam("held"), is_in_state(*UNFINISHED))
-_EXTEND = _HELD.values(state=word(CLAIMED), lease_ends=NEW_END).returning(*OF_CLAIM)
-_RELEASE = _HELD.values(state=word(WAITING), token=None).returning(jobs.c.number)
-_COMPLETE = _HELD.values(state=word(DONE), ended=NOW, label=bindparam("found")).returning(jobs.c.number)
+_EXTEND = Prepared(_HELD.values(state=word(CLAIMED), lease_ends=NEW_END).returning(*OF_CLAIM))
+_RELEASE = Prepared(_HELD.values(state=word(WAITING), token=None).returning(jobs.c.number))
+_COMPLETE = Prepared(
+    _HELD.values(state=word(DONE), ended=NOW, label=bindparam("found")).returning(jobs.c.number)
+)
 
 _IS_LAST_ATTEMPT = jobs.c.lapses + 1 >= select(settings.c.max_attempts).scalar_subquery()
 _TAKE_BACK = (
@@ -50,7 +53,7 @@ _TAKE_BACK = (
 )
 
 
-def claim_from(row: Row) -> Claim:
+def claim_from(row: tuple[Any, ...]) -> Claim:
     """`row` has the columns `OF_CLAIM`."""
     number, token, reviewer, lease_ends, lapses, id, id_kind, group, score, arrival, payload = row
     payload = None if payload is None else json.loads(payload)
@@ -76,13 +79,15 @@ def complete(connection: Connection, claim: Claim | str, label: str | None) -> N
     _change(connection, claim, _COMPLETE, found=label)
 
 
-def _change(connection: Connection, claim: Claim | str, statement: Executable, **values: Any) -> Row:
+def _change(
+    connection: Connection, claim: Claim | str, statement: Prepared, **values: Any
+) -> tuple[Any, ...]:
     token = claim.token if isinstance(claim, Claim) else claim
     if not (parts := isinstance(token, str) and _TOKEN.fullmatch(token)):
         raise InputError(f"Give the claim that claim() returned, or its token, and not {claim!r:.80}.")
     number, held = int(parts[1]), parts[2]
-    if row := connection.execute(statement, {"job": number, "held": held, **values}).one_or_none():
-        return row
+    if rows := statement.rows(connection, job=number, held=held, **values):
+        return rows[0]
     columns = jobs.c["id", "id_kind", "state", "token", "reviewer"]
     job = connection.execute(select(*columns).where(jobs.c.number == number)).one_or_none()
     # The number of a job that was pruned may be another's now.

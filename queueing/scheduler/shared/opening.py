@@ -1,9 +1,7 @@
 """Making a scheduler's tables, or finding them. Any number of processes may do so at once."""
 
 import logging
-import sqlite3
 from pathlib import Path
-from typing import cast
 
 from sqlalchemy import Connection
 
@@ -13,6 +11,7 @@ from queueing.scheduler.shared import plans
 from queueing.scheduler.shared.database import Database
 from queueing.scheduler.shared.engines import use_write_ahead_log
 from queueing.scheduler.shared.plans import InForce
+from queueing.scheduler.shared.prepared import driver_of
 from queueing.scheduler.shared.schema import create_tables, has_tables
 from queueing.system.times import unit_name
 
@@ -56,7 +55,7 @@ def _create(database: Database, plan: Plan, time_unit: str) -> None:
                 f"There is no folder {file.parent} for the database. Make it, or check the path."
             )
         with database.connected() as connection:
-            use_write_ahead_log(cast(sqlite3.Connection, connection.connection.driver_connection))
+            use_write_ahead_log(driver_of(connection))
     with database.alone() as connection:
         if not has_tables(connection, database.address):
             create_tables(connection)

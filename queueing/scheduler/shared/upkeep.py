@@ -1,5 +1,7 @@
 """Changes to jobs that need no claim."""
 
+import time
+
 from sqlalchemy import Connection, select
 
 from queueing.scheduler.shared.adding import has_id
@@ -7,8 +9,8 @@ from queueing.scheduler.shared.clock import NOW
 from queueing.scheduler.shared.database import Database
 from queueing.scheduler.shared.schema import CANCELLED, SET_ASIDE, UNFINISHED, WAITING, is_in_state, jobs
 
-# Others get their turn between batches.
-_BATCH = 5_000
+# Others get their turn between batches. Those who wait for SQLite try it every tenth of a second.
+_BATCH, _PAUSE = 5_000, 0.1
 
 
 def cancel(connection: Connection, id: str, id_kind: str) -> bool:
@@ -30,5 +32,6 @@ def prune(database: Database, before: int) -> int:
                 jobs.delete().where(jobs.c.number.in_(batch.correlate(None)))
             ).rowcount
         total += deleted
-        if not deleted:
+        if deleted < _BATCH:
             return total
+        time.sleep(_PAUSE * database.is_sqlite)

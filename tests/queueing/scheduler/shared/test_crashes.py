@@ -118,6 +118,17 @@ def test_a_childs_jobs_last_when_its_parent_closes_the_database(queue, open_queu
     assert len(open_queue()) == 3
 
 
+@pytest.mark.parametrize("url", ["postgres"], indirect=True)
+def test_a_child_leaves_its_parents_session_alone(queue):
+    def session():
+        with queue._database.connected() as connection:
+            return connection.exec_driver_sql("SELECT pg_backend_pid()").scalar()
+
+    before, child = session(), start(queue.close)
+    child.join()
+    assert (child.exitcode, session()) == (0, before)
+
+
 @pytest.mark.usefixtures("postgres_url")
 def test_jobs_and_claims_outlast_a_crash_of_the_server(write_plan):
     if not (programs := find_programs()):

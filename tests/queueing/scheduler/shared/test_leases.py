@@ -76,7 +76,8 @@ def test_a_job_that_keeps_killing_its_workers_is_set_aside(queue, open_queue, cl
     assert queue.claim("next").job.id == "poison"
 
 
-def test_pruning_takes_only_jobs_that_ended_before_the_time(queue, clock):
+def test_pruning_takes_only_jobs_that_ended_before_the_time(queue, clock, monkeypatch):
+    monkeypatch.setattr("queueing.scheduler.shared.upkeep._BATCH", 1)
     for id in ("done", "claimed", "done later", "cancelled", "waiting"):
         queue.add(id, score=0.1)
     done, claimed, later = (queue.claim("ann") for _ in range(3))
