@@ -16,7 +16,7 @@ from queueing.errors import InputError, is_number
 from queueing.files import read_json, write_json
 from queueing.quantities import Time
 from queueing.scheduler.intake import GivenScore, Score
-from queueing.scheduler.order import Front, Order
+from queueing.scheduler.order import Order
 from queueing.scheduler.plan import FORMAT_VERSION, Plan, refusing_part_of_one
 
 
@@ -138,7 +138,7 @@ class Scheduler:
         time = _checked(time)
         with self._lock:
             best = self._order.first_of(
-                Front(number, length, time - queue.oldest().time)
+                (number, length, time - queue.oldest().time)
                 for number, queue in enumerate(self._queues)
                 if (length := len(queue))
             )

@@ -8,7 +8,7 @@ from typing import Any, SupportsFloat, TypeAlias
 import numpy as np
 
 from queueing.errors import InputError, is_number, listed, suggest
-from queueing.names import label_key, tidy
+from queueing.names import NON_TOXIC, label_key, tidy
 from queueing.scheduler.route import Route
 from queueing.system import System
 
@@ -29,6 +29,13 @@ _EXACT = 1e-5
 def probability(logit: Any) -> Any:
     with np.errstate(over="ignore"):
         return 1 / (1 + np.exp(-np.asarray(logit, float)))
+
+
+def spelling(system: System, label: str) -> str:
+    """One of the system's `labels` as a user's data would have it, so that `label_of` gives it back."""
+    if not system.pools_labels:
+        return next(tidy(own.label) for own in system.classes if own.key[1] == label)
+    return system.label_names[label] if label == NON_TOXIC else system.positive_labels[0]
 
 
 @dataclass(frozen=True)

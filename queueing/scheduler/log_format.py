@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 
 from queueing.errors import InputError
-from queueing.scheduler.intake import PER_CENT, Intake, Score
+from queueing.scheduler.intake import PER_CENT, Intake, Score, spelling
 from queueing.scheduler.order import Order
 
 BEFORE_SCORES = ("id", "group", "arrival_time", "start_time", "end_time", "outcome", "reviewer", "label")
@@ -29,7 +29,7 @@ class ScoreColumns:
         else:
             have_classes = (isinstance(score, dict) and len(score) > 1 for score in scores)
             self._kind = "prediction" if is_predicted and not all(have_classes) else "classes"
-        by_class = [f"score_{system.spelling(label)}" for label in system.labels]
+        by_class = [f"score_{spelling(system, label)}" for label in system.labels]
         self.headers = by_class if self._kind == "classes" else [self._kind]
 
     def cells(self, group: str | None, score: Score) -> list[float] | list[str] | None:
@@ -41,7 +41,7 @@ class ScoreColumns:
             return None
         system, route = intake.system, intake.route
         if self._kind == "prediction":
-            return [system.spelling(route.predictions[route.queues.index(queue)])]
+            return [spelling(system, route.predictions[route.queues.index(queue)])]
         if not isinstance(score, dict):
             return [float(score)]
         if self._kind == "score":

@@ -1,7 +1,7 @@
 """The two decisions that every scheduler takes from its plan: a job's queue, and the queue to serve."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import TypeAlias
 
 from queueing.errors import InputError, suggest
 from queueing.names import name_key
@@ -10,13 +10,8 @@ from queueing.quantities import Time
 from queueing.scheduler.intake import Intake
 from queueing.scheduler.plan import Plan
 
-
-class Front(NamedTuple):
-    """A queue that holds a job, with its length and its oldest job's age."""
-
-    queue: int
-    length: int
-    age: Time
+# A queue that holds a job: its number, its length and its oldest job's age.
+Front: TypeAlias = tuple[int, int, Time]
 
 
 class Order:
@@ -42,8 +37,8 @@ class Order:
     def first_of(self, fronts: Iterable[Front]) -> int | None:
         """The queue to serve. `fronts` are in the order of their queues, and the first wins a tie."""
         best, largest = None, 0.0
-        for front in fronts:
-            value = self.index(*front)
+        for queue, length, age in fronts:
+            value = self.index(queue, length, age)
             if best is None or value > largest:
-                best, largest = front.queue, value
+                best, largest = queue, value
         return best

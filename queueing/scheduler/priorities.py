@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from queueing.scheduler.intake import spelling
 from queueing.scheduler.order import Order
 from queueing.scheduler.plan import Plan
 from queueing.scheduler.ranges import Range, ranges_of
@@ -58,7 +59,7 @@ def _urgency(plan: Plan, group: str) -> dict[str, float]:
     system, columns = plan.system, dict[str, float]()
     if urgency := plan.routes[system.groups.index(group)].urgency:
         for label, weight, rate in zip(system.labels, urgency.weights, urgency.rates, strict=True):
-            columns |= {f"weight_{system.spelling(label)}": weight, f"rate_{system.spelling(label)}": rate}
+            columns |= {f"weight_{spelling(system, label)}": weight, f"rate_{spelling(system, label)}": rate}
     return columns
 
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from queueing.scheduler.intake import PER_CENT, probability
+from queueing.scheduler.intake import PER_CENT, probability, spelling
 from queueing.scheduler.plan import Plan
 
 # Beyond this, a logit's probability is 0 or 1 to a float.
@@ -38,7 +38,7 @@ def ranges_of(plan: Plan) -> list[Range]:
     for group, route in zip(plan.system.groups, plan.routes, strict=True):
         if route.predictions:
             for queue, label in zip(route.queues, route.predictions, strict=True):
-                ranges.append(Range(queue, group, plan.system.spelling(label)))
+                ranges.append(Range(queue, group, spelling(plan.system, label)))
             continue
         scale = "probability" if route.urgency else plan.scale
         ends = [-math.inf, *(_least_score(cut, scale) for cut in route.cuts), math.inf]

@@ -211,12 +211,6 @@ class System:
         """Whether class 1 stands for the `positive` labels, and class 0 for any other."""
         return pools_labels(self._spellings, self.positive_labels)
 
-    def spelling(self, label: str) -> str:
-        """One of `labels` as your data would have it, so that `label_of` gives it back."""
-        if not self.pools_labels:
-            return self._spellings[label]
-        return self.label_names[label] if label == NON_TOXIC else self.positive_labels[0]
-
     def label_of(self, label: object) -> str:
         """Which of `labels` a label of your data counts as. One that fits none comes back as its key."""
         key = label_key(label)

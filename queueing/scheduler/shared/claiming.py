@@ -27,7 +27,6 @@ from sqlalchemy import (
 )
 
 from queueing.errors import StorageError
-from queueing.scheduler.order import Front
 from queueing.scheduler.shared import engines, leases, plans
 from queueing.scheduler.shared.clock import NOW
 from queueing.scheduler.shared.database import Database
@@ -90,20 +89,20 @@ class Claimer:
 
     def _next_jobs(self, connection: Connection) -> list[int]:
         depth, in_force = self._depth, self._in_force
-        look = _look(connection, depth)
-        if look.has_lapsed_leases:
-            leases.take_back_lapsed(connection)
+        while True:
             look = _look(connection, depth)
-        while look.revision != in_force.revision:
-            self._in_force = in_force = plans.in_force(connection)
-            look = _look(connection, depth)
-        return _in_order(look, in_force, depth)
+            if look.has_lapsed_leases:
+                leases.take_back_lapsed(connection)
+            elif look.revision != in_force.revision:
+                self._in_force = in_force = plans.in_force(connection)
+            else:
+                return _in_order(look, in_force, depth)
 
 
 def _look(connection: Connection, depth: int) -> _Look:
     rows = _looking(connection.dialect.name, depth).rows(connection)
     lengths, oldest = {}, defaultdict[int, deque[tuple[int, int]]](deque)
-    for queue, length, arrival, number, _, _, _ in rows:
+    for queue, length, arrival, number, _, _, _ in sorted(rows):
         if number is not None:
             lengths[queue] = length
             oldest[queue].append((arrival, number))
@@ -116,7 +115,7 @@ def _in_order(look: _Look, in_force: InForce, count: int) -> list[int]:
     numbers, unit = list[int](), in_force.unit
     while len(numbers) < count:
         queue = in_force.order.first_of(
-            Front(queue, look.lengths[queue], (look.now - oldest[0][0]) / unit)
+            (queue, look.lengths[queue], (look.now - oldest[0][0]) / unit)
             for queue, oldest in look.oldest.items()
             if oldest
         )
@@ -135,17 +134,17 @@ def _looking(dialect: str, depth: int) -> Prepared:
         in_queue.order_by(jobs.c.arrival, jobs.c.number).limit(literal_column(str(depth))).correlate(queues)
     )
     first: FromClause
-    if dialect == "sqlite":  # it has no LATERAL
-        first = jobs.alias("oldest")
-        fronts = queues.outerjoin(first, first.c.number.in_(in_queue.with_only_columns(jobs.c.number)))
+    if dialect == "sqlite":  # it has no LATERAL, and with one claim at a time the depth is always 1
+        first, number = jobs.alias("oldest"), in_queue.with_only_columns(jobs.c.number).scalar_subquery()
+        fronts = queues.outerjoin(first, first.c.number == number)
     else:
         first = in_queue.lateral("oldest")
         fronts = queues.outerjoin(first, true())
     has_lapsed = exists().where(leases.HAS_LAPSED)
     return Prepared(
-        select(queues.c.queue, queues.c.waiting, first.c.arrival, first.c.number, REVISION, NOW, has_lapsed)
-        .select_from(fronts)
-        .order_by(queues.c.queue, first.c.arrival, first.c.number)
+        select(
+            queues.c.queue, queues.c.waiting, first.c.arrival, first.c.number, REVISION, NOW, has_lapsed
+        ).select_from(fronts)
     )
 
 
@@ -155,7 +154,12 @@ def _taking(count: int) -> Prepared:
     numbers = [bindparam(f"job_{place}", type_=BigInteger) for place in range(count)]
     place = case(*((jobs.c.number == number, place) for place, number in enumerate(numbers)))
     free = select(jobs.c.number).where(jobs.c.number.in_(numbers), is_in_state(WAITING))
-    chosen = free.order_by(place).limit(literal_column("1")).with_for_update(skip_locked=True).correlate(None)
+    chosen = (
+        free.order_by(place if count > 1 else None)
+        .limit(literal_column("1"))
+        .with_for_update(skip_locked=True)
+        .correlate(None)
+    )
     return Prepared(
         jobs.update()
         .where(jobs.c.number == chosen.scalar_subquery())

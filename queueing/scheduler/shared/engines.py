@@ -60,6 +60,7 @@ def _sqlite(address: Address) -> Engine:
 
 def _prepare_sqlite(connection: sqlite3.Connection, record: object) -> None:
     connection.execute("PRAGMA synchronous = FULL")
+    connection.execute("PRAGMA temp_store = MEMORY")  # RETURNING makes a table each time
 
 
 def use_write_ahead_log(connection: sqlite3.Connection) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from queueing.errors import InputError, is_number, suggest
 from queueing.names import NON_TOXIC, TOXIC, label_key, tidy
-from queueing.scheduler.intake import Score
+from queueing.scheduler.intake import Score, spelling
 from queueing.scheduler.shared.clock import SECOND, stored_time
 from queueing.system import System
 
@@ -123,9 +123,9 @@ def stored_label(label: object, system: System) -> str | None:
     if _stands_for_a_name(name, system):
         return _name_behind(label_key(name), system)
     if not name or system.label_of(name) not in system.labels:
-        hint = suggest(name, map(system.spelling, system.labels))
+        hint = suggest(name, (spelling(system, own) for own in system.labels))
         raise InputError(f"label {name!r} is not one of the plan's. {hint} It may also be left out.")
-    return name if system.pools_labels else system.spelling(system.label_of(name))
+    return name if system.pools_labels else spelling(system, system.label_of(name))
 
 
 def _stands_for_a_name(name: str, system: System) -> bool:
@@ -141,4 +141,4 @@ def _name_behind(flag: str, system: System) -> str:
         raise InputError(
             f"Several labels count as 1, so name the job's own. {suggest('', system.positive_labels)}"
         )
-    return system.spelling(system.binary_labels[flag == NON_TOXIC])
+    return spelling(system, system.binary_labels[flag == NON_TOXIC])
