@@ -1,0 +1,53 @@
+"""A shared scheduler's database of schema version 1, and its exported log, must open in every release.
+
+`schema_1/` has the same made-up jobs in a SQLite file and in a dump of PostgreSQL, under the two plans of
+`version_2/run`.
+"""
+
+import shutil
+from datetime import UTC, datetime
+from pathlib import Path
+from uuid import UUID
+
+import pytest
+from database_fixtures import run_sql
+
+from evaluate.review_log.jobs import GAVE_UP, OPEN, SERVED
+from evaluate.review_log.options import LogOptions
+from evaluate.review_log.reading import read_log
+from queueing import preset
+
+STORED = Path(__file__).with_name("schema_1")
+SAVED_AT = datetime(2026, 3, 2, 0, 2, 50, tzinfo=UTC)
+
+
+@pytest.fixture
+def restored(url):
+    if url.startswith("sqlite"):
+        shutil.copy(STORED / "queue.db", url.removeprefix("sqlite:///"))
+    else:
+        run_sql(url, (STORED / "postgres.sql").read_text("utf-8"))
+
+
+def test_a_stored_database_goes_on_where_it_stopped(restored, clock, open_queue, url):
+    clock.set(SAVED_AT)
+    queue = open_queue(STORED.with_name("version_2") / "run/select/scheduler.json")
+    status = queue.status()
+    assert (status.waiting, status.done, status.cancelled, len(queue)) == (3, 1, 1, 4)
+    assert [(own.id, own.lapses) for own in status.set_aside] == [("poison", 2)]
+    assert [(own.id, own.reviewer, own.expires_in) for own in status.claims] == [("claimed", "cat", 600)]
+
+    ((token,),) = run_sql(url, "SELECT number || '-' || token FROM pcmu_jobs WHERE id = 'claimed'")
+    queue.complete(token, label=0)
+    assert (queue.add("done", score=0.9), queue.add("later", score=0.05)) == (False, True)
+    jobs = [claim.job for claim in iter(lambda: queue.claim("ann"), None)]
+    assert [job.id for job in jobs] == [UUID(int=1), 7, "=new", "later"]
+    assert jobs[0].payload == {"text": "é", "tags": [1, None]}
+
+
+def test_a_stored_log_is_read():
+    log = read_log(
+        STORED / "log.csv", LogOptions(), preset("two_class"), needs_labels=False, needs_handling=True
+    )
+    assert sorted(log.fate) == sorted([SERVED] * 2 + [GAVE_UP] * 2 + [OPEN] * 3)
+    assert sorted(log.outputs["model"]) == [0.05, 0.05, 0.2, 0.7, 0.8, 0.9, 0.95]
