@@ -1,9 +1,12 @@
+import io
 import json
 import os
+import pickle
 import signal
 import subprocess
 import sys
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 # Test workers share the cores, and torch's threads spin while they wait.
@@ -12,6 +15,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 import numpy as np
 import pandas as pd
 import pytest
+from omegaconf import OmegaConf
 
 from evaluate.selection.published import published_candidates
 from queueing import preset
@@ -26,6 +30,23 @@ def pytest_runtest_setup(item):
 
         if (found := torch.cuda.device_count()) < (needed := mark.kwargs.get("gpus", 1)):
             pytest.skip(f"needs {needed} CUDA GPU(s), and torch {torch.__version__} sees {found}")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def parse_each_config_once():
+    """Hydra parses the same files for every command. A copy from a pickle is over 30 times as fast."""
+    original = OmegaConf.load
+
+    @cache
+    def parsed(text):
+        return pickle.dumps(original(io.StringIO(text)))
+
+    def load(file):
+        return pickle.loads(parsed(file.read())) if isinstance(file, io.TextIOBase) else original(file)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(OmegaConf, "load", staticmethod(load))
+        yield
 
 
 @pytest.fixture(scope="session")
