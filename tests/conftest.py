@@ -225,7 +225,7 @@ def erlang_c():
 
 def _serve_by_hand(jobs, reviewers, hours, priority, wrap_up, breaks):
     """A plain slow team. Whoever is free first takes the waiting job of least `priority`, oldest first."""
-    arrival, work, leaves = (jobs[name].to_numpy() for name in ("arrival", "work", "leaves"))
+    arrival, work, leaves = (jobs[name].tolist() for name in ("arrival", "work", "leaves"))
     start, who, free, waiting, coming = (
         np.full(len(jobs), np.nan),
         [None] * len(jobs),
@@ -235,7 +235,7 @@ def _serve_by_hand(jobs, reviewers, hours, priority, wrap_up, breaks):
     )
     worked = [0.0] * reviewers
     while coming < len(jobs) or waiting:
-        reviewer = int(np.argmin(free))
+        reviewer = free.index(min(free))
         now = max(free[reviewer], arrival[coming - 1] if waiting else arrival[coming])
         if not hours[0] <= now / 3600 % 24 < hours[1]:
             now = (now // 86_400 + (now / 3600 % 24 >= hours[1])) * 86_400 + hours[0] * 3600
@@ -262,6 +262,7 @@ def make_log():
     halves of the log.
     """
 
+    @cache
     def make(
         days=20, rate=40, reviewers=3, hours=(0, 24), first=None, wrap_up=0, breaks=None, patience=None,
         share=0.2, skill=2.5, pace=1, seed=0,
@@ -275,7 +276,7 @@ def make_log():
         jobs["score"] = (1 / (1 + np.exp(-random.normal(gap * (label - 0.6))))).round(6)
         jobs["work"] = np.ceil(random.exponential(pace * np.where(label, 360, 180)))
         jobs["leaves"] = arrival + np.ceil(random.exponential(patience or 1e12, len(arrival)))
-        priority = -jobs[first].to_numpy() if first else np.zeros(len(jobs))
+        priority = (-jobs[first]).tolist() if first else [0] * len(jobs)
         start, who = _serve_by_hand(jobs, reviewers, hours, priority, wrap_up, breaks)
         end = np.where(np.isnan(start), jobs.leaves, start + jobs.work)
         times = {"arrival_time": arrival, "start_time": start, "end_time": end}
@@ -289,4 +290,4 @@ def make_log():
             outcome=np.where(np.isnan(start), "gave up", "served"),
         )
 
-    return make
+    return lambda **options: make(**options).copy()  # some tests edit their log
