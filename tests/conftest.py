@@ -82,15 +82,15 @@ def make_scores():
 @pytest.fixture(scope="session")
 def make_model(tmp_path_factory):
     """A tiny untrained classifier in a folder, with a vocabulary for the generated comments."""
+    from train.data.demo import generate_comments
+
+    words = sorted({word for text in generate_comments().rows.text for word in text.split()})
 
     def make(kind="distilbert", dropout=0.0):
         import tokenizers
         import torch
         import transformers
 
-        from train.data.demo import generate_comments
-
-        words = sorted({word for text in generate_comments().rows.text for word in text.split()})
         vocabulary = {word: n for n, word in enumerate(["[PAD]", "[UNK]", "[CLS]", *words])}
         core = tokenizers.Tokenizer(tokenizers.models.WordLevel(vocabulary, "[UNK]"))
         core.pre_tokenizer = tokenizers.pre_tokenizers.WhitespaceSplit()
