@@ -22,6 +22,11 @@ def plan_for(make_log):
     return fit
 
 
+@pytest.fixture(scope="module")
+def plan(plan_for):
+    return plan_for()
+
+
 def moved(drift):
     return {(change.kind, change.name) for change in drift.changes if change.has_drifted}
 
@@ -38,17 +43,17 @@ def test_no_shift(replayed, make_log, plan_for, seed):
     assert (drift.has_drifted, drift.should_replan) == (False, False)
 
 
-def test_a_classifier_that_has_turned(replayed, make_log, plan_for):
-    drift = replayed(make_log(rate=42, skill=-1), plan=plan_for()).replay.drift
+def test_a_classifier_that_has_turned(replayed, make_log, plan):
+    drift = replayed(make_log(rate=42, skill=-1), plan=plan).replay.drift
     assert {kind for kind, _ in moved(drift)} == {"mix", "confusion"}
     assert drift.should_replan and drift.interval[0] > 0.2
 
 
 @pytest.mark.parametrize(("days", "should_replan"), [(14, True), (7, True), (2, None)])
-def test_a_late_change_is_dated_and_planned_for(replayed, make_log, plan_for, days, should_replan):
+def test_a_late_change_is_dated_and_planned_for(replayed, make_log, plan, days, should_replan):
     log, day = make_log(days=28, rate=40), pd.Timestamp("2026-03-30") - pd.Timedelta(days=days)
     log["score"] = log.score.where(log.arrival_time < day, make_log(days=28, rate=40, skill=-1).score)
-    found = replayed(log, plan=plan_for()).replay
+    found = replayed(log, plan=plan).replay
     assert found.drift.has_drifted and found.drift.lately.saving < 0
     assert found.drift.recent.first == found.plan.fitted_on.first == f"{day:%a %F}"
     assert found.drift.should_replan is should_replan
@@ -60,22 +65,22 @@ def test_a_plan_is_known_to_have_seen_its_own_log_and_no_other(replayed, make_lo
         assert any("fitted on" in note for note in replayed(log, plan=plan).replay.notes) == has_seen
 
 
-def test_more_of_one_class_moves_its_rate_and_not_q(replayed, make_log, plan_for):
-    drift = replayed(make_log(rate=38, share=0.32), plan=plan_for()).replay.drift
+def test_more_of_one_class_moves_its_rate_and_not_q(replayed, make_log, plan):
+    drift = replayed(make_log(rate=38, share=0.32), plan=plan).replay.drift
     assert {("arrival_rate", "toxic"), ("arrival_rate", "non-toxic")} <= moved(drift)
     assert {kind for kind, _ in moved(drift)} == {"arrival_rate", "mix"}
 
 
-def test_labels_that_favour_high_scores_are_no_drift(replayed, make_log, plan_for):
+def test_labels_that_favour_high_scores_are_no_drift(replayed, make_log, plan):
     log = make_log(rate=42)
     is_labelled = np.random.default_rng(0).random(len(log)) < 0.1 + 0.9 * log.score
-    drift = replayed(log.assign(label=log.label.where(is_labelled)), plan=plan_for()).replay.drift
+    drift = replayed(log.assign(label=log.label.where(is_labelled)), plan=plan).replay.drift
     assert any(change.kind == "confusion" for change in drift.changes) and moved(drift) == set()
 
 
 @pytest.mark.parametrize(("lacking", "kinds"), [("label", {"mix"}), ("score", set())])
-def test_what_a_log_lacks_is_not_checked(replayed, make_log, plan_for, lacking, kinds):
-    drift = replayed(make_log(rate=42).drop(columns=lacking), plan=plan_for()).replay.drift
+def test_what_a_log_lacks_is_not_checked(replayed, make_log, plan, lacking, kinds):
+    drift = replayed(make_log(rate=42).drop(columns=lacking), plan=plan).replay.drift
     assert {change.kind for change in drift.changes} - {"unscored"} == {
         "arrival_rate",
         "service_rate",
@@ -92,8 +97,8 @@ def test_a_plan_for_one_of_several_reviewers_keeps_the_teams_rates(make_log, pla
     assert setting.planned.arrival_rates == pytest.approx(TEAM.arrival_rates)
 
 
-def test_a_queue_file_must_be_the_plans(replayed, make_log, plan_for):
-    log, plan = make_log(days=6, rate=42), plan_for()
+def test_a_queue_file_must_be_the_plans(replayed, make_log, plan):
+    log = make_log(days=6, rate=42)
     other_order = "sharing: shared\nclasses: [{label: 0, cost: 1}, {label: 1, cost: 20}]"
     turned, usual = replayed(log, other_order, plan).replay, replayed(log, plan=plan).replay
     assert [result.cost for result in turned.results] == [result.cost for result in usual.results]
@@ -112,12 +117,12 @@ def test_a_plan_from_one_working_week_has_the_whole_weeks_rates(replayed, make_l
 
 
 @pytest.mark.parametrize("kept", ["score > 0.5", "label == 1"])
-def test_one_sided_labels_are_not_believed(replayed, make_log, plan_for, kept):
+def test_one_sided_labels_are_not_believed(replayed, make_log, plan, kept):
     log = make_log(rate=42)
     log["label"] = log.label.where(log.eval(kept))
     with pytest.raises(InputError, match=r"mix of classes is not known.*other_classes"):
         replayed(log)
-    found = replayed(log, plan=plan_for()).replay
+    found = replayed(log, plan=plan).replay
     assert found.log.classes[0].jobs / len(log) == pytest.approx(0.2, abs=0.02)
     assert found.drift.lately.saving > 0 and not found.drift.should_replan
     assert found.unlabelled_from == "Mon 2026-03-02"
@@ -125,10 +130,10 @@ def test_one_sided_labels_are_not_believed(replayed, make_log, plan_for, kept):
     assert replayed(log, blanks_are_safe).replay.log.classes[0].jobs == log.label.sum()
 
 
-def test_scores_or_labels_that_stop(replayed, make_log, plan_for):
+def test_scores_or_labels_that_stop(replayed, make_log, plan):
     log = make_log(days=21, rate=42)
     is_early = log.arrival_time < "2026-03-16"
-    drift = replayed(log.assign(score=log.score.where(is_early)), plan=plan_for()).replay.drift
+    drift = replayed(log.assign(score=log.score.where(is_early)), plan=plan).replay.drift
     assert (moved(drift), drift.recent.first) == ({("unscored", "all jobs")}, "Mon 2026-03-16")
     assert drift.lately.saving < 0
     assert replayed(log.assign(label=log.label.where(is_early))).replay.unlabelled_from == "Mon 2026-03-16"
