@@ -96,13 +96,22 @@ def damaged(path: str | Path, error: Exception) -> InputError:
     return InputError(f"{path} is damaged ({error}). Restore it, or delete it and run again.")
 
 
+def is_address(path: str | Path) -> bool:
+    """Whether a database's address, which may hold a password, was given for a file."""
+    return bool(re.match(r"\s*[a-z][a-z0-9+]+:/", str(path), re.IGNORECASE))
+
+
 def read_json(path: str | Path, newest_version: int) -> dict[str, Any]:
     """Read a document of ours, and refuse one from a later release."""
     try:
         document = json.loads(Path(path).read_bytes())
     except OSError as error:
+        if is_address(path):
+            raise InputError("An address was given where the path of a JSON file is needed.") from None
         raise InputError(f"{path}: {error.strerror}. Check the path.") from error
     except ValueError as error:
+        if Path(path).suffix != ".json":
+            raise InputError(f"{path} is not a JSON file that pcmu wrote. Check the path.") from error
         raise damaged(path, error) from error
     if not isinstance(document, dict) or not isinstance(document.get("format_version"), int):
         raise InputError(f"{path} has no format_version, so pcmu did not write it. Check the path.")

@@ -9,10 +9,11 @@ from sqlalchemy import URL, make_url
 from sqlalchemy.exc import ArgumentError
 
 from queueing.errors import InputError
+from queueing.files import is_address
 
 _FORMS = "Write it as sqlite:///queue.db, or as postgresql://USER:PASSWORD@HOST:5432/DATABASE."
-# A path has no scheme, though it may have a drive letter, and none of a connection string's marks.
-_NOT_A_PATH = re.compile(r"^\s*[a-z][a-z0-9+]+:|[=@]", re.IGNORECASE)
+# A path has no scheme, though it may have a drive letter, and is no variable or connection string.
+_NOT_A_PATH = re.compile(r"^\s*[a-z][a-z0-9+]+:|^\$|[=@]", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -29,14 +30,15 @@ class Address:
         return f"postgresql://{self.url.host or ''}{port}/{self.url.database or ''}"
 
     def without_password(self, message: str) -> str:
-        given = [value for key, value in self.url.query.items() if "password" in key]
+        given = [value for key, value in self.url.query.items() if "password" in key.lower()]
         for password in filter(None, [self.url.password, *given, os.environ.get("PGPASSWORD")]):
             message = re.sub(rf"(?<!\w){re.escape(str(password))}(?!\w)", "***", message)
         return message
 
 
 def read_address(given: str | Path | URL) -> Address:
-    if isinstance(given, Path) or (isinstance(given, str) and not _NOT_A_PATH.search(given)):
+    is_path = isinstance(given, Path) and not is_address(given)
+    if is_path or (isinstance(given, str) and not _NOT_A_PATH.search(given)):
         return _of_file(str(given))
     url = given if isinstance(given, URL) else _parsed(given)
     if url is None:
@@ -48,6 +50,8 @@ def read_address(given: str | Path | URL) -> Address:
         return _of_file(url.database or "")
     if engine not in ("postgresql", "postgres"):
         raise InputError(f"The database must be SQLite or PostgreSQL. {_FORMS}")
+    if any("password=" in str(part).lower() for part in (url.host, url.database, *url.query.values())):
+        raise InputError("In the database's address, write ? before the first option and & between options.")
     return Address(url.set(drivername="postgresql+psycopg"))
 
 
@@ -56,7 +60,7 @@ def _parsed(given: object) -> URL | None:
     if not isinstance(given, str):
         return None
     # The parser would take the part of a password that follows an @ for the host, which messages show.
-    if re.search(r"(@|password=).*@", given, re.DOTALL) and not given.startswith("sqlite"):
+    if re.search(r"(@|password=).*@", given, re.DOTALL | re.IGNORECASE) and not given.startswith("sqlite"):
         raise InputError("The database's address has a stray @. In a name or a password, write it as %40.")
     try:
         return make_url(given.strip())

@@ -10,7 +10,7 @@ from pathlib import Path
 from sqlalchemy import Connection
 from sqlalchemy.exc import DBAPIError
 
-from queueing.errors import InputError, LeaseLost
+from queueing.errors import InputError, LeaseLost, StorageError
 from queueing.scheduler.shared.address import Address
 from queueing.scheduler.shared.engines import make_engine, was_closed_by_server
 from queueing.scheduler.shared.failures import explained
@@ -30,6 +30,7 @@ class Database:
         self.is_sqlite = address.file is not None
         self._engine = make_engine(address)
         self._idle: list[Connection] = []
+        self._inode: int | None = None
         # SQLite has one writer at a time, and threads wait better on a lock than by its polling.
         self._turn = threading.RLock() if self.is_sqlite else threading.Semaphore(_MOST_CONNECTIONS)
         weakref.finalize(self, _close_all, self._idle)
@@ -42,6 +43,7 @@ class Database:
         with self._turn:
             connection, is_sound = None, False
             try:
+                self._require_same_file()
                 connection = self._idle_connection() or self._engine.connect()
                 if begin:
                     driver_of(connection).execute(begin)
@@ -73,6 +75,18 @@ class Database:
     def close(self) -> None:
         with self._turn:
             _close_all(self._idle)
+
+    def _require_same_file(self) -> None:
+        """SQLite would go on writing to a deleted file, where nobody else sees it."""
+        if not self.address.file:
+            return
+        try:
+            inode = self.address.file.stat().st_ino
+        except OSError:
+            inode = None
+        if self._inode not in (None, inode):
+            raise StorageError(f"{self.address} was deleted or replaced while it was open. Open it again.")
+        self._inode = inode
 
     def _idle_connection(self) -> Connection | None:
         while connection := _take(self._idle):

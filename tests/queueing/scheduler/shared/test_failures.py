@@ -8,7 +8,7 @@ import pytest
 from database_fixtures import connect, run_sql
 from sqlalchemy import make_url
 
-from queueing import InputError, SharedScheduler, StorageError
+from queueing import InputError, Scheduler, SharedScheduler, StorageError
 
 
 def shown(failure):
@@ -77,6 +77,9 @@ def test_a_wrong_password_is_not_shown(postgres_url):
         "postgresql://ann:{0}/jobs",
         "postgresql:/ann:{0}@{host}/jobs",
         "postgresql://ann:{0}@{host}/jobs?colour=red",
+        "postgresql://ann@{host}/jobs&password={0}",
+        "postgresql://ann@{host}/jobs;Password={0}",
+        "postgresql://ann@{host}/jobs?sslmode=disable?password={0}",
         "mysql://ann:{0}@{host}/jobs",
         "ann:{0}@{host}/jobs",
         "host=127.0.0.1 password={0}",
@@ -91,6 +94,36 @@ def test_no_form_of_address_shows_its_password(address, write_plan):
     assert password not in shown(failure)
 
 
+def test_an_address_in_place_of_a_path_is_not_shown(write_plan, sqlite_url):
+    password = "hunter" + "2"
+    address, queue = (
+        f"postgresql://ann:{password}@127.0.0.1/jobs",
+        SharedScheduler.open(sqlite_url, write_plan()),
+    )
+    for call in (
+        lambda own: SharedScheduler.open(Path(own)),
+        queue.update_plan,
+        queue.export_log,
+        Scheduler.load,
+    ):
+        with pytest.raises(InputError) as failure:
+            call(address)
+        assert password not in shown(failure)
+
+
+@pytest.mark.parametrize("is_closed", [False, True])
+def test_nothing_is_added_to_a_file_that_was_deleted(write_plan, tmp_path, is_closed):
+    queue = SharedScheduler.open(tmp_path / "queue.db", write_plan())
+    if is_closed:
+        queue.close()
+    for file in tmp_path.glob("queue.db*"):
+        file.unlink()
+    if not is_closed:
+        SharedScheduler.open(tmp_path / "queue.db", write_plan()).close()
+    with pytest.raises(StorageError, match="deleted or replaced"):
+        queue.add("a", score=0.5)
+
+
 def test_a_wrong_path_makes_and_harms_no_file(write_plan, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plan = write_plan()
@@ -101,6 +134,8 @@ def test_a_wrong_path_makes_and_harms_no_file(write_plan, tmp_path, monkeypatch)
         (("sqlite:///absent/queue.db", plan), "no folder"),
         (("sqlite://queue.db", plan), "three slashes"),
         (("sqlite:///:memory:", plan), "not shared"),
+        (("$DATABASE_URL", plan), "cannot be read"),
+        (("sqlite:///queue.db", __file__), "not a JSON file"),
         ((plan, plan), "not a SQLite database"),
     ]
     for arguments, words in mistakes:
