@@ -13,7 +13,7 @@ from evaluate.reader.times.cells import filled_text, split_unit
 from evaluate.reader.times.durations import DurationReader
 from evaluate.reader.times.instants import InstantReader
 from evaluate.review_log.options import LogOptions
-from evaluate.scores.exported_log import is_exported_log, scale_in, without_guards
+from evaluate.scores.exported_log import as_exported_log
 from evaluate.scores.headers import OUTPUTS, PLAIN_TRUTHS, is_output, may_be_output
 from queueing.errors import InputError, suggest
 from queueing.names import name_key
@@ -61,6 +61,7 @@ class Columns:
     named: frozenset[str]
     outputs: dict[str, str]
     output_problem: str | None = None
+    notes: tuple[str, ...] = ()
 
     def get(self, role: str) -> str | None:
         return self.found[role][0] if role in self.found else None
@@ -126,10 +127,11 @@ def find_columns(path: Path, options: LogOptions) -> Columns:
         raise InputError(
             f"{path} has no column {header!r}, which log.columns names. {suggest(header, table.headers)}"
         )
-    if is_exported_log(table):
-        # Each row is one job, though ids such as 7 and "7" look alike here.
-        options = replace(options, scale=scale_in(path, options.scale), repeated_ids="separate")
-        table = without_guards(table)
+    if log := as_exported_log(path, table):
+        table, options = (
+            log.table,
+            replace(options, scale=log.scale or options.scale, repeated_ids="separate"),
+        )
     else:
         table = _without_other_rows(table)
     free = [header for header in table.frame if header not in given]
@@ -144,7 +146,7 @@ def find_columns(path: Path, options: LogOptions) -> Columns:
     if table.headers == OWN_RECORD:
         options = replace(options, arrival_unit=options.time_unit)
     kept = {ours: headers[0] for ours, headers in outputs.items() if headers}
-    return Columns(table, options, found, frozenset(named), kept, problem)
+    return Columns(table, options, found, frozenset(named), kept, problem, tuple(log.notes if log else ()))
 
 
 def _read(path: Path, given: set[str], overruled: set[str]) -> tuple[Table, str | None]:

@@ -40,7 +40,7 @@ def read_log(
 
 
 def _read(columns: Columns, system: System, needs_labels: bool, needs_handling: bool) -> Log:
-    notes: list[str] = []
+    notes = list(columns.notes)
     if "arrival_time" not in columns.found:
         raise columns.missing("arrival_time")
     if "label" not in columns.found and needs_labels and len(system) > len(system.groups):

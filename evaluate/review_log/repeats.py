@@ -5,6 +5,7 @@ import pandas as pd
 
 from evaluate.review_log.columns import Columns
 from evaluate.review_log.statuses import Status
+from evaluate.scores.exported_log import ROUNDED_ID
 
 # How each column's values are merged. Any other takes its last that is not blank.
 _MERGED = {"arrival": "min", "clock": "min", "start": "min", "end": "max", "status": "max", "wait": "min"}
@@ -16,7 +17,7 @@ def merge_repeats(rows: pd.DataFrame, columns: Columns, notes: list[str]) -> pd.
     if column is None or how == "separate":
         return rows
     text = columns.table.text(column).str.strip()
-    if text.str.fullmatch(r"\d[.,]\d{1,5}E\+\d\d").any():
+    if text.str.fullmatch(ROUNDED_ID).any():
         notes.append(
             f"A spreadsheet has rounded {columns.found.pop('id')[0]}, so each row counts as a job of its own."
         )

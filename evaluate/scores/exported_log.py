@@ -1,6 +1,6 @@
 """The log that a shared scheduler exports. It says how its scores are written, so nothing is guessed."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,30 +11,59 @@ from evaluate.scores.context import Scale
 from evaluate.scores.headers import is_output
 from queueing.errors import InputError, listed
 from queueing.files import GUARDED
-from queueing.scheduler.log_format import AFTER_SCORES, BEFORE_SCORES
 
+# Its user may have added columns, or dropped the empty ones.
+_TELLING = ("id", "arrival_time", "outcome", "scale", "lapses")
 _SCALES = {"probability": Scale(), "percent": Scale(percent=True), "logit": Scale(logits=True)}
+ROUNDED_ID = r"\d[.,]\d{1,5}E\+\d\d"
 # With a larger share of jobs left out, the rest may not stand for them.
 _FEW_LEFT_OUT = 0.05
 
 
-def is_exported_log(table: Table) -> bool:
-    """Its user may have added columns, or dropped the payloads."""
-    return {*BEFORE_SCORES, *AFTER_SCORES} - {"payload"} <= set(map(header_key, table.headers))
+@dataclass(frozen=True, eq=False)
+class ExportedLog:
+    """`table` has one row for each job. `scale` is None if the file does not say."""
+
+    table: Table
+    scale: Scale | None
+    notes: list[str]
 
 
-def scale_in(source: str | Path | pd.DataFrame, otherwise: Scale) -> Scale:
-    table = read_table(source, ("id", "scale").__contains__)
+def as_exported_log(source: str | Path | pd.DataFrame, table: Table) -> ExportedLog | None:
+    """`table` has some columns of the `source`. None if that is no such log."""
+    if not set(_TELLING) <= set(map(header_key, table.headers)):
+        return None
+    own = read_table(source, _TELLING.__contains__)
+    own = replace(
+        own, frame=own.frame[own.text("outcome").str.strip() != "outcome"]
+    )  # a joined file's header
+    rows, notes = _latest_rows(own), []
+    if repeats := len(own) - len(rows):
+        notes.append(f"Exports overlap in {repeats:,} rows. Each job counts once, in its latest state.")
+    table = replace(table, frame=table.frame[table.frame.index.isin(rows)])
+    return ExportedLog(_without_guards(table), _scale(own), notes)
+
+
+def _latest_rows(table: Table) -> pd.Index:
+    """A job is known by its id and its arrival, since an id is free again once its job is pruned."""
+    if table.text("id").str.fullmatch(ROUNDED_ID).any():  # a spreadsheet has made different ids alike
+        return table.frame.index
+    jobs = pd.DataFrame({column: table.text(column) for column in ("id", "arrival_time")})
+    has_ended = table.text("outcome").isin(["done", "cancelled"])
+    return jobs.loc[has_ended.sort_values(kind="stable").index].drop_duplicates(keep="last").index
+
+
+def _scale(table: Table) -> Scale | None:
     names = set(table.names("scale").categories) - {""}
     if len(names) > 1 or not names <= set(_SCALES):
         raise InputError(
             f"{table.source}: scale holds {listed(sorted(names))}, and must be just one of "
             f"{listed(_SCALES)}. Keep the rows of one kind."
         )
-    return _SCALES[names.pop()] if names else otherwise
+    return _SCALES[names.pop()] if names else None
 
 
-def without_guards(table: Table) -> Table:
+def _without_guards(table: Table) -> Table:
     """A name such as -1 or @night was written with a leading quote mark, for spreadsheets."""
     names = [column for column in ("group", "label", "prediction") if column in table.frame]
     plain = {column: table.text(column).str.replace(GUARDED, r"\1", regex=True) for column in names}

@@ -12,7 +12,7 @@ from evaluate.reader import Table, header_key, read_table
 from evaluate.scores import rows
 from evaluate.scores.class_columns import find_class_columns
 from evaluate.scores.context import Context, Output, Scale
-from evaluate.scores.exported_log import is_exported_log, labelled_jobs, scale_in, without_guards
+from evaluate.scores.exported_log import as_exported_log, labelled_jobs
 from evaluate.scores.fitting import fit_as_label, fit_as_score, fitting_columns, missing_column
 from evaluate.scores.headers import (
     LIKELY_TRUTHS,
@@ -47,8 +47,9 @@ def read_scores(
     scale, opened, notes = Scale(logits, percent), open_scores(source, columns), list[str]()
     table = opened.table
     truth = _truth_column(opened, system, notes)
-    if is_exported_log(table):
-        scale, table = scale_in(opened.source, scale), labelled_jobs(without_guards(table), truth, notes)
+    if log := as_exported_log(opened.source, table):
+        notes += log.notes
+        scale, table = log.scale or scale, labelled_jobs(log.table, truth, notes)
         opened = replace(opened, table=table)
     splits = rows.split_rows(table, notes)
     used = np.any(list(splits.values()), axis=0)

@@ -8,18 +8,21 @@ from pathlib import Path
 from sqlalchemy import Row, func, select
 
 from queueing.errors import InputError, StorageError
-from queueing.files import atomic, inert
-from queueing.scheduler.log_format import AFTER_SCORES, BEFORE_SCORES, ScoreColumns
+from queueing.files import atomic, inert, is_address
 from queueing.scheduler.shared import leases, plans
 from queueing.scheduler.shared.clock import real_time
 from queueing.scheduler.shared.database import Database
+from queueing.scheduler.shared.log_scores import ScoreColumns
 from queueing.scheduler.shared.schema import CLAIMED, DONE, SET_ASIDE, jobs
 
+_OF_REVIEW = ("id", "group", "arrival_time", "start_time", "end_time", "outcome", "reviewer", "label")
 # Workers get their turn between batches. With the largest payloads, one is half a gigabyte.
 _BATCH = 500
 
 
 def export(database: Database, path: str | Path) -> int:
+    if not isinstance(path, str | Path) or is_address(path):
+        raise InputError("export_log needs the path of a file to write, as in log.csv.")
     path = Path(path).expanduser()
     if path.suffix.lower() not in (".csv", ".txt", ""):
         raise InputError(f"The log is written as CSV, so give {path.name} a name that ends in .csv.")
@@ -40,16 +43,9 @@ def export(database: Database, path: str | Path) -> int:
         with atomic(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as stream:
             # With every text in quotes, a spreadsheet that splits at semicolons keeps it whole.
             writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-            writer.writerow([*BEFORE_SCORES, *columns.headers, *AFTER_SCORES])
+            writer.writerow([*_OF_REVIEW, *columns.headers, "lapses", "payload"])
             for job in _jobs(database, last):
-                cells = (
-                    columns.cells(job.group_name, json.loads(job.score)) if job.revision in alike else None
-                )
-                scores = (
-                    [*cells, columns.scale, None]
-                    if cells
-                    else [*[None] * len(columns.headers), None, job.score]
-                )
+                scores = columns.cells(job.group_name, job.score, is_readable=job.revision in alike)
                 writer.writerow(map(inert, [*_review(job), *scores, job.lapses, job.payload]))
                 count += 1
     except StorageError:
@@ -72,12 +68,13 @@ def _jobs(database: Database, last: int) -> Iterator[Row]:
 
 
 def _review(job: Row) -> list[object]:
-    """The cells under `BEFORE_SCORES`. Only the claim that holds or ended a job is its review."""
+    """The cells under `_OF_REVIEW`. Only the claim that holds or ended a job is its review."""
     is_reviewed = job.state in (CLAIMED, DONE)
     start = job.started if is_reviewed else None
     end = job.lease_ends if job.state == SET_ASIDE else job.ended
-    # A caller's clock may be a little ahead of the database's.
-    arrival = min(time for time in (job.arrival, start, end) if time is not None)
-    times = [time and real_time(time).isoformat(timespec="microseconds") for time in (arrival, start, end)]
+    # A caller's clock may be a little ahead of the database's. The review then moves, and keeps its length.
+    lead = max(job.arrival - (start or end or job.arrival), 0)
+    instants = job.arrival, start and start + lead, end and end + lead
+    times = [time and real_time(time).isoformat(timespec="microseconds") for time in instants]
     id = int(job.id) if job.id_kind == "integer" else job.id
     return [id, job.group_name, *times, job.state, job.reviewer if is_reviewed else None, job.label]

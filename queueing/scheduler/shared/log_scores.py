@@ -1,5 +1,6 @@
-"""The columns of the log that a shared scheduler exports, by which the readers also know it."""
+"""A job's score as cells of the exported log."""
 
+import json
 import math
 from collections.abc import Iterable
 
@@ -7,9 +8,6 @@ from queueing.errors import InputError
 from queueing.scheduler.intake import PER_CENT, Intake, Score, spelling
 from queueing.scheduler.order import Order
 
-BEFORE_SCORES = ("id", "group", "arrival_time", "start_time", "end_time", "outcome", "reviewer", "label")
-# A score that the plan in force cannot read is left blank, and kept under `as_added`.
-AFTER_SCORES = ("scale", "as_added", "lapses", "payload")
 # The logit of a probability that a float cannot tell from 0.
 _LEAST = 1e-300
 
@@ -22,7 +20,7 @@ class ScoreColumns:
 
     def __init__(self, order: Order, scores: Iterable[Score]) -> None:
         self._order, system = order, order.plan.system
-        self.scale = order.plan.scale
+        self._scale = order.plan.scale
         is_predicted = bool(order.plan.routes[0].predictions)
         if system.is_binary:
             self._kind = "prediction" if is_predicted else "score"
@@ -30,9 +28,19 @@ class ScoreColumns:
             have_classes = (isinstance(score, dict) and len(score) > 1 for score in scores)
             self._kind = "prediction" if is_predicted and not all(have_classes) else "classes"
         by_class = [f"score_{spelling(system, label)}" for label in system.labels]
-        self.headers = by_class if self._kind == "classes" else [self._kind]
+        self._own = by_class if self._kind == "classes" else [self._kind]
+        self.headers = [*self._own, "scale", "as_added"]
 
-    def cells(self, group: str | None, score: Score) -> list[float] | list[str] | None:
+    def cells(self, group: str | None, stored: str, *, is_readable: bool) -> list[object]:
+        """`as_added` keeps the stored JSON wherever the other cells do not hold all of it."""
+        score = json.loads(stored)
+        own = self._as_read(group, score) if is_readable else None
+        if own is None:
+            return [*[None] * len(self._own), None, stored]
+        is_reduced = isinstance(score, dict) and self._kind != "classes"
+        return [*own, self._scale, stored if is_reduced else None]
+
+    def _as_read(self, group: str | None, score: Score) -> list[float] | list[str] | None:
         """None if the plan cannot read it."""
         try:
             intake = self._order.intake(None, group)
@@ -46,13 +54,13 @@ class ScoreColumns:
             return [float(score)]
         if self._kind == "score":
             return [self._on_scale(intake, score)]
-        if self.scale == "logit":
+        if self._scale == "logit":
             logits = {system.label_of(label): value for label, value in score.items()}
             return [logits[label] for label in system.labels]
         return intake.chances(score).tolist()
 
     def _on_scale(self, intake: Intake, score: dict[str, float]) -> float:
         chance = intake.chance_of_1(score)
-        if self.scale == "logit":
+        if self._scale == "logit":
             return math.log(max(chance, _LEAST)) - math.log(max(1 - chance, math.ulp(0.5)))
-        return min(chance, 1) * (PER_CENT if self.scale == "percent" else 1)
+        return min(chance, 1) * (PER_CENT if self._scale == "percent" else 1)
