@@ -18,8 +18,8 @@ from queueing.system.times import unit_name
 _LOGGER = logging.getLogger("pcmu")
 
 
-def open_tables(database: Database, path: str | Path | None, time_unit: str | None) -> InForce:
-    """`path` is that of a plan."""
+def open_tables(database: Database, path: str | Path | None, time_unit: str | None) -> tuple[InForce, Plan]:
+    """The plan in force, and the one that the caller expects: that at `path`, or else the same."""
     plan = None if path is None else plans.read_plan(path)
     if not _exists(database):
         if plan is None or path is None:
@@ -37,7 +37,7 @@ def open_tables(database: Database, path: str | Path | None, time_unit: str | No
                 f"The plan in {database.address} runs by the {in_force.time_unit}, and time_unit is "
                 f"{time_unit!r}. Leave it out, or change it with update_plan."
             )
-    return in_force
+    return in_force, plan or in_force.plan
 
 
 def _exists(database: Database) -> bool:

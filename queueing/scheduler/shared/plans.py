@@ -95,6 +95,14 @@ def is_same(plan: Plan, other: Plan) -> bool:
     return _as_text(first) == _as_text(second)
 
 
+def require_same_reading(expected: Plan, plan: Plan) -> None:
+    if not plan.reads_scores_like(expected):
+        raise InputError(
+            f"This scheduler was opened for scores that are {expected.scores_in_words}, and the plan in "
+            f"force takes {plan.scores_in_words}. Change what you send, and open it with the new plan."
+        )
+
+
 def put_in_force(connection: Connection, plan: Plan, time_unit: str, before: InForce | None) -> InForce:
     """Within a transaction, in which no job can change."""
     if before:

@@ -10,6 +10,7 @@ from sqlalchemy import URL
 
 from queueing.errors import InputError, require_count
 from queueing.scheduler.intake import GivenScore
+from queueing.scheduler.plan import Plan
 from queueing.scheduler.shared import adding, leases, log, plans, upkeep, values, watching
 from queueing.scheduler.shared.address import read_address
 from queueing.scheduler.shared.claiming import Claimer
@@ -45,8 +46,9 @@ class SharedScheduler:
     1
     """
 
-    def __init__(self, database: Database, in_force: InForce) -> None:
+    def __init__(self, database: Database, in_force: InForce, expected: Plan) -> None:
         self._database, self._in_force = database, in_force
+        self._expected = expected  # the plan that this caller's scores are meant for
         self._claimer = Claimer(database, in_force)
 
     @classmethod
@@ -69,14 +71,14 @@ class SharedScheduler:
             require_count("max_attempts", max_attempts, most=_MOST_ATTEMPTS)
         database = Database(read_address(url))
         try:
-            in_force = open_tables(database, plan, time_unit)
+            in_force, expected = open_tables(database, plan, time_unit)
             if max_attempts is not None:
                 with database.connected() as connection:
                     connection.execute(settings.update().values(max_attempts=int(max_attempts)))
         except BaseException:
             database.close()
             raise
-        return cls(database, in_force)
+        return cls(database, in_force, expected)
 
     def add(
         self,
@@ -98,6 +100,7 @@ class SharedScheduler:
         while True:
             in_force = self._in_force
             try:
+                plans.require_same_reading(self._expected, in_force.plan)
                 queue, kept = in_force.order.intake(id, group).sort(score)  # type: ignore[arg-type]
             except InputError:
                 if self._has_newer_plan_than(in_force):
@@ -179,7 +182,7 @@ class SharedScheduler:
                 time_unit = before.time_unit
             unit = plans.unit_of(new, plan, time_unit)
             in_force = plans.put_in_force(connection, new, unit, before)
-        self._in_force = in_force
+        self._in_force, self._expected = in_force, new
 
     def export_log(self, path: str | Path) -> int:
         """Write every job to a CSV file that `stage=replay` and `scores=` read. Returns how many."""

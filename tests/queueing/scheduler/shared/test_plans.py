@@ -108,9 +108,20 @@ def test_a_plan_for_the_other_labels_probability_is_refused(open_queue, write_pl
         queue.update_plan(ham)
 
 
-def test_what_only_the_new_plan_takes_is_taken_by_an_older_process(queue, open_queue, write_plan):
-    open_queue().update_plan(write_plan(logits=True))
-    assert queue.add("a", score=-3.0)
+def test_what_only_the_new_plan_takes_is_taken_by_an_older_process(open_queue, write_plan):
+    queue = open_queue(write_plan(system=preset()))
+    open_queue().update_plan(write_plan())
+    assert queue.add("a", "a new group", 0.5)
+
+
+def test_a_producer_from_before_a_change_of_scale_is_refused(open_queue, write_plan):
+    running, swapper = open_queue(old := write_plan()), open_queue()
+    swapper.update_plan(write_plan(percent=True))
+    for producer in (running, open_queue(old)):
+        with pytest.raises(InputError, match=r"are probabilities, and the plan in force takes per cent"):
+            producer.add("a", score=0.9)
+    assert swapper.add("a", score=90) and open_queue().add("b", score=90)
+    assert drain(running) == ["a", "b"]
 
 
 def test_a_saved_schedulers_jobs_are_not_dropped_in_silence(open_queue, write_plan):
