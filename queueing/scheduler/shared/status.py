@@ -1,4 +1,4 @@
-"""What `status()` returns. Lengths of time are in seconds, and `dataclasses.asdict` gives plain data."""
+"""What `status()` returns. Lengths of time are in seconds, and instants are datetimes in UTC."""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -56,9 +56,9 @@ class TargetStatus:
 class Status:
     """The scheduler at `time`, by the database's clock.
 
-    `done`, `cancelled`, `within_target` and `targets` are of the jobs that ended `since`. In `within_target`
-    a cancelled job misses, and one with no label is held to its group's tightest target. It is None if no
-    job with a target has ended. Jobs that still wait are in no share, so read `overdue` too.
+    The fields after `since` are of the jobs that ended since then. `within_target` is a share of those
+    `with_target`: a job with no label is held to its group's tightest, and a cancelled one misses it. Jobs
+    that still wait are in no share, so read `overdue` too.
     """
 
     time: datetime
@@ -71,6 +71,7 @@ class Status:
     since: datetime
     done: int
     cancelled: int
+    with_target: int
     within_target: float | None
     targets: list[TargetStatus]
 
@@ -91,10 +92,12 @@ class Status:
             ]
         )
         lines += _first([f"  {own.id!r} is set aside: {own.lapses} leases ran out" for own in self.set_aside])
-        share = "" if self.within_target is None else f", {self.within_target:.1%} within target"
         lines.append(
-            f"Since {self.since:%Y-%m-%d %H:%M} UTC: {self.done:,} done, {self.cancelled:,} cancelled{share}."
+            f"Since {self.since:%Y-%m-%d %H:%M} UTC: {self.done:,} done, {self.cancelled:,} cancelled."
         )
+        if self.within_target is not None:
+            of = f"of the {self.with_target:,} that have or may have one"
+            lines.append(f"Within target: {self.within_target:.1%} {of}.")
         for own in self.targets:
             if own.within_target is not None:
                 lines.append(

@@ -34,6 +34,7 @@ _LENGTH = select(
 class _Ended(NamedTuple):
     done: int
     cancelled: int
+    with_target: int
     within_target: float | None
     targets: list[TargetStatus]
 
@@ -140,7 +141,8 @@ def _ended(connection: Connection, limits: _Limits, since: int) -> _Ended:
         if own.target:
             seconds, done = limits.by_class[own.key] / SECOND, judged[own.key]
             targets.append(TargetStatus(name, seconds, own.target.share, done, _share(met[own.key], done)))
-    return _Ended(states[DONE], states[CANCELLED], _share(met.total(), judged.total()), targets)
+    share = _share(met.total(), judged.total())
+    return _Ended(states[DONE], states[CANCELLED], judged.total(), share, targets)
 
 
 def _share(part: int, whole: int) -> float | None:

@@ -39,7 +39,7 @@ def test_status_against_a_count_by_hand(open_queue, write_plan, clock):
     ]
     assert [dataclasses.astuple(own) for own in status.claims] == [("held", "bob", 10, 590)]
     assert (status.waiting, status.overdue, status.done, status.cancelled, len(queue)) == (3, 1, 6, 1, 4)
-    assert status.within_target == pytest.approx(4 / 7)
+    assert (status.with_target, status.within_target) == (7, pytest.approx(4 / 7))
     assert [dataclasses.astuple(own) for own in status.targets] == [
         ("toxic", 1800, 0.95, 3, pytest.approx(2 / 3)),
         ("non-toxic", 7200, 0.9, 1, 1),
