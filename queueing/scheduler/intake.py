@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from decimal import Decimal
 from functools import cached_property
 from typing import Any, SupportsFloat, TypeAlias
 
@@ -29,6 +30,11 @@ _EXACT = 1e-5
 def probability(logit: Any) -> Any:
     with np.errstate(over="ignore"):
         return 1 / (1 + np.exp(-np.asarray(logit, float)))
+
+
+def _plain(value: Any) -> Any:
+    """A database's NUMERIC column gives decimals."""
+    return float(value) if isinstance(value, Decimal) else value
 
 
 def spelling(system: System, label: str) -> str:
@@ -89,6 +95,7 @@ class Intake:
 
     def sort(self, given: GivenScore) -> tuple[int, Score]:
         """The queue, and the score in a form that can be saved and given again."""
+        given = _plain(given)
         if isinstance(given, list | tuple) or getattr(given, "ndim", 0) > 0:
             given = self._by_label(given)
         if isinstance(given, Mapping):
@@ -113,7 +120,7 @@ class Intake:
     def _numbers_by_label(self, given: Mapping[Any, Any]) -> dict[str, float]:
         if set(given) == {"label", "score"} and isinstance(given["label"], str):  # a Hugging Face pipeline's
             given = {given["label"]: given["score"]}
-        if not given or not all(map(is_number, given.values())):
+        if not given or not all(is_number(_plain(value)) for value in given.values()):
             raise self._mistake(given)
         return {tidy(label): float(value) for label, value in given.items()}
 

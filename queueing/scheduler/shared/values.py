@@ -23,7 +23,7 @@ Payload: TypeAlias = Mapping[str, "Payload"] | Sequence["Payload"] | str | float
 MAX_NAME, MAX_PAYLOAD = 255, 2**20
 LONGEST_LEASE = timedelta(days=366)
 # A review log takes anything earlier for a placeholder.
-_EARLIEST = datetime(1971, 1, 1, tzinfo=UTC)
+_YEARS = range(1971, 9999)
 # PostgreSQL's text holds no NUL, and UTF-8 no half of a surrogate pair.
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
 _ID_KINDS = {"text": str, "integer": int, "uuid": UUID}
@@ -93,8 +93,10 @@ def stored_instant(key: str, time: object) -> int:
             f"{key} must be a datetime, such as datetime.now(UTC), not {time!r:.80}. For a Unix time, use "
             "datetime.fromtimestamp(seconds, UTC)."
         )
-    if time.year < _EARLIEST.year:
-        raise InputError(f"{key} is {time}, before {_EARLIEST.year}. Check the unit that it was made from.")
+    if time.year not in _YEARS:
+        raise InputError(
+            f"{key} is {time}, outside {_YEARS[0]} to {_YEARS[-1]}. Check the unit that it was made from."
+        )
     if time.utcoffset() is None:
         warnings.warn(
             f"{key} has no time zone, and is taken as this machine's local time. If it is not, it is hours "
@@ -120,7 +122,8 @@ def stored_label(label: object, system: System) -> str | None:
     if not isinstance(label, str | np.bool_ | bool) and not is_number(label):
         raise InputError(f"label must be the name of the job's true class, not {label!r:.80}.")
     name = stored_name("label", tidy(label))
-    if _stands_for_a_name(name, system):
+    is_truth_value = isinstance(label, np.bool_ | bool) and system.is_binary
+    if is_truth_value or _stands_for_a_name(name, system):
         return _name_behind(label_key(name), system)
     if not name or system.label_of(name) not in system.labels:
         hint = suggest(name, (spelling(system, own) for own in system.labels))

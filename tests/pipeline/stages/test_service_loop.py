@@ -6,6 +6,7 @@ from datetime import UTC
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from evaluate.review_log.options import LogOptions
@@ -149,6 +150,16 @@ def test_a_label_of_1_is_the_positive_one(open_queue, write_plan, tmp_path, syst
     assert read_scores(tmp_path / "log.csv", system).val.true_class.tolist() == [0, 1] * 3
 
 
+@ON_SQLITE
+def test_true_is_the_positive_label_even_where_1_is_the_other(open_queue, write_plan, tmp_path):
+    queue = open_queue(write_plan(system=system_of(2, 1, positive=2)))
+    for id, label in enumerate([True, False, 2, 1]):
+        queue.add(id, score=0.5)
+        queue.complete(queue.claim("ann"), label)
+    queue.export_log(tmp_path / "log.csv")
+    assert [row["label"] for row in rows_of(tmp_path / "log.csv")] == ["2", "1"] * 2
+
+
 def test_text_stays_text_and_is_read_back(open_queue, write_plan, tmp_path):
     groups = ["=cmd()", "'@night", 'a;b,"c"']
     system = System([JobClass(label, 1, 20, 1, group) for group in groups for label in (1, -1)], positive=1)
@@ -165,6 +176,31 @@ def test_text_stays_text_and_is_read_back(open_queue, write_plan, tmp_path):
     assert read_scores(log, system).val.true_class.tolist() == list(range(6))
     jobs = read_log(log, LogOptions(), system, needs_labels=True, needs_handling=False)
     assert jobs.true_class.tolist() == list(range(6))
+
+
+@ON_SQLITE
+@pytest.mark.parametrize("joined_by", ["cat", "pandas"])
+def test_overlapping_exports_count_each_job_once(queue, clock, tmp_path, joined_by):
+    first, second, joined = (tmp_path / f"{name}.csv" for name in ("first", "second", "joined"))
+    for id in range(6):
+        queue.add(id, score=id / 20, time=clock.ago(-2 if id == 5 else 60))
+    for id in range(6):
+        if id == 3:
+            queue.export_log(first)
+        claim = queue.claim("ann")
+        clock.advance(0.1)
+        queue.complete(claim, id % 2)
+    queue.export_log(second)
+    if joined_by == "cat":
+        joined.write_text(first.read_text() + second.read_text())
+    else:
+        pd.concat(map(pd.read_csv, (second, first))).dropna(axis=1, how="all").to_csv(joined, index=False)
+
+    table = read_scores(joined, preset("two_class"))
+    log = read_log(joined, LogOptions(), preset("two_class"), needs_labels=True, needs_handling=True)
+    assert sorted(table.val.values["model"]) == [id / 20 for id in range(6)]
+    assert log.handling == pytest.approx([0.1] * 6, abs=1e-5)
+    assert all("overlap in 6 rows" in " ".join(own.notes) for own in (table, log))
 
 
 @ON_SQLITE

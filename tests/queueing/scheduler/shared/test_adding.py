@@ -1,6 +1,7 @@
 import time
 import uuid
 from datetime import UTC, datetime, timedelta, timezone
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ def test_a_job_comes_back_as_it_was_given(queue):
     arrival = datetime(2026, 3, 2, 9, 30, 0, 123456, timezone(timedelta(hours=5, minutes=30)))
     payload = {"text": AWKWARD, "odd": "\0\ud800", "numbers": [1, 0.1, None, 2**70]}
     for id in ids:
-        assert queue.add(id, AWKWARD[0], 0.25, arrival, payload)
+        assert queue.add(id, AWKWARD[0], Decimal("0.25"), arrival, payload)
     jobs = [queue.claim(AWKWARD[1]).job for _ in ids]
     assert [job.id for job in jobs] == ids
     assert [(job.group, job.score, job.time, job.payload) for job in jobs] == [
@@ -59,7 +60,8 @@ def test_a_refused_job_changes_nothing(queue):
         ({"score": 93}, "from 0 to 1"),
         ({"time": time.time()}, "must be a datetime"),
         ({"time": pd.NaT}, "must be a datetime"),
-        ({"time": datetime.fromtimestamp(time.time() / 3600, UTC)}, "before 1971"),
+        ({"time": datetime.fromtimestamp(time.time() / 3600, UTC)}, "outside 1971"),
+        ({"time": datetime.max}, "outside 1971"),
         ({"time": datetime.now(UTC) + timedelta(hours=1)}, "after the database's clock"),
         ({"payload": "x" * 2**20}, "over the limit"),
         ({"payload": {"at": datetime.now(UTC)}}, "write a datetime as text"),
