@@ -137,16 +137,16 @@ class Scheduler:
         self._warn_if_forked()
         time = _checked(time)
         with self._lock:
-            best = self._order.first_of(
-                (number, length, time - queue.oldest().time)
-                for number, queue in enumerate(self._queues)
-                if (length := len(queue))
-            )
-            if best is None:
-                return None
-            job = self._queues[best].oldest().job
-            self._remove(job.id)
-            return job
+            best, largest = None, 0.0
+            for number, queue in enumerate(self._queues):
+                if length := len(queue):
+                    job = queue.oldest().job
+                    value = self._order.index(number, length, time - job.time)
+                    if best is None or value > largest:
+                        best, largest = job, value
+            if best is not None:
+                self._remove(best.id)
+            return best
 
     def cancel(self, id: str | int) -> bool:
         """Take a job out. Returns False if it is not waiting, as when another thread has just taken it."""

@@ -1,7 +1,4 @@
-"""The two decisions that every scheduler takes from its plan: a job's queue, and the queue to serve."""
-
-from collections.abc import Iterable
-from typing import TypeAlias
+"""What every scheduler takes from its plan: a job's queue, and a queue's index."""
 
 from queueing.errors import InputError, suggest
 from queueing.names import name_key
@@ -9,9 +6,6 @@ from queueing.policies import belief_for, get_policy
 from queueing.quantities import Time
 from queueing.scheduler.intake import Intake
 from queueing.scheduler.plan import Plan
-
-# A queue that holds a job: its number, its length and its oldest job's age.
-Front: TypeAlias = tuple[int, int, Time]
 
 
 class Order:
@@ -32,13 +26,5 @@ class Order:
         return intake
 
     def index(self, queue: int, length: int, age: Time) -> float:
+        """Of a queue whose oldest job has this age. The largest is served."""
         return self._index(self.belief, queue, length, max(age, 0.0), 0.0)
-
-    def first_of(self, fronts: Iterable[Front]) -> int | None:
-        """The queue to serve. `fronts` are in the order of their queues, and the first wins a tie."""
-        best, largest = None, 0.0
-        for queue, length, age in fronts:
-            value = self.index(queue, length, age)
-            if best is None or value > largest:
-                best, largest = queue, value
-        return best

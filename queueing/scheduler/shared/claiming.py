@@ -44,8 +44,8 @@ from queueing.scheduler.shared.schema import (
     word,
 )
 
-# How many jobs of the order are tried at once, after another worker was quicker.
-_CROWDED = 8
+# A claim tries one job of the order at first, and more at once while other workers are often quicker.
+_GROWTH, _DEEPEST, _CALM_CLAIMS = 4, 16, 10
 _PAUSE = 0.002
 
 
@@ -65,7 +65,7 @@ class Claimer:
 
     def __init__(self, database: Database, in_force: InForce) -> None:
         self._database, self._in_force = database, in_force
-        self._depth = 1
+        self._depth, self._calm_claims = 1, 0
 
     def claim(self, reviewer: str, lease: int) -> Claim | None:
         database, token = self._database, secrets.token_hex(16)
@@ -75,17 +75,24 @@ class Claimer:
                 values = {f"job_{place}": number for place, number in enumerate(numbers)}
                 taking = _taking(len(numbers))
                 if rows := taking.rows(connection, new_token=token, by=reviewer, lease=lease, **values):
-                    self._depth = 1 if rows[0][0] == numbers[0] else _CROWDED
+                    self._adapt_depth(place=numbers.index(rows[0][0]))
                     return leases.claim_from(rows[0])
                 if time.monotonic() > give_up_at:
                     raise StorageError(
                         f"Jobs wait in {database.address}, but stayed locked for {engines.PATIENCE} s. Look "
                         "for a transaction that was left open, and call again."
                     )
-                if self._depth == _CROWDED:
+                if self._depth == _DEEPEST:
                     time.sleep(_PAUSE)
-                self._depth = _CROWDED
+                self._depth, self._calm_claims = min(self._depth * _GROWTH, _DEEPEST), 0
         return None
+
+    def _adapt_depth(self, place: int) -> None:
+        """`place` is that of the claimed job among those that were tried."""
+        less = max(self._depth // _GROWTH, 1)
+        self._calm_claims = self._calm_claims + 1 if place < less else 0
+        if self._calm_claims >= _CALM_CLAIMS:
+            self._depth, self._calm_claims = less, 0
 
     def _next_jobs(self, connection: Connection) -> list[int]:
         depth, in_force = self._depth, self._in_force
@@ -112,17 +119,21 @@ def _look(connection: Connection, depth: int) -> _Look:
 
 def _in_order(look: _Look, in_force: InForce, count: int) -> list[int]:
     """The numbers of the jobs that the in-memory scheduler would hand out next. This uses up the look."""
-    numbers, unit = list[int](), in_force.unit
-    while len(numbers) < count:
-        queue = in_force.order.first_of(
-            (queue, look.lengths[queue], (look.now - oldest[0][0]) / unit)
-            for queue, oldest in look.oldest.items()
-            if oldest
-        )
-        if queue is None:
-            break
+    order, unit = in_force.order, in_force.unit
+
+    def index(queue: int) -> float:
+        arrival, _ = look.oldest[queue][0]
+        return order.index(queue, look.lengths[queue], (look.now - arrival) / unit)
+
+    numbers, indices = list[int](), {queue: index(queue) for queue in look.oldest}
+    while indices and len(numbers) < count:
+        queue = max(indices, key=indices.__getitem__)  # the first wins a tie
         numbers.append(look.oldest[queue].popleft()[1])
         look.lengths[queue] -= 1
+        if look.oldest[queue]:
+            indices[queue] = index(queue)
+        else:
+            del indices[queue]
     return numbers
 
 
