@@ -16,13 +16,13 @@ from queueing.errors import InputError
 
 # A spreadsheet runs text that starts like a formula. Text that looks guarded is guarded too, so that the
 # guard can be taken off again.
-_FORMULA = r"'*[=+\-@\t\r]"
-GUARDED = f"^'({_FORMULA})"
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+GUARDED = f"^'({_FORMULA.pattern})"
 
 
 def inert(cell: Any) -> Any:
     """A cell for a CSV file."""
-    return f"'{cell}" if isinstance(cell, str) and re.match(_FORMULA, cell) else cell
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
 def remove(path: Path) -> None:

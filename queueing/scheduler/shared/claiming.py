@@ -153,9 +153,9 @@ def _looking(dialect: str, depth: int) -> Prepared:
         fronts = queues.outerjoin(first, true())
     has_lapsed = exists().where(leases.HAS_LAPSED)
     return Prepared(
-        select(
-            queues.c.queue, queues.c.waiting, first.c.arrival, first.c.number, REVISION, NOW, has_lapsed
-        ).select_from(fronts)
+        select(queues.c.queue, queues.c.waiting, first.c.arrival, first.c.number, REVISION, NOW, has_lapsed)
+        .select_from(fronts)
+        .order_by(queues.c.queue)
     )
 
 

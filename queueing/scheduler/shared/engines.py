@@ -32,12 +32,14 @@ _CONNECTION = {
     "client_encoding": "utf8",
     "application_name": "pcmu",
 }
-# Compiling a query takes far longer than any of ours runs.
+# Compiling a query takes far longer than any of ours runs. And a plan that scans a table, made while it was
+# small, would stay in use after a backlog or a long transaction elsewhere has made it large.
 _SESSION = """
 SELECT set_config('default_transaction_isolation', 'read committed', false),
        set_config('lock_timeout', '{patience}s', false),
        set_config('idle_in_transaction_session_timeout', '{patience}s', false),
        set_config('jit', 'off', false),
+       set_config('enable_seqscan', 'off', false),
        set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), false)
 """
 
