@@ -13,6 +13,7 @@ import time
 from collections import defaultdict, deque
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 from sqlalchemy import (
     BigInteger,
@@ -68,6 +69,11 @@ class Claimer:
         self._depth, self._calm_claims = 1, 0
 
     def claim(self, reviewer: str, lease: int) -> Claim | None:
+        # A payload is decoded after the commit. One that fails then uses up its attempts, and blocks nobody.
+        row = self._take(reviewer, lease)
+        return None if row is None else leases.claim_from(row)
+
+    def _take(self, reviewer: str, lease: int) -> tuple[Any, ...] | None:
         database, token = self._database, secrets.token_hex(16)
         give_up_at = time.monotonic() + engines.PATIENCE
         with database.alone() if database.is_sqlite else database.connected() as connection:
@@ -76,7 +82,7 @@ class Claimer:
                 taking = _taking(len(numbers))
                 if rows := taking.rows(connection, new_token=token, by=reviewer, lease=lease, **values):
                     self._adapt_depth(place=numbers.index(rows[0][0]))
-                    return leases.claim_from(rows[0])
+                    return rows[0]
                 if time.monotonic() > give_up_at:
                     raise StorageError(
                         f"Jobs wait in {database.address}, but stayed locked for {engines.PATIENCE} s. Look "
@@ -109,7 +115,7 @@ class Claimer:
 def _look(connection: Connection, depth: int) -> _Look:
     rows = _looking(connection.dialect.name, depth).rows(connection)
     lengths, oldest = {}, defaultdict[int, deque[tuple[int, int]]](deque)
-    for queue, length, arrival, number, _, _, _ in sorted(rows):
+    for queue, length, arrival, number, _, _, _ in sorted(rows):  # a LATERAL's own order is not promised
         if number is not None:
             lengths[queue] = length
             oldest[queue].append((arrival, number))

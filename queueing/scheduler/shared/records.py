@@ -1,6 +1,6 @@
 """What a shared scheduler hands out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
@@ -27,7 +27,7 @@ class Claim:
     the job's earlier leases that ran out.
     """
 
-    job: SharedJob
+    job: SharedJob = field(hash=False)  # its payload may be a dict
     reviewer: str
     expires: datetime
     token: str

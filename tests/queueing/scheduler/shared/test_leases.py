@@ -2,6 +2,7 @@ import pickle
 from datetime import timedelta
 
 import pytest
+from database_fixtures import run_sql
 
 from queueing import InputError, LeaseLost
 
@@ -74,6 +75,15 @@ def test_a_job_that_keeps_killing_its_workers_is_set_aside(queue, open_queue, cl
     assert "'poison' is set aside" in str(queue.status())
     assert [queue.requeue("sound"), queue.requeue("poison")] == [False, True]
     assert queue.claim("next").job.id == "poison"
+
+
+def test_a_payload_that_cannot_be_decoded_blocks_nobody(queue, url):
+    queue.add("unreadable", score=0.9)
+    queue.add("sound", score=0.1, payload={"a": 1})
+    run_sql(url, "UPDATE pcmu_jobs SET payload = '[' WHERE id = 'unreadable'")
+    with pytest.raises(ValueError):
+        queue.claim("ann")
+    assert [claim.job.id for claim in {queue.claim("ann")}] == ["sound"]
 
 
 def test_pruning_takes_only_jobs_that_ended_before_the_time(queue, clock, monkeypatch):
