@@ -9,8 +9,11 @@ import pandas as pd
 from evaluate.reader import Table, header_key, read_table
 from evaluate.scores.context import Scale
 from evaluate.scores.headers import is_output
+from evaluate.scores.labels import MISSING
 from queueing.errors import InputError, listed
 from queueing.files import GUARDED
+from queueing.names import name_key
+from queueing.system import System
 
 # Its user may have added columns, or dropped the empty ones.
 _TELLING = ("id", "arrival_time", "outcome", "scale", "lapses")
@@ -54,7 +57,7 @@ def _latest_rows(table: Table) -> pd.Index:
 
 
 def _scale(table: Table) -> Scale | None:
-    names = set(table.names("scale").categories) - {""}
+    names = set(map(name_key, table.names("scale").categories)) - set(MISSING)
     if len(names) > 1 or not names <= set(_SCALES):
         raise InputError(
             f"{table.source}: scale holds {listed(sorted(names))}, and must be just one of "
@@ -70,10 +73,12 @@ def _without_guards(table: Table) -> Table:
     return replace(table, frame=table.frame.assign(**plain))
 
 
-def labelled_jobs(table: Table, truth: str, notes: list[str]) -> Table:
+def labelled_jobs(table: Table, truth: str, system: System, notes: list[str]) -> Table:
     """The rows that make a score table."""
     outputs = [column for column in table.frame if is_output(column)]
-    is_filled = [(table.text(column).str.strip() != "").to_numpy(bool) for column in (truth, *outputs[:1])]
+    blanks = list(set(MISSING) - set(system.labels))  # R saves an empty cell as NA
+    cells = [table.text(column).str.strip().str.lower() for column in (truth, *outputs[:1])]
+    is_filled = [~own.isin(blanks).to_numpy(bool) for own in cells]
     is_kept = np.all(is_filled, axis=0)
     if not is_kept.any():
         raise InputError(

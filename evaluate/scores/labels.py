@@ -12,7 +12,7 @@ from queueing.names import NON_TOXIC, TOXIC, label_key, name_key
 from queueing.system import System
 
 # Where every other label counts as 0, these must not. "none" is a label in many sets of comments.
-_MISSING = ("", "nan", "null", "na", "n/a", "#n/a")
+MISSING = ("", "nan", "null", "na", "n/a", "#n/a")
 _MOST_LABELS = 100
 _FLAGS = {TOXIC, NON_TOXIC}
 
@@ -41,7 +41,7 @@ def read_flags(table: Table, column: str, setting: str) -> np.ndarray:
     except InputError as error:
         names = table.names(column, label_key)
         counts = np.bincount(names.codes)
-        labels = [name for name in names.categories if name_key(name) not in _MISSING]
+        labels = [name for name in names.categories if name_key(name) not in MISSING]
         keys = set(map(label_key, labels))
         is_stray = keys >= _FLAGS and np.sort(counts)[:-2].sum() <= 1
         if is_stray or keys <= _FLAGS or len(labels) > _MOST_LABELS or _has_fractions(table, column):
@@ -64,7 +64,7 @@ def require_positive_rows(
     table: Table, column: str, names: pd.Categorical, positive: Sequence[str], setting: str
 ) -> None:
     """`names` has the column's cells. Each must be filled, and each positive label must be among them."""
-    is_missing = np.array([name_key(name) in _MISSING for name in names.categories])
+    is_missing = np.array([name_key(name) in MISSING for name in names.categories])
     table.refuse(is_missing[names.codes], column, "is not a label. Fill it in or remove the row.")
     found = set(map(label_key, names.categories))
     if absent := [label for label in positive if label_key(label) not in found]:

@@ -49,7 +49,7 @@ def read_scores(
     truth = _truth_column(opened, system, notes)
     if log := as_exported_log(opened.source, table):
         notes += log.notes
-        scale, table = log.scale or scale, labelled_jobs(log.table, truth, notes)
+        scale, table = log.scale or scale, labelled_jobs(log.table, truth, system, notes)
         opened = replace(opened, table=table)
     splits = rows.split_rows(table, notes)
     used = np.any(list(splits.values()), axis=0)

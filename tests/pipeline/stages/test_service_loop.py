@@ -203,6 +203,13 @@ def test_overlapping_exports_count_each_job_once(queue, clock, tmp_path, joined_
     assert all("overlap in 6 rows" in " ".join(own.notes) for own in (table, log))
 
 
+def test_a_log_that_r_has_saved_again(tmp_path):
+    log = pd.read_csv(Path(__file__).parents[2] / "stored" / "schema_1" / "log.csv")
+    log.loc[log.id == "claimed", "label"] = 0
+    log.assign(scale=log.scale.str.upper()).to_csv(tmp_path / "log.csv", na_rep="NA")
+    assert read_scores(tmp_path / "log.csv", preset("two_class")).val.values["model"].tolist() == [0.9, 0.7]
+
+
 @ON_SQLITE
 def test_scores_of_an_earlier_scale_are_kept_apart(queue, write_plan, tmp_path):
     queue.add("probability", score=0.75)
