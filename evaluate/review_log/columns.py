@@ -128,10 +128,8 @@ def find_columns(path: Path, options: LogOptions) -> Columns:
             f"{path} has no column {header!r}, which log.columns names. {suggest(header, table.headers)}"
         )
     if log := as_exported_log(path, table):
-        table, options = (
-            log.table,
-            replace(options, scale=log.scale or options.scale, repeated_ids="separate"),
-        )
+        table = log.table
+        options = replace(options, scale=log.scale or options.scale, repeated_ids="separate")
     else:
         table = _without_other_rows(table)
     free = [header for header in table.frame if header not in given]

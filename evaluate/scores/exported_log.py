@@ -37,9 +37,8 @@ def as_exported_log(source: str | Path | pd.DataFrame, table: Table) -> Exported
     if not set(_TELLING) <= set(map(header_key, table.headers)):
         return None
     own = read_table(source, _TELLING.__contains__)
-    own = replace(
-        own, frame=own.frame[own.text("outcome").str.strip() != "outcome"]
-    )  # a joined file's header
+    is_joined_header = own.text("outcome").str.strip() == "outcome"
+    own = replace(own, frame=own.frame[~is_joined_header])
     rows, notes = _latest_rows(own), []
     if repeats := len(own) - len(rows):
         notes.append(f"Exports overlap in {repeats:,} rows. Each job counts once, in its latest state.")

@@ -82,9 +82,12 @@ def _replay(run: Run, log: Path, folder: Path) -> tuple[Replay, list[str]]:
         _write_jobs(folder / JOBS, found)
     written = [QUEUE, *plan_files, *[JOBS] * own.record]
     # What an earlier replay left would pass for this one's. While a plan is checked, the first plan stays.
-    plans = (scheduler, folder / FRESH_SCHEDULER)
-    for name in {JOBS, *(own.name for own in (*plans, *map(priorities_beside, plans)))} - set(written):
-        remove(folder / name)
+    stale = [folder / JOBS]
+    for path in (scheduler, folder / FRESH_SCHEDULER):
+        stale += [path, priorities_beside(path)]
+    for path in stale:
+        if path.name not in written:
+            remove(path)
     reading = table.reading if table and found.replay.scores == "drawn" else found.log.reading
     return replace(found.replay, reading=reading), written
 

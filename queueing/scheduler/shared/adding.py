@@ -82,11 +82,12 @@ def _require_same(job: NewJob, known: Row) -> None:
         "score": _are_near(json.loads(job.score), json.loads(known.score)),
         "payload": json.loads(job.payload or "null") == json.loads(known.payload or "null"),
     }
-    for what in (what for what, same in is_same.items() if not same):
-        raise InputError(
-            f"Job {given_id(job.id, job.id_kind)!r} was added before with another {what}, and stays as it is "
-            f"({known.state}). If this is another job, give it another id."
-        )
+    for what, same in is_same.items():
+        if not same:
+            raise InputError(
+                f"Job {given_id(job.id, job.id_kind)!r} was added before with another {what}, and stays as "
+                f"it is ({known.state}). If this is another job, give it another id."
+            )
 
 
 def _are_near(first: Score, second: Score) -> bool:

@@ -25,13 +25,12 @@ def requeue(connection: Connection, id: str, id_kind: str) -> bool:
 
 def prune(database: Database, before: int) -> int:
     batch = select(jobs.c.number).where(jobs.c.ended < before).order_by(jobs.c.ended).limit(_BATCH)
-    total = 0
+    deleting, total = jobs.delete().where(jobs.c.number.in_(batch.correlate(None))), 0
     while True:
         with database.connected() as connection:
-            deleted = connection.execute(
-                jobs.delete().where(jobs.c.number.in_(batch.correlate(None)))
-            ).rowcount
+            deleted = connection.execute(deleting).rowcount
         total += deleted
         if deleted < _BATCH:
             return total
-        time.sleep(_PAUSE * database.is_sqlite)
+        if database.is_sqlite:
+            time.sleep(_PAUSE)

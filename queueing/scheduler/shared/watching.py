@@ -27,7 +27,6 @@ _DAY = 86_400 * SECOND
 _LENGTH = select(
     select(func.sum(queues.c.waiting)).scalar_subquery(),
     select(func.count()).where(IS_CLAIMED).scalar_subquery(),
-    select(jobs.c.number).where(leases.HAS_LAPSED).exists(),
 )
 
 
@@ -58,10 +57,8 @@ class _Limits:
 
 def length(database: Database) -> int:
     with database.connected() as connection:
-        waiting, claimed, has_lapsed = connection.execute(_LENGTH).one()
-        if has_lapsed:  # some may be due to be set aside
-            leases.take_back_lapsed(connection)
-            waiting, claimed, _ = connection.execute(_LENGTH).one()
+        leases.take_back_lapsed(connection)  # some may be due to be set aside
+        waiting, claimed = connection.execute(_LENGTH).one()
     return int(waiting + claimed)
 
 
