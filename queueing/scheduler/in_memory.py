@@ -18,6 +18,7 @@ from queueing.quantities import Time
 from queueing.scheduler.intake import GivenScore, Score
 from queueing.scheduler.order import Order
 from queueing.scheduler.plan import FORMAT_VERSION, Plan, refusing_part_of_one
+from queueing.system.description import located
 
 
 class Job(NamedTuple):
@@ -122,7 +123,9 @@ class Scheduler:
         self._warn_if_forked()
         if not isinstance(id, str | Integral):
             raise InputError(f"A job's id must be text or a whole number, not {id!r}.")
-        number, score = self._order.intake(id, group).sort(score)
+        with located(f"Job {id!r}"):
+            intake = self._order.intake(group)
+        number, score = intake.sort(score)
         queue = self._queues[number]
         job = Job(cast("str | int", id), None if group is None else str(group), score, _checked(time))
         with self._lock:

@@ -16,13 +16,11 @@ class Order:
         self.belief = belief_for(policy, plan.system, plan.confusion, plan.nominal, plan.parameters)
         self._intakes = dict(zip(map(name_key, plan.system.groups), plan.intakes(), strict=True))
 
-    def intake(self, id: object, group: object) -> Intake:
+    def intake(self, group: object) -> Intake:
         """That of the job's group. A plan without groups ignores it."""
         intake = self._intakes.get("") or self._intakes.get(name_key(group))
         if intake is None:
-            raise InputError(
-                f"Job {id!r}: group {group!r} is not known. {suggest(group, self.plan.system.groups)}"
-            )
+            raise InputError(f"group {group!r} is not known. {suggest(group, self.plan.system.groups)}")
         return intake
 
     def index(self, queue: int, length: int, age: Time) -> float:

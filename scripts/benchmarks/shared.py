@@ -76,7 +76,7 @@ def fill(url: str, order: Order, count: int) -> None:
             group, score = random.choice(order.plan.system.groups), random.random()
             rows.append(
                 {"id": uuid.uuid4().hex, "id_kind": "text", "group_name": group, "score": json.dumps(score)}
-                | {"queue": order.intake(n, group).sort(score)[0], "arrival": now - 1000 * (count - n)}
+                | {"queue": order.intake(group).sort(score)[0], "arrival": now - 1000 * (count - n)}
                 | {"state": "waiting", "revision": 1, "payload": json.dumps(PAYLOAD)}
             )
         with database.alone() as connection:

@@ -43,7 +43,7 @@ class ScoreColumns:
     def _as_read(self, group: str | None, score: Score) -> list[float] | list[str] | None:
         """None if the plan cannot read it."""
         try:
-            intake = self._order.intake(None, group)
+            intake = self._order.intake(group)
             queue, score = intake.sort(score)
         except InputError:
             return None

@@ -12,6 +12,7 @@ from queueing.files import read_json
 from queueing.scheduler.order import Order
 from queueing.scheduler.plan import FORMAT_VERSION, Plan, refusing_part_of_one
 from queueing.scheduler.shared.clock import SECOND
+from queueing.scheduler.shared.database import Database
 from queueing.scheduler.shared.schema import (
     REVISION,
     UNFINISHED,
@@ -73,6 +74,12 @@ def in_force(connection: Connection) -> InForce:
     return InForce(row.revision, Order(_stored_plan(row.document)), row.time_unit)
 
 
+def refreshed(connection: Connection, known: InForce) -> InForce:
+    """`known` itself while it is in force, since a plan takes long to load."""
+    is_current = connection.execute(select(REVISION)).scalar_one() == known.revision
+    return known if is_current else in_force(connection)
+
+
 def plan_at(connection: Connection, revision: int) -> Plan:
     query = select(plans.c.document).where(plans.c.revision == revision)
     return _stored_plan(connection.execute(query).scalar_one())
@@ -101,6 +108,17 @@ def require_same_reading(expected: Plan, plan: Plan) -> None:
             f"This scheduler was opened for scores that are {expected.scores_in_words}, and the plan in "
             f"force takes {plan.scores_in_words}. Change what you send, and open it with the new plan."
         )
+
+
+def swap(database: Database, path: str | Path, time_unit: str | None) -> InForce:
+    plan = read_plan(path)
+    with database.alone() as connection:
+        if not database.is_sqlite:
+            connection.exec_driver_sql(f"LOCK TABLE {jobs.name} IN EXCLUSIVE MODE")
+        before = in_force(connection)
+        if time_unit is None and not (plan.system.time_unit or before.plan.system.time_unit):
+            time_unit = before.time_unit
+        return put_in_force(connection, plan, unit_of(plan, path, time_unit), before)
 
 
 def put_in_force(connection: Connection, plan: Plan, time_unit: str, before: InForce | None) -> InForce:
@@ -154,10 +172,9 @@ def _sort_again(connection: Connection, order: Order, before: Plan) -> Counter[i
 
 def _queue_of(order: Order, id: str, id_kind: str, group: str | None, score: str) -> int:
     try:
-        return order.intake(id, group).sort(json.loads(score))[0]
+        return order.intake(group).sort(json.loads(score))[0]
     except InputError as error:
-        reason = str(error).removeprefix(f"Job {id!r}: ")
         raise InputError(
             f"The new plan cannot take job {given_id(id, id_kind)!r}, so nothing has changed. Finish or "
-            f"cancel such jobs first. Its {reason}"
+            f"cancel such jobs first. Its {error}"
         ) from None

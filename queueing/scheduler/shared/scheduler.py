@@ -18,9 +18,10 @@ from queueing.scheduler.shared.database import Database
 from queueing.scheduler.shared.opening import open_tables
 from queueing.scheduler.shared.plans import InForce
 from queueing.scheduler.shared.records import Claim
-from queueing.scheduler.shared.schema import jobs, settings
+from queueing.scheduler.shared.schema import settings
 from queueing.scheduler.shared.status import Status
 from queueing.scheduler.shared.values import Payload
+from queueing.system.description import located
 
 _MOST_ATTEMPTS = 1_000_000
 
@@ -101,7 +102,9 @@ class SharedScheduler:
             in_force = self._in_force
             try:
                 plans.require_same_reading(self._expected, in_force.plan)
-                queue, kept = in_force.order.intake(id, group).sort(score)  # type: ignore[arg-type]
+                with located(f"Job {id!r}"):
+                    intake = in_force.order.intake(group)
+                queue, kept = intake.sort(score)  # type: ignore[arg-type]
             except InputError:
                 if self._has_newer_plan_than(in_force):
                     continue
@@ -113,7 +116,7 @@ class SharedScheduler:
             with self._database.connected() as connection:
                 if (is_new := adding.add(connection, job)) is not None:
                     return is_new
-                self._in_force = plans.in_force(connection)
+                self._in_force = plans.refreshed(connection, in_force)
 
     def claim(self, reviewer: str | int | UUID, lease: float | timedelta = 600) -> Claim | None:
         """Take the job to serve now, for `lease` seconds. Returns None at once if nothing waits.
@@ -173,16 +176,8 @@ class SharedScheduler:
         If the plan cannot take some unfinished job, nothing changes. Other calls wait meanwhile. A
         `time_unit` that was given for the last plan carries over to one that records none.
         """
-        new = plans.read_plan(plan)
-        with self._database.alone() as connection:
-            if not self._database.is_sqlite:
-                connection.exec_driver_sql(f"LOCK TABLE {jobs.name} IN EXCLUSIVE MODE")
-            before = plans.in_force(connection)
-            if time_unit is None and not (new.system.time_unit or before.plan.system.time_unit):
-                time_unit = before.time_unit
-            unit = plans.unit_of(new, plan, time_unit)
-            in_force = plans.put_in_force(connection, new, unit, before)
-        self._in_force, self._expected = in_force, new
+        in_force = plans.swap(self._database, plan, time_unit)
+        self._in_force, self._expected = in_force, in_force.plan
 
     def export_log(self, path: str | Path) -> int:
         """Write every job to a CSV file that `stage=replay` and `scores=` read. Returns how many."""
@@ -215,5 +210,5 @@ class SharedScheduler:
     def _has_newer_plan_than(self, known: InForce) -> bool:
         """What the known plan refuses, one that another process has put in force may take."""
         with self._database.connected() as connection:
-            self._in_force = in_force = plans.in_force(connection)
+            self._in_force = in_force = plans.refreshed(connection, known)
         return in_force.revision != known.revision
