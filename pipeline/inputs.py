@@ -12,11 +12,11 @@ from evaluate.selection.candidates import Candidate, threshold_candidates
 from evaluate.selection.published import published_candidates
 from evaluate.selection.savings import affordable_paths
 from pipeline.console import say, warn
-from pipeline.log_summary import show_log
 from pipeline.models.score_table import TABLE, score_models
 from pipeline.models.trained import data_source
 from pipeline.run import Run
 from pipeline.run.fingerprints import file_digest
+from pipeline.wording.log import show_log
 from queueing.errors import InputError, listed
 from queueing.names import label_key
 from queueing.system import System

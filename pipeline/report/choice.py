@@ -11,7 +11,7 @@ from evaluate.selection.ranking import Spread
 from pipeline.report.charts import Chart, Series
 from pipeline.report.contents import Listing, Results
 from pipeline.report.serving import WHISKERS
-from pipeline.sureness_wording import checked_candidate
+from pipeline.wording.sureness import checked_candidate
 from queueing.theory import regret
 from queueing.theory.stand_in import is_beyond_theory
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from pipeline.report.charts import Chart, Series
 from pipeline.report.contents import Listing, Results
-from pipeline.wording import accuracy_table
+from pipeline.wording.plan import accuracy_table
 
 _MOST_COLUMNS = 12
 _MOST_CURVES = 8

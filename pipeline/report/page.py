@@ -7,12 +7,15 @@ from pathlib import Path
 import jinja2
 
 from evaluate.replay.results import Replay
-from pipeline import staff_wording, sureness_wording, team_wording, wording
 from pipeline.console import cell
 from pipeline.exports import write_csv
 from pipeline.report import choice, classifiers, heads, replay, savings, serving, staffing, triage
 from pipeline.report.charts import Chart
 from pipeline.report.contents import Listing, Results, StaffResults, TriageResults
+from pipeline.wording import plan as wording
+from pipeline.wording import staffing as staff_wording
+from pipeline.wording import sureness as sureness_wording
+from pipeline.wording import team as team_wording
 from queueing.files import atomic, write_text
 from queueing.progress import progress
 

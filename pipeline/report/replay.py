@@ -5,10 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from evaluate.replay.results import Check, Replay
-from pipeline import drift_wording, replay_tables, replay_wording
-from pipeline.log_summary import LOG_TITLE, log_table
 from pipeline.report.charts import Chart, Series
 from pipeline.report.contents import Listing
+from pipeline.wording import drift as drift_wording
+from pipeline.wording import replay as replay_wording
+from pipeline.wording import replay_tables
+from pipeline.wording.log import LOG_TITLE, log_table
 from queueing.system import System
 from queueing.system.description import system_from
 from queueing.system.times import UNITS

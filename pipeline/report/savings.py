@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from pipeline.report.charts import Chart, Series
 from pipeline.report.contents import Listing, Results
-from pipeline.service_tables import savings_table
+from pipeline.wording.service_tables import savings_table
 
 _RIVALS = {
     "fcfs": "first come, first served",

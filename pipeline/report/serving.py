@@ -7,7 +7,7 @@ import numpy as np
 from evaluate.selection.comparison import Comparison, PolicyResult
 from pipeline.report.charts import Chart, Series
 from pipeline.report.contents import Listing, Results
-from pipeline.service_tables import class_table
+from pipeline.wording.service_tables import class_table
 from queueing.simulator.service import is_service_measured
 from queueing.system import System
 from queueing.theory import workload_split

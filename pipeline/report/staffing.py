@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from pipeline import staff_wording
 from pipeline.report.charts import Chart, Series
 from pipeline.report.contents import Listing, StaffResults
+from pipeline.wording import staffing as staff_wording
 from queueing.system.shifts import HOURS_A_DAY
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from evaluate.triage.results import Case
 from pipeline.report.charts import Chart, Series
 from pipeline.report.contents import Listing, TriageResults
-from pipeline.wording import triage_plan
+from pipeline.wording.plan import triage_plan
 
 
 def plan_and_cases(results: TriageResults) -> Iterator[Chart | Listing]:

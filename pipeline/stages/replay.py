@@ -15,13 +15,16 @@ from evaluate.replay.setting import file_for, file_for_log, file_for_plan, open_
 from evaluate.review_log.options import read_day
 from evaluate.scores import read_scores
 from evaluate.scores.context import Scale
-from pipeline import drift_wording, inputs, replay_tables, replay_wording
+from pipeline import inputs
 from pipeline.console import say, show_table
 from pipeline.exports import priorities_beside, write_csv, write_plan, write_queue_file
 from pipeline.run import Run
 from pipeline.run.fingerprints import file_digest
 from pipeline.run.stored import Stored
-from pipeline.wording import scheduler_takes
+from pipeline.wording import drift as drift_wording
+from pipeline.wording import replay as replay_wording
+from pipeline.wording import replay_tables
+from pipeline.wording.plan import scheduler_takes
 from queueing.errors import InputError
 from queueing.files import remove
 from queueing.scheduler.plan import Plan

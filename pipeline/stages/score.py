@@ -4,7 +4,7 @@ from pipeline.console import show_table, warn
 from pipeline.models.score_table import score_models
 from pipeline.run import Run
 from pipeline.run.results import ScoreResult
-from pipeline.wording import accuracy_table
+from pipeline.wording.plan import accuracy_table
 
 
 def execute(run: Run) -> ScoreResult:

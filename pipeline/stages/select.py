@@ -17,10 +17,10 @@ from pipeline.run.candidates import CANDIDATES, store_candidates
 from pipeline.run.folder import files_under
 from pipeline.run.results import RowCounts, SelectResult
 from pipeline.run.stored import Stored
-from pipeline.service_tables import savings_table
 from pipeline.stages import confusion, sweep
-from pipeline.sureness_wording import how_sure
-from pipeline.wording import decision, load_warning, scheduler_takes, selected
+from pipeline.wording.plan import decision, load_warning, scheduler_takes, selected
+from pipeline.wording.service_tables import savings_table
+from pipeline.wording.sureness import how_sure
 from queueing.files import remove
 from queueing.theory.stand_in import is_beyond_theory
 

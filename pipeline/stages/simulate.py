@@ -10,7 +10,7 @@ from evaluate.selection.comparison import compare, ignores_classifier
 from evaluate.selection.derived_costs import with_costs
 from evaluate.selection.savings import simulate_savings
 from evaluate.selection.ways import Way
-from pipeline import inputs, service_tables, team_wording
+from pipeline import inputs
 from pipeline.checks import check_policies
 from pipeline.console import say, show_table, warn
 from pipeline.installation import command
@@ -22,7 +22,9 @@ from pipeline.run.results import DqnResult, SimulateResult
 from pipeline.run.stored import Stored
 from pipeline.settings import SimulateSettings
 from pipeline.stages import select, sweep
-from pipeline.wording import decision, load_warning
+from pipeline.wording import service_tables
+from pipeline.wording import team as team_wording
+from pipeline.wording.plan import decision, load_warning
 from queueing.errors import InputError, require_choice
 from queueing.files import remove
 from queueing.policies import POLICIES, Policy

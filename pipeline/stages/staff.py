@@ -5,13 +5,14 @@ from pathlib import Path
 
 from evaluate.staffing.head_count import count_heads
 from evaluate.staffing.results import HeadCount
-from pipeline import inputs, staff_wording
+from pipeline import inputs
 from pipeline.console import say, show_table
 from pipeline.exports import write_plan, write_queue_file
 from pipeline.run import Run
 from pipeline.run.stored import Stored
 from pipeline.stages.select import SCHEDULER
-from pipeline.wording import scheduler_takes
+from pipeline.wording import staffing as staff_wording
+from pipeline.wording.plan import scheduler_takes
 
 QUEUE = "queue.yaml"
 

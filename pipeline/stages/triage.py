@@ -19,7 +19,7 @@ from pipeline.inputs import (
     source_identity,
 )
 from pipeline.run import Run
-from pipeline.wording import triage_plan
+from pipeline.wording.plan import triage_plan
 from queueing.errors import InputError, require_choice
 from queueing.triage.economy import Economy
 

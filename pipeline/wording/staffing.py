@@ -3,9 +3,9 @@
 import numpy as np
 
 from evaluate.staffing.results import Check, HeadCount
-from pipeline import team_wording
-from pipeline.service_tables import Table, tightest
-from pipeline.wording import plan_in_words
+from pipeline.wording import team as team_wording
+from pipeline.wording.plan import plan_in_words
+from pipeline.wording.service_tables import Table, tightest
 from queueing.system import System
 from queueing.system.shifts import DAYS, HOURS_A_DAY, HOURS_A_WEEK
 from queueing.system.times import time_in_words

@@ -8,9 +8,9 @@ from evaluate.scores import ONLY_MODEL
 from evaluate.selection import Recommendation, Saving
 from evaluate.staffing.results import StaffedPlan
 from evaluate.triage.results import TriagePlan
-from pipeline import team_wording
 from pipeline.exports import priorities_beside
 from pipeline.run.results import ModelAccuracy, SelectResult
+from pipeline.wording import team as team_wording
 from queueing.scheduler.plan import Plan
 from queueing.scheduler.priorities import why_no_lines
 from queueing.system import System

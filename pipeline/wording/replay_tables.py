@@ -6,7 +6,7 @@ import numpy as np
 
 from evaluate.replay.results import Change, Check, Drift, Interval, Period, Replay, Replayed, Served
 from pipeline.console import is_missing
-from pipeline.service_tables import Table, tightest
+from pipeline.wording.service_tables import Table, tightest
 from queueing.system import System
 from queueing.system.shifts import HOURS_A_DAY
 from queueing.system.times import time_in_words

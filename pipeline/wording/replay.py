@@ -6,9 +6,9 @@ from evaluate.replay.check import OTHER_ORDER
 from evaluate.replay.days import FEWEST_BLOCKS
 from evaluate.replay.results import Agreement, Check, FittedPlan, Interval, Replay, Replayed
 from evaluate.replay.sorting import KNOWN
-from pipeline import team_wording
 from pipeline.console import is_missing
-from pipeline.replay_tables import dates, figure, share, time_words
+from pipeline.wording import team as team_wording
+from pipeline.wording.replay_tables import dates, figure, share, time_words
 from queueing.system import System
 
 _TRUST = {

@@ -2,8 +2,8 @@
 
 from evaluate.replay.drift import LEAST_SAVING
 from evaluate.replay.results import Drift, Replay
-from pipeline.replay_tables import dates
-from pipeline.replay_wording import is_dearer, margin, targets, unlabelled_days
+from pipeline.wording.replay import is_dearer, margin, targets, unlabelled_days
+from pipeline.wording.replay_tables import dates
 from queueing.system import System
 
 _KINDS = {
