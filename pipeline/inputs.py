@@ -11,7 +11,7 @@ from evaluate.scores import ScoreTable, read_own_scores, read_scores
 from evaluate.selection.candidates import Candidate, threshold_candidates
 from evaluate.selection.published import published_candidates
 from evaluate.selection.savings import affordable_paths
-from pipeline.console import say, warn
+from pipeline.console import say
 from pipeline.models.score_table import TABLE, score_models
 from pipeline.models.trained import data_source
 from pipeline.run import Run
@@ -74,20 +74,15 @@ def _positive_of_comments(run: Run, system: System) -> list[str] | None:
 
 def show_reading(run: Run, sentences: Iterable[str]) -> None:
     """Which column was taken as what. Several stages of one command may read the same table."""
-    for sentence in _not_yet_shown(run, sentences):
-        say(sentence)
+    for sentence in sentences:
+        if sentence not in run.once(_sentences_shown):
+            run.once(_sentences_shown).add(sentence)
+            say(sentence)
 
 
 def show_notes(run: Run, notes: Iterable[str]) -> None:
-    """Each once a command."""
-    for note in _not_yet_shown(run, notes):
-        warn(note)
-
-
-def _not_yet_shown(run: Run, sentences: Iterable[str]) -> list[str]:
-    new = [sentence for sentence in sentences if sentence not in run.once(_sentences_shown)]
-    run.once(_sentences_shown).update(new)
-    return new
+    for note in notes:
+        run.note_once(note)
 
 
 def _sentences_shown(run: Run) -> set[str]:

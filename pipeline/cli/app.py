@@ -15,7 +15,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from pipeline.cli.arguments import MULTIRUN_FLAGS, how_to_resume, prepare_arguments, setting_key
+from pipeline.cli.arguments import MULTIRUN_FLAGS, as_typed, how_to_resume, prepare_arguments
 from pipeline.installation import MODEL_PACKAGES, require_full_install, version
 from queueing.errors import InputError, suggest
 from queueing.extras import install_command
@@ -31,13 +31,13 @@ def launch(config: DictConfig) -> None:
     from train.cluster.workers import lead
 
     context = HydraConfig.get()
-    given = frozenset(map(setting_key, context.overrides.task))
+    arguments = tuple(map(as_typed, context.overrides.task))
     is_multirun, is_submitit = context.mode == RunMode.MULTIRUN, "submitit" in context.launcher["_target_"]
 
     def work() -> None:
         if is_submitit and not is_multirun:
             warn("A launcher submits jobs only with -m. This command runs here.")
-        run_stages(Run(read_settings(OmegaConf.to_container(config, resolve=True)), given))
+        run_stages(Run(read_settings(OmegaConf.to_container(config, resolve=True)), arguments))
 
     shares_process = is_multirun and not is_submitit
     with _letting_other_jobs_run(context.job.num) if shares_process else _plain_errors():

@@ -6,7 +6,8 @@ from pathlib import Path
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from pipeline.column_keys import escaped
+from pipeline.column_keys import escaped, unescaped
+from pipeline.commands import setting_key
 from queueing.errors import InputError
 
 MULTIRUN_FLAGS = {"-m", "--multirun"}
@@ -16,10 +17,6 @@ _TEXT_KEYS = (
 )
 _LABEL_KEYS = ("positive", "data.positive")
 _OPEN_KEYS = ("columns.", "data.columns.")
-
-
-def setting_key(argument: str) -> str:
-    return argument.partition("=")[0].lstrip("+~")
 
 
 def prepare_arguments(arguments: list[str]) -> list[str]:
@@ -43,6 +40,13 @@ def prepare_arguments(arguments: list[str]) -> list[str]:
     # argparse wants the settings side by side.
     flags = [argument for argument in arguments if argument not in settings]
     return [*settings, f"swept=[{','.join(swept)}]", *flags]
+
+
+def as_typed(argument: str) -> str:
+    """A prepared argument as a user would type it."""
+    key, value = setting_key(argument), argument.partition("=")[2]
+    bare = f"{unescaped(key)}={value[1:-1]}"
+    return bare if _keep_text(bare, multirun=False) == argument else argument
 
 
 def how_to_resume() -> str:

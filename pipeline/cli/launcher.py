@@ -19,9 +19,9 @@ from hydra_plugins.hydra_submitit_launcher.config import BaseQueueConf
 from omegaconf import OmegaConf, open_dict
 from submitit.core.utils import FailedJobError, FailedSubmissionError, UncompletedJobError
 
-from pipeline.cli.arguments import setting_key
 from pipeline.cli.jobs import Submitted, wait_for
 from pipeline.cli.resources import fit_resources
+from pipeline.commands import setting_key
 from pipeline.console import say
 from pipeline.run import Run
 from pipeline.settings import read_settings

@@ -70,7 +70,8 @@ def _score(
 
     hardware = model.result.hardware
     if hardware and hardware.device == "cuda" and not torch.cuda.is_available():
-        warn(f"{name} was trained on a GPU, and scoring here may take hours. Run stage=score on a GPU node.")
+        there = run.command("stage=score")
+        warn(f"{name} was trained on a GPU, and scoring here may take hours. On a GPU node, run: {there}")
     on_every_process(keep_freed_memory)
     comments, trained = run.once(load_comments), model.origin.settings
     recipe = replace(

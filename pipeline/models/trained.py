@@ -1,9 +1,9 @@
 """The models that a run folder holds, and the comments they were trained on."""
 
 from pipeline.console import warn
-from pipeline.installation import command
 from pipeline.run import Run
 from pipeline.run.fingerprints import file_digest
+from pipeline.run.missing import no_scores
 from pipeline.run.results import ScoredModel, TrainedModel
 from pipeline.run.stored import RESULT, Stored
 from queueing.errors import InputError
@@ -52,8 +52,9 @@ def load_comments(run: Run) -> Comments:
 
 def usable_models(run: Run) -> Models:
     """The models that match the data and the settings given. With none, name the command to run first."""
-    models, usable, reason = trained_models(run), {}, f"{run.folder} holds no trained model"
-    data = _data_fingerprint(run, models) if models else None
+    if not (models := trained_models(run)):
+        raise no_scores(run)
+    usable, reason, data = {}, "", _data_fingerprint(run, models)
     for name, model in models.items():
         if objection := _objection(run, name, model, data):
             reason = objection
@@ -62,10 +63,7 @@ def usable_models(run: Run) -> Models:
         else:
             usable[name] = model
     if not usable:
-        raise InputError(
-            f"{reason}. Give scores=FILE, or first run with the same settings:\n"
-            + command("stage=train", f"run_dir={run.folder}")
-        )
+        raise InputError(f"{reason}. Give scores=FILE, or first run:\n{run.command('stage=train')}")
     return usable
 
 

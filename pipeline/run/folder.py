@@ -1,13 +1,17 @@
 """Each piece of work has a folder with a result.json, and is redone only when stale."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from pipeline.commands import by_key, with_changes
 from pipeline.console import say, warn
+from pipeline.installation import command
+from pipeline.run.changes import why_redone
 from pipeline.run.fingerprints import fingerprint
+from pipeline.run.stale_report import mark_if_stale
 from pipeline.run.stored import RESULT, Origin, Result, Stored, load, store
 from pipeline.settings import Settings
 from queueing.files import remove_unfinished
@@ -16,15 +20,31 @@ from train.cluster.locks import locked
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """One command on a run folder. `given` holds the keys that the command line set."""
+    """One command on a run folder. `arguments` are its settings as they were typed."""
 
     settings: Settings
-    given: frozenset[str] = frozenset()
+    arguments: tuple[str, ...] = ()
     _shared: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def folder(self) -> Path:
         return Path(self.settings.run_dir).expanduser()
+
+    @property
+    def given(self) -> frozenset[str]:
+        """The keys that the command line set."""
+        return frozenset(by_key(self.arguments))
+
+    def command(self, *changes: str, like: Sequence[str] | None = None, without: Sequence[str] = ()) -> str:
+        """A line to paste: this command, or another's settings on this folder, with these changes."""
+        arguments = self.arguments if like is None else [*like, f"run_dir={self.settings.run_dir}"]
+        return command(*with_changes(arguments, changes, without))
+
+    def note_once(self, note: str) -> None:
+        """Several stages of one command may come to the same note."""
+        if note not in self._shared:
+            self._shared[note] = None
+            warn(note)
 
     def once(self, make: Callable[["Run"], Result]) -> Result:
         """`make(run)`, worked out once for all the stages of this command."""
@@ -57,28 +77,38 @@ class Run:
         work: Callable[[Path], tuple[Result, list[str]]],
         *,
         wait: bool = True,
+        quiet: bool = False,
     ) -> Stored[Result]:
         """The result in folder `name`. `work(folder)` makes it, and also returns the files that it wrote.
 
         `settings` and `inputs` are all that the result depends on. If another run is at the same work, this
-        one waits its turn, or without `wait` is refused.
+        one waits its turn, or without `wait` is refused. `quiet` work does not say whether it is redone.
         """
         if stored := self.finished(name, kind, settings, inputs):
-            say(f"{name}: up to date")
+            if not quiet:
+                say(f"{name}: up to date")
             return stored
         folder = self.folder / name
         waiting = partial(warn, f"Waiting for another run that is working in {folder}.")
         with locked(folder, wait=wait, on_wait=waiting):
             if stored := self.finished(name, kind, settings, inputs):
                 return stored
-            before = self.stored(name, kind)
-            if before and before.origin.has_other_revision(name):
-                say(f"{name}: made by another release, so it is redone")
+            origin = Origin(fingerprint(name, settings, inputs), settings, inputs, list(self.arguments))
+            if (before := self.stored(name, kind)) and not quiet:
+                say(f"{name}: {why_redone(name, before.origin, origin)}")
             remove_unfinished(folder)
             result, files = work(folder)
-            store(folder, Origin(fingerprint(name, settings, inputs), settings, inputs), result, files)
+            store(folder, origin, result, files)
             # Later stages then see the same values whether or not this command did the work.
-            return load(folder, kind)
+            stored = load(folder, kind)
+        self._mark_report(name, stored.identity)
+        return stored
+
+    def _mark_report(self, name: str, identity: str) -> None:
+        redo = self.command("stage=report", like=())
+        is_stale = mark_if_stale(self.folder / "report", name, identity, redo)
+        if is_stale and "report" not in self.settings.stages_to_run:
+            self.note_once(f"The report is now out of date, and is marked so. To renew it, run: {redo}")
 
 
 def files_under(folder: Path, *names: str) -> list[str]:

@@ -21,11 +21,15 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Origin:
-    """`settings` and `inputs` are all that a result depends on, and `fingerprint` stands for them."""
+    """`settings` and `inputs` are all that a result depends on, and `fingerprint` stands for them.
+
+    `command` has the settings as they were typed. Results of earlier releases lack it.
+    """
 
     fingerprint: str
     settings: dict[str, Any]
     inputs: dict[str, Any]
+    command: list[str] | None = None
 
     def has_other_revision(self, name: str) -> bool:
         """Whether this release would give the work in folder `name` another result from the same origin."""

@@ -42,7 +42,8 @@ def execute(run: Run) -> DqnResult | DqnTrial:
     trials, identities = [], []
     for number in settings.numbers:
         own, work = used | GRID[number]._asdict(), partial(_train, run, candidate, number)
-        network = run.step(trial_folder(number), TrainedNetwork, own, inputs, work)
+        is_one_of_many = len(settings.numbers) > _SHOWN
+        network = run.step(trial_folder(number), TrainedNetwork, own, inputs, work, quiet=is_one_of_many)
         trials.append(DqnTrial(**vars(network.result), **own))
         identities.append(network.identity)
     if settings.setting is not None:

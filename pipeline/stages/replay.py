@@ -17,9 +17,10 @@ from evaluate.scores import read_scores
 from evaluate.scores.context import Scale
 from pipeline import inputs
 from pipeline.console import say, show_table
-from pipeline.exports import priorities_beside, write_csv, write_plan, write_queue_file
+from pipeline.exports import write_csv, write_queue_file
 from pipeline.run import Run
 from pipeline.run.fingerprints import file_digest
+from pipeline.run.replaced import replace_plan, withdraw_plan
 from pipeline.run.stored import Stored
 from pipeline.wording import drift as drift_wording
 from pipeline.wording import replay as replay_wording
@@ -80,17 +81,15 @@ def _replay(run: Run, log: Path, folder: Path) -> tuple[Replay, list[str]]:
     found = replay(setting, table, options)
 
     write_queue_file(folder / QUEUE, found.system)
-    plan_files = write_plan(scheduler, found.plan) if found.plan else []
+    plan_files = replace_plan(scheduler, found.plan) if found.plan else []
+    # What an earlier replay left would pass for this one's. While a plan is checked, the first plan stays.
+    for path in (scheduler, folder / FRESH_SCHEDULER):
+        if path.name not in plan_files:
+            withdraw_plan(path)
+    remove(folder / JOBS)
     if own.record:
         _write_jobs(folder / JOBS, found)
     written = [QUEUE, *plan_files, *[JOBS] * own.record]
-    # What an earlier replay left would pass for this one's. While a plan is checked, the first plan stays.
-    stale = [folder / JOBS]
-    for path in (scheduler, folder / FRESH_SCHEDULER):
-        stale += [path, priorities_beside(path)]
-    for path in stale:
-        if path.name not in written:
-            remove(path)
     reading = table.reading if table and found.replay.scores == "drawn" else found.log.reading
     return replace(found.replay, reading=reading), written
 

@@ -50,9 +50,8 @@ def execute(run: Run) -> Stored[ReportResult]:
     held, notes = _belonging_together(run, _gather(run))
     notes += _outdated(run, held)
     identities = {stage: stored.identity for stage, stored in held.by_stage().items()}
-    return run.step(
-        "report", ReportResult, {}, {**identities, "notes": notes}, partial(_write, run, held, notes)
-    )
+    work = partial(_write, run, held, notes)
+    return run.step("report", ReportResult, {}, {**identities, "notes": notes}, work, quiet=True)
 
 
 def _gather(run: Run) -> _Held:

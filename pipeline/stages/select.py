@@ -11,10 +11,10 @@ from evaluate.selection.profiles import profiles
 from evaluate.selection.ranking import Spread
 from pipeline import inputs
 from pipeline.console import cell, say, show_table
-from pipeline.exports import write_plan
 from pipeline.run import Run
 from pipeline.run.candidates import CANDIDATES, store_candidates
 from pipeline.run.folder import files_under
+from pipeline.run.replaced import replace_plan
 from pipeline.run.results import RowCounts, SelectResult
 from pipeline.run.stored import Stored
 from pipeline.stages import confusion, sweep
@@ -52,7 +52,7 @@ def _select(run: Run, folder: Path) -> tuple[SelectResult, list[str]]:
     selection = decide(system, candidates, table, settings.select, settings.seed)
 
     internals = selection.internals
-    plan_files = write_plan(folder / SCHEDULER, internals.plan)
+    plan_files = replace_plan(folder / SCHEDULER, internals.plan)
     store_candidates(folder, internals.candidates)
     models = _export_models(run, internals.roles, folder)
     result = SelectResult(

@@ -13,7 +13,6 @@ from evaluate.selection.ways import Way
 from pipeline import inputs
 from pipeline.checks import check_policies
 from pipeline.console import say, show_table, warn
-from pipeline.installation import command
 from pipeline.job_record import JOBS, write_jobs
 from pipeline.models.networks import load_network, usable_dqn
 from pipeline.run import Run
@@ -77,8 +76,7 @@ def _dqn_to_simulate(run: Run) -> Stored[DqnResult] | None:
     dqn = usable_dqn(run, run.once(stored_candidates))
     if is_listed and not dqn:
         raise InputError(
-            "Policy dqn needs a network for these candidates. First run, with the same settings:\n"
-            + command("stage=dqn", f"run_dir={run.folder}")
+            "Policy dqn needs a network for these candidates. First run:\n" + run.command("stage=dqn")
         )
     return dqn
 

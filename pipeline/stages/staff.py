@@ -7,8 +7,9 @@ from evaluate.staffing.head_count import count_heads
 from evaluate.staffing.results import HeadCount
 from pipeline import inputs
 from pipeline.console import say, show_table
-from pipeline.exports import write_plan, write_queue_file
+from pipeline.exports import write_queue_file
 from pipeline.run import Run
+from pipeline.run.replaced import replace_plan
 from pipeline.run.stored import Stored
 from pipeline.stages.select import SCHEDULER
 from pipeline.wording import staffing as staff_wording
@@ -29,7 +30,7 @@ def _staff(run: Run, folder: Path) -> tuple[HeadCount, list[str]]:
     table = None if settings.published else run.once(inputs.load_table)
     found, plan = count_heads(system, run.once(inputs.load_candidates), table, settings.select, settings.seed)
     write_queue_file(folder / QUEUE, plan.system)
-    return found, [*write_plan(folder / SCHEDULER, plan), QUEUE]
+    return found, [*replace_plan(folder / SCHEDULER, plan), QUEUE]
 
 
 def show(run: Run, stored: Stored[HeadCount]) -> None:
