@@ -91,7 +91,7 @@ def decide(
     short_list = short_list_of(system, candidates, validated, options)
     choice = _choose(system, short_list, options.paths, seed)
     winner = next(found for found in short_list if found.candidate is choice.way.candidate)
-    rival_bins = _rival_bins(validated, _base(candidates).model, winner)
+    rival_bins = _rival_bins(validated, base_candidate(candidates).model, winner)
     if validated:
         validated[winner.candidate.name] = winner
 
@@ -165,7 +165,7 @@ def _assign_roles(
     rival_bins: list[Validated],
     recommended: Candidate,
 ) -> dict[Role, Candidate]:
-    plain, base = _without_bins(ranked), _base(candidates)
+    plain, base = _without_bins(ranked), base_candidate(candidates)
     in_turn = [*(found.candidate for found in rival_bins), *ranked]
     base_bins = [own for own in in_turn if own.kind == "bins" and own.model == base.model]
     return {
@@ -258,7 +258,7 @@ def cross_validate(
     return {each.candidate.name: each for each in found}
 
 
-def _base(candidates: Sequence[Candidate]) -> Candidate:
+def base_candidate(candidates: Sequence[Candidate]) -> Candidate:
     """The base model at the threshold nearest 0.5."""
     model = base_model(candidate.model for candidate in candidates)
     own = [candidate for candidate in candidates if candidate.model == model and candidate.kind != "bins"]

@@ -8,7 +8,7 @@ import numpy as np
 
 from evaluate.scores import ScoreTable
 from evaluate.selection.candidates import Candidate
-from evaluate.selection.decision import cross_validate, short_list_of
+from evaluate.selection.decision import base_candidate, cross_validate, short_list_of
 from evaluate.selection.options import SelectOptions
 from evaluate.selection.row_noise import row_margins
 from evaluate.selection.savings import affordable_paths, choosing_seed
@@ -80,8 +80,31 @@ def count_heads(
         is_held_out=own.test is not None,
         notes=[*(table.notes if table else []), *notes],
         reading=table.reading if table else [],
+        rival_reviewers=_rival_counts(ladder, _todays_ways(candidates, validated), step, options.paths, seed),
     )
     return found, way.plan(ladder.staffed(step), table.form_of(own.model) if table else ScoreForm())
+
+
+def _todays_ways(candidates: Sequence[Candidate], validated: dict[str, Validated]) -> list[Way]:
+    """The rivals that `select` quotes its saving against."""
+    base = base_candidate(candidates)
+    bins = [own for own in candidates if own.kind == "bins" and own.model == base.model]
+    if fitted := validated.get(f"{base.model}@bins"):
+        bins = [(fitted.counted or fitted).candidate]
+    return [Way(base, "flagged_first"), Way(bins[0] if bins else base, "score_first")]
+
+
+def _rival_counts(
+    ladder: Ladder, ways: list[Way], guess: int, paths: int, seed: int
+) -> dict[str, int | list[int]]:
+    """An order that meets the targets with no team is left out."""
+    counts = {}
+    for way in ways:
+        climb = Climb(ladder, way.arm(), paths, seed)
+        step = climb.lowest(guess)
+        if climb.check(step).meets_targets:
+            counts[way.policy] = ladder.reviewers(step)
+    return counts
 
 
 def _with_row_noise(climb: Climb, step: int, way: Way, paths: int, seed: int) -> list[Check]:

@@ -43,7 +43,8 @@ class HeadCount:
 
     Each is a number, or a list for the 24 hours of a day or the 168 from Monday. `checks` has both staffings,
     each followed by the next smaller if there is one. Where jobs are dealt, `shared_fcfs_reviewers` is the
-    count with one queue.
+    count with one queue. `rival_reviewers` has the counts under flagged_first and score_first on the base
+    model, which are what teams do today.
     """
 
     reviewers: int | list[int]
@@ -55,3 +56,4 @@ class HeadCount:
     is_held_out: bool
     notes: list[str]
     reading: list[str] = field(default_factory=list)
+    rival_reviewers: dict[str, int | list[int]] = field(default_factory=dict)

@@ -16,7 +16,7 @@ REVISIONS = {
     "select": 5,
     "dqn": 1,
     "simulate": 3,
-    "staff": 2,
+    "staff": 3,
     "replay": 2,
     "triage": 2,
     "report": 4,

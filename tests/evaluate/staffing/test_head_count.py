@@ -75,7 +75,9 @@ def test_a_classifier_spares_a_reviewer_and_its_plan_meets_the_targets(staff):
     assert (found.reviewers, found.fcfs_reviewers, plan.system.reviewers) == (4, 5, 4)
     arm = Arm(plan.policy, plan.confusion, nominal=plan.nominal, parameters=plan.parameters)
     assert (simulate(plan.system, [arm], paths=1000, seed=9)[0].by_class.within_target > [0.95, 0.9]).all()
-    assert staff(System(classes, FOREVER, sharing="shared"), skill=0)[0].reviewers == 5
+    blind, _ = staff(System(classes, FOREVER, sharing="shared"), skill=0)
+    assert blind.reviewers == 5 <= min(blind.rival_reviewers.values())
+    assert found.rival_reviewers["score_first"] == 4
 
 
 def test_by_hour_it_meets_the_target_with_no_more_than_erlang_c_hour_by_hour(staff, erlang_c):
