@@ -24,6 +24,8 @@ class PolicyResult:
     """One candidate under one policy. The arrays are those of the simulator's `Outcome` and `Service`.
 
     `versus_fcfs` is the cost less that of FCFS, and `simulated_regret` the cost over the oracle's.
+    `versus_pcmu` is the cost less that of pcmu on the first candidate that ran under it. Their errors are of
+    the paired figures.
     """
 
     candidate: str
@@ -52,6 +54,8 @@ class PolicyResult:
     abandoned: np.ndarray | None = None
     abandoned_stderr: np.ndarray | None = None
     is_settled: bool = True
+    versus_pcmu: float | None = None
+    versus_pcmu_stderr: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,10 +90,12 @@ def compare(
         system, list(arms.values()), points=_CURVE_POINTS, show_progress=True, service=True, **options
     )
 
+    pcmu = next((_arm_name(candidate, policy) for candidate, policy in pairs if policy.name == "pcmu"), None)
     results = []
     for candidate, policy in pairs:
         name = _arm_name(candidate, policy)
         outcome, over_oracle, less_fcfs = run[name], run.ratio(name, "oracle"), run.difference(name, "fcfs")
+        less_pcmu = run.difference(name, pcmu) if pcmu else None
         results.append(
             PolicyResult(
                 candidate=candidate.name,
@@ -109,6 +115,8 @@ def compare(
                 theoretical_regret=_expected(system, candidate, policy),
                 overall=overall_of(outcome),
                 is_settled=outcome.is_settled,
+                versus_pcmu=less_pcmu.value if less_pcmu else None,
+                versus_pcmu_stderr=less_pcmu.stderr if less_pcmu else None,
                 **vars(outcome.by_class),
             )
         )

@@ -199,6 +199,7 @@ def _recommend(
         settings=way.settings,
         derived_costs=derived_costs,
         sharing=check_sharing(system, way, paths, seed) if paths else None,
+        tried=choice.tried,
     )
 
 

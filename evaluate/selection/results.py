@@ -9,6 +9,7 @@ from evaluate.selection.derived_costs import DerivedCost
 from evaluate.selection.more_labels import MoreLabels
 from evaluate.selection.ranking import Ranked, SeedSummary
 from evaluate.selection.savings import Saving
+from evaluate.selection.search import Tried
 from evaluate.selection.sensitivity import Sensitivity
 from evaluate.selection.sharing import Sharing
 from evaluate.selection.sureness import Lead
@@ -35,8 +36,9 @@ class Recommendation:
 
     `settings` are those of lookahead: its reach, and a factor on each class's cost if the targets needed one.
     With targets alone, the savings are in the `derived_costs`, by class, and `policy_costs` in those that the
-    search began with. For reviewers who are dealt jobs, `sharing` says what one queue would change. With
-    `paths=0` nothing is simulated, so `policy_costs` and `savings` are empty.
+    search began with. For reviewers who are dealt jobs, `sharing` says what one queue would change. `tried`
+    has the simulations that chose the plan, the plan first. With `paths=0` nothing is simulated, so
+    `policy_costs`, `savings` and `tried` are empty.
     """
 
     candidate: str
@@ -49,6 +51,7 @@ class Recommendation:
     settings: tuple[float, ...] = ()
     derived_costs: dict[str, DerivedCost] = field(default_factory=dict)
     sharing: Sharing | None = None
+    tried: list[Tried] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)

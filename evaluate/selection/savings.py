@@ -20,8 +20,8 @@ class Saving:
 
     The errors are the simulation's. The saving's `interval`, the `cost_interval` and the ± of
     `within_target_margin` are 95%, and also cover the luck of the rows that jobs follow. `overall` is the
-    service that all jobs got. `within_target` is each class's share within its target, where there are
-    targets. `is_settled` is False if some queue never stopped growing.
+    service that all jobs got. `mean_queue_time` is by class, as is `within_target`, the share within its
+    target, where there are targets. `is_settled` is False if some queue never stopped growing.
     """
 
     candidate: str
@@ -37,6 +37,7 @@ class Saving:
     is_settled: bool = True
     cost_interval: tuple[float, float] | None = None
     within_target_margin: list[float] | None = None
+    mean_queue_time: list[float] | None = None
 
 
 def affordable_paths(system: System, paths: int) -> int:
@@ -90,6 +91,7 @@ def simulate_savings(
             is_settled=outcome.is_settled,
             cost_interval=(max(outcome.cost - cost_margin, 0.0), outcome.cost + cost_margin),
             within_target_margin=found.within_target[position].tolist() if by_class else None,
+            mean_queue_time=outcome.by_class.mean_queue_time.tolist() if outcome.by_class else None,
         )
     return savings
 

@@ -28,6 +28,19 @@ _LEAST_MISSES = 0.02
 
 
 @dataclass(frozen=True)
+class Tried:
+    """A candidate under its best order, simulated on held-out validation rows.
+
+    `misses` is the share of jobs that miss the tightest target, over the share that may.
+    """
+
+    candidate: str
+    policy: str
+    cost: float
+    misses: float
+
+
+@dataclass(frozen=True)
 class Choice:
     """`policy_costs` has each policy's cost at its best, least first. `cost_factors`, by class, are those
     on the costs under which lookahead left the targets most room, if that was sought.
@@ -36,6 +49,7 @@ class Choice:
     way: Way
     policy_costs: dict[str, float] = field(default_factory=dict)
     cost_factors: tuple[float, ...] = ()
+    tried: list[Tried] = field(default_factory=list)
 
     def costed(self, system: System) -> tuple[Way, dict[str, DerivedCost]]:
         """For a system with targets alone, the factors move from the way into derived costs."""
@@ -100,7 +114,7 @@ def search_among(trials: Trials, candidates: Sequence[Candidate]) -> Choice:
     way = (_cheapest(trials, plain) if trials.minds_cost else _roomiest(trials, plain)).way
     if way.policy in ("lookahead", "fcfs"):
         factors = way.settings[1:]
-    return Choice(way, _policy_costs(trials), factors)
+    return Choice(way, _policy_costs(trials), factors, _tried(trials, way))
 
 
 def _every_order(system: System, candidate: Candidate) -> Iterator[Way]:
@@ -189,6 +203,16 @@ def _is_cheaper(trial: Trial, plain: Trial) -> bool:
         return is_above_noise(gains)
     # One bad day's large gain would count as noise against all the others.
     return trial.cost < plain.cost and is_above_noise(gains / np.maximum(plain.costs + trial.costs, 1e-300))
+
+
+def _tried(trials: Trials, chosen: Way) -> list[Tried]:
+    """The chosen way first. FCFS needs no candidate, and so has a place of its own."""
+    best: dict[str | None, Tried] = {}
+    for trial in [trials.done[chosen], *_ranked(trials)]:
+        name, policy = trial.way.candidate.name, trial.way.policy
+        tried = Tried(name, policy, trial.cost, float(trial.tightest.mean()))
+        best.setdefault(None if policy == "fcfs" else name, tried)
+    return list(best.values())
 
 
 def _policy_costs(trials: Trials) -> dict[str, float]:

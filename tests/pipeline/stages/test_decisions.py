@@ -33,6 +33,19 @@ def test_own_scores_are_simulated_without_torch(cli, mine):
         assert row["cost"] == pytest.approx(other["cost"], abs=row["stderr"])
 
 
+def test_the_figures_behind_the_decision_agree_with_each_other(cli, mine):
+    cli("stage=simulate", *mine, "simulate.paths=400", "simulate.preemptive=false")
+    best, result = cli.result("select")["recommended"], cli.result("simulate")
+    rows = {(row["candidate"], row["policy"]): row for row in result["results"]}
+    plan, rule = rows[best["candidate"], best["policy"]], rows["good@0.5", "pcmu"]
+    assert plan["versus_pcmu"] == pytest.approx(plan["cost"] - rule["cost"])
+    assert plan["versus_pcmu_stderr"] < plan["stderr"] / 2  # as they are paired
+    assert result["savings"]["recommended"]["mean_queue_time"] == pytest.approx(plan["mean_queue_time"])
+    first, *others = best["tried"]
+    assert (first["candidate"], first["policy"]) == (best["candidate"], best["policy"])
+    assert [row["policy"] for row in others if row["cost"] > first["cost"]] == ["fcfs"]
+
+
 def test_the_saving_is_printed_once_with_its_caveat(cli, mine):
     words = " ".join(cli("stage=simulate", "simulate.paths=100", *mine).split())
     saving = words[words.index("Cost on") :]
