@@ -2,14 +2,22 @@
 
 import math
 import re
+import shutil
 import sys
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from rich import box
 from rich.console import Console
-from rich.table import Table
+from rich.padding import Padding
+from rich.table import Table as Grid
 from rich.text import Text
+
+# Headers, and rows.
+Table = tuple[tuple[str, ...], list[tuple[object, ...]]]
+
+_INDENT = "  "
 
 
 def _printable(text: str) -> str:
@@ -20,6 +28,14 @@ def _printable(text: str) -> str:
 
 def say(text: str) -> None:
     print(_printable(text), flush=True)
+
+
+def say_wrapped(lines: Iterable[str]) -> None:
+    """Indented. A file gets each line whole, so that it can be searched."""
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else sys.maxsize
+    wrapper = textwrap.TextWrapper(width, _INDENT, _INDENT, break_long_words=False, break_on_hyphens=False)
+    for line in lines:
+        say(wrapper.fill(line))
 
 
 def warn(text: str) -> None:
@@ -40,11 +56,23 @@ def cell(value: Any, digits: int = 4) -> str:
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 
-def show_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[Any]], digits: int = 4) -> None:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+def share(value: float) -> str:
+    return "–" if is_missing(value) else f"{value:.1%}"
+
+
+def figure(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}".rstrip(".")
+
+
+def show_table(
+    title: str | None, headers: Sequence[str], rows: Iterable[Sequence[Any]], digits: int = 4
+) -> None:
+    table = Grid(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for position, header in enumerate(headers):
         table.add_column(Text(_printable(header)), justify="right" if position else "left", overflow="fold")
     for row in rows:
         table.add_row(*(Text(_printable(cell(value, digits))) for value in row))
-    say(f"\n{title}")
-    Console(width=None if sys.stdout.isatty() else 200).print(table)
+    if title:
+        say(f"\n{title}")
+    console = Console(width=None if sys.stdout.isatty() else 200)
+    console.print(Padding(table, (0, 0, 0, len(_INDENT)), expand=False))

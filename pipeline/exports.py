@@ -17,6 +17,10 @@ from queueing.scheduler.priorities import priority_table, why_no_lines
 from queueing.system import System
 from queueing.system.description import describe
 
+SCHEDULER, QUEUE = "scheduler.json", "queue.yaml"
+# A plan that is being checked may be a replay's own, so the fresh one has another name.
+FRESH_SCHEDULER = "fresh_scheduler.json"
+
 
 def file_name(name: str) -> str:
     """The name itself if it is safe on any file system, and else a safe one that no other name shares."""

@@ -11,12 +11,12 @@ from evaluate.scores import ScoreTable, read_own_scores, read_scores
 from evaluate.selection.candidates import Candidate, threshold_candidates
 from evaluate.selection.published import published_candidates
 from evaluate.selection.savings import affordable_paths
-from pipeline.console import say
+from pipeline.console import say, show_table
 from pipeline.models.score_table import TABLE, score_models
 from pipeline.models.trained import data_source
 from pipeline.run import Run
 from pipeline.run.fingerprints import file_digest
-from pipeline.wording.log import show_log
+from pipeline.wording.log import LOG_TITLE, log_table
 from queueing.errors import InputError, listed
 from queueing.names import label_key
 from queueing.system import System
@@ -91,13 +91,10 @@ def _sentences_shown(run: Run) -> set[str]:
 
 def show_log_once(run: Run, summary: LogSummary) -> None:
     """Several stages of one command may read the same log."""
-    if (told := (*summary.sentences, *summary.notes)) not in run.once(_logs_shown):
-        run.once(_logs_shown).add(told)
-        show_log(summary)
-
-
-def _logs_shown(run: Run) -> set[tuple[str, ...]]:
-    return set()
+    if summary.sentences[0] not in run.once(_sentences_shown):
+        show_table(LOG_TITLE, *log_table(summary), digits=3)
+    show_reading(run, summary.sentences)
+    show_notes(run, summary.notes)
 
 
 def replayed_log(run: Run) -> Path:

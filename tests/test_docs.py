@@ -38,6 +38,8 @@ def test_examples(cli, page):
             Path(file).write_text(body, "utf-8")
         elif kind == "python":
             exec(body, names)
+        elif kind == "py":  # it needs files that are not here
+            compile(body, page.name, "exec")
         elif kind == "pycon":
             example, report = doctest.DocTestParser().get_doctest(body, names, page.name, None, 0), []
             doctest.DocTestRunner(verbose=False).run(example, out=report.append, clear_globs=False)

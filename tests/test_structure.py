@@ -7,7 +7,7 @@ import grimp
 
 from evaluate.selection.savings import DEPLOYABLE
 from pipeline.settings import STAGES
-from pipeline.wording.plan import POLICY_WORDS
+from pipeline.wording.rule import POLICY_WORDS
 from queueing.policies import POLICIES
 
 

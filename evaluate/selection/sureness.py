@@ -86,7 +86,7 @@ def leads_in_cost(roles: Mapping[Role, Candidate], savings: Mapping[str, Saving]
 def verdict(recommended: str, found: Sequence[Lead], ranked: Sequence[Ranked], rarest: int) -> list[str]:
     """Plain sentences on the leads. `rarest` is the fewest rows of a label that the choice saw."""
     sentences = [
-        f"{recommended} {_finding(lead, rarest)} {lead.role}, {lead.rival}: {_figures(lead)}."
+        f"{recommended} {finding(lead, rarest)} {lead.role}, {lead.rival}: {_figures(lead)}."
         for lead in found
     ]
     if ranked[0].kind == "head":
@@ -97,7 +97,8 @@ def verdict(recommended: str, found: Sequence[Lead], ranked: Sequence[Ranked], r
     return sentences
 
 
-def _finding(lead: Lead, rarest: int) -> str:
+def finding(lead: Lead, rarest: int) -> str:
+    """Words that stand between the recommendation and its rival."""
     if rarest < _FEWEST_TO_CLAIM:
         return "has too few labels to be told from"
     if lead.interval[1] < 0:

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from queueing.system.shifts import DAYS, HOURS_A_DAY, HOURS_A_WEEK
+from queueing.system.times import UNITS
 
 # Okabe and Ito's colours. Markers and dashes repeat the distinction for print.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "#999999")
@@ -35,34 +36,60 @@ _STYLE = {
 
 @dataclass(frozen=True)
 class Series:
-    """`error` is half the length of each error bar. Bars and dots have names for `x`."""
+    """Each point's interval runs from `low` to `high`. Bars, dots and differences have names for `x`."""
 
     label: str
     x: Sequence[Any]
     y: Sequence[Any]
-    error: Sequence[Any] | None = None
+    low: Any = None
+    high: Any = None
+
+    @classmethod
+    def within_two_errors(
+        cls, label: str, x: Sequence[Any], points: Sequence[tuple[float, float]]
+    ) -> "Series":
+        """From pairs of a value and its standard error."""
+        values, errors = np.array(points, float).reshape(-1, 2).T
+        return cls(label, x, values.tolist(), values - 2 * errors, values + 2 * errors)
+
+    def ends(self) -> np.ndarray:
+        """Low and high, by point. They are NaN where there is no interval."""
+        return (
+            np.full((2, len(self.x)), np.nan) if self.low is None else np.array([self.low, self.high], float)
+        )
 
 
 @dataclass(frozen=True)
 class Chart:
-    """A heat map has one series for each row."""
+    """A heat map has one series for each row. `number` is the paper's for it, such as "Figure 5a"."""
 
     name: str
     title: str
     caption: str
-    kind: Literal["lines", "week", "scatter", "histogram", "bars", "dots", "heat"]
+    kind: Literal["lines", "hours", "week", "scatter", "histogram", "bars", "dots", "differences", "heat"]
     x_label: str
     y_label: str
     series: Sequence[Series]
+    number: str = ""
 
     def table(self) -> tuple[list[str], list[tuple[Any, ...]]]:
         rows = [
             (series.label, *point)
             for series in self.series
-            for point in zip(series.x, series.y, series.error or [None] * len(series.x), strict=True)
+            for point in zip(series.x, series.y, *series.ends().tolist(), strict=True)
         ]
         first, value = (self.y_label, "share") if self.kind == "heat" else ("series", self.y_label)
-        return [first, self.x_label, value, "error bar"], rows
+        return [first, self.x_label, value, "interval from", "interval to"], rows
+
+    def has_something(self) -> bool:
+        """Whether there is a difference to see, and for lines a line."""
+        values = np.array([y for series in self.series for y in series.y], float)
+        values = values[np.isfinite(values)]
+        if self.kind == "differences":
+            return bool(values.any())
+        if self.kind == "lines" and all(len(series.x) < 2 for series in self.series):
+            return False
+        return len(values) > 1 and not np.allclose(values, values[0], rtol=1e-6, atol=0)
 
     def save(self, *paths: Path) -> None:
         with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
@@ -82,12 +109,24 @@ class Chart:
                 figure.set_layout_engine("none")  # the first file's layout serves the rest
 
 
+def in_readable_unit(times: np.ndarray, time_unit: str | None) -> tuple[np.ndarray, str]:
+    """The times in the largest unit in which some come to 5, and that unit for the end of a label."""
+    if not time_unit:
+        return times, ""
+    seconds = times * UNITS[time_unit]
+    fitting = (
+        name for name in ("days", "hours", "minutes") if np.nanmax(seconds, initial=0) >= 5 * UNITS[name]
+    )
+    unit = next(fitting, "seconds")
+    return seconds / UNITS[unit], f" ({unit})"
+
+
 def _short(name: str) -> str:
     return name if len(name) <= 34 else f"{name[:20]}…{name[-13:]}"
 
 
-def _floats(values: Sequence[Any] | None) -> Any:
-    return None if values is None else np.array(values, float)
+def _floats(values: Sequence[Any]) -> np.ndarray:
+    return np.array(values, float)
 
 
 def _lines(chart: Chart, axes: Axes) -> list[Any]:
@@ -99,12 +138,25 @@ def _lines(chart: Chart, axes: Axes) -> list[Any]:
             style |= {"linestyle": "none", "markersize": 3.5 if many else 8, "alpha": 0.45 if many else 1}
         else:
             style |= {"linestyle": _DASHES[n % 4], "markevery": max(len(series.x) // 10, 1), "linewidth": 1.4}
-        handles.append(
-            axes.errorbar(series.x, _floats(series.y), _floats(series.error), capsize=2, **style)[0]
-        )
+        handles += axes.plot(series.x, _floats(series.y), **style)
+        axes.vlines(series.x, *series.ends(), color=style["color"], linewidth=1)
     if all(isinstance(x, int) for x in chart.series[0].x):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.set(xlabel=chart.x_label, ylabel=chart.y_label)
+    axes.grid(axis="y")
+    return handles
+
+
+def _hours(chart: Chart, axes: Axes) -> list[Any]:
+    """Counts that hold for the hour that starts at each x, over a day or a week."""
+    handles = []
+    for n, series in enumerate(chart.series):
+        style: dict[str, Any] = {"color": _COLOURS[n], "linestyle": _DASHES[n % 4], "linewidth": 1.6}
+        handles.append(axes.stairs(series.y, baseline=None, **style))
+    hours = len(chart.series[0].x)
+    axes.set_xticks(range(0, hours + 1, 3 if hours == HOURS_A_DAY else HOURS_A_DAY))
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(xlabel=chart.x_label, ylabel=chart.y_label, xlim=(0, hours), ylim=(0, None))
     axes.grid(axis="y")
     return handles
 
@@ -136,36 +188,52 @@ def _histogram(chart: Chart, axes: Axes) -> list[Any]:
     return handles
 
 
-def _by_name(chart: Chart, axes: Axes) -> list[Any]:
-    """Bars start at 0. Dots suit values that differ little."""
-    names, count, handles = chart.series[0].x, len(chart.series), []
-    for n, series in enumerate(chart.series):
-        thickness = (0.8 if chart.kind == "bars" else 0.45) / count
-        places = np.arange(len(names)) + (n - (count - 1) / 2) * thickness
-        values, errors = _floats(series.y), _floats(series.error)
-        drawn: Any
-        if chart.kind == "bars":
-            drawn = axes.barh(places, values, thickness, xerr=errors, color=_COLOURS[n], capsize=2)
-            axes.bar_label(
-                drawn,
-                fmt=lambda value: f"{value:,.0f}" if abs(value) >= 1e3 else f"{value:#.3g}",
-                padding=3,
-                size=8,
-            )
-        else:
-            drawn = axes.errorbar(values, places, xerr=errors, fmt=_MARKERS[n], color=_COLOURS[n], capsize=2)[
-                0
-            ]
-        handles.append(drawn)
+def _places(chart: Chart, width: float) -> list[np.ndarray]:
+    """Each series' places down the axis of names, side by side within this width."""
+    count, names = len(chart.series), np.arange(len(chart.series[0].x))
+    return [names + (n - (count - 1) / 2) * width / count for n in range(count)]
+
+
+def _bars(chart: Chart, axes: Axes) -> list[Any]:
+    handles = []
+    for n, (series, places) in enumerate(zip(chart.series, _places(chart, 0.8), strict=True)):
+        handles.append(axes.barh(places, _floats(series.y), 0.8 / len(chart.series), color=_COLOURS[n]))
+        axes.bar_label(handles[-1], fmt=_bar_label, padding=3, size=8)
+    axes.margins(x=0.15)
+    _name_the_rows(chart, axes)
+    return handles
+
+
+def _bar_label(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}"
+
+
+def _dots(chart: Chart, axes: Axes) -> list[Any]:
+    """For values that differ little. An interval need not be centred on its dot, or even hold it."""
+    handles = []
+    for n, (series, places) in enumerate(zip(chart.series, _places(chart, 0.6), strict=True)):
+        axes.hlines(places, *series.ends(), color=_COLOURS[n], linewidth=1.6)
+        axes.plot(series.ends().ravel(), np.tile(places, 2), "|", color=_COLOURS[n], markersize=8)
+        handles += axes.plot(_floats(series.y), places, _MARKERS[n], color=_COLOURS[n], markersize=4.5)
+    _name_the_rows(chart, axes)
+    return handles
+
+
+def _differences(chart: Chart, axes: Axes) -> list[Any]:
+    """An interval that crosses the line at 0 shows no difference."""
+    axes.axvline(0, color="black", linewidth=1)
+    return _dots(chart, axes)
+
+
+def _name_the_rows(chart: Chart, axes: Axes) -> None:
+    names, count = chart.series[0].x, len(chart.series)
     axes.set_yticks(range(len(names)), [_short(name) for name in names], size=9)
     axes.set(xlabel=textwrap.fill(chart.y_label, 42), ylim=(len(names) - 0.5, -0.5))
-    axes.margins(x=0.25)
     axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     if max(map(abs, axes.get_xlim())) >= 1e5:
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.grid(axis="x")
-    axes.figure.set_figheight(max(2.6, 0.9 + len(names) * (0.16 + 0.12 * count)))  # type: ignore[union-attr]
-    return handles
+    axes.figure.set_figheight(max(2.0, 0.9 + len(names) * (0.16 + 0.12 * count)))  # type: ignore[union-attr]
 
 
 def _heat(chart: Chart, axes: Axes) -> list[Any]:
@@ -189,10 +257,12 @@ def _heat(chart: Chart, axes: Axes) -> list[Any]:
 
 _DRAW = {
     "lines": _lines,
+    "hours": _hours,
     "week": _week,
     "scatter": _lines,
     "histogram": _histogram,
-    "bars": _by_name,
-    "dots": _by_name,
+    "bars": _bars,
+    "dots": _dots,
+    "differences": _differences,
     "heat": _heat,
 }

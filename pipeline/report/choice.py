@@ -1,22 +1,22 @@
-"""The part of the report about choosing: the ranking, the cuts, how sure it is, and the paper's Figure 8."""
+"""The part of the report about choosing: the ranking, the cuts, and how sure it is."""
 
 from collections.abc import Iterator
 from dataclasses import astuple
 
 import numpy as np
 
-from evaluate.selection.candidates import Candidate
-from evaluate.selection.comparison import PolicyResult
+from evaluate.selection import Ranked
 from evaluate.selection.ranking import Spread
+from pipeline.console import Table, share
+from pipeline.decision.findings import Results
 from pipeline.report.charts import Chart, Series
-from pipeline.report.contents import Listing, Results
-from pipeline.report.serving import WHISKERS
-from pipeline.wording.sureness import checked_candidate
+from pipeline.report.items import Listing
+from pipeline.wording import ranking as words
+from pipeline.wording.sureness import checked_candidate, how_sure
 from queueing.theory import regret
 from queueing.theory.stand_in import is_beyond_theory
 
-_REGRET = "regret (cost over a perfect classifier's)"
-_MOST = 12
+_MOST = 8
 _MOST_CURVES = 6
 _METHODS = {
     "curve": "on the fitted curve",
@@ -25,41 +25,74 @@ _METHODS = {
 }
 
 
+def in_words(results: Results) -> list[str]:
+    return how_sure(results.select, results.system)
+
+
+def _is_chosen_by_simulation(results: Results) -> bool:
+    return is_beyond_theory(results.system) and bool(results.select.recommended.policy_costs)
+
+
+def short_list(results: Results) -> Iterator[Listing]:
+    if _is_chosen_by_simulation(results):
+        caption = " ".join(["Simulated on held-out validation rows.", *words.tried_key(results.system)])
+        table = words.tried_table(results.select, results.system)
+        yield Listing("short_list", "The short list", caption, *table)
+
+
+def _leading(results: Results) -> list[Ranked]:
+    return words.leading(results.select, results.candidates, _MOST)
+
+
 def ranking(results: Results) -> Iterator[Chart | Listing]:
-    shown = results.select.leading(_MOST)
-    others = [row for row in results.select.candidates if row not in shown]
+    shown = _leading(results)
+    rows = shown + [row for row in results.select.candidates if row not in shown]
+    caption = " ".join(words.ranking_key(results.select, shown))
+    if _is_chosen_by_simulation(results):
+        caption = f"{words.REGRET_KEY} For a team it only makes the short list, and simulation decides."
+    table = words.ranking_table(results.select, rows)
     yield Listing(
-        "candidates",
-        "Candidates",
-        "Regret is the cost of waiting in heavy traffic, over that with a perfect classifier. Bins are "
-        "fitted to the validation rows, so judge them by the cross-validated (cv) and test columns.",
-        ("candidate", "regret", "naive regret", "test regret", "test regret age", "cv regret", "accuracy"),
-        [
-            (
-                row.name,
-                row.regret,
-                row.naive_regret,
-                row.test_regret,
-                row.test_regret_age,
-                row.cv_regret,
-                row.accuracy,
-            )
-            for row in shown + others
-        ],
-        shown=len(shown),
-        digits=4,
+        "candidates", "Candidates", caption, *table, shown=len(shown), digits=4, whole=_every_figure(rows)
     )
+    if _is_chosen_by_simulation(results):
+        return
     names = [row.name for row in shown]
-    widths = [
-        max(row.interval[1] - row.regret, row.regret - row.interval[0]) for row in shown if row.interval
-    ]
-    series = [Series("validation", names, [row.regret for row in shown], widths or None)]
+    series = [Series("validation", names, [row.regret for row in shown], *_ends([r.interval for r in shown]))]
+    if shown[0].cv_regret is not None:
+        series.append(Series("held-out", names, [row.cv_regret for row in shown]))
     if results.select.is_held_out:
-        series.append(Series("test, age index", names, [row.test_regret_age for row in shown]))
-    caption = "There are no rows to resample."
-    if widths:
-        caption = "Whiskers span the 95% interval, and are as long as its longer side."
-    yield Chart("regret", "Regret of the leading candidates", caption, "dots", "candidate", _REGRET, series)
+        series.append(Series("test", names, [row.test_regret_age for row in shown]))
+    caption = "Lower is better."
+    if any(row.interval for row in shown):
+        caption += (
+            " The 95% intervals are for jobs to come. They lean high, as a leader was fitted and picked here."
+        )
+    if len(shown) > 1:
+        yield Chart(
+            "regret", "Regret of the leading candidates", caption, "dots", "candidate", "regret", series
+        )
+
+
+def _every_figure(rows: list[Ranked]) -> Table:
+    keys = ("regret", "naive_regret", "test_regret", "test_regret_age", "cv_regret", "accuracy")
+    headers = ("candidate", *(key.replace("_", " ") for key in keys))
+    return headers, [(row.name, *(getattr(row, key) for key in keys)) for row in rows]
+
+
+def _ends(intervals: list[tuple[float, float] | None]) -> np.ndarray:
+    return np.array([own or (np.nan, np.nan) for own in intervals]).T
+
+
+def gaps(results: Results) -> Iterator[Chart]:
+    zero = results.select.selected
+    rows = [row for row in _leading(results) if row.gap_interval and row.name != zero]
+    if not rows or _is_chosen_by_simulation(results):
+        return
+    ends = _ends([row.gap_interval for row in rows])
+    series = Series("gap", [row.name for row in rows], [row.gap for row in rows], *ends)
+    caption = "On validation rows. The 95% intervals are of the paired difference. Lower is better."
+    title, label = f"Each candidate against {zero}", f"regret, less that of {zero}"
+    yield Chart("regret_gaps", title, caption, "differences", "candidate", label, [series])
 
 
 def thresholds(results: Results) -> Iterator[Chart]:
@@ -72,14 +105,14 @@ def thresholds(results: Results) -> Iterator[Chart]:
     if not curves and len(own := results.thresholds_of(base.model)) > 1:
         regrets = [regret(results.system, candidate.val) for candidate in own]
         curves = [Series(base.model, [candidate.routes[0].cuts[0] for candidate in own], regrets)]
-    if curves:
+    if curves and not _is_chosen_by_simulation(results):
         title, caption = "Regret against threshold", "One threshold for all groups, on validation data."
         yield Chart("regret_by_threshold", title, caption, "lines", "threshold", "regret", curves)
 
 
 def bin_counts(results: Results) -> Iterator[Chart]:
     for profile in results.select.profiles:
-        if profile.model != results.role("recommended").model:
+        if profile.model != results.role("recommended").model or _is_chosen_by_simulation(results):
             continue
         series = []
         for method, label in _METHODS.items():
@@ -89,7 +122,7 @@ def bin_counts(results: Results) -> Iterator[Chart]:
             series += [Series(label, bins, least)] if trials else []
         caption = f"For {profile.model}. Bins are counted only as far as the rows support them."
         yield Chart(
-            "bins", "How many bins", caption, "lines", "bins in each group", "cross-validated regret", series
+            "bins", "How many bins", caption, "lines", "bins in each group", "held-out regret", series
         )
 
 
@@ -102,53 +135,22 @@ def seeds(results: Results) -> Iterator[Listing]:
         for row in results.select.seeds
     ]
     if rows:
-        headers = ("candidate", "seeds", "regret", "its sd", "test regret", "its sd")
+        headers = ("candidate", "seeds", "validation regret", "its sd", "test regret by length", "its sd")
         yield Listing("seeds", "Spread over seeds", "Means and standard deviations.", headers, rows, digits=4)
 
 
 def sensitivity(results: Results) -> Iterator[Listing]:
     cases = sorted(results.select.sensitivity, key=lambda case: -(case.unchanged_cost or case.extra_cost))
+    if not any(round(case.unchanged_cost or case.extra_cost, 3) for case in cases):
+        return
+    if _is_chosen_by_simulation(results):  # these go by regret, which is then only a guide
+        return
     yield Listing(
         "sensitivity",
         "If a cost or rate is off by a factor of two",
         f"The pick, and the share by which keeping {checked_candidate(results.select)} would cost more: "
         "with new priorities, and with the plan unchanged. These go by regret.",
         ("class", "parameter", "factor", "pick", "extra cost", "unchanged"),
-        [astuple(case)[:6] for case in cases],
+        [(*astuple(case)[:4], share(case.extra_cost), share(case.unchanged_cost or 0)) for case in cases],
         shown=5,
-    )
-
-
-def against_simulation(results: Results) -> Iterator[Chart]:
-    if not results.simulate or is_beyond_theory(results.system):
-        return
-    simulated = {(row.candidate, row.policy): row for row in results.simulate.results}
-    base = results.role("base")
-    best_of_model: dict[str, Candidate] = {}
-    for candidate in results.candidates.values():
-        if candidate.kind != "bins" and (candidate.name, "pcmu") in simulated:
-            best_of_model.setdefault(candidate.model, candidate)
-    of_base = results.thresholds_of(base.model)
-    models = list(dict.fromkeys([*best_of_model.values(), *of_base[-1:]]))
-    for number, subject, candidates in (("8a", "thresholds", of_base), ("8b", "models", models)):
-        wanted = [*((candidate.name, "pcmu") for candidate in candidates[:_MOST]), (base.name, "naive")]
-        rows = [simulated[key] for key in wanted if key in simulated]
-        if len(rows) > 1 and len(candidates) > 1:
-            yield _figure_8(number, subject, rows)
-
-
-def _figure_8(number: str, subject: str, rows: list[PolicyResult]) -> Chart:
-    names = [f"{row.policy}, {row.candidate}" for row in rows]
-    errors = [0 if np.isnan(row.simulated_regret_stderr) else 2 * row.simulated_regret_stderr for row in rows]
-    return Chart(
-        f"figure_{number}",
-        f"Figure {number}. Theory against simulation: {subject}",
-        f"Planned on validation data and run on any test data. {WHISKERS}",
-        "bars",
-        "policy and candidate",
-        "cost over the oracle's",
-        [
-            Series("simulated", names, [row.simulated_regret for row in rows], errors),
-            Series("theory", names, [row.theoretical_regret for row in rows]),
-        ],
     )

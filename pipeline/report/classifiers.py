@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator
 
+from evaluate.selection.candidates import Role
+from pipeline.decision.findings import Results
 from pipeline.report.charts import Chart, Series
-from pipeline.report.contents import Listing, Results
-from pipeline.wording.plan import accuracy_table
+from pipeline.report.items import Listing
+from pipeline.wording.accuracy import accuracy_table
 
 _MOST_COLUMNS = 12
 _MOST_CURVES = 8
 
 
-def accuracy(results: Results) -> Iterator[Chart | Listing]:
+def accuracy(results: Results) -> Iterator[Listing]:
     names = results.system.names
     plain = [c for c in results.candidates.values() if c.kind in ("threshold", "prediction")][:_MOST_COLUMNS]
     plain.sort(key=lambda candidate: candidate.name)
@@ -20,18 +22,31 @@ def accuracy(results: Results) -> Iterator[Chart | Listing]:
             columns = [getattr(candidate, split).diagonal().tolist() for candidate in plain]
             caption = "The share of each true class that is predicted correctly."
             yield Listing(
-                f"table_{number}",
-                f"Table {number}. Accuracy by class on {word} data",
+                f"accuracy_{split}",
+                f"Accuracy by class on {word} data",
                 caption if plain[0].counted else f"{caption} These figures are the paper's.",
                 ("class", "rows", *(candidate.name for candidate in plain)),
                 list(zip(names, sizes, *columns, strict=True)),
+                number=f"Table {number}",
             )
-    for role in ("selected", "recommended"):
+
+
+def confusion(results: Results) -> Iterator[Chart]:
+    """Of the plan, and in a reproduction of the paper's choice too."""
+    roles: dict[Role, str] = (
+        {} if results.select.recommended.policy == "fcfs" else {"recommended": "the plan"}
+    )
+    if results.is_reproduction and not (roles and results.role("selected") is results.role("recommended")):
+        roles["selected"] = "the paper's choice"
+    for role, words in roles.items():
         candidate = results.role(role)
         queues = candidate.queue_names(results.system)
-        series = [Series(name, queues, row) for name, row in zip(names, candidate.val.tolist(), strict=True)]
-        title = f"Confusion matrix of {candidate.name} ({role})"
-        yield Chart(f"confusion_{role}", title, "On validation data.", "heat", "queue", "true class", series)
+        shares = zip(results.system.names, candidate.val.tolist(), strict=True)
+        series = [Series(name, queues, row) for name, row in shares]
+        title, caption = f"Confusion matrix of {words}, {candidate.name}", "On validation data."
+        if candidate.kind == "bins":
+            caption += " Bin 1 has the lowest scores."
+        yield Chart(f"confusion_{role}", title, caption, "heat", "queue", "true class", series)
 
 
 def training(results: Results) -> Iterator[Chart | Listing]:

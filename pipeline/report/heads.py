@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from evaluate.selection.candidates import Candidate
+from pipeline.decision.findings import Results
 from pipeline.report.charts import Chart, Series
-from pipeline.report.contents import Results
 from queueing.theory import regret
 from train.heads.recipe import NAMED_HEADS
 
@@ -32,8 +32,8 @@ def regret_against_accuracy(results: Results) -> Iterator[Chart]:
             Series(name, list(map(measure, own)), [regrets[c.name] for c in own])
             for name, own in sets.items()
         ]
-        title = f"Figure {number}. Regret against {label}"
-        yield Chart(f"figure_{number}", title, caption, "scatter", label, "regret", series)
+        name, title = f"heads_by_{label.split()[-1]}", f"Regret against {label}"
+        yield Chart(name, title, caption, "scatter", label, "regret", series, f"Figure {number}")
 
 
 def training_methods(results: Results) -> Iterator[Chart]:
@@ -46,14 +46,18 @@ def training_methods(results: Results) -> Iterator[Chart]:
         if candidate.model in NAMED_HEADS and candidate.kind != "bins"
     }
     own_queue = results.select.queue
-    queues = [name for name in results.systems if name in (own_queue, "rare_toxic")]
+    queues = {} if own_queue == "rare_toxic" else {"a": own_queue}
+    if results.is_reproduction and "rare_toxic" in results.systems:
+        queues["b"] = "rare_toxic"
     caption = f"The best head is this queue's, on validation. The regret head was fitted to {own_queue}."
-    for letter, queue in zip("ab", queues, strict=False):
+    for letter, queue in queues.items():
         system = results.systems[queue]
         methods = {base.name: base, **named, f"best of {len(heads)}": heads[regret(system, stack).argmin()]}
         series = [Series("validation", list(methods), [regret(system, c.val) for c in methods.values()])]
         if base.test is not None:
             on_test = [regret(system, c.actual, believed=c.val) for c in methods.values()]
             series.append(Series("test", list(methods), on_test))
-        title = f"Figure 9{letter}. Training methods, queue {queue}"
-        yield Chart(f"figure_9{letter}", title, caption, "dots", "method", "regret", series)
+        title = f"Training methods, queue {queue}"
+        yield Chart(
+            "training_methods", title, caption, "dots", "method", "regret", series, f"Figure 9{letter}"
+        )

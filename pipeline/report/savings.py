@@ -1,59 +1,80 @@
-"""The part of the report about the recommendation: what it saves, and its cut points."""
+"""The part of the report about the recommendation: its whole rule, and what it saves."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
-from pipeline.report.charts import Chart, Series
-from pipeline.report.contents import Listing, Results
-from pipeline.wording.service_tables import savings_table
+import numpy as np
 
-_RIVALS = {
-    "fcfs": "first come, first served",
-    "flagged_first": "flagged first",
-    "score_first": "highest score first",
-    "most_accurate": "paper's rule, most accurate",
-    "paper_rule": "paper's rule and choice",
-    "recommended": "recommended",
-}
-_STEPS = {
-    "base": "paper's rule, base model",
-    "index": "+ our serving order",
-    "bins": "+ score bins",
-    "recommended": "+ recommended model and bins",
-}
+from evaluate.selection import Saving
+from pipeline.decision.findings import Findings, Results
+from pipeline.decision.parts import MOST_RULE_ROWS
+from pipeline.exports import SCHEDULER
+from pipeline.report.charts import Chart, Series, in_readable_unit
+from pipeline.report.items import Listing
+from pipeline.wording.names import candidate_in_words
+from pipeline.wording.rule_table import rule_table
+from pipeline.wording.savings import rivals, saving_interval
+
+_PAIRED = "Both serve the same jobs, so the 95% intervals are of the paired difference."
+_MOST_CLASSES = 12
 
 
-def costs(results: Results) -> Iterator[Chart]:
+def whole_rule(found: Findings) -> Iterator[Listing]:
+    """If the decision has only a short form of it."""
+    plan = found.plan("select", SCHEDULER)
+    if plan and plan.policy != "fcfs" and len(plan.nominal) > MOST_RULE_ROWS:
+        how_to_read, table = rule_table(plan)
+        caption = f"{how_to_read} The scheduler's file has every digit."
+        yield Listing("rule", "The rule, queue by queue", caption, *table, shown=40)
+
+
+def over_rivals(results: Results) -> Iterator[Chart]:
+    if results.savings:
+        caption = f"The plan against each other way to serve. {_PAIRED}"
+        yield _saved("savings", "What the plan saves", caption, rivals(results.savings, results.system))
+
+
+def step_by_step(results: Results) -> Iterator[Chart]:
+    """A step that changes nothing is left out."""
     if not results.savings:
         return
-
-    def bars(name: str, title: str, caption: str, labels: dict[str, str]) -> Chart:
-        # Format version 1 has fewer rivals.
-        labels = {role: label for role, label in labels.items() if role in results.savings}
-        ways = [results.savings[role] for role in labels]
-        whiskers = [way.cost_interval[1] - way.cost if way.cost_interval else 2 * way.stderr for way in ways]
-        series = Series("cost", list(labels.values()), [way.cost for way in ways], whiskers)
-        return Chart(name, title, caption, "bars", "way to serve", "simulated cost of waiting", [series])
-
-    caption = "Lower is better. Whiskers are two standard errors of the simulation."
-    if results.savings["fcfs"].cost_interval:
-        caption = "Lower is better. Whiskers are 95%, over the simulation and any rows."
-    yield bars("savings", "What the recommendation saves", caption, _RIVALS)
-    caption = f"Each bar adds one change. The base model is {results.role('base').name}."
-    yield bars("savings_split", "Where the saving comes from", caption, _STEPS)
-
-
-def service(results: Results) -> Iterator[Listing]:
-    if results.savings and results.savings["fcfs"].overall:
-        caption = "None pre-empts. Queue time leaves out the review, and is over the jobs that were served."
-        table = savings_table(results.savings, results.system, with_stderr=True)
-        yield Listing("ways_to_serve", "Each way's cost and service", caption, *table)
+    steps = {
+        "base": "the paper's rule",
+        "index": "the plan's order",
+        "bins": "the plan's order, and bins",
+    }
+    seen, ways = {_way(results.savings["recommended"])}, {}
+    for role, words in steps.items():
+        if (own := results.savings.get(role)) and _way(own) not in seen:
+            seen.add(_way(own))
+            ways[words] = own
+    if len(ways) > 1:
+        base = candidate_in_words(results.role("base"))
+        caption = f"Each row adds one part of the plan to {base}, and shows what is left to save. {_PAIRED}"
+        yield _saved("savings_split", "Where the saving comes from", caption, ways)
 
 
-def cut_points(results: Results) -> Iterator[Listing]:
-    cuts = results.select.recommended.cuts
-    if any(cuts.values()):
-        rows = [(group or "all jobs", ", ".join(f"{cut:.4g}" for cut in own)) for group, own in cuts.items()]
-        caption = "A score at or above a cut point goes to the next bin. scheduler.json has every digit."
-        if results.role("recommended").routes[0].urgency:
-            caption += " The score is the urgency of the class probabilities, from 0 to 1."
-        yield Listing("cut_points", "Recommended cut points", caption, ("group", "cut points"), rows)
+def _way(saving: Saving) -> tuple[str, str]:
+    return saving.candidate, saving.policy
+
+
+def _saved(name: str, title: str, caption: str, ways: Mapping[str, Saving]) -> Chart:
+    low, high = 100 * np.array([saving_interval(way) for way in ways.values()]).T
+    series = Series("saving", list(ways), [100 * way.saving for way in ways.values()], low, high)
+    label = "share of its cost that the plan saves (%)"
+    return Chart(name, title, caption, "differences", "way to serve", label, [series])
+
+
+def queue_times(results: Results) -> Iterator[Chart]:
+    if not (results.savings and results.savings["fcfs"].mean_queue_time):
+        return
+    ways = {"the plan": results.savings["recommended"], **rivals(results.savings, results.system)}
+    names = results.system.names[:_MOST_CLASSES]
+    times = np.array([way.mean_queue_time for way in ways.values()], float)[:, : len(names)]
+    times, unit = in_readable_unit(times, results.system.time_unit)
+    series = [Series(label, names, own.tolist()) for label, own in zip(ways, times, strict=True)]
+    caption = "An order shortens some waits by making others longer."
+    if len(names) < len(results.system):
+        caption += f" These are the first {len(names)} classes."
+    yield Chart(
+        "queue_times", "Who waits how long", caption, "bars", "class", f"mean queue time{unit}", series
+    )

@@ -2,20 +2,36 @@
 
 from collections.abc import Iterator
 
+from pipeline.decision.findings import StaffResults
 from pipeline.report.charts import Chart, Series
-from pipeline.report.contents import Listing, StaffResults
-from pipeline.wording import staffing as staff_wording
+from pipeline.report.items import Item, Listing, Section
+from pipeline.wording import staffing as words
+from pipeline.wording.names import ORDER_NAMES
+from pipeline.wording.rule import plan_in_words
 from queueing.system.shifts import HOURS_A_DAY
 
 
-def head_count(results: StaffResults) -> Iterator[Chart | Listing]:
+def section(results: StaffResults, is_the_decision: bool) -> Section:
+    """If the decision is a selection's, that has only the counts."""
+    found, system, lines = results.head_count, results.system, []
+    if not is_the_decision:
+        plan = " ".join([words.service(found, system), *plan_in_words(found.plan, system, "Its plan")])
+        lines = [plan, " ".join(words.assumptions(found, system))]
+    return Section("The fewest reviewers", list(_items(results)), lines)
+
+
+def _items(results: StaffResults) -> Iterator[Item]:
     found = results.head_count
     caption = "A target must be met by two standard errors of the simulation. The ± also covers the rows."
-    table = staff_wording.checks_table(found, results.system)
-    yield Listing("staffing", staff_wording.CHECKS_TITLE, caption, *table, digits=2)
+    yield Listing(
+        "staffing", words.CHECKS_TITLE, caption, *words.checks_table(found, results.system), digits=2
+    )
     if isinstance(found.reviewers, list) and isinstance(found.fcfs_reviewers, list):
         hours = range(len(found.reviewers))
-        series = [Series("the plan", hours, found.reviewers), Series("fcfs", hours, found.fcfs_reviewers)]
+        series = [
+            Series("the plan", hours, found.reviewers),
+            Series(ORDER_NAMES["fcfs"], hours, found.fcfs_reviewers),
+        ]
         start = "midnight" if len(hours) == HOURS_A_DAY else "Monday 00:00"
-        title, caption = "Reviewers by hour", "Each count is for the hour that starts then."
-        yield Chart("reviewers_by_hour", title, caption, "lines", f"hours from {start}", "on duty", series)
+        title, caption = "Reviewers by hour", "The fewest on duty that meet the targets."
+        yield Chart("reviewers_by_hour", title, caption, "hours", f"hours from {start}", "on duty", series)

@@ -1,24 +1,26 @@
 """The part of the report about triage: the plan, and the paper's Figure 10."""
 
-from collections.abc import Iterator
-
 from evaluate.triage.results import Case
+from pipeline.decision.findings import TriageResults
 from pipeline.report.charts import Chart, Series
-from pipeline.report.contents import Listing, TriageResults
-from pipeline.wording.plan import triage_plan
+from pipeline.report.items import Item, Listing, Section
+from pipeline.wording.names import model_in_words
+from pipeline.wording.triage import triage_plan
 
 
-def plan_and_cases(results: TriageResults) -> Iterator[Chart | Listing]:
+def section(results: TriageResults, has_cases: bool) -> Section:
+    """The three cases have the paper's own costs."""
     plan = results.plan
     rows: list[tuple[object, ...]] = [("formula", plan.costs.queueing, None, plan.total_cost)]
     for name, check in (plan.simulated or {}).items():
         rows.append((f"simulated, {name} queues", check.queueing, check.stderr, check.total_cost))
-    title = f"The plan for case {results.case}, on {plan.model}"
+    title = f"The triage plan for {model_in_words(plan.model)}" + f", case {results.case}" * has_cases
     caption = " ".join([*triage_plan(plan), *plan.notes])
     headers = ("method", "queueing cost", "its stderr", "total cost")
-    yield Listing("triage", title, caption, headers, rows, digits=1)
-    for letter, (name, case) in zip("abc", plan.cases.items(), strict=True):
-        yield _figure_10(letter, name, case)
+    items: list[Item] = [Listing("triage", title, caption, headers, rows, digits=1)]
+    if has_cases:
+        items += [_figure_10(letter, *case) for letter, case in zip("abc", plan.cases.items(), strict=True)]
+    return Section("Triage", items)
 
 
 def _figure_10(letter: str, name: str, case: Case) -> Chart:
@@ -29,5 +31,5 @@ def _figure_10(letter: str, name: str, case: Case) -> Chart:
     caption = "Exact expectations on validation rows, so there are no error bars."
     if missed := [str(point.precision) for point in case.baseline if point not in reached]:
         caption += f" No level from 0.05 to 0.48 reaches precision {', '.join(missed)}."
-    title = f"Figure 10{letter}. Triage, case {name}"
-    return Chart(f"figure_10{letter}", title, caption, "bars", "filter level", "total cost", series)
+    title = f"Triage, case {name}"
+    return Chart(name, title, caption, "bars", "filter level", "total cost", series, f"Figure 10{letter}")

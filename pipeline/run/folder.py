@@ -35,6 +35,11 @@ class Run:
         """The keys that the command line set."""
         return frozenset(by_key(self.arguments))
 
+    @property
+    def has_settings(self) -> bool:
+        """Whether the command says more than what to do and where."""
+        return bool(self.given - {"stage", "run_dir"})
+
     def command(self, *changes: str, like: Sequence[str] | None = None, without: Sequence[str] = ()) -> str:
         """A line to paste: this command, or another's settings on this folder, with these changes."""
         arguments = self.arguments if like is None else [*like, f"run_dir={self.settings.run_dir}"]

@@ -147,11 +147,6 @@ class SelectResult:
     def is_held_out(self) -> bool:
         return self.candidates[0].test_regret is not None
 
-    def leading(self, most: int) -> list[Ranked]:
-        """The first `most` candidates that are not random heads, and those that play a role."""
-        first = [row.name for row in self.candidates if row.kind != "head"][:most]
-        return [row for row in self.candidates if row.name in (*first, *self.roles.values())]
-
 
 @dataclass(frozen=True)
 class TrainedNetwork:

@@ -19,7 +19,7 @@ REVISIONS = {
     "staff": 3,
     "replay": 2,
     "triage": 2,
-    "report": 4,
+    "report": 5,
 }
 # These run another stage's code, and do not read its files.
 _USES_CODE_OF = {

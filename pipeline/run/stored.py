@@ -57,8 +57,12 @@ class Stored(Generic[Result]):
         """Stands for the result and its files among the inputs of later work."""
         return digest([self.origin.fingerprint, self.files])
 
+    def has_file(self, file: str) -> bool:
+        """As the work wrote it."""
+        return file in self.files and stamp(self.folder / file) == self.files[file]
+
     def is_whole(self) -> bool:
-        return all(stamp(self.folder / file) == kept for file, kept in self.files.items())
+        return all(map(self.has_file, self.files))
 
 
 def load(folder: Path, kind: type[Result]) -> Stored[Result]:

@@ -1,16 +1,62 @@
-"""One module a stage. Its `execute(run)` does the work, after its prerequisites, and `show` prints it."""
+"""One module a stage. Its `execute(run)` does the work, after its prerequisites.
+
+Its `show` prints what was read and any notes, in a few lines. Its `show_tables`, if it has any, are for a
+command that asks for that stage. The command then ends on the decision.
+"""
 
 from importlib import import_module
 
 from pipeline.checks import check_before_work
+from pipeline.console import say
+from pipeline.decision.findings import Findings
+from pipeline.decision.gathering import Held, belonging_together, findings_of
+from pipeline.decision.parts import decide
+from pipeline.decision.printing import show_decision
 from pipeline.run import Run
 from pipeline.run.fingerprints import digest
 from pipeline.run.requeues import capped_requeues
+from pipeline.run.stale_report import PAGE
+
+_DECIDING = {"select", "simulate", "staff", "replay", "triage", "report"}
 
 
 def run_stages(run: Run) -> None:
+    names = run.settings.stages_to_run
     with capped_requeues(run.folder, digest(run.settings)):
-        check_before_work(run, run.settings.stages_to_run)
-        for name in run.settings.stages_to_run:
+        check_before_work(run, names)
+        for name in names:
             stage = import_module(f"pipeline.stages.{name}")
-            stage.show(run, run.once(stage.execute))
+            result = run.once(stage.execute)
+            stage.show(run, result)
+            if name == _stage_in_detail(names) and hasattr(stage, "show_tables"):
+                stage.show_tables(run, result)
+    if _DECIDING.intersection(names):
+        _conclude(run, set(names))
+
+
+def _stage_in_detail(names: list[str]) -> str | None:
+    """The only one besides the report, or else the last of a run that decides nothing."""
+    others = [name for name in names if name != "report"]
+    return others[-1] if others and (len(others) == 1 or not _DECIDING.intersection(names)) else None
+
+
+def _conclude(run: Run, done: set[str]) -> None:
+    decision = decide(_findings(run, done))
+    show_decision(decision)
+    say("")
+    if "report" in done:
+        say(f"The report is {run.folder / 'report' / PAGE}")
+    if decision.scheduler:
+        say(f"The scheduler to deploy is {decision.scheduler}")
+
+
+def _findings(run: Run, done: set[str]) -> Findings:
+    """A stored simulation or head count of the same selection counts too, so a folder has one answer."""
+    if "report" in done:
+        return run.once(import_module("pipeline.stages.report").reported)[0]
+    if done & {"select", "simulate"}:
+        stored = Held.of(run, {"simulate", "staff"}).by_stage()
+        done = (
+            done | {"select"} | {name for name in stored if not stored[name].origin.has_other_revision(name)}
+        )
+    return findings_of(run, belonging_together(run, Held.of(run, done - {"dqn", "score"}))[0])

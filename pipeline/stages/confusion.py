@@ -72,6 +72,9 @@ def _write_matrices(folder: Path, candidate: CandidateConfusion, classes: list[s
 def show(run: Run, stored: Stored[ConfusionResult]) -> None:
     show_reading(run, stored.result.reading)
     show_notes(run, stored.result.notes)
+
+
+def show_tables(run: Run, stored: Stored[ConfusionResult]) -> None:
     rows = []
     for candidate in stored.result.candidates:
         if candidate.kind != "bins":

@@ -9,7 +9,7 @@ import numpy as np
 from evaluate.selection.candidates import Candidate
 from evaluate.selection.comparison import compare
 from evaluate.selection.savings import choosing_seed
-from pipeline.console import show_table
+from pipeline.console import figure, say, show_table
 from pipeline.inputs import load_system
 from pipeline.installation import require_rl_extra
 from pipeline.models.networks import NETWORK, load_network, save_network, trial_folder
@@ -75,6 +75,15 @@ def _train(run: Run, candidate: Candidate, number: int, folder: Path) -> tuple[T
 
 
 def show(run: Run, result: DqnResult | DqnTrial) -> None:
+    if isinstance(result, DqnResult):
+        costs = {row.policy: figure(row.cost) for row in result.results}
+        say(
+            f"Deep Q-learning costs {costs['dqn']} at the best of {len(result.trials)} settings, and the "
+            f"paper's rule {costs['pcmu']}, both with pre-emption."
+        )
+
+
+def show_tables(run: Run, result: DqnResult | DqnTrial) -> None:
     trials = [result] if isinstance(result, DqnTrial) else sorted(result.trials, key=lambda trial: trial.cost)
     low, high = np.quantile([trial.cost for trial in trials], (0.1, 0.9))
     show_table(

@@ -16,26 +16,21 @@ from evaluate.review_log.options import read_day
 from evaluate.scores import read_scores
 from evaluate.scores.context import Scale
 from pipeline import inputs
-from pipeline.console import say, show_table
-from pipeline.exports import write_csv, write_queue_file
+from pipeline.console import say_wrapped, show_table
+from pipeline.exports import FRESH_SCHEDULER, QUEUE, SCHEDULER, write_csv, write_queue_file
 from pipeline.run import Run
 from pipeline.run.fingerprints import file_digest
 from pipeline.run.replaced import replace_plan, withdraw_plan
 from pipeline.run.stored import Stored
-from pipeline.wording import drift as drift_wording
-from pipeline.wording import replay as replay_wording
 from pipeline.wording import replay_tables
-from pipeline.wording.plan import scheduler_takes
+from pipeline.wording.names import orders_key
 from queueing.errors import InputError
 from queueing.files import remove
 from queueing.scheduler.plan import Plan
 from queueing.system.description import system_from
 from queueing.system.presets import preset
 
-QUEUE, JOBS = "queue.yaml", "jobs.csv"
-# A plan that is being checked may be this stage's own, so the fresh one has another name.
-SCHEDULER, FRESH_SCHEDULER = "scheduler.json", "fresh_scheduler.json"
-_HOURS_A_COLUMN = 3
+JOBS = "jobs.csv"
 
 
 def execute(run: Run) -> Stored[Replay]:
@@ -113,25 +108,16 @@ def _write_jobs(path: Path, found: Findings) -> None:
 
 
 def show(run: Run, stored: Stored[Replay]) -> None:
-    found = stored.result
-    system = system_from(found.queue)
-    inputs.show_log_once(run, found.log)
-    inputs.show_reading(run, found.reading)
-    inputs.show_notes(run, found.notes)
+    inputs.show_log_once(run, stored.result.log)
+    inputs.show_reading(run, stored.result.reading)
+    inputs.show_notes(run, stored.result.notes)
+
+
+def show_tables(run: Run, stored: Stored[Replay]) -> None:
+    found, system = stored.result, system_from(stored.result.queue)
     if found.check:
         show_table(replay_tables.CHECK_TITLE, *replay_tables.check_table(found.check, system))
-        show_table(
-            replay_tables.HOURS_TITLE, *replay_tables.hours_table(found.check, system, _HOURS_A_COLUMN)
-        )
-    say("\n" + "\n".join(replay_wording.trust(found, system)))
     show_table(replay_tables.policies_title(found), *replay_tables.policies_table(found, system))
-    say("\n".join(replay_wording.assumptions(found, system)))
+    say_wrapped([orders_key(way.policy for way in found.results)])
     if found.drift and (moved := [change for change in found.drift.changes if change.has_drifted]):
         show_table("What has drifted", *replay_tables.changes_table(moved))
-    say("\n" + "\n".join([*replay_wording.plan(found, system), *drift_wording.drift(found, system)]))
-    if found.plan and not found.drift and not replay_wording.is_dearer(found.plan.result):
-        say(f"Its scheduler is {stored.folder / SCHEDULER}")
-        say(scheduler_takes(stored.folder / SCHEDULER))
-    elif found.drift and found.drift.should_replan:
-        say(f"The fresh plan is {stored.folder / FRESH_SCHEDULER}")
-        say(scheduler_takes(stored.folder / FRESH_SCHEDULER))

@@ -10,22 +10,21 @@ from evaluate.selection.decision import decide
 from evaluate.selection.profiles import profiles
 from evaluate.selection.ranking import Spread
 from pipeline import inputs
-from pipeline.console import cell, say, show_table
+from pipeline.console import cell, say_wrapped, show_table
+from pipeline.exports import SCHEDULER
 from pipeline.run import Run
-from pipeline.run.candidates import CANDIDATES, store_candidates
+from pipeline.run.candidates import CANDIDATES, store_candidates, stored_candidates
 from pipeline.run.folder import files_under
 from pipeline.run.replaced import replace_plan
 from pipeline.run.results import RowCounts, SelectResult
 from pipeline.run.stored import Stored
 from pipeline.stages import confusion, sweep
-from pipeline.wording.plan import decision, load_warning, scheduler_takes, selected
-from pipeline.wording.service_tables import savings_table
-from pipeline.wording.sureness import how_sure
+from pipeline.wording import ranking
+from pipeline.wording.team import load_warning
 from queueing.files import remove
 from queueing.theory.stand_in import is_beyond_theory
 
-SCHEDULER = "scheduler.json"
-_SHOWN = 10
+_SHOWN = 6
 
 
 def execute(run: Run) -> Stored[SelectResult]:
@@ -108,39 +107,27 @@ def show(run: Run, stored: Stored[SelectResult]) -> None:
     result, system = stored.result, run.once(inputs.load_system)
     inputs.show_reading(run, result.reading)
     inputs.show_notes(run, [*result.notes, *load_warning(system)])
-    rows = []
-    for row in result.leading(_SHOWN):
-        interval = "{:.3f} to {:.3f}".format(*row.interval) if row.interval else None
-        rows.append(
-            (row.name, row.regret, row.naive_regret, row.test_regret, row.cv_regret, row.accuracy, interval)
-        )
-    title = (
-        f"{len(rows)} of {len(result.candidates)} candidates by validation regret, at load {result.load:.3f}"
-    )
-    headers = ("candidate", "regret", "naive_regret", "test_regret", "cv_regret", "accuracy", "95% interval")
-    show_table(title, headers, rows, digits=5)
-    if result.seeds:
+
+
+def show_tables(run: Run, stored: Stored[SelectResult]) -> None:
+    result, system = stored.result, run.once(inputs.load_system)
+    if result.recommended.tried and is_beyond_theory(system):
         show_table(
-            "Mean and standard deviation over seeds",
-            ("candidate", "seeds", "regret", "test_regret", "accuracy"),
-            [
-                (
-                    row["name"],
-                    row["seeds"],
-                    *map(_in_words, (row["regret"], row["test_regret"], row["accuracy"])),
-                )
-                for row in result.seeds
-            ],
+            "The short list, simulated on held-out validation rows", *ranking.tried_table(result, system)
         )
-    say("\n" + selected(result))
-    savings = result.recommended.savings
-    if savings and is_beyond_theory(system):
-        show_table("Simulated on the team's own system", *savings_table(savings, system), digits=3)
-        say("")
-    say("\n".join(decision(result, savings, system)))
-    say("\n" + "\n".join(how_sure(result, system)) + "\n")
-    say(f"The scheduler to deploy is {stored.folder / SCHEDULER}")
-    say(scheduler_takes(stored.folder / SCHEDULER))
+        say_wrapped(ranking.tried_key(system))
+    else:
+        rows = ranking.leading(result, run.once(stored_candidates), _SHOWN)
+        title = f"{len(rows)} of {len(result.candidates)} candidates"
+        show_table(title, *ranking.ranking_table(result, rows))
+        say_wrapped(ranking.ranking_key(result, rows))
+    if result.seeds:
+        spreads = [
+            (row["name"], row["seeds"], *map(_in_words, (row["regret"], row["test_regret"], row["accuracy"])))
+            for row in result.seeds
+        ]
+        headers = ("candidate", "seeds", "validation regret", "test regret by length", "accuracy")
+        show_table("Mean and standard deviation over seeds", headers, spreads[:_SHOWN])
 
 
 def _in_words(spread: Spread | None) -> str | None:

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from evaluate.selection.candidates import Candidate, Role, queues_of
-from evaluate.selection.comparison import compare, ignores_classifier
+from evaluate.selection.comparison import compare
 from evaluate.selection.derived_costs import with_costs
 from evaluate.selection.savings import simulate_savings
 from evaluate.selection.ways import Way
 from pipeline import inputs
 from pipeline.checks import check_policies
-from pipeline.console import say, show_table, warn
+from pipeline.console import say, say_wrapped, show_table, warn
 from pipeline.job_record import JOBS, write_jobs
 from pipeline.models.networks import load_network, usable_dqn
 from pipeline.run import Run
@@ -21,22 +21,20 @@ from pipeline.run.results import DqnResult, SimulateResult
 from pipeline.run.stored import Stored
 from pipeline.settings import SimulateSettings
 from pipeline.stages import select, sweep
-from pipeline.wording import service_tables
-from pipeline.wording import team as team_wording
-from pipeline.wording.plan import decision, load_warning
+from pipeline.wording import policy_table, service_tables
+from pipeline.wording.names import orders_key
+from pipeline.wording.team import UNSETTLED
 from queueing.errors import InputError, require_choice
 from queueing.files import remove
 from queueing.policies import POLICIES, Policy
 from queueing.simulator.service import is_service_measured
 from queueing.simulator.sorting import Rows
-from queueing.system import System
 from queueing.system.description import describe
 from queueing.theory.stand_in import is_beyond_theory
 
 # Without a list of candidates, up to this many more run under pcmu alone, to set theory against simulation.
 _ALSO_RUN = 12
 _SHOWN_ROWS = 24
-_IGNORE_THE_CLASSIFIER = [name for name, policy in POLICIES.items() if ignores_classifier(policy)]
 _TEAM_POLICIES = ("flagged_first", "score_first", "lookahead")
 
 Pairs = list[tuple[Candidate, Policy]]
@@ -66,6 +64,11 @@ def _settings(run: Run) -> SimulateSettings:
     recommended = run.once(select.execute).result.recommended.policy
     more = _TEAM_POLICIES if is_beyond_theory(system) else ()
     return replace(settings, policies=list(dict.fromkeys([*settings.policies, *more, recommended])))
+
+
+def _is_narrow(run: Run) -> bool:
+    """Whether the command names both its policies and its candidates, and so asks for nothing more."""
+    return "simulate.policies" in run.given and bool(run.settings.simulate.candidates)
 
 
 def _dqn_to_simulate(run: Run) -> Stored[DqnResult] | None:
@@ -148,43 +151,28 @@ def _test_rows(run: Run, candidates: set[Candidate]) -> dict[str, Rows]:
 
 
 def show(run: Run, stored: Stored[SimulateResult]) -> None:
-    result, system = stored.result, run.once(inputs.load_system)
-    selection = run.once(select.execute).result
-    inputs.show_reading(run, selection.reading)
-    inputs.show_notes(run, [*selection.notes, *load_warning(system)])
-    if not all(row.is_settled for row in result.results):
-        unsettled = dict.fromkeys(row.policy for row in result.results if not row.is_settled)
-        warn(f"{team_wording.UNSETTLED} That was under {', '.join(unsettled)}.")
-    _show_policies(result, system, run.once(_settings))
-    if is_service_measured(system):
-        headers, rows = service_tables.class_table(result.results, selection.recommended, system)
-        more = f", the first {_SHOWN_ROWS} rows" if len(rows) > _SHOWN_ROWS else ""
-        show_table(f"The same by class{more}", headers, rows[:_SHOWN_ROWS])
-    if run.once(_settings).preemptive:
-        title = "A deployed plan does not pre-empt, so the recommendation is judged by these costs instead"
-        show_table(title, *service_tables.savings_table(result.savings, system), digits=3)
-    say("\n" + "\n".join(decision(selection, result.savings, system)))
+    select.show(run, run.once(select.execute))
+    if unsettled := dict.fromkeys(row.policy for row in stored.result.results if not row.is_settled):
+        warn(f"{UNSETTLED} That was under {', '.join(unsettled)}.")
+    if run.settings.published and run.once(_settings).preemptive:
+        inputs.show_reading(run, policy_table.as_in_the_paper(stored.result, run.once(select.execute).result))
     if JOBS in stored.files:
         say(f"Each job under the recommended plan is in {stored.folder / JOBS}")
 
 
-def _show_policies(result: SimulateResult, system: System, settings: SimulateSettings) -> None:
-    """A team gets its service in place of the paper's ratios."""
-    is_team = is_beyond_theory(system)
-    other_costs = [
-        {(row.candidate, row.policy): row.cost for row in other.results}
-        for other in result.other_queues.values()
-    ]
-    rows: dict[tuple[str, str], tuple[object, ...]] = {}
-    for row in sorted(result.results, key=lambda row: row.policy not in _IGNORE_THE_CLASSIFIER):
-        names = "any" if row.policy in _IGNORE_THE_CLASSIFIER else row.candidate, row.policy
-        ratios = row.simulated_regret, row.theoretical_regret
-        figures = service_tables.service_cells(row, system) if is_team else ratios
-        elsewhere = (costs.get((row.candidate, row.policy)) for costs in other_costs)
-        rows.setdefault(names, (*names, row.cost, row.stderr, *figures, *elsewhere))
+def show_tables(run: Run, stored: Stored[SimulateResult]) -> None:
+    result, system, settings = stored.result, run.once(inputs.load_system), run.once(_settings)
+    selection = run.once(select.execute).result
+    rows = result.results if settings.candidates else policy_table.main_rows(result.results, selection)
     span = "in the long run" if system.is_long_run else f"over {settings.paths:,} paths"
     preemption = "with" if settings.preemptive else "without"
     title = f"Cost on {result.queue} at load {result.load:.3f}, {span}, {preemption} pre-emption"
-    more = service_tables.service_headers(system) if is_team else ("over oracle", "in theory")
-    headers = ("candidate", "policy", "cost", "stderr", *more, *result.other_queues)
-    show_table(title, headers, rows.values(), digits=3)
+    show_table(title, *policy_table.policy_table(result, rows, system), digits=3)
+    say_wrapped([orders_key(row.policy for row in rows)])
+    if settings.preemptive:
+        say_wrapped(
+            ["Here an arrival may interrupt a review. A deployed plan does not, so its costs differ."]
+        )
+    if _is_narrow(run) and is_service_measured(system):
+        headers, by_class = service_tables.class_table(rows, system)
+        show_table("The same by class", headers, by_class[:_SHOWN_ROWS])

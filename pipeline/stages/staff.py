@@ -6,16 +6,12 @@ from pathlib import Path
 from evaluate.staffing.head_count import count_heads
 from evaluate.staffing.results import HeadCount
 from pipeline import inputs
-from pipeline.console import say, show_table
-from pipeline.exports import write_queue_file
+from pipeline.console import show_table
+from pipeline.exports import QUEUE, SCHEDULER, write_queue_file
 from pipeline.run import Run
 from pipeline.run.replaced import replace_plan
 from pipeline.run.stored import Stored
-from pipeline.stages.select import SCHEDULER
 from pipeline.wording import staffing as staff_wording
-from pipeline.wording.plan import scheduler_takes
-
-QUEUE = "queue.yaml"
 
 
 def execute(run: Run) -> Stored[HeadCount]:
@@ -34,13 +30,13 @@ def _staff(run: Run, folder: Path) -> tuple[HeadCount, list[str]]:
 
 
 def show(run: Run, stored: Stored[HeadCount]) -> None:
-    found, system = stored.result, run.once(inputs.load_system)
-    inputs.show_reading(run, found.reading)
-    inputs.show_notes(run, found.notes)
+    inputs.show_reading(run, stored.result.reading)
+    inputs.show_notes(run, stored.result.notes)
+
+
+def show_tables(run: Run, stored: Stored[HeadCount]) -> None:
+    found = stored.result
     if isinstance(found.reviewers, list):
         show_table(staff_wording.ROTA_TITLE, *staff_wording.rota_table(found))
-    show_table(staff_wording.CHECKS_TITLE, *staff_wording.checks_table(found, system), digits=2)
-    say("\n" + "\n".join(staff_wording.head_count(found, system)))
-    say(f"The scheduler for that team is {stored.folder / SCHEDULER}")
-    say(scheduler_takes(stored.folder / SCHEDULER))
-    say(f"Its queue file is {stored.folder / QUEUE}")
+    table = staff_wording.checks_table(found, run.once(inputs.load_system))
+    show_table(staff_wording.CHECKS_TITLE, *table, digits=2)

@@ -7,7 +7,7 @@ import numpy as np
 
 from evaluate.scores import ScoreTable, read_own_scores
 from evaluate.selection.candidates import Candidate, count_splits, shares, threshold_name, threshold_routes
-from pipeline.console import show_table
+from pipeline.console import say, show_table
 from pipeline.inputs import load_system, load_table, uses_own_models
 from pipeline.models.score_table import TABLE, score_models
 from pipeline.run import Run
@@ -75,6 +75,10 @@ def _side_by_side(table: ScoreTable, more: ScoreTable) -> ScoreTable:
 
 
 def show(run: Run, stored: Stored[SweepResult]) -> None:
+    say(f"Swept {len(stored.result.names):,} new last layers, or heads, on {stored.result.base}.")
+
+
+def show_tables(run: Run, stored: Stored[SweepResult]) -> None:
     regrets = np.asarray(regret(run.once(load_system), shares(stored.result.counts["val"])))
     random = len(regrets) - len(NAMED_HEADS)
     rows = list(zip(NAMED_HEADS, regrets[random:].tolist(), strict=True))

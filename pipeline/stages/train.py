@@ -6,13 +6,14 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from pipeline.console import show_table, warn
+from pipeline.console import say, show_table, warn
 from pipeline.models.plan import PlannedModel, planned_models
 from pipeline.models.trained import load_comments, trained_models
 from pipeline.run import Run
 from pipeline.run.fingerprints import file_digest, fingerprint
 from pipeline.run.folder import files_under
 from pipeline.run.results import TrainedModel, TrainingSummary, TrainResult
+from queueing.errors import listed
 from train.cluster.requeues import is_requeued
 from train.cluster.workers import on_every_process
 from train.device.allocator import keep_freed_memory
@@ -82,9 +83,13 @@ def _absolute(path: str) -> str:
 
 
 def show(run: Run, result: TrainResult) -> None:
+    say(f"Trained on {result.data}: {listed(model.name for model in result.models)}.")
+
+
+def show_tables(run: Run, result: TrainResult) -> None:
     rows = []
     for model in result.models:
         best = model.epochs[model.best_epoch - 1]
         rows.append((model.name, best.epoch, best.accuracy, best.worst_group_accuracy, best.rows))
     headers = ("model", "best epoch", "val accuracy", "val worst identity group", "val rows")
-    show_table(f"Trained on {result.data}", headers, rows)
+    show_table("The epoch that was kept", headers, rows)

@@ -19,7 +19,7 @@ from pipeline.inputs import (
     source_identity,
 )
 from pipeline.run import Run
-from pipeline.wording.plan import triage_plan
+from pipeline.wording.triage import triage_plan
 from queueing.errors import InputError, require_choice
 from queueing.triage.economy import Economy
 
@@ -62,6 +62,11 @@ def show(run: Run, plan: TriagePlan) -> None:
     show_notes(run, plan.notes)
     if "queue" in run.given and run.settings.stage == "triage":
         warn("Triage takes its rates and costs from triage.economy or a queue_file, and not from a preset.")
+    if run.settings.stages_to_run != ["triage"]:  # the decision may then be another stage's
+        say(f"Triage: {triage_plan(plan)[0]}")
+
+
+def show_tables(run: Run, plan: TriagePlan) -> None:
     rows: list[tuple[str, float | None, float | None]] = [
         ("ours, by formula", plan.filter_level, plan.total_cost),
         ("ours, on test rows", plan.filter_level, plan.test_total_cost),
@@ -72,4 +77,3 @@ def show(run: Run, plan: TriagePlan) -> None:
         rows.append((f"precision {point.precision}", point.filter_level, point.total_cost))
     title = f"Triage ({run.settings.triage.name}) on {plan.rows:,} rows of {plan.model}"
     show_table(title, ("plan", "filter level", "total cost"), rows)
-    say("\n" + "\n".join(triage_plan(plan)))

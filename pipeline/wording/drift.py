@@ -3,7 +3,7 @@
 from evaluate.replay.drift import LEAST_SAVING
 from evaluate.replay.results import Drift, Replay
 from pipeline.wording.replay import is_dearer, margin, targets, unlabelled_days
-from pipeline.wording.replay_tables import dates
+from pipeline.wording.replay_tables import jobs_of
 from queueing.system import System
 
 _KINDS = {
@@ -50,10 +50,10 @@ def _deployed(found: Drift, system: System) -> list[str]:
     if way.policy != "fcfs":
         cost = margin(way.saving, way.intervals.get("saving"))
         sentences.append(
-            f"On {dates(found.recent)}, the deployed plan costs {cost} first come, first served."
+            f"On {jobs_of(found.recent)}, the deployed plan costs {cost} first come, first served."
         )
     if system.has_targets:
-        sentences.append(f"On {dates(found.recent)}, the deployed plan {targets(way, system)}.")
+        sentences.append(f"On {jobs_of(found.recent)}, the deployed plan {targets(way, system)}.")
     return sentences
 
 
@@ -66,7 +66,7 @@ def _advice(found: Drift) -> list[str]:
             else ""
         )
         return [f"There are too few {days} to tell whether planning afresh would pay.{meanwhile}"]
-    saving = f"On the later days it costs {margin(found.saving, found.interval)} the deployed plan."
+    saving = f"On the later days a fresh plan costs {margin(found.saving, found.interval)} the deployed plan."
     if found.should_replan:
         reason = "save more than the noise" if found.interval[0] > 0 else "meet a target that is now missed"
         return [f"Planning afresh would {reason}.", saving]

@@ -1,13 +1,13 @@
 """What was understood of a review log, for the terminal and the report."""
 
 from evaluate.review_log.summary import LogSummary
-from pipeline.console import is_missing, say, show_table, warn
+from pipeline.console import Table, is_missing
 from queueing.system.times import time_in_words
 
 LOG_TITLE = "What the log shows"
 
 
-def log_table(summary: LogSummary) -> tuple[tuple[str, ...], list[tuple[object, ...]]]:
+def log_table(summary: LogSummary) -> Table:
     rows: list[tuple[object, ...]] = []
     for own in summary.classes:
         handling = (
@@ -24,10 +24,3 @@ def log_table(summary: LogSummary) -> tuple[tuple[str, ...], list[tuple[object, 
         "sd / mean",
         "gave up",
     ), rows
-
-
-def show_log(summary: LogSummary) -> None:
-    show_table(LOG_TITLE, *log_table(summary), digits=3)
-    say("\n".join(summary.sentences))
-    for note in summary.notes:
-        warn(note)

@@ -6,9 +6,9 @@ from evaluate.replay.check import OTHER_ORDER
 from evaluate.replay.days import FEWEST_BLOCKS
 from evaluate.replay.results import Agreement, Check, FittedPlan, Interval, Replay, Replayed
 from evaluate.replay.sorting import KNOWN
-from pipeline.console import is_missing
+from pipeline.console import figure, is_missing, share
 from pipeline.wording import team as team_wording
-from pipeline.wording.replay_tables import dates, figure, share, time_words
+from pipeline.wording.replay_tables import dates, jobs_of, time_words
 from queueing.system import System
 
 _TRUST = {
@@ -80,6 +80,13 @@ def trust(replay: Replay, system: System) -> list[str]:
     return sentences + _typical_week(check)
 
 
+def trust_in_brief(replay: Replay, system: System) -> list[str]:
+    verdict = trust(replay, system)[0]
+    if not (check := replay.check):
+        return [verdict]
+    return [f"{verdict} {_agreement(check.nearest or check.fcfs, check, system)}", *_typical_week(check)]
+
+
 def _agreement(found: Agreement, check: Check, system: System) -> str:
     if found.same_wait >= _ALL:
         return f"Under {found.policy}, the jobs wait just as long as the log recorded."
@@ -109,10 +116,12 @@ def _typical_week(check: Check) -> list[str]:
     ]
 
 
-def plan(replay: Replay, system: System) -> list[str]:
+def plan(replay: Replay, system: System, *, is_check: bool = False) -> list[str]:
+    """As a check on another stage's plan, it must not be taken for that one."""
     if not (fitted := replay.plan):
         return []
     own, subject = fitted.plan, "A fresh plan" if replay.drift else "The plan"
+    subject = "A plan of the replay's own" if is_check else subject
     chosen = (
         own.policy if own.model == KNOWN or own.policy == "fcfs" else f"{own.candidate} with {own.policy}"
     )
@@ -125,7 +134,7 @@ def plan(replay: Replay, system: System) -> list[str]:
         margins = " and ".join(
             f"{margin(rival.saving, rival.interval)} {_RIVALS[name]}" for name, rival in rivals.items()
         )
-        sentences.append(f"On the later jobs, of {dates(fitted.judged_on)}, it would have cost {margins}.")
+        sentences.append(f"On {jobs_of(fitted.judged_on)}, it would have cost {margins}.")
     check = replay.check
     if check and "recorded" in rivals and (check.nearest or check.fcfs).same_wait < _ALL:
         sentences.append(
@@ -136,7 +145,9 @@ def plan(replay: Replay, system: System) -> list[str]:
     if system.has_targets:
         sentences.append(f"That plan {targets(fitted.result, system)}.")
     if is_dearer(fitted.result):
-        sentences.append("So do not deploy it: the later days are not like those that it was fitted on.")
+        sentences.append(
+            "So do not deploy that one: the later days are not like those that it was fitted on."
+        )
     return sentences if replay.drift else sentences + unlabelled_days(replay)
 
 
@@ -175,7 +186,11 @@ def _by_class(fitted: FittedPlan, system: System) -> list[str]:
         if not is_missing(old + after)
     ]
     parts = [words for _, words in sorted(changes)]
-    return [f"From fcfs to the plan, mean queue times go: {team_wording.first_few(parts)}."] if parts else []
+    return (
+        [f"From first come, first served to that plan, mean queue times go: {team_wording.first_few(parts)}."]
+        if parts
+        else []
+    )
 
 
 def targets(way: Replayed, system: System) -> str:

@@ -2,16 +2,13 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from evaluate.replay.results import Change, Check, Drift, Interval, Period, Replay, Replayed, Served
-from pipeline.console import is_missing
-from pipeline.wording.service_tables import Table, tightest
+from pipeline.console import Table, figure, is_missing, share
+from pipeline.wording.service_tables import tightest
 from queueing.system import System
-from queueing.system.shifts import HOURS_A_DAY
 from queueing.system.times import time_in_words
 
-CHECK_TITLE, HOURS_TITLE = "The record beside its replay", "Mean queue time by the hour of arrival"
+CHECK_TITLE = "The record beside its replay"
 _KINDS = {
     "arrival_rate": "arrival rate",
     "service_rate": "service rate",
@@ -25,16 +22,13 @@ def dates(period: Period) -> str:
     return period.first if period.first == period.last else f"{period.first} to {period.last}"
 
 
+def jobs_of(period: Period) -> str:
+    """With the count, as two periods may be parts of one day."""
+    return f"the last {period.jobs:,} jobs, of {dates(period)}"
+
+
 def time_words(system: System) -> Callable[[float], str]:
     return lambda time: "–" if is_missing(time) else time_in_words(time, system.time_unit)
-
-
-def share(value: float) -> str:
-    return "–" if is_missing(value) else f"{value:.1%}"
-
-
-def figure(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
 def ranged(value: float, interval: Interval | None, words: Callable[[float], str]) -> str:
@@ -67,30 +61,15 @@ def check_table(check: Check, system: System) -> Table:
     return headers[:width], [row[:width] for row in rows]
 
 
-def hours_table(check: Check, system: System, step: int) -> Table:
-    """Both means weigh the hours of the week by the jobs that the record served in them."""
-    stretch = np.arange(len(check.served_by_hour)) % HOURS_A_DAY // step
-    rows: list[tuple[object, ...]] = []
-    used = np.flatnonzero(np.bincount(stretch, check.served_by_hour))
-    for name, means in (("recorded", check.recorded_by_hour), ("fcfs replay", check.replayed_by_hour)):
-        weights = np.where(np.isnan(means), 0, check.served_by_hour)
-        totals, counts = np.bincount(stretch, weights * np.nan_to_num(means)), np.bincount(stretch, weights)
-        rows.append((name, *(time_words(system)(totals[at] / (counts[at] or np.nan)) for at in used)))
-    rows.append(("jobs served", *(int(np.bincount(stretch, check.served_by_hour)[at]) for at in used)))
-    return ("", *(f"{at * step:02}–{(at + 1) * step:02}" for at in used)), rows
-
-
 def policies_title(replay: Replay) -> str:
     ranges = ", with 95% intervals" if replay.results[0].intervals else ""
-    return f"Each order on the jobs of {dates(replay.days)}{ranges}"
+    return f"Each order on {replay.days.jobs:,} jobs of {dates(replay.days)}{ranges}"
 
 
 def policies_table(replay: Replay, system: System) -> Table:
     ways = [*([replay.record] if replay.record else []), *replay.results]
     columns: dict[str, Callable[[Replayed], str]] = {
-        "order": lambda way: (
-            way.policy + (" (deployed)" if replay.drift and way.policy == replay.drift.policy else "")
-        ),
+        "order": lambda way: way.policy + _part_played(way, replay),
         f"cost per {system.time_unit}": lambda way: ranged(way.cost, way.intervals.get("cost"), figure),
         "saving over fcfs": lambda way: ranged(way.saving, way.intervals.get("saving"), share),
         "mean queue time": lambda way: ranged(
@@ -105,6 +84,14 @@ def policies_table(replay: Replay, system: System) -> Table:
     if any(way.overall.unfinished for way in ways):
         columns["still waiting"] = lambda way: share(way.overall.unfinished)
     return tuple(columns), [tuple(cell(way) for cell in columns.values()) for way in ways]
+
+
+def _part_played(way: Replayed, replay: Replay) -> str:
+    if replay.drift:
+        return " (deployed)" * (way.policy == replay.drift.policy)
+    return " (the plan)" * bool(
+        replay.plan and (way.policy, way.cost) == (replay.plan.result.policy, replay.plan.result.cost)
+    )
 
 
 def _tightest(way: Replayed, system: System) -> str:

@@ -6,14 +6,10 @@ import numpy as np
 
 from evaluate.selection import Recommendation, Saving
 from evaluate.selection.comparison import PolicyResult
-from pipeline.console import cell, is_missing
+from pipeline.console import Table, is_missing
+from pipeline.wording.names import TODAY
 from queueing.system import System
 from queueing.system.times import time_in_words
-
-_TODAY = ("fcfs", "flagged_first", "score_first")
-_WAYS = ("recommended", *_TODAY, "paper_rule")
-
-Table = tuple[tuple[str, ...], list[tuple[object, ...]]]
 
 
 def tightest(system: System, within_target: Sequence[float] | np.ndarray) -> int:
@@ -24,11 +20,11 @@ def tightest(system: System, within_target: Sequence[float] | np.ndarray) -> int
 
 def service_headers(system: System) -> tuple[str, ...]:
     targeted = ("tightest target",) if system.has_targets else ()
-    leaving = ("left",) if system.leaving_rates.any() else ()
+    leaving = ("leave",) if system.leaving_rates.any() else ()
     return ("mean queue time", "95th percentile", *targeted, *leaving)
 
 
-def service_cells(way: Saving | PolicyResult, system: System) -> tuple[str | None, ...]:
+def service_cells(way: PolicyResult, system: System) -> tuple[str | None, ...]:
     if not (overall := way.overall):
         return (None,) * len(service_headers(system))
     cells = [_time(overall.mean_queue_time, system), _time(overall.queue_time_p95, system)]
@@ -40,30 +36,18 @@ def service_cells(way: Saving | PolicyResult, system: System) -> tuple[str | Non
     return tuple(cells)
 
 
-def savings_table(savings: Mapping[str, Saving], system: System, *, with_stderr: bool = False) -> Table:
-    """The figures behind the headline."""
-    rows: list[tuple[object, ...]] = []
-    for name in _WAYS:
-        if way := savings.get(name):
-            candidate = "any" if way.policy == "fcfs" else way.candidate
-            label = name if name == way.policy else f"{name}: {way.policy}"
-            noise = (way.stderr, _range(way)) if with_stderr else (_range(way),)
-            rows.append((label, candidate, way.cost, *noise, *service_cells(way, system)))
-    named = ("stderr", "95% interval") if with_stderr else ("95% interval",)
-    return ("way to serve", "candidate", "cost", *named, *service_headers(system)), rows
-
-
-def _range(way: Saving) -> str | None:
-    """Format versions 1 and 2 have none."""
-    return " to ".join(cell(end, 3) for end in way.cost_interval) if way.cost_interval else None
-
-
-def class_table(results: Sequence[PolicyResult], best: Recommendation, system: System) -> Table:
-    """Each class under the plan, and under the rivals of its savings that were simulated."""
-    rivals = [best.savings[name] for name in _TODAY if name in best.savings]
+def plan_and_rivals(
+    results: Sequence[PolicyResult], best: Recommendation, savings: Mapping[str, Saving]
+) -> list[PolicyResult]:
+    """Those of the plan and of today's orders that were simulated, the plan first."""
+    rivals = [savings[name] for name in TODAY if name in savings]
     wanted = {way.policy: way.candidate for way in rivals} | {best.policy: best.candidate}
     shown = [row for row in results if wanted.get(row.policy) == row.candidate]
-    shown.sort(key=lambda row: row.policy != best.policy)
+    return sorted(shown, key=lambda row: row.policy != best.policy)
+
+
+def class_table(shown: Sequence[PolicyResult], system: System) -> Table:
+    is_one_each = len({row.policy for row in shown}) == len(shown)
     rows: list[tuple[object, ...]] = []
     for k, name in enumerate(system.names):
         for row in shown:
@@ -72,9 +56,9 @@ def class_table(results: Sequence[PolicyResult], best: Recommendation, system: S
             cells += [
                 None if each is None else _share(each[k]) for each in (row.within_target, row.abandoned)
             ]
-            rows.append((name, row.policy, *cells))
+            rows.append((name, row.policy if is_one_each else f"{row.policy}, {row.candidate}", *cells))
     times_named = ("mean queue time", "95th percentile", "mean time to decision")
-    return ("class", "policy", *times_named, "within target", "left"), rows
+    return ("class", "order", *times_named, "within target", "leave"), rows
 
 
 def _time(time: float, system: System) -> str | None:

@@ -1,54 +1,60 @@
 """A head count in plain words and tables, for the terminal and the report."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from evaluate.staffing.results import Check, HeadCount
+from pipeline.console import Table
 from pipeline.wording import team as team_wording
-from pipeline.wording.plan import plan_in_words
-from pipeline.wording.service_tables import Table, tightest
+from pipeline.wording.names import ORDER_NAMES, joined
+from pipeline.wording.service_tables import tightest
 from queueing.system import System
 from queueing.system.shifts import DAYS, HOURS_A_DAY, HOURS_A_WEEK
 from queueing.system.times import time_in_words
 
-ROTA_TITLE = "Reviewers on duty in each hour under the plan, and in brackets under fcfs"
+COVER = "Counts are of reviewers at work, so add cover for breaks and leave."
+ROTA_TITLE = "Reviewers on duty, by the hour that starts then"
 CHECKS_TITLE = "Each staffing and the next smaller, by the target that has least room"
 _CLOSE, _LUCKY = "too close to call", "met on these rows"
 _BY_HOUR = (
-    " Targets are met over all hours together. The rota follows the work, or is flat if that does "
+    "Targets are met over all hours together. The rota follows the work, or is flat if that does "
     "about as well. Another may have a lower peak, or a few hours fewer."
 )
 
 
 def head_count(found: HeadCount, system: System) -> list[str]:
-    plan, plain = _in_words(found.reviewers, system), _in_words(found.fcfs_reviewers, system)
-    if found.plan.policy == "fcfs":
-        sentences = [
-            f"The targets need {plain}, first come, first served. No order was found that needs fewer."
-        ]
-    else:
-        sentences = [
-            f"The targets need {plan} under the plan, and {plain} first come, first served.",
-            f"The plan is {plan_in_words(found.plan, system)}",
-        ]
-    chosen = found.checks[0]
-    sentences.append(f"That team {team_wording.targets(system, chosen.within_target, None)}.")
+    chosen, sentences = found.checks[0], [" ".join([_counts(found, system), *_today(found, system)])]
     if _may_miss(chosen, system):
         sentences.append(
-            "That is within the noise of the labelled rows, so the plan may need more reviewers. More labels "
-            "would tell."
+            "A target is met only within the noise of the labelled rows, so the plan may need more reviewers."
         )
     sentences += _unprotected(chosen, system)
     for check in found.checks:
         if isinstance(check.reviewers, int) and _tightest(check, system)[-1] == _CLOSE:
             sentences.append(
-                f"Under {check.policy}, {check.reviewers:,} may do as well. Raise select.paths to tell."
+                f"Under {_order(check)}, {check.reviewers:,} may do as well. Raise select.paths to tell."
             )
     if found.shared_fcfs_reviewers:
         sentences.append(
             f"With one shared queue (sharing: shared), first come, first served would need "
             f"{_in_words(found.shared_fcfs_reviewers, system)}."
         )
-    return [*sentences, *_today(found, system), _assumptions(found, system)]
+    return sentences
+
+
+def _counts(found: HeadCount, system: System) -> str:
+    plan = _in_words(found.reviewers, system)
+    others = {"fcfs": found.fcfs_reviewers, **found.rival_reviewers}
+    if found.plan.policy == "fcfs":
+        return f"The targets need {plan}, first come, first served. No plan was found that needs fewer."
+    (_, plain), *rivals = ((ORDER_NAMES[policy], int(np.sum(count))) for policy, count in others.items())
+    needs = [f"First come, first served needs {plain:,}", *(f"{name} {count:,}" for name, count in rivals)]
+    return f"The targets need {plan} under a plan made for them. {joined(needs)}."
+
+
+def service(found: HeadCount, system: System) -> str:
+    return f"That team {team_wording.targets(system, found.checks[0].within_target, None)}."
 
 
 def _in_words(reviewers: int | list[int], system: System) -> str:
@@ -98,36 +104,45 @@ def _today(found: HeadCount, system: System) -> list[str]:
     return [f"The queue file has {on_duty:,g} on duty."] if on_duty > 1 else []
 
 
-def _assumptions(found: HeadCount, system: System) -> str:
+def assumptions(found: HeadCount, system: System) -> list[str]:
     queue = "one shared queue" if found.sharing == "shared" else "jobs dealt at random"
     span = "up to the horizon" if system.arrival_shift or system.service_shift else "in the long run"
     data = "test data" if found.is_held_out else "the data that chose the plan"
-    hours = _BY_HOUR if isinstance(found.reviewers, list) else ""
     costs = " The plan seeks room for the targets, whatever it costs." if system.has_costs else ""
-    return (
-        f"This assumes {queue} {span}, and {team_wording.arrivals(system)}. Jobs follow {data}.{hours}"
-        f"{costs} Counts are of reviewers at work, so add cover for breaks and leave."
-    )
+    return [
+        f"{queue.capitalize()} {span}, and {team_wording.arrivals(system)}. No review is interrupted.",
+        f"Jobs follow {data}.{costs} {COVER}",
+        *([_BY_HOUR] if isinstance(found.reviewers, list) else []),
+    ]
 
 
 def rota_table(found: HeadCount) -> Table:
-    """A row for each hour, and a column for each day."""
-    plan, plain = (np.reshape(each, (-1, HOURS_A_DAY)) for each in (found.reviewers, found.fcfs_reviewers))
+    """A row for each order and day. The hours share one cell, as 24 columns would not fit."""
+    width = len(str(max(np.max(found.fcfs_reviewers), np.max(found.reviewers), HOURS_A_DAY)))
+
+    def spaced(counts: Iterable[int]) -> str:
+        return " ".join(f"{count:{width}}" for count in counts)
+
+    orders = {"the plan": found.reviewers, "fcfs": found.fcfs_reviewers}
     rows: list[tuple[object, ...]] = []
-    for hour in range(HOURS_A_DAY):
-        cells = (f"{own} ({other})" for own, other in zip(plan[:, hour], plain[:, hour], strict=True))
-        rows.append((f"{hour:02}:00", *cells))
-    days = [day[:3] for day in DAYS] if len(plan) > 1 else ["every day"]
-    return ("from", *days), rows
+    for order, counts in orders.items():
+        days = np.reshape(counts, (-1, HOURS_A_DAY))
+        for day, own in zip(DAYS, days, strict=False):
+            rows.append((f"{order}, {day[:3]}" if len(days) > 1 else order, spaced(own)))
+    return ("hour", spaced(range(HOURS_A_DAY))), rows
 
 
 def checks_table(found: HeadCount, system: System) -> Table:
     size = f"hours a {_period(found.reviewers)}" if isinstance(found.reviewers, list) else "reviewers"
     rows: list[tuple[object, ...]] = [
-        (check.policy, int(np.sum(check.reviewers)), check.load, *_tightest(check, system))
+        (_order(check), int(np.sum(check.reviewers)), check.load, *_tightest(check, system))
         for check in found.checks
     ]
-    return ("policy", size, "load", "class", "within target", "asked", "verdict"), rows
+    return ("order", size, "load", "class", "within target", "asked", "verdict"), rows
+
+
+def _order(check: Check) -> str:
+    return ORDER_NAMES["fcfs"] if check.policy == "fcfs" else "the plan"
 
 
 def _margins(check: Check) -> np.ndarray:

@@ -2,9 +2,42 @@
 
 from evaluate.selection import Sensitivity
 from evaluate.selection.more_labels import ENOUGH_OF_A_LABEL, MoreLabels
+from evaluate.selection.sureness import finding
 from pipeline.run.results import SelectResult
+from pipeline.wording.names import model_in_words
 from queueing.system import System
 from queueing.theory.stand_in import is_beyond_theory
+
+
+def data(selection: SelectResult) -> str:
+    how = "on validation data, and measured on test data"
+    if (rows := selection.rows) and rows.test:
+        how = f"on {rows.val:,} rows, and measured on {rows.test:,} others"
+    elif rows:
+        how = f"and measured on the same {rows.val:,} rows"
+    return f"The data is {selection.data}. The plan is chosen {how}."
+
+
+def in_brief(selection: SelectResult, system: System) -> list[str]:
+    """What `how_sure` says, without regrets or the names of candidates."""
+    best, labels, sentences = selection.recommended, selection.more_labels, []
+    lead = next((lead for lead in selection.leads if lead.model != best.model), None)
+    if lead and labels and best.policy != "fcfs":
+        ours, theirs = model_in_words(best.model), model_in_words(lead.model)
+        sentences.append(f"T{ours[1:]} {finding(lead, labels.rarest_rows)} the next best, {theirs}.")
+    worst = max(case.unchanged_cost or 0 for case in selection.sensitivity)
+    if round(worst, 3) and best.policy != "fcfs" and not is_beyond_theory(system):
+        sentences.append(
+            f"If one cost or rate is off by a factor of two, it costs up to {worst:.1%} more than a new plan."
+        )
+    sentences += _overload(selection.sensitivity)
+    if labels and labels.rows_needed:
+        sentences.append(
+            f"More labels may change the decision. About {labels.rows_needed:,} rows would settle it."
+        )
+    elif labels:
+        sentences.append("More labels are unlikely to change the decision.")
+    return sentences
 
 
 def how_sure(selection: SelectResult, system: System) -> list[str]:

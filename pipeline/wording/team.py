@@ -9,25 +9,38 @@ from queueing.simulator.service import is_service_measured
 from queueing.system import System
 from queueing.system.capacity import fewest_to_keep_up, keeps_up
 from queueing.system.times import time_in_words
+from queueing.theory.stand_in import is_beyond_theory
 
 _MOST_CLASSES = 6
 
 
-def assumptions(system: System) -> str:
-    return f"This assumes {_team(system)}, and {arrivals(system)}. {_costs(system)}"
+def assumptions(system: System, is_drained: bool = False) -> list[str]:
+    load = f"Their load is {system.load:.2f}, where 1 leaves no idle time."
+    load = load if system.on_duty * system.one_of > 1 else load.replace("Their", "The")
+    unit = "" if system.time_unit else " Times are in the unit of the queue's rates."
+    return [
+        f"{_team(system).capitalize()}, and {arrivals(system)}. {load}",
+        f"No review is interrupted (no pre-emption). {_costs(system, is_drained)}{unit}",
+    ]
+
+
+def load_warning(system: System) -> list[str]:
+    """A team's plan is chosen by simulation, which holds at any load."""
+    load = system.load
+    if 0.8 <= load <= 1.2 or (load < 1 and is_beyond_theory(system)) or system.is_long_run:
+        return []
+    warning = f"The load is {load:.3g}, far from 1, where regret is a weak guide. Trust the simulation."
+    if load > 1 and not system.sharing:
+        warning += " Rates are for one reviewer: if several share the work, set reviewers in the queue file."
+    return [warning]
 
 
 def _team(system: System) -> str:
-    reviewers = dealt_reviewers(system)
     if system.shifts:
-        who = f"one queue shared by reviewers on shifts, {round(system.on_duty, 2):,g} on duty on average"
-    elif reviewers > 1:
-        who = f"{reviewers:,g} reviewers who are dealt jobs at random"
-    else:
-        who = (
-            f"{system.reviewers:,} reviewers who share one queue" if system.reviewers > 1 else "one reviewer"
-        )
-    return f"{who}, at load {system.load:.2f}"
+        return f"one queue shared by reviewers on shifts, {round(system.on_duty, 2):,g} on duty on average"
+    if (reviewers := dealt_reviewers(system)) > 1:
+        return f"{reviewers:,g} reviewers who are dealt jobs at random"
+    return f"{system.reviewers:,} reviewers who share one queue" if system.reviewers > 1 else "one reviewer"
 
 
 def arrivals(system: System) -> str:
@@ -36,11 +49,11 @@ def arrivals(system: System) -> str:
     return f"{words}. Jobs that wait may leave unserved" if system.leaving_rates.any() else words
 
 
-def _costs(system: System) -> str:
+def _costs(system: System, is_drained: bool) -> str:
     whose = "one reviewer's" if system.one_of > 1 else "the whole queue's"
     if system.is_long_run:
         return f"Costs are {whose}, per {_unit(system)} in the long run."
-    return f"Costs are {whose}, {_span(system)}."
+    return f"Costs are {whose}, {_span(system)}{', after which every job is served' * is_drained}."
 
 
 def _span(system: System) -> str:
@@ -67,27 +80,22 @@ def derived_costs(plan: Recommendation, system: System) -> list[str]:
 
 
 def service(savings: Mapping[str, Saving], system: System) -> list[str]:
-    """What the plan and FCFS make of the queue time and of each target."""
+    """Whether the plan and FCFS meet the targets, and what may flatter them."""
     if not savings or not is_service_measured(system):
         return []
     plan, plain = savings["recommended"], savings["fcfs"]
     sentences = _short_run(system)
     if plan.within_target and plain.within_target:
-        sentences.append(f"The plan {targets(system, plan.within_target, _margins(plan))}.")
+        sentences.append(f"The plan {_verdict(system, plan.within_target, target_margins(plan))}.")
         if plan.policy != "fcfs":
-            verdict = targets(system, plain.within_target, _margins(plain))
-            sentences.append(f"First come, first served {verdict}.")
-        is_dearer = plain.interval and plain.interval[1] < 0
-        if is_dearer and _missed(system, plan.within_target) < _missed(system, plain.within_target):
-            sentences.append("The plan's higher cost is the price of its targets.")
-        if _missed(system, plan.within_target):
-            sentences.append("stage=staff gives the reviewers that the targets need.")
+            verdict = _verdict(system, plain.within_target, target_margins(plain))
+            sentences[-1] += f" First come, first served {verdict}."
     if not (plan.is_settled and plain.is_settled):
         sentences.append(UNSETTLED)
     return sentences
 
 
-def _margins(way: Saving) -> list[float]:
+def target_margins(way: Saving) -> list[float]:
     """Format version 2 has the simulation's errors alone."""
     return way.within_target_margin or [2 * error for error in way.within_target_stderr or ()]
 
@@ -123,18 +131,25 @@ def targets(system: System, reached: Sequence[float], margins: Sequence[float] |
                 f"{system.names[k]}, {reached[k]:.{digits}%} within {_time(target.within, system)} ({asked})"
             )
             rows.append(((1 - reached[k]) / (1 - target.share), words))
-    unseen = [
-        name for k, name in enumerate(system.names) if system.classes[k].target and is_missing(reached[k])
-    ]
-    if not rows:
-        return f"cannot be judged, as no job of {first_few(unseen)} was simulated"
+    details = first_few([words for _, words in sorted(rows, reverse=True)])
+    return _verdict(system, reached, None) + (f": {details}" if rows else "")
+
+
+def _verdict(system: System, reached: Sequence[float], margins: Sequence[float] | None) -> str:
+    asked = {k: own.target.share for k, own in enumerate(system.classes) if own.target}
+    judged = [k for k in asked if not is_missing(reached[k])]
+    unseen = first_few([system.names[k] for k in asked if k not in judged])
+    if not judged:
+        return f"cannot be judged, as no job of {unseen} was simulated"
     missed = _missed(system, reached)
-    verdict = f"misses {missed} of {len(rows)} targets" if missed else "meets every target"
-    if len(rows) == 1:
+    verdict = f"misses {missed} of {len(judged)} targets" if missed else "meets every target"
+    if len(judged) == 1:
         verdict = "misses the target" if missed else "meets the target"
     if unseen:
-        verdict += f" that could be judged (no job of {first_few(unseen)} was simulated)"
-    return f"{verdict}: {first_few([words for _, words in sorted(rows, reverse=True)])}"
+        verdict += f" that could be judged (no job of {unseen} was simulated)"
+    if close := [system.names[k] for k in judged if margins and abs(reached[k] - asked[k]) < margins[k]]:
+        verdict += f", but that of {first_few(close)} is too close to call"
+    return verdict
 
 
 def _missed(system: System, reached: Sequence[float]) -> int:

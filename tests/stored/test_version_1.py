@@ -31,7 +31,9 @@ def test_a_run_folder_is_reported_without_its_inputs(cli, without_drawing):
     assert reported == pytest.approx({row["name"]: row["regret"] for row in stored})
     # Its savings set a plan that does not pre-empt against rivals that do, which has been corrected.
     assert all("come from another release" in note for note in cli.result("report")["notes"])
-    assert {"policies", "triage", "table_3"} <= {item["name"] for item in cli.result("report")["contents"]}
+    assert {"policies", "triage", "accuracy_test"} <= {
+        item["name"] for item in cli.result("report")["contents"]
+    }
 
 
 def test_repeating_a_released_command_trains_nothing(cli):

@@ -43,5 +43,7 @@ def test_a_teams_run_folder_is_reported_without_its_inputs(cli, without_drawing)
     staff, savings = cli.result("staff"), cli.result("simulate")["savings"]
     by_hour = pd.read_csv("run/report/figures/reviewers_by_hour.csv")
     assert by_hour["on duty"].tolist() == staff["reviewers"] + staff["fcfs_reviewers"]
-    costs = pd.read_csv("run/report/figures/ways_to_serve.csv").cost
-    assert costs[:2].tolist() == pytest.approx([savings[name]["cost"] for name in ("recommended", "fcfs")])
+    saved = pd.read_csv("run/report/figures/savings.csv").iloc[0, [2, -2, -1]].tolist()
+    assert saved == pytest.approx(
+        [100 * own for own in (savings["fcfs"]["saving"], *savings["fcfs"]["interval"])]
+    )

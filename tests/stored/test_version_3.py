@@ -31,5 +31,5 @@ def test_its_run_folder_is_reported_without_its_inputs(cli, without_drawing):
     shutil.copytree(STORED / "run", "run")
     cli("stage=report")
     page = Path("run/report/index.html").read_text("utf-8")
-    assert "the urgency of its class probabilities" in page
+    assert "by the urgency of" in page
     assert "More labels may change the decision" in page

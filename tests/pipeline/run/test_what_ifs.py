@@ -40,7 +40,7 @@ def test_a_what_if_names_its_change_keeps_the_plan_and_marks_the_report(cli, job
 
     (renewal,) = (line for line in output.splitlines() if "out of date" in line)
     cli(*pasted(renewal))
-    assert "out of date" not in PAGE.read_text("utf-8") and "load 0.95" in PAGE.read_text("utf-8")
+    assert "out of date" not in PAGE.read_text("utf-8") and "load is 0.95" in PAGE.read_text("utf-8")
 
 
 def test_each_kind_of_change_is_named(cli, job):

@@ -48,9 +48,8 @@ def test_the_figures_behind_the_decision_agree_with_each_other(cli, mine):
 
 def test_the_saving_is_printed_once_with_its_caveat(cli, mine):
     words = " ".join(cli("stage=simulate", "simulate.paths=100", *mine).split())
-    saving = words[words.index("Cost on") :]
-    for part in ("Recommended:", "its waits cost", "simulation's noise"):
-        assert saving.count(part) == 1
+    for part in ("Recommended:", "the plan saves", "simulation's noise"):
+        assert words.count(part) == 1
 
 
 def test_the_real_scores_pick_irm(cli, real_data):

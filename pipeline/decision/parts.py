@@ -1,0 +1,146 @@
+"""The decision as a few short parts, which the terminal and the report both show."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from evaluate.replay.results import Replay
+from pipeline.console import Table
+from pipeline.decision.findings import Findings, Results, StaffResults
+from pipeline.exports import FRESH_SCHEDULER, QUEUE, SCHEDULER
+from pipeline.wording import drift, replay, savings, staffing, sureness, team
+from pipeline.wording.rule import plan_in_words, scheduler_takes
+from pipeline.wording.rule_table import rule_table
+from pipeline.wording.triage import triage_plan
+from queueing.system.description import system_from
+
+# The decision's table of the rule has at most this many rows. The report also has the whole of it.
+MOST_RULE_ROWS = 10
+_DEPLOY, _ASSUMES = "What to deploy", "What it assumes"
+
+
+@dataclass(frozen=True)
+class Part:
+    """Its lines, table, further lines and `command` to paste are shown in that order."""
+
+    title: str
+    lines: list[str]
+    table: Table | None = None
+    after: list[str] = field(default_factory=list)
+    command: str | None = None
+
+
+@dataclass(frozen=True)
+class Decision:
+    """`scheduler` is the one file to deploy, if there is any."""
+
+    parts: list[Part]
+    scheduler: Path | None = None
+
+
+def decide(found: Findings) -> Decision:
+    """A selection's plan comes before those that staff and replay make for their own questions."""
+    if found.results:
+        decision = _of_selection(found, found.results)
+    elif found.staff:
+        decision = _of_staffing(found, found.staff)
+    elif found.replay:
+        decision = _of_replay(found, found.replay)
+    else:
+        decision = Decision([Part("What to do", triage_plan(found.triage.plan))] if found.triage else [])
+    return Decision([part for part in decision.parts if part.lines or part.table], decision.scheduler)
+
+
+def _deploy(found: Findings, stage: str, file: str, words: list[str]) -> Part:
+    path = found.path(stage, file)
+    if not (plan := found.plan(stage, file)):
+        lost = f"{path} is missing or was changed. To write it again, run:"
+        return Part(_DEPLOY, [*words, lost], command=found.command(f"stage={stage}"))
+    if plan.policy == "fcfs":
+        return Part(_DEPLOY, [*words, scheduler_takes(plan, path)])
+    how_to_read, table = rule_table(plan, MOST_RULE_ROWS)
+    return Part(_DEPLOY, [*words, how_to_read], table, [scheduler_takes(plan, path)])
+
+
+def _of_selection(found: Findings, results: Results) -> Decision:
+    selection, system = results.select, results.system
+    doubts = savings.beyond_noise(results.savings, system, bool(selection.rows)) if results.savings else []
+    parts = [
+        _deploy(found, "select", SCHEDULER, plan_in_words(selection.recommended, system)),
+        _changes(found, results),
+        _head_count(found, results),
+        *_replayed(found),
+        Part("How sure that is", [*doubts, *sureness.in_brief(selection, system)]),
+        Part(
+            _ASSUMES,
+            [
+                *team.assumptions(system, results.is_drained),
+                *team.derived_costs(selection.recommended, system),
+                sureness.data(selection),
+            ],
+        ),
+    ]
+    return Decision(parts, found.path("select", SCHEDULER))
+
+
+def _changes(found: Findings, results: Results) -> Part:
+    title, ways, system = "What it changes, by simulation", results.savings, results.system
+    if not ways:
+        words = "Nothing was simulated, as select.paths is 0. To measure the saving, run:"
+        return Part(title, [words], command=found.command("stage=simulate"))
+    after = [
+        *savings.table_key(ways, results.candidates, system),
+        *team.service(ways, system),
+        *team.sharing(results.select.recommended.sharing),
+    ]
+    return Part(title, [], savings.savings_table(ways, system), after)
+
+
+def _head_count(found: Findings, results: Results) -> Part:
+    title = "How many reviewers"
+    if not results.system.has_targets:
+        return Part(title, [])
+    if not (staff := found.staff):
+        words = "For the fewest that meet the targets, under a plan and under today's orders, run:"
+        return Part(title, [words], command=found.command("stage=staff"))
+    files = f"{found.path('staff', QUEUE)}, with a scheduler of its own beside it"
+    lines = staffing.head_count(staff.head_count, staff.system)
+    return Part(title, [*lines, f"That team is {files}. {staffing.COVER}"])
+
+
+def _replayed(found: Findings) -> list[Part]:
+    """As a check on another stage's plan. The report has the rest."""
+    if not found.replay:
+        return []
+    system = system_from(found.replay.queue)
+    lines = [*replay.trust_in_brief(found.replay, system), *replay.plan(found.replay, system, is_check=True)]
+    return [Part("On the log's own jobs", [*lines, *drift.drift(found.replay, system)])]
+
+
+def _of_staffing(found: Findings, staff: StaffResults) -> Decision:
+    counted, system = staff.head_count, staff.system
+    lines = [*staffing.head_count(counted, system), staffing.service(counted, system)]
+    parts = [
+        Part("How many reviewers", [*lines, f"Its queue file is {found.path('staff', QUEUE)}"]),
+        _deploy(found, "staff", SCHEDULER, plan_in_words(counted.plan, system)),
+        *_replayed(found),
+        Part(_ASSUMES, staffing.assumptions(counted, system)),
+    ]
+    return Decision(parts, found.path("staff", SCHEDULER))
+
+
+def _of_replay(found: Findings, replayed: Replay) -> Decision:
+    system, fitted = system_from(replayed.queue), replayed.plan
+    parts = [
+        Part("Whether the deployed plan still fits", drift.drift(replayed, system)),
+        Part("What it would have changed", replay.plan(replayed, system)),
+        Part("How far to trust the replay", replay.trust(replayed, system)),
+        Part(_ASSUMES, replay.assumptions(replayed, system)),
+    ]
+    if replayed.drift:
+        file, is_advised = FRESH_SCHEDULER, bool(replayed.drift.should_replan)
+    else:
+        file, is_advised = SCHEDULER, bool(fitted and not replay.is_dearer(fitted.result))
+    if not (fitted and is_advised):
+        return Decision(parts)
+    parts.insert(1, _deploy(found, "replay", file, plan_in_words(fitted.plan, system)))
+    return Decision(parts, found.path("replay", file))

@@ -1,0 +1,70 @@
+"""The paper's Figures 2, 3, 5 and 6: its four policies, as their costs run up."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from evaluate.selection.comparison import PolicyResult
+from pipeline.decision.findings import Results
+from pipeline.report.charts import Chart, Series
+from pipeline.report.serving import comparisons, preemption
+from pipeline.wording.names import ORDER_NAMES, PAPER_NAMES
+
+WHISKERS = "Whiskers are two standard errors of the simulation."
+_FIGURES = {
+    "paper": ("5a", "steady rates"),
+    "arrival_shift": ("5b", "shifting arrival rates"),
+    "service_shift": ("5c", "shifting service rates"),
+    "mixed_costs": ("6", "quadratic and cubic costs"),
+}
+
+
+def policies(results: Results) -> Iterator[Chart]:
+    for queue, comparison in comparisons(results).items():
+        first = comparison.results[0].candidate
+        rows = [row for row in comparison.results if row.candidate == first]
+        if queue not in _FIGURES or not {"oracle", "pcmu", "naive"} <= {row.policy for row in rows}:
+            continue
+        number, subject = _FIGURES[queue]
+        caption = (
+            f"Queue {queue} at load {comparison.load:.3f}, on {first}, {preemption(results)}. {WHISKERS}"
+        )
+        series = _curves(results, comparison.times, rows)
+        chart = Chart(queue, f"Cost under {subject}", caption, "lines", "time", "cumulative cost", series)
+        yield replace(chart, number=f"Figure {number}")
+
+
+def _curves(results: Results, times: np.ndarray, rows: Sequence[PolicyResult]) -> list[Series]:
+    """In one order, so that a policy has one colour in every figure."""
+    names = PAPER_NAMES if results.is_reproduction else ORDER_NAMES
+    by_policy = {row.policy: row for row in rows}
+    curves = []
+    for policy in PAPER_NAMES:
+        if row := by_policy.get(policy):
+            points = list(zip(row.curve.tolist(), row.curve_stderr.tolist(), strict=True))
+            curves.append(Series.within_two_errors(names[policy], times.tolist(), points))
+    return curves
+
+
+def deep_q(results: Results) -> Iterator[Chart]:
+    if not (dqn := results.dqn):
+        return
+    rule = (PAPER_NAMES if results.is_reproduction else ORDER_NAMES)["pcmu"]
+    costs, pcmu = (
+        [trial.cost for trial in dqn.trials],
+        next(r.cost for r in dqn.results if r.policy == "pcmu"),
+    )
+    counts, edges = np.histogram(costs, bins=24, range=(0.98 * min(*costs, pcmu), 1.02 * max(*costs, pcmu)))
+    centres = (edges[1:] + edges[:-1]) / 2
+    series = [Series("settings", centres.tolist(), counts.tolist()), Series(rule, [pcmu], [None])]
+    steps = dqn.trials[0].steps
+    caption = f"{len(costs)} settings of {steps:,} steps each, on validation jobs. The line is on test jobs."
+    title = "Deep Q-learning over its settings"
+    yield Chart(
+        "dqn_settings", title, caption, "histogram", "cumulative cost", "settings", series, "Figure 2"
+    )
+    title = "The best Q-network against index rules"
+    caption = f"On {dqn.candidate}, with jobs that did not pick the setting. {WHISKERS}"
+    series = _curves(results, dqn.times, dqn.results)
+    yield Chart("dqn", title, caption, "lines", "time", "cumulative cost", series, "Figure 3")

@@ -1,0 +1,84 @@
+"""Which charts and tables a report has, and in what order. A team's has none that are only the paper's."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+from pipeline.decision.findings import Findings, Results
+from pipeline.report import (
+    choice,
+    classifiers,
+    costs_over_time,
+    heads,
+    paper_index,
+    replay,
+    savings,
+    serving,
+    staffing,
+    theory,
+    triage,
+)
+from pipeline.report.items import Item, Section
+
+PAPER = "The paper's figures"
+
+# Each function yields its charts and tables, or none if the run lacks their results.
+Makers = list[Callable[[Results], Iterable[Item]]]
+_PLAN: Makers = [savings.over_rivals, savings.queue_times, savings.step_by_step]
+_CHOICE: Makers = [
+    choice.short_list,
+    choice.ranking,
+    choice.gaps,
+    choice.thresholds,
+    choice.bin_counts,
+    heads.regret_against_accuracy,
+    heads.training_methods,
+    choice.seeds,
+    choice.sensitivity,
+]
+_ORDERS: Makers = [serving.differences, costs_over_time.deep_q, serving.service_by_class]
+_CLASSIFIERS: Makers = [classifiers.accuracy, classifiers.confusion, classifiers.training]
+_ONLY_THE_PAPERS: Makers = [costs_over_time.policies, theory.workload, theory.against_simulation]
+
+
+def sections_of(found: Findings) -> list[Section]:
+    sections = [
+        replace(section, items=[item for item in section.items if item.has_something()])
+        for section in _every_section(found)
+    ]
+    if found.is_reproduction:
+        sections = _with_the_papers_first(sections)
+    return [section for section in sections if section.items or section.lines]
+
+
+def _every_section(found: Findings) -> Iterable[Section]:
+    results = found.results
+
+    def made(makers: Makers) -> list[Item]:
+        return [item for make in makers for item in make(results)] if results else []
+
+    if results:
+        yield Section("The plan", [*made(_PLAN), *savings.whole_rule(found)])
+    if found.staff:
+        yield staffing.section(found.staff, is_the_decision=not results)
+    if found.replay:
+        yield replay.section(found.replay, is_the_decision=not (results or found.staff))
+    if results:
+        yield Section("How it was chosen", made(_CHOICE), choice.in_words(results))
+    yield Section("Other orders", made(_ORDERS))
+    if found.triage:
+        yield triage.section(found.triage, has_cases=found.is_reproduction)
+    yield Section("The classifiers", made(_CLASSIFIERS))
+    if found.is_reproduction:
+        yield Section(PAPER, made(_ONLY_THE_PAPERS))
+
+
+def _with_the_papers_first(sections: list[Section]) -> list[Section]:
+    numbered = [item for section in sections for item in section.items if item.number]
+    numbered.sort(key=lambda item: paper_index.ORDER.index(item.number))
+    papers: list[Item] = [
+        replace(item, name=paper_index.name_of(item.number), title=f"{item.number}. {item.title}")
+        for item in numbered
+    ]
+    rest = [replace(own, items=[item for item in own.items if not item.number]) for own in sections]
+    source = "Their numbers are computed from this run, unless a caption says otherwise."
+    return [Section(PAPER, papers, [source]), *rest]

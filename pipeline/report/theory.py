@@ -1,0 +1,75 @@
+"""The paper's Figures 4 and 8, which are about its theory."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from evaluate.selection.candidates import Candidate
+from evaluate.selection.comparison import PolicyResult
+from pipeline.decision.findings import Results
+from pipeline.report.charts import Chart, Series
+from pipeline.report.costs_over_time import WHISKERS
+from pipeline.wording.names import PAPER_NAMES
+from queueing.system import System
+from queueing.theory import workload_split
+
+_MOST = 12
+
+
+def workload(results: Results) -> Iterator[Chart]:
+    system, rates = System.from_rates((0.3, 0.7), (2, 1), (1, 10)), np.linspace(0, 1, 101)
+    splits = {
+        "class 2 taken for 1": np.array([workload_split(system, [[1, 0], [q, 1 - q]]) for q in rates]),
+        "class 1 taken for 2": np.array([workload_split(system, [[1 - q, q], [0, 1]]) for q in rates]),
+    }
+    example = "The paper's fixed example: λ = (0.3, 0.7), μ = (2, 1), c = (1, 10), workload 1."
+    perfect = splits["class 2 taken for 1"][0]
+    paths = [Series(name, *split.T.tolist()) for name, split in splits.items()]
+    paths.append(Series("no mistakes", [perfect[0]], [perfect[1]]))
+    title, axes = (
+        "The best split of the workload as mistakes grow",
+        ("workload in queue 1", "workload in queue 2"),
+    )
+    caption = f"{example} Every split sums to 1; markers are steps of 0.1 in the mistake rate."
+    yield Chart("split", title, caption, "lines", *axes, paths, "Figure 4a")
+    series = [
+        Series(f"queue {queue + 1}: {name}", rates.tolist(), split[:, queue].tolist())
+        for name, split in splits.items()
+        for queue in range(2)
+    ]
+    title, axes = (
+        "Each queue's workload against the mistake rate",
+        ("share of the class that is mistaken", "workload"),
+    )
+    yield Chart("workloads", title, example, "lines", *axes, series, "Figure 4b")
+
+
+def against_simulation(results: Results) -> Iterator[Chart]:
+    if not results.simulate:
+        return
+    simulated = {(row.candidate, row.policy): row for row in results.simulate.results}
+    base = results.role("base")
+    best_of_model: dict[str, Candidate] = {}
+    for candidate in results.candidates.values():
+        if candidate.kind != "bins" and (candidate.name, "pcmu") in simulated:
+            best_of_model.setdefault(candidate.model, candidate)
+    of_base = results.thresholds_of(base.model)
+    models = list(dict.fromkeys([*best_of_model.values(), *of_base[-1:]])) if len(best_of_model) > 1 else []
+    for letter, subject, candidates in (("a", "thresholds", of_base), ("b", "models", models)):
+        wanted = [*((candidate.name, "pcmu") for candidate in candidates[:_MOST]), (base.name, "naive")]
+        rows = [simulated[key] for key in wanted if key in simulated]
+        if sum(row.policy == "pcmu" for row in rows) > 1:
+            yield _figure_8(letter, subject, rows)
+
+
+def _figure_8(letter: str, subject: str, rows: list[PolicyResult]) -> Chart:
+    names = [f"{PAPER_NAMES[row.policy]}, {row.candidate}" for row in rows]
+    simulated = [(row.simulated_regret, row.simulated_regret_stderr) for row in rows]
+    series = [
+        Series.within_two_errors("simulated", names, simulated),
+        Series("theory", names, [row.theoretical_regret for row in rows]),
+    ]
+    title = f"Theory against simulation: {subject}"
+    caption = f"Planned on validation data and run on any test data, on the oracle's own jobs. {WHISKERS}"
+    axes = "policy and candidate", "regret: cost over Oracle Gcμ's"
+    return Chart(subject, title, caption, "dots", *axes, series, f"Figure 8{letter}")

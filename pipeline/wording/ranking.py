@@ -1,0 +1,98 @@
+"""The table that a recommendation rests on, with the figure that decided it."""
+
+import numpy as np
+
+from evaluate.selection import Ranked
+from evaluate.selection.candidates import Candidate, Role
+from pipeline.console import Table, figure
+from pipeline.run.results import SelectResult
+from pipeline.wording.names import ORDER_NAMES
+from queueing.system import System
+
+NAMES_KEY = (
+    "MODEL@0.5 flags that model's scores from 0.5 up, and MODEL@bins cuts them into ranges, a queue each."
+)
+REGRET_KEY = "Regret is the cost of waiting at full load over that with a perfect classifier, so 1 is best."
+_ROLES: dict[Role, str] = {
+    "recommended": "recommended",
+    "selected": "the paper's choice",
+    "most_accurate": "most accurate",
+}
+
+
+def deciding_regret(row: Ranked) -> float:
+    """Published matrices have no rows to hold out."""
+    return row.regret if row.cv_regret is None else row.cv_regret
+
+
+def sorts_nothing(candidate: Candidate) -> bool:
+    """Whether all of each group's jobs join one queue, as under a threshold that no score reaches."""
+    is_used = np.asarray(candidate.val_counts.any(axis=0))
+    return all(np.count_nonzero(is_used[list(route.queues)]) < 2 for route in candidate.routes)
+
+
+def leading(selection: SelectResult, candidates: dict[str, Candidate], most: int) -> list[Ranked]:
+    """The recommended, then the best of those that it was chosen from, and last the paper's choice."""
+    best, roles = selection.recommended.candidate, selection.roles
+    fair = [
+        row for row in selection.candidates if row.kind != "head" and not sorts_nothing(candidates[row.name])
+    ]
+    names = [best, *(row.name for row in sorted(fair, key=deciding_regret)[:most])]
+    by_name = {row.name: row for row in selection.candidates}
+    return [by_name[name] for name in dict.fromkeys([*names, roles["selected"]])]
+
+
+def ranking_table(selection: SelectResult, rows: list[Ranked]) -> Table:
+    columns: dict[str, list[object]] = {
+        "candidate": [row.name for row in rows],
+        "role": [_role(selection, row.name) for row in rows],
+        "held-out regret": [row.cv_regret for row in rows],
+        "validation regret": [row.regret for row in rows],
+        "test regret": [row.test_regret_age for row in rows],
+        "accuracy": [row.accuracy for row in rows],
+    }
+    filled = {header: cells for header, cells in columns.items() if any(own is not None for own in cells)}
+    return tuple(filled), list(zip(*filled.values(), strict=True))
+
+
+def _role(selection: SelectResult, name: str) -> str:
+    return ", ".join(words for role, words in _ROLES.items() if selection.roles[role] == name)
+
+
+def ranking_key(selection: SelectResult, rows: list[Ranked]) -> list[str]:
+    sentences = [NAMES_KEY, REGRET_KEY]
+    if rows[0].cv_regret is None:
+        sentences.append("Validation regret decides. The paper's choice is the least of it without bins.")
+    else:
+        sentences.append(
+            "Held-out regret decides: it is on validation rows that the cuts were not fitted to. The paper "
+            "goes by validation regret, without bins."
+        )
+    others = [row for row in rows if row.kind != "head"]
+    if (least := min(others, key=deciding_regret)) is not rows[0] and least.kind != "bins":
+        sentences.append(f"{least.name} leads by less than the noise, and then bins are the safer choice.")
+    return sentences
+
+
+def tried_table(selection: SelectResult, system: System) -> Table:
+    """For a team, whose plan is chosen by simulation."""
+    rows: list[tuple[object, ...]] = []
+    for place, own in enumerate(selection.recommended.tried):
+        name = ORDER_NAMES["fcfs"] if own.policy == "fcfs" else f"{own.candidate} with {own.policy}"
+        misses = (f"{own.misses:.0%}",) if system.has_targets else ()
+        cost = (figure(own.cost),) if system.has_costs else ()
+        rows.append((name, "" if place else "recommended", *cost, *misses))
+    figures = ("cost",) * system.has_costs + ("allowed misses used",) * system.has_targets
+    return ("plan", "role", *figures), rows
+
+
+def tried_key(system: System) -> list[str]:
+    rule = "The cheapest wins"
+    if system.has_targets:
+        rule = "A target is met if at most 100% of its allowed misses are used. "
+        rule += (
+            "Of those that meet all, or else of all, the cheapest wins"
+            if system.has_costs
+            else "The least wins"
+        )
+    return [NAMES_KEY, f"{rule}, if it beats first come, first served by more than the noise."]

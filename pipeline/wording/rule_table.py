@@ -1,0 +1,90 @@
+"""A plan's rule as a small table: which jobs join each queue, and how the queues compete."""
+
+from itertools import groupby
+
+import numpy as np
+
+from pipeline.console import Table
+from queueing.scheduler.order import Order
+from queueing.scheduler.plan import Plan
+from queueing.scheduler.ranges import Range, ranges_of
+from queueing.system import System
+from queueing.system.times import UNITS, time_in_words
+
+_BY_TIER = ("flagged_first", "score_first")
+_LENGTHS = (1, 10)
+_REVIEWS_IN_A_LONG_WAIT = 10
+_HIGHEST = 100
+
+# By header, a cell for each queue.
+Columns = dict[str, list[str]]
+
+
+def rule_table(plan: Plan, most_rows: int | None = None) -> tuple[str, Table]:
+    """A sentence on how to read it, and the table. If it is too long, each group may get one row."""
+    ranges = ranges_of(plan)
+    sentence, columns = _standings(plan)
+    too_long = most_rows is not None and len(ranges) > most_rows
+    if too_long and len(plan.routes) > 1 and ranges[0].prediction is None:
+        headers, rows = _by_group(ranges, columns)
+    else:
+        headers, rows = _by_queue(plan, ranges, columns)
+    if most_rows is not None and len(rows) > most_rows:
+        rows[most_rows:] = [(f"and {len(rows) - most_rows} more", *[""] * (len(headers) - 1))]
+    return sentence, (headers, rows)
+
+
+def _by_queue(plan: Plan, ranges: list[Range], columns: Columns) -> Table:
+    rates = plan.system.arrival_rates
+    shares = rates @ plan.confusion / rates.sum()
+    rows: list[tuple[object, ...]] = []
+    for group, own in groupby(ranges, lambda each: each.group):
+        for each in sorted(own, key=lambda each: -each.least):
+            jobs = f"{group}: {each.in_words}" if group else each.in_words
+            rows.append(
+                (jobs, f"{shares[each.queue]:.1%}", *(cells[each.queue] for cells in columns.values()))
+            )
+    return ("jobs", "share of all", *columns), rows
+
+
+def _by_group(ranges: list[Range], columns: Columns) -> Table:
+    *_, (header, cells) = columns.items()
+    rows: list[tuple[object, ...]] = []
+    for group, own in groupby(ranges, lambda each: each.group):
+        rising = list(own)
+        cuts = ", ".join(f"{each.least:.3g}" for each in rising[1:]) or "none"
+        rows.append((group, cuts, ", ".join(cells[each.queue] for each in rising)))
+    return ("group", "cut at", f"{header}, lowest bin first"), rows
+
+
+def _standings(plan: Plan) -> tuple[str, Columns]:
+    """They come from the scheduler's own index."""
+    order, queues = Order(plan), range(len(plan.nominal))
+    if plan.policy in _BY_TIER:
+        tiers = [order.index(queue, 1, 0) for queue in queues]
+        turns = [str(sorted(set(tiers), reverse=True).index(tier) + 1) for tier in tiers]
+        return "A job is served only when none of an earlier turn waits.", {"turn": turns}
+    if plan.policy == "pcmu":
+        states = {f"priority with {length} waiting": (length, 0.0) for length in _LENGTHS}
+    else:
+        states = {"priority on arrival": (1, 0.0)}
+        for wait in _telling_waits(plan.system):
+            states[f"priority after {time_in_words(wait, plan.system.time_unit)}"] = (1, wait)
+    indices = np.array([[order.index(queue, *state) for queue in queues] for state in states.values()])
+    # Lookahead's index is a logarithm. Any other is negative before a deadline, and then only breaks ties.
+    indices = np.exp(indices - indices.max()) if plan.policy == "lookahead" else indices.clip(min=0)
+    priorities = _HIGHEST * indices / (indices.max() or 1)
+    cells = [[f"{own:.0f}" if own >= 10 else f"{own:.2g}" for own in row] for row in priorities.round(4)]
+    return "That is, the highest priority goes next:", dict(zip(states, cells, strict=True))
+
+
+def _telling_waits(system: System) -> list[float]:
+    """The first and last deadline, or else a long wait as a round figure."""
+    if system.deadlines:
+        return [system.deadlines[0], system.deadlines[-1]]
+    wait, scale = _REVIEWS_IN_A_LONG_WAIT * system.work_rate / float(system.arrival_rates.sum()), 1.0
+    if system.time_unit:
+        seconds = UNITS[system.time_unit]
+        fitting = [UNITS[unit] for unit in ("minute", "hour") if wait * seconds >= UNITS[unit]]
+        scale = seconds / max(fitting, default=1)
+    return [float(f"{wait * scale:.1g}") / scale]

@@ -1,0 +1,129 @@
+"""What a plan changes, beside what teams do today: one table, and how far its gaps exceed the noise."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from evaluate.selection import Saving
+from evaluate.selection.candidates import Candidate
+from pipeline.console import Table, cell, figure, is_missing, share
+from pipeline.wording.names import ORDER_NAMES, TODAY, candidate_in_words, joined, model_in_words
+from pipeline.wording.team import target_margins
+from queueing.system import System
+from queueing.system.times import time_in_words
+from queueing.theory.stand_in import is_beyond_theory, stand_in_costs
+
+_NAMES = {"recommended": "the plan", "paper_rule": ORDER_NAMES["pcmu"], **ORDER_NAMES}
+_MOST_CLASSES = 3
+
+Row = tuple[object, ...]
+
+
+def rivals(savings: Mapping[str, Saving], system: System) -> dict[str, Saving]:
+    """By their names in words. A team has no use for the paper's rule, and format version 1 has fewer."""
+    roles = [*TODAY, *(() if is_beyond_theory(system) else ("paper_rule",))]
+    if savings["recommended"].policy == "fcfs":
+        roles.remove("fcfs")
+    return {_NAMES[role]: savings[role] for role in roles if role in savings}
+
+
+def savings_table(savings: Mapping[str, Saving], system: System) -> Table:
+    """A column for each way to serve."""
+    others = rivals(savings, system)
+    ways = [savings["recommended"], *others.values()]
+    per = f" per {system.time_unit or 'time unit'}" if system.is_long_run else ""
+    rows: list[Row] = [
+        (f"cost of waiting{per}", *(figure(way.cost) for way in ways)),
+        ("the plan saves", "", *(share(way.saving) for way in others.values())),
+        ("  with a 95% interval of", "", *map(_interval, others.values())),
+        *_queue_times(ways, system),
+        *_targets(ways, system),
+    ]
+    if system.leaving_rates.any():
+        rows.append(("leave unserved", *(share(way.overall.abandoned) for way in ways if way.overall)))
+    return ("", "the plan", *others), rows
+
+
+def saving_interval(rival: Saving) -> tuple[float, float]:
+    """Format version 1 has the simulation's error alone."""
+    return rival.interval or (rival.saving - 2 * rival.saving_stderr, rival.saving + 2 * rival.saving_stderr)
+
+
+def _interval(rival: Saving) -> str | None:
+    low, high = saving_interval(rival)
+    return None if is_missing(low + high) else f"{100 * low:.1f} to {high:.1%}"
+
+
+def _queue_times(ways: list[Saving], system: System) -> Iterator[Row]:
+    """Of the classes whose waits cost most, as a mean over all jobs hides what an order is for."""
+
+    def times(values: list[float]) -> list[str | None]:
+        return [None if is_missing(time) else time_in_words(time, system.time_unit) for time in values]
+
+    by_class = [way.mean_queue_time for way in ways if way.mean_queue_time]
+    dearest = np.argsort(-stand_in_costs(system), kind="stable").tolist() if by_class else []
+    for k in dearest if len(dearest) <= _MOST_CLASSES else dearest[: _MOST_CLASSES - 1]:
+        yield f"mean queue time, {system.names[k]}", *times([own[k] for own in by_class])
+    if not 0 < len(dearest) <= _MOST_CLASSES and ways[0].overall:
+        yield "mean queue time, all jobs", *times([w.overall.mean_queue_time for w in ways if w.overall])
+
+
+def _targets(ways: list[Saving], system: System) -> Iterator[Row]:
+    """Those that leave the plan least room."""
+    if not (planned := ways[0].within_target):
+        return
+    targets = {k: own.target for k, own in enumerate(system.classes) if own.target}
+    tightest = sorted(targets, key=lambda k: -np.nan_to_num(1 - planned[k]) / (1 - targets[k].share))
+    for k in sorted(tightest[:_MOST_CLASSES]):
+        within, asked = time_in_words(targets[k].within, system.time_unit), targets[k].share
+        cells = [_reached(way, k, asked) for way in ways]
+        yield f"{system.names[k]} done within {within} ({100 * asked:g}% asked)", *cells
+
+
+def _reached(way: Saving, k: int, asked: float) -> str:
+    assert way.within_target
+    if is_missing(reached := way.within_target[k]):
+        return cell(None)
+    words = f"{reached:.{1 if asked <= 0.99 else 3}%}"
+    if abs(reached - asked) < target_margins(way)[k]:
+        return f"close: {words}"
+    return words if reached >= asked else f"missed: {words}"
+
+
+def table_key(
+    savings: Mapping[str, Saving], candidates: Mapping[str, Candidate], system: System
+) -> list[str]:
+    """What the table's words mean."""
+    sentences = ["Queue time is the wait before a review starts."]
+    if flagged := savings.get("flagged_first"):
+        base = candidates[flagged.candidate]
+        scores = f"highest score first ranks by {model_in_words(base.model)}"
+        sentences[0] += f" Flagged first goes by {candidate_in_words(base)}, and {scores}."
+    if not is_beyond_theory(system):
+        chosen = candidate_in_words(candidates[savings["paper_rule"].candidate])
+        sentences.append(
+            f"The paper's rule, Pcμ, goes by the queues' lengths, on the paper's choice: {chosen}."
+        )
+    return sentences
+
+
+def beyond_noise(savings: Mapping[str, Saving], system: System, has_rows: bool) -> list[str]:
+    if not savings["fcfs"].cost:
+        return ["No simulated job cost anything under first come, first served, so there is nothing to save."]
+    ranges = {name: saving_interval(way) for name, way in rivals(savings, system).items()}
+    cheaper = [name for name, (_, high) in ranges.items() if high < 0]
+    close = [name for name, (low, _) in ranges.items() if name not in cheaper and not low > 0]
+    covers_rows = has_rows and savings["fcfs"].interval
+    noise = "the simulation's noise" + (" and that of the rows" if covers_rows else ", not that of the data")
+    sentences = [f"The intervals cover {noise}."]
+    if close:
+        sentences[0] += f" In cost, the plan cannot be told from {joined(close, 'or')}."
+    elif not cheaper:
+        sentences[0] += " Every saving is beyond that."
+    if cheaper and not (system.has_targets and system.has_costs):
+        sentences.append(f"So the choice does not hold up: {cheaper[0]} costs less, beyond the noise.")
+    elif cheaper:
+        sentences.append(
+            f"The plan costs more than {joined(cheaper)}. It is chosen to meet the targets first."
+        )
+    return sentences
