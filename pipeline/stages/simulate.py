@@ -8,7 +8,7 @@ from typing import Any
 from evaluate.selection.candidates import Candidate, Role, queues_of
 from evaluate.selection.comparison import compare
 from evaluate.selection.derived_costs import with_costs
-from evaluate.selection.savings import simulate_savings
+from evaluate.selection.savings import Saving, simulate_savings
 from evaluate.selection.ways import Way
 from pipeline import inputs
 from pipeline.checks import check_policies
@@ -29,12 +29,14 @@ from queueing.files import remove
 from queueing.policies import POLICIES, Policy
 from queueing.simulator.service import is_service_measured
 from queueing.simulator.sorting import Rows
+from queueing.system import System
 from queueing.system.description import describe
 from queueing.theory.stand_in import is_beyond_theory
 
 # Without a list of candidates, up to this many more run under pcmu alone, to set theory against simulation.
 _ALSO_RUN = 12
 _SHOWN_ROWS = 24
+_ROUGH_SHARE = 50
 _TEAM_POLICIES = ("flagged_first", "score_first", "lookahead")
 
 Pairs = list[tuple[Candidate, Policy]]
@@ -47,7 +49,8 @@ def execute(run: Run) -> Stored[SimulateResult]:
         require_choice("simulate.candidates", name, run.once(stored_candidates))
     dqn = _dqn_to_simulate(run)
 
-    used = {"simulate": replace(run.once(_settings), threads=None), "seed": run.settings.seed}
+    used: dict[str, Any] = {"simulate": replace(run.once(_settings), threads=None), "seed": run.settings.seed}
+    used |= {"is_narrow": True} if _is_narrow(run) else {}
     given: dict[str, Any] = {"select": selection.identity, "dqn": dqn.identity if dqn else None}
     given |= {name: describe(other) for name, other in inputs.other_systems(run).items()}
     return run.step("simulate", SimulateResult, used, given, partial(_simulate, run, dqn))
@@ -113,13 +116,24 @@ def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[Si
         other_queues={
             name: compare_on(other, elsewhere) for name, other in inputs.other_systems(run).items()
         },
-        savings=simulate_savings(system, roles, way, settings.paths, seed, settings.accounting),
+        savings=_savings(run, system, roles, way),
     )
     if not settings.record:
         remove(folder / JOBS)
         return result, []
     write_jobs(folder / JOBS, system, way, settings.paths, seed)
     return result, [JOBS]
+
+
+def _savings(run: Run, system: System, roles: dict[Role, Candidate], way: Way) -> dict[str, Saving]:
+    """A narrow command takes those of select. If that has none, a rough run fills the keys."""
+    settings = run.once(_settings)
+    paths, selected = settings.paths, run.once(select.execute).result.recommended.savings
+    if _is_narrow(run):
+        if selected and settings.accounting == "horizon":
+            return selected
+        paths = max(paths // _ROUGH_SHARE, 2)
+    return simulate_savings(system, roles, way, paths, run.settings.seed, settings.accounting)
 
 
 def _pairs(run: Run, roles: dict[Role, Candidate], dqn: DqnResult | None) -> tuple[Pairs, Pairs]:

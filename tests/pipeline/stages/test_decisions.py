@@ -7,6 +7,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from queueing import simulate
+
 
 def by_name(result, *keys):
     return {row["name"]: [row[key] for key in keys] for row in result["candidates"]}
@@ -44,6 +46,27 @@ def test_the_figures_behind_the_decision_agree_with_each_other(cli, mine):
     first, *others = best["tried"]
     assert (first["candidate"], first["policy"]) == (best["candidate"], best["policy"])
     assert [row["policy"] for row in others if row["cost"] > first["cost"]] == ["fcfs"]
+
+
+def test_one_policy_on_one_candidate_runs_beside_its_two_yardsticks_alone(cli, mine, monkeypatch):
+    cli("stage=select", *mine)
+    arms = []
+
+    def recording(system, own, **options):
+        arms.extend(arm.name or arm.policy for arm in own)
+        return simulate(system, own, **options)
+
+    for module in ("comparison", "savings", "row_noise"):
+        monkeypatch.setattr(f"evaluate.selection.{module}.simulate", recording)
+    cli(
+        "stage=simulate",
+        *mine,
+        "simulate.policies=[pcmu]",
+        "simulate.candidates=[poor@0.5]",
+        "simulate.paths=50",
+    )
+    assert arms == ["oracle", "fcfs", "pcmu on poor@0.5"]
+    assert cli.result("simulate")["savings"] == cli.result("select")["recommended"]["savings"]
 
 
 def test_the_saving_is_printed_once_with_its_caveat(cli, mine):
