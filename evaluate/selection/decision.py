@@ -224,9 +224,7 @@ def _how_sure(
 
 def _notes(system: System, table: ScoreTable | None) -> list[str]:
     notes = list(table.notes) if table else []
-    if needs_stand_in(system):
-        notes.append("Regret uses the nearest quadratic costs, so it only makes the short list.")
-    elif system.quadratic_costs is None:
+    if system.quadratic_costs is None and not needs_stand_in(system):
         notes.append(
             "Cut points, intervals and sensitivity use the nearest quadratic costs. Regrets use yours."
         )

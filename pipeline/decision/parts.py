@@ -20,12 +20,13 @@ _DEPLOY, _ASSUMES = "What to deploy", "What it assumes"
 
 @dataclass(frozen=True)
 class Part:
-    """Its lines, table, further lines and `command` to paste are shown in that order."""
+    """Its fields are shown in their order. A command that writes the report leaves the `details` to that."""
 
     title: str
     lines: list[str]
     table: Table | None = None
     after: list[str] = field(default_factory=list)
+    details: list[str] = field(default_factory=list)
     command: str | None = None
 
 
@@ -56,9 +57,11 @@ def _deploy(found: Findings, stage: str, file: str, words: list[str]) -> Part:
         lost = f"{path} is missing or was changed. To write it again, run:"
         return Part(_DEPLOY, [*words, lost], command=found.command(f"stage={stage}"))
     if plan.policy == "fcfs":
-        return Part(_DEPLOY, [*words, scheduler_takes(plan, path)])
+        return Part(_DEPLOY, words, details=[scheduler_takes(plan, path)])
     how_to_read, table = rule_table(plan, MOST_RULE_ROWS)
-    return Part(_DEPLOY, [*words, how_to_read], table, [scheduler_takes(plan, path)])
+    return Part(
+        _DEPLOY, [*words[:-1], f"{words[-1]} {how_to_read}"], table, details=[scheduler_takes(plan, path)]
+    )
 
 
 def _of_selection(found: Findings, results: Results) -> Decision:
@@ -104,7 +107,7 @@ def _head_count(found: Findings, results: Results) -> Part:
         return Part(title, [words], command=found.command("stage=staff"))
     files = f"{found.path('staff', QUEUE)}, with a scheduler of its own beside it"
     lines = staffing.head_count(staff.head_count, staff.system)
-    return Part(title, [*lines, f"That team is {files}. {staffing.COVER}"])
+    return Part(title, lines, details=[f"The smallest team is {files}. {staffing.COVER}"])
 
 
 def _replayed(found: Findings) -> list[Part]:
@@ -112,8 +115,8 @@ def _replayed(found: Findings) -> list[Part]:
     if not found.replay:
         return []
     system = system_from(found.replay.queue)
-    lines = [*replay.trust_in_brief(found.replay, system), *replay.plan(found.replay, system, is_check=True)]
-    return [Part("On the log's own jobs", [*lines, *drift.drift(found.replay, system)])]
+    lines = [*replay.in_brief(found.replay, system), *drift.drift(found.replay, system)]
+    return [Part("On the log's own jobs", lines)]
 
 
 def _of_staffing(found: Findings, staff: StaffResults) -> Decision:

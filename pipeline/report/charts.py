@@ -199,7 +199,7 @@ def _bars(chart: Chart, axes: Axes) -> list[Any]:
     for n, (series, places) in enumerate(zip(chart.series, _places(chart, 0.8), strict=True)):
         handles.append(axes.barh(places, _floats(series.y), 0.8 / len(chart.series), color=_COLOURS[n]))
         axes.bar_label(handles[-1], fmt=_bar_label, padding=3, size=8)
-    axes.margins(x=0.15)
+    axes.margins(x=0.25)
     _name_the_rows(chart, axes)
     return handles
 

@@ -7,14 +7,16 @@ from pipeline.decision.findings import Results
 from pipeline.report.charts import Chart, Series
 from pipeline.report.items import Listing
 from pipeline.wording.accuracy import accuracy_table
+from train.heads.recipe import NAMED_HEADS
 
-_MOST_COLUMNS = 12
+_MOST_COLUMNS = 10
 _MOST_CURVES = 8
 
 
 def accuracy(results: Results) -> Iterator[Listing]:
     names = results.system.names
-    plain = [c for c in results.candidates.values() if c.kind in ("threshold", "prediction")][:_MOST_COLUMNS]
+    plain = [c for c in results.candidates.values() if c.kind in ("threshold", "prediction")]
+    plain = [c for c in plain if not (results.training and c.model in NAMED_HEADS)][:_MOST_COLUMNS]
     plain.sort(key=lambda candidate: candidate.name)
     for number, split, word in ((3, "test", "test"), (4, "val", "validation")):
         if (counts := getattr(plain[0], f"{split}_counts")) is not None:

@@ -49,7 +49,7 @@ def training_methods(results: Results) -> Iterator[Chart]:
     queues = {} if own_queue == "rare_toxic" else {"a": own_queue}
     if results.is_reproduction and "rare_toxic" in results.systems:
         queues["b"] = "rare_toxic"
-    caption = f"The best head is this queue's, on validation. The regret head was fitted to {own_queue}."
+    caption = f"The best head is this queue's, on validation. The regret head was fitted to {own_queue!r}."
     for letter, queue in queues.items():
         system = results.systems[queue]
         methods = {base.name: base, **named, f"best of {len(heads)}": heads[regret(system, stack).argmin()]}

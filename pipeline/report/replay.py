@@ -21,7 +21,8 @@ def section(replay: Replay, is_the_decision: bool) -> Section:
     """If the decision is another stage's, that has only a line or two on the replay."""
     system, lines = system_from(replay.queue), []
     if not is_the_decision:
-        lines = [" ".join(say(replay, system)) for say in (replay_wording.trust, replay_wording.assumptions)]
+        topics = (replay_wording.trust, replay_wording.plan, replay_wording.assumptions)
+        lines = [" ".join(words(replay, system)) for words in topics]
     return Section("The log, replayed", list(_items(replay)), lines)
 
 
@@ -42,7 +43,7 @@ def _items(replay: Replay) -> Iterator[Chart | Listing]:
     yield Listing(
         "replay_orders",
         replay_tables.policies_title(replay),
-        caption,
+        f"{caption} {replay_tables.policies_key(replay)}",
         *replay_tables.policies_table(replay, system),
     )
     yield Listing(

@@ -12,10 +12,10 @@ from pipeline.report.charts import Chart, Series, in_readable_unit
 from pipeline.report.items import Listing
 from pipeline.wording.names import candidate_in_words
 from pipeline.wording.rule_table import rule_table
-from pipeline.wording.savings import rivals, saving_interval
+from pipeline.wording.savings import dearest_first, rivals, saving_interval
 
 _PAIRED = "Both serve the same jobs, so the 95% intervals are of the paired difference."
-_MOST_CLASSES = 12
+_AT_EACH_END = 2
 
 
 def whole_rule(found: Findings) -> Iterator[Listing]:
@@ -38,9 +38,9 @@ def step_by_step(results: Results) -> Iterator[Chart]:
     if not results.savings:
         return
     steps = {
-        "base": "the paper's rule",
-        "index": "the plan's order",
-        "bins": "the plan's order, and bins",
+        "base": "base model, paper's rule",
+        "index": "+ the plan's order",
+        "bins": "+ bins",
     }
     seen, ways = {_way(results.savings["recommended"])}, {}
     for role, words in steps.items():
@@ -49,7 +49,8 @@ def step_by_step(results: Results) -> Iterator[Chart]:
             ways[words] = own
     if len(ways) > 1:
         base = candidate_in_words(results.role("base"))
-        caption = f"Each row adds one part of the plan to {base}, and shows what is left to save. {_PAIRED}"
+        steps_taken = "Each row adds a part of the plan, and shows what is left to save."
+        caption = f"The base model is {base}. {steps_taken} {_PAIRED}"
         yield _saved("savings_split", "Where the saving comes from", caption, ways)
 
 
@@ -68,13 +69,15 @@ def queue_times(results: Results) -> Iterator[Chart]:
     if not (results.savings and results.savings["fcfs"].mean_queue_time):
         return
     ways = {"the plan": results.savings["recommended"], **rivals(results.savings, results.system)}
-    names = results.system.names[:_MOST_CLASSES]
-    times = np.array([way.mean_queue_time for way in ways.values()], float)[:, : len(names)]
+    classes = dearest_first(results.system)
+    caption = "An order shortens some waits by making others longer."
+    if len(classes) > 2 * _AT_EACH_END:
+        classes = classes[:_AT_EACH_END] + classes[-_AT_EACH_END:]
+        caption += " These are the classes whose waits cost most, and least."
+    names = [results.system.names[k] for k in classes]
+    times = np.array([way.mean_queue_time for way in ways.values()], float)[:, classes]
     times, unit = in_readable_unit(times, results.system.time_unit)
     series = [Series(label, names, own.tolist()) for label, own in zip(ways, times, strict=True)]
-    caption = "An order shortens some waits by making others longer."
-    if len(names) < len(results.system):
-        caption += f" These are the first {len(names)} classes."
     yield Chart(
         "queue_times", "Who waits how long", caption, "bars", "class", f"mean queue time{unit}", series
     )

@@ -7,6 +7,7 @@ from pipeline.decision.findings import Results
 from pipeline.report.charts import Chart, Series
 from pipeline.report.items import Listing
 from pipeline.wording.names import ORDER_NAMES, PAPER_NAMES
+from pipeline.wording.policy_table import main_rows
 from pipeline.wording.service_tables import class_table, plan_and_rivals
 
 _BEYOND_THE_PAPER = {"fcfs": "FCFS", "oracle_age": "Oracle Gcμ by age", "pcmu_age": "Pcμ by age"}
@@ -24,38 +25,28 @@ def preemption(results: Results) -> str:
 def differences(results: Results) -> Iterator[Chart]:
     """A reproduction sets each policy against Pcμ, and a team each order against FCFS."""
     names = PAPER_NAMES | _BEYOND_THE_PAPER if results.is_reproduction else ORDER_NAMES
+    best = results.select.recommended
     for place, (queue, comparison) in enumerate(comparisons(results).items()):
         first = comparison.results[0]
         zero = "pcmu" if results.is_reproduction and first.versus_pcmu is not None else "fcfs"
         gaps = {}
-        for row in _on_one_candidate(results, comparison):
+        for row in main_rows(comparison.results, results.select, first.candidate):
             label = names.get(row.policy, row.policy)
-            if row.candidate != first.candidate:
+            if (row.candidate, row.policy) == (best.candidate, best.policy) and row.policy != zero:
                 gaps[f"{label} (the plan)"] = _gap(row, zero)
             elif row.policy != zero:
                 gaps[label] = _gap(row, zero)
         in_order = dict(sorted(gaps.items(), key=lambda item: item[1]))
         series = Series.within_two_errors("difference", list(in_order), list(in_order.values()))
         caption = (
-            f"Simulated {preemption(results)}, on {first.candidate} except for the plan. Lower is better. "
-            "The 95% intervals are of the paired difference, and cover the simulation's noise alone."
+            f"Simulated {preemption(results)}. Orders use {first.candidate} unless they need bins. Lower is "
+            "better. The 95% intervals are of the paired difference, over the simulation's noise alone."
         )
         name = f"policies_{queue}" if place else "policies"
         title = f"Each order against {names[zero]}" + f", queue {queue}" * bool(
             place or results.is_reproduction
         )
-        yield Chart(
-            name, title, caption, "differences", "order", f"cost, less that of {names[zero]}", [series]
-        )
-
-
-def _on_one_candidate(results: Results, comparison: Comparison) -> list[PolicyResult]:
-    """Every policy on the first, and the recommendation if that is on another."""
-    best, first = results.select.recommended, comparison.results[0].candidate
-    plan = (best.candidate, best.policy) if best.policy != "fcfs" else None
-    return [
-        row for row in comparison.results if row.candidate == first or (row.candidate, row.policy) == plan
-    ]
+        yield Chart(name, title, caption, "differences", "order", "difference in cost", [series])
 
 
 def _gap(row: PolicyResult, zero: str) -> tuple[float, float]:

@@ -42,7 +42,7 @@ def _stage_in_detail(names: list[str]) -> str | None:
 
 def _conclude(run: Run, done: set[str]) -> None:
     decision = decide(_findings(run, done))
-    show_decision(decision)
+    show_decision(decision, with_details="report" not in done)
     say("")
     if "report" in done:
         say(f"The report is {run.folder / 'report' / PAGE}")

@@ -23,7 +23,6 @@ from pipeline.run.fingerprints import file_digest
 from pipeline.run.replaced import replace_plan, withdraw_plan
 from pipeline.run.stored import Stored
 from pipeline.wording import replay_tables
-from pipeline.wording.names import orders_key
 from queueing.errors import InputError
 from queueing.files import remove
 from queueing.scheduler.plan import Plan
@@ -118,6 +117,6 @@ def show_tables(run: Run, stored: Stored[Replay]) -> None:
     if found.check:
         show_table(replay_tables.CHECK_TITLE, *replay_tables.check_table(found.check, system))
     show_table(replay_tables.policies_title(found), *replay_tables.policies_table(found, system))
-    say_wrapped([orders_key(way.policy for way in found.results)])
+    say_wrapped([replay_tables.policies_key(found)])
     if found.drift and (moved := [change for change in found.drift.changes if change.has_drifted]):
         show_table("What has drifted", *replay_tables.changes_table(moved))

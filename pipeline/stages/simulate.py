@@ -177,7 +177,11 @@ def show(run: Run, stored: Stored[SimulateResult]) -> None:
 def show_tables(run: Run, stored: Stored[SimulateResult]) -> None:
     result, system, settings = stored.result, run.once(inputs.load_system), run.once(_settings)
     selection = run.once(select.execute).result
-    rows = result.results if settings.candidates else policy_table.main_rows(result.results, selection)
+    rows = (
+        result.results
+        if settings.candidates
+        else policy_table.main_rows(result.results, selection, selection.roles["base"])
+    )
     span = "in the long run" if system.is_long_run else f"over {settings.paths:,} paths"
     preemption = "with" if settings.preemptive else "without"
     title = f"Cost on {result.queue} at load {result.load:.3f}, {span}, {preemption} pre-emption"

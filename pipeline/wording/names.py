@@ -34,16 +34,22 @@ def orders_key(policies: Iterable[str]) -> str:
 
 
 def model_in_words(model: str) -> str:
-    return "the model" if model in (ONLY_MODEL, KNOWN) else f"the model {model}"
+    return "the model" if model in (ONLY_MODEL, KNOWN) else f"the model {model!r}"
 
 
 def candidate_in_words(candidate: Candidate) -> str:
-    """Such as "the model erm cut at 0.5"."""
+    """Such as "the model 'erm' cut at 0.5"."""
     model = model_in_words(candidate.model)
     if candidate.kind == "bins":
         return f"{model} in bins"
     cuts = candidate.routes[0].cuts
     return f"{model} cut at {cuts[0]:g}" if cuts else f"the classes that {model} predicts"
+
+
+def todays_model(base: Candidate) -> str:
+    cuts = base.routes[0].cuts
+    flags = f", and flag from {cuts[0]:g} up" if cuts else ""
+    return f"Flagged first and highest score first use {model_in_words(base.model)}{flags}."
 
 
 def joined(parts: list[str], word: str = "and") -> str:

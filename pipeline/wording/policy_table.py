@@ -13,11 +13,16 @@ from queueing.theory.stand_in import is_beyond_theory
 _IGNORE_THE_CLASSIFIER = [name for name, policy in POLICIES.items() if ignores_classifier(policy)]
 
 
-def main_rows(results: Sequence[PolicyResult], selection: SelectResult) -> list[PolicyResult]:
-    """Every policy on the base model, and the ways that the decision sets side by side."""
-    best, roles = selection.recommended, selection.roles
-    ways = {(best.candidate, best.policy), (roles["selected"], "pcmu"), (roles["base_bins"], "score_first")}
-    return [row for row in results if row.candidate == roles["base"] or (row.candidate, row.policy) in ways]
+def main_rows(results: Sequence[PolicyResult], selection: SelectResult, candidate: str) -> list[PolicyResult]:
+    """Each policy on one candidate, and the plan. As in the decision, score_first goes by bins if it can."""
+    on = {row.policy: row.candidate for row in results if row.candidate == candidate}
+    if (bins := selection.roles["base_bins"], "score_first") in ((r.candidate, r.policy) for r in results):
+        on["score_first"] = bins
+    best = selection.recommended
+    plan = None if best.policy == "fcfs" else (best.candidate, best.policy)
+    return [
+        row for row in results if on.get(row.policy) == row.candidate or (row.candidate, row.policy) == plan
+    ]
 
 
 def policy_table(result: SimulateResult, shown: Sequence[PolicyResult], system: System) -> Table:

@@ -68,6 +68,8 @@ def ranking_key(selection: SelectResult, rows: list[Ranked]) -> list[str]:
             "Held-out regret decides: it is on validation rows that the cuts were not fitted to. The paper "
             "goes by validation regret, without bins."
         )
+    if rows[0].test_regret_age is not None:
+        sentences[1] += " Test regret is that of serving by age."
     others = [row for row in rows if row.kind != "head"]
     if (least := min(others, key=deciding_regret)) is not rows[0] and least.kind != "bins":
         sentences.append(f"{least.name} leads by less than the noise, and then bins are the safer choice.")

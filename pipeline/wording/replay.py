@@ -80,11 +80,20 @@ def trust(replay: Replay, system: System) -> list[str]:
     return sentences + _typical_week(check)
 
 
-def trust_in_brief(replay: Replay, system: System) -> list[str]:
-    verdict = trust(replay, system)[0]
-    if not (check := replay.check):
-        return [verdict]
-    return [f"{verdict} {_agreement(check.nearest or check.fcfs, check, system)}", *_typical_week(check)]
+def in_brief(replay: Replay, system: System) -> list[str]:
+    """As a check beside another stage's plan, which the replay's own must not be taken for."""
+    sentences = [trust(replay, system)[0], *(_typical_week(replay.check) if replay.check else [])]
+    if not (fitted := replay.plan) or replay.drift:
+        return sentences
+    subject = "A plan fitted on its earlier days"
+    if fitted.plan.policy == "fcfs":
+        return [
+            *sentences,
+            "On its earlier days, no order beat first come, first served by more than the noise.",
+        ]
+    plain = fitted.rivals["fcfs"]
+    cost = f"{margin(plain.saving, plain.interval)} {_RIVALS['fcfs']}"
+    return [*sentences, f"{subject} would have cost {cost} on the later ones.", *_by_class(fitted, system)]
 
 
 def _agreement(found: Agreement, check: Check, system: System) -> str:
@@ -116,12 +125,10 @@ def _typical_week(check: Check) -> list[str]:
     ]
 
 
-def plan(replay: Replay, system: System, *, is_check: bool = False) -> list[str]:
-    """As a check on another stage's plan, it must not be taken for that one."""
+def plan(replay: Replay, system: System) -> list[str]:
     if not (fitted := replay.plan):
         return []
-    own, subject = fitted.plan, "A fresh plan" if replay.drift else "The plan"
-    subject = "A plan of the replay's own" if is_check else subject
+    own, subject = fitted.plan, "A fresh plan" if replay.drift else "The replay's plan"
     chosen = (
         own.policy if own.model == KNOWN or own.policy == "fcfs" else f"{own.candidate} with {own.policy}"
     )
@@ -181,16 +188,12 @@ def margin(saving: float, interval: Interval | None) -> str:
 def _by_class(fitted: FittedPlan, system: System) -> list[str]:
     time, before = time_words(system), fitted.rivals["fcfs"].result.mean_queue_time
     changes = [
-        (after / old if old else 1, f"{name}, {time(old)} to {time(after)}")
+        (after / old if old else 1, f"{name} from {time(old)} to {time(after)}")
         for name, old, after in zip(system.names, before, fitted.result.mean_queue_time, strict=True)
         if not is_missing(old + after)
     ]
     parts = [words for _, words in sorted(changes)]
-    return (
-        [f"From first come, first served to that plan, mean queue times go: {team_wording.first_few(parts)}."]
-        if parts
-        else []
-    )
+    return [f"Mean queue times would have gone: {team_wording.first_few(parts)}."] if parts else []
 
 
 def targets(way: Replayed, system: System) -> str:

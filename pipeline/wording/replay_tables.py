@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from evaluate.replay.results import Change, Check, Drift, Interval, Period, Replay, Replayed, Served
 from pipeline.console import Table, figure, is_missing, share
+from pipeline.wording.names import orders_key
 from pipeline.wording.service_tables import tightest
 from queueing.system import System
 from queueing.system.times import time_in_words
@@ -64,6 +65,16 @@ def check_table(check: Check, system: System) -> Table:
 def policies_title(replay: Replay) -> str:
     ranges = ", with 95% intervals" if replay.results[0].intervals else ""
     return f"Each order on {replay.days.jobs:,} jobs of {dates(replay.days)}{ranges}"
+
+
+def policies_key(replay: Replay) -> str:
+    sorted_by = {way.policy: way.candidate for way in replay.results}
+    key = orders_key(sorted_by)
+    if replay.scores == "known":
+        return key
+    return (
+        f"{key} flagged_first uses {sorted_by['flagged_first']}, and the others may cut that score into bins."
+    )
 
 
 def policies_table(replay: Replay, system: System) -> Table:

@@ -39,7 +39,9 @@ def plan_in_words(plan: Recommendation | StaffedPlan, system: System, lead: str 
 def _sorting(plan: Recommendation | StaffedPlan, system: System) -> str:
     if plan.model == KNOWN:
         return "Keep a queue for each class"
-    use, whose = ("", "the model's") if plan.model == ONLY_MODEL else (f"Use the model {plan.model}. ", "its")
+    use, whose = (
+        ("", "the model's") if plan.model == ONLY_MODEL else (f"Use the model {plan.model!r}. ", "its")
+    )
     return use + _queues(plan, whose, system)
 
 

@@ -54,7 +54,7 @@ def _by_group(ranges: list[Range], columns: Columns) -> Table:
         rising = list(own)
         cuts = ", ".join(f"{each.least:.3g}" for each in rising[1:]) or "none"
         rows.append((group, cuts, ", ".join(cells[each.queue] for each in rising)))
-    return ("group", "cut at", f"{header}, lowest bin first"), rows
+    return ("group", "cut at", f"{header}, from the lowest bin up"), rows
 
 
 def _standings(plan: Plan) -> tuple[str, Columns]:
@@ -65,17 +65,18 @@ def _standings(plan: Plan) -> tuple[str, Columns]:
         turns = [str(sorted(set(tiers), reverse=True).index(tier) + 1) for tier in tiers]
         return "A job is served only when none of an earlier turn waits.", {"turn": turns}
     if plan.policy == "pcmu":
-        states = {f"priority with {length} waiting": (length, 0.0) for length in _LENGTHS}
+        states = {f"{length} waiting": (length, 0.0) for length in _LENGTHS}
     else:
-        states = {"priority on arrival": (1, 0.0)}
+        states = {"on arrival": (1, 0.0)}
         for wait in _telling_waits(plan.system):
-            states[f"priority after {time_in_words(wait, plan.system.time_unit)}"] = (1, wait)
+            unit = plan.system.time_unit
+            states[f"after {'' if unit else 'a wait of '}{time_in_words(wait, unit)}"] = (1, wait)
     indices = np.array([[order.index(queue, *state) for queue in queues] for state in states.values()])
     # Lookahead's index is a logarithm. Any other is negative before a deadline, and then only breaks ties.
     indices = np.exp(indices - indices.max()) if plan.policy == "lookahead" else indices.clip(min=0)
     priorities = _HIGHEST * indices / (indices.max() or 1)
     cells = [[f"{own:.0f}" if own >= 10 else f"{own:.2g}" for own in row] for row in priorities.round(4)]
-    return "That is, the highest priority goes next:", dict(zip(states, cells, strict=True))
+    return "The highest of these priorities goes next.", dict(zip(states, cells, strict=True))
 
 
 def _telling_waits(system: System) -> list[float]:

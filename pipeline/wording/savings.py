@@ -7,7 +7,7 @@ import numpy as np
 from evaluate.selection import Saving
 from evaluate.selection.candidates import Candidate
 from pipeline.console import Table, cell, figure, is_missing, share
-from pipeline.wording.names import ORDER_NAMES, TODAY, candidate_in_words, joined, model_in_words
+from pipeline.wording.names import ORDER_NAMES, TODAY, candidate_in_words, joined, todays_model
 from pipeline.wording.team import target_margins
 from queueing.system import System
 from queueing.system.times import time_in_words
@@ -54,6 +54,11 @@ def _interval(rival: Saving) -> str | None:
     return None if is_missing(low + high) else f"{100 * low:.1f} to {high:.1%}"
 
 
+def dearest_first(system: System) -> list[int]:
+    """The classes, by what their waits cost."""
+    return np.argsort(-stand_in_costs(system), kind="stable").tolist()
+
+
 def _queue_times(ways: list[Saving], system: System) -> Iterator[Row]:
     """Of the classes whose waits cost most, as a mean over all jobs hides what an order is for."""
 
@@ -61,7 +66,7 @@ def _queue_times(ways: list[Saving], system: System) -> Iterator[Row]:
         return [None if is_missing(time) else time_in_words(time, system.time_unit) for time in values]
 
     by_class = [way.mean_queue_time for way in ways if way.mean_queue_time]
-    dearest = np.argsort(-stand_in_costs(system), kind="stable").tolist() if by_class else []
+    dearest = dearest_first(system) if by_class else []
     for k in dearest if len(dearest) <= _MOST_CLASSES else dearest[: _MOST_CLASSES - 1]:
         yield f"mean queue time, {system.names[k]}", *times([own[k] for own in by_class])
     if not 0 < len(dearest) <= _MOST_CLASSES and ways[0].overall:
@@ -94,11 +99,10 @@ def table_key(
     savings: Mapping[str, Saving], candidates: Mapping[str, Candidate], system: System
 ) -> list[str]:
     """What the table's words mean."""
-    sentences = ["Queue time is the wait before a review starts."]
+    sentences = ["Queue time leaves out the review."]
     if flagged := savings.get("flagged_first"):
         base = candidates[flagged.candidate]
-        scores = f"highest score first ranks by {model_in_words(base.model)}"
-        sentences[0] += f" Flagged first goes by {candidate_in_words(base)}, and {scores}."
+        sentences[0] += f" {todays_model(base)}"
     if not is_beyond_theory(system):
         chosen = candidate_in_words(candidates[savings["paper_rule"].candidate])
         sentences.append(

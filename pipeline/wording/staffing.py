@@ -50,11 +50,12 @@ def _counts(found: HeadCount, system: System) -> str:
         return f"The targets need {plan}, first come, first served. No plan was found that needs fewer."
     (_, plain), *rivals = ((ORDER_NAMES[policy], int(np.sum(count))) for policy, count in others.items())
     needs = [f"First come, first served needs {plain:,}", *(f"{name} {count:,}" for name, count in rivals)]
-    return f"The targets need {plan} under a plan made for them. {joined(needs)}."
+    load = found.checks[0].load
+    return f"The targets need {plan} under a plan made for them, at load {load:.2f}. {joined(needs)}."
 
 
 def service(found: HeadCount, system: System) -> str:
-    return f"That team {team_wording.targets(system, found.checks[0].within_target, None)}."
+    return f"The smallest team {team_wording.targets(system, found.checks[0].within_target, None)}."
 
 
 def _in_words(reviewers: int | list[int], system: System) -> str:

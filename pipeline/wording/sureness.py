@@ -15,7 +15,7 @@ def data(selection: SelectResult) -> str:
         how = f"on {rows.val:,} rows, and measured on {rows.test:,} others"
     elif rows:
         how = f"and measured on the same {rows.val:,} rows"
-    return f"The data is {selection.data}. The plan is chosen {how}."
+    return f"The queue is {selection.queue!r}. The data is {selection.data}. The plan is chosen {how}."
 
 
 def in_brief(selection: SelectResult, system: System) -> list[str]:
@@ -97,7 +97,8 @@ def _overload(cases: list[Sensitivity]) -> list[str]:
 
 
 def _change(case: Sensitivity) -> str:
-    return f"with the {case.parameter.replace('_', ' ')} of {case.job_class} times {case.factor:g}"
+    change = "doubled" if case.factor > 1 else "halved"
+    return f"if the {case.parameter.replace('_', ' ')} of {case.job_class} {change}"
 
 
 def _more_labels(found: MoreLabels | None) -> list[str]:

@@ -61,3 +61,5 @@ def test_the_report_in_a_browser_with_names_that_look_like_code(cli, page_path):
         for width in (1280, 375):
             page.set_viewport_size({"width": width, "height": 800})
             assert page.evaluate("document.documentElement.scrollWidth") <= width
+            cut_off = "[...document.querySelectorAll('.scroll')].filter(e => e.scrollWidth > e.clientWidth)"
+            assert page.evaluate(f"{cut_off}.length") == 0

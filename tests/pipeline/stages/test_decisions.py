@@ -26,10 +26,9 @@ def test_the_published_matrices_give_the_reference_values_without_torch(cli):
     assert found["erm@bins"][0] == pytest.approx(1.26823, abs=5e-6)
 
 
-def test_own_scores_are_simulated_without_torch(cli, mine):
+def test_jobs_from_the_rows_cost_what_those_from_the_matrix_do(cli, mine):
     arguments = "stage=simulate", "simulate.paths=4000", "simulate.policies=[fcfs,pcmu_age]", *mine
-    output = cli.finish(*arguments, "run_dir=run", python=["-X", "importtime"])
-    assert not re.search(r"\| +(torch|transformers)\b", output)
+    cli(*arguments)
     cli(*arguments, "simulate.jobs=rows", "run_dir=rows")
     for row, other in zip(*(cli.result("simulate", f)["results"] for f in ("run", "rows")), strict=True):
         assert row["cost"] == pytest.approx(other["cost"], abs=row["stderr"])

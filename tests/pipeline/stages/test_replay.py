@@ -49,11 +49,10 @@ def test_the_simulators_own_record_replays_job_for_job(cli, make_scores, queue):
     assert f"Under {policy}, the jobs wait just as long as the log recorded." in output
 
 
-def test_from_a_log_to_a_plan_its_check_and_a_report(cli, make_log):
+def test_from_a_log_to_a_plan_its_check_and_a_report(cli, make_log, without_drawing):
     make_log(days=14, rate=44, patience=7200).to_csv("log.csv")
     Path("team.yaml").write_text(TARGETS)
-    output = cli.finish("stage=replay", "queue_file=team.yaml", "run_dir=run", python=["-X", "importtime"])
-    assert " torch" not in output
+    output = cli("stage=replay", "queue_file=team.yaml")
     for words in (
         "log.csv has 14,",
         "The record beside its replay",

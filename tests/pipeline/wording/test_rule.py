@@ -1,0 +1,58 @@
+"""A plan in words and as a table, against the scheduler itself."""
+
+import itertools
+from dataclasses import replace
+
+import pytest
+
+from evaluate.selection.ways import Way
+from evaluate.staffing.results import StaffedPlan
+from pipeline.wording.rule import plan_in_words
+from pipeline.wording.rule_table import rule_table
+from queueing import Cost, Scheduler, preset
+from queueing.scheduler.intake import ScoreForm
+
+PAPER = replace(preset(), time_unit="hour")
+LATE = replace(
+    PAPER,
+    classes=[replace(c, cost=Cost.deadline(0.5 - 0.25 * c.label, 1 + 9 * c.label)) for c in PAPER.classes],
+)
+SCORES = {"from 0.95 up": 0.99, "from 0.5 to 0.95": 0.7, "from 0.05 to 0.5": 0.2, "under 0.05": 0.01}
+
+
+@pytest.mark.parametrize(
+    ("system", "policy", "settings"),
+    [(PAPER, "posterior", ()), (PAPER, "pcmu_age", ()), (LATE, "lookahead", (0.1,)), (LATE, "posterior", ())],
+)
+def test_of_two_jobs_the_scheduler_serves_the_one_of_higher_priority(published, system, policy, settings):
+    plan = Way(published["erm@bins"], policy, settings).plan(system, ScoreForm())
+    _, (headers, rows) = rule_table(plan)
+    assert sum(float(row[1].rstrip("%")) for row in rows) == pytest.approx(100, abs=0.5)
+    waits = [0, *(float(header.split()[1]) / 60 for header in headers[3:])]
+    jobs = [
+        (float(priority), *name.split(": score "), wait)
+        for name, _, *priorities in rows[:8]
+        for priority, wait in zip(priorities, waits, strict=True)
+    ]
+    pairs = [(one, other) for one, other in itertools.permutations(jobs, 2) if one[0] > 1.1 * other[0]]
+    assert len(pairs) > 50
+    for pair in pairs:
+        scheduler = Scheduler(plan)
+        for job in sorted(pair, key=lambda job: -job[3]):
+            scheduler.add(pair.index(job), job[1], SCORES[job[2]], 1 - job[3])
+        assert scheduler.next(1).id == 0, pair
+
+
+def test_a_long_table_has_a_row_for_each_group(published):
+    plan = Way(published["erm@bins"], "score_first").plan(PAPER, ScoreForm(percent=True))
+    _, (_, rows) = rule_table(plan, most_rows=10)
+    assert rows == [(group, "5, 50, 95", "4, 3, 2, 1") for group in PAPER.groups]
+
+
+@pytest.mark.parametrize(
+    ("model", "words"), [("model", "Cut the model's score"), ("v2", "Use the model 'v2'.")]
+)
+def test_a_lone_score_column_has_no_name(model, words):
+    plan = StaffedPlan(f"{model}@bins", model, "posterior", {"": (0.2, 0.6)}, ())
+    sentence = plan_in_words(plan, preset("two_class"))[0]
+    assert words in sentence and sentence.endswith("into 3 bins.")
