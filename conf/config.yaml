@@ -24,6 +24,7 @@ logits: false
 percent: null
 positive: null
 published: false
+example: false
 thresholds: [0.5]
 
 queue_file: null

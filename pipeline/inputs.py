@@ -12,6 +12,7 @@ from evaluate.selection.candidates import Candidate, threshold_candidates
 from evaluate.selection.published import published_candidates
 from evaluate.selection.savings import affordable_paths
 from pipeline.console import say, show_table
+from pipeline.example.files import SCORES, is_generated
 from pipeline.models.score_table import TABLE, score_models
 from pipeline.models.trained import data_source
 from pipeline.run import Run
@@ -90,8 +91,9 @@ def _sentences_shown(run: Run) -> set[str]:
 
 
 def show_log_once(run: Run, summary: LogSummary) -> None:
-    """Several stages of one command may read the same log."""
-    if summary.sentences[0] not in run.once(_sentences_shown):
+    """Several stages of one command may read the same log. A replay's report has the table too."""
+    is_reported = {"replay", "report"} <= set(run.settings.stages_to_run)
+    if not is_reported and summary.sentences[0] not in run.once(_sentences_shown):
         show_table(LOG_TITLE, *log_table(summary), digits=3)
     show_reading(run, summary.sentences)
     show_notes(run, summary.notes)
@@ -167,6 +169,8 @@ def reading_settings(run: Run) -> dict[str, Any]:
 def source_description(run: Run) -> str:
     if uses_own_models(run):
         return run.once(score_models).result.data
+    if is_generated(run, run.settings.scores, SCORES):
+        return f"generated, in {run.settings.scores}"
     return f"the scores in {run.settings.scores}" if run.settings.scores else "the paper's Tables 3 and 4"
 
 

@@ -130,6 +130,7 @@ class Settings:
     percent: bool | None
     positive: list[str] | None
     published: bool
+    example: bool
     thresholds: list[float]
     queue_file: str | None
     other_queues: list[str]

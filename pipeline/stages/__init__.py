@@ -12,6 +12,8 @@ from pipeline.decision.findings import Findings
 from pipeline.decision.gathering import Held, belonging_together, findings_of
 from pipeline.decision.parts import decide
 from pipeline.decision.printing import show_decision
+from pipeline.example.files import write_example
+from pipeline.example.stages import without_idle_stages
 from pipeline.run import Run
 from pipeline.run.fingerprints import digest
 from pipeline.run.requeues import capped_requeues
@@ -21,6 +23,9 @@ _DECIDING = {"select", "simulate", "staff", "replay", "triage", "report"}
 
 
 def run_stages(run: Run) -> None:
+    if run.settings.example:
+        write_example(run)
+        run = without_idle_stages(run)
     names = run.settings.stages_to_run
     with capped_requeues(run.folder, digest(run.settings)):
         check_before_work(run, names)

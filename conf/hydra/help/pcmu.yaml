@@ -3,9 +3,9 @@ header: ""
 footer: ""
 template: |-
   Which model, thresholds and serving order make a review queue's waits cost least?
-    pcmu experiment=demo      every stage on generated comments
-    pcmu stage=select scores=mine.csv queue_file=team.yaml
-
+    pcmu experiment=team      a plan, a head count and a replay for a generated team
+    pcmu experiment=team scores=mine.csv queue_file=team.yaml run_dir=runs/mine
+    pcmu experiment=tables    the paper's queueing results; experiment=demo also trains
   stage=  fetch      download the data and the model, for nodes with no network
           preflight  try this machine and these settings, and project the run's time
           train      fine-tune a classifier (objective=erm|reweighted|groupdro)
@@ -21,7 +21,7 @@ template: |-
           report     write RUN_DIR/report/index.html
           all        what the experiment lists, skipping finished work (default)
 
-  run_dir=runs/default  seed=0  thresholds=[0.5]  experiment=demo|tables|paper
+  run_dir=runs/default  seed=0  thresholds=[0.5]  experiment=team|demo|tables|paper
   data=civilcomments|demo|file  data.root=data  data.path=FILE  data.positive=LABEL
   scores=FILE  columns.label=NAME  positive=LABEL  logits=true  train.epochs=5  train.lr=1e-5
   queue=paper|rare_toxic|arrival_shift|service_shift|mixed_costs|two_class

@@ -1,0 +1,1 @@
+"""The generated team of experiment=team: its score table, its log and its queue file."""

@@ -1,0 +1,55 @@
+"""experiment=team, on its generated files and on a user's own."""
+
+import re
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+QUICK = ("select.paths=100", "select.max_bins=3", "select.resamples=0", "simulate.paths=100")
+INPUTS = Path("run/inputs")
+PLAIN = """positive: harmful
+classes:
+  - {label: harmful, arrival_rate: 25, service_rate: 50, cost: 15}
+  - {label: harmless, arrival_rate: 100, service_rate: 200, cost: 1}
+"""
+
+
+def test_from_generated_files_to_one_decision_without_torch(cli):
+    output = cli.finish("experiment=team", "run_dir=run", *QUICK, python=["-X", "importtime"])
+    assert re.search(r"\| +numpy$", output, re.MULTILINE)
+    assert not re.search(r"\| +(torch|transformers)\b", output)
+    lines = [line for line in output.splitlines() if not line.startswith("import time:")]
+    assert len(lines) <= 60 and lines[-1] == "The scheduler to deploy is run/select/scheduler.json"
+
+    saved = cli.result("simulate")["savings"]
+    (row,) = (line for line in lines if "the plan saves" in line)
+    rivals = ("fcfs", "flagged_first", "score_first")
+    assert row.split()[3:] == [f"{saved[name]['saving']:.1%}" for name in rivals]
+    assert cli.result("select")["recommended"]["model"] == "new"
+    assert f"need {sum(cli.result('staff')['reviewers'])} reviewer-hours" in output
+
+    # The log's own team must be the queue file's, as no replay would match it otherwise.
+    assert cli.result("replay")["check"]["fcfs"]["same_wait"] > 0.99
+    log = pd.read_csv(INPUTS / "generated_log.csv", parse_dates=["arrival_time", "start_time"])
+    recorded = (log.start_time - log.arrival_time).mean() / pd.Timedelta("1h")
+    assert saved["fcfs"]["overall"]["mean_queue_time"] == pytest.approx(recorded, rel=0.3)
+
+    page = Path("run/report/index.html").read_text("utf-8")
+    assert "The data is generated" in page and not re.search(r"(Figure|Table) \d", page)
+    assert page.index("run/select/scheduler.json") < page.index(row.split()[3]) < page.index("<figure")
+
+
+def test_edited_files_stay_and_a_users_own_take_their_place(cli, without_drawing):
+    cli("experiment=team", "stage=confusion")
+    (INPUTS / "team.yaml").write_text(PLAIN)
+    cli("experiment=team", "stage=confusion")
+    assert (INPUTS / "team.yaml").read_text() == PLAIN
+
+    shutil.copytree(INPUTS, "mine")
+    own = "experiment=team", "queue_file=mine/team.yaml"
+    assert "do not deploy this plan" in cli(*own, "stage=confusion")
+    output = cli(*own, "scores=mine/generated_scores.csv", *QUICK, folder="other")
+    assert "there is no head count" in output and "there is no replay" in output
+    assert {path.name for path in Path("other").iterdir()} == {"confusion", "select", "simulate", "report"}
