@@ -182,6 +182,11 @@ def show_tables(run: Run, stored: Stored[SimulateResult]) -> None:
         if settings.candidates
         else policy_table.main_rows(result.results, selection, selection.roles["base"])
     )
+    if not is_beyond_theory(system):
+        chosen = (
+            row for row in result.results if (row.candidate, row.policy) == (selection.selected, "pcmu")
+        )
+        rows = list(dict.fromkeys([*rows, *chosen]))
     span = "in the long run" if system.is_long_run else f"over {settings.paths:,} paths"
     preemption = "with" if settings.preemptive else "without"
     title = f"Cost on {result.queue} at load {result.load:.3f}, {span}, {preemption} pre-emption"

@@ -32,7 +32,8 @@ def plan_in_words(plan: Recommendation | StaffedPlan, system: System, lead: str 
         ]
     serving = POLICY_WORDS[plan.policy].capitalize()
     if plan.settings:
-        serving += f", looking about {time_in_words(plan.settings[0], system.time_unit)} ahead"
+        reach = time_in_words(plan.settings[0], system.time_unit) + " time units" * (not system.time_unit)
+        serving += f", looking about {reach} ahead"
     return [f"{lead}: {plan.candidate} with {plan.policy}. {_sorting(plan, system)}.", f"{serving}."]
 
 
