@@ -53,7 +53,7 @@ def main(real_scores: str | None = None) -> None:
                 print(
                     f"{rows:>9,} rows, {file.suffix:8} {seconds:5.1f} s {memory:.2f} GB, {ratios}", flush=True
                 )
-    commands = [("experiment=tables", "stage=select"), ("experiment=tables",)]
+    commands = [("experiment=team",), ("experiment=tables", "stage=select"), ("experiment=tables",)]
     for command in commands + [("stage=triage", f"scores={real_scores}")] * bool(real_scores):
         print(f"{pipeline(*command)[0]:5.1f} s  {' '.join(command)}", flush=True)
 
