@@ -49,7 +49,7 @@ def test_examples(cli, page):
             command, *expected = body.splitlines()
             output = cli(*shlex.split(command.removeprefix("$ pcmu ")), folder=None)
             assert [line for line in expected if line not in output] == [], output
-        else:
+        elif kind != "text":
             assert kind == "sh"
             for arguments in re.findall(r"(?:pcmu|scripts/run) (.*)", body.replace("\\\n", "")):
                 check_settings(shlex.split(arguments, comments=True))
