@@ -64,14 +64,20 @@ def belonging_together(run: Run, held: Held) -> tuple[Held, list[str]]:
     kept = {stage: stored for stage, stored in held.by_stage().items() if fits[stage]}
     left_out = [stage for stage in held.by_stage() if stage not in kept]
     notes = [f"The stored {stage} results come from other inputs and are left out." for stage in left_out]
-    if "replay" in kept and not _has_same_rates(kept["replay"].result.queue, inputs["queue"]):
+    if "replay" in kept and not _has_same_classes(kept["replay"].result.queue, inputs["queue"]):
         notes.append("The replay and the selection rest on different logs or queues.")
     return Held(**kept), notes
 
 
-def _has_same_rates(queue: dict, other: dict) -> bool:
-    ours, theirs = (sorted(own["service_rate"] for own in each["classes"]) for each in (queue, other))
-    return ours == theirs
+def _has_same_classes(queue: dict, other: dict) -> bool:
+    """Arrival rates are left out, as a what-if scales those of the selection alone."""
+
+    def traits(own: dict) -> list[str]:
+        return sorted(
+            str([entry.get(key) for key in ("service_rate", "cost", "target")]) for entry in own["classes"]
+        )
+
+    return traits(queue) == traits(other)
 
 
 def findings_of(run: Run, held: Held) -> Findings:

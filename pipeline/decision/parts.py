@@ -1,6 +1,6 @@
 """The decision as a few short parts, which the terminal and the report both show."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from evaluate.replay.results import Replay
@@ -32,10 +32,11 @@ class Part:
 
 @dataclass(frozen=True)
 class Decision:
-    """`scheduler` is the one file to deploy, if there is any."""
+    """`scheduler` is the one file to deploy, if there is any, and `lead` the words that name it."""
 
     parts: list[Part]
     scheduler: Path | None = None
+    lead: str = "The scheduler to deploy is"
 
 
 def decide(found: Findings) -> Decision:
@@ -48,7 +49,7 @@ def decide(found: Findings) -> Decision:
         decision = _of_replay(found, found.replay)
     else:
         decision = Decision([Part("What to do", triage_plan(found.triage.plan))] if found.triage else [])
-    return Decision([part for part in decision.parts if part.lines or part.table], decision.scheduler)
+    return replace(decision, parts=[part for part in decision.parts if part.lines or part.table])
 
 
 def _deploy(found: Findings, stage: str, file: str, words: list[str]) -> Part:
@@ -128,14 +129,14 @@ def _of_staffing(found: Findings, staff: StaffResults) -> Decision:
         *_replayed(found),
         Part(_ASSUMES, staffing.assumptions(counted, system)),
     ]
-    return Decision(parts, found.path("staff", SCHEDULER))
+    return Decision(parts, found.path("staff", SCHEDULER), "For a team of that size, the scheduler is")
 
 
 def _of_replay(found: Findings, replayed: Replay) -> Decision:
     system, fitted = system_from(replayed.queue), replayed.plan
     parts = [
         Part("Whether the deployed plan still fits", drift.drift(replayed, system)),
-        Part("What it would have changed", replay.plan(replayed, system)),
+        Part("What a plan would have changed", replay.plan(replayed, system)),
         Part("How far to trust the replay", replay.trust(replayed, system)),
         Part(_ASSUMES, replay.assumptions(replayed, system)),
     ]
@@ -145,5 +146,8 @@ def _of_replay(found: Findings, replayed: Replay) -> Decision:
         file, is_advised = SCHEDULER, bool(fitted and not replay.is_dearer(fitted.result))
     if not (fitted and is_advised):
         return Decision(parts)
+    if found.run.holds("select") and not replayed.drift:
+        chosen = found.run.folder / "select" / SCHEDULER
+        return Decision(parts, chosen, "The replay's plan is a check. The scheduler that select chose is")
     parts.insert(1, _deploy(found, "replay", file, plan_in_words(fitted.plan, system)))
     return Decision(parts, found.path("replay", file))

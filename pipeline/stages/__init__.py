@@ -52,7 +52,7 @@ def _conclude(run: Run, done: set[str]) -> None:
     if "report" in done:
         say(f"The report is {run.folder / 'report' / PAGE}")
     if decision.scheduler:
-        say(f"The scheduler to deploy is {decision.scheduler}")
+        say(f"{decision.lead} {decision.scheduler}")
 
 
 def _findings(run: Run, done: set[str]) -> Findings:

@@ -49,8 +49,7 @@ def execute(run: Run) -> Stored[SimulateResult]:
         require_choice("simulate.candidates", name, run.once(stored_candidates))
     dqn = _dqn_to_simulate(run)
 
-    used: dict[str, Any] = {"simulate": replace(run.once(_settings), threads=None), "seed": run.settings.seed}
-    used |= {"is_narrow": True} if _is_narrow(run) else {}
+    used = {"simulate": replace(run.once(_settings), threads=None), "seed": run.settings.seed}
     given: dict[str, Any] = {"select": selection.identity, "dqn": dqn.identity if dqn else None}
     given |= {name: describe(other) for name, other in inputs.other_systems(run).items()}
     return run.step("simulate", SimulateResult, used, given, partial(_simulate, run, dqn))
@@ -190,7 +189,7 @@ def show_tables(run: Run, stored: Stored[SimulateResult]) -> None:
     span = "in the long run" if system.is_long_run else f"over {settings.paths:,} paths"
     preemption = "with" if settings.preemptive else "without"
     title = f"Cost on {result.queue} at load {result.load:.3f}, {span}, {preemption} pre-emption"
-    show_table(title, *policy_table.policy_table(result, rows, system), digits=3)
+    show_table(title, *policy_table.policy_table(result, rows, system), digits=3 + (rows[0].cost < 1))
     say_wrapped([orders_key(row.policy for row in rows)])
     if settings.preemptive:
         say_wrapped(

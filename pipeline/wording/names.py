@@ -48,8 +48,9 @@ def candidate_in_words(candidate: Candidate) -> str:
 
 def todays_model(base: Candidate) -> str:
     cuts = base.routes[0].cuts
-    flags = f", and flag from {cuts[0]:g} up" if cuts else ""
-    return f"Flagged first and highest score first use {model_in_words(base.model)}{flags}."
+    flagged = f"from a probability of {cuts[0]:g} up" if cuts else "if its predicted class costs most"
+    whose = "" if base.model == ONLY_MODEL else f"Today's orders use {model_in_words(base.model)}. "
+    return f"{whose}A job is flagged {flagged}."
 
 
 def joined(parts: list[str], word: str = "and") -> str:

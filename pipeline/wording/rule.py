@@ -34,7 +34,8 @@ def plan_in_words(plan: Recommendation | StaffedPlan, system: System, lead: str 
     if plan.settings:
         reach = time_in_words(plan.settings[0], system.time_unit) + " time units" * (not system.time_unit)
         serving += f", looking about {reach} ahead"
-    return [f"{lead}: {plan.candidate} with {plan.policy}. {_sorting(plan, system)}.", f"{serving}."]
+    name = plan.policy if plan.candidate == ONLY_MODEL else f"{plan.candidate} with {plan.policy}"
+    return [f"{lead}: {name}. {_sorting(plan, system)}.", f"{serving}."]
 
 
 def _sorting(plan: Recommendation | StaffedPlan, system: System) -> str:

@@ -22,9 +22,14 @@ Row = tuple[object, ...]
 def rivals(savings: Mapping[str, Saving], system: System) -> dict[str, Saving]:
     """By their names in words. A team has no use for the paper's rule, and format version 1 has fewer."""
     roles = [*TODAY, *(() if is_beyond_theory(system) else ("paper_rule",))]
-    if savings["recommended"].policy == "fcfs":
-        roles.remove("fcfs")
-    return {_NAMES[role]: savings[role] for role in roles if role in savings}
+    plan = savings["recommended"]
+
+    def is_the_plan(way: Saving) -> bool:
+        return way.policy == plan.policy and (way.policy == "fcfs" or way.candidate == plan.candidate)
+
+    return {
+        _NAMES[role]: savings[role] for role in roles if role in savings and not is_the_plan(savings[role])
+    }
 
 
 def savings_table(savings: Mapping[str, Saving], system: System) -> Table:
