@@ -15,6 +15,7 @@ from pipeline.run import Run
 from queueing.errors import InputError, listed, require_choice, suggest
 from queueing.names import name_key
 from queueing.policies import POLICIES
+from queueing.system.capacity import require_keeping_up
 from train.fine_tuning.recipe import CHECKPOINT, require_resumable, unfinished_identity
 
 _NEED_QUEUE = {"confusion", "sweep", "select", "dqn", "simulate", "staff"}
@@ -34,6 +35,8 @@ def check_before_work(run: Run, stages: list[str]) -> None:
     if needs_queue:
         run.once(load_system)
         check_thresholds(settings.thresholds)
+    if {"select", "simulate"}.intersection(stages):
+        _check_capacity(run)
     if "simulate" in stages:
         check_policies(run)
     if "triage" in stages and settings.queue_file:
@@ -52,6 +55,20 @@ def check_before_work(run: Run, stages: list[str]) -> None:
 def check_policies(run: Run) -> None:
     for policy in run.settings.simulate.policies:
         require_choice("simulate.policies", policy, (*POLICIES, "dqn"))
+
+
+def _check_capacity(run: Run) -> None:
+    """Such a team has no best order, but may have a head count."""
+    system = run.once(load_system)
+    if not (system.is_long_run and system.has_targets):
+        return
+    try:
+        require_keeping_up(system)
+    except InputError as error:
+        staff = run.command("stage=staff")
+        raise InputError(
+            f"{error} For the team that your targets need, and its plan, run:\n{staff}"
+        ) from error
 
 
 def _check_replay(run: Run) -> None:

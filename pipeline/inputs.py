@@ -26,6 +26,7 @@ from queueing.system.presets import preset
 
 # A path of the long run holds more jobs than one of the paper's, so fewer are run.
 _LONG_RUN_SHARE = 5
+_SPAN_COLUMNS_AND_LOAD = 3
 _TWO_QUEUES = "queue and queue_file each name a queue. Leave one of them out."
 
 
@@ -91,11 +92,11 @@ def _sentences_shown(run: Run) -> set[str]:
 
 
 def show_log_once(run: Run, summary: LogSummary) -> None:
-    """Several stages of one command may read the same log. A replay's report has the table too."""
+    """Several stages may read the same log. If a replay's report will have it all, less is shown."""
     is_reported = {"replay", "report"} <= set(run.settings.stages_to_run)
     if not is_reported and summary.sentences[0] not in run.once(_sentences_shown):
         show_table(LOG_TITLE, *log_table(summary), digits=3)
-    show_reading(run, summary.sentences)
+    show_reading(run, summary.sentences[:_SPAN_COLUMNS_AND_LOAD] if is_reported else summary.sentences)
     show_notes(run, summary.notes)
 
 

@@ -143,7 +143,7 @@ def _notes(setting: Setting, bench: Bench, table: ScoreTable | None) -> list[str
     if table and bench.sorting.source == "drawn":
         notes += table.notes
     elif table:
-        notes.append("The log has its own scores, so the score table is not used.")
+        notes.append("The log has its own scores, so the replay uses those and not the score table.")
     if not log.is_labelled.any() and bench.sorting.source != "log":
         notes.append(
             "The log has no labels, so classes are shared out by their rates, whatever the handling time."

@@ -64,9 +64,7 @@ def count_heads(
     if step >= plain_step:
         way, climb, step = Way(way.candidate, "fcfs"), plain, plain_step
     if step == 0:
-        notes.append(
-            "The next smaller staffing was not tried, as it would have under 1% of its time to spare."
-        )
+        notes.append("The next smaller staffing was not tried, as it could barely keep up, if at all.")
 
     own = way.candidate
     own_checks = [] if climb is plain else _with_row_noise(climb, step, way, options.paths, seed)

@@ -21,6 +21,8 @@ from queueing.errors import InputError, suggest
 from queueing.extras import install_command
 from train.cluster.signals import Interrupted
 
+_OF_A_QUEUE_FILE = ("reviewers", "sharing", "shifts", "time_unit", "classes")
+
 
 @hydra.main(config_path="pkg://conf", config_name="config", version_base="1.3")
 def launch(config: DictConfig) -> None:
@@ -128,6 +130,8 @@ def _explain(error: Exception) -> str:
     if "hydra.launcher." in first and not any(a.startswith("hydra/launcher=") for a in sys.argv):
         return "The hydra.launcher settings need a launcher. Add -m hydra/launcher=slurm"
     if unknown := re.match(r"Could not override '([^']+)'", first):
+        if unknown[1].removeprefix("queue.") in _OF_A_QUEUE_FILE:
+            return f"{unknown[1]!r} is not a setting. Put it in a queue file, and give queue_file=FILE."
         with hydra.initialize_config_module("conf", version_base="1.3"):
             known = _keys(OmegaConf.to_container(hydra.compose("config")))
         return f"{unknown[1]!r} is not a setting. {suggest(unknown[1], [*known, 'experiment'])}"

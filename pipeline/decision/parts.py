@@ -6,6 +6,7 @@ from pathlib import Path
 from evaluate.replay.results import Replay
 from pipeline.console import Table
 from pipeline.decision.findings import Findings, Results, StaffResults
+from pipeline.example.stages import refusals
 from pipeline.exports import FRESH_SCHEDULER, QUEUE, SCHEDULER
 from pipeline.wording import drift, replay, savings, staffing, sureness, team
 from pipeline.wording.rule import plan_in_words, scheduler_takes
@@ -20,13 +21,12 @@ _DEPLOY, _ASSUMES = "What to deploy", "What it assumes"
 
 @dataclass(frozen=True)
 class Part:
-    """Its fields are shown in their order. A command that writes the report leaves the `details` to that."""
+    """Its fields are shown in their order."""
 
     title: str
     lines: list[str]
     table: Table | None = None
     after: list[str] = field(default_factory=list)
-    details: list[str] = field(default_factory=list)
     command: str | None = None
 
 
@@ -58,11 +58,9 @@ def _deploy(found: Findings, stage: str, file: str, words: list[str]) -> Part:
         lost = f"{path} is missing or was changed. To write it again, run:"
         return Part(_DEPLOY, [*words, lost], command=found.command(f"stage={stage}"))
     if plan.policy == "fcfs":
-        return Part(_DEPLOY, words, details=[scheduler_takes(plan, path)])
+        return Part(_DEPLOY, [*words, scheduler_takes(plan, path)])
     how_to_read, table = rule_table(plan, MOST_RULE_ROWS)
-    return Part(
-        _DEPLOY, [*words[:-1], f"{words[-1]} {how_to_read}"], table, details=[scheduler_takes(plan, path)]
-    )
+    return Part(_DEPLOY, [*words[:-1], f"{words[-1]} {how_to_read}"], table, [scheduler_takes(plan, path)])
 
 
 def _of_selection(found: Findings, results: Results) -> Decision:
@@ -94,6 +92,7 @@ def _changes(found: Findings, results: Results) -> Part:
     after = [
         *savings.table_key(ways, results.candidates, system),
         *team.service(ways, system),
+        *team.out_of_reach(results.select.recommended, system),
         *team.sharing(results.select.recommended.sharing),
     ]
     return Part(title, [], savings.savings_table(ways, system), after)
@@ -103,12 +102,13 @@ def _head_count(found: Findings, results: Results) -> Part:
     title = "How many reviewers"
     if not results.system.has_targets:
         return Part(title, [])
+    if reason := found.run.once(refusals).get("staff"):
+        return Part(title, [reason])
     if not (staff := found.staff):
         words = "For the fewest that meet the targets, under a plan and under today's orders, run:"
         return Part(title, [words], command=found.command("stage=staff"))
-    files = f"{found.path('staff', QUEUE)}, with a scheduler of its own beside it"
-    lines = staffing.head_count(staff.head_count, staff.system)
-    return Part(title, lines, details=[f"The smallest team is {files}. {staffing.COVER}"])
+    files = f"That team needs the rota and the scheduler in {found.stored['staff'].folder}. {staffing.COVER}"
+    return Part(title, [*staffing.head_count(staff.head_count, staff.system), files])
 
 
 def _replayed(found: Findings) -> list[Part]:

@@ -9,14 +9,14 @@ from pipeline.decision.parts import Decision
 _FEW, _HEADER_WIDTH = 3, 13
 
 
-def show_decision(decision: Decision, with_details: bool) -> None:
+def show_decision(decision: Decision) -> None:
     for part in decision.parts:
         say(f"\n{part.title}")
         say_wrapped(part.lines)
         if part.table:
             headers, rows = part.table
             show_table(None, headers if len(headers) <= _FEW else list(map(_folded, headers)), rows)
-        say_wrapped(part.after + part.details * with_details)
+        say_wrapped(part.after)
         if part.command:
             say(f"    {part.command}")
 

@@ -31,7 +31,7 @@ _TERMS = {
     ),
     "Candidate": ("candidate|@", f"A model with a way to sort jobs by it. {NAMES_KEY}"),
     "Bins": (r"\bbins?\b", "Ranges of a model's score. Each has a queue, and a priority, of its own."),
-    "MODEL@regret_bins": ("regret_bins", "Bins that are cut by regret alone, for highest score first."),
+    "MODEL@regret_bins": ("regret_bins", "Bins that are cut by regret alone, for highest bin first."),
     "Base model": (
         "base model",
         "The model called erm, or else the first, cut at the threshold nearest 0.5.",
@@ -59,7 +59,10 @@ _TERMS = {
         "flagged.first",
         "Serve jobs at or over the threshold first, oldest first.",
     ),
-    "Highest score first (score_first)": ("score.first", "Serve the highest bin first, oldest first."),
+    "Highest bin first (score_first)": (
+        "score_first|bin first",
+        "A sort by score, coarsened to our bins, oldest first in each. A strict sort is not simulated.",
+    ),
     "By expected cost (posterior)": (
         "posterior|by expected cost",
         "Serve the job whose wait is expected to cost most per unit of review time.",

@@ -20,14 +20,21 @@ def no_scores(run: Run) -> InputError:
             )
     cause = f"{run.folder} holds no trained model. Give"
     if not run.folder.exists():
-        cause = f"There is no run folder {run.folder}. {_other_folders(run.folder)} To start one, give"
+        others = _other_folders(run.folder)
+        if nearest := difflib.get_close_matches(run.folder.name, others, n=1):
+            meant = f"run_dir={others[nearest[0]]}"
+            mended = run.command(meant)
+            return InputError(
+                f"There is no run folder {run.folder}. Did you mean {meant}? Then run:\n{mended}"
+            )
+        known = f", which may be {listed(others.values())}" if others else ""
+        cause = f"There is no run folder {run.folder}. Check run_dir{known}. To start one, give"
     return InputError(f"{cause} scores=FILE, or first run:\n{run.command('stage=train')}")
 
 
-def _other_folders(folder: Path) -> str:
-    places = dict.fromkeys((folder.parent, Path("runs")))
-    others = sorted({str(path.parents[1]) for place in places for path in place.glob(f"*/*/{RESULT}")})
-    by_name = {Path(other).name: other for other in others}
-    if nearest := difflib.get_close_matches(folder.name, by_name, n=1):
-        return f"Did you mean run_dir={by_name[nearest[0]]}?"
-    return f"Check run_dir, which may be {listed(others)}." if others else "Check run_dir."
+def _other_folders(folder: Path) -> dict[str, str]:
+    """The paths of the run folders beside it or in runs/, by their names."""
+    results = (
+        path for place in (Path("runs"), folder.parent) for path in sorted(place.glob(f"*/*/{RESULT}"))
+    )
+    return {path.parents[1].name: str(path.parents[1]) for path in results}

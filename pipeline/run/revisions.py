@@ -17,7 +17,7 @@ REVISIONS = {
     "dqn": 1,
     "simulate": 4,
     "staff": 3,
-    "replay": 2,
+    "replay": 3,
     "triage": 2,
     "report": 5,
 }

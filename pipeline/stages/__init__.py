@@ -13,7 +13,7 @@ from pipeline.decision.gathering import Held, belonging_together, findings_of
 from pipeline.decision.parts import decide
 from pipeline.decision.printing import show_decision
 from pipeline.example.files import write_example
-from pipeline.example.stages import without_idle_stages
+from pipeline.example.stages import going_on_without, without_idle_stages
 from pipeline.run import Run
 from pipeline.run.fingerprints import digest
 from pipeline.run.requeues import capped_requeues
@@ -31,10 +31,11 @@ def run_stages(run: Run) -> None:
         check_before_work(run, names)
         for name in names:
             stage = import_module(f"pipeline.stages.{name}")
-            result = run.once(stage.execute)
-            stage.show(run, result)
-            if name == _stage_in_detail(names) and hasattr(stage, "show_tables"):
-                stage.show_tables(run, result)
+            with going_on_without(run, name):
+                result = run.once(stage.execute)
+                stage.show(run, result)
+                if name == _stage_in_detail(names) and hasattr(stage, "show_tables"):
+                    stage.show_tables(run, result)
     if _DECIDING.intersection(names):
         _conclude(run, set(names))
 
@@ -47,7 +48,7 @@ def _stage_in_detail(names: list[str]) -> str | None:
 
 def _conclude(run: Run, done: set[str]) -> None:
     decision = decide(_findings(run, done))
-    show_decision(decision, with_details="report" not in done)
+    show_decision(decision)
     say("")
     if "report" in done:
         say(f"The report is {run.folder / 'report' / PAGE}")

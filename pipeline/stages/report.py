@@ -8,6 +8,7 @@ from evaluate.queue_file import open_queue
 from pipeline.console import warn
 from pipeline.decision.findings import Findings
 from pipeline.decision.gathering import KINDS, Held, belonging_together, findings_of
+from pipeline.example.stages import refusals
 from pipeline.report.page import write_report
 from pipeline.run import Run
 from pipeline.run.folder import files_under
@@ -22,7 +23,7 @@ def execute(run: Run) -> Stored[ReportResult]:
     identities = {stage: stored.identity for stage, stored in found.stored.items()}
     work = partial(_write, found, notes)
     # The page names the scheduler's path, so a folder that has moved gets a new one.
-    used = {"run_dir": run.settings.run_dir}
+    used = {"run_dir": run.settings.run_dir, "refused": run.once(refusals)}
     return run.step("report", ReportResult, used, {**identities, "notes": notes}, work, quiet=True)
 
 

@@ -113,7 +113,8 @@ def show_tables(run: Run, stored: Stored[SelectResult]) -> None:
     result, system = stored.result, run.once(inputs.load_system)
     if result.recommended.tried and is_beyond_theory(system):
         show_table(
-            "The short list, simulated on held-out validation rows", *ranking.tried_table(result, system)
+            "The short list, simulated on rows that each was not fitted to",
+            *ranking.tried_table(result, system),
         )
         say_wrapped(ranking.tried_key(system))
     else:

@@ -9,7 +9,7 @@ from evaluate.selection.candidates import Candidate
 ORDER_NAMES = {
     "fcfs": "first come, first served",
     "flagged_first": "flagged first",
-    "score_first": "highest score first",
+    "score_first": "highest bin first",
     "pcmu": "the paper's rule",
     "pcmu_age": "the paper's rule by age",
     "posterior": "by expected cost",
@@ -44,13 +44,6 @@ def candidate_in_words(candidate: Candidate) -> str:
         return f"{model} in bins"
     cuts = candidate.routes[0].cuts
     return f"{model} cut at {cuts[0]:g}" if cuts else f"the classes that {model} predicts"
-
-
-def todays_model(base: Candidate) -> str:
-    cuts = base.routes[0].cuts
-    flagged = f"from a probability of {cuts[0]:g} up" if cuts else "if its predicted class costs most"
-    whose = "" if base.model == ONLY_MODEL else f"Today's orders use {model_in_words(base.model)}. "
-    return f"{whose}A job is flagged {flagged}."
 
 
 def joined(parts: list[str], word: str = "and") -> str:

@@ -8,6 +8,7 @@ from evaluate.replay.results import Agreement, Check, FittedPlan, Interval, Repl
 from evaluate.replay.sorting import KNOWN
 from pipeline.console import figure, is_missing, share
 from pipeline.wording import team as team_wording
+from pipeline.wording.names import ORDER_NAMES
 from pipeline.wording.replay_tables import dates, jobs_of, time_words
 from queueing.system import System
 
@@ -82,18 +83,31 @@ def trust(replay: Replay, system: System) -> list[str]:
 
 def in_brief(replay: Replay, system: System) -> list[str]:
     """As a check beside another stage's plan, which the replay's own must not be taken for."""
-    sentences = [trust(replay, system)[0], *(_typical_week(replay.check) if replay.check else [])]
+    sentences, check = [trust(replay, system)[0]], replay.check
+    if check and check.nearest:
+        sentences[0] += f" Of our orders, the team's is most like {ORDER_NAMES[check.nearest.policy]}."
+    sentences += _typical_week(check) if check else []
     if not (fitted := replay.plan) or replay.drift:
         return sentences
-    subject = "A plan fitted on its earlier days"
+    if replay.scores == "log":
+        sentences.append(
+            "It goes by the log's own scores. If those are an older model's, it cannot show a new one's gain."
+        )
     if fitted.plan.policy == "fcfs":
         return [
             *sentences,
             "On its earlier days, no order beat first come, first served by more than the noise.",
         ]
-    plain = fitted.rivals["fcfs"]
-    cost = f"{margin(plain.saving, plain.interval)} {_RIVALS['fcfs']}"
-    return [*sentences, f"{subject} would have cost {cost} on the later ones.", *_by_class(fitted, system)]
+    name = _todays_order(replay, fitted)
+    cost = f"{margin(fitted.rivals[name].saving, fitted.rivals[name].interval)} {_RIVALS[name]}"
+    saving = f"On its later days, a plan fitted on the earlier would have cost {cost}."
+    return [*sentences, saving, *_by_class(replay, fitted, system)]
+
+
+def _todays_order(replay: Replay, fitted: FittedPlan) -> str:
+    """The record, if the team has an order of its own. Otherwise FCFS, which spares the replay's error."""
+    has_own_order = replay.check and (replay.check.nearest or replay.check.out_of_order > OTHER_ORDER)
+    return "recorded" if has_own_order and "recorded" in fitted.rivals else "fcfs"
 
 
 def _agreement(found: Agreement, check: Check, system: System) -> str:
@@ -148,7 +162,7 @@ def plan(replay: Replay, system: System) -> list[str]:
             "The gap to the record also holds the replay's own error, which its range leaves out."
         )
     if own.policy != "fcfs" and not replay.drift:
-        sentences += _by_class(fitted, system)
+        sentences += _by_class(replay, fitted, system)
     if system.has_targets:
         sentences.append(f"That plan {targets(fitted.result, system)}.")
     if is_dearer(fitted.result):
@@ -185,15 +199,18 @@ def margin(saving: float, interval: Interval | None) -> str:
     return f"{share(abs(saving))}{spread} {'less' if sign > 0 else 'more'} than"
 
 
-def _by_class(fitted: FittedPlan, system: System) -> list[str]:
-    time, before = time_words(system), fitted.rivals["fcfs"].result.mean_queue_time
+def _by_class(replay: Replay, fitted: FittedPlan, system: System) -> list[str]:
+    today = _todays_order(replay, fitted)
+    time, before = time_words(system), fitted.rivals[today].result.mean_queue_time
     changes = [
         (after / old if old else 1, f"{name} from {time(old)} to {time(after)}")
         for name, old, after in zip(system.names, before, fitted.result.mean_queue_time, strict=True)
         if not is_missing(old + after)
     ]
     parts = [words for _, words in sorted(changes)]
-    return [f"Mean queue times would have gone: {team_wording.first_few(parts)}."] if parts else []
+    return (
+        [f"Against {_RIVALS[today]}, mean queue times go: {team_wording.first_few(parts)}."] if parts else []
+    )
 
 
 def targets(way: Replayed, system: System) -> str:

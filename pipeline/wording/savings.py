@@ -7,7 +7,13 @@ import numpy as np
 from evaluate.selection import Saving
 from evaluate.selection.candidates import Candidate
 from pipeline.console import Table, cell, figure, is_missing, share
-from pipeline.wording.names import ORDER_NAMES, TODAY, candidate_in_words, joined, todays_model
+from pipeline.wording.names import (
+    ORDER_NAMES,
+    TODAY,
+    candidate_in_words,
+    joined,
+    model_in_words,
+)
 from pipeline.wording.team import target_margins
 from queueing.system import System
 from queueing.system.times import time_in_words
@@ -37,16 +43,19 @@ def savings_table(savings: Mapping[str, Saving], system: System) -> Table:
     others = rivals(savings, system)
     ways = [savings["recommended"], *others.values()]
     per = f" per {system.time_unit or 'time unit'}" if system.is_long_run else ""
-    rows: list[Row] = [
-        (f"cost of waiting{per}", *(figure(way.cost) for way in ways)),
+    costs: list[Row] = [
+        (
+            f"{'cost of waiting' if system.has_costs else 'weighted lateness'}{per}",
+            *(figure(way.cost) for way in ways),
+        ),
         ("the plan saves", "", *(share(way.saving) for way in others.values())),
         ("  with a 95% interval of", "", *map(_interval, others.values())),
-        *_queue_times(ways, system),
-        *_targets(ways, system),
     ]
+    service = [*_queue_times(ways, system), *_targets(ways, system)]
     if system.leaving_rates.any():
-        rows.append(("leave unserved", *(share(way.overall.abandoned) for way in ways if way.overall)))
-    return ("", "the plan", *others), rows
+        service.append(("leave unserved", *(share(way.overall.abandoned) for way in ways if way.overall)))
+    # Costs that were derived from the targets matter less than the targets do.
+    return ("", "the plan", *others), costs + service if system.has_costs else service + costs
 
 
 def saving_interval(rival: Saving) -> tuple[float, float]:
@@ -104,10 +113,17 @@ def table_key(
     savings: Mapping[str, Saving], candidates: Mapping[str, Candidate], system: System
 ) -> list[str]:
     """What the table's words mean."""
-    sentences = ["Queue time leaves out the review."]
-    if flagged := savings.get("flagged_first"):
-        base = candidates[flagged.candidate]
-        sentences[0] += f" {todays_model(base)}"
+    plan, base = savings["recommended"], candidates[savings["fcfs"].candidate]
+    cuts, model = base.routes[0].cuts, model_in_words(base.model)
+    flagged = f"from a probability of {cuts[0]:g} up" if cuts else "if its predicted class costs most"
+    sentences = [
+        f"Queue time leaves out the review. A job is flagged {flagged}. Highest bin first is a sort by "
+        "score, coarsened to bins."
+    ]
+    if plan.policy != "fcfs" and candidates[plan.candidate].model != base.model:
+        sentences.append(f"Today's orders use {model}, so the saving includes the change of model.")
+    elif plan.policy == "score_first" and _NAMES["score_first"] in rivals(savings, system):
+        sentences.append("The plan is that order too, on other bins.")
     if not is_beyond_theory(system):
         chosen = candidate_in_words(candidates[savings["paper_rule"].candidate])
         sentences.append(
@@ -128,7 +144,7 @@ def beyond_noise(savings: Mapping[str, Saving], system: System, has_rows: bool) 
     if close:
         sentences[0] += f" In cost, the plan cannot be told from {joined(close, 'or')}."
     elif not cheaper:
-        sentences[0] += " Every saving is beyond that."
+        sentences[0] += " Each simulated saving is beyond that."
     if cheaper and not (system.has_targets and system.has_costs):
         sentences.append(f"So the choice does not hold up: {cheaper[0]} costs less, beyond the noise.")
     elif cheaper:

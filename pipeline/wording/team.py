@@ -100,6 +100,16 @@ def target_margins(way: Saving) -> list[float]:
     return way.within_target_margin or [2 * error for error in way.within_target_stderr or ()]
 
 
+def out_of_reach(best: Recommendation, system: System) -> list[str]:
+    """Another order may then come nearer to the targets than the plan does."""
+    if not (system.has_costs and best.tried and all(own.misses > 1 for own in best.tried)):
+        return []
+    return [
+        "No order that was tried meets every target, so the plan is just the cheapest. To come nearest to "
+        "the targets instead, take the costs out of the queue file."
+    ]
+
+
 def _short_run(system: System) -> list[str]:
     """An empty start flatters a team, and most of all one that is overloaded."""
     if system.is_long_run:
@@ -180,4 +190,7 @@ def sharing(found: Sharing | None) -> list[str]:
     spread = (
         "{:.1%} to {:.1%}".format(*found.interval) if found.interval else f"±{2 * found.saving_stderr:.1%}"
     )
-    return [sentence, f"With a shared queue this plan would save {found.saving:.1%} ({spread})."]
+    return [
+        sentence,
+        f"With a shared queue this plan would save {found.saving:.1%} ({spread}) of that order's cost.",
+    ]

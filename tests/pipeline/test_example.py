@@ -1,6 +1,7 @@
 """experiment=team, on its generated files and on a user's own."""
 
 import re
+import shlex
 import shutil
 from pathlib import Path
 
@@ -13,6 +14,12 @@ PLAIN = """positive: harmful
 classes:
   - {label: harmful, arrival_rate: 25, service_rate: 50, cost: 15}
   - {label: harmless, arrival_rate: 100, service_rate: 200, cost: 1}
+"""
+SHARED = """sharing: shared
+reviewers: {reviewers}
+classes:
+  - {{label: 1, arrival_rate: 12, service_rate: 10, cost: 20, target: {{within: {within}, share: 0.9}}}}
+  - {{label: 0, arrival_rate: 90, service_rate: 45, cost: 1}}
 """
 
 
@@ -53,3 +60,29 @@ def test_edited_files_stay_and_a_users_own_take_their_place(cli, without_drawing
     output = cli(*own, "scores=mine/generated_scores.csv", *QUICK, folder="other")
     assert "there is no head count" in output and "there is no replay" in output
     assert {path.name for path in Path("other").iterdir()} == {"confusion", "select", "simulate", "report"}
+
+
+def test_a_team_that_falls_short_still_gets_an_answer(cli, make_scores, without_drawing):
+    make_scores(only=2.5).to_csv("mine.csv", index=False)
+    own = "experiment=team", "scores=mine.csv", "queue_file=team.yaml", *QUICK
+    Path("team.yaml").write_text(SHARED.format(reviewers=3, within=1))
+    cli(*shlex.split(cli.error(*own).splitlines()[1])[1:])
+    assert cli.result("staff")["fcfs_reviewers"] == 4
+
+    Path("team.yaml").write_text(SHARED.format(reviewers=4, within=0.1))  # shorter than many a review
+    output = cli(*own)
+    assert "No team can meet the targets" in output and "the plan is just the cheapest" in output
+    assert "No team can meet the targets" in Path("run/report/index.html").read_text("utf-8")
+
+
+def test_the_check_on_a_log_starts_from_the_order_that_the_team_had(cli, make_log):
+    log = make_log(days=14, first="label")
+    log.to_csv("log.csv")
+    classes = "classes: [{label: 1, cost: 20}, {label: 0, cost: 1}]"
+    Path("team.yaml").write_text(f"log: log.csv\nsharing: shared\n{classes}")
+    output = cli("stages=[select,replay]", "scores=log.csv", "queue_file=team.yaml", *QUICK)
+    later = log.query("label == 1 and arrival_time >= '2026-03-09'")
+    waited = (later.start_time - later.arrival_time).mean() / pd.Timedelta("1min")
+    assert "Against what the log recorded" in output and f" toxic from {waited:.3g} min" in output
+    assert "It goes by the log's own scores" in output
+    assert output.count("cheduler to deploy") == 1 and "replay/scheduler.json" not in output

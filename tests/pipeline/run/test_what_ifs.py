@@ -76,5 +76,5 @@ def test_a_mistyped_run_dir_is_called_that(cli, job):
     for mistyped in ("runs/marhc", "march"):
         error = cli.error("stage=report", f"run_dir={mistyped}")
         assert f"There is no run folder {mistyped}. Did you mean run_dir=runs/march?" in error
-        assert not Path(mistyped).exists()
+        assert set(pasted(error)) == {"stage=report", "run_dir=runs/march"} and not Path(mistyped).exists()
     assert "may be 'runs/march'" in cli.error("stage=report", "run_dir=runs/other")
