@@ -36,7 +36,7 @@ def data_source(run: Run) -> DataSource:
     An experiment names only the kind of data, so its older runs stay usable when its preset changes.
     """
     is_named = any(key.split(".")[0] == "data" for key in run.given)
-    if is_named or run.settings.stage in ("fetch", "preflight", "train", "all"):
+    if is_named or {"fetch", "preflight", "train"}.intersection(run.settings.stages_to_run):
         return run.settings.data
     models = _newest_first(trained_models(run))
     if not models:
@@ -63,7 +63,12 @@ def usable_models(run: Run) -> Models:
         else:
             usable[name] = model
     if not usable:
-        raise InputError(f"{reason}. Give scores=FILE, or first run:\n{run.command('stage=train')}")
+        # Without its data settings, training would replace the model with one of the default data.
+        made_by = _newest_first(models)[0].origin.command or []
+        train = run.command("stage=train", like=[*made_by, *run.arguments])
+        raise InputError(
+            f"{reason}. Give the settings that it was trained with, or scores=FILE, or run:\n{train}"
+        )
     return usable
 
 

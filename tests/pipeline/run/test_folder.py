@@ -82,6 +82,8 @@ def test_an_experiment_goes_on_with_the_rows_its_model_was_trained_on(cli, tiny_
     cli("experiment=demo", "stage=score")
     assert cli.result("score")["data"] == "1,592 generated demo comments"
     assert "trained on other data" in cli.error("experiment=demo", "stage=score", "data.subset=300")
+    assert "score: up to date" in cli("stages=[score,confusion]")
+    assert " data=demo " in cli.error("stage=score", "data.download=false").splitlines()[1]
 
 
 def test_a_second_run_in_one_folder_is_refused(cli, tiny):
