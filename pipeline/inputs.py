@@ -144,6 +144,11 @@ def simulated_paths(run: Run) -> int:
     return max(paths // _LONG_RUN_SHARE, 2) if system.is_long_run else affordable_paths(system, paths)
 
 
+def is_narrow(run: Run) -> bool:
+    """Whether the command names both its policies and its candidates, and so asks for nothing more."""
+    return "simulate.policies" in run.given and bool(run.settings.simulate.candidates)
+
+
 def _adjusted(run: Run, system: System) -> System:
     queue = run.settings.queue
     system = replace(system, horizon=queue.horizon or system.horizon)

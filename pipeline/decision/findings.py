@@ -29,7 +29,7 @@ class Results:
     candidates: dict[str, Candidate]
     systems: dict[str, System]  # the run's own queue first
     is_preemptive: bool  # in `simulate`
-    is_drained: bool  # likewise
+    is_drained: bool  # in the simulation behind `savings`
 
     @property
     def system(self) -> System:
@@ -38,7 +38,9 @@ class Results:
     @property
     def savings(self) -> dict[str, Saving]:
         """Those of `simulate` if it ran, as it has more paths."""
-        return self.simulate.savings if self.simulate else self.select.recommended.savings
+        if self.simulate and not self.simulate.has_rough_savings:
+            return self.simulate.savings
+        return self.select.recommended.savings
 
     @property
     def is_reproduction(self) -> bool:

@@ -87,8 +87,12 @@ def _of_selection(found: Findings, results: Results) -> Decision:
 def _changes(found: Findings, results: Results) -> Part:
     title, ways, system = "What it changes, by simulation", results.savings, results.system
     if not ways:
-        words = "Nothing was simulated, as select.paths is 0. To measure the saving, run:"
-        return Part(title, [words], command=found.command("stage=simulate"))
+        words = "The saving was not simulated, as select.paths is 0. To measure it, run:"
+        return Part(
+            title,
+            [words],
+            command=found.command("stage=simulate", without=("simulate.policies", "simulate.candidates")),
+        )
     after = [
         *savings.table_key(ways, results.candidates, system),
         *team.service(ways, system),

@@ -122,9 +122,15 @@ def bin_counts(results: Results) -> Iterator[Chart]:
             bins = sorted({trial.bins for trial in trials})
             least = [min(trial.cv_regret for trial in trials if trial.bins == count) for count in bins]
             series += [Series(label, bins, least)] if trials else []
-        caption = f"For {profile.model}. Bins are counted only as far as the rows support them."
+        caption = f"For {profile.model}. The plan adds bins while the fitted curve gains by them."
         yield Chart(
-            "bins", "How many bins", caption, "lines", "bins in each group", "held-out regret", series
+            "bins",
+            "How many bins",
+            caption,
+            "lines",
+            "most bins allowed in a group",
+            "held-out regret",
+            series,
         )
 
 

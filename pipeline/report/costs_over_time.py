@@ -27,9 +27,8 @@ def policies(results: Results) -> Iterator[Chart]:
         if queue not in _FIGURES or not {"oracle", "pcmu", "naive"} <= {row.policy for row in rows}:
             continue
         number, subject = _FIGURES[queue]
-        caption = (
-            f"Queue {queue} at load {comparison.load:.3f}, on {first}, {preemption(results)}. {WHISKERS}"
-        )
+        setting = f"Queue {queue} at a base load of {comparison.load:.3f}, on {first}"
+        caption = f"{setting}, {preemption(results)}. {WHISKERS}"
         series = _curves(results, comparison.times, rows)
         chart = Chart(queue, f"Cost under {subject}", caption, "lines", "time", "cumulative cost", series)
         yield replace(chart, number=f"Figure {number}")
@@ -59,12 +58,15 @@ def deep_q(results: Results) -> Iterator[Chart]:
     centres = (edges[1:] + edges[:-1]) / 2
     series = [Series("settings", centres.tolist(), counts.tolist()), Series(rule, [pcmu], [None])]
     steps = dqn.trials[0].steps
-    caption = f"{len(costs)} settings of {steps:,} steps each, on validation jobs. The line is on test jobs."
+    caption = f"{len(costs)} settings of {steps:,} steps each, at load {dqn.load:.3f}."
+    caption += " They are on validation jobs, and the line on test jobs."
     title = "Deep Q-learning over its settings"
     yield Chart(
         "dqn_settings", title, caption, "histogram", "cumulative cost", "settings", series, "Figure 2"
     )
     title = "The best Q-network against index rules"
-    caption = f"On {dqn.candidate}, with jobs that did not pick the setting. {WHISKERS}"
+    caption = (
+        f"On {dqn.candidate} at load {dqn.load:.3f}, with jobs that did not pick the setting. {WHISKERS}"
+    )
     series = _curves(results, dqn.times, dqn.results)
     yield Chart("dqn", title, caption, "lines", "time", "cumulative cost", series, "Figure 3")

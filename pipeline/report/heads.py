@@ -50,6 +50,7 @@ def training_methods(results: Results) -> Iterator[Chart]:
     if results.is_reproduction and "rare_toxic" in results.systems:
         queues["b"] = "rare_toxic"
     caption = f"The best head is this queue's, on validation. The regret head was fitted to {own_queue!r}."
+    caption += " Test regret is that of the paper's rule, which goes by length and not by age."
     for letter, queue in queues.items():
         system = results.systems[queue]
         methods = {base.name: base, **named, f"best of {len(heads)}": heads[regret(system, stack).argmin()]}

@@ -20,9 +20,9 @@ from queueing.progress import progress
 
 
 def write_report(found: Findings, folder: Path, notes: list[str]) -> list[Item]:
-    sections = sections_of(found)
+    sections, left_out = sections_of(found)
     items = [item for section in sections for item in section.items]
-    index = paper_index.index(found, {item.number for item in items}) if found.is_reproduction else []
+    index = paper_index.index(found, items, left_out) if found.is_reproduction else []
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("pipeline.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
     )

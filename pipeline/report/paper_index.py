@@ -1,10 +1,10 @@
 """The paper's figures and tables in its own order, with the command for each that a run lacks."""
 
-from collections.abc import Collection
 from typing import NamedTuple
 
 from pipeline.decision.findings import Findings
 from pipeline.installation import command
+from pipeline.report.items import Item
 
 _ALL_QUEUES = "other_queues=[paper,arrival_shift,service_shift,mixed_costs,rare_toxic]"
 # What each shows, and what it needs. Figure 1 is a sketch, and Tables 1 and 2 are notation.
@@ -33,10 +33,11 @@ ORDER = list(_CONTENTS)
 
 
 class Entry(NamedTuple):
-    """`command` makes it, and is None if the report has it."""
+    """`command` makes it. One that has none, and is not shown, was made and has nothing to show."""
 
     number: str
     subject: str
+    is_shown: bool
     command: str | None
 
 
@@ -44,11 +45,13 @@ def name_of(number: str) -> str:
     return number.lower().replace(" ", "_")
 
 
-def index(found: Findings, present: Collection[str]) -> list[Entry]:
-    return [
-        Entry(number, subject, None if number in present else _command_for(found, need))
-        for number, (subject, need) in _CONTENTS.items()
-    ]
+def index(found: Findings, shown: list[Item], empty: list[Item]) -> list[Entry]:
+    has_something = {item.number: False for item in empty} | {item.number: True for item in shown}
+    entries = []
+    for number, (subject, need) in _CONTENTS.items():
+        to_make = None if number in has_something else _command_for(found, need)
+        entries.append(Entry(number, subject, has_something.get(number, False), to_make))
+    return entries
 
 
 def _command_for(found: Findings, need: str) -> str:

@@ -38,9 +38,9 @@ def step_by_step(results: Results) -> Iterator[Chart]:
     if not results.savings:
         return
     steps = {
-        "base": "base model, paper's rule",
-        "index": "+ the plan's order",
-        "bins": "+ bins",
+        "base": "paper's rule, no bins",
+        "index": "plan's order, no bins",
+        "bins": "plan's order, with bins",
     }
     seen, ways = {_way(results.savings["recommended"])}, {}
     for role, words in steps.items():
@@ -49,9 +49,9 @@ def step_by_step(results: Results) -> Iterator[Chart]:
             ways[words] = own
     if len(ways) > 1:
         base = candidate_in_words(results.role("base"))
-        steps_taken = "Each row adds a part of the plan, and shows what is left to save."
+        steps_taken = "Each row serves it with more of the plan's parts, so less is left to save."
         caption = f"The base model is {base}. {steps_taken} {_PAIRED}"
-        yield _saved("savings_split", "Where the saving comes from", caption, ways)
+        yield _saved("savings_split", "What the plan saves over its own parts", caption, ways)
 
 
 def _way(saving: Saving) -> tuple[str, str]:

@@ -40,14 +40,15 @@ _CLASSIFIERS: Makers = [classifiers.accuracy, classifiers.confusion, classifiers
 _ONLY_THE_PAPERS: Makers = [costs_over_time.policies, theory.workload, theory.against_simulation]
 
 
-def sections_of(found: Findings) -> list[Section]:
-    sections = [
-        replace(section, items=[item for item in section.items if item.has_something()])
-        for section in _every_section(found)
-    ]
+def sections_of(found: Findings) -> tuple[list[Section], list[Item]]:
+    """Also the items that are left out, as they have nothing to show."""
+    sections, left_out = [], []
+    for section in _every_section(found):
+        sections.append(replace(section, items=[item for item in section.items if item.has_something()]))
+        left_out += [item for item in section.items if not item.has_something()]
     if found.is_reproduction:
         sections = _with_the_papers_first(sections)
-    return [section for section in sections if section.items or section.lines]
+    return [section for section in sections if section.items or section.lines], left_out
 
 
 def _every_section(found: Findings) -> Iterable[Section]:
@@ -81,4 +82,5 @@ def _with_the_papers_first(sections: list[Section]) -> list[Section]:
     ]
     rest = [replace(own, items=[item for item in own.items if not item.number]) for own in sections]
     source = "Their numbers are computed from this run, unless a caption says otherwise."
+    source += " experiment=paper needs a GPU; experiment=demo makes the same figures from generated comments."
     return [Section(PAPER, papers, [source]), *rest]

@@ -9,7 +9,8 @@ from evaluate.selection.comparison import PolicyResult
 from pipeline.decision.findings import Results
 from pipeline.report.charts import Chart, Series
 from pipeline.report.costs_over_time import WHISKERS
-from pipeline.wording.names import PAPER_NAMES
+from pipeline.wording.names import PAPER_NAMES, joined
+from pipeline.wording.ranking import sorts_nothing
 from queueing.system import System
 from queueing.theory import workload_split
 
@@ -59,10 +60,10 @@ def against_simulation(results: Results) -> Iterator[Chart]:
         wanted = [*((candidate.name, "pcmu") for candidate in candidates[:_MOST]), (base.name, "naive")]
         rows = [simulated[key] for key in wanted if key in simulated]
         if sum(row.policy == "pcmu" for row in rows) > 1:
-            yield _figure_8(letter, subject, rows)
+            yield _figure_8(letter, subject, rows, [own.name for own in candidates if sorts_nothing(own)])
 
 
-def _figure_8(letter: str, subject: str, rows: list[PolicyResult]) -> Chart:
+def _figure_8(letter: str, subject: str, rows: list[PolicyResult], blind: list[str]) -> Chart:
     names = [f"{PAPER_NAMES[row.policy]}, {row.candidate}" for row in rows]
     simulated = [(row.simulated_regret, row.simulated_regret_stderr) for row in rows]
     series = [
@@ -70,6 +71,11 @@ def _figure_8(letter: str, subject: str, rows: list[PolicyResult]) -> Chart:
         Series("theory", names, [row.theoretical_regret for row in rows]),
     ]
     title = f"Theory against simulation: {subject}"
-    caption = f"Planned on validation data and run on any test data, on the oracle's own jobs. {WHISKERS}"
+    caption = (
+        "Theory is the limit in heavy traffic, which a short horizon does not reach, so compare the ranks. "
+        f"Each ratio is on the same jobs, which follow the test data. {WHISKERS}"
+    )
+    if blind:
+        caption += f" Under {joined(blind)}, all of a group's jobs join one queue."
     axes = "policy and candidate", "regret: cost over Oracle Gcμ's"
     return Chart(subject, title, caption, "dots", *axes, series, f"Figure 8{letter}")

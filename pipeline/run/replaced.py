@@ -18,7 +18,7 @@ def replace_plan(path: Path, plan: Plan) -> list[str]:
     if path.exists() and not _holds(path, plan):
         warn(
             f"{path} now holds another plan. The one that it replaces is kept as {_keep(path)}. To try a "
-            "what-if and leave the plan alone, set another run_dir."
+            "what-if and leave the plan alone, give it another run_dir, or a copy of this one."
         )
     return write_plan(path, plan)
 

@@ -183,9 +183,12 @@ class DqnResult(Comparison):
 
 @dataclass(frozen=True, eq=False)
 class SimulateResult(Comparison):
+    """Rough savings are from too few paths to be shown."""
+
     queue: str
     other_queues: dict[str, Comparison]
     savings: dict[str, Saving]
+    has_rough_savings: bool = False
 
 
 @dataclass(frozen=True)

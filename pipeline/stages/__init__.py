@@ -14,6 +14,7 @@ from pipeline.decision.parts import decide
 from pipeline.decision.printing import show_decision
 from pipeline.example.files import write_example
 from pipeline.example.stages import going_on_without, without_idle_stages
+from pipeline.inputs import is_narrow
 from pipeline.run import Run
 from pipeline.run.fingerprints import digest
 from pipeline.run.requeues import capped_requeues
@@ -36,7 +37,7 @@ def run_stages(run: Run) -> None:
                 stage.show(run, result)
                 if name == _stage_in_detail(names) and hasattr(stage, "show_tables"):
                     stage.show_tables(run, result)
-    if _DECIDING.intersection(names):
+    if _DECIDING.intersection(names) and not (names == ["simulate"] and is_narrow(run)):
         _conclude(run, set(names))
 
 

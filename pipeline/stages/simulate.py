@@ -22,7 +22,6 @@ from pipeline.run.stored import Stored
 from pipeline.settings import SimulateSettings
 from pipeline.stages import select, sweep
 from pipeline.wording import policy_table, service_tables
-from pipeline.wording.names import orders_key
 from pipeline.wording.team import UNSETTLED
 from queueing.errors import InputError, require_choice
 from queueing.files import remove
@@ -68,11 +67,6 @@ def _settings(run: Run) -> SimulateSettings:
     return replace(settings, policies=list(dict.fromkeys([*settings.policies, *more, recommended])))
 
 
-def _is_narrow(run: Run) -> bool:
-    """Whether the command names both its policies and its candidates, and so asks for nothing more."""
-    return "simulate.policies" in run.given and bool(run.settings.simulate.candidates)
-
-
 def _dqn_to_simulate(run: Run) -> Stored[DqnResult] | None:
     """A stored network joins the default policies unasked."""
     is_listed = "dqn" in run.settings.simulate.policies
@@ -116,6 +110,7 @@ def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[Si
             name: compare_on(other, elsewhere) for name, other in inputs.other_systems(run).items()
         },
         savings=_savings(run, system, roles, way),
+        has_rough_savings=_has_rough_savings(run),
     )
     if not settings.record:
         remove(folder / JOBS)
@@ -127,12 +122,15 @@ def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[Si
 def _savings(run: Run, system: System, roles: dict[Role, Candidate], way: Way) -> dict[str, Saving]:
     """A narrow command takes those of select. If that has none, a rough run fills the keys."""
     settings = run.once(_settings)
-    paths, selected = settings.paths, run.once(select.execute).result.recommended.savings
-    if _is_narrow(run):
-        if selected and settings.accounting == "horizon":
-            return selected
-        paths = max(paths // _ROUGH_SHARE, 2)
+    if inputs.is_narrow(run) and not _has_rough_savings(run):
+        return run.once(select.execute).result.recommended.savings
+    paths = max(settings.paths // _ROUGH_SHARE, 2) if inputs.is_narrow(run) else settings.paths
     return simulate_savings(system, roles, way, paths, run.settings.seed, settings.accounting)
+
+
+def _has_rough_savings(run: Run) -> bool:
+    selected = run.once(select.execute).result.recommended.savings
+    return inputs.is_narrow(run) and not (selected and run.settings.simulate.accounting == "horizon")
 
 
 def _pairs(run: Run, roles: dict[Role, Candidate], dqn: DqnResult | None) -> tuple[Pairs, Pairs]:
@@ -176,25 +174,12 @@ def show(run: Run, stored: Stored[SimulateResult]) -> None:
 def show_tables(run: Run, stored: Stored[SimulateResult]) -> None:
     result, system, settings = stored.result, run.once(inputs.load_system), run.once(_settings)
     selection = run.once(select.execute).result
-    rows = (
-        result.results
-        if settings.candidates
-        else policy_table.main_rows(result.results, selection, selection.roles["base"])
-    )
-    if not is_beyond_theory(system):
-        chosen = (
-            row for row in result.results if (row.candidate, row.policy) == (selection.selected, "pcmu")
-        )
-        rows = list(dict.fromkeys([*rows, *chosen]))
+    rows = result.results if settings.candidates else policy_table.in_brief(result.results, selection, system)
     span = "in the long run" if system.is_long_run else f"over {settings.paths:,} paths"
     preemption = "with" if settings.preemptive else "without"
-    title = f"Cost on {result.queue} at load {result.load:.3f}, {span}, {preemption} pre-emption"
+    title = f"Cost on {result.queue} at load {result.load:.2f}, {span}, {preemption} pre-emption"
     show_table(title, *policy_table.policy_table(result, rows, system), digits=3 + (rows[0].cost < 1))
-    say_wrapped([orders_key(row.policy for row in rows)])
-    if settings.preemptive:
-        say_wrapped(
-            ["Here an arrival may interrupt a review. A deployed plan does not, so its costs differ."]
-        )
-    if _is_narrow(run) and is_service_measured(system):
+    say_wrapped(policy_table.policy_key(rows, system, settings.preemptive))
+    if inputs.is_narrow(run) and is_service_measured(system):
         headers, by_class = service_tables.class_table(rows, system)
         show_table("The same by class", headers, by_class[:_SHOWN_ROWS])

@@ -26,7 +26,7 @@ HEADS = "heads.npy"
 def execute(run: Run) -> Stored[SweepResult]:
     if not uses_own_models(run):
         raise InputError(
-            "The sweep needs a model's last-layer inputs, which scores lack. Run stage=train first."
+            "The sweep retrains a model's last layer, and this run has no model. Run stage=train first."
         )
     settings, system, scored = run.settings, run.once(load_system), run.once(score_models)
     base = scored.result.base

@@ -59,10 +59,11 @@ def _set_by_the_user(run: Run) -> list[str]:
 
 def show(run: Run, plan: TriagePlan) -> None:
     show_reading(run, plan.reading)
-    show_notes(run, plan.notes)
+    is_alone = run.settings.stages_to_run == ["triage"]
+    show_notes(run, plan.notes if is_alone else [f"In triage: {note}" for note in plan.notes])
     if "queue" in run.given and run.settings.stage == "triage":
         warn("Triage takes its rates and costs from triage.economy or a queue_file, and not from a preset.")
-    if run.settings.stages_to_run != ["triage"]:  # the decision may then be another stage's
+    if not is_alone:  # the decision may then be another stage's
         say(f"Triage: {triage_plan(plan)[0]}")
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from evaluate.selection.comparison import PolicyResult, ignores_classifier
 from pipeline.console import Table, figure
 from pipeline.run.results import SelectResult, SimulateResult
+from pipeline.wording.names import PAPER_NAMES, orders_key
 from pipeline.wording.service_tables import service_cells, service_headers
 from queueing.policies import POLICIES
 from queueing.system import System
@@ -25,6 +26,23 @@ def main_rows(results: Sequence[PolicyResult], selection: SelectResult, candidat
     ]
 
 
+def in_brief(results: Sequence[PolicyResult], selection: SelectResult, system: System) -> list[PolicyResult]:
+    """The main rows on the base model, and the paper's rule on its own choice if the decision has that."""
+    rows = main_rows(results, selection, selection.roles["base"])
+    if not is_beyond_theory(system):
+        rows += [row for row in results if (row.candidate, row.policy) == (selection.selected, "pcmu")]
+    return list(dict.fromkeys(rows))
+
+
+def policy_key(rows: Sequence[PolicyResult], system: System, is_preemptive: bool) -> list[str]:
+    lines = [orders_key(row.policy for row in rows)]
+    if not is_beyond_theory(system):
+        lines.append("In theory is the cost over the oracle's in heavy traffic, where both oracles tie.")
+    if is_preemptive:
+        lines.append("Here an arrival may interrupt a review. A deployed plan does not, so its costs differ.")
+    return lines
+
+
 def policy_table(result: SimulateResult, shown: Sequence[PolicyResult], system: System) -> Table:
     """A team gets its service in place of the paper's ratios."""
     is_team = is_beyond_theory(system)
@@ -43,13 +61,17 @@ def policy_table(result: SimulateResult, shown: Sequence[PolicyResult], system: 
 
 
 def as_in_the_paper(result: SimulateResult, selection: SelectResult) -> list[str]:
-    """The plan against the paper's rule and choice, if both were simulated. For a run that pre-empts."""
+    """The paper's own comparison, and the plan's against its rule and choice. For a run that pre-empts."""
     costs = {(row.candidate, row.policy): row.cost for row in result.results}
-    plan = costs.get((selection.recommended.candidate, selection.recommended.policy))
-    rule = costs.get((selection.selected, "pcmu"))
-    if not (plan and rule) or plan >= rule:
+    base, best = selection.roles["base"], selection.recommended
+    papers = [
+        f"{name} {figure(costs[base, own])}" for own, name in PAPER_NAMES.items() if (base, own) in costs
+    ]
+    plan, rule = costs.get((best.candidate, best.policy)), costs.get((selection.selected, "pcmu"))
+    if not (plan and rule and len(papers) > 1):
         return []
     return [
-        f"If reviews may be interrupted, as in the paper, its rule on {selection.selected} costs "
-        f"{figure(rule)} and the plan {figure(plan)}, {1 - plan / rule:.1%} less."
+        f"With pre-emption, as in the paper, its policies cost: {', '.join(papers)} (on {base}).",
+        f"On the paper's choice, {selection.selected}, Pcμ then costs {figure(rule)} and the plan below "
+        f"{figure(plan)}, a saving of {1 - plan / rule:.1%}.",
     ]

@@ -13,11 +13,7 @@ NAMES_KEY = (
     "MODEL@0.5 flags that model's scores from 0.5 up, and MODEL@bins cuts them into ranges, a queue each."
 )
 REGRET_KEY = "Regret is the cost of waiting at full load over that with a perfect classifier, so 1 is best."
-_ROLES: dict[Role, str] = {
-    "recommended": "recommended",
-    "selected": "the paper's choice",
-    "most_accurate": "most accurate",
-}
+_ROLES: dict[Role, str] = {"recommended": "recommended", "selected": "the paper's choice"}
 
 
 def deciding_regret(row: Ranked) -> float:

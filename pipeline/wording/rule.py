@@ -27,8 +27,8 @@ def plan_in_words(plan: Recommendation | StaffedPlan, system: System, lead: str 
     """The first sentence has the names that results and settings use."""
     if plan.policy == "fcfs":
         return [
-            f"{lead}: first come, first served (fcfs), as no order beats it by more than the noise. Any "
-            "plain queue will do."
+            f"{lead}: first come, first served (fcfs), as no order beat it by more than the noise when the "
+            "plan was chosen. Any plain queue will do."
         ]
     serving = POLICY_WORDS[plan.policy].capitalize()
     if plan.settings:

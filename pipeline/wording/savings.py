@@ -84,7 +84,9 @@ def _queue_times(ways: list[Saving], system: System) -> Iterator[Row]:
     for k in dearest if len(dearest) <= _MOST_CLASSES else dearest[: _MOST_CLASSES - 1]:
         yield f"mean queue time, {system.names[k]}", *times([own[k] for own in by_class])
     if not 0 < len(dearest) <= _MOST_CLASSES and ways[0].overall:
-        yield "mean queue time, all jobs", *times([w.overall.mean_queue_time for w in ways if w.overall])
+        overall = [way.overall for way in ways if way.overall]
+        yield "mean queue time, all jobs", *times([own.mean_queue_time for own in overall])
+        yield "95th percentile, all jobs", *times([own.queue_time_p95 for own in overall])
 
 
 def _targets(ways: list[Saving], system: System) -> Iterator[Row]:

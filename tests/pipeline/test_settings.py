@@ -69,7 +69,7 @@ def test_help_fits_one_screen(cli):
         ("stage=train data.download=false", "experiment=demo"),
         ("data=file", "data.path"),
         ("stage=select scores=absent.csv", "absent.csv: No such file"),
-        ("stage=sweep experiment=tables", "last-layer inputs"),
+        ("stage=sweep experiment=tables", "this run has no model"),
         ("stage=simulate experiment=tables simulate.candidates=[erm@0.6]", "Did you mean 'erm@0.5'"),
         ("stage=simulate experiment=tables simulate.policies=[dqn]", "stage=dqn"),
         ("hydra.launcher.partition=gpu", "Add -m hydra/launcher=slurm"),

@@ -68,6 +68,13 @@ def test_one_policy_on_one_candidate_runs_beside_its_two_yardsticks_alone(cli, m
     assert cli.result("simulate")["savings"] == cli.result("select")["recommended"]["savings"]
 
 
+def test_a_rough_saving_never_reaches_a_decision(cli):
+    narrow = "simulate.policies=[pcmu]", "simulate.candidates=[erm@0.05]", "simulate.paths=100"
+    assert "What to deploy" not in cli("experiment=tables", "stage=simulate", *narrow)
+    assert "saving" in cli.result("simulate")["savings"]["fcfs"]
+    assert "The saving was not simulated" in cli("experiment=tables", "stage=select")
+
+
 def test_the_saving_is_printed_once_with_its_caveat(cli, mine):
     words = " ".join(cli("stage=simulate", "simulate.paths=100", *mine).split())
     for part in ("Recommended:", "the plan saves", "simulation's noise"):
