@@ -1,6 +1,8 @@
 """Write the page, with every chart as PNG and PDF and every chart's and table's numbers as CSV."""
 
 import base64
+import html
+import re
 from functools import partial
 from pathlib import Path
 
@@ -37,7 +39,8 @@ def write_report(found: Findings, folder: Path, notes: list[str]) -> list[Item]:
     )
     images = _write_files(items, folder / "figures")
     drawn = [str(item.table()) for item in items if isinstance(item, Chart)]
-    terms = glossary.terms_in(" ".join([render(images=dict.fromkeys(images, ""), terms={}), *drawn]))
+    body = render(images=dict.fromkeys(images, ""), terms={}).partition("<body>")[2]
+    terms = glossary.terms_in(" ".join([html.unescape(re.sub("<[^>]*>", " ", body)), *drawn]))
     write_text(folder / PAGE, render(images=images, terms=terms))
     return items
 

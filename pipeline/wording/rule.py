@@ -28,7 +28,7 @@ def plan_in_words(plan: Recommendation | StaffedPlan, system: System, lead: str 
     if plan.policy == "fcfs":
         return [
             f"{lead}: first come, first served (fcfs), as no order beat it by more than the noise when the "
-            "plan was chosen. Any plain queue will do."
+            "plan was chosen. Any plain queue will do, as will our scheduler."
         ]
     serving = POLICY_WORDS[plan.policy].capitalize()
     if plan.settings:

@@ -14,7 +14,7 @@ from queueing.system.shifts import DAYS, HOURS_A_DAY, HOURS_A_WEEK
 from queueing.system.times import time_in_words
 
 COVER = "Counts are of reviewers at work, so add cover for breaks and leave."
-ROTA_TITLE = "Reviewers on duty, by the hour that starts then"
+ROTA_TITLE = "Reviewers on duty by hour, under the plan and first come, first served (fcfs)"
 CHECKS_TITLE = "Each staffing and the next smaller, by the target that has least room"
 _CLOSE, _LUCKY = "too close to call", "met on these rows"
 _BY_HOUR = (
@@ -124,12 +124,13 @@ def rota_table(found: HeadCount) -> Table:
     def spaced(counts: Iterable[int]) -> str:
         return " ".join(f"{count:{width}}" for count in counts)
 
-    orders = {"the plan": found.reviewers, "fcfs": found.fcfs_reviewers}
     rows: list[tuple[object, ...]] = []
-    for order, counts in orders.items():
-        days = np.reshape(counts, (-1, HOURS_A_DAY))
-        for day, own in zip(DAYS, days, strict=False):
-            rows.append((f"{order}, {day[:3]}" if len(days) > 1 else order, spaced(own)))
+    for order, counts in {"plan": found.reviewers, "fcfs": found.fcfs_reviewers}.items():
+        days = [spaced(own) for own in np.reshape(counts, (-1, HOURS_A_DAY))]
+        if len(days) == 1:
+            rows.append((order, days[0]))
+        else:
+            rows += [(order, ""), *((f" {day[:3]}", own) for day, own in zip(DAYS, days, strict=True))]
     return ("hour", spaced(range(HOURS_A_DAY))), rows
 
 

@@ -45,6 +45,8 @@ def test_from_generated_files_to_one_decision_without_torch(cli):
 
     page = Path("run/report/index.html").read_text("utf-8")
     assert "The data is generated" in page and not re.search(r"(Figure|Table) \d", page)
+    defined = re.findall("<dt>(.*?)</dt>", page)
+    assert {"Bins", "Regret", "Queue time", "Load"} <= set(defined) and "Head" not in defined
     assert page.index("run/select/scheduler.json") < page.index(row.split()[3]) < page.index("<figure")
 
 
