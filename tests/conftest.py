@@ -46,6 +46,8 @@ def parse_each_config_once():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(OmegaConf, "load", staticmethod(load))
+        # It would compose every command twice, the first time only to read hydra.mode, which no test sets.
+        patch.setattr("hydra._internal.hydra.Hydra.get_mode", lambda *_, **__: None)
         yield
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from importlib import metadata
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -85,6 +85,7 @@ def refusing_damage(path: Path) -> Iterator[None]:
         raise damaged(path, error) from error
 
 
+@cache
 def _versions() -> dict[str, str]:
     versions = {}
     for library in _LIBRARIES:

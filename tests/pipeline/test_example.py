@@ -9,6 +9,13 @@ import pandas as pd
 import pytest
 
 QUICK = ("select.paths=100", "select.max_bins=3", "select.resamples=0", "simulate.paths=100")
+# Drawing is slow, and has its own test.
+UNDRAWN = """
+import runpy, sys, pipeline.report.charts
+pipeline.report.charts.Chart.save = lambda _, png, pdf: png.touch()
+sys.argv = sys.argv[2:]
+runpy.run_module("pipeline", run_name="__main__")
+"""
 INPUTS = Path("run/inputs")
 PLAIN = """positive: harmful
 classes:
@@ -24,7 +31,7 @@ classes:
 
 
 def test_from_generated_files_to_one_decision_without_torch(cli):
-    output = cli.finish("experiment=team", "run_dir=run", *QUICK, python=["-X", "importtime"])
+    output = cli.finish("experiment=team", "run_dir=run", *QUICK, python=["-X", "importtime", "-c", UNDRAWN])
     assert re.search(r"\| +numpy$", output, re.MULTILINE)
     assert not re.search(r"\| +(torch|transformers)\b", output)
     lines = [line for line in output.splitlines() if not line.startswith("import time:")]

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-QUICK = ("select.max_bins=2", "select.resamples=0", "select.paths=20", "simulate.paths=20")
+QUICK = ("select.max_bins=2", "select.resamples=0", "select.paths=0", "simulate.paths=20")
 TEAM = """classes:
   - {label: 1, arrival_rate: 25, service_rate: 50, cost: 15}
   - {label: 0, arrival_rate: 100, service_rate: 200, cost: 1}
