@@ -77,8 +77,7 @@ def _positive_of_comments(run: Run, system: System) -> list[str] | None:
 def show_reading(run: Run, sentences: Iterable[str]) -> None:
     """Which column was taken as what. Several stages of one command may read the same table."""
     for sentence in sentences:
-        if sentence not in run.once(_sentences_shown):
-            run.once(_sentences_shown).add(sentence)
+        if run.is_unsaid(sentence):
             say(sentence)
 
 
@@ -87,14 +86,10 @@ def show_notes(run: Run, notes: Iterable[str]) -> None:
         run.note_once(note)
 
 
-def _sentences_shown(run: Run) -> set[str]:
-    return set()
-
-
 def show_log_once(run: Run, summary: LogSummary) -> None:
     """Several stages may read the same log. If a replay's report will have it all, less is shown."""
     is_reported = {"replay", "report"} <= set(run.settings.stages_to_run)
-    if not is_reported and summary.sentences[0] not in run.once(_sentences_shown):
+    if not is_reported and run.is_unsaid(f"{LOG_TITLE}: {summary.sentences[0]}"):
         show_table(LOG_TITLE, *log_table(summary), digits=3)
     show_reading(run, summary.sentences[:_SPAN_COLUMNS_AND_LOAD] if is_reported else summary.sentences)
     show_notes(run, summary.notes)

@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
+from pipeline.console import figure as figure_in_words
 from queueing.system.shifts import DAYS, HOURS_A_DAY, HOURS_A_WEEK
 from queueing.system.times import UNITS
 
@@ -198,14 +199,10 @@ def _bars(chart: Chart, axes: Axes) -> list[Any]:
     handles = []
     for n, (series, places) in enumerate(zip(chart.series, _places(chart, 0.8), strict=True)):
         handles.append(axes.barh(places, _floats(series.y), 0.8 / len(chart.series), color=_COLOURS[n]))
-        axes.bar_label(handles[-1], fmt=_bar_label, padding=3, size=8)
+        axes.bar_label(handles[-1], fmt=figure_in_words, padding=3, size=8)
     axes.margins(x=0.25)
     _name_the_rows(chart, axes)
     return handles
-
-
-def _bar_label(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}"
 
 
 def _dots(chart: Chart, axes: Axes) -> list[Any]:

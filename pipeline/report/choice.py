@@ -14,7 +14,6 @@ from pipeline.report.items import Listing
 from pipeline.wording import ranking as words
 from pipeline.wording.sureness import checked_candidate, how_sure
 from queueing.theory import regret
-from queueing.theory.stand_in import is_beyond_theory
 
 _MOST = 8
 _MOST_CURVES = 6
@@ -30,7 +29,7 @@ def in_words(results: Results) -> list[str]:
 
 
 def _is_chosen_by_simulation(results: Results) -> bool:
-    return is_beyond_theory(results.system) and bool(results.select.recommended.policy_costs)
+    return words.is_chosen_by_simulation(results.select, results.system)
 
 
 def short_list(results: Results) -> Iterator[Listing]:

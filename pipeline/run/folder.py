@@ -25,6 +25,7 @@ class Run:
     settings: Settings
     arguments: tuple[str, ...] = ()
     _shared: dict[Any, Any] = field(default_factory=dict)
+    _said: set[str] = field(default_factory=set)
 
     @property
     def folder(self) -> Path:
@@ -45,10 +46,14 @@ class Run:
         arguments = self.arguments if like is None else [*like, f"run_dir={self.settings.run_dir}"]
         return command(*with_changes(arguments, changes, without))
 
+    def is_unsaid(self, text: str) -> bool:
+        """True only the first time, as several stages of one command may come to the same words."""
+        is_new = text not in self._said
+        self._said.add(text)
+        return is_new
+
     def note_once(self, note: str) -> None:
-        """Several stages of one command may come to the same note."""
-        if note not in self._shared:
-            self._shared[note] = None
+        if self.is_unsaid(note):
             warn(note)
 
     def once(self, make: Callable[["Run"], Result]) -> Result:

@@ -22,7 +22,6 @@ from pipeline.stages import confusion, sweep
 from pipeline.wording import ranking
 from pipeline.wording.team import load_warning
 from queueing.files import remove
-from queueing.theory.stand_in import is_beyond_theory
 
 _SHOWN = 6
 
@@ -111,7 +110,7 @@ def show(run: Run, stored: Stored[SelectResult]) -> None:
 
 def show_tables(run: Run, stored: Stored[SelectResult]) -> None:
     result, system = stored.result, run.once(inputs.load_system)
-    if result.recommended.tried and is_beyond_theory(system):
+    if ranking.is_chosen_by_simulation(result, system):
         show_table(
             "The short list, simulated on rows that each was not fitted to",
             *ranking.tried_table(result, system),

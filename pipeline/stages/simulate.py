@@ -122,9 +122,11 @@ def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[Si
 def _savings(run: Run, system: System, roles: dict[Role, Candidate], way: Way) -> dict[str, Saving]:
     """A narrow command takes those of select. If that has none, a rough run fills the keys."""
     settings = run.once(_settings)
-    if inputs.is_narrow(run) and not _has_rough_savings(run):
+    paths = settings.paths
+    if _has_rough_savings(run):
+        paths = max(paths // _ROUGH_SHARE, 2)
+    elif inputs.is_narrow(run):
         return run.once(select.execute).result.recommended.savings
-    paths = max(settings.paths // _ROUGH_SHARE, 2) if inputs.is_narrow(run) else settings.paths
     return simulate_savings(system, roles, way, paths, run.settings.seed, settings.accounting)
 
 

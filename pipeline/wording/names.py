@@ -38,10 +38,8 @@ def model_in_words(model: str) -> str:
 
 
 def candidate_in_words(candidate: Candidate) -> str:
-    """Such as "the model 'erm' cut at 0.5"."""
+    """Such as "the model 'erm' cut at 0.5". It is for a candidate without bins."""
     model = model_in_words(candidate.model)
-    if candidate.kind == "bins":
-        return f"{model} in bins"
     cuts = candidate.routes[0].cuts
     return f"{model} cut at {cuts[0]:g}" if cuts else f"the classes that {model} predicts"
 

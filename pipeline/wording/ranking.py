@@ -8,12 +8,18 @@ from pipeline.console import Table, figure
 from pipeline.run.results import SelectResult
 from pipeline.wording.names import ORDER_NAMES
 from queueing.system import System
+from queueing.theory.stand_in import is_beyond_theory
 
 NAMES_KEY = (
     "MODEL@0.5 flags that model's scores from 0.5 up, and MODEL@bins cuts them into ranges, a queue each."
 )
 REGRET_KEY = "Regret is the cost of waiting at full load over that with a perfect classifier, so 1 is best."
 _ROLES: dict[Role, str] = {"recommended": "recommended", "selected": "the paper's choice"}
+
+
+def is_chosen_by_simulation(selection: SelectResult, system: System) -> bool:
+    """Regret then only made the short list."""
+    return is_beyond_theory(system) and bool(selection.recommended.policy_costs)
 
 
 def deciding_regret(row: Ranked) -> float:

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 
 from evaluate.replay.results import Change, Check, Drift, Interval, Period, Replay, Replayed, Served
-from pipeline.console import Table, figure, is_missing, share
+from pipeline.console import Table, cell, figure, is_missing, share
 from pipeline.wording.names import orders_key
-from pipeline.wording.service_tables import tightest
+from pipeline.wording.service_tables import tightest, time_cell
 from queueing.system import System
-from queueing.system.times import time_in_words
 
 CHECK_TITLE = "The record beside its replay"
 _KINDS = {
@@ -29,7 +28,7 @@ def jobs_of(period: Period) -> str:
 
 
 def time_words(system: System) -> Callable[[float], str]:
-    return lambda time: "–" if is_missing(time) else time_in_words(time, system.time_unit)
+    return lambda time: cell(time_cell(time, system))
 
 
 def ranged(value: float, interval: Interval | None, words: Callable[[float], str]) -> str:

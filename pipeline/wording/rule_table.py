@@ -7,11 +7,11 @@ import numpy as np
 from pipeline.console import Table
 from queueing.scheduler.order import Order
 from queueing.scheduler.plan import Plan
+from queueing.scheduler.priorities import BY_TIER
 from queueing.scheduler.ranges import Range, ranges_of
 from queueing.system import System
 from queueing.system.times import UNITS, time_in_words
 
-_BY_TIER = ("flagged_first", "score_first")
 _LENGTHS = (1, 10)
 _REVIEWS_IN_A_LONG_WAIT = 10
 _HIGHEST = 100
@@ -60,7 +60,7 @@ def _by_group(ranges: list[Range], columns: Columns) -> Table:
 def _standings(plan: Plan) -> tuple[str, Columns]:
     """They come from the scheduler's own index."""
     order, queues = Order(plan), range(len(plan.nominal))
-    if plan.policy in _BY_TIER:
+    if plan.policy in BY_TIER:
         tiers = [order.index(queue, 1, 0) for queue in queues]
         turns = [str(sorted(set(tiers), reverse=True).index(tier) + 1) for tier in tiers]
         return "A job is served only when none of an earlier turn waits.", {"turn": turns}

@@ -14,12 +14,13 @@ from pipeline.wording.names import (
     joined,
     model_in_words,
 )
+from pipeline.wording.service_tables import tightest_first, time_cell
 from pipeline.wording.team import target_margins
 from queueing.system import System
 from queueing.system.times import time_in_words
 from queueing.theory.stand_in import is_beyond_theory, stand_in_costs
 
-_NAMES = {"recommended": "the plan", "paper_rule": ORDER_NAMES["pcmu"], **ORDER_NAMES}
+_NAMES = {"paper_rule": ORDER_NAMES["pcmu"], **ORDER_NAMES}
 _MOST_CLASSES = 3
 
 Row = tuple[object, ...]
@@ -77,7 +78,7 @@ def _queue_times(ways: list[Saving], system: System) -> Iterator[Row]:
     """Of the classes whose waits cost most, as a mean over all jobs hides what an order is for."""
 
     def times(values: list[float]) -> list[str | None]:
-        return [None if is_missing(time) else time_in_words(time, system.time_unit) for time in values]
+        return [time_cell(time, system) for time in values]
 
     by_class = [way.mean_queue_time for way in ways if way.mean_queue_time]
     dearest = dearest_first(system) if by_class else []
@@ -94,8 +95,7 @@ def _targets(ways: list[Saving], system: System) -> Iterator[Row]:
     if not (planned := ways[0].within_target):
         return
     targets = {k: own.target for k, own in enumerate(system.classes) if own.target}
-    tightest = sorted(targets, key=lambda k: -np.nan_to_num(1 - planned[k]) / (1 - targets[k].share))
-    for k in sorted(tightest[:_MOST_CLASSES]):
+    for k in sorted(tightest_first(system, planned)[:_MOST_CLASSES]):
         within, asked = time_in_words(targets[k].within, system.time_unit), targets[k].share
         cells = [_reached(way, k, asked) for way in ways]
         yield f"{system.names[k]} done within {within} ({100 * asked:g}% asked)", *cells

@@ -12,10 +12,15 @@ from queueing.system import System
 from queueing.system.times import time_in_words
 
 
-def tightest(system: System, within_target: Sequence[float] | np.ndarray) -> int:
-    """The class whose target has least room. A share over all classes would hide a small one that misses."""
+def tightest_first(system: System, within_target: Sequence[float] | np.ndarray) -> list[int]:
+    """The classes that have a target, from the one with least room."""
     allowed = {k: 1 - own.target.share for k, own in enumerate(system.classes) if own.target}
-    return max(allowed, key=lambda k: np.nan_to_num(1 - within_target[k]) / allowed[k])
+    return sorted(allowed, key=lambda k: -np.nan_to_num(1 - within_target[k]) / allowed[k])
+
+
+def tightest(system: System, within_target: Sequence[float] | np.ndarray) -> int:
+    """A share over all classes would hide a small one that misses."""
+    return tightest_first(system, within_target)[0]
 
 
 def service_headers(system: System) -> tuple[str, ...]:
@@ -27,7 +32,7 @@ def service_headers(system: System) -> tuple[str, ...]:
 def service_cells(way: PolicyResult, system: System) -> tuple[str | None, ...]:
     if not (overall := way.overall):
         return (None,) * len(service_headers(system))
-    cells = [_time(overall.mean_queue_time, system), _time(overall.queue_time_p95, system)]
+    cells = [time_cell(overall.mean_queue_time, system), time_cell(overall.queue_time_p95, system)]
     if system.has_targets and way.within_target is not None:
         k = tightest(system, way.within_target)
         cells.append(f"{system.names[k]} {_share(way.within_target[k]) or 'not seen'}")
@@ -52,7 +57,7 @@ def class_table(shown: Sequence[PolicyResult], system: System) -> Table:
     for k, name in enumerate(system.names):
         for row in shown:
             times = (row.mean_queue_time, row.queue_time_p95, row.mean_time_to_decision)
-            cells = [None if each is None else _time(each[k], system) for each in times]
+            cells = [None if each is None else time_cell(each[k], system) for each in times]
             leaving = row.abandoned if system.leaving_rates.any() else None
             cells += [None if each is None else _share(each[k]) for each in (row.within_target, leaving)]
             rows.append((name, row.policy if is_one_each else f"{row.policy}, {row.candidate}", *cells))
@@ -60,7 +65,7 @@ def class_table(shown: Sequence[PolicyResult], system: System) -> Table:
     return ("class", "order", *times_named, "within target", "leave"), rows
 
 
-def _time(time: float, system: System) -> str | None:
+def time_cell(time: float, system: System) -> str | None:
     return None if is_missing(time) else time_in_words(time, system.time_unit)
 
 

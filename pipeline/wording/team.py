@@ -15,8 +15,8 @@ _MOST_CLASSES = 6
 
 
 def assumptions(system: System, is_drained: bool = False) -> list[str]:
-    load = f"Their load is {system.load:.2f}, where 1 leaves no idle time."
-    load = load if system.on_duty * system.one_of > 1 else load.replace("Their", "The")
+    whose = "Their" if system.on_duty * system.one_of > 1 else "The"
+    load = f"{whose} load is {system.load:.2f}, where 1 leaves no idle time."
     unit = "" if system.time_unit else " Times are in the unit of the queue's rates."
     return [
         f"{_team(system).capitalize()}, and {arrivals(system)}. {load}",

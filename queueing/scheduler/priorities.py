@@ -9,7 +9,7 @@ from queueing.scheduler.plan import Plan
 from queueing.scheduler.ranges import Range, ranges_of
 from queueing.system.costs import Cost
 
-_BY_TIER = ("flagged_first", "score_first")
+BY_TIER = ("flagged_first", "score_first")
 _BY_SLOPE = ("pcmu_age", "posterior", "lookahead")
 # Tiers lie this many of the slowest class's reviews apart, which no job's age makes up.
 _TIER_GAP = 1e9
@@ -24,7 +24,7 @@ class Line(NamedTuple):
 
 def why_no_lines(plan: Plan) -> str | None:
     """In words that follow "as", or None if each queue's index is a line in age."""
-    if plan.policy in ("fcfs", *_BY_TIER):
+    if plan.policy in ("fcfs", *BY_TIER):
         return None
     if plan.policy not in _BY_SLOPE:
         return f"{plan.policy} goes by the queues' lengths"
@@ -67,7 +67,7 @@ def _lines(order: Order) -> list[Line]:
     """Through two points of the scheduler's own index, so that the two cannot come to differ."""
     plan, queues = order.plan, range(len(order.plan.nominal))
     review = 1 / float(plan.system.service_rates.min())
-    if plan.policy in _BY_TIER:
+    if plan.policy in BY_TIER:
         tiers, gap = [order.index(queue, 1, 0) for queue in queues], math.ceil(_TIER_GAP * review)
         rank = {tier: place for place, tier in enumerate(sorted(set(tiers)))}
         return [Line(float(rank[tier] * gap), 1.0) for tier in tiers]
