@@ -5,7 +5,7 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -30,7 +30,7 @@ def launch(config: DictConfig) -> None:
     from pipeline.run import Run
     from pipeline.settings import read_settings
     from pipeline.stages import run_stages
-    from train.cluster.workers import lead
+    from train.cluster.workers import join_srun_tasks, lead
 
     context = HydraConfig.get()
     arguments = tuple(map(as_typed, context.overrides.task))
@@ -39,10 +39,13 @@ def launch(config: DictConfig) -> None:
     def work() -> None:
         if is_submitit and not is_multirun:
             warn("A launcher submits jobs only with -m. This command runs here.")
-        run_stages(Run(read_settings(OmegaConf.to_container(config, resolve=True)), arguments))
+        run_stages(Run(read_settings(settings), arguments))
 
     shares_process = is_multirun and not is_submitit
     with _letting_other_jobs_run(context.job.num) if shares_process else _plain_errors():
+        settings = OmegaConf.to_container(config, resolve=True)
+        # A run_dir that holds the time would differ between the tasks of one command.
+        join_srun_tasks((arguments, cast(dict, settings) | {"run_dir": None}))
         lead(work)
 
 

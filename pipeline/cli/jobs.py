@@ -60,7 +60,7 @@ class Submitted:
         return min(found, key=lambda pair: pair[0] == LOST_PROCESS, default=("", logs[0]))
 
 
-def wait_for(jobs: list[Submitted], on_slurm: bool, gpus: int | None) -> None:
+def wait_for(jobs: list[Submitted], on_slurm: bool, gpus: int) -> None:
     """Returns when all jobs have succeeded, and raises when all have ended otherwise."""
     array = jobs[0].job.job_id.partition("_")[0]
     controls = f"`squeue -j {array}` shows them, and `scancel {array}` stops them."
@@ -86,8 +86,8 @@ def _count(number: int, noun: str) -> str:
     return f"{number} {noun}{'s' * (number != 1)}"
 
 
-def _list(jobs: list[Submitted], gpus: int | None) -> None:
-    size = _count(jobs[0].job.num_tasks, "task") + ("" if gpus is None else f" and {_count(gpus, 'GPU')}")
+def _list(jobs: list[Submitted], gpus: int) -> None:
+    size = f"{_count(jobs[0].job.num_tasks, 'task')} and {_count(gpus, 'GPU')}"
     say(f"Submitted {_count(len(jobs), 'job')}, each with {size}. Errors go to the .err file beside a log.")
     for submitted in jobs[:_MOST_LISTED]:
         say(f"{submitted}: {submitted.log}")

@@ -20,16 +20,16 @@ from omegaconf import OmegaConf, open_dict
 from submitit.core.utils import FailedJobError, FailedSubmissionError, UncompletedJobError
 
 from pipeline.cli.jobs import Submitted, wait_for
-from pipeline.cli.resources import fit_resources
+from pipeline.cli.resources import fit_resources, gpus_per_node
 from pipeline.commands import setting_key
 from pipeline.console import say
 from pipeline.run import Run
 from pipeline.settings import read_settings
 from queueing.errors import InputError
 from train.cluster.requeues import LOCAL_COUNT
+from train.cluster.slurm import LOOPBACK, meeting_port
 
 _NUMBERS = ("seed", "dqn.setting")
-_FIRST_PORT, _PORTS = 20_000, 10_000
 
 
 class _Launcher(submitit_launcher.BaseSubmititLauncher):
@@ -54,7 +54,7 @@ class _Launcher(submitit_launcher.BaseSubmititLauncher):
                 f"The jobs were not accepted: {' '.join(reasons[-3:])} Check the hydra.launcher settings."
             ) from error
         submitted = [Submitted(*pair) for pair in zip(jobs, _labels(job_overrides), strict=True)]
-        wait_for(submitted, on_slurm=self._EXECUTOR == "slurm", gpus=_gpus(params))
+        wait_for(submitted, on_slurm=self._EXECUTOR == "slurm", gpus=gpus_per_node(params) * params["nodes"])
         if all(run.settings.stage == "preflight" for run in runs):  # its output is all that it makes
             for job in submitted:
                 say(job.output())
@@ -93,6 +93,8 @@ class _Launcher(submitit_launcher.BaseSubmititLauncher):
         named = {key if key in common else f"{self._EXECUTOR}_{key}": value for key, value in params.items()}
         folder = named.pop("submitit_folder")
         options = {key: named.pop(key) for key in list(named) if key.endswith("max_num_timeout")}
+        if self._EXECUTOR == "slurm" and params["cpus_per_task"]:  # some releases of srun do not inherit it
+            named["slurm_srun_args"] = [f"--cpus-per-task={params['cpus_per_task']}"]
         if os.environ.get("PYTHONSAFEPATH"):  # some clusters pass no variables on to a job
             options[f"{self._EXECUTOR}_python"] = shlex.join([sys.executable, "-P"])
         try:
@@ -161,8 +163,8 @@ def _place_in_job() -> dict[str, str]:
         "RANK": str(job.global_rank),
         "LOCAL_RANK": str(job.local_rank),
         "WORLD_SIZE": str(job.num_tasks),
-        "MASTER_ADDR": job.hostnames[0] if job.num_nodes > 1 else "127.0.0.1",
-        "MASTER_PORT": str(_FIRST_PORT + int(job.raw_job_id) % _PORTS),
+        "MASTER_ADDR": job.hostnames[0] if job.num_nodes > 1 else LOOPBACK,
+        "MASTER_PORT": meeting_port(job.raw_job_id),
     }
 
 
@@ -170,10 +172,3 @@ def _labels(job_overrides: Sequence[Sequence[str]]) -> list[str]:
     """Each job's settings, less those that all jobs have."""
     shared = set.intersection(*map(set, job_overrides))
     return [" ".join(o for o in filter_overrides(own) if o not in shared) for own in job_overrides]
-
-
-def _gpus(params: dict[str, Any]) -> int | None:
-    """None if they are asked for in another way."""
-    if params.get("gres") or params.get("gpus_per_task"):
-        return None
-    return (params["gpus_per_node"] or 0) * params["nodes"]

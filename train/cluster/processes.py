@@ -16,11 +16,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from queueing.errors import InputError
+from train.cluster.slurm import LOOPBACK
 
 Value = TypeVar("Value")
 
 LOST_PROCESS = "Another process of this job has stopped. Its own output says why."
-_LOOPBACK = "127.0.0.1"
 _TIME_TO_MEET = timedelta(minutes=10)
 # The others wait while the first process works alone. One that dies closes its connections at once.
 _TIME_TO_ANSWER = timedelta(days=20)
@@ -38,6 +38,10 @@ def is_main_process() -> bool:
     return not is_distributed() or int(os.environ.get("RANK", 0)) == 0
 
 
+def local_rank() -> int:
+    return int(os.environ.get("LOCAL_RANK", 0)) if is_distributed() else 0
+
+
 @cache
 def join() -> Any:
     """Meet the other processes, once, and return the group that carries their messages."""
@@ -47,11 +51,11 @@ def join() -> Any:
         if not distributed.is_initialized():
             distributed.init_process_group("gloo", timeout=_TIME_TO_MEET, **_meeting_on_loopback())
         group = distributed.new_group(backend="gloo", timeout=_TIME_TO_ANSWER)
-    except (RuntimeError, ValueError, KeyError) as error:
+    except (RuntimeError, ValueError, KeyError, OSError) as error:
         cause = str(error).strip().partition("\n")[0]
         raise InputError(
             f"The {process_count()} processes cannot meet: {cause}\nCheck RANK, MASTER_ADDR and MASTER_PORT. "
-            "Between nodes, name the network interface in GLOO_SOCKET_IFNAME."
+            "Between nodes, name the network interface in GLOO_SOCKET_IFNAME. To run alone, set WORLD_SIZE=1."
         ) from error
     atexit.register(leave)
     return group
@@ -70,14 +74,14 @@ def _meeting_on_loopback() -> dict[str, Any]:
     """torch listens on every interface, which processes on one machine have no need of."""
     import torch.distributed as distributed
 
-    if os.environ.get("MASTER_ADDR") != _LOOPBACK or sys.platform != "linux":
+    if os.environ.get("MASTER_ADDR") != LOOPBACK or sys.platform != "linux":
         return {}
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
     if "TORCHELASTIC_RUN_ID" in os.environ:  # torchrun has made the meeting place
         return {}
     port, rank, size = int(os.environ["MASTER_PORT"]), int(os.environ["RANK"]), process_count()
-    listener = socket.create_server((_LOOPBACK, port)).detach() if rank == 0 else None
-    store = distributed.TCPStore(_LOOPBACK, port, size, rank == 0, _TIME_TO_MEET, master_listen_fd=listener)
+    listener = socket.create_server((LOOPBACK, port)).detach() if rank == 0 else None
+    store = distributed.TCPStore(LOOPBACK, port, size, rank == 0, _TIME_TO_MEET, master_listen_fd=listener)
     return {"store": store, "rank": rank, "world_size": size}
 
 
@@ -107,6 +111,24 @@ def gather(value: Value) -> list[Value]:
     if is_distributed():
         with _talking() as distributed:
             distributed.all_gather_object(values, value, group=join())
+    return values
+
+
+def send_to_main(values: np.ndarray) -> None:
+    """Send an array's bytes to the first process alone, which must call `receive`."""
+    import torch
+
+    with _talking() as distributed:
+        distributed.send(torch.from_numpy(np.ascontiguousarray(values)), dst=0, group=join())
+
+
+def receive(rank: int, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """Return the array that process `rank` passes to `send_to_main`."""
+    import torch
+
+    values: np.ndarray = np.empty(shape, dtype)
+    with _talking() as distributed:
+        distributed.recv(torch.from_numpy(values), src=rank, group=join())
     return values
 
 

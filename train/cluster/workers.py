@@ -5,14 +5,26 @@ what it sends them, and stay until it ends: launchers take an early exit as a re
 """
 
 import atexit
+import os
 import re
+import sys
 from collections.abc import Callable
 from contextlib import suppress
+from importlib.util import find_spec
 from typing import Any, TypeVar
 
 from queueing.errors import InputError
-from train.cluster.processes import LOST_PROCESS, broadcast, is_distributed, is_main_process, leave
+from train.cluster.processes import (
+    LOST_PROCESS,
+    broadcast,
+    gather,
+    is_distributed,
+    is_main_process,
+    join,
+    leave,
+)
 from train.cluster.signals import Interrupted
+from train.cluster.slurm import srun_variables
 
 Value = TypeVar("Value")
 
@@ -32,11 +44,26 @@ def on_every_process(function: Callable[..., Value], *arguments: Any) -> Value:
     return value
 
 
+def join_srun_tasks(command: object) -> None:
+    """Make one distributed job of an srun's tasks, if all have this command. Otherwise each runs alone."""
+    # The light install has no torch to meet with, and no work to share.
+    if not (variables := srun_variables()) or not find_spec("torch"):
+        return
+    is_asked_for = "WORLD_SIZE" in os.environ
+    os.environ |= variables
+    if not is_asked_for and any(other != command for other in gather(command)):
+        if is_main_process():
+            print("Note: this srun's tasks have different settings, so each runs alone.", file=sys.stderr)
+        leave()
+        os.environ["WORLD_SIZE"] = "1"
+
+
 def lead(work: Callable[[], None]) -> None:
     """The first process runs `work`. The others serve it until it ends, and end as it does."""
     global _workers_are_busy
     if not is_distributed():
         return work()
+    join()  # the time to meet is short, and the first process may work alone for hours
     if not is_main_process():
         return _serve()
     _workers_are_busy = False

@@ -1,22 +1,50 @@
 """What a run trains on, and whether that is what it was given."""
 
+import math
 import os
 import platform
+import shlex
 import socket
 import subprocess
 import sys
+from dataclasses import dataclass
 
 import torch
 
 from queueing.errors import InputError
-from train.cluster.processes import gather, is_main_process, process_count
+from train.cluster.processes import gather, is_main_process, local_rank, process_count
+from train.device.placement import gather_placements, placement_notes, require_own_gpus
 from train.device.record import Hardware
 
 _ALLOTMENTS = ("SLURM_GPUS_ON_NODE", "SLURM_STEP_GPUS", "SLURM_JOB_GPUS", "CUDA_VISIBLE_DEVICES")
 _NO_DEVICE = ("", "-1", "NoDevFiles", "none")
-# CUDA 13 needs both. The builds for CUDA 12.6 end before Blackwell.
-_CUDA_13_DRIVER, _CUDA_13_CAPABILITY, _BLACKWELL = 580, 7.5, 10.0
 _FEWEST_ROWS = 8
+
+
+@dataclass(frozen=True)
+class _Build:
+    """A wheel of torch, with the oldest driver and the compute capabilities that it runs on."""
+
+    version: str
+    cuda: str
+    least_driver: int
+    capabilities: tuple[float, float]
+
+    @property
+    def command(self) -> str:
+        index = f"https://download.pytorch.org/whl/{self.cuda}"
+        wheel = f"torch=={self.version}+{self.cuda}"
+        return shlex.join([sys.executable, "-m", "pip", "install", wheel, "--index-url", index])
+
+
+# The versions are fixed, as the installed one may have no such wheel: cu126 ended with 2.14, cu128 with
+# 2.11 and cu118 with 2.7. The tests run on 2.13.0. The first that fits is advised.
+_BUILDS = (
+    _Build("2.13.0", "cu130", 580, (7.5, math.inf)),
+    _Build("2.13.0", "cu126", 525, (5.0, 9.0)),
+    _Build("2.11.0", "cu128", 570, (7.5, math.inf)),
+    _Build("2.7.1", "cu118", 450, (5.0, 9.0)),
+)
 
 
 def has_bf16(device: torch.device) -> bool:
@@ -51,23 +79,23 @@ def _name(device: torch.device) -> str:
 
 
 def announce(work: str, hardware: Hardware, batch_size: int | None = None) -> None:
+    """Name the hardware, and report GPUs that are idle or shared. Training passes its `batch_size`."""
+    placements, processes = gather_placements(hardware.device == "cuda"), hardware.processes
+    if batch_size:
+        require_own_gpus(placements)
     if not is_main_process():
         return
     print(f"{work} on {hardware}.", flush=True)
-    for note in _idle_gpu_notes(hardware, batch_size) if hardware.device == "cuda" else []:
-        print(f"Note: {note}", file=sys.stderr, flush=True)
-
-
-def _idle_gpu_notes(hardware: Hardware, batch_size: int | None) -> list[str]:
-    notes, processes = [], hardware.processes
-    if (visible := torch.cuda.device_count()) > processes:
-        notes.append(f"This uses {processes} of {visible} GPUs. Start one process for each to use them all.")
-    if batch_size and processes > 1 and batch_size < _FEWEST_ROWS * processes:
+    notes = placement_notes(placements)
+    if hardware.device == "cpu" and any(placement.allocated for placement in placements):
+        notes.append("train.device=cpu leaves this job's GPUs idle.")
+    if hardware.device == "cuda" and batch_size and processes > 1 and batch_size < _FEWEST_ROWS * processes:
         notes.append(
             f"train.batch_size={batch_size} leaves each of {processes} GPUs under {_FEWEST_ROWS} rows a "
             "step, so they will mostly wait for each other. Use fewer GPUs, or raise it and train.lr."
         )
-    return notes
+    for note in notes:
+        print(f"Note: {note}", file=sys.stderr, flush=True)
 
 
 def require_allotted_gpus() -> None:
@@ -97,7 +125,7 @@ def _gpu_fault() -> str | None:
             )
     else:
         return None
-    return f"{fault}.\nInstall {_build_to_install()}, or add train.device=cpu to go without."
+    return f"{fault}. Add train.device=cpu to go without, or {_how_to_install()}"
 
 
 def _allotment() -> str | None:
@@ -111,7 +139,7 @@ def _allotment() -> str | None:
 
 def _first_kernel_error() -> str | None:
     """A build with no kernels for a GPU still lists it as available."""
-    index = int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count()
+    index = local_rank() % torch.cuda.device_count()
     try:
         torch.ones(1, device=f"cuda:{index}").add(1).item()
     except RuntimeError as error:
@@ -119,18 +147,18 @@ def _first_kernel_error() -> str | None:
     return None
 
 
-def _build_to_install() -> str:
-    release = torch.__version__.partition("+")[0]
-    older, newer = f"torch=={release}+cu126", f"torch=={release}+cu130"
+def _how_to_install() -> str:
+    """Advise on the build of torch for this node's GPU and driver. The last line is a command to paste."""
     query = ["nvidia-smi", "--query-gpu=driver_version,compute_cap", "--format=csv,noheader"]
     try:
         answer = subprocess.run(query, capture_output=True, text=True, timeout=20, check=True).stdout
         version, number = answer.splitlines()[0].split(",")
         driver, capability = int(version.partition(".")[0]), float(number)
     except (OSError, subprocess.SubprocessError, ValueError, IndexError):
-        return f"PyTorch's CUDA build {newer} ({older} for a V100 or a driver before {_CUDA_13_DRIVER})"
-    if capability >= _CUDA_13_CAPABILITY and driver >= _CUDA_13_DRIVER:
-        return f"PyTorch's CUDA build {newer}"
-    if capability >= _BLACKWELL:
-        return f"driver {_CUDA_13_DRIVER} or later and PyTorch's CUDA build {newer}"
-    return f"PyTorch's CUDA build {older}"
+        return f"check the driver with nvidia-smi. For a GPU up to the H100, run:\n{_BUILDS[1].command}"
+    for_gpu = [build for build in _BUILDS if build.capabilities[0] <= capability <= build.capabilities[1]]
+    if not for_gpu:
+        return f"use a newer GPU: no build of torch that pcmu allows runs on compute capability {capability}."
+    if build := next((build for build in for_gpu if driver >= build.least_driver), None):
+        return f"run:\n{build.command}"
+    return f"install driver {for_gpu[0].least_driver} or later and run:\n{for_gpu[0].command}"

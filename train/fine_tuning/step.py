@@ -99,9 +99,12 @@ class Stepper:
         return gradient.weights, gradient.totals
 
     @property
+    def _classifier(self) -> Classifier:
+        return getattr(self.model, "module", self.model)
+
+    @property
     def _is_scaled(self) -> bool:
-        classifier: Classifier = getattr(self.model, "module", self.model)
-        return classifier.precision_in_use == "fp16"
+        return self._classifier.precision_in_use == "fp16"
 
     @property
     def _loss_factor(self) -> float:
@@ -141,7 +144,9 @@ class Stepper:
         entropy = np.random.SeedSequence([*seed, self.accelerator.process_index, number])
         torch.manual_seed(int(entropy.generate_state(1)[0]))
         rows = share.parts[number]
-        logits, _ = self.model([share.batch.sequences[row] for row in rows])
+        # DDP's forward talks to the other processes even without gradients, and they may have fewer parts.
+        model = self.model if torch.is_grad_enabled() else self._classifier
+        logits, _ = model([share.batch.sequences[row] for row in rows])
         labels = send(share.batch.labels[rows], logits.device, torch.long)
         losses = nn.functional.cross_entropy(logits, labels, reduction="none")
         correct = (logits.argmax(1) == labels).to(losses.dtype)

@@ -1,4 +1,5 @@
-# One GPU a job, and one task for each GPU. Jobs that neither train nor score get none: see pipeline/cli/resources.py.
+# One GPU a job. Each GPU gets one task, with these CPUs and this memory.
+# Jobs that neither train nor score get no GPU: see pipeline/cli/resources.py.
 # A job that is pre-empted or runs out of time writes a checkpoint and is requeued.
 defaults: [submitit_slurm, _self_]
 gpus_per_node: 1

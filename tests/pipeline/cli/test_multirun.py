@@ -29,10 +29,10 @@ def slurm(cli, monkeypatch):
     return install
 
 
-def asked():
+def asked(keys=("gpus-per-node", "ntasks-per-node", "cpus-per-task")):
     lines = Path("submitted").read_text().splitlines()
     flags = dict(line.removeprefix("#SBATCH --").partition("=")[::2] for line in lines if "#SBATCH" in line)
-    return tuple(flags.get(key) for key in ("gpus-per-node", "ntasks-per-node", "cpus-per-task"))
+    return tuple(flags.get(key) for key in keys)
 
 
 @pytest.mark.parametrize(
@@ -51,6 +51,30 @@ def asked():
 def test_jobs_ask_for_what_they_use(cli, slurm, arguments, gpus_tasks_cpus):
     cli(*SLURM, *arguments.split())
     assert asked() == gpus_tasks_cpus
+
+
+@pytest.mark.parametrize(
+    ("options", "gpus_per_node", "tasks", "cpus", "memory"),
+    [
+        ("gpus_per_node=2", "2", "2", "4", "64GB"),
+        ("gres=gpu:4", None, "4", "4", "128GB"),
+        ("gres='gpu:a100:2,scratch:100'", None, "2", "4", "64GB"),
+        ("gres=gpu", None, "1", "4", "32GB"),
+        ("gres=scratch:100", "1", "1", "4", "32GB"),
+        ("gpus_per_task=1 tasks_per_node=4", None, "4", "4", "128GB"),
+        ("additional_parameters.gpus=a100:8 nodes=2", None, "4", "4", "128GB"),
+        ("additional_parameters.gpus=4 gpus_per_task=1", None, "4", "4", "128GB"),
+        ("additional_parameters.gpus-per-node=a100:2", "a100:2", "2", "4", "64GB"),
+        ("gres=gpu:4 mem_gb=32 cpus_per_task=2", None, "4", "2", "32GB"),
+        ("gpus_per_task=1 mem_per_gpu=10G cpus_per_gpu=6", None, "1", None, None),
+    ],
+)
+def test_each_way_of_asking_for_gpus(cli, slurm, options, gpus_per_node, tasks, cpus, memory):
+    cli(*SLURM, "stage=train", *(f"++hydra.launcher.{option}" for option in options.split()))
+    keys = "gpus-per-node", "ntasks-per-node", "cpus-per-task", "mem"
+    assert asked(keys) == (gpus_per_node, tasks, cpus, memory)
+    srun = next(line for line in Path("submitted").read_text().splitlines() if line.startswith("srun"))
+    assert f"--cpus-per-task={cpus}" in srun if cpus else "--cpus-per-task" not in srun
 
 
 def test_jobs_that_must_score_first_ask_for_a_gpu(cli, slurm, tiny):

@@ -1,4 +1,4 @@
-"""Two processes started as the sbatch file starts them, on nodes that may not see the same files."""
+"""Two processes started as srun starts them, on nodes that may not see the same files."""
 
 import socket
 from pathlib import Path
@@ -27,20 +27,28 @@ train.cluster.shared_files.PATIENCE_SECONDS = 0.5
 sys.argv = sys.argv[2:]
 runpy.run_module("pipeline", run_name="__main__")
 """
+# The leader's first work takes longer than the time to meet.
+SLOW_LEADER = """
+import datetime, runpy, sys, time, torch, pipeline.stages, train.cluster.processes
+train.cluster.processes._TIME_TO_MEET = datetime.timedelta(seconds=8)
+pipeline.stages.run_stages = lambda run: time.sleep(12)
+sys.argv = sys.argv[2:]
+runpy.run_module("pipeline", run_name="__main__")
+"""
 
 
 @pytest.fixture
 def pair(cli):
-    """Starts the leader and one worker. `worker` holds the worker's own options."""
+    """Starts the leader and one worker, each with its own options. `more` are the worker's own settings."""
     started = []
 
-    def start(*arguments, **worker):
+    def start(*arguments, leader=None, more=(), **worker):
         with socket.create_server(("127.0.0.1", 0)) as free:
             port = free.getsockname()[1]
-        for rank, options in enumerate(({}, worker)):
-            place = {"RANK": str(rank), "LOCAL_RANK": str(rank), "WORLD_SIZE": "2"}
-            meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port)}
-            started.append(cli.start(*arguments, "run_dir=run", env=place | meeting, **options))
+        for rank, (options, own) in enumerate(((leader or {}, ()), (worker, more))):
+            step = {"SLURM_STEP_NUM_TASKS": "2", "SLURM_PROCID": str(rank), "SLURM_LOCALID": str(rank)}
+            env = step | {"MASTER_PORT": str(port)}
+            started.append(cli.start(*arguments, *own, "run_dir=run", env=env, **options))
         return started[-2:]
 
     yield start
@@ -74,3 +82,16 @@ def test_the_leaders_mistake_ends_the_worker_too(pair):
     for process in pair("stage=select", "scores=absent.csv"):
         assert "Error: absent.csv: No such file" in process.communicate(timeout=200)[0]
         assert process.returncode == 1
+
+
+def test_all_join_before_the_leader_works_alone(pair):
+    slow = {"python": ["-c", SLOW_LEADER]}
+    for process in pair("stage=select", leader=slow, **slow):
+        assert process.communicate(timeout=200)[0] == ""
+        assert process.returncode == 0
+
+
+def test_tasks_with_different_settings_each_run_alone(cli, tiny, pair):
+    for process in pair("stage=train", *tiny, more=["objective=reweighted"]):
+        assert ", 1 process, " in process.communicate(timeout=200)[0]
+    assert cli.result("train/erm")["step"] == cli.result("train/reweighted")["step"] == 13

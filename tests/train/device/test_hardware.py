@@ -1,10 +1,16 @@
+import re
+import shlex
+import sys
+from types import SimpleNamespace
+
 import pytest
 import torch
 
 from queueing import InputError
-from train.device import hardware
+from train.device import hardware, placement
 from train.device.accelerator import make_accelerator
 from train.device.hardware import announce, require_allotted_gpus, survey
+from train.device.placement import Placement
 from train.device.record import Hardware
 
 
@@ -28,7 +34,7 @@ def nvidia_smi(tmp_path, monkeypatch):
 @pytest.mark.parametrize("given", ["SLURM_GPUS_ON_NODE=4", "SLURM_JOB_GPUS=0", "CUDA_VISIBLE_DEVICES=0"])
 def test_gpus_that_torch_does_not_see_stop_the_job(monkeypatch, given):
     monkeypatch.setenv(*given.split("="))
-    with pytest.raises(InputError, match=rf"(?s){given}.*sees none.*\+cu1.*train\.device=cpu"):
+    with pytest.raises(InputError, match=rf"(?s){given}.*sees none.*train\.device=cpu.*\+cu1"):
         make_accelerator()
     assert make_accelerator("cpu").device.type == "cpu"
 
@@ -46,24 +52,46 @@ def test_hidden_gpus_are_not_blamed_on_the_build(monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     with pytest.raises(InputError, match="CUDA_VISIBLE_DEVICES hides them") as error:
         require_allotted_gpus()
-    assert "Install" not in str(error.value)
+    assert "install" not in str(error.value)
 
 
+# The first and last release of torch on each of PyTorch's indexes, from its own support matrices.
+WHEELS = {
+    "cu118": ((2, 0), (2, 7)),
+    "cu126": ((2, 6), (2, 14)),
+    "cu128": ((2, 7), (2, 11)),
+    "cu130": ((2, 9), (2, 15)),
+}
+
+
+@pytest.mark.parametrize("installed", ["2.6.0+cpu", "2.13.0+cpu", "2.16.0"])
 @pytest.mark.parametrize(
-    ("answer", "build"),
+    ("answer", "cuda", "needs_driver"),
     [
-        ("580.65.06, 7.0", r"Install PyTorch's CUDA build torch==[\d.]+\+cu126,"),  # V100
-        ("535.104.05, 8.0", r"Install PyTorch's CUDA build torch==[\d.]+\+cu126,"),  # A100, old driver
-        ("580.65.06, 7.5", r"Install PyTorch's CUDA build torch==[\d.]+\+cu130,"),  # T4
-        ("570.86.10, 10.0", r"Install driver 580 .*\+cu130,"),  # B200
-        ("No devices were found", r"\+cu130 .*\+cu126 for a V100"),
+        ("580.65.06, 7.0", "cu126", False),  # V100
+        ("535.104.05, 8.0", "cu126", False),  # A100, old driver
+        ("515.105.01, 8.0", "cu118", False),
+        ("580.65.06, 7.5", "cu130", False),  # T4
+        ("570.86.10, 10.0", "cu128", False),  # B200
+        ("560.35.03, 10.0", "cu130", True),
+        ("No devices were found", "cu126", False),
     ],
 )
-def test_the_build_suits_the_gpu_and_its_driver(monkeypatch, nvidia_smi, answer, build):
+def test_the_advised_wheel_exists_and_suits_the_gpu(
+    monkeypatch, nvidia_smi, installed, answer, cuda, needs_driver
+):
     monkeypatch.setenv("SLURM_GPUS_ON_NODE", "1")
+    monkeypatch.setattr(torch, "__version__", installed)
     nvidia_smi(answer)
-    with pytest.raises(InputError, match=build):
+    with pytest.raises(InputError) as error:
         require_allotted_gpus()
+    advice, command = str(error.value).splitlines()
+    *pip, wheel, option, index = shlex.split(command)
+    assert pip == [sys.executable, "-m", "pip", "install"]
+    assert (option, index) == ("--index-url", f"https://download.pytorch.org/whl/{cuda}")
+    release = tuple(map(int, re.fullmatch(rf"torch==(\d+)\.(\d+)\.\d+\+{cuda}", wheel).groups()))
+    assert max(WHEELS[cuda][0], (2, 6)) <= release <= WHEELS[cuda][1]
+    assert ("install driver 580" in advice) == needs_driver
 
 
 def test_a_gpu_that_the_build_has_no_kernels_for(monkeypatch, nvidia_smi):
@@ -84,12 +112,53 @@ def test_unlike_gpus_share_one_precision(monkeypatch):
     assert (found.name, found.precision) == ("A100, T4", "fp32")
 
 
+def on_node(*gpus, host="a", visible="wxyz", allocated=0):
+    """One process on each of these GPUs. With `visible=None`, each sees only its own."""
+    return [Placement(host, gpu, tuple(visible or gpu), allocated) for gpu in gpus]
+
+
 @pytest.mark.parametrize(
-    ("processes", "batch_size", "note"), [(8, 16, "under 8 rows"), (1, 16, "1 of 8 GPUs"), (8, 128, None)]
+    ("placements", "batch_size", "note"),
+    [
+        (on_node(*"wxyz"), 16, "under 8 rows"),
+        (on_node(*"wxyz"), 64, None),
+        (on_node("w"), 16, "3 of 4 GPUs have no process"),
+        (on_node(*"wx", visible=None, allocated=1), 64, None),  # --gpus-per-task=1
+        (on_node(*"wx", visible=None, allocated=4), 64, "2 of 4 GPUs have no process"),
+        (on_node(*"wxyz") + on_node("p", host="b", visible="pq"), 64, "On b, 1 of 2 GPUs"),
+        (on_node(*"ww", visible="w"), None, "2 processes share 1 GPU"),  # scoring can share
+    ],
 )
-def test_idle_gpus_are_pointed_out(monkeypatch, capsys, processes, batch_size, note):
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 8)
-    announce("Training erm", Hardware("cuda", processes, "bf16", "A100"), batch_size)
+def test_idle_and_shared_gpus_are_pointed_out(monkeypatch, capsys, placements, batch_size, note):
+    monkeypatch.setattr(hardware, "gather_placements", lambda _: placements)
+    announce("Training erm", Hardware("cuda", len(placements), "bf16", "A100"), batch_size)
     output, errors = capsys.readouterr()
-    assert output.startswith(f"Training erm on cuda (A100), {processes} process")
+    assert output.startswith(f"Training erm on cuda (A100), {len(placements)} process")
     assert note in errors if note else not errors
+
+
+def test_two_processes_on_one_gpu_do_not_train(monkeypatch):
+    monkeypatch.setattr(hardware, "gather_placements", lambda _: on_node(*"wxw", visible="wx"))
+    with pytest.raises(InputError, match="Processes 0 and 2 would share one GPU on a"):
+        announce("Training erm", Hardware("cuda", 3, "bf16", "A100"), 64)
+
+
+@pytest.mark.parametrize(("visible", "gpu"), [("wxyz", "y"), ("q", "q")])
+def test_a_process_takes_the_gpu_of_its_local_rank_or_the_only_one(monkeypatch, visible, gpu):
+    for key, value in {"WORLD_SIZE": "4", "LOCAL_RANK": "2"}.items():
+        monkeypatch.setenv(key, value)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: len(visible))
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda n: SimpleNamespace(uuid=visible[n]))
+    monkeypatch.setattr(placement, "gather", lambda value: [value])
+    assert placement.gather_placements(uses_cuda=True)[0].gpu == gpu
+
+
+def test_nodes_with_no_process_are_pointed_out(monkeypatch):
+    monkeypatch.setenv("SLURM_JOB_NUM_NODES", "2")
+    assert "1 of the job's 2 nodes" in placement.placement_notes(on_node(*"wxyz"))[0]
+
+
+def test_cudnn_attention_is_turned_off():
+    torch.backends.cuda.enable_cudnn_sdp(True)
+    make_accelerator()
+    assert not torch.backends.cuda.cudnn_sdp_enabled()
