@@ -46,6 +46,12 @@ def auc(scores: np.ndarray, labels: np.ndarray) -> float | None:
     )
 
 
+def cross_entropy(scores: np.ndarray, labels: np.ndarray) -> float:
+    """Return the mean log loss. A score of 0 or 1 is moved one step inside, as in scikit-learn."""
+    chances = np.where(labels == 1, scores, 1 - scores)
+    return float(-np.log(np.maximum(chances, np.finfo(float).eps)).mean())
+
+
 def accuracy_summary(
     scores: np.ndarray, rows: pd.DataFrame, mentions: pd.DataFrame, names: tuple[str, str] = _PAPERS_NAMES
 ) -> AccuracySummary:

@@ -1,5 +1,7 @@
 """Mistakes that a later stage would find, found before the long work that comes first."""
 
+from contextlib import suppress
+
 import pandas as pd
 
 from evaluate.reader import header_key
@@ -15,6 +17,7 @@ from pipeline.run import Run
 from queueing.errors import InputError, listed, require_choice, suggest
 from queueing.names import name_key
 from queueing.policies import POLICIES
+from queueing.system import System
 from queueing.system.capacity import require_keeping_up
 from train.fine_tuning.recipe import CHECKPOINT, require_resumable, unfinished_identity
 
@@ -55,6 +58,14 @@ def check_before_work(run: Run, stages: list[str]) -> None:
 def check_policies(run: Run) -> None:
     for policy in run.settings.simulate.policies:
         require_choice("simulate.policies", policy, (*POLICIES, "dqn"))
+
+
+def queue_for_training(run: Run) -> System | None:
+    """Return the queue for each epoch's validation regret, if the comments fit it. Training needs none."""
+    with suppress(InputError):
+        _check_queue(run, ["confusion"])
+        return run.once(load_system)
+    return None
 
 
 def _check_capacity(run: Run) -> None:

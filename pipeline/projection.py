@@ -12,6 +12,7 @@ from evaluate.selection.savings import affordable_paths
 from pipeline.settings import Settings
 from queueing.policies import POLICIES
 from queueing.policies.network import network_policy
+from queueing.progress import duration
 from queueing.simulator import simulate
 from queueing.system import System
 from train.data.comments import Comments
@@ -130,12 +131,6 @@ def _time_when_warm(work: Callable[[], object]) -> float:
     start = time.perf_counter()
     work()
     return time.perf_counter() - start
-
-
-def duration(seconds: float) -> str:
-    if seconds < 100:
-        return f"{math.ceil(seconds)} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6_000 else f"{seconds / 3_600:,.1f} h"
 
 
 def size(count: float) -> str:

@@ -1,5 +1,6 @@
 """A progress bar on stderr, for work that turns out to be long."""
 
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -10,8 +11,14 @@ LOG_EVERY_SECONDS = 30.0
 
 
 @contextmanager
-def progress(title: str, total: float | None, *, show: bool = True) -> Iterator[Callable[..., None]]:
-    """Yield `report(done, note="")`. A log file gets an occasional line in place of the bar."""
+def progress(
+    title: str, total: float | None, *, show: bool = True, unit: str = "", start: float = 0
+) -> Iterator[Callable[..., None]]:
+    """Yield `report(done, note="")`. A log file gets an occasional line in place of the bar.
+
+    With a `unit`, such as "steps", that line also has the count, the rate and the time left. `start` is
+    what was done before a resume.
+    """
     from rich.console import Console
     from rich.progress import Progress, TextColumn
 
@@ -19,7 +26,8 @@ def progress(title: str, total: float | None, *, show: bool = True) -> Iterator[
     bar = Progress(*columns, console=Console(stderr=True), transient=True)
     task = bar.add_task(title, total=total)
     terminal = sys.stderr.isatty()
-    due = time.monotonic() + (QUIET_SECONDS if terminal else LOG_EVERY_SECONDS)
+    began = time.monotonic()
+    due = began + (QUIET_SECONDS if terminal else LOG_EVERY_SECONDS)
 
     def report(done: float, note: str = "") -> None:
         nonlocal due
@@ -29,8 +37,12 @@ def progress(title: str, total: float | None, *, show: bool = True) -> Iterator[
             bar.start()
             bar.update(task, completed=done, description=f"{title} {note}")
         else:
-            share = f"{done / total:.0%}" if total else f"{done:,.0f}"
-            print(f"{title}: {share} {note}", file=sys.stderr, flush=True)
+            parts = [f"{done / total:.0%}" if total else f"{done:,.0f}", note]
+            if unit and total and done > start:
+                rate = (done - start) / (time.monotonic() - began)
+                count, left = f"{done:,.0f} of {total:,.0f} {unit}", f"{duration((total - done) / rate)} left"
+                parts = [parts[0], count, f"{rate:,.{2 if rate < 10 else 0}f} {unit}/s", note, left]
+            print(f"{title}: {', '.join(filter(None, parts))}", file=sys.stderr, flush=True)
             due = time.monotonic() + LOG_EVERY_SECONDS
 
     try:
@@ -38,3 +50,10 @@ def progress(title: str, total: float | None, *, show: bool = True) -> Iterator[
     finally:
         if bar.live.is_started:
             bar.stop()
+
+
+def duration(seconds: float) -> str:
+    """Put a length of time in seconds, minutes or hours, whichever reads best."""
+    if seconds < 100:
+        return f"{math.ceil(seconds)} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6_000 else f"{seconds / 3_600:,.1f} h"

@@ -51,6 +51,16 @@ def parse_each_config_once():
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def token_cache(tmp_path_factory):
+    """The tests, and the processes that they start, leave the user's own cache alone."""
+    folder = tmp_path_factory.mktemp("assets")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("HF_ASSETS_CACHE", str(folder))
+        patch.setattr("huggingface_hub.constants.HF_ASSETS_CACHE", str(folder))
+        yield folder / "pcmu"
+
+
 @pytest.fixture(scope="session")
 def real_data():
     folder = Path(os.environ.get("PCMU_TEST_DATA", ROOT / "unset"))

@@ -80,9 +80,9 @@ def read_scores(
     )
 
 
-def read_own_scores(path: Path, system: System) -> ScoreTable:
+def read_own_scores(source: Path | pd.DataFrame, system: System) -> ScoreTable:
     """Of models that were trained here. Label 1 is then the positive class, whatever that is called."""
-    table = read_table(path, lambda key: key in ("label", "group", "split") or is_score(key))
+    table = read_table(source, lambda key: key in ("label", "group", "split") or is_score(key))
     notes: list[str] = []
     splits = rows.split_rows(table, notes)
     used = np.any(list(splits.values()), axis=0)

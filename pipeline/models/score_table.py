@@ -66,6 +66,7 @@ def _score(
 ) -> tuple[ScoredModel, list[str]]:
     import torch
 
+    from train.data.tokens import token_cache
     from train.predictions import write_predictions
 
     hardware = model.result.hardware
@@ -82,7 +83,7 @@ def _score(
     )
     val = np.load(model.folder / VAL_SCORES) if VAL_SCORES in model.files else None
     splits = on_every_process(
-        write_predictions, comments, recipe, folder, run.folder / "cache", trained["seed"], features, val
+        write_predictions, comments, recipe, folder, token_cache(run.folder), trained["seed"], features, val
     )
     files = [TABLE, *files_under(folder, "leaderboard", "features")]
     return ScoredModel(splits, features, comments.description), files

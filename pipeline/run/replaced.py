@@ -1,4 +1,4 @@
-"""A scheduler may be in use, so one that is replaced or withdrawn is kept in replaced/NUMBER/."""
+"""Keep a scheduler or a trained model in replaced/NUMBER/ before another takes its place."""
 
 import json
 import shutil
@@ -17,15 +17,15 @@ def replace_plan(path: Path, plan: Plan) -> list[str]:
     """As `write_plan`, but with any other plan that was there kept."""
     if path.exists() and not _holds(path, plan):
         warn(
-            f"{path} now holds another plan. The one that it replaces is kept as {_keep(path)}. To try a "
-            "what-if and leave the plan alone, give it another run_dir, or a copy of this one."
+            f"{path} now holds another plan. The one that it replaces is kept as {_keep_plan(path)}. To try "
+            "a what-if and leave the plan alone, give it another run_dir, or a copy of this one."
         )
     return write_plan(path, plan)
 
 
 def withdraw_plan(path: Path) -> None:
     if path.exists():
-        warn(f"{path} no longer fits these results. It is kept as {_keep(path)}.")
+        warn(f"{path} no longer fits these results. It is kept as {_keep_plan(path)}.")
     remove(path)
     remove(priorities_beside(path))
 
@@ -36,8 +36,12 @@ def _holds(path: Path, plan: Plan) -> bool:
     return False
 
 
-def _keep(path: Path) -> Path:
-    """The copy's path. A plan that was kept before is not kept again."""
+def _keep_plan(path: Path) -> Path:
+    return keep(path, priorities_beside(path)) / path.name
+
+
+def keep(path: Path, *beside: Path) -> Path:
+    """Copy a file and any of these neighbours, unless that file was kept before. Return the folder."""
     for number in count(1):
         copy = path.parent / "replaced" / str(number) / path.name
         if not copy.parent.exists() or (copy.exists() and copy.read_bytes() == path.read_bytes()):
@@ -45,6 +49,6 @@ def _keep(path: Path) -> Path:
     if not copy.exists():
         with atomic(copy.parent) as scratch:
             scratch.mkdir()
-            for file in filter(Path.exists, (path, priorities_beside(path))):
-                shutil.copyfile(file, scratch / file.name)
-    return copy
+            for source in filter(Path.exists, (path, *beside)):
+                (shutil.copytree if source.is_dir() else shutil.copyfile)(source, scratch / source.name)
+    return copy.parent

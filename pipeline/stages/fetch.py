@@ -1,4 +1,4 @@
-"""Download the data and the starting model, so that later stages need no network."""
+"""Download the data and the starting model, and tokenise, so that GPU jobs start at once and offline."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,10 +11,11 @@ from pipeline.run import Run
 
 @dataclass(frozen=True)
 class Fetched:
-    """In words: the comments, and where the starting model is."""
+    """In words: the comments, and where the starting model and the tokens are."""
 
     data: str
     model: str
+    tokens: Path
 
 
 def execute(run: Run) -> Fetched | None:
@@ -23,15 +24,19 @@ def execute(run: Run) -> Fetched | None:
         return None
     from huggingface_hub.constants import HF_HUB_CACHE
 
-    from train.model.pretrained import load_pretrained
+    from train.data.tokens import token_cache, tokenize
+    from train.model.classifier import Classifier
 
-    data, model = run.once(load_comments).description, run.settings.train.model
-    load_pretrained(model)
-    return Fetched(data, f"the folder {model}" if Path(model).is_dir() else f"{model}, in {HF_HUB_CACHE}")
+    comments, recipe, cache = run.once(load_comments), run.settings.train, token_cache(run.folder)
+    tokenize(comments.rows.text, Classifier(recipe.model).tokenizer, recipe.max_tokens, cache)
+    is_folder = Path(recipe.model).is_dir()
+    model = f"the folder {recipe.model}" if is_folder else f"{recipe.model}, in {HF_HUB_CACHE}"
+    return Fetched(comments.description, model, cache)
 
 
 def show(run: Run, fetched: Fetched | None) -> None:
     if fetched:
-        say(f"Data: {fetched.data}\nModel: {fetched.model}\nA node that sees these files needs no network.")
+        say(f"Data: {fetched.data}\nModel: {fetched.model}\nTokens: {fetched.tokens}")
+        say("A node that sees these files needs no network.")
     else:
         say("This run needs no download.")

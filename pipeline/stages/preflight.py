@@ -15,9 +15,10 @@ from pipeline.console import say, show_table
 from pipeline.inputs import load_candidates, load_system, other_systems, simulated_paths, source_description
 from pipeline.models.plan import planned_objectives
 from pipeline.models.trained import load_comments, usable_models
-from pipeline.projection import Part, duration, size
+from pipeline.projection import Part, size
 from pipeline.run import Run
 from queueing.errors import InputError
+from queueing.progress import duration
 from train.cluster.processes import is_distributed
 from train.cluster.workers import on_every_process
 from train.device.allocator import keep_freed_memory

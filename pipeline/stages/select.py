@@ -12,6 +12,7 @@ from evaluate.selection.ranking import Spread
 from pipeline import inputs
 from pipeline.console import cell, say_wrapped, show_table
 from pipeline.exports import SCHEDULER
+from pipeline.models.trained import usable_models
 from pipeline.run import Run
 from pipeline.run.candidates import CANDIDATES, store_candidates, stored_candidates
 from pipeline.run.folder import files_under
@@ -99,7 +100,10 @@ def _export_model(run: Run, candidate: Candidate, target: Path) -> None:
             source = swept.result.base
             head = np.load(swept.folder / sweep.HEADS)[swept.result.names.index(candidate.model)]
     threshold = 0.5 if candidate.kind == "bins" else candidate.routes[0].cuts[0]
-    export_model(run.folder / "train" / source / "model", target, threshold, head)
+    trained = run.once(usable_models)[source]
+    export_model(
+        trained.folder / "model", target, threshold, head, trained.origin.settings["train.max_tokens"]
+    )
 
 
 def show(run: Run, stored: Stored[SelectResult]) -> None:

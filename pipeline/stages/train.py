@@ -6,13 +6,16 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from pipeline.checks import queue_for_training
 from pipeline.console import say, show_table, warn
 from pipeline.models.plan import PlannedModel, planned_models
 from pipeline.models.trained import load_comments, trained_models
 from pipeline.run import Run
 from pipeline.run.fingerprints import file_digest, fingerprint
 from pipeline.run.folder import files_under
+from pipeline.run.replaced import keep
 from pipeline.run.results import TrainedModel, TrainingSummary, TrainResult
+from pipeline.run.stored import RESULT
 from queueing.errors import listed
 from train.cluster.requeues import is_requeued
 from train.cluster.workers import on_every_process
@@ -42,28 +45,31 @@ def execute(run: Run) -> TrainResult:
     return run.step("train", TrainResult, used, inputs, lambda _: (result, [])).result
 
 
-def _note_changes(run: Run, model: PlannedModel) -> None:
+def _keep_and_note_changes(run: Run, model: PlannedModel) -> None:
     if model.recipe.epsilon is None and run.settings.train.epsilon is not None:
         warn(f"{model.name} was begun with train.epsilon={TORCH_EPSILON}, and keeps it.")
     before = run.stored(model.place, TrainedModel)
     if before and before.origin.fingerprint != fingerprint(model.place, model.settings, model.inputs):
         difference = first_difference(before.origin.settings, model.settings)
         cause = difference or "other data or another starting model"
+        copy = keep(before.folder / RESULT, before.folder / "model", before.folder / VAL_SCORES)
         warn(
             f"{model.name} was trained with {cause}, and will be replaced when this training ends. "
-            "To keep it, stop now and set model_name or run_dir."
+            f"It is kept in {copy}. To compare the two, stop now and set model_name."
         )
 
 
 def _train(run: Run, model: PlannedModel, folder: Path) -> tuple[TrainedModel, list[str]]:
+    from train.data.tokens import token_cache
     from train.fine_tuning.loop import fine_tune
 
-    _note_changes(run, model)
+    _keep_and_note_changes(run, model)
     on_every_process(keep_freed_memory)
     settings, start = run.settings, time.time()
     comments, data = run.once(load_comments), settings.data
+    cache, system = token_cache(run.folder), queue_for_training(run)
     history = on_every_process(
-        fine_tune, comments, model.objective, model.recipe, folder, settings.seed, run.folder / "cache"
+        fine_tune, comments, model.objective, model.recipe, folder, settings.seed, cache, system
     )
     # Later stages find the data again from any working folder.
     located = replace(data, root=_absolute(data.root), path=data.path and _absolute(data.path))
@@ -90,6 +96,7 @@ def show_tables(run: Run, result: TrainResult) -> None:
     rows = []
     for model in result.models:
         best = model.epochs[model.best_epoch - 1]
-        rows.append((model.name, best.epoch, best.accuracy, best.worst_group_accuracy, best.rows))
-    headers = ("model", "best epoch", "val accuracy", "val worst identity group", "val rows")
-    show_table("The epoch that was kept", headers, rows)
+        metrics = best.loss, best.auc, best.accuracy, best.worst_group_accuracy, best.regret
+        rows.append((model.name, best.epoch, *metrics, best.rows))
+    headers = ("loss", "AUC", "accuracy", "worst identity group", "validation regret at 0.5", "rows")
+    show_table("The epoch that was kept, on validation rows", ("model", "best epoch", *headers), rows)

@@ -14,6 +14,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import datasets
 import numpy as np
@@ -29,6 +30,7 @@ from train.fine_tuning.objectives import Objective
 from train.fine_tuning.recipe import Recipe
 from train.fine_tuning.step import Batch, Stepper, make_optimizer
 from train.model.classifier import Classifier
+from train.model.packing import pack
 from train.model.scoring import score_rows
 
 RECIPE = Recipe()
@@ -122,12 +124,12 @@ def race_scoring(peer, stepper: Stepper, tokens: Tokens, grouped: np.ndarray):
 
 
 def against_trainer(
-    tokens: Tokens, labels: np.ndarray, grouped: np.ndarray, precision: str, scratch: str
+    tokens: Tokens, labels: np.ndarray, grouped: np.ndarray, precision: str, scratch: str, accelerator
 ) -> np.ndarray:
     """Our speeds and Trainer's as rows; training and scoring as columns."""
     rows = grouped.ravel()
     data = datasets.Dataset.from_dict({"input_ids": tokens.take(rows), "labels": labels[rows].astype(int)})
-    peer, accelerator = make_trainer(data, precision, scratch), make_accelerator()
+    peer = make_trainer(data, precision, scratch)
     classifier = Classifier(RECIPE.model, precision).to(accelerator.device)
     stepper = Stepper(classifier, make_optimizer(classifier, RECIPE), accelerator, Objective(), RECIPE)
     training = race_training(peer, stepper, tokens, labels, grouped)
@@ -157,11 +159,34 @@ def wilds(tokens: Tokens, labels: np.ndarray, rows: np.ndarray) -> tuple[float, 
     return timed(len(rows), train), timed(len(rows), score)
 
 
+def packing(tokens: Tokens, labels: np.ndarray, batches: np.ndarray, precision: str, accelerator) -> None:
+    """The path that a GPU takes, with several comments to a row and with one."""
+    classifier = Classifier(RECIPE.model, precision).to(accelerator.device)
+    stepper = Stepper(classifier, make_optimizer(classifier, RECIPE), accelerator, Objective(), RECIPE)
+    seconds = np.zeros((len(batches), 2))
+    with mock.patch.object(Classifier, "is_packed", False):
+        for step, rows in enumerate(batches):
+            for side, classifier.fast_path in enumerate((True, False)):
+                start = time.perf_counter()
+                stepper.step(Batch(tokens.take(rows), labels[rows], labels[rows]), np.ones(2) / 2, (0, step))
+                seconds[step, side] = time.perf_counter() - start
+    order = np.random.default_rng(0).permutation(len(labels))
+    lengths = tokens.lengths(order[: len(order) // RECIPE.batch_size * RECIPE.batch_size])
+    lengths = lengths.reshape(-1, RECIPE.batch_size)
+    widths = lengths.max(axis=1)
+    packed_rows = np.array([pack(batch).max() for batch in lengths]) // widths + 1
+    padding = [1 - lengths.sum() / (rows * widths).sum() for rows in (packed_rows, RECIPE.batch_size)]
+    packed_seconds, padded_seconds = seconds[1:].sum(axis=0)
+    print("Padding in the stock model's batches: {:.0%} packed, {:.0%} unpacked".format(*padding), end=". ")
+    print(f"Packed trains {padded_seconds / packed_seconds:.2f} times as fast")
+
+
 def main(root: str, rounds: str = "5", batches: str = "10", precision: str = "auto") -> None:
     keep_freed_memory()
     comments = DataSource(root=root, download=False).load()
     labels = comments.rows.label.to_numpy()
-    speeds = []
+    # accelerate has one state for the process, and refuses ours once Trainer has set it to bf16.
+    speeds, accelerator = [], make_accelerator()
     with tempfile.TemporaryDirectory() as scratch:
         tokens = tokenize(
             comments.rows.text, Classifier(RECIPE.model).tokenizer, RECIPE.max_tokens, Path(scratch)
@@ -171,10 +196,11 @@ def main(root: str, rounds: str = "5", batches: str = "10", precision: str = "au
             pool = np.random.default_rng(seed).permutation(len(labels))[: GROUPED_BATCHES * RECIPE.batch_size]
             picks = ((np.arange(int(batches)) + 0.5) * GROUPED_BATCHES / int(batches)).astype(int)
             grouped = pool[np.argsort(-tokens.lengths(pool))].reshape(GROUPED_BATCHES, -1)[[-1, *picks]]
-            ours, peer = against_trainer(tokens, labels, grouped, precision, scratch)
+            ours, peer = against_trainer(tokens, labels, grouped, precision, scratch, accelerator)
             speeds.append((ours, peer))
             print(f"ours {ours.round(2)}  Trainer {peer.round(2)}  {(ours / peer).round(3)}", flush=True)
         padded = np.array(wilds(tokens, labels, pool[: RECIPE.batch_size]))
+        packing(tokens, labels, pool.reshape(GROUPED_BATCHES, -1)[: int(batches) + 1], precision, accelerator)
     print(f"WILDS {padded.round(2)}  our last round as a multiple {(ours / padded).round(1)}")
     ratios = np.quantile([ours / peer for ours, peer in speeds], (0.5, 0, 1), axis=0).round(2)
     print("Ours as a multiple of Trainer {}  from {} to {}".format(*ratios))

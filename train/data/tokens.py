@@ -1,7 +1,9 @@
-"""Token ids for every comment, unpadded and cached with `datasets`."""
+"""Token ids for every comment, unpadded and cached with `datasets`. Only the first process reads it."""
 
 import hashlib
 import sys
+import tempfile
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,12 +12,12 @@ import datasets
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from huggingface_hub import constants
 
-from queueing.files import atomic
+from queueing.files import atomic, remove, remove_unfinished
 from queueing.progress import progress
 from train.cluster.locks import locked
-from train.cluster.processes import from_main, is_main_process
-from train.cluster.shared_files import await_files
+from train.cluster.processes import from_main
 
 _CHUNK_ROWS = 2_000
 _MOST_UNKNOWN = 0.2
@@ -35,7 +37,22 @@ class Tokens:
         return [self.ids[self.offsets[row] : self.offsets[row + 1]] for row in rows]
 
 
+def token_cache(run_folder: Path) -> Path:
+    """Return the folder that all runs share, beside the cached models, or else one in the run folder."""
+    shared = Path(constants.HF_ASSETS_CACHE, "pcmu")
+    with suppress(OSError):
+        shared.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=shared):
+            return shared
+    return run_folder / "cache"
+
+
 def tokenize(texts: pd.Series, tokenizer: Any, max_tokens: int, cache: Path) -> Tokens:
+    """Return the texts' tokens on every process, from the cache if it has them."""
+    return from_main(lambda: _cached_tokens(texts, tokenizer, max_tokens, cache))
+
+
+def _cached_tokens(texts: pd.Series, tokenizer: Any, max_tokens: int, cache: Path) -> Tokens:
     chunks = [texts.iloc[start : start + _CHUNK_ROWS] for start in range(0, len(texts), _CHUNK_ROWS)]
     max_tokens = min(max_tokens, tokenizer.model_max_length)
 
@@ -53,30 +70,42 @@ def tokenize(texts: pd.Series, tokenizer: Any, max_tokens: int, cache: Path) -> 
     folder = cache / f"tokens-{digest.hexdigest()[:20]}"
 
     def fill_cache() -> None:
-        with locked(cache):
-            if folder.exists():
-                return
-            encoded = []
-            with progress("Tokenising", len(chunks)) as report:
-                for chunk in chunks:
-                    encoded.append(pa.array(encode(chunk), pa.large_list(pa.int32())))
-                    report(len(encoded))
-            table = pa.table({"input_ids": pa.chunked_array(encoded)})
-            datasets.disable_progress_bars()
-            with atomic(folder) as scratch:
-                datasets.Dataset(table, fingerprint=folder.name).save_to_disk(str(scratch))
+        encoded, done = [], 0
+        with progress("Tokenising", len(texts), unit="comments") as report:
+            for chunk in chunks:
+                encoded.append(pa.array(encode(chunk), pa.large_list(pa.int32())))
+                report(done := done + len(chunk))
+        table = pa.table({"input_ids": pa.chunked_array(encoded)})
+        datasets.disable_progress_bars()
+        remove_unfinished(cache)
+        remove(folder)
+        with atomic(folder) as scratch:
+            datasets.Dataset(table, fingerprint=folder.name).save_to_disk(str(scratch))
 
-    from_main(fill_cache)
-    await_files(folder)
-    column = datasets.load_from_disk(str(folder)).data.column("input_ids").combine_chunks()
-    tokens = Tokens(column.values.to_numpy(), column.offsets.to_numpy())
+    if not (tokens := _load(folder)):
+        with locked(cache):
+            if not (tokens := _load(folder)):
+                fill_cache()
+                tokens = _read(folder)
     _note_unknown_words(tokens, tokenizer)
     return tokens
 
 
+def _load(folder: Path) -> Tokens | None:
+    """Return None if the entry is absent or damaged, as after a purge of old files."""
+    with suppress(OSError, ValueError):
+        return _read(folder)
+    return None
+
+
+def _read(folder: Path) -> Tokens:
+    column = datasets.load_from_disk(str(folder)).data.column("input_ids").combine_chunks()
+    return Tokens(column.values.to_numpy(), column.offsets.to_numpy())
+
+
 def _note_unknown_words(tokens: Tokens, tokenizer: Any) -> None:
     # Tokenizers without a real unknown token give that role to the one that ends a text.
-    if tokenizer.unk_token_id in (None, tokenizer.eos_token_id) or not is_main_process():
+    if tokenizer.unk_token_id in (None, tokenizer.eos_token_id):
         return
     added = tokenizer.num_special_tokens_to_add() * (len(tokens.offsets) - 1)
     share = np.count_nonzero(tokens.ids == tokenizer.unk_token_id) / max(len(tokens.ids) - added, 1)

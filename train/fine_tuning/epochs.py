@@ -8,16 +8,21 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
-from accelerate import Accelerator
+import pandas as pd
 
-from evaluate.accuracy import accuracy_summary
+from evaluate.accuracy import accuracy_summary, cross_entropy
+from evaluate.scores import read_own_scores
+from evaluate.selection.candidates import threshold_candidates
+from queueing.system import System
+from queueing.theory import regret
 from train.cluster.processes import from_main, sum_over_processes, wait_for_everyone
 from train.cluster.signals import HeldSignals
 from train.data.comments import Comments
 from train.data.tokens import Tokens
 from train.fine_tuning.checkpoint import Checkpoint
-from train.fine_tuning.history import CurvePoint, Epoch, Progress
+from train.fine_tuning.history import CurvePoint, Epoch
 from train.fine_tuning.step import Batch, Stepper
+from train.fine_tuning.trackers import Log
 from train.model.classifier import Classifier
 from train.model.scoring import score_rows
 
@@ -34,6 +39,8 @@ class Training:
     classifier: Classifier
     stepper: Stepper
     state: Checkpoint
+    log: Log
+    system: System | None
     best_scores: np.ndarray | None = None
     saved_at: float = field(default_factory=time.monotonic)
 
@@ -60,12 +67,12 @@ class Training:
             )
 
             epoch_ends = done.step % self.epoch_steps == 0
+            losses, _, counts = window.sum(axis=1)
+            point = CurvePoint(done.step, losses / counts, counts / (time.monotonic() - window_start))
+            report(done.step, f"{point.comments_per_second:,.1f} comments/s, loss {point.loss:.3f}")
             if done.step % recipe.log_every == 0 or epoch_ends:
-                _log(
-                    self.stepper.accelerator, done, self.group_names, window, time.monotonic() - window_start
-                )
+                self._log_window(point, window)
                 window, window_start = np.zeros_like(window), time.monotonic()
-            report(done.step, _describe(done))
 
             overdue = time.monotonic() - self.saved_at >= 60 * recipe.checkpoint_minutes
             if _pause(signals, self.state.save, due=overdue or epoch_ends):
@@ -80,23 +87,49 @@ class Training:
         done.group_weights, done.step = weights.tolist(), done.step + 1
         return totals
 
+    def _log_window(self, point: CurvePoint, window: np.ndarray) -> None:
+        done, names, (_, correct, counts) = self.state.progress, self.group_names, window
+        done.curve.append(point)
+        metrics = {"loss": point.loss, "comments_per_second": point.comments_per_second}
+        metrics |= {f"group_weight/{names[g]}": weight for g, weight in enumerate(done.group_weights)}
+        metrics |= {f"group_accuracy/{names[g]}": correct[g] / counts[g] for g in np.flatnonzero(counts)}
+        self.log(metrics, done.step)
+
     def validate(self, epoch: int, signals: HeldSignals) -> None:
-        """Record the epoch's accuracy, and keep its weights if its worst group is the best so far."""
+        """Record the epoch's metrics, and keep its weights if its worst group is the best so far."""
         accelerator, done, val = self.stepper.accelerator, self.state.progress, self.comments.positions("val")
         # The epoch's end is in the checkpoint already, so a stop here has nothing to save.
         scores = score_rows(
             self.classifier, self.tokens, val, accelerator, after_batch=partial(_pause, signals)
         )
-        summary = accuracy_summary(
-            scores, self.comments.rows.iloc[val], self.comments.mentions.iloc[val], self.comments.label_names
-        )
+        rows = self.comments.rows.iloc[val]
+        summary = accuracy_summary(scores, rows, self.comments.mentions.iloc[val], self.comments.label_names)
         worst = summary.worst_group.accuracy or 0.0
         if all(worst > past.worst_group_accuracy for past in done.epochs):
             done.best_epoch, self.best_scores = epoch + 1, scores
             weights = self.classifier.named_parameters()
             self.state.best = {name: value.detach().to("cpu", copy=True) for name, value in weights}
-        done.epochs.append(Epoch(epoch + 1, len(val), summary.accuracy, worst))
-        accelerator.log({"val/accuracy": summary.accuracy, "val/worst_group_accuracy": worst}, done.step)
+        metrics = {
+            "loss": cross_entropy(scores, rows.label.to_numpy()),
+            "auc": summary.auc,
+            "accuracy": summary.accuracy,
+            "worst_group_accuracy": worst,
+            "regret": _validation_regret(self.system, rows, scores) if self.system else None,
+        }
+        done.epochs.append(Epoch(epoch + 1, len(val), **metrics))  # type: ignore[arg-type]
+        known = {name: value for name, value in metrics.items() if value is not None}
+        self.log({f"val/{name}": value for name, value in known.items()}, done.step)
+        in_words = ", ".join(f"{name.replace('_', ' ')} {value:.4f}" for name, value in known.items())
+        accelerator.print(
+            f"Epoch {epoch + 1} of {self.stepper.recipe.epochs}, validation: {in_words}", flush=True
+        )
+
+
+def _validation_regret(system: System, rows: pd.DataFrame, scores: np.ndarray) -> float:
+    """Compute the regret by which `select` would rank this model at a threshold of 0.5."""
+    table = read_own_scores(rows[["label", "group", "split"]].assign(score_model=scores), system)
+    (candidate,) = threshold_candidates(table)
+    return float(regret(system, candidate.val))
 
 
 def _pause(signals: HeldSignals, save: Callable[[], None] = lambda: None, due: bool = False) -> bool:
@@ -115,22 +148,3 @@ def _pause(signals: HeldSignals, save: Callable[[], None] = lambda: None, due: b
         signals.release(int(number))
         wait_for_everyone()  # submitit's handler ends the first process alone
     return True
-
-
-def _log(
-    accelerator: Accelerator, done: Progress, names: list[str], window: np.ndarray, seconds: float
-) -> None:
-    losses, correct, counts = window
-    point = CurvePoint(done.step, losses.sum() / counts.sum(), counts.sum() / seconds)
-    done.curve.append(point)
-    logged = {"loss": point.loss, "comments_per_second": point.comments_per_second}
-    logged |= {f"group_weight/{name}": weight for name, weight in zip(names, done.group_weights, strict=True)}
-    logged |= {f"group_accuracy/{names[g]}": correct[g] / counts[g] for g in np.flatnonzero(counts)}
-    accelerator.log(logged, done.step)
-
-
-def _describe(done: Progress) -> str:
-    if not done.curve:
-        return ""
-    last = done.curve[-1]
-    return f"loss {last.loss:.3f}, {last.comments_per_second:.1f} comments/s"

@@ -7,12 +7,19 @@ from train.device.record import Hardware
 
 @dataclass(frozen=True)
 class Epoch:
-    """The figures on the validation `rows` after an epoch. Epochs count from 1."""
+    """The figures on the validation `rows` after an epoch. Epochs count from 1.
+
+    `regret` is the validation regret at a threshold of 0.5, where the run's queue fits the comments. Stored
+    work may lack it, `loss` and `auc`.
+    """
 
     epoch: int
     rows: int
     accuracy: float
     worst_group_accuracy: float
+    loss: float | None = None
+    auc: float | None = None
+    regret: float | None = None
 
 
 @dataclass(frozen=True)

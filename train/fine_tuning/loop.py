@@ -1,15 +1,15 @@
 """Fine-tuning from start to end, the same on one CPU or many GPUs: set up or resume, train, keep the best."""
 
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
 import torch
-from accelerate import Accelerator
-from accelerate.tracking import get_available_trackers
 
-from queueing.errors import InputError, suggest
+from queueing.errors import InputError
 from queueing.files import atomic
 from queueing.progress import progress
+from queueing.system import System
 from train.cluster.processes import from_main
 from train.cluster.requeues import is_requeued
 from train.cluster.shared_files import await_files, require_shared
@@ -25,6 +25,7 @@ from train.fine_tuning.objectives import Objective
 from train.fine_tuning.parallel import data_parallel
 from train.fine_tuning.recipe import CHECKPOINT, VAL_SCORES, Recipe, run_identity
 from train.fine_tuning.step import Stepper, make_optimizer
+from train.fine_tuning.trackers import require_trackers, tracking
 from train.model.classifier import Classifier
 
 
@@ -35,9 +36,14 @@ def fine_tune(
     folder: Path,
     seed: int = 0,
     cache: Path | None = None,
+    system: System | None = None,
 ) -> History:
-    """Train, or resume from `folder`, and save the best epoch as `folder/model`."""
-    accelerator = _start(recipe, folder)
+    """Train, or resume from `folder`, and save the best epoch as `folder/model`.
+
+    Each epoch's validation regret is on `system`, if one is given.
+    """
+    require_trackers(recipe.trackers)
+    accelerator = make_accelerator(recipe.device)
     require_shared(folder)
     hardware = survey(accelerator.device, recipe.precision)
     title = f"Training {folder.name}"
@@ -57,20 +63,23 @@ def fine_tune(
     if len(done.group_weights) != len(names):  # where groups are only logged, they may change on a resume
         done.group_weights = even_weights
     stepper = Stepper(data_parallel(classifier), optimizer, accelerator, objective, recipe, state.loss_scale)
-    training = Training(comments, tokens, groups, names, seed, classifier, stepper, state)
-
-    shows_progress = accelerator.is_main_process
-    with HeldSignals() as signals, progress(title, training.all_steps, show=shows_progress) as report:
-        for epoch in range(len(done.epochs), recipe.epochs):
-            training.train_epoch(epoch, signals, report)
-            training.validate(epoch, signals)
+    settings = {f"train.{key}": value for key, value in asdict(recipe).items()} | identity
+    settings |= {"objective": objective.name, "comments": comments.description, "hardware": hardware}
+    with (
+        tracking(accelerator, recipe.trackers, folder, settings) as log,
+        HeldSignals() as signals,
+    ):
+        training = Training(comments, tokens, groups, names, seed, classifier, stepper, state, log, system)
+        is_shown = accelerator.is_main_process
+        with progress(title, training.all_steps, show=is_shown, unit="steps", start=done.step) as report:
+            for epoch in range(len(done.epochs), recipe.epochs):
+                training.train_epoch(epoch, signals, report)
+                training.validate(epoch, signals)
 
     def save_best() -> None:
         classifier.load_state_dict(state.best, strict=False)
-        classifier.save(folder / "model", comments.label_names)
+        classifier.save(folder / "model", comments.label_names, recipe.max_tokens)
         _keep_scores(folder / VAL_SCORES, training.best_scores)
-        for tracker in accelerator.trackers:
-            tracker.finish()
 
     from_main(save_best)
     return History(**vars(done), training_groups=names, hardware=hardware)
@@ -97,16 +106,3 @@ def _keep_scores(path: Path, scores: np.ndarray | None) -> None:
         return
     with atomic(path) as scratch:
         np.save(scratch, scores)
-
-
-def require_trackers(recipe: Recipe) -> None:
-    installed = [str(tracker) for tracker in get_available_trackers()]
-    if missing := [name for name in recipe.trackers if name not in installed]:
-        raise InputError(f"train.trackers: {missing[0]!r} is not installed. {suggest(missing[0], installed)}")
-
-
-def _start(recipe: Recipe, folder: Path) -> Accelerator:
-    require_trackers(recipe)
-    accelerator = make_accelerator(recipe.device, log_with=recipe.trackers or None, project_dir=folder)
-    accelerator.init_trackers("logs")
-    return accelerator

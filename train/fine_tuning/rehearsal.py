@@ -27,11 +27,11 @@ from train.device.hardware import announce, survey
 from train.device.record import Hardware
 from train.fine_tuning.checkpoint import Checkpoint
 from train.fine_tuning.history import Progress
-from train.fine_tuning.loop import require_trackers
 from train.fine_tuning.objectives import Objective
 from train.fine_tuning.parallel import data_parallel, gradient_group
 from train.fine_tuning.recipe import CHECKPOINT, Recipe
 from train.fine_tuning.step import Batch, Stepper, make_optimizer
+from train.fine_tuning.trackers import require_trackers
 from train.model.classifier import Classifier
 from train.model.scoring import score_rows
 
@@ -81,7 +81,7 @@ def rehearse(
     sample: pd.DataFrame, objective: Objective, recipe: Recipe, hardware: Hardware, scratch: Path
 ) -> Rehearsal:
     """`sample` has a text and a label for random training rows, and the longest comment last."""
-    require_trackers(recipe)
+    require_trackers(recipe.trackers)
     accelerator = make_accelerator(recipe.device)
     torch.manual_seed(0)
     start = time.perf_counter()
@@ -162,7 +162,7 @@ def _compare_with_cpu(classifier: Classifier, sequences: list[np.ndarray]) -> No
     A new head's logits hardly depend on the text, so the last layer's inputs are compared as well.
     """
     precision = classifier.precision_in_use
-    if classifier.model.device.type == "cpu" and precision == "fp32" and not classifier.is_packed:
+    if classifier.model.device.type == "cpu" and precision == "fp32" and not classifier.skips_padding:
         return _say("Logits: not compared, as this is the stock model on a CPU in fp32")
     with classifier.frozen():
         logits, inputs = (values.float().cpu() for values in classifier(sequences))

@@ -19,14 +19,17 @@ from train.heads.recipe import SweepRecipe
 
 @dataclass(frozen=True)
 class TrainingRows:
+    """Without `has_bias`, as in GPT-2's last layer, the bias stays where it starts."""
+
     inputs: np.ndarray
     toxic: np.ndarray
     true_class: np.ndarray
+    has_bias: bool = True
 
     def batches(self, recipe: SweepRecipe, seed: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Inputs with a column of ones for the bias, labels and true classes."""
+        """Inputs with a column for the bias, labels and true classes."""
         random, size = np.random.default_rng(seed), len(self.toxic)
-        inputs = torch.from_numpy(np.pad(self.inputs, ((0, 0), (0, 1)), constant_values=1))
+        inputs = torch.from_numpy(np.pad(self.inputs, ((0, 0), (0, 1)), constant_values=self.has_bias))
         toxic, true_class = torch.tensor(self.toxic, dtype=inputs.dtype), torch.tensor(self.true_class).long()
         with progress("Training heads", recipe.epochs) as report:
             for epoch in range(recipe.epochs):

@@ -43,7 +43,8 @@ def sweep_heads(features: Features, system: System, recipe: SweepRecipe, seed: i
     for split, rows in splits.items():
         require_every_class(true_class[rows], system, f"The data has no {split} rows")
     train = splits.pop("train")
-    training = TrainingRows(features.inputs[train], features.rows.label.to_numpy()[train], true_class[train])
+    labels, has_bias = features.rows.label.to_numpy(), bool(features.head[-1])  # no trained bias is exactly 0
+    training = TrainingRows(features.inputs[train], labels[train], true_class[train], has_bias)
     costs, frequencies = quadratic_stand_in(system), np.bincount(training.true_class) / len(train)
     random = np.random.default_rng(seed).uniform(0, recipe.max_weight, (recipe.heads, len(system)))
     weights = np.vstack([random, costs, costs / frequencies])

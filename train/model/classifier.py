@@ -1,5 +1,6 @@
 """A Hugging Face sequence classifier behind one call: token ids in, logits and last-layer inputs out."""
 
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
@@ -12,12 +13,11 @@ from transformers import AutoConfig
 from queueing.files import atomic
 from train.device.hardware import choose_precision
 from train.device.transfers import send
+from train.model import packing
 from train.model.fast_cpu import packed
 from train.model.pretrained import load_pretrained
 
 _HALF_TYPES = {"bf16": torch.bfloat16, "fp16": torch.float16}
-# Encoders whose attention takes a ready mask as it is.
-_PLAIN_ENCODERS = ("distilbert", "bert", "roberta", "xlm-roberta")
 
 
 class Classifier(nn.Module):
@@ -27,11 +27,10 @@ class Classifier(nn.Module):
         if self.tokenizer.pad_token is None:
             self.tokenizer.pad_token = self.tokenizer.eos_token
         self.model.config.pad_token_id = self.tokenizer.pad_token_id
+        # A model that we saved was cut to its train.max_tokens, which is no limit of the model's own.
+        limit = vars(self.model.config).pop("uncut_model_max_length", self.tokenizer.model_max_length)
         positions = getattr(self.model.config, "max_position_embeddings", None) or 10**9
-        table = getattr(getattr(self.model.base_model, "embeddings", None), "position_embeddings", None)
-        if (padding := getattr(table, "padding_idx", None)) is not None:
-            positions -= padding + 1  # RoBERTa and its kin count positions from after the padding's
-        self.tokenizer.model_max_length = min(self.tokenizer.model_max_length, positions)
+        self.tokenizer.model_max_length = min(limit, positions - packing.first_position(self.model))
         self.precision, self.fast_path = precision, fast_path
         self._shortcuts = packed.Shortcuts()
 
@@ -51,6 +50,10 @@ class Classifier(nn.Module):
     def is_packed(self) -> bool:
         # The packed path loops over sequences, which suits a CPU and would starve a GPU.
         return self.fast_path and packed.supports(self.model) and self.model.device.type == "cpu"
+
+    @property
+    def skips_padding(self) -> bool:
+        return self.is_packed or (self.fast_path and packing.supports(self.model))
 
     @property
     def precision_in_use(self) -> str:
@@ -85,40 +88,48 @@ class Classifier(nn.Module):
             return self.last_layer(features.float()), features
 
     def _stock(self, sequences: Sequence[np.ndarray]) -> Tensor:
-        lengths = np.array([len(sequence) for sequence in sequences])
-        mask = np.arange(lengths.max()) < lengths[:, None]
-        ids = np.full(mask.shape, self.tokenizer.pad_token_id, np.int64)
-        ids[mask] = np.concatenate(sequences)
-        device = self.model.device
+        """Run the model's own forward pass, and return the last layer's inputs."""
+        lengths, device = np.array([len(sequence) for sequence in sequences]), self.model.device
         seen: list[Tensor] = []
         with self.last_layer.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0])):
-            self.model(input_ids=send(ids, device, torch.long), attention_mask=self._attention_mask(mask))
+            if packing.supports(self.model):
+                packing.run_packed(self.model, sequences, share_rows=self.fast_path)
+            else:
+                mask = np.arange(lengths.max()) < lengths[:, None]
+                ids = np.full(mask.shape, self.tokenizer.pad_token_id, np.int64)
+                ids[mask] = np.concatenate(sequences)
+                self.model(
+                    input_ids=send(ids, device, torch.long), attention_mask=send(mask, device, torch.long)
+                )
         if seen[-1].ndim == 2:
             return seen[-1]
         # Decoders apply the layer to every position and read the last real one.
         return seen[-1][torch.arange(len(lengths), device=device), send(lengths - 1, device, torch.long)]
 
-    def _attention_mask(self, is_token: np.ndarray) -> Tensor | None:
-        """Given a mask by token, transformers waits for the device to learn if there is any padding."""
-        config, device = self.model.config, self.model.device
-        is_plain = config.model_type in _PLAIN_ENCODERS and not getattr(config, "is_decoder", False)
-        if not is_plain or config._attn_implementation != "sdpa":
-            return send(is_token, device, torch.long)
-        if is_token.all():
-            return None
-        rows, width = is_token.shape
-        return send(is_token, device, torch.bool)[:, None, None, :].expand(rows, 1, width, width)
+    def save(self, folder: Path, label_names: tuple[str, str], max_tokens: int) -> None:
+        """Write a folder from which `transformers.pipeline`, with truncation, gives the scores that we do.
 
-    def save(self, folder: Path, label_names: tuple[str, str]) -> None:
-        """Write a folder that `from_pretrained` loads. `label_names` are those of labels 1 and 0."""
-        one, zero = label_names
-        self.model.config.id2label, self.model.config.label2id = {0: zero, 1: one}, {zero: 0, one: 1}
+        `label_names` are those of labels 1 and 0. The tokenizer is left cutting at `max_tokens`.
+        """
+        config, tokenizer, (one, zero) = self.model.config, self.tokenizer, label_names
+        config.id2label, config.label2id = {0: zero, 1: one}, {zero: 0, one: 1}
+        # The starting model's would choose the pipeline's function: a sigmoid, or none for regression.
+        config.problem_type = "single_label_classification"
+        config.uncut_model_max_length = tokenizer.model_max_length
+        tokenizer.model_max_length = min(tokenizer.model_max_length, max_tokens)
+        tokenizer.padding_side = "right"  # padding on the left would move the positions
         with atomic(folder) as scratch:
             self.model.save_pretrained(scratch)
-            self.tokenizer.save_pretrained(scratch)
+            tokenizer.save_pretrained(scratch)
 
 
-def export_model(source: Path, target: Path, threshold: float, head: np.ndarray | None = None) -> None:
+def export_model(
+    source: Path,
+    target: Path,
+    threshold: float,
+    head: np.ndarray | None = None,
+    max_tokens: int = sys.maxsize,
+) -> None:
     """Copy a checkpoint with its threshold in the config. `head` is a last layer: weights, then bias."""
     classifier = Classifier(source)
     if head is not None:
@@ -127,6 +138,12 @@ def export_model(source: Path, target: Path, threshold: float, head: np.ndarray 
         layer.weight.data = halves[:, :-1].contiguous()
         if layer.bias is not None:
             layer.bias.data = halves[:, -1].contiguous()
+        elif head[-1]:
+            print(
+                f"Note: the stored sweep fitted a bias that this model has no place for, so {target} scores "
+                "otherwise than was measured. Delete the run's sweep folder and repeat the command.",
+                file=sys.stderr,
+            )
     classifier.model.config.threshold = threshold
     names = AutoConfig.from_pretrained(source, local_files_only=True, trust_remote_code=False).id2label
-    classifier.save(target, (names[1], names[0]))
+    classifier.save(target, (names[1], names[0]), max_tokens)

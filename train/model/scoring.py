@@ -1,14 +1,13 @@
 """Score rows exactly once each, on any number of processes."""
 
 from collections.abc import Callable
-from itertools import chain
 
 import numpy as np
 from accelerate import Accelerator
 
 from queueing.errors import InputError
 from queueing.progress import progress
-from train.cluster.processes import gather
+from train.cluster.processes import receive, send_to_main, sum_over_processes
 from train.data.tokens import Tokens
 from train.model.classifier import Classifier
 
@@ -31,23 +30,33 @@ def score_rows(
     keep_features: Callable[[np.ndarray, np.ndarray], None] | None = None,
     after_batch: Callable[[], object] = lambda: None,
 ) -> np.ndarray:
-    """P(toxic) for each row. `keep_features` gets positions in `rows` with their last-layer inputs."""
+    """Return P(toxic) for each row, on every process.
+
+    On the first process, `keep_features` gets positions in `rows` with their last-layer inputs. The others
+    pass any function, to send it theirs.
+    """
     batches = _batches(tokens.lengths(rows), 2048 if accelerator.device.type == "cpu" else 16_384)
-    scores = np.full(len(rows), np.nan)
-    with classifier.frozen(), progress("Scoring", len(batches), show=accelerator.is_main_process) as report:
-        for start in range(0, len(batches), accelerator.num_processes):
-            mine = []
-            if (turn := start + accelerator.process_index) < len(batches):
-                logits, features = classifier(tokens.take(rows[batches[turn]]))
-                toxic = logits.cpu().double().softmax(dim=1)[:, 1].numpy()
-                mine.append((batches[turn], toxic, features.float().cpu().numpy() if keep_features else None))
-            # Results travel with their positions, so uneven shares need no padding rows.
-            for positions, toxic, inputs in chain.from_iterable(gather(mine)):
-                scores[positions] = toxic
-                if keep_features and inputs is not None:
-                    keep_features(positions, inputs)
-            report(start + 1)
+    rank, processes, width = (
+        accelerator.process_index,
+        accelerator.num_processes,
+        classifier.last_layer.in_features,
+    )
+    scores, done = np.zeros(len(rows)), 0
+    with classifier.frozen(), progress("Scoring", len(rows), show=rank == 0, unit="comments") as report:
+        for start in range(0, len(batches), processes):
+            by_rank = batches[start : start + processes]
+            if rank < len(by_rank):
+                logits, features = classifier(tokens.take(rows[by_rank[rank]]))
+                scores[by_rank[rank]] = logits.cpu().double().softmax(dim=1)[:, 1].numpy()
+                if keep_features and rank > 0:
+                    send_to_main(features.float().cpu().numpy())
+                elif keep_features:
+                    keep_features(by_rank[0], features.float().cpu().numpy())
+                    for sender, positions in enumerate(by_rank[1:], 1):
+                        keep_features(positions, receive(sender, (len(positions), width), np.float32))
+            report(done := done + sum(map(len, by_rank)))
             after_batch()
+    scores = sum_over_processes(scores)  # each row is 0 on all processes but one
     if failed := int(np.isnan(scores).sum()):
         raise InputError(
             f"The model's output is NaN for {failed:,} of {len(rows):,} comments in "

@@ -52,6 +52,13 @@ def test_two_processes_match_one(cli, tiny):
     np.testing.assert_allclose(*features, atol=1e-4)
 
 
+def test_groupdro_with_unequal_numbers_of_micro_batches(cli, tiny):
+    job = *tiny, "stage=train", "objective=groupdro", "train.batch_size=9"
+    cli(*job)
+    cli.finish(*job, "run_dir=other", "train.micro_batch_size=4", python=[*TORCHRUN, *LOOPBACK])
+    assert_same_weights("groupdro", 5e-5)
+
+
 def test_a_submitit_multirun_is_gathered_by_select(cli, tiny):
     cli.finish("-m", "hydra/launcher=local", "stages=[train,score]", "seed=1,2", "run_dir=run", *tiny)
     logs = [log.read_text() for log in Path("run/multirun").rglob("*_log.out")]
@@ -72,7 +79,7 @@ def test_a_submitted_job_checks_and_trains_on_all_its_tasks(cli, tiny):
     log = next(Path("run/multirun").rglob("*_0_log.out")).read_text()
     for words in ("2 processes", "see the run folder", "can reduce", "Logits: within", "Preflight passed"):
         assert words in log
-    assert {path.name for path in Path("run").iterdir()} == {"cache", "multirun", "train"}
+    assert {path.name for path in Path("run").iterdir()} == {"multirun", "train"}
     assert "each with 2 tasks and 2 GPUs" in output
     assert cli.result("train/erm")["hardware"]["processes"] == 2
 

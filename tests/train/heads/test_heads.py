@@ -48,7 +48,7 @@ def test_the_sweep_counts_its_heads_and_never_trains_on_held_out_rows():
         split=random.choice(["train", "val", "test"], size), group=random.choice([*GROUPS, ""], size)
     )
     inputs = (random.normal(size=(size, 4)) + np.outer(rows.label, [2, 0, 0, 0])).astype(np.float32)
-    start, recipe = np.float32([0, 1, 0, 0, 0]), SweepRecipe(heads=20, lr=0.03)
+    start, recipe = np.float32([0, 1, 0, 0, 1e-6]), SweepRecipe(heads=20, lr=0.03)
     sweep = sweep_heads(Features(inputs, rows, start), preset(), recipe, 0)
     costs = [10, 22, 12, 20, 25, 1, 1, 1, 1, 1]
     assert sweep.loss_weights[sweep.names.index("cost_weighted")].tolist() == costs

@@ -26,17 +26,20 @@ def one_by_one(model, batch):
     [
         ("distilbert", True),
         ("distilbert", False),
+        ("distilbert", "as on a GPU"),
         ("bert", True),
         ("roberta", True),
         ("xlm-roberta", True),
         ("gpt2", True),
     ],
 )
-def test_logits_and_gradients_are_the_stock_models(make_model, kind, fast):
+def test_logits_and_gradients_are_the_stock_models(make_model, monkeypatch, kind, fast):
+    if fast == "as on a GPU":
+        monkeypatch.setattr(packed, "supports", lambda _: False)
     folder = make_model(kind)
     ours = Classifier(folder, "fp32", fast)
     stock = transformers.AutoModelForSequenceClassification.from_pretrained(folder)
-    assert ours.is_packed == (kind == "distilbert" and fast)
+    assert ours.is_packed == (kind == "distilbert" and fast is True)
     with torch.no_grad():  # fresh biases are 0, which would hide a missing one
         for mine, theirs in zip(ours.model.parameters(), stock.parameters(), strict=True):
             theirs.copy_(mine.add_(0.1 * torch.randn_like(mine)))
@@ -100,6 +103,13 @@ def test_the_token_cache_follows_the_text_and_the_length(tiny_model, comments, t
     for texts, length, cached in ((text, 9, 1), (text, 9, 1), (text, 5, 2), (text[::-1], 5, 3)):
         tokenize(texts, tokenizer, length, tmp_path)
         assert len(list(tmp_path.glob("tokens-*"))) == cached
+
+
+def test_a_damaged_cache_is_filled_again(tiny_model, comments, tmp_path):
+    arguments = comments.rows.text, Classifier(tiny_model).tokenizer, 9, tmp_path
+    expected = tokenize(*arguments).ids.tolist()
+    next(tmp_path.rglob("*.arrow")).unlink()
+    assert tokenize(*arguments).ids.tolist() == expected
 
 
 def test_an_exported_model_carries_its_head_and_threshold(tiny_model, tmp_path):

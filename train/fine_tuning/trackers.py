@@ -1,0 +1,73 @@
+"""Send a run's settings and metrics to accelerate's trackers, such as MLflow and Weights & Biases."""
+
+import os
+import re
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from accelerate import Accelerator
+from accelerate.tracking import LOGGER_TYPE_TO_CLASS, get_available_trackers
+
+from queueing.errors import InputError, suggest
+
+# Takes metrics by name, and the step.
+Log = Callable[[dict[str, float], int], None]
+
+_PROJECT = "pcmu"
+_LONGEST_NAME = 200  # MLflow's limit is 250
+
+
+def require_trackers(names: list[str]) -> None:
+    """Raise for a tracker that is unknown or not installed."""
+    installed = [str(tracker) for tracker in get_available_trackers()]
+    if missing := [name for name in names if name not in installed]:
+        raise InputError(f"train.trackers: {missing[0]!r} is not installed. {suggest(missing[0], installed)}")
+
+
+@contextmanager
+def tracking(
+    accelerator: Accelerator, names: list[str], folder: Path, settings: dict[str, Any]
+) -> Iterator[Log]:
+    """Open a run in each tracker on the first process, and close it however training ends."""
+    if not (names and accelerator.is_main_process):
+        yield lambda metrics, step: None
+        return
+    accelerator.log_with = [_make_tracker(name, folder) for name in dict.fromkeys(names)]
+    # TensorBoard takes only numbers and text.
+    config = {key: value if isinstance(value, int | float) else str(value) for key, value in settings.items()}
+    accelerator.init_trackers(_PROJECT, config)
+
+    def log(metrics: dict[str, float], step: int) -> None:
+        for tracker in accelerator.trackers:
+            rename = mlflow_name if tracker.name == "mlflow" else str
+            tracker.log({rename(name): float(value) for name, value in metrics.items()}, step=step)
+
+    try:
+        yield log
+    finally:
+        for tracker in accelerator.trackers:
+            tracker.finish()
+
+
+def _make_tracker(name: str, folder: Path) -> Any:
+    kind = LOGGER_TYPE_TO_CLASS[name]
+    if name == "mlflow":
+        return kind(_PROJECT, run_name=folder.name)
+    if name == "wandb":
+        options = {
+            "name": os.environ.get("WANDB_NAME", folder.name),
+            "dir": os.environ.get("WANDB_DIR", folder),
+        }
+        return kind(os.environ.get("WANDB_PROJECT", _PROJECT), **options)
+    return kind("logs", folder) if kind.requires_logging_directory else kind(_PROJECT)
+
+
+def mlflow_name(name: str) -> str:
+    """Spell a metric's name as MLflow allows. A checksum keeps apart names that lose characters."""
+    kind, slash, group = name.partition("/")
+    spelled = re.sub(r"[^\w-]", "_", group.replace(",", "-"))[:_LONGEST_NAME]
+    is_plain = len(group) <= _LONGEST_NAME and re.fullmatch(r"\w*|\w+=[^\W_]+(,\w+=[^\W_]+)*", group)
+    return f"{kind}{slash}{spelled}" + ("" if is_plain else f"-{zlib.crc32(group.encode()):08x}")
