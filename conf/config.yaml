@@ -78,6 +78,7 @@ dqn:
   steps: 100000
   paths: 5000
   candidate: null
+  mask: true
 
 replay:
   log: null

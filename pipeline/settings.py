@@ -11,6 +11,7 @@ from evaluate.scores.context import Scale
 from evaluate.selection import SelectOptions
 from pipeline.column_keys import unescaped
 from queueing.errors import InputError, is_number, require_choice, require_count, require_positive, suggest
+from queueing.simulator.tally import ACCOUNTINGS
 from queueing.system.presets import PRESETS
 from queueing.triage.economy import Economy
 from train.data.sources import DataSource
@@ -61,7 +62,7 @@ class SimulateSettings:
     def __post_init__(self) -> None:
         require_count("simulate.paths", self.paths, least=2)
         require_choice("simulate.jobs", self.jobs, ("matrix", "rows"))
-        require_choice("simulate.accounting", self.accounting, ("horizon", "drain"))
+        require_choice("simulate.accounting", self.accounting, ACCOUNTINGS)
         if not self.policies or self.candidates == []:
             raise InputError("simulate.policies and simulate.candidates each need at least one name.")
 
@@ -73,6 +74,7 @@ class DqnSettings:
     steps: int
     paths: int
     candidate: str | None
+    mask: bool
 
     def __post_init__(self) -> None:
         require_count("dqn.settings", self.settings, most=len(GRID))

@@ -26,7 +26,8 @@ class QueueEnv(gymnasium.Env):
     `confusion` has shape (true classes, queues). The state, of shape (2·queues,), is every queue's length
     and then every queue's oldest age. The action is a queue. The reward is minus the waiting jobs' summed
     cost rates (`rate`), or minus the cost run up in the step (`accrued`). An empty queue costs `penalty`
-    more, and the oldest job is served. An episode ends at the horizon.
+    more, and the oldest job is served, or with `idle` none until the next arrival. An episode ends at the
+    horizon.
 
     >>> from queueing import preset
     >>> from queueing.environment import QueueEnv
@@ -38,7 +39,13 @@ class QueueEnv(gymnasium.Env):
     """
 
     def __init__(
-        self, system: System, confusion: ConfusionMatrix, reward: str = "rate", penalty: float = 1_000.0
+        self,
+        system: System,
+        confusion: ConfusionMatrix,
+        reward: str = "rate",
+        penalty: float = 1_000.0,
+        *,
+        idle: bool = False,
     ) -> None:
         require_choice("reward", reward, ("rate", "accrued"))
         if not system.is_simple:
@@ -48,7 +55,7 @@ class QueueEnv(gymnasium.Env):
         count = system.check_confusion(confusion).shape[1]
         self.action_space = gymnasium.spaces.Discrete(count)
         self.observation_space = gymnasium.spaces.Box(0, 1e30, (2 * count,), np.float32)
-        self._system, self._reward, self._penalty = system, reward, penalty
+        self._system, self._reward, self._penalty, self._idle = system, reward, penalty, idle
         self._source, self._sorter = JobSource(system), Sorter(system, confusion, count)
         self._slowdown = Slowdown.of(system)
         self._queues: list[deque[int]] = [deque() for _ in range(count)]
@@ -76,7 +83,9 @@ class QueueEnv(gymnasium.Env):
     def step(self, action: int | np.integer) -> tuple[State, float, bool, bool, Info]:
         """Serve a queue. The info has the `cost` so far, and any job that `finished`, with its time."""
         empty, finished = not self._queues[action], None
-        if self._present:
+        if empty and self._idle:
+            self._wait_for_arrival()
+        elif self._present:
             oldest = next(iter(self._present))
             finished = self._serve(self._queues[self._queue_of[oldest] if empty else action])
         if not self._present and self._next_job < len(self._left):
@@ -97,10 +106,14 @@ class QueueEnv(gymnasium.Env):
             del self._present[queue.popleft()]
             return job, done
         self._left[job] -= work_done(self._slowdown, k, self._now, due)
-        self._now = due
+        self._wait_for_arrival()
+        return None
+
+    def _wait_for_arrival(self) -> None:
         if self._next_job < len(self._left):
             self._admit()
-        return None
+        else:
+            self._now = self._system.horizon
 
     def _admit(self) -> None:
         job = self._next_job

@@ -29,7 +29,7 @@ class Results:
     candidates: dict[str, Candidate]
     systems: dict[str, System]  # the run's own queue first
     is_preemptive: bool  # in `simulate`
-    is_drained: bool  # in the simulation behind `savings`
+    accounting: str  # in `simulate`
 
     @property
     def system(self) -> System:
@@ -41,6 +41,10 @@ class Results:
         if self.simulate and not self.simulate.has_rough_savings:
             return self.simulate.savings
         return self.select.recommended.savings
+
+    @property
+    def savings_accounting(self) -> str:
+        return self.accounting if self.simulate and not self.simulate.has_rough_savings else "horizon"
 
     @property
     def is_reproduction(self) -> bool:

@@ -105,7 +105,6 @@ def _results(run: Run, held: Held) -> Results | None:
         return None
     systems = {held.select.result.queue: stored_system(held.select.origin.inputs)}
     simulated = held.simulate.origin.settings["simulate"] if held.simulate else {}
-    is_rough = bool(held.simulate and held.simulate.result.has_rough_savings)
     if held.simulate:
         systems |= {name: preset(name) for name in held.simulate.result.other_queues}
     scored = held.score.result.models if held.score else []
@@ -119,5 +118,5 @@ def _results(run: Run, held: Held) -> Results | None:
         candidates=run.once(stored_candidates),
         systems=systems,
         is_preemptive=bool(simulated.get("preemptive")),
-        is_drained=simulated.get("accounting") == "drain" and not is_rough,
+        accounting=simulated.get("accounting", "horizon"),
     )

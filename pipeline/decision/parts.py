@@ -75,7 +75,7 @@ def _of_selection(found: Findings, results: Results) -> Decision:
         Part(
             _ASSUMES,
             [
-                *team.assumptions(system, results.is_drained),
+                *team.assumptions(system, results.savings_accounting),
                 *team.derived_costs(selection.recommended, system),
                 sureness.data(selection),
             ],

@@ -32,7 +32,9 @@ def save_network(folder: Path, layers: list[tuple[np.ndarray, np.ndarray]]) -> N
 
 def load_network(run: Run, number: int) -> Policy:
     tensors = load_file(run.folder / trial_folder(number) / NETWORK)
-    return network_policy([(tensors[f"{n}.weight"], tensors[f"{n}.bias"]) for n in range(_LAYERS)])
+    layers = [(tensors[f"{n}.weight"], tensors[f"{n}.bias"]) for n in range(_LAYERS)]
+    trial = run.stored(trial_folder(number), TrainedNetwork)
+    return network_policy(layers, mask=not trial or trial.origin.settings.get("mask", True))
 
 
 def usable_dqn(run: Run, candidates: dict[str, Candidate]) -> Stored[DqnResult] | None:

@@ -59,6 +59,7 @@ def deep_q(results: Results) -> Iterator[Chart]:
     series = [Series("settings", centres.tolist(), counts.tolist()), Series(rule, [pcmu], [None])]
     steps = dqn.trials[0].steps
     caption = f"{len(costs)} settings of {steps:,} steps each, at load {dqn.load:.3f}."
+    caption += " Empty queues are masked." if dqn.trials[0].mask else " An empty queue is only penalised."
     caption += " They are on validation jobs, and the line on test jobs."
     title = "Deep Q-learning over its settings"
     yield Chart(

@@ -170,6 +170,7 @@ class DqnTrial(TrainedNetwork):
     batch_size: int
     target_every: int
     reward: str
+    mask: bool = True
 
 
 @dataclass(frozen=True, eq=False)

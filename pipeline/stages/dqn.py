@@ -38,6 +38,8 @@ def execute(run: Run) -> DqnResult | DqnTrial:
     candidate = candidates[name]
 
     used: dict[str, Any] = {"steps": settings.steps, "paths": settings.paths, "seed": seed}
+    if not settings.mask:  # stored networks are masked, and name no such setting
+        used["mask"] = False
     inputs = {"confusion": digest(candidate.believed), "queue": describe(system)}
     trials, identities = [], []
     for number in settings.numbers:
@@ -65,12 +67,12 @@ def _train(run: Run, candidate: Candidate, number: int, folder: Path) -> tuple[T
     from train.dqn.training import train_dqn
 
     settings, system, seed = run.settings.dqn, run.once(load_system), run.settings.seed
-    layers = train_dqn(system, candidate.believed, GRID[number], settings.steps, seed)
+    layers = train_dqn(system, candidate.believed, GRID[number], settings.steps, seed, settings.mask)
     save_network(folder, layers)
-    policy = network_policy(layers)
-    outcome = simulate(system, [policy], candidate.believed, paths=settings.paths, seed=choosing_seed(seed))[
-        0
-    ]
+    policy = network_policy(layers, mask=settings.mask)
+    (outcome,) = simulate(
+        system, [policy], candidate.believed, paths=settings.paths, seed=choosing_seed(seed)
+    )
     return TrainedNetwork(number, outcome.cost, outcome.stderr), [NETWORK]
 
 

@@ -12,15 +12,20 @@ from queueing.system.times import time_in_words
 from queueing.theory.stand_in import is_beyond_theory
 
 _MOST_CLASSES = 6
+AFTER_THE_HORIZON = {
+    "horizon": "",
+    "drain": ", after which every job is served",
+    "sojourn": ", after which its jobs are served while arrivals go on",
+}
 
 
-def assumptions(system: System, is_drained: bool = False) -> list[str]:
+def assumptions(system: System, accounting: str = "horizon") -> list[str]:
     whose = "Their" if system.on_duty * system.one_of > 1 else "The"
     load = f"{whose} load is {system.load:.2f}, where 1 leaves no idle time."
     unit = "" if system.time_unit else " Times are in the unit of the queue's rates."
     return [
         f"{_team(system).capitalize()}, and {arrivals(system)}. {load}",
-        f"No review is interrupted (no pre-emption). {_costs(system, is_drained)}{unit}",
+        f"No review is interrupted (no pre-emption). {_costs(system, accounting)}{unit}",
     ]
 
 
@@ -49,11 +54,11 @@ def arrivals(system: System) -> str:
     return f"{words}. Jobs that wait may leave unserved" if system.leaving_rates.any() else words
 
 
-def _costs(system: System, is_drained: bool) -> str:
+def _costs(system: System, accounting: str) -> str:
     whose = "one reviewer's" if system.one_of > 1 else "the whole queue's"
     if system.is_long_run:
         return f"Costs are {whose}, per {_unit(system)} in the long run."
-    return f"Costs are {whose}, {_span(system)}{', after which every job is served' * is_drained}."
+    return f"Costs are {whose}, {_span(system)}{AFTER_THE_HORIZON[accounting]}."
 
 
 def _span(system: System) -> str:

@@ -11,13 +11,18 @@ from queueing.policies.policy import Index, JointPolicy
 from queueing.policies.queue_state import QueueState
 
 
-def network_policy(layers: Sequence[tuple[np.ndarray, np.ndarray]], name: str = "dqn") -> JointPolicy:
+def network_policy(
+    layers: Sequence[tuple[np.ndarray, np.ndarray]], name: str = "dqn", mask: bool = True
+) -> JointPolicy:
     """`layers` are three (weight, bias) pairs as torch stores them, with two hidden layers of one width.
 
-    The inputs are those of `QueueEnv`. The policy serves the non-empty queue with the largest output.
+    The inputs are those of `QueueEnv`. The policy serves the queue with the largest output. With `mask`,
+    empty queues are passed over, and without it the server idles when one is chosen.
     """
     packed = [np.vstack([weight.T, bias]).ravel() for weight, bias in layers]
-    return JointPolicy(name, cast(Index, network), parameters=np.concatenate([[len(layers[0][1])], *packed]))
+    return JointPolicy(
+        name, cast(Index, network), parameters=np.concatenate([[len(layers[0][1]), mask], *packed])
+    )
 
 
 @inlined
@@ -37,7 +42,7 @@ def _dense(weights: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> int:
 
 
 def network(belief: Belief, state: QueueState, now: float) -> np.uint64:
-    """The parameters are the hidden width, then the three layers. Inputs and outputs go in the scratch."""
+    """The parameters are the hidden width, the mask, then the layers. Their values go in the scratch."""
     queues, width = len(state.length), int(belief.parameters[0])
     inputs = state.scratch[: 2 * queues]
     best = occupied = 0
@@ -46,14 +51,15 @@ def network(belief: Belief, state: QueueState, now: float) -> np.uint64:
         if state.length[queue] > 0:
             inputs[queues + queue] = now - state.arrival[state.head[queue]]
             best, occupied = queue, occupied + 1
-    if occupied > 1:
+    may_idle = not belief.parameters[1] and now < state.idle_until
+    if occupied > 1 or may_idle:
         rest = state.scratch[2 * queues :]
         first, second = rest[:width], rest[width : 2 * width]
         values = rest[2 * width : 2 * width + queues]
-        used = 1 + _dense(belief.parameters[1:], inputs, first)
+        used = 2 + _dense(belief.parameters[2:], inputs, first)
         used += _dense(belief.parameters[used:], first, second)
         _dense(belief.parameters[used:], second, values)
         for queue in range(queues):
-            if state.length[queue] > 0 and values[queue] > values[best]:
+            if (may_idle or state.length[queue] > 0) and values[queue] > values[best]:
                 best = queue
     return np.uint64(best)

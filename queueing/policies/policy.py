@@ -42,4 +42,7 @@ class Policy:
 
 
 class JointPolicy(Policy):
-    """Its function is `choose(belief, state, now)`, which sees all queues and returns a non-empty one."""
+    """Its function is `choose(belief, state, now)`, which sees all queues and returns one.
+
+    That must hold a job from `state.idle_until` on.
+    """

@@ -21,3 +21,5 @@ class QueueState(NamedTuple):
     scratch: np.ndarray
     # Another thread sets stop[0] to end the run.
     stop: np.ndarray
+    # Before this time a joint policy may choose an empty queue, and the server idles until the next arrival.
+    idle_until: float

@@ -15,11 +15,14 @@ from queueing.simulator.long_run import Window
 from queueing.simulator.outcomes import Record
 from queueing.simulator.server import Served, Server
 from queueing.simulator.service import ServiceTotals, tally_cost_rate, tally_service, target_times
+from queueing.simulator.sojourn import LongPaths
 from queueing.simulator.sorting import Sorter
-from queueing.simulator.tally import Totals, tally
+from queueing.simulator.tally import ACCOUNTINGS, Totals, tally
 
 # A block has its own seed, and its size never depends on the number of threads.
 _BLOCK_JOBS = 2**16
+# Under eq. 7 most of the jobs that are drawn are never served, so a block holds this many times more.
+_SOJOURN_BLOCKS = 16
 # Fewer threads run where their paths would hold more jobs than this between them.
 _JOBS_IN_MEMORY = 50_000_000
 
@@ -27,19 +30,21 @@ _JOBS_IN_MEMORY = 50_000_000
 Station = tuple[Sorter, Server]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Findings:
-    """What one arm did in some blocks."""
+    """What one arm did in some blocks. `is_settled` is False if a job outlasted the arrivals of eq. 7."""
 
     totals: Totals
     service: ServiceTotals | None
     records: list[Record]
+    is_settled: bool = True
 
     def add(self, other: "Findings") -> None:
         self.totals.add(other.totals)
         if self.service and other.service:
             self.service.add(other.service)
         self.records.extend(other.records)
+        self.is_settled &= other.is_settled
 
 
 # Costs by arm and path, and what else each arm did.
@@ -58,7 +63,7 @@ class Experiment:
     seed: int
     servers: int
     is_dealt: bool
-    drain: bool
+    accounting: str
     points: int
     wants_service: bool
     wants_records: bool
@@ -69,7 +74,8 @@ class Experiment:
 
     @property
     def _block_paths(self) -> int:
-        return max(1, int(_BLOCK_JOBS / (self.source.jobs_per_path + self.servers)))
+        jobs = _BLOCK_JOBS * (_SOJOURN_BLOCKS if self.accounting == "sojourn" else 1)
+        return max(1, int(jobs / (self.source.jobs_per_path + self.servers)))
 
     def run(self, threads: int, report: Callable[[float], None]) -> tuple["Moments", list[Findings]]:
         """The moments of the arms' path costs, and their findings. Blocks always add up in one order."""
@@ -106,17 +112,22 @@ class Experiment:
             thread.space = Workspace()
         random = np.random.Generator(np.random.SFC64([self.seed, first_path]))
         paths = min(self._block_paths, self.paths - first_path)
-        jobs = tallied = self.source.draw(paths, random, thread.space)
+        jobs = self.source.draw(paths, random, thread.space)
         if self.is_dealt:
-            # Each server has a path of its own to serve, and the cost is that of all of them.
             jobs = deal_at_random(jobs, self.servers, random)
-            tallied = jobs._replace(starts=tallied.starts)
         gives_up = self.source.draw_patience(jobs, random, thread.space)
+        long_paths = LongPaths(jobs, gives_up, self.source.system) if self.accounting == "sojourn" else None
+        jobs = long_paths.counted if long_paths else jobs
+        # Each server that is dealt jobs has a path of its own to serve, and the cost is that of all of them.
+        tallied = jobs._replace(starts=jobs.starts[:: self.servers].copy()) if self.is_dealt else jobs
 
         path_costs, findings = np.empty((len(self.stations), paths)), self._nothing_yet()
         for (sorter, server), found, costs in zip(self.stations, findings, path_costs, strict=True):
+            if long_paths:
+                served, found.is_settled = long_paths.serve(sorter, server, thread.space)
             queue = sorter.queues(jobs, thread.space)
-            served = server.serve(jobs, queue, gives_up, thread.space)
+            if not long_paths:
+                served = server.serve(jobs, queue, gives_up, thread.space)
             if server.stop[0]:
                 break
             self._tally_costs(tallied, served, found.totals, costs)
@@ -137,8 +148,8 @@ class Experiment:
         lumps, scratch = np.empty(0), np.empty((2, self.points + 1))
         if system.abandonment_costs.any():
             lumps = system.abandonment_costs[jobs.true_class] * np.isnan(served.start)
-        horizon, unit = self.window.end, self.wait_unit
-        tally(jobs, served.finish, lumps, self.costs, horizon, self.drain, unit, scratch, totals, path_costs)
+        horizon, unit, rule = self.window.end, self.wait_unit, ACCOUNTINGS.index(self.accounting)
+        tally(jobs, served.finish, lumps, self.costs, horizon, rule, unit, scratch, totals, path_costs)
 
     def _record(self, jobs: Jobs, queue: np.ndarray, served: Served, first_path: int) -> Record:
         path = first_path + np.repeat(np.arange(len(jobs.starts) - 1), np.diff(jobs.starts))

@@ -1,8 +1,8 @@
 """The event loops for the paper's systems. Each writes every job's finishing time and its time in service.
 
-They are templates, and cannot be called as they stand: `_update_index`, `_choose` and `_length_only`
-are placeholders. For each policy, `server.py` has numba compile a copy of a loop in whose globals those
-names are the policy's own. numba takes a global as a constant, so it inlines the policy and drops the
+They are templates, and cannot be called as they stand: `_update_index`, `_choose`, `_length_only` and
+`_may_idle` are placeholders. For each policy, `server.py` has numba compile a copy of a loop in whose globals
+those names are the policy's own. numba takes a global as a constant, so it inlines the policy and drops the
 branches that do not apply. Were the policy an argument, the loop could not be cached on disk.
 This module's own globals never change, so threads and policies cannot disturb each other.
 
@@ -31,6 +31,7 @@ _ONE = np.uint64(1)
 _choose: Any = None
 _update_index: Any = None
 _length_only = False
+_may_idle = False
 
 
 @inlined
@@ -59,7 +60,12 @@ def preemptive_loop(
         present, now, serving = 0, 0.0, np.uint64(0)
         while (present > 0 or next_job < end) and not state.stop[0]:
             due = jobs.arrival[next_job] if next_job < end else np.inf
-            if present > 0:
+            if _may_idle and present > 0 and state.length[serving] == 0:
+                if next_job == end:
+                    now = state.idle_until
+                    serving = _choose(belief, state, now)
+                    continue
+            elif present > 0:
                 job = state.head[serving]
                 done = finish_time(slowdown, jobs.true_class[job], now, left[job])
                 if done <= due:
@@ -113,6 +119,9 @@ def non_preemptive_loop(
                 waiting += 1
                 next_job += _ONE
             serving = _choose(belief, state, now)
+            if _may_idle and state.length[serving] == 0:
+                now = jobs.arrival[next_job] if next_job < end else state.idle_until
+                continue
             job = state.head[serving]
             state.head[serving] = state.next_in_queue[job]
             state.length[serving] -= 1

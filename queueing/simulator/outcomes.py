@@ -45,7 +45,8 @@ class Outcome:
     and is NaN for a class with no job. The percentiles come from bins about 4% wide.
 
     `by_class` and `overall` hold the `Service` that jobs got, and `record` every job, where they were asked
-    for. `is_settled` is False if some class's queue still grew at the end of a long run.
+    for. `is_settled` is False if some class's queue still grew at the end of a long run, or if under
+    `sojourn` some job outlasted the arrivals that were drawn. The cost is then too low.
     """
 
     name: str

@@ -54,6 +54,7 @@ def _compile(loop: Callable[..., None], function: Callable[..., Any], length_onl
         "_update_index": update,
         "_choose": choose,
         "_length_only": length_only,
+        "_may_idle": joint,
         "_catch_up": part(catch_up, tag, _update_index=update),
         "_seat_to_take": part(seat_to_take, tag, _index=index),
     }
@@ -76,9 +77,16 @@ class Server:
     _loops: tuple[Callable[..., None], ...] = (non_preemptive_loop, preemptive_loop)
 
     def __init__(
-        self, system: System, policy: Policy, belief: Belief, preemptive: bool = True, servers: int = 1
+        self,
+        system: System,
+        policy: Policy,
+        belief: Belief,
+        preemptive: bool = True,
+        servers: int = 1,
+        idle_until: float = 0.0,
     ) -> None:
         self.belief, self.preemptive, self.servers = belief, preemptive, servers
+        self._idle_until = float(idle_until)
         self.stop = np.zeros(1, np.int64)
         self._slowdown = Slowdown.of(system)
         is_joint = isinstance(policy, JointPolicy)
@@ -113,6 +121,7 @@ class Server:
             arrival=jobs.arrival,
             scratch=space.array("scratch", len(self.belief.parameters)),
             stop=self.stop,
+            idle_until=self._idle_until,
         )
 
 

@@ -23,8 +23,9 @@ from queueing.simulator.outcomes import Outcome, Record, Simulation
 from queueing.simulator.rota import Rota
 from queueing.simulator.server import Server, TeamServer
 from queueing.simulator.service import is_service_measured
+from queueing.simulator.sojourn import cut_offs
 from queueing.simulator.sorting import Rows, Sorter
-from queueing.simulator.tally import quantiles
+from queueing.simulator.tally import ACCOUNTINGS, quantiles
 from queueing.system import System
 from queueing.system.shifts import MAX_REVIEWERS
 
@@ -99,7 +100,8 @@ def simulate(
         believed, actual: As in `Arm`, for the arms that are bare policies.
         paths: How many independent paths to average. In the long run, each buys 400 jobs.
         seed: With the same seed, results are the same on any number of threads.
-        accounting: `horizon` charges unfinished jobs for their time so far, and `drain` serves them all.
+        accounting: `horizon` charges unfinished jobs for their time so far. `drain` serves them all, with no
+            more arrivals. `sojourn`, the paper's eq. 7, serves them all while arrivals go on.
         preemptive: Whether a server may leave a job, and come back to it later. In the long run it does so
             only if this is passed.
         servers: How many there are, unless the system has a team. Its arrival rates are for all of them.
@@ -128,7 +130,7 @@ def simulate(
     require_count("the number of policies", len(arms))
     threads = numba.config.NUMBA_NUM_THREADS if threads is None else threads
     require_count("threads", threads)
-    require_choice("accounting", accounting, ("horizon", "drain"))
+    require_choice("accounting", accounting, ACCOUNTINGS)
     if system.sharing:
         if servers > 1 or not shared:
             raise InputError("The system has its own team. Leave out servers and shared.")
@@ -139,7 +141,9 @@ def simulate(
         preemptive = not system.is_long_run
 
     window, paths = _lay_out(system, paths, runs)
-    source = JobSource(system, window.duration)
+    if system.is_long_run:  # its window already lets arrivals go on
+        accounting = "horizon"
+    source = JobSource(system, cut_offs(system)[-1] if accounting == "sojourn" else window.duration)
     rota = Rota.of_shifts(system) if system.shifts else Rota.steady(servers if shared else 1)
     _check_size(source, rota, recorded_paths=paths * len(arms) if record else 0)
     full_arms = [arm if isinstance(arm, Arm) else Arm(arm, believed, actual) for arm in arms]
@@ -152,7 +156,7 @@ def simulate(
         seed=seed,
         servers=servers,
         is_dealt=not shared,
-        drain=accounting == "drain",
+        accounting=accounting,
         points=points,
         wants_service=service or is_service_measured(system),
         wants_records=record,
@@ -208,7 +212,7 @@ def _station(source: JobSource, arm: Arm, preemptive: bool, rota: Rota, record: 
     belief = belief_for(policy, system, believed, arm.nominal, arm.parameters)
     sorter = Sorter(system, believed if arm.actual is None else arm.actual, believed.shape[1])
     if system.is_simple and not record and not (preemptive and rota.always > 1):
-        return sorter, Server(system, policy, belief, preemptive, rota.always)
+        return sorter, Server(system, policy, belief, preemptive, rota.always, idle_until=source.duration)
     if preemptive and isinstance(policy, JointPolicy):
         raise InputError(f"{policy.name} has no index by which a team could pre-empt. Pass preemptive=False.")
     return sorter, TeamServer(system, policy, belief, preemptive, rota, source.duration)
@@ -240,5 +244,5 @@ def _outcome(
         by_class=by_class,
         overall=service.overall(system, paths, unit) if service else None,
         record=Record(*map(np.concatenate, zip(*found.records, strict=True))) if found.records else None,
-        is_settled=service.is_settled if service and system.is_long_run else True,
+        is_settled=service.is_settled if service and system.is_long_run else found.is_settled,
     )

@@ -8,6 +8,10 @@ from queueing.compiled import inlined, kernel
 from queueing.policies.curves import Curves, curve
 from queueing.simulator.jobs import Jobs
 
+# What a job that is unfinished at the horizon is charged. The kernel takes a position in this list.
+ACCOUNTINGS = ("horizon", "drain", "sojourn")
+_DRAIN, _SOJOURN = 1, 2
+
 # Waits are counted in bins that need no logarithm. A float's top 16 bits are its sign, its exponent and
 # four bits more, so they number 16 bins to each doubling. The bins span 2^-10 to 2^22 times `wait_unit`.
 _SHIFT = 64 - 16
@@ -61,7 +65,7 @@ def tally(
     lumps: np.ndarray,
     costs: Curves,
     horizon: float,
-    drain: bool,
+    accounting: int,
     wait_unit: float,
     scratch: np.ndarray,
     totals: Totals,
@@ -70,7 +74,8 @@ def tally(
     """Add a block's jobs to `totals`, and write each path's cost. Any `lumps` are paid at `finish`.
 
     Point g of the curve is the cost run up by (g + 1)·horizon/points. For one path, scratch[0, g] gathers
-    the jobs that finish in the step up to g, and scratch[1, g] those that are still present at g.
+    the jobs that finish in the step up to g, and scratch[1, g] those that are still present at g. Under
+    `sojourn`, a job's whole cost counts from its arrival, as in eq. 7.
     """
     points = len(totals.curve)
     step, per_time, per_unit = horizon / points, points / horizon, 1 / wait_unit
@@ -82,7 +87,10 @@ def tally(
             wait = finish[job] - arrival
             totals.wait_sums[k] += wait
             totals.wait_counts[k, time_bin(wait * per_unit)] += 1
-            settled = np.uint64(int(min(finish[job] * per_time, points)))
+            if accounting == _SOJOURN:
+                settled = np.uint64(int(min(arrival * per_time, points - 1)))
+            else:
+                settled = np.uint64(int(min(finish[job] * per_time, points)))
             scratch[0, settled] += curve(costs, k, wait) + (lumps[job] if len(lumps) else 0.0)
             for point in range(np.uint64(int(arrival * per_time)), settled):
                 scratch[1, point] += curve(costs, k, max((point + 1) * step - arrival, 0.0))
@@ -92,4 +100,4 @@ def tally(
             so_far = finished + scratch[1, point]
             totals.curve[point] += so_far
             totals.curve_squares[point] += so_far * so_far
-        path_costs[path] = finished + scratch[0, points] if drain else so_far
+        path_costs[path] = finished + scratch[0, points] if accounting == _DRAIN else so_far

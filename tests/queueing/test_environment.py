@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 
-from queueing import preset
+from queueing import System, preset, simulate
 from queueing.environment import QueueEnv
 from queueing.policies import make_belief
 from queueing.policies.network import network_policy
@@ -16,14 +16,16 @@ def test_check_env(published):
     check_for_baselines(QueueEnv(preset(), published["erm@bins"].val))
 
 
+@pytest.mark.parametrize("mask", [True, False])
 @pytest.mark.parametrize("queue", ["paper", "arrival_shift", "service_shift", "mixed_costs"])
-def test_a_network_serves_the_same_jobs_in_the_environment_and_the_simulator(published, queue):
+def test_a_network_serves_the_same_jobs_in_the_environment_and_the_simulator(published, queue, mask):
     system, confusion, random = preset(queue), published["erm@0.5"].val, np.random.default_rng(0)
     layers = [
         (random.normal(size=shape), random.normal(size=shape[0])) for shape in ((16, 20), (16, 16), (10, 16))
     ]
-    policy, environment = network_policy(layers), QueueEnv(system, confusion, "accrued")
-    server = Server(system, policy, make_belief(system, confusion, None, policy.parameters))
+    policy = network_policy(layers, mask=mask)
+    environment = QueueEnv(system, confusion, "accrued", penalty=0, idle=not mask)
+    server = Server(system, policy, make_belief(system, confusion, None, policy.parameters), idle_until=1)
     for seed in range(5):
         (state, _), over, finished, total = environment.reset(seed=seed), False, {}, 0.0
         while not over:
@@ -31,7 +33,7 @@ def test_a_network_serves_the_same_jobs_in_the_environment_and_the_simulator(pub
             for weight, bias in layers:
                 values = weight @ np.maximum(values, 0) + bias
             state, reward, _, over, info = environment.step(
-                np.where(state[:10] > 0, values, -np.inf).argmax()
+                np.where((state[:10] > 0) | (not mask), values, -np.inf).argmax()
             )
             finished.update([info["finished"]] if info["finished"] else [])
             total -= reward
@@ -42,6 +44,17 @@ def test_a_network_serves_the_same_jobs_in_the_environment_and_the_simulator(pub
         assert total == pytest.approx(
             sum(system.costs[k](wait) for k, wait in zip(jobs.true_class, waits, strict=True))
         )
+
+
+@pytest.mark.parametrize("preemptive", [True, False])
+def test_an_unmasked_network_that_always_picks_an_empty_queue_serves_nobody(preemptive):
+    system, nobody_joins_the_second = System.from_rates([30, 20], [100, 100], [4, 1]), [[1, 0], [1, 0]]
+    layers = [(np.zeros((4, 4)), np.zeros(4))] * 2 + [(np.zeros((2, 4)), np.array([0, 1]))]
+    arms = [network_policy(layers, "idle", mask=False), network_policy(layers, "masked"), "fcfs"]
+    run = simulate(system, arms, nobody_joins_the_second, paths=4000, preemptive=preemptive)
+    # A job that arrives at t and never leaves costs c(1 − t)²/2 by the horizon.
+    assert run["idle"].cost == pytest.approx((30 * 4 + 20 * 1) / 6, abs=3 * run["idle"].stderr)
+    assert run["masked"].cost == pytest.approx(run["fcfs"].cost)
 
 
 def test_the_reward_is_minus_the_cost_rates_and_the_penalty():

@@ -51,14 +51,17 @@ def warm_up_steps(steps: int) -> int:
 
 
 def train_dqn(
-    system: System, confusion: np.ndarray, setting: DqnSetting, steps: int, seed: int
+    system: System, confusion: np.ndarray, setting: DqnSetting, steps: int, seed: int, mask: bool = True
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The learned layers, for `queueing.policies.network.network_policy`."""
+    """The learned layers, for `queueing.policies.network.network_policy`.
+
+    Without `mask`, as in the paper, the network may choose an empty queue. It then idles, and is penalised.
+    """
     state_size, reward_size = _typical(QueueEnv(system, confusion, setting.reward), seed)
     return_size = reward_size / (1 - setting.discount) / 10
 
     def make() -> gymnasium.Env:
-        raw = QueueEnv(system, confusion, setting.reward, penalty=_PENALTY * return_size)
+        raw = QueueEnv(system, confusion, setting.reward, penalty=_PENALTY * return_size, idle=not mask)
         scaled = gymnasium.wrappers.TransformObservation(raw, lambda state: state / state_size, None)
         return gymnasium.wrappers.TransformReward(scaled, lambda reward: float(reward) / return_size)
 
@@ -66,7 +69,7 @@ def train_dqn(
     torch.set_num_threads(1)  # the matrices are too small to share
     try:
         learner = DQN(
-            _MaskedPolicy,
+            _MaskedPolicy if mask else DQNPolicy,
             DummyVecEnv([make] * _ENVIRONMENTS),
             learning_rate=lambda remaining: setting.lr * remaining,
             gamma=setting.discount,
