@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -13,12 +13,14 @@ from evaluate.scores import ScoreTable, Source, base_model, read_scores
 from evaluate.selection.bootstrap import Bootstrap
 from evaluate.selection.candidates import Candidate, Role, threshold_candidates
 from evaluate.selection.derived_costs import with_costs
+from evaluate.selection.families import family_means, first_seeds
 from evaluate.selection.more_labels import MoreLabels, labels_by_cost, labels_by_regret
 from evaluate.selection.options import SelectOptions
-from evaluate.selection.ranking import Ranked, in_order, over_seeds, rank
+from evaluate.selection.ranking import Ranked, in_order, rank
 from evaluate.selection.results import Internals, Recommendation, Selection
 from evaluate.selection.savings import affordable_paths, simulate_savings
 from evaluate.selection.search import Choice, best_first, make_short_list, search, usual_way
+from evaluate.selection.seeds import over_seeds
 from evaluate.selection.sensitivity import sensitivities
 from evaluate.selection.sharing import check_sharing, dealt_reviewers
 from evaluate.selection.sureness import Lead, leads_in_cost, leads_in_regret, runner_up, verdict
@@ -31,6 +33,11 @@ from queueing.system.capacity import require_keeping_up
 from queueing.system.labels import Labels
 from queueing.theory import regret
 from queueing.theory.stand_in import is_beyond_theory, needs_stand_in
+
+_SEEDS_NOTE = (
+    "Models that differ only in _seedN do not compete. They are ranked by their mean, and the first of them "
+    "stands for all."
+)
 
 
 def select(
@@ -108,19 +115,22 @@ def decide(
 
     recommended = _recommend(system, roles, choice, cv_regrets, options.paths, seed)
     leads, labels = _how_sure(system, bootstrap, in_turn, roles, ranked, recommended)
+    competing = first_seeds(candidate.name for candidate in regrets)
     fair = [found.candidate for found in validated.values()] or list(regrets)
     way = Way(winner.candidate, recommended.policy, recommended.settings)
     form = table.form_of(recommended.model) if table else ScoreForm()
-    plan = way.plan(with_costs(system, recommended.derived_costs), form)
+    costed = with_costs(system, recommended.derived_costs)
+    paths = options.paths and affordable_paths(system, options.paths)
+    seeds = over_seeds(costed, ranked, list(regrets), table, way, paths, seed)
     return Selection(
         selected=roles["selected"].name,
         recommended=recommended,
         candidates=ranked,
         verdict=verdict(recommended.candidate, leads, ranked, labels.rarest_rows if labels else 0),
-        sensitivity=sensitivities(system, winner.candidate, fair),
-        seeds=over_seeds(ranked),
-        notes=_notes(system, table),
-        internals=Internals(plan, roles, list(regrets), validated),
+        sensitivity=sensitivities(system, winner.candidate, [c for c in fair if c.name in competing]),
+        seeds=seeds,
+        notes=_notes(system, table) + [_SEEDS_NOTE] * bool(seeds),
+        internals=Internals(way.plan(costed, form), roles, list(regrets), validated),
         leads=leads,
         more_labels=labels,
         reading=table.reading if table else [],
@@ -165,13 +175,15 @@ def _assign_roles(
     rival_bins: list[Validated],
     recommended: Candidate,
 ) -> dict[Role, Candidate]:
-    plain, base = _without_bins(ranked), base_candidate(candidates)
+    competing, base = first_seeds(candidate.name for candidate in ranked), base_candidate(candidates)
+    plain = [candidate for candidate in ranked if candidate.kind != "bins" and candidate.name in competing]
+    accuracies = family_means({c.name: c.accuracy(c.val_counts) or 0 for c in ranked})
     in_turn = [*(found.candidate for found in rival_bins), *ranked]
     base_bins = [own for own in in_turn if own.kind == "bins" and own.model == base.model]
     return {
         "selected": plain[0],
         "recommended": recommended,
-        "most_accurate": max(plain, key=lambda candidate: candidate.accuracy(candidate.val_counts) or 0),
+        "most_accurate": max(plain, key=lambda candidate: accuracies[candidate.name]),
         "base": base,
         "base_bins": base_bins[0] if base_bins else base,
     }
@@ -234,10 +246,6 @@ def _notes(system: System, table: ScoreTable | None) -> list[str]:
             "add sharing: shared to the queue file."
         )
     return notes
-
-
-def _without_bins(candidates: Iterable[Candidate]) -> list[Candidate]:
-    return [candidate for candidate in candidates if candidate.kind != "bins"]
 
 
 def cross_validate(

@@ -1,15 +1,14 @@
 """Candidates in order of validation regret, with the figures that stand beside it."""
 
-import re
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypedDict
+from typing import Any
 
 import numpy as np
 
 from evaluate.selection.bootstrap import Bootstrap, Regrets, contenders, error_range
 from evaluate.selection.candidates import Candidate
+from evaluate.selection.families import family_means, first_seeds
 from queueing.system import System
 from queueing.theory import regret
 
@@ -37,25 +36,13 @@ class Ranked:
     gap_interval: tuple[float, float] | None
 
 
-class Spread(TypedDict):
-    mean: float
-    sd: float
-
-
-class SeedSummary(TypedDict):
-    """The figures of one candidate over its `seeds` models. A spread is None where the figure is."""
-
-    name: str
-    seeds: int
-    regret: Spread | None
-    test_regret: Spread | None
-    accuracy: Spread | None
-
-
 def in_order(system: System, candidates: Sequence[Candidate]) -> dict[Candidate, float]:
-    """Regrets, least first. Bins come last, as they were fitted to the rows that measure them."""
+    """Regrets, least first, and seeds by their mean. Bins come last, as they were fitted to these rows."""
     regrets = {candidate: float(regret(system, candidate.val)) for candidate in candidates}
-    return dict(sorted(regrets.items(), key=lambda item: (item[0].kind == "bins", round(item[1], 12))))
+    means = family_means({candidate.name: value for candidate, value in regrets.items()})
+    return dict(
+        sorted(regrets.items(), key=lambda item: (item[0].kind == "bins", round(means[item[0].name], 12)))
+    )
 
 
 def rank(
@@ -108,8 +95,9 @@ class _Intervals:
         self._bootstrap, self._cv_regrets, self._leader = bootstrap, cv_regrets, next(iter(regrets))
         # For each candidate that might have led its kind, how many might.
         self._picked_from: dict[Candidate, int] = {}
+        competing = first_seeds(candidate.name for candidate in regrets)
         for is_bins in (False, True):
-            if kind := [own for own in regrets if (own.kind == "bins") == is_bins]:
+            if kind := [c for c in regrets if (c.kind == "bins") == is_bins and c.name in competing]:
                 (least,) = bootstrap.regrets(kind[0])
                 count = contenders([regrets[own] for own in kind], least.refitted)
                 self._picked_from |= dict.fromkeys(kind[:count], count)
@@ -137,28 +125,3 @@ class _Intervals:
             held_out = max(self._cv_regrets[candidate.name], own.planned[0])
             errors[1] = held_out - own.refitted[0] + error_range(own.planned - less, picked_from)[1]
         return errors
-
-
-def over_seeds(ranked: Sequence[Ranked]) -> list[SeedSummary]:
-    """The mean and standard deviation over models whose names differ only in a closing _seedN."""
-    families = defaultdict(list)
-    for row in ranked:
-        families[re.sub(r"_seed\d+(?=@|$)", "", row.name)].append(row)
-    return [
-        SeedSummary(
-            name=name,
-            seeds=len(rows),
-            regret=_spread([row.regret for row in rows]),
-            test_regret=_spread([row.test_regret for row in rows]),
-            accuracy=_spread([row.accuracy for row in rows]),
-        )
-        for name, rows in families.items()
-        if len(rows) > 1
-    ]
-
-
-def _spread(figures: list[float | None]) -> Spread | None:
-    if None in figures:
-        return None
-    values = np.array(figures)
-    return Spread(mean=float(values.mean()), sd=float(values.std(ddof=1)))

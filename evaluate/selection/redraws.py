@@ -1,12 +1,17 @@
 """Other confusion matrices that the same models might have shown on other rows."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from evaluate.selection.candidates import Candidate
+from evaluate.review_log.classes import group_of_class
+from evaluate.selection.bootstrap import contenders, error_range
+from evaluate.selection.candidates import Candidate, shares
 from queueing.names import name_key
 from queueing.system import System
+from queueing.theory import regret
+
+_RESAMPLES = 500
 
 
 def redraw(
@@ -38,3 +43,19 @@ def _redraw_class(counts: list[np.ndarray], random: np.random.Generator) -> list
     all_edges = np.unique(np.concatenate(edges))
     weights = np.append(0, random.gamma(np.diff(all_edges)).cumsum())
     return [np.diff(np.interp(own, all_edges, weights)) / weights[-1] for own in edges]
+
+
+def regret_interval(
+    system: System, counts: np.ndarray, believed: np.ndarray | None = None, rivals: Sequence[float] = ()
+) -> np.ndarray:
+    """Return the 95% interval, by the same bootstrap, of the regret of a threshold with these counts.
+
+    If it was picked for the least regret on these rows, `rivals` has all regrets. It then reaches higher.
+    """
+    groups = group_of_class(system)
+    reachable = np.equal.outer(groups, groups)
+    rows = counts + reachable / reachable.sum(axis=1, keepdims=True)
+    drawn = np.random.default_rng(0).gamma(rows, size=(_RESAMPLES, *counts.shape))
+    regrets = regret(system, shares(np.concatenate([[counts], drawn])), believed=believed)
+    picked_from = contenders(list(rivals), regrets) if len(rivals) else 1
+    return regrets[0] + np.array([error_range(regrets)[0], error_range(regrets, picked_from)[1]])

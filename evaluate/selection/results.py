@@ -7,9 +7,10 @@ import pandas as pd
 from evaluate.selection.candidates import Candidate, Role
 from evaluate.selection.derived_costs import DerivedCost
 from evaluate.selection.more_labels import MoreLabels
-from evaluate.selection.ranking import Ranked, SeedSummary
+from evaluate.selection.ranking import Ranked
 from evaluate.selection.savings import Saving
 from evaluate.selection.search import Tried
+from evaluate.selection.seeds import SeedSummary
 from evaluate.selection.sensitivity import Sensitivity
 from evaluate.selection.sharing import Sharing
 from evaluate.selection.sureness import Lead
@@ -74,8 +75,8 @@ class Selection:
     `selected` is the paper's choice: the threshold candidate of least validation regret. `candidates` are
     in that order, with bins last. `leads` says whether the recommendation can be told from its rivals, and
     `verdict` says so in sentences. `sensitivity` says whether it survives a wrong cost or rate, and
-    `more_labels` whether more rows would change it. `seeds` sums up models named *_seedN. `notes` says what
-    was assumed or left out, and `reading` which column was taken as what.
+    `more_labels` whether more rows would change it. `seeds` sums up models named *_seedN, which are ranked
+    by their mean. `notes` says what was assumed or left out, and `reading` which column was taken as what.
     """
 
     selected: str

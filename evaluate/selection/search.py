@@ -7,6 +7,7 @@ import numpy as np
 
 from evaluate.selection.candidates import Candidate
 from evaluate.selection.derived_costs import DerivedCost, derive_costs
+from evaluate.selection.families import family_means, first_seeds
 from evaluate.selection.savings import DEPLOYABLE
 from evaluate.selection.trials import SimulatedTrials, Trial, Trials, is_above_noise
 from evaluate.selection.validation import TIE_DIGITS, Validated
@@ -59,17 +60,22 @@ class Choice:
 
 
 def best_first(validated: Iterable[Validated]) -> list[Validated]:
-    """By `cv_regret`. A threshold often leads its model's bins by luck, so it must lead them surely."""
+    """Order the first seeds by their families' mean `cv_regret`.
+
+    A threshold often leads its model's bins by luck, so it must lead them surely.
+    """
     validated = list(validated)
+    means = family_means({found.candidate.name: found.cv_regret for found in validated})
+    competing = first_seeds(means)
     bins = {found.candidate.model: found for found in validated if found.candidate.kind == "bins"}
 
     def standing(found: Validated) -> tuple[float, bool]:
         own = bins.get(found.candidate.model, found)
-        regret, regret_of_bins = round(found.cv_regret, TIE_DIGITS), round(own.cv_regret, TIE_DIGITS)
+        regret, regret_of_bins = (round(means[v.candidate.name], TIE_DIGITS) for v in (found, own))
         is_lucky = regret < regret_of_bins and not found.is_ahead_of(own)
         return regret_of_bins if is_lucky else regret, is_lucky
 
-    return sorted(validated, key=standing)
+    return sorted((entry for entry in validated if entry.candidate.name in competing), key=standing)
 
 
 def make_short_list(system: System, validated: Iterable[Validated]) -> list[Validated]:

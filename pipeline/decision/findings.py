@@ -14,7 +14,7 @@ from pipeline.run.stored import Stored
 from pipeline.wording.team import load_warning
 from queueing.scheduler.plan import Plan
 from queueing.system import System
-from queueing.system.presets import PRESETS
+from queueing.system.presets import PAPERS_QUEUES
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,13 @@ class Results:
         return self.accounting if self.simulate and not self.simulate.has_rough_savings else "horizon"
 
     @property
+    def preemption(self) -> str:
+        return "with pre-emption" if self.is_preemptive else "without pre-emption"
+
+    @property
     def is_reproduction(self) -> bool:
         """Whether the queue is one of the paper's own, with its ten classes."""
-        return self.select.queue in PRESETS and self.select.queue != "two_class"
+        return self.select.queue in PAPERS_QUEUES
 
     def role(self, name: Role) -> Candidate:
         return self.candidates[self.select.roles[name]]

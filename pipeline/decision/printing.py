@@ -3,14 +3,14 @@
 import textwrap
 
 from pipeline.console import say, say_wrapped, show_table
-from pipeline.decision.parts import Decision
+from pipeline.decision.parts import Part
 
 # With more columns than this, each header is folded, so that the table fits a terminal.
 _FEW, _HEADER_WIDTH = 3, 13
 
 
-def show_decision(decision: Decision) -> None:
-    for part in decision.parts:
+def show_parts(parts: list[Part]) -> None:
+    for part in parts:
         say(f"\n{part.title}")
         say_wrapped(part.lines)
         if part.table:

@@ -6,12 +6,13 @@ from dataclasses import astuple
 import numpy as np
 
 from evaluate.selection import Ranked
-from evaluate.selection.ranking import Spread
 from pipeline.console import Table, share
 from pipeline.decision.findings import Results
 from pipeline.report.charts import Chart, Series
 from pipeline.report.items import Listing
 from pipeline.wording import ranking as words
+from pipeline.wording.names import REGRETS
+from pipeline.wording.seeds import seeds_figures, seeds_key, seeds_table
 from pipeline.wording.sureness import checked_candidate, how_sure
 from queueing.theory import regret
 
@@ -58,11 +59,13 @@ def ranking(results: Results) -> Iterator[Chart | Listing]:
     if _is_chosen_by_simulation(results):
         return
     names = [row.name for row in shown]
-    series = [Series("validation", names, [row.regret for row in shown], *_ends([r.interval for r in shown]))]
+    series = [
+        Series(REGRETS["regret"], names, [row.regret for row in shown], *_ends([r.interval for r in shown]))
+    ]
     if shown[0].cv_regret is not None:
-        series.append(Series("held-out", names, [row.cv_regret for row in shown]))
+        series.append(Series(REGRETS["cv_regret"], names, [row.cv_regret for row in shown]))
     if results.select.is_held_out:
-        series.append(Series("test", names, [row.test_regret_age for row in shown]))
+        series.append(Series(REGRETS["test_regret_age"], names, [row.test_regret_age for row in shown]))
     caption = "Lower is better."
     if any(row.interval for row in shown):
         caption += (
@@ -92,7 +95,7 @@ def gaps(results: Results) -> Iterator[Chart]:
     ends = _ends([row.gap_interval for row in rows])
     series = Series("gap", [row.name for row in rows], [row.gap for row in rows], *ends)
     caption = "On validation rows. The 95% intervals are of the paired difference. Lower is better."
-    title, label = f"Each candidate against {zero}", f"regret, less that of {zero}"
+    title, label = f"Each candidate against {zero}", f"validation regret, less that of {zero}"
     yield Chart("regret_gaps", title, caption, "differences", "candidate", label, [series])
 
 
@@ -108,7 +111,7 @@ def thresholds(results: Results) -> Iterator[Chart]:
         curves = [Series(base.model, [candidate.routes[0].cuts[0] for candidate in own], regrets)]
     if curves and not _is_chosen_by_simulation(results):
         title, caption = "Regret against threshold", "One threshold for all groups, on validation data."
-        yield Chart("regret_by_threshold", title, caption, "lines", "threshold", "regret", curves)
+        yield Chart("regret_by_threshold", title, caption, "lines", "threshold", REGRETS["regret"], curves)
 
 
 def bin_counts(results: Results) -> Iterator[Chart]:
@@ -128,22 +131,17 @@ def bin_counts(results: Results) -> Iterator[Chart]:
             caption,
             "lines",
             "most bins allowed in a group",
-            "held-out regret",
+            REGRETS["cv_regret"],
             series,
         )
 
 
 def seeds(results: Results) -> Iterator[Listing]:
-    def cells(spread: Spread | None) -> tuple[float | None, float | None]:
-        return (spread["mean"], spread["sd"]) if spread else (None, None)
-
-    rows = [
-        (row["name"], row["seeds"], *cells(row["regret"]), *cells(row["test_regret"]))
-        for row in results.select.seeds
-    ]
-    if rows:
-        headers = ("candidate", "seeds", "validation regret", "its sd", "test regret by length", "its sd")
-        yield Listing("seeds", "Spread over seeds", "Means and standard deviations.", headers, rows, digits=4)
+    if summaries := results.select.seeds:
+        caption = " ".join(seeds_key(summaries, results.select.is_held_out))
+        yield Listing(
+            "seeds", "Spread over seeds", caption, *seeds_table(summaries), whole=seeds_figures(summaries)
+        )
 
 
 def sensitivity(results: Results) -> Iterator[Listing]:

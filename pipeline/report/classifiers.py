@@ -6,7 +6,7 @@ from evaluate.selection.candidates import Role
 from pipeline.decision.findings import Results
 from pipeline.report.charts import Chart, Series
 from pipeline.report.items import Listing
-from pipeline.wording.accuracy import accuracy_table
+from pipeline.wording.accuracy import accuracy_over_seeds, accuracy_table
 from train.heads.recipe import NAMED_HEADS
 
 _MOST_COLUMNS = 10
@@ -56,6 +56,8 @@ def training(results: Results) -> Iterator[Chart | Listing]:
         return
     caption = "At threshold 0.5, on all comments of the split."
     yield Listing("models", "The fine-tuned models", caption, *accuracy_table(results.scored))
+    caption = "Each figure is a mean ± a standard deviation, at threshold 0.5."
+    yield Listing("models_over_seeds", "The models over seeds", caption, *accuracy_over_seeds(results.scored))
 
     losses, accuracies = [], []
     for name, model in list(results.training.items())[:_MOST_CURVES]:

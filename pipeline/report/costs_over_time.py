@@ -8,8 +8,8 @@ import numpy as np
 from evaluate.selection.comparison import PolicyResult
 from pipeline.decision.findings import Results
 from pipeline.report.charts import Chart, Series
-from pipeline.report.serving import comparisons, preemption
-from pipeline.wording.names import ORDER_NAMES, PAPER_NAMES
+from pipeline.report.serving import comparisons
+from pipeline.wording.names import ACCOUNTING_KEYS, ORDER_NAMES, PAPER_NAMES
 
 WHISKERS = "Whiskers are two standard errors of the simulation."
 _FIGURES = {
@@ -28,7 +28,7 @@ def policies(results: Results) -> Iterator[Chart]:
             continue
         number, subject = _FIGURES[queue]
         setting = f"Queue {queue} at a base load of {comparison.load:.3f}, on {first}"
-        caption = f"{setting}, {preemption(results)}. {WHISKERS}"
+        caption = f"{setting}, {results.preemption}. {ACCOUNTING_KEYS[results.accounting]} {WHISKERS}"
         series = _curves(results, comparison.times, rows)
         chart = Chart(queue, f"Cost under {subject}", caption, "lines", "time", "cumulative cost", series)
         yield replace(chart, number=f"Figure {number}")

@@ -37,6 +37,16 @@ _TERMS = {
         "The model called erm, or else the first, cut at the threshold nearest 0.5.",
     ),
     "Regret": ("regret", REGRET_KEY),
+    "Validation regret": (
+        "validation regret",
+        "Regret on the validation rows' confusion matrix. It is the paper's criterion.",
+    ),
+    "Test regret": (
+        "test regret",
+        "Regret when priorities come from validation rows, and mistakes from test rows. By length is under "
+        "the paper's rule, and by age under a rule that goes by waits, as a deployed plan does.",
+    ),
+    "Simulated regret": ("simulated regret", "The simulated cost over that with the true classes known."),
     "Head": (r"\bheads?\b(?! count)|head_", "A model's last layer, trained again under other class weights."),
     "Confusion matrix": ("confusion", "The share of each true class that joins each queue."),
     "The paper": ("paper", "Lee, Namkoong and Zeng, “Design and Scheduling of an AI-based Queueing System”."),

@@ -5,8 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from evaluate.selection.candidates import Candidate
+from evaluate.selection.redraws import regret_interval
 from pipeline.decision.findings import Results
 from pipeline.report.charts import Chart, Series
+from pipeline.wording.names import REGRETS
 from queueing.theory import regret
 from train.heads.recipe import NAMED_HEADS
 
@@ -27,13 +29,15 @@ def regret_against_accuracy(results: Results) -> Iterator[Chart]:
         "7b": ("accuracy in the worst queue class", lambda candidate: candidate.val.diagonal().min()),
     }
     caption = "Each dot is a last layer trained under random class weights, on validation data."
+    distinct = len({head.val_counts.tobytes() for head in heads})
+    caption += f" Distinct confusion matrices among them: {distinct:,}."
     for number, (label, measure) in measures.items():
         series = [
             Series(name, list(map(measure, own)), [regrets[c.name] for c in own])
             for name, own in sets.items()
         ]
         name, title = f"heads_by_{label.split()[-1]}", f"Regret against {label}"
-        yield Chart(name, title, caption, "scatter", label, "regret", series, f"Figure {number}")
+        yield Chart(name, title, caption, "scatter", label, REGRETS["regret"], series, f"Figure {number}")
 
 
 def training_methods(results: Results) -> Iterator[Chart]:
@@ -50,14 +54,21 @@ def training_methods(results: Results) -> Iterator[Chart]:
     if results.is_reproduction and "rare_toxic" in results.systems:
         queues["b"] = "rare_toxic"
     caption = f"The best head is this queue's, on validation. The regret head was fitted to {own_queue!r}."
-    caption += " Test regret is that of the paper's rule, which goes by length and not by age."
+    caption += " The 95% intervals are each method's own, over the rows' noise, for one seed of training."
     for letter, queue in queues.items():
         system = results.systems[queue]
-        methods = {base.name: base, **named, f"best of {len(heads)}": heads[regret(system, stack).argmin()]}
-        series = [Series("validation", list(methods), [regret(system, c.val) for c in methods.values()])]
+        of_heads = regret(system, stack)
+        methods = {base.name: base, **named, f"best of {len(heads)}": (best := heads[of_heads.argmin()])}
+        ends = [
+            regret_interval(system, c.val_counts, rivals=of_heads.tolist() * (c is best))
+            for c in methods.values()
+        ]
+        regrets = [regret(system, c.val) for c in methods.values()]
+        series = [Series(REGRETS["regret"], list(methods), regrets, *np.transpose(ends))]
         if base.test is not None:
-            on_test = [regret(system, c.actual, believed=c.val) for c in methods.values()]
-            series.append(Series("test", list(methods), on_test))
+            ends = [regret_interval(system, c.followed_counts, believed=c.val) for c in methods.values()]
+            regrets = [regret(system, c.actual, believed=c.val) for c in methods.values()]
+            series.append(Series(REGRETS["test_regret"], list(methods), regrets, *np.transpose(ends)))
         title = f"Training methods, queue {queue}"
         yield Chart(
             "training_methods", title, caption, "dots", "method", "regret", series, f"Figure 9{letter}"

@@ -10,6 +10,7 @@ import jinja2
 
 from pipeline.console import cell
 from pipeline.decision.findings import Findings
+from pipeline.decision.paper import papers_results
 from pipeline.decision.parts import decide
 from pipeline.exports import write_csv
 from pipeline.report import glossary, paper_index
@@ -31,9 +32,11 @@ def write_report(found: Findings, folder: Path, notes: list[str]) -> list[Item]:
     render = partial(
         templates.get_template("page.html").render,
         decision=decide(found),
+        papers_results=papers_results(found),
         notes=list(dict.fromkeys([*notes, *found.notes])),
         sections=sections,
-        indexes={PAPER: index},
+        leading=int(sections[0].title == PAPER) if sections else 0,
+        index=index,
         name_of=paper_index.name_of,
         cell=cell,
     )

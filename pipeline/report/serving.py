@@ -18,10 +18,6 @@ def comparisons(results: Results) -> dict[str, Comparison]:
     return {own.queue: own, **own.other_queues} if (own := results.simulate) else {}
 
 
-def preemption(results: Results) -> str:
-    return "with pre-emption" if results.is_preemptive else "without pre-emption"
-
-
 def differences(results: Results) -> Iterator[Chart]:
     """A reproduction sets each policy against Pcμ, and a team each order against FCFS."""
     names = PAPER_NAMES | _BEYOND_THE_PAPER if results.is_reproduction else ORDER_NAMES
@@ -39,7 +35,7 @@ def differences(results: Results) -> Iterator[Chart]:
         in_order = dict(sorted(gaps.items(), key=lambda item: item[1]))
         series = Series.within_two_errors("difference", list(in_order), list(in_order.values()))
         caption = (
-            f"Simulated {preemption(results)}. Orders use {first.candidate} unless they need bins. Lower is "
+            f"Simulated {results.preemption}. Orders use {first.candidate} unless they need bins. Lower is "
             "better. The 95% intervals are of the paired difference, over the simulation's noise alone."
         )
         name = f"policies_{queue}" if place else "policies"
@@ -60,7 +56,7 @@ def service_by_class(results: Results) -> Iterator[Listing]:
     if not (results.simulate and results.simulate.results[0].overall):
         return
     shown = plan_and_rivals(results.simulate.results, results.select.recommended, results.savings)
-    caption = f"Simulated {preemption(results)}."
+    caption = f"Simulated {results.preemption}."
     if results.is_preemptive:
         caption += " A deployed plan does not pre-empt, so the decision's figures differ."
     yield Listing("service", "Service by class", caption, *class_table(shown, results.system), shown=24)

@@ -9,8 +9,8 @@ from evaluate.selection.comparison import PolicyResult
 from pipeline.decision.findings import Results
 from pipeline.report.charts import Chart, Series
 from pipeline.report.costs_over_time import WHISKERS
-from pipeline.wording.names import PAPER_NAMES, joined
-from pipeline.wording.ranking import sorts_nothing
+from pipeline.wording.names import PAPER_NAMES, REGRETS, joined
+from pipeline.wording.ranking import competing_without_bins, sorts_nothing
 from queueing.system import System
 from queueing.theory import workload_split
 
@@ -51,8 +51,8 @@ def against_simulation(results: Results) -> Iterator[Chart]:
     simulated = {(row.candidate, row.policy): row for row in results.simulate.results}
     base = results.role("base")
     best_of_model: dict[str, Candidate] = {}
-    for candidate in results.candidates.values():
-        if candidate.kind != "bins" and (candidate.name, "pcmu") in simulated:
+    for candidate in (results.candidates[row.name] for row in competing_without_bins(results.select)):
+        if (candidate.name, "pcmu") in simulated:
             best_of_model.setdefault(candidate.model, candidate)
     of_base = results.thresholds_of(base.model)
     models = list(dict.fromkeys([*best_of_model.values(), *of_base[-1:]])) if len(best_of_model) > 1 else []
@@ -60,22 +60,35 @@ def against_simulation(results: Results) -> Iterator[Chart]:
         wanted = [*((candidate.name, "pcmu") for candidate in candidates[:_MOST]), (base.name, "naive")]
         rows = [simulated[key] for key in wanted if key in simulated]
         if sum(row.policy == "pcmu" for row in rows) > 1:
-            yield _figure_8(letter, subject, rows, [own.name for own in candidates if sorts_nothing(own)])
+            yield _figure_8(letter, subject, rows, results)
 
 
-def _figure_8(letter: str, subject: str, rows: list[PolicyResult], blind: list[str]) -> Chart:
+def _figure_8(letter: str, subject: str, rows: list[PolicyResult], results: Results) -> Chart:
+    """Plot the criterion, which saw only validation rows, beside the cost that it is meant to predict."""
+    ranked = {row.name: row for row in results.select.candidates}
     names = [f"{PAPER_NAMES[row.policy]}, {row.candidate}" for row in rows]
+    criterion = [
+        getattr(ranked[row.candidate], "regret" if row.policy == "pcmu" else "naive_regret") for row in rows
+    ]
     simulated = [(row.simulated_regret, row.simulated_regret_stderr) for row in rows]
     series = [
-        Series.within_two_errors("simulated", names, simulated),
-        Series("theory", names, [row.theoretical_regret for row in rows]),
+        Series.within_two_errors(REGRETS["simulated_regret"], names, simulated),
+        Series(REGRETS["regret"], names, criterion),
     ]
-    title = f"Theory against simulation: {subject}"
+    under_pcmu = [row for row in rows if row.policy == "pcmu"]
+    picked = min(under_pcmu, key=lambda row: ranked[row.candidate].regret)
+    cheapest = min(under_pcmu, key=lambda row: row.cost)
+    outcome = "which also costs least in simulation"
+    if picked.cost > cheapest.cost:
+        outcome = (
+            f"which in simulation costs {picked.cost / cheapest.cost - 1:.1%} more than {cheapest.candidate}"
+        )
     caption = (
-        "Theory is the limit in heavy traffic, which a short horizon does not reach, so compare the ranks. "
-        f"Each ratio is on the same jobs, which follow the test data. {WHISKERS}"
+        f"Under Pcμ the criterion, validation regret, picks {picked.candidate}, {outcome}. It is a limit in "
+        "heavy traffic, which a short horizon does not reach, so compare the ranks. Each ratio is on the "
+        f"same jobs, which follow the {'test' if results.select.is_held_out else 'validation'} data."
     )
-    if blind:
+    if blind := [row.candidate for row in under_pcmu if sorts_nothing(results.candidates[row.candidate])]:
         caption += f" Under {joined(blind)}, all of a group's jobs join one queue."
-    axes = "policy and candidate", "regret: cost over Oracle Gcμ's"
-    return Chart(subject, title, caption, "dots", *axes, series, f"Figure 8{letter}")
+    title, axes = f"Theory against simulation: {subject}", ("policy and candidate", "regret")
+    return Chart(subject, title, f"{caption} {WHISKERS}", "dots", *axes, series, f"Figure 8{letter}")

@@ -14,8 +14,8 @@ from evaluate.selection.candidates import Role
 from evaluate.selection.comparison import Comparison
 from evaluate.selection.more_labels import MoreLabels
 from evaluate.selection.profiles import Profile
-from evaluate.selection.ranking import SeedSummary
 from evaluate.selection.savings import Saving
+from evaluate.selection.seeds import SeedSummary
 from evaluate.selection.sureness import Lead
 from pipeline.run.json_form import OMIT_IF_NONE
 from train.data.sources import DataSource
@@ -106,13 +106,20 @@ class ConfusionResult:
 
 @dataclass(frozen=True, eq=False)
 class SweepResult:
-    """`counts` has, for each split, the confusion counts of the heads in the order of `names`."""
+    """`counts` has, for each split, the confusion counts of the heads in the order of `names`.
+
+    `distinct` counts the different validation matrices, and `unconverged` the weighted heads whose loss had
+    not settled after their optimiser `steps`.
+    """
 
     base: str
     classes: list[str]
     names: list[str]
     loss_weights: np.ndarray
     counts: dict[str, np.ndarray]
+    distinct: int | None = None
+    steps: int | None = None
+    unconverged: int | None = None
 
 
 @dataclass(frozen=True)
@@ -184,12 +191,13 @@ class DqnResult(Comparison):
 
 @dataclass(frozen=True, eq=False)
 class SimulateResult(Comparison):
-    """Rough savings are from too few paths to be shown."""
+    """Rough savings are from too few paths to be shown. `other_accounting` is on the run's own queue."""
 
     queue: str
     other_queues: dict[str, Comparison]
     savings: dict[str, Saving]
     has_rough_savings: bool = False
+    other_accounting: dict[str, Comparison] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -13,13 +13,13 @@ REVISIONS = {
     "train": 1,
     "score": 1,
     "confusion": 2,
-    "select": 6,
+    "select": 7,
     "dqn": 1,
-    "simulate": 4,
+    "simulate": 5,
     "staff": 3,
     "replay": 3,
     "triage": 2,
-    "report": 5,
+    "report": 6,
 }
 # These run another stage's code, and do not read its files.
 _USES_CODE_OF = {

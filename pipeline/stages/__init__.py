@@ -10,8 +10,9 @@ from pipeline.checks import check_before_work
 from pipeline.console import say
 from pipeline.decision.findings import Findings
 from pipeline.decision.gathering import Held, belonging_together, findings_of
+from pipeline.decision.paper import papers_results
 from pipeline.decision.parts import decide
-from pipeline.decision.printing import show_decision
+from pipeline.decision.printing import show_parts
 from pipeline.example.files import write_example
 from pipeline.example.stages import going_on_without, without_idle_stages
 from pipeline.inputs import is_narrow
@@ -38,7 +39,7 @@ def run_stages(run: Run) -> None:
                 if name == _stage_in_detail(names) and hasattr(stage, "show_tables"):
                     stage.show_tables(run, result)
     if _DECIDING.intersection(names) and not (names == ["simulate"] and is_narrow(run)):
-        _conclude(run, set(names))
+        _conclude(run, names)
 
 
 def _stage_in_detail(names: list[str]) -> str | None:
@@ -47,11 +48,13 @@ def _stage_in_detail(names: list[str]) -> str | None:
     return others[-1] if others and (len(others) == 1 or not _DECIDING.intersection(names)) else None
 
 
-def _conclude(run: Run, done: set[str]) -> None:
-    decision = decide(_findings(run, done))
-    show_decision(decision)
+def _conclude(run: Run, names: list[str]) -> None:
+    """A reproduction starts with the paper's results, unless a stage has just shown its own."""
+    findings = _findings(run, set(names))
+    decision = decide(findings)
+    show_parts([*([] if _stage_in_detail(names) else papers_results(findings)), *decision.parts])
     say("")
-    if "report" in done:
+    if "report" in names:
         say(f"The report is {run.folder / 'report' / PAGE}")
     if decision.scheduler:
         say(f"{decision.lead} {decision.scheduler}")

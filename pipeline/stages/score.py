@@ -4,7 +4,7 @@ from pipeline.console import say, show_table, warn
 from pipeline.models.score_table import score_models
 from pipeline.run import Run
 from pipeline.run.results import ScoreResult
-from pipeline.wording.accuracy import accuracy_table
+from pipeline.wording.accuracy import accuracy_over_seeds, accuracy_table
 from pipeline.wording.team import first_few
 
 
@@ -22,6 +22,8 @@ def show(run: Run, result: ScoreResult) -> None:
 
 def show_tables(run: Run, result: ScoreResult) -> None:
     show_table("Accuracy at 0.5", *accuracy_table(result.models))
+    if (over_seeds := accuracy_over_seeds(result.models))[1]:
+        show_table("Its mean ± its standard deviation over seeds", *over_seeds)
     split, last = list(result.models[-1].splits.items())[-1]
     rows = []
     for k, group in enumerate(last.queue_classes):

@@ -8,9 +8,8 @@ import numpy as np
 from evaluate.selection.candidates import Candidate, Role
 from evaluate.selection.decision import decide
 from evaluate.selection.profiles import profiles
-from evaluate.selection.ranking import Spread
 from pipeline import inputs
-from pipeline.console import cell, say_wrapped, show_table
+from pipeline.console import say_wrapped, show_table
 from pipeline.exports import SCHEDULER
 from pipeline.models.trained import usable_models
 from pipeline.run import Run
@@ -20,7 +19,7 @@ from pipeline.run.replaced import replace_plan
 from pipeline.run.results import RowCounts, SelectResult
 from pipeline.run.stored import Stored
 from pipeline.stages import confusion, sweep
-from pipeline.wording import ranking
+from pipeline.wording import ranking, seeds
 from pipeline.wording.team import load_warning
 from queueing.files import remove
 
@@ -61,7 +60,7 @@ def _select(run: Run, folder: Path) -> tuple[SelectResult, list[str]]:
         verdict=selection.verdict,
         sensitivity=selection.sensitivity,
         seeds=selection.seeds,
-        notes=selection.notes,
+        notes=selection.notes + (sweep.notes(run.once(sweep.execute).result) if _uses_heads(run) else []),
         roles={role: candidate.name for role, candidate in internals.roles.items()},
         profiles=profiles(table, internals.validated.values()) if table else [],
         data=inputs.source_description(run),
@@ -126,13 +125,6 @@ def show_tables(run: Run, stored: Stored[SelectResult]) -> None:
         show_table(title, *ranking.ranking_table(result, rows))
         say_wrapped(ranking.ranking_key(result, rows))
     if result.seeds:
-        spreads = [
-            (row["name"], row["seeds"], *map(_in_words, (row["regret"], row["test_regret"], row["accuracy"])))
-            for row in result.seeds
-        ]
-        headers = ("candidate", "seeds", "validation regret", "test regret by length", "accuracy")
-        show_table("Mean and standard deviation over seeds", headers, spreads[:_SHOWN])
-
-
-def _in_words(spread: Spread | None) -> str | None:
-    return f"{cell(spread['mean'])} ± {spread['sd']:.4f}" if spread else None
+        shown = result.seeds[:_SHOWN]
+        show_table(f"{len(shown)} of {len(result.seeds)} candidates over seeds", *seeds.seeds_table(shown))
+        say_wrapped(seeds.seeds_key(shown, result.is_held_out))

@@ -8,6 +8,7 @@ from typing import Any
 from evaluate.selection.candidates import Candidate, Role, queues_of
 from evaluate.selection.comparison import compare
 from evaluate.selection.derived_costs import with_costs
+from evaluate.selection.families import first_seeds
 from evaluate.selection.savings import Saving, simulate_savings
 from evaluate.selection.ways import Way
 from pipeline import inputs
@@ -30,12 +31,15 @@ from queueing.simulator.service import is_service_measured
 from queueing.simulator.sorting import Rows
 from queueing.system import System
 from queueing.system.description import describe
+from queueing.system.presets import PAPERS_QUEUES
 from queueing.theory.stand_in import is_beyond_theory
 
 # Without a list of candidates, up to this many more run under pcmu alone, to set theory against simulation.
 _ALSO_RUN = 12
 _SHOWN_ROWS = 24
 _ROUGH_SHARE = 50
+# The other accounting gets this many times fewer paths, as whole sojourns take far longer to simulate.
+_OTHER_SHARE = 5
 _TEAM_POLICIES = ("flagged_first", "score_first", "lookahead")
 
 Pairs = list[tuple[Candidate, Policy]]
@@ -90,6 +94,8 @@ def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[Si
     elsewhere = [
         pair for pair in pairs if settings.candidates or pair[0] in (roles["base"], roles["recommended"])
     ]
+    # A network that never serves some queue has no finite sojourn.
+    index_rules = [pair for pair in elsewhere if pair[1].name != "dqn"]
 
     way = Way(roles["recommended"], best.policy, best.settings)
     simulated = {candidate for candidate, _ in pairs + for_theory}
@@ -111,12 +117,27 @@ def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[Si
         },
         savings=_savings(run, system, roles, way),
         has_rough_savings=_has_rough_savings(run),
+        other_accounting={
+            name: compare_on(
+                system, index_rules, accounting=name, paths=max(settings.paths // _OTHER_SHARE, 2)
+            )
+            for name in _other_accountings(run)
+            if index_rules
+        },
     )
     if not settings.record:
         remove(folder / JOBS)
         return result, []
     write_jobs(folder / JOBS, system, way, settings.paths, seed)
     return result, [JOBS]
+
+
+def _other_accountings(run: Run) -> list[str]:
+    """On the paper's own queues, both the accounting of its eq. 7 and the one that fits its figures run."""
+    queue = run.settings.queue
+    if inputs.queue_name(run) not in PAPERS_QUEUES or queue.horizon or queue.load or inputs.is_narrow(run):
+        return []
+    return ["horizon" if run.settings.simulate.accounting == "sojourn" else "sojourn"]
 
 
 def _savings(run: Run, system: System, roles: dict[Role, Candidate], way: Way) -> dict[str, Saving]:
@@ -148,7 +169,8 @@ def _pairs(run: Run, roles: dict[Role, Candidate], dqn: DqnResult | None) -> tup
         pairs = list(dict.fromkeys([*pairs, (roles["base_bins"], POLICIES["score_first"])]))
     if settings.candidates or "pcmu" not in settings.policies or is_team:
         return pairs, []
-    rest = [c for c in candidates.values() if c.kind in ("threshold", "prediction") and c.name not in names]
+    competing = first_seeds(candidates) - set(names)
+    rest = [c for c in candidates.values() if c.kind in ("threshold", "prediction") and c.name in competing]
     return pairs, [(candidate, POLICIES["pcmu"]) for candidate in rest[:_ALSO_RUN]]
 
 
@@ -167,8 +189,6 @@ def show(run: Run, stored: Stored[SimulateResult]) -> None:
     select.show(run, run.once(select.execute))
     if unsettled := dict.fromkeys(row.policy for row in stored.result.results if not row.is_settled):
         warn(f"{UNSETTLED} That was under {', '.join(unsettled)}.")
-    if run.settings.published and run.once(_settings).preemptive:
-        inputs.show_reading(run, policy_table.as_in_the_paper(stored.result, run.once(select.execute).result))
     if JOBS in stored.files:
         say(f"Each job under the recommended plan is in {stored.folder / JOBS}")
 
@@ -180,8 +200,12 @@ def show_tables(run: Run, stored: Stored[SimulateResult]) -> None:
     span = "in the long run" if system.is_long_run else f"over {settings.paths:,} paths"
     preemption = "with" if settings.preemptive else "without"
     title = f"Cost on {result.queue} at load {result.load:.2f}, {span}, {preemption} pre-emption"
-    show_table(title, *policy_table.policy_table(result, rows, system), digits=3 + (rows[0].cost < 1))
+    table = policy_table.policy_table(result, rows, system, selection.is_held_out)
+    show_table(title, *table, digits=3 + (rows[0].cost < 1))
     say_wrapped(policy_table.policy_key(rows, system, settings.preemptive))
+    say_wrapped(policy_table.accounting_key(result, settings.accounting))
+    if result.queue in PAPERS_QUEUES and not inputs.is_narrow(run):
+        say_wrapped(policy_table.as_in_the_paper(result, selection, settings.preemptive))
     if inputs.is_narrow(run) and is_service_measured(system):
         headers, by_class = service_tables.class_table(rows, system)
         show_table("The same by class", headers, by_class[:_SHOWN_ROWS])

@@ -8,11 +8,12 @@ import numpy as np
 from evaluate.scores import ScoreTable, read_own_scores
 from evaluate.selection.candidates import Candidate, count_splits, shares, threshold_name, threshold_routes
 from pipeline.console import say, show_table
-from pipeline.inputs import load_system, load_table, uses_own_models
+from pipeline.inputs import load_system, load_table, show_notes, uses_own_models
 from pipeline.models.score_table import TABLE, score_models
 from pipeline.run import Run
 from pipeline.run.results import SweepResult
 from pipeline.run.stored import Stored
+from pipeline.wording.names import REGRETS
 from queueing.errors import InputError
 from queueing.files import atomic
 from queueing.system.description import describe
@@ -40,7 +41,17 @@ def execute(run: Run) -> Stored[SweepResult]:
             np.save(scratch, sweep.heads)
         with atomic(folder / TABLE) as scratch:
             sweep.scores.to_parquet(scratch, index=False)
-        return SweepResult(base, system.names, sweep.names, sweep.loss_weights, sweep.counts), [HEADS, TABLE]
+        result = SweepResult(
+            base=base,
+            classes=system.names,
+            names=sweep.names,
+            loss_weights=sweep.loss_weights,
+            counts=sweep.counts,
+            distinct=len(_heads_by_matrix(sweep.counts)),
+            steps=sweep.steps,
+            unconverged=sweep.unconverged,
+        )
+        return result, [HEADS, TABLE]
 
     # The scores' inputs are the identities of the scored models.
     inputs = {"features": scored.origin.inputs[base], "queue": describe(system)}
@@ -74,8 +85,33 @@ def _side_by_side(table: ScoreTable, more: ScoreTable) -> ScoreTable:
     return replace(table, val=val, test=test)
 
 
+def _heads_by_matrix(counts: dict[str, np.ndarray]) -> np.ndarray:
+    """Count the heads that share each distinct validation confusion matrix."""
+    return np.unique(counts["val"], axis=0, return_counts=True)[1]
+
+
+def notes(result: SweepResult) -> list[str]:
+    """Warn if most heads are alike, or have not converged."""
+    heads, weighted = len(result.names), len(result.loss_weights)
+    after, advice = "", "Try more epochs, more rows or another model."
+    if is_unconverged := 2 * (result.unconverged or 0) > weighted:
+        after = f" after only {result.steps:,} optimiser step{'s' * (result.steps != 1)}"
+        advice = "Raise sweep.epochs, or change sweep.lr."
+    if 2 * (alike := int(_heads_by_matrix(result.counts).max())) > heads:
+        share, compared = ("All", "nothing") if alike == heads else (f"{alike:,} of", "little")
+        finding = f"{share} {heads:,} heads have the same validation confusion matrix{after}"
+        return [f"{finding}, so the sweep has compared {compared}. {advice}"]
+    if is_unconverged:
+        finding = f"{result.unconverged:,} of the {weighted:,} weighted heads have not converged{after}"
+        return [f"{finding}, so the sweep does not show all that their weights can do. {advice}"]
+    return []
+
+
 def show(run: Run, stored: Stored[SweepResult]) -> None:
-    say(f"Swept {len(stored.result.names):,} new last layers, or heads, on {stored.result.base}.")
+    result, distinct = stored.result, len(_heads_by_matrix(stored.result.counts))
+    matrices = f"{distinct:,} distinct validation confusion matri{'ces' if distinct > 1 else 'x'}"
+    say(f"Swept {len(result.names):,} new last layers, or heads, on {result.base}, with {matrices}.")
+    show_notes(run, notes(result))
 
 
 def show_tables(run: Run, stored: Stored[SweepResult]) -> None:
@@ -85,4 +121,4 @@ def show_tables(run: Run, stored: Stored[SweepResult]) -> None:
     if random:
         spread = np.quantile(regrets[:random], (0, 0.5, 1)).tolist()
         rows += zip((f"best of {random}", "median", "worst"), spread, strict=True)
-    show_table(f"Last-layer heads on {stored.result.base}", ("head", "val regret"), rows)
+    show_table(f"Last-layer heads on {stored.result.base}", ("head", REGRETS["regret"]), rows)

@@ -1,11 +1,11 @@
 """Fine-tune each objective into train/MODEL/."""
 
-import re
 import time
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from evaluate.selection.families import family_of
 from pipeline.checks import queue_for_training
 from pipeline.console import say, show_table, warn
 from pipeline.models.plan import PlannedModel, planned_models
@@ -75,7 +75,7 @@ def _train(run: Run, model: PlannedModel, folder: Path) -> tuple[TrainedModel, l
     located = replace(data, root=_absolute(data.root), path=data.path and _absolute(data.path))
     trained = TrainedModel(
         **vars(history),
-        family=re.sub(r"_seed\d+$", "", folder.name),
+        family=family_of(folder.name),
         source=located,
         source_digest=file_digest(data.file) if data.file else None,
         finished=time.time(),

@@ -20,6 +20,19 @@ ORDER_NAMES = {
     "dqn": "deep Q-learning",
 }
 PAPER_NAMES = {"oracle": "Oracle Gcμ", "pcmu": "Pcμ", "naive": "Naive Gcμ", "dqn": "DRL"}
+# Each regret's one name, by its key in the results.
+REGRETS = {
+    "regret": "validation regret",
+    "cv_regret": "held-out regret",
+    "test_regret": "test regret by length",
+    "test_regret_age": "test regret by age",
+    "simulated_regret": "simulated regret",
+}
+ACCOUNTING_KEYS = {
+    "horizon": "A job that still waits at the horizon is charged for its time so far.",
+    "drain": "At the horizon arrivals stop, and every job is served and charged in full.",
+    "sojourn": "A job that has arrived is charged for its whole sojourn while arrivals go on, as in eq. 7.",
+}
 # What teams do today, as `savings` calls them.
 TODAY = ("fcfs", "flagged_first", "score_first")
 

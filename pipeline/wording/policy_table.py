@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from evaluate.selection.comparison import PolicyResult, ignores_classifier
 from pipeline.console import Table, figure
 from pipeline.run.results import SelectResult, SimulateResult
-from pipeline.wording.names import PAPER_NAMES, orders_key
+from pipeline.wording.names import ACCOUNTING_KEYS, REGRETS, orders_key
 from pipeline.wording.service_tables import service_cells, service_headers
 from queueing.policies import POLICIES
 from queueing.system import System
@@ -37,41 +37,70 @@ def in_brief(results: Sequence[PolicyResult], selection: SelectResult, system: S
 def policy_key(rows: Sequence[PolicyResult], system: System, is_preemptive: bool) -> list[str]:
     lines = [orders_key(row.policy for row in rows)]
     if not is_beyond_theory(system):
-        lines.append("In theory is the cost over the oracle's in heavy traffic, where both oracles tie.")
+        lines.append(
+            "Simulated regret is the cost over the oracle's. The next column is its limit in heavy traffic, "
+            "in that row's order, where both oracles tie."
+        )
     if is_preemptive:
         lines.append("Here an arrival may interrupt a review. A deployed plan does not, so its costs differ.")
     return lines
 
 
-def policy_table(result: SimulateResult, shown: Sequence[PolicyResult], system: System) -> Table:
+def accounting_key(result: SimulateResult, accounting: str) -> list[str]:
+    """Say what each column charges, where the two accountings stand side by side."""
+    lines = []
+    for name, comparison in result.other_accounting.items():
+        line = f"{ACCOUNTING_KEYS[accounting]} "
+        line += (
+            f"The column {name} is the queue {result.queue!r} again, where {ACCOUNTING_KEYS[name].lower()}"
+        )
+        if unsettled := dict.fromkeys(row.policy for row in comparison.results if not row.is_settled):
+            line += f" Under {', '.join(unsettled)} some job never ended, so its cost is higher still."
+        lines.append(line)
+    return lines
+
+
+def other_costs(result: SimulateResult, rows: Sequence[PolicyResult]) -> dict[str, list[float | None]]:
+    """Return the rows' costs on each other queue, and under the other accounting."""
+    columns = {}
+    for name, comparison in (result.other_queues | result.other_accounting).items():
+        costs = {(row.candidate, row.policy): row.cost for row in comparison.results}
+        columns[name] = [costs.get((row.candidate, row.policy)) for row in rows]
+    return columns
+
+
+def policy_table(
+    result: SimulateResult, shown: Sequence[PolicyResult], system: System, is_held_out: bool
+) -> Table:
     """A team gets its service in place of the paper's ratios."""
     is_team = is_beyond_theory(system)
-    other_costs = [
-        {(row.candidate, row.policy): row.cost for row in other.results}
-        for other in result.other_queues.values()
-    ]
+    shown = sorted(shown, key=lambda row: row.policy not in _IGNORE_THE_CLASSIFIER)
+    others = other_costs(result, shown)
     rows: dict[tuple[str, str], tuple[object, ...]] = {}
-    for row in sorted(shown, key=lambda row: row.policy not in _IGNORE_THE_CLASSIFIER):
+    for row, *elsewhere in zip(shown, *others.values(), strict=True):
         names = "any" if row.policy in _IGNORE_THE_CLASSIFIER else row.candidate, row.policy
         figures = service_cells(row, system) if is_team else (row.simulated_regret, row.theoretical_regret)
-        elsewhere = (costs.get((row.candidate, row.policy)) for costs in other_costs)
         rows.setdefault(names, (*names, row.cost, row.stderr, *figures, *elsewhere))
-    more = service_headers(system) if is_team else ("over oracle", "in theory")
-    return ("candidate", "policy", "cost", "stderr", *more, *result.other_queues), list(rows.values())
+    regrets = REGRETS["simulated_regret"], "test regret" if is_held_out else REGRETS["regret"]
+    more = service_headers(system) if is_team else regrets
+    return ("candidate", "policy", "cost", "stderr", *more, *others), list(rows.values())
 
 
-def as_in_the_paper(result: SimulateResult, selection: SelectResult) -> list[str]:
-    """The paper's own comparison, and the plan's against its rule and choice. For a run that pre-empts."""
+def as_in_the_paper(result: SimulateResult, selection: SelectResult, is_preemptive: bool) -> list[str]:
+    """Give both readings of the gap that Pcμ closes, and the plan's saving over the paper's choice."""
     costs = {(row.candidate, row.policy): row.cost for row in result.results}
-    base, best = selection.roles["base"], selection.recommended
-    papers = [
-        f"{name} {figure(costs[base, own])}" for own, name in PAPER_NAMES.items() if (base, own) in costs
-    ]
+    first, best, lines = result.results[0].candidate, selection.recommended, []
+    oracle, pcmu, naive = (costs.get((first, policy)) for policy in ("oracle", "pcmu", "naive"))
+    if oracle and pcmu and naive and oracle < pcmu < naive:
+        of_naive, of_pcmu = (naive - pcmu) / (naive - oracle), (naive - pcmu) / (pcmu - oracle)
+        lines.append(
+            f"On the queue {result.queue!r}, Pcμ closes {of_naive:.0%} of the gap from the naive rule to the "
+            f"oracle. Its gain is {of_pcmu:.0%} of the gap that it leaves."
+        )
     plan, rule = costs.get((best.candidate, best.policy)), costs.get((selection.selected, "pcmu"))
-    if not (plan and rule and len(papers) > 1):
-        return []
-    return [
-        f"With pre-emption, as in the paper, its policies cost: {', '.join(papers)} (on {base}).",
-        f"On the paper's choice, {selection.selected}, Pcμ then costs {figure(rule)} and the plan below "
-        f"{figure(plan)}, a saving of {1 - plan / rule:.1%}.",
-    ]
+    if plan and rule and is_preemptive:
+        lines.append(
+            f"On the paper's choice, {selection.selected}, Pcμ costs {figure(rule)} with pre-emption and the "
+            f"plan below {figure(plan)}, a saving of {1 - plan / rule:.1%}."
+        )
+    return lines

@@ -4,9 +4,10 @@ import numpy as np
 
 from evaluate.selection import Ranked
 from evaluate.selection.candidates import Candidate, Role
+from evaluate.selection.families import family_means, first_seeds
 from pipeline.console import Table, figure
 from pipeline.run.results import SelectResult
-from pipeline.wording.names import ORDER_NAMES
+from pipeline.wording.names import ORDER_NAMES, REGRETS
 from queueing.system import System
 from queueing.theory.stand_in import is_beyond_theory
 
@@ -22,9 +23,18 @@ def is_chosen_by_simulation(selection: SelectResult, system: System) -> bool:
     return is_beyond_theory(system) and bool(selection.recommended.policy_costs)
 
 
-def deciding_regret(row: Ranked) -> float:
-    """Published matrices have no rows to hold out."""
-    return row.regret if row.cv_regret is None else row.cv_regret
+def _in_deciding_order(selection: SelectResult) -> list[Ranked]:
+    """Order those that the plan was chosen from. Published matrices have no rows to hold out."""
+    fair = [row for row in selection.candidates if row.kind != "head"]
+    means = family_means({row.name: row.cv_regret or row.regret for row in fair})
+    competing = first_seeds(means)
+    return sorted((row for row in fair if row.name in competing), key=lambda row: means[row.name])
+
+
+def competing_without_bins(selection: SelectResult) -> list[Ranked]:
+    """Return those that the paper's choice was made from, best first."""
+    competing = first_seeds(row.name for row in selection.candidates)
+    return [row for row in selection.candidates if row.kind != "bins" and row.name in competing]
 
 
 def sorts_nothing(candidate: Candidate) -> bool:
@@ -36,10 +46,8 @@ def sorts_nothing(candidate: Candidate) -> bool:
 def leading(selection: SelectResult, candidates: dict[str, Candidate], most: int) -> list[Ranked]:
     """The recommended, then the best of those that it was chosen from, and last the paper's choice."""
     best, roles = selection.recommended.candidate, selection.roles
-    fair = [
-        row for row in selection.candidates if row.kind != "head" and not sorts_nothing(candidates[row.name])
-    ]
-    names = [best, *(row.name for row in sorted(fair, key=deciding_regret)[:most])]
+    fair = [row.name for row in _in_deciding_order(selection) if not sorts_nothing(candidates[row.name])]
+    names = [best, *fair[:most]]
     by_name = {row.name: row for row in selection.candidates}
     return [by_name[name] for name in dict.fromkeys([*names, roles["selected"]])]
 
@@ -48,11 +56,17 @@ def ranking_table(selection: SelectResult, rows: list[Ranked]) -> Table:
     columns: dict[str, list[object]] = {
         "candidate": [row.name for row in rows],
         "role": [_role(selection, row.name) for row in rows],
-        "held-out regret": [row.cv_regret for row in rows],
-        "validation regret": [row.regret for row in rows],
-        "test regret": [row.test_regret_age for row in rows],
+        **{
+            REGRETS[key]: [getattr(row, key) for row in rows]
+            for key in ("cv_regret", "regret", "test_regret_age")
+        },
         "accuracy": [row.accuracy for row in rows],
     }
+    return filled_table(columns)
+
+
+def filled_table(columns: dict[str, list[object]]) -> Table:
+    """Make a table of those columns that have a figure."""
     filled = {header: cells for header, cells in columns.items() if any(own is not None for own in cells)}
     return tuple(filled), list(zip(*filled.values(), strict=True))
 
@@ -70,10 +84,8 @@ def ranking_key(selection: SelectResult, rows: list[Ranked]) -> list[str]:
             "Held-out regret decides: it is on validation rows that the cuts were not fitted to. The paper "
             "goes by validation regret, without bins."
         )
-    if rows[0].test_regret_age is not None:
-        sentences[1] += " Test regret is that of serving by age."
-    others = [row for row in rows if row.kind != "head"]
-    if (least := min(others, key=deciding_regret)) is not rows[0] and least.kind != "bins":
+    least = next((row for row in _in_deciding_order(selection) if row in rows), rows[0])
+    if least is not rows[0] and least.kind != "bins":
         sentences.append(f"{least.name} leads by less than the noise, and then bins are the safer choice.")
     return sentences
 

@@ -10,6 +10,8 @@ from queueing.system.rate_shifts import ArrivalShift, ServiceShift
 
 GROUPS = ("white", "black", "male", "female", "LGBTQ")
 PRESETS = ("paper", "rare_toxic", "arrival_shift", "service_shift", "mixed_costs", "two_class")
+# Those with the ten classes of Sections 5 and 6.
+PAPERS_QUEUES = tuple(name for name in PRESETS if name != "two_class")
 
 # The five groups toxic, then the five groups non-toxic.
 _LABELS = (1,) * 5 + (0,) * 5

@@ -4,8 +4,10 @@ A head is one logit: the toxic row of Linear(width, 2) less the other, bias last
 gradients, so Adam moves their difference as it would move one row at twice the learning rate.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +17,10 @@ from evaluate.selection.cuts import class_weights
 from queueing.progress import progress
 from queueing.system import System
 from train.heads.recipe import SweepRecipe
+
+# A loss that falls steadily makes half of its fall in the second half of the steps, and a settled one none.
+_LATE_SHARE = 0.25
+_LOSS_ROWS = 8_192
 
 
 @dataclass(frozen=True)
@@ -38,18 +44,40 @@ class TrainingRows:
                 report(epoch + 1)
 
 
+class Fitted(NamedTuple):
+    """`is_converged` says, by head, that its loss fell, and mostly in the first half of the `steps`."""
+
+    heads: np.ndarray
+    steps: int
+    is_converged: np.ndarray
+
+
 def fit_heads(
     rows: TrainingRows, start: np.ndarray, weights: np.ndarray, recipe: SweepRecipe, seed: int
-) -> np.ndarray:
-    """One head for each row of `weights`, which holds a loss weight per true class."""
+) -> Fitted:
+    """Fit one head for each row of `weights`, which holds a loss weight per true class."""
     heads = torch.tensor(np.tile(start[:, None], len(weights)))
     by_class = torch.tensor(weights.T.copy(), dtype=heads.dtype)
     optimizer = torch.optim.Adam([heads], 2 * recipe.lr, fused=True)
-    for inputs, toxic, true_class in rows.batches(recipe, seed):
+    steps = recipe.epochs * math.ceil(len(rows.toxic) / recipe.batch_size)
+    first = halfway = _losses(rows, heads, by_class)
+    for step, (inputs, toxic, true_class) in enumerate(rows.batches(recipe, seed)):
+        if step == steps // 2:
+            halfway = _losses(rows, heads, by_class)
         errors = (inputs @ heads).sigmoid_().sub_(toxic[:, None]).mul_(by_class.index_select(0, true_class))
         heads.grad = (inputs.T @ errors).div_(len(inputs))
         optimizer.step()
-    return heads.numpy().T
+    last = _losses(rows, heads, by_class)
+    return Fitted(heads.numpy().T, steps, (last < first) & (halfway - last <= _LATE_SHARE * (first - last)))
+
+
+def _losses(rows: TrainingRows, heads: Tensor, by_class: Tensor) -> np.ndarray:
+    """Return each head's weighted loss, on rows spread evenly over the training set."""
+    sample = slice(None, None, math.ceil(len(rows.toxic) / _LOSS_ROWS))
+    logits = torch.tensor(rows.inputs[sample]) @ heads[:-1] + heads[-1] * rows.has_bias
+    signs = torch.tensor(1 - 2.0 * rows.toxic[sample], dtype=heads.dtype)[:, None]
+    losses = torch.nn.functional.softplus(signs * logits) * by_class[rows.true_class[sample].tolist()]
+    return losses.mean(dim=0).numpy()
 
 
 def soft_regret(toxic_chance: Tensor, true_class: Tensor, system: System, weights: Tensor) -> Tensor:

@@ -29,6 +29,8 @@ class Sweep:
     loss_weights: np.ndarray
     counts: dict[str, np.ndarray]
     scores: pd.DataFrame
+    steps: int
+    unconverged: int
 
 
 def sweep_heads(features: Features, system: System, recipe: SweepRecipe, seed: int) -> Sweep:
@@ -48,12 +50,8 @@ def sweep_heads(features: Features, system: System, recipe: SweepRecipe, seed: i
     costs, frequencies = quadratic_stand_in(system), np.bincount(training.true_class) / len(train)
     random = np.random.default_rng(seed).uniform(0, recipe.max_weight, (recipe.heads, len(system)))
     weights = np.vstack([random, costs, costs / frequencies])
-    heads = np.vstack(
-        [
-            fit_heads(training, features.head, weights, recipe, seed),
-            fit_regret_head(training, features.head, system, recipe, seed),
-        ]
-    )
+    fitted = fit_heads(training, features.head, weights, recipe, seed)
+    heads = np.vstack([fitted.heads, fit_regret_head(training, features.head, system, recipe, seed)])
     names = recipe.names
     counts = {split: _count(features, rows, true_class, heads, system) for split, rows in splits.items()}
     leaders = np.argsort(regret(system, shares(counts["val"][: recipe.heads])), kind="stable")[:_KEPT]
@@ -61,7 +59,8 @@ def sweep_heads(features: Features, system: System, recipe: SweepRecipe, seed: i
     held_out = np.flatnonzero(features.rows.split != "train")
     scores = np.vstack([probability(_logits(features, rows, heads[kept])) for rows in _chunks(held_out)])
     columns = {f"score_{names[head]}": column for head, column in zip(kept, scores.T, strict=True)}
-    return Sweep(names, heads, weights, counts, features.rows.iloc[held_out].assign(**columns))
+    leading = features.rows.iloc[held_out].assign(**columns)
+    return Sweep(names, heads, weights, counts, leading, fitted.steps, int((~fitted.is_converged).sum()))
 
 
 def _chunks(rows: np.ndarray) -> list[np.ndarray]:

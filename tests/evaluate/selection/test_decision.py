@@ -109,14 +109,6 @@ def test_other_costs_and_units(make_scores):
     assert by_second.table().regret.tolist() == pytest.approx(hourly.table().regret.tolist())
 
 
-def test_seeds_are_gathered(make_scores):
-    found = select(make_scores(erm_seed0=1, erm_seed1=1.2, erm_seed2=1.1, other=1), TWO, options=QUICK)
-    regrets = found.table().regret.filter(like="erm")
-    (family,) = found.seeds
-    assert (family["name"], family["seeds"]) == ("erm@0.5", 3)
-    assert family["regret"] == pytest.approx({"mean": regrets.mean(), "sd": regrets.std()})
-
-
 def test_grid_search_selects_by_regret():
     random = np.random.default_rng(0)
     labels = (random.random(4000) < 0.1).astype(int)

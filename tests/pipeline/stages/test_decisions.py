@@ -140,3 +140,9 @@ def test_dqn_jobs_are_gathered_and_their_network_is_simulated(cli, mine):
     assert fresh != picked == min(trial["cost"] for trial in result["trials"])
     cli("stage=simulate", "simulate.policies=[dqn]", "simulate.paths=200", *settings)
     assert cli.result("simulate")["results"][0]["cost"] == fresh
+
+    unmasked = *settings, "dqn.settings=1", "dqn.mask=false"
+    cli("stages=[dqn,simulate]", "simulate.policies=[dqn]", "simulate.paths=200", *unmasked)
+    result = cli.result("dqn")
+    assert result["trials"][0]["mask"] is False
+    assert cli.result("simulate")["results"][0]["cost"] == result["results"][0]["cost"] > fresh

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from sklearn.linear_model import LogisticRegression
 
 from evaluate.selection.cuts import class_weights
 from queueing import preset, regret
@@ -17,7 +18,7 @@ def test_heads_trained_together_equal_each_trained_alone():
     classes = random.integers(10, size=300)
     rows = TrainingRows(random.normal(size=(300, 12)), (classes < 5).astype(int), classes)
     start, weights = torch.tensor(random.normal(size=(2, 13))), random.uniform(0, 100, (5, 10))
-    together = fit_heads(rows, (start[1] - start[0]).numpy(), weights, recipe, 0)
+    together = fit_heads(rows, (start[1] - start[0]).numpy(), weights, recipe, 0).heads
     for head, own in zip(together, torch.tensor(weights), strict=True):
         layer = torch.nn.Linear(12, 2).double()
         layer.load_state_dict({"weight": start[:, :-1], "bias": start[:, -1]})
@@ -29,6 +30,21 @@ def test_heads_trained_together_equal_each_trained_alone():
             optimizer.step()
         alone = torch.column_stack([layer.weight, layer.bias]).detach().numpy()
         assert head == pytest.approx(alone[1] - alone[0], abs=1e-9)
+
+
+@pytest.mark.parametrize(("epochs", "is_converged"), [(2, False), (400, True)])
+def test_heads_are_called_converged_when_they_are_at_the_optimum(epochs, is_converged):
+    random = np.random.default_rng(0)
+    classes = random.integers(10, size=400)
+    rows = TrainingRows(
+        random.normal(size=(400, 3)) + (classes < 5)[:, None], (classes < 5).astype(int), classes
+    )
+    weights = random.uniform(10, 100, (4, 10))
+    fitted = fit_heads(rows, np.zeros(4), weights, SweepRecipe(lr=0.01, epochs=epochs), 0)
+    assert (fitted.steps, fitted.is_converged.tolist()) == (epochs, [is_converged] * 4)
+    for head, by_class in zip(fitted.heads, weights, strict=True):
+        best = LogisticRegression(C=1e9).fit(rows.inputs, rows.toxic, by_class[classes])
+        assert np.allclose(head, [*best.coef_[0], *best.intercept_], atol=0.1) == is_converged
 
 
 def test_soft_regret_is_the_regret_of_the_mean_predictions():

@@ -1,0 +1,105 @@
+"""The mean and standard deviation of a candidate's figures over its seeds."""
+
+from collections.abc import Sequence
+from typing import NotRequired, TypedDict
+
+import numpy as np
+
+from evaluate.accuracy import auc
+from evaluate.scores import ScoreTable
+from evaluate.selection.candidates import Candidate
+from evaluate.selection.families import families, family_means
+from evaluate.selection.ranking import Ranked
+from evaluate.selection.ways import Way
+from queueing.simulator import simulate
+from queueing.system import System
+
+# Only so many of the leading families get a simulated cost.
+_MOST_SIMULATED = 16
+
+
+class Spread(TypedDict):
+    mean: float
+    sd: float
+
+
+class SeedSummary(TypedDict):
+    """The figures of one candidate over its `seeds` models. A spread is None where the figure is.
+
+    The regrets and accuracies are those of `Ranked`. `cost` is simulated under the recommended `policy`. It,
+    `auc` and `worst_group_accuracy` are on test rows if there are any. The worst group is one of the queue's
+    classes, and bins have none. Stored results may lack the keys that are not required.
+    """
+
+    name: str
+    seeds: int
+    regret: Spread | None
+    test_regret: Spread | None
+    accuracy: Spread | None
+    cv_regret: NotRequired[Spread | None]
+    test_regret_age: NotRequired[Spread | None]
+    test_accuracy: NotRequired[Spread | None]
+    policy: NotRequired[str]
+    cost: NotRequired[Spread | None]
+    auc: NotRequired[Spread | None]
+    worst_group_accuracy: NotRequired[Spread | None]
+
+
+def spread(figures: Sequence[float | None]) -> Spread | None:
+    if None in figures:
+        return None
+    values = np.array(figures)
+    return Spread(mean=float(values.mean()), sd=float(values.std(ddof=1)))
+
+
+def over_seeds(
+    system: System,
+    ranked: Sequence[Ranked],
+    candidates: Sequence[Candidate],
+    table: ScoreTable | None,
+    recommended: Way,
+    paths: int,
+    seed: int,
+) -> list[SeedSummary]:
+    """Sum up each family of several seeds, least held-out regret first. With no `paths` there is no cost."""
+    rows, by_name = {row.name: row for row in ranked}, {candidate.name: candidate for candidate in candidates}
+    held_out = family_means({row.name: row.cv_regret or row.regret for row in ranked})
+    repeated = [item for item in families(rows).items() if len(item[1]) > 1]
+    repeated.sort(key=lambda item: held_out[item[1][0]])
+
+    costs: dict[str, float] = {}
+    if paths and (simulated := [name for _, names in repeated[:_MOST_SIMULATED] for name in names]):
+        arms = [recommended._replace(candidate=by_name[name]).arm() for name in simulated]
+        run = simulate(system, arms, paths=paths, seed=seed, show_progress=True)
+        costs = {name: run[position].cost for position, name in enumerate(simulated)}
+    models = {by_name[name].model for _, names in repeated for name in names}
+    aucs = {model: _auc(table, model) for model in models} if table else {}
+    return [
+        SeedSummary(
+            name=family,
+            seeds=len(names),
+            regret=spread([rows[name].regret for name in names]),
+            cv_regret=spread([rows[name].cv_regret for name in names]),
+            test_regret=spread([rows[name].test_regret for name in names]),
+            test_regret_age=spread([rows[name].test_regret_age for name in names]),
+            accuracy=spread([rows[name].accuracy for name in names]),
+            test_accuracy=spread([rows[name].test_accuracy for name in names]),
+            policy=recommended.policy,
+            cost=spread([costs.get(name) for name in names]),
+            auc=spread([aucs.get(by_name[name].model) for name in names]),
+            worst_group_accuracy=spread([_worst_class_accuracy(by_name[name]) for name in names]),
+        )
+        for family, names in repeated
+    ]
+
+
+def _auc(table: ScoreTable, model: str) -> float | None:
+    sample = table.test or table.val
+    if not sample.has_scores(model):
+        return None
+    positive_classes = [positive for positive, _ in table.system.binary_pairs()]
+    return auc(sample.values[model], np.isin(sample.true_class, positive_classes))
+
+
+def _worst_class_accuracy(candidate: Candidate) -> float | None:
+    return None if candidate.kind == "bins" else float(candidate.actual.diagonal().min())

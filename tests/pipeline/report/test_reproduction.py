@@ -1,0 +1,80 @@
+"""That a reproduction answers the paper's questions, and answers them first."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from evaluate.selection.redraws import regret_interval
+from queueing import preset, regret, simulate
+
+pytestmark = pytest.mark.usefixtures("without_drawing")
+
+
+def test_the_papers_results_come_first_with_both_accountings(cli, published):
+    output = cli("experiment=tables", "simulate.paths=500", "other_queues=[]")
+    page = Path("run/report/index.html").read_text("utf-8")
+    for text, marks in ((output, ()), (page, ('id="figure_8a"',))):
+        in_order = (
+            "choice of classifier",
+            "Naive Gcμ",
+            "of the gap that it leaves",
+            *marks,
+            "What to deploy",
+        )
+        places = [text.index(words) for words in in_order]
+        assert places == sorted(places)
+
+    erm = published["erm@0.5"]
+    sojourn = simulate(preset(), ["pcmu"], erm.val, erm.test, paths=100, accounting="sojourn")[0].cost
+    assert f"{sojourn:.4f}" in next(line for line in output.splitlines() if line.startswith("  Pcμ "))
+    cli("experiment=tables", "stage=simulate", "simulate.paths=100", "simulate.accounting=sojourn")
+    result = cli.result("simulate")
+    assert next(row["cost"] for row in result["results"] if row["policy"] == "pcmu") == pytest.approx(sojourn)
+    assert list(result["other_accounting"]) == ["horizon"]
+
+
+def test_figure_8_shows_the_criterion_failing(cli, make_scores):
+    scores = make_scores(6000, groups=preset().groups, overfit=3.0, sound=1.5)
+    on_test = scores.split == "test"
+    scores.loc[on_test, "score_overfit"] = np.random.default_rng(0).random(on_test.sum())
+    scores.to_csv("mine.csv", index=False)
+    cli("scores=mine.csv", "select.paths=0", "select.max_bins=0", "simulate.paths=1000")
+    drawn = (
+        pd.read_csv("run/report/figures/figure_8b.csv").set_index(["series", "policy and candidate"]).regret
+    )
+    criterion, simulated = drawn["validation regret"], drawn["simulated regret"]
+    for row in cli.result("select")["candidates"]:
+        assert criterion[f"Pcμ, {row['name']}"] == pytest.approx(row["regret"])
+    assert criterion["Pcμ, overfit@0.5"] < criterion["Pcμ, sound@0.5"]
+    assert simulated["Pcμ, overfit@0.5"] > simulated["Pcμ, sound@0.5"]
+    assert "more than sound@0.5" in Path("run/report/index.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("is_planned_elsewhere", [False, True])
+def test_the_intervals_of_figure_9_cover_the_true_regret(published, is_planned_elsewhere):
+    system, random, truth = preset(), np.random.default_rng(0), published["erm@0.5"].test
+    believed = published["erm@0.5"].val if is_planned_elsewhere else None
+    ends = np.array([regret_interval(system, random.multinomial(300, truth), believed) for _ in range(200)])
+    true_regret = regret(system, truth, believed=believed)
+    assert 0.9 <= np.mean((ends[:, 0] <= true_regret) & (true_regret <= ends[:, 1])) < 0.995
+
+
+def test_a_sweep_of_one_step_is_called_out_and_figure_9_has_intervals(cli, tiny):
+    job = *tiny, "select.paths=0", "simulate.paths=50", "sweep.heads=20"
+    output = cli(*job, "sweep.epochs=1", "sweep.lr=1e-9")
+    note = "All 23 heads have the same validation confusion matrix after only 1 optimiser step"
+    assert output.count(note) == 1
+    assert note in Path("run/report/index.html").read_text("utf-8")
+    assert (cli.result("sweep")["distinct"], cli.result("sweep")["steps"]) == (1, 1)
+
+    output = cli(*job, "sweep.epochs=300", "sweep.lr=0.1")
+    result = cli.result("sweep")
+    assert result["distinct"] == len(set(map(str, result["counts"]["val"]))) > 12
+    assert f"with {result['distinct']} distinct" in output
+    assert "the same validation" not in output
+    drawn = pd.read_csv("run/report/figures/figure_9a.csv")
+    assert set(drawn.series) == {"validation regret", "test regret by length"}
+    assert (drawn["interval from"] <= drawn.regret).all() and (drawn.regret <= drawn["interval to"]).all()
+    assert (drawn["interval from"] < drawn["interval to"]).all()
