@@ -94,8 +94,13 @@ def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[Si
     elsewhere = [
         pair for pair in pairs if settings.candidates or pair[0] in (roles["base"], roles["recommended"])
     ]
-    # A network that never serves some queue has no finite sojourn.
-    index_rules = [pair for pair in elsewhere if pair[1].name != "dqn"]
+    # Only the rows that tables show. A network that never serves some queue has no finite sojourn.
+    index_rules = [
+        (candidate, policy)
+        for candidate, policy in elsewhere
+        if policy.name != "dqn"
+        and (settings.candidates or candidate is roles["base"] or policy.name == best.policy)
+    ]
 
     way = Way(roles["recommended"], best.policy, best.settings)
     simulated = {candidate for candidate, _ in pairs + for_theory}

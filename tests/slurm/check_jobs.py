@@ -12,11 +12,6 @@ CHECKPOINT = Path("run/train/erm/checkpoint.safetensors")
 
 
 @pytest.fixture
-def tiny(tiny_model):
-    return "data=demo", f"train.model={tiny_model}", "train.epochs=1", "train.device=cpu", "run_dir=run"
-
-
-@pytest.fixture
 def long(tiny):
     return *tiny, "train.epochs=12", "train.lr=1e-3"
 
@@ -94,7 +89,9 @@ def test_a_failing_job_beside_a_good_one(cli, slurm, tiny):
     assert f"Job {failing[0]} (train.device=auto) failed: On " in output
     assert "Traceback" not in output
     assert [slurm.job(job)["JobState"] for job, _ in (failing, good)] == ["FAILED", "COMPLETED"]
-    assert re.search(r"given GPUs.*\nInstall .*\+cu1", failing[1].with_suffix(".err").read_text())
+    assert re.search(
+        r"given GPUs.*\n.*pip install .*\+cu1.* --index-url ", failing[1].with_suffix(".err").read_text()
+    )
     assert "completed successfully" not in failing[1].read_text()
 
 

@@ -16,15 +16,20 @@ class Slurm:
     @staticmethod
     def run(*command):
         env = os.environ | {"PYTHON": sys.executable}
-        return subprocess.run(command, check=True, capture_output=True, text=True, env=env).stdout
+        done = subprocess.run(
+            command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=env, timeout=1800
+        )
+        assert done.returncode == 0, done.stdout
+        return done.stdout
 
-    def sbatch(self, *arguments, tasks=1):
+    def sbatch(self, *arguments, tasks=1, request=None):
         """Submits the project's file, with a wait so short that any task's early exit would kill the rest."""
         script = (ROOT / "scripts/train.sbatch").read_text()
         assert "srun --wait=120" in script
         Path("train.sbatch").write_text(script.replace("srun --wait=120", "srun --wait=5"))
-        size = f"--ntasks-per-node={tasks}", f"--gpus-per-node={tasks}"
-        return self.run("sbatch", "--parsable", *size, "train.sbatch", *arguments).strip()
+        if request is None:
+            request = f"--gres=gpu:{tasks}", "--cpus-per-gpu=4", "--mem-per-gpu=32G"
+        return self.run("sbatch", "--parsable", *request, "train.sbatch", *arguments).strip()
 
     def job(self, job):
         return dict(re.findall(r"(\w+)=(\S*)", self.run("scontrol", "show", "job", job)))
@@ -50,6 +55,11 @@ class Slurm:
             if found := re.fullmatch(r"Job (\S+)(?: \(.*\))?: (\S+)\n", line):
                 logs[found[1]] = Path(found[2])
         raise AssertionError("Nothing was submitted.")
+
+
+@pytest.fixture
+def tiny(tiny_model):
+    return "data=demo", f"train.model={tiny_model}", "train.epochs=1", "train.device=cpu", "run_dir=run"
 
 
 @pytest.fixture
