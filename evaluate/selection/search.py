@@ -65,14 +65,14 @@ def best_first(validated: Iterable[Validated]) -> list[Validated]:
     A threshold often leads its model's bins by luck, so it must lead them surely.
     """
     validated = list(validated)
-    means = family_means({found.candidate.name: found.cv_regret for found in validated})
+    means = family_means({entry.candidate.name: entry.cv_regret for entry in validated})
     competing = first_seeds(means)
-    bins = {found.candidate.model: found for found in validated if found.candidate.kind == "bins"}
+    bins = {entry.candidate.model: entry for entry in validated if entry.candidate.kind == "bins"}
 
-    def standing(found: Validated) -> tuple[float, bool]:
-        own = bins.get(found.candidate.model, found)
-        regret, regret_of_bins = (round(means[v.candidate.name], TIE_DIGITS) for v in (found, own))
-        is_lucky = regret < regret_of_bins and not found.is_ahead_of(own)
+    def standing(entry: Validated) -> tuple[float, bool]:
+        binned = bins.get(entry.candidate.model, entry)
+        regret, regret_of_bins = (round(means[v.candidate.name], TIE_DIGITS) for v in (entry, binned))
+        is_lucky = regret < regret_of_bins and not entry.is_ahead_of(binned)
         return regret_of_bins if is_lucky else regret, is_lucky
 
     return sorted((entry for entry in validated if entry.candidate.name in competing), key=standing)
