@@ -19,14 +19,21 @@ set -u
 wanted_cpus=${SLURM_CPUS_PER_TASK:-${SLURM_CPUS_PER_GPU:-4}} wanted_mb=32768
 least_cpus=${SLURM_CPUS_PER_TASK:-${SLURM_CPUS_PER_GPU:-2}} least_mb=8192
 
+wants_gpus() { [ -z "${SLURM_GPUS_PER_NODE:-}" ] && [[ " $* " != *" train.device=cpu "* ]]; }
+
 nodes=${SLURM_JOB_NUM_NODES:-1} cpus=${SLURM_CPUS_ON_NODE:-1} gpus=${SLURM_GPUS_ON_NODE:-0}
 # An --exclusive job holds all of a node's GPUs, and its tasks get only those that it asked for.
 if job=$(scontrol show job "$SLURM_JOB_ID"); then
     asked=$(sed -nE 's/.*TresPer(Job|Node)=[^ ]*gpu(:[^ ,]+)?[:=]([0-9]+)([ ,].*)?$/\3/p' <<<"$job" | tail -n 1)
     grep -qE 'TresPer[A-Za-z]+=[^ ]*gpu' <<<"$job" || asked=0
 fi
-gpus=$((${asked:-$gpus} < gpus ? ${asked:-$gpus} : gpus))
+held=$gpus gpus=$((${asked:-$gpus} < gpus ? ${asked:-$gpus} : gpus))
 processes=$((gpus > 0 ? gpus : 1))
+if [ "$gpus" -eq 0 ] && [ "$held" -gt 0 ] && wants_gpus "$@"; then
+    processes=$held
+elif [ "$gpus" -lt "$held" ]; then
+    echo "Note: this job holds $held GPUs a node and asked for $gpus, so the others stay idle." >&2
+fi
 if [ -n "${SLURM_NTASKS:-}" ]; then
     processes=${SLURM_TASKS_PER_NODE%%[!0-9]*} layout=()
 elif [ "$nodes" -gt 1 ] && [ -n "${SLURM_GPUS:-}" ]; then  # --gpus may give the nodes unequal shares
@@ -45,7 +52,7 @@ lacks_memory() {
 }
 
 changes=()
-if [ "$gpus" -eq 0 ] && [ -z "${SLURM_GPUS_PER_NODE:-}" ] && [[ " $* " != *" train.device=cpu "* ]]; then
+if [ "$gpus" -eq 0 ] && wants_gpus "$@"; then
     changes+=("Gres=gpu:$processes")
 fi
 lacks_gpus=${#changes[@]}

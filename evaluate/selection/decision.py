@@ -20,10 +20,10 @@ from evaluate.selection.ranking import Ranked, in_order, rank
 from evaluate.selection.results import Internals, Recommendation, Selection
 from evaluate.selection.savings import affordable_paths, simulate_savings
 from evaluate.selection.search import Choice, best_first, make_short_list, search, usual_way
-from evaluate.selection.seeds import over_seeds
+from evaluate.selection.seeds import over_seeds, simulate_seeds
 from evaluate.selection.sensitivity import sensitivities
 from evaluate.selection.sharing import check_sharing, dealt_reviewers
-from evaluate.selection.sureness import Lead, leads_in_cost, leads_in_regret, runner_up, verdict
+from evaluate.selection.sureness import Lead, across_seeds, leads_in_cost, leads_in_regret, runner_up, verdict
 from evaluate.selection.validation import THREADS, CrossValidation, Validated
 from evaluate.selection.ways import Way
 from queueing.progress import progress
@@ -36,7 +36,7 @@ from queueing.theory.stand_in import is_beyond_theory, needs_stand_in
 
 _SEEDS_NOTE = (
     "Models that differ only in _seedN do not compete. They are ranked by their mean, and the first of them "
-    "stands for all."
+    "is the one to deploy, and to measure savings on."
 )
 
 
@@ -114,14 +114,14 @@ def decide(
         roles["runner_up"] = second.candidate
 
     recommended = _recommend(system, roles, choice, cv_regrets, options.paths, seed)
-    leads, labels = _how_sure(system, bootstrap, in_turn, roles, ranked, recommended)
-    competing = first_seeds(candidate.name for candidate in regrets)
-    fair = [found.candidate for found in validated.values()] or list(regrets)
     way = Way(winner.candidate, recommended.policy, recommended.settings)
+    costed, by_name = with_costs(system, recommended.derived_costs), {c.name: c for c in regrets}
+    seed_costs = simulate_seeds(costed, ranked, by_name, way, options.paths, seed)
+    seeds = over_seeds(ranked, by_name, table, way.policy, seed_costs)
+    leads, labels = _how_sure(system, bootstrap, in_turn, roles, ranked, recommended, seed_costs)
+    competing = first_seeds(by_name)
+    fair = [found.candidate for found in validated.values()] or list(regrets)
     form = table.form_of(recommended.model) if table else ScoreForm()
-    costed = with_costs(system, recommended.derived_costs)
-    paths = options.paths and affordable_paths(system, options.paths)
-    seeds = over_seeds(costed, ranked, list(regrets), table, way, paths, seed)
     return Selection(
         selected=roles["selected"].name,
         recommended=recommended,
@@ -222,6 +222,7 @@ def _how_sure(
     roles: dict[Role, Candidate],
     ranked: list[Ranked],
     recommended: Recommendation,
+    seed_costs: dict[str, float],
 ) -> tuple[list[Lead], MoreLabels | None]:
     """A team's plan was chosen by simulation, so it is judged by that too."""
     if not bootstrap:
@@ -229,8 +230,13 @@ def _how_sure(
     winner = next(found for found in in_turn if found.candidate is roles["recommended"])
     if is_beyond_theory(system) and recommended.savings:
         leads = leads_in_cost(roles, recommended.savings, len({own.candidate.model for own in in_turn}))
+        in_our_order = (way for way in recommended.savings.values() if way.policy == recommended.policy)
+        costs = {way.candidate: way.cost for way in in_our_order} | seed_costs
+        leads = [across_seeds(lead, winner.candidate, costs, ranked) for lead in leads]
         return leads, labels_by_cost(system, winner.candidate, leads, recommended.savings)
     leads = leads_in_regret(bootstrap, winner, in_turn, roles["base"], ranked)
+    held_out = {row.name: row.cv_regret for row in ranked if row.cv_regret}
+    leads = [across_seeds(lead, winner.candidate, held_out, ranked) for lead in leads]
     return leads, labels_by_regret(system, bootstrap, winner, leads)
 
 

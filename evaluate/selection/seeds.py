@@ -1,6 +1,6 @@
 """The mean and standard deviation of a candidate's figures over its seeds."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NotRequired, TypedDict
 
 import numpy as np
@@ -10,6 +10,7 @@ from evaluate.scores import ScoreTable
 from evaluate.selection.candidates import Candidate
 from evaluate.selection.families import families, family_means
 from evaluate.selection.ranking import Ranked
+from evaluate.selection.savings import affordable_paths
 from evaluate.selection.ways import Way
 from queueing.simulator import simulate
 from queueing.system import System
@@ -52,26 +53,39 @@ def spread(figures: Sequence[float | None]) -> Spread | None:
     return Spread(mean=float(values.mean()), sd=float(values.std(ddof=1)))
 
 
-def over_seeds(
+def _repeated(ranked: Sequence[Ranked]) -> dict[str, list[str]]:
+    """Return the families of several seeds, least held-out regret first."""
+    held_out = family_means({row.name: row.cv_regret or row.regret for row in ranked})
+    repeated = [item for item in families(held_out).items() if len(item[1]) > 1]
+    return dict(sorted(repeated, key=lambda item: held_out[item[1][0]]))
+
+
+def simulate_seeds(
     system: System,
     ranked: Sequence[Ranked],
-    candidates: Sequence[Candidate],
-    table: ScoreTable | None,
-    recommended: Way,
+    by_name: Mapping[str, Candidate],
+    way: Way,
     paths: int,
     seed: int,
-) -> list[SeedSummary]:
-    """Sum up each family of several seeds, least held-out regret first. With no `paths` there is no cost."""
-    rows, by_name = {row.name: row for row in ranked}, {candidate.name: candidate for candidate in candidates}
-    held_out = family_means({row.name: row.cv_regret or row.regret for row in ranked})
-    repeated = [item for item in families(rows).items() if len(item[1]) > 1]
-    repeated.sort(key=lambda item: held_out[item[1][0]])
+) -> dict[str, float]:
+    """Return the cost of each seed of the leading families, in this way's order and on the same jobs."""
+    names = [name for members in list(_repeated(ranked).values())[:_MOST_SIMULATED] for name in members]
+    if not (paths and names):
+        return {}
+    arms = [way._replace(candidate=by_name[name]).arm() for name in names]
+    run = simulate(system, arms, paths=affordable_paths(system, paths), seed=seed, show_progress=True)
+    return {name: run[position].cost for position, name in enumerate(names)}
 
-    costs: dict[str, float] = {}
-    if paths and (simulated := [name for _, names in repeated[:_MOST_SIMULATED] for name in names]):
-        arms = [recommended._replace(candidate=by_name[name]).arm() for name in simulated]
-        run = simulate(system, arms, paths=paths, seed=seed, show_progress=True)
-        costs = {name: run[position].cost for position, name in enumerate(simulated)}
+
+def over_seeds(
+    ranked: Sequence[Ranked],
+    by_name: Mapping[str, Candidate],
+    table: ScoreTable | None,
+    policy: str,
+    costs: Mapping[str, float],
+) -> list[SeedSummary]:
+    """Sum up each family of several seeds. `costs` were simulated under `policy`."""
+    rows, repeated = {row.name: row for row in ranked}, _repeated(ranked).items()
     models = {by_name[name].model for _, names in repeated for name in names}
     aucs = {model: _auc(table, model) for model in models} if table else {}
     return [
@@ -84,7 +98,7 @@ def over_seeds(
             test_regret_age=spread([rows[name].test_regret_age for name in names]),
             accuracy=spread([rows[name].accuracy for name in names]),
             test_accuracy=spread([rows[name].test_accuracy for name in names]),
-            policy=recommended.policy,
+            policy=policy,
             cost=spread([costs.get(name) for name in names]),
             auc=spread([aucs.get(by_name[name].model) for name in names]),
             worst_group_accuracy=spread([_worst_class_accuracy(by_name[name]) for name in names]),

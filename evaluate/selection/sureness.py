@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from evaluate.selection.bootstrap import Bootstrap, contenders, error_range, stretch
 from evaluate.selection.candidates import Candidate, Role
+from evaluate.selection.families import families, family_of
 from evaluate.selection.ranking import Ranked
 from evaluate.selection.savings import Saving
 from evaluate.selection.validation import Validated
@@ -22,6 +25,8 @@ class Lead:
     In regret, `gap` is the rival's `cv_regret` less the recommendation's, and `test_gap` the same of
     `test_regret_age`. In cost, it is the share that is saved over the rival in the same serving order.
     The 95% `interval` allows for the recommendation's being the best of `picked_from` close candidates.
+    Between models with several seeds, the gaps are those of their means, and the interval is wider by the
+    `seed_margin` on each side.
     """
 
     rival: str
@@ -32,6 +37,7 @@ class Lead:
     picked_from: int
     test_gap: float | None
     measure: str = "regret"
+    seed_margin: float | None = None
 
 
 def runner_up(winner: Candidate, in_order: Sequence[Validated]) -> Validated | None:
@@ -83,6 +89,36 @@ def leads_in_cost(roles: Mapping[Role, Candidate], savings: Mapping[str, Saving]
     return found
 
 
+def across_seeds(
+    lead: Lead, winner: Candidate, figures: Mapping[str, float], ranked: Sequence[Ranked]
+) -> Lead:
+    """Turn a lead between first seeds into one between their families, by Welch's interval on `figures`."""
+    from scipy.special import stdtrit  # slow to import, and every command reads this module
+
+    def sides(by_name: Mapping[str, float]) -> list[np.ndarray]:
+        members = families(by_name)
+        return [
+            np.array([by_name[n] for n in members[family_of(name)]]) for name in (winner.name, lead.rival)
+        ]
+
+    ours, theirs = sides(figures)
+    if lead.model == winner.model or not (repeated := [side for side in (ours, theirs) if len(side) > 1]):
+        return lead
+    variances, freedoms = np.array([(side.var(ddof=1) / len(side), len(side) - 1) for side in repeated]).T
+    scale, margin = theirs.mean() if lead.measure == "cost" else 1.0, 0.0
+    if variances.any():
+        freedom = variances.sum() ** 2 / (variances**2 / freedoms).sum()
+        margin = float(stdtrit(freedom, 0.975) * np.sqrt(variances.sum()) / scale)
+    gap, test_gap = float((theirs.mean() - ours.mean()) / scale), None
+    if lead.test_gap is not None:
+        ours, theirs = sides({row.name: row.test_regret_age or math.nan for row in ranked})
+        test_gap = float(theirs.mean() - ours.mean())
+    low, high = (end + gap - lead.gap for end in lead.interval)
+    return replace(
+        lead, gap=gap, interval=(low - margin, high + margin), test_gap=test_gap, seed_margin=margin
+    )
+
+
 def verdict(recommended: str, found: Sequence[Lead], ranked: Sequence[Ranked], rarest: int) -> list[str]:
     """Plain sentences on the leads. `rarest` is the fewest rows of a label that the choice saw."""
     sentences = [
@@ -112,6 +148,7 @@ def finding(lead: Lead, rarest: int) -> str:
 def _figures(lead: Lead) -> str:
     low, high = lead.interval
     allowing = f", as the best of {lead.picked_from:,} close ones" if lead.picked_from > 2 else ""
+    allowing += ", between the means over seeds" * (lead.seed_margin is not None)
     if lead.measure == "cost":
         return f"in the same order it saves {lead.gap:.1%} (95% interval {low:.1%} to {high:.1%}{allowing})"
     on_test = "" if lead.test_gap is None else f", and {lead.test_gap:.4f} on test rows"

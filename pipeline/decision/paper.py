@@ -1,10 +1,14 @@
 """The paper's own results on this run's data, with which a reproduction starts."""
 
+from evaluate.selection.comparison import PolicyResult
+from pipeline.console import figure
 from pipeline.decision.findings import Findings, Results
 from pipeline.decision.parts import Part
+from pipeline.run.results import SelectResult
 from pipeline.wording import policy_table
 from pipeline.wording.names import PAPER_NAMES, REGRETS
-from pipeline.wording.ranking import REGRET_KEY, competing_without_bins, filled_table
+from pipeline.wording.ranking import REGRET_KEY, competing_without_bins, filled_table, pooled_columns
+from pipeline.wording.seeds import seeds_key, seeds_table
 
 _SHOWN = 5
 
@@ -13,7 +17,7 @@ def papers_results(findings: Findings) -> list[Part]:
     """Return no parts unless the run selects on one of the paper's queues."""
     if not (findings.results and findings.is_reproduction):
         return []
-    return [_selection(findings.results), *_policies(findings.results)]
+    return [_selection(findings.results), *_seeds(findings.results.select), *_policies(findings.results)]
 
 
 def _selection(results: Results) -> Part:
@@ -26,14 +30,31 @@ def _selection(results: Results) -> Part:
     table = filled_table(
         {
             "candidate": [row.name for row in shown],
-            "validation accuracy": [row.accuracy for row in shown],
-            REGRETS["regret"]: [row.regret for row in shown],
-            REGRETS["test_regret"]: [row.test_regret for row in shown],
+            **pooled_columns(selection, shown, ("accuracy", "regret", "test_regret")),
             REGRETS["simulated_regret"]: [under_pcmu.get(row.name) for row in shown],
         }
     )
-    picked = f"The least validation regret of {len(rows):,} candidates is {selection.selected}'s."
-    return Part("The paper's choice of classifier", [f"{picked} {REGRET_KEY}"], table)
+    lines = [
+        f"The least validation regret of {len(rows):,} candidates is {selection.selected}'s.",
+        REGRET_KEY,
+    ]
+    lines += ["Seeds count as one candidate, whose simulated regret is its first seed's."] * bool(
+        selection.seeds
+    )
+    return Part("The paper's choice of classifier", lines, table)
+
+
+def _seeds(selection: SelectResult) -> list[Part]:
+    if not (shown := selection.seeds[:_SHOWN]):
+        return []
+    return [
+        Part(
+            "The leading candidates over seeds",
+            [],
+            seeds_table(shown),
+            seeds_key(shown, selection.is_held_out),
+        )
+    ]
 
 
 def _policies(results: Results) -> list[Part]:
@@ -44,19 +65,16 @@ def _policies(results: Results) -> list[Part]:
     rows = [by_policy[policy] for policy in PAPER_NAMES if policy in by_policy]
     if len(rows) < 2:
         return []
-    others = policy_table.other_costs(result, rows)
-    table = (
-        ("policy", result.queue, *others),
-        list(
-            zip(
-                (PAPER_NAMES[row.policy] for row in rows),
-                (row.cost for row in rows),
-                *others.values(),
-                strict=True,
-            )
-        ),
+    columns: dict[str, list[PolicyResult | None]] = {
+        result.queue: [*rows],
+        **policy_table.other_results(result, rows),
+    }
+    cells = (
+        [row and f"{figure(row.cost)} ± {row.stderr:.2f}" for row in column] for column in columns.values()
     )
+    table = ("policy", *columns), list(zip((PAPER_NAMES[row.policy] for row in rows), *cells, strict=True))
     after = [
+        "Each ± is a standard error of the simulation.",
         *policy_table.accounting_key(result, results.accounting),
         *policy_table.as_in_the_paper(result, results.select, results.is_preemptive),
     ]

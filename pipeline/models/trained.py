@@ -59,7 +59,8 @@ def usable_models(run: Run) -> Models:
         if objection := _objection(run, name, model, data):
             reason = objection
             if len(models) > 1:
-                warn(f"{reason}, so it is left out.")
+                remedy = " To compare all the models, leave out the train.* settings." * ("train." in reason)
+                warn(f"{reason}, so it is left out.{remedy}")
         else:
             usable[name] = model
     if not usable:

@@ -72,8 +72,8 @@ def _figure_8(letter: str, subject: str, rows: list[PolicyResult], results: Resu
     ]
     simulated = [(row.simulated_regret, row.simulated_regret_stderr) for row in rows]
     series = [
-        Series.within_two_errors(REGRETS["simulated_regret"], names, simulated),
         Series(REGRETS["regret"], names, criterion),
+        Series.within_two_errors(REGRETS["simulated_regret"], names, simulated),
     ]
     under_pcmu = [row for row in rows if row.policy == "pcmu"]
     picked = min(under_pcmu, key=lambda row: ranked[row.candidate].regret)

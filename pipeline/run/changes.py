@@ -46,7 +46,11 @@ def _in_settings(before: dict[str, Any], now: dict[str, Any], prefix: str = "") 
         if isinstance(old, dict) and isinstance(new, dict):
             yield from _in_settings(old, new, f"{prefix}{key}.")
         else:
-            yield f"{prefix}{key} changed from {_as_typed(old)} to {_as_typed(new)}"
+            # A setting that was added later is recorded only where it differs from its default.
+            old, new = (
+                _as_typed(plain(side[key])) if key in side else "its default" for side in (before, now)
+            )
+            yield f"{prefix}{key} changed from {old} to {new}"
 
 
 def _as_typed(value: Any) -> str:

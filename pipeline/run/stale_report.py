@@ -20,12 +20,15 @@ def mark_if_stale(folder: Path, stage: str, identity: str, redo: str) -> bool:
     with suppress(InputError, FileNotFoundError):
         if load(folder, object).origin.inputs.get(stage, identity) == identity:
             return False
-        page = (folder / PAGE).read_text("utf-8")
-        if _BANNER not in page:
-            words = (
-                f"<strong>This report is out of date.</strong> The stage {stage} has been redone since, so "
-                f"the plan on disk may not be the one below. Run: <code>{html.escape(redo)}</code></p>"
-            )
-            write_text(folder / PAGE, page.replace(_BODY, f"{_BODY}\n{_BANNER}{words}", 1))
+        cause = f"The stage {stage} has been redone since, so the plan on disk may not be the one below."
+        add_banner(folder, f"{cause} Run:", redo)
         return True
     return False
+
+
+def add_banner(folder: Path, words: str, command: str) -> None:
+    page = (folder / PAGE).read_text("utf-8")
+    if _BANNER not in page:
+        advice = f"{html.escape(words)} <code>{html.escape(command)}</code>"
+        banner = f"{_BANNER}<strong>This report is out of date.</strong> {advice}</p>"
+        write_text(folder / PAGE, page.replace(_BODY, f"{_BODY}\n{banner}", 1))

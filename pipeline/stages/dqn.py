@@ -79,9 +79,10 @@ def _train(run: Run, candidate: Candidate, number: int, folder: Path) -> tuple[T
 def show(run: Run, result: DqnResult | DqnTrial) -> None:
     if isinstance(result, DqnResult):
         costs = {row.policy: figure(row.cost) for row in result.results}
+        count, mask = len(result.trials), "masked" if result.trials[0].mask else "only penalised"
         say(
-            f"Deep Q-learning costs {costs['dqn']} at the best of {len(result.trials)} settings, and the "
-            f"paper's rule {costs['pcmu']}, both with pre-emption."
+            f"Deep Q-learning costs {costs['dqn']} at the best of {count} setting{'s' * (count > 1)}, and "
+            f"the paper's rule {costs['pcmu']}, both with pre-emption. Empty queues are {mask}."
         )
 
 

@@ -9,18 +9,32 @@ from pipeline.console import warn
 from pipeline.decision.findings import Findings
 from pipeline.decision.gathering import KINDS, Held, belonging_together, findings_of
 from pipeline.example.stages import refusals
+from pipeline.models.trained import trained_models, unscored_models
 from pipeline.report.page import write_report
 from pipeline.run import Run
 from pipeline.run.folder import files_under
-from pipeline.run.results import DqnResult, ReportEntry, ReportResult, SimulateResult
-from pipeline.run.stale_report import PAGE
+from pipeline.run.results import (
+    DqnResult,
+    ReportEntry,
+    ReportResult,
+    ScoreResult,
+    SelectResult,
+    SimulateResult,
+)
+from pipeline.run.stale_report import PAGE, add_banner
 from pipeline.run.stored import Stored
 from pipeline.stages import replay, select, simulate
+
+_OTHER_MODELS = (
+    "The models or their scores have changed since the plan was chosen, so it may not fit them. Run:"
+)
 
 
 def execute(run: Run) -> Stored[ReportResult]:
     found, notes = run.once(reported)
     identities = {stage: stored.identity for stage, stored in found.stored.items()}
+    if found.results and found.results.select.models:  # so that training one again marks the page
+        identities |= {f"train/{name}": model.identity for name, model in trained_models(run).items()}
     work = partial(_write, found, notes)
     # The page names the scheduler's path, so a folder that has moved gets a new one.
     used = {"run_dir": run.settings.run_dir, "refused": run.once(refusals)}
@@ -74,7 +88,20 @@ def _outdated(run: Run, held: Held) -> list[str]:
     if held.simulate and _has_replaced_network(run, held.simulate):
         replaced = "The stored simulate results use a Q-network that has since been replaced."
         notes.append(f"{replaced} {_repeat(run, held.simulate)}")
+    if redo := _selection_to_redo(run, held.select):
+        notes.append(f"{_OTHER_MODELS} {redo}")
     return notes
+
+
+def _selection_to_redo(run: Run, selection: Stored[SelectResult] | None) -> str | None:
+    """Return the command to select again, if the run's models or their scores have changed since."""
+    if not (selection and selection.result.models and (scores := run.stored("score", ScoreResult))):
+        return None
+    is_retrained = scores.origin.inputs.keys() & unscored_models(run)
+    if not is_retrained and scores.identity == selection.origin.inputs["source"]["scores"]:
+        return None
+    settings = [given for given in selection.origin.command or [] if not given.startswith("train.")]
+    return run.command("stage=select", like=settings)
 
 
 def _repeat(run: Run, stored: Stored) -> str:
@@ -90,6 +117,8 @@ def _has_replaced_network(run: Run, simulation: Stored[SimulateResult]) -> bool:
 
 def _write(found: Findings, notes: list[str], folder: Path) -> tuple[ReportResult, list[str]]:
     contents = [ReportEntry(item.name, item.title) for item in write_report(found, folder, notes)]
+    if redo := _selection_to_redo(found.run, found.stored.get("select")):
+        add_banner(folder, _OTHER_MODELS, redo)
     return ReportResult(contents, notes), [PAGE, *files_under(folder, "figures")]
 
 

@@ -38,8 +38,8 @@ from queueing.theory.stand_in import is_beyond_theory
 _ALSO_RUN = 12
 _SHOWN_ROWS = 24
 _ROUGH_SHARE = 50
-# The other accounting gets this many times fewer paths, as whole sojourns take far longer to simulate.
-_OTHER_SHARE = 5
+# For the other accounting, as whole sojourns take far longer to simulate.
+_MOST_OTHER_PATHS = 10_000
 _TEAM_POLICIES = ("flagged_first", "score_first", "lookahead")
 
 Pairs = list[tuple[Candidate, Policy]]
@@ -124,7 +124,7 @@ def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[Si
         has_rough_savings=_has_rough_savings(run),
         other_accounting={
             name: compare_on(
-                system, index_rules, accounting=name, paths=max(settings.paths // _OTHER_SHARE, 2)
+                system, index_rules, accounting=name, paths=min(settings.paths, _MOST_OTHER_PATHS)
             )
             for name in _other_accountings(run)
             if index_rules

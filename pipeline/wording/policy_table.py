@@ -50,22 +50,22 @@ def accounting_key(result: SimulateResult, accounting: str) -> list[str]:
     """Say what each column charges, where the two accountings stand side by side."""
     lines = []
     for name, comparison in result.other_accounting.items():
-        line = f"{ACCOUNTING_KEYS[accounting]} "
-        line += (
-            f"The column {name} is the queue {result.queue!r} again, where {ACCOUNTING_KEYS[name].lower()}"
-        )
+        line = f"{ACCOUNTING_KEYS[accounting]} By {name}, {ACCOUNTING_KEYS[name].lower()}"
         if unsettled := dict.fromkeys(row.policy for row in comparison.results if not row.is_settled):
             line += f" Under {', '.join(unsettled)} some job never ended, so its cost is higher still."
         lines.append(line)
     return lines
 
 
-def other_costs(result: SimulateResult, rows: Sequence[PolicyResult]) -> dict[str, list[float | None]]:
-    """Return the rows' costs on each other queue, and under the other accounting."""
+def other_results(
+    result: SimulateResult, rows: Sequence[PolicyResult]
+) -> dict[str, list[PolicyResult | None]]:
+    """Return the same rows on each other queue, and under the other accounting."""
     columns = {}
-    for name, comparison in (result.other_queues | result.other_accounting).items():
-        costs = {(row.candidate, row.policy): row.cost for row in comparison.results}
-        columns[name] = [costs.get((row.candidate, row.policy)) for row in rows]
+    accountings = {f"{result.queue} by {name}": other for name, other in result.other_accounting.items()}
+    for name, comparison in (result.other_queues | accountings).items():
+        by_pair = {(row.candidate, row.policy): row for row in comparison.results}
+        columns[name] = [by_pair.get((row.candidate, row.policy)) for row in rows]
     return columns
 
 
@@ -75,12 +75,12 @@ def policy_table(
     """A team gets its service in place of the paper's ratios."""
     is_team = is_beyond_theory(system)
     shown = sorted(shown, key=lambda row: row.policy not in _IGNORE_THE_CLASSIFIER)
-    others = other_costs(result, shown)
+    others = other_results(result, shown)
     rows: dict[tuple[str, str], tuple[object, ...]] = {}
     for row, *elsewhere in zip(shown, *others.values(), strict=True):
         names = "any" if row.policy in _IGNORE_THE_CLASSIFIER else row.candidate, row.policy
         figures = service_cells(row, system) if is_team else (row.simulated_regret, row.theoretical_regret)
-        rows.setdefault(names, (*names, row.cost, row.stderr, *figures, *elsewhere))
+        rows.setdefault(names, (*names, row.cost, row.stderr, *figures, *(r and r.cost for r in elsewhere)))
     regrets = REGRETS["simulated_regret"], "test regret" if is_held_out else REGRETS["regret"]
     more = service_headers(system) if is_team else regrets
     return ("candidate", "policy", "cost", "stderr", *more, *others), list(rows.values())

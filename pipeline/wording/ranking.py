@@ -1,10 +1,12 @@
 """The table that a recommendation rests on, with the figure that decided it."""
 
+from typing import Any
+
 import numpy as np
 
 from evaluate.selection import Ranked
 from evaluate.selection.candidates import Candidate, Role
-from evaluate.selection.families import family_means, first_seeds
+from evaluate.selection.families import family_means, family_of, first_seeds
 from pipeline.console import Table, figure
 from pipeline.run.results import SelectResult
 from pipeline.wording.names import ORDER_NAMES, REGRETS
@@ -53,16 +55,29 @@ def leading(selection: SelectResult, candidates: dict[str, Candidate], most: int
 
 
 def ranking_table(selection: SelectResult, rows: list[Ranked]) -> Table:
-    columns: dict[str, list[object]] = {
-        "candidate": [row.name for row in rows],
-        "role": [_role(selection, row.name) for row in rows],
-        **{
-            REGRETS[key]: [getattr(row, key) for row in rows]
-            for key in ("cv_regret", "regret", "test_regret_age")
-        },
-        "accuracy": [row.accuracy for row in rows],
-    }
-    return filled_table(columns)
+    return filled_table(
+        {
+            "candidate": [row.name for row in rows],
+            "role": [_role(selection, row.name) for row in rows],
+            **pooled_columns(selection, rows, ("cv_regret", "regret", "test_regret_age", "accuracy")),
+        }
+    )
+
+
+def pooled_columns(
+    selection: SelectResult, rows: list[Ranked], keys: tuple[str, ...]
+) -> dict[str, list[object]]:
+    """Return the figures that these rows were ranked by. A first seed has its family's means."""
+    first = first_seeds(row.name for row in selection.candidates)
+    summaries: dict[str, Any] = {summary["name"]: summary for summary in selection.seeds}
+    pooled: list[Any] = [summaries.get(family_of(row.name), {}) if row.name in first else {} for row in rows]
+    columns: dict[str, list[object]] = {"mean of seeds": [summary.get("seeds") for summary in pooled]}
+    for key in keys:
+        columns[REGRETS.get(key, key)] = [
+            summary[key]["mean"] if summary.get(key) else getattr(row, key)
+            for row, summary in zip(rows, pooled, strict=True)
+        ]
+    return columns
 
 
 def filled_table(columns: dict[str, list[object]]) -> Table:

@@ -24,7 +24,10 @@ def in_brief(selection: SelectResult, system: System) -> list[str]:
     lead = next((lead for lead in selection.leads if lead.model != best.model), None)
     if lead and labels and best.policy != "fcfs":
         ours, theirs = model_in_words(best.model), model_in_words(lead.model)
-        sentences.append(f"T{ours[1:]} {finding(lead, labels.rarest_rows)} the next best, {theirs}.")
+        over_seeds = ", by their means over seeds" * (lead.seed_margin is not None)
+        sentences.append(
+            f"T{ours[1:]} {finding(lead, labels.rarest_rows)} the next best, {theirs}{over_seeds}."
+        )
     worst = max(case.unchanged_cost or 0 for case in selection.sensitivity)
     if round(worst, 3) and best.policy != "fcfs" and not is_beyond_theory(system):
         sentences.append(

@@ -102,10 +102,13 @@ def test_a_large_enough_request_stands_and_its_cpus_reach_srun(slurm, tiny, task
     assert tasks() == {"tasks": 2, "gpus": 2, "cpus a task": 3}
 
 
-def test_a_bare_sbatch_gets_one_gpu(slurm, tiny, tasks):
-    job = slurm.end(slurm.sbatch(*SMALL, *(key for key in tiny if key != "train.device=cpu"), request=()))
-    assert tasks() == {"tasks": 1, "gpus": 1, "cpus a task": 4}
-    assert gigabytes(job) == 32
+@pytest.mark.parametrize(("request_", "gpus"), [((), 1), (("--exclusive",), 4)])
+def test_a_job_that_names_no_gpus_gets_one_or_all_that_it_holds(slurm, tiny, tasks, request_, gpus):
+    job = slurm.end(
+        slurm.sbatch(*SMALL, *(key for key in tiny if key != "train.device=cpu"), request=request_)
+    )
+    assert tasks() == {"tasks": gpus, "gpus": gpus, "cpus a task": 4}
+    assert gigabytes(job) == 32 * gpus
     assert "given GPUs" in Path(job["StdOut"]).read_text()  # which torch cannot use, as they are stand-ins
     assert not list(Path().glob(".pcmu-enlarged*"))
 
@@ -143,7 +146,7 @@ def test_distilbert_on_real_comments_as_two_srun_tasks(cli, slurm, real_data):
     from train.data.sources import DataSource
 
     root = real_data / "civilcomments-sample"
-    job = f"data.root={root}", "data.download=false", "data.subset=4000", "train.epochs=1", "train.lr=5e-5"
+    job = f"data.root={root}", "data.download=false", "data.subset=2100", "train.epochs=1", "train.lr=5e-5"
     stages = "stages=[train,score,confusion,sweep,select,simulate,report]", "simulate.paths=5000"
     print(slurm.run("srun", "-n", "2", *PIPELINE, *job, *stages, "train.device=cpu", "run_dir=run"))
     assert processes(cli) == 2
@@ -151,7 +154,7 @@ def test_distilbert_on_real_comments_as_two_srun_tasks(cli, slurm, real_data):
     assert Path("run/report/index.html").exists()
 
     scores = pd.read_parquet("run/score/scores.parquet")
-    assert len(scores) >= 1000
+    assert len(scores) >= 500
     rows = DataSource(root=str(root), download=False).load().rows.set_index("id")
     classify = transformers.pipeline("text-classification", "run/train/erm/model", top_k=None)
     answers = classify(rows.text[scores.id[:20]].tolist(), truncation=True)

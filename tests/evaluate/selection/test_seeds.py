@@ -1,5 +1,8 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from scipy.stats import ttest_ind_from_stats
 from sklearn.metrics import recall_score, roc_auc_score
 
 from evaluate.selection import SelectOptions, select
@@ -32,6 +35,30 @@ def test_a_lucky_seed_wins_nothing(lucky):
     rivals = {lead.rival for lead in choice.leads} | {case.selected for case in choice.sensitivity}
     assert all("_seed0@" in name for name in rivals)
     assert any("do not compete" in note for note in choice.notes)
+
+
+@pytest.mark.parametrize("measure", ["regret", "cost"])
+def test_methods_that_tie_over_seeds_cannot_be_told_apart(make_scores, measure):
+    gaps = {"a_seed1": 2.6, "a_seed2": 1.4, "a_seed3": 2.0, "b_seed1": 1.4, "b_seed2": 2.6, "b_seed3": 2.0}
+    system = TWO if measure == "regret" else replace(TWO.at_load(0.8), sharing="shared")
+    choice = select(
+        make_scores(8000, **gaps), system, options=SelectOptions(paths=300, resamples=100, max_bins=0)
+    )
+    lead = choice.leads[0]
+    assert lead.measure == measure
+    assert "cannot be told from" in choice.verdict[0]
+
+    key = "cv_regret" if measure == "regret" else "cost"
+    by_name = {row["name"][0]: row[key] for row in choice.seeds}
+    ours, theirs = by_name[choice.recommended.model[0]], by_name[lead.model[0]]
+    welch = ttest_ind_from_stats(*theirs.values(), 3, *ours.values(), 3, equal_var=False)
+    scale = theirs["mean"] if measure == "cost" else 1
+    assert lead.gap == pytest.approx((theirs["mean"] - ours["mean"]) / scale)
+    # A gap of just the margin would have a p-value of 5%.
+    at_margin = ttest_ind_from_stats(
+        lead.seed_margin * scale, theirs["sd"], 3, 0, ours["sd"], 3, equal_var=False
+    )
+    assert at_margin.pvalue == pytest.approx(0.05) and welch.pvalue > 0.05
 
 
 def test_the_figures_over_seeds(lucky):

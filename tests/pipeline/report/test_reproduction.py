@@ -1,5 +1,7 @@
 """That a reproduction answers the paper's questions, and answers them first."""
 
+import re
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -27,12 +29,36 @@ def test_the_papers_results_come_first_with_both_accountings(cli, published):
         assert places == sorted(places)
 
     erm = published["erm@0.5"]
-    sojourn = simulate(preset(), ["pcmu"], erm.val, erm.test, paths=100, accounting="sojourn")[0].cost
-    assert f"{sojourn:.4f}" in next(line for line in output.splitlines() if line.startswith("  Pcμ "))
-    cli("experiment=tables", "stage=simulate", "simulate.paths=100", "simulate.accounting=sojourn")
+    sojourn = simulate(preset(), ["pcmu"], erm.val, erm.test, paths=500, accounting="sojourn")[0].cost
+    assert f"{sojourn:.1f} ± " in next(line for line in output.splitlines() if line.startswith("  Pcμ "))
+    cli("experiment=tables", "stage=simulate", "simulate.paths=500", "simulate.accounting=sojourn")
     result = cli.result("simulate")
     assert next(row["cost"] for row in result["results"] if row["policy"] == "pcmu") == pytest.approx(sojourn)
     assert list(result["other_accounting"]) == ["horizon"]
+
+
+def test_the_lead_shows_the_means_that_seeds_were_ranked_by(cli, make_scores):
+    gaps = {"erratic_seed1": 2.5, "erratic_seed2": 0.0, "steady_seed1": 2.0, "steady_seed2": 2.2}
+    make_scores(4000, groups=preset().groups, **gaps).to_csv("mine.csv", index=False)
+    output = cli("scores=mine.csv", "select.paths=0", "select.max_bins=0", "simulate.paths=50")
+    regrets = {row["name"]: row["regret"] for row in cli.result("select")["candidates"]}
+    row = next(line.split() for line in output.splitlines() if line.startswith("  erratic_seed1@0.5 "))
+    assert f"{(regrets['erratic_seed1@0.5'] + regrets['erratic_seed2@0.5']) / 2:.4f}" == row[3]
+    assert output.index("candidates over seeds") < output.index("What to deploy")
+
+
+def test_a_report_says_that_its_model_was_trained_again(cli, tiny):
+    page, quick = Path("run/report/index.html"), ("select.paths=0", "simulate.paths=50")
+    cli(*tiny, *quick, "stages=[train,select,report]")
+    cli(*tiny, "stage=train", "train.lr=1e-2")
+    assert "out of date" in page.read_text("utf-8")
+    for _ in ("before it is scored", "and after"):
+        redo = re.search(r"since the plan was chosen.* Run: \S+ (.*)", cli("stage=report"))[1]
+        assert "out of date" in page.read_text("utf-8")
+        cli("stage=score")
+    cli(*shlex.split(redo))
+    assert "since the plan was chosen" not in cli("stage=report")
+    assert "out of date" not in page.read_text("utf-8")
 
 
 def test_figure_8_shows_the_criterion_failing(cli, make_scores):

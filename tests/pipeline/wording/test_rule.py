@@ -8,7 +8,7 @@ import pytest
 from evaluate.selection.ways import Way
 from evaluate.staffing.results import StaffedPlan
 from pipeline.wording.rule import plan_in_words
-from pipeline.wording.rule_table import rule_table
+from pipeline.wording.rule_table import _told_apart, rule_table
 from queueing import Cost, Scheduler, preset
 from queueing.scheduler.intake import ScoreForm
 
@@ -56,3 +56,8 @@ def test_a_lone_score_column_has_no_name(model, words):
     plan = StaffedPlan(f"{model}@bins", model, "posterior", {"": (0.2, 0.6)}, ())
     sentence = plan_in_words(plan, preset("two_class"))[0]
     assert words in sentence and sentence.endswith("into 3 bins.")
+
+
+def test_cuts_that_lie_close_are_told_apart():
+    assert _told_apart([0.05, 0.5]) == ["0.05", "0.5"]
+    assert _told_apart([0.27312, 0.27341, 0.9]) == ["0.2731", "0.2734", "0.9"]
