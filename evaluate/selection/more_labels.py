@@ -58,7 +58,7 @@ def labels_by_regret(
     for lead in leads:
         seeds = lead.seed_margin or 0  # more labels do nothing for it
         low, high = (lead.interval[0] + seeds) / regret, (lead.interval[1] - seeds) / regret
-        if lead.model != own.model:  # no rival beats a perfect classifier
+        if lead.model != own.model and not lead.needs_seeds:  # no rival beats a perfect classifier
             doubts.append(_Doubt(lead.rival, min(-low, 1 - 1 / regret), (low + high) / 2, (high - low) / 2))
     loss = bootstrap.cost_of_doubt(own)
     return _advice(system, own, loss / (1 + loss), doubts, _WORTH_IN_REGRET)

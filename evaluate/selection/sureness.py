@@ -39,6 +39,11 @@ class Lead:
     measure: str = "regret"
     seed_margin: float | None = None
 
+    @property
+    def needs_seeds(self) -> bool:
+        """Whether the spread over seeds alone hides the gap, so that no number of rows would show it."""
+        return (self.seed_margin or 0) > abs(self.gap)
+
 
 def runner_up(winner: Candidate, in_order: Sequence[Validated]) -> Validated | None:
     """The best of another model, or else the next candidate."""

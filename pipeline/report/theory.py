@@ -88,6 +88,8 @@ def _figure_8(letter: str, subject: str, rows: list[PolicyResult], results: Resu
         "heavy traffic, which a short horizon does not reach, so compare the ranks. Each ratio is on the "
         f"same jobs, which follow the {'test' if results.select.is_held_out else 'validation'} data."
     )
+    if results.select.seeds:
+        caption += " These are first seeds' own figures. The run's choice goes by the means over seeds."
     if blind := [row.candidate for row in under_pcmu if sorts_nothing(results.candidates[row.candidate])]:
         caption += f" Under {joined(blind)}, all of a group's jobs join one queue."
     title, axes = f"Theory against simulation: {subject}", ("policy and candidate", "regret")

@@ -46,10 +46,13 @@ def sorts_nothing(candidate: Candidate) -> bool:
 
 
 def leading(selection: SelectResult, candidates: dict[str, Candidate], most: int) -> list[Ranked]:
-    """The recommended, then the best of those that it was chosen from, and last the paper's choice."""
+    """List the recommended, the best candidates, the best models' best, and last the paper's choice."""
     best, roles = selection.recommended.candidate, selection.roles
     fair = [row.name for row in _in_deciding_order(selection) if not sorts_nothing(candidates[row.name])]
-    names = [best, *fair[:most]]
+    best_of_model: dict[str, str] = {}
+    for name in fair:
+        best_of_model.setdefault(candidates[name].model, name)
+    names = [best, *fair[:most], *list(best_of_model.values())[:most]]
     by_name = {row.name: row for row in selection.candidates}
     return [by_name[name] for name in dict.fromkeys([*names, roles["selected"]])]
 

@@ -40,7 +40,12 @@ def in_brief(selection: SelectResult, system: System) -> list[str]:
         )
     elif labels:
         sentences.append("More labels are unlikely to change the decision.")
-    return sentences
+    return sentences + _more_seeds(selection)
+
+
+def _more_seeds(selection: SelectResult) -> list[str]:
+    advice = "The spread over seeds hides which model is better. Only more seeds could settle that."
+    return [advice] if any(lead.needs_seeds for lead in selection.leads) else []
 
 
 def how_sure(selection: SelectResult, system: System) -> list[str]:
@@ -48,7 +53,8 @@ def how_sure(selection: SelectResult, system: System) -> list[str]:
         sentences = ["First come, first served needs no model, so none is compared here."]
     else:
         sentences = [*selection.verdict, *_robustness(selection, system)]
-    return [*sentences, *_overload(selection.sensitivity), *_more_labels(selection.more_labels)]
+    sentences += _overload(selection.sensitivity)
+    return [*sentences, *_more_labels(selection.more_labels), *_more_seeds(selection)]
 
 
 def checked_candidate(selection: SelectResult) -> str:

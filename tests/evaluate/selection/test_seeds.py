@@ -47,6 +47,8 @@ def test_methods_that_tie_over_seeds_cannot_be_told_apart(make_scores, measure):
     lead = choice.leads[0]
     assert lead.measure == measure
     assert "cannot be told from" in choice.verdict[0]
+    assert lead.needs_seeds
+    assert measure == "cost" or choice.more_labels.rival is None
 
     key = "cv_regret" if measure == "regret" else "cost"
     by_name = {row["name"][0]: row[key] for row in choice.seeds}

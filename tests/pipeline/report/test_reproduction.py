@@ -45,6 +45,13 @@ def test_the_lead_shows_the_means_that_seeds_were_ranked_by(cli, make_scores):
     row = next(line.split() for line in output.splitlines() if line.startswith("  erratic_seed1@0.5 "))
     assert f"{(regrets['erratic_seed1@0.5'] + regrets['erratic_seed2@0.5']) / 2:.4f}" == row[3]
     assert output.index("candidates over seeds") < output.index("What to deploy")
+    assert "Only more seeds could settle that" in output
+    assert "own figures. The run" in Path("run/report/index.html").read_text("utf-8")
+
+
+def test_a_weaker_model_is_not_crowded_out_of_the_ranking(cli, mine):
+    output = cli("stage=select", *mine, "thresholds=[0.3,0.35,0.4,0.45,0.5,0.55,0.6]")
+    assert len(re.findall(r"^  poor@", output, re.MULTILINE)) == 1
 
 
 def test_a_report_says_that_its_model_was_trained_again(cli, tiny):
