@@ -22,18 +22,19 @@ least_cpus=${SLURM_CPUS_PER_TASK:-${SLURM_CPUS_PER_GPU:-2}} least_mb=8192
 wants_gpus() { [ -z "${SLURM_GPUS_PER_NODE:-}" ] && [[ " $* " != *" train.device=cpu "* ]]; }
 
 nodes=${SLURM_JOB_NUM_NODES:-1} cpus=${SLURM_CPUS_ON_NODE:-1} gpus=${SLURM_GPUS_ON_NODE:-0}
-# An --exclusive job holds all of a node's GPUs, and its tasks get only those that it asked for.
+# An --exclusive job holds all of a node's GPUs, and its tasks get only those that it or srun asks for.
 if job=$(scontrol show job "$SLURM_JOB_ID"); then
     asked=$(sed -nE 's/.*TresPer(Job|Node)=[^ ]*gpu(:[^ ,]+)?[:=]([0-9]+)([ ,].*)?$/\3/p' <<<"$job" | tail -n 1)
     grep -qE 'TresPer[A-Za-z]+=[^ ]*gpu' <<<"$job" || asked=0
 fi
-held=$gpus gpus=$((${asked:-$gpus} < gpus ? ${asked:-$gpus} : gpus))
-processes=$((gpus > 0 ? gpus : 1))
-if [ "$gpus" -eq 0 ] && [ "$held" -gt 0 ] && wants_gpus "$@"; then
-    processes=$held
-elif [ "$gpus" -lt "$held" ]; then
-    echo "Note: this job holds $held GPUs a node and asked for $gpus, so the others stay idle." >&2
+unasked=()
+if [ "${asked:-}" = 0 ] && [ "$gpus" -gt 0 ] && wants_gpus "$@"; then
+    unasked=("--gres=gpu:$gpus")
+elif [ "${asked:-$gpus}" -lt "$gpus" ]; then
+    echo "Note: this job holds $gpus GPUs a node and asked for $asked, so the others stay idle." >&2
+    gpus=$asked
 fi
+processes=$((gpus > 0 ? gpus : 1))
 if [ -n "${SLURM_NTASKS:-}" ]; then
     processes=${SLURM_TASKS_PER_NODE%%[!0-9]*} layout=()
 elif [ "$nodes" -gt 1 ] && [ -n "${SLURM_GPUS:-}" ]; then  # --gpus may give the nodes unequal shares
@@ -108,7 +109,7 @@ if [ -z "${SLURM_CPUS_PER_GPU:-}" ]; then
 fi
 # Slurm starts one task a GPU, so its warning reaches each training process and not a launcher.
 # The tasks end together, after the last stage, so --wait only clears away those that a crash left behind.
-srun --wait=120 ${layout[@]+"${layout[@]}"} "${pcmu[@]}" 'stages=[train,score]' "$@"
+srun --wait=120 ${layout[@]+"${layout[@]}"} ${unasked[@]+"${unasked[@]}"} "${pcmu[@]}" 'stages=[train,score]' "$@"
 status=$?
 
 # The time is nearly up, and the same command resumes from the last checkpoint. The pipeline itself ends a
