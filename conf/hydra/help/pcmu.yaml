@@ -3,8 +3,7 @@ header: ""
 footer: ""
 template: |-
   Which model, thresholds and serving order make a review queue's waits cost least?
-    pcmu experiment=demo      fine-tune, sweep and select, on generated comments
-    pcmu experiment=tables    the paper's queueing results; experiment=paper is all of it
+    pcmu experiment=demo      fine-tune, sweep and select; experiment=tables needs no model
     pcmu experiment=team      a plan, a head count and a replay for a generated team
     pcmu experiment=team scores=mine.csv queue_file=team.yaml run_dir=runs/mine
   stage=  fetch      download the data and the model, for nodes with no network
