@@ -120,7 +120,7 @@ def decide(
     seeds = over_seeds(ranked, by_name, table, way.policy, seed_costs)
     leads, labels = _how_sure(system, bootstrap, in_turn, roles, ranked, recommended, seed_costs)
     competing = first_seeds(by_name)
-    fair = [found.candidate for found in validated.values()] or list(regrets)
+    fair = [cross_validated.candidate for cross_validated in validated.values()] or list(regrets)
     form = table.form_of(recommended.model) if table else ScoreForm()
     return Selection(
         selected=roles["selected"].name,

@@ -56,8 +56,8 @@ def labels_by_regret(
     own, doubts = winner.candidate, []
     regret = float(bootstrap.regrets(own)[0].planned[0])
     for lead in leads:
-        seeds = lead.seed_margin or 0  # more labels do nothing for it
-        low, high = (lead.interval[0] + seeds) / regret, (lead.interval[1] - seeds) / regret
+        seed_margin = lead.seed_margin or 0  # more labels do nothing for it
+        low, high = (lead.interval[0] + seed_margin) / regret, (lead.interval[1] - seed_margin) / regret
         if lead.model != own.model and not lead.needs_seeds:  # no rival beats a perfect classifier
             doubts.append(_Doubt(lead.rival, min(-low, 1 - 1 / regret), (low + high) / 2, (high - low) / 2))
     loss = bootstrap.cost_of_doubt(own)

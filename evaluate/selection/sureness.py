@@ -98,7 +98,6 @@ def across_seeds(
     lead: Lead, winner: Candidate, figures: Mapping[str, float], ranked: Sequence[Ranked]
 ) -> Lead:
     """Turn a lead between first seeds into one between their families, by Welch's interval on `figures`."""
-    from scipy.special import stdtrit  # slow to import, and every command reads this module
 
     def sides(by_name: Mapping[str, float]) -> list[np.ndarray]:
         members = families(by_name)
@@ -109,6 +108,8 @@ def across_seeds(
     ours, theirs = sides(figures)
     if lead.model == winner.model or not (repeated := [side for side in (ours, theirs) if len(side) > 1]):
         return lead
+    from scipy.special import stdtrit  # slow to import, and only seeds need it
+
     variances, freedoms = np.array([(side.var(ddof=1) / len(side), len(side) - 1) for side in repeated]).T
     scale, margin = theirs.mean() if lead.measure == "cost" else 1.0, 0.0
     if variances.any():

@@ -38,9 +38,8 @@ def _selection(results: Results) -> Part:
         f"The least validation regret of {len(rows):,} candidates is {selection.selected}'s.",
         REGRET_KEY,
     ]
-    lines += ["Seeds count as one candidate, whose simulated regret is its first seed's."] * bool(
-        selection.seeds
-    )
+    if selection.seeds:
+        lines.append("Seeds count as one candidate, whose simulated regret is its first seed's.")
     return Part("The paper's choice of classifier", lines, table)
 
 
@@ -61,7 +60,7 @@ def _policies(results: Results) -> list[Part]:
     if not (result := results.simulate):
         return []
     first = result.results[0].candidate
-    by_policy = {row.policy: row for row in reversed(result.results) if row.candidate == first}
+    by_policy = {row.policy: row for row in result.results if row.candidate == first}
     rows = [by_policy[policy] for policy in PAPER_NAMES if policy in by_policy]
     if len(rows) < 2:
         return []

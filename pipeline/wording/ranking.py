@@ -46,7 +46,7 @@ def sorts_nothing(candidate: Candidate) -> bool:
 
 
 def leading(selection: SelectResult, candidates: dict[str, Candidate], most: int) -> list[Ranked]:
-    """List the recommended, the best candidates, the best models' best, and last the paper's choice."""
+    """List the recommended, the leading candidates, one for each leading model, and the paper's choice."""
     best, roles = selection.recommended.candidate, selection.roles
     fair = [row.name for row in _in_deciding_order(selection) if not sorts_nothing(candidates[row.name])]
     best_of_model: dict[str, str] = {}

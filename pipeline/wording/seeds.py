@@ -6,6 +6,7 @@ from typing import Any
 from evaluate.selection.seeds import SeedSummary, Spread
 from pipeline.console import Table, cell
 from pipeline.wording.names import ORDER_NAMES, REGRETS
+from pipeline.wording.ranking import filled_table
 
 _COLUMNS = {
     **{key: REGRETS[key] for key in ("regret", "cv_regret", "test_regret_age", "test_regret")},
@@ -28,11 +29,13 @@ def _spreads(summary: SeedSummary) -> dict[str, Any]:
 def seeds_table(summaries: Sequence[SeedSummary]) -> Table:
     """Return each figure as its mean ± its standard deviation, without the columns that are empty."""
     spreads = list(map(_spreads, summaries))
-    keys = [key for key in _COLUMNS if any(row[key] for row in spreads)]
-    return ("candidate", "seeds", *(_COLUMNS[key] for key in keys)), [
-        (summary["name"], summary["seeds"], *(spread_in_words(row[key]) for key in keys))
-        for summary, row in zip(summaries, spreads, strict=True)
-    ]
+    return filled_table(
+        {
+            "candidate": [summary["name"] for summary in summaries],
+            "seeds": [summary["seeds"] for summary in summaries],
+            **{header: [spread_in_words(row[key]) for row in spreads] for key, header in _COLUMNS.items()},
+        }
+    )
 
 
 def seeds_figures(summaries: Sequence[SeedSummary]) -> Table:

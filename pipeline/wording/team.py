@@ -12,7 +12,7 @@ from queueing.system.times import time_in_words
 from queueing.theory.stand_in import is_beyond_theory
 
 _MOST_CLASSES = 6
-AFTER_THE_HORIZON = {
+_AFTER_THE_HORIZON = {
     "horizon": "",
     "drain": ", after which every job is served",
     "sojourn": ", after which its jobs are served while arrivals go on",
@@ -58,7 +58,7 @@ def _costs(system: System, accounting: str) -> str:
     whose = "one reviewer's" if system.one_of > 1 else "the whole queue's"
     if system.is_long_run:
         return f"Costs are {whose}, per {_unit(system)} in the long run."
-    return f"Costs are {whose}, {_span(system)}{AFTER_THE_HORIZON[accounting]}."
+    return f"Costs are {whose}, {_span(system)}{_AFTER_THE_HORIZON[accounting]}."
 
 
 def _span(system: System) -> str:
