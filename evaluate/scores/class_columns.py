@@ -8,9 +8,10 @@ import numpy as np
 
 from evaluate.scores.context import Context, Output
 from evaluate.scores.headers import endings, is_in_list, is_score, model_of, words
-from evaluate.scores.scales import PER_CENT, doubt_logits
+from evaluate.scores.scales import PER_CENT, doubt_logits, note_saturation
 from evaluate.scores.vocabulary import Vocabulary
 from queueing.errors import InputError, listed
+from queueing.scheduler.intake import snap_to_scale
 
 # Half precision alone can miss 1 by this much.
 _SLACK = 0.02
@@ -92,7 +93,7 @@ def _sum_to_one(values: np.ndarray) -> np.ndarray:
     steps = [step for step in (1, 0.1, 0.01) if np.allclose(first / step, (first / step).round(), 0, 1e-4)]
     rounding = values.shape[1] * steps[0] / 2 if steps and steps[0] < 1 else 0
     slack = min(max(_SLACK, rounding), 0.5) + 1e-6
-    return (np.abs(values.sum(axis=1) - 1) <= slack) & (values.min(axis=1) >= 0)
+    return (np.abs(values.sum(axis=1) - 1) <= slack) & (snap_to_scale(values.min(axis=1)) >= 0)
 
 
 def read_class_columns(context: Context, found: ClassColumns) -> Output:
@@ -102,13 +103,14 @@ def read_class_columns(context: Context, found: ClassColumns) -> Output:
     is_filled = context.used & ~np.isnan(values).any(axis=1)
     whole = 1
     if context.scale.logits:
-        if np.nanmax(values, initial=0) <= 1 or _whole(context, values) == PER_CENT:
+        if snap_to_scale(np.nanmax(values, initial=0)) <= 1 or _whole(context, values) == PER_CENT:
             doubt_logits(context, columns[0], values)
+        lead_of_likeliest = np.ptp(np.sort(values, axis=1)[:, -2:], axis=1)
         values = np.exp(values - values.max(axis=1, keepdims=True))
         values /= values.sum(axis=1, keepdims=True)
     else:
         whole = _whole(context, values)
-        values /= whole
+        values = snap_to_scale(values / whole)
         _require_sums(context, columns, values, is_filled, whole)
     values[~is_filled] = np.nan
 
@@ -120,6 +122,9 @@ def read_class_columns(context: Context, found: ClassColumns) -> Output:
         by_label = np.minimum(by_label[:, vocabulary.pair[0]], 1)
     else:
         by_label /= by_label.sum(axis=1, keepdims=True)
+    if context.scale.logits:
+        chances = by_label if vocabulary.system.is_binary else by_label.max(axis=1)
+        note_saturation(context, columns, lead_of_likeliest, chances)
     meaning = _meaning(context, found, whole == PER_CENT)
     keys = list(found.labels.values())
     in_order = (

@@ -9,6 +9,7 @@ import numpy as np
 from evaluate.reader import Table
 from queueing.errors import InputError, suggest
 from queueing.names import label_key
+from queueing.scheduler.intake import snap_to_scale
 from queueing.system import System
 
 _LOOKED_AT, _MOST_OFFERED, _MOST_LABELS = 2_000, 12, 20
@@ -55,7 +56,7 @@ def fit_as_label(system: System | None) -> Fit:
 
 def fit_as_score(sample: Table, column: str) -> int:
     values, blank = sample.try_numbers(column)
-    values = values[~blank]
+    values = snap_to_scale(values[~blank])
     if not len(values) or np.isnan(values).any():
         return 0
     if (values % 1 > 0).any():

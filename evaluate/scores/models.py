@@ -36,13 +36,17 @@ from evaluate.scores.headers import (
 )
 from evaluate.scores.predictions import holds_scores, read_prediction
 from evaluate.scores.scales import read_score
+from evaluate.scores.vocabulary import vocabulary_of
 from queueing.errors import InputError
+from queueing.scheduler.intake import snap_to_scale
+from queueing.system import System
 
 MAX_MODELS = 2_000
 
 
 def read_models(context: Context, columns: list[str]) -> dict[str, Output]:
     """`columns` are those that may hold outputs. One called label is among them if it is not the truth."""
+    refuse_too_many_models(context.table.source, columns, context.vocabulary.system)
     usable = _usable(context, columns)
     models = _class_probabilities(context, usable)
     taken = _columns_of(models)
@@ -52,9 +56,7 @@ def read_models(context: Context, columns: list[str]) -> dict[str, Output]:
     models = _predictions(context, free, models)
     if not models:
         models = _last_resort(context, free)
-    if len(models) > MAX_MODELS:
-        source = context.table.source
-        raise InputError(f"{source} has {len(models):,} models, over the limit of {MAX_MODELS:,}.")
+    _check_count(context.table.source, len(models))
 
     for output in models.values():
         if output.kind == "score":
@@ -62,6 +64,27 @@ def read_models(context: Context, columns: list[str]) -> dict[str, Output]:
     doubt_outputs(context, models)
     _note_unused(context, columns, models)
     return _in_order(models, columns, context.vocabulary.system.is_binary)
+
+
+def refuse_too_many_models(source: object, keys: list[str], system: System) -> None:
+    """Refuse headers that name too many models, however their values would group them."""
+    if len(keys) <= MAX_MODELS:
+        return
+    lone = {key for key in keys if is_output(key) and not is_in_list(key)} - {*PREDICTIONS, *CONFIDENCES}
+    if system.pools_labels:  # only the rows tell how many numbered classes there are
+        lone = {key for key in lone if not words(key)[-1].isdecimal()}
+    models = set()
+    for class_columns in find_class_columns(sorted(lone), vocabulary_of(system, (), may_be_encoded=False)):
+        if lone >= class_columns.labels.keys():
+            models.add(model_in_stem(class_columns.stem))
+        lone -= class_columns.labels.keys()
+    models.update(model_of(key) for key in lone if system.is_binary or not is_score(key))
+    _check_count(source, len(models))
+
+
+def _check_count(source: object, models: int) -> None:
+    if models > MAX_MODELS:
+        raise InputError(f"{source} has {models:,} models, over the limit of {MAX_MODELS:,}. Remove some.")
 
 
 def _usable(context: Context, columns: list[str]) -> list[str]:
@@ -137,7 +160,7 @@ def _class_probabilities(context: Context, columns: list[str]) -> dict[str, Outp
 def _is_top_probability(context: Context, scores: list[str]) -> bool:
     if scores != ["score"] or "score" in context.stated:
         return False
-    values = context.sample.try_numbers("score")[0]
+    values = snap_to_scale(context.sample.try_numbers("score")[0])
     return bool(np.nanmin(values, initial=1) >= 0.5 and np.nanmax(values, initial=0) <= 1)
 
 
@@ -209,7 +232,7 @@ def _score_beside(context: Context, column: str, prediction: str | None) -> Outp
     is_ours = is_output(column) or column in context.stated
     is_paired = prediction is not None and not context.scale.logits and not holds_scores(context, prediction)
     try:
-        score = read_score(context, column, is_confidence=is_paired)
+        score = read_score(context, column)
     except InputError:
         if is_ours or prediction != "prediction":
             raise

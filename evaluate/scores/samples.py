@@ -1,5 +1,6 @@
 """A score table's rows, as arrays."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -51,5 +52,5 @@ class ScoreTable:
 
 
 def base_model(names: Iterable[str]) -> str:
-    """The ERM model, or else the first."""
-    return min(names, key=lambda name: (name != "erm", not name.startswith("erm")))
+    """Return the ERM model, such as erm or erm_seed1 but not ermine, or else the first."""
+    return min(names, key=lambda name: (name != "erm", not re.match("erm(?![a-z])", name)))

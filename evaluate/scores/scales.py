@@ -1,23 +1,26 @@
 """A column of scores as probabilities, whether it holds those, per cent or logits."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from evaluate.scores.context import Context, Output
 from queueing.errors import InputError
-from queueing.scheduler.intake import PER_CENT, probability
+from queueing.scheduler.intake import PER_CENT, probability, snap_to_scale
 
 # Under this, the largest value may be that of a rating.
 _LEAST_TOP = 50
 # A smaller share of values over 1, or under 0, is taken for strays.
 _STRAYS = 0.05
 _FEW_ROWS = 10
-# fastText writes 1.00001.
-_SLACK = 1e-4
+# A logit up to this size keeps its rank as a probability, even one that is rounded to 12 digits.
+_SAFE_LOGIT = 20
+# Ties among a smaller share of the rows are too few to fill a bin.
+_SATURATED = 0.01
 
 
-def read_score(context: Context, column: str, *, is_confidence: bool = False) -> Output:
+def read_score(context: Context, column: str) -> Output:
     values, scale = context.numbers(column), context.scale
     meaning = "the confidence"
     if context.vocabulary.system.is_binary:
@@ -25,24 +28,25 @@ def read_score(context: Context, column: str, *, is_confidence: bool = False) ->
     output = Output("score", (column,), values, meaning)
     if scale.logits:
         doubt_logits(context, column, values)
-        return replace(output, values=probability(values), meaning=f"the logit of {meaning}")
-    top = np.nanmax(values, initial=0)
-    if is_confidence and top <= 1 + _SLACK:
-        top = np.nanmax(np.minimum(values, 1, out=values), initial=0)
+        chances = probability(values)
+        note_saturation(context, (column,), values, chances)
+        return replace(output, values=chances, meaning=f"the logit of {meaning}")
+    top = snap_to_scale(np.nanmax(values, initial=0))
     is_percent = scale.percent
     if is_percent is None:
         is_percent = top > 1 and looks_like_percent(values)
     elif is_percent and top <= 1:
         is_percent = _is_small_percent(context, column)
-    _require_range(context, column, values, PER_CENT if is_percent else 1)
+    whole = PER_CENT if is_percent else 1
+    values = snap_to_scale(values, whole)
+    _require_range(context, column, values, whole)
     if not is_percent:
-        return output
-    values /= PER_CENT
-    return replace(output, meaning=f"{meaning} in per cent", is_percent=True)
+        return replace(output, values=values)
+    return replace(output, values=values / PER_CENT, meaning=f"{meaning} in per cent", is_percent=True)
 
 
 def looks_like_percent(values: np.ndarray) -> bool:
-    values = values[~np.isnan(values)]
+    values = snap_to_scale(values[~np.isnan(values)], PER_CENT)
     if not len(values) or values.min() < 0 or not _LEAST_TOP < values.max() <= PER_CENT:
         return False
     return not _are_strays(values)
@@ -71,10 +75,10 @@ def _is_small_percent(context: Context, column: str) -> bool:
 
 def doubt_logits(context: Context, column: str, values: np.ndarray) -> None:
     """Real logits have both signs."""
-    if np.nanmin(values, initial=0) < 0 or np.count_nonzero(~np.isnan(values)) < _FEW_ROWS:
+    if snap_to_scale(np.nanmin(values, initial=0)) < 0 or np.count_nonzero(~np.isnan(values)) < _FEW_ROWS:
         return
     name, low, top = context.quoted(column), np.nanmin(values), np.nanmax(values)
-    if top <= 1:
+    if snap_to_scale(top) <= 1:
         context.notes.append(
             f"With logits=true, every value of {name} lies in 0 to 1, as probabilities do. If they are, "
             "every row counts as over 0.5 and the result is wrong: leave logits out"
@@ -92,6 +96,29 @@ def doubt_logits(context: Context, column: str, values: np.ndarray) -> None:
         )
 
 
+def note_saturation(
+    context: Context, columns: tuple[str, ...], logits: np.ndarray, chances: np.ndarray
+) -> None:
+    """Add a note if logits that differ have become the same probability, 0 or 1, in many rows."""
+    is_tied = np.zeros(len(logits), bool)
+    for end in (0, 1):
+        is_at_end = chances == end
+        if is_at_end.any() and np.ptp(logits[is_at_end]):
+            is_tied |= is_at_end
+    is_filled = ~np.isnan(logits)
+    if is_tied.sum() <= _SATURATED * is_filled.sum():
+        return
+    # Not by the largest logit: one outlier, such as a mask's 1e30, would press all the others to 0.5.
+    size = np.quantile(np.abs(logits[is_filled]), 1 - _SATURATED, method="higher")
+    divisor = 10 ** math.ceil(math.log10(size / _SAFE_LOGIT))
+    context.notes.append(
+        f"The logits in {context.listed(columns)} saturate: in {is_tied.sum() / is_filled.sum():.0%} of rows "
+        "they are so large that the probability is exactly 0 or 1, so bins cannot tell those rows apart. "
+        f"Divide them by {divisor:,}, both in the file and in what you send to the scheduler. That keeps "
+        "their order, and the threshold 0.5."
+    )
+
+
 def _require_range(context: Context, column: str, values: np.ndarray, top: int) -> None:
     if np.nanmin(values, initial=0) >= 0 and np.nanmax(values, initial=0) <= top:
         return
@@ -100,7 +127,8 @@ def _require_range(context: Context, column: str, values: np.ndarray, top: int) 
     advice = "Correct it, or leave percent out."
     if top == 1:
         # Among per cent, the stray is the value that is not one.
-        is_stray = (values < 0) | (values > PER_CENT)
+        as_percent = snap_to_scale(values, PER_CENT)
+        is_stray = (as_percent < 0) | (as_percent > PER_CENT)
         if 0 < is_stray.sum() <= _STRAYS * len(filled) and looks_like_percent(values[~is_stray]):
             is_outside, top, advice = is_stray, PER_CENT, "The others look like per cent, so correct it."
         else:

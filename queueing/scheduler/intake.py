@@ -21,8 +21,8 @@ Score: TypeAlias = float | str | dict[str, float]
 PER_CENT = 100
 # Probabilities may have been rounded to a tenth. Each may then be off by half of that.
 _ROUNDING, _MOST_SLACK = 0.05, 0.5
-# fastText writes 1.00001.
-_OVER_ONE = 1.0001
+# A score may lie outside its scale by this share of it. float32 gives 1.0000001, and fastText 1.00001.
+OVERSHOOT = 1e-4
 # Logits hardly ever sum this near to 1.
 _EXACT = 1e-5
 
@@ -30,6 +30,12 @@ _EXACT = 1e-5
 def probability(logit: Any) -> Any:
     with np.errstate(over="ignore"):
         return 1 / (1 + np.exp(-np.asarray(logit, float)))
+
+
+def snap_to_scale(scores: Any, top: int = 1) -> Any:
+    """Move the scores that rounding left just outside 0 to `top` to that end. Any others stay as they are."""
+    inside = np.clip(scores, 0, top)
+    return np.where(np.abs(scores - inside) <= top * OVERSHOOT, inside, scores)
 
 
 def _plain(value: Any) -> Any:
@@ -60,6 +66,11 @@ class ScoreForm:
     by_class: bool = False
     predicted: dict[str, str] = field(default_factory=dict)
     listed: list[str] = field(default_factory=list)
+
+    @property
+    def scale(self) -> str:
+        """That of a single score: logit, percent or probability."""
+        return "logit" if self.logits else "percent" if self.percent else "probability"
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,14 +141,14 @@ class Intake:
                 raise InputError(f"score must be a finite logit, not {score!r}.")
             return float(probability(score))
         top = PER_CENT if self.form.percent else 1
-        if not is_number(score) or not 0 <= score <= top * (_OVER_ONE if self.form.confidence else 1):
+        if not is_number(score) or not -top * OVERSHOOT <= score <= top + top * OVERSHOOT:
             raise InputError(f"score must be from 0 to {top}, not {score!r}.")
         is_in_predicted = self.form.confidence and len(self.form.predicted) > 1
-        if self.form.percent and is_in_predicted and score <= 1:
+        if self.form.percent and is_in_predicted and score <= 1 + OVERSHOOT:
             raise InputError(
                 f"The plan takes confidence in per cent, and {score!r} looks like a probability."
             )
-        return min(float(score) / top, 1)
+        return min(max(float(score) / top, 0), 1)
 
     def _queue_of_label(self, label: object) -> int:
         predictions, key = (
@@ -196,8 +207,8 @@ class Intake:
                 raise InputError(f"The plan takes logits, and {score!r:.200} are probabilities.")
             values = np.exp(values - values.max())
             values /= values.sum()
-        elif values.sum() > PER_CENT / 2:
-            values /= PER_CENT
+        else:
+            values = snap_to_scale(values / (PER_CENT if values.sum() > PER_CENT / 2 else 1))
         if values.min() < 0 or abs(values.sum() - 1) > min(_ROUNDING * len(values), _MOST_SLACK):
             raise InputError(f"Class probabilities must be 0 or more and sum to 1, unlike {score!r:.200}.")
         return np.bincount([system.labels.index(key) for key in keys], values)
