@@ -175,3 +175,8 @@ class Replay:
     unlabelled_from: str | None
     notes: list[str]
     reading: list[str] = field(default_factory=list)
+
+    @property
+    def knows_classes(self) -> bool:
+        """Whether classes count as known on arrival, as there are no scores."""
+        return self.scores == "known"

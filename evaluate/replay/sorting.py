@@ -10,6 +10,7 @@ from evaluate.review_log.unlabelled import spread_evenly
 from evaluate.scores import ONLY_MODEL, Sample, ScoreTable, base_model
 from evaluate.selection.candidates import (
     Candidate,
+    bins_name,
     prediction_routes,
     queues_of,
     threshold_name,
@@ -52,7 +53,7 @@ class Sorting:
 
 def candidate_of(plan: Plan) -> Candidate:
     first = plan.routes[0]
-    name, kind = (plan.model, "prediction") if first.predictions else (f"{plan.model}@bins", "bins")
+    name, kind = (plan.model, "prediction") if first.predictions else (bins_name(plan.model), "bins")
     is_one_cut = len(first.cuts) == 1 and not first.urgency
     if is_one_cut and plan.routes == threshold_routes(plan.system, first.cuts[0]):
         name, kind = threshold_name(plan.model, first.cuts[0]), "threshold"

@@ -89,6 +89,10 @@ def threshold_name(model: str, threshold: float) -> str:
     return f"{model}@{np.format_float_positional(threshold, trim='-')}"
 
 
+def bins_name(model: str) -> str:
+    return f"{model}@bins"
+
+
 def threshold_routes(system: System, threshold: float) -> tuple[Route, ...]:
     return tuple(Route((safe, toxic), (threshold,)) for toxic, safe in system.binary_pairs())
 

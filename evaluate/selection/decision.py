@@ -11,7 +11,7 @@ from pathlib import Path
 from evaluate.queue_file import read_queue
 from evaluate.scores import ScoreTable, Source, base_model, read_scores
 from evaluate.selection.bootstrap import Bootstrap
-from evaluate.selection.candidates import Candidate, Role, threshold_candidates
+from evaluate.selection.candidates import Candidate, Role, bins_name, threshold_candidates
 from evaluate.selection.derived_costs import with_costs
 from evaluate.selection.families import family_means, first_seeds
 from evaluate.selection.more_labels import MoreLabels, labels_by_cost, labels_by_regret
@@ -160,7 +160,7 @@ def _rival_bins(validated: dict[str, Validated], model: str, winner: Validated) 
 
     They are the counted ones if there are any, as a strict order over more bins is a rival too easily beaten.
     """
-    own = validated.get(f"{model}@bins")
+    own = validated.get(bins_name(model))
     if own is None:
         return []
     rival, listed = own.counted or own, winner if own.even is winner else own

@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, field
 
 import pandas as pd
 
-from evaluate.selection.candidates import Candidate, Role
+from evaluate.selection.candidates import Candidate, Role, bins_name
 from evaluate.selection.derived_costs import DerivedCost
 from evaluate.selection.more_labels import MoreLabels
 from evaluate.selection.ranking import Ranked
@@ -53,6 +53,11 @@ class Recommendation:
     derived_costs: dict[str, DerivedCost] = field(default_factory=dict)
     sharing: Sharing | None = None
     tried: list[Tried] = field(default_factory=list)
+
+    @property
+    def has_bins(self) -> bool:
+        """Whether the candidate cuts its model's scores into bins."""
+        return self.candidate == bins_name(self.model)
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,15 @@ from evaluate.selection.binning import (
     countable_bins,
     counted_bins,
 )
-from evaluate.selection.candidates import Candidate, bin_routes, count_splits, cross_count, queues_of, shares
+from evaluate.selection.candidates import (
+    Candidate,
+    bin_routes,
+    bins_name,
+    count_splits,
+    cross_count,
+    queues_of,
+    shares,
+)
 from evaluate.selection.cuts import Histogram, class_weights, exact_cuts, group_members, same_labels
 from evaluate.selection.urgency import scores_of, urgencies
 from queueing.system import System
@@ -217,7 +225,7 @@ def _candidate(table: ScoreTable, model: str, groups: list[GroupBins]) -> Candid
     planned = by_class(table.system, [own.planned for own in groups])
     nominal = _commonest_classes(table.system, planned)
     return Candidate(
-        f"{model}@bins", model, "bins", routes, *count_splits(table, model, routes), nominal, planned
+        bins_name(model), model, "bins", routes, *count_splits(table, model, routes), nominal, planned
     )
 
 

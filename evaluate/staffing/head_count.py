@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from evaluate.scores import ScoreTable
-from evaluate.selection.candidates import Candidate
+from evaluate.selection.candidates import Candidate, bins_name
 from evaluate.selection.decision import base_candidate, cross_validate, short_list_of
 from evaluate.selection.options import SelectOptions
 from evaluate.selection.row_noise import row_margins
@@ -87,7 +87,7 @@ def _todays_ways(candidates: Sequence[Candidate], validated: dict[str, Validated
     """The rivals that `select` quotes its saving against."""
     base = base_candidate(candidates)
     bins = [own for own in candidates if own.kind == "bins" and own.model == base.model]
-    if fitted := validated.get(f"{base.model}@bins"):
+    if fitted := validated.get(bins_name(base.model)):
         bins = [(fitted.counted or fitted).candidate]
     return [Way(base, "flagged_first"), Way(bins[0] if bins else base, "score_first")]
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from evaluate.selection.candidates import bins_name
 from evaluate.selection.service_levels import Overall
 
 
@@ -35,6 +36,11 @@ class StaffedPlan:
     policy: str
     cuts: dict[str, tuple[float, ...]]
     settings: tuple[float, ...]
+
+    @property
+    def has_bins(self) -> bool:
+        """Whether the candidate cuts its model's scores into bins."""
+        return self.candidate == bins_name(self.model)
 
 
 @dataclass(frozen=True)

@@ -153,5 +153,6 @@ def _of_replay(found: Findings, replayed: Replay) -> Decision:
     if found.run.holds("select") and not replayed.drift:
         chosen = found.run.folder / "select" / SCHEDULER
         return Decision(parts, chosen, "The replay's plan is a check. The scheduler that select chose is")
-    parts.insert(1, _deploy(found, "replay", file, plan_in_words(fitted.plan, system)))
+    words = plan_in_words(fitted.plan, system, knows_classes=replayed.knows_classes)
+    parts.insert(1, _deploy(found, "replay", file, words))
     return Decision(parts, found.path("replay", file))

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 
-from evaluate.replay.sorting import KNOWN
 from evaluate.scores import ONLY_MODEL
 from evaluate.selection.candidates import Candidate
+from queueing.scheduler.ranges import write_threshold
 
 ORDER_NAMES = {
     "fcfs": "first come, first served",
@@ -47,14 +47,14 @@ def orders_key(policies: Iterable[str]) -> str:
 
 
 def model_in_words(model: str) -> str:
-    return "the model" if model in (ONLY_MODEL, KNOWN) else f"the model {model!r}"
+    return "the model" if model == ONLY_MODEL else f"the model {model!r}"
 
 
 def candidate_in_words(candidate: Candidate) -> str:
     """Such as "the model 'erm' cut at 0.5". It is for a candidate without bins."""
     model = model_in_words(candidate.model)
     cuts = candidate.routes[0].cuts
-    return f"{model} cut at {cuts[0]:g}" if cuts else f"the classes that {model} predicts"
+    return f"{model} cut at {write_threshold(cuts[0])}" if cuts else f"the classes that {model} predicts"
 
 
 def joined(parts: list[str], word: str = "and") -> str:

@@ -5,7 +5,6 @@ import math
 from evaluate.replay.check import OTHER_ORDER
 from evaluate.replay.days import FEWEST_BLOCKS
 from evaluate.replay.results import Agreement, Check, FittedPlan, Interval, Replay, Replayed
-from evaluate.replay.sorting import KNOWN
 from pipeline.console import figure, is_missing, share
 from pipeline.wording import team as team_wording
 from pipeline.wording.names import ORDER_NAMES
@@ -144,7 +143,7 @@ def plan(replay: Replay, system: System) -> list[str]:
         return []
     own, subject = fitted.plan, "A fresh plan" if replay.drift else "The replay's plan"
     chosen = (
-        own.policy if own.model == KNOWN or own.policy == "fcfs" else f"{own.candidate} with {own.policy}"
+        own.policy if replay.knows_classes or own.policy == "fcfs" else f"{own.candidate} with {own.policy}"
     )
     why = ", as no order beat it there by more than the noise" if own.policy == "fcfs" else ""
     sentences = [f"{subject}, fitted on {dates(fitted.fitted_on)}, is {chosen}{why}."]

@@ -69,7 +69,7 @@ def policies_title(replay: Replay) -> str:
 def policies_key(replay: Replay) -> str:
     sorted_by = {way.policy: way.candidate for way in replay.results}
     key = orders_key(sorted_by)
-    if replay.scores == "known":
+    if replay.knows_classes:
         return key
     return (
         f"{key} flagged_first uses {sorted_by['flagged_first']}, and the others may cut that score into bins."

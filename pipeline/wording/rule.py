@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
-from evaluate.replay.sorting import KNOWN
 from evaluate.scores import ONLY_MODEL
 from evaluate.selection import Recommendation
 from evaluate.staffing.results import StaffedPlan
 from pipeline.exports import priorities_beside
 from queueing.scheduler.plan import Plan
 from queueing.scheduler.priorities import why_no_lines
+from queueing.scheduler.ranges import write_threshold
 from queueing.system import System
 from queueing.system.times import time_in_words
 
@@ -23,8 +23,17 @@ POLICY_WORDS = {
 }
 
 
-def plan_in_words(plan: Recommendation | StaffedPlan, system: System, lead: str = "Recommended") -> list[str]:
-    """The first sentence has the names that results and settings use."""
+def plan_in_words(
+    plan: Recommendation | StaffedPlan,
+    system: System,
+    lead: str = "Recommended",
+    *,
+    knows_classes: bool = False,
+) -> list[str]:
+    """Describe the plan, first by the names that results and settings use.
+
+    One that `knows_classes` on arrival has no model.
+    """
     if plan.policy == "fcfs":
         return [
             f"{lead}: first come, first served (fcfs), as no order beat it by more than the noise when the "
@@ -35,12 +44,11 @@ def plan_in_words(plan: Recommendation | StaffedPlan, system: System, lead: str 
         reach = time_in_words(plan.settings[0], system.time_unit) + " time units" * (not system.time_unit)
         serving += f", looking about {reach} ahead"
     name = plan.policy if plan.candidate == ONLY_MODEL else f"{plan.candidate} with {plan.policy}"
-    return [f"{lead}: {name}. {_sorting(plan, system)}.", f"{serving}."]
+    sorting = "Keep a queue for each class" if knows_classes else _sorting(plan, system)
+    return [f"{lead}: {name}. {sorting}.", f"{serving}."]
 
 
 def _sorting(plan: Recommendation | StaffedPlan, system: System) -> str:
-    if plan.model == KNOWN:
-        return "Keep a queue for each class"
     use, whose = (
         ("", "the model's") if plan.model == ONLY_MODEL else (f"Use the model {plan.model!r}. ", "its")
     )
@@ -49,10 +57,11 @@ def _sorting(plan: Recommendation | StaffedPlan, system: System) -> str:
 
 def _queues(plan: Recommendation | StaffedPlan, whose: str, system: System) -> str:
     most_cuts = max(map(len, plan.cuts.values()))
-    if not plan.candidate.endswith("bins"):
+    if not plan.has_bins:
         if not most_cuts:
             return f"Sort jobs by {whose} predicted class"
-        return f"Flag a job if {whose} probability is {next(iter(plan.cuts.values()))[0]:g} or more"
+        threshold = write_threshold(next(iter(plan.cuts.values()))[0])
+        return f"Flag a job if {whose} probability is {threshold} or more"
     if not most_cuts:
         return "Keep one queue" + " for each group" * (len(plan.cuts) > 1)
     bins = f"up to {most_cuts + 1} bins in each group" if len(plan.cuts) > 1 else f"{most_cuts + 1} bins"

@@ -52,7 +52,7 @@ def _by_group(ranges: list[Range], columns: Columns) -> Table:
     rows: list[tuple[object, ...]] = []
     for group, own in groupby(ranges, lambda each: each.group):
         rising = list(own)
-        cuts = ", ".join(_told_apart([queue.least for queue in rising[1:]])) or "none"
+        cuts = ", ".join(queue.least_in_words for queue in rising[1:]) or "none"
         rows.append((group, cuts, ", ".join(cells[each.queue] for each in rising)))
     return ("group", "cut at", f"{header}, from the lowest bin up"), rows
 
@@ -89,9 +89,3 @@ def _telling_waits(system: System) -> list[float]:
         fitting = [UNITS[unit] for unit in ("minute", "hour") if wait * seconds >= UNITS[unit]]
         scale = seconds / max(fitting, default=1)
     return [float(f"{wait * scale:.1g}") / scale]
-
-
-def _told_apart(cuts: list[float]) -> list[str]:
-    """Write three digits, or as many more as it takes for the cuts to differ."""
-    written = ([f"{cut:.{digits}g}" for cut in cuts] for digits in range(3, 18))
-    return next(words for words in written if len(set(words)) == len(set(cuts)))

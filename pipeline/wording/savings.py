@@ -16,6 +16,7 @@ from pipeline.wording.names import (
 )
 from pipeline.wording.service_tables import tightest_first, time_cell
 from pipeline.wording.team import target_margins
+from queueing.scheduler.ranges import write_threshold
 from queueing.system import System
 from queueing.system.times import time_in_words
 from queueing.theory.stand_in import is_beyond_theory, stand_in_costs
@@ -117,7 +118,11 @@ def table_key(
     """What the table's words mean."""
     plan, base = savings["recommended"], candidates[savings["fcfs"].candidate]
     cuts, model = base.routes[0].cuts, model_in_words(base.model)
-    flagged = f"from a probability of {cuts[0]:g} up" if cuts else "if its predicted class costs most"
+    flagged = (
+        f"from a probability of {write_threshold(cuts[0])} up"
+        if cuts
+        else "if its predicted class costs most"
+    )
     sentences = [
         f"Queue time leaves out the review. A job is flagged {flagged}. Highest bin first is a sort by "
         "score, coarsened to bins."

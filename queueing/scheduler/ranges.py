@@ -1,13 +1,17 @@
 """Which jobs join each queue of a plan, in the terms in which its classifier speaks."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
-from queueing.scheduler.intake import PER_CENT, probability, spelling
+from queueing.scheduler.intake import OVERSHOOT, PER_CENT, probability, spelling
 from queueing.scheduler.plan import Plan
 
 # Beyond this, a logit's probability is 0 or 1 to a float.
 _LARGEST_LOGIT = 800.0
+# An edge is written to within this share of its distance from the nearest other.
+_MOST_ERROR = 0.1
+_FLOAT_DIGITS = 17
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,8 @@ class Range:
     least: float = -math.inf
     below: float = math.inf
     is_urgency: bool = False
+    least_in_words: str = ""
+    below_in_words: str = ""
 
     @property
     def in_words(self) -> str:
@@ -27,9 +33,34 @@ class Range:
         if self.prediction is not None:
             return f"predicted {self.prediction}"
         if self.least == -math.inf:
-            return f"any {name}" if self.below == math.inf else f"{name} under {self.below:.4g}"
-        upper = "up" if self.below == math.inf else f"to {self.below:.4g}"
-        return f"{name} from {self.least:.4g} {upper}"
+            return f"any {name}" if self.below == math.inf else f"{name} under {self.below_in_words}"
+        upper = "up" if self.below == math.inf else f"to {self.below_in_words}"
+        return f"{name} from {self.least_in_words} {upper}"
+
+
+def write_edges(cuts: Iterable[float], scale: str = "probability", digits: int = 4) -> dict[float, str]:
+    """Write each of these probabilities on the scores' `scale`, with `digits` significant digits or more.
+
+    Each gets as many as it takes to tell it from the others, and from 0, 1 and 100.
+    """
+    edges = {cut: _on_scale(cut, scale) for cut in cuts}
+    marks, written = {*edges.values(), 0, 1, PER_CENT}, {}
+    for cut, edge in edges.items():
+        error = _MOST_ERROR * min(abs(edge - mark) for mark in marks - {edge})
+        shorter = (f"{edge:.{count}g}" for count in range(digits, _FLOAT_DIGITS))
+        written[cut] = next((text for text in shorter if abs(float(text) - edge) <= error), repr(edge))
+    return written
+
+
+def write_threshold(threshold: float) -> str:
+    """Write a probability that the user set with every digit that they gave it."""
+    return write_edges([threshold], digits=_FLOAT_DIGITS)[threshold].removesuffix(".0")
+
+
+def _on_scale(cut: float, scale: str) -> float:
+    if scale != "logit":
+        return float(cut) * (PER_CENT if scale == "percent" else 1)
+    return 0.0 if cut == 0.5 else _least_score(cut, scale)  # which would give -3e-16
 
 
 def ranges_of(plan: Plan) -> list[Range]:
@@ -42,13 +73,17 @@ def ranges_of(plan: Plan) -> list[Range]:
             continue
         scale = "probability" if route.urgency else plan.scale
         ends = [-math.inf, *(_least_score(cut, scale) for cut in route.cuts), math.inf]
+        words = ["", *map(write_edges(route.cuts, scale).__getitem__, route.cuts), ""]
         for place, queue in enumerate(route.queues):
-            ranges.append(Range(queue, group, None, ends[place], ends[place + 1], bool(route.urgency)))
+            least, below, is_urgency = ends[place], ends[place + 1], bool(route.urgency)
+            ranges.append(Range(queue, group, None, least, below, is_urgency, words[place], words[place + 1]))
     return ranges
 
 
 def _least_score(cut: float, scale: str) -> float:
     """The least that reaches the cut. It is searched for, as an inverse could round to the wrong side."""
+    if cut == 0 and scale != "logit":  # a score just under 0 counts as 0
+        return -OVERSHOOT * (PER_CENT if scale == "percent" else 1)
     if scale == "probability":
         return cut
 

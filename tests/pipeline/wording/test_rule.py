@@ -8,7 +8,7 @@ import pytest
 from evaluate.selection.ways import Way
 from evaluate.staffing.results import StaffedPlan
 from pipeline.wording.rule import plan_in_words
-from pipeline.wording.rule_table import _told_apart, rule_table
+from pipeline.wording.rule_table import rule_table
 from queueing import Cost, Scheduler, preset
 from queueing.scheduler.intake import ScoreForm
 
@@ -58,6 +58,20 @@ def test_a_lone_score_column_has_no_name(model, words):
     assert words in sentence and sentence.endswith("into 3 bins.")
 
 
-def test_cuts_that_lie_close_are_told_apart():
-    assert _told_apart([0.05, 0.5]) == ["0.05", "0.5"]
-    assert _told_apart([0.27312, 0.27341, 0.9]) == ["0.2731", "0.2734", "0.9"]
+@pytest.mark.parametrize("model", ["robins", "bins", "a@bins", "true_class"])
+def test_a_models_name_does_not_change_its_rule(model):
+    def rule(candidate, cuts):
+        plan = StaffedPlan(candidate, model, "posterior", {"": cuts}, ())
+        return plan_in_words(plan, preset("two_class"))[0].partition(f"Use the model {model!r}. ")[2]
+
+    assert rule(model, ()) == "Sort jobs by its predicted class."
+    assert rule(f"{model}@bins", ()) == "Keep one queue."
+    assert rule(f"{model}@0.9999999", (0.9999999,)) == "Flag a job if its probability is 0.9999999 or more."
+
+
+def test_cuts_near_1_are_told_apart_in_both_forms_of_the_table(published):
+    plan = Way(published["erm@bins"], "score_first").plan(PAPER, ScoreForm())
+    cuts = (0.999932, 0.999943, 0.999982)
+    plan = replace(plan, routes=tuple(replace(route, cuts=cuts) for route in plan.routes))
+    assert rule_table(plan, most_rows=10)[1][1][0][1] == "0.999932, 0.999943, 0.999982"
+    assert rule_table(plan)[1][1][1][0].endswith(": score from 0.999943 to 0.999982")
