@@ -5,7 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from evaluate.scores import Sample, ScoreTable
-from evaluate.triage.results import BaselinePoint, Case, CostParts, Flows, SimulatedCheck, TriagePlan
+from evaluate.triage.results import (
+    BaselinePoint,
+    Case,
+    CostParts,
+    Flows,
+    SimulatedCheck,
+    TriagePlan,
+    Unreviewed,
+)
+from queueing.scheduler.ranges import write_threshold
 from queueing.triage.economy import CASES, Economy, Pair
 from queueing.triage.levels import Costs, Levels, Triage
 from queueing.triage.staffing import ReviewerPool, Staffing
@@ -81,7 +90,21 @@ def design_triage(
         sharing=sharing,
         reading=table.reading,
         classes=(table.system.names[0], table.system.names[1]),
+        harmful_unreviewed=_harmful_unreviewed(table, model, levels.filter),
+        scale=table.form_of(model).scale,
     )
+
+
+def _harmful_unreviewed(table: ScoreTable, model: str, filter_level: float) -> Unreviewed:
+    """Count the rows of label 1 that the filter passes, with the exact Clopper-Pearson interval."""
+    from scipy.special import betaincinv  # slow to import, and every command reads this module
+
+    sample = table.test or table.val
+    scores = sample.values[model][sample.true_class == 0]
+    rows, passed = len(scores), int(np.count_nonzero(scores < filter_level))
+    low = float(betaincinv(passed, rows - passed + 1, 0.025)) if passed else 0.0
+    high = float(betaincinv(passed + 1, rows - passed, 0.975)) if passed < rows else 1.0
+    return Unreviewed(passed / rows, (low, high), passed, rows, is_held_out=sample is table.test)
 
 
 def _simulate(
@@ -117,8 +140,8 @@ def _search_notes(levels: Levels, search: Search, baseline: list[BaselinePoint])
     is_on_edge = min(levels.filter - low, high - levels.filter) <= (high - low) / 100
     if low < high and is_on_edge and not search.joint:
         notes.append(
-            f"The best filter level lies on the edge of the range {low:g} to {high:g}. "
-            "Set triage.joint=true to search every level."
+            f"The best filter level lies on the edge of the range {write_threshold(low)} to "
+            f"{write_threshold(high)}. Set triage.joint=true to search every level."
         )
     if missed := [f"{point.precision:g}" for point in baseline if point.filter_level is None]:
         notes.append(f"The baseline cannot reach a precision of {', '.join(missed)} within the range.")

@@ -54,11 +54,26 @@ class SimulatedCheck:
 
 
 @dataclass(frozen=True)
+class Unreviewed:
+    """Of `rows` rows of label 1, `passed` score under the filter level. That `share` has a 95% `interval`.
+
+    They are test rows if `is_held_out`, and else the validation rows.
+    """
+
+    share: float
+    interval: tuple[float, float]
+    passed: int
+    rows: int
+    is_held_out: bool
+
+
+@dataclass(frozen=True)
 class TriagePlan:
     """`reviewers` is the paper's fractional head count. `rows` counts those that chose the levels.
 
     `staffing` is for a team with this `sharing`, and is None if nothing is reviewed. `simulated` has a check
-    for dealt and for shared queues. `classes` has what labels 1 and 0 are called.
+    for dealt and for shared queues. `classes` has what labels 1 and 0 are called. Levels are probabilities,
+    whatever the `scale` that the table had its scores on.
     """
 
     model: str
@@ -80,3 +95,5 @@ class TriagePlan:
     time_unit: str | None = None
     reading: list[str] = field(default_factory=list)
     classes: tuple[str, str] = ("toxic", "non-toxic")
+    harmful_unreviewed: Unreviewed | None = None
+    scale: str = "probability"

@@ -6,6 +6,7 @@ from pipeline.report.charts import Chart, Series
 from pipeline.report.items import Item, Listing, Section
 from pipeline.wording.names import model_in_words
 from pipeline.wording.triage import triage_plan
+from queueing.scheduler.ranges import write_edges
 
 
 def section(results: TriageResults, has_cases: bool) -> Section:
@@ -25,8 +26,10 @@ def section(results: TriageResults, has_cases: bool) -> Section:
 
 def _figure_10(letter: str, name: str, case: Case) -> Chart:
     reached = [point for point in case.baseline if point.total_cost is not None]
-    names = [f"least cost, level {case.filter_level:.3f}"]
-    names += [f"precision {point.precision}, level {point.filter_level:.3f}" for point in reached]
+    levels = {"least cost": case.filter_level}
+    levels |= {f"precision {p.precision}": p.filter_level for p in reached if p.filter_level is not None}
+    written = write_edges(levels.values(), digits=3)
+    names = [f"{rule}, level {written[level]}" for rule, level in levels.items()]
     series = [Series("total cost", names, [case.total_cost, *(point.total_cost for point in reached)])]
     caption = "Exact expectations on validation rows, so there are no error bars."
     if missed := [str(point.precision) for point in case.baseline if point not in reached]:

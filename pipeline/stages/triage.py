@@ -19,7 +19,7 @@ from pipeline.inputs import (
     source_identity,
 )
 from pipeline.run import Run
-from pipeline.wording.triage import triage_plan
+from pipeline.wording.triage import triage_plan, written_levels
 from queueing.errors import InputError, require_choice
 from queueing.triage.economy import Economy
 
@@ -68,13 +68,14 @@ def show(run: Run, plan: TriagePlan) -> None:
 
 
 def show_tables(run: Run, plan: TriagePlan) -> None:
-    rows: list[tuple[str, float | None, float | None]] = [
-        ("ours, by formula", plan.filter_level, plan.total_cost),
-        ("ours, on test rows", plan.filter_level, plan.test_total_cost),
+    levels = written_levels(plan)
+    rows: list[tuple[str, str | None, float | None]] = [
+        ("ours, by formula", levels[plan.filter_level], plan.total_cost),
+        ("ours, on test rows", levels[plan.filter_level], plan.test_total_cost),
     ]
     for name, check in (plan.simulated or {}).items():
-        rows.append((f"ours, simulated with {name} queues", plan.filter_level, check.total_cost))
+        rows.append((f"ours, simulated with {name} queues", levels[plan.filter_level], check.total_cost))
     for point in plan.baseline:
-        rows.append((f"precision {point.precision}", point.filter_level, point.total_cost))
+        rows.append((f"precision {point.precision}", levels.get(point.filter_level), point.total_cost))
     title = f"Triage ({run.settings.triage.name}) on {plan.rows:,} rows of {plan.model}"
     show_table(title, ("plan", "filter level", "total cost"), rows)
