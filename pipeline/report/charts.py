@@ -1,8 +1,10 @@
 """The few kinds of chart that the report uses, in one style. Each can also give its numbers as a table."""
 
+import logging
 import textwrap
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -12,8 +14,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
+from rich.cells import cell_len, set_cell_size
 
 from pipeline.console import figure as figure_in_words
+from pipeline.report.fonts import find_fallbacks
 from queueing.system.shifts import DAYS, HOURS_A_DAY, HOURS_A_WEEK
 from queueing.system.times import UNITS
 
@@ -82,6 +86,13 @@ class Chart:
         first, value = (self.y_label, "share") if self.kind == "heat" else ("series", self.y_label)
         return [first, self.x_label, value, "interval from", "interval to"], rows
 
+    def text(self) -> str:
+        """Return all the names and labels that are drawn."""
+        names = [
+            name for series in self.series for name in (series.label, *series.x) if isinstance(name, str)
+        ]
+        return " ".join([self.x_label, self.y_label, *names])
+
     def has_something(self) -> bool:
         """Whether there is a difference to see, and for lines a line."""
         values = np.array([y for series in self.series for y in series.y], float)
@@ -93,14 +104,14 @@ class Chart:
         return len(values) > 1 and not np.allclose(values, values[0], rtol=1e-6, atol=0)
 
     def save(self, *paths: Path) -> None:
-        with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
-            warnings.filterwarnings("ignore", "Glyph .* missing")
+        with _style_for(self.text()):
             figure = Figure((5.4, 3.6), layout="constrained")
             axes = figure.subplots()
             handles = _DRAW[self.kind](self, axes)
             if len(handles) > 1 or self.kind == "lines":
                 labels = [_short(series.label) for series in self.series]
-                columns = 4 if max(map(len, labels)) < 11 else 3 if max(map(len, labels)) < 17 else 2
+                width = max(map(cell_len, labels))
+                columns = 4 if width < 11 else 3 if width < 17 else 2
                 figure.legend(handles, labels, loc="outside upper center", ncols=columns, columnspacing=1.2)
                 figure.set_figheight(figure.get_figheight() + 0.2 * -(-len(labels) // columns))
             for path in paths:
@@ -108,6 +119,24 @@ class Chart:
                     path, dpi=160, metadata={"CreationDate": None} if path.suffix == ".pdf" else None
                 )
                 figure.set_layout_engine("none")  # the first file's layout serves the rest
+
+
+@contextmanager
+def _style_for(text: str) -> Iterator[None]:
+    """Set the style, with fonts for this text. `font_notes` replaces matplotlib's warnings about them."""
+    style: dict[Any, Any] = dict(_STYLE)
+    if fallbacks := find_fallbacks(text).families:
+        # Type 42 is for TrueType outlines, which many fonts lack.
+        style |= {"font.family": [*matplotlib.rcParams["font.family"], *fallbacks], "pdf.fonttype": 3}
+    log = logging.getLogger("matplotlib.font_manager")  # it warns of each font that has no regular weight
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        with matplotlib.rc_context(style), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+            yield
+    finally:
+        log.setLevel(level)
 
 
 def in_readable_unit(times: np.ndarray, time_unit: str | None) -> tuple[np.ndarray, str]:
@@ -123,7 +152,10 @@ def in_readable_unit(times: np.ndarray, time_unit: str | None) -> tuple[np.ndarr
 
 
 def _short(name: str) -> str:
-    return name if len(name) <= 34 else f"{name[:20]}…{name[-13:]}"
+    """Cut out the middle of a long name. A Chinese character is as wide as two letters."""
+    if cell_len(name) <= 34:
+        return name
+    return f"{set_cell_size(name, 20).rstrip()}…{set_cell_size(name[::-1], 13).rstrip()[::-1]}"
 
 
 def _floats(values: Sequence[Any]) -> np.ndarray:

@@ -15,16 +15,20 @@ from pipeline.decision.parts import decide
 from pipeline.exports import write_csv
 from pipeline.report import glossary, paper_index
 from pipeline.report.charts import Chart
+from pipeline.report.fonts import font_notes
 from pipeline.report.items import Item
 from pipeline.report.sections import PAPER, sections_of
+from pipeline.run.results import ReportEntry, ReportResult
 from pipeline.run.stale_report import PAGE
 from queueing.files import atomic, write_text
 from queueing.progress import progress
 
 
-def write_report(found: Findings, folder: Path, notes: list[str]) -> list[Item]:
+def write_report(found: Findings, folder: Path, notes: list[str]) -> ReportResult:
+    """Write the page and its files. The result has the `notes`, and any on missing fonts."""
     sections, left_out = sections_of(found)
     items = [item for section in sections for item in section.items]
+    notes = notes + font_notes(" ".join(item.text() for item in items if isinstance(item, Chart)))
     index = paper_index.index(found, items, left_out) if found.is_reproduction else []
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("pipeline.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
@@ -45,7 +49,7 @@ def write_report(found: Findings, folder: Path, notes: list[str]) -> list[Item]:
     body = render(images=dict.fromkeys(images, ""), terms={}).partition("<body>")[2]
     terms = glossary.terms_in(" ".join([html.unescape(re.sub("<[^>]*>", " ", body)), *drawn]))
     write_text(folder / PAGE, render(images=images, terms=terms))
-    return items
+    return ReportResult([ReportEntry(item.name, item.title) for item in items], notes)
 
 
 def _write_files(items: list[Item], folder: Path) -> dict[str, str]:

@@ -10,12 +10,12 @@ from pipeline.decision.findings import Findings
 from pipeline.decision.gathering import KINDS, Held, belonging_together, findings_of
 from pipeline.example.stages import refusals
 from pipeline.models.trained import trained_models, unscored_models
+from pipeline.report.fonts import fonts_identity
 from pipeline.report.page import write_report
 from pipeline.run import Run
 from pipeline.run.folder import files_under
 from pipeline.run.results import (
     DqnResult,
-    ReportEntry,
     ReportResult,
     ScoreResult,
     SelectResult,
@@ -38,7 +38,8 @@ def execute(run: Run) -> Stored[ReportResult]:
     work = partial(_write, found, notes)
     # The page names the scheduler's path, so a folder that has moved gets a new one.
     used = {"run_dir": run.settings.run_dir, "refused": run.once(refusals)}
-    return run.step("report", ReportResult, used, {**identities, "notes": notes}, work, quiet=True)
+    given = {**identities, "notes": notes, "fonts": fonts_identity()}
+    return run.step("report", ReportResult, used, given, work, quiet=True)
 
 
 def reported(run: Run) -> tuple[Findings, list[str]]:
@@ -116,10 +117,10 @@ def _has_replaced_network(run: Run, simulation: Stored[SimulateResult]) -> bool:
 
 
 def _write(found: Findings, notes: list[str], folder: Path) -> tuple[ReportResult, list[str]]:
-    contents = [ReportEntry(item.name, item.title) for item in write_report(found, folder, notes)]
+    result = write_report(found, folder, notes)
     if redo := _selection_to_redo(found.run, found.stored.get("select")):
         add_banner(folder, _OTHER_MODELS, redo)
-    return ReportResult(contents, notes), [PAGE, *files_under(folder, "figures")]
+    return result, [PAGE, *files_under(folder, "figures")]
 
 
 def show(run: Run, stored: Stored[ReportResult]) -> None:
