@@ -19,16 +19,31 @@ package's source, so any edit in `queueing/` compiles everything again, which ta
 import hashlib
 import types
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}
 
 inlined = register_jitable(forceinline=True, **_OPTIONS)
+
+
+class _OptionalCache(FunctionCache):
+    """numba's disk cache, except that a full disk or an unreadable file only costs a compilation."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        with suppress(OSError):
+            return super().load_overload(*arguments)
+        return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(*arguments)
 
 
 @cache
@@ -46,7 +61,12 @@ def _copy(function: Any, tag: str, bindings: dict[str, Any]) -> Any:
 
 def kernel(function: Callable[..., Any], tag: str = "", cached: bool = True, **bindings: Any) -> Any:
     """Compile `function` with the globals in `bindings` replaced. `tag` tells such copies apart."""
-    return numba.njit(_copy(function, tag, bindings), nogil=True, cache=cached, **_OPTIONS)
+    copy = _copy(function, tag, bindings)
+    compiled = numba.njit(copy, nogil=True, **_OPTIONS)
+    if cached:
+        with suppress(RuntimeError):  # numba finds no folder that it can write, as in a read-only container
+            compiled._cache = _OptionalCache(copy)
+    return compiled
 
 
 def part(function: Callable[..., Any], tag: str, **bindings: Any) -> Any:
