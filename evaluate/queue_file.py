@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -18,8 +19,9 @@ from evaluate.review_log.options import LogOptions, options_from
 from evaluate.review_log.reading import read_log
 from evaluate.review_log.summary import LogSummary, summarise
 from queueing.errors import InputError, require_positive
-from queueing.system import System
+from queueing.system import MAX_CLASSES, System
 from queueing.system.description import (
+    MAX_SHIFTS,
     OPTIONAL_CLASS_KEYS,
     RATE_KEYS,
     SYSTEM_KEYS,
@@ -33,7 +35,8 @@ from queueing.system.description import (
 from queueing.system.labels import Labels, as_labels
 from queueing.system.times import one_hour, unit_name
 
-_MAX_BYTES = 2**20
+_MAX_BYTES, _MAX_DEPTH = 2**20, 10
+_EXPANDS = "with its aliases written out, the file is over the limit of 1 MiB"
 _LOGGER = logging.getLogger("pcmu")
 # Without a horizon, one time unit is used if it holds this many jobs, and else the time for 100.
 _USUAL_JOBS = (50, 10_000)
@@ -42,16 +45,27 @@ _USUAL_JOBS = (50, 10_000)
 class _Loader(yaml.BaseLoader):
     """Every value is text, so a group called `no`, `null` or `007` keeps its name."""
 
+    merged_keys = 0
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        # PyYAML takes 5 s and more for 1 MiB, so it stops at a list that is longer than any key takes.
+        if isinstance(index, int) and index > MAX_SHIFTS:
+            problem = f"this list is over the limits of {MAX_CLASSES} classes and {MAX_SHIFTS:,} shifts"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=parent.start_mark)
+        return super().compose_node(parent, index)
+
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         merged: dict[Any, Any] = {}
         own = super().construct_mapping(node, deep)
-        keys = [key.value for key, _ in node.value]
-        if len(own) < len(keys):
-            repeated = next(key for key in keys if keys.count(key) > 1)
+        if len(own) < len(node.value):
+            repeated = Counter(key.value for key, _ in node.value).most_common(1)[0][0]
             raise yaml.MarkedYAMLError(problem=f"{repeated!r} is given twice", problem_mark=node.start_mark)
         shared = own.pop("<<", [])
-        for part in shared if isinstance(shared, list) else [shared]:
-            merged = (part if isinstance(part, dict) else {"<<": part}) | merged
+        for part in reversed(shared) if isinstance(shared, list) else [shared]:
+            self.merged_keys += len(part)
+            if self.merged_keys > _MAX_BYTES:
+                raise yaml.MarkedYAMLError(problem=_EXPANDS, problem_mark=node.start_mark)
+            merged |= part if isinstance(part, dict) else {"<<": part}
         return merged | own
 
 
@@ -152,18 +166,38 @@ def open_queue(path: str | Path) -> QueueFile:
         content = yaml.load(data.decode(find_encoding(data, path)).expandtabs(2), _Loader)
     except (yaml.YAMLError, RecursionError) as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", "not YAML")
+        problem = "nested too deeply" if isinstance(error, RecursionError) else problem
         raise InputError(
             f"{path}{f', line {mark.line + 1}' if mark else ''}: {problem}. Fix the YAML."
         ) from error
     with located(path):
         typed = check_keys(content, ["classes"], (*SYSTEM_KEYS, "log"))
-        log = _log_keys(typed.pop("log", {}), typed)
         classes = []
         for position, entry in enumerate(class_entries(typed["classes"]), 1):
             with located(f"class {position}"):
                 classes.append(check_keys(entry, ["label"], [*OPTIONAL_CLASS_KEYS, *RATE_KEYS]))
+                for key in RATE_KEYS:
+                    if isinstance(classes[-1].get(key), list | dict):
+                        raise InputError(f"{key} must be a number, not a list or a mapping.")
+        _check_expansion(typed)
+        log = _log_keys(typed.pop("log", {}), typed)
         log_path = path.parent / Path(str(log["path"])).expanduser() if log.get("path") else None
         return QueueFile(str(path), typed | {"classes": classes}, log_path, options_from(log))
+
+
+def _check_expansion(typed: dict[str, Any]) -> None:
+    """Refuse values that aliases make too large or too deep, before anything copies or prints them."""
+    size = 0
+    for key, value in typed.items():
+        level = [value]
+        for _ in range(_MAX_DEPTH):
+            size += sum(map(len, level))
+            if size > _MAX_BYTES:
+                raise InputError(f"{key}: {_EXPANDS}. Use fewer aliases.")
+            lists = [[*node, *node.values()] if isinstance(node, dict) else node for node in level]
+            level = [child for node in lists if isinstance(node, list) for child in node]
+        if level:
+            raise InputError(f"{key} is nested over {_MAX_DEPTH} levels deep. Fix the YAML.")
 
 
 def _log_keys(log: Any, typed: dict[str, Any]) -> dict[str, Any]:

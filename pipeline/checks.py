@@ -5,6 +5,7 @@ from contextlib import suppress
 import pandas as pd
 
 from evaluate.reader import header_key
+from evaluate.reader.decoding import check_file_size
 from evaluate.selection.candidates import check_thresholds
 from evaluate.staffing.head_count import check_staffing
 from pipeline.console import warn
@@ -38,6 +39,8 @@ def check_before_work(run: Run, stages: list[str]) -> None:
     if needs_queue:
         run.once(load_system)
         check_thresholds(settings.thresholds)
+    if settings.scores and (needs_queue or "replay" in stages):
+        check_file_size(settings.scores)
     if {"select", "simulate"}.intersection(stages):
         _check_capacity(run)
     if "simulate" in stages:
@@ -83,7 +86,7 @@ def _check_capacity(run: Run) -> None:
 
 
 def _check_replay(run: Run) -> None:
-    run.once(replayed_log)
+    check_file_size(run.once(replayed_log))
     check_thresholds(run.settings.thresholds)
     if run.settings.queue.load or run.settings.queue.horizon:
         warn("A replay takes the log's jobs as they came, so queue.load and queue.horizon do not change it.")

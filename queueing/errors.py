@@ -2,8 +2,14 @@
 
 import difflib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
+
+# A message that is longer quotes an outsize value. Its start has the cause, and its end the fix.
+_LONGEST_MESSAGE, _KEPT_START, _KEPT_END = 1_000, 250, 250
+# difflib takes time that grows with the square of a name's length.
+_COMPARED = 200
 
 
 class InputError(ValueError):
@@ -16,6 +22,15 @@ class InputError(ValueError):
     ...     print(error)
     queue: 'two_clas' is not known. Did you mean 'two_class'?
     """
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*args)
+        if len(message := str(self)) > _LONGEST_MESSAGE:
+            self.args = (" ".join(f"{message[:_KEPT_START]} [...] {message[-_KEPT_END:]}".split()),)
+
+
+class LimitError(InputError):
+    """A file is past a limit whichever of its columns are read, so a second reading would only waste time."""
 
 
 class LeaseLost(RuntimeError):
@@ -40,10 +55,21 @@ class StorageError(OSError):
     """
 
 
+@contextmanager
+def suppress_unless_limit() -> Iterator[None]:
+    """Suppress an `InputError` that a reading of fewer columns might not meet."""
+    try:
+        yield
+    except LimitError:
+        raise
+    except InputError:
+        pass
+
+
 def suggest(name: object, options: Iterable[object]) -> str:
     """A sentence that offers the nearest option, or lists the first few."""
     names = {str(option).casefold(): str(option) for option in options}
-    if nearest := difflib.get_close_matches(str(name).casefold(), names, n=1):
+    if nearest := difflib.get_close_matches(str(name)[:_COMPARED].casefold(), names, n=1):
         return f"Did you mean {names[nearest[0]]!r}?"
     return f"Choose from: {', '.join(list(names.values())[:12])}{', ...' if len(names) > 12 else ''}."
 

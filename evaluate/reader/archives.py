@@ -4,18 +4,20 @@ import contextlib
 import copy
 import functools
 import io
+import itertools
 import re
 import tarfile
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 import pyarrow as pa
 
-from evaluate.reader.compression import Opener, check_size, read_within, reported_as_damage, unpack
-from queueing.errors import InputError
+from evaluate.reader.compression import MAX_BYTES, Opener, check_size, reported_as_damage, unpack
+from evaluate.reader.counting import count_rows
+from queueing.errors import InputError, LimitError
 
 ZIP_MARKS = (b"PK\x03\x04", b"PK\x05\x06")
 MAX_MEMBERS = 100
@@ -37,6 +39,7 @@ class Member:
 
     name: str
     path: Path
+    open: Opener
     read: Callable[[], bytes]
 
     @property
@@ -71,28 +74,50 @@ def open_members(path: Path, open_file: Opener, kind: str, limit: int) -> Iterat
     """The files named like tables, or else all that are not notes."""
     with open_file() as file:
         with reported_as_damage(path, kind):
-            entries = _zip_entries(path, file) if kind == "zip" else _tar_entries(file)
-        entries = [entry for entry in entries if entry.size and not _ASIDE.search(entry.name)]
-        entries = [entry for entry in entries if _TABLE_NAME.search(entry.name)] or entries
+            listed = (
+                _zip_entries(path, file) if kind == "zip" else _tar_entries(tarfile.TarFile(fileobj=file))
+            )
+            listed, every_entry = itertools.tee(listed)
+            entries = list(_named_like_tables(path, listed)) or list(every_entry)
         if not entries:
             raise InputError(f"{path} holds no table. Export it again.")
-        if len(entries) > MAX_MEMBERS:
-            raise InputError(f"{path} holds {len(entries):,} files. Unpack it, and give the table.")
+        _check_members(path, len(entries))
         places = [Path(f"{path}/{entry.name}") for entry in entries]
         check_size(places[0] if len(places) == 1 else path, sum(entry.size for entry in entries), limit)
         yield [
-            Member(entry.name, place, functools.partial(_read, place, entry, kind, limit))
+            Member(entry.name, place, entry.open, functools.partial(_read, place, entry, kind, limit))
             for entry, place in zip(entries, places, strict=True)
         ]
 
 
+def scan(path: Path, stream: io.BufferedReader) -> None:
+    """Refuse too many rows as the content streams by. A tar's headers may also show that it is too large."""
+    if not stream.peek().startswith(_TAR_MARKS, _TAR_MARK_AT):
+        return count_rows(path, stream)
+    with reported_as_damage(path, "tar"), tarfile.open(fileobj=stream, mode="r|") as archive:
+        for entry in _named_like_tables(path, _tar_entries(archive)):
+            place = Path(f"{path}/{entry.name}")
+            check_size(place, entry.size, MAX_BYTES)
+            count_rows(place, entry.open())
+
+
+def _named_like_tables(path: Path, entries: Iterable[_Entry]) -> Iterator[_Entry]:
+    for count, entry in enumerate(filter(lambda entry: _TABLE_NAME.search(entry.name), entries), 1):
+        _check_members(path, count)
+        yield entry
+
+
+def _check_members(path: Path, count: int) -> None:
+    if count > MAX_MEMBERS:
+        raise LimitError(f"{path} holds {count:,} files or more. Unpack it, and give the table.")
+
+
 def _read(path: Path, entry: _Entry, kind: str, limit: int) -> bytes:
     with reported_as_damage(path, kind):
-        data = read_within(path, entry.open, limit)
-    return unpack(path, lambda: io.BytesIO(data), limit)
+        return unpack(path, entry.open, limit, count_rows)
 
 
-def _zip_entries(path: Path, file: Any) -> list[_Entry]:
+def _zip_entries(path: Path, file: Any) -> Iterator[_Entry]:
     archive = zipfile.ZipFile(file)
 
     def open_member(info: zipfile.ZipInfo) -> Any:
@@ -108,11 +133,11 @@ def _zip_entries(path: Path, file: Any) -> list[_Entry]:
                 f"{place} is packed in an unusual way. Unpack it, and give the table."
             ) from error
 
-    return [
+    return (
         _Entry(info.filename, info.file_size, functools.partial(open_member, info))
         for info in archive.infolist()
-        if not info.is_dir()
-    ]
+        if not info.is_dir() and _may_be_table(info.filename, info.file_size)
+    )
 
 
 def _open_bzip2(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> Any:
@@ -123,10 +148,11 @@ def _open_bzip2(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> Any:
     return pa.CompressedInputStream(archive.open(packed), "bz2")
 
 
-def _tar_entries(file: Any) -> list[_Entry]:
-    archive = tarfile.TarFile(fileobj=file)
-    return [
-        _Entry(info.name, info.size, functools.partial(archive.extractfile, info))
-        for info in archive.getmembers()
-        if info.isfile()
-    ]
+def _tar_entries(archive: tarfile.TarFile) -> Iterator[_Entry]:
+    for info in archive:
+        if info.isfile() and _may_be_table(info.name, info.size):
+            yield _Entry(info.name, info.size, functools.partial(archive.extractfile, info))
+
+
+def _may_be_table(name: str, size: int) -> bool:
+    return size > 0 and not _ASIDE.search(name)

@@ -4,6 +4,7 @@ import contextlib
 import gzip
 import io
 import re
+import shutil
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -11,11 +12,13 @@ from typing import IO, Any
 
 import pyarrow as pa
 
-from queueing.errors import InputError
+from queueing.errors import InputError, LimitError
 
 MAX_BYTES = 4 * 2**30
 # Opens the same bytes afresh each time that it is called.
 Opener = Callable[[], IO[bytes]]
+# Reads as much of the content as it likes, and may refuse it.
+Scan = Callable[[Path, io.BufferedReader], None]
 # Small, as zipfile may unpack this many bytes of LZMA at once, to thousands of times their size.
 _CHUNK_BYTES = 2**15
 _XZ_TAIL_BYTES = 2**20
@@ -31,20 +34,60 @@ _MARKS = {
 
 def check_size(path: Path, size: int, limit: int) -> None:
     if size > limit:
-        raise InputError(f"{path} is over the limit of {limit // 2**20:,} MiB. Use a sample of it.")
+        raise LimitError(f"{path} is over the limit of {limit // 2**20:,} MiB. Use a sample of it.")
 
 
-def unpack(path: Path, open_file: Opener, limit: int) -> bytes:
-    """The content, less any compression. `path` is for messages."""
+def unpack(path: Path, open_file: Opener, limit: int, scan: Scan | None = None) -> bytes:
+    """Read the content, less any compression. Past a limit, it is refused with little of it in memory."""
+    with open_unpacked(path, open_file, limit) as stream:
+        meter = _Meter(path, stream, limit)
+        buffered = io.BufferedReader(meter, _CHUNK_BYTES)
+        if scan:
+            scan(path, buffered)
+        while buffered.read(_CHUNK_BYTES):
+            pass
+    if meter.kept is not None:
+        return meter.kept.getvalue()
+    with open_unpacked(path, open_file, limit) as stream:
+        shutil.copyfileobj(stream, content := io.BytesIO(), _CHUNK_BYTES)
+    return content.getvalue()
+
+
+class _Meter(io.RawIOBase):
+    """A stream that refuses to pass the limit. `kept` has what went by, until that is much."""
+
+    def __init__(self, path: Path, stream: IO[bytes], limit: int) -> None:
+        self._path, self._stream, self._limit, self._size = path, stream, limit, 0
+        self.kept: io.BytesIO | None = io.BytesIO()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        chunk = self._stream.read(min(len(buffer), _CHUNK_BYTES))
+        self._size += len(chunk)
+        check_size(self._path, self._size, self._limit)
+        if self._size > self._limit * _KEPT_UNCOUNTED:
+            self.kept = None
+        if self.kept is not None:
+            self.kept.write(chunk)
+        buffer[: len(chunk)] = chunk
+        return len(chunk)
+
+
+@contextlib.contextmanager
+def open_unpacked(path: Path, open_file: Opener, limit: int) -> Iterator[IO[bytes]]:
+    """Open the content as a stream, unless it declares a size over the limit. `path` is for messages."""
     with open_file() as file:
         head = file.read(18)
         kind = next((kind for kind, mark in _MARKS.items() if re.match(mark, head)), None)
-        if kind is None:
-            file.seek(0)
-            return file.read()
         check_size(path, _declared_size(kind, head, file), limit)
-    with reported_as_damage(path, kind):
-        return read_within(path, lambda: _open_packed(kind, open_file), limit)
+    with open_file() as file:
+        if kind is None:
+            yield file
+        else:
+            with reported_as_damage(path, kind), _open_packed(kind, file) as stream:
+                yield stream
 
 
 @contextlib.contextmanager
@@ -57,47 +100,21 @@ def reported_as_damage(path: Path, kind: str) -> Iterator[None]:
         raise InputError(f"{path} is a damaged {kind} file ({error}). Export it again.") from error
 
 
-def read_within(path: Path, open_stream: Callable[[], Any], limit: int) -> bytes:
-    """All of a stream. One that is over the limit is refused with little of it in memory."""
-    size, kept = 0, io.BytesIO()
-    for chunk in _chunks(open_stream):
-        size += len(chunk)
-        check_size(path, size, limit)
-        if size <= limit * _KEPT_UNCOUNTED:
-            kept.write(chunk)
-    if kept.tell() < size:
-        kept = io.BytesIO()
-        for chunk in _chunks(open_stream):
-            kept.write(chunk)
-    return kept.getvalue()
+def _open_packed(kind: str, file: IO[bytes]) -> Any:
+    if kind == "gzip":
+        return gzip.open(file)
+    if kind == "xz":
+        import lzma  # some builds of Python lack it
+
+        return lzma.open(file)
+    return pa.CompressedInputStream(file, "zstd" if kind == "zstd" else "bz2")
 
 
-def _chunks(open_stream: Callable[[], Any]) -> Iterator[bytes]:
-    with open_stream() as stream:
-        while chunk := stream.read(_CHUNK_BYTES):
-            yield chunk
-
-
-@contextlib.contextmanager
-def _open_packed(kind: str, open_file: Opener) -> Iterator[Any]:
-    with open_file() as file:
-        if kind == "gzip":
-            yield gzip.open(file)  # noqa: SIM115
-        elif kind == "zstd":
-            yield pa.CompressedInputStream(file, "zstd")
-        elif kind == "bzip2":
-            yield pa.CompressedInputStream(file, "bz2")
-        else:
-            import lzma  # some builds of Python lack it
-
-            yield lzma.open(file)  # noqa: SIM115
-
-
-def _declared_size(kind: str, head: bytes, file: IO[bytes]) -> int:
+def _declared_size(kind: str | None, head: bytes, file: IO[bytes]) -> int:
     """The least that the file says it holds. bzip2 says nothing, and gzip's count wraps at 4 GiB."""
     if kind == "zstd" and head.startswith(b"\x28") and len(head) > 4:
         return _zstd_size(head)
-    return _xz_size(file) if kind == "xz" else 0
+    return _xz_size(file) if kind == "xz" and file.seekable() else 0
 
 
 def _zstd_size(head: bytes) -> int:

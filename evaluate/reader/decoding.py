@@ -37,9 +37,19 @@ def open_path(path: Path, limit: int) -> Iterator[Opener]:
         if path.is_file():
             yield lambda: path.open("rb")
         else:
-            yield functools.partial(io.BytesIO, path.read_bytes())
+            with path.open("rb") as pipe:
+                content = io.BytesIO()
+                while chunk := pipe.read(2**20):
+                    check_size(path, content.tell() + content.write(chunk), limit)
+            yield functools.partial(io.BytesIO, content.getvalue())
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the path.") from error
+
+
+def check_file_size(path: str | Path) -> None:
+    """Refuse a table's file by its size alone, for a caller that would otherwise hash all of it first."""
+    if (path := Path(path).expanduser()).is_file():
+        check_size(path, path.stat().st_size, MAX_BYTES)
 
 
 def check_filled(path: Path, data: bytes) -> None:

@@ -25,10 +25,8 @@ def read_delimited(
     path: Path, data: bytes, encoding: str, needed: Wanted
 ) -> tuple[pd.DataFrame, list[str], str]:
     """The needed columns, all headers, and the separator."""
-    csv.field_size_limit(2**31 - 1)
     head = list(itertools.islice(as_text(data, encoding), HEADER_SEARCH_ROWS))
-    separator = max(",;\t|", key=lambda mark: _fit(head, mark, needed))
-    start = find_header(csv.reader(head, delimiter=separator), needed)[1]
+    separator, start = find_layout(head, needed)
     if encoding == "utf-8" and (regular := _read_regular(data, head[: start + 1], separator, needed)):
         return *regular, separator
     records = _split_records(path, as_text(data, encoding), separator, start)
@@ -38,6 +36,13 @@ def read_delimited(
             start = line
             records = itertools.islice(_split_lines(as_text(data, encoding), separator), start, None)
     return *collect(path, records, start, needed), separator
+
+
+def find_layout(head: list[str], needed: Wanted) -> tuple[str, int]:
+    """Find the separator, and the header's position among the first rows."""
+    csv.field_size_limit(2**31 - 1)
+    separator = max(",;\t|", key=lambda mark: _fit(head, mark, needed))
+    return separator, find_header(csv.reader(head, delimiter=separator), needed)[1]
 
 
 def _fit(head: list[str], separator: str, needed: Wanted) -> tuple[int, float, int]:

@@ -1,26 +1,33 @@
 """Tell a table's format, and read the wanted columns under our names."""
 
+import csv
 import functools
 import io
+import itertools
+import json
 import re
+from collections import Counter
 from collections.abc import Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
 
-from evaluate.reader.archives import ZIP_MARKS, Member, archive_kind, open_members
-from evaluate.reader.compression import MAX_BYTES, unpack
+from evaluate.reader.archives import ZIP_MARKS, Member, archive_kind, open_members, scan
+from evaluate.reader.compression import MAX_BYTES, open_unpacked, reported_as_damage, unpack
+from evaluate.reader.counting import JSON_START
 from evaluate.reader.data_frame import read_data_frame
 from evaluate.reader.decoding import as_text, check_filled, find_encoding, open_path
-from evaluate.reader.delimited import read_delimited
+from evaluate.reader.delimited import find_layout, read_delimited
 from evaluate.reader.json_records import read_json_records
 from evaluate.reader.nested import PARTS, check_single_values
-from evaluate.reader.parquet import read_parquet
-from evaluate.reader.records import Wanted, check_rows
+from evaluate.reader.parquet import parquet_headers, read_parquet
+from evaluate.reader.records import HEADER_SEARCH_ROWS, Wanted, check_rows
 from evaluate.reader.table import Table, header_key
 from evaluate.reader.workbook import IN_DAYS, read_workbook
-from queueing.errors import InputError, suggest
+from queueing.errors import InputError, LimitError, suggest
 
 _PARQUET_MARK = b"PAR1"
 _OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
@@ -29,6 +36,8 @@ _OPTIONAL = ("id", "group", "split")
 _SHOWN_MEMBERS = 5
 # Any cell of the first rows may be asked about, and matching a whole document as a header takes minutes.
 _LONGEST_HEADER = 1_000
+# Room for 2,001 headers of 128 characters.
+_PEEKED_BYTES = 2**18
 
 
 @dataclass(frozen=True)
@@ -47,6 +56,7 @@ def read_table(
     """Read the columns whose tidied header is `wanted`. `columns` maps our names to the file's."""
     renames = {header_key(theirs): header_key(ours) for ours, theirs in (columns or {}).items()}
 
+    @functools.lru_cache(_PEEKED_BYTES)
     def needed(header: str) -> bool:
         key = header_key(header)
         return key in renames or (len(key) <= _LONGEST_HEADER and wanted(key) and key not in renames.values())
@@ -66,7 +76,7 @@ def read_table(
     parts = frozenset(map(header_key, frame.attrs.pop(PARTS, ())))
     frame = frame.loc[:, [needed(header) for header in frame.columns]]
     keys = [renames.get(header_key(header), header_key(header)) for header in frame.columns]
-    if repeated := [key for key in keys if keys.count(key) > 1]:
+    if repeated := [key for key, count in Counter(keys).items() if count > 1]:
         raise InputError(f"{name} has two columns named {repeated[0]!r}. Rename or remove one.")
     if len(frame) == 0:
         raise InputError(f"{name} has no rows below its header. Export it again.")
@@ -74,13 +84,56 @@ def read_table(
     return Table(name, frame.set_axis(keys, axis=1), tuple(headers), found.separator, in_days, parts=parts)
 
 
+def peek_headers(source: str | Path, wanted: Wanted) -> list[str]:
+    """Read the tidied headers without the rows. It gives fewer, or none, where that is not quick."""
+    path = Path(source).expanduser()
+    try:
+        return list(map(header_key, _first_headers(path, wanted))) if path.is_file() else []
+    except LimitError:
+        raise
+    except (
+        ValueError,
+        OSError,
+        RecursionError,
+        csv.Error,
+        pa.ArrowException,
+    ):  # `read_table` words any fault
+        return []
+
+
+def _first_headers(path: Path, wanted: Wanted) -> list[str]:
+    with ExitStack() as stack:
+        open_file = stack.enter_context(open_path(path, MAX_BYTES))
+        if kind := archive_kind(path, open_file):
+            (member,) = stack.enter_context(open_members(path, open_file, kind, MAX_BYTES))
+            open_file = member.open
+            stack.enter_context(reported_as_damage(path, kind))
+        head = stack.enter_context(open_unpacked(path, open_file, MAX_BYTES)).read(_PEEKED_BYTES)
+    if head.startswith(_PARQUET_MARK):
+        return parquet_headers(path)
+    text = head.decode(find_encoding(head[:4], path), "ignore")
+    if not text or "\0" in text:
+        return []
+    if re.match(JSON_START, text):
+        return list(json.JSONDecoder().raw_decode(text, text.index("{"))[0])
+    lines = list(itertools.islice(io.StringIO(text, newline=""), HEADER_SEARCH_ROWS))
+    needed = functools.cache(lambda cell: len(cell) <= _LONGEST_HEADER and wanted(header_key(cell)))
+    separator, start = find_layout(lines, needed)
+    return list(csv.reader(lines, delimiter=separator))[start]
+
+
 def _read_file(source: str | Path, needed: Wanted) -> _Found:
     """The content tells the format, and not the name."""
     path = Path(source).expanduser()
     with open_path(path, MAX_BYTES) as open_file:
-        # An archive that is not compressed as a whole is read in place, so only its table takes memory.
+        # An archive or Parquet file that is not compressed as a whole is read in place, to spare memory.
         if not (kind := archive_kind(path, open_file)):
-            data = unpack(path, open_file, MAX_BYTES)
+            with open_file() as file:
+                is_parquet = file.read(len(_PARQUET_MARK)) == _PARQUET_MARK
+            if is_parquet and path.is_file():
+                with pa.OSFile(str(path)) as file:
+                    return _Found(str(source), *read_parquet(path, file, needed, MAX_BYTES))
+            data = unpack(path, open_file, MAX_BYTES, scan)
             open_file = functools.partial(io.BytesIO, data)
             if not (kind := archive_kind(path, open_file)):
                 return _Found(str(source), *_read_content(path, data, needed))
@@ -122,12 +175,12 @@ def _read_members(path: Path, members: list[Member], needed: Wanted) -> _Found:
 def _read_content(path: Path, data: bytes, needed: Wanted) -> tuple[pd.DataFrame, list[str], str]:
     check_filled(path, data)
     if data.startswith(_PARQUET_MARK):
-        return *read_parquet(path, data, needed, MAX_BYTES), ""
+        return *read_parquet(path, pa.BufferReader(data), needed, MAX_BYTES), ""
     if data.startswith(ZIP_MARKS):
         return *read_workbook(path, data, needed, MAX_BYTES), ""
     if data.startswith(_OLD_EXCEL_MARK):
         raise InputError(f"{path} is an old or locked Excel workbook. Save it as .xlsx or CSV.")
     encoding = find_encoding(data, path)
-    if re.match(r"\s*(\[\s*)?\{", as_text(data, encoding).read(1024)):
+    if re.match(JSON_START, as_text(data, encoding).read(1024)):
         return *read_json_records(path, as_text(data, encoding), needed), ""
     return read_delimited(path, data, encoding, needed)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from queueing.errors import InputError
+from queueing.errors import InputError, LimitError
 
 MAX_ROWS = 50_000_000
 HEADER_SEARCH_ROWS = 50
@@ -19,7 +19,7 @@ Wanted = Callable[[str], bool]
 
 def check_rows(name: object, count: int) -> None:
     if count > MAX_ROWS:
-        raise InputError(f"{name} is over the limit of {MAX_ROWS:,} rows. Use a sample of it.")
+        raise LimitError(f"{name} is over the limit of {MAX_ROWS:,} rows. Use a sample of it.")
 
 
 def find_header(rows: Iterable[Sequence[str]], needed: Wanted) -> tuple[tuple[int, int], int]:
@@ -53,7 +53,7 @@ def collect(
         filled = [bool("".join(row).strip()) for row in rows]
         numbers.append(first + np.flatnonzero(filled))
         first += len(rows)
-        check_rows(path, first)
+        check_rows(path, first - start - 2)
         rows = list(itertools.compress(rows, filled))
         for number, row in zip(numbers[-1].tolist(), rows, strict=True):
             if len(row) != width:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -82,12 +82,21 @@ class Table:
         """Cells as categories. Cells with the same `key` share the first one's spelling."""
         if isinstance(self.frame[column].dtype, np.dtype) and self.frame[column].dtype.kind in "iub":
             codes, cells = pd.factorize(self.frame[column])  # spares writing every number as text
+        elif isinstance(self.frame[column].dtype, pd.CategoricalDtype):
+            codes, distinct = self._distinct(column)
+            cells = distinct.text(column)
         else:
             codes, cells = pd.factorize(self.text(column))
         spelling: dict[str, str] = {}
         names = [spelling.setdefault(key(cell), tidy(cell)) for cell in cells]
         merged, categories = pd.factorize(np.array(names, dtype=object))
         return pd.Categorical.from_codes(merged[codes], categories)
+
+    def _distinct(self, column: str) -> tuple[np.ndarray, "Table"]:
+        """Code a categorical column by a table of each value's first row, so no repeat is written out."""
+        codes = pd.factorize(self.frame[column].cat.codes)[0]
+        first_rows = self.frame[column].drop_duplicates().astype("string[pyarrow]")
+        return codes, replace(self, frame=first_rows.to_frame())
 
     def numbers(self, column: str, *, empty: float | None = None) -> np.ndarray:
         """Finite numbers. An empty cell reads as `empty`, or is an error."""
@@ -102,6 +111,10 @@ class Table:
         cells = self.frame[column]
         if pd.api.types.is_numeric_dtype(cells):
             return cells.to_numpy(float, na_value=np.nan, copy=True), cells.isna().to_numpy()
+        if isinstance(cells.dtype, pd.CategoricalDtype):
+            codes, distinct = self._distinct(column)
+            values, blank = distinct.try_numbers(column)
+            return values[codes], blank[codes]
         cells = self.text(column).str.strip()
         blank = (cells == "").to_numpy(bool)
         try:

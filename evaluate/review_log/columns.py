@@ -15,7 +15,7 @@ from evaluate.reader.times.instants import InstantReader
 from evaluate.review_log.options import LogOptions
 from evaluate.scores.exported_log import as_exported_log
 from evaluate.scores.headers import OUTPUTS, PLAIN_TRUTHS, is_output, may_be_output
-from queueing.errors import InputError, suggest
+from queueing.errors import InputError, suggest, suppress_unless_limit
 from queueing.names import name_key
 
 # Headers are matched by their letters and digits, less any unit. The earlier spelling wins.
@@ -159,7 +159,7 @@ def _read(path: Path, given: set[str], overruled: set[str]) -> tuple[Table, str 
     def may_matter(key: str) -> bool:
         return is_wanted(key) or key in PLAIN_TRUTHS or (may_be_output(key) and key not in overruled)
 
-    with suppress(InputError):
+    with suppress_unless_limit():
         return read_table(path, may_matter), None
     try:
         return read_table(path, is_wanted), None

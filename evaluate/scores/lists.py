@@ -38,8 +38,8 @@ def _with_entries_marked(table: Table) -> Table:
 
 def _holds_written_lists(table: Table, column: str) -> bool:
     """Such as [0.2, 0.8] in a CSV file."""
-    first = replace(table, frame=table.frame.iloc[:_LOOKED_AT]).text(column).str.strip()
-    return bool(first.str.fullmatch(_LIST_OF_NUMBERS).any())
+    first = table.frame[column].array[:_LOOKED_AT]
+    return any(re.fullmatch(_LIST_OF_NUMBERS, str(cell).strip()) for cell in first)
 
 
 def _with_list_split(table: Table, column: str) -> Table:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from evaluate.reader import Table, header_key, read_table
+from evaluate.reader import Table, header_key, peek_headers, read_table
 from evaluate.scores import rows
 from evaluate.scores.class_columns import find_class_columns
 from evaluate.scores.context import Context, Output, Scale
@@ -26,7 +26,7 @@ from evaluate.scores.headers import (
     words,
 )
 from evaluate.scores.labels import read_labels
-from evaluate.scores.models import read_models
+from evaluate.scores.models import read_models, refuse_too_many_models
 from evaluate.scores.samples import Sample, ScoreTable
 from evaluate.scores.sources import NAMED_TRUTH, Opened, Source, open_scores
 from evaluate.scores.truth import choose_truth
@@ -44,6 +44,10 @@ def read_scores(
     logits: bool = False,
     percent: bool | None = None,
 ) -> ScoreTable:
+    if isinstance(source, str | Path):
+        stated = {header_key(name) for pair in (columns or {}).items() for name in pair}
+        keys = [key for key in peek_headers(source, is_output) if key not in stated]
+        refuse_too_many_models(source, keys, system)
     scale, opened, notes = Scale(logits, percent), open_scores(source, columns), list[str]()
     table = opened.table
     truth = _truth_column(opened, system, notes)

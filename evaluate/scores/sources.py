@@ -1,5 +1,6 @@
 """From a file, a data frame or arrays to the columns that may matter."""
 
+from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ from evaluate.reader import Table, header_key, read_table
 from evaluate.scores.arrays import frame_of
 from evaluate.scores.headers import IGNORED, LIKELY_TRUTHS, PLAIN_TRUTHS, is_output, may_be_output
 from evaluate.scores.lists import with_plain_columns
-from queueing.errors import InputError
+from queueing.errors import InputError, LimitError, suppress_unless_limit
 from queueing.names import name_key, tidy
 
 Source: TypeAlias = str | Path | pd.DataFrame | Mapping[str, ArrayLike]
@@ -34,7 +35,8 @@ class Opened:
         """Those that were not read, or `only` some of them. This reads the source again."""
         keys = [header_key(header) for header in self.table.headers]
         taken = {*map(header_key, self.table.own_headers.values()), ""}
-        others = {key for key in only or keys if keys.count(key) == 1} - taken - set(self.table.frame)
+        counts = Counter(keys)
+        others = {key for key in only or keys if counts[key] == 1} - taken - set(self.table.frame)
         if not others:
             return None
         # Headers that are class names are in the rows too. One that is known shows which row is the header.
@@ -60,6 +62,8 @@ def open_scores(source: Source, columns: Mapping[str, str] | None) -> Opened:
         )
     try:
         table = _read(source, renames)
+    except LimitError:
+        raise
     except InputError:
         if (named := _with_entries_named(source, renames)) is None:
             raise
@@ -73,7 +77,7 @@ def _read(source: str | Path | pd.DataFrame, renames: dict[str, str]) -> Table:
     """A column that only might matter must not stop the reading, and errors speak of the user's settings."""
     if all(map(_is_ours, renames)):
         apart = {NAMED_TRUTH if ours == "label" else ours: theirs for ours, theirs in renames.items()}
-        with suppress(InputError):
+        with suppress_unless_limit():
             return with_own_headers(read_table(source, _may_matter, apart), apart)
     return with_own_headers(read_table(source, _is_ours, renames), renames)
 

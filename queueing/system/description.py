@@ -22,7 +22,7 @@ _SERVICE_LEVEL_KEYS = ("target", "patience", "abandonment_cost")
 OPTIONAL_CLASS_KEYS = ("cost", "group", "service", *_SERVICE_LEVEL_KEYS)
 RATE_KEYS = ("arrival_rate", "service_rate")
 STAFFING_KEYS = ("reviewers", "shifts")
-_MAX_SHIFTS = 2_000
+MAX_SHIFTS = 2_000
 
 
 @contextmanager
@@ -146,8 +146,8 @@ def _team(found: dict[str, Any]) -> dict[str, Any]:
     if "shifts" in found:
         if "reviewers" in found:
             raise InputError("reviewers and shifts each say who is on duty. Leave one of them out.")
-        if not isinstance(found["shifts"], list) or not 1 <= len(found["shifts"]) <= _MAX_SHIFTS:
-            raise InputError(f"shifts must be a list of 1 to {_MAX_SHIFTS:,} entries.")
+        if not isinstance(found["shifts"], list) or not 1 <= len(found["shifts"]) <= MAX_SHIFTS:
+            raise InputError(f"shifts must be a list of 1 to {MAX_SHIFTS:,} entries.")
         team["shifts"] = []
         for position, entry in enumerate(found["shifts"], 1):
             with located(f"shift {position}"):

@@ -43,8 +43,8 @@ def read_time(key: str, value: Any, time_unit: str | None) -> Any:
         return float(value)
     except ValueError:
         text = value.strip().lower()
-    parts = re.findall(_PART, text)
-    if not re.fullmatch(f"(?:{_PART})+", text) or any(name not in UNITS for _, name in parts):
+    parts = re.findall(_PART, text) if re.fullmatch(f"(?:{_PART})+", text) else []
+    if not parts or any(name not in UNITS for _, name in parts):
         raise InputError(f"{key} must be a number above 0, or a time such as 30m or 2h, not {value!r}.")
     if time_unit is None:
         raise InputError(f"{key} is {value!r}, and the rates have no unit. Add one, as in time_unit: hour.")

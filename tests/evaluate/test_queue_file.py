@@ -140,3 +140,34 @@ def test_what_a_log_leaves_open_is_asked_for(from_log):
         from_log(ARRIVALS, ["1s", "soon", "1s", "1s"])
     with pytest.raises(InputError, match=r"row 5: arrival_time 'today'"):
         from_log([*ARRIVALS[:3], "today"], ["30s"] * 4)
+
+
+ALIASES = "[&a0 [x, x], " + ", ".join(f"&a{n + 1} [{f'*a{n}, ' * 10}]" for n in range(7)) + "]"
+MERGES = f"[&a {{{', '.join(f'{n}: 1' for n in range(1_000))}}}, {{<<: [{'*a,' * 1_100}]}}]"
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (QUEUE.replace("50", ALIASES), "class 1: service_rate must be a number"),
+        (QUEUE.replace("15", ALIASES), "classes: with its aliases written out"),
+        (f"{QUEUE}time_unit: {ALIASES}", "time_unit: with its aliases written out"),
+        (f"{QUEUE}positive: [&a {'x' * 10_000}, {'*a,' * 200}]", "positive: with its aliases written out"),
+        (f"{QUEUE}horizon: {MERGES}", "line 4: with its aliases written out"),
+        (f"{QUEUE}horizon: {'[' * 11}{']' * 11}", "horizon is nested over 10 levels"),
+        (f"{QUEUE}horizon: {'[' * 2_000}", "nested too deeply"),
+        (f"classes: [{'a,' * 2_002} @never parsed", "over the limits of 500 classes and 2,000 shifts"),
+        (f"{QUEUE}horizon: {'1' * 9_000}?", r"horizon must be a number .* \[\.\.\.\] 1+\?'\.$"),
+        (f"{QUEUE}? {'k' * 9_000}\n: 1", r"'k+ \[\.\.\.\] k*' is not a known key\. Choose"),
+    ],
+    ids=lambda value: value if len(value) < 80 else "",
+)
+def test_an_outsize_value_gives_a_short_refusal(read, text, words):
+    with pytest.raises(InputError, match=words) as refusal:
+        read(text)
+    assert len(str(refusal.value)) < 600
+
+
+def test_the_first_of_several_merged_mappings_wins(read):
+    text = "classes:\n- &a {label: a, arrival_rate: 1, service_rate: 9, cost: 1}\n"
+    assert read(text + "- {<<: [{label: b, arrival_rate: 2}, *a]}").arrival_rates.tolist() == [1, 2]

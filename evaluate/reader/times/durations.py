@@ -61,7 +61,8 @@ class DurationReader:
         """Among plain numbers such as 303, 4.084 and 4,084 are thousands."""
         is_grouped = text.str.fullmatch(r"[1-9]\d{0,2}((,\d{3})+|(\.\d{3})+)").to_numpy(bool)
         if is_grouped.any():
-            is_plain = text.str.fullmatch(r"\d{1,3}|-1").to_numpy(bool)
+            # Before pandas 2.3.3, fullmatch anchors only the last alternative of one that is not grouped.
+            is_plain = text.str.fullmatch(r"(\d{1,3}|-1)").to_numpy(bool)
             if (is_grouped | is_plain | blank).all() and is_plain.sum() > is_grouped.sum() / 10:
                 self.notes.append(
                     f"In {column}, the mark in {text.iloc[is_grouped.argmax()]} is taken to part thousands."

@@ -135,7 +135,7 @@ def test_a_file_past_the_limit_is_refused_without_being_held(tmp_path, monkeypat
 def test_a_declared_size_spares_the_count(tmp_path, monkeypatch, kind):
     (path := tmp_path / "mine").write_bytes(COMPRESS[kind](bytes(LIMIT)))
     assert read_bytes(path, LIMIT) == bytes(LIMIT)
-    monkeypatch.delattr(compression, "read_within")
+    monkeypatch.delattr(compression, "_Meter")
     with pytest.raises(InputError, match="over the limit"):
         read_bytes(path, LIMIT - 1)
 

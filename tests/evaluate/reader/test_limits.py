@@ -1,0 +1,297 @@
+"""Input past a limit is refused before it is parsed or written out. The limits are lowered to suit."""
+
+import gzip
+import hashlib
+import io
+import json
+import os
+import random
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from openpyxl import Workbook
+
+from evaluate.queue_file import read_queue
+from evaluate.reader import archives, compression, counting, formats, parquet, read_table, records, workbook
+from evaluate.reader.decoding import read_bytes
+from evaluate.scores import models, read_scores, sources
+from queueing import InputError, preset
+
+from .test_archives import PACK, tarred, zipped
+
+ROWS, MIB = 40, 2**20
+FRAME = pd.DataFrame({"label": 1, "score": 0.5, "text": ['a "b",\n[c] {d\\'] * ROWS})
+TEXTS = {
+    "csv": lambda frame: frame.to_csv(index=False).encode(),
+    "old mac": lambda frame: frame.iloc[:, :2].to_csv(index=False, lineterminator="\r").encode(),
+    "utf-16": lambda frame: frame.assign(more="上").to_csv(index=False).encode("utf-16"),
+    "json lines": lambda frame: frame.to_json(orient="records", lines=True).encode(),
+    "json array": lambda frame: frame.to_json(orient="records", indent=2).encode(),
+    "json columns": lambda frame: json.dumps({"data": frame.to_dict("list")}).encode(),
+    "json objects": lambda frame: "".join(json.dumps(r, indent=1) for r in frame.to_dict("records")).encode(),
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content):
+        (tmp_path / "mine").write_bytes(content)
+        return read_table(tmp_path / "mine", ("label", "score", "score.name").__contains__)
+
+    return read
+
+
+def forbid(monkeypatch, owner, name):
+    monkeypatch.setattr(owner, name, lambda *_, **__: pytest.fail(f"{name} ran"))
+
+
+@pytest.mark.parametrize(
+    ("text", "pack"), [*((text, None) for text in TEXTS), *(("csv", pack) for pack in PACK)]
+)
+def test_one_row_too_many_is_refused_unparsed(read, monkeypatch, text, pack):
+    content = PACK.get(pack, bytes)(TEXTS[text](FRAME))
+    monkeypatch.setattr(counting, "_CHUNK_BYTES", 102)
+    monkeypatch.setattr(records, "MAX_ROWS", ROWS)
+    assert len(read(content)) == ROWS
+    monkeypatch.setattr(records, "MAX_ROWS", ROWS - 1)
+    forbid(monkeypatch, formats, "_read_content")
+    with pytest.raises(InputError, match=f"over the limit of {ROWS - 1} rows"):
+        read(content)
+
+
+def test_the_longest_list_of_a_json_document_is_counted_wherever_chunks_end(monkeypatch):
+    chance, counts = random.Random(0), []
+
+    def value(depth):
+        """A random value, and the most items of any list or object in it."""
+        if depth == 0:
+            return chance.choice([1, "\\", '",', "]", '\\"{']), 1
+        items = [value(chance.randrange(depth)) for _ in range(chance.randrange(1, 9))]
+        most = max(len(items), *(count for _, count in items))
+        items = [item for item, _ in items]
+        return chance.choice([items, dict(enumerate(items))]), most
+
+    monkeypatch.setattr(counting, "check_rows", lambda _, count: counts.append(count))
+    for _ in range(200):
+        document, most = value(3)
+        counts.clear()
+        text = json.dumps({"rows": document}).encode()
+        chunks = (text[at : at + 1] for at in range(len(text)))
+        counting._count_items("", counting._unquoted(counting._unescaped(chunks), b"[]{},"))
+        assert max(counts) == most
+        counts.clear()
+        monkeypatch.setattr(counting, "_CHUNK_BYTES", chance.randrange(2, 60))
+        counting.count_rows("", io.BytesIO(text))
+        assert max(counts) <= most
+
+
+def test_the_count_stops_at_the_limit(monkeypatch):
+    monkeypatch.setattr(records, "MAX_ROWS", ROWS)
+    stream = io.BytesIO(b"1,0.5\n" * MIB)
+    with pytest.raises(InputError, match="rows"):
+        counting.count_rows("", stream)
+    assert stream.tell() < MIB
+
+
+def test_content_too_large_to_keep_uncounted_is_read_again(tmp_path):
+    (path := tmp_path / "mine").write_bytes(gzip.compress(content := os.urandom(MIB)))
+    assert read_bytes(path, 2 * MIB) == content
+
+
+@pytest.mark.parametrize(
+    ("members", "words"),
+    [({"a.csv": bytes(2 * MIB)}, "over the limit"), ({f"{n}.csv": b"1" for n in range(4_000)}, "101 files")],
+)
+def test_a_packed_tar_is_refused_by_its_first_headers(monkeypatch, members, words):
+    monkeypatch.setattr(archives, "MAX_BYTES", MIB)
+    stream = io.BytesIO(tarred(members))
+    with pytest.raises(InputError, match=words):
+        archives.scan("mine", buffered := io.BufferedReader(stream))
+    assert buffered.tell() < MIB / 4
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no /dev/zero")
+def test_a_pipe_without_end():
+    with pytest.raises(InputError, match="over the limit of 1 MiB"):
+        read_queue("/dev/zero")
+
+
+@pytest.mark.parametrize("kind", ["scores", "log"])
+def test_a_file_past_a_limit_is_unpacked_once(tmp_path, monkeypatch, kind):
+    (path := tmp_path / "mine").write_bytes(gzip.compress(TEXTS["csv"](FRAME)))
+    (tmp_path / "team.yaml").write_text("log: mine\nclasses: [{label: 1, cost: 1}]")
+    monkeypatch.setattr(records, "MAX_ROWS", 3)
+    calls = []
+    monkeypatch.setattr(formats, "unpack", lambda *given: calls.append(given) or compression.unpack(*given))
+    with pytest.raises(InputError, match="over the limit of 3 rows"):
+        if kind == "log":
+            read_queue(tmp_path / "team.yaml")
+        read_scores(path, preset("two_class"), {"score": "probs[1]"})
+    assert len(calls) == 1
+
+
+@pytest.mark.parametrize(
+    "arguments", ["stage=select scores=huge queue=two_class", "stage=replay replay.log=huge"]
+)
+def test_the_command_does_not_hash_a_file_past_the_limit(cli, tmp_path, monkeypatch, arguments):
+    with (tmp_path / "huge").open("wb") as sparse:
+        sparse.truncate(5 * 2**30)
+    forbid(monkeypatch, hashlib, "file_digest")
+    assert "over the limit of 4,096 MiB" in cli.error(*arguments.split())
+
+
+def as_parquet(columns, **options):
+    options = {"compression": "zstd", "store_schema": False} | options
+    pq.write_table(pa.table(columns), buffer := io.BytesIO(), **options)
+    return buffer.getvalue()
+
+
+LONG = pa.array(["a" * 2_000, None, "b" * 4_000] * 1_000)  # 6 MB
+EXPANDING = {
+    "dictionary": lambda: as_parquet({"label": LONG}),
+    "row groups": lambda: as_parquet({"label": LONG}, row_group_size=300),
+    "categorical": lambda: as_parquet({"label": LONG.dictionary_encode()}, store_schema=True),
+    "large string": lambda: as_parquet({"label": LONG.cast(pa.large_string())}, store_schema=True),
+    "struct": lambda: as_parquet({"score": pa.StructArray.from_arrays([LONG], ["name"])}),
+    "list": lambda: as_parquet({"label": pa.ListArray.from_arrays(range(0, 3_001, 3), LONG)}),
+    "prefixes": lambda: as_parquet(
+        {"label": ["a" * 2_000] * 3_000}, use_dictionary=False, column_encoding="DELTA_BYTE_ARRAY"
+    ),
+    "fixed length": lambda: as_parquet({"label": pa.array([b"a" * 2_000] * 3_000, pa.binary(2_000))}),
+    "runs": lambda: as_parquet({"score": np.ones(750_000)}),
+}
+
+
+@pytest.mark.parametrize("kind", EXPANDING)
+def test_parquet_counts_what_its_encodings_expand_to(read, monkeypatch, kind):
+    content = EXPANDING[kind]()
+    monkeypatch.setattr(formats, "MAX_BYTES", 6 * MIB)
+    if kind != "list":
+        assert len(read(content)) >= 3_000
+    monkeypatch.setattr(formats, "MAX_BYTES", 5 * MIB)
+    forbid(monkeypatch, pq.ParquetFile, "read")
+    with pytest.raises(InputError, match="over the limit of 5 MiB unpacked"):
+        read(content)
+
+
+def test_long_repeated_labels_are_refused_without_being_written_out(tmp_path, monkeypatch):
+    (path := tmp_path / "mine").write_bytes(as_parquet({"label": LONG, "score": np.ones(len(LONG))}))
+    text = formats.Table.text
+
+    def short_text(table, column):
+        assert len(table) <= 3
+        return text(table, column)
+
+    monkeypatch.setattr(formats.Table, "text", short_text)
+    with pytest.raises(InputError, match="row 1: label is not a binary label"):
+        read_scores(path, preset("two_class"))
+
+
+def test_categories_read_as_their_cells_do():
+    cells = pd.Series([" B", None, "0,5", "b", "", "0,5", "7"])
+    plain, coded = (read_table(own.to_frame("label"), bool) for own in (cells, cells.astype("category")))
+    assert list(coded.names("label")) == list(plain.names("label"))
+    np.testing.assert_equal(coded.try_numbers("label"), plain.try_numbers("label"))
+
+
+def test_parquet_lists_past_the_limit_are_never_read(read, monkeypatch):
+    lists = pa.FixedSizeListArray.from_arrays(np.ones(3 * 2_001), 2_001)
+    forbid(monkeypatch, pq.ParquetFile, "iter_batches")
+    assert len(read(as_parquet({"score": [1, 2, 3], "embedding": lists}))) == 3
+    with pytest.raises(InputError, match="score holds nested values that are empty, or past the limit"):
+        read(as_parquet({"score": lists}))
+
+
+def test_large_nested_cells_are_sampled_a_few_at_a_time(read, monkeypatch):
+    monkeypatch.setattr(parquet, "_BATCH_BYTES", 21_000)
+    samples, add_parts = [], parquet.add_parts
+    monkeypatch.setattr(parquet, "add_parts", lambda *given: samples.append(given[3]) or add_parts(*given))
+    assert read(EXPANDING["struct"]()).text("score.name").str.len().sum() == 6_000_000
+    assert len(samples[0].rows) == 10
+
+
+def with_sheet_changed(rows, old, new):
+    book = Workbook()
+    for row in rows:
+        book.active.append(row)
+    book.save(buffer := io.BytesIO())
+    with zipfile.ZipFile(buffer) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    assert old in parts["xl/worksheets/sheet1.xml"]
+    return parts | {"xl/worksheets/sheet1.xml": parts["xl/worksheets/sheet1.xml"].replace(old, new)}
+
+
+def test_a_workbook_counts_its_rows_unparsed(read, monkeypatch):
+    forbid(monkeypatch, workbook, "find_header")
+    with pytest.raises(InputError, match="over the limit of 50,000,000 rows"):
+        read(zipped(with_sheet_changed([["label"], [1]], b'<row r="2"', b'<row r="60000000"')))
+
+
+def test_a_workbook_counts_a_shared_string_for_each_cell(read, monkeypatch):
+    parts = with_sheet_changed([["label"], *[[7]] * 200], b't="n"><v>7<', b't="s"><v>0<')
+    space = b"http://schemas.openxmlformats.org/spreadsheetml/2006/main"
+    parts["xl/sharedStrings.xml"] = b'<sst xmlns="%s"><si><t>%s</t></si></sst>' % (space, b"a" * 30_000)
+    kind = b"application/vnd.openxmlformats-officedocument.spreadsheetml.sharedStrings+xml"
+    declared = b'<Override PartName="/xl/sharedStrings.xml" ContentType="%s"/></Types>' % kind
+    parts["[Content_Types].xml"] = parts["[Content_Types].xml"].replace(b"</Types>", declared)
+    monkeypatch.setattr(formats, "MAX_BYTES", 6 * MIB)
+    assert read(zipped(parts)).text("label").str.len().sum() == 6_000_000
+    monkeypatch.setattr(formats, "MAX_BYTES", 5 * MIB)
+    forbid(monkeypatch, workbook, "collect")
+    with pytest.raises(InputError, match="over the limit of 5 MiB"):
+        read(zipped(parts))
+
+
+@pytest.mark.parametrize("row", [2, 250])
+@pytest.mark.parametrize(
+    ("cell", "words"),
+    [
+        ("NaN", "row {}: score 'nan' is not a number"),
+        ("-INF", "row {}: score '-inf'"),
+        ("?", "not a readable"),
+    ],
+)
+def test_a_numeric_cell_that_is_no_number(read, row, cell, words):
+    rows = [["score"], *([7 if number == row else 1] for number in range(2, 260))]
+    with pytest.raises(InputError, match=words.format(row)):
+        read(zipped(with_sheet_changed(rows, b"<v>7<", f"<v>{cell}<".encode()))).numbers("score")
+
+
+def test_int96_times_keep_their_year(read):
+    times = pa.array(np.array(["2026-03-01T10:00:00.25", "9000-12-31", "0001-01-01"], "datetime64[us]"))
+    table = read(as_parquet({"label": times}, use_deprecated_int96_timestamps=True))
+    assert table.frame.label.to_numpy().tolist() == times.to_pylist()
+
+
+SAVED = {
+    "csv": TEXTS["csv"],
+    "title": lambda frame: b"March\n" + TEXTS["csv"](frame),
+    "utf-16": TEXTS["utf-16"],
+    "json lines": TEXTS["json lines"],
+    "json array": TEXTS["json array"],
+    "parquet": pd.DataFrame.to_parquet,
+    "gzip": lambda frame: PACK["gzip"](TEXTS["csv"](frame)),
+    "zip": lambda frame: PACK["zip"](TEXTS["csv"](frame)),
+}
+
+
+@pytest.mark.parametrize("kind", SAVED)
+def test_too_many_models_are_refused_by_the_header(tmp_path, monkeypatch, make_scores, kind):
+    (path := tmp_path / "mine").write_bytes(SAVED[kind](make_scores(60, a=1, b=1, c=1, d=1)))
+    monkeypatch.setattr(models, "MAX_MODELS", 3)
+    assert len(read_scores(path, preset("two_class"), {"score_d": "none"}).forms) == 3
+    forbid(monkeypatch, sources, "read_table")
+    with pytest.raises(InputError, match="has 4 models, over the limit of 3"):
+        read_scores(path, preset("two_class"))
+
+
+def test_the_columns_of_one_model_count_once(tmp_path, monkeypatch, make_scores):
+    frame = make_scores(200, a_1=3, b_toxic=3, c=3)
+    frame = frame.assign(score_a_0=1 - frame.score_a_1, score_b_non_toxic=1 - frame.score_b_toxic)
+    frame.assign(prediction_c=(frame.score_c > 0.5) * 1).to_csv(path := tmp_path / "mine", index=False)
+    monkeypatch.setattr(models, "MAX_MODELS", 3)
+    assert set(read_scores(path, preset("two_class")).forms) == {"a", "b", "c"}
