@@ -35,7 +35,6 @@ _STYLE = {
     "grid.color": "#e4e4e4",
     "legend.frameon": False,
     "legend.fontsize": 9,
-    "pdf.fonttype": 42,
 }
 
 
@@ -124,10 +123,11 @@ class Chart:
 @contextmanager
 def _style_for(text: str) -> Iterator[None]:
     """Set the style, with fonts for this text. `font_notes` replaces matplotlib's warnings about them."""
-    style: dict[Any, Any] = dict(_STYLE)
-    if fallbacks := find_fallbacks(text).families:
-        # Type 42 is for TrueType outlines, which many fonts lack.
-        style |= {"font.family": [*matplotlib.rcParams["font.family"], *fallbacks], "pdf.fonttype": 3}
+    fallbacks = find_fallbacks(text)
+    style: dict[Any, Any] = _STYLE | {
+        "font.family": [*matplotlib.rcParams["font.family"], *fallbacks.families],
+        "pdf.fonttype": 42 if fallbacks.are_truetype else 3,
+    }
     log = logging.getLogger("matplotlib.font_manager")  # it warns of each font that has no regular weight
     level = log.level
     log.setLevel(logging.ERROR)

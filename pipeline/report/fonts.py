@@ -30,6 +30,11 @@ class Fallbacks:
     families: list[str]
     missing: set[str]
 
+    @property
+    def are_truetype(self) -> bool:
+        """Whether a PDF can embed them as Type 42 fonts."""
+        return all(_font_files()[family].lower().endswith(".ttf") for family in self.families)
+
 
 def find_fallbacks(text: str) -> Fallbacks:
     """Take the font that has most of the characters still needed, until none has any."""
