@@ -97,3 +97,9 @@ def test_a_nested_score_stops_only_a_replay(tmp_path, cell):
         replayed()
     queue.write_text(BINARY + "\nlog: {path: log.json, columns: {score: none}}")
     assert replayed() == {"b": pytest.approx(P)}
+
+
+@pytest.mark.parametrize("top", [1, 100])
+def test_a_logged_score_just_outside_its_scale_counts_as_the_end(read, top):
+    _, sorting = read(BINARY, {"label": Y, "score": top * np.r_[1.0000001, -1e-7, P[2:]]})
+    assert sorting.rows.values["model"][:2].tolist() == [1, 0]
