@@ -81,7 +81,8 @@ def read_table(
     if len(frame) == 0:
         raise InputError(f"{name} has no rows below its header. Export it again.")
     check_rows(name, len(frame))
-    return Table(name, frame.set_axis(keys, axis=1), tuple(headers), found.separator, in_days, parts=parts)
+    shown = tuple(header if needed(header) else header[: _LONGEST_HEADER + 1] for header in headers)
+    return Table(name, frame.set_axis(keys, axis=1), shown, found.separator, in_days, parts=parts)
 
 
 def peek_headers(source: str | Path, wanted: Wanted) -> list[str]:

@@ -19,6 +19,7 @@ _WIDTHS = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4, "BYTE_ARRAY": 4, "INT64": 8, "D
 # Python's objects for a batch take several times this.
 _BATCH_BYTES = 2**24
 _DICTIONARY_ROWS, _DELTA_ROWS = 2**20, 128
+_UNCOUNTED_GROWTH = (2, 16)
 # Strings that outgrow the file by this much a row are repeats of long values, and stay a dictionary.
 _REPEATED_BYTES = 1_000
 
@@ -68,6 +69,9 @@ class _Sizes:
             self._leaves.setdefault(header, []).append(leaf)
         self._nested = {field.name for field in file.schema_arrow if pa.types.is_nested(field.type)}
         self._known: dict[str, int] = {}
+        # Strings that can grow no more than this are not decoded twice. In a small file, comments are such.
+        stored = sum(file.metadata.row_group(group).total_byte_size for group in range(file.num_row_groups))
+        self._slack = np.clip(limit / max(stored, 1), *_UNCOUNTED_GROWTH)
 
     def check(self, headers: list[str]) -> None:
         size = 0
@@ -129,7 +133,7 @@ class _Sizes:
             # The first row comes with the whole dictionary, whose longest entry bounds the growth.
             first = next(batches(1), None)
             is_bounded = isinstance(first, pa.DictionaryArray) and len(first.dictionary) > 0
-            if is_bounded and _lengths(first.dictionary).max() * chunk.num_values <= 2 * stored:
+            if is_bounded and _lengths(first.dictionary).max() * chunk.num_values <= self._slack * stored:
                 return
         for values in batches(_DELTA_ROWS if is_delta else _DICTIONARY_ROWS):
             size = values.nbytes

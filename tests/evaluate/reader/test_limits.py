@@ -295,3 +295,7 @@ def test_the_columns_of_one_model_count_once(tmp_path, monkeypatch, make_scores)
     frame.assign(prediction_c=(frame.score_c > 0.5) * 1).to_csv(path := tmp_path / "mine", index=False)
     monkeypatch.setattr(models, "MAX_MODELS", 3)
     assert set(read_scores(path, preset("two_class")).forms) == {"a", "b", "c"}
+
+
+def test_a_header_past_the_limit_is_cut_before_anything_matches_it(read):
+    assert list(map(len, read(b"label," + b"score_" * 1_000 + b"\n1,0.5\n").headers)) == [5, 1_001]
