@@ -2,7 +2,8 @@
 
 Usage: python scripts/postgres.py COMMAND [ARGUMENT ...]
 
-If PostgreSQL is not installed, the command runs without it.
+PCMU_TEST_POOLER has the same server's address through PgBouncer, in transaction mode. If either program is
+not installed, the command runs without it.
 """
 
 import os
@@ -12,6 +13,9 @@ import socket
 import subprocess
 import sys
 import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 
@@ -19,6 +23,16 @@ def find_programs() -> Path | None:
     """Debian keeps them off the PATH."""
     found = shutil.which("pg_ctl") or max(Path("/usr/lib/postgresql").glob("*/bin/pg_ctl"), default=None)
     return Path(found).resolve().parent if found else None
+
+
+def find_pooler() -> str | None:
+    return shutil.which("pgbouncer") or shutil.which("pgbouncer", path="/usr/sbin")
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
 
 
 class Server:
@@ -29,9 +43,7 @@ class Server:
         # PostgreSQL refuses to run as root.
         self._user = "nobody" if os.geteuid() == 0 else None
         self._folder = Path(tempfile.mkdtemp(prefix="pcmu-postgres-"))
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            self._port = probe.getsockname()[1]
+        self._port = free_port()
         self.password = secrets.token_hex(8)
         self.url = f"postgresql://pcmu:{self.password}@127.0.0.1:{self._port}/postgres"
 
@@ -51,12 +63,33 @@ class Server:
         shutil.rmtree(self._folder)
 
     def start(self) -> None:
-        options = f"-p {self._port} -c listen_addresses=127.0.0.1 -c unix_socket_directories=''"
+        options = f"-p {self._port} -c listen_addresses=127.0.0.1 -c unix_socket_directories={self._folder}"
         self._run("pg_ctl", "start", "--wait", "--log=log", "-o", options)
 
     def crash(self) -> None:
         """Stop with no checkpoint, so that the next start must recover from the log."""
         self._run("pg_ctl", "stop", "--mode=immediate")
+
+    @contextmanager
+    def pooler(self, program: str, sessions: int = 3) -> Iterator[str]:
+        """Run PgBouncer in front, and yield its address. Clients' transactions take its sessions in turn."""
+        port = free_port()
+        (self._folder / "users").write_text(f'"pcmu" "{self.password}"\n')
+        (self._folder / f"{port}.ini").write_text(
+            f"[databases]\n* = host=127.0.0.1 port={self._port}\n"
+            f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n"
+            "auth_type = scram-sha-256\nauth_file = users\npool_mode = transaction\n"
+            f"default_pool_size = {sessions}\nserver_round_robin = 1\n"
+        )
+        with subprocess.Popen([program, "-q", f"{port}.ini"], cwd=self._folder, user=self._user) as process:
+            try:
+                while process.poll() is None:
+                    with suppress(ConnectionRefusedError), socket.create_connection(("127.0.0.1", port)):
+                        break
+                    time.sleep(0.02)
+                yield self.url.replace(f":{self._port}/", f":{port}/")
+            finally:
+                process.kill()
 
     def _run(self, program: str, *arguments: str) -> None:
         command = [self._programs / program, "-D", "data", *arguments]
@@ -69,8 +102,12 @@ def main(command: list[str]) -> int:
     if not (programs := find_programs()):
         print("PostgreSQL is not installed, so this runs without it.", file=sys.stderr)
         return subprocess.call(command)
-    with Server(programs) as server:
-        return subprocess.call(command, env=os.environ | {"PCMU_TEST_POSTGRES": server.url})
+    with ExitStack() as running:
+        server = running.enter_context(Server(programs))
+        addresses = {"PCMU_TEST_POSTGRES": server.url}
+        if pooler := find_pooler():
+            addresses["PCMU_TEST_POOLER"] = running.enter_context(server.pooler(pooler))
+        return subprocess.call(command, env=os.environ | addresses)
 
 
 if __name__ == "__main__":

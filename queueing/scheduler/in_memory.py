@@ -115,7 +115,7 @@ class Scheduler:
             )
 
     def add(self, id: str | int | np.integer, group: str | None, score: GivenScore, time: Time) -> None:
-        """Queue a job that arrived at `time`. A plan without groups ignores `group`.
+        """Queue a job that arrived at `time`. A plan without groups ignores `group`, and warns.
 
         `score` is what the score table held: a probability, per cent, a logit or a class name. Class
         probabilities are a dict by label, and so is a predicted label with its confidence: {"spam": 0.9}.
@@ -126,6 +126,7 @@ class Scheduler:
         with located(f"Job {id!r}"):
             intake = self._order.intake(group)
         number, score = intake.sort(score)
+        self._order.warn_if_ignored(group)
         queue = self._queues[number]
         job = Job(cast("str | int", id), None if group is None else str(group), score, _checked(time))
         with self._lock:

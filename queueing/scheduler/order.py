@@ -1,5 +1,7 @@
 """What every scheduler takes from its plan: a job's queue, and a queue's index."""
 
+import warnings
+
 from queueing.errors import InputError, suggest
 from queueing.names import name_key
 from queueing.policies import belief_for, get_policy
@@ -22,6 +24,16 @@ class Order:
         if intake is None:
             raise InputError(f"group {group!r} is not known. {suggest(group, self.plan.system.groups)}")
         return intake
+
+    def warn_if_ignored(self, group: object) -> None:
+        """Warn the caller of `add` who names a group that the plan has no use for."""
+        if "" in self._intakes and name_key(group):
+            warnings.warn(
+                "This plan has no groups, so group= does not change a job's place. If groups should matter, "
+                "check that this is the right plan, and that its queue file names them.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
 
     def index(self, queue: int, length: int, age: Time) -> float:
         """Of a queue whose oldest job has this age. The largest is served."""

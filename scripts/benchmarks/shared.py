@@ -28,9 +28,6 @@ from queueing import SharedScheduler, preset
 from queueing.files import write_json
 from queueing.scheduler.order import Order
 from queueing.scheduler.plan import Plan
-from queueing.scheduler.shared.address import read_address
-from queueing.scheduler.shared.database import Database
-from queueing.scheduler.shared.schema import jobs
 
 ROUNDS, CYCLES, FEW = 7, 1_000, 1_000
 PAYLOAD = {"url": "https://example.org/comments/12345"}
@@ -69,19 +66,27 @@ def connect(url: str):
 
 def fill(url: str, order: Order, count: int) -> None:
     """Straight into the table, as a million adds would take many minutes."""
-    database, now = Database(read_address(url)), time.time_ns() // 1000
+    connection, now = connect(url), time.time_ns() // 1000
+    columns = "id, id_kind, group_name, score, queue, arrival, state, revision, payload"
     for first in range(0, count, FEW):
         rows = []
         for n in range(first, min(first + FEW, count)):
             group, score = random.choice(order.plan.system.groups), random.random()
-            rows.append(
-                {"id": uuid.uuid4().hex, "id_kind": "text", "group_name": group, "score": json.dumps(score)}
-                | {"queue": order.intake(group).sort(score)[0], "arrival": now - 1000 * (count - n)}
-                | {"state": "waiting", "revision": 1, "payload": json.dumps(PAYLOAD)}
+            queue, arrival = order.intake(group).sort(score)[0], now - 1000 * (count - n)
+            row = (
+                uuid.uuid4().hex,
+                "text",
+                group,
+                str(score),
+                queue,
+                arrival,
+                "waiting",
+                1,
+                json.dumps(PAYLOAD),
             )
-        with database.alone() as connection:
-            connection.execute(jobs.insert(), rows)
-    database.close()
+            rows.append(str(row))
+        connection.execute(f"INSERT INTO pcmu_jobs ({columns}) VALUES {', '.join(rows)}")
+    connection.close()
 
 
 def our_cycle(url: str) -> Cycle:
@@ -169,6 +174,36 @@ def against_fifo(engine: str, folder: Path, policy: str, workers: int) -> None:
     show(f"{engine}, {policy}, {workers} at work, speed over FIFO's", theirs, ours, ("FIFO", "ours"))
 
 
+def during_update(engine: str, url: str, update: Callable[[], None], order: Order) -> None:
+    """Time every call of a worker that adds, claims and completes, about 50 times a second at most."""
+    context = multiprocessing.get_context("fork")
+    is_ready, is_over, results = context.Event(), context.Event(), context.SimpleQueue()
+
+    def work() -> None:
+        queue, seconds = SharedScheduler.open(url), {"add": [], "claim": [], "complete": []}
+
+        def timed(name: str, *arguments: object) -> object:
+            began = time.perf_counter()
+            result = getattr(queue, name)(*arguments)
+            seconds[name].append(time.perf_counter() - began)
+            return result
+
+        while not is_over.wait(0.02):
+            timed("add", uuid.uuid4(), order.plan.system.groups[0], random.random())
+            timed("complete", timed("claim", "reviewer"))
+            is_ready.set()
+        results.put({name: (statistics.median(times), max(times[1:])) for name, times in seconds.items()})
+
+    context.Process(target=work).start()
+    is_ready.wait(60)
+    began = time.perf_counter()
+    update()
+    print(f"{engine}, update_plan with that backlog: {time.perf_counter() - began:.2f} s")
+    is_over.set()
+    for name, (median, longest) in results.get().items():
+        print(f"  meanwhile, {name}: median {median:.3f} s, longest {longest:.3f} s", flush=True)
+
+
 def with_backlog(engine: str, folder: Path, backlog: int) -> None:
     """`pcmu` is the policy that needs each queue's length."""
     order, long, short = write_plan(folder / "plan.json", "pcmu"), [], []
@@ -189,12 +224,12 @@ def with_backlog(engine: str, folder: Path, backlog: int) -> None:
             calls = {
                 "status": queue.status,
                 "export_log": partial(queue.export_log, folder / "log.csv"),
-                "update_plan": partial(queue.update_plan, folder / "other.json"),
             }
             for name, call in calls.items():
                 began = time.perf_counter()
                 call()
                 print(f"{engine}, {name} with {backlog:,} waiting: {time.perf_counter() - began:.2f} s")
+            during_update(engine, full, partial(queue.update_plan, folder / "other.json"), order)
 
 
 def main(backlog: int = 1_000_000) -> None:

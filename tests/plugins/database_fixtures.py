@@ -1,4 +1,4 @@
-"""Fixtures for the shared scheduler. A test that takes `url` runs on SQLite and on PostgreSQL."""
+"""Fixtures for the shared scheduler. A test that takes `url` runs on SQLite, PostgreSQL and PgBouncer."""
 
 import os
 import sqlite3
@@ -24,6 +24,8 @@ def connect(url):
         return closing(sqlite3.connect(url.removeprefix("sqlite:///"), isolation_level=None, timeout=30))
     import psycopg
 
+    if pooler := os.environ.get("PCMU_TEST_POOLER"):  # a test's own SQL needs a session
+        url = url.replace(pooler, os.environ["PCMU_TEST_POSTGRES"])
     return closing(psycopg.connect(url, autocommit=True))
 
 
@@ -45,11 +47,18 @@ def postgres_url():
 
 
 @pytest.fixture
+def pooler_url(postgres_url):
+    if not (pooler := os.environ.get("PCMU_TEST_POOLER")):
+        pytest.skip("PCMU_TEST_POOLER names no PgBouncer: install it, and use scripts/postgres.py")
+    return postgres_url.replace(os.environ["PCMU_TEST_POSTGRES"], pooler)
+
+
+@pytest.fixture
 def sqlite_url(tmp_path):
     return f"sqlite:///{tmp_path}/queue.db"
 
 
-@pytest.fixture(params=["sqlite", "postgres"])
+@pytest.fixture(params=["sqlite", "postgres", "pooler"])
 def url(request):
     return request.getfixturevalue(f"{request.param}_url")
 

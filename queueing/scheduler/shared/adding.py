@@ -2,22 +2,27 @@
 
 import json
 import math
+import time
 from dataclasses import dataclass
 
-from sqlalchemy import BigInteger, ClauseElement, ColumnElement, Connection, Row, bindparam, func, select
+from sqlalchemy import BigInteger, ClauseElement, ColumnElement, bindparam, exists, func, select
 
 from queueing.errors import InputError
 from queueing.names import name_key
 from queueing.scheduler.intake import Score
 from queueing.scheduler.shared.clock import NOW, SECOND, TICK, real_time
-from queueing.scheduler.shared.prepared import Prepared
-from queueing.scheduler.shared.schema import HAS_WHOLE_ID, REVISION, WAITING, jobs, word
+from queueing.scheduler.shared.connection import Connection, Row
+from queueing.scheduler.shared.database import Database
+from queueing.scheduler.shared.schema import ADDS_PAUSED, HAS_WHOLE_ID, REVISION, WAITING, jobs, plans, word
 from queueing.scheduler.shared.values import given_id
 
 # Machines' clocks may differ by this much. A time that is further ahead is in the wrong zone.
 _SKEW = 300 * SECOND
 # A model that is run again may give slightly other scores.
 _SAME_SCORE = 1e-3
+# `update_plan` pauses adds for its last step. A longer pause, in seconds, is a dead or stalled one's.
+_LONGEST_PAUSE, _POLL = 2.0, 0.005
+_IS_PAUSE = plans.c.revision == ADDS_PAUSED
 
 
 @dataclass(frozen=True)
@@ -46,7 +51,9 @@ def _insertion() -> ClauseElement:
     just_after = select(last.c.arrival + 1).where(last.c.arrival.between(NOW, NOW + TICK)).scalar_subquery()
     arrival = func.coalesce(given["arrival"], just_after, NOW, type_=BigInteger)
     values = given | {"arrival": arrival, "state": word(WAITING)}
-    row = select(*values.values()).where(given["revision"] == REVISION, arrival <= NOW + _SKEW)
+    row = select(*values.values()).where(
+        given["revision"] == REVISION, arrival <= NOW + _SKEW, ~exists().where(_IS_PAUSE)
+    )
     return (
         jobs.insert()
         .from_select(list(values), row.suffix_with("ON CONFLICT DO NOTHING"))
@@ -54,18 +61,20 @@ def _insertion() -> ClauseElement:
     )
 
 
-_INSERT = Prepared(_insertion())
+_INSERT = _insertion()
 
 
 def add(connection: Connection, job: NewJob) -> bool | None:
     """Whether the job is new. None if the caller must sort it again, as the plan may have changed."""
-    if _INSERT.rows(connection, **vars(job)):
+    if connection.run(_INSERT, is_add=True, **vars(job)):
         return True
     columns = jobs.c["group_name", "score", "payload", "state"]
-    if known := connection.execute(select(*columns).where(has_id(job.id, job.id_kind))).one_or_none():
-        _require_same(job, known)
+    known, ((now,),) = connection.read_together(
+        select(*columns).where(has_id(job.id, job.id_kind)), select(NOW)
+    )
+    if known:
+        _require_same(job, known[0])
         return False
-    now = connection.execute(select(NOW)).scalar_one()
     if job.arrival is not None and job.arrival > now + _SKEW:
         minutes = (job.arrival - now) / SECOND / 60
         raise InputError(
@@ -73,6 +82,19 @@ def add(connection: Connection, job: NewJob) -> bool | None:
             f"{real_time(now):%Y-%m-%d %H:%M} UTC. Check its time zone, or leave it out to mean now."
         )
     return None
+
+
+def wait_out_pause(database: Database) -> None:
+    """Return when adds are not paused. Anyone may end a pause, as the update checks for jobs that came."""
+    give_up_at = time.monotonic() + _LONGEST_PAUSE
+    while True:
+        with database.connected() as connection:
+            if not connection.read(select(plans.c.revision).where(_IS_PAUSE)):
+                return
+            if time.monotonic() > give_up_at:
+                connection.write(plans.delete().where(_IS_PAUSE))
+                return
+        time.sleep(_POLL)
 
 
 def _require_same(job: NewJob, known: Row) -> None:

@@ -4,6 +4,8 @@ import os
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
 
 from sqlalchemy import URL, make_url
 from sqlalchemy.exc import ArgumentError
@@ -14,6 +16,10 @@ from queueing.files import is_address
 _FORMS = "Write it as sqlite:///queue.db, or as postgresql://USER:PASSWORD@HOST:5432/DATABASE."
 # A path has no scheme, though it may have a drive letter, and is no variable or connection string.
 _NOT_A_PATH = re.compile(r"^\s*[a-z][a-z0-9+]+:|^\$|[=@]", re.IGNORECASE)
+_AROUND_HOSTS = re.compile(r"([^:/]+://(?:[^:/]*(?::[^@]*)?@)?)([^/?]*)(.*)", re.DOTALL)
+_HOST_AND_PORT = re.compile(r"(?:\[([^\]]*)\]|([^:]*))(?::([0-9]*))?")
+# In libpq's `options`, a backslash makes a space part of a value.
+_SEARCH_PATH = re.compile(r"(?<!\S)(?:-c\s*|--)search[_-]path=((?:\\.|\S)*)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -26,8 +32,37 @@ class Address:
     def __str__(self) -> str:
         if self.file:
             return str(self.file)
-        port = f":{self.url.port}" if self.url.port else ""
-        return f"postgresql://{self.url.host or ''}{port}/{self.url.database or ''}"
+        hosts = ",".join(f"{host}:{port}" if port else host for host, port in self._hosts())
+        return f"postgresql://{hosts}/{self.url.database or ''}"
+
+    def for_libpq(self) -> tuple[dict[str, Any], str | None]:
+        """Return libpq's parameters, and the search path. A pooler would refuse or ignore that among them."""
+        url, (hosts, ports) = self.url, zip(*self._hosts(), strict=True)
+        parameters: dict[str, Any] = {
+            "user": url.username,
+            "password": url.password,
+            "dbname": url.database or None,
+        }
+        if len(hosts) > 1 and "PGTARGETSESSIONATTRS" not in os.environ:
+            parameters["target_session_attrs"] = "read-write"  # not a standby
+        parameters |= {key: values[-1] for key, values in url.normalized_query.items()}
+        parameters |= {"host": ",".join(hosts) or None, "port": ",".join(ports) if any(ports) else None}
+        options = parameters.get("options", os.environ.get("PGOPTIONS", ""))
+        if not (paths := _SEARCH_PATH.findall(options)):
+            return parameters, None
+        return parameters | {"options": _SEARCH_PATH.sub("", options).strip()}, re.sub(
+            r"\\(.)", r"\1", paths[-1]
+        )
+
+    def _hosts(self) -> list[tuple[str, str]]:
+        """Pair each host with its port. The options may list them as libpq does, or as SQLAlchemy does."""
+        query = self.url.normalized_query
+        hosts = ",".join(query.get("host", [self.url.host or ""])).split(",")
+        ports = ",".join(query.get("port", [str(self.url.port or "")])).split(",")
+        if len(ports) not in (1, len(hosts)):
+            raise InputError("The database's address needs one port, or one for each host.")
+        pairs = zip(hosts, ports * (len(hosts) // len(ports)), strict=True)
+        return [_split_host(host, port) or (host, port) for host, port in pairs]
 
     def without_password(self, message: str) -> str:
         given = [value for key, value in self.url.query.items() if "password" in key.lower()]
@@ -62,10 +97,26 @@ def _parsed(given: object) -> URL | None:
     # The parser would take the part of a password that follows an @ for the host, which messages show.
     if re.search(r"(@|password=).*@", given, re.DOTALL | re.IGNORECASE) and not given.startswith("sqlite"):
         raise InputError("The database's address has a stray @. In a name or a password, write it as %40.")
+    given, listed = given.strip(), {}
+    parts = _AROUND_HOSTS.fullmatch(given)
+    # SQLAlchemy reads neither a list of hosts nor a socket's folder there, so they move to the options.
+    if parts and re.search("[,%]", parts[2]):
+        pairs = [_split_host(host) for host in parts[2].split(",")]
+        if None in pairs:
+            return None
+        hosts, ports = zip(*filter(None, pairs), strict=True)
+        listed = {"host": unquote(",".join(hosts))} | ({"port": ",".join(ports)} if any(ports) else {})
+        given = parts[1] + parts[3]
     try:
-        return make_url(given.strip())
+        url = make_url(given)
     except (ArgumentError, ValueError):
         return None
+    return url.set(query=listed | dict(url.query))
+
+
+def _split_host(text: str, usual_port: str = "") -> tuple[str, str] | None:
+    parts = _HOST_AND_PORT.fullmatch(text)
+    return (parts[1] or parts[2] or "", parts[3] or usual_port) if parts else None
 
 
 def _of_file(name: str) -> Address:

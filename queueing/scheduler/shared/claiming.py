@@ -10,15 +10,16 @@ empty gives None.
 
 import secrets
 import time
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 from sqlalchemy import (
     BigInteger,
-    Connection,
+    ClauseElement,
     FromClause,
+    Select,
     bindparam,
     case,
     exists,
@@ -27,12 +28,13 @@ from sqlalchemy import (
     true,
 )
 
-from queueing.errors import StorageError
-from queueing.scheduler.shared import engines, leases, plans
+from queueing.errors import LeaseLost, StorageError
+from queueing.scheduler.shared import connection as connections
+from queueing.scheduler.shared import leases, plans
 from queueing.scheduler.shared.clock import NOW
+from queueing.scheduler.shared.connection import Connection, Row
 from queueing.scheduler.shared.database import Database
 from queueing.scheduler.shared.plans import InForce
-from queueing.scheduler.shared.prepared import Prepared
 from queueing.scheduler.shared.records import Claim
 from queueing.scheduler.shared.schema import (
     CLAIMED,
@@ -41,6 +43,7 @@ from queueing.scheduler.shared.schema import (
     WAITING,
     is_in_state,
     jobs,
+    plans_queue,
     queues,
     word,
 )
@@ -48,6 +51,8 @@ from queueing.scheduler.shared.schema import (
 # A claim tries one job of the order at first, and more at once while other workers are often quicker.
 _GROWTH, _DEEPEST, _CALM_CLAIMS = 4, 16, 10
 _PAUSE = 0.002
+# A look of this many rows, about 32 kB, fits a socket's buffers. A longer one is read with no lock held.
+_SHORT_LOOK = 320
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,7 @@ class _Look:
     revision: int
     now: int
     has_lapsed_leases: bool
+    has_transit_queues: bool
     lengths: dict[int, int]
     oldest: dict[int, deque[tuple[int, int]]]
 
@@ -69,29 +75,33 @@ class Claimer:
         self._depth, self._calm_claims = 1, 0
 
     def claim(self, reviewer: str, lease: int) -> Claim | None:
-        # A payload is decoded after the commit. One that fails then uses up its attempts, and blocks nobody.
-        row = self._take(reviewer, lease)
-        return None if row is None else leases.claim_from(row)
+        while True:
+            # A job that is cancelled and pruned before its payload is read is lost to this claim.
+            with suppress(LeaseLost), self._database.connected() as connection:
+                with connection.as_only_writer():
+                    row = self._take(connection, reviewer, lease)
+                # Decoded after the commit, a payload that fails uses up its attempts and blocks nobody.
+                return None if row is None else leases.claim_from(connection, row)
 
-    def _take(self, reviewer: str, lease: int) -> tuple[Any, ...] | None:
-        database, token = self._database, secrets.token_hex(16)
-        give_up_at = time.monotonic() + engines.PATIENCE
-        with database.alone() if database.is_sqlite else database.connected() as connection:
-            while numbers := self._next_jobs(connection):
-                values = {f"job_{place}": number for place, number in enumerate(numbers)}
-                taking = _taking(len(numbers))
-                if rows := taking.rows(connection, new_token=token, by=reviewer, lease=lease, **values):
-                    self._adapt_depth(place=numbers.index(rows[0][0]))
-                    return rows[0]
-                if time.monotonic() > give_up_at:
-                    raise StorageError(
-                        f"Jobs wait in {database.address}, but stayed locked for {engines.PATIENCE} s. Look "
-                        "for a transaction that was left open, and call again."
-                    )
-                if self._depth == _DEEPEST:
-                    time.sleep(_PAUSE)
-                self._depth, self._calm_claims = min(self._depth * _GROWTH, _DEEPEST), 0
-        return None
+    def _take(self, connection: Connection, reviewer: str, lease: int) -> Row | None:
+        token, give_up_at = secrets.token_hex(16), time.monotonic() + connections.PATIENCE
+        while True:
+            numbers, skip_locked = self._next_jobs(connection)
+            if not numbers:
+                return None
+            values = {f"job_{place}": number for place, number in enumerate(numbers)}
+            taking = _taking(len(numbers), skip_locked)
+            if rows := connection.run(taking, new_token=token, by=reviewer, lease=lease, **values):
+                self._adapt_depth(place=numbers.index(rows[0][0]))
+                return rows[0]
+            if time.monotonic() > give_up_at:
+                raise StorageError(
+                    f"Jobs wait in {self._database.address}, but stayed locked for {connections.PATIENCE} s. "
+                    "Look for a transaction that was left open, and call again."
+                )
+            if self._depth == _DEEPEST:
+                time.sleep(_PAUSE)
+            self._depth, self._calm_claims = min(self._depth * _GROWTH, _DEEPEST), 0
 
     def _adapt_depth(self, place: int) -> None:
         """`place` is that of the claimed job among those that were tried."""
@@ -100,27 +110,36 @@ class Claimer:
         if self._calm_claims >= _CALM_CLAIMS:
             self._depth, self._calm_claims = less, 0
 
-    def _next_jobs(self, connection: Connection) -> list[int]:
+    def _next_jobs(self, connection: Connection) -> tuple[list[int], bool]:
+        """Return the jobs to try in turn, and whether those that are locked may be skipped."""
         depth, in_force = self._depth, self._in_force
         while True:
-            look = _look(connection, depth)
+            look = _look(connection, depth, len(in_force.plan.nominal))
             if look.has_lapsed_leases:
                 leases.take_back_lapsed(connection)
             elif look.revision != in_force.revision:
                 self._in_force = in_force = plans.in_force(connection)
+            elif look.has_transit_queues:  # a locked job may only be moving, and must keep its turn
+                return _in_order(look, in_force, 1), False
             else:
-                return _in_order(look, in_force, depth)
+                return _in_order(look, in_force, depth), True
 
 
-def _look(connection: Connection, depth: int) -> _Look:
-    rows = _looking(connection.dialect.name, depth).rows(connection)
-    lengths, oldest = {}, defaultdict[int, deque[tuple[int, int]]](deque)
-    for queue, length, arrival, number, _, _, _ in sorted(rows):  # a LATERAL's own order is not promised
-        if number is not None:
-            lengths[queue] = length
-            oldest[queue].append((arrival, number))
+def _look(connection: Connection, depth: int, queue_count: int) -> _Look:
+    query = _looking(connection.dialect.name, depth)
+    rows = connection.run(query) if depth * queue_count <= _SHORT_LOOK else connection.read(query)
     revision, now, has_lapsed_leases = rows[0][-3:]
-    return _Look(revision, now, has_lapsed_leases, lengths, oldest)
+    fronts, stored_lengths = [], {}
+    for stored, length, arrival, number, _, _, _ in rows:
+        if number is not None:
+            fronts.append((plans_queue(stored, revision), arrival, number))
+            stored_lengths[stored] = length
+    lengths, oldest = Counter[int](), defaultdict[int, deque[tuple[int, int]]](deque)
+    for stored, length in stored_lengths.items():
+        lengths[plans_queue(stored, revision)] += length
+    for queue, arrival, number in sorted(fronts):
+        oldest[queue].append((arrival, number))
+    return _Look(revision, now, has_lapsed_leases, rows[0][0] < 0, lengths, oldest)
 
 
 def _in_order(look: _Look, in_force: InForce, count: int) -> list[int]:
@@ -144,7 +163,7 @@ def _in_order(look: _Look, in_force: InForce, count: int) -> list[int]:
 
 
 @cache
-def _looking(dialect: str, depth: int) -> Prepared:
+def _looking(dialect: str, depth: int) -> Select:
     """Each queue with its first jobs. An empty queue has a row too, so there is always one."""
     in_queue = select(jobs.c.arrival, jobs.c.number).where(IS_WAITING, jobs.c.queue == queues.c.queue)
     in_queue = (
@@ -158,7 +177,7 @@ def _looking(dialect: str, depth: int) -> Prepared:
         first = in_queue.lateral("oldest")
         fronts = queues.outerjoin(first, true())
     has_lapsed = exists().where(leases.HAS_LAPSED)
-    return Prepared(
+    return (
         select(queues.c.queue, queues.c.waiting, first.c.arrival, first.c.number, REVISION, NOW, has_lapsed)
         .select_from(fronts)
         .order_by(queues.c.queue)
@@ -166,18 +185,18 @@ def _looking(dialect: str, depth: int) -> Prepared:
 
 
 @cache
-def _taking(count: int) -> Prepared:
-    """Claim the first of the jobs `job_0`, `job_1` and so on that still waits, and is not locked."""
+def _taking(count: int, skip_locked: bool) -> ClauseElement:
+    """Claim the first of the jobs `job_0`, `job_1` and so on that still waits."""
     numbers = [bindparam(f"job_{place}", type_=BigInteger) for place in range(count)]
     place = case(*((jobs.c.number == number, place) for place, number in enumerate(numbers)))
     free = select(jobs.c.number).where(jobs.c.number.in_(numbers), is_in_state(WAITING))
     chosen = (
         free.order_by(place if count > 1 else None)
         .limit(literal_column("1"))
-        .with_for_update(skip_locked=True)
+        .with_for_update(skip_locked=skip_locked)
         .correlate(None)
     )
-    return Prepared(
+    return (
         jobs.update()
         .where(jobs.c.number == chosen.scalar_subquery())
         .values(

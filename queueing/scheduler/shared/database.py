@@ -1,80 +1,81 @@
 """Connections that are safe between threads and across a fork, and whose errors are ours."""
 
 import os
+import sqlite3
 import threading
 import weakref
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
-
-from sqlalchemy import Connection
-from sqlalchemy.exc import DBAPIError
+from typing import Any
 
 from queueing.errors import InputError, LeaseLost, StorageError
+from queueing.scheduler.shared import postgres, sqlite
 from queueing.scheduler.shared.address import Address
-from queueing.scheduler.shared.engines import make_engine, was_closed_by_server
+from queueing.scheduler.shared.connection import Connection
 from queueing.scheduler.shared.failures import explained
-from queueing.scheduler.shared.prepared import driver_of
 
-# Any number will do that other programs are unlikely to lock. This one spells pcmu.
-_ADVISORY_LOCK = 0x70636D75
 # To a server, from one scheduler. Further threads wait their turn.
 _MOST_CONNECTIONS = 10
 
 
 class Database:
-    """It keeps idle connections itself, as a trip through SQLAlchemy's pool is a sixth of a call's time."""
+    """A pool of connections. On PostgreSQL the first one settles `schema` and `passed_over`."""
 
     def __init__(self, address: Address) -> None:
         self.address = address
         self.is_sqlite = address.file is not None
-        self._engine = make_engine(address)
+        self.schema: str | None = None
+        self.passed_over: list[str] = []
+        self._driver_error = sqlite3.Error if self.is_sqlite else postgres.driver_error()
         self._idle: list[Connection] = []
         self._inode: int | None = None
-        # SQLite has one writer at a time, and threads wait better on a lock than by its polling.
-        self._turn = threading.RLock() if self.is_sqlite else threading.Semaphore(_MOST_CONNECTIONS)
+        self._turn: Any = threading.Semaphore(_MOST_CONNECTIONS)
         weakref.finalize(self, _close_all, self._idle)
         with _FORKING:
+            if address.file:
+                # SQLite has one writer at a time, and threads wait better on a lock than by its polling.
+                # With one lock to a file, they cannot meet its WAL-reset race either.
+                self._turn, self._on_same_file = threading.RLock(), weakref.WeakSet[Database]()
+                for other in _OPEN:
+                    if other.address.file == address.file:
+                        self._turn, self._on_same_file = other._turn, other._on_same_file
+                self._on_same_file.add(self)
             _OPEN.add(self)
 
     @contextmanager
-    def connected(self, begin: str | None = None) -> Iterator[Connection]:
-        """Each statement commits by itself, unless `begin` is SQL that starts a transaction."""
+    def connected(self) -> Iterator[Connection]:
         with self._turn:
             connection, is_sound = None, False
             try:
                 self._require_same_file()
-                connection = self._idle_connection() or self._engine.connect()
-                if begin:
-                    driver_of(connection).execute(begin)
+                connection = self._idle_connection() or self._connect()
                 yield connection
-                if begin:
-                    driver_of(connection).commit()
                 is_sound = True
             except (InputError, LeaseLost):
-                is_sound = not begin
+                is_sound = True
                 raise
-            except (DBAPIError, self._engine.dialect.loaded_dbapi.Error) as error:
+            except self._driver_error as error:
                 raise explained(error, self.address, connection) from None
             finally:
                 if connection and is_sound:
                     self._idle.append(connection)
                 elif connection:
-                    _discard(connection)
-
-    def alone(self) -> AbstractContextManager[Connection]:
-        """One transaction, of which the database runs one at a time. On SQLite nobody else writes."""
-        if self.is_sqlite:
-            return self.connected("BEGIN IMMEDIATE")
-        return self.connected(f"BEGIN; SELECT pg_advisory_xact_lock({_ADVISORY_LOCK})")
-
-    def snapshot(self) -> AbstractContextManager[Connection]:
-        """For reading. Every statement sees the same instant, and writers in other processes go on."""
-        return self.connected("BEGIN" if self.is_sqlite else "BEGIN ISOLATION LEVEL REPEATABLE READ")
+                    connection.driver.close()
 
     def close(self) -> None:
         with self._turn:
             _close_all(self._idle)
+
+    def _connect(self) -> Connection:
+        if file := self.address.file:
+            if not any(database._idle for database in self._on_same_file.copy()):
+                sqlite.warn_if_shared(file)
+            return sqlite.SqliteConnection(file)
+        connection = postgres.PostgresConnection(self.address, self.schema)
+        if self.schema is None:
+            self.schema, self.passed_over = connection.schema, connection.passed_over
+        return connection
 
     def _require_same_file(self) -> None:
         """SQLite would go on writing to a deleted file, where nobody else sees it."""
@@ -90,9 +91,9 @@ class Database:
 
     def _idle_connection(self) -> Connection | None:
         while connection := _take(self._idle):
-            if self.is_sqlite or not was_closed_by_server(driver_of(connection)):
+            if not connection.was_closed():
                 return connection
-            _discard(connection)
+            connection.driver.close()
         return None
 
     def before_fork(self) -> None:
@@ -113,7 +114,7 @@ class Database:
             # Closing a connection says goodbye to the server, which must not reach the parent's session.
             with Path(os.devnull).open("wb") as nowhere:
                 for connection in self._idle:
-                    os.dup2(nowhere.fileno(), driver_of(connection).fileno())
+                    os.dup2(nowhere.fileno(), connection.driver.fileno())
             _close_all(self._idle)
 
 
@@ -125,15 +126,9 @@ def _take(idle: list[Connection]) -> Connection | None:
         return None
 
 
-def _discard(connection: Connection) -> None:
-    """Closing it undoes any transaction. Nothing else is sent, as it may be broken."""
-    connection.invalidate()
-    connection.close()
-
-
 def _close_all(idle: list[Connection]) -> None:
     while connection := _take(idle):
-        _discard(connection)
+        connection.driver.close()
 
 
 _OPEN: weakref.WeakSet[Database] = weakref.WeakSet()

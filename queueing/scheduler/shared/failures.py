@@ -2,13 +2,9 @@
 
 import sqlite3
 
-from sqlalchemy import Connection
-from sqlalchemy.exc import DBAPIError
-
 from queueing.errors import InputError, StorageError
 from queueing.scheduler.shared.address import Address
-from queueing.scheduler.shared.engines import PATIENCE
-from queueing.scheduler.shared.prepared import driver_of
+from queueing.scheduler.shared.connection import PATIENCE, Connection
 
 _FULL = "{address} has no room left on its disk. Free some space, and call again. No earlier call is lost."
 _UNWRITTEN = (
@@ -36,25 +32,20 @@ _KNOWN = {
 }
 
 
-def is_lost(connection: Connection) -> bool:
-    return connection.invalidated or getattr(driver_of(connection), "closed", False)
-
-
 def explained(error: Exception, address: Address, connection: Connection | None) -> InputError | StorageError:
     """The error to raise in its place. The driver's own could show a password, or a job's payload.
 
     `connection` is None if there never was one.
     """
-    cause = error.orig if isinstance(error, DBAPIError) else error
-    code = getattr(cause, "sqlite_errorname" if isinstance(cause, sqlite3.Error) else "sqlstate", None) or ""
+    code = getattr(error, "sqlite_errorname" if isinstance(error, sqlite3.Error) else "sqlstate", None) or ""
     if code == "SQLITE_NOTADB":
         return InputError(f"{address} is not a SQLite database. Check the path.")
     known = next((message for start, message in _KNOWN.items() if code.startswith(start)), None)
-    if known is None and connection is not None and is_lost(connection):
+    if known is None and connection is not None and connection.was_closed():
         known = _LOST
     if known:
         return StorageError(known.format(address=address))
-    said = address.without_password(str(cause).strip().partition("\n")[0])
+    said = address.without_password(str(error).strip().partition("\n")[0])
     if connection is not None:
         return StorageError(f"{address} refused the call: {said}")
     return StorageError(f"There is no connection to {address}. Check the server and the address: {said}")

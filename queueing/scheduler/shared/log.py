@@ -5,12 +5,13 @@ import json
 from collections.abc import Iterator
 from pathlib import Path
 
-from sqlalchemy import Row, func, select
+from sqlalchemy import func, select
 
 from queueing.errors import InputError, StorageError
 from queueing.files import atomic, inert, is_address
 from queueing.scheduler.shared import leases, plans
 from queueing.scheduler.shared.clock import real_time
+from queueing.scheduler.shared.connection import Row
 from queueing.scheduler.shared.database import Database
 from queueing.scheduler.shared.log_scores import ScoreColumns
 from queueing.scheduler.shared.schema import CLAIMED, DONE, SET_ASIDE, jobs
@@ -32,7 +33,7 @@ def export(database: Database, path: str | Path) -> int:
         )
     with database.connected() as connection:
         leases.take_back_lapsed(connection)
-        last = connection.execute(select(func.max(jobs.c.number))).scalar_one() or 0
+        last = connection.read(select(func.max(jobs.c.number)))[0][0] or 0
         in_force = plans.in_force(connection)
         revisions = range(1, in_force.revision + 1)
         alike = {own for own in revisions if in_force.plan.reads_scores_like(plans.plan_at(connection, own))}
@@ -60,7 +61,7 @@ def _jobs(database: Database, last: int) -> Iterator[Row]:
     query, done = select(jobs).where(jobs.c.number <= last).order_by(jobs.c.number).limit(_BATCH), 0
     while True:
         with database.connected() as connection:
-            rows = connection.execute(query.where(jobs.c.number > done)).all()
+            rows = connection.read(query.where(jobs.c.number > done))
         if not rows:
             return
         yield from rows

@@ -3,16 +3,16 @@
 import logging
 from pathlib import Path
 
-from sqlalchemy import Connection
-
-from queueing.errors import InputError
+from queueing.errors import InputError, StorageError
+from queueing.scheduler.order import Order
 from queueing.scheduler.plan import Plan
 from queueing.scheduler.shared import plans
+from queueing.scheduler.shared.connection import Connection
 from queueing.scheduler.shared.database import Database
-from queueing.scheduler.shared.engines import use_write_ahead_log
 from queueing.scheduler.shared.plans import InForce
-from queueing.scheduler.shared.prepared import driver_of
-from queueing.scheduler.shared.schema import create_tables, has_tables
+from queueing.scheduler.shared.postgres import NAME_A_SCHEMA
+from queueing.scheduler.shared.schema import creation, has_tables
+from queueing.scheduler.shared.sqlite import SqliteConnection
 from queueing.system.times import unit_name
 
 _LOGGER = logging.getLogger("pcmu")
@@ -22,12 +22,20 @@ def open_tables(database: Database, path: str | Path | None, time_unit: str | No
     """The plan in force, and the one that the caller expects: that at `path`, or else the same."""
     plan = None if path is None else plans.read_plan(path)
     if not _exists(database):
+        elsewhere = (
+            f"The one in the schema {database.passed_over[0]!r} is not opened, as {database.schema!r} comes "
+            f"first on the search path. Choose a schema {NAME_A_SCHEMA}."
+            if database.passed_over
+            else ""
+        )
         if plan is None or path is None:
             raise InputError(
                 f"{database.address} holds no scheduler. Check the address, or start one with "
-                "plan='scheduler.json'."
+                f"plan='scheduler.json'. {elsewhere}".strip()
             )
         _create(database, plan, plans.unit_of(plan, path, time_unit))
+        if elsewhere:
+            _LOGGER.warning("A new scheduler starts in %s. %s", database.address, elsewhere)
     with database.connected() as connection:
         in_force = plans.in_force(connection)
         if plan and not plans.is_same(plan, in_force.plan):
@@ -49,17 +57,17 @@ def _exists(database: Database) -> bool:
 
 
 def _create(database: Database, plan: Plan, time_unit: str) -> None:
-    if file := database.address.file:
-        if not file.parent.is_dir():
-            raise InputError(
-                f"There is no folder {file.parent} for the database. Make it, or check the path."
-            )
+    if (file := database.address.file) and not file.parent.is_dir():
+        raise InputError(f"There is no folder {file.parent} for the database. Make it, or check the path.")
+    first_plan = plans.installation(InForce(1, Order(plan), time_unit))
+    try:
         with database.connected() as connection:
-            use_write_ahead_log(driver_of(connection))
-    with database.alone() as connection:
-        if not has_tables(connection, database.address):
-            create_tables(connection)
-            plans.put_in_force(connection, plan, time_unit, before=None)
+            if isinstance(connection, SqliteConnection):
+                connection.use_write_ahead_log()
+            connection.write(*creation(database.is_sqlite), *first_plan, alone=True)
+    except StorageError:
+        if not _exists(database):  # else another process was quicker
+            raise
 
 
 def _require_earlier_plan(

@@ -1,31 +1,20 @@
-"""The plan in force, and how another takes its place while jobs wait."""
+"""The plans that a database holds, of which the last is in force."""
 
 import json
-from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from sqlalchemy import Connection, bindparam, select
+from sqlalchemy import literal, select, text
 
 from queueing.errors import InputError
 from queueing.files import read_json
 from queueing.scheduler.order import Order
 from queueing.scheduler.plan import FORMAT_VERSION, Plan, refusing_part_of_one
 from queueing.scheduler.shared.clock import SECOND
-from queueing.scheduler.shared.database import Database
-from queueing.scheduler.shared.schema import (
-    REVISION,
-    UNFINISHED,
-    WAITING,
-    is_in_state,
-    jobs,
-    plans,
-    queues,
-)
-from queueing.scheduler.shared.values import given_id
+from queueing.scheduler.shared.connection import Connection, Statement
+from queueing.scheduler.shared.schema import REVISION, plans
 from queueing.system.times import UNITS, unit_name
-
-_BATCH = 5_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,23 +59,23 @@ def unit_of(plan: Plan, path: str | Path, time_unit: str | None) -> str:
 
 
 def in_force(connection: Connection) -> InForce:
-    row = connection.execute(select(plans).where(plans.c.revision == REVISION)).one()
+    (row,) = connection.read(select(plans).where(plans.c.revision == REVISION))
     return InForce(row.revision, Order(_stored_plan(row.document)), row.time_unit)
 
 
 def refreshed(connection: Connection, known: InForce) -> InForce:
     """`known` itself while it is in force, since a plan takes long to load."""
-    is_current = connection.execute(select(REVISION)).scalar_one() == known.revision
+    is_current = connection.read(select(REVISION))[0][0] == known.revision
     return known if is_current else in_force(connection)
 
 
 def plan_at(connection: Connection, revision: int) -> Plan:
     query = select(plans.c.document).where(plans.c.revision == revision)
-    return _stored_plan(connection.execute(query).scalar_one())
+    return _stored_plan(connection.read(query)[0].document)
 
 
-def _stored_plan(text: str) -> Plan:
-    document = json.loads(text)
+def _stored_plan(stored: str) -> Plan:
+    document = json.loads(stored)
     if document["format_version"] > FORMAT_VERSION:
         raise InputError(f"The plan has format version {document['format_version']}. Upgrade pcmu to use it.")
     return Plan.from_document(document)
@@ -97,7 +86,7 @@ def _as_text(plan: Plan) -> str:
 
 
 def is_same(plan: Plan, other: Plan) -> bool:
-    """But for what `_taking_what_came_before` adds."""
+    """But for what `successor` adds."""
     first, second = (replace(own, form=replace(own.form, predicted={}, listed=[])) for own in (plan, other))
     return _as_text(first) == _as_text(second)
 
@@ -110,71 +99,28 @@ def require_same_reading(expected: Plan, plan: Plan) -> None:
         )
 
 
-def swap(database: Database, path: str | Path, time_unit: str | None) -> InForce:
-    plan = read_plan(path)
-    with database.alone() as connection:
-        if not database.is_sqlite:
-            connection.exec_driver_sql(f"LOCK TABLE {jobs.name} IN EXCLUSIVE MODE")
-        before = in_force(connection)
-        if time_unit is None and not (plan.system.time_unit or before.plan.system.time_unit):
-            time_unit = before.time_unit
-        return put_in_force(connection, plan, unit_of(plan, path, time_unit), before)
+def successor(before: InForce, plan: Plan, path: str | Path, time_unit: str | None) -> InForce:
+    """Make the revision that follows `before`, from the plan that was read at `path`."""
+    old = before.plan
+    if time_unit is None and not (plan.system.time_unit or old.system.time_unit):
+        time_unit = before.time_unit
+    # A plan from an exported log has not seen how the classifier spells its labels, or lists them.
+    if set(plan.system.labels) == set(old.system.labels) and plan.label_1 == old.label_1:
+        predicted, listed = old.form.predicted | plan.form.predicted, plan.form.listed or old.form.listed
+        plan = replace(plan, form=replace(plan.form, predicted=predicted, listed=listed))
+    return InForce(before.revision + 1, Order(plan), unit_of(plan, path, time_unit))
 
 
-def put_in_force(connection: Connection, plan: Plan, time_unit: str, before: InForce | None) -> InForce:
-    """Within a transaction, in which no job can change."""
-    if before:
-        plan = _taking_what_came_before(plan, before.plan)
-    new = InForce(before.revision + 1 if before else 1, Order(plan), time_unit)
-    lengths = _sort_again(connection, new.order, before.plan) if before else Counter()
-    connection.execute(
-        plans.insert().values(revision=new.revision, time_unit=time_unit, document=_as_text(plan))
-    )
-    connection.execute(queues.delete())
-    connection.execute(
-        queues.insert(), [{"queue": queue, "waiting": lengths[queue]} for queue in range(len(plan.nominal))]
-    )
-    return new
+def installation(new: InForce, condition: str = "true") -> list[Statement]:
+    """List the statements that put a plan in force and give it its queues, if the SQL `condition` holds."""
+    row = select(*map(literal, (new.revision, new.time_unit, _as_text(new.plan)))).where(text(condition))
+    return [
+        plans.insert().from_select(list(plans.c), row),
+        adding_queues(range(len(new.plan.nominal)), condition),
+    ]
 
 
-def _taking_what_came_before(plan: Plan, before: Plan) -> Plan:
-    """A plan from an exported log has not seen how the classifier spells its labels, or lists them."""
-    if set(plan.system.labels) != set(before.system.labels) or plan.label_1 != before.label_1:
-        return plan
-    predicted, listed = before.form.predicted | plan.form.predicted, plan.form.listed or before.form.listed
-    return replace(plan, form=replace(plan.form, predicted=predicted, listed=listed))
-
-
-def _sort_again(connection: Connection, order: Order, before: Plan) -> Counter[int]:
-    """Move each unfinished job to its new queue. Returns how many wait in each."""
-    columns = jobs.c["number", "id", "id_kind", "group_name", "score", "queue", "state"]
-    unfinished = select(*columns).where(is_in_state(*UNFINISHED)).order_by(jobs.c.number).limit(_BATCH)
-    move = jobs.update().where(jobs.c.number.in_(bindparam("numbers"))).values(queue=bindparam("to"))
-    lengths, last = Counter[int](), 0
-    while rows := connection.execute(unfinished.where(jobs.c.number > last)).all():
-        if not order.plan.reads_scores_like(before):
-            raise InputError(
-                f"The jobs' scores are {before.scores_in_words}, and the new plan takes "
-                f"{order.plan.scores_in_words}. Select it from scores in the old form, or swap when no job "
-                "is left."
-            )
-        moving = defaultdict(list)
-        for number, id, id_kind, group, score, old_queue, state in rows:
-            queue = _queue_of(order, id, id_kind, group, score)
-            lengths[queue] += state == WAITING
-            if queue != old_queue:
-                moving[queue].append(number)
-        for queue, numbers in moving.items():
-            connection.execute(move, {"numbers": numbers, "to": queue})
-        last = rows[-1].number
-    return lengths
-
-
-def _queue_of(order: Order, id: str, id_kind: str, group: str | None, score: str) -> int:
-    try:
-        return order.intake(group).sort(json.loads(score))[0]
-    except InputError as error:
-        raise InputError(
-            f"The new plan cannot take job {given_id(id, id_kind)!r}, so nothing has changed. Finish or "
-            f"cancel such jobs first. Its {error}"
-        ) from None
+def adding_queues(numbers: Iterable[int], condition: str) -> str:
+    rows = ", ".join(f"({number})" for number in numbers)
+    empty_queues = f"SELECT column1, 0 FROM (VALUES {rows}) AS given WHERE {condition}"
+    return f"INSERT INTO pcmu_queues {empty_queues} ON CONFLICT DO NOTHING"

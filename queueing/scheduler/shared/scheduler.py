@@ -11,7 +11,7 @@ from sqlalchemy import URL
 from queueing.errors import InputError, require_count
 from queueing.scheduler.intake import GivenScore
 from queueing.scheduler.plan import Plan
-from queueing.scheduler.shared import adding, leases, log, plans, upkeep, values, watching
+from queueing.scheduler.shared import adding, leases, log, plans, updating, upkeep, values, watching
 from queueing.scheduler.shared.address import read_address
 from queueing.scheduler.shared.claiming import Claimer
 from queueing.scheduler.shared.database import Database
@@ -75,7 +75,7 @@ class SharedScheduler:
             in_force, expected = open_tables(database, plan, time_unit)
             if max_attempts is not None:
                 with database.connected() as connection:
-                    connection.execute(settings.update().values(max_attempts=int(max_attempts)))
+                    connection.write(settings.update().values(max_attempts=int(max_attempts)))
         except BaseException:
             database.close()
             raise
@@ -105,6 +105,7 @@ class SharedScheduler:
                 with located(f"Job {id!r}"):
                     intake = in_force.order.intake(group)
                 queue, kept = intake.sort(score)  # type: ignore[arg-type]
+                in_force.order.warn_if_ignored(group)
             except InputError:
                 if self._has_newer_plan_than(in_force):
                     continue
@@ -116,7 +117,8 @@ class SharedScheduler:
             with self._database.connected() as connection:
                 if (is_new := adding.add(connection, job)) is not None:
                     return is_new
-                self._in_force = plans.refreshed(connection, in_force)
+            adding.wait_out_pause(self._database)
+            self._has_newer_plan_than(in_force)
 
     def claim(self, reviewer: str | int | UUID, lease: float | timedelta = 600) -> Claim | None:
         """Take the job to serve now, for `lease` seconds. Returns None at once if nothing waits.
@@ -173,10 +175,11 @@ class SharedScheduler:
     def update_plan(self, plan: str | Path, *, time_unit: str | None = None) -> None:
         """Put another plan in force for all processes. Jobs keep their ages, and claims stay good.
 
-        If the plan cannot take some unfinished job, nothing changes. Other calls wait meanwhile. A
-        `time_unit` that was given for the last plan carries over to one that records none.
+        If the plan cannot take some unfinished job, nothing changes. Other calls go on meanwhile,
+        by the old plan until the new one is in force. A `time_unit` that was given for the last plan
+        carries over to one that records none.
         """
-        in_force = plans.swap(self._database, plan, time_unit)
+        in_force = updating.update(self._database, plan, time_unit)
         self._in_force, self._expected = in_force, in_force.plan
 
     def export_log(self, path: str | Path) -> int:

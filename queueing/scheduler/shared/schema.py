@@ -4,23 +4,26 @@ from sqlalchemy import (
     BigInteger,
     Column,
     ColumnElement,
-    Connection,
     Index,
     Integer,
     MetaData,
     Table,
     Text,
     func,
-    inspect,
     literal_column,
     select,
 )
+from sqlalchemy.schema import CreateIndex, CreateTable
 
 from queueing.errors import InputError
 from queueing.scheduler.shared.address import Address
+from queueing.scheduler.shared.connection import Connection, Statement
 
-SCHEMA_VERSION = 1
+# Version 2 is version 1 with transit queues. A database has it only while it has those.
+SCHEMA_VERSION, VERSION_AT_REST = 2, 1
 USUAL_ATTEMPTS = 5
+# Above any plan's number of queues. Two such digits fit an INTEGER.
+_DIGIT = 2**15
 
 WAITING, CLAIMED, SET_ASIDE, DONE, CANCELLED = "waiting", "claimed", "set aside", "done", "cancelled"
 UNFINISHED = (WAITING, CLAIMED, SET_ASIDE)
@@ -32,7 +35,9 @@ settings = Table(
     Column("schema_version", Integer, primary_key=True, autoincrement=False),
     Column("max_attempts", Integer, nullable=False),
 )
-# The last is in force. Earlier ones tell how the scores of their jobs are to be read.
+# The last is in force. Earlier ones tell how the scores of their jobs are to be read. During an update, the
+# rows of these two revisions are markers and not plans: a table for them would need new rights of every role.
+UPDATE_UNDER_WAY, ADDS_PAUSED = 0, -1
 plans = Table(
     "pcmu_plans",
     _TABLES,
@@ -71,6 +76,20 @@ jobs = Table(
 )
 
 
+def transit_queue(queue: int, next_queue: int, revision: int) -> int:
+    """Number the transit queue of jobs that are in `queue` at this revision, and `next_queue` at the next.
+
+    It is negative. One of its two digits is the queue at even revisions, and the other that at odd ones.
+    """
+    even, odd = (next_queue, queue) if revision % 2 else (queue, next_queue)
+    return -1 - (even * _DIGIT + odd)
+
+
+def plans_queue(stored: int, revision: int) -> int:
+    """Return the plan's queue for a stored number, which may be a transit queue's."""
+    return stored if stored >= 0 else divmod(-1 - stored, _DIGIT)[revision % 2]
+
+
 def word(text: str) -> ColumnElement[str]:
     """One of our own constants, written into the SQL. A partial index cannot serve a parameter."""
     return literal_column(f"'{text}'", Text)
@@ -99,7 +118,7 @@ for _name, _columns, _rows in (
 ):
     Index(f"pcmu_jobs_{_name}", *_columns, sqlite_where=_rows, postgresql_where=_rows)
 
-# A new plan changes a job's queue and not its state, and counts afresh.
+# A new plan changes a job's queue and not its state, and corrects the lengths itself.
 _COUNTING = (
     ("added", "INSERT", "NEW.state = 'waiting'", "NEW", 1),
     ("returned", "UPDATE OF state", "NEW.state = 'waiting' AND OLD.state <> 'waiting'", "NEW", 1),
@@ -115,29 +134,32 @@ _VACUUMING = (
 
 
 def has_tables(connection: Connection, address: Address) -> bool:
-    """It refuses those of a later release."""
-    if not inspect(connection).has_table(settings.name):
+    """Tell whether the scheduler's tables exist, and refuse those of a later release."""
+    if connection.dialect.name == "sqlite":
+        exists = "EXISTS (SELECT 1 FROM sqlite_master WHERE name = 'pcmu_settings')"
+    else:
+        exists = "to_regclass('pcmu_settings') IS NOT NULL"
+    if not connection.read(select(literal_column(exists)))[0][0]:
         return False
-    version = connection.execute(select(settings.c.schema_version)).scalar_one()
+    ((version,),) = connection.read(select(settings.c.schema_version))
     if version > SCHEMA_VERSION:
         raise InputError(f"{address} has schema version {version}. Upgrade pcmu to open it.")
     return True
 
 
-def create_tables(connection: Connection) -> None:
-    is_sqlite = connection.dialect.name == "sqlite"
-    _TABLES.create_all(connection, checkfirst=False)
+def creation(is_sqlite: bool) -> list[Statement]:
+    """List the statements that make the tables."""
+    statements: list[Statement] = [*map(CreateTable, _TABLES.sorted_tables), *map(CreateIndex, jobs.indexes)]
     for name, change, condition, row, step in _COUNTING:
         action = f"UPDATE pcmu_queues SET waiting = waiting + ({step}) WHERE queue = {row}.queue;"
         trigger = f"CREATE TRIGGER pcmu_{name} AFTER {change} ON pcmu_jobs FOR EACH ROW WHEN ({condition})"
         if is_sqlite:
-            connection.exec_driver_sql(f"{trigger} BEGIN {action} END")
+            statements.append(f"{trigger} BEGIN {action} END")
         else:
-            connection.exec_driver_sql(
+            statements += [
                 f"CREATE OR REPLACE FUNCTION pcmu_{name}() RETURNS trigger LANGUAGE plpgsql "
-                f"AS $$ BEGIN {action} RETURN NULL; END $$"
-            )
-            connection.exec_driver_sql(f"{trigger} EXECUTE FUNCTION pcmu_{name}()")
-    if not is_sqlite:
-        connection.exec_driver_sql(_VACUUMING)
-    connection.execute(settings.insert().values(schema_version=SCHEMA_VERSION, max_attempts=USUAL_ATTEMPTS))
+                f"AS $$ BEGIN {action} RETURN NULL; END $$",
+                f"{trigger} EXECUTE FUNCTION pcmu_{name}()",
+            ]
+    first_settings = settings.insert().values(schema_version=VERSION_AT_REST, max_attempts=USUAL_ATTEMPTS)
+    return [*statements, *[_VACUUMING] * (not is_sqlite), first_settings.inline()]

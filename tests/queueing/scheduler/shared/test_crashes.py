@@ -122,7 +122,7 @@ def test_a_childs_jobs_last_when_its_parent_closes_the_database(queue, open_queu
 def test_a_child_leaves_its_parents_session_alone(queue):
     def session():
         with queue._database.connected() as connection:
-            return connection.exec_driver_sql("SELECT pg_backend_pid()").scalar()
+            return connection.driver.execute("SELECT pg_backend_pid()").fetchone()
 
     before, child = session(), start(queue.close)
     child.join()

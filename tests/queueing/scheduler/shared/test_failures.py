@@ -24,7 +24,7 @@ def test_a_full_disk_is_named_and_loses_nothing(queue, url):
     queue.add("kept", score=0.5)
     if url.startswith("sqlite"):
         with queue._database.connected() as connection:
-            connection.exec_driver_sql("PRAGMA max_page_count = 1")
+            connection.driver.execute("PRAGMA max_page_count = 1")
     else:
         before_each_insert(url, "RAISE disk_full")
     with pytest.raises(StorageError, match="no room left on its disk"):
@@ -46,7 +46,7 @@ def test_a_connection_that_is_lost_in_a_call(queue, url):
 
 
 def test_a_lock_that_is_never_freed_is_an_error(open_queue, url, write_plan, monkeypatch):
-    monkeypatch.setattr("queueing.scheduler.shared.engines.PATIENCE", 0.1)
+    monkeypatch.setattr("queueing.scheduler.shared.connection.PATIENCE", 0.1)
     queue = open_queue(write_plan())
     queue.add("a", score=0.5)
     with connect(url) as other:
@@ -153,6 +153,6 @@ def test_a_relative_path_outlasts_a_change_of_folder(write_plan, tmp_path, monke
 
 
 def test_a_missing_driver_is_named(monkeypatch):
-    monkeypatch.setattr("queueing.scheduler.shared.engines.find_spec", lambda name: None)
+    monkeypatch.setattr("queueing.scheduler.shared.postgres.find_spec", lambda name: None)
     with pytest.raises(InputError, match=r"pip install .*\[postgres\]"):
         SharedScheduler.open("postgresql://127.0.0.1/jobs")

@@ -7,7 +7,8 @@ from dataclasses import replace
 import pytest
 from database_fixtures import run_sql
 
-from queueing import InputError, Scheduler, SharedScheduler, preset
+from queueing import InputError, Scheduler, SharedScheduler, StorageError, preset
+from queueing.scheduler.shared import updating
 
 
 def drain(queue):
@@ -68,7 +69,69 @@ def test_a_new_plan_sorts_waiting_and_claimed_jobs_for_every_process(queue, open
     assert drain(queue) == ["high", "claimed", "low", "middle", "later"]
 
 
-def test_jobs_that_are_added_during_swaps_end_in_the_right_queues(queue, open_queue, url, write_plan):
+@pytest.fixture(params=[2_000, 20], ids=["at once", "in batches"])
+def batch(request, monkeypatch):
+    monkeypatch.setattr(updating, "_BATCH", request.param)
+
+
+def test_workers_and_two_updates_at_once_lose_nothing(queue, open_queue, url, write_plan, batch):
+    plans, is_over = [write_plan("pcmu", cut=cut) for cut in (0.8, 0.2)], threading.Event()
+    for id in range(200):
+        queue.add(id, score=id / 200)
+
+    def work(name):
+        worker = open_queue()
+        while not is_over.is_set():
+            worker.release(worker.extend(worker.claim(name)))
+
+    def update(plan):
+        for _ in range(2):
+            open_queue().update_plan(plan)
+
+    with ThreadPoolExecutor(4) as pool:
+        workers = pool.map(work, ["ann", "bob"])
+        try:
+            list(pool.map(update, plans))
+        finally:
+            is_over.set()
+        list(workers)
+    counted = run_sql(url, "SELECT queue, count(*) FROM pcmu_jobs GROUP BY 1 ORDER BY 1")
+    assert run_sql(url, "SELECT * FROM pcmu_queues ORDER BY 1") == counted
+    assert sorted(count for _, count in counted) == [40, 160] and queue.status().plan.endswith("revision 5")
+
+
+def test_an_update_that_stalled_cannot_undo_a_later_one(queue, open_queue, write_plan, monkeypatch):
+    monkeypatch.setattr(updating, "_BATCH", 2)
+    monkeypatch.setattr(updating, "_SILENCE", 0.0)
+    for id in range(5):
+        queue.add(id, score=id / 5)
+    moving = updating._moving
+
+    def stall(*arguments):
+        monkeypatch.setattr(updating, "_moving", moving)
+        open_queue().update_plan(write_plan(cut=0.7))
+        return moving(*arguments)
+
+    monkeypatch.setattr(updating, "_moving", stall)
+    with pytest.raises(StorageError, match="another took its place"):
+        queue.update_plan(write_plan(cut=0.1))
+    assert drain(queue) == [4, 0, 1, 2, 3]
+
+
+def test_a_job_that_the_plan_cannot_take_is_found_after_others_have_moved(
+    queue, url, write_plan, monkeypatch
+):
+    monkeypatch.setattr(updating, "_BATCH", 2)
+    for id, group in enumerate(["white"] * 5 + ["forum"]):
+        queue.add(id, group, id / 5)
+    tables = "SELECT * FROM pcmu_jobs, pcmu_queues, pcmu_settings, pcmu_plans"
+    before = sorted(run_sql(url, tables))
+    with pytest.raises(InputError, match="cannot take job 5"):
+        queue.update_plan(write_plan("fcfs", preset()))
+    assert sorted(run_sql(url, tables)) == before
+
+
+def test_jobs_that_are_added_during_swaps_end_in_the_right_queues(queue, open_queue, url, write_plan, batch):
     plans, swapper = [write_plan(cut=0.8), write_plan(cut=0.2)], open_queue()
     is_over = threading.Event()
 
@@ -76,6 +139,7 @@ def test_jobs_that_are_added_during_swaps_end_in_the_right_queues(queue, open_qu
         count = 0
         while not is_over.is_set():
             count += queue.add(f"{producer}-{count}", score=0.5)
+            is_over.wait(0.02)
         return count
 
     with ThreadPoolExecutor(3) as pool:
@@ -137,6 +201,6 @@ def test_a_later_releases_database_is_refused(queue, open_queue, url, write_plan
     run_sql(url, f"UPDATE pcmu_plans SET document = '{document}'")
     with pytest.raises(InputError, match=r"format version 99. Upgrade"):
         open_queue()
-    run_sql(url, "UPDATE pcmu_settings SET schema_version = 2")
-    with pytest.raises(InputError, match=r"schema version 2. Upgrade"):
+    run_sql(url, "UPDATE pcmu_settings SET schema_version = 3")
+    with pytest.raises(InputError, match=r"schema version 3. Upgrade"):
         open_queue()
