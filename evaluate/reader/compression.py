@@ -18,9 +18,9 @@ MAX_BYTES = 4 * 2**30
 # Opens the same bytes afresh each time that it is called.
 Opener = Callable[[], IO[bytes]]
 # Reads as much of the content as it likes, and may refuse it.
-Scan = Callable[[Path, io.BufferedReader], None]
+Scan = Callable[[Path, Any], None]
 # Small, as zipfile may unpack this many bytes of LZMA at once, to thousands of times their size.
-_CHUNK_BYTES = 2**15
+CHUNK_BYTES = 2**15
 _XZ_TAIL_BYTES = 2**20
 # Past this share of the limit, the content is counted before any of it is kept.
 _KEPT_UNCOUNTED = 1 / 16
@@ -41,15 +41,15 @@ def unpack(path: Path, open_file: Opener, limit: int, scan: Scan | None = None) 
     """Read the content, less any compression. Past a limit, it is refused with little of it in memory."""
     with open_unpacked(path, open_file, limit) as stream:
         meter = _Meter(path, stream, limit)
-        buffered = io.BufferedReader(meter, _CHUNK_BYTES)
+        buffered = io.BufferedReader(meter, CHUNK_BYTES)
         if scan:
             scan(path, buffered)
-        while buffered.read(_CHUNK_BYTES):
+        while buffered.read(CHUNK_BYTES):
             pass
     if meter.kept is not None:
         return meter.kept.getvalue()
     with open_unpacked(path, open_file, limit) as stream:
-        shutil.copyfileobj(stream, content := io.BytesIO(), _CHUNK_BYTES)
+        shutil.copyfileobj(stream, content := io.BytesIO(), CHUNK_BYTES)
     return content.getvalue()
 
 
@@ -64,7 +64,7 @@ class _Meter(io.RawIOBase):
         return True
 
     def readinto(self, buffer: Any) -> int:
-        chunk = self._stream.read(min(len(buffer), _CHUNK_BYTES))
+        chunk = self._stream.read(min(len(buffer), CHUNK_BYTES))
         self._size += len(chunk)
         check_size(self._path, self._size, self._limit)
         if self._size > self._limit * _KEPT_UNCOUNTED:
@@ -114,7 +114,8 @@ def _declared_size(kind: str | None, head: bytes, file: IO[bytes]) -> int:
     """The least that the file says it holds. bzip2 says nothing, and gzip's count wraps at 4 GiB."""
     if kind == "zstd" and head.startswith(b"\x28") and len(head) > 4:
         return _zstd_size(head)
-    return _xz_size(file) if kind == "xz" and file.seekable() else 0
+    can_skip = isinstance(file, io.BufferedReader | io.BytesIO)  # a zip's member seeks by unpacking
+    return _xz_size(file) if kind == "xz" and can_skip else 0
 
 
 def _zstd_size(head: bytes) -> int:

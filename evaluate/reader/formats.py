@@ -16,7 +16,7 @@ import pandas as pd
 import pyarrow as pa
 
 from evaluate.reader.archives import ZIP_MARKS, Member, archive_kind, open_members, scan
-from evaluate.reader.compression import MAX_BYTES, open_unpacked, reported_as_damage, unpack
+from evaluate.reader.compression import CHUNK_BYTES, MAX_BYTES, open_unpacked, reported_as_damage, unpack
 from evaluate.reader.counting import JSON_START
 from evaluate.reader.data_frame import read_data_frame
 from evaluate.reader.decoding import as_text, check_filled, find_encoding, open_path
@@ -109,7 +109,8 @@ def _first_headers(path: Path, wanted: Wanted) -> list[str]:
             (member,) = stack.enter_context(open_members(path, open_file, kind, MAX_BYTES))
             open_file = member.open
             stack.enter_context(reported_as_damage(path, kind))
-        head = stack.enter_context(open_unpacked(path, open_file, MAX_BYTES)).read(_PEEKED_BYTES)
+        stream = stack.enter_context(open_unpacked(path, open_file, MAX_BYTES))
+        head = b"".join(stream.read(CHUNK_BYTES) for _ in range(_PEEKED_BYTES // CHUNK_BYTES))
     if head.startswith(_PARQUET_MARK):
         return parquet_headers(path)
     text = head.decode(find_encoding(head[:4], path), "ignore")

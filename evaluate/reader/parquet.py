@@ -131,9 +131,8 @@ class _Sizes:
 
         if not is_delta:
             # The first row comes with the whole dictionary, whose longest entry bounds the growth.
-            first = next(batches(1), None)
-            is_bounded = isinstance(first, pa.DictionaryArray) and len(first.dictionary) > 0
-            if is_bounded and _lengths(first.dictionary).max() * chunk.num_values <= self._slack * stored:
+            dictionary = getattr(next(batches(1), None), "dictionary", ())
+            if len(dictionary) and _lengths(dictionary).max() * chunk.num_values <= self._slack * stored:
                 return
         for values in batches(_DELTA_ROWS if is_delta else _DICTIONARY_ROWS):
             size = values.nbytes

@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from evaluate.reader.compression import check_size, reported_as_damage
+from evaluate.reader.compression import CHUNK_BYTES, check_size, reported_as_damage
 from evaluate.reader.records import Wanted, check_rows, collect, find_header
 from queueing.errors import InputError
 
@@ -97,7 +97,7 @@ def _check_shared_strings(path: Path, sheet: Any, limit: int) -> None:
 
 def _chunks(part: IO[bytes]) -> Iterator[bytes]:
     with part:
-        while chunk := part.read(2**18):
+        while chunk := part.read(CHUNK_BYTES):
             yield chunk
 
 
