@@ -11,7 +11,7 @@ from typing import Any
 import yaml
 
 from pipeline.console import is_missing
-from queueing.files import inert, remove, write_json, write_text
+from queueing.files import inert, write_json, write_text
 from queueing.scheduler.plan import Plan
 from queueing.scheduler.priorities import priority_table, why_no_lines
 from queueing.system import System
@@ -20,6 +20,7 @@ from queueing.system.description import describe
 SCHEDULER, QUEUE = "scheduler.json", "queue.yaml"
 # A plan that is being checked may be a replay's own, so the fresh one has another name.
 FRESH_SCHEDULER = "fresh_scheduler.json"
+PRIORITIES = "priorities.csv"
 
 
 def file_name(name: str) -> str:
@@ -36,24 +37,26 @@ def write_csv(path: Path, headers: Sequence[str], rows: Iterable[Sequence[Any]])
     write_text(path, text.getvalue())
 
 
-def write_plan(path: Path, plan: Plan) -> list[str]:
-    """The scheduler, and its table of priorities if it has one. Returns the files' names."""
-    table = priorities_beside(path)
-    remove(table)  # an earlier plan's would pass for this one's
-    write_json(path, plan.document())
+def write_plan(path: Path, plan: Plan, run_id: str) -> list[str]:
+    """Write the scheduler, and its table of priorities if it has one. Return the files' names."""
+    write_json(path, plan.document() | {"run": run_id})
     if why_no_lines(plan):
         return [path.name]
-    write_csv(table, *priority_table(plan))
+    table, (headers, rows) = priorities_beside(path), priority_table(plan)
+    write_csv(table, [*headers, "model", "run"], [[*row, plan.model, run_id] for row in rows])
     return [path.name, table.name]
 
 
 def priorities_beside(scheduler: Path) -> Path:
-    return scheduler.with_name(scheduler.name.replace("scheduler.json", "priorities.csv"))
+    return scheduler.with_name(scheduler.name.replace(SCHEDULER, PRIORITIES))
 
 
-def write_queue_file(path: Path, system: System) -> None:
+def write_queue_file(path: Path, system: System, run_id: str, plan: Plan | None) -> None:
     queue = _without_blanks(describe(system))
-    write_text(path, yaml.safe_dump(queue, sort_keys=False, default_flow_style=None, allow_unicode=True))
+    text = yaml.safe_dump(queue, sort_keys=False, default_flow_style=None, allow_unicode=True)
+    # The name's repr has no line break to end the comment.
+    model = f", whose plan is for the model {plan.model!r}" if plan else ""
+    write_text(path, f"# From the run {run_id}{model}.\n{text}")
 
 
 def _without_blanks(value: Any) -> Any:

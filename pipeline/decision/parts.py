@@ -8,6 +8,7 @@ from pipeline.console import Table
 from pipeline.decision.findings import Findings, Results, StaffResults
 from pipeline.example.stages import refusals
 from pipeline.exports import FRESH_SCHEDULER, QUEUE, SCHEDULER
+from pipeline.run.results import SelectResult
 from pipeline.wording import drift, replay, savings, staffing, sureness, team
 from pipeline.wording.rule import plan_in_words, scheduler_takes
 from pipeline.wording.rule_table import rule_table
@@ -111,7 +112,12 @@ def _head_count(found: Findings, results: Results) -> Part:
     if not (staff := found.staff):
         words = "For the fewest that meet the targets, under a plan and under today's orders, run:"
         return Part(title, [words], command=found.command("stage=staff"))
-    files = f"That team needs the rota and the scheduler in {found.stored['staff'].folder}. {staffing.COVER}"
+    model, chosen = staff.head_count.plan.model, results.select.recommended.model
+    needs = f", which is for the model {model!r} and not {chosen!r}" if model != chosen else ""
+    files = (
+        f"Only if you change to that team, take its rota from {found.stored['staff'].folder}, with the "
+        f"scheduler there{needs}. {staffing.COVER}"
+    )
     return Part(title, [*staffing.head_count(staff.head_count, staff.system), files])
 
 
@@ -127,6 +133,11 @@ def _replayed(found: Findings) -> list[Part]:
 def _of_staffing(found: Findings, staff: StaffResults) -> Decision:
     counted, system = staff.head_count, staff.system
     lines = [*staffing.head_count(counted, system), staffing.service(counted, system)]
+    if chosen := found.run.stored("select", SelectResult):
+        lines.append(
+            f"Until the team changes, the plan to deploy is {chosen.folder / SCHEDULER}, for the model "
+            f"{chosen.result.recommended.model!r}."
+        )
     parts = [
         Part("How many reviewers", [*lines, f"Its queue file is {found.path('staff', QUEUE)}"]),
         _deploy(found, "staff", SCHEDULER, plan_in_words(counted.plan, system)),

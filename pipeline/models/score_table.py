@@ -42,7 +42,7 @@ def score_models(run: Run) -> Stored[ScoreResult]:
     base = base if base in scored else next(iter(scored))
 
     def join(folder: Path) -> tuple[ScoreResult, list[str]]:
-        tables = {name: pd.read_parquet(folder / name / TABLE) for name in scored}
+        tables = {name: pd.read_parquet(stored.folder / TABLE) for name, stored in scored.items()}
         columns = {f"score_{name}": table.score for name, table in tables.items()}
         with atomic(folder / TABLE) as scratch:
             tables[base].drop(columns="score").assign(**columns).to_parquet(scratch, index=False)

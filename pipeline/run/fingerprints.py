@@ -26,3 +26,8 @@ def file_digest(path: str | Path) -> str:
             return hashlib.file_digest(stream, "sha256").hexdigest()[:20]
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the path.") from error
+
+
+def run_id(name: str, settings: dict[str, Any], inputs: dict[str, Any]) -> str:
+    """Name the work in the files that it exports: its stage, and the start of its result's fingerprint."""
+    return f"{name}-{fingerprint(name, settings, inputs)[:12]}"

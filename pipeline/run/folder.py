@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,13 @@ from pipeline.console import say, warn
 from pipeline.installation import command
 from pipeline.run.changes import why_redone
 from pipeline.run.fingerprints import fingerprint
+from pipeline.run.publishing import drafting, finish_publishing, publish
+from pipeline.run.replaced import keep_replaced_plans
 from pipeline.run.stale_report import mark_if_stale
 from pipeline.run.stored import RESULT, Origin, Result, Stored, load, store
+from pipeline.run.turn import Turn
 from pipeline.settings import Settings
-from queueing.files import remove_unfinished
+from queueing.errors import InputError
 from train.cluster.locks import locked
 
 
@@ -30,6 +33,15 @@ class Run:
     @property
     def folder(self) -> Path:
         return Path(self.settings.run_dir).expanduser()
+
+    @cached_property
+    def turn(self) -> Turn:
+        return Turn(self.folder)
+
+    @property
+    def is_one_network(self) -> bool:
+        """Whether this is one of the many jobs that each train a Q-network."""
+        return self.settings.stages_to_run == ["dqn"] and self.settings.dqn.setting is not None
 
     @property
     def given(self) -> frozenset[str]:
@@ -67,7 +79,12 @@ class Run:
 
     def stored(self, name: str, kind: type[Result]) -> Stored[Result] | None:
         """What folder `name` holds, whatever it was made from."""
-        return load(self.folder / name, kind) if self.holds(name) else None
+        try:
+            return load(self.folder / name, kind)
+        except InputError:
+            if self.holds(name):  # asked afterwards, as another job may be replacing it
+                raise
+            return None
 
     def finished(
         self, name: str, kind: type[Result], settings: dict[str, Any], inputs: dict[str, Any]
@@ -86,33 +103,46 @@ class Run:
         inputs: dict[str, Any],
         work: Callable[[Path], tuple[Result, list[str]]],
         *,
+        retired: Sequence[str] = (),
         wait: bool = True,
         quiet: bool = False,
     ) -> Stored[Result]:
-        """The result in folder `name`. `work(folder)` makes it, and also returns the files that it wrote.
+        """The result in folder `name`. `work(draft)` makes it, and also returns the files that it wrote.
 
-        `settings` and `inputs` are all that the result depends on. If another run is at the same work, this
-        one waits its turn, or without `wait` is refused. `quiet` work does not say whether it is redone.
+        `settings` and `inputs` are all that the result depends on. Old files that are `retired` go, unless
+        the work writes them anew. If another run is at the same work, this one waits, or without `wait` is
+        refused. `quiet` work does not say whether it is redone.
         """
+        # A model or a network has a folder of its own, so the jobs that make those run side by side.
+        needs_turn = "/" not in name and name != "train"
+        if needs_turn and not self.is_one_network:
+            self.turn.take()
         if stored := self.finished(name, kind, settings, inputs):
             if not quiet:
                 say(f"{name}: up to date")
             return stored
+        if needs_turn:
+            self.turn.take()
         folder = self.folder / name
         waiting = partial(warn, f"Waiting for another run that is working in {folder}.")
-        with locked(folder, wait=wait, on_wait=waiting):
+        with locked(folder, wait=wait, on_wait=waiting) as require_held:
+            finish_publishing(folder)
             if stored := self.finished(name, kind, settings, inputs):
                 return stored
             origin = Origin(fingerprint(name, settings, inputs), settings, inputs, list(self.arguments))
             if (before := self.stored(name, kind)) and not quiet:
                 say(f"{name}: {why_redone(name, before.origin, origin)}")
-            remove_unfinished(folder)
-            result, files = work(folder)
-            store(folder, origin, result, files)
+            with drafting(folder) as draft:
+                store(draft, origin, *work(draft))
+                require_held()
+                self.turn.require_held()
+                notes = keep_replaced_plans(folder, draft, retired)
+                self._mark_report(name, load(draft, kind).identity)
+                publish(draft, retired)
+            for note in notes:
+                warn(note)
             # Later stages then see the same values whether or not this command did the work.
-            stored = load(folder, kind)
-        self._mark_report(name, stored.identity)
-        return stored
+            return load(folder, kind)
 
     def _mark_report(self, name: str, identity: str) -> None:
         redo = self.command("stage=report", like=())

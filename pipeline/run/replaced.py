@@ -2,42 +2,37 @@
 
 import json
 import shutil
-from contextlib import suppress
+from collections.abc import Sequence
 from itertools import count
 from pathlib import Path
 
-from pipeline.console import warn
-from pipeline.exports import priorities_beside, write_plan
-from pipeline.run.json_form import plain
-from queueing.files import atomic, remove
-from queueing.scheduler.plan import Plan
+from pipeline.exports import FRESH_SCHEDULER, SCHEDULER, priorities_beside
+from queueing.files import atomic
 
 
-def replace_plan(path: Path, plan: Plan) -> list[str]:
-    """As `write_plan`, but with any other plan that was there kept."""
-    if path.exists() and not _holds(path, plan):
-        warn(
-            f"{path} now holds another plan. The one that it replaces is kept as {_keep_plan(path)}. To try "
-            "a what-if and leave the plan alone, give it another run_dir, or a copy of this one."
+def keep_replaced_plans(folder: Path, draft: Path, retired: Sequence[str]) -> list[str]:
+    """Keep each scheduler that the draft replaces by another plan, or retires. Return a note on each."""
+    notes = []
+    for name in (SCHEDULER, FRESH_SCHEDULER):
+        old, new = folder / name, draft / name
+        if not old.exists() or (_is_same_plan(old, new) if new.exists() else name not in retired):
+            continue
+        kept = keep(old, priorities_beside(old)) / name
+        notes.append(
+            f"{old} now holds another plan. The one that it replaces is kept as {kept}. To try a what-if and "
+            "leave the plan alone, give it another run_dir, or a copy of this one."
+            if new.exists()
+            else f"{old} no longer fits these results. It is kept as {kept}."
         )
-    return write_plan(path, plan)
+    return notes
 
 
-def withdraw_plan(path: Path) -> None:
-    if path.exists():
-        warn(f"{path} no longer fits these results. It is kept as {_keep_plan(path)}.")
-    remove(path)
-    remove(priorities_beside(path))
-
-
-def _holds(path: Path, plan: Plan) -> bool:
-    with suppress(ValueError):
-        return bool(json.loads(path.read_bytes()) == plain(plan.document()))
-    return False
-
-
-def _keep_plan(path: Path) -> Path:
-    return keep(path, priorities_beside(path)) / path.name
+def _is_same_plan(old: Path, new: Path) -> bool:
+    try:
+        first, second = (json.loads(path.read_bytes()) | {"run": None} for path in (old, new))
+    except (TypeError, ValueError):
+        return False
+    return first == second
 
 
 def keep(path: Path, *beside: Path) -> Path:

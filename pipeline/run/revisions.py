@@ -12,14 +12,14 @@ FIRST_REVISION = 1
 REVISIONS = {
     "train": 1,
     "score": 1,
-    "confusion": 2,
+    "confusion": 3,
     "select": 7,
     "dqn": 1,
     "simulate": 5,
     "staff": 3,
     "replay": 3,
-    "triage": 2,
-    "report": 6,
+    "triage": 3,
+    "report": 7,
 }
 # These run another stage's code, and do not read its files.
 _USES_CODE_OF = {

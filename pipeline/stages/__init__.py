@@ -29,17 +29,28 @@ def run_stages(run: Run) -> None:
         write_example(run)
         run = without_idle_stages(run)
     names = run.settings.stages_to_run
-    with capped_requeues(run.folder, digest(run.settings)):
-        check_before_work(run, names)
-        for name in names:
-            stage = import_module(f"pipeline.stages.{name}")
-            with going_on_without(run, name):
-                result = run.once(stage.execute)
-                stage.show(run, result)
-                if name == _stage_in_detail(names) and hasattr(stage, "show_tables"):
-                    stage.show_tables(run, result)
-    if _DECIDING.intersection(names) and not (names == ["simulate"] and is_narrow(run)):
-        _conclude(run, names)
+    try:
+        with capped_requeues(run.folder, digest(run.settings)):
+            _take_turn_for(run, names[:1])
+            check_before_work(run, names)
+            for name in names:
+                _take_turn_for(run, [name])
+                stage = import_module(f"pipeline.stages.{name}")
+                with going_on_without(run, name):
+                    result = run.once(stage.execute)
+                    stage.show(run, result)
+                    if name == _stage_in_detail(names) and hasattr(stage, "show_tables"):
+                        stage.show_tables(run, result)
+        if _DECIDING.intersection(names) and not (names == ["simulate"] and is_narrow(run)):
+            _conclude(run, names)
+    finally:
+        run.turn.release()
+
+
+def _take_turn_for(run: Run, names: list[str]) -> None:
+    """Keep other commands out before a decision reads anything. A mistyped folder must not be made."""
+    if _DECIDING.intersection(names) and run.folder.is_dir():
+        run.turn.take()
 
 
 def _stage_in_detail(names: list[str]) -> str | None:
@@ -52,6 +63,7 @@ def _conclude(run: Run, names: list[str]) -> None:
     """A reproduction starts with the paper's results, unless a stage has just shown its own."""
     findings = _findings(run, set(names))
     decision = decide(findings)
+    run.turn.require_held()
     show_parts([*([] if _stage_in_detail(names) else papers_results(findings)), *decision.parts])
     say("")
     if "report" in names:

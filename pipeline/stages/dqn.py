@@ -14,11 +14,11 @@ from pipeline.inputs import load_system
 from pipeline.installation import require_rl_extra
 from pipeline.models.networks import NETWORK, load_network, save_network, trial_folder
 from pipeline.run import Run
-from pipeline.run.candidates import stored_candidates
+from pipeline.run.candidates import CANDIDATES, stored_candidates
 from pipeline.run.fingerprints import digest
 from pipeline.run.results import DqnResult, DqnTrial, TrainedNetwork
 from pipeline.stages import select
-from queueing.errors import require_choice
+from queueing.errors import InputError, require_choice
 from queueing.policies import POLICIES
 from queueing.policies.network import network_policy
 from queueing.simulator import simulate
@@ -32,8 +32,12 @@ _SHOWN = 5
 def execute(run: Run) -> DqnResult | DqnTrial:
     """With `dqn.setting`, this is one job of a multirun, whose trial a later stage=dqn gathers."""
     settings, system, seed = run.settings.dqn, run.once(load_system), run.settings.seed
-    roles = run.once(select.execute).result.roles
-    name, candidates = settings.candidate or roles["base"], run.once(stored_candidates)
+    selection, candidates = run.once(select.execute), run.once(stored_candidates)
+    if run.is_one_network:
+        run.turn.release()
+    if not selection.has_file(CANDIDATES):
+        raise InputError("Another command has selected again meanwhile. Run this one again.")
+    name = settings.candidate or selection.result.roles["base"]
     require_choice("dqn.candidate", name, candidates)
     candidate = candidates[name]
 

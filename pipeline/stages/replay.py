@@ -17,14 +17,20 @@ from evaluate.scores import read_scores
 from evaluate.scores.context import Scale
 from pipeline import inputs
 from pipeline.console import say_wrapped, show_table
-from pipeline.exports import FRESH_SCHEDULER, QUEUE, SCHEDULER, write_csv, write_queue_file
+from pipeline.exports import (
+    FRESH_SCHEDULER,
+    QUEUE,
+    SCHEDULER,
+    priorities_beside,
+    write_csv,
+    write_plan,
+    write_queue_file,
+)
 from pipeline.run import Run
-from pipeline.run.fingerprints import file_digest
-from pipeline.run.replaced import replace_plan, withdraw_plan
+from pipeline.run.fingerprints import file_digest, run_id
 from pipeline.run.stored import Stored
 from pipeline.wording import replay_tables
 from queueing.errors import InputError
-from queueing.files import remove
 from queueing.scheduler.plan import Plan
 from queueing.system.description import system_from
 from queueing.system.presets import preset
@@ -40,14 +46,20 @@ def execute(run: Run) -> Stored[Replay]:
     given["source"] = inputs.source_identity(run) if settings.scores else None
     used = {key: getattr(settings, key) for key in ("replay", "thresholds", "select", "logits", "seed")}
     used |= inputs.reading_settings(run)
-    return run.step("replay", Replay, used, given, partial(_replay, run, log))
+    # What an earlier replay left would pass for this one's. While a plan is checked, the first plan stays.
+    plans = [FRESH_SCHEDULER] if settings.replay.plan else [SCHEDULER, FRESH_SCHEDULER]
+    retired = [JOBS, *plans, *(priorities_beside(Path(plan)).name for plan in plans)]
+    work = partial(_replay, run, log, run_id("replay", used, given))
+    return run.step("replay", Replay, used, given, work, retired=retired)
 
 
-def _replay(run: Run, log: Path, folder: Path) -> tuple[Replay, list[str]]:
+def _replay(run: Run, log: Path, name: str, folder: Path) -> tuple[Replay, list[str]]:
     settings, own = run.settings, run.settings.replay
     scheduler = folder / (FRESH_SCHEDULER if own.plan else SCHEDULER)
     for path in (Path(path).expanduser() for path in (own.plan, settings.queue_file, log) if path):
-        if path.resolve() in (each.resolve() for each in (scheduler, folder / QUEUE, folder / JOBS)):
+        if path.resolve() in (
+            (run.folder / "replay" / file).resolve() for file in (scheduler.name, QUEUE, JOBS)
+        ):
             raise InputError(
                 f"This replay would write over {path}. Copy it elsewhere, or set another run_dir."
             )
@@ -74,13 +86,8 @@ def _replay(run: Run, log: Path, folder: Path) -> tuple[Replay, list[str]]:
     options = ReplayOptions(settings.thresholds, settings.select, own.record, settings.seed)
     found = replay(setting, table, options)
 
-    write_queue_file(folder / QUEUE, found.system)
-    plan_files = replace_plan(scheduler, found.plan) if found.plan else []
-    # What an earlier replay left would pass for this one's. While a plan is checked, the first plan stays.
-    for path in (scheduler, folder / FRESH_SCHEDULER):
-        if path.name not in plan_files:
-            withdraw_plan(path)
-    remove(folder / JOBS)
+    write_queue_file(folder / QUEUE, found.system, name, found.plan)
+    plan_files = write_plan(scheduler, found.plan, name) if found.plan else []
     if own.record:
         _write_jobs(folder / JOBS, found)
     written = [QUEUE, *plan_files, *[JOBS] * own.record]

@@ -1,5 +1,6 @@
 """Rank the candidates by regret, recommend a plan, and export the scheduler and the models."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +11,18 @@ from evaluate.selection.decision import decide
 from evaluate.selection.profiles import profiles
 from pipeline import inputs
 from pipeline.console import say_wrapped, show_table
-from pipeline.exports import SCHEDULER
+from pipeline.exports import PRIORITIES, SCHEDULER, write_plan
 from pipeline.models.trained import usable_models
 from pipeline.run import Run
 from pipeline.run.candidates import CANDIDATES, store_candidates, stored_candidates
+from pipeline.run.fingerprints import run_id
 from pipeline.run.folder import files_under
-from pipeline.run.replaced import replace_plan
-from pipeline.run.results import RowCounts, SelectResult
+from pipeline.run.results import RowCounts, SelectResult, TrainedModel
 from pipeline.run.stored import Stored
 from pipeline.stages import confusion, sweep
 from pipeline.wording import ranking, seeds
 from pipeline.wording.team import load_warning
-from queueing.files import remove
+from queueing.errors import InputError
 
 _SHOWN = 6
 
@@ -33,14 +34,15 @@ def execute(run: Run) -> Stored[SelectResult]:
     given: dict[str, Any] = {"source": run.once(inputs.source_identity), **inputs.queue_identity(system)}
     if _uses_heads(run):
         given["sweep"] = run.once(sweep.execute).identity
-    return run.step("select", SelectResult, used, given, lambda folder: _select(run, folder))
+    work = partial(_select, run, run_id("select", used, given))
+    return run.step("select", SelectResult, used, given, work, retired=[PRIORITIES, "model", "recommended"])
 
 
 def _uses_heads(run: Run) -> bool:
     return inputs.uses_own_models(run) and "sweep" in run.settings.stages
 
 
-def _select(run: Run, folder: Path) -> tuple[SelectResult, list[str]]:
+def _select(run: Run, name: str, folder: Path) -> tuple[SelectResult, list[str]]:
     settings, system = run.settings, run.once(inputs.load_system)
     candidates = run.once(inputs.load_candidates)
     table = None if settings.published else run.once(inputs.load_table)
@@ -50,9 +52,9 @@ def _select(run: Run, folder: Path) -> tuple[SelectResult, list[str]]:
     selection = decide(system, candidates, table, settings.select, settings.seed)
 
     internals = selection.internals
-    plan_files = replace_plan(folder / SCHEDULER, internals.plan)
+    plan_files = write_plan(folder / SCHEDULER, internals.plan, name)
     store_candidates(folder, internals.candidates)
-    models = _export_models(run, internals.roles, folder)
+    models = _export_models(run, internals.roles, folder, name)
     result = SelectResult(
         selected=selection.selected,
         recommended=selection.recommended,
@@ -75,21 +77,18 @@ def _select(run: Run, folder: Path) -> tuple[SelectResult, list[str]]:
     return result, [*plan_files, CANDIDATES, *files_under(folder, *set(models.values()))]
 
 
-def _export_models(run: Run, roles: dict[Role, Candidate], folder: Path) -> dict[Role, str]:
+def _export_models(run: Run, roles: dict[Role, Candidate], folder: Path, name: str) -> dict[Role, str]:
     """The folder of the selected and of the recommended model, which is one folder if they are one model."""
     if not inputs.uses_own_models(run):
-        remove(folder / "model")
-        remove(folder / "recommended")
         return {}
-    _export_model(run, roles["selected"], folder / "model")
+    _export_model(run, roles["selected"], folder / "model", name)
     if roles["recommended"].model == roles["selected"].model:
-        remove(folder / "recommended")
         return {"selected": "model", "recommended": "model"}
-    _export_model(run, roles["recommended"], folder / "recommended")
+    _export_model(run, roles["recommended"], folder / "recommended", name)
     return {"selected": "model", "recommended": "recommended"}
 
 
-def _export_model(run: Run, candidate: Candidate, target: Path) -> None:
+def _export_model(run: Run, candidate: Candidate, target: Path, name: str) -> None:
     from train.model.classifier import export_model
 
     source, head = candidate.model, None
@@ -100,9 +99,14 @@ def _export_model(run: Run, candidate: Candidate, target: Path) -> None:
             head = np.load(swept.folder / sweep.HEADS)[swept.result.names.index(candidate.model)]
     threshold = 0.5 if candidate.kind == "bins" else candidate.routes[0].cuts[0]
     trained = run.once(usable_models)[source]
-    export_model(
-        trained.folder / "model", target, threshold, head, trained.origin.settings["train.max_tokens"]
+    max_tokens, names = (
+        trained.origin.settings["train.max_tokens"],
+        {"pcmu_model": candidate.model, "pcmu_run": name},
     )
+    export_model(trained.folder / "model", target, threshold, head, max_tokens, names)
+    # Training takes no turn in the run folder.
+    if not (now := run.stored(f"train/{source}", TrainedModel)) or now.identity != trained.identity:
+        raise InputError(f"Another command has trained {source} again meanwhile. Run this one again.")
 
 
 def show(run: Run, stored: Stored[SelectResult]) -> None:

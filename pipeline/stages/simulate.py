@@ -25,7 +25,6 @@ from pipeline.stages import select, sweep
 from pipeline.wording import policy_table, service_tables
 from pipeline.wording.team import UNSETTLED
 from queueing.errors import InputError, require_choice
-from queueing.files import remove
 from queueing.policies import POLICIES, Policy
 from queueing.simulator.service import is_service_measured
 from queueing.simulator.sorting import Rows
@@ -55,7 +54,7 @@ def execute(run: Run) -> Stored[SimulateResult]:
     used = {"simulate": replace(run.once(_settings), threads=None), "seed": run.settings.seed}
     given: dict[str, Any] = {"select": selection.identity, "dqn": dqn.identity if dqn else None}
     given |= {name: describe(other) for name, other in inputs.other_systems(run).items()}
-    return run.step("simulate", SimulateResult, used, given, partial(_simulate, run, dqn))
+    return run.step("simulate", SimulateResult, used, given, partial(_simulate, run, dqn), retired=[JOBS])
 
 
 def _settings(run: Run) -> SimulateSettings:
@@ -131,7 +130,6 @@ def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[Si
         },
     )
     if not settings.record:
-        remove(folder / JOBS)
         return result, []
     write_jobs(folder / JOBS, system, way, settings.paths, seed)
     return result, [JOBS]

@@ -7,9 +7,9 @@ from evaluate.staffing.head_count import count_heads
 from evaluate.staffing.results import HeadCount
 from pipeline import inputs
 from pipeline.console import show_table
-from pipeline.exports import QUEUE, SCHEDULER, write_queue_file
+from pipeline.exports import PRIORITIES, QUEUE, SCHEDULER, write_plan, write_queue_file
 from pipeline.run import Run
-from pipeline.run.replaced import replace_plan
+from pipeline.run.fingerprints import run_id
 from pipeline.run.stored import Stored
 from pipeline.wording import staffing as staff_wording
 
@@ -18,15 +18,16 @@ def execute(run: Run) -> Stored[HeadCount]:
     settings, system = run.settings, run.once(inputs.load_system)
     used = {"thresholds": settings.thresholds, "select": settings.select, "seed": settings.seed}
     given = {"source": run.once(inputs.source_identity), **inputs.queue_identity(system)}
-    return run.step("staff", HeadCount, used, given, partial(_staff, run))
+    work = partial(_staff, run, run_id("staff", used, given))
+    return run.step("staff", HeadCount, used, given, work, retired=[PRIORITIES])
 
 
-def _staff(run: Run, folder: Path) -> tuple[HeadCount, list[str]]:
+def _staff(run: Run, name: str, folder: Path) -> tuple[HeadCount, list[str]]:
     settings, system = run.settings, run.once(inputs.load_system)
     table = None if settings.published else run.once(inputs.load_table)
     found, plan = count_heads(system, run.once(inputs.load_candidates), table, settings.select, settings.seed)
-    write_queue_file(folder / QUEUE, plan.system)
-    return found, [*replace_plan(folder / SCHEDULER, plan), QUEUE]
+    write_queue_file(folder / QUEUE, plan.system, name, plan)
+    return found, [*write_plan(folder / SCHEDULER, plan, name), QUEUE]
 
 
 def show(run: Run, stored: Stored[HeadCount]) -> None:

@@ -29,7 +29,15 @@ def execute(run: Run) -> TrainResult:
         before = run.stored(model.place, TrainedModel)
         work = partial(_train, run, model)
         # A requeued job may find its own last attempt still holding the lock.
-        after = run.step(model.place, TrainedModel, model.settings, model.inputs, work, wait=is_requeued())
+        after = run.step(
+            model.place,
+            TrainedModel,
+            model.settings,
+            model.inputs,
+            work,
+            retired=[VAL_SCORES],
+            wait=is_requeued(),
+        )
         # The checkpoint goes once the result is safe. If nothing was trained, it is another run's.
         if after != before:
             (run.folder / model.place / CHECKPOINT).unlink(missing_ok=True)
@@ -69,7 +77,15 @@ def _train(run: Run, model: PlannedModel, folder: Path) -> tuple[TrainedModel, l
     comments, data = run.once(load_comments), settings.data
     cache, system = token_cache(run.folder), queue_for_training(run)
     history = on_every_process(
-        fine_tune, comments, model.objective, model.recipe, folder, settings.seed, cache, system
+        fine_tune,
+        comments,
+        model.objective,
+        model.recipe,
+        run.folder / model.place,
+        settings.seed,
+        cache,
+        system,
+        folder,
     )
     # Later stages find the data again from any working folder.
     located = replace(data, root=_absolute(data.root), path=data.path and _absolute(data.path))

@@ -16,8 +16,13 @@ _NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524)
 
 
 @contextmanager
-def locked(folder: Path, *, wait: bool = True, on_wait: Callable[[], None] = lambda: None) -> Iterator[None]:
-    """Hold the folder's lock. If another process has it, call `on_wait` and wait, or refuse."""
+def locked(
+    folder: Path, *, wait: bool = True, on_wait: Callable[[], None] = lambda: None
+) -> Iterator[Callable[[], None]]:
+    """Hold the folder's lock. If another process has it, call `on_wait` and wait, or refuse.
+
+    It yields a check that the lock is still held, as a process that was suspended may have lost its lease.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     lock = _lock_for(folder)
     try:
@@ -34,8 +39,13 @@ def locked(folder: Path, *, wait: bool = True, on_wait: Callable[[], None] = lam
             raise InputError(
                 f"Another run is working in {folder}. Wait for it, or set another run_dir."
             ) from None
+
+    def require_held() -> None:
+        if isinstance(lock, SoftFileLease) and not (lock.owner and lock.owner.token == lock.token):
+            raise InputError(f"This run stalled, and another has since worked in {folder}. Run it again.")
+
     try:
-        yield
+        yield require_held
     finally:
         lock.release()
 

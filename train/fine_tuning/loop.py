@@ -37,8 +37,9 @@ def fine_tune(
     seed: int = 0,
     cache: Path | None = None,
     system: System | None = None,
+    output: Path | None = None,
 ) -> History:
-    """Train, or resume from `folder`, and save the best epoch as `folder/model`.
+    """Train, or resume from `folder`, and save the best epoch as `model` in `output`, or else there.
 
     Each epoch's validation regret is on `system`, if one is given.
     """
@@ -78,8 +79,8 @@ def fine_tune(
 
     def save_best() -> None:
         classifier.load_state_dict(state.best, strict=False)
-        classifier.save(folder / "model", comments.label_names, recipe.max_tokens)
-        _keep_scores(folder / VAL_SCORES, training.best_scores)
+        classifier.save((output or folder) / "model", comments.label_names, recipe.max_tokens)
+        _keep_scores((output or folder) / VAL_SCORES, training.best_scores)
 
     from_main(save_best)
     return History(**vars(done), training_groups=names, hardware=hardware)

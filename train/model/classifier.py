@@ -129,8 +129,9 @@ def export_model(
     threshold: float,
     head: np.ndarray | None = None,
     max_tokens: int = sys.maxsize,
+    names: dict[str, str] | None = None,
 ) -> None:
-    """Copy a checkpoint with its threshold in the config. `head` is a last layer: weights, then bias."""
+    """Copy a checkpoint, with the threshold and `names` in its config. `head` is weights, then a bias."""
     classifier = Classifier(source)
     if head is not None:
         layer = classifier.last_layer
@@ -140,10 +141,10 @@ def export_model(
             layer.bias.data = halves[:, -1].contiguous()
         elif head[-1]:
             print(
-                f"Note: the stored sweep fitted a bias that this model has no place for, so {target} scores "
+                "Note: the stored sweep fitted a bias that this model has no place for, so its export scores "
                 "otherwise than was measured. Delete the run's sweep folder and repeat the command.",
                 file=sys.stderr,
             )
-    classifier.model.config.threshold = threshold
-    names = AutoConfig.from_pretrained(source, local_files_only=True, trust_remote_code=False).id2label
-    classifier.save(target, (names[1], names[0]), max_tokens)
+    classifier.model.config.update({"threshold": threshold, **(names or {})})
+    labels = AutoConfig.from_pretrained(source, local_files_only=True, trust_remote_code=False).id2label
+    classifier.save(target, (labels[1], labels[0]), max_tokens)

@@ -91,7 +91,9 @@ class Claimer:
                 return None
             values = {f"job_{place}": number for place, number in enumerate(numbers)}
             taking = _taking(len(numbers), skip_locked)
-            if rows := connection.run(taking, new_token=token, by=reviewer, lease=lease, **values):
+            if rows := connection.run(
+                taking, is_add=False, new_token=token, by=reviewer, lease=lease, **values
+            ):
                 self._adapt_depth(place=numbers.index(rows[0][0]))
                 return rows[0]
             if time.monotonic() > give_up_at:

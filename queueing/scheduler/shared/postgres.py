@@ -71,7 +71,7 @@ class PostgresConnection(Connection):
 
         super().__init__()
         parameters, search_path = address.for_libpq()
-        parameters = _DEFAULTS | parameters | {"client_encoding": "utf8", "prepare_threshold": None}
+        parameters = {**_DEFAULTS, **parameters, "client_encoding": "utf8", "prepare_threshold": None}
         self.driver = psycopg.connect(autocommit=True, **parameters)
         self._cursor, self._escaping = self.driver.cursor(), psycopg.pq.Escaping(self.driver.pgconn)
         self.passed_over: list[str] = []

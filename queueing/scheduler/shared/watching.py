@@ -60,7 +60,9 @@ class _Limits:
             own.key: round(own.target.within * in_force.unit) for own in self.system.classes if own.target
         }
         self.times = sorted(set(self.by_class.values()))
-        self.of_groups = sorted(set(filter(None, map(self.tightest, self.system.groups))))
+        self.of_groups = sorted(
+            {limit for limit in map(self.tightest, self.system.groups) if limit is not None}
+        )
 
     def group_key(self, group: str | None) -> str:
         return "" if self.system.groups == [""] else name_key(group)

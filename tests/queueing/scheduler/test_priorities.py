@@ -36,7 +36,7 @@ COSTS = {
 
 def exported(path):
     plan = Plan.load(path)
-    export(path.with_name("scheduler.json"), plan)
+    export(path.with_name("scheduler.json"), plan, "select-0")
     with path.with_name("priorities.csv").open(newline="") as file:
         return plan, list(csv.DictReader(file))
 
@@ -60,7 +60,7 @@ def test_the_sql_gives_the_schedulers_order(url, write_plan, published, policy, 
             database.execute(statement)
         cursor = database.cursor()
         cursor.executemany(
-            f"INSERT INTO priorities VALUES ({', '.join([mark] * 7)})", [list(row.values()) for row in rows]
+            f"INSERT INTO priorities VALUES ({', '.join([mark] * 9)})", [list(row.values()) for row in rows]
         )
         for id in range(60):
             score = chance.choice([0, 1, *plan.routes[0].cuts, chance.random(), chance.random()])
@@ -85,7 +85,7 @@ def test_a_range_starts_at_the_very_score_that_the_scheduler_cuts_at(write_plan,
 
 def test_the_urgency_formula_of_the_manual_finds_each_jobs_row(tmp_path):
     stored = Plan.load(Path(__file__).parents[2] / "stored" / "version_3" / "probabilities.json")
-    export(tmp_path / "scheduler.json", replace(stored, policy="fcfs", parameters=()))
+    export(tmp_path / "scheduler.json", replace(stored, policy="fcfs", parameters=()), "select-0")
     plan, rows = exported(tmp_path / "scheduler.json")
     labels, intake = plan.system.labels, plan.intakes()[0]
     weights, rates = ([float(rows[0][f"{of}_{label}"]) for label in labels] for of in ("weight", "rate"))
@@ -104,8 +104,7 @@ def test_the_urgency_formula_of_the_manual_finds_each_jobs_row(tmp_path):
         ("lookahead", replace(preset(), classes=[replace(own, patience=1) for own in preset().classes])),
     ],
 )
-def test_a_curve_has_no_table_and_an_earlier_one_goes(write_plan, tmp_path, policy, system):
-    exported(write_plan())
+def test_a_curve_has_no_table(write_plan, tmp_path, policy, system):
     plan = Plan.load(write_plan(policy, system))
-    assert why_no_lines(plan) and export(tmp_path / "scheduler.json", plan) == ["scheduler.json"]
+    assert why_no_lines(plan) and export(tmp_path / "scheduler.json", plan, "select-0") == ["scheduler.json"]
     assert not (tmp_path / "priorities.csv").exists()

@@ -1,7 +1,7 @@
-"""A shared scheduler's database of schema version 1, and its exported log, must open in every release.
+"""A shared scheduler's database of each schema version, and its exported log, must open in every release.
 
 `schema_1/` has the same made-up jobs in a SQLite file and in a dump of PostgreSQL, under the two plans of
-`version_2/run`.
+`version_2/run`. `schema_2/` has them after an update that was killed, with most in transit queues.
 """
 
 import shutil
@@ -21,12 +21,14 @@ STORED = Path(__file__).with_name("schema_1")
 SAVED_AT = datetime(2026, 3, 2, 0, 2, 50, tzinfo=UTC)
 
 
-@pytest.fixture
-def restored(url):
+@pytest.fixture(params=["schema_1", "schema_2"])
+def restored(request, url, monkeypatch):
+    monkeypatch.setattr("queueing.scheduler.shared.adding._LONGEST_PAUSE", 0.0)
+    folder = STORED.with_name(request.param)
     if url.startswith("sqlite"):
-        shutil.copy(STORED / "queue.db", url.removeprefix("sqlite:///"))
+        shutil.copy(folder / "queue.db", url.removeprefix("sqlite:///"))
     else:
-        run_sql(url, (STORED / "postgres.sql").read_text("utf-8"))
+        run_sql(url, (folder / "postgres.sql").read_text("utf-8"))
 
 
 def test_a_stored_database_goes_on_where_it_stopped(restored, clock, open_queue, url):
