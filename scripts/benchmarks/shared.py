@@ -1,10 +1,13 @@
 """The shared scheduler against a plain FIFO loop on the same database, and with a long backlog.
 
 Usage: python scripts/postgres.py python scripts/benchmarks/shared.py [BACKLOG]
+       python scripts/postgres.py python scripts/benchmarks/shared.py --against CHECKOUT
 
-It runs on SQLite, and on PostgreSQL if PCMU_TEST_POSTGRES names a server. The jobs are generated, and the
-plans have the paper's 20 queues. A cycle is a claim and a complete. The peer is two statements through the
-bare driver, with the same durability: one leases the oldest job, and one completes it if the lease holds.
+It runs on SQLite, on PostgreSQL and through PgBouncer. `--against` takes another checkout, such as the last
+release, as the peer. The jobs are generated, and the plans have the paper's 20 queues.
+
+A cycle is a claim and a complete. The usual peer is two statements through the bare driver, with the same
+durability: one leases the oldest job, and one completes it if the lease holds.
 Rounds alternate between the two sides of each ratio, and the median and the range are shown.
 """
 
@@ -14,10 +17,12 @@ import os
 import random
 import sqlite3
 import statistics
+import subprocess
 import sys
 import tempfile
 import time
 import uuid
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -30,6 +35,7 @@ from queueing.scheduler.order import Order
 from queueing.scheduler.plan import Plan
 
 ROUNDS, CYCLES, FEW = 7, 1_000, 1_000
+SERVERS = {"postgresql": "PCMU_TEST_POSTGRES", "pooler": "PCMU_TEST_POOLER"}
 PAYLOAD = {"url": "https://example.org/comments/12345"}
 Cycle = Callable[[], None]
 
@@ -47,7 +53,7 @@ def empty_database(engine: str, folder: Path) -> Iterator[str]:
     if engine == "sqlite":
         yield f"sqlite:///{folder / name}.db"
         return
-    server = os.environ["PCMU_TEST_POSTGRES"]
+    server = os.environ[SERVERS[engine]]
     with connect(server) as connection:
         connection.execute(f"CREATE SCHEMA {name}")
         yield f"{server}?options=-csearch_path%3D{name}"
@@ -61,6 +67,8 @@ def connect(url: str):
         return connection
     import psycopg
 
+    if pooler := os.environ.get(SERVERS["pooler"]):  # the peer always has a session of its own
+        url = url.replace(pooler, os.environ[SERVERS["postgresql"]])
     return psycopg.connect(url, autocommit=True)
 
 
@@ -174,6 +182,21 @@ def against_fifo(engine: str, folder: Path, policy: str, workers: int) -> None:
     show(f"{engine}, {policy}, {workers} at work, speed over FIFO's", theirs, ours, ("FIFO", "ours"))
 
 
+def against_checkout(engine: str, folder: Path, other: str, workers: int) -> None:
+    order, checkouts = write_plan(folder / "plan.json", "posterior"), [other, str(Path(__file__).parents[2])]
+    seconds: dict[str, list[float]] = {checkout: [] for checkout in checkouts}
+    with empty_database(engine, folder) as url:
+        SharedScheduler.open(url, folder / "plan.json", time_unit="hour").close()
+        fill(url, order, FEW)
+        for turn in range(2 * ROUNDS):
+            for checkout in checkouts[:: -1 if turn % 2 else 1]:
+                fill(url, order, CYCLES)
+                command = [sys.executable, __file__, "--cycle", url, str(workers)]
+                printed = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": checkout})
+                seconds[checkout].append(float(printed))
+    show(f"{engine}, {workers} at work, speed over the other's", *seconds.values(), ("theirs", "ours"))
+
+
 def during_update(engine: str, url: str, update: Callable[[], None], order: Order) -> None:
     """Time every call of a worker that adds, claims and completes, about 50 times a second at most."""
     context = multiprocessing.get_context("fork")
@@ -232,14 +255,25 @@ def with_backlog(engine: str, folder: Path, backlog: int) -> None:
             during_update(engine, full, partial(queue.update_plan, folder / "other.json"), order)
 
 
-def main(backlog: int = 1_000_000) -> None:
+def main(backlog: int = 1_000_000, against: str | None = None) -> None:
     random.seed(0)
-    for engine in ["sqlite", *["postgresql"] * ("PCMU_TEST_POSTGRES" in os.environ)]:
+    for engine in ["sqlite", *(name for name, variable in SERVERS.items() if variable in os.environ)]:
         with tempfile.TemporaryDirectory() as name:
+            if against:
+                for workers in (1, 4) * (engine != "pooler"):
+                    against_checkout(engine, Path(name), against, workers)
+                continue
             for policy, workers in (("posterior", 1), ("pcmu", 1), ("lookahead", 1), ("posterior", 4)):
                 against_fifo(engine, Path(name), policy, workers)
             with_backlog(engine, Path(name), backlog)
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    warnings.filterwarnings("ignore", "Another process has")
+    match sys.argv[1:]:
+        case ["--cycle", url, workers]:
+            print(seconds_a_cycle(partial(our_cycle, url), int(workers)))
+        case ["--against", checkout]:
+            main(against=checkout)
+        case backlog:
+            main(*map(int, backlog))

@@ -40,8 +40,10 @@ class Database:
                 for other in _OPEN:
                     if other.address.file == address.file:
                         self._turn, self._on_same_file = other._turn, other._on_same_file
-                self._on_same_file.add(self)
             _OPEN.add(self)
+        if address.file:
+            with self._turn:
+                self._on_same_file.add(self)
 
     @contextmanager
     def connected(self) -> Iterator[Connection]:
@@ -69,7 +71,7 @@ class Database:
 
     def _connect(self) -> Connection:
         if file := self.address.file:
-            if not any(database._idle for database in self._on_same_file.copy()):
+            if not any(database._idle for database in self._on_same_file):
                 sqlite.warn_if_shared(file)
             return sqlite.SqliteConnection(file)
         connection = postgres.PostgresConnection(self.address, self.schema)

@@ -118,10 +118,7 @@ class _Update:
             # Numbers are not committed in order, so the latest jobs are read again once none can come.
             recent = (self._read(select(func.max(jobs.c.number)))[0][0] or 0) - _BATCH
             moves = _sorted([job for job in rows if job.number <= recent], before, new)
-            self._write(
-                lambda holds: [f"{_PAUSE_ADDS} WHERE {holds} ON CONFLICT DO NOTHING"],
-                alone=True,
-            )
+            self._write(lambda holds: [f"{_PAUSE_ADDS} WHERE {holds} ON CONFLICT DO NOTHING"], alone=True)
             try:
                 moves += _sorted(list(islice(self._scan(jobs.c.queue >= 0, recent), 2 * _BATCH)), before, new)
             except InputError:
@@ -129,6 +126,7 @@ class _Update:
                 raise
             if self._put_in_force(new, moves):
                 return
+            self._write(_recounting)
 
     def leave_transit(self, revision: int) -> None:
         """Move every job that is in a transit queue to its queue under the plan in force."""
@@ -240,6 +238,15 @@ def _sorted(rows: list[Row], before: InForce, new: InForce) -> _Moves:
                 f"Finish or cancel such jobs first. Its {error}"
             ) from None
     return moves
+
+
+def _recounting(holds: str) -> list[Statement]:
+    """List the statements that lock the lengths, then count them afresh. No trigger sees a TRUNCATE."""
+    count = "(SELECT count(*) FROM pcmu_jobs WHERE state = 'waiting' AND pcmu_jobs.queue = pcmu_queues.queue)"
+    return [
+        f"UPDATE pcmu_queues SET waiting = {length} WHERE queue >= 0 AND {holds}"
+        for length in ("waiting", count)
+    ]
 
 
 def _table_of(moves: _Moves) -> str:

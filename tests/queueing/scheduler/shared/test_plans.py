@@ -100,6 +100,13 @@ def test_workers_and_two_updates_at_once_lose_nothing(queue, open_queue, url, wr
     assert sorted(count for _, count in counted) == [40, 160] and queue.status().plan.endswith("revision 5")
 
 
+def test_an_update_mends_lengths_that_are_wrong(queue, url, write_plan):
+    queue.add("a", score=0.9)
+    run_sql(url, "UPDATE pcmu_queues SET waiting = 7")
+    queue.update_plan(write_plan(cut=0.95))
+    assert [line.depth for line in queue.status().queues] == [1, 0]
+
+
 def test_an_update_that_stalled_cannot_undo_a_later_one(queue, open_queue, write_plan, monkeypatch):
     monkeypatch.setattr(updating, "_BATCH", 2)
     monkeypatch.setattr(updating, "_SILENCE", 0.0)
