@@ -87,6 +87,9 @@ def read_address(given: str | Path | URL) -> Address:
         raise InputError(f"The database must be SQLite or PostgreSQL. {_FORMS}")
     if any("password=" in str(part).lower() for part in (url.host, url.database, *url.query.values())):
         raise InputError("In the database's address, write ? before the first option and & between options.")
+    if "%00" in url.render_as_string(hide_password=False) or "\0" in f"{url.host}{url.database}":
+        # libpq would drop all that follows it, and go to its default server.
+        raise InputError("The database's address holds a NUL. In a password, write a % as %25.")
     return Address(url.set(drivername="postgresql+psycopg"))
 
 

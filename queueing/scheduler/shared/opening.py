@@ -1,6 +1,7 @@
 """Making a scheduler's tables, or finding them. Any number of processes may do so at once."""
 
 import logging
+import warnings
 from pathlib import Path
 
 from queueing.errors import InputError, StorageError
@@ -21,21 +22,21 @@ _LOGGER = logging.getLogger("pcmu")
 def open_tables(database: Database, path: str | Path | None, time_unit: str | None) -> tuple[InForce, Plan]:
     """The plan in force, and the one that the caller expects: that at `path`, or else the same."""
     plan = None if path is None else plans.read_plan(path)
-    if not _exists(database):
+    is_new, elsewhere = not _exists(database), ""
+    if database.passed_over:
         elsewhere = (
-            f"The one in the schema {database.passed_over[0]!r} is not opened, as {database.schema!r} comes "
-            f"first on the search path. Choose a schema {NAME_A_SCHEMA}."
-            if database.passed_over
-            else ""
+            f"The scheduler in the schema {database.passed_over[0]!r} is not opened, as {database.schema!r} "
+            f"comes first on the search path. Name the one schema that you mean, {NAME_A_SCHEMA}."
         )
+    if is_new:
         if plan is None or path is None:
             raise InputError(
                 f"{database.address} holds no scheduler. Check the address, or start one with "
                 f"plan='scheduler.json'. {elsewhere}".strip()
             )
         _create(database, plan, plans.unit_of(plan, path, time_unit))
-        if elsewhere:
-            _LOGGER.warning("A new scheduler starts in %s. %s", database.address, elsewhere)
+    if elsewhere:
+        warnings.warn(f"{database.address}: {elsewhere}", RuntimeWarning, stacklevel=3)
     with database.connected() as connection:
         in_force = plans.in_force(connection)
         if plan and not plans.is_same(plan, in_force.plan):

@@ -46,7 +46,7 @@ def stored_id(id: object, key: str = "A job's id") -> tuple[str, str]:
             raise InputError(f"{key} has over {MAX_NAME} digits, which is the limit.")
         return str(int(id)), "integer"
     if not isinstance(id, str) or not id.strip():
-        raise InputError(f"{key} must be text, a whole number or a UUID, not {id!r:.80}.")
+        raise InputError(f"{key} must be text that is not blank, a whole number or a UUID, not {id!r:.80}.")
     return stored_name(key, id), "text"
 
 

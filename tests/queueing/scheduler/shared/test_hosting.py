@@ -75,18 +75,21 @@ def night(postgres_url):
 
 
 @pytest.mark.parametrize("url", ["postgres", "pooler"], indirect=True)
-def test_a_queue_is_in_the_first_schema_of_the_search_path(url, queue, night, write_plan, caplog):
+def test_a_queue_is_in_the_first_schema_of_the_search_path(url, queue, night, write_plan):
     queue.add("theirs", score=0.5)
     both = url.replace("%3D", f"%3D{night},")
     with pytest.raises(InputError, match=f"holds no scheduler.*'{schema_of(url)}' is not opened"):
         SharedScheduler.open(both)
     with pytest.raises(InputError, match="no schema 'nigth'"):
         SharedScheduler.open(url.replace("%3D", "%3Dnigth,"), write_plan())
-    with SharedScheduler.open(both, write_plan()) as ours:
+    with (
+        pytest.warns(RuntimeWarning, match="is not opened"),
+        SharedScheduler.open(both, write_plan()) as ours,
+    ):
         assert ours.claim("ann") is None and ours.add("ours", score=0.5)
+    with pytest.warns(RuntimeWarning, match="is not opened"):
         assert pickle.loads(pickle.dumps(ours)).claim("ann").job.id == "ours"
     assert [claim.job.id for claim in iter(lambda: queue.claim("bob"), None)] == ["theirs"]
-    assert "is not opened" in caplog.text
 
 
 def test_a_roles_empty_schema_does_not_hide_the_queue_behind_it(one_session, write_plan):
@@ -116,6 +119,14 @@ def test_an_address_is_read_as_libpq_reads_it(address):
     parameters, _ = read_address(address).for_libpq()
     given = {key: value for key, value in parameters.items() if value is not None}
     assert given == psycopg.conninfo.conninfo_to_dict(address)
+
+
+@pytest.mark.parametrize(
+    "address", ["a%00:b@one/c", "a:b%00@one/c", "one%00/c", "one/c\0", "one/c?user=a%00"]
+)
+def test_a_nul_cannot_cut_an_address_short(address):
+    with pytest.raises(InputError, match="NUL"):
+        read_address(f"postgresql://{address}")
 
 
 def socket_url(url):
