@@ -18,8 +18,8 @@ from evaluate.review_log.options import KEYS as LOG_KEYS
 from evaluate.review_log.options import LogOptions, options_from
 from evaluate.review_log.reading import read_log
 from evaluate.review_log.summary import LogSummary, summarise
-from queueing.errors import InputError, require_positive
-from queueing.system import MAX_CLASSES, System
+from queueing.errors import InputError, LimitError, require_positive
+from queueing.system import System
 from queueing.system.description import (
     MAX_SHIFTS,
     OPTIONAL_CLASS_KEYS,
@@ -50,7 +50,7 @@ class _Loader(yaml.BaseLoader):
     def compose_node(self, parent: Any, index: Any) -> Any:
         # PyYAML takes 5 s and more for 1 MiB, so it stops at a list that is longer than any key takes.
         if isinstance(index, int) and index > MAX_SHIFTS:
-            problem = f"this list is over the limits of {MAX_CLASSES} classes and {MAX_SHIFTS:,} shifts"
+            problem = f"this list has over {MAX_SHIFTS:,} entries, which no key takes"
             raise yaml.MarkedYAMLError(problem=problem, problem_mark=parent.start_mark)
         return super().compose_node(parent, index)
 
@@ -161,7 +161,10 @@ class QueueFile:
 
 def open_queue(path: str | Path) -> QueueFile:
     path = Path(path).expanduser()
-    data = read_bytes(path, _MAX_BYTES)
+    try:
+        data = read_bytes(path, _MAX_BYTES)
+    except LimitError:
+        raise LimitError(f"{path} is over the limit of 1 MiB for a queue file. Check the path.") from None
     try:
         content = yaml.load(data.decode(find_encoding(data, path)).expandtabs(2), _Loader)
     except (yaml.YAMLError, RecursionError) as error:

@@ -38,6 +38,11 @@ def remove_unfinished(folder: Path) -> None:
         remove(path)
 
 
+def without_drafts(path: object) -> str:
+    """Name a file that was being written by the place where it was to go."""
+    return re.sub(r"\.unfinished-\w{8}(-|[\\/][^\\/]+[\\/])", "", str(path))
+
+
 @contextmanager
 def atomic(path: str | Path) -> Iterator[Path]:
     """Yield a scratch path for a file or folder, which replaces `path` only if the block succeeds."""
@@ -56,6 +61,10 @@ def atomic(path: str | Path) -> Iterator[Path]:
             path.rename(displaced)
         scratch.replace(path)
         remove(displaced)
+    except OSError as error:
+        if error.errno and not error.filename:  # a failed write names no file
+            error.filename = str(path)
+        raise
     finally:
         remove(scratch)
 

@@ -11,8 +11,11 @@ from typing import IO
 import numpy as np
 
 from evaluate.reader.records import check_rows
+from queueing.errors import LimitError
 
 _CHUNK_BYTES = 2**18
+# Room for 100,000 headers of 160 characters.
+MAX_FIRST_LINE = 2**24
 JSON_START = r"\s*(\[\s*)?\{"
 _JSON_LINES = re.compile(rb"\s*\{.*\}\s*\n\s*\{")
 # Lists that lie deeper than this hold no table.
@@ -35,7 +38,21 @@ def count_rows(path: Path, stream: IO[bytes]) -> None:
         _count_items(path, _unquoted(_unescaped(chunks), b"[]{},"))
     else:
         line_end = b"\r" if b"\r" in head and b"\n" not in head else b"\n"
-        _count_lines(path, _unquoted(chunks, line_end), line_end, headers=1)
+        _count_lines(path, _unquoted(_with_short_first_line(path, chunks), line_end), line_end, headers=1)
+
+
+def _with_short_first_line(path: Path, chunks: Iterator[bytes]) -> Iterator[bytes]:
+    size = 0
+    for chunk in chunks:
+        yield chunk
+        if b"\n" in chunk or b"\r" in chunk:
+            break
+        if (size := size + len(chunk)) > MAX_FIRST_LINE:
+            raise LimitError(
+                f"The first line of {path} is over the limit of {MAX_FIRST_LINE // 2**20} MiB. "
+                "Check that it is a table."
+            )
+    yield from chunks
 
 
 def _count_lines(path: Path, chunks: Iterable[bytes], line_end: bytes, headers: int) -> None:

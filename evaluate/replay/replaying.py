@@ -1,5 +1,6 @@
 """Replay a log: check the replay against the record, compare the orders, and judge a plan."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from evaluate.replay.drift import find_changes, has_seen, judge_drift
 from evaluate.replay.planning import Candidates, Fit, fit_on_earlier_days, judge
 from evaluate.replay.results import Replay
 from evaluate.replay.setting import Setting
-from evaluate.replay.sorting import candidate_of
+from evaluate.replay.sorting import candidate_of, for_scored_model
 from evaluate.replay.workload import Outcomes, recorded_outcomes
 from evaluate.review_log.jobs import GAVE_UP, Log
 from evaluate.scores import ScoreTable
@@ -39,6 +40,8 @@ class Findings(NamedTuple):
 
 def replay(setting: Setting, table: ScoreTable | None, options: ReplayOptions) -> Findings:
     """`table` has scores to draw from, if the log has none."""
+    if setting.plan:
+        setting = replace(setting, plan=for_scored_model(setting.plan, setting.log, table))
     bench, notes = set_up(setting, table, options), list[str]()
     log, plan = bench.log, setting.plan
     changes = find_changes(setting, bench)

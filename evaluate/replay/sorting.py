@@ -82,7 +82,7 @@ def sort_jobs(log: Log, system: System, table: ScoreTable | None, plan: Plan | N
     else:
         classes = np.arange(len(system))
         return Sorting("known", Sample(classes, group_of_class(system), {KNOWN: classes}), log.true_class)
-    return _for_plan(sorting, plan, log.notes) if plan else sorting
+    return _for_plan(sorting, plan) if plan else sorting
 
 
 def drawn_from(rows: Sample, log: Log, random: np.random.Generator) -> Sorting:
@@ -135,8 +135,18 @@ def _one_alike(kind: np.ndarray, rows: np.ndarray, random: np.random.Generator) 
     return drawn
 
 
-def _for_plan(sorting: Sorting, plan: Plan, notes: list[str]) -> Sorting:
-    """With the plan's model among the others. A lone column is taken to be that model's."""
+def for_scored_model(plan: Plan, log: Log, table: ScoreTable | None) -> Plan:
+    """Give the plan the name of the one model that has scores, so that a plan fitted to them names that."""
+    has_outputs = any(_is_filled(values).any() for values in log.outputs.values())
+    models = list(log.outputs if has_outputs else table.val.values if table else [])
+    if len(models) != 1 or models[0] in (ONLY_MODEL, plan.model):
+        return plan
+    log.notes.append(f"The plan is for the model {plan.model}, and is checked on the scores of {models[0]}.")
+    return replace(plan, model=models[0])
+
+
+def _for_plan(sorting: Sorting, plan: Plan) -> Sorting:
+    """With the plan's model among the others. A lone column with no name is taken to be that model's."""
     rows, where = sorting.rows, "the log" if sorting.source == "log" else "the score table"
     if plan.model not in rows.values:
         if len(rows.values) > 1:
@@ -148,8 +158,6 @@ def _for_plan(sorting: Sorting, plan: Plan, notes: list[str]) -> Sorting:
         ((model, values),) = rows.values.items()
         rows = replace(rows, values={plan.model: values})
         sorting = replace(sorting, forms={plan.model: sorting.forms.get(model, plan.form)})
-        if ONLY_MODEL not in (model, plan.model):
-            notes.append(f"The plan is for the model {plan.model}, and is checked on the scores of {model}.")
     needed, is_there = "score", rows.has_scores(plan.model)
     if plan.routes[0].predictions:
         needed, is_there = "prediction", not is_there

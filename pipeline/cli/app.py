@@ -19,6 +19,7 @@ from pipeline.cli.arguments import MULTIRUN_FLAGS, as_typed, how_to_resume, prep
 from pipeline.installation import MODEL_PACKAGES, require_full_install, version
 from queueing.errors import InputError, suggest
 from queueing.extras import install_command
+from queueing.files import without_drafts
 from train.cluster.signals import Interrupted
 
 _OF_A_QUEUE_FILE = ("reviewers", "sharing", "shifts", "time_unit", "classes")
@@ -101,7 +102,7 @@ def _plain_errors() -> Iterator[None]:
     except OSError as error:
         if not error.strerror:
             raise
-        place = error.filename or "the run folder"
+        place = without_drafts(error.filename) if error.filename else "the run folder"
         sys.exit(f"Error: {place}: {error.strerror}. Finished work is intact; fix this and run it again.")
     except Interrupted as stop:
         _exit_on(stop)

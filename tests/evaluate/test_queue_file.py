@@ -156,7 +156,7 @@ MERGES = f"[&a {{{', '.join(f'{n}: 1' for n in range(1_000))}}}, {{<<: [{'*a,' *
         (f"{QUEUE}horizon: {MERGES}", "line 4: with its aliases written out"),
         (f"{QUEUE}horizon: {'[' * 11}{']' * 11}", "horizon is nested over 10 levels"),
         (f"{QUEUE}horizon: {'[' * 2_000}", "nested too deeply"),
-        (f"classes: [{'a,' * 2_002} @never parsed", "over the limits of 500 classes and 2,000 shifts"),
+        (f"classes: [{'a,' * 2_002} @never parsed", "over 2,000 entries"),
         (f"{QUEUE}horizon: {'1' * 9_000}?", r"horizon must be a number .* \[\.\.\.\] 1+\?'\.$"),
         (f"{QUEUE}? {'k' * 9_000}\n: 1", r"'k+ \[\.\.\.\] k*' is not a known key\. Choose"),
     ],

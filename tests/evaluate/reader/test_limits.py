@@ -299,3 +299,13 @@ def test_the_columns_of_one_model_count_once(tmp_path, monkeypatch, make_scores)
 
 def test_a_header_past_the_limit_is_cut_before_anything_matches_it(read):
     assert list(map(len, read(b"label," + b"score_" * 1_000 + b"\n1,0.5\n").headers)) == [5, 1_001]
+
+
+def test_a_first_line_that_never_ends_is_refused_and_a_long_later_one_is_read(tmp_path, monkeypatch):
+    monkeypatch.setattr(counting, "MAX_FIRST_LINE", MIB)
+    path = tmp_path / "table.csv"
+    path.write_bytes(b"label,text\n1," + b"x" * 2 * MIB)
+    assert len(read_table(path, {"label", "text"}.__contains__).frame) == 1
+    path.write_bytes(b"label,text," + b"x" * 2 * MIB)
+    with pytest.raises(InputError, match=r"first line .* limit of 1 MiB"):
+        read_table(path, {"label", "text"}.__contains__)

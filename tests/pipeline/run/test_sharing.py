@@ -86,6 +86,14 @@ def test_a_stage_fails_at_each_step_and_its_files_are_never_mixed(cli, job, faul
     assert outcomes == sorted(outcomes) and min(outcomes.count(0), outcomes.count(1)) > 3
 
 
+def test_a_failed_write_names_its_file(cli, job, monkeypatch):
+    def fail(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", fail)
+    assert "Error: run/confusion/matrices/" in cli.error(*job, "queue_file=a.yaml")
+
+
 def test_a_killed_command_was_replacing_a_folder(tmp_path, monkeypatch):
     for name in ("model/weights", "stale/file", "notes.txt"):
         (tmp_path / name).parent.mkdir(exist_ok=True)

@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import numpy as np
@@ -109,3 +110,13 @@ def test_every_stage_says_what_it_understood_of_a_log(cli, make_log):
     output = cli("stages=[confusion,select]", "scores=log.csv", "queue_file=team.yaml", *QUICK)
     assert output.count("What the log shows") == 1
     assert "from Mon 2026-03-02 00:0" in output and "With 3 on duty on average" in output
+
+
+@pytest.mark.parametrize(("column", "model"), [("score_second", "second"), ("score", "first")])
+def test_a_fresh_plan_names_the_model_that_it_was_fitted_to(cli, make_log, column, model):
+    make_log(days=4, rate=44).rename(columns={"score": "score_first"}).to_csv("log.csv")
+    make_log(days=4, rate=44, seed=1).rename(columns={"score": column}).to_csv("next.csv")
+    Path("team.yaml").write_text(TARGETS)
+    cli("stage=replay", "queue_file=team.yaml", *QUICK)
+    cli("stage=replay", "replay.log=next.csv", "replay.plan=run/replay/scheduler.json", *QUICK)
+    assert json.loads(Path("run/replay/fresh_scheduler.json").read_text())["model"] == model
