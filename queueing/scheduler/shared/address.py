@@ -127,6 +127,8 @@ def _of_file(name: str) -> Address:
         raise InputError(
             "A database in memory is not shared, and does not last. Name a file, as in sqlite:///queue.db."
         )
+    if "\0" in name:
+        raise InputError("The database's path holds a NUL. In an address, write a % as %25.")
     # The process may change its folder, and connect again.
     file = Path(name).expanduser().resolve()
     return Address(URL.create("sqlite", database=str(file)), file)

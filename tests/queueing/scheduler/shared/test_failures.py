@@ -134,6 +134,7 @@ def test_a_wrong_path_makes_and_harms_no_file(write_plan, tmp_path, monkeypatch)
         (("sqlite:///absent/queue.db", plan), "no folder"),
         (("sqlite://queue.db", plan), "three slashes"),
         (("sqlite:///:memory:", plan), "not shared"),
+        (("sqlite:///a\0.db", plan), "NUL"),
         (("$DATABASE_URL", plan), "cannot be read"),
         (("sqlite:///queue.db", __file__), "not a JSON file"),
         ((plan, plan), "not a SQLite database"),
