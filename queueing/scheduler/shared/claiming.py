@@ -10,7 +10,6 @@ empty gives None.
 
 import secrets
 import time
-from collections import Counter, defaultdict, deque
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
@@ -57,14 +56,14 @@ _SHORT_LOOK = 320
 
 @dataclass(frozen=True)
 class _Look:
-    """The queues at one instant. `oldest` has the arrivals and numbers of each one's first jobs."""
+    """The queues at one instant. `oldest` has the arrival and number of their first jobs, oldest last."""
 
     revision: int
     now: int
     has_lapsed_leases: bool
     has_transit_queues: bool
     lengths: dict[int, int]
-    oldest: dict[int, deque[tuple[int, int]]]
+    oldest: dict[int, list[tuple[int, int]]]
 
 
 class Claimer:
@@ -131,16 +130,17 @@ def _look(connection: Connection, depth: int, queue_count: int) -> _Look:
     query = _looking(connection.dialect.name, depth)
     rows = connection.run(query) if depth * queue_count <= _SHORT_LOOK else connection.read(query)
     revision, now, has_lapsed_leases = rows[0][-3:]
-    fronts, stored_lengths = [], {}
+    lengths: dict[int, int] = {}
+    oldest: dict[int, list[tuple[int, int]]] = {}
+    counted = None
     for stored, length, arrival, number, _, _, _ in rows:
         if number is not None:
-            fronts.append((plans_queue(stored, revision), arrival, number))
-            stored_lengths[stored] = length
-    lengths, oldest = Counter[int](), defaultdict[int, deque[tuple[int, int]]](deque)
-    for stored, length in stored_lengths.items():
-        lengths[plans_queue(stored, revision)] += length
-    for queue, arrival, number in sorted(fronts):
-        oldest[queue].append((arrival, number))
+            queue = plans_queue(stored, revision)
+            if stored != counted:
+                lengths[queue], counted = lengths.get(queue, 0) + length, stored
+            oldest.setdefault(queue, []).append((arrival, number))
+    # Transit queues merge, and a LATERAL's own order is not promised.
+    oldest = {queue: sorted(oldest[queue], reverse=True) for queue in sorted(oldest)}
     return _Look(revision, now, has_lapsed_leases, rows[0][0] < 0, lengths, oldest)
 
 
@@ -149,13 +149,13 @@ def _in_order(look: _Look, in_force: InForce, count: int) -> list[int]:
     order, unit = in_force.order, in_force.unit
 
     def index(queue: int) -> float:
-        arrival, _ = look.oldest[queue][0]
+        arrival, _ = look.oldest[queue][-1]
         return order.index(queue, look.lengths[queue], (look.now - arrival) / unit)
 
     numbers, indices = list[int](), {queue: index(queue) for queue in look.oldest}
     while indices and len(numbers) < count:
         queue = max(indices, key=indices.__getitem__)  # the first wins a tie
-        numbers.append(look.oldest[queue].popleft()[1])
+        numbers.append(look.oldest[queue].pop()[1])
         look.lengths[queue] -= 1
         if look.oldest[queue]:
             indices[queue] = index(queue)

@@ -1,8 +1,8 @@
 """Connections to PostgreSQL, direct or through a pooler.
 
 Each transaction is one message, which the server has whole before it takes a lock, and its locks end before
-a long reply begins. So a client that stalls holds none. The settings travel in the message and end with it,
-so it does not matter which session a pooler picks, and nothing is left there.
+a long reply begins. So a client that stalls holds none. Through a pooler the settings travel in the message
+and end with it, so it does not matter which session the pooler picks, and nothing is left there.
 """
 
 import hashlib
@@ -33,10 +33,7 @@ _DEFAULTS = {
 }
 # Compiling a query takes far longer than any of ours runs. And a plan that scans a table, made while it was
 # small, would stay in use after a backlog or a long transaction elsewhere has made it large.
-_SETTINGS = (
-    "SET LOCAL search_path = {schema}; SET LOCAL synchronous_commit = {durability}; "
-    "SET LOCAL lock_timeout = '{patience}s'; SET LOCAL jit = off; SET LOCAL enable_seqscan = off"
-)
+_PLANNER = {"jit": "off", "enable_seqscan": "off"}
 # Any number will do that other programs are unlikely to lock. This one spells pcmu.
 _ADVISORY_LOCK = 0x70636D75
 _SCHEMAS = (
@@ -86,12 +83,12 @@ class PostgresConnection(Connection):
         # A pooler makes up the process id that it tells a client, as it has no one session to name.
         self._has_session = process == self.driver.info.backend_pid
         self._prepared: dict[str, str] = {}
-        self._settings = _SETTINGS.format(
-            schema=self._literal(self.schema),
-            durability="on" if durability == "off" else durability,
-            patience=connection.PATIENCE,
-        )
-        self._begin = f"SET TRANSACTION ISOLATION LEVEL READ COMMITTED; {self._settings}"
+        self._settings = _PLANNER | {
+            "search_path": self._literal(self.schema),
+            "synchronous_commit": "on" if durability == "off" else durability,
+            "lock_timeout": f"'{connection.PATIENCE}s'",
+        }
+        self._begin = f"SET TRANSACTION ISOLATION LEVEL READ COMMITTED; {self._settings_for('LOCAL')}"
         self._lock = f"({_ADVISORY_LOCK}, {zlib.crc32(self.schema.encode()) >> 1})"
         self._cursor_name = f"pcmu_{secrets.token_hex(8)}"
 
@@ -106,9 +103,12 @@ class PostgresConnection(Connection):
         return bool(poll.poll(0))
 
     def _run(self, text: str, values: dict[str, Any], is_add: bool) -> list[Row]:
-        steps = [self._begin, *[f"SELECT pg_advisory_xact_lock_shared{self._lock}"] * is_add]
+        steps = [f"SELECT pg_advisory_xact_lock_shared{self._lock}"] * is_add
         if not self._has_session:
-            return self._send(*steps, self._filled(text, values))
+            return self._send(self._begin, *steps, self._filled(text, values))
+        if not self._prepared:  # once for the session, as in each message they cost a tenth of the rate
+            for_session = self._settings_for("SESSION")
+            self._cursor.execute(f"SET default_transaction_isolation = 'read committed'; {for_session}")
         if text not in self._prepared:
             # Named by its text, so that no name can ever stand for another statement.
             name = self._prepared[text] = f"pcmu_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
@@ -121,7 +121,8 @@ class PostgresConnection(Connection):
         """Read through held cursors, whose rows the server keeps past the commit that frees the tables."""
         cursors = {f"{self._cursor_name}_{place}": query for place, query in enumerate(queries)}
         steps = [
-            f"BEGIN ISOLATION LEVEL REPEATABLE READ; {self._settings}; SET LOCAL cursor_tuple_fraction = 1",
+            "BEGIN ISOLATION LEVEL REPEATABLE READ; SET LOCAL cursor_tuple_fraction = 1",
+            self._settings_for("LOCAL"),
             *(
                 f"DECLARE {name} NO SCROLL CURSOR WITH HOLD FOR {self._filled(*query)}"
                 for name, query in cursors.items()
@@ -149,6 +150,9 @@ class PostgresConnection(Connection):
         while cursor.nextset():
             pass
         return cursor.fetchall()
+
+    def _settings_for(self, scope: str) -> str:
+        return "; ".join(f"SET {scope} {name} = {value}" for name, value in self._settings.items())
 
     def _filled(self, text: str, values: dict[str, Any]) -> str:
         return text % {key: self._literal(value) for key, value in values.items()} if values else text
