@@ -68,7 +68,12 @@ def test_edited_files_stay_and_a_users_own_take_their_place(cli, without_drawing
     assert "do not deploy this plan" in cli(*own, "stage=confusion")
     output = cli(*own, "scores=mine/generated_scores.csv", *QUICK, folder="other")
     assert "there is no head count" in output and "there is no replay" in output
-    assert {path.name for path in Path("other").iterdir()} == {"confusion", "select", "simulate", "report"}
+    assert {path.name for path in Path("other").glob("[!.]*")} == {
+        "confusion",
+        "select",
+        "simulate",
+        "report",
+    }
 
 
 def test_a_team_that_falls_short_still_gets_an_answer(cli, make_scores, without_drawing):
