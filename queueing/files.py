@@ -32,6 +32,11 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
+def unfinished_path(folder: Path, ending: str = "") -> Path:
+    """Make up a hidden name in the folder, of the kind that `remove_unfinished` clears."""
+    return folder / f".unfinished-{uuid.uuid4().hex[:8]}{ending}"
+
+
 def remove_unfinished(folder: Path) -> None:
     """Clear what killed writers left in a folder. The caller holds the folder's lock."""
     for path in folder.glob(".unfinished-*"):
@@ -48,7 +53,7 @@ def atomic(path: str | Path) -> Iterator[Path]:
     """Yield a scratch path for a file or folder, which replaces `path` only if the block succeeds."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".unfinished-{uuid.uuid4().hex[:8]}-{path.name}")
+    scratch = unfinished_path(path.parent, f"-{path.name}")
     displaced = scratch.with_name(scratch.name + "-old")
     try:
         yield scratch
@@ -73,7 +78,7 @@ def _give_usual_permissions(file: Path) -> None:
     """safetensors makes files for their owner alone. A new file shows what the umask and the folder allow."""
     if stat.S_IMODE(file.stat().st_mode) != 0o600:
         return
-    sample = file.with_name(f".unfinished-{uuid.uuid4().hex[:8]}")
+    sample = unfinished_path(file.parent)
     sample.touch()
     with suppress(OSError):  # some file systems have no permissions to set
         shutil.copymode(sample, file)

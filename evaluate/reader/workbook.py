@@ -36,9 +36,9 @@ def read_workbook(path: Path, data: bytes, needed: Wanted, limit: int) -> tuple[
         _check_limits(path, archive, limit)
     with _reading_cells(path):
         sheets = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets
-        found = [(*find_header(records(sheet), needed), sheet) for sheet in sheets]
-        (most, _), start, sheet = max(found, key=lambda entry: entry[0])
-        if most and len(rivals := [entry[2].title for entry in found if entry[0][0] == most]) > 1:
+        header_matches = [(*find_header(records(sheet), needed), sheet) for sheet in sheets]
+        (most, _), start, sheet = max(header_matches, key=lambda entry: entry[0])
+        if most and len(rivals := [entry[2].title for entry in header_matches if entry[0][0] == most]) > 1:
             raise InputError(
                 f"{path}: sheets {rivals[0]!r} and {rivals[1]!r} both hold such a table. Keep one."
             )

@@ -68,7 +68,7 @@ def sort_jobs(log: Log, system: System, table: ScoreTable | None, plan: Plan | N
     log.notes.extend(log.output_notes)
     if plan and log.queue is not None and (recorded := _recorded_queues(log, plan)):
         return recorded
-    if any(_is_filled(values).any() for values in log.outputs.values()):
+    if _has_outputs(log):
         if not (plan or log.is_labelled.any()):
             raise InputError(
                 f"{log.source} has scores and no labels that show what they mean. Add labels, or give "
@@ -135,10 +135,13 @@ def _one_alike(kind: np.ndarray, rows: np.ndarray, random: np.random.Generator) 
     return drawn
 
 
+def _has_outputs(log: Log) -> bool:
+    return any(_is_filled(values).any() for values in log.outputs.values())
+
+
 def for_scored_model(plan: Plan, log: Log, table: ScoreTable | None) -> Plan:
     """Give the plan the name of the one model that has scores, so that a plan fitted to them names that."""
-    has_outputs = any(_is_filled(values).any() for values in log.outputs.values())
-    models = list(log.outputs if has_outputs else table.val.values if table else [])
+    models = list(log.outputs if _has_outputs(log) else table.val.values if table else [])
     if len(models) != 1 or models[0] in (ONLY_MODEL, plan.model):
         return plan
     log.notes.append(f"The plan is for the model {plan.model}, and is checked on the scores of {models[0]}.")

@@ -160,10 +160,10 @@ def _rival_bins(validated: dict[str, Validated], model: str, winner: Validated) 
 
     They are the counted ones if there are any, as a strict order over more bins is a rival too easily beaten.
     """
-    own = validated.get(bins_name(model))
-    if own is None:
+    model_bins = validated.get(bins_name(model))
+    if model_bins is None:
         return []
-    rival, listed = own.counted or own, winner if own.even is winner else own
+    rival, listed = model_bins.counted or model_bins, winner if model_bins.even is winner else model_bins
     if rival.candidate is listed.candidate:
         return []
     return [replace(rival, candidate=replace(rival.candidate, name=f"{model}@regret_bins"))]

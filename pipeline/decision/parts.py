@@ -147,7 +147,7 @@ def _of_staffing(found: Findings, staff: StaffResults) -> Decision:
     return Decision(parts, found.path("staff", SCHEDULER), "For a team of that size, the scheduler is")
 
 
-def _of_replay(found: Findings, replayed: Replay) -> Decision:
+def _of_replay(findings: Findings, replayed: Replay) -> Decision:
     system, fitted = system_from(replayed.queue), replayed.plan
     parts = [
         Part("Whether the deployed plan still fits", drift.drift(replayed, system)),
@@ -161,9 +161,9 @@ def _of_replay(found: Findings, replayed: Replay) -> Decision:
         file, is_advised = SCHEDULER, bool(fitted and not replay.is_dearer(fitted.result))
     if not (fitted and is_advised):
         return Decision(parts)
-    if found.run.holds("select") and not replayed.drift:
-        chosen = found.run.folder / "select" / SCHEDULER
+    if findings.run.holds("select") and not replayed.drift:
+        chosen = findings.run.folder / "select" / SCHEDULER
         return Decision(parts, chosen, "The replay's plan is a check. The scheduler that select chose is")
     words = plan_in_words(fitted.plan, system, knows_classes=replayed.knows_classes)
-    parts.insert(1, _deploy(found, "replay", file, words))
-    return Decision(parts, found.path("replay", file))
+    parts.insert(1, _deploy(findings, "replay", file, words))
+    return Decision(parts, findings.path("replay", file))

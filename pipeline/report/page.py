@@ -24,20 +24,20 @@ from queueing.files import atomic, write_text
 from queueing.progress import progress
 
 
-def write_report(found: Findings, folder: Path, notes: list[str]) -> ReportResult:
+def write_report(findings: Findings, folder: Path, notes: list[str]) -> ReportResult:
     """Write the page and its files. The result has the `notes`, and any on missing fonts."""
-    sections, left_out = sections_of(found)
+    sections, left_out = sections_of(findings)
     items = [item for section in sections for item in section.items]
     notes = notes + font_notes(" ".join(item.text() for item in items if isinstance(item, Chart)))
-    index = paper_index.index(found, items, left_out) if found.is_reproduction else []
+    index = paper_index.index(findings, items, left_out) if findings.is_reproduction else []
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("pipeline.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
     )
     render = partial(
         templates.get_template("page.html").render,
-        decision=decide(found),
-        papers_results=papers_results(found),
-        notes=list(dict.fromkeys([*notes, *found.notes])),
+        decision=decide(findings),
+        papers_results=papers_results(findings),
+        notes=list(dict.fromkeys([*notes, *findings.notes])),
         sections=sections,
         leading=int(sections[0].title == PAPER) if sections else 0,
         index=index,

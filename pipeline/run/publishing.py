@@ -4,14 +4,13 @@ The work writes into a draft. One rename commits that, and its files then move i
 takes the folder's lock finishes after a crash. The old files go before the new come, so none ever mix.
 """
 
-import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from pipeline.exports import SCHEDULER
 from pipeline.run.stored import RESULT
-from queueing.files import remove, remove_unfinished
+from queueing.files import remove, remove_unfinished, unfinished_path
 
 COMMITTED = ".publishing"
 # Beside the draft. It has an empty file for each name that is to go and has no successor.
@@ -22,7 +21,7 @@ _RETIRED = ".retired"
 def drafting(folder: Path) -> Iterator[Path]:
     """Yield an empty folder of the same name to write in. The caller holds the lock of `folder`."""
     remove_unfinished(folder)
-    draft = _unfinished(folder) / folder.name
+    draft = unfinished_path(folder) / folder.name
     draft.mkdir(parents=True)
     try:
         yield draft
@@ -57,12 +56,8 @@ def finish_publishing(folder: Path) -> None:
     replaced_at_once = drafted[:1] if drafted and drafted[0].is_file() else []
     for path in [*reversed(drafted), *committed.glob(f"{_RETIRED}/*")]:
         if path not in replaced_at_once and (folder / path.name).exists():
-            (folder / path.name).rename(_unfinished(folder))
+            (folder / path.name).rename(unfinished_path(folder))
     for path in drafted:
         path.replace(folder / path.name)
-    committed.rename(_unfinished(folder))
+    committed.rename(unfinished_path(folder))
     remove_unfinished(folder)
-
-
-def _unfinished(folder: Path) -> Path:
-    return folder / f".unfinished-{uuid.uuid4().hex[:8]}"

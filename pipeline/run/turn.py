@@ -16,15 +16,15 @@ class Turn:
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._lock = folder, ExitStack()
-        self._check: Callable[[], None] | None = None
+        self._require_held: Callable[[], None] | None = None
 
     def take(self) -> None:
         """Wait for the lock, and finish what a killed command was publishing."""
-        if self._check:
+        if self._require_held:
             return
         waiting = partial(warn, f"Waiting for another command that is working in {self._folder}.")
         try:
-            self._check = self._lock.enter_context(locked(self._folder / ".turn", on_wait=waiting))
+            self._require_held = self._lock.enter_context(locked(self._folder / ".turn", on_wait=waiting))
         except OSError as error:
             if error.errno not in (errno.EACCES, errno.EROFS):
                 raise
@@ -36,9 +36,9 @@ class Turn:
                     finish_publishing(committed.parent)
 
     def release(self) -> None:
-        self._check = None
+        self._require_held = None
         self._lock.close()
 
     def require_held(self) -> None:
-        if self._check:
-            self._check()
+        if self._require_held:
+            self._require_held()

@@ -53,7 +53,7 @@ def execute(run: Run) -> Stored[Replay]:
     return run.step("replay", Replay, used, given, work, retired=retired)
 
 
-def _replay(run: Run, log: Path, name: str, folder: Path) -> tuple[Replay, list[str]]:
+def _replay(run: Run, log: Path, run_name: str, folder: Path) -> tuple[Replay, list[str]]:
     settings, own = run.settings, run.settings.replay
     scheduler = folder / (FRESH_SCHEDULER if own.plan else SCHEDULER)
     for path in (Path(path).expanduser() for path in (own.plan, settings.queue_file, log) if path):
@@ -86,8 +86,8 @@ def _replay(run: Run, log: Path, name: str, folder: Path) -> tuple[Replay, list[
     options = ReplayOptions(settings.thresholds, settings.select, own.record, settings.seed)
     found = replay(setting, table, options)
 
-    write_queue_file(folder / QUEUE, found.system, name, found.plan)
-    plan_files = write_plan(scheduler, found.plan, name) if found.plan else []
+    write_queue_file(folder / QUEUE, found.system, run_name, found.plan)
+    plan_files = write_plan(scheduler, found.plan, run_name) if found.plan else []
     if own.record:
         _write_jobs(folder / JOBS, found)
     written = [QUEUE, *plan_files, *[JOBS] * own.record]

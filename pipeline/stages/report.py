@@ -116,9 +116,9 @@ def _has_replaced_network(run: Run, simulation: Stored[SimulateResult]) -> bool:
     return bool(simulated and dqn and dqn.identity != simulated)
 
 
-def _write(found: Findings, notes: list[str], folder: Path) -> tuple[ReportResult, list[str]]:
-    result = write_report(found, folder, notes)
-    if redo := _selection_to_redo(found.run, found.stored.get("select")):
+def _write(findings: Findings, notes: list[str], folder: Path) -> tuple[ReportResult, list[str]]:
+    result = write_report(findings, folder, notes)
+    if redo := _selection_to_redo(findings.run, findings.stored.get("select")):
         add_banner(folder, _OTHER_MODELS, redo)
     return result, [PAGE, *files_under(folder, "figures")]
 

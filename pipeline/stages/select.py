@@ -42,7 +42,7 @@ def _uses_heads(run: Run) -> bool:
     return inputs.uses_own_models(run) and "sweep" in run.settings.stages
 
 
-def _select(run: Run, name: str, folder: Path) -> tuple[SelectResult, list[str]]:
+def _select(run: Run, run_name: str, folder: Path) -> tuple[SelectResult, list[str]]:
     settings, system = run.settings, run.once(inputs.load_system)
     candidates = run.once(inputs.load_candidates)
     table = None if settings.published else run.once(inputs.load_table)
@@ -52,9 +52,9 @@ def _select(run: Run, name: str, folder: Path) -> tuple[SelectResult, list[str]]
     selection = decide(system, candidates, table, settings.select, settings.seed)
 
     internals = selection.internals
-    plan_files = write_plan(folder / SCHEDULER, internals.plan, name)
+    plan_files = write_plan(folder / SCHEDULER, internals.plan, run_name)
     store_candidates(folder, internals.candidates)
-    models = _export_models(run, internals.roles, folder, name)
+    models = _export_models(run, internals.roles, folder, run_name)
     result = SelectResult(
         selected=selection.selected,
         recommended=selection.recommended,
@@ -77,18 +77,18 @@ def _select(run: Run, name: str, folder: Path) -> tuple[SelectResult, list[str]]
     return result, [*plan_files, CANDIDATES, *files_under(folder, *set(models.values()))]
 
 
-def _export_models(run: Run, roles: dict[Role, Candidate], folder: Path, name: str) -> dict[Role, str]:
+def _export_models(run: Run, roles: dict[Role, Candidate], folder: Path, run_name: str) -> dict[Role, str]:
     """The folder of the selected and of the recommended model, which is one folder if they are one model."""
     if not inputs.uses_own_models(run):
         return {}
-    _export_model(run, roles["selected"], folder / "model", name)
+    _export_model(run, roles["selected"], folder / "model", run_name)
     if roles["recommended"].model == roles["selected"].model:
         return {"selected": "model", "recommended": "model"}
-    _export_model(run, roles["recommended"], folder / "recommended", name)
+    _export_model(run, roles["recommended"], folder / "recommended", run_name)
     return {"selected": "model", "recommended": "recommended"}
 
 
-def _export_model(run: Run, candidate: Candidate, target: Path, name: str) -> None:
+def _export_model(run: Run, candidate: Candidate, target: Path, run_name: str) -> None:
     from train.model.classifier import export_model
 
     source, head = candidate.model, None
@@ -99,10 +99,8 @@ def _export_model(run: Run, candidate: Candidate, target: Path, name: str) -> No
             head = np.load(swept.folder / sweep.HEADS)[swept.result.names.index(candidate.model)]
     threshold = 0.5 if candidate.kind == "bins" else candidate.routes[0].cuts[0]
     trained = run.once(usable_models)[source]
-    max_tokens, names = (
-        trained.origin.settings["train.max_tokens"],
-        {"pcmu_model": candidate.model, "pcmu_run": name},
-    )
+    max_tokens = trained.origin.settings["train.max_tokens"]
+    names = {"pcmu_model": candidate.model, "pcmu_run": run_name}
     export_model(trained.folder / "model", target, threshold, head, max_tokens, names)
     # Training takes no turn in the run folder.
     if not (now := run.stored(f"train/{source}", TrainedModel)) or now.identity != trained.identity:

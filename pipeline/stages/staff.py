@@ -22,12 +22,14 @@ def execute(run: Run) -> Stored[HeadCount]:
     return run.step("staff", HeadCount, used, given, work, retired=[PRIORITIES])
 
 
-def _staff(run: Run, name: str, folder: Path) -> tuple[HeadCount, list[str]]:
+def _staff(run: Run, run_name: str, folder: Path) -> tuple[HeadCount, list[str]]:
     settings, system = run.settings, run.once(inputs.load_system)
     table = None if settings.published else run.once(inputs.load_table)
-    found, plan = count_heads(system, run.once(inputs.load_candidates), table, settings.select, settings.seed)
-    write_queue_file(folder / QUEUE, plan.system, name, plan)
-    return found, [*write_plan(folder / SCHEDULER, plan, name), QUEUE]
+    head_count, plan = count_heads(
+        system, run.once(inputs.load_candidates), table, settings.select, settings.seed
+    )
+    write_queue_file(folder / QUEUE, plan.system, run_name, plan)
+    return head_count, [*write_plan(folder / SCHEDULER, plan, run_name), QUEUE]
 
 
 def show(run: Run, stored: Stored[HeadCount]) -> None:

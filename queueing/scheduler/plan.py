@@ -56,9 +56,8 @@ class Plan:
     @property
     def scale(self) -> str:
         """That of the scores. Class probabilities need no "percent", as their sum shows it."""
-        if self.form.logits:
-            return "logit"
-        return "percent" if self.form.percent and self.system.is_binary else "probability"
+        scale = self.form.scale
+        return "probability" if scale == "percent" and not self.system.is_binary else scale
 
     @property
     def label_1(self) -> frozenset[str]:

@@ -54,7 +54,7 @@ def write_edges(cuts: Iterable[float], scale: str = "probability", digits: int =
 
 def write_threshold(threshold: float) -> str:
     """Write a probability that the user set with every digit that they gave it."""
-    return write_edges([threshold], digits=_FLOAT_DIGITS)[threshold].removesuffix(".0")
+    return repr(float(threshold)).removesuffix(".0")
 
 
 def _on_scale(cut: float, scale: str) -> float:

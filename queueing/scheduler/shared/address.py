@@ -50,9 +50,8 @@ class Address:
         options = parameters.get("options", os.environ.get("PGOPTIONS", ""))
         if not (paths := _SEARCH_PATH.findall(options)):
             return parameters, None
-        return parameters | {"options": _SEARCH_PATH.sub("", options).strip()}, re.sub(
-            r"\\(.)", r"\1", paths[-1]
-        )
+        parameters["options"] = _SEARCH_PATH.sub("", options).strip()
+        return parameters, re.sub(r"\\(.)", r"\1", paths[-1])
 
     def _hosts(self) -> list[tuple[str, str]]:
         """Pair each host with its port. The options may list them as libpq does, or as SQLAlchemy does."""

@@ -58,6 +58,7 @@ OF_CLAIM = (
     *(case((_IS_SMALL, column)) for column in jobs.c["score", "payload"]),
 )
 
+# So many job numbers fit the same buffer.
 _LAPSED_AT_ONCE = 200
 _GONE = "The claim's job is not here. It was pruned, or belongs to another database."
 _TOKEN = re.compile(r"([0-9]{1,18})-([0-9a-f]{32})")

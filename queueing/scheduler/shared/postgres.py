@@ -45,6 +45,7 @@ NAME_A_SCHEMA = "by ending the address with ?options=-csearch_path%3DSCHEMA"
 
 
 def driver_error() -> type[Exception]:
+    """Return the base class of psycopg's errors, or say how to install it."""
     if not find_spec("psycopg"):
         raise InputError(
             "PostgreSQL needs a driver. In a light install, add 'psycopg[binary]' with pip. Otherwise run:\n"
@@ -56,7 +57,7 @@ def driver_error() -> type[Exception]:
 
 
 class PostgresConnection(Connection):
-    """It works in `schema`, which it takes from the search path if none is given.
+    """A connection that works in `schema`, which it takes from the search path if none is given.
 
     `passed_over` then has the path's other schemas that hold a scheduler.
     """
@@ -93,7 +94,7 @@ class PostgresConnection(Connection):
         self._cursor_name = f"pcmu_{secrets.token_hex(8)}"
 
     def was_closed(self) -> bool:
-        """Tell by its socket, which when idle has something to read only then. A ping costs a round trip."""
+        """Tell whether the server has hung up, without a ping. Only then is an idle socket readable."""
         if self.driver.closed:
             return True
         if not hasattr(select, "poll"):  # Windows. Elsewhere select() fails in a process with many open files
@@ -167,7 +168,7 @@ class PostgresConnection(Connection):
         if search_path is None:
             ((_, in_session, _),) = self._send(_SCHEMAS)
         chosen_path = "NULL" if search_path is None else self._literal(search_path)  # NULL is the default
-        ((path, usable, in_use),) = self._send(
+        ((path, usable, with_scheduler),) = self._send(
             f"SELECT set_config('search_path', {chosen_path}, true)", _SCHEMAS
         )
         if search_path is None and in_session[:1] != usable[:1]:
@@ -178,13 +179,13 @@ class PostgresConnection(Connection):
         entries = [quoted.replace('""', '"') or bare.lower() for quoted, bare in _PATH_ENTRY.findall(path)]
         named = [name for name in entries if name != "$user" and not name.startswith("pg_")]
         usable = [name for name in usable if not name.startswith("pg_")]
-        is_roles = bool(usable) and entries[0] == "$user" and usable[0] not in named
-        if not usable or not (is_roles or usable[:1] == named[:1] or not named):
+        role_schema_is_first = bool(usable) and entries[0] == "$user" and usable[0] not in named
+        if not usable or not (role_schema_is_first or usable[:1] == named[:1] or not named):
             raise InputError(
                 f"{address} has no schema {(named or [path])[0]!r} that this role may use, though the search "
                 f"path starts with it. Create it, or name another, {NAME_A_SCHEMA}."
             )
-        if is_roles and usable[0] not in in_use and named and named[0] in in_use:
+        if role_schema_is_first and usable[0] not in with_scheduler and named and named[0] in with_scheduler:
             warnings.warn(
                 f"This role's schema {usable[0]!r} holds no scheduler, so the one in {named[0]!r} is opened. "
                 f"Say which is meant, {NAME_A_SCHEMA}.",
@@ -192,5 +193,5 @@ class PostgresConnection(Connection):
                 stacklevel=1,
             )
             return named[0]
-        self.passed_over = [name for name in usable[1:] if name in in_use]
+        self.passed_over = [name for name in usable[1:] if name in with_scheduler]
         return usable[0]

@@ -118,7 +118,8 @@ class SharedScheduler:
                 if (is_new := adding.add(connection, job)) is not None:
                     return is_new
             adding.wait_out_pause(self._database)
-            self._has_newer_plan_than(in_force)
+            with self._database.connected() as connection:
+                self._in_force = plans.refreshed(connection, in_force)
 
     def claim(self, reviewer: str | int | UUID, lease: float | timedelta = 600) -> Claim | None:
         """Take the job to serve now, for `lease` seconds. Returns None at once if nothing waits.

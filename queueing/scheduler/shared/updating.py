@@ -5,8 +5,9 @@ transaction then changes the plan, and the jobs move on to its own queues. Claim
 plan in force, so their order is exact at every step, and wherever an update dies. A backlog of under one
 batch needs only the short transaction.
 
-One update runs at a time. It holds a marker row, whose token changes with each of its transactions. Every
-statement depends on that token, so an update that stalled and was taken over can change nothing.
+One update runs at a time. It holds a marker row, whose fencing token changes with each transaction. Every
+change to a job, a queue or a plan has the condition `fence`, that the token is still there. So an update that
+stalled and was taken over changes none.
 """
 
 import json
@@ -48,6 +49,7 @@ _POLL = 0.02
 _MARKER = f"revision = {UPDATE_UNDER_WAY}"
 _PAUSE_ADDS = f"INSERT INTO pcmu_plans SELECT {ADDS_PAUSED}, '', ''"
 _RESUME_ADDS = f"DELETE FROM pcmu_plans WHERE revision = {ADDS_PAUSED}"
+# `queue + 0` and `state || ''` keep the planner off the index of waiting jobs, as in `is_in_state`.
 _JOB_OF_MOVE = "pcmu_jobs.number = moves.job AND pcmu_jobs.arrival = moves.arrived"
 _UNFINISHED_OUTSIDE_TRANSIT = (
     "(SELECT sum(waiting) FROM pcmu_queues WHERE queue >= 0)"
@@ -77,7 +79,7 @@ def update(database: Database, path: str | Path, time_unit: str | None) -> InFor
 
 
 class _Update:
-    """It holds the marker within a `with` block."""
+    """One update's steps. It holds the marker within a `with` block."""
 
     def __init__(self, database: Database) -> None:
         self._database, self._token, self._renewed_at = database, secrets.token_hex(16), time.monotonic()
@@ -102,7 +104,7 @@ class _Update:
         # If this fails too, the markers run out.
         with suppress(StorageError), self._database.connected() as connection:
             connection.write(
-                f"{_RESUME_ADDS} AND {self._holds(self._token)}",
+                f"{_RESUME_ADDS} AND {self._has_token(self._token)}",
                 f"DELETE FROM pcmu_plans WHERE {_MARKER} AND document = '{self._token}'",
             )
 
@@ -111,18 +113,20 @@ class _Update:
         while True:
             unsorted = self._scan(jobs.c.queue >= 0)
             while len(rows := list(islice(unsorted, _BATCH))) == _BATCH:
-                queues_next = _sorted(rows, before, new)
+                queues_next = _with_new_queues(rows, before, new)
                 self._enter_transit(
                     [(job, transit_queue(job.queue, to, before.revision)) for job, to in queues_next]
                 )
             # Numbers are not committed in order, so the latest jobs are read again once none can come.
             recent = (self._read(select(func.max(jobs.c.number)))[0][0] or 0) - _BATCH
-            moves = _sorted([job for job in rows if job.number <= recent], before, new)
-            self._write(lambda holds: [f"{_PAUSE_ADDS} WHERE {holds} ON CONFLICT DO NOTHING"], alone=True)
+            moves = _with_new_queues([job for job in rows if job.number <= recent], before, new)
+            self._write(lambda fence: [f"{_PAUSE_ADDS} WHERE {fence} ON CONFLICT DO NOTHING"], alone=True)
             try:
-                moves += _sorted(list(islice(self._scan(jobs.c.queue >= 0, recent), 2 * _BATCH)), before, new)
+                moves += _with_new_queues(
+                    list(islice(self._scan(jobs.c.queue >= 0, recent), 2 * _BATCH)), before, new
+                )
             except InputError:
-                self._write(lambda holds: [_RESUME_ADDS])
+                self._write(lambda fence: [_RESUME_ADDS])
                 raise
             if self._put_in_force(new, moves):
                 return
@@ -136,9 +140,9 @@ class _Update:
         while rows := list(islice(in_transit, _BATCH)):
             self._move([(job, plans_queue(job.queue, revision)) for job in rows])
         self._write(
-            lambda holds: [
-                f"DELETE FROM pcmu_queues WHERE queue < 0 AND {holds}",
-                f"UPDATE pcmu_settings SET schema_version = {VERSION_AT_REST} WHERE {holds}",
+            lambda fence: [
+                f"DELETE FROM pcmu_queues WHERE queue < 0 AND {fence}",
+                f"UPDATE pcmu_settings SET schema_version = {VERSION_AT_REST} WHERE {fence}",
             ]
         )
 
@@ -147,33 +151,33 @@ class _Update:
         # Claims must see a transit queue before a job is locked for it.
         if not targets <= {queue for (queue,) in self._read(select(queues.c.queue))}:
             self._write(
-                lambda holds: [
-                    f"UPDATE pcmu_settings SET schema_version = {SCHEMA_VERSION} WHERE {holds}",
-                    plans.adding_queues(targets, holds),
+                lambda fence: [
+                    f"UPDATE pcmu_settings SET schema_version = {SCHEMA_VERSION} WHERE {fence}",
+                    plans.adding_queues(targets, fence),
                 ]
             )
         self._move(moves)
 
     def _move(self, moves: _Moves) -> None:
-        took = self._write(lambda holds: _moving(moves, holds))
+        took = self._write(lambda fence: _moving(moves, fence))
         if self._database.is_sqlite:  # workers need gaps, and those that wait try again within about as long
             time.sleep(min(took, 0.1))
 
     def _put_in_force(self, new: InForce, moves: _Moves) -> bool:
         """Change the plan, unless some unfinished job is neither in transit nor among the moves."""
         token, is_unfinished = secrets.token_hex(16), "state || '' NOT IN ('done', 'cancelled')"
-        known = (
+        unfinished_moves = (
             f"(SELECT count(*) FROM {_table_of(moves)}, pcmu_jobs WHERE {_JOB_OF_MOVE} AND {is_unfinished})"
             if moves
             else "0"
         )
-        holds = self._holds(token)
+        fence = self._has_token(token)
         with self._database.connected() as connection:
             is_changed, *_ = connection.write(
-                f"{self._renewal(token)} AND {_UNFINISHED_OUTSIDE_TRANSIT} = {known}",
-                *plans.installation(new, holds),
-                *_moving(moves, holds),
-                f"DELETE FROM pcmu_queues WHERE queue >= {len(new.plan.nominal)} AND {holds}",
+                f"{self._renewal(token)} AND {_UNFINISHED_OUTSIDE_TRANSIT} = {unfinished_moves}",
+                *plans.installation(new, fence),
+                *_moving(moves, fence),
+                f"DELETE FROM pcmu_queues WHERE queue >= {len(new.plan.nominal)} AND {fence}",
                 _RESUME_ADDS,
                 alone=True,
             )
@@ -192,16 +196,16 @@ class _Update:
             yield from rows
             after = rows[-1].number if len(rows) == _BATCH else first + _SPAN
             if time.monotonic() - self._renewed_at > _RENEWAL:
-                self._write(lambda holds: [])
+                self._write(lambda fence: [])
 
     def _read(self, query: Select) -> list[Row]:
         with self._database.connected() as connection:
             return connection.read(query)
 
     def _write(self, statements: Callable[[str], list[Statement]], alone: bool = False) -> float:
-        """Renew the token, run `statements(SQL that says it is held)`, and return the seconds taken."""
+        """Renew the token, run `statements(fence)`, and return the seconds taken."""
         token = secrets.token_hex(16)
-        transaction = [self._renewal(token), *statements(self._holds(token))]
+        transaction = [self._renewal(token), *statements(self._has_token(token))]
         with self._database.connected() as connection:
             began = time.monotonic()
             is_renewed, *_ = connection.write(*transaction, alone=alone)
@@ -217,11 +221,11 @@ class _Update:
         return f"UPDATE pcmu_plans SET document = '{token}' WHERE {_MARKER} AND document = '{self._token}'"
 
     @staticmethod
-    def _holds(token: str) -> str:
+    def _has_token(token: str) -> str:
         return f"EXISTS (SELECT 1 FROM pcmu_plans WHERE {_MARKER} AND document = '{token}')"
 
 
-def _sorted(rows: list[Row], before: InForce, new: InForce) -> _Moves:
+def _with_new_queues(rows: list[Row], before: InForce, new: InForce) -> _Moves:
     """Pair each job with its queue under the new plan."""
     if rows and not new.plan.reads_scores_like(before.plan):
         raise InputError(
@@ -240,11 +244,11 @@ def _sorted(rows: list[Row], before: InForce, new: InForce) -> _Moves:
     return moves
 
 
-def _recounting(holds: str) -> list[Statement]:
+def _recounting(fence: str) -> list[Statement]:
     """List the statements that lock the lengths, then count them afresh. No trigger sees a TRUNCATE."""
     count = "(SELECT count(*) FROM pcmu_jobs WHERE state = 'waiting' AND pcmu_jobs.queue = pcmu_queues.queue)"
     return [
-        f"UPDATE pcmu_queues SET waiting = {length} WHERE queue >= 0 AND {holds}"
+        f"UPDATE pcmu_queues SET waiting = {length} WHERE queue >= 0 AND {fence}"
         for length in ("waiting", count)
     ]
 
@@ -256,7 +260,7 @@ def _table_of(moves: _Moves) -> str:
     return f"(SELECT {columns} FROM (VALUES {rows}) AS given) AS moves"
 
 
-def _moving(moves: _Moves, holds: str) -> list[Statement]:
+def _moving(moves: _Moves, fence: str) -> list[Statement]:
     """List the statements that move jobs, then correct the lengths. A claim locks in the same order."""
     moves = [(job, target) for job, target in moves if job.queue != target]
     if not moves:
@@ -264,10 +268,10 @@ def _moving(moves: _Moves, holds: str) -> list[Statement]:
     table = _table_of(moves)
     return [
         f"UPDATE pcmu_jobs SET queue = target FROM {table} "
-        f"WHERE {_JOB_OF_MOVE} AND queue + 0 = source AND {holds}",
+        f"WHERE {_JOB_OF_MOVE} AND queue + 0 = source AND {fence}",
         "UPDATE pcmu_queues SET waiting = waiting + change FROM ("
         "SELECT CASE step WHEN 1 THEN target ELSE source END AS changed, sum(step) AS change "
         f"FROM {table} CROSS JOIN pcmu_jobs CROSS JOIN (SELECT 1 AS step UNION ALL SELECT -1) AS steps "
         f"WHERE {_JOB_OF_MOVE} AND queue + 0 = target AND state || '' = 'waiting' GROUP BY 1"
-        f") AS changes WHERE queue = changed AND {holds}",
+        f") AS changes WHERE queue = changed AND {fence}",
     ]
