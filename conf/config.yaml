@@ -61,6 +61,7 @@ select:
   folds: 5
   resamples: 1000
   paths: 10000
+  policies: null
 
 simulate:
   paths: 50000

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from evaluate.candidates import threshold_candidates
 from evaluate.scores import read_scores
 from evaluate.scores.vocabulary import vocabulary_of
-from evaluate.selection.candidates import threshold_candidates
 from queueing.errors import InputError, listed
 from queueing.names import label_key
 from queueing.system import System

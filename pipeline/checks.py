@@ -4,9 +4,9 @@ from contextlib import suppress
 
 import pandas as pd
 
+from evaluate.candidates import check_thresholds
 from evaluate.reader import header_key
 from evaluate.reader.decoding import check_file_size
-from evaluate.selection.candidates import check_thresholds
 from evaluate.staffing.head_count import check_staffing
 from pipeline.console import warn
 from pipeline.inputs import load_system, queue_name, replayed_log, uses_own_models
@@ -17,7 +17,9 @@ from pipeline.models.trained import load_comments, trained_models, unscored_mode
 from pipeline.run import Run
 from queueing.errors import InputError, listed, require_choice, suggest
 from queueing.names import name_key
-from queueing.policies import POLICIES
+from queueing.policies.network import DQN
+from queueing.policies.policy import Rule
+from queueing.policies.registry import deployable_policies, resolve_policies
 from queueing.system import System
 from queueing.system.capacity import require_keeping_up
 from train.fine_tuning.recipe import CHECKPOINT, require_resumable, unfinished_identity
@@ -43,8 +45,10 @@ def check_before_work(run: Run, stages: list[str]) -> None:
         check_file_size(settings.scores)
     if {"select", "simulate"}.intersection(stages):
         _check_capacity(run)
+    if {"select", "simulate", "staff"}.intersection(stages):
+        run.once(allowed_policies)
     if "simulate" in stages:
-        check_policies(run)
+        run.once(listed_policies)
     if "triage" in stages and settings.queue_file:
         _check_triage_queue(run)
     if "staff" in stages:
@@ -58,9 +62,19 @@ def check_before_work(run: Run, stages: list[str]) -> None:
         _check_queue(run, stages)
 
 
-def check_policies(run: Run) -> None:
-    for policy in run.settings.simulate.policies:
-        require_choice("simulate.policies", policy, (*POLICIES, "dqn"))
+def allowed_policies(run: Run) -> list[Rule]:
+    return deployable_policies(run.once(load_system), run.settings.select.policies)
+
+
+def listed_policies(run: Run) -> list[Rule]:
+    """Resolve simulate.policies. The Q-network is no policy until it has its weights."""
+    system, named = (
+        run.once(load_system),
+        [name for name in run.settings.simulate.policies if name != DQN.name],
+    )
+    # Together first, as the results would confuse two policies of one name.
+    resolve_policies(system, [*named, *run.once(allowed_policies)], "simulate.policies")
+    return resolve_policies(system, named, "simulate.policies")
 
 
 def queue_for_training(run: Run) -> System | None:

@@ -5,12 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from evaluate.candidates import Candidate, threshold_candidates
+from evaluate.comparison.evaluators import affordable_paths
 from evaluate.queue_file import open_queue
 from evaluate.review_log.summary import LogSummary
 from evaluate.scores import ScoreTable, read_own_scores, read_scores
-from evaluate.selection.candidates import Candidate, threshold_candidates
 from evaluate.selection.published import published_candidates
-from evaluate.selection.savings import affordable_paths
 from pipeline.console import say, show_table
 from pipeline.example.files import SCORES, is_generated
 from pipeline.models.score_table import TABLE, score_models
@@ -23,6 +23,7 @@ from queueing.names import label_key
 from queueing.system import System
 from queueing.system.description import describe, system_from
 from queueing.system.presets import preset
+from queueing.user_code import is_reference, source_digest
 
 # A path of the long run holds more jobs than one of the paper's, so fewer are run.
 _LONG_RUN_SHARE = 5
@@ -114,6 +115,13 @@ def queue_name(run: Run) -> str:
 def queue_identity(system: System) -> dict[str, Any]:
     """Stands for the queue among a stage's inputs."""
     return {"queue": describe(system)} | ({"one_of": system.one_of} if system.one_of != 1 else {})
+
+
+def policy_identity(policies: Iterable[object] | None) -> dict[str, Any]:
+    """Stand for the code of the user's own policies among a stage's inputs."""
+    references = filter(is_reference, map(str, policies or ()))
+    digests = {reference: source_digest(reference, "policies") for reference in references}
+    return {"policies": digests} if digests else {}
 
 
 def stored_system(identity: dict[str, Any]) -> System:

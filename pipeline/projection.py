@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from evaluate.selection.savings import affordable_paths
+from evaluate.comparison.evaluators import affordable_paths
 from pipeline.settings import Settings
-from queueing.policies import POLICIES
+from queueing.policies import PCMU, POLICIES
 from queueing.policies.network import network_policy
 from queueing.progress import duration
 from queueing.simulator import simulate
@@ -108,7 +108,7 @@ def networks(settings: Settings, system: System) -> Part:
 
 
 def simulation(settings: Settings, system: System, paths: int, queues: int) -> Part:
-    policies = [name for name in settings.simulate.policies if name in POLICIES] or ["pcmu"]
+    policies = [name for name in settings.simulate.policies if name in POLICIES] or [PCMU.name]
     tried = min(paths, affordable_paths(system, 10 * _TRIED_PATHS))
     seconds = _time_when_warm(
         lambda: simulate(

@@ -3,6 +3,7 @@
 import re
 import types
 import typing
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
@@ -186,11 +187,11 @@ def read_settings(config: Any) -> Settings:
 def convert(kind: Any, value: Any, key: str) -> Any:
     """`value` as the annotated type. A lone value stands for a list of one."""
     origin, parts = typing.get_origin(kind), typing.get_args(kind)
-    if origin is types.UnionType:
+    if origin in (types.UnionType, typing.Union):
         return None if value is None else convert(parts[0], value, key)
     if is_dataclass(kind) and isinstance(value, dict):
         return _convert_group(kind, value, key)
-    if origin is list:
+    if origin in (list, Sequence):
         return [convert(parts[0], item, key) for item in (value if isinstance(value, list) else [value])]
     if origin is tuple and isinstance(value, list) and len(value) == len(parts):
         return tuple(convert(part, item, key) for part, item in zip(parts, value, strict=True))

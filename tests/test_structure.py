@@ -1,14 +1,22 @@
 """Mistakes in extending the code that neither mypy nor import-linter finds."""
 
+import ast
 from graphlib import TopologicalSorter
 from importlib import import_module
+from pathlib import Path
 
 import grimp
 
-from evaluate.selection.savings import DEPLOYABLE
 from pipeline.settings import STAGES
-from pipeline.wording.rule import POLICY_WORDS
 from queueing.policies import POLICIES
+
+ROOT = Path(__file__).parents[1]
+SOURCES = [
+    path
+    for package in ("pipeline", "train", "evaluate", "queueing")
+    for path in (ROOT / package).rglob("*.py")
+    if path.parent != ROOT / "queueing" / "policies"
+]
 
 
 def test_there_is_no_circle_even_through_a_packages_init():
@@ -18,8 +26,15 @@ def test_there_is_no_circle_even_through_a_packages_init():
     assert order.index("queueing.errors") < order.index("pipeline.cli.app")
 
 
-def test_a_policy_that_select_may_recommend_exists_and_has_words():
-    assert set(DEPLOYABLE) <= set(POLICIES) & set(POLICY_WORDS)
+def test_no_code_outside_the_policies_compares_a_policys_name():
+    names, offenders = set(POLICIES), []
+    for path in SOURCES:
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Compare | ast.MatchValue):
+                written = {part.value for part in ast.walk(node) if isinstance(part, ast.Constant)}
+                if written & names:
+                    offenders.append(f"{path.name}: {ast.unparse(node)}")
+    assert len(SOURCES) > 100 and offenders == []
 
 
 def test_every_stage_executes_and_shows():

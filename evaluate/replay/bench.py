@@ -1,25 +1,31 @@
-"""A log's jobs, reviewers and scores together, on which any order can be tried."""
+"""A log's jobs, reviewers and scores together, on which any strategy can be tried."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from evaluate.replay.days import days_of
-from evaluate.replay.row_luck import row_luck
+from evaluate.comparison.bootstrap import SERVED_RESAMPLES, DayBootstrap, RowBootstrap
+from evaluate.comparison.derived_costs import derive_costs, with_costs
+from evaluate.comparison.strategy import Strategy
 from evaluate.replay.setting import Setting
 from evaluate.replay.sorting import Sorting, candidate_of, sort_jobs, with_classes_of_plan
-from evaluate.replay.tally import ByClass, Luck, Tallier
-from evaluate.replay.workload import Outcomes, Workload, prepare
+from evaluate.replay.tally import Tallier, Totals, percentile
+from evaluate.replay.workload import Workload, prepare
 from evaluate.review_log.jobs import Log
 from evaluate.scores import ScoreTable
-from evaluate.selection.derived_costs import derive_costs, with_costs
 from evaluate.selection.options import SelectOptions
-from evaluate.selection.ways import Way
+from evaluate.selection.validation import THREADS
 from queueing.scheduler.plan import Plan
+from queueing.simulator.outcomes import Record
+from queueing.simulator.replay import tally_record
 from queueing.system import System
 from queueing.system.times import UNITS
+
+# The resamples of a score table's rows are replayed on at most so many of the log's first jobs.
+_MOST_RESAMPLED_JOBS = 50_000
 
 
 @dataclass(frozen=True)
@@ -30,16 +36,20 @@ class ReplayOptions:
     seed: int = 0
 
 
-class Order(NamedTuple):
-    """A way to serve, with the system that it believes in."""
+class Deployment(NamedTuple):
+    """A strategy, with the system that it believes in."""
 
-    way: Way
+    strategy: Strategy
     system: System
+
+    @classmethod
+    def of(cls, plan: Plan) -> "Deployment":
+        return cls(Strategy(candidate_of(plan), plan.rule, plan.parameters), plan.system)
 
 
 @dataclass(frozen=True, eq=False)
 class Bench:
-    """The jobs that every order gets. `system` is the `team`, with costs even if that has targets alone."""
+    """The jobs that every strategy gets. `system` is the `team`, with costs even if that has none."""
 
     log: Log
     team: System
@@ -49,19 +59,41 @@ class Bench:
     unit: float
     seed: int
 
-    def serve(self, order: Order) -> Outcomes:
-        return self.workload.serve(order.system, order.way, self.sorting.queues(order.way.candidate))
+    def serve(self, deployment: Deployment) -> Record:
+        return self.workload.server(*deployment)(self.sorting.queues(deployment.strategy.candidate))
 
-    def luck(self, order: Order) -> Luck | None:
-        """None where the days' own noise is all that there is."""
-        if self.sorting.source != "drawn" or order.way.policy == "fcfs":
-            return None
-        classes = ByClass(self.system, self.log.true_class)
-        return row_luck(self.workload, classes, self.sorting, order.way, order.system, self.seed)
+    def tallier(self, jobs: slice, fcfs: Record) -> Tallier:
+        days = DayBootstrap.of(self.log, jobs, fcfs.queue_time, self.seed)
+        return Tallier(self.system, days, np.ptp(self.log.arrival[jobs]) / self.unit, fcfs)
 
-    def tallier(self, jobs: slice, fcfs: Outcomes) -> Tallier:
-        days = days_of(self.log, jobs, fcfs.waited, self.seed)
-        return Tallier(self.system, self.log.true_class, days, np.ptp(self.log.arrival[jobs]) / self.unit)
+    def row_factors(self, deployments: Sequence[Deployment]) -> dict[Strategy, Totals]:
+        """Find the factors by which other rows would move each one's totals, where scores are drawn."""
+        scored = {strategy: system for strategy, system in deployments if strategy.policy.uses_scores}
+        if self.sorting.source != "drawn" or not scored:
+            return {}
+        bootstrap = RowBootstrap(self.system, SERVED_RESAMPLES, self.seed, self.sorting.rows)
+        matrices = bootstrap.matrices(
+            {strategy.candidate: strategy.candidate.val_counts for strategy in scored}
+        )
+        workload = self.workload
+        if len(self.log) > _MOST_RESAMPLED_JOBS:
+            workload = workload.between(0, _MOST_RESAMPLED_JOBS)
+        # Each job keeps its rank in its class, so that few jobs move from one resample to the next.
+        ranks = workload.true_class + np.random.default_rng([self.seed, 3]).random(len(workload.true_class))
+
+        def factors(strategy: Strategy) -> Totals:
+            serve, resampled = workload.server(strategy, scored[strategy]), []
+            for matrix in matrices[strategy.candidate][1:]:
+                record = serve(np.searchsorted(matrix.cumsum()[:-1], ranks, "right") % matrix.shape[1])
+                cost, sums = tally_record(self.system, record, np.array([0, len(ranks)]))
+                resampled.append((cost[0], sums[0], percentile(record.queue_time[record.is_served])))
+            totals = map(np.array, zip(*resampled, strict=True))
+            return Totals(
+                *(np.divide(t, t.mean(axis=0), np.ones(t.shape), where=t.mean(axis=0) > 0) for t in totals)
+            )
+
+        with ThreadPoolExecutor(THREADS) as pool:
+            return dict(zip(scored, pool.map(factors, scored), strict=True))
 
 
 def set_up(setting: Setting, table: ScoreTable | None, options: ReplayOptions) -> Bench:
@@ -74,7 +106,3 @@ def set_up(setting: Setting, table: ScoreTable | None, options: ReplayOptions) -
     typed_patience = ["patience" in entry for entry in file.typed["classes"]]
     workload = prepare(log, system, typed_patience, setting.uses_ids, options.seed)
     return Bench(log, team, system, workload, sorting, UNITS[file.log_options.time_unit], options.seed)
-
-
-def deployed(plan: Plan) -> Order:
-    return Order(Way(candidate_of(plan), plan.policy, plan.parameters), plan.system)

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from evaluate.replay.days import ratio
+from evaluate.comparison.inference import ratio
 from evaluate.replay.results import Agreement, Check, Served
-from evaluate.replay.workload import Outcomes
 from evaluate.review_log.doubts import left_open
 from evaluate.review_log.hours import HOUR
 from evaluate.review_log.jobs import NOBODY, Log
+from queueing.policies import FCFS
 from queueing.simulator import simulate
 from queueing.simulator.long_run import JOBS_PER_PATH
+from queueing.simulator.outcomes import Record
 from queueing.system import System
 from queueing.system.capacity import keeps_up, period, settling_time
 from queueing.system.shifts import HOURS_A_WEEK
@@ -32,15 +33,15 @@ _MODEL_JOBS, _MODEL_RUNS, _MOST_MODEL_JOBS = 400_000, 4, 20_000_000
 
 
 class Checker:
-    def __init__(self, log: Log, record: Outcomes, recorded: Served, unit: float) -> None:
+    def __init__(self, log: Log, record: Record, recorded: Served, fcfs: Record, unit: float) -> None:
         self._log, self._record, self._recorded, self._unit = log, record, recorded, unit
         self._hour = (log.clock // HOUR).astype(np.int64)
         self._hourly = _means(self._hour, record)
         self._distances: dict[str, float] = {}
         self._agreements: dict[str, Agreement] = {}
-        self._weekly = np.empty(0)
+        self._weekly = _means(self._hour % HOURS_A_WEEK, fcfs, HOURS_A_WEEK)[0]
 
-    def compare(self, policy: str, outcomes: Outcomes, replayed: Served) -> None:
+    def compare(self, policy: str, outcomes: Record, replayed: Served) -> None:
         record, recorded = self._record, self._recorded
         gap = replayed.mean_queue_time - recorded.mean_queue_time
         is_negligible = abs(gap) <= _NEGLIGIBLE * (recorded.mean_time_to_decision - recorded.mean_queue_time)
@@ -53,15 +54,13 @@ class Checker:
             (abs(error) <= most_error or is_negligible) and lost <= most_lost and not correlation < least
             for most_error, most_lost, least in _LIMITS
         ]
-        apart = np.abs(outcomes.waited - record.waited)
-        is_same = (apart <= _SAME_SECONDS / self._unit) & (outcomes.left == record.left)
+        apart = np.abs(outcomes.queue_time - record.queue_time)
+        is_same = (apart <= _SAME_SECONDS / self._unit) & (np.isnan(outcomes.start) == np.isnan(record.start))
         same_wait, trust = float(is_same[~np.isnan(apart)].mean()), TRUST[[*fits, True].index(True)]
         self._agreements[policy] = Agreement(policy, replayed, float(error), correlation, same_wait, trust)
         self._distances[policy] = float(np.nanmean(apart))
-        if policy == "fcfs":
-            self._weekly = _means(self._hour % HOURS_A_WEEK, outcomes, HOURS_A_WEEK)[0]
 
-    def _correlation(self, outcomes: Outcomes) -> float:
+    def _correlation(self, outcomes: Record) -> float:
         (recorded, jobs), (replayed, others) = self._hourly, _means(self._hour, outcomes)
         jobs = np.minimum(jobs, others)
         hours = jobs >= (_JOBS_IN_HOUR if (jobs >= _JOBS_IN_HOUR).sum() >= _FEWEST_HOURS else 1)
@@ -77,7 +76,7 @@ class Checker:
         out_of_order = float(is_ahead.sum() / len(starts))
         kept_apart = 0.0 if is_dealt else float((is_ahead & _found_idle(self._log)).sum() / len(starts))
         fcfs, nearest = (
-            self._agreements["fcfs"],
+            self._agreements[FCFS.name],
             self._agreements[min(self._distances, key=self._distances.__getitem__)],
         )
         is_better = (
@@ -119,11 +118,11 @@ def _found_idle(log: Log) -> np.ndarray:
     return found
 
 
-def _means(hour: np.ndarray, outcomes: Outcomes, hours: int = 0) -> tuple[np.ndarray, np.ndarray]:
+def _means(hour: np.ndarray, outcomes: Record, hours: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """The mean queue time and the number of served jobs, by the hour of their arrival."""
-    served = outcomes.served
+    served = outcomes.is_served
     counts = np.bincount(hour, served, hours)
-    return ratio(np.bincount(hour, np.where(served, outcomes.waited, 0), hours), counts), counts
+    return ratio(np.bincount(hour, np.where(served, outcomes.queue_time, 0), hours), counts), counts
 
 
 def _modelled(system: System) -> Served | None:
@@ -133,7 +132,7 @@ def _modelled(system: System) -> Served | None:
     least_run = 3 * settling_time(system) + (period(system) or 0)
     if least_run * system.arrival_rates.sum() * _MODEL_RUNS > _MOST_MODEL_JOBS:
         return None
-    found = simulate(system, ["fcfs"], paths=_MODEL_JOBS // JOBS_PER_PATH, runs=_MODEL_RUNS)[0].overall
+    found = simulate(system, [FCFS], paths=_MODEL_JOBS // JOBS_PER_PATH, runs=_MODEL_RUNS)[0].overall
     assert found is not None
     times = found.mean_queue_time, found.queue_time_p95, found.mean_time_to_decision
     return Served(*times, found.within_target, found.abandoned, 0.0)

@@ -1,20 +1,20 @@
 """Whether a log still looks as a deployed plan expects, and whether a fresh plan is worth deploying."""
 
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
+from evaluate.comparison.bootstrap import DayBootstrap
+from evaluate.comparison.inference import critical_value
 from evaluate.replay.bench import Bench
-from evaluate.replay.days import Days, days_of
 from evaluate.replay.figures import Expectation, Figure, time_since_last
 from evaluate.replay.planning import Fit
 from evaluate.replay.results import Change, Drift
 from evaluate.replay.setting import Setting
 from evaluate.replay.sorting import candidate_of
 from evaluate.replay.tally import Tallier, Tally
-from evaluate.replay.workload import Outcomes
 from queueing.scheduler.plan import Plan
+from queueing.simulator.outcomes import Record
 
 # The chance that noise alone marks any figure as drifted.
 _FALSE_ALARM = 0.02
@@ -48,20 +48,19 @@ def judge_drift(
     found: Changes,
     bench: Bench,
     later: Tallier,
-    outcomes: dict[str, Outcomes],
-    tallies: dict[str, Tally],
+    deployed_record: Record,
+    fresh: Tally | None,
+    deployed: Tally,
 ) -> Drift:
-    """`outcomes` has fcfs and deployed. `tallies` has deployed and fresh on the later days, or is empty."""
+    """Judge a deployed plan. The tallies are of the later days."""
     has_drifted = any(change.has_drifted for change in found.changes) if found.changes else None
     saving = interval = should_replan = None
-    if tallies:
-        fresh, deployed = tallies["fresh"], tallies["deployed"]
+    if fresh:
         saving, interval = later.days.saving(fresh.costs, deployed.costs)
         if interval:
             should_replan = _is_worth_replanning(fresh, deployed, later.days, interval[0], bool(has_drifted))
-    recent = bench.tallier(found.recent, outcomes["fcfs"]) if found.recent else later
-    plain = recent.tally("fcfs", None, outcomes["fcfs"])
-    lately = recent.tally(plan.policy, candidate_of(plan).name, outcomes["deployed"], plain).result
+    recent = bench.tallier(found.recent, later.fcfs_record) if found.recent else later
+    lately = recent.tally(plan.policy, candidate_of(plan).name, deployed_record).result
     return Drift(
         plan.policy, has_drifted, found.changes, saving, interval, should_replan, recent.days.period, lately
     )
@@ -77,7 +76,7 @@ def has_seen(setting: Setting, bench: Bench, fit: Fit | None) -> bool:
 
 def _find_changes(expected: Expectation, seed: int) -> Changes:
     log = expected.log
-    whole = days_of(log, slice(None), None, seed)
+    whole = DayBootstrap.of(log, slice(None), None, seed)
     if not whole.has_intervals:
         return Changes([], None)
     figures = expected.figures(whole)
@@ -88,9 +87,9 @@ def _find_changes(expected: Expectation, seed: int) -> Changes:
     strongest, recent, recent_changes = 1.0, None, {}
     for count in counts:
         first = int(np.searchsorted(log.day, log.day[-1] - count, "right"))
-        if not first or not (before := days_of(log, slice(0, first), None, seed)).has_intervals:
+        if not first or not (before := DayBootstrap.of(log, slice(0, first), None, seed)).has_intervals:
             continue
-        days, usual = days_of(log, slice(first, None), None, seed), expected.figures(before)
+        days, usual = DayBootstrap.of(log, slice(first, None), None, seed), expected.figures(before)
         found, strength = {}, 0.0
         for key, own in expected.figures(days).items():
             if key in usual and key in changes:
@@ -103,13 +102,14 @@ def _find_changes(expected: Expectation, seed: int) -> Changes:
 
 
 def _change(
-    figure: Figure, days: Days, usual: Figure, usual_days: Days, chance: float
+    figure: Figure, days: DayBootstrap, usual: Figure, usual_days: DayBootstrap, chance: float
 ) -> tuple[Change, float]:
     """The noise of a day is that of `usual_days`. Also how far the figure is from theirs, in such margins."""
     is_rate, observed = figure.kind.endswith("rate"), float(figure.observed[0])
-    usual_error, normal = usual_days.stderr(usual.observed), NormalDist().inv_cdf(1 - chance / 2)
+    usual_error, normal = usual_days.measure(usual.observed).stderr, critical_value(np.inf, chance)
     usual_margin = max(
-        usual_days.errors_for(chance) * usual_error, normal * np.sqrt(usual.spread / usual.jobs)
+        critical_value(usual_days.period.blocks - 1, chance) * usual_error,
+        normal * np.sqrt(usual.spread / usual.jobs),
     )
     margin = max(
         usual_margin * np.sqrt(usual.jobs / figure.jobs), normal * np.sqrt(figure.spread / figure.jobs)
@@ -127,11 +127,11 @@ def _change(
 
 
 def _is_worth_replanning(
-    fresh: Tally, deployed: Tally, days: Days, sure_saving: float, has_drifted: bool
+    fresh: Tally, deployed: Tally, days: DayBootstrap, sure_saving: float, has_drifted: bool
 ) -> bool:
     """If the fresh plan surely costs less and misses no target by more, or surely mends a missed target."""
     fresh_misses, old_misses = fresh.misses.max(axis=1), deployed.misses.max(axis=1)
     gains = old_misses - fresh_misses
-    margin = days.errors_for(0.05) * days.stderr(gains)
+    margin = days.measure(gains).half_width()
     is_cheaper = sure_saving > LEAST_SAVING[has_drifted] and (fresh_misses[0] <= 1 or gains[0] >= -margin)
     return bool(is_cheaper or (old_misses[0] > 1 >= fresh_misses[0] and gains[0] > margin))

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evaluate.replay.days import Days, ratio
+from evaluate.comparison.bootstrap import DayBootstrap
+from evaluate.comparison.inference import ratio
 from evaluate.replay.sorting import candidate_of, is_scored
 from evaluate.review_log.hours import HOUR, arrival_profile
 from evaluate.review_log.jobs import Log
@@ -45,7 +46,7 @@ class Expectation:
     time: np.ndarray
     unit: float
 
-    def figures(self, days: Days) -> dict[tuple[str, str], Figure]:
+    def figures(self, days: DayBootstrap) -> dict[tuple[str, str], Figure]:
         log = self.log.only(days.jobs)
         found = list(self._rates(log, days))
         if self.queue is not None:
@@ -57,7 +58,7 @@ class Expectation:
             found += self._confusion(log, queue, scored, rows, days)
         return {(own.kind, own.name): own for own in found if np.isfinite(own.observed[0])}
 
-    def _rates(self, log: Log, days: Days) -> Iterator[Figure]:
+    def _rates(self, log: Log, days: DayBootstrap) -> Iterator[Figure]:
         planned, has_labels = self.planned, self.log.is_labelled.any()
         time, total = days.sums(self.time[days.jobs])[:, 0] / self.unit, float(planned.arrival_rates.sum())
         jobs = days.sums(None, log.true_class, len(planned))
@@ -79,7 +80,9 @@ class Expectation:
                     "service_rate", name, rate, ratio(days.sums(is_timed)[:, 0], work), count, spread
                 )
 
-    def _mix(self, queue: np.ndarray, scored: np.ndarray, rows: np.ndarray, days: Days) -> Iterator[Figure]:
+    def _mix(
+        self, queue: np.ndarray, scored: np.ndarray, rows: np.ndarray, days: DayBootstrap
+    ) -> Iterator[Figure]:
         system, confusion = self.plan.system, self.plan.confusion
         shares, counts = (
             system.arrival_rates / system.arrival_rates.sum(),
@@ -93,7 +96,7 @@ class Expectation:
             yield Figure("mix", name, planned, observed[:, at], scored.sum(), spread, variances[at])
 
     def _confusion(
-        self, log: Log, queue: np.ndarray, scored: np.ndarray, rows: np.ndarray, days: Days
+        self, log: Log, queue: np.ndarray, scored: np.ndarray, rows: np.ndarray, days: DayBootstrap
     ) -> Iterator[Figure]:
         """Some queues may get more labels, so a labelled job also stands for its queue's unlabelled ones."""
         confusion, names = self.plan.confusion, candidate_of(self.plan).queue_names(self.plan.system)

@@ -1,53 +1,63 @@
 """Fit a plan on a log's earlier days, by trying each order on their own jobs, and judge it on the rest."""
 
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from evaluate.replay.bench import Bench, Order, ReplayOptions, deployed
-from evaluate.replay.days import FEWEST_BLOCKS, days_of, ratio
+from evaluate.candidates import Candidate, threshold_candidates
+from evaluate.comparison.bootstrap import FEWEST_BLOCKS, DayBootstrap
+from evaluate.comparison.derived_costs import with_costs
+from evaluate.comparison.diagnostics import uninformative_scores
+from evaluate.comparison.evaluators import LogEvaluator
+from evaluate.comparison.search import search
+from evaluate.comparison.strategy import Strategy
+from evaluate.replay.bench import Bench, Deployment, ReplayOptions
 from evaluate.replay.results import FittedPlan, Rival
 from evaluate.replay.setting import Setting
 from evaluate.replay.sorting import Sorting, candidate_of, drawn_from
-from evaluate.replay.tally import ByClass, Tallier, Tally
-from evaluate.replay.workload import Outcomes, Workload
+from evaluate.replay.tally import Tallier, Tally
 from evaluate.review_log.classes import UNLABELLED
 from evaluate.review_log.hours import cycle_of
 from evaluate.review_log.jobs import Log
 from evaluate.review_log.unlabelled import bands_of, share_out
 from evaluate.scores import Sample, ScoreTable
-from evaluate.selection.candidates import Candidate, threshold_candidates
-from evaluate.selection.decision import cross_validate
-from evaluate.selection.derived_costs import with_costs
-from evaluate.selection.options import SelectOptions
-from evaluate.selection.search import make_short_list, search_among
-from evaluate.selection.trials import Trial, Trials, target_misses
-from evaluate.selection.ways import Way
+from evaluate.selection.short_list import make_short_list
 from evaluate.staffing.results import StaffedPlan
+from queueing.policies.registry import deployable_policies
 from queueing.scheduler.plan import Plan
+from queueing.simulator.outcomes import Record
 from queueing.system import System
 from queueing.system.description import describe
 
 _FEWEST_JOBS, _MOST_JOBS = 30, 300_000
-# The earlier jobs are cut into this many stretches, whose spread tells a gain from noise.
-_STRETCHES = 8
+# With fewer blocks of days than this, the earlier jobs are cut into so many equal stretches instead.
+_FEWEST_REPLICATIONS = 8
 
 
-@dataclass(frozen=True, eq=False)
-class Candidates:
-    """`short_list` is in order of regret. `bins` has those that score_first goes by, for each model."""
+class Candidates(NamedTuple):
+    """`short_list` is in order of regret. The baselines serve `base` and `base_bins`."""
 
     short_list: list[Candidate]
-    bins: dict[str, Candidate]
+    base: Candidate
+    base_bins: Candidate
+
+    @classmethod
+    def unfitted(cls, sorting: Sorting, system: System, plan: Plan | None) -> "Candidates":
+        """Make do with a deployed plan's queues, and with the base model taken at its word."""
+        trusted = sorting.trusted(system)
+        first = candidate_of(plan) if plan else trusted
+        return cls([first], trusted if sorting.source in ("log", "drawn") else first, first)
 
 
 class Fit(NamedTuple):
-    jobs: slice
+    """`days` are the earlier ones, and `system` has their rates."""
+
+    days: DayBootstrap
     candidates: Candidates
     system: System
-    order: Order
+    deployment: Deployment
 
 
 def fit_on_earlier_days(
@@ -55,6 +65,7 @@ def fit_on_earlier_days(
     bench: Bench,
     table: ScoreTable | None,
     options: ReplayOptions,
+    fcfs: Record,
     recent: slice | None,
     notes: list[str],
 ) -> Fit | None:
@@ -75,9 +86,12 @@ def fit_on_earlier_days(
     else:
         table = None
     if table:
-        candidates = _candidates_from(table, options.thresholds, options.select, options.seed)
+        listed = make_short_list(
+            system, threshold_candidates(table, options.thresholds), table, options.select, options.seed
+        )
+        candidates = Candidates(listed.candidates, listed.base, listed.base_bins.candidate)
     elif setting.plan or sorting.source == "known":
-        candidates = Candidates([candidate_of(setting.plan) if setting.plan else sorting.trusted(system)], {})
+        candidates = Candidates.unfitted(sorting, system, setting.plan)
     else:
         lacking = system.names[
             np.bincount(early.true_class[early.is_labelled], minlength=len(system)).argmin()
@@ -87,32 +101,35 @@ def fit_on_earlier_days(
             "log, or pool that class with log.other_classes."
         )
         return None
-    order = Order(*_fit_plan(system, candidates, bench.workload, sorting, early, jobs))
-    return Fit(jobs, candidates, system, order)
+    days, workload = (
+        DayBootstrap.of(bench.log, jobs, fcfs.queue_time, bench.seed),
+        bench.workload.between(jobs.start, jobs.stop),
+    )
+    queues = cache(replace(sorting, row_of_job=sorting.row_of_job[jobs]).queues)
+
+    def serve(strategy: Strategy) -> Record:
+        return workload.server(strategy, system)(queues(strategy.candidate))
+
+    stretches = np.linspace(0, len(early), _FEWEST_REPLICATIONS + 1).astype(int)
+    evaluator = LogEvaluator(system, serve, max(stretches, days.starts, key=len))
+    choice = search(evaluator, candidates.short_list, deployable_policies(system, options.select.policies))
+    strategy, derived_costs = choice.costed(system)
+    notes += uninformative_scores(table, strategy.candidate.model)
+    return Fit(days, candidates, system, Deployment(strategy, with_costs(system, derived_costs)))
 
 
-def judge(
-    bench: Bench, fit: Fit, later: Tallier, rivals: dict[str, Outcomes], plan: Plan | None
-) -> tuple[FittedPlan, dict[str, Tally]]:
-    way, plain = fit.order.way, later.tally("fcfs", None, rivals["fcfs"])
-    luck = {"deployed": bench.luck(deployed(plan))} if plan else {}
-    tallies = {
-        name: plain if name == "fcfs" else later.tally(name, None, outcomes, plain, luck.get(name))
-        for name, outcomes in rivals.items()
-    }
-    own = later.tally(way.policy, way.candidate.name, bench.serve(fit.order), plain, bench.luck(fit.order))
-    cuts = way.candidate.cuts_by_group(fit.system)
-    fitted = FittedPlan(
-        plan=StaffedPlan(way.candidate.name, way.candidate.model, way.policy, cuts, way.settings),
-        fitted_on=days_of(bench.log, fit.jobs, rivals["fcfs"].waited, bench.seed).period,
+def judge(fit: Fit, later: Tallier, fresh: Tally, rivals: dict[str, Tally]) -> FittedPlan:
+    """Set the plan against its rivals, all on the later days."""
+    return FittedPlan(
+        plan=StaffedPlan.of(fit.deployment.strategy, fit.system),
+        fitted_on=fit.days.period,
         judged_on=later.days.period,
-        result=own.result,
+        result=fresh.result,
         rivals={
-            name: Rival(other.result, *later.days.saving(own.costs, other.costs))
-            for name, other in tallies.items()
+            name: Rival(rival.result, *later.days.saving(fresh.costs, rival.costs))
+            for name, rival in rivals.items()
         },
     )
-    return fitted, tallies | {"fresh": own}
 
 
 def _system_of(early: Log, setting: Setting, bench: Bench) -> System:
@@ -155,44 +172,3 @@ def _table_of_log(early: Log, sorting: Sorting, jobs: slice, system: System) -> 
     return ScoreTable(
         system, Sample(share_out(labels, early.group, band, system), early.group, values), None, []
     )
-
-
-def _candidates_from(
-    table: ScoreTable, thresholds: Collection[float], options: SelectOptions, seed: int
-) -> Candidates:
-    validated = cross_validate(threshold_candidates(table, thresholds), table, options, seed).values()
-    bins = {found.candidate.model: found.candidate for found in validated if found.candidate.kind == "bins"}
-    return Candidates([found.candidate for found in make_short_list(table.system, validated)], bins)
-
-
-def _fit_plan(
-    system: System, candidates: Candidates, workload: Workload, sorting: Sorting, early: Log, jobs: slice
-) -> tuple[Way, System]:
-    """The way to serve, and the system with the costs that it goes by. `early` has the `jobs`."""
-    own_sorting = replace(sorting, row_of_job=sorting.row_of_job[jobs])
-    trials = _ReplayTrials(system, workload.between(jobs.start, jobs.stop), own_sorting, early.true_class)
-    way, derived_costs = search_among(trials, candidates.short_list).costed(system)
-    return way, with_costs(system, derived_costs)
-
-
-class _ReplayTrials(Trials):
-    def __init__(self, system: System, workload: Workload, sorting: Sorting, true_class: np.ndarray) -> None:
-        super().__init__(system, system.has_costs)
-        self._workload, self._sorting, self._classes = workload, sorting, ByClass(system, true_class)
-        self._stretch = np.arange(len(true_class)) * _STRETCHES // len(true_class)
-        self._queues: dict[Candidate, np.ndarray] = {}
-
-    def try_out(self, ways: list[Way]) -> list[Trial]:
-        return [self._replay(way) for way in ways]
-
-    def _replay(self, way: Way) -> Trial:
-        if way.candidate not in self._queues:
-            self._queues[way.candidate] = self._sorting.queues(way.candidate)
-        outcomes = self._workload.serve(self.system, way, self._queues[way.candidate])
-        classes, count = self._classes, len(self.system)
-        cell = self._stretch * count + classes.true_class
-        met, judged = (
-            np.bincount(cell, own, _STRETCHES * count).reshape(-1, count) for own in classes.on_time(outcomes)
-        )
-        costs = np.bincount(self._stretch, classes.costs(outcomes))
-        return Trial(way, costs, target_misses(self.system, ratio(met, judged)), is_settled=True, alike=False)

@@ -1,41 +1,46 @@
 """Replay a log: check the replay against the record, compare the orders, and judge a plan."""
 
 from dataclasses import replace
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from evaluate.replay.bench import Bench, Order, ReplayOptions, deployed, set_up
+from evaluate.comparison.baselines import BASELINES, baselines
+from evaluate.comparison.strategy import Strategy
+from evaluate.replay.bench import Bench, Deployment, ReplayOptions, set_up
 from evaluate.replay.check import Checker
 from evaluate.replay.drift import find_changes, has_seen, judge_drift
 from evaluate.replay.planning import Candidates, Fit, fit_on_earlier_days, judge
 from evaluate.replay.results import Replay
 from evaluate.replay.setting import Setting
-from evaluate.replay.sorting import candidate_of, for_scored_model
-from evaluate.replay.workload import Outcomes, recorded_outcomes
+from evaluate.replay.sorting import for_scored_model
+from evaluate.replay.tally import Tallier, Tally
+from evaluate.replay.workload import recorded
 from evaluate.review_log.jobs import GAVE_UP, Log
 from evaluate.scores import ScoreTable
-from evaluate.selection.ways import Way
+from queueing.policies import FCFS
+from queueing.policies.registry import deployable_policies
 from queueing.progress import progress
 from queueing.scheduler.intake import ScoreForm
 from queueing.scheduler.plan import Plan
+from queueing.simulator.outcomes import Record
 from queueing.system import System
 from queueing.system.description import describe
 
-POLICIES = ("fcfs", "flagged_first", "score_first", "pcmu", "pcmu_age", "posterior", "lookahead")
 # A record's cost is given if it lacks the times of at most this share of its jobs.
 _MOST_UNTIMED = 0.02
 _FEW_LABELS = 0.2
 
 
 class Findings(NamedTuple):
-    """`plan` is the one that was fitted. `waits` has the outcomes by policy, if they were asked for."""
+    """`plan` is the one that was fitted. `waits` has the records by policy, if they were asked for."""
 
     replay: Replay
     system: System
     log: Log
     plan: Plan | None
-    waits: dict[str, Outcomes]
+    waits: dict[str, Record]
 
 
 def replay(setting: Setting, table: ScoreTable | None, options: ReplayOptions) -> Findings:
@@ -44,43 +49,48 @@ def replay(setting: Setting, table: ScoreTable | None, options: ReplayOptions) -
         setting = replace(setting, plan=for_scored_model(setting.plan, setting.log, table))
     bench, notes = set_up(setting, table, options), list[str]()
     log, plan = bench.log, setting.plan
+    unfitted = Candidates.unfitted(bench.sorting, bench.system, plan)
+    fcfs, record = (
+        bench.serve(Deployment(Strategy(unfitted.base, FCFS), bench.system)),
+        recorded(log, bench.unit),
+    )
     changes = find_changes(setting, bench)
-    fit = fit_on_earlier_days(setting, bench, table, options, changes.recent, notes)
+    fit = fit_on_earlier_days(setting, bench, table, options, fcfs, changes.recent, notes)
     # Cut points that were fitted to the earlier days' own scores would flatter every order on those days.
     is_split = fit is not None and plan is None and bench.sorting.source == "log"
-    orders = _orders(bench, fit, plan, is_split)
+    deployed = Deployment.of(plan) if plan else None
+    compared = _compared(bench, fit.candidates if fit else unfitted, fit, deployed, is_split, options)
+    factors = bench.row_factors([*compared, *([fit.deployment] if fit else [])])
 
-    fcfs, record = bench.serve(orders["fcfs"]), recorded_outcomes(log, bench.unit)
+    def tally(tallier: Tallier, strategy: Strategy, served: Record) -> Tally:
+        return tallier.tally(strategy.policy.name, strategy.candidate.name, served, factors.get(strategy))
+
     whole = bench.tallier(slice(None), fcfs)
-    later = bench.tallier(slice(fit.jobs.stop, None), fcfs) if fit else whole
+    later = bench.tallier(slice(fit.days.jobs.stop, None), fcfs) if fit else whole
     shown = later if is_split else whole
-    plain = shown.tally("fcfs", None, fcfs)
-    recorded = shown.tally("recorded", None, record, plain).result
-    whole_record = whole.tally("recorded", None, record).result if is_split else recorded
-    checker = Checker(log, record, whole_record.overall, bench.unit)
-    has_record = log.has_starts and np.isnan(record.waited).mean() <= _MOST_UNTIMED
-    rivals = {"fcfs": fcfs} | ({"recorded": record} if has_record else {})
+    as_recorded = {tallier: tallier.tally("recorded", None, record) for tallier in {whole, later}}
+    checker = Checker(log, record, as_recorded[whole].result.overall, fcfs, bench.unit)
+    has_record = log.has_starts and np.isnan(record.in_service).mean() <= _MOST_UNTIMED
 
-    results, waits = [], {"recorded": record}
-    with progress("Replaying", len(orders)) as report:
-        for done, (policy, order) in enumerate(orders.items(), 1):
-            outcomes = fcfs if policy == "fcfs" else bench.serve(order)
-            found = plain
-            if policy != "fcfs":
-                found = shown.tally(policy, order.way.candidate.name, outcomes, plain, bench.luck(order))
-            results.append(found.result)
+    results, rivals, waits, deployed_record = [], {}, {"recorded": record}, fcfs
+    with progress("Replaying", len(compared)) as report:
+        for done, deployment in enumerate(compared, 1):
+            strategy, name = deployment.strategy, deployment.strategy.policy.name
+            served = fcfs if strategy.policy.is_arrival_order else bench.serve(deployment)
+            on = cache(partial(tally, strategy=strategy, served=served))
+            results.append(on(shown).result)
             if log.has_starts:
-                overall = (
-                    whole.tally(policy, None, outcomes).result.overall if is_split else found.result.overall
-                )
-                checker.compare(policy, outcomes, overall)
-            if plan and policy == plan.policy:
-                rivals["deployed"] = outcomes
+                checker.compare(name, served, on(whole).result.overall)
+            if name in BASELINES and name not in rivals:
+                rivals[name] = on(later)
+            if deployment is deployed:
+                rivals["deployed"], deployed_record = on(later), served
             if options.keeps_waits:
-                waits[policy] = outcomes
+                waits[name] = served
             report(done)
+    rivals |= {"recorded": as_recorded[later]} if has_record else {}
 
-    fitted, tallies = judge(bench, fit, later, rivals, plan) if fit else (None, {})
+    fresh = tally(later, fit.deployment.strategy, bench.serve(fit.deployment)) if fit else None
     system, is_dealt = bench.team, bench.team.sharing == "dealt"
     if has_seen(setting, bench, fit):
         notes.append("The plan's rates are this very log's, so it is judged on days that it was fitted on.")
@@ -92,39 +102,50 @@ def replay(setting: Setting, table: ScoreTable | None, options: ReplayOptions) -
         is_dealt=is_dealt,
         scores=bench.sorting.source,
         days=shown.days.period,
-        recorded=recorded.overall,
-        record=recorded if has_record else None,
+        recorded=as_recorded[shown].result.overall,
+        record=as_recorded[shown].result if has_record else None,
         results=results,
         check=checker.finish(system if setting.is_teams else None, is_dealt) if log.has_starts else None,
-        plan=fitted,
-        drift=judge_drift(plan, changes, bench, later, rivals, tallies) if plan else None,
+        plan=judge(fit, later, fresh, rivals) if fit and fresh else None,
+        drift=judge_drift(plan, changes, bench, later, deployed_record, fresh, rivals["deployed"])
+        if plan
+        else None,
         unlabelled_from=_unlabelled_from(log) if bench.sorting.source == "log" else None,
         notes=notes + _notes(setting, bench, table),
     )
     exported = None
     if fit:
-        form = bench.sorting.forms.get(fit.order.way.candidate.model, plan.form if plan else ScoreForm())
-        exported = fit.order.way.plan(fit.order.system, form)
+        strategy, costed = fit.deployment
+        form = bench.sorting.forms.get(strategy.candidate.model, plan.form if plan else ScoreForm())
+        exported = strategy.plan(costed, form)
     return Findings(found_replay, system, log, exported, waits)
 
 
-def _orders(bench: Bench, fit: Fit | None, plan: Plan | None, is_split: bool) -> dict[str, Order]:
-    """Each policy at its usual settings. A plan takes its own policy's place, unless it saw these days."""
-    sorting, system = bench.sorting, fit.system if fit and is_split else bench.system
-    if plan:
-        candidates = Candidates([candidate_of(plan)], {})
-    else:
-        candidates = fit.candidates if fit else Candidates([sorting.trusted(system)], {})
-    first = candidates.short_list[0]
-    needs_fit = not (fit or plan or sorting.source == "known")
-    ways = {policy: Way(first, policy) for policy in (POLICIES[:2] if needs_fit else POLICIES)}
-    has_numbers = sorting.rows.has_scores(first.model) or sorting.rows.has_probabilities(first.model)
-    if has_numbers and not needs_fit:
-        ways["flagged_first"] = Way(sorting.trusted(system, first.model), "flagged_first")
-        ways["score_first"] = Way(candidates.bins.get(first.model, first), "score_first")
-    orders = {policy: Order(way, system) for policy, way in ways.items()}
-    own = deployed(plan) if plan else fit.order if fit and is_split else None
-    return orders | ({own.way.policy: own} if own else {})
+def _compared(
+    bench: Bench,
+    candidates: Candidates,
+    fit: Fit | None,
+    deployed: Deployment | None,
+    is_split: bool,
+    options: ReplayOptions,
+) -> list[Deployment]:
+    """List the baselines, and then each other policy at its usual settings.
+
+    A plan takes the place of its policy, unless it saw these days, or that would hide a baseline.
+    """
+    system = fit.system if fit and is_split else bench.system
+    strategies = baselines(candidates.base, candidates.base_bins)
+    if not (fit or deployed or bench.sorting.source == "known"):  # the rest need bins or a Q
+        return [Deployment(strategies[name], system) for name, role in BASELINES.items() if role == "base"]
+    first = deployed.strategy.candidate if deployed else candidates.short_list[0]
+    for policy in deployable_policies(system, options.select.policies):
+        strategies.setdefault(policy.name, Strategy(first, policy, policy.usual_settings(system)))
+    compared = {name: Deployment(strategy, system) for name, strategy in strategies.items()}
+    if planned := deployed or (fit.deployment if fit and is_split else None):
+        name = planned.strategy.policy.name
+        hides_baseline = name in BASELINES and planned.strategy.policy.uses_scores
+        compared["" if hides_baseline and planned.strategy != strategies[name] else name] = planned
+    return list(compared.values())
 
 
 def _unlabelled_from(log: Log) -> str | None:

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from evaluate.comparison.bootstrap import Period
+from evaluate.comparison.inference import Interval
 from evaluate.review_log.summary import LogSummary
 from evaluate.staffing.results import StaffedPlan
-
-Interval = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -45,17 +45,6 @@ class Replayed:
     within_target: list[float]
     within_target_intervals: list[Interval | None]
     abandoned: list[float]
-
-
-@dataclass(frozen=True)
-class Period:
-    """`blocks` are the runs of `days_a_block` days that are resampled."""
-
-    first: str
-    last: str
-    jobs: int
-    blocks: int
-    days_a_block: int
 
 
 @dataclass(frozen=True)
@@ -99,7 +88,7 @@ class Check:
 
 @dataclass(frozen=True)
 class Rival:
-    """Another way on a plan's `judged_on` days, and the share of its cost that the plan saves."""
+    """Another strategy on a plan's `judged_on` days, and the share of its cost that the plan saves."""
 
     result: Replayed
     saving: float
@@ -108,7 +97,7 @@ class Rival:
 
 @dataclass(frozen=True)
 class FittedPlan:
-    """Chosen on the earlier days, and judged on the later. Rivals are fcfs, recorded and deployed."""
+    """Chosen on the earlier days, judged on the later. Rivals are the baselines, recorded and deployed."""
 
     plan: StaffedPlan
     fitted_on: Period

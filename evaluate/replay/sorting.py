@@ -4,11 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from evaluate.review_log.classes import group_of_class, paper_names
-from evaluate.review_log.jobs import Log
-from evaluate.review_log.unlabelled import spread_evenly
-from evaluate.scores import ONLY_MODEL, Sample, ScoreTable, base_model
-from evaluate.selection.candidates import (
+from evaluate.candidates import (
     Candidate,
     bins_name,
     prediction_routes,
@@ -16,7 +12,11 @@ from evaluate.selection.candidates import (
     threshold_name,
     threshold_routes,
 )
-from evaluate.selection.ways import FLAGGED_FROM
+from evaluate.comparison.strategy import FLAGGED_FROM
+from evaluate.review_log.classes import group_of_class, paper_names
+from evaluate.review_log.jobs import Log
+from evaluate.review_log.unlabelled import spread_evenly
+from evaluate.scores import ONLY_MODEL, Sample, ScoreTable, base_model
 from queueing.errors import InputError
 from queueing.scheduler.intake import ScoreForm
 from queueing.scheduler.plan import Plan
@@ -41,9 +41,9 @@ class Sorting:
     def queues(self, candidate: Candidate) -> np.ndarray:
         return queues_of(self.rows, candidate.model, candidate.routes).astype(np.uint16)[self.row_of_job]
 
-    def trusted(self, system: System, model: str | None = None) -> Candidate:
-        """A model at 0.5, or its predictions, taken to be right. That needs no fitting."""
-        model, classes = model or base_model(self.rows.values), np.arange(len(system))
+    def trusted(self, system: System) -> Candidate:
+        """Return the base model at 0.5, or its predictions, taken to be right. That needs no fitting."""
+        model, classes = base_model(self.rows.values), np.arange(len(system))
         name, kind, routes = model, "prediction", prediction_routes(system)
         if self.rows.has_scores(model):
             name, kind = threshold_name(model, FLAGGED_FROM), "threshold"

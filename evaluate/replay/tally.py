@@ -1,22 +1,32 @@
-"""From each job's outcome to costs and service, with intervals."""
+"""From each job's record to costs and service, with intervals."""
 
-from typing import NamedTuple, TypeAlias
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from evaluate.replay.days import Days, ratio
+from evaluate.comparison.bootstrap import DayBootstrap
+from evaluate.comparison.inference import Interval, ratio, share_interval
+from evaluate.comparison.targets import misses
 from evaluate.replay.results import Replayed, Served
-from evaluate.replay.workload import Outcomes
-from evaluate.selection.trials import target_misses
-from queueing.simulator.service import target_times
+from queueing.policies import FCFS
+from queueing.simulator.outcomes import Record
+from queueing.simulator.replay import tally_record
+from queueing.simulator.service import fractions
 from queueing.system import System
 
 _PERCENTILE = 0.95
 # The percentile is resampled on a grid of the waits' own quantiles.
 _GRID = np.linspace(0.6, 1, 201)
 
-# For each total, the factors by which other rows of a score table might change it, by redraw and class.
-Luck: TypeAlias = dict[str, np.ndarray]
+
+class Totals(NamedTuple):
+    """By resample: the cost, the sums of service by class, and the percentile of the queue time."""
+
+    cost: np.ndarray
+    sums: np.ndarray
+    percentile: np.ndarray
 
 
 class Tally(NamedTuple):
@@ -27,114 +37,83 @@ class Tally(NamedTuple):
     misses: np.ndarray
 
 
-class ByClass:
-    """The jobs of each class, found once for all policies."""
-
-    def __init__(self, system: System, true_class: np.ndarray) -> None:
-        self.system, self.true_class = system, true_class
-        order = np.argsort(true_class.astype(np.uint16), kind="stable")
-        self.jobs = np.split(order, np.bincount(true_class, minlength=len(system)).cumsum()[:-1])
-        self._target = target_times(system)[true_class]
-
-    def costs(self, outcomes: Outcomes) -> np.ndarray:
-        costs, in_system = np.empty(len(self.true_class)), np.nan_to_num(outcomes.in_system)
-        for jobs, cost, lump in zip(self.jobs, self.system.costs, self.system.abandonment_costs, strict=True):
-            costs[jobs] = cost(in_system[jobs]) + lump * outcomes.left[jobs]
-        return costs
-
-    def on_time(self, outcomes: Outcomes) -> tuple[np.ndarray, np.ndarray]:
-        """Which jobs met their target, and which can be judged."""
-        # Times that were written in one unit and are held in another differ in their last digits.
-        is_early = outcomes.in_system <= self._target * (1 + 1e-9)
-        is_judged = outcomes.served | outcomes.left | (outcomes.unfinished & ~is_early)
-        is_judged &= np.isfinite(self._target)
-        return is_judged & outcomes.served & is_early, is_judged
-
-    def amounts(self, outcomes: Outcomes) -> dict[str, np.ndarray]:
-        """What each job adds to the top of each figure."""
-        return {
-            "mean_queue_time": np.where(outcomes.served, outcomes.waited, 0),
-            "mean_time_to_decision": np.where(outcomes.served, outcomes.in_system, 0),
-            "within_target": self.on_time(outcomes)[0],
-            "abandoned": outcomes.left,
-            "unfinished": outcomes.unfinished,
-        }
-
-
+@dataclass(frozen=True, eq=False)
 class Tallier:
-    """For the jobs of some days. `span` is their length, in the system's unit."""
+    """For the jobs of some days. `span` is their length, in the system's unit. Savings are over FCFS."""
 
-    def __init__(self, system: System, true_class: np.ndarray, days: Days, span: float) -> None:
-        self.days, self._span = days, span
-        self._classes = ByClass(system, true_class[days.jobs])
+    system: System
+    days: DayBootstrap
+    span: float
+    fcfs_record: Record
+
+    @cached_property
+    def fcfs(self) -> Tally:
+        return self._tally(FCFS.name, None, self.fcfs_record, None, None)
 
     def tally(
+        self, policy: str, candidate: str | None, record: Record, factors: Totals | None = None
+    ) -> Tally:
+        """`factors` are those by which other rows of a score table might change the totals."""
+        if record is self.fcfs_record:
+            return self.fcfs
+        return self._tally(policy, candidate, record, factors, self.fcfs.costs)
+
+    def _tally(
         self,
         policy: str,
         candidate: str | None,
-        outcomes: Outcomes,
-        fcfs: Tally | None = None,
-        luck: Luck | None = None,
+        record: Record,
+        factors: Totals | None,
+        fcfs: np.ndarray | None,
     ) -> Tally:
-        days, classes = self.days, self._classes
-        own = Outcomes(*(values[days.jobs] for values in outcomes))
-        served, is_judged = own.served, classes.on_time(own)[1]
+        days, record = self.days, Record._make(column[self.days.jobs] for column in record)
+        served = record.is_served
+        waits, classes = record.queue_time[served], record.true_class[served]
+        costs, sums = (
+            np.tensordot(days.weights, part, 1) for part in tally_record(self.system, record, days.starts)
+        )
+        totals = Totals(costs / self.span, sums, self._percentiles(waits, served))
+        # Each resample of the days takes one of the rows. The first is the estimate itself, and takes none.
+        for total, factor in zip(totals, factors or (), strict=False):
+            total[1:] *= np.resize(factor, total[1:].shape)
 
-        def sums(values: np.ndarray | None) -> np.ndarray:
-            return days.sums(values, classes.true_class, len(classes.system))
-
-        def with_luck(name: str, totals: np.ndarray) -> np.ndarray:
-            """Each resample takes one of the redraws. The first is the estimate itself, and takes none."""
-            if luck:
-                totals[1:] *= np.resize(luck[name], totals[1:].shape)
-            return totals
-
-        jobs, reviews = sums(None), sums(served)
-        out_of = {
-            "mean_queue_time": reviews,
-            "mean_time_to_decision": reviews,
-            "within_target": sums(is_judged),
-        }
-        fractions = {
-            name: (with_luck(name, sums(amounts)), out_of.get(name, jobs))
-            for name, amounts in classes.amounts(own).items()
-        }
-        by_class = {name: ratio(*parts) for name, parts in fractions.items()}
-        overall = {
-            name: ratio(over.sum(axis=1), under.sum(axis=1)) for name, (over, under) in fractions.items()
-        }
-        overall["queue_time_p95"] = with_luck("queue_time_p95", self._percentiles(own.waited, served))
-        costs = with_luck("cost", days.sums(classes.costs(own))[:, 0] / self._span)
-        saving, saving_interval = days.saving(costs, fcfs.costs if fcfs else costs)
-
-        intervals = {
-            name: days.interval(each, np.inf if "time" in name else 1) for name, each in overall.items()
-        }
-        intervals |= {"cost": days.interval(costs), "saving": saving_interval}
+        parts = fractions(self.system, totals.sums)
+        by_class = {name: ratio(*part) for name, part in parts.items()}
+        overall = {name: ratio(*part.sum(axis=-1)) for name, part in parts.items()}
+        overall["queue_time_p95"] = totals.percentile
+        saving, saving_interval = days.saving(totals.cost, totals.cost if fcfs is None else fcfs)
+        intervals = {name: days.interval(overall[name], np.inf if "time" in name else 1) for name in overall}
+        intervals |= {"cost": days.interval(totals.cost), "saving": saving_interval}
+        judged = parts["within_target"][1, 0]
+        by_true_class = np.argsort(classes, kind="stable")
+        class_ends = np.bincount(classes, minlength=len(self.system)).cumsum()[:-1]
         result = Replayed(
             policy=policy,
             candidate=candidate,
-            cost=float(costs[0]),
+            cost=float(totals.cost[0]),
             saving=saving,
             overall=Served(**{name: float(figures[0]) for name, figures in overall.items()}),
             intervals={name: interval for name, interval in intervals.items() if interval},
             mean_queue_time=by_class["mean_queue_time"][0].tolist(),
-            queue_time_p95=[percentile(own.waited[jobs[served[jobs]]]) for jobs in classes.jobs],
+            queue_time_p95=list(map(percentile, np.split(waits[by_true_class], class_ends))),
             mean_time_to_decision=by_class["mean_time_to_decision"][0].tolist(),
             within_target=by_class["within_target"][0].tolist(),
-            within_target_intervals=[days.interval(shares, 1) for shares in by_class["within_target"].T],
+            within_target_intervals=list(map(self._share_interval, by_class["within_target"].T, judged)),
             abandoned=by_class["abandoned"][0].tolist(),
         )
-        return Tally(result, costs, target_misses(classes.system, by_class["within_target"]))
+        return Tally(result, totals.cost, misses(self.system, by_class["within_target"]))
 
-    def _percentiles(self, waited: np.ndarray, served: np.ndarray) -> np.ndarray:
-        if not served.any() or not self.days.has_intervals:
-            return np.array([percentile(waited[served])])
-        edges = np.quantile(np.sort(waited[served]), _GRID)
-        step = np.searchsorted(edges[:-1], np.nan_to_num(waited))
+    def _share_interval(self, shares: np.ndarray, jobs: float) -> Interval | None:
+        return share_interval(self.days.measure(shares), jobs) if jobs and self.days.has_intervals else None
+
+    def _percentiles(self, waits: np.ndarray, served: np.ndarray) -> np.ndarray:
+        if not len(waits) or not self.days.has_intervals:
+            return np.array([percentile(waits)])
+        edges, step = np.quantile(np.sort(waits), _GRID), np.zeros(len(served), int)
+        step[served] = np.searchsorted(edges[:-1], waits)
         below = self.days.sums(served, step, len(edges)).cumsum(axis=1)
         resampled = edges[(below < _PERCENTILE * below[:, -1:]).sum(axis=1)]
-        return np.append(percentile(waited[served]), resampled[1:])
+        return np.append(percentile(waits), resampled[1:])
 
 
 def percentile(waits: np.ndarray) -> float:

@@ -1,40 +1,25 @@
 """A log's jobs and reviewers, ready to be served in any order."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
+from evaluate.comparison.strategy import Strategy
 from evaluate.replay.patience import draw_patience
 from evaluate.review_log.closing import closed_spells
 from evaluate.review_log.duty import attendance, by_owner, desks_of, on_grid, with_open_jobs
 from evaluate.review_log.jobs import GAVE_UP, OPEN, Log
-from evaluate.selection.ways import Way
-from queueing.policies import belief_for, get_policy
+from queueing.policies import belief_for
 from queueing.simulator.duty_loop import Duty
-from queueing.simulator.replay import GivenJobs, start_times
+from queueing.simulator.outcomes import Record
+from queueing.simulator.replay import GivenJobs, record_of, start_times
 from queueing.simulator.rota import Rota
 from queueing.system import System
 from queueing.system.times import UNITS
 
 # Times are held to this many bits of the log's length, which leaves room for sums of them to be exact.
 _BITS = 48
-
-
-class Outcomes(NamedTuple):
-    """By job. `waited` runs to its review, to when it `left`, or to the log's end if it is `unfinished`.
-
-    `in_system` adds the review. Both are NaN where a record does not tell.
-    """
-
-    waited: np.ndarray
-    in_system: np.ndarray
-    left: np.ndarray
-    unfinished: np.ndarray
-
-    @property
-    def served(self) -> np.ndarray:
-        return ~(self.left | self.unfinished | np.isnan(self.waited))
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,25 +29,30 @@ class Workload:
     """
 
     jobs: GivenJobs
+    true_class: np.ndarray
     review: np.ndarray
     desks: list[tuple[np.ndarray | slice, Duty | Rota]]
     until: float
 
-    def serve(self, system: System, way: Way, queue: np.ndarray) -> Outcomes:
-        """`system` is what the policy believes."""
-        own, policy = way.candidate, get_policy(way.policy)
-        belief = belief_for(policy, system, own.believed, own.nominal, way.parameters)
-        if way.policy == "fcfs":  # in one queue, jobs of the same second keep the log's order
-            queue = np.zeros_like(queue)
-        start = np.empty(len(queue))
-        for jobs, staff in self.desks:
-            start[jobs] = start_times(system, policy, belief, self.jobs.only(jobs), queue[jobs], staff)
-        arrival, gives_up = self.jobs.arrival, self.jobs.gives_up
-        stopped = np.where(np.isnan(start), gives_up, start)
-        unfinished = stopped > self.until
-        left = np.isnan(start) & ~unfinished
-        waited = np.maximum(np.minimum(stopped, self.until) - arrival, 0)
-        return Outcomes(waited, waited + self.review * ~(left | unfinished), left, unfinished)
+    def server(self, strategy: Strategy, system: System) -> Callable[[np.ndarray], Record]:
+        """Return the function that serves the jobs, given their queues. The policy believes in `system`."""
+        candidate, policy, _ = strategy
+        belief = belief_for(policy, system, candidate.believed, candidate.nominal, strategy.parameters)
+
+        def serve(queue: np.ndarray) -> Record:
+            if policy.is_arrival_order:  # in one queue, jobs of the same second keep the log's order
+                queue = np.zeros_like(queue)
+            start = np.empty(len(queue))
+            for jobs, staff in self.desks:
+                start[jobs] = start_times(system, policy, belief, self.jobs.only(jobs), queue[jobs], staff)
+            stopped = np.where(np.isnan(start), self.jobs.gives_up, start)
+            start[stopped > self.until] = np.inf
+            finish = np.where(np.isfinite(start), start + self.review, np.minimum(stopped, self.until))
+            return record_of(
+                self.jobs.arrival, self.true_class, queue, start, np.maximum(finish, self.jobs.arrival)
+            )
+
+        return serve
 
     def between(self, first: int, end: int) -> "Workload":
         """These jobs alone, up to when the next arrives."""
@@ -70,16 +60,19 @@ class Workload:
             (jobs if isinstance(jobs, slice) else jobs[(jobs >= first) & (jobs < end)] - first, staff)
             for jobs, staff in self.desks
         ]
-        chosen = slice(first, end)
-        return Workload(self.jobs.only(chosen), self.review[chosen], desks, float(self.jobs.arrival[end]))
+        chosen, until = slice(first, end), float(self.jobs.arrival[end])
+        return Workload(self.jobs.only(chosen), self.true_class[chosen], self.review[chosen], desks, until)
 
 
-def recorded_outcomes(log: Log, unit: float) -> Outcomes:
-    unfinished = (log.fate == OPEN) & log.has_starts
-    so_far = log.last_moment - log.arrival
-    waited = np.where(unfinished, so_far, log.waited)
-    in_system = np.where(unfinished, so_far, np.fmax(log.end - log.arrival, waited))
-    return Outcomes(waited / unit, in_system / unit, log.fate == GAVE_UP, unfinished)
+def recorded(log: Log, unit: float) -> Record:
+    """Return the log's own record, in this unit of time."""
+    is_unfinished, is_untimed = (log.fate == OPEN) & log.has_starts, np.isnan(log.waited)
+    stopped = log.arrival + np.nan_to_num(log.waited)
+    start = np.select([is_unfinished, log.fate == GAVE_UP], [np.inf, np.nan], stopped)
+    finish = np.where(is_unfinished, log.last_moment, np.fmax(log.end, stopped))
+    record = record_of(log.arrival / unit, log.true_class, np.zeros(len(log)), start / unit, finish / unit)
+    record.in_service[is_untimed & ~is_unfinished] = np.nan
+    return record
 
 
 def prepare(log: Log, system: System, typed_patience: list[bool], uses_ids: bool, seed: int) -> Workload:
@@ -101,7 +94,8 @@ def prepare(log: Log, system: System, typed_patience: list[bool], uses_ids: bool
     gives_up = on_grid((arrival + patience) / unit, tick) + np.where(log.fate == GAVE_UP, -tick, tick)
     ends_open = log.has_starts and (log.fate == OPEN).any()
     until = log.last_moment / unit + tick if ends_open else np.inf
-    return Workload(GivenJobs(on_grid(arrival / unit, tick), work, gives_up), review, desks, until)
+    jobs = GivenJobs(on_grid(arrival / unit, tick), work, gives_up)
+    return Workload(jobs, log.true_class.astype(np.uint16), review, desks, until)
 
 
 def _draw_unknown_work(

@@ -1,10 +1,10 @@
 """From scores to a decision: candidates, their cut points, the ranking, and how sure it is."""
 
+from evaluate.comparison.savings import Saving
 from evaluate.selection.decision import select
 from evaluate.selection.options import SelectOptions
 from evaluate.selection.ranking import Ranked
 from evaluate.selection.results import Recommendation, Selection
-from evaluate.selection.savings import Saving
 from evaluate.selection.sensitivity import Sensitivity
 
 __all__ = ["Ranked", "Recommendation", "Saving", "SelectOptions", "Selection", "Sensitivity", "select"]

@@ -5,15 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evaluate.selection.bootstrap import efficiency
+from evaluate.candidates import group_members, rows_by_label
 from evaluate.selection.curve import fitted_counts
 from evaluate.selection.cuts import (
     Histogram,
     class_totals,
+    efficiency,
     exact_cuts,
-    group_members,
     quantile_cuts,
-    rows_by_label,
 )
 from queueing.system import System
 

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from evaluate.candidates import group_members, same_labels
 from evaluate.review_log.classes import group_of_class
-from evaluate.selection.cuts import Histogram, group_members, same_labels
+from evaluate.selection.cuts import Histogram
 from queueing.system import System
 
 # Neighbouring scores are pooled into at most this many cells for the fit.

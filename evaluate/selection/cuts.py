@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from evaluate.selection.candidates import cross_count
+from evaluate.candidates import cross_count
 from evaluate.selection.segmentation import best_splits
 from queueing.system import System
 from queueing.theory import quadratic_stand_in
@@ -47,31 +47,19 @@ class Histogram:
         return np.maximum((lower + upper) / 2, np.nextafter(lower, np.inf))
 
 
-def group_members(system: System) -> list[list[int]]:
-    """The positions of each group's classes."""
-    return _classes_by([job_class.key[0] for job_class in system.classes])
-
-
-def same_labels(system: System) -> list[list[int]]:
-    """The positions of each label's classes, one a group."""
-    return _classes_by([job_class.key[1] for job_class in system.classes])
-
-
-def rows_by_label(system: System, counts: np.ndarray) -> np.ndarray:
-    """In the order of `System.labels`, from counts by true class and anything else."""
-    return np.array([counts[classes].sum() for classes in same_labels(system)])
-
-
-def _classes_by(keys: list[str]) -> list[list[int]]:
-    members: dict[str, list[int]] = {}
-    for position, key in enumerate(keys):
-        members.setdefault(key, []).append(position)
-    return list(members.values())
-
-
 def class_weights(system: System) -> np.ndarray:
     """Each true class's load ρ_k and cost flow λ_k·c_k, in two rows."""
     return system.arrival_rates * np.array([1 / system.service_rates, quadratic_stand_in(system)])
+
+
+def efficiency(loads: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """Return 1/level, over the last axis."""
+    return (loads**2 / np.where(costs > 0, costs, 1)).sum(axis=-1)
+
+
+def efficiency_at(ages: np.ndarray, loads: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """Return the same with the queues held at these ages."""
+    return (loads @ ages) ** 2 / (costs @ ages**2)
 
 
 def exact_cuts(histogram: Histogram, weights: np.ndarray, most: int, least_rows: int = 1) -> list[np.ndarray]:

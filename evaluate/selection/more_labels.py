@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from evaluate.selection.bootstrap import Bootstrap
-from evaluate.selection.candidates import Candidate
-from evaluate.selection.cuts import rows_by_label
-from evaluate.selection.savings import Saving
+from evaluate.candidates import Candidate, rows_by_label
+from evaluate.comparison.baselines import BASELINES
+from evaluate.comparison.savings import Saving
+from evaluate.selection.regret_errors import RegretBootstrap
 from evaluate.selection.sureness import Lead
 from evaluate.selection.validation import Validated
 from queueing.system import System
@@ -18,7 +18,6 @@ _WORTH_IN_REGRET, _WORTH_IN_COST = 0.005, 0.05
 # On real scores, a plan from this many rows of each label loses about that share of its regret.
 ENOUGH_OF_A_LABEL = 100
 _LEAST_GROWTH, _MOST_GROWTH = 1.5, 100
-_TODAY = ("fcfs", "flagged_first", "score_first")
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class _Doubt(NamedTuple):
 
 
 def labels_by_regret(
-    system: System, bootstrap: Bootstrap, winner: Validated, leads: Sequence[Lead]
+    system: System, bootstrap: RegretBootstrap, winner: Validated, leads: Sequence[Lead]
 ) -> MoreLabels:
     own, doubts = winner.candidate, []
     regret = float(bootstrap.regrets(own)[0].planned[0])
@@ -72,7 +71,7 @@ def labels_by_cost(
     named = {own.candidate: own for name, own in savings.items() if name in ("runner_up", "index")}
     named = {name: own for name, own in named.items() if name in rivals}
     if not (system.has_targets and system.has_costs):
-        named |= {name: savings[name] for name in _TODAY}
+        named |= {name: savings[name] for name in BASELINES}
     return _advice(system, winner, None, list(_doubts_in_cost(named)), _WORTH_IN_COST)
 
 

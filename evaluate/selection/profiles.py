@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
+from evaluate.candidates import cross_count, shares
 from evaluate.scores import ScoreTable
-from evaluate.selection.candidates import cross_count, shares
 from evaluate.selection.validation import THREADS, BinTrial, Validated
 from queueing.theory import regret
 

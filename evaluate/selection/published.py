@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from evaluate.selection.candidates import Candidate, bin_routes, shares, threshold_name, threshold_routes
+from evaluate.candidates import Candidate, bin_routes, shares, threshold_name, threshold_routes
 from queueing.errors import InputError
 from queueing.names import name_key
 from queueing.system import System

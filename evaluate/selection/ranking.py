@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from evaluate.selection.bootstrap import Bootstrap, Regrets, contenders, error_range
-from evaluate.selection.candidates import Candidate
+from evaluate.candidates import Candidate
 from evaluate.selection.families import family_means, first_seeds
+from evaluate.selection.regret_errors import RegretBootstrap, Regrets, contenders, error_range
 from queueing.system import System
 from queueing.theory import regret
 
@@ -49,7 +49,7 @@ def rank(
     system: System,
     regrets: Mapping[Candidate, float],
     cv_regrets: Mapping[str, float],
-    bootstrap: Bootstrap | None,
+    bootstrap: RegretBootstrap | None,
 ) -> list[Ranked]:
     leader = next(iter(regrets))
     intervals = _Intervals(bootstrap, regrets, cv_regrets) if bootstrap else None
@@ -90,7 +90,7 @@ class _Intervals:
     """Bins were fitted to the rows, and the leaders were picked on them. Both make a regret look too low."""
 
     def __init__(
-        self, bootstrap: Bootstrap, regrets: Mapping[Candidate, float], cv_regrets: Mapping[str, float]
+        self, bootstrap: RegretBootstrap, regrets: Mapping[Candidate, float], cv_regrets: Mapping[str, float]
     ) -> None:
         self._bootstrap, self._cv_regrets, self._leader = bootstrap, cv_regrets, next(iter(regrets))
         # For each candidate that might have led its kind, how many might.
@@ -107,7 +107,10 @@ class _Intervals:
         picked_from = self._picked_from.get(candidate, 1)
         (own,) = self._bootstrap.regrets(candidate)
         low = self._range(candidate, own, 0, 1)[0]
-        errors = np.array([low, self._range(candidate, own, 0, picked_from)[1]])
+        most = np.inf if candidate.kind == "bins" else max(self._bootstrap.most - own.refitted[0], 0)
+        errors = np.array([low, self._range(candidate, own, 0, picked_from)[1]]).clip(
+            1 - own.refitted[0], most
+        )
         if candidate is self._leader:
             return errors, np.zeros(2)
         if not self._bootstrap.can_pair(candidate):

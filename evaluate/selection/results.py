@@ -4,12 +4,12 @@ from dataclasses import asdict, dataclass, field
 
 import pandas as pd
 
-from evaluate.selection.candidates import Candidate, Role, bins_name
-from evaluate.selection.derived_costs import DerivedCost
+from evaluate.candidates import Candidate, Role, bins_name
+from evaluate.comparison.derived_costs import DerivedCost
+from evaluate.comparison.savings import Saving
+from evaluate.comparison.search import Tried
 from evaluate.selection.more_labels import MoreLabels
 from evaluate.selection.ranking import Ranked
-from evaluate.selection.savings import Saving
-from evaluate.selection.search import Tried
 from evaluate.selection.seeds import SeedSummary
 from evaluate.selection.sensitivity import Sensitivity
 from evaluate.selection.sharing import Sharing
@@ -35,7 +35,8 @@ class Recommendation:
     - the base model with our serving order (`index`), and with its score bins as well (`bins`);
     - for a team, the `runner_up` candidate with our serving order.
 
-    `settings` are those of lookahead: its reach, and a factor on each class's cost if the targets needed one.
+    `settings` are the policy's, in the order of its grid. Those of lookahead are its look-ahead time, and a
+    factor on each class's cost if the targets needed one. `description` says whom the policy serves.
     With targets alone, the savings are in the `derived_costs`, by class, and `policy_costs` in those that the
     search began with. For reviewers who are dealt jobs, `sharing` says what one queue would change. `tried`
     has the simulations that chose the plan, the plan first. With `paths=0` nothing is simulated, so
@@ -53,6 +54,7 @@ class Recommendation:
     derived_costs: dict[str, DerivedCost] = field(default_factory=dict)
     sharing: Sharing | None = None
     tried: list[Tried] = field(default_factory=list)
+    description: str = ""
 
     @property
     def has_bins(self) -> bool:
@@ -82,6 +84,7 @@ class Selection:
     `verdict` says so in sentences. `sensitivity` says whether it survives a wrong cost or rate, and
     `more_labels` whether more rows would change it. `seeds` sums up models named *_seedN, which are ranked
     by their mean. `notes` says what was assumed or left out, and `reading` which column was taken as what.
+    `warnings` are those of the notes that should be read before the plan is deployed.
     """
 
     selected: str
@@ -95,6 +98,7 @@ class Selection:
     leads: list[Lead] = field(default_factory=list)
     more_labels: MoreLabels | None = None
     reading: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def table(self) -> pd.DataFrame:
         """`candidates` as a frame, indexed by name."""

@@ -6,12 +6,12 @@ from typing import NotRequired, TypedDict
 import numpy as np
 
 from evaluate.accuracy import auc
+from evaluate.candidates import Candidate
+from evaluate.comparison.evaluators import affordable_paths
+from evaluate.comparison.strategy import Strategy
 from evaluate.scores import ScoreTable
-from evaluate.selection.candidates import Candidate
 from evaluate.selection.families import families, family_means
 from evaluate.selection.ranking import Ranked
-from evaluate.selection.savings import affordable_paths
-from evaluate.selection.ways import Way
 from queueing.simulator import simulate
 from queueing.system import System
 
@@ -64,15 +64,15 @@ def simulate_seeds(
     system: System,
     ranked: Sequence[Ranked],
     by_name: Mapping[str, Candidate],
-    way: Way,
+    strategy: Strategy,
     paths: int,
     seed: int,
 ) -> dict[str, float]:
-    """Return the cost of each seed of the leading families, in this way's order and on the same jobs."""
+    """Return the cost of each seed of the leading families, under this strategy and on common jobs."""
     names = [name for members in list(_repeated(ranked).values())[:_MOST_SIMULATED] for name in members]
     if not (paths and names):
         return {}
-    arms = [way._replace(candidate=by_name[name]).arm() for name in names]
+    arms = [strategy.on(by_name[name]).arm() for name in names]
     run = simulate(system, arms, paths=affordable_paths(system, paths), seed=seed, show_progress=True)
     return {name: run[position].cost for position, name in enumerate(names)}
 

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from evaluate.selection.bootstrap import efficiency, efficiency_at
-from evaluate.selection.candidates import Candidate
-from evaluate.selection.cuts import class_weights
+from evaluate.candidates import Candidate
+from evaluate.selection.cuts import class_weights, efficiency, efficiency_at
 from queueing.system import System
 from queueing.system.capacity import staying_work
 

@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass, replace
 
-from evaluate.selection.row_noise import margins
-from evaluate.selection.savings import affordable_paths
-from evaluate.selection.ways import Way
+from evaluate.comparison.evaluators import affordable_paths
+from evaluate.comparison.savings import simulate_savings
+from evaluate.comparison.strategy import Strategy
+from queueing.policies import FCFS
 from queueing.simulator import simulate
-from queueing.simulator.outcomes import Simulation
 from queueing.system import System
 from queueing.system.shifts import MAX_REVIEWERS
 
@@ -55,32 +55,30 @@ def whole_team(system: System) -> System:
     return replace(system, sharing="dealt", reviewers=reviewers, one_of=1).at_load(system.load)
 
 
-def check_sharing(system: System, way: Way, paths: int, seed: int) -> Sharing | None:
+def check_sharing(system: System, strategy: Strategy, paths: int, seed: int) -> Sharing | None:
     if round(dealt_reviewers(system)) < 2:
         return None
     if system.load <= _MOST_LOAD and not (system.arrival_shift or system.service_shift):
         system = replace(system, horizon=math.inf)
 
-    ways = [way, way._replace(policy="fcfs", settings=())]
-
-    def plan_and_fcfs(own: System) -> Simulation:
-        arms = [each.arm() for each in ways]
-        return simulate(own, arms, paths=affordable_paths(own, paths), seed=seed, show_progress=True)
-
-    team = replace(whole_team(system), sharing="shared")
-    dealt, shared = plan_and_fcfs(system), plan_and_fcfs(team)
-    copies, ratio = 1 if system.sharing else team.reviewers, shared.ratio(0, 1)
-    margin = float(margins(team, ways, shared, affordable_paths(team, paths), seed).saving[1])
+    strategies, team = (
+        [strategy, Strategy(strategy.candidate, FCFS)],
+        replace(whole_team(system), sharing="shared"),
+    )
+    arms = [compared.arm() for compared in strategies]
+    dealt = simulate(system, arms, paths=affordable_paths(system, paths), seed=seed, show_progress=True)
+    shared, shared_fcfs = simulate_savings(team, strategies, affordable_paths(team, paths), seed)
+    copies = 1 if system.sharing else team.reviewers
     return Sharing(
         reviewers=team.reviewers,
         is_long_run=system.is_long_run,
         dealt_fcfs=dealt[1].cost * copies,
         dealt_fcfs_stderr=dealt[1].stderr * copies,
         dealt_recommended=dealt[0].cost * copies,
-        shared_fcfs=shared[1].cost,
-        shared_fcfs_stderr=shared[1].stderr,
-        shared_recommended=shared[0].cost,
-        saving=1 - ratio.value,
-        saving_stderr=ratio.stderr,
-        interval=(1 - ratio.value - margin, min(1 - ratio.value + margin, 1.0)),
+        shared_fcfs=shared_fcfs.cost,
+        shared_fcfs_stderr=shared_fcfs.stderr,
+        shared_recommended=shared.cost,
+        saving=shared_fcfs.saving,
+        saving_stderr=shared_fcfs.saving_stderr,
+        interval=shared_fcfs.interval,
     )

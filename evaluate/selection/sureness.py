@@ -3,14 +3,16 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
-from evaluate.selection.bootstrap import Bootstrap, contenders, error_range, stretch
-from evaluate.selection.candidates import Candidate, Role
+from evaluate.candidates import Candidate, Role
+from evaluate.comparison.inference import ALPHA, Measurement, critical_value
+from evaluate.comparison.savings import Saving
 from evaluate.selection.families import families, family_of
 from evaluate.selection.ranking import Ranked
-from evaluate.selection.savings import Saving
+from evaluate.selection.regret_errors import RegretBootstrap, contenders, error_range
 from evaluate.selection.validation import Validated
 
 RUNNER_UP, BASE = "the runner-up", "the base model"
@@ -53,7 +55,7 @@ def runner_up(winner: Candidate, in_order: Sequence[Validated]) -> Validated | N
 
 
 def leads_in_regret(
-    bootstrap: Bootstrap,
+    bootstrap: RegretBootstrap,
     winner: Validated,
     in_order: Sequence[Validated],
     base: Candidate,
@@ -83,13 +85,14 @@ def leads_in_regret(
 def leads_in_cost(roles: Mapping[Role, Candidate], savings: Mapping[str, Saving], models: int) -> list[Lead]:
     """From the simulated savings. Test rows played no part in the pick, so they need no allowance for it."""
     picked_from = models if roles["recommended"].test is None else 1
+    widening = critical_value(math.inf, ALPHA / max(picked_from - 1, 1)) / critical_value(math.inf)
     rivals = {roles["runner_up"]: (RUNNER_UP, savings["runner_up"])} if "runner_up" in roles else {}
     rivals[roles["base"]] = BASE, savings["index"]
     found = []
     for rival, (role, own) in rivals.items():
         if own.interval and own.saving and math.isfinite(own.saving):
-            margin = (own.saving - own.interval[0]) * stretch(picked_from)
-            interval = own.saving - margin, min(own.saving + margin, 1.0)
+            low, high = (own.saving + (end - own.saving) * widening for end in own.interval)
+            interval = low, min(high, 1.0)
             found.append(Lead(rival.name, rival.model, role, own.saving, interval, picked_from, None, "cost"))
     return found
 
@@ -108,13 +111,8 @@ def across_seeds(
     ours, theirs = sides(figures)
     if lead.model == winner.model or not (repeated := [side for side in (ours, theirs) if len(side) > 1]):
         return lead
-    from scipy.special import stdtrit  # slow to import, and only seeds need it
-
-    variances, freedoms = np.array([(side.var(ddof=1) / len(side), len(side) - 1) for side in repeated]).T
-    scale, margin = theirs.mean() if lead.measure == "cost" else 1.0, 0.0
-    if variances.any():
-        freedom = variances.sum() ** 2 / (variances**2 / freedoms).sum()
-        margin = float(stdtrit(freedom, 0.975) * np.sqrt(variances.sum()) / scale)
+    scale = theirs.mean() if lead.measure == "cost" else 1.0
+    margin = float(reduce(Measurement.plus, map(Measurement.of_mean, repeated)).half_width() / scale)
     gap, test_gap = float((theirs.mean() - ours.mean()) / scale), None
     if lead.test_gap is not None:
         ours, theirs = sides({row.name: row.test_regret_age or math.nan for row in ranked})

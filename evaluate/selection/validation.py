@@ -5,6 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
+from evaluate.candidates import (
+    Candidate,
+    bin_routes,
+    bins_name,
+    count_splits,
+    cross_count,
+    group_members,
+    queues_of,
+    same_labels,
+    scores_of,
+    shares,
+    urgencies,
+)
+from evaluate.comparison.inference import Measurement
 from evaluate.scores import ScoreTable
 from evaluate.selection.binning import (
     COUNTED,
@@ -15,17 +29,7 @@ from evaluate.selection.binning import (
     countable_bins,
     counted_bins,
 )
-from evaluate.selection.candidates import (
-    Candidate,
-    bin_routes,
-    bins_name,
-    count_splits,
-    cross_count,
-    queues_of,
-    shares,
-)
-from evaluate.selection.cuts import Histogram, class_weights, exact_cuts, group_members, same_labels
-from evaluate.selection.urgency import scores_of, urgencies
+from evaluate.selection.cuts import Histogram, class_weights, exact_cuts
 from queueing.system import System
 from queueing.theory.stand_in import is_beyond_theory
 
@@ -37,8 +41,8 @@ THREADS = 2
 TIE_DIGITS = 10
 # Rows added to each queue's own class in a plan, so that no queue is believed to be empty.
 _TRICKLE_ROWS = 0.5
-# How sure a lead over the curve's bins must be. It is high, as the leader is the best of many.
-_SURE = 0.99
+# A lead over the curve's bins is that of the best of many close rivals, which count as this many.
+_COMPARISONS = 5
 
 
 @dataclass(frozen=True)
@@ -71,13 +75,11 @@ class Validated:
     counted: "Validated | None" = None
 
     def is_ahead_of(self, other: "Validated") -> bool:
-        """By more than the noise between the folds."""
-        from scipy.special import stdtrit  # slow to import, and every command reads this module
-
+        """Test the lead in the logarithm of the regret, by its spread over the folds."""
         assert self.parts is not None and other.parts is not None
-        stderr = (self.parts - other.parts).std(ddof=1) * np.sqrt(len(self.parts))
-        margin = stdtrit(len(self.parts) - 1, _SURE) * stderr + 10.0**-TIE_DIGITS
-        return bool(np.log(other.cv_regret / self.cv_regret) > margin)
+        lead = np.log(other.cv_regret / self.cv_regret) - 10.0**-TIE_DIGITS
+        spread = Measurement.of_mean((self.parts - other.parts) * len(self.parts))
+        return spread._replace(value=lead).is_positive(_COMPARISONS)
 
 
 @dataclass(frozen=True, eq=False)

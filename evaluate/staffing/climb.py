@@ -1,29 +1,27 @@
-"""Find by simulation the lowest step of a ladder at which one way to serve meets the targets."""
+"""Find by simulation the lowest step of a ladder at which one strategy meets the targets."""
 
 import numpy as np
 
-from evaluate.selection.savings import affordable_paths
-from evaluate.selection.service_levels import overall_of
+from evaluate.comparison.evaluators import affordable_jobs, affordable_paths
+from evaluate.comparison.targets import asked_shares, simulated_intervals, simulated_shares, verdicts
 from evaluate.staffing.ladder import Ladder
 from evaluate.staffing.results import Check
-from queueing.errors import InputError
 from queueing.simulator import Arm, simulate
 from queueing.system import System
 
-# A target counts as met, or as missed, by this many standard errors.
-_MARGIN = 2
-# A staffing that is too close to call is run again with this many times the jobs.
-_MORE_JOBS = (4, 16)
+# A staffing that is too close to call is run again with more jobs: these many times the usual number.
+_EFFORTS = (1, 4, 16)
 _FINE_STEP = 1.05
-_FEWEST_JOBS = 30
+# A class needs enough jobs for this many to miss its target, the usual minimum for a binomial count.
+_ALLOWED_MISSES = 10
 
 
 class Climb:
     """More reviewers are taken never to give worse service."""
 
     def __init__(self, ladder: Ladder, arm: Arm, paths: int, seed: int) -> None:
-        self.ladder, self._arm, self._paths, self._seed = ladder, arm, paths, seed
-        self._shares = np.array([c.target.share if c.target else np.nan for c in ladder.system.classes])
+        self.ladder, self._arm, self._seed = ladder, arm, seed
+        self._paths = int(np.clip(_paths_for_rare_classes(ladder.system), paths, paths * _EFFORTS[-1]))
         self._checks: dict[int, Check] = {}
 
     def lowest(self, guess: int) -> int:
@@ -42,11 +40,10 @@ class Climb:
 
     def check(self, step: int) -> Check:
         if step not in self._checks:
-            check = self._simulate(step, self._paths)
-            for times in () if self._is_fine(step) else _MORE_JOBS:
-                if self._is_close(check):
-                    check = self._simulate(step, self._paths * times)
-            self._checks[step] = check
+            for effort in _EFFORTS:
+                self._checks[step], is_clear = self._simulate(step, self._paths * effort)
+                if is_clear or self._is_fine(step):
+                    break
         return self._checks[step]
 
     def with_next_smaller(self, step: int) -> list[Check]:
@@ -57,37 +54,35 @@ class Climb:
         own, above = (np.sum(self.ladder.reviewers(min(each, self.ladder.top))) for each in (step, step + 1))
         return self.ladder.is_by_hour and above < own * _FINE_STEP
 
-    def _is_close(self, check: Check) -> bool:
-        """The errors are rough, so more jobs are run from twice the margin."""
-        room, margin = self._shares - check.within_target, 2 * _MARGIN * np.array(check.within_target_stderr)
-        return bool((abs(room) < margin).any() and not (room > margin).any())
-
-    def _simulate(self, step: int, paths: int) -> Check:
+    def _simulate(self, step: int, paths: int) -> tuple[Check, bool]:
+        """Check a step, and say whether the verdict holds when all the looks at it are allowed for."""
         system = self.ladder.staffed(step)
         paths = max(affordable_paths(system, paths), 2)
-        outcome = simulate(system, [self._arm], paths=paths, seed=self._seed, show_progress=True)[0]
-        _require_enough_jobs(system, outcome.jobs)
+        run = simulate(system, [self._arm], paths=paths, seed=self._seed, show_progress=True)
+        outcome, reached = run[0], simulated_shares(system, run[0]).tolist()
         assert outcome.by_class
-        reached, errors = outcome.by_class.within_target, outcome.by_class.within_target_stderr
-        return Check(
+        intervals, over_looks = (
+            simulated_intervals(system, outcome, run.paths - 1, n) for n in (1, len(_EFFORTS))
+        )
+        check = Check(
             policy=outcome.name,
             reviewers=self.ladder.reviewers(step),
             load=system.load,
-            meets_targets=outcome.is_settled and not (reached - _MARGIN * errors < self._shares).any(),
-            within_target=reached.tolist(),
-            within_target_stderr=errors.tolist(),
+            meets_targets=outcome.is_settled
+            and set(verdicts(system, reached, intervals).values()) == {"met"},
+            within_target=reached,
+            within_target_stderr=outcome.by_class.within_target_stderr.tolist(),
             abandoned=outcome.by_class.abandoned.tolist(),
             mean_time_to_decision=outcome.by_class.mean_time_to_decision.tolist(),
-            overall=overall_of(outcome),
+            overall=outcome.overall,
             is_settled=outcome.is_settled,
+            within_target_intervals=intervals,
         )
+        judged = verdicts(system, reached, over_looks).values()
+        return check, "missed" in judged or "not shown" not in judged
 
 
-def _require_enough_jobs(system: System, jobs: np.ndarray) -> None:
-    """A few jobs that are all on time would have no error, and pass for a target surely met."""
-    for name, job_class, count in zip(system.names, system.classes, jobs, strict=True):
-        if job_class.target and count < _FEWEST_JOBS:
-            raise InputError(
-                f"Only {count} {name} jobs were simulated, too few to judge their target. Raise "
-                "select.paths, or take that target out."
-            )
+def _paths_for_rare_classes(system: System) -> float:
+    mix = system.arrival_rates / system.arrival_rates.sum()
+    jobs = max(_ALLOWED_MISSES / (1 - share) / mix[k] for k, share in asked_shares(system).items())
+    return jobs / affordable_jobs(system, 1)

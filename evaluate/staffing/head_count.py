@@ -6,28 +6,30 @@ from dataclasses import replace
 
 import numpy as np
 
+from evaluate.candidates import Candidate
+from evaluate.comparison.baselines import baselines
+from evaluate.comparison.diagnostics import heavy_tails, uninformative_scores
+from evaluate.comparison.evaluators import affordable_paths, choosing_seed
+from evaluate.comparison.savings import resample_rows
+from evaluate.comparison.strategy import Strategy
+from evaluate.comparison.targets import impossible_targets, misses, shortfall, verdicts
 from evaluate.scores import ScoreTable
-from evaluate.selection.candidates import Candidate, bins_name
-from evaluate.selection.decision import base_candidate, cross_validate, short_list_of
 from evaluate.selection.options import SelectOptions
-from evaluate.selection.row_noise import row_margins
-from evaluate.selection.savings import affordable_paths, choosing_seed
-from evaluate.selection.search import search
 from evaluate.selection.sharing import all_jobs
-from evaluate.selection.validation import Validated
-from evaluate.selection.ways import Way
+from evaluate.selection.short_list import ShortList, make_short_list
 from evaluate.staffing.climb import Climb
 from evaluate.staffing.demand import demand, has_part_hours, open_hours
 from evaluate.staffing.ladder import Ladder
 from evaluate.staffing.results import Check, HeadCount, StaffedPlan
 from queueing.errors import InputError
+from queueing.policies import FCFS
+from queueing.policies.registry import deployable_policies
 from queueing.scheduler.intake import ScoreForm
 from queueing.scheduler.plan import Plan
 from queueing.simulator import Arm
 from queueing.system import System
-from queueing.system.times import time_in_words
 
-_FCFS = Arm("fcfs", preemptive=False)
+_FCFS = Arm(FCFS, preemptive=False)
 # The plan is tuned again for each smaller team that it allows, this many times at most.
 _ROUNDS = 3
 # A flat rota may take this many times the hours of one that follows the work.
@@ -53,65 +55,62 @@ def count_heads(
 ) -> tuple[HeadCount, Plan]:
     """The plan is chosen on validation rows, and the reviewers that it needs are counted on test rows."""
     check_staffing(system, options)
-    plain, plain_step, notes = _fewest_in_order_of_arrival(system, options.paths, seed)
+    if impossible := impossible_targets(system):
+        raise InputError(impossible[0])
+    allows_fcfs, paths = FCFS in deployable_policies(system, options.policies), options.paths
+    plain, plain_step, notes = _fewest_in_order_of_arrival(system, paths, seed)
     ladder = plain.ladder
 
-    validated = cross_validate(candidates, table, options, seed) if table else {}
-    short_list = short_list_of(ladder.staffed(plain_step), candidates, validated, options)
-    way, step = _plan_for_fewer(ladder, short_list, plain_step, options.paths, seed)
-    climb = plain if way.policy == "fcfs" else Climb(ladder, way.arm(), options.paths, seed)
+    short_list = make_short_list(ladder.staffed(plain_step), candidates, table, options, seed)
+    strategy, step = _plan_for_fewer(ladder, short_list, plain_step, options, seed)
+    climb = Climb(ladder, strategy.arm(), paths, seed) if strategy.policy.uses_scores else plain
     step = climb.lowest(step)
-    if step >= plain_step:
-        way, climb, step = Way(way.candidate, "fcfs"), plain, plain_step
+    if step >= plain_step and allows_fcfs:
+        strategy, climb, step = Strategy(strategy.candidate, FCFS), plain, plain_step
     if step == 0:
         notes.append("The next smaller staffing was not tried, as it could barely keep up, if at all.")
 
-    own = way.candidate
-    own_checks = [] if climb is plain else _with_row_noise(climb, step, way, options.paths, seed)
-    found = HeadCount(
+    team, model = ladder.staffed(step), strategy.candidate.model
+    plan = strategy.plan(team, table.form_of(model) if table else ScoreForm())
+    checks = [] if climb is plain else _with_row_errors(climb, step, strategy, paths, seed)
+    warnings = [*uninformative_scores(table, model), *heavy_tails(team, paths)]
+    head_count = HeadCount(
         reviewers=ladder.reviewers(step),
         fcfs_reviewers=ladder.reviewers(plain_step),
-        shared_fcfs_reviewers=_shared_count(ladder.system, options.paths, seed),
+        shared_fcfs_reviewers=_shared_count(ladder.system, paths, seed),
         sharing=ladder.system.sharing,
-        plan=StaffedPlan(own.name, own.model, way.policy, own.cuts_by_group(system), way.settings),
-        checks=own_checks + plain.with_next_smaller(plain_step),
-        is_held_out=own.test is not None,
-        notes=[*(table.notes if table else []), *notes],
+        plan=StaffedPlan.of(strategy, system),
+        checks=checks + plain.with_next_smaller(plain_step),
+        is_held_out=strategy.candidate.test is not None,
+        notes=[*(table.notes if table else []), *notes, *warnings],
         reading=table.reading if table else [],
-        rival_reviewers=_rival_counts(ladder, _todays_ways(candidates, validated), step, options.paths, seed),
+        rival_reviewers=_baseline_counts(ladder, short_list, step, paths, seed),
+        warnings=warnings,
     )
-    return found, way.plan(ladder.staffed(step), table.form_of(own.model) if table else ScoreForm())
+    return head_count, plan
 
 
-def _todays_ways(candidates: Sequence[Candidate], validated: dict[str, Validated]) -> list[Way]:
-    """The rivals that `select` quotes its saving against."""
-    base = base_candidate(candidates)
-    bins = [own for own in candidates if own.kind == "bins" and own.model == base.model]
-    if fitted := validated.get(bins_name(base.model)):
-        bins = [(fitted.counted or fitted).candidate]
-    return [Way(base, "flagged_first"), Way(bins[0] if bins else base, "score_first")]
-
-
-def _rival_counts(
-    ladder: Ladder, ways: list[Way], guess: int, paths: int, seed: int
+def _baseline_counts(
+    ladder: Ladder, short_list: ShortList, guess: int, paths: int, seed: int
 ) -> dict[str, int | list[int]]:
-    """An order that meets the targets with no team is left out."""
+    """Staff each baseline but FCFS. One that meets the targets with no team is left out."""
     counts = {}
-    for way in ways:
-        climb = Climb(ladder, way.arm(), paths, seed)
-        step = climb.lowest(guess)
-        if climb.check(step).meets_targets:
-            counts[way.policy] = ladder.reviewers(step)
+    for name, strategy in baselines(short_list.base, short_list.base_bins.candidate).items():
+        if not strategy.policy.is_arrival_order:
+            climb = Climb(ladder, strategy.arm(), paths, seed)
+            if climb.check(step := climb.lowest(guess)).meets_targets:
+                counts[name] = ladder.reviewers(step)
     return counts
 
 
-def _with_row_noise(climb: Climb, step: int, way: Way, paths: int, seed: int) -> list[Check]:
-    """The checks of this step and of the next smaller."""
+def _with_row_errors(climb: Climb, step: int, strategy: Strategy, paths: int, seed: int) -> list[Check]:
+    """Return the checks of this step and of the next smaller."""
     checks = []
-    for own, check in zip((step, step - 1), climb.with_next_smaller(step), strict=False):
-        system = climb.ladder.staffed(own)
-        found = row_margins(system, [way], affordable_paths(system, paths), seed)
-        checks.append(replace(check, row_margin=found.within_target[0].tolist()))
+    for checked, check in zip((step, step - 1), climb.with_next_smaller(step), strict=False):
+        system = climb.ladder.staffed(checked)
+        rows = resample_rows(system, [strategy], affordable_paths(system, paths), seed=seed)
+        margins = [max(map(abs, rows.error(shares).interval())) for shares in rows.within_target[:, 0].T]
+        checks.append(replace(check, row_margin=margins))
     return checks
 
 
@@ -127,6 +126,7 @@ def _fewest_in_order_of_arrival(system: System, paths: int, seed: int) -> tuple[
             if not hours.all() and has_part_hours(team):
                 notes.append("An hour that the shifts cover in part is staffed in whole.")
             return *_flat_if_as_good(climb, hours, paths, seed), notes
+        _require_verdict(team, ample)
         notes.append(
             f"The hours of the shifts are too few, so all hours are open: {_shortfall(team, ample)}."
         )
@@ -158,34 +158,35 @@ def _team_to_staff(system: System) -> tuple[System, list[str]]:
     return team, notes
 
 
+def _require_verdict(system: System, ample: Check) -> None:
+    """Refuse a target that is neither met nor missed with reviewers to spare."""
+    judged = verdicts(system, ample.within_target, ample.within_target_intervals or [])
+    if "missed" not in judged.values() and (unshown := [k for k in judged if judged[k] == "not shown"]):
+        raise InputError(
+            f"The target of {system.names[unshown[0]]} is not shown to be met even with reviewers to spare: "
+            "its simulated jobs are too few to judge. Raise select.paths, or ask for a smaller share."
+        )
+
+
 def _shortfall(system: System, ample: Check) -> str:
-    gaps = {k: ample.within_target[k] - c.target.share for k, c in enumerate(system.classes) if c.target}
-    worst = min(gaps, key=lambda k: np.nan_to_num(gaps[k], nan=1))
-    target = system.classes[worst].target
-    assert target
-    within = time_in_words(target.within, system.time_unit)
-    return (
-        f"with reviewers to spare, {ample.within_target[worst]:.1%} of {system.names[worst]} jobs are "
-        f"decided within {within}, and {100 * target.share:g}% is asked"
-    )
+    worst = int(misses(system, ample.within_target).argmax())
+    return f"with reviewers to spare, {shortfall(system, worst, ample.within_target[worst])}"
 
 
 def _plan_for_fewer(
-    ladder: Ladder, short_list: list[Validated], step: int, paths: int, seed: int
-) -> tuple[Way, int]:
-    """The way that leaves the targets most room, and the step that it needs on validation rows."""
-    way = Way(short_list[0].candidate, "fcfs")
+    ladder: Ladder, short_list: ShortList, step: int, options: SelectOptions, seed: int
+) -> tuple[Strategy, int]:
+    """Find the strategy that leaves the targets most slack, and the step that it needs on validation rows."""
+    strategy = None
     for _ in range(_ROUNDS):
-        if step == 0:
+        tuned = short_list.search(ladder.staffed(max(step - 1, 0)), options, seed, minds_cost=False).strategy
+        climb = Climb(ladder, tuned.arm(tuned.candidate.val), options.paths, choosing_seed(seed))
+        if not (step and tuned.policy.uses_scores and climb.check(step - 1).meets_targets):
             break
-        tuned = search(ladder.staffed(step - 1), short_list, paths, seed, minds_cost=False).way
-        if tuned.policy == "fcfs":
+        strategy, step = tuned, climb.lowest(step - 1)
+        if not step:
             break
-        climb = Climb(ladder, tuned.arm(tuned.candidate.val), paths, choosing_seed(seed))
-        if not climb.check(step - 1).meets_targets:
-            break
-        way, step = tuned, climb.lowest(step - 1)
-    return way, step
+    return strategy or tuned, step
 
 
 def _shared_count(team: System, paths: int, seed: int) -> int | list[int] | None:

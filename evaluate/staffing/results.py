@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass, field
 
-from evaluate.selection.candidates import bins_name
-from evaluate.selection.service_levels import Overall
+from evaluate.candidates import bins_name
+from evaluate.comparison.inference import Interval
+from evaluate.comparison.strategy import Strategy
+from queueing.simulator.service import Service
+from queueing.system import System
 
 
 @dataclass(frozen=True)
@@ -11,7 +14,7 @@ class Check:
     """The service that one staffing gives under one policy. The lists are by class.
 
     The errors are the simulation's. `row_margin` is the 95% ± that the luck of the rows adds to
-    `within_target`, under an order that uses the classifier.
+    `within_target`, under an order that uses the classifier. `within_target_intervals` leave that out.
     """
 
     policy: str
@@ -22,9 +25,10 @@ class Check:
     within_target_stderr: list[float]
     abandoned: list[float]
     mean_time_to_decision: list[float]
-    overall: Overall | None
+    overall: Service[float] | None
     is_settled: bool
     row_margin: list[float] | None = None
+    within_target_intervals: list[Interval] | None = None
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,15 @@ class StaffedPlan:
     policy: str
     cuts: dict[str, tuple[float, ...]]
     settings: tuple[float, ...]
+    description: str = ""
+
+    @classmethod
+    def of(cls, strategy: Strategy, system: System) -> "StaffedPlan":
+        candidate, policy, settings = strategy
+        cuts = candidate.cuts_by_group(system)
+        return cls(
+            candidate.name, candidate.model, policy.name, cuts, settings, policy.in_words(settings, system)
+        )
 
     @property
     def has_bins(self) -> bool:
@@ -49,8 +62,8 @@ class HeadCount:
 
     Each is a number, or a list for the 24 hours of a day or the 168 from Monday. `checks` has both staffings,
     each followed by the next smaller if there is one. Where jobs are dealt, `shared_fcfs_reviewers` is the
-    count with one queue. `rival_reviewers` has the counts under flagged_first and score_first on the base
-    model, which are what teams do today.
+    count with one queue. `rival_reviewers` has the counts under the other baselines. `warnings` are those
+    of the notes that should be read before acting.
     """
 
     reviewers: int | list[int]
@@ -63,3 +76,4 @@ class HeadCount:
     notes: list[str]
     reading: list[str] = field(default_factory=list)
     rival_reviewers: dict[str, int | list[int]] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)

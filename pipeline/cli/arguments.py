@@ -60,7 +60,7 @@ def _keep_text(argument: str, multirun: bool) -> str:
     if key.startswith(_OPEN_KEYS):
         group, _, name = key.partition("columns.")
         key = f"++{group}columns.{escaped(name)}"
-    elif key in _LABEL_KEYS and value.startswith("[") and value.endswith("]"):
+    elif (key in _LABEL_KEYS or _names_code(key, value)) and value.startswith("[") and value.endswith("]"):
         return f"{key}={_quoted_list(value)}"
     elif key not in (*_TEXT_KEYS, *_LABEL_KEYS) or "=" not in argument:
         return argument
@@ -72,8 +72,13 @@ def _keep_text(argument: str, multirun: bool) -> str:
     return f"{key}={QuotedString(value, Quote.single).with_quotes()}"
 
 
+def _names_code(key: str, value: str) -> bool:
+    """Whether this is one list of policies, with a path among them."""
+    return key.endswith(".policies") and ".py:" in value and value.count("[") == 1
+
+
 def _quoted_list(value: str) -> str:
-    """Labels may hold spaces, accents and signs, which Hydra takes only in quotes."""
+    """Labels and paths may hold spaces, accents and signs, which Hydra takes only in quotes."""
     if "'" in value or '"' in value:
         return value
     labels = filter(None, map(str.strip, value[1:-1].split(",")))

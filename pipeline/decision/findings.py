@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from evaluate.candidates import Candidate, Role
 from evaluate.replay.results import Replay
 from evaluate.selection import Saving
-from evaluate.selection.candidates import Candidate, Role
 from evaluate.staffing.results import HeadCount
 from evaluate.triage.results import TriagePlan
 from pipeline.run import Run

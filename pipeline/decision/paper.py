@@ -1,14 +1,16 @@
 """The paper's own results on this run's data, with which a reproduction starts."""
 
-from evaluate.selection.comparison import PolicyResult
+from evaluate.comparison.policy_results import PolicyResult
 from pipeline.console import figure
 from pipeline.decision.findings import Findings, Results
 from pipeline.decision.parts import Part
 from pipeline.run.results import SelectResult
 from pipeline.wording import policy_table
-from pipeline.wording.names import PAPER_NAMES, REGRETS
+from pipeline.wording.names import REGRETS
 from pipeline.wording.ranking import REGRET_KEY, competing_without_bins, filled_table, pooled_columns
 from pipeline.wording.seeds import seeds_key, seeds_table
+from queueing.policies import PCMU
+from queueing.policies.registry import PAPERS_POLICIES
 
 _SHOWN = 5
 
@@ -22,8 +24,8 @@ def papers_results(findings: Findings) -> list[Part]:
 
 def _selection(results: Results) -> Part:
     selection = results.select
-    simulated = results.simulate.results if results.simulate else []
-    under_pcmu = {row.candidate: row.simulated_regret for row in simulated if row.policy == "pcmu"}
+    simulated = results.simulate.under(PCMU) if results.simulate else {}
+    under_pcmu = {name: row.simulated_regret for name, row in simulated.items()}
     rows = competing_without_bins(selection)
     best_head = [row for row in rows if row.kind == "head"][:1]
     shown = [row for row in rows if row.kind != "head" or row in best_head][:_SHOWN]
@@ -60,8 +62,8 @@ def _policies(results: Results) -> list[Part]:
     if not (result := results.simulate):
         return []
     first = result.results[0].candidate
-    by_policy = {row.policy: row for row in result.results if row.candidate == first}
-    rows = [by_policy[policy] for policy in PAPER_NAMES if policy in by_policy]
+    by_name = {p.paper_name: row for p in PAPERS_POLICIES if (row := result.under(p).get(first))}
+    rows = list(by_name.values())
     if len(rows) < 2:
         return []
     columns: dict[str, list[PolicyResult | None]] = {
@@ -71,7 +73,7 @@ def _policies(results: Results) -> list[Part]:
     cells = (
         [row and f"{figure(row.cost)} ± {row.stderr:.2f}" for row in column] for column in columns.values()
     )
-    table = ("policy", *columns), list(zip((PAPER_NAMES[row.policy] for row in rows), *cells, strict=True))
+    table = ("policy", *columns), list(zip(by_name, *cells, strict=True))
     after = [
         "Each ± is a standard error of the simulation.",
         *policy_table.accounting_key(result, results.accounting),

@@ -1,8 +1,10 @@
 """The decision as a few short parts, which the terminal and the report both show."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from evaluate.comparison.savings import targets_lost_to_baselines
 from evaluate.replay.results import Replay
 from pipeline.console import Table
 from pipeline.decision.findings import Findings, Results, StaffResults
@@ -53,12 +55,12 @@ def decide(found: Findings) -> Decision:
     return replace(decision, parts=[part for part in decision.parts if part.lines or part.table])
 
 
-def _deploy(found: Findings, stage: str, file: str, words: list[str]) -> Part:
-    path = found.path(stage, file)
+def _deploy(found: Findings, stage: str, file: str, words: list[str], warnings: Sequence[str] = ()) -> Part:
+    path, words = found.path(stage, file), [*words[:1], *warnings, *words[1:]]
     if not (plan := found.plan(stage, file)):
         lost = f"{path} is missing or was changed. To write it again, run:"
         return Part(_DEPLOY, [*words, lost], command=found.command(f"stage={stage}"))
-    if plan.policy == "fcfs":
+    if plan.rule.is_arrival_order:
         return Part(_DEPLOY, [*words, scheduler_takes(plan, path)])
     how_to_read, table = rule_table(plan, MOST_RULE_ROWS)
     return Part(_DEPLOY, [*words[:-1], f"{words[-1]} {how_to_read}"], table, [scheduler_takes(plan, path)])
@@ -67,8 +69,16 @@ def _deploy(found: Findings, stage: str, file: str, words: list[str]) -> Part:
 def _of_selection(found: Findings, results: Results) -> Decision:
     selection, system = results.select, results.system
     doubts = savings.beyond_noise(results.savings, system, bool(selection.rows)) if results.savings else []
+    if doubts and selection.warnings:
+        doubts.append("That holds only as far as the warnings above allow.")
+    # The headline goes by the savings that the table shows, which may be those of simulate.
+    headline = plan_in_words(
+        selection.recommended, system, but=targets_lost_to_baselines(system, results.savings)
+    )
+    in_headline = targets_lost_to_baselines(system, selection.recommended.savings)
+    warnings = [warning for warning in selection.warnings if warning not in in_headline]
     parts = [
-        _deploy(found, "select", SCHEDULER, plan_in_words(selection.recommended, system)),
+        _deploy(found, "select", SCHEDULER, headline, warnings),
         _changes(found, results),
         _head_count(found, results),
         *_replayed(found),
@@ -140,7 +150,7 @@ def _of_staffing(found: Findings, staff: StaffResults) -> Decision:
         )
     parts = [
         Part("How many reviewers", [*lines, f"Its queue file is {found.path('staff', QUEUE)}"]),
-        _deploy(found, "staff", SCHEDULER, plan_in_words(counted.plan, system)),
+        _deploy(found, "staff", SCHEDULER, plan_in_words(counted.plan, system), counted.warnings),
         *_replayed(found),
         Part(_ASSUMES, staffing.assumptions(counted, system)),
     ]
@@ -164,6 +174,8 @@ def _of_replay(findings: Findings, replayed: Replay) -> Decision:
     if findings.run.holds("select") and not replayed.drift:
         chosen = findings.run.folder / "select" / SCHEDULER
         return Decision(parts, chosen, "The replay's plan is a check. The scheduler that select chose is")
-    words = plan_in_words(fitted.plan, system, knows_classes=replayed.knows_classes)
+    words = plan_in_words(
+        fitted.plan, system, knows_classes=replayed.knows_classes, but=replay.targets_lost(fitted, system)
+    )
     parts.insert(1, _deploy(findings, "replay", file, words))
     return Decision(parts, findings.path("replay", file))

@@ -5,14 +5,14 @@ from pathlib import Path
 import numpy as np
 from safetensors.numpy import load_file, save_file
 
-from evaluate.selection.candidates import Candidate
+from evaluate.candidates import Candidate
 from pipeline.run import Run
 from pipeline.run.fingerprints import digest
 from pipeline.run.results import DqnResult, TrainedNetwork
 from pipeline.run.stored import Stored
 from queueing.files import atomic
-from queueing.policies import Policy
 from queueing.policies.network import network_policy
+from queueing.policies.policy import Rule
 
 NETWORK = "network.safetensors"
 _LAYERS = 3
@@ -30,7 +30,7 @@ def save_network(folder: Path, layers: list[tuple[np.ndarray, np.ndarray]]) -> N
         save_file(tensors, scratch)
 
 
-def load_network(run: Run, number: int) -> Policy:
+def load_network(run: Run, number: int) -> Rule:
     tensors = load_file(run.folder / trial_folder(number) / NETWORK)
     layers = [(tensors[f"{n}.weight"], tensors[f"{n}.bias"]) for n in range(_LAYERS)]
     trial = run.stored(trial_folder(number), TrainedNetwork)

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 
-from evaluate.selection.candidates import Role
+from evaluate.candidates import Role
 from pipeline.decision.findings import Results
 from pipeline.report.charts import Chart, Series
 from pipeline.report.items import Listing
 from pipeline.wording.accuracy import accuracy_over_seeds, accuracy_table
+from queueing.policies import policy_named
 from train.heads.recipe import NAMED_HEADS
 
 _MOST_COLUMNS = 10
@@ -36,7 +37,7 @@ def accuracy(results: Results) -> Iterator[Listing]:
 def confusion(results: Results) -> Iterator[Chart]:
     """Of the plan, and in a reproduction of the paper's choice too."""
     roles: dict[Role, str] = (
-        {} if results.select.recommended.policy == "fcfs" else {"recommended": "the plan"}
+        {"recommended": "the plan"} if policy_named(results.select.recommended.policy).uses_scores else {}
     )
     if results.is_reproduction and not (roles and results.role("selected") is results.role("recommended")):
         roles["selected"] = "the paper's choice"

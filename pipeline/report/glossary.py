@@ -1,8 +1,11 @@
 """The words that a report may use, of which it defines those that it does use."""
 
 import re
+from collections.abc import Iterator
 
 from pipeline.wording.ranking import NAMES_KEY, REGRET_KEY
+from queueing.policies import POLICIES
+from queueing.policies.network import DQN
 
 # Each term has a pattern that finds it, and its meaning.
 _TERMS = {
@@ -50,37 +53,6 @@ _TERMS = {
     "Head": (r"\bheads?\b(?! count)|head_", "A model's last layer, trained again under other class weights."),
     "Confusion matrix": ("confusion", "The share of each true class that joins each queue."),
     "The paper": ("paper", "Lee, Namkoong and Zeng, “Design and Scheduling of an AI-based Queueing System”."),
-    "The paper's rule (Pcμ, pcmu)": (
-        "paper's rule|pcμ|pcmu",
-        "Serve the queue whose length costs most per unit of review time, allowing for the classifier's "
-        "mistakes. By age (pcmu_age), the oldest job's wait takes the place of the length.",
-    ),
-    "Trust the prediction (Naive Gcμ)": (
-        "naive|trust the pred",
-        "Pcμ as if the classifier were always right.",
-    ),
-    "True classes known (Oracle Gcμ)": (
-        "oracle|true classes",
-        "Pcμ with a perfect classifier, as a yardstick.",
-    ),
-    "Deep Q-learning (DRL)": ("drl|q-learning", "An order that a neural network learns by trial and error."),
-    "First come, first served (fcfs)": ("fcfs", "Serve jobs in order of arrival."),
-    "Flagged first (flagged_first)": (
-        "flagged.first",
-        "Serve jobs at or over the threshold first, oldest first.",
-    ),
-    "Highest bin first (score_first)": (
-        "score_first|bin first",
-        "A sort by score, coarsened to our bins, oldest first in each. A strict sort is not simulated.",
-    ),
-    "By expected cost (posterior)": (
-        "posterior|by expected cost",
-        "Serve the job whose wait is expected to cost most per unit of review time.",
-    ),
-    "By cost soon to come (lookahead)": (
-        "lookahead|cost soon to come",
-        "Serve the job that would soon cost most if it were put off, so as to act before a deadline.",
-    ),
     "Replay": (
         "replay",
         "The log's own jobs, with their arrivals and handling times, served again in some order.",
@@ -88,9 +60,14 @@ _TERMS = {
 }
 
 
+def _policy_terms() -> Iterator[tuple[str, tuple[str, str]]]:
+    for policy in (*POLICIES.values(), DQN):
+        names = [name for name in dict.fromkeys([policy.paper_name, policy.name]) if name]
+        pattern = "|".join(rf"\b{re.escape(name)}\b" for name in (policy.label, *names))
+        term, meaning = (words[0].upper() + words[1:] for words in (policy.label, policy.description))
+        yield f"{term} ({', '.join(names)})", (pattern, f"{meaning}.")
+
+
 def terms_in(text: str) -> dict[str, str]:
-    return {
-        term: meaning
-        for term, (pattern, meaning) in _TERMS.items()
-        if re.search(pattern, text, re.IGNORECASE)
-    }
+    terms = [*_TERMS.items(), *_policy_terms()]
+    return {term: meaning for term, (pattern, meaning) in terms if re.search(pattern, text, re.IGNORECASE)}

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from evaluate.selection.candidates import Candidate
-from evaluate.selection.redraws import regret_interval
+from evaluate.candidates import Candidate
+from evaluate.selection.regret_errors import regret_interval
 from pipeline.decision.findings import Results
 from pipeline.report.charts import Chart, Series
 from pipeline.wording.names import REGRETS
@@ -59,14 +59,11 @@ def training_methods(results: Results) -> Iterator[Chart]:
         system = results.systems[queue]
         of_heads = regret(system, stack)
         methods = {base.name: base, **named, f"best of {len(heads)}": (best := heads[of_heads.argmin()])}
-        ends = [
-            regret_interval(system, c.val_counts, rivals=of_heads.tolist() * (c is best))
-            for c in methods.values()
-        ]
+        ends = [regret_interval(system, c, rivals=of_heads.tolist() * (c is best)) for c in methods.values()]
         regrets = [regret(system, c.val) for c in methods.values()]
         series = [Series(REGRETS["regret"], list(methods), regrets, *np.transpose(ends))]
         if base.test is not None:
-            ends = [regret_interval(system, c.followed_counts, believed=c.val) for c in methods.values()]
+            ends = [regret_interval(system, c, on_test=True) for c in methods.values()]
             regrets = [regret(system, c.actual, believed=c.val) for c in methods.values()]
             series.append(Series(REGRETS["test_regret"], list(methods), regrets, *np.transpose(ends)))
         title = f"Training methods, queue {queue}"

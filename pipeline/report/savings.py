@@ -21,7 +21,7 @@ _AT_EACH_END = 2
 def whole_rule(found: Findings) -> Iterator[Listing]:
     """If the decision has only a short form of it."""
     plan = found.plan("select", SCHEDULER)
-    if plan and plan.policy != "fcfs" and len(plan.nominal) > MOST_RULE_ROWS:
+    if plan and plan.rule.uses_scores and len(plan.nominal) > MOST_RULE_ROWS:
         how_to_read, table = rule_table(plan)
         caption = f"{how_to_read} The scheduler's file has every digit."
         yield Listing("rule", "The rule, queue by queue", caption, *table, shown=40)
@@ -66,7 +66,7 @@ def _saved(name: str, title: str, caption: str, ways: Mapping[str, Saving]) -> C
 
 
 def queue_times(results: Results) -> Iterator[Chart]:
-    if not (results.savings and results.savings["fcfs"].mean_queue_time):
+    if not (results.savings and results.savings["recommended"].mean_queue_time):
         return
     ways = {"the plan": results.savings["recommended"], **rivals(results.savings, results.system)}
     classes = dearest_first(results.system)

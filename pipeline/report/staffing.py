@@ -6,8 +6,8 @@ from pipeline.decision.findings import StaffResults
 from pipeline.report.charts import Chart, Series
 from pipeline.report.items import Item, Listing, Section
 from pipeline.wording import staffing as words
-from pipeline.wording.names import ORDER_NAMES
 from pipeline.wording.rule import plan_in_words
+from queueing.policies import FCFS
 from queueing.system.shifts import HOURS_A_DAY
 
 
@@ -22,7 +22,9 @@ def section(results: StaffResults, is_the_decision: bool) -> Section:
 
 def _items(results: StaffResults) -> Iterator[Item]:
     found = results.head_count
-    caption = "A target must be met by two standard errors of the simulation. The ± also covers the rows."
+    caption = (
+        "A target is met if the simulation's whole 95% interval is at or over it. The ± also covers the rows."
+    )
     yield Listing(
         "staffing", words.CHECKS_TITLE, caption, *words.checks_table(found, results.system), digits=2
     )
@@ -30,7 +32,7 @@ def _items(results: StaffResults) -> Iterator[Item]:
         hours = range(len(found.reviewers))
         series = [
             Series("the plan", hours, found.reviewers),
-            Series(ORDER_NAMES["fcfs"], hours, found.fcfs_reviewers),
+            Series(FCFS.label, hours, found.fcfs_reviewers),
         ]
         start = "midnight" if len(hours) == HOURS_A_DAY else "Monday 00:00"
         title, caption = "Reviewers by hour", "The fewest on duty that meet the targets."

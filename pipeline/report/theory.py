@@ -4,13 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from evaluate.selection.candidates import Candidate
-from evaluate.selection.comparison import PolicyResult
+from evaluate.candidates import Candidate
+from evaluate.comparison.policy_results import PolicyResult
 from pipeline.decision.findings import Results
 from pipeline.report.charts import Chart, Series
 from pipeline.report.costs_over_time import WHISKERS
-from pipeline.wording.names import PAPER_NAMES, REGRETS, joined
+from pipeline.wording.names import REGRETS, joined
 from pipeline.wording.ranking import competing_without_bins, sorts_nothing
+from queueing.policies import NAIVE, PCMU
 from queueing.system import System
 from queueing.theory import workload_split
 
@@ -48,34 +49,32 @@ def workload(results: Results) -> Iterator[Chart]:
 def against_simulation(results: Results) -> Iterator[Chart]:
     if not results.simulate:
         return
-    simulated = {(row.candidate, row.policy): row for row in results.simulate.results}
-    base = results.role("base")
+    simulated, base = results.simulate.under(PCMU), results.role("base")
+    naive = results.simulate.under(NAIVE).get(base.name)
     best_of_model: dict[str, Candidate] = {}
     for candidate in (results.candidates[row.name] for row in competing_without_bins(results.select)):
-        if (candidate.name, "pcmu") in simulated:
+        if candidate.name in simulated:
             best_of_model.setdefault(candidate.model, candidate)
     of_base = results.thresholds_of(base.model)
     models = list(dict.fromkeys([*best_of_model.values(), *of_base[-1:]])) if len(best_of_model) > 1 else []
     for letter, subject, candidates in (("a", "thresholds", of_base), ("b", "models", models)):
-        wanted = [*((candidate.name, "pcmu") for candidate in candidates[:_MOST]), (base.name, "naive")]
-        rows = [simulated[key] for key in wanted if key in simulated]
-        if sum(row.policy == "pcmu" for row in rows) > 1:
-            yield _figure_8(letter, subject, rows, results)
+        rows = [simulated[candidate.name] for candidate in candidates[:_MOST] if candidate.name in simulated]
+        if len(rows) > 1:
+            yield _figure_8(letter, subject, rows, naive, results)
 
 
-def _figure_8(letter: str, subject: str, rows: list[PolicyResult], results: Results) -> Chart:
+def _figure_8(
+    letter: str, subject: str, under_pcmu: list[PolicyResult], naive: PolicyResult | None, results: Results
+) -> Chart:
     """Plot the criterion, which saw only validation rows, beside the cost that it is meant to predict."""
-    ranked = {row.name: row for row in results.select.candidates}
-    names = [f"{PAPER_NAMES[row.policy]}, {row.candidate}" for row in rows]
-    criterion = [
-        getattr(ranked[row.candidate], "regret" if row.policy == "pcmu" else "naive_regret") for row in rows
-    ]
+    ranked, rows = {row.name: row for row in results.select.candidates}, [*under_pcmu, *filter(None, [naive])]
+    names = [f"{(NAIVE if row is naive else PCMU).paper_name}, {row.candidate}" for row in rows]
+    criterion = [getattr(ranked[row.candidate], "naive_regret" if row is naive else "regret") for row in rows]
     simulated = [(row.simulated_regret, row.simulated_regret_stderr) for row in rows]
     series = [
         Series(REGRETS["regret"], names, criterion),
         Series.within_two_errors(REGRETS["simulated_regret"], names, simulated),
     ]
-    under_pcmu = [row for row in rows if row.policy == "pcmu"]
     picked = min(under_pcmu, key=lambda row: ranked[row.candidate].regret)
     cheapest = min(under_pcmu, key=lambda row: row.cost)
     outcome = "which also costs least in simulation"

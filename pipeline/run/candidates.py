@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from evaluate.selection.candidates import Candidate
+from evaluate.candidates import Candidate
 from pipeline.run.folder import Run
 from pipeline.run.json_form import plain, typed
 from pipeline.run.stored import FORMAT_VERSION, refusing_damage

@@ -48,8 +48,9 @@ def _typed(kind: Any, value: Any) -> Any:
     if origin in (types.UnionType, typing.Union):  # X | None, where X may be Y | list[Y]
         lists = [part for part in parts if typing.get_origin(part) is list and isinstance(value, list)]
         return None if value is None else _typed((*lists, *parts)[0], value)
-    if is_dataclass(kind):
-        kinds = _annotations(origin)
+    if hasattr(origin, "__dataclass_fields__"):
+        filled_in = dict(zip(getattr(origin, "__parameters__", ()), parts, strict=True))  # of a generic class
+        kinds = {name: filled_in.get(hint, hint) for name, hint in _annotations(origin).items()}
         return origin(**{name: _typed(kinds[name], item) for name, item in value.items() if name in kinds})
     if origin is dict:
         return {key: _typed(parts[1], item) for key, item in value.items()}

@@ -9,12 +9,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from evaluate.accuracy import AccuracySummary
+from evaluate.candidates import Role
+from evaluate.comparison.policy_results import Comparison
+from evaluate.comparison.savings import Saving
 from evaluate.selection import Ranked, Recommendation, Sensitivity
-from evaluate.selection.candidates import Role
-from evaluate.selection.comparison import Comparison
 from evaluate.selection.more_labels import MoreLabels
 from evaluate.selection.profiles import Profile
-from evaluate.selection.savings import Saving
 from evaluate.selection.seeds import SeedSummary
 from evaluate.selection.sureness import Lead
 from pipeline.run.json_form import OMIT_IF_NONE
@@ -149,6 +149,7 @@ class SelectResult:
     leads: list[Lead] = field(default_factory=list)
     more_labels: MoreLabels | None = None
     reading: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def is_held_out(self) -> bool:

@@ -13,13 +13,13 @@ REVISIONS = {
     "train": 1,
     "score": 1,
     "confusion": 3,
-    "select": 7,
+    "select": 8,
     "dqn": 1,
-    "simulate": 5,
+    "simulate": 6,
     "staff": 3,
     "replay": 3,
     "triage": 3,
-    "report": 7,
+    "report": 8,
 }
 # These run another stage's code, and do not read its files.
 _USES_CODE_OF = {

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from evaluate.selection.candidates import Candidate, shares
+from evaluate.candidates import Candidate, shares
 from pipeline.console import show_table
 from pipeline.exports import file_name, write_csv
 from pipeline.inputs import (

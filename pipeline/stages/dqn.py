@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from evaluate.selection.candidates import Candidate
-from evaluate.selection.comparison import compare
-from evaluate.selection.savings import choosing_seed
+from evaluate.candidates import Candidate
+from evaluate.comparison.evaluators import choosing_seed
+from evaluate.comparison.policy_results import compare
+from evaluate.comparison.strategy import Strategy
 from pipeline.console import figure, say, show_table
 from pipeline.inputs import load_system
 from pipeline.installation import require_rl_extra
@@ -19,13 +20,12 @@ from pipeline.run.fingerprints import digest
 from pipeline.run.results import DqnResult, DqnTrial, TrainedNetwork
 from pipeline.stages import select
 from queueing.errors import InputError, require_choice
-from queueing.policies import POLICIES
-from queueing.policies.network import network_policy
+from queueing.policies import FCFS, NAIVE, ORACLE, PCMU
+from queueing.policies.network import DQN, network_policy
 from queueing.simulator import simulate
 from queueing.system.description import describe
 from train.dqn.grid import GRID, DqnSetting
 
-_RIVALS = ("fcfs", "naive", "pcmu", "oracle")
 _SHOWN = 5
 
 
@@ -57,9 +57,10 @@ def execute(run: Run) -> DqnResult | DqnTrial:
 
     def gather(folder: Path) -> tuple[DqnResult, list[str]]:
         best = min(trials, key=lambda trial: trial.cost).number
-        policies = [load_network(run, best), *(POLICIES[rival] for rival in _RIVALS)]
-        pairs = [(candidate, policy) for policy in policies]
-        fresh = compare(system, pairs, {}, paths=settings.paths, seed=seed)
+        policies = [load_network(run, best), FCFS, NAIVE, PCMU, ORACLE]
+        fresh = compare(
+            system, [Strategy(candidate, policy) for policy in policies], {}, paths=settings.paths, seed=seed
+        )
         return DqnResult(**vars(fresh), candidate=name, best=best, trials=trials), []
 
     gathered = inputs | {"trials": identities, "actual": digest(candidate.actual), "candidate": name}
@@ -85,8 +86,8 @@ def show(run: Run, result: DqnResult | DqnTrial) -> None:
         costs = {row.policy: figure(row.cost) for row in result.results}
         count, mask = len(result.trials), "masked" if result.trials[0].mask else "only penalised"
         say(
-            f"Deep Q-learning costs {costs['dqn']} at the best of {count} setting{'s' * (count > 1)}, and "
-            f"the paper's rule {costs['pcmu']}, both with pre-emption. Empty queues are {mask}."
+            f"Deep Q-learning costs {costs[DQN.name]} at the best of {count} setting{'s' * (count > 1)}, and "
+            f"the paper's rule {costs[PCMU.name]}, both with pre-emption. Empty queues are {mask}."
         )
 
 

@@ -44,6 +44,7 @@ def execute(run: Run) -> Stored[Replay]:
     given: dict[str, Any] = {key: file_digest(path) if path else None for key, path in named.items()}
     given |= {"log": file_digest(log), "queue": settings.queue.name if "queue" in run.given else None}
     given["source"] = inputs.source_identity(run) if settings.scores else None
+    given |= inputs.policy_identity(settings.select.policies)
     used = {key: getattr(settings, key) for key in ("replay", "thresholds", "select", "logits", "seed")}
     used |= inputs.reading_settings(run)
     # What an earlier replay left would pass for this one's. While a plan is checked, the first plan stays.
@@ -106,7 +107,9 @@ def _queue_file(run: Run, log: Path, plan: Plan | None) -> QueueFile:
 
 def _write_jobs(path: Path, found: Findings) -> None:
     log, names = found.log, found.system.names
-    waits = [np.where(own.served, own.waited, np.nan).tolist() for own in found.waits.values()]
+    waits = [
+        np.where(record.is_served, record.queue_time, np.nan).tolist() for record in found.waits.values()
+    ]
     classes = [
         names[k] if is_known else None for k, is_known in zip(log.true_class, log.is_labelled, strict=True)
     ]

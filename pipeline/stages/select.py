@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from evaluate.selection.candidates import Candidate, Role
+from evaluate.candidates import Candidate, Role
 from evaluate.selection.decision import decide
 from evaluate.selection.profiles import profiles
 from pipeline import inputs
@@ -32,6 +32,7 @@ def execute(run: Run) -> Stored[SelectResult]:
     run.once(confusion.execute)
     used = {"thresholds": settings.thresholds, "select": settings.select, "seed": settings.seed}
     given: dict[str, Any] = {"source": run.once(inputs.source_identity), **inputs.queue_identity(system)}
+    given |= inputs.policy_identity(settings.select.policies)
     if _uses_heads(run):
         given["sweep"] = run.once(sweep.execute).identity
     work = partial(_select, run, run_id("select", used, given))
@@ -73,6 +74,7 @@ def _select(run: Run, run_name: str, folder: Path) -> tuple[SelectResult, list[s
         reading=selection.reading,
         leads=selection.leads,
         more_labels=selection.more_labels,
+        warnings=selection.warnings,
     )
     return result, [*plan_files, CANDIDATES, *files_under(folder, *set(models.values()))]
 
@@ -110,7 +112,9 @@ def _export_model(run: Run, candidate: Candidate, target: Path, run_name: str) -
 def show(run: Run, stored: Stored[SelectResult]) -> None:
     result, system = stored.result, run.once(inputs.load_system)
     inputs.show_reading(run, result.reading)
-    inputs.show_notes(run, [*result.notes, *load_warning(system)])
+    # The decision has the warnings.
+    notes = [note for note in result.notes if note not in result.warnings]
+    inputs.show_notes(run, [*notes, *load_warning(system)])
 
 
 def show_tables(run: Run, stored: Stored[SelectResult]) -> None:

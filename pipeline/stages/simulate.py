@@ -5,14 +5,18 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from evaluate.selection.candidates import Candidate, Role, queues_of
-from evaluate.selection.comparison import compare
-from evaluate.selection.derived_costs import with_costs
+from evaluate.candidates import Candidate, Role, queues_of
+from evaluate.comparison.baselines import BASELINES, baselines
+from evaluate.comparison.derived_costs import with_costs
+from evaluate.comparison.diagnostics import heavy_tails
+from evaluate.comparison.evaluators import affordable_paths
+from evaluate.comparison.policy_results import compare
+from evaluate.comparison.savings import Saving
+from evaluate.comparison.strategy import Strategy
+from evaluate.selection.decision import measure_savings
 from evaluate.selection.families import first_seeds
-from evaluate.selection.savings import Saving, simulate_savings
-from evaluate.selection.ways import Way
 from pipeline import inputs
-from pipeline.checks import check_policies
+from pipeline.checks import allowed_policies, listed_policies
 from pipeline.console import say, say_wrapped, show_table, warn
 from pipeline.job_record import JOBS, write_jobs
 from pipeline.models.networks import load_network, usable_dqn
@@ -25,7 +29,9 @@ from pipeline.stages import select, sweep
 from pipeline.wording import policy_table, service_tables
 from pipeline.wording.team import UNSETTLED
 from queueing.errors import InputError, require_choice
-from queueing.policies import POLICIES, Policy
+from queueing.policies import PCMU, POLICIES
+from queueing.policies.network import DQN
+from queueing.policies.policy import JointPolicy, Rule
 from queueing.simulator.service import is_service_measured
 from queueing.simulator.sorting import Rows
 from queueing.system import System
@@ -39,21 +45,21 @@ _SHOWN_ROWS = 24
 _ROUGH_SHARE = 50
 # For the other accounting, as whole sojourns take far longer to simulate.
 _MOST_OTHER_PATHS = 10_000
-_TEAM_POLICIES = ("flagged_first", "score_first", "lookahead")
-
-Pairs = list[tuple[Candidate, Policy]]
 
 
 def execute(run: Run) -> Stored[SimulateResult]:
-    check_policies(run)
+    run.once(listed_policies)
     settings, selection = run.settings.simulate, run.once(select.execute)
     for name in settings.candidates or []:
         require_choice("simulate.candidates", name, run.once(stored_candidates))
     dqn = _dqn_to_simulate(run)
 
-    used = {"simulate": replace(run.once(_settings), threads=None), "seed": run.settings.seed}
+    policies = list(dict.fromkeys([*settings.policies, *(policy.name for policy in run.once(_policies))]))
+    effective = replace(run.once(_settings), threads=None, policies=policies)
+    used = {"simulate": effective, "seed": run.settings.seed}
     given: dict[str, Any] = {"select": selection.identity, "dqn": dqn.identity if dqn else None}
     given |= {name: describe(other) for name, other in inputs.other_systems(run).items()}
+    given |= inputs.policy_identity(settings.policies)
     return run.step("simulate", SimulateResult, used, given, partial(_simulate, run, dqn), retired=[JOBS])
 
 
@@ -63,16 +69,27 @@ def _settings(run: Run) -> SimulateSettings:
     settings = replace(settings, paths=inputs.simulated_paths(run))
     if system.is_long_run and "simulate.preemptive" not in run.given:
         settings = replace(settings, preemptive=False)
+    return settings
+
+
+def _recommended_policy(run: Run) -> Rule:
+    allowed = {policy.name: policy for policy in run.once(allowed_policies)}
+    return allowed[run.once(select.execute).result.recommended.policy]
+
+
+def _policies(run: Run) -> list[Rule]:
+    """Unless they are given, add the recommended policy, and for a team all that it competed with."""
+    system, policies = run.once(inputs.load_system), run.once(listed_policies)
     if "simulate.policies" in run.given:
-        return settings
-    recommended = run.once(select.execute).result.recommended.policy
-    more = _TEAM_POLICIES if is_beyond_theory(system) else ()
-    return replace(settings, policies=list(dict.fromkeys([*settings.policies, *more, recommended])))
+        return policies
+    if is_beyond_theory(system) or run.settings.select.policies:
+        policies = [*policies, *map(POLICIES.__getitem__, BASELINES), *run.once(allowed_policies)]
+    return list(dict.fromkeys([*policies, _recommended_policy(run)]))
 
 
 def _dqn_to_simulate(run: Run) -> Stored[DqnResult] | None:
     """A stored network joins the default policies unasked."""
-    is_listed = "dqn" in run.settings.simulate.policies
+    is_listed = DQN.name in run.settings.simulate.policies
     if "simulate.policies" in run.given and not is_listed:
         return None
     dqn = usable_dqn(run, run.once(stored_candidates))
@@ -89,24 +106,21 @@ def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[Si
     best = selection.recommended
     system = with_costs(run.once(inputs.load_system), best.derived_costs)
     roles = {role: candidates[name] for role, name in selection.roles.items()}
-    pairs, for_theory = _pairs(run, roles, dqn.result if dqn else None)
-    elsewhere = [
-        pair for pair in pairs if settings.candidates or pair[0] in (roles["base"], roles["recommended"])
-    ]
+    plan = Strategy(roles["recommended"], _recommended_policy(run), best.settings)
+    asked, for_theory = _strategies(run, roles, plan, dqn.result if dqn else None)
+    elsewhere = [s for s in asked if settings.candidates or s.candidate in (roles["base"], plan.candidate)]
     # Only the rows that tables show. A network that never serves some queue has no finite sojourn.
     index_rules = [
-        (candidate, policy)
-        for candidate, policy in elsewhere
-        if policy.name != "dqn"
-        and (settings.candidates or candidate is roles["base"] or policy.name == best.policy)
+        strategy
+        for strategy in elsewhere
+        if not isinstance(strategy.policy, JointPolicy)
+        and (settings.candidates or strategy.candidate is roles["base"] or strategy.policy is plan.policy)
     ]
 
-    way = Way(roles["recommended"], best.policy, best.settings)
-    simulated = {candidate for candidate, _ in pairs + for_theory}
+    simulated = {strategy.candidate for strategy in asked + for_theory}
     compare_on = partial(
         compare,
         rows=_test_rows(run, simulated) if settings.jobs == "rows" else {},
-        lookahead=best.settings,
         paths=settings.paths,
         seed=seed,
         accounting=settings.accounting,
@@ -114,12 +128,12 @@ def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[Si
         threads=settings.threads,
     )
     result = SimulateResult(
-        **vars(compare_on(system, pairs + for_theory)),
+        **vars(compare_on(system, asked + for_theory)),
         queue=inputs.queue_name(run),
         other_queues={
             name: compare_on(other, elsewhere) for name, other in inputs.other_systems(run).items()
         },
-        savings=_savings(run, system, roles, way),
+        savings=_savings(run, system, roles, plan),
         has_rough_savings=_has_rough_savings(run),
         other_accounting={
             name: compare_on(
@@ -131,7 +145,7 @@ def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[Si
     )
     if not settings.record:
         return result, []
-    write_jobs(folder / JOBS, system, way, settings.paths, seed)
+    write_jobs(folder / JOBS, system, plan, settings.paths, seed)
     return result, [JOBS]
 
 
@@ -143,15 +157,19 @@ def _other_accountings(run: Run) -> list[str]:
     return ["horizon" if run.settings.simulate.accounting == "sojourn" else "sojourn"]
 
 
-def _savings(run: Run, system: System, roles: dict[Role, Candidate], way: Way) -> dict[str, Saving]:
-    """A narrow command takes those of select. If that has none, a rough run fills the keys."""
+def _savings(run: Run, system: System, roles: dict[Role, Candidate], plan: Strategy) -> dict[str, Saving]:
+    """Take those of select if the command is narrow, or would repeat them. If it has none, a rough run."""
     settings = run.once(_settings)
-    paths = settings.paths
+    paths, select_paths = settings.paths, run.settings.select.paths
+    is_repeat = select_paths and (paths, settings.accounting) == (
+        affordable_paths(system, select_paths),
+        "horizon",
+    )
     if _has_rough_savings(run):
         paths = max(paths // _ROUGH_SHARE, 2)
-    elif inputs.is_narrow(run):
+    elif inputs.is_narrow(run) or is_repeat:
         return run.once(select.execute).result.recommended.savings
-    return simulate_savings(system, roles, way, paths, run.settings.seed, settings.accounting)
+    return measure_savings(system, roles, plan, paths, run.settings.seed, settings.accounting)
 
 
 def _has_rough_savings(run: Run) -> bool:
@@ -159,22 +177,36 @@ def _has_rough_savings(run: Run) -> bool:
     return inputs.is_narrow(run) and not (selected and run.settings.simulate.accounting == "horizon")
 
 
-def _pairs(run: Run, roles: dict[Role, Candidate], dqn: DqnResult | None) -> tuple[Pairs, Pairs]:
-    """The candidates and policies that were asked for, and those that only test the theory."""
-    settings, candidates = run.once(_settings), run.once(stored_candidates)
-    is_team = is_beyond_theory(run.once(inputs.load_system))
-    names = settings.candidates or [roles["base"].name, roles["selected"].name, roles["recommended"].name]
-    policies = [POLICIES[name] for name in dict.fromkeys(settings.policies) if name != "dqn"]
-    pairs = [(candidates[name], policy) for name in dict.fromkeys(names) for policy in policies]
-    if dqn and (dqn.candidate in names or "dqn" in settings.policies):
-        pairs.append((candidates[dqn.candidate], load_network(run, dqn.best)))
-    if is_team and not settings.candidates and "score_first" in settings.policies:  # as in the savings
-        pairs = list(dict.fromkeys([*pairs, (roles["base_bins"], POLICIES["score_first"])]))
-    if settings.candidates or "pcmu" not in settings.policies or is_team:
-        return pairs, []
+def _strategies(
+    run: Run, roles: dict[Role, Candidate], plan: Strategy, dqn: DqnResult | None
+) -> tuple[list[Strategy], list[Strategy]]:
+    """List the strategies that were asked for, and those that only test the theory."""
+    settings, candidates, system = (
+        run.once(_settings),
+        run.once(stored_candidates),
+        run.once(inputs.load_system),
+    )
+    is_team, policies = is_beyond_theory(system), run.once(_policies)
+    names = settings.candidates or [roles["base"].name, roles["selected"].name, plan.candidate.name]
+    asked = [
+        Strategy(
+            candidates[name],
+            policy,
+            plan.settings if policy is plan.policy else policy.usual_settings(system),
+        )
+        for name in names
+        for policy in policies
+    ]
+    if dqn and (dqn.candidate in names or DQN.name in settings.policies):
+        asked.append(Strategy(candidates[dqn.candidate], load_network(run, dqn.best)))
+    if is_team and not settings.candidates:  # as in the savings
+        asked += [s for s in baselines(roles["base"], roles["base_bins"]).values() if s.policy in policies]
+    asked = list(dict.fromkeys(asked))
+    if settings.candidates or PCMU not in policies or is_team:
+        return asked, []
     competing = first_seeds(candidates) - set(names)
     rest = [c for c in candidates.values() if c.kind in ("threshold", "prediction") and c.name in competing]
-    return pairs, [(candidate, POLICIES["pcmu"]) for candidate in rest[:_ALSO_RUN]]
+    return asked, [Strategy(candidate, PCMU) for candidate in rest[:_ALSO_RUN]]
 
 
 def _test_rows(run: Run, candidates: set[Candidate]) -> dict[str, Rows]:
@@ -189,7 +221,10 @@ def _test_rows(run: Run, candidates: set[Candidate]) -> dict[str, Rows]:
 
 
 def show(run: Run, stored: Stored[SimulateResult]) -> None:
-    select.show(run, run.once(select.execute))
+    select.show(run, selection := run.once(select.execute))
+    in_decision = [] if inputs.is_narrow(run) else selection.result.warnings
+    too_short = heavy_tails(run.once(inputs.load_system), run.once(_settings).paths)
+    inputs.show_notes(run, (warning for warning in too_short if warning not in in_decision))
     if unsettled := dict.fromkeys(row.policy for row in stored.result.results if not row.is_settled):
         warn(f"{UNSETTLED} That was under {', '.join(unsettled)}.")
     if JOBS in stored.files:
@@ -199,7 +234,7 @@ def show(run: Run, stored: Stored[SimulateResult]) -> None:
 def show_tables(run: Run, stored: Stored[SimulateResult]) -> None:
     result, system, settings = stored.result, run.once(inputs.load_system), run.once(_settings)
     selection = run.once(select.execute).result
-    rows = result.results if settings.candidates else policy_table.in_brief(result.results, selection, system)
+    rows = result.results if settings.candidates else policy_table.in_brief(result, selection, system)
     span = "in the long run" if system.is_long_run else f"over {settings.paths:,} paths"
     preemption = "with" if settings.preemptive else "without"
     title = f"Cost on {result.queue} at load {result.load:.2f}, {span}, {preemption} pre-emption"

@@ -18,6 +18,7 @@ def execute(run: Run) -> Stored[HeadCount]:
     settings, system = run.settings, run.once(inputs.load_system)
     used = {"thresholds": settings.thresholds, "select": settings.select, "seed": settings.seed}
     given = {"source": run.once(inputs.source_identity), **inputs.queue_identity(system)}
+    given |= inputs.policy_identity(settings.select.policies)
     work = partial(_staff, run, run_id("staff", used, given))
     return run.step("staff", HeadCount, used, given, work, retired=[PRIORITIES])
 
@@ -34,7 +35,7 @@ def _staff(run: Run, run_name: str, folder: Path) -> tuple[HeadCount, list[str]]
 
 def show(run: Run, stored: Stored[HeadCount]) -> None:
     inputs.show_reading(run, stored.result.reading)
-    inputs.show_notes(run, stored.result.notes)
+    inputs.show_notes(run, [note for note in stored.result.notes if note not in stored.result.warnings])
 
 
 def show_tables(run: Run, stored: Stored[HeadCount]) -> None:

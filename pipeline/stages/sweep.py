@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from evaluate.candidates import Candidate, count_splits, shares, threshold_name, threshold_routes
 from evaluate.scores import ScoreTable, read_own_scores
-from evaluate.selection.candidates import Candidate, count_splits, shares, threshold_name, threshold_routes
 from pipeline.console import say, show_table
 from pipeline.inputs import load_system, load_table, show_notes, uses_own_models
 from pipeline.models.score_table import TABLE, score_models

@@ -4,6 +4,7 @@ from evaluate.replay.drift import LEAST_SAVING
 from evaluate.replay.results import Drift, Replay
 from pipeline.wording.replay import is_dearer, margin, targets, unlabelled_days
 from pipeline.wording.replay_tables import jobs_of
+from queueing.policies import policy_named
 from queueing.system import System
 
 _KINDS = {
@@ -47,7 +48,7 @@ def _changes(found: Drift) -> list[str]:
 
 def _deployed(found: Drift, system: System) -> list[str]:
     way, sentences = found.lately, []
-    if way.policy != "fcfs":
+    if policy_named(way.policy).uses_scores:
         cost = margin(way.saving, way.intervals.get("saving"))
         sentences.append(
             f"On {jobs_of(found.recent)}, the deployed plan costs {cost} first come, first served."

@@ -2,24 +2,11 @@
 
 from collections.abc import Iterable
 
+from evaluate.candidates import Candidate
 from evaluate.scores import ONLY_MODEL
-from evaluate.selection.candidates import Candidate
+from queueing.policies import policy_named
 from queueing.scheduler.ranges import write_threshold
 
-ORDER_NAMES = {
-    "fcfs": "first come, first served",
-    "flagged_first": "flagged first",
-    "score_first": "highest bin first",
-    "pcmu": "the paper's rule",
-    "pcmu_age": "the paper's rule by age",
-    "posterior": "by expected cost",
-    "lookahead": "by cost soon to come",
-    "naive": "trust the prediction",
-    "oracle": "true classes known",
-    "oracle_age": "true classes, by age",
-    "dqn": "deep Q-learning",
-}
-PAPER_NAMES = {"oracle": "Oracle Gcμ", "pcmu": "Pcμ", "naive": "Naive Gcμ", "dqn": "DRL"}
 # Each regret's one name, by its key in the results.
 REGRETS = {
     "regret": "validation regret",
@@ -33,16 +20,13 @@ ACCOUNTING_KEYS = {
     "drain": "At the horizon arrivals stop, and every job is served and charged in full.",
     "sojourn": "A job that has arrived is charged for its whole sojourn while arrivals go on, as in eq. 7.",
 }
-# What teams do today, as `savings` calls them.
-TODAY = ("fcfs", "flagged_first", "score_first")
 
 
 def orders_key(policies: Iterable[str]) -> str:
-    """For a table that names orders as settings do."""
-    named = (policy for policy in dict.fromkeys(policies) if policy in ORDER_NAMES)
+    """Give the labels of a table that names policies as settings do. A tier's name says it all."""
+    named = (policy for policy in map(policy_named, dict.fromkeys(policies)) if policy.scale != "tier")
     return (
-        "; ".join(f"{policy}: {ORDER_NAMES[policy]}" for policy in named if not policy.endswith("_first"))
-        + "."
+        "; ".join(f"{policy.name}: {policy.label}" for policy in named if policy.label != policy.name) + "."
     )
 
 

@@ -2,35 +2,38 @@
 
 from collections.abc import Sequence
 
-from evaluate.selection.comparison import PolicyResult, ignores_classifier
+from evaluate.comparison.baselines import BASELINES
+from evaluate.comparison.policy_results import PolicyResult
 from pipeline.console import Table, figure
 from pipeline.run.results import SelectResult, SimulateResult
 from pipeline.wording.names import ACCOUNTING_KEYS, REGRETS, orders_key
 from pipeline.wording.service_tables import service_cells, service_headers
-from queueing.policies import POLICIES
+from queueing.policies import NAIVE, ORACLE, PCMU, policy_named
 from queueing.system import System
 from queueing.theory.stand_in import is_beyond_theory
 
-_IGNORE_THE_CLASSIFIER = [name for name, policy in POLICIES.items() if ignores_classifier(policy)]
-
 
 def main_rows(results: Sequence[PolicyResult], selection: SelectResult, candidate: str) -> list[PolicyResult]:
-    """Each policy on one candidate, and the plan. As in the decision, score_first goes by bins if it can."""
+    """Pick each policy on one candidate, and the plan. As in the decision, a baseline may have bins."""
     on = {row.policy: row.candidate for row in results if row.candidate == candidate}
-    if (bins := selection.roles["base_bins"], "score_first") in ((r.candidate, r.policy) for r in results):
-        on["score_first"] = bins
+    bins = selection.roles["base_bins"]
+    on |= {
+        row.policy: bins
+        for row in results
+        if row.candidate == bins and BASELINES.get(row.policy) == "base_bins"
+    }
     best = selection.recommended
-    plan = None if best.policy == "fcfs" else (best.candidate, best.policy)
+    plan = (best.candidate, best.policy) if policy_named(best.policy).uses_scores else None
     return [
         row for row in results if on.get(row.policy) == row.candidate or (row.candidate, row.policy) == plan
     ]
 
 
-def in_brief(results: Sequence[PolicyResult], selection: SelectResult, system: System) -> list[PolicyResult]:
+def in_brief(result: SimulateResult, selection: SelectResult, system: System) -> list[PolicyResult]:
     """The main rows on the base model, and the paper's rule on its own choice if the decision has that."""
-    rows = main_rows(results, selection, selection.roles["base"])
-    if not is_beyond_theory(system):
-        rows += [row for row in results if (row.candidate, row.policy) == (selection.selected, "pcmu")]
+    rows = main_rows(result.results, selection, selection.roles["base"])
+    if not is_beyond_theory(system) and (papers_choice := result.under(PCMU).get(selection.selected)):
+        rows.append(papers_choice)
     return list(dict.fromkeys(rows))
 
 
@@ -74,11 +77,11 @@ def policy_table(
 ) -> Table:
     """A team gets its service in place of the paper's ratios."""
     is_team = is_beyond_theory(system)
-    shown = sorted(shown, key=lambda row: row.policy not in _IGNORE_THE_CLASSIFIER)
+    shown = sorted(shown, key=lambda row: policy_named(row.policy).uses_scores)
     others = other_results(result, shown)
     rows: dict[tuple[str, str], tuple[object, ...]] = {}
     for row, *elsewhere in zip(shown, *others.values(), strict=True):
-        names = "any" if row.policy in _IGNORE_THE_CLASSIFIER else row.candidate, row.policy
+        names = row.candidate if policy_named(row.policy).uses_scores else "any", row.policy
         figures = service_cells(row, system) if is_team else (row.simulated_regret, row.theoretical_regret)
         rows.setdefault(names, (*names, row.cost, row.stderr, *figures, *(r and r.cost for r in elsewhere)))
     regrets = REGRETS["simulated_regret"], "test regret" if is_held_out else REGRETS["regret"]
@@ -90,14 +93,14 @@ def as_in_the_paper(result: SimulateResult, selection: SelectResult, is_preempti
     """Give both readings of the gap that Pcμ closes, and the plan's saving over the paper's choice."""
     costs = {(row.candidate, row.policy): row.cost for row in result.results}
     first, best, lines = result.results[0].candidate, selection.recommended, []
-    oracle, pcmu, naive = (costs.get((first, policy)) for policy in ("oracle", "pcmu", "naive"))
+    oracle, pcmu, naive = (costs.get((first, policy.name)) for policy in (ORACLE, PCMU, NAIVE))
     if oracle and pcmu and naive and oracle < pcmu < naive:
         of_naive, of_pcmu = (naive - pcmu) / (naive - oracle), (naive - pcmu) / (pcmu - oracle)
         lines.append(
             f"On the queue {result.queue!r}, Pcμ closes {of_naive:.0%} of the gap from the naive rule to the "
             f"oracle. Its gain is {of_pcmu:.0%} of the gap that it leaves."
         )
-    plan, rule = costs.get((best.candidate, best.policy)), costs.get((selection.selected, "pcmu"))
+    plan, rule = costs.get((best.candidate, best.policy)), costs.get((selection.selected, PCMU.name))
     if plan and rule and is_preemptive:
         lines.append(
             f"On the paper's choice, {selection.selected}, Pcμ costs {figure(rule)} with pre-emption and the "

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from evaluate.candidates import Candidate, Role
 from evaluate.selection import Ranked
-from evaluate.selection.candidates import Candidate, Role
 from evaluate.selection.families import family_means, family_of, first_seeds
 from pipeline.console import Table, figure
 from pipeline.run.results import SelectResult
-from pipeline.wording.names import ORDER_NAMES, REGRETS
+from pipeline.wording.names import REGRETS
+from queueing.policies import policy_named
 from queueing.system import System
 from queueing.theory.stand_in import is_beyond_theory
 
@@ -112,7 +113,8 @@ def tried_table(selection: SelectResult, system: System) -> Table:
     """For a team, whose plan is chosen by simulation."""
     rows: list[tuple[object, ...]] = []
     for place, own in enumerate(selection.recommended.tried):
-        name = ORDER_NAMES["fcfs"] if own.policy == "fcfs" else f"{own.candidate} with {own.policy}"
+        policy = policy_named(own.policy)
+        name = f"{own.candidate} with {policy.name}" if policy.uses_scores else policy.label
         misses = (f"{own.misses:.0%}",) if system.has_targets else ()
         cost = (figure(own.cost),) if system.has_costs else ()
         rows.append((name, "" if place else "recommended", *cost, *misses))

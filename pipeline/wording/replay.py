@@ -2,13 +2,15 @@
 
 import math
 
+from evaluate.comparison.baselines import BASELINES
+from evaluate.comparison.bootstrap import FEWEST_BLOCKS
+from evaluate.comparison.targets import lost_targets
 from evaluate.replay.check import OTHER_ORDER
-from evaluate.replay.days import FEWEST_BLOCKS
 from evaluate.replay.results import Agreement, Check, FittedPlan, Interval, Replay, Replayed
 from pipeline.console import figure, is_missing, share
 from pipeline.wording import team as team_wording
-from pipeline.wording.names import ORDER_NAMES
 from pipeline.wording.replay_tables import dates, jobs_of, time_words
+from queueing.policies import FCFS, policy_named
 from queueing.system import System
 
 _TRUST = {
@@ -29,10 +31,7 @@ _SCORES = {
     "plan": "The log has no scores, so jobs are sorted as the plan's own Q would sort them.",
     "known": "There are no scores, so classes count as known on arrival. A classifier would gain less.",
 }
-_RIVALS = {
-    "fcfs": "first come, first served",
-    "recorded": "what the log recorded",
-}
+_RECORDS = {"recorded": "what the log recorded", "deployed": "the deployed plan"}
 # The typical week is worth a warning if its queue time is off by more than this factor.
 _MODEL_GAP = 1.25
 _SOME_KEPT_APART = 0.03
@@ -84,7 +83,7 @@ def in_brief(replay: Replay, system: System) -> list[str]:
     """As a check beside another stage's plan, which the replay's own must not be taken for."""
     sentences, check = [trust(replay, system)[0]], replay.check
     if check and check.nearest:
-        sentences[0] += f" Of our orders, the team's is most like {ORDER_NAMES[check.nearest.policy]}."
+        sentences[0] += f" Of our orders, the team's is most like {policy_named(check.nearest.policy).label}."
     sentences += _typical_week(check) if check else []
     if not (fitted := replay.plan) or replay.drift:
         return sentences
@@ -92,21 +91,30 @@ def in_brief(replay: Replay, system: System) -> list[str]:
         sentences.append(
             "It goes by the log's own scores. If those are an older model's, it cannot show a new one's gain."
         )
-    if fitted.plan.policy == "fcfs":
+    if policy_named(fitted.plan.policy).is_arrival_order:
         return [
             *sentences,
             "On its earlier days, no order beat first come, first served by more than the noise.",
         ]
     name = _todays_order(replay, fitted)
-    cost = f"{margin(fitted.rivals[name].saving, fitted.rivals[name].interval)} {_RIVALS[name]}"
+    cost = f"{margin(fitted.rivals[name].saving, fitted.rivals[name].interval)} {_rival(name)}"
     saving = f"On its later days, a plan fitted on the earlier would have cost {cost}."
     return [*sentences, saving, *_by_class(replay, fitted, system)]
+
+
+def _rival(name: str) -> str:
+    return _RECORDS.get(name) or policy_named(name).label
+
+
+def targets_lost(fitted: FittedPlan, system: System) -> list[str]:
+    shares = {_rival(name): rival.result.within_target for name, rival in fitted.rivals.items()}
+    return lost_targets(system, fitted.result.within_target, shares)
 
 
 def _todays_order(replay: Replay, fitted: FittedPlan) -> str:
     """The record, if the team has an order of its own. Otherwise FCFS, which spares the replay's error."""
     has_own_order = replay.check and (replay.check.nearest or replay.check.out_of_order > OTHER_ORDER)
-    return "recorded" if has_own_order and "recorded" in fitted.rivals else "fcfs"
+    return "recorded" if has_own_order and "recorded" in fitted.rivals else FCFS.name
 
 
 def _agreement(found: Agreement, check: Check, system: System) -> str:
@@ -142,17 +150,16 @@ def plan(replay: Replay, system: System) -> list[str]:
     if not (fitted := replay.plan):
         return []
     own, subject = fitted.plan, "A fresh plan" if replay.drift else "The replay's plan"
-    chosen = (
-        own.policy if replay.knows_classes or own.policy == "fcfs" else f"{own.candidate} with {own.policy}"
-    )
-    why = ", as no order beat it there by more than the noise" if own.policy == "fcfs" else ""
+    is_fcfs = policy_named(own.policy).is_arrival_order
+    chosen = own.policy if replay.knows_classes or is_fcfs else f"{own.candidate} with {own.policy}"
+    why = ", as no order beat it there by more than the noise" * is_fcfs
     sentences = [f"{subject}, fitted on {dates(fitted.fitted_on)}, is {chosen}{why}."]
-    rivals = {
-        name: rival for name, rival in fitted.rivals.items() if name != own.policy and name != "deployed"
-    }
+    others = {name: rival for name, rival in fitted.rivals.items() if rival.saving}
+    strongest = sorted(others.keys() & BASELINES.keys(), key=lambda name: (others[name].saving, name))[:1]
+    rivals = {name: others[name] for name in (FCFS.name, *strongest, "recorded") if name in others}
     if rivals:
         margins = " and ".join(
-            f"{margin(rival.saving, rival.interval)} {_RIVALS[name]}" for name, rival in rivals.items()
+            f"{margin(rival.saving, rival.interval)} {_rival(name)}" for name, rival in rivals.items()
         )
         sentences.append(f"On {jobs_of(fitted.judged_on)}, it would have cost {margins}.")
     check = replay.check
@@ -160,7 +167,7 @@ def plan(replay: Replay, system: System) -> list[str]:
         sentences.append(
             "The gap to the record also holds the replay's own error, which its range leaves out."
         )
-    if own.policy != "fcfs" and not replay.drift:
+    if not is_fcfs and not replay.drift:
         sentences += _by_class(replay, fitted, system)
     if system.has_targets:
         sentences.append(f"That plan {targets(fitted.result, system)}.")
@@ -208,13 +215,12 @@ def _by_class(replay: Replay, fitted: FittedPlan, system: System) -> list[str]:
     ]
     parts = [words for _, words in sorted(changes)]
     return (
-        [f"Against {_RIVALS[today]}, mean queue times go: {team_wording.first_few(parts)}."] if parts else []
+        [f"Against {_rival(today)}, mean queue times go: {team_wording.first_few(parts)}."] if parts else []
     )
 
 
 def targets(way: Replayed, system: System) -> str:
-    errors = [(ends[1] - ends[0]) / 4 if ends else 0.0 for ends in way.within_target_intervals]
-    return team_wording.targets(system, way.within_target, errors)
+    return team_wording.targets(system, way.within_target, way.within_target_intervals)
 
 
 def assumptions(replay: Replay, system: System) -> list[str]:

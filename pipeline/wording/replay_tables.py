@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from evaluate.replay.results import Change, Check, Drift, Interval, Period, Replay, Replayed, Served
 from pipeline.console import Table, cell, figure, is_missing, share
-from pipeline.wording.names import orders_key
+from pipeline.wording.names import joined, orders_key
 from pipeline.wording.service_tables import tightest, time_cell
 from queueing.system import System
 
@@ -67,13 +67,14 @@ def policies_title(replay: Replay) -> str:
 
 
 def policies_key(replay: Replay) -> str:
-    sorted_by = {way.policy: way.candidate for way in replay.results}
-    key = orders_key(sorted_by)
+    key = orders_key(way.policy for way in replay.results)
     if replay.knows_classes:
         return key
-    return (
-        f"{key} flagged_first uses {sorted_by['flagged_first']}, and the others may cut that score into bins."
-    )
+    users: dict[str, list[str]] = {}
+    for way in replay.results:
+        if way.candidate:
+            users.setdefault(way.candidate, []).append(way.policy)
+    return f"{key} Jobs are sorted by {joined([f'{name} under {joined(users[name])}' for name in users])}."
 
 
 def policies_table(replay: Replay, system: System) -> Table:
@@ -98,7 +99,7 @@ def policies_table(replay: Replay, system: System) -> Table:
 
 def _part_played(way: Replayed, replay: Replay) -> str:
     if replay.drift:
-        return " (deployed)" * (way.policy == replay.drift.policy)
+        return " (deployed)" * (way is {row.policy: row for row in replay.results}[replay.drift.policy])
     return " (the plan)" * bool(
         replay.plan and (way.policy, way.cost) == (replay.plan.result.policy, replay.plan.result.cost)
     )

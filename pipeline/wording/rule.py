@@ -1,26 +1,17 @@
 """A plan's rule in plain words, and what its scheduler takes."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from evaluate.scores import ONLY_MODEL
 from evaluate.selection import Recommendation
 from evaluate.staffing.results import StaffedPlan
 from pipeline.exports import priorities_beside
+from queueing.policies import policy_named
 from queueing.scheduler.plan import Plan
 from queueing.scheduler.priorities import why_no_lines
 from queueing.scheduler.ranges import write_threshold
 from queueing.system import System
-from queueing.system.times import time_in_words
-
-POLICY_WORDS = {
-    "posterior": "serve next the job whose wait is expected to cost most per unit of review time",
-    "pcmu_age": "serve next the job whose cost rises fastest at its present age, per unit of review time",
-    "pcmu": "serve next the oldest job of the queue whose length costs most per unit of review time",
-    "fcfs": "serve jobs in order of arrival",
-    "flagged_first": "serve flagged jobs first, and the oldest first among equals",
-    "score_first": "serve the highest bin first, and the oldest job first within it",
-    "lookahead": "serve next the job that would soon cost most, per unit of review time, if it were put off",
-}
 
 
 def plan_in_words(
@@ -29,23 +20,22 @@ def plan_in_words(
     lead: str = "Recommended",
     *,
     knows_classes: bool = False,
+    but: Sequence[str] = (),
 ) -> list[str]:
     """Describe the plan, first by the names that results and settings use.
 
-    One that `knows_classes` on arrival has no model.
+    One that `knows_classes` on arrival has no model. What `but` says against it stands in the headline.
     """
-    if plan.policy == "fcfs":
+    policy, against = policy_named(plan.policy), "".join(f" {sentence}" for sentence in but)
+    if policy.is_arrival_order:
         return [
-            f"{lead}: first come, first served (fcfs), as no order beat it by more than the noise when the "
-            "plan was chosen. Any plain queue will do, as will our scheduler."
+            f"{lead}: {policy.label} ({policy.name}), as no order beat it by more than the noise when the "
+            f"plan was chosen.{against} Any plain queue will do, as will our scheduler."
         ]
-    serving = POLICY_WORDS[plan.policy].capitalize()
-    if plan.settings:
-        reach = time_in_words(plan.settings[0], system.time_unit) + " time units" * (not system.time_unit)
-        serving += f", looking about {reach} ahead"
+    serving = plan.description or policy.in_words(plan.settings, system)  # stored results may lack it
     name = plan.policy if plan.candidate == ONLY_MODEL else f"{plan.candidate} with {plan.policy}"
     sorting = "Keep a queue for each class" if knows_classes else _sorting(plan, system)
-    return [f"{lead}: {name}. {sorting}.", f"{serving}."]
+    return [f"{lead}: {name}.{against} {sorting}.", f"{serving}."]
 
 
 def _sorting(plan: Recommendation | StaffedPlan, system: System) -> str:

@@ -7,7 +7,6 @@ import numpy as np
 from pipeline.console import Table
 from queueing.scheduler.order import Order
 from queueing.scheduler.plan import Plan
-from queueing.scheduler.priorities import BY_TIER
 from queueing.scheduler.ranges import Range, ranges_of
 from queueing.system import System
 from queueing.system.times import UNITS, time_in_words
@@ -60,22 +59,26 @@ def _by_group(ranges: list[Range], columns: Columns) -> Table:
 def _standings(plan: Plan) -> tuple[str, Columns]:
     """They come from the scheduler's own index."""
     order, queues = Order(plan), range(len(plan.nominal))
-    if plan.policy in BY_TIER:
+    if plan.rule.scale == "tier":
         tiers = [order.index(queue, 1, 0) for queue in queues]
         turns = [str(sorted(set(tiers), reverse=True).index(tier) + 1) for tier in tiers]
         return "A job is served only when none of an earlier turn waits.", {"turn": turns}
-    if plan.policy == "pcmu":
+    if plan.rule.length_only:
         states = {f"{length} waiting": (length, 0.0) for length in _LENGTHS}
     else:
         states = {"on arrival": (1, 0.0)}
         for wait in _telling_waits(plan.system):
             unit = plan.system.time_unit
             states[f"after {'' if unit else 'a wait of '}{time_in_words(wait, unit)}"] = (1, wait)
+        if plan.table and len(plan.table.lengths) > 1:
+            states[f"the same, {_LENGTHS[-1]} waiting"] = (_LENGTHS[-1], wait)
     indices = np.array([[order.index(queue, *state) for queue in queues] for state in states.values()])
-    # Lookahead's index is a logarithm. Any other is negative before a deadline, and then only breaks ties.
-    indices = np.exp(indices - indices.max()) if plan.policy == "lookahead" else indices.clip(min=0)
-    priorities = _HIGHEST * indices / (indices.max() or 1)
-    cells = [[f"{own:.0f}" if own >= 10 else f"{own:.2g}" for own in row] for row in priorities.round(4)]
+    if plan.rule.scale == "any":
+        cells = [[f"{index:.4g}" for index in row] for row in indices]
+    else:  # a rate of cost is negative before a deadline, and then only breaks ties
+        indices = np.exp(indices - indices.max()) if plan.rule.scale == "log" else indices.clip(min=0)
+        priorities = (_HIGHEST * indices / (indices.max() or 1)).round(4)
+        cells = [[f"{value:.0f}" if value >= 10 else f"{value:.2g}" for value in row] for row in priorities]
     return "The highest of these priorities goes next.", dict(zip(states, cells, strict=True))
 
 

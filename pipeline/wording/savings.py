@@ -4,24 +4,24 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from evaluate.candidates import Candidate
+from evaluate.comparison.baselines import BASELINES
+from evaluate.comparison.targets import verdicts
 from evaluate.selection import Saving
-from evaluate.selection.candidates import Candidate
 from pipeline.console import Table, cell, figure, is_missing, share
 from pipeline.wording.names import (
-    ORDER_NAMES,
-    TODAY,
     candidate_in_words,
     joined,
     model_in_words,
 )
 from pipeline.wording.service_tables import tightest_first, time_cell
-from pipeline.wording.team import target_margins
+from pipeline.wording.team import target_intervals
+from queueing.policies import FCFS, policy_named
 from queueing.scheduler.ranges import write_threshold
 from queueing.system import System
 from queueing.system.times import time_in_words
 from queueing.theory.stand_in import is_beyond_theory, stand_in_costs
 
-_NAMES = {"paper_rule": ORDER_NAMES["pcmu"], **ORDER_NAMES}
 _MOST_CLASSES = 3
 
 Row = tuple[object, ...]
@@ -29,15 +29,16 @@ Row = tuple[object, ...]
 
 def rivals(savings: Mapping[str, Saving], system: System) -> dict[str, Saving]:
     """By their names in words. A team has no use for the paper's rule, and format version 1 has fewer."""
-    roles = [*TODAY, *(() if is_beyond_theory(system) else ("paper_rule",))]
+    roles = [*BASELINES, *(() if is_beyond_theory(system) else ("paper_rule",))]
     plan = savings["recommended"]
 
     def is_the_plan(way: Saving) -> bool:
-        return way.policy == plan.policy and (way.policy == "fcfs" or way.candidate == plan.candidate)
+        return way.policy == plan.policy and (
+            way.candidate == plan.candidate or not policy_named(way.policy).uses_scores
+        )
 
-    return {
-        _NAMES[role]: savings[role] for role in roles if role in savings and not is_the_plan(savings[role])
-    }
+    others = (savings[role] for role in roles if role in savings and not is_the_plan(savings[role]))
+    return {policy_named(other.policy).label: other for other in others}
 
 
 def savings_table(savings: Mapping[str, Saving], system: System) -> Table:
@@ -98,25 +99,24 @@ def _targets(ways: list[Saving], system: System) -> Iterator[Row]:
     targets = {k: own.target for k, own in enumerate(system.classes) if own.target}
     for k in sorted(tightest_first(system, planned)[:_MOST_CLASSES]):
         within, asked = time_in_words(targets[k].within, system.time_unit), targets[k].share
-        cells = [_reached(way, k, asked) for way in ways]
+        cells = [_reached(way, k, asked, system) for way in ways]
         yield f"{system.names[k]} done within {within} ({100 * asked:g}% asked)", *cells
 
 
-def _reached(way: Saving, k: int, asked: float) -> str:
+def _reached(way: Saving, k: int, asked: float, system: System) -> str:
     assert way.within_target
     if is_missing(reached := way.within_target[k]):
         return cell(None)
     words = f"{reached:.{1 if asked <= 0.99 else 3}%}"
-    if abs(reached - asked) < target_margins(way)[k]:
-        return f"close: {words}"
-    return words if reached >= asked else f"missed: {words}"
+    verdict = verdicts(system, way.within_target, target_intervals(way))[k]
+    return words if verdict == "met" else f"{verdict}: {words}"
 
 
 def table_key(
     savings: Mapping[str, Saving], candidates: Mapping[str, Candidate], system: System
 ) -> list[str]:
     """What the table's words mean."""
-    plan, base = savings["recommended"], candidates[savings["fcfs"].candidate]
+    plan, base = savings["recommended"], candidates[savings[FCFS.name].candidate]
     cuts, model = base.routes[0].cuts, model_in_words(base.model)
     flagged = (
         f"from a probability of {write_threshold(cuts[0])} up"
@@ -127,10 +127,11 @@ def table_key(
         f"Queue time leaves out the review. A job is flagged {flagged}. Highest bin first is a sort by "
         "score, coarsened to bins."
     ]
-    if plan.policy != "fcfs" and candidates[plan.candidate].model != base.model:
+    policy = policy_named(plan.policy)
+    if policy.uses_scores and candidates[plan.candidate].model != base.model:
         sentences.append(f"Today's orders use {model}, so the saving includes the change of model.")
-    elif plan.policy == "score_first" and _NAMES["score_first"] in rivals(savings, system):
-        sentences.append("The plan is that order too, on other bins.")
+    elif plan.policy in BASELINES and policy.label in rivals(savings, system):
+        sentences.append(f"The plan is {policy.label} too, on other queues.")
     if not is_beyond_theory(system):
         chosen = candidate_in_words(candidates[savings["paper_rule"].candidate])
         sentences.append(
@@ -140,12 +141,12 @@ def table_key(
 
 
 def beyond_noise(savings: Mapping[str, Saving], system: System, has_rows: bool) -> list[str]:
-    if not savings["fcfs"].cost:
+    if not savings[FCFS.name].cost:
         return ["No simulated job cost anything under first come, first served, so there is nothing to save."]
     ranges = {name: saving_interval(way) for name, way in rivals(savings, system).items()}
     cheaper = [name for name, (_, high) in ranges.items() if high < 0]
     close = [name for name, (low, _) in ranges.items() if name not in cheaper and not low > 0]
-    covers_rows = has_rows and savings["fcfs"].interval
+    covers_rows = has_rows and savings[FCFS.name].interval
     noise = "the simulation's noise" + (" and that of the rows" if covers_rows else ", not that of the data")
     sentences = [f"The intervals cover {noise}."]
     if close:

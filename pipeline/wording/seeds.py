@@ -5,8 +5,9 @@ from typing import Any
 
 from evaluate.selection.seeds import SeedSummary, Spread
 from pipeline.console import Table, cell
-from pipeline.wording.names import ORDER_NAMES, REGRETS
+from pipeline.wording.names import REGRETS
 from pipeline.wording.ranking import filled_table
+from queueing.policies import policy_named
 
 _COLUMNS = {
     **{key: REGRETS[key] for key in ("regret", "cv_regret", "test_regret_age", "test_regret")},
@@ -56,6 +57,6 @@ def seeds_key(summaries: Sequence[SeedSummary], is_held_out: bool) -> list[str]:
     ]
     if first.get("cost"):
         lines.append(
-            f"Cost is simulated on {split} rows in the plan's order, {ORDER_NAMES[first['policy']]}."
+            f"Cost is simulated on {split} rows in the plan's order, {policy_named(first['policy']).label}."
         )
     return lines

@@ -4,18 +4,18 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from evaluate.comparison.baselines import BASELINES
+from evaluate.comparison.policy_results import PolicyResult
+from evaluate.comparison.targets import asked_shares, misses
 from evaluate.selection import Recommendation, Saving
-from evaluate.selection.comparison import PolicyResult
 from pipeline.console import Table, is_missing
-from pipeline.wording.names import TODAY
 from queueing.system import System
 from queueing.system.times import time_in_words
 
 
 def tightest_first(system: System, within_target: Sequence[float] | np.ndarray) -> list[int]:
     """The classes that have a target, from the one with least room."""
-    allowed = {k: 1 - own.target.share for k, own in enumerate(system.classes) if own.target}
-    return sorted(allowed, key=lambda k: -np.nan_to_num(1 - within_target[k]) / allowed[k])
+    return sorted(asked_shares(system), key=(-misses(system, within_target)).__getitem__)
 
 
 def tightest(system: System, within_target: Sequence[float] | np.ndarray) -> int:
@@ -45,7 +45,7 @@ def plan_and_rivals(
     results: Sequence[PolicyResult], best: Recommendation, savings: Mapping[str, Saving]
 ) -> list[PolicyResult]:
     """Those of the plan and of today's orders that were simulated, the plan first."""
-    rivals = [savings[name] for name in TODAY if name in savings]
+    rivals = [savings[name] for name in BASELINES if name in savings]
     wanted = {way.policy: way.candidate for way in rivals} | {best.policy: best.candidate}
     shown = [row for row in results if wanted.get(row.policy) == row.candidate]
     return sorted(shown, key=lambda row: row.policy != best.policy)

@@ -4,11 +4,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from evaluate.comparison.targets import verdicts
 from evaluate.staffing.results import Check, HeadCount
 from pipeline.console import Table
 from pipeline.wording import team as team_wording
-from pipeline.wording.names import ORDER_NAMES, joined
+from pipeline.wording.names import joined
 from pipeline.wording.service_tables import tightest
+from queueing.policies import FCFS, policy_named
 from queueing.system import System
 from queueing.system.shifts import DAYS, HOURS_A_DAY, HOURS_A_WEEK
 from queueing.system.times import time_in_words
@@ -16,7 +18,7 @@ from queueing.system.times import time_in_words
 COVER = "Counts are of reviewers at work, so add cover for breaks and leave."
 ROTA_TITLE = "Reviewers on duty by hour, under the plan and first come, first served (fcfs)"
 CHECKS_TITLE = "Each staffing and the next smaller, by the target that has least room"
-_CLOSE, _LUCKY = "too close to call", "met on these rows"
+_CLOSE = "not shown: too close to call"
 _BY_HOUR = (
     "Targets are met over all hours together. The rota follows the work, or is flat if that does "
     "about as well. Another may have a lower peak, or a few hours fewer."
@@ -45,17 +47,19 @@ def head_count(found: HeadCount, system: System) -> list[str]:
 
 def _counts(found: HeadCount, system: System) -> str:
     plan = _in_words(found.reviewers, system)
-    others = {"fcfs": found.fcfs_reviewers, **found.rival_reviewers}
-    if found.plan.policy == "fcfs":
+    if policy_named(found.plan.policy).is_arrival_order:
         return f"The targets need {plan}, first come, first served. No plan was found that needs fewer."
-    (_, plain), *rivals = ((ORDER_NAMES[policy], int(np.sum(count))) for policy, count in others.items())
-    needs = [f"First come, first served needs {plain:,}", *(f"{name} {count:,}" for name, count in rivals)]
+    needs = [f"First come, first served needs {np.sum(found.fcfs_reviewers):,}"]
+    needs += [
+        f"{policy_named(name).label} {np.sum(count):,}" for name, count in found.rival_reviewers.items()
+    ]
     load = found.checks[0].load
     return f"The targets need {plan} under a plan made for them, at load {load:.2f}. {joined(needs)}."
 
 
 def service(found: HeadCount, system: System) -> str:
-    return f"The smallest team {team_wording.targets(system, found.checks[0].within_target, None)}."
+    check = found.checks[0]
+    return f"The smallest team {team_wording.targets(system, check.within_target, _intervals(check, False))}."
 
 
 def _in_words(reviewers: int | list[int], system: System) -> str:
@@ -125,7 +129,7 @@ def rota_table(found: HeadCount) -> Table:
         return " ".join(f"{count:{width}}" for count in counts)
 
     rows: list[tuple[object, ...]] = []
-    for order, counts in {"plan": found.reviewers, "fcfs": found.fcfs_reviewers}.items():
+    for order, counts in {"plan": found.reviewers, FCFS.name: found.fcfs_reviewers}.items():
         days = [spaced(own) for own in np.reshape(counts, (-1, HOURS_A_DAY))]
         if len(days) == 1:
             rows.append((order, days[0]))
@@ -144,27 +148,31 @@ def checks_table(found: HeadCount, system: System) -> Table:
 
 
 def _order(check: Check) -> str:
-    return ORDER_NAMES["fcfs"] if check.policy == "fcfs" else "the plan"
+    return FCFS.label if policy_named(check.policy).is_arrival_order else "the plan"
 
 
-def _margins(check: Check) -> np.ndarray:
-    """By class, over the simulation and the rows."""
-    return np.hypot(2 * np.array(check.within_target_stderr), check.row_margin or 0)
+def _intervals(check: Check, with_rows: bool) -> list[tuple[float, float]]:
+    """Return each class's interval over the simulation, and perhaps over the rows too."""
+    reached = np.c_[check.within_target]
+    sides = abs(np.array(team_wording.target_intervals(check), float) - reached)
+    sides = np.hypot(sides, np.c_[check.row_margin] if with_rows and check.row_margin else 0)
+    return [(low, high) for low, high in reached + sides * [-1, 1]]
 
 
 def _may_miss(check: Check, system: System) -> bool:
-    lowest = check.within_target - _margins(check)
-    return any(own.target and lowest[k] < own.target.share for k, own in enumerate(system.classes))
+    return set(verdicts(system, check.within_target, _intervals(check, with_rows=True)).values()) != {"met"}
 
 
 def _tightest(check: Check, system: System) -> tuple[str, str, str, str]:
-    k = tightest(system, check.within_target)
-    reached, margin, target = check.within_target[k], _margins(check)[k], system.classes[k].target
+    k, with_rows = tightest(system, check.within_target), _intervals(check, with_rows=True)
+    reached, target = check.within_target[k], system.classes[k].target
     assert target
     if check.meets_targets:
-        verdict = _LUCKY if _may_miss(check, system) else "met"
-    elif reached + 2 * check.within_target_stderr[k] < target.share:
-        verdict = "missed" if reached + margin < target.share else "missed on these rows"
+        verdict = "met on these rows" if _may_miss(check, system) else "met"
+    elif "missed" in verdicts(system, check.within_target, _intervals(check, with_rows=False)).values():
+        is_sure = "missed" in verdicts(system, check.within_target, with_rows).values()
+        verdict = "missed" if is_sure else "missed on these rows"
     else:
         verdict = _CLOSE if check.is_settled else "a queue keeps growing"
+    margin = max(abs(end - reached) for end in with_rows[k])
     return system.names[k], f"{reached:.2%} ±{margin:.2%}", f"{100 * target.share:g}%", verdict

@@ -5,6 +5,7 @@ from evaluate.selection.more_labels import ENOUGH_OF_A_LABEL, MoreLabels
 from evaluate.selection.sureness import finding
 from pipeline.run.results import SelectResult
 from pipeline.wording.names import model_in_words
+from queueing.policies import policy_named
 from queueing.system import System
 from queueing.theory.stand_in import is_beyond_theory
 
@@ -22,14 +23,15 @@ def in_brief(selection: SelectResult, system: System) -> list[str]:
     """What `how_sure` says, without regrets or the names of candidates."""
     best, labels, sentences = selection.recommended, selection.more_labels, []
     lead = next((lead for lead in selection.leads if lead.model != best.model), None)
-    if lead and labels and best.policy != "fcfs":
+    uses_scores = policy_named(best.policy).uses_scores
+    if lead and labels and uses_scores:
         ours, theirs = model_in_words(best.model), model_in_words(lead.model)
         over_seeds = ", by their means over seeds" * (lead.seed_margin is not None)
         sentences.append(
             f"T{ours[1:]} {finding(lead, labels.rarest_rows)} the next best, {theirs}{over_seeds}."
         )
     worst = max(case.unchanged_cost or 0 for case in selection.sensitivity)
-    if round(worst, 3) and best.policy != "fcfs" and not is_beyond_theory(system):
+    if round(worst, 3) and uses_scores and not is_beyond_theory(system):
         sentences.append(
             f"If one cost or rate is off by a factor of two, it costs up to {worst:.1%} more than a new plan."
         )
@@ -49,7 +51,7 @@ def _more_seeds(selection: SelectResult) -> list[str]:
 
 
 def how_sure(selection: SelectResult, system: System) -> list[str]:
-    if selection.recommended.policy == "fcfs" and not _is_about_selected(selection):
+    if policy_named(selection.recommended.policy).is_arrival_order and not _is_about_selected(selection):
         sentences = ["First come, first served needs no model, so none is compared here."]
     else:
         sentences = [*selection.verdict, *_robustness(selection, system)]

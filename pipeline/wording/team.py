@@ -2,9 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 
+from evaluate.comparison.inference import Interval
+from evaluate.comparison.targets import verdicts
 from evaluate.selection import Recommendation, Saving
 from evaluate.selection.sharing import Sharing, all_jobs, dealt_reviewers
+from evaluate.staffing.results import Check
 from pipeline.console import cell, is_missing
+from pipeline.wording.service_tables import tightest_first
+from queueing.policies import FCFS, policy_named
 from queueing.simulator.service import is_service_measured
 from queueing.system import System
 from queueing.system.capacity import fewest_to_keep_up, keeps_up
@@ -88,21 +93,25 @@ def service(savings: Mapping[str, Saving], system: System) -> list[str]:
     """Whether the plan and FCFS meet the targets, and what may flatter them."""
     if not savings or not is_service_measured(system):
         return []
-    plan, plain = savings["recommended"], savings["fcfs"]
+    plan, plain = savings["recommended"], savings[FCFS.name]
     sentences = _short_run(system)
     if plan.within_target and plain.within_target:
-        sentences.append(f"The plan {_verdict(system, plan.within_target, target_margins(plan))}.")
-        if plan.policy != "fcfs":
-            verdict = _verdict(system, plain.within_target, target_margins(plain))
+        sentences.append(f"The plan {_verdict(system, plan.within_target, target_intervals(plan))}.")
+        if policy_named(plan.policy).uses_scores:
+            verdict = _verdict(system, plain.within_target, target_intervals(plain))
             sentences[-1] += f" First come, first served {verdict}."
     if not (plan.is_settled and plain.is_settled):
         sentences.append(UNSETTLED)
     return sentences
 
 
-def target_margins(way: Saving) -> list[float]:
-    """Format version 2 has the simulation's errors alone."""
-    return way.within_target_margin or [2 * error for error in way.within_target_stderr or ()]
+def target_intervals(result: Saving | Check) -> list[Interval]:
+    """Return each class's interval. Stored results may have only a margin, or only the simulation's error."""
+    margins = getattr(result, "within_target_margin", None) or [
+        2 * e for e in result.within_target_stderr or ()
+    ]
+    around = zip(result.within_target or (), margins, strict=True)
+    return result.within_target_intervals or [(share - margin, share + margin) for share, margin in around]
 
 
 def out_of_reach(best: Recommendation, system: System) -> list[str]:
@@ -134,42 +143,29 @@ def _short_run(system: System) -> list[str]:
 UNSETTLED = "Some queue was still growing when the simulation ended, so its waits are understated."
 
 
-def targets(system: System, reached: Sequence[float], margins: Sequence[float] | None) -> str:
+def targets(system: System, reached: Sequence[float], intervals: Sequence[Interval | None]) -> str:
     """Such as "meets every target: toxic, 97.2% within 30 min (95% asked)". The tightest come first."""
-    rows = []
-    for k, job_class in enumerate(system.classes):
-        if (target := job_class.target) and not is_missing(reached[k]):
-            is_close = margins and abs(reached[k] - target.share) < margins[k]
-            asked = f"{100 * target.share:g}% asked{', too close to call' if is_close else ''}"
-            digits = 1 if target.share <= 0.99 else 3
-            words = (
-                f"{system.names[k]}, {reached[k]:.{digits}%} within {_time(target.within, system)} ({asked})"
-            )
-            rows.append(((1 - reached[k]) / (1 - target.share), words))
-    details = first_few([words for _, words in sorted(rows, reverse=True)])
-    return _verdict(system, reached, None) + (f": {details}" if rows else "")
+    details = []
+    for k in tightest_first(system, reached):
+        if (target := system.classes[k].target) and not is_missing(reached[k]):
+            share, within = f"{reached[k]:.{1 if target.share <= 0.99 else 3}%}", _time(target.within, system)
+            details.append(f"{system.names[k]}, {share} within {within} ({100 * target.share:g}% asked)")
+    return _verdict(system, reached, intervals) + f": {first_few(details)}" * bool(details)
 
 
-def _verdict(system: System, reached: Sequence[float], margins: Sequence[float] | None) -> str:
-    asked = {k: own.target.share for k, own in enumerate(system.classes) if own.target}
-    judged = [k for k in asked if not is_missing(reached[k])]
-    unseen = first_few([system.names[k] for k in asked if k not in judged])
-    if not judged:
-        return f"cannot be judged, as no job of {unseen} was simulated"
-    missed = _missed(system, reached)
-    verdict = f"misses {missed} of {len(judged)} targets" if missed else "meets every target"
-    if len(judged) == 1:
-        verdict = "misses the target" if missed else "meets the target"
-    if unseen:
-        verdict += f" that could be judged (no job of {unseen} was simulated)"
-    if close := [system.names[k] for k in judged if margins and abs(reached[k] - asked[k]) < margins[k]]:
-        verdict += f", but that of {first_few(close)} is too close to call"
-    return verdict
-
-
-def _missed(system: System, reached: Sequence[float]) -> int:
-    pairs = zip(system.classes, reached, strict=True)
-    return sum(share < own.target.share for own, share in pairs if own.target)
+def _verdict(system: System, reached: Sequence[float], intervals: Sequence[Interval | None]) -> str:
+    judged = verdicts(system, reached, intervals)
+    missed, unshown = ([k for k in judged if judged[k] == verdict] for verdict in ("missed", "not shown"))
+    if not (missed or unshown):
+        return "meets every target" if len(judged) > 1 else "meets the target"
+    parts = [
+        f"misses {len(missed)} of {len(judged)} targets" if len(judged) > 1 else "misses the target"
+    ] * bool(missed)
+    if unseen := [system.names[k] for k in unshown if is_missing(reached[k])]:
+        parts.append(f"cannot be judged, as no job of {first_few(unseen)} was seen")
+    if close := [system.names[k] for k in unshown if not is_missing(reached[k])]:
+        parts.append(f"is not shown to meet the target of {first_few(close)}, which is too close to call")
+    return ", and ".join(parts)
 
 
 def first_few(parts: list[str]) -> str:

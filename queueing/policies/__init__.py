@@ -1,7 +1,20 @@
-"""Serving orders: which queue's oldest job goes next."""
+"""Serving orders: which queue's oldest job goes next, and all else that is known about each."""
 
 from queueing.policies.belief import Belief, make_belief
-from queueing.policies.indices import POLICIES, belief_for, get_policy
 from queueing.policies.policy import Policy
+from queueing.policies.registry import FCFS, NAIVE, ORACLE, PCMU, POLICIES, get_policy, policy_named
+from queueing.policies.tables import belief_for
 
-__all__ = ["POLICIES", "Belief", "Policy", "belief_for", "get_policy", "make_belief"]
+__all__ = [
+    "FCFS",
+    "NAIVE",
+    "ORACLE",
+    "PCMU",
+    "POLICIES",
+    "Belief",
+    "Policy",
+    "belief_for",
+    "get_policy",
+    "make_belief",
+    "policy_named",
+]

@@ -2,20 +2,11 @@
 
 import math
 
-import numpy as np
-from numpy.typing import ArrayLike
-
 from queueing.compiled import inlined
-from queueing.errors import require_choice
-from queueing.policies.belief import Belief, make_belief
+from queueing.policies.belief import Belief
 from queueing.policies.curves import LINEAR, Curves, curve
-from queueing.policies.lookahead import lookahead
-from queueing.policies.policy import Policy
-from queueing.policies.tables import TabulatedPolicy, look_up
-from queueing.policies.tiers import flagged_first, score_first
-from queueing.quantities import ConfusionMatrix
 from queueing.system import System
-from queueing.theory.flows import believed_flow, nominal_classes
+from queueing.system.costs import Cost
 
 
 @inlined
@@ -66,41 +57,9 @@ def _gain_per_work(belief: Belief, queue: int, age: float, received: float) -> f
     return gain / time
 
 
-POLICIES = {
-    policy.name: policy
-    for policy in (
-        Policy("fcfs", fcfs),
-        Policy("oracle", pcmu, oracle=True, length_only=True),
-        Policy("naive", naive, length_only=True),
-        Policy("pcmu", pcmu, length_only=True),
-        Policy("oracle_age", pcmu_age, oracle=True),
-        Policy("pcmu_age", pcmu_age),
-        Policy("posterior", posterior),
-        TabulatedPolicy("flagged_first", look_up, tabulate=flagged_first),
-        TabulatedPolicy("score_first", look_up, tabulate=score_first),
-        TabulatedPolicy("lookahead", look_up, tabulate=lookahead),
-    )
-}
-
-
-def get_policy(policy: str | Policy) -> Policy:
-    if isinstance(policy, Policy):
-        return policy
-    require_choice("policy", policy, POLICIES)
-    return POLICIES[policy]
-
-
-def belief_for(
-    policy: Policy,
-    system: System,
-    confusion: ConfusionMatrix,
-    nominal: ArrayLike | None = None,
-    parameters: ArrayLike | None = None,
-) -> Belief:
-    """What the policy's index reads. `parameters` replace the policy's own."""
-    parameters = np.array(policy.parameters if parameters is None else parameters, float, ndmin=1)
-    if isinstance(policy, TabulatedPolicy):
-        confusion = system.check_confusion(confusion)
-        nominal = nominal_classes(system, confusion, nominal)
-        parameters = policy.tabulate(system, believed_flow(system, confusion, nominal), nominal, parameters)
-    return make_belief(system, confusion, nominal, parameters)
+def why_slopes_bend(system: System) -> str | None:
+    """Say why an index that follows the costs' slopes is no line in the age, or return None if it is."""
+    for cost in system.costs:
+        if not isinstance(cost, Cost) or any(due or power not in (1, 2) for _, power, due in cost.parts):
+            return "these costs make a job's priority a curve in its age"
+    return None

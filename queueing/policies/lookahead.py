@@ -1,8 +1,8 @@
 """The index that acts before a deadline: μ̃_l·E[C̃_l′(age + X)], with X exponential.
 
 Li, Gurushankar, Harchol-Balter and Scheller-Wolf derive this form for known classes on one server, and credit
-Aalto with it at another rate. Here it is carried over to predicted classes, and the mean of X, the reach, is
-a setting. docs/teams.md has the formula with the job's own review and with jobs that leave.
+Aalto with it at another rate. Here it is carried over to predicted classes, and the mean of X, the look-ahead
+time, is a setting. docs/teams.md has the formula with the job's own review and with jobs that abandon.
 
 The table holds logarithms, as the index of a job that is far from its deadline is too small for a float.
 """
@@ -10,13 +10,52 @@ The table holds logarithms, as the index of a job that is far from its deadline 
 import numpy as np
 
 from queueing.errors import InputError
-from queueing.policies.tables import knot_ages, packed
+from queueing.policies.indices import why_slopes_bend
+from queueing.policies.policy import Grid, Settings
+from queueing.policies.tables import TabulatedPolicy, knot_ages, packed
 from queueing.system import System
 from queueing.system.costs import ConvexCost, Cost
+from queueing.system.times import time_in_words
 
 _NODES, _WEIGHTS = np.polynomial.laguerre.laggauss(24)
 _REACHES_TO_DEADLINE = 5
 _TINY = 1e-300
+# The look-ahead times of the grid lie about this factor apart.
+_GRID_STEP, _MOST_GRID_POINTS = 3.0, 8
+
+
+class Lookahead(TabulatedPolicy):
+    """Its settings are the look-ahead time, and then perhaps a factor on each class's cost."""
+
+    def usual_settings(self, system: System) -> Settings:
+        return (usual_reach(system),)
+
+    def neighbours(self, settings: Settings, step: float) -> list[Settings]:
+        return [(settings[0] * change, *settings[1:]) for change in (1 / step, step)]
+
+    def reweighted(self, settings: Settings, factors: np.ndarray) -> Settings:
+        return (settings[0], *(np.array(settings[1:] or 1.0) * factors).tolist())
+
+    def split_factors(self, settings: Settings) -> tuple[Settings, Settings]:
+        return settings[:1], settings[1:]
+
+    def in_words(self, settings: Settings, system: System) -> str:
+        time = time_in_words((settings or self.usual_settings(system))[0], system.time_unit)
+        unit = "" if system.time_unit else " time units"
+        return f"{super().in_words((), system)}, looking about {time}{unit} ahead"
+
+
+def look_ahead_times(system: System) -> Grid:
+    """Span the times from well under the first deadline to about the last, or from a review's length up."""
+    least = usual_reach(system) / _GRID_STEP
+    most = system.deadlines[-1] / 2 if system.deadlines else least * _GRID_STEP**3
+    count = min(1 + round(np.log(most / least) / np.log(_GRID_STEP)), _MOST_GRID_POINTS)
+    return {"look-ahead time": np.geomspace(least, most, count).tolist()}
+
+
+def why_it_bends(system: System) -> str | None:
+    abandons = "jobs that leave make a job's priority a curve in its age"
+    return why_slopes_bend(system) or (abandons if system.leaving_rates.any() else None)
 
 
 def usual_reach(system: System) -> float:

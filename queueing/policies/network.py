@@ -1,6 +1,7 @@
 """A learned three-layer network as a policy inside the compiled simulator."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -20,9 +21,7 @@ def network_policy(
     empty queues are passed over, and without it the server idles when one is chosen.
     """
     packed = [np.vstack([weight.T, bias]).ravel() for weight, bias in layers]
-    return JointPolicy(
-        name, cast(Index, network), parameters=np.concatenate([[len(layers[0][1]), mask], *packed])
-    )
+    return replace(DQN, name=name, parameters=np.concatenate([[len(layers[0][1]), mask], *packed]))
 
 
 @inlined
@@ -63,3 +62,14 @@ def network(belief: Belief, state: QueueState, now: float) -> np.uint64:
             if (may_idle or state.length[queue] > 0) and values[queue] > values[best]:
                 best = queue
     return np.uint64(best)
+
+
+# Without weights, which `network_policy` supplies.
+DQN = JointPolicy(
+    "dqn",
+    cast(Index, network),
+    label="deep Q-learning",
+    paper_name="DRL",
+    description="serve in an order that a neural network learns by trial and error",
+    deployable=False,
+)

@@ -9,10 +9,13 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from queueing.policies.belief import Belief
-from queueing.policies.policy import Policy
+from queueing.policies.belief import Belief, make_belief
+from queueing.policies.policy import Policy, Rule
+from queueing.quantities import ConfusionMatrix
 from queueing.system import System
+from queueing.theory.flows import believed_flow, nominal_classes
 
 _CELLS = 1024
 _POSITIONS = np.linspace(0, 1, _CELLS + 1)
@@ -26,10 +29,26 @@ Tabulate: TypeAlias = Callable[[System, np.ndarray, np.ndarray, np.ndarray], np.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class TabulatedPolicy(Policy):
+class TabulatedPolicy(Rule):
     """Its `parameters` are settings, from which `tabulate` makes the table that the index reads."""
 
     tabulate: Tabulate
+
+
+def belief_for(
+    policy: Policy,
+    system: System,
+    confusion: ConfusionMatrix,
+    nominal: ArrayLike | None = None,
+    parameters: ArrayLike | None = None,
+) -> Belief:
+    """Make what the policy's index reads. `parameters` replace the policy's own."""
+    parameters = np.array(policy.parameters if parameters is None else parameters, float, ndmin=1)
+    if isinstance(policy, TabulatedPolicy):
+        confusion = system.check_confusion(confusion)
+        nominal = nominal_classes(system, confusion, nominal)
+        parameters = policy.tabulate(system, believed_flow(system, confusion, nominal), nominal, parameters)
+    return make_belief(system, confusion, nominal, parameters)
 
 
 def knot_ages(scale: float) -> np.ndarray:

@@ -1,8 +1,10 @@
 """The orders that teams use today: the highest tier first, and within a tier the oldest job."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from queueing.errors import InputError
+from queueing.policies.policy import QueueScores
 from queueing.policies.tables import packed
 from queueing.system import System
 from queueing.theory.stand_in import stand_in_costs
@@ -17,6 +19,11 @@ def score_first(system: System, flow: np.ndarray, nominal: np.ndarray, tiers: np
     """Unless `tiers` are given, queues rank by their share of label 1, or with other labels by mean cost."""
     worth = is_flagged(system) if system.is_binary else stand_in_costs(system) / stand_in_costs(system).max()
     return _table(system, flow, tiers if len(tiers) else (worth @ flow / flow.sum(axis=0)).round(12))
+
+
+def flagged_queues(scores: QueueScores) -> ArrayLike:
+    """Mark the queues whose scores are all flagged. Without a threshold, their classes decide."""
+    return () if scores.flagged_from is None else scores.lowest >= scores.flagged_from
 
 
 def is_flagged(system: System) -> np.ndarray:

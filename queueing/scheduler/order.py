@@ -4,7 +4,7 @@ import warnings
 
 from queueing.errors import InputError, suggest
 from queueing.names import name_key
-from queueing.policies import belief_for, get_policy
+from queueing.policies import belief_for
 from queueing.quantities import Time
 from queueing.scheduler.intake import Intake
 from queueing.scheduler.plan import Plan
@@ -13,9 +13,8 @@ from queueing.scheduler.plan import Plan
 class Order:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        policy = get_policy(plan.policy)
-        self._index = policy.index
-        self.belief = belief_for(policy, plan.system, plan.confusion, plan.nominal, plan.parameters)
+        self._index = plan.rule.index
+        self.belief = belief_for(plan.rule, plan.system, plan.confusion, plan.nominal, plan.parameters)
         self._intakes = dict(zip(map(name_key, plan.system.groups), plan.intakes(), strict=True))
 
     def intake(self, group: object) -> Intake:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,20 +13,23 @@ from queueing.errors import InputError, listed, require_choice
 from queueing.files import read_json
 from queueing.names import TOXIC, label_key
 from queueing.policies import POLICIES
+from queueing.policies.index_table import IndexTable
+from queueing.policies.policy import Rule
 from queueing.scheduler.intake import Intake, ScoreForm
 from queueing.scheduler.route import Route
 from queueing.system import System
 from queueing.system.description import describe, system_from
 
-FORMAT_VERSION = 3
+# A plan without an index table is written as version 3, which earlier releases open.
+FORMAT_VERSION, _VERSION_WITHOUT_TABLE = 4, 3
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
     """`routes` follow `system.groups`. `confusion` is the believed Q, with one column per queue.
 
-    `parameters` are the policy's: the reach of `lookahead`, or each queue's tier. `rows` has the labelled
-    rows of each class that Q was counted from, where that is known.
+    `parameters` are the policy's, such as a look-ahead time or each queue's tier. `rows` has the labelled
+    rows of each class that Q was counted from, where that is known. A user's policy is held as a `table`.
     """
 
     model: str
@@ -37,17 +41,25 @@ class Plan:
     form: ScoreForm = field(default_factory=ScoreForm)
     parameters: tuple[float, ...] = ()
     rows: tuple[int, ...] = ()
+    table: IndexTable | None = None
 
     def __post_init__(self) -> None:
-        deployable = [name for name, policy in POLICIES.items() if not policy.oracle]
-        require_choice("policy", self.policy, deployable)
         queues = set(range(self.system.check_confusion(self.confusion).shape[1]))
+        if not self.table:
+            require_choice("policy", self.policy, (name for name in POLICIES if POLICIES[name].deployable))
+        elif len(self.table.values) != len(queues):
+            raise InputError("A plan's index table needs an entry for each queue.")
         routed_to = {queue for route in self.routes for queue in route.queues}
         if len(self.routes) != len(self.system.groups) or not routed_to <= queues:
             raise InputError("A plan needs a route for each group, to queues that its confusion matrix has.")
         urgencies = [route.urgency for route in self.routes if route.urgency]
         if any({len(own.weights), len(own.rates)} != {len(self.system.labels)} for own in urgencies):
             raise InputError("A route's urgency needs a weight and a rate for each label.")
+
+    @cached_property
+    def rule(self) -> Rule:
+        """The policy itself. No code of the user's is imported for it."""
+        return self.table.as_policy(self.policy) if self.table else POLICIES[self.policy]
 
     def intakes(self) -> list[Intake]:
         """By group."""
@@ -77,7 +89,7 @@ class Plan:
     def document(self) -> dict[str, Any]:
         routes = zip(self.system.groups, self.routes, strict=True)
         return {
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if self.table else _VERSION_WITHOUT_TABLE,
             "model": self.model,
             "policy": self.policy,
             "parameters": self.parameters,
@@ -89,6 +101,7 @@ class Plan:
             "nominal": self.nominal,
             "rows": self.rows,
             "one_of": self.system.one_of,
+            **({"index_table": asdict(self.table)} if self.table else {}),
         }
 
     @classmethod
@@ -106,6 +119,7 @@ class Plan:
             form,
             tuple(document.get("parameters", ())),
             tuple(document.get("rows", ())),
+            IndexTable(**document["index_table"]) if "index_table" in document else None,
         )
 
     @classmethod

@@ -7,10 +7,7 @@ from queueing.scheduler.intake import spelling
 from queueing.scheduler.order import Order
 from queueing.scheduler.plan import Plan
 from queueing.scheduler.ranges import Range, ranges_of
-from queueing.system.costs import Cost
 
-BY_TIER = ("flagged_first", "score_first")
-_BY_SLOPE = ("pcmu_age", "posterior", "lookahead")
 # Tiers lie this many of the slowest class's reviews apart, which no job's age makes up.
 _TIER_GAP = 1e9
 # The outer ranges end here, since not every database has infinity.
@@ -24,16 +21,7 @@ class Line(NamedTuple):
 
 def why_no_lines(plan: Plan) -> str | None:
     """In words that follow "as", or None if each queue's index is a line in age."""
-    if plan.policy in ("fcfs", *BY_TIER):
-        return None
-    if plan.policy not in _BY_SLOPE:
-        return f"{plan.policy} goes by the queues' lengths"
-    for cost in plan.system.costs:
-        if not isinstance(cost, Cost) or any(due or power not in (1, 2) for _, power, due in cost.parts):
-            return "these costs make a job's priority a curve in its age"
-    if plan.policy == "lookahead" and plan.system.leaving_rates.any():
-        return "jobs that leave make a job's priority a curve in its age"
-    return None
+    return plan.rule.why_no_sql(plan.system)
 
 
 def priority_table(plan: Plan) -> tuple[list[str], list[list[object]]]:
@@ -67,13 +55,13 @@ def _lines(order: Order) -> list[Line]:
     """Through two points of the scheduler's own index, so that the two cannot come to differ."""
     plan, queues = order.plan, range(len(order.plan.nominal))
     review = 1 / float(plan.system.service_rates.min())
-    if plan.policy in BY_TIER:
+    if plan.rule.scale == "tier":
         tiers, gap = [order.index(queue, 1, 0) for queue in queues], math.ceil(_TIER_GAP * review)
         rank = {tier: place for place, tier in enumerate(sorted(set(tiers)))}
         return [Line(float(rank[tier] * gap), 1.0) for tier in tiers]
     lines = []
-    is_logarithm = plan.policy == "lookahead"
-    age = float(order.belief.parameters[0]) if is_logarithm else review  # a knot of lookahead's table
+    is_logarithm = plan.rule.scale == "log"
+    age = float(order.belief.parameters[0]) if is_logarithm else review  # a knot of its table
     for queue in queues:
         new, old = (float(order.index(queue, 1, own)) for own in (0.0, age))
         new, old = (math.exp(new), math.exp(old)) if is_logarithm else (new, old)

@@ -9,7 +9,6 @@ from functools import partial
 
 import numpy as np
 
-from queueing.policies.curves import Curves
 from queueing.simulator.jobs import Jobs, JobSource, Workspace, deal_at_random
 from queueing.simulator.long_run import Window
 from queueing.simulator.outcomes import Record
@@ -17,7 +16,7 @@ from queueing.simulator.server import Served, Server
 from queueing.simulator.service import ServiceTotals, tally_cost_rate, tally_service, target_times
 from queueing.simulator.sojourn import LongPaths
 from queueing.simulator.sorting import Sorter
-from queueing.simulator.tally import ACCOUNTINGS, Totals, tally
+from queueing.simulator.tally import ACCOUNTINGS, Prices, Totals, tally
 
 # A block has its own seed, and its size never depends on the number of threads.
 _BLOCK_JOBS = 2**16
@@ -57,7 +56,7 @@ class Experiment:
 
     source: JobSource
     stations: list[Station]
-    costs: Curves
+    prices: Prices
     window: Window
     paths: int
     seed: int
@@ -141,15 +140,12 @@ class Experiment:
         return path_costs, findings
 
     def _tally_costs(self, jobs: Jobs, served: Served, totals: Totals, path_costs: np.ndarray) -> None:
-        system = self.source.system
-        if system.is_long_run:
-            tally_cost_rate(jobs, served, self.window, self.costs, system.abandonment_costs, path_costs)
+        if self.source.system.is_long_run:
+            tally_cost_rate(jobs, served, self.window, self.prices, path_costs)
             return
-        lumps, scratch = np.empty(0), np.empty((2, self.points + 1))
-        if system.abandonment_costs.any():
-            lumps = system.abandonment_costs[jobs.true_class] * np.isnan(served.start)
+        scratch = np.empty((2, self.points + 1))
         horizon, unit, rule = self.window.end, self.wait_unit, ACCOUNTINGS.index(self.accounting)
-        tally(jobs, served.finish, lumps, self.costs, horizon, rule, unit, scratch, totals, path_costs)
+        tally(jobs, served, self.prices, horizon, rule, unit, scratch, totals, path_costs)
 
     def _record(self, jobs: Jobs, queue: np.ndarray, served: Served, first_path: int) -> Record:
         path = first_path + np.repeat(np.arange(len(jobs.starts) - 1), np.diff(jobs.starts))

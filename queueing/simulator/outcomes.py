@@ -20,10 +20,11 @@ class Estimate(NamedTuple):
 
 
 class Record(NamedTuple):
-    """Every job of one arm, by path and then in order of arrival. Each array has shape (jobs,).
+    """Every job of one arm or one log, by path and then in order of arrival. Each array has shape (jobs,).
 
     `start` is that of the review, and is NaN for a job that left unserved at `finish`. `counted` is False
-    for the jobs of a long run's warm-up and tail.
+    for the jobs of a long run's warm-up and tail. In a log, `start` is infinite for a job that still waited
+    when the log ended at `finish`, and `in_service` is NaN where the times are not known.
     """
 
     path: NDArray[np.int64]
@@ -34,6 +35,16 @@ class Record(NamedTuple):
     finish: FloatArray
     in_service: FloatArray
     counted: NDArray[np.bool_]
+
+    @property
+    def queue_time(self) -> FloatArray:
+        """The time in the system and not in review."""
+        return np.maximum(self.finish - self.arrival - self.in_service, 0)
+
+    @property
+    def is_served(self) -> NDArray[np.bool_]:
+        """Whether a job was reviewed, at a known time."""
+        return np.isfinite(self.start + self.in_service)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""Serve jobs that are given, and not drawn."""
+"""Serve and tally jobs that are given, and not drawn."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,8 +8,12 @@ import numpy as np
 from queueing.policies import Belief, Policy
 from queueing.simulator.duty_loop import Duty
 from queueing.simulator.jobs import Jobs, Workspace
+from queueing.simulator.long_run import Window
+from queueing.simulator.outcomes import Record
 from queueing.simulator.rota import Rota
-from queueing.simulator.server import DutyServer, Server, TeamServer
+from queueing.simulator.server import DutyServer, Served, Server, TeamServer
+from queueing.simulator.service import ServiceTotals, tally_cost_rate, tally_service, target_times
+from queueing.simulator.tally import Prices
 from queueing.system import System
 
 
@@ -39,3 +43,28 @@ def start_times(
         server = TeamServer(system, policy, belief, False, staff, float(given.arrival[-1]))
     jobs = Jobs(np.array([0, count]), given.arrival, np.zeros(count, np.uint16), given.work, np.empty(0))
     return server.serve(jobs, queue.astype(np.uint16), given.gives_up, Workspace()).start
+
+
+def record_of(
+    arrival: np.ndarray, true_class: np.ndarray, queue: np.ndarray, start: np.ndarray, finish: np.ndarray
+) -> Record:
+    """Make the record of one path of jobs that were never pre-empted."""
+    in_service, count = np.where(np.isfinite(start), finish - start, 0), len(arrival)
+    classes, queues = np.asarray(true_class, np.uint16), np.asarray(queue, np.uint16)
+    path, counted = np.broadcast_to(np.int64(0), count), np.broadcast_to(True, count)
+    return Record(path, arrival, classes, queues, start, finish, in_service, counted)
+
+
+def tally_record(system: System, record: Record, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the cost and the service sums of each block of jobs, just as a simulation counts them.
+
+    Block b holds the jobs starts[b]:starts[b + 1]. `fractions` turns the sums into figures.
+    """
+    jobs = Jobs(starts, record.arrival, record.true_class, np.empty(0), np.empty(0))
+    served, blocks = Served(record.start, record.finish, record.in_service), len(starts) - 1
+    window = Window(float(record.arrival.min()) - 1, float(record.arrival.max()), np.inf)
+    costs, totals = np.empty(blocks), ServiceTotals.zeros(len(system), blocks)
+    tally_cost_rate(jobs, served, window, Prices.of(system), costs)
+    # Times that were written in one unit and are held in another differ in their last digits.
+    tally_service(jobs, served, window, target_times(system) * (1 + 1e-9), 1.0, 0, totals)
+    return costs * (window.end - window.start), totals.sums

@@ -6,17 +6,19 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from queueing.compiled import kernel
-from queueing.policies.curves import Curves, curve
 from queueing.quantities import FloatArray
 from queueing.simulator.jobs import Jobs
 from queueing.simulator.long_run import Window
 from queueing.simulator.server import Served
-from queueing.simulator.tally import BINS, quantiles, time_bin
+from queueing.simulator.tally import BINS, Prices, job_cost, quantiles, time_bin
 from queueing.system import System
 
 # Paths are independent, so errors come from this many batches of them.
 _BATCHES = 64
-_JOBS, _SERVED, _QUEUE_TIME, _DECISION_TIME, _ON_TIME, _OUTLASTING = range(6)
+# What is summed. A job is undecided if a log ends, or has no times, before it could miss its target.
+_JOBS, _SERVED, _ABANDONED, _UNFINISHED, _UNDECIDED, _QUEUE_TIME, _DECISION_TIME, _ON_TIME, _OUTLASTING = (
+    range(9)
+)
 # With more of its jobs than this still there when arrivals stop, a class has not settled.
 _UNSETTLED_SHARE = 0.01
 
@@ -56,8 +58,8 @@ class ServiceTotals(NamedTuple):
     decision_counts: np.ndarray
 
     @classmethod
-    def zeros(cls, classes: int) -> "ServiceTotals":
-        return cls(np.zeros((_BATCHES, classes, _OUTLASTING + 1)), *np.zeros((2, classes, BINS), np.int64))
+    def zeros(cls, classes: int, batches: int = _BATCHES) -> "ServiceTotals":
+        return cls(np.zeros((batches, classes, _OUTLASTING + 1)), *np.zeros((2, classes, BINS), np.int64))
 
     def add(self, other: "ServiceTotals") -> None:
         for running, addition in zip(self, other, strict=True):
@@ -72,34 +74,37 @@ class ServiceTotals(NamedTuple):
         return bool((self.sums[..., _OUTLASTING].sum(axis=0) <= _UNSETTLED_SHARE * self.jobs).all())
 
     def by_class(self, system: System, paths: int, unit: float) -> Service[FloatArray]:
-        sums = self.sums[:paths]
-        return Service(*_figures(sums, sums * _has_target(system), self.queue_counts, unit))
+        return Service(**_figures(fractions(system, self.sums[:paths]), self.queue_counts, unit))
 
     def overall(self, system: System, paths: int, unit: float) -> Service[float]:
-        sums = self.sums[:paths]
-        pooled = [each.sum(axis=1, keepdims=True) for each in (sums, sums * _has_target(system))]
-        figures = _figures(pooled[0], pooled[1], self.queue_counts.sum(axis=0, keepdims=True), unit)
-        return Service(*(float(figure[0]) for figure in figures))
+        by_class = fractions(system, self.sums[:paths])
+        pooled = {name: parts.sum(axis=-1, keepdims=True) for name, parts in by_class.items()}
+        figures = _figures(pooled, self.queue_counts.sum(axis=0, keepdims=True), unit)
+        return Service(**{name: float(figure[0]) for name, figure in figures.items()})
 
 
 def target_times(system: System) -> np.ndarray:
     return np.array([c.target.within if c.target else np.inf for c in system.classes], float)
 
 
-def _has_target(system: System) -> np.ndarray:
-    return np.isfinite(target_times(system))[:, None]
+def fractions(system: System, sums: np.ndarray) -> dict[str, np.ndarray]:
+    """Define each figure of service as a numerator over a denominator, which are the first axis."""
+    sums, has_target = np.moveaxis(sums, -1, 0), np.isfinite(target_times(system))
+    return {
+        "mean_queue_time": sums[[_QUEUE_TIME, _SERVED]],
+        "mean_time_to_decision": sums[[_DECISION_TIME, _SERVED]],
+        "within_target": np.array([sums[_ON_TIME], sums[_JOBS] - sums[_UNDECIDED]]) * has_target,
+        "abandoned": sums[[_ABANDONED, _JOBS]],
+        "unfinished": sums[[_UNFINISHED, _JOBS]],
+    }
 
 
-def _figures(sums: np.ndarray, targeted: np.ndarray, counts: np.ndarray, unit: float) -> list[np.ndarray]:
-    """In the order of the fields of `Service`."""
-    jobs, served = sums[..., _JOBS], sums[..., _SERVED]
-    return [
-        *_ratio(sums[..., _QUEUE_TIME], served),
-        quantiles(counts, 0.95, unit),
-        *_ratio(sums[..., _DECISION_TIME], served),
-        *_ratio(targeted[..., _ON_TIME], targeted[..., _JOBS]),
-        *_ratio(jobs - served, jobs),
-    ]
+def _figures(parts: dict[str, np.ndarray], counts: np.ndarray, unit: float) -> dict[str, np.ndarray]:
+    """Return the fields of `Service`. Every simulated job is finished."""
+    figures = {"queue_time_p95": quantiles(counts, 0.95, unit)}
+    for name in parts.keys() - {"unfinished"}:
+        figures[name], figures[f"{name}_stderr"] = _ratio(*parts[name])
+    return figures
 
 
 def _ratio(amounts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -122,16 +127,19 @@ def tally_service(
     """Add the jobs that arrived in the window to `totals`."""
     per_unit = 1 / unit
     for path in range(len(jobs.starts) - 1):
-        sums = totals.sums[(first_path + path) % _BATCHES]
+        sums = totals.sums[(first_path + path) % len(totals.sums)]
         for job in range(np.uint64(jobs.starts[path]), np.uint64(jobs.starts[path + 1])):
             k, arrival = jobs.true_class[job], jobs.arrival[job]
             if not window.start <= arrival <= window.end:
                 continue
             sums[k, _JOBS] += 1
             sums[k, _OUTLASTING] += served.finish[job] > window.duration
-            if len(served.start) and np.isnan(served.start[job]):
+            start, decision = served.start[job] if len(served.start) else 0.0, served.finish[job] - arrival
+            if not np.isfinite(start + served.in_service[job]):
+                sums[k, _ABANDONED] += np.isnan(start)
+                sums[k, _UNFINISHED] += start == np.inf
+                sums[k, _UNDECIDED] += np.isfinite(start) or (start == np.inf and decision <= targets[k])
                 continue
-            decision = served.finish[job] - arrival
             queued = max(decision - served.in_service[job], 0.0)
             sums[k, _SERVED] += 1
             sums[k, _QUEUE_TIME] += queued
@@ -143,14 +151,13 @@ def tally_service(
 
 @kernel
 def tally_cost_rate(
-    jobs: Jobs, served: Served, window: Window, costs: Curves, lumps: np.ndarray, path_costs: np.ndarray
+    jobs: Jobs, served: Served, window: Window, prices: Prices, path_costs: np.ndarray
 ) -> None:
-    """Each run's cost per time unit. `lumps` are each class's cost of leaving."""
+    """Write each run's cost per time unit of the window."""
     for path in range(len(path_costs)):
         total = 0.0
         for job in range(np.uint64(jobs.starts[path]), np.uint64(jobs.starts[path + 1])):
             k, arrival = jobs.true_class[job], jobs.arrival[job]
             if window.start <= arrival <= window.end:
-                total += curve(costs, k, served.finish[job] - arrival)
-                total += lumps[k] if np.isnan(served.start[job]) else 0.0
+                total += job_cost(prices, k, served.finish[job] - arrival, np.isnan(served.start[job]))
         path_costs[path] = total / (window.end - window.start)

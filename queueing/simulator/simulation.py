@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from queueing.errors import InputError, require_choice, require_count
 from queueing.policies import Policy, belief_for, get_policy
-from queueing.policies.curves import cost_curves
 from queueing.policies.policy import JointPolicy
 from queueing.progress import progress
 from queueing.quantities import ConfusionMatrix
@@ -25,7 +24,7 @@ from queueing.simulator.server import Server, TeamServer
 from queueing.simulator.service import is_service_measured
 from queueing.simulator.sojourn import cut_offs
 from queueing.simulator.sorting import Rows, Sorter
-from queueing.simulator.tally import ACCOUNTINGS, quantiles
+from queueing.simulator.tally import ACCOUNTINGS, Prices, quantiles
 from queueing.system import System
 from queueing.system.shifts import MAX_REVIEWERS
 
@@ -96,7 +95,7 @@ def simulate(
     Args:
         system: The jobs, their costs, and the team if there is one.
         arms: Each is an `Arm`, a `Policy`, or one of fcfs, naive, pcmu, pcmu_age, posterior, lookahead,
-            flagged_first, score_first, oracle and oracle_age.
+            flagged_first, score_first, oracle and oracle_age. FILE.py:NAME and module:NAME load your own.
         believed, actual: As in `Arm`, for the arms that are bare policies.
         paths: How many independent paths to average. In the long run, each buys 400 jobs.
         seed: With the same seed, results are the same on any number of threads.
@@ -150,7 +149,7 @@ def simulate(
     experiment = Experiment(
         source=source,
         stations=[_station(source, arm, preemptive, rota, record) for arm in full_arms],
-        costs=cost_curves(system),
+        prices=Prices.of(system),
         window=window,
         paths=paths,
         seed=seed,
@@ -205,7 +204,7 @@ def _station(source: JobSource, arm: Arm, preemptive: bool, rota: Rota, record: 
     system, policy = source.system, get_policy(arm.policy)
     preemptive = bool(preemptive if arm.preemptive is None else arm.preemptive)
     if policy.oracle:
-        arm = Arm(policy)
+        arm = Arm(policy, parameters=arm.parameters)
     believed = np.eye(len(system)) if arm.believed is None else system.check_confusion(arm.believed)
     if believed.ndim != 2 or believed.shape[1] >= 2**16:
         raise InputError("An arm takes one confusion matrix, with under 65,536 predicted classes.")

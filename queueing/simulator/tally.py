@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from queueing.compiled import inlined, kernel
-from queueing.policies.curves import Curves, curve
+from queueing.policies.curves import Curves, cost_curves, curve
 from queueing.simulator.jobs import Jobs
+from queueing.simulator.server import Served
+from queueing.system import System
 
 # What a job that is unfinished at the horizon is charged. The kernel takes a position in this list.
 ACCOUNTINGS = ("horizon", "drain", "sojourn")
@@ -58,12 +60,28 @@ def time_bin(in_units: float) -> np.uint64:
     return np.uint64(min(max((bits >> _SHIFT) - _FIRST_BIN, 0), BINS - 1))
 
 
+class Prices(NamedTuple):
+    """By true class: the cost of the time in the system, and that of abandoning."""
+
+    delay: Curves
+    abandonment: np.ndarray
+
+    @classmethod
+    def of(cls, system: System) -> "Prices":
+        return cls(cost_curves(system), np.array(system.abandonment_costs))
+
+
+@inlined
+def job_cost(prices: Prices, k: int, time_in_system: float, has_abandoned: bool) -> float:
+    """Charge one job. Every simulated or replayed cost is a sum of these."""
+    return curve(prices.delay, k, time_in_system) + (prices.abandonment[k] if has_abandoned else 0.0)
+
+
 @kernel
 def tally(
     jobs: Jobs,
-    finish: np.ndarray,
-    lumps: np.ndarray,
-    costs: Curves,
+    served: Served,
+    prices: Prices,
     horizon: float,
     accounting: int,
     wait_unit: float,
@@ -71,7 +89,7 @@ def tally(
     totals: Totals,
     path_costs: np.ndarray,
 ) -> None:
-    """Add a block's jobs to `totals`, and write each path's cost. Any `lumps` are paid at `finish`.
+    """Add a block's jobs to `totals`, and write each path's cost.
 
     Point g of the curve is the cost run up by (g + 1)·horizon/points. For one path, scratch[0, g] gathers
     the jobs that finish in the step up to g, and scratch[1, g] those that are still present at g. Under
@@ -84,16 +102,18 @@ def tally(
             scratch[0, point] = scratch[1, point] = 0.0
         for job in range(np.uint64(jobs.starts[path]), np.uint64(jobs.starts[path + 1])):
             k, arrival = jobs.true_class[job], jobs.arrival[job]
-            wait = finish[job] - arrival
+            wait = served.finish[job] - arrival
             totals.wait_sums[k] += wait
             totals.wait_counts[k, time_bin(wait * per_unit)] += 1
             if accounting == _SOJOURN:
                 settled = np.uint64(int(min(arrival * per_time, points - 1)))
             else:
-                settled = np.uint64(int(min(finish[job] * per_time, points)))
-            scratch[0, settled] += curve(costs, k, wait) + (lumps[job] if len(lumps) else 0.0)
+                settled = np.uint64(int(min(served.finish[job] * per_time, points)))
+            scratch[0, settled] += job_cost(
+                prices, k, wait, len(served.start) > 0 and np.isnan(served.start[job])
+            )
             for point in range(np.uint64(int(arrival * per_time)), settled):
-                scratch[1, point] += curve(costs, k, max((point + 1) * step - arrival, 0.0))
+                scratch[1, point] += job_cost(prices, k, max((point + 1) * step - arrival, 0.0), False)
         finished = so_far = 0.0
         for point in range(points):
             finished += scratch[0, point]

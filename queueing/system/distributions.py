@@ -54,3 +54,26 @@ class Distribution:
             log_variance = np.log1p(self.variance)
             out[:] = random.lognormal(-log_variance / 2, np.sqrt(log_variance), len(out))
         return out
+
+
+def chance_within(shape: Distribution, time: float) -> float:
+    """Return the chance that a draw is at most `time`."""
+    from scipy.special import gammainc, ndtr  # slow to import, and every command reads this module
+
+    if not shape.variance:
+        return float(time >= 1 - 1e-9)
+    if shape.kind != "lognormal":
+        return float(gammainc(1 / shape.variance, time / shape.variance))
+    spread = np.sqrt(np.log1p(shape.variance))
+    return float(ndtr(np.log(time) / spread + spread / 2))
+
+
+def unsampled_share(shape: Distribution, power: float, draws: float) -> float:
+    """Return the share of E[X^power] that comes from values too rare to be expected among so many draws."""
+    from scipy.special import gammaincc, gammainccinv, ndtr, ndtri
+
+    if not shape.variance:
+        return 0.0
+    if shape.kind != "lognormal":
+        return float(gammaincc(1 / shape.variance + power, gammainccinv(1 / shape.variance, 1 / draws)))
+    return float(ndtr(ndtri(1 / draws) + power * np.sqrt(np.log1p(shape.variance))))

@@ -1,14 +1,32 @@
 """The ages at which a policy holds its queues in the limit, under any convex costs."""
 
 from collections.abc import Callable
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from queueing.system import System
 
-# In the limit ages dwarf service times, so the posterior index becomes pcmu_age.
-BY_AGE = ("pcmu_age", "posterior")
 
+class Limit(NamedTuple):
+    """How a policy acts in heavy traffic.
+
+    Its index takes the `slopes` of each queue's mix of classes, of its nominal class, or none. It goes by the
+    queue's length, or else `by_age`.
+    """
+
+    slopes: Literal["mixed", "nominal", "none"] = "mixed"
+    by_age: bool = False
+
+
+# In the limit ages dwarf service times, so the posterior index becomes pcmu_age.
+LIMITS = {
+    "pcmu": Limit(),
+    "naive": Limit("nominal"),
+    "fcfs": Limit("none", by_age=True),
+    "pcmu_age": Limit(by_age=True),
+    "posterior": Limit(by_age=True),
+}
 
 _GRID_POINTS_PER_DECADE = 200
 # The grid starts this far below the age that the least workload would give under FCFS.
@@ -22,26 +40,25 @@ def balanced_ages(
     actual: np.ndarray,
     flow: np.ndarray,
     nominal: np.ndarray,
-    policy: str,
+    limit: Limit,
     workloads: np.ndarray,
 ) -> np.ndarray:
     """The ages, workload by predicted class, at which all indices agree and the queues hold that workload.
 
     Jobs follow the matrix `actual`, while the policy believes in the arrival rates `flow`. Both are true
-    class by predicted class, and `nominal` has each predicted class's own true class. Any policy but FCFS
-    and those of `BY_AGE` goes by queue length.
+    class by predicted class, and `nominal` has each predicted class's own true class.
     """
     loads = (system.arrival_rates / system.service_rates) @ actual
     ages = np.zeros((len(workloads), len(loads)))
-    if policy == "fcfs" or not workloads.any():
+    if limit.slopes == "none" or not workloads.any():
         return ages + workloads[:, None] / loads.sum()
 
     used = np.flatnonzero(loads > 0)
     grid = _age_grid(loads, workloads)
-    indices = _indices_on_grid(system, flow, nominal, policy, grid, used)
+    indices = _indices_on_grid(system, flow, nominal, limit, grid, used)
     # A queue-length rule takes N/λ̃ for the age, and so misjudges it when it misjudges λ̃.
     misjudgement = np.ones(len(used))
-    if policy not in BY_AGE:
+    if not limit.by_age:
         misjudgement = flow.sum(axis=0)[used] / (system.arrival_rates @ actual)[used]
 
     def ages_at(index: np.ndarray) -> np.ndarray:
@@ -59,12 +76,12 @@ def _age_grid(loads: np.ndarray, workloads: np.ndarray) -> np.ndarray:
 
 
 def _indices_on_grid(
-    system: System, flow: np.ndarray, nominal: np.ndarray, policy: str, grid: np.ndarray, used: np.ndarray
+    system: System, flow: np.ndarray, nominal: np.ndarray, limit: Limit, grid: np.ndarray, used: np.ndarray
 ) -> np.ndarray:
     """μ̃_l·C̃_l′(age) for each used queue l, made to rise strictly along the grid."""
     arrival_rates = flow.sum(axis=0)
     service_rates = arrival_rates / ((1 / system.service_rates) @ flow)
-    class_shares = np.eye(len(system))[nominal] if policy == "naive" else (flow / arrival_rates).T
+    class_shares = np.eye(len(system))[nominal] if limit.slopes == "nominal" else (flow / arrival_rates).T
     slopes = np.array([cost.slope(grid) for cost in system.costs])
     indices = (class_shares * service_rates[:, None])[used] @ slopes
     steps = np.arange(len(grid))

@@ -14,12 +14,12 @@ from numpy.typing import ArrayLike
 from queueing.errors import InputError, require_choice
 from queueing.quantities import ConfusionMatrix, FloatArray, OneMatrix
 from queueing.system import System
-from queueing.theory.ages import BY_AGE, balanced_ages
+from queueing.theory.ages import LIMITS, Limit, balanced_ages
 from queueing.theory.brownian import ReflectedBrownianMotion
 from queueing.theory.flows import TRICKLE, actual_and_believed
 from queueing.theory.stand_in import with_stand_in
 
-LIMIT_POLICIES = ("pcmu", "naive", "fcfs", *BY_AGE)
+LIMIT_POLICIES = tuple(LIMITS)
 _CELLS_MERGED = 10
 _NEGLIGIBLE_SHARE = 1e-14
 
@@ -93,25 +93,25 @@ def regret(
     if system.quadratic_costs is None:
         cost = limit_cost(system, confusion, policy, believed=believed, nominal=nominal)
         return cost / limit_cost(system, perfect)
-    if believed is None and policy not in ("naive", "fcfs"):
+    if believed is None and LIMITS[policy].slopes == "mixed":
         return level(system, confusion) / level(system, perfect)
     actual, flow, nominal = actual_and_believed(system, confusion, believed, nominal)
-    ages = _quadratic_ages(system, system.quadratic_costs, actual, flow, nominal, policy)
+    ages = _quadratic_ages(system, system.quadratic_costs, actual, flow, nominal, LIMITS[policy])
     loads, costs = _loads_and_costs(system, actual)
     own_level = (costs * ages**2).sum(axis=-1) / (loads * ages).sum(axis=-1) ** 2
     return own_level / level(system, perfect)
 
 
 def _quadratic_ages(
-    system: System, costs: np.ndarray, actual: np.ndarray, flow: np.ndarray, nominal: np.ndarray, policy: str
+    system: System, costs: np.ndarray, actual: np.ndarray, flow: np.ndarray, nominal: np.ndarray, limit: Limit
 ) -> np.ndarray:
     """Under quadratic costs the ages keep one proportion at any workload: 1/(μ̃_l·c̃_l), as believed."""
     rates = flow.sum(axis=-2)
-    if policy == "fcfs":
+    if limit.slopes == "none":
         return np.ones_like(rates)
-    slopes = costs[nominal] if policy == "naive" else costs @ flow / rates
+    slopes = costs[nominal] if limit.slopes == "nominal" else costs @ flow / rates
     ages = (1 / system.service_rates) @ flow / (rates * slopes)
-    if policy in BY_AGE:
+    if limit.by_age:
         return ages
     # A queue-length rule takes N/λ̃ for the age, and so misjudges it when it misjudges λ̃.
     return ages * rates / np.maximum(system.arrival_rates @ actual, TRICKLE * rates)
@@ -161,7 +161,7 @@ def limit_cost(
     actual, flow, nominal = actual_and_believed(system, confusion, believed, nominal)
     totals = np.empty(actual.shape[:-2])
     for at in np.ndindex(totals.shape):
-        ages = balanced_ages(system, actual[at], flow[at], nominal[at], policy, workloads)
+        ages = balanced_ages(system, actual[at], flow[at], nominal[at], LIMITS[policy], workloads)
         totals[at] = times @ _cost_rate(system, actual[at], ages)
     return totals[()]
 

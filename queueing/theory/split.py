@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from queueing.errors import InputError
 from queueing.quantities import ConfusionMatrix, FloatArray
 from queueing.system import System
-from queueing.theory.ages import balanced_ages
+from queueing.theory.ages import Limit, balanced_ages
 from queueing.theory.brownian import ReflectedBrownianMotion
 from queueing.theory.flows import actual_and_believed
 from queueing.theory.stand_in import is_beyond_theory, stand_in_costs
@@ -30,7 +30,7 @@ def workload_split(system: System, confusion: ConfusionMatrix, workload: ArrayLi
     workloads = np.asarray(workload, float)
     if actual.ndim != 2 or not (np.isfinite(workloads) & (workloads >= 0)).all():
         raise InputError("workload_split takes one confusion matrix and workloads of 0 or more.")
-    ages = balanced_ages(system, actual, flow, nominal, "pcmu", workloads.ravel())
+    ages = balanced_ages(system, actual, flow, nominal, Limit(), workloads.ravel())
     return (ages * ((system.arrival_rates / system.service_rates) @ actual)).reshape(*workloads.shape, -1)
 
 

@@ -18,11 +18,12 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
+from evaluate.candidates import count_splits
+from evaluate.comparison.strategy import Strategy
 from evaluate.scores import read_scores
 from evaluate.selection import SelectOptions, select
-from evaluate.selection.candidates import count_splits
-from evaluate.selection.ways import Way
 from queueing import Cost, JobClass, System, Target, preset, regret, simulate
+from queueing.policies import POLICIES
 
 SYSTEM = preset("two_class")
 TEAM = System(
@@ -74,7 +75,7 @@ def savings(rows: pd.DataFrame, everything, seed: int) -> Judged:
         choice = select(table, SYSTEM, options=SelectOptions(resamples=0), seed=seed)
         true = {own.name: on_all_rows(own, everything) for own in choice.internals.candidates}
         found = [choice.recommended.savings[name] for name in ("recommended", *RIVALS)]
-        arms = [Way(true[way.candidate], way.policy).arm() for way in found]
+        arms = [Strategy(true[saving.candidate], POLICIES[saving.policy]).arm() for saving in found]
         run = simulate(SYSTEM, arms, paths=10_000, seed=10_000 + seed)
         yield f"cost of the plan, {case}", found[0].cost_interval, run.ratio(0, 1).value * fcfs_cost()
         for position, name in enumerate(RIVALS, 1):
@@ -91,9 +92,9 @@ def team_savings(rows: pd.DataFrame, everything, seed: int) -> Judged:
     choice = select(rows, TEAM, options=SelectOptions(resamples=0, paths=2_000), seed=seed)
     true = {own.name: on_all_rows(own, everything) for own in choice.internals.candidates}
     best, names = choice.recommended, RIVALS[:3]
-    ways = [Way(true[best.candidate], best.policy, best.settings)]
-    ways += [Way(true[best.savings[name].candidate], name) for name in names]
-    run = simulate(TEAM, [way.arm() for way in ways], paths=15_000, seed=10_000 + seed)
+    strategies = [Strategy(true[best.candidate], POLICIES[best.policy], best.settings)]
+    strategies += [Strategy(true[best.savings[name].candidate], POLICIES[name]) for name in names]
+    run = simulate(TEAM, [strategy.arm() for strategy in strategies], paths=15_000, seed=10_000 + seed)
     plan = best.savings["recommended"]
     yield "a team's cost", plan.cost_interval, run[0].cost
     reached, margin = plan.within_target[0], plan.within_target_margin[0]
@@ -124,7 +125,7 @@ def main(real_scores: str, draws: str = "200", with_savings: str = "60", for_a_t
             [np.mean(found[name, size] or [[np.nan] * 3], axis=0) for size in SIZES]
         ).T
         cells = (
-            f"{1 - a - b:6.1%} held ({a:4.0%} under), {c:.3f} wide"
+            f"{1 - a - b:6.1%} held ({a:4.0%} under), {c:.4f} wide"
             for a, b, c in zip(under, over, width, strict=True)
         )
         print(f"{name:42}", *cells, sep=" | ")

@@ -70,8 +70,8 @@ def tokenise(folder: Path) -> None:
 
 
 def confusion(folder: Path) -> None:
+    from evaluate.candidates import threshold_candidates
     from evaluate.scores import read_scores
-    from evaluate.selection.candidates import threshold_candidates
     from queueing import preset
 
     threshold_candidates(read_scores(folder / "scores.parquet", preset()), (0.05, 0.5, 0.95))

@@ -50,6 +50,14 @@ def test_from_generated_files_to_one_decision_without_torch(cli):
     recorded = (log.start_time - log.arrival_time).mean() / pd.Timedelta("1h")
     assert saved["fcfs"]["overall"]["mean_queue_time"] == pytest.approx(recorded, rel=0.3)
 
+    # A baseline is one strategy in every stage, so its simulated and its replayed cost agree.
+    replayed = {row["policy"]: row for row in cli.result("replay")["results"]}
+    for name in rivals:
+        (low, high), (least, most) = replayed[name]["intervals"]["cost"], saved[name]["cost_interval"]
+        assert low < most and least < high, name
+    assert replayed["flagged_first"]["candidate"] == saved["flagged_first"]["candidate"] == "current@0.5"
+    assert replayed["score_first"]["candidate"] == "current@bins"
+
     page = Path("run/report/index.html").read_text("utf-8")
     assert "The data is generated" in page and not re.search(r"(Figure|Table) \d", page)
     defined = re.findall("<dt>(.*?)</dt>", page)

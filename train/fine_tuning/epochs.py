@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from evaluate.accuracy import accuracy_summary, cross_entropy
+from evaluate.candidates import threshold_candidates
 from evaluate.scores import read_own_scores
-from evaluate.selection.candidates import threshold_candidates
 from queueing.system import System
 from queueing.theory import regret
 from train.cluster.processes import from_main, sum_over_processes, wait_for_everyone

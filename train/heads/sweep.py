@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from evaluate.candidates import shares
 from evaluate.reader import read_table
 from evaluate.scores.rows import classes_of_flags, match_groups, require_every_class
-from evaluate.selection.candidates import shares
 from queueing.scheduler.intake import probability
 from queueing.system import System
 from queueing.theory import quadratic_stand_in, regret

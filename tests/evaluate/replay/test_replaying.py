@@ -33,7 +33,7 @@ def test_a_log_served_in_order_replays_job_for_job(replayed, make_log, team):
     found = replayed(log)
     own = found.waits["fcfs"]
     expected = waits(log).to_numpy()[found.log.row - 2]
-    np.testing.assert_allclose(np.where(own.served, own.waited, np.nan), expected, atol=1e-9)
+    np.testing.assert_allclose(np.where(own.is_served, own.queue_time, np.nan), expected, atol=1e-9)
     assert found.replay.recorded.mean_queue_time == pytest.approx(waits(log).mean())
     assert found.replay.recorded.queue_time_p95 == pytest.approx(waits(log).quantile(0.95))
     assert (found.replay.check.fcfs.trust, found.replay.check.out_of_order) == ("good", 0)

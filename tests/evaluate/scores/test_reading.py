@@ -5,8 +5,8 @@ import pytest
 from sklearn.metrics import confusion_matrix, roc_auc_score
 
 from evaluate.accuracy import accuracy_summary, auc
+from evaluate.candidates import threshold_candidates
 from evaluate.scores import read_scores
-from evaluate.selection.candidates import threshold_candidates
 from queueing import InputError, System, preset
 from queueing.system.presets import GROUPS
 

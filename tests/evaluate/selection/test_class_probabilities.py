@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 from scipy.special import softmax
 
+from evaluate.candidates import scores_of, urgencies
 from evaluate.scores import read_scores
 from evaluate.selection import SelectOptions, select
-from evaluate.selection.urgency import scores_of, urgencies
 from queueing import JobClass, Scheduler, System
 
 QUICK = SelectOptions(paths=0, resamples=0)

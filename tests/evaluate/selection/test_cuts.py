@@ -3,8 +3,8 @@ import itertools
 import numpy as np
 import pytest
 
+from evaluate.candidates import shares, threshold_candidates
 from evaluate.scores import read_scores
-from evaluate.selection.candidates import shares, threshold_candidates
 from evaluate.selection.cuts import Histogram, class_weights, exact_cuts
 from evaluate.selection.profiles import THRESHOLDS, regret_by_threshold
 from evaluate.selection.segmentation import best_splits

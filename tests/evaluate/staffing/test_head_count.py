@@ -4,9 +4,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from evaluate.candidates import threshold_candidates
 from evaluate.scores import read_scores
 from evaluate.selection import SelectOptions
-from evaluate.selection.candidates import threshold_candidates
 from evaluate.staffing.demand import demand, open_hours
 from evaluate.staffing.head_count import count_heads
 from queueing import Arm, InputError, JobClass, Shift, System, Target, simulate

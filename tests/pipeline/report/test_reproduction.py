@@ -2,13 +2,14 @@
 
 import re
 import shlex
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from evaluate.selection.redraws import regret_interval
+from evaluate.selection.regret_errors import regret_interval
 from queueing import preset, regret, simulate
 
 pytestmark = pytest.mark.usefixtures("without_drawing")
@@ -89,7 +90,9 @@ def test_figure_8_shows_the_criterion_failing(cli, make_scores):
 def test_the_intervals_of_figure_9_cover_the_true_regret(published, is_planned_elsewhere):
     system, random, truth = preset(), np.random.default_rng(0), published["erm@0.5"].test
     believed = published["erm@0.5"].val if is_planned_elsewhere else None
-    ends = np.array([regret_interval(system, random.multinomial(300, truth), believed) for _ in range(200)])
+    split = "test_counts" if is_planned_elsewhere else "val_counts"
+    drawn = (replace(published["erm@0.5"], **{split: random.multinomial(300, truth)}) for _ in range(200))
+    ends = np.array([regret_interval(system, candidate, is_planned_elsewhere) for candidate in drawn])
     true_regret = regret(system, truth, believed=believed)
     assert 0.9 <= np.mean((ends[:, 0] <= true_regret) & (true_regret <= ends[:, 1])) < 0.995
 

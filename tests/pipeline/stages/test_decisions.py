@@ -52,11 +52,11 @@ def test_one_policy_on_one_candidate_runs_beside_its_two_yardsticks_alone(cli, m
     arms = []
 
     def recording(system, own, **options):
-        arms.extend(arm.name or arm.policy for arm in own)
+        arms.extend(arm.name or arm.policy.name for arm in own)
         return simulate(system, own, **options)
 
-    for module in ("comparison", "savings", "row_noise"):
-        monkeypatch.setattr(f"evaluate.selection.{module}.simulate", recording)
+    for module in ("policy_results", "savings"):
+        monkeypatch.setattr(f"evaluate.comparison.{module}.simulate", recording)
     cli(
         "stage=simulate",
         *mine,

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import pytest
 
-from evaluate.selection.ways import Way
+from evaluate.comparison.strategy import Strategy
 from evaluate.staffing.results import StaffedPlan
 from pipeline.wording.rule import plan_in_words
 from pipeline.wording.rule_table import rule_table
 from queueing import Cost, Scheduler, preset
+from queueing.policies import POLICIES
 from queueing.scheduler.intake import ScoreForm
 
 PAPER = replace(preset(), time_unit="hour")
@@ -25,7 +26,7 @@ SCORES = {"from 0.95 up": 0.99, "from 0.5 to 0.95": 0.7, "from 0.05 to 0.5": 0.2
     [(PAPER, "posterior", ()), (PAPER, "pcmu_age", ()), (LATE, "lookahead", (0.1,)), (LATE, "posterior", ())],
 )
 def test_of_two_jobs_the_scheduler_serves_the_one_of_higher_priority(published, system, policy, settings):
-    plan = Way(published["erm@bins"], policy, settings).plan(system, ScoreForm())
+    plan = Strategy(published["erm@bins"], POLICIES[policy], settings).plan(system, ScoreForm())
     _, (headers, rows) = rule_table(plan)
     assert sum(float(row[1].rstrip("%")) for row in rows) == pytest.approx(100, abs=0.5)
     waits = [0, *(float(header.split()[1]) / 60 for header in headers[3:])]
@@ -44,7 +45,7 @@ def test_of_two_jobs_the_scheduler_serves_the_one_of_higher_priority(published, 
 
 
 def test_a_long_table_has_a_row_for_each_group(published):
-    plan = Way(published["erm@bins"], "score_first").plan(PAPER, ScoreForm(percent=True))
+    plan = Strategy(published["erm@bins"], POLICIES["score_first"]).plan(PAPER, ScoreForm(percent=True))
     _, (_, rows) = rule_table(plan, most_rows=10)
     assert rows == [(group, "5, 50, 95", "4, 3, 2, 1") for group in PAPER.groups]
 
@@ -70,7 +71,7 @@ def test_a_models_name_does_not_change_its_rule(model):
 
 
 def test_cuts_near_1_are_told_apart_in_both_forms_of_the_table(published):
-    plan = Way(published["erm@bins"], "score_first").plan(PAPER, ScoreForm())
+    plan = Strategy(published["erm@bins"], POLICIES["score_first"]).plan(PAPER, ScoreForm())
     cuts = (0.999932, 0.999943, 0.999982)
     plan = replace(plan, routes=tuple(replace(route, cuts=cuts) for route in plan.routes))
     assert rule_table(plan, most_rows=10)[1][1][0][1] == "0.999932, 0.999943, 0.999982"

@@ -131,7 +131,7 @@ def test_a_refused_job_changes_nothing(make, job, words):
 
 
 @pytest.mark.parametrize(
-    ("change", "words"), [({"format_version": 4}, "Upgrade"), ({"routes": []}, "not a whole")]
+    ("change", "words"), [({"format_version": 5}, "Upgrade"), ({"routes": []}, "not a whole")]
 )
 def test_a_file_that_cannot_be_followed_is_refused(make, tmp_path, change, words):
     make().save(path := tmp_path / "plan.json")

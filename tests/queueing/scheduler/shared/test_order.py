@@ -7,11 +7,10 @@ from datetime import timedelta
 import pytest
 from database_fixtures import connect
 
-from evaluate.selection.savings import DEPLOYABLE
-from queueing import Scheduler, SharedScheduler, preset
+from queueing import Scheduler, SharedScheduler, policies, preset
 from queueing.system.presets import GROUPS
 
-POLICIES = (*DEPLOYABLE, "naive")
+POLICIES = [name for name, policy in policies.POLICIES.items() if policy.deployable]
 LEASE = 40
 
 

@@ -9,11 +9,11 @@ from typing import Literal
 import numpy as np
 
 from evaluate.scores import Sample, ScoreTable
-from evaluate.selection.urgency import scores_of
 from queueing.errors import InputError, is_number
 from queueing.names import name_key
 from queueing.scheduler.route import Route, Urgency
 from queueing.system import System, class_name
+from queueing.theory import quadratic_stand_in
 
 MAX_THRESHOLDS = 1_000
 
@@ -108,6 +108,42 @@ def bin_routes(
     )
 
 
+def urgencies(table: ScoreTable, model: str) -> list[Urgency | None]:
+    """Return, by group, what turns class probabilities into one score. A model that gives one needs none.
+
+    Regret depends on a job only through its expected cost rate and its expected service time. So the score is
+    their ratio, Σ p_k·c_k / Σ p_k/μ_k, with p corrected from the rows' mix of classes to the queue's.
+    """
+    system = table.system
+    if not table.val.has_probabilities(model):
+        return [None] * len(system.groups)
+    rows = np.bincount(table.val.true_class, minlength=len(system))
+    weights = system.arrival_rates / rows / system.service_rates
+    rates = quadratic_stand_in(system) * system.service_rates
+    by_group: list[Urgency | None] = []
+    for group in dict.fromkeys(job_class.key[0] for job_class in system.classes):
+        classes = [k for k, job_class in enumerate(system.classes) if job_class.key[0] == group]
+        labels = [system.labels.index(system.classes[k].key[1]) for k in classes]
+        by_label = np.zeros((2, len(system.labels)))
+        by_label[0, labels] = weights[classes] / weights[classes].sum()
+        by_label[1, labels] = (rates[classes] - rates[classes].min()) / (np.ptp(rates[classes]) or 1)
+        by_group.append(Urgency(*map(tuple, by_label.tolist())))
+    return by_group
+
+
+def scores_of(sample: Sample, model: str, by_group: Sequence[Urgency | None]) -> np.ndarray:
+    """Each row's score, or the urgency of its class probabilities."""
+    values = sample.values[model]
+    if not sample.has_probabilities(model):
+        return values
+    scores = np.empty(len(values))
+    for group, urgency in enumerate(by_group):
+        assert urgency
+        in_group = sample.group == group
+        scores[in_group] = urgency.of(values[in_group])
+    return scores
+
+
 def queues_of(sample: Sample, model: str, routes: Sequence[Route]) -> np.ndarray:
     """Each row's queue."""
     if sample.has_probabilities(model) and routes[0].predictions:
@@ -138,6 +174,28 @@ def _most_likely(sample: Sample, model: str, routes: Sequence[Route]) -> np.ndar
         own, columns = sample.group == group, [labels.index(label) for label in route.predictions]
         queues[own] = np.array(route.queues)[sample.values[model][np.ix_(own, columns)].argmax(axis=1)]
     return queues
+
+
+def group_members(system: System) -> list[list[int]]:
+    """The positions of each group's classes."""
+    return _classes_by([job_class.key[0] for job_class in system.classes])
+
+
+def same_labels(system: System) -> list[list[int]]:
+    """The positions of each label's classes, one a group."""
+    return _classes_by([job_class.key[1] for job_class in system.classes])
+
+
+def rows_by_label(system: System, counts: np.ndarray) -> np.ndarray:
+    """In the order of `System.labels`, from counts by true class and anything else."""
+    return np.array([counts[classes].sum() for classes in same_labels(system)])
+
+
+def _classes_by(keys: list[str]) -> list[list[int]]:
+    members: dict[str, list[int]] = {}
+    for position, key in enumerate(keys):
+        members.setdefault(key, []).append(position)
+    return list(members.values())
 
 
 def cross_count(shape: tuple[int, ...], *positions: np.ndarray) -> np.ndarray:

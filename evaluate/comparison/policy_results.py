@@ -1,19 +1,21 @@
-"""Simulate candidates under policies on common jobs, beside what the theory expects."""
+"""Simulate strategies on common jobs, beside what the theory expects."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from evaluate.selection.candidates import Candidate
-from evaluate.selection.service_levels import Overall, overall_of
-from evaluate.selection.ways import Way
-from queueing.policies import Policy
+from evaluate.candidates import Candidate
+from evaluate.comparison.strategy import Strategy
+from evaluate.comparison.targets import simulated_shares
+from queueing.policies import FCFS, ORACLE, PCMU, Policy
+from queueing.policies.policy import Rule
 from queueing.simulator import Arm, simulate
+from queueing.simulator.service import Service
 from queueing.simulator.sorting import Rows
 from queueing.system import System
-from queueing.theory import LIMIT_POLICIES, regret
+from queueing.theory import regret
 from queueing.theory.stand_in import needs_stand_in
 
 _CURVE_POINTS = 10
@@ -21,11 +23,11 @@ _CURVE_POINTS = 10
 
 @dataclass(frozen=True, eq=False)
 class PolicyResult:
-    """One candidate under one policy. The arrays are those of the simulator's `Outcome` and `Service`.
+    """One strategy. The arrays are those of the simulator's `Outcome` and `Service`.
 
     `versus_fcfs` is the cost less that of FCFS, and `simulated_regret` the cost over the oracle's.
     `versus_pcmu` is the cost less that of pcmu on the first candidate that ran under it. Their errors are of
-    the paired figures.
+    the paired figures. `label` is the policy's.
     """
 
     candidate: str
@@ -43,7 +45,7 @@ class PolicyResult:
     simulated_regret: float
     simulated_regret_stderr: float
     theoretical_regret: float | None
-    overall: Overall | None = None
+    overall: Service[float] | None = None
     mean_queue_time: np.ndarray | None = None
     mean_queue_time_stderr: np.ndarray | None = None
     queue_time_p95: np.ndarray | None = None
@@ -56,6 +58,7 @@ class PolicyResult:
     is_settled: bool = True
     versus_pcmu: float | None = None
     versus_pcmu_stderr: float | None = None
+    label: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,34 +70,36 @@ class Comparison:
     classes: list[str]
     results: list[PolicyResult]
 
+    def under(self, policy: Policy) -> dict[str, PolicyResult]:
+        """Return that policy's results, by candidate."""
+        return {row.candidate: row for row in self.results if row.policy == policy.name}
+
 
 def compare(
-    system: System,
-    pairs: Sequence[tuple[Candidate, Policy]],
-    rows: Mapping[str, Rows],
-    lookahead: tuple[float, ...] = (),
-    **options: Any,
+    system: System, strategies: Sequence[Strategy], rows: Mapping[str, Rows], **options: Any
 ) -> Comparison:
-    """Jobs follow a candidate's `rows` if it has any, and else its test Q.
+    """Simulate the strategies. Jobs follow a candidate's `rows` if it has any, and else its test Q.
 
-    `lookahead` has that policy's settings, and `options` go to `simulate`.
+    `options` go to `simulate`, and say whether to pre-empt.
     """
-    arms = {"oracle": Arm("oracle"), "fcfs": Arm("fcfs")}
-    for candidate, policy in pairs:
-        name = _arm_name(candidate, policy)
+    arms = {policy.name: Arm(policy) for policy in (ORACLE, FCFS)}
+    for strategy in strategies:
+        name, candidate = _arm_name(strategy), strategy.candidate
         actual = rows.get(candidate.name, candidate.actual)
-        own = Way(candidate, policy.name, lookahead if policy.name == "lookahead" else ()).parameters
-        arm = Arm(policy, candidate.believed, actual, candidate.nominal, name, parameters=own or None)
-        arms.setdefault(name, arm)
+        arms.setdefault(name, replace(strategy.arm(), actual=actual, name=name, preemptive=None))
     run = simulate(
         system, list(arms.values()), points=_CURVE_POINTS, show_progress=True, service=True, **options
     )
 
-    pcmu = next((_arm_name(candidate, policy) for candidate, policy in pairs if policy.name == "pcmu"), None)
+    pcmu = next((_arm_name(strategy) for strategy in strategies if strategy.policy is PCMU), None)
     results = []
-    for candidate, policy in pairs:
-        name = _arm_name(candidate, policy)
-        outcome, over_oracle, less_fcfs = run[name], run.ratio(name, "oracle"), run.difference(name, "fcfs")
+    for strategy in strategies:
+        name, (candidate, policy, _) = _arm_name(strategy), strategy
+        outcome, over_oracle, less_fcfs = (
+            run[name],
+            run.ratio(name, ORACLE.name),
+            run.difference(name, FCFS.name),
+        )
         less_pcmu = run.difference(name, pcmu) if pcmu else None
         results.append(
             PolicyResult(
@@ -113,29 +118,26 @@ def compare(
                 simulated_regret=over_oracle.value,
                 simulated_regret_stderr=over_oracle.stderr,
                 theoretical_regret=_expected(system, candidate, policy),
-                overall=overall_of(outcome),
+                overall=outcome.overall,
                 is_settled=outcome.is_settled,
                 versus_pcmu=less_pcmu.value if less_pcmu else None,
                 versus_pcmu_stderr=less_pcmu.stderr if less_pcmu else None,
-                **vars(outcome.by_class),
+                label=policy.label,
+                **vars(outcome.by_class) | {"within_target": simulated_shares(system, outcome)},
             )
         )
     return Comparison(system.load, run.times, system.names, results)
 
 
-def ignores_classifier(policy: Policy) -> bool:
-    return policy.oracle or policy.name == "fcfs"
+def _arm_name(strategy: Strategy) -> str:
+    """A policy that uses no scores runs once for all candidates."""
+    return strategy.policy.name + f" on {strategy.candidate.name}" * strategy.policy.uses_scores
 
 
-def _arm_name(candidate: Candidate, policy: Policy) -> str:
-    """A policy that ignores the classifier runs once for all candidates."""
-    return policy.name if ignores_classifier(policy) else f"{policy.name} on {candidate.name}"
-
-
-def _expected(system: System, candidate: Candidate, policy: Policy) -> float | None:
+def _expected(system: System, candidate: Candidate, policy: Rule) -> float | None:
     if needs_stand_in(system):
         return None
-    if policy.oracle or policy.name not in LIMIT_POLICIES:
+    if policy.oracle or not policy.has_limit:
         return 1.0 if policy.oracle else None
     return float(
         regret(system, candidate.actual, policy.name, believed=candidate.believed, nominal=candidate.nominal)

@@ -1,0 +1,80 @@
+"""Warnings of what a sample cannot show."""
+
+import math
+
+import numpy as np
+
+from evaluate.candidates import cross_count, scores_of, urgencies
+from evaluate.comparison.evaluators import affordable_jobs
+from evaluate.review_log.classes import group_of_class
+from evaluate.scores import ONLY_MODEL, ScoreTable
+from queueing.errors import listed
+from queueing.system import System
+from queueing.system.costs import Cost
+from queueing.system.distributions import unsampled_share
+
+# A simulated cost is called too low if this share of the moment that it rests on is too rare to sample.
+_MOST_UNSAMPLED = 0.1
+# Scores count as informative under this p-value. It is strict, as a spare warning costs little.
+_ALPHA = 0.01
+_QUARTILES = (0.25, 0.5, 0.75)
+
+
+def heavy_tails(system: System, paths: int) -> list[str]:
+    """Warn if long-run costs rest on reviews so long and rare that the simulation hardly sees them.
+
+    The p-th moment of the wait rests on the moment 1 + p/k of the review, where k reviewers must be held up
+    before the rest fall behind (Scheller-Wolf and Vesilo, 2006). Jobs that abandon never wait that long.
+    """
+    if not (system.is_long_run and paths):
+        return []
+    power = max((p for c in system.costs if isinstance(c, Cost) for _, p, _ in c.parts), default=2)
+    spare = max(math.ceil(system.on_duty - system.work_rate), 1)
+    moment = power if system.leaving_rates.all() else max(power, 1 + power / spare)
+    draws = np.maximum(affordable_jobs(system, paths) * system.arrival_rates / system.arrival_rates.sum(), 2)
+    heavy = [
+        name
+        for name, job_class, count in zip(system.names, system.classes, draws, strict=True)
+        if job_class.service.variance > 1
+        and unsampled_share(job_class.service, moment, count) > _MOST_UNSAMPLED
+    ]
+    if not heavy:
+        return []
+    return [
+        f"The review times of {listed(heavy, 3)} are heavy-tailed, and the simulation is too short to see "
+        "the rare long reviews that cost most. So its mean waits and costs are likely too low, perhaps many "
+        "times over, and their intervals and the savings are not to be trusted. If no review is ever that "
+        "long, lower cv in the queue file."
+    ]
+
+
+def uninformative_scores(table: ScoreTable | None, model: str) -> list[str]:
+    """Warn unless Pearson's chi-squared test finds that, within groups, the class depends on the score."""
+    from scipy.special import chdtrc  # slow to import, and every command reads this module
+
+    if table is None:
+        return []
+    rows, system = table.val, table.system
+    kind = scores = scores_of(rows, model, urgencies(table, model))
+    if scores.dtype.kind == "f":  # scores that tie with a quartile are a kind of their own
+        edges = np.quantile(scores[:: len(scores) // 100_000 + 1], _QUARTILES)
+        kind = np.searchsorted(edges, scores, "left") + np.searchsorted(edges, scores, "right")
+    counts, groups = (
+        cross_count((len(system), int(kind.max()) + 1), rows.true_class, kind),
+        group_of_class(system),
+    )
+    statistic = dof = 0.0
+    for group in np.unique(groups):
+        seen = counts[groups == group]
+        seen = seen[np.ix_(seen.any(axis=1), seen.any(axis=0))]
+        expected = np.outer(seen.sum(axis=1), seen.sum(axis=0)) / seen.sum()
+        statistic += ((seen - expected) ** 2 / expected).sum()
+        dof += (seen.shape[0] - 1) * (seen.shape[1] - 1)
+    if len(system) == len(system.groups) or (dof and chdtrc(dof, statistic) * len(rows.values) < _ALPHA):
+        return []
+    whose = "The scores" if model == ONLY_MODEL else f"The scores of {model!r}"
+    source = "the groups alone" if len(system.groups) > 1 else "chance, or from the jobs' ages alone"
+    return [
+        f"{whose} tell nothing about a job's class, as far as {len(rows):,} labelled rows show. Any saving "
+        f"comes from {source}. Check that these are the right scores, or label more rows."
+    ]

@@ -1,0 +1,108 @@
+"""Service level targets: how near jobs came to them, and whether that shows them to be met."""
+
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+
+from evaluate.comparison.inference import Interval, Measurement, share_interval
+from queueing.simulator.outcomes import Outcome
+from queueing.system import System
+from queueing.system.distributions import chance_within
+from queueing.system.times import time_in_words
+
+Verdict = Literal["met", "missed", "not shown"]
+
+
+def asked_shares(system: System) -> dict[int, float]:
+    """Return the share that each class with a target must reach, by its position."""
+    return {k: job_class.target.share for k, job_class in enumerate(system.classes) if job_class.target}
+
+
+def misses(system: System, within_target: Sequence[float] | np.ndarray) -> np.ndarray:
+    """Return by class, the last axis, the share that missed a target over the share that may.
+
+    So a target is met at 1 or under, and a class without one has 0.
+    """
+    allowed = np.array([1 - c.target.share if c.target else 1.0 for c in system.classes])
+    return np.nan_to_num(1 - np.asarray(within_target, float)) / allowed
+
+
+def ceilings(system: System) -> np.ndarray:
+    """Return by class the share within target with no queue at all, which only the review limits."""
+    return np.array(
+        [
+            chance_within(c.service, c.target.within * c.service_rate) if c.target else 1.0
+            for c in system.classes
+        ]
+    )
+
+
+def simulated_shares(system: System, outcome: Outcome) -> np.ndarray:
+    """Return the shares within target. A few lucky jobs may pass the ceiling, which the truth cannot."""
+    if outcome.by_class is None:
+        return np.full(len(system), np.nan)
+    return np.minimum(outcome.by_class.within_target, ceilings(system))
+
+
+def simulated_intervals(
+    system: System, outcome: Outcome, dof: int, comparisons: int = 1, errors: Sequence[Measurement] = ()
+) -> list[Interval]:
+    """Return each class's interval, up to its ceiling, or NaN without a target. `errors` are the rows'."""
+    assert outcome.by_class
+    shares, intervals = simulated_shares(system, outcome), np.full((len(system), 2), np.nan)
+    for k in asked_shares(system):
+        share = Measurement(shares[k], outcome.by_class.within_target_stderr[k], dof)
+        intervals[k] = share_interval(
+            share.plus(errors[k]) if errors else share, outcome.jobs[k], comparisons
+        )
+    return [(low, high) for low, high in np.minimum(intervals, ceilings(system)[:, None]).tolist()]
+
+
+def verdicts(
+    system: System, within_target: Sequence[float], intervals: Sequence[Interval | None]
+) -> dict[int, Verdict]:
+    """Judge each target by its interval, or without one by the share itself."""
+    judged: dict[int, Verdict] = {}
+    for k, asked in asked_shares(system).items():
+        low, high = intervals[k] or (within_target[k], within_target[k])
+        judged[k] = "met" if low >= asked else "missed" if high < asked else "not shown"
+    return judged
+
+
+def shortfall(system: System, k: int, reached: float) -> str:
+    """Such as "99.87% of toxic jobs are decided within 40 min, and 99.9% is asked"."""
+    target = system.classes[k].target
+    assert target
+    within, digits = time_in_words(target.within, system.time_unit), 1 if target.share <= 0.99 else 2
+    digits += 2 * (round(reached, digits + 2) >= target.share)
+    return (
+        f"{reached:.{digits}%} of {system.names[k]} jobs are decided within {within}, and "
+        f"{100 * target.share:g}% is asked"
+    )
+
+
+def impossible_targets(system: System) -> list[str]:
+    """Name the target, if there is any, that the reviews alone take too long for."""
+    most = ceilings(system)
+    if misses(system, most).max() <= 1:
+        return []
+    worst = int(misses(system, most).argmax())
+    return [
+        f"No team can meet the targets: with no queue at all, {shortfall(system, worst, most[worst])}. A "
+        "target's time includes the review itself. Allow more time, or ask for a smaller share."
+    ]
+
+
+def lost_targets(
+    system: System, within_target: Sequence[float], baselines: Mapping[str, Sequence[float]]
+) -> list[str]:
+    """Name each target that a plan misses and a baseline meets. `baselines` has their shares, by label."""
+    sentences = []
+    for k, asked in asked_shares(system).items():
+        meeting = [label for label, shares in baselines.items() if shares[k] >= asked]
+        if meeting and within_target[k] < asked:
+            sentences.append(
+                f"The plan misses a target that {meeting[0]} meets: {shortfall(system, k, within_target[k])}."
+            )
+    return sentences

@@ -1,0 +1,138 @@
+"""Answers that a sample cannot support."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+from evaluate.comparison.diagnostics import heavy_tails, uninformative_scores
+from evaluate.scores import read_scores
+from evaluate.selection import SelectOptions, select
+from queueing import Distribution, JobClass, System, preset
+from queueing.system.distributions import chance_within, unsampled_share
+
+QUICK = (
+    "scores=mine.csv",
+    "queue_file=team.yaml",
+    "select.paths=300",
+    "select.max_bins=3",
+    "select.resamples=0",
+)
+RARE = """time_unit: hour
+sharing: shared
+reviewers: 5
+classes:
+  - {{label: 1, arrival_rate: {rate}, service_rate: 10, cost: 50, target: {{within: {within}, share: 0.999}}}}
+  - {{label: 0, arrival_rate: 100, service_rate: 45, cost: 1}}
+"""
+SHAPES = {
+    Distribution(): stats.expon(),
+    Distribution("gamma", 3): stats.gamma(1 / 9, scale=9),
+    Distribution("lognormal", 2): stats.lognorm(math.sqrt(math.log(5)), scale=5**-0.5),
+}
+
+
+@pytest.fixture
+def on(cli, make_scores):
+    make_scores(only=2.5).to_csv("mine.csv", index=False)
+
+    def run(queue, stage="select"):
+        Path("team.yaml").write_text(queue)
+        return " ".join(cli(f"stage={stage}", *QUICK).split())
+
+    return run
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_chances_of_review_times_are_scipys(shape):
+    peer = SHAPES[shape]
+    assert chance_within(shape, 2.5) == pytest.approx(peer.cdf(2.5))
+    beyond = integrate.quad(lambda x: x**3 * peer.pdf(x), peer.isf(1e-4), np.inf)[0]
+    assert unsampled_share(shape, 3, 1e4) == pytest.approx(beyond / peer.moment(3), rel=1e-4)
+
+
+def test_a_target_that_the_reviews_alone_miss_is_never_met(cli, on):
+    output = on(RARE.format(rate=0.01, within="40m"))
+    plan = cli.result("select")["recommended"]["savings"]["recommended"]
+    assert plan["within_target_intervals"][0][1] == pytest.approx(1 - math.exp(-40 / 6))
+    assert "The plan misses the target" in output and "99.87% of toxic jobs" in output
+    assert "99.87% of toxic jobs" in cli.error("stage=staff", *QUICK)
+
+
+def test_a_few_jobs_that_are_all_on_time_do_not_show_a_target_to_be_met(cli, on):
+    output = on(RARE.format(rate=0.01, within="3h"))
+    plan = cli.result("select")["recommended"]["savings"]["recommended"]
+    assert plan["within_target"][0] == pytest.approx(1) and plan["within_target_intervals"][0][0] < 0.9
+    assert "The plan is not shown to meet" in output and "not shown: 100" in output
+    assert "not shown" in cli.error("stage=staff", *QUICK)
+
+
+def test_staff_samples_a_rare_class_well_enough_if_it_can(cli, on):
+    on(RARE.format(rate=1, within="3h"), "staff")
+    check = cli.result("staff")["checks"][0]
+    assert check["meets_targets"] and check["within_target_intervals"][0][0] >= 0.999
+
+
+def test_a_target_that_only_a_baseline_meets_is_in_the_headline(cli, on):
+    output = on("""sharing: shared
+reviewers: 4
+classes:
+  - {label: 1, arrival_rate: 12, service_rate: 10, cost: 500, target: {within: 0.1, share: 0.9}}
+  - {label: 0, arrival_rate: 105, service_rate: 45, cost: 1, target: {within: 0.7, share: 0.97}}
+""")
+    savings = cli.result("select")["recommended"]["savings"]
+    assert savings["recommended"]["within_target"][1] < 0.97 <= savings["fcfs"]["within_target"][1]
+    headline = output.partition("Recommended: ")[2].split(". ")[1]
+    assert headline.startswith("The plan misses a target that first come, first served meets")
+
+
+@pytest.mark.parametrize(
+    ("service", "reviewers", "is_warned"),
+    [
+        (Distribution("lognormal", 20), 1, True),
+        (Distribution("lognormal", 20), 50, True),
+        (Distribution("lognormal", 3), 1, True),
+        (Distribution("lognormal", 2), 20, False),
+        (Distribution("lognormal", 1.2), 1, False),
+        (Distribution("gamma", 5), 1, False),
+        (Distribution(), 1, False),
+    ],
+)
+def test_heavy_tails_are_found_from_the_distribution(service, reviewers, is_warned):
+    classes = [JobClass("any", 2 * reviewers, 4, 1, service=service)]
+    system = System(classes, horizon=math.inf, sharing="shared", reviewers=reviewers)
+    assert bool(heavy_tails(system, 10_000)) == is_warned
+    assert not heavy_tails(replace(system, horizon=1), 10_000)
+
+
+def test_a_cost_far_under_the_formulas_comes_with_a_warning(make_scores):
+    service = Distribution("lognormal", 20)
+    classes = [JobClass(1, 0.4, 4, 10, service=service), JobClass(0, 1.6, 4, 1, service=service)]
+    system = System(classes, horizon=math.inf, sharing="shared")
+    choice = select(make_scores(only=2), system, options=SelectOptions(0, 2, 0, 100, ["fcfs"]))
+    pollaczek_khinchine = 2 * 0.25**2 * 401 / (2 * 0.5)
+    assert choice.recommended.savings["fcfs"].overall.mean_queue_time < 0.8 * pollaczek_khinchine
+    assert choice.warnings == heavy_tails(system, 100) != [] and choice.warnings[0] in choice.notes
+
+
+def test_scores_that_tell_nothing_are_called_out_and_others_are_not():
+    def is_called_out(labels, scores):
+        table = read_scores({"label": labels, "score": scores}, preset("two_class"), {"score": "score"})
+        return bool(uninformative_scores(table, "model"))
+
+    random = np.random.default_rng(0)
+    labels = (random.random(600) < 0.2).astype(int)
+    assert is_called_out(labels, np.full(600, 0.5))
+    assert np.mean([is_called_out(labels, random.random(600)) for _ in range(100)]) > 0.95
+    assert not is_called_out(labels, stats.norm.cdf(random.normal(0.6 * labels)))
+    assert not is_called_out(labels, np.where(labels * (random.random(600) < 0.3), 0.9, 0.0))
+
+
+def test_scores_that_only_repeat_the_group_tell_nothing(make_scores):
+    scores = make_scores(groups=preset().groups, only=2)
+    scores["score_only"] = scores.groupby("group").label.transform("mean")
+    choice = select(scores, preset(), options=SelectOptions(resamples=0, paths=0))
+    assert len(choice.warnings) == 1 and "the groups alone" in choice.warnings[0]

@@ -1,0 +1,51 @@
+"""The rule that chooses, on trials whose results are given."""
+
+import numpy as np
+import pytest
+
+from evaluate.comparison.evaluators import LogEvaluator, Trial
+from evaluate.comparison.search import search
+from queueing import JobClass, System, Target
+from queueing.policies import POLICIES
+
+SYSTEM = System([JobClass("any", 1, 2, 1, target=Target(1, 0.9))])
+NAMES = ("fcfs", "pcmu", "pcmu_age", "posterior")
+
+
+def chosen(candidate, figures, seed=0, minds_cost=True, names=NAMES, unstable=()):
+    """`figures` has each policy's true cost and share of allowed misses, which ten days show within 2%."""
+    random = np.random.default_rng(seed)
+
+    class Given(LogEvaluator):
+        def _evaluate(self, strategies):
+            trials = []
+            for strategy in strategies:
+                costs, misses = np.c_[list(figures[strategy.policy.name])] * random.normal(1, 0.02, (2, 10))
+                trials.append(Trial(strategy, costs, misses[:, None], strategy.policy.name not in unstable))
+            return trials
+
+    policies = [POLICIES[name] for name in names]
+    return search(Given(SYSTEM, None, None), [candidate], policies, minds_cost).strategy.policy.name
+
+
+@pytest.mark.parametrize(
+    ("figures", "options", "winner"),
+    [
+        ([(9, 0.5), (1, 1.5), (3, 0.8), (4, 0.1)], {}, "pcmu_age"),  # the cheapest that meets the target
+        ([(9, 0.5), (1, 1.5), (3, 0.8), (4, 0.1)], {"minds_cost": False}, "posterior"),
+        ([(9, 0.5), (1, 1.5), (3, 0.8), (4, 0.1)], {"unstable": ["pcmu_age"]}, "posterior"),
+        ([(9, 3), (1, 2.5), (3, 1.2), (4, 2)], {}, "pcmu"),  # none meets it, so costs decide
+        ([(9, 3), (1, 2.5), (12, 1.2), (4, 2)], {"minds_cost": False}, "posterior"),  # nearest and less late
+        ([(1, 3), (2, 2.5), (3, 0.5), (4, 2)], {}, "pcmu_age"),  # costlier than FCFS, which misses it
+        ([(1, 0.5), (2, 0.1), (3, 0.1), (4, 0.1)], {}, "fcfs"),
+        ([(1, 0.5), (2, 0.1), (3, 0.1), (4, 0.1)], {"names": NAMES[1:]}, "pcmu"),
+    ],
+)
+def test_the_rule(published, figures, options, winner):
+    assert chosen(published["erm@0.5"], dict(zip(NAMES, figures, strict=True)), **options) == winner
+
+
+def test_the_best_of_several_equal_strategies_seldom_displaces_fcfs(published):
+    equal = {name: (1, 0.5) for name, policy in POLICIES.items() if policy.deployable and name != "lookahead"}
+    winners = [chosen(published["erm@0.5"], equal, seed, names=equal) for seed in range(400)]
+    assert 0 < np.mean(np.array(winners) != "fcfs") < 0.07
