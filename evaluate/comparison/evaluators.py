@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -116,13 +117,20 @@ class SimulationEvaluator(Evaluator):
         return first, second, 1
 
     def _evaluate(self, strategies: list[Strategy], first_replication: int = 0) -> list[Trial]:
-        by_fold, runs = [], 2 if self.system.is_long_run else None
-        with progress("Trying serving orders", self._count) as report:
-            for fold in range(self._count):
-                arms = [strategy.on(self._folds[strategy.candidate][fold]).arm() for strategy in strategies]
-                seed = self._seed + (first_replication + fold) * _SEED_STEP
-                by_fold.append(simulate(self.system, arms, paths=self._paths, seed=seed, runs=runs).outcomes)
-                report(fold + 1)
+        def outcomes_of(fold: int) -> Sequence[Outcome]:
+            arms = [strategy.on(self._folds[strategy.candidate][fold]).arm() for strategy in strategies]
+            seed, runs = (
+                self._seed + (first_replication + fold) * _SEED_STEP,
+                2 if self.system.is_long_run else None,
+            )
+            return simulate(self.system, arms, paths=self._paths, seed=seed, runs=runs).outcomes
+
+        # The first fold compiles the loops. Of the others, one sets up its arms while another is simulated.
+        with progress("Trying serving orders", self._count) as report, ThreadPoolExecutor(2) as pool:
+            by_fold = [outcomes_of(0)]
+            for outcomes in pool.map(outcomes_of, range(1, self._count)):
+                by_fold.append(outcomes)
+                report(len(by_fold))
         return list(map(self._trial, strategies, zip(*by_fold, strict=True)))
 
     def _trial(self, strategy: Strategy, outcomes: Sequence[Outcome]) -> Trial:

@@ -1,9 +1,11 @@
 """Find by simulation the lowest step of a ladder at which one strategy meets the targets."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from evaluate.comparison.evaluators import affordable_jobs, affordable_paths
-from evaluate.comparison.targets import asked_shares, simulated_intervals, simulated_shares, verdicts
+from evaluate.comparison.targets import asked_shares, misses, simulated_intervals, simulated_shares, verdicts
 from evaluate.staffing.ladder import Ladder
 from evaluate.staffing.results import Check
 from queueing.simulator import Arm, simulate
@@ -12,6 +14,8 @@ from queueing.system import System
 # A staffing that is too close to call is run again with more jobs: these many times the usual number.
 _EFFORTS = (1, 4, 16)
 _FINE_STEP = 1.05
+# A rough check has this many times fewer jobs.
+_ROUGH = 8
 # A class needs enough jobs for this many to miss its target, the usual minimum for a binomial count.
 _ALLOWED_MISSES = 10
 
@@ -25,18 +29,23 @@ class Climb:
         self._checks: dict[int, Check] = {}
 
     def lowest(self, guess: int) -> int:
-        """The top, if no step meets them. Strides double away from `guess`, as high loads are slow to run."""
-        misses, meets, step, stride = -1, self.ladder.top, guess, 1
-        while misses < step < meets:
-            if self.check(step).meets_targets:
-                meets, step = step, step - stride
-            else:
-                misses, step = step, step + stride
-            stride *= 2
-        while meets - misses > 1:
-            step = (misses + meets) // 2
-            misses, meets = (misses, step) if self.check(step).meets_targets else (step, meets)
-        return meets
+        """Return the lowest step that meets the targets, or else the top."""
+        if self.ladder.is_by_hour:  # its steps are many and small, so a rough search finds where to look
+            guess = self._bisect(guess, self._seems_to_meet)
+        return self._bisect(guess, lambda step: self.check(step).meets_targets)
+
+    def _seems_to_meet(self, step: int) -> bool:
+        check = self._checks.get(step) or self._simulate(step, self._paths // _ROUGH)[0]
+        return bool(check.is_settled and misses(self.ladder.system, check.within_target).max() <= 1)
+
+    def _bisect(self, guess: int, is_enough: Callable[[int], bool]) -> int:
+        """Strides first double away from `guess`, as high loads are slow to run."""
+        too_few, enough, step, stride = -1, self.ladder.top, min(guess, self.ladder.top - 1), 1
+        while enough - too_few > 1:
+            step = step if too_few < step < enough else (too_few + enough) // 2
+            too_few, enough = (too_few, step) if is_enough(step) else (step, enough)
+            step, stride = step + (stride if step == too_few else -stride), 2 * stride
+        return enough
 
     def check(self, step: int) -> Check:
         if step not in self._checks:

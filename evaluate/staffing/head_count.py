@@ -186,6 +186,10 @@ def _plan_for_fewer(
         strategy, step = tuned, climb.lowest(step - 1)
         if not step:
             break
+        # A slightly smaller team needs other settings, and not another model.
+        short_list = replace(
+            short_list, entries=[e for e in short_list.entries if e.candidate is tuned.candidate]
+        )
     return strategy or tuned, step
 
 
