@@ -1,4 +1,4 @@
-"""One confidence interval and one paired test, both Student's. Law and Kelton's chapters 9 and 10 have them.
+"""One confidence interval and one paired test, both Student's. docs/method.md cites the methods.
 
 Independent errors add by Welch and Satterthwaite's rule, and a choice among many is allowed for by
 Bonferroni's correction. SciPy is imported late, as that is slow and every command reads this module.
