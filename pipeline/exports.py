@@ -13,7 +13,7 @@ import yaml
 from pipeline.console import is_missing
 from queueing.files import inert, write_json, write_text
 from queueing.scheduler.plan import Plan
-from queueing.scheduler.priorities import priority_table, why_no_lines
+from queueing.scheduler.ranges import priority_table, why_no_lines
 from queueing.system import System
 from queueing.system.description import describe
 

@@ -12,7 +12,7 @@ from evaluate.scores.context import Scale
 from evaluate.selection import SelectOptions
 from pipeline.column_keys import unescaped
 from queueing.errors import InputError, is_number, require_choice, require_count, require_positive, suggest
-from queueing.simulator.tally import ACCOUNTINGS
+from queueing.simulator.service import ACCOUNTINGS
 from queueing.system.presets import PRESETS
 from queueing.triage.economy import Economy
 from train.data.sources import DataSource

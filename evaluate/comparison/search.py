@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from evaluate.candidates import Candidate
-from evaluate.comparison.derived_costs import DerivedCost, derive_costs
 from evaluate.comparison.evaluators import Evaluator, Trial
 from evaluate.comparison.inference import paired_test
 from evaluate.comparison.strategy import Strategy
+from evaluate.comparison.targets import DerivedCost, derive_costs
 from queueing.policies import FCFS
 from queueing.policies.policy import Rule
 from queueing.system import System

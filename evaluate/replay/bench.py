@@ -1,31 +1,137 @@
-"""A log's jobs, reviewers and scores together, on which any strategy can be tried."""
+"""Serve a log's jobs under any strategy, and tally their costs and service, with intervals."""
 
 from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from evaluate.comparison.bootstrap import SERVED_RESAMPLES, DayBootstrap, RowBootstrap
-from evaluate.comparison.derived_costs import derive_costs, with_costs
+from evaluate.comparison.inference import Interval, ratio, share_interval
 from evaluate.comparison.strategy import Strategy
+from evaluate.comparison.targets import derive_costs, misses, with_costs
+from evaluate.replay.results import Replayed, Served
 from evaluate.replay.setting import Setting
 from evaluate.replay.sorting import Sorting, candidate_of, sort_jobs, with_classes_of_plan
-from evaluate.replay.tally import Tallier, Totals, percentile
 from evaluate.replay.workload import Workload, prepare
 from evaluate.review_log.jobs import Log
 from evaluate.scores import ScoreTable
-from evaluate.selection.options import SelectOptions
+from evaluate.selection.results import SelectOptions
 from evaluate.selection.validation import THREADS
+from queueing.policies import FCFS
 from queueing.scheduler.plan import Plan
 from queueing.simulator.outcomes import Record
 from queueing.simulator.replay import tally_record
+from queueing.simulator.service import fractions
 from queueing.system import System
 from queueing.system.times import UNITS
 
+_PERCENTILE = 0.95
+# The percentile is resampled on a grid of the waits' own quantiles.
+_GRID = np.linspace(0.6, 1, 201)
 # The resamples of a score table's rows are replayed on at most so many of the log's first jobs.
 _MOST_RESAMPLED_JOBS = 50_000
+
+
+class Totals(NamedTuple):
+    """By resample: the cost, the sums of service by class, and the percentile of the queue time."""
+
+    cost: np.ndarray
+    sums: np.ndarray
+    percentile: np.ndarray
+
+
+class Tally(NamedTuple):
+    """`costs` are by resample. `misses` are also by class: the share that missed over that which may."""
+
+    result: Replayed
+    costs: np.ndarray
+    misses: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Tallier:
+    """For the jobs of some days. `span` is their length, in the system's unit. Savings are over FCFS."""
+
+    system: System
+    days: DayBootstrap
+    span: float
+    fcfs_record: Record
+
+    @cached_property
+    def fcfs(self) -> Tally:
+        return self._tally(FCFS.name, None, self.fcfs_record, None, None)
+
+    def tally(
+        self, policy: str, candidate: str | None, record: Record, factors: Totals | None = None
+    ) -> Tally:
+        """`factors` are those by which other rows of a score table might change the totals."""
+        if record is self.fcfs_record:
+            return self.fcfs
+        return self._tally(policy, candidate, record, factors, self.fcfs.costs)
+
+    def _tally(
+        self,
+        policy: str,
+        candidate: str | None,
+        record: Record,
+        factors: Totals | None,
+        fcfs: np.ndarray | None,
+    ) -> Tally:
+        days, record = self.days, Record._make(column[self.days.jobs] for column in record)
+        served = record.is_served
+        waits, classes = record.queue_time[served], record.true_class[served]
+        costs, sums = (
+            np.tensordot(days.weights, part, 1) for part in tally_record(self.system, record, days.starts)
+        )
+        totals = Totals(costs / self.span, sums, self._percentiles(waits, served))
+        # Each resample of the days takes one of the rows. The first is the estimate itself, and takes none.
+        for total, factor in zip(totals, factors or (), strict=False):
+            total[1:] *= np.resize(factor, total[1:].shape)
+
+        parts = fractions(self.system, totals.sums)
+        by_class = {name: ratio(*part) for name, part in parts.items()}
+        overall = {name: ratio(*part.sum(axis=-1)) for name, part in parts.items()}
+        overall["queue_time_p95"] = totals.percentile
+        saving, saving_interval = days.saving(totals.cost, totals.cost if fcfs is None else fcfs)
+        intervals = {name: days.interval(overall[name], np.inf if "time" in name else 1) for name in overall}
+        intervals |= {"cost": days.interval(totals.cost), "saving": saving_interval}
+        judged = parts["within_target"][1, 0]
+        by_true_class = np.argsort(classes, kind="stable")
+        class_ends = np.bincount(classes, minlength=len(self.system)).cumsum()[:-1]
+        result = Replayed(
+            policy=policy,
+            candidate=candidate,
+            cost=float(totals.cost[0]),
+            saving=saving,
+            overall=Served(**{name: float(figures[0]) for name, figures in overall.items()}),
+            intervals={name: interval for name, interval in intervals.items() if interval},
+            mean_queue_time=by_class["mean_queue_time"][0].tolist(),
+            queue_time_p95=list(map(percentile, np.split(waits[by_true_class], class_ends))),
+            mean_time_to_decision=by_class["mean_time_to_decision"][0].tolist(),
+            within_target=by_class["within_target"][0].tolist(),
+            within_target_intervals=list(map(self._share_interval, by_class["within_target"].T, judged)),
+            abandoned=by_class["abandoned"][0].tolist(),
+        )
+        return Tally(result, totals.cost, misses(self.system, by_class["within_target"]))
+
+    def _share_interval(self, shares: np.ndarray, jobs: float) -> Interval | None:
+        return share_interval(self.days.measure(shares), jobs) if jobs and self.days.has_intervals else None
+
+    def _percentiles(self, waits: np.ndarray, served: np.ndarray) -> np.ndarray:
+        if not len(waits) or not self.days.has_intervals:
+            return np.array([percentile(waits)])
+        edges, step = np.quantile(np.sort(waits), _GRID), np.zeros(len(served), int)
+        step[served] = np.searchsorted(edges[:-1], waits)
+        below = self.days.sums(served, step, len(edges)).cumsum(axis=1)
+        resampled = edges[(below < _PERCENTILE * below[:, -1:]).sum(axis=1)]
+        return np.append(percentile(waits), resampled[1:])
+
+
+def percentile(waits: np.ndarray) -> float:
+    return float(np.quantile(waits, _PERCENTILE)) if len(waits) else np.nan
 
 
 @dataclass(frozen=True)

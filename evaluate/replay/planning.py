@@ -8,16 +8,15 @@ import numpy as np
 
 from evaluate.candidates import Candidate, threshold_candidates
 from evaluate.comparison.bootstrap import FEWEST_BLOCKS, DayBootstrap
-from evaluate.comparison.derived_costs import with_costs
 from evaluate.comparison.diagnostics import uninformative_scores
 from evaluate.comparison.evaluators import LogEvaluator
 from evaluate.comparison.search import search
 from evaluate.comparison.strategy import Strategy
-from evaluate.replay.bench import Bench, Deployment, ReplayOptions
+from evaluate.comparison.targets import with_costs
+from evaluate.replay.bench import Bench, Deployment, ReplayOptions, Tallier, Tally
 from evaluate.replay.results import FittedPlan, Rival
 from evaluate.replay.setting import Setting
 from evaluate.replay.sorting import Sorting, candidate_of, drawn_from
-from evaluate.replay.tally import Tallier, Tally
 from evaluate.review_log.classes import UNLABELLED
 from evaluate.review_log.hours import cycle_of
 from evaluate.review_log.jobs import Log

@@ -8,14 +8,13 @@ import numpy as np
 
 from evaluate.comparison.baselines import BASELINES, baselines
 from evaluate.comparison.strategy import Strategy
-from evaluate.replay.bench import Bench, Deployment, ReplayOptions, set_up
+from evaluate.replay.bench import Bench, Deployment, ReplayOptions, Tallier, Tally, set_up
 from evaluate.replay.check import Checker
 from evaluate.replay.drift import find_changes, has_seen, judge_drift
 from evaluate.replay.planning import Candidates, Fit, fit_on_earlier_days, judge
 from evaluate.replay.results import Replay
 from evaluate.replay.setting import Setting
 from evaluate.replay.sorting import for_scored_model
-from evaluate.replay.tally import Tallier, Tally
 from evaluate.replay.workload import recorded
 from evaluate.review_log.jobs import GAVE_UP, Log
 from evaluate.scores import ScoreTable

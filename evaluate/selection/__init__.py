@@ -2,9 +2,8 @@
 
 from evaluate.comparison.savings import Saving
 from evaluate.selection.decision import select
-from evaluate.selection.options import SelectOptions
 from evaluate.selection.ranking import Ranked
-from evaluate.selection.results import Recommendation, Selection
+from evaluate.selection.results import Recommendation, Selection, SelectOptions
 from evaluate.selection.sensitivity import Sensitivity
 
 __all__ = ["Ranked", "Recommendation", "Saving", "SelectOptions", "Selection", "Sensitivity", "select"]

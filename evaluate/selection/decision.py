@@ -8,26 +8,32 @@ from pathlib import Path
 
 from evaluate.candidates import Candidate, Role, threshold_candidates
 from evaluate.comparison.baselines import baselines
-from evaluate.comparison.derived_costs import with_costs
 from evaluate.comparison.diagnostics import heavy_tails, uninformative_scores
 from evaluate.comparison.evaluators import affordable_paths
 from evaluate.comparison.savings import Saving, simulate_savings, targets_lost_to_baselines
 from evaluate.comparison.search import Choice
 from evaluate.comparison.strategy import Strategy
-from evaluate.comparison.targets import impossible_targets
+from evaluate.comparison.targets import impossible_targets, with_costs
 from evaluate.queue_file import read_queue
 from evaluate.scores import ScoreTable, Source, read_scores
 from evaluate.selection.families import family_means, first_seeds
-from evaluate.selection.more_labels import MoreLabels, labels_by_cost, labels_by_regret
-from evaluate.selection.options import SelectOptions
-from evaluate.selection.ranking import Ranked, in_order, rank
-from evaluate.selection.regret_errors import RegretBootstrap
-from evaluate.selection.results import Internals, Recommendation, Selection
+from evaluate.selection.ranking import Ranked, RegretBootstrap, in_order, rank
+from evaluate.selection.results import Internals, Recommendation, Selection, SelectOptions
 from evaluate.selection.seeds import over_seeds, simulate_seeds
 from evaluate.selection.sensitivity import sensitivities
 from evaluate.selection.sharing import check_sharing, dealt_reviewers
 from evaluate.selection.short_list import ShortList, best_first, make_short_list
-from evaluate.selection.sureness import Lead, across_seeds, leads_in_cost, leads_in_regret, runner_up, verdict
+from evaluate.selection.sureness import (
+    Lead,
+    MoreLabels,
+    across_seeds,
+    labels_by_cost,
+    labels_by_regret,
+    leads_in_cost,
+    leads_in_regret,
+    runner_up,
+    verdict,
+)
 from evaluate.selection.validation import Validated
 from queueing.policies import PCMU
 from queueing.policies.policy import Rule

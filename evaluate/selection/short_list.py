@@ -10,7 +10,7 @@ from evaluate.comparison.evaluators import SimulationEvaluator
 from evaluate.comparison.search import Choice, search
 from evaluate.scores import ScoreTable, base_model
 from evaluate.selection.families import family_means, first_seeds
-from evaluate.selection.options import SelectOptions
+from evaluate.selection.results import SelectOptions
 from evaluate.selection.validation import THREADS, TIE_DIGITS, CrossValidation, Validated
 from queueing.policies.registry import deployable_policies
 from queueing.progress import progress

@@ -14,12 +14,10 @@ from evaluate.comparison.savings import resample_rows
 from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import impossible_targets, misses, shortfall, verdicts
 from evaluate.scores import ScoreTable
-from evaluate.selection.options import SelectOptions
+from evaluate.selection.results import SelectOptions
 from evaluate.selection.sharing import all_jobs
 from evaluate.selection.short_list import ShortList, make_short_list
-from evaluate.staffing.climb import Climb
-from evaluate.staffing.demand import demand, has_part_hours, open_hours
-from evaluate.staffing.ladder import Ladder
+from evaluate.staffing.ladder import Climb, Ladder, demand, has_part_hours, open_hours
 from evaluate.staffing.results import Check, HeadCount, StaffedPlan
 from queueing.errors import InputError
 from queueing.policies import FCFS

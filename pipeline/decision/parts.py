@@ -1,25 +1,40 @@
-"""The decision as a few short parts, which the terminal and the report both show."""
+"""The decision as a few short parts, and the paper's results likewise, for the terminal and the report."""
 
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from evaluate.comparison.policy_results import PolicyResult
 from evaluate.comparison.savings import targets_lost_to_baselines
 from evaluate.replay.results import Replay
-from pipeline.console import Table
+from pipeline.console import Table, figure, say, say_wrapped, show_table
 from pipeline.decision.findings import Findings, Results, StaffResults
 from pipeline.example.stages import refusals
 from pipeline.exports import FRESH_SCHEDULER, QUEUE, SCHEDULER
 from pipeline.run.results import SelectResult
-from pipeline.wording import drift, replay, savings, staffing, sureness, team
-from pipeline.wording.rule import plan_in_words, scheduler_takes
-from pipeline.wording.rule_table import rule_table
+from pipeline.wording import policy_table, replay, savings, staffing, sureness, team
+from pipeline.wording.names import REGRETS
+from pipeline.wording.ranking import (
+    REGRET_KEY,
+    competing_without_bins,
+    filled_table,
+    pooled_columns,
+    seeds_key,
+    seeds_table,
+)
+from pipeline.wording.rule import plan_in_words, rule_table, scheduler_takes
 from pipeline.wording.triage import triage_plan
+from queueing.policies import PCMU
+from queueing.policies.registry import PAPERS_POLICIES
 from queueing.system.description import system_from
 
 # The decision's table of the rule has at most this many rows. The report also has the whole of it.
 MOST_RULE_ROWS = 10
 _DEPLOY, _ASSUMES = "What to deploy", "What it assumes"
+# With more columns than this, each header is folded, so that the table fits a terminal.
+_FEW, _HEADER_WIDTH = 3, 13
+_SHOWN = 5
 
 
 @dataclass(frozen=True)
@@ -136,7 +151,7 @@ def _replayed(found: Findings) -> list[Part]:
     if not found.replay:
         return []
     system = system_from(found.replay.queue)
-    lines = [*replay.in_brief(found.replay, system), *drift.drift(found.replay, system)]
+    lines = [*replay.in_brief(found.replay, system), *replay.drift(found.replay, system)]
     return [Part("On the log's own jobs", lines)]
 
 
@@ -160,7 +175,7 @@ def _of_staffing(found: Findings, staff: StaffResults) -> Decision:
 def _of_replay(findings: Findings, replayed: Replay) -> Decision:
     system, fitted = system_from(replayed.queue), replayed.plan
     parts = [
-        Part("Whether the deployed plan still fits", drift.drift(replayed, system)),
+        Part("Whether the deployed plan still fits", replay.drift(replayed, system)),
         Part("What a plan would have changed", replay.plan(replayed, system)),
         Part("How far to trust the replay", replay.trust(replayed, system)),
         Part(_ASSUMES, replay.assumptions(replayed, system)),
@@ -179,3 +194,86 @@ def _of_replay(findings: Findings, replayed: Replay) -> Decision:
     )
     parts.insert(1, _deploy(findings, "replay", file, words))
     return Decision(parts, findings.path("replay", file))
+
+
+def show_parts(parts: list[Part]) -> None:
+    for part in parts:
+        say(f"\n{part.title}")
+        say_wrapped(part.lines)
+        if part.table:
+            headers, rows = part.table
+            show_table(None, headers if len(headers) <= _FEW else list(map(_folded, headers)), rows)
+        say_wrapped(part.after)
+        if part.command:
+            say(f"    {part.command}")
+
+
+def _folded(header: str) -> str:
+    return textwrap.fill(header, _HEADER_WIDTH)
+
+
+def papers_results(findings: Findings) -> list[Part]:
+    """Return no parts unless the run selects on one of the paper's queues."""
+    if not (findings.results and findings.is_reproduction):
+        return []
+    return [_selection(findings.results), *_seeds(findings.results.select), *_policies(findings.results)]
+
+
+def _selection(results: Results) -> Part:
+    selection = results.select
+    simulated = results.simulate.under(PCMU) if results.simulate else {}
+    under_pcmu = {name: row.simulated_regret for name, row in simulated.items()}
+    rows = competing_without_bins(selection)
+    best_head = [row for row in rows if row.kind == "head"][:1]
+    shown = [row for row in rows if row.kind != "head" or row in best_head][:_SHOWN]
+    table = filled_table(
+        {
+            "candidate": [row.name for row in shown],
+            **pooled_columns(selection, shown, ("accuracy", "regret", "test_regret")),
+            REGRETS["simulated_regret"]: [under_pcmu.get(row.name) for row in shown],
+        }
+    )
+    lines = [
+        f"The least validation regret of {len(rows):,} candidates is {selection.selected}'s.",
+        REGRET_KEY,
+    ]
+    if selection.seeds:
+        lines.append("Seeds count as one candidate, whose simulated regret is its first seed's.")
+    return Part("The paper's choice of classifier", lines, table)
+
+
+def _seeds(selection: SelectResult) -> list[Part]:
+    if not (shown := selection.seeds[:_SHOWN]):
+        return []
+    return [
+        Part(
+            "The leading candidates over seeds",
+            [],
+            seeds_table(shown),
+            seeds_key(shown, selection.is_held_out),
+        )
+    ]
+
+
+def _policies(results: Results) -> list[Part]:
+    if not (result := results.simulate):
+        return []
+    first = result.results[0].candidate
+    by_name = {p.paper_name: row for p in PAPERS_POLICIES if (row := result.under(p).get(first))}
+    rows = list(by_name.values())
+    if len(rows) < 2:
+        return []
+    columns: dict[str, list[PolicyResult | None]] = {
+        result.queue: [*rows],
+        **policy_table.other_results(result, rows),
+    }
+    cells = (
+        [row and f"{figure(row.cost)} ± {row.stderr:.2f}" for row in column] for column in columns.values()
+    )
+    table = ("policy", *columns), list(zip(by_name, *cells, strict=True))
+    after = [
+        "Each ± is a standard error of the simulation.",
+        *policy_table.accounting_key(result, results.accounting),
+        *policy_table.as_in_the_paper(result, results.select, results.is_preemptive),
+    ]
+    return [Part(f"The cost of the paper's policies on {first}, {results.preemption}", [], table, after)]

@@ -12,7 +12,7 @@ from pipeline.report.charts import Chart, Series
 from pipeline.report.items import Listing
 from pipeline.wording import ranking as words
 from pipeline.wording.names import REGRETS
-from pipeline.wording.seeds import seeds_figures, seeds_key, seeds_table
+from pipeline.wording.ranking import seeds_figures, seeds_key, seeds_table
 from pipeline.wording.sureness import checked_candidate, how_sure
 from queueing.theory import regret
 

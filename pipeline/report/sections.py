@@ -4,40 +4,28 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from pipeline.decision.findings import Findings, Results
-from pipeline.report import (
-    choice,
-    classifiers,
-    costs_over_time,
-    heads,
-    paper_index,
-    replay,
-    savings,
-    serving,
-    staffing,
-    theory,
-    triage,
-)
+from pipeline.report import choice, classifiers, paper_figures, paper_index, replay, serving, staffing, triage
 from pipeline.report.items import Item, Section
 
 PAPER = "The paper's figures"
 
 # Each function yields its charts and tables, or none if the run lacks their results.
 Makers = list[Callable[[Results], Iterable[Item]]]
-_PLAN: Makers = [savings.over_rivals, savings.queue_times, savings.step_by_step]
+_PLAN: Makers = [serving.over_rivals, serving.queue_times, serving.step_by_step]
 _CHOICE: Makers = [
     choice.short_list,
     choice.ranking,
     choice.gaps,
     choice.thresholds,
     choice.bin_counts,
-    heads.regret_against_accuracy,
-    heads.training_methods,
+    paper_figures.regret_against_accuracy,
+    paper_figures.training_methods,
     choice.seeds,
     choice.sensitivity,
 ]
-_ORDERS: Makers = [serving.differences, costs_over_time.deep_q, serving.service_by_class]
+_ORDERS: Makers = [serving.differences, paper_figures.deep_q, serving.service_by_class]
 _CLASSIFIERS: Makers = [classifiers.accuracy, classifiers.confusion, classifiers.training]
-_ONLY_THE_PAPERS: Makers = [costs_over_time.policies, theory.workload, theory.against_simulation]
+_ONLY_THE_PAPERS: Makers = [paper_figures.policies, paper_figures.workload, paper_figures.against_simulation]
 
 
 def sections_of(found: Findings) -> tuple[list[Section], list[Item]]:
@@ -58,7 +46,7 @@ def _every_section(found: Findings) -> Iterable[Section]:
         return [item for make in makers for item in make(results)] if results else []
 
     if results:
-        yield Section("The plan", [*made(_PLAN), *savings.whole_rule(found)])
+        yield Section("The plan", [*made(_PLAN), *serving.whole_rule(found)])
     if found.staff:
         yield staffing.section(found.staff, is_the_decision=not results)
     if found.replay:

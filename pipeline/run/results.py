@@ -13,10 +13,9 @@ from evaluate.candidates import Role
 from evaluate.comparison.policy_results import Comparison
 from evaluate.comparison.savings import Saving
 from evaluate.selection import Ranked, Recommendation, Sensitivity
-from evaluate.selection.more_labels import MoreLabels
 from evaluate.selection.profiles import Profile
 from evaluate.selection.seeds import SeedSummary
-from evaluate.selection.sureness import Lead
+from evaluate.selection.sureness import Lead, MoreLabels
 from pipeline.run.json_form import OMIT_IF_NONE
 from train.data.sources import DataSource
 from train.fine_tuning.history import Epoch, History

@@ -8,11 +8,8 @@ from importlib import import_module
 
 from pipeline.checks import check_before_work
 from pipeline.console import say
-from pipeline.decision.findings import Findings
-from pipeline.decision.gathering import Held, belonging_together, findings_of
-from pipeline.decision.paper import papers_results
-from pipeline.decision.parts import decide
-from pipeline.decision.printing import show_parts
+from pipeline.decision.findings import Findings, Held, belonging_together, findings_of
+from pipeline.decision.parts import decide, papers_results, show_parts
 from pipeline.example.files import write_example
 from pipeline.example.stages import going_on_without, without_idle_stages
 from pipeline.inputs import is_narrow

@@ -6,8 +6,7 @@ from pathlib import Path
 
 from evaluate.queue_file import open_queue
 from pipeline.console import warn
-from pipeline.decision.findings import Findings
-from pipeline.decision.gathering import KINDS, Held, belonging_together, findings_of
+from pipeline.decision.findings import KINDS, Findings, Held, belonging_together, findings_of
 from pipeline.example.stages import refusals
 from pipeline.models.trained import trained_models, unscored_models
 from pipeline.report.fonts import fonts_identity

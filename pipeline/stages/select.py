@@ -20,7 +20,7 @@ from pipeline.run.folder import files_under
 from pipeline.run.results import RowCounts, SelectResult, TrainedModel
 from pipeline.run.stored import Stored
 from pipeline.stages import confusion, sweep
-from pipeline.wording import ranking, seeds
+from pipeline.wording import ranking
 from pipeline.wording.team import load_warning
 from queueing.errors import InputError
 
@@ -132,5 +132,5 @@ def show_tables(run: Run, stored: Stored[SelectResult]) -> None:
         say_wrapped(ranking.ranking_key(result, rows))
     if result.seeds:
         shown = result.seeds[:_SHOWN]
-        show_table(f"{len(shown)} of {len(result.seeds)} candidates over seeds", *seeds.seeds_table(shown))
-        say_wrapped(seeds.seeds_key(shown, result.is_held_out))
+        show_table(f"{len(shown)} of {len(result.seeds)} candidates over seeds", *ranking.seeds_table(shown))
+        say_wrapped(ranking.seeds_key(shown, result.is_held_out))

@@ -7,18 +7,19 @@ from typing import Any
 
 from evaluate.candidates import Candidate, Role, queues_of
 from evaluate.comparison.baselines import BASELINES, baselines
-from evaluate.comparison.derived_costs import with_costs
 from evaluate.comparison.diagnostics import heavy_tails
 from evaluate.comparison.evaluators import affordable_paths
 from evaluate.comparison.policy_results import compare
 from evaluate.comparison.savings import Saving
 from evaluate.comparison.strategy import Strategy
+from evaluate.comparison.targets import with_costs
+from evaluate.review_log.columns import OWN_RECORD
 from evaluate.selection.decision import measure_savings
 from evaluate.selection.families import first_seeds
 from pipeline import inputs
 from pipeline.checks import allowed_policies, listed_policies
 from pipeline.console import say, say_wrapped, show_table, warn
-from pipeline.job_record import JOBS, write_jobs
+from pipeline.exports import write_csv
 from pipeline.models.networks import load_network, usable_dqn
 from pipeline.run import Run
 from pipeline.run.candidates import stored_candidates
@@ -26,12 +27,13 @@ from pipeline.run.results import DqnResult, SimulateResult
 from pipeline.run.stored import Stored
 from pipeline.settings import SimulateSettings
 from pipeline.stages import select, sweep
-from pipeline.wording import policy_table, service_tables
-from pipeline.wording.team import UNSETTLED
+from pipeline.wording import policy_table, team
 from queueing.errors import InputError, require_choice
 from queueing.policies import PCMU, POLICIES
 from queueing.policies.network import DQN
 from queueing.policies.policy import JointPolicy, Rule
+from queueing.simulator import simulate
+from queueing.simulator.long_run import JOBS_PER_PATH
 from queueing.simulator.service import is_service_measured
 from queueing.simulator.sorting import Rows
 from queueing.system import System
@@ -45,6 +47,8 @@ _SHOWN_ROWS = 24
 _ROUGH_SHARE = 50
 # For the other accounting, as whole sojourns take far longer to simulate.
 _MOST_OTHER_PATHS = 10_000
+JOBS = "jobs.csv"
+_ABOUT_JOBS = 100_000
 
 
 def execute(run: Run) -> Stored[SimulateResult]:
@@ -226,7 +230,7 @@ def show(run: Run, stored: Stored[SimulateResult]) -> None:
     too_short = heavy_tails(run.once(inputs.load_system), run.once(_settings).paths)
     inputs.show_notes(run, (warning for warning in too_short if warning not in in_decision))
     if unsettled := dict.fromkeys(row.policy for row in stored.result.results if not row.is_settled):
-        warn(f"{UNSETTLED} That was under {', '.join(unsettled)}.")
+        warn(f"{team.UNSETTLED} That was under {', '.join(unsettled)}.")
     if JOBS in stored.files:
         say(f"Each job under the recommended plan is in {stored.folder / JOBS}")
 
@@ -245,5 +249,19 @@ def show_tables(run: Run, stored: Stored[SimulateResult]) -> None:
     if result.queue in PAPERS_QUEUES and not inputs.is_narrow(run):
         say_wrapped(policy_table.as_in_the_paper(result, selection, settings.preemptive))
     if inputs.is_narrow(run) and is_service_measured(system):
-        headers, by_class = service_tables.class_table(rows, system)
+        headers, by_class = team.class_table(rows, system)
         show_table("The same by class", headers, by_class[:_SHOWN_ROWS])
+
+
+def write_jobs(path: Path, system: System, strategy: Strategy, paths: int, seed: int) -> None:
+    """From two paths or more, and no more than fill a file that a spreadsheet opens."""
+    each = JOBS_PER_PATH if system.is_long_run else system.arrival_rates.sum() * system.horizon
+    paths, runs = max(min(paths, int(_ABOUT_JOBS / each)), 2), 2 if system.is_long_run else None
+    jobs = simulate(system, [strategy.arm()], paths=paths, seed=seed, runs=runs, record=True)[0].record
+    assert jobs is not None
+    queue_names = strategy.candidate.queue_names(system)
+    classes = [system.names[k] for k in jobs.true_class]
+    queues = [queue_names[queue] for queue in jobs.queue]
+    times = (jobs.arrival, jobs.start, jobs.finish, jobs.in_service, jobs.counted)
+    columns = (jobs.path.tolist(), classes, queues, *(column.tolist() for column in times))
+    write_csv(path, OWN_RECORD, zip(*columns, strict=True))

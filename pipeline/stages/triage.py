@@ -5,8 +5,7 @@ from pathlib import Path
 
 from evaluate.reader import header_key
 from evaluate.scores import base_model
-from evaluate.triage.design import Search, design_triage
-from evaluate.triage.own_queue import economy_of, two_classes_of
+from evaluate.triage.design import Search, design_triage, economy_of, two_classes_of
 from evaluate.triage.results import TriagePlan
 from pipeline.console import say, show_table, warn
 from pipeline.inputs import (

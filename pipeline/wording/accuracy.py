@@ -6,7 +6,7 @@ from evaluate.selection.families import families
 from evaluate.selection.seeds import spread
 from pipeline.console import Table
 from pipeline.run.results import ModelAccuracy
-from pipeline.wording.seeds import spread_in_words
+from pipeline.wording.ranking import spread_in_words
 
 
 def accuracy_table(models: Sequence[ModelAccuracy]) -> Table:

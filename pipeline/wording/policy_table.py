@@ -7,7 +7,7 @@ from evaluate.comparison.policy_results import PolicyResult
 from pipeline.console import Table, figure
 from pipeline.run.results import SelectResult, SimulateResult
 from pipeline.wording.names import ACCOUNTING_KEYS, REGRETS, orders_key
-from pipeline.wording.service_tables import service_cells, service_headers
+from pipeline.wording.team import service_cells, service_headers
 from queueing.policies import NAIVE, ORACLE, PCMU, policy_named
 from queueing.system import System
 from queueing.theory.stand_in import is_beyond_theory

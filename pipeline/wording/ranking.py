@@ -1,5 +1,6 @@
-"""The table that a recommendation rests on, with the figure that decided it."""
+"""The tables that a recommendation rests on: the figure that decided it, and the spread over seeds."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,8 @@ import numpy as np
 from evaluate.candidates import Candidate, Role
 from evaluate.selection import Ranked
 from evaluate.selection.families import family_means, family_of, first_seeds
-from pipeline.console import Table, figure
+from evaluate.selection.seeds import SeedSummary, Spread
+from pipeline.console import Table, cell, figure
 from pipeline.run.results import SelectResult
 from pipeline.wording.names import REGRETS
 from queueing.policies import policy_named
@@ -19,6 +21,12 @@ NAMES_KEY = (
 )
 REGRET_KEY = "Regret is the cost of waiting at full load over that with a perfect classifier, so 1 is best."
 _ROLES: dict[Role, str] = {"recommended": "recommended", "selected": "the paper's choice"}
+_COLUMNS = {
+    **{key: REGRETS[key] for key in ("regret", "cv_regret", "test_regret_age", "test_regret")},
+    "cost": "cost",
+    "auc": "AUC",
+    "worst_group_accuracy": "worst-group accuracy",
+}
 
 
 def is_chosen_by_simulation(selection: SelectResult, system: System) -> bool:
@@ -132,3 +140,48 @@ def tried_key(system: System) -> list[str]:
             else "The least wins"
         )
     return [NAMES_KEY, f"{rule}, if it beats first come, first served by more than the noise."]
+
+
+def spread_in_words(spread: Spread | None) -> str | None:
+    return f"{cell(spread['mean'], 3)} ± {spread['sd']:.3f}" if spread else None
+
+
+def _spreads(summary: SeedSummary) -> dict[str, Any]:
+    """Bins are served by age, so their regret by length describes no plan."""
+    spreads = {key: summary.get(key) for key in _COLUMNS}
+    return spreads | {"test_regret": None} if summary["name"].endswith("@bins") else spreads
+
+
+def seeds_table(summaries: Sequence[SeedSummary]) -> Table:
+    """Return each figure as its mean ± its standard deviation, without the columns that are empty."""
+    spreads = list(map(_spreads, summaries))
+    return filled_table(
+        {
+            "candidate": [summary["name"] for summary in summaries],
+            "seeds": [summary["seeds"] for summary in summaries],
+            **{header: [spread_in_words(row[key]) for row in spreads] for key, header in _COLUMNS.items()},
+        }
+    )
+
+
+def seeds_figures(summaries: Sequence[SeedSummary]) -> Table:
+    """Return the same as numbers, with a column for each mean and each standard deviation."""
+    headers = [header + ending for header in _COLUMNS.values() for ending in ("", ", sd")]
+    rows: list[tuple[object, ...]] = []
+    for summary in summaries:
+        figures = [spread and spread[key] for spread in _spreads(summary).values() for key in ("mean", "sd")]
+        rows.append((summary["name"], summary["seeds"], *figures))
+    return ("candidate", "seeds", *headers), rows
+
+
+def seeds_key(summaries: Sequence[SeedSummary], is_held_out: bool) -> list[str]:
+    first, split = summaries[0], "test" if is_held_out else "validation"
+    lines = [
+        "Each figure is a mean ± a standard deviation. The seeds share their rows, whose noise is left out.",
+        f"AUC and accuracy are on {split} rows, and the worst group is one of the queue's classes.",
+    ]
+    if first.get("cost"):
+        lines.append(
+            f"Cost is simulated on {split} rows in the plan's order, {policy_named(first['policy']).label}."
+        )
+    return lines

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from evaluate.replay.results import Change, Check, Drift, Interval, Period, Replay, Replayed, Served
 from pipeline.console import Table, cell, figure, is_missing, share
 from pipeline.wording.names import joined, orders_key
-from pipeline.wording.service_tables import tightest, time_cell
+from pipeline.wording.team import tightest, time_cell
 from queueing.system import System
 
 CHECK_TITLE = "The record beside its replay"

@@ -14,8 +14,7 @@ from pipeline.wording.names import (
     joined,
     model_in_words,
 )
-from pipeline.wording.service_tables import tightest_first, time_cell
-from pipeline.wording.team import target_intervals
+from pipeline.wording.team import target_intervals, tightest_first, time_cell
 from queueing.policies import FCFS, policy_named
 from queueing.scheduler.ranges import write_threshold
 from queueing.system import System

@@ -9,7 +9,7 @@ from evaluate.staffing.results import Check, HeadCount
 from pipeline.console import Table
 from pipeline.wording import team as team_wording
 from pipeline.wording.names import joined
-from pipeline.wording.service_tables import tightest
+from pipeline.wording.team import tightest
 from queueing.policies import FCFS, policy_named
 from queueing.system import System
 from queueing.system.shifts import DAYS, HOURS_A_DAY, HOURS_A_WEEK

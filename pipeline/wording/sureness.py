@@ -1,8 +1,7 @@
 """How sure the recommendation is, in plain words."""
 
 from evaluate.selection import Sensitivity
-from evaluate.selection.more_labels import ENOUGH_OF_A_LABEL, MoreLabels
-from evaluate.selection.sureness import finding
+from evaluate.selection.sureness import ENOUGH_OF_A_LABEL, MoreLabels, finding
 from pipeline.run.results import SelectResult
 from pipeline.wording.names import model_in_words
 from queueing.policies import policy_named

@@ -7,9 +7,8 @@ from typing import cast
 import numpy as np
 
 from queueing.compiled import inlined
-from queueing.policies.belief import Belief
+from queueing.policies.belief import Belief, QueueState
 from queueing.policies.policy import Index, JointPolicy
-from queueing.policies.queue_state import QueueState
 
 
 def network_policy(

@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from queueing.errors import InputError, suggest
-from queueing.policies import indices, lookahead, tiers
+from queueing.policies import indices, lookahead, tables
 from queueing.policies.index_table import check_index
 from queueing.policies.network import DQN
 from queueing.policies.policy import Index, Policy, Rule
@@ -33,15 +33,15 @@ FLAGGED_FIRST = TabulatedPolicy(
     description="serve flagged jobs first, and the oldest first among equals",
     scale="tier",
     why_no_sql=lambda system: None,
-    tabulate=tiers.flagged_first,
-    tiers=tiers.flagged_queues,
+    tabulate=tables.flagged_first,
+    tiers=tables.flagged_queues,
 )
 SCORE_FIRST = replace(
     FLAGGED_FIRST,
     name="score_first",
     label="highest bin first",
     description="serve the highest bin first, and the oldest job first within it",
-    tabulate=tiers.score_first,
+    tabulate=tables.score_first,
     tiers=lambda scores: scores.lowest,
 )
 PCMU = Rule(

@@ -1,4 +1,4 @@
-"""Policies whose index depends on the queue and its oldest job's age alone, and is tabulated beforehand.
+"""Policies whose index depends on the queue and its oldest job's age alone, such as tiers.
 
 They share one compiled function, so a table may take any amount of work to fill. Its knots are even in
 age/(age + scale), which covers all ages and is finest around the scale.
@@ -11,11 +11,13 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from queueing.errors import InputError
 from queueing.policies.belief import Belief, make_belief
-from queueing.policies.policy import Policy, Rule
+from queueing.policies.policy import Policy, QueueScores, Rule
 from queueing.quantities import ConfusionMatrix
 from queueing.system import System
 from queueing.theory.flows import believed_flow, nominal_classes
+from queueing.theory.stand_in import stand_in_costs
 
 _CELLS = 1024
 _POSITIONS = np.linspace(0, 1, _CELLS + 1)
@@ -66,3 +68,34 @@ def look_up(belief: Belief, queue: int, length: int, age: float, received: float
     knot = min(int(position), _CELLS - 1)
     at = np.uint64(1 + int(queue) * (_CELLS + 1) + knot)
     return table[at] + (position - knot) * (table[at + np.uint64(1)] - table[at])
+
+
+def flagged_first(system: System, flow: np.ndarray, nominal: np.ndarray, tiers: np.ndarray) -> np.ndarray:
+    """Unless `tiers` are given, the queues that stand for a flagged class go first."""
+    return _table(system, flow, tiers if len(tiers) else is_flagged(system)[nominal])
+
+
+def score_first(system: System, flow: np.ndarray, nominal: np.ndarray, tiers: np.ndarray) -> np.ndarray:
+    """Unless `tiers` are given, queues rank by their share of label 1, or with other labels by mean cost."""
+    worth = is_flagged(system) if system.is_binary else stand_in_costs(system) / stand_in_costs(system).max()
+    return _table(system, flow, tiers if len(tiers) else (worth @ flow / flow.sum(axis=0)).round(12))
+
+
+def flagged_queues(scores: QueueScores) -> ArrayLike:
+    """Mark the queues whose scores are all flagged. Without a threshold, their classes decide."""
+    return () if scores.flagged_from is None else scores.lowest >= scores.flagged_from
+
+
+def is_flagged(system: System) -> np.ndarray:
+    """By class: those of label 1, or with other labels those whose wait costs most."""
+    if system.binary_labels:
+        return np.array([job_class.key[1] == system.binary_labels[0] for job_class in system.classes])
+    return np.isclose(stand_in_costs(system) / stand_in_costs(system).max(), 1)
+
+
+def _table(system: System, flow: np.ndarray, tiers: np.ndarray) -> np.ndarray:
+    if tiers.shape != flow.shape[1:] or not np.isfinite(tiers).all():
+        raise InputError(f"This policy's parameters are a tier for each of the {flow.shape[1]} queues.")
+    ranks = np.unique(tiers, return_inverse=True)[1]
+    # Ties go by a slight tilt, which keeps most digits if the ranks are small.
+    return packed(100 / system.service_rates.min(), 1e-5 * ranks[:, None])

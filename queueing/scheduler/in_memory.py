@@ -16,8 +16,7 @@ from queueing.errors import InputError, is_number
 from queueing.files import read_json, write_json
 from queueing.quantities import Time
 from queueing.scheduler.intake import GivenScore, Score
-from queueing.scheduler.order import Order
-from queueing.scheduler.plan import FORMAT_VERSION, Plan, refusing_part_of_one
+from queueing.scheduler.plan import FORMAT_VERSION, Order, Plan, refusing_part_of_one
 from queueing.system.description import located
 
 

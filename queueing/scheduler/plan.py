@@ -1,5 +1,6 @@
 """A decision to deploy: how scores become queues, what each queue holds, and the serving order."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, fields, replace
@@ -9,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from queueing.errors import InputError, listed, require_choice
+from queueing.errors import InputError, listed, require_choice, suggest
 from queueing.files import read_json
-from queueing.names import TOXIC, label_key
-from queueing.policies import POLICIES
+from queueing.names import TOXIC, label_key, name_key
+from queueing.policies import POLICIES, belief_for
 from queueing.policies.index_table import IndexTable
 from queueing.policies.policy import Rule
+from queueing.quantities import Time
 from queueing.scheduler.intake import Intake, ScoreForm
 from queueing.scheduler.route import Route
 from queueing.system import System
@@ -135,3 +137,32 @@ def refusing_part_of_one(path: str | Path) -> Iterator[None]:
         yield
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is not a whole scheduler file ({error}). Export it again.") from error
+
+
+class Order:
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self._index = plan.rule.index
+        self.belief = belief_for(plan.rule, plan.system, plan.confusion, plan.nominal, plan.parameters)
+        self._intakes = dict(zip(map(name_key, plan.system.groups), plan.intakes(), strict=True))
+
+    def intake(self, group: object) -> Intake:
+        """That of the job's group. A plan without groups ignores it."""
+        intake = self._intakes.get("") or self._intakes.get(name_key(group))
+        if intake is None:
+            raise InputError(f"group {group!r} is not known. {suggest(group, self.plan.system.groups)}")
+        return intake
+
+    def warn_if_ignored(self, group: object) -> None:
+        """Warn the caller of `add` who names a group that the plan has no use for."""
+        if "" in self._intakes and name_key(group):
+            warnings.warn(
+                "This plan has no groups, so group= does not change a job's place. If groups should matter, "
+                "check that this is the right plan, and that its queue file names them.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+
+    def index(self, queue: int, length: int, age: Time) -> float:
+        """Of a queue whose oldest job has this age. The largest is served."""
+        return self._index(self.belief, queue, length, max(age, 0.0), 0.0)

@@ -13,10 +13,18 @@ from queueing.simulator.jobs import Jobs, JobSource, Workspace, deal_at_random
 from queueing.simulator.long_run import Window
 from queueing.simulator.outcomes import Record
 from queueing.simulator.server import Served, Server
-from queueing.simulator.service import ServiceTotals, tally_cost_rate, tally_service, target_times
+from queueing.simulator.service import (
+    ACCOUNTINGS,
+    Prices,
+    ServiceTotals,
+    Totals,
+    tally,
+    tally_cost_rate,
+    tally_service,
+    target_times,
+)
 from queueing.simulator.sojourn import LongPaths
 from queueing.simulator.sorting import Sorter
-from queueing.simulator.tally import ACCOUNTINGS, Prices, Totals, tally
 
 # A block has its own seed, and its size never depends on the number of threads.
 _BLOCK_JOBS = 2**16

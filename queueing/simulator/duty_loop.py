@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from queueing.policies import Belief
-from queueing.policies.queue_state import QueueState
-from queueing.simulator.heap import Heap, pop, push
+from queueing.policies.belief import QueueState
 from queueing.simulator.jobs import Jobs
-from queueing.simulator.lines import Lines, take
+from queueing.simulator.lines import Heap, Lines, pop, push, take
 
 # In place of a number of reviewers: no job starts, and those in hand are finished at no cost in overtime.
 CLOSED = -1

@@ -1,4 +1,4 @@
-"""The event loops for the paper's systems. Each writes every job's finishing time and its time in service.
+"""The event loops for the paper's systems, and how any loop finds the queue to serve.
 
 They are templates, and cannot be called as they stand: `_update_index`, `_choose`, `_length_only` and
 `_may_idle` are placeholders. For each policy, `server.py` has numba compile a copy of a loop in whose globals
@@ -11,6 +11,9 @@ also go into the `tag` there, or the cache would serve one loop for another. To 
 debugger, set NUMBA_DISABLE_JIT=1.
 
 Positions are unsigned, which spares numba's test for a negative index.
+
+An index that depends on the length alone changes only when its own queue does. So it is kept in
+`last_index`, and looked up by length where it can be. Any other index is computed afresh at each decision.
 """
 
 from typing import Any
@@ -19,7 +22,7 @@ import numpy as np
 
 from queueing.compiled import inlined
 from queueing.policies import Belief
-from queueing.policies.queue_state import QueueState
+from queueing.policies.belief import QueueState
 from queueing.simulator.jobs import Jobs
 from queueing.simulator.slowdown import Slowdown, finish_time, work_done
 
@@ -32,6 +35,12 @@ _choose: Any = None
 _update_index: Any = None
 _length_only = False
 _may_idle = False
+TABULATED_LENGTHS = 64
+# An empty queue's index is minus infinity, and any other's at least this, even if the policy gives NaN.
+_LEAST_INDEX = -1e308
+
+# Bound to a policy's index function when a template is compiled.
+_index: Any = None
 
 
 @inlined
@@ -144,3 +153,44 @@ def _replace_least(heap: np.ndarray, value: float) -> None:
         heap[parent] = heap[child]
         parent, child = child, 2 * child + 1
     heap[parent] = value
+
+
+def update_by_length(belief: Belief, state: QueueState, queue: int) -> None:
+    length = np.uint64(state.length[queue])
+    value = state.index_by_length[queue, length] if length < TABULATED_LENGTHS else np.nan
+    if np.isnan(value):
+        value = _index(belief, queue, state.length[queue], 0.0, 0.0)
+        value = value if value > _LEAST_INDEX else _LEAST_INDEX
+        if length < TABULATED_LENGTHS:
+            state.index_by_length[queue, length] = value
+    state.last_index[queue] = value
+
+
+def update_nothing(belief: Belief, state: QueueState, queue: int) -> None:
+    pass
+
+
+def choose_by_last_index(belief: Belief, state: QueueState, now: float) -> np.uint64:
+    """Find the largest index, then count the queues before the first that has it.
+
+    Two passes without a branch beat one whose branch cannot be predicted.
+    """
+    largest = -np.inf
+    for queue in range(len(state.last_index)):
+        largest = state.last_index[queue] if state.last_index[queue] > largest else largest
+    best, is_still_ahead = 0, 1
+    for queue in range(len(state.last_index)):
+        is_still_ahead &= state.last_index[queue] < largest
+        best += is_still_ahead
+    return np.uint64(best)
+
+
+def choose_afresh(belief: Belief, state: QueueState, now: float) -> np.uint64:
+    best, largest = -1, -np.inf
+    for queue in range(len(state.length)):
+        if state.length[queue] > 0:
+            job = state.head[queue]
+            value = _index(belief, queue, state.length[queue], now - state.arrival[job], state.received[job])
+            if value > largest or best < 0:
+                best, largest = queue, value
+    return np.uint64(best)

@@ -12,8 +12,7 @@ from queueing.simulator.long_run import Window
 from queueing.simulator.outcomes import Record
 from queueing.simulator.rota import Rota
 from queueing.simulator.server import DutyServer, Served, Server, TeamServer
-from queueing.simulator.service import ServiceTotals, tally_cost_rate, tally_service, target_times
-from queueing.simulator.tally import Prices
+from queueing.simulator.service import Prices, ServiceTotals, tally_cost_rate, tally_service, target_times
 from queueing.system import System
 
 

@@ -9,20 +9,20 @@ import numpy as np
 
 from queueing.compiled import kernel, part
 from queueing.policies import Belief, Policy
+from queueing.policies.belief import QueueState
 from queueing.policies.policy import JointPolicy
-from queueing.policies.queue_state import QueueState
-from queueing.simulator.choosing import (
+from queueing.simulator.duty_loop import Duty, duty_loop
+from queueing.simulator.event_loop import (
     TABULATED_LENGTHS,
     choose_afresh,
     choose_by_last_index,
+    non_preemptive_loop,
+    preemptive_loop,
     update_by_length,
     update_nothing,
 )
-from queueing.simulator.duty_loop import Duty, duty_loop
-from queueing.simulator.event_loop import non_preemptive_loop, preemptive_loop
-from queueing.simulator.heap import Heap
 from queueing.simulator.jobs import Jobs, Workspace
-from queueing.simulator.lines import Lines, catch_up
+from queueing.simulator.lines import Heap, Lines, catch_up
 from queueing.simulator.rota import Rota
 from queueing.simulator.slowdown import Slowdown
 from queueing.simulator.team_loop import Seats, non_preemptive_team_loop, preemptive_team_loop, seat_to_take

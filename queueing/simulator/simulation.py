@@ -21,10 +21,9 @@ from queueing.simulator.long_run import Window, plan_runs
 from queueing.simulator.outcomes import Outcome, Record, Simulation
 from queueing.simulator.rota import Rota
 from queueing.simulator.server import Server, TeamServer
-from queueing.simulator.service import is_service_measured
+from queueing.simulator.service import ACCOUNTINGS, Prices, is_service_measured, quantiles
 from queueing.simulator.sojourn import cut_offs
 from queueing.simulator.sorting import Rows, Sorter
-from queueing.simulator.tally import ACCOUNTINGS, Prices, quantiles
 from queueing.system import System
 from queueing.system.shifts import MAX_REVIEWERS
 

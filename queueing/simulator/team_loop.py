@@ -9,10 +9,9 @@ import numpy as np
 
 from queueing.compiled import inlined
 from queueing.policies import Belief
-from queueing.policies.queue_state import QueueState
-from queueing.simulator.heap import Heap, pop, push, replace_first
+from queueing.policies.belief import QueueState
 from queueing.simulator.jobs import Jobs
-from queueing.simulator.lines import Lines, put_back, take
+from queueing.simulator.lines import Heap, Lines, pop, push, put_back, replace_first, take
 from queueing.simulator.rota import Rota, spell_count, spell_times
 from queueing.simulator.slowdown import Slowdown, finish_time, work_done
 

@@ -31,8 +31,7 @@ from pathlib import Path
 from evaluate.selection.published import published_candidates
 from queueing import SharedScheduler, preset
 from queueing.files import write_json
-from queueing.scheduler.order import Order
-from queueing.scheduler.plan import Plan
+from queueing.scheduler.plan import Order, Plan
 
 ROUNDS, CYCLES, FEW = 7, 1_000, 1_000
 SERVERS = {"postgresql": "PCMU_TEST_POSTGRES", "pooler": "PCMU_TEST_POOLER"}

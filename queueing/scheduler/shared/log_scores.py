@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from queueing.errors import InputError
 from queueing.scheduler.intake import PER_CENT, Intake, Score, spelling
-from queueing.scheduler.order import Order
+from queueing.scheduler.plan import Order
 
 # The logit of a probability that a float cannot tell from 0.
 _LEAST = 1e-300

@@ -5,8 +5,7 @@ import warnings
 from pathlib import Path
 
 from queueing.errors import InputError, StorageError
-from queueing.scheduler.order import Order
-from queueing.scheduler.plan import Plan
+from queueing.scheduler.plan import Order, Plan
 from queueing.scheduler.shared import plans
 from queueing.scheduler.shared.connection import Connection
 from queueing.scheduler.shared.database import Database

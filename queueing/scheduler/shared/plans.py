@@ -9,8 +9,7 @@ from sqlalchemy import literal, select, text
 
 from queueing.errors import InputError
 from queueing.files import read_json
-from queueing.scheduler.order import Order
-from queueing.scheduler.plan import FORMAT_VERSION, Plan, refusing_part_of_one
+from queueing.scheduler.plan import FORMAT_VERSION, Order, Plan, refusing_part_of_one
 from queueing.scheduler.shared.clock import SECOND
 from queueing.scheduler.shared.connection import Connection, Statement
 from queueing.scheduler.shared.schema import REVISION, plans

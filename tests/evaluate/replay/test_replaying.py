@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from evaluate.replay.patience import beyond
+from evaluate.replay.workload import beyond
 from evaluate.scores import read_scores
 from queueing import InputError, preset
 

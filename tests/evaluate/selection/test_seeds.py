@@ -6,7 +6,7 @@ from scipy.stats import ttest_ind_from_stats
 from sklearn.metrics import recall_score, roc_auc_score
 
 from evaluate.selection import SelectOptions, select
-from pipeline.wording.seeds import seeds_figures, seeds_table
+from pipeline.wording.ranking import seeds_figures, seeds_table
 from queueing import preset, simulate
 
 TWO = preset("two_class")

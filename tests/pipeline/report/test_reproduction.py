@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from evaluate.selection.regret_errors import regret_interval
+from evaluate.selection.ranking import regret_interval
 from queueing import preset, regret, simulate
 
 pytestmark = pytest.mark.usefixtures("without_drawing")

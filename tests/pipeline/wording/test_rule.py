@@ -7,8 +7,7 @@ import pytest
 
 from evaluate.comparison.strategy import Strategy
 from evaluate.staffing.results import StaffedPlan
-from pipeline.wording.rule import plan_in_words
-from pipeline.wording.rule_table import rule_table
+from pipeline.wording.rule import plan_in_words, rule_table
 from queueing import Cost, Scheduler, preset
 from queueing.policies import POLICIES
 from queueing.scheduler.intake import ScoreForm

@@ -14,7 +14,7 @@ from database_fixtures import connect
 from pipeline.exports import write_plan as export
 from queueing import Cost, Scheduler, preset
 from queueing.scheduler.plan import Plan
-from queueing.scheduler.priorities import why_no_lines
+from queueing.scheduler.ranges import why_no_lines
 from queueing.system.presets import GROUPS
 
 PAGE = (Path(__file__).parents[3] / "docs" / "sql.md").read_text("utf-8")
