@@ -68,10 +68,8 @@ def allowed_policies(run: Run) -> list[Rule]:
 
 def listed_policies(run: Run) -> list[Rule]:
     """Resolve simulate.policies. The Q-network is no policy until it has its weights."""
-    system, named = (
-        run.once(load_system),
-        [name for name in run.settings.simulate.policies if name != DQN.name],
-    )
+    system = run.once(load_system)
+    named = [name for name in run.settings.simulate.policies if name != DQN.name]
     # Together first, as the results would confuse two policies of one name.
     resolve_policies(system, [*named, *run.once(allowed_policies)], "simulate.policies")
     return resolve_policies(system, named, "simulate.policies")

@@ -30,10 +30,8 @@ def source_digest(reference: str, key: str) -> str:
 
 def describe_failure(error: BaseException) -> str:
     """Put what the user's code raised in one line, with its place."""
-    frames = traceback.extract_tb(error.__traceback__)[-1:] * (
-        not isinstance(error, SyntaxError | ImportError)
-    )
-    place = "".join(f" ({Path(frame.filename).name}, line {frame.lineno})" for frame in frames)
+    frames = [] if isinstance(error, SyntaxError | ImportError) else traceback.extract_tb(error.__traceback__)
+    place = "".join(f" ({Path(frame.filename).name}, line {frame.lineno})" for frame in frames[-1:])
     return " ".join(f"{type(error).__name__}: {error}{place}".split())
 
 

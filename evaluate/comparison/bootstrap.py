@@ -79,9 +79,8 @@ class RowBootstrap:
         if (rows := self.rows) is not None:
             columns = [queues_of(rows, candidate.model, candidate.routes) for candidate in counts]
             shape = (len(self.system), *(len(candidate.nominal) for candidate in counts))
-            cells, sizes = np.unique(
-                np.ravel_multi_index((rows.true_class, *columns), shape), return_counts=True
-            )
+            cell_of_row = np.ravel_multi_index((rows.true_class, *columns), shape)
+            cells, sizes = np.unique(cell_of_row, return_counts=True)
             true_class, *queues = np.unravel_index(cells, shape)
             for k in range(len(self.system)):
                 yield k, list(counts), sizes[true_class == k], [queue[true_class == k] for queue in queues]
@@ -93,7 +92,7 @@ class RowBootstrap:
                 edges = [counts[c][k, queue].cumsum() for c, queue in zip(candidates, reachable, strict=True)]
                 ends = np.setdiff1d(np.concatenate(edges), [0])
                 queues = [
-                    queue[np.searchsorted(edge, ends)] for queue, edge in zip(reachable, edges, strict=True)
+                    queue[edge.searchsorted(ends)] for queue, edge in zip(reachable, edges, strict=True)
                 ]
                 yield k, candidates, np.diff(ends, prepend=0), queues
 

@@ -59,11 +59,8 @@ def uninformative_scores(table: ScoreTable | None, model: str) -> list[str]:
     if scores.dtype.kind == "f":  # scores that tie with a quartile are a kind of their own
         edges = np.quantile(scores[:: len(scores) // 100_000 + 1], _QUARTILES)
         kind = np.searchsorted(edges, scores, "left") + np.searchsorted(edges, scores, "right")
-    counts, groups = (
-        cross_count((len(system), int(kind.max()) + 1), rows.true_class, kind),
-        group_of_class(system),
-    )
-    statistic = dof = 0.0
+    counts = cross_count((len(system), int(kind.max()) + 1), rows.true_class, kind)
+    statistic, dof, groups = 0.0, 0, group_of_class(system)
     for group in np.unique(groups):
         seen = counts[groups == group]
         seen = seen[np.ix_(seen.any(axis=1), seen.any(axis=0))]

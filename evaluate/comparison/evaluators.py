@@ -119,10 +119,8 @@ class SimulationEvaluator(Evaluator):
     def _evaluate(self, strategies: list[Strategy], first_replication: int = 0) -> list[Trial]:
         def outcomes_of(fold: int) -> Sequence[Outcome]:
             arms = [strategy.on(self._folds[strategy.candidate][fold]).arm() for strategy in strategies]
-            seed, runs = (
-                self._seed + (first_replication + fold) * _SEED_STEP,
-                2 if self.system.is_long_run else None,
-            )
+            seed = self._seed + (first_replication + fold) * _SEED_STEP
+            runs = 2 if self.system.is_long_run else None
             return simulate(self.system, arms, paths=self._paths, seed=seed, runs=runs).outcomes
 
         # The first fold compiles the loops. Of the others, one sets up its arms while another is simulated.
@@ -156,7 +154,6 @@ class LogEvaluator(Evaluator):
         trials = []
         for strategy in strategies:
             costs, sums = tally_record(self.system, self._serve(strategy), self._starts)
-            trials.append(
-                Trial(strategy, costs, _misses(self.system, *fractions(self.system, sums)["within_target"]))
-            )
+            on_time, jobs = fractions(self.system, sums)["within_target"]
+            trials.append(Trial(strategy, costs, _misses(self.system, on_time, jobs)))
         return trials

@@ -95,11 +95,8 @@ def compare(
     results = []
     for strategy in strategies:
         name, (candidate, policy, _) = _arm_name(strategy), strategy
-        outcome, over_oracle, less_fcfs = (
-            run[name],
-            run.ratio(name, ORACLE.name),
-            run.difference(name, FCFS.name),
-        )
+        outcome, over_oracle = run[name], run.ratio(name, ORACLE.name)
+        less_fcfs = run.difference(name, FCFS.name)
         less_pcmu = run.difference(name, pcmu) if pcmu else None
         results.append(
             PolicyResult(

@@ -68,9 +68,8 @@ def simulate_savings(
         assert outcome.by_class
         left, left_stderr = run.ratio(0, n)
         saving = Measurement(1 - left, left_stderr, dof).plus(rows.error(-left * moved_ratios[:, n]))
-        cost = Measurement(outcome.cost, outcome.stderr, dof).plus(
-            rows.error(outcome.cost * moved_costs[:, n])
-        )
+        cost = Measurement(outcome.cost, outcome.stderr, dof)
+        cost = cost.plus(rows.error(outcome.cost * moved_costs[:, n]))
         savings[strategy] = Saving(
             candidate=strategy.candidate.name,
             policy=strategy.policy.name,
@@ -102,10 +101,8 @@ def targets_lost_to_baselines(system: System, savings: Mapping[str, Saving]) -> 
     """Name each target that the `recommended` strategy misses and a baseline meets."""
     if not (savings and (reached := savings["recommended"].within_target)):
         return []
-    shares = {
-        POLICIES[name].label: savings[name].within_target or [] for name in BASELINES if name in savings
-    }
-    return lost_targets(system, reached, shares)
+    baselines = (savings[name] for name in BASELINES if name in savings)
+    return lost_targets(system, reached, {POLICIES[b.policy].label: b.within_target or [] for b in baselines})
 
 
 class ResampledRows(NamedTuple):

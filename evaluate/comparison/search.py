@@ -96,14 +96,11 @@ def search(
 def _ranked(trials: Iterable[Trial], minds_cost: bool) -> list[Trial]:
     """Put first, by cost, the stable trials that are shown to meet the targets. The rest follow by slack."""
     trials = list(trials)
-    feasible = [
-        trial for trial in trials if minds_cost and trial.is_stable and trial.is_shown_to_meet_targets
-    ]
+    feasible = [t for t in trials if minds_cost and t.is_stable and t.is_shown_to_meet_targets]
     others = [trial for trial in trials if trial not in feasible]
     feasible.sort(key=lambda trial: trial.cost)
-    return feasible + sorted(
-        others, key=lambda trial: (not trial.is_stable, trial.tightest.mean(), trial.cost)
-    )
+    others.sort(key=lambda trial: (not trial.is_stable, trial.tightest.mean(), trial.cost))
+    return feasible + others
 
 
 def choose(ranked: list[Trial], fcfs: Trial, minds_cost: bool) -> Trial:
@@ -145,9 +142,7 @@ def _rebalanced(trial: Trial | None) -> list[Strategy]:
     if trial is None or not np.ptp(pressure := np.log(np.maximum(trial.misses.mean(axis=0), _LEAST_MISSES))):
         return []
     (candidate, policy, settings), direction = trial.strategy, (pressure - pressure.max()) / np.ptp(pressure)
-    return [
-        Strategy(candidate, policy, policy.reweighted(settings, np.exp(step * direction))) for step in _STEPS
-    ]
+    return [Strategy(candidate, policy, policy.reweighted(settings, np.exp(s * direction))) for s in _STEPS]
 
 
 def _tried(trials: list[Trial]) -> list[Tried]:

@@ -42,17 +42,13 @@ class Strategy(NamedTuple):
 
     def plan(self, system: System, form: ScoreForm) -> Plan:
         """Make the plan to deploy, in which a user's policy is a table."""
-        candidate, policy, parameters = self.candidate, self.policy, self.parameters
-        believed = candidate.believed, candidate.nominal
+        candidate, believed = self.candidate, (self.candidate.believed, self.candidate.nominal)
         rows = tuple(candidate.val_counts.sum(axis=1).tolist()) if candidate.counted else ()
-        table = (
-            None
-            if is_ours(policy)
-            else tabulate_index(policy, belief_for(policy, system, *believed, parameters))
-        )
-        return Plan(
-            candidate.model, policy.name, system, candidate.routes, *believed, form, parameters, rows, table
-        )
+        table = None
+        if not is_ours(self.policy):
+            table = tabulate_index(self.policy, belief_for(self.policy, system, *believed, self.parameters))
+        names = candidate.model, self.policy.name
+        return Plan(*names, system, candidate.routes, *believed, form, self.parameters, rows, table)
 
 
 def _scores(candidate: Candidate) -> QueueScores:

@@ -8,6 +8,7 @@ import numpy as np
 
 from evaluate.comparison.inference import Interval, Measurement, share_interval
 from queueing.simulator.outcomes import Outcome
+from queueing.simulator.service import target_times
 from queueing.system import System
 from queueing.system.costs import Cost
 from queueing.system.distributions import chance_within
@@ -33,12 +34,8 @@ def misses(system: System, within_target: Sequence[float] | np.ndarray) -> np.nd
 
 def ceilings(system: System) -> np.ndarray:
     """Return by class the share within target with no queue at all, which only the review limits."""
-    return np.array(
-        [
-            chance_within(c.service, c.target.within * c.service_rate) if c.target else 1.0
-            for c in system.classes
-        ]
-    )
+    in_reviews = target_times(system) * system.service_rates
+    return np.array([chance_within(c.service, t) for c, t in zip(system.classes, in_reviews, strict=True)])
 
 
 def simulated_shares(system: System, outcome: Outcome) -> np.ndarray:
@@ -56,9 +53,8 @@ def simulated_intervals(
     shares, intervals = simulated_shares(system, outcome), np.full((len(system), 2), np.nan)
     for k in asked_shares(system):
         share = Measurement(shares[k], outcome.by_class.within_target_stderr[k], dof)
-        intervals[k] = share_interval(
-            share.plus(errors[k]) if errors else share, outcome.jobs[k], comparisons
-        )
+        share = share.plus(errors[k]) if errors else share
+        intervals[k] = share_interval(share, outcome.jobs[k], comparisons)
     return [(low, high) for low, high in np.minimum(intervals, ceilings(system)[:, None]).tolist()]
 
 
@@ -105,9 +101,8 @@ def lost_targets(
     for k, asked in asked_shares(system).items():
         meeting = [label for label, shares in baselines.items() if shares[k] >= asked]
         if meeting and within_target[k] < asked:
-            sentences.append(
-                f"The plan misses a target that {meeting[0]} meets: {shortfall(system, k, within_target[k])}."
-            )
+            gap = shortfall(system, k, within_target[k])
+            sentences.append(f"The plan misses a target that {meeting[0]} meets: {gap}.")
     return sentences
 
 

@@ -83,9 +83,8 @@ class Tallier:
         days, record = self.days, Record._make(column[self.days.jobs] for column in record)
         served = record.is_served
         waits, classes = record.queue_time[served], record.true_class[served]
-        costs, sums = (
-            np.tensordot(days.weights, part, 1) for part in tally_record(self.system, record, days.starts)
-        )
+        by_block = tally_record(self.system, record, days.starts)
+        costs, sums = (np.tensordot(days.weights, part, 1) for part in by_block)
         totals = Totals(costs / self.span, sums, self._percentiles(waits, served))
         # Each resample of the days takes one of the rows. The first is the estimate itself, and takes none.
         for total, factor in zip(totals, factors or (), strict=False):
@@ -178,9 +177,7 @@ class Bench:
         if self.sorting.source != "drawn" or not scored:
             return {}
         bootstrap = RowBootstrap(self.system, SERVED_RESAMPLES, self.seed, self.sorting.rows)
-        matrices = bootstrap.matrices(
-            {strategy.candidate: strategy.candidate.val_counts for strategy in scored}
-        )
+        matrices = bootstrap.matrices({candidate: candidate.val_counts for candidate, _, _ in scored})
         workload = self.workload
         if len(self.log) > _MOST_RESAMPLED_JOBS:
             workload = workload.between(0, _MOST_RESAMPLED_JOBS)
@@ -194,9 +191,7 @@ class Bench:
                 cost, sums = tally_record(self.system, record, np.array([0, len(ranks)]))
                 resampled.append((cost[0], sums[0], percentile(record.queue_time[record.is_served])))
             totals = map(np.array, zip(*resampled, strict=True))
-            return Totals(
-                *(np.divide(t, t.mean(axis=0), np.ones(t.shape), where=t.mean(axis=0) > 0) for t in totals)
-            )
+            return Totals(*(np.nan_to_num(ratio(total, total.mean(axis=0)), nan=1) for total in totals))
 
         with ThreadPoolExecutor(THREADS) as pool:
             return dict(zip(scored, pool.map(factors, scored), strict=True))

@@ -75,10 +75,8 @@ class Checker:
         is_ahead = self._log.start < np.fmax.accumulate(self._log.start) - _SAME_SECONDS
         out_of_order = float(is_ahead.sum() / len(starts))
         kept_apart = 0.0 if is_dealt else float((is_ahead & _found_idle(self._log)).sum() / len(starts))
-        fcfs, nearest = (
-            self._agreements[FCFS.name],
-            self._agreements[min(self._distances, key=self._distances.__getitem__)],
-        )
+        fcfs = self._agreements[FCFS.name]
+        nearest = self._agreements[min(self._distances, key=self._distances.__getitem__)]
         is_better = (
             TRUST.index(nearest.trust) < TRUST.index(fcfs.trust) or nearest.same_wait > 0.99 > fcfs.same_wait
         )

@@ -98,10 +98,8 @@ class Expectation:
         self, queue: np.ndarray, scored: np.ndarray, rows: np.ndarray, days: DayBootstrap
     ) -> Iterator[Figure]:
         system, confusion = self.plan.system, self.plan.confusion
-        shares, counts = (
-            system.arrival_rates / system.arrival_rates.sum(),
-            days.sums(scored, queue, confusion.shape[1]),
-        )
+        shares = system.arrival_rates / system.arrival_rates.sum()
+        counts = days.sums(scored, queue, confusion.shape[1])
         observed = ratio(counts, counts.sum(axis=1, keepdims=True))
         variances = (shares**2 / rows) @ (confusion * (1 - confusion))
         for at, name in enumerate(candidate_of(self.plan).queue_names(system)):
@@ -115,10 +113,8 @@ class Expectation:
         """Some queues may get more labels, so a labelled job also stands for its queue's unlabelled ones."""
         confusion, names = self.plan.confusion, candidate_of(self.plan).queue_names(self.plan.system)
         jobs, labelled = (days.sums(own, queue, len(names)) for own in (scored, scored & log.is_labelled))
-        stands_for, is_blind = (
-            np.nan_to_num(ratio(jobs, labelled)),
-            (jobs[0] >= _FEWEST_JOBS) & (labelled[0] == 0),
-        )
+        stands_for = np.nan_to_num(ratio(jobs, labelled))
+        is_blind = (jobs[0] >= _FEWEST_JOBS) & (labelled[0] == 0)
         for k, name in enumerate(self.plan.system.names):
             own = scored & log.is_labelled & (log.true_class == k)
             if own.sum() < _FEWEST_JOBS or confusion[k, is_blind].any():
@@ -230,10 +226,8 @@ def _change(
     """The noise of a day is that of `usual_days`. Also how far the figure is from theirs, in such margins."""
     is_rate, observed = figure.kind.endswith("rate"), float(figure.observed[0])
     usual_error, normal = usual_days.measure(usual.observed).stderr, critical_value(np.inf, chance)
-    usual_margin = max(
-        critical_value(usual_days.period.blocks - 1, chance) * usual_error,
-        normal * np.sqrt(usual.spread / usual.jobs),
-    )
+    student = critical_value(usual_days.period.blocks - 1, chance)
+    usual_margin = max(student * usual_error, normal * np.sqrt(usual.spread / usual.jobs))
     margin = max(
         usual_margin * np.sqrt(usual.jobs / figure.jobs), normal * np.sqrt(figure.spread / figure.jobs)
     )

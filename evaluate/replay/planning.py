@@ -85,9 +85,8 @@ def fit_on_earlier_days(
     else:
         table = None
     if table:
-        listed = make_short_list(
-            system, threshold_candidates(table, options.thresholds), table, options.select, options.seed
-        )
+        plain = threshold_candidates(table, options.thresholds)
+        listed = make_short_list(system, plain, table, options.select, options.seed)
         candidates = Candidates(listed.candidates, listed.base, listed.base_bins.candidate)
     elif setting.plan or sorting.source == "known":
         candidates = Candidates.unfitted(sorting, system, setting.plan)
@@ -100,10 +99,8 @@ def fit_on_earlier_days(
             "log, or pool that class with log.other_classes."
         )
         return None
-    days, workload = (
-        DayBootstrap.of(bench.log, jobs, fcfs.queue_time, bench.seed),
-        bench.workload.between(jobs.start, jobs.stop),
-    )
+    days = DayBootstrap.of(bench.log, jobs, fcfs.queue_time, bench.seed)
+    workload = bench.workload.between(jobs.start, jobs.stop)
     queues = cache(replace(sorting, row_of_job=sorting.row_of_job[jobs]).queues)
 
     def serve(strategy: Strategy) -> Record:
@@ -164,10 +161,8 @@ def _table_of_log(early: Log, sorting: Sorting, jobs: slice, system: System) -> 
         return None
     values = {model: own[jobs] for model, own in sorting.rows.values.items()}
     # The classes that unlabelled jobs were given came from the later days' labels too.
-    labels, band = (
-        np.where(early.is_labelled, early.true_class, UNLABELLED),
-        bands_of(next(iter(values.values())), len(early)),
-    )
+    labels = np.where(early.is_labelled, early.true_class, UNLABELLED)
+    band = bands_of(next(iter(values.values())), len(early))
     return ScoreTable(
         system, Sample(share_out(labels, early.group, band, system), early.group, values), None, []
     )

@@ -49,10 +49,8 @@ def replay(setting: Setting, table: ScoreTable | None, options: ReplayOptions) -
     bench, notes = set_up(setting, table, options), list[str]()
     log, plan = bench.log, setting.plan
     unfitted = Candidates.unfitted(bench.sorting, bench.system, plan)
-    fcfs, record = (
-        bench.serve(Deployment(Strategy(unfitted.base, FCFS), bench.system)),
-        recorded(log, bench.unit),
-    )
+    fcfs = bench.serve(Deployment(Strategy(unfitted.base, FCFS), bench.system))
+    record = recorded(log, bench.unit)
     changes = find_changes(setting, bench)
     fit = fit_on_earlier_days(setting, bench, table, options, fcfs, changes.recent, notes)
     # Cut points that were fitted to the earlier days' own scores would flatter every order on those days.

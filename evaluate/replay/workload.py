@@ -47,9 +47,8 @@ class Workload:
             stopped = np.where(np.isnan(start), self.jobs.gives_up, start)
             start[stopped > self.until] = np.inf
             finish = np.where(np.isfinite(start), start + self.review, np.minimum(stopped, self.until))
-            return record_of(
-                self.jobs.arrival, self.true_class, queue, start, np.maximum(finish, self.jobs.arrival)
-            )
+            finish = np.maximum(finish, self.jobs.arrival)
+            return record_of(self.jobs.arrival, self.true_class, queue, start, finish)
 
         return serve
 

@@ -7,13 +7,7 @@ import numpy as np
 
 from evaluate.candidates import group_members, rows_by_label
 from evaluate.selection.curve import fitted_counts
-from evaluate.selection.cuts import (
-    Histogram,
-    class_totals,
-    efficiency,
-    exact_cuts,
-    quantile_cuts,
-)
+from evaluate.selection.cuts import Histogram, class_totals, efficiency, exact_cuts, quantile_cuts
 from queueing.system import System
 
 COUNTED = {"quantile": quantile_cuts, "exact": exact_cuts}

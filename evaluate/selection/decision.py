@@ -235,9 +235,7 @@ def _how_sure(
     winner = next(found for found in in_turn if found.candidate is roles["recommended"])
     if is_beyond_theory(system) and recommended.savings:
         leads = leads_in_cost(roles, recommended.savings, len({own.candidate.model for own in in_turn}))
-        in_our_order = (
-            saving for saving in recommended.savings.values() if saving.policy == recommended.policy
-        )
+        in_our_order = (row for row in recommended.savings.values() if row.policy == recommended.policy)
         costs = {saving.candidate: saving.cost for saving in in_our_order} | seed_costs
         leads = [across_seeds(lead, winner.candidate, costs, ranked) for lead in leads]
         return leads, labels_by_cost(system, winner.candidate, leads, recommended.savings)

@@ -35,9 +35,7 @@ class RegretBootstrap:
     def __init__(self, table: ScoreTable, resamples: int, seed: int) -> None:
         self._table, self._resamples, self._seed = table, resamples, seed
         self._weights = class_weights(table.system)
-        by_group = np.transpose(
-            [self._weights[:, classes].sum(axis=1) for classes in group_members(table.system)]
-        )
+        by_group = np.transpose([self._weights[:, ks].sum(axis=1) for ks in group_members(table.system)])
         # Queues at their best ages never do worse than one queue for each group.
         self.most = float(efficiency(*self._weights) / efficiency(*by_group))
 
@@ -199,9 +197,8 @@ class _Intervals:
         (own,) = self._bootstrap.regrets(candidate)
         low = self._range(candidate, own, 0, 1)[0]
         most = np.inf if candidate.kind == "bins" else max(self._bootstrap.most - own.refitted[0], 0)
-        errors = np.array([low, self._range(candidate, own, 0, picked_from)[1]]).clip(
-            1 - own.refitted[0], most
-        )
+        high = self._range(candidate, own, 0, picked_from)[1]
+        errors = np.clip([low, high], 1 - own.refitted[0], most)
         if candidate is self._leader:
             return errors, np.zeros(2)
         if not self._bootstrap.can_pair(candidate):

@@ -61,10 +61,8 @@ def check_sharing(system: System, strategy: Strategy, paths: int, seed: int) -> 
     if system.load <= _MOST_LOAD and not (system.arrival_shift or system.service_shift):
         system = replace(system, horizon=math.inf)
 
-    strategies, team = (
-        [strategy, Strategy(strategy.candidate, FCFS)],
-        replace(whole_team(system), sharing="shared"),
-    )
+    strategies = [strategy, Strategy(strategy.candidate, FCFS)]
+    team = replace(whole_team(system), sharing="shared")
     arms = [compared.arm() for compared in strategies]
     dealt = simulate(system, arms, paths=affordable_paths(system, paths), seed=seed, show_progress=True)
     shared, shared_fcfs = simulate_savings(team, strategies, affordable_paths(team, paths), seed)

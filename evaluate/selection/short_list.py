@@ -66,9 +66,8 @@ def make_short_list(
     base = min(plain, key=lambda candidate: abs(sum(candidate.routes[0].cuts) - 0.5))
     bins = by_name.get(bins_name(model)) or by_name[base.name]
     # Counted bins if there are any, as a strict order over more bins is a baseline too easily beaten.
-    return ShortList(
-        with_even_bins if is_beyond_theory(system) else entries[:1], validated, base, bins.counted or bins
-    )
+    entries = with_even_bins if is_beyond_theory(system) else entries[:1]
+    return ShortList(entries, validated, base, bins.counted or bins)
 
 
 def _cross_validate(

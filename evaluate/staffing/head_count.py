@@ -185,9 +185,8 @@ def _plan_for_fewer(
         if not step:
             break
         # A slightly smaller team needs other settings, and not another model.
-        short_list = replace(
-            short_list, entries=[e for e in short_list.entries if e.candidate is tuned.candidate]
-        )
+        entries = [entry for entry in short_list.entries if entry.candidate is tuned.candidate]
+        short_list = replace(short_list, entries=entries)
     return strategy or tuned, step
 
 

@@ -187,9 +187,8 @@ class Climb:
         run = simulate(system, [self._arm], paths=paths, seed=self._seed, show_progress=True)
         outcome, reached = run[0], simulated_shares(system, run[0]).tolist()
         assert outcome.by_class
-        intervals, over_looks = (
-            simulated_intervals(system, outcome, run.paths - 1, n) for n in (1, len(_EFFORTS))
-        )
+        intervals = simulated_intervals(system, outcome, run.paths - 1)
+        over_looks = simulated_intervals(system, outcome, run.paths - 1, len(_EFFORTS))
         check = Check(
             policy=outcome.name,
             reviewers=self.ladder.reviewers(step),

@@ -45,10 +45,8 @@ class StaffedPlan:
     @classmethod
     def of(cls, strategy: Strategy, system: System) -> "StaffedPlan":
         candidate, policy, settings = strategy
-        cuts = candidate.cuts_by_group(system)
-        return cls(
-            candidate.name, candidate.model, policy.name, cuts, settings, policy.in_words(settings, system)
-        )
+        cuts, description = candidate.cuts_by_group(system), policy.in_words(settings, system)
+        return cls(candidate.name, candidate.model, policy.name, cuts, settings, description)
 
     @property
     def has_bins(self) -> bool:

@@ -87,9 +87,8 @@ def _of_selection(found: Findings, results: Results) -> Decision:
     if doubts and selection.warnings:
         doubts.append("That holds only as far as the warnings above allow.")
     # The headline goes by the savings that the table shows, which may be those of simulate.
-    headline = plan_in_words(
-        selection.recommended, system, but=targets_lost_to_baselines(system, results.savings)
-    )
+    lost = targets_lost_to_baselines(system, results.savings)
+    headline = plan_in_words(selection.recommended, system, but=lost)
     in_headline = targets_lost_to_baselines(system, selection.recommended.savings)
     warnings = [warning for warning in selection.warnings if warning not in in_headline]
     parts = [
@@ -189,9 +188,8 @@ def _of_replay(findings: Findings, replayed: Replay) -> Decision:
     if findings.run.holds("select") and not replayed.drift:
         chosen = findings.run.folder / "select" / SCHEDULER
         return Decision(parts, chosen, "The replay's plan is a check. The scheduler that select chose is")
-    words = plan_in_words(
-        fitted.plan, system, knows_classes=replayed.knows_classes, but=replay.targets_lost(fitted, system)
-    )
+    lost = replay.targets_lost(fitted, system)
+    words = plan_in_words(fitted.plan, system, knows_classes=replayed.knows_classes, but=lost)
     parts.insert(1, _deploy(findings, "replay", file, words))
     return Decision(parts, findings.path("replay", file))
 

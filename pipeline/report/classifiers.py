@@ -36,9 +36,8 @@ def accuracy(results: Results) -> Iterator[Listing]:
 
 def confusion(results: Results) -> Iterator[Chart]:
     """Of the plan, and in a reproduction of the paper's choice too."""
-    roles: dict[Role, str] = (
-        {"recommended": "the plan"} if policy_named(results.select.recommended.policy).uses_scores else {}
-    )
+    uses_scores = policy_named(results.select.recommended.policy).uses_scores
+    roles: dict[Role, str] = {"recommended": "the plan"} if uses_scores else {}
     if results.is_reproduction and not (roles and results.role("selected") is results.role("recommended")):
         roles["selected"] = "the paper's choice"
     for role, words in roles.items():

@@ -46,13 +46,11 @@ def policies(results: Results) -> Iterator[Chart]:
 
 def _curves(results: Results, comparison: Comparison, candidate: str) -> list[Series]:
     """In one order, so that a policy has one colour in every figure."""
-    curves = []
+    curves, times = [], comparison.times.tolist()
     for policy in PAPERS_POLICIES:
         if row := comparison.under(policy).get(candidate):
             points = list(zip(row.curve.tolist(), row.curve_stderr.tolist(), strict=True))
-            curves.append(
-                Series.within_two_errors(policy_label(results, policy), comparison.times.tolist(), points)
-            )
+            curves.append(Series.within_two_errors(policy_label(results, policy), times, points))
     return curves
 
 

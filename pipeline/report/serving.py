@@ -117,9 +117,8 @@ def differences(results: Results) -> Iterator[Chart]:
             "better. The 95% intervals are of the paired difference, over the simulation's noise alone."
         )
         name = f"policies_{queue}" if place else "policies"
-        title = f"Each order against {policy_label(results, zero)}" + f", queue {queue}" * bool(
-            place or results.is_reproduction
-        )
+        title = f"Each order against {policy_label(results, zero)}"
+        title += f", queue {queue}" if place or results.is_reproduction else ""
         yield Chart(name, title, caption, "differences", "order", "difference in cost", [series])
 
 

@@ -58,9 +58,8 @@ def execute(run: Run) -> DqnResult | DqnTrial:
     def gather(folder: Path) -> tuple[DqnResult, list[str]]:
         best = min(trials, key=lambda trial: trial.cost).number
         policies = [load_network(run, best), FCFS, NAIVE, PCMU, ORACLE]
-        fresh = compare(
-            system, [Strategy(candidate, policy) for policy in policies], {}, paths=settings.paths, seed=seed
-        )
+        strategies = [Strategy(candidate, policy) for policy in policies]
+        fresh = compare(system, strategies, {}, paths=settings.paths, seed=seed)
         return DqnResult(**vars(fresh), candidate=name, best=best, trials=trials), []
 
     gathered = inputs | {"trials": identities, "actual": digest(candidate.actual), "candidate": name}

@@ -107,9 +107,7 @@ def _queue_file(run: Run, log: Path, plan: Plan | None) -> QueueFile:
 
 def _write_jobs(path: Path, found: Findings) -> None:
     log, names = found.log, found.system.names
-    waits = [
-        np.where(record.is_served, record.queue_time, np.nan).tolist() for record in found.waits.values()
-    ]
+    waits = [np.where(jobs.is_served, jobs.queue_time, np.nan).tolist() for jobs in found.waits.values()]
     classes = [
         names[k] if is_known else None for k, is_known in zip(log.true_class, log.is_labelled, strict=True)
     ]

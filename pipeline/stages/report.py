@@ -13,13 +13,7 @@ from pipeline.report.fonts import fonts_identity
 from pipeline.report.page import write_report
 from pipeline.run import Run
 from pipeline.run.folder import files_under
-from pipeline.run.results import (
-    DqnResult,
-    ReportResult,
-    ScoreResult,
-    SelectResult,
-    SimulateResult,
-)
+from pipeline.run.results import DqnResult, ReportResult, ScoreResult, SelectResult, SimulateResult
 from pipeline.run.stale_report import PAGE, add_banner
 from pipeline.run.stored import Stored
 from pipeline.stages import replay, select, simulate

@@ -165,10 +165,7 @@ def _savings(run: Run, system: System, roles: dict[Role, Candidate], plan: Strat
     """Take those of select if the command is narrow, or would repeat them. If it has none, a rough run."""
     settings = run.once(_settings)
     paths, select_paths = settings.paths, run.settings.select.paths
-    is_repeat = select_paths and (paths, settings.accounting) == (
-        affordable_paths(system, select_paths),
-        "horizon",
-    )
+    is_repeat = settings.accounting == "horizon" and paths == affordable_paths(system, select_paths)
     if _has_rough_savings(run):
         paths = max(paths // _ROUGH_SHARE, 2)
     elif inputs.is_narrow(run) or is_repeat:
@@ -185,22 +182,12 @@ def _strategies(
     run: Run, roles: dict[Role, Candidate], plan: Strategy, dqn: DqnResult | None
 ) -> tuple[list[Strategy], list[Strategy]]:
     """List the strategies that were asked for, and those that only test the theory."""
-    settings, candidates, system = (
-        run.once(_settings),
-        run.once(stored_candidates),
-        run.once(inputs.load_system),
-    )
+    settings, candidates = run.once(_settings), run.once(stored_candidates)
+    system = run.once(inputs.load_system)
     is_team, policies = is_beyond_theory(system), run.once(_policies)
     names = settings.candidates or [roles["base"].name, roles["selected"].name, plan.candidate.name]
-    asked = [
-        Strategy(
-            candidates[name],
-            policy,
-            plan.settings if policy is plan.policy else policy.usual_settings(system),
-        )
-        for name in names
-        for policy in policies
-    ]
+    tuned = {policy: policy.usual_settings(system) for policy in policies} | {plan.policy: plan.settings}
+    asked = [Strategy(candidates[name], policy, tuned[policy]) for name in names for policy in policies]
     if dqn and (dqn.candidate in names or DQN.name in settings.policies):
         asked.append(Strategy(candidates[dqn.candidate], load_network(run, dqn.best)))
     if is_team and not settings.candidates:  # as in the savings

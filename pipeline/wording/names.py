@@ -25,9 +25,7 @@ ACCOUNTING_KEYS = {
 def orders_key(policies: Iterable[str]) -> str:
     """Give the labels of a table that names policies as settings do. A tier's name says it all."""
     named = (policy for policy in map(policy_named, dict.fromkeys(policies)) if policy.scale != "tier")
-    return (
-        "; ".join(f"{policy.name}: {policy.label}" for policy in named if policy.label != policy.name) + "."
-    )
+    return "; ".join(f"{p.name}: {p.label}" for p in named if p.label != p.name) + "."
 
 
 def model_in_words(model: str) -> str:

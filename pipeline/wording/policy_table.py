@@ -17,11 +17,8 @@ def main_rows(results: Sequence[PolicyResult], selection: SelectResult, candidat
     """Pick each policy on one candidate, and the plan. As in the decision, a baseline may have bins."""
     on = {row.policy: row.candidate for row in results if row.candidate == candidate}
     bins = selection.roles["base_bins"]
-    on |= {
-        row.policy: bins
-        for row in results
-        if row.candidate == bins and BASELINES.get(row.policy) == "base_bins"
-    }
+    by_bins = [row.policy for row in results if row.candidate == bins and row.policy in BASELINES]
+    on |= {policy: bins for policy in by_bins if BASELINES[policy] == "base_bins"}
     best = selection.recommended
     plan = (best.candidate, best.policy) if policy_named(best.policy).uses_scores else None
     return [

@@ -181,7 +181,6 @@ def seeds_key(summaries: Sequence[SeedSummary], is_held_out: bool) -> list[str]:
         f"AUC and accuracy are on {split} rows, and the worst group is one of the queue's classes.",
     ]
     if first.get("cost"):
-        lines.append(
-            f"Cost is simulated on {split} rows in the plan's order, {policy_named(first['policy']).label}."
-        )
+        order = policy_named(first["policy"]).label
+        lines.append(f"Cost is simulated on {split} rows in the plan's order, {order}.")
     return lines

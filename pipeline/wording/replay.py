@@ -142,10 +142,8 @@ def _agreement(found: Agreement, check: Check, system: System) -> str:
 
 
 def _typical_week(check: Check) -> list[str]:
-    modelled, replayed = (
-        check.modelled and check.modelled.mean_queue_time,
-        check.fcfs.replayed.mean_queue_time,
-    )
+    modelled = check.modelled and check.modelled.mean_queue_time
+    replayed = check.fcfs.replayed.mean_queue_time
     if not modelled or not replayed or 1 / _MODEL_GAP <= modelled / replayed <= _MODEL_GAP:
         return []
     return [
@@ -222,9 +220,8 @@ def _by_class(replay: Replay, fitted: FittedPlan, system: System) -> list[str]:
         if not is_missing(old + after)
     ]
     parts = [words for _, words in sorted(changes)]
-    return (
-        [f"Against {_rival(today)}, mean queue times go: {team_wording.first_few(parts)}."] if parts else []
-    )
+    sentence = f"Against {_rival(today)}, mean queue times go: {team_wording.first_few(parts)}."
+    return [sentence] if parts else []
 
 
 def targets(way: Replayed, system: System) -> str:

@@ -9,11 +9,7 @@ from evaluate.comparison.baselines import BASELINES
 from evaluate.comparison.targets import verdicts
 from evaluate.selection import Saving
 from pipeline.console import Table, cell, figure, is_missing, share
-from pipeline.wording.names import (
-    candidate_in_words,
-    joined,
-    model_in_words,
-)
+from pipeline.wording.names import candidate_in_words, joined, model_in_words
 from pipeline.wording.team import target_intervals, tightest_first, time_cell
 from queueing.policies import FCFS, policy_named
 from queueing.scheduler.ranges import write_threshold
@@ -32,9 +28,8 @@ def rivals(savings: Mapping[str, Saving], system: System) -> dict[str, Saving]:
     plan = savings["recommended"]
 
     def is_the_plan(way: Saving) -> bool:
-        return way.policy == plan.policy and (
-            way.candidate == plan.candidate or not policy_named(way.policy).uses_scores
-        )
+        is_sorted_alike = way.candidate == plan.candidate or not policy_named(way.policy).uses_scores
+        return way.policy == plan.policy and is_sorted_alike
 
     others = (savings[role] for role in roles if role in savings and not is_the_plan(savings[role]))
     return {policy_named(other.policy).label: other for other in others}

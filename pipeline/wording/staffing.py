@@ -50,9 +50,7 @@ def _counts(found: HeadCount, system: System) -> str:
     if policy_named(found.plan.policy).is_arrival_order:
         return f"The targets need {plan}, first come, first served. No plan was found that needs fewer."
     needs = [f"First come, first served needs {np.sum(found.fcfs_reviewers):,}"]
-    needs += [
-        f"{policy_named(name).label} {np.sum(count):,}" for name, count in found.rival_reviewers.items()
-    ]
+    needs += [f"{policy_named(name).label} {np.sum(n):,}" for name, n in found.rival_reviewers.items()]
     load = found.checks[0].load
     return f"The targets need {plan} under a plan made for them, at load {load:.2f}. {joined(needs)}."
 

@@ -110,9 +110,7 @@ def service(savings: Mapping[str, Saving], system: System) -> list[str]:
 
 def target_intervals(result: Saving | Check) -> list[Interval]:
     """Return each class's interval. Stored results may have only a margin, or only the simulation's error."""
-    margins = getattr(result, "within_target_margin", None) or [
-        2 * e for e in result.within_target_stderr or ()
-    ]
+    margins = getattr(result, "within_target_margin", None) or 2 * np.array(result.within_target_stderr)
     around = zip(result.within_target or (), margins, strict=True)
     return result.within_target_intervals or [(share - margin, share + margin) for share, margin in around]
 
@@ -161,9 +159,8 @@ def _verdict(system: System, reached: Sequence[float], intervals: Sequence[Inter
     missed, unshown = ([k for k in judged if judged[k] == verdict] for verdict in ("missed", "not shown"))
     if not (missed or unshown):
         return "meets every target" if len(judged) > 1 else "meets the target"
-    parts = [
-        f"misses {len(missed)} of {len(judged)} targets" if len(judged) > 1 else "misses the target"
-    ] * bool(missed)
+    misses_some = f"misses {len(missed)} of {len(judged)} targets" if len(judged) > 1 else "misses the target"
+    parts = [misses_some] if missed else []
     if unseen := [system.names[k] for k in unshown if is_missing(reached[k])]:
         parts.append(f"cannot be judged, as no job of {first_few(unseen)} was seen")
     if close := [system.names[k] for k in unshown if not is_missing(reached[k])]:

@@ -5,16 +5,5 @@ from queueing.policies.policy import Policy
 from queueing.policies.registry import FCFS, NAIVE, ORACLE, PCMU, POLICIES, get_policy, policy_named
 from queueing.policies.tables import belief_for
 
-__all__ = [
-    "FCFS",
-    "NAIVE",
-    "ORACLE",
-    "PCMU",
-    "POLICIES",
-    "Belief",
-    "Policy",
-    "belief_for",
-    "get_policy",
-    "make_belief",
-    "policy_named",
-]
+__all__ = ["FCFS", "NAIVE", "ORACLE", "PCMU", "POLICIES", "Belief", "Policy"]
+__all__ += ["belief_for", "get_policy", "make_belief", "policy_named"]

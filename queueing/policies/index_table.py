@@ -82,11 +82,8 @@ def interpolate(belief: Belief, queue: int, length: int, age: float, received: f
     column, along_ages = _locate(table[2 + lengths : 2 + lengths + ages], age)
     at = 2 + lengths + ages + (int(queue) * lengths + row) * ages + column
     shorter = _between(table, at, along_ages)
-    return (
-        shorter + along_lengths * (_between(table, at + ages, along_ages) - shorter)
-        if along_lengths
-        else shorter
-    )
+    longer = _between(table, at + ages, along_ages) if along_lengths else shorter
+    return shorter + along_lengths * (longer - shorter)
 
 
 @inlined

@@ -1,7 +1,7 @@
 """The event loops for the paper's systems, and how any loop finds the queue to serve.
 
-They are templates, and cannot be called as they stand: `_update_index`, `_choose`, `_length_only` and
-`_may_idle` are placeholders. For each policy, `server.py` has numba compile a copy of a loop in whose globals
+They are templates, and cannot be called as they stand: `_index`, `_choose` and the like are
+placeholders. For each policy, `server.py` has numba compile a copy of a loop in whose globals
 those names are the policy's own. numba takes a global as a constant, so it inlines the policy and drops the
 branches that do not apply. Were the policy an argument, the loop could not be cached on disk.
 This module's own globals never change, so threads and policies cannot disturb each other.
@@ -35,12 +35,11 @@ _choose: Any = None
 _update_index: Any = None
 _length_only = False
 _may_idle = False
+_index: Any = None
+
 TABULATED_LENGTHS = 64
 # An empty queue's index is minus infinity, and any other's at least this, even if the policy gives NaN.
 _LEAST_INDEX = -1e308
-
-# Bound to a policy's index function when a template is compiled.
-_index: Any = None
 
 
 @inlined

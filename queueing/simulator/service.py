@@ -27,9 +27,8 @@ BINS = 32 * _BINS_PER_DOUBLING
 # Paths are independent, so errors come from this many batches of them.
 _BATCHES = 64
 # What is summed. A job is undecided if a log ends, or has no times, before it could miss its target.
-_JOBS, _SERVED, _ABANDONED, _UNFINISHED, _UNDECIDED, _QUEUE_TIME, _DECISION_TIME, _ON_TIME, _OUTLASTING = (
-    range(9)
-)
+_JOBS, _SERVED, _ABANDONED, _UNFINISHED, _UNDECIDED = range(5)
+_QUEUE_TIME, _DECISION_TIME, _ON_TIME, _OUTLASTING = range(5, 9)
 # With more of its jobs than this still there when arrivals stop, a class has not settled.
 _UNSETTLED_SHARE = 0.01
 
@@ -122,9 +121,8 @@ def tally(
                 settled = np.uint64(int(min(arrival * per_time, points - 1)))
             else:
                 settled = np.uint64(int(min(served.finish[job] * per_time, points)))
-            scratch[0, settled] += job_cost(
-                prices, k, wait, len(served.start) > 0 and np.isnan(served.start[job])
-            )
+            has_abandoned = len(served.start) > 0 and np.isnan(served.start[job])
+            scratch[0, settled] += job_cost(prices, k, wait, has_abandoned)
             for point in range(np.uint64(int(arrival * per_time)), settled):
                 scratch[1, point] += job_cost(prices, k, max((point + 1) * step - arrival, 0.0), False)
         finished = so_far = 0.0
