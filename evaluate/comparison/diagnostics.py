@@ -1,20 +1,29 @@
 """Warnings of what a sample cannot show."""
 
 import math
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
 from evaluate.candidates import cross_count, scores_of, urgencies
+from evaluate.comparison.baselines import BASELINES
 from evaluate.comparison.evaluators import affordable_jobs
+from evaluate.comparison.savings import Saving
+from evaluate.comparison.targets import misses
 from evaluate.review_log.classes import group_of_class
 from evaluate.scores import ONLY_MODEL, ScoreTable
 from queueing.errors import listed
+from queueing.policies import POLICIES
+from queueing.policies.policy import Rule
 from queueing.system import System
 from queueing.system.costs import Cost
 from queueing.system.distributions import unsampled_share
+from queueing.theory.stand_in import stand_in_costs
 
 # A simulated cost is called too low if this share of the moment that it rests on is too rare to sample.
-_MOST_UNSAMPLED = 0.1
+_MOST_UNSAMPLED = 0.25
+# A normal interval needs about so many events. A class counts if it may make this share of the cost.
+_FEWEST_EVENTS, _FEWEST_JOBS, _TELLING_SHARE = 10, 30, 0.05
 # Scores count as informative under this p-value. It is strict, as a spare warning costs little.
 _ALPHA = 0.01
 _QUARTILES = (0.25, 0.5, 0.75)
@@ -31,7 +40,7 @@ def heavy_tails(system: System, paths: int) -> list[str]:
     power = max((p for c in system.costs if isinstance(c, Cost) for _, p, _ in c.parts), default=2)
     spare = max(math.ceil(system.on_duty - system.work_rate), 1)
     moment = power if system.leaving_rates.all() else max(power, 1 + power / spare)
-    draws = np.maximum(affordable_jobs(system, paths) * system.arrival_rates / system.arrival_rates.sum(), 2)
+    draws = np.maximum(_expected_jobs(system, paths), 2)
     heavy = [
         name
         for name, job_class, count in zip(system.names, system.classes, draws, strict=True)
@@ -42,10 +51,46 @@ def heavy_tails(system: System, paths: int) -> list[str]:
         return []
     return [
         f"The review times of {listed(heavy, 3)} are heavy-tailed, and the simulation is too short to see "
-        "the rare long reviews that cost most. So its mean waits and costs are likely too low, perhaps many "
-        "times over, and their intervals and the savings are not to be trusted. If no review is ever that "
-        "long, lower cv in the queue file."
+        "the rare long reviews that cost most. So its mean waits and costs may be far too low, and their "
+        "intervals too narrow. Raise select.paths, or if no review is ever that long, lower cv."
     ]
+
+
+def _expected_jobs(system: System, paths: int) -> np.ndarray:
+    return affordable_jobs(system, paths) * system.arrival_rates / system.arrival_rates.sum()
+
+
+def too_few_jobs(system: System, paths: int, savings: Iterable[Saving]) -> list[str]:
+    """Warn if a costly class is hardly simulated, or if a cost is as uncertain as a count of a few events."""
+    weights = system.arrival_rates * stand_in_costs(system)
+    is_rare = (_expected_jobs(system, paths) < _FEWEST_JOBS) & (weights > _TELLING_SHARE * weights.sum())
+    if paths and is_rare.any():
+        names = listed(np.array(system.names)[is_rare], 3)
+        cause = f"Hardly any job of {names} is simulated, though its waits are costly"
+    elif any(saving.cost**2 < _FEWEST_EVENTS * saving.stderr**2 for saving in savings):
+        cause = "The simulated costs rest on a handful of costly jobs"
+    else:
+        return []
+    return [
+        f"{cause}. So the choice, the savings and their intervals are not to be trusted. Raise select.paths."
+    ]
+
+
+def excluded_baselines(system: System, savings: Mapping[str, Saving], allowed: Collection[Rule]) -> list[str]:
+    """Warn of a baseline that may not be recommended, though it costs less and misses no further target."""
+
+    def missed(saving: Saving) -> np.ndarray:
+        return misses(system, saving.within_target or np.ones(len(system))) > 1
+
+    for name in sorted(BASELINES.keys() & savings.keys(), key=lambda name: (savings[name].cost, name)):
+        baseline, plan = savings[name], savings["recommended"]
+        is_cheaper = baseline.interval and baseline.interval[1] < 0
+        if POLICIES[name] not in allowed and is_cheaper and (missed(baseline) <= missed(plan)).all():
+            return [
+                f"The plan is only the best of select.policies, which leaves out {name}. That costs "
+                f"{1 - baseline.cost / plan.cost:.1%} less than the plan."
+            ]
+    return []
 
 
 def uninformative_scores(table: ScoreTable | None, model: str) -> list[str]:

@@ -99,10 +99,8 @@ def simulate_savings(
 
 def targets_lost_to_baselines(system: System, savings: Mapping[str, Saving]) -> list[str]:
     """Name each target that the `recommended` strategy misses and a baseline meets."""
-    if not (savings and (reached := savings["recommended"].within_target)):
-        return []
-    baselines = (savings[name] for name in BASELINES if name in savings)
-    return lost_targets(system, reached, {POLICIES[b.policy].label: b.within_target or [] for b in baselines})
+    baselines = {POLICIES[name].label: savings[name] for name in BASELINES if name in savings}
+    return lost_targets(system, savings["recommended"], baselines) if savings else []
 
 
 class ResampledRows(NamedTuple):

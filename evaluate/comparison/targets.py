@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, Protocol
 
 import numpy as np
 
@@ -93,16 +93,32 @@ def impossible_targets(system: System) -> list[str]:
     ]
 
 
-def lost_targets(
-    system: System, within_target: Sequence[float], baselines: Mapping[str, Sequence[float]]
-) -> list[str]:
-    """Name each target that a plan misses and a baseline meets. `baselines` has their shares, by label."""
+class _Shares(Protocol):
+    @property
+    def within_target(self) -> Sequence[float] | None: ...
+    @property
+    def within_target_intervals(self) -> Sequence[Interval | None] | None: ...
+
+
+def lost_targets(system: System, plan: _Shares, baselines: Mapping[str, _Shares]) -> list[str]:
+    """Name each target that a plan falls short of and a baseline reaches. `baselines` are by label."""
+
+    def verdict(result: _Shares, k: int) -> Verdict:
+        intervals = result.within_target_intervals or [None] * len(system)
+        return verdicts(system, result.within_target or (), intervals)[k]
+
     sentences = []
     for k, asked in asked_shares(system).items():
-        meeting = [label for label, shares in baselines.items() if shares[k] >= asked]
-        if meeting and within_target[k] < asked:
-            gap = shortfall(system, k, within_target[k])
-            sentences.append(f"The plan misses a target that {meeting[0]} meets: {gap}.")
+        reaching = [
+            label for label, b in baselines.items() if b.within_target and b.within_target[k] >= asked
+        ]
+        if reaching and plan.within_target and plan.within_target[k] < asked:
+            label = min(reaching, key=lambda label: verdict(baselines[label], k) != "met")
+            sentences.append(
+                f"The plan {'misses' if verdict(plan, k) == 'missed' else 'may miss'} a target that {label} "
+                f"{'meets' if verdict(baselines[label], k) == 'met' else 'may meet'}: "
+                f"{shortfall(system, k, plan.within_target[k])}."
+            )
     return sentences
 
 

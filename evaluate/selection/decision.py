@@ -8,7 +8,12 @@ from pathlib import Path
 
 from evaluate.candidates import Candidate, Role, threshold_candidates
 from evaluate.comparison.baselines import baselines
-from evaluate.comparison.diagnostics import heavy_tails, uninformative_scores
+from evaluate.comparison.diagnostics import (
+    excluded_baselines,
+    heavy_tails,
+    too_few_jobs,
+    uninformative_scores,
+)
 from evaluate.comparison.evaluators import affordable_paths
 from evaluate.comparison.savings import Saving, simulate_savings, targets_lost_to_baselines
 from evaluate.comparison.search import Choice
@@ -146,9 +151,13 @@ def decide(
     fair = [entry.candidate for entry in validated.values()] or list(regrets)
     warnings = [
         *targets_lost_to_baselines(system, recommended.savings),
+        *excluded_baselines(system, recommended.savings, policies),
         *impossible_targets(system),
         *uninformative_scores(table, winner.model),
-        *heavy_tails(system, options.paths),
+        *(
+            heavy_tails(system, options.paths)
+            or too_few_jobs(costed, options.paths, recommended.savings.values())
+        ),
     ]
     return Selection(
         selected=roles["selected"].name,
@@ -238,7 +247,9 @@ def _how_sure(
         in_our_order = (row for row in recommended.savings.values() if row.policy == recommended.policy)
         costs = {saving.candidate: saving.cost for saving in in_our_order} | seed_costs
         leads = [across_seeds(lead, winner.candidate, costs, ranked) for lead in leads]
-        return leads, labels_by_cost(system, winner.candidate, leads, recommended.savings)
+        return leads, labels_by_cost(
+            system, winner.candidate, leads, recommended.savings, recommended.policy_costs
+        )
     leads = leads_in_regret(bootstrap, winner, in_turn, roles["base"], ranked)
     held_out = {row.name: row.cv_regret for row in ranked if row.cv_regret}
     leads = [across_seeds(lead, winner.candidate, held_out, ranked) for lead in leads]

@@ -1,7 +1,7 @@
 """How sure the recommendation is: its lead over its rivals, and whether more labels would change it."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import NamedTuple
@@ -11,10 +11,11 @@ import numpy as np
 from evaluate.candidates import Candidate, Role, rows_by_label
 from evaluate.comparison.baselines import BASELINES
 from evaluate.comparison.inference import ALPHA, Measurement, critical_value
-from evaluate.comparison.savings import Saving
+from evaluate.comparison.savings import COMPARISONS, Saving
 from evaluate.selection.families import families, family_of
 from evaluate.selection.ranking import Ranked, RegretBootstrap, contenders, error_range
 from evaluate.selection.validation import Validated
+from queueing.simulator.long_run import FEWEST_RUNS
 from queueing.system import System
 
 RUNNER_UP, BASE = "the runner-up", "the base model"
@@ -210,14 +211,18 @@ def labels_by_regret(
 
 
 def labels_by_cost(
-    system: System, winner: Candidate, leads: Sequence[Lead], savings: Mapping[str, Saving]
+    system: System,
+    winner: Candidate,
+    leads: Sequence[Lead],
+    savings: Mapping[str, Saving],
+    tried: Collection[str],
 ) -> MoreLabels:
-    """For a team. The rivals are other models, and today's orders unless targets may have set those aside."""
+    """For a team. The rivals are other models, and the baselines `tried`, unless targets come first."""
     rivals = {lead.rival for lead in leads if lead.model != winner.model}
     named = {own.candidate: own for name, own in savings.items() if name in ("runner_up", "index")}
     named = {name: own for name, own in named.items() if name in rivals}
     if not (system.has_targets and system.has_costs):
-        named |= {name: savings[name] for name in BASELINES}
+        named |= {name: savings[name] for name in BASELINES if name in tried}
     return _advice(system, winner, None, list(_doubts_in_cost(named)), _WORTH_IN_COST)
 
 
@@ -225,7 +230,8 @@ def _doubts_in_cost(rivals: Mapping[str, Saving]) -> Iterator[_Doubt]:
     for name, own in rivals.items():
         if own.interval and math.isfinite(own.saving):
             # More labels do nothing for the simulation's noise.
-            margin = math.sqrt(max((own.saving - own.interval[0]) ** 2 - (2 * own.saving_stderr) ** 2, 0))
+            of_jobs = Measurement(0, own.saving_stderr, FEWEST_RUNS - 1).half_width(COMPARISONS)
+            margin = math.sqrt(max((own.saving - own.interval[0]) ** 2 - of_jobs**2, 0))
             if (low := own.saving - margin) < 0 < margin:
                 yield _Doubt(name, -low / (1 - low), own.saving, margin)
 

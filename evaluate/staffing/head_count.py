@@ -60,7 +60,9 @@ def count_heads(
     ladder = plain.ladder
 
     short_list = make_short_list(ladder.staffed(plain_step), candidates, table, options, seed)
-    strategy, step = _plan_for_fewer(ladder, short_list, plain_step, options, seed)
+    strategy, step = Strategy(short_list.candidates[0], FCFS), plain_step
+    if plain_step or not allows_fcfs:
+        strategy, step = _plan_for_fewer(ladder, short_list, plain_step, options, seed)
     climb = Climb(ladder, strategy.arm(), paths, seed) if strategy.policy.uses_scores else plain
     step = climb.lowest(step)
     if step >= plain_step and allows_fcfs:

@@ -83,7 +83,10 @@ def _deploy(found: Findings, stage: str, file: str, words: list[str], warnings: 
 
 def _of_selection(found: Findings, results: Results) -> Decision:
     selection, system = results.select, results.system
-    doubts = savings.beyond_noise(results.savings, system, bool(selection.rows)) if results.savings else []
+    tried = selection.recommended.policy_costs
+    doubts = (
+        savings.beyond_noise(results.savings, system, bool(selection.rows), tried) if results.savings else []
+    )
     if doubts and selection.warnings:
         doubts.append("That holds only as far as the warnings above allow.")
     # The headline goes by the savings that the table shows, which may be those of simulate.

@@ -36,7 +36,10 @@ def _is_chosen_by_simulation(results: Results) -> bool:
 def short_list(results: Results) -> Iterator[Listing]:
     if _is_chosen_by_simulation(results):
         caption = " ".join(
-            ["Simulated on rows that each plan was not fitted to.", *words.tried_key(results.system)]
+            [
+                "Simulated on rows that each plan was not fitted to.",
+                *words.tried_key(results.select, results.system),
+            ]
         )
         table = words.tried_table(results.select, results.system)
         yield Listing("short_list", "The short list", caption, *table)

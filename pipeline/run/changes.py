@@ -20,7 +20,7 @@ _INPUTS: dict[str, tuple[str, tuple[str, ...]]] = {
     **dict.fromkeys(PRESETS, ("the other queues", ("other_queues", *_QUEUE_KEYS))),
     **{stage: (stage, ()) for stage in (*REVISIONS, "sweep")},
     "log": ("the log", ()),
-    "policies": ("your policy's code", ()),
+    "policies": ("your own policies", ()),
     "plan": ("the deployed plan", ()),
 }
 

@@ -124,7 +124,7 @@ def show_tables(run: Run, stored: Stored[SelectResult]) -> None:
             "The short list, simulated on rows that each was not fitted to",
             *ranking.tried_table(result, system),
         )
-        say_wrapped(ranking.tried_key(system))
+        say_wrapped(ranking.tried_key(result, system))
     else:
         rows = ranking.leading(result, run.once(stored_candidates), _SHOWN)
         title = f"{len(rows)} of {len(result.candidates)} candidates"

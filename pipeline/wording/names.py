@@ -25,7 +25,8 @@ ACCOUNTING_KEYS = {
 def orders_key(policies: Iterable[str]) -> str:
     """Give the labels of a table that names policies as settings do. A tier's name says it all."""
     named = (policy for policy in map(policy_named, dict.fromkeys(policies)) if policy.scale != "tier")
-    return "; ".join(f"{p.name}: {p.label}" for p in named if p.label != p.name) + "."
+    key = "; ".join(f"{policy.name}: {policy.label}" for policy in named if policy.label != policy.name)
+    return key and f"{key}."
 
 
 def model_in_words(model: str) -> str:

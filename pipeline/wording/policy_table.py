@@ -35,7 +35,7 @@ def in_brief(result: SimulateResult, selection: SelectResult, system: System) ->
 
 
 def policy_key(rows: Sequence[PolicyResult], system: System, is_preemptive: bool) -> list[str]:
-    lines = [orders_key(row.policy for row in rows)]
+    lines = list(filter(None, [orders_key(row.policy for row in rows)]))
     if not is_beyond_theory(system):
         lines.append(
             "Simulated regret is the cost over the oracle's. The next column is its limit in heavy traffic, "

@@ -12,7 +12,7 @@ from evaluate.selection.seeds import SeedSummary, Spread
 from pipeline.console import Table, cell, figure
 from pipeline.run.results import SelectResult
 from pipeline.wording.names import REGRETS
-from queueing.policies import policy_named
+from queueing.policies import FCFS, policy_named
 from queueing.system import System
 from queueing.theory.stand_in import is_beyond_theory
 
@@ -130,7 +130,7 @@ def tried_table(selection: SelectResult, system: System) -> Table:
     return ("plan", "role", *figures), rows
 
 
-def tried_key(system: System) -> list[str]:
+def tried_key(selection: SelectResult, system: System) -> list[str]:
     rule = "The cheapest wins"
     if system.has_targets:
         rule = "A target is met if at most 100% of its allowed misses are used. "
@@ -139,7 +139,9 @@ def tried_key(system: System) -> list[str]:
             if system.has_costs
             else "The least wins"
         )
-    return [NAMES_KEY, f"{rule}, if it beats first come, first served by more than the noise."]
+    if FCFS.name in selection.recommended.policy_costs:
+        rule += ", if it beats first come, first served by more than the noise"
+    return [NAMES_KEY, f"{rule}."]
 
 
 def spread_in_words(spread: Spread | None) -> str | None:

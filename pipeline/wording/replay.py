@@ -102,7 +102,7 @@ def in_brief(replay: Replay, system: System) -> list[str]:
     if policy_named(fitted.plan.policy).is_arrival_order:
         return [
             *sentences,
-            "On its earlier days, no order beat first come, first served by more than the noise.",
+            "On its earlier days, no order that was tried beat first come, first served beyond the noise.",
         ]
     name = _todays_order(replay, fitted)
     cost = f"{margin(fitted.rivals[name].saving, fitted.rivals[name].interval)} {_rival(name)}"
@@ -115,8 +115,7 @@ def _rival(name: str) -> str:
 
 
 def targets_lost(fitted: FittedPlan, system: System) -> list[str]:
-    shares = {_rival(name): rival.result.within_target for name, rival in fitted.rivals.items()}
-    return lost_targets(system, fitted.result.within_target, shares)
+    return lost_targets(system, fitted.result, {_rival(name): r.result for name, r in fitted.rivals.items()})
 
 
 def _todays_order(replay: Replay, fitted: FittedPlan) -> str:
@@ -158,7 +157,7 @@ def plan(replay: Replay, system: System) -> list[str]:
     own, subject = fitted.plan, "A fresh plan" if replay.drift else "The replay's plan"
     is_fcfs = policy_named(own.policy).is_arrival_order
     chosen = own.policy if replay.knows_classes or is_fcfs else f"{own.candidate} with {own.policy}"
-    why = ", as no order beat it there by more than the noise" * is_fcfs
+    why = ", as no order that was tried beat it there by more than the noise" * is_fcfs
     sentences = [f"{subject}, fitted on {dates(fitted.fitted_on)}, is {chosen}{why}."]
     others = {name: rival for name, rival in fitted.rivals.items() if rival.saving}
     strongest = sorted(others.keys() & BASELINES.keys(), key=lambda name: (others[name].saving, name))[:1]

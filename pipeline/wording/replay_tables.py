@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from evaluate.replay.results import Change, Check, Drift, Interval, Period, Replay, Replayed, Served
 from pipeline.console import Table, cell, figure, is_missing, share
-from pipeline.wording.names import joined, orders_key
+from pipeline.wording.names import orders_key
 from pipeline.wording.team import tightest, time_cell
 from queueing.system import System
 
@@ -74,7 +74,8 @@ def policies_key(replay: Replay) -> str:
     for way in replay.results:
         if way.candidate:
             users.setdefault(way.candidate, []).append(way.policy)
-    return f"{key} Jobs are sorted by {joined([f'{name} under {joined(users[name])}' for name in users])}."
+    sortings = (f"by {candidate} under {', '.join(policies)}" for candidate, policies in users.items())
+    return f"{key} Jobs are sorted {'; '.join(sortings)}."
 
 
 def policies_table(replay: Replay, system: System) -> Table:

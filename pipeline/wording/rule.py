@@ -40,8 +40,8 @@ def plan_in_words(
     policy, against = policy_named(plan.policy), "".join(f" {sentence}" for sentence in but)
     if policy.is_arrival_order:
         return [
-            f"{lead}: {policy.label} ({policy.name}), as no order beat it by more than the noise when the "
-            f"plan was chosen.{against} Any plain queue will do, as will our scheduler."
+            f"{lead}: {policy.label} ({policy.name}), as no order that was tried beat it by more than the "
+            f"noise.{against} Any plain queue will do, as will our scheduler."
         ]
     serving = plan.description or policy.in_words(plan.settings, system)  # stored results may lack it
     name = plan.policy if plan.candidate == ONLY_MODEL else f"{plan.candidate} with {plan.policy}"
@@ -129,7 +129,8 @@ def _standings(plan: Plan) -> tuple[str, Columns]:
         states = {f"{length} waiting": (length, 0.0) for length in _LENGTHS}
     else:
         states = {"on arrival": (1, 0.0)}
-        for wait in _telling_waits(plan.system):
+        waits = _telling_waits(plan.system)
+        for wait in [*waits, 10 * waits[-1]] if plan.table else waits:  # a user's rule may act late
             unit = plan.system.time_unit
             states[f"after {'' if unit else 'a wait of '}{time_in_words(wait, unit)}"] = (1, wait)
         if plan.table and len(plan.table.lengths) > 1:

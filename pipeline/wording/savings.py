@@ -1,6 +1,6 @@
 """What a plan changes, beside what teams do today: one table, and how far its gaps exceed the noise."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
@@ -134,7 +134,9 @@ def table_key(
     return sentences
 
 
-def beyond_noise(savings: Mapping[str, Saving], system: System, has_rows: bool) -> list[str]:
+def beyond_noise(
+    savings: Mapping[str, Saving], system: System, has_rows: bool, tried: Collection[str]
+) -> list[str]:
     if not savings[FCFS.name].cost:
         return ["No simulated job cost anything under first come, first served, so there is nothing to save."]
     ranges = {name: saving_interval(way) for name, way in rivals(savings, system).items()}
@@ -147,6 +149,9 @@ def beyond_noise(savings: Mapping[str, Saving], system: System, has_rows: bool) 
         sentences[0] += f" In cost, the plan cannot be told from {joined(close, 'or')}."
     elif not cheaper:
         sentences[0] += " Each simulated saving is beyond that."
+    # A baseline that select.policies left out has its own warning.
+    left_out = [policy_named(name).label for name in BASELINES if tried and name not in tried]
+    cheaper = [name for name in cheaper if name not in left_out]
     if cheaper and not (system.has_targets and system.has_costs):
         sentences.append(f"So the choice does not hold up: {cheaper[0]} costs less, beyond the noise.")
     elif cheaper:

@@ -47,8 +47,12 @@ def head_count(found: HeadCount, system: System) -> list[str]:
 
 def _counts(found: HeadCount, system: System) -> str:
     plan = _in_words(found.reviewers, system)
+    fewest = min(found.rival_reviewers.items(), key=lambda rival: np.sum(rival[1]), default=None)
     if policy_named(found.plan.policy).is_arrival_order:
-        return f"The targets need {plan}, first come, first served. No plan was found that needs fewer."
+        others = "No plan was found that needs fewer."
+        if fewest and np.sum(fewest[1]) < np.sum(found.reviewers):
+            others = f"But {policy_named(fewest[0]).label} needs only {np.sum(fewest[1]):,}."
+        return f"The targets need {plan}, first come, first served. {others}"
     needs = [f"First come, first served needs {np.sum(found.fcfs_reviewers):,}"]
     needs += [f"{policy_named(name).label} {np.sum(n):,}" for name, n in found.rival_reviewers.items()]
     load = found.checks[0].load

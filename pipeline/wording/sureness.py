@@ -100,7 +100,7 @@ def _robustness(selection: SelectResult, system: System) -> list[str]:
 def _overload(cases: list[Sensitivity]) -> list[str]:
     if not (too_much := [case for case in cases if case.overloads]):
         return []
-    others = f", or if one of {len(too_much) - 1} other rates were that far off" if len(too_much) > 1 else ""
+    others = ", or if certain other rates were that far off" if len(too_much) > 1 else ""
     return [f"The team could not keep up {_change(too_much[0])}{others}."]
 
 

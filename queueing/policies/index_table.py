@@ -122,14 +122,16 @@ def _indices(policy: Policy, belief: Belief, lengths: Any, ages: Any) -> np.ndar
 
 
 def check_index(policy: Policy, belief: Belief) -> None:
-    """Raise if a user's index fails. It runs as plain Python first, as compiled code checks no bounds."""
-    review = float(belief.true_service_time.mean())
+    """Raise if a user's index fails, as plain Python or compiled."""
+    review, function = float(belief.true_service_time.mean()), getattr(policy.index, "py_func", policy.index)
     try:
         for queue in range(len(belief.arrival_rate)):
             with np.errstate(all="ignore"):
-                index = getattr(policy.index, "py_func", policy.index)(belief, queue, 1, review, 0.0)
-            if not isinstance(index, int | float | np.number | np.bool_) or np.isnan(index):
-                raise InputError(f"The index of {policy.name} must return a number, and returns {index!r}.")
+                index = function(belief, queue, 1, review, 0.0)
+                if not isinstance(index, int | float | np.number | np.bool_) or np.isnan(index):
+                    raise InputError(f"The index of {policy.name} must return a number, not {index!r}.")
+                if policy.length_only and index != function(belief, queue, 1, _OLDEST * review, 0.0):
+                    raise InputError(f"The index of {policy.name} depends on the age. Remove length_only.")
         _indices(policy, belief, [1], [review])
     except InputError:
         raise

@@ -4,6 +4,7 @@ They share one compiled function, so a table may take any amount of work to fill
 age/(age + scale), which covers all ages and is finest around the scale.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -18,6 +19,7 @@ from queueing.quantities import ConfusionMatrix
 from queueing.system import System
 from queueing.theory.flows import believed_flow, nominal_classes
 from queueing.theory.stand_in import stand_in_costs
+from queueing.user_code import describe_failure
 
 _CELLS = 1024
 _POSITIONS = np.linspace(0, 1, _CELLS + 1)
@@ -50,7 +52,26 @@ def belief_for(
         confusion = system.check_confusion(confusion)
         nominal = nominal_classes(system, confusion, nominal)
         parameters = policy.tabulate(system, believed_flow(system, confusion, nominal), nominal, parameters)
-    return make_belief(system, confusion, nominal, parameters)
+    belief = make_belief(system, confusion, nominal, parameters)
+    if not str(policy.index.__module__).startswith("queueing."):
+        _require_within_bounds(policy, belief)
+    return belief
+
+
+def _require_within_bounds(policy: Policy, belief: Belief) -> None:
+    """Run a user's index as plain Python on each queue, as compiled code would read past an array's end."""
+    index, queues = getattr(policy.index, "py_func", policy.index), len(belief.arrival_rate)
+    for queue, size in itertools.product(range(queues), (1, 1000)):
+        try:
+            with np.errstate(all="ignore"):
+                index(belief, queue, size, size * belief.true_service_time[0], 0.0)
+        except IndexError as error:
+            raise InputError(
+                f"The index of {policy.name} fails on queue {queue} of {queues}, counted from 0, with "
+                f"{len(belief.parameters)} parameters. {describe_failure(error)}"
+            ) from error
+        except Exception:  # compiled code may go on, as with an overflow
+            continue
 
 
 def knot_ages(scale: float) -> np.ndarray:

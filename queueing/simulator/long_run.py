@@ -15,7 +15,7 @@ from queueing.system.capacity import period, require_keeping_up, settling_time
 # In the long run, each path that is asked for buys this many jobs.
 JOBS_PER_PATH = 400
 MAX_JOBS_PER_RUN = 50_000_000
-_FEWEST_RUNS, _USUAL_RUNS = 10, 32
+FEWEST_RUNS, _USUAL_RUNS = 10, 32
 # A window holds at least this many jobs, and where the jobs allow, this many warm-ups.
 _FEWEST_JOBS, _WARM_UPS = 2_000, 8
 _MOST_PERIODS = 500
@@ -34,7 +34,7 @@ def plan_runs(system: System, paths: int, runs: int | None) -> tuple[Window, int
     require_keeping_up(system)
     rate, warm_up = float(system.arrival_rates.sum()), settling_time(system)
     budget = paths * JOBS_PER_PATH / rate
-    length = budget / (runs or _FEWEST_RUNS) - 2 * warm_up
+    length = budget / (runs or FEWEST_RUNS) - 2 * warm_up
     if runs is None:
         length = min(length, max(_WARM_UPS * warm_up, budget / _USUAL_RUNS - 2 * warm_up))
     length = max(min(length, MAX_JOBS_PER_RUN / 50 / rate), warm_up, _FEWEST_JOBS / rate)
@@ -46,7 +46,7 @@ def plan_runs(system: System, paths: int, runs: int | None) -> tuple[Window, int
             f"At load {system.load:.4g}, one run of this team would hold {duration * rate:,.0f} jobs, "
             f"over the limit of {MAX_JOBS_PER_RUN:,}. Add reviewers if the load is near 1, or set a horizon."
         )
-    runs = runs or min(max(_whole(budget / duration), _FEWEST_RUNS), max(paths, _FEWEST_RUNS))
+    runs = runs or min(max(_whole(budget / duration), FEWEST_RUNS), max(paths, FEWEST_RUNS))
     return Window(warm_up, warm_up + length, duration), runs
 
 

@@ -3,15 +3,17 @@
 import math
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import integrate, stats
 
 from evaluate.comparison.diagnostics import heavy_tails, uninformative_scores
+from evaluate.comparison.targets import lost_targets
 from evaluate.scores import read_scores
 from evaluate.selection import SelectOptions, select
-from queueing import Distribution, JobClass, System, preset
+from queueing import Cost, Distribution, JobClass, System, Target, preset
 from queueing.system.distributions import chance_within, unsampled_share
 
 QUICK = (
@@ -116,6 +118,38 @@ def test_a_cost_far_under_the_formulas_comes_with_a_warning(make_scores):
     pollaczek_khinchine = 2 * 0.25**2 * 401 / (2 * 0.5)
     assert choice.recommended.savings["fcfs"].overall.mean_queue_time < 0.8 * pollaczek_khinchine
     assert choice.warnings == heavy_tails(system, 100) != [] and choice.warnings[0] in choice.notes
+
+
+@pytest.mark.parametrize(
+    ("rate", "cost", "words"),
+    [
+        (5e-5, 1e6, "Hardly any job"),
+        (0.05, Cost.deadline(0.5, 1e6), "a handful"),
+        (5, 20, None),
+        (5e-5, 1, None),
+    ],
+)
+def test_costs_that_rest_on_too_few_jobs_come_with_a_warning(make_scores, rate, cost, words):
+    classes = [JobClass(1, rate, 10, cost), JobClass(0, 45, 20, 1)]
+    system = System(classes, horizon=math.inf, sharing="shared", reviewers=4)
+    warnings = select(make_scores(only=2), system, options=SelectOptions(0, 2, 0, 500)).warnings
+    assert [words in warning for warning in warnings] == [True] if words else warnings == []
+
+
+@pytest.mark.parametrize(
+    ("plan", "baseline", "words"),
+    [
+        ((0.7, 0.8), (0.92, 0.96), "misses a target that x meets"),
+        ((0.8, 0.94), (0.85, 1), "may miss a target that x may"),
+    ],
+)
+def test_a_lost_target_is_as_sure_as_its_intervals(plan, baseline, words):
+    def result(ends):
+        return SimpleNamespace(within_target=[np.mean(ends)], within_target_intervals=[ends])
+
+    system = System([JobClass("any", 1, 2, 1, target=Target(1, 0.9))])
+    assert words in lost_targets(system, result(plan), {"x": result(baseline)})[0]
+    assert lost_targets(system, result(baseline), {"x": result(plan)}) == []
 
 
 def test_scores_that_tell_nothing_are_called_out_and_others_are_not():

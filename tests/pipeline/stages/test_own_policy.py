@@ -70,7 +70,7 @@ def test_from_select_to_a_claimed_job(cli, job, make_log, without_drawing):
 
     assert "select: up to date" in cli(*job, "stage=select")
     Path("my rules.py").write_text(MINE.replace("0.01", "0.02"))
-    assert "your policy's code changed" in cli(*job, "stage=select")
+    assert "your own policies changed" in cli(*job, "stage=select")
 
     Path("my rules.py").unlink()
     claimed = subprocess.run([sys.executable, "-c", CLAIM], capture_output=True, text=True, check=False)
@@ -108,6 +108,11 @@ SIGNATURE = "def rule(belief, queue, length, age, received):\n    "
         ("def rule(:", "bad.py:rule", "SyntaxError"),
         ("x = 1\n1 / 0", "bad.py:rule", "bad.py, line 2"),
         (SIGNATURE + "return belief.parameters[0]", "bad.py:rule", "IndexError"),
+        (
+            f"{MINE}\n{SIGNATURE}return age\nshort = Policy('short', rule, length_only=True)",
+            "bad.py:short",
+            "depends on the age",
+        ),
         (SIGNATURE + "return None", "bad.py:rule", "must return a number"),
         ("def helper(x): return x\n" + SIGNATURE + "return helper(age)", "bad.py:rule", "numba cannot"),
         (SIGNATURE + "return age\nfcfs = rule", "bad.py:fcfs", "uses the name 'fcfs'"),
@@ -117,6 +122,19 @@ def test_a_mistake_in_a_policy_is_named_before_any_work(cli, job, code, name, wo
     Path("bad.py").write_text(code)
     assert words in cli.error("stage=select", *job, f"select.policies=[{name}]")
     assert not Path("run/confusion").exists()
+
+
+def test_an_index_that_reads_past_an_array_on_bins_is_refused(cli, job):
+    Path("bad.py").write_text(SIGNATURE + "return age / belief.true_service_time[queue]")
+    assert "IndexError" in cli.error("stage=select", *job, "select.policies=[bad.py:rule]")
+
+
+def test_a_better_baseline_that_was_left_out_is_named(cli, job):
+    output = " ".join(cli("stages=[select,staff]", *job, "select.policies=[fcfs]").split())
+    selection, staffed = cli.result("select"), cli.result("staff")
+    assert selection["recommended"]["savings"]["score_first"]["interval"][1] < 0
+    assert "leaves out score_first" in selection["warnings"][0] and "to meet the targets first" not in output
+    assert staffed["rival_reviewers"]["score_first"] < staffed["reviewers"] and "needs only" in output
 
 
 def test_a_new_baseline_needs_only_a_policy_and_a_line_in_the_list(
