@@ -1,7 +1,7 @@
 """Warnings of what a sample cannot show."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -17,13 +17,13 @@ from queueing.policies import POLICIES
 from queueing.policies.policy import Rule
 from queueing.system import System
 from queueing.system.costs import Cost
-from queueing.system.distributions import unsampled_share
-from queueing.theory.stand_in import stand_in_costs
+from queueing.system.distributions import chance_within, unsampled_share
+from queueing.theory.stand_in import first_deadline
 
 # A simulated cost is called too low if this share of the moment that it rests on is too rare to sample.
 _MOST_UNSAMPLED = 0.25
 # A normal interval needs about so many events. A class counts if it may make this share of the cost.
-_FEWEST_EVENTS, _FEWEST_JOBS, _TELLING_SHARE = 10, 30, 0.05
+_FEWEST_EVENTS, _TELLING_SHARE = 10, 0.05
 # Scores count as informative under this p-value. It is strict, as a spare warning costs little.
 _ALPHA = 0.01
 _QUARTILES = (0.25, 0.5, 0.75)
@@ -60,19 +60,30 @@ def _expected_jobs(system: System, paths: int) -> np.ndarray:
     return affordable_jobs(system, paths) * system.arrival_rates / system.arrival_rates.sum()
 
 
-def too_few_jobs(system: System, paths: int, savings: Iterable[Saving]) -> list[str]:
-    """Warn if a costly class is hardly simulated, or if a cost is as uncertain as a count of a few events."""
-    weights = system.arrival_rates * stand_in_costs(system)
-    is_rare = (_expected_jobs(system, paths) < _FEWEST_JOBS) & (weights > _TELLING_SHARE * weights.sum())
-    if paths and is_rare.any():
-        names = listed(np.array(system.names)[is_rare], 3)
-        cause = f"Hardly any job of {names} is simulated, though its waits are costly"
-    elif any(saving.cost**2 < _FEWEST_EVENTS * saving.stderr**2 for saving in savings):
-        cause = "The simulated costs rest on a handful of costly jobs"
-    else:
+def too_few_jobs(system: System, paths: int, savings: Collection[Saving]) -> list[str]:
+    """Warn if a class's costly jobs are hardly simulated, or a cost is as uncertain as a count of a few."""
+    if not savings:
+        return []
+    cheapest, rare = min(savings, key=lambda saving: saving.cost), []
+    usual_time = cheapest.overall.mean_time_to_decision if cheapest.overall else 0
+    for k, (job_class, jobs) in enumerate(zip(system.classes, _expected_jobs(system, paths), strict=True)):
+        # Under any order, a job costs something once its review alone passes the deadline.
+        deadline = first_deadline(system.costs[k])
+        costly = 1 - chance_within(job_class.service, deadline * job_class.service_rate) if deadline else 1
+        time = deadline + max(usual_time, 1 / job_class.service_rate)
+        cost = (
+            job_class.arrival_rate
+            * costly
+            * system.costs[k](time)
+            * (1 if system.is_long_run else system.horizon)
+        )
+        if jobs * costly < _FEWEST_EVENTS and cost > _TELLING_SHARE * cheapest.cost > 0:
+            rare.append(system.names[k])
+    if not (rare or any(saving.cost**2 < _FEWEST_EVENTS * saving.stderr**2 for saving in savings)):
         return []
     return [
-        f"{cause}. So the choice, the savings and their intervals are not to be trusted. Raise select.paths."
+        f"Too few costly jobs{f' of {listed(rare, 3)}' * bool(rare)} are simulated. So the choice, the "
+        "savings and their intervals are not to be trusted. Raise select.paths."
     ]
 
 

@@ -34,12 +34,12 @@ def stand_in_costs(system: System) -> np.ndarray:
     if system.quadratic_costs is not None and not system.abandonment_costs.any():
         return system.quadratic_costs
     usual = 10 * system.work_rate / system.arrival_rates.sum()
-    times = np.array([2 * _first_deadline(cost) or usual for cost in system.costs])
+    times = np.array([2 * first_deadline(cost) or usual for cost in system.costs])
     slopes = np.array([cost.slope(time) for cost, time in zip(system.costs, times, strict=True)])
     costs = (slopes + system.leaving_rates * system.abandonment_costs) / times
     return np.maximum(costs, 1e-9 * costs.max() + 1e-100)
 
 
-def _first_deadline(cost: Cost | ConvexCost) -> float:
+def first_deadline(cost: Cost | ConvexCost) -> float:
     parts = cost.parts if isinstance(cost, Cost) else []
     return min((deadline for _, _, deadline in parts if deadline), default=0.0)

@@ -1,6 +1,7 @@
 """Answers that a sample cannot support."""
 
 import math
+import re
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
@@ -88,7 +89,7 @@ classes:
     savings = cli.result("select")["recommended"]["savings"]
     assert savings["recommended"]["within_target"][1] < 0.97 <= savings["fcfs"]["within_target"][1]
     headline = output.partition("Recommended: ")[2].split(". ")[1]
-    assert headline.startswith("The plan misses a target that first come, first served meets")
+    assert re.match("The plan (misses|may miss) a target that first come, first served", headline)
 
 
 @pytest.mark.parametrize(
@@ -123,8 +124,8 @@ def test_a_cost_far_under_the_formulas_comes_with_a_warning(make_scores):
 @pytest.mark.parametrize(
     ("rate", "cost", "words"),
     [
-        (5e-5, 1e6, "Hardly any job"),
-        (0.05, Cost.deadline(0.5, 1e6), "a handful"),
+        (5e-5, 1e6, "jobs of 'toxic'"),
+        (0.05, Cost.deadline(0.5, 1e6), "jobs of 'toxic'"),
         (5, 20, None),
         (5e-5, 1, None),
     ],

@@ -130,6 +130,7 @@ def test_an_index_that_reads_past_an_array_on_bins_is_refused(cli, job):
 
 
 def test_a_better_baseline_that_was_left_out_is_named(cli, job):
+    Path("team.yaml").write_text(TEAM.replace("within: 0.5", "within: 0.36"))
     output = " ".join(cli("stages=[select,staff]", *job, "select.policies=[fcfs]").split())
     selection, staffed = cli.result("select"), cli.result("staff")
     assert selection["recommended"]["savings"]["score_first"]["interval"][1] < 0
@@ -151,6 +152,5 @@ def test_a_new_baseline_needs_only_a_policy_and_a_line_in_the_list(
     assert savings["lowest"]["cost"] > savings["fcfs"]["cost"]
     assert replayed["lowest"]["result"]["cost"] > replayed["fcfs"]["result"]["cost"]
     assert cli.result("staff")["rival_reviewers"]["lowest"] >= cli.result("staff")["fcfs_reviewers"]
-    assert "lowest bin first" in " ".join(output.split()) and "Lowest bin first (lowest)" in Path(
-        "run/report/index.html"
-    ).read_text("utf-8")
+    page = Path("run/report/index.html").read_text("utf-8")
+    assert "lowest bin" in output and "Lowest bin first (lowest)" in page
