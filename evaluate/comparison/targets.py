@@ -147,9 +147,9 @@ def with_costs(system: System, derived: dict[str, DerivedCost]) -> System:
     if not derived:
         return system
     classes = []
-    for job_class, own in zip(system.classes, derived.values(), strict=True):
-        cost = Cost.deadline(own.deadline, own.coefficient)
-        classes.append(replace(job_class, cost=cost, abandonment_cost=own.abandonment_cost))
+    for job_class, price in zip(system.classes, derived.values(), strict=True):
+        cost = Cost.deadline(price.deadline, price.coefficient)
+        classes.append(replace(job_class, cost=cost, abandonment_cost=price.abandonment_cost))
     return replace(system, classes=classes)
 
 

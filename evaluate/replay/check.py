@@ -130,7 +130,7 @@ def _modelled(system: System) -> Served | None:
     least_run = 3 * settling_time(system) + (period(system) or 0)
     if least_run * system.arrival_rates.sum() * _MODEL_RUNS > _MOST_MODEL_JOBS:
         return None
-    found = simulate(system, [FCFS], paths=_MODEL_JOBS // JOBS_PER_PATH, runs=_MODEL_RUNS)[0].overall
-    assert found is not None
-    times = found.mean_queue_time, found.queue_time_p95, found.mean_time_to_decision
-    return Served(*times, found.within_target, found.abandoned, 0.0)
+    service = simulate(system, [FCFS], paths=_MODEL_JOBS // JOBS_PER_PATH, runs=_MODEL_RUNS)[0].overall
+    assert service is not None
+    times = service.mean_queue_time, service.queue_time_p95, service.mean_time_to_decision
+    return Served(*times, service.within_target, service.abandoned, 0.0)

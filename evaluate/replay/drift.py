@@ -62,15 +62,15 @@ class Expectation:
 
     def figures(self, days: DayBootstrap) -> dict[tuple[str, str], Figure]:
         log = self.log.only(days.jobs)
-        found = list(self._rates(log, days))
+        figures = list(self._rates(log, days))
         if self.queue is not None:
             rows = np.array(self.plan.rows or [_USUAL_ROWS] * len(self.planned))
             queue, scored = self.queue[days.jobs], is_scored(log, self.plan.model)
             unscored = ratio(days.sums(~scored), days.sums(None))[:, 0]
-            found.append(Figure("unscored", "all jobs", 0.0, unscored, len(log), _spread(unscored[0]), 0.0))
-            found += self._mix(queue, scored, rows, days)
-            found += self._confusion(log, queue, scored, rows, days)
-        return {(own.kind, own.name): own for own in found if np.isfinite(own.observed[0])}
+            figures.append(Figure("unscored", "all jobs", 0.0, unscored, len(log), _spread(unscored[0]), 0.0))
+            figures += self._mix(queue, scored, rows, days)
+            figures += self._confusion(log, queue, scored, rows, days)
+        return {(figure.kind, figure.name): figure for figure in figures if np.isfinite(figure.observed[0])}
 
     def _rates(self, log: Log, days: DayBootstrap) -> Iterator[Figure]:
         planned, has_labels = self.planned, self.log.is_labelled.any()
@@ -86,8 +86,8 @@ class Expectation:
         if has_labels:
             rates = enumerate(zip(planned.names, planned.service_rates.tolist(), strict=True))
             kinds = [(name, rate, log.is_labelled & (log.true_class == k)) for k, (name, rate) in rates]
-        for name, rate, own in kinds:
-            if (count := (is_timed := own & (log.handling > 0)).sum()) >= _FEWEST_JOBS:
+        for name, rate, is_of_kind in kinds:
+            if (count := (is_timed := is_of_kind & (log.handling > 0)).sum()) >= _FEWEST_JOBS:
                 work = days.sums(np.where(is_timed, log.handling, 0))[:, 0] / self.unit
                 spread = rate**2 * (log.handling[is_timed].std() / log.handling[is_timed].mean()) ** 2
                 yield Figure(
@@ -112,14 +112,16 @@ class Expectation:
     ) -> Iterator[Figure]:
         """Some queues may get more labels, so a labelled job also stands for its queue's unlabelled ones."""
         confusion, names = self.plan.confusion, candidate_of(self.plan).queue_names(self.plan.system)
-        jobs, labelled = (days.sums(own, queue, len(names)) for own in (scored, scored & log.is_labelled))
+        jobs, labelled = (
+            days.sums(chosen, queue, len(names)) for chosen in (scored, scored & log.is_labelled)
+        )
         stands_for = np.nan_to_num(ratio(jobs, labelled))
         is_blind = (jobs[0] >= _FEWEST_JOBS) & (labelled[0] == 0)
         for k, name in enumerate(self.plan.system.names):
-            own = scored & log.is_labelled & (log.true_class == k)
-            if own.sum() < _FEWEST_JOBS or confusion[k, is_blind].any():
+            chosen = scored & log.is_labelled & (log.true_class == k)
+            if chosen.sum() < _FEWEST_JOBS or confusion[k, is_blind].any():
                 continue
-            flow = days.sums(own, queue, len(names)) * stands_for
+            flow = days.sums(chosen, queue, len(names)) * stands_for
             observed = ratio(flow, flow.sum(axis=1, keepdims=True))
             worth = flow[0].sum() ** 2 / (flow[0] @ stands_for[0])  # in rows of equal weight
             for at in np.flatnonzero(confusion[k] + observed[0]):
@@ -164,7 +166,7 @@ def find_changes(setting: Setting, bench: Bench) -> Changes:
 
 def judge_drift(
     plan: Plan,
-    found: Changes,
+    changes: Changes,
     bench: Bench,
     later: Tallier,
     deployed_record: Record,
@@ -172,16 +174,16 @@ def judge_drift(
     deployed: Tally,
 ) -> Drift:
     """Judge a deployed plan. The tallies are of the later days."""
-    has_drifted = any(change.has_drifted for change in found.changes) if found.changes else None
+    has_drifted = any(change.has_drifted for change in changes.changes) if changes.changes else None
     saving = interval = should_replan = None
     if fresh:
         saving, interval = later.days.saving(fresh.costs, deployed.costs)
         if interval:
             should_replan = _is_worth_replanning(fresh, deployed, later.days, interval[0], bool(has_drifted))
-    recent = bench.tallier(found.recent, later.fcfs_record) if found.recent else later
+    recent = bench.tallier(changes.recent, later.fcfs_record) if changes.recent else later
     lately = recent.tally(plan.policy, candidate_of(plan).name, deployed_record).result
     return Drift(
-        plan.policy, has_drifted, found.changes, saving, interval, should_replan, recent.days.period, lately
+        plan.policy, has_drifted, changes.changes, saving, interval, should_replan, recent.days.period, lately
     )
 
 

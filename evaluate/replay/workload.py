@@ -147,13 +147,15 @@ def draw_patience(
     for k, job_class in enumerate(system.classes):
         if job_class.patience is None:
             continue
-        own = log.true_class == k
-        draws, mean = random.standard_exponential(np.count_nonzero(own)), job_class.patience * unit
+        in_class = log.true_class == k
+        draws, mean = random.standard_exponential(np.count_nonzero(in_class)), job_class.patience * unit
         if is_typed[k]:
-            patience[own] = seen[own] + mean * draws
+            patience[in_class] = seen[in_class] + mean * draws
         else:
-            timed = own & ~np.isnan(log.waited)
-            patience[own] = beyond(seen[own], draws, log.waited[timed], log.fate[timed] == GAVE_UP, mean)
+            timed = in_class & ~np.isnan(log.waited)
+            patience[in_class] = beyond(
+                seen[in_class], draws, log.waited[timed], log.fate[timed] == GAVE_UP, mean
+            )
     # One that gave up at no known time never waits, unless its class's patience is typed in.
     is_shown = (log.fate == GAVE_UP) & ~(np.isnan(log.waited) & np.array(is_typed)[log.true_class])
     return np.where(is_shown, seen, patience)

@@ -194,18 +194,18 @@ class _Intervals:
     def errors(self, candidate: Candidate) -> tuple[np.ndarray, np.ndarray | None]:
         """The 95% range of the error in the regret, and in its gap to the leader if its rows are at hand."""
         picked_from = self._picked_from.get(candidate, 1)
-        (own,) = self._bootstrap.regrets(candidate)
-        low = self._range(candidate, own, 0, 1)[0]
-        most = np.inf if candidate.kind == "bins" else max(self._bootstrap.most - own.refitted[0], 0)
-        high = self._range(candidate, own, 0, picked_from)[1]
-        errors = np.clip([low, high], 1 - own.refitted[0], most)
+        (regrets,) = self._bootstrap.regrets(candidate)
+        low = self._range(candidate, regrets, 0, 1)[0]
+        most = np.inf if candidate.kind == "bins" else max(self._bootstrap.most - regrets.refitted[0], 0)
+        high = self._range(candidate, regrets, 0, picked_from)[1]
+        errors = np.clip([low, high], 1 - regrets.refitted[0], most)
         if candidate is self._leader:
             return errors, np.zeros(2)
         if not self._bootstrap.can_pair(candidate):
             return errors, None
-        own, leader = self._bootstrap.regrets(candidate, self._leader)
+        regrets, leader = self._bootstrap.regrets(candidate, self._leader)
         picked_from = max(picked_from, self._picked_from[self._leader])
-        return errors, self._range(candidate, own, leader.refitted, picked_from)
+        return errors, self._range(candidate, regrets, leader.refitted, picked_from)
 
     def _range(
         self, candidate: Candidate, own: Regrets, less: np.ndarray | int, picked_from: int

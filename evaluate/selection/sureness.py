@@ -96,13 +96,15 @@ def leads_in_cost(roles: Mapping[Role, Candidate], savings: Mapping[str, Saving]
     widening = critical_value(math.inf, ALPHA / max(picked_from - 1, 1)) / critical_value(math.inf)
     rivals = {roles["runner_up"]: (RUNNER_UP, savings["runner_up"])} if "runner_up" in roles else {}
     rivals[roles["base"]] = BASE, savings["index"]
-    found = []
-    for rival, (role, own) in rivals.items():
-        if own.interval and own.saving and math.isfinite(own.saving):
-            low, high = (own.saving + (end - own.saving) * widening for end in own.interval)
+    leads = []
+    for rival, (role, saving) in rivals.items():
+        if saving.interval and saving.saving and math.isfinite(saving.saving):
+            low, high = (saving.saving + (end - saving.saving) * widening for end in saving.interval)
             interval = low, min(high, 1.0)
-            found.append(Lead(rival.name, rival.model, role, own.saving, interval, picked_from, None, "cost"))
-    return found
+            leads.append(
+                Lead(rival.name, rival.model, role, saving.saving, interval, picked_from, None, "cost")
+            )
+    return leads
 
 
 def across_seeds(
@@ -199,15 +201,15 @@ class _Doubt(NamedTuple):
 def labels_by_regret(
     system: System, bootstrap: RegretBootstrap, winner: Validated, leads: Sequence[Lead]
 ) -> MoreLabels:
-    own, doubts = winner.candidate, []
-    regret = float(bootstrap.regrets(own)[0].planned[0])
+    candidate, doubts = winner.candidate, []
+    regret = float(bootstrap.regrets(candidate)[0].planned[0])
     for lead in leads:
         seed_margin = lead.seed_margin or 0  # more labels do nothing for it
         low, high = (lead.interval[0] + seed_margin) / regret, (lead.interval[1] - seed_margin) / regret
-        if lead.model != own.model and not lead.needs_seeds:  # no rival beats a perfect classifier
+        if lead.model != candidate.model and not lead.needs_seeds:  # no rival beats a perfect classifier
             doubts.append(_Doubt(lead.rival, min(-low, 1 - 1 / regret), (low + high) / 2, (high - low) / 2))
-    loss = bootstrap.cost_of_doubt(own)
-    return _advice(system, own, loss / (1 + loss), doubts, _WORTH_IN_REGRET)
+    loss = bootstrap.cost_of_doubt(candidate)
+    return _advice(system, candidate, loss / (1 + loss), doubts, _WORTH_IN_REGRET)
 
 
 def labels_by_cost(
@@ -219,21 +221,21 @@ def labels_by_cost(
 ) -> MoreLabels:
     """For a team. The rivals are other models, and the baselines `tried`, unless targets come first."""
     rivals = {lead.rival for lead in leads if lead.model != winner.model}
-    named = {own.candidate: own for name, own in savings.items() if name in ("runner_up", "index")}
-    named = {name: own for name, own in named.items() if name in rivals}
+    named = {saving.candidate: saving for name, saving in savings.items() if name in ("runner_up", "index")}
+    named = {name: saving for name, saving in named.items() if name in rivals}
     if not (system.has_targets and system.has_costs):
         named |= {name: savings[name] for name in BASELINES if name in tried}
     return _advice(system, winner, None, list(_doubts_in_cost(named)), _WORTH_IN_COST)
 
 
 def _doubts_in_cost(rivals: Mapping[str, Saving]) -> Iterator[_Doubt]:
-    for name, own in rivals.items():
-        if own.interval and math.isfinite(own.saving):
+    for name, rival in rivals.items():
+        if rival.interval and math.isfinite(rival.saving):
             # More labels do nothing for the simulation's noise.
-            of_jobs = Measurement(0, own.saving_stderr, FEWEST_RUNS - 1).half_width(COMPARISONS)
-            margin = math.sqrt(max((own.saving - own.interval[0]) ** 2 - of_jobs**2, 0))
-            if (low := own.saving - margin) < 0 < margin:
-                yield _Doubt(name, -low / (1 - low), own.saving, margin)
+            of_jobs = Measurement(0, rival.saving_stderr, FEWEST_RUNS - 1).half_width(COMPARISONS)
+            margin = math.sqrt(max((rival.saving - rival.interval[0]) ** 2 - of_jobs**2, 0))
+            if (low := rival.saving - margin) < 0 < margin:
+                yield _Doubt(name, -low / (1 - low), rival.saving, margin)
 
 
 def _advice(
@@ -243,7 +245,11 @@ def _advice(
     by_label = rows_by_label(system, winner.val_counts)
     rows, rarest = int(by_label.sum()), int(by_label.argmin())
     growth = max((plan_gain or 0) / worth, ENOUGH_OF_A_LABEL / by_label[rarest])
-    worst = max((own for own in doubts if own.most_gain > worth), key=lambda own: own.most_gain, default=None)
+    worst = max(
+        (doubt for doubt in doubts if doubt.most_gain > worth),
+        key=lambda doubt: doubt.most_gain,
+        default=None,
+    )
     if worst:
         growth = max(growth, (worst.margin / (abs(worst.gap) + worth)) ** 2, _LEAST_GROWTH)
     return MoreLabels(

@@ -173,12 +173,14 @@ class Climb:
         return self._checks[step]
 
     def with_next_smaller(self, step: int) -> list[Check]:
-        return [self.check(each) for each in (step, step - 1) if each >= 0]
+        return [self.check(tried) for tried in (step, step - 1) if tried >= 0]
 
     def _is_fine(self, step: int) -> bool:
         """By hour some step is always close, and to take the next costs little."""
-        own, above = (np.sum(self.ladder.reviewers(min(each, self.ladder.top))) for each in (step, step + 1))
-        return self.ladder.is_by_hour and above < own * _FINE_STEP
+        hours, above = (
+            np.sum(self.ladder.reviewers(min(rung, self.ladder.top))) for rung in (step, step + 1)
+        )
+        return self.ladder.is_by_hour and above < hours * _FINE_STEP
 
     def _simulate(self, step: int, paths: int) -> tuple[Check, bool]:
         """Check a step, and say whether the verdict holds when all the looks at it are allowed for."""

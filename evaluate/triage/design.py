@@ -164,13 +164,13 @@ def economy_of(system: System, economy: Economy, kept: Collection[str]) -> tuple
     positions = np.array(system.binary_pairs())  # group by (toxic, non-toxic)
     rates = system.arrival_rates[positions]
     totals = rates.sum(axis=0)
-    own = {
+    of_queue = {
         "arrival_rates": totals * system.one_of,
         "service_rates": totals / (rates / system.service_rates[positions]).sum(axis=0),
     }
     if system.has_costs:
-        own["delay_costs"] = (rates * stand_in_costs(system)[positions]).sum(axis=0) / totals
-    taken: dict[str, Any] = {key: tuple(pair.tolist()) for key, pair in own.items() if key not in kept}
+        of_queue["delay_costs"] = (rates * stand_in_costs(system)[positions]).sum(axis=0) / totals
+    taken: dict[str, Any] = {key: tuple(pair.tolist()) for key, pair in of_queue.items() if key not in kept}
     economy = replace(economy, **_per_hour(economy, system, kept) | taken)
     return economy, _notes(system, economy, taken)
 

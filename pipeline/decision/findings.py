@@ -193,9 +193,10 @@ def belonging_together(run: Run, held: Held) -> tuple[Held, list[str]]:
 def _has_same_classes(queue: dict, other: dict) -> bool:
     """Arrival rates are left out, as a what-if scales those of the selection alone."""
 
-    def traits(own: dict) -> list[str]:
+    def traits(described: dict) -> list[str]:
         return sorted(
-            str([entry.get(key) for key in ("service_rate", "cost", "target")]) for entry in own["classes"]
+            str([entry.get(key) for key in ("service_rate", "cost", "target")])
+            for entry in described["classes"]
         )
 
     return traits(queue) == traits(other)

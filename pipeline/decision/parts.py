@@ -70,18 +70,20 @@ def decide(found: Findings) -> Decision:
     return replace(decision, parts=[part for part in decision.parts if part.lines or part.table])
 
 
-def _deploy(found: Findings, stage: str, file: str, words: list[str], warnings: Sequence[str] = ()) -> Part:
-    path, words = found.path(stage, file), [*words[:1], *warnings, *words[1:]]
-    if not (plan := found.plan(stage, file)):
+def _deploy(
+    findings: Findings, stage: str, file: str, words: list[str], warnings: Sequence[str] = ()
+) -> Part:
+    path, words = findings.path(stage, file), [*words[:1], *warnings, *words[1:]]
+    if not (plan := findings.plan(stage, file)):
         lost = f"{path} is missing or was changed. To write it again, run:"
-        return Part(_DEPLOY, [*words, lost], command=found.command(f"stage={stage}"))
+        return Part(_DEPLOY, [*words, lost], command=findings.command(f"stage={stage}"))
     if plan.rule.is_arrival_order:
         return Part(_DEPLOY, [*words, scheduler_takes(plan, path)])
     how_to_read, table = rule_table(plan, MOST_RULE_ROWS)
     return Part(_DEPLOY, [*words[:-1], f"{words[-1]} {how_to_read}"], table, [scheduler_takes(plan, path)])
 
 
-def _of_selection(found: Findings, results: Results) -> Decision:
+def _of_selection(findings: Findings, results: Results) -> Decision:
     selection, system = results.select, results.system
     tried = selection.recommended.policy_costs
     doubts = (
@@ -95,10 +97,10 @@ def _of_selection(found: Findings, results: Results) -> Decision:
     in_headline = targets_lost_to_baselines(system, selection.recommended.savings)
     warnings = [warning for warning in selection.warnings if warning not in in_headline]
     parts = [
-        _deploy(found, "select", SCHEDULER, headline, warnings),
-        _changes(found, results),
-        _head_count(found, results),
-        *_replayed(found),
+        _deploy(findings, "select", SCHEDULER, headline, warnings),
+        _changes(findings, results),
+        _head_count(findings, results),
+        *_replayed(findings),
         Part("How sure that is", [*doubts, *sureness.in_brief(selection, system)]),
         Part(
             _ASSUMES,
@@ -109,7 +111,7 @@ def _of_selection(found: Findings, results: Results) -> Decision:
             ],
         ),
     ]
-    return Decision(parts, found.path("select", SCHEDULER))
+    return Decision(parts, findings.path("select", SCHEDULER))
 
 
 def _changes(found: Findings, results: Results) -> Part:
@@ -148,30 +150,30 @@ def _head_count(found: Findings, results: Results) -> Part:
     return Part(title, [*staffing.head_count(staff.head_count, staff.system), files])
 
 
-def _replayed(found: Findings) -> list[Part]:
+def _replayed(findings: Findings) -> list[Part]:
     """As a check on another stage's plan. The report has the rest."""
-    if not found.replay:
+    if not findings.replay:
         return []
-    system = system_from(found.replay.queue)
-    lines = [*replay.in_brief(found.replay, system), *replay.drift(found.replay, system)]
+    system = system_from(findings.replay.queue)
+    lines = [*replay.in_brief(findings.replay, system), *replay.drift(findings.replay, system)]
     return [Part("On the log's own jobs", lines)]
 
 
-def _of_staffing(found: Findings, staff: StaffResults) -> Decision:
+def _of_staffing(findings: Findings, staff: StaffResults) -> Decision:
     counted, system = staff.head_count, staff.system
     lines = [*staffing.head_count(counted, system), staffing.service(counted, system)]
-    if chosen := found.run.stored("select", SelectResult):
+    if chosen := findings.run.stored("select", SelectResult):
         lines.append(
             f"Until the team changes, the plan to deploy is {chosen.folder / SCHEDULER}, for the model "
             f"{chosen.result.recommended.model!r}."
         )
     parts = [
-        Part("How many reviewers", [*lines, f"Its queue file is {found.path('staff', QUEUE)}"]),
-        _deploy(found, "staff", SCHEDULER, plan_in_words(counted.plan, system), counted.warnings),
-        *_replayed(found),
+        Part("How many reviewers", [*lines, f"Its queue file is {findings.path('staff', QUEUE)}"]),
+        _deploy(findings, "staff", SCHEDULER, plan_in_words(counted.plan, system), counted.warnings),
+        *_replayed(findings),
         Part(_ASSUMES, staffing.assumptions(counted, system)),
     ]
-    return Decision(parts, found.path("staff", SCHEDULER), "For a team of that size, the scheduler is")
+    return Decision(parts, findings.path("staff", SCHEDULER), "For a team of that size, the scheduler is")
 
 
 def _of_replay(findings: Findings, replayed: Replay) -> Decision:

@@ -175,8 +175,8 @@ def regret_against_accuracy(results: Results) -> Iterator[Chart]:
     caption += f" Distinct confusion matrices among them: {distinct:,}."
     for number, (label, measure) in measures.items():
         series = [
-            Series(name, list(map(measure, own)), [regrets[c.name] for c in own])
-            for name, own in sets.items()
+            Series(name, list(map(measure, members)), [regrets[c.name] for c in members])
+            for name, members in sets.items()
         ]
         name, title = f"heads_by_{label.split()[-1]}", f"Regret against {label}"
         yield Chart(name, title, caption, "scatter", label, REGRETS["regret"], series, f"Figure {number}")

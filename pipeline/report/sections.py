@@ -39,25 +39,25 @@ def sections_of(found: Findings) -> tuple[list[Section], list[Item]]:
     return [section for section in sections if section.items or section.lines], left_out
 
 
-def _every_section(found: Findings) -> Iterable[Section]:
-    results = found.results
+def _every_section(findings: Findings) -> Iterable[Section]:
+    results = findings.results
 
     def made(makers: Makers) -> list[Item]:
         return [item for make in makers for item in make(results)] if results else []
 
     if results:
-        yield Section("The plan", [*made(_PLAN), *serving.whole_rule(found)])
-    if found.staff:
-        yield staffing.section(found.staff, is_the_decision=not results)
-    if found.replay:
-        yield replay.section(found.replay, is_the_decision=not (results or found.staff))
+        yield Section("The plan", [*made(_PLAN), *serving.whole_rule(findings)])
+    if findings.staff:
+        yield staffing.section(findings.staff, is_the_decision=not results)
+    if findings.replay:
+        yield replay.section(findings.replay, is_the_decision=not (results or findings.staff))
     if results:
         yield Section("How it was chosen", made(_CHOICE), choice.in_words(results))
     yield Section("Other orders", made(_ORDERS))
-    if found.triage:
-        yield triage.section(found.triage, has_cases=found.is_reproduction)
+    if findings.triage:
+        yield triage.section(findings.triage, has_cases=findings.is_reproduction)
     yield Section("The classifiers", made(_CLASSIFIERS))
-    if found.is_reproduction:
+    if findings.is_reproduction:
         yield Section(PAPER, made(_ONLY_THE_PAPERS))
 
 

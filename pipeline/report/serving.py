@@ -24,9 +24,9 @@ _PAIRED = "Both serve the same jobs, so the 95% intervals are of the paired diff
 _AT_EACH_END = 2
 
 
-def whole_rule(found: Findings) -> Iterator[Listing]:
+def whole_rule(findings: Findings) -> Iterator[Listing]:
     """If the decision has only a short form of it."""
-    plan = found.plan("select", SCHEDULER)
+    plan = findings.plan("select", SCHEDULER)
     if plan and plan.rule.uses_scores and len(plan.nominal) > MOST_RULE_ROWS:
         how_to_read, table = rule_table(plan)
         caption = f"{how_to_read} The scheduler's file has every digit."
@@ -50,9 +50,9 @@ def step_by_step(results: Results) -> Iterator[Chart]:
     }
     seen, ways = {_way(results.savings["recommended"])}, {}
     for role, words in steps.items():
-        if (own := results.savings.get(role)) and _way(own) not in seen:
-            seen.add(_way(own))
-            ways[words] = own
+        if (saving := results.savings.get(role)) and _way(saving) not in seen:
+            seen.add(_way(saving))
+            ways[words] = saving
     if len(ways) > 1:
         base = candidate_in_words(results.role("base"))
         steps_taken = "Each row serves it with more of the plan's parts, so less is left to save."
@@ -83,7 +83,7 @@ def queue_times(results: Results) -> Iterator[Chart]:
     names = [results.system.names[k] for k in classes]
     times = np.array([way.mean_queue_time for way in ways.values()], float)[:, classes]
     times, unit = in_readable_unit(times, results.system.time_unit)
-    series = [Series(label, names, own.tolist()) for label, own in zip(ways, times, strict=True)]
+    series = [Series(label, names, waits.tolist()) for label, waits in zip(ways, times, strict=True)]
     yield Chart(
         "queue_times", "Who waits how long", caption, "bars", "class", f"mean queue time{unit}", series
     )

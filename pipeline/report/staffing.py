@@ -21,14 +21,17 @@ def section(results: StaffResults, is_the_decision: bool) -> Section:
 
 
 def _items(results: StaffResults) -> Iterator[Item]:
-    found = results.head_count
+    counted = results.head_count
     caption = "A target is met if the simulation's whole 95% interval reaches it. The ± also covers the rows."
     yield Listing(
-        "staffing", words.CHECKS_TITLE, caption, *words.checks_table(found, results.system), digits=2
+        "staffing", words.CHECKS_TITLE, caption, *words.checks_table(counted, results.system), digits=2
     )
-    if isinstance(found.reviewers, list) and isinstance(found.fcfs_reviewers, list):
-        hours = range(len(found.reviewers))
-        series = [Series("the plan", hours, found.reviewers), Series(FCFS.label, hours, found.fcfs_reviewers)]
+    if isinstance(counted.reviewers, list) and isinstance(counted.fcfs_reviewers, list):
+        hours = range(len(counted.reviewers))
+        series = [
+            Series("the plan", hours, counted.reviewers),
+            Series(FCFS.label, hours, counted.fcfs_reviewers),
+        ]
         start = "midnight" if len(hours) == HOURS_A_DAY else "Monday 00:00"
         title, caption = "Reviewers by hour", "The fewest on duty that meet the targets."
         yield Chart("reviewers_by_hour", title, caption, "hours", f"hours from {start}", "on duty", series)

@@ -105,13 +105,13 @@ def _queue_file(run: Run, log: Path, plan: Plan | None) -> QueueFile:
     return file_for_plan(str(settings.replay.plan), plan) if plan else file_for_log(log)
 
 
-def _write_jobs(path: Path, found: Findings) -> None:
-    log, names = found.log, found.system.names
-    waits = [np.where(jobs.is_served, jobs.queue_time, np.nan).tolist() for jobs in found.waits.values()]
+def _write_jobs(path: Path, findings: Findings) -> None:
+    log, names = findings.log, findings.system.names
+    waits = [np.where(jobs.is_served, jobs.queue_time, np.nan).tolist() for jobs in findings.waits.values()]
     classes = [
         names[k] if is_known else None for k, is_known in zip(log.true_class, log.is_labelled, strict=True)
     ]
-    write_csv(path, ("row", "class", *found.waits), zip(log.row.tolist(), classes, *waits, strict=True))
+    write_csv(path, ("row", "class", *findings.waits), zip(log.row.tolist(), classes, *waits, strict=True))
 
 
 def show(run: Run, stored: Stored[Replay]) -> None:

@@ -242,8 +242,8 @@ def show_tables(run: Run, stored: Stored[SimulateResult]) -> None:
 
 def write_jobs(path: Path, system: System, strategy: Strategy, paths: int, seed: int) -> None:
     """From two paths or more, and no more than fill a file that a spreadsheet opens."""
-    each = JOBS_PER_PATH if system.is_long_run else system.arrival_rates.sum() * system.horizon
-    paths, runs = max(min(paths, int(_ABOUT_JOBS / each)), 2), 2 if system.is_long_run else None
+    per_path = JOBS_PER_PATH if system.is_long_run else system.arrival_rates.sum() * system.horizon
+    paths, runs = max(min(paths, int(_ABOUT_JOBS / per_path)), 2), 2 if system.is_long_run else None
     jobs = simulate(system, [strategy.arm()], paths=paths, seed=seed, runs=runs, record=True)[0].record
     assert jobs is not None
     queue_names = strategy.candidate.queue_names(system)

@@ -120,11 +120,11 @@ def ranking_key(selection: SelectResult, rows: list[Ranked]) -> list[str]:
 def tried_table(selection: SelectResult, system: System) -> Table:
     """For a team, whose plan is chosen by simulation."""
     rows: list[tuple[object, ...]] = []
-    for place, own in enumerate(selection.recommended.tried):
-        policy = policy_named(own.policy)
-        name = f"{own.candidate} with {policy.name}" if policy.uses_scores else policy.label
-        misses = (f"{own.misses:.0%}",) if system.has_targets else ()
-        cost = (figure(own.cost),) if system.has_costs else ()
+    for place, tried in enumerate(selection.recommended.tried):
+        policy = policy_named(tried.policy)
+        name = f"{tried.candidate} with {policy.name}" if policy.uses_scores else policy.label
+        misses = (f"{tried.misses:.0%}",) if system.has_targets else ()
+        cost = (figure(tried.cost),) if system.has_costs else ()
         rows.append((name, "" if place else "recommended", *cost, *misses))
     figures = ("cost",) * system.has_costs + ("allowed misses used",) * system.has_targets
     return ("plan", "role", *figures), rows

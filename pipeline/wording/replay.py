@@ -154,9 +154,11 @@ def _typical_week(check: Check) -> list[str]:
 def plan(replay: Replay, system: System) -> list[str]:
     if not (fitted := replay.plan):
         return []
-    own, subject = fitted.plan, "A fresh plan" if replay.drift else "The replay's plan"
-    is_fcfs = policy_named(own.policy).is_arrival_order
-    chosen = own.policy if replay.knows_classes or is_fcfs else f"{own.candidate} with {own.policy}"
+    planned, subject = fitted.plan, "A fresh plan" if replay.drift else "The replay's plan"
+    is_fcfs = policy_named(planned.policy).is_arrival_order
+    chosen = (
+        planned.policy if replay.knows_classes or is_fcfs else f"{planned.candidate} with {planned.policy}"
+    )
     why = ", as no order that was tried beat it there by more than the noise" * is_fcfs
     sentences = [f"{subject}, fitted on {dates(fitted.fitted_on)}, is {chosen}{why}."]
     others = {name: rival for name, rival in fitted.rivals.items() if rival.saving}
@@ -252,9 +254,9 @@ def assumptions(replay: Replay, system: System) -> list[str]:
 
 
 def drift(replay: Replay, system: System) -> list[str]:
-    if not (found := replay.drift):
+    if not (drifted := replay.drift):
         return []
-    return [*_changes(found), *_deployed(found, system), *_advice(found), *unlabelled_days(replay)]
+    return [*_changes(drifted), *_deployed(drifted, system), *_advice(drifted), *unlabelled_days(replay)]
 
 
 def _listed(kinds: set[str]) -> str:
@@ -262,17 +264,17 @@ def _listed(kinds: set[str]) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def _is_recent(found: Drift) -> bool:
-    return any(change.since for change in found.changes)
+def _is_recent(drifted: Drift) -> bool:
+    return any(change.since for change in drifted.changes)
 
 
-def _changes(found: Drift) -> list[str]:
-    if found.has_drifted is None:
+def _changes(drifted: Drift) -> list[str]:
+    if drifted.has_drifted is None:
         return ["The log has too few days to tell drift from noise."]
-    checked = {change.kind for change in found.changes}
+    checked = {change.kind for change in drifted.changes}
     sentences = [f"No drift shows in {_listed(checked - {'unscored'})}."]
-    if moved := {change.kind for change in found.changes if change.has_drifted}:
-        when = f" The change shows most from {found.recent.first}." if _is_recent(found) else ""
+    if moved := {change.kind for change in drifted.changes if change.has_drifted}:
+        when = f" The change shows most from {drifted.recent.first}." if _is_recent(drifted) else ""
         sentences = [f"The log has drifted from the plan, in {_listed(moved)}.{when}"]
     if "mix" not in checked:
         sentences.append("The log has no scores, so the mix of queues and the sorting are not checked.")
@@ -281,36 +283,42 @@ def _changes(found: Drift) -> list[str]:
     return sentences
 
 
-def _deployed(found: Drift, system: System) -> list[str]:
-    way, sentences = found.lately, []
+def _deployed(drifted: Drift, system: System) -> list[str]:
+    way, sentences = drifted.lately, []
     if policy_named(way.policy).uses_scores:
         cost = margin(way.saving, way.intervals.get("saving"))
         sentences.append(
-            f"On {jobs_of(found.recent)}, the deployed plan costs {cost} first come, first served."
+            f"On {jobs_of(drifted.recent)}, the deployed plan costs {cost} first come, first served."
         )
     if system.has_targets:
-        sentences.append(f"On {jobs_of(found.recent)}, the deployed plan {targets(way, system)}.")
+        sentences.append(f"On {jobs_of(drifted.recent)}, the deployed plan {targets(way, system)}.")
     return sentences
 
 
-def _advice(found: Drift) -> list[str]:
-    if found.should_replan is None or found.saving is None or found.interval is None:
-        days = "days since the change" if _is_recent(found) else "later days"
+def _advice(drifted: Drift) -> list[str]:
+    if drifted.should_replan is None or drifted.saving is None or drifted.interval is None:
+        days = "days since the change" if _is_recent(drifted) else "later days"
         meanwhile = (
             " For now, first come, first served costs less."
-            if found.has_drifted and found.lately.saving < 0
+            if drifted.has_drifted and drifted.lately.saving < 0
             else ""
         )
         return [f"There are too few {days} to tell whether planning afresh would pay.{meanwhile}"]
-    saving = f"On the later days a fresh plan costs {margin(found.saving, found.interval)} the deployed plan."
-    if found.should_replan:
-        reason = "save more than the noise" if found.interval[0] > 0 else "meet a target that is now missed"
+    saving = (
+        f"On the later days a fresh plan costs {margin(drifted.saving, drifted.interval)} the deployed plan."
+    )
+    if drifted.should_replan:
+        reason = "save more than the noise" if drifted.interval[0] > 0 else "meet a target that is now missed"
         return [f"Planning afresh would {reason}.", saving]
-    least = LEAST_SAVING[bool(found.has_drifted)]
+    least = LEAST_SAVING[bool(drifted.has_drifted)]
     reason = "would not save more than the noise"
-    if found.interval[0] > 0:
+    if drifted.interval[0] > 0:
         reason = (
-            "would miss a target by more" if found.interval[0] > least else f"is not sure to save {least:.0%}"
+            "would miss a target by more"
+            if drifted.interval[0] > least
+            else f"is not sure to save {least:.0%}"
         )
-    course = "serve first come, first served for now" if is_dearer(found.lately) else "keep the deployed plan"
+    course = (
+        "serve first come, first served for now" if is_dearer(drifted.lately) else "keep the deployed plan"
+    )
     return [f"Planning afresh {reason}, so {course}.", saving]

@@ -99,11 +99,11 @@ def _by_queue(plan: Plan, ranges: list[Range], columns: Columns) -> Table:
     rates = plan.system.arrival_rates
     shares = rates @ plan.confusion / rates.sum()
     rows: list[tuple[object, ...]] = []
-    for group, own in groupby(ranges, lambda each: each.group):
-        for each in sorted(own, key=lambda each: -each.least):
-            jobs = f"{group}: {each.in_words}" if group else each.in_words
+    for group, in_group in groupby(ranges, lambda span: span.group):
+        for span in sorted(in_group, key=lambda span: -span.least):
+            jobs = f"{group}: {span.in_words}" if group else span.in_words
             rows.append(
-                (jobs, f"{shares[each.queue]:.1%}", *(cells[each.queue] for cells in columns.values()))
+                (jobs, f"{shares[span.queue]:.1%}", *(cells[span.queue] for cells in columns.values()))
             )
     return ("jobs", "share of all", *columns), rows
 
@@ -111,10 +111,10 @@ def _by_queue(plan: Plan, ranges: list[Range], columns: Columns) -> Table:
 def _by_group(ranges: list[Range], columns: Columns) -> Table:
     *_, (header, cells) = columns.items()
     rows: list[tuple[object, ...]] = []
-    for group, own in groupby(ranges, lambda each: each.group):
-        rising = list(own)
+    for group, in_group in groupby(ranges, lambda span: span.group):
+        rising = list(in_group)
         cuts = ", ".join(queue.least_in_words for queue in rising[1:]) or "none"
-        rows.append((group, cuts, ", ".join(cells[each.queue] for each in rising)))
+        rows.append((group, cuts, ", ".join(cells[span.queue] for span in rising)))
     return ("group", "cut at", f"{header}, from the lowest bin up"), rows
 
 

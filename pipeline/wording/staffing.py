@@ -45,22 +45,22 @@ def head_count(found: HeadCount, system: System) -> list[str]:
     return sentences
 
 
-def _counts(found: HeadCount, system: System) -> str:
-    plan = _in_words(found.reviewers, system)
-    fewest = min(found.rival_reviewers.items(), key=lambda rival: np.sum(rival[1]), default=None)
-    if policy_named(found.plan.policy).is_arrival_order:
+def _counts(counted: HeadCount, system: System) -> str:
+    plan = _in_words(counted.reviewers, system)
+    fewest = min(counted.rival_reviewers.items(), key=lambda rival: np.sum(rival[1]), default=None)
+    if policy_named(counted.plan.policy).is_arrival_order:
         others = "No plan was found that needs fewer."
-        if fewest and np.sum(fewest[1]) < np.sum(found.reviewers):
+        if fewest and np.sum(fewest[1]) < np.sum(counted.reviewers):
             others = f"But {policy_named(fewest[0]).label} needs only {np.sum(fewest[1]):,}."
         return f"The targets need {plan}, first come, first served. {others}"
-    needs = [f"First come, first served needs {np.sum(found.fcfs_reviewers):,}"]
-    needs += [f"{policy_named(name).label} {np.sum(n):,}" for name, n in found.rival_reviewers.items()]
-    load = found.checks[0].load
+    needs = [f"First come, first served needs {np.sum(counted.fcfs_reviewers):,}"]
+    needs += [f"{policy_named(name).label} {np.sum(n):,}" for name, n in counted.rival_reviewers.items()]
+    load = counted.checks[0].load
     return f"The targets need {plan} under a plan made for them, at load {load:.2f}. {joined(needs)}."
 
 
-def service(found: HeadCount, system: System) -> str:
-    check = found.checks[0]
+def service(counted: HeadCount, system: System) -> str:
+    check = counted.checks[0]
     return f"The smallest team {team_wording.targets(system, check.within_target, _intervals(check, False))}."
 
 
@@ -123,20 +123,20 @@ def assumptions(found: HeadCount, system: System) -> list[str]:
     ]
 
 
-def rota_table(found: HeadCount) -> Table:
+def rota_table(counted: HeadCount) -> Table:
     """A row for each order and day. The hours share one cell, as 24 columns would not fit."""
-    width = len(str(max(np.max(found.fcfs_reviewers), np.max(found.reviewers), HOURS_A_DAY)))
+    width = len(str(max(np.max(counted.fcfs_reviewers), np.max(counted.reviewers), HOURS_A_DAY)))
 
     def spaced(counts: Iterable[int]) -> str:
         return " ".join(f"{count:{width}}" for count in counts)
 
     rows: list[tuple[object, ...]] = []
-    for order, counts in {"plan": found.reviewers, FCFS.name: found.fcfs_reviewers}.items():
-        days = [spaced(own) for own in np.reshape(counts, (-1, HOURS_A_DAY))]
+    for order, counts in {"plan": counted.reviewers, FCFS.name: counted.fcfs_reviewers}.items():
+        days = [spaced(hours) for hours in np.reshape(counts, (-1, HOURS_A_DAY))]
         if len(days) == 1:
             rows.append((order, days[0]))
         else:
-            rows += [(order, ""), *((f" {day[:3]}", own) for day, own in zip(DAYS, days, strict=True))]
+            rows += [(order, ""), *((f" {day[:3]}", hours) for day, hours in zip(DAYS, days, strict=True))]
     return ("hour", spaced(range(HOURS_A_DAY))), rows
 
 

@@ -241,9 +241,11 @@ def class_table(shown: Sequence[PolicyResult], system: System) -> Table:
     for k, name in enumerate(system.names):
         for row in shown:
             times = (row.mean_queue_time, row.queue_time_p95, row.mean_time_to_decision)
-            cells = [None if each is None else time_cell(each[k], system) for each in times]
+            cells = [None if by_class is None else time_cell(by_class[k], system) for by_class in times]
             leaving = row.abandoned if system.leaving_rates.any() else None
-            cells += [None if each is None else _share(each[k]) for each in (row.within_target, leaving)]
+            cells += [
+                None if by_class is None else _share(by_class[k]) for by_class in (row.within_target, leaving)
+            ]
             rows.append((name, row.policy if is_one_each else f"{row.policy}, {row.candidate}", *cells))
     times_named = ("mean queue time", "95th percentile", "mean time to decision")
     return ("class", "order", *times_named, "within target", "leave"), rows

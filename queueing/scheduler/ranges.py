@@ -116,17 +116,17 @@ def priority_table(plan: Plan) -> tuple[list[str], list[list[object]]]:
     assert why_no_lines(plan) is None
     lines = _lines(Order(plan))
     rows = [
-        {"group_name": own.group, **_which_jobs(own), **lines[own.queue]._asdict(), "queue": own.queue}
-        | {"age_unit": plan.system.time_unit, **_urgency(plan, own.group)}
-        for own in ranges_of(plan)
+        {"group_name": span.group, **_which_jobs(span), **lines[span.queue]._asdict(), "queue": span.queue}
+        | {"age_unit": plan.system.time_unit, **_urgency(plan, span.group)}
+        for span in ranges_of(plan)
     ]
     return list(rows[0]), [list(row.values()) for row in rows]
 
 
-def _which_jobs(own: Range) -> dict[str, object]:
-    if own.prediction is not None:
-        return {"prediction": own.prediction}
-    return {"score_from": max(own.least, -_FAR), "score_below": min(own.below, _FAR)}
+def _which_jobs(span: Range) -> dict[str, object]:
+    if span.prediction is not None:
+        return {"prediction": span.prediction}
+    return {"score_from": max(span.least, -_FAR), "score_below": min(span.below, _FAR)}
 
 
 def _urgency(plan: Plan, group: str) -> dict[str, float]:
@@ -150,7 +150,7 @@ def _lines(order: Order) -> list[Line]:
     is_logarithm = plan.rule.scale == "log"
     age = float(order.belief.parameters[0]) if is_logarithm else review  # a knot of its table
     for queue in queues:
-        new, old = (float(order.index(queue, 1, own)) for own in (0.0, age))
+        new, old = (float(order.index(queue, 1, time)) for time in (0.0, age))
         new, old = (math.exp(new), math.exp(old)) if is_logarithm else (new, old)
         lines.append(Line(new, (old - new) / age))
     return lines

@@ -56,14 +56,14 @@ def quantiles(counts: np.ndarray, share: float, unit: float) -> np.ndarray:
     """Each row's quantile, interpolated within a bin. NaN for a row that counted nothing."""
     edges = ((_FIRST_BIN + np.arange(BINS + 1, dtype=np.int64)) << _SHIFT).view(float) * unit
     edges[:2] = 0  # the first bin also holds all shorter times, most of which are 0
-    found = np.full(len(counts), np.nan)
+    times = np.full(len(counts), np.nan)
     for k, row in enumerate(counts):
         if row.any():
             below = row.cumsum()
             rank = share * below[-1]
             at = np.searchsorted(below, rank)
-            found[k] = edges[at + 1] - (edges[at + 1] - edges[at]) * (below[at] - rank) / row[at]
-    return found
+            times[k] = edges[at + 1] - (edges[at + 1] - edges[at]) * (below[at] - rank) / row[at]
+    return times
 
 
 @inlined

@@ -134,7 +134,7 @@ def test_a_better_baseline_that_was_left_out_is_named(cli, job):
     output = " ".join(cli("stages=[select,staff]", *job, "select.policies=[fcfs]").split())
     selection, staffed = cli.result("select"), cli.result("staff")
     assert selection["recommended"]["savings"]["score_first"]["interval"][1] < 0
-    assert "leaves out score_first" in selection["warnings"][0] and "to meet the targets first" not in output
+    assert "leaves out score_first" in selection["warnings"][-1] and "to meet the targets first" not in output
     assert staffed["rival_reviewers"]["score_first"] < staffed["reviewers"] and "needs only" in output
 
 
