@@ -1,7 +1,7 @@
 """Try strategies on common random numbers: on simulated jobs, or on a log's days."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
@@ -93,9 +93,9 @@ class Evaluator(ABC):
     @abstractmethod
     def _evaluate(self, strategies: list[Strategy]) -> list[Trial]: ...
 
-    @abstractmethod
-    def retry(self, winner: Strategy, baseline: Strategy) -> tuple[Trial, Trial, int]:
-        """Return trials on which to test the winner, and how many comparisons the test must allow for."""
+    def tests(self, winner: Strategy, baseline: Strategy) -> Iterator[tuple[Trial, Trial, int]]:
+        """Yield the trials on which the winner may prove itself, with the comparisons to allow for."""
+        yield self.trials[winner], self.trials[baseline], len(self.trials) - 1
 
 
 class SimulationEvaluator(Evaluator):
@@ -111,10 +111,11 @@ class SimulationEvaluator(Evaluator):
         paths = paths // 2 if system.is_long_run else affordable_paths(system, paths)
         self._paths = max(paths // self._count, 2)
 
-    def retry(self, winner: Strategy, baseline: Strategy) -> tuple[Trial, Trial, int]:
-        """Fresh jobs played no part in the choice, so they need no correction for it."""
-        first, second = self._evaluate([winner, baseline], self._count)
-        return first, second, 1
+    def tests(self, winner: Strategy, baseline: Strategy) -> Iterator[tuple[Trial, Trial, int]]:
+        """Fresh jobs need no correction for the choice. A lead that holds at a fifth of 5% can spare them."""
+        yield self.trials[winner], self.trials[baseline], 5 * (len(self.trials) - 1)
+        ours, theirs = self._evaluate([winner, baseline], self._count)
+        yield ours, theirs, 1
 
     def _evaluate(self, strategies: list[Strategy], first_replication: int = 0) -> list[Trial]:
         def outcomes_of(fold: int) -> Sequence[Outcome]:
@@ -145,10 +146,6 @@ class LogEvaluator(Evaluator):
     def __init__(self, system: System, serve: Callable[[Strategy], Record], starts: np.ndarray) -> None:
         super().__init__(system)
         self._serve, self._starts = serve, starts
-
-    def retry(self, winner: Strategy, baseline: Strategy) -> tuple[Trial, Trial, int]:
-        """A log has no days to spare, so the test allows for every strategy that was tried."""
-        return self.trials[winner], self.trials[baseline], len(self.trials) - 1
 
     def _evaluate(self, strategies: list[Strategy]) -> list[Trial]:
         trials = []

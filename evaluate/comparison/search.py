@@ -84,12 +84,9 @@ def search(
 
     trials = best_first()
     winner = choose(trials, evaluator.trials[fcfs], minds_cost)
-    if (
-        FCFS in policies
-        and winner.strategy != fcfs
-        and not _beats(*evaluator.retry(winner.strategy, fcfs), minds_cost)
-    ):
-        winner = evaluator.trials[fcfs]
+    if FCFS in policies and winner.strategy != fcfs:
+        is_better = any(_beats(*test, minds_cost) for test in evaluator.tests(winner.strategy, fcfs))
+        winner = winner if is_better else evaluator.trials[fcfs]
     return Choice(winner.strategy, _policy_costs(trials), _tried([winner, *trials]))
 
 
