@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from evaluate.candidates import Candidate, queues_of
-from evaluate.comparison.inference import Interval, Measurement, ratio
+from evaluate.comparison.inference import COMPARISONS, Interval, Measurement, ratio
 from evaluate.review_log.classes import group_of_class
 from evaluate.review_log.jobs import Log
 from evaluate.scores import Sample
@@ -172,7 +172,7 @@ class DayBootstrap:
             return None
         if most < np.inf or (figures <= 0).any():
             return self.measure(figures).interval(least=0, most=most)
-        low, high = np.exp(self.measure(np.log(figures)).interval()).tolist()
+        low, high = np.exp(self.measure(np.log(figures)).interval(COMPARISONS)).tolist()
         return low, high
 
     def saving(self, costs: np.ndarray, others: np.ndarray) -> tuple[float, Interval | None]:

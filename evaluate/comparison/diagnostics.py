@@ -8,8 +8,9 @@ import numpy as np
 from evaluate.candidates import cross_count, scores_of, urgencies
 from evaluate.comparison.baselines import BASELINES
 from evaluate.comparison.evaluators import affordable_jobs
+from evaluate.comparison.inference import Interval
 from evaluate.comparison.savings import Saving
-from evaluate.comparison.targets import misses
+from evaluate.comparison.targets import Result, misses
 from evaluate.review_log.classes import group_of_class
 from evaluate.scores import ONLY_MODEL, ScoreTable
 from queueing.errors import listed
@@ -87,19 +88,26 @@ def too_few_jobs(system: System, paths: int, savings: Collection[Saving]) -> lis
     ]
 
 
-def excluded_baselines(system: System, savings: Mapping[str, Saving], allowed: Collection[Rule]) -> list[str]:
-    """Warn of a baseline that may not be recommended, though it costs less and misses no further target."""
+def excluded_baselines(
+    system: System,
+    plan: Result,
+    rivals: Mapping[str, tuple[Result, Interval | None]],
+    allowed: Collection[Rule],
+) -> list[str]:
+    """Warn of a baseline that may not be recommended, though it costs less and misses no further target.
 
-    def missed(saving: Saving) -> np.ndarray:
-        return misses(system, saving.within_target or np.ones(len(system))) > 1
+    `rivals` have the interval of what the plan saves over each.
+    """
 
-    for name in sorted(BASELINES.keys() & savings.keys(), key=lambda name: (savings[name].cost, name)):
-        baseline, plan = savings[name], savings["recommended"]
-        is_cheaper = baseline.interval and baseline.interval[1] < 0
-        if POLICIES[name] not in allowed and is_cheaper and (missed(baseline) <= missed(plan)).all():
+    def missed(result: Result) -> np.ndarray:
+        return misses(system, result.within_target or np.ones(len(system))) > 1
+
+    for name in sorted(BASELINES.keys() & rivals.keys(), key=lambda name: (rivals[name][0].cost, name)):
+        (baseline, saving), policy = rivals[name], POLICIES[name]
+        if policy not in allowed and saving and saving[1] < 0 and (missed(baseline) <= missed(plan)).all():
             return [
-                f"The plan is only the best of select.policies, which leaves out {name}. That costs "
-                f"{1 - baseline.cost / plan.cost:.1%} less than the plan."
+                f"The plan is only the best of select.policies, which leaves out {name} ({policy.label}). "
+                f"That costs {1 - baseline.cost / plan.cost:.1%} less than the plan."
             ]
     return []
 

@@ -10,7 +10,7 @@ import numpy as np
 from evaluate.candidates import rows_by_label
 from evaluate.comparison.baselines import BASELINES
 from evaluate.comparison.bootstrap import SERVED_RESAMPLES, RowBootstrap
-from evaluate.comparison.inference import Interval, Measurement
+from evaluate.comparison.inference import COMPARISONS, Interval, Measurement
 from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import lost_targets, simulated_intervals, simulated_shares
 from queueing.policies import POLICIES
@@ -20,8 +20,6 @@ from queueing.system import System
 
 # The resamples of the rows share at most this many paths.
 _MOST_PATHS = 5_000
-# A strategy's cost and its saving are read together, so their intervals are made to hold together.
-COMPARISONS = 2
 _simulate = partial(simulate, show_progress=True)
 
 

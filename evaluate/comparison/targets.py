@@ -93,17 +93,21 @@ def impossible_targets(system: System) -> list[str]:
     ]
 
 
-class _Shares(Protocol):
+class Result(Protocol):
+    """What a simulation and a replay both say of a strategy."""
+
+    @property
+    def cost(self) -> float: ...
     @property
     def within_target(self) -> Sequence[float] | None: ...
     @property
     def within_target_intervals(self) -> Sequence[Interval | None] | None: ...
 
 
-def lost_targets(system: System, plan: _Shares, baselines: Mapping[str, _Shares]) -> list[str]:
+def lost_targets(system: System, plan: Result, baselines: Mapping[str, Result]) -> list[str]:
     """Name each target that a plan falls short of and a baseline reaches. `baselines` are by label."""
 
-    def verdict(result: _Shares, k: int) -> Verdict:
+    def verdict(result: Result, k: int) -> Verdict:
         intervals = result.within_target_intervals or [None] * len(system)
         return verdicts(system, result.within_target or (), intervals)[k]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from evaluate.candidates import Candidate, threshold_candidates
 from evaluate.comparison.bootstrap import FEWEST_BLOCKS, DayBootstrap
-from evaluate.comparison.diagnostics import uninformative_scores
+from evaluate.comparison.diagnostics import excluded_baselines, uninformative_scores
 from evaluate.comparison.evaluators import LogEvaluator
 from evaluate.comparison.search import search
 from evaluate.comparison.strategy import Strategy
@@ -24,6 +24,7 @@ from evaluate.review_log.unlabelled import bands_of, share_out
 from evaluate.scores import Sample, ScoreTable
 from evaluate.selection.short_list import make_short_list
 from evaluate.staffing.results import StaffedPlan
+from queueing.policies.policy import Rule
 from queueing.policies.registry import deployable_policies
 from queueing.scheduler.plan import Plan
 from queueing.simulator.outcomes import Record
@@ -51,12 +52,14 @@ class Candidates(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """`days` are the earlier ones, and `system` has their rates."""
+    """`days` are the earlier ones, and `system` has their rates. The plan was chosen among `policies`."""
 
     days: DayBootstrap
     candidates: Candidates
     system: System
     deployment: Deployment
+    policies: list[Rule]
+    warnings: list[str]
 
 
 def fit_on_earlier_days(
@@ -108,23 +111,26 @@ def fit_on_earlier_days(
 
     stretches = np.linspace(0, len(early), _FEWEST_REPLICATIONS + 1).astype(int)
     evaluator = LogEvaluator(system, serve, max(stretches, days.starts, key=len))
-    choice = search(evaluator, candidates.short_list, deployable_policies(system, options.select.policies))
+    policies = deployable_policies(system, options.select.policies)
+    choice = search(evaluator, candidates.short_list, policies)
     strategy, derived_costs = choice.costed(system)
-    notes += uninformative_scores(table, strategy.candidate.model)
-    return Fit(days, candidates, system, Deployment(strategy, with_costs(system, derived_costs)))
+    deployment = Deployment(strategy, with_costs(system, derived_costs))
+    return Fit(
+        days, candidates, system, deployment, policies, uninformative_scores(table, strategy.candidate.model)
+    )
 
 
-def judge(fit: Fit, later: Tallier, fresh: Tally, rivals: dict[str, Tally]) -> FittedPlan:
+def judge(fit: Fit, later: Tallier, fresh: Tally, tallies: dict[str, Tally]) -> FittedPlan:
     """Set the plan against its rivals, all on the later days."""
+    rivals = {name: Rival(t.result, *later.days.saving(fresh.costs, t.costs)) for name, t in tallies.items()}
+    savings = {name: (rival.result, rival.interval) for name, rival in rivals.items()}
     return FittedPlan(
         plan=StaffedPlan.of(fit.deployment.strategy, fit.system),
         fitted_on=fit.days.period,
         judged_on=later.days.period,
         result=fresh.result,
-        rivals={
-            name: Rival(rival.result, *later.days.saving(fresh.costs, rival.costs))
-            for name, rival in rivals.items()
-        },
+        rivals=rivals,
+        warnings=[*excluded_baselines(fit.system, fresh.result, savings, fit.policies), *fit.warnings],
     )
 
 

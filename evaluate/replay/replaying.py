@@ -88,6 +88,7 @@ def replay(setting: Setting, table: ScoreTable | None, options: ReplayOptions) -
     rivals |= {"recorded": as_recorded[later]} if has_record else {}
 
     fresh = tally(later, fit.deployment.strategy, bench.serve(fit.deployment)) if fit else None
+    fitted = judge(fit, later, fresh, rivals) if fit and fresh else None
     system, is_dealt = bench.team, bench.team.sharing == "dealt"
     if has_seen(setting, bench, fit):
         notes.append("The plan's rates are this very log's, so it is judged on days that it was fitted on.")
@@ -103,12 +104,12 @@ def replay(setting: Setting, table: ScoreTable | None, options: ReplayOptions) -
         record=as_recorded[shown].result if has_record else None,
         results=results,
         check=checker.finish(system if setting.is_teams else None, is_dealt) if log.has_starts else None,
-        plan=judge(fit, later, fresh, rivals) if fit and fresh else None,
+        plan=fitted,
         drift=judge_drift(plan, changes, bench, later, deployed_record, fresh, rivals["deployed"])
         if plan
         else None,
         unlabelled_from=_unlabelled_from(log) if bench.sorting.source == "log" else None,
-        notes=notes + _notes(setting, bench, table),
+        notes=notes + _notes(setting, bench, table) + (fitted.warnings if fitted else []),
     )
     exported = None
     if fit:

@@ -104,6 +104,7 @@ class FittedPlan:
     judged_on: Period
     result: Replayed
     rivals: dict[str, Rival]
+    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

@@ -149,9 +149,10 @@ def decide(
     leads, labels = _how_sure(system, bootstrap, in_turn, roles, ranked, recommended, seed_costs)
     competing = first_seeds(by_name)
     fair = [entry.candidate for entry in validated.values()] or list(regrets)
+    rivals = {name: (saving, saving.interval) for name, saving in recommended.savings.items()}
     warnings = [
         *targets_lost_to_baselines(system, recommended.savings),
-        *excluded_baselines(system, recommended.savings, policies),
+        *(excluded_baselines(system, rivals["recommended"][0], rivals, policies) if rivals else []),
         *impossible_targets(system),
         *uninformative_scores(table, winner.model),
         *(

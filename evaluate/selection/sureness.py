@@ -10,8 +10,8 @@ import numpy as np
 
 from evaluate.candidates import Candidate, Role, rows_by_label
 from evaluate.comparison.baselines import BASELINES
-from evaluate.comparison.inference import ALPHA, Measurement, critical_value
-from evaluate.comparison.savings import COMPARISONS, Saving
+from evaluate.comparison.inference import ALPHA, COMPARISONS, Measurement, critical_value
+from evaluate.comparison.savings import Saving
 from evaluate.selection.families import families, family_of
 from evaluate.selection.ranking import Ranked, RegretBootstrap, contenders, error_range
 from evaluate.selection.validation import Validated

@@ -87,10 +87,10 @@ def _of_selection(findings: Findings, results: Results) -> Decision:
     selection, system = results.select, results.system
     tried = selection.recommended.policy_costs
     doubts = (
-        savings.beyond_noise(results.savings, system, bool(selection.rows), tried) if results.savings else []
+        savings.beyond_noise(results.savings, system, bool(selection.rows), tried, selection.warnings)
+        if results.savings
+        else []
     )
-    if doubts and selection.warnings:
-        doubts.append("That holds only as far as the warnings above allow.")
     # The headline goes by the savings that the table shows, which may be those of simulate.
     lost = targets_lost_to_baselines(system, results.savings)
     headline = plan_in_words(selection.recommended, system, but=lost)
@@ -195,7 +195,7 @@ def _of_replay(findings: Findings, replayed: Replay) -> Decision:
         return Decision(parts, chosen, "The replay's plan is a check. The scheduler that select chose is")
     lost = replay.targets_lost(fitted, system)
     words = plan_in_words(fitted.plan, system, knows_classes=replayed.knows_classes, but=lost)
-    parts.insert(1, _deploy(findings, "replay", file, words))
+    parts.insert(1, _deploy(findings, "replay", file, words, fitted.warnings))
     return Decision(parts, findings.path("replay", file))
 
 

@@ -102,7 +102,7 @@ def in_brief(replay: Replay, system: System) -> list[str]:
     if policy_named(fitted.plan.policy).is_arrival_order:
         return [
             *sentences,
-            "On its earlier days, no order that was tried beat first come, first served beyond the noise.",
+            "On its earlier days, no allowed order beat first come, first served beyond the noise.",
         ]
     name = _todays_order(replay, fitted)
     cost = f"{margin(fitted.rivals[name].saving, fitted.rivals[name].interval)} {_rival(name)}"
@@ -159,7 +159,7 @@ def plan(replay: Replay, system: System) -> list[str]:
     chosen = (
         planned.policy if replay.knows_classes or is_fcfs else f"{planned.candidate} with {planned.policy}"
     )
-    why = ", as no order that was tried beat it there by more than the noise" * is_fcfs
+    why = ", as no allowed order beat it there by more than the noise" * is_fcfs
     sentences = [f"{subject}, fitted on {dates(fitted.fitted_on)}, is {chosen}{why}."]
     others = {name: rival for name, rival in fitted.rivals.items() if rival.saving}
     strongest = sorted(others.keys() & BASELINES.keys(), key=lambda name: (others[name].saving, name))[:1]

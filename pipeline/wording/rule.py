@@ -40,8 +40,8 @@ def plan_in_words(
     policy, against = policy_named(plan.policy), "".join(f" {sentence}" for sentence in but)
     if policy.is_arrival_order:
         return [
-            f"{lead}: {policy.label} ({policy.name}), as no order that was tried beat it by more than the "
-            f"noise.{against} Any plain queue will do, as will our scheduler."
+            f"{lead}: {policy.label} ({policy.name}), as no allowed order beat it by more than the noise."
+            f"{against} Any plain queue will do, as will our scheduler."
         ]
     serving = plan.description or policy.in_words(plan.settings, system)  # stored results may lack it
     name = plan.policy if plan.candidate == ONLY_MODEL else f"{plan.candidate} with {plan.policy}"

@@ -135,7 +135,11 @@ def table_key(
 
 
 def beyond_noise(
-    savings: Mapping[str, Saving], system: System, has_rows: bool, tried: Collection[str]
+    savings: Mapping[str, Saving],
+    system: System,
+    has_rows: bool,
+    tried: Collection[str],
+    warnings: Collection[str],
 ) -> list[str]:
     if not savings[FCFS.name].cost:
         return ["No simulated job cost anything under first come, first served, so there is nothing to save."]
@@ -147,8 +151,9 @@ def beyond_noise(
     sentences = [f"The intervals cover {noise}."]
     if close:
         sentences[0] += f" In cost, the plan cannot be told from {joined(close, 'or')}."
-    elif not cheaper:
+    elif not (cheaper or warnings):
         sentences[0] += " Each simulated saving is beyond that."
+    sentences[0] += " They do not cover what the warnings above describe." * bool(warnings)
     # A baseline that select.policies left out has its own warning.
     left_out = [policy_named(name).label for name in BASELINES if tried and name not in tried]
     cheaper = [name for name in cheaper if name not in left_out]

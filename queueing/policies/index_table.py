@@ -17,15 +17,13 @@ from queueing.compiled import inlined, kernel, part
 from queueing.errors import InputError
 from queueing.policies.belief import Belief
 from queueing.policies.policy import Index, Policy, Rule
-from queueing.policies.tables import TabulatedPolicy
+from queueing.policies.tables import PROBE_AGES, PROBE_LENGTHS, TabulatedPolicy
 from queueing.user_code import describe_failure
 
 # An index may be off by as much as this share of the age or the length would change it.
 _TOLERANCE = 1e-3
 # The ages that the grid spans, in mean reviews, and its longest queue. Past its end a table goes on straight.
 _YOUNGEST, _OLDEST, _LONGEST = 1e-3, 1e6, 1e6
-# Each axis gets its knots from the index at these places on the other.
-_PROBE_AGES, _PROBE_LENGTHS = (0, 1, 10, 100), (1, 3, 10, 100)
 _LARGEST_INDEX, _ROUNDING = 1e300, 1e-12
 MAX_TABLE_VALUES = 1_000_000
 # The table must pick the same queue as the function in this share of so many random states.
@@ -114,8 +112,8 @@ def _compiled(index: Index) -> Callable[..., None]:
 
 
 def _indices(policy: Policy, belief: Belief, lengths: Any, ages: Any) -> np.ndarray:
-    """Evaluate the index as the simulator would, by queue and then in the shape of the lengths and ages."""
-    lengths, ages = np.broadcast_arrays(lengths, np.multiply(ages, not policy.length_only))
+    """Evaluate the compiled index, by queue and then in the shape of the lengths and ages."""
+    lengths, ages = np.broadcast_arrays(lengths, ages)
     indices = np.empty((len(belief.arrival_rate), ages.size))
     _compiled(policy.index)(belief, lengths.astype(np.int64).ravel(), ages.astype(float).ravel(), indices)
     return np.nan_to_num(indices, nan=-np.inf).clip(-_LARGEST_INDEX, _LARGEST_INDEX).reshape(-1, *ages.shape)
@@ -128,11 +126,11 @@ def check_index(policy: Policy, belief: Belief) -> None:
         for queue in range(len(belief.arrival_rate)):
             with np.errstate(all="ignore"):
                 index = function(belief, queue, 1, review, 0.0)
-                if not isinstance(index, int | float | np.number | np.bool_) or np.isnan(index):
-                    raise InputError(f"The index of {policy.name} must return a number, not {index!r}.")
-                if policy.length_only and index != function(belief, queue, 1, _OLDEST * review, 0.0):
-                    raise InputError(f"The index of {policy.name} depends on the age. Remove length_only.")
-        _indices(policy, belief, [1], [review])
+            if not isinstance(index, int | float | np.number | np.bool_) or np.isnan(index):
+                raise InputError(f"The index of {policy.name} must return a number, not {index!r}.")
+        by_age = _indices(policy, belief, np.c_[list(PROBE_LENGTHS)], review * np.array(PROBE_AGES))
+        if policy.length_only and np.diff(by_age).any():
+            raise InputError(f"The index of {policy.name} depends on the age. Remove length_only.")
     except InputError:
         raise
     except NumbaError as error:
@@ -151,8 +149,9 @@ def tabulate_index(policy: Policy, belief: Belief) -> IndexTable:
     review = float(belief.true_service_time.mean())
     ages = np.append(0, review * _geometric(_YOUNGEST, _OLDEST))
     lengths = np.unique(_geometric(1, _LONGEST).round())
-    ages = _knots(ages, _indices(policy, belief, np.c_[list(_PROBE_LENGTHS)], ages))
-    lengths = _knots(lengths, _indices(policy, belief, lengths, review * np.c_[list(_PROBE_AGES)]))
+    # Each axis gets its knots from the index at a few places on the other.
+    ages = _knots(ages, _indices(policy, belief, np.c_[list(PROBE_LENGTHS)], ages))
+    lengths = _knots(lengths, _indices(policy, belief, lengths, review * np.c_[list(PROBE_AGES)]))
     if len(belief.arrival_rate) * len(lengths) * len(ages) <= MAX_TABLE_VALUES:
         table = IndexTable(lengths, ages, _indices(policy, belief, lengths[:, None], ages))
         if _agreement(policy, belief, table, review) >= _LEAST_AGREEMENT:

@@ -27,6 +27,8 @@ _POSITIONS = np.linspace(0, 1, _CELLS + 1)
 _OLDEST = 1e6
 # Older jobs win where a table is flat.
 _TILT = 1e-6
+# Where a user's index is tried out: at these queue lengths, and at these ages in mean reviews.
+PROBE_LENGTHS, PROBE_AGES = (1, 3, 10, 30, 100, 1000), (0, 1, 3, 10, 100, 1000)
 
 # From a system, the believed flow λ_k·Q[k,l], each queue's nominal class and the policy's settings.
 Tabulate: TypeAlias = Callable[[System, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
@@ -59,12 +61,13 @@ def belief_for(
 
 
 def _require_within_bounds(policy: Policy, belief: Belief) -> None:
-    """Run a user's index as plain Python on each queue, as compiled code would read past an array's end."""
+    """Run a user's index as plain Python at both ends, as compiled code would read past an array's end."""
     index, queues = getattr(policy.index, "py_func", policy.index), len(belief.arrival_rate)
-    for queue, size in itertools.product(range(queues), (1, 1000)):
+    ages = belief.true_service_time.mean() * np.array(PROBE_AGES)
+    for queue, length, age in itertools.product((queues - 1, 0), PROBE_LENGTHS, ages):
         try:
             with np.errstate(all="ignore"):
-                index(belief, queue, size, size * belief.true_service_time[0], 0.0)
+                index(belief, queue, length, age, 0.0)
         except IndexError as error:
             raise InputError(
                 f"The index of {policy.name} fails on queue {queue} of {queues}, counted from 0, with "

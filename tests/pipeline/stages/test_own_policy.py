@@ -125,7 +125,9 @@ def test_a_mistake_in_a_policy_is_named_before_any_work(cli, job, code, name, wo
 
 
 def test_an_index_that_reads_past_an_array_on_bins_is_refused(cli, job):
-    Path("bad.py").write_text(SIGNATURE + "return age / belief.true_service_time[queue]")
+    Path("bad.py").write_text(
+        SIGNATURE + "return belief.true_service_time[queue] if length > 5 > age else age"
+    )
     assert "IndexError" in cli.error("stage=select", *job, "select.policies=[bad.py:rule]")
 
 
@@ -136,6 +138,14 @@ def test_a_better_baseline_that_was_left_out_is_named(cli, job):
     assert selection["recommended"]["savings"]["score_first"]["interval"][1] < 0
     assert "leaves out score_first" in selection["warnings"][-1] and "to meet the targets first" not in output
     assert staffed["rival_reviewers"]["score_first"] < staffed["reviewers"] and "needs only" in output
+
+
+def test_a_replay_names_a_better_baseline_that_was_left_out(cli, make_log):
+    make_log(days=14).to_csv("log.csv")
+    Path("team.yaml").write_text("sharing: shared\nclasses: [{label: 1, cost: 50}, {label: 0, cost: 1}]")
+    output = cli("stage=replay", "replay.log=log.csv", "queue_file=team.yaml", "select.policies=[fcfs]")
+    (warning,) = cli.result("replay")["plan"]["warnings"]
+    assert "leaves out" in warning and "leaves out" in output.partition("What to deploy")[2]
 
 
 def test_a_new_baseline_needs_only_a_policy_and_a_line_in_the_list(
