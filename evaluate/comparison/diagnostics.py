@@ -1,4 +1,4 @@
-"""Warnings of what a sample cannot show."""
+"""Warnings to read before a plan is deployed, most of them of what a sample cannot show."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -34,7 +34,7 @@ def heavy_tails(system: System, paths: int) -> list[str]:
     """Warn if long-run costs rest on reviews so long and rare that the simulation hardly sees them.
 
     The p-th moment of the wait rests on the moment 1 + p/k of the review, where k reviewers must be held up
-    before the rest fall behind (Scheller-Wolf and Vesilo, 2006). Jobs that abandon never wait that long.
+    before the rest fall behind (Scheller-Wolf and Vesilo, 2011). Jobs that abandon never wait that long.
     """
     if not (system.is_long_run and paths):
         return []
@@ -67,17 +67,13 @@ def too_few_jobs(system: System, paths: int, savings: Collection[Saving]) -> lis
         return []
     cheapest, rare = min(savings, key=lambda saving: saving.cost), []
     usual_time = cheapest.overall.mean_time_to_decision if cheapest.overall else 0
+    jobs_a_span = system.arrival_rates * (1 if system.is_long_run else system.horizon)
     for k, (job_class, jobs) in enumerate(zip(system.classes, _expected_jobs(system, paths), strict=True)):
         # Under any order, a job costs something once its review alone passes the deadline.
         deadline = first_deadline(system.costs[k])
         costly = 1 - chance_within(job_class.service, deadline * job_class.service_rate) if deadline else 1
         time = deadline + max(usual_time, 1 / job_class.service_rate)
-        cost = (
-            job_class.arrival_rate
-            * costly
-            * system.costs[k](time)
-            * (1 if system.is_long_run else system.horizon)
-        )
+        cost = jobs_a_span[k] * costly * system.costs[k](time)
         if jobs * costly < _FEWEST_EVENTS and cost > _TELLING_SHARE * cheapest.cost > 0:
             rare.append(system.names[k])
     if not (rare or any(saving.cost**2 < _FEWEST_EVENTS * saving.stderr**2 for saving in savings)):

@@ -89,6 +89,7 @@ def replay(setting: Setting, table: ScoreTable | None, options: ReplayOptions) -
 
     fresh = tally(later, fit.deployment.strategy, bench.serve(fit.deployment)) if fit else None
     fitted = judge(fit, later, fresh, rivals) if fit and fresh else None
+    drift = plan and judge_drift(plan, changes, bench, later, deployed_record, fresh, rivals["deployed"])
     system, is_dealt = bench.team, bench.team.sharing == "dealt"
     if has_seen(setting, bench, fit):
         notes.append("The plan's rates are this very log's, so it is judged on days that it was fitted on.")
@@ -105,9 +106,7 @@ def replay(setting: Setting, table: ScoreTable | None, options: ReplayOptions) -
         results=results,
         check=checker.finish(system if setting.is_teams else None, is_dealt) if log.has_starts else None,
         plan=fitted,
-        drift=judge_drift(plan, changes, bench, later, deployed_record, fresh, rivals["deployed"])
-        if plan
-        else None,
+        drift=drift,
         unlabelled_from=_unlabelled_from(log) if bench.sorting.source == "log" else None,
         notes=notes + _notes(setting, bench, table) + (fitted.warnings if fitted else []),
     )
