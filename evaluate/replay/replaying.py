@@ -89,7 +89,9 @@ def replay(setting: Setting, table: ScoreTable | None, options: ReplayOptions) -
 
     fresh = tally(later, fit.deployment.strategy, bench.serve(fit.deployment)) if fit else None
     fitted = judge(fit, later, fresh, rivals) if fit and fresh else None
-    drift = plan and judge_drift(plan, changes, bench, later, deployed_record, fresh, rivals["deployed"])
+    drift = None
+    if plan:
+        drift = judge_drift(plan, changes, bench, later, deployed_record, fresh, rivals["deployed"])
     system, is_dealt = bench.team, bench.team.sharing == "dealt"
     if has_seen(setting, bench, fit):
         notes.append("The plan's rates are this very log's, so it is judged on days that it was fitted on.")
