@@ -121,8 +121,7 @@ def urgencies(table: ScoreTable, model: str) -> list[Urgency | None]:
     weights = system.arrival_rates / rows / system.service_rates
     rates = quadratic_stand_in(system) * system.service_rates
     by_group: list[Urgency | None] = []
-    for group in dict.fromkeys(job_class.key[0] for job_class in system.classes):
-        classes = [k for k, job_class in enumerate(system.classes) if job_class.key[0] == group]
+    for classes in group_members(system):
         labels = [system.labels.index(system.classes[k].key[1]) for k in classes]
         by_label = np.zeros((2, len(system.labels)))
         by_label[0, labels] = weights[classes] / weights[classes].sum()

@@ -52,6 +52,11 @@ def _source_digest() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:10]
 
 
+def uncompiled(function: Any) -> Any:
+    """Return the Python function, which a user may have compiled already."""
+    return getattr(function, "py_func", function)
+
+
 def _copy(function: Any, tag: str, bindings: dict[str, Any]) -> Any:
     scope = function.__globals__ | bindings if bindings else function.__globals__
     copy = types.FunctionType(function.__code__, scope, None, function.__defaults__, function.__closure__)

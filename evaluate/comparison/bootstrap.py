@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from evaluate.candidates import Candidate, queues_of
-from evaluate.comparison.inference import COMPARISONS, Interval, Measurement, ratio
+from evaluate.comparison.inference import JOINT_INTERVALS, Interval, Measurement, ratio
 from evaluate.review_log.classes import group_of_class
 from evaluate.review_log.jobs import Log
 from evaluate.scores import Sample
@@ -120,7 +120,7 @@ class Period:
 
 @dataclass(frozen=True, eq=False)
 class DayBootstrap:
-    """Carlstein's (1986) bootstrap of non-overlapping blocks of whole days, whose jobs share their luck.
+    """Carlstein's (1986) bootstrap of non-overlapping blocks of whole days, as a day's waits are correlated.
 
     `block` numbers the blocks of `jobs`. `weights` has how often each resample takes each block. Its first
     row takes each once, so the first of any resampled figures is the estimate itself.
@@ -172,7 +172,7 @@ class DayBootstrap:
             return None
         if most < np.inf or (figures <= 0).any():
             return self.measure(figures).interval(least=0, most=most)
-        low, high = np.exp(self.measure(np.log(figures)).interval(COMPARISONS)).tolist()
+        low, high = np.exp(self.measure(np.log(figures)).interval(JOINT_INTERVALS)).tolist()
         return low, high
 
     def saving(self, costs: np.ndarray, others: np.ndarray) -> tuple[float, Interval | None]:

@@ -5,13 +5,12 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from evaluate.candidates import cross_count, scores_of, urgencies
+from evaluate.candidates import cross_count, group_members, scores_of, urgencies
 from evaluate.comparison.baselines import BASELINES
 from evaluate.comparison.evaluators import affordable_jobs
 from evaluate.comparison.inference import Interval
 from evaluate.comparison.savings import Saving
-from evaluate.comparison.targets import Result, misses
-from evaluate.review_log.classes import group_of_class
+from evaluate.comparison.targets import StrategyResult, misses
 from evaluate.scores import ONLY_MODEL, ScoreTable
 from queueing.errors import listed
 from queueing.policies import POLICIES
@@ -67,14 +66,16 @@ def too_few_jobs(system: System, paths: int, savings: Collection[Saving]) -> lis
         return []
     cheapest, rare = min(savings, key=lambda saving: saving.cost), []
     usual_time = cheapest.overall.mean_time_to_decision if cheapest.overall else 0
-    jobs_a_span = system.arrival_rates * (1 if system.is_long_run else system.horizon)
+    # A cost is per time unit in the long run, and otherwise for the whole horizon.
+    costed_jobs = system.arrival_rates * (1 if system.is_long_run else system.horizon)
     for k, (job_class, jobs) in enumerate(zip(system.classes, _expected_jobs(system, paths), strict=True)):
         # Under any order, a job costs something once its review alone passes the deadline.
         deadline = first_deadline(system.costs[k])
-        costly = 1 - chance_within(job_class.service, deadline * job_class.service_rate) if deadline else 1
+        in_reviews = deadline * job_class.service_rate
+        costly_share = 1 - chance_within(job_class.service, in_reviews) if deadline else 1
         time = deadline + max(usual_time, 1 / job_class.service_rate)
-        cost = jobs_a_span[k] * costly * system.costs[k](time)
-        if jobs * costly < _FEWEST_EVENTS and cost > _TELLING_SHARE * cheapest.cost > 0:
+        cost = costed_jobs[k] * costly_share * system.costs[k](time)
+        if jobs * costly_share < _FEWEST_EVENTS and cost > _TELLING_SHARE * cheapest.cost > 0:
             rare.append(system.names[k])
     if not (rare or any(saving.cost**2 < _FEWEST_EVENTS * saving.stderr**2 for saving in savings)):
         return []
@@ -86,8 +87,8 @@ def too_few_jobs(system: System, paths: int, savings: Collection[Saving]) -> lis
 
 def excluded_baselines(
     system: System,
-    plan: Result,
-    rivals: Mapping[str, tuple[Result, Interval | None]],
+    plan: StrategyResult,
+    rivals: Mapping[str, tuple[StrategyResult, Interval | None]],
     allowed: Collection[Rule],
 ) -> list[str]:
     """Warn of a baseline that may not be recommended, though it costs less and misses no further target.
@@ -95,7 +96,7 @@ def excluded_baselines(
     `rivals` have the interval of what the plan saves over each.
     """
 
-    def missed(result: Result) -> np.ndarray:
+    def missed(result: StrategyResult) -> np.ndarray:
         return misses(system, result.within_target or np.ones(len(system))) > 1
 
     for name in sorted(BASELINES.keys() & rivals.keys(), key=lambda name: (rivals[name][0].cost, name)):
@@ -120,9 +121,9 @@ def uninformative_scores(table: ScoreTable | None, model: str) -> list[str]:
         edges = np.quantile(scores[:: len(scores) // 100_000 + 1], _QUARTILES)
         kind = np.searchsorted(edges, scores, "left") + np.searchsorted(edges, scores, "right")
     counts = cross_count((len(system), int(kind.max()) + 1), rows.true_class, kind)
-    statistic, dof, groups = 0.0, 0, group_of_class(system)
-    for group in np.unique(groups):
-        seen = counts[groups == group]
+    statistic, dof = 0.0, 0
+    for classes in group_members(system):
+        seen = counts[classes]
         seen = seen[np.ix_(seen.any(axis=1), seen.any(axis=0))]
         expected = np.outer(seen.sum(axis=1), seen.sum(axis=0)) / seen.sum()
         statistic += ((seen - expected) ** 2 / expected).sum()

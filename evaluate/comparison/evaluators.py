@@ -24,6 +24,8 @@ from queueing.system import System
 _JOBS_PER_SHORT_PATH = 200
 # The seeds of the replications lie this far apart, beyond any that a setting gives.
 _SEED_STEP = 2**33
+# A winner needs no fresh jobs if it passes the corrected test at 1%, which is this many times under 5%.
+_STRICTER = 5
 
 
 def affordable_jobs(system: System, paths: int) -> int:
@@ -112,8 +114,8 @@ class SimulationEvaluator(Evaluator):
         self._paths = max(paths // self._count, 2)
 
     def tests(self, winner: Strategy, baseline: Strategy) -> Iterator[tuple[Trial, Trial, int]]:
-        """Fresh jobs need no correction for the choice. A lead that holds at a fifth of 5% can spare them."""
-        yield self.trials[winner], self.trials[baseline], 5 * (len(self.trials) - 1)
+        """Yield the search's own trials, for a stricter test, and then fresh ones that need no correction."""
+        yield self.trials[winner], self.trials[baseline], _STRICTER * (len(self.trials) - 1)
         ours, theirs = self._evaluate([winner, baseline], self._count)
         yield ours, theirs, 1
 

@@ -14,7 +14,7 @@ Interval: TypeAlias = tuple[float, float]
 # The chance that an interval misses its truth, and that the paired test sees a gain where there is none.
 ALPHA = 0.05
 # A strategy's cost and its saving are read together, so their intervals are made to hold together.
-COMPARISONS = 2
+JOINT_INTERVALS = 2
 
 
 def critical_value(dof: float, alpha: float = ALPHA) -> float:

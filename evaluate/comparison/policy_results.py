@@ -1,4 +1,4 @@
-"""Simulate strategies on common jobs, beside what the theory expects."""
+"""Simulate strategies on common random numbers, beside what the theory expects."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace

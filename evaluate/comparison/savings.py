@@ -3,14 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from evaluate.candidates import rows_by_label
 from evaluate.comparison.baselines import BASELINES
 from evaluate.comparison.bootstrap import SERVED_RESAMPLES, RowBootstrap
-from evaluate.comparison.inference import COMPARISONS, Interval, Measurement
+from evaluate.comparison.inference import JOINT_INTERVALS, Interval, Measurement
 from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import lost_targets, simulated_intervals, simulated_shares
 from queueing.policies import POLICIES
@@ -75,16 +75,16 @@ def simulate_savings(
             stderr=outcome.stderr,
             saving=saving.value,
             saving_stderr=left_stderr,
-            interval=saving.interval(COMPARISONS, most=1),
+            interval=saving.interval(JOINT_INTERVALS, most=1),
             overall=outcome.overall,
             is_settled=outcome.is_settled,
-            cost_interval=cost.interval(COMPARISONS, least=0),
+            cost_interval=cost.interval(JOINT_INTERVALS, least=0),
             mean_queue_time=outcome.by_class.mean_queue_time.tolist(),
         )
         if system.has_targets:
             shares = simulated_shares(system, outcome)
             errors = list(map(rows.error, rows.within_target[:, n].T))
-            intervals = simulated_intervals(system, outcome, dof, COMPARISONS, errors)
+            intervals = simulated_intervals(system, outcome, dof, JOINT_INTERVALS, errors)
             savings[strategy] = replace(
                 savings[strategy],
                 within_target=shares.tolist(),
@@ -119,22 +119,22 @@ class ResampledRows(NamedTuple):
 
 
 def resample_rows(
-    system: System, strategies: Sequence[Strategy], paths: int, **options: Any
+    system: System, strategies: Sequence[Strategy], paths: int, seed: int, accounting: str = "horizon"
 ) -> ResampledRows:
-    """Simulate the strategies on common jobs, under each variant of the rows that jobs follow."""
+    """Simulate the strategies on common random numbers, under each variant of the rows that jobs follow."""
     first, shape = strategies[0].candidate, (2 + SERVED_RESAMPLES, len(strategies))
     costs, shares = np.zeros(shape), np.zeros((*shape, len(system)))
     if not first.counted:
         return ResampledRows(costs, shares, np.inf)
     counts = {strategy.candidate: strategy.candidate.followed_counts for strategy in strategies}
-    matrices, variants = RowBootstrap(system, SERVED_RESAMPLES, options["seed"]).matrices(counts), []
+    matrices, variants = RowBootstrap(system, SERVED_RESAMPLES, seed).matrices(counts), []
     for strategy in strategies:
         (actual, *resampled), candidate = matrices[strategy.candidate], strategy.candidate
         fitted = candidate.believed if candidate.test is None else actual
         variants.append([actual, fitted, *resampled] if strategy.policy.uses_scores else [actual])
     arms = [strategy.arm(q) for strategy, qs in zip(strategies, variants, strict=True) for q in qs]
     paths, runs = max(min(paths, _MOST_PATHS) // SERVED_RESAMPLES, 2), 2 if system.is_long_run else None
-    run = iter(_simulate(system, arms, paths=paths, runs=runs, **options))
+    run = iter(_simulate(system, arms, paths=paths, runs=runs, seed=seed, accounting=accounting))
     for n, outcomes in enumerate([next(run) for _ in qs] for qs in variants):
         costs[:, n] = [outcome.cost for outcome in outcomes]
         shares[:, n] = np.nan_to_num([simulated_shares(system, outcome) for outcome in outcomes])

@@ -84,16 +84,17 @@ def shortfall(system: System, k: int, reached: float) -> str:
 def impossible_targets(system: System) -> list[str]:
     """Name the target, if there is any, that the reviews alone take too long for."""
     most = ceilings(system)
-    if misses(system, most).max() <= 1:
+    least_misses = misses(system, most)
+    if least_misses.max() <= 1:
         return []
-    worst = int(misses(system, most).argmax())
+    worst = int(least_misses.argmax())
     return [
         f"No team can meet the targets: with no queue at all, {shortfall(system, worst, most[worst])}. A "
         "target's time includes the review itself. Allow more time, or ask for a smaller share."
     ]
 
 
-class Result(Protocol):
+class StrategyResult(Protocol):
     """What a simulation and a replay both say of a strategy."""
 
     @property
@@ -104,10 +105,10 @@ class Result(Protocol):
     def within_target_intervals(self) -> Sequence[Interval | None] | None: ...
 
 
-def lost_targets(system: System, plan: Result, baselines: Mapping[str, Result]) -> list[str]:
+def lost_targets(system: System, plan: StrategyResult, baselines: Mapping[str, StrategyResult]) -> list[str]:
     """Name each target that a plan falls short of and a baseline reaches. `baselines` are by label."""
 
-    def verdict(result: Result, k: int) -> Verdict:
+    def verdict(result: StrategyResult, k: int) -> Verdict:
         intervals = result.within_target_intervals or [None] * len(system)
         return verdicts(system, result.within_target or (), intervals)[k]
 

@@ -74,14 +74,14 @@ def replay(setting: Setting, table: ScoreTable | None, options: ReplayOptions) -
         for done, deployment in enumerate(compared, 1):
             strategy, name = deployment.strategy, deployment.strategy.policy.name
             served = fcfs if strategy.policy.is_arrival_order else bench.serve(deployment)
-            on = cache(partial(tally, strategy=strategy, served=served))
-            results.append(on(shown).result)
+            tally_on = cache(partial(tally, strategy=strategy, served=served))
+            results.append(tally_on(shown).result)
             if log.has_starts:
-                checker.compare(name, served, on(whole).result.overall)
+                checker.compare(name, served, tally_on(whole).result.overall)
             if name in BASELINES and name not in rivals:
-                rivals[name] = on(later)
+                rivals[name] = tally_on(later)
             if deployment is deployed:
-                rivals["deployed"], deployed_record = on(later), served
+                rivals["deployed"], deployed_record = tally_on(later), served
             if options.keeps_waits:
                 waits[name] = served
             report(done)
@@ -142,8 +142,10 @@ def _compared(
     compared = {name: Deployment(strategy, system) for name, strategy in strategies.items()}
     if planned := deployed or (fit.deployment if fit and is_split else None):
         name = planned.strategy.policy.name
-        hides_baseline = name in BASELINES and planned.strategy.policy.uses_scores
-        compared["" if hides_baseline and planned.strategy != strategies[name] else name] = planned
+        is_scored_baseline = name in BASELINES and planned.strategy.policy.uses_scores
+        if is_scored_baseline and planned.strategy != strategies[name]:
+            return [*compared.values(), planned]
+        compared[name] = planned
     return list(compared.values())
 
 

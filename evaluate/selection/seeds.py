@@ -68,7 +68,7 @@ def simulate_seeds(
     paths: int,
     seed: int,
 ) -> dict[str, float]:
-    """Return the cost of each seed of the leading families, under this strategy and on common jobs."""
+    """Return the cost of each seed of the leading families, under this strategy, on common random numbers."""
     names = [name for members in list(_repeated(ranked).values())[:_MOST_SIMULATED] for name in members]
     if not (paths and names):
         return {}

@@ -10,7 +10,7 @@ import numpy as np
 
 from evaluate.candidates import Candidate, Role, rows_by_label
 from evaluate.comparison.baselines import BASELINES
-from evaluate.comparison.inference import ALPHA, COMPARISONS, Measurement, critical_value
+from evaluate.comparison.inference import ALPHA, JOINT_INTERVALS, Measurement, critical_value
 from evaluate.comparison.savings import Saving
 from evaluate.selection.families import families, family_of
 from evaluate.selection.ranking import Ranked, RegretBootstrap, contenders, error_range
@@ -232,7 +232,7 @@ def _doubts_in_cost(rivals: Mapping[str, Saving]) -> Iterator[_Doubt]:
     for name, rival in rivals.items():
         if rival.interval and math.isfinite(rival.saving):
             # More labels do nothing for the simulation's noise.
-            of_jobs = Measurement(0, rival.saving_stderr, FEWEST_RUNS - 1).half_width(COMPARISONS)
+            of_jobs = Measurement(0, rival.saving_stderr, FEWEST_RUNS - 1).half_width(JOINT_INTERVALS)
             margin = math.sqrt(max((rival.saving - rival.interval[0]) ** 2 - of_jobs**2, 0))
             if (low := rival.saving - margin) < 0 < margin:
                 yield _Doubt(name, -low / (1 - low), rival.saving, margin)

@@ -33,8 +33,8 @@ from queueing.system.description import system_from
 MOST_RULE_ROWS = 10
 _DEPLOY, _ASSUMES = "What to deploy", "What it assumes"
 # With more columns than this, each header is folded, so that the table fits a terminal.
-_FEW, _HEADER_WIDTH = 3, 13
-_SHOWN = 5
+_UNFOLDED_COLUMNS, _HEADER_WIDTH = 3, 13
+_SHOWN_ROWS = 5
 
 
 @dataclass(frozen=True)
@@ -205,7 +205,9 @@ def show_parts(parts: list[Part]) -> None:
         say_wrapped(part.lines)
         if part.table:
             headers, rows = part.table
-            show_table(None, headers if len(headers) <= _FEW else list(map(_folded, headers)), rows)
+            show_table(
+                None, headers if len(headers) <= _UNFOLDED_COLUMNS else list(map(_folded, headers)), rows
+            )
         say_wrapped(part.after)
         if part.command:
             say(f"    {part.command}")
@@ -228,7 +230,7 @@ def _selection(results: Results) -> Part:
     under_pcmu = {name: row.simulated_regret for name, row in simulated.items()}
     rows = competing_without_bins(selection)
     best_head = [row for row in rows if row.kind == "head"][:1]
-    shown = [row for row in rows if row.kind != "head" or row in best_head][:_SHOWN]
+    shown = [row for row in rows if row.kind != "head" or row in best_head][:_SHOWN_ROWS]
     table = filled_table(
         {
             "candidate": [row.name for row in shown],
@@ -246,7 +248,7 @@ def _selection(results: Results) -> Part:
 
 
 def _seeds(selection: SelectResult) -> list[Part]:
-    if not (shown := selection.seeds[:_SHOWN]):
+    if not (shown := selection.seeds[:_SHOWN_ROWS]):
         return []
     return [
         Part(

@@ -1,4 +1,4 @@
-"""Write the page and its with every chart as PNG and PDF and all their numbers as CSV."""
+"""Write the page and its glossary, with every chart as PNG and PDF and all their numbers as CSV."""
 
 import base64
 import html

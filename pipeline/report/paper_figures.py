@@ -26,7 +26,7 @@ _FIGURES = {
     "service_shift": ("5c", "shifting service rates"),
     "mixed_costs": ("6", "quadratic and cubic costs"),
 }
-_MOST = 12
+_MOST_CANDIDATES = 12
 
 
 def policies(results: Results) -> Iterator[Chart]:
@@ -118,7 +118,11 @@ def against_simulation(results: Results) -> Iterator[Chart]:
     of_base = results.thresholds_of(base.model)
     models = list(dict.fromkeys([*best_of_model.values(), *of_base[-1:]])) if len(best_of_model) > 1 else []
     for letter, subject, candidates in (("a", "thresholds", of_base), ("b", "models", models)):
-        rows = [simulated[candidate.name] for candidate in candidates[:_MOST] if candidate.name in simulated]
+        rows = [
+            simulated[candidate.name]
+            for candidate in candidates[:_MOST_CANDIDATES]
+            if candidate.name in simulated
+        ]
         if len(rows) > 1:
             yield _figure_8(letter, subject, rows, naive, results)
 

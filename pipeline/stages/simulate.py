@@ -149,7 +149,7 @@ def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[Si
     )
     if not settings.record:
         return result, []
-    write_jobs(folder / JOBS, system, plan, settings.paths, seed)
+    _write_jobs(folder / JOBS, system, plan, settings.paths, seed)
     return result, [JOBS]
 
 
@@ -240,7 +240,7 @@ def show_tables(run: Run, stored: Stored[SimulateResult]) -> None:
         show_table("The same by class", headers, by_class[:_SHOWN_ROWS])
 
 
-def write_jobs(path: Path, system: System, strategy: Strategy, paths: int, seed: int) -> None:
+def _write_jobs(path: Path, system: System, strategy: Strategy, paths: int, seed: int) -> None:
     """From two paths or more, and no more than fill a file that a spreadsheet opens."""
     per_path = JOBS_PER_PATH if system.is_long_run else system.arrival_rates.sum() * system.horizon
     paths, runs = max(min(paths, int(_ABOUT_JOBS / per_path)), 2), 2 if system.is_long_run else None

@@ -87,7 +87,7 @@ def _queue_times(ways: list[Saving], system: System) -> Iterator[Row]:
 
 
 def _targets(ways: list[Saving], system: System) -> Iterator[Row]:
-    """Those that leave the plan least room."""
+    """Those that leave the plan least slack."""
     if not (planned := ways[0].within_target):
         return
     targets = {k: own.target for k, own in enumerate(system.classes) if own.target}

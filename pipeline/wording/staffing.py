@@ -17,7 +17,7 @@ from queueing.system.times import time_in_words
 
 COVER = "Counts are of reviewers at work, so add cover for breaks and leave."
 ROTA_TITLE = "Reviewers on duty by hour, under the plan and first come, first served (fcfs)"
-CHECKS_TITLE = "Each staffing and the next smaller, by the target that has least room"
+CHECKS_TITLE = "Each staffing and the next smaller, by the target that has least slack"
 _CLOSE = "not shown: too close to call"
 _BY_HOUR = (
     "Targets are met over all hours together. The rota follows the work, or is flat if that does "

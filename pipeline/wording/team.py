@@ -198,7 +198,7 @@ def sharing(found: Sharing | None) -> list[str]:
 
 
 def tightest_first(system: System, within_target: Sequence[float] | np.ndarray) -> list[int]:
-    """The classes that have a target, from the one with least room."""
+    """The classes that have a target, from the one with least slack."""
     return sorted(asked_shares(system), key=(-misses(system, within_target)).__getitem__)
 
 

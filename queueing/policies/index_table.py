@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numba.core.errors import NumbaError
 
-from queueing.compiled import inlined, kernel, part
+from queueing.compiled import inlined, kernel, part, uncompiled
 from queueing.errors import InputError
 from queueing.policies.belief import Belief
 from queueing.policies.policy import Index, Policy, Rule
@@ -108,7 +108,7 @@ def _evaluate(belief: Belief, lengths: np.ndarray, ages: np.ndarray, indices: np
 @cache
 def _compiled(index: Index) -> Callable[..., None]:
     tag = f"{id(index)}_"
-    return kernel(_evaluate, tag, cached=False, _index=part(getattr(index, "py_func", index), tag))
+    return kernel(_evaluate, tag, cached=False, _index=part(uncompiled(index), tag))
 
 
 def _indices(policy: Policy, belief: Belief, lengths: Any, ages: Any) -> np.ndarray:
@@ -121,7 +121,7 @@ def _indices(policy: Policy, belief: Belief, lengths: Any, ages: Any) -> np.ndar
 
 def check_index(policy: Policy, belief: Belief) -> None:
     """Raise if a user's index fails, as plain Python or compiled."""
-    review, function = float(belief.true_service_time.mean()), getattr(policy.index, "py_func", policy.index)
+    review, function = float(belief.true_service_time.mean()), uncompiled(policy.index)
     try:
         for queue in range(len(belief.arrival_rate)):
             with np.errstate(all="ignore"):

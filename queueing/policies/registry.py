@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 
+from queueing.compiled import uncompiled
 from queueing.errors import InputError, suggest
 from queueing.policies import indices, lookahead, tables
 from queueing.policies.index_table import check_index
@@ -133,10 +134,9 @@ def get_policy(policy: str | Policy | Index, key: str = "policy") -> Rule:
 def _as_rule(given: object, name: str, where: str) -> Rule:
     if isinstance(given, Rule):
         return given
-    index = given.index if isinstance(given, Policy) else given
-    function = getattr(index, "py_func", index)  # a user may have compiled it already
+    function = uncompiled(given.index if isinstance(given, Policy) else given)
     try:
-        inspect.signature(function).bind("belief", "queue", "length", "age", "received")  # type: ignore[arg-type]
+        inspect.signature(function).bind("belief", "queue", "length", "age", "received")
         is_index = inspect.isfunction(function)
     except (TypeError, ValueError):
         is_index = False

@@ -12,6 +12,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from queueing.compiled import uncompiled
 from queueing.errors import InputError
 from queueing.policies.belief import Belief, make_belief
 from queueing.policies.policy import Policy, QueueScores, Rule
@@ -62,7 +63,7 @@ def belief_for(
 
 def _require_within_bounds(policy: Policy, belief: Belief) -> None:
     """Run a user's index as plain Python at both ends, as compiled code would read past an array's end."""
-    index, queues = getattr(policy.index, "py_func", policy.index), len(belief.arrival_rate)
+    index, queues = uncompiled(policy.index), len(belief.arrival_rate)
     ages = belief.true_service_time.mean() * np.array(PROBE_AGES)
     for queue, length, age in itertools.product((queues - 1, 0), PROBE_LENGTHS, ages):
         try:

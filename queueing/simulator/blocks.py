@@ -60,7 +60,7 @@ Block = tuple[np.ndarray, list[Findings]]
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Experiment:
-    """All arms on common jobs. The `servers` share their queues, unless jobs are dealt to them."""
+    """All arms on common random numbers. The `servers` share their queues, unless jobs are dealt to them."""
 
     source: JobSource
     stations: list[Station]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from queueing.compiled import kernel, part
+from queueing.compiled import kernel, part, uncompiled
 from queueing.policies import Belief, Policy
 from queueing.policies.belief import QueueState
 from queueing.policies.policy import JointPolicy
@@ -39,7 +39,7 @@ class Served(NamedTuple):
 
 @cache
 def _compile(loop: Callable[..., None], function: Callable[..., Any], length_only: bool, joint: bool) -> Any:
-    function = getattr(function, "py_func", function)  # a user may have compiled it already
+    function = uncompiled(function)
     is_ours = _is_known_by_name(function)
     name = f"{function.__module__.replace('.', '_')}_{function.__name__}" if is_ours else id(function)
     tag = f"{name}_{length_only:d}_"
