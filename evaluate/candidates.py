@@ -62,6 +62,11 @@ class Candidate:
         """The counts behind `actual`."""
         return self.val_counts if self.test_counts is None else self.test_counts
 
+    @property
+    def has_cuts(self) -> bool:
+        """Whether scores decide a job's queue, and not its group alone."""
+        return any(len(route.queues) > 1 for route in self.routes)
+
     def accuracy(self, counts: np.ndarray | None) -> float | None:
         """The share of rows in a queue that stands for their own class."""
         if counts is None:

@@ -4,6 +4,7 @@ import hashlib
 import sys
 import traceback
 from importlib import import_module
+from inspect import ismodule
 from pathlib import Path
 from types import ModuleType
 
@@ -18,7 +19,7 @@ def load_reference(reference: str, key: str) -> object:
     """Run the file or import the module, and return its object. Errors name the setting `key`."""
     module, name = _load_module(reference, key), reference.rpartition(":")[2]
     if not hasattr(module, name):
-        public = [other for other in vars(module) if not other.startswith("_")]
+        public = [other for other, value in vars(module).items() if other[0] != "_" and not ismodule(value)]
         raise InputError(f"{key}: {reference.rpartition(':')[0]} has no {name!r}. {suggest(name, public)}")
     return getattr(module, name)
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from evaluate.candidates import cross_count, group_members, scores_of, urgencies
+from evaluate.candidates import cross_count, group_members, rows_by_label, scores_of, urgencies
 from evaluate.comparison.baselines import BASELINES
 from evaluate.comparison.evaluators import affordable_jobs
 from evaluate.comparison.inference import Interval
@@ -133,6 +133,7 @@ def uninformative_scores(table: ScoreTable | None, model: str) -> list[str]:
     whose = "The scores" if model == ONLY_MODEL else f"The scores of {model!r}"
     source = "the groups alone" if len(system.groups) > 1 else "chance, or from the jobs' ages alone"
     return [
-        f"{whose} tell nothing about a job's class, as far as {len(rows):,} labelled rows show. Any saving "
-        f"comes from {source}. Check that these are the right scores, or label more rows."
+        f"{whose} tell nothing about a job's class, as far as {len(rows):,} labelled rows show, with "
+        f"{rows_by_label(system, counts).min():,} of the rarest label. Any saving may come from {source}. "
+        "Check that these are the right scores, or label more rows."
     ]

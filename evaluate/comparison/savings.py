@@ -83,8 +83,7 @@ def simulate_savings(
         )
         if system.has_targets:
             shares = simulated_shares(system, outcome)
-            errors = list(map(rows.error, rows.within_target[:, n].T))
-            intervals = simulated_intervals(system, outcome, dof, JOINT_INTERVALS, errors)
+            intervals = simulated_intervals(system, outcome, dof, JOINT_INTERVALS, rows.share_errors(n))
             savings[strategy] = replace(
                 savings[strategy],
                 within_target=shares.tolist(),
@@ -104,18 +103,24 @@ def targets_lost_to_baselines(system: System, savings: Mapping[str, Saving]) -> 
 class ResampledRows(NamedTuple):
     """Figures by variant of the rows and by strategy, and for `within_target` also by class.
 
-    The variants are the rows themselves, the plan's own fit to them, and the resamples.
+    The variants are the rows themselves, the plan's own fit to them, and the resamples. `unseen` has, by
+    strategy and class, how far a resample may move a share without its few simulated jobs showing that.
     """
 
     costs: np.ndarray
     within_target: np.ndarray
+    unseen: np.ndarray
     dof: float
 
-    def error(self, figures: np.ndarray) -> Measurement:
+    def error(self, figures: np.ndarray, unseen: float = 0.0) -> Measurement:
         """Return the error that the rows add. They flatter a plan by its fit, or by lacking mistakes."""
         fitted, *resampled = figures[1:] - figures[0]
-        biases = 0.0, fitted, float(np.mean(resampled))
+        biases = -unseen, unseen, fitted, float(np.mean(resampled))
         return Measurement(0.0, float(np.std(resampled, ddof=1)), self.dof, min(biases), max(biases))
+
+    def share_errors(self, strategy: int) -> list[Measurement]:
+        """Return the error that the rows add to each class's share within target."""
+        return list(map(self.error, self.within_target[:, strategy].T, self.unseen[strategy]))
 
 
 def resample_rows(
@@ -124,8 +129,9 @@ def resample_rows(
     """Simulate the strategies on common random numbers, under each variant of the rows that jobs follow."""
     first, shape = strategies[0].candidate, (2 + SERVED_RESAMPLES, len(strategies))
     costs, shares = np.zeros(shape), np.zeros((*shape, len(system)))
+    unseen = np.zeros(shares.shape[1:])
     if not first.counted:
-        return ResampledRows(costs, shares, np.inf)
+        return ResampledRows(costs, shares, unseen, np.inf)
     counts = {strategy.candidate: strategy.candidate.followed_counts for strategy in strategies}
     matrices, variants = RowBootstrap(system, SERVED_RESAMPLES, seed).matrices(counts), []
     for strategy in strategies:
@@ -138,9 +144,12 @@ def resample_rows(
     for n, outcomes in enumerate([next(run) for _ in qs] for qs in variants):
         costs[:, n] = [outcome.cost for outcome in outcomes]
         shares[:, n] = np.nan_to_num([simulated_shares(system, outcome) for outcome in outcomes])
+        # By the rule of three, n jobs may hide a share of 3/n. But only the jobs that change queue can move.
+        moved = abs(variants[n] - variants[n][0]).sum(axis=-1).max(axis=0) / 2
+        unseen[n] = np.minimum(3 / np.maximum(outcomes[0].jobs, 1), moved)
     # The spread is itself uncertain, from the few resamples and from the few rows of the rarest label.
     rows = max(rows_by_label(system, first.followed_counts).min(), 2)
-    return ResampledRows(costs, shares, 1 / (1 / (SERVED_RESAMPLES - 1) + 1 / (rows - 1)))
+    return ResampledRows(costs, shares, unseen, 1 / (1 / (SERVED_RESAMPLES - 1) + 1 / (rows - 1)))
 
 
 def _relative(figures: np.ndarray) -> np.ndarray:

@@ -75,9 +75,9 @@ def search(
     evaluator.run(leader.on(other) for other in others for leader in leaders)
     for step in _FINER_STEPS:
         evaluator.run(_neighbours(best_tunable(), step))
-    if system.has_targets and not (minds_cost and best_first()[0].is_shown_to_meet_targets):
+    if system.has_targets and _may_gain_by_balancing(best_tunable(), best_first()[0], minds_cost):
         for _ in range(_ROUNDS):
-            evaluator.run(_rebalanced(before := best_tunable()))
+            evaluator.run(_rebalanced(before := best_tunable(), minds_cost))
             evaluator.run(_neighbours(best_tunable(), _FINER_STEPS[0]))
             if best_tunable() is before:
                 break
@@ -134,11 +134,19 @@ def _neighbours(trial: Trial | None, step: float) -> list[Strategy]:
     return [Strategy(candidate, policy, near) for near in policy.neighbours(settings, step)]
 
 
-def _rebalanced(trial: Trial | None) -> list[Strategy]:
-    """Raise the costs of the classes that have least slack, against the others'."""
+def _may_gain_by_balancing(tunable: Trial | None, best: Trial, minds_cost: bool) -> bool:
+    """It may while slack counts, or if it would bring a strategy that is cheaper than the best on target."""
+    if not (minds_cost and best.is_shown_to_meet_targets):
+        return True
+    return tunable is not None and not tunable.is_shown_to_meet_targets and tunable.cost < best.cost
+
+
+def _rebalanced(trial: Trial | None, minds_cost: bool) -> list[Strategy]:
+    """Raise the costs of the classes that have least slack, against the others'. Once on target, ease off."""
     if trial is None or not np.ptp(pressure := np.log(np.maximum(trial.misses.mean(axis=0), _LEAST_MISSES))):
         return []
     (candidate, policy, settings), direction = trial.strategy, (pressure - pressure.max()) / np.ptp(pressure)
+    direction *= -1 if minds_cost and trial.is_shown_to_meet_targets else 1
     return [Strategy(candidate, policy, policy.reweighted(settings, np.exp(s * direction))) for s in _STEPS]
 
 

@@ -59,15 +59,21 @@ def make_short_list(
         for c in candidates
     }
     entries = best_first(by_name.values())
-    with_even_bins = [bins for entry in entries[:_LENGTH] for bins in (entry, entry.even) if bins]
+    with_even_bins = [bins for entry in entries[:_LENGTH] for bins in _with_even_bins(entry)]
 
     model = base_model(candidate.model for candidate in candidates)
     plain = [candidate for candidate in candidates if candidate.model == model and candidate.kind != "bins"]
     base = min(plain, key=lambda candidate: abs(sum(candidate.routes[0].cuts) - 0.5))
     bins = by_name.get(bins_name(model)) or by_name[base.name]
     # Counted bins if there are any, as a strict order over more bins is a baseline too easily beaten.
+    with_cuts = (cut for cut in (bins.counted, bins, bins.even) if cut and cut.candidate.has_cuts)
     entries = with_even_bins if is_beyond_theory(system) else entries[:1]
-    return ShortList(entries, validated, base, bins.counted or bins)
+    return ShortList(entries, validated, base, next(with_cuts, bins))
+
+
+def _with_even_bins(entry: Validated) -> list[Validated]:
+    """Add a team's bins of equal workload. They lead if regret made no cut, under which policies may tie."""
+    return sorted(filter(None, (entry, entry.even)), key=lambda bins: not bins.candidate.has_cuts)
 
 
 def _cross_validate(

@@ -109,7 +109,7 @@ def _with_row_errors(climb: Climb, step: int, strategy: Strategy, paths: int, se
     for checked, check in zip((step, step - 1), climb.with_next_smaller(step), strict=False):
         system = climb.ladder.staffed(checked)
         rows = resample_rows(system, [strategy], affordable_paths(system, paths), seed=seed)
-        margins = [max(map(abs, rows.error(shares).interval())) for shares in rows.within_target[:, 0].T]
+        margins = [max(map(abs, error.interval())) for error in rows.share_errors(0)]
         checks.append(replace(check, row_margin=margins))
     return checks
 

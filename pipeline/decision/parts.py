@@ -167,9 +167,10 @@ def _of_staffing(findings: Findings, staff: StaffResults) -> Decision:
             f"Until the team changes, the plan to deploy is {chosen.folder / SCHEDULER}, for the model "
             f"{chosen.result.recommended.model!r}."
         )
+    words = plan_in_words(counted.plan, system, is_staffed=True)
     parts = [
         Part("How many reviewers", [*lines, f"Its queue file is {findings.path('staff', QUEUE)}"]),
-        _deploy(findings, "staff", SCHEDULER, plan_in_words(counted.plan, system), counted.warnings),
+        _deploy(findings, "staff", SCHEDULER, words, counted.warnings),
         *_replayed(findings),
         Part(_ASSUMES, staffing.assumptions(counted, system)),
     ]

@@ -53,7 +53,7 @@ _TERMS = {
     ),
     "Candidate": ("candidate|@", f"A model with a way to sort jobs by it. {NAMES_KEY}"),
     "Bins": (r"\bbins?\b", "Ranges of a model's score. Each has a queue, and a priority, of its own."),
-    "MODEL@regret_bins": ("regret_bins", "Bins that are cut by regret alone, for highest bin first."),
+    "MODEL@regret_bins": ("regret_bins", "The bins of highest bin first, where the plan has others."),
     "Base model": (
         "base model",
         "The model called erm, or else the first, cut at the threshold nearest 0.5.",

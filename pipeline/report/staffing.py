@@ -15,7 +15,8 @@ def section(results: StaffResults, is_the_decision: bool) -> Section:
     """If the decision is a selection's, that has only the counts."""
     found, system, lines = results.head_count, results.system, []
     if not is_the_decision:
-        plan = " ".join([words.service(found, system), *plan_in_words(found.plan, system, "Its plan")])
+        rule = plan_in_words(found.plan, system, "Its plan", is_staffed=True)
+        plan = " ".join([words.service(found, system), *rule])
         lines = [plan, " ".join(words.assumptions(found, system))]
     return Section("The fewest reviewers", list(_items(results)), lines)
 

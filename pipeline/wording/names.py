@@ -6,6 +6,7 @@ from evaluate.candidates import Candidate
 from evaluate.scores import ONLY_MODEL
 from queueing.policies import policy_named
 from queueing.scheduler.ranges import write_threshold
+from queueing.system import System
 
 # Each regret's one name, by its key in the results.
 REGRETS = {
@@ -20,6 +21,7 @@ ACCOUNTING_KEYS = {
     "drain": "At the horizon arrivals stop, and every job is served and charged in full.",
     "sojourn": "A job that has arrived is charged for its whole sojourn while arrivals go on, as in eq. 7.",
 }
+UNTUNED_KEY = "Only a plan's policy is tuned. Any other that has settings runs at its usual ones."
 
 
 def orders_key(policies: Iterable[str]) -> str:
@@ -27,6 +29,12 @@ def orders_key(policies: Iterable[str]) -> str:
     named = (policy for policy in map(policy_named, dict.fromkeys(policies)) if policy.scale != "tier")
     key = "; ".join(f"{policy.name}: {policy.label}" for policy in named if policy.label != policy.name)
     return key and f"{key}."
+
+
+def why_fcfs(system: System) -> str:
+    """Say why a search kept the order of arrival, though another may cost less."""
+    allowed = "no allowed order" + ", judged by the targets first," * system.has_targets
+    return f"{allowed} beat it by more than the noise"
 
 
 def model_in_words(model: str) -> str:

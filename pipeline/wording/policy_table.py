@@ -6,9 +6,10 @@ from evaluate.comparison.baselines import BASELINES
 from evaluate.comparison.policy_results import PolicyResult
 from pipeline.console import Table, figure
 from pipeline.run.results import SelectResult, SimulateResult
-from pipeline.wording.names import ACCOUNTING_KEYS, REGRETS, orders_key
+from pipeline.wording.names import ACCOUNTING_KEYS, REGRETS, UNTUNED_KEY, orders_key
 from pipeline.wording.team import service_cells, service_headers
-from queueing.policies import NAIVE, ORACLE, PCMU, policy_named
+from queueing.policies import NAIVE, ORACLE, PCMU, POLICIES, policy_named
+from queueing.policies.network import DQN
 from queueing.system import System
 from queueing.theory.stand_in import is_beyond_theory
 
@@ -36,6 +37,9 @@ def in_brief(result: SimulateResult, selection: SelectResult, system: System) ->
 
 def policy_key(rows: Sequence[PolicyResult], system: System, is_preemptive: bool) -> list[str]:
     lines = list(filter(None, [orders_key(row.policy for row in rows)]))
+    # Results do not say whether a user's policy has a grid.
+    if any(row.policy not in POLICIES or POLICIES[row.policy].grid for row in rows if row.policy != DQN.name):
+        lines.append(UNTUNED_KEY)
     if not is_beyond_theory(system):
         lines.append(
             "Simulated regret is the cost over the oracle's. The next column is its limit in heavy traffic, "

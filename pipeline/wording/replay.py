@@ -10,6 +10,7 @@ from evaluate.replay.drift import LEAST_SAVING
 from evaluate.replay.results import Agreement, Check, Drift, FittedPlan, Interval, Replay, Replayed
 from pipeline.console import figure, is_missing, share
 from pipeline.wording import team as team_wording
+from pipeline.wording.names import why_fcfs
 from pipeline.wording.replay_tables import dates, jobs_of, time_words
 from queueing.policies import FCFS, policy_named
 from queueing.system import System
@@ -100,10 +101,7 @@ def in_brief(replay: Replay, system: System) -> list[str]:
             "It goes by the log's own scores. If those are an older model's, it cannot show a new one's gain."
         )
     if policy_named(fitted.plan.policy).is_arrival_order:
-        return [
-            *sentences,
-            "On its earlier days, no allowed order beat first come, first served beyond the noise.",
-        ]
+        return [*sentences, f"On its earlier days, first come, first served was kept, as {why_fcfs(system)}."]
     name = _todays_order(replay, fitted)
     cost = f"{margin(fitted.rivals[name].saving, fitted.rivals[name].interval)} {_rival(name)}"
     saving = f"On its later days, a plan fitted on the earlier would have cost {cost}."
@@ -159,7 +157,7 @@ def plan(replay: Replay, system: System) -> list[str]:
     chosen = (
         planned.policy if replay.knows_classes or is_fcfs else f"{planned.candidate} with {planned.policy}"
     )
-    why = ", as no allowed order beat it there by more than the noise" * is_fcfs
+    why = f", as there {why_fcfs(system)}" * is_fcfs
     sentences = [f"{subject}, fitted on {dates(fitted.fitted_on)}, is {chosen}{why}."]
     others = {name: rival for name, rival in fitted.rivals.items() if rival.saving}
     strongest = sorted(others.keys() & BASELINES.keys(), key=lambda name: (others[name].saving, name))[:1]

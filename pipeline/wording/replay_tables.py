@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from evaluate.replay.results import Change, Check, Drift, Interval, Period, Replay, Replayed, Served
 from pipeline.console import Table, cell, figure, is_missing, share
-from pipeline.wording.names import orders_key
+from pipeline.wording.names import UNTUNED_KEY, orders_key
 from pipeline.wording.team import tightest, time_cell
 from queueing.system import System
 
@@ -67,7 +67,7 @@ def policies_title(replay: Replay) -> str:
 
 
 def policies_key(replay: Replay) -> str:
-    key = orders_key(way.policy for way in replay.results)
+    key = f"{orders_key(way.policy for way in replay.results)} {UNTUNED_KEY}"
     if replay.knows_classes:
         return key
     users: dict[str, list[str]] = {}

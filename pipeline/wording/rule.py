@@ -11,6 +11,7 @@ from evaluate.selection import Recommendation
 from evaluate.staffing.results import StaffedPlan
 from pipeline.console import Table
 from pipeline.exports import priorities_beside
+from pipeline.wording.names import why_fcfs
 from queueing.policies import policy_named
 from queueing.scheduler.plan import Order, Plan
 from queueing.scheduler.ranges import Range, ranges_of, why_no_lines, write_threshold
@@ -32,15 +33,18 @@ def plan_in_words(
     *,
     knows_classes: bool = False,
     but: Sequence[str] = (),
+    is_staffed: bool = False,
 ) -> list[str]:
     """Describe the plan, first by the names that results and settings use.
 
     One that `knows_classes` on arrival has no model. What `but` says against it stands in the headline.
+    One that `is_staffed` was chosen for the reviewers that it needs.
     """
     policy, against = policy_named(plan.policy), "".join(f" {sentence}" for sentence in but)
     if policy.is_arrival_order:
+        why = "no allowed order was found to need fewer reviewers" if is_staffed else why_fcfs(system)
         return [
-            f"{lead}: {policy.label} ({policy.name}), as no allowed order beat it by more than the noise."
+            f"{lead}: {policy.label} ({policy.name}), as {why}."
             f"{against} Any plain queue will do, as will our scheduler."
         ]
     serving = plan.description or policy.in_words(plan.settings, system)  # stored results may lack it

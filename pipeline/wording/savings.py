@@ -121,10 +121,14 @@ def table_key(
         f"Queue time leaves out the review. A job is flagged {flagged}. Highest bin first is a sort by "
         "score, coarsened to bins."
     ]
+    if not all(candidates[savings[name].candidate].has_cuts for name in BASELINES if name in savings):
+        sentences.append("Here no cut of the score gains anything, so that is the order of arrival.")
     policy = policy_named(plan.policy)
     if policy.uses_scores and candidates[plan.candidate].model != base.model:
         sentences.append(f"Today's orders use {model}, so the saving includes the change of model.")
-    elif plan.policy in BASELINES and policy.label in rivals(savings, system):
+    elif len({candidate.model for candidate in candidates.values()}) > 1:
+        sentences.append(f"Today's orders use {model}.")
+    if plan.policy in BASELINES and policy.label in rivals(savings, system):
         sentences.append(f"The plan is {policy.label} too, on other queues.")
     if not is_beyond_theory(system):
         chosen = candidate_in_words(candidates[savings["paper_rule"].candidate])

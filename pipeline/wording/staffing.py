@@ -115,7 +115,7 @@ def assumptions(found: HeadCount, system: System) -> list[str]:
     queue = "one shared queue" if found.sharing == "shared" else "jobs dealt at random"
     span = "up to the horizon" if system.arrival_shift or system.service_shift else "in the long run"
     data = "test data" if found.is_held_out else "the data that chose the plan"
-    costs = " The plan seeks room for the targets, whatever it costs." if system.has_costs else ""
+    costs = " The plan seeks slack for the targets, whatever it costs." if system.has_costs else ""
     return [
         f"{queue.capitalize()} {span}, and {team_wording.arrivals(system)}. No review is interrupted.",
         f"Jobs follow {data}.{costs} {COVER}",

@@ -171,3 +171,26 @@ def test_scores_that_only_repeat_the_group_tell_nothing(make_scores):
     scores["score_only"] = scores.groupby("group").label.transform("mean")
     choice = select(scores, preset(), options=SelectOptions(resamples=0, paths=0))
     assert len(choice.warnings) == 1 and "the groups alone" in choice.warnings[0]
+
+
+def rare_team(share):
+    classes = [JobClass(1, 0.02, 30, 1, target=Target(1 / 3, share)), JobClass(0, 50, 20, 1)]
+    return System(classes, horizon=math.inf, sharing="shared", reviewers=3)
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_few_rows_that_are_all_flagged_do_not_show_a_target_to_be_met(seed):
+    """Seven rows allow a recall of 70%, and about 4% of the unflagged are late, so the share may be 98.8%."""
+    labels = np.r_[np.ones(7, int), np.zeros(500, int)]
+    scores = {"label": labels, "score": np.where(labels | (np.arange(507) % 20 == 0), 0.9, 0.1)}
+    options = SelectOptions(0, 2, 0, policies=["flagged_first"])
+    savings = select(scores, rare_team(0.995), options=options, seed=seed).recommended.savings
+    assert savings["fcfs"].within_target[0] < 0.97 and savings["recommended"].within_target[0] > 0.999
+    assert savings["recommended"].within_target_intervals[0][0] < 0.988
+
+
+def test_highest_bin_first_sorts_by_score_where_regret_makes_no_cut(make_scores):
+    choice = select(make_scores(only=2.5), rare_team(0.99), options=SelectOptions(4, 2, 0, 2_000))
+    savings = choice.recommended.savings
+    assert savings["score_first"].mean_queue_time[0] < savings["fcfs"].mean_queue_time[0] / 2
+    assert len(set(choice.recommended.policy_costs.values())) > 3

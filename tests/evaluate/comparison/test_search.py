@@ -5,6 +5,7 @@ import pytest
 
 from evaluate.comparison.evaluators import LogEvaluator, Trial
 from evaluate.comparison.search import search
+from evaluate.selection import SelectOptions, select
 from queueing import JobClass, System, Target
 from queueing.policies import POLICIES
 
@@ -49,3 +50,11 @@ def test_the_best_of_several_equal_strategies_seldom_displaces_fcfs(published):
     equal = {name: (1, 0.5) for name, policy in POLICIES.items() if policy.deployable and name != "lookahead"}
     winners = [chosen(published["erm@0.5"], equal, seed, names=equal) for seed in range(400)]
     assert 0 < np.mean(np.array(winners) != "fcfs") < 0.07
+
+
+def test_costs_are_balanced_for_a_cheaper_plan_though_fcfs_meets_the_target(make_scores):
+    classes = [JobClass(1, 8, 10, 100), JobClass(0, 32, 20, 1, target=Target(2 / 3, 0.99))]
+    team = System(classes, horizon=np.inf, sharing="shared", reviewers=3)
+    savings = select(make_scores(only=2.5), team, options=SelectOptions(4, 5, 0, 4_000)).recommended.savings
+    assert savings["score_first"].within_target[1] < 0.99 < savings["fcfs"].within_target[1]
+    assert savings["recommended"].within_target[1] > 0.99 and savings["fcfs"].interval[0] > 0.1
