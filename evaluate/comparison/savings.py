@@ -18,7 +18,8 @@ from queueing.simulator import simulate
 from queueing.simulator.service import Service
 from queueing.system import System
 
-# The resamples of the rows share at most this many paths.
+# The resamples of the rows share at most this many paths. A rare class's target may need more, so with
+# targets they get half of any larger number.
 _MOST_PATHS = 5_000
 _simulate = partial(simulate, show_progress=True)
 
@@ -139,7 +140,8 @@ def resample_rows(
         fitted = candidate.believed if candidate.test is None else actual
         variants.append([actual, fitted, *resampled] if strategy.policy.uses_scores else [actual])
     arms = [strategy.arm(q) for strategy, qs in zip(strategies, variants, strict=True) for q in qs]
-    paths, runs = max(min(paths, _MOST_PATHS) // SERVED_RESAMPLES, 2), 2 if system.is_long_run else None
+    most_paths = max(_MOST_PATHS, paths // 2 if system.has_targets else 0)
+    paths, runs = max(min(paths, most_paths) // SERVED_RESAMPLES, 2), 2 if system.is_long_run else None
     run = iter(_simulate(system, arms, paths=paths, runs=runs, seed=seed, accounting=accounting))
     for n, outcomes in enumerate([next(run) for _ in qs] for qs in variants):
         costs[:, n] = [outcome.cost for outcome in outcomes]

@@ -78,6 +78,9 @@ def search(
     if system.has_targets and _may_gain_by_balancing(best_tunable(), best_first()[0], minds_cost):
         for _ in range(_ROUNDS):
             evaluator.run(_rebalanced(before := best_tunable(), minds_cost))
+            if minds_cost and (tuned := best_tunable()) and not tuned.is_shown_to_meet_targets:
+                # Another candidate's queues may allow what no weights achieve on these.
+                evaluator.run(map(tuned.strategy.on, candidates))
             evaluator.run(_neighbours(best_tunable(), _FINER_STEPS[0]))
             if best_tunable() is before:
                 break

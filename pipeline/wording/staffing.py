@@ -61,7 +61,8 @@ def _counts(counted: HeadCount, system: System) -> str:
 
 def service(counted: HeadCount, system: System) -> str:
     check = counted.checks[0]
-    return f"The smallest team {team_wording.targets(system, check.within_target, _intervals(check, False))}."
+    verdict = team_wording.targets(system, check.within_target, _intervals(check, with_rows=False))
+    return f"{'On these rows, the' if _may_miss(check, system) else 'The'} smallest team {verdict}."
 
 
 def _in_words(reviewers: int | list[int], system: System) -> str:

@@ -100,6 +100,8 @@ def service(savings: Mapping[str, Saving], system: System) -> list[str]:
     sentences = _short_run(system)
     if plan.within_target and plain.within_target:
         sentences.append(f"The plan {_verdict(system, plan.within_target, target_intervals(plan))}.")
+        if "not shown" in verdicts(system, plan.within_target, target_intervals(plan)).values():
+            sentences[-1] += " A higher select.paths, or more labelled rows, may settle that."
         if policy_named(plan.policy).uses_scores:
             verdict = _verdict(system, plain.within_target, target_intervals(plain))
             sentences[-1] += f" First come, first served {verdict}."

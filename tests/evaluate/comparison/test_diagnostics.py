@@ -194,3 +194,12 @@ def test_highest_bin_first_sorts_by_score_where_regret_makes_no_cut(make_scores)
     savings = choice.recommended.savings
     assert savings["score_first"].mean_queue_time[0] < savings["fcfs"].mean_queue_time[0] / 2
     assert len(set(choice.recommended.policy_costs.values())) > 3
+
+
+def test_more_paths_show_a_rare_classs_target_to_be_met_if_its_rows_are_many(make_scores):
+    def lowest_share(paths):
+        options = SelectOptions(0, 2, 0, paths, ["flagged_first"])
+        plan = select(make_scores(10_000, only=2.5), rare_team(0.98), options=options).recommended
+        return plan.savings["recommended"].within_target_intervals[0][0]
+
+    assert lowest_share(2_000) < 0.98 < lowest_share(100_000)

@@ -58,3 +58,11 @@ def test_costs_are_balanced_for_a_cheaper_plan_though_fcfs_meets_the_target(make
     savings = select(make_scores(only=2.5), team, options=SelectOptions(4, 5, 0, 4_000)).recommended.savings
     assert savings["score_first"].within_target[1] < 0.99 < savings["fcfs"].within_target[1]
     assert savings["recommended"].within_target[1] > 0.99 and savings["fcfs"].interval[0] > 0.1
+
+
+def test_a_tuned_policy_moves_to_the_queues_that_allow_the_target(make_scores):
+    classes = [JobClass(1, 1, 30, 1, target=Target(1 / 3, 0.995)), JobClass(0, 50, 20, 1)]
+    team = System(classes, horizon=np.inf, sharing="shared", reviewers=3)
+    best = select(make_scores(20_000, only=2.5), team, options=SelectOptions(resamples=0)).recommended
+    # A strict order over eight bins meets the target, at over twice the cost of FCFS.
+    assert best.tried[0].misses < 1 and best.savings["recommended"].cost < 1.3 * best.savings["fcfs"].cost
