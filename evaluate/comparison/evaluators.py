@@ -14,7 +14,7 @@ from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import ceilings, misses
 from queueing.progress import progress
 from queueing.simulator import simulate
-from queueing.simulator.long_run import JOBS_PER_PATH
+from queueing.simulator.long_run import JOBS_PER_PATH, fewest_runs
 from queueing.simulator.outcomes import Outcome, Record
 from queueing.simulator.replay import tally_record
 from queueing.simulator.service import fractions
@@ -123,7 +123,7 @@ class SimulationEvaluator(Evaluator):
         def outcomes_of(fold: int) -> Sequence[Outcome]:
             arms = [strategy.on(self._folds[strategy.candidate][fold]).arm() for strategy in strategies]
             seed = self._seed + (first_replication + fold) * _SEED_STEP
-            runs = 2 if self.system.is_long_run else None
+            runs = fewest_runs(self.system, self._paths)
             return simulate(self.system, arms, paths=self._paths, seed=seed, runs=runs).outcomes
 
         # The first fold compiles the loops. Of the others, one sets up its arms while another is simulated.

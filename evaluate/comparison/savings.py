@@ -15,6 +15,7 @@ from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import lost_targets, simulated_intervals, simulated_shares
 from queueing.policies import POLICIES
 from queueing.simulator import simulate
+from queueing.simulator.long_run import fewest_runs
 from queueing.simulator.service import Service
 from queueing.system import System
 
@@ -141,7 +142,8 @@ def resample_rows(
         variants.append([actual, fitted, *resampled] if strategy.policy.uses_scores else [actual])
     arms = [strategy.arm(q) for strategy, qs in zip(strategies, variants, strict=True) for q in qs]
     most_paths = max(_MOST_PATHS, paths // 2 if system.has_targets else 0)
-    paths, runs = max(min(paths, most_paths) // SERVED_RESAMPLES, 2), 2 if system.is_long_run else None
+    paths = max(min(paths, most_paths) // SERVED_RESAMPLES, 2)
+    runs = fewest_runs(system, paths)
     run = iter(_simulate(system, arms, paths=paths, runs=runs, seed=seed, accounting=accounting))
     for n, outcomes in enumerate([next(run) for _ in qs] for qs in variants):
         costs[:, n] = [outcome.cost for outcome in outcomes]

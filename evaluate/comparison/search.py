@@ -118,8 +118,12 @@ def choose(ranked: list[Trial], fcfs: Trial, minds_cost: bool) -> Trial:
 
 
 def _beats(winner: Trial, fcfs: Trial, comparisons: int, minds_cost: bool) -> bool:
-    """Test whether the winner is better than FCFS, in stability, in cost or in the slack that FCFS lacks."""
-    if winner.is_stable and not fcfs.is_stable:
+    """Test whether the winner is better than FCFS, in cost or in the slack that FCFS lacks.
+
+    An FCFS that is unstable or misses a target gets no benefit of the doubt. With a rare class, the test
+    would often be too weak to unseat it.
+    """
+    if winner.is_stable and (not fcfs.is_stable or (winner.meets_targets and not fcfs.meets_targets)):
         return True
     # Relative gains, as one bad day's large gain would count as noise against all the others.
     gains = (fcfs.costs - winner.costs) / np.maximum(fcfs.costs + winner.costs, 1e-300)

@@ -141,6 +141,7 @@ def tried_key(selection: SelectResult, system: System) -> list[str]:
         )
     if FCFS.name in selection.recommended.policy_costs:
         rule += ", if it beats first come, first served by more than the noise"
+        rule += " or meets a target that it misses" * system.has_targets
     return [NAMES_KEY, f"{rule}."]
 
 

@@ -51,10 +51,16 @@ def _counts(counted: HeadCount, system: System) -> str:
     if policy_named(counted.plan.policy).is_arrival_order:
         others = "No plan was found that needs fewer."
         if fewest and np.sum(fewest[1]) < np.sum(counted.reviewers):
-            others = f"But {policy_named(fewest[0]).label} needs only {np.sum(fewest[1]):,}."
+            others = (
+                f"But {policy_named(fewest[0]).label} needs only {np.sum(fewest[1]):,} on these rows, which "
+                "may be their luck. Check that team with stage=select, whose intervals allow for it."
+            )
         return f"The targets need {plan}, first come, first served. {others}"
     needs = [f"First come, first served needs {np.sum(counted.fcfs_reviewers):,}"]
-    needs += [f"{policy_named(name).label} {np.sum(n):,}" for name, n in counted.rival_reviewers.items()]
+    for name, reviewers in counted.rival_reviewers.items():
+        is_namesake = name == counted.plan.policy and reviewers != counted.reviewers
+        queues = ", on another model or other bins," * is_namesake
+        needs.append(f"{policy_named(name).label}{queues} {np.sum(reviewers):,}")
     load = counted.checks[0].load
     return f"The targets need {plan} under a plan made for them, at load {load:.2f}. {joined(needs)}."
 

@@ -15,6 +15,7 @@ from evaluate.comparison.targets import lost_targets
 from evaluate.scores import read_scores
 from evaluate.selection import SelectOptions, select
 from queueing import Cost, Distribution, JobClass, System, Target, preset
+from queueing.simulator.long_run import fewest_runs, plan_runs
 from queueing.system.distributions import chance_within, unsampled_share
 
 QUICK = (
@@ -203,3 +204,10 @@ def test_more_paths_show_a_rare_classs_target_to_be_met_if_its_rows_are_many(mak
         return plan.savings["recommended"].within_target_intervals[0][0]
 
     assert lowest_share(2_000) < 0.98 < lowest_share(100_000)
+
+
+@pytest.mark.parametrize("paths", [1_000, 6_000, 40_000, 1_000_000])
+def test_the_fewest_runs_spend_the_jobs_of_any_number_of_paths(paths):
+    team = rare_team(0.99)
+    window, runs = plan_runs(team, paths, fewest_runs(team, paths))
+    assert runs * window.duration * team.arrival_rates.sum() == pytest.approx(400 * paths, rel=0.25)

@@ -46,6 +46,23 @@ def test_the_rule(published, figures, options, winner):
     assert chosen(published["erm@0.5"], dict(zip(NAMES, figures, strict=True)), **options) == winner
 
 
+@pytest.mark.parametrize("minds_cost", [True, False])
+def test_fcfs_that_misses_a_target_is_not_kept_for_want_of_evidence(published, minds_cost):
+    class RareClass(LogEvaluator):
+        def _evaluate(self, strategies):
+            # All the misses fall on one day of ten, so no paired test can tell the two apart.
+            figures = {"fcfs": (1.0, 2.5), "posterior": (1.02, 0.5)}
+            return [
+                Trial(strategy, np.full(10, cost), np.c_[[10 * misses] + [0] * 9])
+                for strategy in strategies
+                for cost, misses in [figures[strategy.policy.name]]
+            ]
+
+    policies = [POLICIES["fcfs"], POLICIES["posterior"]]
+    choice = search(RareClass(SYSTEM, None, None), [published["erm@0.5"]], policies, minds_cost)
+    assert choice.strategy.policy.name == "posterior"
+
+
 def test_the_best_of_several_equal_strategies_seldom_displaces_fcfs(published):
     equal = {name: (1, 0.5) for name, policy in POLICIES.items() if policy.deployable and name != "lookahead"}
     winners = [chosen(published["erm@0.5"], equal, seed, names=equal) for seed in range(400)]
