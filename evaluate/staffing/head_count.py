@@ -84,18 +84,20 @@ def count_heads(
         is_held_out=strategy.candidate.test is not None,
         notes=[*(table.notes if table else []), *notes, *warnings],
         reading=table.reading if table else [],
-        rival_reviewers=_baseline_counts(ladder, short_list, step, paths, seed),
+        rival_reviewers=_baseline_counts(ladder, short_list, strategy, step, paths, seed),
         warnings=warnings,
     )
     return head_count, plan
 
 
 def _baseline_counts(
-    ladder: Ladder, short_list: ShortList, guess: int, paths: int, seed: int
+    ladder: Ladder, short_list: ShortList, plan: Strategy, guess: int, paths: int, seed: int
 ) -> dict[str, int | list[int]]:
     """Staff each baseline but FCFS. One that meets the targets with no team is left out."""
     counts = {}
     for name, strategy in baselines(short_list.base, short_list.base_bins.candidate).items():
+        if (strategy.policy, strategy.candidate.model) == (plan.policy, plan.candidate.model):
+            strategy = plan  # it differs only in its cuts, which are no saving over today's order
         if not strategy.policy.is_arrival_order:
             climb = Climb(ladder, strategy.arm(), paths, seed)
             if climb.check(step := climb.lowest(guess)).meets_targets:

@@ -135,7 +135,7 @@ def tried_key(selection: SelectResult, system: System) -> list[str]:
     if system.has_targets:
         rule = "A target is met if at most 100% of its allowed misses are used. "
         rule += (
-            "Of those that meet all, or else of all, the cheapest wins"
+            "Of those that meet all beyond the noise, or else of all, the cheapest wins"
             if system.has_costs
             else "The least wins"
         )

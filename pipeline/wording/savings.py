@@ -161,7 +161,12 @@ def beyond_noise(
     # A baseline that select.policies left out has its own warning.
     left_out = [policy_named(name).label for name in BASELINES if tried and name not in tried]
     cheaper = [name for name in cheaper if name not in left_out]
-    if cheaper and not (system.has_targets and system.has_costs):
+    if cheaper and not system.has_costs:
+        sentences.append(
+            f"The plan has more weighted lateness than {joined(cheaper)}. It is chosen to leave the "
+            "targets most slack."
+        )
+    elif cheaper and not system.has_targets:
         sentences.append(f"So the choice does not hold up: {cheaper[0]} costs less, beyond the noise.")
     elif cheaper:
         sentences.append(

@@ -29,7 +29,8 @@ def head_count(found: HeadCount, system: System) -> list[str]:
     chosen, sentences = found.checks[0], [" ".join([_counts(found, system), *_today(found, system)])]
     if _may_miss(chosen, system):
         sentences.append(
-            "A target is met only within the noise of the labelled rows, so the plan may need more reviewers."
+            "A target is met only within the noise of the labelled rows, so the plan may need more "
+            "reviewers, as may any other order that uses the scores."
         )
     sentences += _unprotected(chosen, system)
     for check in found.checks:
@@ -58,9 +59,8 @@ def _counts(counted: HeadCount, system: System) -> str:
         return f"The targets need {plan}, first come, first served. {others}"
     needs = [f"First come, first served needs {np.sum(counted.fcfs_reviewers):,}"]
     for name, reviewers in counted.rival_reviewers.items():
-        is_namesake = name == counted.plan.policy and reviewers != counted.reviewers
-        queues = ", on another model or other bins," * is_namesake
-        needs.append(f"{policy_named(name).label}{queues} {np.sum(reviewers):,}")
+        model = ", on today's model," * (name == counted.plan.policy and reviewers != counted.reviewers)
+        needs.append(f"{policy_named(name).label}{model} {np.sum(reviewers):,}")
     load = counted.checks[0].load
     return f"The targets need {plan} under a plan made for them, at load {load:.2f}. {joined(needs)}."
 

@@ -37,7 +37,8 @@ def in_brief(selection: SelectResult, system: System) -> list[str]:
     sentences += _overload(selection.sensitivity)
     if labels and labels.rows_needed:
         sentences.append(
-            f"More labels may change the decision. About {labels.rows_needed:,} rows would settle it."
+            f"More labels may change the decision. Choosing on about {labels.rows_needed:,} rows would "
+            "settle it."
         )
     elif labels:
         sentences.append("More labels are unlikely to change the decision.")

@@ -129,3 +129,13 @@ def test_the_work_of_closed_hours_is_kept_and_goes_to_the_first_open_ones():
 def test_loose_targets_get_a_flat_rota(staff):
     found, _ = staff(alike(14.1, 10, Target(96, 0.9), shifts=OFFICE), skill=0)
     assert set(found.reviewers) == {0, 6}  # 237 hours of work in 40 open ones
+
+
+def test_a_plan_that_sorts_by_score_saves_no_reviewer_over_that_baseline(make_scores):
+    """The few bins that regret cuts for so rare a class would need a reviewer more."""
+    classes = [JobClass(1, 1, 30, 1, target=Target(1 / 3, 0.995)), JobClass(0, 50, 20, 1)]
+    system = System(classes, FOREVER, sharing="shared")
+    table = read_scores(make_scores(20_000, model=2.5), system)
+    options = SelectOptions(paths=2_000, policies=["fcfs", "score_first"])
+    counted, _ = count_heads(system, threshold_candidates(table), table, options, 0)
+    assert counted.reviewers == counted.rival_reviewers["score_first"] < counted.fcfs_reviewers
