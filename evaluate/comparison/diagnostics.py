@@ -110,10 +110,13 @@ def excluded_baselines(
 
 
 def uninformative_scores(table: ScoreTable | None, model: str) -> list[str]:
-    """Warn unless Pearson's chi-squared test finds that, within groups, the class depends on the score."""
+    """Warn unless a test finds that, within groups, the class depends on the score.
+
+    Pearson's chi-squared test sees any dependence, and Kruskal and Wallis's needs fewer rows of a rare class.
+    """
     from scipy.special import chdtrc  # slow to import, and every command reads this module
 
-    if table is None:
+    if table is None or len(table.system) == len(table.system.groups):
         return []
     rows, system = table.val, table.system
     kind = scores = scores_of(rows, model, urgencies(table, model))
@@ -121,15 +124,25 @@ def uninformative_scores(table: ScoreTable | None, model: str) -> list[str]:
         edges = np.quantile(scores[:: len(scores) // 100_000 + 1], _QUARTILES)
         kind = np.searchsorted(edges, scores, "left") + np.searchsorted(edges, scores, "right")
     counts = cross_count((len(system), int(kind.max()) + 1), rows.true_class, kind)
-    statistic, dof = 0.0, 0
-    for classes in group_members(system):
+
+    def pearson(classes: list[int]) -> tuple[float, int]:
         seen = counts[classes]
         seen = seen[np.ix_(seen.any(axis=1), seen.any(axis=0))]
         expected = np.outer(seen.sum(axis=1), seen.sum(axis=0)) / seen.sum()
-        statistic += ((seen - expected) ** 2 / expected).sum()
-        dof += (seen.shape[0] - 1) * (seen.shape[1] - 1)
-    if len(system) == len(system.groups) or (dof and chdtrc(dof, statistic) * len(rows.values) < _ALPHA):
-        return []
+        return ((seen - expected) ** 2 / expected).sum(), (seen.shape[0] - 1) * (seen.shape[1] - 1)
+
+    def kruskal_wallis(classes: list[int]) -> tuple[float, int]:
+        from scipy.stats import kruskal
+
+        samples = [scores[rows.true_class == k] for k in classes if counts[k].any()]
+        can_rank = len(samples) > 1 and np.ptp(np.concatenate(samples))
+        return (kruskal(*samples).statistic, len(samples) - 1) if can_rank else (0.0, 0)
+
+    tests = pearson, kruskal_wallis
+    for test in tests:
+        statistic, dof = np.sum([test(classes) for classes in group_members(system)], axis=0)
+        if dof and chdtrc(dof, statistic) * len(rows.values) * len(tests) < _ALPHA:
+            return []
     whose = "The scores" if model == ONLY_MODEL else f"The scores of {model!r}"
     source = "the groups alone" if len(system.groups) > 1 else "chance, or from the jobs' ages alone"
     return [

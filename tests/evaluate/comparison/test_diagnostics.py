@@ -165,6 +165,9 @@ def test_scores_that_tell_nothing_are_called_out_and_others_are_not():
     assert np.mean([is_called_out(labels, random.random(600)) for _ in range(100)]) > 0.95
     assert not is_called_out(labels, stats.norm.cdf(random.normal(0.6 * labels)))
     assert not is_called_out(labels, np.where(labels * (random.random(600) < 0.3), 0.9, 0.0))
+    # Seven rare rows, of which five outrank all others: too few for quartiles, and enough for ranks.
+    rare_scores = [0.995] * 5 + [0.7, 0.45]
+    assert not is_called_out(1 * (np.arange(600) < 7), np.r_[rare_scores, np.linspace(0, 0.99, 593)])
 
 
 def test_scores_that_only_repeat_the_group_tell_nothing(make_scores):
