@@ -84,24 +84,28 @@ def count_heads(
         is_held_out=strategy.candidate.test is not None,
         notes=[*(table.notes if table else []), *notes, *warnings],
         reading=table.reading if table else [],
-        rival_reviewers=_baseline_counts(ladder, short_list, strategy, step, paths, seed),
+        rival_reviewers=_baseline_counts(short_list, strategy, climb, step, paths, seed),
         warnings=warnings,
     )
     return head_count, plan
 
 
 def _baseline_counts(
-    ladder: Ladder, short_list: ShortList, plan: Strategy, guess: int, paths: int, seed: int
+    short_list: ShortList, chosen: Strategy, chosen_climb: Climb, chosen_step: int, paths: int, seed: int
 ) -> dict[str, int | list[int]]:
     """Staff each baseline but FCFS. One that meets the targets with no team is left out."""
-    counts = {}
+    ladder, counts = chosen_climb.ladder, {}
     for name, strategy in baselines(short_list.base, short_list.base_bins.candidate).items():
-        if (strategy.policy, strategy.candidate.model) == (plan.policy, plan.candidate.model):
-            strategy = plan  # it differs only in its cuts, which are no saving over today's order
-        if not strategy.policy.is_arrival_order:
+        if strategy.policy.is_arrival_order:
+            continue
+        if (strategy.policy, strategy.candidate.model) == (chosen.policy, chosen.candidate.model):
+            # It differs from the plan only in its cuts, which are no saving over today's order.
+            climb, step = chosen_climb, chosen_step
+        else:
             climb = Climb(ladder, strategy.arm(), paths, seed)
-            if climb.check(step := climb.lowest(guess)).meets_targets:
-                counts[name] = ladder.reviewers(step)
+            step = climb.lowest(chosen_step)
+        if climb.check(step).meets_targets:
+            counts[name] = ladder.reviewers(step)
     return counts
 
 

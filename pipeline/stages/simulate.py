@@ -33,7 +33,7 @@ from queueing.policies import PCMU, POLICIES
 from queueing.policies.network import DQN
 from queueing.policies.policy import JointPolicy, Rule
 from queueing.simulator import simulate
-from queueing.simulator.long_run import JOBS_PER_PATH
+from queueing.simulator.long_run import JOBS_PER_PATH, fewest_runs
 from queueing.simulator.service import is_service_measured
 from queueing.simulator.sorting import Rows
 from queueing.system import System
@@ -243,7 +243,8 @@ def show_tables(run: Run, stored: Stored[SimulateResult]) -> None:
 def _write_jobs(path: Path, system: System, strategy: Strategy, paths: int, seed: int) -> None:
     """From two paths or more, and no more than fill a file that a spreadsheet opens."""
     per_path = JOBS_PER_PATH if system.is_long_run else system.arrival_rates.sum() * system.horizon
-    paths, runs = max(min(paths, int(_ABOUT_JOBS / per_path)), 2), 2 if system.is_long_run else None
+    paths = max(min(paths, int(_ABOUT_JOBS / per_path)), 2)
+    runs = fewest_runs(system, paths)
     jobs = simulate(system, [strategy.arm()], paths=paths, seed=seed, runs=runs, record=True)[0].record
     assert jobs is not None
     queue_names = strategy.candidate.queue_names(system)

@@ -59,8 +59,8 @@ def _counts(counted: HeadCount, system: System) -> str:
         return f"The targets need {plan}, first come, first served. {others}"
     needs = [f"First come, first served needs {np.sum(counted.fcfs_reviewers):,}"]
     for name, reviewers in counted.rival_reviewers.items():
-        model = ", on today's model," * (name == counted.plan.policy and reviewers != counted.reviewers)
-        needs.append(f"{policy_named(name).label}{model} {np.sum(reviewers):,}")
+        qualifier = ", on today's model," * (name == counted.plan.policy and reviewers != counted.reviewers)
+        needs.append(f"{policy_named(name).label}{qualifier} {np.sum(reviewers):,}")
     load = counted.checks[0].load
     return f"The targets need {plan} under a plan made for them, at load {load:.2f}. {joined(needs)}."
 

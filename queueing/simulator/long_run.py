@@ -20,7 +20,7 @@ FEWEST_RUNS, _USUAL_RUNS = 10, 32
 _FEWEST_JOBS, _WARM_UPS = 2_000, 8
 _MOST_PERIODS = 500
 # A window grows to this many jobs, and a larger budget buys more runs.
-_MOST_JOBS = 1_000_000
+_MOST_WINDOW_JOBS = 1_000_000
 
 
 class Window(NamedTuple):
@@ -39,7 +39,7 @@ def plan_runs(system: System, paths: int, runs: int | None) -> tuple[Window, int
     length = budget / (runs or FEWEST_RUNS) - 2 * warm_up
     if runs is None:
         length = min(length, max(_WARM_UPS * warm_up, budget / _USUAL_RUNS - 2 * warm_up))
-    length = max(min(length, _MOST_JOBS / rate), warm_up, _FEWEST_JOBS / rate)
+    length = max(min(length, _MOST_WINDOW_JOBS / rate), warm_up, _FEWEST_JOBS / rate)
     if cycle := period(system):
         length = cycle * max(_whole(min(length, max(warm_up, _MOST_PERIODS * cycle)) / cycle + 0.5), 1)
     duration = length + 2 * warm_up
@@ -53,8 +53,11 @@ def plan_runs(system: System, paths: int, runs: int | None) -> tuple[Window, int
 
 
 def fewest_runs(system: System, paths: int) -> int | None:
-    """Return the fewest runs that can spend the jobs of `paths`, which wastes least on warm-ups."""
-    return max(round(paths * JOBS_PER_PATH / _MOST_JOBS), 2) if system.is_long_run else None
+    """Return the fewest runs that can spend the jobs of `paths`, which wastes least on warm-ups.
+
+    A system with a horizon has paths and no runs, so it gets None.
+    """
+    return max(round(paths * JOBS_PER_PATH / _MOST_WINDOW_JOBS), 2) if system.is_long_run else None
 
 
 def _whole(count: float) -> int:
