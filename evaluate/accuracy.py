@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from queueing.names import names_of_1_and_0
 from queueing.system.classes import in_group
-from queueing.system.labels import names_of_1_and_0
 
 _PAPERS_NAMES = names_of_1_and_0(())
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import yaml
 
-from evaluate.reader.decoding import find_encoding, read_bytes
+from evaluate.reader.streams import find_encoding, read_bytes
 from evaluate.review_log.jobs import Log
 from evaluate.review_log.learning import fill_in
 from evaluate.review_log.options import KEYS as LOG_KEYS
@@ -19,6 +19,7 @@ from evaluate.review_log.options import LogOptions, options_from
 from evaluate.review_log.reading import read_log
 from evaluate.review_log.summary import LogSummary, summarise
 from queueing.errors import InputError, LimitError, require_positive
+from queueing.names import Labels, as_labels
 from queueing.system import System
 from queueing.system.description import (
     MAX_SHIFTS,
@@ -32,7 +33,6 @@ from queueing.system.description import (
     number,
     system_from,
 )
-from queueing.system.labels import Labels, as_labels
 from queueing.system.times import one_hour, unit_name
 
 _MAX_BYTES, _MAX_DEPTH = 2**20, 10

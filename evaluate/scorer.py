@@ -14,9 +14,8 @@ from evaluate.candidates import threshold_candidates
 from evaluate.scores import read_scores
 from evaluate.scores.vocabulary import vocabulary_of
 from queueing.errors import InputError, listed
-from queueing.names import label_key
+from queueing.names import Labels, label_key
 from queueing.system import System
-from queueing.system.labels import Labels
 from queueing.theory import regret
 
 Features: TypeAlias = pd.DataFrame | ArrayLike

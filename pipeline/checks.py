@@ -6,14 +6,20 @@ import pandas as pd
 
 from evaluate.candidates import check_thresholds
 from evaluate.reader import header_key
-from evaluate.reader.decoding import check_file_size
-from evaluate.staffing.head_count import check_staffing
+from evaluate.reader.streams import check_file_size
+from evaluate.staffing import check_staffing
 from pipeline.console import warn
 from pipeline.inputs import load_system, queue_name, replayed_log, uses_own_models
 from pipeline.installation import require_full_install, require_rl_extra
-from pipeline.models.networks import trial_folder
-from pipeline.models.plan import planned_models, planned_objectives
-from pipeline.models.trained import load_comments, trained_models, unscored_models, usable_models
+from pipeline.models import (
+    load_comments,
+    planned_models,
+    planned_objectives,
+    trained_models,
+    trial_folder,
+    unscored_models,
+    usable_models,
+)
 from pipeline.run import Run
 from queueing.errors import InputError, listed, require_choice, suggest
 from queueing.names import name_key
@@ -22,7 +28,7 @@ from queueing.policies.policy import Rule
 from queueing.policies.registry import deployable_policies, resolve_policies
 from queueing.system import System
 from queueing.system.capacity import require_keeping_up
-from train.fine_tuning.recipe import CHECKPOINT, require_resumable, unfinished_identity
+from train.recipes import CHECKPOINT, require_resumable, unfinished_identity
 
 _NEED_QUEUE = {"confusion", "sweep", "select", "dqn", "simulate", "staff"}
 

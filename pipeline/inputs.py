@@ -1,29 +1,49 @@
-"""What the stages after scoring start from: the queue, and the scores with their candidates."""
+"""What the stages after scoring start from: the queue, and the scores with their candidates.
+
+A stage has no scores to start from. The cause is often a wrong folder, or a setting that was left out.
+
+The candidates that `select` stores for later stages.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from evaluate.candidates import Candidate, threshold_candidates
+from evaluate.candidates import Candidate, published_candidates, threshold_candidates
 from evaluate.comparison.evaluators import affordable_paths
 from evaluate.queue_file import open_queue
 from evaluate.review_log.summary import LogSummary
 from evaluate.scores import ScoreTable, read_own_scores, read_scores
-from evaluate.selection.published import published_candidates
 from pipeline.console import say, show_table
-from pipeline.example.files import SCORES, is_generated
-from pipeline.models.score_table import TABLE, score_models
-from pipeline.models.trained import data_source
+from pipeline.example import SCORES, is_generated
+from pipeline.models import TABLE, data_source, score_models
 from pipeline.run import Run
-from pipeline.run.fingerprints import file_digest
+from pipeline.run.json_form import plain, typed
+from pipeline.run.stored import FORMAT_VERSION, file_digest, refusing_damage
 from pipeline.wording.log import LOG_TITLE, log_table
 from queueing.errors import InputError, listed
+from queueing.files import read_json, write_json
 from queueing.names import label_key
 from queueing.system import System
 from queueing.system.description import describe, system_from
 from queueing.system.presets import preset
 from queueing.user_code import is_reference, source_digest
+
+CANDIDATES = "candidates.json"
+
+
+def store_candidates(folder: Path, candidates: list[Candidate]) -> None:
+    write_json(folder / CANDIDATES, {"format_version": FORMAT_VERSION, "candidates": plain(candidates)})
+
+
+def stored_candidates(run: Run) -> dict[str, Candidate]:
+    """By name, in the order of their ranking."""
+    path = run.folder / "select" / CANDIDATES
+    document = read_json(path, FORMAT_VERSION)
+    with refusing_damage(path):
+        return {entry["name"]: typed(Candidate, entry) for entry in document["candidates"]}
+
 
 # A path of the long run holds more jobs than one of the paper's, so fewer are run.
 _LONG_RUN_SHARE = 5

@@ -8,8 +8,7 @@ from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
 
-from queueing.errors import InputError
-from queueing.extras import install_command
+from queueing.errors import InputError, install_command
 
 # The light install lacks these.
 MODEL_PACKAGES = ("torch", "transformers", "accelerate", "datasets", "huggingface_hub")

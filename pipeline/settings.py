@@ -10,16 +10,14 @@ from typing import Any
 from evaluate.review_log.options import read_day
 from evaluate.scores.context import Scale
 from evaluate.selection import SelectOptions
-from pipeline.column_keys import unescaped
+from pipeline.commands import unescaped
 from queueing.errors import InputError, is_number, require_choice, require_count, require_positive, suggest
 from queueing.simulator.service import ACCOUNTINGS
 from queueing.system.presets import PRESETS
-from queueing.triage.economy import Economy
+from queueing.triage import Economy
 from train.data.sources import DataSource
-from train.dqn.grid import GRID
-from train.fine_tuning.objectives import Objective
-from train.fine_tuning.recipe import Recipe
-from train.heads.recipe import SweepRecipe
+from train.objectives import Objective
+from train.recipes import GRID, Recipe, SweepRecipe
 
 STAGES = (
     *("fetch", "preflight", "train", "score", "confusion", "sweep"),

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from queueing.errors import InputError, LeaseLost, StorageError
 from queueing.moved import keep_released_paths as _keep_released_paths
 from queueing.policies import Policy
-from queueing.policies.curves import curve
+from queueing.policies.belief import curve
 from queueing.scheduler import Scheduler
 from queueing.simulator import Arm, simulate
-from queueing.simulator.sorting import Rows
+from queueing.simulator.jobs import Rows
 from queueing.system import ArrivalShift, JobClass, ServiceShift, Shift, System, Target
 from queueing.system.costs import ConvexCost, Cost
 from queueing.system.distributions import Distribution

@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 
 from queueing.errors import InputError, require_choice
 from queueing.quantities import ConfusionMatrix, Time
-from queueing.simulator.jobs import JobSource
-from queueing.simulator.slowdown import Slowdown, finish_time, work_done
-from queueing.simulator.sorting import Sorter
+from queueing.simulator.event_loop import Slowdown, finish_time, work_done
+from queueing.simulator.jobs import JobSource, Sorter
 from queueing.system import System
 
 State: TypeAlias = NDArray[np.float32]

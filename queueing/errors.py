@@ -1,9 +1,15 @@
-"""The exceptions that users catch, and the checks for their mistakes."""
+"""The exceptions that users catch, and the checks for their mistakes.
+
+How to install what is missing.
+"""
 
 import difflib
 import math
+import shlex
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from importlib import metadata
 from numbers import Integral, Real
 
 # A message that is longer quotes an outsize value. Its start has the cause, and its end the fix.
@@ -102,3 +108,12 @@ def require_count(key: str, value: int, least: int = 1, most: int | None = None)
     if not whole or value < least or (most is not None and value > most):
         limits = f"of at least {least}" if most is None else f"from {least} to {most:,}"
         raise InputError(f"{key} must be a whole number {limits}, not {value!r}.")
+
+
+def install_command(extra: str | None = None) -> str:
+    """A line to paste. It names this interpreter, as another's pip would look for pcmu on PyPI."""
+    try:
+        project = metadata.distribution("pcmu").name
+    except metadata.PackageNotFoundError:  # this runs from a checkout
+        project = "."
+    return shlex.join([sys.executable, "-m", "pip", "install", f"{project}[{extra}]" if extra else project])

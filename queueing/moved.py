@@ -6,9 +6,9 @@ from importlib import import_module
 MOVED_MODULES = {
     "brownian": "theory.brownian",
     "costs": "system.costs",
-    "curves": "policies.curves",
+    "curves": "policies.belief",
     "distributions": "system.distributions",
-    "jobs": "simulator.sorting",
+    "jobs": "simulator.jobs",
     "outcomes": "simulator.outcomes",
     "plan": "scheduler.plan",
     "presets": "system.presets",

@@ -17,10 +17,10 @@ import numpy as np
 from queueing import Rows, preset, simulate
 from queueing.policies import POLICIES, belief_for
 from queueing.policies.network import network_policy
-from queueing.simulator.duty_loop import Duty
 from queueing.simulator.replay import GivenJobs, start_times
+from queueing.simulator.team_loop import Duty
 
-IMPORTS = "import train.fine_tuning.loop, train.dqn.training; from transformers import DistilBertModel"
+IMPORTS = "import train.fine_tuning.loop, train.dqn; from transformers import DistilBertModel"
 ROWS = Rows([0, 1], [0, 1])
 TEAM = replace(preset("two_class"), horizon=float("inf"), sharing="shared", reviewers=2)
 

@@ -17,7 +17,7 @@ import pandas as pd
 import pytest
 from omegaconf import OmegaConf
 
-from evaluate.selection.published import published_candidates
+from evaluate.candidates import published_candidates
 from queueing import preset
 
 ROOT = Path(__file__).parents[1]
@@ -94,7 +94,7 @@ def make_scores():
 @pytest.fixture(scope="session")
 def make_model(tmp_path_factory):
     """A tiny untrained classifier in a folder, with a vocabulary for the generated comments."""
-    from train.data.demo import generate_comments
+    from train.data.sources import generate_comments
 
     words = sorted({word for text in generate_comments().rows.text for word in text.split()})
 

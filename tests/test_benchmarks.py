@@ -4,8 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from train.data.demo import generate_comments
-from train.data.download import FILE, FOLDER
+from train.data.sources import FILE, FOLDER, generate_comments
 
 WITH_NATIVE_BF16 = """
 import dataclasses, sys

@@ -7,16 +7,14 @@ import numpy as np
 
 from evaluate.accuracy import AccuracySummary, accuracy_summary
 from queueing.files import atomic
-from train.cluster.shared_files import await_files
+from train.cluster.processes import await_files
 from train.data.comments import Comments
+from train.data.sources import write_leaderboard
 from train.data.tokens import tokenize
-from train.data.wilds_loader import write_leaderboard
-from train.device.accelerator import make_accelerator
-from train.device.hardware import announce, survey
-from train.fine_tuning.recipe import Recipe
-from train.heads.features import FeatureWriter
-from train.model.classifier import Classifier
-from train.model.scoring import score_rows
+from train.device import announce, make_accelerator, survey
+from train.heads import FeatureWriter
+from train.model.classifier import Classifier, score_rows
+from train.recipes import Recipe
 
 
 def write_predictions(

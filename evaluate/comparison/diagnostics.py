@@ -18,7 +18,7 @@ from queueing.policies.policy import Rule
 from queueing.system import System
 from queueing.system.costs import Cost
 from queueing.system.distributions import chance_within, unsampled_share
-from queueing.theory.stand_in import first_deadline
+from queueing.theory.limit import first_deadline
 
 # A simulated cost is called too low if this share of the moment that it rests on is too rare to sample.
 _MOST_UNSAMPLED = 0.25

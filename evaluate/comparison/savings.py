@@ -15,8 +15,7 @@ from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import lost_targets, simulated_intervals, simulated_shares
 from queueing.policies import POLICIES
 from queueing.simulator import simulate
-from queueing.simulator.long_run import fewest_runs
-from queueing.simulator.service import Service
+from queueing.simulator.service import Service, fewest_runs
 from queueing.system import System
 
 # The resamples of the rows share at most this many paths. A rare class's target may need more, so with

@@ -15,8 +15,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from evaluate.reader.compression import MAX_BYTES, Opener, check_size, reported_as_damage, unpack
-from evaluate.reader.counting import count_rows
+from evaluate.reader.streams import MAX_BYTES, Opener, check_size, count_rows, reported_as_damage, unpack
 from queueing.errors import InputError, LimitError
 
 ZIP_MARKS = (b"PK\x03\x04", b"PK\x05\x06")

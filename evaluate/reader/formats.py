@@ -1,4 +1,7 @@
-"""Tell a table's format, and read the wanted columns under our names."""
+"""Tell a table's format, and read the wanted columns under our names.
+
+A pandas DataFrame, whose cells may hold dicts, lists or arrays.
+"""
 
 import csv
 import functools
@@ -7,27 +10,59 @@ import itertools
 import json
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from evaluate.reader.archives import ZIP_MARKS, Member, archive_kind, open_members, scan
-from evaluate.reader.compression import CHUNK_BYTES, MAX_BYTES, open_unpacked, reported_as_damage, unpack
-from evaluate.reader.counting import JSON_START
-from evaluate.reader.data_frame import read_data_frame
-from evaluate.reader.decoding import as_text, check_filled, find_encoding, open_path
 from evaluate.reader.delimited import find_layout, read_delimited
 from evaluate.reader.json_records import read_json_records
-from evaluate.reader.nested import PARTS, check_single_values
+from evaluate.reader.nested import NESTED, PARTS, Row, Sample, add_parts, check_single_values
 from evaluate.reader.parquet import parquet_headers, read_parquet
-from evaluate.reader.records import HEADER_SEARCH_ROWS, Wanted, check_rows
-from evaluate.reader.table import Table, header_key
+from evaluate.reader.streams import (
+    CHUNK_BYTES,
+    JSON_START,
+    MAX_BYTES,
+    as_text,
+    check_filled,
+    find_encoding,
+    open_path,
+    open_unpacked,
+    reported_as_damage,
+    unpack,
+)
+from evaluate.reader.table import HEADER_SEARCH_ROWS, Table, Wanted, check_rows, header_key
 from evaluate.reader.workbook import IN_DAYS, read_workbook
 from queueing.errors import InputError, LimitError, suggest
+
+
+def read_data_frame(name: str, source: pd.DataFrame, needed: Wanted) -> tuple[pd.DataFrame, list[str]]:
+    headers = [str(header) for header in source.columns]
+    frame = source.set_axis(headers, axis=1).set_axis(np.arange(1, len(source) + 1))
+    nested = {header: column for header, column in frame.items() if _holds_nested_cells(column)}
+
+    def rows_of(fields: list[str]) -> Iterator[Row]:
+        for cells in zip(*(nested[field] for field in fields), strict=True):
+            yield dict(zip(fields, cells, strict=True))
+
+    sample = Sample()
+    for row in rows_of(list(nested)):
+        sample.add(row)
+    return add_parts(name, frame, headers, sample, rows_of, needed)
+
+
+def _holds_nested_cells(column: pd.Series) -> bool:
+    if isinstance(column.dtype, pd.ArrowDtype):
+        return pa.types.is_nested(column.dtype.pyarrow_dtype)
+    return column.dtype == object and any(
+        issubclass(kind, NESTED) for kind in set(map(type, column.to_numpy()))
+    )
+
 
 _PARQUET_MARK = b"PAR1"
 _OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"

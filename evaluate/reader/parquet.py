@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from evaluate.reader.nested import SAMPLE_ROWS, Row, Sample, add_parts
-from evaluate.reader.parts import MAX_PARTS
-from evaluate.reader.records import Wanted, check_rows
+from evaluate.reader.nested import MAX_PARTS, SAMPLE_ROWS, Row, Sample, add_parts
+from evaluate.reader.table import Wanted, check_rows
 from queueing.errors import InputError
 
 # The bytes that Arrow holds for one value. A string's are its offset.

@@ -12,8 +12,8 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from evaluate.reader.compression import CHUNK_BYTES, check_size, reported_as_damage
-from evaluate.reader.records import Wanted, check_rows, collect, find_header
+from evaluate.reader.streams import CHUNK_BYTES, check_size, reported_as_damage
+from evaluate.reader.table import Wanted, check_rows, collect, find_header
 from queueing.errors import InputError
 
 # The key, in the frame's attrs, of the headers under which durations are fractions of a day.

@@ -8,11 +8,11 @@ import numpy as np
 
 from evaluate.comparison.bootstrap import DayBootstrap
 from evaluate.comparison.inference import critical_value, ratio
-from evaluate.replay.bench import Bench, Tallier, Tally
+from evaluate.replay.evaluator import Bench, Tallier, Tally
 from evaluate.replay.planning import Fit
 from evaluate.replay.results import Change, Drift
-from evaluate.replay.setting import Setting
 from evaluate.replay.sorting import candidate_of, is_scored
+from evaluate.replay.workload import Setting
 from evaluate.review_log.hours import HOUR, arrival_profile
 from evaluate.review_log.jobs import Log
 from queueing.scheduler.plan import Plan

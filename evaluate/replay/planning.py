@@ -13,17 +13,17 @@ from evaluate.comparison.evaluators import LogEvaluator
 from evaluate.comparison.search import search
 from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import with_costs
-from evaluate.replay.bench import Bench, Deployment, ReplayOptions, Tallier, Tally
+from evaluate.replay.evaluator import Bench, Deployment, ReplayOptions, Tallier, Tally
 from evaluate.replay.results import FittedPlan, Rival
-from evaluate.replay.setting import Setting
 from evaluate.replay.sorting import Sorting, candidate_of, drawn_from
+from evaluate.replay.workload import Setting
 from evaluate.review_log.classes import UNLABELLED
 from evaluate.review_log.hours import cycle_of
 from evaluate.review_log.jobs import Log
 from evaluate.review_log.unlabelled import bands_of, share_out
 from evaluate.scores import Sample, ScoreTable
 from evaluate.selection.short_list import make_short_list
-from evaluate.staffing.results import StaffedPlan
+from evaluate.staffing import StaffedPlan
 from queueing.policies.policy import Rule
 from queueing.policies.registry import deployable_policies
 from queueing.scheduler.plan import Plan

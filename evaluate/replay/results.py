@@ -6,7 +6,7 @@ from typing import Any
 from evaluate.comparison.bootstrap import Period
 from evaluate.comparison.inference import Interval
 from evaluate.review_log.summary import LogSummary
-from evaluate.staffing.results import StaffedPlan
+from evaluate.staffing import StaffedPlan
 
 
 @dataclass(frozen=True)

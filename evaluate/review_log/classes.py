@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from evaluate.reader import Table
-from evaluate.reader.times.cells import BLANKS
+from evaluate.reader.instants import BLANKS
 from evaluate.review_log.columns import Columns
 from evaluate.review_log.options import ANY_LABEL, BLANK, LEAVE_OUT
 from evaluate.scores import vocabulary as words

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from evaluate.reader import Table, header_key, read_table
-from evaluate.reader.times.cells import filled_text, split_unit
-from evaluate.reader.times.durations import DurationReader
-from evaluate.reader.times.instants import InstantReader
+from evaluate.reader.durations import DurationReader
+from evaluate.reader.instants import InstantReader, filled_text, split_unit
 from evaluate.review_log.options import LogOptions
 from evaluate.scores.exported_log import as_exported_log
 from evaluate.scores.headers import OUTPUTS, PLAIN_TRUTHS, is_output, may_be_output

@@ -11,7 +11,7 @@ import numpy as np
 
 from evaluate.review_log.jobs import GAVE_UP, NOBODY, OPEN, SERVED, Log
 from evaluate.review_log.spells import Spells
-from queueing.simulator.duty_loop import CLOSED, Duty
+from queueing.simulator.team_loop import CLOSED, Duty
 
 _LONGEST_WRAP_UP = 300
 # A reviewer has gone if idle for so many of the usual times from one start to the next, within these limits.

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from evaluate.reader.times.cells import DAY
+from evaluate.reader.instants import DAY
 from queueing.scheduler.intake import ScoreForm
 
 # What became of a job. One that is open has no review on record.

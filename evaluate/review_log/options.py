@@ -5,8 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from evaluate.reader.times.dates import ORDERS
-from evaluate.reader.times.zones import find_zone
+from evaluate.reader.dates import ORDERS, find_zone
 from evaluate.scores.context import Scale
 from queueing.errors import InputError, require_choice, require_positive
 from queueing.names import label_key, name_key, tidy

@@ -6,11 +6,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
+from evaluate.reader.dates import Written, find_zone, offsets_in
+from evaluate.reader.instants import DAY, InstantReader, Instants
 from evaluate.reader.table import release_memory
-from evaluate.reader.times.cells import DAY
-from evaluate.reader.times.instants import InstantReader, Instants
-from evaluate.reader.times.written import Written
-from evaluate.reader.times.zones import find_zone, offsets_in
 from evaluate.review_log.columns import INSTANTS, Columns
 from queueing.errors import InputError
 

@@ -5,8 +5,8 @@ import re
 import numpy as np
 
 from evaluate.reader import header_key
-from evaluate.reader.times.cells import filled_text, split_unit
-from evaluate.reader.times.durations import DurationReader
+from evaluate.reader.durations import DurationReader
+from evaluate.reader.instants import filled_text, split_unit
 from evaluate.review_log.columns import Columns
 from evaluate.review_log.statuses import Status
 from evaluate.review_log.timeline import Timeline

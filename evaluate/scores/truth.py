@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from evaluate.reader import Table
-from evaluate.reader.times.cells import BLANKS
+from evaluate.reader.instants import BLANKS
 from evaluate.scores.evidence import is_cut_from, ranking
 from evaluate.scores.headers import PLAIN_TRUTHS, is_score, may_be_output
 from evaluate.scores.vocabulary import vocabulary_of

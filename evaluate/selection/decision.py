@@ -21,14 +21,7 @@ from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import impossible_targets, with_costs
 from evaluate.queue_file import read_queue
 from evaluate.scores import ScoreTable, Source, read_scores
-from evaluate.selection.families import family_means, first_seeds
-from evaluate.selection.ranking import Ranked, RegretBootstrap, in_order, rank
-from evaluate.selection.results import Internals, Recommendation, Selection, SelectOptions
-from evaluate.selection.seeds import over_seeds, simulate_seeds
-from evaluate.selection.sensitivity import sensitivities
-from evaluate.selection.sharing import check_sharing, dealt_reviewers
-from evaluate.selection.short_list import ShortList, best_first, make_short_list
-from evaluate.selection.sureness import (
+from evaluate.selection.confidence import (
     Lead,
     MoreLabels,
     across_seeds,
@@ -39,15 +32,28 @@ from evaluate.selection.sureness import (
     runner_up,
     verdict,
 )
+from evaluate.selection.ranking import (
+    Ranked,
+    RegretBootstrap,
+    family_means,
+    first_seeds,
+    in_order,
+    over_seeds,
+    rank,
+    simulate_seeds,
+)
+from evaluate.selection.results import Internals, Recommendation, Selection, SelectOptions
+from evaluate.selection.sensitivity import check_sharing, dealt_reviewers, sensitivities
+from evaluate.selection.short_list import ShortList, best_first, make_short_list
 from evaluate.selection.validation import Validated
+from queueing.names import Labels
 from queueing.policies import PCMU
 from queueing.policies.policy import Rule
 from queueing.policies.registry import deployable_policies, usual_policy
 from queueing.scheduler.intake import ScoreForm
 from queueing.system import System
 from queueing.system.capacity import require_keeping_up
-from queueing.system.labels import Labels
-from queueing.theory.stand_in import is_beyond_theory, needs_stand_in
+from queueing.theory.limit import is_beyond_theory, needs_stand_in
 
 _SEEDS_NOTE = (
     "Models that differ only in _seedN do not compete. They are ranked by their mean, and the first of them "

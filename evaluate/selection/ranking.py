@@ -1,20 +1,58 @@
-"""Candidates in order of validation regret, with intervals. These use the quadratic stand-in."""
+"""Candidates in order of validation regret, with intervals. These use the quadratic stand-in.
 
-from collections.abc import Mapping, Sequence
+Models whose names differ only in a closing _seedN. They repeat one experiment, and so do not compete.
+
+Such a family is ranked by its mean, and its first model stands for it. The best of them would be a lucky one.
+
+The mean and standard deviation of a candidate's figures over its seeds.
+"""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
+from evaluate.accuracy import auc
 from evaluate.candidates import Candidate, group_members
 from evaluate.comparison.bootstrap import RowBootstrap
+from evaluate.comparison.evaluators import affordable_paths
 from evaluate.comparison.inference import Measurement
+from evaluate.comparison.strategy import Strategy
 from evaluate.scores import ScoreTable
 from evaluate.selection.cuts import class_weights, efficiency, efficiency_at
-from evaluate.selection.families import family_means, first_seeds
+from queueing.simulator import simulate
 from queueing.system import System
 from queueing.theory import regret
-from queueing.theory.flows import believed_flow
+from queueing.theory.ages import believed_flow
+
+
+def family_of(name: str) -> str:
+    """Return a model's or a candidate's name without its seed."""
+    return re.sub(r"_seed\d+(?=@|$)", "", name)
+
+
+def families(names: Iterable[str]) -> dict[str, list[str]]:
+    members = defaultdict(list)
+    for name in names:
+        members[family_of(name)].append(name)
+    return members
+
+
+def first_seeds(names: Iterable[str]) -> set[str]:
+    """Return the name that stands for each family. A model without seeds stands for itself."""
+    return {members[0] for members in families(names).values()}
+
+
+def family_means(figures: Mapping[str, float]) -> dict[str, float]:
+    """Replace each name's figure by its family's mean."""
+    means: dict[str, float] = {}
+    for members in families(figures).values():
+        means |= dict.fromkeys(members, sum(figures[name] for name in members) / len(members))
+    return means
+
 
 _RESAMPLES = 500
 
@@ -216,3 +254,107 @@ class _Intervals:
             held_out = max(self._cv_regrets[candidate.name], own.planned[0])
             errors[1] = held_out - own.refitted[0] + error_range(own.planned - less, picked_from)[1]
         return errors
+
+
+# Only so many of the leading families get a simulated cost.
+_MOST_SIMULATED = 16
+
+
+class Spread(TypedDict):
+    mean: float
+    sd: float
+
+
+class SeedSummary(TypedDict):
+    """The figures of one candidate over its `seeds` models. A spread is None where the figure is.
+
+    The regrets and accuracies are those of `Ranked`. `cost` is simulated under the recommended `policy`. It,
+    `auc` and `worst_group_accuracy` are on test rows if there are any. The worst group is one of the queue's
+    classes, and bins have none. Stored results may lack the keys that are not required.
+    """
+
+    name: str
+    seeds: int
+    regret: Spread | None
+    test_regret: Spread | None
+    accuracy: Spread | None
+    cv_regret: NotRequired[Spread | None]
+    test_regret_age: NotRequired[Spread | None]
+    test_accuracy: NotRequired[Spread | None]
+    policy: NotRequired[str]
+    cost: NotRequired[Spread | None]
+    auc: NotRequired[Spread | None]
+    worst_group_accuracy: NotRequired[Spread | None]
+
+
+def spread(figures: Sequence[float | None]) -> Spread | None:
+    if None in figures:
+        return None
+    values = np.array(figures)
+    return Spread(mean=float(values.mean()), sd=float(values.std(ddof=1)))
+
+
+def _repeated(ranked: Sequence[Ranked]) -> dict[str, list[str]]:
+    """Return the families of several seeds, least held-out regret first."""
+    held_out = family_means({row.name: row.cv_regret or row.regret for row in ranked})
+    repeated = [item for item in families(held_out).items() if len(item[1]) > 1]
+    return dict(sorted(repeated, key=lambda item: held_out[item[1][0]]))
+
+
+def simulate_seeds(
+    system: System,
+    ranked: Sequence[Ranked],
+    by_name: Mapping[str, Candidate],
+    strategy: Strategy,
+    paths: int,
+    seed: int,
+) -> dict[str, float]:
+    """Return the cost of each seed of the leading families, under this strategy, on common random numbers."""
+    names = [name for members in list(_repeated(ranked).values())[:_MOST_SIMULATED] for name in members]
+    if not (paths and names):
+        return {}
+    arms = [strategy.on(by_name[name]).arm() for name in names]
+    run = simulate(system, arms, paths=affordable_paths(system, paths), seed=seed, show_progress=True)
+    return {name: run[position].cost for position, name in enumerate(names)}
+
+
+def over_seeds(
+    ranked: Sequence[Ranked],
+    by_name: Mapping[str, Candidate],
+    table: ScoreTable | None,
+    policy: str,
+    costs: Mapping[str, float],
+) -> list[SeedSummary]:
+    """Sum up each family of several seeds. `costs` were simulated under `policy`."""
+    rows, repeated = {row.name: row for row in ranked}, _repeated(ranked).items()
+    models = {by_name[name].model for _, names in repeated for name in names}
+    aucs = {model: _auc(table, model) for model in models} if table else {}
+    return [
+        SeedSummary(
+            name=family,
+            seeds=len(names),
+            regret=spread([rows[name].regret for name in names]),
+            cv_regret=spread([rows[name].cv_regret for name in names]),
+            test_regret=spread([rows[name].test_regret for name in names]),
+            test_regret_age=spread([rows[name].test_regret_age for name in names]),
+            accuracy=spread([rows[name].accuracy for name in names]),
+            test_accuracy=spread([rows[name].test_accuracy for name in names]),
+            policy=policy,
+            cost=spread([costs.get(name) for name in names]),
+            auc=spread([aucs.get(by_name[name].model) for name in names]),
+            worst_group_accuracy=spread([_worst_class_accuracy(by_name[name]) for name in names]),
+        )
+        for family, names in repeated
+    ]
+
+
+def _auc(table: ScoreTable, model: str) -> float | None:
+    sample = table.test or table.val
+    if not sample.has_scores(model):
+        return None
+    positive_classes = [positive for positive, _ in table.system.binary_pairs()]
+    return auc(sample.values[model], np.isin(sample.true_class, positive_classes))
+
+
+def _worst_class_accuracy(candidate: Candidate) -> float | None:
+    return None if candidate.kind == "bins" else float(candidate.actual.diagonal().min())

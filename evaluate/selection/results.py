@@ -9,11 +9,9 @@ from evaluate.candidates import Candidate, Role, bins_name
 from evaluate.comparison.savings import Saving
 from evaluate.comparison.search import Tried
 from evaluate.comparison.targets import DerivedCost
-from evaluate.selection.ranking import Ranked
-from evaluate.selection.seeds import SeedSummary
-from evaluate.selection.sensitivity import Sensitivity
-from evaluate.selection.sharing import Sharing
-from evaluate.selection.sureness import Lead, MoreLabels
+from evaluate.selection.confidence import Lead, MoreLabels
+from evaluate.selection.ranking import Ranked, SeedSummary
+from evaluate.selection.sensitivity import Sensitivity, Sharing
 from evaluate.selection.validation import Validated
 from queueing.errors import InputError, require_count
 from queueing.policies.policy import Index, Policy

@@ -9,14 +9,14 @@ from evaluate.candidates import Candidate, bins_name
 from evaluate.comparison.evaluators import SimulationEvaluator
 from evaluate.comparison.search import Choice, search
 from evaluate.scores import ScoreTable, base_model
-from evaluate.selection.families import family_means, first_seeds
+from evaluate.selection.ranking import family_means, first_seeds
 from evaluate.selection.results import SelectOptions
 from evaluate.selection.validation import THREADS, TIE_DIGITS, CrossValidation, Validated
 from queueing.policies.registry import deployable_policies
 from queueing.progress import progress
 from queueing.system import System
 from queueing.theory import regret
-from queueing.theory.stand_in import is_beyond_theory
+from queueing.theory.limit import is_beyond_theory
 
 _LENGTH = 4
 

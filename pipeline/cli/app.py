@@ -17,8 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from pipeline.cli.arguments import MULTIRUN_FLAGS, as_typed, how_to_resume, prepare_arguments
 from pipeline.installation import MODEL_PACKAGES, require_full_install, version
-from queueing.errors import InputError, suggest
-from queueing.extras import install_command
+from queueing.errors import InputError, install_command, suggest
 from queueing.files import without_drafts
 from train.cluster.signals import Interrupted
 

@@ -6,8 +6,7 @@ from pathlib import Path
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from pipeline.column_keys import escaped, unescaped
-from pipeline.commands import setting_key
+from pipeline.commands import escaped, setting_key, unescaped
 from queueing.errors import InputError
 
 MULTIRUN_FLAGS = {"-m", "--multirun"}

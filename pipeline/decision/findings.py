@@ -6,12 +6,11 @@ from pathlib import Path
 from evaluate.candidates import Candidate, Role
 from evaluate.replay.results import Replay
 from evaluate.selection import Saving
-from evaluate.staffing.results import HeadCount
-from evaluate.triage.results import TriagePlan
-from pipeline.inputs import stored_system
-from pipeline.models.networks import usable_dqn
+from evaluate.staffing import HeadCount
+from evaluate.triage import TriagePlan
+from pipeline.inputs import stored_candidates, stored_system
+from pipeline.models import usable_dqn
 from pipeline.run import Run
-from pipeline.run.candidates import stored_candidates
 from pipeline.run.results import (
     DqnResult,
     ModelAccuracy,

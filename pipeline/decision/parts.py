@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from evaluate.comparison.policy_results import PolicyResult
+from evaluate.comparison.evaluators import PolicyResult
 from evaluate.comparison.savings import targets_lost_to_baselines
 from evaluate.replay.results import Replay
 from pipeline.console import Table, figure, say, say_wrapped, show_table
 from pipeline.decision.findings import Findings, Results, StaffResults
-from pipeline.example.stages import refusals
+from pipeline.example import refusals
 from pipeline.exports import FRESH_SCHEDULER, QUEUE, SCHEDULER
 from pipeline.run.results import SelectResult
 from pipeline.wording import policy_table, replay, savings, staffing, sureness, team

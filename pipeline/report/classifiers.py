@@ -8,7 +8,7 @@ from pipeline.report.charts import Chart, Series
 from pipeline.report.items import Listing
 from pipeline.wording.accuracy import accuracy_over_seeds, accuracy_table
 from queueing.policies import policy_named
-from train.heads.recipe import NAMED_HEADS
+from train.recipes import NAMED_HEADS
 
 _MOST_COLUMNS = 10
 _MOST_CURVES = 8

@@ -18,8 +18,8 @@ from pipeline.report.charts import Chart
 from pipeline.report.fonts import font_notes
 from pipeline.report.items import Item
 from pipeline.report.sections import PAPER, sections_of
+from pipeline.run.publishing import PAGE
 from pipeline.run.results import ReportEntry, ReportResult
-from pipeline.run.stale_report import PAGE
 from pipeline.wording.ranking import NAMES_KEY, REGRET_KEY
 from queueing.files import atomic, write_text
 from queueing.policies import POLICIES

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from evaluate.candidates import Candidate
-from evaluate.comparison.policy_results import Comparison, PolicyResult
+from evaluate.comparison.evaluators import Comparison, PolicyResult
 from evaluate.selection.ranking import regret_interval
 from pipeline.decision.findings import Results
 from pipeline.report.charts import Chart, Series
@@ -17,7 +17,7 @@ from queueing.policies import NAIVE, ORACLE, PCMU
 from queueing.policies.registry import PAPERS_POLICIES
 from queueing.system import System
 from queueing.theory import regret, workload_split
-from train.heads.recipe import NAMED_HEADS
+from train.recipes import NAMED_HEADS
 
 WHISKERS = "Whiskers are two standard errors of the simulation."
 _FIGURES = {

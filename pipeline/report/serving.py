@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from evaluate.comparison.policy_results import Comparison, PolicyResult
+from evaluate.comparison.evaluators import Comparison, PolicyResult
 from evaluate.selection import Saving
 from pipeline.decision.findings import Findings, Results
 from pipeline.decision.parts import MOST_RULE_ROWS

@@ -1,6 +1,6 @@
 """The part of the report about triage: the plan, and the paper's Figure 10."""
 
-from evaluate.triage.results import Case
+from evaluate.triage import Case
 from pipeline.decision.findings import TriageResults
 from pipeline.report.charts import Chart, Series
 from pipeline.report.items import Item, Listing, Section

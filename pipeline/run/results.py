@@ -10,15 +10,15 @@ import numpy as np
 
 from evaluate.accuracy import AccuracySummary
 from evaluate.candidates import Role
-from evaluate.comparison.policy_results import Comparison
+from evaluate.comparison.evaluators import Comparison
 from evaluate.comparison.savings import Saving
 from evaluate.selection import Ranked, Recommendation, Sensitivity
-from evaluate.selection.profiles import Profile
-from evaluate.selection.seeds import SeedSummary
-from evaluate.selection.sureness import Lead, MoreLabels
+from evaluate.selection.confidence import Lead, MoreLabels
+from evaluate.selection.ranking import SeedSummary
+from evaluate.selection.validation import Profile
 from pipeline.run.json_form import OMIT_IF_NONE
 from train.data.sources import DataSource
-from train.fine_tuning.history import Epoch, History
+from train.records import Epoch, History
 
 
 @dataclass(frozen=True, kw_only=True)

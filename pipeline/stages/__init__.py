@@ -10,13 +10,12 @@ from pipeline.checks import check_before_work
 from pipeline.console import say
 from pipeline.decision.findings import Findings, Held, belonging_together, findings_of
 from pipeline.decision.parts import decide, papers_results, show_parts
-from pipeline.example.files import write_example
-from pipeline.example.stages import going_on_without, without_idle_stages
+from pipeline.example import going_on_without, without_idle_stages, write_example
 from pipeline.inputs import is_narrow
 from pipeline.run import Run
-from pipeline.run.fingerprints import digest
-from pipeline.run.requeues import capped_requeues
-from pipeline.run.stale_report import PAGE
+from pipeline.run.folder import capped_requeues
+from pipeline.run.publishing import PAGE
+from pipeline.run.stored import digest
 
 _DECIDING = {"select", "simulate", "staff", "replay", "triage", "report"}
 

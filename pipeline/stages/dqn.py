@@ -7,24 +7,22 @@ from typing import Any
 import numpy as np
 
 from evaluate.candidates import Candidate
-from evaluate.comparison.evaluators import choosing_seed
-from evaluate.comparison.policy_results import compare
+from evaluate.comparison.evaluators import choosing_seed, compare
 from evaluate.comparison.strategy import Strategy
 from pipeline.console import figure, say, show_table
-from pipeline.inputs import load_system
+from pipeline.inputs import CANDIDATES, load_system, stored_candidates
 from pipeline.installation import require_rl_extra
-from pipeline.models.networks import NETWORK, load_network, save_network, trial_folder
+from pipeline.models import NETWORK, load_network, save_network, trial_folder
 from pipeline.run import Run
-from pipeline.run.candidates import CANDIDATES, stored_candidates
-from pipeline.run.fingerprints import digest
 from pipeline.run.results import DqnResult, DqnTrial, TrainedNetwork
+from pipeline.run.stored import digest
 from pipeline.stages import select
 from queueing.errors import InputError, require_choice
 from queueing.policies import FCFS, NAIVE, ORACLE, PCMU
 from queueing.policies.network import DQN, network_policy
 from queueing.simulator import simulate
 from queueing.system.description import describe
-from train.dqn.grid import GRID, DqnSetting
+from train.recipes import GRID, DqnSetting
 
 _SHOWN = 5
 
@@ -68,7 +66,7 @@ def execute(run: Run) -> DqnResult | DqnTrial:
 
 def _train(run: Run, candidate: Candidate, number: int, folder: Path) -> tuple[TrainedNetwork, list[str]]:
     require_rl_extra()
-    from train.dqn.training import train_dqn
+    from train.dqn import train_dqn
 
     settings, system, seed = run.settings.dqn, run.once(load_system), run.settings.seed
     layers = train_dqn(system, candidate.believed, GRID[number], settings.steps, seed, settings.mask)

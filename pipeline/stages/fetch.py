@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pipeline.checks import check_before_work
 from pipeline.console import say
-from pipeline.models.trained import load_comments
+from pipeline.models import load_comments
 from pipeline.run import Run
 
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from evaluate.queue_file import QueueFile, open_queue
-from evaluate.replay.bench import ReplayOptions
+from evaluate.replay.evaluator import ReplayOptions
 from evaluate.replay.replaying import Findings, replay
 from evaluate.replay.results import Replay
-from evaluate.replay.setting import file_for, file_for_log, file_for_plan, open_setting
+from evaluate.replay.workload import file_for, file_for_log, file_for_plan, open_setting
 from evaluate.review_log.options import read_day
 from evaluate.scores import read_scores
 from evaluate.scores.context import Scale
@@ -27,8 +27,7 @@ from pipeline.exports import (
     write_queue_file,
 )
 from pipeline.run import Run
-from pipeline.run.fingerprints import file_digest, run_id
-from pipeline.run.stored import Stored
+from pipeline.run.stored import Stored, file_digest, run_id
 from pipeline.wording import replay_tables
 from queueing.errors import InputError
 from queueing.scheduler.plan import Plan

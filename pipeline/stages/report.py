@@ -7,14 +7,14 @@ from pathlib import Path
 from evaluate.queue_file import open_queue
 from pipeline.console import warn
 from pipeline.decision.findings import KINDS, Findings, Held, belonging_together, findings_of
-from pipeline.example.stages import refusals
-from pipeline.models.trained import trained_models, unscored_models
+from pipeline.example import refusals
+from pipeline.models import trained_models, unscored_models
 from pipeline.report.fonts import fonts_identity
 from pipeline.report.page import write_report
 from pipeline.run import Run
 from pipeline.run.folder import files_under
+from pipeline.run.publishing import PAGE, add_banner
 from pipeline.run.results import DqnResult, ReportResult, ScoreResult, SelectResult, SimulateResult
-from pipeline.run.stale_report import PAGE, add_banner
 from pipeline.run.stored import Stored
 from pipeline.stages import replay, select, simulate
 

@@ -1,7 +1,7 @@
 """Score the trained models, and show their accuracy. Later stages also do the scoring, if it is due."""
 
 from pipeline.console import say, show_table, warn
-from pipeline.models.score_table import score_models
+from pipeline.models import score_models
 from pipeline.run import Run
 from pipeline.run.results import ScoreResult
 from pipeline.wording.accuracy import accuracy_over_seeds, accuracy_table

@@ -8,17 +8,16 @@ import numpy as np
 
 from evaluate.candidates import Candidate, Role
 from evaluate.selection.decision import decide
-from evaluate.selection.profiles import profiles
+from evaluate.selection.validation import profiles
 from pipeline import inputs
 from pipeline.console import say_wrapped, show_table
 from pipeline.exports import PRIORITIES, SCHEDULER, write_plan
-from pipeline.models.trained import usable_models
+from pipeline.inputs import CANDIDATES, store_candidates, stored_candidates
+from pipeline.models import usable_models
 from pipeline.run import Run
-from pipeline.run.candidates import CANDIDATES, store_candidates, stored_candidates
-from pipeline.run.fingerprints import run_id
 from pipeline.run.folder import files_under
 from pipeline.run.results import RowCounts, SelectResult, TrainedModel
-from pipeline.run.stored import Stored
+from pipeline.run.stored import Stored, run_id
 from pipeline.stages import confusion, sweep
 from pipeline.wording import ranking
 from pipeline.wording.team import load_warning

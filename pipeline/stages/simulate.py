@@ -8,21 +8,20 @@ from typing import Any
 from evaluate.candidates import Candidate, Role, queues_of
 from evaluate.comparison.baselines import BASELINES, baselines
 from evaluate.comparison.diagnostics import heavy_tails
-from evaluate.comparison.evaluators import affordable_paths
-from evaluate.comparison.policy_results import compare
+from evaluate.comparison.evaluators import affordable_paths, compare
 from evaluate.comparison.savings import Saving
 from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import with_costs
 from evaluate.review_log.columns import OWN_RECORD
 from evaluate.selection.decision import measure_savings
-from evaluate.selection.families import first_seeds
+from evaluate.selection.ranking import first_seeds
 from pipeline import inputs
 from pipeline.checks import allowed_policies, listed_policies
 from pipeline.console import say, say_wrapped, show_table, warn
 from pipeline.exports import write_csv
-from pipeline.models.networks import load_network, usable_dqn
+from pipeline.inputs import stored_candidates
+from pipeline.models import load_network, usable_dqn
 from pipeline.run import Run
-from pipeline.run.candidates import stored_candidates
 from pipeline.run.results import DqnResult, SimulateResult
 from pipeline.run.stored import Stored
 from pipeline.settings import SimulateSettings
@@ -33,13 +32,12 @@ from queueing.policies import PCMU, POLICIES
 from queueing.policies.network import DQN
 from queueing.policies.policy import JointPolicy, Rule
 from queueing.simulator import simulate
-from queueing.simulator.long_run import JOBS_PER_PATH, fewest_runs
-from queueing.simulator.service import is_service_measured
-from queueing.simulator.sorting import Rows
+from queueing.simulator.jobs import Rows
+from queueing.simulator.service import JOBS_PER_PATH, fewest_runs, is_service_measured
 from queueing.system import System
 from queueing.system.description import describe
 from queueing.system.presets import PAPERS_QUEUES
-from queueing.theory.stand_in import is_beyond_theory
+from queueing.theory.limit import is_beyond_theory
 
 # Without a list of candidates, up to this many more run under pcmu alone, to set theory against simulation.
 _ALSO_RUN = 12

@@ -3,14 +3,12 @@
 from functools import partial
 from pathlib import Path
 
-from evaluate.staffing.head_count import count_heads
-from evaluate.staffing.results import HeadCount
+from evaluate.staffing import HeadCount, count_heads
 from pipeline import inputs
 from pipeline.console import show_table
 from pipeline.exports import PRIORITIES, QUEUE, SCHEDULER, write_plan, write_queue_file
 from pipeline.run import Run
-from pipeline.run.fingerprints import run_id
-from pipeline.run.stored import Stored
+from pipeline.run.stored import Stored, run_id
 from pipeline.wording import staffing as staff_wording
 
 

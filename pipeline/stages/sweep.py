@@ -9,7 +9,7 @@ from evaluate.candidates import Candidate, count_splits, shares, threshold_name,
 from evaluate.scores import ScoreTable, read_own_scores
 from pipeline.console import say, show_table
 from pipeline.inputs import load_system, load_table, show_notes, uses_own_models
-from pipeline.models.score_table import TABLE, score_models
+from pipeline.models import TABLE, score_models
 from pipeline.run import Run
 from pipeline.run.results import SweepResult
 from pipeline.run.stored import Stored
@@ -18,8 +18,8 @@ from queueing.errors import InputError
 from queueing.files import atomic
 from queueing.system.description import describe
 from queueing.theory import regret
-from train.heads.features import Features
-from train.heads.recipe import NAMED_HEADS
+from train.heads import Features
+from train.recipes import NAMED_HEADS
 
 HEADS = "heads.npy"
 
@@ -33,7 +33,7 @@ def execute(run: Run) -> Stored[SweepResult]:
     base = scored.result.base
 
     def work(folder: Path) -> tuple[SweepResult, list[str]]:
-        from train.heads.sweep import sweep_heads
+        from train.heads import sweep_heads
 
         features = Features.load(scored.folder / base / "features")
         sweep = sweep_heads(features, system, settings.sweep, settings.seed)

@@ -5,22 +5,20 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from evaluate.selection.families import family_of
+from evaluate.selection.ranking import family_of
 from pipeline.checks import queue_for_training
 from pipeline.console import say, show_table, warn
-from pipeline.models.plan import PlannedModel, planned_models
-from pipeline.models.trained import load_comments, trained_models
+from pipeline.models import PlannedModel, load_comments, planned_models, trained_models
 from pipeline.run import Run
-from pipeline.run.fingerprints import file_digest, fingerprint
 from pipeline.run.folder import files_under
-from pipeline.run.replaced import keep
+from pipeline.run.publishing import keep
 from pipeline.run.results import TrainedModel, TrainingSummary, TrainResult
-from pipeline.run.stored import RESULT
+from pipeline.run.stored import RESULT, file_digest, fingerprint
 from queueing.errors import listed
-from train.cluster.requeues import is_requeued
+from train.cluster.signals import is_requeued
 from train.cluster.workers import on_every_process
-from train.device.allocator import keep_freed_memory
-from train.fine_tuning.recipe import CHECKPOINT, TORCH_EPSILON, VAL_SCORES, first_difference
+from train.device import keep_freed_memory
+from train.recipes import CHECKPOINT, TORCH_EPSILON, VAL_SCORES, first_difference
 
 
 def execute(run: Run) -> TrainResult:

@@ -5,8 +5,7 @@ from pathlib import Path
 
 from evaluate.reader import header_key
 from evaluate.scores import base_model
-from evaluate.triage.design import Search, design_triage, economy_of, two_classes_of
-from evaluate.triage.results import TriagePlan
+from evaluate.triage import Search, TriagePlan, design_triage, economy_of, two_classes_of
 from pipeline.console import say, show_table, warn
 from pipeline.inputs import (
     load_system,
@@ -20,7 +19,7 @@ from pipeline.inputs import (
 from pipeline.run import Run
 from pipeline.wording.triage import triage_plan, written_levels
 from queueing.errors import InputError, require_choice
-from queueing.triage.economy import Economy
+from queueing.triage import Economy
 
 
 def execute(run: Run) -> TriagePlan:

@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 
-from evaluate.selection.families import families
-from evaluate.selection.seeds import spread
+from evaluate.selection.ranking import families, spread
 from pipeline.console import Table
 from pipeline.run.results import ModelAccuracy
 from pipeline.wording.ranking import spread_in_words

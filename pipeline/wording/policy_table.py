@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from evaluate.comparison.baselines import BASELINES
-from evaluate.comparison.policy_results import PolicyResult
+from evaluate.comparison.evaluators import PolicyResult
 from pipeline.console import Table, figure
 from pipeline.run.results import SelectResult, SimulateResult
 from pipeline.wording.names import ACCOUNTING_KEYS, REGRETS, UNTUNED_KEY, orders_key
@@ -11,7 +11,7 @@ from pipeline.wording.team import service_cells, service_headers
 from queueing.policies import NAIVE, ORACLE, PCMU, POLICIES, policy_named
 from queueing.policies.network import DQN
 from queueing.system import System
-from queueing.theory.stand_in import is_beyond_theory
+from queueing.theory.limit import is_beyond_theory
 
 
 def main_rows(results: Sequence[PolicyResult], selection: SelectResult, candidate: str) -> list[PolicyResult]:

@@ -7,14 +7,13 @@ import numpy as np
 
 from evaluate.candidates import Candidate, Role
 from evaluate.selection import Ranked
-from evaluate.selection.families import family_means, family_of, first_seeds
-from evaluate.selection.seeds import SeedSummary, Spread
+from evaluate.selection.ranking import SeedSummary, Spread, family_means, family_of, first_seeds
 from pipeline.console import Table, cell, figure
 from pipeline.run.results import SelectResult
 from pipeline.wording.names import REGRETS
 from queueing.policies import FCFS, policy_named
 from queueing.system import System
-from queueing.theory.stand_in import is_beyond_theory
+from queueing.theory.limit import is_beyond_theory
 
 NAMES_KEY = (
     "MODEL@0.5 flags that model's scores from 0.5 up, and MODEL@bins cuts them into ranges, a queue each."

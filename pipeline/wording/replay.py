@@ -5,8 +5,8 @@ import math
 from evaluate.comparison.baselines import BASELINES
 from evaluate.comparison.bootstrap import FEWEST_BLOCKS
 from evaluate.comparison.targets import lost_targets
-from evaluate.replay.check import OTHER_ORDER
 from evaluate.replay.drift import LEAST_SAVING
+from evaluate.replay.replaying import OTHER_ORDER
 from evaluate.replay.results import Agreement, Check, Drift, FittedPlan, Interval, Replay, Replayed
 from pipeline.console import figure, is_missing, share
 from pipeline.wording import team as team_wording

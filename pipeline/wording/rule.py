@@ -8,7 +8,7 @@ import numpy as np
 
 from evaluate.scores import ONLY_MODEL
 from evaluate.selection import Recommendation
-from evaluate.staffing.results import StaffedPlan
+from evaluate.staffing import StaffedPlan
 from pipeline.console import Table
 from pipeline.exports import priorities_beside
 from pipeline.wording.names import why_fcfs

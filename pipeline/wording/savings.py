@@ -15,7 +15,7 @@ from queueing.policies import FCFS, policy_named
 from queueing.scheduler.ranges import write_threshold
 from queueing.system import System
 from queueing.system.times import time_in_words
-from queueing.theory.stand_in import is_beyond_theory, stand_in_costs
+from queueing.theory.limit import is_beyond_theory, stand_in_costs
 
 _MOST_CLASSES = 3
 

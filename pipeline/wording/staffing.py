@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from evaluate.comparison.targets import verdicts
-from evaluate.staffing.results import Check, HeadCount
+from evaluate.staffing import Check, HeadCount
 from pipeline.console import Table
 from pipeline.wording import team as team_wording
 from pipeline.wording.names import joined

@@ -1,12 +1,12 @@
 """How sure the recommendation is, in plain words."""
 
 from evaluate.selection import Sensitivity
-from evaluate.selection.sureness import ENOUGH_OF_A_LABEL, MoreLabels, finding
+from evaluate.selection.confidence import ENOUGH_OF_A_LABEL, MoreLabels, finding
 from pipeline.run.results import SelectResult
 from pipeline.wording.names import model_in_words
 from queueing.policies import policy_named
 from queueing.system import System
-from queueing.theory.stand_in import is_beyond_theory
+from queueing.theory.limit import is_beyond_theory
 
 
 def data(selection: SelectResult) -> str:

@@ -5,19 +5,19 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from evaluate.comparison.baselines import BASELINES
+from evaluate.comparison.evaluators import PolicyResult
 from evaluate.comparison.inference import Interval
-from evaluate.comparison.policy_results import PolicyResult
 from evaluate.comparison.targets import asked_shares, misses, verdicts
 from evaluate.selection import Recommendation, Saving
-from evaluate.selection.sharing import Sharing, all_jobs, dealt_reviewers
-from evaluate.staffing.results import Check
+from evaluate.selection.sensitivity import Sharing, all_jobs, dealt_reviewers
+from evaluate.staffing import Check
 from pipeline.console import Table, cell, is_missing
 from queueing.policies import FCFS, policy_named
 from queueing.simulator.service import is_service_measured
 from queueing.system import System
 from queueing.system.capacity import fewest_to_keep_up, keeps_up
 from queueing.system.times import time_in_words
-from queueing.theory.stand_in import is_beyond_theory
+from queueing.theory.limit import is_beyond_theory
 
 _MOST_CLASSES = 6
 _AFTER_THE_HORIZON = {

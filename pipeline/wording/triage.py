@@ -2,10 +2,10 @@
 
 import math
 
-from evaluate.triage.results import TriagePlan
+from evaluate.triage import TriagePlan
 from queueing.scheduler.ranges import write_edges
 from queueing.system.times import time_in_words
-from queueing.triage.staffing import Staffing
+from queueing.triage import Staffing
 
 _SCALE_NOTES = {
     "percent": " These levels are in per cent, and those of the settings and result.json are probabilities.",

@@ -1,9 +1,9 @@
 """Serving orders: which queue's oldest job goes next, and all else that is known about each."""
 
 from queueing.policies.belief import Belief, make_belief
+from queueing.policies.indices import belief_for
 from queueing.policies.policy import Policy
 from queueing.policies.registry import FCFS, NAIVE, ORACLE, PCMU, POLICIES, get_policy, policy_named
-from queueing.policies.tables import belief_for
 
 __all__ = ["FCFS", "NAIVE", "ORACLE", "PCMU", "POLICIES", "Belief", "Policy"]
 __all__ += ["belief_for", "get_policy", "make_belief", "policy_named"]

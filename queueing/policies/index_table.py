@@ -16,8 +16,8 @@ from numba.core.errors import NumbaError
 from queueing.compiled import inlined, kernel, part, uncompiled
 from queueing.errors import InputError
 from queueing.policies.belief import Belief
+from queueing.policies.indices import PROBE_AGES, PROBE_LENGTHS, TabulatedPolicy
 from queueing.policies.policy import Index, Policy, Rule
-from queueing.policies.tables import PROBE_AGES, PROBE_LENGTHS, TabulatedPolicy
 from queueing.user_code import describe_failure
 
 # An index may be off by as much as this share of the age or the length would change it.

@@ -9,13 +9,13 @@ import numpy as np
 
 from queueing.compiled import uncompiled
 from queueing.errors import InputError, suggest
-from queueing.policies import indices, lookahead, tables
+from queueing.policies import indices
 from queueing.policies.index_table import check_index
+from queueing.policies.indices import TabulatedPolicy, belief_for, look_up
 from queueing.policies.network import DQN
 from queueing.policies.policy import Index, Policy, Rule
-from queueing.policies.tables import TabulatedPolicy, belief_for, look_up
 from queueing.system import System
-from queueing.theory.stand_in import is_beyond_theory
+from queueing.theory.limit import is_beyond_theory
 from queueing.user_code import is_reference, load_reference
 
 FCFS = Rule(
@@ -34,15 +34,15 @@ FLAGGED_FIRST = TabulatedPolicy(
     description="serve flagged jobs first, and the oldest first among equals",
     scale="tier",
     why_no_sql=lambda system: None,
-    tabulate=tables.flagged_first,
-    tiers=tables.flagged_queues,
+    tabulate=indices.flagged_first,
+    tiers=indices.flagged_queues,
 )
 SCORE_FIRST = replace(
     FLAGGED_FIRST,
     name="score_first",
     label="highest bin first",
     description="serve the highest bin first, and the oldest job first within it",
-    tabulate=tables.score_first,
+    tabulate=indices.score_first,
     tiers=lambda scores: scores.lowest,
 )
 PCMU = Rule(
@@ -71,17 +71,17 @@ POSTERIOR = Rule(
     scale="cost",
     why_no_sql=indices.why_slopes_bend,
 )
-LOOKAHEAD = lookahead.Lookahead(
+LOOKAHEAD = indices.Lookahead(
     "lookahead",
     look_up,
     label="by cost soon to come",
     description="serve next the job that would soon cost most, per unit of review time, if it were put off",
-    grid=lookahead.look_ahead_times,
+    grid=indices.look_ahead_times,
     # Under the paper's costs it only ties with posterior.
     suits=lambda system: is_beyond_theory(system) or system.has_targets,
     scale="log",
-    why_no_sql=lookahead.why_it_bends,
-    tabulate=lookahead.lookahead,
+    why_no_sql=indices.why_it_bends,
+    tabulate=indices.lookahead,
 )
 NAIVE = replace(
     PCMU,

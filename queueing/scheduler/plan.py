@@ -17,8 +17,7 @@ from queueing.policies import POLICIES, belief_for
 from queueing.policies.index_table import IndexTable
 from queueing.policies.policy import Rule
 from queueing.quantities import Time
-from queueing.scheduler.intake import Intake, ScoreForm
-from queueing.scheduler.route import Route
+from queueing.scheduler.intake import Intake, Route, ScoreForm
 from queueing.system import System
 from queueing.system.description import describe, system_from
 

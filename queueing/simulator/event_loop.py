@@ -14,9 +14,12 @@ Positions are unsigned, which spares numba's test for a negative index.
 
 An index that depends on the length alone changes only when its own queue does. So it is kept in
 `last_index`, and looked up by length where it can be. Any other index is computed afresh at each decision.
+
+Service whose speed falls over time.
 """
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,7 +27,47 @@ from queueing.compiled import inlined
 from queueing.policies import Belief
 from queueing.policies.belief import QueueState
 from queueing.simulator.jobs import Jobs
-from queueing.simulator.slowdown import Slowdown, finish_time, work_done
+from queueing.system import System
+
+
+class Slowdown(NamedTuple):
+    """Class k is served at speed 1 − slope[k]·min(t, knee[k]). Empty arrays mean constant speed."""
+
+    slope: np.ndarray
+    knee: np.ndarray
+
+    @classmethod
+    def of(cls, system: System) -> "Slowdown":
+        if not system.service_shift:
+            return cls(np.empty(0), np.empty(0))
+        slope = np.array(system.service_shift.decline) / system.service_rates
+        return cls(slope, (1 - system.service_shift.floor) / np.where(slope > 0, slope, np.inf))
+
+
+@inlined
+def work_by(slowdown: Slowdown, k: int, time: float) -> float:
+    """The work that could be done on class k from 0 to `time`."""
+    ramp = min(time, slowdown.knee[k])
+    return time - slowdown.slope[k] * ramp * (time - ramp / 2)
+
+
+@inlined
+def finish_time(slowdown: Slowdown, k: int, now: float, work: float) -> float:
+    if len(slowdown.slope) == 0:
+        return now + work
+    slope, knee = slowdown.slope[k], slowdown.knee[k]
+    target, by_knee = work_by(slowdown, k, now) + work, work_by(slowdown, k, knee)
+    if target >= by_knee:
+        return max(now, knee + (target - by_knee) / (1 - slope * knee))
+    return max(now, 2 * target / (1 + math.sqrt(1 - 2 * slope * target)))
+
+
+@inlined
+def work_done(slowdown: Slowdown, k: int, start: float, end: float) -> float:
+    return (
+        end - start if len(slowdown.slope) == 0 else work_by(slowdown, k, end) - work_by(slowdown, k, start)
+    )
+
 
 # A plain 1 would turn an unsigned position into a signed number.
 _ONE = np.uint64(1)

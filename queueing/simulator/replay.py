@@ -6,13 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from queueing.policies import Belief, Policy
-from queueing.simulator.duty_loop import Duty
 from queueing.simulator.jobs import Jobs, Workspace
-from queueing.simulator.long_run import Window
 from queueing.simulator.outcomes import Record
-from queueing.simulator.rota import Rota
 from queueing.simulator.server import DutyServer, Served, Server, TeamServer
-from queueing.simulator.service import Prices, ServiceTotals, tally_cost_rate, tally_service, target_times
+from queueing.simulator.service import (
+    Prices,
+    ServiceTotals,
+    Window,
+    tally_cost_rate,
+    tally_service,
+    target_times,
+)
+from queueing.simulator.team_loop import Duty, Rota
 from queueing.system import System
 
 

@@ -11,9 +11,9 @@ from queueing.compiled import kernel, part, uncompiled
 from queueing.policies import Belief, Policy
 from queueing.policies.belief import QueueState
 from queueing.policies.policy import JointPolicy
-from queueing.simulator.duty_loop import Duty, duty_loop
 from queueing.simulator.event_loop import (
     TABULATED_LENGTHS,
+    Slowdown,
     choose_afresh,
     choose_by_last_index,
     non_preemptive_loop,
@@ -22,10 +22,16 @@ from queueing.simulator.event_loop import (
     update_nothing,
 )
 from queueing.simulator.jobs import Jobs, Workspace
-from queueing.simulator.lines import Heap, Lines, catch_up
-from queueing.simulator.rota import Rota
-from queueing.simulator.slowdown import Slowdown
-from queueing.simulator.team_loop import Seats, non_preemptive_team_loop, preemptive_team_loop, seat_to_take
+from queueing.simulator.queues import Heap, Lines, catch_up
+from queueing.simulator.team_loop import (
+    Duty,
+    Rota,
+    Seats,
+    duty_loop,
+    non_preemptive_team_loop,
+    preemptive_team_loop,
+    seat_to_take,
+)
 from queueing.system import System
 
 

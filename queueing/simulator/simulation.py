@@ -15,15 +15,12 @@ from queueing.policies import Policy, belief_for, get_policy
 from queueing.policies.policy import JointPolicy
 from queueing.progress import progress
 from queueing.quantities import ConfusionMatrix
-from queueing.simulator.blocks import Experiment, Findings, Station
-from queueing.simulator.jobs import JobSource
-from queueing.simulator.long_run import Window, plan_runs
+from queueing.simulator.blocks import Experiment, Findings, Station, cut_offs
+from queueing.simulator.jobs import JobSource, Rows, Sorter
 from queueing.simulator.outcomes import Outcome, Record, Simulation
-from queueing.simulator.rota import Rota
 from queueing.simulator.server import Server, TeamServer
-from queueing.simulator.service import ACCOUNTINGS, Prices, is_service_measured, quantiles
-from queueing.simulator.sojourn import cut_offs
-from queueing.simulator.sorting import Rows, Sorter
+from queueing.simulator.service import ACCOUNTINGS, Prices, Window, is_service_measured, plan_runs, quantiles
+from queueing.simulator.team_loop import Rota
 from queueing.system import System
 from queueing.system.shifts import MAX_REVIEWERS
 

@@ -1,8 +1,17 @@
 """The event loops for a team: reviewers who come and go, and jobs that may leave.
 
 They are templates, as `event_loop.py` explains. A reviewer finishes the job in hand when a shift ends.
+
+Who is on duty when, in a form that compiled code reads.
+
+The event loop for a team whose numbers follow a record. It is a template, as `event_loop.py` explains.
+
+A job starts when fewer are in hand than reviewers are on duty. When their number falls, the jobs in hand are
+finished, and that overtime is taken back before another job starts. Without this, an order that differs from
+the record's would gain part of a job's work at every break.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +19,58 @@ import numpy as np
 from queueing.compiled import inlined
 from queueing.policies import Belief
 from queueing.policies.belief import QueueState
+from queueing.simulator.event_loop import Slowdown, finish_time, work_done
 from queueing.simulator.jobs import Jobs
-from queueing.simulator.lines import Heap, Lines, pop, push, put_back, replace_first, take
-from queueing.simulator.rota import Rota, spell_count, spell_times
-from queueing.simulator.slowdown import Slowdown, finish_time, work_done
+from queueing.simulator.queues import Heap, Lines, pop, push, put_back, replace_first, take
+from queueing.system import System
+from queueing.system.shifts import HOURS_A_WEEK
+from queueing.system.times import one_hour
+
+
+class Rota(NamedTuple):
+    """`always` reviewers never go home. reviewers[i] more work from start[i] to end[i] in every `period`.
+
+    Spells are in order of start, and are numbered on from the period before time 0.
+    """
+
+    always: int
+    start: np.ndarray
+    end: np.ndarray
+    reviewers: np.ndarray
+    period: float
+
+    @classmethod
+    def steady(cls, reviewers: int) -> "Rota":
+        return cls(int(reviewers), np.empty(0), np.empty(0), np.empty(0, np.int64), math.inf)
+
+    @classmethod
+    def of_shifts(cls, system: System) -> "Rota":
+        hour = one_hour(system.time_unit)
+        spells = sorted((*spell, shift.reviewers) for shift in system.shifts for spell in shift.spells)
+        start, end, count = np.array(spells).T
+        ends = end - start < HOURS_A_WEEK
+        always = int(count[~ends].sum())
+        return cls(always, start[ends] * hour, end[ends] * hour, count[ends].astype(int), HOURS_A_WEEK * hour)
+
+    def most_at_once(self, duration: float) -> int:
+        """A bound on the reviewers that a loop holds, as it may notice late that one has gone home."""
+        return self.always + int(self.reviewers.sum()) * (int(duration / self.period) + 4)
+
+
+@inlined
+def spell_times(rota: Rota, spell: int) -> tuple[float, float]:
+    """Its start and end, which are infinite if the rota has no spells."""
+    if len(rota.start) == 0:
+        return math.inf, math.inf
+    periods, at = divmod(spell, len(rota.start))
+    offset = (periods - 1) * rota.period
+    return offset + rota.start[at], offset + rota.end[at]
+
+
+@inlined
+def spell_count(rota: Rota, spell: int) -> int:
+    return rota.reviewers[spell % len(rota.start)]
+
 
 _IDLE = -1
 
@@ -178,3 +235,48 @@ def _clear_seats(seats: Seats, present: int, state: QueueState, lines: Lines, no
             seats.job[seat], seats.home[seat] = seats.job[present], seats.home[present]
             seats.since[seat] = seats.since[present]
     return present
+
+
+# In place of a number of reviewers: no job starts, and those in hand are finished at no cost in overtime.
+CLOSED = -1
+_LAST_MOMENT = 1e300
+
+
+class Duty(NamedTuple):
+    """reviewers[i] are on duty from time[i] to the next time, or for good. Before the first, nobody is."""
+
+    time: np.ndarray
+    reviewers: np.ndarray
+
+
+def duty_loop(jobs: Jobs, belief: Belief, state: QueueState, lines: Lines, duty: Duty, ends: Heap) -> None:
+    """One path. `ends` holds when each job in hand is done. If nobody takes a job, its start is infinite."""
+    next_job, end = np.uint64(0), np.uint64(len(jobs.arrival))
+    waiting, watched, in_hand, on_duty, step = 0, 0, 0, 0, 0
+    now, overtime = 0.0, 0.0
+    while (waiting > 0 or next_job < end) and not state.stop[0]:
+        repaid = now + overtime / (on_duty - in_hand) if overtime > 0 and in_hand < on_duty else np.inf
+        then = repaid if waiting else min(repaid, jobs.arrival[next_job])
+        then = min(then, duty.time[step]) if step < len(duty.time) else then
+        then = min(then, ends.time[0]) if in_hand else then
+        if then == np.inf:
+            _catch_up(belief, state, lines, _LAST_MOMENT, next_job, end, waiting, watched)
+            break
+        if on_duty != CLOSED:
+            overtime = 0.0 if then == repaid else max(overtime + (in_hand - on_duty) * (then - now), 0.0)
+        now = then
+
+        while in_hand and ends.time[0] <= now:
+            in_hand = pop(ends, in_hand)
+        while step < len(duty.time) and duty.time[step] <= now:
+            on_duty = duty.reviewers[step]
+            step += 1
+        next_job, waiting, watched = _catch_up(belief, state, lines, now, next_job, end, waiting, watched)
+
+        while waiting > 0 and in_hand < on_duty and overtime == 0:
+            serving = _choose(belief, state, now)
+            job = take(state, lines, serving)
+            _update_index(belief, state, serving)
+            waiting -= 1
+            lines.start[job], lines.finish[job] = now, now + jobs.work[job]
+            in_hand = push(ends, in_hand, lines.finish[job], 0.0)

@@ -2,7 +2,7 @@
 
 from queueing.system.classes import JobClass, Target, class_name
 from queueing.system.definition import MAX_CLASSES, System
-from queueing.system.rate_shifts import ArrivalShift, ServiceShift
+from queueing.system.distributions import ArrivalShift, ServiceShift
 from queueing.system.shifts import Shift
 
 __all__ = [

@@ -13,13 +13,21 @@ from typing import TypedDict, Unpack
 import numpy as np
 
 from queueing.errors import InputError, listed, require_choice, require_count, require_positive
-from queueing.names import NON_TOXIC, label_key, name_key, tidy
+from queueing.names import (
+    NON_TOXIC,
+    Labels,
+    as_labels,
+    binary_labels,
+    label_key,
+    label_names,
+    name_key,
+    pools_labels,
+    tidy,
+)
 from queueing.quantities import ConfusionMatrix, FloatArray, Rate, Time
 from queueing.system.classes import JobClass, in_group
 from queueing.system.costs import ConvexCost, Cost
-from queueing.system.distributions import Distribution
-from queueing.system.labels import Labels, as_labels, binary_labels, label_names, pools_labels
-from queueing.system.rate_shifts import ArrivalShift, ServiceShift
+from queueing.system.distributions import ArrivalShift, Distribution, ServiceShift
 from queueing.system.shifts import HOURS_A_DAY, HOURS_A_WEEK, MAX_REVIEWERS, Shift, mean_on_duty
 from queueing.system.times import unit_name
 

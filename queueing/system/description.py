@@ -11,8 +11,7 @@ from queueing.names import name_key, tidy
 from queueing.system.classes import JobClass, Target
 from queueing.system.costs import Cost
 from queueing.system.definition import MAX_CLASSES, System
-from queueing.system.distributions import Distribution
-from queueing.system.rate_shifts import ArrivalShift, ServiceShift
+from queueing.system.distributions import ArrivalShift, Distribution, ServiceShift
 from queueing.system.shifts import Shift
 from queueing.system.times import read_time, unit_name
 

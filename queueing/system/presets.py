@@ -6,7 +6,7 @@ from queueing.errors import require_choice
 from queueing.system.classes import JobClass
 from queueing.system.costs import Cost
 from queueing.system.definition import System
-from queueing.system.rate_shifts import ArrivalShift, ServiceShift
+from queueing.system.distributions import ArrivalShift, ServiceShift
 
 GROUPS = ("white", "black", "male", "female", "LGBTQ")
 PRESETS = ("paper", "rare_toxic", "arrival_shift", "service_shift", "mixed_costs", "two_class")

@@ -2,10 +2,13 @@
 
 In the limit each predicted class l holds jobs of one age a_l, and so a workload ρ̃_l·a_l. A policy keeps
 the classes' indices equal, which fixes the ages for each total workload W (eq. 10 and 12).
+
+Quadratic costs that stand in for a team's, so that regret can rank candidates and cut bins.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import overload
 
 import numpy as np
@@ -14,10 +17,47 @@ from numpy.typing import ArrayLike
 from queueing.errors import InputError, require_choice
 from queueing.quantities import ConfusionMatrix, FloatArray, OneMatrix
 from queueing.system import System
-from queueing.theory.ages import LIMITS, Limit, balanced_ages
+from queueing.system.costs import ConvexCost, Cost
+from queueing.theory.ages import LIMITS, TRICKLE, Limit, actual_and_believed, balanced_ages
 from queueing.theory.brownian import ReflectedBrownianMotion
-from queueing.theory.flows import TRICKLE, actual_and_believed
-from queueing.theory.stand_in import is_beyond_theory, stand_in_costs, with_stand_in
+
+
+def is_beyond_theory(system: System) -> bool:
+    """Whether the paper's limit, of one reviewer and costs that rise from the start, is only a guide."""
+    return bool(system.deadlines) or not system.is_simple
+
+
+def needs_stand_in(system: System) -> bool:
+    is_quadratic = system.quadratic_costs is not None and not system.abandonment_costs.any()
+    return is_beyond_theory(system) and not is_quadratic
+
+
+def with_stand_in(system: System) -> System:
+    """The system whose regret stands for this one's. It is the same one where the theory covers its costs."""
+    if not needs_stand_in(system):
+        return system
+    pairs = zip(system.classes, stand_in_costs(system).tolist(), strict=True)
+    return replace(system, classes=[replace(own, cost=cost, abandonment_cost=0.0) for own, cost in pairs])
+
+
+def stand_in_costs(system: System) -> np.ndarray:
+    """For each class, the c for which c·t has the slope of its cost at a time that it may well reach.
+
+    That time is twice the class's first deadline, or ten mean reviews where it has none.
+    """
+    if system.quadratic_costs is not None and not system.abandonment_costs.any():
+        return system.quadratic_costs
+    usual = 10 * system.work_rate / system.arrival_rates.sum()
+    times = np.array([2 * first_deadline(cost) or usual for cost in system.costs])
+    slopes = np.array([cost.slope(time) for cost, time in zip(system.costs, times, strict=True)])
+    costs = (slopes + system.leaving_rates * system.abandonment_costs) / times
+    return np.maximum(costs, 1e-9 * costs.max() + 1e-100)
+
+
+def first_deadline(cost: Cost | ConvexCost) -> float:
+    parts = cost.parts if isinstance(cost, Cost) else []
+    return min((deadline for _, _, deadline in parts if deadline), default=0.0)
+
 
 LIMIT_POLICIES = tuple(LIMITS)
 _CELLS_MERGED = 10

@@ -14,9 +14,8 @@ import pandas as pd
 from evaluate.selection import SelectOptions, select
 from queueing import preset
 from queueing.scheduler.intake import probability
-from train.heads.features import Features
-from train.heads.recipe import SweepRecipe
-from train.heads.sweep import sweep_heads
+from train.heads import Features, sweep_heads
+from train.recipes import SweepRecipe
 
 
 def main(folder: str, seeds: str = "5") -> None:

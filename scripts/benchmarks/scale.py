@@ -23,8 +23,8 @@ def generate(folder: Path) -> None:
     import transformers
 
     from train.data.comments import IDENTITIES, read_comments
-    from train.fine_tuning.recipe import Recipe
-    from train.heads.features import FeatureWriter
+    from train.heads import FeatureWriter
+    from train.recipes import Recipe
 
     random, count = np.random.default_rng(0), sum(SIZES.values())
     vocabulary = transformers.AutoTokenizer.from_pretrained(Recipe().model).convert_ids_to_tokens(range(6000))
@@ -63,7 +63,7 @@ def tokenise(folder: Path) -> None:
     import transformers
 
     from train.data.tokens import tokenize
-    from train.fine_tuning.recipe import Recipe
+    from train.recipes import Recipe
 
     tokenizer = transformers.AutoTokenizer.from_pretrained(Recipe().model)
     tokenize(load(folder), tokenizer, Recipe().max_tokens, folder / "cache")
@@ -79,9 +79,8 @@ def confusion(folder: Path) -> None:
 
 def sweep(folder: Path) -> None:
     from queueing import preset
-    from train.heads.features import Features
-    from train.heads.recipe import SweepRecipe
-    from train.heads.sweep import sweep_heads
+    from train.heads import Features, sweep_heads
+    from train.recipes import SweepRecipe
 
     sweep_heads(Features.load(folder / "features"), preset(), SweepRecipe(), 0)
 

@@ -28,7 +28,7 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
-from evaluate.selection.published import published_candidates
+from evaluate.candidates import published_candidates
 from queueing import SharedScheduler, preset
 from queueing.files import write_json
 from queueing.scheduler.plan import Order, Plan

@@ -15,7 +15,7 @@ import ciw
 import numpy as np
 import simpy
 
-from evaluate.selection.published import published_candidates
+from evaluate.candidates import published_candidates
 from queueing import Scheduler, preset, regret, simulate
 from queueing.scheduler.plan import Plan
 

@@ -10,8 +10,8 @@ import time
 import numpy as np
 import torch
 
-from train.heads.fitting import TrainingRows, fit_heads
-from train.heads.recipe import SweepRecipe
+from train.heads import TrainingRows, fit_heads
+from train.recipes import SweepRecipe
 
 ROWS, WIDTH, LOOPED = 4_700, 768, 20
 RECIPE = SweepRecipe()

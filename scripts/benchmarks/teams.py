@@ -19,7 +19,7 @@ import yaml
 from measured import measure
 
 from queueing import JobClass, Shift, System, simulate
-from queueing.simulator.long_run import plan_runs
+from queueing.simulator.service import plan_runs
 
 PROFILE = [1, 1, 1, 1, 1, 1, 2, 3, 5, 7, 8, 8, 7, 8, 8, 7, 6, 5, 4, 3, 2, 2, 1, 1]
 # Each shift's first hour, last hour and reviewers.

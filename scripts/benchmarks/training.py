@@ -23,15 +23,12 @@ import transformers
 
 from train.data.sources import DataSource
 from train.data.tokens import Tokens, tokenize
-from train.device.accelerator import make_accelerator
-from train.device.allocator import keep_freed_memory
-from train.device.hardware import has_bf16
-from train.fine_tuning.objectives import Objective
-from train.fine_tuning.recipe import Recipe
+from train.device import has_bf16, keep_freed_memory, make_accelerator
 from train.fine_tuning.step import Batch, Stepper, make_optimizer
-from train.model.classifier import Classifier
+from train.model.classifier import Classifier, score_rows
 from train.model.packing import pack
-from train.model.scoring import score_rows
+from train.objectives import Objective
+from train.recipes import Recipe
 
 RECIPE = Recipe()
 GROUPED_BATCHES = 50

@@ -1,6 +1,6 @@
 import pytest
 
-from train.data.demo import generate_comments
+from train.data.sources import generate_comments
 
 
 @pytest.fixture(scope="session")

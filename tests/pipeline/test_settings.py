@@ -9,11 +9,10 @@ from evaluate.selection import SelectOptions
 from pipeline.cli.app import _keys
 from pipeline.settings import STAGES, read_settings
 from queueing.system.presets import PRESETS
-from queueing.triage.economy import CASES
+from queueing.triage import CASES
 from train.data.sources import DataSource
-from train.fine_tuning.objectives import Objective
-from train.fine_tuning.recipe import Recipe
-from train.heads.recipe import SweepRecipe
+from train.objectives import Objective
+from train.recipes import Recipe, SweepRecipe
 
 ROOT = Path(__file__).parents[2]
 CHOICES = sorted(f"{path.parent.name}={path.stem}" for path in ROOT.glob("conf/*/*.yaml"))

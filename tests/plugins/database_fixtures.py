@@ -12,10 +12,9 @@ import pytest
 
 from queueing import SharedScheduler, preset
 from queueing.files import write_json
-from queueing.scheduler.intake import ScoreForm
+from queueing.scheduler.intake import Route, ScoreForm
 from queueing.scheduler.plan import Plan
-from queueing.scheduler.route import Route
-from queueing.scheduler.shared.clock import CLOCKS
+from queueing.scheduler.shared.records import CLOCKS
 
 
 def connect(url):

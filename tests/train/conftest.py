@@ -1,7 +1,7 @@
 import pytest
 from safetensors.torch import load_file
 
-from train.data.demo import generate_comments
+from train.data.sources import generate_comments
 
 
 @pytest.fixture(scope="session")

@@ -10,7 +10,7 @@ import pytest
 from safetensors.numpy import save_file
 
 from queueing.files import atomic
-from train.data.wilds_loader import write_leaderboard
+from train.data.sources import write_leaderboard
 from train.model.classifier import export_model
 
 

@@ -1,8 +1,21 @@
-"""Hold stop signals until the step ends, so that a checkpoint is written first."""
+"""Hold stop signals until the step ends, so that a checkpoint is written first.
 
+A launcher may start the same command again. Such a job must keep its progress.
+"""
+
+import os
 import signal
 import threading
 from typing import Any
+
+# submitit keeps no count for its local jobs, so our launcher sets this one.
+LOCAL_COUNT = "PCMU_REQUEUES"
+_COUNTS = ("SLURM_RESTART_COUNT", "TORCHELASTIC_RESTART_COUNT", LOCAL_COUNT)
+
+
+def is_requeued() -> bool:
+    return any(int(os.environ.get(key) or 0) for key in _COUNTS)
+
 
 # submitit warns with SIGUSR2 before it requeues.
 _NAMES = ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2")

@@ -22,9 +22,9 @@ from train.cluster.processes import (
     is_main_process,
     join,
     leave,
+    srun_variables,
 )
 from train.cluster.signals import Interrupted
-from train.cluster.slurm import srun_variables
 
 Value = TypeVar("Value")
 

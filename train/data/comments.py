@@ -14,8 +14,7 @@ from evaluate.scores.fitting import Fit, fit_as_label, fit_as_text, missing_colu
 from evaluate.scores.labels import read_flags, require_positive_rows
 from evaluate.scores.sources import Opened, with_own_headers
 from queueing.errors import InputError, require_count
-from queueing.names import label_key
-from queueing.system.labels import names_of_1_and_0
+from queueing.names import label_key, names_of_1_and_0
 from queueing.system.presets import GROUPS
 
 IDENTITIES = ("male", "female", "LGBTQ", "christian", "muslim", "other_religions", "black", "white")

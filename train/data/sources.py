@@ -1,14 +1,193 @@
-"""Where comments come from."""
+"""Where comments come from.
 
+A small generated corpus. "Toxic" here only means grumpy about an article, never about people.
+
+Fetch CivilComments-WILDS once, atomically, and verify it.
+
+CivilComments through the `wilds` package, and its leaderboard format.
+"""
+
+import hashlib
+import http.client
+import platform
+import shutil
+import sys
+import tarfile
+import tempfile
+import urllib.request
+import zlib
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from queueing.errors import InputError, require_choice
-from queueing.system.labels import as_labels
-from train.data.comments import Comments, read_comments
-from train.data.demo import generate_comments
-from train.data.download import FILE, FOLDER, SOURCES, ensure_civilcomments
-from train.data.wilds_loader import load_with_wilds
+import numpy as np
+import pandas as pd
+
+from queueing.errors import InputError, install_command, require_choice
+from queueing.files import atomic, write_text
+from queueing.names import as_labels
+from queueing.progress import progress
+from queueing.system.presets import GROUPS
+from train.cluster.locks import locked
+from train.data.comments import IDENTITIES, SPLITS, Comments, queue_groups, read_comments
+
+_PEOPLE = {
+    "white": ("white farmers", "white authors", "white voters"),
+    "black": ("black musicians", "black teachers", "black voters"),
+    "male": ("fathers", "men in nursing", "boys at school"),
+    "female": ("mothers", "women in science", "girls in sport"),
+    "LGBTQ": ("gay couples", "trans athletes", "lesbian poets"),
+    "": ("bus routes", "the weather", "city parks"),
+}
+_PIECES = ("Article", "Column", "Report", "Story", "Podcast")
+# Each tone with its chance of a toxic label. The middle ones cannot be told apart from the text.
+_TONES = (
+    (0.03, 0.42, ("was a joy", "is thoughtful", "is fair", "was lovely", "is excellent")),
+    (0.20, 0.20, ("ran today", "is long", "ran Monday", "has charts")),
+    (0.55, 0.16, ("could be better", "left me unsure", "is odd", "seems thin")),
+    (0.92, 0.22, ("is rubbish", "was dreadful", "is lazy nonsense", "is awful")),
+)
+
+
+def generate_comments(sizes: tuple[int, int, int] = (512, 540, 540), seed: int = 0) -> Comments:
+    """`sizes` counts the train, val and test rows."""
+    random = np.random.default_rng(seed)
+    rows: list[tuple] = []
+    for split, size in zip(SPLITS, sizes, strict=True):
+        for _ in range(size):
+            group = str(random.choice(list(_PEOPLE)))
+            chance, _, verdicts = _TONES[random.choice(len(_TONES), p=[tone[1] for tone in _TONES])]
+            piece, people, verdict = (random.choice(words) for words in (_PIECES, _PEOPLE[group], verdicts))
+            text = f"{piece} on {people} {verdict}"
+            rows.append((len(rows), text, int(random.random() < chance), split, group))
+    frame = pd.DataFrame(rows, columns=["id", "text", "label", "split", "group"])
+    mentions = pd.DataFrame({group: frame.group == group for group in GROUPS})
+    return Comments(frame, mentions, f"{len(frame):,} generated demo comments")
+
+
+FOLDER = "civilcomments_v1.0"
+FILE = "all_data_with_identities.csv"
+FULL_ROWS = 448_000
+
+
+@dataclass(frozen=True)
+class Source:
+    url: str
+    size: int
+    sha256: str | None = None
+    archive: bool = False
+    rows: int = FULL_ROWS
+
+
+SOURCES = (
+    Source(
+        "https://worksheets.codalab.org/rest/bundles/0x8cd3de0634154aeaad2ee6eb96723c6e/contents/blob/",
+        90_644_480,
+        archive=True,
+    ),
+    Source(
+        "https://huggingface.co/datasets/shlomihod/civil-comments-wilds/resolve/"
+        f"3fbfeca80bad0f3aec37e72fa07eff222b6e752f/{FILE}",
+        272_542_670,
+        "403e638c83a225d738a937ff98b61fd0631e30f710d57928c7766d413526b77f",
+    ),
+)
+
+
+def ensure_civilcomments(root: Path, sources: Sequence[Source] = SOURCES) -> Path:
+    """The path of the WILDS file under `root`, downloaded first if it is absent."""
+    target = root / FOLDER / FILE
+    if target.exists():
+        return target
+    failures = []
+    with locked(root):
+        for source in sources:
+            try:
+                if not target.exists():
+                    _fetch(source, target)
+                return target
+            except (
+                OSError,
+                ValueError,
+                EOFError,
+                tarfile.TarError,
+                zlib.error,
+                http.client.HTTPException,
+            ) as error:
+                failures.append(f"{source.url}: {error}")
+    raise InputError(
+        f"CivilComments is not at {target}, and no download worked ({'; '.join(failures) or 'none tried'}).\n"
+        "Put the file there by hand or set data.root. To try generated comments, add experiment=demo"
+    )
+
+
+def _fetch(source: Source, target: Path) -> None:
+    digest = hashlib.sha256()
+    with tempfile.TemporaryFile(dir=target.parents[1]) as received, atomic(target) as scratch:
+        with (
+            urllib.request.urlopen(source.url, timeout=60) as response,
+            progress("Downloading CivilComments", source.size) as report,
+        ):
+            while chunk := response.read(2**20):
+                received.write(chunk)
+                digest.update(chunk)
+                report(received.tell())
+                if received.tell() > 4 * source.size:
+                    raise ValueError(f"far more than the expected {source.size:,} bytes")
+        if source.sha256 and digest.hexdigest() != source.sha256:
+            raise ValueError(f"wrong SHA-256 for the {received.tell():,} bytes received")
+        received.seek(0)
+        with scratch.open("wb") as output:
+            if source.archive:
+                with tarfile.open(fileobj=received) as archive:
+                    member = next((m for m in archive if Path(m.name).name == FILE and m.isfile()), None)
+                    if member is None or (content := archive.extractfile(member)) is None:
+                        raise ValueError(f"the archive holds no {FILE}")
+                    shutil.copyfileobj(content, output)
+            else:
+                shutil.copyfileobj(received, output)
+        # The official archive has no published checksum, so its content is the check.
+        if (rows := len(read_comments(scratch).rows)) != source.rows:
+            raise ValueError(f"{rows:,} rows in place of {source.rows:,}")
+        write_text(target.with_name("RELEASE_v1.0.txt"), "CivilComments-WILDS, version 1.0\n")
+
+
+def load_with_wilds(root: Path) -> Comments:
+    # Without this, importing wilds starts a version check over the network that has no timeout.
+    sys.modules.setdefault("outdated", None)  # type: ignore[arg-type]
+    try:
+        import wilds
+    except ImportError as error:
+        raise InputError(
+            f"data.loader=wilds needs an extra ({error}). Run:\n{install_command('wilds')}"
+        ) from error
+    data = wilds.get_dataset("civilcomments", root_dir=str(root), download=False)
+    metadata = pd.DataFrame(data.metadata_array.numpy(), columns=data.metadata_fields)
+    mentions = metadata[list(IDENTITIES)].astype(bool)
+    split_names = {code: name for name, code in data.split_dict.items()}
+    texts = [data.get_input(row) for row in range(len(data))]
+    rows = pd.DataFrame(
+        {
+            "id": np.arange(len(data)),
+            # wilds reads a comment such as "null" as a missing value, and its text is then lost.
+            "text": [text.replace("\r\n", "\n") if isinstance(text, str) else "" for text in texts],
+            "label": data.y_array.numpy().astype(np.int8),
+            "split": [split_names[code] for code in data.split_array],
+            "group": queue_groups(mentions),
+        }
+    )
+    return Comments(rows, mentions, f"{len(rows):,} comments in {root}, loaded by wilds")
+
+
+def write_leaderboard(folder: Path, split: str, seed: int, scores: np.ndarray) -> None:
+    """One prediction a line, in data set order. Where a name cannot hold colons, it has hyphens."""
+    name = f"civilcomments_split:{split}_seed:{seed}_epoch:best_pred.csv"
+    text = "".join(f"{int(score >= 0.5)}\n" for score in scores)
+    if platform.system() != "Windows":
+        with suppress(OSError):  # Windows' shares and disks refuse colons on any system
+            return write_text(folder / name, text)
+    write_text(folder / name.replace(":", "-"), text)
 
 
 @dataclass(frozen=True)

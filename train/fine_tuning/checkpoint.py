@@ -13,9 +13,9 @@ from torch import Tensor, nn
 
 from queueing.errors import InputError
 from queueing.files import atomic
-from train.fine_tuning.history import CurvePoint, Epoch, Progress
-from train.fine_tuning.loss_scale import LossScale
-from train.fine_tuning.recipe import require_resumable
+from train.fine_tuning.step import LossScale
+from train.recipes import require_resumable
+from train.records import CurvePoint, Epoch, Progress
 
 FORMAT_VERSION = 1
 

@@ -19,21 +19,17 @@ from train.cluster.processes import (
     is_distributed,
     is_main_process,
     process_count,
+    require_shared,
 )
-from train.cluster.shared_files import require_shared
 from train.data.tokens import Tokens, tokenize
-from train.device.accelerator import make_accelerator
-from train.device.hardware import announce, survey
-from train.device.record import Hardware
+from train.device import announce, make_accelerator, survey
 from train.fine_tuning.checkpoint import Checkpoint
-from train.fine_tuning.history import Progress
-from train.fine_tuning.objectives import Objective
-from train.fine_tuning.parallel import data_parallel, gradient_group
-from train.fine_tuning.recipe import CHECKPOINT, Recipe
-from train.fine_tuning.step import Batch, Stepper, make_optimizer
+from train.fine_tuning.step import Batch, Stepper, data_parallel, gradient_group, make_optimizer
 from train.fine_tuning.trackers import require_trackers
-from train.model.classifier import Classifier
-from train.model.scoring import score_rows
+from train.model.classifier import Classifier, score_rows
+from train.objectives import Objective
+from train.recipes import CHECKPOINT, Recipe
+from train.records import Hardware, Progress
 
 _TRAINING_SECONDS, _SCORING_SECONDS = 10.0, 5.0
 _MOST_STEPS = 40

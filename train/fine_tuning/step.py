@@ -1,21 +1,79 @@
-"""One optimiser step on a global batch, split over processes and micro-batches."""
+"""One optimiser step on a global batch, split over processes and micro-batches.
+
+fp16 rounds small gradients to zero, so the loss is multiplied by as much as they can bear.
+
+Average the gradients over the processes of a distributed launch.
+"""
 
 import math
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
 from accelerate import Accelerator
 from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
 
 from queueing.errors import InputError
-from train.cluster.processes import sum_over_processes
-from train.device.transfers import fetch, send
-from train.fine_tuning.loss_scale import LossScale
-from train.fine_tuning.objectives import Objective, groupdro_step
-from train.fine_tuning.recipe import TORCH_EPSILON, Recipe
+from train.cluster.processes import is_distributed, sum_over_processes
+from train.device import fetch, send
 from train.model.classifier import Classifier
+from train.objectives import Objective, groupdro_step
+from train.recipes import TORCH_EPSILON, Recipe
+
+# As in torch's GradScaler. That class skips a step that overflows, where we run the step again.
+_FIRST_FACTOR = 2.0**16
+_STEPS_TO_GROW = 2_000
+
+
+@dataclass
+class LossScale:
+    factor: float = _FIRST_FACTOR
+    steps_since_change: int = 0
+
+    def shrink(self) -> bool:
+        """Halve the factor after an overflow. False if it is already 1, and so not the cause."""
+        if self.factor <= 1:
+            return False
+        self.factor, self.steps_since_change = self.factor / 2, 0
+        return True
+
+    def count_step(self) -> None:
+        self.steps_since_change += 1
+        if self.steps_since_change >= _STEPS_TO_GROW:
+            self.factor, self.steps_since_change = self.factor * 2, 0
+
+
+@cache
+def gradient_group(device_type: str) -> Any:
+    return torch.distributed.new_group(backend="nccl" if device_type == "cuda" else "gloo")
+
+
+def data_parallel(classifier: Classifier) -> nn.Module:
+    if not is_distributed():
+        return classifier
+    return DistributedDataParallel(
+        classifier,
+        process_group=gradient_group(classifier.model.device.type),
+        find_unused_parameters=may_leave_parameters_unused(classifier),
+    )
+
+
+def may_leave_parameters_unused(classifier: Classifier) -> bool:
+    """Looking for them costs a search and a wait for the GPU at every step, so one short pass decides."""
+    config = classifier.model.config.to_dict()
+    if any(value for key, value in config.items() if key.endswith("layerdrop") or "experts" in key):
+        return True  # what these models use changes from step to step
+    classifier.eval()
+    logits, _ = classifier([np.array(classifier.tokenizer("a b")["input_ids"] or [0])])
+    logits.sum().backward()
+    unused = any(p.requires_grad and p.grad is None for p in classifier.parameters())
+    classifier.zero_grad()
+    return unused
+
 
 # Elsewhere, as on MPS, the fused optimiser is missing or ignores its grad_scale.
 _FUSED_DEVICES = ("cpu", "cuda")

@@ -1,20 +1,26 @@
-"""A Hugging Face sequence classifier behind one call: token ids in, logits and last-layer inputs out."""
+"""A Hugging Face sequence classifier behind one call: token ids in, logits and last-layer inputs out.
+
+Score rows exactly once each, on any number of processes.
+"""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
 import numpy as np
 import torch
+from accelerate import Accelerator
 from torch import Tensor, nn
 from transformers import AutoConfig
 
+from queueing.errors import InputError
 from queueing.files import atomic
-from train.device.hardware import choose_precision
-from train.device.transfers import send
-from train.model import packing
-from train.model.fast_cpu import packed
+from queueing.progress import progress
+from train.cluster.processes import receive, send_to_main, sum_over_processes
+from train.data.tokens import Tokens
+from train.device import choose_precision, send
+from train.model import fast_cpu, packing
 from train.model.pretrained import load_pretrained
 
 _HALF_TYPES = {"bf16": torch.bfloat16, "fp16": torch.float16}
@@ -32,7 +38,7 @@ class Classifier(nn.Module):
         positions = getattr(self.model.config, "max_position_embeddings", None) or 10**9
         self.tokenizer.model_max_length = min(limit, positions - packing.first_position(self.model))
         self.precision, self.fast_path = precision, fast_path
-        self._shortcuts = packed.Shortcuts()
+        self._shortcuts = fast_cpu.Shortcuts()
 
     @property
     def last_layer(self) -> nn.Linear:
@@ -49,7 +55,7 @@ class Classifier(nn.Module):
     @property
     def is_packed(self) -> bool:
         # The packed path loops over sequences, which suits a CPU and would starve a GPU.
-        return self.fast_path and packed.supports(self.model) and self.model.device.type == "cpu"
+        return self.fast_path and fast_cpu.supports(self.model) and self.model.device.type == "cpu"
 
     @property
     def skips_padding(self) -> bool:
@@ -70,16 +76,16 @@ class Classifier(nn.Module):
         self.eval()
         with torch.no_grad(), self.autocast():
             if self.is_packed:
-                self._shortcuts = packed.Shortcuts.prepare(self.model)
+                self._shortcuts = fast_cpu.Shortcuts.prepare(self.model)
             try:
                 yield
             finally:
-                self._shortcuts = packed.Shortcuts()
+                self._shortcuts = fast_cpu.Shortcuts()
 
     def forward(self, sequences: Sequence[np.ndarray]) -> tuple[Tensor, Tensor]:
         with self.autocast():
             if self.is_packed:
-                features = packed.last_layer_inputs(self.model, sequences, self._shortcuts)
+                features = fast_cpu.last_layer_inputs(self.model, sequences, self._shortcuts)
             else:
                 features = self._stock(sequences)
         # The last layer stays in fp32: bf16 logits would tie thousands of scores.
@@ -148,3 +154,56 @@ def export_model(
     classifier.model.config.update({"threshold": threshold, **(names or {})})
     labels = AutoConfig.from_pretrained(source, local_files_only=True, trust_remote_code=False).id2label
     classifier.save(target, (labels[1], labels[0]), max_tokens)
+
+
+def _batches(lengths: np.ndarray, budget: int) -> list[np.ndarray]:
+    """Longest first, so that padding is slight and the first batch shows whether memory suffices."""
+    order, batches = np.argsort(-lengths, kind="stable"), []
+    while len(order):
+        size = max(1, budget // lengths[order[0]])
+        batches.append(order[:size])
+        order = order[size:]
+    return batches
+
+
+def score_rows(
+    classifier: Classifier,
+    tokens: Tokens,
+    rows: np.ndarray,
+    accelerator: Accelerator,
+    keep_features: Callable[[np.ndarray, np.ndarray], None] | None = None,
+    after_batch: Callable[[], object] = lambda: None,
+) -> np.ndarray:
+    """Return P(toxic) for each row, on every process.
+
+    On the first process, `keep_features` gets positions in `rows` with their last-layer inputs. The others
+    pass any function, to send it theirs.
+    """
+    batches = _batches(tokens.lengths(rows), 2048 if accelerator.device.type == "cpu" else 16_384)
+    rank, processes, width = (
+        accelerator.process_index,
+        accelerator.num_processes,
+        classifier.last_layer.in_features,
+    )
+    scores, done = np.zeros(len(rows)), 0
+    with classifier.frozen(), progress("Scoring", len(rows), show=rank == 0, unit="comments") as report:
+        for start in range(0, len(batches), processes):
+            by_rank = batches[start : start + processes]
+            if rank < len(by_rank):
+                logits, features = classifier(tokens.take(rows[by_rank[rank]]))
+                scores[by_rank[rank]] = logits.cpu().double().softmax(dim=1)[:, 1].numpy()
+                if keep_features and rank > 0:
+                    send_to_main(features.float().cpu().numpy())
+                elif keep_features:
+                    keep_features(by_rank[0], features.float().cpu().numpy())
+                    for sender, positions in enumerate(by_rank[1:], 1):
+                        keep_features(positions, receive(sender, (len(positions), width), np.float32))
+            report(done := done + sum(map(len, by_rank)))
+            after_batch()
+    scores = sum_over_processes(scores)  # each row is 0 on all processes but one
+    if failed := int(np.isnan(scores).sum()):
+        raise InputError(
+            f"The model's output is NaN for {failed:,} of {len(rows):,} comments in "
+            f"{classifier.precision_in_use}. Train it with train.precision=fp32 or a lower train.lr."
+        )
+    return scores

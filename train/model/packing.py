@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from train.device.transfers import send
+from train.device import send
 
 # Encoders that take a ready mask as it is, and whose head reads the first token. Each with its stack's name.
 _ENCODERS = {"distilbert": "transformer", "bert": "encoder", "roberta": "encoder", "xlm-roberta": "encoder"}

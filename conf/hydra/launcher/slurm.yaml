@@ -1,5 +1,5 @@
 # One GPU a job. Each GPU gets one task, with these CPUs and this memory.
-# Jobs that neither train nor score get no GPU: see pipeline/cli/resources.py.
+# Jobs that neither train nor score get no GPU: see pipeline/cli/launcher.py.
 # A job that is pre-empted or runs out of time writes a checkpoint and is requeued.
 defaults: [submitit_slurm, _self_]
 gpus_per_node: 1

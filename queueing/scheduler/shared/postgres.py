@@ -16,11 +16,9 @@ from typing import Any
 
 from sqlalchemy.dialects.postgresql import psycopg as psycopg_dialect
 
-from queueing.errors import InputError
-from queueing.extras import install_command
+from queueing.errors import InputError, install_command
 from queueing.scheduler.shared import connection
-from queueing.scheduler.shared.address import Address
-from queueing.scheduler.shared.connection import Compiled, Connection, Row
+from queueing.scheduler.shared.connection import Address, Compiled, Connection, Row
 
 # A server that has gone is noticed within half a minute. The address may say otherwise.
 _DEFAULTS = {

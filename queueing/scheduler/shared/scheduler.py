@@ -1,27 +1,101 @@
-"""The calls of the shared scheduler. Each checks its arguments, and leaves the SQL to a module beside it."""
+"""The calls of the shared scheduler. Each checks its arguments, and leaves the SQL to a module beside it.
+
+Making a scheduler's tables, or finding them. Any number of processes may do so at once.
+"""
 
 from __future__ import annotations
 
+import logging
+import warnings
 from datetime import datetime, timedelta
 from pathlib import Path
 from uuid import UUID
 
 from sqlalchemy import URL
 
-from queueing.errors import InputError, require_count
+from queueing.errors import InputError, StorageError, require_count
 from queueing.scheduler.intake import GivenScore
-from queueing.scheduler.plan import Plan
-from queueing.scheduler.shared import adding, leases, log, plans, updating, upkeep, values, watching
-from queueing.scheduler.shared.address import read_address
-from queueing.scheduler.shared.claiming import Claimer
+from queueing.scheduler.plan import Order, Plan
+from queueing.scheduler.shared import claims, jobs, log, plans, records, status
+from queueing.scheduler.shared.claims import Claimer
+from queueing.scheduler.shared.connection import Connection, read_address
 from queueing.scheduler.shared.database import Database
-from queueing.scheduler.shared.opening import open_tables
 from queueing.scheduler.shared.plans import InForce
-from queueing.scheduler.shared.records import Claim
-from queueing.scheduler.shared.schema import settings
+from queueing.scheduler.shared.postgres import NAME_A_SCHEMA
+from queueing.scheduler.shared.records import Claim, Payload
+from queueing.scheduler.shared.schema import creation, has_tables, settings
+from queueing.scheduler.shared.sqlite import SqliteConnection
 from queueing.scheduler.shared.status import Status
-from queueing.scheduler.shared.values import Payload
 from queueing.system.description import located
+from queueing.system.times import unit_name
+
+_LOGGER = logging.getLogger("pcmu")
+
+
+def open_tables(database: Database, path: str | Path | None, time_unit: str | None) -> tuple[InForce, Plan]:
+    """The plan in force, and the one that the caller expects: that at `path`, or else the same."""
+    plan = None if path is None else plans.read_plan(path)
+    is_new, elsewhere = not _exists(database), ""
+    if database.passed_over:
+        elsewhere = (
+            f"The scheduler in the schema {database.passed_over[0]!r} is not opened, as {database.schema!r} "
+            f"comes first on the search path. Name the one schema that you mean, {NAME_A_SCHEMA}."
+        )
+    if is_new:
+        if plan is None or path is None:
+            raise InputError(
+                f"{database.address} holds no scheduler. Check the address, or start one with "
+                f"plan='scheduler.json'. {elsewhere}".strip()
+            )
+        _create(database, plan, plans.unit_of(plan, path, time_unit))
+    if elsewhere:
+        warnings.warn(f"{database.address}: {elsewhere}", RuntimeWarning, stacklevel=3)
+    with database.connected() as connection:
+        in_force = plans.in_force(connection)
+        if plan and not plans.is_same(plan, in_force.plan):
+            _require_earlier_plan(connection, database, plan, path, in_force)
+        elif time_unit is not None and unit_name(time_unit) != in_force.time_unit:
+            raise InputError(
+                f"The plan in {database.address} runs by the {in_force.time_unit}, and time_unit is "
+                f"{time_unit!r}. Leave it out, or change it with update_plan."
+            )
+    return in_force, plan or in_force.plan
+
+
+def _exists(database: Database) -> bool:
+    file = database.address.file
+    if file and not file.exists():  # to connect would make it
+        return False
+    with database.connected() as connection:
+        return has_tables(connection, database.address)
+
+
+def _create(database: Database, plan: Plan, time_unit: str) -> None:
+    if (file := database.address.file) and not file.parent.is_dir():
+        raise InputError(f"There is no folder {file.parent} for the database. Make it, or check the path.")
+    first_plan = plans.installation(InForce(1, Order(plan), time_unit))
+    try:
+        with database.connected() as connection:
+            if isinstance(connection, SqliteConnection):
+                connection.use_write_ahead_log()
+            connection.write(*creation(database.is_sqlite), *first_plan, alone=True)
+    except StorageError:
+        if not _exists(database):  # else another process was quicker
+            raise
+
+
+def _require_earlier_plan(
+    connection: Connection, database: Database, plan: Plan, path: str | Path | None, in_force: InForce
+) -> None:
+    """A worker that restarts with the plan that it was deployed with must neither fail nor bring it back."""
+    earlier = range(in_force.revision - 1, 0, -1)
+    if not any(plans.is_same(plan, plans.plan_at(connection, revision)) for revision in earlier):
+        raise InputError(
+            f"{database.address} follows another plan than {path}. Open it with no plan. To change the plan "
+            "for all who share it, then call update_plan."
+        )
+    _LOGGER.warning("%s has been replaced in %s, whose later plan stays in force.", path, database.address)
+
 
 _MOST_ATTEMPTS = 1_000_000
 
@@ -94,10 +168,10 @@ class SharedScheduler:
         `group` and `score` are as for `Scheduler.add`. `payload` is any JSON data, which the claim returns.
         An id stays taken until its job is pruned. With another group, score or payload, it is refused.
         """
-        id_text, id_kind = values.stored_id(id)
-        group_name = None if group is None else values.stored_name("group", str(group))
-        arrival = None if time is None else values.stored_instant("time", time)
-        data = values.stored_payload(payload)
+        id_text, id_kind = records.stored_id(id)
+        group_name = None if group is None else records.stored_name("group", str(group))
+        arrival = None if time is None else records.stored_instant("time", time)
+        data = records.stored_payload(payload)
         while True:
             in_force = self._in_force
             try:
@@ -110,14 +184,14 @@ class SharedScheduler:
                 if self._has_newer_plan_than(in_force):
                     continue
                 raise
-            score_text = values.stored_score(kept)
-            job = adding.NewJob(
+            score_text = records.stored_score(kept)
+            job = jobs.NewJob(
                 id_text, id_kind, group_name, score_text, data, queue, in_force.revision, arrival
             )
             with self._database.connected() as connection:
-                if (is_new := adding.add(connection, job)) is not None:
+                if (is_new := jobs.add(connection, job)) is not None:
                     return is_new
-            adding.wait_out_pause(self._database)
+            jobs.wait_out_pause(self._database)
             with self._database.connected() as connection:
                 self._in_force = plans.refreshed(connection, in_force)
 
@@ -126,18 +200,18 @@ class SharedScheduler:
 
         If the lease runs out, the job waits again with the age that it has reached.
         """
-        return self._claimer.claim(values.stored_id(reviewer, "reviewer")[0], values.stored_lease(lease))
+        return self._claimer.claim(records.stored_id(reviewer, "reviewer")[0], records.stored_lease(lease))
 
     def extend(self, claim: Claim | str, lease: float | timedelta = 600) -> Claim:
         """Make the lease end `lease` seconds from now. Returns the claim with that end; either will do."""
-        length = values.stored_lease(lease)
+        length = records.stored_lease(lease)
         with self._database.connected() as connection:
-            return leases.extend(connection, claim, length)
+            return claims.extend(connection, claim, length)
 
     def release(self, claim: Claim | str) -> None:
         """Give the job back unreviewed. It keeps its age, and this does not count as an attempt."""
         with self._database.connected() as connection:
-            leases.release(connection, claim)
+            claims.release(connection, claim)
 
     def complete(self, claim: Claim | str, label: str | int | None = None) -> None:
         """End the review. `label` is the true class that it found, which the next plan learns from.
@@ -147,31 +221,31 @@ class SharedScheduler:
         """
         in_force = self._in_force
         try:
-            found = values.stored_label(label, in_force.plan.system)
+            found = records.stored_label(label, in_force.plan.system)
         except InputError:
             if not self._has_newer_plan_than(in_force):
                 raise
-            found = values.stored_label(label, self._in_force.plan.system)
+            found = records.stored_label(label, self._in_force.plan.system)
         with self._database.connected() as connection:
-            leases.complete(connection, claim, found)
+            claims.complete(connection, claim, found)
 
     def cancel(self, id: str | int | UUID) -> bool:
         """End a job unreviewed, even if it is claimed. Returns False if it has ended or is not known."""
-        stored = values.stored_id(id)
+        stored = records.stored_id(id)
         with self._database.connected() as connection:
-            return upkeep.cancel(connection, *stored)
+            return jobs.cancel(connection, *stored)
 
     def requeue(self, id: str | int | UUID) -> bool:
         """Let a job that was set aside wait again, with fresh attempts. Returns False for any other."""
-        stored = values.stored_id(id)
+        stored = records.stored_id(id)
         with self._database.connected() as connection:
-            leases.take_back_lapsed(connection)
-            return upkeep.requeue(connection, *stored)
+            claims.take_back_lapsed(connection)
+            return jobs.requeue(connection, *stored)
 
     def status(self, since: datetime | None = None) -> Status:
         """The queues, the claims and the jobs set aside now; and the jobs that ended `since`, or in a day."""
-        start = None if since is None else values.stored_instant("since", since)
-        return watching.status(self._database, start)
+        start = None if since is None else records.stored_instant("since", since)
+        return status.status(self._database, start)
 
     def update_plan(self, plan: str | Path, *, time_unit: str | None = None) -> None:
         """Put another plan in force for all processes. Jobs keep their ages, and claims stay good.
@@ -180,7 +254,7 @@ class SharedScheduler:
         by the old plan until the new one is in force. A `time_unit` that was given for the last plan
         carries over to one that records none.
         """
-        in_force = updating.update(self._database, plan, time_unit)
+        in_force = plans.update(self._database, plan, time_unit)
         self._in_force, self._expected = in_force, in_force.plan
 
     def export_log(self, path: str | Path) -> int:
@@ -189,14 +263,14 @@ class SharedScheduler:
 
     def prune(self, before: datetime) -> int:
         """Delete the jobs that were completed or cancelled before a time. Returns how many."""
-        return upkeep.prune(self._database, values.stored_instant("before", before))
+        return jobs.prune(self._database, records.stored_instant("before", before))
 
     def close(self) -> None:
         """Close the connections. A later call opens new ones."""
         self._database.close()
 
     def __len__(self) -> int:
-        return watching.length(self._database)
+        return status.length(self._database)
 
     def __enter__(self) -> SharedScheduler:
         return self

@@ -16,8 +16,7 @@ from sqlalchemy import (
 from sqlalchemy.schema import CreateIndex, CreateTable
 
 from queueing.errors import InputError
-from queueing.scheduler.shared.address import Address
-from queueing.scheduler.shared.connection import Connection, Statement
+from queueing.scheduler.shared.connection import Address, Connection, Statement
 
 # Version 2 is version 1 with transit queues. A database has it only while it has those.
 SCHEMA_VERSION, VERSION_AT_REST = 2, 1

@@ -15,7 +15,7 @@ from evaluate.comparison.targets import lost_targets
 from evaluate.scores import read_scores
 from evaluate.selection import SelectOptions, select
 from queueing import Cost, Distribution, JobClass, System, Target, preset
-from queueing.simulator.long_run import fewest_runs, plan_runs
+from queueing.simulator.service import fewest_runs, plan_runs
 from queueing.system.distributions import chance_within, unsampled_share
 
 QUICK = (

@@ -11,8 +11,8 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from evaluate.reader import compression, formats, read_table
-from evaluate.reader.decoding import read_bytes
+from evaluate.reader import formats, read_table, streams
+from evaluate.reader.streams import read_bytes
 from queueing import InputError
 
 CSV = b"label,score\n1,0.9\n0,0.2\n"
@@ -135,7 +135,7 @@ def test_a_file_past_the_limit_is_refused_without_being_held(tmp_path, monkeypat
 def test_a_declared_size_spares_the_count(tmp_path, monkeypatch, kind):
     (path := tmp_path / "mine").write_bytes(COMPRESS[kind](bytes(LIMIT)))
     assert read_bytes(path, LIMIT) == bytes(LIMIT)
-    monkeypatch.delattr(compression, "_Meter")
+    monkeypatch.delattr(streams, "_Meter")
     with pytest.raises(InputError, match="over the limit"):
         read_bytes(path, LIMIT - 1)
 

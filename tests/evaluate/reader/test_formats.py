@@ -5,7 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from evaluate.reader import delimited, read_table, records
+from evaluate.reader import delimited, read_table
+from evaluate.reader import table as table_module
 from queueing import InputError
 
 FRAME = pd.DataFrame(
@@ -123,7 +124,7 @@ def test_limits(tmp_path, monkeypatch):
         sparse.truncate(5 * 2**30)
     with pytest.raises(InputError, match="over the limit of 4,096 MiB"):
         read(tmp_path / "huge.csv")
-    monkeypatch.setattr(records, "MAX_ROWS", 3)
+    monkeypatch.setattr(table_module, "MAX_ROWS", 3)
     with pytest.raises(InputError, match="over the limit of 3 rows"):
         read(FRAME)
 

@@ -16,8 +16,9 @@ import pytest
 from openpyxl import Workbook
 
 from evaluate.queue_file import read_queue
-from evaluate.reader import archives, compression, counting, formats, parquet, read_table, records, workbook
-from evaluate.reader.decoding import read_bytes
+from evaluate.reader import archives, formats, parquet, read_table, streams, workbook
+from evaluate.reader import table as table_module
+from evaluate.reader.streams import read_bytes
 from evaluate.scores import models, read_scores, sources
 from queueing import InputError, preset
 
@@ -54,10 +55,10 @@ def forbid(monkeypatch, owner, name):
 )
 def test_one_row_too_many_is_refused_unparsed(read, monkeypatch, text, pack):
     content = PACK.get(pack, bytes)(TEXTS[text](FRAME))
-    monkeypatch.setattr(counting, "_CHUNK_BYTES", 102)
-    monkeypatch.setattr(records, "MAX_ROWS", ROWS)
+    monkeypatch.setattr(streams, "_CHUNK_BYTES", 102)
+    monkeypatch.setattr(table_module, "MAX_ROWS", ROWS)
     assert len(read(content)) == ROWS
-    monkeypatch.setattr(records, "MAX_ROWS", ROWS - 1)
+    monkeypatch.setattr(table_module, "MAX_ROWS", ROWS - 1)
     forbid(monkeypatch, formats, "_read_content")
     with pytest.raises(InputError, match=f"over the limit of {ROWS - 1} rows"):
         read(content)
@@ -75,25 +76,25 @@ def test_the_longest_list_of_a_json_document_is_counted_wherever_chunks_end(monk
         items = [item for item, _ in items]
         return chance.choice([items, dict(enumerate(items))]), most
 
-    monkeypatch.setattr(counting, "check_rows", lambda _, count: counts.append(count))
+    monkeypatch.setattr(streams, "check_rows", lambda _, count: counts.append(count))
     for _ in range(200):
         document, most = value(3)
         counts.clear()
         text = json.dumps({"rows": document}).encode()
         chunks = (text[at : at + 1] for at in range(len(text)))
-        counting._count_items("", counting._unquoted(counting._unescaped(chunks), b"[]{},"))
+        streams._count_items("", streams._unquoted(streams._unescaped(chunks), b"[]{},"))
         assert max(counts) == most
         counts.clear()
-        monkeypatch.setattr(counting, "_CHUNK_BYTES", chance.randrange(2, 60))
-        counting.count_rows("", io.BytesIO(text))
+        monkeypatch.setattr(streams, "_CHUNK_BYTES", chance.randrange(2, 60))
+        streams.count_rows("", io.BytesIO(text))
         assert max(counts) <= most
 
 
 def test_the_count_stops_at_the_limit(monkeypatch):
-    monkeypatch.setattr(records, "MAX_ROWS", ROWS)
+    monkeypatch.setattr(table_module, "MAX_ROWS", ROWS)
     stream = io.BytesIO(b"1,0.5\n" * MIB)
     with pytest.raises(InputError, match="rows"):
-        counting.count_rows("", stream)
+        streams.count_rows("", stream)
     assert stream.tell() < MIB
 
 
@@ -124,9 +125,9 @@ def test_a_pipe_without_end():
 def test_a_file_past_a_limit_is_unpacked_once(tmp_path, monkeypatch, kind):
     (path := tmp_path / "mine").write_bytes(gzip.compress(TEXTS["csv"](FRAME)))
     (tmp_path / "team.yaml").write_text("log: mine\nclasses: [{label: 1, cost: 1}]")
-    monkeypatch.setattr(records, "MAX_ROWS", 3)
+    monkeypatch.setattr(table_module, "MAX_ROWS", 3)
     calls = []
-    monkeypatch.setattr(formats, "unpack", lambda *given: calls.append(given) or compression.unpack(*given))
+    monkeypatch.setattr(formats, "unpack", lambda *given: calls.append(given) or streams.unpack(*given))
     with pytest.raises(InputError, match="over the limit of 3 rows"):
         if kind == "log":
             read_queue(tmp_path / "team.yaml")
@@ -302,7 +303,7 @@ def test_a_header_past_the_limit_is_cut_before_anything_matches_it(read):
 
 
 def test_a_first_line_that_never_ends_is_refused_and_a_long_later_one_is_read(tmp_path, monkeypatch):
-    monkeypatch.setattr(counting, "MAX_FIRST_LINE", MIB)
+    monkeypatch.setattr(streams, "MAX_FIRST_LINE", MIB)
     path = tmp_path / "table.csv"
     path.write_bytes(b"label,text\n1," + b"x" * 2 * MIB)
     assert len(read_table(path, {"label", "text"}.__contains__).frame) == 1

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from evaluate.reader import read_table
-from evaluate.reader.times.durations import DurationReader
-from evaluate.reader.times.instants import InstantReader
-from evaluate.reader.times.zones import find_zone
+from evaluate.reader.dates import find_zone
+from evaluate.reader.durations import DurationReader
+from evaluate.reader.instants import InstantReader
 from queueing import InputError
 
 MINUTES = np.sort(np.random.default_rng(0).choice(20 * 24 * 60, 80, replace=False))

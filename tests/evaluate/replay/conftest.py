@@ -1,9 +1,9 @@
 import pytest
 
 from evaluate.queue_file import open_queue
-from evaluate.replay.bench import ReplayOptions
+from evaluate.replay.evaluator import ReplayOptions
 from evaluate.replay.replaying import replay
-from evaluate.replay.setting import open_setting
+from evaluate.replay.workload import open_setting
 
 TEAM = "sharing: shared\nclasses: [{label: 1, cost: 20}, {label: 0, cost: 1}]"
 

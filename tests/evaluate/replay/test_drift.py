@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from evaluate.replay.setting import file_for_plan, open_setting
+from evaluate.replay.workload import file_for_plan, open_setting
 from evaluate.selection import SelectOptions, select
 from queueing import InputError, JobClass, System
 from queueing.files import write_json

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from evaluate.queue_file import open_queue, read_queue
-from evaluate.replay.setting import open_setting
 from evaluate.replay.sorting import sort_jobs
+from evaluate.replay.workload import open_setting
 from evaluate.review_log.columns import OWN_RECORD
 from evaluate.scores.context import Scale
 from queueing import InputError

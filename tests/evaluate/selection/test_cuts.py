@@ -6,9 +6,8 @@ import pytest
 from evaluate.candidates import shares, threshold_candidates
 from evaluate.scores import read_scores
 from evaluate.selection.cuts import Histogram, class_weights, exact_cuts
-from evaluate.selection.profiles import THRESHOLDS, regret_by_threshold
 from evaluate.selection.segmentation import best_splits
-from evaluate.selection.validation import CrossValidation, fit_bins
+from evaluate.selection.validation import THRESHOLDS, CrossValidation, fit_bins, regret_by_threshold
 from queueing import JobClass, System, preset, regret
 from queueing.system.presets import GROUPS
 

@@ -7,8 +7,7 @@ import pytest
 from evaluate.candidates import threshold_candidates
 from evaluate.scores import read_scores
 from evaluate.selection import SelectOptions
-from evaluate.staffing.head_count import count_heads
-from evaluate.staffing.ladder import demand, open_hours
+from evaluate.staffing import count_heads, demand, open_hours
 from queueing import Arm, InputError, JobClass, Shift, System, Target, simulate
 from queueing.system.shifts import shifts_for
 

@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 import torch
 
-from train.device.accelerator import make_accelerator
-from train.fine_tuning.objectives import Objective
-from train.fine_tuning.recipe import Recipe
+from train.device import make_accelerator
 from train.fine_tuning.step import Batch, Stepper, make_optimizer
 from train.model.classifier import Classifier
+from train.objectives import Objective
+from train.recipes import Recipe
 
 pytestmark = pytest.mark.cuda
 TORCHRUN = "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"

@@ -22,8 +22,8 @@ sys.argv = sys.argv[2:]
 runpy.run_module("pipeline", run_name="__main__")
 """
 IMPATIENT_NODE = """
-import runpy, sys, train.cluster.shared_files
-train.cluster.shared_files.PATIENCE_SECONDS = 0.5
+import runpy, sys, train.cluster.processes
+train.cluster.processes.PATIENCE_SECONDS = 0.5
 sys.argv = sys.argv[2:]
 runpy.run_module("pipeline", run_name="__main__")
 """

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from evaluate.selection import Saving
-from evaluate.triage.results import TriagePlan
+from evaluate.triage import TriagePlan
 from pipeline.run import results
 from pipeline.run.json_form import plain, typed
 from pipeline.run.stored import load

@@ -2,7 +2,7 @@
 
 import re
 
-from pipeline.run.revisions import REVISIONS
+from pipeline.run.stored import REVISIONS
 from pipeline.settings import STAGES
 
 QUICK = ("select.paths=20", "select.max_bins=0", "simulate.paths=20", "simulate.policies=[pcmu]")

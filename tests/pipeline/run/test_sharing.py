@@ -16,7 +16,7 @@ from filelock import FileLock, Timeout
 
 from pipeline import stages
 from pipeline.run import publishing
-from pipeline.run.turn import Turn
+from pipeline.run.publishing import Turn
 from queueing import InputError
 from train.cluster import locks
 
@@ -143,7 +143,7 @@ def test_a_second_command_waits_until_the_first_has_printed(cli, job, kind_of_lo
         seen_while_waiting.append(cli.result("select")["queue"])
         threading.Timer(0.3, process.kill if end == "is killed" else lambda: here.send(None)).start()
 
-    monkeypatch.setattr("pipeline.run.turn.warn", on_wait)
+    monkeypatch.setattr("pipeline.run.publishing.warn", on_wait)
     assert "'b.yaml'" in cli(*job, "queue_file=b.yaml")
     assert seen_while_waiting == ["a.yaml"]
     if end == "goes on":
@@ -162,7 +162,7 @@ def test_a_command_whose_lease_went_to_another_stops(tmp_path, kind_of_lock):
 def test_training_and_single_networks_take_no_turn(cli, job, tiny, monkeypatch):
     cli(*job, "queue_file=a.yaml")
     turn, was_free = FileLock("run/.turn/.lock", timeout=0), []
-    monkeypatch.setattr("pipeline.run.turn.warn", pytest.fail)
+    monkeypatch.setattr("pipeline.run.publishing.warn", pytest.fail)
     with turn:
         cli("stage=train", *tiny)
 

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import numpy as np
 
-from train.data.demo import generate_comments
+from train.data.sources import generate_comments
 
 NAMED = """
 classes:

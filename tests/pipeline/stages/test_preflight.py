@@ -5,12 +5,12 @@ from pathlib import Path
 import pytest
 import torch
 
-from pipeline import projection
-from train.data.demo import generate_comments
+from pipeline.stages import preflight as projection
+from train.data.sources import generate_comments
 from train.fine_tuning import rehearsal
-from train.fine_tuning.recipe import Recipe
 from train.fine_tuning.rehearsal import Rehearsal
-from train.model.fast_cpu import packed
+from train.model import fast_cpu
+from train.recipes import Recipe
 
 
 @pytest.fixture(autouse=True)
@@ -70,10 +70,10 @@ def test_the_projected_time_by_hand():
 
 
 def test_a_device_that_computes_something_else_fails(cli, tiny, monkeypatch):
-    def ignoring_order(model, sequences, shortcuts, original=packed.last_layer_inputs):
+    def ignoring_order(model, sequences, shortcuts, original=fast_cpu.last_layer_inputs):
         return original(model, [sequence[::-1] for sequence in sequences], shortcuts)
 
-    monkeypatch.setattr(packed, "last_layer_inputs", ignoring_order)
+    monkeypatch.setattr(fast_cpu, "last_layer_inputs", ignoring_order)
     assert "does not compute what a CPU does" in cli.error("stage=preflight", *tiny, "train.precision=bf16")
     assert contents() == {}
 
@@ -87,7 +87,7 @@ def test_a_batch_that_does_not_fit(cli, tiny, monkeypatch):
     def exhaust(*_):
         raise torch.OutOfMemoryError("CUDA out of memory")
 
-    monkeypatch.setattr(packed, "last_layer_inputs", exhaust)
+    monkeypatch.setattr(fast_cpu, "last_layer_inputs", exhaust)
     assert "train.micro_batch_size" in cli.error("stage=preflight", *tiny)
 
 

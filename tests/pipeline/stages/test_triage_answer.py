@@ -9,7 +9,7 @@ import pytest
 from scipy.special import logit
 from scipy.stats import binomtest
 
-from evaluate.triage.results import TriagePlan
+from evaluate.triage import TriagePlan
 from pipeline.run.json_form import typed
 from pipeline.wording.triage import triage_plan
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from evaluate.comparison.strategy import Strategy
-from evaluate.staffing.results import StaffedPlan
+from evaluate.staffing import StaffedPlan
 from pipeline.wording.rule import plan_in_words, rule_table
 from queueing import Cost, Scheduler, preset
 from queueing.policies import POLICIES

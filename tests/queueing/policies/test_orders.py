@@ -8,8 +8,8 @@ from scipy.integrate import quad
 
 from queueing import Arm, ConvexCost, Cost, InputError, JobClass, Scheduler, System, preset, simulate
 from queueing.policies import POLICIES, belief_for
+from queueing.scheduler.intake import Route
 from queueing.scheduler.plan import Plan
-from queueing.scheduler.route import Route
 
 CONFUSION = np.array([[0.1, 0.3, 0.6], [0.7, 0.2, 0.1]])
 CLASSES = [JobClass(1, 13.5, 10, Cost.deadline(0.5, 20)), JobClass(0, 101.25, 45, Cost.deadline(2, 1))]

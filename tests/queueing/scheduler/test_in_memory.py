@@ -11,9 +11,8 @@ from queueing import InputError, Scheduler, preset
 from queueing.policies import POLICIES, make_belief
 from queueing.scheduler.intake import ScoreForm
 from queueing.scheduler.plan import Plan
-from queueing.simulator.jobs import JobSource
+from queueing.simulator.jobs import JobSource, Sorter
 from queueing.simulator.server import Server
-from queueing.simulator.sorting import Sorter
 from queueing.system.presets import GROUPS
 
 

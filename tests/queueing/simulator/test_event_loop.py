@@ -7,9 +7,8 @@ from scipy.optimize import brentq
 
 from queueing import Policy, preset
 from queueing.policies import POLICIES, make_belief
-from queueing.simulator.jobs import JobSource
+from queueing.simulator.jobs import JobSource, Sorter
 from queueing.simulator.server import Server
-from queueing.simulator.sorting import Sorter
 
 
 def plain_index(name, system, confusion):

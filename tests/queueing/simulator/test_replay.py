@@ -3,9 +3,8 @@ import pytest
 
 from queueing import System
 from queueing.policies import belief_for, get_policy
-from queueing.simulator.duty_loop import CLOSED, Duty
 from queueing.simulator.replay import GivenJobs, start_times
-from queueing.simulator.rota import Rota
+from queueing.simulator.team_loop import CLOSED, Duty, Rota
 
 SYSTEM = System.from_rates([1, 1], [1, 1], [10, 1])
 

@@ -7,10 +7,9 @@ import pytest
 
 from queueing import JobClass, Shift, System, simulate
 from queueing.policies import POLICIES, belief_for
-from queueing.simulator.jobs import JobSource, Workspace
-from queueing.simulator.rota import Rota
+from queueing.simulator.jobs import JobSource, Sorter, Workspace
 from queueing.simulator.server import TeamServer
-from queueing.simulator.sorting import Sorter
+from queueing.simulator.team_loop import Rota
 
 CONFUSION = np.array([[0.8, 0.2], [0.3, 0.7]])
 HOURS = 60

@@ -1,7 +1,7 @@
 import pytest
 
 from queueing import InputError, JobClass, System
-from queueing.policies.tables import is_flagged
+from queueing.policies.indices import is_flagged
 from queueing.system.description import describe, system_from
 
 

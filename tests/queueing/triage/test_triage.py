@@ -5,9 +5,7 @@ import numpy as np
 import pytest
 
 from queueing import ReflectedBrownianMotion, System, level
-from queueing.triage.economy import CASES, Economy
-from queueing.triage.levels import Levels, Triage
-from queueing.triage.staffing import ReviewerPool
+from queueing.triage import CASES, Economy, Levels, ReviewerPool, Triage
 
 
 def sample(rows, seed=0):

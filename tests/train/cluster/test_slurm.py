@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from train.cluster.slurm import first_host, srun_variables
+from train.cluster.processes import first_host, srun_variables
 
 ALLOCATION = {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "4", "SLURM_PROCID": "0", "SLURM_LOCALID": "0"}
 TASK = ALLOCATION | {

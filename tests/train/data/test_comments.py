@@ -10,8 +10,7 @@ import pytest
 
 from queueing import InputError
 from train.data.comments import read_comments
-from train.data.download import FILE, FOLDER, Source, ensure_civilcomments
-from train.data.sources import DataSource
+from train.data.sources import FILE, FOLDER, DataSource, Source, ensure_civilcomments
 
 TEXTS = ["null", "NA", 'a "quoted",\ntwo-line café', "None", "N/A", "1.50"]
 WILDS = pd.DataFrame(

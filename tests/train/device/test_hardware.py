@@ -7,11 +7,9 @@ import pytest
 import torch
 
 from queueing import InputError
-from train.device import hardware, placement
-from train.device.accelerator import make_accelerator
-from train.device.hardware import announce, require_allotted_gpus, survey
-from train.device.placement import Placement
-from train.device.record import Hardware
+from train import device as hardware
+from train.device import Placement, announce, make_accelerator, require_allotted_gpus, survey
+from train.records import Hardware
 
 
 @pytest.fixture(autouse=True)
@@ -149,13 +147,13 @@ def test_a_process_takes_the_gpu_of_its_local_rank_or_the_only_one(monkeypatch, 
         monkeypatch.setenv(key, value)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: len(visible))
     monkeypatch.setattr(torch.cuda, "get_device_properties", lambda n: SimpleNamespace(uuid=visible[n]))
-    monkeypatch.setattr(placement, "gather", lambda value: [value])
-    assert placement.gather_placements(uses_cuda=True)[0].gpu == gpu
+    monkeypatch.setattr(hardware, "gather", lambda value: [value])
+    assert hardware.gather_placements(uses_cuda=True)[0].gpu == gpu
 
 
 def test_nodes_with_no_process_are_pointed_out(monkeypatch):
     monkeypatch.setenv("SLURM_JOB_NUM_NODES", "2")
-    assert "1 of the job's 2 nodes" in placement.placement_notes(on_node(*"wxyz"))[0]
+    assert "1 of the job's 2 nodes" in hardware.placement_notes(on_node(*"wxyz"))[0]
 
 
 def test_cudnn_attention_is_turned_off():

@@ -5,11 +5,11 @@ import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 
-from train.device.accelerator import make_accelerator
-from train.fine_tuning.objectives import Objective
-from train.fine_tuning.recipe import Recipe
+from train.device import make_accelerator
 from train.fine_tuning.step import Batch, Stepper, make_optimizer
 from train.model.classifier import Classifier
+from train.objectives import Objective
+from train.recipes import Recipe
 
 READS = {"item": 1.0, "__float__": 1.0, "__int__": 1, "__index__": 1, "__bool__": True, "tolist": None}
 

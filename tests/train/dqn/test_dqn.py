@@ -3,8 +3,8 @@ import pytest
 
 from queueing import System, simulate
 from queueing.policies.network import network_policy
-from train.dqn.grid import GRID, DqnSetting
-from train.dqn.training import train_dqn
+from train.dqn import train_dqn
+from train.recipes import GRID, DqnSetting
 
 
 def test_the_grid_has_the_papers_size():

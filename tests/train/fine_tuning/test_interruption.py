@@ -11,11 +11,10 @@ from queueing import InputError
 from train.cluster.signals import HeldSignals, Interrupted
 from train.fine_tuning import checkpoint
 from train.fine_tuning.loop import fine_tune
-from train.fine_tuning.loss_scale import LossScale
-from train.fine_tuning.objectives import Objective
-from train.fine_tuning.recipe import CHECKPOINT, Recipe
-from train.fine_tuning.step import Stepper
+from train.fine_tuning.step import LossScale, Stepper
 from train.model.classifier import Classifier
+from train.objectives import Objective
+from train.recipes import CHECKPOINT, Recipe
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +89,7 @@ def test_a_signal_after_the_last_step_is_not_swallowed():
 
 
 def test_fp16_resumes_with_its_loss_scale(train, weights, tmp_path, monkeypatch):
-    monkeypatch.setattr("train.fine_tuning.loss_scale._STEPS_TO_GROW", 3)
+    monkeypatch.setattr("train.fine_tuning.step._STEPS_TO_GROW", 3)
     factors = []
     monkeypatch.setattr(
         LossScale, "count_step", lambda s, count=LossScale.count_step: (count(s), factors.append(s.factor))

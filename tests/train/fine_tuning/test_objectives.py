@@ -7,13 +7,13 @@ import pytest
 import torch
 
 from queueing import InputError
-from train.data.demo import generate_comments
-from train.device.accelerator import make_accelerator
+from train.data.sources import generate_comments
+from train.device import make_accelerator
 from train.fine_tuning.loop import fine_tune
-from train.fine_tuning.objectives import Objective, groupdro_step
-from train.fine_tuning.recipe import Recipe
 from train.fine_tuning.step import Batch, Stepper, make_optimizer
 from train.model.classifier import Classifier
+from train.objectives import Objective, groupdro_step
+from train.recipes import Recipe
 
 
 def test_a_groupdro_step_by_hand():

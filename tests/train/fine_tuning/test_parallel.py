@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from train.fine_tuning.parallel import may_leave_parameters_unused
+from train.fine_tuning.step import may_leave_parameters_unused
 from train.model.classifier import Classifier
 
 

@@ -4,14 +4,11 @@ import torch
 
 from queueing import InputError
 from train.data.tokens import Tokens
-from train.device.accelerator import make_accelerator
-from train.device.hardware import choose_precision
-from train.fine_tuning.loss_scale import LossScale
-from train.fine_tuning.objectives import Objective
-from train.fine_tuning.recipe import Recipe
-from train.fine_tuning.step import Batch, Stepper
-from train.model.classifier import Classifier
-from train.model.scoring import score_rows
+from train.device import choose_precision, make_accelerator
+from train.fine_tuning.step import Batch, LossScale, Stepper
+from train.model.classifier import Classifier, score_rows
+from train.objectives import Objective
+from train.recipes import Recipe
 
 BATCH = Batch([np.arange(2, size) for size in range(5, 13)], np.arange(8) % 2, np.arange(8) % 4)
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from sklearn.metrics import log_loss, roc_auc_score
 
-from train.data.demo import generate_comments
+from train.data.sources import generate_comments
 from train.fine_tuning.trackers import mlflow_name
 
 OFFLINE = {

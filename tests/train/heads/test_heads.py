@@ -7,10 +7,8 @@ from sklearn.linear_model import LogisticRegression
 from evaluate.selection.cuts import class_weights
 from queueing import preset, regret
 from queueing.system.presets import GROUPS
-from train.heads.features import Features
-from train.heads.fitting import TrainingRows, fit_heads, soft_regret
-from train.heads.recipe import SweepRecipe
-from train.heads.sweep import sweep_heads
+from train.heads import Features, TrainingRows, fit_heads, soft_regret, sweep_heads
+from train.recipes import SweepRecipe
 
 
 def test_heads_trained_together_equal_each_trained_alone():

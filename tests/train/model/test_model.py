@@ -5,10 +5,9 @@ import torch
 import transformers
 
 from train.data.tokens import tokenize
-from train.device.accelerator import make_accelerator
-from train.model.classifier import Classifier, export_model
-from train.model.fast_cpu import packed
-from train.model.scoring import score_rows
+from train.device import make_accelerator
+from train.model import fast_cpu
+from train.model.classifier import Classifier, export_model, score_rows
 
 
 def sequences(seed):
@@ -35,7 +34,7 @@ def one_by_one(model, batch):
 )
 def test_logits_and_gradients_are_the_stock_models(make_model, monkeypatch, kind, fast):
     if fast == "as on a GPU":
-        monkeypatch.setattr(packed, "supports", lambda _: False)
+        monkeypatch.setattr(fast_cpu, "supports", lambda _: False)
     folder = make_model(kind)
     ours = Classifier(folder, "fp32", fast)
     stock = transformers.AutoModelForSequenceClassification.from_pretrained(folder)
@@ -82,7 +81,7 @@ def test_dropout_has_the_stock_models_mean_and_spread(make_model):
         fast, stock = (Classifier(folder, "fp32", fast).train()(batch)[0] for fast in (True, False))
     torch.testing.assert_close(fast.mean(0), stock.mean(0), atol=4 * stock.std() * (2 / 1500) ** 0.5, rtol=0)
     torch.testing.assert_close(fast.std(0), stock.std(0), atol=0, rtol=0.1)
-    kept = packed.dropout(torch.ones(10**6), torch.nn.Dropout(0.1))
+    kept = fast_cpu.dropout(torch.ones(10**6), torch.nn.Dropout(0.1))
     assert [(kept == 0).float().mean(), kept.mean()] == pytest.approx([0.1, 1], abs=0.002)
 
 

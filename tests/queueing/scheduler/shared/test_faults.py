@@ -19,7 +19,8 @@ import pytest
 from database_fixtures import run_sql
 
 from queueing import LeaseLost, Scheduler, StorageError
-from queueing.scheduler.shared import adding, updating
+from queueing.scheduler.shared import jobs as adding
+from queueing.scheduler.shared import plans as updating
 from queueing.scheduler.shared.database import Database
 
 each_fault = pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from database_fixtures import connect, run_sql
 from sqlalchemy import make_url
 
 from queueing import InputError, Scheduler, SharedScheduler, preset
-from queueing.scheduler.shared.address import read_address
+from queueing.scheduler.shared.connection import read_address
 from queueing.scheduler.shared.sqlite import has_wal_reset_race
 from scripts.postgres import Server, find_pooler, find_programs, free_port
 

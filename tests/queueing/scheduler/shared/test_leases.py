@@ -87,7 +87,7 @@ def test_a_payload_that_cannot_be_decoded_blocks_nobody(queue, url):
 
 
 def test_pruning_takes_only_jobs_that_ended_before_the_time(queue, clock, monkeypatch):
-    monkeypatch.setattr("queueing.scheduler.shared.upkeep._BATCH", 1)
+    monkeypatch.setattr("queueing.scheduler.shared.jobs._BATCH", 1)
     for id in ("done", "claimed", "done later", "cancelled", "waiting"):
         queue.add(id, score=0.1)
     done, claimed, later = (queue.claim("ann") for _ in range(3))

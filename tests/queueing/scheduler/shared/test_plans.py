@@ -8,7 +8,7 @@ import pytest
 from database_fixtures import run_sql
 
 from queueing import InputError, Scheduler, SharedScheduler, StorageError, preset
-from queueing.scheduler.shared import updating
+from queueing.scheduler.shared import plans as updating
 
 
 def drain(queue):

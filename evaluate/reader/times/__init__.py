@@ -1,1 +1,0 @@
-"""Instants and durations as people export them, in seconds."""

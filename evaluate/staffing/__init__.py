@@ -1,1 +1,0 @@
-"""The fewest reviewers that meet a queue's targets, with the classifier and without it."""

@@ -1,1 +1,0 @@
-"""Triage from one model's scores: the levels, the staffing, and the checks beside them."""

@@ -1,1 +1,0 @@
-"""The deep Q-learning baseline of the paper's Section 5."""

@@ -1,1 +1,0 @@
-"""Last layers trained on frozen features, as in the paper's Section 6."""

@@ -1,1 +1,0 @@
-"""The fast path for DistilBERT on a CPU. It starts at `packed.py`."""
