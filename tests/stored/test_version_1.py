@@ -12,7 +12,7 @@ from safetensors.torch import save_file
 
 from queueing import Scheduler
 from train.fine_tuning.checkpoint import Checkpoint
-from train.fine_tuning.history import Progress
+from train.records import Progress
 
 STORED = Path(__file__).with_name("version_1")
 
