@@ -1,4 +1,4 @@
-"""What the stages print. Names from a user's file are never read as markup or terminal codes."""
+"""Print to the terminal. Names from a user's file are never read as markup or terminal codes."""
 
 import math
 import re
@@ -11,42 +11,58 @@ from typing import Any
 from rich import box
 from rich.console import Console
 from rich.padding import Padding
-from rich.table import Table as Grid
+from rich.table import Table
 from rich.text import Text
 
-# Headers, and rows.
-Table = tuple[tuple[str, ...], list[tuple[object, ...]]]
-
-_INDENT = "  "
-
-
-def _printable(text: str) -> str:
-    text = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
-    encoding = sys.stdout.encoding or "utf-8"
-    return text.encode(encoding, "replace").decode(encoding)
+INDENT = "  "
+# Longer lines of prose are hard to read, even where the terminal has the width.
+_MAX_LINE_WIDTH = 100
+# Output that goes to a file has no width of its own. This fits the widest table, a replay's, unfolded.
+_FILE_TABLE_WIDTH = 200
 
 
 def say(text: str) -> None:
+    """Print a line to stdout."""
     print(_printable(text), flush=True)
 
 
-def say_wrapped(lines: Iterable[str]) -> None:
-    """Indented. A file gets each line whole, so that it can be searched."""
-    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else sys.maxsize
-    wrapper = textwrap.TextWrapper(width, _INDENT, _INDENT, break_long_words=False, break_on_hyphens=False)
-    for line in lines:
-        say(wrapper.fill(line))
+def say_wrapped(paragraphs: Iterable[str], is_indented: bool = True) -> None:
+    """Print paragraphs. A file gets each on one line, so that it can be searched."""
+    width = min(shutil.get_terminal_size().columns, _MAX_LINE_WIDTH) if sys.stdout.isatty() else sys.maxsize
+    wrapper = textwrap.TextWrapper(
+        width, INDENT if is_indented else "", INDENT, break_long_words=False, break_on_hyphens=False
+    )
+    for paragraph in paragraphs:
+        say(wrapper.fill(paragraph))
 
 
 def warn(text: str) -> None:
+    """Print a note to stderr."""
     print(f"Note: {_printable(text)}", file=sys.stderr, flush=True)
 
 
+def show_table(
+    title: str | None, headers: Sequence[str], rows: Iterable[Sequence[Any]], digits: int = 4
+) -> None:
+    """Print a table whose first column holds names. Floats get `digits` decimal places."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    for position, header in enumerate(headers):
+        table.add_column(Text(_printable(header)), justify="right" if position else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(_printable(format_cell(value, digits))) for value in row))
+    if title:
+        say(f"\n{title}")
+    console = Console(width=None if sys.stdout.isatty() else _FILE_TABLE_WIDTH)
+    console.print(Padding(table, (0, 0, 0, len(INDENT)), expand=False))
+
+
 def is_missing(value: object) -> bool:
+    """Return whether a value is None or NaN."""
     return value is None or (isinstance(value, float) and math.isnan(value))
 
 
-def cell(value: Any, digits: int = 4) -> str:
+def format_cell(value: Any, digits: int = 4) -> str:
+    """Format a table's cell. A very small or very large float gets three significant digits."""
     if is_missing(value):
         return "–"
     if isinstance(value, float):
@@ -56,23 +72,8 @@ def cell(value: Any, digits: int = 4) -> str:
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 
-def share(value: float) -> str:
-    return "–" if is_missing(value) else f"{value:.1%}"
-
-
-def figure(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}".rstrip(".")
-
-
-def show_table(
-    title: str | None, headers: Sequence[str], rows: Iterable[Sequence[Any]], digits: int = 4
-) -> None:
-    table = Grid(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-    for position, header in enumerate(headers):
-        table.add_column(Text(_printable(header)), justify="right" if position else "left", overflow="fold")
-    for row in rows:
-        table.add_row(*(Text(_printable(cell(value, digits))) for value in row))
-    if title:
-        say(f"\n{title}")
-    console = Console(width=None if sys.stdout.isatty() else 200)
-    console.print(Padding(table, (0, 0, 0, len(_INDENT)), expand=False))
+def _printable(text: str) -> str:
+    """Replace control characters, and those that the terminal's encoding lacks, with question marks."""
+    text = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
+    encoding = sys.stdout.encoding or "utf-8"
+    return text.encode(encoding, "replace").decode(encoding)

@@ -1,3 +1,4 @@
+import html
 import io
 import json
 import os
@@ -28,8 +29,8 @@ def pytest_runtest_setup(item):
     if mark := item.get_closest_marker("cuda"):
         import torch
 
-        if (found := torch.cuda.device_count()) < (needed := mark.kwargs.get("gpus", 1)):
-            pytest.skip(f"needs {needed} CUDA GPU(s), and torch {torch.__version__} sees {found}")
+        if (visible := torch.cuda.device_count()) < (needed := mark.kwargs.get("gpus", 1)):
+            pytest.skip(f"needs {needed} CUDA GPU(s), and torch {torch.__version__} sees {visible}")
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -174,6 +175,10 @@ class CommandLine:
         return output
 
     @staticmethod
+    def page(folder="run"):
+        return html.unescape(Path(folder, "report", "index.html").read_text(encoding="utf-8"))
+
+    @staticmethod
     def result(stage, folder="run"):
         return json.loads(Path(folder, stage, "result.json").read_text(encoding="utf-8"))
 
@@ -187,7 +192,7 @@ def cli(tmp_path, monkeypatch, capsys):
 @pytest.fixture
 def without_drawing(monkeypatch):
     """Drawing is slow, and has its own test."""
-    monkeypatch.setattr("pipeline.report.charts.Chart.save", lambda _, png, pdf: png.touch())
+    monkeypatch.setattr("pipeline.report.page.save_chart", lambda chart, png, pdf: b"")
 
 
 @pytest.fixture

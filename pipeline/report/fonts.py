@@ -9,7 +9,7 @@ from functools import cache
 import matplotlib
 from matplotlib import font_manager, ft2font
 
-from pipeline.wording.names import joined
+from pipeline.report.formatting import joined
 
 _REGULAR_WEIGHT = 400
 # Control and format characters, and variation selectors, have no shape of their own.
@@ -37,7 +37,7 @@ class Fallbacks:
 
 
 def find_fallbacks(text: str) -> Fallbacks:
-    """Take the font that has most of the characters still needed, until none has any."""
+    """Find fonts for a text by greedy set cover: take the one with most of the characters still needed."""
     usual = font_manager.findfont(font_manager.FontProperties())
     visible = {character for character in set(text) if _is_visible(character)}
     missing, families = visible - _drawable(usual, visible), []
@@ -83,7 +83,7 @@ def _is_visible(character: str) -> bool:
 
 
 def _script(character: str) -> str:
-    """Go by the character's Unicode name, as the standard library has no table of scripts."""
+    """Name a character's script by its Unicode name, as the standard library has no table of scripts."""
     category = unicodedata.category(character)
     if category not in ("So", "Sk", "Cn") and unicodedata.east_asian_width(character) in "WFH":
         return _CJK

@@ -1,38 +1,134 @@
-"""The part of the report about triage: the plan, and the paper's Figure 10."""
+"""The triage plan: its filter levels, its reviewers, and the paper's Figure 10."""
 
-from evaluate.triage import Case
-from pipeline.decision.findings import TriageResults
-from pipeline.report.charts import Chart, Series
-from pipeline.report.items import Item, Listing, Section
-from pipeline.wording.names import model_in_words
-from pipeline.wording.triage import triage_plan
+import math
+
+from evaluate.triage import Case, TriagePlan
+from pipeline.report.content import Axis, Chart, Item, KeyFigure, Section, Series, Summary, Table
+from pipeline.report.findings import TriageResults
+from pipeline.report.formatting import less_or_more, model_in_words, number
 from queueing.scheduler.ranges import write_edges
+from queueing.system.times import time_in_words
+from queueing.triage import Staffing
+
+_SCALE_NOTES = {
+    "percent": " These levels are in per cent, and those of the settings and result.json are probabilities.",
+    "logit": " These levels are logits, and those of the settings and result.json are probabilities.",
+}
+_SHARING = {"dealt": "With jobs dealt at random", "shared": "With one shared queue"}
 
 
-def section(results: TriageResults, has_cases: bool) -> Section:
-    """The three cases have the paper's own costs."""
+def summary(plan: TriagePlan) -> Summary:
+    """Summarise a run whose decision is a triage plan."""
+    levels, (action, *outcomes) = _written_levels(plan), plan_in_words(plan)
+    key_figures = [
+        KeyFigure(levels[plan.filter_level], "filter level", "Lower scores pass unreviewed"),
+        KeyFigure(levels[plan.toxic_level], "flagging level", "Higher scores are flagged"),
+        KeyFigure(f"{plan.reviewers:,.1f}", "reviewers at a load of exactly 1"),
+        KeyFigure(number(plan.total_cost), "total cost over the horizon"),
+    ]
+    headline = f"Review only the jobs that score {levels[plan.filter_level]} or more"
+    return Summary(headline, [action], key_figures, outcomes=outcomes)
+
+
+def section(results: TriageResults, has_papers_cases: bool) -> Section:
+    """Build the section on triage. The paper's three cases have its own costs, and so suit no team."""
     plan = results.plan
     rows: list[tuple[object, ...]] = [("formula", plan.costs.queueing, None, plan.total_cost)]
-    for name, check in (plan.simulated or {}).items():
-        rows.append((f"simulated, {name} queues", check.queueing, check.stderr, check.total_cost))
-    title = f"The triage plan for {model_in_words(plan.model)}" + f", case {results.case}" * has_cases
-    caption = " ".join([*triage_plan(plan), *plan.notes])
+    for sharing, check in (plan.simulated or {}).items():
+        rows.append((f"simulated, {sharing} queues", check.queueing, check.stderr, check.total_cost))
+    title = f"The triage plan for {model_in_words(plan.model)}"
+    if has_papers_cases:
+        title += f", case {results.case}"
     headers = ("method", "queueing cost", "its stderr", "total cost")
-    items: list[Item] = [Listing("triage", title, caption, headers, rows, digits=1)]
-    if has_cases:
-        items += [_figure_10(letter, *case) for letter, case in zip("abc", plan.cases.items(), strict=True)]
-    return Section("Triage", items)
+    items: list[Item] = [Table("triage", title, headers, rows, digits=1)]
+    if has_papers_cases:
+        items += [_figure_10(panel, *case) for panel, case in zip("abc", plan.cases.items(), strict=True)]
+    return Section("Triage", [" ".join([*plan_in_words(plan), *plan.notes])], items)
 
 
-def _figure_10(letter: str, name: str, case: Case) -> Chart:
-    reached = [point for point in case.baseline if point.total_cost is not None]
-    levels = {"least cost": case.filter_level}
-    levels |= {f"precision {p.precision}": p.filter_level for p in reached if p.filter_level is not None}
+def levels_table(plan: TriagePlan, case: str) -> Table:
+    """Tabulate the plan's total cost beside that of each precision baseline."""
+    levels = _written_levels(plan)
+    rows: list[tuple[str, str | None, float | None]] = [
+        ("ours, by formula", levels[plan.filter_level], plan.total_cost),
+        ("ours, on test rows", levels[plan.filter_level], plan.test_total_cost),
+    ]
+    for sharing, check in (plan.simulated or {}).items():
+        rows.append((f"ours, simulated with {sharing} queues", levels[plan.filter_level], check.total_cost))
+    for point in plan.baseline:
+        rows.append((f"precision {point.precision}", levels.get(point.filter_level), point.total_cost))
+    title = f"Triage ({case}) on {plan.rows:,} rows of {plan.model}"
+    return Table("triage_levels", title, ("plan", "filter level", "total cost"), rows, digits=4)
+
+
+def plan_in_words(plan: TriagePlan) -> list[str]:
+    """Describe the plan's levels, and then the waits that its staffing gives."""
+    levels = _written_levels(plan)
+    removal = "" if plan.removal_level is None else f", and remove from {levels[plan.removal_level]} up"
+    sentences = [
+        f"Pass scores under {levels[plan.filter_level]} unreviewed, flag from {levels[plan.toxic_level]} up"
+        f"{removal}.{_SCALE_NOTES.get(plan.scale, '')} At a load of exactly 1 that takes "
+        f"{plan.reviewers:,.2f} reviewers.{_harmful_unreviewed(plan)}"
+    ]
+    if staffing := plan.staffing:
+        sentences.append(
+            f"In the long run, staff {staffing.reviewers:,} reviewers at load {staffing.load:.2f}. "
+            f"{_SHARING[plan.sharing]}, expect a mean time to decision of {_waits(staffing, plan)}."
+        )
+    if plan.simulated:
+        other = "dealt" if plan.sharing == "shared" else "shared"
+        waits = _waits(plan.simulated[other].staffing, plan)
+        sentences.append(f"{_SHARING[other]}, simulation gives {waits}.")
+    return sentences
+
+
+def _written_levels(plan: TriagePlan) -> dict[float | None, str]:
+    """Write the plan's levels and its baseline's on the scores' own scale. A missing level has no entry."""
+    levels = plan.filter_level, plan.toxic_level, plan.removal_level, *(p.filter_level for p in plan.baseline)
+    return dict(write_edges((level for level in levels if level is not None), plan.scale).items())
+
+
+def _harmful_unreviewed(plan: TriagePlan) -> str:
+    if not (count := plan.harmful_unreviewed):
+        return ""
+    # By significant digits, so that 1 in 5,000 is not 0.0%.
+    share, low, high = (write_edges([x], "percent", digits=3)[x] for x in (count.share, *count.interval))
+    split = "test" if count.is_held_out else "validation"
+    caveat = "" if count.is_held_out else " No rows were held out to check that."
+    return (
+        f" The filter passes {share}% of {plan.classes[0]} jobs unreviewed: {count.passed:,} of "
+        f"{count.rows:,} in the {split} rows (95% confidence interval {low}% to {high}%).{caveat}"
+    )
+
+
+def _waits(staffing: Staffing, plan: TriagePlan) -> str:
+    waits = zip(staffing.mean_wait, (plan.classes[0], "other"), strict=True)
+    return " and ".join(
+        f"{time_in_words(wait, plan.time_unit)} for {name} jobs"
+        for wait, name in waits
+        if not math.isnan(wait)
+    )
+
+
+def _figure_10(panel: str, name: str, case: Case) -> Chart:
+    levels, costs, unreached = {"least cost": case.filter_level}, [case.total_cost], []
+    for point in case.baseline:
+        if point.filter_level is None or point.total_cost is None:
+            unreached.append(str(point.precision))
+        else:
+            levels[f"precision {point.precision}"] = point.filter_level
+            costs.append(point.total_cost)
     written = write_edges(levels.values(), digits=3)
     names = [f"{rule}, level {written[level]}" for rule, level in levels.items()]
-    series = [Series("total cost", names, [case.total_cost, *(point.total_cost for point in reached)])]
+    title = f"In the case {name}, the best filter level is {written[case.filter_level]}"
+    if cheapest_baseline := min(costs[1:], default=0):
+        title += (
+            f", which costs {less_or_more(1 - case.total_cost / cheapest_baseline)} the best by precision"
+        )
     caption = "Exact expectations on validation rows, so there are no error bars."
-    if missed := [str(point.precision) for point in case.baseline if point not in reached]:
-        caption += f" No level from 0.05 to 0.48 reaches precision {', '.join(missed)}."
-    title = f"Triage, case {name}"
-    return Chart(name, title, caption, "bars", "filter level", "total cost", series, f"Figure 10{letter}")
+    if unreached:
+        caption += f" No level from 0.05 to 0.48 reaches precision {', '.join(unreached)}."
+    axes = Axis("filter level"), Axis("total cost", "cost units over the horizon")
+    return Chart(
+        name, title, "bars", *axes, [Series("total cost", names, costs)], caption, f"Figure 10{panel}"
+    )

@@ -41,7 +41,7 @@ REVISIONS = {
     "staff": 3,
     "replay": 3,
     "triage": 3,
-    "report": 8,
+    "report": 9,
 }
 # These run another stage's code, and do not read its files.
 _USES_CODE_OF = {

@@ -23,10 +23,11 @@ from pipeline.run.stored import Stored
 from queueing.files import atomic
 from queueing.system import System
 
-_SHOWN = 20
+_ROWS_SHOWN = 20
 
 
 def execute(run: Run) -> Stored[ConfusionResult]:
+    """Count each candidate's confusion matrices, and write them as CSV."""
     system = run.once(load_system)
 
     def export(folder: Path) -> tuple[ConfusionResult, list[str]]:
@@ -70,11 +71,13 @@ def _write_matrices(folder: Path, candidate: CandidateConfusion, classes: list[s
 
 
 def show(run: Run, stored: Stored[ConfusionResult]) -> None:
+    """Print what was read, and any notes."""
     show_reading(run, stored.result.reading)
     show_notes(run, stored.result.notes)
 
 
 def show_tables(run: Run, stored: Stored[ConfusionResult]) -> None:
+    """Print the accuracy of each candidate without bins, overall and in its worst class."""
     rows = []
     for candidate in stored.result.candidates:
         if candidate.kind != "bins":
@@ -85,4 +88,4 @@ def show_tables(run: Run, stored: Stored[ConfusionResult]) -> None:
                 (candidate.name, val.accuracy, stored.result.classes[worst], float(recall[worst]), count)
             )
     headers = ("candidate", "val accuracy", "worst queue class", "its accuracy", "its rows")
-    show_table(f"Confusion matrices, in {stored.folder / 'matrices'}", headers, rows[:_SHOWN])
+    show_table(f"Confusion matrices, in {stored.folder / 'matrices'}", headers, rows[:_ROWS_SHOWN])

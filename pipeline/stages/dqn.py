@@ -9,10 +9,12 @@ import numpy as np
 from evaluate.candidates import Candidate
 from evaluate.comparison.evaluators import choosing_seed, compare
 from evaluate.comparison.strategy import Strategy
-from pipeline.console import figure, say, show_table
+from pipeline.console import say, show_table
 from pipeline.inputs import CANDIDATES, load_system, stored_candidates
 from pipeline.installation import require_rl_extra
 from pipeline.models import NETWORK, load_network, save_network, trial_folder
+from pipeline.report.formatting import counted
+from pipeline.report.formatting import number as write_number
 from pipeline.run import Run
 from pipeline.run.results import DqnResult, DqnTrial, TrainedNetwork
 from pipeline.run.stored import digest
@@ -24,11 +26,14 @@ from queueing.simulator import simulate
 from queueing.system.description import describe
 from train.recipes import GRID, DqnSetting
 
-_SHOWN = 5
+_ROWS_SHOWN = 5
 
 
 def execute(run: Run) -> DqnResult | DqnTrial:
-    """With `dqn.setting`, this is one job of a multirun, whose trial a later stage=dqn gathers."""
+    """Train a network for each setting, and compare the best with the index rules.
+
+    With `dqn.setting`, this is one job of a multirun, whose trial a later stage=dqn gathers.
+    """
     settings, system, seed = run.settings.dqn, run.once(load_system), run.settings.seed
     selection, candidates = run.once(select.execute), run.once(stored_candidates)
     if run.is_one_network:
@@ -39,16 +44,18 @@ def execute(run: Run) -> DqnResult | DqnTrial:
     require_choice("dqn.candidate", name, candidates)
     candidate = candidates[name]
 
-    used: dict[str, Any] = {"steps": settings.steps, "paths": settings.paths, "seed": seed}
+    used_settings: dict[str, Any] = {"steps": settings.steps, "paths": settings.paths, "seed": seed}
     if not settings.mask:  # stored networks are masked, and name no such setting
-        used["mask"] = False
+        used_settings["mask"] = False
     inputs = {"confusion": digest(candidate.believed), "queue": describe(system)}
     trials, identities = [], []
     for number in settings.numbers:
-        own, work = used | GRID[number]._asdict(), partial(_train, run, candidate, number)
-        is_one_of_many = len(settings.numbers) > _SHOWN
-        network = run.step(trial_folder(number), TrainedNetwork, own, inputs, work, quiet=is_one_of_many)
-        trials.append(DqnTrial(**vars(network.result), **own))
+        trial_settings, work = used_settings | GRID[number]._asdict(), partial(_train, run, candidate, number)
+        is_one_of_many = len(settings.numbers) > _ROWS_SHOWN
+        network = run.step(
+            trial_folder(number), TrainedNetwork, trial_settings, inputs, work, quiet=is_one_of_many
+        )
+        trials.append(DqnTrial(**vars(network.result), **trial_settings))
         identities.append(network.identity)
     if settings.setting is not None:
         return trials[0]
@@ -61,7 +68,7 @@ def execute(run: Run) -> DqnResult | DqnTrial:
         return DqnResult(**vars(fresh), candidate=name, best=best, trials=trials), []
 
     gathered = inputs | {"trials": identities, "actual": digest(candidate.actual), "candidate": name}
-    return run.step("dqn", DqnResult, used, gathered, gather).result
+    return run.step("dqn", DqnResult, used_settings, gathered, gather).result
 
 
 def _train(run: Run, candidate: Candidate, number: int, folder: Path) -> tuple[TrainedNetwork, list[str]]:
@@ -79,22 +86,24 @@ def _train(run: Run, candidate: Candidate, number: int, folder: Path) -> tuple[T
 
 
 def show(run: Run, result: DqnResult | DqnTrial) -> None:
+    """Print the best network's cost beside that of Pcμ."""
     if isinstance(result, DqnResult):
-        costs = {row.policy: figure(row.cost) for row in result.results}
+        costs = {row.policy: write_number(row.cost) for row in result.results}
         count, mask = len(result.trials), "masked" if result.trials[0].mask else "only penalised"
         say(
-            f"Deep Q-learning costs {costs[DQN.name]} at the best of {count} setting{'s' * (count > 1)}, and "
+            f"Deep Q-learning costs {costs[DQN.name]} at the best of {counted(count, 'setting')}, and "
             f"the paper's rule {costs[PCMU.name]}, both with pre-emption. Empty queues are {mask}."
         )
 
 
 def show_tables(run: Run, result: DqnResult | DqnTrial) -> None:
+    """Print the best settings on validation jobs, and every policy on test jobs."""
     trials = [result] if isinstance(result, DqnTrial) else sorted(result.trials, key=lambda trial: trial.cost)
     low, high = np.quantile([trial.cost for trial in trials], (0.1, 0.9))
     show_table(
         f"The best of {len(trials)} settings on validation jobs (deciles {low:.4g} and {high:.4g})",
         ("number", *DqnSetting._fields, "cost", "stderr"),
-        [(trial.number, *GRID[trial.number], trial.cost, trial.stderr) for trial in trials[:_SHOWN]],
+        [(trial.number, *GRID[trial.number], trial.cost, trial.stderr) for trial in trials[:_ROWS_SHOWN]],
         digits=3,
     )
     if isinstance(result, DqnResult):

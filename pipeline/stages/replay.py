@@ -16,7 +16,6 @@ from evaluate.review_log.options import read_day
 from evaluate.scores import read_scores
 from evaluate.scores.context import Scale
 from pipeline import inputs
-from pipeline.console import say_wrapped, show_table
 from pipeline.exports import (
     FRESH_SCHEDULER,
     QUEUE,
@@ -26,9 +25,11 @@ from pipeline.exports import (
     write_plan,
     write_queue_file,
 )
+from pipeline.report import terminal
+from pipeline.report.drift import changes_table
+from pipeline.report.replay import policies_table
 from pipeline.run import Run
 from pipeline.run.stored import Stored, file_digest, run_id
-from pipeline.wording import replay_tables
 from queueing.errors import InputError
 from queueing.scheduler.plan import Plan
 from queueing.system.description import system_from
@@ -38,38 +39,45 @@ JOBS = "jobs.csv"
 
 
 def execute(run: Run) -> Stored[Replay]:
+    """Replay the log, unless the run folder has a replay of these settings and inputs."""
     settings, log = run.settings, run.once(inputs.replayed_log)
-    named = {"queue_file": settings.queue_file, "plan": settings.replay.plan}
-    given: dict[str, Any] = {key: file_digest(path) if path else None for key, path in named.items()}
-    given |= {"log": file_digest(log), "queue": settings.queue.name if "queue" in run.given else None}
-    given["source"] = inputs.source_identity(run) if settings.scores else None
-    given |= inputs.policy_identity(settings.select.policies)
-    used = {key: getattr(settings, key) for key in ("replay", "thresholds", "select", "logits", "seed")}
-    used |= inputs.reading_settings(run)
+    files = {"queue_file": settings.queue_file, "plan": settings.replay.plan}
+    used_inputs: dict[str, Any] = {key: file_digest(path) if path else None for key, path in files.items()}
+    used_inputs |= {"log": file_digest(log), "queue": settings.queue.name if "queue" in run.given else None}
+    used_inputs["source"] = inputs.source_identity(run) if settings.scores else None
+    used_inputs |= inputs.policy_identity(settings.select.policies)
+    used_settings = {
+        key: getattr(settings, key) for key in ("replay", "thresholds", "select", "logits", "seed")
+    }
+    used_settings |= inputs.reading_settings(run)
     # What an earlier replay left would pass for this one's. While a plan is checked, the first plan stays.
     plans = [FRESH_SCHEDULER] if settings.replay.plan else [SCHEDULER, FRESH_SCHEDULER]
     retired = [JOBS, *plans, *(priorities_beside(Path(plan)).name for plan in plans)]
-    work = partial(_replay, run, log, run_id("replay", used, given))
-    return run.step("replay", Replay, used, given, work, retired=retired)
+    work = partial(_replay, run, log, run_id("replay", used_settings, used_inputs))
+    return run.step("replay", Replay, used_settings, used_inputs, work, retired=retired)
 
 
 def _replay(run: Run, log: Path, run_name: str, folder: Path) -> tuple[Replay, list[str]]:
-    settings, own = run.settings, run.settings.replay
-    scheduler = folder / (FRESH_SCHEDULER if own.plan else SCHEDULER)
-    for path in (Path(path).expanduser() for path in (own.plan, settings.queue_file, log) if path):
-        if path.resolve() in (
-            (run.folder / "replay" / file).resolve() for file in (scheduler.name, QUEUE, JOBS)
-        ):
+    settings, replay_settings = run.settings, run.settings.replay
+    scheduler = folder / (FRESH_SCHEDULER if replay_settings.plan else SCHEDULER)
+    outputs = [(run.folder / "replay" / file).resolve() for file in (scheduler.name, QUEUE, JOBS)]
+    for path in (
+        Path(path).expanduser() for path in (replay_settings.plan, settings.queue_file, log) if path
+    ):
+        if path.resolve() in outputs:
             raise InputError(
                 f"This replay would write over {path}. Copy it elsewhere, or set another run_dir."
             )
-    plan = Plan.load(Path(own.plan).expanduser()) if own.plan else None
+    plan = Plan.load(Path(replay_settings.plan).expanduser()) if replay_settings.plan else None
     file = _queue_file(run, log, plan).with_positive(settings.positive)
-    if own.since:
+    if replay_settings.since:
         file = replace(
-            file, log_options=replace(file.log_options, first_day=read_day("replay.since", own.since))
+            file,
+            log_options=replace(file.log_options, first_day=read_day("replay.since", replay_settings.since)),
         )
-    setting = open_setting(file, log, plan, own.reviewers == "log", Scale(settings.logits, settings.percent))
+    setting = open_setting(
+        file, log, plan, replay_settings.reviewers == "log", Scale(settings.logits, settings.percent)
+    )
     if not (settings.queue_file or plan or "queue" in run.given):
         if not setting.uses_ids:
             raise InputError(
@@ -83,16 +91,17 @@ def _replay(run: Run, log: Path, run_name: str, folder: Path) -> tuple[Replay, l
         table = read_scores(
             Path(settings.scores), setting.file.outline, settings.columns, settings.logits, settings.percent
         )
-    options = ReplayOptions(settings.thresholds, settings.select, own.record, settings.seed)
-    found = replay(setting, table, options)
+    options = ReplayOptions(settings.thresholds, settings.select, replay_settings.record, settings.seed)
+    findings = replay(setting, table, options)
 
-    write_queue_file(folder / QUEUE, found.system, run_name, found.plan)
-    plan_files = write_plan(scheduler, found.plan, run_name) if found.plan else []
-    if own.record:
-        _write_jobs(folder / JOBS, found)
-    written = [QUEUE, *plan_files, *[JOBS] * own.record]
-    reading = table.reading if table and found.replay.scores == "drawn" else found.log.reading
-    return replace(found.replay, reading=reading), written
+    write_queue_file(folder / QUEUE, findings.system, run_name, findings.plan)
+    plan_files = write_plan(scheduler, findings.plan, run_name) if findings.plan else []
+    written = [QUEUE, *plan_files]
+    if replay_settings.record:
+        _write_jobs(folder / JOBS, findings)
+        written.append(JOBS)
+    reading = table.reading if table and findings.replay.scores == "drawn" else findings.log.reading
+    return replace(findings.replay, reading=reading), written
 
 
 def _queue_file(run: Run, log: Path, plan: Plan | None) -> QueueFile:
@@ -114,16 +123,16 @@ def _write_jobs(path: Path, findings: Findings) -> None:
 
 
 def show(run: Run, stored: Stored[Replay]) -> None:
+    """Print what was read of the log and the scores, and any notes."""
     inputs.show_log_once(run, stored.result.log)
     inputs.show_reading(run, stored.result.reading)
     inputs.show_notes(run, stored.result.notes)
 
 
 def show_tables(run: Run, stored: Stored[Replay]) -> None:
-    found, system = stored.result, system_from(stored.result.queue)
-    if found.check:
-        show_table(replay_tables.CHECK_TITLE, *replay_tables.check_table(found.check, system))
-    show_table(replay_tables.policies_title(found), *replay_tables.policies_table(found, system))
-    say_wrapped([replay_tables.policies_key(found)])
-    if found.drift and (moved := [change for change in found.drift.changes if change.has_drifted]):
-        show_table("What has drifted", *replay_tables.changes_table(moved))
+    """Print each policy on the log's jobs, and whatever has drifted."""
+    result, system = stored.result, system_from(stored.result.queue)
+    terminal.show_table(policies_table(result, system))
+    if result.drift:
+        drifted = [change for change in result.drift.changes if change.has_drifted]
+        terminal.show_table(changes_table("What has drifted", drifted, system))

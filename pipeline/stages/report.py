@@ -6,9 +6,9 @@ from pathlib import Path
 
 from evaluate.queue_file import open_queue
 from pipeline.console import warn
-from pipeline.decision.findings import KINDS, Findings, Held, belonging_together, findings_of
 from pipeline.example import refusals
 from pipeline.models import trained_models, unscored_models
+from pipeline.report.findings import RESULT_TYPES, Findings, StoredStages, keep_consistent
 from pipeline.report.fonts import fonts_identity
 from pipeline.report.page import write_report
 from pipeline.run import Run
@@ -24,32 +24,33 @@ _OTHER_MODELS = (
 
 
 def execute(run: Run) -> Stored[ReportResult]:
-    found, notes = run.once(reported)
-    identities = {stage: stored.identity for stage, stored in found.stored.items()}
-    if found.results and found.results.select.models:  # so that training one again marks the page
+    """Write the report, unless the one in the run folder is of these very results."""
+    findings, notes = run.once(reported)
+    identities = {stage: stored.identity for stage, stored in findings.stored.items()}
+    if findings.selection and findings.selection.select.models:  # so that training one again marks the page
         identities |= {f"train/{name}": model.identity for name, model in trained_models(run).items()}
-    work = partial(_write, found, notes)
+    work = partial(_write, findings, notes)
     # The page names the scheduler's path, so a folder that has moved gets a new one.
-    used = {"run_dir": run.settings.run_dir, "refused": run.once(refusals)}
-    given = {**identities, "notes": notes, "fonts": fonts_identity()}
-    return run.step("report", ReportResult, used, given, work, quiet=True)
+    used_settings = {"run_dir": run.settings.run_dir, "refused": run.once(refusals)}
+    used_inputs = {**identities, "notes": notes, "fonts": fonts_identity()}
+    return run.step("report", ReportResult, used_settings, used_inputs, work, quiet=True)
 
 
 def reported(run: Run) -> tuple[Findings, list[str]]:
-    """What the report is of, and notes on what is left out or outdated."""
-    held, notes = belonging_together(run, _gather(run))
-    return findings_of(run, held), notes + _outdated(run, held)
+    """Return the results to report, and notes on what is left out or outdated."""
+    stages, notes = keep_consistent(run, _load_or_run(run))
+    return Findings.gather(run, stages), notes + _staleness_notes(run, stages)
 
 
-def _gather(run: Run) -> Held:
-    """With no settings given, the stored selection stands as it is."""
-    held, wants_selection = Held.of(run, set(KINDS)), run.has_settings
+def _load_or_run(run: Run) -> StoredStages:
+    """Load the stored stages, after running any that the report needs. With no settings, they stand."""
+    stages, wants_selection = StoredStages.load(run, set(RESULT_TYPES)), run.has_settings
     if _asks_for_replay(run):
-        held = replace(held, replay=run.once(replay.execute))
-        wants_selection = "select" in run.settings.stages_to_run or bool(_has_scores(run) and held.select)
-    if not wants_selection and (held.select or held.triage or held.staff or held.replay):
-        return held
-    selection, simulation = run.once(select.execute), held.simulate
+        stages = replace(stages, replay=run.once(replay.execute))
+        wants_selection = "select" in run.settings.stages_to_run or bool(_has_scores(run) and stages.select)
+    if not wants_selection and (stages.select or stages.triage or stages.staff or stages.replay):
+        return stages
+    selection, simulation = run.once(select.execute), stages.simulate
     is_stale = (
         not simulation
         or simulation.origin.inputs["select"] != selection.identity
@@ -58,7 +59,7 @@ def _gather(run: Run) -> Held:
     )
     if is_stale or any(key.startswith("simulate.") for key in run.given):
         run.once(simulate.execute)
-    return Held.of(run, set(KINDS))
+    return StoredStages.load(run, set(RESULT_TYPES))
 
 
 def _has_scores(run: Run) -> bool:
@@ -66,23 +67,24 @@ def _has_scores(run: Run) -> bool:
 
 
 def _asks_for_replay(run: Run) -> bool:
-    """By its settings, or by a queue file with a log and nothing to select from."""
+    """Return whether settings ask for one, or a queue file has a log and there are no scores."""
     if "replay" in run.settings.stages_to_run or any(key.startswith("replay.") for key in run.given):
         return True
     file = run.settings.queue_file
     return bool(file and not _has_scores(run) and open_queue(file).log_path)
 
 
-def _outdated(run: Run, held: Held) -> list[str]:
+def _staleness_notes(run: Run, stages: StoredStages) -> list[str]:
     notes = [
-        f"The stored {stage} results come from another release, and this one's differ. {_repeat(run, stored)}"
-        for stage, stored in held.by_stage().items()
+        f"The stored {stage} results come from another release, and this one's differ. "
+        + _how_to_redo(run, stored)
+        for stage, stored in stages.by_stage().items()
         if stored.origin.has_other_revision(stage)
     ]
-    if held.simulate and _has_replaced_network(run, held.simulate):
+    if stages.simulate and _has_replaced_network(run, stages.simulate):
         replaced = "The stored simulate results use a Q-network that has since been replaced."
-        notes.append(f"{replaced} {_repeat(run, held.simulate)}")
-    if redo := _selection_to_redo(run, held.select):
+        notes.append(f"{replaced} {_how_to_redo(run, stages.simulate)}")
+    if redo := _selection_to_redo(run, stages.select):
         notes.append(f"{_OTHER_MODELS} {redo}")
     return notes
 
@@ -94,11 +96,11 @@ def _selection_to_redo(run: Run, selection: Stored[SelectResult] | None) -> str 
     is_retrained = scores.origin.inputs.keys() & unscored_models(run)
     if not is_retrained and scores.identity == selection.origin.inputs["source"]["scores"]:
         return None
-    settings = [given for given in selection.origin.command or [] if not given.startswith("train.")]
+    settings = [setting for setting in selection.origin.command or [] if not setting.startswith("train.")]
     return run.command("stage=select", like=settings)
 
 
-def _repeat(run: Run, stored: Stored) -> str:
+def _how_to_redo(run: Run, stored: Stored) -> str:
     if stored.origin.command is None:
         return "Repeat the command that made them."
     return f"Run: {run.command(f'stage={stored.folder.name}', like=stored.origin.command)}"
@@ -117,5 +119,6 @@ def _write(findings: Findings, notes: list[str], folder: Path) -> tuple[ReportRe
 
 
 def show(run: Run, stored: Stored[ReportResult]) -> None:
+    """Print the report's notes."""
     for note in stored.result.notes:
         warn(note)

@@ -2,31 +2,33 @@
 
 from pipeline.console import say, show_table, warn
 from pipeline.models import score_models
+from pipeline.report import classifiers, terminal
+from pipeline.report.formatting import first_few
 from pipeline.run import Run
 from pipeline.run.results import ScoreResult
-from pipeline.wording.accuracy import accuracy_over_seeds, accuracy_table
-from pipeline.wording.team import first_few
 
 
 def execute(run: Run) -> ScoreResult:
+    """Score each trained model that has no current scores."""
     return run.once(score_models).result
 
 
 def show(run: Run, result: ScoreResult) -> None:
-    split, last = list(result.models[-1].splits.items())[-1]
+    """Print each model's accuracy on the last split."""
+    split, summary = list(result.models[-1].splits.items())[-1]
     accuracies = [f"{model.name} {model.splits[split].accuracy:.1%}" for model in result.models]
-    say(f"Accuracy at 0.5 on {last.count:,} {split} rows: {first_few(accuracies)}.")
-    if last.empty_groups:
-        warn(f"Identity groups with no {split} rows are left out: {', '.join(last.empty_groups)}.")
+    say(f"Accuracy at 0.5 on {summary.count:,} {split} rows: {first_few(accuracies)}.")
+    if summary.empty_groups:
+        warn(f"Identity groups with no {split} rows are left out: {', '.join(summary.empty_groups)}.")
 
 
 def show_tables(run: Run, result: ScoreResult) -> None:
-    show_table("Accuracy at 0.5", *accuracy_table(result.models))
-    if (over_seeds := accuracy_over_seeds(result.models))[1]:
-        show_table("Its mean ± its standard deviation over seeds", *over_seeds)
-    split, last = list(result.models[-1].splits.items())[-1]
+    """Print the accuracy by split, over seeds, and in each of the queue's classes."""
+    terminal.show_table(classifiers.accuracy_table(result.models))
+    terminal.show_table(classifiers.seeds_table(result.models))
+    split, summary = list(result.models[-1].splits.items())[-1]
     rows = []
-    for k, group in enumerate(last.queue_classes):
+    for k, group in enumerate(summary.queue_classes):
         accuracies = [model.splits[split].queue_classes[k].accuracy for model in result.models]
         rows.append((group.name, group.count, *accuracies))
     headers = ("class", "rows", *(model.name for model in result.models))

@@ -1,5 +1,6 @@
 """Rank the candidates by regret, recommend a plan, and export the scheduler and the models."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,32 +11,38 @@ from evaluate.candidates import Candidate, Role
 from evaluate.selection.decision import decide
 from evaluate.selection.validation import profiles
 from pipeline import inputs
-from pipeline.console import say_wrapped, show_table
 from pipeline.exports import PRIORITIES, SCHEDULER, write_plan
 from pipeline.inputs import CANDIDATES, store_candidates, stored_candidates
 from pipeline.models import usable_models
+from pipeline.report import terminal
+from pipeline.report.selection import is_chosen_by_simulation, ranking_table, seeds_table
+from pipeline.report.service import load_warning
 from pipeline.run import Run
 from pipeline.run.folder import files_under
 from pipeline.run.results import RowCounts, SelectResult, TrainedModel
 from pipeline.run.stored import Stored, run_id
 from pipeline.stages import confusion, sweep
-from pipeline.wording import ranking
-from pipeline.wording.team import load_warning
 from queueing.errors import InputError
 
-_SHOWN = 6
+_ROWS_SHOWN = 6
 
 
 def execute(run: Run) -> Stored[SelectResult]:
+    """Choose the plan, unless the run folder has one for these settings and inputs."""
     settings, system = run.settings, run.once(inputs.load_system)
     run.once(confusion.execute)
-    used = {"thresholds": settings.thresholds, "select": settings.select, "seed": settings.seed}
-    given: dict[str, Any] = {"source": run.once(inputs.source_identity), **inputs.queue_identity(system)}
-    given |= inputs.policy_identity(settings.select.policies)
+    used_settings = {"thresholds": settings.thresholds, "select": settings.select, "seed": settings.seed}
+    used_inputs: dict[str, Any] = {
+        "source": run.once(inputs.source_identity),
+        **inputs.queue_identity(system),
+    }
+    used_inputs |= inputs.policy_identity(settings.select.policies)
     if _uses_heads(run):
-        given["sweep"] = run.once(sweep.execute).identity
-    work = partial(_select, run, run_id("select", used, given))
-    return run.step("select", SelectResult, used, given, work, retired=[PRIORITIES, "model", "recommended"])
+        used_inputs["sweep"] = run.once(sweep.execute).identity
+    work = partial(_select, run, run_id("select", used_settings, used_inputs))
+    return run.step(
+        "select", SelectResult, used_settings, used_inputs, work, retired=[PRIORITIES, "model", "recommended"]
+    )
 
 
 def _uses_heads(run: Run) -> bool:
@@ -79,7 +86,7 @@ def _select(run: Run, run_name: str, folder: Path) -> tuple[SelectResult, list[s
 
 
 def _export_models(run: Run, roles: dict[Role, Candidate], folder: Path, run_name: str) -> dict[Role, str]:
-    """The folder of the selected and of the recommended model, which is one folder if they are one model."""
+    """Export the selected and the recommended model. Return their folders, which are one if they are one."""
     if not inputs.uses_own_models(run):
         return {}
     _export_model(run, roles["selected"], folder / "model", run_name)
@@ -104,32 +111,21 @@ def _export_model(run: Run, candidate: Candidate, target: Path, run_name: str) -
     names = {"pcmu_model": candidate.model, "pcmu_run": run_name}
     export_model(trained.folder / "model", target, threshold, head, max_tokens, names)
     # Training takes no turn in the run folder.
-    if not (now := run.stored(f"train/{source}", TrainedModel)) or now.identity != trained.identity:
+    if not (latest := run.stored(f"train/{source}", TrainedModel)) or latest.identity != trained.identity:
         raise InputError(f"Another command has trained {source} again meanwhile. Run this one again.")
 
 
 def show(run: Run, stored: Stored[SelectResult]) -> None:
+    """Print what was read, and the notes that the summary will not repeat as warnings."""
     result, system = stored.result, run.once(inputs.load_system)
     inputs.show_reading(run, result.reading)
-    # The decision has the warnings.
     notes = [note for note in result.notes if note not in result.warnings]
     inputs.show_notes(run, [*notes, *load_warning(system)])
 
 
 def show_tables(run: Run, stored: Stored[SelectResult]) -> None:
-    result, system = stored.result, run.once(inputs.load_system)
-    if ranking.is_chosen_by_simulation(result, system):
-        show_table(
-            "The short list, simulated on rows that each was not fitted to",
-            *ranking.tried_table(result, system),
-        )
-        say_wrapped(ranking.tried_key(result, system))
-    else:
-        rows = ranking.leading(result, run.once(stored_candidates), _SHOWN)
-        title = f"{len(rows)} of {len(result.candidates)} candidates"
-        show_table(title, *ranking.ranking_table(result, rows))
-        say_wrapped(ranking.ranking_key(result, rows))
-    if result.seeds:
-        shown = result.seeds[:_SHOWN]
-        show_table(f"{len(shown)} of {len(result.seeds)} candidates over seeds", *ranking.seeds_table(shown))
-        say_wrapped(ranking.seeds_key(shown, result.is_held_out))
+    """Print the ranking if regret decided, and the spread over any seeds."""
+    result = stored.result
+    if not is_chosen_by_simulation(result, run.once(inputs.load_system)):
+        terminal.show_table(ranking_table(result, run.once(stored_candidates), _ROWS_SHOWN))
+    terminal.show_table(replace(seeds_table(result), max_rows=_ROWS_SHOWN))

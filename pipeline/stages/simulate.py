@@ -1,4 +1,4 @@
-"""Check the choice: every policy on the same random jobs, under the run's queue and any others."""
+"""Check the choice: simulate every policy on common random numbers, on the run's queue and any others."""
 
 from dataclasses import replace
 from functools import partial
@@ -17,16 +17,20 @@ from evaluate.selection.decision import measure_savings
 from evaluate.selection.ranking import first_seeds
 from pipeline import inputs
 from pipeline.checks import allowed_policies, listed_policies
-from pipeline.console import say, say_wrapped, show_table, warn
+from pipeline.console import say, say_wrapped, warn
 from pipeline.exports import write_csv
 from pipeline.inputs import stored_candidates
 from pipeline.models import load_network, usable_dqn
+from pipeline.report import policies as policy_report
+from pipeline.report import terminal
+from pipeline.report.findings import Findings, StoredStages
+from pipeline.report.reproduction import claims_in_words
+from pipeline.report.service import UNSETTLED_WARNING
 from pipeline.run import Run
 from pipeline.run.results import DqnResult, SimulateResult
 from pipeline.run.stored import Stored
 from pipeline.settings import SimulateSettings
 from pipeline.stages import select, sweep
-from pipeline.wording import policy_table, team
 from queueing.errors import InputError, require_choice
 from queueing.policies import PCMU, POLICIES
 from queueing.policies.network import DQN
@@ -40,16 +44,18 @@ from queueing.system.presets import PAPERS_QUEUES
 from queueing.theory.limit import is_beyond_theory
 
 # Without a list of candidates, up to this many more run under pcmu alone, to set theory against simulation.
-_ALSO_RUN = 12
-_SHOWN_ROWS = 24
-_ROUGH_SHARE = 50
+_EXTRA_CANDIDATES = 12
+# A narrow command shows no savings. Its result still has them, from one in this many of its paths.
+_ROUGH_PATHS_DIVISOR = 50
 # For the other accounting, as whole sojourns take far longer to simulate.
-_MOST_OTHER_PATHS = 10_000
+_MAX_OTHER_PATHS = 10_000
+# About as many rows as a spreadsheet opens with ease.
+_RECORDED_JOBS = 100_000
 JOBS = "jobs.csv"
-_ABOUT_JOBS = 100_000
 
 
 def execute(run: Run) -> Stored[SimulateResult]:
+    """Simulate the policies, unless the run folder has results for these settings and this selection."""
     run.once(listed_policies)
     settings, selection = run.settings.simulate, run.once(select.execute)
     for name in settings.candidates or []:
@@ -58,15 +64,17 @@ def execute(run: Run) -> Stored[SimulateResult]:
 
     policies = list(dict.fromkeys([*settings.policies, *(policy.name for policy in run.once(_policies))]))
     effective = replace(run.once(_settings), threads=None, policies=policies)
-    used = {"simulate": effective, "seed": run.settings.seed}
-    given: dict[str, Any] = {"select": selection.identity, "dqn": dqn.identity if dqn else None}
-    given |= {name: describe(other) for name, other in inputs.other_systems(run).items()}
-    given |= inputs.policy_identity(settings.policies)
-    return run.step("simulate", SimulateResult, used, given, partial(_simulate, run, dqn), retired=[JOBS])
+    used_settings = {"simulate": effective, "seed": run.settings.seed}
+    used_inputs: dict[str, Any] = {"select": selection.identity, "dqn": dqn.identity if dqn else None}
+    used_inputs |= {name: describe(other) for name, other in inputs.other_systems(run).items()}
+    used_inputs |= inputs.policy_identity(settings.policies)
+    return run.step(
+        "simulate", SimulateResult, used_settings, used_inputs, partial(_simulate, run, dqn), retired=[JOBS]
+    )
 
 
 def _settings(run: Run) -> SimulateSettings:
-    """What the command line left unsaid follows the queue and the recommendation."""
+    """Return the settings in effect: those that the command line did not give follow the queue."""
     settings, system = run.settings.simulate, run.once(inputs.load_system)
     settings = replace(settings, paths=inputs.simulated_paths(run))
     if system.is_long_run and "simulate.preemptive" not in run.given:
@@ -80,7 +88,7 @@ def _recommended_policy(run: Run) -> Rule:
 
 
 def _policies(run: Run) -> list[Rule]:
-    """Unless they are given, add the recommended policy, and for a team all that it competed with."""
+    """Return those listed. By default add the recommended policy and, for a team, all it competed with."""
     system, policies = run.once(inputs.load_system), run.once(listed_policies)
     if "simulate.policies" in run.given:
         return policies
@@ -90,7 +98,7 @@ def _policies(run: Run) -> list[Rule]:
 
 
 def _dqn_to_simulate(run: Run) -> Stored[DqnResult] | None:
-    """A stored network joins the default policies unasked."""
+    """Return the stored Q-networks if they are asked for, or if the policies are the default ones."""
     is_listed = DQN.name in run.settings.simulate.policies
     if "simulate.policies" in run.given and not is_listed:
         return None
@@ -105,16 +113,18 @@ def _dqn_to_simulate(run: Run) -> Stored[DqnResult] | None:
 def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[SimulateResult, list[str]]:
     settings, seed = run.once(_settings), run.settings.seed
     selection, candidates = run.once(select.execute).result, run.once(stored_candidates)
-    best = selection.recommended
-    system = with_costs(run.once(inputs.load_system), best.derived_costs)
+    recommended = selection.recommended
+    system = with_costs(run.once(inputs.load_system), recommended.derived_costs)
     roles = {role: candidates[name] for role, name in selection.roles.items()}
-    plan = Strategy(roles["recommended"], _recommended_policy(run), best.settings)
+    plan = Strategy(roles["recommended"], _recommended_policy(run), recommended.settings)
     asked, for_theory = _strategies(run, roles, plan, dqn.result if dqn else None)
-    elsewhere = [s for s in asked if settings.candidates or s.candidate in (roles["base"], plan.candidate)]
+    on_other_queues = [
+        s for s in asked if settings.candidates or s.candidate in (roles["base"], plan.candidate)
+    ]
     # Only the rows that tables show. A network that never serves some queue has no finite sojourn.
     index_rules = [
         strategy
-        for strategy in elsewhere
+        for strategy in on_other_queues
         if not isinstance(strategy.policy, JointPolicy)
         and (settings.candidates or strategy.candidate is roles["base"] or strategy.policy is plan.policy)
     ]
@@ -133,13 +143,13 @@ def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[Si
         **vars(compare_on(system, asked + for_theory)),
         queue=inputs.queue_name(run),
         other_queues={
-            name: compare_on(other, elsewhere) for name, other in inputs.other_systems(run).items()
+            name: compare_on(other, on_other_queues) for name, other in inputs.other_systems(run).items()
         },
         savings=_savings(run, system, roles, plan),
         has_rough_savings=_has_rough_savings(run),
         other_accounting={
             name: compare_on(
-                system, index_rules, accounting=name, paths=min(settings.paths, _MOST_OTHER_PATHS)
+                system, index_rules, accounting=name, paths=min(settings.paths, _MAX_OTHER_PATHS)
             )
             for name in _other_accountings(run)
             if index_rules
@@ -152,7 +162,7 @@ def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[Si
 
 
 def _other_accountings(run: Run) -> list[str]:
-    """On the paper's own queues, both the accounting of its eq. 7 and the one that fits its figures run."""
+    """Return the second accounting for the paper's queues: its eq. 7, or the one that fits its figures."""
     queue = run.settings.queue
     if inputs.queue_name(run) not in PAPERS_QUEUES or queue.horizon or queue.load or inputs.is_narrow(run):
         return []
@@ -160,12 +170,12 @@ def _other_accountings(run: Run) -> list[str]:
 
 
 def _savings(run: Run, system: System, roles: dict[Role, Candidate], plan: Strategy) -> dict[str, Saving]:
-    """Take those of select if the command is narrow, or would repeat them. If it has none, a rough run."""
+    """Measure the plan's savings, or take select's if the command is narrow or would only repeat them."""
     settings = run.once(_settings)
     paths, select_paths = settings.paths, run.settings.select.paths
     is_repeat = settings.accounting == "horizon" and paths == affordable_paths(system, select_paths)
     if _has_rough_savings(run):
-        paths = max(paths // _ROUGH_SHARE, 2)
+        paths = max(paths // _ROUGH_PATHS_DIVISOR, 2)
     elif inputs.is_narrow(run) or is_repeat:
         return run.once(select.execute).result.recommended.savings
     return measure_savings(system, roles, plan, paths, run.settings.seed, settings.accounting)
@@ -194,8 +204,8 @@ def _strategies(
     if settings.candidates or PCMU not in policies or is_team:
         return asked, []
     competing = first_seeds(candidates) - set(names)
-    rest = [c for c in candidates.values() if c.kind in ("threshold", "prediction") and c.name in competing]
-    return asked, [Strategy(candidate, PCMU) for candidate in rest[:_ALSO_RUN]]
+    extra = [c for c in candidates.values() if c.kind in ("threshold", "prediction") and c.name in competing]
+    return asked, [Strategy(candidate, PCMU) for candidate in extra[:_EXTRA_CANDIDATES]]
 
 
 def _test_rows(run: Run, candidates: set[Candidate]) -> dict[str, Rows]:
@@ -210,38 +220,34 @@ def _test_rows(run: Run, candidates: set[Candidate]) -> dict[str, Rows]:
 
 
 def show(run: Run, stored: Stored[SimulateResult]) -> None:
+    """Print select's notes, and any on this simulation's length."""
     select.show(run, selection := run.once(select.execute))
     in_decision = [] if inputs.is_narrow(run) else selection.result.warnings
     too_short = heavy_tails(run.once(inputs.load_system), run.once(_settings).paths)
     inputs.show_notes(run, (warning for warning in too_short if warning not in in_decision))
     if unsettled := dict.fromkeys(row.policy for row in stored.result.results if not row.is_settled):
-        warn(f"{team.UNSETTLED} That was under {', '.join(unsettled)}.")
+        warn(f"{UNSETTLED_WARNING} That was under {', '.join(unsettled)}.")
     if JOBS in stored.files:
         say(f"Each job under the recommended plan is in {stored.folder / JOBS}")
 
 
 def show_tables(run: Run, stored: Stored[SimulateResult]) -> None:
-    result, system, settings = stored.result, run.once(inputs.load_system), run.once(_settings)
-    selection = run.once(select.execute).result
-    rows = result.results if settings.candidates else policy_table.in_brief(result, selection, system)
-    span = "in the long run" if system.is_long_run else f"over {settings.paths:,} paths"
-    preemption = "with" if settings.preemptive else "without"
-    title = f"Cost on {result.queue} at load {result.load:.2f}, {span}, {preemption} pre-emption"
-    table = policy_table.policy_table(result, rows, system, selection.is_held_out)
-    show_table(title, *table, digits=3 + (rows[0].cost < 1))
-    say_wrapped(policy_table.policy_key(rows, system, settings.preemptive))
-    say_wrapped(policy_table.accounting_key(result, settings.accounting))
+    """Print each policy's cost and, for a narrow command, each class's service."""
+    results = Findings.gather(run, StoredStages(run.once(select.execute), stored)).selection
+    assert results
+    result, system, settings = stored.result, results.system, run.once(_settings)
+    rows = result.results if settings.candidates else policy_report.main_rows(result, results.select, system)
+    terminal.show_table(policy_report.cost_table(results, rows, settings.paths))
     if result.queue in PAPERS_QUEUES and not inputs.is_narrow(run):
-        say_wrapped(policy_table.as_in_the_paper(result, selection, settings.preemptive))
+        say_wrapped(claims_in_words(results))
     if inputs.is_narrow(run) and is_service_measured(system):
-        headers, by_class = team.class_table(rows, system)
-        show_table("The same by class", headers, by_class[:_SHOWN_ROWS])
+        terminal.show_table(policy_report.class_table(rows, system))
 
 
 def _write_jobs(path: Path, system: System, strategy: Strategy, paths: int, seed: int) -> None:
-    """From two paths or more, and no more than fill a file that a spreadsheet opens."""
+    """Write each job of a few sample paths, at least two, as a review log."""
     per_path = JOBS_PER_PATH if system.is_long_run else system.arrival_rates.sum() * system.horizon
-    paths = max(min(paths, int(_ABOUT_JOBS / per_path)), 2)
+    paths = max(min(paths, int(_RECORDED_JOBS / per_path)), 2)
     runs = fewest_runs(system, paths)
     jobs = simulate(system, [strategy.arm()], paths=paths, seed=seed, runs=runs, record=True)[0].record
     assert jobs is not None

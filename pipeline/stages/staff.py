@@ -5,20 +5,21 @@ from pathlib import Path
 
 from evaluate.staffing import HeadCount, count_heads
 from pipeline import inputs
-from pipeline.console import show_table
 from pipeline.exports import PRIORITIES, QUEUE, SCHEDULER, write_plan, write_queue_file
+from pipeline.report import staffing, terminal
+from pipeline.report.findings import StaffResults
 from pipeline.run import Run
 from pipeline.run.stored import Stored, run_id
-from pipeline.wording import staffing as staff_wording
 
 
 def execute(run: Run) -> Stored[HeadCount]:
+    """Find the head count, unless the run folder has one for these settings and inputs."""
     settings, system = run.settings, run.once(inputs.load_system)
-    used = {"thresholds": settings.thresholds, "select": settings.select, "seed": settings.seed}
-    given = {"source": run.once(inputs.source_identity), **inputs.queue_identity(system)}
-    given |= inputs.policy_identity(settings.select.policies)
-    work = partial(_staff, run, run_id("staff", used, given))
-    return run.step("staff", HeadCount, used, given, work, retired=[PRIORITIES])
+    used_settings = {"thresholds": settings.thresholds, "select": settings.select, "seed": settings.seed}
+    used_inputs = {"source": run.once(inputs.source_identity), **inputs.queue_identity(system)}
+    used_inputs |= inputs.policy_identity(settings.select.policies)
+    work = partial(_staff, run, run_id("staff", used_settings, used_inputs))
+    return run.step("staff", HeadCount, used_settings, used_inputs, work, retired=[PRIORITIES])
 
 
 def _staff(run: Run, run_name: str, folder: Path) -> tuple[HeadCount, list[str]]:
@@ -32,13 +33,13 @@ def _staff(run: Run, run_name: str, folder: Path) -> tuple[HeadCount, list[str]]
 
 
 def show(run: Run, stored: Stored[HeadCount]) -> None:
+    """Print what was read, and the notes that the summary will not repeat as warnings."""
     inputs.show_reading(run, stored.result.reading)
     inputs.show_notes(run, [note for note in stored.result.notes if note not in stored.result.warnings])
 
 
 def show_tables(run: Run, stored: Stored[HeadCount]) -> None:
-    found = stored.result
-    if isinstance(found.reviewers, list):
-        show_table(staff_wording.ROTA_TITLE, *staff_wording.rota_table(found))
-    table = staff_wording.checks_table(found, run.once(inputs.load_system))
-    show_table(staff_wording.CHECKS_TITLE, *table, digits=2)
+    """Print any hourly staffing schedule, and the simulations that the head count rests on."""
+    if isinstance(stored.result.reviewers, list):
+        terminal.show_table(staffing.schedule_table(stored.result))
+    terminal.show_table(staffing.checks_table(StaffResults(stored.result, run.once(inputs.load_system))))

@@ -10,10 +10,10 @@ from evaluate.scores import ScoreTable, read_own_scores
 from pipeline.console import say, show_table
 from pipeline.inputs import load_system, load_table, show_notes, uses_own_models
 from pipeline.models import TABLE, score_models
+from pipeline.report.formatting import REGRET_NAMES
 from pipeline.run import Run
 from pipeline.run.results import SweepResult
 from pipeline.run.stored import Stored
-from pipeline.wording.names import REGRETS
 from queueing.errors import InputError
 from queueing.files import atomic
 from queueing.system.description import describe
@@ -121,4 +121,4 @@ def show_tables(run: Run, stored: Stored[SweepResult]) -> None:
     if random:
         spread = np.quantile(regrets[:random], (0, 0.5, 1)).tolist()
         rows += zip((f"best of {random}", "median", "worst"), spread, strict=True)
-    show_table(f"Last-layer heads on {stored.result.base}", ("head", REGRETS["regret"]), rows)
+    show_table(f"Last-layer heads on {stored.result.base}", ("head", REGRET_NAMES["regret"]), rows)

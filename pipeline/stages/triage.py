@@ -6,7 +6,7 @@ from pathlib import Path
 from evaluate.reader import header_key
 from evaluate.scores import base_model
 from evaluate.triage import Search, TriagePlan, design_triage, economy_of, two_classes_of
-from pipeline.console import say, show_table, warn
+from pipeline.console import say, warn
 from pipeline.inputs import (
     load_system,
     preset_for,
@@ -16,22 +16,24 @@ from pipeline.inputs import (
     show_reading,
     source_identity,
 )
+from pipeline.report import terminal
+from pipeline.report.triage import levels_table, plan_in_words
 from pipeline.run import Run
-from pipeline.wording.triage import triage_plan, written_levels
 from queueing.errors import InputError, require_choice
 from queueing.triage import Economy
 
 
 def execute(run: Run) -> TriagePlan:
+    """Design the triage, on the economy of the queue file or else of the settings."""
     settings, seed, sharing = run.settings.triage, run.settings.seed, "dealt"
-    given = run.once(source_identity)
+    used_inputs = run.once(source_identity)
     notes: list[str] = []
     time_unit = None
     if run.settings.queue_file:
         system = run.once(load_system)
-        economy, notes = economy_of(system, settings.economy, _set_by_the_user(run))
+        economy, notes = economy_of(system, settings.economy, _overridden_economy_keys(run))
         settings, sharing = replace(settings, economy=economy), system.sharing or sharing
-        given, time_unit = given | queue_identity(system), system.time_unit
+        used_inputs, time_unit = used_inputs | queue_identity(system), system.time_unit
     else:
         system = preset_for(run, "two_class")
 
@@ -47,33 +49,25 @@ def execute(run: Run) -> TriagePlan:
         )
         return replace(plan, notes=notes + plan.notes, time_unit=time_unit), []
 
-    return run.step("triage", TriagePlan, {"triage": settings, "seed": seed}, given, work).result
+    return run.step("triage", TriagePlan, {"triage": settings, "seed": seed}, used_inputs, work).result
 
 
-def _set_by_the_user(run: Run) -> list[str]:
-    usual, economy = vars(Economy()), vars(run.settings.triage.economy)
-    return [key for key in economy if f"triage.economy.{key}" in run.given or economy[key] != usual[key]]
+def _overridden_economy_keys(run: Run) -> list[str]:
+    defaults, economy = vars(Economy()), vars(run.settings.triage.economy)
+    return [key for key in economy if f"triage.economy.{key}" in run.given or economy[key] != defaults[key]]
 
 
 def show(run: Run, plan: TriagePlan) -> None:
+    """Print what was read and any notes, and the plan itself if the decision is another stage's."""
     show_reading(run, plan.reading)
     is_alone = run.settings.stages_to_run == ["triage"]
     show_notes(run, plan.notes if is_alone else [f"In triage: {note}" for note in plan.notes])
     if "queue" in run.given and run.settings.stage == "triage":
         warn("Triage takes its rates and costs from triage.economy or a queue_file, and not from a preset.")
-    if not is_alone:  # the decision may then be another stage's
-        say(f"Triage: {triage_plan(plan)[0]}")
+    if not is_alone:
+        say(f"Triage: {plan_in_words(plan)[0]}")
 
 
 def show_tables(run: Run, plan: TriagePlan) -> None:
-    levels = written_levels(plan)
-    rows: list[tuple[str, str | None, float | None]] = [
-        ("ours, by formula", levels[plan.filter_level], plan.total_cost),
-        ("ours, on test rows", levels[plan.filter_level], plan.test_total_cost),
-    ]
-    for name, check in (plan.simulated or {}).items():
-        rows.append((f"ours, simulated with {name} queues", levels[plan.filter_level], check.total_cost))
-    for point in plan.baseline:
-        rows.append((f"precision {point.precision}", levels.get(point.filter_level), point.total_cost))
-    title = f"Triage ({run.settings.triage.name}) on {plan.rows:,} rows of {plan.model}"
-    show_table(title, ("plan", "filter level", "total cost"), rows)
+    """Print the plan's cost beside the baselines'."""
+    terminal.show_table(levels_table(plan, run.settings.triage.name))

@@ -1,13 +1,13 @@
 """What was understood of a review log, for the terminal and the report."""
 
 from evaluate.review_log.summary import LogSummary
-from pipeline.console import Table, is_missing
+from pipeline.console import is_missing
 from queueing.system.times import time_in_words
 
 LOG_TITLE = "What the log shows"
 
 
-def log_table(summary: LogSummary) -> Table:
+def log_table(summary: LogSummary) -> tuple[tuple[str, ...], list[tuple[object, ...]]]:
     rows: list[tuple[object, ...]] = []
     for own in summary.classes:
         handling = (

@@ -3,6 +3,7 @@
 import re
 import shlex
 import shutil
+import textwrap
 from pathlib import Path
 
 import pandas as pd
@@ -11,8 +12,8 @@ import pytest
 QUICK = ("select.paths=100", "select.max_bins=3", "select.resamples=0", "simulate.paths=100")
 # Drawing is slow, and has its own test.
 UNDRAWN = """
-import runpy, sys, pipeline.report.charts
-pipeline.report.charts.Chart.save = lambda _, png, pdf: png.touch()
+import runpy, sys, pipeline.report.page
+pipeline.report.page.save_chart = lambda chart, png, pdf: b""
 sys.argv = sys.argv[2:]
 runpy.run_module("pipeline", run_name="__main__")
 """
@@ -35,14 +36,15 @@ def test_from_generated_files_to_one_decision_without_torch(cli):
     assert re.search(r"\| +numpy$", output, re.MULTILINE)
     assert not re.search(r"\| +(torch|transformers)\b", output)
     lines = [line for line in output.splitlines() if not line.startswith("import time:")]
-    assert len(lines) <= 60 and lines[-1] == "The scheduler to deploy is run/select/scheduler.json"
+    assert sum(len(textwrap.wrap(line, 100)) or 1 for line in lines) <= 45
+    assert lines[-1].endswith(" run/select/scheduler.json")
 
     saved = cli.result("simulate")["savings"]
     (row,) = (line for line in lines if "the plan saves" in line)
-    rivals = ("fcfs", "flagged_first", "score_first")
-    assert row.split()[3:] == [f"{saved[name]['saving']:.1%}" for name in rivals]
+    baselines = ("fcfs", "flagged_first", "score_first")
+    assert row.split()[3:] == [f"{saved[name]['saving']:.1%}" for name in baselines]
     assert cli.result("select")["recommended"]["model"] == "new"
-    assert f"need {sum(cli.result('staff')['reviewers'])} reviewer-hours" in output
+    assert f" {sum(cli.result('staff')['reviewers'])} reviewer-hours" in output
 
     # The log's own team must be the queue file's, as no replay would match it otherwise.
     assert cli.result("replay")["check"]["fcfs"]["same_wait"] > 0.99
@@ -52,17 +54,25 @@ def test_from_generated_files_to_one_decision_without_torch(cli):
 
     # A baseline is one strategy in every stage, so its simulated and its replayed cost agree.
     replayed = {row["policy"]: row for row in cli.result("replay")["results"]}
-    for name in rivals:
+    for name in baselines:
         (low, high), (least, most) = replayed[name]["intervals"]["cost"], saved[name]["cost_interval"]
         assert low < most and least < high, name
     assert replayed["flagged_first"]["candidate"] == saved["flagged_first"]["candidate"] == "current@0.5"
     assert replayed["score_first"]["candidate"] == "current@bins"
 
-    page = Path("run/report/index.html").read_text("utf-8")
-    assert "The data is generated" in page and not re.search(r"(Figure|Table) \d", page)
+    page = cli.page()
+    opening = page.partition("<details")[0]
+    key_figures = re.findall("<li><strong>(.*?)</strong>", opening)
+    assert key_figures == [
+        *(f"{saved[name]['saving']:.1%}" for name in ("fcfs", "score_first")),
+        f"{saved['recommended']['within_target'][0]:.1%}",
+        str(sum(cli.result("staff")["reviewers"])),
+    ]
+    assert opening.count("<img") == 1 and "<table" not in opening and "<details open" not in page
+    assert "generated" in opening and "run/select/scheduler.json" in opening
+    assert not re.search(r"(Figure|Table) \d", page)
     defined = re.findall("<dt>(.*?)</dt>", page)
     assert {"Bins", "Regret", "Queue time", "Load"} <= set(defined) and "Head" not in defined
-    assert page.index("run/select/scheduler.json") < page.index(row.split()[3]) < page.index("<figure")
 
 
 def test_edited_files_stay_and_a_users_own_take_their_place(cli, without_drawing):
@@ -72,10 +82,10 @@ def test_edited_files_stay_and_a_users_own_take_their_place(cli, without_drawing
     assert (INPUTS / "team.yaml").read_text() == PLAIN
 
     shutil.copytree(INPUTS, "mine")
-    own = "experiment=team", "queue_file=mine/team.yaml"
-    assert "do not deploy this plan" in cli(*own, "stage=confusion")
-    output = cli(*own, "scores=mine/generated_scores.csv", *QUICK, folder="other")
-    assert "there is no head count" in output and "there is no replay" in output
+    job = "experiment=team", "queue_file=mine/team.yaml"
+    assert "do not deploy" in cli(*job, "stage=confusion")
+    output = cli(*job, "scores=mine/generated_scores.csv", *QUICK, folder="other")
+    assert "no head count" in output and "no replay" in output
     assert {path.name for path in Path("other").glob("[!.]*")} == {
         "confusion",
         "select",
@@ -86,25 +96,27 @@ def test_edited_files_stay_and_a_users_own_take_their_place(cli, without_drawing
 
 def test_a_team_that_falls_short_still_gets_an_answer(cli, make_scores, without_drawing):
     make_scores(only=2.5).to_csv("mine.csv", index=False)
-    own = "experiment=team", "scores=mine.csv", "queue_file=team.yaml", *QUICK
+    job = "experiment=team", "scores=mine.csv", "queue_file=team.yaml", *QUICK
     Path("team.yaml").write_text(SHARED.format(reviewers=3, within=1))
-    cli(*shlex.split(cli.error(*own).splitlines()[1])[1:])
+    cli(*shlex.split(cli.error(*job).splitlines()[1])[1:])
     assert cli.result("staff")["fcfs_reviewers"] == 4
 
     Path("team.yaml").write_text(SHARED.format(reviewers=4, within=0.1))  # shorter than many a review
-    output = cli(*own)
-    assert "No team can meet the targets" in output and "the plan is just the cheapest" in output
-    assert "No team can meet the targets" in Path("run/report/index.html").read_text("utf-8")
+    output = cli(*job)
+    assert all(strategy["misses"] > 1 for strategy in cli.result("select")["recommended"]["tried"])
+    assert "cheapest" in output and "No team" in output and "No team" in cli.page()
 
 
-def test_the_check_on_a_log_starts_from_the_order_that_the_team_had(cli, make_log):
+def test_the_check_on_a_log_starts_from_the_policy_that_the_team_had(cli, make_log, without_drawing):
     log = make_log(days=14, first="label")
     log.to_csv("log.csv")
     classes = "classes: [{label: 1, cost: 20}, {label: 0, cost: 1}]"
     Path("team.yaml").write_text(f"log: log.csv\nsharing: shared\n{classes}")
-    output = cli("stages=[select,replay]", "scores=log.csv", "queue_file=team.yaml", *QUICK)
+    output = cli("stages=[select,replay,report]", "scores=log.csv", "queue_file=team.yaml", *QUICK)
     later = log.query("label == 1 and arrival_time >= '2026-03-09'")
     waited = (later.start_time - later.arrival_time).mean() / pd.Timedelta("1min")
-    assert "Against what the log recorded" in output and f" toxic from {waited:.3g} min" in output
-    assert "It goes by the log's own scores" in output
-    assert output.count("cheduler to deploy") == 1 and "replay/scheduler.json" not in output
+    recorded = cli.result("replay")["plan"]["rivals"]["recorded"]
+    assert 60 * recorded["result"]["mean_queue_time"][0] == pytest.approx(waited, rel=1e-3)
+    assert f"{abs(recorded['saving']):.1%}" in output and f" toxic from {waited:.3g} min" in cli.page()
+    assert "log's own scores" in output
+    assert output.count("select/scheduler.json") == 1 and "replay/scheduler.json" not in output

@@ -1,6 +1,5 @@
 """What a reproduction's report holds, and that its figures are the results' own."""
 
-import html
 import re
 import shlex
 from pathlib import Path
@@ -8,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from pipeline.report.charts import Chart, Series
+from pipeline.report.content import Axis, Chart, Series
 
 pytestmark = pytest.mark.usefixtures("without_drawing")
 
@@ -18,11 +17,14 @@ def numbered(cli):
     return [title.partition(".")[0] for title in titles if re.match(r"(Figure|Table) \d", title)]
 
 
-def missing():
-    """The index's commands, by figure."""
-    page = Path("run/report/index.html").read_text("utf-8")
-    found = re.findall(r"<li>(\w+ \w+): [^<]*<code>\S*pcmu (.*?)</code>", page)
-    return {number: shlex.split(html.unescape(command)) for number, command in found}
+def missing(cli):
+    """The command that the page gives for each figure that it lacks."""
+    entries = re.findall(r"<p>(Figure [^<]*)</p>\s*<p><code>\S*pcmu (.*?)</code>", cli.page())
+    return {
+        number: shlex.split(command)
+        for figures, command in entries
+        for number in re.findall(r"Figure \w+", figures)
+    }
 
 
 def test_the_papers_figures_come_once_in_its_order_and_the_index_makes_the_rest(cli):
@@ -33,10 +35,15 @@ def test_the_papers_figures_come_once_in_its_order_and_the_index_makes_the_rest(
     costs = {r["policy"]: r["cost"] for r in cli.result("simulate")["results"] if r["candidate"] == "erm@0.5"}
     names = {"Oracle Gcμ": "oracle", "Pcμ": "pcmu", "Naive Gcμ": "naive"}
     assert curves.to_dict() == pytest.approx({name: costs[policy] for name, policy in names.items()})
+    titles = {item["name"]: item["title"] for item in cli.result("report")["contents"]}
+    assert f"{1 - costs['pcmu'] / costs['naive']:.1%} less" in titles["figure_5a"]
+    assert f"{cli.result('simulate')['savings']['fcfs']['saving']:.1%} less" in titles["costs"]
+    workloads = pd.read_csv("run/report/figures/figure_4b.csv").groupby("series").workload.last()
+    assert sorted(workloads) == pytest.approx([0, 0, 1, 1])  # as its title says
 
     cli("stage=report")  # the commands then come from the folder
-    assert missing()["Figure 7a"] == missing()["Figure 10a"] == ["experiment=paper"]
-    cli(*missing()["Figure 6"])
+    assert missing(cli)["Figure 7a"] == missing(cli)["Figure 10a"] == ["experiment=paper"]
+    cli(*missing(cli)["Figure 6"])
     assert numbered(cli) == [*first[:3], "Figure 5b", "Figure 5c", "Figure 6", *first[3:]]
     assert not Path("run/select/replaced").exists()
 
@@ -60,7 +67,7 @@ def test_the_recommended_row_leads_and_intervals_lie_where_they_are(cli, mine):
 
 
 @pytest.mark.parametrize(
-    ("kind", "values", "has_something"),
+    ("kind", "values", "is_informative"),
     [
         ("lines", [[0.4], [0.7]], False),
         ("lines", [[1.5, 1.5]], False),
@@ -70,6 +77,6 @@ def test_the_recommended_row_leads_and_intervals_lie_where_they_are(cli, mine):
         ("lines", [[0.4, 0.7]], True),
     ],
 )
-def test_a_chart_with_nothing_to_show_is_known(kind, values, has_something):
-    series = [Series("", range(len(own)), own) for own in values]
-    assert Chart("", "", "", kind, "", "", series).has_something() == has_something
+def test_a_chart_with_nothing_to_show_is_known(kind, values, is_informative):
+    series = [Series("", range(len(y)), y) for y in values]
+    assert Chart("", "", kind, Axis(""), Axis(""), series).is_informative() == is_informative

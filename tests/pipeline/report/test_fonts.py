@@ -1,8 +1,6 @@
 """Names in other scripts, on a machine whose only fonts are matplotlib's and those made here."""
 
 import copy
-import html
-from pathlib import Path
 
 import matplotlib
 import numpy as np
@@ -13,7 +11,8 @@ from matplotlib import font_manager
 from matplotlib.image import imread
 
 from pipeline.report import fonts
-from pipeline.report.charts import Chart, Series
+from pipeline.report.charts import save_chart
+from pipeline.report.content import Axis, Chart, Series
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -63,8 +62,10 @@ def install(tmp_path, monkeypatch):
 
 
 def picture(name, folder):
-    chart = Chart("c", "", "", "bars", "", "", [Series("wait", [name, "other"], [1, 2])])
-    chart.save(folder / "c.png", folder / "c.pdf")
+    chart = Chart(
+        "c", "Waits", "bars", Axis("class"), Axis("wait"), [Series("wait", [name, "other"], [1, 2])]
+    )
+    save_chart(chart, folder / "c.png", folder / "c.pdf")
     return imread(folder / "c.png")
 
 
@@ -98,9 +99,8 @@ def test_each_script_gets_the_font_that_has_most_of_it(install):
 )
 def test_a_note_names_the_missing_font_and_nothing_warns(install, tmp_path, name, font):
     picture(name, tmp_path)
-    assert [f"Install the font {font} (" in note for note in fonts.font_notes(name) if "Install" in note] == [
-        True
-    ]
+    (advice,) = (note for note in fonts.font_notes(name) if "Install" in note)
+    assert font in advice
 
 
 def test_a_font_that_is_installed_already_is_not_advised(install):
@@ -130,8 +130,7 @@ def test_the_note_is_shown_until_its_advice_is_followed(cli, install, make_score
 
     def has_note():
         output = cli(*command)
-        page = html.unescape(Path("run/report/index.html").read_text("utf-8"))
-        return ["fonts-noto-cjk" in text for text in (output, page)]
+        return ["fonts-noto-cjk" in text for text in (output, cli.page())]
 
     assert has_note() == has_note() == [True, True]
     install("Made Up", "旧新")

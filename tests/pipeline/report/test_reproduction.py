@@ -2,8 +2,8 @@
 
 import re
 import shlex
+import textwrap
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,17 +17,12 @@ pytestmark = pytest.mark.usefixtures("without_drawing")
 
 def test_the_papers_results_come_first_with_both_accountings(cli, published):
     output = cli("experiment=tables", "simulate.paths=500", "other_queues=[]")
-    page = Path("run/report/index.html").read_text("utf-8")
-    for text, marks in ((output, ()), (page, ('id="figure_8a"',))):
-        in_order = (
-            "choice of classifier",
-            "Naive Gcμ",
-            "of the gap that it leaves",
-            *marks,
-            "What to deploy",
-        )
-        places = [text.index(words) for words in in_order]
-        assert places == sorted(places)
+    assert output.index("erm@0.05") < output.index("Naive Gcμ") < output.index("erm@bins")
+    assert sum(len(textwrap.wrap(line, 100)) or 1 for line in output.splitlines()) <= 45
+    unfolded = "".join(re.findall(r"<details open>.*?</details>", cli.page(), re.DOTALL))
+    names = re.findall(r'<figure id="(\w+)"', unfolded)
+    assert names[:3] == ["papers_choice", "papers_policies", "figure_4a"] and names[-1] == "table_4"
+    assert re.search("<strong>(.*?)</strong>", cli.page())[1] == "1.278"  # the regret of the paper's choice
 
     erm = published["erm@0.5"]
     sojourn = simulate(preset(), ["pcmu"], erm.val, erm.test, paths=500, accounting="sojourn")[0].cost
@@ -45,9 +40,9 @@ def test_the_lead_shows_the_means_that_seeds_were_ranked_by(cli, make_scores):
     regrets = {row["name"]: row["regret"] for row in cli.result("select")["candidates"]}
     row = next(line.split() for line in output.splitlines() if line.startswith("  erratic_seed1@0.5 "))
     assert f"{(regrets['erratic_seed1@0.5'] + regrets['erratic_seed2@0.5']) / 2:.4f}" == row[3]
-    assert output.index("candidates over seeds") < output.index("What to deploy")
-    assert "Only more seeds could settle that" in output
-    assert "own figures. The run" in Path("run/report/index.html").read_text("utf-8")
+    assert output.index("  erratic@0.5 ") < output.index("Recommended")
+    assert "more seeds" in output
+    assert "first seeds" in cli.page()
 
 
 def test_a_weaker_model_is_not_crowded_out_of_the_ranking(cli, mine):
@@ -56,17 +51,17 @@ def test_a_weaker_model_is_not_crowded_out_of_the_ranking(cli, mine):
 
 
 def test_a_report_says_that_its_model_was_trained_again(cli, tiny):
-    page, quick = Path("run/report/index.html"), ("select.paths=0", "simulate.paths=50")
+    quick = ("select.paths=0", "simulate.paths=50")
     cli(*tiny, *quick, "stages=[train,select,report]")
     cli(*tiny, "stage=train", "train.lr=1e-2")
-    assert "out of date" in page.read_text("utf-8")
+    assert "out of date" in cli.page()
     for _ in ("before it is scored", "and after"):
         redo = re.search(r"since the plan was chosen.* Run: \S+ (.*)", cli("stage=report"))[1]
-        assert "out of date" in page.read_text("utf-8")
+        assert "out of date" in cli.page()
         cli("stage=score")
     cli(*shlex.split(redo))
     assert "since the plan was chosen" not in cli("stage=report")
-    assert "out of date" not in page.read_text("utf-8")
+    assert "out of date" not in cli.page()
 
 
 def test_figure_8_shows_the_criterion_failing(cli, make_scores):
@@ -83,7 +78,7 @@ def test_figure_8_shows_the_criterion_failing(cli, make_scores):
         assert criterion[f"Pcμ, {row['name']}"] == pytest.approx(row["regret"])
     assert criterion["Pcμ, overfit@0.5"] < criterion["Pcμ, sound@0.5"]
     assert simulated["Pcμ, overfit@0.5"] > simulated["Pcμ, sound@0.5"]
-    assert "more than sound@0.5" in Path("run/report/index.html").read_text("utf-8")
+    assert "more than sound@0.5" in cli.page()
 
 
 @pytest.mark.parametrize("is_planned_elsewhere", [False, True])
@@ -100,16 +95,16 @@ def test_the_intervals_of_figure_9_cover_the_true_regret(published, is_planned_e
 def test_a_sweep_of_one_step_is_called_out_and_figure_9_has_intervals(cli, tiny):
     job = *tiny, "select.paths=0", "simulate.paths=50", "sweep.heads=20"
     output = cli(*job, "sweep.epochs=1", "sweep.lr=1e-9")
-    note = "All 23 heads have the same validation confusion matrix after only 1 optimiser step"
+    note = "All 23 heads"
     assert output.count(note) == 1
-    assert note in Path("run/report/index.html").read_text("utf-8")
+    assert note in cli.page()
     assert (cli.result("sweep")["distinct"], cli.result("sweep")["steps"]) == (1, 1)
 
     output = cli(*job, "sweep.epochs=300", "sweep.lr=0.1")
     result = cli.result("sweep")
     assert result["distinct"] == len(set(map(str, result["counts"]["val"]))) > 12
-    assert f"with {result['distinct']} distinct" in output
-    assert "the same validation" not in output
+    assert f" {result['distinct']} distinct" in output
+    assert note not in output
     drawn = pd.read_csv("run/report/figures/figure_9a.csv")
     assert set(drawn.series) == {"validation regret", "test regret by length"}
     assert (drawn["interval from"] <= drawn.regret).all() and (drawn.regret <= drawn["interval to"]).all()

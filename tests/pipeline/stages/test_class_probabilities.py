@@ -33,10 +33,10 @@ def test_they_reach_simulation_staffing_and_the_report(cli, desk, without_drawin
     stages = "stages=[select,simulate,staff,report]"
     output = cli(stages, "scores=log.csv", *desk, "simulate.paths=300", "simulate.jobs=rows")
     assert output.count("are one model's probabilities of") == 1
-    assert "it takes a dict of the probability of each of 'low', 'high' and 'mid'" in output
+    assert "takes a dict" in output
     assert {"model", "model@bins"} <= {row["name"] for row in cli.result("select")["candidates"]}
     assert cli.result("simulate")["savings"]["fcfs"]["saving"] > 0.1
-    assert "urgency" in Path("run/report/index.html").read_text("utf-8")
+    assert "urgency" in cli.page()
     for stage in ("select", "staff"):
         scheduler = Scheduler.load(f"run/{stage}/scheduler.json")
         scheduler.add(1, None, {"low": 0.1, "mid": 0.1, "high": 0.8}, 0)

@@ -18,12 +18,12 @@ def test_the_published_matrices_give_the_reference_values_without_torch(cli):
     output = cli.finish("experiment=tables", "stage=select", "run_dir=run", python=["-X", "importtime"])
     assert re.search(r"\| +numpy$", output, re.MULTILINE)
     assert not re.search(r"\| +(torch|transformers)\b", output)
-    found = by_name(cli.result("select"), "regret", "naive_regret", "test_regret")
+    figures = by_name(cli.result("select"), "regret", "naive_regret", "test_regret")
     assert cli.result("select")["selected"] == "erm@0.05"
-    assert found["erm@0.05"] == pytest.approx([1.27772, 1.61167, 1.27385], abs=5e-6)
-    assert found["erm@0.5"] == pytest.approx([1.33509, 1.80561, 1.34216], abs=5e-6)
+    assert figures["erm@0.05"] == pytest.approx([1.27772, 1.61167, 1.27385], abs=5e-6)
+    assert figures["erm@0.5"] == pytest.approx([1.33509, 1.80561, 1.34216], abs=5e-6)
     assert cli.result("select")["roles"]["base_bins"] == "erm@bins"
-    assert found["erm@bins"][0] == pytest.approx(1.26823, abs=5e-6)
+    assert figures["erm@bins"][0] == pytest.approx(1.26823, abs=5e-6)
 
 
 def test_jobs_from_the_rows_cost_what_those_from_the_matrix_do(cli, mine):
@@ -51,11 +51,11 @@ def test_one_policy_on_one_candidate_runs_beside_its_two_yardsticks_alone(cli, m
     cli("stage=select", *mine)
     arms = []
 
-    def recording(system, own, **options):
-        arms.extend(arm.name or arm.policy.name for arm in own)
-        return simulate(system, own, **options)
+    def recording(system, given_arms, **options):
+        arms.extend(arm.name or arm.policy.name for arm in given_arms)
+        return simulate(system, given_arms, **options)
 
-    for module in ("policy_results", "savings"):
+    for module in ("evaluators", "savings"):
         monkeypatch.setattr(f"evaluate.comparison.{module}.simulate", recording)
     cli(
         "stage=simulate",
@@ -70,22 +70,24 @@ def test_one_policy_on_one_candidate_runs_beside_its_two_yardsticks_alone(cli, m
 
 def test_a_rough_saving_never_reaches_a_decision(cli):
     narrow = "simulate.policies=[pcmu]", "simulate.candidates=[erm@0.05]", "simulate.paths=100"
-    assert "What to deploy" not in cli("experiment=tables", "stage=simulate", *narrow)
+    assert "Recommended" not in cli("experiment=tables", "stage=simulate", *narrow)
     assert "saving" in cli.result("simulate")["savings"]["fcfs"]
-    assert "The saving was not simulated" in cli("experiment=tables", "stage=select")
+    assert "not simulated" in cli("experiment=tables", "stage=select")
 
 
-def test_the_saving_is_printed_once_with_its_caveat(cli, mine):
-    words = " ".join(cli("stage=simulate", "simulate.paths=100", *mine).split())
-    for part in ("Recommended:", "the plan saves", "simulation's noise"):
-        assert words.count(part) == 1
+def test_the_saving_is_printed_once_with_its_interval(cli, mine):
+    output = cli("stage=simulate", "simulate.paths=100", *mine)
+    fcfs = cli.result("simulate")["savings"]["fcfs"]
+    low, high = fcfs["interval"]
+    assert output.count(f"{fcfs['saving']:.1%} less than first") == 1
+    assert output.count(f"{100 * low:.1f} to {high:.1%}") == 1
 
 
 def test_the_real_scores_pick_irm(cli, real_data):
     cli("stage=select", f"scores={real_data}/civilcomments-scores.parquet", "queue=two_class")
-    found = by_name(cli.result("select"), "accuracy", "regret")
+    figures = by_name(cli.result("select"), "accuracy", "regret")
     assert cli.result("select")["selected"] == "irm@0.5"
-    assert {name: (round(a, 4), round(r, 5)) for name, (a, r) in found.items() if "bins" not in name} == {
+    assert {name: (round(a, 4), round(r, 5)) for name, (a, r) in figures.items() if "bins" not in name} == {
         "irm@0.5": (0.8816, 1.27889),
         "erm@0.5": (0.9216, 1.34466),
         "coral@0.5": (0.8823, 1.50195),

@@ -9,7 +9,7 @@ from evaluate.queue_file import read_queue
 from queueing import Scheduler
 
 QUICK = ("select.paths=20", "select.resamples=0")
-ROTA = """time_unit: hour
+SHIFTS = """time_unit: hour
 shifts:
   - {from: "07:00", to: "23:00", reviewers: 3}
   - {days: mon-fri, from: "09:30", to: "17:00", reviewers: 1}
@@ -31,10 +31,10 @@ classes:
 @pytest.mark.parametrize("queue", ["queue_file=team.yaml", "queue=two_class"])
 def test_the_simulators_own_record_replays_job_for_job(cli, make_scores, queue):
     make_scores(groups=["chat"], only=2.0).to_csv("mine.csv")
-    Path("team.yaml").write_text(ROTA)
+    Path("team.yaml").write_text(SHIFTS)
     record = "simulate.record=true", "simulate.paths=20", "simulate.policies=[fcfs]"
     cli("stage=simulate", "scores=mine.csv", queue, "select.paths=0", "select.resamples=0", *record)
-    output = cli(
+    cli(
         "stage=replay",
         "replay.log=run/simulate/jobs.csv",
         "replay.plan=run/select/scheduler.json",
@@ -47,20 +47,18 @@ def test_the_simulators_own_record_replays_job_for_job(cli, make_scores, queue):
     )
     assert simulated.path.nunique() > 1 and not np.allclose(replayed.fcfs, replayed[policy], equal_nan=True)
     np.testing.assert_allclose(replayed[policy], simulated.start - simulated.arrival, atol=1e-8)
-    assert f"Under {policy}, the jobs wait just as long as the log recorded." in output
+    nearest = cli.result("replay")["check"]["nearest"]
+    assert (nearest["policy"], nearest["same_wait"]) == (policy, 1)
 
 
 def test_from_a_log_to_a_plan_its_check_and_a_report(cli, make_log, without_drawing):
     make_log(days=14, rate=44, patience=7200).to_csv("log.csv")
     Path("team.yaml").write_text(TARGETS)
     output = cli("stage=replay", "queue_file=team.yaml")
-    for words in (
-        "log.csv has 14,",
-        "The record beside its replay",
-        "fitted on Mon 2026-03-02 to Sun 2026-03-08",
-    ):
-        assert words in output
     result = cli.result("replay")
+    fitted_on = result["plan"]["fitted_on"]
+    assert (fitted_on["first"], fitted_on["last"]) == ("Mon 2026-03-02", "Sun 2026-03-08")
+    assert f"{result['plan']['rivals']['fcfs']['saving']:.1%}" in output
     fcfs = result["results"][0]
     assert (fcfs["policy"], result["drift"]) == ("fcfs", None)
     assert fcfs["overall"] == pytest.approx(result["recorded"])
@@ -71,12 +69,17 @@ def test_from_a_log_to_a_plan_its_check_and_a_report(cli, make_log, without_draw
     cli("stage=report")
     week = pd.read_csv("run/report/figures/replay_week.csv")
     assert week.series.value_counts().to_dict() == {"recorded": 168, "fcfs replay": 168}
-    assert "How far to trust the replay" in Path("run/report/index.html").read_text("utf-8")
+    costs = pd.read_csv("run/report/figures/replay_costs.csv")["cost of waiting"]
+    assert costs.tolist() == pytest.approx([row["cost"] for row in result["results"]])
 
     deployed = Path("run/replay/scheduler.json").read_bytes()
     make_log(days=14, rate=44, patience=7200, skill=-1, seed=1).to_csv("next.csv")
     output = cli("stage=replay", "replay.log=next.csv", "replay.plan=run/replay/scheduler.json")
-    assert "The log has drifted from the plan" in output and "Planning afresh would save more" in output
+    drift = cli.result("replay")["drift"]
+    assert drift["has_drifted"] and drift["should_replan"] and drift["interval"][0] > 0
+    assert "run/replay/fresh_scheduler.json" in output
+    cli("stage=report")
+    assert "yes" in set(pd.read_csv("run/report/figures/drift.csv").drifted)
     assert Path("run/replay/scheduler.json").read_bytes() == deployed
     cli("stage=replay", "replay.log=next.csv", "replay.since=2026-03-12", "run_dir=other")
     assert "from Thu 2026-03-12" in cli.result("replay", "other")["log"]["sentences"][0]
@@ -95,7 +98,8 @@ def test_a_log_alone_and_a_log_with_no_record(cli, make_log, without_drawing):
         "sharing: shared\nreviewers: 3\nclasses: [{label: 1, cost: 5}, {label: 0, cost: 1}]"
     )
     output = cli("stages=[replay,report]", "replay.log=log.csv", "queue_file=team.yaml")
-    assert "cannot be checked against it" in output and "too few days" in output
+    assert cli.result("replay")["check"] is None and "start_time" in output
+    assert cli.result("replay")["results"][0]["intervals"] == {} and "too few days" in output
     assert Path("run/replay/scheduler.json").exists()
     log[:20].to_csv("log.csv")
     assert "too few jobs to fit" in cli("stage=replay", "replay.log=log.csv")
@@ -108,8 +112,7 @@ def test_every_stage_says_what_it_understood_of_a_log(cli, make_log):
     make_log(days=8).to_csv("log.csv")
     Path("team.yaml").write_text(TARGETS)
     output = cli("stages=[confusion,select]", "scores=log.csv", "queue_file=team.yaml", *QUICK)
-    assert output.count("What the log shows") == 1
-    assert "from Mon 2026-03-02 00:0" in output and "With 3 on duty on average" in output
+    assert output.count("Mon 2026-03-02 00:0") == 1 and " 3 on duty" in output
 
 
 @pytest.mark.parametrize(("column", "model"), [("score_second", "second"), ("score", "first")])

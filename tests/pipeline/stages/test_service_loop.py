@@ -57,7 +57,7 @@ def test_the_log_replays_to_its_own_waits_and_makes_the_next_plan(
     assert check["fcfs"]["replayed"]["mean_queue_time"] == pytest.approx(waits.mean(), rel=0.02)
 
     output = cli("stage=select", "scores=log.csv", "queue_file=team.yaml", *QUICK)
-    assert f"no label or no score are left out: 3 of {len(jobs) + 3}" in output
+    assert f" 3 of {len(jobs) + 3}" in output
     assert cli.result("select")["rows"]["val"] == len(jobs)
     queue.update_plan("run/select/scheduler.json")
     assert queue.claim("ann").job.id == "waiting"
@@ -68,12 +68,12 @@ def system_of(*labels, positive=()):
     return System(classes, time_unit="hour", positive=positive)
 
 
-def likeliest(chances):
-    return max(chances, key=chances.get)
+def likeliest(probabilities):
+    return max(probabilities, key=probabilities.get)
 
 
-def logits(chances):
-    return {label: np.log(chance) + 1 for label, chance in chances.items()}
+def logits(probabilities):
+    return {label: np.log(probability) + 1 for label, probability in probabilities.items()}
 
 
 SPAM, DESK = system_of("spam", "ham", positive="spam"), system_of("outage", "billing", "How-to (new)")
@@ -115,18 +115,18 @@ def test_the_log_reads_as_the_first_table_did_with_no_setting(open_queue, tmp_pa
     labels = ["spam", "ham"] if system.is_binary else system.labels
     random, options = np.random.default_rng(0), SelectOptions(paths=0, max_bins=2, resamples=10)
     truth = random.integers(len(labels), size=60)
-    chances = [
+    probabilities = [
         dict(zip(labels, random.dirichlet(1 + 2 * np.eye(len(labels))[k]), strict=True)) for k in truth
     ]
-    rows = [cells(own) for own in chances]
+    rows = [cells(job) for job in probabilities]
     table = {"label": [labels[k] for k in truth]} | {key: [row[key] for row in rows] for key in rows[0]}
     select(table, system, options=options, **settings).scheduler().save(plan := tmp_path / "plan.json")
 
     queue = open_queue(plan)
-    for id, own in enumerate(chances):
-        queue.add(id, score=live(own))
+    for id, job in enumerate(probabilities):
+        queue.add(id, score=live(job))
         queue.complete(queue.claim("ann"), table["label"][id])
-    queue.add("waiting", score=live(chances[0]))
+    queue.add("waiting", score=live(probabilities[0]))
     queue.export_log(log := tmp_path / "log.csv")
 
     first, again = read_scores(table, system, **settings).val, read_scores(log, system).val
@@ -136,7 +136,7 @@ def test_the_log_reads_as_the_first_table_did_with_no_setting(open_queue, tmp_pa
     assert replayed.outputs["model"][:-1] == pytest.approx(first.values["model"], abs=1e-6)
     select(log, system, options=options).scheduler().save(plan)
     queue.update_plan(plan)
-    assert queue.add("later", score=live(chances[1]))
+    assert queue.add("later", score=live(probabilities[1]))
 
 
 @ON_SQLITE
@@ -200,7 +200,7 @@ def test_overlapping_exports_count_each_job_once(queue, clock, tmp_path, joined_
     log = read_log(joined, LogOptions(), preset("two_class"), needs_labels=True, needs_handling=True)
     assert sorted(table.val.values["model"]) == [id / 20 for id in range(6)]
     assert log.handling == pytest.approx([0.1] * 6, abs=1e-5)
-    assert all("overlap in 6 rows" in " ".join(own.notes) for own in (table, log))
+    assert all("overlap in 6 rows" in " ".join(source.notes) for source in (table, log))
 
 
 def test_a_log_that_r_has_saved_again(tmp_path):

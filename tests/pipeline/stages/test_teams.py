@@ -37,38 +37,39 @@ def on(cli, make_scores):
 
 def test_dealt_reviewers_are_named_and_the_shared_figure_stands_beside(cli, on):
     words = " ".join(cli("stage=select", *on("reviewers: 4" + CLASSES)).split())
-    assert "4 reviewers who are dealt jobs at random" in words and "shared one queue" in words
+    assert "dealt jobs at random" in words
     beside = cli.result("select")["recommended"]["sharing"]
     cli("stage=select", *on("reviewers: 4\nsharing: shared" + CLASSES))
     shared = cli.result("select")["recommended"]["savings"]["fcfs"]
     assert beside["shared_fcfs"] == pytest.approx(shared["cost"], abs=3 * shared["stderr"])
     assert beside["dealt_fcfs"] > 4 * beside["shared_fcfs"]
     # Four M/G/1 queues, by the Pollaczek-Khinchine and Takács formulas.
-    margin = 2 * beside["dealt_fcfs_stderr"]
-    assert beside["dealt_fcfs"] == pytest.approx(27.09, abs=1.5 * margin)
-    assert f"(±{margin:.2f}) with jobs dealt" in words
+    half_width = 2 * beside["dealt_fcfs_stderr"]
+    assert beside["dealt_fcfs"] == pytest.approx(27.09, abs=1.5 * half_width)
+    assert f"{beside['dealt_fcfs']:.2f} (±{half_width:.2f})" in words
 
 
-def test_a_target_that_the_plain_order_meets_is_said_to_be_met(cli, on):
+def test_a_target_that_fcfs_meets_is_said_to_be_met(cli, on):
     words = " ".join(cli("stage=select", *on("reviewers: 4\nsharing: shared" + CLASSES)).split())
-    assert "First come, first served meets the target" in words
+    assert cli.result("select")["recommended"]["savings"]["fcfs"]["within_target_intervals"][0][0] > 0.9
+    assert "first served meets" in words and "miss" not in words
 
 
 @pytest.mark.parametrize("queue", [CLASSES, "reviewers: 4" + CLASSES], ids=["one", "four"])
 def test_the_headline_agrees_with_its_table(cli, on, queue):
-    """A policy has one cost on one candidate, whichever rival it stands for."""
+    """A policy has one cost on one candidate, whichever baseline it stands for."""
     cli("stage=simulate", *on(queue), "select.max_bins=0", "simulate.preemptive=false")
     result = cli.result("simulate")
     table = {(row["candidate"], row["policy"]): row["cost"] for row in result["results"]}
     cli("stage=simulate", *on(queue), "select.max_bins=0")
     for name in ("recommended", "fcfs", "paper_rule", "base"):
-        way = cli.result("simulate")["savings"][name]
-        assert way["cost"] == pytest.approx(table[way["candidate"], way["policy"]])
+        saving = cli.result("simulate")["savings"][name]
+        assert saving["cost"] == pytest.approx(table[saving["candidate"], saving["policy"]])
 
 
 def test_shifts_patience_and_targets_reach_the_results_the_record_and_the_report(cli, on, without_drawing):
     output = cli(*on(SHIFTS), "simulate.record=true")
-    assert "The costs are derived from the targets" in output
+    assert "derived from the targets" in output
     best, result = cli.result("select")["recommended"], cli.result("simulate")
     assert {"flagged_first", "score_first"} <= set(best["savings"]) & set(result["savings"])
     (row,) = (
@@ -83,22 +84,24 @@ def test_shifts_patience_and_targets_reach_the_results_the_record_and_the_report
     assert row["mean_queue_time"][0] == pytest.approx((jobs.start - jobs.arrival).mean(), rel=0.15)
 
     assert json.loads(Path("run/select/scheduler.json").read_bytes())["system"]["time_unit"] == "hour"
-    page = Path("run/report/index.html").read_text("utf-8")
-    assert "reviewers on shifts" in page and "Service by class" in page
+    by_class = pd.read_csv("run/report/figures/service.csv").set_index(["class", "policy"])
+    assert by_class["abandoned"]["toxic", best["policy"]] == f"{row['abandoned'][0]:.1%}"
 
 
 def test_staff_writes_a_team_whose_own_simulation_meets_the_targets(cli, on, without_drawing):
     output = cli("stage=staff", *on(SHIFTS))
-    found = cli.result("staff")
-    assert len(found["reviewers"]) == 24 and sum(found["reviewers"]) <= sum(found["fcfs_reviewers"])
-    assert f"need {sum(found['reviewers'])} reviewer-hours a day" in output
+    staffed = cli.result("staff")
+    assert len(staffed["reviewers"]) == 24 and sum(staffed["reviewers"]) <= sum(staffed["fcfs_reviewers"])
+    assert f" {sum(staffed['reviewers'])} reviewer-hours a day" in output
     cli("stage=report")
-    assert "How many reviewers" in Path("run/report/index.html").read_text("utf-8")
+    drawn = pd.read_csv("run/report/figures/reviewers_by_hour.csv").query("series == 'the plan'")
+    assert drawn["on duty"].tolist() == staffed["reviewers"]
 
     cli("stage=select", *on(Path("run/staff/queue.yaml").read_text("utf-8")))
-    assert cli.result("select")["load"] == pytest.approx(found["checks"][0]["load"])
+    assert cli.result("select")["load"] == pytest.approx(staffed["checks"][0]["load"])
     assert min(cli.result("select")["recommended"]["savings"]["recommended"]["within_target"]) > 0.79
-    assert "The stored staff results come from other inputs" in cli("stage=report")
+    assert "stored staff results" in cli("stage=report")
+    assert "staffing" not in {item["name"] for item in cli.result("report")["contents"]}
 
 
 def test_staff_counts_the_whole_teams_jobs_in_a_released_file(cli, on):
@@ -128,21 +131,21 @@ def test_triage_staffs_the_teams_own_jobs(cli, on, sharing):
 
 @pytest.mark.parametrize("team", ["reviewers: 3", "reviewers: 3\nsharing: shared\nhorizon: 2"])
 def test_an_overloaded_team_on_a_short_horizon_is_told_so(cli, on, team):
-    assert "cannot keep up: it needs at least 4 on duty" in cli("stage=select", *on(team + CLASSES))
+    assert "at least 4 on duty" in cli("stage=select", *on(team + CLASSES))
 
 
 def test_staff_says_what_becomes_of_a_class_without_a_target(cli, on):
     output = cli("stage=staff", *on("sharing: shared" + CLASSES.replace("cost: 1}", "cost: 1, patience: 5}")))
     chosen = cli.result("staff")["checks"][0]
     assert chosen["abandoned"][1] > 0.05
-    assert f"on average, and {chosen['abandoned'][1]:.1%} leave" in output
+    assert f"{chosen['abandoned'][1]:.1%} abandon" in output
 
 
 def test_staff_gives_hours_when_it_opens_an_office_day_and_night(cli, on):
     office = 'time_unit: hour\nshifts: [{days: mon-fri, from: "09:00", to: "17:00", reviewers: 16}]'
     output = cli("stage=staff", *on(office + CLASSES))
-    assert "4 reviewers on duty day and night (672 reviewer-hours a week)" in output
-    assert "The queue file has 640 reviewer-hours a week" in output
+    assert cli.result("staff")["reviewers"] == 4
+    assert f"{4 * 168} reviewer-hours" in output and f"{16 * 40} reviewer-hours" in output
 
 
 def test_triage_gives_one_answer_in_any_time_unit(cli, on):
@@ -166,5 +169,5 @@ def test_triage_gives_one_answer_in_any_time_unit(cli, on):
 
 def test_a_target_on_a_class_too_rare_to_simulate_is_not_called_met(cli, on):
     job = on("reviewers: 4\nsharing: shared" + CLASSES.replace("arrival_rate: 12", "arrival_rate: 1e-9"))
-    assert "cannot be judged, as no job of toxic" in cli("stage=select", *job)
+    assert "cannot be judged" in cli("stage=select", *job)
     assert "too few to judge" in cli.error("stage=staff", *job)

@@ -1,6 +1,5 @@
 """What triage says of its filter."""
 
-import html
 import json
 import re
 from pathlib import Path
@@ -10,8 +9,8 @@ from scipy.special import logit
 from scipy.stats import binomtest
 
 from evaluate.triage import TriagePlan
+from pipeline.report.triage import plan_in_words
 from pipeline.run.json_form import typed
-from pipeline.wording.triage import triage_plan
 
 TRIAGE = ("scores=mine.csv", "triage.paths=0")
 
@@ -33,7 +32,7 @@ def test_the_share_of_harmful_jobs_that_pass_against_a_count(cli, make_scores, w
         "rows": len(harmful),
         "is_held_out": is_held_out,
     }
-    for text in (*outputs, html.unescape(Path("run/report/index.html").read_text("utf-8"))):
+    for text in (*outputs, cli.page()):
         assert (
             f"{100 * passed / len(harmful):.3g}% of toxic jobs unreviewed: {passed} of {len(harmful)}" in text
         )
@@ -71,4 +70,4 @@ def test_a_result_that_was_stored_without_the_share_still_opens(cli, make_scores
     cli("stage=triage", *TRIAGE)
     stored = json.loads(Path("run/triage/result.json").read_bytes())
     del stored["harmful_unreviewed"], stored["scale"]
-    assert triage_plan(typed(TriagePlan, stored))[0].endswith("reviewers.")
+    assert plan_in_words(typed(TriagePlan, stored))[0].endswith("reviewers.")

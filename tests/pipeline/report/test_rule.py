@@ -7,7 +7,7 @@ import pytest
 
 from evaluate.comparison.strategy import Strategy
 from evaluate.staffing import StaffedPlan
-from pipeline.wording.rule import plan_in_words, rule_table
+from pipeline.report.rule import plan_in_words, rule_table
 from queueing import Cost, Scheduler, preset
 from queueing.policies import POLICIES
 from queueing.scheduler.intake import ScoreForm
@@ -26,7 +26,7 @@ SCORES = {"from 0.95 up": 0.99, "from 0.5 to 0.95": 0.7, "from 0.05 to 0.5": 0.2
 )
 def test_of_two_jobs_the_scheduler_serves_the_one_of_higher_priority(published, system, policy, settings):
     plan = Strategy(published["erm@bins"], POLICIES[policy], settings).plan(system, ScoreForm())
-    _, (headers, rows) = rule_table(plan)
+    headers, rows = rule_table(plan).excerpt()
     assert sum(float(row[1].rstrip("%")) for row in rows) == pytest.approx(100, abs=0.5)
     waits = [0, *(float(header.split()[1]) / 60 for header in headers[3:])]
     jobs = [
@@ -41,12 +41,6 @@ def test_of_two_jobs_the_scheduler_serves_the_one_of_higher_priority(published, 
         for job in sorted(pair, key=lambda job: -job[3]):
             scheduler.add(pair.index(job), job[1], SCORES[job[2]], 1 - job[3])
         assert scheduler.next(1).id == 0, pair
-
-
-def test_a_long_table_has_a_row_for_each_group(published):
-    plan = Strategy(published["erm@bins"], POLICIES["score_first"]).plan(PAPER, ScoreForm(percent=True))
-    _, (_, rows) = rule_table(plan, most_rows=10)
-    assert rows == [(group, "5, 50, 95", "4, 3, 2, 1") for group in PAPER.groups]
 
 
 @pytest.mark.parametrize(
@@ -69,9 +63,8 @@ def test_a_models_name_does_not_change_its_rule(model):
     assert rule(f"{model}@0.9999999", (0.9999999,)) == "Flag a job if its probability is 0.9999999 or more."
 
 
-def test_cuts_near_1_are_told_apart_in_both_forms_of_the_table(published):
+def test_cuts_near_1_are_told_apart(published):
     plan = Strategy(published["erm@bins"], POLICIES["score_first"]).plan(PAPER, ScoreForm())
     cuts = (0.999932, 0.999943, 0.999982)
     plan = replace(plan, routes=tuple(replace(route, cuts=cuts) for route in plan.routes))
-    assert rule_table(plan, most_rows=10)[1][1][0][1] == "0.999932, 0.999943, 0.999982"
-    assert rule_table(plan)[1][1][1][0].endswith(": score from 0.999943 to 0.999982")
+    assert rule_table(plan).rows[1][0].endswith(": score from 0.999943 to 0.999982")

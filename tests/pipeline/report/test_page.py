@@ -54,7 +54,10 @@ def test_the_report_in_a_browser_with_names_that_look_like_code(cli, page_path):
         assert [url for url in requests if not url.startswith("data:")] == [page_path.as_uri()]
         assert page.evaluate("window.ran") is None
         assert NAMES[0] in page.text_content("body")
-        assert cli.result("select")["recommended"]["candidate"] in page.inner_text("body")[:600]
+        assert cli.result("select")["recommended"]["candidate"] in page.inner_text("main")
+        assert page.locator("img:visible").count() == 1 and page.locator("table:visible").count() == 0
+        for section in page.locator("summary").all():
+            section.click()
         assert page.evaluate("[...document.images].filter(i => i.naturalWidth && i.alt).length") == len(
             charts
         )

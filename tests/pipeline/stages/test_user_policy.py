@@ -62,7 +62,7 @@ def test_from_select_to_a_claimed_job(cli, job, make_log, without_drawing):
         [0.5],
         ["overdue", "lowest"],
     )
-    assert plan["savings"]["fcfs"]["interval"][0] > 0 and "then the top bin, with patience = 0.5" in output
+    assert plan["savings"]["fcfs"]["interval"][0] > 0 and "patience = 0.5" in output
     assert {"overdue", "lowest"} <= {row["policy"] for row in cli.result("simulate")["results"]}
     assert (
         cli.result("staff")["plan"]["policy"] == cli.result("replay")["plan"]["plan"]["policy"] == "overdue"
@@ -145,7 +145,7 @@ def test_a_replay_names_a_better_baseline_that_was_left_out(cli, make_log):
     Path("team.yaml").write_text("sharing: shared\nclasses: [{label: 1, cost: 50}, {label: 0, cost: 1}]")
     output = cli("stage=replay", "replay.log=log.csv", "queue_file=team.yaml", "select.policies=[fcfs]")
     (warning,) = cli.result("replay")["plan"]["warnings"]
-    assert "leaves out" in warning and "leaves out" in output.partition("What to deploy")[2]
+    assert "select.policies" in warning and warning in output.partition("Recommended")[2]
 
 
 def test_a_new_baseline_needs_only_a_policy_and_a_line_in_the_list(
@@ -162,5 +162,4 @@ def test_a_new_baseline_needs_only_a_policy_and_a_line_in_the_list(
     assert savings["lowest"]["cost"] > savings["fcfs"]["cost"]
     assert replayed["lowest"]["result"]["cost"] > replayed["fcfs"]["result"]["cost"]
     assert cli.result("staff")["rival_reviewers"]["lowest"] >= cli.result("staff")["fcfs_reviewers"]
-    page = Path("run/report/index.html").read_text("utf-8")
-    assert "lowest bin" in output and "Lowest bin first (lowest)" in page
+    assert "lowest bin" in output and "Lowest bin first (lowest)" in cli.page()

@@ -23,7 +23,7 @@ def test_named_labels_decide_as_1_and_0_do(cli, make_scores):
     command = ("stages=[confusion,triage]", "scores=named.csv", "columns.score_modèle.2=P", *QUICK)
     for _ in ("done", "up to date"):
         output = cli(*command, "queue=two_class", "positive=[abuse]")
-        assert output.count("'P' is P(abuse) in per cent.") == 1
+        assert output.count("P(abuse) in per cent") == 1
     (ours,), (theirs,) = (cli.result("confusion", folder)["candidates"] for folder in ("run", "plain"))
     assert (ours["name"], ours["val"]) == ("modèle.2@0.5", theirs["val"])
     assert cli.result("confusion")["classes"] == ["abuse", "not abuse"]
@@ -40,7 +40,7 @@ def test_comments_with_named_labels(cli, tiny_model):
     rows.assign(label=np.where(rows.label, "abuse", "fine")).to_csv("comments.csv")
     Path("queue.yaml").write_text(NAMED)
     data = ("data=file", "data.path=comments.csv", f"train.model={tiny_model}", "train.epochs=1")
-    assert "'abuse' and 'fine'. Say which of them count as 1, as in data.positive=" in cli.error(*data)
+    assert "data.positive=" in cli.error(*data)
     assert "data.columns.group" in cli.error(*data, "data.positive=abuse")
     assert not Path("run/train").exists()
 
@@ -58,5 +58,9 @@ def test_comments_with_named_labels(cli, tiny_model):
     # A later stage finds the labels again from the trained model, for the other kind of queue too.
     cli("stage=confusion", "queue=two_class")
     counts = cli.result("confusion")["candidates"][0]["val"]["counts"]
-    assert cli.result("confusion")["classes"] == [own["name"] for own in by_class] == ["abuse", "not abuse"]
-    assert list(map(sum, counts)) == [own["count"] for own in by_class]
+    assert (
+        cli.result("confusion")["classes"]
+        == [job_class["name"] for job_class in by_class]
+        == ["abuse", "not abuse"]
+    )
+    assert list(map(sum, counts)) == [job_class["count"] for job_class in by_class]
