@@ -1,4 +1,7 @@
-"""The one reader for every table: delimited text, JSON, Parquet and .xlsx, plain, compressed or archived."""
+"""Read a table from delimited text, JSON, Parquet or .xlsx, which may be compressed or in an archive.
+
+Start at `formats.py`. `instants.py` and `durations.py` then read a table's columns of times.
+"""
 
 from evaluate.reader.formats import peek_headers, read_table
 from evaluate.reader.table import Table, header_key

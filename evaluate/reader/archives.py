@@ -1,4 +1,4 @@
-"""The files in a zip or tar archive that may be tables."""
+"""List and read the members of a zip or tar archive that may be tables, without extracting them to disk."""
 
 import contextlib
 import copy
@@ -11,147 +11,150 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import IO, Any
 
 import pyarrow as pa
 
-from evaluate.reader.streams import MAX_BYTES, Opener, check_size, count_rows, reported_as_damage, unpack
+from evaluate.reader.streams import (
+    MAX_BYTES,
+    Opener,
+    check_size,
+    check_stream_rows,
+    decompress,
+    reported_as_damaged,
+)
 from queueing.errors import InputError, LimitError
 
-ZIP_MARKS = (b"PK\x03\x04", b"PK\x05\x06")
-MAX_MEMBERS = 100
-_TAR_MARKS = (b"ustar\x00", b"ustar  \x00")
-_TAR_MARK_AT = 257
-_OTHER_MARKS = (b"7z\xbc\xaf\x27\x1c", b"Rar!\x1a\x07")
+# A limit in docs/formats.md. Every member that may be a table is parsed, to see which is meant.
+_MAX_MEMBERS = 100
+ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")  # the second is an empty archive
+_ZIP_ENCRYPTED_FLAG = 1
+_TAR_MAGIC = (b"ustar\x00", b"ustar  \x00")  # POSIX and GNU
+_TAR_MAGIC_OFFSET = 257
+_7Z_AND_RAR_MAGIC = (b"7z\xbc\xaf\x27\x1c", b"Rar!\x1a\x07")
+# A zip file with one of these members is an Office or OpenDocument file.
+_DOCUMENT_MEMBERS = frozenset({"[Content_Types].xml", "mimetype"})
 _TABLE_NAME = re.compile(
     r"\.(csv|tsv|psv|tab|txt|json|jsonl|ndjson|parquet|pq|xlsx)(\.(gz|bz2|xz|zstd?))?$", re.IGNORECASE
 )
 # Folders and files that archivers and editors add, and notes for people.
-_ASIDE = re.compile(
+_IGNORED_NAME = re.compile(
     r"(^|/)(__MACOSX/|\.[^./]|~\$|(readme|licen[cs]e|notice|changelog)(\.\w+)?$)", re.IGNORECASE
 )
 
 
 @dataclass(frozen=True)
 class Member:
-    """`path` is the archive's path followed by `name`. It is for messages, and is never opened."""
+    """A file in an archive. `size` is the uncompressed size that the archive declares for it."""
 
-    name: str
-    path: Path
-    open: Opener
-    read: Callable[[], bytes]
-
-    @property
-    def suffix(self) -> str:
-        return PurePosixPath(self.name).suffix.lower()
-
-
-@dataclass(frozen=True)
-class _Entry:
+    archive: Path
+    archive_kind: str
     name: str
     size: int
     open: Callable[[], Any]
 
+    @property
+    def path(self) -> Path:
+        """The archive's path followed by the member's name. It is for messages, and is never opened."""
+        return Path(f"{self.archive}/{self.name}")
+
+    @property
+    def suffix(self) -> str:
+        """The name's last suffix, in lower case."""
+        return PurePosixPath(self.name).suffix.lower()
+
+    def read(self) -> bytes:
+        """Return the content, within the limits on size and rows."""
+        with reported_as_damaged(self.path, self.archive_kind):
+            return decompress(self.path, self.open, MAX_BYTES, check_stream_rows)
+
 
 def archive_kind(path: Path, open_file: Opener) -> str | None:
-    """Either "zip" or "tar". A workbook is a zip too, but is one table and no archive."""
+    """Return "zip", "tar", or None for anything else. A workbook is a zip file, but counts as no archive."""
     with open_file() as file:
-        head = file.read(512)
-        if head.startswith(_OTHER_MARKS):
+        head = file.read(tarfile.BLOCKSIZE)
+        if head.startswith(_7Z_AND_RAR_MAGIC):
             raise InputError(f"{path} is a 7z or RAR archive. Unpack it, and give the table.")
-        if head.startswith(_TAR_MARKS, _TAR_MARK_AT):
+        if head.startswith(_TAR_MAGIC, _TAR_MAGIC_OFFSET):
             return "tar"
-        if not head.startswith(ZIP_MARKS):
+        if not head.startswith(ZIP_MAGIC):
             return None
-        with reported_as_damage(path, "zip or .xlsx"):
+        with reported_as_damaged(path, "zip or .xlsx"):
             names = zipfile.ZipFile(file).namelist()
-    return None if {"[Content_Types].xml", "mimetype"}.intersection(names) else "zip"
+    return "zip" if _DOCUMENT_MEMBERS.isdisjoint(names) else None
 
 
 @contextlib.contextmanager
-def open_members(path: Path, open_file: Opener, kind: str, limit: int) -> Iterator[list[Member]]:
-    """The files named like tables, or else all that are not notes."""
+def open_members(path: Path, open_file: Opener, kind: str) -> Iterator[list[Member]]:
+    """Yield the members that are named like tables or, if there are none, all that are not ignored."""
     with open_file() as file:
-        with reported_as_damage(path, kind):
-            listed = (
-                _zip_entries(path, file) if kind == "zip" else _tar_entries(tarfile.TarFile(fileobj=file))
-            )
-            listed, every_entry = itertools.tee(listed)
-            entries = list(_named_like_tables(path, listed)) or list(every_entry)
-        if not entries:
+        with reported_as_damaged(path, kind):
+            if kind == "zip":
+                listing = _zip_members(path, file)
+            else:
+                listing = _tar_members(path, tarfile.TarFile(fileobj=file))
+            listing, fallback = itertools.tee(listing)  # lazy, so that too many members are refused early
+            members = list(_named_like_tables(path, listing)) or list(fallback)
+        if not members:
             raise InputError(f"{path} holds no table. Export it again.")
-        _check_members(path, len(entries))
-        places = [Path(f"{path}/{entry.name}") for entry in entries]
-        check_size(places[0] if len(places) == 1 else path, sum(entry.size for entry in entries), limit)
-        yield [
-            Member(entry.name, place, entry.open, functools.partial(_read, place, entry, kind, limit))
-            for entry, place in zip(entries, places, strict=True)
-        ]
+        _check_member_count(path, len(members))
+        total_size = sum(member.size for member in members)
+        check_size(members[0].path if len(members) == 1 else path, total_size, MAX_BYTES)
+        yield members
 
 
-def scan(path: Path, stream: io.BufferedReader) -> None:
-    """Refuse too many rows as the content streams by. A tar's headers may also show that it is too large."""
-    if not stream.peek().startswith(_TAR_MARKS, _TAR_MARK_AT):
-        return count_rows(path, stream)
-    with reported_as_damage(path, "tar"), tarfile.open(fileobj=stream, mode="r|") as archive:
-        for entry in _named_like_tables(path, _tar_entries(archive)):
-            place = Path(f"{path}/{entry.name}")
-            check_size(place, entry.size, MAX_BYTES)
-            count_rows(place, entry.open())
+def check_stream_limits(path: Path, stream: io.BufferedReader) -> None:
+    """Refuse a stream with too many rows, or a tar archive whose tables are too many, large or long."""
+    if not stream.peek().startswith(_TAR_MAGIC, _TAR_MAGIC_OFFSET):
+        check_stream_rows(path, stream)
+        return
+    with reported_as_damaged(path, "tar"), tarfile.open(fileobj=stream, mode="r|") as archive:
+        for member in _named_like_tables(path, _tar_members(path, archive)):
+            check_size(member.path, member.size, MAX_BYTES)
+            check_stream_rows(member.path, member.open())
 
 
-def _named_like_tables(path: Path, entries: Iterable[_Entry]) -> Iterator[_Entry]:
-    for count, entry in enumerate(filter(lambda entry: _TABLE_NAME.search(entry.name), entries), 1):
-        _check_members(path, count)
-        yield entry
+def _named_like_tables(path: Path, members: Iterable[Member]) -> Iterator[Member]:
+    tables = (member for member in members if _TABLE_NAME.search(member.name))
+    for count, member in enumerate(tables, 1):
+        _check_member_count(path, count)
+        yield member
 
 
-def _check_members(path: Path, count: int) -> None:
-    if count > MAX_MEMBERS:
+def _check_member_count(path: Path, count: int) -> None:
+    if count > _MAX_MEMBERS:
         raise LimitError(f"{path} holds {count:,} files or more. Unpack it, and give the table.")
 
 
-def _read(path: Path, entry: _Entry, kind: str, limit: int) -> bytes:
-    with reported_as_damage(path, kind):
-        return unpack(path, entry.open, limit, count_rows)
+def _may_be_table(name: str, size: int) -> bool:
+    return size > 0 and not _IGNORED_NAME.search(name)
 
 
-def _zip_entries(path: Path, file: Any) -> Iterator[_Entry]:
-    archive = zipfile.ZipFile(file)
-
-    def open_member(info: zipfile.ZipInfo) -> Any:
-        place = f"{path}/{info.filename}"
-        if info.flag_bits & 1:
-            raise InputError(f"{place} is encrypted. Unpack it with its password, and give the table.")
-        try:
-            return (
-                _open_bzip2(archive, info) if info.compress_type == zipfile.ZIP_BZIP2 else archive.open(info)
-            )
-        except NotImplementedError as error:
-            raise InputError(
-                f"{place} is packed in an unusual way. Unpack it, and give the table."
-            ) from error
-
-    return (
-        _Entry(info.filename, info.file_size, functools.partial(open_member, info))
-        for info in archive.infolist()
-        if not info.is_dir() and _may_be_table(info.filename, info.file_size)
-    )
-
-
-def _open_bzip2(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> Any:
-    """zipfile unpacks bzip2 without bound, so take the packed bytes. They carry their own checksums."""
-    packed = copy.copy(info)
-    packed.compress_type, packed.file_size = zipfile.ZIP_STORED, info.compress_size
-    del packed.CRC
-    return pa.CompressedInputStream(archive.open(packed), "bz2")
-
-
-def _tar_entries(archive: tarfile.TarFile) -> Iterator[_Entry]:
+def _tar_members(path: Path, archive: tarfile.TarFile) -> Iterator[Member]:
     for info in archive:
         if info.isfile() and _may_be_table(info.name, info.size):
-            yield _Entry(info.name, info.size, functools.partial(archive.extractfile, info))
+            yield Member(path, "tar", info.name, info.size, functools.partial(archive.extractfile, info))
 
 
-def _may_be_table(name: str, size: int) -> bool:
-    return size > 0 and not _ASIDE.search(name)
+def _zip_members(path: Path, file: IO[bytes]) -> Iterator[Member]:
+    archive = zipfile.ZipFile(file)
+    for info in archive.infolist():
+        if not info.is_dir() and _may_be_table(info.filename, info.file_size):
+            open_member = functools.partial(_open_zip_member, path, archive, info)
+            yield Member(path, "zip", info.filename, info.file_size, open_member)
+
+
+def _open_zip_member(path: Path, archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> Any:
+    name = f"{path}/{info.filename}"
+    if info.flag_bits & _ZIP_ENCRYPTED_FLAG:
+        raise InputError(f"{name} is encrypted. Unpack it with its password, and give the table.")
+    try:
+        if info.compress_type != zipfile.ZIP_BZIP2:
+            return archive.open(info)
+        # zipfile decompresses bzip2 with no bound on memory, so take the stored bytes and stream them.
+        stored = copy.copy(info)
+        stored.compress_type, stored.file_size = zipfile.ZIP_STORED, info.compress_size
+        del stored.CRC  # it is of the decompressed bytes, and bzip2 has checksums too
+        return pa.CompressedInputStream(archive.open(stored), "bz2")
+    except NotImplementedError as error:
+        raise InputError(f"{name} is packed in an unusual way. Unpack it, and give the table.") from error

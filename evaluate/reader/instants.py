@@ -1,8 +1,8 @@
-"""A log's columns of instants, read together so that they share one order of dates and one clock.
+"""Read a log's columns of timestamps together, so that they share one order of day, month and year.
 
-What the cells and the header of a column of times say before any of them is parsed.
-
-Instants that are numbers: Unix times, packed digits, spreadsheet dates, or a count of some unit.
+`InstantReader.parse` reads each column, and `InstantReader.resolve` settles the order and the zones for all.
+Timestamps in text are parsed in `dates.py`. Those that are numbers are parsed here: Unix times, packed digits
+such as 20260305083000, a spreadsheet's serial dates, or a count of some unit.
 """
 
 import re
@@ -14,55 +14,47 @@ import numpy as np
 import pandas as pd
 
 from evaluate.reader.dates import (
-    ORDERS,
-    Written,
-    from_datetimes,
-    from_text,
-    offset_of,
-    offsets_in,
-    possible_orders,
-    readings,
+    DATE_ORDERS,
+    ParsedTimes,
+    parse_date,
+    parse_datetimes,
+    parse_text,
+    plausible_orders,
+    resolve_zone,
+    utc_offsets,
 )
 from evaluate.reader.table import Table, release_memory
 from queueing.errors import InputError
 from queueing.system.times import UNITS, time_in_words, unit_seconds
 
 DAY = 86_400
+# How exports write a missing value, in lower case.
 BLANKS = ("", "-", "--", "–", "—", "na", "n/a", "#n/a", "nan", "nat", "none", "null", "(null)", "nil", "\\n")
+# The numbers that tools write for a time that is not known.
+_PLACEHOLDERS = (0, -1)
+# The units that an error may suggest for bare numbers.
+SUGGESTED_UNITS = ("milliseconds", "seconds", "minutes", "hours", "days")
 _LONG_UNITS = "milliseconds|millis|seconds|secs|sec|minutes|mins|min|hours|hrs|days"
 _SHORT_UNITS = "ms|s|m|h|hr|d"
-
-
-def filled_text(table: Table, column: str) -> tuple[pd.Series, np.ndarray]:
-    """The cells with plain spaces, and which of them are blank."""
-    text = table.text(column).str.strip()
-    blank = text.str.lower().isin(BLANKS).to_numpy(bool)
-    if text.str.contains("[\u00a0\u202f\u2212]").any():
-        text = text.str.replace("[\u00a0\u202f]", " ", regex=True).str.replace("\u2212", "-")
-    return text, blank
-
-
-def split_unit(header: str) -> tuple[str, str | None]:
-    """A tidied header's letters and digits without its unit, and that unit: talk_time_(s) gives talktime."""
-    found = re.fullmatch(rf"(.+?)(?:(?:[\W_]+in)?[\W_]*({_LONG_UNITS})|[\W_]+({_SHORT_UNITS}))\W*", header)
-    if found and not header.endswith("admin"):
-        stem, unit = found[1], found[2] or found[3]
-    else:
-        stem, unit = re.sub(r"[\W_]*(utc|gmt|local|\(.*\)|\[.*\])$", "", header), None
-    return re.sub(r"[\W_]+", "", stem), "ms" if unit == "millis" else unit
-
-
 _UTC = ("+0",)
-_UNIX = (5e8, 5e9)  # 1985 to 2128
-_LIKELY_UNIX = 2.2e9  # 2039
-# A spreadsheet's days, for 2000 to 2040 and for any likely year. Its day 25,569 is 1 January 1970.
-_LIKELY_SHEET_DAYS, _SHEET_DAYS, _SHEET_EPOCH = (36_526, 51_136), (26_000, 80_000), 25_569
-# By the number of digits, how many of them may be the clock time's.
+# The cells that are looked at to tell numbers from text. A convention: enough for a majority.
+_SAMPLE_CELLS = 50
+
+# What a number means is told by its range. These are conventions, wide enough for the dates of any real log.
+_REAL_SECONDS = (365 * DAY, 47_117 * DAY)  # 1971 to 2098. Any other time is a placeholder
+_PACKED_DAYS = (365, 47_482)  # 1971 to 2099, in days since 1970
+_UNIX_SECONDS = (5e8, 5e9)  # 1985 to 2128
+_LATEST_LIKELY_UNIX = 2.2e9  # 2039
+_SERIAL_DAYS = (26_000, 80_000)  # 1971 to 2119, as a spreadsheet's serial dates
+_LIKELY_SERIAL_DAYS = (36_526, 51_136)  # 2000 to 2040
+_MAX_SERIAL_SPAN_DAYS = 600  # numbers that are spread wider may as well be a count of seconds
+_SERIAL_EPOCH = 25_569  # 1 January 1970
+_MIN_LOG_SECONDS, _MAX_LOG_SECONDS = 600, 20 * 365 * DAY
+# So many distinct Unix times do not all look like packed dates by chance.
+_CONCLUSIVE_COUNT = 30
+# For a packed timestamp of each length, how many of its digits may be the clock time's.
 _CLOCK_DIGITS = {
-    5: (0,),
-    6: (0,),
-    7: (0,),
-    8: (0,),
+    **dict.fromkeys((5, 6, 7, 8), (0,)),
     9: (4,),
     10: (2, 4),
     11: (6,),
@@ -70,233 +62,267 @@ _CLOCK_DIGITS = {
     14: (6,),
     17: (9,),
 }
-_LIKELY_DAYS = (365, 47_482)  # 1971 to 2099
-# So many distinct Unix times are never all packed dates by chance.
-_NO_CHANCE = 30
-_LIKELY_SPAN = (600, 20 * 365 * DAY)
-# Tools write these for a time that is not known.
-_UNKNOWN = (0, -1)
 
 
-def from_numbers(
-    numbers: np.ndarray, blank: np.ndarray, unit: str | None, date_order: str | None, subject: str
-) -> Written:
-    """`subject` names the file and the column in a question."""
-    is_known = np.isfinite(numbers) & ~np.isin(numbers, _UNKNOWN)
-    known, dated = numbers[is_known], np.where(is_known, numbers, np.nan)
-    unknown = blank | np.isin(numbers, _UNKNOWN)
-    if not len(known):
-        return Written(numbers, blank, is_dated=False) if unit else Written(dated, unknown)
-    low, high = np.quantile(known, (0.02, 0.98), method="nearest")  # without any placeholders
-    packed = _packed(dated, unknown, date_order)
-    if unit is not None:
-        scale = unit_seconds("log.arrival_unit", unit)
-        if packed and np.ptp(known) * scale < _LIKELY_SPAN[0]:
-            raise InputError(
-                f"{subject} holds dates such as {low:.0f}, and not {unit}. Remove log.arrival_unit."
-            )
-        if _within(low * scale, high * scale, _UNIX) and scale <= 1:
-            return Written(dated * scale, unknown, marks=_UTC)
-        if _within(low, high, _SHEET_DAYS) and scale == DAY:
-            return _sheet_dates(dated, unknown)
-        return Written(numbers * scale, blank, is_dated=False)
-
-    per_second = next((n for n in (1, 1e3, 1e6, 1e9) if _within(low / n, high / n, _UNIX)), None)
-    if packed and (not per_second or date_order or low > _LIKELY_UNIX or len(pd.unique(known)) >= _NO_CHANCE):
-        return packed
-    if packed:
-        raise InputError(
-            f"{subject} may hold Unix times or packed dates, as {low:.0f} is both. Set log.arrival_unit: "
-            "seconds for the first, or log.date_order: ymd for the second."
-        )
-    if per_second:
-        return Written(dated / per_second, unknown, marks=_UTC)
-    if _within(low, high, _LIKELY_SHEET_DAYS) and (known % 1).any() and high - low < _LIKELY_SPAN[0]:
-        return _sheet_dates(dated, unknown)
-    raise InputError(f"{subject} holds numbers that are not Unix times or dates. {_advice(np.ptp(known))}")
+def clean_text(table: Table, column: str) -> tuple[pd.Series, np.ndarray]:
+    """Return the cells stripped and with ASCII spaces and minus signs, and a mask of the `BLANKS`."""
+    text = table.text(column).str.strip()
+    is_blank = text.str.lower().isin(BLANKS).to_numpy(bool)
+    if text.str.contains("[\u00a0\u202f\u2212]").any():
+        text = text.str.replace("[\u00a0\u202f]", " ", regex=True).str.replace("\u2212", "-")
+    return text, is_blank
 
 
-def clock_from_numbers(numbers: np.ndarray, blank: np.ndarray) -> Written | None:
-    """Times of day, as fractions of it or as digits such as 830 and 83000. None if they are neither."""
-    most = np.nanmax(numbers, initial=0)
-    if most < 1:
-        return Written((numbers * DAY).round(3), blank, lacks_date=True)
-    if most <= 24 and _are_hours_and_minutes(numbers[~np.isnan(numbers)]):
-        return Written(_packed_clock((numbers * 100).round(), 4), blank, lacks_date=True)
-    if most <= 24:
-        return Written(numbers * UNITS["hour"], blank, lacks_date=True)
-    seconds = _packed_clock(numbers, 4 if most <= 2400 else 6)
-    return (
-        Written(seconds, blank, lacks_date=True) if (np.isnan(seconds) == np.isnan(numbers)).all() else None
-    )
-
-
-def _are_hours_and_minutes(numbers: np.ndarray) -> bool:
-    """As in 16.59. Among a few decimal hours, some would have more digits or end in over 59."""
-    hundredths = (numbers % 1 * 100).round(6)
-    return len(pd.unique(hundredths)) > 3 and bool(((hundredths < 60) & (hundredths % 1 == 0)).all())
-
-
-def _within(low: float, high: float, limits: tuple[float, float]) -> bool:
-    return limits[0] < low and high < limits[1]
-
-
-def _sheet_dates(days: np.ndarray, blank: np.ndarray) -> Written:
-    return Written(((days - _SHEET_EPOCH) * DAY).round(3), blank)
-
-
-def _advice(span: float) -> str:
-    units = [
-        f"{name} (the log then spans {time_in_words(span * UNITS[name], 'second')})"
-        for name in ("milliseconds", "seconds", "minutes", "hours", "days")
-        if _LIKELY_SPAN[0] <= span * UNITS[name] <= _LIKELY_SPAN[1]
-    ]
-    return f"Set log.arrival_unit{' to ' if units else ''}{' or '.join(units)}."
-
-
-def _packed(numbers: np.ndarray, blank: np.ndarray, date_order: str | None) -> Written | None:
-    """Such as 260305 or 20260305083000, if every number is one. Six digits of date have the year first."""
-    known = ~np.isnan(numbers)
-    if (numbers[known] % 1).any() or numbers[known].min() < 0:
-        return None
-    digits = len(f"{numbers[known].max():.0f}")
-    for clock_digits in _CLOCK_DIGITS.get(digits, ()):
-        width = 6 if digits - clock_digits <= 6 else 8
-        dates, clock = np.divmod(np.nan_to_num(numbers, nan=numbers[known][0]), 10.0**clock_digits)
-        seconds = _packed_clock(clock, clock_digits)
-        codes, distinct = pd.factorize(dates)
-        if np.isnan(seconds).any() or len(distinct) > _LIKELY_DAYS[1]:
-            continue
-        days = np.array([readings(f"{date:0{width}.0f}") for date in distinct])
-        if width == 6 and date_order is None:
-            days = days[:, [ORDERS.index("ymd")] * len(ORDERS)]
-        is_likely = (days >= _LIKELY_DAYS[0]) & (days < _LIKELY_DAYS[1])
-        if is_likely.all(axis=0).any() and (digits != 5 or date_order):
-            return Written(np.where(known, seconds, np.nan), blank, days, codes)
-    return None
-
-
-def _packed_clock(numbers: np.ndarray, digits: int) -> np.ndarray:
-    hours, rest = np.divmod(numbers * 10.0 ** (6 - digits), 10_000)
-    minutes, seconds = np.divmod(rest, 100)
-    return np.where(
-        (hours < 24) & (minutes < 60) & (seconds < 60), hours * 3600 + minutes * 60 + seconds, np.nan
-    )
-
-
-# Earlier and later times than 1971 to 2098 stand for "not known".
-_KNOWN = (365 * DAY, 47_117 * DAY)
-_EXAMPLE = "Write it as 2026-03-01 14:05:00."
+def split_unit(header: str) -> tuple[str, str | None]:
+    """Split a header key into its letters and digits, and any unit: "talk_time_(s)" is ("talktime", "s")."""
+    match = re.fullmatch(rf"(.+?)(?:(?:[\W_]+in)?[\W_]*({_LONG_UNITS})|[\W_]+({_SHORT_UNITS}))\W*", header)
+    if match and not header.endswith("admin"):  # which only looks as if it ended in "min"
+        stem, unit = match[1], match[2] or match[3]
+    else:
+        stem, unit = re.sub(r"[\W_]*(utc|gmt|local|\(.*\)|\[.*\])$", "", header), None
+    return re.sub(r"[\W_]+", "", stem), "ms" if unit == "millis" else unit
 
 
 @dataclass(frozen=True, eq=False)
 class Instants:
-    """Seconds from 1970 as the clock showed them, and that clock's offset from UTC, or NaN if not given.
+    """A column of timestamps, as wall-clock times and their offsets from UTC."""
 
-    `wall` is NaN for a blank cell or a placeholder. Where a row `lacks_date`, it is the time of day.
-    """
-
-    wall: np.ndarray
-    offset: np.ndarray
-    lacks_date: np.ndarray
-    is_dated: bool
+    wall: np.ndarray  # seconds since 1970 as the clock showed them; NaN for a blank cell or a placeholder
+    offset: np.ndarray  # in seconds; NaN where no zone is given
+    lacks_date: np.ndarray  # in these rows `wall` is only the time of day
+    is_dated: bool  # False if the times count from an arbitrary zero
 
 
 @dataclass(frozen=True)
 class InstantReader:
+    """A reader of timestamps, with the settings `log.arrival_unit`, `log.date_order` and `log.time_zone`."""
+
     table: Table
     unit: str | None = None
     date_order: str | None = None
     zone: ZoneInfo | None = None
 
-    def split(self, columns: Sequence[str]) -> Written:
-        """One column, or a date's and a clock time's."""
-        written = self._split_one(columns[0])
+    def parse(self, columns: Sequence[str]) -> ParsedTimes:
+        """Parse one column of timestamps, or one of dates and one of clock times, in either order."""
+        dates = self._parse_column(columns[0])
         if len(columns) == 1:
-            return written
-        clock = self.split_clock(columns[1])
-        if np.any(written.lacks_date) and not np.any(clock.lacks_date):
-            return self.split(columns[::-1])
+            return dates
+        clock = self.parse_clock(columns[1])
+        if np.any(dates.lacks_date) and not np.any(clock.lacks_date):
+            return self.parse(columns[::-1])
         # A spreadsheet may keep some date under a time of day, or midnight under a date.
-        seconds = written.seconds // DAY * DAY + clock.seconds % DAY
-        blank = written.blank | clock.blank
-        return replace(written, seconds=seconds, blank=blank, marks=clock.marks, zone=clock.zone)
+        seconds = dates.seconds // DAY * DAY + clock.seconds % DAY
+        is_blank = dates.is_blank | clock.is_blank
+        return replace(
+            dates, seconds=seconds, is_blank=is_blank, zones=clock.zones, zone_codes=clock.zone_codes
+        )
 
-    def split_clock(self, column: str) -> Written:
-        """A column in which numbers are times of day."""
-        return self._split_one(column, is_clock=True)
+    def parse_clock(self, column: str) -> ParsedTimes:
+        """Parse a column in which any numbers are times of day."""
+        return self._parse_column(column, is_clock=True)
 
-    def _split_one(self, column: str, *, is_clock: bool = False) -> Written:
+    def resolve(self, columns: Mapping[str, ParsedTimes]) -> dict[str, Instants]:
+        """Settle the date order and the zones of all parsed columns, which are given and returned by name."""
+        order = self.date_order or self._infer_date_order(columns)
+        log_zones = {zone for times in columns.values() for zone in times.zones if zone}
+        instants = {}
+        for column, times in columns.items():
+            wall = times.days[times.date_codes, DATE_ORDERS.index(order)] * DAY + times.seconds
+            self.table.refuse(np.isnan(wall) & ~times.is_blank, column, f"is not in {order} order.")
+            lacks_date = np.broadcast_to(times.lacks_date, wall.shape)
+            if times.is_dated:
+                earliest, latest = _REAL_SECONDS
+                wall[~lacks_date & ((wall < earliest) | (wall > latest))] = np.nan
+            offset = self._resolve_offsets(column, times, wall, log_zones)
+            instants[column] = Instants(wall, offset, lacks_date, times.is_dated)
+        return instants
+
+    def _parse_column(self, column: str, *, is_clock: bool = False) -> ParsedTimes:
         table = self.table
         if pd.api.types.is_datetime64_any_dtype(table.frame[column]):
-            return from_datetimes(table.frame[column])
-        text, blank = filled_text(table, column)
-        some = text[~blank].iloc[:: max(len(text) // 50, 1)]
-        written: Written | None
-        if len(some) and some.str.fullmatch(r"[-+]?[\d,]*\d[.,]?\d*([eE][-+]?\d+)?").mean() > 0.5:
-            is_rounded = text.str.fullmatch(r"\d[.,]\d{1,5}E\+(09|1\d)").to_numpy(bool)
+            return parse_datetimes(table.frame[column])
+        text, is_blank = clean_text(table, column)
+        subject = f"{table.source}: {column}"
+        if _is_mostly_numeric(text, is_blank):
+            is_rounded = text.str.fullmatch(r"\d[.,]\d{1,5}E\+(09|1\d)").to_numpy(bool)  # as in 2.02603E+13
             if is_rounded.any() and text.nunique() < len(text) / 2:
                 table.refuse(is_rounded, column, "was rounded by a spreadsheet. Export the times as text.")
-            numbers, unit = table.try_numbers(column)[0], self.unit or split_unit(column)[1]
+            numbers, _ = table.try_numbers(column)
             if is_clock:
-                written = clock_from_numbers(numbers, blank)
+                times = _parse_clock_numbers(numbers, is_blank, subject)
             else:
-                written = from_numbers(numbers, blank, unit, self.date_order, f"{table.source}: {column}")
+                unit = self.unit or split_unit(column)[1]
+                times = _parse_numbers(numbers, is_blank, unit, self.date_order, subject)
         else:
-            written = from_text(text, blank | text.isin(("0", "-1")).to_numpy(bool))
+            is_placeholder = text.isin([str(number) for number in _PLACEHOLDERS]).to_numpy(bool)
+            times = parse_text(text, is_blank | is_placeholder)
         release_memory()
-        if written is None:
-            raise InputError(f"{table.source}: {column} does not hold times of day. Write them as 14:05:00.")
-        if written.is_half_swapped:
+
+        if times.is_partly_swapped:
             raise InputError(
                 f"{table.source}: a spreadsheet has read only the days up to 12 in {column} as dates, and "
                 "swapped them with their months. Use the file as it was first exported."
             )
-        if written.marks == ("",) and written.is_dated and re.search(r"(?<![a-z])(utc|gmt)\W*$", column):
-            written = replace(written, marks=("+0",))
-        is_unread = np.isnan(written.seconds) | np.isnan(written.days).all(axis=1)[written.date]
-        table.refuse(is_unread & ~written.blank, column, f"is not a time with its date and year. {_EXAMPLE}")
-        return written
+        if times.zones == ("",) and times.is_dated and re.search(r"(?<![a-z])(utc|gmt)\W*$", column):
+            times = replace(times, zones=_UTC)
+        is_unparsed = np.isnan(times.seconds) | np.isnan(times.days).all(axis=1)[times.date_codes]
+        problem = "is not a time with its date and year. Write it as 2026-03-01 14:05:00."
+        table.refuse(is_unparsed & ~times.is_blank, column, problem)
+        return times
 
-    def resolve(self, columns: Mapping[str, Written]) -> dict[str, Instants]:
-        """`columns` are by header."""
-        order = self.date_order or self._find_order(columns)
-        marks = {mark for written in columns.values() for mark in written.marks if mark}
-        resolved = {}
-        for column, written in columns.items():
-            wall = written.days[written.date, ORDERS.index(order)] * DAY + written.seconds
-            self.table.refuse(np.isnan(wall) & ~written.blank, column, f"is not in {order} order.")
-            lacks_date = np.broadcast_to(written.lacks_date, wall.shape)
-            if written.is_dated:
-                wall[~lacks_date & ((wall < _KNOWN[0]) | (wall > _KNOWN[1]))] = np.nan
-            offset = self._offsets(column, written, wall, marks)
-            resolved[column] = Instants(wall, offset, lacks_date, written.is_dated)
-        return resolved
-
-    def _find_order(self, columns: Mapping[str, Written]) -> str:
-        days = np.unique(np.concatenate([written.days for written in columns.values()]), axis=0)
-        orders = possible_orders(days)
-        readings = days[:, [ORDERS.index(order) for order in orders]]
-        if len(np.unique(readings[readings[:, 0] > 0, 0])) > 1:  # one day's log is as long either way
-            for column, written in columns.items():
-                own = written.days[:, [ORDERS.index(order) for order in orders]]
-                differs = np.broadcast_to((np.ptp(own, axis=1) > 0)[written.date], written.blank.shape)
-                problem = f"can be read in more than one order. Set log.date_order to {' or '.join(orders)}."
-                self.table.refuse(differs, column, problem)
+    def _infer_date_order(self, columns: Mapping[str, ParsedTimes]) -> str:
+        days = np.unique(np.concatenate([times.days for times in columns.values()]), axis=0)
+        orders = plausible_orders(days)
+        positions = [DATE_ORDERS.index(order) for order in orders]
+        log_days = days[:, positions[0]]
+        if len(np.unique(log_days[log_days > 0])) > 1:  # a log of one day is as long in any order
+            problem = f"can be read in more than one order. Set log.date_order to {' or '.join(orders)}."
+            for column, times in columns.items():
+                is_ambiguous = (np.ptp(times.days[:, positions], axis=1) > 0)[times.date_codes]
+                self.table.refuse(np.broadcast_to(is_ambiguous, times.is_blank.shape), column, problem)
         return orders[0]
 
-    def _offsets(self, column: str, written: Written, wall: np.ndarray, all_marks: set[str]) -> np.ndarray:
+    def _resolve_offsets(
+        self, column: str, times: ParsedTimes, wall: np.ndarray, log_zones: set[str]
+    ) -> np.ndarray:
         offsets = np.full(len(wall), np.nan)
-        for position, mark in enumerate(written.marks):
-            if not mark:
+        for code, zone in enumerate(times.zones):
+            if not zone:
                 continue
-            rows = np.broadcast_to(written.zone == position, wall.shape)
-            found = offset_of(mark, all_marks, self.zone)
-            if isinstance(found, ZoneInfo):
-                offsets[rows] = offsets_in(found, wall[rows], is_utc=False)
-            elif found is not None:
-                offsets[rows] = found
-            elif len(all_marks) > 1 or self.zone:  # alone, it is simply the team's clock
+            rows = np.broadcast_to(times.zone_codes == code, wall.shape)
+            meaning = resolve_zone(zone, log_zones, self.zone)
+            if isinstance(meaning, ZoneInfo):
+                offsets[rows] = utc_offsets(meaning, wall[rows], is_utc=False)
+            elif meaning is not None:
+                offsets[rows] = meaning
+            elif len(log_zones) > 1 or self.zone:  # as the log's only zone, it is simply the team's
                 problem = "has a zone that is unclear. Set log.time_zone to it, as in Asia/Kolkata."
                 self.table.refuse(rows, column, problem)
         return offsets
+
+
+def _is_mostly_numeric(text: pd.Series, is_blank: np.ndarray) -> bool:
+    sample = text[~is_blank].iloc[:: max(len(text) // _SAMPLE_CELLS, 1)]
+    return len(sample) > 0 and sample.str.fullmatch(r"[-+]?[\d,]*\d[.,]?\d*([eE][-+]?\d+)?").mean() > 0.5
+
+
+def _parse_numbers(
+    numbers: np.ndarray, is_blank: np.ndarray, unit: str | None, date_order: str | None, subject: str
+) -> ParsedTimes:
+    """Parse numeric timestamps, telling their kind by their range. `subject` names the column in errors."""
+    is_placeholder = np.isin(numbers, _PLACEHOLDERS)
+    is_valid = np.isfinite(numbers) & ~is_placeholder
+    valid = numbers[is_valid]
+    # As dates, 0 and -1 are missing. As a count of some unit they are ordinary numbers.
+    dates, is_missing = np.where(is_valid, numbers, np.nan), is_blank | is_placeholder
+    if not len(valid):
+        return ParsedTimes(numbers, is_blank, is_dated=False) if unit else ParsedTimes(dates, is_missing)
+    low, high = np.quantile(valid, (0.02, 0.98), method="nearest")  # leaves out any other placeholders
+    packed = _parse_packed(dates, is_missing, date_order)
+
+    if unit is not None:
+        scale = unit_seconds("log.arrival_unit", unit)
+        if packed and np.ptp(valid) * scale < _MIN_LOG_SECONDS:
+            raise InputError(
+                f"{subject} holds dates such as {low:.0f}, and not {unit}. Remove log.arrival_unit."
+            )
+        if _is_within(low * scale, high * scale, _UNIX_SECONDS) and scale <= 1:
+            return ParsedTimes(dates * scale, is_missing, zones=_UTC)
+        if _is_within(low, high, _SERIAL_DAYS) and scale == DAY:
+            return _from_serial_dates(dates, is_missing)
+        return ParsedTimes(numbers * scale, is_blank, is_dated=False)
+
+    ticks_per_second = next(
+        (ticks for ticks in (1, 1e3, 1e6, 1e9) if _is_within(low / ticks, high / ticks, _UNIX_SECONDS)), None
+    )
+    if packed:
+        may_be_unix = ticks_per_second and not date_order and low <= _LATEST_LIKELY_UNIX
+        if may_be_unix and len(pd.unique(valid)) < _CONCLUSIVE_COUNT:
+            raise InputError(
+                f"{subject} may hold Unix times or packed dates, as {low:.0f} is both. Set log.arrival_unit: "
+                "seconds for the first, or log.date_order: ymd for the second."
+            )
+        return packed
+    if ticks_per_second:
+        return ParsedTimes(dates / ticks_per_second, is_missing, zones=_UTC)
+    if (
+        _is_within(low, high, _LIKELY_SERIAL_DAYS)
+        and (valid % 1).any()
+        and high - low < _MAX_SERIAL_SPAN_DAYS
+    ):
+        return _from_serial_dates(dates, is_missing)
+    advice = _suggest_unit(np.ptp(valid))
+    raise InputError(f"{subject} holds numbers that are not Unix times or dates. {advice}")
+
+
+def _is_within(low: float, high: float, limits: tuple[float, float]) -> bool:
+    return limits[0] < low and high < limits[1]
+
+
+def _from_serial_dates(days: np.ndarray, is_blank: np.ndarray) -> ParsedTimes:
+    return ParsedTimes(((days - _SERIAL_EPOCH) * DAY).round(3), is_blank)
+
+
+def _suggest_unit(span: float) -> str:
+    options = [
+        f"{unit} (the log then spans {time_in_words(span * UNITS[unit], 'second')})"
+        for unit in SUGGESTED_UNITS
+        if _MIN_LOG_SECONDS <= span * UNITS[unit] <= _MAX_LOG_SECONDS
+    ]
+    return f"Set log.arrival_unit to {' or '.join(options)}." if options else "Set log.arrival_unit."
+
+
+def _parse_packed(numbers: np.ndarray, is_blank: np.ndarray, date_order: str | None) -> ParsedTimes | None:
+    """Parse digits such as 260305 or 20260305083000, or return None unless every number is such a date."""
+    is_valid = ~np.isnan(numbers)
+    valid = numbers[is_valid]
+    if (valid % 1).any() or valid.min() < 0:
+        return None
+    digits = len(f"{valid.max():.0f}")
+    if digits == 5 and not date_order:  # a date that lost its leading zero looks like any other number
+        return None
+    earliest, latest = _PACKED_DAYS
+    for clock_digits in _CLOCK_DIGITS.get(digits, ()):
+        date_digits = 6 if digits - clock_digits <= 6 else 8
+        dates, clocks = np.divmod(np.nan_to_num(numbers, nan=valid[0]), 10.0**clock_digits)
+        seconds = _packed_clock_seconds(clocks, clock_digits)
+        date_codes, distinct_dates = pd.factorize(dates)
+        if np.isnan(seconds).any() or len(distinct_dates) > latest:
+            continue
+        days = np.array([parse_date(f"{date:0{date_digits}.0f}") for date in distinct_dates])
+        if date_digits == 6 and date_order is None:  # the year is then taken to come first
+            days = days[:, [DATE_ORDERS.index("ymd")] * len(DATE_ORDERS)]
+        fits_order = ((days >= earliest) & (days < latest)).all(axis=0)
+        if fits_order.any():
+            return ParsedTimes(np.where(is_valid, seconds, np.nan), is_blank, days, date_codes)
+    return None
+
+
+def _parse_clock_numbers(numbers: np.ndarray, is_blank: np.ndarray, subject: str) -> ParsedTimes:
+    """Parse times of day: fractions of a day, 16.59, decimal hours, or digits such as 830 and 83000."""
+    largest = np.nanmax(numbers, initial=0)
+    if largest < 1:
+        seconds = (numbers * DAY).round(3)
+    elif largest <= 24 and _are_hours_and_minutes(numbers[~np.isnan(numbers)]):
+        seconds = _packed_clock_seconds((numbers * 100).round(), 4)
+    elif largest <= 24:
+        seconds = numbers * UNITS["hour"]
+    else:
+        seconds = _packed_clock_seconds(numbers, 4 if largest <= 2400 else 6)
+        if (np.isnan(seconds) != np.isnan(numbers)).any():
+            raise InputError(f"{subject} does not hold times of day. Write them as 14:05:00.")
+    return ParsedTimes(seconds, is_blank, lacks_date=True)
+
+
+def _are_hours_and_minutes(numbers: np.ndarray) -> bool:
+    """Tell 16.59 from decimal hours, among a few of which some would have more digits or end in over 59."""
+    hundredths = (numbers % 1 * 100).round(6)
+    return len(pd.unique(hundredths)) > 3 and bool(((hundredths < 60) & (hundredths % 1 == 0)).all())
+
+
+def _packed_clock_seconds(numbers: np.ndarray, digits: int) -> np.ndarray:
+    """Return the seconds since midnight of HH, HHMM, HHMMSS and so on, with NaN for an invalid time."""
+    hours, minutes_and_seconds = np.divmod(numbers * 10.0 ** (6 - digits), 10_000)
+    minutes, seconds = np.divmod(minutes_and_seconds, 100)
+    is_valid = (hours < 24) & (minutes < 60) & (seconds < 60)
+    return np.where(is_valid, hours * 3600 + minutes * 60 + seconds, np.nan)

@@ -1,4 +1,8 @@
-"""Parquet files."""
+"""Read Parquet files, through Arrow.
+
+Run-length, dictionary and delta encodings let a small file decode to any size, so `_DecodedSizes` works out
+the size of the needed columns before they are read.
+"""
 
 import functools
 from collections.abc import Iterator
@@ -6,147 +10,190 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
-from evaluate.reader.nested import MAX_PARTS, SAMPLE_ROWS, Row, Sample, add_parts
-from evaluate.reader.table import Wanted, check_rows
+from evaluate.reader.nested import MAX_PARTS, SAMPLE_ROWS, NestedSample, Row, flatten
+from evaluate.reader.streams import MAX_BYTES
+from evaluate.reader.table import ColumnFilter, RawTable, check_rows
 from queueing.errors import InputError
 
-# The bytes that Arrow holds for one value. A string's are its offset.
-_WIDTHS = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4, "BYTE_ARRAY": 4, "INT64": 8, "DOUBLE": 8, "INT96": 8}
-# Python's objects for a batch take several times this.
+# The bytes that Arrow holds for one value of each physical type. A string's are its offset.
+_VALUE_BYTES = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4, "BYTE_ARRAY": 4, "INT64": 8, "DOUBLE": 8, "INT96": 8}
+# The rest are conventions that trade speed against memory. scripts/benchmarks/limits.py measures both.
+# The decoded size of a batch of nested cells. As Python objects they take several times as much.
 _BATCH_BYTES = 2**24
-_DICTIONARY_ROWS, _DELTA_ROWS = 2**20, 128
-_UNCOUNTED_GROWTH = (2, 16)
-# Strings that outgrow the file by this much a row are repeats of long values, and stay a dictionary.
-_REPEATED_BYTES = 1_000
+# Rows in a batch when strings are measured. Dictionary codes are small, but delta strings come in full.
+_DICTIONARY_BATCH_ROWS, _DELTA_BATCH_ROWS = 2**20, 128
+# Strings that cannot outgrow their stored size by more than a factor in this range are not measured.
+_UNMEASURED_GROWTH = (2, 16)
+# Strings that outgrow the file by this many bytes a row are repeats of long values, and stay a dictionary.
+_REPEATED_BYTES_PER_ROW = 1_000
 
 
-def parquet_headers(path: Path) -> list[str]:
+def read_parquet(path: Path, data: bytes | None, is_needed: ColumnFilter) -> RawTable:
+    """Read the needed columns from `data` or, if that is None, from the file at `path`."""
+    with pa.OSFile(str(path)) if data is None else pa.BufferReader(data) as source:
+        try:
+            return _read_columns(path, source, is_needed)
+        except (pa.ArrowException, OSError, OverflowError) as error:
+            raise InputError(f"{path} is a damaged Parquet file ({error}). Export it again.") from error
+
+
+def read_parquet_headers(path: Path) -> list[str]:
+    """Return the names of the top-level columns, from the file's footer."""
     with pa.OSFile(str(path)) as source:
         return _open(source).schema_arrow.names
-
-
-def read_parquet(path: Path, source: Any, needed: Wanted, limit: int) -> tuple[pd.DataFrame, list[str]]:
-    try:
-        file = _open(source)
-        count, headers = file.metadata.num_rows, file.schema_arrow.names
-        check_rows(path, count)
-        sizes = _Sizes(path, source, file, limit)
-        wanted = list(filter(needed, headers))
-        whole = [header for header in wanted if not sizes.is_too_long(header)]
-        sizes.check(whole)
-        repeated = [header for header in whole if sizes.is_repeated(header)]
-        table = _open(source, metadata=file.metadata, read_dictionary=repeated).read(whole)
-        frame = table.to_pandas(ignore_metadata=True)
-        if whole != wanted:  # their cells could be of no use, and `add_parts` says so where that matters
-            frame = frame.reindex(range(count)).assign(**dict.fromkeys(set(wanted) - set(whole)))
-        frame = frame.set_axis(np.arange(1, len(frame) + 1))
-        return add_parts(
-            path, frame, headers, _sample(file, sizes), functools.partial(_rows, file, sizes), needed
-        )
-    except (pa.ArrowException, OSError, OverflowError) as error:
-        raise InputError(f"{path} is a damaged Parquet file ({error}). Export it again.") from error
 
 
 def _open(source: Any, **options: Any) -> Any:
     import pyarrow.parquet as pq
 
-    # Spark writes times as INT96. In Arrow's default of nanoseconds, years after 2262 wrap round.
+    # Spark writes times as INT96. In Arrow's default of nanoseconds, years after 2262 overflow.
     return pq.ParquetFile(source, coerce_int96_timestamp_unit="us", **options)
 
 
-class _Sizes:
-    """The bytes that columns take once their runs, dictionaries and shared prefixes are written out."""
+def _read_columns(path: Path, source: Any, is_needed: ColumnFilter) -> RawTable:
+    file = _open(source)
+    row_count, headers = file.metadata.num_rows, file.schema_arrow.names
+    check_rows(path, row_count)
+    sizes = _DecodedSizes(path, source, file)
+    needed = list(filter(is_needed, headers))
+    readable = [header for header in needed if not sizes.has_only_long_lists(header)]
+    sizes.check_limit(readable)
 
-    def __init__(self, path: Path, source: Any, file: Any, limit: int) -> None:
-        self._path, self._source, self._metadata, self._limit = path, source, file.metadata, limit
-        self._rows = max(file.metadata.num_rows, 1)
+    as_dictionary = list(filter(sizes.repeats_long_strings, readable))
+    table = _open(source, metadata=file.metadata, read_dictionary=as_dictionary).read(readable)
+    frame = table.to_pandas(ignore_metadata=True)
+    if unread := set(needed) - set(readable):  # left empty: `check_single_values` refuses any that matters
+        frame = frame.reindex(range(row_count)).assign(**dict.fromkeys(unread))
+    frame = frame.set_axis(np.arange(1, len(frame) + 1))
+    read_rows = functools.partial(_read_rows, file, sizes)
+    return flatten(path, frame, headers, _sample_nested(file, sizes), read_rows, is_needed)
+
+
+def _sample_nested(file: Any, sizes: "_DecodedSizes") -> NestedSample:
+    """Sample the first batch of rows in which each nested column has a value."""
+    row_count = file.metadata.num_rows
+    sample = NestedSample()
+    sample.counts.update(dict.fromkeys(filter(sizes.has_only_long_lists, sizes.nested), row_count))
+    headers = [header for header in sizes.nested if header not in sample.counts]
+    if not headers:
+        return sample
+    for batch in file.iter_batches(sizes.batch_rows(headers), columns=headers):
+        filled = {header for header in headers if batch[header].null_count < len(batch)}
+        if not filled <= set(sample.counts):
+            sample.rows += batch.to_pylist()
+            sample.counts.update(dict.fromkeys(filled, row_count))
+        if len(sample.counts) == len(sizes.nested):
+            break
+    return sample
+
+
+def _read_rows(file: Any, sizes: "_DecodedSizes", headers: list[str]) -> Iterator[Row]:
+    sizes.check_limit(headers)
+    for batch in file.iter_batches(sizes.batch_rows(headers), columns=headers):
+        yield from batch.to_pylist()
+
+
+class _DecodedSizes:
+    """The bytes that each column takes once it is decoded.
+
+    In Parquet's terms, a nested column has several *leaves*, and a leaf has a *chunk* in each row group.
+    """
+
+    def __init__(self, path: Path, source: Any, file: Any) -> None:
+        self._path, self._source, self._metadata = path, source, file.metadata
+        self._row_count = max(file.metadata.num_rows, 1)
         self._leaves: dict[str, list[int]] = {}
         for leaf, (header, *_) in enumerate(file.reader.column_paths):
             self._leaves.setdefault(header, []).append(leaf)
-        self._nested = {field.name for field in file.schema_arrow if pa.types.is_nested(field.type)}
-        self._known: dict[str, int] = {}
-        # Strings that can grow no more than this are not decoded twice. In a small file, comments are such.
+        self.nested = [field.name for field in file.schema_arrow if pa.types.is_nested(field.type)]
+        self._sizes: dict[str, int] = {}
+        # Measuring decodes strings twice. The further the file is from the limit, the less that is needed.
         stored = sum(file.metadata.row_group(group).total_byte_size for group in range(file.num_row_groups))
-        self._slack = np.clip(limit / max(stored, 1), *_UNCOUNTED_GROWTH)
+        self._unmeasured_growth = np.clip(MAX_BYTES / max(stored, 1), *_UNMEASURED_GROWTH)
 
-    def check(self, headers: list[str]) -> None:
+    def check_limit(self, headers: list[str]) -> None:
+        """Refuse the file if these columns together are over the size limit."""
         size = 0
         for header in headers:
-            size += self._of_column(header)
-            if size > self._limit:  # no LimitError, since a reading of fewer columns may do
-                limit = f"{self._limit // 2**20:,} MiB"
+            size += self._column_size(header)
+            if size > MAX_BYTES:  # not a LimitError, since a reading of fewer columns may succeed
+                limit = f"{MAX_BYTES // 2**20:,} MiB"
                 raise InputError(f"{self._path} is over the limit of {limit} unpacked. Use a sample of it.")
 
     def batch_rows(self, headers: list[str]) -> int:
-        size = sum(map(self._of_column, headers))
-        return max(1, min(SAMPLE_ROWS, _BATCH_BYTES * self._rows // max(size, 1)))
+        """Return how many rows of these columns to turn into Python objects at once."""
+        size = sum(map(self._column_size, headers))
+        return max(1, min(SAMPLE_ROWS, _BATCH_BYTES * self._row_count // max(size, 1)))
 
-    def is_too_long(self, header: str) -> bool:
-        """Whether all that a column holds is in lists that are too long to have parts."""
+    def has_only_long_lists(self, header: str) -> bool:
+        """Return whether all that a column holds is in lists too long to split, as embeddings are."""
         counts = (sum(chunk.num_values for chunk in self._chunks(leaf)) for leaf in self._leaves[header])
-        return header in self._nested and min(counts) > MAX_PARTS * self._rows
+        return header in self.nested and min(counts) > MAX_PARTS * self._row_count
 
-    def is_repeated(self, header: str) -> bool:
+    def repeats_long_strings(self, header: str) -> bool:
+        """Return whether a flat column is far smaller as a dictionary, and can be read as one."""
         chunks = self._chunks(self._leaves[header][0])
-        growth = self._of_column(header) - sum(chunk.total_uncompressed_size for chunk in chunks)
-        is_flat = header not in self._nested
-        return is_flat and growth > _REPEATED_BYTES * self._rows and not any(map(_is_delta, chunks))
+        if header in self.nested or any(map(_is_delta_encoded, chunks)):
+            return False
+        growth = self._column_size(header) - sum(chunk.total_uncompressed_size for chunk in chunks)
+        return growth > _REPEATED_BYTES_PER_ROW * self._row_count
 
     def _chunks(self, leaf: int) -> list[Any]:
-        return [
-            self._metadata.row_group(group).column(leaf) for group in range(self._metadata.num_row_groups)
-        ]
+        groups = range(self._metadata.num_row_groups)
+        return [self._metadata.row_group(group).column(leaf) for group in groups]
 
-    def _of_column(self, header: str) -> int:
-        """The count stops once it is over the limit."""
-        if header not in self._known:
-            self._known[header] = 0
-            for size in (size for leaf in self._leaves[header] for size in self._of_leaf(leaf)):
-                self._known[header] += size
-                if self._known[header] > self._limit:
+    def _column_size(self, header: str) -> int:
+        """Return the decoded size, counted only until it passes the limit."""
+        if header not in self._sizes:
+            size = 0
+            for piece in (piece for leaf in self._leaves[header] for piece in self._leaf_sizes(leaf)):
+                size += piece
+                if size > MAX_BYTES:
                     break
-        return self._known[header]
+            self._sizes[header] = size
+        return self._sizes[header]
 
-    def _of_leaf(self, leaf: int) -> Iterator[int]:
+    def _leaf_sizes(self, leaf: int) -> Iterator[int]:
+        """Yield sizes that add up to the leaf's: first what the metadata tells, then what must be decoded."""
         column, chunks = self._metadata.schema.column(leaf), self._chunks(leaf)
-        width = _WIDTHS.get(column.physical_type) or column.length
-        yield sum(max(chunk.total_uncompressed_size, chunk.num_values * width) for chunk in chunks)
-        if column.physical_type != "BYTE_ARRAY":
-            return
-        for group, chunk in enumerate(chunks):
-            yield from self._growth_of_strings(leaf, group, chunk)
+        value_bytes = _VALUE_BYTES.get(column.physical_type) or column.length
+        yield sum(max(chunk.total_uncompressed_size, chunk.num_values * value_bytes) for chunk in chunks)
+        if column.physical_type == "BYTE_ARRAY":
+            for group, chunk in enumerate(chunks):
+                yield from self._string_growth(leaf, group, chunk)
 
-    def _growth_of_strings(self, leaf: int, group: int, chunk: Any) -> Iterator[int]:
-        """What a row group's strings take beyond their stored size, in batches."""
-        stored, is_delta = chunk.total_uncompressed_size, _is_delta(chunk)
+    def _string_growth(self, leaf: int, group: int, chunk: Any) -> Iterator[int]:
+        """Yield, batch by batch, the bytes that a chunk's strings take beyond their stored size."""
+        stored, is_delta = chunk.total_uncompressed_size, _is_delta_encoded(chunk)
         file = _open(self._source, metadata=self._metadata, read_dictionary=[] if is_delta else [leaf])
 
         def batches(rows: int) -> Iterator[Any]:
             for batch in file.reader.iter_batches(rows, [group], column_indices=[leaf], use_threads=False):
-                yield _innermost(batch.column(0))
+                yield _leaf_values(batch.column(0))
 
         if not is_delta:
             # The first row comes with the whole dictionary, whose longest entry bounds the growth.
             dictionary = getattr(next(batches(1), None), "dictionary", ())
-            if len(dictionary) and _lengths(dictionary).max() * chunk.num_values <= self._slack * stored:
-                return
-        for values in batches(_DELTA_ROWS if is_delta else _DICTIONARY_ROWS):
+            if len(dictionary):
+                upper_bound = _string_lengths(dictionary).max() * chunk.num_values
+                if upper_bound <= self._unmeasured_growth * stored:
+                    return
+        for values in batches(_DELTA_BATCH_ROWS if is_delta else _DICTIONARY_BATCH_ROWS):
             size = values.nbytes
             if isinstance(values, pa.DictionaryArray):
-                size = int(_lengths(values.dictionary)[values.indices.drop_null().to_numpy()].sum())
+                size = int(_string_lengths(values.dictionary)[values.indices.drop_null().to_numpy()].sum())
             yield max(size - stored, 0)
             stored = max(stored - size, 0)
 
 
-def _is_delta(chunk: Any) -> bool:
-    """Arrow cannot read these encodings as a dictionary."""
+def _is_delta_encoded(chunk: Any) -> bool:
+    """Return whether the chunk has an encoding that Arrow cannot read as a dictionary."""
     return any(encoding.startswith("DELTA") for encoding in chunk.encodings)
 
 
-def _innermost(values: Any) -> Any:
+def _leaf_values(values: Any) -> Any:
     while pa.types.is_nested(values.type) or isinstance(values, pa.ExtensionArray):
         if isinstance(values, pa.ExtensionArray):
             values = values.storage
@@ -155,29 +202,7 @@ def _innermost(values: Any) -> Any:
     return values
 
 
-def _lengths(strings: Any) -> np.ndarray:
+def _string_lengths(strings: Any) -> np.ndarray:
     import pyarrow.compute as pc
 
     return pc.binary_length(strings).to_numpy().astype(np.int64)
-
-
-def _sample(file: Any, sizes: _Sizes) -> Sample:
-    """The first rows in which each nested column is filled."""
-    every_nested = [field.name for field in file.schema_arrow if pa.types.is_nested(field.type)]
-    sample = Sample()
-    sample.counts.update(dict.fromkeys(filter(sizes.is_too_long, every_nested), file.metadata.num_rows))
-    nested = [name for name in every_nested if name not in sample.counts]
-    for batch in file.iter_batches(sizes.batch_rows(nested), columns=nested) if nested else ():
-        filled = {name for name in nested if batch[name].null_count < len(batch)}
-        if not filled <= set(sample.counts):
-            sample.rows += batch.to_pylist()
-            sample.counts.update(dict.fromkeys(filled, file.metadata.num_rows))
-        if len(sample.counts) == len(every_nested):
-            break
-    return sample
-
-
-def _rows(file: Any, sizes: _Sizes, headers: list[str]) -> Iterator[Row]:
-    sizes.check(headers)
-    for batch in file.iter_batches(sizes.batch_rows(headers), columns=headers):
-        yield from batch.to_pylist()

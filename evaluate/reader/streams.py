@@ -1,8 +1,7 @@
-"""Count the rows of text as it streams by, so that too many are refused before any is parsed.
+"""From a path to bytes and their text encoding, within the limits on a file's size and rows.
 
-Unpack gzip, bzip2, xz and zstd within a size limit, and never to disk.
-
-From a path to bytes and their encoding.
+gzip, bzip2, xz and zstd are decompressed in memory, never to disk. Bytes and rows are counted as they stream
+by, so a file past a limit (a decompression bomb, say) is refused before it is held whole or parsed.
 """
 
 import codecs
@@ -13,7 +12,6 @@ import io
 import itertools
 import re
 import shutil
-import zlib
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -24,138 +22,30 @@ import pyarrow as pa
 from evaluate.reader.table import check_rows
 from queueing.errors import InputError, LimitError
 
+# Limits in docs/formats.md. The first line has space for 100,000 headers of 160 characters.
 MAX_BYTES = 4 * 2**30
-# Opens the same bytes afresh each time that it is called.
-Opener = Callable[[], IO[bytes]]
-# Reads as much of the content as it likes, and may refuse it.
-Scan = Callable[[Path, Any], None]
-# Small, as zipfile may unpack this many bytes of LZMA at once, to thousands of times their size.
+_MAX_FIRST_LINE_BYTES = 2**24
+# Small, as zipfile decompresses this many bytes of LZMA in one call, to thousands of times their size.
 CHUNK_BYTES = 2**15
-_XZ_TAIL_BYTES = 2**20
-# Past this share of the limit, the content is counted before any of it is kept.
-_KEPT_UNCOUNTED = 1 / 16
-_MARKS = {
+# Larger, so that numpy's cost per call is slight when rows are counted.
+_COUNT_CHUNK_BYTES = 2**18
+# Content up to this share of the limit is kept while it is counted, and anything larger is read twice.
+# Of 4 GiB it is 256 MiB, so a refusal stays within the 500 MB that docs/formats.md promises.
+_SINGLE_PASS_SHARE = 1 / 16
+# Lists nested deeper than this are not counted: tables are looked for only down to `nested.MAX_DEPTH`.
+_COUNTED_DEPTHS = 32
+
+PARQUET_MAGIC = b"PAR1"
+JSON_START = r"\s*(\[\s*)?\{"
+_JSON_LINES_START = re.compile(rb"\s*\{.*\}\s*\n\s*\{")
+_COMPRESSION_MAGIC = {
     "gzip": rb"\x1f\x8b",
-    "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)",
+    "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)",  # with the start of a block, as text may begin with "BZh"
     "xz": rb"\xfd7zXZ\x00",
-    "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
+    "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",  # a frame, or a skippable frame (RFC 8878)
 }
-
-
-def check_size(path: Path, size: int, limit: int) -> None:
-    if size > limit:
-        raise LimitError(f"{path} is over the limit of {limit // 2**20:,} MiB. Use a sample of it.")
-
-
-def unpack(path: Path, open_file: Opener, limit: int, scan: Scan | None = None) -> bytes:
-    """Read the content, less any compression. Past a limit, it is refused with little of it in memory."""
-    with open_unpacked(path, open_file, limit) as stream:
-        meter = _Meter(path, stream, limit)
-        buffered = io.BufferedReader(meter, CHUNK_BYTES)
-        if scan:
-            scan(path, buffered)
-        while buffered.read(CHUNK_BYTES):
-            pass
-    if meter.kept is not None:
-        return meter.kept.getvalue()
-    with open_unpacked(path, open_file, limit) as stream:
-        shutil.copyfileobj(stream, content := io.BytesIO(), CHUNK_BYTES)
-    return content.getvalue()
-
-
-class _Meter(io.RawIOBase):
-    """A stream that refuses to pass the limit. `kept` has what went by, until that is much."""
-
-    def __init__(self, path: Path, stream: IO[bytes], limit: int) -> None:
-        self._path, self._stream, self._limit, self._size = path, stream, limit, 0
-        self.kept: io.BytesIO | None = io.BytesIO()
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        chunk = self._stream.read(min(len(buffer), CHUNK_BYTES))
-        self._size += len(chunk)
-        check_size(self._path, self._size, self._limit)
-        if self._size > self._limit * _KEPT_UNCOUNTED:
-            self.kept = None
-        if self.kept is not None:
-            self.kept.write(chunk)
-        buffer[: len(chunk)] = chunk
-        return len(chunk)
-
-
-@contextlib.contextmanager
-def open_unpacked(path: Path, open_file: Opener, limit: int) -> Iterator[IO[bytes]]:
-    """Open the content as a stream, unless it declares a size over the limit. `path` is for messages."""
-    with open_file() as file:
-        head = file.read(18)
-        kind = next((kind for kind, mark in _MARKS.items() if re.match(mark, head)), None)
-        check_size(path, _declared_size(kind, head, file), limit)
-    with open_file() as file:
-        if kind is None:
-            yield file
-        else:
-            with reported_as_damage(path, kind), _open_packed(kind, file) as stream:
-                yield stream
-
-
-@contextlib.contextmanager
-def reported_as_damage(path: Path, kind: str) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, MemoryError, ImportError):
-        raise
-    except Exception as error:  # every codec and archive has errors of its own
-        raise InputError(f"{path} is a damaged {kind} file ({error}). Export it again.") from error
-
-
-def _open_packed(kind: str, file: IO[bytes]) -> Any:
-    if kind == "gzip":
-        return gzip.open(file)
-    if kind == "xz":
-        import lzma  # some builds of Python lack it
-
-        return lzma.open(file)
-    return pa.CompressedInputStream(file, "zstd" if kind == "zstd" else "bz2")
-
-
-def _declared_size(kind: str | None, head: bytes, file: IO[bytes]) -> int:
-    """The least that the file says it holds. bzip2 says nothing, and gzip's count wraps at 4 GiB."""
-    if kind == "zstd" and head.startswith(b"\x28") and len(head) > 4:
-        return _zstd_size(head)
-    can_skip = isinstance(file, io.BufferedReader | io.BytesIO)  # a zip's member seeks by unpacking
-    return _xz_size(file) if kind == "xz" and can_skip else 0
-
-
-def _zstd_size(head: bytes) -> int:
-    """The first frame's size, where it is large enough to take 4 or 8 bytes (RFC 8878, 3.1.1.1)."""
-    flags = head[4]
-    has_window = not flags & 0b100000
-    start = 5 + has_window + (0, 1, 2, 4)[flags & 0b11]
-    length = (0, 0, 4, 8)[flags >> 6]
-    return int.from_bytes(head[start : start + length], "little")
-
-
-def _xz_size(file: IO[bytes]) -> int:
-    """The sum of the blocks in the last stream's index, which stands before a footer of 12 bytes."""
-    end = file.seek(0, io.SEEK_END)
-    file.seek(max(end - _XZ_TAIL_BYTES, 0))
-    tail = file.read()
-    index_length = 4 * (int.from_bytes(tail[-8:-4], "little") + 1)
-    index = tail[-12 - index_length : -12]
-    if not tail.endswith(b"YZ") or len(index) != index_length:
-        return 0
-    if zlib.crc32(index[:-4]) != int.from_bytes(index[-4:], "little"):
-        return 0
-    # Numbers of seven bits a byte: a mark, a count, and then each block's packed and unpacked size.
-    numbers = re.findall(rb"[\x80-\xff]{0,8}[\x00-\x7f]", index[:-4])
-    size = 0
-    for number in numbers[3::2]:
-        size += sum((byte & 0x7F) << (7 * place) for place, byte in enumerate(number))
-    return size
-
-
+_LONGEST_MAGIC = 10
+# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -163,156 +53,257 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_UTF8_LETTER = re.compile(rb"[\xc3-\xc5\xd0\xd1][\x80-\xbf]|\xe2\x80[\x90-\xa6]")
+# Accented Latin letters, Cyrillic letters and typeset punctuation.
+_COMMON_UTF8 = re.compile(rb"[\xc3-\xc5\xd0\xd1][\x80-\xbf]|\xe2\x80[\x90-\xa6]")
+# NUL, and the five bytes that Windows-1252 leaves undefined.
+_NOT_CP1252 = re.compile(rb"[\x00\x81\x8d\x8f\x90\x9d]")
+
+# Opens the same bytes afresh each time that it is called.
+Opener = Callable[[], IO[bytes]]
 
 
-def read_bytes(path: Path, limit: int = MAX_BYTES) -> bytes:
-    """The file's content, unpacked if it is compressed."""
+def read_bytes(path: Path, limit: int) -> bytes:
+    """Return a file's content, decompressed, unless it is empty or over `limit` bytes."""
     with open_path(path, limit) as open_file:
-        data = unpack(path, open_file, limit)
-    check_filled(path, data)
+        data = decompress(path, open_file, limit)
+    check_not_empty(path, data)
     return data
 
 
 @contextlib.contextmanager
 def open_path(path: Path, limit: int) -> Iterator[Opener]:
-    """A way to read the file as often as needed, even if it is a pipe."""
+    """Yield an `Opener` of the file. A pipe can be read only once, so its content is held in memory."""
     try:
         check_size(path, path.stat().st_size, limit)
         if path.is_file():
             yield lambda: path.open("rb")
         else:
+            content = io.BytesIO()
             with path.open("rb") as pipe:
-                content = io.BytesIO()
                 while chunk := pipe.read(2**20):
-                    check_size(path, content.tell() + content.write(chunk), limit)
+                    content.write(chunk)
+                    check_size(path, content.tell(), limit)
             yield functools.partial(io.BytesIO, content.getvalue())
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the path.") from error
 
 
+def check_size(path: Path, size: int, limit: int) -> None:
+    """Raise `LimitError` if `size` is over `limit`, both in bytes."""
+    if size > limit:
+        raise LimitError(f"{path} is over the limit of {limit // 2**20:,} MiB. Use a sample of it.")
+
+
 def check_file_size(path: str | Path) -> None:
-    """Refuse a table's file by its size alone, for a caller that would otherwise hash all of it first."""
-    if (path := Path(path).expanduser()).is_file():
+    """Refuse a table's file by its size on disk, for a caller that would otherwise hash all of it first."""
+    path = Path(path).expanduser()
+    if path.is_file():
         check_size(path, path.stat().st_size, MAX_BYTES)
 
 
-def check_filled(path: Path, data: bytes) -> None:
+def check_not_empty(path: Path, data: bytes) -> None:
+    """Refuse content that is empty or only white space."""
     if not data or data.isspace():
         raise InputError(f"{path} is empty. Export it again.")
 
 
+def decompress(
+    path: Path, open_file: Opener, limit: int, check: Callable[[Path, io.BufferedReader], None] | None = None
+) -> bytes:
+    """Return the content, decompressed if it is compressed, or refuse it once `limit` bytes have gone by.
+
+    `check` is given the decompressed stream. It may read as much as it likes, and raise.
+    """
+    with open_decompressed(path, open_file) as stream:
+        limited = _LimitedStream(path, stream, limit)
+        buffered: io.BufferedReader = io.BufferedReader(limited, CHUNK_BYTES)
+        if check:
+            check(path, buffered)
+        while buffered.read(CHUNK_BYTES):
+            pass
+    content = limited.content
+    if content is None:  # too large to keep on the first pass, but now known to be within the limit
+        content = io.BytesIO()
+        with open_decompressed(path, open_file) as stream:
+            shutil.copyfileobj(stream, content, CHUNK_BYTES)
+    return content.getvalue()
+
+
+@contextlib.contextmanager
+def open_decompressed(path: Path, open_file: Opener) -> Iterator[IO[bytes]]:
+    """Open the content as a stream, through a decompressor if it needs one. `path` is for messages."""
+    with open_file() as file:
+        head = file.read(_LONGEST_MAGIC)
+    codec = next((codec for codec, magic in _COMPRESSION_MAGIC.items() if re.match(magic, head)), None)
+    with open_file() as file:
+        if codec is None:
+            yield file
+        else:
+            with reported_as_damaged(path, codec), _open_decompressor(codec, file) as stream:
+                yield stream
+
+
+@contextlib.contextmanager
+def reported_as_damaged(path: Path, kind: str) -> Iterator[None]:
+    """Turn a library's exception into an `InputError` that calls `path` a damaged file of this kind."""
+    try:
+        yield
+    except (InputError, MemoryError, ImportError):
+        raise
+    except Exception as error:  # every codec and archive library raises different types
+        raise InputError(f"{path} is a damaged {kind} file ({error}). Export it again.") from error
+
+
+def _open_decompressor(codec: str, file: IO[bytes]) -> Any:
+    if codec == "gzip":
+        return gzip.open(file)
+    if codec == "xz":
+        import lzma  # some builds of Python lack it
+
+        return lzma.open(file)
+    return pa.CompressedInputStream(file, "zstd" if codec == "zstd" else "bz2")
+
+
+class _LimitedStream(io.RawIOBase):
+    """A stream that raises past `limit` bytes. `content` is what went by, or None once that is large."""
+
+    def __init__(self, path: Path, stream: IO[bytes], limit: int) -> None:
+        self._path, self._stream, self._limit = path, stream, limit
+        self._bytes_read = 0
+        self.content: io.BytesIO | None = io.BytesIO()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        chunk = self._stream.read(min(len(buffer), CHUNK_BYTES))
+        self._bytes_read += len(chunk)
+        check_size(self._path, self._bytes_read, self._limit)
+        if self._bytes_read > self._limit * _SINGLE_PASS_SHARE:
+            self.content = None
+        if self.content is not None:
+            self.content.write(chunk)
+        buffer[: len(chunk)] = chunk
+        return len(chunk)
+
+
 def find_encoding(data: bytes, path: Path) -> str:
-    """The encoding that a byte-order mark declares; else UTF-16, UTF-8 or Windows-1252 by the bytes."""
+    """Return the encoding that a byte-order mark declares, or else UTF-16, UTF-8 or Windows-1252."""
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
     head = data[:256]
-    if encoding == "utf-8" and head.count(0) > len(head) / 4:
+    if encoding == "utf-8" and head.count(0) > len(head) / 4:  # in UTF-16, half of ASCII's bytes are zero
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         if encoding != "utf-8" or not data.isascii():
             data.decode(encoding)
         return encoding
     except UnicodeDecodeError as error:
-        # Good UTF-8 beside bad bytes is a mixture, which no code page reads correctly.
-        mixed = _UTF8_LETTER.search(data)
-        if encoding == "utf-8" and not mixed and not re.search(rb"[\x00\x81\x8d\x8f\x90\x9d]", data):
+        # Valid UTF-8 beside invalid bytes is a mixture, which no code page reads correctly.
+        if encoding == "utf-8" and not _COMMON_UTF8.search(data) and not _NOT_CP1252.search(data):
             return "cp1252"
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: not text in one known encoding. Save it as UTF-8.") from error
 
 
 def as_text(data: bytes, encoding: str) -> io.TextIOWrapper:
-    """A stream of lines, with their ends as they are."""
+    """Return a stream of decoded lines, with their line endings unchanged."""
     return io.TextIOWrapper(io.BytesIO(data), encoding, newline="")
 
 
-_CHUNK_BYTES = 2**18
-# Room for 100,000 headers of 160 characters.
-MAX_FIRST_LINE = 2**24
-JSON_START = r"\s*(\[\s*)?\{"
-_JSON_LINES = re.compile(rb"\s*\{.*\}\s*\n\s*\{")
-# Lists that lie deeper than this hold no table.
-_DEPTHS = 32
+def check_stream_rows(path: Path, stream: IO[bytes]) -> None:
+    """Refuse text with too many rows, without parsing it. Titles and blank lines count as rows.
 
-
-def count_rows(path: Path, stream: IO[bytes]) -> None:
-    """Refuse text with too many rows. Titles and blank lines count, and binary formats are left alone."""
-    head = stream.read(_CHUNK_BYTES)
-    chunks: Iterator[bytes] = itertools.chain([head], iter(functools.partial(stream.read, _CHUNK_BYTES), b""))
+    Binary formats are left to their readers.
+    """
+    head = stream.read(_COUNT_CHUNK_BYTES)
+    chunks: Iterator[bytes] = itertools.chain([head], iter(lambda: stream.read(_COUNT_CHUNK_BYTES), b""))
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         chunks = map(str.encode, codecs.iterdecode(chunks, "utf-16", "ignore"))
     head = next(chunks, b"").removeprefix(codecs.BOM_UTF8)
     chunks = itertools.chain([head], chunks)
-    if head.startswith(b"PAR1") or b"\0" in head[:512]:
+    if head.startswith(PARQUET_MAGIC) or b"\0" in head[:512]:
         return
-    if _JSON_LINES.match(head):
-        _count_lines(path, chunks, b"\n", headers=0)
+    if _JSON_LINES_START.match(head):
+        _check_line_count(path, chunks, b"\n", header_lines=0)
     elif re.match(JSON_START.encode(), head):
-        _count_items(path, _unquoted(_unescaped(chunks), b"[]{},"))
+        _check_json_item_counts(path, _outside_quotes(_without_escapes(chunks), b"[]{},"))
     else:
         line_end = b"\r" if b"\r" in head and b"\n" not in head else b"\n"
-        _count_lines(path, _unquoted(_with_short_first_line(path, chunks), line_end), line_end, headers=1)
+        chunks = _limit_first_line(path, chunks)
+        _check_line_count(path, _outside_quotes(chunks, line_end), line_end, header_lines=1)
 
 
-def _with_short_first_line(path: Path, chunks: Iterator[bytes]) -> Iterator[bytes]:
+def _limit_first_line(path: Path, chunks: Iterator[bytes]) -> Iterator[bytes]:
     size = 0
     for chunk in chunks:
         yield chunk
         if b"\n" in chunk or b"\r" in chunk:
             break
-        if (size := size + len(chunk)) > MAX_FIRST_LINE:
+        size += len(chunk)
+        if size > _MAX_FIRST_LINE_BYTES:
             raise LimitError(
-                f"The first line of {path} is over the limit of {MAX_FIRST_LINE // 2**20} MiB. "
+                f"The first line of {path} is over the limit of {_MAX_FIRST_LINE_BYTES // 2**20} MiB. "
                 "Check that it is a table."
             )
     yield from chunks
 
 
-def _count_lines(path: Path, chunks: Iterable[bytes], line_end: bytes, headers: int) -> None:
+def _check_line_count(path: Path, chunks: Iterable[bytes], line_end: bytes, header_lines: int) -> None:
     lines = 0
     for chunk in chunks:
         lines += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord(line_end)))
-        check_rows(path, lines - headers)
+        check_rows(path, lines - header_lines)
 
 
-def _count_items(path: Path, chunks: Iterable[bytes]) -> None:
-    """Check each list and object of a JSON document, from its brackets and commas."""
-    steps = np.zeros(256, np.int8)
-    steps[list(b"[{")], steps[list(b"]}")] = 1, -1
-    # The commas so far of the list or object that is open at each depth. At 0 it is the whole values.
-    commas, start = np.zeros(_DEPTHS, np.int64), 0
+def _check_json_item_counts(path: Path, chunks: Iterable[bytes]) -> None:
+    """Refuse JSON in which a list or object has too many items. `chunks` has only its brackets and commas.
+
+    A container that opens and closes within one chunk is far below the limit, and is not counted.
+    """
+    depth_change = np.zeros(256, np.int8)
+    depth_change[list(b"[{")] = 1
+    depth_change[list(b"]}")] = -1
+    # The commas so far in the container that is open at each depth. Entry 0 counts top-level values.
+    commas = np.zeros(_COUNTED_DEPTHS, np.int64)
+    start_depth = 0
     for chunk in filter(None, chunks):
-        step = steps.take(np.frombuffer(chunk, np.uint8))
-        depth = start + np.cumsum(step, dtype=np.int32)
-        lowest = max(min(start, int(depth.min())), 0)
-        is_counted = ((step == 0) | (depth == 0)) & (depth >= 0) & (depth < _DEPTHS)
-        was_open = is_counted & (depth <= np.minimum.accumulate(depth).clip(max=start))
-        commas += np.bincount(depth[was_open], minlength=_DEPTHS)
+        change = depth_change.take(np.frombuffer(chunk, np.uint8))
+        depth = start_depth + np.cumsum(change, dtype=np.int32)
+        ends_item = ((change == 0) | (depth == 0)) & (depth >= 0) & (depth < _COUNTED_DEPTHS)
+
+        # Add to the containers that were already open when the chunk began.
+        lowest_so_far = np.minimum.accumulate(depth).clip(max=start_depth)
+        commas += np.bincount(depth[ends_item & (depth <= lowest_so_far)], minlength=_COUNTED_DEPTHS)
         check_rows(path, int(max(commas[0], commas[1:].max() + 1)))
+
+        # Forget those that closed, and start on those that opened in the chunk and outlast it.
+        lowest = max(min(start_depth, int(depth.min())), 0)
         commas[lowest + 1 :] = 0
-        stays_open = is_counted & (depth > lowest) & (depth == np.minimum.accumulate(depth[::-1])[::-1])
-        commas += np.bincount(depth[stays_open], minlength=_DEPTHS)
-        start = int(depth[-1])
+        lowest_from_here = np.minimum.accumulate(depth[::-1])[::-1]
+        outlasts_chunk = (depth > lowest) & (depth == lowest_from_here)
+        commas += np.bincount(depth[ends_item & outlasts_chunk], minlength=_COUNTED_DEPTHS)
+        start_depth = int(depth[-1])
 
 
-def _unescaped(chunks: Iterable[bytes]) -> Iterator[bytes]:
-    """Drop the quote marks that JSON's backslashes escape."""
-    pending = b""
+def _without_escapes(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    """Drop JSON's escaped backslashes and quotes, so that every remaining quote opens or closes a string."""
+    carried_backslash = b""
     for chunk in chunks:
-        if pending or b"\\" in chunk:
-            chunk = (pending + chunk).replace(b"\\\\", b"").replace(b'\\"', b"")
-            pending = b"\\" * chunk.endswith(b"\\")
+        if carried_backslash or b"\\" in chunk:
+            chunk = (carried_backslash + chunk).replace(b"\\\\", b"").replace(b'\\"', b"")
+            carried_backslash = b"\\" if chunk.endswith(b"\\") else b""
         yield chunk
 
 
-def _unquoted(chunks: Iterable[bytes], marks: bytes) -> Iterator[bytes]:
-    """Keep the `marks` that stand outside quotes. Where the only mark is a line end, other bytes may stay."""
-    others, is_inside = bytes(set(range(256)).difference(marks + b'"')), False
+def _outside_quotes(chunks: Iterable[bytes], symbols: bytes) -> Iterator[bytes]:
+    """Keep only the `symbols` outside quotes. For speed, one symbol lets a chunk with no quotes by whole."""
+    other_bytes = bytes(set(range(256)).difference(symbols + b'"'))
+    starts_in_quotes = False
     for chunk in chunks:
-        if len(marks) > 1 or is_inside or b'"' in chunk:
-            kept = np.frombuffer(chunk.translate(None, others), np.uint8)
-            is_quote = kept == ord('"')
-            is_quoted = np.logical_xor.accumulate(is_quote) ^ is_inside
-            is_inside ^= bool(np.count_nonzero(is_quote) % 2)
-            chunk = kept[~(is_quoted | is_quote)].tobytes()
+        if len(symbols) > 1 or starts_in_quotes or b'"' in chunk:
+            symbols_and_quotes = np.frombuffer(chunk.translate(None, other_bytes), np.uint8)
+            is_quote = symbols_and_quotes == ord('"')
+            in_quotes = np.logical_xor.accumulate(is_quote) ^ starts_in_quotes
+            starts_in_quotes ^= bool(np.count_nonzero(is_quote) % 2)
+            chunk = symbols_and_quotes[~(in_quotes | is_quote)].tobytes()
         yield chunk

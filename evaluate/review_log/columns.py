@@ -10,7 +10,7 @@ import pandas as pd
 
 from evaluate.reader import Table, header_key, read_table
 from evaluate.reader.durations import DurationReader
-from evaluate.reader.instants import InstantReader, filled_text, split_unit
+from evaluate.reader.instants import InstantReader, clean_text, split_unit
 from evaluate.review_log.options import LogOptions
 from evaluate.scores.exported_log import as_exported_log
 from evaluate.scores.headers import OUTPUTS, PLAIN_TRUTHS, is_output, may_be_output
@@ -211,7 +211,7 @@ def _fitting(path: Path, role: str, headers: list[str], least: int = 1) -> list[
 
 def _fit(table: Table, column: str, role: str) -> int:
     """2 if the cells are plainly of the role's kind, 1 if they may be, and 0 if not."""
-    text, blank = filled_text(table, column)
+    text, blank = clean_text(table, column)
     kinds = text[~blank].nunique()
     is_numeric = not np.isnan(table.try_numbers(column)[0][~blank]).any()
     if role == "label":
@@ -219,6 +219,6 @@ def _fit(table: Table, column: str, role: str) -> int:
     if is_numeric:
         return int(kinds > 1 and not re.search(r"(?<![a-z])(id|key|number|no)$", column))
     if role in INSTANTS:
-        return 2 - bool(np.any(InstantReader(table).split([column]).lacks_date))
+        return 2 - bool(np.any(InstantReader(table).parse([column]).lacks_date))
     DurationReader(table, "s", None, 0, []).read(column, is_work=False)
     return 2

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from evaluate.reader.dates import ORDERS, find_zone
+from evaluate.reader.dates import DATE_ORDERS, find_zone
 from evaluate.scores.context import Scale
 from queueing.errors import InputError, require_choice, require_positive
 from queueing.names import label_key, name_key, tidy
@@ -50,7 +50,7 @@ class LogOptions:
             if getattr(self, key) is not None:
                 unit_seconds(f"log.{key}", getattr(self, key))
         if self.date_order is not None:
-            require_choice("log.date_order", self.date_order, ORDERS)
+            require_choice("log.date_order", self.date_order, DATE_ORDERS)
         if self.repeated_ids is not None:
             require_choice("log.repeated_ids", self.repeated_ids, ("sum", "longest", "separate"))
         for key in ("time_zone", "written_zone"):

@@ -81,8 +81,8 @@ def _outputs_table(columns: Columns, *others: str) -> Table:
     """The classifier's columns under our names for them."""
     headers = columns.outputs | {header: header for header in others}
     frame = columns.table.frame[list(headers.values())].set_axis(list(headers), axis=1)
-    own_headers = {ours: _own_header(columns, header) for ours, header in headers.items()}
-    return replace(columns.table, frame=frame, own_headers=own_headers)
+    source_headers = {ours: _own_header(columns, header) for ours, header in headers.items()}
+    return replace(columns.table, frame=frame, source_headers=source_headers)
 
 
 def _own_header(columns: Columns, column: str) -> str:

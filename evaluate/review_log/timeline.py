@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from evaluate.reader.dates import Written, find_zone, offsets_in
+from evaluate.reader.dates import ParsedTimes, find_zone, utc_offsets
 from evaluate.reader.instants import DAY, InstantReader, Instants
 from evaluate.reader.table import release_memory
 from evaluate.review_log.columns import INSTANTS, Columns
@@ -61,27 +61,27 @@ def read_timeline(columns: Columns, notes: list[str]) -> Timeline:
     return timeline
 
 
-def _with_other_half(reader: InstantReader, columns: Columns, role: str) -> Written:
+def _with_other_half(reader: InstantReader, columns: Columns, role: str) -> ParsedTimes:
     """A date alone looks for its clock time in another column, and a clock time for its date."""
-    written = reader.split(columns.found[role])
+    written = reader.parse(columns.found[role])
     is_clock = bool(np.any(written.lacks_date))
     if len(columns.found[role]) > 1 or not (is_clock or _is_at_midnight(written)):
         return written
     for other in columns.other_halves(role):
         pair = (other, columns.found[role][0]) if is_clock else (columns.found[role][0], other)
         try:
-            date, clock = reader.split(pair[:1]), reader.split_clock(pair[1])
+            date, clock = reader.parse(pair[:1]), reader.parse_clock(pair[1])
         except InputError:
             if is_clock:
                 raise
             continue
         if _is_at_midnight(date) and np.any(clock.lacks_date):
             columns.found[role] = pair
-            return reader.split(pair)
+            return reader.parse(pair)
     return written
 
 
-def _is_at_midnight(written: Written) -> bool:
+def _is_at_midnight(written: ParsedTimes) -> bool:
     return (
         written.is_dated and not np.any(written.lacks_date) and not np.nan_to_num(written.seconds % DAY).any()
     )
@@ -111,10 +111,12 @@ def _on_one_line(columns: Columns, instants: dict[str, Instants], zone: ZoneInfo
         if not written_in and offsets != {0}:
             problem = "has no zone, and other times have. Set log.time_zone to its zone, as in Europe/Paris."
             columns.table.refuse(is_bare, columns.found[role][0], problem)
-        assumed = offsets_in(written_in, own.wall, is_utc=False) if written_in and is_bare.any() else 0.0
+        assumed = utc_offsets(written_in, own.wall, is_utc=False) if written_in and is_bare.any() else 0.0
         utc[role] = own.wall - np.where(is_bare, assumed, own.offset)
     arrived = utc["arrival_time"]
-    shown = offsets_in(zone, arrived, is_utc=True) if zone else _team_offsets(arrived, arrival.wall - arrived)
+    shown = (
+        utc_offsets(zone, arrived, is_utc=True) if zone else _team_offsets(arrived, arrival.wall - arrived)
+    )
     usual = _commonest(shown[~np.isnan(arrived)])
     name = zone.key if zone else f"UTC{usual / 3600:+g}" if usual else "UTC"
     name = "local time" if not zone and np.ptp(shown[~np.isnan(arrived)]) > 1 else name

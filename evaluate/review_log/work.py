@@ -6,7 +6,7 @@ import numpy as np
 
 from evaluate.reader import header_key
 from evaluate.reader.durations import DurationReader
-from evaluate.reader.instants import filled_text, split_unit
+from evaluate.reader.instants import clean_text, split_unit
 from evaluate.review_log.columns import Columns
 from evaluate.review_log.statuses import Status
 from evaluate.review_log.timeline import Timeline
@@ -21,7 +21,7 @@ def take_instants_as_ends(columns: Columns) -> None:
     column = columns.get("handling_time")
     if column is None or "end_time" in columns.named:
         return
-    text, blank = filled_text(columns.table, column)
+    text, blank = clean_text(columns.table, column)
     some = text[~blank].iloc[:100]
     is_date = some.str.contains(r"\b(?:19[7-9]|20\d)\d\b.*\d:\d\d|\d/\d+/\d") & ~some.str.contains(
         r"\b(?:1899|1900|1970)\b"

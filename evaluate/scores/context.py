@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from evaluate.reader import Table
-from evaluate.reader.instants import filled_text
+from evaluate.reader.instants import clean_text
 from evaluate.scores.evidence import Ranking, ranking, sample_rows
 from evaluate.scores.fitting import offer
 from evaluate.scores.headers import IGNORED
@@ -83,7 +83,7 @@ class Context:
         """In a log, NaN where a cell is blank or its row is left out."""
         if not self.is_log:
             return self.table.numbers(column)
-        values, blank = self.table.try_numbers(column)[0], filled_text(self.table, column)[1]
+        values, blank = self.table.try_numbers(column)[0], clean_text(self.table, column)[1]
         problem = f"is not a number. Correct it, or set {self.ignoring(column)}."
         self.table.refuse(~np.isfinite(values) & ~blank & self.used, column, problem)
         return np.where(self.used, values, np.nan)

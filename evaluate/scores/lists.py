@@ -33,7 +33,9 @@ def _with_entries_marked(table: Table) -> Table:
     found = filter(None, (_ENTRY_OF_MODEL.fullmatch(own) for own in table.frame if own in table.parts))
     marked = {own[0]: f"{own[1]}[{own[2]}]" for own in found}
     headers = {new: table.header(old) for old, new in marked.items()}
-    return replace(table, frame=table.frame.rename(columns=marked), own_headers=table.own_headers | headers)
+    return replace(
+        table, frame=table.frame.rename(columns=marked), source_headers=table.source_headers | headers
+    )
 
 
 def _holds_written_lists(table: Table, column: str) -> bool:
@@ -50,7 +52,7 @@ def _with_list_split(table: Table, column: str) -> Table:
     columns = {f"{column}[{position}]": entries[position] for position in entries}
     headers = {f"{column}[{position}]": f"{table.header(column)}[{position}]" for position in entries}
     frame = table.frame.drop(columns=column).assign(**columns)
-    return replace(table, frame=frame, own_headers=table.own_headers | headers)
+    return replace(table, frame=frame, source_headers=table.source_headers | headers)
 
 
 def _named_numbers(table: Table) -> list[tuple[str, str]]:
@@ -92,4 +94,4 @@ def _replacing(table: Table, pairs: list[tuple[str, str]], new: dict[str, tuple[
     frame = table.frame.drop(columns=[column for pair in pairs for column in pair])
     frame = frame.assign(**{column: cells for column, (_, cells) in new.items()})
     headers = {column: header for column, (header, _) in new.items()}
-    return replace(table, frame=frame, own_headers=table.own_headers | headers)
+    return replace(table, frame=frame, source_headers=table.source_headers | headers)

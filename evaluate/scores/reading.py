@@ -153,7 +153,7 @@ def _named_for_classes(opened: Opened, vocabulary: Vocabulary, under_any_stem: b
 
 def _side_by_side(table: Table, more: Table) -> Table:
     frame = pd.concat([table.frame, more.frame], axis=1)
-    return replace(table, frame=frame, own_headers=table.own_headers | more.own_headers)
+    return replace(table, frame=frame, source_headers=table.source_headers | more.source_headers)
 
 
 def _no_model(opened: Opened, free: list[str], system: System) -> InputError:

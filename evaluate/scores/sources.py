@@ -34,7 +34,7 @@ class Opened:
     def other_columns(self, only: set[str] | None = None) -> Table | None:
         """Those that were not read, or `only` some of them. This reads the source again."""
         keys = [header_key(header) for header in self.table.headers]
-        taken = {*map(header_key, self.table.own_headers.values()), ""}
+        taken = {*map(header_key, self.table.source_headers.values()), ""}
         counts = Counter(keys)
         others = {key for key in only or keys if counts[key] == 1} - taken - set(self.table.frame)
         if not others:
@@ -93,7 +93,7 @@ def _with_entries_named(source: str | Path | pd.DataFrame, renames: dict[str, st
         return None
     frame = table.frame.drop(columns=list(entries.values()), errors="ignore").rename(columns=entries)
     headers = {ours: table.header(entry) for entry, ours in entries.items()}
-    return replace(table, frame=frame, own_headers=table.own_headers | headers)
+    return replace(table, frame=frame, source_headers=table.source_headers | headers)
 
 
 def _is_ours(key: str) -> bool:
@@ -107,4 +107,6 @@ def _may_matter(key: str) -> bool:
 def with_own_headers(table: Table, renames: dict[str, str]) -> Table:
     spellings = {header_key(header): tidy(header) for header in table.headers}
     theirs = {column: renames.get(column, column) for column in table.frame}
-    return replace(table, own_headers={ours: spellings.get(header_key(h), h) for ours, h in theirs.items()})
+    return replace(
+        table, source_headers={ours: spellings.get(header_key(h), h) for ours, h in theirs.items()}
+    )

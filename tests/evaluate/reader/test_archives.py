@@ -1,23 +1,22 @@
+"""Tables that are compressed, or in a zip or tar archive."""
+
 import bz2
 import gzip
 import io
 import lzma
 import os
 import tarfile
-import tracemalloc
 import zipfile
 
 import pandas as pd
 import pyarrow as pa
 import pytest
 
-from evaluate.reader import formats, read_table, streams
-from evaluate.reader.streams import read_bytes
+from evaluate.reader import read_table
 from queueing import InputError
 
 CSV = b"label,score\n1,0.9\n0,0.2\n"
 FRAME = pd.read_csv(io.BytesIO(CSV))
-LIMIT = 4 * 2**20
 
 
 def zipped(members, method=zipfile.ZIP_DEFLATED):
@@ -42,7 +41,7 @@ def workbook():
 
 
 def with_directory_field(archive, offset, value):
-    """The zip with one field of its last directory entry overwritten."""
+    """Return the zip with one field of its last directory entry overwritten."""
     start = archive.rindex(b"PK\x01\x02") + offset
     return archive[:start] + value + archive[start + len(value) :]
 
@@ -67,15 +66,15 @@ def read(tmp_path, content):
 
 
 @pytest.mark.parametrize("kind", PACK)
-def test_packed_tables(tmp_path, kind):
+def test_every_compression_and_archive_is_read(tmp_path, kind):
     assert list(read(tmp_path, PACK[kind](CSV)).numbers("score")) == [0.9, 0.2]
 
 
 @pytest.mark.parametrize("kind", COMPRESS)
-def test_streams_that_are_joined_or_cut_short(tmp_path, kind):
+def test_concatenated_streams_are_read_and_a_truncated_one_is_refused(tmp_path, kind):
     first, second = COMPRESS[kind](CSV), COMPRESS[kind](b"1,0.7\n")
     assert list(read(tmp_path, first + second).numbers("score")) == [0.9, 0.2, 0.7]
-    with pytest.raises(InputError, match=f"mine is a damaged {kind} file"):
+    with pytest.raises(InputError, match=f"mine .*damaged {kind}"):
         read(tmp_path, first + second[:-6])
 
 
@@ -95,55 +94,26 @@ def test_the_table_is_found_among_other_files(tmp_path, pack, name, save):
 
 
 @pytest.mark.parametrize(
-    ("content", "words"),
+    ("content", "pattern"),
     [
-        (zipped({"val.csv": CSV, "test.csv": b"id,label,score\n1,1,1"}), r"val\.csv, test\.csv\. Unpack it"),
-        (zipped({"test.csv": CSV, "val.csv": CSV + b"1,2,3\n"}), r"val\.csv, row 4: 3 cells"),
-        (zipped({"README.md": b"Hello"}), "holds no table"),
-        (zipped({}), "holds no table"),
-        (zipped({f"{n}.txt": b"a" for n in range(101)}), "holds 101 files"),
-        (zipped({"all.zip": PACK["zip"](CSV)}), r"all\.zip is an archive in an archive"),
-        (with_directory_field(PACK["zip"](CSV), 8, b"\x01"), r"val\.csv is encrypted"),
-        (with_directory_field(PACK["zip"](CSV), 10, b"\x09"), r"val\.csv is packed in an unusual way"),
-        (with_directory_field(PACK["zip"](CSV), 24, b"\x12"), r"val\.csv is a damaged zip"),
+        (zipped({"val.csv": CSV, "test.csv": b"id,label,score\n1,1,1"}), r"val\.csv, test\.csv"),
+        (zipped({"test.csv": CSV, "val.csv": CSV + b"1,2,3\n"}), r"val\.csv, row 4:"),
+        (zipped({"README.md": b"Hello"}), "no table"),
+        (zipped({}), "no table"),
+        (zipped({f"{n}.txt": b"a" for n in range(101)}), "101 files"),
+        (zipped({"all.zip": PACK["zip"](CSV)}), r"all\.zip .*archive"),
+        (with_directory_field(PACK["zip"](CSV), 8, b"\x01"), r"val\.csv .*password"),
+        (with_directory_field(PACK["zip"](CSV), 10, b"\x09"), r"val\.csv .*Unpack"),
+        (with_directory_field(PACK["zip"](CSV), 24, b"\x12"), r"val\.csv .*damaged"),
         (PACK["zip"](CSV)[:-9], "damaged zip"),
         (tarred({"val.csv": CSV})[:530], "damaged tar"),
-        (b"7z\xbc\xaf\x27\x1c\x00", "7z or RAR"),
+        (b"7z\xbc\xaf\x27\x1c\x00", "7z"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_mistakes_name_the_member(tmp_path, content, words):
-    with pytest.raises(InputError, match=f"mine.*{words}"):
+def test_mistakes_name_the_member(tmp_path, content, pattern):
+    with pytest.raises(InputError, match=f"mine.*{pattern}"):
         read(tmp_path, content)
-
-
-@pytest.mark.parametrize("kind", [*PACK, "xlsx"])
-def test_a_file_past_the_limit_is_refused_without_being_held(tmp_path, monkeypatch, kind):
-    data = bytes(17 * 2**20)
-    content = PACK[kind](data) if kind in PACK else zipped({"[Content_Types].xml": b"", "xl/a.xml": data})
-    monkeypatch.setattr(formats, "MAX_BYTES", 16 * 2**20)
-    tracemalloc.start()
-    try:
-        with pytest.raises(InputError, match=r"mine.* is over the limit of 16 MiB"):
-            read(tmp_path, content)
-        assert tracemalloc.get_traced_memory()[1] < 8 * 2**20
-    finally:
-        tracemalloc.stop()
-
-
-@pytest.mark.parametrize("kind", ["xz", "zstd"])
-def test_a_declared_size_spares_the_count(tmp_path, monkeypatch, kind):
-    (path := tmp_path / "mine").write_bytes(COMPRESS[kind](bytes(LIMIT)))
-    assert read_bytes(path, LIMIT) == bytes(LIMIT)
-    monkeypatch.delattr(streams, "_Meter")
-    with pytest.raises(InputError, match="over the limit"):
-        read_bytes(path, LIMIT - 1)
-
-
-def test_a_zip_that_understates_its_size_is_still_counted(tmp_path, monkeypatch):
-    monkeypatch.setattr(formats, "MAX_BYTES", LIMIT)
-    with pytest.raises(InputError, match=r"val\.csv is over the limit"):
-        read(tmp_path, with_directory_field(PACK["zip of bzip2"](bytes(LIMIT + 1)), 24, b"\x09\0\0\0"))
 
 
 def test_a_workbook_that_understates_its_size_is_refused(tmp_path):
@@ -151,16 +121,8 @@ def test_a_workbook_that_understates_its_size_is_refused(tmp_path):
         read(tmp_path, with_directory_field(workbook(), 24, b"\x01\x00"))
 
 
-def test_parquet_is_limited_by_the_columns_that_are_read(tmp_path, monkeypatch):
-    monkeypatch.setattr(formats, "MAX_BYTES", LIMIT)
-    large = FRAME.assign(text=["a" * LIMIT, "b"])
-    assert len(read(tmp_path, large.to_parquet(compression="zstd"))) == 2
-    with pytest.raises(InputError, match="over the limit of 4 MiB"):
-        read(tmp_path, large.rename(columns={"text": "id"}).to_parquet(compression="zstd"))
-
-
 @pytest.mark.skipif(os.name == "nt", reason="Windows has no /dev/fd")
-def test_a_pipe():
+def test_a_pipe_is_read():
     source, sink = os.pipe()
     os.write(sink, gzip.compress(CSV))
     os.close(sink)

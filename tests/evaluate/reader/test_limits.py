@@ -6,6 +6,7 @@ import io
 import json
 import os
 import random
+import tracemalloc
 import zipfile
 
 import numpy as np
@@ -16,13 +17,13 @@ import pytest
 from openpyxl import Workbook
 
 from evaluate.queue_file import read_queue
-from evaluate.reader import archives, formats, parquet, read_table, streams, workbook
-from evaluate.reader import table as table_module
+from evaluate.reader import Table, archives, formats, parquet, read_table, streams, workbook
 from evaluate.reader.streams import read_bytes
 from evaluate.scores import models, read_scores, sources
 from queueing import InputError, preset
+from queueing.errors import LimitError
 
-from .test_archives import PACK, tarred, zipped
+from .test_archives import COMPRESS, PACK, tarred, with_directory_field, zipped
 
 ROWS, MIB = 40, 2**20
 FRAME = pd.DataFrame({"label": 1, "score": 0.5, "text": ['a "b",\n[c] {d\\'] * ROWS})
@@ -50,85 +51,145 @@ def forbid(monkeypatch, owner, name):
     monkeypatch.setattr(owner, name, lambda *_, **__: pytest.fail(f"{name} ran"))
 
 
+def limit_rows(monkeypatch, rows):
+    monkeypatch.setattr("evaluate.reader.table.MAX_ROWS", rows)
+
+
+def limit_bytes(monkeypatch, size):
+    for module in (archives, formats, parquet, workbook):
+        monkeypatch.setattr(module, "MAX_BYTES", size)
+
+
+def test_a_file_is_refused_by_its_size_on_disk(tmp_path, monkeypatch):
+    with (tmp_path / "huge.csv").open("wb") as sparse:
+        sparse.truncate(5 * 2**30)
+    forbid(monkeypatch, formats, "decompress")
+    with pytest.raises(InputError, match=r"huge\.csv .* 4,096 MiB"):
+        read_table(tmp_path / "huge.csv", bool)
+
+
+@pytest.mark.parametrize("kind", [*PACK, "xlsx"])
+def test_content_past_the_limit_is_refused_without_being_held(read, monkeypatch, kind):
+    data = bytes(17 * MIB)
+    content = PACK[kind](data) if kind in PACK else zipped({"[Content_Types].xml": b"", "xl/a.xml": data})
+    limit_bytes(monkeypatch, 16 * MIB)
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match=r"mine.* 16 MiB"):
+            read(content)
+        assert tracemalloc.get_traced_memory()[1] < 8 * MIB
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("codec", COMPRESS)
+def test_decompression_stops_at_the_limit(tmp_path, codec):
+    (path := tmp_path / "mine").write_bytes(COMPRESS[codec](bytes(MIB)))
+    assert read_bytes(path, MIB) == bytes(MIB)
+    with pytest.raises(LimitError):
+        read_bytes(path, MIB - 1)
+    path.write_bytes(COMPRESS[codec](bytes(8 * MIB))[:-6])  # reading on to the end would report damage
+    with pytest.raises(LimitError):
+        read_bytes(path, MIB)
+
+
+def test_a_zip_that_understates_its_size_is_still_counted(read, monkeypatch):
+    limit_bytes(monkeypatch, 4 * MIB)
+    with pytest.raises(InputError, match=r"val\.csv .* 4 MiB"):
+        read(with_directory_field(PACK["zip of bzip2"](bytes(4 * MIB + 1)), 24, b"\x09\0\0\0"))
+
+
+def test_a_data_frame_has_the_same_limit_on_rows(monkeypatch):
+    limit_rows(monkeypatch, 3)
+    assert len(read_table(FRAME[:3], bool)) == 3
+    with pytest.raises(InputError, match=" 3 rows"):
+        read_table(FRAME[:4], bool)
+
+
 @pytest.mark.parametrize(
     ("text", "pack"), [*((text, None) for text in TEXTS), *(("csv", pack) for pack in PACK)]
 )
 def test_one_row_too_many_is_refused_unparsed(read, monkeypatch, text, pack):
     content = PACK.get(pack, bytes)(TEXTS[text](FRAME))
-    monkeypatch.setattr(streams, "_CHUNK_BYTES", 102)
-    monkeypatch.setattr(table_module, "MAX_ROWS", ROWS)
+    monkeypatch.setattr(streams, "_COUNT_CHUNK_BYTES", 102)
+    limit_rows(monkeypatch, ROWS)
     assert len(read(content)) == ROWS
-    monkeypatch.setattr(table_module, "MAX_ROWS", ROWS - 1)
-    forbid(monkeypatch, formats, "_read_content")
-    with pytest.raises(InputError, match=f"over the limit of {ROWS - 1} rows"):
+    limit_rows(monkeypatch, ROWS - 1)
+    forbid(monkeypatch, formats, "_parse")
+    with pytest.raises(InputError, match=f"mine.* {ROWS - 1} rows"):
         read(content)
 
 
 def test_the_longest_list_of_a_json_document_is_counted_wherever_chunks_end(monkeypatch):
-    chance, counts = random.Random(0), []
+    rng, counts = random.Random(0), []
 
     def value(depth):
-        """A random value, and the most items of any list or object in it."""
+        """Return a random value, and the most items of any list or object in it."""
         if depth == 0:
-            return chance.choice([1, "\\", '",', "]", '\\"{']), 1
-        items = [value(chance.randrange(depth)) for _ in range(chance.randrange(1, 9))]
+            return rng.choice([1, "\\", '",', "]", '\\"{']), 1
+        items = [value(rng.randrange(depth)) for _ in range(rng.randrange(1, 9))]
         most = max(len(items), *(count for _, count in items))
         items = [item for item, _ in items]
-        return chance.choice([items, dict(enumerate(items))]), most
+        return rng.choice([items, dict(enumerate(items))]), most
 
     monkeypatch.setattr(streams, "check_rows", lambda _, count: counts.append(count))
     for _ in range(200):
         document, most = value(3)
         counts.clear()
         text = json.dumps({"rows": document}).encode()
-        chunks = (text[at : at + 1] for at in range(len(text)))
-        streams._count_items("", streams._unquoted(streams._unescaped(chunks), b"[]{},"))
+        chunks = (text[i : i + 1] for i in range(len(text)))
+        streams._check_json_item_counts(
+            "", streams._outside_quotes(streams._without_escapes(chunks), b"[]{},")
+        )
         assert max(counts) == most
         counts.clear()
-        monkeypatch.setattr(streams, "_CHUNK_BYTES", chance.randrange(2, 60))
-        streams.count_rows("", io.BytesIO(text))
+        monkeypatch.setattr(streams, "_COUNT_CHUNK_BYTES", rng.randrange(2, 60))
+        streams.check_stream_rows("", io.BytesIO(text))
         assert max(counts) <= most
 
 
 def test_the_count_stops_at_the_limit(monkeypatch):
-    monkeypatch.setattr(table_module, "MAX_ROWS", ROWS)
+    limit_rows(monkeypatch, ROWS)
     stream = io.BytesIO(b"1,0.5\n" * MIB)
     with pytest.raises(InputError, match="rows"):
-        streams.count_rows("", stream)
+        streams.check_stream_rows("", stream)
     assert stream.tell() < MIB
 
 
-def test_content_too_large_to_keep_uncounted_is_read_again(tmp_path):
+def test_content_too_large_for_one_pass_is_read_twice(tmp_path):
     (path := tmp_path / "mine").write_bytes(gzip.compress(content := os.urandom(MIB)))
     assert read_bytes(path, 2 * MIB) == content
 
 
 @pytest.mark.parametrize(
-    ("members", "words"),
-    [({"a.csv": bytes(2 * MIB)}, "over the limit"), ({f"{n}.csv": b"1" for n in range(4_000)}, "101 files")],
+    ("members", "pattern"),
+    [
+        ({"a.csv": bytes(2 * MIB)}, r"a\.csv .* 1 MiB"),
+        ({f"{n}.csv": b"1" for n in range(4_000)}, "101 files"),
+    ],
 )
-def test_a_packed_tar_is_refused_by_its_first_headers(monkeypatch, members, words):
-    monkeypatch.setattr(archives, "MAX_BYTES", MIB)
+def test_a_packed_tar_is_refused_by_its_first_headers(monkeypatch, members, pattern):
+    limit_bytes(monkeypatch, MIB)
     stream = io.BytesIO(tarred(members))
-    with pytest.raises(InputError, match=words):
-        archives.scan("mine", buffered := io.BufferedReader(stream))
+    with pytest.raises(InputError, match=pattern):
+        archives.check_stream_limits("mine", buffered := io.BufferedReader(stream))
     assert buffered.tell() < MIB / 4
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows has no /dev/zero")
-def test_a_pipe_without_end():
-    with pytest.raises(InputError, match="over the limit of 1 MiB"):
+def test_an_endless_stream_is_refused():
+    with pytest.raises(InputError, match=r"/dev/zero .* 1 MiB"):
         read_queue("/dev/zero")
 
 
 @pytest.mark.parametrize("kind", ["scores", "log"])
-def test_a_file_past_a_limit_is_unpacked_once(tmp_path, monkeypatch, kind):
+def test_a_file_past_a_limit_is_decompressed_once(tmp_path, monkeypatch, kind):
     (path := tmp_path / "mine").write_bytes(gzip.compress(TEXTS["csv"](FRAME)))
     (tmp_path / "team.yaml").write_text("log: mine\nclasses: [{label: 1, cost: 1}]")
-    monkeypatch.setattr(table_module, "MAX_ROWS", 3)
+    limit_rows(monkeypatch, 3)
     calls = []
-    monkeypatch.setattr(formats, "unpack", lambda *given: calls.append(given) or streams.unpack(*given))
-    with pytest.raises(InputError, match="over the limit of 3 rows"):
+    monkeypatch.setattr(formats, "decompress", lambda *args: calls.append(args) or streams.decompress(*args))
+    with pytest.raises(InputError, match=r"mine .* 3 rows"):
         if kind == "log":
             read_queue(tmp_path / "team.yaml")
         read_scores(path, preset("two_class"), {"score": "probs[1]"})
@@ -142,7 +203,7 @@ def test_the_command_does_not_hash_a_file_past_the_limit(cli, tmp_path, monkeypa
     with (tmp_path / "huge").open("wb") as sparse:
         sparse.truncate(5 * 2**30)
     forbid(monkeypatch, hashlib, "file_digest")
-    assert "over the limit of 4,096 MiB" in cli.error(*arguments.split())
+    assert "4,096 MiB" in cli.error(*arguments.split())
 
 
 def as_parquet(columns, **options):
@@ -170,31 +231,41 @@ EXPANDING = {
 @pytest.mark.parametrize("kind", EXPANDING)
 def test_parquet_counts_what_its_encodings_expand_to(read, monkeypatch, kind):
     content = EXPANDING[kind]()
-    monkeypatch.setattr(formats, "MAX_BYTES", 6 * MIB)
+    limit_bytes(monkeypatch, 6 * MIB)
     if kind != "list":
         assert len(read(content)) >= 3_000
-    monkeypatch.setattr(formats, "MAX_BYTES", 5 * MIB)
+    limit_bytes(monkeypatch, 5 * MIB)
     forbid(monkeypatch, pq.ParquetFile, "read")
-    with pytest.raises(InputError, match="over the limit of 5 MiB unpacked"):
+    with pytest.raises(InputError, match=r"mine .* 5 MiB"):
         read(content)
+
+
+def test_parquet_is_limited_by_the_columns_that_are_read(read, monkeypatch):
+    limit_bytes(monkeypatch, 4 * MIB)
+    large = ["a" * 4 * MIB, "b"]
+    assert len(read(as_parquet({"score": [0.9, 0.2], "text": large}))) == 2
+    with pytest.raises(InputError, match=r"mine .* 4 MiB"):
+        read(as_parquet({"score": [0.9, 0.2], "label": large}))
 
 
 def test_long_repeated_labels_are_refused_without_being_written_out(tmp_path, monkeypatch):
     (path := tmp_path / "mine").write_bytes(as_parquet({"label": LONG, "score": np.ones(len(LONG))}))
-    text = formats.Table.text
+    text = Table.text
 
     def short_text(table, column):
         assert len(table) <= 3
         return text(table, column)
 
-    monkeypatch.setattr(formats.Table, "text", short_text)
-    with pytest.raises(InputError, match="row 1: label is not a binary label"):
+    monkeypatch.setattr(Table, "text", short_text)
+    with pytest.raises(InputError, match="row 1: label"):
         read_scores(path, preset("two_class"))
 
 
 def test_categories_read_as_their_cells_do():
     cells = pd.Series([" B", None, "0,5", "b", "", "0,5", "7"])
-    plain, coded = (read_table(own.to_frame("label"), bool) for own in (cells, cells.astype("category")))
+    plain, coded = (
+        read_table(column.to_frame("label"), bool) for column in (cells, cells.astype("category"))
+    )
     assert list(coded.names("label")) == list(plain.names("label"))
     np.testing.assert_equal(coded.try_numbers("label"), plain.try_numbers("label"))
 
@@ -203,14 +274,14 @@ def test_parquet_lists_past_the_limit_are_never_read(read, monkeypatch):
     lists = pa.FixedSizeListArray.from_arrays(np.ones(3 * 2_001), 2_001)
     forbid(monkeypatch, pq.ParquetFile, "iter_batches")
     assert len(read(as_parquet({"score": [1, 2, 3], "embedding": lists}))) == 3
-    with pytest.raises(InputError, match="score holds nested values that are empty, or past the limit"):
+    with pytest.raises(InputError, match=r"mine: score .* 2,000 parts"):
         read(as_parquet({"score": lists}))
 
 
 def test_large_nested_cells_are_sampled_a_few_at_a_time(read, monkeypatch):
     monkeypatch.setattr(parquet, "_BATCH_BYTES", 21_000)
-    samples, add_parts = [], parquet.add_parts
-    monkeypatch.setattr(parquet, "add_parts", lambda *given: samples.append(given[3]) or add_parts(*given))
+    samples, flatten = [], parquet.flatten
+    monkeypatch.setattr(parquet, "flatten", lambda *args: samples.append(args[3]) or flatten(*args))
     assert read(EXPANDING["struct"]()).text("score.name").str.len().sum() == 6_000_000
     assert len(samples[0].rows) == 10
 
@@ -228,7 +299,7 @@ def with_sheet_changed(rows, old, new):
 
 def test_a_workbook_counts_its_rows_unparsed(read, monkeypatch):
     forbid(monkeypatch, workbook, "find_header")
-    with pytest.raises(InputError, match="over the limit of 50,000,000 rows"):
+    with pytest.raises(InputError, match=r"mine .* 50,000,000 rows"):
         read(zipped(with_sheet_changed([["label"], [1]], b'<row r="2"', b'<row r="60000000"')))
 
 
@@ -239,26 +310,26 @@ def test_a_workbook_counts_a_shared_string_for_each_cell(read, monkeypatch):
     kind = b"application/vnd.openxmlformats-officedocument.spreadsheetml.sharedStrings+xml"
     declared = b'<Override PartName="/xl/sharedStrings.xml" ContentType="%s"/></Types>' % kind
     parts["[Content_Types].xml"] = parts["[Content_Types].xml"].replace(b"</Types>", declared)
-    monkeypatch.setattr(formats, "MAX_BYTES", 6 * MIB)
+    limit_bytes(monkeypatch, 6 * MIB)
     assert read(zipped(parts)).text("label").str.len().sum() == 6_000_000
-    monkeypatch.setattr(formats, "MAX_BYTES", 5 * MIB)
-    forbid(monkeypatch, workbook, "collect")
-    with pytest.raises(InputError, match="over the limit of 5 MiB"):
+    limit_bytes(monkeypatch, 5 * MIB)
+    forbid(monkeypatch, workbook, "collect_rows")
+    with pytest.raises(InputError, match=r"mine .* 5 MiB"):
         read(zipped(parts))
 
 
 @pytest.mark.parametrize("row", [2, 250])
 @pytest.mark.parametrize(
-    ("cell", "words"),
+    ("cell", "pattern"),
     [
-        ("NaN", "row {}: score 'nan' is not a number"),
+        ("NaN", "row {}: score 'nan'"),
         ("-INF", "row {}: score '-inf'"),
-        ("?", "not a readable"),
+        ("?", r"mine .*\.xlsx"),
     ],
 )
-def test_a_numeric_cell_that_is_no_number(read, row, cell, words):
+def test_a_numeric_cell_that_is_no_number(read, row, cell, pattern):
     rows = [["score"], *([7 if number == row else 1] for number in range(2, 260))]
-    with pytest.raises(InputError, match=words.format(row)):
+    with pytest.raises(InputError, match=pattern.format(row)):
         read(zipped(with_sheet_changed(rows, b"<v>7<", f"<v>{cell}<".encode()))).numbers("score")
 
 
@@ -286,7 +357,7 @@ def test_too_many_models_are_refused_by_the_header(tmp_path, monkeypatch, make_s
     monkeypatch.setattr(models, "MAX_MODELS", 3)
     assert len(read_scores(path, preset("two_class"), {"score_d": "none"}).forms) == 3
     forbid(monkeypatch, sources, "read_table")
-    with pytest.raises(InputError, match="has 4 models, over the limit of 3"):
+    with pytest.raises(InputError, match=r" 4 models.* 3\b"):
         read_scores(path, preset("two_class"))
 
 
@@ -303,10 +374,10 @@ def test_a_header_past_the_limit_is_cut_before_anything_matches_it(read):
 
 
 def test_a_first_line_that_never_ends_is_refused_and_a_long_later_one_is_read(tmp_path, monkeypatch):
-    monkeypatch.setattr(streams, "MAX_FIRST_LINE", MIB)
+    monkeypatch.setattr(streams, "_MAX_FIRST_LINE_BYTES", MIB)
     path = tmp_path / "table.csv"
     path.write_bytes(b"label,text\n1," + b"x" * 2 * MIB)
     assert len(read_table(path, {"label", "text"}.__contains__).frame) == 1
     path.write_bytes(b"label,text," + b"x" * 2 * MIB)
-    with pytest.raises(InputError, match=r"first line .* limit of 1 MiB"):
+    with pytest.raises(InputError, match=r"first line .* 1 MiB"):
         read_table(path, {"label", "text"}.__contains__)

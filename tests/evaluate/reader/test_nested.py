@@ -1,3 +1,5 @@
+"""Nested values as columns, and the rows of a JSON document."""
+
 import json
 
 import numpy as np
@@ -16,13 +18,13 @@ WANTED = ("id", "text", "label", "score").__contains__
 
 
 def ranked(p, name="label", value="score", **more):
-    """Both classes, the likelier first."""
+    """Return both classes, the likelier first."""
     pairs = [{name: "toxic", value: p, **more}, {name: "ok", value: 1 - p, **more}]
     return pairs if p > 0.5 else pairs[::-1]
 
 
 def zero_shot(p):
-    return {"labels": [own["label"] for own in ranked(p)], "scores": [own["score"] for own in ranked(p)]}
+    return {"labels": [item["label"] for item in ranked(p)], "scores": [item["score"] for item in ranked(p)]}
 
 
 def moderation(p):
@@ -98,9 +100,9 @@ def test_headers_offer_the_parts_and_no_ranked_position(tmp_path, source):
 @pytest.mark.parametrize("source", SOURCES)
 def test_a_wanted_list_comes_as_its_parts_or_names_them(tmp_path, source):
     table = SOURCES[source](tmp_path, [{"label": 1, "score": [0.25, p]} for p in SCORES])
-    found = read_table(table, lambda key: key.startswith(("label", "score"))).frame
-    assert found.to_dict("list") == {"label": [1] * 3, "score.0": [0.25] * 3, "score.1": SCORES}
-    with pytest.raises(InputError, match=r"score holds nested values.*: score\.0, score\.1\.$"):
+    frame = read_table(table, lambda key: key.startswith(("label", "score"))).frame
+    assert frame.to_dict("list") == {"label": [1] * 3, "score.0": [0.25] * 3, "score.1": SCORES}
+    with pytest.raises(InputError, match=r"score .*: score\.0, score\.1\.$"):
         values(table)
 
 
@@ -112,7 +114,7 @@ def test_a_label_spelled_otherwise_or_missing_leaves_the_list_keyed(tmp_path):
 
 
 def test_a_parquet_map(tmp_path):
-    pairs = [[(own["label"], own["score"]) for own in ranked(p)] for p in SCORES]
+    pairs = [[(item["label"], item["score"]) for item in ranked(p)] for p in SCORES]
     table = pa.table({"label": LABELS, "by": pa.array(pairs, pa.map_(pa.string(), pa.float64()))})
     pq.write_table(table, tmp_path / "mine.parquet")
     assert values(tmp_path / "mine.parquet", score="by.toxic") == (LABELS, SCORES)
@@ -161,33 +163,33 @@ def test_plain_cells_beside_lists_of_one_are_kept(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("content", "score", "words"),
+    ("content", "score", "pattern"),
     [
-        ({"val": ROWS, "test": ROWS[:2]}, "score", "'val' and 'test' both hold such a table"),
-        ({"label": LABELS, "score": SCORES[:2]}, "score", "label has 3 values, and score has 2"),
-        ({"columns": ["label", "score"], "data": [[1, 0.5], [1]]}, "score", "row 2 has 1 cells"),
-        ('{\n"results": [\n{"label" 1}]}', "score", "not a JSON object .*line 3"),
-        ('{"a":' * 100_000, "score", "nested too deeply"),
-        ([{"label": 1, "p": {"a": 1, "b": 2}}] * 2, "p", r"p holds nested values.*: p\.a, p\.b"),
-        ([{"label": 1, "p": [0] * 101}] * 2, "p", "past the limit of 100 items"),
+        ({"val": ROWS, "test": ROWS[:2]}, "score", "'val' .*'test'"),
+        ({"label": LABELS, "score": SCORES[:2]}, "score", "label .*3.* score .*2"),
+        ({"columns": ["label", "score"], "data": [[1, 0.5], [1]]}, "score", "row 2 "),
+        ('{\n"results": [\n{"label" 1}]}', "score", "line 3"),
+        ('{"a":' * 100_000, "score", "line 1: .*nested"),
+        ([{"label": 1, "p": {"a": 1, "b": 2}}] * 2, "p", r": p .*: p\.a, p\.b"),
+        ([{"label": 1, "p": [0] * 101}] * 2, "p", ": p .* 100 items"),
         (
             [{"label": 1, "p": ranked(0.9) * n} for n in (1, 2)],
             "p.toxic",
-            r"row 2: p\.toxic is listed 2 times",
+            r"row 2: p\.toxic .*2",
         ),
         ([{"label": 1, "p": ranked(0.9)[n:]} for n in (0, 1)], "p.toxic", r"row 2: score \(empty\)"),
         ([*ROWS, {"label": 1, "score": {"error": "busy"}}], "score", "row 4: score .*busy"),
-        ([{"label": 1, "p": [0.5] * (1 + n // 1001)} for n in range(1002)], "p", "holds nested values"),
+        ([{"label": 1, "p": [0.5] * (1 + n // 1001)} for n in range(1002)], "p", r": p .*p\.0, p\.1"),
         (
             [{"label": 1, "p": [0.5] * (1 + n // 1000)} for n in range(1001)],
             "p",
-            "row 1001: p is in a list of 2",
+            "row 1001: p ",
         ),
     ],
     ids=range(12),
 )
-def test_mistakes(tmp_path, content, score, words):
-    with pytest.raises(InputError, match=f"mine.json.*{words}"):
+def test_mistakes_name_the_row_or_the_field(tmp_path, content, score, pattern):
+    with pytest.raises(InputError, match=f"mine.json.*{pattern}"):
         values(save(tmp_path, content), score=score)
 
 
@@ -198,5 +200,5 @@ def test_rows_of_an_array_in_a_frame():
 
 def test_objects_that_pandas_wrote_into_a_csv_file(tmp_path):
     pd.DataFrame({"label": [1], "score": [[{"label": "spam", "score": 0.9}]]}).to_csv(tmp_path / "table.csv")
-    with pytest.raises(InputError, match=r"row 2: score .* written as text\. Save the table as JSON Lines"):
+    with pytest.raises(InputError, match=r"row 2: score .*JSON Lines"):
         read_table(tmp_path / "table.csv", ("label", "score").__contains__).numbers("score")

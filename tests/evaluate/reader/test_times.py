@@ -22,7 +22,7 @@ def seconds(times):
 def instants(*columns, **options):
     table = read_table(pd.DataFrame({f"t{n}": cells for n, cells in enumerate(columns)}), bool)
     reader = InstantReader(table, **options)
-    return reader.resolve({"t0": reader.split(list(table.frame))})["t0"]
+    return reader.resolve({"t0": reader.parse(list(table.frame))})["t0"]
 
 
 @pytest.mark.parametrize(
@@ -51,15 +51,15 @@ def test_dates_with_times(spelling):
     ],
 )
 def test_zones(zone, hours):
-    found = instants(TIMES.strftime("%a %b %d %Y %H:%M:%S") + zone)
-    assert found.wall.tolist() == seconds(TIMES).tolist()
-    assert set(found.offset) == {hours * 3600}
+    parsed = instants(TIMES.strftime("%a %b %d %Y %H:%M:%S") + zone)
+    assert parsed.wall.tolist() == seconds(TIMES).tolist()
+    assert set(parsed.offset) == {hours * 3600}
 
 
 @pytest.mark.parametrize("zone", ["America/Chicago", "America/New_York"])
 def test_summer_time_by_name(zone):
-    found = instants(TIMES.tz_localize("UTC").tz_convert(zone).strftime("%b %d, %Y %I:%M %p %Z"))
-    assert (found.wall - found.offset).tolist() == seconds(TIMES).tolist()
+    parsed = instants(TIMES.tz_localize("UTC").tz_convert(zone).strftime("%b %d, %Y %I:%M %p %Z"))
+    assert (parsed.wall - parsed.offset).tolist() == seconds(TIMES).tolist()
 
 
 def test_a_zone_name_that_fits_several_is_asked_for():
@@ -71,8 +71,8 @@ def test_a_zone_name_that_fits_several_is_asked_for():
 
 @pytest.mark.parametrize("per_second", [1, 1000, 10**6])
 def test_unix_times(per_second):
-    found = instants((seconds(TIMES) * per_second).astype(int))
-    assert found.wall.tolist() == seconds(TIMES).tolist()
+    parsed = instants((seconds(TIMES) * per_second).astype(int))
+    assert parsed.wall.tolist() == seconds(TIMES).tolist()
 
 
 def test_spreadsheet_dates():
@@ -97,7 +97,7 @@ def test_a_weekday_settles_the_order_and_a_setting_holds_after_it():
     days = pd.date_range("2026-03-02", periods=8)
     assert instants(days.strftime("%a %m/%d/%Y")).wall.tolist() == seconds(days).tolist()
     assert instants(days.strftime("%a %d/%m/%Y"), date_order="dmy").wall.tolist() == seconds(days).tolist()
-    with pytest.raises(InputError, match=r"log\.date_order to dmy or mdy\."):
+    with pytest.raises(InputError, match=r"log\.date_order .*dmy or mdy\."):
         instants(days.strftime("%d/%m/%y"))
 
 
@@ -110,21 +110,21 @@ def test_placeholders_are_blank(cell):
 
 
 @pytest.mark.parametrize(
-    ("cells", "options", "words"),
+    ("cells", "options", "pattern"),
     [
-        (["2026-03-02 10:00", "2026-02-30 10:00"], {}, "row 2: .* is not a time"),
-        (["2026-03-02 10:00", "2026-03-02 25:00"], {}, "row 2: .* is not a time"),
-        (["Mar 5 08:00:00"], {}, "year"),
-        (["13/03/2026", "14/03/2026", "03/15/2026"], {}, "row 3: .* not in dmy order"),
-        ([1701010000, 1701010030], {}, "Unix times or packed dates"),
-        ([260305, 260306], {"unit": "seconds"}, "dates such as 260305"),
-        (["2026-01-03", "2026-02-03", "13/03/2026", "14/03/2026"], {}, "swapped them with their months"),
-        (["2.02603E+13"] * 5, {}, "rounded by a spreadsheet"),
-        ([2, 5, 30], {}, r"arrival_unit to minutes .* or hours .* or days \(the log then spans 28 days\)\.$"),
+        (["2026-03-02 10:00", "2026-02-30 10:00"], {}, "row 2: t0 .*Write it as"),
+        (["2026-03-02 10:00", "2026-03-02 25:00"], {}, "row 2: t0 .*Write it as"),
+        (["Mar 5 08:00:00"], {}, "row 1: t0 .*year"),
+        (["13/03/2026", "14/03/2026", "03/15/2026"], {}, "row 3: t0 .*dmy"),
+        ([1701010000, 1701010030], {}, r"t0 .*log\.arrival_unit.*log\.date_order"),
+        ([260305, 260306], {"unit": "seconds"}, r"t0 .*260305.*log\.arrival_unit"),
+        (["2026-01-03", "2026-02-03", "13/03/2026", "14/03/2026"], {}, "t0 .*swapped"),
+        (["2.02603E+13"] * 5, {}, "row 1 .*t0 .*rounded"),
+        ([2, 5, 30], {}, r"arrival_unit to minutes .* hours .* days .*28 days"),
     ],
 )
-def test_what_cannot_be_read_or_reads_two_ways(cells, options, words):
-    with pytest.raises(InputError, match=words):
+def test_unreadable_or_ambiguous_times_are_refused(cells, options, pattern):
+    with pytest.raises(InputError, match=pattern):
         instants(cells, **options)
 
 
@@ -170,13 +170,13 @@ def test_working_days():
 
 def test_two_part_clock_times():
     assert durations(["1:30"], "time (hh:mm)") == durations(["1:30"], unit="hours") == ([5400], [])
-    found, notes = durations(["1:30"])
-    assert found == [90] and "log.handling_unit" in notes[0]
+    lengths, notes = durations(["1:30"])
+    assert lengths == [90] and "log.handling_unit" in notes[0]
 
 
-@pytest.mark.parametrize("mark", ".,")
-def test_thousands_among_plain_numbers(mark):
-    assert durations([f"4{mark}084", "303", ""], unit="s")[0][:2] == [4084, 303]
+@pytest.mark.parametrize("separator", ".,")
+def test_thousands_among_plain_numbers(separator):
+    assert durations([f"4{separator}084", "303", ""], unit="s")[0][:2] == [4084, 303]
     assert durations(["4.084", "0.303"], unit="minutes")[0] == pytest.approx([245.04, 18.18])
 
 
@@ -186,11 +186,11 @@ def test_minutes_that_a_spreadsheet_saved_as_hours():
 
 
 def test_no_absurd_unit_is_advised_or_taken():
-    with pytest.raises(InputError, match=r"handling_unit to hours \(typically 9 min\) or days \([^)]*\)\.$"):
+    with pytest.raises(InputError, match=r"handling_unit to hours .*9 min.* days"):
         durations([0.15] * 60, span=10 * DAY)
-    with pytest.raises(InputError, match="cannot be in seconds"):
+    with pytest.raises(InputError, match=r"work .*in seconds.*log\.handling_unit"):
         durations([0.15] * 60, unit="seconds", span=10 * DAY)
-    with pytest.raises(InputError, match="cannot be in days"):
+    with pytest.raises(InputError, match=r"work .*in days.*log\.handling_unit"):
         durations([180] * 60, unit="days")
 
 
@@ -199,5 +199,5 @@ def test_durations_that_pandas_wrote_to_a_workbook(tmp_path):
     pd.DataFrame({"work": lengths, "plain": [0.2, 0.3, 0.4]}).to_excel(tmp_path / "log.xlsx", index=False)
     reader = DurationReader(read_table(tmp_path / "log.xlsx", bool), None, None, DAY, [])
     assert reader.read("work") == pytest.approx([90, 12_960, 100_000])
-    with pytest.raises(InputError, match="no unit"):
+    with pytest.raises(InputError, match=r"plain .*log\.handling_unit"):
         reader.read("plain")
