@@ -19,12 +19,14 @@ UNLABELLED, LEFT_OUT, _UNKNOWN = -1, -2, -3
 
 
 def read_classes(columns: Columns, system: System, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """By row, the positions of its group and of its class."""
+    """Return each row's group and class, as positions."""
     table, column, others = columns.table, columns.get("label"), columns.options.other_classes
-    if column and (columns.is_own_record or (system.groups != [""] and "group" not in columns.found)):
+    if column and (columns.is_simulator_record or (system.groups != [""] and "group" not in columns.by_role)):
         names = table.names(column)
         by_name = {
-            name_key(name): k for own in (paper_names(system), system.names) for k, name in enumerate(own)
+            name_key(name): k
+            for class_names in (paper_names(system), system.names)
+            for k, name in enumerate(class_names)
         }
         if set(map(name_key, names.categories)) <= set(by_name):  # such as forum/toxic
             true_class = np.array([by_name[name_key(name)] for name in names.categories])[names.codes]
@@ -54,15 +56,15 @@ def read_classes(columns: Columns, system: System, notes: list[str]) -> tuple[np
 
 
 def paper_names(system: System) -> list[str]:
-    """The names in records of earlier releases, which called every label 1 toxic."""
+    """Return the class names in records of earlier releases, which called every label 1 toxic."""
     return [class_name(job_class.group, job_class.label) for job_class in system.classes]
 
 
 def vocabulary_of_log(columns: Columns, system: System) -> Vocabulary:
-    """With what `log.other_classes` pools, and without blanks."""
+    """Return the vocabulary of a log's labels, with what `log.other_classes` pools and without blanks."""
     column = columns.get("label")
-    found = _labels_in(columns.table, column) if column and system.positive else []
-    vocabulary, pooled = vocabulary_of(system, found, may_be_encoded=True), {}
+    log_labels = _labels_in(columns.table, column) if column and system.positive else []
+    vocabulary, pooled = vocabulary_of(system, log_labels, may_be_encoded=True), {}
     for theirs, ours in columns.options.other_classes.items():
         key = _class_named(ours, system)
         pooled[theirs] = words.BLANK if key == LEAVE_OUT else system.labels.index(key)
@@ -88,10 +90,10 @@ def _require_positive(table: Table, column: str, vocabulary: Vocabulary, notes: 
     system = vocabulary.system
     if not system.pools_labels or vocabulary.is_encoded:
         return
-    found = _labels_in(table, column)
-    absent = [label for label in system.positive_labels if label_key(label) not in map(label_key, found)]
-    if found and absent:
-        labels = listed(sorted(found))
+    log_labels = _labels_in(table, column)
+    absent = [label for label in system.positive_labels if label_key(label) not in map(label_key, log_labels)]
+    if log_labels and absent:
+        labels = listed(sorted(log_labels))
         problem = f"no row has the label {absent[0]!r}, which positive names. Its labels are {labels}."
         if len(absent) == len(system.positive_labels):
             raise InputError(f"{table.source}: {problem}")
@@ -99,6 +101,7 @@ def _require_positive(table: Table, column: str, vocabulary: Vocabulary, notes: 
 
 
 def group_of_class(system: System) -> np.ndarray:
+    """Return each class's position in `system.groups`."""
     groups = [name_key(name) for name in system.groups]
     return np.array([groups.index(job_class.key[0]) for job_class in system.classes])
 
@@ -112,7 +115,10 @@ def _groups(columns: Columns, system: System) -> np.ndarray:
             f"{table.source} has no groups, and the queue has ({system.groups[0]!r} first). Name your column "
             "with log.columns.group."
         )
-    names, known = table.names(column), {name_key(name): at for at, name in enumerate(system.groups)}
+    names, known = (
+        table.names(column),
+        {name_key(name): position for position, name in enumerate(system.groups)},
+    )
     group = np.array([known.get(name_key(name), LEFT_OUT) for name in names.categories])[names.codes]
     if (group < 0).any() and columns.options.other_classes.get(ANY_LABEL) != LEAVE_OUT:
         hint = suggest(names[int(group.argmin())], system.groups)
@@ -150,5 +156,7 @@ def _positions(
 
 def _refuse_unknown(table: Table, column: str, system: System, positions: np.ndarray, advice: str) -> None:
     if (unknown := positions == _UNKNOWN).any():
-        hint = suggest(table.text(column).iloc[unknown.argmax()], [own.label for own in system.classes])
+        hint = suggest(
+            table.text(column).iloc[unknown.argmax()], [job_class.label for job_class in system.classes]
+        )
         table.refuse(unknown, column, f"is not a class of the queue. Add it there, {advice} {hint}")

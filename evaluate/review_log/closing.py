@@ -16,7 +16,10 @@ _FEWEST_NIGHTS, _SHARE_OF_NIGHTS = 2, 0.1
 
 
 def closed_spells(log: Log) -> Spells:
-    """In seconds, from each closing time to the next opening. Empty unless jobs are left overnight."""
+    """Return the intervals from each closing time to the next opening, in seconds.
+
+    There are none unless jobs are left overnight.
+    """
     none = Spells(np.empty(0), np.empty(0))
     starts = np.sort(log.start[~np.isnan(log.start)])
     on_clock = starts + np.interp(starts, log.arrival, log.clock - log.arrival)

@@ -48,45 +48,48 @@ _SAMPLE_ROWS, _MOST_OFFERED = 500, 12
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """`found` has the headers of each role, and `named` the roles that `log.columns` gave.
+    """A log's table, and the role of each column.
 
-    `outputs` has the classifier's columns by our name for them, such as score_new. If they could not be read,
-    `output_problem` says why.
+    `by_role` has the headers of each role, and `named` the roles that `log.columns` gave. `outputs` has the
+    classifier's columns by our name for them, such as score_new. If they could not be read, `output_problem`
+    says why.
     """
 
     table: Table
     options: LogOptions
-    found: dict[str, tuple[str, ...]]
+    by_role: dict[str, tuple[str, ...]]
     named: frozenset[str]
     outputs: dict[str, str]
     output_problem: str | None = None
     notes: tuple[str, ...] = ()
 
     def get(self, role: str) -> str | None:
-        return self.found[role][0] if role in self.found else None
+        """Return the first column of a role, or None."""
+        return self.by_role[role][0] if role in self.by_role else None
 
     def is_needed(self, role: str) -> bool:
-        """A start or end that is not may only share its header with ours, and must not stop the reading."""
-        return role in self.named or "handling_time" not in self.found
+        """Return whether a fault in a start or end column stops the reading. If not, it may be unrelated."""
+        return role in self.named or "handling_time" not in self.by_role
 
     @property
-    def is_own_record(self) -> bool:
+    def is_simulator_record(self) -> bool:
+        """Whether the log is the simulator's `jobs.csv`."""
         return self.table.headers == OWN_RECORD
 
     def other_halves(self, role: str) -> list[str]:
-        """Columns that may hold the date of this role's clock time, or the clock time of its date."""
-        own = self.found[role][0]
-        stem = split_unit(own)[0]
+        """Return the columns that may hold the date of this role's clock time, or the time of its date."""
+        role_column = self.by_role[role][0]
+        stem = split_unit(role_column)[0]
         for half in _HALVES:
             stem = stem.removesuffix(half).removeprefix(half)
         stems = [name for half in _HALVES for name in (stem + half, half + stem)]
         stems += _HALVES if role == "arrival_time" else ()
-        headers = {split_unit(header)[0]: header for header in self.table.frame if header != own}
+        headers = {split_unit(header)[0]: header for header in self.table.frame if header != role_column}
         return [headers[name] for name in dict.fromkeys(stems) if name in headers]
 
     def missing(self, role: str, advice: str = "") -> InputError:
-        """The error for a role with no column. It lists the columns whose cells would fit."""
-        taken = {header for headers in self.found.values() for header in headers}
+        """Return the error for a role with no column. It lists the columns whose cells would fit."""
+        taken = {header for headers in self.by_role.values() for header in headers}
         headers = [header for header in self.table.headers if header.strip()]
         free = [header for header in headers if header_key(header) not in taken]
         fitting = _fitting(Path(self.table.source), role, free)
@@ -102,6 +105,7 @@ class Columns:
 
 
 def find_columns(path: Path, options: LogOptions) -> Columns:
+    """Read a log's table, and give each role the column that `log.columns` or its header names."""
     named, outputs = {}, {}
     for ours, theirs in options.columns.items():
         (stem, unit), headers = split_unit(header_key(ours)), tuple(map(header_key, theirs))
@@ -119,10 +123,10 @@ def find_columns(path: Path, options: LogOptions) -> Columns:
             outputs[header_key(ours)] = headers
         if role == "handling_time" and unit and not options.handling_unit:
             options = replace(options, handling_unit=unit)
-    given = {header for headers in (*named.values(), *outputs.values()) for header in headers}
+    named_headers = {header for headers in (*named.values(), *outputs.values()) for header in headers}
 
-    table, problem = _read(path, given, set(outputs))
-    for header in sorted(given - set(table.frame)):
+    table, problem = _read(path, named_headers, set(outputs))
+    for header in sorted(named_headers - set(table.frame)):
         raise InputError(
             f"{path} has no column {header!r}, which log.columns names. {suggest(header, table.headers)}"
         )
@@ -131,9 +135,9 @@ def find_columns(path: Path, options: LogOptions) -> Columns:
         options = replace(options, scale=log.scale or options.scale, repeated_ids="separate")
     else:
         table = _without_other_rows(table)
-    free = [header for header in table.frame if header not in given]
-    found = {role: headers for role in _STEMS if (headers := named.get(role, _by_spelling(role, free)))}
-    taken = {header for headers in found.values() for header in headers}
+    free = [header for header in table.frame if header not in named_headers]
+    by_role = {role: headers for role in _STEMS if (headers := named.get(role, _by_spelling(role, free)))}
+    taken = {header for headers in by_role.values() for header in headers}
     others = [
         header for header in free if is_output(header) or (may_be_output(header) and header not in taken)
     ]
@@ -142,18 +146,20 @@ def find_columns(path: Path, options: LogOptions) -> Columns:
     outputs = {header: (header,) for header in others} | outputs
     if table.headers == OWN_RECORD:
         options = replace(options, arrival_unit=options.time_unit)
-    kept = {ours: headers[0] for ours, headers in outputs.items() if headers}
-    return Columns(table, options, found, frozenset(named), kept, problem, tuple(log.notes if log else ()))
+    output_columns = {ours: headers[0] for ours, headers in outputs.items() if headers}
+    return Columns(
+        table, options, by_role, frozenset(named), output_columns, problem, tuple(log.notes if log else ())
+    )
 
 
-def _read(path: Path, given: set[str], overruled: set[str]) -> tuple[Table, str | None]:
+def _read(path: Path, named_headers: set[str], overruled: set[str]) -> tuple[Table, str | None]:
     """With any fault in a classifier's columns, such as two of one name, which must not stop the reading.
 
     `overruled` has our names for which the user has set another column, or none.
     """
 
     def is_wanted(key: str) -> bool:
-        return key in given or (_may_be_ours(key) and key not in overruled)
+        return key in named_headers or (_may_be_ours(key) and key not in overruled)
 
     def may_matter(key: str) -> bool:
         return is_wanted(key) or key in PLAIN_TRUTHS or (may_be_output(key) and key not in overruled)
@@ -163,7 +169,7 @@ def _read(path: Path, given: set[str], overruled: set[str]) -> tuple[Table, str 
     try:
         return read_table(path, is_wanted), None
     except InputError as error:
-        table = read_table(path, lambda key: key in given or (is_wanted(key) and not is_output(key)))
+        table = read_table(path, lambda key: key in named_headers or (is_wanted(key) and not is_output(key)))
         return table, f"{error} To leave a column out, set it to none in log.columns."
 
 
@@ -173,7 +179,7 @@ def _without_other_rows(table: Table) -> Table:
         return table
     is_other = np.ones(len(table), bool)
     for column in table.frame.columns[:2]:
-        header = next(own.strip() for own in table.headers if header_key(own) == column)
+        header = next(spelling.strip() for spelling in table.headers if header_key(spelling) == column)
         is_other &= (table.text(column).str.lstrip("\ufeff").str.strip() == header).to_numpy(bool)
     last = [name_key(cell).rstrip(":") for cell in table.frame.iloc[-1] if pd.notna(cell) and name_key(cell)]
     is_other[-1] |= bool(last) and last[0] in _TOTALS

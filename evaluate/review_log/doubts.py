@@ -13,12 +13,13 @@ _FEWEST_JOBS = 50
 
 
 def doubts(log: Log) -> list[str]:
-    found = (left_open(log), _twins(log), _half_day_clock(log))
-    return [doubt for doubt in found if doubt]
+    """Return the warnings about a log that could be read."""
+    warnings = (left_open(log), _twins(log), _half_day_clock(log))
+    return [warning for warning in warnings if warning]
 
 
 def left_open(log: Log) -> str | None:
-    """If reviews that look left open hold much of the work."""
+    """Return a warning if reviews that look left open hold much of the work."""
     typical = pd.Series(log.handling).groupby(log.true_class).transform("median").to_numpy()
     is_elapsed = "handling_time" not in log.columns
     is_long = (log.handling > _MEDIANS * typical) & (typical > 0) | (is_elapsed & (log.handling > _LONGEST))

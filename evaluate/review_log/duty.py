@@ -19,7 +19,10 @@ _IDLE_CYCLES, _IDLE_LIMITS = 10, (600, 6 * 3600)
 
 
 class Attendance(NamedTuple):
-    """`wrap_up` is by job. `reviews` and `idle` are single reviewers' spells, and the others the team's."""
+    """The intervals in which reviewers worked or were idle, jobs were queued, and the team was closed.
+
+    `wrap_up` is by job. `reviews` and `idle` are single reviewers' spells, and the others the team's.
+    """
 
     wrap_up: np.ndarray
     reviews: Spells  # with their wrap-up
@@ -28,7 +31,10 @@ class Attendance(NamedTuple):
     closed: Spells
 
     def duty(self, always_one_unless: Spells | None = None) -> Duty:
-        """Outside `closed` and the spells of `always_one_unless`, at least one reviewer is on duty."""
+        """Return the number of reviewers on duty over time.
+
+        Outside `closed` and the spells of `always_one_unless`, at least one reviewer is on duty.
+        """
         others = always_one_unless or self.queued
         times = np.unique(np.concatenate([*self.reviews, *self.idle, *self.queued, *others, *self.closed]))
         count = self.idle.count_at(times) * (self.queued.count_at(times) == 0)
@@ -41,7 +47,7 @@ class Attendance(NamedTuple):
 
 
 def desks_of(log: Log, is_dealt: bool) -> list[np.ndarray] | list[slice]:
-    """The jobs that share a queue. Dealt jobs stay with their reviewer, or with that of the job before."""
+    """Return the jobs of each queue. Dealt jobs stay with their reviewer, or with that of the job before."""
     if not is_dealt:
         return [slice(None)]
     named = np.flatnonzero(log.reviewer != NOBODY)
@@ -50,12 +56,16 @@ def desks_of(log: Log, is_dealt: bool) -> list[np.ndarray] | list[slice]:
 
 
 def by_owner(owner: np.ndarray) -> list[np.ndarray]:
+    """Return the positions of each owner's entries."""
     order = np.argsort(owner, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(owner[order])) + 1)
 
 
 def attendance(log: Log, closed: Spells, unit: float = 1, tick: float = 0) -> Attendance:
-    """Its times are in `unit` seconds. They are multiples of any `tick`, and a review lasts at least one."""
+    """Infer from a log's reviews when reviewers were on duty.
+
+    The times are in `unit` seconds. They are multiples of any `tick`, and a review lasts at least one.
+    """
 
     def snapped(seconds: np.ndarray) -> np.ndarray:
         return on_grid(seconds / unit, tick)
@@ -74,20 +84,26 @@ def attendance(log: Log, closed: Spells, unit: float = 1, tick: float = 0) -> At
 
     wrap_up = np.zeros(len(log))
     if len(queued.start):
-        spell = np.searchsorted(queued.start, free, "right") - 1
-        held = np.where(spell >= 0, np.minimum(queued.end[spell], taken) - free, 0)
+        interval = np.searchsorted(queued.start, free, "right") - 1
+        held = np.where(interval >= 0, np.minimum(queued.end[interval], taken) - free, 0)
         wrap_up[jobs] = np.where(held <= _LONGEST_WRAP_UP / unit, np.maximum(held, 0), 0)
     reviews = Spells(start[is_timed], (end + wrap_up)[is_timed])
     return Attendance(wrap_up, reviews, Spells(free + wrap_up[jobs], taken), queued, closed)
 
 
 def on_grid(times: np.ndarray, tick: float) -> np.ndarray:
-    """Sums of multiples of a power of two are exact, so a replay meets each tie as the record did."""
+    """Round times to multiples of `tick`, unless that is 0.
+
+    Sums of multiples of a power of two are exact, so a replay meets each tie as the record did.
+    """
     return np.round(times / tick) * tick if tick else times
 
 
 def with_open_jobs(log: Log, queued: Spells, unit: float) -> Spells:
-    """An open job counts as waiting for as long as any other did. After that it may just be forgotten."""
+    """Return the intervals in which jobs were queued, with those of the jobs that are still open.
+
+    An open job counts as waiting for as long as any other did. After that it may just be forgotten.
+    """
     arrival, longest = log.arrival[log.fate == OPEN], np.nanmax(log.waited, initial=0)
     start, end = np.append(queued.start, arrival / unit), np.append(queued.end, (arrival + longest) / unit)
     return Spells(start, end).merged()
@@ -99,8 +115,8 @@ def _gaps(
     """The jobs after which a reviewer was idle and had not gone, with the start and end of that time."""
     is_same = reviewer[1:] == reviewer[:-1]
     free = end.copy()  # a reviewer may have several jobs in hand
-    for own in np.split(free, np.flatnonzero(~is_same) + 1):
-        np.maximum.accumulate(own, out=own)
+    for reviewer_ends in np.split(free, np.flatnonzero(~is_same) + 1):
+        np.maximum.accumulate(reviewer_ends, out=reviewer_ends)
     cycle = np.median(np.diff(start)[is_same]) * unit if is_same.any() else 0
     gap = start[1:] - free[:-1]
     while_open = gap - (closed.time_before(start[1:]) - closed.time_before(free[:-1]))

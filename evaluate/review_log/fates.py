@@ -13,30 +13,32 @@ _SKEW, _MOST_FAULTY = 2, 0.05
 _DISAGREEMENT = 0.2
 
 
-def settle_fates(jobs: pd.DataFrame, columns: Columns, notes: list[str]) -> pd.DataFrame:
-    """With `fate`, and with `start`, `end` and `handling` as `Log` has them."""
-    arrival, status, given = (jobs[name].to_numpy() for name in ("arrival", "status", "handling"))
+def settle_outcomes(jobs: pd.DataFrame, columns: Columns, notes: list[str]) -> pd.DataFrame:
+    """Return the jobs with their outcome in `fate`, and `start`, `end` and `handling` as in `Log`."""
+    arrival, status, logged_handling = (jobs[name].to_numpy() for name in ("arrival", "status", "handling"))
     start = _not_before(jobs.start.to_numpy(), arrival, jobs, columns, "start_time", notes)
     has_starts = not np.isnan(start).all()
     end = _not_before(jobs.end.to_numpy(), np.fmax(start, arrival), jobs, columns, "end_time", notes)
-    _compare_lengths(given, end - start, columns, notes)
+    _compare_lengths(logged_handling, end - start, columns, notes)
     stopped_waiting = arrival + jobs.wait.to_numpy()
 
     # A review within one tick of the clock is real if the log names its reviewer, or calls it done.
     is_vouched = jobs.reviewer.notna().to_numpy() | (status == Status.DONE)
     began = start if has_starts else stopped_waiting
     elapsed = np.where((end > began) | is_vouched, end - began, np.nan)
-    handling = np.where(given > 0, given, np.nan if "handling_time" in columns.found else elapsed)
+    handling = np.where(
+        logged_handling > 0, logged_handling, np.nan if "handling_time" in columns.by_role else elapsed
+    )
     handling[handling < 0] = np.nan
     has_work = ~np.isnan(handling) | (elapsed > 0)
 
     is_unfinished = np.isin(status, (Status.WAITING, Status.OPEN, Status.IN_REVIEW))
     is_silent = status == Status.UNKNOWN
     ends_unstarted = is_silent & has_starts & np.isnan(jobs.start.to_numpy()) & ~np.isnan(end)
-    waits_in_vain = is_silent & ~np.isnan(stopped_waiting) & (given == 0) & ~is_vouched
+    waits_in_vain = is_silent & ~np.isnan(stopped_waiting) & (logged_handling == 0) & ~is_vouched
     may_have_left = (status == Status.MAY_HAVE_LEFT) | ends_unstarted | waits_in_vain
     gave_up = (status == Status.GAVE_UP) | (may_have_left & ~has_work)
-    tells_of_work = has_starts or "handling_time" in columns.found
+    tells_of_work = has_starts or "handling_time" in columns.by_role
     is_done = (status == Status.DONE) | (is_silent & (~np.isnan(end) | (not tells_of_work)))
     is_served = ~gave_up & (has_work | is_done | ~np.isnan(start))
 
@@ -75,7 +77,7 @@ def _not_before(
     times: np.ndarray, earlier: np.ndarray, jobs: pd.DataFrame, columns: Columns, role: str, notes: list[str]
 ) -> np.ndarray:
     """A few times that are out of order are faults in the record. Many mean that a column was misread."""
-    is_faulty, column = times < earlier - _SKEW, columns.get(role) or columns.found["arrival_time"][0]
+    is_faulty, column = times < earlier - _SKEW, columns.get(role) or columns.by_role["arrival_time"][0]
     if not (count := np.count_nonzero(is_faulty)):
         return np.maximum(times, earlier)
     row = columns.table.frame.index[jobs.index[is_faulty.argmax()]]
@@ -87,7 +89,7 @@ def _not_before(
     advice = f"If they are on two clocks, set log.time_zone. If not, set log.columns.{role}, perhaps to none."
     if columns.is_needed(role):
         raise InputError(f"{columns.table.source}: {fault}. {advice}")
-    columns.found.pop(role, None)
+    columns.by_role.pop(role, None)
     notes.append(f"{fault}, so that column is not used. {advice}")
     return np.full(len(times), np.nan)
 

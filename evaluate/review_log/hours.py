@@ -14,12 +14,12 @@ _ROUNDS = 30
 
 
 def hours_of(log: Log) -> np.ndarray:
-    """Every hour from the first arrival's to the last one's, counted from Monday 00:00."""
+    """Return every hour from the first arrival's to the last one's, counted from Monday 00:00."""
     return np.arange(int(log.clock.min() // HOUR), int(log.clock.max() // HOUR) + 1)
 
 
 def cycle_of(log: Log) -> int:
-    """A week in hours if the log has every weekday, a day if it has every hour of one, and else 1."""
+    """Return a week in hours if the log has every weekday, a day if it has every hour of one, or else 1."""
     hours = hours_of(log)
     if len(hours) < HOURS_A_DAY or not log.has_times_of_day:
         return 1
@@ -27,8 +27,10 @@ def cycle_of(log: Log) -> int:
 
 
 def arrival_profile(log: Log) -> list[float]:
-    """The simplest of these that the counts bear out, by Akaike's criterion: steady, which is empty; alike
-    each day; one daily shape at a level for each weekday; or a rate for each hour of the week.
+    """Return relative arrival rates by hour, from the Poisson model that is best by Akaike's criterion.
+
+    The models are: a steady rate, whose profile is empty; the same shape each day; one daily shape at a level
+    for each weekday; and a rate for each hour of the week.
     """
     if (cycle := cycle_of(log)) == 1:
         return []
@@ -57,7 +59,7 @@ def _level_times_shape(counts: np.ndarray, seen: np.ndarray, shape: np.ndarray) 
 
 
 def arrivals_a_second(log: Log, profile: list[float]) -> float:
-    """The mean over all hours. A log that has more of its busy hours than a week does must not raise it."""
+    """Return the mean rate over all hours, even if the log has more than its share of busy ones."""
     shape = np.array(profile or [1.0])
     if np.ptp(shape) and log.has_times_of_day and (hours := shape[hours_of(log) % len(shape)].sum()):
         return float(len(log) / (hours / shape.mean() * HOUR))
@@ -65,7 +67,7 @@ def arrivals_a_second(log: Log, profile: list[float]) -> float:
 
 
 def reviewers_by_hour(log: Log, is_dealt: bool) -> np.ndarray:
-    """The mean number who review or are ready to, for each hour of `cycle_of`. Wrap-up does not count."""
+    """Return the mean number of reviewers busy or idle in each hour of `cycle_of`, leaving out wrap-up."""
     hours, cycle, closed = hours_of(log), cycle_of(log), closed_spells(log)
     # Duty is on the line of time, which summer time parts from the clock.
     edges = np.append(hours, hours[-1] + 1) * HOUR
@@ -90,7 +92,7 @@ def _time_on_duty(log: Log, closed: Spells, edges: np.ndarray) -> np.ndarray:
 
 
 def with_late_hours(counts: list[int], log: Log) -> list[int]:
-    """If the team clears its queue after closing time, one reviewer stays for the first closed hour."""
+    """Add one reviewer in the first closed hour, if the team clears its queue after closing time."""
     on_duty, hour = np.array(counts), (log.clock // HOUR).astype(int) % len(counts)
     is_open = (on_duty > 0) & (np.bincount(hour, minlength=len(counts)) > 0)
     is_first_closed = (on_duty == 0) & np.roll(is_open, 1)
@@ -108,7 +110,7 @@ def with_late_hours(counts: list[int], log: Log) -> list[int]:
 
 
 def whole_reviewers(means: np.ndarray) -> list[int]:
-    """The nearest whole numbers. If that would lose hours, those that were nearest to one more get it."""
+    """Round to whole reviewers. If that loses hours, those that were nearest to one more get it."""
     counts = np.floor(means + 0.5).astype(int)
     lost = max(round(means.sum()), 1) - counts.sum()
     counts[np.argsort(counts - means, kind="stable")[: max(lost, 0)]] += 1

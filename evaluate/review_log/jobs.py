@@ -54,13 +54,15 @@ class Log:
         return len(self.arrival)
 
     def only(self, chosen: np.ndarray | slice) -> "Log":
-        values = {own.name: getattr(self, own.name) for own in fields(self)}
-        arrays = {name: own[chosen] for name, own in values.items() if isinstance(own, np.ndarray)}
-        outputs = {model: own[chosen] for model, own in self.outputs.items()}
+        """Return the log of the chosen jobs."""
+        values = {log_field.name: getattr(self, log_field.name) for log_field in fields(self)}
+        arrays = {name: value[chosen] for name, value in values.items() if isinstance(value, np.ndarray)}
+        outputs = {model: output[chosen] for model, output in self.outputs.items()}
         return replace(self, outputs=outputs, **arrays)  # type: ignore[arg-type]
 
     @property
     def span(self) -> float:
+        """The seconds from the first arrival to the last."""
         return float(self.arrival[-1] - self.arrival[0])
 
     @cached_property
@@ -80,6 +82,7 @@ class Log:
 
     @property
     def has_times_of_day(self) -> bool:
+        """Whether arrivals have clock times, and are not dates alone."""
         return self.monday is None or bool((self.clock % DAY).any())
 
     @property
@@ -94,11 +97,11 @@ class Log:
         return bool(2 * is_placed.sum() > (self.fate == SERVED).sum())
 
     def handling_of(self, k: int) -> np.ndarray:
-        """The known handling times of a class. Those of jobs with no label would blur the classes."""
+        """Return the known handling times of class `k`. Unlabelled jobs would blur the classes."""
         return self.handling[(self.true_class == k) & self.is_labelled & ~np.isnan(self.handling)]
 
     def when(self, job: int, *, with_time: bool = True) -> str:
-        """A job's arrival in words."""
+        """Return a job's arrival in words."""
         moment = pd.Timestamp(0) + pd.Timedelta(round(self.clock[job]) + (self.monday or 0) * DAY, "s")
         day = f"day {self.day[job] + 1}" if self.monday is None else moment.strftime("%a %Y-%m-%d")
         return f"{day} {moment:%H:%M}" if with_time else day

@@ -19,7 +19,10 @@ _LEAST_CV, _MOST_CV = 0.01, 20
 def fill_in(
     typed: dict[str, Any], outline: System, log: Log, time_unit: str, otherwise: System | None
 ) -> dict[str, Any]:
-    """The whole description. A file that is not a team's takes only rates, so it means what it always did."""
+    """Return a queue file's description, with all that is not `typed` estimated from the log.
+
+    The whole description. A file that is not a team's takes only rates, so it means what it always did.
+    """
     team: dict[str, Any] = {}
     if is_team(typed):
         team = {"time_unit": time_unit} | _profile(typed, log) | _staffing(typed, outline, log)
@@ -29,16 +32,16 @@ def fill_in(
     )
     classes = []
     for k, entry in enumerate(typed["classes"]):
-        own = log.true_class == k
+        in_class = log.true_class == k
         handling = log.handling_of(k)
         learned = {key: getattr(otherwise.classes[k], key) for key in RATE_KEYS} if otherwise else {}
-        if own.any():
-            learned["arrival_rate"] = rate * unit * float(own.mean())
+        if in_class.any():
+            learned["arrival_rate"] = rate * unit * float(in_class.mean())
         if handling.any():
             learned["service_rate"] = unit / float(handling.mean())
         _require_rates(learned | entry, outline.names[k], log)
         if team:
-            learned |= _spread(handling) | _patience(log, own, unit)
+            learned |= _spread(handling) | _patience(log, in_class, unit)
         if team and "patience" not in learned | entry:  # none of its jobs left, so none pays for it
             entry = {key: value for key, value in entry.items() if key != "abandonment_cost"}
         classes.append(learned | entry)
@@ -95,9 +98,9 @@ def _spread(handling: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _patience(log: Log, own: np.ndarray, unit: float) -> dict[str, float]:
+def _patience(log: Log, in_class: np.ndarray, unit: float) -> dict[str, float]:
     """All the time that jobs waited, over those that gave up. Served jobs count, as they had not yet."""
-    waited = log.waited[own]
-    gave_up = np.count_nonzero((log.fate[own] == GAVE_UP) & ~np.isnan(waited))
+    waited = log.waited[in_class]
+    gave_up = np.count_nonzero((log.fate[in_class] == GAVE_UP) & ~np.isnan(waited))
     total = float(np.nansum(waited))
     return {"patience": total / int(gave_up) / unit} if gave_up and total and log.has_starts else {}

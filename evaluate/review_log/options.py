@@ -24,7 +24,9 @@ ANY_LABEL, BLANK = "*", "blank"
 
 @dataclass(frozen=True)
 class LogOptions:
-    """`columns` maps our names to any number of the file's. Days are counted from 1970.
+    """The settings for reading a log.
+
+    `columns` maps our names to any number of the file's. Days are counted from 1970.
 
     `scale` is no key of the file. It comes from the command's settings, or from a deployed plan.
     """
@@ -66,25 +68,26 @@ class LogOptions:
                 raise InputError(f"log.hours_a_day must be at most 24, not {self.hours_a_day:g}.")
 
 
-def options_from(found: dict[str, Any]) -> LogOptions:
+def options_from(settings: dict[str, Any]) -> LogOptions:
+    """Return the options that the keys under `log` give."""
     words: dict[str, Any] = {
-        key: name_key(found[key]) or None
+        key: name_key(settings[key]) or None
         for key in ("handling_unit", "arrival_unit", "date_order", "repeated_ids")
-        if key in found
+        if key in settings
     }
-    unit_seconds("log.time_unit", found.get("time_unit", "hour"))
-    time_unit = unit_name(found.get("time_unit", "hour"))
+    unit_seconds("log.time_unit", settings.get("time_unit", "hour"))
+    time_unit = unit_name(settings.get("time_unit", "hour"))
     return LogOptions(
-        columns=_columns(found.get("columns") or {}),
+        columns=_columns(settings.get("columns") or {}),
         time_unit=time_unit,
-        time_zone=tidy(found.get("time_zone")) or None,
-        hours_a_day=number(found.get("hours_a_day")),
-        written_zone=tidy(found.get("written_zone")) or None,
-        longest_review=read_time("log.longest_review", found.get("longest_review"), time_unit),
-        outcomes=_outcomes(found.get("outcomes") or {}),
-        other_classes=_other_classes(found.get("other_classes") or {}),
-        first_day=read_day("log.from", found.get("from")),
-        last_day=read_day("log.to", found.get("to")),
+        time_zone=tidy(settings.get("time_zone")) or None,
+        hours_a_day=number(settings.get("hours_a_day")),
+        written_zone=tidy(settings.get("written_zone")) or None,
+        longest_review=read_time("log.longest_review", settings.get("longest_review"), time_unit),
+        outcomes=_outcomes(settings.get("outcomes") or {}),
+        other_classes=_other_classes(settings.get("other_classes") or {}),
+        first_day=read_day("log.from", settings.get("from")),
+        last_day=read_day("log.to", settings.get("to")),
         **words,
     )
 
@@ -118,6 +121,7 @@ def _other_classes(value: Any) -> dict[str, str]:
 
 
 def read_day(key: str, value: Any) -> int | None:
+    """Return a date such as 2026-03-01 as days since 1970, or None if it is blank. An error names `key`."""
     if value in (None, ""):
         return None
     day = pd.to_datetime(str(value), format="%Y-%m-%d", errors="coerce")

@@ -23,7 +23,10 @@ from queueing.system import System
 
 @dataclass(frozen=True, eq=False)
 class Outputs:
-    """`values` are by row of the table, as in `Log.outputs`. `columns` has the headers that were read."""
+    """The models' outputs in a log.
+
+    `values` are by row of the table, as in `Log.outputs`. `columns` has the headers that were read.
+    """
 
     values: dict[str, np.ndarray] = field(default_factory=dict)
     columns: dict[str, tuple[str, ...]] = field(default_factory=dict)
@@ -35,11 +38,16 @@ class Outputs:
 
 def settle_truth(columns: Columns, system: System, notes: list[str]) -> None:
     """If `label` is the classifier's and another column the truth, have each read as that."""
-    rival = next((column for column in PLAIN_TRUTHS if column in columns.table.frame), None)
-    if columns.get("label") == "label" and "label" not in columns.named and rival:
-        table = _outputs_table(columns, "label", rival)
-        columns.found["label"] = (choose_truth(table, rival, system, notes, f"log.columns.label to {rival}"),)
-    is_taken = "label" in {*columns.outputs.values(), *(own for h in columns.found.values() for own in h)}
+    alternative = next((column for column in PLAIN_TRUTHS if column in columns.table.frame), None)
+    if columns.get("label") == "label" and "label" not in columns.named and alternative:
+        table = _outputs_table(columns, "label", alternative)
+        columns.by_role["label"] = (
+            choose_truth(table, alternative, system, notes, f"log.columns.label to {alternative}"),
+        )
+    is_taken = "label" in {
+        *columns.outputs.values(),
+        *(header for headers in columns.by_role.values() for header in headers),
+    }
     if columns.get("label") and "label" in columns.table.frame and columns.outputs and not is_taken:
         columns.outputs["label"] = "label"
 
@@ -47,11 +55,13 @@ def settle_truth(columns: Columns, system: System, notes: list[str]) -> None:
 def read_outputs(
     columns: Columns, system: System, group: np.ndarray, true_class: np.ndarray, is_kept: np.ndarray
 ) -> Outputs:
-    """Only a replay needs them, so a mistake in them is kept for then."""
+    """Read the models' outputs. Only a replay needs them, so a mistake is recorded and not raised."""
     if columns.output_problem or not columns.outputs:
         return Outputs(problem=columns.output_problem)
     table, vocabulary = with_plain_columns(_outputs_table(columns)), vocabulary_of_log(columns, system)
-    label_of_class = np.array([system.labels.index(own.key[1]) for own in system.classes], np.int16)
+    label_of_class = np.array(
+        [system.labels.index(job_class.key[1]) for job_class in system.classes], np.int16
+    )
     truth = np.where(true_class >= 0, label_of_class[np.maximum(true_class, 0)], BLANK)
     stated = frozenset(map(header_key, columns.options.columns)) & set(table.frame)
     scale = columns.options.scale
@@ -64,14 +74,17 @@ def read_outputs(
         return Outputs()
     labels = f"In {table.source}, no column is the true class."
     if column := columns.get("label"):
-        header = _own_header(columns, column)
+        header = _source_header(columns, column)
         labels = f"In {table.source}, {header!r} is the true class{pooling_in_words(vocabulary)}."
     return Outputs(
-        values={model: _values(own, system, group) for model, own in outputs.items()},
+        values={model: _values(output, system, group) for model, output in outputs.items()},
         columns={
-            c: (columns.outputs[c],) for own in outputs.values() for c in own.columns if c in columns.outputs
+            c: (columns.outputs[c],)
+            for output in outputs.values()
+            for c in output.columns
+            if c in columns.outputs
         },
-        forms={model: context.form_of(own) for model, own in outputs.items()},
+        forms={model: context.form_of(output) for model, output in outputs.items()},
         reading=[labels, outputs_in_words(table, outputs)],
         notes=context.notes,
     )
@@ -81,12 +94,12 @@ def _outputs_table(columns: Columns, *others: str) -> Table:
     """The classifier's columns under our names for them."""
     headers = columns.outputs | {header: header for header in others}
     frame = columns.table.frame[list(headers.values())].set_axis(list(headers), axis=1)
-    source_headers = {ours: _own_header(columns, header) for ours, header in headers.items()}
+    source_headers = {ours: _source_header(columns, header) for ours, header in headers.items()}
     return replace(columns.table, frame=frame, source_headers=source_headers)
 
 
-def _own_header(columns: Columns, column: str) -> str:
-    return next((tidy(own) for own in columns.table.headers if header_key(own) == column), column)
+def _source_header(columns: Columns, column: str) -> str:
+    return next((tidy(header) for header in columns.table.headers if header_key(header) == column), column)
 
 
 def _values(output: Output, system: System, group: np.ndarray) -> np.ndarray:
@@ -98,12 +111,12 @@ def _values(output: Output, system: System, group: np.ndarray) -> np.ndarray:
 def _after_mistake(context: Context, problem: str) -> Outputs:
     columns, system = list(context.table.frame), context.vocabulary.system
     scores = list(filter(is_score, columns))
-    is_ours = [is_output(own) and (system.is_binary or not is_score(own)) for own in columns]
+    is_ours = [is_output(column) and (system.is_binary or not is_score(column)) for column in columns]
     if not any(is_ours) and not context.stated:  # the columns may only share their headers with a model's
         return Outputs(notes=[f"{problem} The replay goes on without them."])
     values = {}
     if system.is_binary and scores:
         # Whatever their scale, the scores still show which jobs look alike.
-        own = context.table.try_numbers(scores[0])[0]
-        values = {model_of(scores[0]): own} if np.isfinite(own).any() else {}
+        score_values = context.table.try_numbers(scores[0])[0]
+        values = {model_of(scores[0]): score_values} if np.isfinite(score_values).any() else {}
     return Outputs(values, problem=problem)

@@ -10,7 +10,7 @@ from evaluate.reader.instants import BLANKS, DAY
 from evaluate.reader.table import release_memory
 from evaluate.review_log import classes
 from evaluate.review_log.columns import Columns, find_columns
-from evaluate.review_log.fates import settle_fates
+from evaluate.review_log.fates import settle_outcomes
 from evaluate.review_log.jobs import NOBODY, Log
 from evaluate.review_log.options import LogOptions
 from evaluate.review_log.outputs import Outputs, read_outputs, settle_truth
@@ -33,7 +33,7 @@ _NOBODY_WORDS = (*BLANKS, "no_server", "no server", "nobody", "unassigned", "unk
 def read_log(
     path: Path, options: LogOptions, system: System, *, needs_labels: bool, needs_handling: bool
 ) -> Log:
-    """`system` gives the classes, and their mix if the log has no labels."""
+    """Read a log's file as jobs. `system` gives the classes, and their mix if the log has no labels."""
     log = _read(find_columns(path, options), system, needs_labels, needs_handling)
     release_memory()
     return with_every_class(_without_long_reviews(within_period(log, options), options), system, needs_labels)
@@ -41,9 +41,9 @@ def read_log(
 
 def _read(columns: Columns, system: System, needs_labels: bool, needs_handling: bool) -> Log:
     notes = list(columns.notes)
-    if "arrival_time" not in columns.found:
+    if "arrival_time" not in columns.by_role:
         raise columns.missing("arrival_time")
-    if "label" not in columns.found and needs_labels and len(system) > len(system.groups):
+    if "label" not in columns.by_role and needs_labels and len(system) > len(system.groups):
         raise columns.missing("label")
     take_instants_as_ends(columns)
     timeline = read_timeline(columns, notes)
@@ -59,15 +59,15 @@ def _read(columns: Columns, system: System, needs_labels: bool, needs_handling: 
     values = _as_columns(outputs)
     values |= {"group": group, "true_class": np.where(true_class >= 0, true_class, np.nan)}
     rows = pd.DataFrame(_rows(columns, timeline, notes) | values, copy=False)
-    if columns.is_own_record:
+    if columns.is_simulator_record:
         rows = _paths_end_to_end(rows, columns, system)
-    jobs = settle_fates(
+    jobs = settle_outcomes(
         merge_repeats(rows if is_kept.all() else rows[is_kept], columns, notes), columns, notes
     )
 
-    if needs_handling and jobs.handling.isna().all() and "handling_time" not in columns.found:
+    if needs_handling and jobs.handling.isna().all() and "handling_time" not in columns.by_role:
         advice = ", or start_time and end_time; or type in each service_rate"
-        if {"id", "outcome"} <= set(columns.found):
+        if {"id", "outcome"} <= set(columns.by_role):
             advice += "; or, if rows are changes of status, explain those with log.outcomes"
         raise columns.missing("handling_time", advice)
     return _as_log(jobs, columns, timeline, outputs, notes)
@@ -79,8 +79,8 @@ def _as_columns(outputs: Outputs) -> dict[str, np.ndarray]:
     for model, values in outputs.values.items():
         if values.dtype.kind != "f":
             values = np.where(values >= 0, values, np.nan)
-        for k, own in enumerate(values.reshape(len(values), -1).T):
-            columns[_output_column(model, k)] = own
+        for k, label_values in enumerate(values.reshape(len(values), -1).T):
+            columns[_output_column(model, k)] = label_values
     return columns
 
 
@@ -89,7 +89,7 @@ def _output_column(model: str, label: int = 0) -> str:
 
 
 def read_labels(path: Path, options: LogOptions) -> list[str]:
-    """The classes of a log that comes with no queue."""
+    """Return the classes of a log that comes with no queue."""
     columns = find_columns(path, options)
     names = columns.table.names(column, label_key).categories if (column := columns.get("label")) else []
     return sorted(name for name in names if name_key(name) not in BLANKS) or ["job"]
@@ -106,7 +106,7 @@ def _without_long_reviews(log: Log, options: LogOptions) -> Log:
 
 
 def _has_arrival(columns: Columns, timeline: Timeline, notes: list[str]) -> np.ndarray:
-    is_known, column = ~np.isnan(timeline.clock), columns.found["arrival_time"][0]
+    is_known, column = ~np.isnan(timeline.clock), columns.by_role["arrival_time"][0]
     if is_known.sum() <= len(is_known) / 2:
         problem = "is blank or a placeholder, as in most rows. Check log.columns.arrival_time."
         columns.table.refuse(~is_known, column, problem)
@@ -129,12 +129,12 @@ def _rows(columns: Columns, timeline: Timeline, notes: list[str]) -> dict[str, n
         "handling": handling,
         "wait": wait,
         "status": status,
-        "reviewer": _reviewers(columns) if "reviewer" in columns.found else blank,
+        "reviewer": _reviewers(columns) if "reviewer" in columns.by_role else blank,
     }
 
 
 def _reviewers(columns: Columns) -> np.ndarray:
-    names = columns.table.names(columns.found["reviewer"][0], label_key)
+    names = columns.table.names(columns.by_role["reviewer"][0], label_key)
     is_somebody = np.array([name_key(name) not in _NOBODY_WORDS for name in names.categories])
     return np.where(is_somebody[names.codes], names.codes, np.nan)
 
@@ -172,7 +172,7 @@ def _as_log(
         source=columns.table.source,
         monday=monday if timeline.is_dated else None,
         zone=timeline.zone,
-        columns=columns.found | {k: v for k, v in outputs.columns.items() if k != "label"},
+        columns=columns.by_role | {k: v for k, v in outputs.columns.items() if k != "label"},
         notes=notes,
         row=columns.table.frame.index.to_numpy()[place],
         arrival=taken("arrival") - monday * DAY,
@@ -190,5 +190,5 @@ def _as_log(
         reading=outputs.reading,
         output_notes=outputs.notes,
         output_problem=outputs.problem,
-        queue=np.asarray(columns.table.names("queue"))[place] if columns.is_own_record else None,
+        queue=np.asarray(columns.table.names("queue"))[place] if columns.is_simulator_record else None,
     )

@@ -12,14 +12,18 @@ _MERGED = {"arrival": "min", "clock": "min", "start": "min", "end": "max", "stat
 
 
 def merge_repeats(rows: pd.DataFrame, columns: Columns, notes: list[str]) -> pd.DataFrame:
-    """`rows` are indexed by their place in the table, and blanks in them are NaN."""
+    """Merge the rows that share an id into one job.
+
+    `rows` are indexed by their place in the table, and blanks in them are NaN.
+    """
     column, how = columns.get("id"), columns.options.repeated_ids
     if column is None or how == "separate":
         return rows
     text = columns.table.text(column).str.strip()
     if text.str.fullmatch(ROUNDED_ID).any():
         notes.append(
-            f"A spreadsheet has rounded {columns.found.pop('id')[0]}, so each row counts as a job of its own."
+            f"A spreadsheet has rounded {columns.by_role.pop('id')[0]}, so each row counts as a job of its "
+            "own."
         )
         return rows
     ids = pd.factorize(text.mask(text == ""))[0][rows.index]
@@ -85,6 +89,6 @@ def _merged(repeated: pd.DataFrame, columns: Columns) -> pd.DataFrame:
             "has rows with different handling times. Set log.repeated_ids to sum if each is a part of the "
             "work, to longest if they are running totals, or to separate if they are different jobs."
         )
-        columns.table.refuse(differs, columns.found["id"][0], problem)
+        columns.table.refuse(differs, columns.by_role["id"][0], problem)
     merged["handling"] = work.sum(min_count=1) if how == "sum" else work.max()
     return merged.set_index("place")

@@ -17,7 +17,7 @@ _HOLE, _HOLE_SHARE = 5 * DAY, 0.15
 
 
 def within_period(log: Log, options: LogOptions) -> Log:
-    """`log.from` and `log.to` set the period. An end that they leave open loses its stragglers."""
+    """Return the jobs from `log.from` to `log.to`. An end that they leave open loses its stragglers."""
     if options.first_day is not None or options.last_day is not None:
         log = _between_days(log, options)
     early, late = _stragglers(log.arrival), _stragglers(-log.arrival[::-1])

@@ -6,15 +6,18 @@ import numpy as np
 
 
 class Spells(NamedTuple):
+    """Intervals of time, as arrays of their starts and ends."""
+
     start: np.ndarray
     end: np.ndarray
 
     def count_at(self, times: np.ndarray) -> np.ndarray:
-        begun, ended = (np.searchsorted(np.sort(own), times, "right") for own in self)
+        """Return how many of the intervals cover each time."""
+        begun, ended = (np.searchsorted(np.sort(bounds), times, "right") for bounds in self)
         return begun - ended
 
     def time_before(self, times: np.ndarray) -> np.ndarray:
-        """How much of these spells, which are in order and apart, lies before each time."""
+        """Return how much of the intervals lies before each time. They must be sorted and disjoint."""
         if not len(self.start):
             return np.zeros(len(times))
         lengths = self.end - self.start
@@ -22,7 +25,7 @@ class Spells(NamedTuple):
         return np.interp(times, np.column_stack(self).ravel(), passed.ravel())
 
     def merged(self) -> "Spells":
-        """Their union, in order."""
+        """Return the union of the intervals, sorted."""
         order = np.flatnonzero(self.end > self.start)
         order = order[np.argsort(self.start[order], kind="stable")]
         start, end = self.start[order], np.maximum.accumulate(self.end[order])

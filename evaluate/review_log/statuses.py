@@ -35,23 +35,24 @@ _WORDS = {
 
 
 def read_statuses(columns: Columns) -> np.ndarray:
-    table, column, own_words = columns.table, columns.get("outcome"), columns.options.outcomes
+    """Return each row's `Status`, from the outcome column and `log.outcomes`."""
+    table, column, user_words = columns.table, columns.get("outcome"), columns.options.outcomes
     if column is None:
-        if own_words:
+        if user_words:
             raise InputError(f"{table.source} has no outcome for log.outcomes. Set log.columns.outcome.")
         return np.full(len(table), Status.UNKNOWN, np.int8)
     names = table.names(column)
-    if own_words and not set(own_words) & set(map(name_key, names.categories)):
-        word = next(iter(own_words))
+    if user_words and not set(user_words) & set(map(name_key, names.categories)):
+        word = next(iter(user_words))
         hint = suggest(word, filter(None, names.categories))
         raise InputError(f"{table.source}: no {column} is {word!r}, which log.outcomes names. {hint}")
     is_flag = "abandon" in column
-    return np.array([_status(name, own_words, is_flag) for name in names.categories], np.int8)[names.codes]
+    return np.array([_status(name, user_words, is_flag) for name in names.categories], np.int8)[names.codes]
 
 
-def _status(name: str, own_words: dict[str, str], is_flag: bool) -> Status:
-    if name_key(name) in own_words:
-        return Status[own_words[name_key(name)].upper()]
+def _status(name: str, user_words: dict[str, str], is_flag: bool) -> Status:
+    if name_key(name) in user_words:
+        return Status[user_words[name_key(name)].upper()]
     if is_flag and label_key(name) in (TOXIC, "y", "t"):
         return Status.GAVE_UP
     text = re.sub(r"[_-]", " ", name_key(name))

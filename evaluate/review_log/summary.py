@@ -32,6 +32,7 @@ class ClassSummary:
     gave_up: float
 
     def in_words(self, time_unit: str) -> str:
+        """Return a sentence with the class's arrival rate and mean handling time."""
         handling = (
             ""
             if np.isnan(self.mean_handling)
@@ -42,7 +43,10 @@ class ClassSummary:
 
 @dataclass(frozen=True)
 class LogSummary:
-    """Times and rates are in `time_unit`. `sentences` give the span, the columns, and the load."""
+    """What was understood of a log.
+
+    Times and rates are in `time_unit`. `sentences` give the span, the columns, and the load.
+    """
 
     jobs: int
     span: float
@@ -53,7 +57,7 @@ class LogSummary:
 
 
 def summarise(log: Log, system: System, typed: dict[str, Any], time_unit: str) -> LogSummary:
-    """`system` is what became of the description `typed` and this log."""
+    """Summarise a log. `system` is what became of the description `typed` and this log."""
     unit = UNITS[time_unit]
     rate = (len(log) - 1) / log.span * unit
     classes = [_of_class(log, name, k, rate, unit) for k, name in enumerate(system.names)]
@@ -69,22 +73,22 @@ def summarise(log: Log, system: System, typed: dict[str, Any], time_unit: str) -
 
 
 def _of_class(log: Log, name: str, k: int, rate: float, unit: float) -> ClassSummary:
-    own, handling = log.true_class == k, log.handling_of(k)
+    in_class, handling = log.true_class == k, log.handling_of(k)
     mean = handling.mean() if handling.any() else np.nan
     cv = handling.std(ddof=1) / mean if len(handling) > 1 else np.nan
-    gave_up = (log.fate[own] == GAVE_UP).mean() if own.any() else np.nan
+    gave_up = (log.fate[in_class] == GAVE_UP).mean() if in_class.any() else np.nan
     return ClassSummary(
-        name, int(own.sum()), float(rate * own.mean()), *map(float, (mean / unit, cv, gave_up))
+        name, int(in_class.sum()), float(rate * in_class.mean()), *map(float, (mean / unit, cv, gave_up))
     )
 
 
 def _extent(log: Log) -> str:
     zone = f", {log.zone}" if log.zone else ""
     counts = {"gave up": (log.fate == GAVE_UP).sum(), "have no review on record": (log.fate == OPEN).sum()}
-    fates = " and ".join(f"{count:,} {words}" for words, count in counts.items() if count)
+    outcomes = " and ".join(f"{count:,} {words}" for words, count in counts.items() if count)
     return (
         f"{log.source} has {len(log):,} jobs from {log.when(0)} to {log.when(-1)}{zone} "
-        f"({time_in_words(log.span, 'second')}).{f' Of them, {fates}.' if fates else ''}"
+        f"({time_in_words(log.span, 'second')}).{f' Of them, {outcomes}.' if outcomes else ''}"
     )
 
 
@@ -95,7 +99,7 @@ def _columns(log: Log) -> str:
 
 
 def _load(classes: list[ClassSummary], system: System) -> str:
-    busy = sum(own.arrival_rate * own.mean_handling for own in classes if own.jobs)
+    busy = sum(summary.arrival_rate * summary.mean_handling for summary in classes if summary.jobs)
     work = "" if np.isnan(busy) else f"Its jobs would keep {busy:,.3g} reviewers busy on average. "
     on_duty = system.on_duty * system.one_of
     return f"{work}With {round(on_duty, 2):,g} on duty on average, the queue's load is {system.load:.3f}."
@@ -117,9 +121,9 @@ def _learned(log: Log, system: System, typed: dict[str, Any]) -> list[str]:
         "service rates": any("service_rate" not in entry for _, entry in pairs),
         f"a {period} profile": system.arrival_profile and "arrival_profile" not in typed,
         "the spread of handling times": any(
-            own.service.kind != "exponential" and "service" not in entry for own, entry in pairs
+            job_class.service.kind != "exponential" and "service" not in entry for job_class, entry in pairs
         ),
-        "patience": any(own.patience and "patience" not in entry for own, entry in pairs),
+        "patience": any(job_class.patience and "patience" not in entry for job_class, entry in pairs),
         "staffing by hour" if system.shifts else "the number of reviewers": _learns_staffing(log, typed),
     }
     learned = [words for words, is_so in has_learned.items() if is_so]

@@ -19,7 +19,9 @@ _HALF_YEAR = 182 * DAY
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """`times`, by role, are seconds that never jump. `clock` is the arrivals on the team's own clock.
+    """Each row's arrival, start and end.
+
+    `times`, by role, are seconds that never jump. `clock` is the arrivals on the team's own clock.
 
     They count from 1970 if `is_dated`. `zone` names the clock, where the log or the settings tell it.
     """
@@ -31,30 +33,35 @@ class Timeline:
 
 
 def read_timeline(columns: Columns, notes: list[str]) -> Timeline:
-    """A start or end that was found by its header alone, and cannot be read, is dropped from `columns`."""
+    """Read the columns of timestamps onto one line of time.
+
+    A start or end that was found by its header alone, and cannot be read, is dropped from `columns`.
+    """
     options = columns.options
     zone = find_zone(options.time_zone) if options.time_zone else None
     reader = InstantReader(columns.table, options.arrival_unit, options.date_order, zone)
-    written = {}
-    for role in (role for role in INSTANTS if role in columns.found):
+    parsed = {}
+    for role in (role for role in INSTANTS if role in columns.by_role):
         try:
-            written[role] = _with_other_half(reader, columns, role)
+            parsed[role] = _with_other_half(reader, columns, role)
         except InputError as error:
             if role == "arrival_time" or columns.is_needed(role):
                 raise
-            notes.append(f"{columns.found.pop(role)[0]} is not used. {error}")
-    by_header = reader.resolve({columns.found[role][0]: own for role, own in written.items()})
-    instants = {role: by_header[columns.found[role][0]] for role in written}
+            notes.append(f"{columns.by_role.pop(role)[0]} is not used. {error}")
+    by_header = reader.resolve({columns.by_role[role][0]: times for role, times in parsed.items()})
+    instants = {role: by_header[columns.by_role[role][0]] for role in parsed}
 
     arrival = before = instants["arrival_time"]
     problem = "has no date. Name its date's column too, as in log.columns: {arrival_time: [day, clock]}."
-    columns.table.refuse(arrival.lacks_date, columns.found["arrival_time"][0], problem)
+    columns.table.refuse(arrival.lacks_date, columns.by_role["arrival_time"][0], problem)
     for role in list(instants)[1:]:
         instants[role] = _on_the_day_of(instants[role], before, arrival)
         before = instants[role]
     timeline = _on_one_line(columns, instants, zone)
-    read = {header for role in instants for header in columns.found[role]}
-    others = {header for role, headers in columns.found.items() if role not in instants for header in headers}
+    read = {header for role in instants for header in columns.by_role[role]}
+    others = {
+        header for role, headers in columns.by_role.items() if role not in instants for header in headers
+    }
     for header in read - others - set(columns.outputs.values()):  # their text is most of a log's size
         del columns.table.frame[header]
     release_memory()
@@ -63,12 +70,12 @@ def read_timeline(columns: Columns, notes: list[str]) -> Timeline:
 
 def _with_other_half(reader: InstantReader, columns: Columns, role: str) -> ParsedTimes:
     """A date alone looks for its clock time in another column, and a clock time for its date."""
-    written = reader.parse(columns.found[role])
-    is_clock = bool(np.any(written.lacks_date))
-    if len(columns.found[role]) > 1 or not (is_clock or _is_at_midnight(written)):
-        return written
+    parsed = reader.parse(columns.by_role[role])
+    is_clock = bool(np.any(parsed.lacks_date))
+    if len(columns.by_role[role]) > 1 or not (is_clock or _is_at_midnight(parsed)):
+        return parsed
     for other in columns.other_halves(role):
-        pair = (other, columns.found[role][0]) if is_clock else (columns.found[role][0], other)
+        pair = (other, columns.by_role[role][0]) if is_clock else (columns.by_role[role][0], other)
         try:
             date, clock = reader.parse(pair[:1]), reader.parse_clock(pair[1])
         except InputError:
@@ -76,51 +83,54 @@ def _with_other_half(reader: InstantReader, columns: Columns, role: str) -> Pars
                 raise
             continue
         if _is_at_midnight(date) and np.any(clock.lacks_date):
-            columns.found[role] = pair
+            columns.by_role[role] = pair
             return reader.parse(pair)
-    return written
+    return parsed
 
 
-def _is_at_midnight(written: ParsedTimes) -> bool:
-    return (
-        written.is_dated and not np.any(written.lacks_date) and not np.nan_to_num(written.seconds % DAY).any()
-    )
+def _is_at_midnight(parsed: ParsedTimes) -> bool:
+    return parsed.is_dated and not np.any(parsed.lacks_date) and not np.nan_to_num(parsed.seconds % DAY).any()
 
 
-def _on_the_day_of(own: Instants, before: Instants, arrival: Instants) -> Instants:
+def _on_the_day_of(times: Instants, before: Instants, arrival: Instants) -> Instants:
     """A clock time alone is the first such time after the job's previous one."""
     previous = np.where(np.isnan(before.wall), arrival.wall, before.wall) - _SKEW
-    wall = np.where(own.lacks_date, previous + (own.wall - previous) % DAY, own.wall)
-    offset = np.where(own.lacks_date & np.isnan(own.offset), arrival.offset, own.offset)
-    return replace(own, wall=wall, offset=offset)
+    wall = np.where(times.lacks_date, previous + (times.wall - previous) % DAY, times.wall)
+    offset = np.where(times.lacks_date & np.isnan(times.offset), arrival.offset, times.offset)
+    return replace(times, wall=wall, offset=offset)
 
 
 def _on_one_line(columns: Columns, instants: dict[str, Instants], zone: ZoneInfo | None) -> Timeline:
     arrival = instants["arrival_time"]
     offsets = set()
-    for own in instants.values():
-        offsets |= set(pd.unique(own.offset[~np.isnan(own.offset + own.wall)]))
+    for role_instants in instants.values():
+        offsets |= set(pd.unique(role_instants.offset[~np.isnan(role_instants.offset + role_instants.wall)]))
     if not arrival.is_dated or not (offsets or zone or columns.options.written_zone):
         return Timeline(
-            {role: own.wall for role, own in instants.items()}, arrival.wall, arrival.is_dated, None
+            {role: role_instants.wall for role, role_instants in instants.items()},
+            arrival.wall,
+            arrival.is_dated,
+            None,
         )
 
     utc, written_in = {}, find_zone(columns.options.written_zone) if columns.options.written_zone else zone
-    for role, own in instants.items():
-        is_bare = np.isnan(own.offset) & ~np.isnan(own.wall)
+    for role, role_instants in instants.items():
+        is_bare = np.isnan(role_instants.offset) & ~np.isnan(role_instants.wall)
         if not written_in and offsets != {0}:
             problem = "has no zone, and other times have. Set log.time_zone to its zone, as in Europe/Paris."
-            columns.table.refuse(is_bare, columns.found[role][0], problem)
-        assumed = utc_offsets(written_in, own.wall, is_utc=False) if written_in and is_bare.any() else 0.0
-        utc[role] = own.wall - np.where(is_bare, assumed, own.offset)
+            columns.table.refuse(is_bare, columns.by_role[role][0], problem)
+        assumed = (
+            utc_offsets(written_in, role_instants.wall, is_utc=False) if written_in and is_bare.any() else 0.0
+        )
+        utc[role] = role_instants.wall - np.where(is_bare, assumed, role_instants.offset)
     arrived = utc["arrival_time"]
-    shown = (
+    team_offsets = (
         utc_offsets(zone, arrived, is_utc=True) if zone else _team_offsets(arrived, arrival.wall - arrived)
     )
-    usual = _commonest(shown[~np.isnan(arrived)])
+    usual = _commonest(team_offsets[~np.isnan(arrived)])
     name = zone.key if zone else f"UTC{usual / 3600:+g}" if usual else "UTC"
-    name = "local time" if not zone and np.ptp(shown[~np.isnan(arrived)]) > 1 else name
-    return Timeline({role: times + usual for role, times in utc.items()}, arrived + shown, True, name)
+    name = "local time" if not zone and np.ptp(team_offsets[~np.isnan(arrived)]) > 1 else name
+    return Timeline({role: times + usual for role, times in utc.items()}, arrived + team_offsets, True, name)
 
 
 def _team_offsets(utc: np.ndarray, offsets: np.ndarray) -> np.ndarray:

@@ -16,7 +16,10 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 def with_every_class(log: Log, system: System, needs_labels: bool) -> Log:
-    """Unless it `needs_labels`, the system's arrival rates are real, and can stand in for them."""
+    """Return the log with a class imputed for each job that has no label.
+
+    Unless it `needs_labels`, the system's arrival rates are real, and can stand in for them.
+    """
     if log.is_labelled.all():
         return log
     if len(system) == len(system.groups):  # the group tells the class
@@ -56,7 +59,7 @@ def _one_sided(log: Log, band: np.ndarray) -> str | None:
 
 
 def bands_of(output: np.ndarray | None, count: int) -> np.ndarray:
-    """Jobs in one band look alike to the classifier: a tenth of the scores, or a predicted class."""
+    """Return each job's band of like outputs: a decile of the scores, or a predicted class. 0 is none."""
     if output is None or np.isnan(output).all():
         return np.zeros(count, np.int64)
     if output.ndim == 2:
@@ -70,12 +73,12 @@ def bands_of(output: np.ndarray | None, count: int) -> np.ndarray:
 def share_out(true_class: np.ndarray, group: np.ndarray, band: np.ndarray, system: System) -> np.ndarray:
     """Give unlabelled jobs the classes of the labelled ones of their group and band, in the same shares."""
     filled, is_labelled = true_class.copy(), true_class >= 0
-    for own_group in np.unique(group[~is_labelled]):
-        in_group = group == own_group
+    for group_index in np.unique(group[~is_labelled]):
+        in_group = group == group_index
         usual = np.bincount(true_class[in_group & is_labelled], minlength=len(system)).astype(float)
-        usual = usual if usual.any() else system.arrival_rates * (group_of_class(system) == own_group)
-        for own_band in np.unique(band[in_group & ~is_labelled]):
-            alike = in_group & (band == own_band)
+        usual = usual if usual.any() else system.arrival_rates * (group_of_class(system) == group_index)
+        for band_index in np.unique(band[in_group & ~is_labelled]):
+            alike = in_group & (band == band_index)
             counts = np.bincount(true_class[alike & is_labelled], minlength=len(system))
             jobs = np.flatnonzero(alike & ~is_labelled)
             filled[jobs] = spread_evenly(counts if counts.sum() >= _FEWEST_IN_BAND else usual, len(jobs))
@@ -83,6 +86,9 @@ def share_out(true_class: np.ndarray, group: np.ndarray, band: np.ndarray, syste
 
 
 def spread_evenly(weights: np.ndarray, count: int) -> np.ndarray:
-    """Positions in proportion to `weights`, well mixed. Unlike random draws, they add no noise to a count."""
+    """Return `count` positions in proportion to `weights`, by the golden-ratio sequence.
+
+    Unlike random draws, they add no noise to a count.
+    """
     points = (0.5 + _GOLDEN * np.arange(count)) % 1
     return np.searchsorted(weights.cumsum(), points * weights.sum(), "right")

@@ -17,29 +17,29 @@ _ROUNDING, _NEARLY_ALL = 2, 0.9
 
 
 def take_instants_as_ends(columns: Columns) -> None:
-    """A handling time that is a date is when the handling ended."""
+    """Take a column of handling times that holds dates as the end times."""
     column = columns.get("handling_time")
     if column is None or "end_time" in columns.named:
         return
     text, blank = clean_text(columns.table, column)
-    some = text[~blank].iloc[:100]
-    is_date = some.str.contains(r"\b(?:19[7-9]|20\d)\d\b.*\d:\d\d|\d/\d+/\d") & ~some.str.contains(
+    sample = text[~blank].iloc[:100]
+    is_date = sample.str.contains(r"\b(?:19[7-9]|20\d)\d\b.*\d:\d\d|\d/\d+/\d") & ~sample.str.contains(
         r"\b(?:1899|1900|1970)\b"
     )
-    if len(some) and is_date.mean() > 0.5:
-        columns.found["end_time"] = columns.found.pop("handling_time")
+    if len(sample) and is_date.mean() > 0.5:
+        columns.by_role["end_time"] = columns.by_role.pop("handling_time")
 
 
 def read_lengths(
     columns: Columns, timeline: Timeline, status: np.ndarray, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The handling times and the waits, in seconds, with NaN for what the log lacks."""
+    """Return the handling times and the waits, in seconds, with NaN for what the log lacks."""
     options, span = columns.options, np.nanmax(timeline.clock) - np.nanmin(timeline.clock)
     reader = DurationReader(columns.table, options.handling_unit, options.hours_a_day, span, notes)
     has_ends = {"start_time", "end_time"} <= set(timeline.times)
     handling = _summed(reader, columns, "handling_time", is_needed=not has_ends)
     wait = _summed(reader, columns, "wait_time", is_needed=False)
-    if len(columns.found.get("handling_time", ())) == 1:
+    if len(columns.by_role.get("handling_time", ())) == 1:
         handling = _without_wait(handling, wait, status, columns, timeline, notes)
         _point_to_more_work(columns, notes)
     return handling, wait
@@ -48,13 +48,13 @@ def read_lengths(
 def _summed(reader: DurationReader, columns: Columns, role: str, is_needed: bool) -> np.ndarray:
     total = np.full(len(columns.table), np.nan)
     try:
-        for column in columns.found.get(role, ()):
+        for column in columns.by_role.get(role, ()):
             part = reader.read(column, is_work=role == "handling_time")
             total = np.where(np.isnan(total), part, total + np.nan_to_num(part))
     except InputError as error:
         if is_needed or role in columns.named:
             raise
-        reader.notes.append(f"{columns.found.pop(role)[0]} is not used. {error}")
+        reader.notes.append(f"{columns.by_role.pop(role)[0]} is not used. {error}")
     return total
 
 
@@ -67,7 +67,7 @@ def _without_wait(
     notes: list[str],
 ) -> np.ndarray:
     """A call's "duration" may run from its arrival. Then it matches the times, or unserved calls have one."""
-    times, column = timeline.times, columns.found["handling_time"][0]
+    times, column = timeline.times, columns.by_role["handling_time"][0]
     wait = times["start_time"] - times["arrival_time"] if "start_time" in times else wait
     has_waited = (wait > 2 * _ROUNDING) & (handling > 0) & (status != Status.GAVE_UP)
     whole = times.get("end_time", np.nan) - times["arrival_time"]
@@ -89,7 +89,7 @@ def _without_wait(
 
 
 def _point_to_more_work(columns: Columns, notes: list[str]) -> None:
-    column = columns.found["handling_time"][0]
+    column = columns.by_role["handling_time"][0]
     stems = {header: split_unit(header_key(header))[0] for header in columns.table.headers}
     others = [header for header, stem in stems.items() if _MORE_WORK.search(stem) and "threshold" not in stem]
     if others and "talk" in column:

@@ -12,27 +12,28 @@ from queueing.errors import InputError
 
 
 def frame_of(arrays: Mapping[str, ArrayLike], renames: dict[str, str]) -> tuple[pd.DataFrame, dict[str, str]]:
-    """An array of shape (rows, classes) becomes a column for each class, such as score[0].
+    """Return the arrays as a data frame, and those of `renames` that still apply.
 
-    `renames` has the user's name for each of ours. Those of them that still apply come back too.
+    An array of shape (rows, classes) becomes a column for each class, such as score[0]. `renames` has the
+    user's name for each of ours.
     """
-    ours = {header_key(theirs): name for name, theirs in renames.items()}
-    columns, left = {}, dict(renames)
-    for given, values in arrays.items():
-        name, array = str(given), _as_array(given, values)
+    our_name_of = {header_key(theirs): name for name, theirs in renames.items()}
+    columns, remaining_renames = {}, dict(renames)
+    for array_name, values in arrays.items():
+        name, array = str(array_name), _as_array(array_name, values)
         if array.ndim == 1:
             columns[name] = array
             continue
-        if header_key(name) in ours:
-            name = ours[header_key(name)]
-            del left[name]
+        if header_key(name) in our_name_of:
+            name = our_name_of[header_key(name)]
+            del remaining_renames[name]
         if header_key(name) in ("label", "group", "split") or array.ndim > 2:
-            raise InputError(f"{given} has shape {array.shape}. Give it one entry for each row.")
+            raise InputError(f"{array_name} has shape {array.shape}. Give it one entry for each row.")
         if may_be_output(header_key(name)):
             columns |= _by_class(name, values, array)
     if len({len(values) for values in columns.values()}) > 1:
         raise InputError("The label, score and other arrays must all have the same length.")
-    return pd.DataFrame(columns), left
+    return pd.DataFrame(columns), remaining_renames
 
 
 def _as_array(name: str, values: ArrayLike) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from evaluate.scores.context import Context, Output
 from evaluate.scores.headers import endings, is_in_list, is_score, model_of, words
-from evaluate.scores.scales import PER_CENT, doubt_logits, note_saturation
+from evaluate.scores.scales import PER_CENT, check_logits, note_saturation
 from evaluate.scores.vocabulary import Vocabulary
 from queueing.errors import InputError, listed
 from queueing.scheduler.intake import snap_to_scale
@@ -22,7 +22,10 @@ _PLAIN = 3
 
 @dataclass(frozen=True)
 class ClassColumns:
-    """`labels` has each column's label. It `is_guess` if the headers only number their classes."""
+    """A set of columns, one for each class, whose headers share a `stem`.
+
+    `labels` has each column's label. It `is_guess` if the headers only number their classes.
+    """
 
     stem: str
     labels: dict[str, str]
@@ -30,13 +33,13 @@ class ClassColumns:
 
 
 def find_class_columns(columns: Iterable[str], vocabulary: Vocabulary) -> list[ClassColumns]:
-    """The sets of columns that are named for all of the classes. Their values may yet say otherwise."""
+    """Return the sets of columns that are named for all of the classes. Their values are not checked."""
     by_stem: dict[str, dict[str, str]] = defaultdict(dict)
     for column in columns:
         for stem, ending in endings(column):
             by_stem[stem][column] = ending
-    found = (_for_stem(stem, own, vocabulary) for stem, own in by_stem.items())
-    return [own for own in found if own]
+    column_sets = (_for_stem(stem, ending_of, vocabulary) for stem, ending_of in by_stem.items())
+    return [column_set for column_set in column_sets if column_set]
 
 
 def _for_stem(stem: str, ending_of: dict[str, str], vocabulary: Vocabulary) -> ClassColumns | None:
@@ -49,7 +52,9 @@ def _for_stem(stem: str, ending_of: dict[str, str], vocabulary: Vocabulary) -> C
         return ClassColumns(stem, labels, is_guess=may_sort_as_text or not are_the_labels)
     if any(map(is_in_list, ending_of)) and not (vocabulary.system.pools_labels and len(numbers) == 2):
         return None
-    labels = {column: key for column, own in ending_of.items() if (key := vocabulary.key_in_header(own))}
+    labels = {
+        column: key for column, ending in ending_of.items() if (key := vocabulary.key_in_header(ending))
+    }
     if len(keys) > 1 and sorted(labels.values()) == sorted(keys):
         return ClassColumns(stem, labels)
     if not vocabulary.system.pools_labels:
@@ -58,12 +63,13 @@ def _for_stem(stem: str, ending_of: dict[str, str], vocabulary: Vocabulary) -> C
     if set(positive) <= set(labels.values()) and len(ending_of) > len(positive):
         return ClassColumns(stem, ending_of | labels)  # any other class counts as 0
     if sorted(numbers.values()) == [0, 1]:  # the model was trained on the labels as they are pooled
-        return ClassColumns(stem, {own: positive[0] if n else "" for own, n in numbers.items()}, True)
+        return ClassColumns(stem, {column: positive[0] if n else "" for column, n in numbers.items()}, True)
     return None
 
 
-def are_one_model(context: Context, found: ClassColumns) -> bool:
-    values = np.column_stack([context.sample.try_numbers(column)[0] for column in found.labels])
+def are_one_model(context: Context, column_set: ClassColumns) -> bool:
+    """Return whether the values show that these columns are one model's class probabilities or logits."""
+    values = np.column_stack([context.sample.try_numbers(column)[0] for column in column_set.labels])
     is_filled = ~np.isnan(values).any(axis=1)
     if not is_filled.any():
         return False
@@ -77,7 +83,7 @@ def _all_rise_with_label_1(context: Context, values: np.ndarray) -> bool:
     """Logits have no sum to check, but the logit of label 0 cannot rank label 1 first."""
     if not context.vocabulary.system.is_binary:
         return False
-    return all(context.ranking(own, context.vocabulary.pair[0]).z > _PLAIN for own in values.T)
+    return all(context.ranking(logits, context.vocabulary.pair[0]).z > _PLAIN for logits in values.T)
 
 
 def _whole(context: Context, values: np.ndarray) -> int:
@@ -96,15 +102,15 @@ def _sum_to_one(values: np.ndarray) -> np.ndarray:
     return (np.abs(values.sum(axis=1) - 1) <= slack) & (snap_to_scale(values.min(axis=1)) >= 0)
 
 
-def read_class_columns(context: Context, found: ClassColumns) -> Output:
-    """For a binary queue this is P(label 1). It raises for a row that does not sum to 1."""
-    columns, vocabulary = tuple(found.labels), context.vocabulary
+def read_class_columns(context: Context, column_set: ClassColumns) -> Output:
+    """Read class probabilities, or P(label 1) for a binary queue. Refuse a row that does not sum to 1."""
+    columns, vocabulary = tuple(column_set.labels), context.vocabulary
     values = np.column_stack([context.numbers(column) for column in columns])
     is_filled = context.used & ~np.isnan(values).any(axis=1)
     whole = 1
     if context.scale.logits:
         if snap_to_scale(np.nanmax(values, initial=0)) <= 1 or _whole(context, values) == PER_CENT:
-            doubt_logits(context, columns[0], values)
+            check_logits(context, columns[0], values)
         lead_of_likeliest = np.ptp(np.sort(values, axis=1)[:, -2:], axis=1)
         values = np.exp(values - values.max(axis=1, keepdims=True))
         values /= values.sum(axis=1, keepdims=True)
@@ -115,22 +121,24 @@ def read_class_columns(context: Context, found: ClassColumns) -> Output:
     values[~is_filled] = np.nan
 
     by_label = np.zeros((len(values), len(vocabulary.system.labels)))
-    for own, key in zip(values.T, found.labels.values(), strict=True):
+    for class_values, key in zip(values.T, column_set.labels.values(), strict=True):
         position = vocabulary.positions[key] if key in vocabulary.positions else vocabulary.pair[1]
-        by_label[:, position] += own
+        by_label[:, position] += class_values
     if vocabulary.system.is_binary:
         by_label = np.minimum(by_label[:, vocabulary.pair[0]], 1)
     else:
         by_label /= by_label.sum(axis=1, keepdims=True)
     if context.scale.logits:
-        chances = by_label if vocabulary.system.is_binary else by_label.max(axis=1)
-        note_saturation(context, columns, lead_of_likeliest, chances)
-    meaning = _meaning(context, found, whole == PER_CENT)
-    keys = list(found.labels.values())
+        probabilities = by_label if vocabulary.system.is_binary else by_label.max(axis=1)
+        note_saturation(context, columns, lead_of_likeliest, probabilities)
+    meaning = _meaning(context, column_set, whole == PER_CENT)
+    keys = list(column_set.labels.values())
     in_order = (
         tuple(map(vocabulary.spellings.__getitem__, keys)) if keys == vocabulary.in_sorted_order else ()
     )
-    return Output("classes", columns, by_label, meaning, whole == PER_CENT, found.is_guess, listed=in_order)
+    return Output(
+        "classes", columns, by_label, meaning, whole == PER_CENT, column_set.is_guess, listed=in_order
+    )
 
 
 def _require_sums(
@@ -148,30 +156,33 @@ def _require_sums(
         advice = "Correct it, or remove the row."
     elif context.vocabulary.system.is_binary:
         advice = f"Divide each row by its sum, or use just one: set {context.setting('score', 'NAME')}."
-    shown = ", ".join(f"{value * whole:.4g}" for value in values[row, :8])
+    row_text = ", ".join(f"{value * whole:.4g}" for value in values[row, :8])
     raise InputError(
-        f"{table.source}, row {table.frame.index[row]}: {listed(map(table.header, columns))} are {shown}, "
+        f"{table.source}, row {table.frame.index[row]}: {listed(map(table.header, columns))} are {row_text}, "
         f"and not class probabilities that sum to {whole}. {advice}"
     )
 
 
-def _meaning(context: Context, found: ClassColumns, is_percent: bool) -> str:
+def _meaning(context: Context, column_set: ClassColumns, is_percent: bool) -> str:
     vocabulary = context.vocabulary
     other = vocabulary.name(vocabulary.pair[1]) if vocabulary.system.is_binary else ""
-    names = [vocabulary.spellings.get(key, key) or other for key in found.labels.values()]
+    names = [vocabulary.spellings.get(key, key) or other for key in column_set.labels.values()]
     meaning = f"one model's {'logits' if context.scale.logits else 'probabilities'} of {listed(names)}"
     if is_percent:
         meaning += " in per cent"
-    if found.is_guess and "" not in found.labels.values():
+    if column_set.is_guess and "" not in column_set.labels.values():
         meaning += " (the labels in sorted order, as in scikit-learn)"
     if vocabulary.system.is_binary:
-        chance = f"P({vocabulary.name(vocabulary.pair[0])})"
-        meaning += f", and give {'the logit of ' * context.scale.logits}{chance}"
+        target_probability = f"P({vocabulary.name(vocabulary.pair[0])})"
+        meaning += f", and give {'the logit of ' * context.scale.logits}{target_probability}"
     return meaning
 
 
 def turned_to_label_1(context: Context, score: Output) -> Output:
-    """score_ham is the other label's probability, unless its values show a model that is just called so."""
+    """Return a score as P(label 1), taking its complement if its header names the other label.
+
+    score_ham is the other label's probability, unless its values show a model that is just called so.
+    """
     (column,), vocabulary = score.columns, context.vocabulary
     label = vocabulary.key_in_header(" ".join(words(model_of(column))))
     if not is_score(column) or label is None or label != vocabulary.other_label:
@@ -186,18 +197,19 @@ def turned_to_label_1(context: Context, score: Output) -> Output:
     return replace(score, kind="confidence", values=values, meaning=meaning, predicted=predicted)
 
 
-def refuse_top_classes(context: Context, found: ClassColumns) -> None:
-    """Services often answer with the likeliest few classes, so that every row lacks some."""
-    is_blank = np.column_stack([context.sample.try_numbers(column)[1] for column in found.labels])
+def refuse_top_classes(context: Context, column_set: ClassColumns) -> None:
+    """Refuse columns in which every row lacks some classes, as a service's top few do."""
+    is_blank = np.column_stack([context.sample.try_numbers(column)[1] for column in column_set.labels])
     if is_blank.any(axis=1).all() and not is_blank.all(axis=0).any():
         raise InputError(
-            f"{context.table.source}: each row has only some of {context.listed(found.labels)}. Export every "
-            "class's probability, as with top_k=None, or add the likeliest class as a 'prediction' column."
+            f"{context.table.source}: each row has only some of {context.listed(column_set.labels)}. "
+            "Export every class's probability, as with top_k=None, or add the likeliest class as a "
+            "'prediction' column."
         )
 
 
 def refuse_lists_of_other_lengths(context: Context, unused: Iterable[str]) -> None:
-    """A list under our name can only be class probabilities."""
+    """Refuse a list under our name that was not read as class probabilities, which is all it can be."""
     if entries := list(filter(is_in_list, unused)):
         labels = context.vocabulary.spellings.values()
         raise InputError(

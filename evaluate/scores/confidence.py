@@ -15,18 +15,18 @@ _PLAIN, _LIKELY = 3, 2
 _FEWEST_ROWS, _FEWEST_VALUES = 20, 5
 # The area under the ROC curve of a column that tells the labels apart hardly at all, and well.
 _BLIND, _SHARP = 0.55, 0.9
-# A model that has collapsed may also stay over 0.5, but is never this sure.
-_SURE = 0.95
+# A model that has collapsed may also stay over 0.5, but is never this confident.
+_HIGH_CONFIDENCE = 0.95
 
 
 def is_confidence(context: Context, prediction: Output, score: Output) -> bool:
-    """Raises if the score can be neither that nor P(label 1)."""
-    (column,), one = score.columns, context.vocabulary.pair[0]
+    """Return whether a score is the confidence in the prediction, or else P(label 1). Raise if neither."""
+    (column,), positive = score.columns, context.vocabulary.pair[0]
     if column == "confidence" and column in context.stated:
         return True
     values, predicted = score.values[context.rows], prediction.values[context.rows]
     is_filled = ~np.isnan(values) & (predicted >= 0)
-    values, is_flagged = values[is_filled], predicted[is_filled] == one
+    values, is_flagged = values[is_filled], predicted[is_filled] == positive
     if is_flagged.all():  # both readings are then the same
         return False
     is_high = np.mean(values >= 0.5) >= _NEARLY_ALL
@@ -35,18 +35,24 @@ def is_confidence(context: Context, prediction: Output, score: Output) -> bool:
     truth = context.truth[context.rows][is_filled]
     is_passed = ~is_flagged & (truth >= 0)
     # Among the rows that it passed, a model is less sure of those that it should have flagged.
-    rises_with_label = ranking(values[is_passed], truth[is_passed] == one).z
+    rises_with_label = ranking(values[is_passed], truth[is_passed] == positive).z
     if rises_with_label > _PLAIN:
         return False
     if is_high or is_cut_from(np.where(is_flagged, values, 1 - values), is_flagged):
         return True
-    if np.median(values[~is_flagged]) > 0.5 and context.ranking(score.values[context.rows], one).z < _LIKELY:
+    if (
+        np.median(values[~is_flagged]) > 0.5
+        and context.ranking(score.values[context.rows], positive).z < _LIKELY
+    ):
         _refuse_unclear(context, prediction, score)
     return False
 
 
 def is_confidence_among_many(context: Context, prediction: Output, score: Output) -> bool:
-    """Where several labels are pooled, the confidence in one of them does not give P(label 1)."""
+    """Return whether a score is the confidence in one of several labels that are pooled.
+
+    Where several labels are pooled, the confidence in one of them does not give P(label 1).
+    """
     if len(context.sample.names(prediction.columns[0]).categories.drop("", errors="ignore")) <= 2:
         return False
     is_flagged = prediction.values[context.rows] == context.vocabulary.pair[0]
@@ -66,9 +72,9 @@ def _refuse_unclear(context: Context, prediction: Output, score: Output) -> None
 
 
 def with_confidence(context: Context, prediction: Output, score: Output) -> Output:
-    """P(label 1), from the two."""
-    one = context.vocabulary.pair[0]
-    values = np.where(prediction.values == one, score.values, 1 - score.values)
+    """Combine a prediction and the confidence in it into P(label 1)."""
+    positive = context.vocabulary.pair[0]
+    values = np.where(prediction.values == positive, score.values, 1 - score.values)
     values = values.round(12)  # so that 1 - 0.9 is at a threshold of 0.1
     values[prediction.values < 0] = np.nan
     return replace(
@@ -82,25 +88,30 @@ def with_confidence(context: Context, prediction: Output, score: Output) -> Outp
     )
 
 
-def doubt_lone_score(context: Context, score: Output, is_only_model: bool) -> None:
-    """A confidence with no prediction beside it is never under 0.5, and is often alike for both labels."""
+def check_lone_score(context: Context, score: Output, is_only_model: bool) -> None:
+    """Warn of, or refuse, a score that looks like the confidence in a prediction that is missing.
+
+    A confidence with no prediction beside it is never under 0.5, and is often alike for both labels.
+    """
     if context.scale.logits or np.nanmin(score.values, initial=1) < 0.5:
         return
     (column,), values = score.columns, score.values[context.rows]
-    found = context.ranking(values, context.vocabulary.pair[0])
+    score_ranking = context.ranking(values, context.vocabulary.pair[0])
     is_labelled = context.truth[context.rows] >= 0
     if is_labelled.sum() < _FEWEST_ROWS or len(np.unique(values)) < _FEWEST_VALUES:
         return
-    if context.is_log and found.z > _PLAIN:  # it may hold only the jobs that were flagged
+    if context.is_log and score_ranking.z > _PLAIN:  # it may hold only the jobs that were flagged
         return
-    ours = f"prediction{column.removeprefix('score')}" if is_score(column) else "prediction"
-    doubt = (
+    prediction_column = f"prediction{column.removeprefix('score')}" if is_score(column) else "prediction"
+    warning = (
         f"{context.quoted(column)} is never under 0.5, so it may be the confidence in a predicted label and "
-        f"not {score.meaning}. If so, set {context.setting(ours, 'NAME')}, or if the label is that "
-        f"prediction, {context.setting('label', 'NAME')} for the truth.{context.offer_labels()}"
+        f"not {score.meaning}. If so, set {context.setting(prediction_column, 'NAME')}, or if the label "
+        f"is that prediction, {context.setting('label', 'NAME')} for the truth.{context.offer_labels()}"
     )
-    is_plain = (found.auc < _BLIND or found.z < _LIKELY) and np.nanmax(values) > _SURE
+    is_plain = (score_ranking.auc < _BLIND or score_ranking.z < _LIKELY) and np.nanmax(
+        values
+    ) > _HIGH_CONFIDENCE
     if is_plain and is_only_model and not context.is_log and column not in context.stated:
         stating = context.setting("score", context.table.header(column))
-        raise InputError(f"{context.table.source}: {doubt} If the score is {score.meaning}, set {stating}.")
-    context.notes.append(doubt)
+        raise InputError(f"{context.table.source}: {warning} If the score is {score.meaning}, set {stating}.")
+    context.notes.append(warning)

@@ -49,7 +49,9 @@ class Output:
 
 @dataclass(frozen=True, eq=False)
 class Context:
-    """`truth` has each row's position in `System.labels`, which is negative where that is not known.
+    """A table and its labels, with all else that is needed to read a model's columns from it.
+
+    `truth` has each row's position in `System.labels`, which is negative where that is not known.
 
     `stated` has the columns that the user's settings named. A table that `is_log` may have blank cells.
     `label_like` finds the other columns that could hold labels, which may take a second reading of the file.
@@ -72,15 +74,16 @@ class Context:
 
     @cached_property
     def sample(self) -> Table:
+        """The table cut down to `rows`."""
         return replace(self.table, frame=self.table.frame.iloc[self.rows])
 
     def ranking(self, sampled: np.ndarray, label: int) -> Ranking:
-        """How well these values, one for each of `rows`, pick out the rows of a label."""
+        """Return how well these values, one for each of `rows`, pick out the rows of a label."""
         truth = self.truth[self.rows]
         return ranking(sampled[truth >= 0].astype(float), truth[truth >= 0] == label)
 
     def numbers(self, column: str) -> np.ndarray:
-        """In a log, NaN where a cell is blank or its row is left out."""
+        """Return a column as floats. In a log they are NaN where a cell is blank or its row is left out."""
         if not self.is_log:
             return self.table.numbers(column)
         values, blank = self.table.try_numbers(column)[0], clean_text(self.table, column)[1]
@@ -89,7 +92,7 @@ class Context:
         return np.where(self.used, values, np.nan)
 
     def form_of(self, output: Output) -> ScoreForm:
-        """What a scheduler must know to read a new job's output as this one was read."""
+        """Return what a scheduler must know to read a new job's output as this one was read."""
         return ScoreForm(
             logits=self.scale.logits,
             percent=output.is_percent,
@@ -100,19 +103,22 @@ class Context:
         )
 
     def quoted(self, column: str) -> str:
+        """Return the user's header for a column, in quotes."""
         return repr(self.table.header(column))
 
     def listed(self, columns: Iterable[str], most: int = 8) -> str:
+        """Return the user's headers for these columns, as a list in words."""
         return listed(map(self.table.header, columns), most)
 
     def setting(self, ours: str, theirs: str) -> str:
-        """How to name a column, in words that follow "set"."""
+        """Return the setting that names a column, in words that follow "set"."""
         return f"log.columns.{ours} to {theirs}" if self.is_log else f"columns.{ours}={theirs}"
 
     def offer_labels(self) -> str:
-        """To follow a sentence that asks for the name of a column of labels."""
+        """Return a sentence that lists the columns that could hold labels, or nothing."""
         fitting = self.label_like()
         return f" {offer(fitting)}" if fitting else ""
 
     def ignoring(self, column: str) -> str:
+        """Return the setting that leaves a column out, in words that follow "set"."""
         return self.setting(column, IGNORED)

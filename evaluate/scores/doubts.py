@@ -14,26 +14,27 @@ _PLAIN, _LIKELY = 3, 2
 _MANY_ROWS, _FEWEST_OF_A_LABEL, _FEWEST_VALUES = 100, 10, 10
 
 
-def doubt_outputs(context: Context, outputs: dict[str, Output]) -> None:
+def check_outputs(context: Context, outputs: dict[str, Output]) -> None:
+    """Warn of models that are worse than chance or match the label exactly. Refuse a wrong class order."""
     system = context.vocabulary.system
     tests = len(outputs) * (1 if system.is_binary else len(system.labels))
     limit = math.sqrt(_PLAIN**2 + 2 * math.log(max(tests, 1)))
     backwards = {}
     for model, output in outputs.items():
-        label, found = _worst_label(context, output)
+        label, worst_ranking = _worst_label(context, output)
         has_order = output.is_guess and output.values.ndim == 2
         if has_order and fits_another_order(output.values[context.rows], context.truth[context.rows]):
             _refuse_guess(context, output)
-        if found.z < -limit:
+        if worst_ranking.z < -limit:
             if output.is_guess:
                 _refuse_guess(context, output)
-            backwards[model] = label, found
-        elif output.is_guess and system.is_binary and found.z < -_LIKELY:  # few rows cannot settle it
-            backwards[model] = label, found
+            backwards[model] = label, worst_ranking
+        elif output.is_guess and system.is_binary and worst_ranking.z < -_LIKELY:  # few rows cannot settle it
+            backwards[model] = label, worst_ranking
     if backwards:
         first = next(iter(backwards))
         context.notes.append(_worse_than_chance(context, outputs[first], *backwards[first], list(backwards)))
-    if cut := [own for own in outputs.values() if _label_is_its_cut(context, own)]:
+    if cut := [model_output for model_output in outputs.values() if _label_is_its_cut(context, model_output)]:
         context.notes.append(
             f"In every row the label is just what a threshold on {context.quoted(cut[0].columns[-1])} gives, "
             "so it may be the model's own output and not the truth. If so, set "
@@ -44,14 +45,14 @@ def doubt_outputs(context: Context, outputs: dict[str, Output]) -> None:
 def _worst_label(context: Context, output: Output) -> tuple[int, Ranking]:
     vocabulary, values = context.vocabulary, output.values[context.rows]
     labels = [vocabulary.pair[0]] if vocabulary.system.is_binary else range(len(vocabulary.system.labels))
-    found = {}
+    rankings = {}
     for label in labels:
         if output.kind == "prediction":
-            own = np.where(values < 0, np.nan, values == label)
+            label_scores = np.where(values < 0, np.nan, values == label)
         else:
-            own = values[:, label] if values.ndim == 2 else values
-        found[label] = context.ranking(own, label)
-    return min(found.items(), key=lambda item: item[1].z)
+            label_scores = values[:, label] if values.ndim == 2 else values
+        rankings[label] = context.ranking(label_scores, label)
+    return min(rankings.items(), key=lambda item: item[1].z)
 
 
 def _refuse_guess(context: Context, output: Output) -> None:
@@ -66,10 +67,13 @@ def _refuse_guess(context: Context, output: Output) -> None:
     label = vocabulary.spellings[vocabulary.in_sorted_order[0]]
     advice = f"Name each for its class: for one, set {context.setting(f'score_{label}', headers[-1])}."
     if vocabulary.system.is_binary and len(headers) == 2:
-        one = vocabulary.pair[0]
-        best = max(output.columns, key=lambda own: context.ranking(context.sample.try_numbers(own)[0], one).z)
+        positive = vocabulary.pair[0]
+        best = max(
+            output.columns,
+            key=lambda column: context.ranking(context.sample.try_numbers(column)[0], positive).z,
+        )
         header = context.table.header(best)
-        advice = f"If {header!r} is P({vocabulary.name(one)}), set {context.setting('score', header)}."
+        advice = f"If {header!r} is P({vocabulary.name(positive)}), set {context.setting('score', header)}."
     raise InputError(
         f"{source}: {context.listed(output.columns)} do not name their classes, and rank them badly in the "
         f"labels' sorted order. {advice}"
@@ -77,7 +81,7 @@ def _refuse_guess(context: Context, output: Output) -> None:
 
 
 def _worse_than_chance(
-    context: Context, output: Output, label: int, found: Ranking, models: list[str]
+    context: Context, output: Output, label: int, worst_ranking: Ranking, models: list[str]
 ) -> str:
     name = context.vocabulary.name(label)
     cause = "Its classes may be swapped, or numbered otherwise than the labels: check their names."
@@ -92,7 +96,7 @@ def _worse_than_chance(
     others = f" The same goes for {listed(models[1:], 4)}." if len(models) > 1 else ""
     return (
         f"The model in {context.listed(output.columns, 4)} ranks {name} worse than chance "
-        f"(AUC {found.auc:.2f}), so do not trust its results. {cause}{others}"
+        f"(AUC {worst_ranking.auc:.2f}), so do not trust its results. {cause}{others}"
     )
 
 

@@ -11,30 +11,32 @@ _MOST_ROWS, _FEWEST_ROWS, _MOST_CELLS = 10_000, 1_000, 400_000
 
 
 class Ranking(NamedTuple):
-    """`z` is how many standard errors the area under the ROC curve lies above that of chance."""
+    """An area under the ROC curve, and `z`, how many standard errors it lies above that of chance."""
 
     auc: float
     z: float
 
 
 def sample_rows(label: np.ndarray, used: np.ndarray, columns: int) -> np.ndarray:
-    """The same rows every time, with as many of each label as there is room for."""
-    random = np.random.default_rng(0)
+    """Return a sample of rows, stratified by label, which is the same every time."""
+    rng = np.random.default_rng(0)
     if len(used) > _MOST_SCANNED:
-        rows = np.sort(random.integers(len(used), size=_MOST_SCANNED))
+        rows = np.sort(rng.integers(len(used), size=_MOST_SCANNED))
         rows = rows[np.diff(rows, prepend=-1) > 0]
         rows = rows[used[rows]]
     else:
         rows = np.flatnonzero(used)
-    own_labels = label[rows]
-    kinds = np.unique(own_labels)
-    room = min(_MOST_ROWS, max(_FEWEST_ROWS, _MOST_CELLS // max(columns, 1))) // max(len(kinds), 1)
-    picks = [random.permutation(rows[own_labels == kind])[:room] for kind in kinds]
+    row_labels = label[rows]
+    distinct_labels = np.unique(row_labels)
+    rows_per_label = min(_MOST_ROWS, max(_FEWEST_ROWS, _MOST_CELLS // max(columns, 1))) // max(
+        len(distinct_labels), 1
+    )
+    picks = [rng.permutation(rows[row_labels == row_label])[:rows_per_label] for row_label in distinct_labels]
     return np.sort(np.concatenate([rows[:0], *picks]))
 
 
 def ranking(values: np.ndarray, is_member: np.ndarray) -> Ranking:
-    """How well high values pick out the members, by the rank-sum test. Blank values are passed over."""
+    """Return how well high values pick out the members, by the Mann-Whitney U test. NaN is skipped."""
     is_filled = ~np.isnan(values)
     values, is_member = values[is_filled], is_member[is_filled]
     members, others = int(is_member.sum()), int((~is_member).sum())
@@ -48,7 +50,7 @@ def ranking(values: np.ndarray, is_member: np.ndarray) -> Ranking:
 
 
 def fits_another_order(columns: np.ndarray, label: np.ndarray) -> bool:
-    """Whether the columns, one a label, rank the labels plainly better in some other order."""
+    """Return whether the columns, one a label, rank the labels significantly better in another order."""
     from scipy.optimize import linear_sum_assignment  # slow to import, and seldom needed
     from scipy.stats import rankdata
 
@@ -65,7 +67,7 @@ def fits_another_order(columns: np.ndarray, label: np.ndarray) -> bool:
 
 
 def is_cut_from(values: np.ndarray, is_member: np.ndarray) -> bool:
-    """Whether some threshold on the values gives exactly these members, and there are others too."""
+    """Return whether some threshold on the values gives exactly these members, and not every row."""
     is_filled = ~np.isnan(values)
     above, below = values[is_member & is_filled], values[~is_member & is_filled]
     return bool(len(above) and len(below) and below.max() <= above.min() and below.min() < above.max())

@@ -25,7 +25,7 @@ _FEW_LEFT_OUT = 0.05
 
 @dataclass(frozen=True, eq=False)
 class ExportedLog:
-    """`table` has one row for each job. `scale` is None if the file does not say."""
+    """A scheduler's log, with one row for each job. `scale` is None if the file does not say."""
 
     table: Table
     scale: Scale | None
@@ -33,17 +33,17 @@ class ExportedLog:
 
 
 def as_exported_log(source: str | Path | pd.DataFrame, table: Table) -> ExportedLog | None:
-    """`table` has some columns of the `source`. None if that is no such log."""
+    """Return the source as a scheduler's log, or None if it is not one. `table` has some of its columns."""
     if not set(_TELLING) <= set(map(header_key, table.headers)):
         return None
-    own = read_table(source, _TELLING.__contains__)
-    is_joined_header = own.text("outcome").str.strip() == "outcome"
-    own = replace(own, frame=own.frame[~is_joined_header])
-    rows, notes = _latest_rows(own), []
-    if repeats := len(own) - len(rows):
+    job_states = read_table(source, _TELLING.__contains__)
+    is_joined_header = job_states.text("outcome").str.strip() == "outcome"
+    job_states = replace(job_states, frame=job_states.frame[~is_joined_header])
+    rows, notes = _latest_rows(job_states), []
+    if repeats := len(job_states) - len(rows):
         notes.append(f"Exports overlap in {repeats:,} rows. Each job counts once, in its latest state.")
     table = replace(table, frame=table.frame[table.frame.index.isin(rows)])
-    return ExportedLog(_without_guards(table), _scale(own), notes)
+    return ExportedLog(_without_guards(table), _scale(job_states), notes)
 
 
 def _latest_rows(table: Table) -> pd.Index:
@@ -73,18 +73,18 @@ def _without_guards(table: Table) -> Table:
 
 
 def labelled_jobs(table: Table, truth: str, system: System, notes: list[str]) -> Table:
-    """The rows that make a score table."""
+    """Return the rows that have both a label and a score, and note how many do not."""
     outputs = [column for column in table.frame if is_output(column)]
     blanks = list(set(MISSING) - set(system.labels))  # R saves an empty cell as NA
     cells = [table.text(column).str.strip().str.lower() for column in (truth, *outputs[:1])]
-    is_filled = [~own.isin(blanks).to_numpy(bool) for own in cells]
-    is_kept = np.all(is_filled, axis=0)
-    if not is_kept.any():
+    is_filled = [~column_cells.isin(blanks).to_numpy(bool) for column_cells in cells]
+    is_complete = np.all(is_filled, axis=0)
+    if not is_complete.any():
         raise InputError(
             f"{table.source} has no job with both a label and a score. Have reviewers give the true class, "
             "as in complete(claim, label=1), and export the log again."
         )
-    if left_out := np.count_nonzero(~is_kept):
+    if left_out := np.count_nonzero(~is_complete):
         note = f"Jobs with no label or no score are left out: {left_out:,} of {len(table):,}."
         if left_out > _FEW_LEFT_OUT * len(table):
             note += (
@@ -92,4 +92,4 @@ def labelled_jobs(table: Table, truth: str, system: System, notes: list[str]) ->
                 "class. Then export when the backlog is short, or use stage=replay, which keeps them."
             )
         notes.append(note)
-    return replace(table, frame=table.frame[is_kept])
+    return replace(table, frame=table.frame[is_complete])

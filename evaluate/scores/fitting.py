@@ -18,21 +18,23 @@ Fit = Callable[[Table, str], int]
 
 
 def fitting_columns(free: list[Table], fit: Fit) -> list[str]:
-    """Their headers, the likeliest first. `free` has the columns that are not in use."""
+    """Return the headers of the columns that fit, the likeliest first. `free` has those not in use."""
     fits = {}
-    for own in free:
-        sample = replace(own, frame=own.frame.iloc[:: len(own) // _LOOKED_AT + 1])
+    for table in free:
+        sample = replace(table, frame=table.frame.iloc[:: len(table) // _LOOKED_AT + 1])
         for column in sample.frame:
             with suppress(InputError):
-                fits[own.header(column)] = fit(sample, column)
+                fits[table.header(column)] = fit(sample, column)
     return sorted((header for header in fits if fits[header]), key=lambda header: -fits[header])
 
 
 def offer(fitting: list[str]) -> str:
+    """Return a sentence that suggests these columns."""
     return f"These could be it: {', '.join(fitting[:_MOST_OFFERED])}."
 
 
 def missing_column(role: str, setting: str, table: Table, free: list[Table], fit: Fit) -> InputError:
+    """Return the error for a role with no column, which suggests the columns whose cells would fit."""
     fitting = fitting_columns(free, fit)
     hint = suggest(role, filter(None, table.headers))
     if fitting:
@@ -42,7 +44,7 @@ def missing_column(role: str, setting: str, table: Table, free: list[Table], fit
 
 
 def fit_as_label(system: System | None) -> Fit:
-    """With no system, the labels are binary."""
+    """Return a `Fit` for a column of the system's labels, or of binary labels if there is no system."""
     known = {*system.labels, *map(label_key, system.positive_labels)} if system else {"0", "1"}
 
     def fit(sample: Table, column: str) -> int:
@@ -55,6 +57,7 @@ def fit_as_label(system: System | None) -> Fit:
 
 
 def fit_as_score(sample: Table, column: str) -> int:
+    """Rate a column as scores: 2 for fractions from 0 to 1, 1 for other plausible numbers, and else 0."""
     values, blank = sample.try_numbers(column)
     values = snap_to_scale(values[~blank])
     if not len(values) or np.isnan(values).any():
@@ -66,4 +69,5 @@ def fit_as_score(sample: Table, column: str) -> int:
 
 
 def fit_as_text(sample: Table, column: str) -> int:
+    """Rate a column as comments: 1 if most cells have several words, and else 0."""
     return int(sample.text(column).str.strip().str.contains(r"[^\d\s:-] +\D").mean() > 0.5)

@@ -47,20 +47,22 @@ NUMBER_IN_LIST = re.compile(rf"(.+\.)?(?:{_NUMBER_FIELD})(\.\d+)?")
 
 
 def is_output(key: str) -> bool:
-    """Whether a column has one of our names for a model's scores or predictions."""
+    """Return whether a column has one of our names for a model's scores or predictions."""
     return key.partition("_")[0] in OUTPUTS
 
 
 def is_score(key: str) -> bool:
+    """Return whether a column is called score or score_MODEL."""
     return key.partition("_")[0] == "score"
 
 
 def model_of(output: str) -> str:
+    """Return the model that a column such as score_MODEL belongs to."""
     return output.partition("_")[2] or ONLY_MODEL
 
 
 def may_be_output(key: str) -> bool:
-    """Whether some tool writes a model's output under this header."""
+    """Return whether some tool writes a model's output under this header."""
     if is_output(key) or key.partition(".")[0] in PREDICTIONS or key in CONFIDENCES:
         return True
     parts = words(key)
@@ -71,36 +73,38 @@ def may_be_output(key: str) -> bool:
 
 
 def says_probability(key: str) -> bool:
+    """Return whether a header has a word such as score, prob or logit."""
     return not _PROBABILITY_WORDS.isdisjoint(words(key))
 
 
 def is_in_list(key: str) -> bool:
-    """Whether the column is one entry of a list that stood under our name."""
+    """Return whether the column is one entry of a list that stood under our name."""
     return bool(_IN_LIST.fullmatch(key))
 
 
 def words(key: str) -> list[str]:
+    """Split a header into words."""
     return _WORD.findall(key)
 
 
 def endings(key: str) -> list[tuple[str, str]]:
-    """Each way to part a header into a stem and what may be a class: prob_non_toxic, or toxic_proba."""
-    found = list(_WORD.finditer(key))
+    """Return each split of a header into a stem and a possible class: prob_non_toxic, or toxic_proba."""
+    matches = list(_WORD.finditer(key))
     last = ""
-    if len(found) > 1 and found[-1][0] in _PROBABILITY_WORDS | {"prediction"} and not is_score(key):
-        last = found.pop()[0]
-        if len(found) > 1 and found[-1][0] == "predicted":  # Azure's toxic_predicted_proba
-            found.pop()
+    if len(matches) > 1 and matches[-1][0] in _PROBABILITY_WORDS | {"prediction"} and not is_score(key):
+        last = matches.pop()[0]
+        if len(matches) > 1 and matches[-1][0] == "predicted":  # Azure's toxic_predicted_proba
+            matches.pop()
     parted = []
-    for position, word in enumerate(found):
-        ending = " ".join(own[0] for own in found[position:])
+    for position, word in enumerate(matches):
+        ending = " ".join(match[0] for match in matches[position:])
         parted.append((key[: word.start()] + last, ending))
     return parted
 
 
 def model_in_stem(stem: str) -> str:
-    """The model whose class columns start so: score_new_ gives new, and prediction_score_ the only one."""
-    own = [word for word in words(stem) if word not in _FILLERS]
-    if own and is_score(stem):
+    """Return the model that a stem names: new for score_new_, and the only one for prediction_score_."""
+    model_words = [word for word in words(stem) if word not in _FILLERS]
+    if model_words and is_score(stem):
         return model_of(stem.rstrip("_.[(:-"))
-    return "_".join(own) or ONLY_MODEL
+    return "_".join(model_words) or ONLY_MODEL

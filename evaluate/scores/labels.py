@@ -20,11 +20,11 @@ _FLAGS = {TOXIC, NON_TOXIC}
 def read_labels(
     table: Table, column: str, system: System, *, may_be_encoded: bool = False
 ) -> tuple[np.ndarray, Vocabulary]:
-    """A label that the queue lacks is UNKNOWN."""
+    """Return each row's label position, with UNKNOWN for one that the queue lacks, and the vocabulary."""
     if system.is_binary and not system.positive:
         vocabulary = vocabulary_of(system, (), may_be_encoded=False)
-        one, zero = map(np.int16, vocabulary.pair)
-        return np.where(read_flags(table, column, "positive"), one, zero), vocabulary
+        positive, negative = map(np.int16, vocabulary.pair)
+        return np.where(read_flags(table, column, "positive"), positive, negative), vocabulary
     names = table.names(column, label_key)
     vocabulary = vocabulary_of(system, names.categories, may_be_encoded=may_be_encoded)
     if system.pools_labels and not vocabulary.is_encoded:
@@ -35,7 +35,7 @@ def read_labels(
 
 
 def read_flags(table: Table, column: str, setting: str) -> np.ndarray:
-    """Whether each label is 1. If the labels have other names, the error lists them and names `setting`."""
+    """Return whether each label is 1. If the labels have other names, the error points to `setting`."""
     try:
         return table.flags(column)
     except InputError as error:
@@ -63,11 +63,11 @@ def _has_fractions(table: Table, column: str) -> bool:
 def require_positive_rows(
     table: Table, column: str, names: pd.Categorical, positive: Sequence[str], setting: str
 ) -> None:
-    """`names` has the column's cells. Each must be filled, and each positive label must be among them."""
+    """Refuse a blank label, and a positive label that no row has. `names` has the column's cells."""
     is_missing = np.array([name_key(name) in MISSING for name in names.categories])
     table.refuse(is_missing[names.codes], column, "is not a label. Fill it in or remove the row.")
-    found = set(map(label_key, names.categories))
-    if absent := [label for label in positive if label_key(label) not in found]:
+    label_keys = set(map(label_key, names.categories))
+    if absent := [label for label in positive if label_key(label) not in label_keys]:
         raise InputError(
             f"{table.source}: no row has the label {absent[0]!r}, which {setting} names. The labels in "
             f"{table.header(column)!r} are {listed(sorted(names.categories))}."

@@ -16,6 +16,7 @@ _ENTRY_OF_MODEL = re.compile(r"((?:score|prediction)_.+)\.(\d+)")
 
 
 def with_plain_columns(table: Table) -> Table:
+    """Return the table with outputs that come as lists split into a column for each entry or class."""
     table = _with_entries_marked(table)
     for column in filter(says_probability, list(table.frame)):
         if _holds_written_lists(table, column):
@@ -30,8 +31,10 @@ def with_plain_columns(table: Table) -> Table:
 
 def _with_entries_marked(table: Table) -> Table:
     """score_x.0 becomes score_x[0] if it was in a list. A flat score_v1.0 is a model of its own."""
-    found = filter(None, (_ENTRY_OF_MODEL.fullmatch(own) for own in table.frame if own in table.parts))
-    marked = {own[0]: f"{own[1]}[{own[2]}]" for own in found}
+    matches = filter(
+        None, (_ENTRY_OF_MODEL.fullmatch(column) for column in table.frame if column in table.parts)
+    )
+    marked = {match[0]: f"{match[1]}[{match[2]}]" for match in matches}
     headers = {new: table.header(old) for old, new in marked.items()}
     return replace(
         table, frame=table.frame.rename(columns=marked), source_headers=table.source_headers | headers
@@ -60,8 +63,8 @@ def _named_numbers(table: Table) -> list[tuple[str, str]]:
     if table.find("score"):
         return []
     nested = [column for column in table.frame if "." in column and not is_score(column)]
-    names = {found.groups(): own for own in nested if (found := NAME_IN_LIST.fullmatch(own))}
-    numbers = {found.groups(): own for own in nested if (found := NUMBER_IN_LIST.fullmatch(own))}
+    names = {match.groups(): column for column in nested if (match := NAME_IN_LIST.fullmatch(column))}
+    numbers = {match.groups(): column for column in nested if (match := NUMBER_IN_LIST.fullmatch(column))}
     return [(names[place], numbers[place]) for place in names if place in numbers]
 
 
@@ -79,14 +82,14 @@ def _by_class(table: Table, pairs: list[tuple[str, str]]) -> dict[str, tuple[str
         cells, values = table.names(names), table.try_numbers(numbers)[0]
         for code, name in enumerate(cells.categories[:MAX_CLASSES]):
             if name:
-                own = by_class.setdefault(name, np.zeros(len(table)))
-                own[cells.codes == code] = values[cells.codes == code]
+                probabilities = by_class.setdefault(name, np.zeros(len(table)))
+                probabilities[cells.codes == code] = values[cells.codes == code]
     is_blank = np.isnan(table.try_numbers(pairs[0][1])[0])
     columns = {}
-    for name, own in by_class.items():
-        own[is_blank] = np.nan
+    for name, probabilities in by_class.items():
+        probabilities[is_blank] = np.nan
         header = f"{table.header(pairs[0][1]).replace('.0', '')} of {name}"
-        columns[f"probability_{header_key(name)}"] = header, pd.Series(own, table.frame.index)
+        columns[f"probability_{header_key(name)}"] = header, pd.Series(probabilities, table.frame.index)
     return columns
 
 

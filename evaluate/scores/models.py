@@ -12,13 +12,13 @@ from evaluate.scores.class_columns import (
     turned_to_label_1,
 )
 from evaluate.scores.confidence import (
-    doubt_lone_score,
+    check_lone_score,
     is_confidence,
     is_confidence_among_many,
     with_confidence,
 )
 from evaluate.scores.context import Context, Output
-from evaluate.scores.doubts import doubt_outputs
+from evaluate.scores.doubts import check_outputs
 from evaluate.scores.headers import (
     CONFIDENCES,
     ONLY_MODEL,
@@ -45,7 +45,10 @@ MAX_MODELS = 2_000
 
 
 def read_models(context: Context, columns: list[str]) -> dict[str, Output]:
-    """`columns` are those that may hold outputs. One called label is among them if it is not the truth."""
+    """Read each model's output from the table, and return them by name.
+
+    `columns` are those that may hold outputs. One called label is among them if it is not the truth.
+    """
     refuse_too_many_models(context.table.source, columns, context.vocabulary.system)
     usable = _usable(context, columns)
     models = _class_probabilities(context, usable)
@@ -60,8 +63,8 @@ def read_models(context: Context, columns: list[str]) -> dict[str, Output]:
 
     for output in models.values():
         if output.kind == "score":
-            doubt_lone_score(context, output, is_only_model=len(models) == 1)
-    doubt_outputs(context, models)
+            check_lone_score(context, output, is_only_model=len(models) == 1)
+    check_outputs(context, models)
     _note_unused(context, columns, models)
     return _in_order(models, columns, context.vocabulary.system.is_binary)
 
@@ -92,19 +95,19 @@ def _usable(context: Context, columns: list[str]) -> list[str]:
 
     They would change the candidate's name and what its scheduler takes, on which released programs rely.
     """
-    ours = [own for own in columns if own.startswith(OUTPUTS) or own in context.stated]
+    ours = [column for column in columns if column.startswith(OUTPUTS) or column in context.stated]
     return ours if "prediction" in ours and not holds_scores(context, "prediction") else columns
 
 
 def _note_unused(context: Context, columns: list[str], models: dict[str, Output]) -> None:
     """Predictions alone make a poorer plan, so then any column that may be a score is named."""
     used = _columns_of(models)
-    lacks_scores = all(own.kind == "prediction" for own in models.values())
+    lacks_scores = all(output.kind == "prediction" for output in models.values())
     unused = [
-        own
-        for own in columns
-        if own not in used
-        and (is_output(own) or own in CONFIDENCES or (lacks_scores and says_probability(own)))
+        column
+        for column in columns
+        if column not in used
+        and (is_output(column) or column in CONFIDENCES or (lacks_scores and says_probability(column)))
     ]
     if not models or not unused:
         return
@@ -152,7 +155,7 @@ def _class_probabilities(context: Context, columns: list[str]) -> dict[str, Outp
     has_scores = is_binary and ours and not _is_top_probability(context, ours)
     if models or has_scores or {"prediction", "confidence"} & context.stated:
         return models
-    theirs = find_class_columns([own for own in columns if own not in ours], context.vocabulary)
+    theirs = find_class_columns([column for column in columns if column not in ours], context.vocabulary)
     models = _read_sets(context, theirs, must_fit=False)
     return {ONLY_MODEL: next(iter(models.values()))} if len(models) == 1 else models
 
@@ -167,35 +170,35 @@ def _is_top_probability(context: Context, scores: list[str]) -> bool:
 def _read_sets(context: Context, sets: list[ClassColumns], must_fit: bool) -> dict[str, Output]:
     models: dict[str, Output] = {}
     taken: set[str] = set()
-    for found in sets:
-        model = model_in_stem(found.stem)
+    for column_set in sets:
+        model = model_in_stem(column_set.stem)
         is_stated = ("score" if model == ONLY_MODEL else f"score_{model}") in context.stated
-        if model in models or not taken.isdisjoint(found.labels):
+        if model in models or not taken.isdisjoint(column_set.labels):
             continue
-        if is_stated and not any(map(is_in_list, found.labels)):  # the user has named another column
+        if is_stated and not any(map(is_in_list, column_set.labels)):  # the user has named another column
             continue
-        is_set = must_fit or all(map(is_in_list, found.labels))
-        if is_set or (_may_be_model(context, found) and are_one_model(context, found)):
-            models[model] = read_class_columns(context, found)
-            taken |= set(found.labels)
+        is_set = must_fit or all(map(is_in_list, column_set.labels))
+        if is_set or (_may_be_model(context, column_set) and are_one_model(context, column_set)):
+            models[model] = read_class_columns(context, column_set)
+            taken |= set(column_set.labels)
     return models
 
 
-def _may_be_model(context: Context, found: ClassColumns) -> bool:
+def _may_be_model(context: Context, column_set: ClassColumns) -> bool:
     """Columns such as label_0 and label_1 may be the truth, and prediction_0 and prediction_1 two models."""
-    if any(map(says_probability, found.labels)):
+    if any(map(says_probability, column_set.labels)):
         return True
-    values = context.sample.try_numbers(next(iter(found.labels)))[0]
+    values = context.sample.try_numbers(next(iter(column_set.labels)))[0]
     return bool((values % 1 > 0).any())
 
 
 def _scores(context: Context, free: list[str], known: dict[str, Output]) -> dict[str, Output]:
     """The models with one number a row, which is P(label 1) or the confidence in a prediction."""
-    columns = {model_of(own): own for own in free if is_score(own) and not is_in_list(own)}
-    predictions = {model_of(own): own for own in free if is_output(own) and not is_score(own)}
+    columns = {model_of(column): column for column in free if is_score(column) and not is_in_list(column)}
+    predictions = {model_of(column): column for column in free if is_output(column) and not is_score(column)}
     if plain := _plain_prediction(context, free):
         predictions[ONLY_MODEL] = plain
-        if confidence := _plain_confidence(context, [own for own in free if own != plain], columns):
+        if confidence := _plain_confidence(context, [column for column in free if column != plain], columns):
             columns[ONLY_MODEL] = confidence
     models = {}
     for model, column in columns.items():
@@ -209,7 +212,7 @@ def _scores(context: Context, free: list[str], known: dict[str, Output]) -> dict
 def _plain_prediction(context: Context, free: list[str]) -> str | None:
     """The column of predictions that names no model."""
     names = (*PREDICTIONS, "label")
-    return next((own for own in names if own in free and not holds_scores(context, own)), None)
+    return next((column for column in names if column in free and not holds_scores(context, column)), None)
 
 
 def _plain_confidence(context: Context, free: list[str], scores: dict[str, str]) -> str | None:
@@ -256,12 +259,14 @@ def _predictions(context: Context, free: list[str], known: dict[str, Output]) ->
     models, used = dict(known), _columns_of(known)
     is_binary = context.vocabulary.system.is_binary
     plain = _plain_prediction(context, free)
-    has_confidence = any(own in free for own in CONFIDENCES if is_output(own))
+    has_confidence = any(name in free for name in CONFIDENCES if is_output(name))
     for column in free:
         if not is_output(column) or is_score(column) or is_in_list(column) or column in used:
             continue
         # PyCaret's prediction_label and prediction_score are one model's.
-        is_plain = column == plain and (has_confidence or any(own.kind != "score" for own in known.values()))
+        is_plain = column == plain and (
+            has_confidence or any(output.kind != "score" for output in known.values())
+        )
         model = ONLY_MODEL if is_plain else model_of(column)
         if model in models:
             continue
@@ -280,13 +285,13 @@ def _last_resort(context: Context, free: list[str]) -> dict[str, Output]:
         return {ONLY_MODEL: read_score(context, column)}
     if column := _plain_prediction(context, free):
         return {ONLY_MODEL: read_prediction(context, column)}
-    for found in find_class_columns(free, context.vocabulary):
-        refuse_top_classes(context, found)
-    for found in find_class_columns(filter(says_probability, free), context.vocabulary):
-        return {model_in_stem(found.stem): read_class_columns(context, found)}
+    for column_set in find_class_columns(free, context.vocabulary):
+        refuse_top_classes(context, column_set)
+    for column_set in find_class_columns(filter(says_probability, free), context.vocabulary):
+        return {model_in_stem(column_set.stem): read_class_columns(context, column_set)}
     # With no prediction to be confident in, a column called probability is that of label 1.
     names = PREDICTIONS if context.is_log or len(free) > 1 else (*PREDICTIONS, *PROBABILITIES)
-    if system.is_binary and (column := next((own for own in names if own in free), None)):
+    if system.is_binary and (column := next((name for name in names if name in free), None)):
         return {ONLY_MODEL: read_score(context, column)}
     if any(map(is_output, free)):
         try:
@@ -301,7 +306,7 @@ def _probability_of_label_1(context: Context, free: list[str]) -> str | None:
     """Such as prob_spam, or scores.abuse among a moderation service's many."""
     vocabulary = context.vocabulary
     positive = [key for key, position in vocabulary.positions.items() if position == vocabulary.pair[0]]
-    found = []
+    positive_columns = []
     for column in filter(says_probability, free):
         stem, label = next(
             ((s, key) for s, e in endings(column) if (key := vocabulary.key_in_header(e))), ("", "")
@@ -309,5 +314,5 @@ def _probability_of_label_1(context: Context, free: list[str]) -> str | None:
         is_negated = not {"non", "not", "no"}.isdisjoint(words(stem))
         is_one_of_more = label.isdecimal() and f"{stem}{int(label) + 1}" in free
         if [label] == positive and not is_negated and not is_one_of_more:
-            found.append(column)
-    return found[0] if len(found) == 1 else None
+            positive_columns.append(column)
+    return positive_columns[0] if len(positive_columns) == 1 else None

@@ -14,7 +14,7 @@ _MOST_CODES = 10
 
 
 def holds_scores(context: Context, column: str) -> bool:
-    """Whether a column that is named like a prediction holds numbers that are no labels."""
+    """Return whether a column that is named like a prediction holds numbers that are no labels."""
     values = context.sample.try_numbers(column)[0]
     distinct = np.unique(values[~np.isnan(values)])
     known = context.vocabulary.spellings
@@ -23,6 +23,7 @@ def holds_scores(context: Context, column: str) -> bool:
 
 
 def read_prediction(context: Context, column: str) -> Output:
+    """Read a column of predicted classes, as positions in `System.labels`."""
     vocabulary, names = context.vocabulary, context.table.names(column, label_key)
     keys = [vocabulary.key_of(name) for name in names.categories]
     filled = {key for key in keys if key not in BLANKS or key in vocabulary.spellings}
@@ -39,7 +40,11 @@ def read_prediction(context: Context, column: str) -> Output:
     values = np.array(positions, np.int16)[names.codes]
     _refuse_unknown(context, column, (values == UNKNOWN) & context.used)
     labels = vocabulary.system.labels
-    predicted = {name: labels[own] for name, own in zip(names.categories, positions, strict=True) if own >= 0}
+    predicted = {
+        name: labels[position]
+        for name, position in zip(names.categories, positions, strict=True)
+        if position >= 0
+    }
     meaning = f"the predicted class{meaning}"
     return Output("prediction", (column,), values, meaning, is_guess=is_guess, predicted=predicted)
 
@@ -60,11 +65,11 @@ def _refuse_unknown(context: Context, column: str, unknown: np.ndarray) -> None:
     if not unknown.any():
         return
     system, labels = context.vocabulary.system, context.vocabulary.spellings.values()
-    other_way = f"set {context.ignoring(column)}" if context.is_log else "correct it"
+    alternative = f"set {context.ignoring(column)}" if context.is_log else "correct it"
     hint = suggest(context.table.text(column).iloc[unknown.argmax()], labels)
-    problem = f"is not a class of the queue. Add it there, or {other_way}. {hint}"
+    problem = f"is not a class of the queue. Add it there, or {alternative}. {hint}"
     if system.pools_labels:
-        problem = f"is not one of the labels, {listed(labels)}. Use those, or {other_way}."
+        problem = f"is not one of the labels, {listed(labels)}. Use those, or {alternative}."
     elif system.is_binary and not system.positive:
-        problem = f"is not a binary label. Say which counts as 1 with positive=LABEL, or {other_way}."
+        problem = f"is not a binary label. Say which counts as 1 with positive=LABEL, or {alternative}."
     context.table.refuse(unknown, column, problem)

@@ -44,6 +44,7 @@ def read_scores(
     logits: bool = False,
     percent: bool | None = None,
 ) -> ScoreTable:
+    """Read a score table from a file, a data frame or a dict of arrays, and match its rows to the classes."""
     if isinstance(source, str | Path):
         stated = {header_key(name) for pair in (columns or {}).items() for name in pair}
         keys = [key for key in peek_headers(source, is_output) if key not in stated]
@@ -60,7 +61,9 @@ def read_scores(
     group = rows.match_groups(table, system, used, notes)
     used &= group >= 0
 
-    free = [own for own in table.frame if own != truth and (may_be_output(own) or own == "label")]
+    free = [
+        column for column in table.frame if column != truth and (may_be_output(column) or column == "label")
+    ]
     label, vocabulary = read_labels(table, truth, system, may_be_encoded=_name_positive(table, free, system))
     true_class = rows.class_positions(system, group, label)
     rows.refuse_unknown(table, truth, system, group, (true_class < 0) & used)
@@ -85,7 +88,7 @@ def read_scores(
 
 
 def read_own_scores(source: Path | pd.DataFrame, system: System) -> ScoreTable:
-    """Of models that were trained here. Label 1 is then the positive class, whatever that is called."""
+    """Read the scores of models trained here. Label 1 is the positive class, whatever that is called."""
     table = read_table(source, lambda key: key in ("label", "group", "split") or is_score(key))
     notes: list[str] = []
     splits = rows.split_rows(table, notes)
@@ -104,21 +107,24 @@ def _truth_column(opened: Opened, system: System, notes: list[str]) -> str:
     table = opened.table
     if "label" in opened.stated:
         return table.require(NAMED_TRUTH, "label")
-    rivals = [column for column in (*PLAIN_TRUTHS, *LIKELY_TRUTHS) if column in table.frame]
+    alternatives = [column for column in (*PLAIN_TRUTHS, *LIKELY_TRUTHS) if column in table.frame]
     if "label" in table.frame:
-        for rival in rivals:
-            if choose_truth(table, rival, system, notes, f"columns.label={table.header(rival)}") == rival:
-                return rival
+        for alternative in alternatives:
+            if (
+                choose_truth(table, alternative, system, notes, f"columns.label={table.header(alternative)}")
+                == alternative
+            ):
+                return alternative
         return "label"
-    if len(rivals) == 1 or (rivals and rivals[0] in PLAIN_TRUTHS):
-        return rivals[0]
+    if len(alternatives) == 1 or (alternatives and alternatives[0] in PLAIN_TRUTHS):
+        return alternatives[0]
     raise missing_column("label", "columns", table, _unused_as_labels(opened), fit_as_label(system))
 
 
 def _unused_as_labels(opened: Opened, *taken: str) -> list[Table]:
     others = ("group", "split", *PREDICTIONS, *taken)
     return _free_tables(
-        opened, [own for own in opened.table.frame if own not in others and not is_output(own)]
+        opened, [column for column in opened.table.frame if column not in others and not is_output(column)]
     )
 
 
@@ -145,7 +151,7 @@ def _named_for_classes(opened: Opened, vocabulary: Vocabulary, under_any_stem: b
     keys = list(map(header_key, opened.table.headers))
     bare = {key for key in keys if vocabulary.key_in_header(" ".join(words(key)))}
     if under_any_stem:
-        bare |= {key for found in find_class_columns(keys, vocabulary) for key in found.labels}
+        bare |= {key for column_set in find_class_columns(keys, vocabulary) for key in column_set.labels}
     if len(bare) < 2 or any(map(is_score, opened.table.frame)):
         return None
     return opened.other_columns(bare)
@@ -175,12 +181,12 @@ def _values(context: Context, output: Output, group: np.ndarray) -> np.ndarray:
 
 
 def _by_split(
-    table: Table, system: System, whole: Sample, splits: dict[str, np.ndarray], used: np.ndarray
+    table: Table, system: System, all_rows: Sample, splits: dict[str, np.ndarray], used: np.ndarray
 ) -> dict[str, Sample]:
     samples = {}
     for split, is_member in splits.items():
-        own = np.flatnonzero(is_member & used)
-        values = {model: values[own] for model, values in whole.values.items()}
-        samples[split] = Sample(whole.true_class[own], whole.group[own], values)
+        split_rows = np.flatnonzero(is_member & used)
+        values = {model: values[split_rows] for model, values in all_rows.values.items()}
+        samples[split] = Sample(all_rows.true_class[split_rows], all_rows.group[split_rows], values)
         rows.require_every_class(samples[split].true_class, system, f"{table.source} has no {split} rows")
     return samples

@@ -9,6 +9,7 @@ from queueing.system import System
 
 
 def split_rows(table: Table, notes: list[str]) -> dict[str, np.ndarray]:
+    """Return a mask of the rows for val and, if any are held out, for test. Train rows are in neither."""
     if not table.find("split"):
         notes.append("There is no split column, so every row is used and no figure is held out.")
         return {"val": np.ones(len(table), bool)}
@@ -24,7 +25,7 @@ def split_rows(table: Table, notes: list[str]) -> dict[str, np.ndarray]:
 
 
 def match_groups(table: Table, system: System, used: np.ndarray, notes: list[str]) -> np.ndarray:
-    """Each row's position in `system.groups`, or -1 for a row that stays out of the queue."""
+    """Return each row's position in `system.groups`, or -1 for a row that stays out of the queue."""
     names = table.names("group") if table.find("group") else None
     if system.groups == [""]:
         if names is not None and any(names.categories):
@@ -51,7 +52,7 @@ def match_groups(table: Table, system: System, used: np.ndarray, notes: list[str
 
 
 def class_positions(system: System, group: np.ndarray, label: np.ndarray) -> np.ndarray:
-    """From positions in `system.groups` and `system.labels`. It is -1 where the group has no such class."""
+    """Return each row's class from its positions in `system.groups` and `system.labels`, or -1 if none."""
     groups = [name_key(name) for name in system.groups]
     positions = np.full((len(groups), len(system.labels) + 1), -1, np.int16)
     for k, job_class in enumerate(system.classes):
@@ -60,20 +61,24 @@ def class_positions(system: System, group: np.ndarray, label: np.ndarray) -> np.
 
 
 def classes_of_flags(system: System, group: np.ndarray, is_positive: np.ndarray) -> np.ndarray:
-    """For labels that we wrote ourselves, in which 1 is the positive class whatever its name."""
+    """Return each row's class from labels in which 1 is the positive class, whatever its name."""
     pairs = np.array(system.binary_pairs(), np.int16)
     return np.where(is_positive, *pairs[np.maximum(group, 0)].T)
 
 
 def refuse_unknown(table: Table, column: str, system: System, group: np.ndarray, unknown: np.ndarray) -> None:
+    """Refuse the first `unknown` row, and suggest the nearest class of its group."""
     if unknown.any():
         row = int(unknown.argmax())
-        own = name_key(system.groups[group[row]])
-        hint = suggest(table.text(column).iloc[row], [c.label for c in system.classes if c.key[0] == own])
+        group_key = name_key(system.groups[group[row]])
+        hint = suggest(
+            table.text(column).iloc[row], [c.label for c in system.classes if c.key[0] == group_key]
+        )
         table.refuse(unknown, column, f"is not a class of the queue. Add it there, or correct it. {hint}")
 
 
 def require_every_class(true_class: np.ndarray, system: System, subject: str) -> None:
+    """Raise `InputError` if a class of the queue has no row. `subject` starts the message."""
     for k in np.flatnonzero(np.bincount(true_class, minlength=len(system)) == 0):
         raise InputError(
             f"{subject} of class {system.names[k]!r}. Add some, or take the class out of the queue."

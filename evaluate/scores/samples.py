@@ -27,15 +27,17 @@ class Sample:
         return len(self.true_class)
 
     def has_scores(self, model: str) -> bool:
+        """Return whether the model's values are P(label 1)."""
         return self.values[model].ndim == 1 and self.values[model].dtype.kind == "f"
 
     def has_probabilities(self, model: str) -> bool:
+        """Return whether the model's values are a probability for each label."""
         return self.values[model].ndim == 2
 
 
 @dataclass(frozen=True, eq=False)
 class ScoreTable:
-    """Choices are made on `val`. `test` is None when nothing is held out.
+    """Labelled rows with each model's output. Choices are made on `val`, and `test` may be None.
 
     `forms` has how each model's scores were written. `reading` says which column was taken as what.
     """
@@ -48,6 +50,7 @@ class ScoreTable:
     reading: list[str] = field(default_factory=list)
 
     def form_of(self, model: str) -> ScoreForm:
+        """Return how a model's scores were written."""
         return self.forms.get(model, ScoreForm())
 
 

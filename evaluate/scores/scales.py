@@ -21,16 +21,17 @@ _SATURATED = 0.01
 
 
 def read_score(context: Context, column: str) -> Output:
+    """Read a column of probabilities, per cent or logits, as probabilities."""
     values, scale = context.numbers(column), context.scale
     meaning = "the confidence"
     if context.vocabulary.system.is_binary:
         meaning = f"P({context.vocabulary.name(context.vocabulary.pair[0])})"
     output = Output("score", (column,), values, meaning)
     if scale.logits:
-        doubt_logits(context, column, values)
-        chances = probability(values)
-        note_saturation(context, (column,), values, chances)
-        return replace(output, values=chances, meaning=f"the logit of {meaning}")
+        check_logits(context, column, values)
+        probabilities = probability(values)
+        note_saturation(context, (column,), values, probabilities)
+        return replace(output, values=probabilities, meaning=f"the logit of {meaning}")
     top = snap_to_scale(np.nanmax(values, initial=0))
     is_percent = scale.percent
     if is_percent is None:
@@ -46,6 +47,7 @@ def read_score(context: Context, column: str) -> Output:
 
 
 def looks_like_percent(values: np.ndarray) -> bool:
+    """Return whether the values span 0 to 100, and are not probabilities with a few outliers."""
     values = snap_to_scale(values[~np.isnan(values)], PER_CENT)
     if not len(values) or values.min() < 0 or not _LEAST_TOP < values.max() <= PER_CENT:
         return False
@@ -73,8 +75,8 @@ def _is_small_percent(context: Context, column: str) -> bool:
     return True
 
 
-def doubt_logits(context: Context, column: str, values: np.ndarray) -> None:
-    """Real logits have both signs."""
+def check_logits(context: Context, column: str, values: np.ndarray) -> None:
+    """Warn of, or refuse, supposed logits that are never negative. Real ones have both signs."""
     if snap_to_scale(np.nanmin(values, initial=0)) < 0 or np.count_nonzero(~np.isnan(values)) < _FEW_ROWS:
         return
     name, low, top = context.quoted(column), np.nanmin(values), np.nanmax(values)
@@ -97,12 +99,12 @@ def doubt_logits(context: Context, column: str, values: np.ndarray) -> None:
 
 
 def note_saturation(
-    context: Context, columns: tuple[str, ...], logits: np.ndarray, chances: np.ndarray
+    context: Context, columns: tuple[str, ...], logits: np.ndarray, probabilities: np.ndarray
 ) -> None:
     """Add a note if logits that differ have become the same probability, 0 or 1, in many rows."""
     is_tied = np.zeros(len(logits), bool)
     for end in (0, 1):
-        is_at_end = chances == end
+        is_at_end = probabilities == end
         if is_at_end.any() and np.ptp(logits[is_at_end]):
             is_tied |= is_at_end
     is_filled = ~np.isnan(logits)

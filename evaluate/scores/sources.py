@@ -25,14 +25,14 @@ NAMED_TRUTH = "the_label"
 
 @dataclass(frozen=True, eq=False)
 class Opened:
-    """`stated` has our names for the columns that the user's settings named."""
+    """A source and the columns read from it. `stated` has our names for those that settings named."""
 
     source: str | Path | pd.DataFrame
     table: Table
     stated: frozenset[str]
 
     def other_columns(self, only: set[str] | None = None) -> Table | None:
-        """Those that were not read, or `only` some of them. This reads the source again."""
+        """Read the source again for the columns that were left out, or for `only` some of them."""
         keys = [header_key(header) for header in self.table.headers]
         taken = {*map(header_key, self.table.source_headers.values()), ""}
         counts = Counter(keys)
@@ -51,9 +51,10 @@ class Opened:
 
 
 def open_scores(source: Source, columns: Mapping[str, str] | None) -> Opened:
-    given = {header_key(ours): str(theirs) for ours, theirs in (columns or {}).items() if ours != "id"}
-    ignored = {ours for ours, theirs in given.items() if name_key(theirs) == IGNORED}
-    renames = {ours: theirs for ours, theirs in given.items() if ours not in ignored}
+    """Read the columns that may hold labels or outputs, renamed or left out as `columns` says."""
+    settings = {header_key(ours): str(theirs) for ours, theirs in (columns or {}).items() if ours != "id"}
+    ignored = {ours for ours, theirs in settings.items() if name_key(theirs) == IGNORED}
+    renames = {ours: theirs for ours, theirs in settings.items() if ours not in ignored}
     if isinstance(source, Mapping):
         source, renames = frame_of(source, renames)
     elif not isinstance(source, str | Path | pd.DataFrame):
@@ -70,7 +71,7 @@ def open_scores(source: Source, columns: Mapping[str, str] | None) -> Opened:
         table = named
     unwanted = [column for column in table.frame if {column, header_key(table.header(column))} & ignored]
     table = replace(table, frame=table.frame.drop(columns=list(set(unwanted) - set(renames))))
-    return Opened(source, with_plain_columns(table), frozenset(given) - ignored)
+    return Opened(source, with_plain_columns(table), frozenset(settings) - ignored)
 
 
 def _read(source: str | Path | pd.DataFrame, renames: dict[str, str]) -> Table:
@@ -105,6 +106,7 @@ def _may_matter(key: str) -> bool:
 
 
 def with_own_headers(table: Table, renames: dict[str, str]) -> Table:
+    """Return the table with the user's spelling of each header, for messages."""
     spellings = {header_key(header): tidy(header) for header in table.headers}
     theirs = {column: renames.get(column, column) for column in table.frame}
     return replace(

@@ -16,25 +16,28 @@ _LOOKED_AT, _MOST_SCORES = 5_000, 8
 _PLAINLY_RELATED = 3
 
 
-def choose_truth(table: Table, rival: str, system: System, notes: list[str], advice: str) -> str:
-    """`label`, or the `rival` column whose header says that it is the truth. `advice` is how to name that."""
+def choose_truth(table: Table, alternative: str, system: System, notes: list[str], advice: str) -> str:
+    """Return the column of true labels: `label`, or the `alternative` whose header says that it is.
+
+    `advice` is the setting that would choose the alternative.
+    """
     sample = replace(table, frame=table.frame.iloc[:: len(table) // _LOOKED_AT + 1])
-    label, other = _keys(sample, "label", system), _keys(sample, rival, system)
+    label, other = _keys(sample, "label", system), _keys(sample, alternative, system)
     is_filled = ~np.isin(other, BLANKS)
     if (label == other)[is_filled].all():
         return "label"
-    is_plain = rival in PLAIN_TRUTHS
+    is_plain = alternative in PLAIN_TRUTHS
     fits = bool(np.isin(other[is_filled], _labels_of(system, label)).all())
     is_output = _is_models_output(sample, label)
     if is_plain and (is_output or (fits and is_filled.all())):
-        return rival
+        return alternative
     may_fit = fits or (_is_confidence(sample) and _has_few_kinds(other, system))  # under other names
     if may_fit and is_output and _are_related(label, other):
-        return rival
+        return alternative
     if is_plain or fits:
         notes.append(
-            f"{table.header('label')!r} is taken as the truth, and {table.header(rival)!r} differs from it. "
-            f"If that is the truth, set {advice}."
+            f"{table.header('label')!r} is taken as the truth, and {table.header(alternative)!r} differs "
+            f"from it. If that is the truth, set {advice}."
         )
     return "label"
 

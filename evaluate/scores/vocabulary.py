@@ -17,7 +17,9 @@ _PREFIXES = ("__label__", "label_")
 
 @dataclass(frozen=True, eq=False)
 class Vocabulary:
-    """`spellings` has the data's labels by key, with those of the queue that no row has.
+    """The data's labels, and the label of the queue that each stands for.
+
+    `spellings` has the data's labels by key, with those of the queue that no row has.
 
     If it `is_encoded`, the data has 1 for the positive label and 0 for the other. `pooled` has positions for
     further labels, and `otherwise` is that of any other.
@@ -31,6 +33,7 @@ class Vocabulary:
 
     @cached_property
     def positions(self) -> dict[str, int]:
+        """The position in `System.labels` of each key."""
         labels = self.system.labels
         return {key: labels.index(self.system.label_of(key)) for key in self.spellings}
 
@@ -38,8 +41,8 @@ class Vocabulary:
     def pair(self) -> tuple[int, int]:
         """The positions of the label that counts as 1 and of the other."""
         assert self.system.binary_labels
-        one, zero = map(self.system.labels.index, self.system.binary_labels)
-        return one, zero
+        positive, negative = map(self.system.labels.index, self.system.binary_labels)
+        return positive, negative
 
     @property
     def flags(self) -> dict[str, int]:
@@ -52,7 +55,7 @@ class Vocabulary:
         return self.flags if self.is_encoded else self.positions
 
     def name(self, position: int) -> str:
-        """A label as the user's files have it, which may not be what the class is called."""
+        """Return a label as the user's files have it, which may not be what the class is called."""
         key = self.system.labels[position]
         if self.system.is_binary and not self.system.positive and self.spellings[key][0].isdigit():
             return f"label {key}"
@@ -73,7 +76,7 @@ class Vocabulary:
             return sorted(self.spellings, key=self.spellings.__getitem__)
 
     def key_of(self, cell: str) -> str:
-        """Less any prefix that a tool has added."""
+        """Return a cell's label key, without any prefix that a tool has added."""
         key = label_key(cell)
         for prefix in _PREFIXES:
             if key not in self.spellings and key.startswith(prefix):
@@ -81,7 +84,7 @@ class Vocabulary:
         return key
 
     def key_in_header(self, ending: str) -> str | None:
-        """The label that the last words of a header name."""
+        """Return the key of the label that the last words of a header name, or None."""
         key = self._by_words.get(ending, label_key(ending))
         return key if key in self.spellings else None
 
@@ -90,17 +93,17 @@ class Vocabulary:
         return {" ".join(words(header_key(key))): key for key in self.spellings}
 
 
-def vocabulary_of(system: System, found: Iterable[str], *, may_be_encoded: bool) -> Vocabulary:
-    """`found` has the distinct labels of the data, as it spells them."""
-    own = {label_key(label): label for label in found}
+def vocabulary_of(system: System, data_labels: Iterable[str], *, may_be_encoded: bool) -> Vocabulary:
+    """Return the vocabulary for the data's distinct labels, given as the data spells them."""
+    data_spellings = {label_key(label): label for label in data_labels}
     positive = {label_key(label): label for label in system.positive_labels}
     if system.pools_labels:
         named = positive
     else:
         named = {job_class.key[1]: str(job_class.label) for job_class in system.classes} | positive
-    is_flags = set(own) == {TOXIC, NON_TOXIC} and set(own).isdisjoint(named)
+    is_flags = set(data_spellings) == {TOXIC, NON_TOXIC} and set(data_spellings).isdisjoint(named)
     if positive and is_flags and (may_be_encoded or not system.pools_labels):
         return Vocabulary(system, named, is_encoded=True)
     if system.pools_labels:
-        return Vocabulary(system, named | own)
-    return Vocabulary(system, {key: own.get(key, label) for key, label in named.items()})
+        return Vocabulary(system, named | data_spellings)
+    return Vocabulary(system, {key: data_spellings.get(key, label) for key, label in named.items()})

@@ -11,6 +11,7 @@ _MOST_KINDS, _MOST_COLUMNS = 3, 5
 
 
 def truth_in_words(table: Table, column: str, vocabulary: Vocabulary) -> str:
+    """Return a sentence that names the columns of the true class, the group and the split."""
     parts = [f"{table.header(column)!r} is the true class{pooling_in_words(vocabulary)}"]
     if "group" in table.frame and vocabulary.system.groups != [""]:
         parts.append(f"{table.header('group')!r} is the group")
@@ -20,19 +21,24 @@ def truth_in_words(table: Table, column: str, vocabulary: Vocabulary) -> str:
 
 
 def pooling_in_words(vocabulary: Vocabulary) -> str:
-    """Which labels went where, if `positive` decided that."""
+    """Return a clause that says which labels count as 1 and 0, if `positive` decided that."""
     if not vocabulary.system.positive:
         return ""
     if vocabulary.is_encoded:
         return f", with 1 as {vocabulary.name(vocabulary.pair[0])}"
     ones, zeros = (
-        sorted(vocabulary.spellings[key] for key, own in vocabulary.positions.items() if own == position)
+        sorted(
+            vocabulary.spellings[key]
+            for key, key_position in vocabulary.positions.items()
+            if key_position == position
+        )
         for position in vocabulary.pair
     )
     return f", with {listed(ones)} as 1 and {listed(zeros) or 'any other'} as 0"
 
 
 def outputs_in_words(table: Table, outputs: dict[str, Output]) -> str:
+    """Return a sentence that says what each model's columns were taken to hold."""
     by_meaning: dict[str, list[Output]] = defaultdict(list)
     for output in outputs.values():
         by_meaning[output.meaning].append(output)
@@ -48,8 +54,8 @@ def _alike_in_words(table: Table, alike: list[Output]) -> str:
     if len(first.columns) == 1:
         columns = listed([table.header(output.columns[0]) for output in alike], _MOST_COLUMNS)
         return f"{columns} {'is' if len(alike) == 1 else 'are each'} {first.meaning}"
-    said = f"{listed(map(table.header, first.columns))} are {first.meaning}"
+    clause = f"{listed(map(table.header, first.columns))} are {first.meaning}"
     if len(alike) == 1:
-        return said
-    others = listed([table.header(own.columns[0]) for own in alike[1:]], 3)
-    return f"{said}, and likewise the columns from {others} on"
+        return clause
+    others = listed([table.header(other_output.columns[0]) for other_output in alike[1:]], 3)
+    return f"{clause}, and likewise the columns from {others} on"

@@ -29,7 +29,7 @@ def test_a_day_team_is_learned(learn, make_log):
     assert system.arrival_rates == pytest.approx([3, 12], rel=0.05)
     assert system.service_rates == pytest.approx([10, 20], rel=0.06)
     assert system.arrival_profile == pytest.approx([0] * 9 + [3] * 8 + [0] * 7, rel=0.1)
-    assert [own.patience for own in system.classes] == pytest.approx([0.25, 0.25], rel=0.12)
+    assert [job_class.patience for job_class in system.classes] == pytest.approx([0.25, 0.25], rel=0.12)
     assert on_duty(system).tolist() == ([0] * 9 + [3] * 8 + [0] * 7) * 7
 
 
@@ -64,7 +64,7 @@ def test_what_is_typed_stays_and_a_file_that_is_no_teams_takes_only_rates(learn,
     assert second.patience and second.abandonment_cost == 5
     released = learn(log, CLASSES)
     assert released.is_simple and released.time_unit is None
-    assert {own.service for own in released.classes} == {Distribution()}
+    assert {job_class.service for job_class in released.classes} == {Distribution()}
 
 
 def test_a_week_and_the_spread_of_handling_times_come_back_from_the_simulator(learn):
@@ -81,8 +81,11 @@ def test_a_week_and_the_spread_of_handling_times_come_back_from_the_simulator(le
     )
     assert system.arrival_rates == pytest.approx([20, 60], rel=0.03)
     assert system.arrival_profile == pytest.approx(profile / profile.mean(), abs=0.2)
-    for own, spread in zip(system.classes, spreads, strict=True):
-        assert (own.service.kind, own.service.cv) == (spread.kind, pytest.approx(spread.cv, rel=0.1))
+    for job_class, spread in zip(system.classes, spreads, strict=True):
+        assert (job_class.service.kind, job_class.service.cv) == (
+            spread.kind,
+            pytest.approx(spread.cv, rel=0.1),
+        )
 
 
 def test_rounding_loses_no_hours():

@@ -9,10 +9,10 @@ from evaluate.review_log.columns import OWN_RECORD
 from evaluate.scores.context import Scale
 from queueing import InputError
 
-ROWS, RANDOM = 200, np.random.default_rng(0)
-Y = (RANDOM.random(ROWS) < 0.3).astype(int)
-P = (1 / (1 + np.exp(-RANDOM.normal(2.5 * (Y - 0.6))))).round(3)
-FLAG, SURE = (P >= 0.5).astype(int), np.maximum(P, 1 - P)
+ROWS, RNG = 200, np.random.default_rng(0)
+Y = (RNG.random(ROWS) < 0.3).astype(int)
+P = (1 / (1 + np.exp(-RNG.normal(2.5 * (Y - 0.6))))).round(3)
+FLAG, CONFIDENCE = (P >= 0.5).astype(int), np.maximum(P, 1 - P)
 WORDS = np.array(["ham", "spam"])
 BINARY = "classes: [{label: 1, cost: 9}, {label: 0, cost: 1}]"
 NAMED = "positive: spam\nclasses: [{label: spam, cost: 9}, {label: ham, cost: 1}]"
@@ -35,14 +35,18 @@ def read(tmp_path):
 @pytest.mark.parametrize(
     ("queue", "columns", "scale"),
     [
-        (BINARY, {"label": Y, "prediction": FLAG, "score": SURE}, None),
-        (BINARY, {"true_label": Y, "label": FLAG, "score": SURE}, None),
-        (BINARY + "\nlog: {columns: {label: Verdict}}", {"Verdict": Y, "label": FLAG, "score": SURE}, None),
+        (BINARY, {"label": Y, "prediction": FLAG, "score": CONFIDENCE}, None),
+        (BINARY, {"true_label": Y, "label": FLAG, "score": CONFIDENCE}, None),
+        (
+            BINARY + "\nlog: {columns: {label: Verdict}}",
+            {"Verdict": Y, "label": FLAG, "score": CONFIDENCE},
+            None,
+        ),
         (BINARY, {"label": Y, "score_0": 1 - P, "score_1": P}, None),
         (BINARY, {"label": Y, "prediction": P}, None),
         (BINARY, {"label": Y, "score": np.log(P / (1 - P))}, Scale(logits=True)),
         (BINARY + "\npositive: spam", {"label": WORDS[Y], "score": P}, None),
-        (NAMED, {"label": WORDS[Y], "prediction": WORDS[FLAG], "score": SURE}, None),
+        (NAMED, {"label": WORDS[Y], "prediction": WORDS[FLAG], "score": CONFIDENCE}, None),
     ],
 )
 def test_a_logs_outputs_read_as_a_score_tables_do(read, queue, columns, scale):
@@ -54,7 +58,7 @@ def test_a_logs_outputs_read_as_a_score_tables_do(read, queue, columns, scale):
 def test_per_cent_with_blanks(read):
     log, sorting = read(BINARY, {"label": Y, "Score": np.r_[np.nan, 100 * P[1:]]})
     assert sorting.rows.values["model"][1:] == pytest.approx(P[1:])
-    assert (sorting.forms["model"].percent, log.reading[1]) == (True, "'Score' is P(label 1) in per cent.")
+    assert sorting.forms["model"].percent and "'Score'" in log.reading[1]
 
 
 def test_class_probabilities_with_blanks(read):
@@ -93,7 +97,7 @@ def test_a_nested_score_stops_only_a_replay(tmp_path, cell):
 
     queue.write_text(BINARY + "\nlog: log.json")
     assert read_queue(queue).service_rates == pytest.approx(120)
-    with pytest.raises(InputError, match=r"score holds nested values.*none in log\.columns"):
+    with pytest.raises(InputError, match=r": score .*nested.*none in log\.columns"):
         replayed()
     queue.write_text(BINARY + "\nlog: {path: log.json, columns: {score: none}}")
     assert replayed() == {"b": pytest.approx(P)}

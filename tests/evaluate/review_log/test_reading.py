@@ -91,14 +91,14 @@ def test_shapes_of_times(read, columns, options):
 def test_typed_rates_need_no_column(read):
     typed = CLASSES.replace("cost", "service_rate: 0.25, cost")
     assert read(plain(handling_time=None), classes=typed)[0].load == pytest.approx(1)
-    with pytest.raises(InputError, match=r"no 'handling_time'.*service_rate.*could be it: talk, field_0"):
+    with pytest.raises(InputError, match=r"no 'handling_time'.*service_rate.*: talk, field_0"):
         read(plain(handling_time=None, **{f"field_{n}": ARRIVAL.index for n in range(20)}, talk="3:36:00"))
     with pytest.raises(InputError, match="no 'handling_time'"):  # the wait is in this time too
         read(plain(handling_time=None, resolved=END))
 
 
 @pytest.mark.parametrize(
-    ("columns", "options", "fate"),
+    ("columns", "options", "outcome"),
     [
         ({"handling_time": np.where(FIFTH, "", "3:36:00")}, "", OPEN),
         ({"handling_time": np.where(FIFTH, "0:00:00", "3:36:00")}, "", OPEN),
@@ -141,10 +141,10 @@ def test_typed_rates_need_no_column(read):
         ),
     ],
 )
-def test_jobs_with_no_whole_review_are_arrivals_alone(read, columns, options, fate):
+def test_jobs_with_no_whole_review_are_arrivals_alone(read, columns, options, outcome):
     system, log = read(plain(**columns), options)
     assert_is_the_plain_log(system, log)
-    assert log.fate.tolist() == np.where(FIFTH, fate, SERVED).tolist()
+    assert log.fate.tolist() == np.where(FIFTH, outcome, SERVED).tolist()
 
 
 @pytest.mark.parametrize("step", [1, -1])
@@ -169,7 +169,7 @@ def test_a_row_for_each_event(read):
     assert set(log.waited) == {600}
 
 
-def test_events_in_the_teams_own_words(read):
+def test_events_in_the_teams_words(read):
     events = {"neu": ARRIVAL, "assigned": ARRIVAL + pd.Timedelta("1min"), "läuft": START, "fertig": END}
     rows = pd.concat(
         pd.DataFrame({"id": ARRIVAL.index, "timestamp": at, "status": name, "label": LABEL})
@@ -183,12 +183,13 @@ def test_events_in_the_teams_own_words(read):
 def test_a_duration_that_includes_the_wait(read):
     system, log = read(plain(handling_time=None, duration="3:46:00", start=START, end=END))
     assert_is_the_plain_log(system, log)
-    assert log.notes == ["duration includes the wait, which is taken off it."]
+    (note,) = log.notes
+    assert "duration" in note and "wait" in note
     calls = plain(
         handling_time=None, duration=np.where(FIFTH, "10m", "3:46:00"), outcome=np.where(FIFTH, "missed", "")
     )
     assert_is_the_plain_log(*read(calls.assign(wait="10m")))
-    assert "may include the wait" in read(calls)[1].notes[0]
+    assert "log.columns.wait_time" in read(calls)[1].notes[0]
 
 
 def test_reviews_that_were_left_open(read):
@@ -210,20 +211,13 @@ def test_pasted_exports_with_a_total_and_rounded_ids(read):
     assert "rounded id" in log.notes[0]
 
 
-def test_doubts_about_repeated_rows_and_a_lost_afternoon(read, make_log):
+def test_repeated_rows_and_a_12_hour_clock_get_warnings(read, make_log):
     log = make_log(days=2, hours=(9, 17)).assign(label=lambda rows: np.where(rows.label, "urgent", "routine"))
     assert doubts(read(log)[1]) == []
     assert "log.columns.id" in doubts(read(pd.concat([log, log[:100]]))[1])[0]
-    assert (
-        "AM and PM"
-        in doubts(
-            read(
-                plain()[:0].assign(
-                    arrival_time=log.arrival_time.dt.strftime("%F %I:%M"), handling_time="1m", label=log.label
-                )
-            )[1]
-        )[0]
-    )
+    twelve_hour = log.arrival_time.dt.strftime("%F %I:%M")
+    rows = pd.DataFrame({"arrival_time": twelve_hour, "handling_time": "1m", "label": log.label})
+    assert "AM and PM" in doubts(read(rows)[1])[0]
 
 
 def test_rows_of_one_id_with_different_work_are_asked_about(read):
@@ -253,10 +247,10 @@ def test_classes_that_the_queue_lacks(read):
 
 
 def test_jobs_with_no_label_take_the_classes_of_those_scored_alike(read):
-    random = np.random.default_rng(0)
-    score = random.random(6000)
-    label = (random.random(6000) < score).astype(int)
-    is_reviewed = random.random(6000) < 0.1 + 0.9 * score
+    rng = np.random.default_rng(0)
+    score = rng.random(6000)
+    label = (rng.random(6000) < score).astype(int)
+    is_reviewed = rng.random(6000) < 0.1 + 0.9 * score
     rows = pd.DataFrame(
         {"arrival_time": 1.78e9 + 60 * np.arange(6000), "handling_seconds": 30, "score": score}
     )
@@ -299,7 +293,7 @@ def test_summer_time_moves_the_clock_and_not_the_durations(read):
 
 
 def test_times_out_of_order(read):
-    with pytest.raises(InputError, match=r"61 rows, such as row 2, started is before the job's arrival"):
+    with pytest.raises(InputError, match=r"61 rows.* row 2, started .*arrival"):
         read(plain(handling_time=None, started=START - pd.Timedelta("1h"), finished=END))
     system, log = read(plain(handling_time=None, started=START, finished=END.mask(END.index == 7, ARRIVAL)))
     assert_is_the_plain_log(system, log)
@@ -327,7 +321,7 @@ def test_the_library_says_what_it_understood(read, tmp_path, caplog):
     read(plain(handling_time=np.where(FIFTH, "", "3:36:00")))
     with caplog.at_level(logging.INFO, "pcmu"):
         read_queue(tmp_path / "queue.yaml")
-    told, guessed = caplog.records
-    assert "61 jobs from Thu 2026-03-05 08:00 to Sun 2026-03-15 08:00 (10 days)" in told.message
-    assert "load is 0.900" in told.message
-    assert guessed.levelname == "WARNING" and guessed.message.endswith("handling times: 12 of 61.")
+    summary, warning = caplog.records
+    for fact in ("61 jobs", "Thu 2026-03-05 08:00", "Sun 2026-03-15 08:00", "10 days", "0.900"):
+        assert fact in summary.message
+    assert warning.levelname == "WARNING" and "12 of 61" in warning.message

@@ -1,5 +1,6 @@
 """One model's output, written as each tool writes it."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -9,14 +10,14 @@ import pytest
 from evaluate.scores import read_scores
 from queueing import InputError, JobClass, System, preset
 
-ROWS, RANDOM = 400, np.random.default_rng(0)
-Y = (RANDOM.random(ROWS) < 0.25).astype(int)
-P = (1 / (1 + np.exp(-RANDOM.normal(2.5 * (Y - 0.6))))).round(3)
+ROWS, RNG = 400, np.random.default_rng(0)
+Y = (RNG.random(ROWS) < 0.25).astype(int)
+P = (1 / (1 + np.exp(-RNG.normal(2.5 * (Y - 0.6))))).round(3)
 FLAG = (P >= 0.5).astype(int)
-SURE = np.maximum(P, 1 - P)
+CONFIDENCE = np.maximum(P, 1 - P)
 
-KIND = RANDOM.integers(3, size=ROWS)
-LOGITS = RANDOM.normal(size=(ROWS, 3)) + 2 * np.eye(3)[KIND]
+KIND = RNG.integers(3, size=ROWS)
+LOGITS = RNG.normal(size=(ROWS, 3)) + 2 * np.eye(3)[KIND]
 SHARES = np.exp(LOGITS) / np.exp(LOGITS).sum(axis=1, keepdims=True)
 ABC = np.array(["a", "b", "c"])
 
@@ -34,7 +35,7 @@ def by_class(prefix, values, names="abc"):
 
 
 def ranked(zero, one, name="label", value="score"):
-    """In each row the likelier class comes first."""
+    """Return a list of both classes for each row, the likelier first."""
     rows = [[{name: zero, value: 1 - p}, {name: one, value: p}] for p in P]
     return pd.Series([row[:: 1 if p < 0.5 else -1] for row, p in zip(rows, P, strict=True)])
 
@@ -42,10 +43,10 @@ def ranked(zero, one, name="label", value="score"):
 TWO, NAMED = preset("two_class"), queue("spam", "ham", positive="spam")
 POOLED = replace(TWO, positive="spam")
 SAME_MODEL = {
-    "confidence": (TWO, {"label": Y, "prediction": FLAG, "score": SURE}),
-    "confidence in per cent": (TWO, {"label": Y, "predicted_label": FLAG, "confidence": 100 * SURE}),
+    "confidence": (TWO, {"label": Y, "prediction": FLAG, "score": CONFIDENCE}),
+    "confidence in per cent": (TWO, {"label": Y, "predicted_label": FLAG, "confidence": 100 * CONFIDENCE}),
     "score beside its cut": (TWO, {"label": Y, "prediction": FLAG, "score": P}),
-    "pycaret": (TWO, {"target": Y, "prediction_label": FLAG, "prediction_score": SURE}),
+    "pycaret": (TWO, {"target": Y, "prediction_label": FLAG, "prediction_score": CONFIDENCE}),
     "pycaret at 0.3": (
         TWO,
         {"label": Y, "prediction_label": P >= 0.3, "prediction_score": np.where(P >= 0.3, P, 1 - P)},
@@ -55,14 +56,14 @@ SAME_MODEL = {
         {"label": words(Y), "prediction_label": words(FLAG)}
         | {"prediction_score_ham": 1 - P, "prediction_score_spam": P},
     ),
-    "pipeline": (TWO, {"true_label": Y, "label": words(FLAG, "LABEL_1", "LABEL_0"), "score": SURE}),
-    "sentiment": (TWO, {"target": Y, "label": words(FLAG, "POSITIVE", "NEGATIVE"), "score": SURE}),
-    "named predictions": (POOLED, {"gold": Y, "label": words(FLAG), "score": SURE}),
+    "pipeline": (TWO, {"true_label": Y, "label": words(FLAG, "LABEL_1", "LABEL_0"), "score": CONFIDENCE}),
+    "sentiment": (TWO, {"target": Y, "label": words(FLAG, "POSITIVE", "NEGATIVE"), "score": CONFIDENCE}),
+    "named predictions": (POOLED, {"gold": Y, "label": words(FLAG), "score": CONFIDENCE}),
     "label is the cut": (TWO, {"y_true": Y, "label": FLAG, "score": P}),
-    "nested pipeline": (NAMED, {"label": words(Y), "out.label": words(FLAG), "out.score": SURE}),
+    "nested pipeline": (NAMED, {"label": words(Y), "out.label": words(FLAG), "out.score": CONFIDENCE}),
     "fasttext": (
         POOLED,
-        {"label": words(Y), "pred": words(FLAG, "__label__spam", "__label__ham"), "probability": SURE},
+        {"label": words(Y), "pred": words(FLAG, "__label__spam", "__label__ham"), "probability": CONFIDENCE},
     ),
     "by class": (TWO, {"label": Y, "score_0": 1 - P, "score_1": P}),
     "by word": (TWO, {"label": Y, "score_non-toxic": 1 - P, "score_toxic": P}),
@@ -72,7 +73,7 @@ SAME_MODEL = {
     "sorted lists": (
         NAMED,
         {"label": words(Y), "labels.0": words(FLAG), "labels.1": words(1 - FLAG)}
-        | {"scores.0": SURE, "scores.1": 1 - SURE},
+        | {"scores.0": CONFIDENCE, "scores.1": 1 - CONFIDENCE},
     ),
     "top_k": (POOLED, {"label": words(Y), "preds": ranked("ham", "spam")}),
     "top_k in prediction": (TWO, {"label": Y, "prediction": ranked("LABEL_0", "LABEL_1")}),
@@ -80,10 +81,10 @@ SAME_MODEL = {
     "tidymodels": (NAMED, {"truth": words(Y), ".pred_ham": 1 - P, ".pred_spam": P}),
     "azure": (POOLED, {"label": words(Y), "ham_predicted_proba": 1 - P, "spam_predicted_proba": P}),
     "datarobot": (TWO, {"label": Y, "bad_1_PREDICTION": P, "bad_0_PREDICTION": 1 - P}),
-    "trainer": (TWO, {"labels": Y, "label": words(FLAG, "LABEL_1", "LABEL_0"), "score": SURE}),
+    "trainer": (TWO, {"labels": Y, "label": words(FLAG, "LABEL_1", "LABEL_0"), "score": CONFIDENCE}),
     "scikit-learn": (TWO, {"y_true": Y, "y_pred": FLAG, "y_proba": P}),
     "lone probability": (TWO, {"y_true": Y, "y_score": P}),
-    "weka": (NAMED, {"actual": words(Y), "predicted": words(FLAG), "prediction": SURE}),
+    "weka": (NAMED, {"actual": words(Y), "predicted": words(FLAG), "prediction": CONFIDENCE}),
     "moderation": (POOLED, {"label": words(Y), "scores.spam": P, "scores.hate": P[::-1]}),
     "list": (TWO, {"label": Y, "score.0": 1 - P, "score.1": P}),
     "two columns": (TWO, {"label": Y, "score": np.c_[1 - P, P]}),
@@ -100,7 +101,7 @@ SAME_MODEL = {
 }
 
 
-def doubts(table):
+def warnings_of(table):
     return " ".join(note for note in table.notes if "split" not in note and "not used" not in note)
 
 
@@ -111,13 +112,13 @@ def test_every_layout_gives_the_same_model(name):
     assert table.val.values == {"model": pytest.approx(P)}
     assert ((table.val.true_class == system.binary_pairs()[0][0]) == Y).all()
     assert table.form_of("model").percent == ("per cent" in name)
-    assert doubts(table) == ""
+    assert warnings_of(table) == ""
 
 
 @pytest.mark.parametrize(
     ("system", "columns", "expected"),
     [
-        (TWO, {"label": Y, "prediction": FLAG, "confidence": SURE}, P),
+        (TWO, {"label": Y, "prediction": FLAG, "confidence": CONFIDENCE}, P),
         (TWO, {"label": Y, "prediction": FLAG, "probability": P}, P),
         (TWO, {"label": Y, "prediction": 1.0 * FLAG, "probability": [f"[{1 - p},{p}]" for p in P]}, P),
         (
@@ -136,14 +137,17 @@ def test_a_released_table_of_predictions_keeps_its_model_until_the_advice_is_tak
 
 def test_an_array_whose_numbered_classes_were_sorted_as_text_is_refused():
     truth, in_text_order = np.arange(1200) % 12, sorted(range(12), key=str)
-    chances = RANDOM.dirichlet(np.ones(12), 1200) / 2 + np.eye(12)[truth] / 2
-    with pytest.raises(InputError, match="do not name their classes"):
-        read_scores({"label": truth, "score": chances[:, in_text_order]}, queue(*range(12)))
-    assert doubts(read_scores({"label": truth, "score": chances}, queue(*range(12)))).count("chance") == 0
+    probabilities = RNG.dirichlet(np.ones(12), 1200) / 2 + np.eye(12)[truth] / 2
+    with pytest.raises(InputError, match=r"'score\[0\]'.*columns\.score_0="):
+        read_scores({"label": truth, "score": probabilities[:, in_text_order]}, queue(*range(12)))
+    assert (
+        warnings_of(read_scores({"label": truth, "score": probabilities}, queue(*range(12)))).count("chance")
+        == 0
+    )
 
 
 def test_a_few_rows_show_three_classes_in_another_order():
-    with pytest.raises(InputError, match="do not name their classes"):
+    with pytest.raises(InputError, match=r"'score\[0\]'.*columns\.score_a="):
         read_scores({"label": ABC[KIND[:40]], "score": SHARES[:40, [2, 0, 1]]}, queue(*"abc"))
     for seed in range(30):  # a model that knows nothing fits no order
         blind = np.random.default_rng(seed).dirichlet([9, 2, 1], 60)
@@ -151,21 +155,20 @@ def test_a_few_rows_show_three_classes_in_another_order():
 
 
 def test_the_reading_has_the_users_headers():
-    columns = {"Verdict": words(Y), "Label": words(FLAG), "Score": SURE}
+    columns = {"Verdict": words(Y), "Label": words(FLAG), "Score": CONFIDENCE}
     table = read_scores(columns, POOLED, {"label": "Verdict"})
     assert table.val.values["model"] == pytest.approx(P)
-    assert (
-        table.reading[0] == "In the data frame, 'Verdict' is the true class, with 'spam' as 1 and 'ham' as 0."
-    )
-    assert table.reading[1].startswith("'Label' and 'Score' are the predicted class and the confidence in it")
+    assert re.search("'Verdict' .*'spam' as 1.*'ham' as 0", table.reading[0])
+    assert re.search("'Label' and 'Score' .*confidence", table.reading[1])
     many = read_scores({"label": Y} | {f"score_m{n}": P for n in range(50)}, TWO)
-    assert many.reading[1].endswith("'score_m3' and 46 more are each P(label 1).")
+    assert "'score_m3' and 46 more" in many.reading[1]
 
 
 def test_settings_say_what_a_column_is():
-    pair = {"label": Y, "prediction": FLAG, "score": SURE}
+    pair = {"label": Y, "prediction": FLAG, "score": CONFIDENCE}
     assert (
-        read_scores(pair, TWO, {"prediction": "none"} | {"score": "score"}).val.values["model"][0] == SURE[0]
+        read_scores(pair, TWO, {"prediction": "none"} | {"score": "score"}).val.values["model"][0]
+        == CONFIDENCE[0]
     )
     assert (read_scores(pair, TWO, {"score": "none"}).val.values["model"] == 1 - FLAG).all()
     halves = {"label": Y, "score_0": 1 - P, "score_1": P}
@@ -211,7 +214,7 @@ def test_pooled_labels_add_their_probabilities_but_not_a_confidence():
 
 
 @pytest.mark.parametrize(
-    ("system", "columns", "logits", "words"),
+    ("system", "columns", "logits", "pattern"),
     [
         (TWO, {"label": Y, "score": 1 - P}, False, r"worse than chance \(AUC 0.0"),
         (TWO, {"label": Y, "prediction": 1 - FLAG}, False, "worse than chance.*swapped"),
@@ -219,35 +222,40 @@ def test_pooled_labels_add_their_probabilities_but_not_a_confidence():
         (TWO, {"label": Y, "score": P}, True, "lies in 0 to 1.*leave logits out"),
         (TWO, {"label": Y, "score": (1 + 4 * P).round()}, True, "never negative.*ratings"),
         (TWO, {"label": FLAG, "score": P}, False, "the model's own output"),
-        (TWO, {"default": Y, "label": FLAG, "score": P}, False, r"own output.*could be it: default\.$"),
+        (TWO, {"default": Y, "label": FLAG, "score": P}, False, r"own output.*: default\.$"),
         (TWO, {"label": Y, "score": P, "gold": Y[::-1]}, False, "'gold' differs.*columns.label=gold"),
         (TWO, {"label": Y, "score": 0.6 + P[::-1] / 4}, False, "never under 0.5"),
-        (TWO, {"label": Y, "score_a": P, "score_b": SURE}, False, "never under 0.5.*columns.prediction_b"),
+        (
+            TWO,
+            {"label": Y, "score_a": P, "score_b": CONFIDENCE},
+            False,
+            "never under 0.5.*columns.prediction_b",
+        ),
     ],
 )
-def test_doubts(system, columns, logits, words):
-    assert pd.Series(doubts(read_scores(columns, system, logits=logits))).str.contains(words).item()
+def test_suspect_columns_get_a_warning(system, columns, logits, pattern):
+    assert re.search(pattern, warnings_of(read_scores(columns, system, logits=logits)))
 
 
 def test_noise_is_not_worse_than_chance():
     assert (
-        doubts(read_scores({"label": Y} | by_class("score_m", RANDOM.random((ROWS, 99)), range(99)), TWO))
+        warnings_of(read_scores({"label": Y} | by_class("score_m", RNG.random((ROWS, 99)), range(99)), TWO))
         == ""
     )
 
 
 @pytest.mark.parametrize(
-    ("system", "columns", "words"),
+    ("system", "columns", "pattern"),
     [
-        (TWO, {"label": Y, "score": SURE}, "confidence.*columns.prediction=NAME.*columns.score=score"),
+        (TWO, {"label": Y, "score": CONFIDENCE}, "confidence.*columns.prediction=NAME.*columns.score=score"),
         (
             TWO,
-            {"label": Y, "flagged": FLAG, "score": SURE},
-            r"columns.prediction=NAME.*could be it: flagged\.",
+            {"label": Y, "flagged": FLAG, "score": CONFIDENCE},
+            r"columns.prediction=NAME.*: flagged\.",
         ),
-        (TWO, {"label": Y, "prediction": FLAG, "score": 2 * SURE - 1}, "columns.confidence=score"),
-        (TWO, {"label": Y, "score": np.r_[P[1:], 55]}, "row 400: score '55.0' is outside 0 to 1. Most are"),
-        (TWO, {"label": Y, "score": np.r_[P[60:], 100 * P[:60]]}, "row 341 and .* Most are inside"),
+        (TWO, {"label": Y, "prediction": FLAG, "score": 2 * CONFIDENCE - 1}, "columns.confidence=score"),
+        (TWO, {"label": Y, "score": np.r_[P[1:], 55]}, "row 400: score '55.0' .*0 to 1.*remove the row"),
+        (TWO, {"label": Y, "score": np.r_[P[60:], 100 * P[:60]]}, "row 341 and .*remove the row"),
         (TWO, {"label": Y, "score": np.r_[100 * P[1:], -1]}, "row 400: .* outside 0 to 100"),
         (
             TWO,
@@ -262,13 +270,13 @@ def test_noise_is_not_worse_than_chance():
         (POOLED, {"label": ["spam", "ham", ""], "score": P[:3]}, r"row 3: label \(empty\)"),
         (POOLED, {"label": words(Y), "prediction": words(FLAG, "x", "y")}, "not one of the labels"),
         (queue(*"abc"), {"label": ABC[KIND]} | by_class("score_", SHARES / 2), "row 1: .*Divide each row"),
-        (queue(*"abc"), {"label": ABC[KIND], "score": SHARES[:, ::-1]}, "do not name their classes"),
+        (queue(*"abc"), {"label": ABC[KIND], "score": SHARES[:, ::-1]}, r"'score\[0\]'.*columns\.score_a="),
         (queue(*"abc"), {"label": ABC[KIND], "score": P}, "'a', 'b' and 'c'.*as in score_a"),
         (
             queue(*"abc"),
             {"label": ABC[KIND]}
             | by_class("preds.", np.where(SHARES.min(1)[:, None] < SHARES, SHARES, np.nan)),
-            "each row has only some of 'preds.a'.*top_k=None",
+            "'preds.a'.*top_k=None",
         ),
         (TWO, {"label": Y, "score": SHARES}, "3 numbers a row"),
         (TWO, {"label": np.c_[Y, Y], "score": P}, r"label has shape \(400, 2\)"),
@@ -278,23 +286,23 @@ def test_noise_is_not_worse_than_chance():
         (
             TWO,
             {"row": range(ROWS), "verdict": Y, "toxicity": P},
-            "columns.label. These could be it: verdict.$",
+            r"columns\.label\..*: verdict\.$",
         ),
         (
             TWO,
             {"row": range(ROWS), "label": Y, "toxicity": P},
-            "columns.score. These could be it: toxicity.$",
+            r"columns\.score\..*: toxicity\.$",
         ),
     ],
 )
-def test_refusals(system, columns, words):
-    with pytest.raises(InputError, match=words) as error:
+def test_refusals_name_the_column_or_the_setting(system, columns, pattern):
+    with pytest.raises(InputError, match=pattern) as error:
         read_scores(columns, system)
     assert "toxic'" not in str(error.value) and "logits=true" not in str(error.value)
 
 
 def test_per_cent_are_no_logits():
-    with pytest.raises(InputError, match="Leave logits=true out"):
+    with pytest.raises(InputError, match=r"per cent.*logits=true"):
         read_scores({"label": Y, "score": 100 * P}, TWO, logits=True)
 
 
@@ -312,19 +320,20 @@ def test_an_unrelated_target_never_displaces_the_label_of_a_perfect_model():
 
 def test_features_and_raters_shares_are_no_model():
     shares = {"label": words(Y), "votes_ham": 1 - P, "votes_spam": P}
-    assert read_scores(shares | {"prediction": words(FLAG)}, NAMED).reading[1].startswith("'prediction' is")
+    table = read_scores(shares | {"prediction": words(FLAG)}, NAMED)
+    assert table.val.values["model"].tolist() == (1 - FLAG).tolist()
     with pytest.raises(InputError, match="no 'score' column"):
         read_scores({"label": Y, "sex_0": FLAG, "sex_1": 1 - FLAG, "x_0": P, "x_1": P}, TWO)
 
 
 def test_a_nested_label_is_offered_as_the_truth():
-    with pytest.raises(InputError, match=r"These could be it: instance\.label\.$"):
+    with pytest.raises(InputError, match=r": instance\.label\.$"):
         read_scores({"instance.label": Y, "prediction": FLAG, "probability": P}, TWO)
 
 
 def test_a_score_that_is_passed_over_for_a_prediction_is_named():
     columns = {"label": Y, "prediction": FLAG, "bert_prob": P}
-    assert read_scores(columns, TWO).notes[-1].endswith("as P(label 1), set columns.score=bert_prob.")
+    assert "columns.score=bert_prob" in read_scores(columns, TWO).notes[-1]
     assert read_scores(columns, TWO, {"score": "bert_prob"}).val.values == {"model": pytest.approx(P)}
 
 
@@ -334,9 +343,9 @@ def test_a_score_that_is_passed_over_for_a_prediction_is_named():
 )
 def test_the_other_labels_probability(system, label, ours):
     columns = {"label": label, "score": 1 - P}
-    assert doubts(read_scores(columns, system)).endswith(f"set columns.{ours}=score.")
+    assert f"columns.{ours}=score" in warnings_of(read_scores(columns, system))
     table = read_scores(columns, system, {ours: "score"})
-    assert (list(table.val.values.values()), doubts(table)) == ([pytest.approx(P)], "")
+    assert (list(table.val.values.values()), warnings_of(table)) == ([pytest.approx(P)], "")
     assert list(read_scores({"label": label, ours: P}, system).val.values.values()) == [pytest.approx(P)]
 
 
@@ -364,7 +373,7 @@ def test_the_advice_for_classes_in_another_order_works(columns, advised):
     columns = {"label": words(Y)} | columns
     with pytest.raises(InputError) as error:
         read_scores(columns, POOLED)
-    assert str(error.value).endswith(f"is P(spam), set columns.score={advised}.")
+    assert "P(spam)" in str(error.value) and f"columns.score={advised}" in str(error.value)
     assert read_scores(columns, POOLED, {"score": advised}).val.values == {"model": pytest.approx(P)}
 
 

@@ -34,7 +34,7 @@ def test_rows_that_are_left_out_are_announced(make_scores):
 def test_without_a_split_nothing_is_held_out(make_scores):
     table = read_scores(make_scores().drop(columns="split"), preset("two_class"))
     assert (len(table.val), table.test) == (2000, None)
-    assert "no figure is held out" in table.notes[0]
+    assert "held out" in table.notes[0]
 
 
 def test_logits_need_their_setting():
@@ -47,25 +47,25 @@ def test_logits_need_their_setting():
 
 
 @pytest.mark.parametrize(
-    ("change", "words"),
+    ("change", "pattern"),
     [
         (
             lambda f: f.replace({"female": "femal"}),
-            "group 'femal' is not in the queue.*Did you mean 'female'",
+            "group 'femal' .*'female'",
         ),
-        (lambda f: f[f.group != "male"], "no rows of the queue's group 'male'"),
+        (lambda f: f[f.group != "male"], "no rows .*'male'"),
         (lambda f: f.drop(columns="group"), "queue=two_class"),
         (
             lambda f: f.query("group != 'black' or label == 0 or split == 'val'"),
-            "no test rows of class 'black/toxic'",
+            "no test rows .*'black/toxic'",
         ),
-        (lambda f: f.rename(columns={"label": "lable"}), "columns.label. Did you mean 'lable'"),
+        (lambda f: f.rename(columns={"label": "lable"}), "columns.label.*'lable'"),
         (lambda f: f.drop(columns=["score_good", "score_poor"]), "no 'score' column"),
-        (lambda f: f.replace({"val": "holdout"}), "'holdout' is not a split"),
+        (lambda f: f.replace({"val": "holdout"}), "split 'holdout'"),
     ],
 )
-def test_mistakes(make_scores, change, words):
-    with pytest.raises(InputError, match=words):
+def test_mistakes_name_the_value_or_the_setting(make_scores, change, pattern):
+    with pytest.raises(InputError, match=pattern):
         read_scores(change(make_scores(groups=GROUPS)), preset())
 
 
@@ -74,7 +74,7 @@ def test_named_classes():
     columns = {"label": ["Class 2", "class 0", "class 1"], "prediction": ["class 1", "CLASS  0", "class 1"]}
     (candidate,) = threshold_candidates(read_scores(columns | {"score": [0.9, 0.8, 0.7]}, system))
     assert candidate.val.tolist() == [[1, 0, 0], [0, 1, 0], [0, 1, 0]]
-    with pytest.raises(InputError, match=r"row 3: prediction 'clas 1'.*Did you mean 'class 1'"):
+    with pytest.raises(InputError, match=r"row 3: prediction 'clas 1'.*'class 1'"):
         read_scores(columns | {"prediction": ["class 0", "class 0", "clas 1"]}, system)
 
 

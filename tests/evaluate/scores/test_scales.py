@@ -9,9 +9,9 @@ from scipy.special import expit
 from evaluate.scores import base_model, read_scores
 from queueing import InputError, JobClass, System, preset
 
-RANDOM = np.random.default_rng(0)
-LABEL = np.r_[1, 0, RANDOM.random(298) < 0.3].astype(int)
-LOGIT = RANDOM.normal(3 * (LABEL - 0.6))
+RNG = np.random.default_rng(0)
+LABEL = np.r_[1, 0, RNG.random(298) < 0.3].astype(int)
+LOGIT = RNG.normal(3 * (LABEL - 0.6))
 EXACT = np.r_[1, 0, expit(LOGIT[2:])]
 ROUNDED = np.r_[1.0000001, -1e-7, EXACT[2:]]
 
@@ -44,7 +44,7 @@ def test_a_score_just_outside_its_scale_counts_as_the_end(columns, settings):
 
 @pytest.mark.parametrize("stray", [1.001, -0.001])
 def test_more_than_rounding_is_refused(stray):
-    with pytest.raises(InputError, match=r"row 300: .* is outside 0 to 1"):
+    with pytest.raises(InputError, match=r"row 300: score .*0 to 1\b"):
         read({"score": np.r_[ROUNDED[:-1], stray]})
 
 
@@ -60,7 +60,7 @@ def test_the_advice_for_saturated_logits_restores_their_order(form, factor):
 
 def test_the_logits_of_three_classes_saturate_too():
     truth, system = np.arange(300) % 3, System([JobClass(label, 1, 9, 1) for label in "abc"])
-    logits = 1_000 * RANDOM.normal(2 * np.eye(3)[truth])
+    logits = 1_000 * RNG.normal(2 * np.eye(3)[truth])
     columns = {"label": np.array(list("abc"))[truth], "score": logits}
     (divisor,) = divisors(read_scores(columns, system, logits=True))
     table = read_scores(columns | {"score": logits / divisor}, system, logits=True)
