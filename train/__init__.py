@@ -1,1 +1,1 @@
-"""Everything that needs torch: comments, models, objectives, the loop, last-layer heads and DQN."""
+"""Training and scoring of text classifiers, the sweep of last-layer heads, and the DQN baseline."""

@@ -1,12 +1,7 @@
-"""Take a device, and join the other processes.
+"""The CPU or GPU that a process computes on.
 
-Make the C allocator keep freed memory.
-
-Copies between the host and the device. A blocking one leaves a GPU idle until the host catches up.
-
-Check that each process has a GPU of its own, and that each allocated GPU has a process.
-
-What a run trains on, and whether that is what it was given.
+This module selects the device and the precision, copies data to and from it, checks that the GPUs allocated
+to a job are usable and that each has one process, and advises on the torch build where they are not usable.
 """
 
 import ctypes
@@ -26,48 +21,153 @@ from accelerate import Accelerator
 from torch import Tensor
 
 from queueing.errors import InputError
-from train.cluster.processes import gather, is_distributed, is_main_process, join, local_rank, process_count
+from train.cluster.processes import (
+    gather,
+    is_distributed,
+    is_main_process,
+    join_process_group,
+    local_rank,
+    world_size,
+)
 from train.records import Hardware
 
-_TRIM_THRESHOLD, _MMAP_MAX = -1, -4
+# `accelerate launch` passes a user's saved config in these.
+_ACCELERATE_CONFIG_VARIABLES = [
+    f"ACCELERATE_USE_{name}" for name in ("CPU", "DEEPSPEED", "FSDP", "MEGATRON_LM", "PARALLELISM_CONFIG")
+]
+# From any of these, accelerate would start a process group.
+_LAUNCHER_VARIABLES = ("LOCAL_RANK", "PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE")
+# These show that a job was given GPUs, unless they hold one of the values below.
+_GPU_VARIABLES = ("SLURM_GPUS_ON_NODE", "SLURM_STEP_GPUS", "SLURM_JOB_GPUS", "CUDA_VISIBLE_DEVICES")
+_NO_GPU_VALUES = ("", "-1", "NoDevFiles", "none")
+# A smaller batch for each GPU gets a note. A convention: half of the WILDS batch.
+_MIN_BATCH_PER_GPU = 8
+_ONE_PROCESS_PER_GPU = "Start one process for each GPU, as with srun --ntasks-per-node=GPUS."
+# Parameters of mallopt, from glibc's malloc.h.
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 
 
-def keep_freed_memory() -> None:
-    """glibc hands large blocks back to the kernel, so each CPU step would fault its tensors in again.
+@dataclass(frozen=True)
+class _TorchBuild:
+    """A CUDA wheel of torch, with the NVIDIA drivers and the compute capabilities that it runs on."""
 
-    This holds for the whole process, so the command line calls it and the library does not.
-    """
-    if platform.libc_ver()[0] == "glibc":
-        libc = ctypes.CDLL("libc.so.6")
-        libc.mallopt(_MMAP_MAX, 0)
-        libc.mallopt(_TRIM_THRESHOLD, 2**31 - 1)
+    version: str
+    cuda: str
+    min_driver: int
+    min_capability: float
+    max_capability: float = math.inf
+
+    @property
+    def install_command(self) -> str:
+        index = f"https://download.pytorch.org/whl/{self.cuda}"
+        wheel = f"torch=={self.version}+{self.cuda}"
+        return shlex.join([sys.executable, "-m", "pip", "install", wheel, "--index-url", index])
 
 
-def send(values: np.ndarray, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """The values on the device, without waiting for its earlier work."""
+# In order of preference. The versions are pinned, as the installed one may have no such wheel: cu126 ended
+# with 2.14, cu128 with 2.11 and cu118 with 2.7. The tests run on 2.13.0.
+_TORCH_BUILDS = (
+    _TorchBuild("2.13.0", "cu130", min_driver=580, min_capability=7.5),
+    _TorchBuild("2.13.0", "cu126", min_driver=525, min_capability=5.0, max_capability=9.0),
+    _TorchBuild("2.11.0", "cu128", min_driver=570, min_capability=7.5),
+    _TorchBuild("2.7.1", "cu118", min_driver=450, min_capability=5.0, max_capability=9.0),
+)
+
+
+# Device and precision
+
+
+def make_accelerator(device: str = "auto") -> Accelerator:
+    """Join the process group, and let accelerate pick this rank's device. Its saved config is ignored."""
+    for key in _ACCELERATE_CONFIG_VARIABLES:
+        os.environ.pop(key, None)
+    if is_distributed():
+        join_process_group()
+        os.environ.setdefault("LOCAL_RANK", os.environ["RANK"])  # or accelerate would not see the other ranks
+    else:
+        for key in _LAUNCHER_VARIABLES:
+            os.environ.pop(key, None)
+    if device == "auto":
+        require_usable_gpus()
+    # cuDNN's attention builds a plan for each new shape, in up to a second, and our batches have many.
+    torch.backends.cuda.enable_cudnn_sdp(False)
+    # Under torchrun without a GPU, accelerate joins the process group only when told to use the CPU.
+    on_cpu = device == "cpu" or (is_distributed() and not torch.cuda.is_available())
+    return Accelerator(cpu=on_cpu, mixed_precision="no", dynamo_backend="no")
+
+
+def has_bf16(device: torch.device) -> bool:
+    """Return whether the device has native bf16. Emulated bf16 is slower than fp32."""
+    if device.type == "cuda":
+        return bool(torch.cuda.is_bf16_supported(including_emulation=False))
+    return device.type == "cpu" and bool(torch.cpu._is_avx512_bf16_supported())
+
+
+def choose_precision(precision: str, device: torch.device) -> str:
+    """Resolve "auto" to bf16 where that is native, to fp16 on other CUDA GPUs, and to fp32 elsewhere."""
+    if precision != "auto":
+        return precision
+    if has_bf16(device):
+        return "bf16"
+    return "fp16" if device.type == "cuda" else "fp32"
+
+
+def detect_hardware(device: torch.device, precision: str) -> Hardware:
+    """Return the hardware of all ranks, and one precision for all, as their gradients share a loss scale."""
+    by_rank = gather((_device_name(device), choose_precision(precision, device)))
+    names, precisions = zip(*by_rank, strict=True)
+    common_precision = precisions[0] if len(set(precisions)) == 1 else "fp32"
+    return Hardware(device.type, world_size(), common_precision, ", ".join(dict.fromkeys(names)))
+
+
+def _device_name(device: torch.device) -> str:
+    if device.type == "cuda":
+        return str(torch.cuda.get_device_name(device))
+    if device.type == "cpu":
+        threads = torch.get_num_threads()
+        return f"{platform.machine()} with {threads} {'threads' if threads > 1 else 'thread'}"
+    return platform.machine()
+
+
+# Memory and transfers. A blocking copy leaves a GPU idle until the host catches up.
+
+
+def to_device(values: np.ndarray, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Copy an array to the device, without waiting for the work that is queued there."""
     tensor = torch.as_tensor(values, dtype=dtype)
     if device.type == "cuda":
         tensor = tensor.pin_memory()
-    # Apple's GPU shares the host's memory, which must not be freed under it.
+    # Apple's GPU shares the host's memory, which must not be freed while the copy is pending.
     return tensor.to(device, non_blocking=device.type != "mps")
 
 
-def fetch(*tensors: Tensor) -> list[np.ndarray]:
-    """The tensors on the host as flat arrays, in one blocking copy."""
+def to_host(*tensors: Tensor) -> list[np.ndarray]:
+    """Return the tensors as flat float64 arrays, with one host-device synchronisation for all."""
     flat = [tensor.detach().reshape(-1) for tensor in tensors]
     joined = torch.cat(flat).cpu().double().numpy()
     return np.split(joined, np.cumsum([len(tensor) for tensor in flat[:-1]], dtype=int))
 
 
-_ONE_TASK_A_GPU = "Start one process for each GPU, as with srun --ntasks-per-node=GPUS."
+def keep_freed_memory() -> None:
+    """Stop glibc from returning large blocks to the kernel, which makes each CPU step page-fault again.
+
+    This affects the whole process, so the command line calls it and the library does not.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL("libc.so.6")
+        libc.mallopt(_M_MMAP_MAX, 0)
+        libc.mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
+
+
+# One process for each GPU
 
 
 @dataclass(frozen=True)
 class Placement:
-    """One process's view of its node.
+    """One rank's host, the `gpu` that it uses, the GPUs `visible` to it, and how many Slurm `allocated`.
 
-    `gpu` and `visible` are UUIDs, since a task that is bound to one GPU always calls it number 0. They are
-    empty where CUDA is not used. `allocated` is Slurm's count of the node's GPUs.
+    GPUs are named by UUID, since a task that is bound to one GPU always calls it number 0. Without CUDA,
+    `gpu` and `visible` are empty. `allocated` counts the job's GPUs on this host.
     """
 
     host: str
@@ -76,170 +176,123 @@ class Placement:
     allocated: int
 
 
+def report_hardware(activity: str, hardware: Hardware, batch_size: int | None = None) -> None:
+    """Print the hardware that `activity` runs on, and a note on any GPUs that are idle or shared.
+
+    Training passes its `batch_size`, and is refused if two ranks share a GPU. Scoring may share one.
+    """
+    uses_cuda, processes = hardware.device == "cuda", hardware.processes
+    placements = gather_placements(uses_cuda)
+    if batch_size:
+        _require_distinct_gpus(placements)
+    if not is_main_process():
+        return
+    print(f"{activity} on {hardware}.", flush=True)
+    notes = placement_notes(placements)
+    if hardware.device == "cpu" and any(placement.allocated for placement in placements):
+        notes.append("train.device=cpu leaves this job's GPUs idle.")
+    if uses_cuda and batch_size and processes > 1 and batch_size < _MIN_BATCH_PER_GPU * processes:
+        notes.append(
+            f"train.batch_size={batch_size} leaves each of {processes} GPUs under {_MIN_BATCH_PER_GPU} rows "
+            "a step, so they will mostly wait for each other. Use fewer GPUs, or raise it and train.lr."
+        )
+    for note in notes:
+        print(f"Note: {note}", file=sys.stderr, flush=True)
+
+
 def gather_placements(uses_cuda: bool) -> list[Placement]:
-    """Return every process's placement, by rank."""
-    count = torch.cuda.device_count() if uses_cuda else 0
-    visible = tuple(str(torch.cuda.get_device_properties(index).uuid) for index in range(count))
-    gpu = visible[local_rank() % count] if count else None
-    return gather(
-        Placement(socket.gethostname(), gpu, visible, int(os.environ.get("SLURM_GPUS_ON_NODE") or 0))
-    )
-
-
-def require_own_gpus(placements: Sequence[Placement]) -> None:
-    """Refuse two processes on one GPU, which NCCL would do later and less clearly."""
-    first_rank: dict[str, int] = {}
-    for rank, placement in enumerate(placements):
-        if placement.gpu and first_rank.setdefault(placement.gpu, rank) != rank:
-            raise InputError(
-                f"Processes {first_rank[placement.gpu]} and {rank} would share one GPU on {placement.host}. "
-                f"{_ONE_TASK_A_GPU}"
-            )
+    """Return every rank's placement, in rank order."""
+    gpu_count = torch.cuda.device_count() if uses_cuda else 0
+    visible = tuple(str(torch.cuda.get_device_properties(index).uuid) for index in range(gpu_count))
+    gpu = visible[local_rank() % gpu_count] if gpu_count else None
+    allocated = int(os.environ.get("SLURM_GPUS_ON_NODE") or 0)
+    return gather(Placement(socket.gethostname(), gpu, visible, allocated))
 
 
 def placement_notes(placements: Sequence[Placement]) -> list[str]:
     """Describe each node that has more GPUs than processes, or fewer, and any nodes with no process."""
-    notes, hosts = [], dict.fromkeys(placement.host for placement in placements)
+    notes = []
+    hosts = dict.fromkeys(placement.host for placement in placements)
     for host in hosts:
         on_host = [placement for placement in placements if placement.host == host]
         visible = {uuid for placement in on_host for uuid in placement.visible}
-        gpus, processes = max(len(visible), *(placement.allocated for placement in on_host)), len(on_host)
+        gpus = max(len(visible), *(placement.allocated for placement in on_host))
+        processes = len(on_host)
         if processes < gpus:
-            notes.append(f"On {host}, {gpus - processes} of {gpus} GPUs have no process. {_ONE_TASK_A_GPU}")
+            idle = gpus - processes
+            notes.append(f"On {host}, {idle} of {gpus} GPUs have no process. {_ONE_PROCESS_PER_GPU}")
         elif processes > gpus > 0:
-            notes.append(
-                f"On {host}, {processes} processes share {gpus} GPU{'s' * (gpus > 1)}. {_ONE_TASK_A_GPU}"
-            )
-    if (nodes := int(os.environ.get("SLURM_JOB_NUM_NODES") or 1)) > len(hosts):
+            noun = "GPUs" if gpus > 1 else "GPU"
+            notes.append(f"On {host}, {processes} processes share {gpus} {noun}. {_ONE_PROCESS_PER_GPU}")
+    nodes = int(os.environ.get("SLURM_JOB_NUM_NODES") or 1)
+    if nodes > len(hosts):
         notes.append(
             f"This runs on {len(hosts)} of the job's {nodes} nodes. Start it with srun to use them all."
         )
     return notes
 
 
-_ALLOTMENTS = ("SLURM_GPUS_ON_NODE", "SLURM_STEP_GPUS", "SLURM_JOB_GPUS", "CUDA_VISIBLE_DEVICES")
-_NO_DEVICE = ("", "-1", "NoDevFiles", "none")
-_FEWEST_ROWS = 8
+def _require_distinct_gpus(placements: Sequence[Placement]) -> None:
+    """Refuse two ranks on one GPU, which NCCL would do later and less clearly."""
+    rank_by_gpu: dict[str, int] = {}
+    for rank, placement in enumerate(placements):
+        if placement.gpu in rank_by_gpu:
+            raise InputError(
+                f"Processes {rank_by_gpu[placement.gpu]} and {rank} would share one GPU on {placement.host}. "
+                f"{_ONE_PROCESS_PER_GPU}"
+            )
+        if placement.gpu:
+            rank_by_gpu[placement.gpu] = rank
 
 
-@dataclass(frozen=True)
-class _Build:
-    """A wheel of torch, with the oldest driver and the compute capabilities that it runs on."""
-
-    version: str
-    cuda: str
-    least_driver: int
-    capabilities: tuple[float, float]
-
-    @property
-    def command(self) -> str:
-        index = f"https://download.pytorch.org/whl/{self.cuda}"
-        wheel = f"torch=={self.version}+{self.cuda}"
-        return shlex.join([sys.executable, "-m", "pip", "install", wheel, "--index-url", index])
+# GPUs that torch cannot use
 
 
-# The versions are fixed, as the installed one may have no such wheel: cu126 ended with 2.14, cu128 with
-# 2.11 and cu118 with 2.7. The tests run on 2.13.0. The first that fits is advised.
-_BUILDS = (
-    _Build("2.13.0", "cu130", 580, (7.5, math.inf)),
-    _Build("2.13.0", "cu126", 525, (5.0, 9.0)),
-    _Build("2.11.0", "cu128", 570, (7.5, math.inf)),
-    _Build("2.7.1", "cu118", 450, (5.0, 9.0)),
-)
+def require_usable_gpus() -> None:
+    """Raise on every rank if any was given a GPU that torch cannot use, or if only some have a GPU."""
+    reports = gather((socket.gethostname(), _diagnose_gpu(), torch.cuda.is_available()))
+    for host, diagnosis, _ in reports:
+        if diagnosis:
+            raise InputError(f"On {host}, {diagnosis}")
+    without_gpu = [host for host, _, has_gpu in reports if not has_gpu]
+    if 0 < len(without_gpu) < len(reports):
+        raise InputError(f"A process on {without_gpu[0]} has no GPU, and others have. Give each process one.")
 
 
-def has_bf16(device: torch.device) -> bool:
-    """Whether bf16 is native here. Emulated bf16 is slower than fp32."""
-    if device.type == "cuda":
-        return bool(torch.cuda.is_bf16_supported(including_emulation=False))
-    return device.type == "cpu" and bool(torch.cpu._is_avx512_bf16_supported())
-
-
-def choose_precision(precision: str, device: torch.device) -> str:
-    if precision != "auto":
-        return precision
-    if has_bf16(device):
-        return "bf16"
-    return "fp16" if device.type == "cuda" else "fp32"
-
-
-def survey(device: torch.device, precision: str) -> Hardware:
-    """The hardware of all processes. Their gradients must share a loss scale, so they share a precision."""
-    names, precisions = zip(*gather((_name(device), choose_precision(precision, device))), strict=True)
-    shared = precisions[0] if len(set(precisions)) == 1 else "fp32"
-    return Hardware(device.type, process_count(), shared, ", ".join(dict.fromkeys(names)))
-
-
-def _name(device: torch.device) -> str:
-    if device.type == "cuda":
-        return str(torch.cuda.get_device_name(device))
-    if device.type == "cpu":
-        threads = torch.get_num_threads()
-        return f"{platform.machine()} with {threads} thread{'s' * (threads > 1)}"
-    return platform.machine()
-
-
-def announce(work: str, hardware: Hardware, batch_size: int | None = None) -> None:
-    """Name the hardware, and report GPUs that are idle or shared. Training passes its `batch_size`."""
-    placements, processes = gather_placements(hardware.device == "cuda"), hardware.processes
-    if batch_size:
-        require_own_gpus(placements)
-    if not is_main_process():
-        return
-    print(f"{work} on {hardware}.", flush=True)
-    notes = placement_notes(placements)
-    if hardware.device == "cpu" and any(placement.allocated for placement in placements):
-        notes.append("train.device=cpu leaves this job's GPUs idle.")
-    if hardware.device == "cuda" and batch_size and processes > 1 and batch_size < _FEWEST_ROWS * processes:
-        notes.append(
-            f"train.batch_size={batch_size} leaves each of {processes} GPUs under {_FEWEST_ROWS} rows a "
-            "step, so they will mostly wait for each other. Use fewer GPUs, or raise it and train.lr."
-        )
-    for note in notes:
-        print(f"Note: {note}", file=sys.stderr, flush=True)
-
-
-def require_allotted_gpus() -> None:
-    """Stop every process if any was given a GPU that torch cannot use, or if only some have one."""
-    reports = gather((socket.gethostname(), _gpu_fault(), torch.cuda.is_available()))
-    for host, fault, _ in reports:
-        if fault:
-            raise InputError(f"On {host}, {fault}")
-    if len({has_gpu for _, _, has_gpu in reports}) > 1:
-        host = next(host for host, _, has_gpu in reports if not has_gpu)
-        raise InputError(f"A process on {host} has no GPU, and others have. Give each process one.")
-
-
-def _gpu_fault() -> str | None:
+def _diagnose_gpu() -> str | None:
+    """Return why this rank cannot use its GPU, and the fix. None if it can, or was given no GPU."""
     if torch.cuda.is_available():
-        if not (error := _first_kernel_error()):
+        error = _test_kernel_error()
+        if not error:
             return None
         fault = f"torch {torch.__version__} cannot run on the GPU ({error})"
         if "kernel image" not in error:
             return f"{fault}. Check the node with nvidia-smi."
-    elif allotment := _allotment():
-        fault = f"this job was given GPUs ({allotment}), and torch {torch.__version__} sees none"
-        if os.environ.get("CUDA_VISIBLE_DEVICES") in _NO_DEVICE:
+    else:
+        allocation = _gpu_allocation()
+        if not allocation:
+            return None
+        fault = f"this job was given GPUs ({allocation}), and torch {torch.__version__} sees none"
+        if os.environ.get("CUDA_VISIBLE_DEVICES") in _NO_GPU_VALUES:
             return (
                 f"{fault}, because CUDA_VISIBLE_DEVICES hides them.\nUnset it, or with hydra/launcher=local "
                 "set hydra.launcher.gpus_per_node. Or add train.device=cpu to go without."
             )
-    else:
-        return None
-    return f"{fault}. Add train.device=cpu to go without, or {_how_to_install()}"
+    return f"{fault}. Add train.device=cpu to go without, or {_install_advice()}"
 
 
-def _allotment() -> str | None:
-    for key in _ALLOTMENTS:
+def _gpu_allocation() -> str | None:
+    """Return the environment variable that gives this job GPUs, as KEY=VALUE, if there is one."""
+    for key in _GPU_VARIABLES:
         value = os.environ.get(key, "")
-        is_count_of_none = key == "SLURM_GPUS_ON_NODE" and value == "0"  # the others list the GPUs' numbers
-        if value not in _NO_DEVICE and not is_count_of_none:
+        is_zero_count = key == "SLURM_GPUS_ON_NODE" and value == "0"  # in the others, 0 is a GPU's index
+        if value not in _NO_GPU_VALUES and not is_zero_count:
             return f"{key}={value}"
     return None
 
 
-def _first_kernel_error() -> str | None:
-    """A build with no kernels for a GPU still lists it as available."""
+def _test_kernel_error() -> str | None:
+    """Run one kernel and return its error, as a build with no kernels for a GPU still calls it available."""
     index = local_rank() % torch.cuda.device_count()
     try:
         torch.ones(1, device=f"cuda:{index}").add(1).item()
@@ -248,44 +301,20 @@ def _first_kernel_error() -> str | None:
     return None
 
 
-def _how_to_install() -> str:
+def _install_advice() -> str:
     """Advise on the build of torch for this node's GPU and driver. The last line is a command to paste."""
     query = ["nvidia-smi", "--query-gpu=driver_version,compute_cap", "--format=csv,noheader"]
     try:
-        answer = subprocess.run(query, capture_output=True, text=True, timeout=20, check=True).stdout
-        version, number = answer.splitlines()[0].split(",")
-        driver, capability = int(version.partition(".")[0]), float(number)
+        output = subprocess.run(query, capture_output=True, text=True, timeout=20, check=True).stdout
+        driver_text, capability_text = output.splitlines()[0].split(",")
+        driver, capability = int(driver_text.partition(".")[0]), float(capability_text)
     except (OSError, subprocess.SubprocessError, ValueError, IndexError):
-        return f"check the driver with nvidia-smi. For a GPU up to the H100, run:\n{_BUILDS[1].command}"
-    for_gpu = [build for build in _BUILDS if build.capabilities[0] <= capability <= build.capabilities[1]]
-    if not for_gpu:
+        command = _TORCH_BUILDS[1].install_command
+        return f"check the driver with nvidia-smi. For a GPU up to the H100, run:\n{command}"
+    builds = [build for build in _TORCH_BUILDS if build.min_capability <= capability <= build.max_capability]
+    if not builds:
         return f"use a newer GPU: no build of torch that pcmu allows runs on compute capability {capability}."
-    if build := next((build for build in for_gpu if driver >= build.least_driver), None):
-        return f"run:\n{build.command}"
-    return f"install driver {for_gpu[0].least_driver} or later and run:\n{for_gpu[0].command}"
-
-
-_SAVED_STRATEGIES = [
-    f"ACCELERATE_USE_{name}" for name in ("CPU", "DEEPSPEED", "FSDP", "MEGATRON_LM", "PARALLELISM_CONFIG")
-]
-# From any of these, accelerate would make a process group.
-_SIGNS_OF_A_GROUP = ("LOCAL_RANK", "PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE")
-
-
-def make_accelerator(device: str = "auto") -> Accelerator:
-    """accelerate picks the device. A user's saved config decides nothing else."""
-    for key in _SAVED_STRATEGIES:
-        os.environ.pop(key, None)
-    if is_distributed():
-        join()
-        os.environ.setdefault("LOCAL_RANK", os.environ["RANK"])  # or accelerate would not see the others
-    else:
-        for key in _SIGNS_OF_A_GROUP:
-            os.environ.pop(key, None)
-    if device == "auto":
-        require_allotted_gpus()
-    # cuDNN's attention builds a plan for each new shape, in up to a second, and our batches have many.
-    torch.backends.cuda.enable_cudnn_sdp(False)
-    # Under torchrun without a GPU, accelerate joins the process group only when told to use the CPU.
-    on_cpu = device == "cpu" or (is_distributed() and not torch.cuda.is_available())
-    return Accelerator(cpu=on_cpu, mixed_precision="no", dynamo_backend="no")
+    for build in builds:
+        if driver >= build.min_driver:
+            return f"run:\n{build.install_command}"
+    return f"install driver {builds[0].min_driver} or later and run:\n{builds[0].install_command}"

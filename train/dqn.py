@@ -1,4 +1,7 @@
-"""The deep Q-learning baseline of Section 5, on Stable-Baselines3."""
+"""The deep Q-learning (DQN) baseline of the paper's Section 5, trained with Stable-Baselines3.
+
+Observations and rewards are normalised, so that one grid of hyperparameters suits any unit of time or cost.
+"""
 
 from typing import Any
 
@@ -14,16 +17,24 @@ from queueing.progress import progress
 from queueing.system import System
 from train.recipes import DqnSetting
 
+# The values below are conventions, not taken from the paper.
+# Environments that step together. Each gradient step follows one step of all, so more is faster but coarser.
 _ENVIRONMENTS = 8
-_PENALTY = 100  # in units of a typical return
+# Rewards are scaled so that the discounted return of FCFS is about minus this.
+_TYPICAL_RETURN = 10
+# For choosing an empty queue, in scaled units: far worse than any typical return.
+_EMPTY_QUEUE_PENALTY = 100
+# Steps of FCFS from which the scales are estimated. Only their order of magnitude matters.
+_CALIBRATION_STEPS = 2_000
 
 
 class _MaskedNetwork(QNetwork):
-    """An empty queue's value is known to be the penalty. Learning it would swamp the real differences."""
+    """Action masking: an empty queue's Q-value is fixed, as learning it would swamp the real differences."""
 
     def forward(self, obs: Any) -> torch.Tensor:
-        values = super().forward(obs)
-        return values.masked_fill(obs[:, : values.shape[1]] == 0, -_PENALTY)
+        q_values = super().forward(obs)
+        queue_lengths = obs[:, : q_values.shape[1]]
+        return q_values.masked_fill(queue_lengths == 0, -_EMPTY_QUEUE_PENALTY)
 
 
 class _MaskedPolicy(DQNPolicy):
@@ -32,46 +43,29 @@ class _MaskedPolicy(DQNPolicy):
         return _MaskedNetwork(**arguments).to(self.device)
 
 
-def _typical(environment: QueueEnv, seed: int) -> tuple[np.ndarray, float]:
-    """The sizes of the inputs and of the reward under FCFS, which make the settings free of the time unit."""
-    state, _ = environment.reset(seed=seed)
-    queues, states, rewards = len(state) // 2, [], []
-    for _ in range(2_000):
-        state, reward, _, over, _ = environment.step(np.argmax(state[queues:] + (state[:queues] > 0)))
-        states.append(state.reshape(2, -1).max(axis=1))
-        rewards.append(reward)
-        if over:
-            state, _ = environment.reset()
-    return np.repeat(np.mean(states, axis=0) + 1e-30, queues), -float(np.mean(rewards))
-
-
-def warm_up_steps(steps: int) -> int:
-    """How many of the steps only fill the replay buffer."""
-    return min(2_000, steps // 5)
-
-
 def train_dqn(
     system: System, confusion: np.ndarray, setting: DqnSetting, steps: int, seed: int, mask: bool = True
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The learned layers, for `queueing.policies.network.network_policy`.
+    """Train a Q-network, and return each layer's weights and bias for `network_policy`.
 
     Without `mask`, as in the paper, the network may choose an empty queue. It then idles, and is penalised.
     """
-    state_size, reward_size = _typical(QueueEnv(system, confusion, setting.reward), seed)
-    return_size = reward_size / (1 - setting.discount) / 10
+    state_scale, reward_scale = _scales_under_fcfs(QueueEnv(system, confusion, setting.reward), seed)
+    return_scale = reward_scale / (1 - setting.discount) / _TYPICAL_RETURN
 
-    def make() -> gymnasium.Env:
-        raw = QueueEnv(system, confusion, setting.reward, penalty=_PENALTY * return_size, idle=not mask)
-        scaled = gymnasium.wrappers.TransformObservation(raw, lambda state: state / state_size, None)
-        return gymnasium.wrappers.TransformReward(scaled, lambda reward: float(reward) / return_size)
+    def make_environment() -> gymnasium.Env:
+        penalty = _EMPTY_QUEUE_PENALTY * return_scale
+        raw = QueueEnv(system, confusion, setting.reward, penalty=penalty, idle=not mask)
+        scaled = gymnasium.wrappers.TransformObservation(raw, lambda state: state / state_scale, None)
+        return gymnasium.wrappers.TransformReward(scaled, lambda reward: float(reward) / return_scale)
 
     threads = torch.get_num_threads()
-    torch.set_num_threads(1)  # the matrices are too small to share
+    torch.set_num_threads(1)  # the matrices are too small to gain from more
     try:
-        learner = DQN(
+        agent = DQN(
             _MaskedPolicy if mask else DQNPolicy,
-            DummyVecEnv([make] * _ENVIRONMENTS),
-            learning_rate=lambda remaining: setting.lr * remaining,
+            DummyVecEnv([make_environment] * _ENVIRONMENTS),
+            learning_rate=lambda share_remaining: setting.lr * share_remaining,
             gamma=setting.discount,
             batch_size=setting.batch_size,
             target_update_interval=setting.target_every,
@@ -84,9 +78,33 @@ def train_dqn(
             device="cpu",
         )
         with progress("Training a Q-network", steps) as report:
-            learner.learn(steps, callback=lambda *_: report(learner.num_timesteps) or True)
+            # A callback that returns a false value would stop the training.
+            agent.learn(steps, callback=lambda *_: report(agent.num_timesteps) or True)
     finally:
         torch.set_num_threads(threads)
-    linear = [layer for layer in learner.q_net.q_net if isinstance(layer, torch.nn.Linear)]
+    linear = [layer for layer in agent.q_net.q_net if isinstance(layer, torch.nn.Linear)]
     layers = [(layer.weight.detach().numpy(), layer.bias.detach().numpy()) for layer in linear]
-    return [(layers[0][0] / state_size, layers[0][1]), *layers[1:]]
+    # Fold the normalisation into the first layer, so that the network takes raw states.
+    first_weight, first_bias = layers[0]
+    return [(first_weight / state_scale, first_bias), *layers[1:]]
+
+
+def warm_up_steps(steps: int) -> int:
+    """Return how many of the steps only fill the replay buffer, before learning starts."""
+    return min(2_000, steps // 5)
+
+
+def _scales_under_fcfs(environment: QueueEnv, seed: int) -> tuple[np.ndarray, float]:
+    """Return the typical magnitude of each element of the state, and of the reward, under FCFS."""
+    state, _ = environment.reset(seed=seed)
+    queues = len(state) // 2
+    maxima, rewards = [], []
+    for _ in range(_CALIBRATION_STEPS):
+        lengths, ages = state[:queues], state[queues:]
+        oldest_queue = np.argmax(ages + (lengths > 0))  # a job of age 0 must still beat an empty queue
+        state, reward, _, truncated, _ = environment.step(oldest_queue)
+        maxima.append(state.reshape(2, -1).max(axis=1))  # the greatest length and the greatest age
+        rewards.append(reward)
+        if truncated:
+            state, _ = environment.reset()
+    return np.repeat(np.mean(maxima, axis=0) + 1e-30, queues), -float(np.mean(rewards))

@@ -1,11 +1,13 @@
-"""The sweep of Section 6: heads under random, cost and cost/frequency weights, and one fitted to regret.
+"""The sweep of the paper's Section 6: retrain a model's last layer, or head, on frozen features.
 
-The frozen inputs of the last layer, on disk: inputs.npy, rows.parquet and the layer itself as head.npy.
+Hundreds of heads are trained at once, each with its own class weights in the loss: random ones, the costs,
+and the costs over the class frequencies. One more head is trained on a differentiable form of the regret.
 
-Train last layers on frozen inputs: many at once under class weights, or one on regret itself.
+A head is a vector that gives one logit: the label-1 row of Linear(width, 2) minus the label-0 row, with the
+bias last. The two rows get opposite gradients, so Adam moves their difference as it would move one row at
+twice the learning rate.
 
-A head is one logit: the toxic row of Linear(width, 2) less the other, bias last. The two rows get opposite
-gradients, so Adam moves their difference as it would move one row at twice the learning rate.
+A folder of features holds inputs.npy (the last layer's inputs), rows.parquet and head.npy (its own head).
 """
 
 import math
@@ -30,9 +32,19 @@ from queueing.theory import quadratic_stand_in, regret
 from train.data.comments import Comments
 from train.recipes import SweepRecipe
 
+# A head has converged if at most this share of its loss's decrease came in the second half of the steps.
+# It is midway between a loss that has settled (0) and one that still falls in a straight line (0.5).
+_MAX_LATE_DECREASE = 0.25
+# The sample on which that loss is measured. A convention, which trades precision against time.
+_LOSS_SAMPLE_ROWS = 8_192
+# Per-row scores are stored for this many of the best random heads. A convention, which limits the file.
+_TOP_HEADS = 10
+# Features are read from disk in chunks, to bound memory: 25 MB at DistilBERT's width of 768.
+_CHUNK_ROWS = 8_192
+
 
 class FeatureWriter:
-    """Writes rows in any order, without holding them in memory."""
+    """A context that writes a folder of features, taking the rows in any order and holding none in memory."""
 
     def __init__(self, folder: Path, comments: Comments, rows: np.ndarray, head: np.ndarray) -> None:
         folder.mkdir(parents=True)
@@ -41,11 +53,12 @@ class FeatureWriter:
         self._stream = (folder / "inputs.npy").open("wb")
         header = {"descr": "<f4", "fortran_order": False, "shape": (len(rows), len(head) - 1)}
         np.lib.format.write_array_header_1_0(self._stream, header)
-        self._start = self._stream.tell()
+        self._data_offset = self._stream.tell()
 
     def write(self, positions: np.ndarray, inputs: np.ndarray) -> None:
+        """Store the last-layer inputs of the rows at these positions in `rows`."""
         for position, row in zip(positions.tolist(), inputs.astype("<f4"), strict=True):
-            self._stream.seek(self._start + position * row.nbytes)
+            self._stream.seek(self._data_offset + position * row.nbytes)
             self._stream.write(row.tobytes())
 
     def __enter__(self) -> "FeatureWriter":
@@ -57,7 +70,7 @@ class FeatureWriter:
 
 @dataclass(frozen=True)
 class Features:
-    """`head` gives the logit of toxic: weights, then bias."""
+    """A model's last-layer `inputs` for each of the `rows`, and the `head` that it was fine-tuned with."""
 
     inputs: np.ndarray
     rows: pd.DataFrame
@@ -65,102 +78,52 @@ class Features:
 
     @classmethod
     def load(cls, folder: Path) -> "Features":
+        """Open a folder of features, with the inputs memory-mapped."""
         rows = pd.read_parquet(folder / "rows.parquet", columns=["id", "label", "split", "group"])
         return cls(np.load(folder / "inputs.npy", mmap_mode="r"), rows, np.load(folder / "head.npy"))
 
 
-# A loss that falls steadily makes half of its fall in the second half of the steps, and a settled one none.
-_LATE_SHARE = 0.25
-_LOSS_ROWS = 8_192
-
-
 @dataclass(frozen=True)
 class TrainingRows:
-    """Without `has_bias`, as in GPT-2's last layer, the bias stays where it starts."""
+    """The heads' training set. `true_class` is each row's class in the queue: its group and label.
+
+    Without `has_bias`, as in GPT-2's last layer, the bias is not trained.
+    """
 
     inputs: np.ndarray
-    toxic: np.ndarray
+    labels: np.ndarray
     true_class: np.ndarray
     has_bias: bool = True
 
     def batches(self, recipe: SweepRecipe, seed: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Inputs with a column for the bias, labels and true classes."""
-        random, size = np.random.default_rng(seed), len(self.toxic)
+        """Yield all epochs' shuffled batches: inputs with a column for the bias, labels and true classes."""
+        rng = np.random.default_rng(seed)
         inputs = torch.from_numpy(np.pad(self.inputs, ((0, 0), (0, 1)), constant_values=self.has_bias))
-        toxic, true_class = torch.tensor(self.toxic, dtype=inputs.dtype), torch.tensor(self.true_class).long()
+        labels = torch.tensor(self.labels, dtype=inputs.dtype)
+        true_class = torch.tensor(self.true_class).long()
         with progress("Training heads", recipe.epochs) as report:
             for epoch in range(recipe.epochs):
-                for rows in torch.from_numpy(random.permutation(size)).split(recipe.batch_size):
-                    yield inputs.index_select(0, rows), toxic[rows], true_class[rows]
+                for rows in torch.from_numpy(rng.permutation(len(labels))).split(recipe.batch_size):
+                    yield inputs.index_select(0, rows), labels[rows], true_class[rows]
                 report(epoch + 1)
 
 
-class Fitted(NamedTuple):
-    """`is_converged` says, by head, that its loss fell, and mostly in the first half of the `steps`."""
+class FittedHeads(NamedTuple):
+    """Trained heads, one a row, with the number of optimiser steps and whether each head converged."""
 
     heads: np.ndarray
     steps: int
     is_converged: np.ndarray
 
 
-def fit_heads(
-    rows: TrainingRows, start: np.ndarray, weights: np.ndarray, recipe: SweepRecipe, seed: int
-) -> Fitted:
-    """Fit one head for each row of `weights`, which holds a loss weight per true class."""
-    heads = torch.tensor(np.tile(start[:, None], len(weights)))
-    by_class = torch.tensor(weights.T.copy(), dtype=heads.dtype)
-    optimizer = torch.optim.Adam([heads], 2 * recipe.lr, fused=True)
-    steps = recipe.epochs * math.ceil(len(rows.toxic) / recipe.batch_size)
-    first = halfway = _losses(rows, heads, by_class)
-    for step, (inputs, toxic, true_class) in enumerate(rows.batches(recipe, seed)):
-        if step == steps // 2:
-            halfway = _losses(rows, heads, by_class)
-        errors = (inputs @ heads).sigmoid_().sub_(toxic[:, None]).mul_(by_class.index_select(0, true_class))
-        heads.grad = (inputs.T @ errors).div_(len(inputs))
-        optimizer.step()
-    last = _losses(rows, heads, by_class)
-    return Fitted(heads.numpy().T, steps, (last < first) & (halfway - last <= _LATE_SHARE * (first - last)))
-
-
-def _losses(rows: TrainingRows, heads: Tensor, by_class: Tensor) -> np.ndarray:
-    """Return each head's weighted loss, on rows spread evenly over the training set."""
-    sample = slice(None, None, math.ceil(len(rows.toxic) / _LOSS_ROWS))
-    logits = torch.tensor(rows.inputs[sample]) @ heads[:-1] + heads[-1] * rows.has_bias
-    signs = torch.tensor(1 - 2.0 * rows.toxic[sample], dtype=heads.dtype)[:, None]
-    losses = torch.nn.functional.softplus(signs * logits) * by_class[rows.true_class[sample].tolist()]
-    return losses.mean(dim=0).numpy()
-
-
-def soft_regret(toxic_chance: Tensor, true_class: Tensor, system: System, weights: Tensor) -> Tensor:
-    """Proposition 2's regret with each row split between its group's two queues."""
-    sizes = torch.bincount(true_class, minlength=len(system))
-    flagged = torch.zeros(len(system), dtype=toxic_chance.dtype).index_add(0, true_class, toxic_chance)
-    shares = torch.stack([flagged, sizes - flagged]) / sizes.clamp(min=1)
-    loads, costs = (weights[:, None] * shares)[..., torch.tensor(system.binary_pairs())].sum(dim=-1)
-    return (weights[0] ** 2 / weights[1]).sum() / (loads**2 / costs.clamp(min=1e-12 * weights[1].sum())).sum()
-
-
-def fit_regret_head(
-    rows: TrainingRows, start: np.ndarray, system: System, recipe: SweepRecipe, seed: int
-) -> np.ndarray:
-    head = torch.tensor(start, requires_grad=True)
-    optimizer = torch.optim.Adam([head], 2 * recipe.lr)
-    weights = torch.tensor(class_weights(system))
-    for inputs, _, true_class in rows.batches(recipe, seed):
-        optimizer.zero_grad()
-        soft_regret((inputs @ head).double().sigmoid(), true_class, system, weights).backward()
-        optimizer.step()
-    return head.detach().numpy()
-
-
-# Scores are kept for this many random heads, which is enough to compare the leaders row by row.
-_KEPT = 10
-_CHUNK_ROWS = 8_192
-
-
 @dataclass(frozen=True)
 class Sweep:
-    """`counts` holds each split's confusion counts by head. `scores` is the leading heads' score table."""
+    """The result of a sweep.
+
+    `loss_weights` has a row for each head but the regret head, and `unconverged` counts among those.
+    `counts` has each held-out split's confusion counts, of shape (heads, true classes, queues). `scores` is
+    the score table of the best random heads and the named ones.
+    """
 
     names: list[str]
     heads: np.ndarray
@@ -172,6 +135,7 @@ class Sweep:
 
 
 def sweep_heads(features: Features, system: System, recipe: SweepRecipe, seed: int) -> Sweep:
+    """Train every head on the training split, and evaluate it on the held-out splits."""
     table = read_table(features.rows, ("label", "group").__contains__)
     group = match_groups(table, system, np.ones(len(table), bool), [])
     true_class = classes_of_flags(system, group, table.flags("label"))
@@ -182,42 +146,118 @@ def sweep_heads(features: Features, system: System, recipe: SweepRecipe, seed: i
     }
     for split, rows in splits.items():
         require_every_class(true_class[rows], system, f"The data has no {split} rows")
+
     train = splits.pop("train")
-    labels, has_bias = features.rows.label.to_numpy(), bool(features.head[-1])  # no trained bias is exactly 0
+    labels = features.rows.label.to_numpy()
+    has_bias = bool(features.head[-1])  # a trained bias is never exactly 0
     training = TrainingRows(features.inputs[train], labels[train], true_class[train], has_bias)
-    costs, frequencies = quadratic_stand_in(system), np.bincount(training.true_class) / len(train)
-    random = np.random.default_rng(seed).uniform(0, recipe.max_weight, (recipe.heads, len(system)))
-    weights = np.vstack([random, costs, costs / frequencies])
-    fitted = fit_heads(training, features.head, weights, recipe, seed)
+    costs = quadratic_stand_in(system)
+    frequencies = np.bincount(training.true_class) / len(train)
+    random_weights = np.random.default_rng(seed).uniform(0, recipe.max_weight, (recipe.heads, len(system)))
+    loss_weights = np.vstack([random_weights, costs, costs / frequencies])
+    fitted = fit_heads(training, features.head, loss_weights, recipe, seed)
     heads = np.vstack([fitted.heads, fit_regret_head(training, features.head, system, recipe, seed)])
+
+    counts = {
+        split: _confusion_counts(features, rows, true_class, heads, system) for split, rows in splits.items()
+    }
+    random_regrets = regret(system, shares(counts["val"][: recipe.heads]))
+    best_random = np.argsort(random_regrets, kind="stable")[:_TOP_HEADS]
+    scored = [*best_random, *range(recipe.heads, len(heads))]
     names = recipe.names
-    counts = {split: _count(features, rows, true_class, heads, system) for split, rows in splits.items()}
-    leaders = np.argsort(regret(system, shares(counts["val"][: recipe.heads])), kind="stable")[:_KEPT]
-    kept = [*leaders, *range(recipe.heads, len(heads))]
-    held_out = np.flatnonzero(features.rows.split != "train")
-    scores = np.vstack([probability(_logits(features, rows, heads[kept])) for rows in _chunks(held_out)])
-    columns = {f"score_{names[head]}": column for head, column in zip(kept, scores.T, strict=True)}
-    leading = features.rows.iloc[held_out].assign(**columns)
-    return Sweep(names, heads, weights, counts, leading, fitted.steps, int((~fitted.is_converged).sum()))
+    scores = _score_table(features, heads[scored], [names[index] for index in scored])
+    return Sweep(names, heads, loss_weights, counts, scores, fitted.steps, int((~fitted.is_converged).sum()))
 
 
-def _chunks(rows: np.ndarray) -> list[np.ndarray]:
-    return np.array_split(rows, len(rows) // _CHUNK_ROWS + 1)
+def fit_heads(
+    rows: TrainingRows, initial_head: np.ndarray, loss_weights: np.ndarray, recipe: SweepRecipe, seed: int
+) -> FittedHeads:
+    """Fit a weighted logistic regression for each row of `loss_weights`, which has a weight per true class.
+
+    The heads are the columns of one matrix, so a step for all of them is two matrix products.
+    """
+    heads = torch.tensor(np.tile(initial_head[:, None], len(loss_weights)))
+    weights_by_class = torch.tensor(loss_weights.T.copy(), dtype=heads.dtype)
+    optimizer = torch.optim.Adam([heads], 2 * recipe.lr, fused=True)
+    steps = recipe.epochs * math.ceil(len(rows.labels) / recipe.batch_size)
+    initial_loss = halfway_loss = _weighted_losses(rows, heads, weights_by_class)
+    for step, (inputs, labels, true_class) in enumerate(rows.batches(recipe, seed)):
+        if step == steps // 2:
+            halfway_loss = _weighted_losses(rows, heads, weights_by_class)
+        # The gradient of the logistic loss with respect to a logit is sigmoid(logit) - label.
+        residuals = (inputs @ heads).sigmoid_().sub_(labels[:, None])
+        residuals.mul_(weights_by_class.index_select(0, true_class))
+        heads.grad = (inputs.T @ residuals).div_(len(inputs))
+        optimizer.step()
+    final_loss = _weighted_losses(rows, heads, weights_by_class)
+    decrease, late_decrease = initial_loss - final_loss, halfway_loss - final_loss
+    is_converged = (decrease > 0) & (late_decrease <= _MAX_LATE_DECREASE * decrease)
+    return FittedHeads(heads.numpy().T, steps, is_converged)
 
 
-def _logits(features: Features, rows: np.ndarray, heads: np.ndarray) -> np.ndarray:
-    return features.inputs[rows] @ heads[:, :-1].T + heads[:, -1]
+def fit_regret_head(
+    rows: TrainingRows, initial_head: np.ndarray, system: System, recipe: SweepRecipe, seed: int
+) -> np.ndarray:
+    """Fit one head by gradient descent on `soft_regret`."""
+    head = torch.tensor(initial_head, requires_grad=True)
+    optimizer = torch.optim.Adam([head], 2 * recipe.lr)
+    class_flows = torch.tensor(class_weights(system))
+    for inputs, _, true_class in rows.batches(recipe, seed):
+        optimizer.zero_grad()
+        scores = (inputs @ head).double().sigmoid()
+        soft_regret(scores, true_class, system, class_flows).backward()
+        optimizer.step()
+    return head.detach().numpy()
 
 
-def _count(
+def soft_regret(scores: Tensor, true_class: Tensor, system: System, class_flows: Tensor) -> Tensor:
+    """Return the regret of Proposition 2, with each row split between its group's two queues by its score.
+
+    `class_flows` has two rows: each true class's load λ/μ, and its cost flow λ·c. The limiting cost is
+    inversely proportional to Σ load² / cost flow over the queues, and the regret is its ratio to that of a
+    perfect classifier, whose queues are the true classes.
+    """
+    class_sizes = torch.bincount(true_class, minlength=len(system))
+    flagged = torch.zeros(len(system), dtype=scores.dtype).index_add(0, true_class, scores)
+    routing = torch.stack([flagged, class_sizes - flagged]) / class_sizes.clamp(min=1)
+    routed_flows = class_flows[:, None] * routing
+    queue_loads, queue_costs = routed_flows[..., torch.tensor(system.binary_pairs())].sum(dim=-1)
+    class_loads, class_costs = class_flows
+    queue_costs = queue_costs.clamp(min=1e-12 * class_costs.sum())  # an empty queue would give 0 / 0
+    return (class_loads**2 / class_costs).sum() / (queue_loads**2 / queue_costs).sum()
+
+
+def _weighted_losses(rows: TrainingRows, heads: Tensor, weights_by_class: Tensor) -> np.ndarray:
+    """Return each head's weighted logistic loss, on rows spread evenly over the training set."""
+    sample = slice(None, None, math.ceil(len(rows.labels) / _LOSS_SAMPLE_ROWS))
+    logits = torch.tensor(rows.inputs[sample]) @ heads[:-1] + heads[-1] * rows.has_bias
+    signs = torch.tensor(1 - 2.0 * rows.labels[sample], dtype=heads.dtype)[:, None]
+    losses = torch.nn.functional.softplus(signs * logits) * weights_by_class[rows.true_class[sample].tolist()]
+    return losses.mean(dim=0).numpy()
+
+
+def _confusion_counts(
     features: Features, rows: np.ndarray, true_class: np.ndarray, heads: np.ndarray, system: System
 ) -> np.ndarray:
+    """Count the rows by head, true class and queue, at a threshold of 0.5."""
     counts = np.zeros((len(heads), len(system), len(system)), int)
-    for toxic, safe in system.binary_pairs():
-        for k in (toxic, safe):
-            own = rows[true_class[rows] == k]
-            counts[:, k, toxic] = sum(
-                (_logits(features, part, heads) >= 0).sum(axis=0) for part in _chunks(own)
-            )
-            counts[:, k, safe] = len(own) - counts[:, k, toxic]
+    for positive, negative in system.binary_pairs():
+        for k in (positive, negative):
+            class_rows = rows[true_class[rows] == k]
+            flagged = sum((logits >= 0).sum(axis=0) for logits in _logit_chunks(features, class_rows, heads))
+            counts[:, k, positive] = flagged
+            counts[:, k, negative] = len(class_rows) - flagged
     return counts
+
+
+def _score_table(features: Features, heads: np.ndarray, names: list[str]) -> pd.DataFrame:
+    """Return the held-out rows, with a column of scores for each head."""
+    held_out = np.flatnonzero(features.rows.split != "train")
+    scores = np.vstack([probability(logits) for logits in _logit_chunks(features, held_out, heads)])
+    columns = {f"score_{name}": column for name, column in zip(names, scores.T, strict=True)}
+    return features.rows.iloc[held_out].assign(**columns)
+
+
+def _logit_chunks(features: Features, rows: np.ndarray, heads: np.ndarray) -> Iterator[np.ndarray]:
+    for chunk in np.array_split(rows, len(rows) // _CHUNK_ROWS + 1):
+        yield features.inputs[chunk] @ heads[:, :-1].T + heads[:, -1]

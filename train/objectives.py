@@ -1,7 +1,25 @@
-"""ERM, reweighted ERM and GroupDRO: which rows an epoch draws, and how a batch's losses are weighted."""
+"""Training objectives: empirical risk minimisation (ERM), reweighted ERM and GroupDRO.
+
+An objective is a sampler, which picks the rows of each epoch, and a loss, which reduces a batch's per-row
+cross-entropies to one number. `_OBJECTIVES` names the pairs. The gradients are computed in
+`fine_tuning/step.py`, so that this module needs no torch.
+
+To add
+- an objective that pairs a sampler with a loss: add it to `_OBJECTIVES`, and add `conf/objective/NAME.yaml`.
+- a sampler: add its name to `_SAMPLERS`, and its draw to `Objective.sample_epoch`.
+- a loss: add its name to `_LOSSES`, and branch on `objective.loss_name` in `Stepper`.
+  A new loss for each row, such as focal loss, replaces the cross-entropy in `Stepper._forward`.
+  A new weighting of the groups needs a method like `Stepper._groupdro_gradient`, which
+  `Stepper._finite_gradient` selects. Keep its arithmetic here, as `groupdro_step` does.
+- a hyperparameter: add a field to `Objective` and a key to `conf/objective/erm.yaml`. Add it to
+  `Objective.identity` only for the objectives that use it, or every stored model would be trained again.
+
+Then list it in docs/training.md and docs/settings.md, and check a loss against the plain training loop in
+tests/train/fine_tuning/test_step.py.
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,16 +28,29 @@ from queueing.errors import require_choice, require_positive
 from queueing.names import name_key
 from train.data.comments import Comments
 
-# name: (sampler, loss)
-_RECIPES = {"erm": ("shuffle", "mean"), "reweighted": ("labels", "mean"), "groupdro": ("groups", "groupdro")}
+
+class _Defaults(NamedTuple):
+    sampler: str
+    loss: str
+
+
+# shuffle takes every row once. The others draw with replacement, evenly over the labels or training groups.
+_SAMPLERS = ("shuffle", "labels", "groups")
+_LOSSES = ("mean", "groupdro")
+_OBJECTIVES = {
+    "erm": _Defaults(sampler="shuffle", loss="mean"),
+    "reweighted": _Defaults(sampler="labels", loss="mean"),
+    "groupdro": _Defaults(sampler="groups", loss="groupdro"),
+}
 
 
 @dataclass(frozen=True)
 class Objective:
-    """`sampler` and `loss` default to the named recipe's.
+    """The `objective.*` settings: a named objective, whose `sampler` or `loss` may be overridden.
 
     The training groups are every combination of the identities in `groups` with the label. `["queue"]`
     means the queue's groups. The default is `["black"]`, as in WILDS, or `["queue"]` on data without it.
+    `step_size` is GroupDRO's step on the group weights, and its default is also that of WILDS.
     """
 
     name: str = "erm"
@@ -29,59 +60,75 @@ class Objective:
     step_size: float = 0.01
 
     def __post_init__(self) -> None:
-        require_choice("objective", self.name, _RECIPES)
-        require_choice("objective.sampler", self.sampling, ("shuffle", "labels", "groups"))
-        require_choice("objective.loss", self.weighting, ("mean", "groupdro"))
+        require_choice("objective", self.name, _OBJECTIVES)
+        require_choice("objective.sampler", self.sampler_name, _SAMPLERS)
+        require_choice("objective.loss", self.weighting, _LOSSES)
         require_positive("objective.step_size", self.step_size, or_zero=True)
 
     @property
-    def sampling(self) -> str:
-        return self.sampler or _RECIPES[self.name][0]
+    def sampler_name(self) -> str:
+        """The sampler in use: the override, or else the named objective's."""
+        return self.sampler or _OBJECTIVES[self.name].sampler
 
     @property
     def weighting(self) -> str:
-        return self.loss or _RECIPES[self.name][1]
+        """The loss in use: the override, or else the named objective's."""
+        return self.loss or _OBJECTIVES[self.name].loss
 
     def identity(self) -> dict[str, Any]:
-        """The settings that decide the trained weights."""
-        robust = self.weighting == "groupdro"
+        """Return the settings that decide the trained weights, which go into the model's fingerprint."""
+        is_groupdro = self.weighting == "groupdro"
         return {
-            "sampler": self.sampling,
+            "sampler": self.sampler_name,
             "loss": self.weighting,
-            "groups": self.groups if robust or self.sampling == "groups" else None,
-            "step_size": self.step_size if robust else None,
+            "groups": self.groups if is_groupdro or self.sampler_name == "groups" else None,
+            "step_size": self.step_size if is_groupdro else None,
         }
 
     def training_groups(self, comments: Comments, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
-        """Each row's training group, and the names of the groups that occur."""
+        """Return each row's training group as an index, and the groups' names, such as "black=1,label=0"."""
         identities = {name_key(name): name for name in comments.mentions}
-        parts = {}
-        for name in (
-            self.groups if self.groups is not None else ["black" if "black" in identities else "queue"]
-        ):
-            require_choice("objective.groups", name_key(name), [*identities, "queue"])
-            column = comments.mentions[identities[name_key(name)]].astype(int) if name != "queue" else None
-            parts[name] = comments.rows.group if column is None else column
-        frame = pd.DataFrame(parts | {"label": comments.rows.label}).iloc[rows]
-        codes, combinations = pd.MultiIndex.from_frame(frame).factorize(sort=True)
-        return codes, [",".join(f"{k}={v}" for k, v in zip(frame, c, strict=True)) for c in combinations]
+        attributes = self.groups
+        if attributes is None:
+            attributes = ["black" if "black" in identities else "queue"]
+        columns = {}
+        for attribute in attributes:
+            require_choice("objective.groups", name_key(attribute), [*identities, "queue"])
+            if attribute == "queue":
+                columns[attribute] = comments.rows.group
+            else:
+                columns[attribute] = comments.mentions[identities[name_key(attribute)]].astype(int)
+        frame = pd.DataFrame(columns | {"label": comments.rows.label}).iloc[rows]
+        groups, combinations = pd.MultiIndex.from_frame(frame).factorize(sort=True)
+        names = [
+            ",".join(f"{column}={value}" for column, value in zip(frame.columns, values, strict=True))
+            for values in combinations
+        ]
+        return groups, names
 
-    def draw_epoch(self, labels: np.ndarray, groups: np.ndarray, seed: int, epoch: int) -> np.ndarray:
-        """One draw for all processes, so that the batches do not depend on their number."""
-        random = np.random.default_rng([seed, epoch])
-        if self.sampling == "shuffle":
-            return random.permutation(len(labels))
-        strata = labels if self.sampling == "labels" else groups
-        chance = 1 / np.bincount(strata)[strata]
-        return random.choice(len(labels), len(labels), p=chance / chance.sum())
+    def sample_epoch(self, labels: np.ndarray, groups: np.ndarray, seed: int, epoch: int) -> np.ndarray:
+        """Return the indices of an epoch's rows, in training order.
+
+        Every rank makes the same draw, so the global batches do not depend on the world size.
+        """
+        rng = np.random.default_rng([seed, epoch])
+        if self.sampler_name == "shuffle":
+            return rng.permutation(len(labels))
+        strata = labels if self.sampler_name == "labels" else groups
+        inverse_frequency = 1 / np.bincount(strata)[strata]
+        return rng.choice(len(labels), len(labels), p=inverse_frequency / inverse_frequency.sum())
 
 
 def groupdro_step(
-    weights: np.ndarray, loss_sums: np.ndarray, counts: np.ndarray, step_size: float
+    group_weights: np.ndarray, loss_sums: np.ndarray, counts: np.ndarray, step_size: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The updated group weights, and the weight they give to one row of each group."""
+    """Return the updated group weights, and the resulting loss weight of one row of each group.
+
+    This is the exponentiated-gradient step of Sagawa et al., "Distributionally Robust Neural Networks for
+    Group Shifts" (ICLR 2020). As in WILDS, a group that is absent from the batch has a loss of 0.
+    """
     counts = np.maximum(counts, 1)
-    growth = step_size * loss_sums / counts
-    weights = weights * np.exp(growth - growth.max())
-    weights = weights / weights.sum()
-    return weights, weights / counts
+    exponents = step_size * loss_sums / counts
+    group_weights = group_weights * np.exp(exponents - exponents.max())
+    group_weights = group_weights / group_weights.sum()
+    return group_weights, group_weights / counts

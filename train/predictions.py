@@ -1,4 +1,4 @@
-"""A trained model's outputs on disk: its scores, leaderboard files and last-layer inputs."""
+"""Run a trained model over the comments, and write its score table, leaderboard files and features."""
 
 from contextlib import ExitStack
 from pathlib import Path
@@ -11,7 +11,7 @@ from train.cluster.processes import await_files
 from train.data.comments import Comments
 from train.data.sources import write_leaderboard
 from train.data.tokens import tokenize
-from train.device import announce, make_accelerator, survey
+from train.device import detect_hardware, make_accelerator, report_hardware
 from train.heads import FeatureWriter
 from train.model.classifier import Classifier, score_rows
 from train.recipes import Recipe
@@ -23,48 +23,53 @@ def write_predictions(
     folder: Path,
     cache: Path,
     seed: int,
-    features: bool,
+    save_features: bool,
     val_scores: np.ndarray | None,
 ) -> dict[str, AccuracySummary]:
-    """Score with the model that `recipe` names, and return the accuracy of each split.
+    """Score with `recipe.model`, write the outputs into `folder`, and return each held-out split's accuracy.
 
-    Given `val_scores`, the validation rows are run again only if their features are wanted.
+    Every rank must call this. Only rank 0 writes, and the others return an empty dict. `val_scores`, left by
+    training, spare a pass over the validation rows unless their features are needed.
     """
     accelerator = make_accelerator(recipe.device)
     await_files(Path(recipe.model))
-    hardware = survey(accelerator.device, recipe.precision)
-    announce(f"Scoring with {folder.name}", hardware)
+    hardware = detect_hardware(accelerator.device, recipe.precision)
+    report_hardware(f"Scoring with {folder.name}", hardware)
     classifier = Classifier(recipe.model, hardware.precision, recipe.fast_path).to(accelerator.device)
     tokens = tokenize(comments.rows.text, classifier.tokenizer, recipe.max_tokens, cache)
-    held_out = comments.rows.split.isin(("val", "test")).to_numpy()
+
+    is_held_out = comments.rows.split.isin(("val", "test")).to_numpy()
     scores = np.full(len(comments.rows), np.nan)
-    if val_scores is not None and not features:
+    if val_scores is not None and not save_features:
         scores[comments.positions("val")] = val_scores
-    # The sweep trains on the training rows that would join the queue.
-    rows = np.flatnonzero((held_out | (comments.in_queue & features)) & np.isnan(scores))
+    # The sweep also needs the features of the training rows that would join the queue.
+    is_needed = (is_held_out | comments.in_queue) if save_features else is_held_out
+    rows = np.flatnonzero(is_needed & np.isnan(scores))
     with ExitStack() as stack:
-        keep = None
-        if features and accelerator.is_main_process:
+        on_features = None
+        if save_features and accelerator.is_main_process:
             scratch = stack.enter_context(atomic(folder / "features"))
-            keep = stack.enter_context(FeatureWriter(scratch, comments, rows, classifier.head())).write
-        elif features:
-            keep = _discard
-        scores[rows] = score_rows(classifier, tokens, rows, accelerator, keep)
+            on_features = stack.enter_context(FeatureWriter(scratch, comments, rows, classifier.head())).write
+        elif save_features:
+            on_features = _ignore_features
+        scores[rows] = score_rows(classifier, tokens, rows, accelerator, on_features)
     if not accelerator.is_main_process:
         return {}
+
     table = comments.rows.drop(columns="text").assign(score=scores)
     with atomic(folder / "scores.parquet") as scratch:
-        table[held_out].to_parquet(scratch, index=False)
-    splits = {}
+        table[is_held_out].to_parquet(scratch, index=False)
+    summaries = {}
     with atomic(folder / "leaderboard") as scratch:
         for split in ("val", "test"):
-            if len(part := comments.positions(split)):
-                splits[split] = accuracy_summary(
-                    scores[part], table.iloc[part], comments.mentions.iloc[part], comments.label_names
+            rows = comments.positions(split)
+            if len(rows):
+                summaries[split] = accuracy_summary(
+                    scores[rows], table.iloc[rows], comments.mentions.iloc[rows], comments.label_names
                 )
-                write_leaderboard(scratch, split, seed, scores[part])
-    return splits
+                write_leaderboard(scratch, split, seed, scores[rows])
+    return summaries
 
 
-def _discard(positions: np.ndarray, inputs: np.ndarray) -> None:
-    pass
+def _ignore_features(positions: np.ndarray, inputs: np.ndarray) -> None:
+    """Stand in for the writer on the other ranks, so that `score_rows` sends their features to rank 0."""

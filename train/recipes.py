@@ -1,8 +1,7 @@
-"""The 672 settings of the deep Q-learning baseline. The paper gives the count and not the values.
+"""The hyperparameters of fine-tuning, the sweep of heads and the DQN baseline. This module needs no torch.
 
-The settings of fine-tuning, and which of them decide the weights. The defaults are those of WILDS.
-
-The settings of the sweep. The defaults are the paper's.
+A run's *identity* is a dict of everything that decides its trained weights. Checkpoints and finished models
+store it, and are resumed or reused only if it matches. It must never change for a released command.
 """
 
 import hashlib
@@ -18,11 +17,15 @@ from queueing.errors import InputError, require_choice, require_count, require_p
 from train.data.comments import Comments
 from train.objectives import Objective
 
+# Files in a model's folder.
 CHECKPOINT = "checkpoint.safetensors"
 VAL_SCORES = "val_scores.npy"
+# The default of torch's AdamW.
 TORCH_EPSILON = 1e-8
-# These change how a run is carried out or watched, and not what it computes.
-_OPERATIONAL = (
+# The heads that follow the random ones in a sweep.
+NAMED_HEADS = ("cost_weighted", "cost_frequency_weighted", "regret_head")
+# These settings change how a run is executed or logged, and not what it computes.
+_NOT_IN_IDENTITY = (
     "device",
     "micro_batch_size",
     "fast_path",
@@ -35,7 +38,11 @@ _OPERATIONAL = (
 
 @dataclass(frozen=True)
 class Recipe:
-    """An `epsilon` of None is torch's own, which stored work that names no epsilon was trained with."""
+    """The `train.*` settings. The hyperparameters default to those of WILDS for CivilComments.
+
+    `batch_size` is global, over all ranks, and `micro_batch_size` turns on gradient accumulation. `clip` is
+    the largest gradient norm. `epsilon` is AdamW's: None means torch's default, as in older stored runs.
+    """
 
     model: str = "distilbert/distilbert-base-uncased"
     max_tokens: int = 300
@@ -60,8 +67,10 @@ class Recipe:
             require_count(f"train.{key}", getattr(self, key))
         if self.micro_batch_size is not None:
             require_count("train.micro_batch_size", self.micro_batch_size)
-        for key in ("lr", "clip", "weight_decay", "checkpoint_minutes"):
-            require_positive(f"train.{key}", getattr(self, key), or_zero=key not in ("lr", "clip"))
+        for key in ("lr", "clip"):
+            require_positive(f"train.{key}", getattr(self, key))
+        for key in ("weight_decay", "checkpoint_minutes"):
+            require_positive(f"train.{key}", getattr(self, key), or_zero=True)
         if self.epsilon is not None:
             require_positive("train.epsilon", self.epsilon)
         require_choice("train.precision", self.precision, ("auto", "bf16", "fp16", "fp32"))
@@ -71,12 +80,16 @@ class Recipe:
             )
 
     def identity(self) -> dict[str, Any]:
-        """The settings that decide the trained weights."""
+        """Return the settings that decide the trained weights.
+
+        None is left out, so a new setting that defaults to None changes no stored identity.
+        """
         settings = asdict(self).items()
-        return {key: value for key, value in settings if key not in _OPERATIONAL and value is not None}
+        return {key: value for key, value in settings if key not in _NOT_IN_IDENTITY and value is not None}
 
 
 def settings_identity(objective: Objective, recipe: Recipe, seed: int) -> dict[str, Any]:
+    """Return a run's identity without its data, keyed as on the command line."""
     return (
         {f"train.{key}": value for key, value in recipe.identity().items()}
         | {f"objective.{key}": value for key, value in objective.identity().items()}
@@ -85,33 +98,12 @@ def settings_identity(objective: Objective, recipe: Recipe, seed: int) -> dict[s
 
 
 def run_identity(comments: Comments, objective: Objective, recipe: Recipe, seed: int) -> dict[str, Any]:
-    """Everything that decides the trained weights."""
+    """Return a run's whole identity: its settings, and a hash of its data."""
     return settings_identity(objective, recipe, seed) | {"data": comments.fingerprint()[:16]}
 
 
-def first_difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
-    """In words, as in "seed=1, not 2"."""
-    for key in stored | wanted:
-        if stored.get(key) != wanted.get(key):
-            return f"{key}={recorded(stored, key)}, not {recorded(wanted, key)}"
-    return None
-
-
-def require_resumable(checkpoint: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
-    if difference := first_difference(stored, wanted):
-        raise InputError(
-            f"{checkpoint} is an unfinished run with {difference}. Use its settings or another run_dir, "
-            "or add train.restart=true to start again."
-        )
-
-
-def recorded(identity: dict[str, Any], key: str) -> Any:
-    """A setting of stored work, or what it was before it could be set."""
-    return identity.get(key, TORCH_EPSILON if key == "train.epsilon" else None)
-
-
 def unfinished_identity(folder: Path) -> dict[str, Any] | None:
-    """The identity of the checkpoint in a model's folder, if there is one to read. It loads no torch."""
+    """Return the identity in the checkpoint of a model's folder, or None if there is no readable one."""
     try:
         with safe_open(folder / CHECKPOINT, "numpy") as file:
             return json.loads(file.metadata()["record"])["identity"]
@@ -119,12 +111,35 @@ def unfinished_identity(folder: Path) -> dict[str, Any] | None:
         return None
 
 
-NAMED_HEADS = ("cost_weighted", "cost_frequency_weighted", "regret_head")
+def recorded(identity: dict[str, Any], key: str) -> Any:
+    """Return a setting from an identity, or the value that runs had before the setting existed."""
+    return identity.get(key, TORCH_EPSILON if key == "train.epsilon" else None)
+
+
+def first_difference(stored: dict[str, Any], requested: dict[str, Any]) -> str | None:
+    """Describe the first setting in which two identities differ, as in "seed=1, not 2"."""
+    for key in stored | requested:
+        if stored.get(key) != requested.get(key):
+            return f"{key}={recorded(stored, key)}, not {recorded(requested, key)}"
+    return None
+
+
+def require_resumable(checkpoint: Path, stored: dict[str, Any], requested: dict[str, Any]) -> None:
+    """Raise if a checkpoint's identity is not the requested one."""
+    if difference := first_difference(stored, requested):
+        raise InputError(
+            f"{checkpoint} is an unfinished run with {difference}. Use its settings or another run_dir, "
+            "or add train.restart=true to start again."
+        )
 
 
 @dataclass(frozen=True)
 class SweepRecipe:
-    """`model` is whose last layer to start from; by default the ERM model."""
+    """The `sweep.*` settings. The defaults are the paper's.
+
+    `model` names the model whose last layer is retrained, by default the ERM model. `heads` counts the
+    random heads, whose class weights are uniform between 0 and `max_weight`.
+    """
 
     model: str | None = None
     heads: int = 500
@@ -142,10 +157,17 @@ class SweepRecipe:
 
     @property
     def names(self) -> list[str]:
+        """The names of all heads, the random ones first."""
         return [*(f"head_{number:03}" for number in range(self.heads)), *NAMED_HEADS]
 
 
 class DqnSetting(NamedTuple):
+    """The hyperparameters of one Q-network.
+
+    `width` is that of both hidden layers, `target_every` counts the steps between updates of the target
+    network, and `reward` is passed to `QueueEnv`.
+    """
+
     lr: float
     discount: float
     width: int
@@ -154,17 +176,19 @@ class DqnSetting(NamedTuple):
     reward: str
 
 
-_AXES = (
-    (3e-5, 1e-4, 2e-4, 3e-4, 5e-4, 1e-3, 3e-3),
-    (0.9, 0.95, 0.98, 0.99),
-    (32, 64, 128),
-    (64, 256),
-    (500, 2000),
-    ("rate", "accrued"),
-)
+def _dqn_grid() -> list[DqnSetting]:
+    """Return 672 settings. The paper gives that count and not the values, so these are our own."""
+    combinations = itertools.product(
+        (3e-5, 1e-4, 2e-4, 3e-4, 5e-4, 1e-3, 3e-3),  # lr
+        (0.9, 0.95, 0.98, 0.99),  # discount
+        (32, 64, 128),  # width
+        (64, 256),  # batch_size
+        (500, 2000),  # target_every
+        ("rate", "accrued"),  # reward
+    )
+    # Sorting by a hash is a fixed shuffle, so that the first few are a fair sample of the whole.
+    shuffled = sorted(combinations, key=lambda values: hashlib.sha256(repr(values).encode()).digest())
+    return [DqnSetting(*values) for values in shuffled]
 
-# A fixed shuffle, so that the first few are a fair sample of the whole.
-GRID = sorted(
-    (DqnSetting(*values) for values in itertools.product(*_AXES)),  # type: ignore[arg-type]
-    key=lambda setting: hashlib.sha256(repr(tuple(setting)).encode()).digest(),
-)
+
+GRID = _dqn_grid()

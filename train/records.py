@@ -1,6 +1,6 @@
-"""How a fine-tuning run is going, and how it went. This needs no torch.
+"""Plain records of a fine-tuning run: its hardware, metrics and progress. This module needs no torch.
 
-The hardware that a run used, as its result records it. This needs no torch.
+Their fields are stored by name in result.json and in checkpoints, so they must not be renamed.
 """
 
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Hardware:
-    """`device` is torch's word for the kind, such as cuda, and `name` is the maker's."""
+    """What a run computed on: torch's `device` type, the world size, the precision and the maker's `name`."""
 
     device: str
     processes: int
@@ -16,16 +16,16 @@ class Hardware:
     name: str
 
     def __str__(self) -> str:
-        processes = f"{self.processes} process{'es' * (self.processes > 1)}"
-        return f"{self.device} ({self.name}), {processes}, {self.precision}"
+        noun = "processes" if self.processes > 1 else "process"
+        return f"{self.device} ({self.name}), {self.processes} {noun}, {self.precision}"
 
 
 @dataclass(frozen=True)
 class Epoch:
-    """The figures on the validation `rows` after an epoch. Epochs count from 1.
+    """The validation metrics after an epoch, which counts from 1. `rows` is the size of the split.
 
-    `regret` is the validation regret at a threshold of 0.5, where the run's queue fits the comments. Stored
-    work may lack it, `loss` and `auc`.
+    `regret` is at a threshold of 0.5, and None unless the run's queue fits the comments. Older results lack
+    `loss`, `auc` and `regret`.
     """
 
     epoch: int
@@ -39,7 +39,7 @@ class Epoch:
 
 @dataclass(frozen=True)
 class CurvePoint:
-    """Means over the steps since the point before."""
+    """A point of the training curve: the mean loss and throughput over the steps since the last point."""
 
     step: int
     loss: float
@@ -48,7 +48,7 @@ class CurvePoint:
 
 @dataclass
 class Progress:
-    """What a checkpoint holds besides tensors."""
+    """The part of a checkpoint that is not tensors. `step` counts the optimiser steps taken."""
 
     group_weights: list[float]
     step: int = 0
@@ -59,7 +59,7 @@ class Progress:
 
 @dataclass(frozen=True, kw_only=True)
 class History:
-    """A finished run's progress. `training_groups` names the weights. Stored work may lack `hardware`."""
+    """A finished run's `Progress`. `training_groups` names `group_weights`; older results lack `hardware`."""
 
     group_weights: list[float]
     step: int

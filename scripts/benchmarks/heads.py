@@ -19,6 +19,7 @@ from train.recipes import SweepRecipe
 
 
 def main(folder: str, seeds: str = "5") -> None:
+    """Print the mean and standard deviation over seeds of each model's validation and test regret."""
     features, system, tables = Features.load(Path(folder)), preset("paper"), []
     base = pd.Series(probability(features.inputs @ features.head[:-1] + features.head[-1]))
     for seed in range(int(seeds)):
@@ -27,8 +28,8 @@ def main(folder: str, seeds: str = "5") -> None:
         scores = scores.drop(columns=others).rename(columns={best: "score_best_of_500"})
         options = SelectOptions(resamples=0, paths=0)
         tables.append(select(scores.assign(score_base=base), system, options=options, seed=seed).table())
-    figures = pd.concat(tables).groupby("name")[["regret", "test_regret_age"]]
-    print(figures.agg(["mean", "std"]).round(4).to_string())
+    regrets = pd.concat(tables).groupby("name")[["regret", "test_regret_age"]]
+    print(regrets.agg(["mean", "std"]).round(4).to_string())
 
 
 if __name__ == "__main__":

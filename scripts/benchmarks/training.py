@@ -34,30 +34,33 @@ RECIPE = Recipe()
 GROUPED_BATCHES = 50
 
 
-def timed(count: int, work, *arguments) -> float:
+def throughput(count: int, work) -> float:
+    """Return the comments a second of `work`, which handles `count` of them."""
     start = time.perf_counter()
-    work(*arguments)
+    work()
     return count / (time.perf_counter() - start)
 
 
-class Clock:
-    """Splits the time of one side's loop, which gives the other side a turn after each batch."""
+class SplitTimer:
+    """Times two interleaved contenders: one that runs the loop, and a guest that runs after each batch."""
 
     def __init__(self) -> None:
-        self.start, self.lent = time.perf_counter(), 0.0
+        self.start, self.guest_seconds = time.perf_counter(), 0.0
 
     @contextmanager
-    def lend(self) -> Iterator[None]:
+    def guest_turn(self) -> Iterator[None]:
+        """Charge the time in this context to the guest."""
         start = time.perf_counter()
         yield
-        self.lent += time.perf_counter() - start
+        self.guest_seconds += time.perf_counter() - start
 
     def read(self) -> np.ndarray:
-        """The loop's own seconds, and the guest's."""
-        return np.array([time.perf_counter() - self.start - self.lent, self.lent])
+        """Return the seconds of the loop without its guest, and of the guest."""
+        return np.array([time.perf_counter() - self.start - self.guest_seconds, self.guest_seconds])
 
 
 def make_trainer(data: datasets.Dataset, precision: str, scratch: str) -> transformers.Trainer:
+    """Return a Trainer with our recipe, which takes `data` in order and logs and saves nothing."""
     classifier, on_gpu = Classifier(RECIPE.model), torch.cuda.is_available()
     bf16 = precision == "auto" and has_bf16(torch.device("cuda" if on_gpu else "cpu"))
     arguments = transformers.TrainingArguments(
@@ -74,66 +77,69 @@ def make_trainer(data: datasets.Dataset, precision: str, scratch: str) -> transf
         report_to="none",
         disable_tqdm=True,
     )
-    peer = transformers.Trainer(
+    trainer = transformers.Trainer(
         classifier.model, arguments, train_dataset=data, processing_class=classifier.tokenizer
     )
-    peer.remove_callback(transformers.PrinterCallback)
-    peer._get_train_sampler = peer._get_eval_sampler = lambda *_: list(range(len(data)))  # already grouped
-    return peer
+    trainer.remove_callback(transformers.PrinterCallback)
+    in_order = list(range(len(data)))  # the rows are already grouped by length
+    trainer._get_train_sampler = trainer._get_eval_sampler = lambda *_: in_order
+    return trainer
 
 
-def race_training(peer, stepper: Stepper, tokens: Tokens, labels: np.ndarray, grouped: np.ndarray):
-    """Our comments a second and Trainer's. The first batch allocates the optimisers and does not count."""
-    batches, clock, readings = grouped.copy(), Clock(), []
+def time_training(trainer, stepper: Stepper, tokens: Tokens, labels: np.ndarray, grouped: np.ndarray):
+    """Return our training throughput and Trainer's. The first batch is a warm-up."""
+    batches, timer, readings = grouped.copy(), SplitTimer(), []
     np.random.default_rng(0).shuffle(batches[1:].reshape(-1))
 
     class OurTurn(transformers.TrainerCallback):
         def on_step_end(self, *_, **__) -> None:
-            with clock.lend():
-                rows = batches[step := len(readings)]
+            with timer.guest_turn():
+                step = len(readings)
+                rows = batches[step]
                 stepper.step(Batch(tokens.take(rows), labels[rows], labels[rows]), np.ones(2) / 2, (0, step))
-            readings.append(clock.read())
+            readings.append(timer.read())
 
-    peer.add_callback(OurTurn)
-    peer.train()
+    trainer.add_callback(OurTurn)
+    trainer.train()
     assert len(readings) == len(batches)
     return batches[1:].size / (readings[-1] - readings[0])[::-1]
 
 
-def race_scoring(peer, stepper: Stepper, tokens: Tokens, grouped: np.ndarray):
-    """Trainer runs the loader and the step of its `predict`, and is spared the gathering of results."""
-    model = peer.model.eval().to(torch.bfloat16 if peer.args.bf16 else torch.float32)
-    batches, lead = iter(peer.get_test_dataloader(peer.train_dataset)), 0
-    peer.prediction_step(model, next(batches), prediction_loss_only=False)
+def time_scoring(trainer, stepper: Stepper, tokens: Tokens, grouped: np.ndarray):
+    """Return our scoring throughput and Trainer's, which is spared the gathering of its results."""
+    model = trainer.model.eval().to(torch.bfloat16 if trainer.args.bf16 else torch.float32)
+    batches, rows_ahead = iter(trainer.get_test_dataloader(trainer.train_dataset)), 0
+    trainer.prediction_step(model, next(batches), prediction_loss_only=False)
 
-    def their_turn(positions: np.ndarray, _) -> None:
-        nonlocal lead
-        turns, lead = divmod(lead + len(positions), RECIPE.batch_size)
-        with clock.lend():
+    def trainers_turn(positions: np.ndarray, _) -> None:
+        nonlocal rows_ahead
+        turns, rows_ahead = divmod(rows_ahead + len(positions), RECIPE.batch_size)
+        with timer.guest_turn():
             for _ in range(turns):
-                peer.prediction_step(model, next(batches), prediction_loss_only=False)
+                trainer.prediction_step(model, next(batches), prediction_loss_only=False)
 
-    clock = Clock()
-    score_rows(stepper.model, tokens, grouped[1:].ravel(), stepper.accelerator, their_turn)
-    speeds = grouped[1:].size / clock.read()
+    timer = SplitTimer()
+    score_rows(stepper.model, tokens, grouped[1:].ravel(), stepper.accelerator, trainers_turn)
+    speeds = grouped[1:].size / timer.read()
     assert next(batches, None) is None
     return speeds
 
 
-def against_trainer(
+def compare_with_trainer(
     tokens: Tokens, labels: np.ndarray, grouped: np.ndarray, precision: str, scratch: str, accelerator
 ) -> np.ndarray:
-    """Our speeds and Trainer's as rows; training and scoring as columns."""
+    """Return throughputs: ours and Trainer's as rows, and training and scoring as columns."""
     rows = grouped.ravel()
     data = datasets.Dataset.from_dict({"input_ids": tokens.take(rows), "labels": labels[rows].astype(int)})
-    peer = make_trainer(data, precision, scratch)
+    trainer = make_trainer(data, precision, scratch)
     classifier = Classifier(RECIPE.model, precision).to(accelerator.device)
     stepper = Stepper(classifier, make_optimizer(classifier, RECIPE), accelerator, Objective(), RECIPE)
-    training = race_training(peer, stepper, tokens, labels, grouped)
-    return np.column_stack([training, race_scoring(peer, stepper, tokens, grouped)])
+    training = time_training(trainer, stepper, tokens, labels, grouped)
+    return np.column_stack([training, time_scoring(trainer, stepper, tokens, grouped)])
 
 
-def wilds(tokens: Tokens, labels: np.ndarray, rows: np.ndarray) -> tuple[float, float]:
+def time_wilds(tokens: Tokens, labels: np.ndarray, rows: np.ndarray) -> tuple[float, float]:
+    """Return the training and scoring throughput of the WILDS recipe, which pads to a fixed length."""
     model = Classifier(RECIPE.model).model
     optimizer = torch.optim.AdamW(model.parameters(), RECIPE.lr)
     ids = torch.tensor(
@@ -153,20 +159,23 @@ def wilds(tokens: Tokens, labels: np.ndarray, rows: np.ndarray) -> tuple[float, 
         for batch, _ in batches:
             model.eval()(batch, attention_mask=batch > 0)
 
-    return timed(len(rows), train), timed(len(rows), score)
+    return throughput(len(rows), train), throughput(len(rows), score)
 
 
-def packing(tokens: Tokens, labels: np.ndarray, batches: np.ndarray, precision: str, accelerator) -> None:
-    """The path that a GPU takes, with several comments to a row and with one."""
+def report_packing(
+    tokens: Tokens, labels: np.ndarray, batches: np.ndarray, precision: str, accelerator
+) -> None:
+    """Print the padding and the training speed of the GPU's path, with sequence packing and without."""
     classifier = Classifier(RECIPE.model, precision).to(accelerator.device)
     stepper = Stepper(classifier, make_optimizer(classifier, RECIPE), accelerator, Objective(), RECIPE)
     seconds = np.zeros((len(batches), 2))
-    with mock.patch.object(Classifier, "is_packed", False):
+    with mock.patch.object(Classifier, "uses_fast_cpu", False):
         for step, rows in enumerate(batches):
-            for side, classifier.fast_path in enumerate((True, False)):
+            for column, is_packed in enumerate((True, False)):
+                classifier.fast_path = is_packed
                 start = time.perf_counter()
                 stepper.step(Batch(tokens.take(rows), labels[rows], labels[rows]), np.ones(2) / 2, (0, step))
-                seconds[step, side] = time.perf_counter() - start
+                seconds[step, column] = time.perf_counter() - start
     order = np.random.default_rng(0).permutation(len(labels))
     lengths = tokens.lengths(order[: len(order) // RECIPE.batch_size * RECIPE.batch_size])
     lengths = lengths.reshape(-1, RECIPE.batch_size)
@@ -179,6 +188,7 @@ def packing(tokens: Tokens, labels: np.ndarray, batches: np.ndarray, precision: 
 
 
 def main(root: str, rounds: str = "5", batches: str = "10", precision: str = "auto") -> None:
+    """Print each round's throughputs, and the median and range of our ratio to Trainer's."""
     keep_freed_memory()
     comments = DataSource(root=root, download=False).load()
     labels = comments.rows.label.to_numpy()
@@ -193,13 +203,15 @@ def main(root: str, rounds: str = "5", batches: str = "10", precision: str = "au
             pool = np.random.default_rng(seed).permutation(len(labels))[: GROUPED_BATCHES * RECIPE.batch_size]
             picks = ((np.arange(int(batches)) + 0.5) * GROUPED_BATCHES / int(batches)).astype(int)
             grouped = pool[np.argsort(-tokens.lengths(pool))].reshape(GROUPED_BATCHES, -1)[[-1, *picks]]
-            ours, peer = against_trainer(tokens, labels, grouped, precision, scratch, accelerator)
-            speeds.append((ours, peer))
-            print(f"ours {ours.round(2)}  Trainer {peer.round(2)}  {(ours / peer).round(3)}", flush=True)
-        padded = np.array(wilds(tokens, labels, pool[: RECIPE.batch_size]))
-        packing(tokens, labels, pool.reshape(GROUPED_BATCHES, -1)[: int(batches) + 1], precision, accelerator)
+            ours, theirs = compare_with_trainer(tokens, labels, grouped, precision, scratch, accelerator)
+            speeds.append((ours, theirs))
+            print(f"ours {ours.round(2)}  Trainer {theirs.round(2)}  {(ours / theirs).round(3)}", flush=True)
+        padded = np.array(time_wilds(tokens, labels, pool[: RECIPE.batch_size]))
+        report_packing(
+            tokens, labels, pool.reshape(GROUPED_BATCHES, -1)[: int(batches) + 1], precision, accelerator
+        )
     print(f"WILDS {padded.round(2)}  our last round as a multiple {(ours / padded).round(1)}")
-    ratios = np.quantile([ours / peer for ours, peer in speeds], (0.5, 0, 1), axis=0).round(2)
+    ratios = np.quantile([ours / theirs for ours, theirs in speeds], (0.5, 0, 1), axis=0).round(2)
     print("Ours as a multiple of Trainer {}  from {} to {}".format(*ratios))
 
 

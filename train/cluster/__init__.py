@@ -1,1 +1,1 @@
-"""Several processes and their launchers: messages, locks, shared files and stop signals."""
+"""Distributed runs: process groups, collectives, folder locks and stop signals. Importing loads no torch."""

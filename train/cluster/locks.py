@@ -1,4 +1,7 @@
-"""A lock on a folder that a killed holder never keeps, on any file system."""
+"""An inter-process lock on a folder, which is freed even if its holder is killed.
+
+It is an flock where the file system has them, and otherwise a lease: a file renewed by a heartbeat.
+"""
 
 import errno
 from collections.abc import Callable, Iterator
@@ -9,32 +12,32 @@ from filelock import BaseFileLock, FileLock, SoftFileLease, Timeout
 
 from queueing.errors import InputError
 
-# Every release must agree on this, or filelock refuses to share a lease.
+# Never change this: filelock refuses to share a lease between releases that disagree on its duration.
 LEASE_SECONDS = 30.0
-# How a file system says that it has no flock. 524 is the kernel's own "not supported".
-_NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524)
+# The errors of a file system without flock. 524 is Linux's internal ENOTSUPP.
+_NO_FLOCK_ERRORS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524)
 
 
 @contextmanager
 def locked(
     folder: Path, *, wait: bool = True, on_wait: Callable[[], None] = lambda: None
 ) -> Iterator[Callable[[], None]]:
-    """Hold the folder's lock. If another process has it, call `on_wait` and wait, or refuse.
+    """Hold the folder's lock. If it is taken, call `on_wait` and block, or without `wait` raise.
 
-    It yields a check that the lock is still held, as a process that was suspended may have lost its lease.
+    Yields a function that raises if the lock was lost, as when a suspended process's lease has expired.
     """
     folder.mkdir(parents=True, exist_ok=True)
-    lock = _lock_for(folder)
+    lock = _make_lock(folder)
     try:
         lock.acquire(timeout=0)
     except Timeout:
         is_lease = isinstance(lock, SoftFileLease)
         if wait or is_lease:
             on_wait()
-        # Only time tells a live holder of a lease from a dead one on another node.
-        patience = 1.2 * LEASE_SECONDS if is_lease else 0
+        # A lease's holder may have died on another node, which shows only when the lease expires.
+        expiry_seconds = 1.2 * LEASE_SECONDS if is_lease else 0
         try:
-            lock.acquire(timeout=-1 if wait else patience, poll_interval=0.2)
+            lock.acquire(timeout=-1 if wait else expiry_seconds, poll_interval=0.2)
         except Timeout:
             raise InputError(
                 f"Another run is working in {folder}. Wait for it, or set another run_dir."
@@ -50,8 +53,8 @@ def locked(
         lock.release()
 
 
-def _lock_for(folder: Path) -> BaseFileLock:
-    """flock, which ends with its process. Without it, a marker file that its holder must keep renewing."""
+def _make_lock(folder: Path) -> BaseFileLock:
+    """Return an flock if a trial shows that the file system supports it, and otherwise a lease."""
     lock = FileLock(folder / ".lock", fallback_to_soft=False)
     try:
         with lock.acquire(timeout=0):
@@ -59,7 +62,7 @@ def _lock_for(folder: Path) -> BaseFileLock:
     except Timeout:
         return lock
     except OSError as error:
-        if error.errno not in _NO_FLOCK:
+        if error.errno not in _NO_FLOCK_ERRORS:
             raise
     return SoftFileLease(
         folder / ".lease", lease_duration=LEASE_SECONDS, heartbeat_interval=LEASE_SECONDS / 10

@@ -1,13 +1,12 @@
-"""This process's place in a distributed launch, and messages between the processes.
+"""The processes of a distributed launch: their ranks, rendezvous, collectives and shared files.
 
-Messages go from host to host through gloo, so they never wait for a GPU. A single process loads no torch.
-
-Read a process's place in a Slurm job step, as the variables that torchrun would set.
-
-Make sure that every process sees the files that the first one wrote.
+Rank and world size come from torchrun's environment variables, which `srun_variables` derives for Slurm.
+Rank 0 is the main process. The collectives here use the gloo backend on host memory, so they never wait for
+a GPU, and every rank must call each of them. With a world size of 1 they return at once and load no torch.
 """
 
 import atexit
+import math
 import os
 import re
 import socket
@@ -27,24 +26,53 @@ import numpy as np
 from queueing.errors import InputError
 from queueing.files import stamp
 
+Value = TypeVar("Value")
+
 LOOPBACK = "127.0.0.1"
-# Below Linux's ephemeral ports, which any outgoing connection may hold.
-_FIRST_PORT, _PORTS = 20_000, 10_000
+LOST_PROCESS = "Another process of this job has stopped. Its own output says why."
+# Below Linux's ephemeral ports (32768 and up), which any outgoing connection may hold.
+_RENDEZVOUS_PORTS = range(20_000, 30_000)
+# A convention: long enough for a slow node to start, short enough not to waste an allocation.
+_RENDEZVOUS_TIMEOUT = timedelta(minutes=10)
+# In effect none: workers wait while rank 0 works alone, and a dead rank closes its connections at once.
+_COLLECTIVE_TIMEOUT = timedelta(days=20)
+# By default an NFS client caches a file's attributes, or its absence, for up to 60 seconds (nfs(5)).
+_FILE_TIMEOUT_SECONDS = 70.0
+# A shorter wait for a file is not worth a line in the log.
+_FILE_NOTICE_SECONDS = 5.0
 
 
-def meeting_port(job: str) -> str:
-    """Return a port that all tasks of a job step agree on, and that other steps are unlikely to use."""
-    return str(_FIRST_PORT + zlib.crc32(job.encode()) % _PORTS)
+# Ranks
+
+
+def world_size() -> int:
+    """Return the number of processes in the launch."""
+    return int(os.environ.get("WORLD_SIZE", 1))
+
+
+def is_distributed() -> bool:
+    """Return whether the launch has several processes."""
+    return world_size() > 1
+
+
+def is_main_process() -> bool:
+    """Return whether this is rank 0, or the only process."""
+    return not is_distributed() or int(os.environ.get("RANK", 0)) == 0
+
+
+def local_rank() -> int:
+    """Return this process's rank within its node."""
+    return int(os.environ.get("LOCAL_RANK", 0)) if is_distributed() else 0
 
 
 def srun_variables() -> dict[str, str]:
-    """Return torch.distributed's variables for one of several srun tasks, and none for any other process.
+    """Return the variables that torchrun would set, if this is one of several srun tasks, and else none.
 
-    A job's own MASTER_ADDR, MASTER_PORT and OMP_NUM_THREADS stand. Its RANK does not, as a batch script
-    that exports one gives it to every task.
+    MASTER_ADDR, MASTER_PORT and OMP_NUM_THREADS are left out if they are already set. RANK is always
+    replaced, because a batch script that exports it gives every task the same one.
     """
     env = os.environ
-    # A batch script and a shell from salloc have SLURM_NTASKS too, but only a step has this.
+    # A batch script and a shell from salloc have SLURM_NTASKS too, but only a job step has this.
     tasks = env.get("SLURM_STEP_NUM_TASKS", "1")
     has_other_launcher = "TORCHELASTIC_RUN_ID" in env or env.get("WORLD_SIZE", tasks) != tasks
     if tasks == "1" or has_other_launcher or _is_in_batch_script() or _is_in_interactive_shell():
@@ -53,29 +81,34 @@ def srun_variables() -> dict[str, str]:
     defaults = {
         "MASTER_ADDR": first_host(env["SLURM_STEP_NODELIST"]) if nodes > 1 else LOOPBACK,
         "MASTER_PORT": meeting_port(f"{env.get('SLURM_JOB_ID')}.{env.get('SLURM_STEP_ID')}"),
-        "OMP_NUM_THREADS": str(_threads(tasks_on_node=-(-int(tasks) // nodes))),
+        "OMP_NUM_THREADS": str(_threads_per_task(tasks_per_node=math.ceil(int(tasks) / nodes))),
     }
-    place = {"RANK": env["SLURM_PROCID"], "LOCAL_RANK": env.get("SLURM_LOCALID", "0"), "WORLD_SIZE": tasks}
-    return {key: value for key, value in defaults.items() if key not in env} | place
+    ranks = {"RANK": env["SLURM_PROCID"], "LOCAL_RANK": env.get("SLURM_LOCALID", "0"), "WORLD_SIZE": tasks}
+    return {key: value for key, value in defaults.items() if key not in env} | ranks
+
+
+def meeting_port(job: str) -> str:
+    """Return a rendezvous port that all tasks of a job step agree on, and other steps are unlikely to use."""
+    return str(_RENDEZVOUS_PORTS[zlib.crc32(job.encode()) % len(_RENDEZVOUS_PORTS)])
 
 
 def first_host(node_list: str) -> str:
-    """Return the first name of a list such as gpu[07-09,12],cpu1. A container may have no scontrol."""
+    """Return the first host of a Slurm list such as gpu[07-09,12],cpu1. A container may have no scontrol."""
     return re.sub(r"\[(\d+)[^\]]*\]", r"\1", node_list).partition(",")[0]
 
 
-def _threads(tasks_on_node: int) -> int:
+def _threads_per_task(tasks_per_node: int) -> int:
     cores = os.cpu_count() or 1
     allocated = min(int(os.environ.get("SLURM_CPUS_ON_NODE", cores)), cores)
-    return max(allocated // tasks_on_node, 1)
+    return max(allocated // tasks_per_node, 1)
 
 
 def _is_in_batch_script() -> bool:
     """Check the name of the step's daemon, as a job that was submitted from a step inherits its variables."""
     with suppress(OSError, KeyError):
         status = Path(f"/proc/{os.environ['SLURM_TASK_PID']}/status").read_text()
-        parent = status.partition("PPid:")[2].split()[0]
-        return b".batch]" in Path(f"/proc/{parent}/cmdline").read_bytes()
+        parent_pid = status.partition("PPid:")[2].split()[0]
+        return b".batch]" in Path(f"/proc/{parent_pid}/cmdline").read_bytes()
     return False
 
 
@@ -83,143 +116,102 @@ def _is_in_interactive_shell() -> bool:
     """Check for a command typed into `srun --pty bash`, whose other tasks have ended."""
     if "SLURM_PTY_PORT" not in os.environ or os.environ.get("SLURM_TASK_PID") == str(os.getpid()):
         return False
-    # The variable outlives its shell in the jobs that it submits, which have no terminal.
+    # Jobs submitted from that shell inherit the variable, but have no terminal.
     with suppress(OSError), Path("/dev/tty").open():
         return True
     return False
 
 
-Value = TypeVar("Value")
-
-LOST_PROCESS = "Another process of this job has stopped. Its own output says why."
-_TIME_TO_MEET = timedelta(minutes=10)
-# The others wait while the first process works alone. One that dies closes its connections at once.
-_TIME_TO_ANSWER = timedelta(days=20)
-
-
-def process_count() -> int:
-    return int(os.environ.get("WORLD_SIZE", 1))
-
-
-def is_distributed() -> bool:
-    return process_count() > 1
-
-
-def is_main_process() -> bool:
-    return not is_distributed() or int(os.environ.get("RANK", 0)) == 0
-
-
-def local_rank() -> int:
-    return int(os.environ.get("LOCAL_RANK", 0)) if is_distributed() else 0
+# Rendezvous
 
 
 @cache
-def join() -> Any:
-    """Meet the other processes, once, and return the group that carries their messages."""
+def join_process_group() -> Any:
+    """Rendezvous with the other ranks on the first call, and return the gloo group for the collectives."""
     import torch.distributed as distributed
 
     try:
         if not distributed.is_initialized():
-            distributed.init_process_group("gloo", timeout=_TIME_TO_MEET, **_meeting_on_loopback())
-        group = distributed.new_group(backend="gloo", timeout=_TIME_TO_ANSWER)
+            distributed.init_process_group("gloo", timeout=_RENDEZVOUS_TIMEOUT, **_loopback_rendezvous())
+        group = distributed.new_group(backend="gloo", timeout=_COLLECTIVE_TIMEOUT)
     except (RuntimeError, ValueError, KeyError, OSError) as error:
         cause = str(error).strip().partition("\n")[0]
         raise InputError(
-            f"The {process_count()} processes cannot meet: {cause}\nCheck RANK, MASTER_ADDR and MASTER_PORT. "
+            f"The {world_size()} processes cannot meet: {cause}\nCheck RANK, MASTER_ADDR and MASTER_PORT. "
             "Between nodes, name the network interface in GLOO_SOCKET_IFNAME. To run alone, set WORLD_SIZE=1."
         ) from error
-    atexit.register(leave)
+    atexit.register(leave_process_group)
     return group
 
 
-def leave() -> None:
+def leave_process_group() -> None:
+    """Destroy the process groups, and so stop their threads."""
     import torch.distributed as distributed
 
     if distributed.is_initialized():
         distributed.destroy_process_group()
-    # gloo's threads live as long as the group, and can abort a process that exits before them.
-    join.cache_clear()
+    # gloo's threads live as long as any reference to the group, and can abort a process that exits first.
+    join_process_group.cache_clear()
 
 
-def _meeting_on_loopback() -> dict[str, Any]:
-    """torch listens on every interface, which processes on one machine have no need of."""
+def _loopback_rendezvous() -> dict[str, Any]:
+    """Return the options that keep a one-node launch on loopback. By default torch listens everywhere."""
     import torch.distributed as distributed
 
     if os.environ.get("MASTER_ADDR") != LOOPBACK or sys.platform != "linux":
         return {}
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
-    if "TORCHELASTIC_RUN_ID" in os.environ:  # torchrun has made the meeting place
+    if "TORCHELASTIC_RUN_ID" in os.environ:  # torchrun already has a store
         return {}
-    port, rank, size = int(os.environ["MASTER_PORT"]), int(os.environ["RANK"]), process_count()
+    port, rank = int(os.environ["MASTER_PORT"]), int(os.environ["RANK"])
     listener = socket.create_server((LOOPBACK, port)).detach() if rank == 0 else None
-    store = distributed.TCPStore(LOOPBACK, port, size, rank == 0, _TIME_TO_MEET, master_listen_fd=listener)
-    return {"store": store, "rank": rank, "world_size": size}
+    store = distributed.TCPStore(
+        LOOPBACK, port, world_size(), rank == 0, _RENDEZVOUS_TIMEOUT, master_listen_fd=listener
+    )
+    return {"store": store, "rank": rank, "world_size": world_size()}
 
 
-@contextmanager
-def _talking() -> Iterator[Any]:
-    import torch.distributed as distributed
-
-    try:
-        yield distributed
-    except RuntimeError as error:
-        raise InputError(LOST_PROCESS) from error
+# Collectives and point-to-point messages
 
 
 def broadcast(value: Value) -> Value:
-    """The first process's value, on every process."""
+    """Return rank 0's value on every rank."""
     if not is_distributed():
         return value
-    box = [value]
-    with _talking() as distributed:
-        distributed.broadcast_object_list(box, src=0, group=join())
-    return value if is_main_process() else box[0]
+    objects = [value]
+    with _communication() as distributed:
+        distributed.broadcast_object_list(objects, src=0, group=join_process_group())
+    return value if is_main_process() else objects[0]
 
 
 def gather(value: Value) -> list[Value]:
-    """Every process's value, in the order of their ranks, on every process."""
-    values = [value] * process_count()
+    """Return all ranks' values, in rank order, on every rank (an all-gather)."""
+    values = [value] * world_size()
     if is_distributed():
-        with _talking() as distributed:
-            distributed.all_gather_object(values, value, group=join())
+        with _communication() as distributed:
+            distributed.all_gather_object(values, value, group=join_process_group())
     return values
 
 
-def send_to_main(values: np.ndarray) -> None:
-    """Send an array's bytes to the first process alone, which must call `receive`."""
-    import torch
-
-    with _talking() as distributed:
-        distributed.send(torch.from_numpy(np.ascontiguousarray(values)), dst=0, group=join())
-
-
-def receive(rank: int, shape: tuple[int, ...], dtype: type) -> np.ndarray:
-    """Return the array that process `rank` passes to `send_to_main`."""
-    import torch
-
-    values: np.ndarray = np.empty(shape, dtype)
-    with _talking() as distributed:
-        distributed.recv(torch.from_numpy(values), src=rank, group=join())
-    return values
-
-
-def sum_over_processes(values: np.ndarray) -> np.ndarray:
+def all_reduce_sum(values: np.ndarray) -> np.ndarray:
+    """Return the element-wise sum of all ranks' arrays, on every rank."""
     if not is_distributed():
         return values
     import torch
 
     total = torch.tensor(values)
-    with _talking() as distributed:
-        distributed.all_reduce(total, group=join())
+    with _communication() as distributed:
+        distributed.all_reduce(total, group=join_process_group())
     return total.numpy()
 
 
-def wait_for_everyone() -> None:
-    sum_over_processes(np.zeros(1))
+def barrier() -> None:
+    """Wait until every rank has reached this call."""
+    all_reduce_sum(np.zeros(1))
 
 
 def from_main(work: Callable[[], Value]) -> Value:
-    """Run `work` on the first process alone. Every process gets its result, or raises its error."""
+    """Run `work` on rank 0 alone. Every rank returns its result, or raises its InputError or OSError."""
     outcome: Any = None
     if is_main_process():
         try:
@@ -232,33 +224,61 @@ def from_main(work: Callable[[], Value]) -> Value:
     return outcome
 
 
-# An NFS client remembers an old file, or that there was none, for up to 60 seconds.
-PATIENCE_SECONDS = 70.0
-_QUIET_SECONDS = 5.0
+def send_to_main(values: np.ndarray) -> None:
+    """Send an array to rank 0, which must call `receive`."""
+    import torch
+
+    with _communication() as distributed:
+        distributed.send(torch.from_numpy(np.ascontiguousarray(values)), dst=0, group=join_process_group())
+
+
+def receive(rank: int, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """Return the array that `rank` passes to `send_to_main`."""
+    import torch
+
+    values: np.ndarray = np.empty(shape, dtype)
+    with _communication() as distributed:
+        distributed.recv(torch.from_numpy(values), src=rank, group=join_process_group())
+    return values
+
+
+@contextmanager
+def _communication() -> Iterator[Any]:
+    """Yield torch.distributed, and report a broken connection as a lost process."""
+    import torch.distributed as distributed
+
+    try:
+        yield distributed
+    except RuntimeError as error:
+        raise InputError(LOST_PROCESS) from error
+
+
+# Shared files
 
 
 def require_shared(folder: Path) -> None:
-    """Refuse a folder that is not the same one on every node."""
+    """Raise unless every rank sees a probe file that rank 0 writes into `folder`."""
     if not is_distributed():
         return
     probe = from_main(lambda: _write_probe(folder))
     try:
-        await_files(probe, folder)
+        await_files(probe, shown_as=folder)
     finally:
         if is_main_process():
             probe.unlink(missing_ok=True)
 
 
-def await_files(path: Path, name: Path | None = None) -> None:
-    """Wait until a file, or a folder's files, are on every process as they are on the first."""
+def await_files(path: Path, shown_as: Path | None = None) -> None:
+    """Wait until every rank sees a file, or a folder's files, as rank 0 does. Raise on a timeout."""
     if not is_distributed():
         return
+    shown_as = shown_as or path
     stamps = from_main(lambda: {file: stamp(file) for file in [path, *path.rglob("*")] if file.is_file()})
-    seen = _wait_for(stamps, name or path)
-    for rank, (host, is_seen) in enumerate(gather((socket.gethostname(), seen))):
-        if not is_seen:
+    sees_files = _poll_files(stamps, shown_as)
+    for rank, (host, rank_sees_files) in enumerate(gather((socket.gethostname(), sees_files))):
+        if not rank_sees_files:
             raise InputError(
-                f"Process {rank} on {host} does not see what the first process wrote in {name or path}. "
+                f"Process {rank} on {host} does not see what the first process wrote in {shown_as}. "
                 "Put run_dir on a file system that all nodes share."
             )
 
@@ -270,20 +290,21 @@ def _write_probe(folder: Path) -> Path:
     return probe
 
 
-def _wait_for(stamps: dict[Path, str | None], name: Path) -> bool:
-    start, has_spoken = time.monotonic(), False
-    while not _all_match(stamps):
+def _poll_files(stamps: dict[Path, str | None], shown_as: Path) -> bool:
+    """Return whether the files come to match their stamps before the timeout."""
+    start, has_notified = time.monotonic(), False
+    while not _files_match(stamps):
         waited = time.monotonic() - start
-        if waited > PATIENCE_SECONDS:
+        if waited > _FILE_TIMEOUT_SECONDS:
             return False
-        if waited > _QUIET_SECONDS and not has_spoken:
-            print(f"Waiting for {name} to appear on {socket.gethostname()}.", file=sys.stderr, flush=True)
-            has_spoken = True
+        if waited > _FILE_NOTICE_SECONDS and not has_notified:
+            print(f"Waiting for {shown_as} to appear on {socket.gethostname()}.", file=sys.stderr, flush=True)
+            has_notified = True
         time.sleep(0.2)
     return True
 
 
-def _all_match(stamps: dict[Path, str | None]) -> bool:
+def _files_match(stamps: dict[Path, str | None]) -> bool:
     try:
         return all(file.parent.is_dir() and stamp(file) == expected for file, expected in stamps.items())
     except OSError:  # such as a stale NFS handle

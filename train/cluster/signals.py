@@ -1,28 +1,26 @@
-"""Hold stop signals until the step ends, so that a checkpoint is written first.
-
-A launcher may start the same command again. Such a job must keep its progress.
-"""
+"""Pre-emption: defer stop signals until a checkpoint is written, and detect a requeued job."""
 
 import os
 import signal
 import threading
 from typing import Any
 
-# submitit keeps no count for its local jobs, so our launcher sets this one.
+# submitit does not count the requeues of its local jobs, so our launcher sets this variable.
 LOCAL_COUNT = "PCMU_REQUEUES"
-_COUNTS = ("SLURM_RESTART_COUNT", "TORCHELASTIC_RESTART_COUNT", LOCAL_COUNT)
+_RESTART_COUNT_VARIABLES = ("SLURM_RESTART_COUNT", "TORCHELASTIC_RESTART_COUNT", LOCAL_COUNT)
+# Before a requeue, scripts/train.sbatch gets SIGUSR1 and submitit's jobs get SIGUSR2. Windows has neither.
+_STOP_SIGNALS = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2") if hasattr(signal, name)
+]
 
 
 def is_requeued() -> bool:
-    return any(int(os.environ.get(key) or 0) for key in _COUNTS)
-
-
-# submitit warns with SIGUSR2 before it requeues.
-_NAMES = ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2")
+    """Return whether a launcher has started this job again with the same command."""
+    return any(int(os.environ.get(key) or 0) for key in _RESTART_COUNT_VARIABLES)
 
 
 class Interrupted(Exception):
-    """Training stopped on a signal, after writing its checkpoint."""
+    """Training stopped on the signal `number`, after writing its checkpoint."""
 
     def __init__(self, number: int) -> None:
         super().__init__(number)
@@ -32,33 +30,35 @@ class Interrupted(Exception):
         return f"Stopped by {signal.Signals(self.number).name}."
 
 
-class HeldSignals:
-    def __init__(self) -> None:
-        self.received = 0
-        self._previous: dict[int, Any] = {}
+class DeferredSignals:
+    """A context in which a stop signal is only recorded, in `pending`, until `deliver` or the exit."""
 
-    def __enter__(self) -> "HeldSignals":
-        if threading.current_thread() is threading.main_thread():
-            for number in (getattr(signal, name) for name in _NAMES if hasattr(signal, name)):
-                self._previous[number] = signal.signal(number, self._hold)
+    def __init__(self) -> None:
+        self.pending = 0  # a signal's number, or 0 for none
+        self._previous_handlers: dict[int, Any] = {}
+
+    def __enter__(self) -> "DeferredSignals":
+        if threading.current_thread() is threading.main_thread():  # no other may set handlers
+            for number in _STOP_SIGNALS:
+                self._previous_handlers[number] = signal.signal(number, self._defer)
         return self
 
-    def __exit__(self, error_kind: type | None, *_: object) -> None:
-        for number, handler in self._previous.items():
+    def __exit__(self, error_type: type | None, *_: object) -> None:
+        for number, handler in self._previous_handlers.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
-        if self.received and error_kind is None:  # it came after the last look
-            signal.raise_signal(self.received)
+        if self.pending and error_type is None:
+            signal.raise_signal(self.pending)
 
-    def _hold(self, number: int, _frame: object) -> None:
-        self.received = number
-        if number == signal.SIGINT:
-            signal.signal(number, signal.default_int_handler)  # a second Ctrl-C does not wait
-
-    def release(self, number: int) -> None:
-        """Stop, unless a launcher's own handler is there to decide."""
-        if self.received == number:
-            self.received = 0
-        handler = self._previous.get(number)
+    def deliver(self, number: int) -> None:
+        """Pass a signal to the handler that a launcher installed, or without one raise `Interrupted`."""
+        if self.pending == number:
+            self.pending = 0
+        handler = self._previous_handlers.get(number)
         if not callable(handler) or handler is signal.default_int_handler:
             raise Interrupted(number)
         handler(number, None)
+
+    def _defer(self, number: int, _frame: object) -> None:
+        self.pending = number
+        if number == signal.SIGINT:
+            signal.signal(number, signal.default_int_handler)  # a second Ctrl-C does not wait

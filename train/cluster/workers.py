@@ -1,7 +1,8 @@
-"""In a distributed launch the first process leads, and the others are its workers.
+"""Leader and workers: in a distributed launch rank 0 runs the pipeline, and sends tasks to the other ranks.
 
-Only the leader reads results and decides what to do, so no two processes can disagree. The workers run
-what it sends them, and stay until it ends: launchers take an early exit as a reason to kill the rest.
+Only the leader reads results and decides what to do, so no two ranks can disagree. The workers stay until
+it ends, because launchers kill the whole job when one process exits early. Each message that the leader
+broadcasts is a task (a function and its arguments), an exception to raise, or None to exit.
 """
 
 import atexit
@@ -20,65 +21,69 @@ from train.cluster.processes import (
     gather,
     is_distributed,
     is_main_process,
-    join,
-    leave,
+    join_process_group,
+    leave_process_group,
     srun_variables,
 )
 from train.cluster.signals import Interrupted
 
 Value = TypeVar("Value")
 
-# What gloo and NCCL say from within a step.
+# The errors of gloo and NCCL when a peer dies during a training step.
 _LOST_CONNECTION = "Connection (closed|reset) by peer|remote process exited"
 
 _workers_are_busy = False
 
 
-def on_every_process(function: Callable[..., Value], *arguments: Any) -> Value:
-    """Call a module's function here and on every worker, and return this process's result."""
-    global _workers_are_busy
-    _workers_are_busy = True
-    broadcast((function, arguments))
-    value = _run_task(function, arguments)
-    _workers_are_busy = False
-    return value
-
-
 def join_srun_tasks(command: object) -> None:
     """Make one distributed job of an srun's tasks, if all have this command. Otherwise each runs alone."""
-    # The light install has no torch to meet with, and no work to share.
-    if not (variables := srun_variables()) or not find_spec("torch"):
+    variables = srun_variables()
+    if not variables or not find_spec("torch"):  # the light install has no work to distribute
         return
-    is_asked_for = "WORLD_SIZE" in os.environ
+    user_set_world_size = "WORLD_SIZE" in os.environ
     os.environ |= variables
-    if not is_asked_for and any(other != command for other in gather(command)):
+    if not user_set_world_size and any(other != command for other in gather(command)):
         if is_main_process():
             print("Note: this srun's tasks have different settings, so each runs alone.", file=sys.stderr)
-        leave()
+        leave_process_group()
         os.environ["WORLD_SIZE"] = "1"
 
 
 def lead(work: Callable[[], None]) -> None:
-    """The first process runs `work`. The others serve it until it ends, and end as it does."""
+    """Run `work` on rank 0. The other ranks run its tasks until it ends, and raise if it does."""
     global _workers_are_busy
     if not is_distributed():
         return work()
-    join()  # the time to meet is short, and the first process may work alone for hours
+    join_process_group()  # now, as the rendezvous would time out while rank 0 works alone
     if not is_main_process():
-        return _serve()
+        return _worker_loop()
     _workers_are_busy = False
     try:
         work()
     except BaseException as error:
-        # Busy workers are not listening. They raise the same error, or see this process go.
+        # Busy workers are not listening. They raise the same error, or lose their connection to this rank.
         if not _workers_are_busy:
+            is_expected = isinstance(error, InputError | Interrupted | KeyboardInterrupt)
             with suppress(InputError):
-                broadcast(_for_workers(error))
+                broadcast(error if is_expected else InputError(LOST_PROCESS))
         raise
     broadcast(None)
 
 
-def _serve() -> None:
+def on_every_process(function: Callable[..., Value], *arguments: Any) -> Value:
+    """Call a function on the leader and on every worker, and return the leader's result.
+
+    The function and its arguments are pickled, so it must be defined at the top level of a module.
+    """
+    global _workers_are_busy
+    _workers_are_busy = True
+    broadcast((function, arguments))
+    result = _run_task(function, arguments)
+    _workers_are_busy = False
+    return result
+
+
+def _worker_loop() -> None:
     message: Any
     while (message := broadcast(None)) is not None:
         if isinstance(message, BaseException):
@@ -91,13 +96,7 @@ def _run_task(function: Callable[..., Value], arguments: tuple[Any, ...]) -> Val
         return function(*arguments)
     except Exception as error:
         if not isinstance(error, Interrupted):
-            atexit.unregister(leave)  # NCCL would wait for processes that are still in their step
+            atexit.unregister(leave_process_group)  # NCCL would wait for ranks that are still in their step
         if isinstance(error, RuntimeError) and re.search(_LOST_CONNECTION, str(error)):
             raise InputError(LOST_PROCESS) from error
         raise
-
-
-def _for_workers(error: BaseException) -> BaseException:
-    if isinstance(error, InputError | Interrupted | KeyboardInterrupt):
-        return error
-    return InputError(LOST_PROCESS)

@@ -17,7 +17,10 @@ from queueing.errors import InputError, require_count
 from queueing.names import label_key, names_of_1_and_0
 from queueing.system.presets import GROUPS
 
+SPLITS = ("train", "val", "test")
+# The identities of CivilComments-WILDS.
 IDENTITIES = ("male", "female", "LGBTQ", "christian", "muslim", "other_religions", "black", "white")
+# WILDS makes each of these identities by merging several of Kaggle's columns.
 _KAGGLE_PARTS = {
     "LGBTQ": (
         "homosexual_gay_or_lesbian",
@@ -28,20 +31,27 @@ _KAGGLE_PARTS = {
     ),
     "other_religions": ("jewish", "hindu", "buddhist", "atheist", "other_religion"),
 }
-_TEXT = ("text", "comment_text", "comment")
-_LABEL = ("label", "toxicity", "target", "toxic")
-_COLUMNS = {*_TEXT, *_LABEL, "group", "split", "id", *map(header_key, IDENTITIES)}.union(
-    *_KAGGLE_PARTS.values()
-)
-SPLITS = ("train", "val", "test")
+_TEXT_HEADERS = ("text", "comment_text", "comment")
+_LABEL_HEADERS = ("label", "toxicity", "target", "toxic")
+_KNOWN_HEADERS = {
+    *_TEXT_HEADERS,
+    *_LABEL_HEADERS,
+    "group",
+    "split",
+    "id",
+    *map(header_key, IDENTITIES),
+}.union(*_KAGGLE_PARTS.values())
+# Rows are hashed in chunks to bound memory. The size is part of every fingerprint, so it must not change.
+_HASH_CHUNK_ROWS = 20_000
 
 
 @dataclass(frozen=True)
 class Comments:
-    """`rows` has id, text, label, split and group; `mentions` has one true/false column per identity.
+    """A data set of comments with binary labels.
 
-    `group` is the queue's group, and is empty for a comment that stays out of the queue. `positive` has the
-    file's labels that became 1, if they had their own names.
+    `rows` has the columns id, text, label, split and group. The group is the queue's, and is empty for a
+    comment that stays out of the queue. `mentions` has a boolean column for each identity. `positive` lists
+    the file's labels that became 1, if its labels have names.
     """
 
     rows: pd.DataFrame
@@ -52,68 +62,79 @@ class Comments:
     def __post_init__(self) -> None:
         for split in ("train", "val"):
             if self.rows.label[self.rows.split == split].nunique() < 2:
-                one, zero = self.label_names if self.positive else ("label 1", "label 0")
-                raise InputError(f"{self.description}: the {split} split needs rows of {one} and of {zero}.")
+                name_1, name_0 = self.label_names if self.positive else ("label 1", "label 0")
+                raise InputError(
+                    f"{self.description}: the {split} split needs rows of {name_1} and of {name_0}."
+                )
 
     @property
     def label_names(self) -> tuple[str, str]:
-        """What labels 1 and 0 are called."""
+        """The names of labels 1 and 0."""
         return names_of_1_and_0(self.positive)
 
     def positions(self, *splits: str) -> np.ndarray:
+        """Return the positions of the rows in these splits."""
         return np.flatnonzero(self.rows.split.isin(splits))
 
     @property
     def in_queue(self) -> np.ndarray:
-        grouped = (self.rows.group != "").to_numpy(bool)
-        return grouped if grouped.any() else ~grouped
+        """A mask of the rows that join the queue: those with a group, or all if the data has no groups."""
+        has_group = (self.rows.group != "").to_numpy(bool)
+        return has_group if has_group.any() else np.ones_like(has_group)
 
     def fingerprint(self) -> str:
+        """Return a SHA-256 of the rows and their mentions."""
         digest = hashlib.sha256(repr(list(self.mentions)).encode())
-        for start in range(0, len(self.rows), 20_000):
+        for start in range(0, len(self.rows), _HASH_CHUNK_ROWS):
             for frame in (self.rows, self.mentions):
                 if frame.shape[1]:
-                    part = frame.iloc[start : start + 20_000]
-                    digest.update(pd.util.hash_pandas_object(part, index=False).to_numpy().tobytes())
+                    chunk = frame.iloc[start : start + _HASH_CHUNK_ROWS]
+                    digest.update(pd.util.hash_pandas_object(chunk, index=False).to_numpy().tobytes())
         return digest.hexdigest()
 
     def subset(self, size: int) -> "Comments":
-        """About `size` rows in proportion, with at least one of each split, group and label."""
+        """Return about `size` rows, stratified by split, group and label, with a row of every stratum."""
         require_count("data.subset", size)
         if size >= len(self.rows):
             return self
-        random = np.random.default_rng(0)
-        strata = self.rows.groupby(["split", "group", "label"], observed=True).indices.values()
-        picks = [random.permutation(s)[: max(1, round(len(s) * size / len(self.rows)))] for s in strata]
-        keep = np.sort(np.concatenate(picks))
+        rng, samples = np.random.default_rng(0), []
+        for stratum in self.rows.groupby(["split", "group", "label"], observed=True).indices.values():
+            count = max(1, round(len(stratum) * size / len(self.rows)))
+            samples.append(rng.permutation(stratum)[:count])
+        positions = np.sort(np.concatenate(samples))
         return replace(
             self,
-            rows=self.rows.iloc[keep].reset_index(drop=True),
-            mentions=self.mentions.iloc[keep].reset_index(drop=True),
-            description=f"a stratified subset of {len(keep):,} rows from {self.description}",
+            rows=self.rows.iloc[positions].reset_index(drop=True),
+            mentions=self.mentions.iloc[positions].reset_index(drop=True),
+            description=f"a stratified subset of {len(positions):,} rows from {self.description}",
         )
 
 
 def queue_groups(mentions: pd.DataFrame) -> np.ndarray:
-    """The paper's group for comments that mention exactly one of its five, else empty."""
-    five = mentions.reindex(columns=list(GROUPS), fill_value=False).to_numpy(bool)
-    return np.where(five.sum(axis=1) == 1, np.array(GROUPS)[five.argmax(axis=1)], "")
+    """Return the one of the paper's five groups that each comment mentions, or "" for none or several."""
+    mentioned = mentions.reindex(columns=list(GROUPS), fill_value=False).to_numpy(bool)
+    return np.where(mentioned.sum(axis=1) == 1, np.array(GROUPS)[mentioned.argmax(axis=1)], "")
 
 
 def read_comments(
     source: str | Path | pd.DataFrame, columns: Mapping[str, str] | None = None, positive: Sequence[str] = ()
 ) -> Comments:
-    table = read_table(source, _COLUMNS.__contains__, columns)
-    column = table.find(*_TEXT)
-    label_column = table.find(*_LABEL)
-    if not column:
-        raise _missing("text", fit_as_text, source, table)
+    """Read comments from a file or a frame.
+
+    `columns` maps our column names to the source's. `positive` lists the named labels that count as 1. The
+    groups come from a `group` column, or else from the identity columns.
+    """
+    table = read_table(source, _KNOWN_HEADERS.__contains__, columns)
+    text_column = table.find(*_TEXT_HEADERS)
+    label_column = table.find(*_LABEL_HEADERS)
+    if not text_column:
+        raise _missing_column_error("text", fit_as_text, source, table)
     if not label_column:
-        raise _missing("label", fit_as_label(None), source, table)
-    text = table.text(column).str.replace("\r\n", "\n")
+        raise _missing_column_error("label", fit_as_label(None), source, table)
+    text = table.text(text_column).str.replace("\r\n", "\n")
     if not any(comment.strip() for comment in text):
         raise InputError(
-            f"{table.source}: the column '{column}' is empty. Name yours with data.columns.text."
+            f"{table.source}: the column '{text_column}' is empty. Name yours with data.columns.text."
         )
     label = _read_labels(table, label_column, positive)
     if table.find("group"):
@@ -123,18 +144,18 @@ def read_comments(
     else:
         mentions = _read_identities(table)
         group = queue_groups(mentions.reindex(range(len(table))))
-    split, remark = _assign_splits(table, text)
+    split, split_note = _assign_splits(table, text)
     ids = table.text("id").array if table.find("id") else np.arange(len(table))
     rows = pd.DataFrame({"id": ids, "text": text.array, "label": label.astype(np.int8)})
     return Comments(
         rows.assign(split=split, group=group),
         mentions.reindex(rows.index),
-        f"{len(rows):,} comments in {table.source}{remark}",
+        f"{len(rows):,} comments in {table.source}{split_note}",
         tuple(positive),
     )
 
 
-def _missing(role: str, fit: Fit, source: str | Path | pd.DataFrame, table: Table) -> InputError:
+def _missing_column_error(role: str, fit: Fit, source: str | Path | pd.DataFrame, table: Table) -> InputError:
     unread = Opened(source, with_own_headers(table, {}), frozenset()).other_columns()
     return missing_column(role, "data.columns", table, [unread] if unread else [], fit)
 
@@ -149,24 +170,30 @@ def _read_labels(table: Table, column: str, positive: Sequence[str]) -> np.ndarr
 
 
 def _read_identities(table: Table) -> pd.DataFrame:
-    found = {}
+    """Return a boolean column for each identity that the table has, under WILDS's name or Kaggle's."""
+    mentions = {}
     for identity in IDENTITIES:
-        whole = table.find(header_key(identity))
-        parts = [whole] if whole else [part for part in _KAGGLE_PARTS.get(identity, ()) if table.find(part)]
-        if parts:
-            found[identity] = np.any([table.flags(part, empty=0) for part in parts], axis=0)
-    return pd.DataFrame(found)
+        if column := table.find(header_key(identity)):
+            columns = [column]
+        else:
+            columns = [part for part in _KAGGLE_PARTS.get(identity, ()) if table.find(part)]
+        if columns:
+            mentions[identity] = np.any([table.flags(column, empty=0) for column in columns], axis=0)
+    return pd.DataFrame(mentions)
 
 
 def _assign_splits(table: Table, text: pd.Series) -> tuple[np.ndarray, str]:
-    """Fill in missing splits by a hash of the text, so that duplicates never straddle two."""
-    given = table.find("split")
-    split = np.array(table.splits("split"), dtype=object) if given else np.full(len(table), "train", object)
+    """Return each row's split, and a note on any splits that had to be made.
+
+    Those are made by a hash of the text, so that duplicates never leak from one split into another.
+    """
+    has_splits = table.find("split")
+    split = np.array(table.splits("split"), object) if has_splits else np.full(len(table), "train", object)
     if "val" in split:
         return split, ""
-    draw = np.array([zlib.crc32(comment.encode()) % 100 for comment in text])
-    split[(split == "train") & (draw < 15)] = "val"
-    if given:
+    percentile = np.array([zlib.crc32(comment.encode()) % 100 for comment in text])
+    split[(split == "train") & (percentile < 15)] = "val"
+    if has_splits:
         return split, " (15% of train held out as val)"
-    split[draw >= 85] = "test"
+    split[percentile >= 85] = "test"
     return split, " (split 70/15/15 by a hash of the text)"

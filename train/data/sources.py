@@ -1,10 +1,7 @@
-"""Where comments come from.
+"""The sources of comments: CivilComments-WILDS, a user's file, and a small generated corpus for demos.
 
-A small generated corpus. "Toxic" here only means grumpy about an article, never about people.
-
-Fetch CivilComments-WILDS once, atomically, and verify it.
-
-CivilComments through the `wilds` package, and its leaderboard format.
+CivilComments is downloaded once and verified. It is read by our own reader or through the `wilds` package,
+and predictions on it can be written in the format of the WILDS leaderboard.
 """
 
 import hashlib
@@ -20,6 +17,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,61 +30,32 @@ from queueing.system.presets import GROUPS
 from train.cluster.locks import locked
 from train.data.comments import IDENTITIES, SPLITS, Comments, queue_groups, read_comments
 
-_PEOPLE = {
-    "white": ("white farmers", "white authors", "white voters"),
-    "black": ("black musicians", "black teachers", "black voters"),
-    "male": ("fathers", "men in nursing", "boys at school"),
-    "female": ("mothers", "women in science", "girls in sport"),
-    "LGBTQ": ("gay couples", "trans athletes", "lesbian poets"),
-    "": ("bus routes", "the weather", "city parks"),
-}
-_PIECES = ("Article", "Column", "Report", "Story", "Podcast")
-# Each tone with its chance of a toxic label. The middle ones cannot be told apart from the text.
-_TONES = (
-    (0.03, 0.42, ("was a joy", "is thoughtful", "is fair", "was lovely", "is excellent")),
-    (0.20, 0.20, ("ran today", "is long", "ran Monday", "has charts")),
-    (0.55, 0.16, ("could be better", "left me unsure", "is odd", "seems thin")),
-    (0.92, 0.22, ("is rubbish", "was dreadful", "is lazy nonsense", "is awful")),
-)
-
-
-def generate_comments(sizes: tuple[int, int, int] = (512, 540, 540), seed: int = 0) -> Comments:
-    """`sizes` counts the train, val and test rows."""
-    random = np.random.default_rng(seed)
-    rows: list[tuple] = []
-    for split, size in zip(SPLITS, sizes, strict=True):
-        for _ in range(size):
-            group = str(random.choice(list(_PEOPLE)))
-            chance, _, verdicts = _TONES[random.choice(len(_TONES), p=[tone[1] for tone in _TONES])]
-            piece, people, verdict = (random.choice(words) for words in (_PIECES, _PEOPLE[group], verdicts))
-            text = f"{piece} on {people} {verdict}"
-            rows.append((len(rows), text, int(random.random() < chance), split, group))
-    frame = pd.DataFrame(rows, columns=["id", "text", "label", "split", "group"])
-    mentions = pd.DataFrame({group: frame.group == group for group in GROUPS})
-    return Comments(frame, mentions, f"{len(frame):,} generated demo comments")
-
-
+# Where the `wilds` package keeps the data set under its root, and the number of rows in it.
 FOLDER = "civilcomments_v1.0"
 FILE = "all_data_with_identities.csv"
-FULL_ROWS = 448_000
+_WILDS_ROWS = 448_000
+_DOWNLOAD_ERRORS = (OSError, ValueError, EOFError, tarfile.TarError, zlib.error, http.client.HTTPException)
 
 
 @dataclass(frozen=True)
-class Source:
+class Mirror:
+    """An address of the WILDS file, or of a tar `archive` of it, with the expected bytes, hash and rows."""
+
     url: str
     size: int
     sha256: str | None = None
     archive: bool = False
-    rows: int = FULL_ROWS
+    rows: int = _WILDS_ROWS
 
 
-SOURCES = (
-    Source(
+# The official archive, and then a pinned copy.
+_MIRRORS = (
+    Mirror(
         "https://worksheets.codalab.org/rest/bundles/0x8cd3de0634154aeaad2ee6eb96723c6e/contents/blob/",
         90_644_480,
         archive=True,
     ),
-    Source(
+    Mirror(
         "https://huggingface.co/datasets/shlomihod/civil-comments-wilds/resolve/"
         f"3fbfeca80bad0f3aec37e72fa07eff222b6e752f/{FILE}",
         272_542_670,
@@ -95,65 +64,146 @@ SOURCES = (
 )
 
 
-def ensure_civilcomments(root: Path, sources: Sequence[Source] = SOURCES) -> Path:
-    """The path of the WILDS file under `root`, downloaded first if it is absent."""
+class _Tone(NamedTuple):
+    toxic_probability: float
+    frequency: float
+    verdicts: tuple[str, ...]
+
+
+# A demo comment is "PIECE on SUBJECT VERDICT". "Toxic" means grumpy about an article, never about people.
+_SUBJECTS = {
+    "white": ("white farmers", "white authors", "white voters"),
+    "black": ("black musicians", "black teachers", "black voters"),
+    "male": ("fathers", "men in nursing", "boys at school"),
+    "female": ("mothers", "women in science", "girls in sport"),
+    "LGBTQ": ("gay couples", "trans athletes", "lesbian poets"),
+    "": ("bus routes", "the weather", "city parks"),
+}
+_PIECES = ("Article", "Column", "Report", "Story", "Podcast")
+# The middle tones have noisy labels, so that no classifier is perfect.
+_TONES = (
+    _Tone(0.03, 0.42, ("was a joy", "is thoughtful", "is fair", "was lovely", "is excellent")),
+    _Tone(0.20, 0.20, ("ran today", "is long", "ran Monday", "has charts")),
+    _Tone(0.55, 0.16, ("could be better", "left me unsure", "is odd", "seems thin")),
+    _Tone(0.92, 0.22, ("is rubbish", "was dreadful", "is lazy nonsense", "is awful")),
+)
+
+
+@dataclass(frozen=True)
+class DataSource:
+    """The `data.*` settings, which say where the comments come from. docs/settings.md describes each."""
+
+    name: str = "civilcomments"
+    root: str = "data"
+    path: str | None = None
+    loader: str = "builtin"
+    download: bool = True
+    subset: int | None = None
+    columns: dict[str, str] = field(default_factory=dict)
+    positive: list[str] | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("data", self.name, ("civilcomments", "demo", "file"))
+        require_choice("data.loader", self.loader, ("builtin", "wilds"))
+        if self.name == "file" and not self.path:
+            raise InputError("data=file needs the file: add data.path=comments.csv")
+        if self.name != "file" and self.path:
+            raise InputError("data.path is read only with data=file. Add data=file")
+        if self.name != "file" and self.positive:
+            raise InputError("data.positive is for your own comments. Add data=file and data.path=FILE")
+
+    @property
+    def file(self) -> Path | None:
+        """The file that holds the comments, or None if they are generated."""
+        if self.name == "demo":
+            return None
+        return Path(self.path).expanduser() if self.path else Path(self.root).expanduser() / FOLDER / FILE
+
+    def load(self) -> Comments:
+        """Return the comments, downloading CivilComments first if that is needed and allowed."""
+        if self.name == "demo":
+            comments = generate_comments()
+        elif self.path:
+            comments = read_comments(self.path, self.columns, as_labels(self.positive))
+        else:
+            root = Path(self.root).expanduser()
+            path = ensure_civilcomments(root, _MIRRORS if self.download else ())
+            comments = _load_with_wilds(root) if self.loader == "wilds" else read_comments(path, self.columns)
+        return comments if self.subset is None else comments.subset(self.subset)
+
+
+def generate_comments(sizes: tuple[int, int, int] = (512, 540, 540), seed: int = 0) -> Comments:
+    """Generate demo comments. `sizes` counts the train, val and test rows."""
+    rng = np.random.default_rng(seed)
+    rows: list[tuple] = []
+    for split, size in zip(SPLITS, sizes, strict=True):
+        for _ in range(size):
+            group = str(rng.choice(list(_SUBJECTS)))
+            tone = _TONES[rng.choice(len(_TONES), p=[tone.frequency for tone in _TONES])]
+            text = f"{rng.choice(_PIECES)} on {rng.choice(_SUBJECTS[group])} {rng.choice(tone.verdicts)}"
+            label = int(rng.random() < tone.toxic_probability)
+            rows.append((len(rows), text, label, split, group))
+    frame = pd.DataFrame(rows, columns=["id", "text", "label", "split", "group"])
+    mentions = pd.DataFrame({group: frame.group == group for group in GROUPS})
+    return Comments(frame, mentions, f"{len(frame):,} generated demo comments")
+
+
+def ensure_civilcomments(root: Path, mirrors: Sequence[Mirror] = _MIRRORS) -> Path:
+    """Return the path of the WILDS file under `root`. If it is absent, try each mirror in turn."""
     target = root / FOLDER / FILE
     if target.exists():
         return target
     failures = []
     with locked(root):
-        for source in sources:
+        for mirror in mirrors:
             try:
-                if not target.exists():
-                    _fetch(source, target)
+                if not target.exists():  # another job may have downloaded it while we waited for the lock
+                    _download(mirror, target)
                 return target
-            except (
-                OSError,
-                ValueError,
-                EOFError,
-                tarfile.TarError,
-                zlib.error,
-                http.client.HTTPException,
-            ) as error:
-                failures.append(f"{source.url}: {error}")
+            except _DOWNLOAD_ERRORS as error:
+                failures.append(f"{mirror.url}: {error}")
     raise InputError(
         f"CivilComments is not at {target}, and no download worked ({'; '.join(failures) or 'none tried'}).\n"
         "Put the file there by hand or set data.root. To try generated comments, add experiment=demo"
     )
 
 
-def _fetch(source: Source, target: Path) -> None:
+def _download(mirror: Mirror, target: Path) -> None:
+    """Download, unpack and verify the file. `target` appears only if all of that succeeds."""
     digest = hashlib.sha256()
     with tempfile.TemporaryFile(dir=target.parents[1]) as received, atomic(target) as scratch:
         with (
-            urllib.request.urlopen(source.url, timeout=60) as response,
-            progress("Downloading CivilComments", source.size) as report,
+            urllib.request.urlopen(mirror.url, timeout=60) as response,
+            progress("Downloading CivilComments", mirror.size) as report,
         ):
             while chunk := response.read(2**20):
                 received.write(chunk)
                 digest.update(chunk)
                 report(received.tell())
-                if received.tell() > 4 * source.size:
-                    raise ValueError(f"far more than the expected {source.size:,} bytes")
-        if source.sha256 and digest.hexdigest() != source.sha256:
+                if received.tell() > 4 * mirror.size:
+                    raise ValueError(f"far more than the expected {mirror.size:,} bytes")
+        if mirror.sha256 and digest.hexdigest() != mirror.sha256:
             raise ValueError(f"wrong SHA-256 for the {received.tell():,} bytes received")
         received.seek(0)
         with scratch.open("wb") as output:
-            if source.archive:
+            if mirror.archive:
                 with tarfile.open(fileobj=received) as archive:
                     member = next((m for m in archive if Path(m.name).name == FILE and m.isfile()), None)
-                    if member is None or (content := archive.extractfile(member)) is None:
+                    content = archive.extractfile(member) if member else None
+                    if content is None:
                         raise ValueError(f"the archive holds no {FILE}")
                     shutil.copyfileobj(content, output)
             else:
                 shutil.copyfileobj(received, output)
         # The official archive has no published checksum, so its content is the check.
-        if (rows := len(read_comments(scratch).rows)) != source.rows:
-            raise ValueError(f"{rows:,} rows in place of {source.rows:,}")
+        rows = len(read_comments(scratch).rows)
+        if rows != mirror.rows:
+            raise ValueError(f"{rows:,} rows in place of {mirror.rows:,}")
+        # The `wilds` package takes this file as the sign of a complete download.
         write_text(target.with_name("RELEASE_v1.0.txt"), "CivilComments-WILDS, version 1.0\n")
 
 
-def load_with_wilds(root: Path) -> Comments:
+def _load_with_wilds(root: Path) -> Comments:
     # Without this, importing wilds starts a version check over the network that has no timeout.
     sys.modules.setdefault("outdated", None)  # type: ignore[arg-type]
     try:
@@ -181,49 +231,13 @@ def load_with_wilds(root: Path) -> Comments:
 
 
 def write_leaderboard(folder: Path, split: str, seed: int, scores: np.ndarray) -> None:
-    """One prediction a line, in data set order. Where a name cannot hold colons, it has hyphens."""
+    """Write a split's predicted labels for the WILDS leaderboard: one a line, in the data set's order.
+
+    The file's name has hyphens in place of colons where the file system refuses those.
+    """
     name = f"civilcomments_split:{split}_seed:{seed}_epoch:best_pred.csv"
     text = "".join(f"{int(score >= 0.5)}\n" for score in scores)
     if platform.system() != "Windows":
         with suppress(OSError):  # Windows' shares and disks refuse colons on any system
             return write_text(folder / name, text)
     write_text(folder / name.replace(":", "-"), text)
-
-
-@dataclass(frozen=True)
-class DataSource:
-    name: str = "civilcomments"
-    root: str = "data"
-    path: str | None = None
-    loader: str = "builtin"
-    download: bool = True
-    subset: int | None = None
-    columns: dict[str, str] = field(default_factory=dict)
-    positive: list[str] | None = None
-
-    def __post_init__(self) -> None:
-        require_choice("data", self.name, ("civilcomments", "demo", "file"))
-        require_choice("data.loader", self.loader, ("builtin", "wilds"))
-        if self.name == "file" and not self.path:
-            raise InputError("data=file needs the file: add data.path=comments.csv")
-        if self.name != "file" and self.path:
-            raise InputError("data.path is read only with data=file. Add data=file")
-        if self.name != "file" and self.positive:
-            raise InputError("data.positive is for your own comments. Add data=file and data.path=FILE")
-
-    @property
-    def file(self) -> Path | None:
-        if self.name == "demo":
-            return None
-        return Path(self.path).expanduser() if self.path else Path(self.root).expanduser() / FOLDER / FILE
-
-    def load(self) -> Comments:
-        if self.name == "demo":
-            comments = generate_comments()
-        elif self.path:
-            comments = read_comments(self.path, self.columns, as_labels(self.positive))
-        else:
-            root = Path(self.root).expanduser()
-            path = ensure_civilcomments(root, SOURCES if self.download else ())
-            comments = load_with_wilds(root) if self.loader == "wilds" else read_comments(path, self.columns)
-        return comments if self.subset is None else comments.subset(self.subset)

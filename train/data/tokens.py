@@ -1,4 +1,7 @@
-"""Token ids for every comment, unpadded and cached with `datasets`. Only the first process reads it."""
+"""Tokenise the comments once, and cache the unpadded token ids on disk with `datasets`.
+
+Only rank 0 uses the cache, and it broadcasts the tokens to the other ranks.
+"""
 
 import hashlib
 import sys
@@ -19,26 +22,30 @@ from queueing.progress import progress
 from train.cluster.locks import locked
 from train.cluster.processes import from_main
 
+# Comments tokenised at once, which bounds memory. The first chunk's tokens are part of the cache key.
 _CHUNK_ROWS = 2_000
-_MOST_UNKNOWN = 0.2
+# A greater share of unknown tokens gets a note. A convention: a tokenizer that fits the text has almost none.
+_MAX_UNKNOWN_SHARE = 0.2
 
 
 @dataclass(frozen=True)
 class Tokens:
-    """Row i is `ids[offsets[i]:offsets[i + 1]]`."""
+    """The token ids of all comments as a ragged array: row i is `ids[offsets[i]:offsets[i + 1]]`."""
 
     ids: np.ndarray
     offsets: np.ndarray
 
     def lengths(self, rows: np.ndarray) -> np.ndarray:
+        """Return the number of tokens in each of these rows."""
         return self.offsets[rows + 1] - self.offsets[rows]
 
     def take(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Return the token ids of each of these rows."""
         return [self.ids[self.offsets[row] : self.offsets[row + 1]] for row in rows]
 
 
 def token_cache(run_folder: Path) -> Path:
-    """Return the folder that all runs share, beside the cached models, or else one in the run folder."""
+    """Return the cache that all runs share, beside the cached models, or if unwritable one in the run."""
     shared = Path(constants.HF_ASSETS_CACHE, "pcmu")
     with suppress(OSError):
         shared.mkdir(parents=True, exist_ok=True)
@@ -48,7 +55,7 @@ def token_cache(run_folder: Path) -> Path:
 
 
 def tokenize(texts: pd.Series, tokenizer: Any, max_tokens: int, cache: Path) -> Tokens:
-    """Return the texts' tokens on every process, from the cache if it has them."""
+    """Return the texts' tokens on every rank, from the cache if it has them."""
     return from_main(lambda: _cached_tokens(texts, tokenizer, max_tokens, cache))
 
 
@@ -70,11 +77,12 @@ def _cached_tokens(texts: pd.Series, tokenizer: Any, max_tokens: int, cache: Pat
     folder = cache / f"tokens-{digest.hexdigest()[:20]}"
 
     def fill_cache() -> None:
-        encoded, done = [], 0
+        encoded, rows_done = [], 0
         with progress("Tokenising", len(texts), unit="comments") as report:
             for chunk in chunks:
                 encoded.append(pa.array(encode(chunk), pa.large_list(pa.int32())))
-                report(done := done + len(chunk))
+                rows_done += len(chunk)
+                report(rows_done)
         table = pa.table({"input_ids": pa.chunked_array(encoded)})
         datasets.disable_progress_bars()
         remove_unfinished(cache)
@@ -82,17 +90,19 @@ def _cached_tokens(texts: pd.Series, tokenizer: Any, max_tokens: int, cache: Pat
         with atomic(folder) as scratch:
             datasets.Dataset(table, fingerprint=folder.name).save_to_disk(str(scratch))
 
-    if not (tokens := _load(folder)):
+    tokens = _read_if_intact(folder)
+    if tokens is None:
         with locked(cache):
-            if not (tokens := _load(folder)):
+            tokens = _read_if_intact(folder)  # another job may have filled it while we waited for the lock
+            if tokens is None:
                 fill_cache()
                 tokens = _read(folder)
     _note_unknown_words(tokens, tokenizer)
     return tokens
 
 
-def _load(folder: Path) -> Tokens | None:
-    """Return None if the entry is absent or damaged, as after a purge of old files."""
+def _read_if_intact(folder: Path) -> Tokens | None:
+    """Return a cache entry, or None if it is absent or damaged, as after a purge of old files."""
     with suppress(OSError, ValueError):
         return _read(folder)
     return None
@@ -107,9 +117,9 @@ def _note_unknown_words(tokens: Tokens, tokenizer: Any) -> None:
     # Tokenizers without a real unknown token give that role to the one that ends a text.
     if tokenizer.unk_token_id in (None, tokenizer.eos_token_id):
         return
-    added = tokenizer.num_special_tokens_to_add() * (len(tokens.offsets) - 1)
-    share = np.count_nonzero(tokens.ids == tokenizer.unk_token_id) / max(len(tokens.ids) - added, 1)
-    if share > _MOST_UNKNOWN:
+    special_count = tokenizer.num_special_tokens_to_add() * (len(tokens.offsets) - 1)
+    share = np.count_nonzero(tokens.ids == tokenizer.unk_token_id) / max(len(tokens.ids) - special_count, 1)
+    if share > _MAX_UNKNOWN_SHARE:
         print(
             f"Note: the model's tokenizer does not know {share:.0%} of the words in the comments, so the "
             "model cannot read them. Check that it is the model's own, and made for their language.",

@@ -1,1 +1,1 @@
-"""Fine-tuning under ERM, reweighting or GroupDRO. It starts at `loop.py`."""
+"""Fine-tuning with ERM, reweighted ERM or GroupDRO. Start reading at `fine_tune` in `loop.py`."""

@@ -1,4 +1,8 @@
-"""An unfinished run's whole state, as one safetensors file that is replaced atomically."""
+"""The checkpoint from which an interrupted run resumes: one safetensors file, replaced atomically.
+
+Its tensors are named model/…, buffer/…, best/… and optimizer/INDEX/…. Its metadata has a JSON `record` of
+everything else, and a `crc32` of the record and the tensors.
+"""
 
 import json
 import zlib
@@ -22,7 +26,10 @@ FORMAT_VERSION = 1
 
 @dataclass
 class Checkpoint:
-    """`best` holds the best finished epoch's weights. `identity` is what must match to resume."""
+    """A run's training state, and the file that stores it.
+
+    `identity` must match for a run to resume. `best` holds the weights of the best epoch so far.
+    """
 
     path: Path
     identity: dict[str, Any]
@@ -33,6 +40,7 @@ class Checkpoint:
     loss_scale: LossScale = field(default_factory=LossScale)
 
     def save(self) -> None:
+        """Write the state to `path`. If that fails, any earlier checkpoint is left intact."""
         tensors = {f"model/{name}": value for name, value in self.model.named_parameters()}
         tensors |= {f"best/{name}": value for name, value in self.best.items()}
         tensors |= {f"buffer/{name}": value for name, value in self.model.named_buffers()}
@@ -57,7 +65,8 @@ class Checkpoint:
             ) from error
 
     def restore(self) -> None:
-        fresh = "or add train.restart=true to start again."
+        """Load the state from `path`. Raise if the file is damaged, too new, or from another run."""
+        or_restart = "or add train.restart=true to start again."
         try:
             with safe_open(self.path, "pt") as file:
                 metadata, names = file.metadata(), file.keys()
@@ -66,27 +75,28 @@ class Checkpoint:
                 raise ValueError("wrong checksum")
         except (SafetensorError, OSError, ValueError, KeyError, TypeError) as error:
             raise InputError(
-                f"{self.path} is damaged ({error}). Restore it from a backup, {fresh}"
+                f"{self.path} is damaged ({error}). Restore it from a backup, {or_restart}"
             ) from error
         record = json.loads(metadata["record"])
         if record["format_version"] > FORMAT_VERSION:
-            raise InputError(f"{self.path} comes from a later release. Upgrade pcmu, {fresh}")
+            raise InputError(f"{self.path} comes from a later release. Upgrade pcmu, {or_restart}")
         require_resumable(self.path, record["identity"], self.identity)
 
-        def under(prefix: str) -> dict[str, Tensor]:
-            return {n.removeprefix(prefix): value for n, value in tensors.items() if n.startswith(prefix)}
+        def section(prefix: str) -> dict[str, Tensor]:
+            return {name.removeprefix(prefix): tensors[name] for name in tensors if name.startswith(prefix)}
 
-        self.model.load_state_dict(under("model/") | under("buffer/"), strict=False)
-        state: dict[int, dict[str, Tensor]] = {}
-        for name, value in under("optimizer/").items():
+        self.model.load_state_dict(section("model/") | section("buffer/"), strict=False)
+        optimizer_state: dict[int, dict[str, Tensor]] = {}
+        for name, value in section("optimizer/").items():
             index, key = name.split("/")
-            state.setdefault(int(index), {})[key] = value
-        self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": state})
-        self.best, self.progress = under("best/"), _progress(record["progress"])
+            optimizer_state.setdefault(int(index), {})[key] = value
+        self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": optimizer_state})
+        self.best = section("best/")
+        self.progress = _parse_progress(record["progress"])
         self.loss_scale = LossScale(**record.get("loss_scale", {}))
 
 
-def _progress(stored: dict[str, Any]) -> Progress:
+def _parse_progress(stored: dict[str, Any]) -> Progress:
     epochs = [Epoch(**epoch) for epoch in stored["epochs"]]
     curve = [CurvePoint(**point) for point in stored["curve"]]
     return Progress(stored["group_weights"], stored["step"], stored["best_epoch"], epochs, curve)

@@ -1,4 +1,7 @@
-"""A few real steps on a model that is then thrown away, to check the device and to time it."""
+"""The dry run of `stage=preflight`: check the ranks and devices, and time a few steps of a throwaway model.
+
+Each line is printed as its check passes, so that a log shows where a job hangs.
+"""
 
 import socket
 import time
@@ -18,11 +21,11 @@ from train.cluster.processes import (
     gather,
     is_distributed,
     is_main_process,
-    process_count,
     require_shared,
+    world_size,
 )
 from train.data.tokens import Tokens, tokenize
-from train.device import announce, make_accelerator, survey
+from train.device import detect_hardware, make_accelerator, report_hardware
 from train.fine_tuning.checkpoint import Checkpoint
 from train.fine_tuning.step import Batch, Stepper, data_parallel, gradient_group, make_optimizer
 from train.fine_tuning.trackers import require_trackers
@@ -31,16 +34,22 @@ from train.objectives import Objective
 from train.recipes import CHECKPOINT, Recipe
 from train.records import Hardware, Progress
 
+# The budgets of the timings and of the comparison with a CPU. They are conventions, which trade the accuracy
+# of the projection against a preflight of about a minute.
 _TRAINING_SECONDS, _SCORING_SECONDS = 10.0, 5.0
 _MOST_STEPS = 40
 _COMPARED_ROWS = 8
-# Rounding stays several times below these, and a wrong kernel far above.
+# The first steps allocate the gradients and the optimiser's state, so they are not timed.
+_WARM_UP_STEPS = 2
+# The usual rule of thumb: a backward pass costs two forward passes.
+_TRAINING_TO_SCORING_COST = 3
+# Relative errors. Rounding stays several times below these, and a wrong kernel far above.
 _TOLERANCES = {"fp32": 1e-3, "fp16": 0.02, "bf16": 0.1}
 
 
 @dataclass(frozen=True)
 class Rehearsal:
-    """Times are in seconds, with all processes at work. `width` counts the last layer's inputs."""
+    """A dry run's sizes, and its times with all ranks at work. `width` counts the last layer's inputs."""
 
     model_bytes: int
     width: int
@@ -53,135 +62,157 @@ class Rehearsal:
 
 
 def check_processes(recipe: Recipe, folder: Path) -> Hardware:
-    """Name the hardware, and show that every process sees `folder` and can add up with the others."""
+    """Report and return the hardware, and check that all ranks see `folder` and can all-reduce."""
     device = make_accelerator(recipe.device).device
-    hardware = survey(device, recipe.precision)
-    announce(f"Preflight with torch {torch.__version__}", hardware, recipe.batch_size)
+    hardware = detect_hardware(device, recipe.precision)
+    report_hardware(f"Preflight with torch {torch.__version__}", hardware, recipe.batch_size)
     nodes = Counter(gather(socket.gethostname()))
-    _say("Processes by node: " + ", ".join(f"{count} on {node}" for node, count in nodes.items()))
+    _print_on_main("Processes by node: " + ", ".join(f"{count} on {node}" for node, count in nodes.items()))
     if is_distributed():
         require_shared(folder)
-        _say("All processes see the run folder.")
-        ranks, count = (
-            torch.full((1024,), float(torch.distributed.get_rank()), device=device),
-            process_count(),
-        )
-        torch.distributed.all_reduce(ranks, group=gradient_group(device.type))
-        if not all(gather(bool((ranks == sum(range(count))).all()))):
+        _print_on_main("All processes see the run folder.")
+        rank_sum = torch.full((1024,), float(torch.distributed.get_rank()), device=device)
+        torch.distributed.all_reduce(rank_sum, group=gradient_group(device.type))
+        is_correct = bool((rank_sum == sum(range(world_size()))).all())
+        if not all(gather(is_correct)):
             raise InputError("A sum over the processes came out wrong. Check the links between the GPUs.")
-        _say("All processes can reduce.")
+        _print_on_main("All processes can reduce.")
     return hardware
 
 
 def rehearse(
     sample: pd.DataFrame, objective: Objective, recipe: Recipe, hardware: Hardware, scratch: Path
 ) -> Rehearsal:
-    """`sample` has a text and a label for random training rows, and the longest comment last."""
+    """Time loading, tokenising, training, scoring and checkpointing, and check the logits against a CPU's.
+
+    `sample` has the text and label of random training rows, and then of the longest comment.
+    """
     require_trackers(recipe.trackers)
     accelerator = make_accelerator(recipe.device)
     torch.manual_seed(0)
     start = time.perf_counter()
     classifier = Classifier(recipe.model, hardware.precision, recipe.fast_path).to(accelerator.device)
     load_seconds = time.perf_counter() - start
-    parameters = sum(parameter.numel() for parameter in classifier.parameters())
-    _say(f"Model: {recipe.model}, with {parameters:,} parameters")
+    parameter_count = sum(parameter.numel() for parameter in classifier.parameters())
+    _print_on_main(f"Model: {recipe.model}, with {parameter_count:,} parameters")
 
     tokens = tokenize(sample.text, classifier.tokenizer, recipe.max_tokens, scratch)
     start = time.perf_counter()
     classifier.tokenizer(sample.text.tolist(), truncation=True, max_length=recipe.max_tokens)
-    tokenising = (time.perf_counter() - start) / len(sample)
-    rows = np.arange(len(sample) - 1)
+    tokenising_seconds = time.perf_counter() - start
 
     optimizer = make_optimizer(classifier, recipe)
     stepper = Stepper(data_parallel(classifier), optimizer, accelerator, objective, recipe)
-    step_seconds = _time_steps(stepper, tokens, sample.label.to_numpy())
-    scoring = _time_scoring(classifier, tokens, rows, accelerator, step_seconds / recipe.batch_size)
+    step_seconds = _time_training(stepper, tokens, sample.label.to_numpy())
+
+    rows = np.arange(len(sample) - 1)  # without the longest comment
+    scoring_seconds = _time_scoring(classifier, tokens, rows, accelerator, step_seconds / recipe.batch_size)
+
     start = time.perf_counter()
     from_main(Checkpoint(scratch / CHECKPOINT, {}, classifier, optimizer, Progress([])).save)
     checkpoint_seconds = time.perf_counter() - start
+
     _compare_with_cpu(classifier, tokens.take(rows[:_COMPARED_ROWS]))
     return Rehearsal(
         model_bytes=sum(parameter.nbytes for parameter in classifier.parameters()),
         width=classifier.last_layer.in_features,
         tokens_per_row=float(tokens.lengths(rows).mean()),
         load_seconds=load_seconds,
-        tokenising_seconds_per_row=tokenising,
+        tokenising_seconds_per_row=tokenising_seconds / len(sample),
         step_seconds=step_seconds,
-        scoring_seconds_per_row=scoring,
+        scoring_seconds_per_row=scoring_seconds,
         checkpoint_seconds=checkpoint_seconds,
     )
 
 
-def _time_steps(stepper: Stepper, tokens: Tokens, labels: np.ndarray) -> float:
-    size, device, longest = stepper.recipe.batch_size, stepper.accelerator.device, len(labels) - 1
+def _time_training(stepper: Stepper, tokens: Tokens, labels: np.ndarray) -> float:
+    """Return the seconds that a training step takes."""
+    batch_size, device = stepper.recipe.batch_size, stepper.accelerator.device
+    longest_row = len(labels) - 1
 
     def step(rows: np.ndarray, number: int) -> None:
-        stepper.step(Batch(tokens.take(rows), labels[rows], labels[rows]), np.ones(2) / 2, (0, number))
+        batch = Batch(tokens.take(rows), labels[rows], groups=labels[rows])
+        stepper.step(batch, np.ones(2) / 2, (0, number))
 
-    # The first steps allocate, so they are not timed. On a GPU they also show that the worst batch fits.
-    for number in range(2):
-        step(np.full(size, longest) if device.type == "cuda" else np.zeros(1, int), number)
-    # A slow device gets through only a few batches, so those of the most usual length go first.
-    batches = np.random.default_rng(0).integers(longest, size=(_MOST_STEPS, size))
-    sizes = tokens.lengths(batches).sum(axis=1)
+    # On a GPU, the warm-up also shows that the largest possible batch fits in memory.
+    warm_up_rows = np.full(batch_size, longest_row) if device.type == "cuda" else np.zeros(1, int)
+    for number in range(_WARM_UP_STEPS):
+        step(warm_up_rows, number)
+
+    # A slow device gets through only a few batches, so those of the most typical size go first.
+    batches = np.random.default_rng(0).integers(longest_row, size=(_MOST_STEPS, batch_size))
+    token_counts = tokens.lengths(batches).sum(axis=1)
     start, steps, seconds = time.perf_counter(), 0, 0.0
-    for rows in batches[np.argsort(np.abs(sizes - sizes.mean()))]:
-        step(rows, 2 + steps)
-        steps, seconds = steps + 1, broadcast(time.perf_counter() - start)
+    for rows in batches[np.argsort(np.abs(token_counts - token_counts.mean()))]:
+        step(rows, _WARM_UP_STEPS + steps)
+        steps += 1
+        seconds = broadcast(time.perf_counter() - start)  # so that all ranks stop at the same step
         if seconds > _TRAINING_SECONDS:
             break
-    _say(f"Training: {steps * size / seconds:,.1f} comments a second, over {steps} steps")
+    _print_on_main(f"Training: {steps * batch_size / seconds:,.1f} comments a second, over {steps} steps")
     if device.type == "cuda":
-        used, total = torch.cuda.max_memory_reserved(device), torch.cuda.mem_get_info(device)[1]
-        _say(f"GPU memory: {used / 1e9:.1f} of {total / 1e9:.1f} GB for a batch of the longest comment")
+        used_gb = torch.cuda.max_memory_reserved(device) / 1e9
+        total_gb = torch.cuda.mem_get_info(device)[1] / 1e9
+        _print_on_main(f"GPU memory: {used_gb:.1f} of {total_gb:.1f} GB for a batch of the longest comment")
     return seconds / steps
 
 
 def _time_scoring(
-    classifier: Classifier, tokens: Tokens, rows: np.ndarray, accelerator: Accelerator, training: float
+    classifier: Classifier,
+    tokens: Tokens,
+    rows: np.ndarray,
+    accelerator: Accelerator,
+    training_seconds_per_row: float,
 ) -> float:
-    """Seconds a row. `training` is the same for training, which is about three times as slow."""
-    wanted = int(np.clip(_SCORING_SECONDS * 3 / training, _COMPARED_ROWS, len(rows)))
+    """Return the seconds that scoring a row takes, from rows at evenly spaced quantiles of length."""
+    affordable_rows = _SCORING_SECONDS * _TRAINING_TO_SCORING_COST / training_seconds_per_row
+    count = int(np.clip(affordable_rows, _COMPARED_ROWS, len(rows)))
     by_length = rows[np.argsort(tokens.lengths(rows))]
-    picked = by_length[((np.arange(wanted) + 0.5) * len(rows) / wanted).astype(int)]
-    score_rows(classifier, tokens, by_length[:1], accelerator)
+    timed_rows = by_length[((np.arange(count) + 0.5) * len(rows) / count).astype(int)]
+    score_rows(classifier, tokens, by_length[:1], accelerator)  # a warm-up
     start = time.perf_counter()
-    score_rows(classifier, tokens, picked, accelerator)
+    score_rows(classifier, tokens, timed_rows, accelerator)
     seconds = time.perf_counter() - start
-    _say(f"Scoring: {wanted / seconds:,.1f} comments a second, over {wanted:,} comments")
-    return seconds / wanted
+    _print_on_main(f"Scoring: {count / seconds:,.1f} comments a second, over {count:,} comments")
+    return seconds / count
 
 
 def _compare_with_cpu(classifier: Classifier, sequences: list[np.ndarray]) -> None:
-    """Every process sets its own device against the stock model on a CPU, in fp32.
+    """Raise unless every rank's outputs match the stock model's on a CPU in fp32, where this leaves it.
 
-    A new head's logits hardly depend on the text, so the last layer's inputs are compared as well.
+    An untrained head's logits hardly depend on the text, so the last layer's inputs are compared as well.
     """
     precision = classifier.precision_in_use
     if classifier.model.device.type == "cpu" and precision == "fp32" and not classifier.skips_padding:
-        return _say("Logits: not compared, as this is the stock model on a CPU in fp32")
+        return _print_on_main("Logits: not compared, as this is the stock model on a CPU in fp32")
     with classifier.frozen():
-        logits, inputs = (values.float().cpu() for values in classifier(sequences))
+        logits, features = (values.float().cpu() for values in classifier(sequences))
     classifier.zero_grad()
     classifier.precision, classifier.fast_path = "fp32", False
     with classifier.cpu().frozen():
-        exact_logits, exact_inputs = classifier(sequences)
-    logit_gap = float((logits - exact_logits).abs().max() / exact_logits.abs().max().clamp(min=1))
-    input_gap = float((inputs - exact_inputs).norm() / exact_inputs.norm())
-    reports = gather((socket.gethostname(), logit_gap, input_gap))
+        cpu_logits, cpu_features = classifier(sequences)
+
+    reports = gather(
+        (
+            socket.gethostname(),
+            float((logits - cpu_logits).abs().max() / cpu_logits.abs().max().clamp(min=1)),
+            float((features - cpu_features).norm() / cpu_features.norm()),
+        )
+    )
     tolerance = _TOLERANCES[precision]
-    for rank, (host, *gaps) in enumerate(reports):
-        if not all(gap <= tolerance for gap in gaps):
+    for rank, (host, logit_error, feature_error) in enumerate(reports):
+        if not (logit_error <= tolerance and feature_error <= tolerance):  # NaN must fail too
             raise InputError(
                 f"Process {rank} on {host} does not compute what a CPU does: its logits are off by "
-                f"{gaps[0]:.2g} and their inputs by {gaps[1]:.2g}, where {precision} allows {tolerance}. "
-                "Try train.precision=fp32, another torch build or another node."
+                f"{logit_error:.2g} and their inputs by {feature_error:.2g}, where {precision} allows "
+                f"{tolerance}. Try train.precision=fp32, another torch build or another node."
             )
-    worst = max(gap for _, gap, _ in reports)
-    _say(f"Logits: within {worst:.1g} of the stock model's on a CPU in fp32 ({precision} allows {tolerance})")
+    worst = max(logit_error for _, logit_error, _ in reports)
+    _print_on_main(
+        f"Logits: within {worst:.1g} of the stock model's on a CPU in fp32 ({precision} allows {tolerance})"
+    )
 
 
-def _say(line: str) -> None:
-    """Each line comes as its check passes, so a log shows where a job hangs."""
+def _print_on_main(line: str) -> None:
     if is_main_process():
         print(line, flush=True)

@@ -14,10 +14,13 @@ from accelerate.tracking import LOGGER_TYPE_TO_CLASS, get_available_trackers
 from queueing.errors import InputError, suggest
 
 # Takes metrics by name, and the step.
-Log = Callable[[dict[str, float], int], None]
+LogMetrics = Callable[[dict[str, float], int], None]
 
 _PROJECT = "pcmu"
-_LONGEST_NAME = 200  # MLflow's limit is 250
+# MLflow allows 250 characters in a metric's name, which leaves space for our prefix and checksum.
+_MAX_GROUP_LENGTH = 200
+# A word, or a list such as black=1,label=0. No two of these have the same spelling in MLflow.
+_UNAMBIGUOUS_GROUP = r"\w*|\w+=[^\W_]+(,\w+=[^\W_]+)*"
 
 
 def require_trackers(names: list[str]) -> None:
@@ -30,8 +33,8 @@ def require_trackers(names: list[str]) -> None:
 @contextmanager
 def tracking(
     accelerator: Accelerator, names: list[str], folder: Path, settings: dict[str, Any]
-) -> Iterator[Log]:
-    """Open a run in each tracker on the first process, and close it however training ends."""
+) -> Iterator[LogMetrics]:
+    """Open a run in each tracker on rank 0, and yield a function that logs metrics to all of them."""
     if not (names and accelerator.is_main_process):
         yield lambda metrics, step: None
         return
@@ -53,21 +56,24 @@ def tracking(
 
 
 def _make_tracker(name: str, folder: Path) -> Any:
-    kind = LOGGER_TYPE_TO_CLASS[name]
+    tracker_class = LOGGER_TYPE_TO_CLASS[name]
     if name == "mlflow":
-        return kind(_PROJECT, run_name=folder.name)
+        return tracker_class(_PROJECT, run_name=folder.name)
     if name == "wandb":
         options = {
             "name": os.environ.get("WANDB_NAME", folder.name),
             "dir": os.environ.get("WANDB_DIR", folder),
         }
-        return kind(os.environ.get("WANDB_PROJECT", _PROJECT), **options)
-    return kind("logs", folder) if kind.requires_logging_directory else kind(_PROJECT)
+        return tracker_class(os.environ.get("WANDB_PROJECT", _PROJECT), **options)
+    if tracker_class.requires_logging_directory:
+        return tracker_class("logs", folder)
+    return tracker_class(_PROJECT)
 
 
 def mlflow_name(name: str) -> str:
     """Spell a metric's name as MLflow allows. A checksum keeps apart names that lose characters."""
-    kind, slash, group = name.partition("/")
-    spelled = re.sub(r"[^\w-]", "_", group.replace(",", "-"))[:_LONGEST_NAME]
-    is_plain = len(group) <= _LONGEST_NAME and re.fullmatch(r"\w*|\w+=[^\W_]+(,\w+=[^\W_]+)*", group)
-    return f"{kind}{slash}{spelled}" + ("" if is_plain else f"-{zlib.crc32(group.encode()):08x}")
+    metric, slash, group = name.partition("/")
+    safe_group = re.sub(r"[^\w-]", "_", group.replace(",", "-"))[:_MAX_GROUP_LENGTH]
+    if len(group) > _MAX_GROUP_LENGTH or not re.fullmatch(_UNAMBIGUOUS_GROUP, group):
+        safe_group += f"-{zlib.crc32(group.encode()):08x}"
+    return f"{metric}{slash}{safe_group}"

@@ -1,4 +1,7 @@
-"""Load a starting model from a folder, the local cache or the Hub: its data, and never its code."""
+"""Load and check a pretrained model, from a folder, the local cache or the Hugging Face Hub.
+
+Only weights, configuration and vocabulary are loaded. No remote code or kernel is fetched or run.
+"""
 
 import os
 from collections.abc import Iterator
@@ -14,10 +17,13 @@ from queueing.errors import InputError
 
 # A model's config may name an attention kernel on the Hub. These two are torch's own.
 _BUILT_IN_ATTENTION = ("eager", "sdpa")
+# A few of the base model's tensors may be missing by design, such as the pooler of a masked language model.
+# The limit is a convention: a checkpoint whose names do not match lacks nearly all of them.
+_MAX_MISSING_SHARE = 0.25
 
 
 def load_pretrained(name: str | Path) -> tuple[Any, Any]:
-    """The tokenizer, and the model in fp32 with a head for two labels."""
+    """Return the tokenizer, and the model in fp32 with a classification head for two labels."""
     os.environ["USE_HUB_KERNELS"] = "NO"  # for the kernels that no argument turns off
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
@@ -25,19 +31,19 @@ def load_pretrained(name: str | Path) -> tuple[Any, Any]:
     try:
         # The cache comes first, so that a node with no network never waits for the Hub.
         return _load(name, local_files_only=True)
-    except Exception as error:  # the hub, safetensors and tokenizers each have their own kinds
+    except Exception as error:  # the hub, safetensors and tokenizers each have their own exception types
         if is_folder:
-            raise _explain(name, error) from error
+            raise _load_error(name, error) from error
     try:
         return _load(name, local_files_only=False)
     except Exception as error:
-        raise _explain(name, error) from error
+        raise _load_error(name, error) from error
 
 
 def _load(name: str | Path, local_files_only: bool) -> tuple[Any, Any]:
-    source = {"local_files_only": local_files_only, "trust_remote_code": False}
-    config = transformers.AutoConfig.from_pretrained(name, **source)
-    tokenizer = transformers.AutoTokenizer.from_pretrained(name, **source)
+    options = {"local_files_only": local_files_only, "trust_remote_code": False}
+    config = transformers.AutoConfig.from_pretrained(name, **options)
+    tokenizer = transformers.AutoTokenizer.from_pretrained(name, **options)
     # Without its files, transformers makes a tokenizer of special tokens alone.
     if len(tokenizer) <= len(tokenizer.all_special_tokens):
         raise InputError(
@@ -45,7 +51,7 @@ def _load(name: str | Path, local_files_only: bool) -> tuple[Any, Any]:
             "Save its tokenizer in the same folder, with tokenizer.save_pretrained."
         )
     attention = config._attn_implementation
-    model, loading = transformers.AutoModelForSequenceClassification.from_pretrained(
+    model, loading_info = transformers.AutoModelForSequenceClassification.from_pretrained(
         name,
         id2label={0: "non-toxic", 1: "toxic"},
         label2id={"non-toxic": 0, "toxic": 1},
@@ -54,20 +60,19 @@ def _load(name: str | Path, local_files_only: bool) -> tuple[Any, Any]:
         use_kernels=False,
         attn_implementation=attention if attention in _BUILT_IN_ATTENTION else None,
         output_loading_info=True,
-        **source,
+        **options,
     )
-    _require_weights(name, model, loading)
+    _require_weights(name, model, loading_info)
     _require_matching_vocabulary(name, model, tokenizer)
     return tokenizer, model
 
 
-def _require_weights(name: str | Path, model: Any, loading: dict[str, Any]) -> None:
-    """transformers starts from random values wherever the files have no weight that fits."""
-    body = f"{model.base_model_prefix}."
-    missing = [key for key in loading["missing_keys"] if key.startswith(body)]
-    misshapen = [key for key, *_ in loading["mismatched_keys"] if key.startswith(body)]
-    # A few may be missing by design, such as the pooler of a masked language model.
-    if misshapen or len(missing) > len(list(model.base_model.parameters())) / 4:
+def _require_weights(name: str | Path, model: Any, loading_info: dict[str, Any]) -> None:
+    """Refuse NaN weights, and missing or misshapen ones, which transformers would initialise at random."""
+    base_prefix = f"{model.base_model_prefix}."
+    missing = [key for key in loading_info["missing_keys"] if key.startswith(base_prefix)]
+    misshapen = [key for key, *_ in loading_info["mismatched_keys"] if key.startswith(base_prefix)]
+    if misshapen or len(missing) > _MAX_MISSING_SHARE * len(list(model.base_model.parameters())):
         raise InputError(
             f"The weights of the model {str(name)!r} do not fit its config.json, starting with "
             f"{min(misshapen or missing)}. Save the model again with save_pretrained."
@@ -80,18 +85,19 @@ def _require_weights(name: str | Path, model: Any, loading: dict[str, Any]) -> N
 
 
 def _require_matching_vocabulary(name: str | Path, model: Any, tokenizer: Any) -> None:
-    known = getattr(model.config, "vocab_size", None)
-    if known and tokenizer.vocab_size > known:
+    vocab_size = getattr(model.config, "vocab_size", None)
+    if vocab_size and tokenizer.vocab_size > vocab_size:
         raise InputError(
             f"The tokenizer of {str(name)!r} has {tokenizer.vocab_size:,} tokens, and the model only "
-            f"{known:,}. Save the model's own tokenizer in its folder."
+            f"{vocab_size:,}. Save the model's own tokenizer in its folder."
         )
 
 
-def _explain(name: str | Path, error: Exception) -> InputError:
+def _load_error(name: str | Path, error: Exception) -> InputError:
+    """Turn a failure to load into an error that names the cause and the fix."""
     if isinstance(error, InputError):
         return error
-    if outage := _outage(error):
+    if outage := _hub_outage(error):
         return InputError(
             f"The model {str(name)!r} is not on this machine, and the Hugging Face Hub {outage}. Try later, "
             "or run stage=fetch on a machine that has a network and shares this one's HF_HOME."
@@ -105,20 +111,20 @@ def _explain(name: str | Path, error: Exception) -> InputError:
     return InputError(f"Cannot load the model {str(name)!r}: {cause} Check train.model.")
 
 
-def _outage(error: BaseException) -> str | None:
-    """What is wrong with the Hub, if that and not the model's name is the cause."""
-    causes = list(_causes(error))
+def _hub_outage(error: BaseException) -> str | None:
+    """Describe what is wrong with the Hub, or return None if the Hub is not the cause."""
+    causes = list(_exception_chain(error))
     for cause in causes:
         if status := getattr(getattr(cause, "response", None), "status_code", None):
             return f"is not serving it now (HTTP {status})" if status == 429 or status >= 500 else None
     for cause in causes:
-        is_transport_error = any(kind.__name__ == "TransportError" for kind in type(cause).__mro__)
+        is_transport_error = any(base.__name__ == "TransportError" for base in type(cause).__mro__)
         if is_transport_error or isinstance(cause, LocalEntryNotFoundError):
             return "is turned off by HF_HUB_OFFLINE" if constants.HF_HUB_OFFLINE else "cannot be reached"
     return None
 
 
-def _causes(error: BaseException | None) -> Iterator[BaseException]:
+def _exception_chain(error: BaseException | None) -> Iterator[BaseException]:
     while error is not None:
         yield error
         error = error.__cause__ or error.__context__
