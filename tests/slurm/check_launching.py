@@ -57,15 +57,15 @@ def test_idle_and_shared_gpus_are_reported_before_training(slurm, tiny, request_
     assert output.index(note) < output.index("Epoch 1")
 
 
-@pytest.mark.parametrize("way", ["sbatch", "salloc", "one task", "from a step"])
-def test_one_process_in_a_larger_allocation_waits_for_nobody(cli, slurm, tiny, way):
+@pytest.mark.parametrize("launch", ["sbatch", "salloc", "one task", "from a step"])
+def test_one_process_in_a_larger_allocation_waits_for_nobody(cli, slurm, tiny, launch):
     command, size = [*PIPELINE, *SMALL, *tiny], ("-n", "4", "--gres=gpu:2")
     batch = "sbatch", "--wait", *size, "--wrap", shlex.join(command)
-    if way == "salloc":
+    if launch == "salloc":
         slurm.run("salloc", *size, *command)
-    elif way == "one task":
+    elif launch == "one task":
         slurm.run("salloc", *size, "srun", "-n", "1", *command)
-    elif way == "sbatch":
+    elif launch == "sbatch":
         slurm.run(*batch)
     else:  # the batch script inherits the variables of the step that submits it
         slurm.run("srun", "-n", "2", "sh", "-c", f'[ "$SLURM_PROCID" = 0 ] || {shlex.join(batch)}')
@@ -88,10 +88,10 @@ def test_each_way_to_ask_the_script_for_gpus(cli, slurm, tiny, tasks, request_, 
     job = slurm.end(slurm.sbatch(*SMALL, *tiny, request=request_.split()))
     assert job["JobState"] == "COMPLETED", Path(job["StdOut"]).read_text()
     assert processes(cli) == gpus
-    given = tasks()
-    assert given["tasks"] == gpus
-    assert given["gpus"] == gpus or "per-task" in request_
-    assert given["cpus a task"] >= 2
+    allocation = tasks()
+    assert allocation["tasks"] == gpus
+    assert allocation["gpus"] == gpus or "per-task" in request_
+    assert allocation["cpus a task"] >= 2
     assert gigabytes(job) == 32 * gpus
 
 

@@ -13,14 +13,16 @@ ROOT = Path(__file__).parents[2]
 
 
 class Slurm:
+    """Runs Slurm's commands, and waits for its jobs."""
+
     @staticmethod
     def run(*command):
         env = os.environ | {"PYTHON": sys.executable}
-        done = subprocess.run(
+        process = subprocess.run(
             command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=env, timeout=1800
         )
-        assert done.returncode == 0, done.stdout
-        return done.stdout
+        assert process.returncode == 0, process.stdout
+        return process.stdout
 
     def sbatch(self, *arguments, tasks=1, request=None):
         """Submits the project's file, with a wait so short that any task's early exit would kill the rest."""
@@ -52,8 +54,8 @@ class Slurm:
         for line in process.stdout:
             if "The jobs go on" in line:
                 return logs
-            if found := re.fullmatch(r"Job (\S+)(?: \(.*\))?: (\S+)\n", line):
-                logs[found[1]] = Path(found[2])
+            if match := re.fullmatch(r"Job (\S+)(?: \(.*\))?: (\S+)\n", line):
+                logs[match[1]] = Path(match[2])
         raise AssertionError("Nothing was submitted.")
 
 

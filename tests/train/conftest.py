@@ -12,4 +12,5 @@ def comments():
 
 @pytest.fixture(scope="session")
 def weights():
+    """A function that loads the weights saved in a training folder."""
     return lambda folder: load_file(f"{folder}/model/model.safetensors")

@@ -28,15 +28,17 @@ def test_weights_follow_the_umask(tiny_model, tmp_path, umask):
     assert not [path for path in files if path.name.startswith(".")]
 
 
-@pytest.mark.parametrize(("place", "mark"), [("Linux", ":"), ("Windows", "-"), ("a Windows share", "-")])
-def test_the_leaderboard_file_has_colons_where_it_can(tmp_path, monkeypatch, place, mark):
+@pytest.mark.parametrize(
+    ("system", "separator"), [("Linux", ":"), ("Windows", "-"), ("a Windows share", "-")]
+)
+def test_the_leaderboard_file_has_colons_where_it_can(tmp_path, monkeypatch, system, separator):
     def write(path, *arguments, original=Path.write_text, **options):
-        if place == "a Windows share" and ":" in path.name:
+        if system == "a Windows share" and ":" in path.name:
             raise OSError(errno.EINVAL, "Invalid argument")
         return original(path, *arguments, **options)
 
-    monkeypatch.setattr("platform.system", lambda: "Windows" if place == "Windows" else "Linux")
+    monkeypatch.setattr("platform.system", lambda: "Windows" if system == "Windows" else "Linux")
     monkeypatch.setattr(Path, "write_text", write)
     write_leaderboard(tmp_path, "val", 3, np.array([0.2, 0.5]))
-    name = f"civilcomments_split{mark}val_seed{mark}3_epoch{mark}best_pred.csv"
+    name = f"civilcomments_split{separator}val_seed{separator}3_epoch{separator}best_pred.csv"
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {name: "0\n1\n"}

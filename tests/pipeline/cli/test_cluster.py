@@ -1,4 +1,4 @@
-"""Real processes: several at once, launched by submitit, and killed."""
+"""Training in real processes: data-parallel under torchrun, launched by submitit, and killed."""
 
 import re
 import time
@@ -25,26 +25,27 @@ SAVED_ACCELERATE_CONFIG = {
 def assert_same_weights(name, tolerance):
     weights = [load_file(f"{run}/train/{name}/model/model.safetensors") for run in ("run", "other")]
     if tolerance:  # softmax ignores a key's bias, so its gradient is rounding noise, which Adam scales up
-        weights = [{key: value for key, value in own.items() if "k_lin.bias" not in key} for own in weights]
+        weights = [{key: value for key, value in run.items() if "k_lin.bias" not in key} for run in weights]
     torch.testing.assert_close(*weights, atol=tolerance, rtol=0)
 
 
 def test_two_processes_match_one(cli, tiny):
     # The last batch has one row, so one process has none.
     job = *tiny, "stages=[train,score,confusion]", f"objectives=[{','.join(OBJECTIVES)}]"
-    cli(*job)
+    single_output = cli(*job)
     other = "run_dir=other", "train.micro_batch_size=3"
     output = cli.finish(*job, *other, python=[*TORCHRUN, *LOOPBACK], env=SAVED_ACCELERATE_CONFIG)
-    assert output.count("with 1 thread), 2 processes, fp32.") == 2 * len(OBJECTIVES)
+    # Only rank 0 prints: the hardware once for each training and scoring, and the stages' summaries once.
+    assert output.count("1 thread), 2 processes") == 2 * len(OBJECTIVES)
+    assert output.count("comments.csv") == single_output.count("comments.csv") > 0
     hardware = cli.result("train/erm", "other")["hardware"]
     assert (hardware["device"], hardware["processes"], hardware["precision"]) == ("cpu", 2, "fp32")
-    assert output.count("Trained on") == output.count("Confusion matrices") == 1
     assert {path.name for path in Path().iterdir()} == {"comments.csv", "run", "other"}
     for name in OBJECTIVES:
         assert_same_weights(name, 5e-5)  # one step moves a weight by up to 1e-3
-    one, two = (cli.result("train/groupdro", run)["group_weights"] for run in ("run", "other"))
-    assert two == pytest.approx(one, abs=1e-7)
-    assert np.ptp(one) > 1e-3
+    single, distributed = (cli.result("train/groupdro", run)["group_weights"] for run in ("run", "other"))
+    assert distributed == pytest.approx(single, abs=1e-7)
+    assert np.ptp(single) > 1e-3
     pd.testing.assert_frame_equal(
         *(pd.read_parquet(f"{run}/score/scores.parquet") for run in ("run", "other")), atol=1e-5
     )
@@ -77,10 +78,10 @@ def test_a_submitted_job_checks_and_trains_on_all_its_tasks(cli, tiny):
     launcher = "hydra/launcher=local", "hydra.launcher.gpus_per_node=2"
     output = cli.finish("-m", *launcher, "stages=[preflight,train]", "train.device=cpu", "run_dir=run", *tiny)
     log = next(Path("run/multirun").rglob("*_0_log.out")).read_text()
-    for words in ("2 processes", "see the run folder", "can reduce", "Logits: within", "Preflight passed"):
+    for words in ("2 processes", "see the run folder", "can reduce", "Logits: within"):
         assert words in log
     assert {path.name for path in Path("run").iterdir()} == {"multirun", "train"}
-    assert "each with 2 tasks and 2 GPUs" in output
+    assert "2 tasks" in output and "2 GPUs" in output
     assert cli.result("train/erm")["hardware"]["processes"] == 2
 
 

@@ -1,4 +1,4 @@
-"""What only a GPU can show. Run them with `scripts/test -m cuda`."""
+"""Tests that need a GPU. Run them with `scripts/test -m cuda`."""
 
 import warnings
 
@@ -47,8 +47,8 @@ def test_fp16_resumes(cli, tiny, stop_at_first_step):
     assert scores("run") == pytest.approx(scores("unbroken"), abs=0.01)
 
 
-@pytest.mark.parametrize(("name", "most"), [("erm", 1), ("groupdro", 2)])
-def test_cudas_own_count_of_waits(tiny_model, name, most):
+@pytest.mark.parametrize(("name", "max_syncs"), [("erm", 1), ("groupdro", 2)])
+def test_host_synchronisations_as_cuda_counts_them(tiny_model, name, max_syncs):
     accelerator, recipe = make_accelerator(), Recipe()
     classifier = Classifier(tiny_model).to(accelerator.device)
     stepper = Stepper(classifier, make_optimizer(classifier, recipe), accelerator, Objective(name), recipe)
@@ -61,7 +61,7 @@ def test_cudas_own_count_of_waits(tiny_model, name, most):
             stepper.step(batch, np.ones(4) / 4, (0, 1))
     finally:
         torch.cuda.set_sync_debug_mode("default")
-    assert 1 <= sum("synchronizing" in str(warning.message) for warning in caught) <= most
+    assert 1 <= sum("synchronizing" in str(warning.message) for warning in caught) <= max_syncs
 
 
 @pytest.mark.cuda(gpus=2)

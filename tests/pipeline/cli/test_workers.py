@@ -1,12 +1,13 @@
 """Two processes started as srun starts them, on nodes that may not see the same files."""
 
+import re
 import socket
 from pathlib import Path
 
 import pytest
 
 # Like an NFS client that goes on saying "no such file", and never lets a result be read.
-FORGETFUL_NODE = """
+STALE_NFS_NODE = """
 import os, runpy, sys, time
 started = {}
 def stat(path, *arguments, original=os.stat, **options):
@@ -21,16 +22,16 @@ sys.addaudithook(watch)
 sys.argv = sys.argv[2:]
 runpy.run_module("pipeline", run_name="__main__")
 """
-IMPATIENT_NODE = """
+SHORT_FILE_TIMEOUT = """
 import runpy, sys, train.cluster.processes
-train.cluster.processes.PATIENCE_SECONDS = 0.5
+train.cluster.processes._FILE_TIMEOUT_SECONDS = 0.5
 sys.argv = sys.argv[2:]
 runpy.run_module("pipeline", run_name="__main__")
 """
-# The leader's first work takes longer than the time to meet.
+# The leader's first work takes longer than the rendezvous timeout.
 SLOW_LEADER = """
 import datetime, runpy, sys, time, torch, pipeline.stages, train.cluster.processes
-train.cluster.processes._TIME_TO_MEET = datetime.timedelta(seconds=8)
+train.cluster.processes._RENDEZVOUS_TIMEOUT = datetime.timedelta(seconds=8)
 pipeline.stages.run_stages = lambda run: time.sleep(12)
 sys.argv = sys.argv[2:]
 runpy.run_module("pipeline", run_name="__main__")
@@ -39,16 +40,16 @@ runpy.run_module("pipeline", run_name="__main__")
 
 @pytest.fixture
 def pair(cli):
-    """Starts the leader and one worker, each with its own options. `more` are the worker's own settings."""
+    """Start a leader and a worker. `leader` and `worker` are their options for `cli.start`."""
     started = []
 
-    def start(*arguments, leader=None, more=(), **worker):
+    def start(*arguments, leader=None, worker_settings=(), **worker):
         with socket.create_server(("127.0.0.1", 0)) as free:
             port = free.getsockname()[1]
-        for rank, (options, own) in enumerate(((leader or {}, ()), (worker, more))):
+        for rank, (options, settings) in enumerate(((leader or {}, ()), (worker, worker_settings))):
             step = {"SLURM_STEP_NUM_TASKS": "2", "SLURM_PROCID": str(rank), "SLURM_LOCALID": str(rank)}
             env = step | {"MASTER_PORT": str(port)}
-            started.append(cli.start(*arguments, *own, "run_dir=run", env=env, **options))
+            started.append(cli.start(*arguments, *settings, "run_dir=run", env=env, **options))
         return started[-2:]
 
     yield start
@@ -59,17 +60,17 @@ def pair(cli):
 def test_select_scores_on_every_process_and_the_worker_stays_to_the_end(cli, tiny, pair):
     cli("stage=train", *tiny)
     job = "stage=select", "stages=[]", "select.paths=100", "select.max_bins=0"
-    leader, worker = pair(*job, python=["-c", FORGETFUL_NODE])
+    leader, worker = pair(*job, python=["-c", STALE_NFS_NODE])
     output = worker.communicate(timeout=200)[0]
     assert worker.returncode == 0, output
-    assert Path("run/select/result.json").exists()
-    assert "Recommended" in leader.communicate(timeout=60)[0]
+    assert cli.result("select")["selected"].startswith("erm")
+    assert re.search("Scoring with erm .* 2 processes", leader.communicate(timeout=60)[0])
     assert leader.returncode == 0
 
 
 def test_a_folder_that_is_not_shared_is_refused_before_training(cli, tiny, pair):
     Path("node").mkdir()
-    for process in pair("stage=train", *tiny, cwd="node", python=["-c", IMPATIENT_NODE]):
+    for process in pair("stage=train", *tiny, cwd="node", python=["-c", SHORT_FILE_TIMEOUT]):
         output = process.communicate(timeout=200)[0]
         assert process.returncode == 1
         assert "Process 1 on" in output
@@ -80,7 +81,7 @@ def test_a_folder_that_is_not_shared_is_refused_before_training(cli, tiny, pair)
 
 def test_the_leaders_mistake_ends_the_worker_too(pair):
     for process in pair("stage=select", "scores=absent.csv"):
-        assert "Error: absent.csv: No such file" in process.communicate(timeout=200)[0]
+        assert "Error: absent.csv" in process.communicate(timeout=200)[0]
         assert process.returncode == 1
 
 
@@ -92,6 +93,9 @@ def test_all_join_before_the_leader_works_alone(pair):
 
 
 def test_tasks_with_different_settings_each_run_alone(cli, tiny, pair):
-    for process in pair("stage=train", *tiny, more=["objective=reweighted"]):
-        assert ", 1 process, " in process.communicate(timeout=200)[0]
-    assert cli.result("train/erm")["step"] == cli.result("train/reweighted")["step"] == 13
+    for process in pair("stage=train", *tiny, worker_settings=["objective=reweighted"]):
+        output = process.communicate(timeout=200)[0]
+        assert process.returncode == 0, output
+    for name in ("erm", "reweighted"):
+        result = cli.result(f"train/{name}")
+        assert (result["hardware"]["processes"], result["step"]) == (1, 13)

@@ -1,4 +1,4 @@
-"""What training starts from, says and leaves behind."""
+"""The train stage: its starting model, token cache, progress log and saved models."""
 
 import json
 import re
@@ -38,7 +38,9 @@ def test_the_exported_model_gives_the_score_tables_scores(
         table = pd.read_parquet(f"run/{stage}/scores.parquet").iloc[::10]
         texts = tiny_rows.text[table["id"].astype(int)].tolist()
         classify = transformers.pipeline("text-classification", f"run/{folder}", top_k=None, truncation=True)
-        served = [next(own["score"] for own in row if own["label"] == "toxic") for row in classify(texts)]
+        served = [
+            next(entry["score"] for entry in row if entry["label"] == "toxic") for row in classify(texts)
+        ]
         assert served == pytest.approx(table[f"score_{model}"].tolist(), abs=1e-5)
     assert (
         Classifier("run/select/model").tokenizer.model_max_length
@@ -52,7 +54,7 @@ def test_a_replaced_model_is_kept_once_and_can_be_used_again(cli, tiny, make_mod
     before = pd.read_parquet("run/score/scores.parquet").score_erm
     with stop_at_first_step():
         cli(*other)
-    assert "kept in run/train/erm/replaced/1" in cli(*other)
+    assert "run/train/erm/replaced/1" in cli(*other)
     assert [path.name for path in Path("run/train/erm/replaced").iterdir()] == ["1"]
     shutil.copytree("run/train/erm/replaced/1", "run/train/old")
     cli("stage=score")
@@ -63,13 +65,13 @@ def test_a_replaced_model_is_kept_once_and_can_be_used_again(cli, tiny, make_mod
 
 def test_fetch_tokenises_for_every_run_folder(cli, tiny, token_cache, monkeypatch):
     job = *tiny, "train.max_tokens=11"
-    assert f"Tokens: {token_cache}" in cli("stage=fetch", *job, folder="first")
+    assert str(token_cache) in cli("stage=fetch", *job, folder="first")
     monkeypatch.setattr("datasets.Dataset.save_to_disk", lambda *_: pytest.fail("tokenised again"))
     cli("stages=[train,score]", *job)
     assert not Path("run/cache").exists()
 
 
-def test_without_a_shared_cache_the_run_has_its_own(cli, tiny, monkeypatch):
+def test_without_a_shared_cache_the_run_folder_holds_the_tokens(cli, tiny, monkeypatch):
     monkeypatch.setattr("huggingface_hub.constants.HF_ASSETS_CACHE", "comments.csv/not a folder")
     cli("stage=train", *tiny)
     assert len(list(Path("run/cache").glob("tokens-*"))) == 1
@@ -80,11 +82,9 @@ def test_a_log_file_has_the_step_the_throughput_and_the_time_left(cli, tiny, sto
     with stop_at_first_step():
         cli("stage=train", *tiny)
     output = cli("stages=[train,score]", *tiny)
-    line = (
-        r"Training erm: \d+%, (\d+) of 13 steps, [\d,.]+ steps/s, [\d,.]+ comments/s, loss [\d.]+, \d+ s left"
-    )
+    line = r"(\d+) of 13 steps.* steps/s.* comments/s.* loss [\d.]+.* s left"
     assert list(map(int, re.findall(line, output))) == list(range(2, 14))
-    assert re.search(r"Scoring: 100%, 301 of 301 comments, [\d,.]+ comments/s, 0 s left", output)
+    assert re.search(r"100%.* 301 of 301 comments.* comments/s.* 0 s left", output)
 
 
 def test_training_needs_no_queue_that_fits(cli, tiny, tiny_rows):

@@ -10,7 +10,7 @@ import pytest
 
 from queueing import InputError
 from train.data.comments import read_comments
-from train.data.sources import FILE, FOLDER, DataSource, Source, ensure_civilcomments
+from train.data.sources import FILE, FOLDER, DataSource, Mirror, ensure_civilcomments
 
 TEXTS = ["null", "NA", 'a "quoted",\ntwo-line café', "None", "N/A", "1.50"]
 WILDS = pd.DataFrame(
@@ -53,7 +53,7 @@ def test_kaggles_raw_columns():
     assert comments.mentions.other_religions.tolist() == [True, False, False, False, True, False]
 
 
-def test_own_groups_and_a_split_that_keeps_duplicates_together():
+def test_a_users_groups_and_a_split_that_keeps_duplicates_together():
     frame = pd.DataFrame({"Body": [f"text {n % 500}" for n in range(2000)]})
     frame = frame.assign(label=["yes", "no"] * 1000, Group=["NA", " na ", "EU", ""] * 500)
     rows = read_comments(frame, {"text": "Body"}).rows
@@ -84,7 +84,7 @@ def test_the_real_sample(real_data):
 
 @pytest.fixture
 def server(monkeypatch):
-    """Serves the WILDS file on loopback: whole, as an archive, and spoilt."""
+    """Serves the WILDS file on loopback: plain, as an archive, cut short, and replaced by an error page."""
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     packed = io.BytesIO()
     with tarfile.open(fileobj=packed, mode="w:gz") as archive:
@@ -101,34 +101,30 @@ def server(monkeypatch):
             self.end_headers()
             self.wfile.write(bodies.get(self.path[1:], b""))
 
-    def sources(*names):
-        checks = {"archive": True}, {"sha256": hashlib.sha256(CSV).hexdigest()}
-        return [
-            Source(
-                f"http://127.0.0.1:{httpd.server_port}/{name}",
-                999,
-                rows=6,
-                **checks[name in ("file", "page")],
-            )
-            for name in names
-        ]
+    def mirror(name):
+        url = f"http://127.0.0.1:{httpd.server_port}/{name}"
+        if name in ("file", "page"):
+            return Mirror(url, size=999, sha256=hashlib.sha256(CSV).hexdigest(), rows=6)
+        return Mirror(url, size=999, archive=True, rows=6)
 
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as httpd:
         threading.Thread(target=httpd.serve_forever, args=[0.01], daemon=True).start()
-        yield sources, requests
+        yield mirror, requests
         httpd.shutdown()
 
 
 @pytest.mark.parametrize("names", [["archive"], ["down", "file"], ["cut", "file"]])
 def test_several_jobs_download_once(server, tmp_path, names):
-    sources, requests = server
+    mirror, requests = server
+    mirrors = [mirror(name) for name in (*names, "page")]
     with ThreadPoolExecutor(3) as pool:
-        paths = list(pool.map(ensure_civilcomments, [tmp_path] * 3, [sources(*names, "page")] * 3))
+        paths = list(pool.map(ensure_civilcomments, [tmp_path] * 3, [mirrors] * 3))
     assert {path.read_bytes() for path in paths} == {CSV}
     assert requests == names
 
 
 def test_failed_downloads_give_their_errors_and_leave_nothing(server, tmp_path):
+    mirror, _ = server
     with pytest.raises(InputError, match=f"(?s){FILE}.*503.*SHA-256.*by hand.*experiment=demo"):
-        ensure_civilcomments(tmp_path, server[0]("down", "page"))
+        ensure_civilcomments(tmp_path, [mirror("down"), mirror("page")])
     assert not list((tmp_path / FOLDER).iterdir())

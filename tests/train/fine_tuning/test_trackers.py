@@ -1,4 +1,4 @@
-"""The real libraries, offline."""
+"""Experiment tracking, with the real MLflow, Weights & Biases and TensorBoard libraries, offline."""
 
 import json
 import os
@@ -23,22 +23,25 @@ METRICS = ("loss", "auc", "worst_group_accuracy", "regret")
 
 
 def wandb_records(folder):
+    """Parse an offline run, a LevelDB log: 32 KiB blocks of fragments, each with a 7-byte header."""
     from wandb.proto.wandb_internal_pb2 import Record
 
     data, records, position, pending = next(folder.rglob("*.wandb")).read_bytes(), [], 7, b""
-    while position + 7 <= len(data):  # LevelDB's log format: blocks of 32 KiB, and a header for each fragment
-        if (room := -position % 32_768) in range(1, 7):
-            position += room
+    while position + 7 <= len(data):
+        left_in_block = -position % 32_768
+        if 0 < left_in_block < 7:
+            position += left_in_block
             continue
         size, kind = int.from_bytes(data[position + 4 : position + 6], "little"), data[position + 6]
-        pending += data[position + 7 : (position := position + 7 + size)]
-        if kind in (1, 4):
+        pending += data[position + 7 : position + 7 + size]
+        position += 7 + size
+        if kind in (1, 4):  # a whole record, or its last fragment
             records.append(Record.FromString(pending))
             pending = b""
     return records
 
 
-def values(items):
+def wandb_values(items):
     return {item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in items}
 
 
@@ -53,10 +56,14 @@ def test_each_model_is_a_run_with_its_settings_and_each_epochs_metrics(cli, tiny
         "train.epochs=2",
         "train.lr=3e-3",
     )
-    more = "train.precision=fp32", "objectives=[erm,groupdro]", "train.trackers=[mlflow,wandb,tensorboard]"
+    tracking = (
+        "train.precision=fp32",
+        "objectives=[erm,groupdro]",
+        "train.trackers=[mlflow,wandb,tensorboard]",
+    )
     folders = dict.fromkeys(("WANDB_CACHE_DIR", "WANDB_CONFIG_DIR", "WANDB_DATA_DIR"), str(Path.cwd()))
     select = "stages=[train,score,select]", "select.paths=0", "select.max_bins=0"
-    cli.finish(*job, *more, *select, "run_dir=run", env=OFFLINE | folders)
+    cli.finish(*job, *tracking, *select, "run_dir=run", env=OFFLINE | folders)
 
     client = mlflow.MlflowClient(f"sqlite:///{Path('mlflow.db').resolve()}")
     runs = {
@@ -74,9 +81,9 @@ def test_each_model_is_a_run_with_its_settings_and_each_epochs_metrics(cli, tiny
         assert (run.info.status, run.data.params["train.lr"]) == ("FINISHED", "0.003")
         assert "group_weight/black_1-label_0" in run.data.metrics
         records = wandb_records(Path("run/train", name))
-        config = values(item for record in records for item in record.config.update)
+        config = wandb_values(item for record in records for item in record.config.update)
         assert (config["train.lr"], config["objective"], config["seed"]) == (0.003, name, 0)
-        history = pd.DataFrame(values(record.history.item) for record in records)
+        history = pd.DataFrame(wandb_values(record.history.item) for record in records)
         for metric in METRICS:
             by_epoch = pytest.approx([epoch[metric] for epoch in trained["epochs"]])
             assert [
@@ -85,11 +92,11 @@ def test_each_model_is_a_run_with_its_settings_and_each_epochs_metrics(cli, tiny
             assert history[f"val/{metric}"].dropna().tolist() == by_epoch
 
 
-def test_any_group_has_a_name_of_its_own_that_mlflow_takes():
+def test_any_group_has_a_distinct_name_that_mlflow_accepts():
     from mlflow.utils.validation import _validate_metric_name
 
-    random, pieces = np.random.default_rng(0), [*"ab_-=,./ +é日", "..", "x" * 150]
-    groups = {"".join(random.choice(pieces, random.integers(1, 5))) for _ in range(500)}
+    rng, pieces = np.random.default_rng(0), [*"ab_-=,./ +é日", "..", "x" * 150]
+    groups = {"".join(rng.choice(pieces, rng.integers(1, 5))) for _ in range(500)}
     names = {mlflow_name(f"group_weight/queue={group},label=1") for group in groups}
     assert len(names) == len(groups)
     for name in names:

@@ -7,13 +7,13 @@ from train.model.packing import pack
 
 @pytest.mark.parametrize("seed", range(20))
 def test_sequences_never_overlap_or_cross_a_row(seed):
-    random = np.random.default_rng(seed)
-    lengths = random.integers(1, 300, random.integers(1, 40))
+    rng = np.random.default_rng(seed)
+    lengths = rng.integers(1, 300, rng.integers(1, 40))
     starts, width = pack(lengths), lengths.max()
-    places = np.concatenate([np.arange(start, start + n) for start, n in zip(starts, lengths, strict=True)])
-    assert len(set(places)) == lengths.sum()
+    slots = np.concatenate([np.arange(start, start + n) for start, n in zip(starts, lengths, strict=True)])
+    assert len(set(slots)) == lengths.sum()
     assert (starts % width + lengths <= width).all()
-    assert (np.bincount(places // width) <= width / 2).sum() <= 1  # true of any first fit
+    assert (np.bincount(slots // width) <= width / 2).sum() <= 1  # true of any first fit
 
 
 @pytest.mark.parametrize(("fast_path", "rows"), [(True, 2), (False, 5)])

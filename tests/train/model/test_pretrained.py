@@ -70,9 +70,11 @@ def test_no_kernel_is_fetched_on_cuda(tiny_model, hub, monkeypatch):
     assert hub.requests == []
 
 
-@pytest.mark.parametrize(("asked", "used"), [("kernels-community/flash-attn2", "sdpa"), ("eager", "eager")])
-def test_a_config_cannot_name_a_kernel(folder, hub, asked, used):
-    edit_config(folder, attn_implementation=asked)
+@pytest.mark.parametrize(
+    ("requested", "used"), [("kernels-community/flash-attn2", "sdpa"), ("eager", "eager")]
+)
+def test_a_config_cannot_name_a_kernel(folder, hub, requested, used):
+    edit_config(folder, attn_implementation=requested)
     assert load_pretrained(folder)[1].config._attn_implementation == used
     assert hub.requests == []
 
@@ -96,15 +98,15 @@ def test_a_cached_model_loads_without_a_request(folder, hub):
 
 
 @pytest.mark.parametrize(
-    ("trouble", "words"),
+    ("outage", "words"),
     [(429, "HTTP 429"), (503, "HTTP 503"), ("down", "cannot be reached"), ("offline", "HF_HUB_OFFLINE")],
 )
-def test_an_outage_is_not_blamed_on_the_setting(hub, monkeypatch, trouble, words):
-    hub.status = trouble
-    if trouble == "down":
+def test_an_outage_is_not_blamed_on_the_setting(hub, monkeypatch, outage, words):
+    hub.status = outage
+    if outage == "down":
         hub.shutdown()
         hub.server_close()
-    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", trouble == "offline")
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", outage == "offline")
     with pytest.raises(InputError, match=f"{words}.*stage=fetch") as error:
         load_pretrained("team/tiny")
     assert "train.model" not in str(error.value)
@@ -147,7 +149,9 @@ def test_weights_that_would_start_at_random_are_refused(folder):
 def test_a_head_for_other_labels_is_replaced(folder):
     config = transformers.AutoConfig.from_pretrained(folder, num_labels=5)
     transformers.AutoModelForSequenceClassification.from_config(config).save_pretrained(folder)
-    assert Classifier(folder).last_layer.out_features == 2
+    _, model = load_pretrained(folder)
+    assert model.config.num_labels == 2
+    assert model(torch.tensor([[2, 3, 4]])).logits.shape == (1, 2)
 
 
 def test_weights_that_are_not_numbers_are_refused(folder):

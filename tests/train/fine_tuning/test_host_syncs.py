@@ -1,4 +1,7 @@
-"""The meta device stands in for a GPU: it holds no values, so every wait for one shows."""
+"""Count a step's host-device synchronisations.
+
+torch's meta device stands in for a GPU. It holds no values, so every attempt to read one shows.
+"""
 
 import numpy as np
 import pytest
@@ -11,6 +14,7 @@ from train.model.classifier import Classifier
 from train.objectives import Objective
 from train.recipes import Recipe
 
+# The methods that read a tensor on the host, each with a value to return in its place.
 READS = {"item": 1.0, "__float__": 1.0, "__int__": 1, "__index__": 1, "__bool__": True, "tolist": None}
 
 
@@ -19,6 +23,8 @@ def on_device(value):
 
 
 class BlockingTransfers(TorchFunctionMode):
+    """Records the name of each call that would block on a GPU."""
+
     def __init__(self):
         super().__init__()
         self.calls = []
@@ -48,10 +54,13 @@ def test_the_counter_sees_each_kind_of_transfer():
 
 @pytest.mark.parametrize(("name", "expected"), [("erm", 1), ("groupdro", 2)])
 @pytest.mark.parametrize(
-    ("kind", "micro"), [("distilbert", None), ("distilbert", 3), ("bert", 1), ("roberta", 3)]
+    ("kind", "micro_batch_size"), [("distilbert", None), ("distilbert", 3), ("bert", 1), ("roberta", 3)]
 )
-def test_blocking_transfers_in_a_step(make_model, name, expected, kind, micro):
-    classifier, recipe = Classifier(make_model(kind), "fp32").to("meta"), Recipe(micro_batch_size=micro)
+def test_blocking_transfers_in_a_step(make_model, name, expected, kind, micro_batch_size):
+    classifier, recipe = (
+        Classifier(make_model(kind), "fp32").to("meta"),
+        Recipe(micro_batch_size=micro_batch_size),
+    )
     optimizer = make_optimizer(classifier, recipe)
     stepper = Stepper(classifier, optimizer, make_accelerator(), Objective(name), recipe)
     batch = Batch([np.arange(1, size) for size in range(3, 11)], np.arange(8) % 2, np.arange(8) % 4)

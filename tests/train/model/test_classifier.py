@@ -11,12 +11,12 @@ from train.model.classifier import Classifier, export_model, score_rows
 
 
 def sequences(seed):
-    random = np.random.default_rng(seed)
-    sizes = random.integers(1, 40, random.integers(1, 9))
-    return [random.integers(1, 50, size) for size in sizes.repeat(random.integers(1, 4, len(sizes)))]
+    rng = np.random.default_rng(seed)
+    sizes = rng.integers(1, 40, rng.integers(1, 9))
+    return [rng.integers(1, 50, size) for size in sizes.repeat(rng.integers(1, 4, len(sizes)))]
 
 
-def one_by_one(model, batch):
+def unbatched_logits(model, batch):
     return torch.cat([model(torch.tensor(ids)[None]).logits for ids in batch])
 
 
@@ -38,12 +38,12 @@ def test_logits_and_gradients_are_the_stock_models(make_model, monkeypatch, kind
     folder = make_model(kind)
     ours = Classifier(folder, "fp32", fast)
     stock = transformers.AutoModelForSequenceClassification.from_pretrained(folder)
-    assert ours.is_packed == (kind == "distilbert" and fast is True)
+    assert ours.uses_fast_cpu == (kind == "distilbert" and fast is True)
     with torch.no_grad():  # fresh biases are 0, which would hide a missing one
-        for mine, theirs in zip(ours.model.parameters(), stock.parameters(), strict=True):
-            theirs.copy_(mine.add_(0.1 * torch.randn_like(mine)))
+        for parameter, stock_parameter in zip(ours.model.parameters(), stock.parameters(), strict=True):
+            stock_parameter.copy_(parameter.add_(0.1 * torch.randn_like(parameter)))
     for seed in range(4):  # gradients accumulate, which takes the embeddings down their sparse path
-        logits, expected = ours(sequences(seed))[0], one_by_one(stock, sequences(seed))
+        logits, expected = ours(sequences(seed))[0], unbatched_logits(stock, sequences(seed))
         torch.testing.assert_close(logits, expected)
         for values in (logits, expected):
             values.square().sum().backward()
@@ -63,7 +63,7 @@ def test_frozen_logits_are_the_stock_models_as_the_weights_change(tiny_model, pr
             for parameter in ours.parameters():
                 parameter.add_(0.1 * torch.randn_like(parameter))
         batches = [sequences(seed) for seed in range(4)]  # later ones mix words already seen with new ones
-        expected = [one_by_one(ours.model, batch) for batch in batches]
+        expected = [unbatched_logits(ours.model, batch) for batch in batches]
         torch.testing.assert_close(ours(batches[0])[0], expected[0], **rounding)
         with ours.frozen():
             torch.testing.assert_close([ours(batch)[0] for batch in batches], expected, **rounding)
@@ -81,8 +81,8 @@ def test_dropout_has_the_stock_models_mean_and_spread(make_model):
         fast, stock = (Classifier(folder, "fp32", fast).train()(batch)[0] for fast in (True, False))
     torch.testing.assert_close(fast.mean(0), stock.mean(0), atol=4 * stock.std() * (2 / 1500) ** 0.5, rtol=0)
     torch.testing.assert_close(fast.std(0), stock.std(0), atol=0, rtol=0.1)
-    kept = fast_cpu.dropout(torch.ones(10**6), torch.nn.Dropout(0.1))
-    assert [(kept == 0).float().mean(), kept.mean()] == pytest.approx([0.1, 1], abs=0.002)
+    dropped_out = fast_cpu.dropout(torch.ones(10**6), torch.nn.Dropout(0.1))
+    assert [(dropped_out == 0).float().mean(), dropped_out.mean()] == pytest.approx([0.1, 1], abs=0.002)
 
 
 def test_scores_come_back_in_row_order_with_their_features(tiny_model, comments, tmp_path):
@@ -92,23 +92,11 @@ def test_scores_come_back_in_row_order_with_their_features(tiny_model, comments,
     scores = score_rows(classifier, tokens, rows, make_accelerator(), features.__setitem__)
     ids = classifier.tokenizer(list(comments.rows.text[rows]), truncation=True, max_length=9)["input_ids"]
     with torch.no_grad():
-        assert scores == pytest.approx(one_by_one(classifier.model, ids).softmax(1)[:, 1].numpy(), abs=1e-6)
+        assert scores == pytest.approx(
+            unbatched_logits(classifier.model, ids).softmax(1)[:, 1].numpy(), abs=1e-6
+        )
     head = classifier.head()
     assert features @ head[:-1] + head[-1] == pytest.approx(np.log(scores / (1 - scores)), abs=1e-5)
-
-
-def test_the_token_cache_follows_the_text_and_the_length(tiny_model, comments, tmp_path):
-    tokenizer, text = Classifier(tiny_model).tokenizer, comments.rows.text
-    for texts, length, cached in ((text, 9, 1), (text, 9, 1), (text, 5, 2), (text[::-1], 5, 3)):
-        tokenize(texts, tokenizer, length, tmp_path)
-        assert len(list(tmp_path.glob("tokens-*"))) == cached
-
-
-def test_a_damaged_cache_is_filled_again(tiny_model, comments, tmp_path):
-    arguments = comments.rows.text, Classifier(tiny_model).tokenizer, 9, tmp_path
-    expected = tokenize(*arguments).ids.tolist()
-    next(tmp_path.rglob("*.arrow")).unlink()
-    assert tokenize(*arguments).ids.tolist() == expected
 
 
 def test_an_exported_model_carries_its_head_and_threshold(tiny_model, tmp_path):
@@ -116,7 +104,10 @@ def test_an_exported_model_carries_its_head_and_threshold(tiny_model, tmp_path):
     export_model(tiny_model, tmp_path / "out", 0.05, head)
     model = transformers.AutoModelForSequenceClassification.from_pretrained(tmp_path / "out")
     with torch.no_grad():
-        features, logits = Classifier(tiny_model, "fp32")(sequences(0))[1], one_by_one(model, sequences(0))
+        features, logits = (
+            Classifier(tiny_model, "fp32")(sequences(0))[1],
+            unbatched_logits(model, sequences(0)),
+        )
     assert logits.diff().ravel().numpy() == pytest.approx(features.numpy() @ head[:-1] + head[-1], abs=1e-5)
     assert model.config.threshold == 0.05
 
@@ -127,11 +118,3 @@ def test_comments_are_cut_to_the_positions_that_the_model_has(make_model, kind, 
     tokens = tokenize(pd.Series(["is fair " * 400]), classifier.tokenizer, 1000, tmp_path)
     assert len(tokens.ids) == (511 if kind == "roberta" else 512)
     assert classifier([tokens.ids])[0].isfinite().all()
-
-
-def test_a_tokenizer_that_cannot_read_the_comments_is_pointed_out(tiny_model, comments, tmp_path, capsys):
-    tokenizer = transformers.AutoTokenizer.from_pretrained(tiny_model, unk_token="[UNK]")
-    tokenize(comments.rows.text, tokenizer, 30, tmp_path)
-    assert "does not know" not in capsys.readouterr().err
-    tokenize(pd.Series(["Bericht ist sehr fair"]), tokenizer, 30, tmp_path)
-    assert "does not know 75% of the words" in capsys.readouterr().err

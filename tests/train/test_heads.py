@@ -12,19 +12,19 @@ from train.recipes import SweepRecipe
 
 
 def test_heads_trained_together_equal_each_trained_alone():
-    random, recipe = np.random.default_rng(0), SweepRecipe(batch_size=64, epochs=4)
-    classes = random.integers(10, size=300)
-    rows = TrainingRows(random.normal(size=(300, 12)), (classes < 5).astype(int), classes)
-    start, weights = torch.tensor(random.normal(size=(2, 13))), random.uniform(0, 100, (5, 10))
+    rng, recipe = np.random.default_rng(0), SweepRecipe(batch_size=64, epochs=4)
+    classes = rng.integers(10, size=300)
+    rows = TrainingRows(rng.normal(size=(300, 12)), (classes < 5).astype(int), classes)
+    start, weights = torch.tensor(rng.normal(size=(2, 13))), rng.uniform(0, 100, (5, 10))
     together = fit_heads(rows, (start[1] - start[0]).numpy(), weights, recipe, 0).heads
-    for head, own in zip(together, torch.tensor(weights), strict=True):
+    for head, weight_by_class in zip(together, torch.tensor(weights), strict=True):
         layer = torch.nn.Linear(12, 2).double()
         layer.load_state_dict({"weight": start[:, :-1], "bias": start[:, -1]})
         optimizer = torch.optim.Adam(layer.parameters(), recipe.lr)
-        for inputs, toxic, true_class in rows.batches(recipe, 0):
-            losses = torch.nn.functional.cross_entropy(layer(inputs[:, :-1]), toxic.long(), reduction="none")
+        for inputs, labels, true_class in rows.batches(recipe, 0):
+            losses = torch.nn.functional.cross_entropy(layer(inputs[:, :-1]), labels.long(), reduction="none")
             optimizer.zero_grad()
-            (own[true_class] * losses).mean().backward()
+            (weight_by_class[true_class] * losses).mean().backward()
             optimizer.step()
         alone = torch.column_stack([layer.weight, layer.bias]).detach().numpy()
         assert head == pytest.approx(alone[1] - alone[0], abs=1e-9)
@@ -32,36 +32,36 @@ def test_heads_trained_together_equal_each_trained_alone():
 
 @pytest.mark.parametrize(("epochs", "is_converged"), [(2, False), (400, True)])
 def test_heads_are_called_converged_when_they_are_at_the_optimum(epochs, is_converged):
-    random = np.random.default_rng(0)
-    classes = random.integers(10, size=400)
+    rng = np.random.default_rng(0)
+    classes = rng.integers(10, size=400)
     rows = TrainingRows(
-        random.normal(size=(400, 3)) + (classes < 5)[:, None], (classes < 5).astype(int), classes
+        rng.normal(size=(400, 3)) + (classes < 5)[:, None], (classes < 5).astype(int), classes
     )
-    weights = random.uniform(10, 100, (4, 10))
+    weights = rng.uniform(10, 100, (4, 10))
     fitted = fit_heads(rows, np.zeros(4), weights, SweepRecipe(lr=0.01, epochs=epochs), 0)
     assert (fitted.steps, fitted.is_converged.tolist()) == (epochs, [is_converged] * 4)
     for head, by_class in zip(fitted.heads, weights, strict=True):
-        best = LogisticRegression(C=1e9).fit(rows.inputs, rows.toxic, by_class[classes])
+        best = LogisticRegression(C=1e9).fit(rows.inputs, rows.labels, by_class[classes])
         assert np.allclose(head, [*best.coef_[0], *best.intercept_], atol=0.1) == is_converged
 
 
 def test_soft_regret_is_the_regret_of_the_mean_predictions():
-    random = np.random.default_rng(0)
-    classes, chances, matrix = random.integers(10, size=500), random.random(500), np.zeros((10, 10))
+    rng = np.random.default_rng(0)
+    classes, scores, matrix = rng.integers(10, size=500), rng.random(500), np.zeros((10, 10))
     for k in range(10):
-        matrix[k, k % 5] = chances[classes == k].mean()
+        matrix[k, k % 5] = scores[classes == k].mean()
         matrix[k, k % 5 + 5] = 1 - matrix[k, k % 5]
     weights = torch.tensor(class_weights(preset()))
-    value = soft_regret(torch.tensor(chances), torch.tensor(classes), preset(), weights)
+    value = soft_regret(torch.tensor(scores), torch.tensor(classes), preset(), weights)
     assert value.item() == pytest.approx(regret(preset(), matrix))
 
 
 def test_the_sweep_counts_its_heads_and_never_trains_on_held_out_rows():
-    random, size = np.random.default_rng(0), 6000
-    rows = pd.DataFrame({"id": range(size), "label": random.integers(2, size=size)}).assign(
-        split=random.choice(["train", "val", "test"], size), group=random.choice([*GROUPS, ""], size)
+    rng, size = np.random.default_rng(0), 6000
+    rows = pd.DataFrame({"id": range(size), "label": rng.integers(2, size=size)}).assign(
+        split=rng.choice(["train", "val", "test"], size), group=rng.choice([*GROUPS, ""], size)
     )
-    inputs = (random.normal(size=(size, 4)) + np.outer(rows.label, [2, 0, 0, 0])).astype(np.float32)
+    inputs = (rng.normal(size=(size, 4)) + np.outer(rows.label, [2, 0, 0, 0])).astype(np.float32)
     start, recipe = np.float32([0, 1, 0, 0, 1e-6]), SweepRecipe(heads=20, lr=0.03)
     sweep = sweep_heads(Features(inputs, rows, start), preset(), recipe, 0)
     costs = [10, 22, 12, 20, 25, 1, 1, 1, 1, 1]

@@ -1,14 +1,20 @@
+"""Whole runs of fine-tuning: learning, interruption and resumption."""
+
 import errno
 import signal
 from dataclasses import asdict, replace
 from pathlib import Path
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
+import transformers
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from queueing import InputError
-from train.cluster.signals import HeldSignals, Interrupted
+from train.cluster.signals import DeferredSignals, Interrupted
+from train.data.sources import generate_comments
 from train.fine_tuning import checkpoint
 from train.fine_tuning.loop import fine_tune
 from train.fine_tuning.step import LossScale, Stepper
@@ -24,48 +30,66 @@ def recipe(make_model):
 
 @pytest.fixture(scope="module")
 def unbroken(comments, recipe, tmp_path_factory):
+    """The folder and history of a run that was never interrupted."""
     folder = tmp_path_factory.mktemp("unbroken")
-    return folder, asdict(
-        fine_tune(comments, Objective("groupdro"), replace(recipe, trackers=["tensorboard"]), folder)
-    )
+    history = fine_tune(comments, Objective("groupdro"), replace(recipe, trackers=["tensorboard"]), folder)
+    return SimpleNamespace(folder=folder, history=history)
 
 
 @pytest.fixture
 def train(comments, recipe, tmp_path, monkeypatch):
-    """Trains in the test's folder. `at` maps a step to what happens as it starts."""
+    """Train in the test's folder. `at` maps a step to a call at its start. `steps` lists the last run's."""
 
     def run(at=None, **changes):
+        run.steps = []
+
         def step(self, batch, weights, seed, original=Stepper.step):
-            (at or {}).get(seed[1], lambda: None)()
+            _, number = seed
+            run.steps.append(number)
+            if at and number in at:
+                at[number]()
             return original(self, batch, weights, seed)
 
         with monkeypatch.context() as patch:
             patch.setattr(Stepper, "step", step)
-            return asdict(fine_tune(comments, Objective("groupdro"), replace(recipe, **changes), tmp_path))
+            return fine_tune(comments, Objective("groupdro"), replace(recipe, **changes), tmp_path)
 
     return run
 
 
 @pytest.fixture
 def stopped(train, tmp_path):
+    """The checkpoint of a run that was stopped after three steps."""
     with pytest.raises(Interrupted):
         train({2: lambda: signal.raise_signal(signal.SIGTERM)})
     return tmp_path / CHECKPOINT
 
 
-@pytest.mark.parametrize(
-    ("name", "step"), [("SIGTERM", 0), ("SIGUSR1", 6), ("SIGINT", 9), ("SIGUSR2", 13)]
-)  # 7 steps an epoch
-def test_a_signal_loses_nothing(train, unbroken, weights, tmp_path, capsys, name, step):
+@pytest.mark.parametrize("name", ["erm", "reweighted", "groupdro"])
+def test_a_tiny_model_learns_and_its_best_epoch_is_kept(tiny_model, tmp_path, name):
+    comments = generate_comments((480, 400, 0))
+    recipe = Recipe(tiny_model, epochs=3, lr=3e-3, precision="fp32")
+    history = asdict(fine_tune(comments, Objective(name), recipe, tmp_path))
+    best = max(history["epochs"], key=lambda epoch: epoch["worst_group_accuracy"])
+    val = comments.rows[comments.rows.split == "val"]
+    classify = transformers.pipeline("text-classification", str(tmp_path / "model"))
+    answers = classify(list(val.text), batch_size=64)
+    accuracy = np.mean([answer["label"] == "toxic" for answer in answers] == val.label)
+    assert history["best_epoch"] == best["epoch"]
+    assert accuracy == pytest.approx(best["accuracy"])
+    assert accuracy > 1 - val.label.mean() + 0.08
+
+
+# An epoch has 7 steps.
+@pytest.mark.parametrize(("name", "step"), [("SIGTERM", 0), ("SIGUSR1", 6), ("SIGINT", 9), ("SIGUSR2", 13)])
+def test_a_signal_loses_nothing(train, unbroken, weights, tmp_path, name, step):
     with pytest.raises(Interrupted, match=name):
         train({step: lambda: signal.raise_signal(getattr(signal, name))})
     history = train()
-    assert f"at step {step + 1}." in capsys.readouterr().out
-    assert (history["epochs"], history["group_weights"]) == (
-        unbroken[1]["epochs"],
-        unbroken[1]["group_weights"],
-    )
-    torch.testing.assert_close(weights(tmp_path), weights(unbroken[0]), atol=0, rtol=0)
+    assert train.steps == list(range(step + 1, 14))
+    assert history.epochs == unbroken.history.epochs
+    assert history.group_weights == unbroken.history.group_weights
+    torch.testing.assert_close(weights(tmp_path), weights(unbroken.folder), atol=0, rtol=0)
 
 
 def test_a_signal_during_validation_stops_at_once(train, unbroken, weights, tmp_path, monkeypatch):
@@ -77,23 +101,30 @@ def test_a_signal_during_validation_stops_at_once(train, unbroken, weights, tmp_
         patch.setattr(Classifier, "frozen", frozen)
         train({7: lambda: pytest.fail("the next epoch began")})
     train()
-    torch.testing.assert_close(weights(tmp_path), weights(unbroken[0]), atol=0, rtol=0)
+    torch.testing.assert_close(weights(tmp_path), weights(unbroken.folder), atol=0, rtol=0)
 
 
-def test_a_signal_after_the_last_step_is_not_swallowed():
-    with pytest.raises(KeyboardInterrupt):
-        before = signal.signal(signal.SIGUSR1, signal.default_int_handler)
-        with HeldSignals():
+def test_a_signal_after_the_last_step_is_deferred_and_not_swallowed():
+    events = []
+    original_handler = signal.signal(signal.SIGUSR1, lambda *_: events.append("handled"))
+    try:
+        with DeferredSignals():
             signal.raise_signal(signal.SIGUSR1)
-    signal.signal(signal.SIGUSR1, before)
+            events.append("work ended")
+    finally:
+        signal.signal(signal.SIGUSR1, original_handler)
+    assert events == ["work ended", "handled"]
 
 
 def test_fp16_resumes_with_its_loss_scale(train, weights, tmp_path, monkeypatch):
-    monkeypatch.setattr("train.fine_tuning.step._STEPS_TO_GROW", 3)
+    monkeypatch.setattr("train.fine_tuning.step._GROWTH_INTERVAL", 3)
     factors = []
-    monkeypatch.setattr(
-        LossScale, "count_step", lambda s, count=LossScale.count_step: (count(s), factors.append(s.factor))
-    )
+
+    def count_step(scale, original=LossScale.count_step):
+        original(scale)
+        factors.append(scale.factor)
+
+    monkeypatch.setattr(LossScale, "count_step", count_step)
     train(precision="fp16", restart=True)
     expected, unbroken_factors = {name: w.clone() for name, w in weights(tmp_path).items()}, factors.copy()
     factors.clear()
@@ -115,22 +146,21 @@ def test_a_damaged_checkpoint_is_named_and_kept(train, stopped, damage):
     assert stopped.read_bytes() == damaged
 
 
-def test_other_settings_are_never_resumed(train, stopped, capsys):
+def test_other_settings_are_never_resumed(train, stopped):
     with pytest.raises(InputError, match=r"train\.lr=0\.001, not 0\.002"):
         train(lr=2e-3)
-    assert train(lr=2e-3, restart=True)["step"] == 14
-    assert "Resuming" not in capsys.readouterr().out
+    train(lr=2e-3, restart=True)
+    assert train.steps == list(range(14))
 
 
-@pytest.mark.parametrize("count", ["SLURM_RESTART_COUNT", "TORCHELASTIC_RESTART_COUNT", "PCMU_REQUEUES"])
-def test_a_requeued_job_restarts_only_once(train, stopped, capsys, monkeypatch, count):
+@pytest.mark.parametrize("variable", ["SLURM_RESTART_COUNT", "TORCHELASTIC_RESTART_COUNT", "PCMU_REQUEUES"])
+def test_a_requeued_job_restarts_only_once(train, stopped, monkeypatch, variable):
     stop = {step: lambda: signal.raise_signal(signal.SIGUSR1) for step in (1, 4)}
-    for number, lr, resumes in ((0, 1e-3, None), (1, 1e-3, 2), (2, 2e-3, None)):
-        monkeypatch.setenv(count, str(number))
+    for requeues, lr, first_step in ((0, 1e-3, 0), (1, 1e-3, 2), (2, 2e-3, 0)):
+        monkeypatch.setenv(variable, str(requeues))
         with pytest.raises(Interrupted):
             train(stop, lr=lr, restart=True)
-        output = capsys.readouterr().out
-        assert f"at step {resumes}." in output if resumes else "Resuming" not in output
+        assert train.steps[0] == first_step
 
 
 def test_a_full_disk_spares_the_last_checkpoint(train, stopped, monkeypatch):
@@ -155,8 +185,8 @@ def test_a_nan_loss_spares_the_last_checkpoint(train, stopped, monkeypatch):
 
 
 def test_tensorboard_gets_the_curves(unbroken):
-    events = EventAccumulator(str(unbroken[0] / "logs")).Reload()
+    events = EventAccumulator(str(unbroken.folder / "logs")).Reload()
     kinds = {tag.partition("/")[0] for tag in events.Tags()["scalars"]}
     assert kinds == {"loss", "comments_per_second", "group_weight", "group_accuracy", "val"}
-    losses = [point["loss"] for point in unbroken[1]["curve"]]
+    losses = [point.loss for point in unbroken.history.curve]
     assert [event.value for event in events.Scalars("loss")] == pytest.approx(losses)
