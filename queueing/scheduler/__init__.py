@@ -1,4 +1,8 @@
-"""A plan to deploy, and the live scheduler that follows it."""
+"""A plan to deploy, and the live schedulers that follow it.
+
+`plan.py` defines a plan, `intake.py` routes a job to a queue, and `ranges.py` writes a plan as tables. The
+scheduler in `in_memory.py` serves one process, and that in `shared/` any number, through a database.
+"""
 
 from queueing.scheduler.in_memory import Job, Scheduler
 

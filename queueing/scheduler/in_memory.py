@@ -1,4 +1,4 @@
-"""The live scheduler: it holds waiting jobs and hands out the next one by an exported plan."""
+"""The in-memory scheduler, which holds one process's waiting jobs and serves them in a plan's order."""
 
 import heapq
 import itertools
@@ -15,8 +15,8 @@ import numpy as np
 from queueing.errors import InputError, is_number
 from queueing.files import read_json, write_json
 from queueing.quantities import Time
-from queueing.scheduler.intake import GivenScore, Score
-from queueing.scheduler.plan import FORMAT_VERSION, Order, Plan, refusing_part_of_one
+from queueing.scheduler.intake import Score, ScoreLike
+from queueing.scheduler.plan import FORMAT_VERSION, Order, Plan, reporting_invalid_file
 from queueing.system.description import located
 
 
@@ -30,13 +30,19 @@ class Job(NamedTuple):
 
 
 class _Entry(NamedTuple):
+    """A waiting job. Entries sort by arrival, and then by the order in which they were added."""
+
     time: Time
-    number: int  # the order of adding, which breaks ties
+    number: int
     job: Job
 
 
 class _Queue:
-    """One queue, oldest first. Jobs that come in time order cost O(1); only late ones go through a heap."""
+    """One queue, oldest first.
+
+    Jobs that are added in order of arrival cost O(1). Late ones go in a heap with lazy deletion: `_late` has
+    the numbers of its entries that still wait.
+    """
 
     def __init__(self) -> None:
         self._in_order: OrderedDict[int, _Entry] = OrderedDict()
@@ -57,8 +63,8 @@ class _Queue:
         if self._in_order.pop(entry.number, None):
             return
         self._late.remove(entry.number)
-        if len(self._heap) > 2 * len(self._late):
-            self._heap = sorted(kept for kept in self._heap if kept.number in self._late)
+        if len(self._heap) > 2 * len(self._late):  # compacting at half full is O(log n) a job, amortised
+            self._heap = sorted(late for late in self._heap if late.number in self._late)
         while self._heap and self._heap[0].number not in self._late:
             heapq.heappop(self._heap)
 
@@ -87,33 +93,32 @@ class Scheduler:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self._order = Order(plan)
-        self._process = os.getpid()
+        self._pid = os.getpid()
         self._queues = [_Queue() for _ in plan.nominal]
         self._waiting: dict[str | int, tuple[_Queue, _Entry]] = {}
-        self._numbers = itertools.count()
-        self._lock, self._saving = threading.Lock(), threading.Lock()
+        self._sequence = itertools.count()
+        self._lock, self._save_lock = threading.Lock(), threading.Lock()
 
     @classmethod
     def load(cls, path: str | Path) -> "Scheduler":
         """Open an exported plan, or a saved scheduler with its waiting jobs."""
         document = read_json(path, FORMAT_VERSION)
-        with refusing_part_of_one(path):
+        with reporting_invalid_file(path):
             scheduler = cls(Plan.from_document(document))
             for job in document.get("waiting", []):
                 scheduler.add(**job)
         return scheduler
 
     def save(self, path: str | Path) -> None:
-        """Write the plan and the waiting jobs, atomically. Other calls wait only for the copy."""
+        """Write the plan and the waiting jobs, atomically. Other calls block only while jobs are copied."""
         self._warn_if_forked()
-        with self._saving:
+        with self._save_lock:
             with self._lock:
                 waiting = list(self._waiting.values())
-            write_json(
-                path, self._plan.document() | {"waiting": [entry.job._asdict() for _, entry in waiting]}
-            )
+            jobs = [entry.job._asdict() for _, entry in waiting]
+            write_json(path, self._plan.document() | {"waiting": jobs})
 
-    def add(self, id: str | int | np.integer, group: str | None, score: GivenScore, time: Time) -> None:
+    def add(self, id: str | int | np.integer, group: str | None, score: ScoreLike, time: Time) -> None:
         """Queue a job that arrived at `time`. A plan without groups ignores `group`, and warns.
 
         `score` is what the score table held: a probability, per cent, a logit or a class name. Class
@@ -124,35 +129,35 @@ class Scheduler:
             raise InputError(f"A job's id must be text or a whole number, not {id!r}.")
         with located(f"Job {id!r}"):
             intake = self._order.intake(group)
-        number, score = intake.sort(score)
-        self._order.warn_if_ignored(group)
-        queue = self._queues[number]
-        job = Job(cast("str | int", id), None if group is None else str(group), score, _checked(time))
+        queue_number, score = intake.assign_queue(score)
+        self._order.warn_if_group_ignored(group)
+        queue = self._queues[queue_number]
+        job = Job(cast("str | int", id), None if group is None else str(group), score, _check_time(time))
         with self._lock:
             if job.id in self._waiting:
                 raise InputError(f"Job {id!r} is already waiting. Cancel it first, or use another id.")
-            entry = _Entry(job.time, next(self._numbers), job)
+            entry = _Entry(job.time, next(self._sequence), job)
             queue.add(entry)
             self._waiting[job.id] = queue, entry
 
     def next(self, time: Time) -> Job | None:
-        """Take the job to serve now, or None if nothing waits."""
+        """Remove and return the job to serve now, or None if nothing waits."""
         self._warn_if_forked()
-        time = _checked(time)
+        time = _check_time(time)
         with self._lock:
-            best, largest = None, 0.0
-            for number, queue in enumerate(self._queues):
+            best_job, best_index = None, 0.0
+            for queue_number, queue in enumerate(self._queues):
                 if length := len(queue):
                     job = queue.oldest().job
-                    value = self._order.index(number, length, time - job.time)
-                    if best is None or value > largest:
-                        best, largest = job, value
-            if best is not None:
-                self._remove(best.id)
-            return best
+                    index = self._order.index(queue_number, length, time - job.time)
+                    if best_job is None or index > best_index:
+                        best_job, best_index = job, index
+            if best_job is not None:
+                self._remove(best_job.id)
+            return best_job
 
     def cancel(self, id: str | int) -> bool:
-        """Take a job out. Returns False if it is not waiting, as when another thread has just taken it."""
+        """Remove a job. Returns False if it is not waiting, as when another thread has just taken it."""
         self._warn_if_forked()
         with self._lock:
             return self._remove(id)
@@ -160,9 +165,13 @@ class Scheduler:
     def __len__(self) -> int:
         return len(self._waiting)
 
+    def __repr__(self) -> str:
+        plan = f"{self._plan.model} with {self._plan.policy}"
+        return f"<Scheduler: {plan}, {len(self._queues):,} queues, {len(self):,} waiting>"
+
     def _warn_if_forked(self) -> None:
-        """Not an error, because a program that forks once and goes on in the child alone is right."""
-        if os.getpid() != self._process:
+        """Warn, and do not raise: a program that forks once and goes on in the child alone is correct."""
+        if os.getpid() != self._pid:
             warnings.warn(
                 "This Scheduler was made in another process, and each process has its own copy of its jobs. "
                 "If several use it, each hands out every job, and none sees what the others add. To share "
@@ -170,7 +179,7 @@ class Scheduler:
                 RuntimeWarning,
                 stacklevel=3,
             )
-            self._process = os.getpid()
+            self._pid = os.getpid()
 
     def _remove(self, id: str | int) -> bool:
         if id not in self._waiting:
@@ -180,7 +189,7 @@ class Scheduler:
         return True
 
 
-def _checked(time: Time) -> float:
+def _check_time(time: Time) -> float:
     if not is_number(time):
         raise InputError(f"time must be a number in the queue's time unit, not {time!r}.")
     return float(time)

@@ -1,6 +1,7 @@
-"""From what a classifier said of one job to the queue that it joins.
+"""Routing a job to a queue by its classifier's output.
 
-How one group's jobs are sorted into queues.
+A `Route` holds one group's thresholds, and a `ScoreForm` records how the classifier writes its scores. An
+`Intake` combines the two: it validates a job's score and returns the queue that the job joins.
 """
 
 from bisect import bisect_right
@@ -16,32 +17,68 @@ from queueing.errors import InputError, is_number, listed, suggest
 from queueing.names import NON_TOXIC, label_key, tidy
 from queueing.system import System
 
+ScoresByLabel: TypeAlias = Mapping[str, SupportsFloat | str] | Mapping[int, SupportsFloat]
+# Any form of score that a caller may pass, and the JSON-compatible form that a job then holds.
+ScoreLike: TypeAlias = SupportsFloat | str | ScoresByLabel | Sequence[float] | np.ndarray
+Score: TypeAlias = float | str | dict[str, float]
+
+PER_CENT = 100
+# A score may lie outside its scale by this share of it. float32 gives 1.0000001, and fastText 1.00001.
+SCALE_TOLERANCE = 1e-4
+# Class probabilities that were rounded to a tenth are each off by up to 0.05. The tolerance on their sum is
+# capped, by convention, so that with many classes it still rejects numbers that are no probabilities.
+_ROUNDING_ERROR, _MAX_SUM_ERROR = 0.05, 0.5
+# Non-negative "logits" whose sum is this near to 1 are probabilities. It leaves room for float32's rounding.
+_UNIT_SUM_TOLERANCE = 1e-5
+
+
+def probability(logit: Any) -> Any:
+    """Return the probability that a logit stands for: the logistic function, elementwise."""
+    with np.errstate(over="ignore"):
+        return 1 / (1 + np.exp(-np.asarray(logit, float)))
+
+
+def snap_to_scale(scores: Any, top: int = 1) -> Any:
+    """Clip the scores that rounding left just outside [0, `top`]. Those further out stay as they are."""
+    clipped = np.clip(scores, 0, top)
+    return np.where(np.abs(scores - clipped) <= top * SCALE_TOLERANCE, clipped, scores)
+
+
+def label_as_written(system: System, label: str) -> str:
+    """Return one of `system.labels` as the user's data spells it: the inverse of `System.label_of`."""
+    if not system.pools_labels:
+        return next(tidy(job_class.label) for job_class in system.classes if job_class.key[1] == label)
+    return system.label_names[label] if label == NON_TOXIC else system.positive_labels[0]
+
 
 @dataclass(frozen=True)
 class Urgency:
-    """Turns class probabilities p into one score from 0 to 1: Σ p·weight·rate / Σ p·weight.
+    """A reduction of class probabilities p to one score from 0 to 1: Σ p·weight·rate / Σ p·weight.
 
-    Both lists follow `System.labels`. A label that the group lacks has weight 0.
+    The score ranks jobs as the cμ rule would, by expected cost rate over expected service time. `weights`
+    and `rates` follow `System.labels`. A label that the group lacks has weight 0.
     """
 
     weights: tuple[float, ...]
     rates: tuple[float, ...]
 
     def of(self, probabilities: np.ndarray) -> np.ndarray:
-        """Labels are the last axis. They are added one by one, so that one job gives the same as many."""
-        work, worth = np.zeros((2, *probabilities.shape[:-1]))
+        """Return each job's score, from probabilities whose last axis is the label."""
+        work, cost = np.zeros((2, *probabilities.shape[:-1]))
+        # A loop and not a matrix product, so that a job's score rounds the same alone as in a batch.
         for label, (weight, rate) in enumerate(zip(self.weights, self.rates, strict=True)):
-            own = probabilities[..., label] * weight
-            work, worth = work + own, worth + own * rate
-        return (worth / np.where(work > 0, work, 1)).round(12)
+            weighted = probabilities[..., label] * weight
+            work = work + weighted
+            cost = cost + weighted * rate
+        return (cost / np.where(work > 0, work, 1)).round(12)
 
 
 @dataclass(frozen=True)
 class Route:
-    """One group's queues: a score at or above i of the `cuts` joins `queues[i]`.
+    """One group's mapping from scores to queues: a score at or above i of the `cuts` joins `queues[i]`.
 
-    With class probabilities, the score is their `urgency`. A model that names classes has `predictions` in
-    place of cuts, one for each queue.
+    With class probabilities, the score is their `urgency`. A model that only predicts classes has
+    `predictions` in place of cuts, one for each queue.
     """
 
     queues: tuple[int, ...]
@@ -50,73 +87,41 @@ class Route:
     urgency: Urgency | None = None
 
     def __post_init__(self) -> None:
-        needed = len(self.predictions) or len(self.cuts) + 1
-        if len(self.queues) != needed or sorted(self.cuts) != list(self.cuts):
+        queue_count = len(self.predictions) or len(self.cuts) + 1
+        if len(self.queues) != queue_count or sorted(self.cuts) != list(self.cuts):
             raise InputError(
                 "A route needs rising cuts and one queue more than cuts, or a queue per prediction."
             )
 
-    def queue_at(self, score: float) -> int:
+    def queue_for(self, score: float) -> int:
+        """Return the queue of a score from 0 to 1."""
         return self.queues[bisect_right(self.cuts, score)]
 
-    def document(self) -> dict[str, Any]:
+    def to_document(self) -> dict[str, Any]:
+        """Return the route as scheduler.json holds it."""
         return {key: value for key, value in asdict(self).items() if value is not None}
 
     @classmethod
     def from_document(cls, document: dict[str, Any]) -> "Route":
+        """Build a route from its entry in scheduler.json."""
         urgency = None
-        if own := document.get("urgency"):
-            urgency = Urgency(tuple(own["weights"]), tuple(own["rates"]))
+        if entry := document.get("urgency"):
+            urgency = Urgency(tuple(entry["weights"]), tuple(entry["rates"]))
         return cls(
             tuple(document["queues"]), tuple(document["cuts"]), tuple(document["predictions"]), urgency
         )
 
 
-# What a caller may give, and what a job then holds.
-ByLabel: TypeAlias = Mapping[str, SupportsFloat | str] | Mapping[int, SupportsFloat]
-GivenScore: TypeAlias = SupportsFloat | str | ByLabel | Sequence[float] | np.ndarray
-Score: TypeAlias = float | str | dict[str, float]
-
-PER_CENT = 100
-# Probabilities may have been rounded to a tenth. Each may then be off by half of that.
-_ROUNDING, _MOST_SLACK = 0.05, 0.5
-# A score may lie outside its scale by this share of it. float32 gives 1.0000001, and fastText 1.00001.
-OVERSHOOT = 1e-4
-# Logits hardly ever sum this near to 1.
-_EXACT = 1e-5
-
-
-def probability(logit: Any) -> Any:
-    with np.errstate(over="ignore"):
-        return 1 / (1 + np.exp(-np.asarray(logit, float)))
-
-
-def snap_to_scale(scores: Any, top: int = 1) -> Any:
-    """Move the scores that rounding left just outside 0 to `top` to that end. Any others stay as they are."""
-    inside = np.clip(scores, 0, top)
-    return np.where(np.abs(scores - inside) <= top * OVERSHOOT, inside, scores)
-
-
-def _plain(value: Any) -> Any:
-    """A database's NUMERIC column gives decimals."""
-    return float(value) if isinstance(value, Decimal) else value
-
-
-def spelling(system: System, label: str) -> str:
-    """One of the system's `labels` as a user's data would have it, so that `label_of` gives it back."""
-    if not system.pools_labels:
-        return next(tidy(own.label) for own in system.classes if own.key[1] == label)
-    return system.label_names[label] if label == NON_TOXIC else system.positive_labels[0]
-
-
 @dataclass(frozen=True)
 class ScoreForm:
-    """How the scores were written in the table that a plan was made from.
+    """How scores were written in the table that a plan was made from. Live scores must have the same form.
 
-    `predicted` has each label that the model predicted, as it spelled it, with the queue's label for that.
-    With `confidence`, a score was the confidence in such a label. With `by_class`, a job must have a number
-    for each class, as one class's logit says nothing without the others. `listed` has the labels in the
-    order of the table's columns, if that was sorted order. Only then is the order of a list plain.
+    - `logits`, `percent`: the scale, if it is not a probability.
+    - `confidence`: a score is the confidence in the predicted label, and not the probability of label 1.
+    - `by_class`: a job needs a number for every class, as one logit of a softmax means nothing alone.
+    - `predicted`: each predicted label, as the model spells it, with the system's label for it.
+    - `listed`: the labels in the order of the table's columns, if that was sorted order. Only then is a bare
+      list of scores unambiguous.
     """
 
     logits: bool = False
@@ -128,18 +133,69 @@ class ScoreForm:
 
     @property
     def scale(self) -> str:
-        """That of a single score: logit, percent or probability."""
+        """The scale of a single score: "logit", "percent" or "probability"."""
         return "logit" if self.logits else "percent" if self.percent else "probability"
 
 
 @dataclass(frozen=True, eq=False)
 class Intake:
+    """Validates the scores of one group's jobs, and assigns each job to a queue."""
+
     system: System
     route: Route
     form: ScoreForm
 
+    def assign_queue(self, score: ScoreLike) -> tuple[int, Score]:
+        """Return a job's queue, and its score in a form that can be stored and passed in again."""
+        score = _decimal_to_float(score)
+        if isinstance(score, list | tuple) or getattr(score, "ndim", 0) > 0:
+            score = self._attach_labels(score)
+        if isinstance(score, Mapping):
+            by_label = self._parse_mapping(score)
+            return self._queue_for_mapping(by_label), by_label
+        if self.route.predictions:
+            return self._queue_for_prediction(score), str(score)
+        if self._needs_every_class or self.form.confidence:
+            raise self._wrong_form_error(score)
+        return self.route.queue_for(self._to_probability(score)), float(score)  # type: ignore[arg-type]
+
+    def positive_probability(self, score: dict[str, float]) -> float:
+        """Return the probability of label 1 in a binary system, from one label's score or from all."""
+        assert self.system.binary_labels
+        positive_label = self.system.binary_labels[0]
+        if len(score) != 1 or self._needs_every_class:
+            return float(self.class_probabilities(score)[self.system.labels.index(positive_label)])
+        ((label, value),) = score.items()
+        confidence = self._to_probability(value)
+        if label_key(label) not in self._known_labels:  # a misspelt label must not pass for the other class
+            raise InputError(f"The label {label!r} is not known. {suggest(label, self._known_labels)}")
+        is_positive = self._known_labels[label_key(label)] == positive_label
+        return confidence if is_positive else round(1 - confidence, 12)
+
+    def class_probabilities(self, score: dict[str, float]) -> np.ndarray:
+        """Return the probability of each of `System.labels`, from a score for every class."""
+        system = self.system
+        labels = [system.label_of(label) for label in score]
+        has_duplicates = len(set(map(label_key, score))) != len(score)
+        if set(labels) != set(system.labels) or has_duplicates:
+            names = listed(system.label_names.values())
+            raise InputError(f"score needs a number for each of {names}, and has {listed(score)}.")
+        values = np.array(list(score.values()))
+        if self.form.logits:
+            if values.min() >= 0 and abs(values.sum() - 1) < _UNIT_SUM_TOLERANCE:
+                raise InputError(f"The plan takes logits, and {score!r:.200} are probabilities.")
+            values = np.exp(values - values.max())  # softmax
+            values /= values.sum()
+        else:
+            is_percent = values.sum() > PER_CENT / 2
+            values = snap_to_scale(values / (PER_CENT if is_percent else 1))
+        if values.min() < 0 or abs(values.sum() - 1) > min(_ROUNDING_ERROR * len(values), _MAX_SUM_ERROR):
+            raise InputError(f"Class probabilities must be 0 or more and sum to 1, unlike {score!r:.200}.")
+        # Several of the user's labels may be pooled into one of the system's.
+        return np.bincount([system.labels.index(label) for label in labels], values)
+
     def takes(self) -> str:
-        """What a score must be, in words."""
+        """Describe the form that a score must have, in words that follow "score must be"."""
         scale = "from 0 to 100" if self.form.percent else "from 0 to 1"
         if self.route.predictions:
             return "its predicted class, or a dict of each class's probability"
@@ -152,122 +208,78 @@ class Intake:
             example = {next(iter(self.form.predicted)): 90 if self.form.percent else 0.9}
             scale = "as a logit" if self.form.logits else scale
             return f"the label with the confidence in it, {scale}, as in {example}"
-        chance = f"P({self._name_of_label_1()})"
-        return f"the logit of {chance}" if self.form.logits else f"{chance}, {scale}"
+        quantity = f"P({self._positive_name()})"
+        return f"the logit of {quantity}" if self.form.logits else f"{quantity}, {scale}"
 
     @property
     def _needs_every_class(self) -> bool:
         return bool(self.route.urgency or self.form.by_class)
 
-    def _name_of_label_1(self) -> str:
-        one = self.system.binary_labels[0] if self.system.binary_labels else "1"
-        return self.system.label_names[one] if self.system.positive or one != "1" else "label 1"
+    @cached_property
+    def _known_labels(self) -> dict[str, str]:
+        """The system's label for each label that the plan names or the model predicted, by `label_key`."""
+        system = self.system
+        named = system.positive_labels if system.pools_labels else (*system.labels, *system.positive_labels)
+        by_spelling = {spelling: system.label_of(spelling) for spelling in named} | self.form.predicted
+        return {label_key(spelling): label for spelling, label in by_spelling.items()}
 
-    def sort(self, given: GivenScore) -> tuple[int, Score]:
-        """The queue, and the score in a form that can be saved and given again."""
-        given = _plain(given)
-        if isinstance(given, list | tuple) or getattr(given, "ndim", 0) > 0:
-            given = self._by_label(given)
-        if isinstance(given, Mapping):
-            score = self._numbers_by_label(given)
-            return self._queue_of_dict(score), score
-        if self.route.predictions:
-            return self._queue_of_label(given), str(given)
-        if self._needs_every_class or self.form.confidence:
-            raise self._mistake(given)
-        return self.route.queue_at(self._probability(given)), float(given)  # type: ignore[arg-type]
+    def _positive_name(self) -> str:
+        label = self.system.binary_labels[0] if self.system.binary_labels else "1"
+        return self.system.label_names[label] if self.system.positive or label != "1" else "label 1"
 
-    def _mistake(self, given: object) -> InputError:
-        return InputError(f"score must be {self.takes()}, not {given!r:.200}.")
+    def _wrong_form_error(self, score: object) -> InputError:
+        return InputError(f"score must be {self.takes()}, not {score!r:.200}.")
 
-    def _by_label(self, values: Any) -> Mapping[Any, Any]:
+    def _attach_labels(self, values: Any) -> Mapping[Any, Any]:
         if hasattr(values, "items"):  # a row of a data frame
             return dict(values.items())
         if len(values) != len(self.form.listed):
-            raise self._mistake(values)
+            raise self._wrong_form_error(values)
         return dict(zip(self.form.listed, values, strict=True))
 
-    def _numbers_by_label(self, given: Mapping[Any, Any]) -> dict[str, float]:
-        if set(given) == {"label", "score"} and isinstance(given["label"], str):  # a Hugging Face pipeline's
-            given = {given["label"]: given["score"]}
-        if not given or not all(is_number(_plain(value)) for value in given.values()):
-            raise self._mistake(given)
-        return {tidy(label): float(value) for label, value in given.items()}
+    def _parse_mapping(self, score: Mapping[Any, Any]) -> dict[str, float]:
+        if set(score) == {"label", "score"} and isinstance(score["label"], str):  # a Hugging Face pipeline's
+            score = {score["label"]: score["score"]}
+        if not score or not all(is_number(_decimal_to_float(value)) for value in score.values()):
+            raise self._wrong_form_error(score)
+        return {tidy(label): float(value) for label, value in score.items()}
 
-    def _probability(self, score: Any) -> float:
+    def _to_probability(self, score: Any) -> float:
         if self.form.logits:
             if not is_number(score):
                 raise InputError(f"score must be a finite logit, not {score!r}.")
             return float(probability(score))
         top = PER_CENT if self.form.percent else 1
-        if not is_number(score) or not -top * OVERSHOOT <= score <= top + top * OVERSHOOT:
+        if not is_number(score) or not -top * SCALE_TOLERANCE <= score <= top + top * SCALE_TOLERANCE:
             raise InputError(f"score must be from 0 to {top}, not {score!r}.")
-        is_in_predicted = self.form.confidence and len(self.form.predicted) > 1
-        if self.form.percent and is_in_predicted and score <= 1 + OVERSHOOT:
+        # The confidence in the likeliest of several labels is never as low as 1%.
+        is_top_label = self.form.confidence and len(self.form.predicted) > 1
+        if self.form.percent and is_top_label and score <= 1 + SCALE_TOLERANCE:
             raise InputError(
                 f"The plan takes confidence in per cent, and {score!r} looks like a probability."
             )
         return min(max(float(score) / top, 0), 1)
 
-    def _queue_of_label(self, label: object) -> int:
-        predictions, key = (
-            self.route.predictions,
-            self._met.get(label_key(label), self.system.label_of(label)),
-        )
-        if key not in predictions or not tidy(label):
-            raise InputError(f"prediction {label!r} is not a class. {suggest(label, predictions)}")
-        return self.route.queues[predictions.index(key)]
+    def _queue_for_prediction(self, prediction: object) -> int:
+        predictions = self.route.predictions
+        label = self._known_labels.get(label_key(prediction), self.system.label_of(prediction))
+        if label not in predictions or not tidy(prediction):
+            raise InputError(f"prediction {prediction!r} is not a class. {suggest(prediction, predictions)}")
+        return self.route.queues[predictions.index(label)]
 
-    def _queue_of_dict(self, score: dict[str, float]) -> int:
-        route, labels = self.route, self.system.labels
+    def _queue_for_mapping(self, score: dict[str, float]) -> int:
+        route = self.route
         if len(score) == 1 and route.predictions:
-            return self._queue_of_label(*score)
+            return self._queue_for_prediction(*score)
         if route.urgency:
-            return route.queue_at(float(route.urgency.of(self.chances(score))))
+            return route.queue_for(float(route.urgency.of(self.class_probabilities(score))))
         if route.predictions:
-            chances = self.chances(score)[[labels.index(own) for own in route.predictions]]
-            return route.queues[int(chances.argmax())]
-        return route.queue_at(self.chance_of_1(score))
+            probabilities = self.class_probabilities(score)
+            by_queue = probabilities[[self.system.labels.index(label) for label in route.predictions]]
+            return route.queues[int(by_queue.argmax())]
+        return route.queue_for(self.positive_probability(score))
 
-    def chance_of_1(self, score: dict[str, float]) -> float:
-        if len(score) == 1 and not self._needs_every_class:
-            ((label, value),) = score.items()
-            chance = self._probability(value)
-            return chance if self._counts_as_1(label) else round(1 - chance, 12)
-        chances = self.chances(score)
-        assert self.system.binary_labels
-        return float(chances[self.system.labels.index(self.system.binary_labels[0])])
 
-    def _counts_as_1(self, label: str) -> bool:
-        """Only a label that the plan has met, as a misspelt one must not pass for the other class."""
-        if label_key(label) not in self._met:
-            raise InputError(f"The label {label!r} is not known. {suggest(label, self._met)}")
-        assert self.system.binary_labels
-        return self._met[label_key(label)] == self.system.binary_labels[0]
-
-    @cached_property
-    def _met(self) -> dict[str, str]:
-        """The queue's label for each that the plan has met, by its key."""
-        system = self.system
-        named = system.positive_labels if system.pools_labels else (*system.labels, *system.positive_labels)
-        known = {own: system.label_of(own) for own in named} | self.form.predicted
-        return {label_key(own): label for own, label in known.items()}
-
-    def chances(self, score: dict[str, float]) -> np.ndarray:
-        """In the order of `System.labels`."""
-        system, values = self.system, np.array(list(score.values()))
-        keys = [system.label_of(label) for label in score]
-        is_each_once = len(set(map(label_key, score))) == len(score)
-        if set(keys) != set(system.labels) or not is_each_once:
-            names = listed(system.label_names.values())
-            raise InputError(f"score needs a number for each of {names}, and has {listed(score)}.")
-        if self.form.logits:
-            if values.min() >= 0 and abs(values.sum() - 1) < _EXACT:
-                raise InputError(f"The plan takes logits, and {score!r:.200} are probabilities.")
-            values = np.exp(values - values.max())
-            values /= values.sum()
-        else:
-            values = snap_to_scale(values / (PER_CENT if values.sum() > PER_CENT / 2 else 1))
-        if values.min() < 0 or abs(values.sum() - 1) > min(_ROUNDING * len(values), _MOST_SLACK):
-            raise InputError(f"Class probabilities must be 0 or more and sum to 1, unlike {score!r:.200}.")
-        return np.bincount([system.labels.index(key) for key in keys], values)
+def _decimal_to_float(value: Any) -> Any:
+    """Convert a Decimal, which a database's NUMERIC column gives. Any other value is returned as it is."""
+    return float(value) if isinstance(value, Decimal) else value

@@ -1,4 +1,4 @@
-"""A decision to deploy: how scores become queues, what each queue holds, and the serving order."""
+"""A deployable plan, as scheduler.json stores it, and the serving order that it defines."""
 
 import warnings
 from collections.abc import Iterator
@@ -27,10 +27,16 @@ FORMAT_VERSION, _VERSION_WITHOUT_TABLE = 4, 3
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`routes` follow `system.groups`. `confusion` is the believed Q, with one column per queue.
+    """All that a scheduler needs: how scores map to queues, and the policy that chooses among the queues.
 
-    `parameters` are the policy's, such as a look-ahead time or each queue's tier. `rows` has the labelled
-    rows of each class that Q was counted from, where that is known. A user's policy is held as a `table`.
+    - `model`, `policy`: the names of the classifier and of the policy.
+    - `routes`: one for each of `system.groups`.
+    - `confusion`: the estimated confusion matrix Q, with a row for each class and a column for each queue.
+    - `nominal`: the true class that each queue stands for.
+    - `form`: how the classifier writes its scores.
+    - `parameters`: the policy's, such as a look-ahead time or each queue's tier.
+    - `rows`: how many labelled rows of each class Q was estimated from, if that is known.
+    - `table`: a user's policy, as a table of its index.
     """
 
     model: str
@@ -53,41 +59,48 @@ class Plan:
         routed_to = {queue for route in self.routes for queue in route.queues}
         if len(self.routes) != len(self.system.groups) or not routed_to <= queues:
             raise InputError("A plan needs a route for each group, to queues that its confusion matrix has.")
+        label_count = len(self.system.labels)
         urgencies = [route.urgency for route in self.routes if route.urgency]
-        if any({len(own.weights), len(own.rates)} != {len(self.system.labels)} for own in urgencies):
+        if any({len(urgency.weights), len(urgency.rates)} != {label_count} for urgency in urgencies):
             raise InputError("A route's urgency needs a weight and a rate for each label.")
+
+    def __repr__(self) -> str:
+        return f"<Plan: {self.model} with {self.policy}, {len(self.nominal):,} queues>"
 
     @cached_property
     def rule(self) -> Rule:
-        """The policy itself. No code of the user's is imported for it."""
+        """The policy object. A user's is rebuilt from `table`, so none of their code is imported."""
         return self.table.as_policy(self.policy) if self.table else POLICIES[self.policy]
 
     def intakes(self) -> list[Intake]:
-        """By group."""
+        """Return the intake of each group."""
         return [Intake(self.system, route, self.form) for route in self.routes]
 
     @property
     def scale(self) -> str:
-        """That of the scores. Class probabilities need no "percent", as their sum shows it."""
+        """The scale of the scores. That of class probabilities is never "percent": their sum reveals that."""
         scale = self.form.scale
         return "probability" if scale == "percent" and not self.system.is_binary else scale
 
     @property
-    def label_1(self) -> frozenset[str]:
+    def positive_keys(self) -> frozenset[str]:
         """The keys of the labels that a single score is the probability of, if the plan names them."""
         return frozenset(map(label_key, self.system.positive_labels)) - {TOXIC}
 
     @property
-    def scores_in_words(self) -> str:
+    def score_description(self) -> str:
+        """What the scores are, for a message, such as "logits of 'spam'"."""
         kind = {"logit": "logits", "percent": "per cent", "probability": "probabilities"}[self.scale]
-        return f"{kind} of {listed(self.system.positive_labels)}" if self.label_1 else kind
+        return f"{kind} of {listed(self.system.positive_labels)}" if self.positive_keys else kind
 
     def reads_scores_like(self, other: "Plan") -> bool:
-        """Whether a number means the same to both. Nothing in the number itself would show that."""
-        is_named = self.label_1 and other.label_1
-        return self.scale == other.scale and (self.label_1 == other.label_1 or not is_named)
+        """Return whether a score means the same to both plans: its scale, and the label that it is of."""
+        if self.positive_keys and other.positive_keys and self.positive_keys != other.positive_keys:
+            return False
+        return self.scale == other.scale
 
     def document(self) -> dict[str, Any]:
+        """Return the content of scheduler.json."""
         routes = zip(self.system.groups, self.routes, strict=True)
         return {
             "format_version": FORMAT_VERSION if self.table else _VERSION_WITHOUT_TABLE,
@@ -96,7 +109,7 @@ class Plan:
             "parameters": self.parameters,
             "time_unit": self.system.time_unit,
             **asdict(self.form),
-            "routes": [{"group": group} | route.document() for group, route in routes],
+            "routes": [{"group": group} | route.to_document() for group, route in routes],
             "system": describe(self.system),
             "confusion": self.confusion,
             "nominal": self.nominal,
@@ -107,9 +120,9 @@ class Plan:
 
     @classmethod
     def from_document(cls, document: dict[str, Any]) -> "Plan":
-        form = ScoreForm(
-            **{own.name: document[own.name] for own in fields(ScoreForm) if own.name in document}
-        )
+        """Build a plan from the content of a scheduler.json of any version."""
+        form_keys = [form_field.name for form_field in fields(ScoreForm)]
+        form = ScoreForm(**{key: document[key] for key in form_keys if key in document})
         return cls(
             document["model"],
             document["policy"],
@@ -125,13 +138,15 @@ class Plan:
 
     @classmethod
     def load(cls, path: str | Path) -> "Plan":
+        """Read a plan from a scheduler.json."""
         document = read_json(path, FORMAT_VERSION)
-        with refusing_part_of_one(path):
+        with reporting_invalid_file(path):
             return cls.from_document(document)
 
 
 @contextmanager
-def refusing_part_of_one(path: str | Path) -> Iterator[None]:
+def reporting_invalid_file(path: str | Path) -> Iterator[None]:
+    """Turn the errors of parsing an incomplete scheduler file into an `InputError` that names it."""
     try:
         yield
     except (KeyError, TypeError, ValueError) as error:
@@ -139,6 +154,8 @@ def refusing_part_of_one(path: str | Path) -> Iterator[None]:
 
 
 class Order:
+    """A plan made ready to serve: it finds each job's intake, and computes each queue's priority index."""
+
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self._index = plan.rule.index
@@ -146,14 +163,14 @@ class Order:
         self._intakes = dict(zip(map(name_key, plan.system.groups), plan.intakes(), strict=True))
 
     def intake(self, group: object) -> Intake:
-        """That of the job's group. A plan without groups ignores it."""
+        """Return the intake of a group. A plan without groups has one for all jobs."""
         intake = self._intakes.get("") or self._intakes.get(name_key(group))
         if intake is None:
             raise InputError(f"group {group!r} is not known. {suggest(group, self.plan.system.groups)}")
         return intake
 
-    def warn_if_ignored(self, group: object) -> None:
-        """Warn the caller of `add` who names a group that the plan has no use for."""
+    def warn_if_group_ignored(self, group: object) -> None:
+        """Warn the caller of `add` if they name a group and the plan has none."""
         if "" in self._intakes and name_key(group):
             warnings.warn(
                 "This plan has no groups, so group= does not change a job's place. If groups should matter, "
@@ -163,5 +180,5 @@ class Order:
             )
 
     def index(self, queue: int, length: int, age: Time) -> float:
-        """Of a queue whose oldest job has this age. The largest is served."""
+        """Return the priority index of a queue whose oldest job has this `age`. The largest is served."""
         return self._index(self.belief, queue, length, max(age, 0.0), 0.0)

@@ -1,156 +1,181 @@
-"""A plan as a table: which scores join each queue, and for a database their priority a + b·age."""
+"""A plan as tables: the range of scores that joins each queue, and its priority a + b·age for SQL."""
 
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from queueing.scheduler.intake import OVERSHOOT, PER_CENT, probability, spelling
+from queueing.scheduler.intake import PER_CENT, SCALE_TOLERANCE, label_as_written, probability
 from queueing.scheduler.plan import Order, Plan
 
-# Beyond this, a logit's probability is 0 or 1 to a float.
-_LARGEST_LOGIT = 800.0
-# An edge is written to within this share of its distance from the nearest other.
-_MOST_ERROR = 0.1
+# The bracket for bisection. exp(800) overflows a float, so its ends have probabilities of exactly 0 and 1.
+_MAX_LOGIT = 800.0
+# A printed cut is off by at most this share of the distance to its nearest neighbour. It is a convention:
+# any share under a half keeps cuts apart, and a smaller one prints more digits.
+_MAX_ROUNDING_ERROR = 0.1
+# So many significant digits identify any float64.
 _FLOAT_DIGITS = 17
-# Tiers lie this many of the slowest class's reviews apart, which no job's age makes up.
+# Strict priority tiers lie this many of the longest mean service time apart, which no job's age makes up.
 _TIER_GAP = 1e9
-# The outer ranges end here, since not every database has infinity.
-_FAR = 1e30
+# Not every database has infinity. This stands in for it, and still fits a 32-bit REAL.
+_SQL_INFINITY = 1e30
 
 
 @dataclass(frozen=True)
 class Range:
-    """The group's jobs with this `prediction`, or else with a score from `least` to just under `below`."""
+    """The jobs of a `group` that join a `queue`: those with this `prediction`, or else a score in a range.
+
+    The range includes its lower bound and excludes its upper one. The two texts are the bounds, rounded for
+    printing. With `is_urgency`, the score is the `Urgency` of a job's class probabilities.
+    """
 
     queue: int
     group: str
     prediction: str | None = None
     least: float = -math.inf
-    below: float = math.inf
+    upper: float = math.inf
     is_urgency: bool = False
     least_in_words: str = ""
-    below_in_words: str = ""
+    upper_text: str = ""
 
     @property
     def in_words(self) -> str:
-        name = "urgency" if self.is_urgency else "score"
+        """The range in words, such as "score from 0.05 to 0.5"."""
         if self.prediction is not None:
             return f"predicted {self.prediction}"
+        name = "urgency" if self.is_urgency else "score"
         if self.least == -math.inf:
-            return f"any {name}" if self.below == math.inf else f"{name} under {self.below_in_words}"
-        upper = "up" if self.below == math.inf else f"to {self.below_in_words}"
-        return f"{name} from {self.least_in_words} {upper}"
-
-
-def write_edges(cuts: Iterable[float], scale: str = "probability", digits: int = 4) -> dict[float, str]:
-    """Write each of these probabilities on the scores' `scale`, with `digits` significant digits or more.
-
-    Each gets as many as it takes to tell it from the others, and from 0, 1 and 100.
-    """
-    edges = {cut: _on_scale(cut, scale) for cut in cuts}
-    marks, written = {*edges.values(), 0, 1, PER_CENT}, {}
-    for cut, edge in edges.items():
-        error = _MOST_ERROR * min(abs(edge - mark) for mark in marks - {edge})
-        shorter = (f"{edge:.{count}g}" for count in range(digits, _FLOAT_DIGITS))
-        written[cut] = next((text for text in shorter if abs(float(text) - edge) <= error), repr(edge))
-    return written
-
-
-def write_threshold(threshold: float) -> str:
-    """Write a probability that the user set with every digit that they gave it."""
-    return repr(float(threshold)).removesuffix(".0")
-
-
-def _on_scale(cut: float, scale: str) -> float:
-    if scale != "logit":
-        return float(cut) * (PER_CENT if scale == "percent" else 1)
-    return 0.0 if cut == 0.5 else _least_score(cut, scale)  # which would give -3e-16
+            return f"any {name}" if self.upper == math.inf else f"{name} under {self.upper_text}"
+        end = "up" if self.upper == math.inf else f"to {self.upper_text}"
+        return f"{name} from {self.least_in_words} {end}"
 
 
 def ranges_of(plan: Plan) -> list[Range]:
-    """By group, and within one by rising score."""
+    """Return the score range of each queue, by group and then by rising score."""
     ranges = []
     for group, route in zip(plan.system.groups, plan.routes, strict=True):
         if route.predictions:
             for queue, label in zip(route.queues, route.predictions, strict=True):
-                ranges.append(Range(queue, group, spelling(plan.system, label)))
+                ranges.append(Range(queue, group, label_as_written(plan.system, label)))
             continue
-        scale = "probability" if route.urgency else plan.scale
-        ends = [-math.inf, *(_least_score(cut, scale) for cut in route.cuts), math.inf]
-        words = ["", *map(write_edges(route.cuts, scale).__getitem__, route.cuts), ""]
-        for place, queue in enumerate(route.queues):
-            least, below, is_urgency = ends[place], ends[place + 1], bool(route.urgency)
-            ranges.append(Range(queue, group, None, least, below, is_urgency, words[place], words[place + 1]))
+        is_urgency = bool(route.urgency)
+        scale = "probability" if is_urgency else plan.scale
+        bounds = [-math.inf, *(_lowest_score_reaching(cut, scale) for cut in route.cuts), math.inf]
+        text_of_cut = write_edges(route.cuts, scale)
+        texts = ["", *(text_of_cut[cut] for cut in route.cuts), ""]
+        for i, queue in enumerate(route.queues):
+            ranges.append(
+                Range(queue, group, None, bounds[i], bounds[i + 1], is_urgency, texts[i], texts[i + 1])
+            )
     return ranges
 
 
-def _least_score(cut: float, scale: str) -> float:
-    """The least that reaches the cut. It is searched for, as an inverse could round to the wrong side."""
+def write_edges(cuts: Iterable[float], scale: str = "probability", digits: int = 4) -> dict[float, str]:
+    """Format each cut, a probability, on the scores' `scale` with at least `digits` significant digits.
+
+    A cut gets as many more as it takes to tell it from the others, and from 0, 1 and 100.
+    """
+    scores = {cut: _to_scale(cut, scale) for cut in cuts}
+    landmarks = {*scores.values(), 0, 1, PER_CENT}
+    texts = {}
+    for cut, score in scores.items():
+        tolerance = _MAX_ROUNDING_ERROR * min(abs(score - other) for other in landmarks - {score})
+        roundings = (f"{score:.{count}g}" for count in range(digits, _FLOAT_DIGITS))
+        texts[cut] = next((text for text in roundings if abs(float(text) - score) <= tolerance), repr(score))
+    return texts
+
+
+def write_threshold(threshold: float) -> str:
+    """Format a threshold that the user set, with every digit that they gave it."""
+    return repr(float(threshold)).removesuffix(".0")
+
+
+def _to_scale(cut: float, scale: str) -> float:
+    if scale != "logit":
+        return float(cut) * (PER_CENT if scale == "percent" else 1)
+    return 0.0 if cut == 0.5 else _lowest_score_reaching(cut, scale)  # for 0.5, that gives -3e-16
+
+
+def _lowest_score_reaching(cut: float, scale: str) -> float:
+    """Find the lowest score on `scale` that reaches the cut, by bisection: an inverse could round past it."""
     if cut == 0 and scale != "logit":  # a score just under 0 counts as 0
-        return -OVERSHOOT * (PER_CENT if scale == "percent" else 1)
+        return -SCALE_TOLERANCE * (PER_CENT if scale == "percent" else 1)
     if scale == "probability":
         return cut
+    low, high = -_MAX_LOGIT, _MAX_LOGIT
+    while (middle := (low + high) / 2) not in (low, high):
+        if (probability(middle) if scale == "logit" else middle / PER_CENT) >= cut:
+            high = middle
+        else:
+            low = middle
+    return high
 
-    def reaches(score: float) -> bool:
-        return bool((probability(score) if scale == "logit" else score / PER_CENT) >= cut)
 
-    under, enough = -_LARGEST_LOGIT, _LARGEST_LOGIT
-    while (middle := (under + enough) / 2) not in (under, enough):
-        under, enough = (under, middle) if reaches(middle) else (middle, enough)
-    return enough
+class _LinearPriority(NamedTuple):
+    """The priority a + b·age. The fields are the headers in priorities.csv."""
 
-
-class Line(NamedTuple):
     a: float
     b: float
 
 
 def why_no_lines(plan: Plan) -> str | None:
-    """In words that follow "as", or None if each queue's index is a line in age."""
+    """Say why the plan's index is not linear in age, in words that follow "as". Return None if it is."""
     return plan.rule.why_no_sql(plan.system)
 
 
 def priority_table(plan: Plan) -> tuple[list[str], list[list[object]]]:
-    """Headers and rows, for a plan that has lines. Ages are in its time unit."""
+    """Return the headers and rows of priorities.csv, for a plan whose index is linear in age."""
     assert why_no_lines(plan) is None
-    lines = _lines(Order(plan))
+    priorities = _linear_priorities(plan)
     rows = [
-        {"group_name": span.group, **_which_jobs(span), **lines[span.queue]._asdict(), "queue": span.queue}
-        | {"age_unit": plan.system.time_unit, **_urgency(plan, span.group)}
-        for span in ranges_of(plan)
+        {
+            "group_name": score_range.group,
+            **_range_columns(score_range),
+            **priorities[score_range.queue]._asdict(),
+            "queue": score_range.queue,
+            "age_unit": plan.system.time_unit,
+            **_urgency_columns(plan, score_range.group),
+        }
+        for score_range in ranges_of(plan)
     ]
     return list(rows[0]), [list(row.values()) for row in rows]
 
 
-def _which_jobs(span: Range) -> dict[str, object]:
-    if span.prediction is not None:
-        return {"prediction": span.prediction}
-    return {"score_from": max(span.least, -_FAR), "score_below": min(span.below, _FAR)}
+def _range_columns(score_range: Range) -> dict[str, object]:
+    if score_range.prediction is not None:
+        return {"prediction": score_range.prediction}
+    return {
+        "score_from": max(score_range.least, -_SQL_INFINITY),
+        "score_below": min(score_range.upper, _SQL_INFINITY),
+    }
 
 
-def _urgency(plan: Plan, group: str) -> dict[str, float]:
-    """What turns class probabilities into the score."""
+def _urgency_columns(plan: Plan, group: str) -> dict[str, float]:
+    """Return the weights and rates that reduce a group's class probabilities to a score, if it has any."""
     system, columns = plan.system, dict[str, float]()
     if urgency := plan.routes[system.groups.index(group)].urgency:
         for label, weight, rate in zip(system.labels, urgency.weights, urgency.rates, strict=True):
-            columns |= {f"weight_{spelling(system, label)}": weight, f"rate_{spelling(system, label)}": rate}
+            name = label_as_written(system, label)
+            columns |= {f"weight_{name}": weight, f"rate_{name}": rate}
     return columns
 
 
-def _lines(order: Order) -> list[Line]:
-    """Through two points of the scheduler's own index, so that the two cannot come to differ."""
-    plan, queues = order.plan, range(len(order.plan.nominal))
-    review = 1 / float(plan.system.service_rates.min())
+def _linear_priorities(plan: Plan) -> list[_LinearPriority]:
+    """Draw each queue's line through two points of the scheduler's index, so that the two cannot diverge."""
+    order, queues = Order(plan), range(len(plan.nominal))
+    longest_service = 1 / float(plan.system.service_rates.min())
     if plan.rule.scale == "tier":
-        tiers, gap = [order.index(queue, 1, 0) for queue in queues], math.ceil(_TIER_GAP * review)
-        rank = {tier: place for place, tier in enumerate(sorted(set(tiers)))}
-        return [Line(float(rank[tier] * gap), 1.0) for tier in tiers]
-    lines = []
+        tiers = [order.index(queue, 1, 0) for queue in queues]
+        rank_of = {tier: rank for rank, tier in enumerate(sorted(set(tiers)))}
+        gap = math.ceil(_TIER_GAP * longest_service)
+        return [_LinearPriority(float(rank_of[tier] * gap), 1.0) for tier in tiers]
     is_logarithm = plan.rule.scale == "log"
-    age = float(order.belief.parameters[0]) if is_logarithm else review  # a knot of its table
+    # A logarithmic index is interpolated in a table, and is exact at the knot that is its first parameter.
+    age = float(order.belief.parameters[0]) if is_logarithm else longest_service
+    priorities = []
     for queue in queues:
-        new, old = (float(order.index(queue, 1, time)) for time in (0.0, age))
-        new, old = (math.exp(new), math.exp(old)) if is_logarithm else (new, old)
-        lines.append(Line(new, (old - new) / age))
-    return lines
+        on_arrival, at_age = float(order.index(queue, 1, 0.0)), float(order.index(queue, 1, age))
+        if is_logarithm:
+            on_arrival, at_age = math.exp(on_arrival), math.exp(at_age)
+        priorities.append(_LinearPriority(on_arrival, (at_age - on_arrival) / age))
+    return priorities

@@ -1,4 +1,4 @@
-"""The shared scheduler against a plain FIFO loop on the same database, and with a long backlog.
+"""Benchmark the shared scheduler against a plain FIFO loop on the same database, and with a long backlog.
 
 Usage: python scripts/postgres.py python scripts/benchmarks/shared.py [BACKLOG]
        python scripts/postgres.py python scripts/benchmarks/shared.py --against CHECKOUT
@@ -31,23 +31,27 @@ from pathlib import Path
 from evaluate.candidates import published_candidates
 from queueing import SharedScheduler, preset
 from queueing.files import write_json
-from queueing.scheduler.plan import Order, Plan
+from queueing.scheduler.plan import Plan
 
-ROUNDS, CYCLES, FEW = 7, 1_000, 1_000
+# Each ratio has ROUNDS rounds of CYCLES cycles, with SHORT_BACKLOG more jobs waiting.
+ROUNDS, CYCLES, SHORT_BACKLOG = 7, 1_000, 1_000
+ROWS_PER_INSERT = 1_000
 SERVERS = {"postgresql": "PCMU_TEST_POSTGRES", "pooler": "PCMU_TEST_POOLER"}
 PAYLOAD = {"url": "https://example.org/comments/12345"}
 Cycle = Callable[[], None]
 
 
-def write_plan(path: Path, policy: str, candidate: str = "erm@bins") -> Order:
-    bins = next(own for own in published_candidates(preset()) if own.name == candidate)
-    plan = Plan("erm", policy, preset(), bins.routes, bins.val, bins.nominal)
+def write_plan(path: Path, policy: str, candidate: str = "erm@bins") -> Plan:
+    """Write a plan for one of the paper's candidates, and return it."""
+    chosen = next(published for published in published_candidates(preset()) if published.name == candidate)
+    plan = Plan("erm", policy, preset(), chosen.routes, chosen.val, chosen.nominal)
     write_json(path, plan.document())
-    return Order(plan)
+    return plan
 
 
 @contextmanager
 def empty_database(engine: str, folder: Path) -> Iterator[str]:
+    """Yield the address of a new SQLite file, or of a new schema that is dropped afterwards."""
     name = f"pcmu_{uuid.uuid4().hex}"
     if engine == "sqlite":
         yield f"sqlite:///{folder / name}.db"
@@ -60,6 +64,7 @@ def empty_database(engine: str, folder: Path) -> Iterator[str]:
 
 
 def connect(url: str):
+    """Connect through the bare driver, in autocommit and with the scheduler's durability."""
     if url.startswith("sqlite"):
         connection = sqlite3.connect(url.removeprefix("sqlite:///"), isolation_level=None, timeout=60)
         connection.execute("PRAGMA synchronous = FULL")
@@ -71,37 +76,31 @@ def connect(url: str):
     return psycopg.connect(url, autocommit=True)
 
 
-def fill(url: str, order: Order, count: int) -> None:
-    """Straight into the table, as a million adds would take many minutes."""
-    connection, now = connect(url), time.time_ns() // 1000
+def fill(url: str, plan: Plan, count: int) -> None:
+    """Insert waiting jobs straight into the table, as a million adds would take many minutes."""
+    connection, now, payload = connect(url), time.time_ns() // 1000, json.dumps(PAYLOAD)
+    intakes = dict(zip(plan.system.groups, plan.intakes(), strict=True))
     columns = "id, id_kind, group_name, score, queue, arrival, state, revision, payload"
-    for first in range(0, count, FEW):
+    for first in range(0, count, ROWS_PER_INSERT):
         rows = []
-        for n in range(first, min(first + FEW, count)):
-            group, score = random.choice(order.plan.system.groups), random.random()
-            queue, arrival = order.intake(group).sort(score)[0], now - 1000 * (count - n)
-            row = (
-                uuid.uuid4().hex,
-                "text",
-                group,
-                str(score),
-                queue,
-                arrival,
-                "waiting",
-                1,
-                json.dumps(PAYLOAD),
-            )
+        for n in range(first, min(first + ROWS_PER_INSERT, count)):
+            group, score = random.choice(plan.system.groups), random.random()
+            queue, _ = intakes[group].assign_queue(score)
+            arrival = now - 1000 * (count - n)
+            row = uuid.uuid4().hex, "text", group, str(score), queue, arrival, "waiting", 1, payload
             rows.append(str(row))
         connection.execute(f"INSERT INTO pcmu_jobs ({columns}) VALUES {', '.join(rows)}")
     connection.close()
 
 
-def our_cycle(url: str) -> Cycle:
+def scheduler_cycle(url: str) -> Cycle:
+    """Return a function that claims and completes one job through the shared scheduler."""
     queue = SharedScheduler.open(url)
     return lambda: queue.complete(queue.claim("reviewer"), label=1)
 
 
 def fill_fifo(url: str, count: int) -> None:
+    """Insert waiting jobs into the FIFO peer's table, and create it if need be."""
     connection = connect(url)
     key = "INTEGER" if url.startswith("sqlite") else "BIGSERIAL"
     connection.execute(
@@ -115,14 +114,15 @@ def fill_fifo(url: str, count: int) -> None:
 
 
 def fifo_cycle(url: str) -> Cycle:
+    """Return a function that claims and completes the oldest job of the FIFO peer's table."""
     connection = connect(url)
-    mark, skip = ("?", "") if url.startswith("sqlite") else ("%s", "FOR UPDATE SKIP LOCKED")
+    param, skip = ("?", "") if url.startswith("sqlite") else ("%s", "FOR UPDATE SKIP LOCKED")
     oldest = f"SELECT number FROM fifo WHERE state = 'waiting' ORDER BY number LIMIT 1 {skip}"
     claim = (
-        f"UPDATE fifo SET state = 'claimed', token = {mark}, reviewer = {mark}, lease_ends = {mark} "
+        f"UPDATE fifo SET state = 'claimed', token = {param}, reviewer = {param}, lease_ends = {param} "
         f"WHERE number = ({oldest}) RETURNING number, payload"
     )
-    complete = f"UPDATE fifo SET state = 'done', label = {mark} WHERE number = {mark} AND token = {mark}"
+    complete = f"UPDATE fifo SET state = 'done', label = {param} WHERE number = {param} AND token = {param}"
 
     def cycle() -> None:
         token = uuid.uuid4().hex
@@ -133,16 +133,16 @@ def fifo_cycle(url: str) -> Cycle:
     return cycle
 
 
-def seconds_a_cycle(start: Callable[[], Cycle], workers: int = 1) -> float:
-    """Each worker's connection and first cycle are not timed."""
+def time_cycle(make_cycle: Callable[[], Cycle], workers: int = 1) -> float:
+    """Return the wall time per cycle of forked workers. Their connections and first cycles are not timed."""
     context = multiprocessing.get_context("fork")
-    barrier, each = context.Barrier(workers + 1), CYCLES // workers - 1
+    barrier, cycles_per_worker = context.Barrier(workers + 1), CYCLES // workers - 1
 
     def work() -> None:
-        cycle = start()
+        cycle = make_cycle()
         cycle()
         barrier.wait()
-        for _ in range(each):
+        for _ in range(cycles_per_worker):
             cycle()
         barrier.wait()
 
@@ -150,53 +150,59 @@ def seconds_a_cycle(start: Callable[[], Cycle], workers: int = 1) -> float:
     for process in processes:
         process.start()
     barrier.wait(60)
-    began = time.perf_counter()
+    started_at = time.perf_counter()
     barrier.wait(600)
-    seconds = time.perf_counter() - began
+    seconds = time.perf_counter() - started_at
     for process in processes:
         process.join()
-    return seconds / (each * workers)
+    return seconds / (cycles_per_worker * workers)
 
 
-def show(name: str, over: list[float], under: list[float], sides: tuple[str, str]) -> None:
-    ratios = [first / second for first, second in zip(over, under, strict=True)]
+def print_ratio(
+    name: str, numerators: list[float], denominators: list[float], sides: tuple[str, str]
+) -> None:
+    """Print the median and range of the ratios of two sides' times, and each side's cycles a second."""
+    ratios = [first / second for first, second in zip(numerators, denominators, strict=True)]
     rates = [
-        f"{side} {1 / statistics.median(own):,.0f}/s" for side, own in zip(sides, (over, under), strict=True)
+        f"{side} {1 / statistics.median(seconds):,.0f}/s"
+        for side, seconds in zip(sides, (numerators, denominators), strict=True)
     ]
     spread = f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
     print(f"{name}: {spread}; {', '.join(rates)}", flush=True)
 
 
-def against_fifo(engine: str, folder: Path, policy: str, workers: int) -> None:
-    order, ours, theirs = write_plan(folder / "plan.json", policy), [], []
+def compare_with_fifo(engine: str, folder: Path, policy: str, workers: int) -> None:
+    """Print the scheduler's speed over that of the FIFO peer."""
+    plan, ours, theirs = write_plan(folder / "plan.json", policy), [], []
     with empty_database(engine, folder) as url:
         SharedScheduler.open(url, folder / "plan.json", time_unit="hour").close()
-        fill(url, order, FEW)
-        fill_fifo(url, FEW)
+        fill(url, plan, SHORT_BACKLOG)
+        fill_fifo(url, SHORT_BACKLOG)
         for _ in range(ROUNDS):
-            fill(url, order, CYCLES)
-            ours.append(seconds_a_cycle(partial(our_cycle, url), workers))
+            fill(url, plan, CYCLES)
+            ours.append(time_cycle(partial(scheduler_cycle, url), workers))
             fill_fifo(url, CYCLES)
-            theirs.append(seconds_a_cycle(partial(fifo_cycle, url), workers))
-    show(f"{engine}, {policy}, {workers} at work, speed over FIFO's", theirs, ours, ("FIFO", "ours"))
+            theirs.append(time_cycle(partial(fifo_cycle, url), workers))
+    print_ratio(f"{engine}, {policy}, {workers} at work, speed over FIFO's", theirs, ours, ("FIFO", "ours"))
 
 
-def against_checkout(engine: str, folder: Path, other: str, workers: int) -> None:
-    order, checkouts = write_plan(folder / "plan.json", "posterior"), [other, str(Path(__file__).parents[2])]
+def compare_with_checkout(engine: str, folder: Path, other: str, workers: int) -> None:
+    """Print this checkout's speed over that of the one in the folder `other`."""
+    plan, checkouts = write_plan(folder / "plan.json", "posterior"), [other, str(Path(__file__).parents[2])]
     seconds: dict[str, list[float]] = {checkout: [] for checkout in checkouts}
     with empty_database(engine, folder) as url:
         SharedScheduler.open(url, folder / "plan.json", time_unit="hour").close()
-        fill(url, order, FEW)
-        for turn in range(2 * ROUNDS):
-            for checkout in checkouts[:: -1 if turn % 2 else 1]:
-                fill(url, order, CYCLES)
+        fill(url, plan, SHORT_BACKLOG)
+        for round_number in range(2 * ROUNDS):
+            for checkout in checkouts[:: -1 if round_number % 2 else 1]:
+                fill(url, plan, CYCLES)
                 command = [sys.executable, __file__, "--cycle", url, str(workers)]
                 printed = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": checkout})
                 seconds[checkout].append(float(printed))
-    show(f"{engine}, {workers} at work, speed over the other's", *seconds.values(), ("theirs", "ours"))
+    print_ratio(f"{engine}, {workers} at work, speed over the other's", *seconds.values(), ("theirs", "ours"))
 
 
-def during_update(engine: str, url: str, update: Callable[[], None], order: Order) -> None:
+def time_calls_during_update(engine: str, url: str, update: Callable[[], None], plan: Plan) -> None:
     """Time every call of a worker that adds, claims and completes, about 50 times a second at most."""
     context = multiprocessing.get_context("fork")
     is_ready, is_over, results = context.Event(), context.Event(), context.SimpleQueue()
@@ -205,40 +211,43 @@ def during_update(engine: str, url: str, update: Callable[[], None], order: Orde
         queue, seconds = SharedScheduler.open(url), {"add": [], "claim": [], "complete": []}
 
         def timed(name: str, *arguments: object) -> object:
-            began = time.perf_counter()
+            started_at = time.perf_counter()
             result = getattr(queue, name)(*arguments)
-            seconds[name].append(time.perf_counter() - began)
+            seconds[name].append(time.perf_counter() - started_at)
             return result
 
         while not is_over.wait(0.02):
-            timed("add", uuid.uuid4(), order.plan.system.groups[0], random.random())
+            timed("add", uuid.uuid4(), plan.system.groups[0], random.random())
             timed("complete", timed("claim", "reviewer"))
             is_ready.set()
         results.put({name: (statistics.median(times), max(times[1:])) for name, times in seconds.items()})
 
     context.Process(target=work).start()
     is_ready.wait(60)
-    began = time.perf_counter()
+    started_at = time.perf_counter()
     update()
-    print(f"{engine}, update_plan with that backlog: {time.perf_counter() - began:.2f} s")
+    print(f"{engine}, update_plan with that backlog: {time.perf_counter() - started_at:.2f} s")
     is_over.set()
     for name, (median, longest) in results.get().items():
         print(f"  meanwhile, {name}: median {median:.3f} s, longest {longest:.3f} s", flush=True)
 
 
-def with_backlog(engine: str, folder: Path, backlog: int) -> None:
-    """`pcmu` is the policy that needs each queue's length."""
-    order, long, short = write_plan(folder / "plan.json", "pcmu"), [], []
+def time_with_backlog(engine: str, folder: Path, backlog: int) -> None:
+    """Time the calls with a long backlog, under `pcmu`: the policy that needs each queue's length."""
+    plan, long, short = write_plan(folder / "plan.json", "pcmu"), [], []
     with empty_database(engine, folder) as full, empty_database(engine, folder) as usual:
-        for url, count in ((full, backlog), (usual, FEW - CYCLES // 2)):
+        for url, count in ((full, backlog), (usual, SHORT_BACKLOG - CYCLES // 2)):
             SharedScheduler.open(url, folder / "plan.json", time_unit="hour").close()
-            fill(url, order, count)
+            fill(url, plan, count)
         for _ in range(ROUNDS):
             for url, times in ((full, long), (usual, short)):
-                fill(url, order, CYCLES)
-                times.append(seconds_a_cycle(partial(our_cycle, url)))
-        show(
-            f"{engine}, time with {backlog:,} waiting over that with {FEW:,}", long, short, ("long", "short")
+                fill(url, plan, CYCLES)
+                times.append(time_cycle(partial(scheduler_cycle, url)))
+        print_ratio(
+            f"{engine}, time with {backlog:,} waiting over that with {SHORT_BACKLOG:,}",
+            long,
+            short,
+            ("long", "short"),
         )
 
         write_plan(folder / "other.json", "posterior", "erm@0.5")
@@ -248,30 +257,32 @@ def with_backlog(engine: str, folder: Path, backlog: int) -> None:
                 "export_log": partial(queue.export_log, folder / "log.csv"),
             }
             for name, call in calls.items():
-                began = time.perf_counter()
+                started_at = time.perf_counter()
                 call()
-                print(f"{engine}, {name} with {backlog:,} waiting: {time.perf_counter() - began:.2f} s")
-            during_update(engine, full, partial(queue.update_plan, folder / "other.json"), order)
+                print(f"{engine}, {name} with {backlog:,} waiting: {time.perf_counter() - started_at:.2f} s")
+            time_calls_during_update(engine, full, partial(queue.update_plan, folder / "other.json"), plan)
 
 
 def main(backlog: int = 1_000_000, against: str | None = None) -> None:
+    """Run the benchmarks on each engine that is available."""
     random.seed(0)
     for engine in ["sqlite", *(name for name, variable in SERVERS.items() if variable in os.environ)]:
         with tempfile.TemporaryDirectory() as name:
             if against:
-                for workers in (1, 4) * (engine != "pooler"):
-                    against_checkout(engine, Path(name), against, workers)
+                if engine != "pooler":
+                    for workers in (1, 4):
+                        compare_with_checkout(engine, Path(name), against, workers)
                 continue
             for policy, workers in (("posterior", 1), ("pcmu", 1), ("lookahead", 1), ("posterior", 4)):
-                against_fifo(engine, Path(name), policy, workers)
-            with_backlog(engine, Path(name), backlog)
+                compare_with_fifo(engine, Path(name), policy, workers)
+            time_with_backlog(engine, Path(name), backlog)
 
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "Another process has")
     match sys.argv[1:]:
         case ["--cycle", url, workers]:
-            print(seconds_a_cycle(partial(our_cycle, url), int(workers)))
+            print(time_cycle(partial(scheduler_cycle, url), int(workers)))
         case ["--against", checkout]:
             main(against=checkout)
         case backlog:

@@ -18,7 +18,7 @@ from queueing.scheduler.shared.records import CLOCKS
 
 
 def connect(url):
-    """The bare driver, in autocommit."""
+    """Connect through the bare driver in autocommit, for a `with` block."""
     if url.startswith("sqlite"):
         return closing(sqlite3.connect(url.removeprefix("sqlite:///"), isolation_level=None, timeout=30))
     import psycopg
@@ -29,6 +29,7 @@ def connect(url):
 
 
 def run_sql(url, statement):
+    """Run a statement, and return its rows if it has any."""
     with connect(url) as connection:
         cursor = connection.execute(statement)
         return cursor.fetchall() if cursor.description else None
@@ -36,7 +37,7 @@ def run_sql(url, statement):
 
 @pytest.fixture
 def postgres_url():
-    """An empty schema of its own."""
+    """The address of a new, empty schema."""
     if not (server := os.environ.get("PCMU_TEST_POSTGRES")):
         pytest.skip("PCMU_TEST_POSTGRES names no server: run the tests through scripts/postgres.py")
     schema = f"test_{uuid.uuid4().hex}"
@@ -63,7 +64,7 @@ def url(request):
 
 
 class Clock:
-    """Stands in for the database's clock. It is a table there, far from this machine's time."""
+    """A fake for the database's clock. It is a table there, and starts far from the real time."""
 
     def __init__(self, connection):
         self._connection = connection
@@ -92,17 +93,21 @@ def clock(url, monkeypatch):
 
 @pytest.fixture
 def write_plan(tmp_path):
-    """A plan's file. By default it has two queues cut at 0.5, rates per hour, and serves label 1 first."""
+    """A function that writes a plan. By default: two queues cut at 0.5, rates per hour, label 1 first."""
 
     def write(policy="flagged_first", system=None, candidate=None, cut=0.5, time_unit="hour", **form):
         system = replace(system or preset("two_class"), time_unit=time_unit)
         if candidate:
-            parts = candidate.routes, candidate.val, candidate.nominal
+            routes, confusion, nominal = candidate.routes, candidate.val, candidate.nominal
         else:
-            routes = tuple(Route((other, one), (cut,)) for one, other in system.binary_pairs())
-            parts = routes, np.eye(len(system)), np.arange(len(system))
+            routes = tuple(
+                Route((negative, positive), (cut,)) for positive, negative in system.binary_pairs()
+            )
+            confusion, nominal = np.eye(len(system)), np.arange(len(system))
         path = tmp_path / f"plan-{uuid.uuid4().hex[:8]}.json"
-        write_json(path, Plan("model", policy, system, *parts, ScoreForm(**form)).document())
+        write_json(
+            path, Plan("model", policy, system, routes, confusion, nominal, ScoreForm(**form)).document()
+        )
         return path
 
     return write

@@ -1,16 +1,15 @@
-"""Choosing the next job, and taking it before another worker does.
+"""Claiming the next job under a lease, and extending, releasing or completing the claim.
 
-A claim reads the front of each queue, works out the plan's order, and takes the first job of that order
-that nobody else is taking. So its time depends on the number of queues, and not on the backlog.
+Claiming uses optimistic concurrency. It reads a snapshot of the head of each queue, ranks those jobs by the
+plan, and leases the first that still waits. So its time depends on the number of queues, and not on the
+backlog. On SQLite both steps are one transaction. On PostgreSQL they are two statements, and the second skips
+the jobs that others have locked (FOR UPDATE SKIP LOCKED). If it leases none, the claim starts again: only a
+snapshot in which every queue is empty gives None.
 
-On SQLite both steps are one transaction. On PostgreSQL they are two statements, and the second skips the
-jobs that others have locked. If it finds none, the claim looks again: only a look that shows every queue
-empty gives None.
+Each later change is one statement that is conditional on the claim's token, so it takes effect at most once.
 
-What becomes of a claim. Each change is one statement that names the claim's token, so it happens once.
-
-A job whose lease has run out waits again, but keeps its token until another claim. So a review that ends
-late still counts, unless the job has gone to someone else.
+On lease expiry a job waits again, or is dead-lettered if that was its last attempt. It keeps its token until
+it is claimed again, so a review that ends late still counts, unless the job has gone to someone else.
 """
 
 import json
@@ -40,296 +39,328 @@ from sqlalchemy.sql.functions import FunctionElement
 
 from queueing.errors import InputError, LeaseLost, StorageError
 from queueing.scheduler.shared import connection as connections
-from queueing.scheduler.shared import plans
 from queueing.scheduler.shared.connection import Connection, Row
 from queueing.scheduler.shared.database import Database
-from queueing.scheduler.shared.plans import InForce
-from queueing.scheduler.shared.records import NOW, Claim, SharedJob, given_id, real_time
+from queueing.scheduler.shared.plans import PlanRevision, fetch_current_plan
+from queueing.scheduler.shared.records import NOW, Claim, SharedJob, decode_id, decode_time
 from queueing.scheduler.shared.schema import (
     CANCELLED,
     CLAIMED,
+    CURRENT_REVISION,
+    DEAD_LETTERED,
     DONE,
     IS_CLAIMED,
     IS_WAITING,
-    REVISION,
-    SET_ASIDE,
     UNFINISHED,
     WAITING,
+    decode_queue,
     is_in_state,
     jobs,
-    plans_queue,
     queues,
     settings,
-    word,
+    sql_literal,
 )
+
+# A claim tries the first `depth` jobs of the order. The depth starts at 1, and grows by a factor whenever
+# other workers have taken them all. It shrinks after a run of claims that did not need it. At the maximum,
+# a claim backs off. These are conventions: a greater depth saves retries, and reads more rows.
+_DEPTH_FACTOR, _MAX_DEPTH, _CLAIMS_BEFORE_SHRINKING = 4, 16, 10
+_BACKOFF_SECONDS = 0.002
+
+# PostgreSQL buffers 8 kB of a reply. It would send a longer one before the commit, and wait on the client
+# with the job locked. So a larger score and payload are read afterwards, and job numbers come in batches.
+_MAX_INLINE_BYTES, _EXPIRY_BATCH_SIZE = 4096, 200
+# A snapshot of this many rows, about 32 kB, fits a socket's buffers. A longer one is read with no lock held.
+_MAX_INLINE_ROWS = 320
+
+# The token that callers see: the job's number, and the random token that is stored with the job.
+_CLAIM_TOKEN = re.compile(r"([0-9]{1,18})-([0-9a-f]{32})")
+_JOB_MISSING = "The claim's job is not here. It was pruned, or belongs to another database."
 
 
 class _BytesToSend(FunctionElement[int]):
-    """The size of a job's score and payload, where they must cross a socket."""
+    """The size of a job's score and payload, or 0 on SQLite, where they cross no socket."""
 
     type = Integer()
     inherit_cache = True
 
 
 @compiles(_BytesToSend)
-def _count_bytes(element: _BytesToSend, compiler: Any, **options: Any) -> str:
-    return (
-        "0"
-        if compiler.dialect.name == "sqlite"
-        else "octet_length(score) + coalesce(octet_length(payload), 0)"
-    )
+def _compile_bytes_to_send(element: _BytesToSend, compiler: Any, **options: Any) -> str:
+    if compiler.dialect.name == "sqlite":
+        return "0"
+    return "octet_length(score) + coalesce(octet_length(payload), 0)"
 
 
-HAS_LAPSED = IS_CLAIMED & (jobs.c.lease_ends <= NOW)
-NEW_END = NOW + bindparam("lease", type_=BigInteger)
-# PostgreSQL buffers 8 kB of a reply. It would send more before the commit, and wait on the client while it
-# locks the job. So a larger score or payload is left out here, and read afterwards.
-_IS_SMALL = _BytesToSend() <= literal_column("4096")
-OF_CLAIM = (
+_FITS_INLINE = _BytesToSend() <= literal_column(str(_MAX_INLINE_BYTES))
+_CLAIM_COLUMNS = (
     *jobs.c["number", "token", "reviewer", "lease_ends", "lapses", "id", "id_kind", "group_name", "arrival"],
-    *(case((_IS_SMALL, column)) for column in jobs.c["score", "payload"]),
+    *(case((_FITS_INLINE, column)) for column in jobs.c["score", "payload"]),
+)
+_LEASE_END = NOW + bindparam("lease", type_=BigInteger)
+_IS_JOB = jobs.c.number == bindparam("job")
+
+_IF_HELD = jobs.update().where(_IS_JOB, jobs.c.token == bindparam("held"), is_in_state(*UNFINISHED))
+_EXTEND = _IF_HELD.values(state=sql_literal(CLAIMED), lease_ends=_LEASE_END).returning(*_CLAIM_COLUMNS)
+_RELEASE = _IF_HELD.values(state=sql_literal(WAITING), token=None).returning(jobs.c.number)
+_COMPLETE = _IF_HELD.values(state=sql_literal(DONE), ended=NOW, label=bindparam("found")).returning(
+    jobs.c.number
 )
 
-# So many job numbers fit the same buffer.
-_LAPSED_AT_ONCE = 200
-_GONE = "The claim's job is not here. It was pruned, or belongs to another database."
-_TOKEN = re.compile(r"([0-9]{1,18})-([0-9a-f]{32})")
-_IS_JOB = jobs.c.number == bindparam("job")
-_HELD = jobs.update().where(_IS_JOB, jobs.c.token == bindparam("held"), is_in_state(*UNFINISHED))
-_EXTEND = _HELD.values(state=word(CLAIMED), lease_ends=NEW_END).returning(*OF_CLAIM)
-_RELEASE = _HELD.values(state=word(WAITING), token=None).returning(jobs.c.number)
-_COMPLETE = _HELD.values(state=word(DONE), ended=NOW, label=bindparam("found")).returning(jobs.c.number)
-
+_HAS_EXPIRED = IS_CLAIMED & (jobs.c.lease_ends <= NOW)
+_SELECT_EXPIRED = select(jobs.c.number).where(_HAS_EXPIRED).limit(_EXPIRY_BATCH_SIZE)
 _IS_LAST_ATTEMPT = jobs.c.lapses + 1 >= select(settings.c.max_attempts).scalar_subquery()
-_TAKE_BACK = (
+_STATE_ON_EXPIRY = case((_IS_LAST_ATTEMPT, sql_literal(DEAD_LETTERED)), else_=sql_literal(WAITING))
+_EXPIRE = (
     jobs.update()
     .where(_IS_JOB, is_in_state(CLAIMED), jobs.c.lease_ends <= NOW)
-    .values(state=case((_IS_LAST_ATTEMPT, word(SET_ASIDE)), else_=word(WAITING)), lapses=jobs.c.lapses + 1)
+    .values(state=_STATE_ON_EXPIRY, lapses=jobs.c.lapses + 1)
     .returning(jobs.c.number)
 )
-_LAPSED = select(jobs.c.number).where(HAS_LAPSED).limit(_LAPSED_AT_ONCE)
 
 
-def claim_from(connection: Connection, row: Row) -> Claim:
-    """Make the claim whose columns `OF_CLAIM` are in `row`."""
-    number, token, reviewer, lease_ends, lapses, id, id_kind, group, arrival, score, payload = row
-    if score is None:
-        if not (rows := connection.read(select(jobs.c.score, jobs.c.payload).where(jobs.c.number == number))):
-            raise LeaseLost(_GONE)
-        ((score, payload),) = rows
-    payload = None if payload is None else json.loads(payload)
-    job = SharedJob(given_id(id, id_kind), group, json.loads(score), real_time(arrival), payload)
-    return Claim(job, reviewer, real_time(lease_ends), f"{number}-{token}", lapses)
+@dataclass(frozen=True)
+class _Snapshot:
+    """The queues at one instant. `heads` has the arrival and number of each one's first jobs, oldest last."""
+
+    revision: int
+    now: int
+    has_expired_leases: bool
+    has_transit_queues: bool
+    lengths: dict[int, int]
+    heads: dict[int, list[tuple[int, int]]]
 
 
-def take_back_lapsed(connection: Connection) -> None:
-    """One at a time, as two statements that each locked several queues' lengths could deadlock."""
-    while rows := connection.run(_LAPSED):
+class Claimer:
+    """Leases jobs in the plan's order.
+
+    Threads may share it without a lock: its cached plan is checked at each claim, and its depth only
+    affects speed.
+    """
+
+    def __init__(self, database: Database, current: PlanRevision) -> None:
+        self._database, self._current = database, current
+        self._depth, self._uncontended_claims = 1, 0
+
+    def claim_job(self, reviewer: str, lease: int) -> Claim | None:
+        """Lease the next job to a reviewer for `lease` microseconds. Return None if no job waits."""
+        while True:
+            # If the job is cancelled and pruned before its payload is read, claim another.
+            with suppress(LeaseLost), self._database.connection() as connection:
+                with connection.single_writer_transaction():
+                    row = self._lease_next_job(connection, reviewer, lease)
+                # Decode after the commit, so that a broken payload uses up its attempts and blocks nobody.
+                return None if row is None else _decode_claim(connection, row)
+
+    def _lease_next_job(self, connection: Connection, reviewer: str, lease: int) -> Row | None:
+        token = secrets.token_hex(16)
+        deadline = time.monotonic() + connections.LOCK_TIMEOUT
+        while True:
+            numbers, skip_locked = self._jobs_to_try(connection)
+            if not numbers:
+                return None
+            statement = _lease_statement(len(numbers), skip_locked)
+            values = {f"job_{rank}": number for rank, number in enumerate(numbers)}
+            rows = connection.run(
+                statement, shared_lock=False, new_token=token, by=reviewer, lease=lease, **values
+            )
+            if rows:
+                self._shrink_depth_if_uncontended(rank=numbers.index(rows[0][0]))
+                return rows[0]
+            if time.monotonic() > deadline:
+                raise StorageError(
+                    f"Jobs wait in {self._database.address}, but stayed locked for "
+                    f"{connections.LOCK_TIMEOUT} s. Look for a transaction that was left open, and call "
+                    "again."
+                )
+            if self._depth == _MAX_DEPTH:
+                time.sleep(_BACKOFF_SECONDS)
+            self._depth, self._uncontended_claims = min(self._depth * _DEPTH_FACTOR, _MAX_DEPTH), 0
+
+    def _shrink_depth_if_uncontended(self, rank: int) -> None:
+        """Shrink the depth if a smaller one keeps sufficing. `rank` is that of the job just leased."""
+        smaller_depth = max(self._depth // _DEPTH_FACTOR, 1)
+        self._uncontended_claims = self._uncontended_claims + 1 if rank < smaller_depth else 0
+        if self._uncontended_claims >= _CLAIMS_BEFORE_SHRINKING:
+            self._depth, self._uncontended_claims = smaller_depth, 0
+
+    def _jobs_to_try(self, connection: Connection) -> tuple[list[int], bool]:
+        """Return the numbers of the next jobs in order, and whether those that are locked may be skipped."""
+        depth, current = self._depth, self._current
+        while True:
+            snapshot = _read_snapshot(connection, depth, len(current.plan.nominal))
+            if snapshot.has_expired_leases:
+                expire_leases(connection)
+            elif snapshot.revision != current.revision:
+                self._current = current = fetch_current_plan(connection)
+            elif snapshot.has_transit_queues:  # a locked job may only be changing queue, and keeps its turn
+                return _pop_next_jobs(snapshot, current, 1), False
+            else:
+                return _pop_next_jobs(snapshot, current, depth), True
+
+
+def extend_lease(connection: Connection, claim: Claim | str, lease: int) -> Claim:
+    """Make the claim's lease end `lease` microseconds from now, and return the updated claim."""
+    return _decode_claim(connection, _update_claimed_job(connection, claim, _EXTEND, lease=lease))
+
+
+def release_job(connection: Connection, claim: Claim | str) -> None:
+    """Put the claimed job back in its queue, and invalidate the claim."""
+    _update_claimed_job(connection, claim, _RELEASE)
+
+
+def complete_job(connection: Connection, claim: Claim | str, label: str | None) -> None:
+    """Mark the claimed job as done, and record the reviewer's label."""
+    _update_claimed_job(connection, claim, _COMPLETE, found=label)
+
+
+def expire_leases(connection: Connection) -> None:
+    """Put each job whose lease has expired back in its queue, or dead-letter it after its last attempt."""
+    while rows := connection.run(_SELECT_EXPIRED):
+        # One at a time, as two statements that each locked several queues' lengths could deadlock.
         for (number,) in rows:
-            connection.run(_TAKE_BACK, job=number)
-        if len(rows) < _LAPSED_AT_ONCE:
+            connection.run(_EXPIRE, job=number)
+        if len(rows) < _EXPIRY_BATCH_SIZE:
             return
 
 
-def extend(connection: Connection, claim: Claim | str, lease: int) -> Claim:
-    return claim_from(connection, _change(connection, claim, _EXTEND, lease=lease))
-
-
-def release(connection: Connection, claim: Claim | str) -> None:
-    _change(connection, claim, _RELEASE)
-
-
-def complete(connection: Connection, claim: Claim | str, label: str | None) -> None:
-    _change(connection, claim, _COMPLETE, found=label)
-
-
-def _change(connection: Connection, claim: Claim | str, statement: ClauseElement, **values: Any) -> Row:
-    token = claim.token if isinstance(claim, Claim) else claim
-    if not (parts := isinstance(token, str) and _TOKEN.fullmatch(token)):
+def _update_claimed_job(
+    connection: Connection, claim: Claim | str, statement: ClauseElement, **values: Any
+) -> Row:
+    """Run a statement on the claim's job and return its row, or raise `LeaseLost` with the reason."""
+    claim_token = claim.token if isinstance(claim, Claim) else claim
+    parts = _CLAIM_TOKEN.fullmatch(claim_token) if isinstance(claim_token, str) else None
+    if not parts:
         raise InputError(f"Give the claim that claim() returned, or its token, and not {claim!r:.80}.")
-    number, held = int(parts[1]), parts[2]
-    if rows := connection.run(statement, job=number, held=held, **values):
+    number, token = int(parts[1]), parts[2]
+    if rows := connection.run(statement, job=number, held=token, **values):
         return rows[0]
+
     columns = jobs.c["id", "id_kind", "state", "token", "reviewer"]
-    job = next(iter(connection.read(select(*columns).where(jobs.c.number == number))), None)
-    # The number of a job that was pruned may be another's now.
-    if job is None or (isinstance(claim, Claim) and given_id(job.id, job.id_kind) != claim.job.id):
-        raise LeaseLost(_GONE)
-    raise LeaseLost(
-        f"Job {given_id(job.id, job.id_kind)!r} {_fate(job, held)}, so this call changed nothing."
-    )
+    rows = connection.read(select(*columns).where(jobs.c.number == number))
+    if not rows:
+        raise LeaseLost(_JOB_MISSING)
+    job = rows[0]
+    id = decode_id(job.id, job.id_kind)
+    if isinstance(claim, Claim) and id != claim.job.id:  # a pruned job's number has been reused
+        raise LeaseLost(_JOB_MISSING)
+    raise LeaseLost(f"Job {id!r} {_why_lease_was_lost(job, token)}, so this call changed nothing.")
 
 
-def _fate(job: Row, held: str) -> str:
+def _why_lease_was_lost(job: Row, token: str) -> str:
     if job.state == CANCELLED:
         return "was cancelled"
-    if job.token == held:
+    if job.token == token:
         return "was already completed under this claim"
     if job.token is None:
         return "was given back"
     return f"has since gone to {job.reviewer!r}"
 
 
-# A claim tries one job of the order at first, and more at once while other workers are often quicker.
-_GROWTH, _DEEPEST, _CALM_CLAIMS = 4, 16, 10
-_PAUSE = 0.002
-# A look of this many rows, about 32 kB, fits a socket's buffers. A longer one is read with no lock held.
-_SHORT_LOOK = 320
+def _decode_claim(connection: Connection, row: Row) -> Claim:
+    """Build a claim from a row of `_CLAIM_COLUMNS`."""
+    number, token, reviewer, lease_ends, lapses, id, id_kind, group, arrival, score, payload = row
+    if score is None:  # too large to return inline
+        rows = connection.read(select(jobs.c.score, jobs.c.payload).where(jobs.c.number == number))
+        if not rows:
+            raise LeaseLost(_JOB_MISSING)
+        ((score, payload),) = rows
+    payload = None if payload is None else json.loads(payload)
+    job = SharedJob(decode_id(id, id_kind), group, json.loads(score), decode_time(arrival), payload)
+    return Claim(job, reviewer, decode_time(lease_ends), f"{number}-{token}", lapses)
 
 
-@dataclass(frozen=True)
-class _Look:
-    """The queues at one instant. `oldest` has the arrival and number of their first jobs, oldest last."""
-
-    revision: int
-    now: int
-    has_lapsed_leases: bool
-    has_transit_queues: bool
-    lengths: dict[int, int]
-    oldest: dict[int, list[tuple[int, int]]]
-
-
-class Claimer:
-    """Threads may share it. What it remembers is checked at each claim, or only saves time."""
-
-    def __init__(self, database: Database, in_force: InForce) -> None:
-        self._database, self._in_force = database, in_force
-        self._depth, self._calm_claims = 1, 0
-
-    def claim(self, reviewer: str, lease: int) -> Claim | None:
-        while True:
-            # A job that is cancelled and pruned before its payload is read is lost to this claim.
-            with suppress(LeaseLost), self._database.connected() as connection:
-                with connection.as_only_writer():
-                    row = self._take(connection, reviewer, lease)
-                # Decoded after the commit, a payload that fails uses up its attempts and blocks nobody.
-                return None if row is None else claim_from(connection, row)
-
-    def _take(self, connection: Connection, reviewer: str, lease: int) -> Row | None:
-        token, give_up_at = secrets.token_hex(16), time.monotonic() + connections.PATIENCE
-        while True:
-            numbers, skip_locked = self._next_jobs(connection)
-            if not numbers:
-                return None
-            values = {f"job_{place}": number for place, number in enumerate(numbers)}
-            taking = _taking(len(numbers), skip_locked)
-            if rows := connection.run(
-                taking, is_add=False, new_token=token, by=reviewer, lease=lease, **values
-            ):
-                self._adapt_depth(place=numbers.index(rows[0][0]))
-                return rows[0]
-            if time.monotonic() > give_up_at:
-                raise StorageError(
-                    f"Jobs wait in {self._database.address}, but stayed locked for {connections.PATIENCE} s. "
-                    "Look for a transaction that was left open, and call again."
-                )
-            if self._depth == _DEEPEST:
-                time.sleep(_PAUSE)
-            self._depth, self._calm_claims = min(self._depth * _GROWTH, _DEEPEST), 0
-
-    def _adapt_depth(self, place: int) -> None:
-        """`place` is that of the claimed job among those that were tried."""
-        less = max(self._depth // _GROWTH, 1)
-        self._calm_claims = self._calm_claims + 1 if place < less else 0
-        if self._calm_claims >= _CALM_CLAIMS:
-            self._depth, self._calm_claims = less, 0
-
-    def _next_jobs(self, connection: Connection) -> tuple[list[int], bool]:
-        """Return the jobs to try in turn, and whether those that are locked may be skipped."""
-        depth, in_force = self._depth, self._in_force
-        while True:
-            look = _look(connection, depth, len(in_force.plan.nominal))
-            if look.has_lapsed_leases:
-                take_back_lapsed(connection)
-            elif look.revision != in_force.revision:
-                self._in_force = in_force = plans.in_force(connection)
-            elif look.has_transit_queues:  # a locked job may only be moving, and must keep its turn
-                return _in_order(look, in_force, 1), False
-            else:
-                return _in_order(look, in_force, depth), True
-
-
-def _look(connection: Connection, depth: int, queue_count: int) -> _Look:
-    query = _looking(connection.dialect.name, depth)
-    rows = connection.run(query) if depth * queue_count <= _SHORT_LOOK else connection.read(query)
-    revision, now, has_lapsed_leases = rows[0][-3:]
+def _read_snapshot(connection: Connection, depth: int, queue_count: int) -> _Snapshot:
+    """Read each queue's length and first `depth` jobs. Transit queues are merged into the plan's."""
+    query = _snapshot_query(connection.dialect.name, depth)
+    rows = connection.run(query) if depth * queue_count <= _MAX_INLINE_ROWS else connection.read(query)
+    lowest_stored_queue, *_, revision, now, has_expired_leases = rows[0]
     lengths: dict[int, int] = {}
-    oldest: dict[int, list[tuple[int, int]]] = {}
-    counted = None
-    for stored, length, arrival, number, _, _, _ in rows:
-        if number is not None:
-            queue = plans_queue(stored, revision)
-            if stored != counted:
-                lengths[queue], counted = lengths.get(queue, 0) + length, stored
-            oldest.setdefault(queue, []).append((arrival, number))
-    # Transit queues merge, and a LATERAL's own order is not promised.
-    oldest = {queue: sorted(oldest[queue], reverse=True) for queue in sorted(oldest)}
-    return _Look(revision, now, has_lapsed_leases, rows[0][0] < 0, lengths, oldest)
+    heads: dict[int, list[tuple[int, int]]] = {}
+    last_counted = None
+    for stored_queue, length, arrival, number, _, _, _ in rows:
+        if number is None:  # an empty queue
+            continue
+        queue = decode_queue(stored_queue, revision)
+        if stored_queue != last_counted:  # each of a queue's rows repeats its length
+            lengths[queue] = lengths.get(queue, 0) + length
+            last_counted = stored_queue
+        heads.setdefault(queue, []).append((arrival, number))
+    # Merged queues are out of order, and a LATERAL join does not promise to keep its order either.
+    heads = {queue: sorted(heads[queue], reverse=True) for queue in sorted(heads)}
+    return _Snapshot(revision, now, has_expired_leases, lowest_stored_queue < 0, lengths, heads)
 
 
-def _in_order(look: _Look, in_force: InForce, count: int) -> list[int]:
-    """The numbers of the jobs that the in-memory scheduler would hand out next. This uses up the look."""
-    order, unit = in_force.order, in_force.unit
+def _pop_next_jobs(snapshot: _Snapshot, current: PlanRevision, count: int) -> list[int]:
+    """Pop up to `count` jobs from the snapshot, as `Scheduler.next` would, and return their numbers."""
+    order, time_unit = current.order, current.unit_microseconds
 
-    def index(queue: int) -> float:
-        arrival, _ = look.oldest[queue][-1]
-        return order.index(queue, look.lengths[queue], (look.now - arrival) / unit)
+    def priority(queue: int) -> float:
+        arrival, _ = snapshot.heads[queue][-1]
+        return order.index(queue, snapshot.lengths[queue], (snapshot.now - arrival) / time_unit)
 
-    numbers, indices = list[int](), {queue: index(queue) for queue in look.oldest}
-    while indices and len(numbers) < count:
-        queue = max(indices, key=indices.__getitem__)  # the first wins a tie
-        numbers.append(look.oldest[queue].pop()[1])
-        look.lengths[queue] -= 1
-        if look.oldest[queue]:
-            indices[queue] = index(queue)
+    numbers: list[int] = []
+    priorities = {queue: priority(queue) for queue in snapshot.heads}
+    while priorities and len(numbers) < count:
+        queue = max(priorities, key=priorities.__getitem__)  # the first wins a tie
+        _, number = snapshot.heads[queue].pop()
+        numbers.append(number)
+        snapshot.lengths[queue] -= 1
+        if snapshot.heads[queue]:
+            priorities[queue] = priority(queue)
         else:
-            del indices[queue]
+            del priorities[queue]
     return numbers
 
 
 @cache
-def _looking(dialect: str, depth: int) -> Select:
-    """Each queue with its first jobs. An empty queue has a row too, so there is always one."""
-    in_queue = select(jobs.c.arrival, jobs.c.number).where(IS_WAITING, jobs.c.queue == queues.c.queue)
-    in_queue = (
-        in_queue.order_by(jobs.c.arrival, jobs.c.number).limit(literal_column(str(depth))).correlate(queues)
+def _snapshot_query(dialect: str, depth: int) -> Select:
+    """Build the query for each queue's first `depth` jobs. An empty queue gives a row too."""
+    first_jobs = (
+        select(jobs.c.arrival, jobs.c.number)
+        .where(IS_WAITING, jobs.c.queue == queues.c.queue)
+        .order_by(jobs.c.arrival, jobs.c.number)
+        .limit(literal_column(str(depth)))
+        .correlate(queues)
     )
-    first: FromClause
+    head: FromClause
     if dialect == "sqlite":  # it has no LATERAL, and with one claim at a time the depth is always 1
-        first, number = jobs.alias("oldest"), in_queue.with_only_columns(jobs.c.number).scalar_subquery()
-        fronts = queues.outerjoin(first, first.c.number == number)
+        head = jobs.alias("oldest")
+        first_number = first_jobs.with_only_columns(jobs.c.number).scalar_subquery()
+        joined = queues.outerjoin(head, head.c.number == first_number)
     else:
-        first = in_queue.lateral("oldest")
-        fronts = queues.outerjoin(first, true())
-    has_lapsed = exists().where(HAS_LAPSED)
+        head = first_jobs.lateral("oldest")
+        joined = queues.outerjoin(head, true())
+    same_in_every_row = CURRENT_REVISION, NOW, exists().where(_HAS_EXPIRED)
     return (
-        select(queues.c.queue, queues.c.waiting, first.c.arrival, first.c.number, REVISION, NOW, has_lapsed)
-        .select_from(fronts)
+        select(queues.c.queue, queues.c.waiting, head.c.arrival, head.c.number, *same_in_every_row)
+        .select_from(joined)
         .order_by(queues.c.queue)
     )
 
 
 @cache
-def _taking(count: int, skip_locked: bool) -> ClauseElement:
-    """Claim the first of the jobs `job_0`, `job_1` and so on that still waits."""
-    numbers = [bindparam(f"job_{place}", type_=BigInteger) for place in range(count)]
-    place = case(*((jobs.c.number == number, place) for place, number in enumerate(numbers)))
-    free = select(jobs.c.number).where(jobs.c.number.in_(numbers), is_in_state(WAITING))
-    chosen = (
-        free.order_by(place if count > 1 else None)
+def _lease_statement(count: int, skip_locked: bool) -> ClauseElement:
+    """Build the statement that leases the first of the jobs `job_0`, `job_1` and so on that still waits."""
+    numbers = [bindparam(f"job_{rank}", type_=BigInteger) for rank in range(count)]
+    job_rank = case(*((jobs.c.number == number, rank) for rank, number in enumerate(numbers)))
+    first_waiting = (
+        select(jobs.c.number)
+        .where(jobs.c.number.in_(numbers), is_in_state(WAITING))
+        .order_by(job_rank if count > 1 else None)
         .limit(literal_column("1"))
         .with_for_update(skip_locked=skip_locked)
         .correlate(None)
     )
     return (
         jobs.update()
-        .where(jobs.c.number == chosen.scalar_subquery())
+        .where(jobs.c.number == first_waiting.scalar_subquery())
         .values(
-            state=word(CLAIMED),
+            state=sql_literal(CLAIMED),
             token=bindparam("new_token"),
             reviewer=bindparam("by"),
             started=NOW,
-            lease_ends=NEW_END,
+            lease_ends=_LEASE_END,
         )
-        .returning(*OF_CLAIM)
+        .returning(*_CLAIM_COLUMNS)
     )

@@ -1,6 +1,7 @@
-"""A connection to either engine. SQLAlchemy writes the SQL, and the bare driver sends it.
+"""A database's address, and the interface of a connection to either engine.
 
-Where a database is. An address may hold a password, so no message repeats what was given.
+SQLAlchemy compiles the SQL, and the bare driver sends it. An address may hold a password, so no message
+repeats one as it was given.
 """
 
 import os
@@ -20,10 +21,18 @@ from sqlalchemy.exc import ArgumentError
 from queueing.errors import InputError
 from queueing.files import is_address
 
-_FORMS = "Write it as sqlite:///queue.db, or as postgresql://USER:PASSWORD@HOST:5432/DATABASE."
+Row: TypeAlias = Any  # a tuple; from `read`, a named tuple
+Statement: TypeAlias = ClauseElement | str
+Compiled: TypeAlias = tuple[str, dict[str, Any]]  # SQL text and its parameters
+
+# How many seconds a call waits for a lock. By convention, far over any transaction here, so that a timeout
+# means that something is stuck.
+LOCK_TIMEOUT = 60
+
+_ADDRESS_HINT = "Write it as sqlite:///queue.db, or as postgresql://USER:PASSWORD@HOST:5432/DATABASE."
 # A path has no scheme, though it may have a drive letter, and is no variable or connection string.
 _NOT_A_PATH = re.compile(r"^\s*[a-z][a-z0-9+]+:|^\$|[=@]", re.IGNORECASE)
-_AROUND_HOSTS = re.compile(r"([^:/]+://(?:[^:/]*(?::[^@]*)?@)?)([^/?]*)(.*)", re.DOTALL)
+_PREFIX_HOSTS_SUFFIX = re.compile(r"([^:/]+://(?:[^:/]*(?::[^@]*)?@)?)([^/?]*)(.*)", re.DOTALL)
 _HOST_AND_PORT = re.compile(r"(?:\[([^\]]*)\]|([^:]*))(?::([0-9]*))?")
 # In libpq's `options`, a backslash makes a space part of a value.
 _SEARCH_PATH = re.compile(r"(?<!\S)(?:-c\s*|--)search[_-]path=((?:\\.|\S)*)", re.IGNORECASE)
@@ -31,7 +40,7 @@ _SEARCH_PATH = re.compile(r"(?<!\S)(?:-c\s*|--)search[_-]path=((?:\\.|\S)*)", re
 
 @dataclass(frozen=True)
 class Address:
-    """`file` is a SQLite database's, and None for PostgreSQL. As text, an address is safe to show."""
+    """Where a database is. `file` is None for PostgreSQL. `str(address)` has no password."""
 
     url: URL = field(repr=False)
     file: Path | None = None
@@ -43,8 +52,9 @@ class Address:
         return f"postgresql://{hosts}/{self.url.database or ''}"
 
     def for_libpq(self) -> tuple[dict[str, Any], str | None]:
-        """Return libpq's parameters, and the search path. A pooler would refuse or ignore that among them."""
-        url, (hosts, ports) = self.url, zip(*self._hosts(), strict=True)
+        """Return libpq's parameters and, apart, the search path, which a pooler would refuse or ignore."""
+        url = self.url
+        hosts, ports = zip(*self._hosts(), strict=True)
         parameters: dict[str, Any] = {
             "user": url.username,
             "password": url.password,
@@ -70,27 +80,31 @@ class Address:
         pairs = zip(hosts, ports * (len(hosts) // len(ports)), strict=True)
         return [_split_host(host, port) or (host, port) for host, port in pairs]
 
-    def without_password(self, message: str) -> str:
-        given = [value for key, value in self.url.query.items() if "password" in key.lower()]
-        for password in filter(None, [self.url.password, *given, os.environ.get("PGPASSWORD")]):
+    def redact_passwords(self, message: str) -> str:
+        """Return the message with any password of this address, or PGPASSWORD, replaced by ***."""
+        in_options = [value for key, value in self.url.query.items() if "password" in key.lower()]
+        for password in filter(None, [self.url.password, *in_options, os.environ.get("PGPASSWORD")]):
             message = re.sub(rf"(?<!\w){re.escape(str(password))}(?!\w)", "***", message)
         return message
 
 
-def read_address(given: str | Path | URL) -> Address:
-    is_path = isinstance(given, Path) and not is_address(given)
-    if is_path or (isinstance(given, str) and not _NOT_A_PATH.search(given)):
-        return _of_file(str(given))
-    url = given if isinstance(given, URL) else _parsed(given)
+def parse_address(address: str | Path | URL) -> Address:
+    """Parse and validate a SQLite path or URL, or a PostgreSQL URL."""
+    is_path = isinstance(address, Path) and not is_address(address)
+    if is_path or (isinstance(address, str) and not _NOT_A_PATH.search(address)):
+        return _file_address(str(address))
+    url = address if isinstance(address, URL) else _parse_url(address)
     if url is None:
-        raise InputError(f"The database's address cannot be read. {_FORMS}")
+        raise InputError(f"The database's address cannot be read. {_ADDRESS_HINT}")
     engine = url.drivername.partition("+")[0].lower()
     if engine == "sqlite":
         if url.host or url.query:
-            raise InputError(f"A SQLite address has three slashes before its path, and no options. {_FORMS}")
-        return _of_file(url.database or "")
+            raise InputError(
+                f"A SQLite address has three slashes before its path, and no options. {_ADDRESS_HINT}"
+            )
+        return _file_address(url.database or "")
     if engine not in ("postgresql", "postgres"):
-        raise InputError(f"The database must be SQLite or PostgreSQL. {_FORMS}")
+        raise InputError(f"The database must be SQLite or PostgreSQL. {_ADDRESS_HINT}")
     if any("password=" in str(part).lower() for part in (url.host, url.database, *url.query.values())):
         raise InputError("In the database's address, write ? before the first option and & between options.")
     if "%00" in url.render_as_string(hide_password=False) or "\0" in f"{url.host}{url.database}":
@@ -99,57 +113,60 @@ def read_address(given: str | Path | URL) -> Address:
     return Address(url.set(drivername="postgresql+psycopg"))
 
 
-def _parsed(given: object) -> URL | None:
-    """The parser's own error could quote a password, so it is dropped."""
-    if not isinstance(given, str):
+def _parse_url(text: object) -> URL | None:
+    """Parse a URL, or return None. SQLAlchemy's error is dropped, as it could quote a password."""
+    if not isinstance(text, str):
         return None
     # The parser would take the part of a password that follows an @ for the host, which messages show.
-    if re.search(r"(@|password=).*@", given, re.DOTALL | re.IGNORECASE) and not given.startswith("sqlite"):
+    if re.search(r"(@|password=).*@", text, re.DOTALL | re.IGNORECASE) and not text.startswith("sqlite"):
         raise InputError("The database's address has a stray @. In a name or a password, write it as %40.")
-    given, listed = given.strip(), {}
-    parts = _AROUND_HOSTS.fullmatch(given)
+    text = text.strip()
+    host_options = {}
+    parts = _PREFIX_HOSTS_SUFFIX.fullmatch(text)
     # SQLAlchemy reads neither a list of hosts nor a socket's folder there, so they move to the options.
     if parts and re.search("[,%]", parts[2]):
-        pairs = [_split_host(host) for host in parts[2].split(",")]
+        prefix, host_list, suffix = parts.groups()
+        pairs = [_split_host(host) for host in host_list.split(",")]
         if None in pairs:
             return None
         hosts, ports = zip(*filter(None, pairs), strict=True)
-        listed = {"host": unquote(",".join(hosts))} | ({"port": ",".join(ports)} if any(ports) else {})
-        given = parts[1] + parts[3]
+        host_options["host"] = unquote(",".join(hosts))
+        if any(ports):
+            host_options["port"] = ",".join(ports)
+        text = prefix + suffix
     try:
-        url = make_url(given)
+        url = make_url(text)
     except (ArgumentError, ValueError):
         return None
-    return url.set(query=listed | dict(url.query))
+    return url.set(query=host_options | dict(url.query))
 
 
-def _split_host(text: str, usual_port: str = "") -> tuple[str, str] | None:
+def _split_host(text: str, default_port: str = "") -> tuple[str, str] | None:
     parts = _HOST_AND_PORT.fullmatch(text)
-    return (parts[1] or parts[2] or "", parts[3] or usual_port) if parts else None
+    if not parts:
+        return None
+    ipv6_host, host, port = parts.groups()
+    return ipv6_host or host or "", port or default_port
 
 
-def _of_file(name: str) -> Address:
+def _file_address(name: str) -> Address:
     if name in ("", ":memory:"):
         raise InputError(
             "A database in memory is not shared, and does not last. Name a file, as in sqlite:///queue.db."
         )
     if "\0" in name:
         raise InputError("The database's path holds a NUL. In an address, write a % as %25.")
-    # The process may change its folder, and connect again.
+    # Absolute, as the process may change its working directory and reconnect.
     file = Path(name).expanduser().resolve()
     return Address(URL.create("sqlite", database=str(file)), file)
 
 
-# How long a call waits for a lock, in seconds.
-PATIENCE = 60
-
-Row: TypeAlias = Any  # a tuple; from `read`, a named one
-Statement: TypeAlias = ClauseElement | str
-Compiled: TypeAlias = tuple[str, dict[str, Any]]
-
-
 class Connection(ABC):
-    """Each call is a whole transaction. Values are text, whole numbers or None."""
+    """A connection on which each call is one transaction. Values are text, integers or None.
+
+    A transaction may take the scheduler's advisory lock. Adding a job takes it shared, and creating the
+    tables or switching the plan takes it exclusive, so that these never overlap.
+    """
 
     dialect: Dialect
     driver: Any
@@ -157,38 +174,38 @@ class Connection(ABC):
     def __init__(self) -> None:
         self._compiled: dict[ClauseElement, Compiled] = {}
 
-    def run(self, statement: ClauseElement, *, is_add: bool = False, **values: Any) -> list[Row]:
-        """Run one of the statements that every job needs. Each is a constant, and is compiled once.
+    def run(self, statement: ClauseElement, *, shared_lock: bool = False, **values: Any) -> list[Row]:
+        """Run a statement of the hot path, and return its rows.
 
-        It must return rows, of a few kilobytes at most. An add never overlaps a `write` that is `alone`.
+        It must be a constant, as it is compiled once. It must return rows, of a few kilobytes at most.
         """
         if statement not in self._compiled:
             self._compiled[statement] = self._compile(statement)
         text, constants = self._compiled[statement]
-        return self._run(text, constants | values, is_add)
+        return self._run(text, constants | values, shared_lock)
 
     def read(self, query: Select) -> list[Row]:
         """Return a query's rows, which may be of any size."""
-        return self.read_together(query)[0]
+        return self.read_snapshot(query)[0]
 
-    def read_together(self, *queries: Select) -> list[list[Row]]:
-        """Return the rows of each query, all as of one instant."""
+    def read_snapshot(self, *queries: Select) -> list[list[Row]]:
+        """Return the rows of each query, all from one snapshot."""
         results = self._read([self._compile(query) for query in queries])
         return [
             list(map(_row_type(*query.selected_columns.keys())._make, rows))
             for query, rows in zip(queries, results, strict=True)
         ]
 
-    def write(self, *statements: Statement, alone: bool = False) -> list[int]:
+    def write(self, *statements: Statement, exclusive_lock: bool = False) -> list[int]:
         """Run the statements as one transaction, and return how many rows each changed."""
-        return self._write([self._compile(statement) for statement in statements], alone)
+        return self._write([self._compile(statement) for statement in statements], exclusive_lock)
 
-    def as_only_writer(self) -> AbstractContextManager[object]:
-        """Join several calls into one transaction, on an engine that has one writer at a time anyway."""
+    def single_writer_transaction(self) -> AbstractContextManager[object]:
+        """Join a `with` block's calls into one transaction, if the engine has a single writer anyway."""
         return nullcontext()
 
     def was_closed(self) -> bool:
-        """Tell whether the server has ended this connection."""
+        """Return whether the server has ended this connection."""
         return False
 
     def _compile(self, statement: Statement) -> Compiled:
@@ -198,13 +215,13 @@ class Connection(ABC):
         return compiled.string, dict(compiled.params or {})
 
     @abstractmethod
-    def _run(self, text: str, values: dict[str, Any], is_add: bool) -> list[Row]: ...
+    def _run(self, text: str, values: dict[str, Any], shared_lock: bool) -> list[Row]: ...
 
     @abstractmethod
     def _read(self, queries: list[Compiled]) -> list[list[Row]]: ...
 
     @abstractmethod
-    def _write(self, statements: list[Compiled], alone: bool) -> list[int]: ...
+    def _write(self, statements: list[Compiled], exclusive_lock: bool) -> list[int]: ...
 
 
 @cache

@@ -1,7 +1,4 @@
-"""Connections that are safe between threads and across a fork, and whose errors are ours.
-
-A database's errors, in words that say what to do.
-"""
+"""A thread-safe and fork-safe connection pool, which translates the driver's errors into pcmu's."""
 
 import os
 import sqlite3
@@ -14,105 +11,120 @@ from typing import Any
 
 from queueing.errors import InputError, LeaseLost, StorageError
 from queueing.scheduler.shared import postgres, sqlite
-from queueing.scheduler.shared.connection import PATIENCE, Address, Connection
+from queueing.scheduler.shared.connection import LOCK_TIMEOUT, Address, Connection
 
-_FULL = "{address} has no room left on its disk. Free some space, and call again. No earlier call is lost."
-_UNWRITTEN = (
-    "{address} could not be written or read, so its disk may be full or failing. Mend that, and call again."
+# The pool's size on PostgreSQL, beyond which threads wait. By convention, a tenth of the server's default
+# max_connections.
+_MAX_CONNECTIONS = 10
+
+_DISK_FULL = (
+    "{address} has no room left on its disk. Free some space, and call again. No earlier call is lost."
 )
-_BUSY = f"{{address}} stayed locked for {PATIENCE} s. Look for a process that is stuck, and call again."
-_DAMAGED = "{address} is damaged. Restore it from a backup."
+_IO_ERROR = (
+    "{address} could not be written or read, so its disk may be full or failing. Fix that, and call again."
+)
+_LOCKED = f"{{address}} stayed locked for {LOCK_TIMEOUT} s. Look for a process that is stuck, and call again."
+_CORRUPT = "{address} is damaged. Restore it from a backup."
 _NO_ACCESS = "{address} cannot be opened for writing. Check the permissions of the file and of its folder."
-_LOST = (
+_CONNECTION_LOST = (
     "The connection to {address} was lost, and this call may or may not have taken effect. It is safe to "
     "call again."
 )
-# By the start of SQLite's name for an error, or of PostgreSQL's code.
-_KNOWN = {
-    "SQLITE_FULL": _FULL,
-    "53100": _FULL,
-    "SQLITE_IOERR": _UNWRITTEN,
-    "58030": _UNWRITTEN,
-    "SQLITE_BUSY": _BUSY,
-    "55P03": _BUSY,
-    "SQLITE_CORRUPT": _DAMAGED,
-    "XX001": _DAMAGED,
+# By the prefix of SQLite's name for an error, or by PostgreSQL's SQLSTATE.
+_MESSAGES = {
+    "SQLITE_FULL": _DISK_FULL,
+    "53100": _DISK_FULL,
+    "SQLITE_IOERR": _IO_ERROR,
+    "58030": _IO_ERROR,
+    "SQLITE_BUSY": _LOCKED,
+    "55P03": _LOCKED,
+    "SQLITE_CORRUPT": _CORRUPT,
+    "XX001": _CORRUPT,
     "SQLITE_CANTOPEN": _NO_ACCESS,
     "SQLITE_READONLY": _NO_ACCESS,
 }
 
-
-def explained(error: Exception, address: Address, connection: Connection | None) -> InputError | StorageError:
-    """The error to raise in its place. The driver's own could show a password, or a job's payload.
-
-    `connection` is None if there never was one.
-    """
-    code = getattr(error, "sqlite_errorname" if isinstance(error, sqlite3.Error) else "sqlstate", None) or ""
-    if code == "SQLITE_NOTADB":
-        return InputError(f"{address} is not a SQLite database. Check the path.")
-    known = next((message for start, message in _KNOWN.items() if code.startswith(start)), None)
-    if known is None and connection is not None and connection.was_closed():
-        known = _LOST
-    if known:
-        return StorageError(known.format(address=address))
-    said = address.without_password(str(error).strip().partition("\n")[0])
-    if connection is not None:
-        return StorageError(f"{address} refused the call: {said}")
-    return StorageError(f"There is no connection to {address}. Check the server and the address: {said}")
-
-
-# To a server, from one scheduler. Further threads wait their turn.
-_MOST_CONNECTIONS = 10
+# This process's pools, and those that the fork in progress has prepared. `_REGISTRY_LOCK` guards both.
+_DATABASES: "weakref.WeakSet[Database]" = weakref.WeakSet()
+_PREPARED_FOR_FORK: "list[Database]" = []
+_REGISTRY_LOCK = threading.RLock()
 
 
 class Database:
-    """A pool of connections. On PostgreSQL the first one settles `schema` and `passed_over`."""
+    """A pool of connections to one database.
+
+    On PostgreSQL, the first connection sets `schema` and `shadowed_schemas`, as `PostgresConnection` says.
+    """
 
     def __init__(self, address: Address) -> None:
         self.address = address
         self.is_sqlite = address.file is not None
         self.schema: str | None = None
-        self.passed_over: list[str] = []
+        self.shadowed_schemas: list[str] = []
         self._driver_error = sqlite3.Error if self.is_sqlite else postgres.driver_error()
         self._idle: list[Connection] = []
         self._inode: int | None = None
-        self._turn: Any = threading.Semaphore(_MOST_CONNECTIONS)
+        self._lock: Any = threading.Semaphore(_MAX_CONNECTIONS)
         weakref.finalize(self, _close_all, self._idle)
-        with _FORKING:
+        with _REGISTRY_LOCK:
             if address.file:
-                # SQLite has one writer at a time, and threads wait better on a lock than by its polling.
-                # With one lock to a file, they cannot meet its WAL-reset race either.
-                self._turn, self._on_same_file = threading.RLock(), weakref.WeakSet[Database]()
-                for other in _OPEN:
+                # SQLite has one writer at a time, and a lock wakes threads sooner than its polling does.
+                # All pools on a file share the lock, which also keeps threads out of the WAL-reset race.
+                self._lock, self._on_same_file = threading.RLock(), weakref.WeakSet[Database]()
+                for other in _DATABASES:
                     if other.address.file == address.file:
-                        self._turn, self._on_same_file = other._turn, other._on_same_file
-            _OPEN.add(self)
+                        self._lock, self._on_same_file = other._lock, other._on_same_file
+            _DATABASES.add(self)
         if address.file:
-            with self._turn:
+            with self._lock:
                 self._on_same_file.add(self)
 
     @contextmanager
-    def connected(self) -> Iterator[Connection]:
-        with self._turn:
-            connection, is_sound = None, False
+    def connection(self) -> Iterator[Connection]:
+        """Lend a connection for a `with` block. After an unexpected error, it is closed and not reused."""
+        with self._lock:
+            connection, is_reusable = None, False
             try:
                 self._require_same_file()
                 connection = self._idle_connection() or self._connect()
                 yield connection
-                is_sound = True
+                is_reusable = True
             except (InputError, LeaseLost):
-                is_sound = True
+                is_reusable = True
                 raise
             except self._driver_error as error:
-                raise explained(error, self.address, connection) from None
+                raise _translate_error(error, self.address, connection) from None
             finally:
-                if connection and is_sound:
+                if connection and is_reusable:
                     self._idle.append(connection)
                 elif connection:
                     connection.driver.close()
 
     def close(self) -> None:
-        with self._turn:
+        """Close the idle connections. The pool opens new ones if it is used again."""
+        with self._lock:
+            _close_all(self._idle)
+
+    def before_fork(self) -> None:
+        """Lock a SQLite pool and close its connections, as a child must not inherit an open file.
+
+        The child would believe that it holds its parent's locks, and the parent could then delete the
+        write-ahead log with the child's writes in it.
+        """
+        if self.is_sqlite:
+            self._lock.acquire()
+            _close_all(self._idle)
+
+    def after_fork(self, is_child: bool) -> None:
+        """Unlock a SQLite pool. In a child, drop the connections to PostgreSQL that belong to the parent."""
+        if self.is_sqlite:
+            self._lock.release()
+        elif is_child:
+            self._lock = threading.Semaphore(_MAX_CONNECTIONS)
+            # Closing a connection sends Terminate, which must not reach the parent's session.
+            with Path(os.devnull).open("wb") as devnull:
+                for connection in self._idle:
+                    os.dup2(devnull.fileno(), connection.driver.fileno())
             _close_all(self._idle)
 
     def _connect(self) -> Connection:
@@ -122,11 +134,11 @@ class Database:
             return sqlite.SqliteConnection(file)
         connection = postgres.PostgresConnection(self.address, self.schema)
         if self.schema is None:
-            self.schema, self.passed_over = connection.schema, connection.passed_over
+            self.schema, self.shadowed_schemas = connection.schema, connection.shadowed_schemas
         return connection
 
     def _require_same_file(self) -> None:
-        """SQLite would go on writing to a deleted file, where nobody else sees it."""
+        """Raise if the file was deleted or replaced. SQLite would go on writing where nobody else reads."""
         if not self.address.file:
             return
         try:
@@ -138,36 +150,38 @@ class Database:
         self._inode = inode
 
     def _idle_connection(self) -> Connection | None:
-        while connection := _take(self._idle):
+        while connection := _pop_or_none(self._idle):
             if not connection.was_closed():
                 return connection
             connection.driver.close()
         return None
 
-    def before_fork(self) -> None:
-        """A child must not inherit an open SQLite file.
 
-        It would believe that it holds its parent's locks, and the parent could then delete the log of the
-        child's writes.
-        """
-        if self.is_sqlite:
-            self._turn.acquire()
-            _close_all(self._idle)
+def _translate_error(
+    error: Exception, address: Address, connection: Connection | None
+) -> InputError | StorageError:
+    """Return the error to raise in place of the driver's, which could show a password or a job's payload.
 
-    def after_fork(self, is_child: bool) -> None:
-        if self.is_sqlite:
-            self._turn.release()
-        elif is_child:
-            self._turn = threading.Semaphore(_MOST_CONNECTIONS)
-            # Closing a connection says goodbye to the server, which must not reach the parent's session.
-            with Path(os.devnull).open("wb") as nowhere:
-                for connection in self._idle:
-                    os.dup2(nowhere.fileno(), connection.driver.fileno())
-            _close_all(self._idle)
+    `connection` is None if connecting failed.
+    """
+    code = getattr(error, "sqlite_errorname" if isinstance(error, sqlite3.Error) else "sqlstate", None) or ""
+    if code == "SQLITE_NOTADB":
+        return InputError(f"{address} is not a SQLite database. Check the path.")
+    for prefix, message in _MESSAGES.items():
+        if code.startswith(prefix):
+            return StorageError(message.format(address=address))
+    if connection is not None and connection.was_closed():
+        return StorageError(_CONNECTION_LOST.format(address=address))
+    first_line = address.redact_passwords(str(error).strip().partition("\n")[0])
+    if connection is not None:
+        return StorageError(f"{address} refused the call: {first_line}")
+    return StorageError(
+        f"There is no connection to {address}. Check the server and the address: {first_line}"
+    )
 
 
-def _take(idle: list[Connection]) -> Connection | None:
-    """Another thread may take the last one at any moment."""
+def _pop_or_none(idle: list[Connection]) -> Connection | None:
+    """Pop without checking the length first, as another thread may take the last one in between."""
     try:
         return idle.pop()
     except IndexError:
@@ -175,26 +189,21 @@ def _take(idle: list[Connection]) -> Connection | None:
 
 
 def _close_all(idle: list[Connection]) -> None:
-    while connection := _take(idle):
+    while connection := _pop_or_none(idle):
         connection.driver.close()
 
 
-_OPEN: weakref.WeakSet[Database] = weakref.WeakSet()
-_FORKING = threading.RLock()
-_FORKED: list[Database] = []
-
-
 def _before_fork() -> None:
-    _FORKING.acquire()
-    for database in list(_OPEN):
+    _REGISTRY_LOCK.acquire()
+    for database in list(_DATABASES):
         database.before_fork()
-        _FORKED.append(database)
+        _PREPARED_FOR_FORK.append(database)
 
 
 def _after_fork(is_child: bool) -> None:
-    while _FORKED:
-        _FORKED.pop().after_fork(is_child)
-    _FORKING.release()
+    while _PREPARED_FOR_FORK:
+        _PREPARED_FOR_FORK.pop().after_fork(is_child)
+    _REGISTRY_LOCK.release()
 
 
 if hasattr(os, "register_at_fork"):

@@ -1,6 +1,6 @@
-"""Changes to jobs that need no claim.
+"""Changes to jobs that need no claim: adding, cancelling, requeueing and pruning.
 
-Adding a job once, however often it is asked for.
+Adding is idempotent: a retry with the same id and content changes nothing.
 """
 
 import json
@@ -15,33 +15,39 @@ from queueing.names import name_key
 from queueing.scheduler.intake import Score
 from queueing.scheduler.shared.connection import Connection, Row
 from queueing.scheduler.shared.database import Database
-from queueing.scheduler.shared.records import NOW, SECOND, TICK, given_id, real_time
+from queueing.scheduler.shared.records import CLOCK_TICK, NOW, SECOND, decode_id, decode_time
 from queueing.scheduler.shared.schema import (
     ADDS_PAUSED,
     CANCELLED,
-    HAS_WHOLE_ID,
-    REVISION,
-    SET_ASIDE,
+    CURRENT_REVISION,
+    DEAD_LETTERED,
+    HAS_INTEGER_ID,
     UNFINISHED,
     WAITING,
     is_in_state,
     jobs,
     plans,
-    word,
+    sql_literal,
 )
 
-# Machines' clocks may differ by this much. A time that is further ahead is in the wrong zone.
-_SKEW = 300 * SECOND
-# A model that is run again may give slightly other scores.
-_SAME_SCORE = 1e-3
-# `update_plan` pauses adds for its last step. A longer pause, in seconds, is a dead or stalled one's.
-_LONGEST_PAUSE, _POLL = 2.0, 0.005
-_IS_PAUSE = plans.c.revision == ADDS_PAUSED
+# How far a caller's clock may be ahead of the database's. It is a convention, well under any difference
+# between time zones, so that a time in the wrong zone is refused.
+_MAX_CLOCK_SKEW = 300 * SECOND
+# A retry may run the model again, and get a slightly different score. By convention, this near is the same.
+_SCORE_TOLERANCE = 1e-3
+# `update_plan` pauses adds for its last step, which held one up for 0.5 s at most in docs/benchmarks.md. A
+# pause of more seconds than this belongs to an update that died or stalled.
+_LONGEST_PAUSE, _POLL_SECONDS = 2.0, 0.005
+# Pruning lets others write between batches, whose size trades its speed against their wait. On SQLite it
+# sleeps for the longest interval at which they retry the lock.
+_PRUNE_BATCH_SIZE, _SQLITE_RETRY_SECONDS = 5_000, 0.1
+
+_IS_PAUSE_MARKER = plans.c.revision == ADDS_PAUSED
 
 
 @dataclass(frozen=True)
 class NewJob:
-    """The values of its columns. `queue` is by the plan of this `revision`. No `arrival` means now."""
+    """The columns of a job to add. `queue` is by the plan of this `revision`. No `arrival` means now."""
 
     id: str
     id_kind: str
@@ -53,20 +59,18 @@ class NewJob:
     arrival: int | None
 
 
-def has_id(id: str, kind: str) -> ColumnElement[bool]:
-    """A UUID is the same id as its text. A whole number is not, as in the in-memory scheduler."""
-    return (jobs.c.id == id) & (HAS_WHOLE_ID if kind == "integer" else ~HAS_WHOLE_ID)
-
-
-def _insertion() -> ClauseElement:
-    given = {name: bindparam(name, type_=jobs.c[name].type) for name in NewJob.__annotations__}
-    last = select(jobs.c.arrival).order_by(jobs.c.number.desc()).limit(1).subquery()
+def _insert_statement() -> ClauseElement:
+    """Build the INSERT of a `NewJob`. It does nothing if the id is taken, or the plan is not current."""
+    parameters = {name: bindparam(name, type_=jobs.c[name].type) for name in NewJob.__annotations__}
     # Jobs that are added within one tick of the clock keep their order, whatever their queues.
-    just_after = select(last.c.arrival + 1).where(last.c.arrival.between(NOW, NOW + TICK)).scalar_subquery()
-    arrival = func.coalesce(given["arrival"], just_after, NOW, type_=BigInteger)
-    values = given | {"arrival": arrival, "state": word(WAITING)}
+    last_job = select(jobs.c.arrival).order_by(jobs.c.number.desc()).limit(1).subquery()
+    after_last_job = select(last_job.c.arrival + 1).where(last_job.c.arrival.between(NOW, NOW + CLOCK_TICK))
+    arrival = func.coalesce(parameters["arrival"], after_last_job.scalar_subquery(), NOW, type_=BigInteger)
+    values = parameters | {"arrival": arrival, "state": sql_literal(WAITING)}
     row = select(*values.values()).where(
-        given["revision"] == REVISION, arrival <= NOW + _SKEW, ~exists().where(_IS_PAUSE)
+        parameters["revision"] == CURRENT_REVISION,
+        arrival <= NOW + _MAX_CLOCK_SKEW,
+        ~exists().where(_IS_PAUSE_MARKER),
     )
     return (
         jobs.insert()
@@ -75,87 +79,98 @@ def _insertion() -> ClauseElement:
     )
 
 
-_INSERT = _insertion()
+_INSERT = _insert_statement()
 
 
-def add(connection: Connection, job: NewJob) -> bool | None:
-    """Whether the job is new. None if the caller must sort it again, as the plan may have changed."""
-    if connection.run(_INSERT, is_add=True, **vars(job)):
+def add_job(connection: Connection, job: NewJob) -> bool | None:
+    """Insert a job as waiting. Return True if it is new, and False if it was added before.
+
+    Return None if the plan has changed or is about to. The caller must then assign its queue again and retry.
+    """
+    if connection.run(_INSERT, shared_lock=True, **vars(job)):
         return True
     columns = jobs.c["group_name", "score", "payload", "state"]
-    known, ((now,),) = connection.read_together(
-        select(*columns).where(has_id(job.id, job.id_kind)), select(NOW)
+    existing, ((now,),) = connection.read_snapshot(
+        select(*columns).where(_has_id(job.id, job.id_kind)), select(NOW)
     )
-    if known:
-        _require_same(job, known[0])
+    if existing:
+        _require_same_content(job, existing[0])
         return False
-    if job.arrival is not None and job.arrival > now + _SKEW:
+    if job.arrival is not None and job.arrival > now + _MAX_CLOCK_SKEW:
         minutes = (job.arrival - now) / SECOND / 60
         raise InputError(
             f"time is {minutes:,.0f} minutes after the database's clock, which reads "
-            f"{real_time(now):%Y-%m-%d %H:%M} UTC. Check its time zone, or leave it out to mean now."
+            f"{decode_time(now):%Y-%m-%d %H:%M} UTC. Check its time zone, or leave it out to mean now."
         )
     return None
 
 
-def wait_out_pause(database: Database) -> None:
-    """Return when adds are not paused. Anyone may end a pause, as the update checks for jobs that came."""
-    give_up_at = time.monotonic() + _LONGEST_PAUSE
+def wait_until_adds_resume(database: Database) -> None:
+    """Block while a plan update has paused adds, and end a pause that lasts too long.
+
+    Anyone may safely end it: before the update switches plans, it checks that no job has slipped in.
+    """
+    deadline = time.monotonic() + _LONGEST_PAUSE
     while True:
-        with database.connected() as connection:
-            if not connection.read(select(plans.c.revision).where(_IS_PAUSE)):
+        with database.connection() as connection:
+            if not connection.read(select(plans.c.revision).where(_IS_PAUSE_MARKER)):
                 return
-            if time.monotonic() > give_up_at:
-                connection.write(plans.delete().where(_IS_PAUSE))
+            if time.monotonic() > deadline:
+                connection.write(plans.delete().where(_IS_PAUSE_MARKER))
                 return
-        time.sleep(_POLL)
+        time.sleep(_POLL_SECONDS)
 
 
-def _require_same(job: NewJob, known: Row) -> None:
-    """A retry must pass, but another job under the same id must not vanish."""
-    is_same = {
-        "group": name_key(job.group_name) == name_key(known.group_name),
-        "score": _are_near(json.loads(job.score), json.loads(known.score)),
-        "payload": json.loads(job.payload or "null") == json.loads(known.payload or "null"),
+def cancel_job(connection: Connection, id: str, id_kind: str) -> bool:
+    """Mark an unfinished job as cancelled. Return whether there was one with this id."""
+    update = jobs.update().where(_has_id(id, id_kind), is_in_state(*UNFINISHED))
+    return any(connection.write(update.values(state=CANCELLED, ended=NOW)))
+
+
+def requeue_job(connection: Connection, id: str, id_kind: str) -> bool:
+    """Put a dead-lettered job back in its queue, with its attempts reset. Return whether there was one."""
+    update = jobs.update().where(_has_id(id, id_kind), is_in_state(DEAD_LETTERED))
+    return any(connection.write(update.values(state=WAITING, lapses=0, token=None)))
+
+
+def prune_jobs(database: Database, before: int) -> int:
+    """Delete the jobs that ended before a time, in batches. Return how many."""
+    batch = select(jobs.c.number).where(jobs.c.ended < before).order_by(jobs.c.ended).limit(_PRUNE_BATCH_SIZE)
+    delete_batch = jobs.delete().where(jobs.c.number.in_(batch.correlate(None)))
+    total = 0
+    while True:
+        with database.connection() as connection:
+            (deleted,) = connection.write(delete_batch)
+        total += deleted
+        if deleted < _PRUNE_BATCH_SIZE:
+            return total
+        if database.is_sqlite:
+            time.sleep(_SQLITE_RETRY_SECONDS)
+
+
+def _has_id(id: str, kind: str) -> ColumnElement[bool]:
+    """Match a job by id. A UUID equals its text, but an integer does not, as in the in-memory scheduler."""
+    return (jobs.c.id == id) & (HAS_INTEGER_ID if kind == "integer" else ~HAS_INTEGER_ID)
+
+
+def _require_same_content(job: NewJob, existing: Row) -> None:
+    """Raise unless the job is a retry of the existing one, so that a different job cannot vanish."""
+    matches = {
+        "group": name_key(job.group_name) == name_key(existing.group_name),
+        "score": _scores_are_close(json.loads(job.score), json.loads(existing.score)),
+        "payload": json.loads(job.payload or "null") == json.loads(existing.payload or "null"),
     }
-    for what, same in is_same.items():
-        if not same:
+    for field, is_same in matches.items():
+        if not is_same:
             raise InputError(
-                f"Job {given_id(job.id, job.id_kind)!r} was added before with another {what}, and stays as "
-                f"it is ({known.state}). If this is another job, give it another id."
+                f"Job {decode_id(job.id, job.id_kind)!r} was added before with another {field}, and stays as "
+                f"it is ({existing.state}). If this is another job, give it another id."
             )
 
 
-def _are_near(first: Score, second: Score) -> bool:
+def _scores_are_close(first: Score, second: Score) -> bool:
     if isinstance(first, dict) and isinstance(second, dict):
-        return set(first) == set(second) and all(_are_near(first[key], second[key]) for key in first)
+        return set(first) == set(second) and all(_scores_are_close(first[key], second[key]) for key in first)
     if isinstance(first, float) and isinstance(second, float):
-        return math.isclose(first, second, rel_tol=_SAME_SCORE, abs_tol=_SAME_SCORE)
+        return math.isclose(first, second, rel_tol=_SCORE_TOLERANCE, abs_tol=_SCORE_TOLERANCE)
     return first == second
-
-
-# Others get their turn between batches. Those who wait for SQLite try it every tenth of a second.
-_BATCH, _PAUSE = 5_000, 0.1
-
-
-def cancel(connection: Connection, id: str, id_kind: str) -> bool:
-    job = jobs.update().where(has_id(id, id_kind), is_in_state(*UNFINISHED))
-    return any(connection.write(job.values(state=CANCELLED, ended=NOW)))
-
-
-def requeue(connection: Connection, id: str, id_kind: str) -> bool:
-    job = jobs.update().where(has_id(id, id_kind), is_in_state(SET_ASIDE))
-    return any(connection.write(job.values(state=WAITING, lapses=0, token=None)))
-
-
-def prune(database: Database, before: int) -> int:
-    batch = select(jobs.c.number).where(jobs.c.ended < before).order_by(jobs.c.ended).limit(_BATCH)
-    deleting, total = jobs.delete().where(jobs.c.number.in_(batch.correlate(None))), 0
-    while True:
-        with database.connected() as connection:
-            (deleted,) = connection.write(deleting)
-        total += deleted
-        if deleted < _BATCH:
-            return total
-        if database.is_sqlite:
-            time.sleep(_PAUSE)

@@ -1,8 +1,8 @@
 """Connections to PostgreSQL, direct or through a pooler.
 
-Each transaction is one message, which the server has whole before it takes a lock, and its locks end before
-a long reply begins. So a client that stalls holds none. Through a pooler the settings travel in the message
-and end with it, so it does not matter which session the pooler picks, and nothing is left there.
+Each transaction is sent as one message, which the server receives whole before it takes a lock, and its locks
+are released before a long reply begins. So a client that stalls holds none. Through a pooler, the settings
+are sent with each transaction and end with it: any session will do, and no state is left in it.
 """
 
 import hashlib
@@ -20,8 +20,8 @@ from queueing.errors import InputError, install_command
 from queueing.scheduler.shared import connection
 from queueing.scheduler.shared.connection import Address, Compiled, Connection, Row
 
-# A server that has gone is noticed within half a minute. The address may say otherwise.
-_DEFAULTS = {
+# A dead server is noticed within half a minute: 15 s idle, then 3 probes 5 s apart. The address may override.
+_LIBPQ_DEFAULTS = {
     "connect_timeout": 10,
     "keepalives_idle": 15,
     "keepalives_interval": 5,
@@ -29,21 +29,22 @@ _DEFAULTS = {
     "tcp_user_timeout": 30_000,
     "application_name": "pcmu",
 }
-# Compiling a query takes far longer than any of ours runs. And a plan that scans a table, made while it was
-# small, would stay in use after a backlog or a long transaction elsewhere has made it large.
-_PLANNER = {"jit": "off", "enable_seqscan": "off"}
+# JIT compilation takes far longer than these queries run. And a sequential scan, planned while a table was
+# small, would stay in use after a backlog or a long transaction elsewhere has made the table large.
+_PLANNER_SETTINGS = {"jit": "off", "enable_seqscan": "off"}
 # Any number will do that other programs are unlikely to lock. This one spells pcmu.
 _ADVISORY_LOCK = 0x70636D75
-_SCHEMAS = (
+# The search path, those of its schemas that the role may use, and the schemas that hold a scheduler.
+_SELECT_SCHEMAS = (
     "SELECT current_setting('search_path'), current_schemas(false), array(SELECT nspname FROM pg_namespace n "
     "JOIN pg_class c ON c.relnamespace = n.oid WHERE relname = 'pcmu_settings')"
 )
 _PATH_ENTRY = re.compile(r'"((?:[^"]|"")*)"|([^,\s]+)')
-NAME_A_SCHEMA = "by ending the address with ?options=-csearch_path%3DSCHEMA"
+SCHEMA_HINT = "by ending the address with ?options=-csearch_path%3DSCHEMA"
 
 
 def driver_error() -> type[Exception]:
-    """Return the base class of psycopg's errors, or say how to install it."""
+    """Return the base class of psycopg's errors, or raise `InputError` if it is not installed."""
     if not find_spec("psycopg"):
         raise InputError(
             "PostgreSQL needs a driver. In a light install, add 'psycopg[binary]' with pip. Otherwise run:\n"
@@ -57,7 +58,7 @@ def driver_error() -> type[Exception]:
 class PostgresConnection(Connection):
     """A connection that works in `schema`, which it takes from the search path if none is given.
 
-    `passed_over` then has the path's other schemas that hold a scheduler.
+    `shadowed_schemas` then lists the later schemas on the path that also hold a scheduler.
     """
 
     dialect = psycopg_dialect.dialect(paramstyle="pyformat")
@@ -67,32 +68,32 @@ class PostgresConnection(Connection):
 
         super().__init__()
         parameters, search_path = address.for_libpq()
-        parameters = {**_DEFAULTS, **parameters, "client_encoding": "utf8", "prepare_threshold": None}
+        parameters = {**_LIBPQ_DEFAULTS, **parameters, "client_encoding": "utf8", "prepare_threshold": None}
         self.driver = psycopg.connect(autocommit=True, **parameters)
         self._cursor, self._escaping = self.driver.cursor(), psycopg.pq.Escaping(self.driver.pgconn)
-        self.passed_over: list[str] = []
+        self.shadowed_schemas: list[str] = []
         try:
             self.schema = schema or self._find_schema(address, search_path)
-            ((process, durability),) = self._send(
+            ((backend_pid, synchronous_commit),) = self._send(
                 "SELECT pg_backend_pid(), current_setting('synchronous_commit')"
             )
         except BaseException:
             self.driver.close()
             raise
-        # A pooler makes up the process id that it tells a client, as it has no one session to name.
-        self._has_session = process == self.driver.info.backend_pid
+        # A pooler reports a made-up process id to its clients, as they have no fixed session.
+        self._is_direct = backend_pid == self.driver.info.backend_pid
         self._prepared: dict[str, str] = {}
-        self._settings = _PLANNER | {
+        self._settings = _PLANNER_SETTINGS | {
             "search_path": self._literal(self.schema),
-            "synchronous_commit": "on" if durability == "off" else durability,
-            "lock_timeout": f"'{connection.PATIENCE}s'",
+            "synchronous_commit": "on" if synchronous_commit == "off" else synchronous_commit,
+            "lock_timeout": f"'{connection.LOCK_TIMEOUT}s'",
         }
-        self._begin = f"SET TRANSACTION ISOLATION LEVEL READ COMMITTED; {self._settings_for('LOCAL')}"
-        self._lock = f"({_ADVISORY_LOCK}, {zlib.crc32(self.schema.encode()) >> 1})"
+        self._begin = f"SET TRANSACTION ISOLATION LEVEL READ COMMITTED; {self._set_statements('LOCAL')}"
+        self._lock_key = f"({_ADVISORY_LOCK}, {zlib.crc32(self.schema.encode()) >> 1})"
         self._cursor_name = f"pcmu_{secrets.token_hex(8)}"
 
     def was_closed(self) -> bool:
-        """Tell whether the server has hung up, without a ping. Only then is an idle socket readable."""
+        """Return whether the server has hung up. It needs no ping: only then is an idle socket readable."""
         if self.driver.closed:
             return True
         if not hasattr(select, "poll"):  # Windows. Elsewhere select() fails in a process with many open files
@@ -101,29 +102,29 @@ class PostgresConnection(Connection):
         poll.register(self.driver, select.POLLIN)
         return bool(poll.poll(0))
 
-    def _run(self, text: str, values: dict[str, Any], is_add: bool) -> list[Row]:
-        steps = [f"SELECT pg_advisory_xact_lock_shared{self._lock}"] * is_add
-        if not self._has_session:
-            return self._send(self._begin, *steps, self._filled(text, values))
-        if not self._prepared:  # once for the session, as in each message they cost a tenth of the rate
-            for_session = self._settings_for("SESSION")
-            self._cursor.execute(f"SET default_transaction_isolation = 'read committed'; {for_session}")
+    def _run(self, text: str, values: dict[str, Any], shared_lock: bool) -> list[Row]:
+        steps = [f"SELECT pg_advisory_xact_lock_shared{self._lock_key}"] if shared_lock else []
+        if not self._is_direct:
+            return self._send(self._begin, *steps, self._inline_values(text, values))
+        if not self._prepared:  # set once: sending the settings with each message costs a tenth of the rate
+            settings = self._set_statements("SESSION")
+            self._cursor.execute(f"SET default_transaction_isolation = 'read committed'; {settings}")
         if text not in self._prepared:
-            # Named by its text, so that no name can ever stand for another statement.
+            # Named by a hash of its text, so that no name can ever stand for another statement.
             name = self._prepared[text] = f"pcmu_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
-            places = {key: f"${place}" for place, key in enumerate(values, 1)}
-            steps.append(f"PREPARE {name} AS {text % places}")
+            placeholders = {key: f"${i}" for i, key in enumerate(values, 1)}
+            steps.append(f"PREPARE {name} AS {text % placeholders}")
         arguments = f"({', '.join(map(self._literal, values.values()))})" if values else ""
         return self._send(*steps, f"EXECUTE {self._prepared[text]}{arguments}")
 
     def _read(self, queries: list[Compiled]) -> list[list[Row]]:
-        """Read through held cursors, whose rows the server keeps past the commit that frees the tables."""
-        cursors = {f"{self._cursor_name}_{place}": query for place, query in enumerate(queries)}
+        """Read through WITH HOLD cursors, so that the commit releases the locks before any row is sent."""
+        cursors = {f"{self._cursor_name}_{i}": query for i, query in enumerate(queries)}
         steps = [
             "BEGIN ISOLATION LEVEL REPEATABLE READ; SET LOCAL cursor_tuple_fraction = 1",
-            self._settings_for("LOCAL"),
+            self._set_statements("LOCAL"),
             *(
-                f"DECLARE {name} NO SCROLL CURSOR WITH HOLD FOR {self._filled(*query)}"
+                f"DECLARE {name} NO SCROLL CURSOR WITH HOLD FOR {self._inline_values(*query)}"
                 for name, query in cursors.items()
             ),
             "COMMIT",
@@ -135,9 +136,11 @@ class PostgresConnection(Connection):
                 results.append(cursor.fetchall())
         return results
 
-    def _write(self, statements: list[Compiled], alone: bool) -> list[int]:
-        steps = [self._begin, *[f"SELECT pg_advisory_xact_lock{self._lock}"] * alone]
-        steps += [self._filled(*statement) for statement in statements]
+    def _write(self, statements: list[Compiled], exclusive_lock: bool) -> list[int]:
+        steps = [self._begin]
+        if exclusive_lock:
+            steps.append(f"SELECT pg_advisory_xact_lock{self._lock_key}")
+        steps += [self._inline_values(*statement) for statement in statements]
         cursor, counts = self._cursor.execute("; ".join(steps)), []
         while cursor.nextset():
             counts.append(cursor.rowcount)
@@ -150,10 +153,10 @@ class PostgresConnection(Connection):
             pass
         return cursor.fetchall()
 
-    def _settings_for(self, scope: str) -> str:
+    def _set_statements(self, scope: str) -> str:
         return "; ".join(f"SET {scope} {name} = {value}" for name, value in self._settings.items())
 
-    def _filled(self, text: str, values: dict[str, Any]) -> str:
+    def _inline_values(self, text: str, values: dict[str, Any]) -> str:
         return text % {key: self._literal(value) for key, value in values.items()} if values else text
 
     def _literal(self, value: str | int | None) -> str:
@@ -162,34 +165,39 @@ class PostgresConnection(Connection):
         return "NULL" if value is None else f"({value:d})"
 
     def _find_schema(self, address: Address, search_path: str | None) -> str:
-        """Return the first schema of the search path. PostgreSQL would go on to another team's tables."""
+        """Return the first schema of the search path, and record the schedulers that it shadows.
+
+        Left to itself, PostgreSQL would fall through to a later schema, and so to another team's tables.
+        """
         if search_path is None:
-            ((_, in_session, _),) = self._send(_SCHEMAS)
-        chosen_path = "NULL" if search_path is None else self._literal(search_path)  # NULL is the default
+            ((_, usable_in_session, _),) = self._send(_SELECT_SCHEMAS)
+        path_literal = "NULL" if search_path is None else self._literal(search_path)  # NULL is the default
         ((path, usable, with_scheduler),) = self._send(
-            f"SELECT set_config('search_path', {chosen_path}, true)", _SCHEMAS
+            f"SELECT set_config('search_path', {path_literal}, true)", _SELECT_SCHEMAS
         )
-        if search_path is None and in_session[:1] != usable[:1]:
+        if search_path is None and usable_in_session[:1] != usable[:1]:
             raise InputError(
                 f"A session of {address} was left with another search path than its role's, {path}. Say "
-                f"which schema is meant, {NAME_A_SCHEMA}."
+                f"which schema is meant, {SCHEMA_HINT}."
             )
         entries = [quoted.replace('""', '"') or bare.lower() for quoted, bare in _PATH_ENTRY.findall(path)]
-        named = [name for name in entries if name != "$user" and not name.startswith("pg_")]
+        explicit = [name for name in entries if name != "$user" and not name.startswith("pg_")]
         usable = [name for name in usable if not name.startswith("pg_")]
-        role_schema_is_first = bool(usable) and entries[0] == "$user" and usable[0] not in named
-        if not usable or not (role_schema_is_first or usable[:1] == named[:1] or not named):
+        role_schema_is_first = bool(usable) and entries[0] == "$user" and usable[0] not in explicit
+        skips_first_schema = bool(explicit) and usable[:1] != explicit[:1] and not role_schema_is_first
+        if not usable or skips_first_schema:
             raise InputError(
-                f"{address} has no schema {(named or [path])[0]!r} that this role may use, though the search "
-                f"path starts with it. Create it, or name another, {NAME_A_SCHEMA}."
+                f"{address} has no schema {(explicit or [path])[0]!r} that this role may use, though the "
+                f"search path starts with it. Create it, or name another, {SCHEMA_HINT}."
             )
-        if role_schema_is_first and usable[0] not in with_scheduler and named and named[0] in with_scheduler:
+        role_schema_is_empty = role_schema_is_first and usable[0] not in with_scheduler
+        if role_schema_is_empty and explicit and explicit[0] in with_scheduler:
             warnings.warn(
-                f"This role's schema {usable[0]!r} holds no scheduler, so the one in {named[0]!r} is opened. "
-                f"Say which is meant, {NAME_A_SCHEMA}.",
+                f"This role's schema {usable[0]!r} holds no scheduler, so the one in {explicit[0]!r} is "
+                f"opened. Say which is meant, {SCHEMA_HINT}.",
                 RuntimeWarning,
                 stacklevel=1,
             )
-            return named[0]
-        self.passed_over = [name for name in usable[1:] if name in with_scheduler]
+            return explicit[0]
+        self.shadowed_schemas = [name for name in usable[1:] if name in with_scheduler]
         return usable[0]

@@ -1,6 +1,7 @@
-"""What `status()` returns. Lengths of time are in seconds, and instants are datetimes in UTC.
+"""The shared scheduler's status: its queues, claims, dead-lettered jobs and service levels.
 
-Reading how the scheduler is doing, without holding up its workers.
+It is read from one snapshot, which does not block workers. In the public records, durations are in seconds
+and times are datetimes in UTC.
 """
 
 from collections import Counter, defaultdict
@@ -15,27 +16,47 @@ from queueing.scheduler.ranges import ranges_of
 from queueing.scheduler.shared import claims, plans
 from queueing.scheduler.shared.connection import Row
 from queueing.scheduler.shared.database import Database
-from queueing.scheduler.shared.plans import InForce
-from queueing.scheduler.shared.records import NOW, SECOND, JobId, given_id, real_time
+from queueing.scheduler.shared.plans import PlanRevision
+from queueing.scheduler.shared.records import NOW, SECOND, JobId, decode_id, decode_time
 from queueing.scheduler.shared.schema import (
     CANCELLED,
+    CURRENT_REVISION,
     DONE,
     IS_CLAIMED,
-    IS_SET_ASIDE,
+    IS_DEAD_LETTERED,
     IS_WAITING,
-    REVISION,
+    decode_queue,
     jobs,
-    plans_queue,
     queues,
 )
 from queueing.system.times import time_in_words
 
-_SHOWN = 10
+# A printed status lists at most this many claims, and as many dead-lettered jobs, so as to fit a screen.
+_MAX_JOBS_SHOWN = 10
+_DAY = 86_400 * SECOND
+
+_COUNT_WAITING_AND_CLAIMED = select(
+    select(func.sum(queues.c.waiting)).scalar_subquery(),
+    select(func.count()).where(IS_CLAIMED).scalar_subquery(),
+)
+_SELECT_CLAIMED = (
+    select(*jobs.c["id", "id_kind", "reviewer", "started", "lease_ends"])
+    .where(IS_CLAIMED)
+    .order_by(jobs.c.started)
+)
+_SELECT_DEAD_LETTERED = (
+    select(*jobs.c["id", "id_kind", "reviewer", "lapses", "arrival"])
+    .where(IS_DEAD_LETTERED)
+    .order_by(jobs.c.number)
+)
 
 
 @dataclass(frozen=True)
 class QueueStatus:
-    """`scores` says which of the group's jobs join it. `overdue` have waited past its tightest target."""
+    """One queue, in which `depth` jobs wait.
+
+    `scores` says which of the group's jobs join it. `overdue` have waited past the group's tightest target.
+    """
 
     group: str | None
     scores: str
@@ -46,6 +67,8 @@ class QueueStatus:
 
 @dataclass(frozen=True)
 class ClaimStatus:
+    """A claimed job, with how long its reviewer has held it and how long its lease has left."""
+
     id: JobId
     reviewer: str
     held_for: float
@@ -54,7 +77,7 @@ class ClaimStatus:
 
 @dataclass(frozen=True)
 class SetAside:
-    """A job whose lease ran out `lapses` times, the last time with this `reviewer`."""
+    """A dead-lettered job. Its lease expired `lapses` times, the last time with this `reviewer`."""
 
     id: JobId
     reviewer: str
@@ -64,9 +87,9 @@ class SetAside:
 
 @dataclass(frozen=True)
 class TargetStatus:
-    """Of the `done` jobs that reviewers gave this class's label, `within_target` ended in time.
+    """One class's service level target (SLA): a `share` of its jobs end `within` a time of their arrival.
 
-    The target is that a `share` of them end `within` a time of their arrival.
+    `done` counts the jobs that reviewers gave its label, and `within_target` is the share that ended in time.
     """
 
     name: str
@@ -78,11 +101,11 @@ class TargetStatus:
 
 @dataclass(frozen=True)
 class Status:
-    """The scheduler at `time`, by the database's clock.
+    """The state of the scheduler at `time`, by the database's clock. Print it for a line on each queue.
 
-    The fields after `since` are of the jobs that ended since then. `within_target` is a share of those
-    `with_target`: a job with no label is held to its group's tightest, and a cancelled one misses it. Jobs
-    that still wait are in no share, so read `overdue` too.
+    `set_aside` lists the dead-lettered jobs. The fields after `since` are about the jobs that ended since
+    then. `within_target` is the service level of those `with_target`: a job with no label is held to its
+    group's tightest target, and a cancelled one misses it. Waiting jobs do not count, so read `overdue` too.
     """
 
     time: datetime
@@ -99,6 +122,14 @@ class Status:
     within_target: float | None
     targets: list[TargetStatus]
 
+    def __repr__(self) -> str:
+        service_level = "" if self.within_target is None else f", {self.within_target:.1%} within target"
+        return (
+            f"<Status at {self.time:%Y-%m-%d %H:%M} UTC: {self.waiting:,} waiting in {len(self.queues):,} "
+            f"queues ({self.overdue:,} overdue), {len(self.claims):,} claimed, {len(self.set_aside):,} set "
+            f"aside, {self.done:,} done, {self.cancelled:,} cancelled{service_level}. Plan: {self.plan}>"
+        )
+
     def __str__(self) -> str:
         overdue = f" ({self.overdue:,} overdue)" if self.overdue else ""
         lines = [
@@ -107,57 +138,37 @@ class Status:
         ]
         for queue in self.queues:
             if queue.oldest_age is not None:
-                name = ", ".join(filter(None, [queue.group, queue.scores]))
-                lines.append(f"  {name}: {queue.depth:,} waiting, the oldest for {_length(queue.oldest_age)}")
-        lines += _first(
+                name, age = ", ".join(filter(None, [queue.group, queue.scores])), _duration(queue.oldest_age)
+                lines.append(f"  {name}: {queue.depth:,} waiting, the oldest for {age}")
+        lines += _truncate(
             [
-                f"  {own.id!r} is with {own.reviewer!r}, for {_length(own.held_for)} so far"
-                for own in self.claims
+                f"  {claim.id!r} is with {claim.reviewer!r}, for {_duration(claim.held_for)} so far"
+                for claim in self.claims
             ]
         )
-        lines += _first([f"  {own.id!r} is set aside: {own.lapses} leases ran out" for own in self.set_aside])
+        lines += _truncate(
+            [f"  {job.id!r} is set aside: {job.lapses} leases expired" for job in self.set_aside]
+        )
         lines.append(
             f"Since {self.since:%Y-%m-%d %H:%M} UTC: {self.done:,} done, {self.cancelled:,} cancelled."
         )
         if self.within_target is not None:
-            of = f"of the {self.with_target:,} that have or may have one"
-            lines.append(f"Within target: {self.within_target:.1%} {of}.")
-        for own in self.targets:
-            if own.within_target is not None:
+            lines.append(
+                f"Within target: {self.within_target:.1%} of the {self.with_target:,} "
+                "that have or may have one."
+            )
+        for target in self.targets:
+            if target.within_target is not None:
                 lines.append(
-                    f"  {own.name}: {own.within_target:.1%} of {own.done:,} within {_length(own.within)}, "
-                    f"for a target of {100 * own.share:g}%"
+                    f"  {target.name}: {target.within_target:.1%} of {target.done:,} within "
+                    f"{_duration(target.within)}, for a target of {100 * target.share:g}%"
                 )
         return "\n".join(lines)
 
 
-def _length(seconds: float) -> str:
-    return time_in_words(seconds, "second")
+class _EndedJobs(NamedTuple):
+    """The fields of `Status` that are about the jobs that ended."""
 
-
-def _first(lines: list[str]) -> list[str]:
-    more = len(lines) - _SHOWN
-    return [*lines[:_SHOWN], f"  and {more:,} more"] if more > 0 else lines
-
-
-_DAY = 86_400 * SECOND
-_LENGTH = select(
-    select(func.sum(queues.c.waiting)).scalar_subquery(),
-    select(func.count()).where(IS_CLAIMED).scalar_subquery(),
-)
-_CLAIMED = (
-    select(*jobs.c["id", "id_kind", "reviewer", "started", "lease_ends"])
-    .where(IS_CLAIMED)
-    .order_by(jobs.c.started)
-)
-_SET_ASIDE = (
-    select(*jobs.c["id", "id_kind", "reviewer", "lapses", "arrival"])
-    .where(IS_SET_ASIDE)
-    .order_by(jobs.c.number)
-)
-
-
-class _Ended(NamedTuple):
     done: int
     cancelled: int
     with_target: int
@@ -165,15 +176,21 @@ class _Ended(NamedTuple):
     targets: list[TargetStatus]
 
 
-class _Limits:
-    """The targets' times, in the database's microseconds."""
+class _TimeLimits:
+    """The time limits of the plan's service level targets, in the database's microseconds.
 
-    def __init__(self, in_force: InForce) -> None:
-        self.system = in_force.plan.system
+    The queries have a column for each distinct limit: in `of_classes` for ended jobs, and in `of_groups`,
+    which has each group's tightest, for waiting ones.
+    """
+
+    def __init__(self, current: PlanRevision) -> None:
+        self.system = current.plan.system
         self.by_class = {
-            own.key: round(own.target.within * in_force.unit) for own in self.system.classes if own.target
+            job_class.key: round(job_class.target.within * current.unit_microseconds)
+            for job_class in self.system.classes
+            if job_class.target
         }
-        self.times = sorted(set(self.by_class.values()))
+        self.of_classes = sorted(set(self.by_class.values()))
         self.of_groups = sorted(
             {limit for limit in map(self.tightest, self.system.groups) if limit is not None}
         )
@@ -183,101 +200,119 @@ class _Limits:
 
     def tightest(self, group: str | None) -> int | None:
         key = self.group_key(group)
-        return min((limit for (own, _), limit in self.by_class.items() if own == key), default=None)
+        limits = (limit for (class_group, _), limit in self.by_class.items() if class_group == key)
+        return min(limits, default=None)
 
 
-def length(database: Database) -> int:
-    with database.connected() as connection:
-        claims.take_back_lapsed(connection)  # some may be due to be set aside
-        ((waiting, claimed),) = connection.run(_LENGTH)
+def count_active_jobs(database: Database) -> int:
+    """Count the jobs that wait or are claimed."""
+    with database.connection() as connection:
+        claims.expire_leases(connection)  # some jobs may be due to be dead-lettered
+        ((waiting, claimed),) = connection.run(_COUNT_WAITING_AND_CLAIMED)
     return int(waiting + claimed)
 
 
-def status(database: Database, since: int | None) -> Status:
-    with database.connected() as connection:
-        claims.take_back_lapsed(connection)
-        while True:
-            in_force, ((asked_at,),) = plans.in_force(connection), connection.read(select(NOW))
-            limits, start = _Limits(in_force), asked_at - _DAY if since is None else since
-            ((revision, now),), fronts, claimed, set_aside, ended = connection.read_together(
-                select(REVISION, NOW),
-                _fronts(limits, asked_at),
-                _CLAIMED,
-                _SET_ASIDE,
-                _ended_since(limits, start),
+def fetch_status(database: Database, since: int | None) -> Status:
+    """Read the status now, with the jobs that ended `since` a stored time, or else in the last day."""
+    with database.connection() as connection:
+        claims.expire_leases(connection)
+        while True:  # the queries depend on the plan, so retry if it changes meanwhile
+            current = plans.fetch_current_plan(connection)
+            ((asked_at,),) = connection.read(select(NOW))
+            limits = _TimeLimits(current)
+            window_start = asked_at - _DAY if since is None else since
+            ((revision, now),), queue_rows, claimed, dead_lettered, ended_rows = connection.read_snapshot(
+                select(CURRENT_REVISION, NOW),
+                _queues_query(limits, asked_at),
+                _SELECT_CLAIMED,
+                _SELECT_DEAD_LETTERED,
+                _ended_jobs_query(limits, window_start),
             )
-            if revision == in_force.revision:
+            if revision == current.revision:
                 break
-    waiting = _queues(fronts, in_force, limits, now)
+    queue_statuses = _summarise_queues(queue_rows, current, limits, now)
     return Status(
-        real_time(now),
-        f"{in_force.plan.model} with {in_force.plan.policy}, revision {in_force.revision}",
-        sum(queue.depth for queue in waiting),
-        sum(queue.overdue for queue in waiting),
-        waiting,
-        [
-            ClaimStatus(given_id(id, kind), reviewer, (now - started) / SECOND, (lease_ends - now) / SECOND)
+        time=decode_time(now),
+        plan=f"{current.plan.model} with {current.plan.policy}, revision {current.revision}",
+        waiting=sum(queue.depth for queue in queue_statuses),
+        overdue=sum(queue.overdue for queue in queue_statuses),
+        queues=queue_statuses,
+        claims=[
+            ClaimStatus(decode_id(id, kind), reviewer, (now - started) / SECOND, (lease_ends - now) / SECOND)
             for id, kind, reviewer, started, lease_ends in claimed
         ],
-        [
-            SetAside(given_id(id, kind), reviewer, lapses, (now - arrival) / SECOND)
-            for id, kind, reviewer, lapses, arrival in set_aside
+        set_aside=[
+            SetAside(decode_id(id, kind), reviewer, lapses, (now - arrival) / SECOND)
+            for id, kind, reviewer, lapses, arrival in dead_lettered
         ],
-        real_time(start),
-        *_ended(ended, limits),
+        since=decode_time(window_start),
+        **_summarise_ended_jobs(ended_rows, limits)._asdict(),
     )
 
 
-def _fronts(limits: _Limits, now: int) -> Select:
-    """Select each stored queue's length, its first arrival, and how many are past each group's target."""
+def _queues_query(limits: _TimeLimits, now: int) -> Select:
+    """Select each stored queue's length, its first arrival, and how many of its jobs are past each limit."""
     in_queue = IS_WAITING & (jobs.c.queue == queues.c.queue)
     first_arrival = select(func.min(jobs.c.arrival)).where(in_queue)
     older = [select(func.count()).where(in_queue, jobs.c.arrival < now - limit) for limit in limits.of_groups]
     return select(queues, *(query.scalar_subquery() for query in (first_arrival, *older)))
 
 
-def _queues(fronts: list[Row], in_force: InForce, limits: _Limits, now: int) -> list[QueueStatus]:
-    parts = defaultdict(list)
-    for stored, *front in fronts:
-        parts[plans_queue(stored, in_force.revision)].append(front)
+def _summarise_queues(
+    rows: list[Row], current: PlanRevision, limits: _TimeLimits, now: int
+) -> list[QueueStatus]:
+    rows_by_queue = defaultdict(list)  # during a plan update, a queue's jobs are in several stored queues
+    for stored_queue, *values in rows:
+        rows_by_queue[decode_queue(stored_queue, current.revision)].append(values)
     statuses = []
-    for scores in ranges_of(in_force.plan):
-        depths, arrivals, *older = zip(*parts[scores.queue], strict=True)
-        first, limit = (
-            min((time for time in arrivals if time is not None), default=None),
-            limits.tightest(scores.group),
+    for score_range in ranges_of(current.plan):
+        depths, first_arrivals, *past_limit = zip(*rows_by_queue[score_range.queue], strict=True)
+        first_arrival = min((time for time in first_arrivals if time is not None), default=None)
+        age = None if first_arrival is None else max(now - first_arrival, 0) / SECOND
+        limit = limits.tightest(score_range.group)
+        overdue = 0 if limit is None else sum(past_limit[limits.of_groups.index(limit)])
+        statuses.append(
+            QueueStatus(score_range.group or None, score_range.in_words, sum(depths), age, overdue)
         )
-        age = None if first is None else max(now - first, 0) / SECOND
-        overdue = 0 if limit is None else sum(older[limits.of_groups.index(limit)])
-        statuses.append(QueueStatus(scores.group or None, scores.in_words, sum(depths), age, overdue))
     return statuses
 
 
-def _ended_since(limits: _Limits, since: int) -> Select:
-    kinds = jobs.c["state", "group_name", "label"]
-    in_time = [func.count().filter(jobs.c.ended - jobs.c.arrival <= limit) for limit in limits.times]
-    return select(*kinds, func.count(), *in_time).where(jobs.c.ended >= since).group_by(*kinds)
+def _ended_jobs_query(limits: _TimeLimits, since: int) -> Select:
+    """Count the jobs that ended, by state, group and label: all of them, and those within each limit."""
+    keys = jobs.c["state", "group_name", "label"]
+    in_time = [func.count().filter(jobs.c.ended - jobs.c.arrival <= limit) for limit in limits.of_classes]
+    return select(*keys, func.count(), *in_time).where(jobs.c.ended >= since).group_by(*keys)
 
 
-def _ended(rows: list[Row], limits: _Limits) -> _Ended:
-    # By class, with None for the jobs whose class is not known.
-    states, judged, met = Counter[str](), Counter[object](), Counter[object]()
-    for state, group, label, count, *within in rows:
-        states[state] += count
+def _summarise_ended_jobs(rows: list[Row], limits: _TimeLimits) -> _EndedJobs:
+    by_state = Counter[str]()
+    with_target, in_time = Counter[object](), Counter[object]()  # by class, or None for jobs with no label
+    for state, group, label, count, *within_limit in rows:
+        by_state[state] += count
         key = None if label is None else (limits.group_key(group), limits.system.label_of(label))
         limit = limits.tightest(group) if key is None else limits.by_class.get(key)
         if limit is not None:
-            judged[key] += count
-            met[key] += within[limits.times.index(limit)] if state == DONE else 0
+            with_target[key] += count
+            in_time[key] += within_limit[limits.of_classes.index(limit)] if state == DONE else 0
 
     targets = []
-    for name, own in zip(limits.system.names, limits.system.classes, strict=True):
-        if own.target:
-            seconds, done = limits.by_class[own.key] / SECOND, judged[own.key]
-            targets.append(TargetStatus(name, seconds, own.target.share, done, _share(met[own.key], done)))
-    share = _share(met.total(), judged.total())
-    return _Ended(states[DONE], states[CANCELLED], judged.total(), share, targets)
+    for name, job_class in zip(limits.system.names, limits.system.classes, strict=True):
+        if job_class.target:
+            seconds, done = limits.by_class[job_class.key] / SECOND, with_target[job_class.key]
+            service_level = _share(in_time[job_class.key], done)
+            targets.append(TargetStatus(name, seconds, job_class.target.share, done, service_level))
+    overall = _share(in_time.total(), with_target.total())
+    return _EndedJobs(by_state[DONE], by_state[CANCELLED], with_target.total(), overall, targets)
 
 
 def _share(part: int, whole: int) -> float | None:
     return part / whole if whole else None
+
+
+def _duration(seconds: float) -> str:
+    return time_in_words(seconds, "second")
+
+
+def _truncate(lines: list[str]) -> list[str]:
+    hidden = len(lines) - _MAX_JOBS_SHOWN
+    return [*lines[:_MAX_JOBS_SHOWN], f"  and {hidden:,} more"] if hidden > 0 else lines
