@@ -20,23 +20,25 @@ from pathlib import Path
 
 
 def find_programs() -> Path | None:
-    """Debian keeps them off the PATH."""
-    found = shutil.which("pg_ctl") or max(Path("/usr/lib/postgresql").glob("*/bin/pg_ctl"), default=None)
-    return Path(found).resolve().parent if found else None
+    """Return the folder of PostgreSQL's programs, which Debian keeps off the PATH."""
+    pg_ctl = shutil.which("pg_ctl") or max(Path("/usr/lib/postgresql").glob("*/bin/pg_ctl"), default=None)
+    return Path(pg_ctl).resolve().parent if pg_ctl else None
 
 
 def find_pooler() -> str | None:
+    """Return the path of PgBouncer, if it is installed."""
     return shutil.which("pgbouncer") or shutil.which("pgbouncer", path="/usr/sbin")
 
 
 def free_port() -> int:
+    """Return a loopback port that nothing listens on."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
 
 
 class Server:
-    """It runs within a `with` block, and its files go with it."""
+    """A PostgreSQL server at `url`, which runs within a `with` block and then deletes its files."""
 
     def __init__(self, programs: Path) -> None:
         self._programs = programs
@@ -63,16 +65,17 @@ class Server:
         shutil.rmtree(self._folder)
 
     def start(self) -> None:
+        """Start the server, and wait until it accepts connections."""
         options = f"-p {self._port} -c listen_addresses=127.0.0.1 -c unix_socket_directories={self._folder}"
         self._run("pg_ctl", "start", "--wait", "--log=log", "-o", options)
 
     def crash(self) -> None:
-        """Stop with no checkpoint, so that the next start must recover from the log."""
+        """Stop with no checkpoint, so that the next start must recover from the write-ahead log."""
         self._run("pg_ctl", "stop", "--mode=immediate")
 
     @contextmanager
     def pooler(self, program: str, sessions: int = 3) -> Iterator[str]:
-        """Run PgBouncer in front, and yield its address. Clients' transactions take its sessions in turn."""
+        """Run PgBouncer in front of the server with a pool of `sessions`, and yield its address."""
         port = free_port()
         (self._folder / "users").write_text(f'"pcmu" "{self.password}"\n')
         (self._folder / f"{port}.ini").write_text(
@@ -97,16 +100,17 @@ class Server:
 
 
 def main(command: list[str]) -> int:
+    """Run the command beside the servers, and return its exit status."""
     if not command:
         sys.exit(__doc__)
     if not (programs := find_programs()):
         print("PostgreSQL is not installed, so this runs without it.", file=sys.stderr)
         return subprocess.call(command)
-    with ExitStack() as running:
-        server = running.enter_context(Server(programs))
+    with ExitStack() as stack:
+        server = stack.enter_context(Server(programs))
         addresses = {"PCMU_TEST_POSTGRES": server.url}
         if pooler := find_pooler():
-            addresses["PCMU_TEST_POOLER"] = running.enter_context(server.pooler(pooler))
+            addresses["PCMU_TEST_POOLER"] = stack.enter_context(server.pooler(pooler))
         return subprocess.call(command, env=os.environ | addresses)
 
 

@@ -1,3 +1,5 @@
+"""The in-memory scheduler: its order, threads and forks, and its saved files."""
+
 import json
 import multiprocessing
 import random
@@ -17,7 +19,7 @@ from queueing.system.presets import GROUPS
 
 
 @pytest.fixture
-def make(published):
+def make_scheduler(published):
     bins = published["erm@bins"]
     return lambda policy="posterior", queue="paper", logits=False: Scheduler(
         Plan("erm", policy, preset(queue), bins.routes, bins.val, bins.nominal, ScoreForm(logits))
@@ -26,19 +28,23 @@ def make(published):
 
 @pytest.mark.parametrize("queue", ["paper", "mixed_costs"])
 @pytest.mark.parametrize("policy", ["fcfs", "pcmu", "pcmu_age", "posterior"])
-def test_a_replayed_stream_is_served_in_the_simulators_order(make, published, tmp_path, policy, queue):
+def test_a_replayed_stream_is_served_in_the_simulators_order(
+    make_scheduler, published, tmp_path, policy, queue
+):
     system, bins = preset(queue), published["erm@bins"]
     jobs = JobSource(system).draw(8, np.random.default_rng(0))
     queues = Sorter(system, bins.test, 20).queues(jobs)
     finish = Server(system, POLICIES[policy], make_belief(system, bins.val), False).finish_times(jobs, queues)
     for first, end in zip(jobs.starts, jobs.starts[1:], strict=False):
-        scheduler, order, now, coming = make(policy, queue), [], 0.0, first
+        scheduler, order, now, next_arrival = make_scheduler(policy, queue), [], 0.0, first
         while len(order) < end - first:
-            now = now if len(scheduler) else max(now, jobs.arrival[coming])
-            while coming < end and jobs.arrival[coming] <= now:
-                group, level = divmod(queues[coming], 4)
-                scheduler.add(coming, GROUPS[group], (0, 0.05, 0.5, 0.95)[level], jobs.arrival[coming])
-                coming += 1
+            now = now if len(scheduler) else max(now, jobs.arrival[next_arrival])
+            while next_arrival < end and jobs.arrival[next_arrival] <= now:
+                group, level = divmod(queues[next_arrival], 4)
+                scheduler.add(
+                    next_arrival, GROUPS[group], (0, 0.05, 0.5, 0.95)[level], jobs.arrival[next_arrival]
+                )
+                next_arrival += 1
             if len(order) == 40:  # a restart in mid-stream changes nothing
                 scheduler.save(tmp_path / "state.json")
                 scheduler = Scheduler.load(tmp_path / "state.json")
@@ -48,13 +54,13 @@ def test_a_replayed_stream_is_served_in_the_simulators_order(make, published, tm
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_late_and_cancelled_jobs_against_a_plain_dict(make, seed):
-    scheduler, waiting, chance = make("fcfs"), {}, random.Random(seed)
+def test_late_and_cancelled_jobs_against_a_plain_dict(make_scheduler, seed):
+    scheduler, waiting, rng = make_scheduler("fcfs"), {}, random.Random(seed)
     for step in range(2000):
-        name, action = chance.randrange(60), chance.random()
+        name, action = rng.randrange(60), rng.random()
         if action < 0.55 and name not in waiting:
-            waiting[name] = step - 50 * chance.random()
-            scheduler.add(name, " WHITE", chance.choice([0.1, 0.9]), waiting[name])
+            waiting[name] = step - 50 * rng.random()
+            scheduler.add(name, " WHITE", rng.choice([0.1, 0.9]), waiting[name])
         elif action < 0.85:
             assert scheduler.cancel(name) == (waiting.pop(name, None) is not None)
         else:
@@ -64,8 +70,8 @@ def test_late_and_cancelled_jobs_against_a_plain_dict(make, seed):
         assert len(scheduler) == len(waiting)
 
 
-def test_threads_get_every_job_exactly_once(make):
-    scheduler = make()
+def test_threads_get_every_job_exactly_once(make_scheduler):
+    scheduler = make_scheduler()
 
     def work(thread):
         seen = []
@@ -84,16 +90,16 @@ def test_threads_get_every_job_exactly_once(make):
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
-def test_a_forked_copy_works_and_warns_once(make):
-    scheduler, context = make(), multiprocessing.get_context("fork")
+def test_a_forked_copy_works_and_warns_once(make_scheduler):
+    scheduler, context = make_scheduler(), multiprocessing.get_context("fork")
     scheduler.add("a", "white", 0.5, 0)
     results = context.SimpleQueue()
 
     def serve():
-        with warnings.catch_warnings(record=True) as said:
+        with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             jobs = [scheduler.next(1), scheduler.next(1)]
-        results.put((jobs, [str(warning.message) for warning in said]))
+        results.put((jobs, [str(warning.message) for warning in caught]))
 
     (child := context.Process(target=serve)).start()
     child.join()
@@ -104,36 +110,46 @@ def test_a_forked_copy_works_and_warns_once(make):
     assert results.get() == (jobs, [])
 
 
-def test_a_plan_made_from_logits_takes_logits(make):
-    scheduler = make(logits=True)
+def test_the_reprs_of_a_scheduler_and_its_plan_are_short(write_plan, published):
+    path = write_plan("posterior", preset(), published["erm@bins"])
+    scheduler = Scheduler.load(path)
+    for id in range(137):
+        scheduler.add(id, "white", 0.5, 0)
+    for text in (repr(scheduler), repr(Plan.load(path))):
+        assert len(text) < 100 and "posterior" in text and "20 queues" in text
+    assert "137" in repr(scheduler)
+
+
+def test_a_plan_made_from_logits_takes_logits(make_scheduler):
+    scheduler = make_scheduler(logits=True)
     scheduler.add("harmless", "white", -9, 0)
     scheduler.add("toxic", "white", 9, 0)
     assert scheduler.next(1).id == "toxic"
 
 
 @pytest.mark.parametrize(
-    ("job", "words"),
+    ("job", "message"),
     [
         (("a", "white", 0.5, 0), "already waiting"),
-        (("b", "whiet", 0.5, 0), "Did you mean 'white'"),
+        (("b", "whiet", 0.5, 0), "'whiet'.*'white'"),
         (("b", "white", float("nan"), 0), "from 0 to 1"),
         (("b", "white", 0.5, "noon"), "time must be a number"),
         ((None, "white", 0.5, 0), "id must be"),
     ],
 )
-def test_a_refused_job_changes_nothing(make, job, words):
-    scheduler = make()
+def test_a_refused_job_changes_nothing(make_scheduler, job, message):
+    scheduler = make_scheduler()
     scheduler.add("a", "male", 0.2, 0)
-    with pytest.raises(InputError, match=words):
+    with pytest.raises(InputError, match=message):
         scheduler.add(*job)
     assert [scheduler.next(1), scheduler.next(1)] == [("a", "male", 0.2, 0), None]
 
 
 @pytest.mark.parametrize(
-    ("change", "words"), [({"format_version": 5}, "Upgrade"), ({"routes": []}, "not a whole")]
+    ("change", "message"), [({"format_version": 5}, "Upgrade"), ({"routes": []}, "not a whole")]
 )
-def test_a_file_that_cannot_be_followed_is_refused(make, tmp_path, change, words):
-    make().save(path := tmp_path / "plan.json")
+def test_a_file_that_cannot_be_followed_is_refused(make_scheduler, tmp_path, change, message):
+    make_scheduler().save(path := tmp_path / "plan.json")
     path.write_text(json.dumps(json.loads(path.read_text()) | change))
-    with pytest.raises(InputError, match=words):
+    with pytest.raises(InputError, match=message):
         Scheduler.load(path)

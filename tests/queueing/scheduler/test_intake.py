@@ -9,40 +9,40 @@ from evaluate.selection import SelectOptions, select
 from queueing import InputError, JobClass, Scheduler, System, preset
 
 QUICK = SelectOptions(paths=0, resamples=0)
-RANDOM = np.random.default_rng(0)
-IS_SPAM = RANDOM.random(400) < 0.3
-LOGIT = RANDOM.normal(3 * (IS_SPAM - 0.6))
+RNG = np.random.default_rng(0)
+IS_SPAM = RNG.random(400) < 0.3
+LOGIT = RNG.normal(3 * (IS_SPAM - 0.6))
 P = expit(LOGIT)
-TRUTH, SURE = np.where(IS_SPAM, "spam", "ham"), np.maximum(P, 1 - P)
+TRUTH, CONFIDENCE = np.where(IS_SPAM, "spam", "ham"), np.maximum(P, 1 - P)
 NAMED, CODED = np.where(P >= 0.5, "spam", "ham"), np.where(P >= 0.5, "LABEL_1", "LABEL_0")
 
 
 def scheduler_for(columns, tmp_path, **settings):
-    choice = select(
+    selection = select(
         {"label": TRUTH, **columns}, preset("two_class"), positive="spam", options=QUICK, **settings
     )
-    choice.scheduler().save(tmp_path / "plan.json")
+    selection.scheduler().save(tmp_path / "plan.json")
     return Scheduler.load(tmp_path / "plan.json")
 
 
-def served(scheduler, scores, tmp_path):
+def serving_order(scheduler, scores, tmp_path):
     for number, score in enumerate(scores):
         scheduler.add(number, None, score, number / 1_000)
     scheduler.save(tmp_path / "waiting.json")
-    again = Scheduler.load(tmp_path / "waiting.json")
-    return [again.next(0.5).id for _ in scores]
+    reloaded = Scheduler.load(tmp_path / "waiting.json")
+    return [reloaded.next(0.5).id for _ in scores]
 
 
 FORMS = {
     "per cent": ({"score": 100 * P}, 100 * P, {}),
     "confidence": (
-        {"prediction": NAMED, "score": SURE},
-        [{a: b} for a, b in zip(NAMED, SURE, strict=True)],
+        {"prediction": NAMED, "score": CONFIDENCE},
+        [{label: p} for label, p in zip(NAMED, CONFIDENCE, strict=True)],
         {},
     ),
-    "a pipeline's own dicts": (
-        {"prediction": CODED, "score": SURE},
-        [{"label": a, "score": b} for a, b in zip(CODED, SURE, strict=True)],
+    "a Hugging Face pipeline's dicts": (
+        {"prediction": CODED, "score": CONFIDENCE},
+        [{"label": label, "score": p} for label, p in zip(CODED, CONFIDENCE, strict=True)],
         {},
     ),
     "the other label's": ({"score_ham": 1 - P}, [{"ham": 1 - p} for p in P], {}),
@@ -54,23 +54,19 @@ FORMS = {
 
 @pytest.mark.parametrize(("columns", "scores", "settings"), FORMS.values(), ids=FORMS)
 def test_each_form_is_served_as_its_probabilities_are(tmp_path, columns, scores, settings):
-    expected = served(scheduler_for({"score": P}, tmp_path), P, tmp_path)
-    assert (
-        served(scheduler_for(columns, tmp_path, **settings), scores, tmp_path) == expected != sorted(expected)
-    )
+    expected = serving_order(scheduler_for({"score": P}, tmp_path), P, tmp_path)
+    assert expected != sorted(expected)  # the scores matter
+    assert serving_order(scheduler_for(columns, tmp_path, **settings), scores, tmp_path) == expected
 
 
 def test_predictions_are_taken_as_the_model_spelled_them(tmp_path):
-    expected = served(scheduler_for({"prediction": NAMED}, tmp_path), NAMED, tmp_path)
-    assert (
-        served(scheduler_for({"prediction": CODED}, tmp_path), CODED, tmp_path)
-        == expected
-        != sorted(expected)
-    )
+    expected = serving_order(scheduler_for({"prediction": NAMED}, tmp_path), NAMED, tmp_path)
+    assert expected != sorted(expected)  # the predictions matter
+    assert serving_order(scheduler_for({"prediction": CODED}, tmp_path), CODED, tmp_path) == expected
 
 
 @pytest.mark.parametrize(
-    ("score", "words"),
+    ("score", "message"),
     [
         (0.99, "label with the confidence"),
         ({"spma": 0.9}, "Did you mean 'spam'"),
@@ -78,9 +74,9 @@ def test_predictions_are_taken_as_the_model_spelled_them(tmp_path):
         ([0.1, 0.9], "label with the confidence"),
     ],
 )
-def test_a_confidence_is_never_taken_for_a_probability(tmp_path, score, words):
-    with pytest.raises(InputError, match=words):
-        scheduler_for({"prediction": NAMED, "score": SURE}, tmp_path).add(1, None, score, 0)
+def test_a_confidence_is_never_taken_for_a_probability(tmp_path, score, message):
+    with pytest.raises(InputError, match=message):
+        scheduler_for({"prediction": NAMED, "score": CONFIDENCE}, tmp_path).add(1, None, score, 0)
 
 
 def test_one_of_two_logits_is_not_enough(tmp_path):
@@ -92,23 +88,23 @@ def test_one_of_two_logits_is_not_enough(tmp_path):
 
 
 def test_a_confidence_in_per_cent_is_not_a_probability(tmp_path):
-    scheduler = scheduler_for({"prediction": NAMED, "score": 100 * SURE}, tmp_path)
+    scheduler = scheduler_for({"prediction": NAMED, "score": 100 * CONFIDENCE}, tmp_path)
     with pytest.raises(InputError, match="in per cent"):
         scheduler.add(1, None, {"ham": 0.98}, 0)
 
 
-def scheduler_of_three(labels):
+def three_class_scheduler(labels):
     truth = np.arange(300) % 3
-    chances = softmax(np.random.default_rng(0).normal(2 * np.eye(3)[truth]), axis=1)
-    columns = {f"score_{label}": chances[:, k] for k, label in enumerate(labels)}
+    probabilities = softmax(np.random.default_rng(0).normal(2 * np.eye(3)[truth]), axis=1)
+    columns = {f"score_{label}": probabilities[:, k] for k, label in enumerate(labels)}
     system = System([JobClass(label, 10, 30, 10**k) for k, label in enumerate(labels)])
     return select({"label": np.array(labels)[truth], **columns}, system, options=QUICK).scheduler()
 
 
 @pytest.mark.parametrize(
-    ("score", "words"),
+    ("score", "message"),
     [
-        (0.5, "dict of the probability of each of 'low', 'mid' and 'high'"),
+        (0.5, "'low', 'mid' and 'high'"),
         ("high", "dict of the probability"),
         ([0.1, 0.2, 0.7], "dict of the probability"),  # in which order?
         ({"low": 0.3, "high": 0.7}, "a number for each"),
@@ -116,16 +112,16 @@ def scheduler_of_three(labels):
         ({"low": 0.3, "mid": float("nan"), "high": 0.7}, "dict of the probability"),
     ],
 )
-def test_class_probabilities_must_be_whole(score, words):
-    scheduler = scheduler_of_three(["low", "mid", "high"])
-    with pytest.raises(InputError, match=words):
+def test_class_probabilities_must_cover_every_class_and_sum_to_1(score, message):
+    scheduler = three_class_scheduler(["low", "mid", "high"])
+    with pytest.raises(InputError, match=message):
         scheduler.add(1, None, score, 0)
     assert len(scheduler) == 0
 
 
 @pytest.mark.parametrize("kind", [list, np.array, lambda values: pd.Series(values, ["a", "b", "c"])[::-1]])
-def test_a_list_is_taken_where_its_order_is_plain(kind):
-    scheduler = scheduler_of_three(["a", "b", "c"])
+def test_a_list_is_taken_where_its_order_is_unambiguous(kind):
+    scheduler = three_class_scheduler(["a", "b", "c"])
     scheduler.add("cheap", None, kind([0.9, 0.05, 0.05]), 0)
-    scheduler.add("dear", None, kind([0.05, 0.05, 0.9]), 0)
-    assert scheduler.next(1) == ("dear", None, {"a": 0.05, "b": 0.05, "c": 0.9}, 0)
+    scheduler.add("costly", None, kind([0.05, 0.05, 0.9]), 0)
+    assert scheduler.next(1) == ("costly", None, {"a": 0.05, "b": 0.05, "c": 0.9}, 0)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from database_fixtures import connect
 
-from pipeline.exports import write_plan as export
+from pipeline import exports
 from queueing import Cost, Scheduler, preset
 from queueing.scheduler.plan import Plan
 from queueing.scheduler.ranges import why_no_lines
@@ -24,7 +24,12 @@ NOW = 1_800_000_000
 
 def with_costs(*costs):
     system = preset()
-    return replace(system, classes=[replace(own, cost=costs[k % 2]) for k, own in enumerate(system.classes)])
+    classes = [replace(job_class, cost=costs[k % 2]) for k, job_class in enumerate(system.classes)]
+    return replace(system, classes=classes)
+
+
+def with_abandonment():
+    return replace(preset(), classes=[replace(job_class, patience=1) for job_class in preset().classes])
 
 
 COSTS = {
@@ -34,9 +39,10 @@ COSTS = {
 }
 
 
-def exported(path):
+def export_priorities(path):
+    """Export the plan at `path`, and return it with the rows of its priorities.csv."""
     plan = Plan.load(path)
-    export(path.with_name("scheduler.json"), plan, "select-0")
+    exports.write_plan(path.with_name("scheduler.json"), plan, "select-0")
     with path.with_name("priorities.csv").open(newline="") as file:
         return plan, list(csv.DictReader(file))
 
@@ -52,47 +58,52 @@ def exported(path):
     ],
 )
 def test_the_sql_gives_the_schedulers_order(url, write_plan, published, policy, costs):
-    plan, rows = exported(write_plan(policy, COSTS[costs], published["erm@bins"]))
-    scheduler, chance, mark = Scheduler(plan), random.Random(0), "?" if url.startswith("sqlite") else "%s"
+    plan, rows = export_priorities(write_plan(policy, COSTS[costs], published["erm@bins"]))
+    scheduler, rng, placeholder = Scheduler(plan), random.Random(0), "?" if url.startswith("sqlite") else "%s"
     with connect(url) as database:
         database.execute("BEGIN")
         for statement in TABLES.split(";")[:-1]:
             database.execute(statement)
         cursor = database.cursor()
         cursor.executemany(
-            f"INSERT INTO priorities VALUES ({', '.join([mark] * 9)})", [list(row.values()) for row in rows]
+            f"INSERT INTO priorities VALUES ({', '.join([placeholder] * 9)})",
+            [list(row.values()) for row in rows],
         )
         for id in range(60):
-            score = chance.choice([0, 1, *plan.routes[0].cuts, chance.random(), chance.random()])
-            group, arrived = chance.choice(GROUPS), NOW - chance.uniform(0, 900)
+            score = rng.choice([0, 1, *plan.routes[0].cuts, rng.random(), rng.random()])
+            group, arrived = rng.choice(GROUPS), NOW - rng.uniform(0, 900)
             scheduler.add(id, group, score, (arrived - NOW) / 3600)
-            cursor.execute(f"INSERT INTO jobs VALUES ({', '.join([mark] * 4)})", (id, group, score, arrived))
-        for later in range(0, 600, 10):
-            ((id,),) = cursor.execute(NEXT_JOB.replace(":now", str(NOW + later))).fetchall()
-            assert id == scheduler.next(later / 3600).id
+            cursor.execute(
+                f"INSERT INTO jobs VALUES ({', '.join([placeholder] * 4)})", (id, group, score, arrived)
+            )
+        for elapsed in range(0, 600, 10):
+            ((id,),) = cursor.execute(NEXT_JOB.replace(":now", str(NOW + elapsed))).fetchall()
+            assert id == scheduler.next(elapsed / 3600).id
             cursor.execute(f"DELETE FROM jobs WHERE id = {id}")
 
 
 @pytest.mark.parametrize("form", ["logits", "percent"])
 @pytest.mark.parametrize("cut", [1e-9, 0.07, 0.29, 0.5, 0.57, 0.999999])
 def test_a_range_starts_at_the_very_score_that_the_scheduler_cuts_at(write_plan, form, cut):
-    plan, (low, high) = exported(write_plan(cut=cut, **{form: True}))
+    plan, (low, high) = export_priorities(write_plan(cut=cut, **{form: True}))
     intake, edge = plan.intakes()[0], float(high["score_from"])
     assert float(low["score_below"]) == edge
-    queues = [intake.sort(score)[0] for score in (math.nextafter(edge, -math.inf), edge)]
+    queues = [intake.assign_queue(score)[0] for score in (math.nextafter(edge, -math.inf), edge)]
     assert queues == [int(low["queue"]), int(high["queue"])]
 
 
 def test_the_urgency_formula_of_the_manual_finds_each_jobs_row(tmp_path):
     stored = Plan.load(Path(__file__).parents[2] / "stored" / "version_3" / "probabilities.json")
-    export(tmp_path / "scheduler.json", replace(stored, policy="fcfs", parameters=()), "select-0")
-    plan, rows = exported(tmp_path / "scheduler.json")
+    exports.write_plan(tmp_path / "scheduler.json", replace(stored, policy="fcfs", parameters=()), "select-0")
+    plan, rows = export_priorities(tmp_path / "scheduler.json")
     labels, intake = plan.system.labels, plan.intakes()[0]
-    weights, rates = ([float(rows[0][f"{of}_{label}"]) for label in labels] for of in ("weight", "rate"))
-    for chances in np.random.default_rng(0).dirichlet([0.5] * len(labels), 100):
-        score = (chances * weights) @ rates / (chances @ weights)
+    weights, rates = (
+        [float(rows[0][f"{prefix}_{label}"]) for label in labels] for prefix in ("weight", "rate")
+    )
+    for probabilities in np.random.default_rng(0).dirichlet([0.5] * len(labels), 100):
+        score = (probabilities * weights) @ rates / (probabilities @ weights)
         (row,) = (row for row in rows if float(row["score_from"]) <= score < float(row["score_below"]))
-        assert int(row["queue"]) == intake.sort(dict(zip(labels, chances, strict=True)))[0]
+        assert int(row["queue"]) == intake.assign_queue(dict(zip(labels, probabilities, strict=True)))[0]
 
 
 @pytest.mark.parametrize(
@@ -101,10 +112,11 @@ def test_the_urgency_formula_of_the_manual_finds_each_jobs_row(tmp_path):
         ("pcmu", preset()),
         ("posterior", with_costs(Cost.deadline(0.5, 20), 1)),
         ("pcmu_age", with_costs(Cost.power(1, 3), 1)),
-        ("lookahead", replace(preset(), classes=[replace(own, patience=1) for own in preset().classes])),
+        ("lookahead", with_abandonment()),
     ],
 )
-def test_a_curve_has_no_table(write_plan, tmp_path, policy, system):
+def test_an_index_that_is_not_linear_in_age_has_no_table(write_plan, tmp_path, policy, system):
     plan = Plan.load(write_plan(policy, system))
-    assert why_no_lines(plan) and export(tmp_path / "scheduler.json", plan, "select-0") == ["scheduler.json"]
+    assert why_no_lines(plan)
+    assert exports.write_plan(tmp_path / "scheduler.json", plan, "select-0") == ["scheduler.json"]
     assert not (tmp_path / "priorities.csv").exists()

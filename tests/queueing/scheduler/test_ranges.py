@@ -1,4 +1,4 @@
-"""Edges as they are printed, and scores just outside their scale."""
+"""Cuts as they are printed, and scores just outside their scale."""
 
 from itertools import pairwise
 
@@ -25,14 +25,14 @@ SCALES = {"probability": lambda cuts: cuts, "percent": lambda cuts: 100 * cuts, 
         ([np.nextafter(1, 0), 1], "probability", ["0.9999999999999999", "1"]),
     ],
 )
-def test_edges_get_the_digits_that_they_need(cuts, scale, written):
+def test_cuts_get_the_digits_that_they_need(cuts, scale, written):
     assert list(write_edges(cuts, scale).values()) == written
 
 
 @pytest.mark.parametrize("scale", SCALES)
 @pytest.mark.parametrize("centre", [-25, -9, 0, 9, 20])
 @pytest.mark.parametrize("width", [1e-4, 1])
-def test_each_written_edge_is_nearest_to_its_own_cut(scale, centre, width):
+def test_a_printed_cut_is_nearest_to_its_exact_value(scale, centre, width):
     cuts = expit(np.sort(np.random.default_rng(0).normal(centre, width, 7)))
     written = np.array(list(map(float, write_edges(cuts, scale).values())))
     exact = np.r_[SCALES[scale](cuts), 0, 1, 100]
@@ -45,7 +45,7 @@ def test_a_threshold_is_written_as_it_was_typed(typed):
     assert write_threshold(float(typed)) == typed
 
 
-def test_status_does_not_round_an_edge_to_1(open_queue, write_plan):
+def test_status_does_not_round_a_cut_to_1(open_queue, write_plan):
     queues = open_queue(write_plan(cut=0.999982)).status().queues
     assert {queue.scores for queue in queues} == {"score under 0.999982", "score from 0.999982 up"}
 
@@ -56,11 +56,11 @@ def test_a_score_just_outside_its_scale_counts_as_the_end(write_plan, top, cut):
     plan = Plan.load(write_plan(cut=cut, percent=top == 100))
     intake = plan.intakes()[0]
     for score, end in ((top * 1.0000001, top), (top * -1e-7, 0)):
-        (in_sql,) = (row.queue for row in ranges_of(plan) if row.least <= score < row.below)
-        assert intake.sort(score)[0] == intake.sort(end)[0] == in_sql
+        (in_sql,) = (row.queue for row in ranges_of(plan) if row.least <= score < row.upper)
+        assert intake.assign_queue(score)[0] == intake.assign_queue(end)[0] == in_sql
     for score in (top * 1.001, top * -0.001):
         with pytest.raises(InputError, match=f"from 0 to {top}"):
-            intake.sort(score)
+            intake.assign_queue(score)
 
 
 def test_both_schedulers_take_such_scores(open_queue, write_plan):

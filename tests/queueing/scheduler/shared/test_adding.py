@@ -1,3 +1,5 @@
+"""Adding jobs: round trips, idempotency and validation."""
+
 import time
 import uuid
 from datetime import UTC, datetime, timedelta, timezone
@@ -33,7 +35,7 @@ def test_time_defaults_to_the_databases_now(queue):
     assert abs(claim.expires - claim.job.time - timedelta(seconds=600)) < timedelta(seconds=30)
 
 
-def test_adding_again_is_safe_at_every_stage_and_another_job_is_refused(queue):
+def test_adding_is_idempotent_in_every_state_and_another_job_is_refused(queue):
     id = uuid.uuid4()
     assert queue.add(id, "forum", 0.9, payload={"a": 1, "b": 2})
     assert not queue.add(str(id), "Forum", 0.9000001, datetime.now(UTC), {"b": 2, "a": 1})
@@ -41,9 +43,9 @@ def test_adding_again_is_safe_at_every_stage_and_another_job_is_refused(queue):
     assert not queue.add(id, "forum", 0.9, payload=claim.job.payload)
     queue.complete(claim)
     assert not queue.add(id, "forum", 0.9, payload=claim.job.payload)
-    for what, change in {"group": "chat", "score": 0.2, "payload": None}.items():
-        job = {"group": "forum", "score": 0.9, "payload": claim.job.payload} | {what: change}
-        with pytest.raises(InputError, match=f"another {what}"):
+    for field, value in {"group": "chat", "score": 0.2, "payload": None}.items():
+        job = {"group": "forum", "score": 0.9, "payload": claim.job.payload} | {field: value}
+        with pytest.raises(InputError, match=f"another {field}"):
             queue.add(id, **job)
     assert len(queue) == 0
 
@@ -67,8 +69,8 @@ def test_a_refused_job_changes_nothing(queue):
         ({"payload": {"at": datetime.now(UTC)}}, "write a datetime as text"),
         ({"payload": float("nan")}, "JSON"),
     ]
-    for mistake, words in mistakes:
-        with pytest.raises(InputError, match=words):
+    for mistake, message in mistakes:
+        with pytest.raises(InputError, match=message):
             queue.add(**{"id": "a", "score": 0.5} | mistake)
     assert (len(queue), queue.add("a", score=0.5)) == (0, True)
 

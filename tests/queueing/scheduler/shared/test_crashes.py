@@ -1,4 +1,4 @@
-"""Processes and servers that die."""
+"""No job is lost or completed twice when workers are killed, a process forks or the server crashes."""
 
 import csv
 import multiprocessing
@@ -26,59 +26,59 @@ def start(target, *arguments):
 
 
 class Receipts:
-    """What calls have acknowledged. Each is one write, which a kill cannot tear."""
+    """A file that records the calls that returned. Each line is one write, which a kill cannot tear."""
 
     def __init__(self, path):
         self._path, self._file = path, os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND)
 
-    def note(self, *words):
-        os.write(self._file, (" ".join(map(str, words)) + "\n").encode())
+    def record(self, *fields):
+        os.write(self._file, (" ".join(map(str, fields)) + "\n").encode())
 
-    def of(self, kind):
+    def read(self, kind):
         lines = map(str.split, self._path.read_text().splitlines())
-        return [tuple(words) for first, *words in lines if first == kind]
+        return [tuple(fields) for first, *fields in lines if first == kind]
 
 
 def produce(queue, receipts):
-    """It goes on from its last receipt, so a job that it has one for is never added again."""
-    for id in range(len(receipts.of("added")), JOBS):
+    """Add the jobs from the last receipt on. So an acknowledged job that was lost would stay lost."""
+    for id in range(len(receipts.read("added")), JOBS):
         queue.add(id, score=id % 10 / 10)
-        receipts.note("added", id)
+        receipts.record("added", id)
 
 
 def review(queue, receipts, name):
-    chance = random.Random(name)
+    rng = random.Random(name)
     while True:
         if not (claim := queue.claim(name, LEASE)):
             time.sleep(0.01)
             continue
-        if chance.random() < 0.01:
+        if rng.random() < 0.01:
             time.sleep(2 * LEASE)
         with suppress(LeaseLost):
             queue.complete(claim, label=1)
-            receipts.note("done", claim.job.id, name)
+            receipts.record("done", claim.job.id, name)
 
 
 def test_workers_are_killed_at_random_and_every_job_is_completed_once(open_queue, url, write_plan, tmp_path):
-    queue, chance = open_queue(write_plan("pcmu"), max_attempts=100), random.Random(0)
+    queue, rng = open_queue(write_plan("pcmu"), max_attempts=100), random.Random(0)
     receipts, kills, deadline = Receipts(tmp_path / "receipts"), 0, time.monotonic() + 200
 
-    def launch(place):
-        return (
-            start(review, queue, receipts, f"{place}-{kills}") if place else start(produce, queue, receipts)
-        )
+    def launch(slot):
+        if slot == 0:
+            return start(produce, queue, receipts)
+        return start(review, queue, receipts, f"{slot}-{kills}")
 
-    processes = [launch(place) for place in range(5)]
+    processes = [launch(slot) for slot in range(5)]
     try:
-        while len(receipts.of("added")) < JOBS or len(queue) or kills < 20:
+        while len(receipts.read("added")) < JOBS or len(queue) or kills < 20:
             assert time.monotonic() < deadline
             assert not any(process.exitcode for process in processes)
-            time.sleep(chance.uniform(0.02, 0.2))
-            place = chance.randrange(len(processes))
-            processes[place].kill()
-            processes[place].join()
+            time.sleep(rng.uniform(0.02, 0.2))
+            slot = rng.randrange(len(processes))
+            processes[slot].kill()
+            processes[slot].join()
             kills += 1
-            processes[place] = launch(place)
+            processes[slot] = launch(slot)
     finally:
         for process in processes:
             process.kill()
@@ -88,7 +88,7 @@ def test_workers_are_killed_at_random_and_every_job_is_completed_once(open_queue
     with (tmp_path / "log.csv").open() as file:
         log = list(csv.DictReader(file))
     assert sorted((int(row["id"]), row["outcome"]) for row in log) == [(id, "done") for id in range(JOBS)]
-    done = receipts.of("done")
+    done = receipts.read("done")
     assert max(Counter(id for id, _ in done).values()) == 1
     assert set(done) <= {(row["id"], row["reviewer"]) for row in log}
     # A kill may come between a job's end and its receipt.
@@ -98,21 +98,21 @@ def test_workers_are_killed_at_random_and_every_job_is_completed_once(open_queue
 
 
 def test_a_childs_jobs_last_when_its_parent_closes_the_database(queue, open_queue):
-    here, there = multiprocessing.Pipe()
+    parent_end, child_end = multiprocessing.Pipe()
 
     def child():
         queue.add("before", score=0.5)
-        there.send(None)
-        there.recv()
-        there.send(queue.add("after", score=0.5))
-        there.recv()
+        child_end.send(None)
+        child_end.recv()
+        child_end.send(queue.add("after", score=0.5))
+        child_end.recv()
 
     queue.add("parent's", score=0.5)
     process = start(child)
-    assert here.poll(30) and here.recv() is None
+    assert parent_end.poll(30) and parent_end.recv() is None
     queue.close()
-    here.send(None)
-    assert here.poll(30) and here.recv()
+    parent_end.send(None)
+    assert parent_end.poll(30) and parent_end.recv()
     process.kill()
     process.join()
     assert len(open_queue()) == 3
@@ -121,7 +121,7 @@ def test_a_childs_jobs_last_when_its_parent_closes_the_database(queue, open_queu
 @pytest.mark.parametrize("url", ["postgres"], indirect=True)
 def test_a_child_leaves_its_parents_session_alone(queue):
     def session():
-        with queue._database.connected() as connection:
+        with queue._database.connection() as connection:
             return connection.driver.execute("SELECT pg_backend_pid()").fetchone()
 
     before, child = session(), start(queue.close)

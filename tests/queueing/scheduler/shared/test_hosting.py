@@ -16,7 +16,7 @@ from database_fixtures import connect, run_sql
 from sqlalchemy import make_url
 
 from queueing import InputError, Scheduler, SharedScheduler, preset
-from queueing.scheduler.shared.connection import read_address
+from queueing.scheduler.shared.connection import parse_address
 from queueing.scheduler.shared.sqlite import has_wal_reset_race
 from scripts.postgres import Server, find_pooler, find_programs, free_port
 
@@ -28,45 +28,47 @@ def schema_of(url):
 
 
 @pytest.fixture(scope="module")
-def one_session():
-    """A server and a pooler of these tests' own, in which every client gets the same session."""
+def single_session_url():
+    """The address of a dedicated server and pooler, through which every client gets the same session."""
     if not (find_programs() and find_pooler()):
         pytest.skip("needs PostgreSQL's programs and PgBouncer")
     with Server(find_programs()) as server, server.pooler(find_pooler(), sessions=1) as url:
         yield url
 
 
-def test_workers_that_share_a_session_run_their_own_statements_and_leave_nothing(one_session, write_plan):
+def test_workers_that_share_a_session_run_their_own_statements_and_leave_nothing(
+    single_session_url, write_plan
+):
     # PgBouncer gives each client its own application_name, and triggers load plpgsql's settings.
     state = (
         "SELECT name, setting FROM pg_settings WHERE name !~ 'application_name|plpgsql' "
         "UNION ALL SELECT name, '' FROM pg_prepared_statements UNION ALL SELECT name, '' FROM pg_cursors "
         "UNION ALL SELECT mode, '' FROM pg_locks WHERE locktype = 'advisory'"
     )
-    before = run_sql(one_session, state)
-    extender, completer = (SharedScheduler.open(one_session, write_plan()) for _ in range(2))
+    before = run_sql(single_session_url, state)
+    extender, completer = (SharedScheduler.open(single_session_url, write_plan()) for _ in range(2))
     for id in range(20):  # a driver prepares a statement on its sixth use
         extender.add(id, score=0.5, payload="x" * 1000 * id)
         completer.complete(extender.extend(extender.claim("ann")), label=1)
     completer.update_plan(write_plan("fcfs"))
     assert (completer.status().done, len(extender)) == (20, 0)
-    assert run_sql(one_session, state) == before
+    assert run_sql(single_session_url, state) == before
 
 
-def test_what_another_application_left_in_a_session_changes_nothing(one_session, write_plan):
-    run_sql(one_session, "CREATE SCHEMA ours; CREATE SCHEMA theirs")
-    queue = SharedScheduler.open(f"{one_session}?options=-csearch_path%3Dours", write_plan())
-    run_sql(one_session, "SET search_path = theirs; SET standard_conforming_strings = off")
+def test_what_another_application_left_in_a_session_changes_nothing(single_session_url, write_plan):
+    run_sql(single_session_url, "CREATE SCHEMA ours; CREATE SCHEMA theirs")
+    queue = SharedScheduler.open(f"{single_session_url}?options=-csearch_path%3Dours", write_plan())
+    run_sql(single_session_url, "SET search_path = theirs; SET standard_conforming_strings = off")
     try:
         assert queue.add("a\\'%s", score=0.5) and queue.claim("ann").job.id == "a\\'%s"
         with pytest.raises(InputError, match="Say which schema"):
-            SharedScheduler.open(one_session, write_plan())
+            SharedScheduler.open(single_session_url, write_plan())
     finally:
-        run_sql(one_session, "RESET ALL")
+        run_sql(single_session_url, "RESET ALL")
 
 
 @pytest.fixture
-def night(postgres_url):
+def quoted_schema(postgres_url):
     """An empty schema whose name needs quotes, as a search path writes it."""
     name = f'"Night\'s, {uuid.uuid4().hex}"'
     run_sql(postgres_url, f"CREATE SCHEMA {name}")
@@ -75,9 +77,9 @@ def night(postgres_url):
 
 
 @pytest.mark.parametrize("url", ["postgres", "pooler"], indirect=True)
-def test_a_queue_is_in_the_first_schema_of_the_search_path(url, queue, night, write_plan):
+def test_a_queue_is_in_the_first_schema_of_the_search_path(url, queue, quoted_schema, write_plan):
     queue.add("theirs", score=0.5)
-    both = url.replace("%3D", f"%3D{night},")
+    both = url.replace("%3D", f"%3D{quoted_schema},")
     with pytest.raises(InputError, match=f"holds no scheduler.*'{schema_of(url)}' is not opened"):
         SharedScheduler.open(both)
     with pytest.raises(InputError, match="no schema 'nigth'"):
@@ -92,9 +94,9 @@ def test_a_queue_is_in_the_first_schema_of_the_search_path(url, queue, night, wr
     assert [claim.job.id for claim in iter(lambda: queue.claim("bob"), None)] == ["theirs"]
 
 
-def test_a_roles_empty_schema_does_not_hide_the_queue_behind_it(one_session, write_plan):
-    run_sql(one_session, "CREATE DATABASE roles")
-    url = one_session.removesuffix("postgres") + "roles"
+def test_a_roles_empty_schema_does_not_hide_the_queue_behind_it(single_session_url, write_plan):
+    run_sql(single_session_url, "CREATE DATABASE roles")
+    url = single_session_url.removesuffix("postgres") + "roles"
     SharedScheduler.open(url, write_plan()).add("a", score=0.5)
     run_sql(url, "CREATE SCHEMA pcmu")
     with pytest.warns(RuntimeWarning, match="the one in 'public' is opened"):
@@ -116,9 +118,9 @@ def test_a_roles_empty_schema_does_not_hide_the_queue_behind_it(one_session, wri
     ],
 )
 def test_an_address_is_read_as_libpq_reads_it(address):
-    parameters, _ = read_address(address).for_libpq()
-    given = {key: value for key, value in parameters.items() if value is not None}
-    assert given == psycopg.conninfo.conninfo_to_dict(address)
+    parameters, _ = parse_address(address).for_libpq()
+    specified = {key: value for key, value in parameters.items() if value is not None}
+    assert specified == psycopg.conninfo.conninfo_to_dict(address)
 
 
 @pytest.mark.parametrize(
@@ -126,7 +128,7 @@ def test_an_address_is_read_as_libpq_reads_it(address):
 )
 def test_a_nul_cannot_cut_an_address_short(address):
     with pytest.raises(InputError, match="NUL"):
-        read_address(f"postgresql://{address}")
+        parse_address(f"postgresql://{address}")
 
 
 def socket_url(url):
@@ -168,7 +170,7 @@ def freeze_at_each_reply():
 
 
 def test_a_client_that_stalls_on_a_large_reply_holds_no_lock(postgres_url, write_plan, tmp_path):
-    """Over a socket, whose buffers are far smaller than a payload."""
+    """It uses a Unix socket, whose buffers are far smaller than a payload."""
     queue = SharedScheduler.open(socket_url(postgres_url), write_plan())
     payload = os.urandom(500_000).hex()
 
@@ -219,16 +221,16 @@ def test_the_versions_of_sqlite_that_have_the_race():
 @pytest.mark.parametrize(("version", "is_warned"), [((3, 51, 2), True), ((3, 51, 3), False)])
 def test_only_a_second_process_is_warned_of_the_race(version, is_warned, sqlite_url, write_plan, monkeypatch):
     monkeypatch.setattr(sqlite3, "sqlite_version_info", version)
-    here, there = multiprocessing.Pipe()
+    parent_end, child_end = multiprocessing.Pipe()
 
     def second():
-        there.recv()
+        child_end.recv()
         with warnings.catch_warnings(record=True, action="always") as caught:
             SharedScheduler.open(sqlite_url)
-        there.send(any("3.51.3" in str(warning.message) for warning in caught))
+        child_end.send(any("3.51.3" in str(warning.message) for warning in caught))
 
     multiprocessing.get_context("fork").Process(target=second, daemon=True).start()
     with warnings.catch_warnings(action="error"):
         first = [SharedScheduler.open(sqlite_url, write_plan()) for _ in range(2)]
-    here.send(len(first))
-    assert here.poll(30) and here.recv() == is_warned
+    parent_end.send(len(first))
+    assert parent_end.poll(30) and parent_end.recv() == is_warned

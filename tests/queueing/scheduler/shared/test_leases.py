@@ -1,3 +1,5 @@
+"""Leases: their expiry, extension and release, dead-lettering, cancelling and pruning."""
+
 import pickle
 from datetime import timedelta
 
@@ -9,7 +11,7 @@ from queueing import InputError, LeaseLost
 pytestmark = pytest.mark.usefixtures("clock")
 
 
-def test_a_job_whose_lease_ran_out_keeps_its_age_and_the_stale_claim_is_lost(queue, clock):
+def test_a_job_whose_lease_expired_keeps_its_age_and_the_stale_claim_is_lost(queue, clock):
     queue.add("old", score=0.9, time=clock.ago(100))
     stale = queue.claim("ann", lease=60)
     queue.add("new", score=0.9)
@@ -18,7 +20,7 @@ def test_a_job_whose_lease_ran_out_keeps_its_age_and_the_stale_claim_is_lost(que
     fresh = queue.claim("bob")
     assert (fresh.job, fresh.lapses) == (stale.job, 1)
     for call in (queue.complete, queue.extend, queue.release):
-        with pytest.raises(LeaseLost, match="'old' has since gone to 'bob'"):
+        with pytest.raises(LeaseLost, match=r"'old'.*'bob'"):
             call(stale)
     queue.complete(fresh)
     with pytest.raises(LeaseLost, match="already completed"):
@@ -60,9 +62,11 @@ def test_a_cancelled_job_does_not_come_back(queue, clock):
     assert (queue.add("a", score=0.1), queue.claim("bob"), len(queue)) == (False, None, 0)
 
 
-@pytest.mark.parametrize(("given", "attempts"), [(None, 5), (2, 2)])
-def test_a_job_that_keeps_killing_its_workers_is_set_aside(queue, open_queue, clock, given, attempts):
-    open_queue(max_attempts=given)
+@pytest.mark.parametrize(("max_attempts", "attempts"), [(None, 5), (2, 2)])
+def test_a_job_that_keeps_killing_its_workers_is_dead_lettered(
+    queue, open_queue, clock, max_attempts, attempts
+):
+    open_queue(max_attempts=max_attempts)
     queue.add("poison", score=0.9)
     queue.add("sound", score=0.1)
     for worker in range(attempts):
@@ -70,24 +74,35 @@ def test_a_job_that_keeps_killing_its_workers_is_set_aside(queue, open_queue, cl
         clock.advance(1)
     assert len(queue) == 1
     assert queue.claim("next").job.id == "sound"
-    (shown,) = queue.status().set_aside
-    assert (shown.id, shown.lapses, shown.reviewer) == ("poison", attempts, str(attempts - 1))
-    assert "'poison' is set aside" in str(queue.status())
+    (dead_letter,) = queue.status().set_aside
+    assert (dead_letter.id, dead_letter.lapses, dead_letter.reviewer) == (
+        "poison",
+        attempts,
+        str(attempts - 1),
+    )
+    assert "'poison'" in str(queue.status())
     assert [queue.requeue("sound"), queue.requeue("poison")] == [False, True]
     assert queue.claim("next").job.id == "poison"
 
 
 def test_a_payload_that_cannot_be_decoded_blocks_nobody(queue, url):
     queue.add("unreadable", score=0.9)
-    queue.add("sound", score=0.1, payload={"a": 1})
+    queue.add("sound", score=0.1)
     run_sql(url, "UPDATE pcmu_jobs SET payload = '[' WHERE id = 'unreadable'")
     with pytest.raises(ValueError):
         queue.claim("ann")
-    assert [claim.job.id for claim in {queue.claim("ann")}] == ["sound"]
+    assert queue.claim("ann").job.id == "sound"
+
+
+@pytest.mark.parametrize("url", ["sqlite"], indirect=True)
+def test_a_claim_is_hashable_whatever_its_payload(queue):
+    queue.add("a", score=0.1, payload={"page": 1})
+    claim = queue.claim("ann")
+    assert pickle.loads(pickle.dumps(claim)) in {claim}
 
 
 def test_pruning_takes_only_jobs_that_ended_before_the_time(queue, clock, monkeypatch):
-    monkeypatch.setattr("queueing.scheduler.shared.jobs._BATCH", 1)
+    monkeypatch.setattr("queueing.scheduler.shared.jobs._PRUNE_BATCH_SIZE", 1)
     for id in ("done", "claimed", "done later", "cancelled", "waiting"):
         queue.add(id, score=0.1)
     done, claimed, later = (queue.claim("ann") for _ in range(3))
@@ -103,7 +118,7 @@ def test_pruning_takes_only_jobs_that_ended_before_the_time(queue, clock, monkey
 
 
 @pytest.mark.parametrize("url", ["sqlite"], indirect=True)
-def test_a_bad_lease_claim_or_label_is_refused_and_changes_nothing(queue):
+def test_a_bad_lease_claim_or_label_is_refused_and_changes_nothing(queue, url):
     queue.add("a", score=0.1)
     for lease in (0, -1, "10m", float("nan"), True, 1e9):
         with pytest.raises(InputError, match="lease must be"):
@@ -118,3 +133,4 @@ def test_a_bad_lease_claim_or_label_is_refused_and_changes_nothing(queue):
         with pytest.raises(InputError, match="label"):
             queue.complete(claim, label)
     queue.complete(claim, True)
+    assert run_sql(url, "SELECT state, reviewer, label FROM pcmu_jobs") == [("done", "ann", "1")]

@@ -1,9 +1,12 @@
+"""`status()`, and how the shared scheduler's objects show in a notebook."""
+
 import dataclasses
 import json
 
 import pytest
 
-from queueing import JobClass, System, Target
+from queueing import JobClass, System, Target, preset
+from queueing.system.presets import GROUPS
 
 # Rates are per hour: label 1 is due in 30 minutes, and label 0 in two hours.
 TEAM = System(
@@ -33,17 +36,40 @@ def test_status_against_a_count_by_hand(open_queue, write_plan, clock):
     clock.advance(10)
 
     status = queue.status()
-    assert [dataclasses.astuple(own) for own in status.queues] == [
+    assert [dataclasses.astuple(entry) for entry in status.queues] == [
         (None, "score under 0.5", 2, 4010, 1),
         (None, "score from 0.5 up", 1, 60, 0),
     ]
-    assert [dataclasses.astuple(own) for own in status.claims] == [("held", "bob", 10, 590)]
+    assert [dataclasses.astuple(entry) for entry in status.claims] == [("held", "bob", 10, 590)]
     assert (status.waiting, status.overdue, status.done, status.cancelled, len(queue)) == (3, 1, 6, 1, 4)
     assert (status.with_target, status.within_target) == (7, pytest.approx(4 / 7))
-    assert [dataclasses.astuple(own) for own in status.targets] == [
+    assert [dataclasses.astuple(entry) for entry in status.targets] == [
         ("toxic", 1800, 0.95, 3, pytest.approx(2 / 3)),
         ("non-toxic", 7200, 0.9, 1, 1),
     ]
-    assert "toxic: 66.7% of 3 within 30 min, for a target of 95%" in str(status)
+    assert all(figure in str(status) for figure in ("57.1%", "66.7%", "30 min", "95%"))
+    assert "57.1%" in repr(status)
     assert json.loads(json.dumps(dataclasses.asdict(status), default=str))["waiting"] == 3
     assert queue.status(since=clock.ago(3 * 86_400)).done == 7
+
+
+@pytest.mark.parametrize("url", ["sqlite"], indirect=True)
+def test_reprs_are_short_with_twenty_queues_and_large_payloads(open_queue, write_plan, published):
+    queue = open_queue(write_plan("posterior", preset(), published["erm@bins"]))
+    payload = {f"thread {n}": [["x" * 1000] * 8] * 8 for n in range(8)}
+    for id in range(67):
+        queue.add(f"job-{id}", GROUPS[id % 5], id / 67, payload=payload)
+    claim, *_ = (queue.claim(f"reviewer-{n}") for n in range(30))
+    status = queue.status()
+    assert len(status.queues) == 20
+    expected_in_repr = [
+        (queue, ["queue.db"]),
+        (status, ["37 waiting", "20 queues", "30 claimed", "posterior"]),
+        (status.queues[0], [GROUPS[0]]),
+        (status.claims[0], ["reviewer-"]),
+        (claim, [claim.job.id, "reviewer-0", claim.token]),
+        (claim.job, [claim.job.id, claim.job.group, "thread 0"]),
+    ]
+    for shown, parts in expected_in_repr:
+        assert len(repr(shown)) < 600
+        assert all(part in repr(shown) for part in parts), repr(shown)

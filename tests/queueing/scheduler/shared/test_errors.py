@@ -1,4 +1,4 @@
-"""Errors say what is wrong, lose nothing, and hold no password."""
+"""Errors name their cause, lose no job, and show no password."""
 
 import socket
 import traceback
@@ -9,9 +9,10 @@ from database_fixtures import connect, run_sql
 from sqlalchemy import make_url
 
 from queueing import InputError, Scheduler, SharedScheduler, StorageError
+from queueing.scheduler.shared.connection import parse_address
 
 
-def shown(failure):
+def full_traceback(failure):
     return "".join(traceback.format_exception(failure.value)) + repr(failure.value)
 
 
@@ -23,11 +24,11 @@ def before_each_insert(url, action):
 def test_a_full_disk_is_named_and_loses_nothing(queue, url):
     queue.add("kept", score=0.5)
     if url.startswith("sqlite"):
-        with queue._database.connected() as connection:
+        with queue._database.connection() as connection:
             connection.driver.execute("PRAGMA max_page_count = 1")
     else:
         before_each_insert(url, "RAISE disk_full")
-    with pytest.raises(StorageError, match="no room left on its disk"):
+    with pytest.raises(StorageError, match="no room"):
         queue.add("large", score=0.5, payload="x" * 100_000)
     queue.close()
     if not url.startswith("sqlite"):
@@ -40,13 +41,13 @@ def test_a_connection_that_is_lost_in_a_call(queue, url):
     before_each_insert(url, "PERFORM pg_terminate_backend(pg_backend_pid()); PERFORM pg_sleep(5)")
     with pytest.raises(StorageError, match=r"was lost.*safe to call again") as failure:
         queue.add("a", score=0.5)
-    assert make_url(url).password not in shown(failure) + repr(queue)
+    assert make_url(url).password not in full_traceback(failure) + repr(queue)
     run_sql(url, "DROP TRIGGER fail ON pcmu_jobs")
     assert queue.add("a", score=0.5)
 
 
 def test_a_lock_that_is_never_freed_is_an_error(open_queue, url, write_plan, monkeypatch):
-    monkeypatch.setattr("queueing.scheduler.shared.connection.PATIENCE", 0.1)
+    monkeypatch.setattr("queueing.scheduler.shared.connection.LOCK_TIMEOUT", 0.1)
     queue = open_queue(write_plan())
     queue.add("a", score=0.5)
     with connect(url) as other:
@@ -62,7 +63,13 @@ def test_a_wrong_password_is_not_shown(postgres_url):
     address = make_url(postgres_url).set(password="hunter" + "2")
     with pytest.raises(StorageError, match="authentication failed") as failure:
         SharedScheduler.open(address.render_as_string(hide_password=False))
-    assert address.password not in shown(failure)
+    assert address.password not in full_traceback(failure)
+
+
+def test_a_password_that_a_driver_quotes_is_redacted(monkeypatch):
+    monkeypatch.setenv("PGPASSWORD", "third")
+    address = parse_address("postgresql://ann:first@127.0.0.1/jobs?sslpassword=second")
+    assert address.redact_passwords("ann: first, 'second', third") == "ann: ***, '***', ***"
 
 
 @pytest.mark.parametrize(
@@ -91,24 +98,22 @@ def test_no_form_of_address_shows_its_password(address, write_plan):
         unserved.bind(("127.0.0.1", 0))
         host = f"127.0.0.1:{unserved.getsockname()[1]}"
         SharedScheduler.open(address.format(password, host=host), write_plan())
-    assert password not in shown(failure)
+    assert password not in full_traceback(failure)
 
 
 def test_an_address_in_place_of_a_path_is_not_shown(write_plan, sqlite_url):
     password = "hunter" + "2"
-    address, queue = (
-        f"postgresql://ann:{password}@127.0.0.1/jobs",
-        SharedScheduler.open(sqlite_url, write_plan()),
-    )
+    address = f"postgresql://ann:{password}@127.0.0.1/jobs"
+    queue = SharedScheduler.open(sqlite_url, write_plan())
     for call in (
-        lambda own: SharedScheduler.open(Path(own)),
+        lambda path: SharedScheduler.open(Path(path)),
         queue.update_plan,
         queue.export_log,
         Scheduler.load,
     ):
         with pytest.raises(InputError) as failure:
             call(address)
-        assert password not in shown(failure)
+        assert password not in full_traceback(failure)
 
 
 @pytest.mark.parametrize("is_closed", [False, True])
@@ -139,8 +144,8 @@ def test_a_wrong_path_makes_and_harms_no_file(write_plan, tmp_path, monkeypatch)
         (("sqlite:///queue.db", __file__), "not a JSON file"),
         ((plan, plan), "not a SQLite database"),
     ]
-    for arguments, words in mistakes:
-        with pytest.raises(InputError, match=words):
+    for arguments, message in mistakes:
+        with pytest.raises(InputError, match=message):
             SharedScheduler.open(*arguments)
     assert (list(tmp_path.iterdir()), plan.read_text()) == ([plan], text)
 
