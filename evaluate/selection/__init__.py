@@ -1,4 +1,7 @@
-"""From scores to a decision: candidates, their cut points, the ranking, and how sure it is."""
+"""From scores to a decision: the candidates, their cut points, the ranking and its confidence intervals.
+
+Start at `decide` in decision.py, which calls the other modules in turn.
+"""
 
 from evaluate.comparison.savings import Saving
 from evaluate.selection.decision import select

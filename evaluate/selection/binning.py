@@ -1,4 +1,11 @@
-"""The ways to turn labelled rows into bins: where to cut each group, and the Q to plan with."""
+"""Fit score bins to labelled rows: where to cut each group's scores, and the confusion matrix to plan with.
+
+                        on the calibration curve    on the raw counts
+    least regret        curve                       exact
+    equal workload      even                        quantile
+
+A thin bin may hold no costly job by chance, so raw counts are used only in groups with many rows.
+"""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -7,123 +14,133 @@ import numpy as np
 
 from evaluate.candidates import group_members, rows_by_label
 from evaluate.selection.curve import fitted_counts
-from evaluate.selection.cuts import Histogram, class_totals, efficiency, exact_cuts, quantile_cuts
+from evaluate.selection.cuts import Histogram, class_shares, efficiency, equal_workload_cuts, optimal_cuts
 from queueing.system import System
 
-COUNTED = {"quantile": quantile_cuts, "exact": exact_cuts}
-# A group's bins are counted only if its rarest class has this many rows for each, and enough for so many.
-_ROWS_TO_COUNT, _LEAST_COUNTED_BINS = 20, 3
-# On the curve a group gets a bin for every so many rows, and no bin has fewer than about the second figure.
-_ROWS_A_BIN, _LEAST_ROWS = 10, 5
-# More bins on the curve must lower the regret by this share, over the rows of the rarest label.
-_LEAST_GAIN = 0.02
+COUNTED_METHODS = {"quantile": equal_workload_cuts, "exact": optimal_cuts}
+# The rest are conventions that trade resolution against overfitting. scripts/benchmarks/few_labels.py
+# measures what they lose together.
+# Raw counts need this many rows of a group's rarest class for each bin, and enough of them for so many bins.
+_ROWS_PER_COUNTED_BIN, _MIN_COUNTED_BINS = 20, 3
+# On the curve a group gets a bin for every so many rows, and no bin has much under the second figure.
+_ROWS_PER_CURVE_BIN, _MIN_ROWS_IN_BIN = 10, 5
+# More bins on the curve must lower the regret by this share divided by the rows of the rarest label.
+_MIN_GAIN = 0.02
 
 
-class Recipe(NamedTuple):
-    """`curve` has the best cuts on the fitted curve, and `even` has bins of equal workload on it.
-
-    `exact` and `quantile` cut likewise, but by the counts, in the groups whose rows support that.
-    """
+class BinSpec(NamedTuple):
+    """One of the four methods above, and the most bins that it may make in a group."""
 
     method: str
     bins: int
 
 
 class GroupBins(NamedTuple):
-    """`planned` is the group's part of Q, by its classes and bins."""
+    """One group's `cuts`, and its block of the `planned` confusion matrix, by class and bin."""
 
     cuts: np.ndarray
     planned: np.ndarray
 
 
-def countable_bins(system: System, class_sizes: np.ndarray) -> list[int]:
-    """By group, the most bins that its rows can be counted into."""
-    most = [int(class_sizes[classes].min()) // _ROWS_TO_COUNT for classes in group_members(system)]
-    return [own if own >= _LEAST_COUNTED_BINS else 0 for own in most]
-
-
-def counted_bins(rows: Histogram, cuts: np.ndarray) -> GroupBins:
-    """Each class gets one more row, spread by the bins' sizes, so that no bin is believed to lack it."""
-    own = rows.binned(cuts)
-    size = own.sum(axis=0) + 1
-    counts = own + size / size.sum()
-    return GroupBins(cuts, counts / class_totals(counts))
-
-
 class Binner:
-    """Follows any recipe of up to `most` bins on one set of `rows`, whose counts are by the system's classes.
+    """Fits bins of any `BinSpec` to one set of rows, and caches the curve and the cuts between calls.
 
-    `weights` are its `class_weights`, and `countable` its `countable_bins`.
+    `rows` has counts for each class of the system. `weights` are the classes' loads and cost flows, and
+    `max_counted` comes from `max_counted_bins`.
     """
 
     def __init__(
-        self, system: System, weights: np.ndarray, rows: Histogram, most: int, countable: list[int]
+        self, system: System, weights: np.ndarray, rows: Histogram, max_bins: int, max_counted: list[int]
     ) -> None:
         self._system, self._weights, self._rows = system, weights, rows
-        self._most, self._countable, self._members = most, countable, group_members(system)
-        self._cuts: dict[tuple[str, int], list[np.ndarray]] = {}
+        self._max_bins, self._max_counted = max_bins, max_counted
+        self._groups = group_members(system)
+        self._cached_cuts: dict[tuple[str, int], list[np.ndarray]] = {}
 
-    def bins(self, recipe: Recipe) -> list[GroupBins]:
-        found = []
-        for group, countable in enumerate(self._countable):
-            if recipe.method not in COUNTED:
-                found.append(self._on_curve(group, recipe))
-            elif countable:
-                cuts = self._cut(group, Recipe(recipe.method, min(recipe.bins, countable)))
-                found.append(counted_bins(self._counted[group], cuts))
+    def fit(self, spec: BinSpec) -> list[GroupBins]:
+        """Return each group's bins. A group with too few rows for raw counts falls back on the curve."""
+        groups = []
+        for group, max_counted in enumerate(self._max_counted):
+            if spec.method not in COUNTED_METHODS:
+                groups.append(self._fit_on_curve(group, spec))
+            elif max_counted:
+                cuts = self._cuts(group, BinSpec(spec.method, min(spec.bins, max_counted)))
+                groups.append(counted_bins(self._raw_rows[group], cuts))
             else:
-                found.append(self._on_curve(group, Recipe("curve", self._most)))
-        return found
+                groups.append(self._fit_on_curve(group, BinSpec("curve", self._max_bins)))
+        return groups
 
-    def enough_bins(self) -> int:
-        """The fewest bins on the curve that lose next to nothing against the most."""
-        gains = [self._efficiency(self.bins(Recipe("curve", bins))) for bins in range(1, self._most + 1)]
-        rarest = rows_by_label(self._system, self._rows.counts).min()
-        enough = max(gains) * (1 - _LEAST_GAIN / rarest)
-        return 1 + int(np.argmax(np.array(gains) >= enough))
+    def sufficient_bins(self) -> int:
+        """Return the fewest bins on the curve that lose next to nothing against `max_bins`."""
+        fits = [self.fit(BinSpec("curve", bins)) for bins in range(1, self._max_bins + 1)]
+        efficiencies = np.array([self._efficiency(groups) for groups in fits])
+        rarest_rows = rows_by_label(self._system, self._rows.counts).min()
+        is_sufficient = efficiencies >= efficiencies.max() * (1 - _MIN_GAIN / rarest_rows)
+        return 1 + int(np.argmax(is_sufficient))
+
+    @cached_property
+    def _raw_rows(self) -> list[Histogram]:
+        return [self._rows.subset(classes) for classes in self._groups]
+
+    @cached_property
+    def _smoothed_rows(self) -> list[Histogram]:
+        rows = self._rows.subset()
+        smoothed = fitted_counts(self._system, rows) if len(rows.scores) else rows
+        return [smoothed.subset(classes) for classes in self._groups]
 
     def _efficiency(self, groups: list[GroupBins]) -> float:
         total = 0.0
-        for classes, own in zip(self._members, groups, strict=True):
-            total += float(efficiency(*(self._weights[:, classes] @ own.planned)))
+        for classes, bins in zip(self._groups, groups, strict=True):
+            loads, costs = self._weights[:, classes] @ bins.planned
+            total += float(efficiency(loads, costs))
         return total
 
-    @cached_property
-    def _counted(self) -> list[Histogram]:
-        return [self._rows.only(classes) for classes in self._members]
+    def _fit_on_curve(self, group: int, spec: BinSpec) -> GroupBins:
+        cuts = self._cuts(group, spec)
+        counts = self._smoothed_rows[group].binned(cuts) + np.finfo(float).eps
+        return GroupBins(cuts, class_shares(counts))
 
-    @cached_property
-    def _fitted(self) -> list[Histogram]:
-        rows = self._rows.only()
-        fitted = fitted_counts(self._system, rows) if len(rows.scores) else rows
-        return [fitted.only(classes) for classes in self._members]
+    def _cuts(self, group: int, spec: BinSpec) -> np.ndarray:
+        key = spec.method, group
+        if key not in self._cached_cuts:
+            self._cached_cuts[key] = self._cuts_by_size(group, spec.method)
+        by_size = self._cached_cuts[key]
+        return by_size[min(spec.bins, len(by_size)) - 1]
 
-    def _on_curve(self, group: int, recipe: Recipe) -> GroupBins:
-        cuts = self._cut(group, recipe)
-        counts = self._fitted[group].binned(cuts) + np.finfo(float).eps
-        return GroupBins(cuts, counts / class_totals(counts))
-
-    def _cut(self, group: int, recipe: Recipe) -> np.ndarray:
-        if (recipe.method, group) not in self._cuts:
-            self._cuts[recipe.method, group] = self._cuts_for_each_count(group, recipe.method)
-        options = self._cuts[recipe.method, group]
-        return options[min(recipe.bins, len(options)) - 1]
-
-    def _cuts_for_each_count(self, group: int, method: str) -> list[np.ndarray]:
-        weights = self._weights[:, self._members[group]]
-        if method in COUNTED:
-            return COUNTED[method](self._counted[group], weights, self._most)
-        fitted = self._fitted[group]
-        rows = round(fitted.counts.sum())
-        most = min(max(rows // _ROWS_A_BIN, 2), self._most)
+    def _cuts_by_size(self, group: int, method: str) -> list[np.ndarray]:
+        """Return the cuts for 1 bin, for 2, and so on."""
+        weights = self._weights[:, self._groups[group]]
+        if method in COUNTED_METHODS:
+            return COUNTED_METHODS[method](self._raw_rows[group], weights, self._max_bins)
+        rows = self._smoothed_rows[group]
+        size = round(rows.counts.sum())
+        max_bins = min(max(size // _ROWS_PER_CURVE_BIN, 2), self._max_bins)
         if method == "even":
-            return quantile_cuts(fitted, weights, most)
-        return exact_cuts(fitted, weights, most, min(max(rows // 4, 2), _LEAST_ROWS))
+            return equal_workload_cuts(rows, weights, max_bins)
+        min_rows = min(max(size // 4, 2), _MIN_ROWS_IN_BIN)  # fewer in a tiny group, so that it can be cut
+        return optimal_cuts(rows, weights, max_bins, min_rows)
 
 
-def by_class(system: System, blocks: list[np.ndarray]) -> np.ndarray:
-    """Each group's block, by its classes and bins, as one matrix of true class by queue."""
-    matrix, start = np.zeros((len(system), sum(block.shape[1] for block in blocks))), 0
+def max_counted_bins(system: System, class_sizes: np.ndarray) -> list[int]:
+    """Return, by group, the most bins that its raw counts support, or 0 if that is too few to try."""
+    limits = [int(class_sizes[classes].min()) // _ROWS_PER_COUNTED_BIN for classes in group_members(system)]
+    return [limit if limit >= _MIN_COUNTED_BINS else 0 for limit in limits]
+
+
+def counted_bins(rows: Histogram, cuts: np.ndarray) -> GroupBins:
+    """Estimate a group's confusion matrix from its raw counts, with additive smoothing.
+
+    Each class gets one more row, spread by the bins' sizes, so that no bin is believed to lack it.
+    """
+    counts = rows.binned(cuts)
+    bin_sizes = counts.sum(axis=0) + 1
+    return GroupBins(cuts, class_shares(counts + bin_sizes / bin_sizes.sum()))
+
+
+def join_groups(system: System, blocks: list[np.ndarray]) -> np.ndarray:
+    """Join the groups' blocks, each by class and bin, into one matrix of true class by queue."""
+    matrix = np.zeros((len(system), sum(block.shape[1] for block in blocks)))
+    start = 0
     for classes, block in zip(group_members(system), blocks, strict=True):
         matrix[classes, start : start + block.shape[1]] = block
         start += block.shape[1]

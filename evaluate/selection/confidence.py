@@ -1,7 +1,11 @@
-"""How sure the recommendation is: its lead over its rivals, and whether more labels would change it."""
+"""Confidence intervals on the recommendation's lead, and whether more labelled rows would change it.
+
+The lead is over two *alternatives*, the runner-up and the base model, and is in the measure that made the
+choice: `assess_by_regret` for the paper's system, and `assess_by_cost` for a team.
+"""
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import NamedTuple
@@ -12,30 +16,46 @@ from evaluate.candidates import Candidate, Role, rows_by_label
 from evaluate.comparison.baselines import BASELINES
 from evaluate.comparison.inference import ALPHA, JOINT_INTERVALS, Measurement, critical_value
 from evaluate.comparison.savings import Saving
-from evaluate.selection.ranking import Ranked, RegretBootstrap, contenders, error_range, families, family_of
-from evaluate.selection.validation import Validated
+from evaluate.selection.ranking import (
+    Ranking,
+    RegretBootstrap,
+    count_contenders,
+    error_bounds,
+    families,
+    family_of,
+)
+from evaluate.selection.validation import CrossValidated
 from queueing.simulator.service import FEWEST_RUNS
 from queueing.system import System
 
-RUNNER_UP, BASE = "the runner-up", "the base model"
-# With fewer rows of some label, no resample shows how wrong they may be.
-_FEWEST_TO_CLAIM = 10
-# A gain of under this share is not worth labelling for. A team's simulated cost moves far more than a regret.
-_WORTH_IN_REGRET, _WORTH_IN_COST = 0.005, 0.05
-# On real scores, a plan from this many rows of each label loses about that share of its regret.
+_RUNNER_UP, _BASE = "the runner-up", "the base model"
+# With fewer rows of some label, no resample shows how wrong they may be, so no lead is claimed. A convention.
+_MIN_ROWS_TO_CLAIM = 10
+# The least share of the cost that is worth labelling more rows for. These are conventions. A team's is higher
+# because its simulated cost moves far more than a regret does.
+_MIN_GAIN_IN_REGRET, _MIN_GAIN_IN_COST = 0.005, 0.05
+# On real scores, a plan from this many rows of each label loses about `_MIN_GAIN_IN_REGRET` of its regret.
 ENOUGH_OF_A_LABEL = 100
-_LEAST_GROWTH, _MOST_GROWTH = 1.5, 100
+# The advised rows, as multiples of today's. Conventions: fewer would settle no close call, and more would
+# extrapolate too far.
+_MIN_GROWTH, _MAX_GROWTH = 1.5, 100
 
 
 @dataclass(frozen=True)
 class Lead:
-    """Over a `rival` candidate, of that `model`. The `measure` is regret, or for a team cost.
+    """The recommendation's lead over one alternative.
 
-    In regret, `gap` is the rival's `cv_regret` less the recommendation's, and `test_gap` the same of
-    `test_regret_age`. In cost, it is the share that is saved over the rival in the same serving order.
-    The 95% `interval` allows for the recommendation's being the best of `picked_from` close candidates.
-    Between models with several seeds, the gaps are those of their means, and the interval is wider by the
-    `seed_margin` on each side.
+    Attributes:
+        rival: The alternative's name. It is a candidate of `model`.
+        role: "the runner-up" or "the base model".
+        measure: "regret", or for a team "cost".
+        gap: In regret, the alternative's `cv_regret` less the recommendation's. In cost, the share of the
+            alternative's cost that is saved, with both under the recommended policy.
+        interval: The gap's 95% confidence interval.
+        picked_from: How many close candidates the recommendation was the best of. The interval allows for it.
+        test_gap: The gap in `test_regret_age`, if the measure is regret and there are test rows.
+        seed_margin: Between models with several seeds, the gaps are those of their means, and the interval
+            is wider on each side by this half-width.
     """
 
     rival: str
@@ -54,128 +74,19 @@ class Lead:
         return (self.seed_margin or 0) > abs(self.gap)
 
 
-def runner_up(winner: Candidate, in_order: Sequence[Validated]) -> Validated | None:
-    """The best of another model, or else the next candidate."""
-    others = [found for found in in_order if found.candidate.name != winner.name]
-    of_other_models = [found for found in others if found.candidate.model != winner.model]
-    return next(iter(of_other_models or others), None)
-
-
-def leads_in_regret(
-    bootstrap: RegretBootstrap,
-    winner: Validated,
-    in_order: Sequence[Validated],
-    base: Candidate,
-    ranked: Sequence[Ranked],
-) -> list[Lead]:
-    second = runner_up(winner.candidate, in_order)
-    rivals = {second: RUNNER_UP} if second else {}
-    rivals |= {own: BASE for own in in_order if own.candidate is base and base is not winner.candidate}
-    on_test = {row.name: row.test_regret_age for row in ranked}
-
-    found = []
-    for rival, role in rivals.items():
-        ours, theirs = bootstrap.regrets(winner.candidate, rival.candidate)
-        picked_from = contenders([own.cv_regret for own in in_order], ours.planned)
-        gaps, name = theirs.planned - ours.planned, rival.candidate.name
-        # A winner that was lucky also looks steadier than it is, so the longer side serves for both.
-        margin = float(abs(error_range(gaps, picked_from)).max())
-        # One thin fold can throw a cross-validated regret far off, so the gap on all rows counts too.
-        gap = rival.cv_regret - winner.cv_regret
-        interval = min(gap, float(gaps[0])) - margin, max(gap, float(gaps[0])) + margin
-        ours_on_test, theirs_on_test = on_test[winner.candidate.name], on_test[name]
-        test_gap = None if ours_on_test is None or theirs_on_test is None else theirs_on_test - ours_on_test
-        found.append(Lead(name, rival.candidate.model, role, gap, interval, picked_from, test_gap))
-    return found
-
-
-def leads_in_cost(roles: Mapping[Role, Candidate], savings: Mapping[str, Saving], models: int) -> list[Lead]:
-    """From the simulated savings. Test rows played no part in the pick, so they need no allowance for it."""
-    picked_from = models if roles["recommended"].test is None else 1
-    widening = critical_value(math.inf, ALPHA / max(picked_from - 1, 1)) / critical_value(math.inf)
-    rivals = {roles["runner_up"]: (RUNNER_UP, savings["runner_up"])} if "runner_up" in roles else {}
-    rivals[roles["base"]] = BASE, savings["index"]
-    leads = []
-    for rival, (role, saving) in rivals.items():
-        if saving.interval and saving.saving and math.isfinite(saving.saving):
-            low, high = (saving.saving + (end - saving.saving) * widening for end in saving.interval)
-            interval = low, min(high, 1.0)
-            leads.append(
-                Lead(rival.name, rival.model, role, saving.saving, interval, picked_from, None, "cost")
-            )
-    return leads
-
-
-def across_seeds(
-    lead: Lead, winner: Candidate, figures: Mapping[str, float], ranked: Sequence[Ranked]
-) -> Lead:
-    """Turn a lead between first seeds into one between their families, by Welch's interval on `figures`."""
-
-    def sides(by_name: Mapping[str, float]) -> list[np.ndarray]:
-        members = families(by_name)
-        return [
-            np.array([by_name[n] for n in members[family_of(name)]]) for name in (winner.name, lead.rival)
-        ]
-
-    ours, theirs = sides(figures)
-    if lead.model == winner.model or not (repeated := [side for side in (ours, theirs) if len(side) > 1]):
-        return lead
-    scale = theirs.mean() if lead.measure == "cost" else 1.0
-    margin = float(reduce(Measurement.plus, map(Measurement.of_mean, repeated)).half_width() / scale)
-    gap, test_gap = float((theirs.mean() - ours.mean()) / scale), None
-    if lead.test_gap is not None:
-        ours, theirs = sides({row.name: row.test_regret_age or math.nan for row in ranked})
-        test_gap = float(theirs.mean() - ours.mean())
-    low, high = (end + gap - lead.gap for end in lead.interval)
-    return replace(
-        lead, gap=gap, interval=(low - margin, high + margin), test_gap=test_gap, seed_margin=margin
-    )
-
-
-def verdict(recommended: str, found: Sequence[Lead], ranked: Sequence[Ranked], rarest: int) -> list[str]:
-    """Plain sentences on the leads. `rarest` is the fewest rows of a label that the choice saw."""
-    sentences = [
-        f"{recommended} {finding(lead, rarest)} {lead.role}, {lead.rival}: {_figures(lead)}."
-        for lead in found
-    ]
-    if ranked[0].kind == "head":
-        heads = sum(row.kind == "head" for row in ranked)
-        sentences.append(
-            f"{ranked[0].name} is the best of {heads} heads on these same rows, so its regret is understated."
-        )
-    return sentences
-
-
-def finding(lead: Lead, rarest: int) -> str:
-    """Words that stand between the recommendation and its rival."""
-    if rarest < _FEWEST_TO_CLAIM:
-        return "has too few labels to be told from"
-    if lead.interval[1] < 0:
-        return "was picked, but is behind"
-    if lead.interval[0] <= 0:
-        return "cannot be told from"
-    is_confirmed = lead.test_gap is None or lead.test_gap > 0
-    return "is ahead of" if is_confirmed else "leads on validation rows, but not on test rows, against"
-
-
-def _figures(lead: Lead) -> str:
-    low, high = lead.interval
-    allowing = f", as the best of {lead.picked_from:,} close ones" if lead.picked_from > 2 else ""
-    allowing += ", between the means over seeds" * (lead.seed_margin is not None)
-    if lead.measure == "cost":
-        return f"in the same order it saves {lead.gap:.1%} (95% interval {low:.1%} to {high:.1%}{allowing})"
-    on_test = "" if lead.test_gap is None else f", and {lead.test_gap:.4f} on test rows"
-    return f"the gap in regret is {lead.gap:.4f} (95% interval {low:.4f} to {high:.4f}{allowing}){on_test}"
-
-
 @dataclass(frozen=True)
 class MoreLabels:
-    """What more than the `rows` that were chosen on might gain, as shares of the cost.
+    """What labelling more rows might gain. Gains are shares of the cost.
 
-    `plan_gain` is what better cuts and priorities might gain, and is not found for a team. If another model
-    or order might be better by the share that is `worth` labelling for, it is the `rival`, and `rival_gain`
-    is the most that it might gain. With `rows_needed` rows in all, neither would matter, and the `rarest`
-    label would have enough in place of its `rarest_rows`. That is None if all this is so now.
+    Attributes:
+        rows: The number of rows that the choice was made on.
+        plan_gain: What better cuts and priorities for the same model might gain. It is None for a team.
+        rival: The other candidate or baseline that might gain most, if that is more than `worth`.
+        rival_gain: The most that it might gain.
+        rows_needed: The total at which neither gain would pass `worth`, and each label would have enough
+            rows. It is None if that is so already.
+        worth: The least gain that is worth labelling for.
+        rarest: The label with fewest rows, of which it has `rarest_rows`.
     """
 
     rows: int
@@ -188,83 +99,273 @@ class MoreLabels:
     rarest_rows: int
 
 
-class _Doubt(NamedTuple):
-    """The `gap` to a rival is a share of the cost, and `margin` is what the rows add to either side of it."""
+class Confidence(NamedTuple):
+    """The lead over each alternative, and the advice on labelling that follows."""
 
-    rival: str
-    most_gain: float
+    leads: list[Lead]
+    more_labels: MoreLabels | None
+
+
+class _Challenger(NamedTuple):
+    """An alternative that more rows might show to be cheaper, by up to `max_gain`.
+
+    `gap` is the lead over it, and `half_width` is the part of the gap's interval that more rows would shrink.
+    All three are shares of the cost.
+    """
+
+    name: str
+    max_gain: float
     gap: float
-    margin: float
+    half_width: float
 
 
-def labels_by_regret(
-    system: System, bootstrap: RegretBootstrap, winner: Validated, leads: Sequence[Lead]
-) -> MoreLabels:
-    candidate, doubts = winner.candidate, []
-    regret = float(bootstrap.regrets(candidate)[0].planned[0])
-    for lead in leads:
-        seed_margin = lead.seed_margin or 0  # more labels do nothing for it
-        low, high = (lead.interval[0] + seed_margin) / regret, (lead.interval[1] - seed_margin) / regret
-        if lead.model != candidate.model and not lead.needs_seeds:  # no rival beats a perfect classifier
-            doubts.append(_Doubt(lead.rival, min(-low, 1 - 1 / regret), (low + high) / 2, (high - low) / 2))
-    loss = bootstrap.cost_of_doubt(candidate)
-    return _advice(system, candidate, loss / (1 + loss), doubts, _WORTH_IN_REGRET)
+def runner_up(winner: Candidate, ordered: Sequence[CrossValidated]) -> CrossValidated | None:
+    """Return the best candidate of another model, or else the next best of the winner's own."""
+    others = [entry for entry in ordered if entry.candidate.name != winner.name]
+    of_other_models = [entry for entry in others if entry.candidate.model != winner.model]
+    return next(iter(of_other_models or others), None)
 
 
-def labels_by_cost(
+# The paper's system: the lead in cross-validated regret.
+
+
+def assess_by_regret(
+    system: System,
+    roles: Mapping[Role, Candidate],
+    ordered: Sequence[CrossValidated],
+    ranking: Ranking,
+    bootstrap: RegretBootstrap,
+) -> Confidence:
+    """Assess the recommendation by a paired bootstrap of regrets. `ordered` candidates are best first."""
+    by_candidate = {entry.candidate: entry for entry in ordered}
+    winner, base = roles["recommended"], roles["base"]
+    second = runner_up(winner, ordered)
+    alternatives = {second: _RUNNER_UP} if second else {}
+    if base in by_candidate and base is not winner:
+        alternatives[by_candidate[base]] = _BASE
+
+    cv_regrets = {row.name: row.cv_regret for row in ranking.rows if row.cv_regret}
+    test_regrets = {row.name: row.test_regret_age for row in ranking.rows if row.test_regret_age is not None}
+    leads = []
+    for alternative, role in alternatives.items():
+        lead = _lead_in_regret(bootstrap, by_candidate[winner], alternative, role, ordered, test_regrets)
+        leads.append(_between_families(lead, winner, cv_regrets, test_regrets))
+
+    regret = float(bootstrap.regrets(winner)[0].planned[0])
+    challengers = [
+        _challenger_in_regret(lead, regret)
+        for lead in leads
+        if lead.model != winner.model and not lead.needs_seeds
+    ]
+    extra_cost = bootstrap.value_of_information(winner)
+    plan_gain = extra_cost / (1 + extra_cost)
+    return Confidence(leads, _advise_on_labels(system, winner, plan_gain, challengers, _MIN_GAIN_IN_REGRET))
+
+
+def _lead_in_regret(
+    bootstrap: RegretBootstrap,
+    winner: CrossValidated,
+    alternative: CrossValidated,
+    role: str,
+    ordered: Sequence[CrossValidated],
+    test_regrets: Mapping[str, float],
+) -> Lead:
+    ours, theirs = bootstrap.regrets(winner.candidate, alternative.candidate)
+    picked_from = count_contenders([entry.cv_regret for entry in ordered], ours.planned)
+    gaps = theirs.planned - ours.planned
+    # A winner by chance also looks steadier than it is, so the longer side serves for both.
+    half_width = float(abs(error_bounds(gaps, picked_from)).max())
+    # One thin fold can throw a cross-validated regret far off, so cover the gap on all rows too.
+    cv_gap = alternative.cv_regret - winner.cv_regret
+    all_rows_gap = float(gaps[0])
+    interval = min(cv_gap, all_rows_gap) - half_width, max(cv_gap, all_rows_gap) + half_width
+
+    name, test_gap = alternative.candidate.name, None
+    if name in test_regrets and winner.candidate.name in test_regrets:
+        test_gap = test_regrets[name] - test_regrets[winner.candidate.name]
+    return Lead(name, alternative.candidate.model, role, cv_gap, interval, picked_from, test_gap)
+
+
+def _challenger_in_regret(lead: Lead, regret: float) -> _Challenger:
+    """Restate a lead in shares of the winner's `regret`, without the seeds' part, which no rows shrink."""
+    seed_half_width = lead.seed_margin or 0
+    low = (lead.interval[0] + seed_half_width) / regret
+    high = (lead.interval[1] - seed_half_width) / regret
+    max_gain = min(-low, 1 - 1 / regret)  # nothing beats a perfect classifier
+    return _Challenger(lead.rival, max_gain, gap=(low + high) / 2, half_width=(high - low) / 2)
+
+
+# A team: the lead in simulated cost.
+
+
+def assess_by_cost(
+    system: System,
+    roles: Mapping[Role, Candidate],
+    ordered: Sequence[CrossValidated],
+    savings: Mapping[str, Saving],
+    tried_policies: Collection[str],
+    seed_costs: Mapping[str, float],
+) -> Confidence:
+    """Assess the recommendation by its simulated `savings`. `ordered` candidates are best first."""
+    winner = roles["recommended"]
+    # Test rows played no part in the choice, so a lead on them has no selection bias.
+    picked_from = len({entry.candidate.model for entry in ordered}) if winner.test is None else 1
+    alternatives = {roles["runner_up"]: (_RUNNER_UP, savings["runner_up"])} if "runner_up" in roles else {}
+    alternatives[roles["base"]] = _BASE, savings["index"]
+
+    policy = savings["recommended"].policy
+    costs = {saving.candidate: saving.cost for saving in savings.values() if saving.policy == policy}
+    costs |= seed_costs
+    leads = []
+    for alternative, (role, saving) in alternatives.items():
+        if lead := _lead_in_cost(alternative, role, saving, picked_from):
+            leads.append(_between_families(lead, winner, costs, test_regrets={}))
+
+    other_models = {lead.rival for lead in leads if lead.model != winner.model}
+    compared = {
+        savings[key].candidate: savings[key]
+        for key in ("index", "runner_up")
+        if key in savings and savings[key].candidate in other_models
+    }
+    # With both targets and costs the targets come first, so a cheaper baseline need not be a better one.
+    if not (system.has_targets and system.has_costs):
+        compared |= {name: savings[name] for name in BASELINES if name in tried_policies}
+    challengers = list(filter(None, map(_challenger_in_cost, compared, compared.values())))
+    return Confidence(leads, _advise_on_labels(system, winner, None, challengers, _MIN_GAIN_IN_COST))
+
+
+def _lead_in_cost(alternative: Candidate, role: str, saving: Saving, picked_from: int) -> Lead | None:
+    """Widen a saving's interval by Bonferroni's correction. Return None where there is no gap to bound."""
+    gap = saving.saving
+    if not (saving.interval and gap and math.isfinite(gap)):
+        return None
+    widening = critical_value(math.inf, ALPHA / max(picked_from - 1, 1)) / critical_value(math.inf)
+    low, high = (gap + (end - gap) * widening for end in saving.interval)
+    return Lead(
+        alternative.name, alternative.model, role, gap, (low, min(high, 1.0)), picked_from, None, "cost"
+    )
+
+
+def _challenger_in_cost(name: str, saving: Saving) -> _Challenger | None:
+    """Return a challenger if the sampling error of the rows alone could reverse the saving."""
+    if not (saving.interval and math.isfinite(saving.saving)):
+        return None
+    total_half_width = saving.saving - saving.interval[0]
+    simulation_half_width = Measurement(0, saving.saving_stderr, FEWEST_RUNS - 1).half_width(JOINT_INTERVALS)
+    rows_half_width = math.sqrt(max(total_half_width**2 - simulation_half_width**2, 0))
+    low = saving.saving - rows_half_width
+    if low < 0 < rows_half_width:
+        return _Challenger(name, -low / (1 - low), saving.saving, rows_half_width)
+    return None
+
+
+# Steps that both measures share.
+
+
+def _between_families(
+    lead: Lead, winner: Candidate, figures: Mapping[str, float], test_regrets: Mapping[str, float]
+) -> Lead:
+    """Turn a lead between first seeds into one between their families' means, by Welch's interval."""
+    ours, theirs = _over_seeds(figures, winner.name), _over_seeds(figures, lead.rival)
+    means = [Measurement.of_mean(seeds) for seeds in (ours, theirs) if len(seeds) > 1]
+    if lead.model == winner.model or not means:
+        return lead
+    scale = theirs.mean() if lead.measure == "cost" else 1.0
+    gap = float((theirs.mean() - ours.mean()) / scale)
+    half_width = float(reduce(Measurement.plus, means).half_width() / scale)
+    low, high = (end + gap - lead.gap for end in lead.interval)
+
+    test_gap = None
+    if lead.test_gap is not None:
+        ours, theirs = _over_seeds(test_regrets, winner.name), _over_seeds(test_regrets, lead.rival)
+        test_gap = float(theirs.mean() - ours.mean())
+    interval = low - half_width, high + half_width
+    return replace(lead, gap=gap, interval=interval, test_gap=test_gap, seed_margin=half_width)
+
+
+def _over_seeds(figures: Mapping[str, float], name: str) -> np.ndarray:
+    """Return the figure of each seed in the family of `name`."""
+    return np.array([figures[member] for member in families(figures)[family_of(name)]])
+
+
+def _advise_on_labels(
     system: System,
     winner: Candidate,
-    leads: Sequence[Lead],
-    savings: Mapping[str, Saving],
-    tried: Collection[str],
+    plan_gain: float | None,
+    challengers: list[_Challenger],
+    min_gain: float,
 ) -> MoreLabels:
-    """For a team. The rivals are other models, and the baselines `tried`, unless targets come first."""
-    rivals = {lead.rival for lead in leads if lead.model != winner.model}
-    named = {saving.candidate: saving for name, saving in savings.items() if name in ("runner_up", "index")}
-    named = {name: saving for name, saving in named.items() if name in rivals}
-    if not (system.has_targets and system.has_costs):
-        named |= {name: savings[name] for name in BASELINES if name in tried}
-    return _advice(system, winner, None, list(_doubts_in_cost(named)), _WORTH_IN_COST)
-
-
-def _doubts_in_cost(rivals: Mapping[str, Saving]) -> Iterator[_Doubt]:
-    for name, rival in rivals.items():
-        if rival.interval and math.isfinite(rival.saving):
-            # More labels do nothing for the simulation's noise.
-            of_jobs = Measurement(0, rival.saving_stderr, FEWEST_RUNS - 1).half_width(JOINT_INTERVALS)
-            margin = math.sqrt(max((rival.saving - rival.interval[0]) ** 2 - of_jobs**2, 0))
-            if (low := rival.saving - margin) < 0 < margin:
-                yield _Doubt(name, -low / (1 - low), rival.saving, margin)
-
-
-def _advice(
-    system: System, winner: Candidate, plan_gain: float | None, doubts: list[_Doubt], worth: float
-) -> MoreLabels:
-    """The plan's loss is taken to fall as 1/rows, and a margin as the square root of that."""
+    """Extrapolate the rows needed, taking `plan_gain` to fall as 1/rows and a half-width as 1/√rows."""
     by_label = rows_by_label(system, winner.val_counts)
     rows, rarest = int(by_label.sum()), int(by_label.argmin())
-    growth = max((plan_gain or 0) / worth, ENOUGH_OF_A_LABEL / by_label[rarest])
-    worst = max(
-        (doubt for doubt in doubts if doubt.most_gain > worth),
-        key=lambda doubt: doubt.most_gain,
-        default=None,
-    )
-    if worst:
-        growth = max(growth, (worst.margin / (abs(worst.gap) + worth)) ** 2, _LEAST_GROWTH)
+    growth = max((plan_gain or 0) / min_gain, ENOUGH_OF_A_LABEL / by_label[rarest])
+
+    serious = [challenger for challenger in challengers if challenger.max_gain > min_gain]
+    strongest = max(serious, key=lambda challenger: challenger.max_gain, default=None)
+    if strongest:
+        growth_to_settle = (strongest.half_width / (abs(strongest.gap) + min_gain)) ** 2
+        growth = max(growth, growth_to_settle, _MIN_GROWTH)
     return MoreLabels(
         rows=rows,
         plan_gain=plan_gain,
-        rival=worst.rival if worst else None,
-        rival_gain=worst.most_gain if worst else 0.0,
-        rows_needed=_rounded_up(rows * min(growth, _MOST_GROWTH)) if growth > 1 else None,
-        worth=worth,
+        rival=strongest.name if strongest else None,
+        rival_gain=strongest.max_gain if strongest else 0.0,
+        rows_needed=_round_up(rows * min(growth, _MAX_GROWTH)) if growth > 1 else None,
+        worth=min_gain,
         rarest=system.label_names[system.labels[rarest]],
         rarest_rows=int(by_label[rarest]),
     )
 
 
-def _rounded_up(rows: float) -> int:
-    """To one figure, or to a half where that figure is 1."""
+def _round_up(rows: float) -> int:
+    """Round up to one significant figure, or to a half where that figure is 1: 1,200 gives 1,500."""
     step = 10 ** math.floor(math.log10(rows))
-    step = max(step // 2, 1) if rows < 2 * step else step
+    if rows < 2 * step:
+        step = max(step // 2, 1)
     return math.ceil(rows / step) * step
+
+
+# The verdict, in words.
+
+
+def verdict(winner: Candidate, confidence: Confidence, ranking: Ranking) -> list[str]:
+    """Describe each lead in a sentence, and note the selection bias if a swept head ranks first."""
+    rarest_rows = confidence.more_labels.rarest_rows if confidence.more_labels else 0
+    sentences = [
+        f"{winner.name} {finding(lead, rarest_rows)} {lead.role}, {lead.rival}: {_describe_gap(lead)}."
+        for lead in confidence.leads
+    ]
+    leader = ranking.rows[0]
+    if leader.kind == "head":
+        heads = sum(row.kind == "head" for row in ranking.rows)
+        sentences.append(
+            f"{leader.name} is the best of {heads} heads on these same rows, so its regret is understated."
+        )
+    return sentences
+
+
+def finding(lead: Lead, rarest_rows: int) -> str:
+    """Say whether a lead is significant, in words that fit "<recommendation> ... <alternative>"."""
+    low, high = lead.interval
+    if rarest_rows < _MIN_ROWS_TO_CLAIM:
+        return "has too few labels to be told from"
+    if high < 0:
+        return "was picked, but is behind"
+    if low <= 0:
+        return "cannot be told from"
+    if lead.test_gap is None or lead.test_gap > 0:
+        return "is ahead of"
+    return "leads on validation rows, but not on test rows, against"
+
+
+def _describe_gap(lead: Lead) -> str:
+    low, high = lead.interval
+    caveats = ""
+    if lead.picked_from > 2:
+        caveats += f", as the best of {lead.picked_from:,} close ones"
+    if lead.seed_margin is not None:
+        caveats += ", between the means over seeds"
+    if lead.measure == "cost":
+        return f"in the same order it saves {lead.gap:.1%} (95% interval {low:.1%} to {high:.1%}{caveats})"
+    on_test = "" if lead.test_gap is None else f", and {lead.test_gap:.4f} on test rows"
+    return f"the gap in regret is {lead.gap:.4f} (95% interval {low:.4f} to {high:.4f}{caveats}){on_test}"

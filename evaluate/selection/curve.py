@@ -1,8 +1,9 @@
-"""A smooth curve of each class's chance against the score, whose shape all groups share.
+"""The calibration curve: each class's probability given the score, with a shape that all groups share.
 
-It is a logistic curve in the normal scores of the scores' ranks, as real scores pile up at both ends. To a
-line it adds a spline and the scores' own logits, and each group has its own intercept and tilt. Curves under
-several penalties are averaged by their marginal likelihoods, so few rows give a line and many any shape.
+It is a Bayesian logistic regression on the normal quantiles of the scores' ranks, as real scores pile up at
+both ends. To a line it adds a linear spline and the scores' own logits, and each group has its own intercept
+and tilt, or change of slope. Fits under several Gaussian priors are averaged by their marginal likelihoods
+(Bayesian model averaging), so few rows give a line and many give any shape.
 """
 
 from dataclasses import dataclass
@@ -10,65 +11,77 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evaluate.candidates import group_members, same_labels
+from evaluate.candidates import classes_by_label, group_members
 from evaluate.review_log.classes import group_of_class
 from evaluate.selection.cuts import Histogram
 from queueing.system import System
 
-# Neighbouring scores are pooled into at most this many cells for the fit.
+# Neighbouring scores are pooled into about this many cells, and the spline has this many knots. These are
+# conventions, which trade resolution against time.
 _CELLS, _KNOTS = 200, 32
-# A rare class's log odds are skewed downwards, so a normal spread would overstate its mean chance. Only this
-# share of the variance counts, and it moves the log odds by at most so much.
-_VARIANCE_SHARE, _MOST_SHIFT = 0.5, 2.0
-_MOST_STEPS, _LONGEST_STEP, _CONVERGED = 50, 2.0, 1e-2
-_LEAST_CHANCE = 1e-12
-# Standard deviations of priors, in log odds. The last one turns a term off.
-_INTERCEPT, _SLOPE, _OFF = 5.0, 3.0, 1e-4
+# A rare class's log odds are skewed downwards, so a normal posterior would overstate its mean probability.
+# By convention only this share of the variance counts, and it moves the log odds by at most so much.
+_VARIANCE_SHARE, _MAX_SHIFT = 0.5, 2.0
+# Newton's method: its iterations, and in log odds its longest step and the step at which it has converged.
+_MAX_ITERATIONS, _MAX_STEP, _TOLERANCE = 50, 2.0, 1e-2
+# Keeps logits and divisions finite.
+_EPSILON = 1e-12
+# Standard deviations of priors, in log odds. The first two are weakly informative, and the last turns a
+# term off.
+_INTERCEPT_SD, _SLOPE_SD, _OFF = 5.0, 3.0, 1e-4
 
 
 class _Prior(NamedTuple):
+    """The prior standard deviation of each kind of coefficient."""
+
     spline: float
     logit: float = _OFF
     tilt: float = 0.15
-    slope: float = _SLOPE
+    slope: float = _SLOPE_SD
 
 
+# How freely the curve may bend was tuned on three real models: see "Few labels" in docs/results.md.
 _PRIORS = (
     _Prior(_OFF, tilt=_OFF, slope=_OFF),  # a model that knows nothing
     *(_Prior(spline) for spline in (0.1, 0.3, 1, 3)),
     *(_Prior(spline, logit=2) for spline in (0.3, 1, 3, 10)),
 )
-_UNLIKE_GROUPS = (_Prior(0.3, tilt=0.5), _Prior(0.3, tilt=1.5), _Prior(3, logit=2, tilt=1))
+_PRIORS_FOR_UNLIKE_GROUPS = (_Prior(0.3, tilt=0.5), _Prior(0.3, tilt=1.5), _Prior(3, logit=2, tilt=1))
 
 
 def fitted_counts(system: System, rows: Histogram) -> Histogram:
-    """Each group's rows at each score, shared among its classes by their fitted chances.
+    """Smooth a histogram: share each group's rows at each score among its classes by the fitted curve.
 
-    `rows` has a row of counts for each class of the system, and no score without a row.
+    `rows` has counts for each class of the system, and no score without a row.
     """
-    members, group = group_members(system), group_of_class(system)
-    totals = np.array([rows.counts[own].sum(axis=0) for own in members])
+    groups, labels, group = group_members(system), classes_by_label(system), group_of_class(system)
+    totals = np.array([rows.counts[classes].sum(axis=0) for classes in groups])
     cells = _Cells.of(rows)
 
-    labels = same_labels(system)
-    chances = np.empty(rows.counts.shape)
-    for classes in labels:
-        fit = _Fit(cells.basis, cells.pooled(rows.counts[classes]), cells.pooled(totals[group[classes]]))
-        chances[classes] = cells.spread(fit.chances())
-        if len(labels) == 2 and len(system) == 2 * len(members):  # the other label's fit would mirror this
-            for pair in members:
-                fitted, other = pair if pair[0] in classes else pair[::-1]
-                chances[other] = 1 - chances[fitted]
-            break
-    chances = np.maximum(chances, _LEAST_CHANCE)
-    for own in members:
-        chances[own] /= chances[own].sum(axis=0)
-    return Histogram(rows.scores, chances * totals[group])
+    # With two labels in every group, the second label's fit would mirror the first's.
+    is_binary = len(labels) == 2 and len(system) == 2 * len(groups)
+    probabilities = np.empty(rows.counts.shape)
+    for classes in labels[:1] if is_binary else labels:
+        fit = _LogisticFit(cells.basis, cells.pool(rows.counts[classes]), cells.pool(totals[group[classes]]))
+        probabilities[classes] = cells.interpolate(fit.probabilities())
+    if is_binary:
+        for pair in groups:
+            fitted, mirrored = pair if pair[0] in labels[0] else pair[::-1]
+            probabilities[mirrored] = 1 - probabilities[fitted]
+
+    probabilities = np.maximum(probabilities, _EPSILON)
+    for classes in groups:
+        probabilities[classes] /= probabilities[classes].sum(axis=0)
+    return Histogram(rows.scores, probabilities * totals[group])
 
 
 @dataclass(frozen=True, eq=False)
 class _Cells:
-    """Runs of neighbouring scores. `normal` is each score's normal score, and `basis` is by cell and term."""
+    """Runs of neighbouring scores, which the fit treats as one.
+
+    `starts` has each cell's first score, and `normal` each score's normal quantile. `basis` is the design
+    matrix by cell: the line, the logit, and then the spline's terms.
+    """
 
     starts: np.ndarray
     normal: np.ndarray
@@ -78,36 +91,39 @@ class _Cells:
     def of(cls, rows: Histogram) -> "_Cells":
         from scipy.special import logit, ndtri  # slow to import, and every command reads this module
 
-        size = rows.counts.sum(axis=0)
-        normal = ndtri((size.cumsum() - size / 2) / size.sum())
+        sizes = rows.counts.sum(axis=0)
+        normal = ndtri((sizes.cumsum() - sizes / 2) / sizes.sum())
         # A score that many rows share is a cell of its own.
-        common = np.flatnonzero(size[:-1] > 2 * size.sum() / min(_CELLS, len(size)))
-        evenly = np.arange(_CELLS) * len(size) // _CELLS
-        starts = np.unique(np.concatenate([evenly, common, common + 1]))
-        weights = np.add.reduceat(size, starts)
+        common = np.flatnonzero(sizes[:-1] > 2 * sizes.sum() / min(_CELLS, len(sizes)))
+        evenly_spaced = np.arange(_CELLS) * len(sizes) // _CELLS
+        starts = np.unique(np.concatenate([evenly_spaced, common, common + 1]))
+        weights = np.add.reduceat(sizes, starts)
 
-        def means(values: np.ndarray) -> np.ndarray:
-            return np.add.reduceat(values * size, starts) / weights
+        def cell_means(values: np.ndarray) -> np.ndarray:
+            return np.add.reduceat(values * sizes, starts) / weights
 
-        line = means(normal)
-        logits = means(logit(rows.scores.clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)))
+        line = cell_means(normal)
+        logits = cell_means(logit(rows.scores.clip(_EPSILON, 1 - _EPSILON)))
         logits -= np.average(logits, weights=weights)
-        logits /= max(np.sqrt(np.average(logits**2, weights=weights)), _LEAST_CHANCE)
-        # A kink's prior grows with the stretch that it stands for, so the number of knots does not matter.
+        logits /= max(np.sqrt(np.average(logits**2, weights=weights)), _EPSILON)
+        # A knot's prior grows with the stretch that it stands for, so the number of knots does not matter.
         edges = np.quantile(line, np.linspace(0, 1, _KNOTS + 1))
-        kinks = np.abs(line[:, None] - (edges[1:] + edges[:-1]) / 2) / 2 * np.sqrt(np.diff(edges))
-        kinks -= np.average(kinks, axis=0, weights=weights)
-        return cls(starts, normal, np.column_stack([line, logits, kinks]))
+        knots = (edges[1:] + edges[:-1]) / 2
+        spline = np.abs(line[:, None] - knots) / 2 * np.sqrt(np.diff(edges))
+        spline -= np.average(spline, axis=0, weights=weights)
+        return cls(starts, normal, np.column_stack([line, logits, spline]))
 
-    def pooled(self, counts: np.ndarray) -> np.ndarray:
+    def pool(self, counts: np.ndarray) -> np.ndarray:
+        """Sum counts by score into counts by cell."""
         return np.add.reduceat(counts, self.starts, axis=1).astype(float)
 
-    def spread(self, by_cell: np.ndarray) -> np.ndarray:
-        return np.array([np.interp(self.normal, self.basis[:, 0], own) for own in by_cell])
+    def interpolate(self, by_cell: np.ndarray) -> np.ndarray:
+        """Interpolate curves by cell into curves by score."""
+        return np.array([np.interp(self.normal, self.basis[:, 0], curve) for curve in by_cell])
 
 
-class _Fit:
-    """One label against the others. `hits` and `totals` are by group and cell.
+class _LogisticFit:
+    """A binomial regression of one label against the others. `hits` and `totals` are by group and cell.
 
     The coefficients are those of the shared `basis`, then each group's intercept, then each group's tilt.
     """
@@ -119,81 +135,82 @@ class _Fit:
         self._intercepts = terms + np.arange(self._groups)
         self._tilts = self._intercepts + self._groups
 
-    def chances(self) -> np.ndarray:
-        """By group and cell, averaged over the priors and over each one's posterior."""
+    def probabilities(self) -> np.ndarray:
+        """Return the label's posterior mean probability by group and cell, averaged over the priors."""
+        priors = _PRIORS + _PRIORS_FOR_UNLIKE_GROUPS if self._groups > 1 else _PRIORS
         coefficients = np.zeros(self._tilts[-1] + 1)
-        evidence, curves = [], []
-        for prior in _PRIORS + _UNLIKE_GROUPS * (self._groups > 1):
+        log_evidence, curves = [], []
+        for prior in priors:
             precision = self._precision(prior)
-            coefficients, curvature = self._most_likely(precision, coefficients)
+            coefficients, hessian = self._posterior_mode(precision, start=coefficients)
             # Laplace's approximation of the marginal likelihood.
-            width = (np.log(precision).sum() - np.linalg.slogdet(curvature)[1]) / 2
-            evidence.append(self._log_posterior(precision, coefficients) + width)
-            variance = self._variance(np.linalg.inv(curvature))
-            curves.append(_mean_chance(self._log_odds(coefficients), variance))
-        return np.average(curves, axis=0, weights=np.exp(np.array(evidence) - max(evidence)))
+            log_occam_factor = (np.log(precision).sum() - np.linalg.slogdet(hessian)[1]) / 2
+            log_evidence.append(self._log_posterior(precision, coefficients) + log_occam_factor)
+            variance = self._log_odds_variance(np.linalg.inv(hessian))
+            curves.append(_mean_sigmoid(self._log_odds(coefficients), variance))
+        return np.average(curves, axis=0, weights=np.exp(np.array(log_evidence) - max(log_evidence)))
 
     def _precision(self, prior: _Prior) -> np.ndarray:
         tilt = prior.tilt if self._groups > 1 else _OFF
         shared = [prior.slope, prior.logit, *[prior.spline] * _KNOTS]
-        return np.array([*shared, *[_INTERCEPT] * self._groups, *[tilt] * self._groups]) ** -2
+        return np.array([*shared, *[_INTERCEPT_SD] * self._groups, *[tilt] * self._groups]) ** -2
 
     def _log_odds(self, coefficients: np.ndarray) -> np.ndarray:
-        own = coefficients[self._intercepts, None] + coefficients[self._tilts, None] * self._line
-        return self._basis @ coefficients[self._shared] + own
+        group_terms = coefficients[self._intercepts, None] + coefficients[self._tilts, None] * self._line
+        return self._basis @ coefficients[self._shared] + group_terms
 
     def _log_posterior(self, precision: np.ndarray, coefficients: np.ndarray) -> float:
         log_odds = self._log_odds(coefficients)
-        likelihood = (self._hits * log_odds - self._totals * np.logaddexp(0, log_odds)).sum()
-        return float(likelihood - precision @ coefficients**2 / 2)
+        log_likelihood = (self._hits * log_odds - self._totals * np.logaddexp(0, log_odds)).sum()
+        return float(log_likelihood - precision @ coefficients**2 / 2)
 
-    def _most_likely(self, precision: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Newton's method. Returns the coefficients, and the curvature of the log posterior."""
+    def _posterior_mode(self, precision: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mode, by damped Newton steps, and the Hessian of the negative log posterior there."""
         coefficients = start
-        for _ in range(_MOST_STEPS):
-            chance = _chance(self._log_odds(coefficients))
-            errors = self._hits - self._totals * chance
-            slopes = [errors.sum(axis=0) @ self._basis, errors.sum(axis=1), errors @ self._line]
-            curvature = self._information(self._totals * chance * (1 - chance)) + np.diag(precision)
-            step = np.linalg.solve(curvature, np.concatenate(slopes) - precision * coefficients)
+        for _ in range(_MAX_ITERATIONS):
+            p = _sigmoid(self._log_odds(coefficients))
+            residuals = self._hits - self._totals * p
+            gradient = [residuals.sum(axis=0) @ self._basis, residuals.sum(axis=1), residuals @ self._line]
+            hessian = self._information(self._totals * p * (1 - p)) + np.diag(precision)
+            step = np.linalg.solve(hessian, np.concatenate(gradient) - precision * coefficients)
             length = np.abs(self._log_odds(step)).max()
-            coefficients = coefficients + step / max(length / _LONGEST_STEP, 1)
-            if length < _CONVERGED:
+            coefficients = coefficients + step / max(length / _MAX_STEP, 1)
+            if length < _TOLERANCE:
                 break
-        return coefficients, curvature
+        return coefficients, hessian
 
     def _information(self, weights: np.ndarray) -> np.ndarray:
-        """XᵀWX, block by block, as X itself would have a row for every group and cell."""
+        """Return the Fisher information XᵀWX, block by block, as X would have a row per group and cell."""
         shared, intercepts, tilts = self._shared, self._intercepts, self._tilts
         matrix = np.zeros((tilts[-1] + 1, tilts[-1] + 1))
         matrix[shared, shared] = (self._basis.T * weights.sum(axis=0)) @ self._basis
-        for own, weighted in ((intercepts, weights), (tilts, weights * self._line)):
-            matrix[own, shared] = weighted @ self._basis
-            matrix[shared, own] = matrix[own, shared].T
-            matrix[own, intercepts] = weighted.sum(axis=1)
-            matrix[own, tilts] = weighted @ self._line
+        for block, weighted in ((intercepts, weights), (tilts, weights * self._line)):
+            matrix[block, shared] = weighted @ self._basis
+            matrix[shared, block] = matrix[block, shared].T
+            matrix[block, intercepts] = weighted.sum(axis=1)
+            matrix[block, tilts] = weighted @ self._line
         return matrix
 
-    def _variance(self, covariance: np.ndarray) -> np.ndarray:
-        """Of the log odds, by group and cell."""
+    def _log_odds_variance(self, covariance: np.ndarray) -> np.ndarray:
+        """Return the variance by group and cell, from the coefficients' covariance."""
         shared, intercepts, tilts, line = self._shared, self._intercepts, self._tilts, self._line
-        of_shared = (self._basis @ covariance[shared, shared] * self._basis).sum(axis=1)
-        of_own = (
+        shared_variance = (self._basis @ covariance[shared, shared] * self._basis).sum(axis=1)
+        group_variance = (
             covariance[intercepts, intercepts, None]
             + 2 * covariance[intercepts, tilts, None] * line
             + covariance[tilts, tilts, None] * line**2
         )
-        joint = (
+        cross_covariance = (
             covariance[intercepts, shared] @ self._basis.T + covariance[tilts, shared] @ self._basis.T * line
         )
-        return np.maximum(of_shared + of_own + 2 * joint, 0)
+        return np.maximum(shared_variance + group_variance + 2 * cross_covariance, 0)
 
 
-def _mean_chance(log_odds: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """By MacKay's approximation."""
+def _mean_sigmoid(log_odds: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Return the mean sigmoid of normal log odds, by MacKay's (1992) approximation."""
     shift = log_odds / np.sqrt(1 + np.pi / 8 * _VARIANCE_SHARE * variance) - log_odds
-    return _chance(log_odds + shift.clip(-_MOST_SHIFT, _MOST_SHIFT))
+    return _sigmoid(log_odds + shift.clip(-_MAX_SHIFT, _MAX_SHIFT))
 
 
-def _chance(log_odds: np.ndarray) -> np.ndarray:
+def _sigmoid(log_odds: np.ndarray) -> np.ndarray:
     return np.exp(-np.logaddexp(0, -log_odds))

@@ -1,4 +1,10 @@
-"""Counts of rows along one model's scores, and the places to cut them."""
+"""Histograms of a model's scores, the objective that regret sets, and the cut points that are best for it.
+
+Each queue has a *load* Σ λ/μ and a *cost flow* Σ λ·c, summed over the jobs that join it, where a wait t
+costs c·t²/2. In heavy traffic, the paper's rule holds a queue's jobs at an age in proportion to its load over
+its cost flow. The cost is then inversely proportional to Σ load²/cost flow (the paper's Proposition 2),
+which is called *efficiency* here. Regret is a perfect classifier's efficiency over the candidate's.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,90 +18,120 @@ from evaluate.selection.segmentation import best_splits
 from queueing.system import System
 from queueing.theory import quadratic_stand_in
 
-# On a smooth curve the search can prune little and takes n² steps, while a cut's exact place hardly matters.
-_MOST_RUNS = 512
+# On a smooth curve the search can prune little and takes n² steps, while a cut's exact place hardly matters:
+# tests/evaluate/selection/test_cuts.py bounds the loss in regret at 1e-5.
+_MAX_CUT_POSITIONS = 512
 
 
 @dataclass(frozen=True, eq=False)
 class Histogram:
-    """Distinct scores in rising order, with a row of counts for each class."""
+    """Distinct `scores` in rising order, with `counts` by class and score."""
 
     scores: np.ndarray
     counts: np.ndarray
 
     @classmethod
     def of(cls, scores: np.ndarray, true_class: np.ndarray, classes: int) -> "Histogram":
+        """Count labelled rows by class and distinct score."""
         distinct, position = np.unique(scores, return_inverse=True)
         return cls(distinct, cross_count((classes, len(distinct)), true_class, position))
 
     @cached_property
-    def below(self) -> np.ndarray:
+    def cumulative(self) -> np.ndarray:
+        """The counts below each score, by class, and then the class's total."""
         return np.pad(self.counts.cumsum(axis=1), ((0, 0), (1, 0)))
 
-    def only(self, classes: Sequence[int] | slice = slice(None)) -> "Histogram":
-        """These classes, at the scores that they have."""
+    def subset(self, classes: Sequence[int] | slice = slice(None)) -> "Histogram":
+        """Keep these classes, and drop the scores at which they have no rows."""
         counts = self.counts[classes]
-        return Histogram(self.scores[used := counts.any(axis=0)], counts[:, used])
+        has_rows = counts.any(axis=0)
+        return Histogram(self.scores[has_rows], counts[:, has_rows])
 
     def binned(self, cuts: np.ndarray) -> np.ndarray:
-        edges = self.below[:, [0, *np.searchsorted(self.scores, cuts), len(self.scores)]]
+        """Return the counts by class and bin. A score at a cut belongs to the bin above."""
+        edges = self.cumulative[:, [0, *np.searchsorted(self.scores, cuts), len(self.scores)]]
         return edges[:, 1:] - edges[:, :-1]
 
     def cuts_before(self, positions: np.ndarray) -> np.ndarray:
-        """Halfway to the score below, so that a cut does not sit on a seen score unless it must."""
+        """Return a cut halfway between the score at each position and the one below it."""
         lower, upper = self.scores[positions - 1], self.scores[positions]
+        # The midpoint of neighbouring floats may round down to the lower one.
         return np.maximum((lower + upper) / 2, np.nextafter(lower, np.inf))
 
 
 def class_weights(system: System) -> np.ndarray:
-    """Each true class's load ρ_k and cost flow λ_k·c_k, in two rows."""
+    """Return each true class's load λ_k/μ_k and cost flow λ_k·c_k, in two rows.
+
+    Costs that are not quadratic are replaced by the nearest that are.
+    """
     return system.arrival_rates * np.array([1 / system.service_rates, quadratic_stand_in(system)])
 
 
 def efficiency(loads: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    """Return 1/level, over the last axis."""
+    """Return Σ load²/cost flow over the queues, which are the last axis. Higher is better."""
     return (loads**2 / np.where(costs > 0, costs, 1)).sum(axis=-1)
 
 
 def efficiency_at(ages: np.ndarray, loads: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    """Return the same with the queues held at these ages."""
+    """Return the efficiency of queues that are held at these relative ages, and not at their best ones."""
     return (loads @ ages) ** 2 / (costs @ ages**2)
 
 
-def exact_cuts(histogram: Histogram, weights: np.ndarray, most: int, least_rows: int = 1) -> list[np.ndarray]:
-    """The cuts of least regret for 1 to `most` bins. `weights` are the group's `class_weights`."""
+def class_shares(counts: np.ndarray) -> np.ndarray:
+    """Divide each class's counts by its total. A class without rows keeps its zeros."""
+    return counts / _class_totals(counts)
+
+
+def optimal_cuts(
+    histogram: Histogram, weights: np.ndarray, max_bins: int, min_rows: int = 1
+) -> list[np.ndarray]:
+    """Return the cuts of least regret for each of 1 to `max_bins` bins, of about `min_rows` or more.
+
+    `weights` are the loads and cost flows of the histogram's classes.
+    """
     counts = histogram.counts
     if counts.shape[1] < 2:
-        return [np.empty(0)] * most
-    starts = _changes_of_mix(counts) if least_rows == 1 else _runs_of(counts, least_rows)
-    loads, costs = weights @ (np.add.reduceat(counts, starts, axis=1) / class_totals(counts))
-    return [histogram.cuts_before(starts[split]) for split in best_splits(loads, costs, most)]
+        return [np.empty(0)] * max_bins
+    positions = _where_mix_changes(counts) if min_rows == 1 else _spaced_positions(counts, min_rows)
+    loads, costs = weights @ (np.add.reduceat(counts, positions, axis=1) / _class_totals(counts))
+    return [histogram.cuts_before(positions[split]) for split in best_splits(loads, costs, max_bins)]
 
 
-def _changes_of_mix(counts: np.ndarray) -> np.ndarray:
-    """The gain is convex along a stretch of one mix of labels, so a cut never falls inside one."""
-    size = counts.sum(axis=0)
-    differs = (counts[:, 1:] * size[:-1] != counts[:, :-1] * size[1:]).any(axis=0)
+def equal_workload_cuts(histogram: Histogram, weights: np.ndarray, max_bins: int) -> list[np.ndarray]:
+    """Return the cuts for each of 1 to `max_bins` bins of equal load.
+
+    They barely follow the labels, so they overfit less than optimal cuts.
+    """
+    load_below = weights[0] @ (histogram.cumulative / _class_totals(histogram.counts))
+    cuts = []
+    for bins in range(1, max_bins + 1):
+        positions = np.unique(np.searchsorted(load_below, load_below[-1] * np.arange(1, bins) / bins))
+        is_inside = (positions > 0) & (positions < len(histogram.scores))
+        cuts.append(histogram.cuts_before(positions[is_inside]))
+    return cuts
+
+
+def _where_mix_changes(counts: np.ndarray) -> np.ndarray:
+    """Return 0 and the positions at which the mix of classes changes.
+
+    Efficiency is convex along a stretch of one mix, so an optimal cut never falls inside one.
+    """
+    sizes = counts.sum(axis=0)
+    differs = (counts[:, 1:] * sizes[:-1] != counts[:, :-1] * sizes[1:]).any(axis=0)
     return np.append(0, 1 + np.flatnonzero(differs))
 
 
-def _runs_of(counts: np.ndarray, least_rows: int) -> np.ndarray:
-    """The starts of runs of about `least_rows` or more, thinned evenly to `_MOST_RUNS`."""
-    size = counts.sum(axis=0)
-    below = size.cumsum() - size
-    runs = max(round(size.sum()) // least_rows, 1)
-    starts = np.unique((below * runs / size.sum()).round(9).astype(int), return_index=True)[1]
-    return starts[:: math.ceil(len(starts) / _MOST_RUNS)]
+def _spaced_positions(counts: np.ndarray, min_rows: int) -> np.ndarray:
+    """Return positions from 0 that are about `min_rows` apart, thinned evenly to `_MAX_CUT_POSITIONS`."""
+    sizes = counts.sum(axis=0)
+    rows_below = sizes.cumsum() - sizes
+    segments = max(round(sizes.sum()) // min_rows, 1)
+    # Fitted counts are floats, so round off their error before truncating.
+    segment_of_score = (rows_below * segments / sizes.sum()).round(9).astype(int)
+    _, positions = np.unique(segment_of_score, return_index=True)
+    return positions[:: math.ceil(len(positions) / _MAX_CUT_POSITIONS)]
 
 
-def quantile_cuts(histogram: Histogram, weights: np.ndarray, most: int) -> list[np.ndarray]:
-    """Bins of equal workload. They barely follow the labels, so they overfit less than exact cuts."""
-    load = weights[0] @ (histogram.below / class_totals(histogram.counts))
-    found = (np.unique(np.searchsorted(load, load[-1] * np.arange(1, n) / n)) for n in range(1, most + 1))
-    return [histogram.cuts_before(at[(at > 0) & (at < len(histogram.scores))]) for at in found]
-
-
-def class_totals(counts: np.ndarray) -> np.ndarray:
-    """As a column to divide by."""
+def _class_totals(counts: np.ndarray) -> np.ndarray:
     totals = counts.sum(axis=1, keepdims=True)
     return np.where(totals > 0, totals, 1)

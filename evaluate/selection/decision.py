@@ -1,4 +1,10 @@
-"""From a score table and a queue to a decision."""
+"""Choose what to deploy, from a score table and a queueing system.
+
+A *candidate* is a model with cut points that sort jobs into queues, and a *strategy* is a candidate with a
+scheduling policy. A candidate's *regret* is its heavy-traffic cost over a perfect classifier's, so 1 is the
+best. A *team* is any system beyond that theory, such as a shared queue, shifts or deadlines. There, regret
+only makes a short list, and simulation decides. docs/method.md has the whole method.
+"""
 
 from __future__ import annotations
 
@@ -21,31 +27,18 @@ from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import impossible_targets, with_costs
 from evaluate.queue_file import read_queue
 from evaluate.scores import ScoreTable, Source, read_scores
-from evaluate.selection.confidence import (
-    Lead,
-    MoreLabels,
-    across_seeds,
-    labels_by_cost,
-    labels_by_regret,
-    leads_in_cost,
-    leads_in_regret,
-    runner_up,
-    verdict,
-)
+from evaluate.selection.confidence import Confidence, assess_by_cost, assess_by_regret, runner_up, verdict
 from evaluate.selection.ranking import (
-    Ranked,
+    Ranking,
     RegretBootstrap,
-    family_means,
     first_seeds,
-    in_order,
-    over_seeds,
     rank,
     simulate_seeds,
+    summarise_seeds,
 )
 from evaluate.selection.results import Internals, Recommendation, Selection, SelectOptions
-from evaluate.selection.sensitivity import check_sharing, dealt_reviewers, sensitivities
-from evaluate.selection.short_list import ShortList, best_first, make_short_list
-from evaluate.selection.validation import Validated
+from evaluate.selection.sensitivity import compare_sharing, dealt_reviewers, sensitivities
+from evaluate.selection.short_list import ShortList, make_short_list
 from queueing.names import Labels
 from queueing.policies import PCMU
 from queueing.policies.policy import Rule
@@ -54,11 +47,6 @@ from queueing.scheduler.intake import ScoreForm
 from queueing.system import System
 from queueing.system.capacity import require_keeping_up
 from queueing.theory.limit import is_beyond_theory, needs_stand_in
-
-_SEEDS_NOTE = (
-    "Models that differ only in _seedN do not compete. They are ranked by their mean, and the first of them "
-    "is the one to deploy, and to measure savings on."
-)
 
 
 def select(
@@ -73,7 +61,7 @@ def select(
     options: SelectOptions | None = None,
     seed: int = 0,
 ) -> Selection:
-    """Choose the model, cut points and serving order whose waits cost least.
+    """Choose the model, cut points and scheduling policy with the lowest cost of waiting.
 
     Args:
         scores: A file, a DataFrame, or a dict of arrays of shape (rows,). Its columns are `label`, a
@@ -100,9 +88,11 @@ def select(
     ('sharp@0.5', 1.5)
     """
     system = queue if isinstance(queue, System) else read_queue(queue, positive=positive)
-    system = system if positive is None else replace(system, positive=positive)
+    if positive is not None:
+        system = replace(system, positive=positive)
     table = read_scores(scores, system, columns, logits, percent)
-    return decide(system, threshold_candidates(table, thresholds), table, options or SelectOptions(), seed)
+    candidates = threshold_candidates(table, thresholds)
+    return decide(system, candidates, table, options or SelectOptions(), seed)
 
 
 def decide(
@@ -112,105 +102,76 @@ def decide(
     options: SelectOptions,
     seed: int,
 ) -> Selection:
-    """Choose a strategy, and measure it. `table` holds the candidates' rows; published matrices have none."""
+    """Choose a strategy for `system` from the candidates, and gather the evidence for it.
+
+    `table` holds the labelled rows behind the candidates. It is None for the paper's published matrices.
+    """
     if system.is_long_run:
         require_keeping_up(system)
     policies = deployable_policies(system, options.policies)
+
+    # 1. Choose a strategy, on the validation rows alone.
     short_list = make_short_list(system, candidates, table, options, seed)
-    choice = _choose(system, short_list, policies, options, seed)
+    choice = _choose_strategy(system, short_list, policies, options, seed)
     strategy, derived_costs = choice.costed(system)
-    costed, winner = with_costs(system, derived_costs), strategy.candidate
-    plan = strategy.plan(costed, table.form_of(winner.model) if table else ScoreForm())
+    costed_system = with_costs(system, derived_costs)
+    winner = strategy.candidate
+    plan = strategy.plan(costed_system, table.form_of(winner.model) if table else ScoreForm())
 
-    validated, base_bins = _as_listed(short_list, winner)
-    fitted = dict.fromkeys([base_bins, *validated.values()] if validated else [])
-    regrets = in_order(system, [*candidates, *(v.candidate for v in fitted if v.candidate.kind == "bins")])
-    cv_regrets = {entry.candidate.name: entry.cv_regret for entry in fitted}
+    # 2. Rank all candidates by regret, and name those that the winner is compared with.
+    short_list = short_list.with_winner(winner)
     bootstrap = RegretBootstrap(table, options.resamples, seed) if table and options.resamples else None
-    ranked = rank(system, regrets, cv_regrets, bootstrap)
-    roles = _leaders(list(regrets))
-    roles |= {"recommended": winner, "base": short_list.base, "base_bins": base_bins.candidate}
-    in_turn = best_first(validated.values())
-    if is_beyond_theory(system) and (second := runner_up(winner, in_turn)):
-        roles["runner_up"] = second.candidate
+    ranking = rank(system, candidates, short_list.all_validated, bootstrap)
+    roles = _assign_roles(system, winner, short_list, ranking)
 
+    # 3. Simulate the strategy against those, on jobs that played no part in the choice.
     paths = affordable_paths(system, options.paths)
+    savings = measure_savings(costed_system, roles, strategy, paths, seed) if paths else {}
+    sharing = compare_sharing(costed_system, strategy, options.paths, seed) if paths else None
+    seed_costs = simulate_seeds(costed_system, ranking, strategy, options.paths, seed)
     recommended = Recommendation(
         candidate=winner.name,
         model=winner.model,
         policy=strategy.policy.name,
         cuts=winner.cuts_by_group(system),
-        cv_regret=cv_regrets.get(winner.name),
+        cv_regret=ranking.row(winner).cv_regret,
         policy_costs=choice.policy_costs,
-        savings=measure_savings(costed, roles, strategy, paths, seed) if paths else {},
+        savings=savings,
         settings=strategy.settings,
         derived_costs=derived_costs,
-        sharing=check_sharing(costed, strategy, options.paths, seed) if paths else None,
+        sharing=sharing,
         tried=choice.tried,
         description=strategy.policy.in_words(strategy.settings, system),
     )
-    by_name = {candidate.name: candidate for candidate in regrets}
-    seed_costs = simulate_seeds(costed, ranked, by_name, strategy, options.paths, seed)
-    seeds = over_seeds(ranked, by_name, table, recommended.policy, seed_costs)
-    leads, labels = _how_sure(system, bootstrap, in_turn, roles, ranked, recommended, seed_costs)
-    competing = first_seeds(by_name)
-    fair = [entry.candidate for entry in validated.values()] or list(regrets)
-    rivals = {name: (saving, saving.interval) for name, saving in recommended.savings.items()}
-    warnings = [
-        *targets_lost_to_baselines(system, recommended.savings),
-        *(excluded_baselines(system, rivals["recommended"][0], rivals, policies) if rivals else []),
-        *impossible_targets(system),
-        *uninformative_scores(table, winner.model),
-        *(
-            heavy_tails(system, options.paths)
-            or too_few_jobs(costed, options.paths, recommended.savings.values())
-        ),
-    ]
+
+    # 4. Put a confidence interval on the winner's lead, in the measure that chose it.
+    if bootstrap is None:
+        confidence = Confidence(leads=[], more_labels=None)
+    elif is_beyond_theory(system) and savings:
+        confidence = assess_by_cost(
+            system, roles, short_list.ordered, savings, choice.policy_costs, seed_costs
+        )
+    else:
+        confidence = assess_by_regret(system, roles, short_list.ordered, ranking, bootstrap)
+
+    # 5. Check what the choice rests on.
+    sensitivity = sensitivities(system, winner, _competitors(short_list, ranking))
+    seeds = summarise_seeds(ranking, table, recommended.policy, seed_costs)
+    warnings = _warnings(system, costed_system, table, recommended, policies, options.paths)
     return Selection(
         selected=roles["selected"].name,
         recommended=recommended,
-        candidates=ranked,
-        verdict=verdict(winner.name, leads, ranked, labels.rarest_rows if labels else 0),
-        sensitivity=sensitivities(system, winner, [c for c in fair if c.name in competing]),
+        candidates=ranking.rows,
+        verdict=verdict(winner, confidence, ranking),
+        sensitivity=sensitivity,
         seeds=seeds,
-        notes=_notes(system, table) + [_SEEDS_NOTE] * bool(seeds) + warnings,
-        internals=Internals(plan, roles, list(regrets), validated),
-        leads=leads,
-        more_labels=labels,
+        notes=_notes(system, table, has_seeds=bool(seeds)) + warnings,
+        internals=Internals(plan, roles, ranking.candidates, short_list.validated),
+        leads=confidence.leads,
+        more_labels=confidence.more_labels,
         reading=table.reading if table else [],
         warnings=warnings,
     )
-
-
-def _choose(
-    system: System, short_list: ShortList, policies: list[Rule], options: SelectOptions, seed: int
-) -> Choice:
-    first, usual = short_list.candidates[0], usual_policy(system)
-    if options.paths and (first.counted or is_beyond_theory(system) or options.policies):
-        return short_list.search(system, options, seed)
-    policy = usual if usual in policies else policies[0]
-    return Choice(Strategy(first, policy, policy.usual_settings(system)))
-
-
-def _as_listed(short_list: ShortList, winner: Candidate) -> tuple[dict[str, Validated], Validated]:
-    """Give the winner's bins their model's name, and the baselines' bins another if they differ."""
-    validated, bins = dict(short_list.validated), short_list.base_bins
-    if validated:
-        validated[winner.name] = next(entry for entry in short_list.entries if entry.candidate is winner)
-        if (listed := validated[bins.candidate.name]).candidate is bins.candidate:
-            return validated, listed
-        bins = replace(bins, candidate=replace(bins.candidate, name=f"{bins.candidate.model}@regret_bins"))
-    return validated, bins
-
-
-def _leaders(ranked: list[Candidate]) -> dict[Role, Candidate]:
-    competing = first_seeds(candidate.name for candidate in ranked)
-    plain = [candidate for candidate in ranked if candidate.kind != "bins" and candidate.name in competing]
-    accuracies = family_means({c.name: c.accuracy(c.val_counts) or 0 for c in ranked})
-    return {
-        "selected": plain[0],
-        "most_accurate": max(plain, key=lambda candidate: accuracies[candidate.name]),
-    }
 
 
 def measure_savings(
@@ -221,57 +182,94 @@ def measure_savings(
     seed: int,
     accounting: str = "horizon",
 ) -> dict[str, Saving]:
-    """Set the plan against the baselines. Each of `index` and `bins` adds one of its parts to `base`."""
+    """Simulate what the recommended strategy saves over each that `Recommendation.savings` lists."""
     strategies = {
         "recommended": recommended,
         **baselines(roles["base"], roles["base_bins"]),
         "paper_rule": Strategy(roles["selected"], PCMU),
         "most_accurate": Strategy(roles["most_accurate"], PCMU),
+        # An ablation: the base model under the paper's rule, then with our policy, then with bins too.
         "base": Strategy(roles["base"], PCMU),
         "index": recommended.on(roles["base"]),
         "bins": recommended.on(roles["base_bins"]),
-        **({"runner_up": recommended.on(roles["runner_up"])} if "runner_up" in roles else {}),
     }
+    if "runner_up" in roles:
+        strategies["runner_up"] = recommended.on(roles["runner_up"])
     savings = simulate_savings(system, list(strategies.values()), paths, seed, accounting)
     return dict(zip(strategies, savings, strict=True))
 
 
-def _how_sure(
+def _choose_strategy(
+    system: System, short_list: ShortList, policies: list[Rule], options: SelectOptions, seed: int
+) -> Choice:
+    """Search by simulation, or without it pair the candidate of least regret with the default policy."""
+    leader = short_list.candidates[0]
+    # Theory alone settles the paper's published matrices in the paper's system.
+    needs_search = leader.counted or is_beyond_theory(system) or options.policies
+    if options.paths and needs_search:
+        return short_list.search(system, options, seed)
+    default = usual_policy(system)
+    policy = default if default in policies else policies[0]
+    return Choice(Strategy(leader, policy, policy.usual_settings(system)))
+
+
+def _assign_roles(
+    system: System, winner: Candidate, short_list: ShortList, ranking: Ranking
+) -> dict[Role, Candidate]:
+    roles: dict[Role, Candidate] = {
+        "selected": ranking.least_regret(),
+        "most_accurate": ranking.most_accurate(),
+        "recommended": winner,
+        "base": short_list.base,
+        "base_bins": short_list.base_bins.candidate,
+    }
+    second = runner_up(winner, short_list.ordered)
+    if second and is_beyond_theory(system):  # only a team's lead over it is simulated
+        roles["runner_up"] = second.candidate
+    return roles
+
+
+def _competitors(short_list: ShortList, ranking: Ranking) -> list[Candidate]:
+    """Return the candidates that could have been recommended: no random heads, and no later seeds."""
+    candidates = [entry.candidate for entry in short_list.validated.values()] or ranking.candidates
+    competing = first_seeds(candidate.name for candidate in ranking.candidates)
+    return [candidate for candidate in candidates if candidate.name in competing]
+
+
+def _warnings(
     system: System,
-    bootstrap: RegretBootstrap | None,
-    in_turn: list[Validated],
-    roles: dict[Role, Candidate],
-    ranked: list[Ranked],
+    costed_system: System,
+    table: ScoreTable | None,
     recommended: Recommendation,
-    seed_costs: dict[str, float],
-) -> tuple[list[Lead], MoreLabels | None]:
-    """A team's plan was chosen by simulation, so it is judged by that too."""
-    if not bootstrap:
-        return [], None
-    winner = next(found for found in in_turn if found.candidate is roles["recommended"])
-    if is_beyond_theory(system) and recommended.savings:
-        leads = leads_in_cost(roles, recommended.savings, len({own.candidate.model for own in in_turn}))
-        in_our_order = (row for row in recommended.savings.values() if row.policy == recommended.policy)
-        costs = {saving.candidate: saving.cost for saving in in_our_order} | seed_costs
-        leads = [across_seeds(lead, winner.candidate, costs, ranked) for lead in leads]
-        return leads, labels_by_cost(
-            system, winner.candidate, leads, recommended.savings, recommended.policy_costs
-        )
-    leads = leads_in_regret(bootstrap, winner, in_turn, roles["base"], ranked)
-    held_out = {row.name: row.cv_regret for row in ranked if row.cv_regret}
-    leads = [across_seeds(lead, winner.candidate, held_out, ranked) for lead in leads]
-    return leads, labels_by_regret(system, bootstrap, winner, leads)
+    policies: list[Rule],
+    paths: int,
+) -> list[str]:
+    savings = recommended.savings
+    warnings = targets_lost_to_baselines(system, savings)
+    if savings:
+        with_intervals = {name: (saving, saving.interval) for name, saving in savings.items()}
+        warnings += excluded_baselines(system, savings["recommended"], with_intervals, policies)
+    warnings += impossible_targets(system)
+    warnings += uninformative_scores(table, recommended.model)
+    warnings += heavy_tails(system, paths) or too_few_jobs(costed_system, paths, savings.values())
+    return warnings
 
 
-def _notes(system: System, table: ScoreTable | None) -> list[str]:
+def _notes(system: System, table: ScoreTable | None, has_seeds: bool) -> list[str]:
     notes = list(table.notes) if table else []
     if system.quadratic_costs is None and not needs_stand_in(system):
         notes.append(
             "Cut points, intervals and sensitivity use the nearest quadratic costs. Regrets use yours."
         )
-    if (reviewers := dealt_reviewers(system)) > 1 and not system.sharing:
+    reviewers = dealt_reviewers(system)
+    if reviewers > 1 and not system.sharing:
         notes.append(
             f"The {reviewers:,g} reviewers are taken to be dealt jobs at random. If they share one queue, "
             "add sharing: shared to the queue file."
+        )
+    if has_seeds:
+        notes.append(
+            "Models that differ only in _seedN do not compete. They are ranked by their mean, and the first "
+            "of them is the one to deploy, and to measure savings on."
         )
     return notes

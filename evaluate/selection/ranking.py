@@ -1,17 +1,15 @@
-"""Candidates in order of validation regret, with intervals. These use the quadratic stand-in.
+"""Rank candidates by validation regret, with bootstrap confidence intervals.
 
-Models whose names differ only in a closing _seedN. They repeat one experiment, and so do not compete.
-
-Such a family is ranked by its mean, and its first model stands for it. The best of them would be a lucky one.
-
-The mean and standard deviation of a candidate's figures over its seeds.
+Models whose names differ only in a closing _seedN repeat one experiment, and form a *family*. They do not
+compete, since the best of them is best by chance: a family is ranked by its mean, and its first seed stands
+for it. Regrets use the system's own costs, and their intervals the nearest quadratic costs.
 """
 
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, NotRequired, TypedDict
+from typing import NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
@@ -19,134 +17,35 @@ from evaluate.accuracy import auc
 from evaluate.candidates import Candidate, group_members
 from evaluate.comparison.bootstrap import RowBootstrap
 from evaluate.comparison.evaluators import affordable_paths
-from evaluate.comparison.inference import Measurement
+from evaluate.comparison.inference import Interval, Measurement
 from evaluate.comparison.strategy import Strategy
 from evaluate.scores import ScoreTable
 from evaluate.selection.cuts import class_weights, efficiency, efficiency_at
+from evaluate.selection.validation import CrossValidated
 from queueing.simulator import simulate
 from queueing.system import System
 from queueing.theory import regret
 from queueing.theory.ages import believed_flow
 
-
-def family_of(name: str) -> str:
-    """Return a model's or a candidate's name without its seed."""
-    return re.sub(r"_seed\d+(?=@|$)", "", name)
-
-
-def families(names: Iterable[str]) -> dict[str, list[str]]:
-    members = defaultdict(list)
-    for name in names:
-        members[family_of(name)].append(name)
-    return members
-
-
-def first_seeds(names: Iterable[str]) -> set[str]:
-    """Return the name that stands for each family. A model without seeds stands for itself."""
-    return {members[0] for members in families(names).values()}
-
-
-def family_means(figures: Mapping[str, float]) -> dict[str, float]:
-    """Replace each name's figure by its family's mean."""
-    means: dict[str, float] = {}
-    for members in families(figures).values():
-        means |= dict.fromkeys(members, sum(figures[name] for name in members) / len(members))
-    return means
-
-
-_RESAMPLES = 500
-
-
-class Regrets(NamedTuple):
-    """Each has the validation rows' own regret, and then one for each resample.
-
-    `refitted` is that of the queues at their best ages, and `planned` at the ages that the plan gives them.
-    """
-
-    refitted: np.ndarray
-    planned: np.ndarray
-
-
-class RegretBootstrap:
-    """Resamples the validation rows."""
-
-    def __init__(self, table: ScoreTable, resamples: int, seed: int) -> None:
-        self._table, self._resamples, self._seed = table, resamples, seed
-        self._weights = class_weights(table.system)
-        by_group = np.transpose([self._weights[:, ks].sum(axis=1) for ks in group_members(table.system)])
-        # Queues at their best ages never do worse than one queue for each group.
-        self.most = float(efficiency(*self._weights) / efficiency(*by_group))
-
-    def can_pair(self, candidate: Candidate) -> bool:
-        """Of most swept heads only the counts are kept."""
-        return candidate.model in self._table.val.values
-
-    def regrets(self, *candidates: Candidate) -> list[Regrets]:
-        """Return each one's regrets, on the same resamples."""
-        least, totals = efficiency(*self._weights), self._totals(*candidates)
-        return [
-            Regrets(least / efficiency(*totals[c]), least / efficiency_at(self._ages(c), *totals[c]))
-            for c in candidates
-        ]
-
-    def cost_of_doubt(self, candidate: Candidate) -> float:
-        """Return the share of the cost that would be saved, on average, by knowing what each queue holds."""
-        loads, costs = self._totals(candidate)[candidate][:, 1:]
-        ages = loads.mean(axis=0) / costs.mean(axis=0)
-        return float(np.mean(efficiency(loads, costs) / efficiency_at(ages, loads, costs)) - 1)
-
-    def _totals(self, *candidates: Candidate) -> dict[Candidate, np.ndarray]:
-        """Sum the load and the cost flow, by resample and queue. Whole matrices would be too large."""
-        rows = self._table.val if len(candidates) > 1 else None
-        bootstrap = RowBootstrap(self._table.system, self._resamples, self._seed, rows)
-        totals = {c: np.zeros((2, self._resamples + 1, len(c.nominal))) for c in candidates}
-        for candidate, k, queues, shares in bootstrap.by_class({c: c.val_counts for c in candidates}):
-            totals[candidate][:, :, queues] += self._weights[:, k, None, None] * shares
-        return totals
-
-    def _ages(self, candidate: Candidate) -> np.ndarray:
-        system = self._table.system
-        flow = believed_flow(system, candidate.believed, candidate.nominal)
-        loads, costs = self._weights @ (flow / system.arrival_rates[:, None])
-        return loads / costs
-
-
-def error_range(figures: np.ndarray, picked_from: int = 1) -> np.ndarray:
-    """Return the 95% interval of the error in the first figure, the rows' own, from the resamples'."""
-    errors = figures[1:] - figures[0]
-    low, high = Measurement(errors.mean(), errors.std()).interval(max(picked_from - 1, 1))
-    return np.array([min(low, 0), max(high, 0)])
-
-
-def contenders(regrets: Sequence[float], leaders: np.ndarray) -> int:
-    """Count those that might have come first on other rows. `leaders` are the resamples of the least.
-
-    Only they need Bonferroni's correction, as in Zrnic and Fithian's (2024) locally simultaneous inference.
-    """
-    return int(np.sum(np.array(regrets) <= min(regrets) + np.ptp(error_range(leaders))))
-
-
-def regret_interval(
-    system: System, candidate: Candidate, on_test: bool = False, rivals: Sequence[float] = ()
-) -> np.ndarray:
-    """Return the 95% interval of a threshold's regret in this system, on the validation or the test rows.
-
-    If it was picked for the least regret on these rows, `rivals` has all regrets. It then reaches higher.
-    """
-    counts = candidate.followed_counts if on_test else candidate.val_counts
-    matrices = RowBootstrap(system, _RESAMPLES, 0).matrices({candidate: counts})[candidate]
-    regrets = regret(system, matrices, believed=candidate.val if on_test else None)
-    picked_from = contenders(rivals, regrets) if len(rivals) else 1
-    return regrets[0] + np.array([error_range(regrets)[0], error_range(regrets, picked_from)[1]])
+# For `regret_interval`. A standard deviation from n resamples errs by 1/√(2n), which is here about 3%.
+_CHART_RESAMPLES = 500
+# The leading families whose seeds are all simulated. A convention, which bounds the time that this takes.
+_MAX_SIMULATED_FAMILIES = 16
 
 
 @dataclass(frozen=True)
 class Ranked:
-    """`regret`, `naive_regret` and `accuracy` are on validation rows. The test figures use a plan made there.
+    """One candidate's row in the ranking.
 
-    `test_regret` is the queue-length rule's and `test_regret_age` the age rule's. `gap` is the regret
-    less the selected candidate's. Intervals are 95%, for the regret on jobs to come. They allow for the
-    fitting of bins, and for how many a leader was picked from.
+    Attributes:
+        regret: On the validation rows, under the paper's rule. `naive_regret` is under the naive Gcμ rule.
+        test_regret: On the test rows, with a plan from the validation rows, under the paper's rule. That
+            estimates a job's age from its queue's length. `test_regret_age` uses the real age.
+        accuracy: On the validation rows, and `test_accuracy` on the test rows.
+        cv_regret: Cross-validated within the validation rows.
+        interval: The 95% confidence interval of the regret on jobs to come. It allows for the fitting of
+            bins, and for the number of candidates that a leader was picked from.
+        gap: The regret less the selected candidate's, with its paired `gap_interval`.
     """
 
     name: str
@@ -163,110 +62,252 @@ class Ranked:
     gap_interval: tuple[float, float] | None
 
 
-def in_order(system: System, candidates: Sequence[Candidate]) -> dict[Candidate, float]:
-    """Regrets, least first, and seeds by their mean. Bins come last, as they were fitted to these rows."""
-    regrets = {candidate: float(regret(system, candidate.val)) for candidate in candidates}
-    means = family_means({candidate.name: value for candidate, value in regrets.items()})
-    return dict(
-        sorted(regrets.items(), key=lambda item: (item[0].kind == "bins", round(means[item[0].name], 12)))
-    )
+@dataclass(frozen=True, eq=False)
+class Ranking:
+    """The `candidates` in order of validation regret, with bins last, and their `rows` in the same order."""
+
+    candidates: list[Candidate]
+    rows: list[Ranked]
+
+    def row(self, candidate: Candidate) -> Ranked:
+        """Return a candidate's row."""
+        return self.rows[self.candidates.index(candidate)]
+
+    def least_regret(self) -> Candidate:
+        """Return the paper's choice: the candidate of least regret, bins aside."""
+        return self._unbinned_first_seeds()[0]
+
+    def most_accurate(self) -> Candidate:
+        """Return the candidate of highest validation accuracy, bins aside."""
+        accuracies = family_means({row.name: row.accuracy or 0 for row in self.rows})
+        return max(self._unbinned_first_seeds(), key=lambda candidate: accuracies[candidate.name])
+
+    def _unbinned_first_seeds(self) -> list[Candidate]:
+        competing = first_seeds(row.name for row in self.rows)
+        return [c for c in self.candidates if c.kind != "bins" and c.name in competing]
 
 
 def rank(
     system: System,
-    regrets: Mapping[Candidate, float],
-    cv_regrets: Mapping[str, float],
-    bootstrap: RegretBootstrap | None,
-) -> list[Ranked]:
-    leader = next(iter(regrets))
-    intervals = _Intervals(bootstrap, regrets, cv_regrets) if bootstrap else None
-
-    def around(value: float, errors: np.ndarray | None) -> Any:
-        return None if errors is None else tuple((value + errors).tolist())
-
-    def on_test(candidate: Candidate, policy: str) -> float | None:
-        if candidate.test is None:
-            return None
-        return float(
-            regret(system, candidate.test, policy, believed=candidate.believed, nominal=candidate.nominal)
+    candidates: Sequence[Candidate],
+    validated: Sequence[CrossValidated],
+    bootstrap: "RegretBootstrap | None",
+) -> Ranking:
+    """Rank the candidates, and the bins among `validated`. Without a `bootstrap` there are no intervals."""
+    cv_regrets = {entry.candidate.name: entry.cv_regret for entry in validated}
+    bins = [entry.candidate for entry in validated if entry.candidate.kind == "bins"]
+    regrets = _sorted_regrets(system, [*candidates, *bins])
+    leading_regret = next(iter(regrets.values()))
+    intervals = _RegretIntervals(bootstrap, regrets, cv_regrets) if bootstrap else None
+    rows = [
+        Ranked(
+            name=candidate.name,
+            kind=candidate.kind,
+            regret=val_regret,
+            naive_regret=float(regret(system, candidate.val, "naive", nominal=candidate.nominal)),
+            test_regret=_test_regret(system, candidate, "pcmu"),
+            test_regret_age=_test_regret(system, candidate, "pcmu_age"),
+            accuracy=candidate.accuracy(candidate.val_counts),
+            test_accuracy=candidate.accuracy(candidate.test_counts),
+            cv_regret=cv_regrets.get(candidate.name),
+            interval=intervals.of_regret(candidate) if intervals else None,
+            gap=val_regret - leading_regret,
+            gap_interval=intervals.of_gap(candidate) if intervals else None,
         )
+        for candidate, val_regret in regrets.items()
+    ]
+    return Ranking(list(regrets), rows)
 
-    ranked = []
-    for candidate, value in regrets.items():
-        errors, gap_errors = intervals.errors(candidate) if intervals else (None, None)
-        ranked.append(
-            Ranked(
-                name=candidate.name,
-                kind=candidate.kind,
-                regret=value,
-                naive_regret=float(regret(system, candidate.val, "naive", nominal=candidate.nominal)),
-                test_regret=on_test(candidate, "pcmu"),
-                test_regret_age=on_test(candidate, "pcmu_age"),
-                accuracy=candidate.accuracy(candidate.val_counts),
-                test_accuracy=candidate.accuracy(candidate.test_counts),
-                cv_regret=cv_regrets.get(candidate.name),
-                interval=around(value, errors),
-                gap=value - regrets[leader],
-                gap_interval=around(value - regrets[leader], gap_errors),
+
+def _sorted_regrets(system: System, candidates: Sequence[Candidate]) -> dict[Candidate, float]:
+    """Return validation regrets, least first. Bins come last, as they were fitted to these rows."""
+    regrets = {candidate: float(regret(system, candidate.val)) for candidate in candidates}
+    means = family_means({candidate.name: value for candidate, value in regrets.items()})
+    # Rounding keeps floating-point error from breaking ties.
+    ordered = sorted(
+        regrets, key=lambda candidate: (candidate.kind == "bins", round(means[candidate.name], 12))
+    )
+    return {candidate: regrets[candidate] for candidate in ordered}
+
+
+def _test_regret(system: System, candidate: Candidate, policy: str) -> float | None:
+    if candidate.test is None:
+        return None
+    return float(
+        regret(system, candidate.test, policy, believed=candidate.believed, nominal=candidate.nominal)
+    )
+
+
+# Confidence intervals. An array of `estimates` starts with the figure on the rows themselves, and goes on
+# with one for each bootstrap resample.
+
+
+class RegretEstimates(NamedTuple):
+    """A candidate's regrets with its priorities `refitted` to each resample, and with them as `planned`."""
+
+    refitted: np.ndarray
+    planned: np.ndarray
+
+
+class RegretBootstrap:
+    """The bootstrap distribution of regrets, over resamples of the validation rows.
+
+    `max_regret` is that of one queue for each group, which no classifier exceeds with refitted priorities.
+    """
+
+    def __init__(self, table: ScoreTable, resamples: int, seed: int) -> None:
+        self._table, self._resamples, self._seed = table, resamples, seed
+        self._weights = class_weights(table.system)
+        by_group = np.transpose([self._weights[:, ks].sum(axis=1) for ks in group_members(table.system)])
+        self.max_regret = float(efficiency(*self._weights) / efficiency(*by_group))
+
+    def can_pair(self, candidate: Candidate) -> bool:
+        """Return whether the candidate's rows are at hand. Of most swept heads only the counts are kept."""
+        return candidate.model in self._table.val.values
+
+    def regrets(self, *candidates: Candidate) -> list[RegretEstimates]:
+        """Return each candidate's regrets, on the same resamples."""
+        perfect = efficiency(*self._weights)
+        totals = self._queue_totals(*candidates)
+        return [
+            RegretEstimates(
+                refitted=perfect / efficiency(*totals[candidate]),
+                planned=perfect / efficiency_at(self._planned_ages(candidate), *totals[candidate]),
             )
-        )
-    return ranked
+            for candidate in candidates
+        ]
+
+    def value_of_information(self, candidate: Candidate) -> float:
+        """Return the expected extra cost, as a share, of not knowing each queue's true mix of classes."""
+        loads, costs = self._queue_totals(candidate)[candidate][:, 1:]
+        ages = loads.mean(axis=0) / costs.mean(axis=0)
+        return float(np.mean(efficiency(loads, costs) / efficiency_at(ages, loads, costs)) - 1)
+
+    def _queue_totals(self, *candidates: Candidate) -> dict[Candidate, np.ndarray]:
+        """Sum the load and the cost flow, by resample and queue. Whole matrices would be too large."""
+        paired_rows = self._table.val if len(candidates) > 1 else None
+        bootstrap = RowBootstrap(self._table.system, self._resamples, self._seed, paired_rows)
+        totals = {c: np.zeros((2, self._resamples + 1, len(c.nominal))) for c in candidates}
+        for candidate, k, queues, shares in bootstrap.by_class({c: c.val_counts for c in candidates}):
+            totals[candidate][:, :, queues] += self._weights[:, k, None, None] * shares
+        return totals
+
+    def _planned_ages(self, candidate: Candidate) -> np.ndarray:
+        system = self._table.system
+        flow = believed_flow(system, candidate.believed, candidate.nominal)
+        loads, costs = self._weights @ (flow / system.arrival_rates[:, None])
+        return loads / costs
 
 
-class _Intervals:
-    """Bins were fitted to the rows, and the leaders were picked on them. Both make a regret look too low."""
+def error_bounds(estimates: np.ndarray, picked_from: int = 1) -> np.ndarray:
+    """Return the 95% bounds on the sampling error of `estimates[0]`, as offsets on either side of 0.
+
+    For the best of `picked_from` candidates, they take Bonferroni's correction for the others.
+    """
+    errors = estimates[1:] - estimates[0]
+    low, high = Measurement(errors.mean(), errors.std()).interval(max(picked_from - 1, 1))
+    return np.array([min(low, 0), max(high, 0)])
+
+
+def count_contenders(regrets: Sequence[float], leader_estimates: np.ndarray) -> int:
+    """Count the regrets within one interval's width of the least, which might have won on other rows.
+
+    Only they need Bonferroni's correction, as in Zrnic and Fithian's (2024) locally simultaneous inference.
+    """
+    width = np.ptp(error_bounds(leader_estimates))
+    return int(np.sum(np.array(regrets) <= min(regrets) + width))
+
+
+def regret_interval(
+    system: System, candidate: Candidate, on_test: bool = False, rivals: Sequence[float] = ()
+) -> np.ndarray:
+    """Return the 95% confidence interval of a threshold's regret, on the validation or the test rows.
+
+    If the candidate was picked for the least regret on these rows, give `all_regrets` that it was picked
+    from. The upper end then allows for the selection bias.
+    """
+    counts = candidate.followed_counts if on_test else candidate.val_counts
+    matrices = RowBootstrap(system, _CHART_RESAMPLES, 0).matrices({candidate: counts})[candidate]
+    estimates = regret(system, matrices, believed=candidate.val if on_test else None)
+    picked_from = count_contenders(rivals, estimates) if len(rivals) else 1
+    low, _ = error_bounds(estimates)
+    _, high = error_bounds(estimates, picked_from)
+    return estimates[0] + np.array([low, high])
+
+
+class _RegretIntervals:
+    """The intervals of a ranking, whose `regrets` are in order.
+
+    Two biases make a regret look too low, so they raise the upper end: bins were fitted to these rows, and
+    the leaders were picked on them.
+    """
 
     def __init__(
         self, bootstrap: RegretBootstrap, regrets: Mapping[Candidate, float], cv_regrets: Mapping[str, float]
     ) -> None:
-        self._bootstrap, self._cv_regrets, self._leader = bootstrap, cv_regrets, next(iter(regrets))
-        # For each candidate that might have led its kind, how many might.
+        self._bootstrap, self._regrets, self._cv_regrets = bootstrap, regrets, cv_regrets
+        self._leader = next(iter(regrets))
+        # For each contender, how many there are. Bins contend only with bins.
         self._picked_from: dict[Candidate, int] = {}
         competing = first_seeds(candidate.name for candidate in regrets)
         for is_bins in (False, True):
-            if kind := [c for c in regrets if (c.kind == "bins") == is_bins and c.name in competing]:
-                (least,) = bootstrap.regrets(kind[0])
-                count = contenders([regrets[own] for own in kind], least.refitted)
-                self._picked_from |= dict.fromkeys(kind[:count], count)
+            peers = [c for c in regrets if (c.kind == "bins") == is_bins and c.name in competing]
+            if peers:
+                (best,) = bootstrap.regrets(peers[0])
+                count = count_contenders([regrets[peer] for peer in peers], best.refitted)
+                self._picked_from |= dict.fromkeys(peers[:count], count)
 
-    def errors(self, candidate: Candidate) -> tuple[np.ndarray, np.ndarray | None]:
-        """The 95% range of the error in the regret, and in its gap to the leader if its rows are at hand."""
-        picked_from = self._picked_from.get(candidate, 1)
-        (regrets,) = self._bootstrap.regrets(candidate)
-        low = self._range(candidate, regrets, 0, 1)[0]
-        most = np.inf if candidate.kind == "bins" else max(self._bootstrap.most - regrets.refitted[0], 0)
-        high = self._range(candidate, regrets, 0, picked_from)[1]
-        errors = np.clip([low, high], 1 - regrets.refitted[0], most)
+    def of_regret(self, candidate: Candidate) -> Interval:
+        """Return the interval of the candidate's regret, within the range that a regret can have."""
+        (estimates,) = self._bootstrap.regrets(candidate)
+        low, _ = self._error_bounds(candidate, estimates, picked_from=1)
+        _, high = self._error_bounds(candidate, estimates, self._picked_from.get(candidate, 1))
+        observed = estimates.refitted[0]
+        max_error = np.inf if candidate.kind == "bins" else max(self._bootstrap.max_regret - observed, 0)
+        low, high = self._regrets[candidate] + np.clip([low, high], 1 - observed, max_error)
+        return float(low), float(high)
+
+    def of_gap(self, candidate: Candidate) -> Interval | None:
+        """Return the paired interval of the candidate's regret less the leader's, if it can be paired."""
         if candidate is self._leader:
-            return errors, np.zeros(2)
+            return 0.0, 0.0
         if not self._bootstrap.can_pair(candidate):
-            return errors, None
-        regrets, leader = self._bootstrap.regrets(candidate, self._leader)
-        picked_from = max(picked_from, self._picked_from[self._leader])
-        return errors, self._range(candidate, regrets, leader.refitted, picked_from)
+            return None
+        estimates, leader = self._bootstrap.regrets(candidate, self._leader)
+        picked_from = max(self._picked_from.get(candidate, 1), self._picked_from[self._leader])
+        gap = self._regrets[candidate] - self._regrets[self._leader]
+        low, high = gap + self._error_bounds(candidate, estimates, picked_from, leader.refitted)
+        return float(low), float(high)
 
-    def _range(
-        self, candidate: Candidate, own: Regrets, less: np.ndarray | int, picked_from: int
+    def _error_bounds(
+        self,
+        candidate: Candidate,
+        estimates: RegretEstimates,
+        picked_from: int,
+        reference: np.ndarray | float = 0.0,
     ) -> np.ndarray:
-        """For bins it reaches up to the range of the plan as it is, about its cross-validated regret."""
-        errors = error_range(own.refitted - less, picked_from)
+        """Bound the error in the regret less `reference`."""
+        bounds = error_bounds(estimates.refitted - reference, picked_from)
         if candidate.kind == "bins":
-            held_out = max(self._cv_regrets[candidate.name], own.planned[0])
-            errors[1] = held_out - own.refitted[0] + error_range(own.planned - less, picked_from)[1]
-        return errors
+            # The upper bound is the fixed plan's, around its cross-validated regret, which fitting spares.
+            held_out = max(self._cv_regrets[candidate.name], estimates.planned[0])
+            optimism = held_out - estimates.refitted[0]
+            bounds[1] = optimism + error_bounds(estimates.planned - reference, picked_from)[1]
+        return bounds
 
 
-# Only so many of the leading families get a simulated cost.
-_MOST_SIMULATED = 16
+# Families of seeds.
 
 
 class Spread(TypedDict):
+    """A figure's mean and sample standard deviation over seeds."""
+
     mean: float
     sd: float
 
 
 class SeedSummary(TypedDict):
-    """The figures of one candidate over its `seeds` models. A spread is None where the figure is.
+    """The figures of one family, over its `seeds` models. A figure that any seed lacks is None.
 
     The regrets and accuracies are those of `Ranked`. `cost` is simulated under the recommended `policy`. It,
     `auc` and `worst_group_accuracy` are on test rows if there are any. The worst group is one of the queue's
@@ -287,65 +328,90 @@ class SeedSummary(TypedDict):
     worst_group_accuracy: NotRequired[Spread | None]
 
 
+def family_of(name: str) -> str:
+    """Return a model's or a candidate's name without its seed."""
+    return re.sub(r"_seed\d+(?=@|$)", "", name)
+
+
+def families(names: Iterable[str]) -> dict[str, list[str]]:
+    """Group names by family, in their order."""
+    members = defaultdict(list)
+    for name in names:
+        members[family_of(name)].append(name)
+    return members
+
+
+def first_seeds(names: Iterable[str]) -> set[str]:
+    """Return the name that stands for each family. A model without seeds stands for itself."""
+    return {members[0] for members in families(names).values()}
+
+
+def family_means(figures: Mapping[str, float]) -> dict[str, float]:
+    """Replace each name's figure by its family's mean."""
+    means: dict[str, float] = {}
+    for members in families(figures).values():
+        means |= dict.fromkeys(members, sum(figures[name] for name in members) / len(members))
+    return means
+
+
 def spread(figures: Sequence[float | None]) -> Spread | None:
+    """Return the mean and sample standard deviation, or None if any figure is missing."""
     if None in figures:
         return None
     values = np.array(figures)
     return Spread(mean=float(values.mean()), sd=float(values.std(ddof=1)))
 
 
-def _repeated(ranked: Sequence[Ranked]) -> dict[str, list[str]]:
-    """Return the families of several seeds, least held-out regret first."""
-    held_out = family_means({row.name: row.cv_regret or row.regret for row in ranked})
-    repeated = [item for item in families(held_out).items() if len(item[1]) > 1]
-    return dict(sorted(repeated, key=lambda item: held_out[item[1][0]]))
-
-
 def simulate_seeds(
-    system: System,
-    ranked: Sequence[Ranked],
-    by_name: Mapping[str, Candidate],
-    strategy: Strategy,
-    paths: int,
-    seed: int,
+    system: System, ranking: Ranking, strategy: Strategy, paths: int, seed: int
 ) -> dict[str, float]:
-    """Return the cost of each seed of the leading families, under this strategy, on common random numbers."""
-    names = [name for members in list(_repeated(ranked).values())[:_MOST_SIMULATED] for name in members]
-    if not (paths and names):
+    """Simulate each seed of the leading families under the strategy's policy, and return costs by name."""
+    leading = list(_families_of_several(ranking).values())[:_MAX_SIMULATED_FAMILIES]
+    candidates = [candidate for members in leading for candidate in members]
+    if not (paths and candidates):
         return {}
-    arms = [strategy.on(by_name[name]).arm() for name in names]
+    arms = [strategy.on(candidate).arm() for candidate in candidates]
     run = simulate(system, arms, paths=affordable_paths(system, paths), seed=seed, show_progress=True)
-    return {name: run[position].cost for position, name in enumerate(names)}
+    return {candidate.name: run[position].cost for position, candidate in enumerate(candidates)}
 
 
-def over_seeds(
-    ranked: Sequence[Ranked],
-    by_name: Mapping[str, Candidate],
-    table: ScoreTable | None,
-    policy: str,
-    costs: Mapping[str, float],
+def summarise_seeds(
+    ranking: Ranking, table: ScoreTable | None, policy: str, costs: Mapping[str, float]
 ) -> list[SeedSummary]:
-    """Sum up each family of several seeds. `costs` were simulated under `policy`."""
-    rows, repeated = {row.name: row for row in ranked}, _repeated(ranked).items()
-    models = {by_name[name].model for _, names in repeated for name in names}
+    """Summarise each family of several seeds. `costs` were simulated under `policy`."""
+    by_family = _families_of_several(ranking)
+    models = {candidate.model for members in by_family.values() for candidate in members}
     aucs = {model: _auc(table, model) for model in models} if table else {}
-    return [
-        SeedSummary(
-            name=family,
-            seeds=len(names),
-            regret=spread([rows[name].regret for name in names]),
-            cv_regret=spread([rows[name].cv_regret for name in names]),
-            test_regret=spread([rows[name].test_regret for name in names]),
-            test_regret_age=spread([rows[name].test_regret_age for name in names]),
-            accuracy=spread([rows[name].accuracy for name in names]),
-            test_accuracy=spread([rows[name].test_accuracy for name in names]),
-            policy=policy,
-            cost=spread([costs.get(name) for name in names]),
-            auc=spread([aucs.get(by_name[name].model) for name in names]),
-            worst_group_accuracy=spread([_worst_class_accuracy(by_name[name]) for name in names]),
+    row_by_name = {row.name: row for row in ranking.rows}
+    summaries = []
+    for family, members in by_family.items():
+        rows = [row_by_name[candidate.name] for candidate in members]
+        summaries.append(
+            SeedSummary(
+                name=family,
+                seeds=len(members),
+                regret=spread([row.regret for row in rows]),
+                cv_regret=spread([row.cv_regret for row in rows]),
+                test_regret=spread([row.test_regret for row in rows]),
+                test_regret_age=spread([row.test_regret_age for row in rows]),
+                accuracy=spread([row.accuracy for row in rows]),
+                test_accuracy=spread([row.test_accuracy for row in rows]),
+                policy=policy,
+                cost=spread([costs.get(candidate.name) for candidate in members]),
+                auc=spread([aucs.get(candidate.model) for candidate in members]),
+                worst_group_accuracy=spread([_worst_class_accuracy(candidate) for candidate in members]),
+            )
         )
-        for family, names in repeated
-    ]
+    return summaries
+
+
+def _families_of_several(ranking: Ranking) -> dict[str, list[Candidate]]:
+    """Return the families that have more than one seed, least mean cross-validated regret first."""
+    by_name = {candidate.name: candidate for candidate in ranking.candidates}
+    means = family_means({row.name: row.cv_regret or row.regret for row in ranking.rows})
+    repeated = {family: names for family, names in families(means).items() if len(names) > 1}
+    ordered = sorted(repeated, key=lambda family: means[repeated[family][0]])
+    return {family: [by_name[name] for name in repeated[family]] for family in ordered}
 
 
 def _auc(table: ScoreTable, model: str) -> float | None:

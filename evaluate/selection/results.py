@@ -1,4 +1,4 @@
-"""What `select` takes and returns."""
+"""The options that `select` takes, and the results that it returns."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
@@ -6,13 +6,14 @@ from dataclasses import asdict, dataclass, field
 import pandas as pd
 
 from evaluate.candidates import Candidate, Role, bins_name
+from evaluate.comparison.baselines import BASELINES
 from evaluate.comparison.savings import Saving
 from evaluate.comparison.search import Tried
 from evaluate.comparison.targets import DerivedCost
 from evaluate.selection.confidence import Lead, MoreLabels
 from evaluate.selection.ranking import Ranked, SeedSummary
 from evaluate.selection.sensitivity import Sensitivity, Sharing
-from evaluate.selection.validation import Validated
+from evaluate.selection.validation import CrossValidated
 from queueing.errors import InputError, require_count
 from queueing.policies.policy import Index, Policy
 from queueing.scheduler import Scheduler
@@ -23,10 +24,13 @@ from queueing.scheduler.plan import Plan
 class SelectOptions:
     """How much work `select` does. A `max_bins`, `resamples` or `paths` of 0 turns that part off.
 
-    `max_bins` is the most score bins in a group, and `folds` are those of the cross-validation. `resamples`
-    are the bootstrap's. `paths` are simulated to choose the serving order and to measure the savings.
-    `policies` are those that may be recommended, and by default every deployable one. Each is a name,
-    FILE.py:NAME, module:NAME, a `Policy` or an index function.
+    Attributes:
+        max_bins: The most score bins in a group.
+        folds: The number of cross-validation folds.
+        resamples: The number of bootstrap resamples behind a regret's confidence interval.
+        paths: The number of simulated sample paths, to choose the policy and to measure the savings.
+        policies: Those that may be recommended, and by default every deployable one. Each is a name,
+            FILE.py:NAME, module:NAME, a `Policy` or an index function.
 
     >>> from evaluate.selection import SelectOptions, select
     >>> from queueing import preset
@@ -56,26 +60,32 @@ class SelectOptions:
 
 @dataclass(frozen=True)
 class Recommendation:
-    """What to deploy: a candidate, which is a `model` with its `cuts` by group, and a serving order.
+    """What to deploy: a model, its cut points and a scheduling policy, with what they save.
 
-    Cuts are probabilities, even if the scores were logits or per cent. For class probabilities they are in
-    urgency, from 0 to 1. `cv_regret` and `policy_costs` are the
-    cross-validated figures that chose the candidate and the `policy`. `savings` sets the plan against these,
-    all without pre-emption:
+    With `paths=0` nothing is simulated, so `policy_costs`, `savings` and `tried` are empty.
 
-    - `fcfs`, and itself as `recommended`;
-    - what teams do today with the base model: `flagged_first` at 0.5, and `score_first` on its bins;
-    - the paper's rule on the selected candidate (`paper_rule`), on the `most_accurate` one, and on the `base`
-      model, which is ERM or else the first;
-    - the base model with our serving order (`index`), and with its score bins as well (`bins`);
-    - for a team, the `runner_up` candidate with our serving order.
+    Attributes:
+        candidate: The name of the `model` with its cuts, such as erm@0.5 or erm@bins.
+        policy: The policy's name. `description` says whom it serves.
+        cuts: The cut points, by group. They are probabilities, even if the scores were logits or per cent.
+            For class probabilities they are in urgency, from 0 to 1.
+        cv_regret: The candidate's cross-validated regret.
+        policy_costs: Each policy's lowest simulated cost on the held-out folds.
+        savings: The comparison with each of these strategies, all without pre-emption. The base model is
+            ERM, or else the first.
 
-    `settings` are the policy's, in the order of its grid. Those of lookahead are its look-ahead time, and a
-    factor on each class's cost if the targets needed one. `description` says whom the policy serves.
-    With targets alone, the savings are in the `derived_costs`, by class, and `policy_costs` in those that the
-    search began with. For reviewers who are dealt jobs, `sharing` says what one queue would change. `tried`
-    has the simulations that chose the plan, the plan first. With `paths=0` nothing is simulated, so
-    `policy_costs`, `savings` and `tried` are empty.
+            - `recommended`: this one;
+            - `fcfs`, `flagged_first` at 0.5 and `score_first` on bins: the baselines, on the base model;
+            - `paper_rule`, `most_accurate` and `base`: the paper's rule on the selected candidate, on the
+              most accurate one, and on the base model;
+            - `index` and `bins`: this policy on the base model, and on that model's score bins;
+            - `runner_up`, for a team: this policy on the next best candidate.
+        settings: The policy's parameters, in the order of its grid. Those of lookahead are its look-ahead
+            time, and a factor on each class's cost if the targets needed one.
+        derived_costs: By class, the costs that stand in where there are only service level targets.
+            `savings` are in these, and `policy_costs` in those that the search began with.
+        sharing: For reviewers who are dealt jobs at random, what one shared queue would change.
+        tried: The simulated strategies that the choice was made from, this one first.
     """
 
     candidate: str
@@ -96,8 +106,16 @@ class Recommendation:
         """Whether the candidate cuts its model's scores into bins."""
         return self.candidate == bins_name(self.model)
 
+    def __repr__(self) -> str:
+        lines = [
+            f"Recommendation: {self.candidate} with {self.policy}",
+            *_key_figures(self),
+            "See .cuts, .description, .settings, .savings and .policy_costs.",
+        ]
+        return "\n  ".join(lines)
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Internals:
     """What the pipeline stores beside a selection: the plan, and the candidates with their counts.
 
@@ -107,19 +125,25 @@ class Internals:
     plan: Plan
     roles: dict[Role, Candidate]
     candidates: list[Candidate]
-    validated: dict[str, Validated]
+    validated: dict[str, CrossValidated]
 
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """A decision and its grounds. `recommended` is what to deploy.
+    """The result of `select`: a recommendation, and the evidence for it.
 
-    `selected` is the paper's choice: the threshold candidate of least validation regret. `candidates` are
-    in that order, with bins last. `leads` says whether the recommendation can be told from its rivals, and
-    `verdict` says so in sentences. `sensitivity` says whether it survives a wrong cost or rate, and
-    `more_labels` whether more rows would change it. `seeds` sums up models named *_seedN, which are ranked
-    by their mean. `notes` says what was assumed or left out, and `reading` which column was taken as what.
-    `warnings` are those of the notes that should be read before the plan is deployed.
+    Attributes:
+        selected: The paper's choice, which is the threshold candidate of least validation regret.
+        recommended: What to deploy.
+        candidates: All candidates in order of validation regret, with bins last.
+        leads: The recommendation's lead over the runner-up and the base model, with confidence intervals.
+        verdict: The same in sentences.
+        sensitivity: Whether the recommendation survives a wrong cost or rate.
+        more_labels: Whether more labelled rows would change it.
+        seeds: Means and standard deviations over models named *_seedN, which are ranked by their mean.
+        notes: What was assumed or left out.
+        warnings: Those of the notes that should be read before the plan is deployed.
+        reading: Which column was taken as what.
     """
 
     selected: str
@@ -129,16 +153,39 @@ class Selection:
     sensitivity: list[Sensitivity]
     seeds: list[SeedSummary]
     notes: list[str]
-    internals: Internals = field(repr=False)
+    internals: Internals
     leads: list[Lead] = field(default_factory=list)
     more_labels: MoreLabels | None = None
     reading: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     def table(self) -> pd.DataFrame:
-        """`candidates` as a frame, indexed by name."""
+        """Return `candidates` as a frame, indexed by name."""
         return pd.DataFrame(map(asdict, self.candidates)).set_index("name")
 
     def scheduler(self) -> Scheduler:
-        """An empty scheduler that follows the recommendation."""
+        """Return an empty scheduler that follows the recommendation."""
         return Scheduler(self.internals.plan)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Selection: deploy {self.recommended.candidate} with {self.recommended.policy}",
+            *_key_figures(self.recommended),
+            f"candidates compared: {len(self.candidates):,}",
+        ]
+        if self.warnings:
+            lines.append(f"warnings: {len(self.warnings)} (read .warnings before you deploy)")
+        lines.append("See .recommended, .verdict, .table(), .sensitivity, .notes and .scheduler().")
+        return "\n  ".join(lines)
+
+
+def _key_figures(recommended: Recommendation) -> list[str]:
+    """Return a line for the regret, and one for the saving over each baseline that was simulated."""
+    lines = []
+    if recommended.cv_regret is not None:
+        lines.append(f"cross-validated regret: {recommended.cv_regret:.3f} (a perfect classifier has 1)")
+    for name, saving in recommended.savings.items():
+        if name in BASELINES and name != recommended.policy:
+            interval = " (95% interval {:.1%} to {:.1%})".format(*saving.interval) if saving.interval else ""
+            lines.append(f"saving over {name}: {saving.saving:.1%}{interval}")
+    return lines

@@ -1,8 +1,8 @@
-"""The exact best split of a sequence into runs, by the sum of load²/cost over the runs.
+"""Optimal segmentation: split a sequence into segments so as to maximise the sum of load²/cost over them.
 
-That sum is one group's part of 1/level(Q). Since y²/x = max over m of 2my − m²x, each possible start of
-the last run is a parabola in m. Keeping only their upper envelope (Rigaill's pruned dynamic programme)
-takes about n·log n steps for each number of runs, where trying every start takes n².
+That sum is one group's part of the efficiency in cuts.py. Since y²/x = max over m of 2my − m²x, each possible
+start of the last segment is a parabola in m. Keeping only their upper envelope (Rigaill's pruned dynamic
+programme) takes about n·log n steps for each number of segments, where trying every start takes n².
 """
 
 import math
@@ -12,28 +12,36 @@ import numpy as np
 from queueing.compiled import inlined, kernel
 
 
-def best_splits(loads: np.ndarray, costs: np.ndarray, most: int) -> list[np.ndarray]:
-    """For 1 to `most` runs, the positions at which the later runs start. Costs are above 0."""
-    size, ratios = len(loads), loads / loads.sum() / (costs / costs.sum())
+def best_splits(loads: np.ndarray, costs: np.ndarray, max_segments: int) -> list[np.ndarray]:
+    """Return, for each of 1 to `max_segments` segments, where those after the first start.
+
+    Costs must be above 0.
+    """
+    size = len(loads)
     load, cost = (np.append(0, (values / values.sum()).cumsum()) for values in (loads, costs))
-    value = np.append(0, load[1:] ** 2 / cost[1:])
+    # A segment's best m is its load over its cost, which lies between the items' least and greatest.
+    ratios = loads / loads.sum() / (costs / costs.sum())
+    low, high = ratios.min() * 0.99, ratios.max() * 1.01
     ends, owners = np.empty((2, 2 * size + 4)), np.empty((2, 2 * size + 4), np.int64)
-    starts: list[np.ndarray] = []
+
+    value = np.append(0, load[1:] ** 2 / cost[1:])  # of each prefix, as one segment
+    last_starts: list[np.ndarray] = []
     splits = [np.empty(0, int)]
-    for runs in range(2, min(most, size) + 1):
+    for segments in range(2, min(max_segments, size) + 1):
         previous, value = value, np.empty(size + 1)
-        starts.append(np.zeros(size + 1, np.int32))
-        bounds = ratios.min() * 0.99, ratios.max() * 1.01
-        _add_run(load, cost, previous, runs - 1, *bounds, ends, owners, value, starts[-1])
-        chain = [size]
-        for start in reversed(starts):
-            chain.append(start[chain[-1]])
-        splits.append(np.array(chain[:0:-1], int))
-    return splits + splits[-1:] * (most - len(splits))
+        last_starts.append(np.zeros(size + 1, np.int32))
+        _add_segment(load, cost, previous, segments - 1, low, high, ends, owners, value, last_starts[-1])
+        # Backtrack from the end of the sequence.
+        boundaries = [size]
+        for last_start in reversed(last_starts):
+            boundaries.append(last_start[boundaries[-1]])
+        splits.append(np.array(boundaries[:0:-1], int))
+    return splits + splits[-1:] * (max_segments - len(splits))
 
 
 @inlined
 def _append(ends: np.ndarray, owners: np.ndarray, row: int, count: int, end: float, owner: int) -> int:
+    """Add a piece to the envelope in `row`, or extend its last one. Return the new number of pieces."""
     if count and owners[row, count - 1] == owner:
         count -= 1
     count = min(count, ends.shape[1] - 1)  # parabolas give under 2n pieces; this guards against rounding
@@ -42,7 +50,7 @@ def _append(ends: np.ndarray, owners: np.ndarray, row: int, count: int, end: flo
 
 
 @kernel
-def _add_run(
+def _add_segment(
     load: np.ndarray,
     cost: np.ndarray,
     previous: np.ndarray,
@@ -52,9 +60,14 @@ def _add_run(
     ends: np.ndarray,
     owners: np.ndarray,
     value: np.ndarray,
-    start: np.ndarray,
+    last_start: np.ndarray,
 ) -> None:
-    """On piece p of the envelope, which reaches up to m = ends[row, p], the best start is owners[row, p]."""
+    """Fill in each prefix's best `value` and `last_start`, with one segment more than `previous` had.
+
+    `load` and `cost` are cumulative, and the last segment starts at `first` or later. The envelope spans m
+    from `low` to `high`. On its piece p, which ends at m = ends[row, p], the best start is owners[row, p].
+    The two rows take turns as the current envelope and the next.
+    """
     row, pieces = 0, 1
     ends[0, 0], owners[0, 0] = high, first
     for new in range(first + 1, len(load)):
@@ -65,10 +78,10 @@ def _add_run(
             mean = (load[new] - load[old]) / weight
             total = previous[old] + mean * mean * weight
             if total > best:
-                best, start[new] = total, old
-            # The old start stays ahead of the new one only within `reach` of its run's mean.
-            reach = math.sqrt(max(total - previous[new], 0.0) / weight)
-            keep_from, keep_to = max(left, mean - reach), min(right, mean + reach)
+                best, last_start[new] = total, old
+            # The old start stays ahead of the new one only within `radius` of its segment's mean.
+            radius = math.sqrt(max(total - previous[new], 0.0) / weight)
+            keep_from, keep_to = max(left, mean - radius), min(right, mean + radius)
             if keep_from < keep_to:
                 if left < keep_from:
                     count = _append(ends, owners, 1 - row, count, keep_from, new)

@@ -1,9 +1,9 @@
-"""What select, staff and replay start from: the candidates of least held-out regret, and the base model."""
+"""The short list: the candidates of least cross-validated regret, which select, staff and replay simulate."""
 
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 from evaluate.candidates import Candidate, bins_name
 from evaluate.comparison.evaluators import SimulationEvaluator
@@ -11,37 +11,71 @@ from evaluate.comparison.search import Choice, search
 from evaluate.scores import ScoreTable, base_model
 from evaluate.selection.ranking import family_means, first_seeds
 from evaluate.selection.results import SelectOptions
-from evaluate.selection.validation import THREADS, TIE_DIGITS, CrossValidation, Validated
+from evaluate.selection.validation import THREADS, TIE_DIGITS, CrossValidated, CrossValidation
 from queueing.policies.registry import deployable_policies
 from queueing.progress import progress
 from queueing.system import System
 from queueing.theory import regret
 from queueing.theory.limit import is_beyond_theory
 
-_LENGTH = 4
+# How many candidates a team simulates. A convention: regret is only a guide there, but each one takes time.
+_TEAM_LENGTH = 4
 
 
 @dataclass(frozen=True, eq=False)
 class ShortList:
-    """`entries` are worth simulating, best first. `validated` has all that were cross-validated, by name.
+    """The candidates that are worth simulating, and those that the baselines use.
 
-    The baselines serve the `base` model, at the threshold nearest 0.5, and its `base_bins`.
+    Attributes:
+        entries: The short list itself, best first.
+        validated: Every candidate that was cross-validated, by name. Published matrices leave it empty.
+        base: The base model, which stands for what is run today, at the threshold nearest 0.5.
+        base_bins: The base model's score bins, or `base` again if it has none.
     """
 
-    entries: list[Validated]
-    validated: dict[str, Validated]
+    entries: list[CrossValidated]
+    validated: dict[str, CrossValidated]
     base: Candidate
-    base_bins: Validated
+    base_bins: CrossValidated
 
     @property
     def candidates(self) -> list[Candidate]:
+        """The candidates of `entries`."""
         return [entry.candidate for entry in self.entries]
 
+    @cached_property
+    def ordered(self) -> list[CrossValidated]:
+        """The first seeds among `validated`, best first."""
+        return _sort_by_cv_regret(self.validated.values())
+
+    @property
+    def all_validated(self) -> list[CrossValidated]:
+        """`base_bins` and the values of `validated`, each once."""
+        if not self.validated:
+            return []
+        return list(dict.fromkeys([self.base_bins, *self.validated.values()]))
+
     def search(self, system: System, options: SelectOptions, seed: int, minds_cost: bool = True) -> Choice:
-        """Choose a strategy by simulating the held-out folds."""
+        """Choose a strategy by simulating jobs that follow the held-out folds."""
         folds = {entry.candidate: entry.folds for entry in self.entries}
         evaluator = SimulationEvaluator(system, folds, options.paths, seed)
         return search(evaluator, self.candidates, deployable_policies(system, options.policies), minds_cost)
+
+    def with_winner(self, winner: Candidate) -> "ShortList":
+        """Return a copy in which the winner's name means the winner alone.
+
+        For a team, a model has several sets of bins that are all called MODEL@bins. The winner keeps that
+        name, and the baselines' bins become MODEL@regret_bins if they are not the ones that it stands for.
+        """
+        if not self.validated:
+            return self
+        winning_entry = next(entry for entry in self.entries if entry.candidate is winner)
+        validated = self.validated | {winner.name: winning_entry}
+        bins = self.base_bins.candidate
+        base_bins = validated[bins.name]
+        if base_bins.candidate is not bins:
+            base_bins = replace(self.base_bins, candidate=replace(bins, name=f"{bins.model}@regret_bins"))
+        return replace(self, validated=validated, base_bins=base_bins)
 
 
 def make_short_list(
@@ -51,62 +85,91 @@ def make_short_list(
     options: SelectOptions,
     seed: int,
 ) -> ShortList:
-    """Cross-validate the candidates and their models' bins. In the paper's own world one entry is enough."""
+    """Cross-validate the candidates and their models' bins, and keep the best, or for a team the best few."""
     validated = _cross_validate(candidates, table, options, seed) if table else {}
-    # Published matrices have no rows to hold out, so each stands in for all of its own folds.
     by_name = validated or {
-        c.name: Validated(c, float(regret(system, c.val)), [replace(c, test_counts=None)] * options.folds)
-        for c in candidates
+        candidate.name: _without_rows(system, candidate, options.folds) for candidate in candidates
     }
-    entries = best_first(by_name.values())
-    with_even_bins = [bins for entry in entries[:_LENGTH] for bins in _with_even_bins(entry)]
+    ordered = _sort_by_cv_regret(by_name.values())
+    if is_beyond_theory(system):
+        entries = [variant for entry in ordered[:_TEAM_LENGTH] for variant in _with_even_bins(entry)]
+    else:
+        entries = ordered[:1]
 
-    model = base_model(candidate.model for candidate in candidates)
-    plain = [candidate for candidate in candidates if candidate.model == model and candidate.kind != "bins"]
-    base = min(plain, key=lambda candidate: abs(sum(candidate.routes[0].cuts) - 0.5))
-    bins = by_name.get(bins_name(model)) or by_name[base.name]
-    # Counted bins if there are any, as a strict order over more bins is a baseline too easily beaten.
-    with_cuts = (cut for cut in (bins.counted, bins, bins.even) if cut and cut.candidate.has_cuts)
-    entries = with_even_bins if is_beyond_theory(system) else entries[:1]
-    return ShortList(entries, validated, base, next(with_cuts, bins))
+    base = _base_candidate(candidates)
+    base_bins = by_name.get(bins_name(base.model)) or by_name[base.name]
+    return ShortList(entries, validated, base, _bins_for_baseline(base_bins))
 
 
-def _with_even_bins(entry: Validated) -> list[Validated]:
-    """Add a team's bins of equal workload. They lead if regret made no cut, under which policies may tie."""
-    return sorted(filter(None, (entry, entry.even)), key=lambda bins: not bins.candidate.has_cuts)
+def _sort_by_cv_regret(entries: Iterable[CrossValidated]) -> list[CrossValidated]:
+    """Sort candidates by mean `cv_regret` over their seeds, and keep each family's first seed.
+
+    A threshold often beats its own model's bins by chance. Unless it does so significantly, it follows them.
+    """
+    entries = list(entries)
+    means = family_means({entry.candidate.name: entry.cv_regret for entry in entries})
+    competing = first_seeds(means)
+    bins_by_model = {entry.candidate.model: entry for entry in entries if entry.candidate.kind == "bins"}
+
+    def sort_key(entry: CrossValidated) -> tuple[float, bool]:
+        bins = bins_by_model.get(entry.candidate.model, entry)
+        entry_regret = round(means[entry.candidate.name], TIE_DIGITS)
+        bins_regret = round(means[bins.candidate.name], TIE_DIGITS)
+        is_demoted = entry_regret < bins_regret and not entry.significantly_beats(bins)
+        return (bins_regret if is_demoted else entry_regret), is_demoted
+
+    return sorted((entry for entry in entries if entry.candidate.name in competing), key=sort_key)
 
 
 def _cross_validate(
     candidates: Sequence[Candidate], table: ScoreTable, options: SelectOptions, seed: int
-) -> dict[str, Validated]:
-    """Leave out random heads: the few whose rows are kept were picked on these very rows."""
+) -> dict[str, CrossValidated]:
+    """Cross-validate each candidate, and bins for each model that gives scores or probabilities."""
     validation = CrossValidation(table, options.folds, seed)
-    fair = [candidate for candidate in candidates if candidate.kind != "head"]
-    entries = [validation.fixed(candidate) for candidate in fair]
-    with_numbers = (c.model for c in fair if c.kind == "threshold" or table.val.has_probabilities(c.model))
-    models = dict.fromkeys(with_numbers) if options.max_bins else {}
-    cut_into_bins = partial(validation.bins, most=options.max_bins)
-    with progress("Choosing cut points", len(models)) as report, ThreadPoolExecutor(THREADS) as pool:
-        for done, binned in enumerate(pool.map(cut_into_bins, models), 1):
-            entries.append(binned)
+    # The random heads whose rows are kept were picked on these very rows, so no fold is held out from them.
+    eligible = [candidate for candidate in candidates if candidate.kind != "head"]
+    entries = [validation.validate(candidate) for candidate in eligible]
+
+    models_to_bin = dict.fromkeys(
+        candidate.model
+        for candidate in eligible
+        if options.max_bins
+        and (candidate.kind == "threshold" or table.val.has_probabilities(candidate.model))
+    )
+    choose_bins = partial(validation.choose_bins, max_bins=options.max_bins)
+    with progress("Choosing cut points", len(models_to_bin)) as report, ThreadPoolExecutor(THREADS) as pool:
+        for done, bins in enumerate(pool.map(choose_bins, models_to_bin), 1):
+            entries.append(bins)
             report(done)
     return {entry.candidate.name: entry for entry in entries}
 
 
-def best_first(validated: Iterable[Validated]) -> list[Validated]:
-    """Order the first seeds by their families' mean `cv_regret`.
+def _without_rows(system: System, candidate: Candidate, folds: int) -> CrossValidated:
+    """Let a published matrix, which has no rows to hold out, stand in for each of its folds."""
+    fold = replace(candidate, test_counts=None)
+    return CrossValidated(candidate, float(regret(system, candidate.val)), [fold] * folds)
 
-    A threshold often leads its model's bins by luck, so it must lead them surely.
-    """
-    validated = list(validated)
-    means = family_means({entry.candidate.name: entry.cv_regret for entry in validated})
-    competing = first_seeds(means)
-    bins = {entry.candidate.model: entry for entry in validated if entry.candidate.kind == "bins"}
 
-    def standing(entry: Validated) -> tuple[float, bool]:
-        binned = bins.get(entry.candidate.model, entry)
-        regret, regret_of_bins = (round(means[v.candidate.name], TIE_DIGITS) for v in (entry, binned))
-        is_lucky = regret < regret_of_bins and not entry.is_ahead_of(binned)
-        return regret_of_bins if is_lucky else regret, is_lucky
+def _with_even_bins(entry: CrossValidated) -> list[CrossValidated]:
+    """Return the entry and its bins of equal workload, if it has any."""
+    variants = [entry, entry.even] if entry.even else [entry]
+    # The search compares policies on its first candidate. They may tie on one without cuts, so that is last.
+    return sorted(variants, key=lambda variant: not variant.candidate.has_cuts)
 
-    return sorted((entry for entry in validated if entry.candidate.name in competing), key=standing)
+
+def _base_candidate(candidates: Sequence[Candidate]) -> Candidate:
+    model = base_model(candidate.model for candidate in candidates)
+    unbinned = [
+        candidate for candidate in candidates if candidate.model == model and candidate.kind != "bins"
+    ]
+    # A threshold has one cut, and a prediction has none.
+    return min(unbinned, key=lambda candidate: abs(sum(candidate.routes[0].cuts) - 0.5))
+
+
+def _bins_for_baseline(bins: CrossValidated) -> CrossValidated:
+    """Return the bins that `score_first` serves: the first variant that cuts the scores at all."""
+    # Counted bins are preferred, as strict priority over the curve's many bins is too weak a baseline.
+    for variant in (bins.counted, bins, bins.even):
+        if variant and variant.candidate.has_cuts:
+            return variant
+    return bins

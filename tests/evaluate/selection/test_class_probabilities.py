@@ -14,8 +14,9 @@ from queueing import JobClass, Scheduler, System
 
 QUICK = SelectOptions(paths=0, resamples=0)
 LABELS = ["outage", "billing", "how-to"]
+# Each label's arrival rate, service rate and cost.
 RATES = [(5, 20, 100), (15, 50, 10), (45, 100, 1)]
-DESK = System([JobClass(label, *own) for label, own in zip(LABELS, RATES, strict=True)])
+DESK = System([JobClass(label, *rates) for label, rates in zip(LABELS, RATES, strict=True)])
 # The second group lacks a label, and lists the others in another order.
 TWO_DESKS = System(
     [
@@ -27,11 +28,11 @@ TWO_DESKS = System(
 
 
 def tickets(rows=1500, seed=0):
-    random = np.random.default_rng(seed)
-    truth = random.choice(3, rows, p=[0.3, 0.3, 0.4])
-    chances = softmax(1.5 * random.normal(1.5 * np.eye(3)[truth]), axis=1)
-    frame = pd.DataFrame(chances, columns=[f"score_{label}" for label in LABELS])
-    group = np.where((truth != 1) & (random.random(rows) < 0.5), "chat", "mail")
+    rng = np.random.default_rng(seed)
+    truth = rng.choice(3, rows, p=[0.3, 0.3, 0.4])
+    probabilities = softmax(1.5 * rng.normal(1.5 * np.eye(3)[truth]), axis=1)
+    frame = pd.DataFrame(probabilities, columns=[f"score_{label}" for label in LABELS])
+    group = np.where((truth != 1) & (rng.random(rows) < 0.5), "chat", "mail")
     return frame.assign(label=np.array(LABELS)[truth], group=group)
 
 
@@ -42,8 +43,8 @@ def test_urgency_is_the_expected_cost_rate_over_the_expected_service_time():
     for _, row in frame.iterrows():
         cost = time = 0
         for label, (arrival_rate, service_rate, c) in zip(LABELS, RATES, strict=True):
-            chance = row[f"score_{label}"] * arrival_rate / shares[label]
-            cost, time = cost + chance * c, time + chance / service_rate
+            weight = row[f"score_{label}"] * arrival_rate / shares[label]
+            cost, time = cost + weight * c, time + weight / service_rate
         expected.append((cost / time - 100) / (2_000 - 100))
     assert scores_of(table.val, "model", urgencies(table, "model")) == pytest.approx(expected, abs=1e-9)
 
@@ -63,9 +64,9 @@ def test_a_saved_scheduler_sorts_each_row_as_the_selection_counted_it(tmp_path, 
 
 def test_the_likeliest_class_is_one_of_the_groups_own():
     frame = tickets()
-    chances = frame.filter(like="score_").set_axis(LABELS, axis=1)
-    likeliest = chances.idxmax(axis=1).where(
-        frame.group == "mail", chances.drop(columns="billing").idxmax(axis=1)
+    probabilities = frame.filter(like="score_").set_axis(LABELS, axis=1)
+    likeliest = probabilities.idxmax(axis=1).where(
+        frame.group == "mail", probabilities.drop(columns="billing").idxmax(axis=1)
     )
     expected = Counter(zip(frame.group + "/" + frame.label, frame.group + "/" + likeliest, strict=True))
     counts = select(frame, TWO_DESKS, options=QUICK).internals.roles["selected"].val_counts
@@ -78,13 +79,15 @@ def test_two_named_classes_do_as_well_without_saying_which_is_positive(make_scor
     frame = pd.DataFrame({"label": np.where(rows.label, "spam", "ham"), "split": rows.split})
     frame = frame.assign(score_ham=1 - rows.score_good, score_spam=rows.score_good)
     system = System([JobClass("ham", 100, 200, 1), JobClass("spam", 25, 50, 15)])
-    by_urgency, by_score = (select(frame, system, positive=own, options=QUICK) for own in (None, "spam"))
-    regrets = (choice.table().test_regret_age["model@bins"] for choice in (by_urgency, by_score))
-    assert next(regrets) == pytest.approx(next(regrets), abs=0.003)
+    by_urgency, by_score = (
+        select(frame, system, positive=positive, options=QUICK).table().test_regret_age["model@bins"]
+        for positive in (None, "spam")
+    )
+    assert by_urgency == pytest.approx(by_score, abs=0.003)
 
 
 def test_real_probabilities_beat_their_likeliest_class(real_data):
-    system = System([JobClass(label, *own) for label, own in zip("abc", RATES, strict=True)])
+    system = System([JobClass(label, *rates) for label, rates in zip("abc", RATES, strict=True)])
     regrets = select(real_data / "three-class-scores.parquet", system, options=QUICK).table().test_regret_age
     assert regrets[["resample", "irm"]].tolist() == pytest.approx([2.220, 3.075], abs=0.001)
     assert regrets["resample@bins"] <= 1.91

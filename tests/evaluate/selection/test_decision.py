@@ -1,45 +1,42 @@
+"""`select` in the paper's system, of one reviewer."""
+
+import re
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
-from sklearn.dummy import DummyClassifier
-from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV
 
-from evaluate.scorer import RegretScorer
 from evaluate.selection import SelectOptions, select
-from queueing import InputError, JobClass, System, preset, regret
+from queueing import System, preset, regret
 from queueing.system.presets import GROUPS
 
 QUICK = SelectOptions(max_bins=0, paths=0)
-TWO = preset("two_class")
+TWO_CLASS = preset("two_class")
 
 
 def test_the_choice_never_sees_the_test_rows(make_scores):
     frame = make_scores(groups=GROUPS)
     spoilt = frame.assign(label=frame.label.where(frame.split == "val", 1 - frame.label))
-    one, other = (select(f, preset(), [0.3, 0.5], options=SelectOptions(paths=1000)) for f in (frame, spoilt))
-    assert one.selected == other.selected
-    assert replace(one.recommended, savings={}) == replace(other.recommended, savings={})
-    assert one.recommended.model == "good"
-    assert one.recommended.savings["fcfs"].saving > 0.08 > 0 > other.recommended.savings["fcfs"].saving
+    options = SelectOptions(paths=1000)
+    honest, flipped = (select(rows, preset(), [0.3, 0.5], options=options) for rows in (frame, spoilt))
+    assert honest.selected == flipped.selected
+    assert replace(honest.recommended, savings={}) == replace(flipped.recommended, savings={})
+    assert honest.recommended.model == "good"
+    assert honest.recommended.savings["fcfs"].saving > 0.08 > 0 > flipped.recommended.savings["fcfs"].saving
 
 
 def test_intervals_against_a_plain_bootstrap(make_scores):
     frame = make_scores(1500, a=1.5, b=1.5).drop(columns="split")
     frame["score_b"] = (frame.score_a + frame.score_b / 4) / 1.25  # much alike, so pairing matters
-    leader, second = select(frame, TWO, options=replace(QUICK, resamples=4000)).candidates
-    random, draws = np.random.default_rng(1), []
+    leader, second = select(frame, TWO_CLASS, options=replace(QUICK, resamples=4000)).candidates
+    rng, draws = np.random.default_rng(1), []
     flagged = [
         (frame[frame.label == y][[f"score_{c.name[0]}" for c in (leader, second)]] >= 0.5).to_numpy()
         for y in (1, 0)
     ]
     for _ in range(2000):
-        rates = np.array(
-            [rows[random.integers(len(rows), size=len(rows))].mean(axis=0) for rows in flagged]
-        ).T
-        draws.append(regret(TWO, np.stack([rates, 1 - rates], axis=-1)))
+        rates = np.array([rows[rng.integers(len(rows), size=len(rows))].mean(axis=0) for rows in flagged]).T
+        draws.append(regret(TWO_CLASS, np.stack([rates, 1 - rates], axis=-1)))
     draws = np.array(draws)
     assert leader.interval == pytest.approx(np.quantile(draws[:, 0], (0.025, 0.975)), abs=0.004)
     assert second.gap_interval == pytest.approx(
@@ -47,48 +44,46 @@ def test_intervals_against_a_plain_bootstrap(make_scores):
     )
 
 
-def test_the_verdict_is_plain(make_scores):
+def test_a_near_copy_is_a_close_call_and_a_weak_base_model_is_not(make_scores):
     frame = make_scores(erm=0.5, a=2)
     frame["score_b"] = frame.score_a + 1e-3 * (frame.score_a < 0.9)
-    runner_up, base = select(frame, TWO, options=QUICK).verdict
-    assert "cannot be told from the runner-up" in runner_up
-    assert "is ahead of the base model, erm@0.5" in base
+    runner_up, base = select(frame, TWO_CLASS, options=QUICK).leads
+    assert (runner_up.role, base.role, base.rival) == ("the runner-up", "the base model", "erm@0.5")
+    assert runner_up.interval[0] <= 0 <= runner_up.interval[1]
+    assert base.interval[0] > 0 and base.test_gap > 0
+
+
+def scaled(system, case):
+    """Return the system with the one parameter of a sensitivity case multiplied by its factor."""
+    classes, k = list(system.classes), system.names.index(case.job_class)
+    value = classes[k].cost.slope(1) if case.parameter == "cost" else getattr(classes[k], case.parameter)
+    classes[k] = replace(classes[k], **{case.parameter: case.factor * value})
+    return System(classes)
 
 
 def test_sensitivity_against_changed_systems(make_scores):
     frame, thresholds = make_scores(good=2), np.arange(1, 20) / 20
-    found = select(frame, TWO, thresholds, options=QUICK)
-    for case in found.sensitivity:
-        classes = [
-            replace(
-                c,
-                **{
-                    case.parameter: case.factor
-                    * (c.cost.slope(1) if case.parameter == "cost" else getattr(c, case.parameter))
-                },
-            )
-            if name == case.job_class
-            else c
-            for name, c in zip(TWO.names, TWO.classes, strict=True)
-        ]
-        regrets = (
-            select(frame, System(classes), thresholds, options=replace(QUICK, resamples=0)).table().regret
-        )
+    choice = select(frame, TWO_CLASS, thresholds, options=QUICK)
+    for case in choice.sensitivity:
+        changed = select(frame, scaled(TWO_CLASS, case), thresholds, options=replace(QUICK, resamples=0))
+        regrets = changed.table().regret
         assert regrets[case.selected] == pytest.approx(regrets.min())
-        assert case.extra_cost == pytest.approx(regrets[found.selected] / regrets.min() - 1, abs=1e-9)
-    assert len({case.selected for case in found.sensitivity}) > 1
+        assert case.extra_cost == pytest.approx(regrets[choice.selected] / regrets.min() - 1, abs=1e-9)
+    assert len({case.selected for case in choice.sensitivity}) > 1
 
 
 @pytest.mark.parametrize("score", [0.0, 0.5, 1.0])
 def test_a_constant_score_has_the_regret_of_fcfs(make_scores, score):
-    found = select(make_scores(flat=0).assign(score_flat=score), TWO, options=SelectOptions(paths=200))
+    choice = select(make_scores(flat=0).assign(score_flat=score), TWO_CLASS, options=SelectOptions(paths=200))
     columns = ["regret", "naive_regret", "test_regret", "cv_regret"]
-    assert found.table()[columns].to_numpy(float) == pytest.approx(regret(TWO, np.eye(2), "fcfs"), abs=1e-4)
+    assert choice.table()[columns].to_numpy(float) == pytest.approx(
+        regret(TWO_CLASS, np.eye(2), "fcfs"), abs=1e-4
+    )
 
 
 def test_one_row_of_each_class_is_enough():
-    found = select({"label": [1, 0], "score": [0.9, 0.1]}, TWO, options=SelectOptions(paths=200))
-    assert (found.selected, found.candidates[0].regret) == ("model@0.5", 1)
+    choice = select({"label": [1, 0], "score": [0.9, 0.1]}, TWO_CLASS, options=SelectOptions(paths=200))
+    assert (choice.selected, choice.candidates[0].regret) == ("model@0.5", 1)
 
 
 def test_other_costs_and_units(make_scores):
@@ -109,33 +104,20 @@ def test_other_costs_and_units(make_scores):
     assert by_second.table().regret.tolist() == pytest.approx(hourly.table().regret.tolist())
 
 
-def test_grid_search_selects_by_regret():
-    random = np.random.default_rng(0)
-    labels = (random.random(4000) < 0.1).astype(int)
-    features = pd.DataFrame({"x": random.normal(1.5 * labels), "team": random.integers(2, size=4000)})
-    grid = {"class_weight": [None, "balanced"]}
-
-    def pick(scoring):
-        return GridSearchCV(LogisticRegression(), grid, scoring=scoring, error_score="raise").fit(
-            features, labels
-        )
-
-    teams = System(
-        [
-            JobClass(c.label, c.arrival_rate / 2, c.service_rate, c.cost, str(g))
-            for g in (0, 1)
-            for c in TWO.classes
-        ]
-    )
-    assert pick("accuracy").best_params_ == {"class_weight": None}
-    for scorer in (RegretScorer(TWO), RegretScorer(teams, 0.5, group="team")):
-        assert pick(scorer).best_params_ == {"class_weight": "balanced"}
-    model = LogisticRegression().fit(features, labels)
-    rates = np.array([model.predict(features)[labels == y].mean() for y in (1, 0)])
-    assert RegretScorer(TWO)(model, features, labels) == pytest.approx(-regret(TWO, np.c_[rates, 1 - rates]))
+def test_the_repr_is_short_and_has_the_key_figures(make_scores):
+    choice = select(make_scores(groups=GROUPS), preset(), options=SelectOptions(resamples=50, paths=200))
+    best = choice.recommended
+    over_fcfs = [f"{share:.1%}" for share in (best.savings["fcfs"].saving, *best.savings["fcfs"].interval)]
+    for result in (choice, best):
+        text = repr(result)
+        assert len(text) < 600
+        for figure in (best.candidate, best.policy, f"{best.cv_regret:.3f}", *over_fcfs):
+            assert figure in text
+        attributes = re.findall(r" \.(\w+)", text)
+        assert attributes and all(hasattr(result, name) for name in attributes)
 
 
-def test_a_scorer_without_its_groups_names_its_own_argument():
-    model = DummyClassifier().fit([[0], [1]], [0, 1])
-    with pytest.raises(InputError, match="group="):
-        RegretScorer(preset())(model, [[0], [1]], [0, 1])
+def test_the_repr_points_to_warnings_and_needs_no_simulation(make_scores):
+    informative, blind = (select(make_scores(model=gap), TWO_CLASS, options=QUICK) for gap in (2, 0))
+    assert ".warnings" in repr(blind)
+    assert ".warnings" not in repr(informative)

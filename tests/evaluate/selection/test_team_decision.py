@@ -14,7 +14,7 @@ QUICK = SelectOptions(max_bins=4, resamples=0, paths=1000)
 
 
 def team(toxic, other, reviewers=4, scale=1.0, **options):
-    """At load 0.9 with four reviewers. `scale` is the length of its time unit."""
+    """Return a team at load 0.9 with four reviewers. `scale` is the length of its time unit."""
     classes = [
         JobClass(1, 13.5 * scale, 10 * scale, **{"cost": None} | toxic),
         JobClass(0, 101.25 * scale, 45 * scale, **{"cost": None} | other),
@@ -37,8 +37,8 @@ def test_the_shared_team_saves_under_5_percent(erm):
     savings = select(erm, System(classes, FOREVER, sharing="shared", reviewers=12)).recommended.savings
     low, high = savings["fcfs"].interval
     assert 0.043 < low < 0.047 < high < 0.052
-    found = [savings[name].cost for name in ("fcfs", "flagged_first", "score_first", "base", "recommended")]
-    assert found == pytest.approx([8.03, 7.81, 7.70, 7.83, 7.65], abs=0.04)
+    costs = [savings[name].cost for name in ("fcfs", "flagged_first", "score_first", "base", "recommended")]
+    assert costs == pytest.approx([8.03, 7.81, 7.70, 7.83, 7.65], abs=0.04)
 
 
 def test_the_deadline_team_acts_in_time(erm):
@@ -46,14 +46,14 @@ def test_the_deadline_team_acts_in_time(erm):
     assert best.policy == "lookahead"
     assert best.savings["fcfs"].saving >= 0.78
     assert best.savings["score_first"].saving >= 0.5
-    assert best.savings["score_first"].cost == pytest.approx(0.91, rel=0.15)  # a rival at its best
+    assert best.savings["score_first"].cost == pytest.approx(0.91, rel=0.15)  # a baseline at its best
 
 
 def test_the_time_unit_changes_nothing(make_scores):
     frame = make_scores(good=2)
     hours, days = (select(frame, deadline_team(scale), options=QUICK).recommended for scale in (1, 24))
     assert (hours.policy, hours.cuts) == (days.policy, days.cuts)
-    assert hours.settings == pytest.approx([24 * reach for reach in days.settings])
+    assert hours.settings == pytest.approx([24 * look_ahead for look_ahead in days.settings])
     for name, saving in hours.savings.items():
         assert days.savings[name].cost == pytest.approx(24 * saving.cost, rel=1e-3)
         assert days.savings[name].interval == pytest.approx(saving.interval, abs=1e-3)
@@ -62,14 +62,14 @@ def test_the_time_unit_changes_nothing(make_scores):
 def test_a_teams_choice_never_sees_the_test_rows(make_scores):
     frame = make_scores()
     spoilt = frame.assign(label=frame.label.where(frame.split == "val", 1 - frame.label))
-    one, other = (select(each, deadline_team(), options=QUICK).recommended for each in (frame, spoilt))
-    assert replace(one, savings={}) == replace(other, savings={})
-    assert one.model == "good"
-    assert one.savings["fcfs"].interval[0] > 0 > other.savings["fcfs"].interval[1]
+    honest, flipped = (select(rows, deadline_team(), options=QUICK).recommended for rows in (frame, spoilt))
+    assert replace(honest, savings={}) == replace(flipped, savings={})
+    assert honest.model == "good"
+    assert honest.savings["fcfs"].interval[0] > 0 > flipped.savings["fcfs"].interval[1]
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_model_that_knows_nothing_gets_the_plain_order(make_scores, seed):
+def test_a_model_that_knows_nothing_gets_fcfs(make_scores, seed):
     system = team({"cost": 20}, {"cost": 1})
     assert select(make_scores(seed=seed, blind=0), system, options=QUICK).recommended.policy == "fcfs"
 
@@ -86,10 +86,11 @@ def test_costs_derived_from_targets_meet_them_and_go_into_the_plan(make_scores):
 
 
 def test_a_cheaper_plan_that_misses_a_target_is_passed_over(make_scores):
-    frame, costs = make_scores(good=3), ({"cost": 1000}, {"cost": 1})
-    free = team(*costs[:1], costs[1] | {"target": Target(0.5, 0.01)})
-    bound = team(*costs[:1], costs[1] | {"target": Target(0.5, 0.96)})
-    loose, tight = (select(frame, s, options=QUICK).recommended.savings["recommended"] for s in (free, bound))
+    def result(share):
+        system = team({"cost": 1000}, {"cost": 1, "target": Target(0.5, share)})
+        return select(make_scores(good=3), system, options=QUICK).recommended.savings["recommended"]
+
+    loose, tight = result(0.01), result(0.96)
     assert loose.within_target[1] < 0.96 < tight.within_target[1]
     assert loose.cost < tight.cost
 
@@ -107,20 +108,20 @@ def test_a_team_that_cannot_keep_up_is_told_what_it_needs(make_scores):
         select(make_scores(), team({"cost": 20}, {"cost": 1}, reviewers=3))
 
 
-def test_the_interval_of_a_saving_covers_the_luck_of_few_rows(make_scores):
+def test_the_interval_of_a_saving_covers_the_sampling_error_of_few_rows(make_scores):
     """The plan is fixed by one set of validation rows, and is tested on many small sets and one large."""
     val = make_scores(4000, good=1.5).assign(split="val")
     options = SelectOptions(max_bins=0, resamples=0, paths=2000)
 
     def saving(rows, seed):
         frame = pd.concat([val, make_scores(rows, seed=seed, good=1.5).assign(split="test")])
-        # The margin covers the simulation's noise too, so each draw has its own paths.
+        # The interval covers the simulation's error too, so each draw has its own paths.
         return select(frame, preset("two_class"), options=options, seed=seed).recommended.savings["fcfs"]
 
     truth, small = saving(200_000, 1).saving, [saving(200, seed) for seed in range(2, 22)]
-    assert sum(each.interval[0] < truth < each.interval[1] for each in small) >= 17
-    margins = [each.interval[1] - each.saving for each in small]
-    assert np.mean(margins) < 3.5 * np.std([each.saving for each in small])
+    assert sum(estimate.interval[0] < truth < estimate.interval[1] for estimate in small) >= 17
+    half_widths = [estimate.interval[1] - estimate.saving for estimate in small]
+    assert np.mean(half_widths) < 3.5 * np.std([estimate.saving for estimate in small])
 
 
 def test_a_model_that_knows_nothing_is_not_used_to_chase_a_target(make_scores):
