@@ -1,4 +1,4 @@
-"""Prediction metrics, each with its count."""
+"""Classification metrics: AUC, log loss, and accuracy overall and by group."""
 
 from dataclasses import dataclass
 
@@ -8,12 +8,12 @@ import pandas as pd
 from queueing.names import names_of_1_and_0
 from queueing.system.classes import in_group
 
-_PAPERS_NAMES = names_of_1_and_0(())
+_DEFAULT_LABEL_NAMES = names_of_1_and_0(())
 
 
 @dataclass(frozen=True)
 class GroupAccuracy:
-    """One group's rows of one label. `accuracy` is None if there are none."""
+    """The accuracy on one group's `count` rows of one label. It is None if there are none."""
 
     name: str
     accuracy: float | None
@@ -37,34 +37,41 @@ class AccuracySummary:
 
 
 def auc(scores: np.ndarray, labels: np.ndarray) -> float | None:
-    """The chance that a toxic row outranks a non-toxic one, with ties as halves."""
-    toxic, safe = scores[labels == 1], np.sort(scores[labels == 0])
-    if not len(toxic) or not len(safe):
+    """Return the area under the ROC curve, with ties as halves, or None if a label has no rows."""
+    positives, negatives = scores[labels == 1], np.sort(scores[labels == 0])
+    if not len(positives) or not len(negatives):
         return None
-    return float(
-        (np.searchsorted(safe, toxic) + np.searchsorted(safe, toxic, "right")).mean() / 2 / len(safe)
-    )
+    below = np.searchsorted(negatives, positives, "left")
+    below_or_tied = np.searchsorted(negatives, positives, "right")
+    return float((below + below_or_tied).mean() / 2 / len(negatives))
 
 
 def cross_entropy(scores: np.ndarray, labels: np.ndarray) -> float:
     """Return the mean log loss. A score of 0 or 1 is moved one step inside, as in scikit-learn."""
-    chances = np.where(labels == 1, scores, 1 - scores)
-    return float(-np.log(np.maximum(chances, np.finfo(float).eps)).mean())
+    likelihoods = np.where(labels == 1, scores, 1 - scores)
+    return float(-np.log(np.maximum(likelihoods, np.finfo(float).eps)).mean())
 
 
 def accuracy_summary(
-    scores: np.ndarray, rows: pd.DataFrame, mentions: pd.DataFrame, names: tuple[str, str] = _PAPERS_NAMES
+    scores: np.ndarray,
+    rows: pd.DataFrame,
+    mentions: pd.DataFrame,
+    names: tuple[str, str] = _DEFAULT_LABEL_NAMES,
 ) -> AccuracySummary:
-    """`names` are those of labels 1 and 0."""
+    """Measure the accuracy of scores at a threshold of 0.5.
+
+    `rows` has each row's label and queue group, and `mentions` a column of flags for each identity. `names`
+    are those of labels 1 and 0.
+    """
     labels = rows.label.to_numpy()
     correct = (scores >= 0.5) == labels
     everyone = {"": np.ones(len(rows), bool)}
     identities = {name: mentions[name].to_numpy(bool) for name in mentions}
     queue_groups = {name: (rows.group == name).to_numpy(bool) for name in sorted(set(rows.group)) if name}
 
-    by_identity = _by_label(identities or everyone, labels, correct, names)
+    by_identity = _group_accuracies(identities or everyone, labels, correct, names)
     has_members = any(group.count for group in by_identity)
-    compared = by_identity if has_members else _by_label(everyone, labels, correct, names)
+    compared = by_identity if has_members else _group_accuracies(everyone, labels, correct, names)
     return AccuracySummary(
         count=len(rows),
         accuracy=float(correct.mean()),
@@ -72,17 +79,17 @@ def accuracy_summary(
         worst_group=min(compared, key=lambda group: np.inf if group.accuracy is None else group.accuracy),
         identity_groups=by_identity,
         empty_groups=[group.name for group in by_identity if not group.count],
-        queue_classes=_by_label(queue_groups or everyone, labels, correct, names),
+        queue_classes=_group_accuracies(queue_groups or everyone, labels, correct, names),
     )
 
 
-def _by_label(
+def _group_accuracies(
     members: dict[str, np.ndarray], labels: np.ndarray, correct: np.ndarray, names: tuple[str, str]
 ) -> list[GroupAccuracy]:
-    found = []
-    for label, word in zip((1, 0), names, strict=True):
-        for name, is_member in members.items():
-            own = correct[is_member & (labels == label)]
-            accuracy = float(own.mean()) if len(own) else None
-            found.append(GroupAccuracy(in_group(name, word), accuracy, len(own)))
-    return found
+    accuracies = []
+    for label, label_name in zip((1, 0), names, strict=True):
+        for group, is_member in members.items():
+            is_correct = correct[is_member & (labels == label)]
+            accuracy = float(is_correct.mean()) if len(is_correct) else None
+            accuracies.append(GroupAccuracy(in_group(group, label_name), accuracy, len(is_correct)))
+    return accuracies

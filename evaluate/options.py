@@ -1,4 +1,4 @@
-"""The path by which released programs import `SelectOptions`.
+"""A second import path for `SelectOptions`, which released programs use.
 
 It cannot join the table in `queueing/moved.py`, because `evaluate/__init__.py` must hold no code.
 """

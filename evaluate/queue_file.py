@@ -1,4 +1,7 @@
-"""A queue file: YAML that lists the classes, and a review log that supplies what is not typed in."""
+"""Read a queue file: YAML that describes the job classes and the reviewers.
+
+It may name a review log, from which the rates that it leaves out are estimated.
+"""
 
 from __future__ import annotations
 
@@ -35,38 +38,13 @@ from queueing.system.description import (
 )
 from queueing.system.times import one_hour, unit_name
 
+# The limits of docs/formats.md. They also stop a small file whose aliases expand without bound.
 _MAX_BYTES, _MAX_DEPTH = 2**20, 10
-_EXPANDS = "with its aliases written out, the file is over the limit of 1 MiB"
+_EXPANDS_TOO_FAR = "with its aliases written out, the file is over the limit of 1 MiB"
+# Without a horizon, one time unit is used if it holds a number of jobs in this range, and else the time for
+# `_DEFAULT_JOBS`. These are conventions, which keep a simulated path near the paper's in length.
+_USUAL_JOBS, _DEFAULT_JOBS = (50, 10_000), 100
 _LOGGER = logging.getLogger("pcmu")
-# Without a horizon, one time unit is used if it holds this many jobs, and else the time for 100.
-_USUAL_JOBS = (50, 10_000)
-
-
-class _Loader(yaml.BaseLoader):
-    """Every value is text, so a group called `no`, `null` or `007` keeps its name."""
-
-    merged_keys = 0
-
-    def compose_node(self, parent: Any, index: Any) -> Any:
-        # PyYAML takes 5 s and more for 1 MiB, so it stops at a list that is longer than any key takes.
-        if isinstance(index, int) and index > MAX_SHIFTS:
-            problem = f"this list has over {MAX_SHIFTS:,} entries, which no key takes"
-            raise yaml.MarkedYAMLError(problem=problem, problem_mark=parent.start_mark)
-        return super().compose_node(parent, index)
-
-    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-        merged: dict[Any, Any] = {}
-        own = super().construct_mapping(node, deep)
-        if len(own) < len(node.value):
-            repeated = Counter(key.value for key, _ in node.value).most_common(1)[0][0]
-            raise yaml.MarkedYAMLError(problem=f"{repeated!r} is given twice", problem_mark=node.start_mark)
-        shared = own.pop("<<", [])
-        for part in reversed(shared) if isinstance(shared, list) else [shared]:
-            self.merged_keys += len(part)
-            if self.merged_keys > _MAX_BYTES:
-                raise yaml.MarkedYAMLError(problem=_EXPANDS, problem_mark=node.start_mark)
-            merged |= part if isinstance(part, dict) else {"<<": part}
-        return merged | own
 
 
 def read_queue(path: str | Path, *, positive: Labels | None = None) -> System:
@@ -89,9 +67,8 @@ def read_queue(path: str | Path, *, positive: Labels | None = None) -> System:
     """
     system, summary = open_queue(path).with_positive(positive).load()
     if summary:
-        _LOGGER.info(
-            " ".join([*summary.sentences, *(own.in_words(summary.time_unit) for own in summary.classes)])
-        )
+        by_class = [job_class.in_words(summary.time_unit) for job_class in summary.classes]
+        _LOGGER.info(" ".join([*summary.sentences, *by_class]))
         for note in summary.notes:
             _LOGGER.warning(note)
     return system
@@ -99,9 +76,13 @@ def read_queue(path: str | Path, *, positive: Labels | None = None) -> System:
 
 @dataclass(frozen=True, eq=False)
 class QueueFile:
-    """What is `typed` in, and the log that supplies the rest. `name` says where a mistake is.
+    """A parsed queue file, whose log has not been read yet.
 
-    One that `is_plans` stands for a deployed plan's system, and no user typed it.
+    Attributes:
+        name: What error messages call it.
+        typed: Its keys and values, apart from `log`.
+        log_path: The review log that supplies the rest, to be read with `log_options`.
+        is_plans: Whether it was made from a deployed plan's system, and not written by a user.
     """
 
     name: str
@@ -112,26 +93,24 @@ class QueueFile:
 
     @cached_property
     def outline(self) -> System:
-        """The typed system, with stand-ins for what a log may supply."""
-        stand_ins = dict.fromkeys(RATE_KEYS, 1)
-        leaving = {"patience": 1} if is_team(self.typed) else {}
-        classes = [
-            stand_ins | (leaving if "abandonment_cost" in entry else {}) | entry
-            for entry in self.typed["classes"]
-        ]
-        clock = {"time_unit": self.log_options.time_unit} if is_team(self.typed) else {}
+        """The system as declared, with a placeholder of 1 for each value that a log may supply."""
+        classes = []
+        for entry in self.typed["classes"]:
+            placeholders = dict.fromkeys(RATE_KEYS, 1)
+            if "abandonment_cost" in entry and is_team(self.typed):
+                placeholders["patience"] = 1
+            classes.append(placeholders | entry)
+        defaults = {"time_unit": self.log_options.time_unit} if is_team(self.typed) else {}
         with located(self.name):
-            return _system(clock | self.typed | {"classes": classes})
+            return _build_system(defaults | self.typed | {"classes": classes})
 
     def with_positive(self, positive: Labels | None) -> QueueFile:
-        """If it is given, it takes the place of the file's own."""
+        """Return a copy in which `positive`, if given, takes the place of the file's own."""
         labels = as_labels(positive)
         return replace(self, typed=self.typed | {"positive": list(labels)}) if labels else self
 
-    def lacks(self, key: str) -> bool:
-        return any(key not in entry for entry in self.typed["classes"])
-
     def load(self) -> tuple[System, LogSummary | None]:
+        """Read the log, if there is one, and return the complete system and what the log showed."""
         if self.log_path is None:
             return self.system(None), None
         log = self.read_log(self.log_path)
@@ -139,93 +118,141 @@ class QueueFile:
         return system, self.summary(log, system)
 
     def read_log(self, path: Path, otherwise: System | None = None) -> Log:
-        """The rates of `otherwise` stand in for labels and handling times that the log lacks."""
+        """Read a review log. It needs labels and handling times unless the file or `fallback` has rates."""
         return read_log(
             path,
             self.log_options,
             otherwise or self.outline,
-            needs_labels=self.lacks("arrival_rate") and not otherwise,
-            needs_handling=self.lacks("service_rate") and not otherwise,
+            needs_labels=self._some_class_lacks("arrival_rate") and not otherwise,
+            needs_handling=self._some_class_lacks("service_rate") and not otherwise,
         )
 
     def system(self, log: Log | None, otherwise: System | None = None) -> System:
-        """`otherwise` gives the rates of a class of which the log tells nothing."""
-        unit = self.log_options.time_unit
-        whole = fill_in(self.typed, self.outline, log, unit, otherwise) if log else self.typed
+        """Build the system, with missing values estimated from `log`, or failing that from `fallback`."""
+        description = self.typed
+        if log:
+            description = fill_in(self.typed, self.outline, log, self.log_options.time_unit, otherwise)
         with located(self.name):
-            return _system(whole)
+            return _build_system(description)
 
     def summary(self, log: Log, system: System) -> LogSummary:
+        """Summarise what was learned from the log."""
         return summarise(log, system, self.typed, self.log_options.time_unit)
+
+    def _some_class_lacks(self, key: str) -> bool:
+        return any(key not in entry for entry in self.typed["classes"])
 
 
 def open_queue(path: str | Path) -> QueueFile:
+    """Parse a queue file and check its keys, without reading its log."""
     path = Path(path).expanduser()
+    content = _parse_yaml(path)
+    with located(path):
+        description = check_keys(content, ["classes"], (*SYSTEM_KEYS, "log"))
+        classes = []
+        for position, entry in enumerate(class_entries(description["classes"]), 1):
+            with located(f"class {position}"):
+                classes.append(_check_class(entry))
+        _check_expansion(description)
+        log = _check_log(description.pop("log", {}), description)
+        log_path = path.parent / Path(str(log["path"])).expanduser() if log.get("path") else None
+        return QueueFile(str(path), description | {"classes": classes}, log_path, options_from(log))
+
+
+class _Loader(yaml.BaseLoader):
+    """A YAML loader that keeps every value as text, so a group called `no`, `null` or `007` keeps its name.
+
+    It adds merge keys (<<), and refuses duplicate keys and outsize lists.
+    """
+
+    merged_keys = 0
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        # PyYAML takes 5 s and more for 1 MiB, so stop at a list that is longer than any key takes.
+        if isinstance(index, int) and index > MAX_SHIFTS:
+            problem = f"this list has over {MAX_SHIFTS:,} entries, which no key takes"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=parent.start_mark)
+        return super().compose_node(parent, index)
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        mapping = super().construct_mapping(node, deep)
+        if len(mapping) < len(node.value):
+            repeated = Counter(key.value for key, _ in node.value).most_common(1)[0][0]
+            raise yaml.MarkedYAMLError(problem=f"{repeated!r} is given twice", problem_mark=node.start_mark)
+        sources = mapping.pop("<<", [])
+        merged: dict[Any, Any] = {}
+        # In reverse, because the first of several merged mappings wins.
+        for source in reversed(sources) if isinstance(sources, list) else [sources]:
+            self.merged_keys += len(source)
+            if self.merged_keys > _MAX_BYTES:
+                raise yaml.MarkedYAMLError(problem=_EXPANDS_TOO_FAR, problem_mark=node.start_mark)
+            merged |= source if isinstance(source, dict) else {"<<": source}
+        return merged | mapping
+
+
+def _parse_yaml(path: Path) -> Any:
     try:
         data = read_bytes(path, _MAX_BYTES)
     except LimitError:
         raise LimitError(f"{path} is over the limit of 1 MiB for a queue file. Check the path.") from None
     try:
-        content = yaml.load(data.decode(find_encoding(data, path)).expandtabs(2), _Loader)
-    except (yaml.YAMLError, RecursionError) as error:
-        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", "not YAML")
-        problem = "nested too deeply" if isinstance(error, RecursionError) else problem
-        raise InputError(
-            f"{path}{f', line {mark.line + 1}' if mark else ''}: {problem}. Fix the YAML."
-        ) from error
-    with located(path):
-        typed = check_keys(content, ["classes"], (*SYSTEM_KEYS, "log"))
-        classes = []
-        for position, entry in enumerate(class_entries(typed["classes"]), 1):
-            with located(f"class {position}"):
-                classes.append(check_keys(entry, ["label"], [*OPTIONAL_CLASS_KEYS, *RATE_KEYS]))
-                for key in RATE_KEYS:
-                    if isinstance(classes[-1].get(key), list | dict):
-                        raise InputError(f"{key} must be a number, not a list or a mapping.")
-        _check_expansion(typed)
-        log = _log_keys(typed.pop("log", {}), typed)
-        log_path = path.parent / Path(str(log["path"])).expanduser() if log.get("path") else None
-        return QueueFile(str(path), typed | {"classes": classes}, log_path, options_from(log))
+        return yaml.load(data.decode(find_encoding(data, path)).expandtabs(2), _Loader)
+    except RecursionError as error:
+        raise InputError(f"{path}: nested too deeply. Fix the YAML.") from error
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        place = f"{path}, line {mark.line + 1}" if mark else path
+        raise InputError(f"{place}: {getattr(error, 'problem', 'not YAML')}. Fix the YAML.") from error
 
 
-def _check_expansion(typed: dict[str, Any]) -> None:
+def _check_class(entry: Any) -> dict[str, Any]:
+    job_class = check_keys(entry, ["label"], [*OPTIONAL_CLASS_KEYS, *RATE_KEYS])
+    for key in RATE_KEYS:
+        if isinstance(job_class.get(key), list | dict):
+            raise InputError(f"{key} must be a number, not a list or a mapping.")
+    return job_class
+
+
+def _check_expansion(description: dict[str, Any]) -> None:
     """Refuse values that aliases make too large or too deep, before anything copies or prints them."""
     size = 0
-    for key, value in typed.items():
-        level = [value]
+    for key, value in description.items():
+        level = [value]  # breadth first
         for _ in range(_MAX_DEPTH):
             size += sum(map(len, level))
             if size > _MAX_BYTES:
-                raise InputError(f"{key}: {_EXPANDS}. Use fewer aliases.")
-            lists = [[*node, *node.values()] if isinstance(node, dict) else node for node in level]
-            level = [child for node in lists if isinstance(node, list) for child in node]
+                raise InputError(f"{key}: {_EXPANDS_TOO_FAR}. Use fewer aliases.")
+            flattened = [[*node, *node.values()] if isinstance(node, dict) else node for node in level]
+            level = [child for node in flattened if isinstance(node, list) for child in node]
         if level:
             raise InputError(f"{key} is nested over {_MAX_DEPTH} levels deep. Fix the YAML.")
 
 
-def _log_keys(log: Any, typed: dict[str, Any]) -> dict[str, Any]:
-    clock = {"time_unit": unit_name(typed["time_unit"])} if "time_unit" in typed else {}
+def _check_log(log: Any, description: dict[str, Any]) -> dict[str, Any]:
+    """Return the keys under `log`, which may be just a path. They inherit the file's time unit."""
+    inherited = {"time_unit": unit_name(description["time_unit"])} if "time_unit" in description else {}
     with located("log"):
-        found = clock | check_keys({"path": log} if isinstance(log, str) else log, [], ("path", *LOG_KEYS))
-        if clock and unit_name(found["time_unit"]) != clock["time_unit"]:
+        keys = inherited | check_keys({"path": log} if isinstance(log, str) else log, [], ("path", *LOG_KEYS))
+        if inherited and unit_name(keys["time_unit"]) != inherited["time_unit"]:
             raise InputError("time_unit differs from the file's own. Remove this one.")
-    return found
+    return keys
 
 
-def _system(description: dict[str, Any]) -> System:
-    return system_from(description) if is_team(description) else _one_reviewer(dict(description))
-
-
-def _one_reviewer(found: dict[str, Any]) -> System:
-    """As in the paper, jobs are dealt at random, so each reviewer sees a share of the arrivals."""
-    reviewers = number(found.pop("reviewers", 1))
+def _build_system(description: dict[str, Any]) -> System:
+    """Build a team's system, or else, as in the paper, that of one reviewer who is dealt a share of jobs."""
+    if is_team(description):
+        return system_from(description)
+    description = dict(description)
+    reviewers = number(description.pop("reviewers", 1))
     require_positive("reviewers", reviewers)
-    system = system_from(found)
+    system = system_from(description)
     classes = [replace(c, arrival_rate=c.arrival_rate / reviewers) for c in system.classes]
     system = replace(system, classes=classes, one_of=reviewers)
-    if "horizon" in found:
+
+    if "horizon" in description:
         return system
     if system.arrival_profile:
         return replace(system, horizon=len(system.arrival_profile) * one_hour(system.time_unit))
     rate = float(system.arrival_rates.sum())
-    return system if _USUAL_JOBS[0] <= rate <= _USUAL_JOBS[1] else replace(system, horizon=100 / rate)
+    fewest, most = _USUAL_JOBS
+    return system if fewest <= rate <= most else replace(system, horizon=_DEFAULT_JOBS / rate)

@@ -22,14 +22,21 @@ Features: TypeAlias = pd.DataFrame | ArrayLike
 
 
 class Predictor(Protocol):
-    def predict(self, features: Features, /) -> ArrayLike: ...
+    """An estimator that predicts labels."""
+
+    def predict(self, features: Features, /) -> ArrayLike:
+        """Return a label for each row."""
 
 
 class ProbabilityModel(Protocol):
-    @property
-    def classes_(self) -> NDArray[np.generic]: ...
+    """An estimator that predicts a probability for each of its classes."""
 
-    def predict_proba(self, features: Features, /) -> NDArray[np.floating]: ...
+    @property
+    def classes_(self) -> NDArray[np.generic]:
+        """The labels, in the order of the probabilities' columns."""
+
+    def predict_proba(self, features: Features, /) -> NDArray[np.floating]:
+        """Return probabilities by row and class."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +65,14 @@ class RegretScorer:
         if self.positive is not None:
             object.__setattr__(self, "system", replace(self.system, positive=self.positive))
 
+    def __repr__(self) -> str:
+        # The whole system would fill the screen in the repr of a GridSearchCV.
+        arguments = [f"<System of {len(self.system)} classes at load {self.system.load:.3g}>"]
+        for name in ("threshold", "group", "positive"):
+            if getattr(self, name) is not None:
+                arguments.append(f"{name}={getattr(self, name)!r}")
+        return f"RegretScorer({', '.join(arguments)})"
+
     def __call__(
         self, estimator: Predictor | ProbabilityModel, features: Features, labels: ArrayLike
     ) -> float:
@@ -66,9 +81,11 @@ class RegretScorer:
         if self.threshold is None:
             columns["prediction"] = cast(Predictor, estimator).predict(features)
         else:
-            columns["score"] = _scores(cast(ProbabilityModel, estimator), features, self.system)
+            columns["score"] = _positive_probabilities(
+                cast(ProbabilityModel, estimator), features, self.system
+            )
         if self.group is not None:
-            columns["group"] = _groups(self.group, features)
+            columns["group"] = _group_column(self.group, features)
         elif self.system.groups != [""]:
             raise InputError(
                 "The system has groups. Give RegretScorer group=, a column of X or a function of X."
@@ -76,12 +93,12 @@ class RegretScorer:
         return -self._regret(columns)
 
     def _regret(self, columns: dict[str, ArrayLike]) -> float:
-        # Naming the columns says that they are what they seem, however poor the estimator.
+        # An explicit mapping stops the reader from doubting the columns of a poor estimator.
         table = read_scores(columns, self.system, {name: name for name in columns})
         (candidate,) = threshold_candidates(table, [0.5 if self.threshold is None else self.threshold])
         return float(regret(self.system, candidate.val))
 
-    # TunedThresholdClassifierCV takes a scorer apart into the next four, and cuts the scores itself.
+    # TunedThresholdClassifierCV thresholds the scores itself, and needs the next four members for that.
     _sign: ClassVar[int] = -1
 
     def _score_func(self, labels: ArrayLike, predictions: ArrayLike, pos_label: object = None) -> float:
@@ -94,7 +111,7 @@ class RegretScorer:
 
     @property
     def _kwargs(self) -> dict[str, object]:
-        """The tuner's threshold is on the probability of `pos_label`, or else of the later label."""
+        """Tell the tuner which label's probability to threshold. By default it takes the later label."""
         if len(self.system.positive_labels) != 1:
             return {}
         if self.positive is not None:
@@ -103,13 +120,14 @@ class RegretScorer:
         return {"pos_label": int(label) if label.removeprefix("-").isdecimal() else label}
 
     def get_metadata_routing(self) -> object:
-        """For scikit-learn: the scorer asks for no metadata, such as sample weights."""
+        """Tell scikit-learn that the scorer needs no metadata, such as sample weights."""
         from sklearn.utils.metadata_routing import MetadataRequest
 
         return MetadataRequest(owner=type(self).__name__)
 
 
-def _scores(estimator: ProbabilityModel, features: Features, system: System) -> ArrayLike:
+def _positive_probabilities(estimator: ProbabilityModel, features: Features, system: System) -> ArrayLike:
+    """Return each row's total probability of the classes that count as label 1."""
     if not hasattr(estimator, "predict_proba"):
         raise InputError(
             f"{type(estimator).__name__} has no predict_proba, which a threshold needs. Leave threshold out, "
@@ -122,17 +140,18 @@ def _scores(estimator: ProbabilityModel, features: Features, system: System) -> 
         )
     classes = list(map(str, estimator.classes_))
     vocabulary = vocabulary_of(system, classes, may_be_encoded=False)
-    known = vocabulary.true_positions
-    is_positive = [known.get(label_key(name)) == vocabulary.pair[0] for name in classes]
+    positive_position = vocabulary.pair[0]
+    is_positive = [vocabulary.true_positions.get(label_key(name)) == positive_position for name in classes]
     if not any(is_positive):
         raise InputError(
             f"The estimator's classes are {listed(classes)}. Give RegretScorer positive=, the one of them "
             "that counts as 1."
         )
-    return np.minimum(np.asarray(estimator.predict_proba(features))[:, is_positive].sum(axis=1), 1)
+    probabilities = np.asarray(estimator.predict_proba(features))
+    return np.minimum(probabilities[:, is_positive].sum(axis=1), 1)  # rounding may take a sum past 1
 
 
-def _groups(group: str | int | Callable[..., ArrayLike], features: Features) -> ArrayLike:
+def _group_column(group: str | int | Callable[..., ArrayLike], features: Features) -> ArrayLike:
     if callable(group):
         return group(features)
     if hasattr(features, "columns"):  # any library's data frame

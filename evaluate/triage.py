@@ -1,6 +1,9 @@
-"""Design a triage system from a model's scores, in one of the paper's economies or in a team's own.
+"""Design a triage system from a model's scores, as in the paper's Appendix I.
 
-A triage plan and its checks. Costs are over the horizon.
+Its *levels* are thresholds on the score. Jobs under the filter level pass unreviewed, those from the toxic
+level up are flagged for the reviewers, and those from the removal level up are removed unreviewed. The levels
+minimise the total cost over the horizon, under the rates and prices of an `Economy`: one of the paper's, or a
+team's own. queueing/triage.py has the cost model.
 """
 
 from collections.abc import Collection
@@ -16,9 +19,14 @@ from queueing.system.times import one_hour
 from queueing.theory.limit import stand_in_costs
 from queueing.triage import CASES, Costs, Economy, Levels, Pair, ReviewerPool, Staffing, Triage
 
+# The baseline sets its filter level by a target precision, as in the paper's Figure 10. See docs/triage.md.
+_BASELINE_PRECISIONS = (0.93, 0.94, 0.95, 0.96, 0.97)
+
 
 @dataclass(frozen=True)
 class CostParts:
+    """The four terms of the total cost, in the paper's eq. 18."""
+
     filtering: float
     hiring: float
     misclassification: float
@@ -27,7 +35,7 @@ class CostParts:
 
 @dataclass(frozen=True, eq=False)
 class Flows:
-    """The arrival rates that go each way, each as (toxic, non-toxic)."""
+    """The rate of jobs with each outcome, as (toxic, non-toxic)."""
 
     filtered: np.ndarray
     unflagged: np.ndarray
@@ -46,7 +54,7 @@ class BaselinePoint:
 
 @dataclass(frozen=True)
 class Case:
-    """One panel of the paper's Figure 10."""
+    """The best filter level and the baseline in one of the paper's economies: a panel of its Figure 10."""
 
     filter_level: float
     total_cost: float
@@ -55,7 +63,11 @@ class Case:
 
 @dataclass(frozen=True)
 class SimulatedCheck:
-    """The queueing cost at a load of 1 with its error, the total that it gives, and the long-run staffing."""
+    """A simulation's check of the formulas.
+
+    `queueing` is that cost at a load of 1, with its `stderr` and the `total_cost` that it gives. `staffing`
+    is the simulated long run of the recommended team.
+    """
 
     queueing: float
     stderr: float
@@ -65,9 +77,9 @@ class SimulatedCheck:
 
 @dataclass(frozen=True)
 class Unreviewed:
-    """Of `rows` rows of label 1, `passed` score under the filter level. That `share` has a 95% `interval`.
+    """The `share` of label 1 that passes the filter unreviewed, with its 95% confidence `interval`.
 
-    They are test rows if `is_held_out`, and else the validation rows.
+    It is `passed` out of `rows`, which are test rows if `is_held_out`, and else validation rows.
     """
 
     share: float
@@ -79,11 +91,17 @@ class Unreviewed:
 
 @dataclass(frozen=True)
 class TriagePlan:
-    """`reviewers` is the paper's fractional head count. `rows` counts those that chose the levels.
+    """The best levels for a model, with their costs and checks.
 
-    `staffing` is for a team with this `sharing`, and is None if nothing is reviewed. `simulated` has a check
-    for dealt and for shared queues. `classes` has what labels 1 and 0 are called. Levels are probabilities,
-    whatever the `scale` that the table had its scores on.
+    Attributes:
+        reviewers: The paper's fractional head count, at a load of 1.
+        baseline: What a filter level that is set by a target precision would cost.
+        cases: The same design in each of the paper's economies.
+        staffing: A whole number of reviewers for a team with this `sharing`, or None if nothing is reviewed.
+        simulated: A check for "dealt" and for "shared" queues.
+        rows: The number of rows that chose the levels.
+        classes: What labels 1 and 0 are called.
+        scale: The scale of the table's scores. The levels are probabilities, whatever it is.
     """
 
     model: str
@@ -109,12 +127,12 @@ class TriagePlan:
     scale: str = "probability"
 
 
-PRECISIONS = (0.93, 0.94, 0.95, 0.96, 0.97)
-
-
 @dataclass(frozen=True)
 class Search:
-    """Appendix I's search. `filter_level` fixes that level, and `joint` frees both over the whole range."""
+    """Where to search for the levels. The defaults are Appendix I's.
+
+    A `filter_level` fixes that level. `joint` searches both levels from 0 to 1.
+    """
 
     filter_range: Pair = (0.05, 0.48)
     filter_level: float | None = None
@@ -122,9 +140,13 @@ class Search:
     joint: bool = False
 
     def ranges(self) -> tuple[Pair, Pair]:
-        free = (0.0, 1.0) if self.joint else self.filter_range
-        filters = free if self.filter_level is None else (self.filter_level, self.filter_level)
-        return filters, (0.0, 1.0) if self.joint else (self.toxic_level, self.toxic_level)
+        """Return the range of the filter level, and that of the toxic level."""
+        filter_range, toxic_range = self.filter_range, (self.toxic_level, self.toxic_level)
+        if self.joint:
+            filter_range = toxic_range = (0.0, 1.0)
+        if self.filter_level is not None:
+            filter_range = (self.filter_level, self.filter_level)
+        return filter_range, toxic_range
 
 
 def design_triage(
@@ -137,15 +159,18 @@ def design_triage(
     seed: int,
     sharing: str = "dealt",
 ) -> TriagePlan:
-    """Levels are chosen on validation rows. `table` is matched to a system whose first class is label 1."""
+    """Choose the levels of least cost on the validation rows, staff the reviews, and check by simulation.
 
-    def on(sample: Sample, costs: Economy = economy) -> Triage:
-        return Triage(sample.values[model], sample.true_class == 0, costs)
+    `table` must be matched to a system whose first class is label 1.
+    """
 
-    triage = on(table.val)
+    def cost_model(sample: Sample, economy: Economy) -> Triage:
+        return Triage(sample.values[model], sample.true_class == 0, economy)
+
+    triage = cost_model(table.val, economy)
     levels = triage.best(*search.ranges())
     costs, flows = triage.costs(levels), Flows(*triage.flows(levels))
-    baseline = _baseline(triage, search)
+    baseline = _precision_baseline(triage, search)
     notes = table.notes + _search_notes(levels, search, baseline)
 
     pool = ReviewerPool(np.column_stack([flows.flagged, flows.unflagged]), economy, sharing == "shared")
@@ -155,7 +180,7 @@ def design_triage(
         notes.append("At these costs it pays to review nothing, so no reviewer is needed.")
     elif paths and pool.can_simulate(staffing.reviewers):
         simulated = {
-            name: _simulate(pool, costs, staffing, name == "shared", paths, seed)
+            name: _check_by_simulation(pool, costs, staffing, name == "shared", paths, seed)
             for name in ("dealt", "shared")
         }
     elif paths:
@@ -168,11 +193,11 @@ def design_triage(
         removal_level=levels.removal if np.isfinite(levels.removal) else None,
         reviewers=costs.reviewers,
         total_cost=costs.total,
-        test_total_cost=on(table.test).costs(levels).total if table.test else None,
+        test_total_cost=cost_model(table.test, economy).costs(levels).total if table.test else None,
         costs=CostParts(costs.filtering, costs.hiring, costs.misclassification, costs.queueing),
         flows=flows,
         baseline=baseline,
-        cases={name: _case(on(table.val, case)) for name, case in CASES.items()},
+        cases={name: _solve_case(cost_model(table.val, case)) for name, case in CASES.items()},
         notes=notes,
         staffing=staffing,
         simulated=simulated,
@@ -197,7 +222,7 @@ def _harmful_unreviewed(table: ScoreTable, model: str, filter_level: float) -> U
     return Unreviewed(passed / rows, (low, high), passed, rows, is_held_out=sample is table.test)
 
 
-def _simulate(
+def _check_by_simulation(
     pool: ReviewerPool, costs: Costs, staffing: Staffing, shared: bool, paths: int, seed: int
 ) -> SimulatedCheck:
     queueing = pool.simulate_full_load(shared, paths, seed)
@@ -209,19 +234,19 @@ def _simulate(
     )
 
 
-def _baseline(triage: Triage, search: Search) -> list[BaselinePoint]:
+def _precision_baseline(triage: Triage, search: Search) -> list[BaselinePoint]:
     filter_range, _ = replace(search, filter_level=None).ranges()
     points = []
-    for precision in PRECISIONS:
+    for precision in _BASELINE_PRECISIONS:
         level = triage.by_precision(precision, filter_range)
         total = None if level is None else triage.costs(Levels(level, search.toxic_level)).total
         points.append(BaselinePoint(precision, level, total))
     return points
 
 
-def _case(triage: Triage) -> Case:
+def _solve_case(triage: Triage) -> Case:
     levels = triage.best(*Search().ranges())
-    return Case(levels.filter, triage.costs(levels).total, _baseline(triage, Search()))
+    return Case(levels.filter, triage.costs(levels).total, _precision_baseline(triage, Search()))
 
 
 def _search_notes(levels: Levels, search: Search, baseline: list[BaselinePoint]) -> list[str]:
@@ -233,54 +258,58 @@ def _search_notes(levels: Levels, search: Search, baseline: list[BaselinePoint])
             f"The best filter level lies on the edge of the range {write_threshold(low)} to "
             f"{write_threshold(high)}. Set triage.joint=true to search every level."
         )
-    if missed := [f"{point.precision:g}" for point in baseline if point.filter_level is None]:
+    missed = [f"{point.precision:g}" for point in baseline if point.filter_level is None]
+    if missed:
         notes.append(f"The baseline cannot reach a precision of {', '.join(missed)} within the range.")
     return notes
 
 
 def two_classes_of(system: System) -> System:
-    """Its label 1 and then its other label, with no groups. Triage reads its scores by these."""
+    """Return a system of label 1 and then the other label, with no groups, for triage to read scores by."""
     pair = [replace(system.classes[k], group=None) for k in system.binary_pairs()[0]]
     return System(pair, positive=system.positive)
 
 
-def economy_of(system: System, economy: Economy, kept: Collection[str]) -> tuple[Economy, list[str]]:
-    """With notes on what is assumed. Groups are pooled. The fields named in `kept` stay as they are."""
+def economy_of(system: System, economy: Economy, fixed_fields: Collection[str]) -> tuple[Economy, list[str]]:
+    """Return the economy with the system's rates and costs, and notes on what that assumes.
+
+    Groups are pooled. The fields that are named in `fixed_fields` stay as they are.
+    """
     positions = np.array(system.binary_pairs())  # group by (toxic, non-toxic)
     rates = system.arrival_rates[positions]
     totals = rates.sum(axis=0)
-    of_queue = {
+    pooled = {
         "arrival_rates": totals * system.one_of,
         "service_rates": totals / (rates / system.service_rates[positions]).sum(axis=0),
     }
     if system.has_costs:
-        of_queue["delay_costs"] = (rates * stand_in_costs(system)[positions]).sum(axis=0) / totals
-    taken: dict[str, Any] = {key: tuple(pair.tolist()) for key, pair in of_queue.items() if key not in kept}
-    economy = replace(economy, **_per_hour(economy, system, kept) | taken)
-    return economy, _notes(system, economy, taken)
+        pooled["delay_costs"] = (rates * stand_in_costs(system)[positions]).sum(axis=0) / totals
+    from_queue = {key: tuple(pair.tolist()) for key, pair in pooled.items() if key not in fixed_fields}
+    changes: dict[str, Any] = _in_time_unit(economy, system) | from_queue
+    economy = replace(economy, **{key: value for key, value in changes.items() if key not in fixed_fields})
+    return economy, _economy_notes(system, economy, from_queue)
 
 
-def _per_hour(economy: Economy, system: System, kept: Collection[str]) -> dict[str, Any]:
-    """The paper names no time unit. Its figures are read as hourly, so the file's unit changes nothing."""
+def _in_time_unit(economy: Economy, system: System) -> dict[str, Any]:
+    """Convert the fields that depend on time to the system's unit. The paper names none, so assume hours."""
     hour = one_hour(system.time_unit) if system.time_unit else 1.0
-    converted = {
+    return {
         "horizon": economy.horizon * hour,
         "reviewer_cost": economy.reviewer_cost / hour,
         "delay_costs": tuple(cost / hour**2 for cost in economy.delay_costs),
     }
-    return {key: value for key, value in converted.items() if key not in kept}
 
 
-def _notes(system: System, economy: Economy, taken: Collection[str]) -> list[str]:
-    from_queue = ", ".join(key.replace("_", " ") for key in taken) or "sharing"
+def _economy_notes(system: System, economy: Economy, from_queue: Collection[str]) -> list[str]:
+    fields = ", ".join(key.replace("_", " ") for key in from_queue) or "sharing"
     notes = [
-        f"Triage takes from the queue file its {from_queue}. All other costs are those of triage.economy, "
+        f"Triage takes from the queue file its {fields}. All other costs are those of triage.economy, "
         f"such as {economy.reviewer_cost:,g} a reviewer per {system.time_unit or 'time unit'}. They are the "
         "paper's unless you set them, and they decide what is filtered."
     ]
     if not system.has_costs:
         notes.append("The file has no costs of waiting, so those are triage.economy.delay_costs.")
-    if "delay_costs" in taken and (system.quadratic_costs is None or system.abandonment_costs.any()):
+    if "delay_costs" in from_queue and (system.quadratic_costs is None or system.abandonment_costs.any()):
         notes.append("Triage uses the quadratic costs that are nearest to yours.")
     if system.has_targets or system.shifts or system.arrival_profile or system.leaving_rates.any():
         notes.append(

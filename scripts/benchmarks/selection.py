@@ -1,4 +1,4 @@
-"""Whole commands that start from scores, against a peer that only reads and counts.
+"""Time whole commands that start from scores, against a peer that only reads and counts.
 
 Usage: python scripts/benchmarks/selection.py [REAL_SCORES]
 
@@ -33,29 +33,31 @@ for _, rows in frame.groupby(["split", "group"]):
 """
 
 
-def pipeline(*settings: str) -> tuple[float, float]:
-    """The better of two runs, each in an empty run folder."""
+def measure_pipeline(*settings: str) -> tuple[float, float]:
+    """Return the seconds and gigabytes of the faster of two runs, each in an empty run folder."""
     with tempfile.TemporaryDirectory() as folder:
-        return min(measure("-m", "pipeline", *settings, f"run_dir={folder}/{turn}") for turn in range(2))
+        return min(measure("-m", "pipeline", *settings, f"run_dir={folder}/{run}") for run in range(2))
 
 
 def main(real_scores: str | None = None) -> None:
+    """Print a line for each size and format of table, and then for each example command."""
     with tempfile.TemporaryDirectory() as folder:
         for rows in (130_000, 650_000, 1_300_000):
             # In a process of its own, since a child's peak memory starts from its parent's.
             measure("-c", GENERATE, rows, folder)
             for file in sorted(Path(folder).iterdir()):
-                (seconds, memory), peer = (
-                    pipeline("stage=select", f"scores={file}"),
-                    measure("-c", PEER, file),
-                )
-                ratios = f"{seconds / peer[0]:.1f} and {memory / peer[1]:.1f} times the peer's"
+                seconds, memory = measure_pipeline("stage=select", f"scores={file}")
+                peer_seconds, peer_memory = measure("-c", PEER, file)
+                ratios = f"{seconds / peer_seconds:.1f} and {memory / peer_memory:.1f} times the peer's"
                 print(
                     f"{rows:>9,} rows, {file.suffix:8} {seconds:5.1f} s {memory:.2f} GB, {ratios}", flush=True
                 )
     commands = [("experiment=team",), ("experiment=tables", "stage=select"), ("experiment=tables",)]
-    for command in commands + [("stage=triage", f"scores={real_scores}")] * bool(real_scores):
-        print(f"{pipeline(*command)[0]:5.1f} s  {' '.join(command)}", flush=True)
+    if real_scores:
+        commands.append(("stage=triage", f"scores={real_scores}"))
+    for command in commands:
+        seconds, _ = measure_pipeline(*command)
+        print(f"{seconds:5.1f} s  {' '.join(command)}", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,3 +1,5 @@
+"""Queue files: their keys, the review logs that they name, and mistakes in them."""
+
 import json
 
 import pandas as pd
@@ -30,7 +32,7 @@ def test_a_plain_file_however_it_is_saved(read):
     assert read(QUEUE.replace("\n", "\r\n").replace("cost", "Cost").replace("  -", "\t-"), "utf-16") == system
 
 
-def test_options(read):
+def test_reviewers_cost_forms_and_service_distributions(read):
     system = read(
         "reviewers: 4\nclasses:\n"
         "  - &a {label: a, arrival_rate: 2, service_rate: 1, cost: {polynomial: [1, 0, 2]}}\n"
@@ -43,24 +45,17 @@ def test_options(read):
 
 @pytest.mark.parametrize("name", PRESETS)
 def test_a_description_reads_back(name):
-    stored = json.loads(json.dumps(plain(describe(preset(name)))))
-    again = system_from(stored)
-    assert (again.names, again.costs, again.load) == (
-        preset(name).names,
-        preset(name).costs,
-        preset(name).load,
-    )
-    assert (again.arrival_shift, again.service_shift) == (
-        preset(name).arrival_shift,
-        preset(name).service_shift,
-    )
+    original = preset(name)
+    restored = system_from(json.loads(json.dumps(plain(describe(original)))))
+    for attribute in ("names", "costs", "load", "arrival_shift", "service_shift"):
+        assert getattr(restored, attribute) == getattr(original, attribute)
 
 
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ("service_rate: 200", "service_rate: 0", "class 2: service_rate must be a number above 0"),
-        ("arrival_rate: 25", "arrival_rate: -1", "class 1: arrival_rate must be a number above 0"),
+        ("service_rate: 200", "service_rate: 0", "class 2: service_rate.*above 0"),
+        ("arrival_rate: 25", "arrival_rate: -1", "class 1: arrival_rate.*above 0"),
         ("arrival_rate: 25", "arrival_rate: .nan", "class 1: arrival_rate must be"),
         ("arrival_rate: 25", "arival_rate: 25", "class 1: 'arival_rate'.*Did you mean 'arrival_rate'"),
         ("arrival_rate: 25", "arrival_rate: 2,5", "class 1: .*decimal point"),
@@ -73,7 +68,7 @@ def test_a_description_reads_back(name):
         (QUEUE, "# nothing\n", "expected keys"),
     ],
 )
-def test_mistakes(read, old, new, words):
+def test_a_mistake_names_the_file_and_its_place(read, old, new, words):
     with pytest.raises(InputError, match=f"team.yaml.*{words}"):
         read(QUEUE.replace(old, new))
 

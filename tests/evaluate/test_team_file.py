@@ -64,15 +64,15 @@ def test_every_key(read):
     ],
 )
 def test_other_spellings(read, usual, other):
-    one, two = read(TEAM), read(TEAM.replace(usual, other))
-    assert (one.classes, one.time_unit) == (two.classes, two.time_unit)
-    assert [shift.spells for shift in one.shifts] == [shift.spells for shift in two.shifts]
+    expected, respelled = read(TEAM), read(TEAM.replace(usual, other))
+    assert (expected.classes, expected.time_unit) == (respelled.classes, respelled.time_unit)
+    assert [shift.spells for shift in expected.shifts] == [shift.spells for shift in respelled.shifts]
 
 
-def test_reviewers_mean_what_they_did_until_sharing_is_named(read):
-    released, dealt = read(f"reviewers: 4\n{PLAIN}"), read(f"reviewers: 4\nsharing: dealt\n{PLAIN}")
-    assert (released.arrival_rates[0], released.is_simple, released.one_of) == (9, True, 4)
-    assert (dealt.arrival_rates[0], dealt.is_long_run, dealt.load) == (36, True, released.load)
+def test_without_sharing_the_system_is_one_reviewers_share(read):
+    one_share, dealt = read(f"reviewers: 4\n{PLAIN}"), read(f"reviewers: 4\nsharing: dealt\n{PLAIN}")
+    assert (one_share.arrival_rates[0], one_share.is_simple, one_share.one_of) == (9, True, 4)
+    assert (dealt.arrival_rates[0], dealt.is_long_run, dealt.load) == (36, True, one_share.load)
     assert read(f"reviewers: 4\nsharing: shared\nhorizon: 8\n{PLAIN}").horizon == 8
 
 
