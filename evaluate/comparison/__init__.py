@@ -1,5 +1,7 @@
-"""The one engine that compares strategies, of which select, simulate, staff and replay are clients.
+"""Compare strategies statistically. The select, simulate, staff and replay stages all use this package.
 
-`search` chooses among the strategies that an evaluator tries on common random numbers. `savings` then
-measures the choice against the `baselines` on fresh jobs, with the intervals of `inference` and `bootstrap`.
+A `strategy` is a candidate with a policy. `search` picks one from a grid, using one of the `evaluators` to
+run them all on common random numbers. `savings` then measures it against the `baselines` on fresh jobs.
+`inference` and `bootstrap` give confidence intervals, `targets` judges service level targets, and
+`diagnostics` warns when an answer is unreliable. docs/method.md describes and cites the methods.
 """

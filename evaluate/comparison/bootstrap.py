@@ -1,37 +1,52 @@
-"""The two bootstraps: of labelled rows, and of a log's days."""
+"""Estimate sampling error: a Bayesian bootstrap of labelled rows, and a block bootstrap of a log's days."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from evaluate.candidates import Candidate, queues_of
-from evaluate.comparison.inference import JOINT_INTERVALS, Interval, Measurement, ratio
+from evaluate.comparison.inference import JOINT_INTERVALS, Interval, Measurement, divide_or_nan
 from evaluate.review_log.classes import group_of_class
 from evaluate.review_log.jobs import Log
 from evaluate.scores import Sample
 from queueing.system import System
 
-# Resamples of the rows that are each simulated or replayed. docs/results.md has the coverage that they give.
-SERVED_RESAMPLES = 16
+# The number of row resamples where each needs a simulation or a replay. scripts/benchmarks/intervals.py
+# measures the coverage that this gives, and docs/results.md reports it.
+SIMULATED_RESAMPLES = 16
+# With fewer blocks of days there is no confidence interval. A convention: it allows one for a working week.
 FEWEST_BLOCKS = 5
+# The standard error from n resamples is itself off by about 1/√(2n), which is 2% here.
 _DAY_RESAMPLES = 1000
-_SAME_COST = 1e-7
-# Blocks of days are lengthened while the mean waits of neighbours correlate by more than so many standard
-# errors, within these limits. The upper one catches a backlog that grows through a short log.
-_NOISE, _MOST_CORRELATION = 1.5, (0.3, 0.45)
+# Costs within this relative distance differ only by rounding.
+_COST_TOLERANCE = 1e-7
+# Blocks grow while the lag-1 autocorrelation of their mean waits is over this many standard errors (1/√n),
+# clipped to the range. These are conventions that trade independent blocks against having enough of them.
+# The upper limit catches a backlog that grows through a short log.
+_AUTOCORRELATION_STDERRS = 1.5
+_AUTOCORRELATION_RANGE = (0.3, 0.45)
+
+
+class _Cells(NamedTuple):
+    """One class's rows, grouped into cells whose rows share a queue under each of some candidates."""
+
+    true_class: int
+    sizes: np.ndarray
+    queues: dict[Candidate, np.ndarray]  # the queue of each cell
 
 
 @dataclass(frozen=True, eq=False)
 class RowBootstrap:
-    """Rubin's (1981) Bayesian bootstrap of labelled rows, within each true class.
+    """The Bayesian bootstrap (Rubin, 1981) of labelled rows, stratified by true class.
 
-    Its prior is one more row of each class, in a random queue. Few rows often lack the rare and costly
-    mistake, which no weighting of them alone would show.
+    Its prior is one more row of each class, in a random queue. A small sample often lacks the rare and costly
+    misclassification, which no reweighting of its own rows would produce.
 
-    Candidates share their resamples as far as they are known to share rows: wholly if the `rows` are given,
-    and else if they cut one model's scores. Between models, that overstates the error.
+    With `rows`, all candidates get the same resamples. Without them, only the candidates that cut one model's
+    scores do, which overstates the error of a difference between models.
     """
 
     system: System
@@ -42,74 +57,80 @@ class RowBootstrap:
     def by_class(
         self, counts: Mapping[Candidate, np.ndarray]
     ) -> Iterator[tuple[Candidate, int, np.ndarray, np.ndarray]]:
-        """Yield a candidate, a class, the queues that it can join, and its shares in them by resample.
+        """Resample each candidate's class-by-queue `counts`, one class at a time.
 
-        The first shares are those of the `counts` themselves.
+        Yields the candidate, the class, the queues that the class can join, and its shares in those queues.
+        The shares have shape (1 + resamples, queues), and their first row is the observed one.
         """
-        random, resamples = np.random.default_rng(self.seed), np.arange(1, self.resamples + 1)
-        for k, candidates, sizes, queues in self._cells(counts):
-            weights = np.vstack([sizes, random.gamma(sizes, size=(self.resamples, len(sizes)))])
-            prior_weight = random.exponential(size=self.resamples)
-            prior_rank = {model: random.permutation(self.resamples) for model in _by_model(candidates)}
-            for candidate, queue in zip(candidates, queues, strict=True):
-                reachable = self._reachable(candidate, k)
-                totals = weights @ (queue[:, None] == reachable)
-                place = (prior_rank[_scores_key(candidate)] + 0.5) * len(reachable) // self.resamples
-                totals[resamples, place.astype(int)] += prior_weight
-                yield candidate, k, reachable, totals / totals.sum(axis=1, keepdims=True).clip(1e-300)
+        rng, resample_rows = np.random.default_rng(self.seed), np.arange(1, self.resamples + 1)
+        all_cells = (
+            self._cells_of_counts(counts) if self.rows is None else self._cells_of_rows(self.rows, counts)
+        )
+        for k, sizes, cell_queues in all_cells:
+            # A cell's weight is the sum of one exponential for each of its rows, and so a gamma.
+            weights = np.vstack([sizes, rng.gamma(sizes, size=(self.resamples, len(sizes)))])
+            prior_weight = rng.exponential(size=self.resamples)
+            prior_ranks = {key: rng.permutation(self.resamples) for key in _group_by_scores(cell_queues)}
+            for candidate, cell_queue in cell_queues.items():
+                queues = self._reachable_queues(candidate, k)
+                totals = weights @ (cell_queue[:, None] == queues)
+                # The prior's row visits the queues equally often.
+                prior_queue = (prior_ranks[_scores_key(candidate)] + 0.5) * len(queues) // self.resamples
+                totals[resample_rows, prior_queue.astype(int)] += prior_weight
+                yield candidate, k, queues, totals / totals.sum(axis=1, keepdims=True).clip(1e-300)
 
     def matrices(self, counts: Mapping[Candidate, np.ndarray]) -> dict[Candidate, np.ndarray]:
-        """Return each candidate's confusion matrix, and then one for each resample."""
+        """Return each candidate's observed confusion matrix, stacked on top of one for each resample."""
         matrices = {candidate: np.zeros((1 + self.resamples, *candidate.val.shape)) for candidate in counts}
-        for candidate, k, reachable, shares in self.by_class(counts):
-            matrices[candidate][:, k, reachable] = shares
+        for candidate, k, queues, shares in self.by_class(counts):
+            matrices[candidate][:, k, queues] = shares
         return matrices
 
-    def _reachable(self, candidate: Candidate, k: int) -> np.ndarray:
-        return np.array(candidate.routes[self._groups[k]].queues)
+    def _reachable_queues(self, candidate: Candidate, k: int) -> np.ndarray:
+        return np.array(candidate.routes[self._group_of_class[k]].queues)
 
     @cached_property
-    def _groups(self) -> np.ndarray:
+    def _group_of_class(self) -> np.ndarray:
         return group_of_class(self.system)
 
-    def _cells(
-        self, counts: Mapping[Candidate, np.ndarray]
-    ) -> Iterator[tuple[int, Sequence[Candidate], np.ndarray, list[np.ndarray]]]:
-        """Yield a class, some candidates, and the sizes and queues of the cells that they sort alike."""
-        if (rows := self.rows) is not None:
-            columns = [queues_of(rows, candidate.model, candidate.routes) for candidate in counts]
-            shape = (len(self.system), *(len(candidate.nominal) for candidate in counts))
-            cell_of_row = np.ravel_multi_index((rows.true_class, *columns), shape)
-            cells, sizes = np.unique(cell_of_row, return_counts=True)
-            true_class, *queues = np.unravel_index(cells, shape)
+    def _cells_of_rows(self, rows: Sample, candidates: Iterable[Candidate]) -> Iterator[_Cells]:
+        """Cross-tabulate the rows by class and by every candidate's queue."""
+        row_queues = {c: queues_of(rows, c.model, c.routes) for c in candidates}
+        shape = (len(self.system), *(len(candidate.nominal) for candidate in row_queues))
+        cell_of_row = np.ravel_multi_index((rows.true_class, *row_queues.values()), shape)
+        cells, sizes = np.unique(cell_of_row, return_counts=True)
+        cell_class, *cell_queues = np.unravel_index(cells, shape)
+        for k in range(len(self.system)):
+            in_class = cell_class == k
+            queues = {c: queue[in_class] for c, queue in zip(row_queues, cell_queues, strict=True)}
+            yield _Cells(k, sizes[in_class], queues)
+
+    def _cells_of_counts(self, counts: Mapping[Candidate, np.ndarray]) -> Iterator[_Cells]:
+        """Recover the cells from counts alone: a model's candidates cut the same rows, sorted by score."""
+        for candidates in _group_by_scores(counts).values():
             for k in range(len(self.system)):
-                yield k, list(counts), sizes[true_class == k], [queue[true_class == k] for queue in queues]
-            return
-        for candidates in _by_model(list(counts)).values():
-            for k in range(len(self.system)):
-                reachable = [self._reachable(candidate, k) for candidate in candidates]
-                # Each candidate cuts the same rows, in order of score.
-                edges = [counts[c][k, queue].cumsum() for c, queue in zip(candidates, reachable, strict=True)]
-                ends = np.setdiff1d(np.concatenate(edges), [0])
-                queues = [
-                    queue[edge.searchsorted(ends)] for queue, edge in zip(reachable, edges, strict=True)
-                ]
-                yield k, candidates, np.diff(ends, prepend=0), queues
+                reachable = {c: self._reachable_queues(c, k) for c in candidates}
+                queue_ends = {c: counts[c][k, reachable[c]].cumsum() for c in candidates}
+                cell_ends = np.setdiff1d(np.concatenate(list(queue_ends.values())), [0])
+                queues = {c: reachable[c][queue_ends[c].searchsorted(cell_ends)] for c in candidates}
+                yield _Cells(k, np.diff(cell_ends, prepend=0), queues)
 
 
 def _scores_key(candidate: Candidate) -> tuple[str, bool]:
-    """A model's likeliest class is no cut of its urgency."""
+    """Identify the scores that a candidate cuts. A model's predicted class is not a cut of its score."""
     return candidate.model, candidate.kind == "prediction"
 
 
-def _by_model(candidates: Sequence[Candidate]) -> dict[tuple[str, bool], list[Candidate]]:
-    keys = dict.fromkeys(map(_scores_key, candidates))
-    return {key: [candidate for candidate in candidates if _scores_key(candidate) == key] for key in keys}
+def _group_by_scores(candidates: Iterable[Candidate]) -> dict[tuple[str, bool], list[Candidate]]:
+    groups: dict[tuple[str, bool], list[Candidate]] = {}
+    for candidate in candidates:
+        groups.setdefault(_scores_key(candidate), []).append(candidate)
+    return groups
 
 
 @dataclass(frozen=True)
 class Period:
-    """`blocks` are the runs of `days_a_block` days that are resampled."""
+    """A range of a log's days, from the date `first` to `last`, resampled as `blocks` of `days_a_block`."""
 
     first: str
     last: str
@@ -120,70 +141,79 @@ class Period:
 
 @dataclass(frozen=True, eq=False)
 class DayBootstrap:
-    """Carlstein's (1986) bootstrap of non-overlapping blocks of whole days, as a day's waits are correlated.
+    """The non-overlapping block bootstrap (Carlstein, 1986) of a log's days.
 
-    `block` numbers the blocks of `jobs`. `weights` has how often each resample takes each block. Its first
-    row takes each once, so the first of any resampled figures is the estimate itself.
+    Waits within a day are correlated, so blocks are whole days. In every array that is "by resample", entry 0
+    is the observed value, and the bootstrap resamples follow.
     """
 
-    jobs: slice
-    block: np.ndarray
-    weights: np.ndarray
+    jobs: slice  # of the log
+    block: np.ndarray  # the block of each of those jobs
+    weights: np.ndarray  # by resample and block: how often the block is drawn
     period: Period
 
     @classmethod
-    def of(cls, log: Log, jobs: slice, waited: np.ndarray | None, seed: int) -> "DayBootstrap":
-        """`waited` shows whether a backlog outlasts a day. Runs of days then stay together."""
-        day, length = log.day[jobs] - log.day[jobs][0], 1
+    def of(cls, log: Log, jobs: slice, waits: np.ndarray | None, seed: int) -> "DayBootstrap":
+        """Resample the days of `jobs`. Blocks span several days if the log's `waits` are autocorrelated."""
+        day, block_days = log.day[jobs] - log.day[jobs][0], 1
         while True:
-            block = np.append(0, np.diff(day // length) > 0).cumsum()
-            if block[-1] + 1 < FEWEST_BLOCKS or waited is None or not _carries_over(block, waited[jobs]):
+            block = np.append(0, np.diff(day // block_days) > 0).cumsum()
+            blocks = int(block[-1]) + 1
+            if blocks < FEWEST_BLOCKS or waits is None or not _is_autocorrelated(block, waits[jobs]):
                 break
-            length += max(length // 2, 1)
-        blocks = int(block[-1]) + 1
+            block_days += max(block_days // 2, 1)
         resamples = _DAY_RESAMPLES if blocks >= FEWEST_BLOCKS else 0
-        drawn = np.random.default_rng(seed).multinomial(blocks, np.full(blocks, 1 / blocks), resamples)
+        weights = np.random.default_rng(seed).multinomial(blocks, np.full(blocks, 1 / blocks), resamples)
         first, end, _ = jobs.indices(len(log))
-        dates = log.when(first, with_time=False), log.when(end - 1, with_time=False)
-        return cls(jobs, block, np.vstack([np.ones(blocks), drawn]), Period(*dates, len(day), blocks, length))
+        first_date, last_date = log.when(first, with_time=False), log.when(end - 1, with_time=False)
+        period = Period(first_date, last_date, len(day), blocks, block_days)
+        return cls(jobs, block, np.vstack([np.ones(blocks), weights]), period)
 
     @property
     def has_intervals(self) -> bool:
+        """Whether there are enough blocks for a confidence interval."""
         return self.period.blocks >= FEWEST_BLOCKS
 
     @property
-    def starts(self) -> np.ndarray:
-        """Where each block starts among the jobs, and where the last one ends."""
+    def block_starts(self) -> np.ndarray:
+        """The index among `jobs` at which each block starts, followed by the end of the last."""
         return np.searchsorted(self.block, np.arange(self.period.blocks + 1))
 
-    def sums(self, values: np.ndarray | None, kind: np.ndarray | int = 0, kinds: int = 1) -> np.ndarray:
-        """Resample by kind. The arrays have an entry for each of `jobs`, and no `values` counts them."""
-        totals = np.bincount(self.block * kinds + kind, values, self.period.blocks * kinds)
-        return self.weights @ totals.reshape(-1, kinds)
+    def sums(
+        self, values: np.ndarray | None, category: np.ndarray | int = 0, categories: int = 1
+    ) -> np.ndarray:
+        """Sum the jobs' `values` by resample and category, or count the jobs if `values` is None."""
+        block_sums = np.bincount(self.block * categories + category, values, self.period.blocks * categories)
+        return self.weights @ block_sums.reshape(-1, categories)
 
-    def measure(self, figures: np.ndarray) -> Measurement:
-        blocks, resampled = self.period.blocks, figures[1:][np.isfinite(figures[1:])]
+    def measure(self, statistic: np.ndarray) -> Measurement:
+        """Return the observed value of a statistic by resample, with its bootstrap standard error."""
+        blocks, resampled = self.period.blocks, statistic[1:][np.isfinite(statistic[1:])]
         stderr = resampled.std() * np.sqrt(blocks / (blocks - 1)) if len(resampled) else np.nan
-        return Measurement(float(figures[0]), float(stderr), blocks - 1)
+        return Measurement(float(statistic[0]), float(stderr), blocks - 1)
 
-    def interval(self, figures: np.ndarray, most: float = np.inf) -> Interval | None:
-        """For figures from 0 to `most`. Waits and costs are skewed, so theirs is found in logarithms."""
-        if not self.has_intervals or not np.isfinite(figures[0]):
+    def interval(self, statistic: np.ndarray, upper: float = np.inf) -> Interval | None:
+        """Return the confidence interval of a statistic from 0 to `upper`, or None with too few blocks.
+
+        Unbounded statistics, such as waits and costs, are skewed, so theirs is computed on a log scale.
+        """
+        if not self.has_intervals or not np.isfinite(statistic[0]):
             return None
-        if most < np.inf or (figures <= 0).any():
-            return self.measure(figures).interval(least=0, most=most)
-        low, high = np.exp(self.measure(np.log(figures)).interval(JOINT_INTERVALS)).tolist()
+        if upper < np.inf or (statistic <= 0).any():
+            return self.measure(statistic).interval(lower=0, upper=upper)
+        low, high = np.exp(self.measure(np.log(statistic)).interval(JOINT_INTERVALS)).tolist()
         return low, high
 
-    def saving(self, costs: np.ndarray, others: np.ndarray) -> tuple[float, Interval | None]:
-        """Return the share of `others` that `costs` spare, on the same resamples."""
-        ratios = np.where(np.isclose(costs, others, _SAME_COST, 0), 1, ratio(costs, others))
+    def saving(self, costs: np.ndarray, baseline_costs: np.ndarray) -> tuple[float, Interval | None]:
+        """Return the share of the baseline's cost that is saved, with its paired confidence interval."""
+        is_tie = np.isclose(costs, baseline_costs, rtol=_COST_TOLERANCE, atol=0)
+        ratios = np.where(is_tie, 1, divide_or_nan(costs, baseline_costs))
         interval = self.interval(ratios)
-        return float(1 - ratios[0]), interval and (1 - interval[1], 1 - interval[0])
+        return float(1 - ratios[0]), (1 - interval[1], 1 - interval[0]) if interval else None
 
 
-def _carries_over(block: np.ndarray, waited: np.ndarray) -> bool:
-    means = np.bincount(block, waited) / np.bincount(block)
-    apart = means - means.mean()
-    most = np.clip(_NOISE / np.sqrt(len(means)), *_MOST_CORRELATION)
-    return bool(apart[1:] @ apart[:-1] > most * (apart @ apart))
+def _is_autocorrelated(block: np.ndarray, waits: np.ndarray) -> bool:
+    means = np.bincount(block, waits) / np.bincount(block)
+    deviations = means - means.mean()
+    limit = np.clip(_AUTOCORRELATION_STDERRS / np.sqrt(len(means)), *_AUTOCORRELATION_RANGE)
+    return bool(deviations[1:] @ deviations[:-1] > limit * (deviations @ deviations))

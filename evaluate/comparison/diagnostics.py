@@ -1,4 +1,7 @@
-"""Warnings to read before a plan is deployed, most of them of what a sample cannot show."""
+"""Warn when a recommendation rests on too little evidence, or a better baseline was ruled out.
+
+Each function returns a list of warnings, which is empty if all is well.
+"""
 
 import math
 from collections.abc import Collection, Mapping
@@ -7,7 +10,7 @@ import numpy as np
 
 from evaluate.candidates import cross_count, group_members, rows_by_label, scores_of, urgencies
 from evaluate.comparison.baselines import BASELINES
-from evaluate.comparison.evaluators import affordable_jobs
+from evaluate.comparison.evaluators import job_budget
 from evaluate.comparison.inference import Interval
 from evaluate.comparison.savings import Saving
 from evaluate.comparison.targets import StrategyResult, misses
@@ -20,88 +23,108 @@ from queueing.system.costs import Cost
 from queueing.system.distributions import chance_within, unsampled_share
 from queueing.theory.limit import first_deadline
 
-# A simulated cost is called too low if this share of the moment that it rests on is too rare to sample.
-_MOST_UNSAMPLED = 0.25
-# A normal interval needs about so many events. A class counts if it may make this share of the cost.
-_FEWEST_EVENTS, _TELLING_SHARE = 10, 0.05
-# Scores count as informative under this p-value. It is strict, as a spare warning costs little.
-_ALPHA = 0.01
-_QUARTILES = (0.25, 0.5, 0.75)
+# The usual rule of thumb for the normal approximation to a count.
+_MIN_EVENTS = 10
+# The other limits are conventions that trade missed problems against needless warnings.
+# The share of the review time's moment that may come from reviews too rare to be simulated once.
+_MAX_UNSAMPLED_SHARE = 0.25
+# A rare class matters if it may cause this share of the cost.
+_MIN_COST_SHARE = 0.05
+# The significance level at which scores count as informative. It is strict, as a warning costs little.
+_SCORE_ALPHA = 0.01
+# Quartiles are estimated from a subsample of at most this many scores, for speed.
+_QUARTILE_SAMPLE = 100_000
 
 
 def heavy_tails(system: System, paths: int) -> list[str]:
-    """Warn if long-run costs rest on reviews so long and rare that the simulation hardly sees them.
+    """Warn if long-run costs depend on reviews so long and rare that the simulation hardly samples them.
 
-    The p-th moment of the wait rests on the moment 1 + p/k of the review, where k reviewers must be held up
-    before the rest fall behind (Scheller-Wolf and Vesilo, 2011). Jobs that abandon never wait that long.
+    With k spare reviewers, the p-th moment of the wait depends on the moment 1 + p/k of the review time
+    (Scheller-Wolf and Vesilo, 2011). If all classes abandon, waits stay short and only moment p counts.
     """
     if not (system.is_long_run and paths):
         return []
-    power = max((p for c in system.costs if isinstance(c, Cost) for _, p, _ in c.parts), default=2)
-    spare = max(math.ceil(system.on_duty - system.work_rate), 1)
-    moment = power if system.leaving_rates.all() else max(power, 1 + power / spare)
-    draws = np.maximum(_expected_jobs(system, paths), 2)
-    heavy = [
+    powers = [power for cost in system.costs if isinstance(cost, Cost) for _, power, _ in cost.parts]
+    cost_power = max(powers, default=2)
+    spare_reviewers = max(math.ceil(system.on_duty - system.work_rate), 1)
+    moment = cost_power if system.leaving_rates.all() else max(cost_power, 1 + cost_power / spare_reviewers)
+    sample_sizes = np.maximum(_expected_jobs(system, paths), 2)
+    heavy_classes = [
         name
-        for name, job_class, count in zip(system.names, system.classes, draws, strict=True)
+        for name, job_class, sample_size in zip(system.names, system.classes, sample_sizes, strict=True)
         if job_class.service.variance > 1
-        and unsampled_share(job_class.service, moment, count) > _MOST_UNSAMPLED
+        and unsampled_share(job_class.service, moment, sample_size) > _MAX_UNSAMPLED_SHARE
     ]
-    if not heavy:
+    if not heavy_classes:
         return []
     return [
-        f"The review times of {listed(heavy, 3)} are heavy-tailed, and the simulation is too short to see "
-        "the rare long reviews that cost most. So its mean waits and costs may be far too low, and their "
-        "intervals too narrow. Raise select.paths, or if no review is ever that long, lower cv."
+        f"The review times of {listed(heavy_classes, 3)} are heavy-tailed, and the simulation is too short "
+        "to see the rare long reviews that cost most. So its mean waits and costs may be far too low, and "
+        "their intervals too narrow. Raise select.paths, or if no review is ever that long, lower cv."
     ]
-
-
-def _expected_jobs(system: System, paths: int) -> np.ndarray:
-    return affordable_jobs(system, paths) * system.arrival_rates / system.arrival_rates.sum()
 
 
 def too_few_jobs(system: System, paths: int, savings: Collection[Saving]) -> list[str]:
-    """Warn if a class's costly jobs are hardly simulated, or a cost is as uncertain as a count of a few."""
+    """Warn if simulated costs rest on only a few costly jobs."""
     if not savings:
         return []
-    cheapest, rare = min(savings, key=lambda saving: saving.cost), []
-    usual_time = cheapest.overall.mean_time_to_decision if cheapest.overall else 0
-    # A cost is per time unit in the long run, and otherwise for the whole horizon.
-    costed_jobs = system.arrival_rates * (1 if system.is_long_run else system.horizon)
-    for k, (job_class, jobs) in enumerate(zip(system.classes, _expected_jobs(system, paths), strict=True)):
-        # Under any order, a job costs something once its review alone passes the deadline.
-        deadline = first_deadline(system.costs[k])
-        in_reviews = deadline * job_class.service_rate
-        costly_share = 1 - chance_within(job_class.service, in_reviews) if deadline else 1
-        time = deadline + max(usual_time, 1 / job_class.service_rate)
-        cost = costed_jobs[k] * costly_share * system.costs[k](time)
-        if jobs * costly_share < _FEWEST_EVENTS and cost > _TELLING_SHARE * cheapest.cost > 0:
-            rare.append(system.names[k])
-    if not (rare or any(saving.cost**2 < _FEWEST_EVENTS * saving.stderr**2 for saving in savings)):
+    rare_classes = _undersampled_classes(system, paths, min(savings, key=lambda saving: saving.cost))
+    # A count of n events has a relative standard error of 1/√n.
+    is_imprecise = any(saving.cost**2 < _MIN_EVENTS * saving.stderr**2 for saving in savings)
+    if not (rare_classes or is_imprecise):
         return []
+    jobs = f"jobs of {listed(rare_classes, 3)}" if rare_classes else "jobs"
     return [
-        f"Too few costly jobs{f' of {listed(rare, 3)}' * bool(rare)} are simulated. So the choice, the "
-        "savings and their intervals are not to be trusted. Raise select.paths."
+        f"Too few costly {jobs} are simulated. So the choice, the savings and their intervals are not to be "
+        "trusted. Raise select.paths."
     ]
+
+
+def _undersampled_classes(system: System, paths: int, cheapest: Saving) -> list[str]:
+    """Name the classes that may cause much of the cost, and whose costly jobs are hardly simulated."""
+    mean_sojourn = cheapest.overall.mean_time_to_decision if cheapest.overall else 0
+    # A cost is per time unit in the long run, and otherwise for the whole horizon.
+    charged_jobs = system.arrival_rates * (1 if system.is_long_run else system.horizon)
+    simulated_jobs, names = _expected_jobs(system, paths), []
+    for k, job_class in enumerate(system.classes):
+        # Under any policy, a job costs something if its review alone outlasts the deadline.
+        deadline = first_deadline(system.costs[k])
+        costly_share = (
+            1 - chance_within(job_class.service, deadline * job_class.service_rate) if deadline else 1
+        )
+        costly_sojourn = deadline + max(mean_sojourn, 1 / job_class.service_rate)
+        class_cost = charged_jobs[k] * costly_share * system.costs[k](costly_sojourn)
+        if (
+            simulated_jobs[k] * costly_share < _MIN_EVENTS
+            and class_cost > _MIN_COST_SHARE * cheapest.cost > 0
+        ):
+            names.append(system.names[k])
+    return names
+
+
+def _expected_jobs(system: System, paths: int) -> np.ndarray:
+    return job_budget(system, paths) * system.arrival_rates / system.arrival_rates.sum()
 
 
 def excluded_baselines(
     system: System,
     plan: StrategyResult,
-    rivals: Mapping[str, tuple[StrategyResult, Interval | None]],
+    savings: Mapping[str, tuple[StrategyResult, Interval | None]],
     allowed: Collection[Rule],
 ) -> list[str]:
-    """Warn of a baseline that may not be recommended, though it costs less and misses no further target.
+    """Warn if a baseline that is not `allowed` is significantly cheaper, and misses no further target.
 
-    `rivals` have the interval of what the plan saves over each.
+    `savings` has each baseline's result, with the confidence interval of the plan's saving over it.
     """
 
-    def missed(result: StrategyResult) -> np.ndarray:
+    def is_missed(result: StrategyResult) -> np.ndarray:
         return misses(system, result.within_target or np.ones(len(system))) > 1
 
-    for name in sorted(BASELINES.keys() & rivals.keys(), key=lambda name: (rivals[name][0].cost, name)):
-        (baseline, saving), policy = rivals[name], POLICIES[name]
-        if policy not in allowed and saving and saving[1] < 0 and (missed(baseline) <= missed(plan)).all():
+    for name in sorted(BASELINES.keys() & savings.keys(), key=lambda name: (savings[name][0].cost, name)):
+        baseline, interval = savings[name]
+        policy = POLICIES[name]
+        is_cheaper = interval and interval[1] < 0
+        if policy not in allowed and is_cheaper and (is_missed(baseline) <= is_missed(plan)).all():
             return [
                 f"The plan is only the best of select.policies, which leaves out {name} ({policy.label}). "
                 f"That costs {1 - baseline.cost / plan.cost:.1%} less than the plan."
@@ -110,26 +133,27 @@ def excluded_baselines(
 
 
 def uninformative_scores(table: ScoreTable | None, model: str) -> list[str]:
-    """Warn unless a test finds that, within groups, the class depends on the score.
+    """Warn unless, within groups, the class depends significantly on the model's score.
 
-    Pearson's chi-squared test sees any dependence, and Kruskal and Wallis's needs fewer rows of a rare class.
+    Pearson's chi-squared test detects any kind of dependence, and the Kruskal–Wallis test needs fewer rows of
+    a rare class. Either suffices, after the Bonferroni correction for both tests and all the table's models.
     """
-    from scipy.special import chdtrc  # slow to import, and every command reads this module
+    from scipy.special import chdtrc  # slow to import, and every command loads this module
 
     if table is None or len(table.system) == len(table.system.groups):
         return []
     rows, system = table.val, table.system
-    kind = scores = scores_of(rows, model, urgencies(table, model))
-    if scores.dtype.kind == "f":  # scores that tie with a quartile are a kind of their own
-        edges = np.quantile(scores[:: len(scores) // 100_000 + 1], _QUARTILES)
-        kind = np.searchsorted(edges, scores, "left") + np.searchsorted(edges, scores, "right")
-    counts = cross_count((len(system), int(kind.max()) + 1), rows.true_class, kind)
+    scores = scores_of(rows, model, urgencies(table, model))
+    category = _quartile_categories(scores) if scores.dtype.kind == "f" else scores
+    counts = cross_count((len(system), int(category.max()) + 1), rows.true_class, category)
 
     def pearson(classes: list[int]) -> tuple[float, int]:
-        seen = counts[classes]
-        seen = seen[np.ix_(seen.any(axis=1), seen.any(axis=0))]
-        expected = np.outer(seen.sum(axis=1), seen.sum(axis=0)) / seen.sum()
-        return ((seen - expected) ** 2 / expected).sum(), (seen.shape[0] - 1) * (seen.shape[1] - 1)
+        observed = counts[classes]
+        observed = observed[np.ix_(observed.any(axis=1), observed.any(axis=0))]
+        expected = np.outer(observed.sum(axis=1), observed.sum(axis=0)) / observed.sum()
+        return ((observed - expected) ** 2 / expected).sum(), (observed.shape[0] - 1) * (
+            observed.shape[1] - 1
+        )
 
     def kruskal_wallis(classes: list[int]) -> tuple[float, int]:
         from scipy.stats import kruskal
@@ -140,13 +164,20 @@ def uninformative_scores(table: ScoreTable | None, model: str) -> list[str]:
 
     tests = pearson, kruskal_wallis
     for test in tests:
+        # Groups are independent, so their chi-squared statistics and degrees of freedom add.
         statistic, dof = np.sum([test(classes) for classes in group_members(system)], axis=0)
-        if dof and chdtrc(dof, statistic) * len(rows.values) * len(tests) < _ALPHA:
+        if dof and chdtrc(dof, statistic) * len(rows.values) * len(tests) < _SCORE_ALPHA:
             return []
-    whose = "The scores" if model == ONLY_MODEL else f"The scores of {model!r}"
+    subject = "The scores" if model == ONLY_MODEL else f"The scores of {model!r}"
     source = "the groups alone" if len(system.groups) > 1 else "chance, or from the jobs' ages alone"
     return [
-        f"{whose} tell nothing about a job's class, as far as {len(rows):,} labelled rows show, with "
+        f"{subject} tell nothing about a job's class, as far as {len(rows):,} labelled rows show, with "
         f"{rows_by_label(system, counts).min():,} of the rarest label. Any saving may come from {source}. "
         "Check that these are the right scores, or label more rows."
     ]
+
+
+def _quartile_categories(scores: np.ndarray) -> np.ndarray:
+    """Number the scores by quartile. Those that equal a quartile's edge form a category of their own."""
+    edges = np.quantile(scores[:: len(scores) // _QUARTILE_SAMPLE + 1], (0.25, 0.5, 0.75))
+    return np.searchsorted(edges, scores, "left") + np.searchsorted(edges, scores, "right")

@@ -1,6 +1,7 @@
-"""Try strategies on common random numbers: on simulated jobs, or on a log's days.
+"""Run strategies on common random numbers, so that their results can be compared in pairs.
 
-Simulate strategies on common random numbers, beside what the theory expects.
+An `Evaluator` gives `search` each strategy's results by replication, from simulated jobs or from a log's
+days. `compare` simulates strategies in full detail for a report, beside their theoretical regret.
 """
 
 from abc import ABC, abstractmethod
@@ -8,14 +9,14 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from evaluate.candidates import Candidate
-from evaluate.comparison.inference import paired_test, ratio
+from evaluate.comparison.inference import divide_or_nan, paired_test
 from evaluate.comparison.strategy import Strategy
-from evaluate.comparison.targets import ceilings, misses, simulated_shares
+from evaluate.comparison.targets import attainable_shares, misses, simulated_shares
 from queueing.policies import FCFS, ORACLE, PCMU, Policy
 from queueing.policies.policy import Rule
 from queueing.progress import progress
@@ -28,154 +29,181 @@ from queueing.system import System
 from queueing.theory import regret
 from queueing.theory.limit import needs_stand_in
 
-# The paper's paths hold about this many jobs.
+# About the number of jobs in one of the paper's finite-horizon paths.
 _JOBS_PER_SHORT_PATH = 200
-# The seeds of the replications lie this far apart, beyond any that a setting gives.
-_SEED_STEP = 2**33
-# A winner needs no fresh jobs if it passes the corrected test at 1%, which is this many times under 5%.
-_STRICTER = 5
+# However long a path is, a standard error needs several. A convention.
+_MIN_PATHS = 10
+# The seed setting is under 2**32, so these offsets give seeds that no user's seed can repeat.
+_SELECTION_SEED_OFFSET = 2**32
+_REPLICATION_SEED_STEP = 2**33
+# Five times the comparisons turn a test at 5% into one at 1%.
+_STRICT_TEST_FACTOR = 5
+# The number of times at which a cost curve is recorded for the charts.
+_CURVE_POINTS = 10
 
 
-def affordable_jobs(system: System, paths: int) -> int:
-    """Return about how many jobs a setting of `paths` buys."""
+def job_budget(system: System, paths: int) -> int:
+    """Return roughly how many jobs are simulated for a `paths` setting."""
     return paths * (JOBS_PER_PATH if system.is_long_run else _JOBS_PER_SHORT_PATH)
 
 
 def affordable_paths(system: System, paths: int) -> int:
-    """Return fewer paths when each is long, so that the work stays that of `paths` short ones."""
-    if system.is_long_run:  # there, paths already stand for a number of jobs
+    """Return how many paths fit the job budget of a `paths` setting: fewer, if the horizon is long."""
+    if system.is_long_run:  # there, `paths` already stands for a number of jobs
         return paths
-    jobs = system.arrival_rates.sum() * system.horizon
-    return int(min(paths, max(affordable_jobs(system, paths) / jobs, 10)))
+    jobs_per_path = system.arrival_rates.sum() * system.horizon
+    return int(min(paths, max(job_budget(system, paths) / jobs_per_path, _MIN_PATHS)))
 
 
 def choosing_seed(seed: int) -> int:
-    """Return the seed of the jobs that choices are made on. No setting gives it, so no report sees them."""
-    return seed + 2**32
+    """Return the seed of the jobs that strategies are selected on. No reported result uses those jobs."""
+    return seed + _SELECTION_SEED_OFFSET
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """One strategy's results, by replication. `misses` are those of `targets.misses`, also by class."""
+    """One strategy's results, by replication."""
 
     strategy: Strategy
     costs: np.ndarray
-    misses: np.ndarray
+    class_misses: np.ndarray  # miss ratios (see `targets`), by replication and class
     is_stable: bool = True
 
     @cached_property
     def cost(self) -> float:
+        """The mean cost."""
         return float(self.costs.mean())
 
     @cached_property
-    def tightest(self) -> np.ndarray:
-        """The `misses` of the class that has the least slack."""
-        return self.misses[:, self.misses.mean(axis=0).argmax()]
+    def tightest_misses(self) -> np.ndarray:
+        """The miss ratio, by replication, of the class whose target has the least slack."""
+        return self.class_misses[:, self.class_misses.mean(axis=0).argmax()]
 
     @property
     def meets_targets(self) -> bool:
-        return bool(self.tightest.mean() <= 1)
+        """Whether the point estimate meets every target."""
+        return bool(self.tightest_misses.mean() <= 1)
 
     @cached_property
-    def is_shown_to_meet_targets(self) -> bool:
-        return paired_test(1 - self.tightest)
+    def significantly_meets_targets(self) -> bool:
+        """Whether the tightest target has significant slack."""
+        return paired_test(1 - self.tightest_misses)
 
 
-def _misses(
-    system: System, on_time: np.ndarray, jobs: np.ndarray, most: np.ndarray | float = 1
-) -> np.ndarray:
-    """Linearise the pooled share by replication, so that one with few jobs of a class counts for little."""
-    pooled = ratio(on_time.sum(axis=0), jobs.sum(axis=0))
-    return misses(system, np.minimum(pooled, most) + ratio(on_time - pooled * jobs, jobs.mean(axis=0)))
+class Contest(NamedTuple):
+    """Paired trials of a search's winner and a baseline, to test with a correction for `comparisons`."""
+
+    winner: Trial
+    baseline: Trial
+    comparisons: int
 
 
 class Evaluator(ABC):
-    """Tries each strategy once, and all on the same jobs. `trials` has them in the order of trying."""
+    """A source of replications. It runs every strategy on the same jobs, and caches the `trials`."""
 
     def __init__(self, system: System) -> None:
         self.system = system
         self.trials: dict[Strategy, Trial] = {}
 
     def run(self, strategies: Iterable[Strategy]) -> None:
-        if new := [strategy for strategy in dict.fromkeys(strategies) if strategy not in self.trials]:
-            self.trials |= zip(new, self._evaluate(new), strict=True)
+        """Add a trial of each strategy that has none yet."""
+        untried = [strategy for strategy in dict.fromkeys(strategies) if strategy not in self.trials]
+        if untried:
+            self.trials |= zip(untried, self._evaluate(untried), strict=True)
 
     @abstractmethod
-    def _evaluate(self, strategies: list[Strategy]) -> list[Trial]: ...
+    def _evaluate(self, strategies: list[Strategy]) -> list[Trial]:
+        """Return one trial for each strategy."""
 
-    def tests(self, winner: Strategy, baseline: Strategy) -> Iterator[tuple[Trial, Trial, int]]:
-        """Yield the trials on which the winner may prove itself, with the comparisons to allow for."""
-        yield self.trials[winner], self.trials[baseline], len(self.trials) - 1
+    def contests(self, winner: Strategy, baseline: Strategy) -> Iterator[Contest]:
+        """Yield the evidence on which to test the winner. Winning any one contest suffices.
+
+        The winner was picked from all the trials, so the Bonferroni correction counts them all.
+        """
+        yield Contest(self.trials[winner], self.trials[baseline], len(self.trials) - 1)
 
 
 class SimulationEvaluator(Evaluator):
-    """A replication is a fold: its jobs follow the rows that were held out of that fold's plan."""
+    """Simulates one replication per cross-validation fold, with jobs routed as its held-out rows were."""
 
     def __init__(
         self, system: System, folds: Mapping[Candidate, Sequence[Candidate]], paths: int, seed: int
     ) -> None:
         super().__init__(system)
         self._folds, self._seed = folds, choosing_seed(seed)
-        self._count = len(next(iter(folds.values())))
-        # Paired costs need fewer jobs than the figures that are reported.
+        self._fold_count = len(next(iter(folds.values())))
+        # Paired differences need fewer jobs than the absolute figures that are reported.
         paths = paths // 2 if system.is_long_run else affordable_paths(system, paths)
-        self._paths = max(paths // self._count, 2)
+        self._paths_per_fold = max(paths // self._fold_count, 2)
 
-    def tests(self, winner: Strategy, baseline: Strategy) -> Iterator[tuple[Trial, Trial, int]]:
-        """Yield the search's own trials, for a stricter test, and then fresh ones that need no correction."""
-        yield self.trials[winner], self.trials[baseline], _STRICTER * (len(self.trials) - 1)
-        ours, theirs = self._evaluate([winner, baseline], self._count)
-        yield ours, theirs, 1
+    def contests(self, winner: Strategy, baseline: Strategy) -> Iterator[Contest]:
+        """Yield the search's own trials to test at 1%, then trials on fresh jobs that need no correction."""
+        comparisons = _STRICT_TEST_FACTOR * (len(self.trials) - 1)
+        yield Contest(self.trials[winner], self.trials[baseline], comparisons)
+        fresh_winner, fresh_baseline = self._evaluate([winner, baseline], first_replication=self._fold_count)
+        yield Contest(fresh_winner, fresh_baseline, comparisons=1)
 
     def _evaluate(self, strategies: list[Strategy], first_replication: int = 0) -> list[Trial]:
-        def outcomes_of(fold: int) -> Sequence[Outcome]:
+        def simulate_fold(fold: int) -> Sequence[Outcome]:
             arms = [strategy.on(self._folds[strategy.candidate][fold]).arm() for strategy in strategies]
-            seed = self._seed + (first_replication + fold) * _SEED_STEP
-            runs = fewest_runs(self.system, self._paths)
-            return simulate(self.system, arms, paths=self._paths, seed=seed, runs=runs).outcomes
+            seed = self._seed + (first_replication + fold) * _REPLICATION_SEED_STEP
+            runs = fewest_runs(self.system, self._paths_per_fold)
+            return simulate(self.system, arms, paths=self._paths_per_fold, seed=seed, runs=runs).outcomes
 
-        # The first fold compiles the loops. Of the others, one sets up its arms while another is simulated.
-        with progress("Trying serving orders", self._count) as report, ThreadPoolExecutor(2) as pool:
-            by_fold = [outcomes_of(0)]
-            for outcomes in pool.map(outcomes_of, range(1, self._count)):
+        # The first fold runs alone, as it compiles the kernels. Then one fold is set up while another runs.
+        with progress("Comparing strategies", self._fold_count) as report, ThreadPoolExecutor(2) as pool:
+            by_fold = [simulate_fold(0)]
+            for outcomes in pool.map(simulate_fold, range(1, self._fold_count)):
                 by_fold.append(outcomes)
                 report(len(by_fold))
-        return list(map(self._trial, strategies, zip(*by_fold, strict=True)))
+        by_strategy = zip(*by_fold, strict=True)
+        return list(map(self._trial, strategies, by_strategy))
 
     def _trial(self, strategy: Strategy, outcomes: Sequence[Outcome]) -> Trial:
-        system, jobs = self.system, np.array([outcome.jobs for outcome in outcomes])
-        shares = [o.by_class.within_target if o.by_class else np.full(len(system), np.nan) for o in outcomes]
-        missed = _misses(system, np.where(jobs > 0, shares * jobs, 0), jobs, ceilings(system))
+        system, unknown = self.system, np.full(len(self.system), np.nan)
+        jobs = np.array([outcome.jobs for outcome in outcomes])
+        shares = [outcome.by_class.within_target if outcome.by_class else unknown for outcome in outcomes]
+        on_time = np.where(jobs > 0, shares * jobs, 0)
+        class_misses = _misses_by_replication(system, on_time, jobs, attainable_shares(system))
         costs = np.array([outcome.cost for outcome in outcomes])
-        return Trial(strategy, costs, missed, all(outcome.is_settled for outcome in outcomes))
+        return Trial(strategy, costs, class_misses, all(outcome.is_settled for outcome in outcomes))
 
 
 class LogEvaluator(Evaluator):
-    """A replication is a block of a log's jobs: block b holds those from starts[b] to starts[b + 1]."""
+    """Replays a log with `serve`. Replication b is the jobs from block_starts[b] to block_starts[b + 1]."""
 
-    def __init__(self, system: System, serve: Callable[[Strategy], Record], starts: np.ndarray) -> None:
+    def __init__(self, system: System, serve: Callable[[Strategy], Record], block_starts: np.ndarray) -> None:
         super().__init__(system)
-        self._serve, self._starts = serve, starts
+        self._serve, self._block_starts = serve, block_starts
 
     def _evaluate(self, strategies: list[Strategy]) -> list[Trial]:
         trials = []
         for strategy in strategies:
-            costs, sums = tally_record(self.system, self._serve(strategy), self._starts)
+            costs, sums = tally_record(self.system, self._serve(strategy), self._block_starts)
             on_time, jobs = fractions(self.system, sums)["within_target"]
-            trials.append(Trial(strategy, costs, _misses(self.system, on_time, jobs)))
+            trials.append(Trial(strategy, costs, _misses_by_replication(self.system, on_time, jobs)))
         return trials
 
 
-_CURVE_POINTS = 10
+def _misses_by_replication(
+    system: System, on_time: np.ndarray, jobs: np.ndarray, max_shares: np.ndarray | float = 1
+) -> np.ndarray:
+    """Return miss ratios by replication and class, whose mean is the pooled ratio.
+
+    The pooled share is linearised (the delta method), so replications with few jobs weigh little.
+    """
+    pooled = divide_or_nan(on_time.sum(axis=0), jobs.sum(axis=0))
+    residuals = divide_or_nan(on_time - pooled * jobs, jobs.mean(axis=0))
+    return misses(system, np.minimum(pooled, max_shares) + residuals)
 
 
 @dataclass(frozen=True, eq=False)
 class PolicyResult:
-    """One strategy. The arrays are those of the simulator's `Outcome` and `Service`.
+    """The simulated results of one strategy. The arrays are those of the simulator's `Outcome` and `Service`.
 
-    `versus_fcfs` is the cost less that of FCFS, and `simulated_regret` the cost over the oracle's.
-    `versus_pcmu` is the cost less that of pcmu on the first candidate that ran under it. Their errors are of
-    the paired figures. `label` is the policy's.
+    `versus_fcfs` is the cost minus that of FCFS, and `versus_pcmu` the cost minus that of the first strategy
+    under pcmu. `simulated_regret` is the cost divided by the oracle's. The standard errors of these three are
+    paired. `label` is the policy's display name.
     """
 
     candidate: str
@@ -211,7 +239,7 @@ class PolicyResult:
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """`times` are those of the cost curves, and `classes` name the entries of the waits."""
+    """The results of `compare`. `times` index the cost curves, and `classes` the arrays by class."""
 
     load: float
     times: np.ndarray
@@ -219,16 +247,17 @@ class Comparison:
     results: list[PolicyResult]
 
     def under(self, policy: Policy) -> dict[str, PolicyResult]:
-        """Return that policy's results, by candidate."""
-        return {row.candidate: row for row in self.results if row.policy == policy.name}
+        """Return one policy's results, by candidate name."""
+        return {result.candidate: result for result in self.results if result.policy == policy.name}
 
 
 def compare(
     system: System, strategies: Sequence[Strategy], rows: Mapping[str, Rows], **options: Any
 ) -> Comparison:
-    """Simulate the strategies. Jobs follow a candidate's `rows` if it has any, and else its test Q.
+    """Simulate the strategies on common random numbers, together with FCFS and the oracle.
 
-    `options` go to `simulate`, and say whether to pre-empt.
+    Jobs are drawn from a candidate's `rows` if it has any, and are otherwise routed by its test confusion
+    matrix. `options` go to `simulate`, and decide whether reviews are pre-empted.
     """
     arms = {policy.name: Arm(policy) for policy in (ORACLE, FCFS)}
     for strategy in strategies:
@@ -239,17 +268,18 @@ def compare(
         system, list(arms.values()), points=_CURVE_POINTS, show_progress=True, service=True, **options
     )
 
-    pcmu = next((_arm_name(strategy) for strategy in strategies if strategy.policy is PCMU), None)
+    pcmu_arm = next((_arm_name(strategy) for strategy in strategies if strategy.policy is PCMU), None)
     results = []
     for strategy in strategies:
-        name, (candidate, policy, _) = _arm_name(strategy), strategy
-        outcome, over_oracle = run[name], run.ratio(name, ORACLE.name)
-        less_fcfs = run.difference(name, FCFS.name)
-        less_pcmu = run.difference(name, pcmu) if pcmu else None
+        name = _arm_name(strategy)
+        outcome = run[name]
+        over_oracle = run.ratio(name, ORACLE.name)
+        versus_fcfs = run.difference(name, FCFS.name)
+        versus_pcmu = run.difference(name, pcmu_arm) if pcmu_arm else None
         results.append(
             PolicyResult(
-                candidate=candidate.name,
-                policy=policy.name,
+                candidate=strategy.candidate.name,
+                policy=strategy.policy.name,
                 cost=outcome.cost,
                 stderr=outcome.stderr,
                 curve=outcome.curve,
@@ -258,16 +288,16 @@ def compare(
                 mean_wait=outcome.mean_wait,
                 wait_p95=outcome.wait_p95,
                 wait_p99=outcome.wait_p99,
-                versus_fcfs=less_fcfs.value,
-                versus_fcfs_stderr=less_fcfs.stderr,
+                versus_fcfs=versus_fcfs.value,
+                versus_fcfs_stderr=versus_fcfs.stderr,
                 simulated_regret=over_oracle.value,
                 simulated_regret_stderr=over_oracle.stderr,
-                theoretical_regret=_expected(system, candidate, policy),
+                theoretical_regret=_theoretical_regret(system, strategy.candidate, strategy.policy),
                 overall=outcome.overall,
                 is_settled=outcome.is_settled,
-                versus_pcmu=less_pcmu.value if less_pcmu else None,
-                versus_pcmu_stderr=less_pcmu.stderr if less_pcmu else None,
-                label=policy.label,
+                versus_pcmu=versus_pcmu.value if versus_pcmu else None,
+                versus_pcmu_stderr=versus_pcmu.stderr if versus_pcmu else None,
+                label=strategy.policy.label,
                 **vars(outcome.by_class) | {"within_target": simulated_shares(system, outcome)},
             )
         )
@@ -275,15 +305,18 @@ def compare(
 
 
 def _arm_name(strategy: Strategy) -> str:
-    """A policy that uses no scores runs once for all candidates."""
-    return strategy.policy.name + f" on {strategy.candidate.name}" * strategy.policy.uses_scores
+    """Name a strategy's arm. A policy that ignores scores has one arm for all candidates."""
+    policy = strategy.policy
+    return f"{policy.name} on {strategy.candidate.name}" if policy.uses_scores else policy.name
 
 
-def _expected(system: System, candidate: Candidate, policy: Rule) -> float | None:
+def _theoretical_regret(system: System, candidate: Candidate, policy: Rule) -> float | None:
     if needs_stand_in(system):
         return None
-    if policy.oracle or not policy.has_limit:
-        return 1.0 if policy.oracle else None
+    if policy.oracle:
+        return 1.0
+    if not policy.has_limit:
+        return None
     return float(
         regret(system, candidate.actual, policy.name, believed=candidate.believed, nominal=candidate.nominal)
     )

@@ -1,15 +1,17 @@
-"""Measure a strategy against others on jobs that no choice saw, with the errors of jobs and rows."""
+"""Measure what a strategy saves over others, on fresh simulated jobs.
+
+Confidence intervals cover two independent errors: the Monte Carlo error of the simulation, and the sampling
+error of the labelled rows, which is estimated by simulating bootstrap resamples of them.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from evaluate.candidates import rows_by_label
 from evaluate.comparison.baselines import BASELINES
-from evaluate.comparison.bootstrap import SERVED_RESAMPLES, RowBootstrap
+from evaluate.comparison.bootstrap import SIMULATED_RESAMPLES, RowBootstrap
 from evaluate.comparison.inference import JOINT_INTERVALS, Interval, Measurement
 from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import lost_targets, simulated_intervals, simulated_shares
@@ -18,21 +20,21 @@ from queueing.simulator import simulate
 from queueing.simulator.service import Service, fewest_runs
 from queueing.system import System
 
-# The resamples of the rows share at most this many paths. A rare class's target may need more, so with
-# targets they get half of any larger number.
-_MOST_PATHS = 5_000
-_simulate = partial(simulate, show_progress=True)
+# The resamples share at most this many paths, a convention that bounds their time. A rare class's target may
+# need more, so with targets they get half of `paths` if that is larger.
+_MAX_RESAMPLE_PATHS = 5_000
 
 
 @dataclass(frozen=True)
 class Saving:
-    """A strategy, its simulated cost, and the share of that cost which the recommendation saves.
+    """A strategy's simulated `cost`, and the share of it that the recommended strategy saves.
 
-    The errors are the simulation's. The saving's `interval`, the `cost_interval` and the
-    `within_target_intervals` are 95%, and also cover the sampling error of the rows that jobs follow.
-    `within_target_margin` is the longer side of the last. `overall` is the service that all jobs got.
-    `mean_queue_time` is by class, as is `within_target`, the share within its target, where there are
-    targets. `is_settled` is False if some queue never stopped growing.
+    Standard errors cover the Monte Carlo error alone. `interval` (of the `saving`), `cost_interval` and
+    `within_target_intervals` are 95% confidence intervals that also cover the rows' sampling error.
+    `within_target_margin` is the longer side of each of the last.
+
+    `overall` is the service over all jobs. The lists are by class, and those of `within_target`, the share of
+    jobs that met their target, are None without targets. `is_settled` is False if a queue kept growing.
     """
 
     candidate: str
@@ -55,36 +57,44 @@ class Saving:
 def simulate_savings(
     system: System, strategies: Sequence[Strategy], paths: int, seed: int, accounting: str = "horizon"
 ) -> list[Saving]:
-    """Measure what the first strategy saves over each. Jobs follow the test rows, and none is pre-empted."""
+    """Simulate the strategies on common random numbers, and return what the first saves over each.
+
+    Jobs are routed as the test rows were, and no review is pre-empted.
+    """
     distinct = list(dict.fromkeys(strategies))
     arms = [strategy.arm() for strategy in distinct]
-    run = _simulate(system, arms, paths=paths, seed=seed, accounting=accounting, service=True)
-    rows, dof = resample_rows(system, distinct, paths, seed=seed, accounting=accounting), run.paths - 1
-    moved_costs, moved_ratios = map(_relative, (rows.costs, _ratio(rows.costs[:, :1], rows.costs)))
+    run = simulate(
+        system, arms, paths=paths, seed=seed, accounting=accounting, service=True, show_progress=True
+    )
+    dof = run.paths - 1
+    resampled = simulate_resamples(system, distinct, paths, seed, accounting)
+    cost_factors = _relative_to_observed(resampled.costs)
+    ratio_factors = _relative_to_observed(_divide_or_zero(resampled.costs[:, :1], resampled.costs))
 
     savings = {}
-    for n, (strategy, outcome) in enumerate(zip(distinct, run, strict=True)):
+    for i, (strategy, outcome) in enumerate(zip(distinct, run, strict=True)):
         assert outcome.by_class
-        left, left_stderr = run.ratio(0, n)
-        saving = Measurement(1 - left, left_stderr, dof).plus(rows.error(-left * moved_ratios[:, n]))
+        cost_ratio, ratio_stderr = run.ratio(0, i)
+        saving = Measurement(1 - cost_ratio, ratio_stderr, dof)
+        saving = saving.plus(resampled.sampling_error(-cost_ratio * ratio_factors[:, i]))
         cost = Measurement(outcome.cost, outcome.stderr, dof)
-        cost = cost.plus(rows.error(outcome.cost * moved_costs[:, n]))
+        cost = cost.plus(resampled.sampling_error(outcome.cost * cost_factors[:, i]))
         savings[strategy] = Saving(
             candidate=strategy.candidate.name,
             policy=strategy.policy.name,
             cost=outcome.cost,
             stderr=outcome.stderr,
             saving=saving.value,
-            saving_stderr=left_stderr,
-            interval=saving.interval(JOINT_INTERVALS, most=1),
+            saving_stderr=ratio_stderr,
+            interval=saving.interval(JOINT_INTERVALS, upper=1),
             overall=outcome.overall,
             is_settled=outcome.is_settled,
-            cost_interval=cost.interval(JOINT_INTERVALS, least=0),
+            cost_interval=cost.interval(JOINT_INTERVALS, lower=0),
             mean_queue_time=outcome.by_class.mean_queue_time.tolist(),
         )
         if system.has_targets:
             shares = simulated_shares(system, outcome)
-            intervals = simulated_intervals(system, outcome, dof, JOINT_INTERVALS, rows.share_errors(n))
+            intervals = simulated_intervals(system, outcome, dof, JOINT_INTERVALS, resampled.share_errors(i))
             savings[strategy] = replace(
                 savings[strategy],
                 within_target=shares.tolist(),
@@ -96,70 +106,91 @@ def simulate_savings(
 
 
 def targets_lost_to_baselines(system: System, savings: Mapping[str, Saving]) -> list[str]:
-    """Name each target that the `recommended` strategy misses and a baseline meets."""
+    """Warn of each target that the strategy named "recommended" misses and a baseline meets."""
     baselines = {POLICIES[name].label: savings[name] for name in BASELINES if name in savings}
     return lost_targets(system, savings["recommended"], baselines) if savings else []
 
 
-class ResampledRows(NamedTuple):
-    """Figures by variant of the rows and by strategy, and for `within_target` also by class.
+@dataclass(frozen=True, eq=False)
+class ResampledResults:
+    """Simulated results under several variants of each strategy's confusion matrix.
 
-    The variants are the rows themselves, the plan's own fit to them, and the resamples. `unseen` has, by
-    strategy and class, how far a resample may move a share without its few simulated jobs showing that.
+    Variant 0 is the observed matrix, variant 1 the one that the plan fitted (the observed one again if there
+    are test rows), and the bootstrap resamples follow.
     """
 
-    costs: np.ndarray
-    within_target: np.ndarray
-    unseen: np.ndarray
+    costs: np.ndarray  # by variant and strategy
+    within_target: np.ndarray  # by variant, strategy and class
+    resolution: np.ndarray  # by strategy and class: a change in a share that so short a simulation may miss
     dof: float
 
-    def error(self, figures: np.ndarray, unseen: float = 0.0) -> Measurement:
-        """Return the error that the rows add. They flatter a plan by its fit, or by lacking mistakes."""
-        fitted, *resampled = figures[1:] - figures[0]
-        biases = -unseen, unseen, fitted, float(np.mean(resampled))
-        return Measurement(0.0, float(np.std(resampled, ddof=1)), self.dof, min(biases), max(biases))
+    def sampling_error(self, by_variant: np.ndarray, resolution: float = 0.0) -> Measurement:
+        """Return the rows' sampling error in a statistic, as a measurement of 0 to add to its estimate.
 
-    def share_errors(self, strategy: int) -> list[Measurement]:
-        """Return the error that the rows add to each class's share within target."""
-        return list(map(self.error, self.within_target[:, strategy].T, self.unseen[strategy]))
+        Rows flatter a plan that was fitted to them, or whose rare mistakes they lack. So the allowance for
+        bias reaches to the fitted variant, and to the mean of the resamples.
+        """
+        fitted, *resampled = by_variant[1:] - by_variant[0]
+        shifts = -resolution, resolution, fitted, float(np.mean(resampled))
+        return Measurement(0.0, float(np.std(resampled, ddof=1)), self.dof, min(shifts), max(shifts))
+
+    def share_errors(self, i: int) -> list[Measurement]:
+        """Return the rows' sampling error in each class's share within target, under strategy `i`."""
+        return list(map(self.sampling_error, self.within_target[:, i].T, self.resolution[i]))
 
 
-def resample_rows(
+def simulate_resamples(
     system: System, strategies: Sequence[Strategy], paths: int, seed: int, accounting: str = "horizon"
-) -> ResampledRows:
-    """Simulate the strategies on common random numbers, under each variant of the rows that jobs follow."""
-    first, shape = strategies[0].candidate, (2 + SERVED_RESAMPLES, len(strategies))
-    costs, shares = np.zeros(shape), np.zeros((*shape, len(system)))
-    unseen = np.zeros(shares.shape[1:])
-    if not first.counted:
-        return ResampledRows(costs, shares, unseen, np.inf)
-    counts = {strategy.candidate: strategy.candidate.followed_counts for strategy in strategies}
-    matrices, variants = RowBootstrap(system, SERVED_RESAMPLES, seed).matrices(counts), []
-    for strategy in strategies:
-        (actual, *resampled), candidate = matrices[strategy.candidate], strategy.candidate
-        fitted = candidate.believed if candidate.test is None else actual
-        variants.append([actual, fitted, *resampled] if strategy.policy.uses_scores else [actual])
-    arms = [strategy.arm(q) for strategy, qs in zip(strategies, variants, strict=True) for q in qs]
-    most_paths = max(_MOST_PATHS, paths // 2 if system.has_targets else 0)
-    paths = max(min(paths, most_paths) // SERVED_RESAMPLES, 2)
+) -> ResampledResults:
+    """Simulate the strategies on common random numbers, under bootstrap resamples of the labelled rows."""
+    costs = np.zeros((2 + SIMULATED_RESAMPLES, len(strategies)))
+    shares = np.zeros((*costs.shape, len(system)))
+    resolution = np.zeros(shares.shape[1:])
+    first_candidate = strategies[0].candidate
+    if not first_candidate.counted:  # its matrix was given, and not estimated from rows
+        return ResampledResults(costs, shares, resolution, np.inf)
+
+    variants = _matrix_variants(system, strategies, seed)
+    arms = [strategy.arm(matrix) for i, strategy in enumerate(strategies) for matrix in variants[i]]
+    max_paths = max(_MAX_RESAMPLE_PATHS, paths // 2 if system.has_targets else 0)
+    paths = max(min(paths, max_paths) // SIMULATED_RESAMPLES, 2)
     runs = fewest_runs(system, paths)
-    run = iter(_simulate(system, arms, paths=paths, runs=runs, seed=seed, accounting=accounting))
-    for n, outcomes in enumerate([next(run) for _ in qs] for qs in variants):
-        costs[:, n] = [outcome.cost for outcome in outcomes]
-        shares[:, n] = np.nan_to_num([simulated_shares(system, outcome) for outcome in outcomes])
-        # By the rule of three, n jobs may hide a share of 3/n. But only the jobs that change queue can move.
-        moved = abs(variants[n] - variants[n][0]).sum(axis=-1).max(axis=0) / 2
-        unseen[n] = np.minimum(3 / np.maximum(outcomes[0].jobs, 1), moved)
-    # The spread is itself uncertain, from the few resamples and from the few rows of the rarest label.
-    rows = max(rows_by_label(system, first.followed_counts).min(), 2)
-    return ResampledRows(costs, shares, unseen, 1 / (1 / (SERVED_RESAMPLES - 1) + 1 / (rows - 1)))
+    run = simulate(system, arms, paths=paths, runs=runs, seed=seed, accounting=accounting, show_progress=True)
+
+    all_outcomes = iter(run)
+    for i, matrices in enumerate(variants):
+        outcomes = [next(all_outcomes) for _ in matrices]
+        costs[:, i] = [outcome.cost for outcome in outcomes]
+        shares[:, i] = np.nan_to_num([simulated_shares(system, outcome) for outcome in outcomes])
+        # By the rule of three, n jobs may hide a share of 3/n. But only rerouted jobs can change the share.
+        rerouted_share = abs(matrices - matrices[0]).sum(axis=-1).max(axis=0) / 2
+        resolution[i] = np.minimum(3 / np.maximum(outcomes[0].jobs, 1), rerouted_share)
+    # The standard error is itself uncertain, as both the resamples and the rarest label's rows are few.
+    rarest_label_rows = max(rows_by_label(system, first_candidate.followed_counts).min(), 2)
+    dof = 1 / (1 / (SIMULATED_RESAMPLES - 1) + 1 / (rarest_label_rows - 1))
+    return ResampledResults(costs, shares, resolution, dof)
 
 
-def _relative(figures: np.ndarray) -> np.ndarray:
-    """Divide by the rows' own figure, as a short run is far from the long-run level. It may be next to 0."""
-    return _ratio(figures, np.maximum(figures[0], figures.mean(axis=0) / 2))
+def _matrix_variants(system: System, strategies: Sequence[Strategy], seed: int) -> list[list[np.ndarray]]:
+    """Return each strategy's variants of its confusion matrix. A policy that ignores scores needs one."""
+    counts = {strategy.candidate: strategy.candidate.followed_counts for strategy in strategies}
+    matrices = RowBootstrap(system, SIMULATED_RESAMPLES, seed).matrices(counts)
+    variants = []
+    for candidate, policy, _ in strategies:
+        observed, *resampled = matrices[candidate]
+        fitted = candidate.believed if candidate.test is None else observed
+        variants.append([observed, fitted, *resampled] if policy.uses_scores else [observed])
+    return variants
 
 
-def _ratio(cost: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Where a strategy cost nothing in so short a run, its cost did not move either."""
-    return np.divide(cost, other, out=np.zeros(np.broadcast(cost, other).shape), where=other > 0)
+def _relative_to_observed(by_variant: np.ndarray) -> np.ndarray:
+    """Turn values into factors, as the resamples' short runs are far from the long-run level.
+
+    The observed value may be near 0, so the divisor is at least half of the variants' mean.
+    """
+    return _divide_or_zero(by_variant, np.maximum(by_variant[0], by_variant.mean(axis=0) / 2))
+
+
+def _divide_or_zero(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    zeros = np.zeros(np.broadcast(numerator, denominator).shape)
+    return np.divide(numerator, denominator, out=zeros, where=denominator > 0)

@@ -1,12 +1,16 @@
-"""Search a grid of strategies, and choose one. `choose` is the rule that docs/method.md states."""
+"""Find the best strategy: a grid search, a local refinement, and a significance test against FCFS.
 
-from collections.abc import Iterable, Sequence
+The objective is the lowest cost subject to the service level targets, or else the most slack on the tightest
+target. docs/method.md states the whole rule, under "The rule of choice".
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from evaluate.candidates import Candidate
-from evaluate.comparison.evaluators import Evaluator, Trial
+from evaluate.comparison.evaluators import Contest, Evaluator, Trial
 from evaluate.comparison.inference import paired_test
 from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import DerivedCost, derive_costs
@@ -14,22 +18,21 @@ from queueing.policies import FCFS
 from queueing.policies.policy import Rule
 from queueing.system import System
 
-# Each other candidate is tried under this many of the strategies that did best on the first.
+# These are conventions that trade the time of a search against how near it gets to the optimum.
+# The number of the first candidate's best strategies that are also tried on the other candidates.
 _LEADERS = 2
-# The best point of a grid is then moved by these factors, which about halve its step twice.
-_FINER_STEPS = (1.7, 1.3)
-# Each round of balancing tries these steps in the logarithms of the costs.
-_ROUNDS, _STEPS = 3, (0.5, 1.5, 4.0)
-# A class that misses less than this, of what it may, has all the slack that can be measured.
-_LEAST_MISSES = 0.02
+# The factors by which the best settings are moved. Each about halves the last step, on a log scale.
+_COARSE_STEP, _FINE_STEP = 1.7, 1.3
+# The rounds of reweighting the classes' costs, and the step sizes tried in each, on a log scale.
+_REWEIGHTING_ROUNDS = 3
+_REWEIGHTING_STEPS = (0.5, 1.5, 4.0)
+# Smaller miss ratios are raised to this, as they are mostly sampling error and their logarithm is unbounded.
+_MIN_MISS_RATIO = 0.02
 
 
 @dataclass(frozen=True)
 class Tried:
-    """A candidate under its best policy, simulated on held-out validation rows.
-
-    `misses` is the share of jobs that miss the tightest target, over the share that may.
-    """
+    """A candidate's best trial on held-out validation rows. `misses` is its tightest target's miss ratio."""
 
     candidate: str
     policy: str
@@ -39,14 +42,17 @@ class Tried:
 
 @dataclass(frozen=True)
 class Choice:
-    """`policy_costs` has each policy's cost at its best, least first. `tried` starts with the choice."""
+    """The strategy that a search selected, and a summary of the others."""
 
     strategy: Strategy
-    policy_costs: dict[str, float] = field(default_factory=dict)
-    tried: list[Tried] = field(default_factory=list)
+    policy_costs: dict[str, float] = field(default_factory=dict)  # each policy's lowest, in rising order
+    tried: list[Tried] = field(default_factory=list)  # the selected strategy comes first
 
     def costed(self, system: System) -> tuple[Strategy, dict[str, DerivedCost]]:
-        """For a system with targets alone, move the strategy's cost factors into derived costs."""
+        """Return the strategy, and for a system with only targets, the costs that its class weights imply.
+
+        Those weights are then removed from the strategy's settings.
+        """
         if system.has_costs:
             return self.strategy, {}
         settings, factors = self.strategy.policy.split_factors(self.strategy.settings)
@@ -54,120 +60,159 @@ class Choice:
 
 
 def search(
-    evaluator: Evaluator, candidates: Sequence[Candidate], policies: Sequence[Rule], minds_cost: bool = True
+    evaluator: Evaluator,
+    candidates: Sequence[Candidate],
+    policies: Sequence[Rule],
+    minimise_cost: bool = True,
 ) -> Choice:
-    """Try the policies' grids on the first candidate and the leaders on the others, refine, and choose.
+    """Select a strategy from the `candidates`, of which the most promising comes first, and the `policies`.
 
-    With targets alone, or without `minds_cost`, only the slack that the targets have counts.
+    If the system has no costs, or `minimise_cost` is False, the search maximises the targets' slack instead.
+    FCFS, if it is among the policies, is kept unless the winner is significantly better.
     """
-    system, (first, *others) = evaluator.system, candidates
-    minds_cost, fcfs = minds_cost and system.has_costs, Strategy(first, FCFS)
+    minimise_cost = minimise_cost and evaluator.system.has_costs
+    state = _Search(evaluator, candidates, policies, minimise_cost)
+    fcfs = Strategy(candidates[0], FCFS)
 
-    def best_first() -> list[Trial]:
-        return _ranked((t for t in evaluator.trials.values() if t.strategy.policy in policies), minds_cost)
+    evaluator.run([fcfs, *state.grid()])
+    state.try_leaders_on_other_candidates()
+    state.refine(_COARSE_STEP)
+    state.refine(_FINE_STEP)
+    if evaluator.system.has_targets and state.may_gain_by_reweighting():
+        state.reweight_classes()
 
-    def best_tunable() -> Trial | None:
-        return next((trial for trial in best_first() if _neighbours(trial, 2)), None)
-
-    grid = (Strategy(first, policy, point) for policy in policies for point in policy.grid_points(system))
-    evaluator.run([fcfs, *grid])
-    leaders = [trial.strategy for trial in best_first() if trial.strategy.policy.uses_scores][:_LEADERS]
-    evaluator.run(leader.on(other) for other in others for leader in leaders)
-    for step in _FINER_STEPS:
-        evaluator.run(_neighbours(best_tunable(), step))
-    if system.has_targets and _may_gain_by_balancing(best_tunable(), best_first()[0], minds_cost):
-        for _ in range(_ROUNDS):
-            evaluator.run(_rebalanced(before := best_tunable(), minds_cost))
-            if minds_cost and (tuned := best_tunable()) and not tuned.is_shown_to_meet_targets:
-                # Another candidate's queues may allow what no weights achieve on these.
-                evaluator.run(map(tuned.strategy.on, candidates))
-            evaluator.run(_neighbours(best_tunable(), _FINER_STEPS[0]))
-            if best_tunable() is before:
-                break
-
-    trials = best_first()
-    winner = choose(trials, evaluator.trials[fcfs], minds_cost)
+    ranked = state.ranked()
+    winner = _pick_winner(ranked, evaluator.trials[fcfs], minimise_cost)
     if FCFS in policies and winner.strategy != fcfs:
-        is_better = any(_beats(*test, minds_cost) for test in evaluator.tests(winner.strategy, fcfs))
-        winner = winner if is_better else evaluator.trials[fcfs]
-    return Choice(winner.strategy, _policy_costs(trials), _tried([winner, *trials]))
+        contests = evaluator.contests(winner.strategy, fcfs)
+        if not any(_beats_fcfs(contest, minimise_cost) for contest in contests):
+            winner = evaluator.trials[fcfs]
+    return Choice(winner.strategy, _lowest_cost_by_policy(ranked), _best_by_candidate([winner, *ranked]))
 
 
-def _ranked(trials: Iterable[Trial], minds_cost: bool) -> list[Trial]:
-    """Put first, by cost, the stable trials that are shown to meet the targets. The rest follow by slack."""
-    trials = list(trials)
-    feasible = [t for t in trials if minds_cost and t.is_stable and t.is_shown_to_meet_targets]
-    others = [trial for trial in trials if trial not in feasible]
-    feasible.sort(key=lambda trial: trial.cost)
-    others.sort(key=lambda trial: (not trial.is_stable, trial.tightest.mean(), trial.cost))
-    return feasible + others
+@dataclass(frozen=True)
+class _Search:
+    """The steps of one search. Each adds trials to the evaluator."""
+
+    evaluator: Evaluator
+    candidates: Sequence[Candidate]
+    policies: Sequence[Rule]
+    minimise_cost: bool
+
+    def grid(self) -> list[Strategy]:
+        """Return every point of every policy's grid, on the first candidate."""
+        return [
+            Strategy(self.candidates[0], policy, settings)
+            for policy in self.policies
+            for settings in policy.grid_points(self.evaluator.system)
+        ]
+
+    def ranked(self) -> list[Trial]:
+        """Return the trials so far, best first: the feasible ones by cost, then the others by slack."""
+        trials = [trial for trial in self.evaluator.trials.values() if trial.strategy.policy in self.policies]
+        feasible = [t for t in trials if self.minimise_cost and t.is_stable and t.significantly_meets_targets]
+        others = [trial for trial in trials if trial not in feasible]
+        feasible.sort(key=lambda trial: trial.cost)
+        others.sort(key=lambda trial: (not trial.is_stable, trial.tightest_misses.mean(), trial.cost))
+        return feasible + others
+
+    def best_tunable(self) -> Trial | None:
+        """Return the best trial of a policy whose settings can be refined."""
+        return next((trial for trial in self.ranked() if _neighbours(trial.strategy, _COARSE_STEP)), None)
+
+    def try_leaders_on_other_candidates(self) -> None:
+        leaders = [trial.strategy for trial in self.ranked() if trial.strategy.policy.uses_scores][:_LEADERS]
+        self.evaluator.run(leader.on(candidate) for candidate in self.candidates[1:] for leader in leaders)
+
+    def refine(self, step: float) -> None:
+        if trial := self.best_tunable():
+            self.evaluator.run(_neighbours(trial.strategy, step))
+
+    def may_gain_by_reweighting(self) -> bool:
+        """Return whether slack is still the objective, or a cheaper strategy lacks only slack."""
+        best, tunable = self.ranked()[0], self.best_tunable()
+        if not (self.minimise_cost and best.significantly_meets_targets):
+            return True
+        return tunable is not None and not tunable.significantly_meets_targets and tunable.cost < best.cost
+
+    def reweight_classes(self) -> None:
+        """Tune the weights of the classes' costs in the policy's index, until that stops helping."""
+        for _ in range(_REWEIGHTING_ROUNDS):
+            previous = self.best_tunable()
+            if previous is None:
+                return
+            self.evaluator.run(_reweighted(previous, self.minimise_cost))
+            current = self.best_tunable()
+            if self.minimise_cost and current and not current.significantly_meets_targets:
+                # Another candidate's queues may meet a target that no weights can meet on these.
+                self.evaluator.run(current.strategy.on(candidate) for candidate in self.candidates)
+            self.refine(_COARSE_STEP)
+            if self.best_tunable() is previous:
+                return
 
 
-def choose(ranked: list[Trial], fcfs: Trial, minds_cost: bool) -> Trial:
-    """Take the cheapest strategy that is shown to meet the targets, or else the one with most slack.
+def _neighbours(strategy: Strategy, step: float) -> list[Strategy]:
+    candidate, policy, settings = strategy
+    return [Strategy(candidate, policy, neighbour) for neighbour in policy.neighbours(settings, step)]
 
-    If that misses a target too, the team's costs decide. Without costs it must at least be less late than
-    FCFS, since any order gets a few more jobs in on time if it makes the late ones much later.
+
+def _reweighted(trial: Trial, minimise_cost: bool) -> list[Strategy]:
+    """Return strategies that weight the classes with least slack more, or less once the targets are met."""
+    log_misses = np.log(np.maximum(trial.class_misses.mean(axis=0), _MIN_MISS_RATIO))
+    if not np.ptp(log_misses):
+        return []
+    direction = (log_misses - log_misses.max()) / np.ptp(log_misses)
+    if minimise_cost and trial.significantly_meets_targets:
+        direction = -direction
+    candidate, policy, settings = trial.strategy
+    return [
+        Strategy(candidate, policy, policy.reweighted(settings, np.exp(step * direction)))
+        for step in _REWEIGHTING_STEPS
+    ]
+
+
+def _pick_winner(ranked: list[Trial], fcfs: Trial, minimise_cost: bool) -> Trial:
+    """Return the best stable trial if it meets the targets, and otherwise fall back on cost.
+
+    When slack is the objective, the cost measures lateness, and the fallback must be no later than FCFS. Any
+    policy can get a few more jobs in on time by making the late ones much later.
     """
     stable = [trial for trial in ranked if trial.is_stable] or ranked
     if stable[0].meets_targets:
         return stable[0]
-    if minds_cost:
+    if minimise_cost:
         return min(stable, key=lambda trial: trial.cost)
     return next((trial for trial in stable if trial.cost <= fcfs.cost), stable[0])
 
 
-def _beats(winner: Trial, fcfs: Trial, comparisons: int, minds_cost: bool) -> bool:
-    """Test whether the winner is better than FCFS, in cost or in the slack that FCFS lacks.
-
-    An FCFS that is unstable or misses a target gets no benefit of the doubt. With a rare class, the test
-    would often be too weak to unseat it.
-    """
+def _beats_fcfs(contest: Contest, minimise_cost: bool) -> bool:
+    """Return whether the winner is significantly better than FCFS, in cost or in slack that FCFS lacks."""
+    winner, fcfs, comparisons = contest
+    # An unstable or off-target FCFS loses without a test, which for a rare class would have little power.
     if winner.is_stable and (not fcfs.is_stable or (winner.meets_targets and not fcfs.meets_targets)):
         return True
-    # Relative gains, as one bad day's large gain would count as noise against all the others.
+    # Gains are relative, or else the large gain of one bad day would inflate their variance.
     gains = (fcfs.costs - winner.costs) / np.maximum(fcfs.costs + winner.costs, 1e-300)
     is_cheaper = winner.cost < fcfs.cost and paired_test(gains, comparisons)
-    has_more_slack = paired_test(fcfs.tightest - winner.tightest, comparisons)
-    if minds_cost:
-        return is_cheaper or (has_more_slack and winner.meets_targets and not fcfs.is_shown_to_meet_targets)
+    has_more_slack = paired_test(fcfs.tightest_misses - winner.tightest_misses, comparisons)
+    if minimise_cost:
+        return is_cheaper or (
+            has_more_slack and winner.meets_targets and not fcfs.significantly_meets_targets
+        )
     return has_more_slack and (winner.meets_targets or is_cheaper)
 
 
-def _neighbours(trial: Trial | None, step: float) -> list[Strategy]:
-    if trial is None:
-        return []
-    candidate, policy, settings = trial.strategy
-    return [Strategy(candidate, policy, near) for near in policy.neighbours(settings, step)]
-
-
-def _may_gain_by_balancing(tunable: Trial | None, best: Trial, minds_cost: bool) -> bool:
-    """It may while slack counts, or if it would bring a strategy that is cheaper than the best on target."""
-    if not (minds_cost and best.is_shown_to_meet_targets):
-        return True
-    return tunable is not None and not tunable.is_shown_to_meet_targets and tunable.cost < best.cost
-
-
-def _rebalanced(trial: Trial | None, minds_cost: bool) -> list[Strategy]:
-    """Raise the costs of the classes that have least slack, against the others'. Once on target, ease off."""
-    if trial is None or not np.ptp(pressure := np.log(np.maximum(trial.misses.mean(axis=0), _LEAST_MISSES))):
-        return []
-    (candidate, policy, settings), direction = trial.strategy, (pressure - pressure.max()) / np.ptp(pressure)
-    direction *= -1 if minds_cost and trial.is_shown_to_meet_targets else 1
-    return [Strategy(candidate, policy, policy.reweighted(settings, np.exp(s * direction))) for s in _STEPS]
-
-
-def _tried(trials: list[Trial]) -> list[Tried]:
-    """Keep each candidate's first trial. A policy that uses no scores has a place of its own."""
+def _best_by_candidate(ranked: list[Trial]) -> list[Tried]:
+    """Summarise each candidate's first trial. Policies that ignore scores share one further entry."""
     best: dict[str, Tried] = {}
-    for trial in trials:
+    for trial in ranked:
         candidate, policy, _ = trial.strategy
-        tried = Tried(candidate.name, policy.name, trial.cost, float(trial.tightest.mean()))
-        best.setdefault(candidate.name if policy.uses_scores else "", tried)
+        summary = Tried(candidate.name, policy.name, trial.cost, float(trial.tightest_misses.mean()))
+        best.setdefault(candidate.name if policy.uses_scores else "", summary)
     return list(best.values())
 
 
-def _policy_costs(trials: list[Trial]) -> dict[str, float]:
+def _lowest_cost_by_policy(trials: list[Trial]) -> dict[str, float]:
     costs: dict[str, float] = {}
     for trial in sorted(trials, key=lambda trial: trial.cost):
         costs.setdefault(trial.strategy.policy.name, trial.cost)

@@ -1,4 +1,4 @@
-"""A strategy: a candidate, a policy, and the policy's settings."""
+"""The strategy, which is the unit that gets compared, and its forms for the simulator and the scheduler."""
 
 from typing import NamedTuple
 
@@ -14,46 +14,67 @@ from queueing.scheduler.plan import Plan
 from queueing.simulator import Arm
 from queueing.system import System
 
-FLAGGED_FROM = 0.5
+# The usual decision threshold of a binary classifier: a score from here up counts as flagged.
+DEFAULT_THRESHOLD = 0.5
 
 
 class Strategy(NamedTuple):
-    """`settings` follow the names in the policy's grid."""
+    """A candidate that routes jobs to queues, a policy that serves them, and a point of the policy's grid."""
 
     candidate: Candidate
     policy: Rule
     settings: Settings = ()
 
     def on(self, candidate: Candidate) -> "Strategy":
+        """Return the same policy and settings with another candidate."""
         return self._replace(candidate=candidate)
 
     @property
     def parameters(self) -> Settings:
-        """The settings, or else the tiers that the policy gives these queues, or else its own parameters."""
-        tiers = () if self.candidate.kind == "prediction" else self.policy.tiers(_scores(self.candidate))
-        given = next(filter(np.size, (self.settings, tiers, self.policy.parameters)), ())
-        return tuple(np.array(given, float, ndmin=1).tolist())
+        """The policy's parameters: `settings`, else its tiers for these queues, else its defaults."""
+        has_scores = self.candidate.kind != "prediction"
+        tiers = self.policy.tiers(_queue_scores(self.candidate)) if has_scores else ()
+        for values in (self.settings, tiers, self.policy.parameters):
+            if np.size(values):
+                return tuple(np.array(values, float, ndmin=1).tolist())
+        return ()
 
     def arm(self, actual: np.ndarray | None = None) -> Arm:
-        """Make an arm that never pre-empts, like a deployed plan. Jobs follow `actual`, or the test rows."""
+        """Return the strategy as a simulator arm. Like a deployed plan, it never pre-empts.
+
+        Jobs are routed by the confusion matrix `actual`, which defaults to that of the test rows.
+        """
         candidate = self.candidate
         actual = candidate.actual if actual is None else actual
         return Arm(self.policy, candidate.believed, actual, candidate.nominal, None, False, self.parameters)
 
     def plan(self, system: System, form: ScoreForm) -> Plan:
-        """Make the plan to deploy, in which a user's policy is a table."""
-        candidate, believed = self.candidate, (self.candidate.believed, self.candidate.nominal)
-        rows = tuple(candidate.val_counts.sum(axis=1).tolist()) if candidate.counted else ()
-        table = None
-        if not is_ours(self.policy):
-            table = tabulate_index(self.policy, belief_for(self.policy, system, *believed, self.parameters))
-        names = candidate.model, self.policy.name
-        return Plan(*names, system, candidate.routes, *believed, form, self.parameters, rows, table)
+        """Return the strategy as a deployable plan, which stores a user's policy as a table of its index."""
+        candidate, policy = self.candidate, self.policy
+        rows_by_class = tuple(candidate.val_counts.sum(axis=1).tolist()) if candidate.counted else ()
+        index_table = None
+        if not is_ours(policy):
+            belief = belief_for(policy, system, candidate.believed, candidate.nominal, self.parameters)
+            index_table = tabulate_index(policy, belief)
+        return Plan(
+            candidate.model,
+            policy.name,
+            system,
+            candidate.routes,
+            candidate.believed,
+            candidate.nominal,
+            form,
+            self.parameters,
+            rows_by_class,
+            index_table,
+        )
 
 
-def _scores(candidate: Candidate) -> QueueScores:
-    lowest, first = np.zeros(len(candidate.nominal)), candidate.routes[0]
+def _queue_scores(candidate: Candidate) -> QueueScores:
+    """Return the lowest score of each queue, and the score from which a job counts as flagged."""
+    lowest_scores = np.zeros(len(candidate.nominal))
     for route in candidate.routes:
-        lowest[list(route.queues[1:])] = route.cuts
-    flagged_from = FLAGGED_FROM if candidate.kind == "bins" else first.cuts[0]
-    return QueueScores(lowest, None if first.urgency else flagged_from)
+        lowest_scores[list(route.queues[1:])] = route.cuts
+    first_route = candidate.routes[0]
+    threshold = DEFAULT_THRESHOLD if candidate.kind == "bins" else first_route.cuts[0]
+    return QueueScores(lowest_scores, None if first_route.urgency else threshold)

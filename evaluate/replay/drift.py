@@ -1,4 +1,9 @@
-"""Whether a log still looks as a deployed plan expects, and whether a fresh plan is worth deploying."""
+"""Test whether a log has drifted from a deployed plan's assumptions, and whether to replace the plan.
+
+Arrival rates, service rates, the mix of queues and the confusion matrix are each compared with the plan's.
+A late change would pass for noise over the whole log, so several trailing windows are also tested against the
+days before them. The window with the strongest evidence gives the change point.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluate.comparison.bootstrap import DayBootstrap
-from evaluate.comparison.inference import critical_value, ratio
-from evaluate.replay.evaluator import Bench, Tallier, Tally
+from evaluate.comparison.inference import critical_value, divide_or_nan
+from evaluate.replay.evaluator import Replayer, Summariser, Summary
 from evaluate.replay.planning import Fit
 from evaluate.replay.results import Change, Drift
-from evaluate.replay.sorting import candidate_of, is_scored
-from evaluate.replay.workload import Setting
+from evaluate.replay.sorting import is_scored, plan_candidate
+from evaluate.replay.workload import ReplayInputs
 from evaluate.review_log.hours import HOUR, arrival_profile
 from evaluate.review_log.jobs import Log
 from queueing.scheduler.plan import Plan
@@ -20,237 +25,267 @@ from queueing.simulator.jobs import Profile
 from queueing.simulator.outcomes import Record
 from queueing.system import System
 
-# The rows of each class that a plan is taken to rest on, if it does not say.
-_USUAL_ROWS = 200
-_FEWEST_JOBS = 10
-# The chance that noise alone marks any figure as drifted.
-_FALSE_ALARM = 0.02
-# Smaller changes of a rate and of a share do not count, however sure.
-_LEAST_RATE_CHANGE, _LEAST_SHARE_CHANGE = 0.1, 0.02
-# The sure saving that is worth a new plan, with drift and without. Any refit on more rows gains a little.
+# The usual minimum for a normal approximation to a count.
+_MIN_JOBS = 10
+# The others are conventions that trade missed drift against false alarms. docs/replay.md states them.
+# The family-wise error rate, which the Bonferroni correction divides among all metrics and windows.
+_FALSE_ALARM_RATE = 0.02
+# Smaller changes are ignored even if they are significant: relative for a rate, and absolute for a share.
+_MIN_RATE_CHANGE, _MIN_SHARE_CHANGE = 0.1, 0.02
+# The lengths of the trailing windows: in days, and as shares of the log.
+_WINDOW_DAYS, _WINDOW_SHARES = (2, 4, 7, 10, 14), (0.25, 0.5, 0.75)
+# The labelled rows of each class that a plan is assumed to rest on, if it does not record them.
+_DEFAULT_PLAN_ROWS = 200
+# The saving that justifies a new plan, by whether the log has drifted. Any refit on more rows gains a little.
 LEAST_SAVING = {True: 0.01, False: 0.05}
-# A late change would count as noise over the whole log, so its last days, and its last shares, are also
-# tested apart.
-_LAST_DAYS, _LAST_SHARES = (2, 4, 7, 10, 14), (0.25, 0.5, 0.75)
 
 
-class Figure(NamedTuple):
-    """`observed` is by resample, and rests on `jobs`. `spread` is the variance that one job alone would give.
+class DriftTests(NamedTuple):
+    """The tests of a log against a deployed plan."""
 
-    `plan_variance` is the noise of the planned figure, where that is known.
-    """
+    changes: list[Change]  # empty with no plan, or too few days
+    change_point: int | None  # the first job of the window in which the drift began, if there is one
 
-    kind: str
+
+def detect_drift(inputs: ReplayInputs, replayer: Replayer) -> DriftTests:
+    """Test the log against the deployed plan, over all its days and over each trailing window."""
+    log, plan, planned_system, routing = replayer.log, inputs.plan, inputs.planned_system, replayer.routing
+    if not plan or not planned_system:
+        return DriftTests([], None)
+    queue_of_job = routing.queues(plan_candidate(plan)) if routing.source in ("log", "queues") else None
+    interarrival = _seasonally_adjusted_gaps(log, planned_system)
+    monitor = _Monitor(log, plan, planned_system, queue_of_job, interarrival, replayer.unit)
+
+    all_days = DayBootstrap.of(log, slice(None), None, replayer.seed)
+    if not all_days.has_intervals:
+        return DriftTests([], None)
+    metrics = monitor.metrics(all_days)
+    log_days = np.ptp(log.day) + 1
+    window_lengths = sorted({*_WINDOW_DAYS, *(round(share * log_days) for share in _WINDOW_SHARES)})
+    alpha = _FALSE_ALARM_RATE / len(metrics) / (1 + len(window_lengths))
+    changes = {key: _test_metric(metric, metric, alpha)[0] for key, metric in metrics.items()}
+
+    best_evidence, change_point, window_changes = 0.0, None, {}
+    for length in window_lengths:
+        first_job = int(np.searchsorted(log.day, log.day[-1] - length, "right"))
+        if first_job == 0:
+            continue
+        days_before = DayBootstrap.of(log, slice(0, first_job), None, replayer.seed)
+        if not days_before.has_intervals:
+            continue
+        references = monitor.metrics(days_before)
+        window = DayBootstrap.of(log, slice(first_job, None), None, replayer.seed)
+        shifted, evidence = {}, 0.0
+        for key, metric in monitor.metrics(window).items():
+            if key in references and key in metrics:
+                change, shift = _test_metric(metric, references[key], alpha)
+                if change.has_drifted and shift > 1:
+                    shifted[key] = change
+                    evidence += shift**2
+        if evidence > best_evidence:
+            best_evidence, change_point, window_changes = evidence, first_job, shifted
+    return DriftTests(list((changes | window_changes).values()), change_point)
+
+
+def assess_deployed_plan(
+    plan: Plan,
+    tests: DriftTests,
+    replayer: Replayer,
+    held_out: Summariser,
+    deployed_record: Record,
+    deployed: Summary,
+    refitted: Summary | None,
+) -> Drift:
+    """Report the drift, and whether to deploy the refitted plan. Summaries are of the held-out days."""
+    has_drifted = any(change.has_drifted for change in tests.changes) if tests.changes else None
+    saving = interval = should_replan = None
+    if refitted:
+        saving, interval = held_out.days.saving(refitted.costs, deployed.costs)
+        if interval:
+            saves_enough = interval[0] > LEAST_SAVING[bool(has_drifted)]
+            should_replan = _should_replan(refitted, deployed, held_out.days, saves_enough)
+    recent = held_out
+    if tests.change_point:
+        recent = replayer.summariser(slice(tests.change_point, None), held_out.fcfs_record)
+    recent_result = recent.summarise(plan.policy, plan_candidate(plan).name, deployed_record).result
+    return Drift(
+        policy=plan.policy,
+        has_drifted=has_drifted,
+        changes=tests.changes,
+        saving=saving,
+        interval=interval,
+        should_replan=should_replan,
+        recent=recent.days.period,
+        lately=recent_result,
+    )
+
+
+def _should_replan(refitted: Summary, deployed: Summary, days: DayBootstrap, saves_enough: bool) -> bool:
+    """Return whether the new plan saves enough without hurting a target, or repairs a missed target."""
+    new_misses, old_misses = refitted.class_misses.max(axis=1), deployed.class_misses.max(axis=1)
+    slack_gain = days.measure(old_misses - new_misses)
+    hurts_no_target = new_misses[0] <= 1 or slack_gain.value >= -slack_gain.half_width()
+    repairs_target = old_misses[0] > 1 >= new_misses[0] and slack_gain.value > slack_gain.half_width()
+    return bool((saves_enough and hurts_no_target) or repairs_target)
+
+
+def was_fitted_on_log(inputs: ReplayInputs, replayer: Replayer, fit: Fit | None) -> bool:
+    """Return whether the deployed plan has exactly the service rates of this log, or of its training days."""
+    if not inputs.planned_system or not (replayer.log.is_labelled & (replayer.log.handling > 0)).any():
+        return False
+    planned_rates = inputs.planned_system.service_rates
+    systems = [replayer.team, fit.system] if fit else [replayer.team]
+    return any(np.allclose(planned_rates, system.service_rates, rtol=1e-9, atol=0) for system in systems)
+
+
+class _Metric(NamedTuple):
+    """A rate or a share that the plan assumes, and its value over some of the log's days."""
+
+    kind: str  # as in `Change`
     name: str
+    days: DayBootstrap
     planned: float
-    observed: np.ndarray
-    jobs: float
-    spread: float
-    plan_variance: float | None = None
+    observed: np.ndarray  # by resample
+    sample_size: float
+    unit_variance: float  # the variance of an estimate from one job
+    plan_variance: float | None = None  # the sampling variance of `planned`, if it is known
 
 
 @dataclass(frozen=True, eq=False)
-class Expectation:
-    """`planned` has the whole team's rates. Each job has a `time` since the last, and perhaps a `queue`."""
+class _Monitor:
+    """Computes the metrics that are tested for drift, over any range of the log's days."""
 
     log: Log
     plan: Plan
-    planned: System
-    queue: np.ndarray | None
-    time: np.ndarray
-    unit: float
+    planned_system: System
+    queue_of_job: np.ndarray | None  # None unless the log itself shows it
+    interarrival: np.ndarray  # in seconds
+    unit: float  # the seconds in the system's time unit
 
-    def figures(self, days: DayBootstrap) -> dict[tuple[str, str], Figure]:
+    def metrics(self, days: DayBootstrap) -> dict[tuple[str, str], _Metric]:
+        """Return each metric that these days can estimate, by kind and name."""
         log = self.log.only(days.jobs)
-        figures = list(self._rates(log, days))
-        if self.queue is not None:
-            rows = np.array(self.plan.rows or [_USUAL_ROWS] * len(self.planned))
-            queue, scored = self.queue[days.jobs], is_scored(log, self.plan.model)
-            unscored = ratio(days.sums(~scored), days.sums(None))[:, 0]
-            figures.append(Figure("unscored", "all jobs", 0.0, unscored, len(log), _spread(unscored[0]), 0.0))
-            figures += self._mix(queue, scored, rows, days)
-            figures += self._confusion(log, queue, scored, rows, days)
-        return {(figure.kind, figure.name): figure for figure in figures if np.isfinite(figure.observed[0])}
+        metrics = [*self._arrival_rates(log, days), *self._service_rates(log, days)]
+        if self.queue_of_job is not None:
+            queue, has_score = self.queue_of_job[days.jobs], is_scored(log, self.plan.model)
+            unscored = divide_or_nan(days.sums(~has_score), days.sums(None))[:, 0]
+            variance = _bernoulli_variance(unscored[0])
+            metrics.append(_Metric("unscored", "all jobs", days, 0.0, unscored, len(log), variance, 0.0))
+            metrics += self._queue_mix(queue, has_score, days)
+            metrics += self._confusion(log, queue, has_score, days)
+        return {(metric.kind, metric.name): metric for metric in metrics if np.isfinite(metric.observed[0])}
 
-    def _rates(self, log: Log, days: DayBootstrap) -> Iterator[Figure]:
-        planned, has_labels = self.planned, self.log.is_labelled.any()
-        time, total = days.sums(self.time[days.jobs])[:, 0] / self.unit, float(planned.arrival_rates.sum())
-        jobs = days.sums(None, log.true_class, len(planned))
-        arrivals = [("all jobs", total, jobs.sum(axis=1))]
-        if has_labels and len(planned) > 1:
-            arrivals += zip(planned.names, planned.arrival_rates.tolist(), jobs.T, strict=True)
-        for name, rate, counts in arrivals:
-            yield Figure("arrival_rate", name, rate, ratio(counts, time), rate * time[0], rate**2)
+    @property
+    def _plan_rows(self) -> np.ndarray:
+        return np.array(self.plan.rows or [_DEFAULT_PLAN_ROWS] * len(self.planned_system))
 
-        kinds = [("all jobs", total / planned.work_rate, np.ones(len(log), bool))]
-        if has_labels:
-            rates = enumerate(zip(planned.names, planned.service_rates.tolist(), strict=True))
-            kinds = [(name, rate, log.is_labelled & (log.true_class == k)) for k, (name, rate) in rates]
-        for name, rate, is_of_kind in kinds:
-            if (count := (is_timed := is_of_kind & (log.handling > 0)).sum()) >= _FEWEST_JOBS:
+    def _arrival_rates(self, log: Log, days: DayBootstrap) -> Iterator[_Metric]:
+        system = self.planned_system
+        duration = days.sums(self.interarrival[days.jobs])[:, 0] / self.unit
+        class_counts = days.sums(None, log.true_class, len(system))
+        streams = [("all jobs", float(system.arrival_rates.sum()), class_counts.sum(axis=1))]
+        if self.log.is_labelled.any() and len(system) > 1:
+            streams += zip(system.names, system.arrival_rates.tolist(), class_counts.T, strict=True)
+        for name, rate, counts in streams:
+            # For Poisson arrivals, a rate from n expected jobs has the variance rate² / n.
+            observed = divide_or_nan(counts, duration)
+            yield _Metric("arrival_rate", name, days, rate, observed, rate * duration[0], rate**2)
+
+    def _service_rates(self, log: Log, days: DayBootstrap) -> Iterator[_Metric]:
+        system = self.planned_system
+        if self.log.is_labelled.any():
+            members = [log.is_labelled & (log.true_class == k) for k in range(len(system))]
+            streams = list(zip(system.names, system.service_rates.tolist(), members, strict=True))
+        else:
+            mean_rate = float(system.arrival_rates.sum()) / system.work_rate
+            streams = [("all jobs", mean_rate, np.ones(len(log), bool))]
+        for name, rate, in_stream in streams:
+            is_timed = in_stream & (log.handling > 0)
+            handling = log.handling[is_timed]
+            if len(handling) >= _MIN_JOBS:
                 work = days.sums(np.where(is_timed, log.handling, 0))[:, 0] / self.unit
-                spread = rate**2 * (log.handling[is_timed].std() / log.handling[is_timed].mean()) ** 2
-                yield Figure(
-                    "service_rate", name, rate, ratio(days.sums(is_timed)[:, 0], work), count, spread
-                )
+                observed = divide_or_nan(days.sums(is_timed)[:, 0], work)
+                variance = rate**2 * (handling.std() / handling.mean()) ** 2  # by the delta method
+                yield _Metric("service_rate", name, days, rate, observed, len(handling), variance)
 
-    def _mix(
-        self, queue: np.ndarray, scored: np.ndarray, rows: np.ndarray, days: DayBootstrap
-    ) -> Iterator[Figure]:
+    def _queue_mix(self, queue: np.ndarray, has_score: np.ndarray, days: DayBootstrap) -> Iterator[_Metric]:
         system, confusion = self.plan.system, self.plan.confusion
-        shares = system.arrival_rates / system.arrival_rates.sum()
-        counts = days.sums(scored, queue, confusion.shape[1])
-        observed = ratio(counts, counts.sum(axis=1, keepdims=True))
-        variances = (shares**2 / rows) @ (confusion * (1 - confusion))
-        for at, name in enumerate(candidate_of(self.plan).queue_names(system)):
-            planned = float(shares @ confusion[:, at])
-            spread = _spread(planned, observed[0, at])
-            yield Figure("mix", name, planned, observed[:, at], scored.sum(), spread, variances[at])
+        class_mix = system.arrival_rates / system.arrival_rates.sum()
+        counts = days.sums(has_score, queue, confusion.shape[1])
+        observed = divide_or_nan(counts, counts.sum(axis=1, keepdims=True))
+        plan_variances = (class_mix**2 / self._plan_rows) @ (confusion * (1 - confusion))
+        for q, name in enumerate(plan_candidate(self.plan).queue_names(system)):
+            planned = float(class_mix @ confusion[:, q])
+            variance = _bernoulli_variance(planned, observed[0, q])
+            yield _Metric(
+                "mix", name, days, planned, observed[:, q], has_score.sum(), variance, plan_variances[q]
+            )
 
     def _confusion(
-        self, log: Log, queue: np.ndarray, scored: np.ndarray, rows: np.ndarray, days: DayBootstrap
-    ) -> Iterator[Figure]:
-        """Some queues may get more labels, so a labelled job also stands for its queue's unlabelled ones."""
-        confusion, names = self.plan.confusion, candidate_of(self.plan).queue_names(self.plan.system)
-        jobs, labelled = (
-            days.sums(chosen, queue, len(names)) for chosen in (scored, scored & log.is_labelled)
-        )
-        stands_for = np.nan_to_num(ratio(jobs, labelled))
-        is_blind = (jobs[0] >= _FEWEST_JOBS) & (labelled[0] == 0)
-        for k, name in enumerate(self.plan.system.names):
-            chosen = scored & log.is_labelled & (log.true_class == k)
-            if chosen.sum() < _FEWEST_JOBS or confusion[k, is_blind].any():
+        self, log: Log, queue: np.ndarray, has_score: np.ndarray, days: DayBootstrap
+    ) -> Iterator[_Metric]:
+        """Estimate the confusion matrix by inverse probability weighting, as some queues get more labels."""
+        confusion, queue_names = self.plan.confusion, plan_candidate(self.plan).queue_names(self.plan.system)
+        scored_jobs = days.sums(has_score, queue, len(queue_names))
+        labelled_jobs = days.sums(has_score & log.is_labelled, queue, len(queue_names))
+        weights = np.nan_to_num(divide_or_nan(scored_jobs, labelled_jobs))
+        is_never_labelled = (scored_jobs[0] >= _MIN_JOBS) & (labelled_jobs[0] == 0)
+        for k, class_name in enumerate(self.plan.system.names):
+            in_class = has_score & log.is_labelled & (log.true_class == k)
+            if in_class.sum() < _MIN_JOBS or confusion[k, is_never_labelled].any():
                 continue
-            flow = days.sums(chosen, queue, len(names)) * stands_for
-            observed = ratio(flow, flow.sum(axis=1, keepdims=True))
-            worth = flow[0].sum() ** 2 / (flow[0] @ stands_for[0])  # in rows of equal weight
-            for at in np.flatnonzero(confusion[k] + observed[0]):
-                planned, spread = float(confusion[k, at]), _spread(confusion[k, at], observed[0, at])
-                yield Figure(
-                    "confusion",
-                    f"{name} in {names[at]}",
-                    planned,
-                    observed[:, at],
-                    worth,
-                    spread,
-                    spread / rows[k],
+            weighted_jobs = days.sums(in_class, queue, len(queue_names)) * weights
+            observed = divide_or_nan(weighted_jobs, weighted_jobs.sum(axis=1, keepdims=True))
+            # Kish's effective sample size.
+            sample_size = weighted_jobs[0].sum() ** 2 / (weighted_jobs[0] @ weights[0])
+            for q in np.flatnonzero(confusion[k] + observed[0]):
+                name, planned = f"{class_name} in {queue_names[q]}", float(confusion[k, q])
+                variance = _bernoulli_variance(planned, observed[0, q])
+                plan_variance = variance / self._plan_rows[k]
+                yield _Metric(
+                    "confusion", name, days, planned, observed[:, q], sample_size, variance, plan_variance
                 )
 
 
-def _spread(*shares: float) -> float:
+def _bernoulli_variance(*shares: float) -> float:
+    """Return the largest of the shares' variances, which is the conservative one."""
     return max(share * (1 - share) for share in shares)
 
 
-def time_since_last(log: Log, planned: System) -> np.ndarray:
-    """Before each job, in seconds at the mean rate, so that a part of a week does not look like drift."""
-    rates = max(arrival_profile(log) or [1.0], list(planned.arrival_profile), key=len)
-    steady = Profile(rates, HOUR).steady_time(np.maximum.accumulate(log.clock))
-    return np.diff(steady, prepend=steady[0])
+def _seasonally_adjusted_gaps(log: Log, planned_system: System) -> np.ndarray:
+    """Return the seconds between arrivals with the weekly profile removed, so a part-week is not drift."""
+    profile = max(arrival_profile(log) or [1.0], list(planned_system.arrival_profile), key=len)
+    adjusted = Profile(profile, HOUR).steady_time(np.maximum.accumulate(log.clock))
+    return np.diff(adjusted, prepend=adjusted[0])
 
 
-class Changes(NamedTuple):
-    """`changes` is empty with too few days. `recent` are the last jobs, if the drift began with them."""
+def _test_metric(metric: _Metric, reference: _Metric, alpha: float) -> tuple[Change, float]:
+    """Test a metric against the plan, at the level `alpha`, with the day-to-day variation of `reference`.
 
-    changes: list[Change]
-    recent: slice | None
-
-
-def find_changes(setting: Setting, bench: Bench) -> Changes:
-    log, plan, planned = bench.log, setting.plan, setting.planned
-    if not plan or not planned:
-        return Changes([], None)
-    queue = bench.sorting.queues(candidate_of(plan)) if bench.sorting.source in ("log", "queues") else None
-    expected = Expectation(log, plan, planned, queue, time_since_last(log, planned), bench.unit)
-    return _find_changes(expected, bench.seed)
-
-
-def judge_drift(
-    plan: Plan,
-    changes: Changes,
-    bench: Bench,
-    later: Tallier,
-    deployed_record: Record,
-    fresh: Tally | None,
-    deployed: Tally,
-) -> Drift:
-    """Judge a deployed plan. The tallies are of the later days."""
-    has_drifted = any(change.has_drifted for change in changes.changes) if changes.changes else None
-    saving = interval = should_replan = None
-    if fresh:
-        saving, interval = later.days.saving(fresh.costs, deployed.costs)
-        if interval:
-            should_replan = _is_worth_replanning(fresh, deployed, later.days, interval[0], bool(has_drifted))
-    recent = bench.tallier(changes.recent, later.fcfs_record) if changes.recent else later
-    lately = recent.tally(plan.policy, candidate_of(plan).name, deployed_record).result
-    return Drift(
-        plan.policy, has_drifted, changes.changes, saving, interval, should_replan, recent.days.period, lately
+    Also return its shift from the reference's value, scaled so that a shift over 1 is significant.
+    """
+    is_rate, observed = metric.kind.endswith("rate"), float(metric.observed[0])
+    z, t = critical_value(np.inf, alpha), critical_value(reference.days.period.blocks - 1, alpha)
+    reference_stderr = reference.days.measure(reference.observed).stderr
+    # Each half-width is the bootstrap's, but never less than independent jobs would give.
+    reference_half_width = max(
+        t * reference_stderr, z * np.sqrt(reference.unit_variance / reference.sample_size)
     )
-
-
-def has_seen(setting: Setting, bench: Bench, fit: Fit | None) -> bool:
-    """Whether the deployed plan was made from this log, or from its earlier days."""
-    if not setting.planned or not (bench.log.is_labelled & (bench.log.handling > 0)).any():
-        return False
-    systems = [bench.team, *([fit.system] if fit else [])]
-    return any(np.allclose(setting.planned.service_rates, own.service_rates, 1e-9, 0) for own in systems)
-
-
-def _find_changes(expected: Expectation, seed: int) -> Changes:
-    log = expected.log
-    whole = DayBootstrap.of(log, slice(None), None, seed)
-    if not whole.has_intervals:
-        return Changes([], None)
-    figures = expected.figures(whole)
-    counts = sorted({*_LAST_DAYS, *(round(share * (np.ptp(log.day) + 1)) for share in _LAST_SHARES)})
-    chance = _FALSE_ALARM / len(figures) / (1 + len(counts))
-    changes = {key: _change(own, whole, own, whole, chance)[0] for key, own in figures.items()}
-
-    strongest, recent, recent_changes = 1.0, None, {}
-    for count in counts:
-        first = int(np.searchsorted(log.day, log.day[-1] - count, "right"))
-        if not first or not (before := DayBootstrap.of(log, slice(0, first), None, seed)).has_intervals:
-            continue
-        days, usual = DayBootstrap.of(log, slice(first, None), None, seed), expected.figures(before)
-        found, strength = {}, 0.0
-        for key, own in expected.figures(days).items():
-            if key in usual and key in changes:
-                change, step = _change(own, days, usual[key], before, chance)
-                if change.has_drifted and step > 1:
-                    found[key], strength = change, strength + step**2
-        if strength > strongest:
-            strongest, recent, recent_changes = strength, days.jobs, found
-    return Changes(list((changes | recent_changes).values()), recent)
-
-
-def _change(
-    figure: Figure, days: DayBootstrap, usual: Figure, usual_days: DayBootstrap, chance: float
-) -> tuple[Change, float]:
-    """The noise of a day is that of `usual_days`. Also how far the figure is from theirs, in such margins."""
-    is_rate, observed = figure.kind.endswith("rate"), float(figure.observed[0])
-    usual_error, normal = usual_days.measure(usual.observed).stderr, critical_value(np.inf, chance)
-    student = critical_value(usual_days.period.blocks - 1, chance)
-    usual_margin = max(student * usual_error, normal * np.sqrt(usual.spread / usual.jobs))
-    margin = max(
-        usual_margin * np.sqrt(usual.jobs / figure.jobs), normal * np.sqrt(figure.spread / figure.jobs)
+    half_width = max(
+        reference_half_width * np.sqrt(reference.sample_size / metric.sample_size),
+        z * np.sqrt(metric.unit_variance / metric.sample_size),
     )
-    # A planned rate is taken to be as noisy as one from this log.
-    plan_margin = normal * (usual_error if figure.plan_variance is None else np.sqrt(figure.plan_variance))
-    least = _LEAST_RATE_CHANGE * figure.planned if is_rate else _LEAST_SHARE_CHANGE
-    has_drifted = bool(abs(observed - figure.planned) > max(np.hypot(margin, plan_margin), least))
-    step = abs(observed - usual.observed[0]) / max(np.hypot(margin, usual_margin), least)
-    interval = days.interval(figure.observed, np.inf if is_rate else 1)
-    since = None if days is usual_days else days.period.first
-    return Change(figure.kind, figure.name, figure.planned, observed, interval, has_drifted, since), float(
-        step
+    # A planned rate is assumed to be as uncertain as one estimated from this log.
+    plan_half_width = z * (
+        reference_stderr if metric.plan_variance is None else np.sqrt(metric.plan_variance)
     )
+    min_change = _MIN_RATE_CHANGE * metric.planned if is_rate else _MIN_SHARE_CHANGE
 
-
-def _is_worth_replanning(
-    fresh: Tally, deployed: Tally, days: DayBootstrap, sure_saving: float, has_drifted: bool
-) -> bool:
-    """If the fresh plan surely costs less and misses no target by more, or surely mends a missed target."""
-    fresh_misses, old_misses = fresh.misses.max(axis=1), deployed.misses.max(axis=1)
-    gains = old_misses - fresh_misses
-    margin = days.measure(gains).half_width()
-    is_cheaper = sure_saving > LEAST_SAVING[has_drifted] and (fresh_misses[0] <= 1 or gains[0] >= -margin)
-    return bool(is_cheaper or (old_misses[0] > 1 >= fresh_misses[0] and gains[0] > margin))
+    has_drifted = abs(observed - metric.planned) > max(np.hypot(half_width, plan_half_width), min_change)
+    shift = abs(observed - reference.observed[0]) / max(
+        np.hypot(half_width, reference_half_width), min_change
+    )
+    interval = metric.days.interval(metric.observed, upper=np.inf if is_rate else 1)
+    since = None if metric is reference else metric.days.period.first
+    change = Change(metric.kind, metric.name, metric.planned, observed, interval, bool(has_drifted), since)
+    return change, float(shift)

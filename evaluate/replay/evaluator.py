@@ -1,4 +1,8 @@
-"""Serve a log's jobs under any strategy, and tally their costs and service, with intervals."""
+"""Serve a log's jobs under any strategy, and summarise cost and service with bootstrap confidence intervals.
+
+A `Replayer` turns a strategy into a record of every job. A `Summariser` turns a record into the results for a
+range of days. Arrays "by resample" start with the observed value, as in `DayBootstrap`.
+"""
 
 from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -8,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evaluate.comparison.bootstrap import SERVED_RESAMPLES, DayBootstrap, RowBootstrap
-from evaluate.comparison.inference import Interval, ratio, share_interval
-from evaluate.comparison.strategy import Strategy
+from evaluate.comparison.bootstrap import SIMULATED_RESAMPLES, DayBootstrap, RowBootstrap
+from evaluate.comparison.inference import Interval, divide_or_nan, share_interval
+from evaluate.comparison.strategy import DEFAULT_THRESHOLD, Strategy
 from evaluate.comparison.targets import derive_costs, misses, with_costs
 from evaluate.replay.results import Replayed, Served
-from evaluate.replay.sorting import Sorting, candidate_of, sort_jobs, with_classes_of_plan
-from evaluate.replay.workload import Setting, Workload, prepare
+from evaluate.replay.sorting import Routing, impute_classes, plan_candidate, sort_jobs
+from evaluate.replay.workload import ReplayInputs, Workload, build_workload
 from evaluate.review_log.jobs import Log
 from evaluate.scores import ScoreTable
 from evaluate.selection.results import SelectOptions
@@ -27,182 +31,207 @@ from queueing.simulator.service import fractions
 from queueing.system import System
 from queueing.system.times import UNITS
 
-_PERCENTILE = 0.95
-# The percentile is resampled on a grid of the waits' own quantiles.
-_GRID = np.linspace(0.6, 1, 201)
-# The resamples of a score table's rows are replayed on at most so many of the log's first jobs.
-_MOST_RESAMPLED_JOBS = 50_000
-
-
-class Totals(NamedTuple):
-    """By resample: the cost, the sums of service by class, and the percentile of the queue time."""
-
-    cost: np.ndarray
-    sums: np.ndarray
-    percentile: np.ndarray
-
-
-class Tally(NamedTuple):
-    """`costs` are by resample. `misses` are also by class: the share that missed over that which may."""
-
-    result: Replayed
-    costs: np.ndarray
-    misses: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
-class Tallier:
-    """For the jobs of some days. `span` is their length, in the system's unit. Savings are over FCFS."""
-
-    system: System
-    days: DayBootstrap
-    span: float
-    fcfs_record: Record
-
-    @cached_property
-    def fcfs(self) -> Tally:
-        return self._tally(FCFS.name, None, self.fcfs_record, None, None)
-
-    def tally(
-        self, policy: str, candidate: str | None, record: Record, factors: Totals | None = None
-    ) -> Tally:
-        """`factors` are those by which other rows of a score table might change the totals."""
-        if record is self.fcfs_record:
-            return self.fcfs
-        return self._tally(policy, candidate, record, factors, self.fcfs.costs)
-
-    def _tally(
-        self,
-        policy: str,
-        candidate: str | None,
-        record: Record,
-        factors: Totals | None,
-        fcfs: np.ndarray | None,
-    ) -> Tally:
-        days, record = self.days, Record._make(column[self.days.jobs] for column in record)
-        served = record.is_served
-        waits, classes = record.queue_time[served], record.true_class[served]
-        by_block = tally_record(self.system, record, days.starts)
-        costs, sums = (np.tensordot(days.weights, part, 1) for part in by_block)
-        totals = Totals(costs / self.span, sums, self._percentiles(waits, served))
-        # Each resample of the days takes one of the rows. The first is the estimate itself, and takes none.
-        for total, factor in zip(totals, factors or (), strict=False):
-            total[1:] *= np.resize(factor, total[1:].shape)
-
-        parts = fractions(self.system, totals.sums)
-        by_class = {name: ratio(*part) for name, part in parts.items()}
-        overall = {name: ratio(*part.sum(axis=-1)) for name, part in parts.items()}
-        overall["queue_time_p95"] = totals.percentile
-        saving, saving_interval = days.saving(totals.cost, totals.cost if fcfs is None else fcfs)
-        intervals = {name: days.interval(overall[name], np.inf if "time" in name else 1) for name in overall}
-        intervals |= {"cost": days.interval(totals.cost), "saving": saving_interval}
-        judged = parts["within_target"][1, 0]
-        by_true_class = np.argsort(classes, kind="stable")
-        class_ends = np.bincount(classes, minlength=len(self.system)).cumsum()[:-1]
-        result = Replayed(
-            policy=policy,
-            candidate=candidate,
-            cost=float(totals.cost[0]),
-            saving=saving,
-            overall=Served(**{name: float(figures[0]) for name, figures in overall.items()}),
-            intervals={name: interval for name, interval in intervals.items() if interval},
-            mean_queue_time=by_class["mean_queue_time"][0].tolist(),
-            queue_time_p95=list(map(percentile, np.split(waits[by_true_class], class_ends))),
-            mean_time_to_decision=by_class["mean_time_to_decision"][0].tolist(),
-            within_target=by_class["within_target"][0].tolist(),
-            within_target_intervals=list(map(self._share_interval, by_class["within_target"].T, judged)),
-            abandoned=by_class["abandoned"][0].tolist(),
-        )
-        return Tally(result, totals.cost, misses(self.system, by_class["within_target"]))
-
-    def _share_interval(self, shares: np.ndarray, jobs: float) -> Interval | None:
-        return share_interval(self.days.measure(shares), jobs) if jobs and self.days.has_intervals else None
-
-    def _percentiles(self, waits: np.ndarray, served: np.ndarray) -> np.ndarray:
-        if not len(waits) or not self.days.has_intervals:
-            return np.array([percentile(waits)])
-        edges, step = np.quantile(np.sort(waits), _GRID), np.zeros(len(served), int)
-        step[served] = np.searchsorted(edges[:-1], waits)
-        below = self.days.sums(served, step, len(edges)).cumsum(axis=1)
-        resampled = edges[(below < _PERCENTILE * below[:, -1:]).sum(axis=1)]
-        return np.append(percentile(waits), resampled[1:])
-
-
-def percentile(waits: np.ndarray) -> float:
-    return float(np.quantile(waits, _PERCENTILE)) if len(waits) else np.nan
+_P95 = 0.95
+# A resample's 95th percentile is read off these quantiles of the observed waits, which avoids sorting it.
+_QUANTILE_GRID = np.linspace(0.6, 1, 201)
+# Resamples of a score table are replayed on at most this many jobs, a convention that bounds their time.
+_MAX_RESAMPLED_JOBS = 50_000
 
 
 @dataclass(frozen=True)
 class ReplayOptions:
-    thresholds: Collection[float] = (0.5,)
+    """The settings of a replay."""
+
+    thresholds: Collection[float] = (DEFAULT_THRESHOLD,)
     select: SelectOptions = SelectOptions()  # noqa: RUF009  # it is frozen
-    keeps_waits: bool = False
+    keeps_waits: bool = False  # whether to return each policy's record of every job
     seed: int = 0
 
 
 class Deployment(NamedTuple):
-    """A strategy, with the system that it believes in."""
+    """A strategy, with the system whose rates and costs its policy assumes."""
 
     strategy: Strategy
     system: System
 
     @classmethod
-    def of(cls, plan: Plan) -> "Deployment":
-        return cls(Strategy(candidate_of(plan), plan.rule, plan.parameters), plan.system)
+    def from_plan(cls, plan: Plan) -> "Deployment":
+        """Rebuild the deployment that a plan stores."""
+        return cls(Strategy(plan_candidate(plan), plan.rule, plan.parameters), plan.system)
+
+
+class Totals(NamedTuple):
+    """The statistics from which all of a replay's results follow, each by resample."""
+
+    cost: np.ndarray
+    service_sums: np.ndarray  # by class, as `tally_record` returns them
+    queue_time_p95: np.ndarray
+
+
+class Summary(NamedTuple):
+    """A strategy's result on a range of days, with the resamples that paired comparisons need."""
+
+    result: Replayed
+    costs: np.ndarray  # by resample
+    class_misses: np.ndarray  # miss ratios, by resample and class
 
 
 @dataclass(frozen=True, eq=False)
-class Bench:
-    """The jobs that every strategy gets. `system` is the `team`, with costs even if that has none."""
+class Summariser:
+    """Summarises records over one range of days, all on the same bootstrap resamples."""
+
+    system: System
+    days: DayBootstrap
+    duration: float  # of those days, in the system's time unit
+    fcfs_record: Record  # savings are measured against it
+
+    def summarise(
+        self, policy: str, candidate: str | None, record: Record, row_factors: Totals | None = None
+    ) -> Summary:
+        """Summarise a record of the whole log. `row_factors` add the sampling error of a score table."""
+        if record is self.fcfs_record:
+            return self._fcfs
+        return self._summarise(policy, candidate, record, row_factors, self._fcfs.costs)
+
+    @cached_property
+    def _fcfs(self) -> Summary:
+        return self._summarise(FCFS.name, None, self.fcfs_record, row_factors=None, fcfs_costs=None)
+
+    def _summarise(
+        self,
+        policy: str,
+        candidate: str | None,
+        record: Record,
+        row_factors: Totals | None,
+        fcfs_costs: np.ndarray | None,
+    ) -> Summary:
+        days = self.days
+        record = Record._make(column[days.jobs] for column in record)
+        is_served = record.is_served
+        waits = record.queue_time[is_served]
+        block_costs, block_sums = tally_record(self.system, record, days.block_starts)
+        totals = Totals(
+            cost=np.tensordot(days.weights, block_costs, 1) / self.duration,
+            service_sums=np.tensordot(days.weights, block_sums, 1),
+            queue_time_p95=self._p95_by_resample(waits, is_served),
+        )
+        if row_factors:  # each resample of the days is paired with a resample of the rows, in rotation
+            for total, factor in zip(totals, row_factors, strict=True):
+                total[1:] *= np.resize(factor, total[1:].shape)
+
+        service = fractions(self.system, totals.service_sums)
+        by_class = {name: divide_or_nan(*fraction) for name, fraction in service.items()}
+        overall = {name: divide_or_nan(*fraction.sum(axis=-1)) for name, fraction in service.items()}
+        overall["queue_time_p95"] = totals.queue_time_p95
+        saving, saving_interval = days.saving(totals.cost, totals.cost if fcfs_costs is None else fcfs_costs)
+        intervals = {
+            name: days.interval(overall[name], upper=np.inf if "time" in name else 1) for name in overall
+        }
+        intervals |= {"cost": days.interval(totals.cost), "saving": saving_interval}
+        _, decided_jobs = service["within_target"]
+        result = Replayed(
+            policy=policy,
+            candidate=candidate,
+            cost=float(totals.cost[0]),
+            saving=saving,
+            overall=Served(**{name: float(by_resample[0]) for name, by_resample in overall.items()}),
+            intervals={name: interval for name, interval in intervals.items() if interval},
+            mean_queue_time=by_class["mean_queue_time"][0].tolist(),
+            queue_time_p95=self._p95_by_class(waits, record.true_class[is_served]),
+            mean_time_to_decision=by_class["mean_time_to_decision"][0].tolist(),
+            within_target=by_class["within_target"][0].tolist(),
+            within_target_intervals=list(
+                map(self._share_interval, by_class["within_target"].T, decided_jobs[0])
+            ),
+            abandoned=by_class["abandoned"][0].tolist(),
+        )
+        return Summary(result, totals.cost, misses(self.system, by_class["within_target"]))
+
+    def _share_interval(self, shares: np.ndarray, jobs: float) -> Interval | None:
+        return share_interval(self.days.measure(shares), jobs) if jobs and self.days.has_intervals else None
+
+    def _p95_by_class(self, waits: np.ndarray, true_class: np.ndarray) -> list[float]:
+        class_ends = np.bincount(true_class, minlength=len(self.system)).cumsum()[:-1]
+        return list(map(_p95, np.split(waits[np.argsort(true_class, kind="stable")], class_ends)))
+
+    def _p95_by_resample(self, waits: np.ndarray, is_served: np.ndarray) -> np.ndarray:
+        if not len(waits) or not self.days.has_intervals:
+            return np.array([_p95(waits)])
+        edges = np.quantile(np.sort(waits), _QUANTILE_GRID)
+        bin_of_job = np.zeros(len(is_served), int)
+        bin_of_job[is_served] = np.searchsorted(edges[:-1], waits)
+        cumulative = self.days.sums(is_served, bin_of_job, len(edges)).cumsum(axis=1)
+        resampled = edges[(cumulative < _P95 * cumulative[:, -1:]).sum(axis=1)]
+        return np.append(_p95(waits), resampled[1:])
+
+
+def _p95(waits: np.ndarray) -> float:
+    return float(np.quantile(waits, _P95)) if len(waits) else np.nan
+
+
+@dataclass(frozen=True, eq=False)
+class Replayer:
+    """Serves one log's jobs under any strategy. All strategies get the same imputed values."""
 
     log: Log
-    team: System
-    system: System
+    team: System  # as the queue file and the log describe it
+    system: System  # the same, with costs derived from its targets if it has none
     workload: Workload
-    sorting: Sorting
-    unit: float
+    routing: Routing
+    unit: float  # the seconds in the system's time unit
     seed: int
 
-    def serve(self, deployment: Deployment) -> Record:
-        return self.workload.server(*deployment)(self.sorting.queues(deployment.strategy.candidate))
+    @classmethod
+    def from_inputs(cls, inputs: ReplayInputs, table: ScoreTable | None, seed: int) -> "Replayer":
+        """Route the log's jobs, estimate the system from the log, and build the workload."""
+        log, plan, file = inputs.log, inputs.plan, inputs.file
+        routing = sort_jobs(log, file.outline, table, plan, seed)
+        if plan and routing.source == "log" and not log.is_labelled.any():
+            log = impute_classes(log, plan, routing.queues(plan_candidate(plan)))
+        team = file.system(log, inputs.planned_system)
+        system = team if team.has_costs else with_costs(team, derive_costs(team, ()))
+        has_given_patience = ["patience" in job_class for job_class in file.typed["classes"]]
+        workload = build_workload(log, system, has_given_patience, inputs.uses_ids, seed)
+        return cls(log, team, system, workload, routing, UNITS[file.log_options.time_unit], seed)
 
-    def tallier(self, jobs: slice, fcfs: Record) -> Tallier:
-        days = DayBootstrap.of(self.log, jobs, fcfs.queue_time, self.seed)
-        return Tallier(self.system, days, np.ptp(self.log.arrival[jobs]) / self.unit, fcfs)
+    def serve(self, deployment: Deployment) -> Record:
+        """Serve the whole log, and return the record of every job."""
+        strategy, system = deployment
+        return self.workload.server(strategy, system)(self.routing.queues(strategy.candidate))
+
+    def summariser(self, jobs: slice, fcfs_record: Record) -> Summariser:
+        """Return a summariser for a range of the log's jobs."""
+        days = DayBootstrap.of(self.log, jobs, fcfs_record.queue_time, self.seed)
+        return Summariser(self.system, days, np.ptp(self.log.arrival[jobs]) / self.unit, fcfs_record)
 
     def row_factors(self, deployments: Sequence[Deployment]) -> dict[Strategy, Totals]:
-        """Find the factors by which other rows would move each one's totals, where scores are drawn."""
-        scored = {strategy: system for strategy, system in deployments if strategy.policy.uses_scores}
-        if self.sorting.source != "drawn" or not scored:
-            return {}
-        bootstrap = RowBootstrap(self.system, SERVED_RESAMPLES, self.seed, self.sorting.rows)
-        matrices = bootstrap.matrices({candidate: candidate.val_counts for candidate, _, _ in scored})
-        workload = self.workload
-        if len(self.log) > _MOST_RESAMPLED_JOBS:
-            workload = workload.between(0, _MOST_RESAMPLED_JOBS)
-        # Each job keeps its rank in its class, so that few jobs move from one resample to the next.
-        ranks = workload.true_class + np.random.default_rng([self.seed, 3]).random(len(workload.true_class))
+        """Return the factors by which bootstrap resamples of the score table move each strategy's totals.
 
-        def factors(strategy: Strategy) -> Totals:
-            serve, resampled = workload.server(strategy, scored[strategy]), []
+        There are none unless the jobs' scores are drawn from a table, and the policy uses them.
+        """
+        systems = {strategy: system for strategy, system in deployments if strategy.policy.uses_scores}
+        if self.routing.source != "drawn" or not systems:
+            return {}
+        bootstrap = RowBootstrap(self.system, SIMULATED_RESAMPLES, self.seed, self.routing.rows)
+        matrices = bootstrap.matrices({candidate: candidate.val_counts for candidate, _, _ in systems})
+        workload = self.workload
+        if len(self.log) > _MAX_RESAMPLED_JOBS:
+            workload = workload.between(0, _MAX_RESAMPLED_JOBS)
+        # Common random numbers: each job keeps one uniform draw, so few change queue between resamples. The
+        # class is added, as a matrix's rows each sum to 1 and are searched end to end.
+        jobs = len(workload.true_class)
+        positions = workload.true_class + np.random.default_rng([self.seed, 3]).random(jobs)
+
+        def factors_of(strategy: Strategy) -> Totals:
+            serve, resamples = workload.server(strategy, systems[strategy]), []
             for matrix in matrices[strategy.candidate][1:]:
-                record = serve(np.searchsorted(matrix.cumsum()[:-1], ranks, "right") % matrix.shape[1])
-                cost, sums = tally_record(self.system, record, np.array([0, len(ranks)]))
-                resampled.append((cost[0], sums[0], percentile(record.queue_time[record.is_served])))
-            totals = map(np.array, zip(*resampled, strict=True))
-            return Totals(*(np.nan_to_num(ratio(total, total.mean(axis=0)), nan=1) for total in totals))
+                record = serve(np.searchsorted(matrix.cumsum()[:-1], positions, "right") % matrix.shape[1])
+                (cost,), (sums,) = tally_record(self.system, record, np.array([0, jobs]))
+                resamples.append((cost, sums, _p95(record.queue_time[record.is_served])))
+            totals = map(np.array, zip(*resamples, strict=True))
+            return Totals(
+                *(np.nan_to_num(divide_or_nan(total, total.mean(axis=0)), nan=1) for total in totals)
+            )
 
         with ThreadPoolExecutor(THREADS) as pool:
-            return dict(zip(scored, pool.map(factors, scored), strict=True))
-
-
-def set_up(setting: Setting, table: ScoreTable | None, options: ReplayOptions) -> Bench:
-    log, plan, file = setting.log, setting.plan, setting.file
-    sorting = sort_jobs(log, file.outline, table, plan, options.seed)
-    if plan and sorting.source == "log" and not log.is_labelled.any():
-        log = with_classes_of_plan(log, plan, sorting.queues(candidate_of(plan)))
-    team = file.system(log, setting.planned)
-    system = team if team.has_costs else with_costs(team, derive_costs(team, ()))
-    typed_patience = ["patience" in entry for entry in file.typed["classes"]]
-    workload = prepare(log, system, typed_patience, setting.uses_ids, options.seed)
-    return Bench(log, team, system, workload, sorting, UNITS[file.log_options.time_unit], options.seed)
+            return dict(zip(systems, pool.map(factors_of, systems), strict=True))

@@ -1,4 +1,4 @@
-"""Fit a plan on a log's earlier days, by trying each order on their own jobs, and judge it on the rest."""
+"""Fit a plan on a log's earlier days by replaying them, and evaluate it on the held-out later days."""
 
 from dataclasses import replace
 from functools import cache
@@ -13,10 +13,10 @@ from evaluate.comparison.evaluators import LogEvaluator
 from evaluate.comparison.search import search
 from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import with_costs
-from evaluate.replay.evaluator import Bench, Deployment, ReplayOptions, Tallier, Tally
-from evaluate.replay.results import FittedPlan, Rival
-from evaluate.replay.sorting import Sorting, candidate_of, drawn_from
-from evaluate.replay.workload import Setting
+from evaluate.replay.evaluator import Deployment, Replayer, ReplayOptions, Summary
+from evaluate.replay.results import BaselineComparison, FittedPlan
+from evaluate.replay.sorting import Routing, draw_from_rows, plan_candidate
+from evaluate.replay.workload import ReplayInputs
 from evaluate.review_log.classes import UNLABELLED
 from evaluate.review_log.hours import cycle_of
 from evaluate.review_log.jobs import Log
@@ -31,144 +31,160 @@ from queueing.simulator.outcomes import Record
 from queueing.system import System
 from queueing.system.description import describe
 
-_FEWEST_JOBS, _MOST_JOBS = 30, 300_000
-# With fewer blocks of days than this, the earlier jobs are cut into so many equal stretches instead.
-_FEWEST_REPLICATIONS = 8
+# These are conventions. Fewer training jobs cannot support a plan, and more only slow the search.
+_MIN_TRAINING_JOBS, _MAX_TRAINING_JOBS = 30, 300_000
+# Few blocks of days give the paired test little power. Up to this many, equal blocks of jobs replace them.
+_MIN_REPLICATIONS = 8
+# The split is at a midnight only if that lies within this share of the jobs from their middle.
+_MAX_SPLIT_OFFSET = 0.3
 
 
 class Candidates(NamedTuple):
-    """`short_list` is in order of regret. The baselines serve `base` and `base_bins`."""
+    """The candidates worth trying, lowest regret first, and the two that the baselines run on."""
 
     short_list: list[Candidate]
     base: Candidate
     base_bins: Candidate
 
     @classmethod
-    def unfitted(cls, sorting: Sorting, system: System, plan: Plan | None) -> "Candidates":
-        """Make do with a deployed plan's queues, and with the base model taken at its word."""
-        trusted = sorting.trusted(system)
-        first = candidate_of(plan) if plan else trusted
-        return cls([first], trusted if sorting.source in ("log", "drawn") else first, first)
+    def unfitted(cls, routing: Routing, system: System, plan: Plan | None) -> "Candidates":
+        """Return those that need no labelled rows: a deployed plan's, and the naive base model."""
+        naive = routing.naive_candidate(system)
+        first = plan_candidate(plan) if plan else naive
+        return cls([first], naive if routing.source in ("log", "drawn") else first, first)
 
 
 class Fit(NamedTuple):
-    """`days` are the earlier ones, and `system` has their rates. The plan was chosen among `policies`."""
+    """A strategy that was selected on the training days, and what it was selected from."""
 
-    days: DayBootstrap
+    training_days: DayBootstrap
     candidates: Candidates
-    system: System
+    system: System  # with the training days' rates
     deployment: Deployment
     policies: list[Rule]
     warnings: list[str]
 
 
 def fit_on_earlier_days(
-    setting: Setting,
-    bench: Bench,
+    inputs: ReplayInputs,
+    replayer: Replayer,
     table: ScoreTable | None,
     options: ReplayOptions,
-    fcfs: Record,
-    recent: slice | None,
+    fcfs_record: Record,
+    first_job: int,
     notes: list[str],
 ) -> Fit | None:
-    """Of the `recent` jobs, if the others are out of date."""
-    sorting, jobs = bench.sorting, _earlier_jobs(bench.log, recent.start if recent else 0)
+    """Select a strategy on the earlier half of the jobs from `first_job` on.
+
+    If that is impossible, add the reason to `notes` and return None.
+    """
+    log, routing = replayer.log, replayer.routing
+    jobs = _training_jobs(log, first_job)
     if jobs is None:
         notes.append("The log has too few jobs to fit a plan on one part and judge it on the rest.")
         return None
-    early = bench.log.only(jobs)
-    system = _system_of(early, setting, bench)
-    if sorting.source == "log":
-        table = _table_of_log(early, sorting, jobs, system)
-    elif table and sorting.source == "drawn":
-        names = dict(zip(table.val.values, sorting.rows.values, strict=True))  # a lone model has the plan's
-        val = replace(table.val, values={names[model]: own for model, own in table.val.values.items()})
-        table = replace(table, system=system, val=val, test=None)
-        sorting = drawn_from(val, bench.log, np.random.default_rng([options.seed, 2]))  # never the test rows
+    training_log = log.only(jobs)
+    system = _estimate_system(training_log, inputs, replayer)
+    label_counts = np.bincount(training_log.true_class[training_log.is_labelled], minlength=len(system))
+
+    if routing.source == "log" and label_counts.all():
+        table = _table_from_log(training_log, routing, jobs, system)
+    elif routing.source == "drawn" and table:
+        # The routing may have renamed a lone model after the plan's. Its test rows must stay unseen.
+        outputs = dict(zip(routing.rows.values, table.val.values.values(), strict=True))
+        table = replace(table, system=system, val=replace(table.val, values=outputs), test=None)
+        routing = draw_from_rows(table.val, log, np.random.default_rng([options.seed, 2]))
     else:
         table = None
+
     if table:
-        plain = threshold_candidates(table, options.thresholds)
-        listed = make_short_list(system, plain, table, options.select, options.seed)
-        candidates = Candidates(listed.candidates, listed.base, listed.base_bins.candidate)
-    elif setting.plan or sorting.source == "known":
-        candidates = Candidates.unfitted(sorting, system, setting.plan)
+        thresholded = threshold_candidates(table, options.thresholds)
+        short_list = make_short_list(system, thresholded, table, options.select, options.seed)
+        candidates = Candidates(short_list.candidates, short_list.base, short_list.base_bins.candidate)
+    elif inputs.plan or routing.source == "known":
+        candidates = Candidates.unfitted(routing, system, inputs.plan)
     else:
-        lacking = system.names[
-            np.bincount(early.true_class[early.is_labelled], minlength=len(system)).argmin()
-        ]
         notes.append(
-            f"No job of the earlier days is labelled {lacking}, so no plan could be fitted. Use a longer "
-            "log, or pool that class with log.other_classes."
+            f"No job of the earlier days is labelled {system.names[label_counts.argmin()]}, so no plan could "
+            "be fitted. Use a longer log, or pool that class with log.other_classes."
         )
         return None
-    days = DayBootstrap.of(bench.log, jobs, fcfs.queue_time, bench.seed)
-    workload = bench.workload.between(jobs.start, jobs.stop)
-    queues = cache(replace(sorting, row_of_job=sorting.row_of_job[jobs]).queues)
+
+    days = DayBootstrap.of(log, jobs, fcfs_record.queue_time, replayer.seed)
+    policies = deployable_policies(system, options.select.policies)
+    selected = search(_log_evaluator(replayer, routing, system, days), candidates.short_list, policies)
+    strategy, derived_costs = selected.costed(system)
+    deployment = Deployment(strategy, with_costs(system, derived_costs))
+    warnings = uninformative_scores(table, strategy.candidate.model)
+    return Fit(days, candidates, system, deployment, policies, warnings)
+
+
+def compare_with_baselines(
+    fit: Fit, held_out_days: DayBootstrap, refitted: Summary, baselines: dict[str, Summary]
+) -> FittedPlan:
+    """Return the fitted plan with its saving over each baseline. All summaries are of the held-out days."""
+    comparisons = {
+        name: BaselineComparison(baseline.result, *held_out_days.saving(refitted.costs, baseline.costs))
+        for name, baseline in baselines.items()
+    }
+    savings = {name: (comparison.result, comparison.interval) for name, comparison in comparisons.items()}
+    return FittedPlan(
+        plan=StaffedPlan.of(fit.deployment.strategy, fit.system),
+        fitted_on=fit.training_days.period,
+        judged_on=held_out_days.period,
+        result=refitted.result,
+        rivals=comparisons,
+        warnings=[*excluded_baselines(fit.system, refitted.result, savings, fit.policies), *fit.warnings],
+    )
+
+
+def _training_jobs(log: Log, first: int) -> slice | None:
+    """Return about the first half of the jobs from `first` on, or None if they are too few.
+
+    Where it can, the split is at a midnight, and leaves enough later days for a confidence interval.
+    """
+    count = len(log) - first
+    end = middle = first + count // 2
+    midnights = first + np.flatnonzero(np.diff(log.day[first:])) + 1
+    if len(midnights) > FEWEST_BLOCKS:
+        midnights = midnights[: 1 - FEWEST_BLOCKS]
+    if len(midnights):
+        nearest = int(midnights[np.abs(midnights - middle).argmin()])
+        if abs(nearest - middle) <= _MAX_SPLIT_OFFSET * count:
+            end = nearest
+    first = max(end - _MAX_TRAINING_JOBS, first)
+    both_take_time = log.arrival[first] < log.arrival[max(end - 1, 0)] and log.arrival[end] < log.arrival[-1]
+    return slice(first, end) if end - first >= _MIN_TRAINING_JOBS and both_take_time else None
+
+
+def _estimate_system(training_log: Log, inputs: ReplayInputs, replayer: Replayer) -> System:
+    """Estimate the system from the training days. If need be, the whole log gives the weekly shape."""
+    file = inputs.file
+    if cycle_of(training_log) < cycle_of(replayer.log):
+        whole_log = describe(replayer.team)
+        weekly_shape = {key: whole_log[key] for key in ("arrival_profile", "shifts") if key in whole_log}
+        file = replace(file, typed=weekly_shape | file.typed)
+    return file.system(training_log, otherwise=replayer.system)
+
+
+def _table_from_log(training_log: Log, routing: Routing, jobs: slice, system: System) -> ScoreTable:
+    """Return the training jobs as the validation rows of a score table."""
+    outputs = {model: values[jobs] for model, values in routing.rows.values.items()}
+    # Impute the missing labels again, as the first imputation saw the held-out days' labels too.
+    labels = np.where(training_log.is_labelled, training_log.true_class, UNLABELLED)
+    score_bands = bands_of(next(iter(outputs.values())), len(training_log))
+    true_class = share_out(labels, training_log.group, score_bands, system)
+    return ScoreTable(system, Sample(true_class, training_log.group, outputs), None, [])
+
+
+def _log_evaluator(replayer: Replayer, routing: Routing, system: System, days: DayBootstrap) -> LogEvaluator:
+    """Return an evaluator that replays these days, with each block of them as a replication."""
+    workload = replayer.workload.between(days.jobs.start, days.jobs.stop)
+    queues = cache(replace(routing, row_of_job=routing.row_of_job[days.jobs]).queues)
 
     def serve(strategy: Strategy) -> Record:
         return workload.server(strategy, system)(queues(strategy.candidate))
 
-    stretches = np.linspace(0, len(early), _FEWEST_REPLICATIONS + 1).astype(int)
-    evaluator = LogEvaluator(system, serve, max(stretches, days.starts, key=len))
-    policies = deployable_policies(system, options.select.policies)
-    choice = search(evaluator, candidates.short_list, policies)
-    strategy, derived_costs = choice.costed(system)
-    deployment = Deployment(strategy, with_costs(system, derived_costs))
-    return Fit(
-        days, candidates, system, deployment, policies, uninformative_scores(table, strategy.candidate.model)
-    )
-
-
-def judge(fit: Fit, later: Tallier, fresh: Tally, tallies: dict[str, Tally]) -> FittedPlan:
-    """Set the plan against its rivals, all on the later days."""
-    rivals = {name: Rival(t.result, *later.days.saving(fresh.costs, t.costs)) for name, t in tallies.items()}
-    savings = {name: (rival.result, rival.interval) for name, rival in rivals.items()}
-    return FittedPlan(
-        plan=StaffedPlan.of(fit.deployment.strategy, fit.system),
-        fitted_on=fit.days.period,
-        judged_on=later.days.period,
-        result=fresh.result,
-        rivals=rivals,
-        warnings=[*excluded_baselines(fit.system, fresh.result, savings, fit.policies), *fit.warnings],
-    )
-
-
-def _system_of(early: Log, setting: Setting, bench: Bench) -> System:
-    """Days that do not fill a week cannot show its shape, which then comes from the whole log."""
-    file = setting.file
-    if cycle_of(early) < cycle_of(bench.log):
-        whole = describe(bench.team)
-        week = {key: whole[key] for key in ("arrival_profile", "shifts") if key in whole}
-        file = replace(file, typed=week | file.typed)
-    return file.system(early, otherwise=bench.system)
-
-
-def _earlier_jobs(log: Log, first: int) -> slice | None:
-    """Up to the midnight nearest to half of the jobs from `first` on, or to half of them within one day.
-
-    If it can, that leaves enough later days for an interval.
-    """
-    count, midnights = len(log) - first, first + np.flatnonzero(np.diff(log.day[first:])) + 1
-    end = half = first + count // 2
-    if len(midnights) > FEWEST_BLOCKS:
-        midnights = midnights[: 1 - FEWEST_BLOCKS]
-    if len(midnights):
-        nearest = int(midnights[np.abs(midnights - half).argmin()])
-        end = nearest if abs(nearest - half) <= 0.3 * count else half
-    first = max(end - _MOST_JOBS, first)
-    has_length = log.arrival[first] < log.arrival[max(end - 1, 0)] and log.arrival[end] < log.arrival[-1]
-    return slice(first, end) if end - first >= _FEWEST_JOBS and has_length else None
-
-
-def _table_of_log(early: Log, sorting: Sorting, jobs: slice, system: System) -> ScoreTable | None:
-    """The earlier jobs as rows to choose on. None unless each class has labels among them."""
-    if np.bincount(early.true_class[early.is_labelled], minlength=len(system)).min() == 0:
-        return None
-    values = {model: own[jobs] for model, own in sorting.rows.values.items()}
-    # The classes that unlabelled jobs were given came from the later days' labels too.
-    labels = np.where(early.is_labelled, early.true_class, UNLABELLED)
-    band = bands_of(next(iter(values.values())), len(early))
-    return ScoreTable(
-        system, Sample(share_out(labels, early.group, band, system), early.group, values), None, []
-    )
+    if days.period.blocks > _MIN_REPLICATIONS:
+        return LogEvaluator(system, serve, days.block_starts)
+    return LogEvaluator(system, serve, np.linspace(0, days.period.jobs, _MIN_REPLICATIONS + 1).astype(int))

@@ -1,7 +1,4 @@
-"""Replay a log: check the replay against the record, compare the orders, and judge a plan.
-
-Set a replay beside what the log recorded.
-"""
+"""Run a whole replay: fit a plan, compare the policies, and validate the replay against the log's record."""
 
 from dataclasses import replace
 from functools import cache, partial
@@ -10,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluate.comparison.baselines import BASELINES, baselines
-from evaluate.comparison.inference import ratio
+from evaluate.comparison.inference import divide_or_nan
 from evaluate.comparison.strategy import Strategy
-from evaluate.replay.drift import find_changes, has_seen, judge_drift
-from evaluate.replay.evaluator import Bench, Deployment, ReplayOptions, Tallier, Tally, set_up
-from evaluate.replay.planning import Candidates, Fit, fit_on_earlier_days, judge
+from evaluate.replay.drift import assess_deployed_plan, detect_drift, was_fitted_on_log
+from evaluate.replay.evaluator import Deployment, Replayer, ReplayOptions, Summariser, Summary, Totals
+from evaluate.replay.planning import Candidates, Fit, compare_with_baselines, fit_on_earlier_days
 from evaluate.replay.results import Agreement, Check, Replay, Served
-from evaluate.replay.sorting import for_scored_model
-from evaluate.replay.workload import Setting, recorded
+from evaluate.replay.sorting import Routing, adopt_model_name
+from evaluate.replay.workload import ReplayInputs, record_of_log
 from evaluate.review_log.doubts import left_open
 from evaluate.review_log.hours import HOUR
 from evaluate.review_log.jobs import GAVE_UP, NOBODY, Log
@@ -35,270 +32,204 @@ from queueing.system.capacity import keeps_up, period, settling_time
 from queueing.system.description import describe
 from queueing.system.shifts import HOURS_A_WEEK
 
-TRUST = ("good", "rough", "poor")
-# For good and for rough trust: the most error in the mean queue time, the most in the share that left, and
-# the least correlation.
-_LIMITS = ((0.12, 0.025, 0.9), (0.3, 0.05, 0.7))
-# Queue times that differ by this share of a review are as good as equal.
-_NEGLIGIBLE = 0.01
-# An hour's mean is of at least so many jobs, if the log has enough such hours.
-_JOBS_IN_HOUR, _FEWEST_HOURS = 5, 10
-# With more reviews than this out of order, the team had another order than FCFS.
+
+class _Tolerance(NamedTuple):
+    mean_queue_time: float  # relative
+    unserved_share: float  # absolute
+    min_correlation: float
+
+
+# These limits are conventions that trade false confidence against needless warnings. docs/replay.md states
+# the main ones, and docs/results.md has the errors of real and generated logs.
+_TRUST_LEVELS = ("good", "rough", "poor")
+_TOLERANCES = {"good": _Tolerance(0.12, 0.025, 0.9), "rough": _Tolerance(0.3, 0.05, 0.7)}
+# With fewer reviews, trust is at most rough.
+_MIN_REVIEWS = 200
+# Mean queue times are as good as equal within this share of a review, and single times within these seconds.
+_NEGLIGIBLE_GAP = 0.01
+_TIE_SECONDS = 0.001
+# A replay is exact if more than this share of its waits are the recorded ones.
+_EXACT_SHARE = 0.99
+# The correlation of hourly means needs this many hours. It prefers hours with this many served jobs.
+_MIN_HOURS, _MIN_JOBS_PER_HOUR = 10, 5
+# A team with a larger share of its reviews out of arrival order did not follow FCFS.
 OTHER_ORDER = 0.1
-# With more than this kept apart, reviewers had queues of their own. The other two are shares of a review.
-_KEPT_APART, _PROMPT, _A_WHILE = 0.1, 0.05, 0.1
-_FEWEST_JOBS = 200
-_SAME_SECONDS = 0.001
-_MODEL_JOBS, _MODEL_RUNS, _MOST_MODEL_JOBS = 400_000, 4, 20_000_000
-
-
-class Checker:
-    def __init__(self, log: Log, record: Record, recorded: Served, fcfs: Record, unit: float) -> None:
-        self._log, self._record, self._recorded, self._unit = log, record, recorded, unit
-        self._hour = (log.clock // HOUR).astype(np.int64)
-        self._hourly = _means(self._hour, record)
-        self._distances: dict[str, float] = {}
-        self._agreements: dict[str, Agreement] = {}
-        self._weekly = _means(self._hour % HOURS_A_WEEK, fcfs, HOURS_A_WEEK)[0]
-
-    def compare(self, policy: str, outcomes: Record, replayed: Served) -> None:
-        record, recorded = self._record, self._recorded
-        gap = replayed.mean_queue_time - recorded.mean_queue_time
-        is_negligible = abs(gap) <= _NEGLIGIBLE * (recorded.mean_time_to_decision - recorded.mean_queue_time)
-        error = (
-            gap / recorded.mean_queue_time if recorded.mean_queue_time else 0.0 if is_negligible else np.inf
-        )
-        correlation = self._correlation(outcomes)
-        lost = abs(replayed.abandoned - recorded.abandoned) + abs(replayed.unfinished - recorded.unfinished)
-        fits = [
-            (abs(error) <= most_error or is_negligible) and lost <= most_lost and not correlation < least
-            for most_error, most_lost, least in _LIMITS
-        ]
-        apart = np.abs(outcomes.queue_time - record.queue_time)
-        is_same = (apart <= _SAME_SECONDS / self._unit) & (np.isnan(outcomes.start) == np.isnan(record.start))
-        same_wait, trust = float(is_same[~np.isnan(apart)].mean()), TRUST[[*fits, True].index(True)]
-        self._agreements[policy] = Agreement(policy, replayed, float(error), correlation, same_wait, trust)
-        self._distances[policy] = float(np.nanmean(apart))
-
-    def _correlation(self, outcomes: Record) -> float:
-        (recorded, jobs), (replayed, others) = self._hourly, _means(self._hour, outcomes)
-        jobs = np.minimum(jobs, others)
-        hours = jobs >= (_JOBS_IN_HOUR if (jobs >= _JOBS_IN_HOUR).sum() >= _FEWEST_HOURS else 1)
-        noise = _SAME_SECONDS / self._unit
-        if hours.sum() < _FEWEST_HOURS or min(np.ptp(recorded[hours]), np.ptp(replayed[hours])) < noise:
-            return np.nan
-        return float(np.corrcoef(recorded[hours], replayed[hours])[0, 1])
-
-    def finish(self, system: System | None, is_dealt: bool) -> Check:
-        """`system` is the one that `select` would plan on, if it is a team's."""
-        starts = self._log.start[~np.isnan(self._log.start)]
-        is_ahead = self._log.start < np.fmax.accumulate(self._log.start) - _SAME_SECONDS
-        out_of_order = float(is_ahead.sum() / len(starts))
-        kept_apart = 0.0 if is_dealt else float((is_ahead & _found_idle(self._log)).sum() / len(starts))
-        fcfs = self._agreements[FCFS.name]
-        nearest = self._agreements[min(self._distances, key=self._distances.__getitem__)]
-        is_better = (
-            TRUST.index(nearest.trust) < TRUST.index(fcfs.trust) or nearest.same_wait > 0.99 > fcfs.same_wait
-        )
-        recorded, served = _means(self._hour % HOURS_A_WEEK, self._record, HOURS_A_WEEK)
-        best = nearest if is_better and out_of_order > 0 else fcfs
-        has_doubt = {
-            "few_jobs": len(starts) < _FEWEST_JOBS,
-            "kept_apart": kept_apart > _KEPT_APART,
-            "left_open": left_open(self._log) is not None,
-        }
-        doubts = [name for name, is_so in has_doubt.items() if is_so]
-        return Check(
-            recorded=self._recorded,
-            fcfs=fcfs,
-            nearest=None if best is fcfs else best,
-            out_of_order=out_of_order,
-            kept_apart=kept_apart,
-            trust="rough" if doubts and best.trust == "good" else best.trust,
-            doubts=doubts,
-            modelled=_modelled(system) if system else None,
-            served_by_hour=served.astype(int).tolist(),
-            recorded_by_hour=recorded.tolist(),
-            replayed_by_hour=self._weekly.tolist(),
-        )
-
-
-def _found_idle(log: Log) -> np.ndarray:
-    """The jobs that were taken at once, by a reviewer who had been free for a while."""
-    jobs = np.flatnonzero((log.reviewer != NOBODY) & ~np.isnan(log.start + log.handling))
-    found = np.zeros(len(log), bool)
-    if len(jobs):
-        jobs, usual = jobs[np.lexsort((log.start[jobs], log.reviewer[jobs]))], log.handling[jobs].mean()
-        before, after = jobs[:-1], jobs[1:]
-        idle = log.arrival[after] - (log.start + log.handling)[before]
-        is_prompt = log.waited[after] <= _PROMPT * usual
-        found[after] = (log.reviewer[before] == log.reviewer[after]) & (idle > _A_WHILE * usual) & is_prompt
-    return found
-
-
-def _means(hour: np.ndarray, outcomes: Record, hours: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """The mean queue time and the number of served jobs, by the hour of their arrival."""
-    served = outcomes.is_served
-    counts = np.bincount(hour, served, hours)
-    return ratio(np.bincount(hour, np.where(served, outcomes.queue_time, 0), hours), counts), counts
-
-
-def _modelled(system: System) -> Served | None:
-    """None if the long run is out of reach."""
-    if not keeps_up(system):
-        return None
-    least_run = 3 * settling_time(system) + (period(system) or 0)
-    if least_run * system.arrival_rates.sum() * _MODEL_RUNS > _MOST_MODEL_JOBS:
-        return None
-    service = simulate(system, [FCFS], paths=_MODEL_JOBS // JOBS_PER_PATH, runs=_MODEL_RUNS)[0].overall
-    assert service is not None
-    times = service.mean_queue_time, service.queue_time_p95, service.mean_time_to_decision
-    return Served(*times, service.within_target, service.abandoned, 0.0)
-
-
-# A record's cost is given if it lacks the times of at most this share of its jobs.
-_MOST_UNTIMED = 0.02
-_FEW_LABELS = 0.2
+# A team had separate queues if a larger share of its reviews were out of order and found their reviewer idle.
+_MAX_KEPT_APART = 0.1
+# Such a job waited at most the first share of a mean review, and the reviewer was idle for over the second.
+_PROMPT_START, _MIN_IDLE_TIME = 0.05, 0.1
+# The jobs and replications that simulate the fitted system. It is skipped if its warm-up needs too many jobs.
+_MODEL_JOBS, _MODEL_RUNS, _MAX_MODEL_JOBS = 400_000, 4, 20_000_000
+# The record's cost is reported only if at most this share of its jobs lack their times.
+_MAX_UNTIMED_SHARE = 0.02
+# A day counts as unlabelled if its share of labelled jobs is under this fraction of the best day's.
+_MIN_LABELLED_FRACTION = 0.2
 
 
 class Findings(NamedTuple):
-    """`plan` is the one that was fitted. `waits` has the records by policy, if they were asked for."""
+    """A replay's result, and the objects from which the stage writes its other files."""
 
     replay: Replay
     system: System
     log: Log
-    plan: Plan | None
-    waits: dict[str, Record]
+    plan: Plan | None  # the one that was fitted
+    waits: dict[str, Record]  # the log's own as "recorded", and with `keeps_waits` each policy's
 
 
-def replay(setting: Setting, table: ScoreTable | None, options: ReplayOptions) -> Findings:
-    """`table` has scores to draw from, if the log has none."""
-    if setting.plan:
-        setting = replace(setting, plan=for_scored_model(setting.plan, setting.log, table))
-    bench, notes = set_up(setting, table, options), list[str]()
-    log, plan = bench.log, setting.plan
-    unfitted = Candidates.unfitted(bench.sorting, bench.system, plan)
-    fcfs = bench.serve(Deployment(Strategy(unfitted.base, FCFS), bench.system))
-    record = recorded(log, bench.unit)
-    changes = find_changes(setting, bench)
-    fit = fit_on_earlier_days(setting, bench, table, options, fcfs, changes.recent, notes)
-    # Cut points that were fitted to the earlier days' own scores would flatter every order on those days.
-    is_split = fit is not None and plan is None and bench.sorting.source == "log"
-    deployed = Deployment.of(plan) if plan else None
-    compared = _compared(bench, fit.candidates if fit else unfitted, fit, deployed, is_split, options)
-    factors = bench.row_factors([*compared, *([fit.deployment] if fit else [])])
+def replay(inputs: ReplayInputs, table: ScoreTable | None, options: ReplayOptions) -> Findings:
+    """Replay a log under each policy, fit a plan to it, and test any deployed plan for drift.
 
-    def tally(tallier: Tallier, strategy: Strategy, served: Record) -> Tally:
-        return tallier.tally(strategy.policy.name, strategy.candidate.name, served, factors.get(strategy))
+    If the log has no scores, they are drawn from `table`.
+    """
+    if inputs.plan:
+        inputs = replace(inputs, plan=adopt_model_name(inputs.plan, inputs.log, table))
+    replayer = Replayer.from_inputs(inputs, table, options.seed)
+    log, routing, deployed_plan = replayer.log, replayer.routing, inputs.plan
+    unfitted = Candidates.unfitted(routing, replayer.system, deployed_plan)
+    fcfs_record = replayer.serve(Deployment(Strategy(unfitted.base, FCFS), replayer.system))
+    log_record = record_of_log(log, replayer.unit)
 
-    whole = bench.tallier(slice(None), fcfs)
-    later = bench.tallier(slice(fit.days.jobs.stop, None), fcfs) if fit else whole
-    shown = later if is_split else whole
-    as_recorded = {tallier: tallier.tally("recorded", None, record) for tallier in {whole, later}}
-    checker = Checker(log, record, as_recorded[whole].result.overall, fcfs, bench.unit)
-    has_record = log.has_starts and np.isnan(record.in_service).mean() <= _MOST_UNTIMED
-
-    results, rivals, waits, deployed_record = [], {}, {"recorded": record}, fcfs
-    with progress("Replaying", len(compared)) as report:
-        for done, deployment in enumerate(compared, 1):
-            strategy, name = deployment.strategy, deployment.strategy.policy.name
-            served = fcfs if strategy.policy.is_arrival_order else bench.serve(deployment)
-            tally_on = cache(partial(tally, strategy=strategy, served=served))
-            results.append(tally_on(shown).result)
-            if log.has_starts:
-                checker.compare(name, served, tally_on(whole).result.overall)
-            if name in BASELINES and name not in rivals:
-                rivals[name] = tally_on(later)
-            if deployment is deployed:
-                rivals["deployed"], deployed_record = tally_on(later), served
-            if options.keeps_waits:
-                waits[name] = served
-            report(done)
-    rivals |= {"recorded": as_recorded[later]} if has_record else {}
-
-    fresh = tally(later, fit.deployment.strategy, bench.serve(fit.deployment)) if fit else None
-    fitted = judge(fit, later, fresh, rivals) if fit and fresh else None
-    drift = None
-    if plan:
-        drift = judge_drift(plan, changes, bench, later, deployed_record, fresh, rivals["deployed"])
-    system, is_dealt = bench.team, bench.team.sharing == "dealt"
-    if has_seen(setting, bench, fit):
-        notes.append("The plan's rates are this very log's, so it is judged on days that it was fitted on.")
-    found_replay = Replay(
-        log=setting.file.summary(log, bench.system),
-        queue=describe(system),
-        classes=system.names,
-        reviewers="log" if setting.uses_ids else "queue_file",
-        is_dealt=is_dealt,
-        scores=bench.sorting.source,
-        days=shown.days.period,
-        recorded=as_recorded[shown].result.overall,
-        record=as_recorded[shown].result if has_record else None,
-        results=results,
-        check=checker.finish(system if setting.is_teams else None, is_dealt) if log.has_starts else None,
-        plan=fitted,
-        drift=drift,
-        unlabelled_from=_unlabelled_from(log) if bench.sorting.source == "log" else None,
-        notes=notes + _notes(setting, bench, table) + (fitted.warnings if fitted else []),
+    # Jobs from before a change point are out of date, so the new plan is not fitted on them.
+    drift_tests, notes = detect_drift(inputs, replayer), list[str]()
+    fit = fit_on_earlier_days(
+        inputs, replayer, table, options, fcfs_record, drift_tests.change_point or 0, notes
     )
-    exported = None
+
+    # Cuts that were fitted to the training days' own scores would flatter every policy on those days.
+    reports_held_out = fit is not None and deployed_plan is None and routing.source == "log"
+    all_days = replayer.summariser(slice(None), fcfs_record)
+    held_out = replayer.summariser(slice(fit.training_days.jobs.stop, None), fcfs_record) if fit else all_days
+    reported = held_out if reports_held_out else all_days
+    recorded = {days: days.summarise("recorded", None, log_record) for days in {all_days, held_out}}
+    validator = _Validator(log, log_record, recorded[all_days].result.overall, fcfs_record, replayer.unit)
+
+    deployed = Deployment.from_plan(deployed_plan) if deployed_plan else None
+    candidates = fit.candidates if fit else unfitted
+    deployments = _deployments_to_compare(replayer, candidates, fit, deployed, reports_held_out, options)
+    row_factors = replayer.row_factors([*deployments, fit.deployment] if fit else deployments)
+
+    results, held_out_baselines, records = [], {}, {"recorded": log_record}
+    deployed_record = fcfs_record
+    with progress("Replaying", len(deployments)) as report:
+        for done, deployment in enumerate(deployments, 1):
+            strategy, name = deployment.strategy, deployment.strategy.policy.name
+            record = fcfs_record if strategy.policy.is_arrival_order else replayer.serve(deployment)
+            summary_over = cache(partial(_summarise, strategy, record, row_factors))
+            results.append(summary_over(reported).result)
+            if log.has_starts:
+                validator.add(name, record, summary_over(all_days).result.overall)
+            if name in BASELINES and name not in held_out_baselines:
+                held_out_baselines[name] = summary_over(held_out)
+            if deployment is deployed:
+                held_out_baselines["deployed"], deployed_record = summary_over(held_out), record
+            if options.keeps_waits:
+                records[name] = record
+            report(done)
+    has_recorded_cost = log.has_starts and np.isnan(log_record.in_service).mean() <= _MAX_UNTIMED_SHARE
+    if has_recorded_cost:
+        held_out_baselines["recorded"] = recorded[held_out]
+
+    refitted = fitted_plan = drift = None
     if fit:
-        strategy, costed = fit.deployment
-        form = bench.sorting.forms.get(strategy.candidate.model, plan.form if plan else ScoreForm())
-        exported = strategy.plan(costed, form)
-    return Findings(found_replay, system, log, exported, waits)
+        refitted = _summarise(fit.deployment.strategy, replayer.serve(fit.deployment), row_factors, held_out)
+        fitted_plan = compare_with_baselines(fit, held_out.days, refitted, held_out_baselines)
+    if deployed_plan:
+        deployed_summary = held_out_baselines["deployed"]
+        drift = assess_deployed_plan(
+            deployed_plan, drift_tests, replayer, held_out, deployed_record, deployed_summary, refitted
+        )
+    if was_fitted_on_log(inputs, replayer, fit):
+        notes.append("The plan's rates are this very log's, so it is judged on days that it was fitted on.")
+
+    team, is_dealt = replayer.team, replayer.team.sharing == "dealt"
+    result = Replay(
+        log=inputs.file.summary(log, replayer.system),
+        queue=describe(team),
+        classes=team.names,
+        reviewers="log" if inputs.uses_ids else "queue_file",
+        is_dealt=is_dealt,
+        scores=routing.source,
+        days=reported.days.period,
+        recorded=recorded[reported].result.overall,
+        record=recorded[reported].result if has_recorded_cost else None,
+        results=results,
+        check=validator.result(team if inputs.is_long_run_team else None, is_dealt)
+        if log.has_starts
+        else None,
+        plan=fitted_plan,
+        drift=drift,
+        unlabelled_from=_unlabelled_from(log) if routing.source == "log" else None,
+        notes=notes + _notes_on_assumptions(replayer, table) + (fitted_plan.warnings if fitted_plan else []),
+    )
+    return Findings(result, team, log, _export(fit, routing, deployed_plan) if fit else None, records)
 
 
-def _compared(
-    bench: Bench,
+def _summarise(
+    strategy: Strategy, record: Record, row_factors: dict[Strategy, Totals], days: Summariser
+) -> Summary:
+    return days.summarise(strategy.policy.name, strategy.candidate.name, record, row_factors.get(strategy))
+
+
+def _export(fit: Fit, routing: Routing, deployed_plan: Plan | None) -> Plan:
+    strategy, system = fit.deployment
+    default_form = deployed_plan.form if deployed_plan else ScoreForm()
+    return strategy.plan(system, routing.forms.get(strategy.candidate.model, default_form))
+
+
+def _deployments_to_compare(
+    replayer: Replayer,
     candidates: Candidates,
     fit: Fit | None,
     deployed: Deployment | None,
-    is_split: bool,
+    reports_held_out: bool,
     options: ReplayOptions,
 ) -> list[Deployment]:
-    """List the baselines, and then each other policy at its usual settings.
+    """List the baselines, and then each other policy at its default settings.
 
-    A plan takes the place of its policy, unless it saw these days, or that would hide a baseline.
+    The deployed plan takes its policy's place, as does the fitted plan if only held-out days are reported.
+    A plan that would hide a different baseline in that way is added at the end instead.
     """
-    system = fit.system if fit and is_split else bench.system
+    system, plan = replayer.system, deployed
+    if fit and reports_held_out:
+        system, plan = fit.system, fit.deployment
     strategies = baselines(candidates.base, candidates.base_bins)
-    if not (fit or deployed or bench.sorting.source == "known"):  # the rest need bins or a Q
+    if not (
+        fit or deployed or replayer.routing.source == "known"
+    ):  # the others need bins or a confusion matrix
         return [Deployment(strategies[name], system) for name, role in BASELINES.items() if role == "base"]
-    first = deployed.strategy.candidate if deployed else candidates.short_list[0]
+    candidate = deployed.strategy.candidate if deployed else candidates.short_list[0]
     for policy in deployable_policies(system, options.select.policies):
-        strategies.setdefault(policy.name, Strategy(first, policy, policy.usual_settings(system)))
-    compared = {name: Deployment(strategy, system) for name, strategy in strategies.items()}
-    if planned := deployed or (fit.deployment if fit and is_split else None):
-        name = planned.strategy.policy.name
-        is_scored_baseline = name in BASELINES and planned.strategy.policy.uses_scores
-        if is_scored_baseline and planned.strategy != strategies[name]:
-            return [*compared.values(), planned]
-        compared[name] = planned
-    return list(compared.values())
+        strategies.setdefault(policy.name, Strategy(candidate, policy, policy.usual_settings(system)))
+    deployments = {name: Deployment(strategy, system) for name, strategy in strategies.items()}
+    if plan:
+        policy = plan.strategy.policy
+        if policy.name in BASELINES and policy.uses_scores and plan.strategy != strategies[policy.name]:
+            return [*deployments.values(), plan]
+        deployments[policy.name] = plan
+    return list(deployments.values())
 
 
 def _unlabelled_from(log: Log) -> str | None:
-    """The first day from which the share of jobs with labels stays far under the best day's."""
-    jobs, labelled = np.bincount(log.day), np.bincount(log.day, log.is_labelled)
-    is_full_day = jobs >= np.median(jobs[jobs > 0]) / 2
-    shares = labelled / np.maximum(jobs, 1)
-    last_labelled = np.flatnonzero(is_full_day & (shares >= _FEW_LABELS * shares[is_full_day].max()))[-1]
-    first = int(np.searchsorted(log.day, last_labelled, "right"))
+    """Return the date, if any, from which the share of labelled jobs stays far below the best day's."""
     if not log.is_labelled.any():
-        first = 0
-    elif not is_full_day[last_labelled + 1 :].any():
+        return log.when(0, with_time=False)
+    jobs = np.bincount(log.day)
+    labelled_shares = np.bincount(log.day, log.is_labelled) / np.maximum(jobs, 1)
+    is_full_day = jobs >= np.median(jobs[jobs > 0]) / 2
+    is_labelled_day = labelled_shares >= _MIN_LABELLED_FRACTION * labelled_shares[is_full_day].max()
+    last_labelled_day = np.flatnonzero(is_full_day & is_labelled_day)[-1]
+    if not is_full_day[last_labelled_day + 1 :].any():
         return None
-    return log.when(first, with_time=False)
+    return log.when(int(np.searchsorted(log.day, last_labelled_day, "right")), with_time=False)
 
 
-def _notes(setting: Setting, bench: Bench, table: ScoreTable | None) -> list[str]:
-    log, system, notes = bench.log, bench.system, []
-    if table and bench.sorting.source == "drawn":
+def _notes_on_assumptions(replayer: Replayer, table: ScoreTable | None) -> list[str]:
+    log, source, notes = replayer.log, replayer.routing.source, []
+    if table and source == "drawn":
         notes += table.notes
     elif table:
         notes.append("The log has its own scores, so the replay uses those and not the score table.")
-    if not log.is_labelled.any() and bench.sorting.source != "log":
+    if not log.is_labelled.any() and source != "log":
         notes.append(
             "The log has no labels, so classes are shared out by their rates, whatever the handling time."
         )
@@ -306,12 +237,159 @@ def _notes(setting: Setting, bench: Bench, table: ScoreTable | None) -> list[str
         notes.append("The log has no handling times, so they are drawn from each class's service rate.")
     if untimed := np.count_nonzero((log.fate == GAVE_UP) & np.isnan(log.waited)):
         notes.append(
-            f"{untimed:,} jobs gave up at no known time. Unless their patience is typed in, they leave at "
-            "once under every order."
+            f"{untimed:,} jobs were abandoned at an unknown time. Unless the queue file gives their "
+            "patience, they leave at once under every policy."
         )
-    if (log.fate == GAVE_UP).any() and not system.abandonment_costs.any():
+    if (log.fate == GAVE_UP).any() and not replayer.system.abandonment_costs.any():
         notes.append(
-            "A job that gives up costs only its wait, which favours an order that loses jobs. To price "
-            "that, set abandonment_cost."
+            "An abandoned job costs only its wait, which favours a policy that loses jobs. To price that, "
+            "set abandonment_cost."
         )
     return notes
+
+
+class _Validator:
+    """Compares each policy's replay with what the log recorded, and rates how far to trust the replay."""
+
+    def __init__(
+        self, log: Log, log_record: Record, recorded: Served, fcfs_record: Record, unit: float
+    ) -> None:
+        self._log, self._log_record, self._recorded, self._fcfs_record = (
+            log,
+            log_record,
+            recorded,
+            fcfs_record,
+        )
+        self._tie_tolerance = _TIE_SECONDS / unit
+        self._hour = (log.clock // HOUR).astype(np.int64)
+        self._recorded_hourly = _hourly_queue_times(self._hour, log_record)
+        self._agreements: dict[str, Agreement] = {}
+        self._mean_absolute_errors: dict[str, float] = {}
+
+    def add(self, policy: str, record: Record, replayed: Served) -> None:
+        """Compare one policy's replay of the whole log with the log's record."""
+        log_record, recorded = self._log_record, self._recorded
+        gap = replayed.mean_queue_time - recorded.mean_queue_time
+        mean_review = recorded.mean_time_to_decision - recorded.mean_queue_time
+        is_negligible = abs(gap) <= _NEGLIGIBLE_GAP * mean_review
+        if recorded.mean_queue_time:
+            error = gap / recorded.mean_queue_time
+        else:
+            error = 0.0 if is_negligible else np.inf
+        unserved_gap = abs(replayed.abandoned - recorded.abandoned) + abs(
+            replayed.unfinished - recorded.unfinished
+        )
+        correlation = self._hourly_correlation(record)
+        trust = _trust_level(0.0 if is_negligible else error, unserved_gap, correlation)
+
+        job_errors = np.abs(record.queue_time - log_record.queue_time)
+        has_same_outcome = np.isnan(record.start) == np.isnan(log_record.start)
+        is_exact = (job_errors <= self._tie_tolerance) & has_same_outcome
+        exact_share = float(is_exact[~np.isnan(job_errors)].mean())
+        self._agreements[policy] = Agreement(policy, replayed, float(error), correlation, exact_share, trust)
+        self._mean_absolute_errors[policy] = float(np.nanmean(job_errors))
+
+    def result(self, model: System | None, is_dealt: bool) -> Check:
+        """Return the validation, and simulate any `model`: the system that `select` would plan on."""
+        log = self._log
+        reviews = np.count_nonzero(~np.isnan(log.start))
+        overtook = log.start < np.fmax.accumulate(log.start) - _TIE_SECONDS
+        out_of_order = float(overtook.sum() / reviews)
+        kept_apart = 0.0 if is_dealt else float((overtook & _met_idle_reviewer(log)).sum() / reviews)
+        conditions = {
+            "few_jobs": reviews < _MIN_REVIEWS,
+            "kept_apart": kept_apart > _MAX_KEPT_APART,
+            "left_open": left_open(log) is not None,
+        }
+        warnings = [name for name, holds in conditions.items() if holds]
+
+        fcfs = self._agreements[FCFS.name]
+        better = self._better_match_than(fcfs) if out_of_order > 0 else None
+        trust = (better or fcfs).trust
+        hour_of_week = self._hour % HOURS_A_WEEK
+        recorded_means, served_jobs = _hourly_queue_times(hour_of_week, self._log_record, HOURS_A_WEEK)
+        replayed_means, _ = _hourly_queue_times(hour_of_week, self._fcfs_record, HOURS_A_WEEK)
+        return Check(
+            recorded=self._recorded,
+            fcfs=fcfs,
+            nearest=better,
+            out_of_order=out_of_order,
+            kept_apart=kept_apart,
+            trust="rough" if warnings and trust == "good" else trust,
+            doubts=warnings,
+            modelled=_simulate_fcfs(model) if model else None,
+            served_by_hour=served_jobs.astype(int).tolist(),
+            recorded_by_hour=recorded_means.tolist(),
+            replayed_by_hour=replayed_means.tolist(),
+        )
+
+    def _better_match_than(self, fcfs: Agreement) -> Agreement | None:
+        """Return the policy nearest to the record, if it earns more trust than FCFS or alone is exact."""
+        errors = self._mean_absolute_errors
+        nearest = self._agreements[min(errors, key=lambda policy: errors[policy])]
+        earns_more_trust = _TRUST_LEVELS.index(nearest.trust) < _TRUST_LEVELS.index(fcfs.trust)
+        return nearest if earns_more_trust or nearest.same_wait > _EXACT_SHARE > fcfs.same_wait else None
+
+    def _hourly_correlation(self, record: Record) -> float:
+        """Return the correlation of replayed and recorded hourly mean waits, or NaN if it is undefined."""
+        recorded, recorded_jobs = self._recorded_hourly
+        replayed, replayed_jobs = _hourly_queue_times(self._hour, record)
+        jobs = np.minimum(recorded_jobs, replayed_jobs)
+        is_used = jobs >= _MIN_JOBS_PER_HOUR
+        if is_used.sum() < _MIN_HOURS:
+            is_used = jobs >= 1
+        recorded, replayed = recorded[is_used], replayed[is_used]
+        if len(recorded) < _MIN_HOURS or min(np.ptp(recorded), np.ptp(replayed)) < self._tie_tolerance:
+            return np.nan
+        return float(np.corrcoef(recorded, replayed)[0, 1])
+
+
+def _trust_level(error: float, unserved_gap: float, correlation: float) -> str:
+    for level, tolerance in _TOLERANCES.items():
+        is_close = abs(error) <= tolerance.mean_queue_time and unserved_gap <= tolerance.unserved_share
+        if is_close and (np.isnan(correlation) or correlation >= tolerance.min_correlation):
+            return level
+    return "poor"
+
+
+def _met_idle_reviewer(log: Log) -> np.ndarray:
+    """Return whether each job was taken at once, by a reviewer who had been idle for a while."""
+    met_idle = np.zeros(len(log), bool)
+    jobs = np.flatnonzero((log.reviewer != NOBODY) & ~np.isnan(log.start + log.handling))
+    if len(jobs):
+        mean_review = log.handling[jobs].mean()
+        by_reviewer = jobs[np.lexsort((log.start[jobs], log.reviewer[jobs]))]
+        previous, current = by_reviewer[:-1], by_reviewer[1:]
+        was_idle = log.arrival[current] - (log.start + log.handling)[previous] > _MIN_IDLE_TIME * mean_review
+        is_prompt = log.waited[current] <= _PROMPT_START * mean_review
+        met_idle[current] = (log.reviewer[previous] == log.reviewer[current]) & was_idle & is_prompt
+    return met_idle
+
+
+def _hourly_queue_times(
+    hour: np.ndarray, record: Record, min_hours: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean queue time and the number of served jobs, by hour of arrival."""
+    is_served = record.is_served
+    counts = np.bincount(hour, is_served, min_hours)
+    total_times = np.bincount(hour, np.where(is_served, record.queue_time, 0), min_hours)
+    return divide_or_nan(total_times, counts), counts
+
+
+def _simulate_fcfs(system: System) -> Served | None:
+    """Return the long-run service under FCFS, or None if the system is unstable or too slow to warm up."""
+    if not keeps_up(system):
+        return None
+    min_run_time = 3 * settling_time(system) + (period(system) or 0)
+    if min_run_time * system.arrival_rates.sum() * _MODEL_RUNS > _MAX_MODEL_JOBS:
+        return None
+    service = simulate(system, [FCFS], paths=_MODEL_JOBS // JOBS_PER_PATH, runs=_MODEL_RUNS)[0].overall
+    assert service is not None
+    return Served(
+        mean_queue_time=service.mean_queue_time,
+        queue_time_p95=service.queue_time_p95,
+        mean_time_to_decision=service.mean_time_to_decision,
+        within_target=service.within_target,
+        abandoned=service.abandoned,
+        unfinished=0.0,
+    )

@@ -1,4 +1,4 @@
-"""What a replay finds. Times are in the log's time unit, and an interval is a 95% one."""
+"""The stored results of a replay. Times are in the log's time unit, and confidence intervals are 95%."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,10 +11,10 @@ from evaluate.staffing import StaffedPlan
 
 @dataclass(frozen=True)
 class Served:
-    """The service that all jobs got. Times are over served jobs, and shares are of arrivals.
+    """The service over all classes. Times are over the served jobs, and shares are of arrivals.
 
-    `unfinished` jobs still waited when the log ended. Such a job counts towards `within_target` only if it
-    had missed the target by then.
+    `unfinished` jobs were still waiting when the log ended. Such a job enters `within_target` only if it had
+    missed its target by then.
     """
 
     mean_queue_time: float
@@ -27,18 +27,14 @@ class Served:
 
 @dataclass(frozen=True)
 class Replayed:
-    """One policy on some of the log's days, or the record itself. The lists are by class.
-
-    `cost` is per time unit, and `saving` is the share of FCFS's cost that it spares. `intervals` has those of
-    these two and of the figures in `overall`, unless there are too few days.
-    """
+    """The results of one strategy, or of the log's own record, on a range of days. The lists are by class."""
 
     policy: str
     candidate: str | None
-    cost: float
-    saving: float
+    cost: float  # per time unit
+    saving: float  # as a share of FCFS's cost
     overall: Served
-    intervals: dict[str, Interval]
+    intervals: dict[str, Interval]  # of cost, saving and the fields of `overall`; empty with too few days
     mean_queue_time: list[float]
     queue_time_p95: list[float]
     mean_time_to_decision: list[float]
@@ -49,46 +45,36 @@ class Replayed:
 
 @dataclass(frozen=True)
 class Agreement:
-    """One policy's replay against the record, over the whole log. `trust` is good, rough or poor.
-
-    `error` is relative, and of the mean queue time. `same_wait` is the share of jobs with the very same wait
-    and fate.
-    """
+    """How well one policy's replay matches the log's record, over the whole log."""
 
     policy: str
     replayed: Served
-    error: float
-    hourly_correlation: float
-    same_wait: float
-    trust: str
+    error: float  # the relative error of the mean queue time
+    hourly_correlation: float  # of the mean queue times, by hour of arrival
+    same_wait: float  # the share of jobs with exactly the recorded wait and outcome
+    trust: str  # good, rough or poor
 
 
 @dataclass(frozen=True)
 class Check:
-    """`nearest` is an order that fits the record better than FCFS does, if the team had another order.
-
-    `out_of_order` is the share of reviews that began before an older job's, and `kept_apart` that for which
-    a reviewer had stood idle meanwhile. `trust` is of the whole replay, and `doubts` say what lowered it.
-    `modelled` is FCFS on the system that `select` plans on, with drawn jobs. The lists have the 168 hours
-    from Monday.
-    """
+    """The validation of the replay against the log's record. The lists have the 168 hours from Monday."""
 
     recorded: Served
     fcfs: Agreement
-    nearest: Agreement | None
-    out_of_order: float
-    kept_apart: float
-    trust: str
-    doubts: list[str]
-    modelled: Served | None
+    nearest: Agreement | None  # a policy that matches better than FCFS, if the team did not follow FCFS
+    out_of_order: float  # the share of reviews that began before an older job's
+    kept_apart: float  # the share that did so with a reviewer who had been idle, a sign of separate queues
+    trust: str  # in the replay as a whole: good, rough or poor
+    doubts: list[str]  # the warnings that limit trust to rough: few_jobs, kept_apart or left_open
+    modelled: Served | None  # FCFS, simulated on the system that `select` plans on
     served_by_hour: list[int]
-    recorded_by_hour: list[float]
-    replayed_by_hour: list[float]
+    recorded_by_hour: list[float]  # the mean queue time in the record
+    replayed_by_hour: list[float]  # and in the FCFS replay
 
 
 @dataclass(frozen=True)
-class Rival:
-    """Another strategy on a plan's `judged_on` days, and the share of its cost that the plan saves."""
+class BaselineComparison:
+    """A baseline's result on a plan's held-out days, and the share of its cost that the plan saves."""
 
     result: Replayed
     saving: float
@@ -97,22 +83,22 @@ class Rival:
 
 @dataclass(frozen=True)
 class FittedPlan:
-    """Chosen on the earlier days, judged on the later. Rivals are the baselines, recorded and deployed."""
+    """A plan that was fitted on the log's earlier days, and its result on the held-out later days."""
 
     plan: StaffedPlan
     fitted_on: Period
     judged_on: Period
     result: Replayed
-    rivals: dict[str, Rival]
+    rivals: dict[str, BaselineComparison]  # the baselines by policy name, "recorded" and "deployed"
     warnings: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class Change:
-    """`kind` is arrival_rate, service_rate, mix (a queue's share of jobs), confusion (an entry of Q) or
-    unscored.
+    """One quantity that was tested for drift: the value that the plan assumes, and the one in the log.
 
-    It is of the whole log, unless it has drifted only `since` a day.
+    `kind` is arrival_rate, service_rate, mix (a queue's share of the jobs), confusion (an entry of the
+    confusion matrix) or unscored (the share of jobs with no score).
     """
 
     kind: str
@@ -121,50 +107,43 @@ class Change:
     observed: float
     interval: Interval | None
     has_drifted: bool
-    since: str | None = None
+    since: str | None = None  # the date of a change point. `observed` is then of the days from there on
 
 
 @dataclass(frozen=True)
 class Drift:
-    """`saving` is that of planning afresh, on the later days. The flags are None with too few days.
-
-    `lately` is the deployed plan on the `recent` days: since any new drift, or else the later ones.
-    """
+    """Whether the log has drifted from a deployed plan. The flags are None with too few days."""
 
     policy: str
     has_drifted: bool | None
     changes: list[Change]
-    saving: float | None
+    saving: float | None  # of a refitted plan over the deployed one, on the held-out days
     interval: Interval | None
     should_replan: bool | None
-    recent: Period
-    lately: Replayed
+    recent: Period  # the days since the change point, or else the held-out days
+    lately: Replayed  # the deployed plan's result on those days
 
 
 @dataclass(frozen=True)
 class Replay:
-    """`recorded`, `record` and `results` are of the same `days`. `check` needs the log's start times.
-
-    `queue` describes the team, with what the log supplied. `reviewers` is log or queue_file, and `scores`
-    is the source of a `Sorting`. `unlabelled_from` is the day from which scored jobs have few labels.
-    """
+    """The result of the replay stage."""
 
     log: LogSummary
-    queue: dict[str, Any]
+    queue: dict[str, Any]  # the team as a queue file describes it, with the values that the log supplied
     classes: list[str]
-    reviewers: str
+    reviewers: str  # their source: log or queue_file
     is_dealt: bool
-    scores: str
-    days: Period
+    scores: str  # their source: see `Routing.source`
+    days: Period  # those that `recorded`, `record` and `results` cover
     recorded: Served
-    record: Replayed | None
+    record: Replayed | None  # None if the log lacks too many times to compute its cost
     results: list[Replayed]
-    check: Check | None
+    check: Check | None  # None if the log has no start times
     plan: FittedPlan | None
     drift: Drift | None
-    unlabelled_from: str | None
+    unlabelled_from: str | None  # the date from which few of the scored jobs have labels
     notes: list[str]
-    reading: list[str] = field(default_factory=list)
+    reading: list[str] = field(default_factory=list)  # how the scores were read
 
     @property
     def knows_classes(self) -> bool:

@@ -1,6 +1,7 @@
-"""What the classifier made of each of a log's jobs, and so which queue it joins."""
+"""Route a log's jobs to queues, by the classifier's outputs or by the best available substitute for them."""
 
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from evaluate.candidates import (
     threshold_name,
     threshold_routes,
 )
-from evaluate.comparison.strategy import FLAGGED_FROM
+from evaluate.comparison.strategy import DEFAULT_THRESHOLD
 from evaluate.review_log.classes import group_of_class, paper_names
 from evaluate.review_log.jobs import Log
 from evaluate.review_log.unlabelled import spread_evenly
@@ -22,125 +23,88 @@ from queueing.scheduler.intake import ScoreForm
 from queueing.scheduler.plan import Plan
 from queueing.system import System
 
-KNOWN = "true_class"
+Source = Literal["queues", "log", "drawn", "plan", "known"]
+
+# The name of the perfect model that stands in when classes are known on arrival.
+_PERFECT_MODEL = "true_class"
 
 
 @dataclass(frozen=True, eq=False)
-class Sorting:
-    """Each job is like one of `rows`.
+class Routing:
+    """The classifier's output for each of a log's jobs: job j has that of row `row_of_job[j]` of `rows`.
 
-    `source` is log, drawn (from a score table), plan (by its Q), queues (of the simulator's record) or known.
-    `forms` has how each model's scores were written.
+    `source` says where the outputs come from. In order of preference:
+
+    - queues: the log is the simulator's own record, which names each job's queue.
+    - log: the log's scores or predictions.
+    - drawn: a random row of the job's class in a score table.
+    - plan: a random queue, from a deployed plan's confusion matrix.
+    - known: the job's true class.
     """
 
-    source: str
+    source: Source
     rows: Sample
     row_of_job: np.ndarray
-    forms: dict[str, ScoreForm] = field(default_factory=dict)
+    forms: dict[str, ScoreForm] = field(default_factory=dict)  # how each model's scores were written
 
     def queues(self, candidate: Candidate) -> np.ndarray:
+        """Return the queue that the candidate routes each job to."""
         return queues_of(self.rows, candidate.model, candidate.routes).astype(np.uint16)[self.row_of_job]
 
-    def trusted(self, system: System) -> Candidate:
-        """Return the base model at 0.5, or its predictions, taken to be right. That needs no fitting."""
+    def naive_candidate(self, system: System) -> Candidate:
+        """Return the base model, at the default threshold, as if it were always right. That needs no fit."""
         model, classes = base_model(self.rows.values), np.arange(len(system))
         name, kind, routes = model, "prediction", prediction_routes(system)
         if self.rows.has_scores(model):
-            name, kind = threshold_name(model, FLAGGED_FROM), "threshold"
-            routes = threshold_routes(system, FLAGGED_FROM)
+            name, kind = threshold_name(model, DEFAULT_THRESHOLD), "threshold"
+            routes = threshold_routes(system, DEFAULT_THRESHOLD)
         return Candidate(name, model, kind, routes, np.eye(len(system)), None, classes, counted=False)
 
 
-def candidate_of(plan: Plan) -> Candidate:
-    first = plan.routes[0]
-    name, kind = (plan.model, "prediction") if first.predictions else (bins_name(plan.model), "bins")
-    is_one_cut = len(first.cuts) == 1 and not first.urgency
-    if is_one_cut and plan.routes == threshold_routes(plan.system, first.cuts[0]):
-        name, kind = threshold_name(plan.model, first.cuts[0]), "threshold"
-    return Candidate(name, plan.model, kind, plan.routes, plan.confusion, None, plan.nominal, counted=False)
-
-
-def sort_jobs(log: Log, system: System, table: ScoreTable | None, plan: Plan | None, seed: int) -> Sorting:
-    """By the log's own scores, or else those of `table`, or else by the plan's Q, or else by true class."""
-    random = np.random.default_rng([seed, 1])
+def sort_jobs(log: Log, system: System, table: ScoreTable | None, plan: Plan | None, seed: int) -> Routing:
+    """Route the log's jobs by the best source that is available, and add any notes to the log's."""
+    rng = np.random.default_rng([seed, 1])
     if log.output_problem:
         raise InputError(log.output_problem)
     log.notes.extend(log.output_notes)
-    if plan and log.queue is not None and (recorded := _recorded_queues(log, plan)):
-        return recorded
+    if plan and (routing := _from_recorded_queues(log, plan)):
+        return routing
     if _has_outputs(log):
         if not (plan or log.is_labelled.any()):
             raise InputError(
                 f"{log.source} has scores and no labels that show what they mean. Add labels, or give "
                 "replay.plan, whose Q then stands in for them."
             )
-        sorting = _from_log(log, random)
+        routing = _from_log(log, rng)
     elif table:
-        sorting = replace(drawn_from(table.test or table.val, log, random), forms=table.forms)
+        routing = replace(draw_from_rows(table.test or table.val, log, rng), forms=table.forms)
     elif plan:
-        return _from_plan(log, plan, random)
+        return _from_confusion(log, plan, rng)
     else:
         classes = np.arange(len(system))
-        return Sorting("known", Sample(classes, group_of_class(system), {KNOWN: classes}), log.true_class)
-    return _for_plan(sorting, plan) if plan else sorting
+        return Routing(
+            "known", Sample(classes, group_of_class(system), {_PERFECT_MODEL: classes}), log.true_class
+        )
+    return _match_to_plan(routing, plan) if plan else routing
 
 
-def drawn_from(rows: Sample, log: Log, random: np.random.Generator) -> Sorting:
-    return Sorting("drawn", rows, _one_alike(log.true_class, rows.true_class, random))
+def draw_from_rows(rows: Sample, log: Log, rng: np.random.Generator) -> Routing:
+    """Give each job the outputs of a random labelled row of its class."""
+    return Routing("drawn", rows, _draw_matching_rows(log.true_class, rows.true_class, rng))
 
 
-def with_classes_of_plan(log: Log, plan: Plan, queue: np.ndarray) -> Log:
-    """For a log with no labels: each queue holds the classes that the plan believes."""
-    flow, true_class = plan.system.arrival_rates[:, None] * plan.confusion, log.true_class.copy()
-    for own in np.unique(queue):
-        if flow[:, own].any():
-            true_class[queue == own] = spread_evenly(flow[:, own], int((queue == own).sum()))
-    return replace(log, true_class=true_class)
+def plan_candidate(plan: Plan) -> Candidate:
+    """Rebuild the candidate that a plan was made from."""
+    route = plan.routes[0]
+    name, kind = (plan.model, "prediction") if route.predictions else (bins_name(plan.model), "bins")
+    has_one_cut = len(route.cuts) == 1 and not route.urgency
+    if has_one_cut and plan.routes == threshold_routes(plan.system, route.cuts[0]):
+        name, kind = threshold_name(plan.model, route.cuts[0]), "threshold"
+    return Candidate(name, plan.model, kind, plan.routes, plan.confusion, None, plan.nominal, counted=False)
 
 
-def is_scored(log: Log, model: str) -> np.ndarray:
-    """Whether the log gives each job's score, by that model or by its only one."""
-    values = log.outputs.get(model, next(iter(log.outputs.values()), None))
-    return np.ones(len(log), bool) if values is None else _is_filled(values)
-
-
-def _is_filled(values: np.ndarray) -> np.ndarray:
-    if values.ndim == 2:
-        return ~np.isnan(values[:, 0])
-    return ~np.isnan(values) if values.dtype.kind == "f" else values >= 0
-
-
-def _from_log(log: Log, random: np.random.Generator) -> Sorting:
-    values = {}
-    for model, own in log.outputs.items():
-        is_filled, own = _is_filled(own), own.copy()
-        if not is_filled.any():
-            continue
-        if blank := np.count_nonzero(~is_filled):
-            log.notes.append(
-                f"Jobs with no score from {model} take a random other's, which tells nothing of their "
-                f"class: {blank:,} of {len(log):,}."
-            )
-            own[~is_filled] = own[is_filled][_one_alike(log.group[~is_filled], log.group[is_filled], random)]
-        values[model] = own
-    return Sorting("log", Sample(log.true_class, log.group, values), np.arange(len(log)), log.forms)
-
-
-def _one_alike(kind: np.ndarray, rows: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """For each job, a random one of the `rows` of its kind, or of all if none is."""
-    drawn = np.empty(len(kind), np.int64)
-    for k in np.unique(kind):
-        own = np.flatnonzero(rows == k)
-        drawn[kind == k] = random.choice(own if len(own) else len(rows), np.count_nonzero(kind == k))
-    return drawn
-
-
-def _has_outputs(log: Log) -> bool:
-    return any(_is_filled(values).any() for values in log.outputs.values())
-
-
-def for_scored_model(plan: Plan, log: Log, table: ScoreTable | None) -> Plan:
-    """Give the plan the name of the one model that has scores, so that a plan fitted to them names that."""
+def adopt_model_name(plan: Plan, log: Log, table: ScoreTable | None) -> Plan:
+    """Rename the plan's model after the only model with scores, so that a refitted plan names that one."""
     models = list(log.outputs if _has_outputs(log) else table.val.values if table else [])
     if len(models) != 1 or models[0] in (ONLY_MODEL, plan.model):
         return plan
@@ -148,50 +112,109 @@ def for_scored_model(plan: Plan, log: Log, table: ScoreTable | None) -> Plan:
     return replace(plan, model=models[0])
 
 
-def _for_plan(sorting: Sorting, plan: Plan) -> Sorting:
-    """With the plan's model among the others. A lone column with no name is taken to be that model's."""
-    rows, where = sorting.rows, "the log" if sorting.source == "log" else "the score table"
+def impute_classes(log: Log, plan: Plan, queue_of_job: np.ndarray) -> Log:
+    """Give an unlabelled log's jobs classes, in the mix that the plan expects in each queue."""
+    flow, true_class = plan.system.arrival_rates[:, None] * plan.confusion, log.true_class.copy()
+    for queue in np.unique(queue_of_job):
+        in_queue = queue_of_job == queue
+        if flow[:, queue].any():
+            true_class[in_queue] = spread_evenly(flow[:, queue], int(in_queue.sum()))
+    return replace(log, true_class=true_class)
+
+
+def is_scored(log: Log, model: str) -> np.ndarray:
+    """Return whether each job has a score from the model, or else the log's first. With no model, all do."""
+    outputs = log.outputs.get(model, next(iter(log.outputs.values()), None))
+    return np.ones(len(log), bool) if outputs is None else _is_present(outputs)
+
+
+def _is_present(outputs: np.ndarray) -> np.ndarray:
+    """Missing scores and probabilities are NaN, and missing predictions are negative."""
+    if outputs.ndim == 2:
+        return ~np.isnan(outputs[:, 0])
+    return ~np.isnan(outputs) if outputs.dtype.kind == "f" else outputs >= 0
+
+
+def _has_outputs(log: Log) -> bool:
+    return any(_is_present(outputs).any() for outputs in log.outputs.values())
+
+
+def _from_log(log: Log, rng: np.random.Generator) -> Routing:
+    """Use the log's own outputs. A missing one is copied from a random job of the same group."""
+    by_model = {}
+    for model, outputs in log.outputs.items():
+        is_present = _is_present(outputs)
+        if not is_present.any():
+            continue
+        by_model[model] = outputs.copy()
+        if missing := np.count_nonzero(~is_present):
+            log.notes.append(
+                f"Jobs with no score from {model} take a random other's, which tells nothing of their "
+                f"class: {missing:,} of {len(log):,}."
+            )
+            donors = _draw_matching_rows(log.group[~is_present], log.group[is_present], rng)
+            by_model[model][~is_present] = outputs[is_present][donors]
+    return Routing("log", Sample(log.true_class, log.group, by_model), np.arange(len(log)), log.forms)
+
+
+def _draw_matching_rows(job_keys: np.ndarray, row_keys: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw a row for each job from those with its key, or from all rows if none has that key."""
+    row_of_job = np.empty(len(job_keys), np.int64)
+    for key in np.unique(job_keys):
+        has_key, matching = job_keys == key, np.flatnonzero(row_keys == key)
+        row_of_job[has_key] = rng.choice(
+            matching if len(matching) else len(row_keys), np.count_nonzero(has_key)
+        )
+    return row_of_job
+
+
+def _from_confusion(log: Log, plan: Plan, rng: np.random.Generator) -> Routing:
+    queue_of_job = np.empty(len(log), np.int64)
+    for k, shares in enumerate(plan.confusion):
+        in_class = log.true_class == k
+        queue_of_job[in_class] = rng.choice(len(shares), np.count_nonzero(in_class), p=shares / shares.sum())
+    return _from_queues("plan", plan, queue_of_job)
+
+
+def _from_recorded_queues(log: Log, plan: Plan) -> Routing | None:
+    """Use the log's column of queues, if it has one whose names are those of the plan's queues."""
+    if log.queue is None:
+        return None
+    names, codes = np.unique(log.queue, return_inverse=True)
+    bin_names = replace(plan_candidate(plan), kind="bins").queue_names(plan.system)
+    for plan_names in (bin_names, plan.system.names, paper_names(plan.system)):
+        if set(names) <= set(plan_names):
+            return _from_queues("queues", plan, np.array([plan_names.index(name) for name in names])[codes])
+    return None
+
+
+def _from_queues(source: Source, plan: Plan, queue_of_job: np.ndarray) -> Routing:
+    queues = np.arange(len(plan.nominal))
+    return Routing(source, Sample(plan.nominal, np.zeros_like(queues), {plan.model: queues}), queue_of_job)
+
+
+def _match_to_plan(routing: Routing, plan: Plan) -> Routing:
+    """Require the kind of output that the plan routes by. A lone column is taken to be the plan's model's."""
+    rows, is_from_log = routing.rows, routing.source == "log"
+    where = "the log" if is_from_log else "the score table"
     if plan.model not in rows.values:
         if len(rows.values) > 1:
-            setting = f"{'log.' * (sorting.source == 'log')}columns.score_{plan.model}"
+            columns_key = "log.columns" if is_from_log else "columns"
             raise InputError(
                 f"The plan's model is {plan.model!r}, and {where} has no column for it. Name one with "
-                f"{setting}."
+                f"{columns_key}.score_{plan.model}."
             )
-        ((model, values),) = rows.values.items()
-        rows = replace(rows, values={plan.model: values})
-        sorting = replace(sorting, forms={plan.model: sorting.forms.get(model, plan.form)})
-    needed, is_there = "score", rows.has_scores(plan.model)
+        ((model, outputs),) = rows.values.items()
+        rows = replace(rows, values={plan.model: outputs})
+        routing = replace(routing, rows=rows, forms={plan.model: routing.forms.get(model, plan.form)})
     if plan.routes[0].predictions:
-        needed, is_there = "prediction", not is_there
+        needed, is_available = "prediction", not rows.has_scores(plan.model)
     elif plan.routes[0].urgency:
-        needed, is_there = "class probabilities", rows.has_probabilities(plan.model)
-    if not is_there:
+        needed, is_available = "class probabilities", rows.has_probabilities(plan.model)
+    else:
+        needed, is_available = "score", rows.has_scores(plan.model)
+    if not is_available:
         raise InputError(
             f"The plan sorts by {needed}, and {where} has none for {plan.model!r}. Add that column."
         )
-    return replace(sorting, rows=rows)
-
-
-def _by_queue(source: str, plan: Plan, queue: np.ndarray) -> Sorting:
-    queues = np.arange(len(plan.nominal))
-    return Sorting(source, Sample(plan.nominal, np.zeros_like(queues), {plan.model: queues}), queue)
-
-
-def _from_plan(log: Log, plan: Plan, random: np.random.Generator) -> Sorting:
-    queue = np.empty(len(log), np.int64)
-    for k, chances in enumerate(plan.confusion):
-        own = log.true_class == k
-        queue[own] = random.choice(len(chances), np.count_nonzero(own), p=chances / chances.sum())
-    return _by_queue("plan", plan, queue)
-
-
-def _recorded_queues(log: Log, plan: Plan) -> Sorting | None:
-    """The simulator's own record names each job's queue."""
-    assert log.queue is not None
-    names, codes = np.unique(log.queue, return_inverse=True)
-    bins = replace(candidate_of(plan), kind="bins").queue_names(plan.system)
-    for known in (bins, plan.system.names, paper_names(plan.system)):
-        if set(names) <= set(known):
-            return _by_queue("queues", plan, np.array([known.index(name) for name in names])[codes])
-    return None
+    return routing

@@ -1,12 +1,13 @@
-"""A log's jobs and reviewers, ready to be served in any order.
+"""Load a replay's inputs, and turn the log into a workload that any strategy can serve.
 
-What a replay starts from: a log, and the team that a queue file or a deployed plan makes of it.
+The inputs are a log, and a queue file that describes the team or is derived from a deployed plan. The
+workload is the log's jobs and reviewers, with missing handling times and patience drawn at random.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,108 +31,122 @@ from queueing.system import System
 from queueing.system.description import RATE_KEYS, STAFFING_KEYS, describe, has_staffing, is_team
 from queueing.system.times import UNITS
 
-# A log's jobs have their own times, so these keys mean nothing to a replay.
-_OF_DRAWN_JOBS = ("horizon", "arrival_shift", "service_shift")
-_FEW_OVERLAPS = 0.1
+# These keys shape simulated jobs. A log's jobs have their own times, so a replay drops them.
+_SIMULATION_KEYS = ("horizon", "arrival_shift", "service_shift")
+# A log is of one reviewer if at most this share of its reviews overlap. A convention, for untidy records.
+_MAX_OVERLAP_SHARE = 0.1
+# Times are rounded to this many bits of the log's length. A double has 53, so their sums stay exact.
+_TIME_BITS = 48
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
-    """`file` has been made a team's, unless it `is_teams` as it was given.
+class ReplayInputs:
+    """A log, the team that serves it, and optionally a deployed plan to test."""
 
-    `planned` is the deployed plan's system, with the whole team's rates.
-    """
-
-    file: QueueFile
+    file: QueueFile  # converted to describe a team
     log: Log
-    uses_ids: bool
-    is_teams: bool
+    uses_ids: bool  # whether the reviewers are the log's, and not the queue file's
+    is_long_run_team: bool  # whether the file already described a team, with no horizon
     plan: Plan | None
-    planned: System | None
+    planned_system: System | None  # the plan's system, with the whole team's arrival rates
 
 
 def file_for(name: str, system: System) -> QueueFile:
-    """A queue file in which all of a system is typed."""
-    typed = {key: value for key, value in describe(all_jobs(system)).items() if value is not None}
-    typed |= {"reviewers": system.one_of} if system.one_of > 1 else {}
-    return QueueFile(name, typed, None, LogOptions(time_unit=system.time_unit or "hour"))
+    """Return a queue file that spells out the whole system."""
+    entries = {key: value for key, value in describe(all_jobs(system)).items() if value is not None}
+    if system.one_of > 1:
+        entries["reviewers"] = system.one_of
+    return QueueFile(name, entries, None, LogOptions(time_unit=system.time_unit or "hour"))
 
 
 def file_for_plan(name: str, plan: Plan) -> QueueFile:
-    """The plan's costs, targets and team. The log is to supply the rest afresh."""
+    """Return a queue file with a plan's costs, targets and team. The rest is left for the log to supply."""
     file = file_for(name, plan.system)
-    typed = {key: value for key, value in file.typed.items() if key != "arrival_profile"}
-    return replace(file, typed=_without(typed, ("service", "patience")), is_plans=True)
+    entries = _without_keys(file.typed, ["arrival_profile"])
+    return replace(file, typed=_without_class_keys(entries, ["service", "patience"]), is_plans=True)
 
 
 def file_for_log(path: Path) -> QueueFile:
-    """With no queue at all, the log's classes cost alike."""
+    """Return a queue file in which each label in the log is a class with the same cost."""
     classes = [{"label": label, "cost": 1} for label in read_labels(path, LogOptions())]
     return QueueFile("the command", {"classes": classes})
 
 
 def open_setting(
     file: QueueFile, path: Path, plan: Plan | None, prefers_ids: bool, scale: Scale | None = None
-) -> Setting:
-    """`scale` is what the settings say of the log's scores. A plan says what it was made for."""
-    planned, scale = None, scale or Scale()
+) -> ReplayInputs:
+    """Read the log at `path`, and reconcile it with the queue file and any deployed plan.
+
+    With `prefers_ids`, the reviewers come from the log if it has their ids. `scale` is that of the log's
+    scores. A plan that was made for logits implies those, unless `scale` says percentages.
+    """
+    scale = scale or Scale()
     if plan and plan.form.logits and not scale.percent:
         scale = replace(scale, logits=True)
     file = replace(file, log_options=replace(file.log_options, scale=scale))
+    planned_system = None
     if plan:
-        file = _matched_to(plan, file)
+        file = _align_with_plan(file, plan)
         # Older plans for one of several reviewers do not say of how many.
         one_of = plan.system.one_of if plan.system.one_of > 1 or plan.system.sharing else file.outline.one_of
-        planned = all_jobs(replace(plan.system, one_of=one_of))
-    as_team = _as_team(file, "shared")
-    log = as_team.read_log(path, planned)
+        planned_system = all_jobs(replace(plan.system, one_of=one_of))
+
+    team_file = _as_team(file, "shared")
+    log = team_file.read_log(path, planned_system)
     if not log.has_times_of_day:
         raise InputError(
             f"{path} has dates and no times of day, so it cannot be replayed. Export the times too."
         )
+
     uses_ids = prefers_ids and log.has_reviewers
-    if not uses_ids and not is_team(file.typed) and file.outline.one_of > 1:
-        as_team = _as_team(file, "dealt")
-    if uses_ids and file.is_plans:  # a plan's team may have changed since
-        typed = {key: value for key, value in as_team.typed.items() if key not in STAFFING_KEYS}
-        as_team = replace(as_team, typed={"sharing": "shared"} | typed)
-    if not uses_ids and not has_staffing(file.typed):
-        _require_one_at_a_time(log, file)
+    if not uses_ids:
+        if not is_team(file.typed) and file.outline.one_of > 1:
+            team_file = _as_team(file, "dealt")
+        if not has_staffing(file.typed):
+            _require_single_reviewer(log, file)
+    elif file.is_plans:  # the team may have changed since the plan was made
+        team_file = replace(
+            team_file, typed={"sharing": "shared"} | _without_keys(team_file.typed, STAFFING_KEYS)
+        )
     if plan:
-        as_team = replace(as_team, typed=_without(as_team.typed, RATE_KEYS))
-    return Setting(as_team, log, uses_ids, is_team(file.typed) and "horizon" not in file.typed, plan, planned)
+        team_file = replace(team_file, typed=_without_class_keys(team_file.typed, RATE_KEYS))
+    is_long_run_team = is_team(file.typed) and "horizon" not in file.typed
+    return ReplayInputs(team_file, log, uses_ids, is_long_run_team, plan, planned_system)
 
 
-def _require_one_at_a_time(log: Log, file: QueueFile) -> None:
+def _require_single_reviewer(log: Log, file: QueueFile) -> None:
     is_timed = ~np.isnan(log.start + log.handling)
     reviews = Spells(log.start[is_timed], (log.start + log.handling - 1)[is_timed])
-    at_once = reviews.count_at(reviews.start)
-    if len(at_once) and np.mean(at_once > 1) > _FEW_OVERLAPS:
+    concurrent = reviews.count_at(reviews.start)
+    if len(concurrent) and np.mean(concurrent > 1) > _MAX_OVERLAP_SHARE:
         raise InputError(
-            f"{log.source} has up to {at_once.max():,} reviews at once, and {file.name} names no team. Give "
-            "a queue_file with sharing: shared, and reviewers or shifts."
+            f"{log.source} has up to {concurrent.max():,} reviews at once, and {file.name} names no team. "
+            "Give a queue_file with sharing: shared, and reviewers or shifts."
         )
 
 
-def _as_team(file: QueueFile, sharing: str) -> QueueFile:
-    typed = {key: value for key, value in file.typed.items() if key not in _OF_DRAWN_JOBS}
-    if not is_team(typed):
-        typed["sharing"] = sharing
-        typed |= {"reviewers": max(round(file.outline.one_of), 1)} if "reviewers" in typed else {}
-    return replace(file, typed=typed)
+def _as_team(file: QueueFile, default_sharing: str) -> QueueFile:
+    entries = _without_keys(file.typed, _SIMULATION_KEYS)
+    if not is_team(entries):
+        entries["sharing"] = default_sharing
+        if "reviewers" in entries:
+            entries["reviewers"] = max(round(file.outline.one_of), 1)
+    return replace(file, typed=entries)
 
 
-def _without(typed: dict[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
-    classes = [{key: value for key, value in entry.items() if key not in keys} for entry in typed["classes"]]
-    return typed | {"classes": classes}
+def _without_keys(entries: dict[str, Any], keys: Collection[str]) -> dict[str, Any]:
+    return {key: value for key, value in entries.items() if key not in keys}
 
 
-def _matched_to(plan: Plan, file: QueueFile) -> QueueFile:
-    """With its classes in the plan's order."""
-    ours, theirs = (
-        [own.key for own in system.classes] for system in (_as_team(file, "shared").outline, plan.system)
-    )
-    if set(ours) != set(theirs):
+def _without_class_keys(entries: dict[str, Any], keys: Collection[str]) -> dict[str, Any]:
+    return entries | {"classes": [_without_keys(job_class, keys) for job_class in entries["classes"]]}
+
+
+def _align_with_plan(file: QueueFile, plan: Plan) -> QueueFile:
+    """Put the file's classes in the plan's order. Raise InputError if the two describe different queues."""
+    file_keys = [job_class.key for job_class in _as_team(file, "shared").outline.classes]
+    plan_keys = [job_class.key for job_class in plan.system.classes]
+    if set(file_keys) != set(plan_keys):
         raise InputError(
             f"The plan's classes are {', '.join(plan.system.names[:12])}, and {file.name} has others. Give "
             "the queue file that the plan was made for, or none."
@@ -141,7 +156,7 @@ def _matched_to(plan: Plan, file: QueueFile) -> QueueFile:
             f"The plan's time unit is the {plan.system.time_unit}, and that of {file.name} is the "
             f"{file.log_options.time_unit}. Give the queue file that the plan was made for, or none."
         )
-    classes = [file.typed["classes"][ours.index(key)] for key in theirs]
+    classes = [file.typed["classes"][file_keys.index(key)] for key in plan_keys]
     file = replace(file, typed=file.typed | {"classes": classes})
     if "positive" not in file.typed:
         file = file.with_positive(plan.system.positive)
@@ -153,161 +168,173 @@ def _matched_to(plan: Plan, file: QueueFile) -> QueueFile:
     return file
 
 
-# Times are held to this many bits of the log's length, which leaves room for sums of them to be exact.
-_BITS = 48
+class Pool(NamedTuple):
+    """Some jobs, and the reviewers who serve them: the whole team, or one reviewer if jobs are dealt."""
+
+    jobs: np.ndarray | slice
+    staff: Duty | Rota
 
 
 @dataclass(frozen=True, eq=False)
 class Workload:
-    """Times are in the system's unit. `review` is a job's time from start to decision, and its `work` the
-    reviewer's. `desks` are the jobs that share a queue, with who serves them. Nothing starts after `until`.
-    """
+    """A log's jobs and reviewers, ready to be served under any strategy. Times are in the system's unit."""
 
-    jobs: GivenJobs
+    jobs: GivenJobs  # a job's `work` is the reviewer's time, with any wrap-up
     true_class: np.ndarray
-    review: np.ndarray
-    desks: list[tuple[np.ndarray | slice, Duty | Rota]]
-    until: float
+    review_time: np.ndarray  # from a job's start to its decision
+    pools: list[Pool]
+    end_time: float  # no review starts after this
 
     def server(self, strategy: Strategy, system: System) -> Callable[[np.ndarray], Record]:
-        """Return the function that serves the jobs, given their queues. The policy believes in `system`."""
+        """Return a function that serves the jobs, given each one's queue. The policy assumes `system`."""
         candidate, policy, _ = strategy
         belief = belief_for(policy, system, candidate.believed, candidate.nominal, strategy.parameters)
 
         def serve(queue: np.ndarray) -> Record:
             if policy.is_arrival_order:  # in one queue, jobs of the same second keep the log's order
                 queue = np.zeros_like(queue)
+            # A start is NaN for a job that abandons, and infinite for one that still waits at the end.
             start = np.empty(len(queue))
-            for jobs, staff in self.desks:
+            for jobs, staff in self.pools:
                 start[jobs] = start_times(system, policy, belief, self.jobs.only(jobs), queue[jobs], staff)
-            stopped = np.where(np.isnan(start), self.jobs.gives_up, start)
-            start[stopped > self.until] = np.inf
-            finish = np.where(np.isfinite(start), start + self.review, np.minimum(stopped, self.until))
+            wait_end = np.where(np.isnan(start), self.jobs.gives_up, start)
+            start[wait_end > self.end_time] = np.inf
+            finish = np.where(
+                np.isfinite(start), start + self.review_time, np.minimum(wait_end, self.end_time)
+            )
             finish = np.maximum(finish, self.jobs.arrival)
             return record_of(self.jobs.arrival, self.true_class, queue, start, finish)
 
         return serve
 
     def between(self, first: int, end: int) -> "Workload":
-        """These jobs alone, up to when the next arrives."""
-        desks = [
-            (jobs if isinstance(jobs, slice) else jobs[(jobs >= first) & (jobs < end)] - first, staff)
-            for jobs, staff in self.desks
+        """Return the workload of jobs first:end, which stops when job `end` arrives."""
+        pools = [
+            Pool(jobs if isinstance(jobs, slice) else jobs[(jobs >= first) & (jobs < end)] - first, staff)
+            for jobs, staff in self.pools
         ]
-        chosen, until = slice(first, end), float(self.jobs.arrival[end])
-        return Workload(self.jobs.only(chosen), self.true_class[chosen], self.review[chosen], desks, until)
+        part, end_time = slice(first, end), float(self.jobs.arrival[end])
+        return Workload(self.jobs.only(part), self.true_class[part], self.review_time[part], pools, end_time)
 
 
-def recorded(log: Log, unit: float) -> Record:
-    """Return the log's own record, in this unit of time."""
+def record_of_log(log: Log, unit: float) -> Record:
+    """Return what really happened as a simulator's record, in a time unit of `unit` seconds."""
     is_unfinished, is_untimed = (log.fate == OPEN) & log.has_starts, np.isnan(log.waited)
-    stopped = log.arrival + np.nan_to_num(log.waited)
-    start = np.select([is_unfinished, log.fate == GAVE_UP], [np.inf, np.nan], stopped)
-    finish = np.where(is_unfinished, log.last_moment, np.fmax(log.end, stopped))
+    wait_end = log.arrival + np.nan_to_num(log.waited)
+    start = np.select([is_unfinished, log.fate == GAVE_UP], [np.inf, np.nan], wait_end)
+    finish = np.where(is_unfinished, log.last_moment, np.fmax(log.end, wait_end))
     record = record_of(log.arrival / unit, log.true_class, np.zeros(len(log)), start / unit, finish / unit)
     record.in_service[is_untimed & ~is_unfinished] = np.nan
     return record
 
 
-def prepare(log: Log, system: System, typed_patience: list[bool], uses_ids: bool, seed: int) -> Workload:
-    """With `uses_ids` the reviewers are the log's, and else the system's."""
+def build_workload(
+    log: Log, system: System, has_given_patience: list[bool], uses_log_reviewers: bool, seed: int
+) -> Workload:
+    """Build a log's workload. `has_given_patience` says by class whether the queue file sets the patience."""
     assert system.time_unit
-    unit, random = UNITS[system.time_unit], np.random.default_rng(seed)
-    tick = 2.0 ** (np.ceil(np.log2(max(log.last_moment, log.clock.max()) / unit)) - _BITS)
-    # Shifts follow the clock, through summer time too.
-    arrival = np.maximum.accumulate(log.clock) if system.shifts and not uses_ids else log.arrival
+    unit, rng = UNITS[system.time_unit], np.random.default_rng(seed)
+    # Times are multiples of this power of two, so the replay meets ties exactly where the log did.
+    tick = 2.0 ** (np.ceil(np.log2(max(log.last_moment, log.clock.max()) / unit)) - _TIME_BITS)
+    # Shifts follow the wall clock, through daylight saving time too.
+    arrival = np.maximum.accumulate(log.clock) if system.shifts and not uses_log_reviewers else log.arrival
     start = np.nan_to_num(log.start)
     handling = np.maximum(on_grid((start + log.handling) / unit, tick) - on_grid(start / unit, tick), tick)
-    review = np.fmax((log.end - log.start) / unit, handling)
+    review_time = np.fmax((log.end - log.start) / unit, handling)
 
-    desks, wrap_up = _log_desks(log, system, unit, tick) if uses_ids else (_own_desks(log, system, random), 0)
+    if uses_log_reviewers:
+        pools, wrap_up = _pools_from_log(log, system, unit, tick)
+    else:
+        pools, wrap_up = _pools_from_system(log, system, rng), np.zeros(len(log))
     work = handling + wrap_up
-    _draw_unknown_work(work, review, log, system, random)
-    patience = draw_patience(log, system, typed_patience, unit, random)
-    # At a tie, a job that gave up has gone, and one that was served has not.
-    gives_up = on_grid((arrival + patience) / unit, tick) + np.where(log.fate == GAVE_UP, -tick, tick)
-    ends_open = log.has_starts and (log.fate == OPEN).any()
-    until = log.last_moment / unit + tick if ends_open else np.inf
-    jobs = GivenJobs(on_grid(arrival / unit, tick), work, gives_up)
-    return Workload(jobs, log.true_class.astype(np.uint16), review, desks, until)
+    _impute_work(work, review_time, log, system, rng)
+    patience = _draw_patience(log, system, has_given_patience, unit, rng)
+    # One tick breaks ties as the log did: a job that abandoned has just gone, and any other is still there.
+    abandons_at = on_grid((arrival + patience) / unit, tick) + np.where(log.fate == GAVE_UP, -tick, tick)
+    ends_with_backlog = log.has_starts and (log.fate == OPEN).any()
+    end_time = log.last_moment / unit + tick if ends_with_backlog else np.inf
+    jobs = GivenJobs(on_grid(arrival / unit, tick), work, abandons_at)
+    return Workload(jobs, log.true_class.astype(np.uint16), review_time, pools, end_time)
 
 
-def _draw_unknown_work(
-    work: np.ndarray, review: np.ndarray, log: Log, system: System, random: np.random.Generator
-) -> None:
-    """A job with no handling time copies one of its class, or follows the class's own rate and spread."""
-    is_known = ~np.isnan(work)
-    for k in np.unique(log.true_class[~is_known]):
-        own = log.true_class == k
-        jobs, models = np.flatnonzero(own & ~is_known), np.flatnonzero(own & is_known)
-        if len(models):
-            copied = random.choice(models, len(jobs))
-            work[jobs], review[jobs] = work[copied], review[copied]
-        else:
-            drawn = system.classes[k].service.draw(random, np.empty(len(jobs)))
-            work[jobs] = review[jobs] = drawn / system.service_rates[k]
+def _pools_from_system(log: Log, system: System, rng: np.random.Generator) -> list[Pool]:
+    if system.sharing == "dealt":
+        reviewer_of_job = rng.integers(system.reviewers, size=len(log))
+        return [Pool(jobs, Rota.steady(1)) for jobs in by_owner(reviewer_of_job)]
+    return [Pool(slice(None), Rota.of_shifts(system) if system.shifts else Rota.steady(system.reviewers))]
 
 
-def _own_desks(
-    log: Log, system: System, random: np.random.Generator
-) -> list[tuple[np.ndarray | slice, Duty | Rota]]:
-    if system.sharing != "dealt":
-        return [(slice(None), Rota.of_shifts(system) if system.shifts else Rota.steady(system.reviewers))]
-    return [(jobs, Rota.steady(1)) for jobs in by_owner(random.integers(system.reviewers, size=len(log)))]
-
-
-def _log_desks(
-    log: Log, system: System, unit: float, tick: float
-) -> tuple[list[tuple[np.ndarray | slice, Duty | Rota]], np.ndarray]:
-    """And each job's wrap-up."""
-    desks: list[tuple[np.ndarray | slice, Duty | Rota]] = []
-    wrap_up = np.zeros(len(log))
+def _pools_from_log(log: Log, system: System, unit: float, tick: float) -> tuple[list[Pool], np.ndarray]:
+    """Return the pools whose on-duty intervals the log shows, and each job's wrap-up time."""
+    pools, wrap_up = [], np.zeros(len(log))
     closed = closed_spells(log)
     for jobs in desks_of(log, system.sharing == "dealt"):
-        own = log.only(jobs)
-        present = attendance(own, closed, unit, tick)
-        wrap_up[jobs] = present.wrap_up
-        # A team that had cleared its queue would have stayed for a job that another order leaves over.
-        desks.append((jobs, present.duty(always_one_unless=with_open_jobs(own, present.queued, unit))))
-    return desks, wrap_up
+        pool_log = log.only(jobs)
+        on_duty = attendance(pool_log, closed, unit, tick)
+        wrap_up[jobs] = on_duty.wrap_up
+        # A team that left with its queue empty would have stayed for a job that another policy leaves over.
+        backlog = with_open_jobs(pool_log, on_duty.queued, unit)
+        pools.append(Pool(jobs, on_duty.duty(always_one_unless=backlog)))
+    return pools, wrap_up
 
 
-def draw_patience(
-    log: Log, system: System, is_typed: list[bool], unit: float, random: np.random.Generator
+def _impute_work(
+    work: np.ndarray, review_time: np.ndarray, log: Log, system: System, rng: np.random.Generator
+) -> None:
+    """Fill missing times in place, from a random job of the same class or else the class's distribution."""
+    is_known = ~np.isnan(work)
+    for k in np.unique(log.true_class[~is_known]):
+        in_class = log.true_class == k
+        missing, known = np.flatnonzero(in_class & ~is_known), np.flatnonzero(in_class & is_known)
+        if len(known):
+            donors = rng.choice(known, len(missing))
+            work[missing], review_time[missing] = work[donors], review_time[donors]
+        else:
+            unit_mean_times = system.classes[k].service.draw(rng, np.empty(len(missing)))
+            work[missing] = review_time[missing] = unit_mean_times / system.service_rates[k]
+
+
+def _draw_patience(
+    log: Log, system: System, has_given_patience: list[bool], unit: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """In seconds. A job that gave up showed its patience, and any other has more than it was seen to wait."""
-    seen = np.nan_to_num(log.waited)
+    """Return each job's patience in seconds: its wait if it abandoned, and otherwise a draw beyond that."""
+    waited, abandoned = np.nan_to_num(log.waited), log.fate == GAVE_UP
     if log.has_starts:
-        seen = np.where(log.fate == OPEN, log.last_moment - log.arrival, seen)
+        waited = np.where(log.fate == OPEN, log.last_moment - log.arrival, waited)
     patience = np.full(len(log), np.inf)
     for k, job_class in enumerate(system.classes):
         if job_class.patience is None:
             continue
         in_class = log.true_class == k
-        draws, mean = random.standard_exponential(np.count_nonzero(in_class)), job_class.patience * unit
-        if is_typed[k]:
-            patience[in_class] = seen[in_class] + mean * draws
+        exponentials, mean = rng.standard_exponential(np.count_nonzero(in_class)), job_class.patience * unit
+        if has_given_patience[k]:
+            patience[in_class] = waited[in_class] + mean * exponentials
         else:
             timed = in_class & ~np.isnan(log.waited)
-            patience[in_class] = beyond(
-                seen[in_class], draws, log.waited[timed], log.fate[timed] == GAVE_UP, mean
+            patience[in_class] = sample_kaplan_meier(
+                waited[in_class], exponentials, log.waited[timed], abandoned[timed], mean
             )
-    # One that gave up at no known time never waits, unless its class's patience is typed in.
-    is_shown = (log.fate == GAVE_UP) & ~(np.isnan(log.waited) & np.array(is_typed)[log.true_class])
-    return np.where(is_shown, seen, patience)
+    # A job that abandoned at an unknown time never waits, unless the queue file gives its class's patience.
+    keeps_draw = np.isnan(log.waited) & np.array(has_given_patience)[log.true_class]
+    return np.where(abandoned & ~keeps_draw, waited, patience)
 
 
-def beyond(
-    seen: np.ndarray, draws: np.ndarray, waits: np.ndarray, gave_up: np.ndarray, mean: float
+def sample_kaplan_meier(
+    lower_bounds: np.ndarray,
+    exponentials: np.ndarray,
+    waits: np.ndarray,
+    abandoned: np.ndarray,
+    tail_mean: float,
 ) -> np.ndarray:
-    """Draws from the Kaplan–Meier curve of `waits`, each given that it is over `seen`.
+    """Draw one patience above each lower bound, from the Kaplan–Meier estimate of its distribution.
 
-    `draws` are standard exponentials. Past the longest wait the curve goes on as an exponential of `mean`.
+    `waits` are censored unless the job `abandoned`. Each draw adds one of the standard `exponentials` to the
+    cumulative hazard and inverts that. Past the longest wait, the tail is exponential with `tail_mean`.
     """
-    times, leavers = np.unique(waits[gave_up], return_counts=True)
+    times, abandonments = np.unique(waits[abandoned], return_counts=True)
     at_risk = len(waits) - np.searchsorted(np.sort(waits), times)
-    hazard = np.append(0, -np.log1p(-np.minimum(leavers / at_risk, 1 - 1e-12)).cumsum())
-    reached = hazard[np.searchsorted(times, seen, "right")] + draws
-    in_tail = np.maximum(seen, waits.max()) + mean * (reached - hazard[-1])
-    position = np.searchsorted(hazard[1:], reached)
+    cumulative_hazard = np.append(0, -np.log1p(-np.minimum(abandonments / at_risk, 1 - 1e-12)).cumsum())
+    drawn_hazard = cumulative_hazard[np.searchsorted(times, lower_bounds, "right")] + exponentials
+    in_tail = np.maximum(lower_bounds, waits.max()) + tail_mean * (drawn_hazard - cumulative_hazard[-1])
+    position = np.searchsorted(cumulative_hazard[1:], drawn_hazard)
     return np.where(position < len(times), np.append(times, 0)[position], in_tail)
