@@ -1,8 +1,8 @@
-"""How often the 95% intervals of `select` hold their truth, on draws from real scores.
+"""Measure the coverage of the 95% confidence intervals of `select`, on subsamples of real scores.
 
 Usage: python scripts/benchmarks/intervals.py REAL_SCORES [DRAWS] [DRAWS_WITH_SAVINGS] [DRAWS_FOR_A_TEAM]
 
-Each draw takes so many rows, and `select` chooses on them under queue=two_class. The truth is the same figure
+Each draw subsamples the rows, and `select` runs on them under queue=two_class. The truth is the same figure
 for the same fitted plan on all the rows. Regrets are for three models at three thresholds and their bins.
 Savings take each model in turn, both with no test rows and with half of the rows as test rows. Their truth is
 simulated on 10,000 other paths, as a ratio to FCFS, whose own cost comes from a million. The team is four
@@ -18,10 +18,10 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from evaluate.candidates import count_splits
+from evaluate.candidates import Candidate, count_splits
 from evaluate.comparison.strategy import Strategy
-from evaluate.scores import read_scores
-from evaluate.selection import SelectOptions, select
+from evaluate.scores import ScoreTable, read_scores
+from evaluate.selection import Selection, SelectOptions, select
 from queueing import Cost, JobClass, System, Target, preset, regret, simulate
 from queueing.policies import POLICIES
 
@@ -36,98 +36,99 @@ TEAM = System(
 )
 MODELS = ("erm", "irm", "coral")
 SIZES = (200, 500, 2_000)
-RIVALS = ("fcfs", "flagged_first", "score_first", "paper_rule")
+BASELINES = ("fcfs", "flagged_first", "score_first", "paper_rule")
 
-# What was judged, its interval, and its truth.
-Judged = Iterator[tuple[str, tuple[float, float], float]]
+# The name of a figure, its confidence interval, and its true value.
+Cases = Iterator[tuple[str, tuple[float, float], float]]
 
 
 @cache
 def fcfs_cost() -> float:
+    """Return the true cost of FCFS, which does not depend on the rows."""
     return simulate(SYSTEM, ["fcfs"], np.eye(2), paths=1_000_000, seed=9_999)[0].cost
 
 
-def on_all_rows(candidate, everything):
-    return replace(candidate, test_counts=count_splits(everything, candidate.model, candidate.routes)[0])
+def on_all_rows(selection: Selection, population: ScoreTable) -> dict[str, Candidate]:
+    """Return the selection's candidates by name, with the whole population as their test rows."""
+    return {
+        c.name: replace(c, test_counts=count_splits(population, c.model, c.routes)[0])
+        for c in selection.internals.candidates
+    }
 
 
-def regrets(rows: pd.DataFrame, everything, seed: int) -> Judged:
-    choice = select(rows, SYSTEM, (0.05, 0.5, 0.95), options=SelectOptions(paths=0), seed=seed)
-    true = {own.name: on_all_rows(own, everything) for own in choice.internals.candidates}
-    refitted = {name: regret(SYSTEM, own.test) for name, own in true.items()}
-    planned = {name: regret(SYSTEM, c.test, "pcmu_age", believed=c.believed) for name, c in true.items()}
-    best = choice.recommended.candidate
-    for row in choice.candidates:
+def regrets(rows: pd.DataFrame, population: ScoreTable, seed: int) -> Cases:
+    """Yield the regrets of one subsample's candidates, and the gaps between them."""
+    selection = select(rows, SYSTEM, (0.05, 0.5, 0.95), options=SelectOptions(paths=0), seed=seed)
+    true_candidates = on_all_rows(selection, population)
+    refitted = {name: regret(SYSTEM, c.test) for name, c in true_candidates.items()}
+    planned = {
+        name: regret(SYSTEM, c.test, "pcmu_age", believed=c.believed) for name, c in true_candidates.items()
+    }
+    best = selection.recommended.candidate
+    for row in selection.candidates:
         truth = (planned if row.kind == "bins" else refitted)[row.name]
         yield f"regret of {row.name}", row.interval, truth
-        if row.name != choice.selected:
-            yield f"gap of {row.kind} to the selected", row.gap_interval, truth - refitted[choice.selected]
-        if row.name in (choice.selected, best):
+        if row.name != selection.selected:
+            yield f"gap of {row.kind} to the selected", row.gap_interval, truth - refitted[selection.selected]
+        if row.name in (selection.selected, best):
             yield f"regret of the {'recommended' if row.name == best else 'selected'}", row.interval, truth
-    for lead in choice.leads:
+    for lead in selection.leads:
         yield f"lead over {lead.role}", lead.interval, planned[lead.rival] - planned[best]
 
 
-def savings(rows: pd.DataFrame, everything, seed: int) -> Judged:
+def savings(rows: pd.DataFrame, population: ScoreTable, seed: int) -> Cases:
+    """Yield the cost and savings of one subsample's plan, for a single reviewer."""
     rows = rows[["label", f"score_{MODELS[seed % len(MODELS)]}"]]
     halves = rows.assign(split=np.resize(["val", "test"], len(rows)))
     for case, table in (("no test rows", rows), ("half held out", halves)):
-        choice = select(table, SYSTEM, options=SelectOptions(resamples=0), seed=seed)
-        true = {own.name: on_all_rows(own, everything) for own in choice.internals.candidates}
-        found = [choice.recommended.savings[name] for name in ("recommended", *RIVALS)]
-        arms = [Strategy(true[saving.candidate], POLICIES[saving.policy]).arm() for saving in found]
+        selection = select(table, SYSTEM, options=SelectOptions(resamples=0), seed=seed)
+        true_candidates = on_all_rows(selection, population)
+        estimates = [selection.recommended.savings[name] for name in ("recommended", *BASELINES)]
+        arms = [
+            Strategy(true_candidates[saving.candidate], POLICIES[saving.policy]).arm() for saving in estimates
+        ]
         run = simulate(SYSTEM, arms, paths=10_000, seed=10_000 + seed)
-        yield f"cost of the plan, {case}", found[0].cost_interval, run.ratio(0, 1).value * fcfs_cost()
-        for position, name in enumerate(RIVALS, 1):
-            if found[position].saving:  # else the rival is the plan itself
-                yield (
-                    f"saving over {name}, {case}",
-                    found[position].interval,
-                    1 - run.ratio(0, position).value,
-                )
+        yield f"cost of the plan, {case}", estimates[0].cost_interval, run.ratio(0, 1).value * fcfs_cost()
+        for position, name in enumerate(BASELINES, 1):
+            if estimates[position].saving:  # else the baseline is the plan itself
+                truth = 1 - run.ratio(0, position).value
+                yield f"saving over {name}, {case}", estimates[position].interval, truth
 
 
-def team_savings(rows: pd.DataFrame, everything, seed: int) -> Judged:
+def team_savings(rows: pd.DataFrame, population: ScoreTable, seed: int) -> Cases:
+    """Yield the cost, share within target and savings of one subsample's plan, for the team."""
     rows = rows[["label", "score_erm"]].assign(split=np.resize(["val", "test"], len(rows)))
-    choice = select(rows, TEAM, options=SelectOptions(resamples=0, paths=2_000), seed=seed)
-    true = {own.name: on_all_rows(own, everything) for own in choice.internals.candidates}
-    best, names = choice.recommended, RIVALS[:3]
-    strategies = [Strategy(true[best.candidate], POLICIES[best.policy], best.settings)]
-    strategies += [Strategy(true[best.savings[name].candidate], POLICIES[name]) for name in names]
+    selection = select(rows, TEAM, options=SelectOptions(resamples=0, paths=2_000), seed=seed)
+    true_candidates = on_all_rows(selection, population)
+    best, names = selection.recommended, BASELINES[:3]
+    strategies = [Strategy(true_candidates[best.candidate], POLICIES[best.policy], best.settings)]
+    strategies += [Strategy(true_candidates[best.savings[name].candidate], POLICIES[name]) for name in names]
     run = simulate(TEAM, [strategy.arm() for strategy in strategies], paths=15_000, seed=10_000 + seed)
     plan = best.savings["recommended"]
     yield "a team's cost", plan.cost_interval, run[0].cost
-    reached, margin = plan.within_target[0], plan.within_target_margin[0]
-    yield (
-        "a team's share within target",
-        (reached - margin, reached + margin),
-        run[0].by_class.within_target[0],
-    )
+    share, half_width = plan.within_target[0], plan.within_target_margin[0]
+    truth = run[0].by_class.within_target[0]
+    yield "a team's share within target", (share - half_width, share + half_width), truth
     for position, name in enumerate(names, 1):
         if best.savings[name].saving:
-            yield (
-                f"a team's saving over {name}",
-                best.savings[name].interval,
-                1 - run.ratio(0, position).value,
-            )
+            truth = 1 - run.ratio(0, position).value
+            yield f"a team's saving over {name}", best.savings[name].interval, truth
 
 
 def main(real_scores: str, draws: str = "200", with_savings: str = "60", for_a_team: str = "30") -> None:
+    """Print each figure's coverage and mean interval width, by the size of the subsample."""
     real = pd.read_parquet(real_scores)[["label", *(f"score_{model}" for model in MODELS)]]
-    everything, found = read_scores(real, SYSTEM), defaultdict(list)
-    for judge, count in ((regrets, draws), (savings, with_savings), (team_savings, for_a_team)):
+    population, outcomes = read_scores(real, SYSTEM), defaultdict(list)
+    for cases, count in ((regrets, draws), (savings, with_savings), (team_savings, for_a_team)):
         for size in SIZES:
             for seed in range(int(count)):
-                for name, (low, high), truth in judge(real.sample(size, random_state=seed), everything, seed):
-                    found[name, size].append((truth < low, truth > high, high - low))
-    for name in sorted({name for name, _ in found}):
-        under, over, width = np.array(
-            [np.mean(found[name, size] or [[np.nan] * 3], axis=0) for size in SIZES]
-        ).T
-        cells = (
-            f"{1 - a - b:6.1%} held ({a:4.0%} under), {c:.4f} wide"
-            for a, b, c in zip(under, over, width, strict=True)
-        )
+                for name, (low, high), truth in cases(real.sample(size, random_state=seed), population, seed):
+                    outcomes[name, size].append((truth < low, truth > high, high - low))
+    for name in sorted({name for name, _ in outcomes}):
+        cells = []
+        for size in SIZES:
+            under, over, width = np.mean(outcomes[name, size] or [[np.nan] * 3], axis=0)
+            cells.append(f"{1 - under - over:6.1%} held ({under:4.0%} under), {width:.4f} wide")
         print(f"{name:42}", *cells, sep=" | ")
 
 

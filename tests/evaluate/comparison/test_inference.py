@@ -1,6 +1,5 @@
-"""The interval, the paired test and the two bootstraps, against SciPy and formulas."""
+"""Confidence intervals, the paired test and the two bootstraps, against SciPy and closed forms."""
 
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,16 +14,14 @@ from queueing import preset
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_intervals_and_tests_are_scipys(seed):
-    random = np.random.default_rng(seed)
-    ours, theirs = random.normal(0.7, 1, 8), random.normal(0, 3, 5)
-    assert Measurement.of_mean(ours).interval() == pytest.approx(
-        stats.ttest_1samp(ours, 0).confidence_interval()
-    )
-    welch = stats.ttest_ind(ours, theirs, equal_var=False).confidence_interval(1 - 0.05 / 3)
-    assert Measurement.of_mean(ours).plus(Measurement.of_mean(-theirs)).interval(3) == pytest.approx(welch)
-    p_value = stats.ttest_1samp(ours, 0, alternative="greater").pvalue
-    assert (paired_test(ours), paired_test(ours, 4)) == (p_value < 0.05, p_value < 0.05 / 4)
+def test_intervals_and_tests_match_scipy(seed):
+    rng = np.random.default_rng(seed)
+    x, y = rng.normal(0.7, 1, 8), rng.normal(0, 3, 5)
+    assert Measurement.of_mean(x).interval() == pytest.approx(stats.ttest_1samp(x, 0).confidence_interval())
+    welch = stats.ttest_ind(x, y, equal_var=False).confidence_interval(1 - 0.05 / 3)
+    assert Measurement.of_mean(x).plus(Measurement.of_mean(-y)).interval(3) == pytest.approx(welch)
+    p_value = stats.ttest_1samp(x, 0, alternative="greater").pvalue
+    assert (paired_test(x), paired_test(x, 4)) == (p_value < 0.05, p_value < 0.05 / 4)
 
 
 def test_no_gain_at_all_is_not_significant():
@@ -61,22 +58,21 @@ def test_resampled_shares_have_the_moments_of_a_dirichlet_with_one_more_row(tabl
 
 def test_models_are_resampled_together_only_if_their_rows_are_known(table):
     counts = {candidate: candidate.val_counts for candidate in threshold_candidates(table)}
-    bootstrap = RowBootstrap(table.system, 2_000, 0)
-    apart, together = (
-        np.corrcoef([matrix[1:, 0, 0] for matrix in replace(bootstrap, rows=rows).matrices(counts).values()])[
-            0, 1
-        ]
-        for rows in (None, table.val)
-    )
-    assert abs(apart) < 0.1 and together > 0.9
+
+    def correlation_between_twins(rows):
+        matrices = RowBootstrap(table.system, 2_000, 0, rows).matrices(counts)
+        return np.corrcoef([matrix[1:, 0, 0] for matrix in matrices.values()])[0, 1]
+
+    assert abs(correlation_between_twins(None)) < 0.1
+    assert correlation_between_twins(table.val) > 0.9
 
 
 def test_the_bootstrap_of_independent_days_gives_the_standard_error_of_their_mean():
-    class Days(SimpleNamespace):
+    class FakeLog(SimpleNamespace):
         def __len__(self):
             return len(self.day)
 
     totals, day = np.random.default_rng(0).gamma(9, size=30), np.repeat(np.arange(30), 4)
-    days = DayBootstrap.of(Days(day=day, when=lambda *_, **__: ""), slice(None), None, 0)
+    days = DayBootstrap.of(FakeLog(day=day, when=lambda *_, **__: ""), slice(None), None, 0)
     measured = days.measure(days.sums(totals[day] / 4)[:, 0] / 30)
     assert measured[:3] == pytest.approx((totals.mean(), stats.sem(totals), 29), rel=0.06)

@@ -9,15 +9,15 @@ TEAM = "sharing: shared\nclasses: [{label: 1, cost: 20}, {label: 0, cost: 1}]"
 
 
 @pytest.fixture
-def replayed(tmp_path):
-    """The findings for a log, which is a frame or a path."""
+def run_replay(tmp_path):
+    """Replay a log, which is a DataFrame or a path, with the text of a queue file."""
 
-    def run(log, queue=TEAM, plan=None, table=None, uses_ids=True):
+    def run(log, queue=TEAM, plan=None, table=None):
         path = tmp_path / "log.csv" if hasattr(log, "to_csv") else log
         if path is not log:
             log.to_csv(path, index=False)
         (tmp_path / "team.yaml").write_text(queue)
-        setting = open_setting(open_queue(tmp_path / "team.yaml"), path, plan, uses_ids)
-        return replay(setting, table, ReplayOptions(keeps_waits=True))
+        inputs = open_setting(open_queue(tmp_path / "team.yaml"), path, plan, prefers_ids=True)
+        return replay(inputs, table, ReplayOptions(keeps_waits=True))
 
     return run
