@@ -63,11 +63,11 @@ def test_a_late_change_is_dated_and_planned_for(run_replay, make_log, plan, days
 
 def test_only_a_plan_fitted_on_this_log_gets_a_note_of_leakage(run_replay, make_log):
     plan = run_replay(make_log(days=6)).plan
-    for log, is_own_log in (
+    for log, is_same_log in (
         (make_log(days=6), True),
         (make_log(days=6, seed=1).drop(columns="label"), False),
     ):
-        assert any("fitted on" in note for note in run_replay(log, plan=plan).replay.notes) == is_own_log
+        assert any("fitted on" in note for note in run_replay(log, plan=plan).replay.notes) == is_same_log
 
 
 def test_more_of_one_class_moves_its_rate_and_not_the_confusion_matrix(run_replay, make_log, plan):
