@@ -51,7 +51,7 @@ if _TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        """SQLAlchemy takes long to import, and only the shared scheduler needs it."""
+        """Import `SharedScheduler` on first use, as it needs SQLAlchemy, which is slow to import."""
         if name != "SharedScheduler":
             raise AttributeError(f"module 'queueing' has no attribute {name!r}")
         from queueing.scheduler.shared.scheduler import SharedScheduler

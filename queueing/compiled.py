@@ -53,11 +53,12 @@ def _source_digest() -> str:
 
 
 def uncompiled(function: Any) -> Any:
-    """Return the Python function, which a user may have compiled already."""
+    """Return the plain Python function, even if the user has compiled it with numba."""
     return getattr(function, "py_func", function)
 
 
 def _copy(function: Any, tag: str, bindings: dict[str, Any]) -> Any:
+    """Copy a function under a unique name, with the globals in `bindings` replaced."""
     scope = function.__globals__ | bindings if bindings else function.__globals__
     copy = types.FunctionType(function.__code__, scope, None, function.__defaults__, function.__closure__)
     copy.__qualname__ = f"{function.__name__}_{tag}{_source_digest()}"
@@ -75,5 +76,5 @@ def kernel(function: Callable[..., Any], tag: str = "", cached: bool = True, **b
 
 
 def part(function: Callable[..., Any], tag: str, **bindings: Any) -> Any:
-    """Like `kernel`, for a function that is inlined into one."""
+    """Compile like `kernel`, for a function that is inlined into a kernel."""
     return numba.njit(_copy(function, tag, bindings), forceinline=True, **_OPTIONS)

@@ -14,6 +14,7 @@ from queueing.quantities import ConfusionMatrix, Time
 from queueing.simulator.event_loop import Slowdown, finish_time, work_done
 from queueing.simulator.jobs import JobSource, Sorter
 from queueing.system import System
+from queueing.system.costs import ConvexCost, Cost
 
 State: TypeAlias = NDArray[np.float32]
 Info: TypeAlias = dict[str, float | tuple[int, Time] | None]
@@ -49,15 +50,15 @@ class QueueEnv(gymnasium.Env):
         require_choice("reward", reward, ("rate", "accrued"))
         if not system.is_simple:
             raise InputError(
-                "A Q-network learns on one reviewer, a horizon and jobs that stay: not on a team."
+                "A Q-network learns on one reviewer, a horizon and no abandonment: not on a team."
             )
-        count = system.check_confusion(confusion).shape[1]
-        self.action_space = gymnasium.spaces.Discrete(count)
-        self.observation_space = gymnasium.spaces.Box(0, 1e30, (2 * count,), np.float32)
+        queues = system.check_confusion(confusion).shape[1]
+        self.action_space = gymnasium.spaces.Discrete(queues)
+        self.observation_space = gymnasium.spaces.Box(0, 1e30, (2 * queues,), np.float32)
         self._system, self._reward, self._penalty, self._idle = system, reward, penalty, idle
-        self._source, self._sorter = JobSource(system), Sorter(system, confusion, count)
+        self._source, self._classifier = JobSource(system), Sorter(system, confusion, queues)
         self._slowdown = Slowdown.of(system)
-        self._queues: list[deque[int]] = [deque() for _ in range(count)]
+        self._queues: list[deque[int]] = [deque() for _ in range(queues)]
         self._now = 0.0
         if not 1 <= self._source.jobs_per_path <= 1e6:
             raise InputError("An episode needs 1 to 1,000,000 jobs on average. Change the horizon.")
@@ -70,10 +71,11 @@ class QueueEnv(gymnasium.Env):
         self._jobs = self._source.draw(1, self.np_random)
         while not len(self._jobs.arrival):
             self._jobs = self._source.draw(1, self.np_random)
-        self._queue_of = self._sorter.queues(self._jobs)
-        self._arrival, self._left = [*self._jobs.arrival.tolist(), np.inf], self._jobs.work.tolist()
+        self._queue_of = self._classifier.queues(self._jobs)
+        self._arrival = [*self._jobs.arrival.tolist(), np.inf]
+        self._remaining_work = self._jobs.work.tolist()
         self._present: dict[int, int] = {}  # job: true class, oldest first
-        self._next_job, self._settled, self._cost = 0, 0.0, 0.0
+        self._next_job, self._finished_cost, self._cost = 0, 0.0, 0.0
         for queue in self._queues:
             queue.clear()
         self._admit()
@@ -81,35 +83,42 @@ class QueueEnv(gymnasium.Env):
 
     def step(self, action: int | np.integer) -> tuple[State, float, bool, bool, Info]:
         """Serve a queue. The info has the `cost` so far, and any job that `finished`, with its time."""
-        empty, finished = not self._queues[action], None
-        if empty and self._idle:
+        chose_empty = not self._queues[action]
+        finished = None
+        if chose_empty and self._idle:
             self._wait_for_arrival()
         elif self._present:
             oldest = next(iter(self._present))
-            finished = self._serve(self._queues[self._queue_of[oldest] if empty else action])
-        if not self._present and self._next_job < len(self._left):
+            finished = self._serve(self._queues[self._queue_of[oldest] if chose_empty else action])
+        if not self._present and self._next_job < len(self._remaining_work):
             self._admit()
-        over = self._now >= self._system.horizon or not self._present
-        before, self._cost = self._cost, self._settled + self._summed(slope=False)
-        loss = self._summed(slope=True) if self._reward == "rate" else self._cost - before
-        reward = -loss - self._penalty * empty
-        return self._observe(), reward, False, over, {"cost": self._cost, "finished": finished}
+
+        previous_cost = self._cost
+        self._cost = self._finished_cost + float(sum(cost(age) for cost, age in self._costs_and_ages()))
+        if self._reward == "rate":
+            loss = float(sum(cost.slope(age) for cost, age in self._costs_and_ages()))
+        else:
+            loss = self._cost - previous_cost
+        reward = -loss - self._penalty * chose_empty
+        truncated = self._now >= self._system.horizon or not self._present
+        return self._observe(), reward, False, truncated, {"cost": self._cost, "finished": finished}
 
     def _serve(self, queue: deque[int]) -> tuple[int, float] | None:
-        job, due = queue[0], min(self._arrival[self._next_job], self._system.horizon)
+        """Serve the queue's oldest job until the next event. Return the job and the time if it ends."""
+        job, next_event = queue[0], min(self._arrival[self._next_job], self._system.horizon)
         k = self._present[job]
-        done = finish_time(self._slowdown, k, self._now, self._left[job])
-        if done <= due:
-            self._now = done
-            self._settled += float(self._system.costs[k](done - self._arrival[job]))
+        completion = finish_time(self._slowdown, k, self._now, self._remaining_work[job])
+        if completion <= next_event:
+            self._now = completion
+            self._finished_cost += float(self._system.costs[k](completion - self._arrival[job]))
             del self._present[queue.popleft()]
-            return job, done
-        self._left[job] -= work_done(self._slowdown, k, self._now, due)
+            return job, completion
+        self._remaining_work[job] -= work_done(self._slowdown, k, self._now, next_event)
         self._wait_for_arrival()
         return None
 
     def _wait_for_arrival(self) -> None:
-        if self._next_job < len(self._left):
+        if self._next_job < len(self._remaining_work):
             self._admit()
         else:
             self._now = self._system.horizon
@@ -120,10 +129,8 @@ class QueueEnv(gymnasium.Env):
         self._present[job] = int(self._jobs.true_class[job])
         self._queues[self._queue_of[job]].append(job)
 
-    def _summed(self, slope: bool) -> float:
-        """The present jobs' costs, or cost rates."""
-        jobs = [(self._system.costs[k], self._now - self._arrival[job]) for job, k in self._present.items()]
-        return float(sum(cost.slope(age) if slope else cost(age) for cost, age in jobs))
+    def _costs_and_ages(self) -> list[tuple[Cost | ConvexCost, Time]]:
+        return [(self._system.costs[k], self._now - self._arrival[job]) for job, k in self._present.items()]
 
     def _observe(self) -> np.ndarray:
         ages = [self._now - self._arrival[queue[0]] if queue else 0 for queue in self._queues]

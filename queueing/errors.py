@@ -1,7 +1,4 @@
-"""The exceptions that users catch, and the checks for their mistakes.
-
-How to install what is missing.
-"""
+"""The exceptions that users catch, and the argument checks and message fragments that raise them."""
 
 import difflib
 import math
@@ -12,10 +9,13 @@ from contextlib import contextmanager
 from importlib import metadata
 from numbers import Integral, Real
 
-# A message that is longer quotes an outsize value. Its start has the cause, and its end the fix.
-_LONGEST_MESSAGE, _KEPT_START, _KEPT_END = 1_000, 250, 250
-# difflib takes time that grows with the square of a name's length.
-_COMPARED = 200
+# A longer message can only be quoting a huge value. Its start (the cause) and its end (the fix) are kept.
+_MAX_MESSAGE_LENGTH = 1_000
+_EXCERPT_LENGTH = 250
+# Names are cut to this length for difflib, whose time grows with the square of the length.
+_MAX_COMPARED_LENGTH = 200
+# How many options a message lists: about a line's worth.
+_MAX_OPTIONS_SHOWN = 12
 
 
 class InputError(ValueError):
@@ -31,12 +31,14 @@ class InputError(ValueError):
 
     def __init__(self, *args: object) -> None:
         super().__init__(*args)
-        if len(message := str(self)) > _LONGEST_MESSAGE:
-            self.args = (" ".join(f"{message[:_KEPT_START]} [...] {message[-_KEPT_END:]}".split()),)
+        message = str(self)
+        if len(message) > _MAX_MESSAGE_LENGTH:
+            shortened = f"{message[:_EXCERPT_LENGTH]} [...] {message[-_EXCERPT_LENGTH:]}"
+            self.args = (" ".join(shortened.split()),)
 
 
 class LimitError(InputError):
-    """A file is past a limit whichever of its columns are read, so a second reading would only waste time."""
+    """A file exceeds a size limit whichever columns are read, so retrying with fewer cannot help."""
 
 
 class LeaseLost(RuntimeError):
@@ -63,7 +65,7 @@ class StorageError(OSError):
 
 @contextmanager
 def suppress_unless_limit() -> Iterator[None]:
-    """Suppress an `InputError` that a reading of fewer columns might not meet."""
+    """Suppress any `InputError` but a `LimitError`, so that the caller can retry with fewer columns."""
     try:
         yield
     except LimitError:
@@ -73,15 +75,18 @@ def suppress_unless_limit() -> Iterator[None]:
 
 
 def suggest(name: object, options: Iterable[object]) -> str:
-    """A sentence that offers the nearest option, or lists the first few."""
-    names = {str(option).casefold(): str(option) for option in options}
-    if nearest := difflib.get_close_matches(str(name)[:_COMPARED].casefold(), names, n=1):
-        return f"Did you mean {names[nearest[0]]!r}?"
-    return f"Choose from: {', '.join(list(names.values())[:12])}{', ...' if len(names) > 12 else ''}."
+    """Return a sentence that suggests the option closest to `name`, or else lists the first few."""
+    spellings = {str(option).casefold(): str(option) for option in options}
+    if closest := difflib.get_close_matches(str(name)[:_MAX_COMPARED_LENGTH].casefold(), spellings, n=1):
+        return f"Did you mean {spellings[closest[0]]!r}?"
+    shown = list(spellings.values())[:_MAX_OPTIONS_SHOWN]
+    if len(shown) < len(spellings):
+        shown.append("...")
+    return f"Choose from: {', '.join(shown)}."
 
 
 def listed(names: Iterable[object], most: int = 8) -> str:
-    """Such as "'a', 'b' and 'c'", or "'a', 'b' and 40 more"."""
+    """Quote and join up to `most` names, as in "'a', 'b' and 'c'" or "'a', 'b' and 40 more"."""
     quoted = [repr(str(name)[:60]) for name in names]
     if len(quoted) > most:
         return f"{', '.join(quoted[: most - 1])} and {len(quoted) - most + 1:,} more"
@@ -89,29 +94,36 @@ def listed(names: Iterable[object], most: int = 8) -> str:
 
 
 def require_choice(key: str, value: object, options: Iterable[object]) -> None:
+    """Raise an `InputError` that names the setting `key` unless `value` is one of `options`."""
     options = list(options)
     if value not in options:
         raise InputError(f"{key}: {value!r} is not known. {suggest(value, options)}")
 
 
 def is_number(value: object) -> bool:
+    """Return whether `value` is a finite real number, and not a bool."""
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def require_positive(key: str, value: float, *, or_zero: bool = False) -> None:
+    """Raise an `InputError` unless `value` is a number above 0, or with `or_zero` at least 0."""
     if not is_number(value) or value < 0 or (value == 0 and not or_zero):
         raise InputError(f"{key} must be a number {'of 0 or more' if or_zero else 'above 0'}, not {value!r}.")
 
 
 def require_count(key: str, value: int, least: int = 1, most: int | None = None) -> None:
-    whole = isinstance(value, Integral) and not isinstance(value, bool)
-    if not whole or value < least or (most is not None and value > most):
+    """Raise an `InputError` unless `value` is an integer from `least` to `most`."""
+    is_integer = isinstance(value, Integral) and not isinstance(value, bool)
+    if not is_integer or value < least or (most is not None and value > most):
         limits = f"of at least {least}" if most is None else f"from {least} to {most:,}"
         raise InputError(f"{key} must be a whole number {limits}, not {value!r}.")
 
 
 def install_command(extra: str | None = None) -> str:
-    """A line to paste. It names this interpreter, as another's pip would look for pcmu on PyPI."""
+    """Return the pip command that installs pcmu, with an optional extra.
+
+    It names this interpreter, as another interpreter's pip would look for pcmu on PyPI.
+    """
     try:
         project = metadata.distribution("pcmu").name
     except metadata.PackageNotFoundError:  # this runs from a checkout

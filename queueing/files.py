@@ -1,4 +1,4 @@
-"""Atomic writes, JSON documents that carry a format version, and CSV cells that stay text."""
+"""Atomic writes, JSON documents that carry a format version, and escaping against CSV injection."""
 
 import json
 import os
@@ -14,18 +14,22 @@ from typing import Any
 
 from queueing.errors import InputError
 
-# A spreadsheet runs text that starts like a formula. Text that looks guarded is guarded too, so that the
-# guard can be taken off again.
+# A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first. Text that already
+# looks escaped is escaped again, so that the escaping can be undone.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
+# Matches an escaped cell. Its group is what remains once the apostrophe is removed.
 GUARDED = f"^'({_FORMULA.pattern})"
+# How much of each end of a file is checksummed. Stored checksums depend on it.
+_CHECKSUM_BYTES = 2**20
 
 
 def inert(cell: Any) -> Any:
-    """A cell for a CSV file."""
+    """Escape a CSV cell that a spreadsheet would run as a formula."""
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
 def remove(path: Path) -> None:
+    """Delete a file or a whole folder, if it exists."""
     if path.is_dir():
         shutil.rmtree(path)
     else:
@@ -33,18 +37,18 @@ def remove(path: Path) -> None:
 
 
 def unfinished_path(folder: Path, ending: str = "") -> Path:
-    """Make up a hidden name in the folder, of the kind that `remove_unfinished` clears."""
+    """Return a new hidden scratch path in the folder, of the kind that `remove_unfinished` deletes."""
     return folder / f".unfinished-{uuid.uuid4().hex[:8]}{ending}"
 
 
 def remove_unfinished(folder: Path) -> None:
-    """Clear what killed writers left in a folder. The caller holds the folder's lock."""
+    """Delete the scratch files that killed writers left. The caller must hold the folder's lock."""
     for path in folder.glob(".unfinished-*"):
         remove(path)
 
 
 def without_drafts(path: object) -> str:
-    """Name a file that was being written by the place where it was to go."""
+    """Return a scratch path as the final path that it was to become, for use in messages."""
     return re.sub(r"\.unfinished-\w{8}(-|[\\/][^\\/]+[\\/])", "", str(path))
 
 
@@ -54,18 +58,18 @@ def atomic(path: str | Path) -> Iterator[Path]:
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     scratch = unfinished_path(path.parent, f"-{path.name}")
-    displaced = scratch.with_name(scratch.name + "-old")
+    old_folder = scratch.with_name(scratch.name + "-old")
     try:
         yield scratch
         for file in list(scratch.rglob("*")) if scratch.is_dir() else [scratch]:
             if file.is_file():
                 with file.open("rb+") as stream:
                     os.fsync(stream.fileno())
-                _give_usual_permissions(file)
+                _apply_default_permissions(file)
         if scratch.is_dir() and path.is_dir():
-            path.rename(displaced)
+            path.rename(old_folder)
         scratch.replace(path)
-        remove(displaced)
+        remove(old_folder)
     except OSError as error:
         if error.errno and not error.filename:  # a failed write names no file
             error.filename = str(path)
@@ -74,49 +78,55 @@ def atomic(path: str | Path) -> Iterator[Path]:
         remove(scratch)
 
 
-def _give_usual_permissions(file: Path) -> None:
-    """safetensors makes files for their owner alone. A new file shows what the umask and the folder allow."""
+def _apply_default_permissions(file: Path) -> None:
+    """Give an owner-only file, as safetensors writes them, the permissions of any new file."""
     if stat.S_IMODE(file.stat().st_mode) != 0o600:
         return
-    sample = unfinished_path(file.parent)
-    sample.touch()
+    new_file = unfinished_path(file.parent)
+    new_file.touch()
     with suppress(OSError):  # some file systems have no permissions to set
-        shutil.copymode(sample, file)
-    sample.unlink()
+        shutil.copymode(new_file, file)
+    new_file.unlink()
 
 
 def stamp(path: Path) -> str | None:
-    """The size, and a checksum of both ends: quick on gigabytes, and it survives a copy."""
+    """Return a file's size and a checksum of both its ends, or None if there is no such file.
+
+    This is quick on gigabytes, and unlike a modification time it survives a copy.
+    """
     if not path.is_file():
         return None
     size = path.stat().st_size
     with path.open("rb") as stream:
-        start = stream.read(2**20)
-        stream.seek(max(size - 2**20, 0))
+        start = stream.read(_CHECKSUM_BYTES)
+        stream.seek(max(size - _CHECKSUM_BYTES, 0))
         return f"{size}:{zlib.crc32(start + stream.read()):08x}"
 
 
 def write_text(path: str | Path, text: str) -> None:
+    """Write UTF-8 text atomically."""
     with atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="")
 
 
 def write_json(path: str | Path, document: dict[str, Any]) -> None:
+    """Write a JSON document atomically. It may hold numpy arrays, but no NaN."""
     text = json.dumps(document, indent=1, ensure_ascii=False, allow_nan=False, default=lambda x: x.tolist())
     write_text(path, text + "\n")
 
 
 def damaged(path: str | Path, error: Exception) -> InputError:
+    """Return the error to raise for a file of pcmu's that cannot be parsed."""
     return InputError(f"{path} is damaged ({error}). Restore it, or delete it and run again.")
 
 
 def is_address(path: str | Path) -> bool:
-    """Whether a database's address, which may hold a password, was given for a file."""
+    """Return whether a path is really a URL, which may hold a password and must not be quoted."""
     return bool(re.match(r"\s*[a-z][a-z0-9+]+:/", str(path), re.IGNORECASE))
 
 
 def read_json(path: str | Path, newest_version: int) -> dict[str, Any]:
-    """Read a document of ours, and refuse one from a later release."""
+    """Read a JSON document that pcmu wrote, and refuse a format version above `newest_version`."""
     try:
         document = json.loads(Path(path).read_bytes())
     except OSError as error:

@@ -1,8 +1,9 @@
-"""Released programs and pickles name these modules by the paths on the left."""
+"""Aliases for modules that have moved, so that released programs and pickles still import them."""
 
 import sys
 from importlib import import_module
 
+# The released path, and the current one.
 MOVED_MODULES = {
     "brownian": "theory.brownian",
     "costs": "system.costs",
@@ -16,6 +17,7 @@ MOVED_MODULES = {
 
 
 def keep_released_paths() -> None:
+    """Make each moved module importable under its released path."""
     for released, current in MOVED_MODULES.items():
         module = import_module(f"queueing.{current}")
         sys.modules[f"queueing.{released}"] = module

@@ -6,6 +6,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+# Conventions that trade feedback against clutter: work that ends within a second shows no bar, and a log
+# file gets two lines a minute.
 QUIET_SECONDS = 1.0
 LOG_EVERY_SECONDS = 30.0
 
@@ -25,25 +27,28 @@ def progress(
     columns = (TextColumn("{task.description}", markup=False), *Progress.get_default_columns()[1:])
     bar = Progress(*columns, console=Console(stderr=True), transient=True)
     task = bar.add_task(title, total=total)
-    terminal = sys.stderr.isatty()
+    is_terminal = sys.stderr.isatty()
     began = time.monotonic()
-    due = began + (QUIET_SECONDS if terminal else LOG_EVERY_SECONDS)
+    next_report = began + (QUIET_SECONDS if is_terminal else LOG_EVERY_SECONDS)
 
     def report(done: float, note: str = "") -> None:
-        nonlocal due
-        if not show or time.monotonic() < due:
+        nonlocal next_report
+        if not show or time.monotonic() < next_report:
             return
-        if terminal:
+        if is_terminal:
             bar.start()
             bar.update(task, completed=done, description=f"{title} {note}")
         else:
-            parts = [f"{done / total:.0%}" if total else f"{done:,.0f}", note]
+            completed = f"{done / total:.0%}" if total else f"{done:,.0f}"
+            parts = [completed, note]
             if unit and total and done > start:
                 rate = (done - start) / (time.monotonic() - began)
-                count, left = f"{done:,.0f} of {total:,.0f} {unit}", f"{duration((total - done) / rate)} left"
-                parts = [parts[0], count, f"{rate:,.{2 if rate < 10 else 0}f} {unit}/s", note, left]
+                count = f"{done:,.0f} of {total:,.0f} {unit}"
+                speed = f"{rate:,.{2 if rate < 10 else 0}f} {unit}/s"
+                time_left = f"{duration((total - done) / rate)} left"
+                parts = [completed, count, speed, note, time_left]
             print(f"{title}: {', '.join(filter(None, parts))}", file=sys.stderr, flush=True)
-            due = time.monotonic() + LOG_EVERY_SECONDS
+            next_report = time.monotonic() + LOG_EVERY_SECONDS
 
     try:
         yield report
@@ -53,7 +58,7 @@ def progress(
 
 
 def duration(seconds: float) -> str:
-    """Put a length of time in seconds, minutes or hours, whichever reads best."""
+    """Format a length of time in seconds, minutes or hours, whichever reads best."""
     if seconds < 100:
         return f"{math.ceil(seconds)} s"
     return f"{seconds / 60:.0f} min" if seconds < 6_000 else f"{seconds / 3_600:,.1f} h"

@@ -1,4 +1,4 @@
-"""Names for the kinds of number that public calls take and return."""
+"""Type aliases for the quantities that public calls take and return."""
 
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -13,5 +13,5 @@ Rate: TypeAlias = float
 FloatArray: TypeAlias = NDArray[np.float64]
 # Shape (true classes, predicted classes), with rows that sum to 1. The theory also takes a stack of them.
 ConfusionMatrix: TypeAlias = ArrayLike
-# What type checkers can tell is one matrix, for which the theory returns one figure.
+# The types that a type checker knows to be a single matrix, for which the theory returns a scalar.
 OneMatrix: TypeAlias = Sequence[Sequence[float]] | np.ndarray[tuple[int, int], np.dtype[np.number]]

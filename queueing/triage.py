@@ -1,8 +1,8 @@
-"""A whole number of reviewers for a triage plan, and a check of the plan by simulation.
+"""The triage system of the paper's Section 7: filter jobs by score, and send the others to reviewers.
 
-The rates and costs of a triage system, and the paper's three cases.
-
-The triage system of Section 7: filter by score, send the rest to reviewers, and minimise eq. 18.
+`Triage` finds the score levels that minimise the total cost of eq. 18, with a fractional number of reviewers
+at a load of exactly 1. `ReviewerPool` turns the resulting flow of jobs into a whole number of reviewers, and
+checks the formulas by simulation.
 """
 
 import math
@@ -17,6 +17,14 @@ from queueing.simulator.outcomes import Estimate
 from queueing.system import System
 
 Pair = tuple[float, float]
+
+# Grid points along each level, for a search over two levels or three. Either grid has about 200,000 points.
+_GRID_STEPS = 400
+_GRID_STEPS_WITH_REMOVAL = 64
+# The simulation budget, in jobs for each path asked for. A convention that trades time against precision.
+_JOBS_PER_PATH = 25_000
+# A floor on denominators, so that an empty queue gives 0 and not NaN.
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -39,7 +47,9 @@ class Economy:
 
     def __post_init__(self) -> None:
         for key, pair in vars(self).items():
-            if key.endswith("s") and pair is not None and not (len(pair) == 2 and all(map(is_number, pair))):
+            if not key.endswith(("_rates", "_costs")) or pair is None:
+                continue
+            if len(pair) != 2 or not all(map(is_number, pair)):
                 raise InputError(f"{key} must be two numbers, for label 1 and then label 0, not {pair!r}.")
         for key in ("arrival_rates", "service_rates", "delay_costs"):
             require_positive(key, min(getattr(self, key)))
@@ -47,6 +57,7 @@ class Economy:
         require_positive("horizon", self.horizon)
 
 
+# The three cases of the paper's Appendix I.
 CASES = {
     "filtering": Economy(filter_costs=(200, -3)),
     "hiring": Economy(reviewer_cost=8000),
@@ -54,12 +65,11 @@ CASES = {
 }
 
 
-# Along each of two levels, or of three.
-_GRID_STEPS, _GRID_STEPS_WITH_REMOVAL = 400, 64
-
-
 class Levels(NamedTuple):
-    """Scores under `filter` pass unreviewed, from `toxic` are flagged, and from `removal` are removed."""
+    """Score thresholds, as numbers or as arrays that broadcast.
+
+    Jobs under `filter` pass unreviewed, those from `toxic` up are flagged, and from `removal` up are removed.
+    """
 
     filter: Any
     toxic: Any
@@ -77,66 +87,73 @@ class Costs(NamedTuple):
 
     @property
     def total(self) -> Any:
+        """The sum of the four costs."""
         return self.filtering + self.hiring + self.misclassification + self.queueing
 
 
 class Triage:
-    """The expected cost of any levels, from labelled scores. Levels may be arrays that broadcast."""
+    """The expected cost of any score levels, estimated from labelled scores, and the search for the best."""
 
     def __init__(self, scores: np.ndarray, toxic: np.ndarray, economy: Economy) -> None:
         self.economy = economy
-        self._sorted = np.sort(scores[toxic]), np.sort(scores[~toxic])
-        self._distinct = np.unique(scores)
+        self._scores_by_label = np.sort(scores[toxic]), np.sort(scores[~toxic])
+        self._distinct_scores = np.unique(scores)
 
-    def _below(self, level: Any) -> np.ndarray:
-        return np.stack([np.searchsorted(scores, level) for scores in self._sorted], axis=-1)
+    def _count_below(self, level: Any) -> np.ndarray:
+        return np.stack([np.searchsorted(scores, level) for scores in self._scores_by_label], axis=-1)
 
     def flows(self, levels: Levels) -> tuple[np.ndarray, ...]:
-        """The rates filtered, unflagged, flagged and removed. The last axis is (toxic, non-toxic)."""
-        low = levels.filter
-        high = np.maximum(levels.removal, low)
-        edges = np.broadcast_arrays(
-            *map(self._below, (-np.inf, low, np.clip(levels.toxic, low, high), high, np.inf))
-        )
-        return tuple(np.diff(edges, axis=0) / edges[-1] * self.economy.arrival_rates)
+        """Return the rates filtered, unflagged, flagged and removed. The last axis is (toxic, non-toxic)."""
+        removal = np.maximum(levels.removal, levels.filter)
+        toxic = np.clip(levels.toxic, levels.filter, removal)
+        edges = (-np.inf, levels.filter, toxic, removal, np.inf)
+        counts = np.broadcast_arrays(*map(self._count_below, edges))
+        return tuple(np.diff(counts, axis=0) / counts[-1] * self.economy.arrival_rates)
 
     def costs(self, levels: Levels) -> Costs:
-        """Each reviewer's workload is a driftless reflected Brownian motion, so E ∫W² = σ²t²/2."""
-        economy, time = self.economy, self.economy.horizon
+        """Return the terms of eq. 18 at these levels."""
+        economy, horizon = self.economy, self.economy.horizon
         filtered, unflagged, flagged, removed = self.flows(levels)
-        work = 1 / np.array(economy.service_rates)
-        reviewers, variance = (flagged + unflagged) @ work, (flagged + unflagged) @ (2 * work**2)
+        service_times = 1 / np.array(economy.service_rates)
+        reviewers = (flagged + unflagged) @ service_times
+        # Each reviewer's workload W is a driftless reflected Brownian motion, so E ∫W² = σ²t²/2.
+        variance = (flagged + unflagged) @ (2 * service_times**2)
+        # Σ_l 1/β_l of Proposition 2, over the two queues.
         efficiency = sum(
-            (q @ work) ** 2 / np.maximum(q @ economy.delay_costs, 1e-300) for q in (flagged, unflagged)
+            (flow @ service_times) ** 2 / np.maximum(flow @ economy.delay_costs, _TINY)
+            for flow in (flagged, unflagged)
         )
         return Costs(
             reviewers=reviewers,
-            filtering=time * (filtered @ economy.filter_costs + removed @ (economy.removal_costs or (0, 0))),
-            hiring=time * economy.reviewer_cost * reviewers,
-            misclassification=time * (flagged @ economy.flagged_costs + unflagged @ economy.unflagged_costs),
-            queueing=time**2 * reviewers * variance / (4 * np.maximum(efficiency, 1e-300)),
+            filtering=horizon
+            * (filtered @ economy.filter_costs + removed @ (economy.removal_costs or (0, 0))),
+            hiring=horizon * economy.reviewer_cost * reviewers,
+            misclassification=horizon
+            * (flagged @ economy.flagged_costs + unflagged @ economy.unflagged_costs),
+            queueing=horizon**2 * reviewers * variance / (4 * np.maximum(efficiency, _TINY)),
         )
 
     def _levels_in(self, low: float, high: float) -> np.ndarray:
-        """Both ends, and every level between them at which a row changes sides."""
-        return np.concatenate(
-            [[low], self._distinct[(low < self._distinct) & (self._distinct < high)], [high]]
-        )
+        """Return both ends of a range, and every level inside it at which a row changes sides."""
+        scores = self._distinct_scores
+        return np.concatenate([[low], scores[(low < scores) & (scores < high)], [high]])
 
     def best(self, filter_range: Pair, toxic_range: Pair) -> Levels:
-        """The least costly levels, with a removal level if removal has costs.
+        """Return the levels of least total cost, with a removal level if removal has costs.
 
-        One free level is found exactly. Several start from the best point of a grid of quantiles, and are
-        then moved one at a time, exactly, until none gains.
+        One free level is found exactly. Several are found by coordinate descent with exact line searches,
+        from the best point of a grid of quantiles.
         """
         for low, high in (filter_range, toxic_range):
             if not 0 <= low <= high <= 1:
                 raise InputError(f"Triage levels must lie from 0 to 1, lowest first, not [{low}, {high}].")
-        removal = np.append(self._distinct, np.inf) if self.economy.removal_costs else np.array([np.inf])
+        removal = (
+            np.append(self._distinct_scores, np.inf) if self.economy.removal_costs else np.array([np.inf])
+        )
         axes = [self._levels_in(*filter_range), self._levels_in(*toxic_range), removal]
         steps = _GRID_STEPS_WITH_REMOVAL if self.economy.removal_costs else _GRID_STEPS
-        low, toxic, high = self._descend(axes, self._best_on_grid(axes, steps))
-        return Levels(low, max(low, toxic), max(low, high))
+        best = Levels(*self._coordinate_descent(axes, self._best_on_grid(axes, steps)))
+        return Levels(best.filter, max(best.filter, best.toxic), max(best.filter, best.removal))
 
     def _best_on_grid(self, axes: list[np.ndarray], steps: int) -> list[float]:
         coarse = [np.unique(axis[np.linspace(0, len(axis) - 1, steps).astype(int)]) for axis in axes]
@@ -144,32 +161,35 @@ class Triage:
         best = np.unravel_index(totals.argmin(), totals.shape)
         return [float(axis[position]) for axis, position in zip(coarse, best, strict=True)]
 
-    def _descend(self, axes: list[np.ndarray], start: list[float]) -> list[float]:
+    def _coordinate_descent(self, axes: list[np.ndarray], start: list[float]) -> list[float]:
         """Move each level in turn to the best place on its axis, until none gains more than rounding."""
-        point, least, moved = list(start), np.inf, True
+        point, best_cost, moved = list(start), np.inf, True
         while moved:
             moved = False
             for position, axis in enumerate(axes):
                 totals = self.costs(Levels._make([*point[:position], axis, *point[position + 1 :]])).total
-                if totals.min() < least - 1e-12 * abs(totals.min()):
-                    least, moved = totals.min(), True
+                if totals.min() < best_cost - 1e-12 * abs(totals.min()):
+                    best_cost, moved = totals.min(), True
                     point[position] = float(axis[totals.argmin()])
         return point
 
     def by_precision(self, precision: float, filter_range: Pair) -> float | None:
-        """The baseline: the level with the best recall of safe content at this precision, if any has it."""
+        """Return the baseline's filter level: the best recall of safe content at this precision.
+
+        Returns None if no level in the range reaches the precision.
+        """
         levels = self._levels_in(*filter_range)
-        toxic, safe = self._below(levels).T
-        reached = levels[(safe > 0) & (safe >= precision * (toxic + safe))]
-        return float(reached[-1]) if len(reached) else None
-
-
-_JOBS_PER_PATH = 25_000
+        toxic, safe = self._count_below(levels).T
+        precise_enough = levels[(safe > 0) & (safe >= precision * (toxic + safe))]
+        return float(precise_enough[-1]) if len(precise_enough) else None
 
 
 @dataclass(frozen=True)
 class Staffing:
-    """Long-run figures, with costs per horizon. `mean_wait` is the time in the system of each class."""
+    """A head count and its long-run figures. Costs are per horizon.
+
+    `mean_wait` is each class's mean time in the system.
+    """
 
     reviewers: int
     load: float
@@ -179,67 +199,81 @@ class Staffing:
 
 
 class ReviewerPool:
-    """The reviewers, and the arrival rates that reach them: (toxic, non-toxic) by (flagged, unflagged)."""
+    """The reviewers behind the filter, who share a queue or are dealt jobs at random.
+
+    `flow` has the arrival rates that reach them: (toxic, non-toxic) by (flagged, unflagged). `workload` is
+    the offered load, in reviewers.
+    """
 
     def __init__(self, flow: np.ndarray, economy: Economy, shared: bool = False) -> None:
         self._flow, self._economy, self._shared = flow, economy, shared
-        self._work = 1 / np.array(economy.service_rates)
-        self.workload = float(self._work @ flow.sum(axis=1))
+        self._service_times = 1 / np.array(economy.service_rates)
+        self.workload = float(self._service_times @ flow.sum(axis=1))
 
     def staffed(self, reviewers: int) -> Staffing:
-        """A queue's wait is that of all jobs, stretched as the heavy-traffic split has it."""
-        flow, work, costs = self._flow, self._work, np.array(self._economy.delay_costs)
-        rates, (mean_wait, mean_square_wait) = flow.sum(axis=1), self._wait_moments(reviewers)
-        ages = work @ flow / np.maximum(costs @ flow, 1e-300)
-        stretch = ages * self.workload / (work @ flow @ ages)
+        """Return the long-run costs and waits with this many reviewers.
+
+        Each queue's wait is approximated as the wait under FCFS, scaled by the heavy-traffic workload split.
+        """
+        flow, service = self._flow, self._service_times
+        delay_costs, rates = np.array(self._economy.delay_costs), flow.sum(axis=1)
+        mean_wait, mean_square_wait = self._wait_moments(reviewers)
+        ages = service @ flow / np.maximum(delay_costs @ flow, _TINY)
+        scale = ages * self.workload / (service @ flow @ ages)
         # E[(wait + service)²], by true class and queue.
         squares = (
-            stretch**2 * mean_square_wait + 2 * mean_wait * np.outer(work, stretch) + 2 * work[:, None] ** 2
+            scale**2 * mean_square_wait + 2 * mean_wait * np.outer(service, scale) + 2 * service[:, None] ** 2
         )
         return Staffing(
             reviewers=reviewers,
             load=self.workload / reviewers,
             hiring=self._economy.horizon * self._economy.reviewer_cost * reviewers,
-            queueing=float(self._economy.horizon * costs @ (flow * squares).sum(axis=1) / 2),
-            mean_wait=flow @ stretch * mean_wait / np.where(rates > 0, rates, np.nan) + work,
+            queueing=float(self._economy.horizon * delay_costs @ (flow * squares).sum(axis=1) / 2),
+            mean_wait=flow @ scale * mean_wait / np.where(rates > 0, rates, np.nan) + service,
         )
 
     def _wait_moments(self, reviewers: int) -> tuple[float, float]:
-        """A reviewer who is dealt jobs is an M/G/1 queue, with Takács's moments.
+        """Return the first two moments of the time in queue under FCFS.
 
-        Those who share act as one fast reviewer while all are busy. That is exact for one service rate.
+        A reviewer who is dealt jobs is an M/G/1 queue, with Takács's moments. Reviewers who share a queue act
+        as one fast server while all are busy, which is exact if there is one service rate.
         """
-        rates, spare = self._flow.sum(axis=1), reviewers - self.workload
+        rates, slack = self._flow.sum(axis=1), reviewers - self.workload
         speed = reviewers if self._shared else 1
-        mean = rates @ self._work**2 / spare / speed
-        mean_square = 2 * mean**2 + 2 * rates @ self._work**3 / spare / speed**2
+        mean = rates @ self._service_times**2 / slack / speed
+        mean_square = 2 * mean**2 + 2 * rates @ self._service_times**3 / slack / speed**2
         scale = _erlang_c(reviewers, self.workload) * reviewers / self.workload if self._shared else 1
         return mean * scale, mean_square * scale
 
     def staff(self, load: float | None = None) -> Staffing:
-        """The fewest reviewers who stay at or under `load`; without it, the number that costs least."""
+        """Return the smallest team whose load is at most `load`, or without it the least costly team."""
         if load is not None:
             if not 0 < load < 1:
                 raise InputError(f"triage.load must be above 0 and below 1, not {load}.")
             return self.staffed(math.ceil(self.workload / load))
 
         def pays_to_hire(count: int) -> bool:
-            now, then = self.staffed(count), self.staffed(count + 1)
-            return then.hiring + then.queueing < now.hiring + now.queueing
+            current, larger = self.staffed(count), self.staffed(count + 1)
+            return larger.hiring + larger.queueing < current.hiring + current.queueing
 
+        # The cost is convex in the head count, so bracket its minimum by doubling, and then bisect.
         low = high = math.floor(self.workload) + 1
         while pays_to_hire(high):
             low, high = high + 1, 2 * high
-        while low < high:  # the cost is convex in the count
+        while low < high:
             middle = (low + high) // 2
             low, high = (middle + 1, high) if pays_to_hire(middle) else (low, middle)
         return self.staffed(low)
 
     def can_simulate(self, reviewers: int) -> bool:
+        """Return whether this team and its jobs are within the simulator's limits."""
         return reviewers <= MAX_SERVERS and self._flow.sum() * self._economy.horizon <= MAX_JOBS_PER_PATH / 2
 
     def simulate_full_load(self, shared: bool, paths: int, seed: int) -> Estimate:
-        """The paper's plan: the queueing cost from empty under Pcμ, scaled to its fractional head count."""
+        """Simulate the paper's plan: the queueing cost under Pcμ, from empty and at a load of 1.
+
+        The cost is scaled from the nearest whole number of reviewers to the plan's fractional one.
+        """
         servers = max(round(self.workload), 1)
         system, confusion = self._system()
         system = system.at_load(servers)
@@ -257,11 +291,10 @@ class ReviewerPool:
         return Estimate(outcome.cost * self.workload / servers, outcome.stderr * self.workload / servers)
 
     def simulate_staffed(self, plan: Staffing, shared: bool, paths: int, seed: int) -> Staffing:
-        """The same figures as `staffed`, from two long runs of the age index without pre-emption."""
+        """Simulate a plan's queueing cost and waits, in two long runs of non-pre-emptive Pcμ by age."""
         system, confusion = self._system()
-        system = replace(
-            system, horizon=min(paths * _JOBS_PER_PATH, MAX_JOBS_PER_PATH) / 2 / self._flow.sum()
-        )
+        jobs_per_run = min(paths * _JOBS_PER_PATH, MAX_JOBS_PER_PATH) / 2
+        system = replace(system, horizon=jobs_per_run / self._flow.sum())
         outcome = simulate(
             system,
             ["pcmu_age"],
@@ -278,6 +311,7 @@ class ReviewerPool:
         return replace(plan, queueing=outcome.cost * self._economy.horizon / system.horizon, mean_wait=waits)
 
     def _system(self) -> tuple[System, np.ndarray]:
+        """Return the system of the classes that reach the reviewers, and its confusion matrix."""
         economy, present = self._economy, self._flow.any(axis=1)
         columns = (self._flow.sum(axis=1), economy.service_rates, economy.delay_costs)
         rates, service_rates, costs = (np.array(column)[present].tolist() for column in columns)
@@ -285,9 +319,10 @@ class ReviewerPool:
         return system, self._flow[present] / system.arrival_rates[:, None]
 
 
-def _erlang_c(reviewers: int, work: float) -> float:
-    """The chance that all of them are busy."""
+def _erlang_c(servers: int, offered_load: float) -> float:
+    """Return the probability that an arrival to an M/M/c queue must wait."""
     from scipy.special import pdtr  # slow to import, and every command reads this module
 
-    blocked = math.exp(reviewers * math.log(work) - work - math.lgamma(reviewers + 1)) / pdtr(reviewers, work)
-    return float(blocked / (1 - work / reviewers * (1 - blocked)))
+    poisson_pmf = math.exp(servers * math.log(offered_load) - offered_load - math.lgamma(servers + 1))
+    erlang_b = poisson_pmf / pdtr(servers, offered_load)
+    return float(erlang_b / (1 - offered_load / servers * (1 - erlang_b)))

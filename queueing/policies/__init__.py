@@ -1,4 +1,4 @@
-"""Serving orders: which queue's oldest job goes next, and all else that is known about each."""
+"""Scheduling policies, which decide whose oldest job is served next. `registry.py` says how to add one."""
 
 from queueing.policies.belief import Belief, make_belief
 from queueing.policies.indices import belief_for

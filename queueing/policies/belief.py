@@ -1,6 +1,7 @@
-"""What a policy reads, in a form for compiled code: what it takes the queues to be, and their state.
+"""The inputs of a policy, as named tuples of arrays that compiled code can read.
 
-Costs and their slopes in a form that compiled code evaluates.
+`Belief` is fixed for a run: the rates and costs that the policy assumes for each queue. `Curves` holds those
+costs or their slopes, and `curve` evaluates one. `QueueState` is what changes as the event loop runs.
 """
 
 import math
@@ -15,14 +16,17 @@ from queueing.system import System
 from queueing.system.costs import Cost
 from queueing.theory.ages import believed_flow, nominal_classes
 
+# The forms of `Curves`. The first two are fast paths for the paper's quadratic costs and their slopes.
 LINEAR, _SQUARE, _POWERS, _TABLE = range(4)
+# The grid on which a `ConvexCost` is tabulated. Knots 1.2% apart give about four significant figures.
 _DECADES, _PER_DECADE = 14, 200
 
 
 class Curves(NamedTuple):
-    """One function of time per row of `values`: coefficients of the powers in `axis`, or a table over it.
+    """Functions of time, one for each row of `values`. Each is 0 up to its `onset`.
 
-    Each power is of the time past its entry in `deadlines`. Each row is 0 up to its `onset`.
+    If `form` is a table, `axis` holds times and `values` the functions at those times. Otherwise each
+    function is a sum of terms: values[row, i]·(time − deadlines[i])^axis[i], counted from that deadline on.
     """
 
     form: int
@@ -32,39 +36,43 @@ class Curves(NamedTuple):
     onset: np.ndarray
 
     def mixed(self, weights: np.ndarray) -> "Curves":
+        """Return the weighted sums of these functions, one for each row of `weights`."""
         onset = np.where(weights > 0, self.onset, np.inf).min(axis=1)
         return self._replace(values=np.ascontiguousarray(weights @ self.values), onset=onset)
 
 
 def cost_curves(system: System, *, slope: bool = False) -> Curves:
-    """C_k, or C_k′."""
+    """Return each true class's cost C_k, or with `slope` its derivative C_k′."""
     sums_of_powers = [cost for cost in system.costs if isinstance(cost, Cost)]
     if len(sums_of_powers) < len(system):
         return _tabulated(system, slope)
-    shapes = sorted({part[1:] for cost in sums_of_powers for part in cost.parts})
-    column = {shape: position for position, shape in enumerate(shapes)}
-    values = np.zeros((len(system), len(shapes)))
+    terms = sorted({(power, deadline) for cost in sums_of_powers for _, power, deadline in cost.parts})
+    column = {term: position for position, term in enumerate(terms)}
+    values = np.zeros((len(system), len(terms)))
     for k, cost in enumerate(sums_of_powers):
         for coefficient, power, deadline in cost.parts:
             values[k, column[power, deadline]] += coefficient
-    powers, deadlines = np.array(shapes).T.copy()
+    powers, deadlines = np.array(terms).T.copy()
     if slope:
         powers, values = powers - 1, values * powers
-    form = _POWERS if deadlines.any() else {(1.0,): LINEAR, (2.0,): _SQUARE}.get(tuple(powers), _POWERS)
-    return Curves(form, powers, values, deadlines, np.where(values > 0, deadlines, np.inf).min(axis=1))
+    form = _POWERS
+    if not deadlines.any():
+        form = {(1.0,): LINEAR, (2.0,): _SQUARE}.get(tuple(powers), _POWERS)
+    onset = np.where(values > 0, deadlines, np.inf).min(axis=1)
+    return Curves(form, powers, values, deadlines, onset)
 
 
 def _tabulated(system: System, slope: bool) -> Curves:
-    """For a user's own function, to about four significant figures, from far below any service time."""
+    """Tabulate the costs or their slopes, from far below the shortest mean service time."""
     start = 1e-5 / system.service_rates.max()
     times = np.append(0, start * np.logspace(0, _DECADES, _DECADES * _PER_DECADE + 1))
-    values = np.array([c.slope(times) if slope else c(times) for c in system.costs])
+    values = np.array([cost.slope(times) if slope else cost(times) for cost in system.costs])
     return Curves(_TABLE, times, values, np.empty(0), times[(values > 0).argmax(axis=1)])
 
 
 @inlined
 def curve(curves: Curves, row: int, time: Time) -> float:
-    """One of a belief's cost slopes, at a time in the system. Returns a cost per time unit.
+    """Evaluate one of a belief's cost slopes at a time in the system. Returns a cost per time unit.
 
     `row` is a queue for `predicted_slope` and `nominal_slope`, and a true class for `true_slope`. This is
     the index of the policy `pcmu_age`:
@@ -89,13 +97,13 @@ def curve(curves: Curves, row: int, time: Time) -> float:
                 total += curves.values[row, term] * _power(past, axis[term])
         return total
     knot = 0 if time < axis[1] else min(1 + int(_PER_DECADE * math.log10(time / axis[1])), len(axis) - 2)
-    share = (time - axis[knot]) / (axis[knot + 1] - axis[knot])
-    return curves.values[row, knot] + share * (curves.values[row, knot + 1] - curves.values[row, knot])
+    fraction = (time - axis[knot]) / (axis[knot + 1] - axis[knot])
+    return curves.values[row, knot] + fraction * (curves.values[row, knot + 1] - curves.values[row, knot])
 
 
 @inlined
 def _power(base: float, exponent: float) -> float:
-    """The usual exponents come first, as they need no loop."""
+    """Return base^exponent, with fast paths for small whole exponents."""
     if exponent == 1:
         return base
     if exponent == 2:
@@ -104,7 +112,7 @@ def _power(base: float, exponent: float) -> float:
 
 
 class Belief(NamedTuple):
-    """What a policy takes the queues to be. A queue is a predicted class l, and k is a true class.
+    """The rates and costs that a policy assumes. A queue is a predicted class l, and k is a true class.
 
     By queue: `arrival_rate` is λ̃_l, `service_rate` is μ̃_l, and `predicted_slope` is C̃_l′, the mean
     slope of its jobs' costs. `nominal_slope` is C′ of the true class that the queue stands for.
@@ -126,10 +134,17 @@ class Belief(NamedTuple):
     member_share: FloatArray
     parameters: FloatArray
 
+    def __repr__(self) -> str:
+        return (
+            f"<Belief: {len(self.arrival_rate)} queues, {len(self.true_service_time)} true classes, "
+            f"{len(self.parameters):,} parameters>"
+        )
+
 
 def make_belief(
     system: System, confusion: ConfusionMatrix, nominal: ArrayLike | None = None, parameters: ArrayLike = ()
 ) -> Belief:
+    """Return the belief that jobs join queues as `confusion` says. `nominal` is as in `regret`."""
     confusion = system.check_confusion(confusion)
     nominal = nominal_classes(system, confusion, nominal)
     flow = believed_flow(system, confusion, nominal)
@@ -152,7 +167,11 @@ def make_belief(
 
 
 class QueueState(NamedTuple):
-    """Each queue is a linked list of all the jobs that will ever join it, of which `length` have arrived."""
+    """The queues during a run of an event loop. Each is a linked list of jobs, oldest first.
+
+    In the loops of `simulator/event_loop.py`, a list holds all jobs that will ever join the queue, of which
+    `length` have arrived.
+    """
 
     # One entry for each queue.
     length: np.ndarray
@@ -163,7 +182,7 @@ class QueueState(NamedTuple):
     next_in_queue: np.ndarray
     received: np.ndarray  # its time in service so far
     arrival: np.ndarray
-    # Room for a joint policy to work in, as long as its parameters.
+    # Working memory for a `JointPolicy`, as long as its parameters.
     scratch: np.ndarray
     # Another thread sets stop[0] to end the run.
     stop: np.ndarray

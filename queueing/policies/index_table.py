@@ -20,67 +20,74 @@ from queueing.policies.indices import PROBE_AGES, PROBE_LENGTHS, TabulatedPolicy
 from queueing.policies.policy import Index, Policy, Rule
 from queueing.user_code import describe_failure
 
-# An index may be off by as much as this share of the age or the length would change it.
+# Interpolation may err by as much as a change of this share in the age or the length would move the index.
 _TOLERANCE = 1e-3
-# The ages that the grid spans, in mean reviews, and its longest queue. Past its end a table goes on straight.
-_YOUNGEST, _OLDEST, _LONGEST = 1e-3, 1e6, 1e6
-_LARGEST_INDEX, _ROUNDING = 1e300, 1e-12
-MAX_TABLE_VALUES = 1_000_000
-# The table must pick the same queue as the function in this share of so many random states.
-_LEAST_AGREEMENT, _STATES = 0.99, 2_000
+# The grid's range: ages in mean service times, and queue lengths. Past its end a table extrapolates linearly.
+_MIN_AGE, _MAX_AGE, _MAX_LENGTH = 1e-3, 1e6, 1e6
+# Indices are clipped to this size, so that their differences stay finite.
+_MAX_INDEX = 1e300
+# A relative error this small is rounding, and earns no knot.
+_ROUNDING = 1e-12
+# The table is stored in the plan's JSON file, so this bounds the size of that file.
+_MAX_TABLE_VALUES = 1_000_000
+# The final check: in this many random pairs of states, table and function must agree at least this often.
+# Both are conventions, which allow for near-ties and refuse an index that varies faster than the grid.
+_TEST_PAIRS, _MIN_AGREEMENT = 2_000, 0.99
 
-# Bound to a policy's index function when `_evaluate` is compiled.
+# A placeholder, bound to a policy's index function when `_evaluate` is compiled.
 _index: Any = None
 
 
 @dataclass(frozen=True, eq=False)
 class IndexTable:
-    """`values` has the index by queue, by each of `lengths` and by each of `ages`."""
+    """A tabulated index. `values` has shape (queues, lengths, ages), and is interpolated bilinearly."""
 
     lengths: np.ndarray
     ages: np.ndarray
     values: np.ndarray
 
     def __post_init__(self) -> None:
-        for name, given in vars(self).items():
-            object.__setattr__(self, name, np.array(given, float))
+        for name, array in vars(self).items():
+            object.__setattr__(self, name, np.array(array, float))
         axes = self.lengths, self.ages
         are_rising = all(axis.ndim == 1 and len(axis) and (np.diff(axis) > 0).all() for axis in axes)
-        if not (
-            are_rising and self.values.shape[1:] == tuple(map(len, axes)) and np.isfinite(self.values).all()
-        ):
+        fits_axes = are_rising and self.values.shape[1:] == tuple(map(len, axes))
+        if not (fits_axes and np.isfinite(self.values).all()):
             raise InputError("An index table needs rising lengths and ages, and a number for each pair.")
 
     def packed(self) -> np.ndarray:
-        """Return the parameters for `interpolate`."""
+        """Flatten the table for `interpolate`: the two axes' sizes, the two axes, then the values."""
         return np.concatenate([self.values.shape[1:], self.lengths, self.ages, self.values.ravel()])
 
     def as_policy(self, name: str) -> Rule:
-        _, lengths, ages = self.values.shape
-        why_no_sql, is_tiers = None, len(np.unique(self.values)) == self.values.size == len(self.values)
+        """Return the policy that serves by this table."""
+        queues, lengths, ages = self.values.shape
+        is_static_priority = len(np.unique(self.values)) == self.values.size == queues
+        is_linear_in_age = ages == 2 and (np.diff(self.values) > 0).all()
+        why_no_sql = None
         if lengths > 1:
             why_no_sql = "it goes by the queues' lengths"
-        elif not (is_tiers or (ages == 2 and (np.diff(self.values) > 0).all())):
+        elif not (is_static_priority or is_linear_in_age):
             why_no_sql = "a job's priority is no rising line in its age"
         return TabulatedPolicy(
             name,
             interpolate,
             length_only=ages == 1 and lengths > 1,
-            scale="tier" if is_tiers else "any",
+            scale="tier" if is_static_priority else "any",
             why_no_sql=lambda system: why_no_sql,
-            tabulate=lambda *believed: self.packed(),
+            tabulate=lambda *_: self.packed(),
         )
 
 
 def interpolate(belief: Belief, queue: int, length: int, age: float, received: float) -> float:
-    """Read an `IndexTable`, from its packed form."""
+    """Return a queue's index from the packed `IndexTable` in `belief.parameters`."""
     table = belief.parameters
     lengths, ages = int(table[0]), int(table[1])
     row, along_lengths = _locate(table[2 : 2 + lengths], float(length))
     column, along_ages = _locate(table[2 + lengths : 2 + lengths + ages], age)
-    at = 2 + lengths + ages + (int(queue) * lengths + row) * ages + column
-    shorter = _between(table, at, along_ages)
-    longer = _between(table, at + ages, along_ages) if along_lengths else shorter
+    cell = 2 + lengths + ages + (int(queue) * lengths + row) * ages + column
+    shorter = _lerp(table, cell, along_ages)
+    longer = _lerp(table, cell + ages, along_ages) if along_lengths else shorter
     return shorter + along_lengths * (longer - shorter)
 
 
@@ -95,8 +102,9 @@ def _locate(knots: np.ndarray, point: float) -> tuple[int, float]:
 
 
 @inlined
-def _between(table: np.ndarray, at: int, share: float) -> float:
-    return table[at] + share * (table[at + 1] - table[at]) if share else table[at]
+def _lerp(table: np.ndarray, cell: int, fraction: float) -> float:
+    """Interpolate linearly between table[cell] and the next entry."""
+    return table[cell] + fraction * (table[cell + 1] - table[cell]) if fraction else table[cell]
 
 
 def _evaluate(belief: Belief, lengths: np.ndarray, ages: np.ndarray, indices: np.ndarray) -> None:
@@ -116,19 +124,19 @@ def _indices(policy: Policy, belief: Belief, lengths: Any, ages: Any) -> np.ndar
     lengths, ages = np.broadcast_arrays(lengths, ages)
     indices = np.empty((len(belief.arrival_rate), ages.size))
     _compiled(policy.index)(belief, lengths.astype(np.int64).ravel(), ages.astype(float).ravel(), indices)
-    return np.nan_to_num(indices, nan=-np.inf).clip(-_LARGEST_INDEX, _LARGEST_INDEX).reshape(-1, *ages.shape)
+    return np.nan_to_num(indices, nan=-np.inf).clip(-_MAX_INDEX, _MAX_INDEX).reshape(-1, *ages.shape)
 
 
 def check_index(policy: Policy, belief: Belief) -> None:
-    """Raise if a user's index fails, as plain Python or compiled."""
-    review, function = float(belief.true_service_time.mean()), uncompiled(policy.index)
+    """Raise an `InputError` if a user's index function fails, as plain Python or when compiled."""
+    mean_service, function = float(belief.true_service_time.mean()), uncompiled(policy.index)
     try:
         for queue in range(len(belief.arrival_rate)):
             with np.errstate(all="ignore"):
-                index = function(belief, queue, 1, review, 0.0)
+                index = function(belief, queue, 1, mean_service, 0.0)
             if not isinstance(index, int | float | np.number | np.bool_) or np.isnan(index):
                 raise InputError(f"The index of {policy.name} must return a number, not {index!r}.")
-        by_age = _indices(policy, belief, np.c_[list(PROBE_LENGTHS)], review * np.array(PROBE_AGES))
+        by_age = _indices(policy, belief, np.c_[list(PROBE_LENGTHS)], mean_service * np.array(PROBE_AGES))
         if policy.length_only and np.diff(by_age).any():
             raise InputError(f"The index of {policy.name} depends on the age. Remove length_only.")
     except InputError:
@@ -145,33 +153,35 @@ def check_index(policy: Policy, belief: Belief) -> None:
 
 
 def tabulate_index(policy: Policy, belief: Belief) -> IndexTable:
-    """Make the table that serves as this policy does without pre-emption, or raise if none can."""
-    review = float(belief.true_service_time.mean())
-    ages = np.append(0, review * _geometric(_YOUNGEST, _OLDEST))
-    lengths = np.unique(_geometric(1, _LONGEST).round())
+    """Tabulate a policy's index for non-pre-emptive use, or raise if no table is close enough."""
+    mean_service = float(belief.true_service_time.mean())
+    ages = np.append(0, mean_service * _geometric_grid(_MIN_AGE, _MAX_AGE))
+    lengths = np.unique(_geometric_grid(1, _MAX_LENGTH).round())
     # Each axis gets its knots from the index at a few places on the other.
-    ages = _knots(ages, _indices(policy, belief, np.c_[list(PROBE_LENGTHS)], ages))
-    lengths = _knots(lengths, _indices(policy, belief, lengths, review * np.c_[list(PROBE_AGES)]))
-    if len(belief.arrival_rate) * len(lengths) * len(ages) <= MAX_TABLE_VALUES:
+    ages = _needed_knots(ages, _indices(policy, belief, np.c_[list(PROBE_LENGTHS)], ages))
+    lengths = _needed_knots(
+        lengths, _indices(policy, belief, lengths, mean_service * np.c_[list(PROBE_AGES)])
+    )
+    if len(belief.arrival_rate) * len(lengths) * len(ages) <= _MAX_TABLE_VALUES:
         table = IndexTable(lengths, ages, _indices(policy, belief, lengths[:, None], ages))
-        if _agreement(policy, belief, table, review) >= _LEAST_AGREEMENT:
+        if _agreement(policy, belief, table, mean_service) >= _MIN_AGREEMENT:
             return table
     raise InputError(
-        f"{policy.name} cannot be deployed, as no table of up to {MAX_TABLE_VALUES:,} numbers follows its "
+        f"{policy.name} cannot be deployed, as no table of up to {_MAX_TABLE_VALUES:,} numbers follows its "
         "index. Make it smoother in the length and the age, or name it only in simulate.policies."
     )
 
 
-def _geometric(first: float, last: float) -> np.ndarray:
+def _geometric_grid(first: float, last: float) -> np.ndarray:
     return np.geomspace(first, last, int(np.log(last / first) / _TOLERANCE))
 
 
-def _knots(axis: np.ndarray, curves: np.ndarray) -> np.ndarray:
-    """Keep the points of `axis` between which all `curves`, whose last axis it is, are about straight."""
+def _needed_knots(axis: np.ndarray, curves: np.ndarray) -> np.ndarray:
+    """Return the points of `axis` between which all `curves`, whose last axis it is, are nearly linear."""
     curves = curves.reshape(-1, len(axis))
     if not np.diff(curves).any():
         return axis[:1]
-    kept, spans = {0, len(axis) - 1}, [(0, len(axis) - 1)]
+    knots, spans = {0, len(axis) - 1}, [(0, len(axis) - 1)]
     with np.errstate(all="ignore"):
         # The gentler side counts, so that a jump gets a knot at each end.
         slopes = np.pad(abs(np.diff(curves) / np.diff(axis)), ((0, 0), (1, 1)), "edge")
@@ -181,18 +191,22 @@ def _knots(axis: np.ndarray, curves: np.ndarray) -> np.ndarray:
             span = slice(first, last)
             along = (axis[span] - axis[first]) / (axis[last] - axis[first])
             line = curves[:, [first]] + along * (curves[:, [last]] - curves[:, [first]])
-            is_off = abs(line - curves[:, span]) > allowed[:, span]
-            if is_off.any():
-                kept.add(middle := (first + last) // 2)
+            exceeds_tolerance = abs(line - curves[:, span]) > allowed[:, span]
+            if exceeds_tolerance.any():
+                middle = (first + last) // 2
+                knots.add(middle)
                 spans += [(first, middle), (middle, last)]
-    return axis[sorted(kept)]
+    return axis[sorted(knots)]
 
 
-def _agreement(policy: Policy, belief: Belief, table: IndexTable, review: float) -> float:
-    """Return the share of random states in which the table prefers the same of two queues as the function."""
-    random, packed = np.random.default_rng(0), belief._replace(parameters=table.packed())
-    lengths, ages = 10 ** random.uniform(0, 2, 2 * _STATES), review * 10 ** random.uniform(-1, 3, 2 * _STATES)
-    queues, lengths = random.integers(len(table.values), size=2 * _STATES), lengths.astype(int)
-    exact = _indices(policy, belief, lengths, ages)[queues, np.arange(2 * _STATES)]
-    read = np.array([interpolate(packed, *state, 0.0) for state in zip(queues, lengths, ages, strict=True)])
-    return float(np.mean((exact[::2] > exact[1::2]) == (read[::2] > read[1::2])))
+def _agreement(policy: Policy, belief: Belief, table: IndexTable, mean_service: float) -> float:
+    """Return the share of random pairs of states that the table and the function rank in the same order."""
+    rng, count = np.random.default_rng(0), 2 * _TEST_PAIRS
+    lengths = (10 ** rng.uniform(0, 2, count)).astype(int)
+    ages = mean_service * 10 ** rng.uniform(-1, 3, count)
+    queues = rng.integers(len(table.values), size=count)
+    exact = _indices(policy, belief, lengths, ages)[queues, np.arange(count)]
+    table_belief = belief._replace(parameters=table.packed())
+    states = zip(queues, lengths, ages, strict=True)
+    tabulated = np.array([interpolate(table_belief, *state, 0.0) for state in states])
+    return float(np.mean((exact[::2] > exact[1::2]) == (tabulated[::2] > tabulated[1::2])))

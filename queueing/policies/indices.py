@@ -1,17 +1,10 @@
-"""Index policies. Each serves the oldest job of the queue with the largest index; the first wins a tie.
+"""The index functions of the built-in policies. The largest index wins, and the first queue wins a tie.
 
-Policies whose index depends on the queue and its oldest job's age alone, such as tiers.
+Indices that are cheap to compute are plain functions, which numba compiles into the event loop.
 
-They share one compiled function, so a table may take any amount of work to fill. Its knots are even in
-age/(age + scale), which covers all ages and is finest around the scale.
-
-The index that acts before a deadline: μ̃_l·E[C̃_l′(age + X)], with X exponential.
-
-Li, Gurushankar, Harchol-Balter and Scheller-Wolf derive this form for known classes on one server, and credit
-Aalto with it at another rate. Here it is carried over to predicted classes, and the mean of X, the look-ahead
-time, is a setting. docs/teams.md has the formula with the job's own review and with jobs that abandon.
-
-The table holds logarithms, as the index of a job that is far from its deadline is too small for a float.
+The others depend only on the queue and its oldest job's age, and are tabulated before a run. They all share
+the compiled function `look_up`, so a table may take any amount of Python to fill. Its knots are evenly spaced
+in age/(age + scale), which covers all ages and is finest around the scale.
 """
 
 import itertools
@@ -35,79 +28,35 @@ from queueing.theory.ages import believed_flow, nominal_classes
 from queueing.theory.limit import stand_in_costs
 from queueing.user_code import describe_failure
 
+# Makes a policy's table from the system, the believed flow λ_k·Q[k,l], the nominal classes and the settings.
+Tabulate: TypeAlias = Callable[[System, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
-@inlined
-def _or_slack(index: float, slopes: Curves, queue: int, age: float) -> float:
-    """While a queue costs nothing, minus the time until it will. So the nearest deadline goes first."""
-    return index if slopes.form == LINEAR or index > 0 else age - slopes.onset[queue]
+# A user's index is tried out at these queue lengths, and at these ages in mean service times.
+PROBE_LENGTHS, PROBE_AGES = (1, 3, 10, 30, 100, 1000), (0, 1, 3, 10, 100, 1000)
 
-
-def fcfs(belief: Belief, queue: int, length: int, age: float, received: float) -> float:
-    return age
-
-
-def pcmu(belief: Belief, queue: int, length: int, age: float, received: float) -> float:
-    """Eq. 4; on true classes, eq. 1."""
-    slopes, age = belief.predicted_slope, length / belief.arrival_rate[queue]
-    return _or_slack(belief.service_rate[queue] * curve(slopes, queue, age), slopes, queue, age)
-
-
-def naive(belief: Belief, queue: int, length: int, age: float, received: float) -> float:
-    """Eq. 2."""
-    slopes, age = belief.nominal_slope, length / belief.arrival_rate[queue]
-    return _or_slack(belief.service_rate[queue] * curve(slopes, queue, age), slopes, queue, age)
-
-
-def pcmu_age(belief: Belief, queue: int, length: int, age: float, received: float) -> float:
-    slopes = belief.predicted_slope
-    return _or_slack(belief.service_rate[queue] * curve(slopes, queue, age), slopes, queue, age)
-
-
-def posterior(belief: Belief, queue: int, length: int, age: float, received: float) -> float:
-    """E[C_k′(age + 1/μ_k)] / E[1/μ_k], given that the job has outlasted the service it received."""
-    if belief.true_slope.form == LINEAR:  # apart, so that its loop is compiled without the other forms
-        return _gain_per_work(belief, queue, age, received)
-    return _or_slack(_gain_per_work(belief, queue, age, received), belief.predicted_slope, queue, age)
-
-
-@inlined
-def _gain_per_work(belief: Belief, queue: int, age: float, received: float) -> float:
-    slowest = belief.true_service_time[belief.member[belief.starts[queue]]]
-    gain = time = 0.0
-    for entry in range(belief.starts[queue], belief.starts[queue + 1]):
-        k, weight = belief.member[entry], belief.member_share[entry]
-        service = belief.true_service_time[k]
-        if received > 0 and service < slowest:
-            weight *= math.exp(received / slowest - received / service)  # relative, so never all zero
-        gain += weight * curve(belief.true_slope, k, age + service)
-        time += weight * service
-    return gain / time
-
-
-def why_slopes_bend(system: System) -> str | None:
-    """Say why an index that follows the costs' slopes is no line in the age, or return None if it is."""
-    for cost in system.costs:
-        if not isinstance(cost, Cost) or any(due or power not in (1, 2) for _, power, due in cost.parts):
-            return "these costs make a job's priority a curve in its age"
-    return None
-
-
+# A table's resolution. A convention that trades interpolation error against the size of the CPU's cache.
 _CELLS = 1024
 _POSITIONS = np.linspace(0, 1, _CELLS + 1)
 # The last knot stands for this many scales, in place of infinity.
-_OLDEST = 1e6
-# Older jobs win where a table is flat.
-_TILT = 1e-6
-# Where a user's index is tried out: at these queue lengths, and at these ages in mean reviews.
-PROBE_LENGTHS, PROBE_AGES = (1, 3, 10, 30, 100, 1000), (0, 1, 3, 10, 100, 1000)
+_MAX_AGE = 1e6
+# Every table rises by this much over all ages, so that the older job wins where it is flat.
+_TIE_BREAK = 1e-6
+# Tiers lie this far apart: more than any age can add, yet little enough to keep the tie-break's digits.
+_TIER_GAP = 1e-5
 
-# From a system, the believed flow λ_k·Q[k,l], each queue's nominal class and the policy's settings.
-Tabulate: TypeAlias = Callable[[System, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+# Gauss-Laguerre quadrature, for means over an exponential time. It is exact for powers up to 2·24 − 1.
+_NODES, _WEIGHTS = np.polynomial.laguerre.laggauss(24)
+# Keeps the logarithm of a zero slope finite.
+_TINY = 1e-300
+# The default look-ahead time is the first deadline over this. A convention, from which `select` tunes it.
+_LOOK_AHEADS_PER_DEADLINE = 5
+# The search grid's ratio between look-ahead times, and its size. It can be coarse, as the search refines it.
+_GRID_RATIO, _MAX_GRID_POINTS = 3.0, 8
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TabulatedPolicy(Rule):
-    """Its `parameters` are settings, from which `tabulate` makes the table that the index reads."""
+    """A policy whose index reads a table, which `tabulate` makes from its parameters before a run."""
 
     tabulate: Tabulate
 
@@ -119,7 +68,7 @@ def belief_for(
     nominal: ArrayLike | None = None,
     parameters: ArrayLike | None = None,
 ) -> Belief:
-    """Make what the policy's index reads. `parameters` replace the policy's own."""
+    """Return the `Belief` that a policy's index reads. `parameters` replace the policy's own."""
     parameters = np.array(policy.parameters if parameters is None else parameters, float, ndmin=1)
     if isinstance(policy, TabulatedPolicy):
         confusion = system.check_confusion(confusion)
@@ -132,7 +81,7 @@ def belief_for(
 
 
 def _require_within_bounds(policy: Policy, belief: Belief) -> None:
-    """Run a user's index as plain Python at both ends, as compiled code would read past an array's end."""
+    """Try a user's index as plain Python on the first and last queue: numba checks no bounds."""
     index, queues = uncompiled(policy.index), len(belief.arrival_rate)
     ages = belief.true_service_time.mean() * np.array(PROBE_AGES)
     for queue, length, age in itertools.product((queues - 1, 0), PROBE_LENGTHS, ages):
@@ -148,32 +97,99 @@ def _require_within_bounds(policy: Policy, belief: Belief) -> None:
             continue
 
 
-def knot_ages(scale: float) -> np.ndarray:
-    return scale * _POSITIONS / np.maximum(1 - _POSITIONS, 1 / _OLDEST)
+@inlined
+def _or_slack(index: float, slopes: Curves, queue: int, age: float) -> float:
+    """Return the index, or while the queue costs nothing, minus the time until it will.
+
+    Among queues that cost nothing yet, this is earliest deadline first.
+    """
+    return index if slopes.form == LINEAR or index > 0 else age - slopes.onset[queue]
 
 
-def packed(scale: float, table: np.ndarray) -> np.ndarray:
-    """The parameters for `look_up`. `table` is queue by knot, or has one column if age only breaks ties."""
-    return np.append(scale, table + _TILT * _POSITIONS)
+def fcfs(belief: Belief, queue: int, length: int, age: float, received: float) -> float:
+    """First come, first served: the index is the oldest job's age."""
+    return age
+
+
+def pcmu(belief: Belief, queue: int, length: int, age: float, received: float) -> float:
+    """The paper's Pcμ rule (eq. 4): μ̃_l·C̃_l′(length/λ̃_l). On true classes it is the Gcμ rule (eq. 1)."""
+    slopes, age = belief.predicted_slope, length / belief.arrival_rate[queue]
+    return _or_slack(belief.service_rate[queue] * curve(slopes, queue, age), slopes, queue, age)
+
+
+def naive(belief: Belief, queue: int, length: int, age: float, received: float) -> float:
+    """The naive Gcμ rule (eq. 2), which takes each queue's cost to be that of its nominal class."""
+    slopes, age = belief.nominal_slope, length / belief.arrival_rate[queue]
+    return _or_slack(belief.service_rate[queue] * curve(slopes, queue, age), slopes, queue, age)
+
+
+def pcmu_age(belief: Belief, queue: int, length: int, age: float, received: float) -> float:
+    """Pcμ with the oldest job's actual age in place of the estimate length/λ̃_l."""
+    slopes = belief.predicted_slope
+    return _or_slack(belief.service_rate[queue] * curve(slopes, queue, age), slopes, queue, age)
+
+
+def posterior(belief: Belief, queue: int, length: int, age: float, received: float) -> float:
+    """Expected cost rate per unit of work: E[C_k′(age + 1/μ_k)] / E[1/μ_k].
+
+    The means are over the posterior of the job's true class k, given the service that it has outlasted.
+    """
+    if belief.true_slope.form == LINEAR:  # a separate branch, so that it compiles without the other forms
+        return _cost_per_work(belief, queue, age, received)
+    return _or_slack(_cost_per_work(belief, queue, age, received), belief.predicted_slope, queue, age)
+
+
+@inlined
+def _cost_per_work(belief: Belief, queue: int, age: float, received: float) -> float:
+    slowest = belief.true_service_time[belief.member[belief.starts[queue]]]
+    cost_rate = work = 0.0
+    for entry in range(belief.starts[queue], belief.starts[queue + 1]):
+        k, weight = belief.member[entry], belief.member_share[entry]
+        service = belief.true_service_time[k]
+        if received > 0 and service < slowest:
+            weight *= math.exp(received / slowest - received / service)  # relative, so never all zero
+        cost_rate += weight * curve(belief.true_slope, k, age + service)
+        work += weight * service
+    return cost_rate / work
+
+
+def why_slopes_are_nonlinear(system: System) -> str | None:
+    """Return why an index that follows the costs' slopes is not linear in the age, or None if it is."""
+    for cost in system.costs:
+        if not isinstance(cost, Cost) or any(deadline or p not in (1, 2) for _, p, deadline in cost.parts):
+            return "these costs make a job's priority a curve in its age"
+    return None
+
+
+def _knot_ages(scale: float) -> np.ndarray:
+    return scale * _POSITIONS / np.maximum(1 - _POSITIONS, 1 / _MAX_AGE)
+
+
+def _pack(scale: float, table: np.ndarray) -> np.ndarray:
+    """Flatten a table for `look_up`. It is queue by knot, or has one column if age only breaks ties."""
+    return np.append(scale, table + _TIE_BREAK * _POSITIONS)
 
 
 def look_up(belief: Belief, queue: int, length: int, age: float, received: float) -> float:
+    """Return a queue's index from the table in `belief.parameters`, whose first entry is the age scale."""
     table = belief.parameters
     position = _CELLS * age / (age + table[0])
     knot = min(int(position), _CELLS - 1)
-    at = np.uint64(1 + int(queue) * (_CELLS + 1) + knot)
-    return table[at] + (position - knot) * (table[at + np.uint64(1)] - table[at])
+    cell = np.uint64(1 + int(queue) * (_CELLS + 1) + knot)
+    return table[cell] + (position - knot) * (table[cell + np.uint64(1)] - table[cell])
 
 
 def flagged_first(system: System, flow: np.ndarray, nominal: np.ndarray, tiers: np.ndarray) -> np.ndarray:
-    """Unless `tiers` are given, the queues that stand for a flagged class go first."""
-    return _table(system, flow, tiers if len(tiers) else is_flagged(system)[nominal])
+    """Tabulate static priority for the queues of a flagged nominal class, unless `tiers` are given."""
+    return _tier_table(system, flow, tiers if len(tiers) else is_flagged(system)[nominal])
 
 
 def score_first(system: System, flow: np.ndarray, nominal: np.ndarray, tiers: np.ndarray) -> np.ndarray:
-    """Unless `tiers` are given, queues rank by their share of label 1, or with other labels by mean cost."""
-    worth = is_flagged(system) if system.is_binary else stand_in_costs(system) / stand_in_costs(system).max()
-    return _table(system, flow, tiers if len(tiers) else (worth @ flow / flow.sum(axis=0)).round(12))
+    """Tabulate static priority by `tiers`: by default a queue's share of label 1, or its mean cost."""
+    if not len(tiers):
+        urgency = is_flagged(system) if system.is_binary else _relative_costs(system)
+        tiers = (urgency @ flow / flow.sum(axis=0)).round(12)  # rounding error must not split a tier
+    return _tier_table(system, flow, tiers)
 
 
 def flagged_queues(scores: QueueScores) -> ArrayLike:
@@ -182,108 +198,125 @@ def flagged_queues(scores: QueueScores) -> ArrayLike:
 
 
 def is_flagged(system: System) -> np.ndarray:
-    """By class: those of label 1, or with other labels those whose wait costs most."""
+    """Mark the classes of label 1, or in a system that is not binary, those whose wait costs most."""
     if system.binary_labels:
         return np.array([job_class.key[1] == system.binary_labels[0] for job_class in system.classes])
-    return np.isclose(stand_in_costs(system) / stand_in_costs(system).max(), 1)
+    return np.isclose(_relative_costs(system), 1)
 
 
-def _table(system: System, flow: np.ndarray, tiers: np.ndarray) -> np.ndarray:
+def _relative_costs(system: System) -> np.ndarray:
+    costs = stand_in_costs(system)
+    return costs / costs.max()
+
+
+def _tier_table(system: System, flow: np.ndarray, tiers: np.ndarray) -> np.ndarray:
     if tiers.shape != flow.shape[1:] or not np.isfinite(tiers).all():
         raise InputError(f"This policy's parameters are a tier for each of the {flow.shape[1]} queues.")
     ranks = np.unique(tiers, return_inverse=True)[1]
-    # Ties go by a slight tilt, which keeps most digits if the ranks are small.
-    return packed(100 / system.service_rates.min(), 1e-5 * ranks[:, None])
-
-
-_NODES, _WEIGHTS = np.polynomial.laguerre.laggauss(24)
-_REACHES_TO_DEADLINE = 5
-_TINY = 1e-300
-# The look-ahead times of the grid lie about this factor apart.
-_GRID_STEP, _MOST_GRID_POINTS = 3.0, 8
+    age_scale = 100 / system.service_rates.min()  # it only breaks ties, so any long time will do
+    return _pack(age_scale, _TIER_GAP * ranks[:, None])
 
 
 class Lookahead(TabulatedPolicy):
-    """Its settings are the look-ahead time, and then perhaps a factor on each class's cost."""
+    """The policy `lookahead`. Its settings are the look-ahead time, and optionally cost factors by class."""
 
     def usual_settings(self, system: System) -> Settings:
-        return (usual_reach(system),)
+        """Return the default look-ahead time."""
+        return (_default_look_ahead(system),)
 
     def neighbours(self, settings: Settings, step: float) -> list[Settings]:
+        """List the settings whose look-ahead time is shorter or longer by a factor of `step`."""
         return [(settings[0] * change, *settings[1:]) for change in (1 / step, step)]
 
     def reweighted(self, settings: Settings, factors: np.ndarray) -> Settings:
+        """Return the settings with each class's cost factor multiplied by its entry in `factors`."""
         return (settings[0], *(np.array(settings[1:] or 1.0) * factors).tolist())
 
     def split_factors(self, settings: Settings) -> tuple[Settings, Settings]:
+        """Split settings into the look-ahead time and the cost factors."""
         return settings[:1], settings[1:]
 
     def in_words(self, settings: Settings, system: System) -> str:
+        """Describe the policy, with its look-ahead time."""
         time = time_in_words((settings or self.usual_settings(system))[0], system.time_unit)
         unit = "" if system.time_unit else " time units"
         return f"{super().in_words((), system)}, looking about {time}{unit} ahead"
 
 
 def look_ahead_times(system: System) -> Grid:
-    """Span the times from well under the first deadline to about the last, or from a review's length up."""
-    least = usual_reach(system) / _GRID_STEP
-    most = system.deadlines[-1] / 2 if system.deadlines else least * _GRID_STEP**3
-    count = min(1 + round(np.log(most / least) / np.log(_GRID_STEP)), _MOST_GRID_POINTS)
-    return {"look-ahead time": np.geomspace(least, most, count).tolist()}
+    """Return the search grid: geometric, from below the default up to half the last deadline."""
+    shortest = _default_look_ahead(system) / _GRID_RATIO
+    longest = system.deadlines[-1] / 2 if system.deadlines else shortest * _GRID_RATIO**3
+    count = min(1 + round(np.log(longest / shortest) / np.log(_GRID_RATIO)), _MAX_GRID_POINTS)
+    return {"look-ahead time": np.geomspace(shortest, longest, count).tolist()}
 
 
-def why_it_bends(system: System) -> str | None:
-    abandons = "jobs that leave make a job's priority a curve in its age"
-    return why_slopes_bend(system) or (abandons if system.leaving_rates.any() else None)
+def why_lookahead_is_nonlinear(system: System) -> str | None:
+    """Return why the look-ahead index is not linear in the age, or None if it is."""
+    reason = why_slopes_are_nonlinear(system)
+    if reason is None and system.leaving_rates.any():
+        return "jobs that abandon make a job's priority a curve in its age"
+    return reason
 
 
-def usual_reach(system: System) -> float:
-    """A fifth of the first deadline, or without one the mean review."""
+def _default_look_ahead(system: System) -> float:
+    """Return a fifth of the first deadline, or without deadlines the mean service time."""
     if system.deadlines:
-        return system.deadlines[0] / _REACHES_TO_DEADLINE
+        return system.deadlines[0] / _LOOK_AHEADS_PER_DEADLINE
     return system.work_rate / system.arrival_rates.sum()
 
 
 def lookahead(system: System, flow: np.ndarray, nominal: np.ndarray, settings: np.ndarray) -> np.ndarray:
-    """`settings` holds the reach, and may go on with a factor on each class's costs."""
+    """Tabulate the index that acts before a deadline: μ̃_l·E[C̃_l′(age + X)], with X exponential.
+
+    Li, Gurushankar, Harchol-Balter and Scheller-Wolf ("Improving upon the generalized c-mu rule: a Whittle
+    approach") derive this form for known classes on one server, and credit Aalto with it at another rate.
+    Here it is carried over to predicted classes, with the job's own service time and with abandonment. The
+    mean of X, the look-ahead time, is the first of the `settings`. A cost factor for each class may follow.
+
+    The table holds logarithms, as the index of a job that is far from its deadline is too small for a float.
+    """
     if len(settings) not in (0, 1, 1 + len(system)) or not (np.isfinite(settings) & (settings > 0)).all():
-        raise InputError("lookahead takes one parameter, its reach, which is a time above 0.")
-    reach = settings[0] if len(settings) else usual_reach(system)
-    scale = np.sqrt(system.deadlines[0] * system.deadlines[-1]) if system.deadlines else 10 * reach
-    ages = knot_ages(scale)
-    gains = np.array([_log_gain(system, k, ages, reach) for k in range(len(system))])
+        raise InputError("lookahead takes one parameter, its look-ahead time, which must be above 0.")
+    look_ahead = settings[0] if len(settings) else _default_look_ahead(system)
+    scale = np.sqrt(system.deadlines[0] * system.deadlines[-1]) if system.deadlines else 10 * look_ahead
+    ages = _knot_ages(scale)
+    log_gains = np.array([_log_gain(system, k, ages, look_ahead) for k in range(len(system))])
     if len(settings) > 1:
-        gains += np.log(settings[1:, None])
+        log_gains += np.log(settings[1:, None])
 
     table = np.empty((flow.shape[1], len(ages)))
     for queue, rates in enumerate(flow.T):
         members = np.flatnonzero(rates)
         # An old job is more likely to be of a patient class.
-        chances = np.log(rates[members, None]) - system.leaving_rates[members, None] * ages
-        work = chances - np.log(system.service_rates[members, None])
-        table[queue] = np.logaddexp.reduce(chances + gains[members]) - np.logaddexp.reduce(work)
-    return packed(scale, table)
+        log_weights = np.log(rates[members, None]) - system.leaving_rates[members, None] * ages
+        log_work = log_weights - np.log(system.service_rates[members, None])
+        log_gain = np.logaddexp.reduce(log_weights + log_gains[members])
+        table[queue] = log_gain - np.logaddexp.reduce(log_work)
+    return _pack(scale, table)
 
 
-def _log_gain(system: System, k: int, ages: np.ndarray, reach: float) -> np.ndarray:
-    """What serving a job of class k now spares, per unit of the time by which it would be put off."""
-    leaving = system.leaving_rates[k]
-    stay = reach / (1 + leaving * reach)  # it is put off until its turn, or until it leaves
-    review = 1 / system.service_rates[k]
-    gain = _log_mean_slope(system.costs[k], ages + review, stay)
-    if lump := leaving * system.abandonment_costs[k]:
-        gain = np.logaddexp(gain, np.log(lump))
-    return gain + np.log(stay / reach)
+def _log_gain(system: System, k: int, ages: np.ndarray, look_ahead: float) -> np.ndarray:
+    """Return the log of the cost saved by serving a job of class k now, per unit of look-ahead time."""
+    abandonment_rate = system.leaving_rates[k]
+    # A job that is put off waits until its turn or until it abandons, whichever comes first.
+    mean_delay = look_ahead / (1 + abandonment_rate * look_ahead)
+    service_time = 1 / system.service_rates[k]
+    log_cost_rate = _log_mean_slope(system.costs[k], ages + service_time, mean_delay)
+    if abandonment_cost_rate := abandonment_rate * system.abandonment_costs[k]:
+        log_cost_rate = np.logaddexp(log_cost_rate, np.log(abandonment_cost_rate))
+    return log_cost_rate + np.log(mean_delay / look_ahead)
 
 
 def _log_mean_slope(cost: Cost | ConvexCost, times: np.ndarray, mean: float) -> np.ndarray:
-    """log E[C′(time + X)], for an exponential X of this mean."""
+    """Return log E[C′(time + X)], for an exponential X of this mean."""
     if isinstance(cost, ConvexCost):
         return np.log(cost.slope(times[:, None] + mean * _NODES) @ _WEIGHTS + _TINY)
     terms = []
     for coefficient, power, deadline in cost.parts:
-        # X has no memory, so what is left of it past the deadline is the same exponential.
+        # X is memoryless, so its excess over the deadline has the same distribution.
         past = np.maximum(times - deadline, 0)[:, None] / mean + _NODES
-        size = np.log(coefficient * power * (past ** (power - 1) @ _WEIGHTS)) + (power - 1) * np.log(mean)
-        terms.append(size - np.maximum(deadline - times, 0) / mean)
+        moment = past ** (power - 1) @ _WEIGHTS
+        log_slope = np.log(coefficient * power * moment) + (power - 1) * np.log(mean)
+        terms.append(log_slope - np.maximum(deadline - times, 0) / mean)
     return np.logaddexp.reduce(terms)

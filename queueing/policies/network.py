@@ -1,4 +1,4 @@
-"""A learned three-layer network as a policy inside the compiled simulator."""
+"""A trained Q-network of three layers as a policy inside the compiled simulator."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,18 +14,20 @@ from queueing.policies.policy import Index, JointPolicy
 def network_policy(
     layers: Sequence[tuple[np.ndarray, np.ndarray]], name: str = "dqn", mask: bool = True
 ) -> JointPolicy:
-    """`layers` are three (weight, bias) pairs as torch stores them, with two hidden layers of one width.
+    """Return the policy that serves the queue with the network's largest output.
 
-    The inputs are those of `QueueEnv`. The policy serves the queue with the largest output. With `mask`,
-    empty queues are passed over, and without it the server idles when one is chosen.
+    `layers` are three (weight, bias) pairs as torch stores them, with two hidden layers of one width. The
+    inputs are the state of `QueueEnv`. With `mask`, empty queues are never chosen. Without it, the server
+    idles when one is.
     """
     packed = [np.vstack([weight.T, bias]).ravel() for weight, bias in layers]
-    return replace(DQN, name=name, parameters=np.concatenate([[len(layers[0][1]), mask], *packed]))
+    hidden_width = len(layers[0][1])
+    return replace(DQN, name=name, parameters=np.concatenate([[hidden_width, mask], *packed]))
 
 
 @inlined
 def _dense(weights: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> int:
-    """Apply a layer to the positive inputs, which does the ReLU. Returns its size."""
+    """Apply a linear layer to ReLU(inputs), and return how many of `weights` it used."""
     size = len(outputs)
     bias = weights[len(inputs) * size :]
     for unit in range(size):
@@ -40,7 +42,10 @@ def _dense(weights: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> int:
 
 
 def network(belief: Belief, state: QueueState, now: float) -> np.uint64:
-    """The parameters are the hidden width, the mask, then the layers. Their values go in the scratch."""
+    """Return the queue to serve, by a forward pass whose activations go in `state.scratch`.
+
+    `belief.parameters` holds the hidden width, the mask flag, and then each layer's weights and bias.
+    """
     queues, width = len(state.length), int(belief.parameters[0])
     inputs = state.scratch[: 2 * queues]
     best = occupied = 0
@@ -51,14 +56,14 @@ def network(belief: Belief, state: QueueState, now: float) -> np.uint64:
             best, occupied = queue, occupied + 1
     may_idle = not belief.parameters[1] and now < state.idle_until
     if occupied > 1 or may_idle:
-        rest = state.scratch[2 * queues :]
-        first, second = rest[:width], rest[width : 2 * width]
-        values = rest[2 * width : 2 * width + queues]
-        used = 2 + _dense(belief.parameters[2:], inputs, first)
-        used += _dense(belief.parameters[used:], first, second)
-        _dense(belief.parameters[used:], second, values)
+        activations = state.scratch[2 * queues :]
+        hidden_1, hidden_2 = activations[:width], activations[width : 2 * width]
+        q_values = activations[2 * width : 2 * width + queues]
+        offset = 2 + _dense(belief.parameters[2:], inputs, hidden_1)
+        offset += _dense(belief.parameters[offset:], hidden_1, hidden_2)
+        _dense(belief.parameters[offset:], hidden_2, q_values)
         for queue in range(queues):
-            if (may_idle or state.length[queue] > 0) and values[queue] > values[best]:
+            if (may_idle or state.length[queue] > 0) and q_values[queue] > q_values[best]:
                 best = queue
     return np.uint64(best)
 

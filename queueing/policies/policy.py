@@ -1,4 +1,4 @@
-"""What a policy is."""
+"""`Policy`, which users write, and `PolicyWithTraits`, which adds what the rest of pcmu asks of a policy."""
 
 from __future__ import annotations
 
@@ -19,8 +19,10 @@ from queueing.theory import LIMIT_POLICIES
 
 Index: TypeAlias = Callable[[Belief, int, int, Time, Time], float]
 Grid: TypeAlias = Mapping[str, Sequence[float]]
+# One value for each of a policy's tunable parameters.
 Settings: TypeAlias = tuple[float, ...]
 
+# Every grid point is simulated, so this convention bounds the time of a search.
 MAX_GRID_POINTS = 500
 
 
@@ -33,7 +35,7 @@ class QueueScores(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Policy:
-    """A serving order: the oldest job of the queue with the largest index goes next.
+    """An index policy: the oldest job of the queue with the largest index is served next.
 
     `index(belief, queue, length, age, received)` returns the index of one queue that holds a job. `age` and
     `received` are its oldest job's time in the system and in service. numba compiles the function, so keep
@@ -68,12 +70,18 @@ class Policy:
         object.__setattr__(self, "label", self.label or self.name)
         object.__setattr__(self, "deployable", self.deployable and not self.oracle)
 
+    def __repr__(self) -> str:
+        return (
+            f"<Policy {self.name!r}: {self.description}>" if self.description else f"<Policy {self.name!r}>"
+        )
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Rule(Policy):
-    """A policy as the rest of pcmu sees it. Users' policies get the defaults, and ours say more.
+    """A `Policy` with the traits that selection, reports and schedulers ask about.
 
-    It is apart from `Policy` so that these traits are no part of the public interface.
+    `get_policy` turns any policy into one. Built-in policies set the traits, and a user's gets the defaults.
+    It is a subclass so that the traits stay out of the public interface.
     """
 
     # Its name in the paper's terms, if it has one.
@@ -82,15 +90,17 @@ class Rule(Policy):
     suits: Callable[[System], bool] = lambda system: True
     # Whether it simply serves in order of arrival, and so needs no classifier and no scheduler.
     is_arrival_order: bool = False
-    # What the index is: a rate of cost, the logarithm of one, a tier that no age makes up, or any number.
+    # What the index measures: a cost rate, its logarithm, a strict priority tier, or nothing in particular.
     scale: Literal["cost", "log", "tier", "any"] = "any"
-    # Why its index is no line in the age on a system, in words that follow "as". None if it is one.
+    # None if the index is linear in the age on this system, so that SQL can sort by it. Otherwise the reason,
+    # as a clause to follow "as" in a message.
     why_no_sql: Callable[[System], str | None] = lambda system: "it goes by the queues' lengths"
-    # The parameters of a policy that goes by the scores, and is given no settings.
+    # For a static-priority policy: each queue's tier, from the scores that the queue holds.
     tiers: Callable[[QueueScores], ArrayLike] = lambda scores: ()
 
     @property
     def uses_scores(self) -> bool:
+        """Whether the order of service depends on the classifier."""
         return not (self.oracle or self.is_arrival_order)
 
     @property
@@ -108,11 +118,11 @@ class Rule(Policy):
         return [tuple(map(float, point)) for point in itertools.product(*values)]
 
     def usual_settings(self, system: System) -> Settings:
-        """Return the settings for where no search chooses them."""
+        """Return the settings to use when no search has chosen any."""
         return () if np.size(self.parameters) else self.grid_points(system)[0]
 
     def neighbours(self, settings: Settings, step: float) -> list[Settings]:
-        """List the settings that lie a factor of `step` away, if the grid can be refined."""
+        """List the settings a factor of `step` away, for a local search. By default there are none."""
         return []
 
     def reweighted(self, settings: Settings, factors: np.ndarray) -> Settings:
@@ -120,21 +130,23 @@ class Rule(Policy):
         return settings
 
     def split_factors(self, settings: Settings) -> tuple[Settings, Settings]:
-        """Part the policy's own settings from the factors that `reweighted` added."""
+        """Split settings into the policy's parameters and the cost factors that `reweighted` added."""
         return settings, ()
 
     def in_words(self, settings: Settings, system: System) -> str:
-        """Say whom it serves next, as a sentence without its full stop."""
+        """Describe which job it serves next, as a sentence without its full stop."""
+        description = self.description or f"serve the oldest job of the queue that {self.name} ranks highest"
+        sentence = description[0].upper() + description[1:].rstrip(".")
         values = [f"{name} = {value:g}" for name, value in zip(self._grid(system), settings, strict=False)]
-        words = self.description or f"serve the oldest job of the queue that {self.name} ranks highest"
-        return words[0].upper() + words[1:].rstrip(".") + f", with {' and '.join(values)}" * bool(values)
+        return f"{sentence}, with {' and '.join(values)}" if values else sentence
 
     def _grid(self, system: System) -> Grid:
         return self.grid(system) if callable(self.grid) else self.grid or {}
 
 
 class JointPolicy(Rule):
-    """Its function is `choose(belief, state, now)`, which sees all queues and returns one.
+    """A policy that looks at all queues at once, such as a Q-network.
 
-    That must hold a job from `state.idle_until` on.
+    In place of an index, its function is `choose(belief, state, now)`, which returns the queue to serve. It
+    may return an empty queue, and so idle, only before `state.idle_until`.
     """

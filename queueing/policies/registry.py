@@ -1,4 +1,19 @@
-"""The policies that pcmu has, and the loading of a user's own. To add one of ours, list it here."""
+"""The built-in policies, and the loading of a user's own.
+
+To try a policy, nothing here needs to change. Write an index function as `Policy` describes, and pass it to
+`simulate`, or name it as FILE.py:NAME in `simulate.policies` or `select.policies`.
+
+To add a built-in policy:
+
+1. Write its index function in `indices.py`, as `pcmu_age` is. If it depends only on the queue and the age and
+   needs more than arithmetic, write a function that tabulates it instead, as `flagged_first` is.
+2. Define it below as a `PolicyWithTraits`, or a `TabulatedPolicy`. `policy.py` explains each trait.
+3. List it in `_BUILT_IN`. `simulate` then knows its name, and `select` tries it wherever it `suits`.
+4. Check it against the plain loop in tests/queueing/simulator/test_event_loop.py, and raise the revision of
+   `select` in pipeline/run/stored.py, so that stored choices are made again.
+
+`regret` covers a policy only if its heavy-traffic limit is also listed in `LIMITS`, in `theory/ages.py`.
+"""
 
 import inspect
 from collections.abc import Iterable
@@ -61,7 +76,7 @@ PCMU_AGE = Rule(
     paper_name="Pcμ by age",
     description="serve next the job whose cost rises fastest at its present age, per unit of review time",
     scale="cost",
-    why_no_sql=indices.why_slopes_bend,
+    why_no_sql=indices.why_slopes_are_nonlinear,
 )
 POSTERIOR = Rule(
     "posterior",
@@ -69,7 +84,7 @@ POSTERIOR = Rule(
     label="by expected cost",
     description="serve next the job whose wait is expected to cost most per unit of review time",
     scale="cost",
-    why_no_sql=indices.why_slopes_bend,
+    why_no_sql=indices.why_slopes_are_nonlinear,
 )
 LOOKAHEAD = indices.Lookahead(
     "lookahead",
@@ -80,7 +95,7 @@ LOOKAHEAD = indices.Lookahead(
     # Under the paper's costs it only ties with posterior.
     suits=lambda system: is_beyond_theory(system) or system.has_targets,
     scale="log",
-    why_no_sql=indices.why_it_bends,
+    why_no_sql=indices.why_lookahead_is_nonlinear,
     tabulate=indices.lookahead,
 )
 NAIVE = replace(
@@ -90,7 +105,7 @@ NAIVE = replace(
     label="trust the prediction",
     paper_name="Naive Gcμ",
     description="follow the paper's rule as if the classifier were always right",
-    # pcmu is the same rule with the mistakes allowed for.
+    # pcmu is the same rule, corrected for misclassification.
     suits=lambda system: False,
 )
 ORACLE = replace(
@@ -110,60 +125,76 @@ ORACLE_AGE = replace(
     description="follow the paper's rule by age with a perfect classifier, as a yardstick",
 )
 
-# The simpler come first, and so win a tie.
-_OURS = (FCFS, FLAGGED_FIRST, SCORE_FIRST, PCMU, PCMU_AGE, POSTERIOR, LOOKAHEAD, NAIVE, ORACLE, ORACLE_AGE)
-POLICIES: dict[str, Rule] = {policy.name: policy for policy in _OURS}
+# Simpler policies come first, as the first wins a tie in a search.
+_BUILT_IN = (
+    FCFS,
+    FLAGGED_FIRST,
+    SCORE_FIRST,
+    PCMU,
+    PCMU_AGE,
+    POSTERIOR,
+    LOOKAHEAD,
+    NAIVE,
+    ORACLE,
+    ORACLE_AGE,
+)
+POLICIES: dict[str, Rule] = {policy.name: policy for policy in _BUILT_IN}
 # Those that the paper's figures compare, in its order.
 PAPERS_POLICIES = (ORACLE, PCMU, NAIVE, DQN)
-# Results use these for what is no policy of the simulator's.
-_RESERVED = (DQN.name, "recorded", "deployed")
+# Results use these names for other things, so a user's policy cannot have them.
+_RESERVED_NAMES = (DQN.name, "recorded", "deployed")
 
 
 def get_policy(policy: str | Policy | Index, key: str = "policy") -> Rule:
     """Resolve a name, FILE.py:NAME, module:NAME, a `Policy` or an index function. Errors name the `key`."""
     if not isinstance(policy, str):
-        return _as_rule(policy, getattr(policy, "__name__", ""), key)
+        return _checked(policy, getattr(policy, "__name__", ""), key)
     if policy in POLICIES:
         return POLICIES[policy]
     if not is_reference(policy):
         yours = "Your own is named as FILE.py:NAME or module:NAME."
         raise InputError(f"{key}: {policy!r} is not known. {suggest(policy, POLICIES)} {yours}")
-    return _as_rule(load_reference(policy, key), policy.rpartition(":")[2], f"{key}: {policy}")
+    return _checked(load_reference(policy, key), policy.rpartition(":")[2], f"{key}: {policy}")
 
 
-def _as_rule(given: object, name: str, where: str) -> Rule:
-    if isinstance(given, Rule):
-        return given
-    function = uncompiled(given.index if isinstance(given, Policy) else given)
-    try:
-        inspect.signature(function).bind("belief", "queue", "length", "age", "received")
-        is_index = inspect.isfunction(function)
-    except (TypeError, ValueError):
-        is_index = False
-    if not is_index:
+def _checked(policy: object, name: str, where: str) -> Rule:
+    """Return a policy or an index function with its traits, or raise if it is neither."""
+    if isinstance(policy, Rule):
+        return policy
+    if not _is_index_function(uncompiled(policy.index if isinstance(policy, Policy) else policy)):
         raise InputError(
             f"{where} must be a Policy, or a function of (belief, queue, length, age, received)."
         )
-    return _users_rule(given, name)
+    return _with_default_traits(policy, name)
+
+
+def _is_index_function(function: object) -> bool:
+    if not inspect.isfunction(function):
+        return False
+    try:
+        inspect.signature(function).bind("belief", "queue", "length", "age", "received")
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 @cache
-def _users_rule(given: Policy | Index, name: str) -> Rule:
-    """Wrap each only once, as strategies tell policies apart by identity."""
-    if isinstance(given, Policy):
-        return Rule(**{field.name: getattr(given, field.name) for field in fields(Policy)})
-    return Rule(name, given)
+def _with_default_traits(policy: Policy | Index, name: str) -> Rule:
+    """Wrap a user's policy. It is cached, as strategies tell policies apart by identity."""
+    if isinstance(policy, Policy):
+        return Rule(**{field.name: getattr(policy, field.name) for field in fields(Policy)})
+    return Rule(name, policy)
 
 
 def resolve_policies(system: System, named: Iterable[str | Policy | Index], key: str) -> list[Rule]:
-    """Resolve the policies of the setting `key`, and try each of the user's before any long work."""
+    """Resolve the policies of the setting `key`, and check each of the user's before any long work."""
     by_name: dict[str, Rule] = {}
-    for policy in (get_policy(given, key) for given in named):
+    for policy in (get_policy(reference, key) for reference in named):
         if by_name.setdefault(policy.name, policy) is not policy:
             raise InputError(f"{key} has two policies named {policy.name!r}. Give each its own name.")
         if is_ours(policy):
             continue
-        if policy.name in (*POLICIES, *_RESERVED):
+        if policy.name in (*POLICIES, *_RESERVED_NAMES):
             raise InputError(f"{key}: pcmu uses the name {policy.name!r} itself. Give your policy another.")
         for settings in (policy.usual_settings(system), *policy.grid_points(system)):
             check_index(policy, belief_for(policy, system, np.eye(len(system)), None, settings or None))
@@ -171,7 +202,7 @@ def resolve_policies(system: System, named: Iterable[str | Policy | Index], key:
 
 
 def deployable_policies(system: System, named: Iterable[str | Policy | Index] | None) -> list[Rule]:
-    """Return those that may be recommended: the `named` ones, or else all of ours that suit the system."""
+    """Return the policies that may be recommended: those `named`, or all built-in ones that suit."""
     if named is None:
         return [policy for policy in POLICIES.values() if policy.deployable and policy.suits(system)]
     policies = resolve_policies(system, named, "select.policies")
@@ -181,14 +212,15 @@ def deployable_policies(system: System, named: Iterable[str | Policy | Index] | 
 
 
 def is_ours(policy: Policy) -> bool:
+    """Return whether a policy is built in."""
     return POLICIES.get(policy.name) is policy
 
 
 def policy_named(name: str) -> Rule:
-    """Return what is known of the policy that a result names. That of a user's is its name alone."""
+    """Return the policy that a stored result names. For a user's, only the name is meaningful."""
     return {**POLICIES, DQN.name: DQN}.get(name) or Rule(name, indices.fcfs)
 
 
 def usual_policy(system: System) -> Rule:
-    """Return the policy for where no simulation chooses."""
+    """Return the policy to use when no simulation has chosen one."""
     return LOOKAHEAD if system.deadlines else POSTERIOR

@@ -1,128 +1,106 @@
-"""Simulate the paths in blocks, which threads share, and add up what the blocks find.
+"""Simulate the sample paths in blocks, on a pool of threads, and add up the blocks' results.
 
-The paper's eq. 7: each job that arrives by the horizon pays for its whole sojourn, while arrivals go on.
-
-Nobody knows in advance how long arrivals must go on. So they are drawn far past the horizon, and each path
-is served up to a cut-off that doubles until its counted jobs have ended before it. No later job can then
-have delayed them, so the result is exact.
+Within a block all arms serve the same jobs: common random numbers. Each block has its own seed, and blocks
+are added in a fixed order, so the result does not depend on the number of threads.
 """
 
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from queueing.simulator.jobs import Jobs, JobSource, Sorter, Workspace, deal_at_random
 from queueing.simulator.outcomes import Record
-from queueing.simulator.server import Served, Server
+from queueing.simulator.server import JobTimes, Server
 from queueing.simulator.service import (
     ACCOUNTINGS,
-    Prices,
+    CostModel,
+    HorizonTotals,
     ServiceTotals,
-    Totals,
     Window,
-    tally,
     tally_cost_rate,
+    tally_horizon,
     tally_service,
     target_times,
 )
 from queueing.system import System
 
-# Arrivals go on for 2^6 horizons. On the paper's queue, no job in 50,000 paths outlasts that under its rules.
-_DOUBLINGS = 6
-# A horizon that holds fewer jobs than this is short beside a busy period, so this many set the scale.
-_FEWEST_JOBS = 100
-
-
-def cut_offs(system: System) -> np.ndarray:
-    """Return the times up to which arrivals are served in each round."""
-    scale = max(system.horizon, _FEWEST_JOBS / system.arrival_rates.sum())
-    return scale * 2.0 ** np.arange(1, _DOUBLINGS + 1)
-
-
-class LongPaths:
-    """A block of paths whose arrivals go on past the horizon. `counted` has the jobs that came by then."""
-
-    def __init__(self, jobs: Jobs, gives_up: np.ndarray, system: System) -> None:
-        self._jobs, self._gives_up, self._cut_offs = jobs, gives_up, cut_offs(system)
-        self._paths = np.arange(len(jobs.starts) - 1)
-        # With the paths laid end to end in time, one search finds how many jobs each has by each time.
-        origins = 2 * self._cut_offs[-1] * self._paths
-        end_to_end = jobs.arrival + np.repeat(origins, np.diff(jobs.starts))
-        times = np.add.outer([system.horizon, *self._cut_offs], origins)
-        self._counts, *self._counts_by_round = np.searchsorted(end_to_end, times, "right") - jobs.starts[:-1]
-        self.counted = self._first_jobs(self._paths, self._counts)[0]
-
-    def serve(self, sorter: Sorter, server: Server, space: Workspace) -> tuple[Served, bool]:
-        """Return what became of the counted jobs, and whether all ended before the last cut-off."""
-        outcome, paths = Served(*np.empty((3, len(self.counted.arrival)))), self._paths
-        for cut_off, counts in zip(self._cut_offs, self._counts_by_round, strict=True):
-            jobs, gives_up = self._first_jobs(paths, counts[paths])
-            served = server.serve(jobs, sorter.queues(jobs, space), gives_up, space)
-            counted = self._counts[paths]
-            source, target = _ranges(jobs.starts[:-1], counted), _ranges(self.counted.starts[paths], counted)
-            for whole, part in zip(outcome, served, strict=True):
-                if len(part):
-                    whole[target] = part[source]
-            paths = np.unique(np.repeat(paths, counted)[outcome.finish[target] > cut_off])
-            if not len(paths):
-                break
-        return outcome._replace(start=outcome.start if len(served.start) else served.start), not len(paths)
-
-    def _first_jobs(self, paths: np.ndarray, counts: np.ndarray) -> tuple[Jobs, np.ndarray]:
-        positions = _ranges(self._jobs.starts[paths], counts)
-        jobs = Jobs(np.append(0, counts.cumsum()), *(values[positions] for values in self._jobs[1:]))
-        return jobs, self._gives_up[positions] if len(self._gives_up) else self._gives_up
-
-
-def _ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Concatenate range(start, start + count) for each pair."""
-    return np.arange(counts.sum()) + np.repeat(starts - (counts.cumsum() - counts), counts)
-
-
-# A block has its own seed, and its size never depends on the number of threads.
+# Jobs in a block. A convention that trades Python's overhead per block against the size of the CPU's cache.
+# Each block has its own seed, so changing this changes every result.
 _BLOCK_JOBS = 2**16
-# Under eq. 7 most of the jobs that are drawn are never served, so a block holds this many times more.
-_SOJOURN_BLOCKS = 16
-# Fewer threads run where their paths would hold more jobs than this between them.
-_JOBS_IN_MEMORY = 50_000_000
+# Under `sojourn` most of the jobs that are drawn are never served, so a block holds this many times more.
+_SOJOURN_BLOCK_FACTOR = 16
+# Fewer threads run if their paths would hold more jobs than this in all, which is a few gigabytes.
+_MAX_JOBS_IN_MEMORY = 50_000_000
+# Under `sojourn`, arrivals go on for 2^6 horizons. On the paper's queue and under its policies, no job in
+# 50,000 paths outlasts that.
+_DOUBLINGS = 6
+# A horizon with fewer jobs than this is short beside a busy period, so this many set the time scale.
+_MIN_JOBS_PER_HORIZON = 100
 
-# What one arm does to jobs: it sorts them into queues, and serves those.
-Station = tuple[Sorter, Server]
+# Each arm's cost on each path, of shape (arms, paths), and each arm's other totals.
+_BlockResult = tuple[np.ndarray, list["ArmTotals"]]
+
+
+class Station(NamedTuple):
+    """An arm that is ready to run: its classifier puts jobs in queues, and its server serves them."""
+
+    classifier: Sorter
+    server: Server
 
 
 @dataclass(eq=False)
-class Findings:
-    """What one arm did in some blocks. `is_settled` is False if a job outlasted the arrivals of eq. 7."""
+class ArmTotals:
+    """One arm's sums over some blocks. `is_settled` is False if a job outlasted the arrivals of eq. 7."""
 
-    totals: Totals
+    horizon: HorizonTotals
     service: ServiceTotals | None
-    records: list[Record]
+    records: list[Record] = field(default_factory=list)
     is_settled: bool = True
 
-    def add(self, other: "Findings") -> None:
-        self.totals.add(other.totals)
+    def add(self, other: "ArmTotals") -> None:
+        """Add another block's sums, in place."""
+        self.horizon.add(other.horizon)
         if self.service and other.service:
             self.service.add(other.service)
         self.records.extend(other.records)
         self.is_settled &= other.is_settled
 
 
-# Costs by arm and path, and what else each arm did.
-Block = tuple[np.ndarray, list[Findings]]
+class Moments:
+    """A running mean and scatter matrix, by the stable pairwise update of Chan, Golub and LeVeque (1979)."""
+
+    def __init__(self, size: int) -> None:
+        self.count, self.mean, self.scatter = 0, np.zeros(size), np.zeros((size, size))
+
+    def add(self, values: np.ndarray) -> None:
+        """Add a batch of observations, of shape (variables, observations)."""
+        added, mean = values.shape[1], values.mean(axis=1)
+        centred = values - mean[:, None]
+        delta = mean - self.mean
+        weight = added / (self.count + added)
+        self.scatter += (
+            np.einsum("ap,bp->ab", centred, centred) + np.outer(delta, delta) * self.count * weight
+        )
+        self.mean += delta * weight
+        self.count += added
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Experiment:
-    """All arms on common random numbers. The `servers` share their queues, unless jobs are dealt to them."""
+    """A simulation of all arms on common random numbers.
+
+    The `servers` share their queues, unless `is_dealt`, when each job goes to one of them at random.
+    """
 
     source: JobSource
     stations: list[Station]
-    prices: Prices
+    cost_model: CostModel
     window: Window
     paths: int
     seed: int
@@ -135,85 +113,89 @@ class Experiment:
 
     @property
     def wait_unit(self) -> float:
+        """The time unit of the histograms of waits: the shortest mean service time."""
         return 1 / self.source.system.service_rates.max()
 
     @property
     def _block_paths(self) -> int:
-        jobs = _BLOCK_JOBS * (_SOJOURN_BLOCKS if self.accounting == "sojourn" else 1)
+        jobs = _BLOCK_JOBS * (_SOJOURN_BLOCK_FACTOR if self.accounting == "sojourn" else 1)
         return max(1, int(jobs / (self.source.jobs_per_path + self.servers)))
 
-    def run(self, threads: int, report: Callable[[float], None]) -> tuple["Moments", list[Findings]]:
-        """The moments of the arms' path costs, and their findings. Blocks always add up in one order."""
-        moments, findings = Moments(len(self.stations)), self._nothing_yet()
-        work = partial(self._run_block, threading.local())
+    def run(self, threads: int, report: Callable[[float], None]) -> tuple[Moments, list[ArmTotals]]:
+        """Simulate all paths. Return the moments of the arms' costs per path, and each arm's totals."""
+        moments, totals = Moments(len(self.stations)), self._zero_totals()
+        run_block = partial(self._run_block, threading.local())
         first_paths = range(0, self.paths, self._block_paths)
-        threads = max(1, min(threads, int(_JOBS_IN_MEMORY / (self.source.jobs_per_path + 1))))
+        threads = max(1, min(threads, int(_MAX_JOBS_IN_MEMORY / (self.source.jobs_per_path + 1))))
         with ThreadPoolExecutor(threads) as pool:
             try:
-                for path_costs, block_findings in _in_order(pool, work, first_paths, ahead=4 * threads):
+                for path_costs, block_totals in _map_in_order(pool, run_block, first_paths, 4 * threads):
                     moments.add(path_costs)
-                    for found, more in zip(findings, block_findings, strict=True):
-                        found.add(more)
+                    for running, addition in zip(totals, block_totals, strict=True):
+                        running.add(addition)
                     report(moments.count)
             finally:  # after Ctrl-C, the threads must not finish their blocks
-                for _, server in self.stations:
-                    server.stop[0] = 1
+                for station in self.stations:
+                    station.server.stop[0] = 1
                 pool.shutdown(cancel_futures=True)
-        return moments, findings
+        return moments, totals
 
-    def _nothing_yet(self) -> list[Findings]:
+    def _zero_totals(self) -> list[ArmTotals]:
         classes = len(self.source.system)
         return [
-            Findings(
-                Totals.zeros(classes, self.points),
+            ArmTotals(
+                HorizonTotals.zeros(classes, self.points),
                 ServiceTotals.zeros(classes) if self.wants_service else None,
-                [],
             )
             for _ in self.stations
         ]
 
-    def _run_block(self, thread: threading.local, first_path: int) -> Block:
+    def _run_block(self, thread: threading.local, first_path: int) -> _BlockResult:
         if not hasattr(thread, "space"):
             thread.space = Workspace()
-        random = np.random.Generator(np.random.SFC64([self.seed, first_path]))
+        space, system = thread.space, self.source.system
+        rng = np.random.Generator(np.random.SFC64([self.seed, first_path]))
         paths = min(self._block_paths, self.paths - first_path)
-        jobs = self.source.draw(paths, random, thread.space)
+        jobs = self.source.draw(paths, rng, space)
         if self.is_dealt:
-            jobs = deal_at_random(jobs, self.servers, random)
-        gives_up = self.source.draw_patience(jobs, random, thread.space)
-        long_paths = LongPaths(jobs, gives_up, self.source.system) if self.accounting == "sojourn" else None
-        jobs = long_paths.counted if long_paths else jobs
+            jobs = deal_at_random(jobs, self.servers, rng)
+        abandon_time = self.source.draw_abandon_times(jobs, rng, space)
+        sojourn_paths = None
+        if self.accounting == "sojourn":
+            sojourn_paths = _SojournPaths(jobs, abandon_time, system)
+            jobs = sojourn_paths.counted
         # Each server that is dealt jobs has a path of its own to serve, and the cost is that of all of them.
         tallied = jobs._replace(starts=jobs.starts[:: self.servers].copy()) if self.is_dealt else jobs
 
-        path_costs, findings = np.empty((len(self.stations), paths)), self._nothing_yet()
-        for (sorter, server), found, costs in zip(self.stations, findings, path_costs, strict=True):
-            if long_paths:
-                served, found.is_settled = long_paths.serve(sorter, server, thread.space)
-            queue = sorter.queues(jobs, thread.space)
-            if not long_paths:
-                served = server.serve(jobs, queue, gives_up, thread.space)
-            if server.stop[0]:
+        path_costs, block_totals = np.empty((len(self.stations), paths)), self._zero_totals()
+        for station, totals, costs in zip(self.stations, block_totals, path_costs, strict=True):
+            if sojourn_paths:
+                served, totals.is_settled = sojourn_paths.serve(station, space)
+                queue = station.classifier.queues(jobs, space)  # afterwards, as serving reuses this array
+            else:
+                queue = station.classifier.queues(jobs, space)
+                served = station.server.serve(jobs, queue, abandon_time, space)
+            if station.server.stop[0]:
                 break
-            self._tally_costs(tallied, served, found.totals, costs)
-            if found.service:
-                targets = target_times(self.source.system)
-                tally_service(
-                    tallied, served, self.window, targets, self.wait_unit, first_path, found.service
-                )
+            self._tally_costs(tallied, served, totals.horizon, costs)
+            if totals.service:
+                targets, unit = target_times(system), self.wait_unit
+                tally_service(tallied, served, self.window, targets, unit, first_path, totals.service)
             if self.wants_records:
-                found.records.append(self._record(tallied, queue, served, first_path))
-        return path_costs, findings
+                totals.records.append(self._record(tallied, queue, served, first_path))
+        return path_costs, block_totals
 
-    def _tally_costs(self, jobs: Jobs, served: Served, totals: Totals, path_costs: np.ndarray) -> None:
+    def _tally_costs(
+        self, jobs: Jobs, served: JobTimes, totals: HorizonTotals, path_costs: np.ndarray
+    ) -> None:
         if self.source.system.is_long_run:
-            tally_cost_rate(jobs, served, self.window, self.prices, path_costs)
+            tally_cost_rate(jobs, served, self.window, self.cost_model, path_costs)
             return
         scratch = np.empty((2, self.points + 1))
-        horizon, unit, rule = self.window.end, self.wait_unit, ACCOUNTINGS.index(self.accounting)
-        tally(jobs, served, self.prices, horizon, rule, unit, scratch, totals, path_costs)
+        horizon, unit, accounting = self.window.end, self.wait_unit, ACCOUNTINGS.index(self.accounting)
+        tally_horizon(jobs, served, self.cost_model, horizon, accounting, unit, scratch, totals, path_costs)
 
-    def _record(self, jobs: Jobs, queue: np.ndarray, served: Served, first_path: int) -> Record:
+    def _record(self, jobs: Jobs, queue: np.ndarray, served: JobTimes, first_path: int) -> Record:
         path = first_path + np.repeat(np.arange(len(jobs.starts) - 1), np.diff(jobs.starts))
         counted = (self.window.start <= jobs.arrival) & (jobs.arrival <= self.window.end)
         columns: list[np.ndarray] = [path, jobs.arrival, jobs.true_class, queue, *served, counted]
@@ -221,11 +203,11 @@ class Experiment:
         return Record(*(column[order] for column in columns))
 
 
-def _in_order(
-    pool: ThreadPoolExecutor, work: Callable[[int], Block], items: range, ahead: int
-) -> Iterator[Block]:
-    """Like `pool.map`, but with few results in memory at a time."""
-    pending: deque[Future[Block]] = deque()
+def _map_in_order(
+    pool: ThreadPoolExecutor, work: Callable[[int], _BlockResult], items: range, ahead: int
+) -> Iterator[_BlockResult]:
+    """Yield results like `pool.map`, but submit at most `ahead` items early, to bound memory."""
+    pending: deque[Future[_BlockResult]] = deque()
     for item in items:
         pending.append(pool.submit(work, item))
         if len(pending) > ahead:
@@ -234,15 +216,59 @@ def _in_order(
         yield pending.popleft().result()
 
 
-class Moments:
-    """A running mean and scatter matrix, merged block by block so that nothing cancels."""
+def cut_offs(system: System) -> np.ndarray:
+    """Return the times up to which arrivals are served in each round of `sojourn` accounting."""
+    scale = max(system.horizon, _MIN_JOBS_PER_HORIZON / system.arrival_rates.sum())
+    return scale * 2.0 ** np.arange(1, _DOUBLINGS + 1)
 
-    def __init__(self, size: int) -> None:
-        self.count, self.mean, self.scatter = 0, np.zeros(size), np.zeros((size, size))
 
-    def add(self, values: np.ndarray) -> None:
-        added, mean = values.shape[1], values.mean(axis=1)
-        centred, move, share = values - mean[:, None], mean - self.mean, added / (self.count + added)
-        self.scatter += np.einsum("ap,bp->ab", centred, centred) + np.outer(move, move) * self.count * share
-        self.mean += move * share
-        self.count += added
+class _SojournPaths:
+    """A block of paths for the paper's eq. 7, whose arrivals go on past the horizon.
+
+    The `counted` jobs are those that arrive by the horizon, and each pays for its whole sojourn. How long
+    arrivals must go on is not known in advance. So they are drawn far past the horizon, and each path is
+    served up to a cut-off that doubles until its counted jobs have ended before it. No later job can then
+    have delayed them, so the result is exact.
+    """
+
+    def __init__(self, jobs: Jobs, abandon_time: np.ndarray, system: System) -> None:
+        self._jobs, self._abandon_time, self._cut_offs = jobs, abandon_time, cut_offs(system)
+        self._paths = np.arange(len(jobs.starts) - 1)
+        # With the paths laid end to end in time, one search finds how many jobs each has by each time.
+        origins = 2 * self._cut_offs[-1] * self._paths
+        end_to_end = jobs.arrival + np.repeat(origins, np.diff(jobs.starts))
+        times = np.add.outer([system.horizon, *self._cut_offs], origins)
+        counts = np.searchsorted(end_to_end, times, "right") - jobs.starts[:-1]
+        self._counts_by_horizon, self._counts_by_cut_off = counts[0], counts[1:]
+        self.counted, _ = self._first_jobs(self._paths, self._counts_by_horizon)
+
+    def serve(self, station: Station, space: Workspace) -> tuple[JobTimes, bool]:
+        """Return the counted jobs' times, and whether all of them ended before the last cut-off."""
+        result = JobTimes(*np.empty((3, len(self.counted.arrival))))
+        open_paths = self._paths
+        for cut_off, counts in zip(self._cut_offs, self._counts_by_cut_off, strict=True):
+            jobs, abandon_time = self._first_jobs(open_paths, counts[open_paths])
+            served = station.server.serve(jobs, station.classifier.queues(jobs, space), abandon_time, space)
+            counted = self._counts_by_horizon[open_paths]
+            source = _ranges(jobs.starts[:-1], counted)
+            target = _ranges(self.counted.starts[open_paths], counted)
+            for result_column, served_column in zip(result, served, strict=True):
+                if len(served_column):
+                    result_column[target] = served_column[source]
+            open_paths = np.unique(np.repeat(open_paths, counted)[result.finish[target] > cut_off])
+            if not len(open_paths):
+                break
+        if not len(served.start):  # only a team's loops give start times
+            result = result._replace(start=served.start)
+        return result, not len(open_paths)
+
+    def _first_jobs(self, paths: np.ndarray, counts: np.ndarray) -> tuple[Jobs, np.ndarray]:
+        """Return the first counts[i] jobs of each paths[i], and their abandonment times."""
+        positions = _ranges(self._jobs.starts[paths], counts)
+        jobs = Jobs(np.append(0, counts.cumsum()), *(values[positions] for values in self._jobs[1:]))
+        return jobs, self._abandon_time[positions] if len(self._abandon_time) else self._abandon_time
+
+
+def _ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Concatenate range(start, start + count) for each pair."""
+    return np.arange(counts.sum()) + np.repeat(starts - (counts.cumsum() - counts), counts)

@@ -1,4 +1,4 @@
-"""What a simulation returns."""
+"""The results of a simulation."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,9 +11,12 @@ from queueing.errors import require_choice
 from queueing.quantities import FloatArray
 from queueing.simulator.service import Service
 
+# A repr lists at most this many arms, so that it fits a notebook's cell.
+_MAX_ARMS_SHOWN = 10
+
 
 class Estimate(NamedTuple):
-    """A figure with its standard error."""
+    """An estimate with its standard error."""
 
     value: float
     stderr: float
@@ -22,7 +25,7 @@ class Estimate(NamedTuple):
 class Record(NamedTuple):
     """Every job of one arm or one log, by path and then in order of arrival. Each array has shape (jobs,).
 
-    `start` is that of the review, and is NaN for a job that left unserved at `finish`. `counted` is False
+    `start` is that of the review, and is NaN for a job that abandoned at `finish`. `counted` is False
     for the jobs of a long run's warm-up and tail. In a log, `start` is infinite for a job that still waited
     when the log ended at `finish`, and `in_service` is NaN where the times are not known.
     """
@@ -35,6 +38,9 @@ class Record(NamedTuple):
     finish: FloatArray
     in_service: FloatArray
     counted: NDArray[np.bool_]
+
+    def __repr__(self) -> str:
+        return f"<Record of {len(self.arrival):,} jobs: {', '.join(self._fields)}>"
 
     @property
     def queue_time(self) -> FloatArray:
@@ -49,7 +55,7 @@ class Record(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """What one arm did. `cost` is the mean of a path's whole cost, or in the long run the cost per time unit.
+    """One arm's results. `cost` is the mean cost of a path, or in the long run the cost per time unit.
 
     `curve`, of shape (points,), is the cost run up by each of the simulation's `times`. The other arrays
     have shape (true classes,). `jobs` counts over all paths. A wait runs from arrival to the end of service,
@@ -74,10 +80,14 @@ class Outcome:
     record: Record | None = None
     is_settled: bool = True
 
+    def __repr__(self) -> str:
+        summary = f"cost {self.cost:.4g}, stderr {self.stderr:.2g}, {self.jobs.sum():,} jobs"
+        return f"<Outcome {self.name!r}: {summary}{'' if self.is_settled else ', not settled'}>"
+
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """Each arm's `Outcome`, by name or position. All saw the same jobs, so comparisons have paired errors.
+    """Each arm's `Outcome`, by name or position, with paired comparisons on common random numbers.
 
     `times`, of shape (points,), are those of the cost curves. `covariance`, of shape (arms, arms), is that
     of the mean costs, over `paths` independent paths. In the long run a curve is a line over one time unit.
@@ -87,6 +97,17 @@ class Simulation:
     times: FloatArray
     covariance: FloatArray
     paths: int = 0
+
+    def __repr__(self) -> str:
+        shown = self.outcomes[:_MAX_ARMS_SHOWN]
+        width = max((len(outcome.name) for outcome in shown), default=0)
+        lines = [f"Simulation of {self.paths:,} paths: cost ± standard error"]
+        for outcome in shown:
+            note = "" if outcome.is_settled else " (not settled)"
+            lines.append(f"  {outcome.name:{width}}  {outcome.cost:.4g} ± {outcome.stderr:.2g}{note}")
+        if len(shown) < len(self.outcomes):
+            lines.append(f"  and {len(self.outcomes) - len(shown):,} more")
+        return "\n".join(lines)
 
     def __getitem__(self, arm: str | int) -> Outcome:
         return self.outcomes[self._position(arm)]
@@ -98,13 +119,14 @@ class Simulation:
         return any(arm is outcome or arm == outcome.name for outcome in self.outcomes)
 
     def difference(self, arm: str | int, other: str | int) -> Estimate:
-        """The cost of `arm` less that of `other`."""
-        return Estimate(self[arm].cost - self[other].cost, self._spread(arm, other, 1))
+        """Estimate the cost of `arm` minus that of `other`."""
+        return Estimate(self[arm].cost - self[other].cost, self._paired_stderr(arm, other, 1))
 
     def ratio(self, arm: str | int, other: str | int) -> Estimate:
-        """The cost of `arm` over that of `other`, or NaN if `other` cost nothing."""
-        base = self[other].cost or np.nan
-        return Estimate(self[arm].cost / base, self._spread(arm, other, self[arm].cost / base) / base)
+        """Estimate the cost of `arm` over that of `other`, or NaN if `other` cost nothing."""
+        denominator = self[other].cost or np.nan
+        ratio = self[arm].cost / denominator
+        return Estimate(ratio, self._paired_stderr(arm, other, ratio) / denominator)  # the delta method
 
     def _position(self, arm: str | int) -> int:
         if not isinstance(arm, str):
@@ -113,8 +135,8 @@ class Simulation:
         require_choice("arm", arm, names)
         return names.index(arm)
 
-    def _spread(self, arm: str | int, other: str | int, factor: float) -> float:
+    def _paired_stderr(self, arm: str | int, other: str | int, factor: float) -> float:
+        """Return the standard error of cost(arm) − factor·cost(other)."""
         a, b, covariance = self._position(arm), self._position(other), self.covariance
-        return float(
-            np.sqrt(max(covariance[a, a] - 2 * factor * covariance[a, b] + factor**2 * covariance[b, b], 0))
-        )
+        variance = covariance[a, a] - 2 * factor * covariance[a, b] + factor**2 * covariance[b, b]
+        return float(np.sqrt(max(variance, 0)))

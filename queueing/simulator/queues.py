@@ -1,7 +1,7 @@
-"""The queues of a team's loops, from which jobs may abandon, and the heap of times that those loops use.
+"""The data structures of the team loops: queues with abandonment, and a binary min-heap of times.
 
-`catch_up` is a template, as `event_loop.py` explains. A job that leaves from the middle of a list stays
-linked, and is passed over when it comes to the front.
+Each queue is a linked list. A job that abandons from the middle of one stays linked, and is skipped when it
+reaches the front. `catch_up` is a template, as `event_loop.py` explains.
 """
 
 from typing import Any, NamedTuple
@@ -12,18 +12,22 @@ from queueing.compiled import inlined
 from queueing.policies import Belief
 from queueing.policies.belief import QueueState
 
-_ONE, _TWO = np.uint64(1), np.uint64(2)
+# A placeholder, which `server._compile` binds for each policy.
 _update_index: Any = None
+# Unsigned, to keep positions unsigned.
+_ONE, _TWO = np.uint64(1), np.uint64(2)
 
 
 class Heap(NamedTuple):
+    """A binary min-heap of times, each with an item. The caller keeps track of its size."""
+
     time: np.ndarray
     item: np.ndarray
 
 
 @inlined
 def push(heap: Heap, size: int, time: float, item: float) -> int:
-    """Returns the new size."""
+    """Add an entry to a heap, and return the new size."""
     child = np.uint64(size)
     while child > 0:
         parent = (child - _ONE) >> _ONE
@@ -37,13 +41,14 @@ def push(heap: Heap, size: int, time: float, item: float) -> int:
 
 @inlined
 def pop(heap: Heap, size: int) -> int:
-    """Drop the earliest entry. Returns the new size."""
+    """Remove a heap's earliest entry, and return the new size."""
     replace_first(heap, size - 1, heap.time[size - 1], heap.item[size - 1])
     return size - 1
 
 
 @inlined
 def replace_first(heap: Heap, size: int, time: float, item: float) -> None:
+    """Replace a heap's earliest entry, and sift the new one down."""
     parent, child, end = np.uint64(0), _ONE, np.uint64(size)
     while child < end:
         if child + _ONE < end:
@@ -55,89 +60,94 @@ def replace_first(heap: Heap, size: int, time: float, item: float) -> None:
     heap.time[parent], heap.item[parent] = time, item
 
 
-class Lines(NamedTuple):
+class TeamQueues(NamedTuple):
+    """What the team loops keep beside `QueueState`. `start` and `finish` are their results."""
+
     # One entry for each job.
     queue: np.ndarray
-    gives_up: np.ndarray  # when it leaves if it still waits. Empty if no job ever does
-    start: np.ndarray  # of its review: infinite until then, and NaN once it has left
-    finish: np.ndarray  # of its review, or when it left
-    # One entry for each queue.
+    abandon_time: np.ndarray  # when it abandons if it still waits. Empty if no class abandons
+    start: np.ndarray  # of its service: infinite while it waits, and NaN once it has abandoned
+    finish: np.ndarray  # of its service, or when it abandoned
+    # One entry for each queue: its youngest job.
     tail: np.ndarray
-    # The jobs that may yet leave, by when they would.
-    leavers: Heap
+    # The jobs that may yet abandon, by the time at which they would.
+    abandonments: Heap
 
 
 @inlined
-def take(state: QueueState, lines: Lines, queue: int) -> np.uint64:
-    """The oldest job of a queue."""
+def dequeue(state: QueueState, queues: TeamQueues, queue: int) -> np.uint64:
+    """Remove and return the oldest job of a queue."""
     job = np.uint64(state.head[queue])
     state.head[queue] = state.next_in_queue[job]
-    _shorten(state, lines, queue)
+    _shorten(state, queues, queue)
     return job
 
 
 @inlined
-def put_back(state: QueueState, lines: Lines, job: int) -> None:
-    queue = lines.queue[job]
+def requeue(state: QueueState, queues: TeamQueues, job: int) -> None:
+    """Put a pre-empted job back at the front of its queue."""
+    queue = queues.queue[job]
     if state.length[queue] == 0:
-        lines.tail[queue] = job
+        queues.tail[queue] = job
     state.next_in_queue[job] = state.head[queue]
     state.head[queue] = job
     state.length[queue] += 1
 
 
 @inlined
-def _shorten(state: QueueState, lines: Lines, queue: int) -> None:
+def _shorten(state: QueueState, queues: TeamQueues, queue: int) -> None:
+    """Count one job fewer in a queue, and skip any jobs at its front that have abandoned."""
     state.length[queue] -= 1
-    while state.length[queue] > 0 and np.isnan(lines.start[state.head[queue]]):
+    while state.length[queue] > 0 and np.isnan(queues.start[state.head[queue]]):
         state.head[queue] = state.next_in_queue[state.head[queue]]
 
 
 @inlined
-def _join(state: QueueState, lines: Lines, job: int) -> None:
-    queue = lines.queue[job]
+def _enqueue(state: QueueState, queues: TeamQueues, job: int) -> None:
+    queue = queues.queue[job]
     if state.length[queue] == 0:
         state.head[queue] = job
     else:
-        state.next_in_queue[lines.tail[queue]] = job
-    lines.tail[queue] = job
+        state.next_in_queue[queues.tail[queue]] = job
+    queues.tail[queue] = job
     state.length[queue] += 1
 
 
 def catch_up(
     belief: Belief,
     state: QueueState,
-    lines: Lines,
+    queues: TeamQueues,
     now: float,
-    job: Any,
+    next_job: Any,
     end: Any,
     waiting: int,
-    watched: int,
+    heap_size: int,
 ) -> tuple[Any, int, int]:
-    """Let jobs leave, and those from `job` on arrive, up to `now`. `watched` is the size of `leavers`.
+    """Process all abandonments and arrivals up to `now`. The path's jobs stop at position `end`.
 
-    Returns the next job to arrive, and `waiting` and `watched` as they are then.
+    Returns the new values of `next_job`, of the number `waiting`, and of `heap_size`, the size of
+    `queues.abandonments`.
     """
-    watched = watched if waiting else 0
-    while watched > 0 and lines.leavers.time[0] <= now:
-        leaver = np.uint64(lines.leavers.item[0])
-        watched = pop(lines.leavers, watched)
-        if lines.start[leaver] == np.inf:
-            lines.start[leaver], lines.finish[leaver] = np.nan, lines.gives_up[leaver]
-            _shorten(state, lines, lines.queue[leaver])
-            _update_index(belief, state, lines.queue[leaver])
+    heap_size = heap_size if waiting else 0
+    while heap_size > 0 and queues.abandonments.time[0] <= now:
+        expired = np.uint64(queues.abandonments.item[0])
+        heap_size = pop(queues.abandonments, heap_size)
+        if queues.start[expired] == np.inf:
+            queues.start[expired], queues.finish[expired] = np.nan, queues.abandon_time[expired]
+            _shorten(state, queues, queues.queue[expired])
+            _update_index(belief, state, queues.queue[expired])
             waiting -= 1
-    while job < end and state.arrival[job] <= now:
-        gives_up = lines.gives_up[job] if len(lines.gives_up) else np.inf
-        state.received[job] = 0.0
-        if gives_up < now:
-            lines.start[job], lines.finish[job] = np.nan, gives_up
+    while next_job < end and state.arrival[next_job] <= now:
+        abandon_time = queues.abandon_time[next_job] if len(queues.abandon_time) else np.inf
+        state.received[next_job] = 0.0
+        if abandon_time < now:
+            queues.start[next_job], queues.finish[next_job] = np.nan, abandon_time
         else:
-            lines.start[job] = np.inf
-            _join(state, lines, job)
-            _update_index(belief, state, lines.queue[job])
+            queues.start[next_job] = np.inf
+            _enqueue(state, queues, next_job)
+            _update_index(belief, state, queues.queue[next_job])
             waiting += 1
-            if gives_up < np.inf:
-                watched = push(lines.leavers, watched, gives_up, job)
-        job += np.uint64(1)
-    return job, waiting, watched
+            if abandon_time < np.inf:
+                heap_size = push(queues.abandonments, heap_size, abandon_time, next_job)
+        next_job += np.uint64(1)
+    return next_job, waiting, heap_size

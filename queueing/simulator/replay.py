@@ -1,4 +1,4 @@
-"""Serve and tally jobs that are given, and not drawn."""
+"""Trace-driven simulation: serve and tally the jobs of a log, in place of random ones."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,9 +8,9 @@ import numpy as np
 from queueing.policies import Belief, Policy
 from queueing.simulator.jobs import Jobs, Workspace
 from queueing.simulator.outcomes import Record
-from queueing.simulator.server import DutyServer, Served, Server, TeamServer
+from queueing.simulator.server import DutyServer, JobTimes, Server, TeamServer
 from queueing.simulator.service import (
-    Prices,
+    CostModel,
     ServiceTotals,
     Window,
     tally_cost_rate,
@@ -22,20 +22,27 @@ from queueing.system import System
 
 
 class GivenJobs(NamedTuple):
-    """In order of arrival, from time 0 on. `gives_up` is when a job leaves if it still waits, or infinite."""
+    """A log's jobs, in order of arrival from time 0.
+
+    `abandon_time` is when a job abandons if it still waits, and is infinite for one that never does.
+    """
 
     arrival: np.ndarray
     work: np.ndarray
     gives_up: np.ndarray
 
     def only(self, chosen: np.ndarray | slice) -> "GivenJobs":
+        """Return the jobs that a mask, positions or a slice select."""
         return GivenJobs(*(values[chosen] for values in self))
 
 
 def start_times(
-    system: System, policy: Policy, belief: Belief, given: GivenJobs, queue: np.ndarray, staff: Duty | Rota
+    system: System, policy: Policy, belief: Belief, trace: GivenJobs, queue: np.ndarray, staff: Duty | Rota
 ) -> np.ndarray:
-    """When each job's review starts, without pre-emption: NaN if it left, and infinite if nobody took it."""
+    """Serve a trace without pre-emption, and return when each job's review starts.
+
+    The time is NaN for a job that abandons, and infinite for one that nobody takes.
+    """
     count = len(queue)
     if not count:
         return np.empty(0)
@@ -44,9 +51,9 @@ def start_times(
     if isinstance(staff, Duty):
         server = DutyServer(system, policy, belief, staff)
     else:
-        server = TeamServer(system, policy, belief, False, staff, float(given.arrival[-1]))
-    jobs = Jobs(np.array([0, count]), given.arrival, np.zeros(count, np.uint16), given.work, np.empty(0))
-    return server.serve(jobs, queue.astype(np.uint16), given.gives_up, Workspace()).start
+        server = TeamServer(system, policy, belief, False, staff, float(trace.arrival[-1]))
+    jobs = Jobs(np.array([0, count]), trace.arrival, np.zeros(count, np.uint16), trace.work, np.empty(0))
+    return server.serve(jobs, queue.astype(np.uint16), trace.gives_up, Workspace()).start
 
 
 def record_of(
@@ -62,13 +69,13 @@ def record_of(
 def tally_record(system: System, record: Record, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the cost and the service sums of each block of jobs, just as a simulation counts them.
 
-    Block b holds the jobs starts[b]:starts[b + 1]. `fractions` turns the sums into figures.
+    Block b holds the jobs starts[b]:starts[b + 1]. `service_ratios` turns the sums into service measures.
     """
     jobs = Jobs(starts, record.arrival, record.true_class, np.empty(0), np.empty(0))
-    served, blocks = Served(record.start, record.finish, record.in_service), len(starts) - 1
+    served, blocks = JobTimes(record.start, record.finish, record.in_service), len(starts) - 1
     window = Window(float(record.arrival.min()) - 1, float(record.arrival.max()), np.inf)
     costs, totals = np.empty(blocks), ServiceTotals.zeros(len(system), blocks)
-    tally_cost_rate(jobs, served, window, Prices.of(system), costs)
+    tally_cost_rate(jobs, served, window, CostModel.of(system), costs)
     # Times that were written in one unit and are held in another differ in their last digits.
     tally_service(jobs, served, window, target_times(system) * (1 + 1e-9), 1.0, 0, totals)
     return costs * (window.end - window.start), totals.sums

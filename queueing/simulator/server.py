@@ -14,7 +14,7 @@ from queueing.policies.policy import JointPolicy
 from queueing.simulator.event_loop import (
     TABULATED_LENGTHS,
     Slowdown,
-    choose_afresh,
+    choose_by_current_index,
     choose_by_last_index,
     non_preemptive_loop,
     preemptive_loop,
@@ -22,21 +22,25 @@ from queueing.simulator.event_loop import (
     update_nothing,
 )
 from queueing.simulator.jobs import Jobs, Workspace
-from queueing.simulator.queues import Heap, Lines, catch_up
+from queueing.simulator.queues import Heap, TeamQueues, catch_up
 from queueing.simulator.team_loop import (
     Duty,
+    Reviewers,
     Rota,
-    Seats,
     duty_loop,
     non_preemptive_team_loop,
     preemptive_team_loop,
-    seat_to_take,
+    reviewer_for,
 )
 from queueing.system import System
 
 
-class Served(NamedTuple):
-    """By job. `start` is NaN for a job that left at `finish`, and only a team's loops fill it."""
+class JobTimes(NamedTuple):
+    """Each job's times, as an event loop found them.
+
+    `start` is NaN for a job that abandoned at `finish`. Only the team loops give it, and it is otherwise
+    empty.
+    """
 
     start: np.ndarray
     finish: np.ndarray
@@ -45,9 +49,10 @@ class Served(NamedTuple):
 
 @cache
 def _compile(loop: Callable[..., None], function: Callable[..., Any], length_only: bool, joint: bool) -> Any:
+    """Compile a copy of `loop` whose placeholders are bound to a policy's function."""
     function = uncompiled(function)
-    is_ours = _is_known_by_name(function)
-    name = f"{function.__module__.replace('.', '_')}_{function.__name__}" if is_ours else id(function)
+    is_built_in = _is_built_in(function)
+    name = f"{function.__module__.replace('.', '_')}_{function.__name__}" if is_built_in else id(function)
     tag = f"{name}_{length_only:d}_"
 
     index = part(function, tag)
@@ -55,20 +60,24 @@ def _compile(loop: Callable[..., None], function: Callable[..., Any], length_onl
     if joint:
         choose = index
     else:
-        choose = part(choose_by_last_index if length_only else choose_afresh, tag, _index=index)
+        choose = part(choose_by_last_index if length_only else choose_by_current_index, tag, _index=index)
     hooks = {
         "_update_index": update,
         "_choose": choose,
         "_length_only": length_only,
         "_may_idle": joint,
         "_catch_up": part(catch_up, tag, _update_index=update),
-        "_seat_to_take": part(seat_to_take, tag, _index=index),
+        "_reviewer_for": part(reviewer_for, tag, _index=index),
     }
-    return kernel(loop, tag, cached=is_ours, **hooks)
+    return kernel(loop, tag, cached=is_built_in, **hooks)
 
 
-def _is_known_by_name(function: Callable[..., Any]) -> bool:
-    """Only such a policy is cached on disk: our source is tracked, and no other function has its name."""
+def _is_built_in(function: Callable[..., Any]) -> bool:
+    """Return whether a function is at the top level of one of this package's modules.
+
+    Only then is its loop cached on disk: its source is in the cache's key, and no other function has its
+    name.
+    """
     module = str(function.__module__)
     return (
         module.startswith("queueing.")
@@ -77,7 +86,10 @@ def _is_known_by_name(function: Callable[..., Any]) -> bool:
 
 
 class Server:
-    """A policy, bound to a belief and ready to serve blocks of jobs from any thread."""
+    """A policy, bound to a belief and ready to serve blocks of jobs from any thread.
+
+    This class runs the loops for the paper's systems. Setting `stop[0]` ends a running loop.
+    """
 
     # Without pre-emption, and with it.
     _loops: tuple[Callable[..., None], ...] = (non_preemptive_loop, preemptive_loop)
@@ -99,21 +111,18 @@ class Server:
         self._loop = _compile(self._loops[preemptive], policy.index, policy.length_only, is_joint)
 
     def finish_times(self, jobs: Jobs, queue: np.ndarray, space: Workspace | None = None) -> np.ndarray:
+        """Serve jobs that never abandon, and return when each finishes."""
         return self.serve(jobs, queue, np.empty(0), space or Workspace()).finish
 
-    def serve(self, jobs: Jobs, queue: np.ndarray, gives_up: np.ndarray, space: Workspace) -> Served:
-        state, count = self._empty_queues(jobs, space), len(queue)
-        # The pre-emptive loop tracks each job's work left, and the other when each server comes free.
-        if self.preemptive:
-            left_or_free = space.array("left_or_free", count)
-            left_or_free[:] = jobs.work
-        else:
-            left_or_free = space.array("left_or_free", self.servers)
-        finish = space.array("finish", count)
-        self._loop(jobs, queue, self.belief, state, self._slowdown, left_or_free, finish)
-        return Served(np.empty(0), finish, state.received)
+    def serve(self, jobs: Jobs, queue: np.ndarray, abandon_time: np.ndarray, space: Workspace) -> JobTimes:
+        """Serve the jobs, each in its `queue`. The result's arrays belong to `space`, which reuses them."""
+        state = self._empty_state(jobs, space)
+        finish = space.array("finish", len(queue))
+        scratch = _remaining_work(jobs, space) if self.preemptive else space.array("free_at", self.servers)
+        self._loop(jobs, queue, self.belief, state, self._slowdown, scratch, finish)
+        return JobTimes(np.empty(0), finish, state.received)
 
-    def _empty_queues(self, jobs: Jobs, space: Workspace) -> QueueState:
+    def _empty_state(self, jobs: Jobs, space: Workspace) -> QueueState:
         count, queues = len(jobs.arrival), len(self.belief.arrival_rate)
         index_by_length = np.full((queues, TABULATED_LENGTHS), np.nan)
         index_by_length[:, 0] = -np.inf
@@ -132,32 +141,43 @@ class Server:
 
 
 class TeamServer(Server):
-    """The reviewers of a rota. `duration` is the time over which jobs arrive."""
+    """A server for a team on a staffing schedule. `duration` is the time over which jobs arrive."""
 
     _loops = (non_preemptive_team_loop, preemptive_team_loop)
 
     def __init__(
-        self, system: System, policy: Policy, belief: Belief, preemptive: bool, rota: Rota, duration: float
+        self,
+        system: System,
+        policy: Policy,
+        belief: Belief,
+        preemptive: bool,
+        schedule: Rota,
+        duration: float,
     ) -> None:
-        super().__init__(system, policy, belief, preemptive, rota.most_at_once(duration))
-        self._rota = rota
+        super().__init__(system, policy, belief, preemptive, schedule.max_reviewers(duration))
+        self._schedule = schedule
 
-    def serve(self, jobs: Jobs, queue: np.ndarray, gives_up: np.ndarray, space: Workspace) -> Served:
-        state, count = self._empty_queues(jobs, space), len(queue)
-        lines = _empty_lines(state, queue, gives_up, space)
-        since, home = space.array("since", self.servers), space.array("home", self.servers)
-        staff: Heap | Seats = Heap(since, home)
+    def serve(self, jobs: Jobs, queue: np.ndarray, abandon_time: np.ndarray, space: Workspace) -> JobTimes:
+        """Serve the jobs, each of which abandons if it still waits at its `abandon_time`."""
+        state = self._empty_state(jobs, space)
+        queues = _empty_team_queues(state, queue, abandon_time, space)
+        staff: Heap | Reviewers
         if self.preemptive:
-            left = space.array("left_or_free", count)
-            left[:] = jobs.work
-            in_hand = space.array("in_hand", self.servers, np.int64)
-            staff = Seats(in_hand, since, home, left, np.zeros_like(state.length))
-        self._loop(jobs, self.belief, state, lines, self._slowdown, self._rota, staff)
-        return Served(lines.start, lines.finish, state.received)
+            staff = Reviewers(
+                job=space.array("in_hand", self.servers, np.int64),
+                since=space.array("since", self.servers),
+                shift_end=space.array("shift_end", self.servers),
+                remaining=_remaining_work(jobs, space),
+                youngest=np.zeros_like(state.length),
+            )
+        else:
+            staff = _empty_heap("staff", self.servers, space)
+        self._loop(jobs, self.belief, state, queues, self._slowdown, self._schedule, staff)
+        return JobTimes(queues.start, queues.finish, state.received)
 
 
 class DutyServer(Server):
-    """Reviewers whose number follows a record. They never pre-empt."""
+    """A non-pre-emptive server for a team whose head count over time comes from a log."""
 
     _loops = (duty_loop,)
 
@@ -165,15 +185,27 @@ class DutyServer(Server):
         super().__init__(system, policy, belief, False, int(duty.reviewers.max(initial=1)))
         self._duty = duty
 
-    def serve(self, jobs: Jobs, queue: np.ndarray, gives_up: np.ndarray, space: Workspace) -> Served:
-        state = self._empty_queues(jobs, space)
-        lines = _empty_lines(state, queue, gives_up, space)
-        ends = Heap(space.array("since", self.servers), space.array("home", self.servers))
-        self._loop(jobs, self.belief, state, lines, self._duty, ends)
-        return Served(lines.start, lines.finish, jobs.work)
+    def serve(self, jobs: Jobs, queue: np.ndarray, abandon_time: np.ndarray, space: Workspace) -> JobTimes:
+        """Serve one path of jobs, each of which abandons if it still waits at its `abandon_time`."""
+        state = self._empty_state(jobs, space)
+        queues = _empty_team_queues(state, queue, abandon_time, space)
+        self._loop(jobs, self.belief, state, queues, self._duty, _empty_heap("staff", self.servers, space))
+        return JobTimes(queues.start, queues.finish, jobs.work)
 
 
-def _empty_lines(state: QueueState, queue: np.ndarray, gives_up: np.ndarray, space: Workspace) -> Lines:
+def _empty_team_queues(
+    state: QueueState, queue: np.ndarray, abandon_time: np.ndarray, space: Workspace
+) -> TeamQueues:
     start, finish = space.array("start", len(queue)), space.array("finish", len(queue))
-    leavers = Heap(space.array("leaves_at", len(gives_up)), space.array("leaver", len(gives_up)))
-    return Lines(queue, gives_up, start, finish, np.zeros_like(state.head), leavers)
+    abandonments = _empty_heap("abandonments", len(abandon_time), space)
+    return TeamQueues(queue, abandon_time, start, finish, np.zeros_like(state.head), abandonments)
+
+
+def _empty_heap(name: str, capacity: int, space: Workspace) -> Heap:
+    return Heap(space.array(f"{name}_time", capacity), space.array(f"{name}_item", capacity))
+
+
+def _remaining_work(jobs: Jobs, space: Workspace) -> np.ndarray:
+    remaining = space.array("remaining", len(jobs.work))
+    remaining[:] = jobs.work
+    return remaining

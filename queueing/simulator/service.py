@@ -1,10 +1,10 @@
-"""From finishing times to costs, and to the service that jobs got: waits, targets met and abandonment.
+"""Output analysis: from each job's times to costs, waits, service levels and abandonment.
 
-How the long run is simulated: independent runs, each of which counts the jobs that arrive in a window.
-
-The window follows a warm-up, and covers whole days or weeks. Jobs go on arriving after it for as long as
-the warm-up, so that the last counted ones face the usual competition. All lengths come from the system's
-own times, so a change of time unit gives the same runs.
+With a horizon, a path starts empty and all of its jobs count. The long run is estimated by independent
+replications ("runs"), each of which counts the jobs that arrive in a window. The window follows a warm-up,
+and covers whole days or weeks. Jobs go on arriving after it for as long as the warm-up, so that the last
+counted ones face the usual competition. All lengths come from the system's own times, so a change of time
+unit gives the same replications.
 """
 
 import math
@@ -18,66 +18,27 @@ from queueing.errors import InputError
 from queueing.policies.belief import Curves, cost_curves, curve
 from queueing.quantities import FloatArray
 from queueing.simulator.jobs import Jobs
-from queueing.simulator.server import Served
+from queueing.simulator.server import JobTimes
 from queueing.system import System
 from queueing.system.capacity import period, require_keeping_up, settling_time
 
-# In the long run, each path that is asked for buys this many jobs.
-JOBS_PER_PATH = 400
-MAX_JOBS_PER_RUN = 50_000_000
-FEWEST_RUNS, _USUAL_RUNS = 10, 32
-# A window holds at least this many jobs, and where the jobs allow, this many warm-ups.
-_FEWEST_JOBS, _WARM_UPS = 2_000, 8
-_MOST_PERIODS = 500
-# A window grows to this many jobs, and a larger budget buys more runs.
-_MOST_WINDOW_JOBS = 1_000_000
-
-
-class Window(NamedTuple):
-    """The jobs that arrive from `start` to `end` count, and more arrive up to `duration`."""
-
-    start: float
-    end: float
-    duration: float
-
-
-def plan_runs(system: System, paths: int, runs: int | None) -> tuple[Window, int]:
-    """The window and the number of runs that spend about the jobs of `paths`."""
-    require_keeping_up(system)
-    rate, warm_up = float(system.arrival_rates.sum()), settling_time(system)
-    budget = paths * JOBS_PER_PATH / rate
-    length = budget / (runs or FEWEST_RUNS) - 2 * warm_up
-    if runs is None:
-        length = min(length, max(_WARM_UPS * warm_up, budget / _USUAL_RUNS - 2 * warm_up))
-    length = max(min(length, _MOST_WINDOW_JOBS / rate), warm_up, _FEWEST_JOBS / rate)
-    if cycle := period(system):
-        length = cycle * max(_whole(min(length, max(warm_up, _MOST_PERIODS * cycle)) / cycle + 0.5), 1)
-    duration = length + 2 * warm_up
-    if duration * rate > MAX_JOBS_PER_RUN:
-        raise InputError(
-            f"At load {system.load:.4g}, one run of this team would hold {duration * rate:,.0f} jobs, "
-            f"over the limit of {MAX_JOBS_PER_RUN:,}. Add reviewers if the load is near 1, or set a horizon."
-        )
-    runs = runs or min(max(_whole(budget / duration), FEWEST_RUNS), max(paths, FEWEST_RUNS))
-    return Window(warm_up, warm_up + length, duration), runs
-
-
-def fewest_runs(system: System, paths: int) -> int | None:
-    """Return the fewest runs that can spend the jobs of `paths`, which wastes least on warm-ups.
-
-    A system with a horizon has paths and no runs, so it gets None.
-    """
-    return max(round(paths * JOBS_PER_PATH / _MOST_WINDOW_JOBS), 2) if system.is_long_run else None
-
-
-def _whole(count: float) -> int:
-    """Rounded down, in a way that the last digits of a time unit cannot move."""
-    return math.floor(count + 1e-6)
-
-
-# What a job that is unfinished at the horizon is charged. The kernel takes a position in this list.
+# How a job that is unfinished at the horizon is charged. The kernel takes a position in this list.
 ACCOUNTINGS = ("horizon", "drain", "sojourn")
 _DRAIN, _SOJOURN = 1, 2
+
+# The sizes of a long run are conventions. Within a budget of jobs, longer windows waste less on warm-ups, and
+# more replications give a better standard error.
+JOBS_PER_PATH = 400  # the budget, for each path that is asked for
+FEWEST_RUNS, _PREFERRED_REPLICATIONS = 10, 32
+_MIN_WINDOW_JOBS, _MAX_WINDOW_JOBS = 2_000, 1_000_000
+_WARM_UPS_PER_WINDOW = 8  # if the budget allows, at most a fifth of the jobs then go uncounted
+_MAX_WINDOW_PERIODS = 500
+# A replication is held in memory whole, and this many jobs take a few gigabytes.
+_MAX_JOBS_PER_REPLICATION = 50_000_000
+# By convention, a class is not in steady state if more of its counted jobs than this outlast the arrivals.
+_UNSETTLED_SHARE = 0.01
+# Standard errors come from the sums of this many batches of paths, which bounds the memory that they take.
+_BATCHES = 64
 
 # Waits are counted in bins that need no logarithm. A float's top 16 bits are its sign, its exponent and
 # four bits more, so they number 16 bins to each doubling. The bins span 2^-10 to 2^22 times `wait_unit`.
@@ -85,20 +46,66 @@ _SHIFT = 64 - 16
 _BINS_PER_DOUBLING = 16
 _EXPONENT_BIAS = 1023
 _FIRST_BIN = (_EXPONENT_BIAS - 10) * _BINS_PER_DOUBLING
-BINS = 32 * _BINS_PER_DOUBLING
-# Paths are independent, so errors come from this many batches of them.
-_BATCHES = 64
-# What is summed. A job is undecided if a log ends, or has no times, before it could miss its target.
+_BINS = 32 * _BINS_PER_DOUBLING
+
+# The last axis of `ServiceTotals.sums`. In a log, a job is undecided if it cannot be told whether it met its
+# target. A job is outlasting if it is still present when arrivals stop.
 _JOBS, _SERVED, _ABANDONED, _UNFINISHED, _UNDECIDED = range(5)
 _QUEUE_TIME, _DECISION_TIME, _ON_TIME, _OUTLASTING = range(5, 9)
-# With more of its jobs than this still there when arrivals stop, a class has not settled.
-_UNSETTLED_SHARE = 0.01
 
 Figure = TypeVar("Figure", float, FloatArray)
 
 
-class Totals(NamedTuple):
-    """Sums over paths, which add up across blocks."""
+class Window(NamedTuple):
+    """The measurement window: jobs that arrive from `start` to `end` count. More arrive up to `duration`."""
+
+    start: float
+    end: float
+    duration: float
+
+
+def plan_runs(system: System, paths: int, runs: int | None) -> tuple[Window, int]:
+    """Return the window and the number of replications that use about the budget of jobs for `paths`."""
+    require_keeping_up(system)
+    rate, warm_up = float(system.arrival_rates.sum()), settling_time(system)
+    budget = paths * JOBS_PER_PATH / rate  # in simulated time
+
+    length = budget / (runs or FEWEST_RUNS) - 2 * warm_up
+    if runs is None:
+        preferred = max(_WARM_UPS_PER_WINDOW * warm_up, budget / _PREFERRED_REPLICATIONS - 2 * warm_up)
+        length = min(length, preferred)
+    length = min(length, _MAX_WINDOW_JOBS / rate)
+    length = max(length, warm_up, _MIN_WINDOW_JOBS / rate)
+    if cycle := period(system):  # round to whole days or weeks
+        length = min(length, max(warm_up, _MAX_WINDOW_PERIODS * cycle))
+        length = cycle * max(_floor(length / cycle + 0.5), 1)
+
+    duration = length + 2 * warm_up
+    if duration * rate > _MAX_JOBS_PER_REPLICATION:
+        raise InputError(
+            f"At load {system.load:.4g}, one run of this team would hold {duration * rate:,.0f} jobs, "
+            f"over the limit of {_MAX_JOBS_PER_REPLICATION:,}. Add reviewers if the load is near 1, or set a "
+            "horizon."
+        )
+    runs = runs or max(min(_floor(budget / duration), paths), FEWEST_RUNS)
+    return Window(warm_up, warm_up + length, duration), runs
+
+
+def fewest_runs(system: System, paths: int) -> int | None:
+    """Return the fewest replications that can use the budget of `paths`, which wastes least on warm-ups.
+
+    Returns None for a system with a horizon, where `paths` is itself the number of replications.
+    """
+    return max(round(paths * JOBS_PER_PATH / _MAX_WINDOW_JOBS), 2) if system.is_long_run else None
+
+
+def _floor(count: float) -> int:
+    """Round down, with a tolerance so that the choice of time unit cannot change the result."""
+    return math.floor(count + 1e-6)
+
+
+class HorizonTotals(NamedTuple):
+    """The cost curves and waits of paths with a horizon, as sums that add up across blocks."""
 
     curve: np.ndarray
     curve_squares: np.ndarray
@@ -106,61 +113,66 @@ class Totals(NamedTuple):
     wait_counts: np.ndarray  # true class by bin
 
     @classmethod
-    def zeros(cls, classes: int, points: int) -> "Totals":
-        return cls(np.zeros(points), np.zeros(points), np.zeros(classes), np.zeros((classes, BINS), np.int64))
+    def zeros(cls, classes: int, points: int) -> "HorizonTotals":
+        """Return the totals of no paths."""
+        wait_counts = np.zeros((classes, _BINS), np.int64)
+        return cls(np.zeros(points), np.zeros(points), np.zeros(classes), wait_counts)
 
-    def add(self, other: "Totals") -> None:
+    def add(self, other: "HorizonTotals") -> None:
+        """Add another block's totals, in place."""
         for running, addition in zip(self, other, strict=True):
             running += addition
 
 
 def quantiles(counts: np.ndarray, share: float, unit: float) -> np.ndarray:
-    """Each row's quantile, interpolated within a bin. NaN for a row that counted nothing."""
-    edges = ((_FIRST_BIN + np.arange(BINS + 1, dtype=np.int64)) << _SHIFT).view(float) * unit
+    """Return the `share` quantile of each row's histogram of times, or NaN for an empty row."""
+    edges = ((_FIRST_BIN + np.arange(_BINS + 1, dtype=np.int64)) << _SHIFT).view(float) * unit
     edges[:2] = 0  # the first bin also holds all shorter times, most of which are 0
     times = np.full(len(counts), np.nan)
     for k, row in enumerate(counts):
         if row.any():
-            below = row.cumsum()
-            rank = share * below[-1]
-            at = np.searchsorted(below, rank)
-            times[k] = edges[at + 1] - (edges[at + 1] - edges[at]) * (below[at] - rank) / row[at]
+            cumulative = row.cumsum()
+            rank = share * cumulative[-1]
+            i = np.searchsorted(cumulative, rank)
+            times[k] = edges[i + 1] - (edges[i + 1] - edges[i]) * (cumulative[i] - rank) / row[i]
     return times
 
 
 @inlined
-def time_bin(in_units: float) -> np.uint64:
+def _time_bin(in_units: float) -> np.uint64:
+    """Return the histogram bin of a time, which is in multiples of `wait_unit`."""
     bits: Any = np.float64(in_units).view(np.int64)
-    return np.uint64(min(max((bits >> _SHIFT) - _FIRST_BIN, 0), BINS - 1))
+    return np.uint64(min(max((bits >> _SHIFT) - _FIRST_BIN, 0), _BINS - 1))
 
 
-class Prices(NamedTuple):
-    """By true class: the cost of the time in the system, and that of abandoning."""
+class CostModel(NamedTuple):
+    """The costs of each true class, for compiled code: that of its delay, and that of abandoning."""
 
     delay: Curves
     abandonment: np.ndarray
 
     @classmethod
-    def of(cls, system: System) -> "Prices":
+    def of(cls, system: System) -> "CostModel":
+        """Return a system's costs."""
         return cls(cost_curves(system), np.array(system.abandonment_costs))
 
 
 @inlined
-def job_cost(prices: Prices, k: int, time_in_system: float, has_abandoned: bool) -> float:
-    """Charge one job. Every simulated or replayed cost is a sum of these."""
-    return curve(prices.delay, k, time_in_system) + (prices.abandonment[k] if has_abandoned else 0.0)
+def job_cost(cost_model: CostModel, k: int, time_in_system: float, has_abandoned: bool) -> float:
+    """Return the cost of one job of class k. Every simulated or replayed cost is a sum of these."""
+    return curve(cost_model.delay, k, time_in_system) + (cost_model.abandonment[k] if has_abandoned else 0.0)
 
 
 @kernel
-def tally(
+def tally_horizon(
     jobs: Jobs,
-    served: Served,
-    prices: Prices,
+    served: JobTimes,
+    cost_model: CostModel,
     horizon: float,
     accounting: int,
     wait_unit: float,
     scratch: np.ndarray,
-    totals: Totals,
+    totals: HorizonTotals,
     path_costs: np.ndarray,
 ) -> None:
     """Add a block's jobs to `totals`, and write each path's cost.
@@ -170,7 +182,7 @@ def tally(
     `sojourn`, a job's whole cost counts from its arrival, as in eq. 7.
     """
     points = len(totals.curve)
-    step, per_time, per_unit = horizon / points, points / horizon, 1 / wait_unit
+    step, points_per_time, per_unit = horizon / points, points / horizon, 1 / wait_unit
     for path in range(len(path_costs)):
         for point in range(points + 1):
             scratch[0, point] = scratch[1, point] = 0.0
@@ -178,36 +190,36 @@ def tally(
             k, arrival = jobs.true_class[job], jobs.arrival[job]
             wait = served.finish[job] - arrival
             totals.wait_sums[k] += wait
-            totals.wait_counts[k, time_bin(wait * per_unit)] += 1
+            totals.wait_counts[k, _time_bin(wait * per_unit)] += 1
             if accounting == _SOJOURN:
-                settled = np.uint64(int(min(arrival * per_time, points - 1)))
+                end_point = np.uint64(int(min(arrival * points_per_time, points - 1)))
             else:
-                settled = np.uint64(int(min(served.finish[job] * per_time, points)))
+                end_point = np.uint64(int(min(served.finish[job] * points_per_time, points)))
             has_abandoned = len(served.start) > 0 and np.isnan(served.start[job])
-            scratch[0, settled] += job_cost(prices, k, wait, has_abandoned)
-            for point in range(np.uint64(int(arrival * per_time)), settled):
-                scratch[1, point] += job_cost(prices, k, max((point + 1) * step - arrival, 0.0), False)
-        finished = so_far = 0.0
+            scratch[0, end_point] += job_cost(cost_model, k, wait, has_abandoned)
+            for point in range(np.uint64(int(arrival * points_per_time)), end_point):
+                scratch[1, point] += job_cost(cost_model, k, max((point + 1) * step - arrival, 0.0), False)
+        finished = accrued = 0.0
         for point in range(points):
             finished += scratch[0, point]
-            so_far = finished + scratch[1, point]
-            totals.curve[point] += so_far
-            totals.curve_squares[point] += so_far * so_far
-        path_costs[path] = finished + scratch[0, points] if accounting == _DRAIN else so_far
+            accrued = finished + scratch[1, point]
+            totals.curve[point] += accrued
+            totals.curve_squares[point] += accrued * accrued
+        path_costs[path] = finished + scratch[0, points] if accounting == _DRAIN else accrued
 
 
 def is_service_measured(system: System) -> bool:
-    """Whether every simulation of this system measures it, without being asked."""
+    """Return whether every simulation of this system gives `Service` measures without being asked."""
     return system.has_targets or not system.is_simple
 
 
 @dataclass(frozen=True, eq=False)
 class Service(Generic[Figure]):
-    """Figures by class, or for all jobs, with standard errors. Times are over the jobs that were served.
+    """Service measures with their standard errors: arrays by class, or numbers for all jobs.
 
-    Queue time is time in the system and not in review. The time to decision includes the review.
-    `within_target` and `abandoned` are shares of all arrivals. The first is NaN without a target, and
-    overall it counts the classes that have one.
+    Times are over the jobs that were served. Queue time is time in the system and not in review, and the time
+    to decision includes the review. `within_target` and `abandoned` are shares of all arrivals. The first is
+    NaN without a target, and overall it counts the classes that have one.
     """
 
     mean_queue_time: Figure
@@ -220,46 +232,58 @@ class Service(Generic[Figure]):
     abandoned: Figure
     abandoned_stderr: Figure
 
+    def __repr__(self) -> str:
+        measures = {name: np.asarray(value) for name, value in vars(self).items() if "stderr" not in name}
+        with np.printoptions(formatter={"float_kind": "{:.3g}".format}, threshold=10, linewidth=200):
+            return "Service" + "".join(f"\n  {name}: {np.array2string(x)}" for name, x in measures.items())
+
 
 class ServiceTotals(NamedTuple):
-    """Sums over paths, which add up across blocks."""
+    """The sums behind `Service`, which add up across blocks."""
 
-    sums: np.ndarray  # batch by true class by figure
+    sums: np.ndarray  # batch by true class by quantity, such as _JOBS
     queue_counts: np.ndarray  # true class by bin
     decision_counts: np.ndarray
 
     @classmethod
     def zeros(cls, classes: int, batches: int = _BATCHES) -> "ServiceTotals":
-        return cls(np.zeros((batches, classes, _OUTLASTING + 1)), *np.zeros((2, classes, BINS), np.int64))
+        """Return the totals of no paths."""
+        return cls(np.zeros((batches, classes, _OUTLASTING + 1)), *np.zeros((2, classes, _BINS), np.int64))
 
     def add(self, other: "ServiceTotals") -> None:
+        """Add another block's totals, in place."""
         for running, addition in zip(self, other, strict=True):
             running += addition
 
     @property
     def jobs(self) -> np.ndarray:
+        """The number of counted jobs in each true class."""
         return self.sums[..., _JOBS].sum(axis=0).astype(np.int64)
 
     @property
     def is_settled(self) -> bool:
+        """Whether nearly all counted jobs of every class ended before arrivals stopped."""
         return bool((self.sums[..., _OUTLASTING].sum(axis=0) <= _UNSETTLED_SHARE * self.jobs).all())
 
     def by_class(self, system: System, paths: int, unit: float) -> Service[FloatArray]:
-        return Service(**_figures(fractions(system, self.sums[:paths]), self.queue_counts, unit))
+        """Return each true class's service measures. `unit` is that of the histograms."""
+        return Service(**_service_fields(fractions(system, self.sums[:paths]), self.queue_counts, unit))
 
     def overall(self, system: System, paths: int, unit: float) -> Service[float]:
+        """Return the service measures of all classes pooled."""
         by_class = fractions(system, self.sums[:paths])
         pooled = {name: parts.sum(axis=-1, keepdims=True) for name, parts in by_class.items()}
-        figures = _figures(pooled, self.queue_counts.sum(axis=0, keepdims=True), unit)
+        figures = _service_fields(pooled, self.queue_counts.sum(axis=0, keepdims=True), unit)
         return Service(**{name: float(figure[0]) for name, figure in figures.items()})
 
 
 def target_times(system: System) -> np.ndarray:
+    """Return each class's target time, which is infinite if it has no service level target."""
     return np.array([c.target.within if c.target else np.inf for c in system.classes], float)
 
 
 def fractions(system: System, sums: np.ndarray) -> dict[str, np.ndarray]:
-    """Define each figure of service as a numerator over a denominator, which are the first axis."""
+    """Return each service measure as a numerator and a denominator, stacked on the first axis."""
     sums, has_target = np.moveaxis(sums, -1, 0), np.isfinite(target_times(system))
     return {
         "mean_queue_time": sums[[_QUEUE_TIME, _SERVED]],
@@ -270,25 +294,26 @@ def fractions(system: System, sums: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-def _figures(parts: dict[str, np.ndarray], counts: np.ndarray, unit: float) -> dict[str, np.ndarray]:
+def _service_fields(parts: dict[str, np.ndarray], counts: np.ndarray, unit: float) -> dict[str, np.ndarray]:
     """Return the fields of `Service`. Every simulated job is finished."""
     figures = {"queue_time_p95": quantiles(counts, 0.95, unit)}
     for name in parts.keys() - {"unfinished"}:
-        figures[name], figures[f"{name}_stderr"] = _ratio(*parts[name])
+        figures[name], figures[f"{name}_stderr"] = _ratio_estimate(*parts[name])
     return figures
 
 
-def _ratio(amounts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of the sums over batches, with its standard error by the delta method."""
+def _ratio_estimate(amounts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return Σamounts/Σcounts over the batches, and its standard error by the delta method."""
     total = np.where(counts.any(axis=0), counts.sum(axis=0), np.nan)
     ratio, batches = amounts.sum(axis=0) / total, len(counts)
-    return ratio, np.sqrt(((amounts - ratio * counts) ** 2).sum(axis=0) * batches / (batches - 1)) / total
+    squared_residuals = ((amounts - ratio * counts) ** 2).sum(axis=0)
+    return ratio, np.sqrt(squared_residuals * batches / (batches - 1)) / total
 
 
 @kernel
 def tally_service(
     jobs: Jobs,
-    served: Served,
+    served: JobTimes,
     window: Window,
     targets: np.ndarray,
     unit: float,
@@ -316,19 +341,19 @@ def tally_service(
             sums[k, _QUEUE_TIME] += queued
             sums[k, _DECISION_TIME] += decision
             sums[k, _ON_TIME] += decision <= targets[k]
-            totals.queue_counts[k, time_bin(queued * per_unit)] += 1
-            totals.decision_counts[k, time_bin(decision * per_unit)] += 1
+            totals.queue_counts[k, _time_bin(queued * per_unit)] += 1
+            totals.decision_counts[k, _time_bin(decision * per_unit)] += 1
 
 
 @kernel
 def tally_cost_rate(
-    jobs: Jobs, served: Served, window: Window, prices: Prices, path_costs: np.ndarray
+    jobs: Jobs, served: JobTimes, window: Window, cost_model: CostModel, path_costs: np.ndarray
 ) -> None:
-    """Write each run's cost per time unit of the window."""
+    """Write each replication's cost per time unit of the window into `path_costs`."""
     for path in range(len(path_costs)):
         total = 0.0
         for job in range(np.uint64(jobs.starts[path]), np.uint64(jobs.starts[path + 1])):
             k, arrival = jobs.true_class[job], jobs.arrival[job]
             if window.start <= arrival <= window.end:
-                total += job_cost(prices, k, served.finish[job] - arrival, np.isnan(served.start[job]))
+                total += job_cost(cost_model, k, served.finish[job] - arrival, np.isnan(served.start[job]))
         path_costs[path] = total / (window.end - window.start)

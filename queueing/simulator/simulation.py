@@ -1,4 +1,4 @@
-"""Run several policies on the same random jobs, on all cores."""
+"""`simulate`: compare policies on common random numbers, on all cores."""
 
 from __future__ import annotations
 
@@ -15,19 +15,29 @@ from queueing.policies import Policy, belief_for, get_policy
 from queueing.policies.policy import JointPolicy
 from queueing.progress import progress
 from queueing.quantities import ConfusionMatrix
-from queueing.simulator.blocks import Experiment, Findings, Station, cut_offs
+from queueing.simulator.blocks import ArmTotals, Experiment, Station, cut_offs
 from queueing.simulator.jobs import JobSource, Rows, Sorter
 from queueing.simulator.outcomes import Outcome, Record, Simulation
 from queueing.simulator.server import Server, TeamServer
-from queueing.simulator.service import ACCOUNTINGS, Prices, Window, is_service_measured, plan_runs, quantiles
+from queueing.simulator.service import (
+    ACCOUNTINGS,
+    CostModel,
+    Window,
+    is_service_measured,
+    plan_runs,
+    quantiles,
+)
 from queueing.simulator.team_loop import Rota
 from queueing.system import System
 from queueing.system.shifts import MAX_REVIEWERS
 
+# Limits by convention, which turn a mistaken input into an error before it exhausts memory.
 MAX_JOBS_PER_PATH = 10_000_000
-MAX_RECORDED_JOBS = 50_000_000
 MAX_SERVERS = MAX_REVIEWERS
-_MAX_SPELLS_WORKED = 10**9
+_MAX_RECORDED_JOBS = 50_000_000
+_MAX_SHIFTS_PER_PATH = 10**9
+# A repr gives only the shape of an array that is larger than a binary confusion matrix.
+_MAX_VALUES_SHOWN = 4
 
 
 class _Unset:
@@ -42,12 +52,12 @@ _UNSET = cast(bool, _Unset())
 
 @dataclass(frozen=True, eq=False)
 class Arm:
-    """One way to serve, in a simulation: a policy that plans with `believed` while jobs follow `actual`.
+    """One alternative in a simulation: a policy that plans with `believed` while jobs follow `actual`.
 
     `believed` has shape (true classes, predicted classes), and is a perfect classifier by default. `actual`
     is such a matrix or `Rows`, and is `believed` by default. `nominal` is as in `regret`. `name` defaults
     to the policy's, and `preemptive` to the simulation's. `parameters` replace the policy's own: for
-    lookahead its reach, and for flagged_first and score_first a tier for each queue.
+    lookahead its look-ahead time, and for flagged_first and score_first a tier for each queue.
 
     >>> from queueing import Arm, preset, simulate
     >>> confusion = [[0.6, 0.4], [0.3, 0.7]]
@@ -63,6 +73,15 @@ class Arm:
     name: str | None = None
     preemptive: bool | None = None
     parameters: ArrayLike | None = None
+
+    def __repr__(self) -> str:
+        arguments = [repr(getattr(self.policy, "name", self.policy))]
+        for key, value in vars(self).items():
+            if key != "policy" and value is not None:
+                array = np.array(value, object)
+                is_small = array.size <= _MAX_VALUES_SHOWN
+                arguments.append(f"{key}={array.tolist()!r}" if is_small else f"{key}=<shape {array.shape}>")
+        return f"Arm({', '.join(arguments)})"
 
 
 def simulate(
@@ -84,7 +103,7 @@ def simulate(
     service: bool = False,
     record: bool = False,
 ) -> Simulation:
-    """Estimate each arm's cost of waiting, with all arms on the same jobs.
+    """Estimate each arm's cost of waiting, with all arms on the same jobs (common random numbers).
 
     Paths run from empty to the horizon. If that is infinite, costs are the long run's, per time unit.
 
@@ -97,14 +116,14 @@ def simulate(
         seed: With the same seed, results are the same on any number of threads.
         accounting: `horizon` charges unfinished jobs for their time so far. `drain` serves them all, with no
             more arrivals. `sojourn`, the paper's eq. 7, serves them all while arrivals go on.
-        preemptive: Whether a server may leave a job, and come back to it later. In the long run it does so
-            only if this is passed.
+        preemptive: Whether a server may interrupt a job, and resume it later. In the long run the default
+            is False.
         servers: How many there are, unless the system has a team. Its arrival rates are for all of them.
         shared: Whether those servers share the queues, or are dealt jobs at random.
         points: The length of the cost curve.
         threads: By default, one for each core.
         show_progress: Whether a long run shows a bar on stderr.
-        runs: How many independent runs share the long run's jobs. By default there are at least 10.
+        runs: How many independent replications share the long run's jobs. By default there are at least 10.
         service: Whether to give `by_class` and `overall`, as is always done for a team or with targets.
         record: Whether to keep every job, in each outcome's `record`.
 
@@ -135,17 +154,17 @@ def simulate(
     if preemptive is _UNSET:
         preemptive = not system.is_long_run
 
-    window, paths = _lay_out(system, paths, runs)
+    window, paths = _window_and_paths(system, paths, runs)
     if system.is_long_run:  # its window already lets arrivals go on
         accounting = "horizon"
     source = JobSource(system, cut_offs(system)[-1] if accounting == "sojourn" else window.duration)
-    rota = Rota.of_shifts(system) if system.shifts else Rota.steady(servers if shared else 1)
-    _check_size(source, rota, recorded_paths=paths * len(arms) if record else 0)
+    schedule = Rota.of_shifts(system) if system.shifts else Rota.steady(servers if shared else 1)
+    _check_size(source, schedule, recorded_paths=paths * len(arms) if record else 0)
     full_arms = [arm if isinstance(arm, Arm) else Arm(arm, believed, actual) for arm in arms]
     experiment = Experiment(
         source=source,
-        stations=[_station(source, arm, preemptive, rota, record) for arm in full_arms],
-        prices=Prices.of(system),
+        stations=[_station(source, arm, preemptive, schedule, record) for arm in full_arms],
+        cost_model=CostModel.of(system),
         window=window,
         paths=paths,
         seed=seed,
@@ -157,19 +176,19 @@ def simulate(
         wants_records=record,
     )
     with progress("Simulating", paths, show=show_progress) as report:
-        moments, findings = experiment.run(threads, report)
+        moments, totals = experiment.run(threads, report)
 
     covariance = moments.scatter / (paths - 1) / paths
     times = np.arange(1, points + 1) * (1 if system.is_long_run else system.horizon) / points
     outcomes = [
-        _outcome(experiment, arm, moments.mean[n], np.sqrt(covariance[n, n]), findings[n], times)
+        _outcome(experiment, arm, moments.mean[n], np.sqrt(covariance[n, n]), totals[n], times)
         for n, arm in enumerate(full_arms)
     ]
     return Simulation(tuple(outcomes), times, covariance, paths)
 
 
-def _lay_out(system: System, paths: int, runs: int | None) -> tuple[Window, int]:
-    """Which jobs of a path count, and how many paths there are."""
+def _window_and_paths(system: System, paths: int, runs: int | None) -> tuple[Window, int]:
+    """Return the window in which jobs count, and the number of paths or replications."""
     if runs is not None:
         require_count("runs", runs, least=2)
         if not system.is_long_run:
@@ -179,24 +198,26 @@ def _lay_out(system: System, paths: int, runs: int | None) -> tuple[Window, int]
     return Window(0.0, float(system.horizon), float(system.horizon)), paths
 
 
-def _check_size(source: JobSource, rota: Rota, recorded_paths: int) -> None:
+def _check_size(source: JobSource, schedule: Rota, recorded_paths: int) -> None:
     if source.jobs_per_path > MAX_JOBS_PER_PATH and not source.system.is_long_run:
         raise InputError(
             f"One path would hold about {source.jobs_per_path:,.0f} jobs, over the limit of "
             f"{MAX_JOBS_PER_PATH:,}. Shorten the horizon and run more paths."
         )
-    if rota.most_at_once(source.duration) > _MAX_SPELLS_WORKED:
+    if schedule.max_reviewers(source.duration) > _MAX_SHIFTS_PER_PATH:
         raise InputError(
             "One path would hold over a billion shifts. Check time_unit, or shorten the horizon."
         )
-    if (recorded := recorded_paths * source.jobs_per_path) > MAX_RECORDED_JOBS:
+    recorded = recorded_paths * source.jobs_per_path
+    if recorded > _MAX_RECORDED_JOBS:
         raise InputError(
-            f"The record would hold {recorded:,.0f} jobs, over the limit of {MAX_RECORDED_JOBS:,}. "
+            f"The record would hold {recorded:,.0f} jobs, over the limit of {_MAX_RECORDED_JOBS:,}. "
             "Run fewer paths."
         )
 
 
-def _station(source: JobSource, arm: Arm, preemptive: bool, rota: Rota, record: bool) -> Station:
+def _station(source: JobSource, arm: Arm, preemptive: bool, schedule: Rota, record: bool) -> Station:
+    """Build an arm's classifier, and its server with the fastest event loop that fits the system."""
     system, policy = source.system, get_policy(arm.policy)
     preemptive = bool(preemptive if arm.preemptive is None else arm.preemptive)
     if policy.oracle:
@@ -205,27 +226,28 @@ def _station(source: JobSource, arm: Arm, preemptive: bool, rota: Rota, record: 
     if believed.ndim != 2 or believed.shape[1] >= 2**16:
         raise InputError("An arm takes one confusion matrix, with under 65,536 predicted classes.")
     belief = belief_for(policy, system, believed, arm.nominal, arm.parameters)
-    sorter = Sorter(system, believed if arm.actual is None else arm.actual, believed.shape[1])
-    if system.is_simple and not record and not (preemptive and rota.always > 1):
-        return sorter, Server(system, policy, belief, preemptive, rota.always, idle_until=source.duration)
+    classifier = Sorter(system, believed if arm.actual is None else arm.actual, believed.shape[1])
+    if system.is_simple and not record and not (preemptive and schedule.always > 1):
+        server = Server(system, policy, belief, preemptive, schedule.always, idle_until=source.duration)
+        return Station(classifier, server)
     if preemptive and isinstance(policy, JointPolicy):
         raise InputError(f"{policy.name} has no index by which a team could pre-empt. Pass preemptive=False.")
-    return sorter, TeamServer(system, policy, belief, preemptive, rota, source.duration)
+    return Station(classifier, TeamServer(system, policy, belief, preemptive, schedule, source.duration))
 
 
 def _outcome(
-    experiment: Experiment, arm: Arm, cost: float, stderr: float, found: Findings, times: np.ndarray
+    experiment: Experiment, arm: Arm, cost: float, stderr: float, totals: ArmTotals, times: np.ndarray
 ) -> Outcome:
     system, paths, unit = experiment.source.system, experiment.paths, experiment.wait_unit
-    totals, service = found.totals, found.service
-    curve = totals.curve / paths
-    curve_stderr = np.sqrt(np.maximum(totals.curve_squares / paths - curve**2, 0) / (paths - 1))
+    sums, service = totals.horizon, totals.service
+    curve = sums.curve / paths
+    curve_stderr = np.sqrt(np.maximum(sums.curve_squares / paths - curve**2, 0) / (paths - 1))
     by_class = service.by_class(system, paths, unit) if service else None
-    if service and by_class and not system.is_simple:  # only these totals know who left, and the window
+    if service and by_class and not system.is_simple:  # only these allow for abandonment and the window
         jobs, mean_wait, counts = service.jobs, by_class.mean_time_to_decision, service.decision_counts
     else:
-        jobs, counts = totals.wait_counts.sum(axis=1), totals.wait_counts
-        mean_wait = totals.wait_sums / np.where(jobs > 0, jobs, np.nan)
+        jobs, counts = sums.wait_counts.sum(axis=1), sums.wait_counts
+        mean_wait = sums.wait_sums / np.where(jobs > 0, jobs, np.nan)
     return Outcome(
         name=arm.name or get_policy(arm.policy).name,
         cost=float(cost),
@@ -238,6 +260,6 @@ def _outcome(
         wait_p99=quantiles(counts, 0.99, unit),
         by_class=by_class,
         overall=service.overall(system, paths, unit) if service else None,
-        record=Record(*map(np.concatenate, zip(*found.records, strict=True))) if found.records else None,
-        is_settled=service.is_settled if service and system.is_long_run else found.is_settled,
+        record=Record(*map(np.concatenate, zip(*totals.records, strict=True))) if totals.records else None,
+        is_settled=service.is_settled if service and system.is_long_run else totals.is_settled,
     )

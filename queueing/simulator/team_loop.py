@@ -1,14 +1,8 @@
-"""The event loops for a team: reviewers who come and go, and jobs that may leave.
+"""The event loops for a team: reviewers who come and go, and jobs that may abandon.
 
-They are templates, as `event_loop.py` explains. A reviewer finishes the job in hand when a shift ends.
-
-Who is on duty when, in a form that compiled code reads.
-
-The event loop for a team whose numbers follow a record. It is a template, as `event_loop.py` explains.
-
-A job starts when fewer are in hand than reviewers are on duty. When their number falls, the jobs in hand are
-finished, and that overtime is taken back before another job starts. Without this, an order that differs from
-the record's would gain part of a job's work at every break.
+Two loops follow a weekly `StaffingSchedule`, without pre-emption and with it, and `duty_loop` follows the
+head count of a log. In all three, a reviewer finishes the job in hand when a shift ends. They are templates,
+as `event_loop.py` explains, and write their results into `TeamQueues`.
 """
 
 import math
@@ -21,16 +15,32 @@ from queueing.policies import Belief
 from queueing.policies.belief import QueueState
 from queueing.simulator.event_loop import Slowdown, finish_time, work_done
 from queueing.simulator.jobs import Jobs
-from queueing.simulator.queues import Heap, Lines, pop, push, put_back, replace_first, take
+from queueing.simulator.queues import Heap, TeamQueues, dequeue, pop, push, replace_first, requeue
 from queueing.system import System
 from queueing.system.shifts import HOURS_A_WEEK
 from queueing.system.times import one_hour
 
+# Placeholders, which `server._compile` binds for each policy.
+_index: Any = None
+_choose: Any = None
+_update_index: Any = None
+_catch_up: Any = None
+_reviewer_for: Any = None
+
+# In place of a logged head count: no job starts, and finishing those in hand is not counted as overtime.
+CLOSED = -1
+# In place of a reviewer's job.
+_IDLE = -1
+# Later than any event, but finite, as infinity means "never".
+_END_OF_TIME = 1e300
+
 
 class Rota(NamedTuple):
-    """`always` reviewers never go home. reviewers[i] more work from start[i] to end[i] in every `period`.
+    """A weekly staffing schedule, for compiled code.
 
-    Spells are in order of start, and are numbered on from the period before time 0.
+    `always` reviewers are on duty at all times, and reviewers[i] more from start[i] to end[i] in every
+    `period`. These on-duty intervals are sorted by start. The loops number them consecutively across periods,
+    beginning with the period before time 0, whose last shifts may run on past it.
     """
 
     always: int
@@ -41,242 +51,285 @@ class Rota(NamedTuple):
 
     @classmethod
     def steady(cls, reviewers: int) -> "Rota":
+        """Return the schedule of a team that is always on duty."""
         return cls(int(reviewers), np.empty(0), np.empty(0), np.empty(0, np.int64), math.inf)
 
     @classmethod
     def of_shifts(cls, system: System) -> "Rota":
+        """Return the schedule of a system's shifts, in its time unit."""
         hour = one_hour(system.time_unit)
-        spells = sorted((*spell, shift.reviewers) for shift in system.shifts for spell in shift.spells)
-        start, end, count = np.array(spells).T
-        ends = end - start < HOURS_A_WEEK
-        always = int(count[~ends].sum())
-        return cls(always, start[ends] * hour, end[ends] * hour, count[ends].astype(int), HOURS_A_WEEK * hour)
+        rows = sorted((*interval, shift.reviewers) for shift in system.shifts for interval in shift.spells)
+        start, end, count = np.array(rows).T
+        has_end = end - start < HOURS_A_WEEK
+        return cls(
+            always=int(count[~has_end].sum()),
+            start=start[has_end] * hour,
+            end=end[has_end] * hour,
+            reviewers=count[has_end].astype(int),
+            period=HOURS_A_WEEK * hour,
+        )
 
-    def most_at_once(self, duration: float) -> int:
-        """A bound on the reviewers that a loop holds, as it may notice late that one has gone home."""
+    def max_reviewers(self, duration: float) -> int:
+        """Return a bound on the reviewers that a loop holds. It may drop those off duty only late."""
         return self.always + int(self.reviewers.sum()) * (int(duration / self.period) + 4)
 
 
 @inlined
-def spell_times(rota: Rota, spell: int) -> tuple[float, float]:
-    """Its start and end, which are infinite if the rota has no spells."""
-    if len(rota.start) == 0:
+def _interval_times(schedule: Rota, interval: int) -> tuple[float, float]:
+    """Return an on-duty interval's start and end, which are infinite if the schedule has none."""
+    if len(schedule.start) == 0:
         return math.inf, math.inf
-    periods, at = divmod(spell, len(rota.start))
-    offset = (periods - 1) * rota.period
-    return offset + rota.start[at], offset + rota.end[at]
+    periods, position = divmod(interval, len(schedule.start))
+    offset = (periods - 1) * schedule.period
+    return offset + schedule.start[position], offset + schedule.end[position]
 
 
 @inlined
-def spell_count(rota: Rota, spell: int) -> int:
-    return rota.reviewers[spell % len(rota.start)]
-
-
-_IDLE = -1
-
-# The placeholders.
-_catch_up: Any = None
-_choose: Any = None
-_index: Any = None
-_update_index: Any = None
-_seat_to_take: Any = None
+def _interval_reviewers(schedule: Rota, interval: int) -> int:
+    return schedule.reviewers[interval % len(schedule.start)]
 
 
 def non_preemptive_team_loop(
-    jobs: Jobs, belief: Belief, state: QueueState, lines: Lines, slowdown: Slowdown, rota: Rota, staff: Heap
+    jobs: Jobs,
+    belief: Belief,
+    state: QueueState,
+    queues: TeamQueues,
+    slowdown: Slowdown,
+    schedule: Rota,
+    staff: Heap,
 ) -> None:
-    """`staff` holds when each reviewer comes free, with when that reviewer goes home."""
+    """Simulate a team that finishes each job that it starts.
+
+    `staff` is a heap of `present` reviewers: the time at which each is free, with the end of the shift as
+    item.
+    """
     for path in range(len(jobs.starts) - 1):
         next_job, end = np.uint64(jobs.starts[path]), np.uint64(jobs.starts[path + 1])
-        waiting, watched, present, spell, now = 0, 0, 0, 0, 0.0
-        spell_start, spell_end = spell_times(rota, spell)
-        for _ in range(rota.always):
+        waiting, heap_size, present, interval, now = 0, 0, 0, 0, 0.0
+        shift_start, shift_end = _interval_times(schedule, interval)
+        for _ in range(schedule.always):
             present = push(staff, present, 0.0, np.inf)
         while (waiting > 0 or next_job < end) and not state.stop[0]:
             if waiting == 0:
                 now = max(now, jobs.arrival[next_job])
             ready = max(now, staff.time[0]) if present else np.inf
-            if present and staff.item[0] <= ready:
+            if present and staff.item[0] <= ready:  # the next free reviewer is off duty by then
                 present = pop(staff, present)
                 continue
-            if spell_start <= ready:
-                for _ in range(spell_count(rota, spell) if spell_end > now else 0):
-                    present = push(staff, present, spell_start, spell_end)
-                spell += 1
-                spell_start, spell_end = spell_times(rota, spell)
+            if shift_start <= ready:  # a shift starts first
+                for _ in range(_interval_reviewers(schedule, interval) if shift_end > now else 0):
+                    present = push(staff, present, shift_start, shift_end)
+                interval += 1
+                shift_start, shift_end = _interval_times(schedule, interval)
                 continue
             now = ready
-            next_job, waiting, watched = _catch_up(belief, state, lines, now, next_job, end, waiting, watched)
+            next_job, waiting, heap_size = _catch_up(
+                belief, state, queues, now, next_job, end, waiting, heap_size
+            )
             if waiting == 0:
                 continue
-            serving = np.uint64(lines.queue[next_job - np.uint64(1)])
+            serving = np.uint64(queues.queue[next_job - np.uint64(1)])  # the latest arrival's queue
             if state.length[serving] < waiting:  # else one queue has all the jobs, and there is no choice
                 serving = _choose(belief, state, now)
-            job = take(state, lines, serving)
+            job = dequeue(state, queues, serving)
             _update_index(belief, state, serving)
             waiting -= 1
-            done = finish_time(slowdown, jobs.true_class[job], now, jobs.work[job])
-            lines.start[job], lines.finish[job], state.received[job] = now, done, done - now
-            replace_first(staff, present, done, staff.item[0])
+            completion = finish_time(slowdown, jobs.true_class[job], now, jobs.work[job])
+            queues.start[job], queues.finish[job], state.received[job] = now, completion, completion - now
+            replace_first(staff, present, completion, staff.item[0])
 
 
-class Seats(NamedTuple):
-    """The reviewers of the pre-emptive loop. It looks at all of them at each event."""
+class Reviewers(NamedTuple):
+    """The reviewers of the pre-emptive loop, which scans them all at each event."""
 
     # One entry for each reviewer.
-    job: np.ndarray  # the one in hand, or _IDLE
-    since: np.ndarray
-    home: np.ndarray  # when the shift ends
-    # One entry for each job: the work that was left when it was last taken up.
-    left: np.ndarray
-    # One entry for each queue: the seat with its youngest job.
+    job: np.ndarray  # the job in hand, or _IDLE
+    since: np.ndarray  # when that job was last started or resumed
+    shift_end: np.ndarray
+    # One entry for each job: its remaining work when it was last started or resumed.
+    remaining: np.ndarray
+    # One entry for each queue: scratch for `reviewer_for`, the reviewer with its youngest job in service.
     youngest: np.ndarray
 
 
 def preemptive_team_loop(
-    jobs: Jobs, belief: Belief, state: QueueState, lines: Lines, slowdown: Slowdown, rota: Rota, seats: Seats
+    jobs: Jobs,
+    belief: Belief,
+    state: QueueState,
+    queues: TeamQueues,
+    slowdown: Slowdown,
+    schedule: Rota,
+    staff: Reviewers,
 ) -> None:
-    """At each event, a waiting job displaces one of lower index. A job that was begun never leaves."""
+    """Simulate a team in which, at each event, a waiting job pre-empts one of lower index.
+
+    A job whose service has begun never abandons.
+    """
     for path in range(len(jobs.starts) - 1):
         next_job, end = np.uint64(jobs.starts[path]), np.uint64(jobs.starts[path + 1])
-        waiting, watched, spell, now = 0, 0, 0, 0.0
-        present = _add_seats(seats, 0, rota.always, np.inf)
+        waiting, heap_size, interval, now = 0, 0, 0, 0.0
+        present = _add_reviewers(staff, 0, schedule.always, np.inf)
         while not state.stop[0]:
             now = jobs.arrival[next_job] if next_job < end else np.inf
-            now = min(now, _next_finish(seats, present, lines))
-            now = min(now, spell_times(rota, spell)[0]) if waiting else now
+            now = min(now, _next_finish(staff, present, queues))
+            now = min(now, _interval_times(schedule, interval)[0]) if waiting else now
             if now == np.inf:
                 break
-            present = _clear_seats(seats, present, state, lines, now)
-            while spell_times(rota, spell)[0] <= now:
-                home = spell_times(rota, spell)[1]
-                if home > now:
-                    present = _add_seats(seats, present, spell_count(rota, spell), home)
-                spell += 1
-            next_job, waiting, watched = _catch_up(belief, state, lines, now, next_job, end, waiting, watched)
+            present = _release_reviewers(staff, present, state, queues, now)
+            while _interval_times(schedule, interval)[0] <= now:
+                shift_end = _interval_times(schedule, interval)[1]
+                if shift_end > now:
+                    count = _interval_reviewers(schedule, interval)
+                    present = _add_reviewers(staff, present, count, shift_end)
+                interval += 1
+            next_job, waiting, heap_size = _catch_up(
+                belief, state, queues, now, next_job, end, waiting, heap_size
+            )
             while waiting > 0:
                 serving = _choose(belief, state, now)
-                seat = _seat_to_take(belief, state, lines, seats, present, serving, now)
-                if seat < 0:
+                reviewer = _reviewer_for(belief, state, queues, staff, present, serving, now)
+                if reviewer < 0:
                     break
-                other = seats.job[seat]
-                if other != _IDLE:
-                    seats.left[other] -= work_done(slowdown, jobs.true_class[other], seats.since[seat], now)
-                    state.received[other] += now - seats.since[seat]
-                    put_back(state, lines, other)
-                    _update_index(belief, state, lines.queue[other])
+                preempted = staff.job[reviewer]
+                if preempted != _IDLE:
+                    since = staff.since[reviewer]
+                    staff.remaining[preempted] -= work_done(slowdown, jobs.true_class[preempted], since, now)
+                    state.received[preempted] += now - since
+                    requeue(state, queues, preempted)
+                    _update_index(belief, state, queues.queue[preempted])
                     waiting += 1
-                job = take(state, lines, serving)
+                job = dequeue(state, queues, serving)
                 _update_index(belief, state, serving)
                 waiting -= 1
-                seats.job[seat], seats.since[seat] = job, now
-                lines.start[job] = min(lines.start[job], now)
-                lines.finish[job] = finish_time(slowdown, jobs.true_class[job], now, seats.left[job])
+                staff.job[reviewer], staff.since[reviewer] = job, now
+                queues.start[job] = min(queues.start[job], now)
+                queues.finish[job] = finish_time(slowdown, jobs.true_class[job], now, staff.remaining[job])
 
 
-def seat_to_take(
-    belief: Belief, state: QueueState, lines: Lines, seats: Seats, present: int, queue: Any, now: float
+def reviewer_for(
+    belief: Belief,
+    state: QueueState,
+    queues: TeamQueues,
+    staff: Reviewers,
+    present: int,
+    queue: Any,
+    now: float,
 ) -> int:
-    """An idle seat, or else that of the job which the oldest of `queue` displaces, or else -1.
+    """Return who takes the oldest job of `queue`: an idle reviewer, one to pre-empt, or -1 for nobody.
 
-    Only the youngest job that a queue has in review can be displaced, so each queue stays in order of age.
+    Only a queue's youngest job in service can be pre-empted, so that each queue stays in order of age.
     """
-    for other in range(len(seats.youngest)):
-        seats.youngest[other] = -1
-    for seat in range(present):
-        job = seats.job[seat]
+    for other_queue in range(len(staff.youngest)):
+        staff.youngest[other_queue] = -1
+    for reviewer in range(present):
+        job = staff.job[reviewer]
         if job == _IDLE:
-            return seat
-        held = seats.youngest[lines.queue[job]]
-        if seats.home[seat] > now and (held < 0 or seats.job[held] < job):
-            seats.youngest[lines.queue[job]] = seat
+            return reviewer
+        youngest = staff.youngest[queues.queue[job]]
+        if staff.shift_end[reviewer] > now and (youngest < 0 or staff.job[youngest] < job):
+            staff.youngest[queues.queue[job]] = reviewer
     head = state.head[queue]
-    least = _index(
+    lowest_index = _index(
         belief, np.int64(queue), state.length[queue], now - state.arrival[head], state.received[head]
     )
     chosen = -1
-    for other in range(len(seats.youngest)):
-        seat = seats.youngest[other]
-        if seat >= 0 and other != queue:
-            job = seats.job[seat]
-            received = state.received[job] + (now - seats.since[seat])
-            value = _index(belief, other, state.length[other] + 1, now - state.arrival[job], received)
-            if value < least:
-                chosen, least = seat, value
+    for other_queue in range(len(staff.youngest)):
+        reviewer = staff.youngest[other_queue]
+        if reviewer >= 0 and other_queue != queue:
+            job = staff.job[reviewer]
+            received = state.received[job] + (now - staff.since[reviewer])
+            length = state.length[other_queue] + 1  # as if the job were put back
+            index = _index(belief, other_queue, length, now - state.arrival[job], received)
+            if index < lowest_index:
+                chosen, lowest_index = reviewer, index
     return chosen
 
 
 @inlined
-def _add_seats(seats: Seats, present: int, count: int, home: float) -> int:
-    for seat in range(present, present + count):
-        seats.job[seat], seats.home[seat] = _IDLE, home
+def _add_reviewers(staff: Reviewers, present: int, count: int, shift_end: float) -> int:
+    """Add `count` idle reviewers, and return how many are then present."""
+    for reviewer in range(present, present + count):
+        staff.job[reviewer], staff.shift_end[reviewer] = _IDLE, shift_end
     return present + count
 
 
 @inlined
-def _next_finish(seats: Seats, present: int, lines: Lines) -> float:
+def _next_finish(staff: Reviewers, present: int, queues: TeamQueues) -> float:
     first = np.inf
-    for seat in range(present):
-        if seats.job[seat] != _IDLE:
-            first = min(first, lines.finish[seats.job[seat]])
+    for reviewer in range(present):
+        if staff.job[reviewer] != _IDLE:
+            first = min(first, queues.finish[staff.job[reviewer]])
     return first
 
 
 @inlined
-def _clear_seats(seats: Seats, present: int, state: QueueState, lines: Lines, now: float) -> int:
-    """End the reviews that are due, and send home those who are free and off duty. Returns how many stay."""
-    for seat in range(present - 1, -1, -1):
-        job = seats.job[seat]
-        if job != _IDLE and lines.finish[job] <= now:
-            state.received[job] += now - seats.since[seat]
-            seats.job[seat] = _IDLE
-        if seats.job[seat] == _IDLE and seats.home[seat] <= now:
+def _release_reviewers(
+    staff: Reviewers, present: int, state: QueueState, queues: TeamQueues, now: float
+) -> int:
+    """Complete the jobs that end by `now`, drop idle reviewers who are off duty, and count the others."""
+    for reviewer in range(present - 1, -1, -1):
+        job = staff.job[reviewer]
+        if job != _IDLE and queues.finish[job] <= now:
+            state.received[job] += now - staff.since[reviewer]
+            staff.job[reviewer] = _IDLE
+        if staff.job[reviewer] == _IDLE and staff.shift_end[reviewer] <= now:
             present -= 1
-            seats.job[seat], seats.home[seat] = seats.job[present], seats.home[present]
-            seats.since[seat] = seats.since[present]
+            staff.job[reviewer], staff.shift_end[reviewer] = staff.job[present], staff.shift_end[present]
+            staff.since[reviewer] = staff.since[present]
     return present
 
 
-# In place of a number of reviewers: no job starts, and those in hand are finished at no cost in overtime.
-CLOSED = -1
-_LAST_MOMENT = 1e300
-
-
 class Duty(NamedTuple):
-    """reviewers[i] are on duty from time[i] to the next time, or for good. Before the first, nobody is."""
+    """A log's head count over time, as a step function.
+
+    reviewers[i] are on duty from time[i] to the next time, or for good. Before the first, nobody is.
+    """
 
     time: np.ndarray
     reviewers: np.ndarray
 
 
-def duty_loop(jobs: Jobs, belief: Belief, state: QueueState, lines: Lines, duty: Duty, ends: Heap) -> None:
-    """One path. `ends` holds when each job in hand is done. If nobody takes a job, its start is infinite."""
+def duty_loop(
+    jobs: Jobs, belief: Belief, state: QueueState, queues: TeamQueues, duty: Duty, completions: Heap
+) -> None:
+    """Simulate one path for a team whose head count follows a log, without pre-emption.
+
+    A job starts when fewer are in hand than reviewers are on duty. When the head count falls, the jobs in
+    hand are finished, and that overtime is repaid before another job starts. Otherwise any policy but the
+    logged one would gain part of a job's work at every break.
+
+    `completions` is a heap of the times at which the jobs in hand end. A job that nobody takes starts at
+    infinity.
+    """
     next_job, end = np.uint64(0), np.uint64(len(jobs.arrival))
-    waiting, watched, in_hand, on_duty, step = 0, 0, 0, 0, 0
+    waiting, heap_size, in_hand, on_duty, step = 0, 0, 0, 0, 0
     now, overtime = 0.0, 0.0
     while (waiting > 0 or next_job < end) and not state.stop[0]:
-        repaid = now + overtime / (on_duty - in_hand) if overtime > 0 and in_hand < on_duty else np.inf
-        then = repaid if waiting else min(repaid, jobs.arrival[next_job])
-        then = min(then, duty.time[step]) if step < len(duty.time) else then
-        then = min(then, ends.time[0]) if in_hand else then
-        if then == np.inf:
-            _catch_up(belief, state, lines, _LAST_MOMENT, next_job, end, waiting, watched)
+        repaid_at = now + overtime / (on_duty - in_hand) if overtime > 0 and in_hand < on_duty else np.inf
+        next_event = repaid_at if waiting else min(repaid_at, jobs.arrival[next_job])
+        next_event = min(next_event, duty.time[step]) if step < len(duty.time) else next_event
+        next_event = min(next_event, completions.time[0]) if in_hand else next_event
+        if next_event == np.inf:
+            _catch_up(belief, state, queues, _END_OF_TIME, next_job, end, waiting, heap_size)
             break
         if on_duty != CLOSED:
-            overtime = 0.0 if then == repaid else max(overtime + (in_hand - on_duty) * (then - now), 0.0)
-        now = then
+            balance = overtime + (in_hand - on_duty) * (next_event - now)
+            overtime = 0.0 if next_event == repaid_at else max(balance, 0.0)
+        now = next_event
 
-        while in_hand and ends.time[0] <= now:
-            in_hand = pop(ends, in_hand)
+        while in_hand and completions.time[0] <= now:
+            in_hand = pop(completions, in_hand)
         while step < len(duty.time) and duty.time[step] <= now:
             on_duty = duty.reviewers[step]
             step += 1
-        next_job, waiting, watched = _catch_up(belief, state, lines, now, next_job, end, waiting, watched)
+        next_job, waiting, heap_size = _catch_up(
+            belief, state, queues, now, next_job, end, waiting, heap_size
+        )
 
         while waiting > 0 and in_hand < on_duty and overtime == 0:
             serving = _choose(belief, state, now)
-            job = take(state, lines, serving)
+            job = dequeue(state, queues, serving)
             _update_index(belief, state, serving)
             waiting -= 1
-            lines.start[job], lines.finish[job] = now, now + jobs.work[job]
-            in_hand = push(ends, in_hand, lines.finish[job], 0.0)
+            queues.start[job], queues.finish[job] = now, now + jobs.work[job]
+            in_hand = push(completions, in_hand, queues.finish[job], 0.0)

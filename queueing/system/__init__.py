@@ -1,4 +1,4 @@
-"""What is queued: classes of jobs, their rates and costs, and the paper's systems."""
+"""The queueing model: classes of jobs with their rates and costs, the team, and the paper's systems."""
 
 from queueing.system.classes import JobClass, Target, class_name
 from queueing.system.definition import MAX_CLASSES, System

@@ -1,4 +1,4 @@
-"""Whether a team keeps up with its jobs, and how long it takes to forget an empty start."""
+"""Whether a team's queue is stable, and how long a warm-up its simulation needs."""
 
 import math
 
@@ -9,29 +9,33 @@ from queueing.system.definition import System
 from queueing.system.shifts import HOURS_A_DAY, HOURS_A_WEEK
 from queueing.system.times import one_hour
 
+# The time step of the fluid model of a week: five minutes.
 _STEPS_AN_HOUR = 12
-# A backlog is taken to last for as long as it would with this share of the reviewers.
-_SAFE_SHARE = 0.85
-# Relaxation times that are let pass. What is left of the empty start is then under 0.1% of the mean wait.
+# The fluid model gets this share of the capacity. A convention, as randomness prolongs a real backlog.
+_FLUID_CAPACITY_SHARE = 0.85
+# The warm-up in relaxation times. The bias of the empty start is then under 0.1% of the mean wait.
 _RELAXATIONS = 10
-# A load this near to 1 is 1, whatever rounding made of it.
+# A load this close to 1 counts as 1, whatever rounding made of it.
 _ROUNDING = 1e-9
 
 
 def staying_work(system: System) -> float:
-    """The reviewers that are kept busy by jobs which never leave."""
+    """Return the offered load, in reviewers, of the classes whose jobs never abandon."""
     return float((system.arrival_rates / system.service_rates)[system.leaving_rates == 0].sum())
 
 
 def fewest_to_keep_up(system: System) -> int:
+    """Return the fewest reviewers with whom the queue is stable."""
     return math.floor(staying_work(system) * (1 + _ROUNDING)) + 1
 
 
 def keeps_up(system: System) -> bool:
+    """Return whether the queue is stable: the team can serve all jobs that never abandon."""
     return staying_work(system) * (1 + _ROUNDING) < system.on_duty
 
 
 def require_keeping_up(system: System) -> None:
+    """Raise an `InputError` that says how many reviewers are needed, unless the queue is stable."""
     if keeps_up(system):
         return
     work, needed = staying_work(system), fewest_to_keep_up(system)
@@ -49,7 +53,7 @@ def require_keeping_up(system: System) -> None:
 
 
 def period(system: System) -> float | None:
-    """The time after which shifts and arrivals repeat, or None if they never vary."""
+    """Return the time after which shifts and arrival rates repeat, or None if they never vary."""
     if not (system.shifts or system.arrival_profile):
         return None
     is_weekly = len(system.arrival_profile) == HOURS_A_WEEK or any(shift.days for shift in system.shifts)
@@ -57,20 +61,21 @@ def period(system: System) -> float | None:
 
 
 def settling_time(system: System) -> float:
-    """After this time, a team that started empty is as it would be in the long run."""
-    slowest = max((1 + c.service.variance) / 2 / c.service_rate for c in system.classes)
-    # The workload is near a reflected Brownian motion, which relaxes in variance/drift².
+    """Return the warm-up time, after which a queue that started empty is in its steady state."""
+    residual_service = max((1 + c.service.variance) / 2 / c.service_rate for c in system.classes)
+    # The workload is close to a reflected Brownian motion, whose relaxation time is variance/drift².
     variance = system.workload_variance * (system.reviewers if system.sharing == "dealt" else 1)
-    spare = system.on_duty - system.work_rate
-    relaxation = variance / spare**2 if spare > 0 else math.inf
+    slack = system.on_duty - system.work_rate
+    relaxation = variance / slack**2 if slack > 0 else math.inf
+    # Abandonment clears a backlog within about the patience, whatever the load.
     if patience := max(job_class.patience or 0 for job_class in system.classes):
         relaxation = min(relaxation, patience + variance / (system.on_duty - staying_work(system)) ** 2)
-    return _RELAXATIONS * (slowest + relaxation) + _longest_backlog(system)
+    return _RELAXATIONS * (residual_service + relaxation) + _longest_backlog(system)
 
 
 def _longest_backlog(system: System) -> float:
-    """How long the work of busy or unstaffed hours takes to clear, if it all flowed evenly."""
-    if (length := period(system)) is None:
+    """Return how long the backlog of busy or unstaffed hours lasts in a fluid model, up to a period."""
+    if (cycle := period(system)) is None:
         return 0.0
     hours = (np.arange(HOURS_A_WEEK * _STEPS_AN_HOUR) + 0.5) / _STEPS_AN_HOUR
     profile = np.array(system.arrival_profile or [1.0])
@@ -79,7 +84,8 @@ def _longest_backlog(system: System) -> float:
     for shift in system.shifts:
         for start, end in shift.spells:
             on_duty += shift.reviewers * ((hours - start) % HOURS_A_WEEK < end - start)
-    net = np.tile(work - _SAFE_SHARE * on_duty, 2).cumsum()
-    is_clear = net <= np.minimum.accumulate(np.minimum(net, 0))
-    longest = np.diff(np.flatnonzero([True, *is_clear, True])).max() - 1
-    return min(length, float(longest) / _STEPS_AN_HOUR * one_hour(system.time_unit))
+    # Two weeks, so that a backlog can run on past Sunday. The queue is empty at each new low of the input.
+    net_input = np.tile(work - _FLUID_CAPACITY_SHARE * on_duty, 2).cumsum()
+    is_empty = net_input <= np.minimum.accumulate(np.minimum(net_input, 0))
+    longest_steps = np.diff(np.flatnonzero([True, *is_empty, True])).max() - 1
+    return min(cycle, float(longest_steps) / _STEPS_AN_HOUR * one_hour(system.time_unit))

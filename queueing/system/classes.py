@@ -1,4 +1,4 @@
-"""A true class of jobs, and its name."""
+"""A true class of jobs, with its name and its service level target."""
 
 from dataclasses import dataclass, field
 
@@ -10,20 +10,21 @@ from queueing.system.distributions import Distribution
 
 
 def class_name(group: object, label: object) -> str:
-    """The name in the paper's words, where 1 is toxic. `System.names` has the user's own."""
+    """Return a class's name in the paper's words, where 1 is toxic. `System.names` has the user's own."""
     word = {TOXIC: "toxic", NON_TOXIC: "non-toxic"}.get(label_key(label), tidy(label))
     return in_group(group, word)
 
 
 def in_group(group: object, word: str) -> str:
+    """Return "group/word", or just the word if there is no group."""
     return f"{tidy(group)}/{word}" if tidy(group) else word
 
 
 @dataclass(frozen=True)
 class Target:
-    """A service level: this `share` of a class's jobs is decided `within` a time.
+    """A service level target (SLA): this `share` of a class's jobs is decided `within` a time.
 
-    The time runs from arrival to the end of the review. A job that leaves unserved misses the target.
+    The time runs from arrival to the end of the review. A job that abandons misses the target.
 
     >>> from queueing import Target
     >>> Target(within=0.5, share=0.95)
@@ -47,7 +48,7 @@ class JobClass:
     means c·t²/2. For a model that gives one score, `label` is 1 or 0, unless the system has `positive`.
     `group` is something known on arrival, such as the forum, and `service` is the shape of the service times.
 
-    `cost` may be None where there is a `target`. With `patience`, a job that still waits leaves after an
+    `cost` may be None where there is a `target`. With `patience`, a waiting job abandons after an
     exponential time of that mean, and costs `abandonment_cost` on top of its wait.
 
     >>> from queueing import JobClass

@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 from queueing.errors import InputError, is_number, require_positive
 from queueing.quantities import FloatArray
 
-# A cost function's values stop here, so that sums of them stay finite.
+# A cost function's values are capped here, so that sums of them stay finite.
 _CEILING = 1e250
+# The step of a central difference. About the cube root of the machine epsilon minimises its error.
 _RELATIVE_STEP = 1e-5
 
 _Times = TypeVar("_Times", float, np.ndarray)
-# A function of arrays is quicker, and one of single numbers will do.
+# A vectorised function is faster, but a scalar one works too.
 TimeFunction: TypeAlias = Callable[[FloatArray], ArrayLike] | Callable[[float], float]
 
 
@@ -60,37 +61,37 @@ class Cost:
 
     @classmethod
     def quadratic(cls, c: float) -> Cost:
-        """c·t²/2."""
+        """Return the cost c·t²/2."""
         require_positive("cost", c)
         return cls(((c / 2, 2),))
 
     @classmethod
     def power(cls, coefficient: float, power: float) -> Cost:
-        """coefficient·t^power."""
+        """Return the cost coefficient·t^power."""
         return cls(((coefficient, power),))
 
     @classmethod
     def polynomial(cls, coefficients: Collection[float]) -> Cost:
-        """The coefficients of t, t², t³ and so on."""
+        """Return the cost with these coefficients of t, t², t³ and so on."""
         return cls(tuple((coefficient, power) for power, coefficient in enumerate(coefficients, 1)))
 
     @classmethod
     def deadline(cls, deadline: float, coefficient: float, power: float = 1) -> Cost:
-        """coefficient·max(t − deadline, 0)^power."""
+        """Return the cost coefficient·max(t − deadline, 0)^power."""
         return cls(((coefficient, power, deadline),))
 
     def __call__(self, time: _Times) -> _Times:
-        """C(time), in the shape of `time`."""
+        """Return C(time), in the shape of `time`."""
         return cast(_Times, sum([c * _past(time, deadline, power) for c, power, deadline in self.parts]))
 
     def slope(self, time: _Times) -> _Times:
-        """C′(time), the cost per time unit of waiting longer, in the shape of `time`."""
+        """Return C′(time), the cost per time unit of waiting longer, in the shape of `time`."""
         slopes = [c * power * _past(time, deadline, power - 1) for c, power, deadline in self.parts]
         return cast(_Times, sum(slopes))
 
 
 def _past(time: _Times, deadline: float, power: float) -> Any:
-    """(time − deadline)^power from the deadline on, and 0 before it."""
+    """Return (time − deadline)^power from the deadline on, and 0 before it."""
     return (time >= deadline) * abs(time - deadline) ** power if deadline else time**power
 
 
@@ -118,17 +119,17 @@ class ConvexCost:
         slopes = np.diff(values[finite]) / np.diff(times[finite])
         if self(0.0) != 0 or np.isnan(values).any() or not (values > 0).any() or (slopes < 0).any():
             raise InputError("The cost function must be 0 at time 0 and then rise.")
-        if (bends := np.diff(slopes) < -1e-6 * slopes[:-1]).any():
-            raise InputError(
-                f"The cost function is not convex: its slope falls near t = {times[bends.argmax() + 1]:.3g}."
-            )
+        slope_falls = np.diff(slopes) < -1e-6 * slopes[:-1]  # by more than rounding error
+        if slope_falls.any():
+            time = times[slope_falls.argmax() + 1]
+            raise InputError(f"The cost function is not convex: its slope falls near t = {time:.3g}.")
 
     def __call__(self, time: ArrayLike) -> FloatArray:
-        """C(time), in the shape of `time`."""
+        """Return C(time), in the shape of `time`."""
         return _evaluate(self.function, time)
 
     def slope(self, time: ArrayLike) -> FloatArray:
-        """C′(time), in the shape of `time`."""
+        """Return C′(time), in the shape of `time`."""
         if self.derivative:
             return _evaluate(self.derivative, time)
         times = np.maximum(time, 1e-9)
@@ -137,9 +138,9 @@ class ConvexCost:
 
 
 def _evaluate(function: Callable[[Any], Any], time: ArrayLike) -> FloatArray:
-    """Accept functions of one number too, and cap overflow."""
+    """Apply a vectorised or scalar function to any shape of times, and cap its values."""
 
-    def one(value: float) -> float:
+    def scalar_function(value: float) -> float:
         try:
             return function(value)
         except OverflowError:
@@ -150,5 +151,5 @@ def _evaluate(function: Callable[[Any], Any], time: ArrayLike) -> FloatArray:
         try:
             values = np.broadcast_to(function(times), times.shape)
         except (TypeError, ValueError, OverflowError):
-            values = np.vectorize(one, otypes=[float])(times)
+            values = np.vectorize(scalar_function, otypes=[float])(times)
     return np.minimum(values, _CEILING)

@@ -1,4 +1,4 @@
-"""A queueing system: one stream of jobs, made of true classes."""
+"""`System`: the classes of jobs, how they arrive, and the team that serves them."""
 
 from __future__ import annotations
 
@@ -31,17 +31,20 @@ from queueing.system.distributions import ArrivalShift, Distribution, ServiceShi
 from queueing.system.shifts import HOURS_A_DAY, HOURS_A_WEEK, MAX_REVIEWERS, Shift, mean_on_duty
 from queueing.system.times import unit_name
 
+# A limit by convention: a confusion matrix grows with the square of the number of classes.
 MAX_CLASSES = 500
 
 
-class _Usual(float):
-    """The default horizon. It is 1, but can be told from a 1 that was passed."""
+class _DefaultHorizon(float):
+    """A horizon of 1 that can be told from a 1 that the caller passed."""
 
 
-_USUAL_HORIZON = _Usual(1)
+_DEFAULT_HORIZON = _DefaultHorizon(1)
 
 
 class SystemOptions(TypedDict, total=False):
+    """The fields of `System` that `System.from_rates` passes on."""
+
     horizon: Time
     arrivals: Distribution
     arrival_shift: ArrivalShift | None
@@ -66,8 +69,8 @@ class System:
     whether its queue is shared, or its jobs are dealt at random. `arrival_profile` has relative rates for 24
     hours, or for 168 from Monday, and the arrival rates are their means. It and `shifts` need `time_unit`,
     such as "hour". A horizon of `math.inf` asks for the long run, in which costs are per time unit. It is
-    the default with `sharing` or `shifts`. `one_of` notes that this is one reviewer's share of the jobs of so
-    many, and changes no figure.
+    the default with `sharing` or `shifts`. `one_of` notes that this is one reviewer's share of the jobs of a
+    team of that size, and changes no result.
 
     `positive` is the label whose probability a score gives, for two named classes. With classes 1 and 0, it
     is the label or labels of your data that count as 1, and all others count as 0.
@@ -83,7 +86,7 @@ class System:
     """
 
     classes: Sequence[JobClass]
-    horizon: Time = _USUAL_HORIZON
+    horizon: Time = _DEFAULT_HORIZON
     arrivals: Distribution = field(default_factory=Distribution)
     arrival_shift: ArrivalShift | None = None
     service_shift: ServiceShift | None = None
@@ -99,7 +102,7 @@ class System:
         object.__setattr__(self, "classes", tuple(self.classes))
         if not 1 <= len(self.classes) <= MAX_CLASSES:
             raise InputError(f"A system has 1 to {MAX_CLASSES} classes, not {len(self.classes):,}.")
-        if self.horizon is _USUAL_HORIZON:
+        if self.horizon is _DEFAULT_HORIZON:
             object.__setattr__(self, "horizon", math.inf if self.sharing or self.shifts else 1.0)
         if not self.is_long_run:
             require_positive("horizon", self.horizon)
@@ -119,12 +122,12 @@ class System:
         if self.service_shift and len(self.service_shift.decline) != len(keys):
             raise InputError(f"service_shift needs one decline for each of the {len(keys)} classes.")
         if len({job_class.cost is None for job_class in self.classes}) > 1:
-            bare = next(n for n, c in zip(self.names, self.classes, strict=True) if c.cost is None)
-            raise InputError(f"cost is missing for {bare!r}. Give every class a cost, or only targets.")
-        self._settle_team()
-        self._settle_clock()
+            name = next(name for name, c in zip(self.names, self.classes, strict=True) if c.cost is None)
+            raise InputError(f"cost is missing for {name!r}. Give every class a cost, or only targets.")
+        self._check_team()
+        self._check_profile_and_unit()
 
-    def _settle_team(self) -> None:
+    def _check_team(self) -> None:
         object.__setattr__(self, "shifts", tuple(self.shifts))
         require_count("reviewers", self.reviewers, most=MAX_REVIEWERS)
         if self.sharing is not None:
@@ -137,11 +140,10 @@ class System:
             raise InputError("Reviewers on shifts share one queue. Remove sharing: dealt, or the shifts.")
         if self.reviewers > 1:
             raise InputError("reviewers and shifts each say who is on duty. Leave one of them out.")
-        require_count(
-            "the reviewers of all shifts", sum(s.reviewers for s in self.shifts), most=MAX_REVIEWERS
-        )
+        total = sum(shift.reviewers for shift in self.shifts)
+        require_count("the reviewers of all shifts", total, most=MAX_REVIEWERS)
 
-    def _settle_clock(self) -> None:
+    def _check_profile_and_unit(self) -> None:
         profile = tuple(self.arrival_profile)
         for value in profile:
             require_positive("each entry of arrival_profile", value, or_zero=True)
@@ -168,7 +170,7 @@ class System:
         costs: Collection[float | Cost | ConvexCost],
         **options: Unpack[SystemOptions],
     ) -> System:
-        """A system of classes named "class 0", "class 1" and so on. `options` are the other fields."""
+        """Return a system of classes named "class 0", "class 1" and so on, with `options` as fields."""
         if not len(arrival_rates) == len(service_rates) == len(costs):
             raise InputError("arrival_rates, service_rates and costs must have the same length.")
         rows = enumerate(zip(arrival_rates, service_rates, costs, strict=True))
@@ -176,6 +178,18 @@ class System:
 
     def __len__(self) -> int:
         return len(self.classes)
+
+    def __repr__(self) -> str:
+        facts = [f"classes {listed(self.names, most=4)}", f"load {self.load:.4g}"]
+        facts.append("long run" if self.is_long_run else f"horizon {self.horizon:g}")
+        if self.shifts:
+            facts.append(f"shifts with {self.on_duty:.3g} reviewers on average")
+        elif self.sharing:
+            facts.append(f"reviewers {self.reviewers:,} ({self.sharing})")
+        if self.time_unit:
+            facts.append(f"time unit {self.time_unit}")
+        facts += [key for key in ("arrival_profile", "arrival_shift", "service_shift") if getattr(self, key)]
+        return f"<System: {'; '.join(facts)}>"
 
     @cached_property
     def names(self) -> list[str]:
@@ -196,7 +210,7 @@ class System:
 
     @cached_property
     def label_names(self) -> dict[str, str]:
-        """What each of `labels` is called."""
+        """The display name of each of `labels`."""
         return label_names(self._spellings, self.positive_labels)
 
     @cached_property
@@ -220,7 +234,7 @@ class System:
         return pools_labels(self._spellings, self.positive_labels)
 
     def label_of(self, label: object) -> str:
-        """Which of `labels` a label of your data counts as. One that fits none comes back as its key."""
+        """Return which of `labels` a label of your data counts as, or its own key if it fits none."""
         key = label_key(label)
         if self.binary_labels and key in map(label_key, self.positive_labels):
             return self.binary_labels[0]
@@ -246,7 +260,7 @@ class System:
 
     @cached_property
     def costs(self) -> list[Cost | ConvexCost]:
-        """The C_k. A target alone costs the time past it, weighted by how few jobs may miss it."""
+        """The C_k. A class with only a target pays for time past it, the more so the fewer may miss it."""
         return [_cost_of(job_class) for job_class in self.classes]
 
     @property
@@ -261,21 +275,17 @@ class System:
 
     @cached_property
     def leaving_rates(self) -> FloatArray:
-        """One over each class's patience, or 0 where its jobs never leave. Shape (classes,)."""
+        """Each class's abandonment rate: 1/patience, or 0 if its jobs never abandon."""
         return np.array([1 / (job_class.patience or math.inf) for job_class in self.classes])
 
     @cached_property
     def abandonment_costs(self) -> FloatArray:
-        """By class. With a target alone, a job that leaves is as bad as one that takes twice as long."""
-        return np.array(
-            [
-                cost(2 * c.target.within)
-                if c.cost is None and c.target and c.patience
-                else c.abandonment_cost
-                for c, cost in zip(self.classes, self.costs, strict=True)
-            ],
-            float,
-        )
+        """Each class's cost of abandoning. With only a target, it is the cost of taking twice the target."""
+        costs = np.array([job_class.abandonment_cost for job_class in self.classes], float)
+        for k, job_class in enumerate(self.classes):
+            if job_class.cost is None and job_class.target and job_class.patience:
+                costs[k] = self.costs[k](2 * job_class.target.within)
+        return costs
 
     @cached_property
     def deadlines(self) -> list[float]:
@@ -297,7 +307,7 @@ class System:
 
     @property
     def is_simple(self) -> bool:
-        """Whether this is the paper's kind of queue: one reviewer up to a horizon, and jobs that stay."""
+        """Whether this is the paper's model: one reviewer, a horizon, no profile and no abandonment."""
         return not (self.sharing or self.is_long_run or self.arrival_profile or self.leaving_rates.any())
 
     @property
@@ -307,7 +317,7 @@ class System:
 
     @property
     def work_rate(self) -> float:
-        """Σ λ_k/μ_k: how many reviewers the jobs keep busy, at the base rates."""
+        """The offered load Σ λ_k/μ_k: how many reviewers the jobs keep busy, at the base rates."""
         return float((self.arrival_rates / self.service_rates).sum())
 
     @property
@@ -323,20 +333,20 @@ class System:
         return max(float(self.arrival_rates @ second_moments + burstiness), 0.0)
 
     def at_load(self, load: float) -> System:
-        """The same mix of jobs, with every arrival rate scaled."""
+        """Return the system with every arrival rate scaled by one factor, to reach this load."""
         require_positive("load", load)
         factor = load / self.load
         return replace(self, classes=[replace(c, arrival_rate=c.arrival_rate * factor) for c in self.classes])
 
     def binary_pairs(self) -> list[tuple[int, int]]:
-        """For each group, the positions of the class that counts as 1 and of the other."""
+        """Return for each group the positions of its positive and its negative class."""
         if self.binary_labels is None:
             raise InputError(self._why_not_binary())
         position = {job_class.key: k for k, job_class in enumerate(self.classes)}
         pairs = []
         for group in self.groups:
             keys = [(name_key(group), label) for label in self.binary_labels]
-            if missing := [label for own, label in keys if (own, label) not in position]:
+            if missing := [key[1] for key in keys if key not in position]:
                 raise InputError(
                     f"Scores need both labels in every group of the queue, and {group!r} has no "
                     f"{self._spellings[missing[0]]!r}. Add that class, or give a prediction column."
@@ -345,19 +355,19 @@ class System:
         return pairs
 
     def _why_not_binary(self) -> str:
-        own = list(self._spellings.values())
-        if len(own) == 2:
+        labels = list(self._spellings.values())
+        if len(labels) == 2:
             return (
-                f"The queue's labels are {listed(own)}, and a score is the probability of one of them. Say "
-                f"which, with positive={own[0]} or positive={own[1]}."
+                f"The queue's labels are {listed(labels)}, and a score is the probability of one of them. "
+                f"Say which, with positive={labels[0]} or positive={labels[1]}."
             )
         return (
-            f"One score needs a queue of two labels, and this one has {listed(own)}. Give a prediction "
-            f"column, or a column of probabilities for each class, as in score_{own[0]}."
+            f"One score needs a queue of two labels, and this one has {listed(labels)}. Give a prediction "
+            f"column, or a column of probabilities for each class, as in score_{labels[0]}."
         )
 
     def check_confusion(self, confusion: ConfusionMatrix) -> FloatArray:
-        """Q as an array whose last two axes are true and predicted class."""
+        """Validate Q, and return it as an array whose last two axes are true and predicted class."""
         matrix = np.asarray(confusion, float)
         if matrix.ndim < 2 or matrix.shape[-2] != len(self) or matrix.shape[-1] < 1:
             raise InputError(
@@ -372,18 +382,19 @@ class System:
         return matrix
 
     def _is_labelled_in_another_order(self, confusion: object) -> bool:
-        """A data frame from pandas.crosstab has label 0 first, and our presets have label 1."""
+        """Catch a frame from pandas.crosstab, which has label 0 first where the presets have 1."""
         pandas = sys.modules.get("pandas")  # if it is not loaded, this is no data frame
         if not pandas or not isinstance(confusion, pandas.DataFrame):
             return False
         index = confusion.index
         if isinstance(index, pandas.RangeIndex) and index.name is None:  # these are only positions
             return False
-        theirs, ours = list(map(label_key, index)), list(map(label_key, self.names))
-        return theirs != ours and sorted(theirs) == sorted(ours)
+        row_keys, class_keys = list(map(label_key, index)), list(map(label_key, self.names))
+        return row_keys != class_keys and sorted(row_keys) == sorted(class_keys)
 
 
 def _cost_of(job_class: JobClass) -> Cost | ConvexCost:
+    """Return the class's cost, or else the deadline cost that its target implies."""
     if isinstance(job_class.cost, Cost | ConvexCost):
         return job_class.cost
     assert job_class.target

@@ -1,4 +1,4 @@
-"""A system as plain data: the content of a queue file, and of an exported scheduler."""
+"""Convert a `System` to and from plain data: the content of a queue file, and of an exported scheduler."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -21,12 +21,13 @@ _SERVICE_LEVEL_KEYS = ("target", "patience", "abandonment_cost")
 OPTIONAL_CLASS_KEYS = ("cost", "group", "service", *_SERVICE_LEVEL_KEYS)
 RATE_KEYS = ("arrival_rate", "service_rate")
 STAFFING_KEYS = ("reviewers", "shifts")
+# A limit by convention, far above the 168 shifts of a schedule that changes every hour of the week.
 MAX_SHIFTS = 2_000
 
 
 @contextmanager
 def located(place: object) -> Iterator[None]:
-    """Say where a mistake is."""
+    """Prefix the message of any `InputError` in the block with `place`, such as "class 2"."""
     try:
         yield
     except InputError as error:
@@ -34,24 +35,24 @@ def located(place: object) -> Iterator[None]:
 
 
 def check_keys(entry: Any, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, Any]:
-    """The mapping with tidied keys."""
+    """Return a mapping with its keys normalised, or raise if one is unknown, repeated or missing."""
     if not isinstance(entry, dict):
         raise InputError(f"expected keys such as {[*required, *optional][0]!r}, each with a value.")
-    found = {name_key(key).replace(" ", "_"): value for key, value in entry.items()}
-    if len(found) < len(entry):
+    fields = {name_key(key).replace(" ", "_"): value for key, value in entry.items()}
+    if len(fields) < len(entry):
         raise InputError("a key is given twice. Remove one.")
-    for key in found:
+    for key in fields:
         if key.isdigit():  # YAML reads {rate: 2,5} as a rate of 2 and a key 5
             raise InputError(f"a number ends in ',{key}'. Write it with a decimal point and no other marks.")
         if key not in (*required, *optional):
             raise InputError(f"{key!r} is not a known key. {suggest(key, (*required, *optional))}")
-    if missing := [key for key in required if found.get(key) in (None, "")]:
+    if missing := [key for key in required if fields.get(key) in (None, "")]:
         raise InputError(f"{missing[0]} is missing. Add it.")
-    return found
+    return fields
 
 
 def number(value: Any) -> Any:
-    """Text that spells a number as that number. Anything else is left for the caller's check to name."""
+    """Parse text as a number if it is one. Anything else is returned as it is, for the caller to check."""
     try:
         return float(value) if isinstance(value, str) else value
     except ValueError:
@@ -59,46 +60,52 @@ def number(value: Any) -> Any:
 
 
 def class_entries(entries: Any) -> list[Any]:
+    """Return the value of `classes`, or raise unless it is a list of an allowed length."""
     if not isinstance(entries, list) or not 1 <= len(entries) <= MAX_CLASSES:
         raise InputError(f"classes must be a list of 1 to {MAX_CLASSES} entries.")
     return entries
 
 
 def system_from(description: Any) -> System:
-    """With `sharing` or `shifts`, and no horizon, it is judged in the long run."""
-    found = check_keys(description, ["classes"], SYSTEM_KEYS)
-    unit = unit_name(found["time_unit"]) if "time_unit" in found else None
+    """Build a `System` from plain data. A team with no horizon is evaluated in the long run."""
+    fields = check_keys(description, ["classes"], SYSTEM_KEYS)
+    unit = unit_name(fields["time_unit"]) if "time_unit" in fields else None
     classes = []
-    for position, entry in enumerate(class_entries(found["classes"]), 1):
+    for position, entry in enumerate(class_entries(fields["classes"]), 1):
         with located(f"class {position}"):
             classes.append(_job_class(entry, unit))
-    usual_horizon = math.inf if is_team(found) else 1.0
-    options = _team(found) | {"horizon": read_time("horizon", found.get("horizon", usual_horizon), unit)}
+    default_horizon = math.inf if is_team(fields) else 1.0
+    options = _team(fields) | {"horizon": read_time("horizon", fields.get("horizon", default_horizon), unit)}
     options["time_unit"] = unit
-    options["positive"] = found.get("positive", ())
+    options["positive"] = fields.get("positive", ())
     with located("arrivals"):
-        options["arrivals"] = _distribution(found.get("arrivals"))
-    if found.get("arrival_shift"):
+        options["arrivals"] = _distribution(fields.get("arrivals"))
+    if fields.get("arrival_shift"):
         with located("arrival_shift"):
-            shift = check_keys(found["arrival_shift"], ["amplitude", "frequency"], ["floor"])
+            shift = check_keys(fields["arrival_shift"], ["amplitude", "frequency"], ["floor"])
             options["arrival_shift"] = ArrivalShift(**{key: number(value) for key, value in shift.items()})
-    if found.get("service_shift"):
+    if fields.get("service_shift"):
         with located("service_shift"):
-            shift = check_keys(found["service_shift"], ["decline", "floor"])
+            shift = check_keys(fields["service_shift"], ["decline", "floor"])
             options["service_shift"] = ServiceShift(_numbers(shift["decline"]), number(shift["floor"]))
     return System(classes, **options)
 
 
 def is_team(description: dict[str, Any]) -> bool:
+    """Return whether a description is of a team, and not of the paper's single reviewer."""
     return "sharing" in description or "shifts" in description
 
 
 def has_staffing(description: dict[str, Any]) -> bool:
+    """Return whether a description says how many reviewers there are."""
     return any(key in description for key in STAFFING_KEYS)
 
 
 def describe(system: System) -> dict[str, Any]:
-    """What `system_from` reads back. Keys that a system does not use are left out, so fingerprints hold."""
+    """Return the plain data that `system_from` reads back.
+
+    Optional keys that the system does not use are left out, so that released fingerprints stay the same.
+    """
     described: dict[str, Any] = {
         "classes": [_describe_class(job_class) for job_class in system.classes],
         "horizon": system.horizon,
@@ -121,6 +128,7 @@ def describe(system: System) -> dict[str, Any]:
 
 
 def describe_shift(shift: Shift) -> dict[str, Any]:
+    """Return a shift as it is written in a queue file."""
     return {"days": shift.days, "from": shift.start, "to": shift.end, "reviewers": shift.reviewers}
 
 
@@ -136,47 +144,46 @@ def _describe_class(job_class: JobClass) -> dict[str, Any]:
     return described | {"cost": [dict(zip(keys, term, strict=False)) for term in job_class.cost.terms]}
 
 
-def _team(found: dict[str, Any]) -> dict[str, Any]:
-    team: dict[str, Any] = {"reviewers": _count(found.get("reviewers", 1))}
-    if "sharing" in found:
-        team["sharing"] = name_key(found["sharing"])
-    if "arrival_profile" in found:
-        team["arrival_profile"] = _numbers(found["arrival_profile"])
-    if "shifts" in found:
-        if "reviewers" in found:
+def _team(fields: dict[str, Any]) -> dict[str, Any]:
+    team: dict[str, Any] = {"reviewers": _whole_number(fields.get("reviewers", 1))}
+    if "sharing" in fields:
+        team["sharing"] = name_key(fields["sharing"])
+    if "arrival_profile" in fields:
+        team["arrival_profile"] = _numbers(fields["arrival_profile"])
+    if "shifts" in fields:
+        if "reviewers" in fields:
             raise InputError("reviewers and shifts each say who is on duty. Leave one of them out.")
-        if not isinstance(found["shifts"], list) or not 1 <= len(found["shifts"]) <= MAX_SHIFTS:
+        if not isinstance(fields["shifts"], list) or not 1 <= len(fields["shifts"]) <= MAX_SHIFTS:
             raise InputError(f"shifts must be a list of 1 to {MAX_SHIFTS:,} entries.")
         team["shifts"] = []
-        for position, entry in enumerate(found["shifts"], 1):
+        for position, entry in enumerate(fields["shifts"], 1):
             with located(f"shift {position}"):
                 team["shifts"].append(_shift(entry))
     return team
 
 
 def _shift(entry: Any) -> Shift:
-    found = check_keys(entry, ["from", "to", "reviewers"], ["days"])
-    days = found.get("days")
+    fields = check_keys(entry, ["from", "to", "reviewers"], ["days"])
+    days = fields.get("days")
     days = ", ".join(map(str, days)) if isinstance(days, list) else days
-    return Shift(found["from"], found["to"], _count(found["reviewers"]), days or None)
+    return Shift(fields["from"], fields["to"], _whole_number(fields["reviewers"]), days or None)
 
 
 def _job_class(entry: Any, unit: str | None) -> JobClass:
-    found = check_keys(entry, ["label", *RATE_KEYS], OPTIONAL_CLASS_KEYS)
-    if any(isinstance(found.get(key), list | dict) for key in ("label", "group")):
+    fields = check_keys(entry, ["label", *RATE_KEYS], OPTIONAL_CLASS_KEYS)
+    if any(isinstance(fields.get(key), list | dict) for key in ("label", "group")):
         raise InputError("label and group must each be one name.")
+    patience = fields.get("patience")
     return JobClass(
-        tidy(found["label"]),
-        number(found["arrival_rate"]),
-        number(found["service_rate"]),
-        None if found.get("cost") in (None, "") else _cost(found["cost"], unit),
-        tidy(found.get("group")) or None,
-        _distribution(found.get("service")),
-        _target(found["target"], unit) if "target" in found else None,
-        None
-        if name_key(found.get("patience")) == "never"
-        else read_time("patience", found.get("patience"), unit),
-        number(found.get("abandonment_cost", 0.0)),
+        label=tidy(fields["label"]),
+        arrival_rate=number(fields["arrival_rate"]),
+        service_rate=number(fields["service_rate"]),
+        cost=None if fields.get("cost") in (None, "") else _cost(fields["cost"], unit),
+        group=tidy(fields.get("group")) or None,
+        service=_distribution(fields.get("service")),
+        target=_target(fields["target"], unit) if "target" in fields else None,
+        patience=None if name_key(patience) == "never" else read_time("patience", patience, unit),
+        abandonment_cost=number(fields.get("abandonment_cost", 0.0)),
     )
 
 
@@ -191,24 +198,24 @@ def _cost(entry: Any, unit: str | None) -> Cost:
 
 
 def _term(entry: Any, unit: str | None) -> tuple[Any, ...]:
-    """The power of a term with a deadline is 1 unless it is given."""
+    """Return a cost term's coefficient, power and deadline. With a deadline, the power defaults to 1."""
     has_deadline = isinstance(entry, dict) and "deadline" in map(name_key, entry)
     required = ["coefficient", "deadline" if has_deadline else "power"]
-    found = check_keys(entry, required, ["power", "deadline"])
-    deadline = read_time("deadline", found.get("deadline", 0), unit)
-    return number(found["coefficient"]), number(found.get("power", 1)), deadline
+    fields = check_keys(entry, required, ["power", "deadline"])
+    deadline = read_time("deadline", fields.get("deadline", 0), unit)
+    return number(fields["coefficient"]), number(fields.get("power", 1)), deadline
 
 
 def _target(entry: Any, unit: str | None) -> Target:
     with located("target"):
-        found = check_keys(entry, ["within", "share"])
-        share = number(found["share"])
+        fields = check_keys(entry, ["within", "share"])
+        share = number(fields["share"])
         if isinstance(share, str) and isinstance(percent := number(share.removesuffix("%")), float):
             share = percent / 100
-        return Target(read_time("within", found["within"], unit), share)
+        return Target(read_time("within", fields["within"], unit), share)
 
 
-def _count(value: Any) -> Any:
+def _whole_number(value: Any) -> Any:
     value = number(value)
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
@@ -216,8 +223,8 @@ def _count(value: Any) -> Any:
 def _distribution(entry: Any) -> Distribution:
     if not isinstance(entry, dict):
         return Distribution(name_key(entry) or "exponential")
-    found = check_keys(entry, ["kind"], ["cv"])
-    return Distribution(name_key(found["kind"]), number(found.get("cv")))
+    fields = check_keys(entry, ["kind"], ["cv"])
+    return Distribution(name_key(fields["kind"]), number(fields.get("cv")))
 
 
 def _numbers(entry: Any) -> tuple[Any, ...]:

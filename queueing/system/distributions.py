@@ -1,7 +1,4 @@
-"""The shape of service times and of gaps between arrivals.
-
-How arrival and service rates change over time, as in the paper's Appendix A.
-"""
+"""The distributions of service and interarrival times, and rates that vary over time (Appendix A)."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -11,7 +8,8 @@ import numpy as np
 from queueing.errors import InputError, require_choice, require_positive
 from queueing.quantities import FloatArray, Rate, Time
 
-_FIXED_VARIATION = {"exponential": 1.0, "deterministic": 0.0}
+# The kinds whose coefficient of variation is fixed.
+_FIXED_CV = {"exponential": 1.0, "deterministic": 0.0}
 
 
 @dataclass(frozen=True)
@@ -30,9 +28,9 @@ class Distribution:
     cv: float | None = None
 
     def __post_init__(self) -> None:
-        require_choice("distribution", self.kind, (*_FIXED_VARIATION, "gamma", "lognormal"))
-        if self.kind in _FIXED_VARIATION:
-            if self.cv not in (None, _FIXED_VARIATION[self.kind]):
+        require_choice("distribution", self.kind, (*_FIXED_CV, "gamma", "lognormal"))
+        if self.kind in _FIXED_CV:
+            if self.cv not in (None, _FIXED_CV[self.kind]):
                 raise InputError(f"{self.kind} times take no cv. Remove it, or use gamma or lognormal.")
         elif self.cv is None:
             raise InputError(f"{self.kind} times need cv, the standard deviation over the mean.")
@@ -43,11 +41,11 @@ class Distribution:
 
     @property
     def variance(self) -> float:
-        """The square of the standard deviation over the mean."""
-        return _FIXED_VARIATION.get(self.kind, (self.cv or 0) ** 2)
+        """The variance, which at a mean of 1 is the squared coefficient of variation."""
+        return _FIXED_CV.get(self.kind, (self.cv or 0) ** 2)
 
     def draw(self, random: np.random.Generator, out: FloatArray) -> FloatArray:
-        """Fill `out`, of shape (draws,), and return it."""
+        """Fill `out`, of shape (draws,), with random draws, and return it."""
         if self.kind == "exponential":
             random.standard_exponential(out=out)
         elif self.kind == "deterministic":
@@ -61,15 +59,15 @@ class Distribution:
 
 
 def chance_within(shape: Distribution, time: float) -> float:
-    """Return the chance that a draw is at most `time`."""
+    """Return the probability that a draw is at most `time`."""
     from scipy.special import gammainc, ndtr  # slow to import, and every command reads this module
 
     if not shape.variance:
         return float(time >= 1 - 1e-9)
     if shape.kind != "lognormal":
         return float(gammainc(1 / shape.variance, time / shape.variance))
-    spread = np.sqrt(np.log1p(shape.variance))
-    return float(ndtr(np.log(time) / spread + spread / 2))
+    sigma = np.sqrt(np.log1p(shape.variance))
+    return float(ndtr(np.log(time) / sigma + sigma / 2))
 
 
 def unsampled_share(shape: Distribution, power: float, draws: float) -> float:
@@ -107,7 +105,7 @@ class ArrivalShift:
             raise InputError(f"floor is a share of the base rate, at most 1, not {self.floor}.")
 
     def rate(self, base: Rate | FloatArray, time: Time | FloatArray) -> FloatArray:
-        """The rate at `time` of a class whose base rate is `base`. The two broadcast."""
+        """Return the rate at `time` of a class whose base rate is `base`. The two broadcast."""
         return np.maximum(self.floor * base, base + self.amplitude * np.sin(self.frequency * time))
 
 

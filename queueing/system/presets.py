@@ -13,7 +13,7 @@ PRESETS = ("paper", "rare_toxic", "arrival_shift", "service_shift", "mixed_costs
 # Those with the ten classes of Sections 5 and 6.
 PAPERS_QUEUES = tuple(name for name in PRESETS if name != "two_class")
 
-# The five groups toxic, then the five groups non-toxic.
+# The paper's rates and costs: the five groups' toxic classes, then their non-toxic ones.
 _LABELS = (1,) * 5 + (0,) * 5
 _ARRIVAL_RATES = (4.2, 2.9, 3.4, 5.0, 2.7, 12.4, 6.1, 22.1, 33.4, 7.8)
 _SERVICE_RATES = (100, 30, 110, 25, 15, 150, 150, 150, 150, 150)
@@ -21,7 +21,7 @@ _COSTS = (10, 22, 12, 20, 25, 1, 1, 1, 1, 1)
 
 
 def preset(name: str = "paper") -> System:
-    """One of the paper's systems, with a horizon of 1.
+    """Return one of the paper's systems, with a horizon of 1.
 
     - `paper`: five groups, each toxic and non-toxic, with quadratic costs. The toxic classes come first.
     - `rare_toxic`: the same, with toxic jobs a tenth as common as the others.
@@ -44,9 +44,8 @@ def preset(name: str = "paper") -> System:
     if name == "rare_toxic":
         classes = [replace(c, arrival_rate=(100 if c.label else 1000) / 55) for c in classes]
     if name == "mixed_costs":
-        classes = [
-            replace(c, cost=Cost.power(x, 2 if c.label else 3)) for c, x in zip(classes, _COSTS, strict=True)
-        ]
+        pairs = zip(classes, _COSTS, strict=True)
+        classes = [replace(c, cost=Cost.power(coefficient, 2 if c.label else 3)) for c, coefficient in pairs]
     return System(
         classes,
         arrival_shift=ArrivalShift(amplitude=5, frequency=11) if name == "arrival_shift" else None,

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from queueing.errors import InputError, require_count
 
+# A limit by convention, far above any real team. The simulator keeps an entry for each reviewer.
 MAX_REVIEWERS = 100_000
 HOURS_A_DAY, HOURS_A_WEEK = 24, 168
 DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
@@ -14,14 +15,15 @@ _DAY_SETS = {"daily": "mon-sun", "all": "mon-sun", "weekdays": "mon-fri", "weeke
 
 @dataclass(frozen=True)
 class Shift:
-    """`reviewers` people who work from `start` to `end`, which are clock times.
+    """A shift of `reviewers` people, who work from `start` to `end`, which are clock times.
 
     `days` are those on which it starts, such as "mon-fri" or "sat, sun", and every day by default. An end
     at or before the start is on the next day. A reviewer finishes the job in hand when the shift ends.
 
-    >>> from queueing import Shift
-    >>> Shift("22:00", "06:00", reviewers=3, days="fri-sat").spells
-    [(118.0, 126.0), (142.0, 150.0)]
+    >>> from queueing import JobClass, Shift, System
+    >>> nights = Shift("22:00", "06:00", reviewers=3)
+    >>> System([JobClass("call", 1, 2, cost=1)], time_unit="hour", shifts=[nights]).on_duty
+    1.0
     """
 
     start: str
@@ -43,44 +45,48 @@ class Shift:
 
     @property
     def spells(self) -> list[tuple[float, float]]:
-        """Each start and end in a week, in hours from Monday 00:00. Days that run together are one spell."""
-        start = _hour("from", self.start)
-        length = (_hour("to", self.end) - start) % HOURS_A_DAY or HOURS_A_DAY
-        spells: list[tuple[float, float]] = []
+        """The week's on-duty intervals, in hours from Monday 00:00. Intervals that touch are merged."""
+        start_hour = _hour("from", self.start)
+        length = (_hour("to", self.end) - start_hour) % HOURS_A_DAY or HOURS_A_DAY
+        intervals: list[tuple[float, float]] = []
         for day in _days(self.days):
-            begins = day * HOURS_A_DAY + start
-            runs_on = spells and spells[-1][1] == begins
-            spells.append((spells.pop()[0] if runs_on else begins, begins + length))
-        return spells
+            start = day * HOURS_A_DAY + start_hour
+            end = start + length
+            if intervals and intervals[-1][1] == start:
+                start, _ = intervals.pop()
+            intervals.append((start, end))
+        return intervals
 
 
 def mean_on_duty(shifts: Sequence[Shift]) -> float:
+    """Return the mean number of reviewers on duty over a week."""
     hours = sum(shift.reviewers * (end - start) for shift in shifts for start, end in shift.spells)
     return hours / HOURS_A_WEEK
 
 
 def shifts_for(reviewers: Sequence[int]) -> list[Shift]:
-    """Shifts that put so many on duty in each hour of a day or a week. The last to come is first to go."""
+    """Return shifts that put reviewers[h] on duty in each hour h of a day or a week. Last in is first out."""
     hours, quietest = len(reviewers), reviewers.index(min(reviewers))
     on_duty = reviewers[quietest]
     shifts = [Shift("00:00", "00:00", on_duty)] if on_duty else []
-    present: list[tuple[int, int]] = []  # when they came, and how many
+    open_shifts: list[tuple[int, int]] = []  # a stack of (starting hour, reviewers)
     for hour in range(quietest + 1, quietest + hours + 1):
-        wanted = reviewers[hour % hours]
-        if wanted > on_duty:
-            present.append((hour, wanted - on_duty))
-        while wanted < on_duty:
-            came, count = present.pop()
-            leaving = min(count, on_duty - wanted)
-            shifts += _shifts_between(came, hour, leaving, hours)
-            present += [(came, count - leaving)] if count > leaving else []
-            on_duty -= leaving
-        on_duty = wanted
+        needed = reviewers[hour % hours]
+        if needed > on_duty:
+            open_shifts.append((hour, needed - on_duty))
+        while needed < on_duty:
+            start, count = open_shifts.pop()
+            ending = min(count, on_duty - needed)
+            shifts += _shifts_between(start, hour, ending, hours)
+            if count > ending:
+                open_shifts.append((start, count - ending))
+            on_duty -= ending
+        on_duty = needed
     return shifts
 
 
 def _shifts_between(start: int, end: int, reviewers: int, hours: int) -> list[Shift]:
-    """A shift lasts a day at most."""
+    """Cover the hours from `start` to `end`, in a cycle of `hours`, with shifts of at most a day."""
     shifts = []
     for begins in range(start, end, HOURS_A_DAY):
         ends = min(begins + HOURS_A_DAY, end)
@@ -90,19 +96,20 @@ def _shifts_between(start: int, end: int, reviewers: int, hours: int) -> list[Sh
 
 
 def _hour(key: str, clock: object) -> float:
-    found = re.fullmatch(r"(\d{1,2})(?::([0-5]\d)(?::00)?)?\s*([ap]m)?", str(clock).strip().lower())
-    if found:
-        hour, minute, half = int(found[1]), int(found[2] or 0), found[3]
-        if half and 1 <= hour <= 12:
-            return hour % 12 + 12 * (half == "pm") + minute / 60
+    """Parse a clock time as hours after midnight."""
+    match = re.fullmatch(r"(\d{1,2})(?::([0-5]\d)(?::00)?)?\s*([ap]m)?", str(clock).strip().lower())
+    if match:
+        hour, minute, am_pm = int(match[1]), int(match[2] or 0), match[3]
+        if am_pm and 1 <= hour <= 12:
+            return hour % 12 + 12 * (am_pm == "pm") + minute / 60
         # A bare 5 may be in the morning or the afternoon.
-        if not half and found[2] and hour + minute / 60 <= HOURS_A_DAY:
+        if not am_pm and match[2] and hour + minute / 60 <= HOURS_A_DAY:
             return hour + minute / 60
     raise InputError(f'{key} must be a clock time such as "09:00" or "17:30", not {clock!r}.')
 
 
 def _days(text: str | None) -> list[int]:
-    """Days from Monday as 0, in order. A range may pass Sunday, as fri-mon does."""
+    """Parse days as sorted numbers, with Monday as 0. A range may pass Sunday, as fri-mon does."""
     days: set[int] = set()
     for part in str(text or "daily").lower().split(","):
         ends = re.split(r"\s*[-\u2013]\s*|\s+to\s+", _DAY_SETS.get(part.strip(), part.strip()), maxsplit=1)

@@ -1,4 +1,4 @@
-"""Time units, and times that are written with one, such as 30m."""
+"""Time units, and the parsing and formatting of times such as 30m."""
 
 import re
 from typing import Any
@@ -16,34 +16,35 @@ _SPELLINGS = {
     604_800: "week weeks",
 }
 UNITS = {name: seconds for seconds, names in _SPELLINGS.items() for name in names.split()}
-_PART = r"(\d+(?:\.\d+)?|\.\d+)\s*([a-z]+)\s*"
+_AMOUNT_AND_UNIT = r"(\d+(?:\.\d+)?|\.\d+)\s*([a-z]+)\s*"
 
 
 def unit_seconds(key: str, unit: object) -> float:
+    """Return a unit's length in seconds. An error names the setting `key`."""
     require_choice(key, name_key(unit), UNITS)
     return UNITS[name_key(unit)]
 
 
 def unit_name(unit: object) -> str:
-    """One spelling for each unit: hour for h, hrs and Hours."""
+    """Return a unit's standard name, such as "hour" for h, hrs and Hours."""
     return _SPELLINGS[unit_seconds("time_unit", unit)].split()[-2]
 
 
 def one_hour(time_unit: str | None) -> float:
-    """The length of an hour in a system that has shifts or a profile, and so a time unit."""
+    """Return the length of an hour in `time_unit`, which any system with shifts or a profile has."""
     assert time_unit is not None
     return UNITS["hour"] / UNITS[time_unit]
 
 
 def read_time(key: str, value: Any, time_unit: str | None) -> Any:
-    """A bare number, or text such as 30m or 1h 30m, in `time_unit`. What is not text passes unchecked."""
+    """Parse a bare number, or text such as 30m or 1h 30m, in `time_unit`. Other types pass unchecked."""
     if not isinstance(value, str):
         return value
     try:
         return float(value)
     except ValueError:
         text = value.strip().lower()
-    parts = re.findall(_PART, text) if re.fullmatch(f"(?:{_PART})+", text) else []
+    parts = re.findall(_AMOUNT_AND_UNIT, text) if re.fullmatch(f"(?:{_AMOUNT_AND_UNIT})+", text) else []
     if not parts or any(name not in UNITS for _, name in parts):
         raise InputError(f"{key} must be a number above 0, or a time such as 30m or 2h, not {value!r}.")
     if time_unit is None:
@@ -52,11 +53,11 @@ def read_time(key: str, value: Any, time_unit: str | None) -> Any:
 
 
 def time_in_words(time: float, time_unit: str | None) -> str:
-    """Such as "30 min", in the unit that suits its size. Without a time unit it is a bare number."""
+    """Format a time in a unit that suits its size, such as "30 min", or bare without a `time_unit`."""
     if time_unit is None:
         return f"{time:.3g}"
     seconds = time * UNITS[time_unit]
-    for name, least in (("days", 3 * UNITS["day"]), ("h", 2 * UNITS["hour"]), ("min", UNITS["minute"])):
-        if seconds >= least * (1 - 1e-9):
+    for name, threshold in (("days", 3 * UNITS["day"]), ("h", 2 * UNITS["hour"]), ("min", UNITS["minute"])):
+        if seconds >= threshold * (1 - 1e-9):
             return f"{seconds / UNITS[name]:.3g} {name}"
     return f"{seconds:.3g} s" if seconds >= 1e-3 else "0 s"

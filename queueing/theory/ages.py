@@ -1,6 +1,8 @@
-"""The ages at which a policy holds its queues in the limit, under any convex costs.
+"""The ages at which a policy holds its queues in the heavy-traffic limit, under any convex costs.
 
-The flow of each true class into each predicted class, as a policy believes it to be.
+A policy keeps the indices of its queues equal. It computes them from the flow of each true class into each
+predicted class that it believes in, which may differ from the actual flow. `balanced_ages` solves for the
+ages numerically. `limit.py` has the closed form for quadratic costs.
 """
 
 from collections.abc import Callable
@@ -13,11 +15,21 @@ from queueing.errors import InputError
 from queueing.quantities import ConfusionMatrix
 from queueing.system import System
 
+# A queue believed to be empty gets this share of its nominal class's arrivals, so that its index is defined.
 TRICKLE = 1e-12
+# Indices are interpolated on a geometric grid of ages, 1.2% apart.
+_GRID_POINTS_PER_DECADE = 200
+# The grid starts at this share of the age that the smallest workload would give under FCFS.
+_MIN_AGE_SHARE = 1e-4
+# An index is flat under a linear cost. These slight rises per grid step make it invertible.
+_RELATIVE_TILT, _ABSOLUTE_TILT = 1e-13, 1e-200
 
 
 def nominal_classes(system: System, confusion: np.ndarray, nominal: ArrayLike | None = None) -> np.ndarray:
-    """The true class that each predicted class stands for: itself if Q is square, else its commonest."""
+    """Return the true class that each predicted class stands for.
+
+    Unless `nominal` gives them, it is the class itself if Q is square, and else its commonest true class.
+    """
     if nominal is None:
         square = confusion.shape[-1] == len(system)
         nominal = np.arange(len(system)) if square else (system.arrival_rates[:, None] * confusion).argmax(-2)
@@ -28,18 +40,18 @@ def nominal_classes(system: System, confusion: np.ndarray, nominal: ArrayLike | 
 
 
 def believed_flow(system: System, confusion: np.ndarray, nominal: np.ndarray) -> np.ndarray:
-    """f[k,l] = λ_k·Q[k,l]. A class that nobody is believed to land in gets a trickle of its nominal class."""
+    """Return the arrival rates λ_k·Q[k,l], true class by predicted class, with no empty column."""
     flow = system.arrival_rates[:, None] * confusion
-    *stack, unseen = np.nonzero(system.arrival_rates @ confusion == 0)
-    sources = nominal[(*stack, unseen)]
-    flow[(*stack, sources, unseen)] = TRICKLE * system.arrival_rates[sources]
+    *stack, empty_queues = np.nonzero(system.arrival_rates @ confusion == 0)
+    sources = nominal[(*stack, empty_queues)]
+    flow[(*stack, sources, empty_queues)] = TRICKLE * system.arrival_rates[sources]
     return flow
 
 
 def actual_and_believed(
     system: System, confusion: ConfusionMatrix, believed: ConfusionMatrix | None, nominal: ArrayLike | None
 ) -> tuple[np.ndarray, ...]:
-    """The Q that jobs follow, the believed flow and the nominal classes, all for one stack of matrices."""
+    """Return the actual Q, the believed flow and the nominal classes, broadcast to one stack."""
     actual = system.check_confusion(confusion)
     planned = actual if believed is None else system.check_confusion(believed)
     if planned.shape[-1] != actual.shape[-1]:
@@ -52,8 +64,8 @@ def actual_and_believed(
 class Limit(NamedTuple):
     """How a policy acts in heavy traffic.
 
-    Its index takes the `slopes` of each queue's mix of classes, of its nominal class, or none. It goes by the
-    queue's length, or else `by_age`.
+    `slopes` says whose cost slope its index uses: the mean over the queue's true classes, that of its nominal
+    class, or none. It evaluates that at the oldest job's age if `by_age`, and else at length/λ̃.
     """
 
     slopes: Literal["mixed", "nominal", "none"] = "mixed"
@@ -69,12 +81,6 @@ LIMITS = {
     "posterior": Limit(by_age=True),
 }
 
-_GRID_POINTS_PER_DECADE = 200
-# The grid starts this far below the age that the least workload would give under FCFS.
-_LEAST_AGE_SHARE = 1e-4
-# An index is flat under a linear cost. These tilts a grid step, relative and absolute, make it invertible.
-_RELATIVE_TILT, _ABSOLUTE_TILT = 1e-13, 1e-200
-
 
 def balanced_ages(
     system: System,
@@ -84,7 +90,7 @@ def balanced_ages(
     limit: Limit,
     workloads: np.ndarray,
 ) -> np.ndarray:
-    """The ages, workload by predicted class, at which all indices agree and the queues hold that workload.
+    """Return the ages, workload by predicted class, that equalise the indices and hold each workload.
 
     Jobs follow the matrix `actual`, while the policy believes in the arrival rates `flow`. Both are true
     class by predicted class, and `nominal` has each predicted class's own true class.
@@ -98,20 +104,20 @@ def balanced_ages(
     grid = _age_grid(loads, workloads)
     indices = _indices_on_grid(system, flow, nominal, limit, grid, used)
     # A queue-length rule takes N/λ̃ for the age, and so misjudges it when it misjudges λ̃.
-    misjudgement = np.ones(len(used))
+    rate_ratio = np.ones(len(used))
     if not limit.by_age:
-        misjudgement = flow.sum(axis=0)[used] / (system.arrival_rates @ actual)[used]
+        rate_ratio = flow.sum(axis=0)[used] / (system.arrival_rates @ actual)[used]
 
     def ages_at(index: np.ndarray) -> np.ndarray:
-        return np.transpose([np.interp(index, own, grid) for own in indices]) * misjudgement
+        return np.transpose([np.interp(index, queue_indices, grid) for queue_indices in indices]) * rate_ratio
 
     ages[:, used] = _ages_that_hold(workloads, loads[used], ages_at, knots=np.unique(indices))
     return ages
 
 
 def _age_grid(loads: np.ndarray, workloads: np.ndarray) -> np.ndarray:
-    """From 0 to past the age at which the lightest queue would hold the largest workload alone."""
-    low = _LEAST_AGE_SHARE * workloads[workloads > 0].min() / loads.sum()
+    """Return ages from 0 to past that at which the lightest queue would hold the largest workload alone."""
+    low = _MIN_AGE_SHARE * workloads[workloads > 0].min() / loads.sum()
     high = 2 * workloads.max() / loads[loads > 0].min()
     return np.append(0, np.geomspace(low, high, int(_GRID_POINTS_PER_DECADE * np.log10(high / low))))
 
@@ -119,7 +125,7 @@ def _age_grid(loads: np.ndarray, workloads: np.ndarray) -> np.ndarray:
 def _indices_on_grid(
     system: System, flow: np.ndarray, nominal: np.ndarray, limit: Limit, grid: np.ndarray, used: np.ndarray
 ) -> np.ndarray:
-    """μ̃_l·C̃_l′(age) for each used queue l, made to rise strictly along the grid."""
+    """Return μ̃_l·C̃_l′(age) for each used queue l, made to rise strictly along the grid."""
     arrival_rates = flow.sum(axis=0)
     service_rates = arrival_rates / ((1 / system.service_rates) @ flow)
     class_shares = np.eye(len(system))[nominal] if limit.slopes == "nominal" else (flow / arrival_rates).T
@@ -132,13 +138,13 @@ def _indices_on_grid(
 def _ages_that_hold(
     workloads: np.ndarray, loads: np.ndarray, ages_at: Callable[[np.ndarray], np.ndarray], knots: np.ndarray
 ) -> np.ndarray:
-    """Between neighbouring knots every age is linear in the index. So bisect to them, then interpolate."""
+    """Solve for the common index by bisection over `knots`, between which each age is linear in it."""
     below, above = np.zeros(len(workloads), int), np.full(len(workloads), len(knots) - 1)
     while (above - below > 1).any():
         middle = (below + above) // 2
-        holds_too_much = ages_at(knots[middle]) @ loads > workloads
-        below = np.where(holds_too_much, below, middle)
-        above = np.where(holds_too_much, middle, above)
+        exceeds_workload = ages_at(knots[middle]) @ loads > workloads
+        below = np.where(exceeds_workload, below, middle)
+        above = np.where(exceeds_workload, middle, above)
     start = ages_at(knots[below])
     rise = ages_at(knots[above]) - start
     share = (workloads - start @ loads) / np.maximum(rise @ loads, 1e-300)

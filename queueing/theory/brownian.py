@@ -13,8 +13,10 @@ from queueing.errors import InputError, require_positive
 from queueing.quantities import FloatArray, Time
 from queueing.system import System
 
-# W as good as never passes this many standard deviations, nor this many times its stationary mean.
+# W's range is cut off at this many standard deviations, or this many stationary means. The normal tail and
+# the exponential tail beyond them have probabilities of about 1e-15 and e^-40.
 _STANDARD_DEVIATIONS, _STATIONARY_MEANS = 8, 40
+# Quadrature sizes, over W and over time. The tests hold E∫W² to within 1e-4 of its closed form.
 _CELLS, _TIME_NODES = 2_000, 96
 
 
@@ -40,15 +42,15 @@ class ReflectedBrownianMotion:
 
     @classmethod
     def of(cls, system: System) -> ReflectedBrownianMotion:
-        """A system's workload, which drifts at its load less 1."""
+        """Return the limit of a system's workload, whose drift is load − 1."""
         if not system.is_simple:
-            raise InputError("This limit is for one reviewer, a horizon and jobs that stay. Simulate a team.")
+            raise InputError("This limit is for one reviewer, a horizon and no abandonment. Simulate a team.")
         # A wholly deterministic system is the limit of a vanishing variance.
-        least = 1e-12 / system.arrival_rates.sum()
-        return cls(system.load - 1, max(system.workload_variance, least), system.horizon)
+        min_variance = 1e-12 / system.arrival_rates.sum()
+        return cls(system.load - 1, max(system.workload_variance, min_variance), system.horizon)
 
     def cdf(self, level: ArrayLike, time: ArrayLike) -> FloatArray:
-        """P(W(time) ≤ level). The two broadcast."""
+        """Return P(W(time) ≤ level). The two arguments broadcast."""
         from scipy.special import log_ndtr, ndtr
 
         levels, times = np.asarray(level, float), np.asarray(time, float)
@@ -60,7 +62,7 @@ class ReflectedBrownianMotion:
 
     @cached_property
     def occupation(self) -> tuple[FloatArray, FloatArray]:
-        """Levels of W, and the expected time spent around each up to the horizon."""
+        """The occupation measure: levels of W, and the expected time near each up to the horizon."""
         top = _STANDARD_DEVIATIONS * np.sqrt(self.variance * self.horizon) + max(self.drift, 0) * self.horizon
         if self.drift < 0:
             stationary_mean = self.variance / -self.drift / 2
@@ -72,14 +74,18 @@ class ReflectedBrownianMotion:
         return (edges[1:] + edges[:-1]) / 2, np.diff(time_below)
 
     def expected_integral(self, function: Callable[[FloatArray], FloatArray]) -> float:
-        """E ∫ function(W(t)) dt up to the horizon."""
+        """Return E ∫ function(W(t)) dt up to the horizon."""
         levels, times = self.occupation
         return float(function(levels) @ times)
 
     def sample(self, paths: int, steps: int, seed: int = 0) -> FloatArray:
-        """W at even times after 0, of shape (paths, steps). Steps draw their minimum, so this is exact."""
-        random, step = np.random.default_rng(seed), self.horizon / steps
-        moves = random.normal(self.drift * step, np.sqrt(self.variance * step), (paths, steps))
-        reach = np.sqrt(moves**2 + 2 * self.variance * step * random.standard_exponential(moves.shape))
-        free = moves.cumsum(axis=1)
-        return free - np.minimum.accumulate(free - (moves + reach) / 2, axis=1)
+        """Sample W at evenly spaced times after 0, in shape (paths, steps).
+
+        Each step also draws the minimum of its Brownian bridge, so there is no discretisation error.
+        """
+        rng, step = np.random.default_rng(seed), self.horizon / steps
+        moves = rng.normal(self.drift * step, np.sqrt(self.variance * step), (paths, steps))
+        spread = np.sqrt(moves**2 + 2 * self.variance * step * rng.standard_exponential(moves.shape))
+        unreflected = moves.cumsum(axis=1)
+        step_minima = unreflected - (moves + spread) / 2
+        return unreflected - np.minimum.accumulate(step_minima, axis=1)

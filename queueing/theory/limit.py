@@ -3,7 +3,8 @@
 In the limit each predicted class l holds jobs of one age a_l, and so a workload ρ̃_l·a_l. A policy keeps
 the classes' indices equal, which fixes the ages for each total workload W (eq. 10 and 12).
 
-Quadratic costs that stand in for a team's, so that regret can rank candidates and cut bins.
+The theory covers neither deadlines nor teams. There, quadratic surrogate costs replace the real ones, so that
+regret can still rank candidates and choose bins.
 """
 
 from __future__ import annotations
@@ -21,46 +22,10 @@ from queueing.system.costs import ConvexCost, Cost
 from queueing.theory.ages import LIMITS, TRICKLE, Limit, actual_and_believed, balanced_ages
 from queueing.theory.brownian import ReflectedBrownianMotion
 
-
-def is_beyond_theory(system: System) -> bool:
-    """Whether the paper's limit, of one reviewer and costs that rise from the start, is only a guide."""
-    return bool(system.deadlines) or not system.is_simple
-
-
-def needs_stand_in(system: System) -> bool:
-    is_quadratic = system.quadratic_costs is not None and not system.abandonment_costs.any()
-    return is_beyond_theory(system) and not is_quadratic
-
-
-def with_stand_in(system: System) -> System:
-    """The system whose regret stands for this one's. It is the same one where the theory covers its costs."""
-    if not needs_stand_in(system):
-        return system
-    pairs = zip(system.classes, stand_in_costs(system).tolist(), strict=True)
-    return replace(system, classes=[replace(own, cost=cost, abandonment_cost=0.0) for own, cost in pairs])
-
-
-def stand_in_costs(system: System) -> np.ndarray:
-    """For each class, the c for which c·t has the slope of its cost at a time that it may well reach.
-
-    That time is twice the class's first deadline, or ten mean reviews where it has none.
-    """
-    if system.quadratic_costs is not None and not system.abandonment_costs.any():
-        return system.quadratic_costs
-    usual = 10 * system.work_rate / system.arrival_rates.sum()
-    times = np.array([2 * first_deadline(cost) or usual for cost in system.costs])
-    slopes = np.array([cost.slope(time) for cost, time in zip(system.costs, times, strict=True)])
-    costs = (slopes + system.leaving_rates * system.abandonment_costs) / times
-    return np.maximum(costs, 1e-9 * costs.max() + 1e-100)
-
-
-def first_deadline(cost: Cost | ConvexCost) -> float:
-    parts = cost.parts if isinstance(cost, Cost) else []
-    return min((deadline for _, _, deadline in parts if deadline), default=0.0)
-
-
 LIMIT_POLICIES = tuple(LIMITS)
+# For costs that are not quadratic, this many cells of W's occupation measure become one, to save time.
 _CELLS_MERGED = 10
+# A cell with less of the time than this holds only rounding error.
 _NEGLIGIBLE_SHARE = 1e-14
 
 
@@ -69,7 +34,7 @@ def level(system: System, confusion: OneMatrix) -> np.float64: ...
 @overload
 def level(system: System, confusion: ConfusionMatrix) -> FloatArray: ...
 def level(system: System, confusion: ConfusionMatrix) -> np.float64 | FloatArray:
-    """The constant 1/Σ_l (1/β_l) of Proposition 2: the least limit cost is level·½∫W² dt.
+    """Return the constant 1/Σ_l (1/β_l) of Proposition 2: the least limit cost is level·½∫W² dt.
 
     The costs must be quadratic. `confusion` has shape (..., true classes, predicted classes). Returns one
     figure for each matrix, in cost per time unit and squared workload.
@@ -111,7 +76,7 @@ def regret(
     believed: ConfusionMatrix | None = None,
     nominal: ArrayLike | None = None,
 ) -> np.float64 | FloatArray:
-    """A policy's cost in heavy traffic, over the least cost with a perfect classifier: J(Q)/J*(I).
+    """Return a policy's heavy-traffic cost over the least cost with a perfect classifier: J(Q)/J*(I).
 
     `confusion` is the Q that jobs follow, of shape (..., true classes, predicted classes). Its rows are in
     the order of `system.names`, which in the presets has toxic first, unlike scikit-learn's matrices.
@@ -129,7 +94,7 @@ def regret(
     1.274 1.504
     """
     require_choice("policy", policy, LIMIT_POLICIES)
-    system, perfect = with_stand_in(system), np.eye(len(system))
+    system, perfect = _with_surrogate(system), np.eye(len(system))
     if system.quadratic_costs is None:
         cost = limit_cost(system, confusion, policy, believed=believed, nominal=nominal)
         return cost / limit_cost(system, perfect)
@@ -138,14 +103,14 @@ def regret(
     actual, flow, nominal = actual_and_believed(system, confusion, believed, nominal)
     ages = _quadratic_ages(system, system.quadratic_costs, actual, flow, nominal, LIMITS[policy])
     loads, costs = _loads_and_costs(system, actual)
-    own_level = (costs * ages**2).sum(axis=-1) / (loads * ages).sum(axis=-1) ** 2
-    return own_level / level(system, perfect)
+    policy_level = (costs * ages**2).sum(axis=-1) / (loads * ages).sum(axis=-1) ** 2
+    return policy_level / level(system, perfect)
 
 
 def _quadratic_ages(
     system: System, costs: np.ndarray, actual: np.ndarray, flow: np.ndarray, nominal: np.ndarray, limit: Limit
 ) -> np.ndarray:
-    """Under quadratic costs the ages keep one proportion at any workload: 1/(μ̃_l·c̃_l), as believed."""
+    """Return the ages up to a common factor. Under quadratic costs they are the believed 1/(μ̃_l·c̃_l)."""
     rates = flow.sum(axis=-2)
     if limit.slopes == "none":
         return np.ones_like(rates)
@@ -183,7 +148,7 @@ def limit_cost(
     believed: ConfusionMatrix | None = None,
     nominal: ArrayLike | None = None,
 ) -> np.float64 | FloatArray:
-    """The expected cost from empty to the horizon in heavy traffic (eq. 9), with W drifting at load − 1.
+    """Return the expected heavy-traffic cost from empty to the horizon (eq. 9). W drifts at load − 1.
 
     The arguments are those of `regret`. Returns one figure for each matrix, in the unit of the costs.
 
@@ -200,14 +165,14 @@ def limit_cost(
     workloads, times = _merge_cells(workloads, times)
     actual, flow, nominal = actual_and_believed(system, confusion, believed, nominal)
     totals = np.empty(actual.shape[:-2])
-    for at in np.ndindex(totals.shape):
-        ages = balanced_ages(system, actual[at], flow[at], nominal[at], LIMITS[policy], workloads)
-        totals[at] = times @ _cost_rate(system, actual[at], ages)
+    for matrix in np.ndindex(totals.shape):
+        ages = balanced_ages(system, actual[matrix], flow[matrix], nominal[matrix], LIMITS[policy], workloads)
+        totals[matrix] = times @ _cost_rate(system, actual[matrix], ages)
     return totals[()]
 
 
 def _merge_cells(workloads: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Fewer cells, each at its mean workload, which keeps a stack of matrices quick."""
+    """Merge neighbouring cells of the occupation measure, each at its mean workload."""
     merged_times = times.reshape(-1, _CELLS_MERGED).sum(axis=1)
     weighted_workloads = (workloads * times).reshape(-1, _CELLS_MERGED).sum(axis=1)
     is_visited = merged_times > _NEGLIGIBLE_SHARE * times.sum()
@@ -215,21 +180,21 @@ def _merge_cells(workloads: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _loads_and_costs(system: System, confusion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """ρ̃_l and λ̃_l·c̃_l, under quadratic costs."""
+    """Return ρ̃_l and λ̃_l·c̃_l, under quadratic costs."""
     rates, costs = system.arrival_rates, system.quadratic_costs
     assert costs is not None
     return (rates / system.service_rates) @ confusion, (rates * costs) @ confusion
 
 
 def _cost_rate(system: System, actual: np.ndarray, ages: np.ndarray) -> np.ndarray:
+    """Return Σ λ_k·Q[k,l]·C_k(a_l) for each row of `ages`."""
     flows = system.arrival_rates[:, None] * actual
-    return np.sum(
-        [cost(ages[:, f > 0]) @ f[f > 0] for cost, f in zip(system.costs, flows, strict=True)], axis=0
-    )
+    pairs = zip(system.costs, flows, strict=True)
+    return np.sum([cost(ages[:, flow > 0]) @ flow[flow > 0] for cost, flow in pairs], axis=0)
 
 
 def workload_split(system: System, confusion: ConfusionMatrix, workload: ArrayLike = 1.0) -> FloatArray:
-    """The least costly way to hold a workload in the predicted classes: h(W) of eq. 10.
+    """Return the least costly split of a workload over the predicted classes: h(W) of eq. 10.
 
     `confusion` is one matrix, of shape (true classes, predicted classes). A workload is the service time of
     the jobs present. Returns shape (*workload's shape, predicted classes), which sums to the workload.
@@ -248,12 +213,58 @@ def workload_split(system: System, confusion: ConfusionMatrix, workload: ArrayLi
     return (ages * ((system.arrival_rates / system.service_rates) @ actual)).reshape(*workloads.shape, -1)
 
 
+def is_beyond_theory(system: System) -> bool:
+    """Return whether the system has deadlines, a team or anything else that the paper's limit lacks."""
+    return bool(system.deadlines) or not system.is_simple
+
+
+def needs_stand_in(system: System) -> bool:
+    """Return whether `regret` replaces the system's costs by quadratic surrogates."""
+    is_quadratic = system.quadratic_costs is not None and not system.abandonment_costs.any()
+    return is_beyond_theory(system) and not is_quadratic
+
+
+def _with_surrogate(system: System) -> System:
+    if not needs_stand_in(system):
+        return system
+    pairs = zip(system.classes, stand_in_costs(system).tolist(), strict=True)
+    classes = [replace(job_class, cost=cost, abandonment_cost=0.0) for job_class, cost in pairs]
+    return replace(system, classes=classes)
+
+
+def stand_in_costs(system: System) -> np.ndarray:
+    """Return for each class the c at which c·t²/2 has the slope of its real cost, at a reference time.
+
+    By convention that is a long but plausible wait: twice the class's first deadline, or without one ten mean
+    service times. The expected cost of abandonment per time unit is added to the slope.
+    """
+    if system.quadratic_costs is not None and not system.abandonment_costs.any():
+        return system.quadratic_costs
+    default_time = 10 * system.work_rate / system.arrival_rates.sum()
+    times = np.array([2 * first_deadline(cost) or default_time for cost in system.costs])
+    slopes = np.array([cost.slope(time) for cost, time in zip(system.costs, times, strict=True)])
+    return _strictly_positive((slopes + system.leaving_rates * system.abandonment_costs) / times)
+
+
+def _strictly_positive(costs: np.ndarray) -> np.ndarray:
+    return np.maximum(costs, 1e-9 * costs.max() + 1e-100)
+
+
+def first_deadline(cost: Cost | ConvexCost) -> float:
+    """Return a cost's earliest deadline, or 0 if it has none."""
+    parts = cost.parts if isinstance(cost, Cost) else []
+    return min((deadline for _, _, deadline in parts if deadline), default=0.0)
+
+
 def quadratic_stand_in(system: System) -> np.ndarray:
-    """The c_k, or for other costs those with the same slope at a typical workload."""
+    """Return quadratic costs c_k for any system: its own, or those of equal slope at a typical wait.
+
+    Where the theory applies, that wait is each class's age at a typical workload.
+    """
     if system.quadratic_costs is not None or is_beyond_theory(system):
         return stand_in_costs(system)
     levels, times = ReflectedBrownianMotion.of(system).occupation
     split = workload_split(system, np.eye(len(system)), (levels**2 @ times) / (levels @ times))
     ages = np.maximum(split * system.service_rates / system.arrival_rates, 1 / system.service_rates)
     slopes = np.array([cost.slope(age) / age for cost, age in zip(system.costs, ages, strict=True)])
-    return np.maximum(slopes, 1e-9 * slopes.max() + 1e-100)
+    return _strictly_positive(slopes)

@@ -1,9 +1,9 @@
-"""The simulator's time on the paper's systems, over that of another checkout.
+"""Time the simulator on the paper's systems, relative to another checkout.
 
 Usage: git worktree add ../released 1be6af5; python scripts/benchmarks/release.py ../released
 
-Each checkout keeps a process, and the two take turns, so that both meet the same noise. The confusion matrix
-is generated. Compiling is not timed.
+Each checkout runs in its own process, and the two take turns, so that both meet the same background load. The
+confusion matrix is generated. Compilation is not timed.
 """
 
 import subprocess
@@ -30,7 +30,7 @@ CASES = [
 
 
 def serve(checkout: str) -> None:
-    """For each case's number on stdin, print the jobs that it runs in a second."""
+    """Simulate each case whose number arrives on stdin, and print the speed in jobs per second."""
     sys.path.insert(0, checkout)
     from queueing import preset, simulate
 
@@ -48,6 +48,7 @@ def serve(checkout: str) -> None:
 
 
 def main(other: str) -> None:
+    """Print each case's time in this checkout over its time in the `other`."""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     checkouts = Path(other).resolve(), Path(__file__).resolve().parents[2]
     processes = [subprocess.Popen([sys.executable, __file__, "--serve", path], **pipes) for path in checkouts]
@@ -57,9 +58,8 @@ def main(other: str) -> None:
         return float(process.stdout.readline())
 
     for number, case in enumerate(CASES):
-        theirs, ours = np.array([[speed(each, number) for each in processes] for _ in range(ROUNDS + 1)])[
-            1:
-        ].T
+        speeds = np.array([[speed(process, number) for process in processes] for _ in range(ROUNDS + 1)])
+        theirs, ours = speeds[1:].T  # the first round compiles
         low, middle, high = np.quantile(theirs / ours, (0.25, 0.5, 0.75))
         ratio = f"{middle:.2f} times its time (quartiles {low:.2f} and {high:.2f})"
         print(f"{case}: {ratio}; it runs {np.median(theirs) / 1e6:.1f} M jobs/s", flush=True)
@@ -68,4 +68,7 @@ def main(other: str) -> None:
 
 
 if __name__ == "__main__":
-    serve(sys.argv[2]) if sys.argv[1] == "--serve" else main(sys.argv[1])
+    if sys.argv[1] == "--serve":
+        serve(sys.argv[2])
+    else:
+        main(sys.argv[1])

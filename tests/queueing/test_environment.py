@@ -19,20 +19,18 @@ def test_check_env(published):
 @pytest.mark.parametrize("mask", [True, False])
 @pytest.mark.parametrize("queue", ["paper", "arrival_shift", "service_shift", "mixed_costs"])
 def test_a_network_serves_the_same_jobs_in_the_environment_and_the_simulator(published, queue, mask):
-    system, confusion, random = preset(queue), published["erm@0.5"].val, np.random.default_rng(0)
-    layers = [
-        (random.normal(size=shape), random.normal(size=shape[0])) for shape in ((16, 20), (16, 16), (10, 16))
-    ]
+    system, confusion, rng = preset(queue), published["erm@0.5"].val, np.random.default_rng(0)
+    layers = [(rng.normal(size=shape), rng.normal(size=shape[0])) for shape in ((16, 20), (16, 16), (10, 16))]
     policy = network_policy(layers, mask=mask)
     environment = QueueEnv(system, confusion, "accrued", penalty=0, idle=not mask)
     server = Server(system, policy, make_belief(system, confusion, None, policy.parameters), idle_until=1)
     for seed in range(5):
-        (state, _), over, finished, total = environment.reset(seed=seed), False, {}, 0.0
-        while not over:
+        (state, _), truncated, finished, total = environment.reset(seed=seed), False, {}, 0.0
+        while not truncated:
             values = state
             for weight, bias in layers:
                 values = weight @ np.maximum(values, 0) + bias
-            state, reward, _, over, info = environment.step(
+            state, reward, _, truncated, info = environment.step(
                 np.where((state[:10] > 0) | (not mask), values, -np.inf).argmax()
             )
             finished.update([info["finished"]] if info["finished"] else [])

@@ -45,18 +45,18 @@ def test_the_table_costs_the_same_path_by_path(index, uses_lengths, uses_ages, h
     policy = Policy("mine", index)
     table = tabulate_index(policy, belief_for(policy, SYSTEM, CONFUSION))
     assert (len(table.lengths) > 1, len(table.ages) > 1) == (uses_lengths, uses_ages)
-    rule = table.as_policy("table")
-    assert (rule.why_no_sql(SYSTEM) is None) == has_sql
-    arms = [Arm(served_by, CONFUSION, preemptive=False) for served_by in (policy, rule)]
+    tabulated = table.as_policy("table")
+    assert (tabulated.why_no_sql(SYSTEM) is None) == has_sql
+    arms = [Arm(served_by, CONFUSION, preemptive=False) for served_by in (policy, tabulated)]
     run = simulate(SYSTEM, arms, paths=200)
     # Another order would move each path's cost by some per cent.
     assert run.ratio("table", "mine") == pytest.approx((1, 0), abs=5e-4)
 
 
 def test_an_index_that_no_table_follows_is_refused():
-    def restless(belief, queue, length, age, received):
+    def oscillating(belief, queue, length, age, received):
         return math.sin(1e5 * age + queue)
 
-    policy = Policy("restless", restless)
-    with pytest.raises(InputError, match="restless cannot be deployed"):
+    policy = Policy("oscillating", oscillating)
+    with pytest.raises(InputError, match=r"oscillating.*simulate\.policies"):
         tabulate_index(policy, belief_for(policy, SYSTEM, CONFUSION))

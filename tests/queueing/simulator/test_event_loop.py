@@ -1,4 +1,4 @@
-"""The compiled loops, job for job, against a plain loop that shares no code with them."""
+"""The compiled loops, job for job, against a plain Python loop that shares no code with them."""
 
 import numpy as np
 import pytest
@@ -31,20 +31,21 @@ def plain_index(name, system, confusion):
 
 
 def plain_loop(arrival, work, queue, index, preemptive):
-    finish, received, present, now, coming = {}, np.zeros(len(work)), [], 0.0, 0
+    finish, received, present, now, next_job = {}, np.zeros(len(work)), [], 0.0, 0
     while len(finish) < len(work):
-        now = now if present else max(now, arrival[coming])
-        while coming < len(work) and arrival[coming] <= now:
-            present.append(coming)
-            coming += 1
-        lines = [[job for job in present if queue[job] == q] for q in sorted(set(queue[present]))]
+        now = now if present else max(now, arrival[next_job])
+        while next_job < len(work) and arrival[next_job] <= now:
+            present.append(next_job)
+            next_job += 1
+        queues = [[job for job in present if queue[job] == q] for q in sorted(set(queue[present]))]
+        length_by_head = {jobs[0]: len(jobs) for jobs in queues}
         job = max(
-            lines, key=lambda own: index(queue[own[0]], len(own), now - arrival[own[0]], received[own[0]])
-        )[0]
+            length_by_head, key=lambda j: index(queue[j], length_by_head[j], now - arrival[j], received[j])
+        )
         done = now + work[job] - received[job]
-        if preemptive and coming < len(work) and arrival[coming] < done:
-            received[job] += arrival[coming] - now
-            now = arrival[coming]
+        if preemptive and next_job < len(work) and arrival[next_job] < done:
+            received[job] += arrival[next_job] - now
+            now = arrival[next_job]
         else:
             finish[job] = now = done
             present.remove(job)
@@ -52,13 +53,11 @@ def plain_loop(arrival, work, queue, index, preemptive):
 
 
 def serve(system, policy, confusion, preemptive=True, paths=6):
+    """Return random jobs, their queues and their finish times."""
     jobs = JobSource(system).draw(paths, np.random.default_rng(1))
     queue = Sorter(system, confusion, confusion.shape[1]).queues(jobs)
-    return (
-        jobs,
-        queue,
-        Server(system, policy, make_belief(system, confusion), preemptive).finish_times(jobs, queue),
-    )
+    server = Server(system, policy, make_belief(system, confusion), preemptive)
+    return jobs, queue, server.finish_times(jobs, queue)
 
 
 SHORTEST = Policy("shortest", lambda belief, queue, length, age, received: -length, length_only=True)
@@ -82,27 +81,25 @@ def test_work_is_conserved(published, name):
     """Every busy period ends when Lindley's recursion says that it does."""
     jobs, _, finish = serve(preset().at_load(0.7), POLICIES[name], published["erm@bins"].val, paths=50)
     for path in map(slice, jobs.starts, jobs.starts[1:]):
-        clear = latest = 0.0
+        empties_at = latest = 0.0
         for arrival, work, done in zip(jobs.arrival[path], jobs.work[path], finish[path], strict=True):
-            if arrival > clear:
-                assert latest == pytest.approx(clear)
-            clear, latest = max(clear, arrival) + work, max(latest, done)
-        assert latest == pytest.approx(clear)
+            if arrival > empties_at:
+                assert latest == pytest.approx(empties_at)
+            empties_at, latest = max(empties_at, arrival) + work, max(latest, done)
+        assert latest == pytest.approx(empties_at)
 
 
 def test_the_service_rate_changes_while_a_job_is_served():
     jobs, _, finish = serve(preset("service_shift"), POLICIES["fcfs"], np.eye(10), paths=1)
 
-    def left(end, start, work, k):
-        return (
-            work
-            - quad(lambda t: 1 if k < 5 else max(100, 150 - 150 * t) / 150, start, end, points=[1 / 3])[0]
-        )
+    def remaining_work(end, start, work, k):
+        done, _ = quad(lambda t: 1 if k < 5 else max(100, 150 - 150 * t) / 150, start, end, points=[1 / 3])
+        return work - done
 
     free = 0.0
     for arrival, work, k, done in zip(jobs.arrival, jobs.work, jobs.true_class, finish, strict=True):
         start = max(free, arrival)
-        free = brentq(left, start, start + 2 * work, (start, work, k), xtol=1e-13)
+        free = brentq(remaining_work, start, start + 2 * work, (start, work, k), xtol=1e-13)
         assert done == pytest.approx(free, abs=1e-8)
 
 
@@ -114,5 +111,5 @@ def test_shifted_arrivals_follow_the_integral_of_their_rate():
         expected = (
             5000 * quad(lambda t, base=base: max(base / 2, base + 5 * np.sin(11 * t)), start, start + 0.25)[0]
         )
-        seen = ((jobs.true_class == k) & (start < jobs.arrival) & (jobs.arrival <= start + 0.25)).sum()
-        assert seen == pytest.approx(expected, abs=4 * expected**0.5)
+        observed = ((jobs.true_class == k) & (start < jobs.arrival) & (jobs.arrival <= start + 0.25)).sum()
+        assert observed == pytest.approx(expected, abs=4 * expected**0.5)

@@ -23,6 +23,7 @@ from queueing import (
     simulate,
 )
 from queueing.policies import POLICIES
+from queueing.simulator.server import Server
 
 # Computed independently on a million paths, to within 0.007 and 0.014.
 REFERENCE = {
@@ -163,15 +164,15 @@ def test_regret_approaches_proposition_2(published):
     assert (run.ratio(0, 1).value, run.ratio(2, 3).value) == pytest.approx((1.335, 1.335), abs=0.02)
 
 
-def test_threads_and_company_do_not_change_the_result(published):
+def test_threads_and_other_arms_do_not_change_the_result(published):
     def run(policies, **options):
         return simulate(
             preset("arrival_shift"), policies, published["erm@0.5"].val, paths=5000, points=5, **options
         )
 
-    one, many = run(["pcmu"], threads=1)["pcmu"], run(["fcfs", "pcmu"], threads=5)["pcmu"]
-    assert (one.cost, one.curve.tolist()) == (many.cost, many.curve.tolist())
-    assert run(["pcmu"], seed=1)["pcmu"].cost != one.cost
+    alone, together = run(["pcmu"], threads=1)["pcmu"], run(["fcfs", "pcmu"], threads=5)["pcmu"]
+    assert (alone.cost, alone.curve.tolist()) == (together.cost, together.curve.tolist())
+    assert run(["pcmu"], seed=1)["pcmu"].cost != alone.cost
 
 
 def test_the_curve_passes_through_the_cost_of_shorter_runs():
@@ -181,7 +182,7 @@ def test_the_curve_passes_through_the_cost_of_shorter_runs():
     assert whole.curve[1] == pytest.approx(half.cost, abs=4 * math.hypot(half.stderr, whole.curve_stderr[1]))
 
 
-def test_stated_errors_match_the_spread_over_seeds(published):
+def test_standard_errors_match_the_spread_over_seeds(published):
     runs = [
         simulate(preset(), ["pcmu", "fcfs"], published["erm@0.5"].val, paths=200, seed=s) for s in range(150)
     ]
@@ -211,9 +212,9 @@ def test_memory_does_not_grow_with_paths():
     def peak(paths):
         tracemalloc.start()
         simulate(preset(), ["fcfs"], paths=paths, threads=1)
-        most = tracemalloc.get_traced_memory()[1]
+        peak_bytes = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        return most
+        return peak_bytes
 
     peak(2)
     assert peak(200_000) < 1.3 * peak(10_000)
@@ -227,15 +228,25 @@ def test_overload_and_empty_paths():
         simulate(replace(preset(), horizon=1e9), ["fcfs"])
 
 
-def test_ctrl_c_stops_a_long_run():
+def test_ctrl_c_stops_a_long_run(monkeypatch):
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
     simulate(preset(), ["fcfs"], paths=2)
+    servers, serve = set(), Server.serve
+
+    def note_and_serve(server, *arguments):
+        servers.add(server)
+        return serve(server, *arguments)
+
+    monkeypatch.setattr(Server, "serve", note_and_serve)
     threads = threading.active_count()
-    (timer := threading.Timer(0.3, _thread.interrupt_main)).start()
+    timer = threading.Timer(0.3, _thread.interrupt_main)
+    timer.start()
     with pytest.raises(KeyboardInterrupt):
         simulate(preset(), ["fcfs"], paths=10**7)
     timer.join()
     assert threading.active_count() == threads
+    # These blocks are short. Only the flag can end a loop in the middle of a long one.
+    assert [server.stop[0] for server in servers] == [1]
 
 
 def test_a_simulation_knows_its_arms_by_name():

@@ -37,9 +37,8 @@ def test_reference_costs_on_the_published_matrix(published):
 def test_it_is_the_cost_of_the_first_jobs_of_a_far_longer_run(system, options):
     paths, policy = 3000, [PRIORITY]
     sojourn = simulate(system, policy, paths=paths, accounting="sojourn", **options)[0]
-    jobs = simulate(replace(system, horizon=30), policy, paths=paths, seed=1, record=True, **options)[
-        0
-    ].record
+    longer = simulate(replace(system, horizon=30), policy, paths=paths, seed=1, record=True, **options)
+    jobs = longer[0].record
     costs = np.bincount(jobs.path, (jobs.arrival <= 2) * (jobs.finish - jobs.arrival) ** 2 / 2, paths)
     error = math.hypot(sojourn.stderr, costs.std() / math.sqrt(paths))
     assert sojourn.cost == pytest.approx(costs.mean(), abs=3 * error)
@@ -48,7 +47,8 @@ def test_it_is_the_cost_of_the_first_jobs_of_a_far_longer_run(system, options):
 
 def test_later_arrivals_cost_nothing_in_order_of_arrival_and_much_under_priorities():
     sojourn, drain = (
-        simulate(SHORT, ["fcfs", PRIORITY], paths=40_000, accounting=rule) for rule in ("sojourn", "drain")
+        simulate(SHORT, ["fcfs", PRIORITY], paths=40_000, accounting=accounting)
+        for accounting in ("sojourn", "drain")
     )
     assert sojourn[0].cost == pytest.approx(
         drain[0].cost, abs=3 * math.hypot(drain[0].stderr, sojourn[0].stderr)

@@ -15,8 +15,8 @@ def shared(reviewers, *classes, **options):
 
 
 def assert_near(service, figure, expected, errors=4):
-    found, stderr = getattr(service, figure), getattr(service, f"{figure}_stderr")
-    assert np.all(np.abs(found - np.array(expected)) <= errors * stderr), (figure, found, expected, stderr)
+    estimate, stderr = getattr(service, figure), getattr(service, f"{figure}_stderr")
+    assert np.all(np.abs(estimate - np.array(expected)) <= errors * stderr), (figure, estimate, stderr)
     assert np.all(stderr < 0.03 * np.array(expected))
 
 
@@ -24,12 +24,12 @@ def assert_near(service, figure, expected, errors=4):
 def test_erlang_c(erlang_c, reviewers, rate):
     system = shared(reviewers, JobClass("call", rate, 1, Cost.power(1, 1), target=Target(2.0, 0.8)))
     outcome = simulate(system, ["fcfs"])[0]
-    waits, spare = erlang_c.chance_of_waiting(reviewers, rate), reviewers - rate
-    assert_near(outcome.overall, "mean_queue_time", waits / spare)
-    assert_near(outcome.overall, "mean_time_to_decision", waits / spare + 1)
+    p_wait, slack = erlang_c.chance_of_waiting(reviewers, rate), reviewers - rate
+    assert_near(outcome.overall, "mean_queue_time", p_wait / slack)
+    assert_near(outcome.overall, "mean_time_to_decision", p_wait / slack + 1)
     assert_near(outcome.overall, "within_target", erlang_c.decided_within(reviewers, rate, 1, 2.0))
-    assert outcome.overall.queue_time_p95 == pytest.approx(math.log(waits / 0.05) / spare, rel=0.06)
-    assert abs(outcome.cost - rate * (waits / spare + 1)) < 4 * outcome.stderr
+    assert outcome.overall.queue_time_p95 == pytest.approx(math.log(p_wait / 0.05) / slack, rel=0.06)
+    assert abs(outcome.cost - rate * (p_wait / slack + 1)) < 4 * outcome.stderr
 
 
 @pytest.mark.parametrize("rate", [4.0, 7.0])
@@ -37,13 +37,13 @@ def test_erlang_a_even_above_a_load_of_one(rate):
     reviewers, patience = 5, 2.0
     present = np.arange(200)
     waiting = np.maximum(present - reviewers, 0)
-    chances = np.append(1, np.cumprod(rate / (np.minimum(present, reviewers) + waiting / patience)[1:]))
-    chances /= chances.sum()
+    probabilities = np.append(1, np.cumprod(rate / (np.minimum(present, reviewers) + waiting / patience)[1:]))
+    probabilities /= probabilities.sum()
     job_class = JobClass("call", rate, 1, Cost.power(1, 1), patience=patience, abandonment_cost=3)
     outcome = simulate(shared(reviewers, job_class), ["fcfs"], paths=4_000)[0]
-    leaving = chances @ waiting / patience
-    assert_near(outcome.overall, "abandoned", leaving / rate)
-    assert abs(outcome.cost - (chances @ present + 3 * leaving)) < 4 * outcome.stderr
+    abandonment_rate = probabilities @ waiting / patience
+    assert_near(outcome.overall, "abandoned", abandonment_rate / rate)
+    assert abs(outcome.cost - (probabilities @ present + 3 * abandonment_rate)) < 4 * outcome.stderr
 
 
 @pytest.mark.parametrize(("readers", "minutes"), [(1, (40.00, 6.36, 43.74)), (2, (17.78, 2.35, 19.49))])
@@ -70,9 +70,9 @@ def test_ciw_with_shifts_priorities_and_reneging():
         peer.simulate_until_max_time(24 * 22)
         records = [r for r in peer.get_all_records() if 24 <= r.arrival_date < 24 * 21]
         for name in "ab":
-            own = [r for r in records if r.customer_class == name]
-            waits = [r.waiting_time for r in own if r.record_type == "service"]
-            peers.append((np.mean(waits), 1 - len(waits) / len(own)))
+            class_records = [r for r in records if r.customer_class == name]
+            waits = [r.waiting_time for r in class_records if r.record_type == "service"]
+            peers.append((np.mean(waits), 1 - len(waits) / len(class_records)))
     peers = np.reshape(peers, (12, 2, 2))
 
     classes = [JobClass(1, 2, 2, 1, patience=3), JobClass(0, 6, 4, 1, patience=1)]
@@ -88,13 +88,13 @@ def test_dealt_reviewers_are_each_a_queue_of_their_own():
     assert_near(simulate(system, ["fcfs"], paths=4_000)[0].overall, "mean_queue_time", 0.6 / 0.4)
 
 
-def test_the_errors_are_honest(erlang_c):
+def test_standard_errors_are_calibrated(erlang_c):
     system = shared(3, JobClass("call", 2.7, 1, 1))
     runs = [simulate(system, ["fcfs"], paths=500, seed=seed)[0].overall for seed in range(100)]
     truth = erlang_c.chance_of_waiting(3, 2.7) / 0.3
-    misses = [(run.mean_queue_time - truth) / run.mean_queue_time_stderr for run in runs]
-    assert abs(np.mean(misses)) < 0.5
-    assert 0.8 < np.std(misses) < 1.5
+    z_scores = [(run.mean_queue_time - truth) / run.mean_queue_time_stderr for run in runs]
+    assert abs(np.mean(z_scores)) < 0.5
+    assert 0.8 < np.std(z_scores) < 1.5
 
 
 def team_in(unit, hours):
@@ -113,19 +113,22 @@ def team_in(unit, hours):
 def test_the_same_answer_in_any_time_unit(unit, hours):
     policies, confusion = ["fcfs", "posterior", "lookahead", "score_first"], [[0.8, 0.2], [0.1, 0.9]]
     usual, other = (
-        simulate(team_in(*own), policies, confusion, paths=200) for own in (("hour", 1), (unit, hours))
+        simulate(team_in(*units), policies, confusion, paths=200) for units in (("hour", 1), (unit, hours))
     )
-    for one, two in zip(usual, other, strict=True):
-        assert two.cost / hours == pytest.approx(one.cost, rel=1e-6)
-        assert two.overall.mean_queue_time * hours == pytest.approx(one.overall.mean_queue_time, rel=1e-6)
-        assert two.overall.within_target == pytest.approx(one.overall.within_target)
+    for in_hours, in_unit in zip(usual, other, strict=True):
+        assert in_unit.cost / hours == pytest.approx(in_hours.cost, rel=1e-6)
+        assert in_unit.overall.mean_queue_time * hours == pytest.approx(
+            in_hours.overall.mean_queue_time, rel=1e-6
+        )
+        assert in_unit.overall.within_target == pytest.approx(in_hours.overall.within_target)
 
 
 def test_a_team_that_cannot_keep_up_is_told_what_it_needs():
-    with pytest.raises(InputError, match="needs at least 7 reviewers"):
+    with pytest.raises(InputError, match="7 reviewers"):
         simulate(shared(5, JobClass("call", 6, 1, 1)), ["fcfs"])
+    # 2 reviewers' work for 168 hours, against 5 reviewers for 56.
     days = System([JobClass("call", 2, 1, 1)], math.inf, time_unit="hour", shifts=[Shift("9am", "5pm", 5)])
-    with pytest.raises(InputError, match=r"336\.0 hours of work a week, and its shifts have 280\.0"):
+    with pytest.raises(InputError, match=r"336\.0 hours.*280\.0"):
         simulate(days, ["fcfs"])
 
 
@@ -145,14 +148,19 @@ def test_the_record_gives_the_figures_and_all_arms_get_the_same_jobs():
     assert np.array_equal(run[0].record.arrival, run[1].record.arrival)
     record, figures = run[1].record, run[1].by_class
     for k in range(2):
-        own = record.counted & (record.true_class == k)
-        assert np.nanmean((record.start - record.arrival)[own]) == pytest.approx(figures.mean_queue_time[k])
-        assert np.isnan(record.start[own]).mean() == pytest.approx(figures.abandoned[k])
+        in_class = record.counted & (record.true_class == k)
+        assert np.nanmean((record.start - record.arrival)[in_class]) == pytest.approx(
+            figures.mean_queue_time[k]
+        )
+        assert np.isnan(record.start[in_class]).mean() == pytest.approx(figures.abandoned[k])
     toxic = record.counted & (record.true_class == 0)
     assert np.mean((record.finish - record.arrival)[toxic] <= 1) == pytest.approx(figures.within_target[0])
     assert math.isnan(figures.within_target[1])
 
 
 def test_threads_change_nothing():
-    one, two = (simulate(team_in("hour", 1), ["fcfs"], paths=300, threads=n)[0] for n in (1, 2))
-    assert (one.cost, one.overall.mean_queue_time) == (two.cost, two.overall.mean_queue_time)
+    """There are enough jobs for several blocks, as one block would go to one thread."""
+    serial, parallel = (simulate(team_in("hour", 1), ["fcfs"], paths=2_000, threads=n)[0] for n in (1, 3))
+    assert serial.jobs.sum() > 5 * 2**16
+    assert (serial.cost, serial.stderr) == (parallel.cost, parallel.stderr)
+    assert serial.overall.mean_queue_time == parallel.overall.mean_queue_time

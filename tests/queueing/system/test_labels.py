@@ -24,7 +24,7 @@ def queue(*labels, positive=()):
 def test_binary_queues(labels, positive, names, pairs):
     system = system_from(describe(queue(*labels, positive=positive)))
     assert (system.names, system.binary_pairs()) == (names, pairs)
-    assert is_flagged(system).argmax() == pairs[0][0]
+    assert is_flagged(system).nonzero()[0].tolist() == [pairs[0][0]]
 
 
 def test_other_queues_keep_their_own_names():

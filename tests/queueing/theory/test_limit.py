@@ -28,20 +28,20 @@ REFERENCE = {
 }
 
 
-def figures(system, candidate):
+def regrets(system, candidate):
     val, test = candidate.val, candidate.test
     return regret(system, val), regret(system, val, "naive"), regret(system, test, believed=val)
 
 
 def random_case(seed, costs=None):
-    random = np.random.default_rng(seed)
-    system = System.from_rates(*random.uniform(1, 9, (2, 3)), costs or random.uniform(1, 9, 3)).at_load(1)
-    return system, random.dirichlet(np.ones(random.integers(2, 6)), 3)
+    rng = np.random.default_rng(seed)
+    system = System.from_rates(*rng.uniform(1, 9, (2, 3)), costs or rng.uniform(1, 9, 3)).at_load(1)
+    return system, rng.dirichlet(np.ones(rng.integers(2, 6)), 3)
 
 
 @pytest.mark.parametrize("name", REFERENCE)
 def test_reference_regrets(published, name):
-    assert figures(preset(), published[name]) == pytest.approx(REFERENCE[name], abs=5e-6)
+    assert regrets(preset(), published[name]) == pytest.approx(REFERENCE[name], abs=5e-6)
 
 
 def test_other_reference_values(published):
@@ -55,7 +55,7 @@ def test_the_general_solver_agrees_with_the_quadratic_formula(published):
     base = preset()
     costs = [ConvexCost(lambda t, c=c: c * t**2 / 2) for c in base.quadratic_costs]
     general = System.from_rates(base.arrival_rates, base.service_rates, costs)
-    assert figures(general, published["erm@0.5"]) == pytest.approx(REFERENCE["erm@0.5"], abs=2e-5)
+    assert regrets(general, published["erm@0.5"]) == pytest.approx(REFERENCE["erm@0.5"], abs=2e-5)
     assert limit_cost(general, np.eye(10)) == pytest.approx(limit_cost(base, np.eye(10)), rel=1e-3)
 
 
@@ -69,9 +69,11 @@ def test_the_split_minimises_equation_10(seed):
     def cost_rate(split):
         return sum(row @ cost(split / loads) for row, cost in zip(flow, costs, strict=True))
 
-    whole = {"type": "eq", "fun": lambda split: split.sum() - 1.5}
-    peer = minimize(cost_rate, 1.5 * loads, bounds=[(0, 1.5)] * len(loads), constraints=whole, tol=1e-12)
-    assert workload_split(system, confusion, 1.5) == pytest.approx(peer.x, abs=2e-4)
+    total_is_fixed = {"type": "eq", "fun": lambda split: split.sum() - 1.5}
+    optimum = minimize(
+        cost_rate, 1.5 * loads, bounds=[(0, 1.5)] * len(loads), constraints=total_is_fixed, tol=1e-12
+    )
+    assert workload_split(system, confusion, 1.5) == pytest.approx(optimum.x, abs=2e-4)
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -79,8 +81,12 @@ def test_the_split_minimises_equation_10(seed):
 def test_no_rule_beats_pcmu_and_merging_queues_never_helps(seed, costs):
     system, confusion = random_case(seed, costs)
     merged = np.column_stack([confusion[:, :2].sum(axis=1), confusion[:, 2:]])
-    rivals = regret(system, confusion, "naive"), regret(system, confusion, "fcfs"), regret(system, merged)
-    assert 1 <= regret(system, confusion) <= min(rivals) + 1e-5
+    alternatives = (
+        regret(system, confusion, "naive"),
+        regret(system, confusion, "fcfs"),
+        regret(system, merged),
+    )
+    assert 1 <= regret(system, confusion) <= min(alternatives) + 1e-5
 
 
 def test_a_stack_equals_its_matrices_one_by_one():
@@ -130,7 +136,7 @@ def test_the_brownian_law_matches_a_reflected_random_walk(drift):
         (lambda: System.from_rates([1] * 501, [1] * 501, [1] * 501), "1 to 500 classes"),
     ],
 )
-def test_mistakes(mistake, words):
+def test_bad_input_is_refused_with_its_cause(mistake, words):
     with pytest.raises(InputError, match=words):
         mistake()
 

@@ -9,9 +9,9 @@ from queueing.triage import CASES, Economy, Levels, ReviewerPool, Triage
 
 
 def sample(rows, seed=0):
-    random = np.random.default_rng(seed)
+    rng = np.random.default_rng(seed)
     toxic = np.arange(rows) % 4 == 0
-    return 1 / (1 + np.exp(-random.normal(3 * toxic - 2, 1.3))), toxic
+    return 1 / (1 + np.exp(-rng.normal(3 * toxic - 2, 1.3))), toxic
 
 
 def test_the_closed_form_against_counted_rows_and_brownian_paths():
@@ -26,12 +26,12 @@ def test_the_closed_form_against_counted_rows_and_brownian_paths():
         2 * rate[reviewed] @ np.where(flagged == toxic, -3, 3)[reviewed]
     )
     flow = np.array([[rate[reviewed & (toxic == k) & (flagged == q)].sum() for q in (1, 0)] for k in (1, 0)])
-    one = System.from_rates(flow.sum(axis=1) / costs.reviewers, (50, 200), (15, 1), horizon=2.0)
-    assert one.load == pytest.approx(1)
-    paths = ReflectedBrownianMotion.of(one).sample(20_000, 200)
+    one_reviewer = System.from_rates(flow.sum(axis=1) / costs.reviewers, (50, 200), (15, 1), horizon=2.0)
+    assert one_reviewer.load == pytest.approx(1)
+    paths = ReflectedBrownianMotion.of(one_reviewer).sample(20_000, 200)
     integral = np.trapezoid(np.pad(paths**2, ((0, 0), (1, 0))), dx=0.01).mean()
-    each = level(one, flow / flow.sum(axis=1, keepdims=True)) * integral / 2
-    assert costs.queueing == pytest.approx(costs.reviewers * each, rel=0.025)
+    cost_per_reviewer = level(one_reviewer, flow / flow.sum(axis=1, keepdims=True)) * integral / 2
+    assert costs.queueing == pytest.approx(costs.reviewers * cost_per_reviewer, rel=0.025)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -40,10 +40,14 @@ def test_the_search_against_brute_force(economy, seed):
     scores, toxic = sample(16, seed)
     triage, levels = Triage(scores, toxic, economy), [0, *scores, 1]
     removals = [*scores, np.inf] if economy.removal_costs else [np.inf]
-    least = min(triage.costs(Levels(*point)).total for point in itertools.product(levels, levels, removals))
-    assert triage.costs(triage.best((0, 1), (0, 1))).total == pytest.approx(least)
-    least = min(triage.costs(Levels(z, 0.5, r)).total for z in np.clip(levels, 0.05, 0.48) for r in removals)
-    assert triage.costs(triage.best((0.05, 0.48), (0.5, 0.5))).total == pytest.approx(least)
+    best_cost = min(
+        triage.costs(Levels(*point)).total for point in itertools.product(levels, levels, removals)
+    )
+    assert triage.costs(triage.best((0, 1), (0, 1))).total == pytest.approx(best_cost)
+    best_cost = min(
+        triage.costs(Levels(z, 0.5, r)).total for z in np.clip(levels, 0.05, 0.48) for r in removals
+    )
+    assert triage.costs(triage.best((0.05, 0.48), (0.5, 0.5))).total == pytest.approx(best_cost)
 
 
 def test_the_baseline_by_hand():
@@ -54,8 +58,8 @@ def test_the_baseline_by_hand():
 
 
 def test_staffing_with_one_class_is_mm1():
-    floor = ReviewerPool(np.array([[450.0, 0], [0, 0]]), Economy())
-    plan = floor.staff(0.8)
+    pool = ReviewerPool(np.array([[450.0, 0], [0, 0]]), Economy())
+    plan = pool.staff(0.8)
     assert (plan.reviewers, plan.load) == (12, 0.75)
     assert plan.mean_wait[0] == pytest.approx(1 / (50 - 37.5))
     assert plan.queueing == pytest.approx(450 * 15 / (50 - 37.5) ** 2)
@@ -63,15 +67,15 @@ def test_staffing_with_one_class_is_mm1():
 
 @pytest.mark.parametrize("wage", [1, 30, 800, 1e5])
 def test_the_cost_optimal_head_count(wage):
-    floor = ReviewerPool(np.array([[600.0, 200], [100, 900]]), replace(Economy(), reviewer_cost=wage))
-    plans = [floor.staffed(count) for count in range(22, 400)]
-    assert floor.staff().reviewers == min(plans, key=lambda plan: plan.hiring + plan.queueing).reviewers
+    pool = ReviewerPool(np.array([[600.0, 200], [100, 900]]), replace(Economy(), reviewer_cost=wage))
+    plans = [pool.staffed(count) for count in range(22, 400)]
+    assert pool.staff().reviewers == min(plans, key=lambda plan: plan.hiring + plan.queueing).reviewers
 
 
 def test_staffing_against_simulation():
-    floor = ReviewerPool(np.array([[600.0, 200], [100, 900]]), Economy())
-    plan = floor.staff(0.85)
-    dealt, shared = (floor.simulate_staffed(plan, shared, 200, 0) for shared in (False, True))
+    pool = ReviewerPool(np.array([[600.0, 200], [100, 900]]), Economy())
+    plan = pool.staff(0.85)
+    dealt, shared = (pool.simulate_staffed(plan, shared, 200, 0) for shared in (False, True))
     assert dealt.mean_wait == pytest.approx(plan.mean_wait, rel=0.1)
     assert dealt.queueing == pytest.approx(plan.queueing, rel=0.1)
     assert shared.queueing < dealt.queueing / 10
@@ -81,6 +85,6 @@ def test_staffing_against_simulation():
 def test_a_shared_pool_against_erlang_c(erlang_c, reviewers):
     economy = Economy(service_rates=(10, 10), delay_costs=(2, 2))
     staffing = ReviewerPool(np.array([[20.0, 10], [15, 45]]), economy, shared=True).staffed(reviewers)
-    waits, spare = erlang_c.chance_of_waiting(reviewers, 9), 10 * reviewers - 90
-    assert staffing.mean_wait == pytest.approx([waits / spare + 0.1] * 2)
-    assert staffing.queueing == pytest.approx(90 * (2 * waits / spare**2 + 0.2 * waits / spare + 0.02))
+    p_wait, slack = erlang_c.chance_of_waiting(reviewers, 9), 10 * reviewers - 90
+    assert staffing.mean_wait == pytest.approx([p_wait / slack + 0.1] * 2)
+    assert staffing.queueing == pytest.approx(90 * (2 * p_wait / slack**2 + 0.2 * p_wait / slack + 0.02))

@@ -1,4 +1,4 @@
-"""The tiered orders, the index that looks ahead, and what is served while no job costs anything yet."""
+"""The static-priority and look-ahead indices, and what is served while no job costs anything yet."""
 
 import math
 
@@ -27,14 +27,14 @@ def index_of(name, system, parameters=None):
     [Cost.deadline(0.5, 20), Cost.deadline(0.5, 20, power=2), Cost.quadratic(20), ConvexCost(np.expm1)],
 )
 def test_lookahead_is_the_log_of_its_integral(cost):
-    system, reach = System([JobClass(1, 13.5, 10, cost), CLASSES[1]]), 0.2
-    index = index_of("lookahead", system, [reach])
+    system, look_ahead = System([JobClass(1, 13.5, 10, cost), CLASSES[1]]), 0.2
+    index = index_of("lookahead", system, [look_ahead])
 
     def mean_slope(cost, time):
         def weighted(x):
-            return float(cost.slope(time + x)) * math.exp(-x / reach) / reach
+            return float(cost.slope(time + x)) * math.exp(-x / look_ahead) / look_ahead
 
-        return quad(weighted, 0, 40 * reach, points=[max(d - time, 0) for d in (0.5, 2)], limit=200)[0]
+        return quad(weighted, 0, 40 * look_ahead, points=[max(d - time, 0) for d in (0.5, 2)], limit=200)[0]
 
     for queue, flow in enumerate((system.arrival_rates[:, None] * CONFUSION).T):
         for age in (0.0, 0.2, 0.45, 1.0, 3.0):
@@ -85,15 +85,15 @@ def test_a_saved_scheduler_hands_out_jobs_as_the_simulator_does(tmp_path, name, 
     Scheduler(Plan("m", name, TEAM, routes, CONFUSION, NOMINAL, parameters=parameters)).save(
         tmp_path / "plan.json"
     )
-    scheduler, coming, start = Scheduler.load(tmp_path / "plan.json"), 0, record.start[record.path == 0]
+    scheduler, next_job, start = Scheduler.load(tmp_path / "plan.json"), 0, record.start[record.path == 0]
     for job in np.argsort(start)[:1_500]:
-        while record.arrival[coming] <= start[job]:
-            scheduler.add(coming, None, 0.1 + 0.3 * record.queue[coming], record.arrival[coming])
-            coming += 1
+        while record.arrival[next_job] <= start[job]:
+            scheduler.add(next_job, None, 0.1 + 0.3 * record.queue[next_job], record.arrival[next_job])
+            next_job += 1
         assert scheduler.next(start[job]).id == job
 
 
 @pytest.mark.parametrize(("name", "parameters"), [("lookahead", [-1]), ("score_first", [1, 2])])
-def test_wrong_parameters(name, parameters):
+def test_wrong_parameters_are_refused(name, parameters):
     with pytest.raises(InputError, match="parameter"):
         index_of(name, TEAM, parameters)
