@@ -1,4 +1,4 @@
-# docs/settings.md explains every key.
+# The default settings. docs/settings.md explains every key, and pipeline/settings.py validates them.
 defaults:
   - _self_
   - data: civilcomments
@@ -15,9 +15,11 @@ stages: [train, score, confusion, sweep, select, simulate, report]
 run_dir: runs/default
 seed: 0
 
+# The models to train.
 objectives: null
 model_name: null
 
+# Scores from a file or from the paper, in place of a model that is trained here.
 scores: null
 columns: {}
 logits: false
@@ -27,9 +29,11 @@ published: false
 example: false
 thresholds: [0.5]
 
+# The queue, in place of the preset that `queue` names, and more presets to simulate.
 queue_file: null
 other_queues: []
 
+# Fine-tuning. The hyperparameters are those of WILDS for CivilComments.
 train:
   model: distilbert/distilbert-base-uncased
   max_tokens: 300
@@ -48,6 +52,7 @@ train:
   trackers: []
   log_every: 20
 
+# Retraining the last layer under random class weights, as in the paper.
 sweep:
   model: null
   heads: 500
@@ -56,6 +61,7 @@ sweep:
   batch_size: 512
   epochs: 10
 
+# Choosing a plan. Here and below, `paths` is a number of simulation replications.
 select:
   max_bins: 8
   folds: 5
@@ -73,6 +79,7 @@ simulate:
   record: false
   threads: null
 
+# The deep Q-learning baseline. `settings` counts points of its hyperparameter grid.
 dqn:
   settings: 12
   setting: null
@@ -91,7 +98,7 @@ replay:
 # The keys that a multirun varies. The entry point fills this in.
 swept: []
 
-# The stages write into run_dir themselves, so several processes share one folder.
+# Hydra gets no output folder of its own: the stages write into run_dir, which several jobs may share.
 hydra:
   output_subdir: null
   run:

@@ -8,4 +8,4 @@ queue_file: ${run_dir}/inputs/team.yaml
 select:
   paths: 4000
 simulate:
-  paths: 20000  # a fifth of these is run in the long run
+  paths: 20000  # a steady-state simulation runs a fifth of these

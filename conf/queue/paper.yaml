@@ -1,4 +1,4 @@
-# The rates of each name are in queueing/system/presets.py.
+# queueing/system/presets.py defines the classes, rates and costs of each preset.
 name: paper
 horizon: null
 load: null

@@ -1,4 +1,4 @@
-# Appendix I, case (i).
+# The paper's Appendix I, case (i).
 defaults: [tradeoff, _self_]
 name: filtering
 economy:

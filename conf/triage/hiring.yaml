@@ -1,4 +1,4 @@
-# Appendix I, case (ii).
+# The paper's Appendix I, case (ii).
 defaults: [tradeoff, _self_]
 name: hiring
 economy:

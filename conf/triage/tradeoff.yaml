@@ -1,4 +1,4 @@
-# Appendix I, case (iii). Pairs are (toxic, non-toxic).
+# The paper's Appendix I, case (iii). Pairs are (toxic, non-toxic).
 name: tradeoff
 model: null
 filter_range: [0.05, 0.48]

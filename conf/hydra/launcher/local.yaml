@@ -1,3 +1,3 @@
-# The same launcher on this machine. All jobs start at once.
+# Run a multirun's jobs as processes on this machine, all at once.
 defaults: [submitit_local, _self_]
-timeout_min: 10080
+timeout_min: 10080  # a week
