@@ -1,4 +1,4 @@
-"""Mistakes that a later stage would find, found before the long work that comes first."""
+"""Fail fast: find the mistakes that would stop a later stage before any long work starts."""
 
 from contextlib import suppress
 
@@ -30,27 +30,28 @@ from queueing.system import System
 from queueing.system.capacity import require_keeping_up
 from train.recipes import CHECKPOINT, require_resumable, unfinished_identity
 
-_NEED_QUEUE = {"confusion", "sweep", "select", "dqn", "simulate", "staff"}
+_STAGES_NEEDING_QUEUE = {"confusion", "sweep", "select", "dqn", "simulate", "staff"}
 
 
 def check_before_work(run: Run, stages: list[str]) -> None:
-    """Raise for whatever would stop these stages, as far as settings and comments can show it."""
-    settings, needs_queue = run.settings, bool(_NEED_QUEUE.intersection(stages))
+    """Raise `InputError` for anything in the settings or the comments that would stop one of these stages."""
+    settings = run.settings
+    needs_queue = bool(_STAGES_NEEDING_QUEUE.intersection(stages))
     if "train" in stages and "replay.log" in run.given and not {"stage", "stages", "experiment"} & run.given:
         raise InputError("With no stage, this would train a model first. To replay the log, add stage=replay")
     if "train" in stages:
         require_full_install()
-    if "dqn" in stages and not all(run.holds(trial_folder(n)) for n in settings.dqn.numbers):
+    if "dqn" in stages and not all(run.holds(trial_folder(number)) for number in settings.dqn.numbers):
         require_rl_extra()
     if needs_queue or settings.stage == "all":
-        uses_own_models(run)
+        uses_own_models(run)  # raises if two sources of scores are named
     if needs_queue:
         run.once(load_system)
         check_thresholds(settings.thresholds)
     if settings.scores and (needs_queue or "replay" in stages):
         check_file_size(settings.scores)
     if {"select", "simulate"}.intersection(stages):
-        _check_capacity(run)
+        _check_stability(run)
     if {"select", "simulate", "staff"}.intersection(stages):
         run.once(allowed_policies)
     if "simulate" in stages:
@@ -63,43 +64,44 @@ def check_before_work(run: Run, stages: list[str]) -> None:
         _check_replay(run)
     if "train" in stages:
         _check_training(run, stages)
-    elif needs_queue and _must_score(run):
+    elif needs_queue and _has_models_to_score(run):
         _check_model_names(run, stages, list(trained_models(run)))
-        _check_queue(run, stages)
+        _check_comments_fit_queue(run, stages)
 
 
 def allowed_policies(run: Run) -> list[Rule]:
+    """Resolve `select.policies`: the policies that may be recommended."""
     return deployable_policies(run.once(load_system), run.settings.select.policies)
 
 
 def listed_policies(run: Run) -> list[Rule]:
-    """Resolve simulate.policies. The Q-network is no policy until it has its weights."""
+    """Resolve `simulate.policies`, except the Q-network, which needs its trained weights."""
     system = run.once(load_system)
-    named = [name for name in run.settings.simulate.policies if name != DQN.name]
-    # Together first, as the results would confuse two policies of one name.
-    resolve_policies(system, [*named, *run.once(allowed_policies)], "simulate.policies")
-    return resolve_policies(system, named, "simulate.policies")
+    names = [name for name in run.settings.simulate.policies if name != DQN.name]
+    # This raises if two policies share a name, which would make the results ambiguous.
+    resolve_policies(system, [*names, *run.once(allowed_policies)], "simulate.policies")
+    return resolve_policies(system, names, "simulate.policies")
 
 
 def queue_for_training(run: Run) -> System | None:
-    """Return the queue for each epoch's validation regret, if the comments fit it. Training needs none."""
+    """Return the queue on which each epoch's regret is measured, or None if the comments do not fit it."""
     with suppress(InputError):
-        _check_queue(run, ["confusion"])
+        _check_comments_fit_queue(run, ["confusion"])
         return run.once(load_system)
     return None
 
 
-def _check_capacity(run: Run) -> None:
-    """Such a team has no best order, but may have a head count."""
+def _check_stability(run: Run) -> None:
+    """Refer an overloaded team with targets to `staff`: in the long run, no policy can help it."""
     system = run.once(load_system)
     if not (system.is_long_run and system.has_targets):
         return
     try:
         require_keeping_up(system)
     except InputError as error:
-        staff = run.command("stage=staff")
+        staff_command = run.command("stage=staff")
         raise InputError(
-            f"{error} For the team that your targets need, and its plan, run:\n{staff}"
+            f"{error} For the team that your targets need, and its plan, run:\n{staff_command}"
         ) from error
 
 
@@ -123,49 +125,53 @@ def _check_triage_queue(run: Run) -> None:
         ) from error
 
 
-def _must_score(run: Run) -> bool:
-    unscored = unscored_models(run) if run.settings.has_models else []
-    return any(name in run.once(usable_models) for name in unscored)
+def _has_models_to_score(run: Run) -> bool:
+    return run.settings.has_models and any(name in run.once(usable_models) for name in unscored_models(run))
 
 
 def _check_training(run: Run, stages: list[str]) -> None:
-    planned = run.once(planned_objectives)
-    if not run.settings.swept:  # other jobs of a multirun bring more models
-        _check_model_names(run, stages, [*planned, *trained_models(run)])
+    objectives = run.once(planned_objectives)
+    if not run.settings.swept:  # the other jobs of a multirun add more models
+        _check_model_names(run, stages, [*objectives, *trained_models(run)])
     comments = run.once(load_comments)
     for model in run.once(planned_models):
-        model.objective.training_groups(comments, comments.positions("train"))
-        begun = None if model.recipe.restart else unfinished_identity(run.folder / model.place)
-        if begun and not model.is_finished(run):
-            require_resumable(run.folder / model.place / CHECKPOINT, begun, model.checkpoint_identity)
+        model.objective.training_groups(comments, comments.positions("train"))  # raises on an unknown group
+        folder = run.folder / model.step_name
+        checkpointed = None if model.recipe.restart else unfinished_identity(folder)
+        if checkpointed and not model.is_finished(run):
+            require_resumable(folder / CHECKPOINT, checkpointed, model.checkpoint_identity)
     try:
-        _check_queue(run, stages)
+        _check_comments_fit_queue(run, stages)
     except InputError as error:
-        if _NEED_QUEUE.intersection(stages):
+        if _STAGES_NEEDING_QUEUE.intersection(stages):
             raise
         warn(f"Training needs no queue, but later stages do. {error}")
 
 
 def _check_model_names(run: Run, stages: list[str], models: list[str]) -> None:
+    """Check that each setting that names a model or a candidate refers to one of `models`."""
     settings = run.settings
+    model_keys = list(map(header_key, models))
+
+    def check_candidate(setting: str, candidate: str) -> None:
+        model = candidate.partition("@")[0]
+        require_choice(setting, header_key(model), [*model_keys, *settings.sweep.names])
+
     if settings.sweep.model and set(stages) != {"train"}:
         require_choice("sweep.model", settings.sweep.model, models)
-    keys = list(map(header_key, models))
     if settings.triage.model and "triage" in stages:
-        require_choice("triage.model", header_key(settings.triage.model), keys)
-    named = {
-        "dqn.candidate": [settings.dqn.candidate] if settings.dqn.candidate and "dqn" in stages else [],
-        "simulate.candidates": (settings.simulate.candidates or []) if "simulate" in stages else [],
-    }
-    for key, candidates in named.items():
-        for candidate in candidates:
-            require_choice(key, header_key(candidate.partition("@")[0]), [*keys, *settings.sweep.names])
+        require_choice("triage.model", header_key(settings.triage.model), model_keys)
+    if settings.dqn.candidate and "dqn" in stages:
+        check_candidate("dqn.candidate", settings.dqn.candidate)
+    if settings.simulate.candidates and "simulate" in stages:
+        for candidate in settings.simulate.candidates:
+            check_candidate("simulate.candidates", candidate)
 
 
-def _check_queue(run: Run, stages: list[str]) -> None:
-    """The comments must fill every class of the queue, in each split that a later stage reads."""
-    system, comments = run.once(load_system), run.once(load_comments)
-    settings, queue = run.settings, f"the queue {queue_name(run)!r}"
+def _check_comments_fit_queue(run: Run, stages: list[str]) -> None:
+    """Check that every class of the queue has comments in each split that a later stage reads."""
+    settings, system, comments = run.settings, run.once(load_system), run.once(load_comments)
+    queue = f"the queue {queue_name(run)!r}"
     if len(system.labels) != 2:
         raise InputError(
             f"A model that is trained here has two labels, and {queue} has "
@@ -175,41 +181,43 @@ def _check_queue(run: Run, stages: list[str]) -> None:
         raise InputError(
             "positive is for a score table or a log. For comments, set data.positive in its place."
         )
-    pairs = system.binary_pairs()
-    # Selection runs the sweep whenever it is listed.
-    is_swept = "sweep" in stages or ("sweep" in settings.stages and stages != ["confusion"])
+    class_pairs = system.binary_pairs()
     rows = comments.rows[["split", "group", "label"]].drop_duplicates()
-    rows = rows if is_swept else rows[rows.split != "train"]
+    # Only the sweep needs training rows of every class. `select` runs it whenever `stages` lists it.
+    will_sweep = "sweep" in stages or ("sweep" in settings.stages and stages != ["confusion"])
+    if not will_sweep:
+        rows = rows[rows.split != "train"]
     if system.groups == [""]:
         rows = rows.assign(group="")
     else:
-        _check_groups(rows.group, system.groups, comments.description, queue)
+        _check_same_groups(rows.group, system.groups, comments.description, queue)
     present = {(split, name_key(group), int(label)) for split, group, label in rows.itertuples(index=False)}
     for split in dict.fromkeys(rows.split):
-        for group, pair in zip(system.groups, pairs, strict=True):
-            for label, position in zip((1, 0), pair, strict=True):
+        for group, (positive_class, negative_class) in zip(system.groups, class_pairs, strict=True):
+            for label, class_index in ((1, positive_class), (0, negative_class)):
                 if (split, name_key(group), label) not in present:
                     raise InputError(
                         f"{comments.description}: there are no {split} rows of class "
-                        f"{system.names[position]!r}. Add some, or take its group out of {queue}."
+                        f"{system.names[class_index]!r}. Add some, or take its group out of {queue}."
                     )
 
 
-def _check_groups(found: pd.Series, wanted: list[str], data: str, queue: str) -> None:
-    names = {name_key(name): name for name in found if name}
-    if not names:
+def _check_same_groups(comment_groups: pd.Series, queue_groups: list[str], data: str, queue: str) -> None:
+    """Check that the comments and the queue have the same groups. Messages call them `data` and `queue`."""
+    spellings = {name_key(name): name for name in comment_groups if name}
+    if not spellings:
         raise InputError(
-            f"{data}: they have no groups, and {queue} has ({wanted[0]!r} first). Name your column with "
-            "data.columns.group, or use a queue without groups, such as queue=two_class."
+            f"{data}: they have no groups, and {queue} has ({queue_groups[0]!r} first). Name your column "
+            "with data.columns.group, or use a queue without groups, such as queue=two_class."
         )
-    for key, name in names.items():
-        if key not in map(name_key, wanted):
+    for key, name in spellings.items():
+        if key not in map(name_key, queue_groups):
             raise InputError(
                 f"{data}: the group {name!r} is not in {queue}. Give a queue_file that has it, or use "
-                f"queue=two_class to pool the groups. {suggest(name, wanted)}"
+                f"queue=two_class to pool the groups. {suggest(name, queue_groups)}"
             )
-    for name in wanted:
-        if name_key(name) not in names:
+    for name in queue_groups:
+        if name_key(name) not in spellings:
             raise InputError(
                 f"{data}: none is in the group {name!r} of {queue}. Give a queue_file without it, or use "
                 "queue=two_class to pool the groups."

@@ -1,4 +1,4 @@
-"""Files for users to open, in which their own names stay text."""
+"""Write the files that users take from a run: CSV tables, schedulers and queue files."""
 
 import csv
 import io
@@ -18,18 +18,21 @@ from queueing.system import System
 from queueing.system.description import describe
 
 SCHEDULER, QUEUE = "scheduler.json", "queue.yaml"
-# A plan that is being checked may be a replay's own, so the fresh one has another name.
+# The plan that a replay fits. It has its own name, so that it cannot overwrite the plan under a drift check.
 FRESH_SCHEDULER = "fresh_scheduler.json"
 PRIORITIES = "priorities.csv"
 
+_MAX_NAME_LENGTH = 80  # leaves room for suffixes within the usual limit of 255 bytes
+
 
 def file_name(name: str) -> str:
-    """The name itself if it is safe on any file system, and else a safe one that no other name shares."""
-    safe = re.sub(r"[^a-z0-9_.@-]+|^[.-]", "_", name)[:80]
+    """Return `name` if it is safe on any file system, and else a safe form with a checksum of `name`."""
+    safe = re.sub(r"[^a-z0-9_.@-]+|^[.-]", "_", name)[:_MAX_NAME_LENGTH]
     return name if safe == name else f"{safe}-{zlib.crc32(name.encode()):08x}"
 
 
 def write_csv(path: Path, headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write a table. Missing values are blank, and text that a spreadsheet would run is escaped."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(
         [None if is_missing(cell) else inert(cell) for cell in row] for row in [headers, *rows]
@@ -38,29 +41,32 @@ def write_csv(path: Path, headers: Sequence[str], rows: Iterable[Sequence[Any]])
 
 
 def write_plan(path: Path, plan: Plan, run_id: str) -> list[str]:
-    """Write the scheduler, and its table of priorities if it has one. Return the files' names."""
+    """Write a scheduler file, and its table of priorities if it has one. Return the files' names."""
     write_json(path, plan.document() | {"run": run_id})
     if why_no_lines(plan):
         return [path.name]
-    table, (headers, rows) = priorities_beside(path), priority_table(plan)
-    write_csv(table, [*headers, "model", "run"], [[*row, plan.model, run_id] for row in rows])
-    return [path.name, table.name]
+    table_path = priorities_beside(path)
+    headers, rows = priority_table(plan)
+    write_csv(table_path, [*headers, "model", "run"], [[*row, plan.model, run_id] for row in rows])
+    return [path.name, table_path.name]
 
 
 def priorities_beside(scheduler: Path) -> Path:
+    """Return the path of the table of priorities that belongs to a scheduler file."""
     return scheduler.with_name(scheduler.name.replace(SCHEDULER, PRIORITIES))
 
 
 def write_queue_file(path: Path, system: System, run_id: str, plan: Plan | None) -> None:
-    queue = _without_blanks(describe(system))
+    """Write `system` as a queue file, under a comment that names its run and its plan's model."""
+    queue = _without_nulls(describe(system))
     text = yaml.safe_dump(queue, sort_keys=False, default_flow_style=None, allow_unicode=True)
-    # The name's repr has no line break to end the comment.
+    # repr escapes any line break in the name, which would end the comment.
     model = f", whose plan is for the model {plan.model!r}" if plan else ""
     write_text(path, f"# From the run {run_id}{model}.\n{text}")
 
 
-def _without_blanks(value: Any) -> Any:
-    """A queue file is read as text, in which null would be a name."""
+def _without_nulls(value: Any) -> Any:
+    """Drop the keys whose value is None. A queue file is read as text, so null would be taken as a name."""
     if isinstance(value, dict):
-        return {key: _without_blanks(item) for key, item in value.items() if item is not None}
-    return [_without_blanks(item) for item in value] if isinstance(value, list | tuple) else value
+        return {key: _without_nulls(item) for key, item in value.items() if item is not None}
+    return [_without_nulls(item) for item in value] if isinstance(value, list | tuple) else value

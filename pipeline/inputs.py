@@ -1,8 +1,7 @@
-"""What the stages after scoring start from: the queue, and the scores with their candidates.
+"""Load what the stages after scoring start from: the queue, the scores, and the candidates.
 
-A stage has no scores to start from. The cause is often a wrong folder, or a setting that was left out.
-
-The candidates that `select` stores for later stages.
+The `*_identity` functions describe an input for a step's fingerprint. Their keys and values are stored in run
+folders, so a setting that is added later appears only when it is set.
 """
 
 from collections.abc import Iterable
@@ -17,7 +16,7 @@ from evaluate.review_log.summary import LogSummary
 from evaluate.scores import ScoreTable, read_own_scores, read_scores
 from pipeline.console import say, show_table
 from pipeline.example import SCORES, is_generated
-from pipeline.models import TABLE, data_source, score_models
+from pipeline.models import SCORE_TABLE, data_source, score_models
 from pipeline.run import Run
 from pipeline.run.json_form import plain, typed
 from pipeline.run.stored import FORMAT_VERSION, file_digest, refusing_damage
@@ -32,83 +31,136 @@ from queueing.user_code import is_reference, source_digest
 
 CANDIDATES = "candidates.json"
 
-
-def store_candidates(folder: Path, candidates: list[Candidate]) -> None:
-    write_json(folder / CANDIDATES, {"format_version": FORMAT_VERSION, "candidates": plain(candidates)})
-
-
-def stored_candidates(run: Run) -> dict[str, Candidate]:
-    """By name, in the order of their ranking."""
-    path = run.folder / "select" / CANDIDATES
-    document = read_json(path, FORMAT_VERSION)
-    with refusing_damage(path):
-        return {entry["name"]: typed(Candidate, entry) for entry in document["candidates"]}
-
-
-# A path of the long run holds more jobs than one of the paper's, so fewer are run.
-_LONG_RUN_SHARE = 5
+# A steady-state replication holds more jobs than one of the paper's, so fewer are run. The ratio is a
+# convention, which trades time against the width of the confidence intervals.
+_LONG_RUN_PATHS_DIVISOR = 5
+# A log summary's first three sentences give its span, its columns and its load.
 _SPAN_COLUMNS_AND_LOAD = 3
-_TWO_QUEUES = "queue and queue_file each name a queue. Leave one of them out."
 
 
-def uses_own_models(run: Run) -> bool:
-    if run.settings.scores and run.settings.published:
-        raise InputError("experiment=tables uses the paper's matrices and not scores. Leave one of them out.")
-    return run.settings.has_models
+# The queue
 
 
 def load_system(run: Run) -> System:
+    """Return the run's queueing system, from `queue_file` or else the preset that `queue` names."""
     settings = run.settings
-    if settings.queue_file and "queue" in run.given:
-        raise InputError(_TWO_QUEUES)
+    _require_one_queue(run)
     if not settings.queue_file:
-        return _adjusted(run, preset_for(run, settings.queue.name))
-    file = open_queue(settings.queue_file).with_positive(settings.positive)
-    system, summary = file.with_positive(_positive_of_comments(run, file.outline)).load()
-    if summary:
-        show_log_once(run, summary)
-    return _adjusted(run, system)
+        return _with_horizon_and_load(run, preset_for(run, settings.queue.name))
+    queue_file = open_queue(settings.queue_file).with_positive(settings.positive)
+    queue_file = queue_file.with_positive(_positive_from_comments(run, queue_file.outline))
+    system, log_summary = queue_file.load()
+    if log_summary:
+        show_log_once(run, log_summary)
+    return _with_horizon_and_load(run, system)
 
 
 def preset_for(run: Run, name: str) -> System:
-    """With its classes called by the user's words, if `positive` or `data.positive` gives those."""
+    """Return a preset system, with the positive labels that `positive` or `data.positive` gives."""
     system = replace(preset(name), positive=run.settings.positive or ())
-    return replace(system, positive=_positive_of_comments(run, system) or system.positive)
+    return replace(system, positive=_positive_from_comments(run, system) or system.positive)
 
 
-def _positive_of_comments(run: Run, system: System) -> list[str] | None:
-    """`data.positive`, where it is to be the queue's too. A model trained here gives P(those labels)."""
-    positive = data_source(run).positive if run.settings.has_models else None
-    if not positive:
-        return None
-    keys, own = set(map(label_key, positive)), set(map(label_key, system.positive_labels))
-    if system.binary_labels and not system.pools_labels and own:
-        is_at_odds = system.binary_labels[1] in keys
-    else:
-        is_at_odds = bool(own) and own != keys
-    if is_at_odds:
+def other_systems(run: Run) -> dict[str, System]:
+    """Return the presets in `other_queues` that have the same classes as the run's queue, by name."""
+    system = run.once(load_system)
+    class_keys = [job_class.key for job_class in system.classes]
+    others = {}
+    for name in run.settings.other_queues:
+        if name == queue_name(run):
+            continue
+        other = _with_horizon_and_load(run, preset(name))
+        if [job_class.key for job_class in other.classes] == class_keys:
+            others[name] = replace(other, positive=system.positive)
+    return others
+
+
+def queue_name(run: Run) -> str:
+    """Return the queue file's path, or else the preset's name."""
+    return run.settings.queue_file or run.settings.queue.name
+
+
+def queue_identity(system: System) -> dict[str, Any]:
+    """Describe the system for a step's inputs."""
+    identity: dict[str, Any] = {"queue": describe(system)}
+    if system.one_of != 1:
+        identity["one_of"] = system.one_of
+    return identity
+
+
+def stored_system(identity: dict[str, Any]) -> System:
+    """Rebuild the system from its `queue_identity`."""
+    return replace(system_from(identity["queue"]), one_of=identity.get("one_of", 1))
+
+
+def replayed_log(run: Run) -> Path:
+    """Return the path of the log to replay: `replay.log`, or else the one that the queue file names."""
+    settings = run.settings
+    _require_one_queue(run)
+    queue_file_log = open_queue(settings.queue_file).log_path if settings.queue_file else None
+    path = settings.replay.log or queue_file_log
+    if not path:
         raise InputError(
-            f"data.positive is {listed(positive)}, and positive is {listed(system.positive_labels)}. Leave "
-            "positive out, or make them the same."
+            "stage=replay needs a log. Set replay.log=FILE, or name it under log in the queue_file."
         )
-    fits = system.is_binary or (len(system.labels) == 2 and len(keys & set(system.labels)) == 1)
-    return positive if fits and not own else None
+    return Path(path).expanduser()
+
+
+def _require_one_queue(run: Run) -> None:
+    if run.settings.queue_file and "queue" in run.given:
+        raise InputError("queue and queue_file each name a queue. Leave one of them out.")
+
+
+def _with_horizon_and_load(run: Run, system: System) -> System:
+    queue = run.settings.queue
+    system = replace(system, horizon=queue.horizon or system.horizon)
+    return system.at_load(queue.load) if queue.load else system
+
+
+def _positive_from_comments(run: Run, system: System) -> list[str] | None:
+    """Return `data.positive` if the queue should adopt it, and raise if the queue contradicts it.
+
+    A model that is trained here outputs the probability of those labels, so the two must agree.
+    """
+    data_positive = data_source(run).positive if run.settings.has_models else None
+    if not data_positive:
+        return None
+    data_labels = set(map(label_key, data_positive))
+    queue_labels = set(map(label_key, system.positive_labels))
+    if not queue_labels:
+        picks_one_of_two = len(system.labels) == 2 and len(data_labels & set(system.labels)) == 1
+        return data_positive if system.is_binary or picks_one_of_two else None
+    if system.binary_labels and not system.pools_labels:
+        _, negative_label = system.binary_labels
+        conflicts = negative_label in data_labels
+    else:
+        conflicts = queue_labels != data_labels
+    if conflicts:
+        raise InputError(
+            f"data.positive is {listed(data_positive)}, and positive is {listed(system.positive_labels)}. "
+            "Leave positive out, or make them the same."
+        )
+    return None
+
+
+# Messages about the inputs. Several stages may read the same file, so each is printed once.
 
 
 def show_reading(run: Run, sentences: Iterable[str]) -> None:
-    """Which column was taken as what. Several stages of one command may read the same table."""
+    """Print how a file was read, such as which column was taken as the label."""
     for sentence in sentences:
         if run.is_unsaid(sentence):
             say(sentence)
 
 
 def show_notes(run: Run, notes: Iterable[str]) -> None:
+    """Print the warnings that this command has not printed yet."""
     for note in notes:
         run.note_once(note)
 
 
 def show_log_once(run: Run, summary: LogSummary) -> None:
-    """Several stages may read the same log. If a replay's report will have it all, less is shown."""
+    """Print a log's summary, or only its start if this command also reports a replay of the log."""
     is_reported = {"replay", "report"} <= set(run.settings.stages_to_run)
     if not is_reported and run.is_unsaid(f"{LOG_TITLE}: {summary.sentences[0]}"):
         show_table(LOG_TITLE, *log_table(summary), digits=3)
@@ -116,86 +168,35 @@ def show_log_once(run: Run, summary: LogSummary) -> None:
     show_notes(run, summary.notes)
 
 
-def replayed_log(run: Run) -> Path:
-    settings = run.settings
-    if settings.queue_file and "queue" in run.given:
-        raise InputError(_TWO_QUEUES)
-    own = open_queue(settings.queue_file).log_path if settings.queue_file else None
-    if not (path := settings.replay.log or own):
-        raise InputError(
-            "stage=replay needs a log. Set replay.log=FILE, or name it under log in the queue_file."
-        )
-    return Path(path).expanduser()
+# The scores, which come from the run's trained models, from `scores`, or from the paper's tables
 
 
-def queue_name(run: Run) -> str:
-    return run.settings.queue_file or run.settings.queue.name
-
-
-def queue_identity(system: System) -> dict[str, Any]:
-    """Stands for the queue among a stage's inputs."""
-    return {"queue": describe(system)} | ({"one_of": system.one_of} if system.one_of != 1 else {})
-
-
-def policy_identity(policies: Iterable[object] | None) -> dict[str, Any]:
-    """Stand for the code of the user's own policies among a stage's inputs."""
-    references = filter(is_reference, map(str, policies or ()))
-    digests = {reference: source_digest(reference, "policies") for reference in references}
-    return {"policies": digests} if digests else {}
-
-
-def stored_system(identity: dict[str, Any]) -> System:
-    return replace(system_from(identity["queue"]), one_of=identity.get("one_of", 1))
-
-
-def other_systems(run: Run) -> dict[str, System]:
-    """Those of `other_queues` that have the classes of the run's own queue."""
-    own = run.once(load_system)
-    keys = [job_class.key for job_class in own.classes]
-    systems = {
-        name: _adjusted(run, preset(name)) for name in run.settings.other_queues if name != queue_name(run)
-    }
-    alike = {name: system for name, system in systems.items() if [c.key for c in system.classes] == keys}
-    return {name: replace(system, positive=own.positive) for name, system in alike.items()}
-
-
-def simulated_paths(run: Run) -> int:
-    """`simulate.paths`, which falls for long paths unless the command line set it."""
-    paths, system = run.settings.simulate.paths, run.once(load_system)
-    if "simulate.paths" in run.given:
-        return paths
-    return max(paths // _LONG_RUN_SHARE, 2) if system.is_long_run else affordable_paths(system, paths)
-
-
-def is_narrow(run: Run) -> bool:
-    """Whether the command names both its policies and its candidates, and so asks for nothing more."""
-    return "simulate.policies" in run.given and bool(run.settings.simulate.candidates)
-
-
-def _adjusted(run: Run, system: System) -> System:
-    queue = run.settings.queue
-    system = replace(system, horizon=queue.horizon or system.horizon)
-    return system.at_load(queue.load) if queue.load else system
+def uses_own_models(run: Run) -> bool:
+    """Return whether the scores come from the run's trained models. Raise if two sources are named."""
+    if run.settings.scores and run.settings.published:
+        raise InputError("experiment=tables uses the paper's matrices and not scores. Leave one of them out.")
+    return run.settings.has_models
 
 
 def source_identity(run: Run) -> dict[str, Any]:
-    """Stands for the scores among a stage's inputs. It brings the run's own scores up to date first."""
+    """Describe the scores for a step's inputs. This first scores any trained model that needs it."""
+    settings = run.settings
     if uses_own_models(run):
         return {"scores": run.once(score_models).identity}
-    if not (path := run.settings.scores):
+    if not settings.scores:
         return {"scores": "published"}
-    settings = run.settings
-    identity = {"scores": file_digest(path), "columns": settings.columns, "logits": settings.logits}
-    return identity | reading_settings(run)
+    options = {"columns": settings.columns, "logits": settings.logits} | reading_settings(run)
+    return {"scores": file_digest(settings.scores)} | options
 
 
 def reading_settings(run: Run) -> dict[str, Any]:
-    """Those that are not set are left out, so that fingerprints hold."""
-    named = {"percent": run.settings.percent, "positive": run.settings.positive}
-    return {key: value for key, value in named.items() if value is not None}
+    """Return `percent` and `positive` for a step's inputs, each only if it is set."""
+    optional = {"percent": run.settings.percent, "positive": run.settings.positive}
+    return {key: value for key, value in optional.items() if value is not None}
 
 
 def source_description(run: Run) -> str:
+    """Return a phrase that says where the scores come from."""
     if uses_own_models(run):
         return run.once(score_models).result.data
     if is_generated(run, run.settings.scores, SCORES):
@@ -204,9 +205,10 @@ def source_description(run: Run) -> str:
 
 
 def read_source(run: Run, system: System) -> ScoreTable:
+    """Read the run's score table, with its rows assigned to the classes of `system`."""
     settings = run.settings
     if uses_own_models(run):
-        return read_own_scores(run.once(score_models).folder / TABLE, system)
+        return read_own_scores(run.once(score_models).folder / SCORE_TABLE, system)
     if not settings.scores:
         raise InputError(
             "The published matrices have no rows, and this needs them. Use scores=FILE in their place."
@@ -215,12 +217,55 @@ def read_source(run: Run, system: System) -> ScoreTable:
 
 
 def load_table(run: Run) -> ScoreTable:
+    """Read the score table for the run's own queue."""
     return read_source(run, run.once(load_system))
 
 
+# The candidates
+
+
 def load_candidates(run: Run) -> list[Candidate]:
+    """Return each model at each of `thresholds`, or else the paper's published candidates."""
     if not run.settings.published:
         return threshold_candidates(run.once(load_table), run.settings.thresholds)
     if "thresholds" in run.given:
         raise InputError("The published matrices come at the paper's own thresholds. Leave thresholds out.")
     return published_candidates(run.once(load_system))
+
+
+def store_candidates(folder: Path, candidates: list[Candidate]) -> None:
+    """Write the candidates that `select` ranked, for later stages."""
+    write_json(folder / CANDIDATES, {"format_version": FORMAT_VERSION, "candidates": plain(candidates)})
+
+
+def stored_candidates(run: Run) -> dict[str, Candidate]:
+    """Return the candidates that `select` stored, by name and in the order of their ranking."""
+    path = run.folder / "select" / CANDIDATES
+    document = read_json(path, FORMAT_VERSION)
+    with refusing_damage(path):
+        return {entry["name"]: typed(Candidate, entry) for entry in document["candidates"]}
+
+
+# What to simulate
+
+
+def policy_identity(policies: Iterable[object] | None) -> dict[str, Any]:
+    """Describe the user's own policies for a step's inputs, by digests of their source code."""
+    references = filter(is_reference, map(str, policies or ()))
+    digests = {reference: source_digest(reference, "policies") for reference in references}
+    return {"policies": digests} if digests else {}
+
+
+def simulated_paths(run: Run) -> int:
+    """Return the number of replications: `simulate.paths`, reduced for long ones unless the user set it."""
+    paths, system = run.settings.simulate.paths, run.once(load_system)
+    if "simulate.paths" in run.given:
+        return paths
+    if system.is_long_run:
+        return max(paths // _LONG_RUN_PATHS_DIVISOR, 2)  # a standard error needs two
+    return affordable_paths(system, paths)
+
+
+def is_narrow(run: Run) -> bool:
+    """Return whether the command names both the policies and the candidates, so that only those run."""
+    return "simulate.policies" in run.given and bool(run.settings.simulate.candidates)

@@ -15,6 +15,7 @@ MODEL_PACKAGES = ("torch", "transformers", "accelerate", "datasets", "huggingfac
 
 
 def version() -> str:
+    """Return the installed version of pcmu."""
     try:
         return metadata.version("pcmu")
     except metadata.PackageNotFoundError:
@@ -22,7 +23,7 @@ def version() -> str:
 
 
 def command(*arguments: str) -> str:
-    """A line that a user can paste, whether or not this environment is on their PATH."""
+    """Return a pcmu command line that the user can paste, even if this environment is not on PATH."""
     script = Path(sysconfig.get_path("scripts"), "pcmu")
     if not script.exists():
         return shlex.join([sys.executable, "-m", "pipeline", *arguments])
@@ -31,6 +32,7 @@ def command(*arguments: str) -> str:
 
 
 def require_full_install() -> None:
+    """Raise `InputError` unless the packages for training and scoring are installed."""
     if missing := [name for name in MODEL_PACKAGES if not find_spec(name)]:
         raise InputError(
             f"Work on a model needs the full install, and {missing[0]} is missing. Give its scores with "
@@ -39,6 +41,7 @@ def require_full_install() -> None:
 
 
 def require_rl_extra() -> None:
+    """Raise `InputError` unless the packages for deep Q-learning are installed."""
     if not (find_spec("stable_baselines3") and find_spec("gymnasium")):
         raise InputError(
             f"stage=dqn needs an extra. Leave dqn out of stages, or run:\n{install_command('rl')}"

@@ -1,10 +1,6 @@
-"""The Q-networks that a run folder holds.
+"""The models in a run folder: those already trained, those to train, their scores, and the Q-networks.
 
-The models that a run folder holds, and the comments they were trained on.
-
-What the train stage will train: each model's name and recipe, given what the run folder holds.
-
-Score the validation and test comments with each model, and join the scores into one table.
+A classifier is trained in train/MODEL and scored in score/MODEL. A Q-network is trained in dqn/setting_NNN.
 """
 
 import difflib
@@ -43,103 +39,142 @@ from train.device import keep_freed_memory
 from train.objectives import Objective
 from train.recipes import TORCH_EPSILON, VAL_SCORES, Recipe, recorded, settings_identity, unfinished_identity
 
+SCORE_TABLE = "scores.parquet"
+NETWORK = "network.safetensors"
+
+_NETWORK_LAYERS = 3  # two hidden layers and the output, as train/dqn.py builds them
+# When a multirun varies one of these keys, its value becomes part of the model's name.
+_NAMING_PREFIXES = ("seed", "train.", "objective.")
+# The stages whose stored command shows where a run without models got its scores.
+_STAGES_READING_SCORES = ("select", "staff", "triage", "confusion")
+
 Models = dict[str, Stored[TrainedModel]]
 
 
+# Trained models, and their data
+
+
 def trained_models(run: Run) -> Models:
-    """Finished models by name, ERM first."""
+    """Return the finished models by name, ERM first."""
     names = [path.parent.name for path in (run.folder / "train").glob(f"*/{RESULT}")]
     names.sort(key=lambda name: (not name.startswith("erm"), name))
     return {name: model for name in names if (model := run.stored(f"train/{name}", TrainedModel))}
 
 
-def unscored_models(run: Run) -> list[str]:
-    unscored = []
-    for name, model in trained_models(run).items():
-        scored = run.stored(f"score/{name}", ScoredModel)
-        if not scored or scored.origin.inputs != {"model": model.identity}:
-            unscored.append(name)
-    return unscored
-
-
-def data_source(run: Run) -> DataSource:
-    """A later stage that names no data goes on with that of the newest model.
-
-    An experiment names only the kind of data, so its older runs stay usable when its preset changes.
-    """
-    is_named = any(key.split(".")[0] == "data" for key in run.given)
-    if is_named or {"fetch", "preflight", "train"}.intersection(run.settings.stages_to_run):
-        return run.settings.data
-    models = _newest_first(trained_models(run))
-    if not models:
-        return run.settings.data
-    stored = models[0].result.source
-    names_another_kind = "experiment" in run.given and stored.name != run.settings.data.name
-    return run.settings.data if names_another_kind else stored
-
-
-def load_comments(run: Run) -> Comments:
-    return data_source(run).load()
-
-
 def usable_models(run: Run) -> Models:
-    """The models that match the data and the settings given. With none, name the command to run first."""
-    if not (models := trained_models(run)):
-        raise no_scores(run)
-    usable, reason, data = {}, "", _data_fingerprint(run, models)
+    """Return the trained models that match the command's data and settings. Raise if there is none."""
+    models = trained_models(run)
+    if not models:
+        raise _no_scores_error(run)
+    data_fingerprint = _data_fingerprint(run, models)
+    usable, last_reason = {}, ""
     for name, model in models.items():
-        if objection := _objection(run, name, model, data):
-            reason = objection
-            if len(models) > 1:
-                remedy = " To compare all the models, leave out the train.* settings." * ("train." in reason)
-                warn(f"{reason}, so it is left out.{remedy}")
-        else:
+        reason = _why_unusable(run, name, model, data_fingerprint)
+        if not reason:
             usable[name] = model
+            continue
+        last_reason = reason
+        if len(models) > 1:
+            hint = " To compare all the models, leave out the train.* settings." if "train." in reason else ""
+            warn(f"{reason}, so it is left out.{hint}")
     if not usable:
-        # Without its data settings, training would replace the model with one of the default data.
-        made_by = _newest_first(models)[0].origin.command or []
-        train = run.command("stage=train", like=[*made_by, *run.arguments])
+        # Without the model's own data settings, training would replace it with a model of the default data.
+        trained_with = _newest_first(models)[0].origin.command or []
+        retrain = run.command("stage=train", like=[*trained_with, *run.arguments])
         raise InputError(
-            f"{reason}. Give the settings that it was trained with, or scores=FILE, or run:\n{train}"
+            f"{last_reason}. Give the settings that it was trained with, or scores=FILE, or run:\n{retrain}"
         )
     return usable
 
 
-def _objection(run: Run, name: str, model: Stored[TrainedModel], data: str | None) -> str | None:
-    if model.origin.inputs["data"] != data:
-        return f"{name} was trained on other data"
-    for setting, asked in run.settings.train.identity().items():
-        key = f"train.{setting}"
-        used = recorded(model.origin.settings, key)
-        if key in run.given and key not in run.settings.swept and used != asked:
-            return f"{name} was trained with {key}={used}"
-    return None if model.is_whole() else f"The files of {name} are missing or changed"
+def data_source(run: Run) -> DataSource:
+    """Return the source of the comments. A later stage that names none reuses that of the newest model."""
+    names_data = any(key.split(".")[0] == "data" for key in run.given)
+    if names_data or {"fetch", "preflight", "train"}.intersection(run.settings.stages_to_run):
+        return run.settings.data
+    models = _newest_first(trained_models(run))
+    if not models:
+        return run.settings.data
+    model_source = models[0].result.source
+    # An experiment fixes only the kind of data, so its older runs stay usable when its preset changes.
+    names_another_kind = "experiment" in run.given and model_source.name != run.settings.data.name
+    return run.settings.data if names_another_kind else model_source
 
 
-def _data_fingerprint(run: Run, models: Models) -> str | None:
-    """Found without reading the comments when a model's file is unchanged, or is no longer there."""
-    source = data_source(run)
-    present = source.file is not None and source.file.exists()
-    content = file_digest(source.file) if source.file and present else None
-    for model in _newest_first(models):
-        own = model.result.source
-        same = (own.name, own.subset, own.columns) == (source.name, source.subset, source.columns)
-        same = same and own.positive == source.positive
-        if same and (not present or content == model.result.source_digest):
-            return model.origin.inputs["data"]
-    return run.once(load_comments).fingerprint()[:16] if present else None
+def load_comments(run: Run) -> Comments:
+    """Load the labelled comments from the run's `data_source`."""
+    return data_source(run).load()
 
 
 def _newest_first(models: Models) -> list[Stored[TrainedModel]]:
     return sorted(models.values(), key=lambda model: -model.result.finished)
 
 
-_IN_NAMES = ("seed", "train.", "objective.")
+def _why_unusable(
+    run: Run, name: str, model: Stored[TrainedModel], data_fingerprint: str | None
+) -> str | None:
+    if model.origin.inputs["data"] != data_fingerprint:
+        return f"{name} was trained on other data"
+    for setting, requested in run.settings.train.identity().items():
+        key = f"train.{setting}"
+        trained_with = recorded(model.origin.settings, key)
+        if key in run.given and key not in run.settings.swept and trained_with != requested:
+            return f"{name} was trained with {key}={trained_with}"
+    return None if model.is_intact() else f"The files of {name} are missing or changed"
+
+
+def _data_fingerprint(run: Run, models: Models) -> str | None:
+    """Return the fingerprint of the run's comments, or None if it cannot be known.
+
+    Loading them is slow, so a model's record is used if it has the same source, whose file is unchanged or
+    no longer there.
+    """
+    source = data_source(run)
+    current_digest = file_digest(source.file) if source.file and source.file.exists() else None
+    selection_of = attrgetter("name", "subset", "columns", "positive")
+    for model in _newest_first(models):
+        same_selection = selection_of(model.result.source) == selection_of(source)
+        if same_selection and current_digest in (None, model.result.source_digest):
+            return model.origin.inputs["data"]
+    return _comments_fingerprint(run) if current_digest else None
+
+
+def _comments_fingerprint(run: Run) -> str:
+    return run.once(load_comments).fingerprint()[:16]  # as in a checkpoint's identity
+
+
+def _no_scores_error(run: Run) -> InputError:
+    """Explain a run with no model and no scores. The usual cause is an omitted setting or a wrong folder."""
+    for stage in _STAGES_READING_SCORES:
+        stored = run.stored(stage, object)
+        if stored and stored.origin.command:
+            arguments = [*stored.origin.command, *run.arguments]
+            fixed = run.command(f"stage={run.settings.stage}", like=arguments)
+            cause = f"{run.folder} was made with settings that this command leaves out."
+            return InputError(f"{cause} With them, it is:\n{fixed}")
+    advice = f"scores=FILE, or first run:\n{run.command('stage=train')}"
+    if run.folder.exists():
+        return InputError(f"{run.folder} holds no trained model. Give {advice}")
+    missing, nearby = f"There is no run folder {run.folder}.", _nearby_run_folders(run.folder)
+    if matches := difflib.get_close_matches(run.folder.name, nearby, n=1):
+        correction = f"run_dir={nearby[matches[0]]}"
+        return InputError(f"{missing} Did you mean {correction}? Then run:\n{run.command(correction)}")
+    choices = f", which may be {listed(nearby.values())}" if nearby else ""
+    return InputError(f"{missing} Check run_dir{choices}. To start one, give {advice}")
+
+
+def _nearby_run_folders(folder: Path) -> dict[str, str]:
+    """Return the paths of the run folders in runs/ or beside `folder`, by name."""
+    results = [*sorted(Path("runs").glob(f"*/*/{RESULT}")), *sorted(folder.parent.glob(f"*/*/{RESULT}"))]
+    return {path.parents[1].name: str(path.parents[1]) for path in results}
+
+
+# Models to train
 
 
 @dataclass(frozen=True)
 class PlannedModel:
-    """`settings` and `inputs` are all that the model depends on."""
+    """A model that the train stage is to produce. `settings` and `inputs` make up its fingerprint."""
 
     name: str
     objective: Objective
@@ -148,139 +183,152 @@ class PlannedModel:
     inputs: dict[str, Any]
 
     @property
-    def place(self) -> str:
+    def step_name(self) -> str:
+        """The model's subfolder of the run folder."""
         return f"train/{self.name}"
 
     @property
     def checkpoint_identity(self) -> dict[str, Any]:
+        """What a checkpoint must have recorded for this model to resume from it."""
         return self.settings | {"data": self.inputs["data"]}
 
     def is_finished(self, run: Run) -> bool:
-        return run.finished(self.place, TrainedModel, self.settings, self.inputs) is not None
+        """Return whether the run folder holds this model, up to date."""
+        return run.up_to_date(self.step_name, TrainedModel, self.settings, self.inputs) is not None
+
+    def is_resumable(self, run: Run) -> bool:
+        """Return whether training would resume from a checkpoint in the run folder."""
+        has_checkpoint = unfinished_identity(run.folder / self.step_name) == self.checkpoint_identity
+        return has_checkpoint and not self.recipe.restart
 
 
 def planned_objectives(run: Run) -> dict[str, Objective]:
-    """By the name of the model. This reads no data."""
+    """Return the objective of each model to train, by the model's name. This loads no data."""
     settings = run.settings
-    names = settings.objectives if settings.objectives and "objective" not in run.given else None
-    objectives = [replace(settings.objective, name=name) for name in names or [settings.objective.name]]
+    if settings.objectives and "objective" not in run.given:
+        objectives = [replace(settings.objective, name=name) for name in settings.objectives]
+    else:
+        objectives = [settings.objective]
     if settings.model_name and len(objectives) > 1:
         raise InputError("model_name names one model. Add objective=erm, or leave it out.")
     return {_model_name(run, objective): objective for objective in objectives}
 
 
 def planned_models(run: Run) -> list[PlannedModel]:
+    """Return the models that the train stage is to produce, whether or not they are finished."""
     objectives, recipe = run.once(planned_objectives), run.settings.train
-    inputs = {"data": run.once(load_comments).fingerprint()[:16], "model": _local_model(recipe.model)}
+    inputs = {"data": _comments_fingerprint(run), "model": _local_model_digests(recipe.model)}
 
     def plan(name: str, recipe: Recipe) -> PlannedModel:
         settings = settings_identity(objectives[name], recipe, run.settings.seed)
         return PlannedModel(name, objectives[name], recipe, settings, inputs)
 
-    # Stored work that records no epsilon goes on without one, unless another is asked for.
-    is_default = recipe.epsilon == Recipe.epsilon and "train.epsilon" not in run.given
-    may_keep = is_default or recipe.epsilon == TORCH_EPSILON
-    planned = []
+    # A stored model or checkpoint that records no AdamW epsilon was trained with torch's default. It stays
+    # valid unless the user asks for another epsilon.
+    is_unset = recipe.epsilon == Recipe.epsilon and "train.epsilon" not in run.given
+    accepts_legacy = is_unset or recipe.epsilon == TORCH_EPSILON
+    models = []
     for name in objectives:
-        earlier = plan(name, replace(recipe, epsilon=None))
-        planned.append(earlier if may_keep and _is_stored(run, earlier) else plan(name, recipe))
-    return planned
+        legacy = plan(name, replace(recipe, epsilon=None))
+        keeps_legacy = accepts_legacy and (legacy.is_finished(run) or legacy.is_resumable(run))
+        models.append(legacy if keeps_legacy else plan(name, recipe))
+    return models
 
 
-def _is_stored(run: Run, model: PlannedModel) -> bool:
-    if model.is_finished(run):
-        return True
-    is_begun = unfinished_identity(run.folder / model.place) == model.checkpoint_identity
-    return is_begun and not model.recipe.restart
-
-
-def _local_model(name: str) -> dict[str, str]:
-    """A starting model in a folder is an input file like any other."""
-    return {path.name: file_digest(path) for path in sorted(Path(name).glob("*")) if path.is_file()}
+def _local_model_digests(model: str) -> dict[str, str]:
+    """Return a digest of each file of a starting model in a local folder. A Hub model has none."""
+    return {path.name: file_digest(path) for path in sorted(Path(model).glob("*")) if path.is_file()}
 
 
 def _model_name(run: Run, objective: Objective) -> str:
-    """In a multirun, each varied setting joins the name: erm_lr0.0001_seed2."""
+    """Name a model. In a multirun, each varied setting adds a suffix, as in erm_lr0.0001_seed2."""
     stem = run.settings.model_name or objective.name
-    varied = _marks(run, sorted(run.settings.swept, key=lambda key: key == "seed"))
-    name = stem + "".join(varied)
+    swept_suffixes = _name_suffixes(run, sorted(run.settings.swept, key=lambda key: key == "seed"))
+    name = stem + "".join(swept_suffixes)
     is_multirun = "swept" in run.given
-    if not is_multirun or _has_settings(run, name, objective):
+    if not is_multirun or _matches_settings(run, name, objective):
         return name
-    # One job of an earlier multirun, submitted again, varies less than before and must find its folder.
-    any_mark = "|".join(map(re.escape, _marks(run, sorted(run.given))))
+    # When one job of a multirun is resubmitted, fewer keys vary. Find its folder, which has more suffixes.
+    any_suffix = "|".join(map(re.escape, _name_suffixes(run, sorted(run.given))))
     for folder in sorted((run.folder / "train").glob(f"{stem}_*")):
-        is_named_alike = re.fullmatch(f"{re.escape(stem)}({any_mark})+", folder.name)
-        has_varied = all(f"{mark}_" in f"{folder.name}_" for mark in varied)
-        if is_named_alike and has_varied and _has_settings(run, folder.name, objective) is not False:
+        has_no_others = re.fullmatch(f"{re.escape(stem)}({any_suffix})+", folder.name)
+        has_all_swept = all(f"{suffix}_" in f"{folder.name}_" for suffix in swept_suffixes)
+        if has_no_others and has_all_swept and _matches_settings(run, folder.name, objective) is not False:
             return folder.name
     return name
 
 
-def _marks(run: Run, keys: list[str]) -> list[str]:
-    """What each key adds to a name, such as _seed2."""
-    marks = [
+def _name_suffixes(run: Run, keys: list[str]) -> list[str]:
+    suffixes = [
         f"_{key.rpartition('.')[2]}{attrgetter(key)(run.settings)}"
         for key in keys
-        if key.startswith(_IN_NAMES)
+        if key.startswith(_NAMING_PREFIXES)
     ]
-    return [re.sub(r"[^a-z0-9_.-]+", "-", mark.lower()) for mark in marks]
+    return [re.sub(r"[^a-z0-9_.-]+", "-", suffix.lower()) for suffix in suffixes]
 
 
-def _has_settings(run: Run, name: str, objective: Objective) -> bool | None:
-    """Whether the work in a model's folder has this run's settings. None if there is no work yet."""
-    stored = unfinished_identity(run.folder / "train" / name)
-    if not stored and (finished := run.stored(f"train/{name}", TrainedModel)):
-        stored = finished.origin.settings
-    if not stored:
+def _matches_settings(run: Run, name: str, objective: Objective) -> bool | None:
+    """Return whether a folder's checkpoint or model has this run's settings, or None if it has neither."""
+    stored_settings = unfinished_identity(run.folder / "train" / name)
+    if not stored_settings and (model := run.stored(f"train/{name}", TrainedModel)):
+        stored_settings = model.origin.settings
+    if not stored_settings:
         return None
-    wanted = settings_identity(objective, run.settings.train, run.settings.seed)
-    return all(stored.get(key, value) == value for key, value in wanted.items())
+    requested = settings_identity(objective, run.settings.train, run.settings.seed)
+    return all(stored_settings.get(key, value) == value for key, value in requested.items())
 
 
-TABLE = "scores.parquet"
+# Scoring
+
+
+def unscored_models(run: Run) -> list[str]:
+    """Return the names of the trained models whose scores are missing or stale."""
+    unscored = []
+    for name, model in trained_models(run).items():
+        scored = run.stored(f"score/{name}", ScoredModel)
+        if not scored or scored.origin.inputs != {"model": model.identity}:
+            unscored.append(name)
+    return unscored
 
 
 def score_models(run: Run) -> Stored[ScoreResult]:
+    """Score the validation and test comments with each usable model, and join the scores in one table."""
     models = run.once(usable_models)
     base = run.settings.sweep.model or next(iter(models))
-    if _is_one_of_many(run):
-        left_to_others = set(unscored_models(run)) - set(run.once(planned_objectives))
-        models = {name: model for name, model in models.items() if name not in left_to_others}
+    if run.settings.swept and run.settings.stages_to_run == ["train", "score"]:
+        # This job of a multirun ends with scoring, so it leaves the other jobs to score their own models.
+        other_jobs_models = set(unscored_models(run)) - set(run.once(planned_objectives))
+        models = {name: model for name, model in models.items() if name not in other_jobs_models}
     else:
         require_choice("sweep.model", base, models)
     scored = {}
     for name, model in models.items():
-        # Features that are there stay: they cost a pass over the training rows.
-        before = run.stored(f"score/{name}", ScoredModel)
-        features = name == base or (before is not None and before.result.features)
-        work = partial(_score, run, name, model, features)
-        settings, inputs = {"features": features}, {"model": model.identity}
+        # The sweep needs the base model's features. Others keep any that they have, as they are costly.
+        previous = run.stored(f"score/{name}", ScoredModel)
+        with_features = name == base or (previous is not None and previous.result.features)
+        work = partial(_score_model, run, name, model, with_features)
+        settings, inputs = {"features": with_features}, {"model": model.identity}
         scored[name] = run.step(f"score/{name}", ScoredModel, settings, inputs, work)
-    base = base if base in scored else next(iter(scored))
+    if base not in scored:
+        base = next(iter(scored))
 
-    def join(folder: Path) -> tuple[ScoreResult, list[str]]:
-        tables = {name: pd.read_parquet(stored.folder / TABLE) for name, stored in scored.items()}
+    def join_tables(folder: Path) -> tuple[ScoreResult, list[str]]:
+        tables = {name: pd.read_parquet(stored.folder / SCORE_TABLE) for name, stored in scored.items()}
         columns = {f"score_{name}": table.score for name, table in tables.items()}
-        with atomic(folder / TABLE) as scratch:
+        with atomic(folder / SCORE_TABLE) as scratch:
             tables[base].drop(columns="score").assign(**columns).to_parquet(scratch, index=False)
         accuracies = [
-            ModelAccuracy(name, models[name].result.family, **own.result.splits)
-            for name, own in scored.items()
+            ModelAccuracy(name, models[name].result.family, **stored.result.splits)
+            for name, stored in scored.items()
         ]
-        return ScoreResult(accuracies, base, scored[base].result.data), [TABLE]
+        return ScoreResult(accuracies, base, scored[base].result.data), [SCORE_TABLE]
 
-    identities = {name: own.identity for name, own in scored.items()}
-    return run.step("score", ScoreResult, {"base": base}, identities, join)
-
-
-def _is_one_of_many(run: Run) -> bool:
-    """Whether this is a multirun's job that ends with scoring, and so needs no model but its own."""
-    return bool(run.settings.swept) and run.settings.stages_to_run == ["train", "score"]
+    identities = {name: stored.identity for name, stored in scored.items()}
+    return run.step("score", ScoreResult, {"base": base}, identities, join_tables)
 
 
-def _score(
-    run: Run, name: str, model: Stored[TrainedModel], features: bool, folder: Path
+def _score_model(
+    run: Run, name: str, model: Stored[TrainedModel], with_features: bool, folder: Path
 ) -> tuple[ScoredModel, list[str]]:
     import torch
 
@@ -289,86 +337,58 @@ def _score(
 
     hardware = model.result.hardware
     if hardware and hardware.device == "cuda" and not torch.cuda.is_available():
-        there = run.command("stage=score")
-        warn(f"{name} was trained on a GPU, and scoring here may take hours. On a GPU node, run: {there}")
+        command = run.command("stage=score")
+        warn(f"{name} was trained on a GPU, and scoring here may take hours. On a GPU node, run: {command}")
     on_every_process(keep_freed_memory)
-    comments, trained = run.once(load_comments), model.origin.settings
+    comments, trained_with = run.once(load_comments), model.origin.settings
     recipe = replace(
         run.settings.train,
         model=str(model.folder / "model"),
-        max_tokens=trained["train.max_tokens"],
-        precision=trained["train.precision"],
+        max_tokens=trained_with["train.max_tokens"],
+        precision=trained_with["train.precision"],
     )
-    val = np.load(model.folder / VAL_SCORES) if VAL_SCORES in model.files else None
-    splits = on_every_process(
-        write_predictions, comments, recipe, folder, token_cache(run.folder), trained["seed"], features, val
+    # Training has already scored the validation rows, at its best epoch.
+    val_scores = np.load(model.folder / VAL_SCORES) if VAL_SCORES in model.files else None
+    cache, seed = token_cache(run.folder), trained_with["seed"]
+    accuracies = on_every_process(
+        write_predictions, comments, recipe, folder, cache, seed, with_features, val_scores
     )
-    files = [TABLE, *files_under(folder, "leaderboard", "features")]
-    return ScoredModel(splits, features, comments.description), files
+    files = [SCORE_TABLE, *files_under(folder, "leaderboard", "features")]
+    return ScoredModel(accuracies, with_features, comments.description), files
 
 
-NETWORK = "network.safetensors"
-_LAYERS = 3
+# Q-networks
 
 
 def trial_folder(number: int) -> str:
+    """Return the step name of the Q-network at this position in the hyperparameter grid."""
     return f"dqn/setting_{number:03}"
 
 
 def save_network(folder: Path, layers: list[tuple[np.ndarray, np.ndarray]]) -> None:
+    """Save a Q-network, given as the weight and the bias of each layer."""
     tensors: dict[str, np.ndarray] = {}
-    for number, (weight, bias) in enumerate(layers):
-        tensors |= {f"{number}.weight": weight, f"{number}.bias": bias}
+    for i, (weight, bias) in enumerate(layers):
+        tensors |= {f"{i}.weight": weight, f"{i}.bias": bias}
     with atomic(folder / NETWORK) as scratch:
         save_file(tensors, scratch)
 
 
 def load_network(run: Run, number: int) -> Rule:
+    """Load a trained Q-network as a policy."""
     tensors = load_file(run.folder / trial_folder(number) / NETWORK)
-    layers = [(tensors[f"{n}.weight"], tensors[f"{n}.bias"]) for n in range(_LAYERS)]
+    layers = [(tensors[f"{i}.weight"], tensors[f"{i}.bias"]) for i in range(_NETWORK_LAYERS)]
     trial = run.stored(trial_folder(number), TrainedNetwork)
-    return network_policy(layers, mask=not trial or trial.origin.settings.get("mask", True))
+    mask = trial.origin.settings.get("mask", True) if trial else True  # recorded only when false
+    return network_policy(layers, mask=mask)
 
 
 def usable_dqn(run: Run, candidates: dict[str, Candidate]) -> Stored[DqnResult] | None:
-    """The result of `dqn`, if its network was trained for one of these candidates and is still in place."""
+    """Return the result of `dqn` if its best network is intact, and was trained for one of `candidates`."""
     dqn = run.stored("dqn", DqnResult)
     if not dqn or dqn.result.candidate not in candidates:
         return None
     trial = run.stored(trial_folder(dqn.result.best), TrainedNetwork)
-    is_in_place = trial and trial.identity in dqn.origin.inputs["trials"] and trial.is_whole()
+    has_same_network = trial and trial.identity in dqn.origin.inputs["trials"] and trial.is_intact()
     has_same_matrix = digest(candidates[dqn.result.candidate].believed) == dqn.origin.inputs["confusion"]
-    return dqn if is_in_place and has_same_matrix else None
-
-
-_START_FROM_SCORES = ("select", "staff", "triage", "confusion")
-
-
-def no_scores(run: Run) -> InputError:
-    """For a run folder with no trained model."""
-    for stage in _START_FROM_SCORES:
-        if (stored := run.stored(stage, object)) and stored.origin.command:
-            same = run.command(f"stage={run.settings.stage}", like=[*stored.origin.command, *run.arguments])
-            return InputError(
-                f"{run.folder} was made with settings that this command leaves out. With them, it is:\n{same}"
-            )
-    cause = f"{run.folder} holds no trained model. Give"
-    if not run.folder.exists():
-        others = _other_folders(run.folder)
-        if nearest := difflib.get_close_matches(run.folder.name, others, n=1):
-            meant = f"run_dir={others[nearest[0]]}"
-            mended = run.command(meant)
-            return InputError(
-                f"There is no run folder {run.folder}. Did you mean {meant}? Then run:\n{mended}"
-            )
-        known = f", which may be {listed(others.values())}" if others else ""
-        cause = f"There is no run folder {run.folder}. Check run_dir{known}. To start one, give"
-    return InputError(f"{cause} scores=FILE, or first run:\n{run.command('stage=train')}")
-
-
-def _other_folders(folder: Path) -> dict[str, str]:
-    """The paths of the run folders beside it or in runs/, by their names."""
-    results = (
-        path for place in (Path("runs"), folder.parent) for path in sorted(place.glob(f"*/*/{RESULT}"))
-    )
-    return {path.parents[1].name: str(path.parents[1]) for path in results}
+    return dqn if has_same_network and has_same_matrix else None

@@ -1,4 +1,8 @@
-"""The composed configuration as typed settings that validate themselves."""
+"""Convert Hydra's composed config to typed settings, which validate themselves.
+
+Each dataclass mirrors a group of conf/config.yaml, and docs/settings.md explains every key. Field names are
+the keys, and they enter fingerprints, so never rename one.
+"""
 
 import re
 import types
@@ -10,7 +14,7 @@ from typing import Any
 from evaluate.review_log.options import read_day
 from evaluate.scores.context import Scale
 from evaluate.selection import SelectOptions
-from pipeline.commands import unescaped
+from pipeline.commands import unescape_key
 from queueing.errors import InputError, is_number, require_choice, require_count, require_positive, suggest
 from queueing.simulator.service import ACCOUNTINGS
 from queueing.system.presets import PRESETS
@@ -23,9 +27,11 @@ STAGES = (
     *("fetch", "preflight", "train", "score", "confusion", "sweep"),
     *("select", "dqn", "simulate", "staff", "replay", "triage", "report"),
 )
-# These run in this order whatever their place in a list, and the others as listed.
+# These run first and in this order, wherever `stages` lists them. The others run as listed.
 _FIRST_STAGES = STAGES[:4]
-_IN_WORDS = {
+# These need a model, so they are skipped when the scores come from elsewhere.
+_MODEL_STAGES = ("train", "score", "sweep")
+_TYPE_DESCRIPTIONS = {
     int: "a whole number",
     float: "a number",
     bool: "true or false",
@@ -36,6 +42,8 @@ _IN_WORDS = {
 
 @dataclass(frozen=True)
 class QueueSettings:
+    """`queue.*`: a preset queue, and optional changes to the horizon and the load."""
+
     name: str
     horizon: float | None
     load: float | None
@@ -49,6 +57,8 @@ class QueueSettings:
 
 @dataclass(frozen=True)
 class SimulateSettings:
+    """`simulate.*`: what to simulate, and with how many replications (`paths`)."""
+
     paths: int
     policies: list[str]
     candidates: list[str] | None
@@ -68,6 +78,8 @@ class SimulateSettings:
 
 @dataclass(frozen=True)
 class DqnSettings:
+    """`dqn.*`: train the first `settings` points of the hyperparameter grid, or only number `setting`."""
+
     settings: int
     setting: int | None
     steps: int
@@ -83,12 +95,14 @@ class DqnSettings:
 
     @property
     def numbers(self) -> list[int]:
-        """The places in the grid that this command trains."""
+        """The positions in the grid that this command trains."""
         return list(range(self.settings)) if self.setting is None else [self.setting]
 
 
 @dataclass(frozen=True)
 class ReplaySettings:
+    """`replay.*`: the log to replay, and a deployed plan to check for drift."""
+
     log: str | None
     plan: str | None
     since: str | None
@@ -102,6 +116,8 @@ class ReplaySettings:
 
 @dataclass(frozen=True)
 class TriageSettings:
+    """`triage.*`: the search for a filter level and a head count, and the costs that it weighs."""
+
     name: str
     model: str | None
     filter_range: tuple[float, float]
@@ -119,6 +135,8 @@ class TriageSettings:
 
 @dataclass(frozen=True)
 class Settings:
+    """All the settings of one command."""
+
     stage: str
     stages: list[str]
     run_dir: str
@@ -169,48 +187,54 @@ class Settings:
 
     @property
     def listed_stages(self) -> list[str]:
-        """What `stage=all` runs, in order."""
-        names = [name for name in self.stages if self.has_models or name not in ("train", "score", "sweep")]
+        """The stages that `stage=all` runs, in order."""
+        names = [name for name in self.stages if self.has_models or name not in _MODEL_STAGES]
         return sorted(names, key=lambda name: min(STAGES.index(name), len(_FIRST_STAGES)))
 
     @property
     def stages_to_run(self) -> list[str]:
+        """The stages that this command runs, in order."""
         return self.listed_stages if self.stage == "all" else [self.stage]
 
 
 def read_settings(config: Any) -> Settings:
-    return convert(Settings, config, "")
+    """Convert a resolved config to `Settings`. Raise `InputError` for a wrong key or value."""
+    return _convert(Settings, config, "")
 
 
-def convert(kind: Any, value: Any, key: str) -> Any:
-    """`value` as the annotated type. A lone value stands for a list of one."""
-    origin, parts = typing.get_origin(kind), typing.get_args(kind)
-    if origin in (types.UnionType, typing.Union):
-        return None if value is None else convert(parts[0], value, key)
-    if is_dataclass(kind) and isinstance(value, dict):
-        return _convert_group(kind, value, key)
+def _convert(annotation: Any, value: Any, key: str) -> Any:
+    """Convert the value of the setting `key` to its annotated type."""
+    origin, args = typing.get_origin(annotation), typing.get_args(annotation)
+    if origin in (types.UnionType, typing.Union):  # X | None
+        return None if value is None else _convert(args[0], value, key)
+    if is_dataclass(annotation) and isinstance(value, dict):
+        return _convert_group(annotation, value, key)
     if origin in (list, Sequence):
-        return [convert(parts[0], item, key) for item in (value if isinstance(value, list) else [value])]
-    if origin is tuple and isinstance(value, list) and len(value) == len(parts):
-        return tuple(convert(part, item, key) for part, item in zip(parts, value, strict=True))
+        items = value if isinstance(value, list) else [value]  # a lone value stands for a list of one
+        return [_convert(args[0], item, key) for item in items]
+    if origin is tuple and isinstance(value, list) and len(value) == len(args):
+        return tuple(_convert(arg, item, key) for arg, item in zip(args, value, strict=True))
     if origin is dict and isinstance(value, dict):
-        named = {unescaped(str(name)): item for name, item in value.items()}
-        return {name: convert(parts[1], item, f"{key}.{name}") for name, item in named.items()}
-    is_whole = is_number(value) and value == int(value)
-    if (kind is int and is_whole) or (kind in (float, str) and is_number(value)):
-        return kind(value)
-    if kind is str and isinstance(value, bool) and key.endswith("positive"):  # a label such as true
+        entries = {unescape_key(str(name)): item for name, item in value.items()}
+        return {name: _convert(args[1], item, f"{key}.{name}") for name, item in entries.items()}
+    if annotation is int and is_number(value) and value == int(value):
+        return int(value)
+    if annotation in (float, str) and is_number(value):
+        return annotation(value)
+    if annotation is str and isinstance(value, bool) and key.endswith("positive"):  # a label such as true
         return str(value).lower()
-    if kind in (str, bool) and isinstance(value, kind):
+    if annotation in (str, bool) and isinstance(value, annotation):
         return value
-    raise InputError(f"{key} must be {_IN_WORDS.get(origin or kind, 'a group of settings')}, not {value!r}.")
+    expected = _TYPE_DESCRIPTIONS.get(origin or annotation, "a group of settings")
+    raise InputError(f"{key} must be {expected}, not {value!r}.")
 
 
-def _convert_group(kind: Any, values: dict[str, Any], key: str) -> Any:
+def _convert_group(group_class: Any, values: dict[str, Any], key: str) -> Any:
     prefix = f"{key}." if key else ""
-    kinds = {field.name: field.type for field in fields(kind)}
-    if unknown := [name for name in values if name not in kinds]:
-        raise InputError(f"{prefix + unknown[0]!r} is not a setting. {suggest(unknown[0], kinds)}")
-    if missing := [name for name in kinds if name not in values]:
+    annotations = {field.name: field.type for field in fields(group_class)}
+    if unknown := [name for name in values if name not in annotations]:
+        raise InputError(f"{prefix + unknown[0]!r} is not a setting. {suggest(unknown[0], annotations)}")
+    if missing := [name for name in annotations if name not in values]:
         raise InputError(f"The setting {prefix + missing[0]} is missing. Give it a value.")
-    return kind(**{name: convert(kinds[name], values[name], prefix + name) for name in kinds})
+    converted = {name: _convert(annotations[name], values[name], prefix + name) for name in annotations}
+    return group_class(**converted)

@@ -1,4 +1,4 @@
-"""Adjust the arguments before Hydra reads them."""
+"""Rewrite the command's arguments for Hydra, whose override grammar rejects many paths and names."""
 
 import sys
 from pathlib import Path
@@ -6,79 +6,96 @@ from pathlib import Path
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from pipeline.commands import escaped, setting_key, unescaped
+from pipeline.commands import escape_key, setting_key, unescape_key
 from queueing.errors import InputError
 
 MULTIRUN_FLAGS = {"-m", "--multirun"}
+# The value is a path or a name, and may hold any character.
 _TEXT_KEYS = (
     *("scores", "queue_file", "run_dir", "data.root", "data.path", "train.model", "model_name"),
     *("sweep.model", "triage.model", "dqn.candidate", "replay.log", "replay.plan"),
 )
+# The value is one of the user's labels, or a list of them.
 _LABEL_KEYS = ("positive", "data.positive")
-_OPEN_KEYS = ("columns.", "data.columns.")
+# The rest of the key is a column's name, which the config does not declare.
+_COLUMN_PREFIXES = ("columns.", "data.columns.")
+# A multirun may vary these within one run folder, because each value gets a subfolder.
+_SWEEPABLE_PREFIXES = ("seed", "objective", "train.", "dqn.setting", "model_name", "stage")
 
 
 def prepare_arguments(arguments: list[str]) -> list[str]:
-    """Keep paths and column names as text, and tell a multirun's jobs which keys vary."""
-    multirun = bool(MULTIRUN_FLAGS & set(arguments))
-    arguments = [_keep_text(argument, multirun) for argument in arguments]
-    if not multirun:
+    """Quote paths and names for Hydra. In a multirun, also add `swept`, the list of keys that vary."""
+    is_multirun = bool(MULTIRUN_FLAGS & set(arguments))
+    arguments = [_quote_argument(argument, is_multirun) for argument in arguments]
+    if not is_multirun:
         return arguments
-    settings = [argument for argument in arguments if "=" in argument and not argument.startswith("-")]
-    parsed = OverridesParser.create().parse_overrides(settings)
-    swept = [override.key_or_group for override in parsed if override.is_sweep_override()]
-    if "run_dir" in swept or any(setting_key(s) == "run_dir" and "${" in s for s in settings):
-        swept = []
-    # These get a folder for each value. Any other key would have the jobs write over each other.
-    apart = ("seed", "objective", "train.", "dqn.setting", "model_name", "stage")
-    if shared := [key for key in swept if not key.startswith(apart)]:
-        raise InputError(
-            f"A multirun over {shared[0]} needs a folder for each job. Add 'run_dir=runs/${{hydra:job.num}}' "
-            "and hydra.sweep.dir=runs/multirun"
-        )
-    # argparse wants the settings side by side.
-    flags = [argument for argument in arguments if argument not in settings]
-    return [*settings, f"swept=[{','.join(swept)}]", *flags]
+    overrides = [argument for argument in arguments if "=" in argument and not argument.startswith("-")]
+    flags = [argument for argument in arguments if argument not in overrides]
+    # argparse needs the positional arguments to be adjacent.
+    return [*overrides, f"swept=[{','.join(_swept_keys(overrides))}]", *flags]
 
 
 def as_typed(argument: str) -> str:
-    """A prepared argument as a user would type it."""
+    """Undo `prepare_arguments` for one argument, so that it can be shown in a suggested command."""
     key, value = setting_key(argument), argument.partition("=")[2]
-    bare = f"{unescaped(key)}={value[1:-1]}"
-    return bare if _keep_text(bare, multirun=False) == argument else argument
+    unquoted = f"{unescape_key(key)}={value[1:-1]}"
+    return unquoted if _quote_argument(unquoted, is_multirun=False) == argument else argument
 
 
-def how_to_resume() -> str:
+def resume_advice() -> str:
+    """Return the sentence that tells the user how to resume the current command."""
     if "train.restart=true" in (argument.lstrip("+").lower() for argument in sys.argv):
         return "To resume, run the same command without train.restart=true."
     return "Run the same command to resume."
 
 
-def _keep_text(argument: str, multirun: bool) -> str:
+def _swept_keys(overrides: list[str]) -> list[str]:
+    """Return the keys that vary within one run folder. Raise if the jobs would overwrite each other."""
+    parsed = OverridesParser.create().parse_overrides(overrides)
+    swept = [override.key_or_group for override in parsed if override.is_sweep_override()]
+    interpolates_run_dir = any(setting_key(text) == "run_dir" and "${" in text for text in overrides)
+    if "run_dir" in swept or interpolates_run_dir:  # each job has its own run folder
+        return []
+    for key in swept:
+        if not key.startswith(_SWEEPABLE_PREFIXES):
+            raise InputError(
+                f"A multirun over {key} needs a folder for each job. Add 'run_dir=runs/${{hydra:job.num}}' "
+                "and hydra.sweep.dir=runs/multirun"
+            )
+    return swept
+
+
+def _quote_argument(argument: str, is_multirun: bool) -> str:
     key, value = setting_key(argument), argument.partition("=")[2]
-    if key.startswith(_OPEN_KEYS):
-        group, _, name = key.partition("columns.")
-        key = f"++{group}columns.{escaped(name)}"
-    elif (key in _LABEL_KEYS or _names_code(key, value)) and value.startswith("[") and value.endswith("]"):
-        return f"{key}={_quoted_list(value)}"
-    elif key not in (*_TEXT_KEYS, *_LABEL_KEYS) or "=" not in argument:
-        return argument
-    quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
-    if quoted or value == "null" or (multirun and "," in value and not Path(value).exists()):
-        return f"{key}={value}"
-    if "${" in value and Path(value).exists():
+    if key.startswith(_COLUMN_PREFIXES):
+        group, _, column = key.partition("columns.")
+        return f"++{group}columns.{escape_key(column)}={_quote_value(value, is_multirun)}"
+    is_list = value.startswith("[") and value.endswith("]")
+    lists_policy_file = key.endswith(".policies") and ".py:" in value and value.count("[") == 1
+    if is_list and (key in _LABEL_KEYS or lists_policy_file):
+        return f"{key}={_quote_list(value)}"
+    if key in (*_TEXT_KEYS, *_LABEL_KEYS) and "=" in argument:
+        return f"{key}={_quote_value(value, is_multirun)}"
+    return argument
+
+
+def _quote_value(value: str, is_multirun: bool) -> str:
+    is_quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
+    is_sweep = is_multirun and "," in value
+    if is_quoted or value == "null" or (is_sweep and not Path(value).exists()):
+        return value
+    if "${" in value and Path(value).exists():  # part of a file's name, and not an interpolation
         value = value.replace("${", r"\${")
-    return f"{key}={QuotedString(value, Quote.single).with_quotes()}"
+    return _single_quoted(value)
 
 
-def _names_code(key: str, value: str) -> bool:
-    """Whether this is one list of policies, with a path among them."""
-    return key.endswith(".policies") and ".py:" in value and value.count("[") == 1
-
-
-def _quoted_list(value: str) -> str:
-    """Labels and paths may hold spaces, accents and signs, which Hydra takes only in quotes."""
+def _quote_list(value: str) -> str:
+    """Quote each item of `[a,b]`, unless the user has used quotes."""
     if "'" in value or '"' in value:
         return value
-    labels = filter(None, map(str.strip, value[1:-1].split(",")))
-    return f"[{','.join(QuotedString(label, Quote.single).with_quotes() for label in labels)}]"
+    items = [item.strip() for item in value[1:-1].split(",")]
+    return f"[{','.join(_single_quoted(item) for item in items if item)}]"
+
+
+def _single_quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()

@@ -1,4 +1,4 @@
-"""The run folder: what each stage stores there, and when that is out of date."""
+"""The run folder: a cache of each stage's results, keyed by a fingerprint of its settings and inputs."""
 
 from pipeline.run.folder import Run
 

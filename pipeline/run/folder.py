@@ -1,6 +1,7 @@
-"""Each piece of work has a folder with a result.json, and is redone only when stale.
+"""A command's view of its run folder.
 
-A job that Slurm requeues must make progress in the run folder.
+A run is made of steps: a stage, or one model or Q-network within a stage. Each step has a subfolder with a
+result.json. `Run.step` redoes a step only when its settings, its inputs or its files have changed.
 """
 
 import os
@@ -15,41 +16,49 @@ from pipeline.commands import by_key, with_changes
 from pipeline.console import say, warn
 from pipeline.installation import command
 from pipeline.run.publishing import (
-    Turn,
+    RunLock,
+    back_up_replaced_plans,
     drafting,
     finish_publishing,
-    keep_replaced_plans,
-    mark_if_stale,
+    mark_report_if_stale,
     publish,
 )
-from pipeline.run.stored import RESULT, Origin, Result, Stored, fingerprint, load, store, why_redone
+from pipeline.run.stored import RESULT, Origin, Result, Stored, explain_rerun, fingerprint, load, store
 from pipeline.settings import Settings
 from queueing.errors import InputError
 from queueing.files import read_json, write_json
 from train.cluster.locks import locked
 from train.recipes import CHECKPOINT
 
+# A convention: it outlasts a pre-emption or two, and wastes few time limits on work that can never fit one.
+_MAX_REQUEUES_WITHOUT_PROGRESS = 3
+_REQUEUE_RECORD_VERSION = 1
+# A change to any of these files counts as progress.
+_PROGRESS_FILES = ("*/result.json", "*/*/result.json", f"train/*/{CHECKPOINT}", "cache/tokens-*")
+
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """One command on a run folder. `arguments` are its settings as they were typed."""
+    """One command on a run folder. `arguments` are its Hydra overrides, as they were typed."""
 
     settings: Settings
     arguments: tuple[str, ...] = ()
-    _shared: dict[Any, Any] = field(default_factory=dict)
-    _said: set[str] = field(default_factory=set)
+    _memo: dict[Any, Any] = field(default_factory=dict)
+    _printed: set[str] = field(default_factory=set)
 
     @property
     def folder(self) -> Path:
+        """The run folder."""
         return Path(self.settings.run_dir).expanduser()
 
     @cached_property
-    def turn(self) -> Turn:
-        return Turn(self.folder)
+    def turn(self) -> RunLock:
+        """The lock on the whole run folder, which `step` acquires and the end of the command releases."""
+        return RunLock(self.folder)
 
     @property
     def is_one_network(self) -> bool:
-        """Whether this is one of the many jobs that each train a Q-network."""
+        """Whether the command trains a single Q-network, as each job of a grid search does."""
         return self.settings.stages_to_run == ["dqn"] and self.settings.dqn.setting is not None
 
     @property
@@ -59,48 +68,53 @@ class Run:
 
     @property
     def has_settings(self) -> bool:
-        """Whether the command says more than what to do and where."""
+        """Whether the command line set any key besides `stage` and `run_dir`."""
         return bool(self.given - {"stage", "run_dir"})
 
     def command(self, *changes: str, like: Sequence[str] | None = None, without: Sequence[str] = ()) -> str:
-        """A line to paste: this command, or another's settings on this folder, with these changes."""
+        """Return a command line to suggest: this one with `changes`, and less the keys in `without`.
+
+        With `like`, start from those arguments instead, on this run folder.
+        """
         arguments = self.arguments if like is None else [*like, f"run_dir={self.settings.run_dir}"]
         return command(*with_changes(arguments, changes, without))
 
     def is_unsaid(self, text: str) -> bool:
-        """True only the first time, as several stages of one command may come to the same words."""
-        is_new = text not in self._said
-        self._said.add(text)
+        """Record `text` and return whether it is new, so that stages do not repeat each other's messages."""
+        is_new = text not in self._printed
+        self._printed.add(text)
         return is_new
 
     def note_once(self, note: str) -> None:
+        """Print a warning, unless this command has already printed it."""
         if self.is_unsaid(note):
             warn(note)
 
-    def once(self, make: Callable[["Run"], Result]) -> Result:
-        """`make(run)`, worked out once for all the stages of this command."""
-        if make not in self._shared:
-            self._shared[make] = make(self)
-        return self._shared[make]
+    def once(self, compute: Callable[["Run"], Result]) -> Result:
+        """Return `compute(self)`, memoised for all the stages of this command."""
+        if compute not in self._memo:
+            self._memo[compute] = compute(self)
+        return self._memo[compute]
 
     def holds(self, name: str) -> bool:
+        """Return whether step `name` has a result.json."""
         return (self.folder / name / RESULT).exists()
 
     def stored(self, name: str, kind: type[Result]) -> Stored[Result] | None:
-        """What folder `name` holds, whatever it was made from."""
+        """Return the stored result of step `name`, up to date or not, or None if there is none."""
         try:
             return load(self.folder / name, kind)
         except InputError:
-            if self.holds(name):  # asked afterwards, as another job may be replacing it
+            if self.holds(name):  # checked after the failure, as another job may be replacing the file
                 raise
             return None
 
-    def finished(
+    def up_to_date(
         self, name: str, kind: type[Result], settings: dict[str, Any], inputs: dict[str, Any]
     ) -> Stored[Result] | None:
-        """The same, if it was made from these settings and inputs and is whole."""
+        """Return the stored result of step `name` if it has these settings and inputs, and intact files."""
         stored = self.stored(name, kind)
-        if stored and stored.origin.fingerprint == fingerprint(name, settings, inputs) and stored.is_whole():
+        if stored and stored.origin.fingerprint == fingerprint(name, settings, inputs) and stored.is_intact():
             return stored
         return None
 
@@ -116,88 +130,97 @@ class Run:
         wait: bool = True,
         quiet: bool = False,
     ) -> Stored[Result]:
-        """The result in folder `name`. `work(draft)` makes it, and also returns the files that it wrote.
+        """Return the result of a step, and compute it first unless the stored one is up to date.
 
-        `settings` and `inputs` are all that the result depends on. Old files that are `retired` go, unless
-        the work writes them anew. If another run is at the same work, this one waits, or without `wait` is
-        refused. `quiet` work does not say whether it is redone.
+        Args:
+            name: The step's subfolder, such as "select" or "train/erm".
+            kind: The dataclass of its result.
+            settings: Every setting that the result depends on.
+            inputs: A digest or a description of everything else that it depends on.
+            work: Takes an empty draft folder, and returns the result and the files that it wrote there.
+            retired: Files of an earlier result to delete, unless `work` writes them again.
+            wait: Whether to wait for another process that is running this step, or else to raise.
+            quiet: Do not print whether the step is redone.
         """
-        # A model or a network has a folder of its own, so the jobs that make those run side by side.
-        needs_turn = "/" not in name and name != "train"
-        if needs_turn and not self.is_one_network:
+        # Each model and Q-network has its own subfolder, so the jobs that train them run in parallel.
+        needs_run_lock = "/" not in name and name != "train"
+        if needs_run_lock and not self.is_one_network:  # a Q-network's job locks only to redo a step
             self.turn.take()
-        if stored := self.finished(name, kind, settings, inputs):
+        if stored := self.up_to_date(name, kind, settings, inputs):
             if not quiet:
                 say(f"{name}: up to date")
             return stored
-        if needs_turn:
+        if needs_run_lock:
             self.turn.take()
         folder = self.folder / name
-        waiting = partial(warn, f"Waiting for another run that is working in {folder}.")
-        with locked(folder, wait=wait, on_wait=waiting) as require_held:
+        announce_wait = partial(warn, f"Waiting for another run that is working in {folder}.")
+        with locked(folder, wait=wait, on_wait=announce_wait) as require_held:
             finish_publishing(folder)
-            if stored := self.finished(name, kind, settings, inputs):
+            if stored := self.up_to_date(name, kind, settings, inputs):  # done by the lock's last holder
                 return stored
             origin = Origin(fingerprint(name, settings, inputs), settings, inputs, list(self.arguments))
-            if (before := self.stored(name, kind)) and not quiet:
-                say(f"{name}: {why_redone(name, before.origin, origin)}")
+            previous = self.stored(name, kind)
+            if previous and not quiet:
+                say(f"{name}: {explain_rerun(name, previous.origin, origin)}")
             with drafting(folder) as draft:
-                store(draft, origin, *work(draft))
+                result, files = work(draft)
+                store(draft, origin, result, files)
                 require_held()
                 self.turn.require_held()
-                notes = keep_replaced_plans(folder, draft, retired)
-                self._mark_report(name, load(draft, kind).identity)
+                notes = back_up_replaced_plans(folder, draft, retired)
+                self._invalidate_report(name, load(draft, kind).identity)
                 publish(draft, retired)
             for note in notes:
                 warn(note)
-            # Later stages then see the same values whether or not this command did the work.
+            # Read it back, so that later stages see the same values whether or not the step was cached.
             return load(folder, kind)
 
-    def _mark_report(self, name: str, identity: str) -> None:
-        redo = self.command("stage=report", like=())
-        is_stale = mark_if_stale(self.folder / "report", name, identity, redo)
+    def _invalidate_report(self, name: str, identity: str) -> None:
+        redo_command = self.command("stage=report", like=())
+        is_stale = mark_report_if_stale(self.folder / "report", name, identity, redo_command)
         if is_stale and "report" not in self.settings.stages_to_run:
-            self.note_once(f"The report is now out of date, and is marked so. To renew it, run: {redo}")
+            self.note_once(
+                f"The report is now out of date, and is marked so. To renew it, run: {redo_command}"
+            )
 
 
-def files_under(folder: Path, *names: str) -> list[str]:
-    paths = (path for name in names for path in sorted((folder / name).rglob("*")))
+def files_under(folder: Path, *subfolders: str) -> list[str]:
+    """List the files at any depth in these subfolders, as paths relative to `folder`."""
+    paths = (path for subfolder in subfolders for path in sorted((folder / subfolder).rglob("*")))
     return [path.relative_to(folder).as_posix() for path in paths if path.is_file()]
 
 
-_MOST_WITHOUT_PROGRESS = 3
-_FORMAT_VERSION = 1
-_SAVED_WORK = ("*/result.json", "*/*/result.json", f"train/*/{CHECKPOINT}", "cache/tokens-*")
-
-
 @contextmanager
-def capped_requeues(run_folder: Path, command: str) -> Iterator[None]:
-    """End a Slurm job that has been requeued several times in a row with nothing new saved.
+def capped_requeues(run_folder: Path, command_id: str) -> Iterator[None]:
+    """Stop a Slurm job that has been requeued several times in a row with nothing new saved.
 
-    `command` is a name that tells the commands of one job apart.
+    `command_id` distinguishes the commands that one job runs.
     """
-    job, count = os.environ.get("SLURM_JOB_ID"), int(os.environ.get("SLURM_RESTART_COUNT") or 0)
-    if not (job and count):
+    job_id = os.environ.get("SLURM_JOB_ID")
+    restarts = int(os.environ.get("SLURM_RESTART_COUNT") or 0)
+    if not (job_id and restarts):
         yield
         return
-    path = run_folder / ".requeues" / f"{int(job)}-{command}.json"
-    last_saved = _last_saved(run_folder)
-    before = read_json(path, _FORMAT_VERSION) if path.exists() else None
-    if not before or before["last_saved"] != last_saved:
-        write_json(path, {"format_version": _FORMAT_VERSION, "last_saved": last_saved, "count": count})
-    elif (wasted := count - before["count"]) >= _MOST_WITHOUT_PROGRESS:
+    path = run_folder / ".requeues" / f"{int(job_id)}-{command_id}.json"
+    last_saved = _last_progress_ns(run_folder)
+    record = read_json(path, _REQUEUE_RECORD_VERSION) if path.exists() else None
+    if not record or record["last_saved"] != last_saved:
+        record = {"format_version": _REQUEUE_RECORD_VERSION, "last_saved": last_saved, "count": restarts}
+        write_json(path, record)
+    without_progress = restarts - record["count"]
+    if without_progress >= _MAX_REQUEUES_WITHOUT_PROGRESS:
         raise InputError(
-            f"Job {job} was requeued {wasted} times in a row without saving any work, so it stops here. "
-            "To resume, submit it with a longer time limit, and without train.restart=true."
+            f"Job {job_id} was requeued {without_progress} times in a row without saving any work, so it "
+            "stops here. To resume, submit it with a longer time limit, and without train.restart=true."
         )
     yield
     path.unlink(missing_ok=True)
 
 
-def _last_saved(run_folder: Path) -> int:
-    times = [0]
-    for pattern in _SAVED_WORK:
+def _last_progress_ns(run_folder: Path) -> int:
+    modification_times = [0]
+    for pattern in _PROGRESS_FILES:
         for path in run_folder.glob(pattern):
-            with suppress(FileNotFoundError):  # another job's checkpoint may go at any time
-                times.append(path.stat().st_mtime_ns)
-    return max(times)
+            with suppress(FileNotFoundError):  # another job may delete its checkpoint at any time
+                modification_times.append(path.stat().st_mtime_ns)
+    return max(modification_times)

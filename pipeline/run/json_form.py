@@ -1,4 +1,4 @@
-"""From dataclasses to the JSON that a run folder holds, and back."""
+"""Serialise dataclasses to the JSON that a run folder holds, and rebuild them from their annotations."""
 
 import math
 import types
@@ -11,14 +11,14 @@ import numpy as np
 
 Value = TypeVar("Value")
 
-# As a field's metadata: its key is left out, and not written as null.
+# A field's metadata: when the field is None, omit its key instead of writing null.
 OMIT_IF_NONE = {"omit_if_none": True}
 
 _annotations = cache(typing.get_type_hints)
 
 
 def plain(value: Any) -> Any:
-    """The value in JSON's own types. A figure that does not exist, such as NaN, becomes null."""
+    """Convert dataclasses, tuples and numpy values to JSON's types. NaN and infinities become null."""
     if is_dataclass(value):
         value = {
             field.name: getattr(value, field.name)
@@ -35,28 +35,30 @@ def plain(value: Any) -> Any:
 
 
 def typed(kind: type[Value], value: Any) -> Value:
-    """The reverse of `plain`, by the annotations of `kind`. Keys that it lacks are passed over.
+    """Rebuild an instance of `kind` from JSON data. Keys that a dataclass does not declare are ignored.
 
-    Null is None where the annotation allows that, and NaN in a float or an array. What does not have the
-    annotated shape raises TypeError, ValueError or AttributeError.
+    Null becomes None where the annotation allows that, and NaN in a float or an array. Data of the wrong
+    shape raises TypeError, ValueError or AttributeError.
     """
-    return _typed(kind, value)
+    return _rebuild(kind, value)
 
 
-def _typed(kind: Any, value: Any) -> Any:
-    origin, parts = typing.get_origin(kind) or kind, typing.get_args(kind)
+def _rebuild(annotation: Any, value: Any) -> Any:
+    origin, args = typing.get_origin(annotation) or annotation, typing.get_args(annotation)
     if origin in (types.UnionType, typing.Union):  # X | None, where X may be Y | list[Y]
-        lists = [part for part in parts if typing.get_origin(part) is list and isinstance(value, list)]
-        return None if value is None else _typed((*lists, *parts)[0], value)
+        if value is None:
+            return None
+        list_types = [arg for arg in args if typing.get_origin(arg) is list]
+        return _rebuild(list_types[0] if list_types and isinstance(value, list) else args[0], value)
     if hasattr(origin, "__dataclass_fields__"):
-        filled_in = dict(zip(getattr(origin, "__parameters__", ()), parts, strict=True))  # of a generic class
-        kinds = {name: filled_in.get(hint, hint) for name, hint in _annotations(origin).items()}
-        return origin(**{name: _typed(kinds[name], item) for name, item in value.items() if name in kinds})
+        type_variables = dict(zip(getattr(origin, "__parameters__", ()), args, strict=True))  # if generic
+        hints = {name: type_variables.get(hint, hint) for name, hint in _annotations(origin).items()}
+        return origin(**{name: _rebuild(hints[name], item) for name, item in value.items() if name in hints})
     if origin is dict:
-        return {key: _typed(parts[1], item) for key, item in value.items()}
+        return {key: _rebuild(args[1], item) for key, item in value.items()}
     if origin in (list, tuple):  # a tuple's items are all of one type
-        return origin(_typed(parts[0], item) for item in value)
+        return origin(_rebuild(args[0], item) for item in value)
     if origin is np.ndarray:
         array = np.array(value)
-        return array.astype(float) if array.dtype == object else array
-    return math.nan if kind is float and value is None else value
+        return array.astype(float) if array.dtype == object else array  # nulls make it an array of objects
+    return math.nan if annotation is float and value is None else value

@@ -1,7 +1,11 @@
-"""What each stage stores. The fields are the keys of its result.json, which are released.
+"""The schema of each step's result.json.
 
-Stored folders lack a field that is added later, so it needs a default. Staff stores a `HeadCount`,
-replay a `Replay`, and triage a `TriagePlan`.
+Field names are the file's keys and are released, so never rename one. A new field needs a default, because
+stored folders lack it. Three stages store classes of `evaluate`: staff a `HeadCount`, replay a `Replay`, and
+triage a `TriagePlan`.
+
+Wherever they appear, `data` describes the comments or scores in words, `family` is a model's name less its
+seed, and `reading` has the sentences that say how the score table was read.
 """
 
 from dataclasses import dataclass, field
@@ -23,7 +27,10 @@ from train.records import Epoch, History
 
 @dataclass(frozen=True, kw_only=True)
 class TrainedModel(History):
-    """train/MODEL. `family` is its name less any seed, and `finished` is a Unix time."""
+    """train/MODEL: a model's training history and its data.
+
+    `source_digest` is a hash of the data file. `finished` is the Unix time at which training ended.
+    """
 
     family: str
     source: DataSource
@@ -34,6 +41,8 @@ class TrainedModel(History):
 
 @dataclass(frozen=True)
 class TrainingSummary:
+    """One model's entry in `TrainResult`. `best_epoch` counts from 1."""
+
     name: str
     family: str
     best_epoch: int
@@ -43,13 +52,15 @@ class TrainingSummary:
 
 @dataclass(frozen=True)
 class TrainResult:
+    """train: a summary of every trained model in the run folder."""
+
     models: list[TrainingSummary]
     data: str
 
 
 @dataclass(frozen=True)
 class ScoredModel:
-    """score/MODEL. `features` says whether the last layer's inputs were kept."""
+    """score/MODEL: accuracy by split. `features` says whether the last layer's inputs were saved."""
 
     splits: dict[str, AccuracySummary]
     features: bool
@@ -58,6 +69,8 @@ class ScoredModel:
 
 @dataclass(frozen=True)
 class ModelAccuracy:
+    """One model's entry in `ScoreResult`."""
+
     name: str
     family: str
     val: AccuracySummary | None = field(default=None, metadata=OMIT_IF_NONE)
@@ -65,12 +78,13 @@ class ModelAccuracy:
 
     @property
     def splits(self) -> dict[str, AccuracySummary]:
+        """The accuracy on each split that was scored."""
         return {split: summary for split, summary in (("val", self.val), ("test", self.test)) if summary}
 
 
 @dataclass(frozen=True)
 class ScoreResult:
-    """`base` is the model whose last layer the sweep starts from."""
+    """score: every model's accuracy. `base` is the model whose last layer the sweep starts from."""
 
     models: list[ModelAccuracy]
     base: str
@@ -79,7 +93,7 @@ class ScoreResult:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SplitConfusion:
-    """True class by queue. The published matrices have no `counts`."""
+    """A confusion matrix on one split, true class by predicted class. The paper's have no `counts`."""
 
     matrix: np.ndarray
     counts: np.ndarray | None = field(default=None, metadata=OMIT_IF_NONE)
@@ -88,6 +102,8 @@ class SplitConfusion:
 
 @dataclass(frozen=True)
 class CandidateConfusion:
+    """One candidate's confusion matrices. `predicted_classes` names their columns."""
+
     name: str
     kind: str
     predicted_classes: list[str]
@@ -97,6 +113,8 @@ class CandidateConfusion:
 
 @dataclass(frozen=True)
 class ConfusionResult:
+    """confusion: every candidate's matrices. `classes` names their rows."""
+
     classes: list[str]
     candidates: list[CandidateConfusion]
     reading: list[str] = field(default_factory=list)
@@ -105,10 +123,11 @@ class ConfusionResult:
 
 @dataclass(frozen=True, eq=False)
 class SweepResult:
-    """`counts` has, for each split, the confusion counts of the heads in the order of `names`.
+    """sweep: the last-layer heads that were trained on the model `base`.
 
-    `distinct` counts the different validation matrices, and `unconverged` the weighted heads whose loss had
-    not settled after their optimiser `steps`.
+    `counts` has, for each split, the confusion counts of the heads in the order of `names`. `distinct` is the
+    number of different validation matrices, and `unconverged` the number of weighted heads whose loss had
+    not settled after `steps` optimiser steps.
     """
 
     base: str
@@ -123,13 +142,18 @@ class SweepResult:
 
 @dataclass(frozen=True)
 class RowCounts:
+    """The number of labelled rows in each held-out split."""
+
     val: int
     test: int
 
 
 @dataclass(frozen=True)
 class SelectResult:
-    """A `Selection`, and what it was made from. `models` has the folder of each exported model."""
+    """select: the fields of a `Selection`, and the data and the queue that it was made for.
+
+    `roles` has the name of the candidate in each role, and `models` the subfolder of each exported model.
+    """
 
     selected: str
     recommended: Recommendation
@@ -152,12 +176,13 @@ class SelectResult:
 
     @property
     def is_held_out(self) -> bool:
+        """Whether the candidates were also evaluated on test rows."""
         return self.candidates[0].test_regret is not None
 
 
 @dataclass(frozen=True)
 class TrainedNetwork:
-    """dqn/setting_NNN, with its cost on validation jobs."""
+    """dqn/setting_NNN: a Q-network's position in the grid, and its mean cost on validation jobs."""
 
     number: int
     cost: float
@@ -166,7 +191,7 @@ class TrainedNetwork:
 
 @dataclass(frozen=True)
 class DqnTrial(TrainedNetwork):
-    """A network with its settings."""
+    """One network's entry in `DqnResult`, with its hyperparameters."""
 
     steps: int
     paths: int
@@ -182,7 +207,7 @@ class DqnTrial(TrainedNetwork):
 
 @dataclass(frozen=True, eq=False)
 class DqnResult(Comparison):
-    """The comparison sets trial number `best` against index rules, on fresh jobs."""
+    """dqn: every trial, and a comparison of trial number `best` with index policies on fresh jobs."""
 
     candidate: str
     best: int
@@ -191,7 +216,11 @@ class DqnResult(Comparison):
 
 @dataclass(frozen=True, eq=False)
 class SimulateResult(Comparison):
-    """Rough savings are from too few paths to be shown. `other_accounting` is on the run's own queue."""
+    """simulate: a comparison of policies on the run's `queue`, and on each of `other_queues`.
+
+    `has_rough_savings` means that `savings` come from too few replications to be shown. `other_accounting`
+    repeats the comparison on the run's queue with another way of charging unfinished jobs.
+    """
 
     queue: str
     other_queues: dict[str, Comparison]
@@ -202,11 +231,15 @@ class SimulateResult(Comparison):
 
 @dataclass(frozen=True)
 class ReportEntry:
+    """A chart or a table of the report. `name` is the stem of its files."""
+
     name: str
     title: str
 
 
 @dataclass(frozen=True)
 class ReportResult:
+    """report: what the page contains, and its warnings."""
+
     contents: list[ReportEntry]
     notes: list[str]

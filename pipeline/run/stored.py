@@ -1,17 +1,12 @@
-"""One result.json: what a piece of work was made from, what it wrote, and its result.
+"""A step's result.json: its result, the files that it wrote, and the fingerprint that is its cache key.
 
-How a corrected result reaches old run folders.
+A fingerprint covers settings and inputs, but not code. A change to the code that alters what a stage stores
+must therefore raise the stage's number in `REVISIONS`. Old run folders then redo that stage and all that
+depends on it.
 
-A fingerprint covers settings and inputs, and not the code. So a change that alters what a stage stores
-must raise that stage's revision here. The stage is then redone, and so is all that was made from it.
-
-Only cheap work has a revision, because an upgrade must never train again. That leaves out train/MODEL,
-score/MODEL, sweep and dqn/setting_NNN. Here, train, score and dqn are the summaries of such work. It is
-redone only when its own inputs change, as a Q-network's would if its confusion matrix were corrected.
-
-Short digests that stand for settings, inputs and results.
-
-Why stored work is redone, in words.
+Only cheap steps have a revision, because an upgrade must never retrain. So train/MODEL, score/MODEL, sweep
+and dqn/setting_NNN have none, and are redone only when their inputs change, as a Q-network's do if its
+confusion matrix is corrected. The revisions of train, score and dqn are those of the stages' summaries.
 """
 
 import hashlib
@@ -30,7 +25,10 @@ from queueing.errors import InputError
 from queueing.files import damaged, read_json, stamp, write_json
 from queueing.system.presets import PRESETS
 
-FIRST_REVISION = 1
+RESULT = "result.json"
+FORMAT_VERSION = 1
+
+_FIRST_REVISION = 1
 REVISIONS = {
     "train": 1,
     "score": 1,
@@ -43,130 +41,22 @@ REVISIONS = {
     "triage": 3,
     "report": 8,
 }
-# These run another stage's code, and do not read its files.
+# These stages call another's code without reading its files, so they must follow its revision too.
 _USES_CODE_OF = {
     "select": ("confusion",),
     "staff": ("confusion", "select"),
     "replay": ("confusion", "select"),
 }
 
-
-def revision(name: str) -> int:
-    """Of the work in folder `name`."""
-    own = REVISIONS.get(name, FIRST_REVISION)
-    return own + sum(REVISIONS[other] - FIRST_REVISION for other in _USES_CODE_OF.get(name, ()))
-
-
-def digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(plain(value), sort_keys=True).encode()).hexdigest()[:20]
-
-
-def fingerprint(name: str, settings: dict[str, Any], inputs: dict[str, Any]) -> str:
-    """For the work in folder `name`. Released fingerprints have no revision, and stand for the first."""
-    number = revision(name)
-    return digest([settings, inputs] if number == FIRST_REVISION else [settings, inputs, number])
-
-
-def file_digest(path: str | Path) -> str:
-    try:
-        with Path(path).expanduser().open("rb") as stream:
-            return hashlib.file_digest(stream, "sha256").hexdigest()[:20]
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. Check the path.") from error
-
-
-def run_id(name: str, settings: dict[str, Any], inputs: dict[str, Any]) -> str:
-    """Name the work in the files that it exports: its stage, and the start of its result's fingerprint."""
-    return f"{name}-{fingerprint(name, settings, inputs)[:12]}"
-
-
-FORMAT_VERSION = 1
-RESULT = "result.json"
+_DIGEST_LENGTH = 20  # hex digits of SHA-256, or 80 bits. Stored fingerprints depend on it.
+# result.json records the versions of these.
 _LIBRARIES = ("pcmu", "numpy", "scipy", "pandas", "numba", "torch", "transformers", "accelerate")
 
-Result = TypeVar("Result")
-
-
-@dataclass(frozen=True)
-class Origin:
-    """`settings` and `inputs` are all that a result depends on, and `fingerprint` stands for them.
-
-    `command` has the settings as they were typed. Results of earlier releases lack it.
-    """
-
-    fingerprint: str
-    settings: dict[str, Any]
-    inputs: dict[str, Any]
-    command: list[str] | None = None
-
-    def has_other_revision(self, name: str) -> bool:
-        """Whether this release would give the work in folder `name` another result from the same origin."""
-        return self.fingerprint != fingerprint(name, self.settings, self.inputs)
-
-
-@dataclass(frozen=True)
-class Stored(Generic[Result]):
-    """`files` has the stamp of each file that the work wrote in `folder`."""
-
-    folder: Path
-    origin: Origin
-    files: dict[str, str | None]
-    _kind: type[Result]
-    _document: dict[str, Any]
-
-    @cached_property
-    def result(self) -> Result:
-        """Read only when it is wanted, so that work which is due to be redone may have any shape."""
-        with refusing_damage(self.folder / RESULT):
-            return typed(self._kind, self._document)
-
-    @property
-    def identity(self) -> str:
-        """Stands for the result and its files among the inputs of later work."""
-        return digest([self.origin.fingerprint, self.files])
-
-    def has_file(self, file: str) -> bool:
-        """As the work wrote it."""
-        return file in self.files and stamp(self.folder / file) == self.files[file]
-
-    def is_whole(self) -> bool:
-        return all(map(self.has_file, self.files))
-
-
-def load(folder: Path, kind: type[Result]) -> Stored[Result]:
-    document = read_json(folder / RESULT, FORMAT_VERSION)
-    with refusing_damage(folder / RESULT):
-        return Stored(folder, typed(Origin, document), document["files"], kind, document)
-
-
-def store(folder: Path, origin: Origin, result: object, files: list[str]) -> None:
-    header = {"format_version": FORMAT_VERSION, **plain(origin), "versions": _versions()}
-    stamps = {file: stamp(folder / file) for file in files}
-    write_json(folder / RESULT, header | plain(result) | {"files": stamps})
-
-
-@contextmanager
-def refusing_damage(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise damaged(path, error) from error
-
-
-@cache
-def _versions() -> dict[str, str]:
-    versions = {}
-    for library in _LIBRARIES:
-        with suppress(metadata.PackageNotFoundError):
-            versions[library] = metadata.version(library)
-    return versions
-
-
-_MOST_REASONS = 4
+_MAX_REASONS = 4  # for redoing a step; a convention that keeps the message to a line or two
 _QUEUE_KEYS = ("queue", "queue.load", "queue.horizon", "queue_file", "positive")
 _SCORE_KEYS = ("scores", "logits", "percent", "positive")
-# For each input: its name in words, and the settings that may have changed it.
-_INPUTS: dict[str, tuple[str, tuple[str, ...]]] = {
+# For each key of a step's inputs: what messages call it, and the settings that can change it.
+_INPUT_DESCRIPTIONS: dict[str, tuple[str, tuple[str, ...]]] = {
     **dict.fromkeys(("queue", "one_of", "classes", "queue_file"), ("the queue", _QUEUE_KEYS)),
     **dict.fromkeys(("source", "columns", *_SCORE_KEYS), ("the scores", _SCORE_KEYS)),
     **dict.fromkeys(PRESETS, ("the other queues", ("other_queues", *_QUEUE_KEYS))),
@@ -176,67 +66,180 @@ _INPUTS: dict[str, tuple[str, tuple[str, ...]]] = {
     "plan": ("the deployed plan", ()),
 }
 
+Result = TypeVar("Result")
 
-def why_redone(name: str, before: Origin, now: Origin) -> str:
-    """For the work in folder `name`, in words that follow its name."""
-    if before.fingerprint == now.fingerprint:
+
+@dataclass(frozen=True)
+class Origin:
+    """The provenance of a result: all the `settings` and `inputs` that it depends on, and their hash.
+
+    `command` has the overrides as they were typed. Results of earlier releases lack it.
+    """
+
+    fingerprint: str
+    settings: dict[str, Any]
+    inputs: dict[str, Any]
+    command: list[str] | None = None
+
+    def has_other_revision(self, name: str) -> bool:
+        """Return whether the result was made by another revision of step `name` than this release's."""
+        return self.fingerprint != fingerprint(name, self.settings, self.inputs)
+
+
+@dataclass(frozen=True)
+class Stored(Generic[Result]):
+    """A loaded result.json. `files` has the size and checksum of each file written in `folder`."""
+
+    folder: Path
+    origin: Origin
+    files: dict[str, str | None]
+    _kind: type[Result]
+    _document: dict[str, Any]
+
+    @cached_property
+    def result(self) -> Result:
+        """The typed result. It is parsed lazily, because a stale one may have an outdated shape."""
+        with refusing_damage(self.folder / RESULT):
+            return typed(self._kind, self._document)
+
+    @property
+    def identity(self) -> str:
+        """A digest of the fingerprint and the files, which later steps list among their inputs."""
+        return digest([self.origin.fingerprint, self.files])
+
+    def has_file(self, file: str) -> bool:
+        """Return whether the step wrote this file, and it is unchanged."""
+        return file in self.files and stamp(self.folder / file) == self.files[file]
+
+    def is_intact(self) -> bool:
+        """Return whether every file that the step wrote is unchanged."""
+        return all(map(self.has_file, self.files))
+
+
+def load(folder: Path, kind: type[Result]) -> Stored[Result]:
+    """Read the result.json in `folder`, whose result is a `kind`."""
+    document = read_json(folder / RESULT, FORMAT_VERSION)
+    with refusing_damage(folder / RESULT):
+        return Stored(folder, typed(Origin, document), document["files"], kind, document)
+
+
+def store(folder: Path, origin: Origin, result: object, files: list[str]) -> None:
+    """Write the result.json in `folder`. The fields of `origin` and `result` share its top level."""
+    header = {"format_version": FORMAT_VERSION, **plain(origin), "versions": _library_versions()}
+    stamps = {file: stamp(folder / file) for file in files}
+    write_json(folder / RESULT, header | plain(result) | {"files": stamps})
+
+
+@contextmanager
+def refusing_damage(path: Path) -> Iterator[None]:
+    """Turn an error from parsing a stored file into an `InputError` that names the file."""
+    try:
+        yield
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise damaged(path, error) from error
+
+
+@cache
+def _library_versions() -> dict[str, str]:
+    versions = {}
+    for library in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[library] = metadata.version(library)
+    return versions
+
+
+def digest(value: Any) -> str:
+    """Return a short hash of a value's canonical JSON."""
+    return hashlib.sha256(json.dumps(plain(value), sort_keys=True).encode()).hexdigest()[:_DIGEST_LENGTH]
+
+
+def file_digest(path: str | Path) -> str:
+    """Return a short hash of a file's contents."""
+    try:
+        with Path(path).expanduser().open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()[:_DIGEST_LENGTH]
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Check the path.") from error
+
+
+def fingerprint(name: str, settings: dict[str, Any], inputs: dict[str, Any]) -> str:
+    """Return the cache key of step `name`: a hash of its settings, its inputs and its revision."""
+    revision = REVISIONS.get(name, _FIRST_REVISION)
+    revision += sum(REVISIONS[stage] - _FIRST_REVISION for stage in _USES_CODE_OF.get(name, ()))
+    # The first revision is left out, so that fingerprints that were stored without one stay valid.
+    return digest([settings, inputs] if revision == _FIRST_REVISION else [settings, inputs, revision])
+
+
+def run_id(name: str, settings: dict[str, Any], inputs: dict[str, Any]) -> str:
+    """Return the id that traces an exported file to its result: the stage, and its fingerprint's start."""
+    return f"{name}-{fingerprint(name, settings, inputs)[:12]}"
+
+
+def explain_rerun(name: str, old: Origin, new: Origin) -> str:
+    """Return why step `name` is redone, as in "redone, as seed changed from 0 to 1"."""
+    if old.fingerprint == new.fingerprint:
         return "redone, as some of its files are missing or changed"
-    reasons = list(dict.fromkeys([*_in_settings(before.settings, now.settings), *_in_inputs(before, now)]))
-    if len(reasons) > _MOST_REASONS:
-        reasons[_MOST_REASONS:] = ["and more"]
-    if before.has_other_revision(name):
-        return "made by another release, so it is redone" + (f". Also, {'; '.join(reasons)}" * bool(reasons))
-    return f"redone, as {'; '.join(reasons)}"
+    changes = [*_setting_changes(old.settings, new.settings), *_input_changes(old, new)]
+    reasons = list(dict.fromkeys(changes))
+    if len(reasons) > _MAX_REASONS:
+        reasons[_MAX_REASONS:] = ["and more"]
+    if not old.has_other_revision(name):
+        return f"redone, as {'; '.join(reasons)}"
+    upgrade = "made by another release, so it is redone"
+    return f"{upgrade}. Also, {'; '.join(reasons)}" if reasons else upgrade
 
 
-def _differing(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
-    return [key for key in now | before if plain(before.get(key)) != plain(now.get(key))]
+def _changed_keys(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    return [key for key in new | old if plain(old.get(key)) != plain(new.get(key))]
 
 
-def _in_settings(before: dict[str, Any], now: dict[str, Any], prefix: str = "") -> Iterator[str]:
-    for key in _differing(before, now):
-        old, new = plain(before.get(key)), plain(now.get(key))
-        if isinstance(old, dict) and isinstance(new, dict):
-            yield from _in_settings(old, new, f"{prefix}{key}.")
+def _setting_changes(old: dict[str, Any], new: dict[str, Any], prefix: str = "") -> Iterator[str]:
+    for key in _changed_keys(old, new):
+        old_value, new_value = plain(old.get(key)), plain(new.get(key))
+        if isinstance(old_value, dict) and isinstance(new_value, dict):
+            yield from _setting_changes(old_value, new_value, f"{prefix}{key}.")
         else:
-            # A setting that was added later is recorded only where it differs from its default.
-            old, new = (
-                _as_typed(plain(side[key])) if key in side else "its default" for side in (before, now)
-            )
-            yield f"{prefix}{key} changed from {old} to {new}"
+            # A setting that a later release added is recorded only where it differs from its default.
+            old_text = _format_setting(old_value) if key in old else "its default"
+            new_text = _format_setting(new_value) if key in new else "its default"
+            yield f"{prefix}{key} changed from {old_text} to {new_text}"
 
 
-def _as_typed(value: Any) -> str:
+def _format_setting(value: Any) -> str:
+    """Write a value as it is typed on the command line."""
     if isinstance(value, list):
-        return f"[{','.join(map(_as_typed, value))}]"
+        return f"[{','.join(map(_format_setting, value))}]"
     return value if isinstance(value, str) else json.dumps(value)
 
 
-def _in_inputs(before: Origin, now: Origin) -> Iterator[str]:
-    for key in _differing(before.inputs, now.inputs):
-        words, settings = _INPUTS.get(key, ("its inputs", ()))
-        if typed := list(_in_commands(before, now, settings)):
-            yield from typed
-        elif key == "queue" and isinstance(now.inputs.get(key), dict) and key in before.inputs:
-            yield f"the queue changed in {', '.join(_in_queues(before.inputs[key], plain(now.inputs[key])))}"
+def _input_changes(old: Origin, new: Origin) -> Iterator[str]:
+    """Describe each changed input, by the arguments that changed it if there are any."""
+    for key in _changed_keys(old.inputs, new.inputs):
+        description, setting_keys = _INPUT_DESCRIPTIONS.get(key, ("its inputs", ()))
+        if argument_changes := list(_argument_changes(old, new, setting_keys)):
+            yield from argument_changes
+        elif key == "queue" and isinstance(new.inputs.get(key), dict) and key in old.inputs:
+            queue_keys = _changed_queue_keys(old.inputs[key], plain(new.inputs[key]))
+            yield f"the queue changed in {', '.join(queue_keys)}"
         else:
-            yield f"{words} changed"
+            yield f"{description} changed"
 
 
-def _in_commands(before: Origin, now: Origin, keys: tuple[str, ...]) -> Iterator[str]:
-    if before.command is None or now.command is None:
+def _argument_changes(old: Origin, new: Origin, keys: tuple[str, ...]) -> Iterator[str]:
+    if old.command is None or new.command is None:
         return
-    old, new = by_key(before.command), by_key(now.command)
+    old_arguments, new_arguments = by_key(old.command), by_key(new.command)
     for key in keys:
-        if old.get(key) != new.get(key):
-            yield f"{new[key]} is new" if key in new else f"{old[key]} is no longer given"
+        old_argument, new_argument = old_arguments.get(key), new_arguments.get(key)
+        if old_argument != new_argument:
+            yield f"{new_argument} is new" if new_argument else f"{old_argument} is no longer given"
 
 
-def _in_queues(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
-    """The keys of a queue file that differ."""
-    keys = _differing(before, now)
-    if "classes" in keys and len(before["classes"]) == len(now["classes"]):
+def _changed_queue_keys(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """Return the keys of a queue file that differ, including those within its classes."""
+    keys = _changed_keys(old, new)
+    if "classes" in keys and len(old["classes"]) == len(new["classes"]):
         keys.remove("classes")
-        for old, new in zip(before["classes"], now["classes"], strict=True):
-            keys += _differing(old, new)
+        for old_class, new_class in zip(old["classes"], new["classes"], strict=True):
+            keys += _changed_keys(old_class, new_class)
     return list(dict.fromkeys(keys))

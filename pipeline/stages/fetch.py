@@ -1,4 +1,4 @@
-"""Download the data and the starting model, and tokenise, so that GPU jobs start at once and offline."""
+"""The fetch stage: download the data and the starting model, and tokenise, for offline GPU jobs."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +11,7 @@ from pipeline.run import Run
 
 @dataclass(frozen=True)
 class Fetched:
-    """In words: the comments, and where the starting model and the tokens are."""
+    """What was fetched: descriptions of the comments and the starting model, and the token cache."""
 
     data: str
     model: str
@@ -19,6 +19,7 @@ class Fetched:
 
 
 def execute(run: Run) -> Fetched | None:
+    """Fill the caches. Return None if the run uses no model, and so needs nothing."""
     check_before_work(run, run.settings.listed_stages)
     if not run.settings.has_models:
         return None
@@ -35,6 +36,7 @@ def execute(run: Run) -> Fetched | None:
 
 
 def show(run: Run, fetched: Fetched | None) -> None:
+    """Print where the files are."""
     if fetched:
         say(f"Data: {fetched.data}\nModel: {fetched.model}\nTokens: {fetched.tokens}")
         say("A node that sees these files needs no network.")

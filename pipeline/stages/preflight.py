@@ -1,6 +1,6 @@
-"""Try this machine and these settings briefly, and say how long the run will take. It stores nothing.
+"""The preflight stage: check the machine and the settings, and project the run's time and disk space.
 
-The time and disk of a whole run, scaled up from brief trials of its parts.
+Each costly stage is timed on a small sample and scaled up. Nothing is stored.
 """
 
 import math
@@ -39,151 +39,88 @@ from train.recipes import GRID, Recipe
 if TYPE_CHECKING:
     from train.fine_tuning.rehearsal import Rehearsal
 
-_FLOAT_BYTES = 4
-# The weights, the best epoch's and two moments. The old checkpoint stays until the new one is whole.
-_CHECKPOINT_COPIES = 2 * 4
-_SCORE_ROW_BYTES = 20
-_TRIED_NETWORKS, _TRIED_STEPS, _TRIED_PATHS, _TRIED_ROWS = 4, 2_000, 200, 8_192
+# Sample sizes. They are conventions, which trade a projection's accuracy against a preflight of about a
+# minute. docs/cluster.md compares a projection with a measured run.
+_SAMPLE_COMMENTS = 2_000
+_SAMPLE_SWEEP_ROWS = 8_192
+_SAMPLE_NETWORKS, _SAMPLE_DQN_STEPS, _SAMPLE_DQN_PATHS = 4, 2_000, 200
+_SAMPLE_SIMULATION_PATHS = 2_000
+# These stages take seconds to a minute whatever the model, so they get a rough allowance and are not timed.
+_ALLOWANCE_SECONDS = {"confusion": 5, "select": 20, "triage": 5, "report": 40}
+_ALLOWANCE_BYTES = 10e6
+
+_VALUE_BYTES = 4  # a float32 feature, or an int32 token
+_SCORE_ROW_BYTES = 20  # a rough size for a row of scores.parquet
+# A checkpoint holds the weights, the best epoch's weights and Adam's two moments. The old checkpoint stays
+# until the new one is complete.
+_CHECKPOINT_MODEL_COPIES = 2 * 4
+_DEFAULT_CANDIDATES = 3  # `simulate` runs the base, the selected and the recommended candidate
 
 
 @dataclass(frozen=True)
-class Part:
-    """`kept` stays on disk, and `passing` is needed only while the part runs. Both are in bytes."""
+class Projection:
+    """The projected cost of a stage. `workload` says in words how much it has to do."""
 
-    name: str
-    work: str
+    stage: str
+    workload: str
     seconds: float
-    kept: float = 0.0
-    passing: float = 0.0
+    stored_bytes: float = 0.0
+    temporary_bytes: float = 0.0
 
 
-def training(recipe: Recipe, comments: Comments, models: int, tried: "Rehearsal") -> Part:
-    rows = len(comments.rows)
-    steps = recipe.epochs * math.ceil(len(comments.positions("train")) / recipe.batch_size)
-    stepping = steps * tried.step_seconds
-    validating = recipe.epochs * len(comments.positions("val")) * tried.scoring_seconds_per_row
-    on_timer = stepping // (60 * recipe.checkpoint_minutes) if recipe.checkpoint_minutes else steps
-    saving = min(recipe.epochs + on_timer, steps) * tried.checkpoint_seconds
-    each = tried.load_seconds + stepping + validating + saving
-    return Part(
-        "train",
-        f"{models} × {steps:,} steps, {duration(each)} a model",
-        seconds=models * each + rows * tried.tokenising_seconds_per_row,
-        kept=models * tried.model_bytes + rows * tried.tokens_per_row * _FLOAT_BYTES,
-        passing=_CHECKPOINT_COPIES * tried.model_bytes,
-    )
-
-
-def scoring(comments: Comments, models: int, tried: "Rehearsal") -> Part:
-    """One model's features take a pass over the queue's rows. The others have their val scores."""
-    held_out = len(comments.positions("val", "test"))
-    with_features = held_out + _sweep_rows(comments)
-    rows = with_features + (models - 1) * len(comments.positions("test"))
-    return Part(
-        "score",
-        f"{rows:,} comments",
-        seconds=models * tried.load_seconds + rows * tried.scoring_seconds_per_row,
-        kept=with_features * tried.width * _FLOAT_BYTES + 2 * models * held_out * _SCORE_ROW_BYTES,
-    )
-
-
-def sweep(settings: Settings, comments: Comments, system: System, width: int) -> Part:
-    from train.heads import TrainingRows, fit_heads, fit_regret_head
-
-    recipe, random = replace(settings.sweep, epochs=1), np.random.default_rng(0)
-    classes = np.arange(_TRIED_ROWS) % len(system)
-    rows = TrainingRows(random.random((_TRIED_ROWS, width), np.float32), classes % 2, classes)
-    start, weights = np.zeros(width + 1, np.float32), np.ones((len(recipe.names), len(system)))
-
-    def fit() -> None:
-        fit_heads(rows, start, weights, recipe, 0)
-        fit_regret_head(rows, start, system, recipe, 0)
-
-    # Counting a held-out row costs about as much as training on one.
-    passes = settings.sweep.epochs * _sweep_rows(comments) + len(comments.positions("val", "test"))
-    seconds = _time_when_warm(fit) * passes / _TRIED_ROWS
-    return Part("sweep", f"{len(recipe.names):,} heads", seconds, kept=weights.shape[0] * start.nbytes)
-
-
-def networks(settings: Settings, system: System) -> Part:
-    from train.dqn import train_dqn, warm_up_steps
-
-    dqn, confusion = settings.dqn, np.eye(len(system))
-    steps, paths = min(dqn.steps, _TRIED_STEPS), min(dqn.paths, affordable_paths(system, _TRIED_PATHS))
-    tried = [GRID[number] for number in dqn.numbers[:_TRIED_NETWORKS]]
-    setting_up = _time_when_warm(lambda: train_dqn(system, confusion, tried[0], 1, 0))
-    start = time.perf_counter()
-    trained = [train_dqn(system, confusion, setting, steps, 0) for setting in tried]
-    learning = max((time.perf_counter() - start) / len(tried) - setting_up, 0)
-    learning *= (dqn.steps - warm_up_steps(dqn.steps)) / (steps - warm_up_steps(steps))
-    policies = [network_policy(layers) for layers in trained]
-    judging = _time_when_warm(lambda: [simulate(system, [p], confusion, paths=paths) for p in policies])
-    each = setting_up + learning + judging / len(policies) * dqn.paths / paths
-    size = np.mean([sum(part.nbytes for layer in layers for part in layer) for layers in trained])
-    count = len(dqn.numbers)
-    return Part("dqn", f"{count} settings, {duration(each)} each", count * each, kept=count * float(size))
-
-
-def simulation(settings: Settings, system: System, paths: int, queues: int) -> Part:
-    policies = [name for name in settings.simulate.policies if name in POLICIES] or [PCMU.name]
-    tried = min(paths, affordable_paths(system, 10 * _TRIED_PATHS))
-    seconds = _time_when_warm(
-        lambda: simulate(
-            system, policies, np.eye(len(system)), paths=tried, threads=settings.simulate.threads
-        )
-    )
-    # Without a list, the base, the selected and the recommended candidate run.
-    candidates = len(settings.simulate.candidates or range(3))
-    work = f"{paths:,} paths on {queues} queue{'s' * (queues > 1)}"
-    return Part("simulate", work, seconds * paths / tried * candidates * queues)
-
-
-def _sweep_rows(comments: Comments) -> int:
-    return int(comments.in_queue[comments.positions("train")].sum())
-
-
-def _time_when_warm(work: Callable[[], object]) -> float:
-    """The first call may import, compile or allocate."""
-    work()
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
-
-
-def size(count: float) -> str:
-    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{math.ceil(count / 1e6)} MB"
-
-
-if TYPE_CHECKING:
-    from train.fine_tuning.rehearsal import Rehearsal
-
-_SAMPLE_ROWS = 2_000
-# These stages take seconds to a minute whatever the model, so they get an allowance and no trial.
-_ALLOWED_SECONDS = {"confusion": 5, "select": 20, "triage": 5, "report": 40}
-_ALLOWED_BYTES = 10e6
-
-
-def execute(run: Run) -> list[Part]:
+def execute(run: Run) -> list[Projection]:
+    """Run the checks, and return a projection for the stages that `stage=all` would run."""
     settings, stages = run.settings, run.settings.listed_stages
     check_before_work(run, stages)
     run.folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".preflight-", dir=run.folder) as name:
-        tried = _try_the_machine(run, run.folder / Path(name).name)
-    parts = _model_parts(run, tried) if tried else []
+    with tempfile.TemporaryDirectory(prefix=".preflight-", dir=run.folder) as scratch:
+        benchmark = _benchmark_machine(run, run.folder / Path(scratch).name)
+    projections = _project_model_stages(run, benchmark) if benchmark else []
     if "dqn" in stages:
-        parts.append(networks(settings, run.once(load_system)))
+        projections.append(_project_dqn(settings, run.once(load_system)))
     if "simulate" in stages:
         system, paths = run.once(load_system), simulated_paths(run)
-        parts.append(simulation(settings, system, paths, 1 + len(other_systems(run))))
-    if rest := [stage for stage in stages if stage in _ALLOWED_SECONDS]:
-        # Selection exports up to two models.
-        exported = 2 * tried.model_bytes if tried and "select" in rest else 0
-        seconds = sum(_ALLOWED_SECONDS[stage] for stage in rest)
-        parts.append(Part(", ".join(rest), "an allowance, not tried", seconds, exported + _ALLOWED_BYTES))
-    return parts
+        projections.append(_project_simulation(settings, system, paths, 1 + len(other_systems(run))))
+    if cheap_stages := [stage for stage in stages if stage in _ALLOWANCE_SECONDS]:
+        seconds = sum(_ALLOWANCE_SECONDS[stage] for stage in cheap_stages)
+        stored_bytes = _ALLOWANCE_BYTES
+        if benchmark and "select" in cheap_stages:  # it exports up to two models
+            stored_bytes += 2 * benchmark.model_bytes
+        projections.append(
+            Projection(", ".join(cheap_stages), "an allowance, not tried", seconds, stored_bytes)
+        )
+    return projections
 
 
-def _try_the_machine(run: Run, scratch: Path) -> "Rehearsal | None":
+def show(run: Run, projections: list[Projection]) -> None:
+    """Print the projections, and raise if the disk is too small for them."""
+    total_seconds = sum(projection.seconds for projection in projections)
+    total_bytes = sum(projection.stored_bytes for projection in projections)
+    rows = [
+        (row.stage, row.workload, duration(row.seconds), _format_bytes(row.stored_bytes))
+        for row in [*projections, Projection("all", "", total_seconds, total_bytes)]
+    ]
+    title = "Projected for this hardware, one stage after another, with no work done yet"
+    show_table(title, ("stage", "work", "time", "disk"), rows)
+
+    # Disk use peaks at the end, or else during training, which comes first and alone has temporary files.
+    during_training = sum(
+        row.stored_bytes + row.temporary_bytes for row in projections if row.temporary_bytes
+    )
+    peak, free = max(total_bytes, during_training), shutil.disk_usage(run.folder).free
+    say(f"\nThe run needs up to {_format_bytes(peak)} in {run.folder}, where {_format_bytes(free)} are free.")
+    if peak > free:
+        already_used = sum(path.stat().st_size for path in run.folder.rglob("*") if path.is_file())
+        shortfall = peak - free - already_used
+        if shortfall > 0:
+            raise InputError(
+                f"{run.folder} lacks {_format_bytes(shortfall)}. Free some space, or set another run_dir."
+            )
+    say("Preflight passed.")
+
+
+def _benchmark_machine(run: Run, scratch: Path) -> "Rehearsal | None":
+    """Check the processes and the data. If the run trains or scores, time a few steps of its model."""
     settings = run.settings
     uses_model = bool({"train", "score"}.intersection(settings.listed_stages))
     if uses_model or is_distributed():
@@ -202,40 +139,138 @@ def _try_the_machine(run: Run, scratch: Path) -> "Rehearsal | None":
 
     comments = run.once(load_comments)
     say(f"Data: {comments.description}")
-    train = comments.rows.iloc[comments.positions("train")][["text", "label"]]
-    longest = train.iloc[[train.text.str.len().argmax()]]
-    sample = pd.concat([train.sample(_SAMPLE_ROWS, replace=True, random_state=0), longest])
-    # GroupDRO's step is the one that asks most of the device.
+    train_rows = comments.rows.iloc[comments.positions("train")][["text", "label"]]
+    longest = train_rows.iloc[[train_rows.text.str.len().argmax()]]
+    sample = pd.concat([train_rows.sample(_SAMPLE_COMMENTS, replace=True, random_state=0), longest])
+    # Prefer GroupDRO, whose step asks the most of the device.
     objectives = run.once(planned_objectives).values()
     objective = max(objectives, key=lambda objective: objective.weighting == "groupdro")
     on_every_process(keep_freed_memory)
     return on_every_process(rehearse, sample, objective, settings.train, hardware, scratch)
 
 
-def _model_parts(run: Run, tried: "Rehearsal") -> list[Part]:
+def _project_model_stages(run: Run, benchmark: "Rehearsal") -> list[Projection]:
     settings, stages, comments = run.settings, run.settings.listed_stages, run.once(load_comments)
-    models = len(run.once(planned_objectives) if "train" in stages else run.once(usable_models))
-    parts = []
+    n_models = len(run.once(planned_objectives) if "train" in stages else run.once(usable_models))
+    projections = []
     if "train" in stages:
-        parts.append(training(settings.train, comments, models, tried))
-    if set(stages) - {"fetch", "preflight", "train"}:
-        parts.append(scoring(comments, models, tried))
+        projections.append(_project_training(settings.train, comments, n_models, benchmark))
+    if set(stages) - {"fetch", "preflight", "train"}:  # any later stage scores the models first
+        projections.append(_project_scoring(comments, n_models, benchmark))
     if "sweep" in stages:
-        parts.append(sweep(settings, comments, run.once(load_system), tried.width))
-    return parts
+        projections.append(_project_sweep(settings, comments, run.once(load_system), benchmark.width))
+    return projections
 
 
-def show(run: Run, parts: list[Part]) -> None:
-    kept = sum(part.kept for part in parts)
-    trained = sum(part.kept + part.passing for part in parts if part.passing)
-    peak, free = max(kept, trained), shutil.disk_usage(run.folder).free
-    rows = [(part.name, part.work, duration(part.seconds), size(part.kept)) for part in parts]
-    rows.append(("all", "", duration(sum(part.seconds for part in parts)), size(kept)))
-    title = "Projected for this hardware, one stage after another, with no work done yet"
-    show_table(title, ("stage", "work", "time", "disk"), rows)
-    say(f"\nThe run needs up to {size(peak)} in {run.folder}, where {size(free)} are free.")
-    if peak > free:
-        used = sum(path.stat().st_size for path in run.folder.rglob("*") if path.is_file())
-        if (lacking := peak - free - used) > 0:
-            raise InputError(f"{run.folder} lacks {size(lacking)}. Free some space, or set another run_dir.")
-    say("Preflight passed.")
+def _project_training(
+    recipe: Recipe, comments: Comments, n_models: int, benchmark: "Rehearsal"
+) -> Projection:
+    n_rows = len(comments.rows)
+    steps = recipe.epochs * math.ceil(len(comments.positions("train")) / recipe.batch_size)
+    training_seconds = steps * benchmark.step_seconds
+    validation_seconds = recipe.epochs * len(comments.positions("val")) * benchmark.scoring_seconds_per_row
+    # A checkpoint is written after each epoch and on a timer, but at most once a step.
+    interval_seconds = 60 * recipe.checkpoint_minutes
+    timed_checkpoints = training_seconds // interval_seconds if interval_seconds else steps
+    checkpoint_seconds = min(recipe.epochs + timed_checkpoints, steps) * benchmark.checkpoint_seconds
+    model_seconds = benchmark.load_seconds + training_seconds + validation_seconds + checkpoint_seconds
+    return Projection(
+        "train",
+        f"{n_models} × {steps:,} steps, {duration(model_seconds)} a model",
+        seconds=n_models * model_seconds + n_rows * benchmark.tokenising_seconds_per_row,
+        stored_bytes=n_models * benchmark.model_bytes + n_rows * benchmark.tokens_per_row * _VALUE_BYTES,
+        temporary_bytes=_CHECKPOINT_MODEL_COPIES * benchmark.model_bytes,
+    )
+
+
+def _project_scoring(comments: Comments, n_models: int, benchmark: "Rehearsal") -> Projection:
+    # The base model computes features for the held-out rows and the sweep's rows. The others score only
+    # the test rows, as training has saved their validation scores.
+    held_out_rows = len(comments.positions("val", "test"))
+    feature_rows = held_out_rows + _count_sweep_rows(comments)
+    n_rows = feature_rows + (n_models - 1) * len(comments.positions("test"))
+    feature_bytes = feature_rows * benchmark.width * _VALUE_BYTES
+    score_bytes = 2 * n_models * held_out_rows * _SCORE_ROW_BYTES  # each model's table, and the joined one
+    return Projection(
+        "score",
+        f"{n_rows:,} comments",
+        seconds=n_models * benchmark.load_seconds + n_rows * benchmark.scoring_seconds_per_row,
+        stored_bytes=feature_bytes + score_bytes,
+    )
+
+
+def _project_sweep(settings: Settings, comments: Comments, system: System, n_features: int) -> Projection:
+    """Time one epoch of all the heads on random features."""
+    from train.heads import TrainingRows, fit_heads, fit_regret_head
+
+    recipe = replace(settings.sweep, epochs=1)
+    n_heads = len(recipe.names)
+    features = np.random.default_rng(0).random((_SAMPLE_SWEEP_ROWS, n_features), np.float32)
+    classes = np.arange(_SAMPLE_SWEEP_ROWS) % len(system)
+    rows = TrainingRows(features, classes % 2, classes)
+    initial_head, loss_weights = np.zeros(n_features + 1, np.float32), np.ones((n_heads, len(system)))
+
+    def fit() -> None:
+        fit_heads(rows, initial_head, loss_weights, recipe, 0)
+        fit_regret_head(rows, initial_head, system, recipe, 0)
+
+    # Evaluating a held-out row costs about as much as training on one.
+    row_visits = settings.sweep.epochs * _count_sweep_rows(comments) + len(comments.positions("val", "test"))
+    seconds = _time_after_warm_up(fit) * row_visits / _SAMPLE_SWEEP_ROWS
+    return Projection("sweep", f"{n_heads:,} heads", seconds, stored_bytes=n_heads * initial_head.nbytes)
+
+
+def _project_dqn(settings: Settings, system: System) -> Projection:
+    """Time the set-up, the training and the evaluation of the first few Q-networks."""
+    from train.dqn import train_dqn, warm_up_steps
+
+    dqn, confusion = settings.dqn, np.eye(len(system))
+    steps = min(dqn.steps, _SAMPLE_DQN_STEPS)
+    paths = min(dqn.paths, affordable_paths(system, _SAMPLE_DQN_PATHS))
+    sample = [GRID[number] for number in dqn.numbers[:_SAMPLE_NETWORKS]]
+    setup_seconds = _time_after_warm_up(lambda: train_dqn(system, confusion, sample[0], 1, 0))
+
+    start = time.perf_counter()
+    networks = [train_dqn(system, confusion, setting, steps, 0) for setting in sample]
+    training_seconds = max((time.perf_counter() - start) / len(sample) - setup_seconds, 0)
+    # Only the steps after the warm-up update the network.
+    training_seconds *= (dqn.steps - warm_up_steps(dqn.steps)) / (steps - warm_up_steps(steps))
+
+    policies = [network_policy(layers) for layers in networks]
+    evaluation_seconds = _time_after_warm_up(
+        lambda: [simulate(system, [policy], confusion, paths=paths) for policy in policies]
+    )
+    network_seconds = setup_seconds + training_seconds + evaluation_seconds / len(sample) * dqn.paths / paths
+    network_bytes = np.mean([sum(array.nbytes for layer in layers for array in layer) for layers in networks])
+    count = len(dqn.numbers)
+    workload = f"{count} settings, {duration(network_seconds)} each"
+    return Projection("dqn", workload, count * network_seconds, stored_bytes=count * float(network_bytes))
+
+
+def _project_simulation(settings: Settings, system: System, paths: int, n_queues: int) -> Projection:
+    options = settings.simulate
+    policies = [name for name in options.policies if name in POLICIES] or [PCMU.name]
+    sample_paths = min(paths, affordable_paths(system, _SAMPLE_SIMULATION_PATHS))
+    sample_seconds = _time_after_warm_up(
+        lambda: simulate(system, policies, np.eye(len(system)), paths=sample_paths, threads=options.threads)
+    )
+    n_candidates = len(options.candidates) if options.candidates else _DEFAULT_CANDIDATES
+    workload = f"{paths:,} paths on {n_queues} {'queues' if n_queues > 1 else 'queue'}"
+    return Projection("simulate", workload, sample_seconds * paths / sample_paths * n_candidates * n_queues)
+
+
+def _count_sweep_rows(comments: Comments) -> int:
+    """Count the training rows that belong to a class of the queue."""
+    return int(comments.in_queue[comments.positions("train")].sum())
+
+
+def _time_after_warm_up(work: Callable[[], object]) -> float:
+    """Time the second call of `work`, in seconds. The first may import, compile or allocate."""
+    work()
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def _format_bytes(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{math.ceil(size / 1e6)} MB"

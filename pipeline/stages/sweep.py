@@ -1,4 +1,7 @@
-"""Train the last-layer heads, and offer them to `select` as candidates."""
+"""The sweep stage: retrain the base model's last layer under many class weights.
+
+Each new last layer is a head, and becomes a candidate for `select`.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +12,7 @@ from evaluate.candidates import Candidate, count_splits, shares, threshold_name,
 from evaluate.scores import ScoreTable, read_own_scores
 from pipeline.console import say, show_table
 from pipeline.inputs import load_system, load_table, show_notes, uses_own_models
-from pipeline.models import TABLE, score_models
+from pipeline.models import SCORE_TABLE, score_models
 from pipeline.run import Run
 from pipeline.run.results import SweepResult
 from pipeline.run.stored import Stored
@@ -25,6 +28,7 @@ HEADS = "heads.npy"
 
 
 def execute(run: Run) -> Stored[SweepResult]:
+    """Train the heads on the base model's saved features, unless they are up to date."""
     if not uses_own_models(run):
         raise InputError(
             "The sweep retrains a model's last layer, and this run has no model. Run stage=train first."
@@ -39,7 +43,7 @@ def execute(run: Run) -> Stored[SweepResult]:
         sweep = sweep_heads(features, system, settings.sweep, settings.seed)
         with atomic(folder / HEADS) as scratch:
             np.save(scratch, sweep.heads)
-        with atomic(folder / TABLE) as scratch:
+        with atomic(folder / SCORE_TABLE) as scratch:
             sweep.scores.to_parquet(scratch, index=False)
         result = SweepResult(
             base=base,
@@ -47,78 +51,95 @@ def execute(run: Run) -> Stored[SweepResult]:
             names=sweep.names,
             loss_weights=sweep.loss_weights,
             counts=sweep.counts,
-            distinct=len(_heads_by_matrix(sweep.counts)),
+            distinct=len(_heads_per_matrix(sweep.counts)),
             steps=sweep.steps,
             unconverged=sweep.unconverged,
         )
-        return result, [HEADS, TABLE]
+        return result, [HEADS, SCORE_TABLE]
 
-    # The scores' inputs are the identities of the scored models.
+    # The score step's inputs have each model's identity. Only the base model's matters here.
     inputs = {"features": scored.origin.inputs[base], "queue": describe(system)}
     return run.step("sweep", SweepResult, {"sweep": settings.sweep, "seed": settings.seed}, inputs, work)
 
 
 def load_heads(run: Run) -> tuple[list[Candidate], ScoreTable]:
-    """The heads as candidates, and the run's score table with the leading heads added."""
+    """Return the heads as candidates, and the run's score table with the leading heads' scores added.
+
+    Only the leading heads have a score for each row. The others have just their confusion counts.
+    """
     stored, system, table = run.once(execute), run.once(load_system), run.once(load_table)
     names, counts = stored.result.names, stored.result.counts
     if clash := set(names) & set(table.val.values):
         raise InputError(f"The model name {min(clash)!r} is also a head's. Train it with another model_name.")
-    leading = read_own_scores(stored.folder / TABLE, system)
+    head_table = read_own_scores(stored.folder / SCORE_TABLE, system)
 
-    routes, nominal, candidates = threshold_routes(system, 0.5), np.arange(len(system)), []
-    for position, name in enumerate(names):
-        if name in leading.val.values:
-            val, test = count_splits(leading, name, routes)
+    routes = threshold_routes(system, 0.5)
+    nominal_classes = np.arange(len(system))
+    candidates = []
+    for i, name in enumerate(names):
+        if name in head_table.val.values:
+            val, test = count_splits(head_table, name, routes)
         else:
-            val, test = counts["val"][position], counts["test"][position] if "test" in counts else None
+            val = counts["val"][i]
+            test = counts["test"][i] if "test" in counts else None
         kind = "threshold" if name in NAMED_HEADS else "head"
-        candidates.append(Candidate(threshold_name(name, 0.5), name, kind, routes, val, test, nominal))
-    return candidates, _side_by_side(table, leading)
+        candidates.append(
+            Candidate(threshold_name(name, 0.5), name, kind, routes, val, test, nominal_classes)
+        )
+    return candidates, _join_models(table, head_table)
 
 
-def _side_by_side(table: ScoreTable, more: ScoreTable) -> ScoreTable:
-    """The models of two tables of the same rows."""
-    val, test = replace(table.val, values=table.val.values | more.val.values), None
-    if table.test and more.test:
-        test = replace(table.test, values=table.test.values | more.test.values)
+def _join_models(table: ScoreTable, other: ScoreTable) -> ScoreTable:
+    """Return `table` with the models of `other`, which has the same rows."""
+    val = replace(table.val, values=table.val.values | other.val.values)
+    test = None
+    if table.test and other.test:
+        test = replace(table.test, values=table.test.values | other.test.values)
     return replace(table, val=val, test=test)
 
 
-def _heads_by_matrix(counts: dict[str, np.ndarray]) -> np.ndarray:
+def _heads_per_matrix(counts: dict[str, np.ndarray]) -> np.ndarray:
     """Count the heads that share each distinct validation confusion matrix."""
     return np.unique(counts["val"], axis=0, return_counts=True)[1]
 
 
 def notes(result: SweepResult) -> list[str]:
-    """Warn if most heads are alike, or have not converged."""
-    heads, weighted = len(result.names), len(result.loss_weights)
-    after, advice = "", "Try more epochs, more rows or another model."
-    if is_unconverged := 2 * (result.unconverged or 0) > weighted:
-        after = f" after only {result.steps:,} optimiser step{'s' * (result.steps != 1)}"
+    """Return a warning if most heads have the same confusion matrix, or have not converged."""
+    n_heads, n_weighted = len(result.names), len(result.loss_weights)
+    n_identical = int(_heads_per_matrix(result.counts).max())
+    most_unconverged = (result.unconverged or 0) > n_weighted / 2
+    if most_unconverged:
+        when = f" after only {result.steps:,} optimiser {'step' if result.steps == 1 else 'steps'}"
         advice = "Raise sweep.epochs, or change sweep.lr."
-    if 2 * (alike := int(_heads_by_matrix(result.counts).max())) > heads:
-        share, compared = ("All", "nothing") if alike == heads else (f"{alike:,} of", "little")
-        finding = f"{share} {heads:,} heads have the same validation confusion matrix{after}"
+    else:
+        when, advice = "", "Try more epochs, more rows or another model."
+    if n_identical > n_heads / 2:
+        how_many, compared = (
+            ("All", "nothing") if n_identical == n_heads else (f"{n_identical:,} of", "little")
+        )
+        finding = f"{how_many} {n_heads:,} heads have the same validation confusion matrix{when}"
         return [f"{finding}, so the sweep has compared {compared}. {advice}"]
-    if is_unconverged:
-        finding = f"{result.unconverged:,} of the {weighted:,} weighted heads have not converged{after}"
+    if most_unconverged:
+        finding = f"{result.unconverged:,} of the {n_weighted:,} weighted heads have not converged{when}"
         return [f"{finding}, so the sweep does not show all that their weights can do. {advice}"]
     return []
 
 
 def show(run: Run, stored: Stored[SweepResult]) -> None:
-    result, distinct = stored.result, len(_heads_by_matrix(stored.result.counts))
-    matrices = f"{distinct:,} distinct validation confusion matri{'ces' if distinct > 1 else 'x'}"
+    """Print how many heads were trained and how many differ, with any warning."""
+    result = stored.result
+    n_distinct = len(_heads_per_matrix(result.counts))
+    matrices = f"{n_distinct:,} distinct validation confusion {'matrices' if n_distinct > 1 else 'matrix'}"
     say(f"Swept {len(result.names):,} new last layers, or heads, on {result.base}, with {matrices}.")
     show_notes(run, notes(result))
 
 
 def show_tables(run: Run, stored: Stored[SweepResult]) -> None:
+    """Print the validation regret of each named head, and its range over the randomly weighted ones."""
     regrets = np.asarray(regret(run.once(load_system), shares(stored.result.counts["val"])))
-    random = len(regrets) - len(NAMED_HEADS)
-    rows = list(zip(NAMED_HEADS, regrets[random:].tolist(), strict=True))
-    if random:
-        spread = np.quantile(regrets[:random], (0, 0.5, 1)).tolist()
-        rows += zip((f"best of {random}", "median", "worst"), spread, strict=True)
+    n_random = len(regrets) - len(NAMED_HEADS)  # the named heads come last
+    rows = list(zip(NAMED_HEADS, regrets[n_random:].tolist(), strict=True))
+    if n_random:
+        quantiles = np.quantile(regrets[:n_random], (0, 0.5, 1)).tolist()
+        rows += zip((f"best of {n_random}", "median", "worst"), quantiles, strict=True)
     show_table(f"Last-layer heads on {stored.result.base}", ("head", REGRETS["regret"]), rows)

@@ -1,4 +1,4 @@
-"""Fine-tune each objective into train/MODEL/."""
+"""The train stage: fine-tune one classifier for each objective, into train/MODEL."""
 
 import time
 from dataclasses import replace
@@ -11,7 +11,7 @@ from pipeline.console import say, show_table, warn
 from pipeline.models import PlannedModel, load_comments, planned_models, trained_models
 from pipeline.run import Run
 from pipeline.run.folder import files_under
-from pipeline.run.publishing import keep
+from pipeline.run.publishing import back_up
 from pipeline.run.results import TrainedModel, TrainingSummary, TrainResult
 from pipeline.run.stored import RESULT, file_digest, fingerprint
 from queueing.errors import listed
@@ -22,23 +22,22 @@ from train.recipes import CHECKPOINT, TORCH_EPSILON, VAL_SCORES, first_differenc
 
 
 def execute(run: Run) -> TrainResult:
-    settings = run.settings
+    """Train the planned models that are not up to date, and summarise all that the folder holds."""
     for model in run.once(planned_models):
-        before = run.stored(model.place, TrainedModel)
-        work = partial(_train, run, model)
-        # A requeued job may find its own last attempt still holding the lock.
-        after = run.step(
-            model.place,
+        previous = run.stored(model.step_name, TrainedModel)
+        current = run.step(
+            model.step_name,
             TrainedModel,
             model.settings,
             model.inputs,
-            work,
+            partial(_train, run, model),
             retired=[VAL_SCORES],
-            wait=is_requeued(),
+            wait=is_requeued(),  # a requeued job's last attempt may still hold the lock
         )
-        # The checkpoint goes once the result is safe. If nothing was trained, it is another run's.
-        if after != before:
-            (run.folder / model.place / CHECKPOINT).unlink(missing_ok=True)
+        # Delete the checkpoint only once the result is published. If nothing was trained, any checkpoint
+        # belongs to an unfinished run with other settings, and stays.
+        if current != previous:
+            (run.folder / model.step_name / CHECKPOINT).unlink(missing_ok=True)
     summaries, inputs = [], {}
     for name, stored in trained_models(run).items():
         trained = stored.result
@@ -47,55 +46,53 @@ def execute(run: Run) -> TrainResult:
         )
         inputs[name] = stored.identity
     result = TrainResult(summaries, run.once(load_comments).description)
-    used = {"data": settings.data, "train": settings.train.identity()}
-    return run.step("train", TrainResult, used, inputs, lambda _: (result, [])).result
+    settings = {"data": run.settings.data, "train": run.settings.train.identity()}
+    return run.step("train", TrainResult, settings, inputs, lambda _: (result, [])).result
 
 
-def _keep_and_note_changes(run: Run, model: PlannedModel) -> None:
-    if model.recipe.epsilon is None and run.settings.train.epsilon is not None:
-        warn(f"{model.name} was begun with train.epsilon={TORCH_EPSILON}, and keeps it.")
-    before = run.stored(model.place, TrainedModel)
-    if before and before.origin.fingerprint != fingerprint(model.place, model.settings, model.inputs):
-        difference = first_difference(before.origin.settings, model.settings)
-        cause = difference or "other data or another starting model"
-        copy = keep(before.folder / RESULT, before.folder / "model", before.folder / VAL_SCORES)
-        warn(
-            f"{model.name} was trained with {cause}, and will be replaced when this training ends. "
-            f"It is kept in {copy}. To compare the two, stop now and set model_name."
-        )
-
-
-def _train(run: Run, model: PlannedModel, folder: Path) -> tuple[TrainedModel, list[str]]:
+def _train(run: Run, model: PlannedModel, draft: Path) -> tuple[TrainedModel, list[str]]:
     from train.data.tokens import token_cache
     from train.fine_tuning.loop import fine_tune
 
-    _keep_and_note_changes(run, model)
+    if model.recipe.epsilon is None and run.settings.train.epsilon is not None:
+        warn(f"{model.name} was begun with train.epsilon={TORCH_EPSILON}, and keeps it.")
+    _back_up_replaced_model(run, model)
     on_every_process(keep_freed_memory)
-    settings, start = run.settings, time.time()
-    comments, data = run.once(load_comments), settings.data
-    cache, system = token_cache(run.folder), queue_for_training(run)
+    start = time.time()
     history = on_every_process(
         fine_tune,
-        comments,
+        run.once(load_comments),
         model.objective,
         model.recipe,
-        run.folder / model.place,
-        settings.seed,
-        cache,
-        system,
-        folder,
+        run.folder / model.step_name,  # checkpoints go outside the draft, so that they survive a crash
+        run.settings.seed,
+        token_cache(run.folder),
+        queue_for_training(run),
+        draft,
     )
-    # Later stages find the data again from any working folder.
-    located = replace(data, root=_absolute(data.root), path=data.path and _absolute(data.path))
+    data = run.settings.data
     trained = TrainedModel(
         **vars(history),
-        family=family_of(folder.name),
-        source=located,
+        family=family_of(model.name),
+        # With absolute paths, later stages find the data from any working folder.
+        source=replace(data, root=_absolute(data.root), path=data.path and _absolute(data.path)),
         source_digest=file_digest(data.file) if data.file else None,
         finished=time.time(),
         seconds=time.time() - start,
     )
-    return trained, files_under(folder, "model") + [path.name for path in folder.glob(VAL_SCORES)]
+    return trained, files_under(draft, "model") + [path.name for path in draft.glob(VAL_SCORES)]
+
+
+def _back_up_replaced_model(run: Run, model: PlannedModel) -> None:
+    previous = run.stored(model.step_name, TrainedModel)
+    if previous and previous.origin.fingerprint != fingerprint(model.step_name, model.settings, model.inputs):
+        difference = first_difference(previous.origin.settings, model.settings)
+        cause = difference or "other data or another starting model"
+        backup = back_up(previous.folder / RESULT, previous.folder / "model", previous.folder / VAL_SCORES)
+        warn(
+            f"{model.name} was trained with {cause}, and will be replaced when this training ends. "
+            f"It is kept in {backup}. To compare the two, stop now and set model_name."
+        )
 
 
 def _absolute(path: str) -> str:
@@ -103,10 +100,12 @@ def _absolute(path: str) -> str:
 
 
 def show(run: Run, result: TrainResult) -> None:
+    """Print the data and the names of the models."""
     say(f"Trained on {result.data}: {listed(model.name for model in result.models)}.")
 
 
 def show_tables(run: Run, result: TrainResult) -> None:
+    """Print each model's validation metrics at its best epoch."""
     rows = []
     for model in result.models:
         best = model.epochs[model.best_epoch - 1]
