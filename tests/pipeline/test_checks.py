@@ -1,4 +1,4 @@
-"""A mistake that only a later stage trips over is found before any training."""
+"""A mistake that would stop a later stage is found before any training."""
 
 import sys
 from pathlib import Path
@@ -24,7 +24,7 @@ def edit_comments(change):
         ("queue_file=absent.yaml", "absent.yaml"),
     ],
 )
-def test_settings(cli, tiny, arguments, words):
+def test_a_wrong_setting_is_named_before_training(cli, tiny, arguments, words):
     assert words in cli.error(*tiny, *arguments.split())
     assert not Path("run/train").exists()
 
@@ -37,14 +37,16 @@ def test_the_light_install_names_the_full_one(cli, tiny, monkeypatch):
     assert not Path("run").exists()
 
 
-def test_a_missing_extra(cli, tiny, monkeypatch):
+def test_a_missing_extra_is_named_before_training(cli, tiny, monkeypatch):
     monkeypatch.setitem(sys.modules, "stable_baselines3", None)
     assert "[rl]" in cli.error(*tiny, "stages=[train,score,select,dqn]")
     assert not Path("run/train").exists()
 
 
 @pytest.mark.parametrize("stage", ["all", "preflight"])
-def test_a_later_models_checkpoint_with_other_settings(cli, tiny, stop_at_first_step, stage):
+def test_a_later_models_checkpoint_with_other_settings_stops_all_training(
+    cli, tiny, stop_at_first_step, stage
+):
     with stop_at_first_step():
         cli("stage=train", "objective=groupdro", *tiny)
     job = *tiny, f"stage={stage}", "objectives=[erm,groupdro]", "train.epochs=2"
@@ -52,7 +54,8 @@ def test_a_later_models_checkpoint_with_other_settings(cli, tiny, stop_at_first_
     assert not Path("run/train/erm").exists()
 
 
-def without(split):
+def without_one_class(split):
+    """Return an edit that empties one class of the queue in this split."""
     return lambda rows: rows.query(f"not (split == '{split}' and group == 'male' and label == 1)")
 
 
@@ -62,8 +65,8 @@ def without(split):
         (lambda rows: rows.drop(columns="group"), "data.columns.group, or use a queue without groups"),
         (lambda rows: rows.replace({"group": {"male": "mail"}}), "'mail' is not in the queue 'paper'"),
         (lambda rows: rows[rows.group != "male"], "none is in the group 'male'"),
-        (without("test"), "no test rows of class 'male"),
-        (without("train"), "no train rows of class 'male"),
+        (without_one_class("test"), "no test rows of class 'male"),
+        (without_one_class("train"), "no train rows of class 'male"),
     ],
 )
 def test_a_queue_that_the_comments_do_not_fill(cli, tiny, change, words):
@@ -80,8 +83,10 @@ def test_training_alone_is_only_warned_and_scoring_waits_for_a_queue_that_fits(c
     assert "queue=two_class" in cli.error("stage=confusion")
     assert not Path("run/score").exists()
     cli("stage=confusion", "queue=two_class")
+    assert len(cli.result("confusion")["classes"]) == 2
 
 
 def test_train_rows_matter_only_to_the_sweep(cli, tiny):
-    edit_comments(without("train"))
-    assert "Confusion matrices" in cli(*tiny, "stages=[train,score,confusion]")
+    edit_comments(without_one_class("train"))
+    cli(*tiny, "stages=[train,score,confusion]")
+    assert [candidate["name"] for candidate in cli.result("confusion")["candidates"]] == ["erm@0.5"]

@@ -1,3 +1,5 @@
+"""The files in conf/, and the messages for a wrong setting."""
+
 import re
 from pathlib import Path
 
@@ -6,7 +8,7 @@ import pytest
 from omegaconf import OmegaConf
 
 from evaluate.selection import SelectOptions
-from pipeline.cli.app import _keys
+from pipeline.cli.app import _dotted_keys
 from pipeline.settings import STAGES, read_settings
 from queueing.system.presets import PRESETS
 from queueing.triage import CASES
@@ -26,22 +28,25 @@ def compose(*overrides):
 @pytest.mark.parametrize("choice", CHOICES)
 def test_every_config_composes(choice):
     group, name = choice.split("=")
-    settings = read_settings(compose(choice, *["data.path=x.csv"] * (name == "file")))
-    assert (
-        settings.run_dir == f"runs/{name}" if group == "experiment" else getattr(settings, group).name == name
-    )
-    assert group != "triage" or settings.triage.economy == CASES[name]
+    required = ["data.path=x.csv"] if choice == "data=file" else []
+    settings = read_settings(compose(choice, *required))
+    if group == "experiment":
+        assert settings.run_dir == f"runs/{name}"
+    else:
+        assert getattr(settings, group).name == name
+    if group == "triage":
+        assert settings.triage.economy == CASES[name]
 
 
 def test_the_command_line_and_the_library_have_the_same_defaults():
     settings = read_settings(compose())
-    ours = settings.train, settings.sweep, settings.select, settings.data, settings.objective
-    assert ours == (Recipe(), SweepRecipe(), SelectOptions(), DataSource(), Objective())
+    from_config = settings.train, settings.sweep, settings.select, settings.data, settings.objective
+    assert from_config == (Recipe(), SweepRecipe(), SelectOptions(), DataSource(), Objective())
     assert {f"queue={name}" for name in PRESETS} <= set(CHOICES)
 
 
 def test_the_manual_names_every_setting():
-    keys = _keys(compose())
+    keys = _dotted_keys(compose())
     leaves = {key for key in keys if not any(other.startswith(f"{key}.") for other in keys)}
     documented = set(re.findall(r"`([\w.]+)`", (ROOT / "docs/settings.md").read_text(encoding="utf-8")))
     assert {key.removesuffix(".name") for key in leaves} <= documented
@@ -76,5 +81,5 @@ def test_help_fits_one_screen(cli):
         ("-m queue=paper,two_class", "a folder for each job"),
     ],
 )
-def test_mistakes(cli, arguments, words):
+def test_a_mistake_names_its_cause_or_its_fix(cli, arguments, words):
     assert words in cli.error(*arguments.split())

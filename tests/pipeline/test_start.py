@@ -20,14 +20,14 @@ def run(*command, **env):
 
 
 @pytest.fixture
-def crowded(cli):
+def shadowing_files(cli):
     Path("conf").mkdir()
     Path("conf/config.yaml").write_text("stage: theirs\n")
     for name in ("conf/__init__.py", "train.py", "evaluate.py", "queueing.py", "pipeline.py"):
         Path(name).write_text(f"raise SystemExit('{name} of the user ran')\n")
 
 
-def test_a_submitted_job_runs_our_code_even_with_the_folder_in_pythonpath(cli, crowded, mine):
+def test_a_submitted_job_runs_our_code_even_with_the_folder_in_pythonpath(cli, shadowing_files, mine):
     run(PCMU, "-m", "hydra/launcher=local", "stage=confusion", "run_dir=run", *mine, PYTHONPATH=".:")
     assert [candidate["name"] for candidate in cli.result("confusion")["candidates"]] == [
         "good@0.5",
@@ -35,13 +35,13 @@ def test_a_submitted_job_runs_our_code_even_with_the_folder_in_pythonpath(cli, c
     ]
 
 
-def test_a_parent_folder_in_pythonpath(crowded, monkeypatch):
+def test_a_parent_folder_in_pythonpath(shadowing_files, monkeypatch):
     Path("experiments").mkdir()
     monkeypatch.chdir("experiments")
     assert "stage: all" in run(PCMU, "--cfg", "job", PYTHONPATH="..")
 
 
-def test_the_module_form_is_hidden_only_by_its_own_name(crowded):
+def test_the_module_form_is_shadowed_only_by_its_own_name(shadowing_files):
     Path("pipeline.py").unlink()
     assert "stage: all" in run(sys.executable, "-m", "pipeline", "--cfg", "job")
 

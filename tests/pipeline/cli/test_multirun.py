@@ -1,20 +1,21 @@
 """Multiruns, against stand-ins for Slurm's commands. scripts/check_slurm runs them under a real one."""
 
 import os
+import re
 import signal
 from pathlib import Path
 
 import pytest
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 
-from pipeline.cli.jobs import _slurm_ends
+from pipeline.cli.jobs import _poll_slurm
 
 SLURM = "-m", "hydra/launcher=slurm"
 
 
 @pytest.fixture
 def slurm(cli, monkeypatch):
-    """Keeps the submitted file as `submitted`, and answers squeue with the given lines."""
+    """Install a fake sbatch, which saves its script as `submitted`, and a squeue that prints `states`."""
 
     def install(states="7 COMPLETED\n7_0 COMPLETED\n7_1 COMPLETED", sbatch="echo Submitted batch job 7"):
         commands = {"sbatch": f'cp "$1" submitted; {sbatch}', "squeue": f"echo '{states}'", "srun": ""}
@@ -24,12 +25,13 @@ def slurm(cli, monkeypatch):
             Path("bin", name).chmod(0o755)
 
     monkeypatch.setenv("PATH", f"{Path('bin').resolve()}:{os.environ['PATH']}")
-    monkeypatch.setattr("pipeline.cli.jobs._FIRST_PAUSE_SECONDS", 0)
+    monkeypatch.setattr("pipeline.cli.jobs._FIRST_POLL_SECONDS", 0)
     install()
     return install
 
 
-def asked(keys=("gpus-per-node", "ntasks-per-node", "cpus-per-task")):
+def requested(keys=("gpus-per-node", "ntasks-per-node", "cpus-per-task")):
+    """Return the values of these options in the submitted script."""
     lines = Path("submitted").read_text().splitlines()
     flags = dict(line.removeprefix("#SBATCH --").partition("=")[::2] for line in lines if "#SBATCH" in line)
     return tuple(flags.get(key) for key in keys)
@@ -50,7 +52,7 @@ def asked(keys=("gpus-per-node", "ntasks-per-node", "cpus-per-task")):
 )
 def test_jobs_ask_for_what_they_use(cli, slurm, arguments, gpus_tasks_cpus):
     cli(*SLURM, *arguments.split())
-    assert asked() == gpus_tasks_cpus
+    assert requested() == gpus_tasks_cpus
 
 
 @pytest.mark.parametrize(
@@ -69,21 +71,23 @@ def test_jobs_ask_for_what_they_use(cli, slurm, arguments, gpus_tasks_cpus):
         ("gpus_per_task=1 mem_per_gpu=10G cpus_per_gpu=6", None, "1", None, None),
     ],
 )
-def test_each_way_of_asking_for_gpus(cli, slurm, options, gpus_per_node, tasks, cpus, memory):
+def test_resources_follow_any_option_that_requests_gpus(
+    cli, slurm, options, gpus_per_node, tasks, cpus, memory
+):
     cli(*SLURM, "stage=train", *(f"++hydra.launcher.{option}" for option in options.split()))
     keys = "gpus-per-node", "ntasks-per-node", "cpus-per-task", "mem"
-    assert asked(keys) == (gpus_per_node, tasks, cpus, memory)
+    assert requested(keys) == (gpus_per_node, tasks, cpus, memory)
     srun = next(line for line in Path("submitted").read_text().splitlines() if line.startswith("srun"))
-    assert f"--cpus-per-task={cpus}" in srun if cpus else "--cpus-per-task" not in srun
+    assert re.findall(r"--cpus-per-task=(\w+)", srun) == ([cpus] if cpus else [])
 
 
 def test_jobs_that_must_score_first_ask_for_a_gpu(cli, slurm, tiny):
     cli("stage=train", *tiny)
     assert "erm is not scored yet" in cli(*SLURM, "stage=select")
-    assert asked()[0] == "1"
+    assert requested()[0] == "1"
     cli("stage=score")
     cli(*SLURM, "stage=select")
-    assert asked()[0] is None
+    assert requested()[0] is None
 
 
 def test_ids_and_logs_are_printed(cli, slurm):
@@ -118,7 +122,7 @@ def test_a_failure_is_repeated_with_its_fix(cli, slurm, capsys):
 
 def test_the_reason_for_a_wait_is_shown(slurm):
     slurm("7_0 RUNNING None\n7_1 PENDING PartitionConfig\n7_2 PENDING PartitionConfig\n7_3 COMPLETED None")
-    assert _slurm_ends([], "7")[1] == "1 running, 2 pending (PartitionConfig)"
+    assert _poll_slurm([], "7")[1] == "1 running, 2 pending (PartitionConfig)"
 
 
 def test_a_grid_is_composed_once_and_submitted_whole(cli, slurm, monkeypatch):
@@ -134,7 +138,7 @@ def test_a_grid_is_composed_once_and_submitted_whole(cli, slurm, monkeypatch):
 
 
 def test_ctrl_c_says_that_the_jobs_go_on(cli, slurm, capsys, monkeypatch):
-    monkeypatch.setattr("pipeline.cli.jobs._slurm_ends", lambda *_: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr("pipeline.cli.jobs._poll_slurm", lambda *_: signal.raise_signal(signal.SIGINT))
     with pytest.raises(SystemExit, match="130"):
         cli(*SLURM, "stage=train", "seed=1,2")
     message = capsys.readouterr().err
@@ -143,7 +147,7 @@ def test_ctrl_c_says_that_the_jobs_go_on(cli, slurm, capsys, monkeypatch):
     assert "same command" not in message
 
 
-def test_a_refusal_is_passed_on(cli, slurm):
+def test_an_error_from_sbatch_is_passed_on(cli, slurm):
     slurm(sbatch="echo 'sbatch: error: invalid partition specified: gpus' >&2; exit 1")
     assert "invalid partition specified: gpus" in cli.error(*SLURM, "stage=train")
 
@@ -155,12 +159,13 @@ def test_a_mistake_in_every_job_submits_none(cli, slurm):
 
 def test_a_launcher_without_a_multirun_says_so(cli, slurm):
     assert "runs here" in cli("hydra/launcher=slurm", "experiment=tables", "stage=confusion")
+    assert cli.result("confusion")["candidates"] and not Path("submitted").exists()
 
 
 def test_a_failing_job_fails_with_its_error_in_its_log(cli, mine):
-    own_folders = "run_dir=runs/${hydra:job.num}", "hydra.sweep.dir=runs/all"
+    separate_folders = "run_dir=runs/${hydra:job.num}", "hydra.sweep.dir=runs/all"
     job = "stage=confusion", "queue=two_class", "scores=mine.csv,absent.csv"
-    process = cli.start("-m", "hydra/launcher=local", *own_folders, *job)
+    process = cli.start("-m", "hydra/launcher=local", *separate_folders, *job)
     output = process.communicate(timeout=200)[0]
     assert process.returncode == 1
     assert "(scores=absent.csv) failed: absent.csv: No such file" in output
@@ -182,7 +187,7 @@ def test_jobs_in_one_process_report_each_failure(cli, tiny, capsys):
 def test_a_signal_ends_all_the_jobs_in_one_process(cli, tiny, stop_at_first_step):
     with stop_at_first_step():
         cli("-m", "stage=train", "seed=1,2", *tiny)
-    assert not Path("run/train/erm_seed2").exists()
+    assert [folder.name for folder in Path("run/train").glob("erm*")] == ["erm_seed1"]
 
 
 def test_one_job_submitted_again_finds_its_folder(cli, tiny, stop_at_first_step):
@@ -197,5 +202,7 @@ def test_one_job_submitted_again_finds_its_folder(cli, tiny, stop_at_first_step)
     assert cli.result("train/erm") == first
     # Other settings are another model, which takes the plain name and says what it replaces.
     output = cli(*job, "seed=1", "train.clip=2", "train.weight_decay=0")
-    assert "erm was trained with train.weight_decay=0.01, not 0.0, and will be replaced" in output
+    assert "train.weight_decay=0.01" in output
+    assert cli.result("train/erm")["settings"]["train.weight_decay"] == 0
+    assert cli.result("train/erm/replaced/1") == first
     assert cli.result("train/erm_clip2.0_seed1")["settings"]["train.weight_decay"] == 0.01

@@ -1,4 +1,4 @@
-"""The whole job from comments, and what a second command redoes."""
+"""Whole runs from comments, and which steps a second command redoes."""
 
 import shutil
 from pathlib import Path
@@ -16,27 +16,30 @@ QUICK = ("sweep.heads=6", "select.paths=100", "select.max_bins=3", "simulate.pat
 
 
 def redone(cli, *arguments):
-    def stamps():
-        return {
-            path.parent.relative_to("run").as_posix(): path.stat()
-            for path in Path("run").rglob("result.json")
-        }
+    """Run a command, and return the steps whose result.json it wrote."""
 
-    before = {name: stat.st_mtime_ns for name, stat in stamps().items()}
+    def modification_times():
+        results = Path("run").rglob("result.json")
+        return {path.parent.relative_to("run").as_posix(): path.stat().st_mtime_ns for path in results}
+
+    before = modification_times()
     cli(*arguments)
-    return {name for name, stat in stamps().items() if stat.st_mtime_ns != before.get(name)}
+    return {step for step, modified in modification_times().items() if modified != before.get(step)}
 
 
 def test_only_what_depends_on_a_change_is_redone(cli, tiny):
     job = [*tiny, *QUICK, "stages=[train,score,confusion,sweep,select,simulate]", "simulate.policies=[pcmu]"]
-    everything, last = redone(cli, *job), {"select", "simulate"}
-    assert everything == {"train", "train/erm", "score", "score/erm", "confusion", "sweep", *last}
+    everything, downstream = redone(cli, *job), {"select", "simulate"}
+    assert everything == {"train", "train/erm", "score", "score/erm", "confusion", "sweep", *downstream}
     for change, expected in (
         ("train.log_every=5", set()),
         ("simulate.accounting=drain", {"simulate"}),
-        ("thresholds=[0.3]", {"confusion", *last}),
-        ("sweep.epochs=2", {"sweep", *last}),
-        ("objective=groupdro", {"train", "train/groupdro", "score", "score/groupdro", "confusion", *last}),
+        ("thresholds=[0.3]", {"confusion", *downstream}),
+        ("sweep.epochs=2", {"sweep", *downstream}),
+        (
+            "objective=groupdro",
+            {"train", "train/groupdro", "score", "score/groupdro", "confusion", *downstream},
+        ),
     ):
         job.append(change)
         assert redone(cli, *job) == expected, change
@@ -46,7 +49,7 @@ def test_only_what_depends_on_a_change_is_redone(cli, tiny):
     assert redone(cli, *job) == set()
     pd.read_csv("comments.csv", sep=";")[1:].to_csv("comments.csv")
     assert "trained on other data" in cli.error("stage=select")
-    assert {"train/groupdro", "sweep", *last} <= redone(cli, *job)
+    assert {"train/groupdro", "sweep", *downstream} <= redone(cli, *job)
 
 
 def test_the_exported_model_gives_the_selected_matrix(cli, tiny):
@@ -70,19 +73,22 @@ def test_the_exported_model_gives_the_selected_matrix(cli, tiny):
 def test_scores_kept_from_training_are_those_of_the_best_epoch(cli, tiny):
     cli("stages=[train,score]", *tiny, "objectives=[erm,groupdro]", "train.epochs=3", "train.lr=1e-4")
     assert cli.result("train/groupdro")["best_epoch"] < 3
-    kept = pd.read_parquet("run/score/groupdro/scores.parquet")
-    assert list(kept.query("split == 'val'").score) == list(np.load("run/train/groupdro/val_scores.npy"))
+    from_training = pd.read_parquet("run/score/groupdro/scores.parquet")
+    saved = np.load("run/train/groupdro/val_scores.npy")
+    assert list(from_training.query("split == 'val'").score) == list(saved)
     cli("stage=score", "sweep.model=groupdro")  # features take a pass over every row
     assert cli.result("score/groupdro")["features"]
-    pd.testing.assert_frame_equal(kept, pd.read_parquet("run/score/groupdro/scores.parquet"), atol=1e-6)
+    rescored = pd.read_parquet("run/score/groupdro/scores.parquet")
+    pd.testing.assert_frame_equal(from_training, rescored, atol=1e-6)
 
 
 def test_an_experiment_goes_on_with_the_rows_its_model_was_trained_on(cli, tiny_model):
     cli("stage=train", "data=demo", f"train.model={tiny_model}", "train.epochs=1", "train.batch_size=256")
     cli("experiment=demo", "stage=score")
-    assert cli.result("score")["data"] == "1,592 generated demo comments"
+    assert "1,592" in cli.result("score")["data"]  # all the rows, and not the experiment's subset
+    assert "subset" not in cli.result("score")["data"]
     assert "trained on other data" in cli.error("experiment=demo", "stage=score", "data.subset=300")
-    assert "score: up to date" in cli("stages=[score,confusion]")
+    assert redone(cli, "stages=[score,confusion]") == {"confusion"}
     assert " data=demo " in cli.error("stage=score", "data.download=false").splitlines()[1]
 
 

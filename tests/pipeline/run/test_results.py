@@ -1,4 +1,4 @@
-"""Typed results are the same JSON as the release stored."""
+"""The result dataclasses round-trip the JSON that earlier releases stored."""
 
 import json
 import math
@@ -29,7 +29,7 @@ KINDS = {
 
 
 def with_keys_of(value, stored):
-    """`value` less the keys that later releases added."""
+    """Return `value` less the keys that later releases added."""
     if isinstance(stored, dict):
         return {key: with_keys_of(value[key], item) for key, item in stored.items()}
     if isinstance(stored, list):
@@ -37,16 +37,16 @@ def with_keys_of(value, stored):
     return value
 
 
-@pytest.mark.parametrize("place", KINDS)
-def test_a_released_result_is_read_whole(place):
-    document = json.loads((STORED / place / "result.json").read_bytes())
+@pytest.mark.parametrize("step", KINDS)
+def test_a_released_result_round_trips(step):
+    document = json.loads((STORED / step / "result.json").read_bytes())
     expected = {key: value for key, value in document.items() if key not in HEADER}
-    written = with_keys_of(plain(load(STORED / place, KINDS[place]).result), expected)
+    written = with_keys_of(plain(load(STORED / step, KINDS[step]).result), expected)
     # As text, 1 and 1.0 differ.
     assert json.dumps(written) == json.dumps(expected)
 
 
-def test_a_figure_that_does_not_exist_is_null_in_the_file_and_nan_in_a_float():
+def test_a_non_finite_number_is_null_in_the_file_and_nan_in_a_float():
     stored = plain(Saving("a", "fcfs", 0.0, 0.0, math.nan, math.inf))
     assert (stored["saving"], stored["saving_stderr"]) == (None, None)
     assert math.isnan(typed(Saving, stored | {"from_a_later_release": 1}).saving)

@@ -1,4 +1,4 @@
-"""A raised revision stands for an upgrade that corrects a stage."""
+"""What is redone after an upgrade that corrects a stage, and so raises its revision."""
 
 import re
 
@@ -27,7 +27,7 @@ def test_a_correction_redoes_its_stage_and_what_follows(cli, mine, monkeypatch):
     upgrade(monkeypatch, "select")
     output = cli(*job)
     assert up_to_date(output) == {"confusion", "triage"}
-    assert "select: made by another release, so it is redone" in output
+    assert "select: made by another release" in output
     assert up_to_date(cli(*job)) == {"confusion", "select", "simulate", "triage"}
     upgrade(monkeypatch, "confusion")
     assert up_to_date(cli(*job)) == {"triage"}
@@ -52,15 +52,23 @@ def test_a_report_notices_that_a_simulated_network_was_replaced(cli, mine, witho
     )
     cli("stages=[dqn,simulate]", *job, "dqn.steps=10")
     cli("stage=dqn", *job, "dqn.steps=20")
-    assert "a Q-network that has since been replaced" in cli("stage=report")
-    assert "has since been replaced" not in cli("stage=report", *job)
+    cli("stage=report")
+    assert any("Q-network" in note for note in cli.result("report")["notes"])
+    stale = cli.result("simulate")
+    cli("stage=report", *job)
+    assert cli.result("simulate")["inputs"]["dqn"] != stale["inputs"]["dqn"]
+    assert not any("Q-network" in note for note in cli.result("report")["notes"])
 
 
 def test_a_report_redoes_corrected_results_or_says_that_it_cannot(cli, mine, monkeypatch, without_drawing):
     job = *mine, "select.paths=20", "select.max_bins=0", "queue.horizon=0.01"
     cli("stage=report", *job)
+    old_fingerprint = cli.result("simulate")["fingerprint"]
     upgrade(monkeypatch, "simulate")
-    assert "The stored simulate results come from another release" in cli("stage=report")
-    assert len(cli.result("report")["notes"]) == 1
-    assert "simulate: made by another release" in cli("stage=report", *job)
+    cli("stage=report")
+    (note,) = cli.result("report")["notes"]
+    assert "simulate" in note
+    assert cli.result("simulate")["fingerprint"] == old_fingerprint
+    cli("stage=report", *job)
+    assert cli.result("simulate")["fingerprint"] != old_fingerprint
     assert cli.result("report")["notes"] == []

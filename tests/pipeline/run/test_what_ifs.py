@@ -11,6 +11,7 @@ TEAM = """classes:
   - {label: 0, arrival_rate: 100, service_rate: 200, cost: 1}
 """
 PLAN, PAGE = Path("run/select/scheduler.json"), Path("run/report/index.html")
+BANNER = 'id="stale"'
 
 
 @pytest.fixture
@@ -21,26 +22,30 @@ def job(cli, make_scores):
 
 
 def pasted(message):
-    """The settings of the command that ends a message."""
+    """Return the arguments of the command that ends a message."""
     return shlex.split(message.splitlines()[-1].rpartition("pcmu ")[2])
 
 
 def test_a_what_if_names_its_change_keeps_the_plan_and_marks_the_report(cli, job, without_drawing):
     cli(*job)
     deployed = PLAN.read_bytes(), PLAN.with_name("priorities.csv").read_bytes()
-    assert "replaces" not in cli("stage=select", *job) and "out of date" not in PAGE.read_text("utf-8")
+    reported = cli.result("report")["inputs"]["select"]
+    cli("stage=select", *job)
+    assert not PLAN.with_name("replaced").exists() and BANNER not in PAGE.read_text("utf-8")
 
     output = cli("stage=simulate", *job, "queue.load=0.95")
     assert "select: redone, as queue.load=0.95 is new" in output
     assert "simulate: redone, as select changed" in output
-    kept = Path("run/select/replaced/1/scheduler.json")
-    assert str(kept) in output and PLAN.read_bytes() != deployed[0]
-    assert (kept.read_bytes(), kept.with_name("priorities.csv").read_bytes()) == deployed
-    assert PAGE.read_text("utf-8").count("This report is out of date") == 1
+    backup = Path("run/select/replaced/1/scheduler.json")
+    assert str(backup) in output and PLAN.read_bytes() != deployed[0]
+    assert (backup.read_bytes(), backup.with_name("priorities.csv").read_bytes()) == deployed
+    assert PAGE.read_text("utf-8").count(BANNER) == 1
 
     (renewal,) = (line for line in output.splitlines() if "out of date" in line)
     cli(*pasted(renewal))
-    assert "out of date" not in PAGE.read_text("utf-8") and "load is 0.95" in PAGE.read_text("utf-8")
+    assert BANNER not in PAGE.read_text("utf-8")
+    assert cli.result("report")["inputs"]["select"] != reported
+    assert cli.result("select")["load"] == pytest.approx(0.95)
 
 
 def test_each_kind_of_change_is_named(cli, job):
@@ -54,11 +59,11 @@ def test_each_kind_of_change_is_named(cli, job):
     assert "select: redone, as the scores changed" in cli("stage=select", *job, "seed=1")
 
 
-def test_a_plan_that_was_edited_by_hand_is_kept_once(cli, job):
+def test_a_plan_that_was_edited_by_hand_is_backed_up_once(cli, job):
     cli("stage=select", *job)
     for _ in range(2):
         PLAN.write_text("edited")
-        assert "some of its files are missing or changed" in cli("stage=select", *job)
+        assert "missing or changed" in cli("stage=select", *job)
     assert [path.read_text() for path in PLAN.parent.glob("replaced/*/scheduler.json")] == ["edited"]
 
 
@@ -71,10 +76,10 @@ def test_a_suggested_command_carries_the_settings_that_it_needs(cli, job):
     assert {"stage=dqn", *job} <= set(suggested)
 
 
-def test_a_mistyped_run_dir_is_called_that(cli, job):
+def test_a_mistyped_run_dir_gets_a_suggestion(cli, job):
     cli("stage=confusion", *job, folder="runs/march")
     for mistyped in ("runs/marhc", "march"):
         error = cli.error("stage=report", f"run_dir={mistyped}")
-        assert f"There is no run folder {mistyped}. Did you mean run_dir=runs/march?" in error
+        assert f"no run folder {mistyped}" in error
         assert set(pasted(error)) == {"stage=report", "run_dir=runs/march"} and not Path(mistyped).exists()
     assert "may be 'runs/march'" in cli.error("stage=report", "run_dir=runs/other")

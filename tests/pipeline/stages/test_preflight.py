@@ -1,3 +1,5 @@
+"""Preflight projects a run's time and disk, finds what would stop it, and stores nothing."""
+
 import shutil
 import sys
 from pathlib import Path
@@ -5,7 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from pipeline.stages import preflight as projection
+from pipeline.stages import preflight
 from train.data.sources import generate_comments
 from train.fine_tuning import rehearsal
 from train.fine_tuning.rehearsal import Rehearsal
@@ -14,59 +16,74 @@ from train.recipes import Recipe
 
 
 @pytest.fixture(autouse=True)
-def brief(monkeypatch):
+def small_samples(monkeypatch):
     monkeypatch.setattr(rehearsal, "_MOST_STEPS", 3)
-    monkeypatch.setattr(projection, "_TRIED_STEPS", 100)
-    monkeypatch.setattr("pipeline.stages.preflight._SAMPLE_ROWS", 100)
+    monkeypatch.setattr(preflight, "_SAMPLE_DQN_STEPS", 100)
+    monkeypatch.setattr(preflight, "_SAMPLE_COMMENTS", 100)
+
+
+@pytest.fixture
+def projections(monkeypatch):
+    """The projections that preflight shows, by stage."""
+    by_stage = {}
+
+    def record(run, shown, show=preflight.show):
+        by_stage.update({projection.stage: projection for projection in shown})
+        show(run, shown)
+
+    monkeypatch.setattr(preflight, "show", record)
+    return by_stage
 
 
 def contents():
     return {path: path.is_file() and path.read_bytes() for path in Path("run").rglob("*")}
 
 
-def test_it_covers_the_whole_run_and_changes_nothing(cli, tiny):
+def bytes_in(*patterns):
+    return sum(path.stat().st_size for pattern in patterns for path in Path("run").glob(pattern))
+
+
+def test_it_covers_the_whole_run_and_changes_nothing(cli, tiny, projections):
     cli("stages=[train,score]", *tiny)
     before = contents()
     output = cli("stage=preflight", "experiment=paper", *tiny, "train.lr=0.01")
     assert contents() == before
-    assert "on cpu" in output
-    assert "793 comments in comments.csv" in output
-    assert "3 × 13 steps" in output
-    assert "672 settings" in output
-    rows = [
-        line.split()[0].rstrip(",") for line in output.partition("───\n")[2].partition("\n\n")[0].splitlines()
-    ]
-    assert rows == ["train", "score", "sweep", "dqn", "simulate", "confusion", "all"]
-    assert output.rstrip().endswith("Preflight passed.")
+    cheap_stages = "confusion, select, triage, report"
+    assert list(projections) == ["train", "score", "sweep", "dqn", "simulate", cheap_stages]
+    assert all(projection.seconds > 0 for projection in projections.values())
+    assert projections["train"].workload.startswith("3 × 13 steps")
+    assert projections["dqn"].workload.startswith("672 settings")
+    for words in ("on cpu", "793 comments", "672 settings", "passed"):
+        assert words in output
 
 
-def test_the_projected_disk_is_what_a_run_takes(cli, tiny, monkeypatch):
-    parts = {}
-    monkeypatch.setattr(
-        "pipeline.stages.preflight.show", lambda _, result: parts.update({p.name: p for p in result})
-    )
+def test_the_projected_disk_is_what_a_run_takes(cli, tiny, projections):
     cli("stages=[preflight,train,score]", "objectives=[erm,groupdro]", *tiny)
-
-    def taken(*patterns):
-        return sum(path.stat().st_size for pattern in patterns for path in Path("run").glob(pattern))
-
-    trained, scored = taken("train/*/model/*.safetensors", "cache/*/*.arrow"), taken("score/*/features/in*")
-    assert parts["train"].kept == pytest.approx(trained, rel=0.1)
-    assert scored < parts["score"].kept < 1.1 * taken("score/**/*.npy", "score/**/*.parquet")
+    models_and_tokens = bytes_in("train/*/model/*.safetensors", "cache/*/*.arrow")
+    features, all_scoring = bytes_in("score/*/features/in*"), bytes_in("score/**/*.npy", "score/**/*.parquet")
+    assert projections["train"].stored_bytes == pytest.approx(models_and_tokens, rel=0.1)
+    assert features < projections["score"].stored_bytes < 1.1 * all_scoring
 
 
 def test_the_projected_time_by_hand():
     comments = generate_comments((160, 100, 50))
-    tried = Rehearsal(
-        1000, 8, 10, 3, 0.01, step_seconds=30, scoring_seconds_per_row=0.5, checkpoint_seconds=7
+    benchmark = Rehearsal(
+        model_bytes=1000,
+        width=8,
+        tokens_per_row=10,
+        load_seconds=3,
+        tokenising_seconds_per_row=0.01,
+        step_seconds=30,
+        scoring_seconds_per_row=0.5,
+        checkpoint_seconds=7,
     )
+    training = preflight._project_training(Recipe(epochs=4), comments, 2, benchmark)
     # 40 steps take 20 minutes, so two checkpoints come by the timer and four at the ends of epochs.
-    each = 3 + 40 * 30 + 4 * 100 * 0.5 + 6 * 7
-    assert projection.training(Recipe(epochs=4), comments, 2, tried).seconds == pytest.approx(
-        2 * each + 310 * 0.01
-    )
-    in_queue = (comments.rows.query("split == 'train'").group != "").sum()
-    assert projection.scoring(comments, 2, tried).seconds == 2 * 3 + (150 + in_queue + 50) * 0.5
+    model_seconds = 3 + 40 * 30 + 4 * 100 * 0.5 + 6 * 7
+    assert training.seconds == pytest.approx(2 * model_seconds + 310 * 0.01)
+    scoring = preflight._project_scoring(comments, 2, benchmark)
+    sweep_rows = (comments.rows.query("split == 'train'").group != "").sum()
+    assert scoring.seconds == 2 * 3 + (150 + sweep_rows + 50) * 0.5
 
 
 def test_a_device_that_computes_something_else_fails(cli, tiny, monkeypatch):
@@ -79,7 +96,7 @@ def test_a_device_that_computes_something_else_fails(cli, tiny, monkeypatch):
 
 
 @pytest.mark.parametrize("precision", ["bf16", "fp16"])
-def test_rounding_passes(cli, tiny, precision):
+def test_the_rounding_of_half_precision_passes(cli, tiny, precision):
     assert "passed" in cli("stage=preflight", "stages=[train]", *tiny, f"train.precision={precision}")
 
 

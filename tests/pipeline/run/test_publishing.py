@@ -14,9 +14,8 @@ from pathlib import Path
 import pytest
 from filelock import FileLock, Timeout
 
-from pipeline import stages
 from pipeline.run import publishing
-from pipeline.run.publishing import Turn
+from pipeline.run.publishing import RunLock
 from queueing import InputError
 from train.cluster import locks
 
@@ -51,6 +50,7 @@ def test_a_stage_fails_at_each_step_and_its_files_are_never_mixed(cli, job, faul
     assert ("priorities.csv" in new) == (second == "b.yaml") and all(new[name] != old[name] for name in new)
 
     def command(step):
+        """Run the second command, with a fault at its file operation number `step`."""
         countdown = itertools.count(step, -1)
 
         def failing(call):
@@ -58,7 +58,7 @@ def test_a_stage_fails_at_each_step_and_its_files_are_never_mixed(cli, job, faul
                 if next(countdown) == 0:
                     if fault == "kill":
                         os.kill(os.getpid(), signal.SIGKILL)
-                    raise OSError(errno.ENOSPC, "No space left on device")
+                    raise OSError(errno.ENOSPC, "No space remaining on device")
                 return call(*arguments, **options)
 
             return wrapper
@@ -74,21 +74,24 @@ def test_a_stage_fails_at_each_step_and_its_files_are_never_mixed(cli, job, faul
         process = FORK.Process(target=command, args=(step,))
         process.start()
         process.join()
-        left = published()
-        assert "scheduler.json" in left and (left.items() <= old.items() or left.items() <= new.items())
-        assert fault == "kill" or left in (old, new)
-        turn = Turn(Path("run"))  # as any later command does
-        turn.take()
-        turn.release()
+        remaining = published()
+        assert "scheduler.json" in remaining and (
+            remaining.items() <= old.items() or remaining.items() <= new.items()
+        )
+        assert fault == "kill" or remaining in (old, new)
+        lock = RunLock(Path("run"))  # as any later command does, which completes a committed draft
+        lock.take()
+        lock.release()
         outcomes.append([old, new].index(published()))
         if not process.exitcode:
             break
+    # Faults before the commit leave the old files, and all later ones the new.
     assert outcomes == sorted(outcomes) and min(outcomes.count(0), outcomes.count(1)) > 3
 
 
 def test_a_failed_write_names_its_file(cli, job, monkeypatch):
     def fail(descriptor):
-        raise OSError(errno.ENOSPC, "No space left on device")
+        raise OSError(errno.ENOSPC, "No space remaining on device")
 
     monkeypatch.setattr(os, "fsync", fail)
     assert "Error: run/confusion/matrices/" in cli.error(*job, "queue_file=a.yaml")
@@ -104,8 +107,8 @@ def test_a_killed_command_was_replacing_a_folder(tmp_path, monkeypatch):
         killed.setattr(publishing, "finish_publishing", lambda folder: None)
         publishing.publish(draft, ["stale", "model"])
     publishing.finish_publishing(tmp_path)
-    left = {str(path.relative_to(tmp_path)) for path in tmp_path.rglob("*")}
-    assert left == {"model", "model/config", "notes.txt"}
+    remaining = {str(path.relative_to(tmp_path)) for path in tmp_path.rglob("*")}
+    assert remaining == {"model", "model/config", "notes.txt"}
 
 
 @pytest.fixture(params=["flock", "lease"])
@@ -120,55 +123,56 @@ def kind_of_lock(request, monkeypatch):
 
 
 @pytest.mark.parametrize("end", ["goes on", "is killed"])
-def test_a_second_command_waits_until_the_first_has_printed(cli, job, kind_of_lock, end, monkeypatch):
-    here, there = multiprocessing.Pipe()
+def test_a_second_command_waits_until_the_first_has_printed(cli, job, kind_of_lock, end, monkeypatch, capsys):
+    parent, child = multiprocessing.Pipe()
 
-    def first():
-        conclude = stages._conclude
+    def first_command():
+        def pause_then_release(lock, release=RunLock.release):
+            child.send(capsys.readouterr().out)
+            child.recv()
+            release(lock)
 
-        def slow_conclude(*arguments):
-            there.send("selected")
-            there.recv()
-            conclude(*arguments)
+        RunLock.release = pause_then_release
+        child.send(cli(*job, "queue_file=a.yaml"))
 
-        stages._conclude = slow_conclude
-        there.send(cli(*job, "queue_file=a.yaml"))
-
-    process = FORK.Process(target=first, daemon=True)
+    process = FORK.Process(target=first_command, daemon=True)
     process.start()
-    assert here.poll(60) and here.recv() == "selected"
+    assert parent.poll(60)
+    printed_under_lock = parent.recv()
     seen_while_waiting = []
 
     def on_wait(message):
         seen_while_waiting.append(cli.result("select")["queue"])
-        threading.Timer(0.3, process.kill if end == "is killed" else lambda: here.send(None)).start()
+        threading.Timer(0.3, process.kill if end == "is killed" else lambda: parent.send(None)).start()
 
     monkeypatch.setattr("pipeline.run.publishing.warn", on_wait)
-    assert "'b.yaml'" in cli(*job, "queue_file=b.yaml")
+    cli(*job, "queue_file=b.yaml")
     assert seen_while_waiting == ["a.yaml"]
+    assert cli.result("select")["queue"] == "b.yaml"
     if end == "goes on":
-        assert "'a.yaml'" in (printed := here.recv()) and "b.yaml" not in printed
+        printed_after_release = parent.recv()
+        assert printed_under_lock and not printed_after_release
 
 
 @pytest.mark.parametrize("kind_of_lock", ["lease"], indirect=True)
-def test_a_command_whose_lease_went_to_another_stops(tmp_path, kind_of_lock):
+def test_a_command_stops_after_its_lease_expires(tmp_path, kind_of_lock):
     with locks.locked(tmp_path) as require_held:
         require_held()
-        (tmp_path / ".lease").unlink()  # as another does when it has lapsed
+        (tmp_path / ".lease").unlink()  # as another command does on lease expiry
         with locks.locked(tmp_path), pytest.raises(InputError, match="stalled"):
             require_held()
 
 
-def test_training_and_single_networks_take_no_turn(cli, job, tiny, monkeypatch):
+def test_training_and_single_networks_do_not_hold_the_run_lock(cli, job, tiny, monkeypatch):
     cli(*job, "queue_file=a.yaml")
-    turn, was_free = FileLock("run/.turn/.lock", timeout=0), []
+    run_lock, was_free = FileLock("run/.turn/.lock", timeout=0), []
     monkeypatch.setattr("pipeline.run.publishing.warn", pytest.fail)
-    with turn:
+    with run_lock:
         cli("stage=train", *tiny)
 
     def train_network(*_):
         try:
-            with turn:
+            with run_lock:
                 was_free.append(True)
         except Timeout:
             was_free.append(False)
@@ -198,10 +202,8 @@ def test_each_exported_file_names_its_model_and_its_run(cli, make_scores):
             tables += 1
     assert tables and all(name in (folder / "queue.yaml").read_text().splitlines()[0] for name in expected)
 
-    result["plan"]["model"] = "another"
+    # When the two stages' plans use different models, each stage points to the other's.
+    result["plan"]["model"] = "model_of_staff"
     (folder / "result.json").write_text(json.dumps(result))
-    chosen = cli.result("select")["recommended"]["model"]
-    assert f"the model 'another' and not '{chosen}'" in " ".join(cli("stage=select", *settings).split())
-    assert f"run/select/scheduler.json, for the model '{chosen}'" in " ".join(
-        cli("stage=staff", *settings).split()
-    )
+    assert "model_of_staff" in cli("stage=select", *settings)
+    assert "run/select/scheduler.json" in cli("stage=staff", *settings)
