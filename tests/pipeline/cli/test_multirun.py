@@ -2,7 +2,6 @@
 
 import os
 import re
-import signal
 from pathlib import Path
 
 import pytest
@@ -138,7 +137,10 @@ def test_a_grid_is_composed_once_and_submitted_whole(cli, slurm, monkeypatch):
 
 
 def test_ctrl_c_says_that_the_jobs_go_on(cli, slurm, capsys, monkeypatch):
-    monkeypatch.setattr("pipeline.cli.jobs._poll_slurm", lambda *_: signal.raise_signal(signal.SIGINT))
+    def interrupt(*_):
+        raise KeyboardInterrupt  # not SIGINT itself, which a background process ignores
+
+    monkeypatch.setattr("pipeline.cli.jobs._poll_slurm", interrupt)
     with pytest.raises(SystemExit, match="130"):
         cli(*SLURM, "stage=train", "seed=1,2")
     message = capsys.readouterr().err
