@@ -35,7 +35,6 @@ from queueing.policies.policy import Rule
 from train.cluster.workers import on_every_process
 from train.data.comments import Comments
 from train.data.sources import DataSource
-from train.device import keep_freed_memory
 from train.objectives import Objective
 from train.recipes import TORCH_EPSILON, VAL_SCORES, Recipe, recorded, settings_identity, unfinished_identity
 
@@ -333,6 +332,7 @@ def _score_model(
     import torch
 
     from train.data.tokens import token_cache
+    from train.device import keep_freed_memory
     from train.predictions import write_predictions
 
     hardware = model.result.hardware

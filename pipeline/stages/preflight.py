@@ -33,7 +33,6 @@ from queueing.system import System
 from train.cluster.processes import is_distributed
 from train.cluster.workers import on_every_process
 from train.data.comments import Comments
-from train.device import keep_freed_memory
 from train.recipes import GRID, Recipe
 
 if TYPE_CHECKING:
@@ -135,6 +134,7 @@ def _benchmark_machine(run: Run, scratch: Path) -> "Rehearsal | None":
                 run.once(load_candidates)
             say(f"Data: {source_description(run)}")
         return None
+    from train.device import keep_freed_memory
     from train.fine_tuning.rehearsal import rehearse
 
     comments = run.once(load_comments)

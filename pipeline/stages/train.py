@@ -17,7 +17,6 @@ from pipeline.run.stored import RESULT, file_digest, fingerprint
 from queueing.errors import listed
 from train.cluster.signals import is_requeued
 from train.cluster.workers import on_every_process
-from train.device import keep_freed_memory
 from train.recipes import CHECKPOINT, TORCH_EPSILON, VAL_SCORES, first_difference
 
 
@@ -52,6 +51,7 @@ def execute(run: Run) -> TrainResult:
 
 def _train(run: Run, model: PlannedModel, draft: Path) -> tuple[TrainedModel, list[str]]:
     from train.data.tokens import token_cache
+    from train.device import keep_freed_memory
     from train.fine_tuning.loop import fine_tune
 
     if model.recipe.epsilon is None and run.settings.train.epsilon is not None:
