@@ -8,7 +8,7 @@ from evaluate.candidates import Role
 from evaluate.selection.ranking import families, spread
 from pipeline.report.content import Axis, Chart, Item, Section, Series, Table
 from pipeline.report.findings import SelectionResults
-from pipeline.report.selection import mean_and_sd
+from pipeline.report.selection import spread_in_words
 from pipeline.run.results import ModelAccuracy
 from queueing.policies import policy_named
 from queueing.theory.limit import stand_in_costs
@@ -57,7 +57,7 @@ def seeds_table(models: Sequence[ModelAccuracy]) -> Table:
             seeds = [splits_of[name][split] for name in names if split in splits_of[name]]
             if len(seeds) > 1:
                 columns = zip(*((s.accuracy, s.auc, s.worst_group.accuracy) for s in seeds), strict=True)
-                rows.append((family, split, len(seeds), *(mean_and_sd(spread(c)) for c in columns)))
+                rows.append((family, split, len(seeds), *(spread_in_words(spread(c)) for c in columns)))
     headers = ("model", "split", "seeds", "accuracy", "AUC", "worst identity group's accuracy")
     return Table("models_over_seeds", "Its mean ± its standard deviation over seeds", headers, rows)
 

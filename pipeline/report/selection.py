@@ -228,7 +228,7 @@ def _rule_of_choice(selection: SelectResult, system: System) -> str:
     return f"{rule}."
 
 
-def mean_and_sd(spread: Spread | None) -> str | None:
+def spread_in_words(spread: Spread | None) -> str | None:
     """Write a figure's mean ± its standard deviation over seeds."""
     return f"{format_cell(spread['mean'], 3)} ± {spread['sd']:.3f}" if spread else None
 
@@ -241,7 +241,7 @@ def seeds_table(selection: SelectResult) -> Table:
     shown: dict[str, Any] = dict(names)
     numbers: dict[str, Any] = dict(names)
     for key, header in _SEED_COLUMNS.items():
-        shown[header] = [mean_and_sd(row[key]) for row in spreads]
+        shown[header] = [spread_in_words(row[key]) for row in spreads]
         numbers[header] = [row[key] and row[key]["mean"] for row in spreads]
         numbers[f"{header}, sd"] = [row[key] and row[key]["sd"] for row in spreads]
     caption = (

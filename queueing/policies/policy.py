@@ -1,4 +1,4 @@
-"""`Policy`, which users write, and `PolicyWithTraits`, which adds what the rest of pcmu asks of a policy."""
+"""`Policy`, which users write, and `ResolvedPolicy`, which adds what the rest of pcmu asks of a policy."""
 
 from __future__ import annotations
 

@@ -7,7 +7,7 @@ To add a built-in policy:
 
 1. Write its index function in `indices.py`, as `pcmu_age` is. If it depends only on the queue and the age and
    needs more than arithmetic, write a function that tabulates it instead, as `flagged_first` is.
-2. Define it below as a `PolicyWithTraits`, or a `TabulatedPolicy`. `policy.py` explains each trait.
+2. Define it below as a `ResolvedPolicy`, or a `TabulatedPolicy`. `policy.py` explains each trait.
 3. List it in `_BUILT_IN`. `simulate` then knows its name, and `select` tries it wherever it `suits`.
 4. Check it against the plain loop in tests/queueing/simulator/test_event_loop.py, and raise the revision of
    `select` in pipeline/run/stored.py, so that stored choices are made again.
