@@ -18,7 +18,7 @@ from queueing.names import name_key
 from queueing.scheduler.intake import Route, Urgency
 from queueing.system import System, class_name
 from queueing.system.presets import GROUPS, preset
-from queueing.theory import quadratic_stand_in
+from queueing.theory import quadratic_surrogate
 
 # The parts that candidates play in a decision. `selected` is the paper's choice, `base` stands for what is
 # run today, and `base_bins` is that model cut into bins. Only a team's decision has a `runner_up`.
@@ -72,12 +72,12 @@ class Candidate:
     @cached_property
     def val(self) -> np.ndarray:
         """The Q of the validation rows."""
-        return shares(self.val_counts)
+        return normalise_counts(self.val_counts)
 
     @cached_property
     def test(self) -> np.ndarray | None:
         """The Q of the test rows, if there are any."""
-        return None if self.test_counts is None else shares(self.test_counts)
+        return None if self.test_counts is None else normalise_counts(self.test_counts)
 
     @property
     def believed(self) -> np.ndarray:
@@ -90,7 +90,7 @@ class Candidate:
         return self.val if self.test is None else self.test
 
     @property
-    def followed_counts(self) -> np.ndarray:
+    def actual_counts(self) -> np.ndarray:
         """The counts behind `actual`."""
         return self.val_counts if self.test_counts is None else self.test_counts
 
@@ -170,7 +170,9 @@ def published_candidates(system: System) -> list[Candidate]:
 
     def candidate(name: str, model: str, kind: str, routes: tuple[Route, ...]) -> Candidate:
         val, test = counts(_PUBLISHED_VAL, model, routes), counts(_PUBLISHED_TEST, model, routes)
-        nominal = commonest_classes(system, shares(val)) if kind == "bins" else np.arange(len(system))
+        nominal = (
+            commonest_classes(system, normalise_counts(val)) if kind == "bins" else np.arange(len(system))
+        )
         return Candidate(name, model, kind, routes, val, test, nominal, counted=False)
 
     at_thresholds = [
@@ -233,9 +235,9 @@ def urgencies(table: ScoreTable, model: str) -> list[Urgency | None]:
         return [None] * len(system.groups)
     class_sizes = np.bincount(table.val.true_class, minlength=len(system))
     load_per_row = system.arrival_rates / class_sizes / system.service_rates
-    c_mu = quadratic_stand_in(system) * system.service_rates
+    c_mu = quadratic_surrogate(system) * system.service_rates
     by_group: list[Urgency | None] = []
-    for classes in group_members(system):
+    for classes in classes_by_group(system):
         labels = [system.labels.index(system.classes[k].key[1]) for k in classes]
         weights, rates = np.zeros((2, len(system.labels)))
         weights[labels] = load_per_row[classes] / load_per_row[classes].sum()
@@ -244,7 +246,7 @@ def urgencies(table: ScoreTable, model: str) -> list[Urgency | None]:
     return by_group
 
 
-def scores_of(sample: Sample, model: str, urgency_by_group: Sequence[Urgency | None]) -> np.ndarray:
+def row_scores(sample: Sample, model: str, urgency_by_group: Sequence[Urgency | None]) -> np.ndarray:
     """Return each row's score, or the urgency of its class probabilities."""
     values = sample.values[model]
     if not sample.has_probabilities(model):
@@ -253,17 +255,17 @@ def scores_of(sample: Sample, model: str, urgency_by_group: Sequence[Urgency | N
     for group, urgency in enumerate(urgency_by_group):
         assert urgency
         in_group = sample.group == group
-        scores[in_group] = urgency.of(values[in_group])
+        scores[in_group] = urgency.score(values[in_group])
     return scores
 
 
-def queues_of(sample: Sample, model: str, routes: Sequence[Route]) -> np.ndarray:
+def assign_queues(sample: Sample, model: str, routes: Sequence[Route]) -> np.ndarray:
     """Return the queue that each row joins."""
     if sample.has_probabilities(model) and routes[0].predictions:
         return _likeliest_classes(sample, model, routes)
     if not (sample.has_scores(model) or sample.has_probabilities(model)):
         return sample.values[model]  # predicted classes, which are the queues
-    scores = scores_of(sample, model, [route.urgency for route in routes])
+    scores = row_scores(sample, model, [route.urgency for route in routes])
     # Lookup tables by group, padded to one width with cuts that no score passes.
     width = max(len(route.cuts) for route in routes)
     cuts = np.full((len(routes), width), np.inf)
@@ -304,17 +306,17 @@ def count_splits(
     shape = (len(table.system), sum(len(route.queues) for route in routes))
 
     def count(sample: Sample) -> np.ndarray:
-        return cross_count(shape, sample.true_class, queues_of(sample, model, routes))
+        return contingency_table(shape, sample.true_class, assign_queues(sample, model, routes))
 
     return count(table.val), count(table.test) if table.test else None
 
 
-def cross_count(shape: tuple[int, ...], *positions: np.ndarray) -> np.ndarray:
+def contingency_table(shape: tuple[int, ...], *positions: np.ndarray) -> np.ndarray:
     """Return a contingency table of this shape, from each row's position along each axis."""
     return np.bincount(np.ravel_multi_index(positions, shape), minlength=np.prod(shape)).reshape(shape)
 
 
-def shares(counts: np.ndarray) -> np.ndarray:
+def normalise_counts(counts: np.ndarray) -> np.ndarray:
     """Normalise counts to sum to 1 along the last axis."""
     return counts / counts.sum(axis=-1, keepdims=True)
 
@@ -329,7 +331,7 @@ def rows_by_label(system: System, counts: np.ndarray) -> np.ndarray:
     return np.array([counts[classes].sum() for classes in classes_by_label(system)])
 
 
-def group_members(system: System) -> list[list[int]]:
+def classes_by_group(system: System) -> list[list[int]]:
     """Return the positions of each group's classes."""
     return _positions_by_key([job_class.key[0] for job_class in system.classes])
 

@@ -31,9 +31,9 @@ from queueing.system.description import (
     SYSTEM_KEYS,
     check_keys,
     class_entries,
+    error_location,
     is_team,
-    located,
-    number,
+    parse_number,
     system_from,
 )
 from queueing.system.times import one_hour, unit_name
@@ -82,32 +82,32 @@ class QueueFile:
         name: What error messages call it.
         typed: Its keys and values, apart from `log`.
         log_path: The review log that supplies the rest, to be read with `log_options`.
-        is_plans: Whether it was made from a deployed plan's system, and not written by a user.
+        is_from_plan: Whether it was made from a deployed plan's system, and not written by a user.
     """
 
     name: str
-    typed: dict[str, Any]
+    declared: dict[str, Any]
     log_path: Path | None = None
     log_options: LogOptions = field(default_factory=LogOptions)
-    is_plans: bool = False
+    is_from_plan: bool = False
 
     @cached_property
     def outline(self) -> System:
         """The system as declared, with a placeholder of 1 for each value that a log may supply."""
         classes = []
-        for entry in self.typed["classes"]:
+        for entry in self.declared["classes"]:
             placeholders = dict.fromkeys(RATE_KEYS, 1)
-            if "abandonment_cost" in entry and is_team(self.typed):
+            if "abandonment_cost" in entry and is_team(self.declared):
                 placeholders["patience"] = 1
             classes.append(placeholders | entry)
-        defaults = {"time_unit": self.log_options.time_unit} if is_team(self.typed) else {}
-        with located(self.name):
-            return _build_system(defaults | self.typed | {"classes": classes})
+        defaults = {"time_unit": self.log_options.time_unit} if is_team(self.declared) else {}
+        with error_location(self.name):
+            return _build_system(defaults | self.declared | {"classes": classes})
 
     def with_positive(self, positive: Labels | None) -> QueueFile:
         """Return a copy in which `positive`, if given, takes the place of the file's own."""
         labels = as_labels(positive)
-        return replace(self, typed=self.typed | {"positive": list(labels)}) if labels else self
+        return replace(self, declared=self.declared | {"positive": list(labels)}) if labels else self
 
     def load(self) -> tuple[System, LogSummary | None]:
         """Read the log, if there is one, and return the complete system and what the log showed."""
@@ -117,41 +117,41 @@ class QueueFile:
         system = self.system(log)
         return system, self.summary(log, system)
 
-    def read_log(self, path: Path, otherwise: System | None = None) -> Log:
+    def read_log(self, path: Path, fallback: System | None = None) -> Log:
         """Read a review log. It needs labels and handling times unless the file or `fallback` has rates."""
         return read_log(
             path,
             self.log_options,
-            otherwise or self.outline,
-            needs_labels=self._some_class_lacks("arrival_rate") and not otherwise,
-            needs_handling=self._some_class_lacks("service_rate") and not otherwise,
+            fallback or self.outline,
+            needs_labels=self._some_class_lacks("arrival_rate") and not fallback,
+            needs_handling=self._some_class_lacks("service_rate") and not fallback,
         )
 
-    def system(self, log: Log | None, otherwise: System | None = None) -> System:
+    def system(self, log: Log | None, fallback: System | None = None) -> System:
         """Build the system, with missing values estimated from `log`, or failing that from `fallback`."""
-        description = self.typed
+        description = self.declared
         if log:
-            description = fill_in(self.typed, self.outline, log, self.log_options.time_unit, otherwise)
-        with located(self.name):
+            description = fill_in(self.declared, self.outline, log, self.log_options.time_unit, fallback)
+        with error_location(self.name):
             return _build_system(description)
 
     def summary(self, log: Log, system: System) -> LogSummary:
         """Summarise what was learned from the log."""
-        return summarise(log, system, self.typed, self.log_options.time_unit)
+        return summarise(log, system, self.declared, self.log_options.time_unit)
 
     def _some_class_lacks(self, key: str) -> bool:
-        return any(key not in entry for entry in self.typed["classes"])
+        return any(key not in entry for entry in self.declared["classes"])
 
 
 def open_queue(path: str | Path) -> QueueFile:
     """Parse a queue file and check its keys, without reading its log."""
     path = Path(path).expanduser()
     content = _parse_yaml(path)
-    with located(path):
+    with error_location(path):
         description = check_keys(content, ["classes"], (*SYSTEM_KEYS, "log"))
         classes = []
         for position, entry in enumerate(class_entries(description["classes"]), 1):
-            with located(f"class {position}"):
+            with error_location(f"class {position}"):
                 classes.append(_check_class(entry))
         _check_expansion(description)
         log = _check_log(description.pop("log", {}), description)
@@ -231,7 +231,7 @@ def _check_expansion(description: dict[str, Any]) -> None:
 def _check_log(log: Any, description: dict[str, Any]) -> dict[str, Any]:
     """Return the keys under `log`, which may be just a path. They inherit the file's time unit."""
     inherited = {"time_unit": unit_name(description["time_unit"])} if "time_unit" in description else {}
-    with located("log"):
+    with error_location("log"):
         keys = inherited | check_keys({"path": log} if isinstance(log, str) else log, [], ("path", *LOG_KEYS))
         if inherited and unit_name(keys["time_unit"]) != inherited["time_unit"]:
             raise InputError("time_unit differs from the file's own. Remove this one.")
@@ -243,7 +243,7 @@ def _build_system(description: dict[str, Any]) -> System:
     if is_team(description):
         return system_from(description)
     description = dict(description)
-    reviewers = number(description.pop("reviewers", 1))
+    reviewers = parse_number(description.pop("reviewers", 1))
     require_positive("reviewers", reviewers)
     system = system_from(description)
     classes = [replace(c, arrival_rate=c.arrival_rate / reviewers) for c in system.classes]

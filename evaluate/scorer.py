@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from evaluate.candidates import threshold_candidates
 from evaluate.scores import read_scores
 from evaluate.scores.vocabulary import vocabulary_of
-from queueing.errors import InputError, listed
+from queueing.errors import InputError, quoted_list
 from queueing.names import Labels, label_key
 from queueing.system import System
 from queueing.theory import regret
@@ -136,7 +136,7 @@ def _positive_probabilities(estimator: ProbabilityModel, features: Features, sys
     if not system.is_binary:
         raise InputError(
             f"A threshold needs one label that counts as 1, and the labels are "
-            f"{listed(system.label_names.values())}. With two, give positive=. Or leave threshold out."
+            f"{quoted_list(system.label_names.values())}. With two, give positive=. Or leave threshold out."
         )
     classes = list(map(str, estimator.classes_))
     vocabulary = vocabulary_of(system, classes, may_be_encoded=False)
@@ -144,8 +144,8 @@ def _positive_probabilities(estimator: ProbabilityModel, features: Features, sys
     is_positive = [vocabulary.true_positions.get(label_key(name)) == positive_position for name in classes]
     if not any(is_positive):
         raise InputError(
-            f"The estimator's classes are {listed(classes)}. Give RegretScorer positive=, the one of them "
-            "that counts as 1."
+            f"The estimator's classes are {quoted_list(classes)}. Give RegretScorer positive=, the one of "
+            "them that counts as 1."
         )
     probabilities = np.asarray(estimator.predict_proba(features))
     return np.minimum(probabilities[:, is_positive].sum(axis=1), 1)  # rounding may take a sum past 1

@@ -16,23 +16,23 @@ import numpy as np
 
 from evaluate.candidates import Candidate, bins_name
 from evaluate.comparison.baselines import baselines
-from evaluate.comparison.diagnostics import heavy_tails, uninformative_scores
-from evaluate.comparison.evaluators import affordable_paths, choosing_seed, job_budget
+from evaluate.comparison.diagnostics import heavy_tail_warnings, uninformative_score_warnings
+from evaluate.comparison.evaluators import budgeted_paths, job_budget, selection_seed
 from evaluate.comparison.inference import Interval
 from evaluate.comparison.savings import simulate_resamples
 from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import (
-    asked_shares,
     describe_shortfall,
-    impossible_targets,
-    misses,
+    infeasible_target_warnings,
+    miss_ratios,
+    required_shares,
     simulated_intervals,
     simulated_shares,
     verdicts,
 )
 from evaluate.scores import ScoreTable
 from evaluate.selection.results import SelectOptions
-from evaluate.selection.sensitivity import all_jobs
+from evaluate.selection.sensitivity import with_team_arrivals
 from evaluate.selection.short_list import ShortList, make_short_list
 from queueing.errors import InputError
 from queueing.policies import FCFS
@@ -42,8 +42,8 @@ from queueing.scheduler.plan import Plan
 from queueing.simulator import Arm, simulate
 from queueing.simulator.service import Service
 from queueing.system import System
-from queueing.system.capacity import staying_work
-from queueing.system.shifts import HOURS_A_DAY, HOURS_A_WEEK, MAX_REVIEWERS, shifts_for
+from queueing.system.capacity import non_abandoning_load
+from queueing.system.shifts import HOURS_A_DAY, HOURS_A_WEEK, MAX_REVIEWERS, shifts_for_head_counts
 from queueing.system.times import one_hour
 
 # Values of β or of the offered load that agree to this many decimals differ only by rounding.
@@ -74,7 +74,7 @@ _FCFS_ARM = Arm(FCFS, preemptive=False)
 
 
 @dataclass(frozen=True)
-class Check:
+class StaffingCheck:
     """The simulated service at one staffing level under one policy. The lists of figures are by class.
 
     The standard errors and `within_target_intervals` cover the Monte Carlo error alone. `row_margin` is the
@@ -96,7 +96,7 @@ class Check:
 
 
 @dataclass(frozen=True)
-class StaffedPlan:
+class PlanSummary:
     """A strategy as a stage's result stores it. The fields mean the same as in a `Recommendation`."""
 
     candidate: str
@@ -107,7 +107,7 @@ class StaffedPlan:
     description: str = ""
 
     @classmethod
-    def of(cls, strategy: Strategy, system: System) -> "StaffedPlan":
+    def of(cls, strategy: Strategy, system: System) -> "PlanSummary":
         """Summarise a strategy."""
         candidate, policy, settings = strategy
         cuts, description = candidate.cuts_by_group(system), policy.in_words(settings, system)
@@ -130,8 +130,10 @@ class HeadCount:
     fcfs_reviewers: int | list[int]
     shared_fcfs_reviewers: int | list[int] | None  # with one shared queue, if jobs are now dealt
     sharing: str | None
-    plan: StaffedPlan
-    checks: list[Check]  # the plan's level and FCFS's, each followed by the next lower if there is one
+    plan: PlanSummary
+    checks: list[
+        StaffingCheck
+    ]  # the plan's level and FCFS's, each followed by the next lower if there is one
     is_held_out: bool  # whether the plan's count comes from test rows
     notes: list[str]
     reading: list[str] = field(default_factory=list)  # how the score table was read
@@ -139,7 +141,7 @@ class HeadCount:
     warnings: list[str] = field(default_factory=list)  # the notes to read before acting
 
 
-def check_staffing(system: System, options: SelectOptions) -> None:
+def validate_staffing_inputs(system: System, options: SelectOptions) -> None:
     """Raise InputError unless the system has a target and simulation is enabled."""
     if not system.has_targets:
         raise InputError(
@@ -150,7 +152,7 @@ def check_staffing(system: System, options: SelectOptions) -> None:
         raise InputError("stage=staff works by simulation. Set select.paths above 0.")
 
 
-def count_heads(
+def find_head_count(
     system: System,
     candidates: Sequence[Candidate],
     table: ScoreTable | None,
@@ -162,8 +164,8 @@ def count_heads(
     The strategy is selected on validation rows, and the reviewers that it needs are counted on test rows.
     FCFS, if it is allowed, is kept unless the strategy needs fewer.
     """
-    check_staffing(system, options)
-    if impossible := impossible_targets(system):
+    validate_staffing_inputs(system, options)
+    if impossible := infeasible_target_warnings(system):
         raise InputError(impossible[0])
     allows_fcfs = FCFS in deployable_policies(system, options.policies)
     fcfs, notes = _staff_under_fcfs(system, options.paths, seed)
@@ -189,7 +191,7 @@ def count_heads(
     checks = [fcfs.search.check(level) for level in fcfs.reported_levels]
     if staffing.search is not fcfs.search:
         checks = _checks_with_sampling_error(staffing, strategy, options.paths, seed) + checks
-    warnings = [*uninformative_scores(table, model), *heavy_tails(team, options.paths)]
+    warnings = [*uninformative_score_warnings(table, model), *heavy_tail_warnings(team, options.paths)]
     shared_fcfs_reviewers = None
     if team.sharing == "dealt":
         shared, _ = _staff_under_fcfs(replace(levels.system, sharing="shared"), options.paths, seed)
@@ -199,7 +201,7 @@ def count_heads(
         fcfs_reviewers=fcfs.reviewers,
         shared_fcfs_reviewers=shared_fcfs_reviewers,
         sharing=levels.system.sharing,
-        plan=StaffedPlan.of(strategy, system),
+        plan=PlanSummary.of(strategy, system),
         checks=checks,
         is_held_out=strategy.candidate.test is not None,
         notes=[*(table.notes if table else []), *notes, *warnings],
@@ -214,7 +216,7 @@ def open_hours(system: System) -> np.ndarray:
     """Return whether a shift covers any part of each hour: of a day if all days are alike, else of a week."""
     is_open = np.full(HOURS_A_WEEK, not system.shifts)
     for shift in system.shifts:
-        for start, end in shift.spells if shift.reviewers else ():
+        for start, end in shift.intervals if shift.reviewers else ():
             is_open[np.arange(math.floor(start), math.ceil(end)) % HOURS_A_WEEK] = True
     days = is_open.reshape(-1, HOURS_A_DAY)
     return days[0] if (days == days[0]).all() and len(system.arrival_profile) < HOURS_A_WEEK else is_open
@@ -312,14 +314,14 @@ class _SquareRootLevels:
         reviewers = self.reviewers(level)
         if isinstance(reviewers, int):
             return replace(self.system, reviewers=reviewers, shifts=())
-        return replace(self.system, reviewers=1, shifts=shifts_for(reviewers))
+        return replace(self.system, reviewers=1, shifts=shifts_for_head_counts(reviewers))
 
 
 def _min_mean_reviewers(system: System) -> float:
     """Return a lower bound on the team. Of jobs that may abandon, it need serve only the target's share."""
     required = [c.target.share if c.target else 0.0 for c in system.classes]
-    impatient_loads = system.arrival_rates / system.service_rates * (system.leaving_rates > 0)
-    patient_load = staying_work(system)
+    impatient_loads = system.arrival_rates / system.service_rates * (system.abandonment_rates > 0)
+    patient_load = non_abandoning_load(system)
     return max(patient_load / _MAX_LOAD, patient_load + float(impatient_loads @ required))
 
 
@@ -331,7 +333,7 @@ class _LevelSearch:
         self._paths = int(
             np.clip(_paths_for_rare_classes(levels.system), paths, paths * _SAMPLE_MULTIPLES[-1])
         )
-        self._checks: dict[int, Check] = {}
+        self._checks: dict[int, StaffingCheck] = {}
 
     def lowest(self, guess: int) -> "_Staffing":
         """Return the lowest level that meets the targets, or the top level if none does."""
@@ -339,7 +341,7 @@ class _LevelSearch:
             guess = self._bisect(guess, self._pilot_meets_targets)
         return _Staffing(self, self._bisect(guess, lambda level: self.check(level).meets_targets))
 
-    def check(self, level: int) -> Check:
+    def check(self, level: int) -> StaffingCheck:
         """Simulate a level, with more jobs while the result is inconclusive. The result is cached."""
         if level not in self._checks:
             for multiple in _SAMPLE_MULTIPLES:
@@ -364,24 +366,24 @@ class _LevelSearch:
 
     def _pilot_meets_targets(self, level: int) -> bool:
         check = self._checks.get(level) or self._simulate(level, self._paths // _PILOT_DIVISOR)[0]
-        return bool(check.is_settled and misses(self.levels.system, check.within_target).max() <= 1)
+        return bool(check.is_settled and miss_ratios(self.levels.system, check.within_target).max() <= 1)
 
     def _is_next_level_close(self, level: int) -> bool:
         levels = self.levels
         next_hours = levels.reviewer_hours(min(level + 1, levels.top))
         return levels.is_hourly and next_hours < levels.reviewer_hours(level) * _SMALL_STEP
 
-    def _simulate(self, level: int, paths: int) -> tuple[Check, bool]:
+    def _simulate(self, level: int, paths: int) -> tuple[StaffingCheck, bool]:
         """Return a level's check, and whether it is conclusive after correcting for repeated testing."""
         system = self.levels.system_at(level)
-        paths = max(affordable_paths(system, paths), 2)
+        paths = max(budgeted_paths(system, paths), 2)
         run = simulate(system, [self._arm], paths=paths, seed=self._seed, show_progress=True)
         outcome, dof = run[0], run.paths - 1
         assert outcome.by_class
         shares = simulated_shares(system, outcome).tolist()
         intervals = simulated_intervals(system, outcome, dof)
         all_met = set(verdicts(system, shares, intervals).values()) == {"met"}
-        check = Check(
+        check = StaffingCheck(
             policy=outcome.name,
             reviewers=self.levels.reviewers(level),
             load=system.load,
@@ -401,7 +403,7 @@ class _LevelSearch:
 
 def _paths_for_rare_classes(system: System) -> float:
     class_mix = system.arrival_rates / system.arrival_rates.sum()
-    jobs = max(_MIN_LATE_JOBS / (1 - share) / class_mix[k] for k, share in asked_shares(system).items())
+    jobs = max(_MIN_LATE_JOBS / (1 - share) / class_mix[k] for k, share in required_shares(system).items())
     return jobs / job_budget(system, 1)
 
 
@@ -435,7 +437,7 @@ def _staff_under_fcfs(system: System, paths: int, seed: int) -> tuple[_Staffing,
             staffing = search.lowest(search.levels.first_guess)
             return _prefer_flat_schedule(staffing, is_open, paths, seed), notes
         _require_conclusive(team, top_check)
-        worst = int(misses(team, top_check.within_target).argmax())
+        worst = int(miss_ratios(team, top_check.within_target).argmax())
         reason = f"with reviewers to spare, {describe_shortfall(team, worst, top_check.within_target[worst])}"
         notes.append(f"The hours of the shifts are too few, so all hours are open: {reason}.")
     raise InputError(
@@ -446,7 +448,7 @@ def _staff_under_fcfs(system: System, paths: int, seed: int) -> tuple[_Staffing,
 
 def _team_to_staff(system: System) -> tuple[System, list[str]]:
     """Return the system with the whole team's arrivals, in the long run where that exists, with notes."""
-    team, notes = all_jobs(system), []
+    team, notes = with_team_arrivals(system), []
     team = replace(team, sharing=team.sharing or "dealt")
     if team.sharing == "dealt" and team.arrival_profile:
         team = replace(team, sharing="shared")
@@ -457,10 +459,10 @@ def _team_to_staff(system: System) -> tuple[System, list[str]]:
 
 
 def _has_partial_hours(system: System) -> bool:
-    return any(start % 1 or end % 1 for shift in system.shifts for start, end in shift.spells)
+    return any(start % 1 or end % 1 for shift in system.shifts for start, end in shift.intervals)
 
 
-def _require_conclusive(system: System, top_check: Check) -> None:
+def _require_conclusive(system: System, top_check: StaffingCheck) -> None:
     """Raise InputError if a target is inconclusive even at the top level, and none is missed."""
     by_class = verdicts(system, top_check.within_target, top_check.within_target_intervals or [])
     inconclusive = [system.names[k] for k, verdict in by_class.items() if verdict == "not shown"]
@@ -494,8 +496,8 @@ def _tune_for_fewer_reviewers(
     best = None
     for _ in range(_TUNING_ROUNDS):
         smaller_team = levels.system_at(max(level - 1, 0))
-        tuned = short_list.search(smaller_team, options, seed, minds_cost=False).strategy
-        search = _LevelSearch(levels, tuned.arm(tuned.candidate.val), options.paths, choosing_seed(seed))
+        tuned = short_list.search(smaller_team, options, seed, minimise_cost=False).strategy
+        search = _LevelSearch(levels, tuned.arm(tuned.candidate.val), options.paths, selection_seed(seed))
         if not (level > 0 and tuned.policy.uses_scores and search.check(level - 1).meets_targets):
             break
         best, level = tuned, search.lowest(level - 1).level
@@ -509,11 +511,11 @@ def _tune_for_fewer_reviewers(
 
 def _checks_with_sampling_error(
     staffing: _Staffing, strategy: Strategy, paths: int, seed: int
-) -> list[Check]:
+) -> list[StaffingCheck]:
     checks = []
     for level in staffing.reported_levels:
         system = staffing.search.levels.system_at(level)
-        resampled = simulate_resamples(system, [strategy], affordable_paths(system, paths), seed)
+        resampled = simulate_resamples(system, [strategy], budgeted_paths(system, paths), seed)
         half_widths = [max(map(abs, error.interval())) for error in resampled.share_errors(0)]
         checks.append(replace(staffing.search.check(level), row_margin=half_widths))
     return checks

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from evaluate.scores import Sample, ScoreTable
-from queueing.scheduler.ranges import write_threshold
+from queueing.scheduler.ranges import format_threshold
 from queueing.system import System
 from queueing.system.times import one_hour
-from queueing.theory.limit import stand_in_costs
-from queueing.triage import CASES, Costs, Economy, Levels, Pair, ReviewerPool, Staffing, Triage
+from queueing.theory.limit import surrogate_costs
+from queueing.triage import CASES, Costs, Levels, Pair, ReviewerPool, Staffing, Triage, TriageParameters
 
-# The baseline sets its filter level by a target precision, as in the paper's Figure 10. See docs/triage.md.
+# The baseline sets its filter level by a target precision, as in the paper's Figure 10. See docs/method.md.
 _BASELINE_PRECISIONS = (0.93, 0.94, 0.95, 0.96, 0.97)
 
 
@@ -128,7 +128,7 @@ class TriagePlan:
 
 
 @dataclass(frozen=True)
-class Search:
+class LevelSearch:
     """Where to search for the levels. The defaults are Appendix I's.
 
     A `filter_level` fixes that level. `joint` searches both levels from 0 to 1.
@@ -152,8 +152,8 @@ class Search:
 def design_triage(
     table: ScoreTable,
     model: str,
-    economy: Economy,
-    search: Search,
+    economy: TriageParameters,
+    search: LevelSearch,
     load: float | None,
     paths: int,
     seed: int,
@@ -164,7 +164,7 @@ def design_triage(
     `table` must be matched to a system whose first class is label 1.
     """
 
-    def cost_model(sample: Sample, economy: Economy) -> Triage:
+    def cost_model(sample: Sample, economy: TriageParameters) -> Triage:
         return Triage(sample.values[model], sample.true_class == 0, economy)
 
     triage = cost_model(table.val, economy)
@@ -234,29 +234,29 @@ def _check_by_simulation(
     )
 
 
-def _precision_baseline(triage: Triage, search: Search) -> list[BaselinePoint]:
+def _precision_baseline(triage: Triage, search: LevelSearch) -> list[BaselinePoint]:
     filter_range, _ = replace(search, filter_level=None).ranges()
     points = []
     for precision in _BASELINE_PRECISIONS:
-        level = triage.by_precision(precision, filter_range)
+        level = triage.level_at_precision(precision, filter_range)
         total = None if level is None else triage.costs(Levels(level, search.toxic_level)).total
         points.append(BaselinePoint(precision, level, total))
     return points
 
 
 def _solve_case(triage: Triage) -> Case:
-    levels = triage.best(*Search().ranges())
-    return Case(levels.filter, triage.costs(levels).total, _precision_baseline(triage, Search()))
+    levels = triage.best(*LevelSearch().ranges())
+    return Case(levels.filter, triage.costs(levels).total, _precision_baseline(triage, LevelSearch()))
 
 
-def _search_notes(levels: Levels, search: Search, baseline: list[BaselinePoint]) -> list[str]:
+def _search_notes(levels: Levels, search: LevelSearch, baseline: list[BaselinePoint]) -> list[str]:
     notes = []
     (low, high), _ = search.ranges()
     is_on_edge = min(levels.filter - low, high - levels.filter) <= (high - low) / 100
     if low < high and is_on_edge and not search.joint:
         notes.append(
-            f"The best filter level lies on the edge of the range {write_threshold(low)} to "
-            f"{write_threshold(high)}. Set triage.joint=true to search every level."
+            f"The best filter level lies on the edge of the range {format_threshold(low)} to "
+            f"{format_threshold(high)}. Set triage.joint=true to search every level."
         )
     missed = [f"{point.precision:g}" for point in baseline if point.filter_level is None]
     if missed:
@@ -264,13 +264,15 @@ def _search_notes(levels: Levels, search: Search, baseline: list[BaselinePoint])
     return notes
 
 
-def two_classes_of(system: System) -> System:
+def binary_system(system: System) -> System:
     """Return a system of label 1 and then the other label, with no groups, for triage to read scores by."""
     pair = [replace(system.classes[k], group=None) for k in system.binary_pairs()[0]]
     return System(pair, positive=system.positive)
 
 
-def economy_of(system: System, economy: Economy, fixed_fields: Collection[str]) -> tuple[Economy, list[str]]:
+def economy_from_queue(
+    system: System, economy: TriageParameters, fixed_fields: Collection[str]
+) -> tuple[TriageParameters, list[str]]:
     """Return the economy with the system's rates and costs, and notes on what that assumes.
 
     Groups are pooled. The fields that are named in `fixed_fields` stay as they are.
@@ -283,14 +285,14 @@ def economy_of(system: System, economy: Economy, fixed_fields: Collection[str]) 
         "service_rates": totals / (rates / system.service_rates[positions]).sum(axis=0),
     }
     if system.has_costs:
-        pooled["delay_costs"] = (rates * stand_in_costs(system)[positions]).sum(axis=0) / totals
+        pooled["delay_costs"] = (rates * surrogate_costs(system)[positions]).sum(axis=0) / totals
     from_queue = {key: tuple(pair.tolist()) for key, pair in pooled.items() if key not in fixed_fields}
     changes: dict[str, Any] = _in_time_unit(economy, system) | from_queue
     economy = replace(economy, **{key: value for key, value in changes.items() if key not in fixed_fields})
     return economy, _economy_notes(system, economy, from_queue)
 
 
-def _in_time_unit(economy: Economy, system: System) -> dict[str, Any]:
+def _in_time_unit(economy: TriageParameters, system: System) -> dict[str, Any]:
     """Convert the fields that depend on time to the system's unit. The paper names none, so assume hours."""
     hour = one_hour(system.time_unit) if system.time_unit else 1.0
     return {
@@ -300,7 +302,7 @@ def _in_time_unit(economy: Economy, system: System) -> dict[str, Any]:
     }
 
 
-def _economy_notes(system: System, economy: Economy, from_queue: Collection[str]) -> list[str]:
+def _economy_notes(system: System, economy: TriageParameters, from_queue: Collection[str]) -> list[str]:
     fields = ", ".join(key.replace("_", " ") for key in from_queue) or "sharing"
     notes = [
         f"Triage takes from the queue file its {fields}. All other costs are those of triage.economy, "
@@ -311,7 +313,7 @@ def _economy_notes(system: System, economy: Economy, from_queue: Collection[str]
         notes.append("The file has no costs of waiting, so those are triage.economy.delay_costs.")
     if "delay_costs" in from_queue and (system.quadratic_costs is None or system.abandonment_costs.any()):
         notes.append("Triage uses the quadratic costs that are nearest to yours.")
-    if system.has_targets or system.shifts or system.arrival_profile or system.leaving_rates.any():
+    if system.has_targets or system.shifts or system.arrival_profile or system.abandonment_rates.any():
         notes.append(
             "Triage takes arrivals and reviewers as steady round the clock, and leaves out targets and "
             "patience. stage=staff allows for all of these."

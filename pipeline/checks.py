@@ -7,9 +7,9 @@ import pandas as pd
 from evaluate.candidates import check_thresholds
 from evaluate.reader import header_key
 from evaluate.reader.streams import check_file_size
-from evaluate.staffing import check_staffing
+from evaluate.staffing import validate_staffing_inputs
 from pipeline.console import warn
-from pipeline.inputs import load_system, queue_name, replayed_log, uses_own_models
+from pipeline.inputs import load_system, queue_name, replayed_log, uses_trained_models
 from pipeline.installation import require_full_install, require_rl_extra
 from pipeline.models import (
     load_comments,
@@ -21,13 +21,13 @@ from pipeline.models import (
     usable_models,
 )
 from pipeline.run import Run
-from queueing.errors import InputError, listed, require_choice, suggest
+from queueing.errors import InputError, quoted_list, require_choice, suggest
 from queueing.names import name_key
 from queueing.policies.network import DQN
-from queueing.policies.policy import Rule
+from queueing.policies.policy import ResolvedPolicy
 from queueing.policies.registry import deployable_policies, resolve_policies
 from queueing.system import System
-from queueing.system.capacity import require_keeping_up
+from queueing.system.capacity import require_stable_queue
 from train.recipes import CHECKPOINT, require_resumable, unfinished_identity
 
 _STAGES_NEEDING_QUEUE = {"confusion", "sweep", "select", "dqn", "simulate", "staff"}
@@ -37,14 +37,18 @@ def check_before_work(run: Run, stages: list[str]) -> None:
     """Raise `InputError` for anything in the settings or the comments that would stop one of these stages."""
     settings = run.settings
     needs_queue = bool(_STAGES_NEEDING_QUEUE.intersection(stages))
-    if "train" in stages and "replay.log" in run.given and not {"stage", "stages", "experiment"} & run.given:
+    if (
+        "train" in stages
+        and "replay.log" in run.overridden_keys
+        and not {"stage", "stages", "experiment"} & run.overridden_keys
+    ):
         raise InputError("With no stage, this would train a model first. To replay the log, add stage=replay")
     if "train" in stages:
         require_full_install()
-    if "dqn" in stages and not all(run.holds(trial_folder(number)) for number in settings.dqn.numbers):
+    if "dqn" in stages and not all(run.has_result(trial_folder(number)) for number in settings.dqn.numbers):
         require_rl_extra()
     if needs_queue or settings.stage == "all":
-        uses_own_models(run)  # raises if two sources of scores are named
+        uses_trained_models(run)  # raises if two sources of scores are named
     if needs_queue:
         run.once(load_system)
         check_thresholds(settings.thresholds)
@@ -59,7 +63,7 @@ def check_before_work(run: Run, stages: list[str]) -> None:
     if "triage" in stages and settings.queue_file:
         _check_triage_queue(run)
     if "staff" in stages:
-        check_staffing(run.once(load_system), settings.select)
+        validate_staffing_inputs(run.once(load_system), settings.select)
     if "replay" in stages:
         _check_replay(run)
     if "train" in stages:
@@ -69,12 +73,12 @@ def check_before_work(run: Run, stages: list[str]) -> None:
         _check_comments_fit_queue(run, stages)
 
 
-def allowed_policies(run: Run) -> list[Rule]:
+def allowed_policies(run: Run) -> list[ResolvedPolicy]:
     """Resolve `select.policies`: the policies that may be recommended."""
     return deployable_policies(run.once(load_system), run.settings.select.policies)
 
 
-def listed_policies(run: Run) -> list[Rule]:
+def listed_policies(run: Run) -> list[ResolvedPolicy]:
     """Resolve `simulate.policies`, except the Q-network, which needs its trained weights."""
     system = run.once(load_system)
     names = [name for name in run.settings.simulate.policies if name != DQN.name]
@@ -97,7 +101,7 @@ def _check_stability(run: Run) -> None:
     if not (system.is_long_run and system.has_targets):
         return
     try:
-        require_keeping_up(system)
+        require_stable_queue(system)
     except InputError as error:
         staff_command = run.command("stage=staff")
         raise InputError(
@@ -175,7 +179,7 @@ def _check_comments_fit_queue(run: Run, stages: list[str]) -> None:
     if len(system.labels) != 2:
         raise InputError(
             f"A model that is trained here has two labels, and {queue} has "
-            f"{listed(system.label_names.values())}. Use a queue of two, or bring scores=FILE."
+            f"{quoted_list(system.label_names.values())}. Use a queue of two, or bring scores=FILE."
         )
     if system.pools_labels and settings.positive and not comments.positive:
         raise InputError(

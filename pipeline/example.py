@@ -117,7 +117,7 @@ def _serve_fcfs(
     return np.array(starts), desks
 
 
-def without_idle_stages(run: Run) -> Run:
+def without_inapplicable_stages(run: Run) -> Run:
     """Drop `staff` if the queue file has no service level target, and `replay` if there is no log."""
     settings = run.settings
     if not (_may_skip_stages(run) and settings.queue_file):
@@ -134,20 +134,20 @@ def without_idle_stages(run: Run) -> Run:
 
 
 @contextmanager
-def going_on_without(run: Run, stage: str) -> Iterator[None]:
+def tolerating_staff_error(run: Run, stage: str) -> Iterator[None]:
     """Record an `InputError` from `staff` and continue: if no team meets a target, there is still a plan."""
     try:
         yield
     except InputError as error:
         if not (stage == "staff" and _may_skip_stages(run)):
             raise
-        run.once(refusals)[stage] = str(error)
+        run.once(tolerated_errors)[stage] = str(error)
 
 
-def refusals(run: Run) -> dict[str, str]:
+def tolerated_errors(run: Run) -> dict[str, str]:
     """Return an empty record of tolerated errors, by stage. Call it through `run.once`, which shares it."""
     return {}
 
 
 def _may_skip_stages(run: Run) -> bool:
-    return run.settings.example and run.settings.stage == "all" and "stages" not in run.given
+    return run.settings.example and run.settings.stage == "all" and "stages" not in run.overridden_keys

@@ -11,9 +11,9 @@ from typing import Any
 import yaml
 
 from pipeline.console import is_missing
-from queueing.files import inert, write_json, write_text
+from queueing.files import escape_formula, write_json, write_text
 from queueing.scheduler.plan import Plan
-from queueing.scheduler.ranges import priority_table, why_no_lines
+from queueing.scheduler.ranges import priority_table, why_no_priority_table
 from queueing.system import System
 from queueing.system.description import describe
 
@@ -25,7 +25,7 @@ PRIORITIES = "priorities.csv"
 _MAX_NAME_LENGTH = 80  # leaves room for suffixes within the usual limit of 255 bytes
 
 
-def file_name(name: str) -> str:
+def safe_file_name(name: str) -> str:
     """Return `name` if it is safe on any file system, and else a safe form with a checksum of `name`."""
     safe = re.sub(r"[^a-z0-9_.@-]+|^[.-]", "_", name)[:_MAX_NAME_LENGTH]
     return name if safe == name else f"{safe}-{zlib.crc32(name.encode()):08x}"
@@ -35,23 +35,23 @@ def write_csv(path: Path, headers: Sequence[str], rows: Iterable[Sequence[Any]])
     """Write a table. Missing values are blank, and text that a spreadsheet would run is escaped."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(
-        [None if is_missing(cell) else inert(cell) for cell in row] for row in [headers, *rows]
+        [None if is_missing(cell) else escape_formula(cell) for cell in row] for row in [headers, *rows]
     )
     write_text(path, text.getvalue())
 
 
 def write_plan(path: Path, plan: Plan, run_id: str) -> list[str]:
     """Write a scheduler file, and its table of priorities if it has one. Return the files' names."""
-    write_json(path, plan.document() | {"run": run_id})
-    if why_no_lines(plan):
+    write_json(path, plan.to_document() | {"run": run_id})
+    if why_no_priority_table(plan):
         return [path.name]
-    table_path = priorities_beside(path)
+    table_path = priorities_path(path)
     headers, rows = priority_table(plan)
     write_csv(table_path, [*headers, "model", "run"], [[*row, plan.model, run_id] for row in rows])
     return [path.name, table_path.name]
 
 
-def priorities_beside(scheduler: Path) -> Path:
+def priorities_path(scheduler: Path) -> Path:
     """Return the path of the table of priorities that belongs to a scheduler file."""
     return scheduler.with_name(scheduler.name.replace(SCHEDULER, PRIORITIES))
 

@@ -10,25 +10,26 @@ from pathlib import Path
 from typing import Any
 
 from evaluate.candidates import Candidate, published_candidates, threshold_candidates
-from evaluate.comparison.evaluators import affordable_paths
+from evaluate.comparison.evaluators import budgeted_paths
 from evaluate.queue_file import open_queue
 from evaluate.review_log.summary import LogSummary
-from evaluate.scores import ScoreTable, read_own_scores, read_scores
-from pipeline.console import say, show_table
+from evaluate.scores import ScoreTable, read_scores, read_trained_scores
+from pipeline.console import is_missing, say, show_table
 from pipeline.example import SCORES, is_generated
 from pipeline.models import SCORE_TABLE, data_source, score_models
 from pipeline.run import Run
-from pipeline.run.json_form import plain, typed
-from pipeline.run.stored import FORMAT_VERSION, file_digest, refusing_damage
-from pipeline.wording.log import LOG_TITLE, log_table
-from queueing.errors import InputError, listed
+from pipeline.run.json_form import from_jsonable, to_jsonable
+from pipeline.run.stored import FORMAT_VERSION, file_digest, reporting_damage
+from queueing.errors import InputError, quoted_list
 from queueing.files import read_json, write_json
 from queueing.names import label_key
 from queueing.system import System
 from queueing.system.description import describe, system_from
 from queueing.system.presets import preset
+from queueing.system.times import time_in_words
 from queueing.user_code import is_reference, source_digest
 
+LOG_TITLE = "What the log shows"
 CANDIDATES = "candidates.json"
 
 # A steady-state replication holds more jobs than one of the paper's, so fewer are run. The ratio is a
@@ -107,7 +108,7 @@ def replayed_log(run: Run) -> Path:
 
 
 def _require_one_queue(run: Run) -> None:
-    if run.settings.queue_file and "queue" in run.given:
+    if run.settings.queue_file and "queue" in run.overridden_keys:
         raise InputError("queue and queue_file each name a queue. Leave one of them out.")
 
 
@@ -137,8 +138,8 @@ def _positive_from_comments(run: Run, system: System) -> list[str] | None:
         conflicts = queue_labels != data_labels
     if conflicts:
         raise InputError(
-            f"data.positive is {listed(data_positive)}, and positive is {listed(system.positive_labels)}. "
-            "Leave positive out, or make them the same."
+            f"data.positive is {quoted_list(data_positive)}, and positive is "
+            f"{quoted_list(system.positive_labels)}. Leave positive out, or make them the same."
         )
     return None
 
@@ -149,20 +150,33 @@ def _positive_from_comments(run: Run, system: System) -> list[str] | None:
 def show_reading(run: Run, sentences: Iterable[str]) -> None:
     """Print how a file was read, such as which column was taken as the label."""
     for sentence in sentences:
-        if run.is_unsaid(sentence):
+        if run.is_new_message(sentence):
             say(sentence)
 
 
 def show_notes(run: Run, notes: Iterable[str]) -> None:
     """Print the warnings that this command has not printed yet."""
     for note in notes:
-        run.note_once(note)
+        run.warn_once(note)
+
+
+def log_table(summary: LogSummary) -> tuple[list[str], list[tuple[object, ...]]]:
+    """Return the headers and rows of a table of what a log shows of each class."""
+    unit = summary.time_unit
+    headers = ["class", "jobs", f"per {unit} of the span", "mean handling", "sd / mean", "abandoned"]
+    rows: list[tuple[object, ...]] = []
+    for jobs in summary.classes:
+        handling = None if is_missing(jobs.mean_handling) else time_in_words(jobs.mean_handling, unit)
+        variation = None if is_missing(jobs.handling_cv) else f"{jobs.handling_cv:.2f}"
+        abandoned = None if is_missing(jobs.gave_up) else f"{jobs.gave_up:.1%}"
+        rows.append((jobs.name, jobs.jobs, jobs.arrival_rate, handling, variation, abandoned))
+    return headers, rows
 
 
 def show_log_once(run: Run, summary: LogSummary) -> None:
     """Print a log's summary, or only its start if this command also reports a replay of the log."""
     is_reported = {"replay", "report"} <= set(run.settings.stages_to_run)
-    if not is_reported and run.is_unsaid(f"{LOG_TITLE}: {summary.sentences[0]}"):
+    if not is_reported and run.is_new_message(f"{LOG_TITLE}: {summary.sentences[0]}"):
         show_table(LOG_TITLE, *log_table(summary), digits=3)
     show_reading(run, summary.sentences[:_SPAN_COLUMNS_AND_LOAD] if is_reported else summary.sentences)
     show_notes(run, summary.notes)
@@ -171,17 +185,17 @@ def show_log_once(run: Run, summary: LogSummary) -> None:
 # The scores, which come from the run's trained models, from `scores`, or from the paper's tables
 
 
-def uses_own_models(run: Run) -> bool:
+def uses_trained_models(run: Run) -> bool:
     """Return whether the scores come from the run's trained models. Raise if two sources are named."""
     if run.settings.scores and run.settings.published:
         raise InputError("experiment=tables uses the paper's matrices and not scores. Leave one of them out.")
     return run.settings.has_models
 
 
-def source_identity(run: Run) -> dict[str, Any]:
+def scores_identity(run: Run) -> dict[str, Any]:
     """Describe the scores for a step's inputs. This first scores any trained model that needs it."""
     settings = run.settings
-    if uses_own_models(run):
+    if uses_trained_models(run):
         return {"scores": run.once(score_models).identity}
     if not settings.scores:
         return {"scores": "published"}
@@ -195,20 +209,20 @@ def reading_settings(run: Run) -> dict[str, Any]:
     return {key: value for key, value in optional.items() if value is not None}
 
 
-def source_description(run: Run) -> str:
+def scores_description(run: Run) -> str:
     """Return a phrase that says where the scores come from."""
-    if uses_own_models(run):
+    if uses_trained_models(run):
         return run.once(score_models).result.data
     if is_generated(run, run.settings.scores, SCORES):
         return f"generated, in {run.settings.scores}"
     return f"the scores in {run.settings.scores}" if run.settings.scores else "the paper's Tables 3 and 4"
 
 
-def read_source(run: Run, system: System) -> ScoreTable:
+def read_run_scores(run: Run, system: System) -> ScoreTable:
     """Read the run's score table, with its rows assigned to the classes of `system`."""
     settings = run.settings
-    if uses_own_models(run):
-        return read_own_scores(run.once(score_models).folder / SCORE_TABLE, system)
+    if uses_trained_models(run):
+        return read_trained_scores(run.once(score_models).folder / SCORE_TABLE, system)
     if not settings.scores:
         raise InputError(
             "The published matrices have no rows, and this needs them. Use scores=FILE in their place."
@@ -218,7 +232,7 @@ def read_source(run: Run, system: System) -> ScoreTable:
 
 def load_table(run: Run) -> ScoreTable:
     """Read the score table for the run's own queue."""
-    return read_source(run, run.once(load_system))
+    return read_run_scores(run, run.once(load_system))
 
 
 # The candidates
@@ -228,22 +242,22 @@ def load_candidates(run: Run) -> list[Candidate]:
     """Return each model at each of `thresholds`, or else the paper's published candidates."""
     if not run.settings.published:
         return threshold_candidates(run.once(load_table), run.settings.thresholds)
-    if "thresholds" in run.given:
+    if "thresholds" in run.overridden_keys:
         raise InputError("The published matrices come at the paper's own thresholds. Leave thresholds out.")
     return published_candidates(run.once(load_system))
 
 
 def store_candidates(folder: Path, candidates: list[Candidate]) -> None:
     """Write the candidates that `select` ranked, for later stages."""
-    write_json(folder / CANDIDATES, {"format_version": FORMAT_VERSION, "candidates": plain(candidates)})
+    write_json(folder / CANDIDATES, {"format_version": FORMAT_VERSION, "candidates": to_jsonable(candidates)})
 
 
 def stored_candidates(run: Run) -> dict[str, Candidate]:
     """Return the candidates that `select` stored, by name and in the order of their ranking."""
     path = run.folder / "select" / CANDIDATES
     document = read_json(path, FORMAT_VERSION)
-    with refusing_damage(path):
-        return {entry["name"]: typed(Candidate, entry) for entry in document["candidates"]}
+    with reporting_damage(path):
+        return {entry["name"]: from_jsonable(Candidate, entry) for entry in document["candidates"]}
 
 
 # What to simulate
@@ -259,13 +273,13 @@ def policy_identity(policies: Iterable[object] | None) -> dict[str, Any]:
 def simulated_paths(run: Run) -> int:
     """Return the number of replications: `simulate.paths`, reduced for long ones unless the user set it."""
     paths, system = run.settings.simulate.paths, run.once(load_system)
-    if "simulate.paths" in run.given:
+    if "simulate.paths" in run.overridden_keys:
         return paths
     if system.is_long_run:
         return max(paths // _LONG_RUN_PATHS_DIVISOR, 2)  # a standard error needs two
-    return affordable_paths(system, paths)
+    return budgeted_paths(system, paths)
 
 
-def is_narrow(run: Run) -> bool:
+def is_explicit_simulation(run: Run) -> bool:
     """Return whether the command names both the policies and the candidates, so that only those run."""
-    return "simulate.policies" in run.given and bool(run.settings.simulate.candidates)
+    return "simulate.policies" in run.overridden_keys and bool(run.settings.simulate.candidates)

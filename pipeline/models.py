@@ -28,15 +28,22 @@ from pipeline.run.results import (
     TrainedNetwork,
 )
 from pipeline.run.stored import RESULT, Stored, digest, file_digest
-from queueing.errors import InputError, listed, require_choice
+from queueing.errors import InputError, quoted_list, require_choice
 from queueing.files import atomic
 from queueing.policies.network import network_policy
-from queueing.policies.policy import Rule
+from queueing.policies.policy import ResolvedPolicy
 from train.cluster.workers import on_every_process
 from train.data.comments import Comments
 from train.data.sources import DataSource
 from train.objectives import Objective
-from train.recipes import TORCH_EPSILON, VAL_SCORES, Recipe, recorded, settings_identity, unfinished_identity
+from train.recipes import (
+    TORCH_EPSILON,
+    VAL_SCORES,
+    Recipe,
+    settings_identity,
+    stored_setting,
+    unfinished_identity,
+)
 
 SCORE_TABLE = "scores.parquet"
 NETWORK = "network.safetensors"
@@ -88,7 +95,7 @@ def usable_models(run: Run) -> Models:
 
 def data_source(run: Run) -> DataSource:
     """Return the source of the comments. A later stage that names none reuses that of the newest model."""
-    names_data = any(key.split(".")[0] == "data" for key in run.given)
+    names_data = any(key.split(".")[0] == "data" for key in run.overridden_keys)
     if names_data or {"fetch", "preflight", "train"}.intersection(run.settings.stages_to_run):
         return run.settings.data
     models = _newest_first(trained_models(run))
@@ -96,7 +103,7 @@ def data_source(run: Run) -> DataSource:
         return run.settings.data
     model_source = models[0].result.source
     # An experiment fixes only the kind of data, so its older runs stay usable when its preset changes.
-    names_another_kind = "experiment" in run.given and model_source.name != run.settings.data.name
+    names_another_kind = "experiment" in run.overridden_keys and model_source.name != run.settings.data.name
     return run.settings.data if names_another_kind else model_source
 
 
@@ -116,8 +123,8 @@ def _why_unusable(
         return f"{name} was trained on other data"
     for setting, requested in run.settings.train.identity().items():
         key = f"train.{setting}"
-        trained_with = recorded(model.origin.settings, key)
-        if key in run.given and key not in run.settings.swept and trained_with != requested:
+        trained_with = stored_setting(model.origin.settings, key)
+        if key in run.overridden_keys and key not in run.settings.swept and trained_with != requested:
             return f"{name} was trained with {key}={trained_with}"
     return None if model.is_intact() else f"The files of {name} are missing or changed"
 
@@ -158,7 +165,7 @@ def _no_scores_error(run: Run) -> InputError:
     if matches := difflib.get_close_matches(run.folder.name, nearby, n=1):
         correction = f"run_dir={nearby[matches[0]]}"
         return InputError(f"{missing} Did you mean {correction}? Then run:\n{run.command(correction)}")
-    choices = f", which may be {listed(nearby.values())}" if nearby else ""
+    choices = f", which may be {quoted_list(nearby.values())}" if nearby else ""
     return InputError(f"{missing} Check run_dir{choices}. To start one, give {advice}")
 
 
@@ -204,7 +211,7 @@ class PlannedModel:
 def planned_objectives(run: Run) -> dict[str, Objective]:
     """Return the objective of each model to train, by the model's name. This loads no data."""
     settings = run.settings
-    if settings.objectives and "objective" not in run.given:
+    if settings.objectives and "objective" not in run.overridden_keys:
         objectives = [replace(settings.objective, name=name) for name in settings.objectives]
     else:
         objectives = [settings.objective]
@@ -224,7 +231,7 @@ def planned_models(run: Run) -> list[PlannedModel]:
 
     # A stored model or checkpoint that records no AdamW epsilon was trained with torch's default. It stays
     # valid unless the user asks for another epsilon.
-    is_unset = recipe.epsilon == Recipe.epsilon and "train.epsilon" not in run.given
+    is_unset = recipe.epsilon == Recipe.epsilon and "train.epsilon" not in run.overridden_keys
     accepts_legacy = is_unset or recipe.epsilon == TORCH_EPSILON
     models = []
     for name in objectives:
@@ -244,11 +251,11 @@ def _model_name(run: Run, objective: Objective) -> str:
     stem = run.settings.model_name or objective.name
     swept_suffixes = _name_suffixes(run, sorted(run.settings.swept, key=lambda key: key == "seed"))
     name = stem + "".join(swept_suffixes)
-    is_multirun = "swept" in run.given
+    is_multirun = "swept" in run.overridden_keys
     if not is_multirun or _matches_settings(run, name, objective):
         return name
     # When one job of a multirun is resubmitted, fewer keys vary. Find its folder, which has more suffixes.
-    any_suffix = "|".join(map(re.escape, _name_suffixes(run, sorted(run.given))))
+    any_suffix = "|".join(map(re.escape, _name_suffixes(run, sorted(run.overridden_keys))))
     for folder in sorted((run.folder / "train").glob(f"{stem}_*")):
         has_no_others = re.fullmatch(f"{re.escape(stem)}({any_suffix})+", folder.name)
         has_all_swept = all(f"{suffix}_" in f"{folder.name}_" for suffix in swept_suffixes)
@@ -374,7 +381,7 @@ def save_network(folder: Path, layers: list[tuple[np.ndarray, np.ndarray]]) -> N
         save_file(tensors, scratch)
 
 
-def load_network(run: Run, number: int) -> Rule:
+def load_network(run: Run, number: int) -> ResolvedPolicy:
     """Load a trained Q-network as a policy."""
     tensors = load_file(run.folder / trial_folder(number) / NETWORK)
     layers = [(tensors[f"{i}.weight"], tensors[f"{i}.bias"]) for i in range(_NETWORK_LAYERS)]

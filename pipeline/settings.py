@@ -18,10 +18,10 @@ from pipeline.commands import unescape_key
 from queueing.errors import InputError, is_number, require_choice, require_count, require_positive, suggest
 from queueing.simulator.service import ACCOUNTINGS
 from queueing.system.presets import PRESETS
-from queueing.triage import Economy
+from queueing.triage import TriageParameters
 from train.data.sources import DataSource
 from train.objectives import Objective
-from train.recipes import GRID, Recipe, SweepRecipe
+from train.recipes import DQN_GRID, Recipe, SweepRecipe
 
 STAGES = (
     *("fetch", "preflight", "train", "score", "confusion", "sweep"),
@@ -88,8 +88,8 @@ class DqnSettings:
     mask: bool
 
     def __post_init__(self) -> None:
-        require_count("dqn.settings", self.settings, most=len(GRID))
-        require_count("dqn.setting", self.setting or 0, least=0, most=len(GRID) - 1)
+        require_count("dqn.settings", self.settings, most=len(DQN_GRID))
+        require_count("dqn.setting", self.setting or 0, least=0, most=len(DQN_GRID) - 1)
         require_count("dqn.steps", self.steps)
         require_count("dqn.paths", self.paths, least=2)
 
@@ -126,7 +126,7 @@ class TriageSettings:
     joint: bool
     load: float | None
     paths: int
-    economy: Economy
+    economy: TriageParameters
 
     def __post_init__(self) -> None:
         if self.paths != 0:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from queueing.errors import InputError, require_choice
 from queueing.quantities import ConfusionMatrix, Time
 from queueing.simulator.event_loop import Slowdown, finish_time, work_done
-from queueing.simulator.jobs import JobSource, Sorter
+from queueing.simulator.jobs import JobSource, SimulatedClassifier
 from queueing.system import System
 from queueing.system.costs import ConvexCost, Cost
 
@@ -56,7 +56,7 @@ class QueueEnv(gymnasium.Env):
         self.action_space = gymnasium.spaces.Discrete(queues)
         self.observation_space = gymnasium.spaces.Box(0, 1e30, (2 * queues,), np.float32)
         self._system, self._reward, self._penalty, self._idle = system, reward, penalty, idle
-        self._source, self._classifier = JobSource(system), Sorter(system, confusion, queues)
+        self._source, self._classifier = JobSource(system), SimulatedClassifier(system, confusion, queues)
         self._slowdown = Slowdown.of(system)
         self._queues: list[deque[int]] = [deque() for _ in range(queues)]
         self._now = 0.0

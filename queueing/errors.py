@@ -85,7 +85,7 @@ def suggest(name: object, options: Iterable[object]) -> str:
     return f"Choose from: {', '.join(shown)}."
 
 
-def listed(names: Iterable[object], most: int = 8) -> str:
+def quoted_list(names: Iterable[object], most: int = 8) -> str:
     """Quote and join up to `most` names, as in "'a', 'b' and 'c'" or "'a', 'b' and 40 more"."""
     quoted = [repr(str(name)[:60]) for name in names]
     if len(quoted) > most:

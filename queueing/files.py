@@ -18,12 +18,12 @@ from queueing.errors import InputError
 # looks escaped is escaped again, so that the escaping can be undone.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 # Matches an escaped cell. Its group is what remains once the apostrophe is removed.
-GUARDED = f"^'({_FORMULA.pattern})"
+ESCAPED_FORMULA = f"^'({_FORMULA.pattern})"
 # How much of each end of a file is checksummed. Stored checksums depend on it.
 _CHECKSUM_BYTES = 2**20
 
 
-def inert(cell: Any) -> Any:
+def escape_formula(cell: Any) -> Any:
     """Escape a CSV cell that a spreadsheet would run as a formula."""
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
@@ -47,7 +47,7 @@ def remove_unfinished(folder: Path) -> None:
         remove(path)
 
 
-def without_drafts(path: object) -> str:
+def final_path(path: object) -> str:
     """Return a scratch path as the final path that it was to become, for use in messages."""
     return re.sub(r"\.unfinished-\w{8}(-|[\\/][^\\/]+[\\/])", "", str(path))
 
@@ -89,7 +89,7 @@ def _apply_default_permissions(file: Path) -> None:
     new_file.unlink()
 
 
-def stamp(path: Path) -> str | None:
+def quick_checksum(path: Path) -> str | None:
     """Return a file's size and a checksum of both its ends, or None if there is no such file.
 
     This is quick on gigabytes, and unlike a modification time it survives a copy.
@@ -115,12 +115,12 @@ def write_json(path: str | Path, document: dict[str, Any]) -> None:
     write_text(path, text + "\n")
 
 
-def damaged(path: str | Path, error: Exception) -> InputError:
+def damaged_file_error(path: str | Path, error: Exception) -> InputError:
     """Return the error to raise for a file of pcmu's that cannot be parsed."""
     return InputError(f"{path} is damaged ({error}). Restore it, or delete it and run again.")
 
 
-def is_address(path: str | Path) -> bool:
+def is_url(path: str | Path) -> bool:
     """Return whether a path is really a URL, which may hold a password and must not be quoted."""
     return bool(re.match(r"\s*[a-z][a-z0-9+]+:/", str(path), re.IGNORECASE))
 
@@ -130,13 +130,13 @@ def read_json(path: str | Path, newest_version: int) -> dict[str, Any]:
     try:
         document = json.loads(Path(path).read_bytes())
     except OSError as error:
-        if is_address(path):
+        if is_url(path):
             raise InputError("An address was given where the path of a JSON file is needed.") from None
         raise InputError(f"{path}: {error.strerror}. Check the path.") from error
     except ValueError as error:
         if Path(path).suffix != ".json":
             raise InputError(f"{path} is not a JSON file that pcmu wrote. Check the path.") from error
-        raise damaged(path, error) from error
+        raise damaged_file_error(path, error) from error
     if not isinstance(document, dict) or not isinstance(document.get("format_version"), int):
         raise InputError(f"{path} has no format_version, so pcmu did not write it. Check the path.")
     if document["format_version"] > newest_version:

@@ -9,7 +9,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
-from queueing.errors import InputError, listed
+from queueing.errors import InputError, quoted_list
 
 # One label, or several.
 Labels: TypeAlias = str | int | Sequence[str | int]
@@ -24,14 +24,14 @@ _SYNONYMS = {
 _MAX_LABELS_IN_NAME = 3
 
 
-def tidy(name: object) -> str:
+def clean_name(name: object) -> str:
     """Return a name as text, in Unicode normal form and without stray spaces. None becomes ""."""
     return "" if name is None else " ".join(unicodedata.normalize("NFC", str(name)).split())
 
 
 def name_key(name: object) -> str:
     """Return the form in which a name is matched: cleaned, and without letter case."""
-    return tidy(name).casefold()
+    return clean_name(name).casefold()
 
 
 def label_key(label: object) -> str:
@@ -50,9 +50,9 @@ def as_labels(positive: Labels | None) -> tuple[str, ...]:
     labels = positive if isinstance(positive, Iterable) and not isinstance(positive, str) else [positive]
     spellings: dict[str, str] = {}
     for label in labels:
-        if isinstance(label, list | dict) or not tidy(label):
+        if isinstance(label, list | dict) or not clean_name(label):
             raise InputError("positive must be a label or a list of labels, as in spam or [spam,scam].")
-        spellings.setdefault(label_key(label), tidy(label))
+        spellings.setdefault(label_key(label), clean_name(label))
     return tuple(spellings.values())
 
 
@@ -68,7 +68,7 @@ def binary_labels(spellings: dict[str, str], positive: Sequence[str]) -> tuple[s
     """Return the keys of the positive and the negative label, or None if the queue is not binary."""
     if not positive or pools_labels(spellings, positive):
         return (TOXIC, NON_TOXIC) if set(spellings) == {TOXIC, NON_TOXIC} else None
-    quoted = listed(spellings.values())
+    quoted = quoted_list(spellings.values())
     if len(spellings) != 2:
         raise InputError(
             f"positive needs a queue of two labels, and this one has {quoted}. Leave positive out, or use a "
@@ -77,7 +77,7 @@ def binary_labels(spellings: dict[str, str], positive: Sequence[str]) -> tuple[s
     positive_keys = set(map(label_key, positive))
     if len(positive_keys & set(spellings)) != 1:
         raise InputError(
-            f"positive must name just one of the queue's labels, {quoted}, and it is {listed(positive)}."
+            f"positive must name just one of the queue's labels, {quoted}, and it is {quoted_list(positive)}."
         )
     first, second = spellings
     return (first, second) if first in positive_keys else (second, first)

@@ -45,7 +45,7 @@ def progress(
                 rate = (done - start) / (time.monotonic() - began)
                 count = f"{done:,.0f} of {total:,.0f} {unit}"
                 speed = f"{rate:,.{2 if rate < 10 else 0}f} {unit}/s"
-                time_left = f"{duration((total - done) / rate)} left"
+                time_left = f"{format_duration((total - done) / rate)} left"
                 parts = [completed, count, speed, note, time_left]
             print(f"{title}: {', '.join(filter(None, parts))}", file=sys.stderr, flush=True)
             next_report = time.monotonic() + LOG_EVERY_SECONDS
@@ -57,7 +57,7 @@ def progress(
             bar.stop()
 
 
-def duration(seconds: float) -> str:
+def format_duration(seconds: float) -> str:
     """Format a length of time in seconds, minutes or hours, whichever reads best."""
     if seconds < 100:
         return f"{math.ceil(seconds)} s"

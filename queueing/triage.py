@@ -28,7 +28,7 @@ _TINY = 1e-300
 
 
 @dataclass(frozen=True)
-class Economy:
+class TriageParameters:
     """Rates and costs, each pair as (toxic, non-toxic). The defaults are Appendix I's third case.
 
     A job costs `filter_costs` if it is passed unreviewed, and `removal_costs` if it is removed unreviewed.
@@ -59,9 +59,9 @@ class Economy:
 
 # The three cases of the paper's Appendix I.
 CASES = {
-    "filtering": Economy(filter_costs=(200, -3)),
-    "hiring": Economy(reviewer_cost=8000),
-    "tradeoff": Economy(),
+    "filtering": TriageParameters(filter_costs=(200, -3)),
+    "hiring": TriageParameters(reviewer_cost=8000),
+    "tradeoff": TriageParameters(),
 }
 
 
@@ -94,7 +94,7 @@ class Costs(NamedTuple):
 class Triage:
     """The expected cost of any score levels, estimated from labelled scores, and the search for the best."""
 
-    def __init__(self, scores: np.ndarray, toxic: np.ndarray, economy: Economy) -> None:
+    def __init__(self, scores: np.ndarray, toxic: np.ndarray, economy: TriageParameters) -> None:
         self.economy = economy
         self._scores_by_label = np.sort(scores[toxic]), np.sort(scores[~toxic])
         self._distinct_scores = np.unique(scores)
@@ -173,7 +173,7 @@ class Triage:
                     point[position] = float(axis[totals.argmin()])
         return point
 
-    def by_precision(self, precision: float, filter_range: Pair) -> float | None:
+    def level_at_precision(self, precision: float, filter_range: Pair) -> float | None:
         """Return the baseline's filter level: the best recall of safe content at this precision.
 
         Returns None if no level in the range reaches the precision.
@@ -205,7 +205,7 @@ class ReviewerPool:
     the offered load, in reviewers.
     """
 
-    def __init__(self, flow: np.ndarray, economy: Economy, shared: bool = False) -> None:
+    def __init__(self, flow: np.ndarray, economy: TriageParameters, shared: bool = False) -> None:
         self._flow, self._economy, self._shared = flow, economy, shared
         self._service_times = 1 / np.array(economy.service_rates)
         self.workload = float(self._service_times @ flow.sum(axis=1))

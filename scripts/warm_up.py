@@ -17,8 +17,8 @@ import numpy as np
 from queueing import Rows, preset, simulate
 from queueing.policies import POLICIES, belief_for
 from queueing.policies.network import network_policy
-from queueing.simulator.replay import GivenJobs, start_times
-from queueing.simulator.team_loop import Duty
+from queueing.simulator.replay import JobTrace, start_times
+from queueing.simulator.team_loop import LoggedHeadCount
 
 IMPORTS = "import train.fine_tuning.loop, train.dqn; from transformers import DistilBertModel"
 ROWS = Rows([0, 1], [0, 1])
@@ -36,7 +36,7 @@ def team_loops() -> None:
 
 def duty_loops() -> None:
     for policy in POLICIES.values():
-        one_job, duty = GivenJobs(*np.ones((3, 1))), Duty(np.zeros(1), np.ones(1, np.int64))
+        one_job, duty = JobTrace(*np.ones((3, 1))), LoggedHeadCount(np.zeros(1), np.ones(1, np.int64))
         start_times(TEAM, policy, belief_for(policy, TEAM, np.eye(2)), one_job, np.zeros(1), duty)
 
 

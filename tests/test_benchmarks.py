@@ -4,7 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from train.data.sources import FILE, FOLDER, generate_comments
+from train.data.sources import WILDS_FILE, WILDS_FOLDER, generate_comments
 
 WITH_NATIVE_BF16 = """
 import dataclasses, sys
@@ -17,8 +17,8 @@ training.main(sys.argv[3], "2", "2")
 
 
 def test_the_training_benchmark_where_bf16_is_native(tiny_model, tmp_path):
-    (tmp_path / FOLDER).mkdir()
-    generate_comments().rows.to_csv(tmp_path / FOLDER / FILE, index=False)
+    (tmp_path / WILDS_FOLDER).mkdir()
+    generate_comments().rows.to_csv(tmp_path / WILDS_FOLDER / WILDS_FILE, index=False)
     root = Path(__file__).parents[1]
     command = [sys.executable, "-c", WITH_NATIVE_BF16, root / "scripts/benchmarks", tiny_model, tmp_path]
     finished = subprocess.run(command, capture_output=True, text=True, cwd=root)

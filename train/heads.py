@@ -21,18 +21,19 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from evaluate.candidates import shares
+from evaluate.candidates import normalise_counts
 from evaluate.reader import read_table
 from evaluate.scores.rows import classes_of_flags, match_groups, require_every_class
-from evaluate.selection.cuts import class_weights
+from evaluate.selection.cuts import loads_and_cost_flows
 from queueing.progress import progress
-from queueing.scheduler.intake import probability
+from queueing.scheduler.intake import sigmoid
 from queueing.system import System
-from queueing.theory import quadratic_stand_in, regret
+from queueing.theory import quadratic_surrogate, regret
 from train.data.comments import Comments
 from train.recipes import SweepRecipe
 
 # A head has converged if at most this share of its loss's decrease came in the second half of the steps.
+# That misses a slow fall which follows a fast one.
 # It is midway between a loss that has settled (0) and one that still falls in a straight line (0.5).
 _MAX_LATE_DECREASE = 0.25
 # The sample on which that loss is measured. A convention, which trades precision against time.
@@ -151,7 +152,7 @@ def sweep_heads(features: Features, system: System, recipe: SweepRecipe, seed: i
     labels = features.rows.label.to_numpy()
     has_bias = bool(features.head[-1])  # a trained bias is never exactly 0
     training = TrainingRows(features.inputs[train], labels[train], true_class[train], has_bias)
-    costs = quadratic_stand_in(system)
+    costs = quadratic_surrogate(system)
     frequencies = np.bincount(training.true_class) / len(train)
     random_weights = np.random.default_rng(seed).uniform(0, recipe.max_weight, (recipe.heads, len(system)))
     loss_weights = np.vstack([random_weights, costs, costs / frequencies])
@@ -161,7 +162,7 @@ def sweep_heads(features: Features, system: System, recipe: SweepRecipe, seed: i
     counts = {
         split: _confusion_counts(features, rows, true_class, heads, system) for split, rows in splits.items()
     }
-    random_regrets = regret(system, shares(counts["val"][: recipe.heads]))
+    random_regrets = regret(system, normalise_counts(counts["val"][: recipe.heads]))
     best_random = np.argsort(random_regrets, kind="stable")[:_TOP_HEADS]
     scored = [*best_random, *range(recipe.heads, len(heads))]
     names = recipe.names
@@ -201,7 +202,7 @@ def fit_regret_head(
     """Fit one head by gradient descent on `soft_regret`."""
     head = torch.tensor(initial_head, requires_grad=True)
     optimizer = torch.optim.Adam([head], 2 * recipe.lr)
-    class_flows = torch.tensor(class_weights(system))
+    class_flows = torch.tensor(loads_and_cost_flows(system))
     for inputs, _, true_class in rows.batches(recipe, seed):
         optimizer.zero_grad()
         scores = (inputs @ head).double().sigmoid()
@@ -253,7 +254,7 @@ def _confusion_counts(
 def _score_table(features: Features, heads: np.ndarray, names: list[str]) -> pd.DataFrame:
     """Return the held-out rows, with a column of scores for each head."""
     held_out = np.flatnonzero(features.rows.split != "train")
-    scores = np.vstack([probability(logits) for logits in _logit_chunks(features, held_out, heads)])
+    scores = np.vstack([sigmoid(logits) for logits in _logit_chunks(features, held_out, heads)])
     columns = {f"score_{name}": column for name, column in zip(names, scores.T, strict=True)}
     return features.rows.iloc[held_out].assign(**columns)
 

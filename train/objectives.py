@@ -14,7 +14,7 @@ To add
 - a hyperparameter: add a field to `Objective` and a key to `conf/objective/erm.yaml`. Add it to
   `Objective.identity` only for the objectives that use it, or every stored model would be trained again.
 
-Then list it in docs/training.md and docs/settings.md, and check a loss against the plain training loop in
+Then list it in docs/cluster.md and docs/settings.md, and check a loss against the plain training loop in
 tests/train/fine_tuning/test_step.py.
 """
 
@@ -62,7 +62,7 @@ class Objective:
     def __post_init__(self) -> None:
         require_choice("objective", self.name, _OBJECTIVES)
         require_choice("objective.sampler", self.sampler_name, _SAMPLERS)
-        require_choice("objective.loss", self.weighting, _LOSSES)
+        require_choice("objective.loss", self.loss_name, _LOSSES)
         require_positive("objective.step_size", self.step_size, or_zero=True)
 
     @property
@@ -71,16 +71,16 @@ class Objective:
         return self.sampler or _OBJECTIVES[self.name].sampler
 
     @property
-    def weighting(self) -> str:
+    def loss_name(self) -> str:
         """The loss in use: the override, or else the named objective's."""
         return self.loss or _OBJECTIVES[self.name].loss
 
     def identity(self) -> dict[str, Any]:
         """Return the settings that decide the trained weights, which go into the model's fingerprint."""
-        is_groupdro = self.weighting == "groupdro"
+        is_groupdro = self.loss_name == "groupdro"
         return {
             "sampler": self.sampler_name,
-            "loss": self.weighting,
+            "loss": self.loss_name,
             "groups": self.groups if is_groupdro or self.sampler_name == "groups" else None,
             "step_size": self.step_size if is_groupdro else None,
         }

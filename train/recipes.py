@@ -111,7 +111,7 @@ def unfinished_identity(folder: Path) -> dict[str, Any] | None:
         return None
 
 
-def recorded(identity: dict[str, Any], key: str) -> Any:
+def stored_setting(identity: dict[str, Any], key: str) -> Any:
     """Return a setting from an identity, or the value that runs had before the setting existed."""
     return identity.get(key, TORCH_EPSILON if key == "train.epsilon" else None)
 
@@ -120,7 +120,7 @@ def first_difference(stored: dict[str, Any], requested: dict[str, Any]) -> str |
     """Describe the first setting in which two identities differ, as in "seed=1, not 2"."""
     for key in stored | requested:
         if stored.get(key) != requested.get(key):
-            return f"{key}={recorded(stored, key)}, not {recorded(requested, key)}"
+            return f"{key}={stored_setting(stored, key)}, not {stored_setting(requested, key)}"
     return None
 
 
@@ -191,4 +191,4 @@ def _dqn_grid() -> list[DqnSetting]:
     return [DqnSetting(*values) for values in shuffled]
 
 
-GRID = _dqn_grid()
+DQN_GRID = _dqn_grid()

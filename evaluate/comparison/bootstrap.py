@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evaluate.candidates import Candidate, queues_of
+from evaluate.candidates import Candidate, assign_queues
 from evaluate.comparison.inference import JOINT_INTERVALS, Interval, Measurement, divide_or_nan
 from evaluate.review_log.classes import group_of_class
 from evaluate.review_log.jobs import Log
@@ -18,7 +18,7 @@ from queueing.system import System
 # measures the coverage that this gives, and docs/results.md reports it.
 SIMULATED_RESAMPLES = 16
 # With fewer blocks of days there is no confidence interval. A convention: it allows one for a working week.
-FEWEST_BLOCKS = 5
+MIN_BLOCKS = 5
 # The standard error from n resamples is itself off by about 1/√(2n), which is 2% here.
 _DAY_RESAMPLES = 1000
 # Costs within this relative distance differ only by rounding.
@@ -95,7 +95,7 @@ class RowBootstrap:
 
     def _cells_of_rows(self, rows: Sample, candidates: Iterable[Candidate]) -> Iterator[_Cells]:
         """Cross-tabulate the rows by class and by every candidate's queue."""
-        row_queues = {c: queues_of(rows, c.model, c.routes) for c in candidates}
+        row_queues = {c: assign_queues(rows, c.model, c.routes) for c in candidates}
         shape = (len(self.system), *(len(candidate.nominal) for candidate in row_queues))
         cell_of_row = np.ravel_multi_index((rows.true_class, *row_queues.values()), shape)
         cells, sizes = np.unique(cell_of_row, return_counts=True)
@@ -159,10 +159,10 @@ class DayBootstrap:
         while True:
             block = np.append(0, np.diff(day // block_days) > 0).cumsum()
             blocks = int(block[-1]) + 1
-            if blocks < FEWEST_BLOCKS or waits is None or not _is_autocorrelated(block, waits[jobs]):
+            if blocks < MIN_BLOCKS or waits is None or not _is_autocorrelated(block, waits[jobs]):
                 break
             block_days += max(block_days // 2, 1)
-        resamples = _DAY_RESAMPLES if blocks >= FEWEST_BLOCKS else 0
+        resamples = _DAY_RESAMPLES if blocks >= MIN_BLOCKS else 0
         weights = np.random.default_rng(seed).multinomial(blocks, np.full(blocks, 1 / blocks), resamples)
         first, end, _ = jobs.indices(len(log))
         first_date, last_date = log.when(first, with_time=False), log.when(end - 1, with_time=False)
@@ -172,7 +172,7 @@ class DayBootstrap:
     @property
     def has_intervals(self) -> bool:
         """Whether there are enough blocks for a confidence interval."""
-        return self.period.blocks >= FEWEST_BLOCKS
+        return self.period.blocks >= MIN_BLOCKS
 
     @property
     def block_starts(self) -> np.ndarray:

@@ -8,19 +8,19 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from evaluate.candidates import cross_count, group_members, rows_by_label, scores_of, urgencies
+from evaluate.candidates import classes_by_group, contingency_table, row_scores, rows_by_label, urgencies
 from evaluate.comparison.baselines import BASELINES
 from evaluate.comparison.evaluators import job_budget
 from evaluate.comparison.inference import Interval
 from evaluate.comparison.savings import Saving
-from evaluate.comparison.targets import StrategyResult, misses
+from evaluate.comparison.targets import StrategyResult, miss_ratios
 from evaluate.scores import ONLY_MODEL, ScoreTable
-from queueing.errors import listed
+from queueing.errors import quoted_list
 from queueing.policies import POLICIES
-from queueing.policies.policy import Rule
+from queueing.policies.policy import ResolvedPolicy
 from queueing.system import System
 from queueing.system.costs import Cost
-from queueing.system.distributions import chance_within, unsampled_share
+from queueing.system.distributions import probability_within, unsampled_share
 from queueing.theory.limit import first_deadline
 
 # The usual rule of thumb for the normal approximation to a count.
@@ -36,7 +36,7 @@ _SCORE_ALPHA = 0.01
 _QUARTILE_SAMPLE = 100_000
 
 
-def heavy_tails(system: System, paths: int) -> list[str]:
+def heavy_tail_warnings(system: System, paths: int) -> list[str]:
     """Warn if long-run costs depend on reviews so long and rare that the simulation hardly samples them.
 
     With k spare reviewers, the p-th moment of the wait depends on the moment 1 + p/k of the review time
@@ -47,7 +47,9 @@ def heavy_tails(system: System, paths: int) -> list[str]:
     powers = [power for cost in system.costs if isinstance(cost, Cost) for _, power, _ in cost.parts]
     cost_power = max(powers, default=2)
     spare_reviewers = max(math.ceil(system.on_duty - system.work_rate), 1)
-    moment = cost_power if system.leaving_rates.all() else max(cost_power, 1 + cost_power / spare_reviewers)
+    moment = (
+        cost_power if system.abandonment_rates.all() else max(cost_power, 1 + cost_power / spare_reviewers)
+    )
     sample_sizes = np.maximum(_expected_jobs(system, paths), 2)
     heavy_classes = [
         name
@@ -58,13 +60,13 @@ def heavy_tails(system: System, paths: int) -> list[str]:
     if not heavy_classes:
         return []
     return [
-        f"The review times of {listed(heavy_classes, 3)} are heavy-tailed, and the simulation is too short "
-        "to see the rare long reviews that cost most. So its mean waits and costs may be far too low, and "
-        "their intervals too narrow. Raise select.paths, or if no review is ever that long, lower cv."
+        f"The review times of {quoted_list(heavy_classes, 3)} are heavy-tailed, and the simulation is too "
+        "short to see the rare long reviews that cost most. So its mean waits and costs may be far too low, "
+        "and their intervals too narrow. Raise select.paths, or if no review is ever that long, lower cv."
     ]
 
 
-def too_few_jobs(system: System, paths: int, savings: Collection[Saving]) -> list[str]:
+def small_sample_warnings(system: System, paths: int, savings: Collection[Saving]) -> list[str]:
     """Warn if simulated costs rest on only a few costly jobs."""
     if not savings:
         return []
@@ -73,7 +75,7 @@ def too_few_jobs(system: System, paths: int, savings: Collection[Saving]) -> lis
     is_imprecise = any(saving.cost**2 < _MIN_EVENTS * saving.stderr**2 for saving in savings)
     if not (rare_classes or is_imprecise):
         return []
-    jobs = f"jobs of {listed(rare_classes, 3)}" if rare_classes else "jobs"
+    jobs = f"jobs of {quoted_list(rare_classes, 3)}" if rare_classes else "jobs"
     return [
         f"Too few costly {jobs} are simulated. So the choice, the savings and their intervals are not to be "
         "trusted. Raise select.paths."
@@ -90,7 +92,7 @@ def _undersampled_classes(system: System, paths: int, cheapest: Saving) -> list[
         # Under any policy, a job costs something if its review alone outlasts the deadline.
         deadline = first_deadline(system.costs[k])
         costly_share = (
-            1 - chance_within(job_class.service, deadline * job_class.service_rate) if deadline else 1
+            1 - probability_within(job_class.service, deadline * job_class.service_rate) if deadline else 1
         )
         costly_sojourn = deadline + max(mean_sojourn, 1 / job_class.service_rate)
         class_cost = charged_jobs[k] * costly_share * system.costs[k](costly_sojourn)
@@ -106,11 +108,11 @@ def _expected_jobs(system: System, paths: int) -> np.ndarray:
     return job_budget(system, paths) * system.arrival_rates / system.arrival_rates.sum()
 
 
-def excluded_baselines(
+def excluded_baseline_warnings(
     system: System,
     plan: StrategyResult,
     savings: Mapping[str, tuple[StrategyResult, Interval | None]],
-    allowed: Collection[Rule],
+    allowed: Collection[ResolvedPolicy],
 ) -> list[str]:
     """Warn if a baseline that is not `allowed` is significantly cheaper, and misses no further target.
 
@@ -118,7 +120,7 @@ def excluded_baselines(
     """
 
     def is_missed(result: StrategyResult) -> np.ndarray:
-        return misses(system, result.within_target or np.ones(len(system))) > 1
+        return miss_ratios(system, result.within_target or np.ones(len(system))) > 1
 
     for name in sorted(BASELINES.keys() & savings.keys(), key=lambda name: (savings[name][0].cost, name)):
         baseline, interval = savings[name]
@@ -132,7 +134,7 @@ def excluded_baselines(
     return []
 
 
-def uninformative_scores(table: ScoreTable | None, model: str) -> list[str]:
+def uninformative_score_warnings(table: ScoreTable | None, model: str) -> list[str]:
     """Warn unless, within groups, the class depends significantly on the model's score.
 
     Pearson's chi-squared test detects any kind of dependence, and the Kruskal–Wallis test needs fewer rows of
@@ -143,9 +145,9 @@ def uninformative_scores(table: ScoreTable | None, model: str) -> list[str]:
     if table is None or len(table.system) == len(table.system.groups):
         return []
     rows, system = table.val, table.system
-    scores = scores_of(rows, model, urgencies(table, model))
+    scores = row_scores(rows, model, urgencies(table, model))
     category = _quartile_categories(scores) if scores.dtype.kind == "f" else scores
-    counts = cross_count((len(system), int(category.max()) + 1), rows.true_class, category)
+    counts = contingency_table((len(system), int(category.max()) + 1), rows.true_class, category)
 
     def pearson(classes: list[int]) -> tuple[float, int]:
         observed = counts[classes]
@@ -165,7 +167,7 @@ def uninformative_scores(table: ScoreTable | None, model: str) -> list[str]:
     tests = pearson, kruskal_wallis
     for test in tests:
         # Groups are independent, so their chi-squared statistics and degrees of freedom add.
-        statistic, dof = np.sum([test(classes) for classes in group_members(system)], axis=0)
+        statistic, dof = np.sum([test(classes) for classes in classes_by_group(system)], axis=0)
         if dof and chdtrc(dof, statistic) * len(rows.values) * len(tests) < _SCORE_ALPHA:
             return []
     subject = "The scores" if model == ONLY_MODEL else f"The scores of {model!r}"

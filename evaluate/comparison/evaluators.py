@@ -16,18 +16,18 @@ import numpy as np
 from evaluate.candidates import Candidate
 from evaluate.comparison.inference import divide_or_nan, paired_test
 from evaluate.comparison.strategy import Strategy
-from evaluate.comparison.targets import attainable_shares, misses, simulated_shares
+from evaluate.comparison.targets import attainable_shares, miss_ratios, simulated_shares
 from queueing.policies import FCFS, ORACLE, PCMU, Policy
-from queueing.policies.policy import Rule
+from queueing.policies.policy import ResolvedPolicy
 from queueing.progress import progress
 from queueing.simulator import Arm, simulate
 from queueing.simulator.jobs import Rows
 from queueing.simulator.outcomes import Outcome, Record
 from queueing.simulator.replay import tally_record
-from queueing.simulator.service import JOBS_PER_PATH, Service, fewest_runs, fractions
+from queueing.simulator.service import JOBS_PER_PATH, Service, min_replications, service_ratios
 from queueing.system import System
 from queueing.theory import regret
-from queueing.theory.limit import needs_stand_in
+from queueing.theory.limit import needs_surrogate
 
 # About the number of jobs in one of the paper's finite-horizon paths.
 _JOBS_PER_SHORT_PATH = 200
@@ -47,7 +47,7 @@ def job_budget(system: System, paths: int) -> int:
     return paths * (JOBS_PER_PATH if system.is_long_run else _JOBS_PER_SHORT_PATH)
 
 
-def affordable_paths(system: System, paths: int) -> int:
+def budgeted_paths(system: System, paths: int) -> int:
     """Return how many paths fit the job budget of a `paths` setting: fewer, if the horizon is long."""
     if system.is_long_run:  # there, `paths` already stands for a number of jobs
         return paths
@@ -55,7 +55,7 @@ def affordable_paths(system: System, paths: int) -> int:
     return int(min(paths, max(job_budget(system, paths) / jobs_per_path, _MIN_PATHS)))
 
 
-def choosing_seed(seed: int) -> int:
+def selection_seed(seed: int) -> int:
     """Return the seed of the jobs that strategies are selected on. No reported result uses those jobs."""
     return seed + _SELECTION_SEED_OFFSET
 
@@ -130,10 +130,10 @@ class SimulationEvaluator(Evaluator):
         self, system: System, folds: Mapping[Candidate, Sequence[Candidate]], paths: int, seed: int
     ) -> None:
         super().__init__(system)
-        self._folds, self._seed = folds, choosing_seed(seed)
+        self._folds, self._seed = folds, selection_seed(seed)
         self._fold_count = len(next(iter(folds.values())))
         # Paired differences need fewer jobs than the absolute figures that are reported.
-        paths = paths // 2 if system.is_long_run else affordable_paths(system, paths)
+        paths = paths // 2 if system.is_long_run else budgeted_paths(system, paths)
         self._paths_per_fold = max(paths // self._fold_count, 2)
 
     def contests(self, winner: Strategy, baseline: Strategy) -> Iterator[Contest]:
@@ -145,9 +145,12 @@ class SimulationEvaluator(Evaluator):
 
     def _evaluate(self, strategies: list[Strategy], first_replication: int = 0) -> list[Trial]:
         def simulate_fold(fold: int) -> Sequence[Outcome]:
-            arms = [strategy.on(self._folds[strategy.candidate][fold]).arm() for strategy in strategies]
+            arms = [
+                strategy.with_candidate(self._folds[strategy.candidate][fold]).arm()
+                for strategy in strategies
+            ]
             seed = self._seed + (first_replication + fold) * _REPLICATION_SEED_STEP
-            runs = fewest_runs(self.system, self._paths_per_fold)
+            runs = min_replications(self.system, self._paths_per_fold)
             return simulate(self.system, arms, paths=self._paths_per_fold, seed=seed, runs=runs).outcomes
 
         # The first fold runs alone, as it compiles the kernels. Then one fold is set up while another runs.
@@ -180,7 +183,7 @@ class LogEvaluator(Evaluator):
         trials = []
         for strategy in strategies:
             costs, sums = tally_record(self.system, self._serve(strategy), self._block_starts)
-            on_time, jobs = fractions(self.system, sums)["within_target"]
+            on_time, jobs = service_ratios(self.system, sums)["within_target"]
             trials.append(Trial(strategy, costs, _misses_by_replication(self.system, on_time, jobs)))
         return trials
 
@@ -194,7 +197,7 @@ def _misses_by_replication(
     """
     pooled = divide_or_nan(on_time.sum(axis=0), jobs.sum(axis=0))
     residuals = divide_or_nan(on_time - pooled * jobs, jobs.mean(axis=0))
-    return misses(system, np.minimum(pooled, max_shares) + residuals)
+    return miss_ratios(system, np.minimum(pooled, max_shares) + residuals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -246,7 +249,7 @@ class Comparison:
     classes: list[str]
     results: list[PolicyResult]
 
-    def under(self, policy: Policy) -> dict[str, PolicyResult]:
+    def for_policy(self, policy: Policy) -> dict[str, PolicyResult]:
         """Return one policy's results, by candidate name."""
         return {result.candidate: result for result in self.results if result.policy == policy.name}
 
@@ -310,8 +313,8 @@ def _arm_name(strategy: Strategy) -> str:
     return f"{policy.name} on {strategy.candidate.name}" if policy.uses_scores else policy.name
 
 
-def _theoretical_regret(system: System, candidate: Candidate, policy: Rule) -> float | None:
-    if needs_stand_in(system):
+def _theoretical_regret(system: System, candidate: Candidate, policy: ResolvedPolicy) -> float | None:
+    if needs_surrogate(system):
         return None
     if policy.oracle:
         return 1.0

@@ -68,14 +68,14 @@ class Measurement(NamedTuple):
         high = self.value + self.max_shift + half_width
         return float(max(low, lower)), float(min(high, upper))
 
-    def is_positive(self, comparisons: int = 1) -> bool:
+    def is_significantly_positive(self, comparisons: int = 1) -> bool:
         """Return whether the estimate is significantly above 0, by a one-sided t-test."""
         return bool(self.value > critical_value(self.dof, 2 * ALPHA / comparisons) * self.stderr)
 
 
 def paired_test(differences: np.ndarray, comparisons: int = 1) -> bool:
     """Return whether paired differences, one per replication, have a significantly positive mean."""
-    return Measurement.of_mean(differences).is_positive(comparisons)
+    return Measurement.of_mean(differences).is_significantly_positive(comparisons)
 
 
 def share_interval(share: Measurement, jobs: float, comparisons: int = 1) -> Interval:

@@ -14,10 +14,10 @@ from evaluate.comparison.baselines import BASELINES
 from evaluate.comparison.bootstrap import SIMULATED_RESAMPLES, RowBootstrap
 from evaluate.comparison.inference import JOINT_INTERVALS, Interval, Measurement
 from evaluate.comparison.strategy import Strategy
-from evaluate.comparison.targets import lost_targets, simulated_intervals, simulated_shares
+from evaluate.comparison.targets import lost_target_warnings, simulated_intervals, simulated_shares
 from queueing.policies import POLICIES
 from queueing.simulator import simulate
-from queueing.simulator.service import Service, fewest_runs
+from queueing.simulator.service import Service, min_replications
 from queueing.system import System
 
 # The resamples share at most this many paths, a convention that bounds their time. A rare class's target may
@@ -52,6 +52,13 @@ class Saving:
     within_target_margin: list[float] | None = None
     mean_queue_time: list[float] | None = None
     within_target_intervals: list[Interval] | None = None
+
+    def __repr__(self) -> str:
+        interval = " ({:.1%} to {:.1%})".format(*self.interval) if self.interval else ""
+        return (
+            f"<Saving of {self.saving:.1%}{interval} over {self.candidate} with {self.policy}, which costs "
+            f"{self.cost:.4g}>"
+        )
 
 
 def simulate_savings(
@@ -108,7 +115,7 @@ def simulate_savings(
 def targets_lost_to_baselines(system: System, savings: Mapping[str, Saving]) -> list[str]:
     """Warn of each target that the strategy named "recommended" misses and a baseline meets."""
     baselines = {POLICIES[name].label: savings[name] for name in BASELINES if name in savings}
-    return lost_targets(system, savings["recommended"], baselines) if savings else []
+    return lost_target_warnings(system, savings["recommended"], baselines) if savings else []
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +161,7 @@ def simulate_resamples(
     arms = [strategy.arm(matrix) for i, strategy in enumerate(strategies) for matrix in variants[i]]
     max_paths = max(_MAX_RESAMPLE_PATHS, paths // 2 if system.has_targets else 0)
     paths = max(min(paths, max_paths) // SIMULATED_RESAMPLES, 2)
-    runs = fewest_runs(system, paths)
+    runs = min_replications(system, paths)
     run = simulate(system, arms, paths=paths, runs=runs, seed=seed, accounting=accounting, show_progress=True)
 
     all_outcomes = iter(run)
@@ -166,14 +173,14 @@ def simulate_resamples(
         rerouted_share = abs(matrices - matrices[0]).sum(axis=-1).max(axis=0) / 2
         resolution[i] = np.minimum(3 / np.maximum(outcomes[0].jobs, 1), rerouted_share)
     # The standard error is itself uncertain, as both the resamples and the rarest label's rows are few.
-    rarest_label_rows = max(rows_by_label(system, first_candidate.followed_counts).min(), 2)
+    rarest_label_rows = max(rows_by_label(system, first_candidate.actual_counts).min(), 2)
     dof = 1 / (1 / (SIMULATED_RESAMPLES - 1) + 1 / (rarest_label_rows - 1))
     return ResampledResults(costs, shares, resolution, dof)
 
 
 def _matrix_variants(system: System, strategies: Sequence[Strategy], seed: int) -> list[list[np.ndarray]]:
     """Return each strategy's variants of its confusion matrix. A policy that ignores scores needs one."""
-    counts = {strategy.candidate: strategy.candidate.followed_counts for strategy in strategies}
+    counts = {strategy.candidate: strategy.candidate.actual_counts for strategy in strategies}
     matrices = RowBootstrap(system, SIMULATED_RESAMPLES, seed).matrices(counts)
     variants = []
     for candidate, policy, _ in strategies:

@@ -15,7 +15,7 @@ from evaluate.comparison.inference import paired_test
 from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import DerivedCost, derive_costs
 from queueing.policies import FCFS
-from queueing.policies.policy import Rule
+from queueing.policies.policy import ResolvedPolicy
 from queueing.system import System
 
 # These are conventions that trade the time of a search against how near it gets to the optimum.
@@ -31,7 +31,7 @@ _MIN_MISS_RATIO = 0.02
 
 
 @dataclass(frozen=True)
-class Tried:
+class TrialSummary:
     """A candidate's best trial on held-out validation rows. `misses` is its tightest target's miss ratio."""
 
     candidate: str
@@ -41,14 +41,14 @@ class Tried:
 
 
 @dataclass(frozen=True)
-class Choice:
+class SearchResult:
     """The strategy that a search selected, and a summary of the others."""
 
     strategy: Strategy
     policy_costs: dict[str, float] = field(default_factory=dict)  # each policy's lowest, in rising order
-    tried: list[Tried] = field(default_factory=list)  # the selected strategy comes first
+    tried: list[TrialSummary] = field(default_factory=list)  # the selected strategy comes first
 
-    def costed(self, system: System) -> tuple[Strategy, dict[str, DerivedCost]]:
+    def strategy_and_costs(self, system: System) -> tuple[Strategy, dict[str, DerivedCost]]:
         """Return the strategy, and for a system with only targets, the costs that its class weights imply.
 
         Those weights are then removed from the strategy's settings.
@@ -62,9 +62,9 @@ class Choice:
 def search(
     evaluator: Evaluator,
     candidates: Sequence[Candidate],
-    policies: Sequence[Rule],
+    policies: Sequence[ResolvedPolicy],
     minimise_cost: bool = True,
-) -> Choice:
+) -> SearchResult:
     """Select a strategy from the `candidates`, of which the most promising comes first, and the `policies`.
 
     If the system has no costs, or `minimise_cost` is False, the search maximises the targets' slack instead.
@@ -87,7 +87,9 @@ def search(
         contests = evaluator.contests(winner.strategy, fcfs)
         if not any(_beats_fcfs(contest, minimise_cost) for contest in contests):
             winner = evaluator.trials[fcfs]
-    return Choice(winner.strategy, _lowest_cost_by_policy(ranked), _best_by_candidate([winner, *ranked]))
+    return SearchResult(
+        winner.strategy, _lowest_cost_by_policy(ranked), _best_by_candidate([winner, *ranked])
+    )
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,7 @@ class _Search:
 
     evaluator: Evaluator
     candidates: Sequence[Candidate]
-    policies: Sequence[Rule]
+    policies: Sequence[ResolvedPolicy]
     minimise_cost: bool
 
     def grid(self) -> list[Strategy]:
@@ -122,7 +124,9 @@ class _Search:
 
     def try_leaders_on_other_candidates(self) -> None:
         leaders = [trial.strategy for trial in self.ranked() if trial.strategy.policy.uses_scores][:_LEADERS]
-        self.evaluator.run(leader.on(candidate) for candidate in self.candidates[1:] for leader in leaders)
+        self.evaluator.run(
+            leader.with_candidate(candidate) for candidate in self.candidates[1:] for leader in leaders
+        )
 
     def refine(self, step: float) -> None:
         if trial := self.best_tunable():
@@ -145,7 +149,9 @@ class _Search:
             current = self.best_tunable()
             if self.minimise_cost and current and not current.significantly_meets_targets:
                 # Another candidate's queues may meet a target that no weights can meet on these.
-                self.evaluator.run(current.strategy.on(candidate) for candidate in self.candidates)
+                self.evaluator.run(
+                    current.strategy.with_candidate(candidate) for candidate in self.candidates
+                )
             self.refine(_COARSE_STEP)
             if self.best_tunable() is previous:
                 return
@@ -202,12 +208,12 @@ def _beats_fcfs(contest: Contest, minimise_cost: bool) -> bool:
     return has_more_slack and (winner.meets_targets or is_cheaper)
 
 
-def _best_by_candidate(ranked: list[Trial]) -> list[Tried]:
+def _best_by_candidate(ranked: list[Trial]) -> list[TrialSummary]:
     """Summarise each candidate's first trial. Policies that ignore scores share one further entry."""
-    best: dict[str, Tried] = {}
+    best: dict[str, TrialSummary] = {}
     for trial in ranked:
         candidate, policy, _ = trial.strategy
-        summary = Tried(candidate.name, policy.name, trial.cost, float(trial.tightest_misses.mean()))
+        summary = TrialSummary(candidate.name, policy.name, trial.cost, float(trial.tightest_misses.mean()))
         best.setdefault(candidate.name if policy.uses_scores else "", summary)
     return list(best.values())
 

@@ -7,8 +7,8 @@ import numpy as np
 from evaluate.candidates import Candidate
 from queueing.policies import belief_for
 from queueing.policies.index_table import tabulate_index
-from queueing.policies.policy import QueueScores, Rule, Settings
-from queueing.policies.registry import is_ours
+from queueing.policies.policy import QueueScores, ResolvedPolicy, Settings
+from queueing.policies.registry import is_built_in
 from queueing.scheduler.intake import ScoreForm
 from queueing.scheduler.plan import Plan
 from queueing.simulator import Arm
@@ -22,10 +22,10 @@ class Strategy(NamedTuple):
     """A candidate that routes jobs to queues, a policy that serves them, and a point of the policy's grid."""
 
     candidate: Candidate
-    policy: Rule
+    policy: ResolvedPolicy
     settings: Settings = ()
 
-    def on(self, candidate: Candidate) -> "Strategy":
+    def with_candidate(self, candidate: Candidate) -> "Strategy":
         """Return the same policy and settings with another candidate."""
         return self._replace(candidate=candidate)
 
@@ -53,7 +53,7 @@ class Strategy(NamedTuple):
         candidate, policy = self.candidate, self.policy
         rows_by_class = tuple(candidate.val_counts.sum(axis=1).tolist()) if candidate.counted else ()
         index_table = None
-        if not is_ours(policy):
+        if not is_built_in(policy):
             belief = belief_for(policy, system, candidate.believed, candidate.nominal, self.parameters)
             index_table = tabulate_index(policy, belief)
         return Plan(

@@ -16,18 +16,18 @@ from queueing.simulator.outcomes import Outcome
 from queueing.simulator.service import target_times
 from queueing.system import System
 from queueing.system.costs import Cost
-from queueing.system.distributions import chance_within
+from queueing.system.distributions import probability_within
 from queueing.system.times import time_in_words
 
 Verdict = Literal["met", "missed", "not shown"]
 
 
-def asked_shares(system: System) -> dict[int, float]:
+def required_shares(system: System) -> dict[int, float]:
     """Return the share that each target requires, by class index."""
     return {k: job_class.target.share for k, job_class in enumerate(system.classes) if job_class.target}
 
 
-def misses(system: System, within_target: Sequence[float] | np.ndarray) -> np.ndarray:
+def miss_ratios(system: System, within_target: Sequence[float] | np.ndarray) -> np.ndarray:
     """Convert shares within target, by class on the last axis, to miss ratios. No target gives 0."""
     allowed = np.array([1 - c.target.share if c.target else 1.0 for c in system.classes])
     return np.nan_to_num(1 - np.asarray(within_target, float)) / allowed
@@ -37,7 +37,7 @@ def attainable_shares(system: System) -> np.ndarray:
     """Return each class's highest possible share within target: with no wait, only the review takes time."""
     in_mean_reviews = target_times(system) * system.service_rates
     return np.array(
-        [chance_within(c.service, t) for c, t in zip(system.classes, in_mean_reviews, strict=True)]
+        [probability_within(c.service, t) for c, t in zip(system.classes, in_mean_reviews, strict=True)]
     )
 
 
@@ -57,7 +57,7 @@ def simulated_intervals(
     """
     assert outcome.by_class
     shares, intervals = simulated_shares(system, outcome), np.full((len(system), 2), np.nan)
-    for k in asked_shares(system):
+    for k in required_shares(system):
         share = Measurement(shares[k], outcome.by_class.within_target_stderr[k], dof)
         if row_errors:
             share = share.plus(row_errors[k])
@@ -73,7 +73,7 @@ def verdicts(
     A class without a confidence interval is judged by its point estimate.
     """
     by_class: dict[int, Verdict] = {}
-    for k, required in asked_shares(system).items():
+    for k, required in required_shares(system).items():
         low, high = intervals[k] or (within_target[k], within_target[k])
         by_class[k] = "met" if low >= required else "missed" if high < required else "not shown"
     return by_class
@@ -93,10 +93,10 @@ def describe_shortfall(system: System, k: int, share: float) -> str:
     )
 
 
-def impossible_targets(system: System) -> list[str]:
+def infeasible_target_warnings(system: System) -> list[str]:
     """Warn if the review times alone, with no wait, miss a target. The warning names the worst one."""
     attainable = attainable_shares(system)
-    best_ratios = misses(system, attainable)
+    best_ratios = miss_ratios(system, attainable)
     if best_ratios.max() <= 1:
         return []
     worst = int(best_ratios.argmax())
@@ -123,7 +123,9 @@ class StrategyResult(Protocol):
         """The confidence intervals of those shares."""
 
 
-def lost_targets(system: System, plan: StrategyResult, baselines: Mapping[str, StrategyResult]) -> list[str]:
+def lost_target_warnings(
+    system: System, plan: StrategyResult, baselines: Mapping[str, StrategyResult]
+) -> list[str]:
     """Warn of each target that the plan misses and a baseline meets. `baselines` are by display name."""
 
     def verdict(result: StrategyResult, k: int) -> Verdict:
@@ -131,7 +133,7 @@ def lost_targets(system: System, plan: StrategyResult, baselines: Mapping[str, S
         return verdicts(system, result.within_target or (), intervals)[k]
 
     warnings = []
-    for k, required in asked_shares(system).items():
+    for k, required in required_shares(system).items():
         on_target = [
             label
             for label, baseline in baselines.items()

@@ -145,7 +145,7 @@ def parse_datetimes(cells: pd.Series) -> ParsedTimes:
 
 
 def parse_text(text: pd.Series, is_blank: np.ndarray) -> ParsedTimes:
-    """Parse a column of strings, in ISO 8601 or any other spelling in docs/logs.md."""
+    """Parse a column of strings, in ISO 8601 or any other spelling in docs/inputs.md."""
     cells = pa.array(text.mask(is_blank) if is_blank.any() else text)
     try:  # plain ISO 8601 is by far the commonest, and Arrow reads it ten times as fast
         cells[:: len(cells) // _ISO_TRIAL_ROWS + 1].cast(pa.timestamp("us"))  # a sample is quicker to fail

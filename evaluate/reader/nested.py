@@ -17,7 +17,7 @@ import pyarrow as pa
 
 from evaluate.reader.table import ColumnFilter, RawTable, header_key
 from queueing.errors import InputError
-from queueing.names import name_key, tidy
+from queueing.names import clean_name, name_key
 
 # Limits in docs/formats.md: on levels of nesting, parts of one value, and list items named by position.
 MAX_DEPTH = 10
@@ -375,7 +375,7 @@ def _paths_into_lists(lists: list[Any], depth: int) -> list[_Path]:
         is_map = not isinstance(lists[0][0], dict)
         if longest > 1 or len(items_by_label) == 1 or is_map:
             for label, items in items_by_label.items():
-                step = _ItemLabelled(tidy(_get(items[0], label_key)), label_key, label)
+                step = _ItemLabelled(clean_name(_get(items[0], label_key)), label_key, label)
                 paths += [(step, *path) for path in _paths_into_labelled_items(items, label_key, depth)]
         if longest > 1:  # such lists are often sorted by score, so a position means nothing
             return paths

@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 
 from queueing.errors import InputError, LimitError, suggest
-from queueing.names import NON_TOXIC, TOXIC, label_key, name_key, tidy
+from queueing.names import NON_TOXIC, TOXIC, clean_name, label_key, name_key
 
 # A limit in docs/formats.md.
 MAX_ROWS = 50_000_000
@@ -77,7 +77,7 @@ class Table:
         """Return the first of these names that is a column, or raise `InputError` with a suggestion."""
         if name := self.find(*spellings):
             return name
-        hint = suggest(spellings[0], filter(None, map(tidy, self.headers)))
+        hint = suggest(spellings[0], filter(None, map(clean_name, self.headers)))
         raise InputError(
             f"{self.source} has no {spellings[0]!r} column. Name yours with columns.{spellings[0]}. {hint}"
         )
@@ -114,7 +114,7 @@ class Table:
         else:
             codes, cells = pd.factorize(self.text(column))
         first_spelling: dict[str, str] = {}
-        names = [first_spelling.setdefault(key(cell), tidy(cell)) for cell in cells]
+        names = [first_spelling.setdefault(key(cell), clean_name(cell)) for cell in cells]
         merged_codes, categories = pd.factorize(np.array(names, dtype=object))
         return pd.Categorical.from_codes(merged_codes[codes], categories)
 

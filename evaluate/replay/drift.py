@@ -16,18 +16,18 @@ from evaluate.comparison.inference import critical_value, divide_or_nan
 from evaluate.replay.evaluator import Replayer, Summariser, Summary
 from evaluate.replay.planning import Fit
 from evaluate.replay.results import Change, Drift
-from evaluate.replay.sorting import is_scored, plan_candidate
+from evaluate.replay.routing import is_scored, plan_candidate
 from evaluate.replay.workload import ReplayInputs
 from evaluate.review_log.hours import HOUR, arrival_profile
 from evaluate.review_log.jobs import Log
 from queueing.scheduler.plan import Plan
-from queueing.simulator.jobs import Profile
+from queueing.simulator.jobs import ArrivalProfile
 from queueing.simulator.outcomes import Record
 from queueing.system import System
 
 # The usual minimum for a normal approximation to a count.
 _MIN_JOBS = 10
-# The others are conventions that trade missed drift against false alarms. docs/replay.md states them.
+# The others are conventions that trade missed drift against false alarms.
 # The family-wise error rate, which the Bonferroni correction divides among all metrics and windows.
 _FALSE_ALARM_RATE = 0.02
 # Smaller changes are ignored even if they are significant: relative for a rate, and absolute for a share.
@@ -37,7 +37,7 @@ _WINDOW_DAYS, _WINDOW_SHARES = (2, 4, 7, 10, 14), (0.25, 0.5, 0.75)
 # The labelled rows of each class that a plan is assumed to rest on, if it does not record them.
 _DEFAULT_PLAN_ROWS = 200
 # The saving that justifies a new plan, by whether the log has drifted. Any refit on more rows gains a little.
-LEAST_SAVING = {True: 0.01, False: 0.05}
+MIN_SAVING_TO_REPLAN = {True: 0.01, False: 0.05}
 
 
 class DriftTests(NamedTuple):
@@ -102,7 +102,7 @@ def assess_deployed_plan(
     if refitted:
         saving, interval = held_out.days.saving(refitted.costs, deployed.costs)
         if interval:
-            saves_enough = interval[0] > LEAST_SAVING[bool(has_drifted)]
+            saves_enough = interval[0] > MIN_SAVING_TO_REPLAN[bool(has_drifted)]
             should_replan = _should_replan(refitted, deployed, held_out.days, saves_enough)
     recent = held_out
     if tests.change_point:
@@ -255,7 +255,7 @@ def _bernoulli_variance(*shares: float) -> float:
 def _seasonally_adjusted_gaps(log: Log, planned_system: System) -> np.ndarray:
     """Return the seconds between arrivals with the weekly profile removed, so a part-week is not drift."""
     profile = max(arrival_profile(log) or [1.0], list(planned_system.arrival_profile), key=len)
-    adjusted = Profile(profile, HOUR).steady_time(np.maximum.accumulate(log.clock))
+    adjusted = ArrivalProfile(profile, HOUR).steady_time(np.maximum.accumulate(log.clock))
     return np.diff(adjusted, prepend=adjusted[0])
 
 

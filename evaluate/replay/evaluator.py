@@ -15,9 +15,9 @@ import numpy as np
 from evaluate.comparison.bootstrap import SIMULATED_RESAMPLES, DayBootstrap, RowBootstrap
 from evaluate.comparison.inference import Interval, divide_or_nan, share_interval
 from evaluate.comparison.strategy import DEFAULT_THRESHOLD, Strategy
-from evaluate.comparison.targets import derive_costs, misses, with_costs
-from evaluate.replay.results import Replayed, Served
-from evaluate.replay.sorting import Routing, impute_classes, plan_candidate, sort_jobs
+from evaluate.comparison.targets import derive_costs, miss_ratios, with_costs
+from evaluate.replay.results import ReplayedStrategy, ServiceSummary
+from evaluate.replay.routing import Routing, impute_classes, plan_candidate, route_jobs
 from evaluate.replay.workload import ReplayInputs, Workload, build_workload
 from evaluate.review_log.jobs import Log
 from evaluate.scores import ScoreTable
@@ -27,7 +27,7 @@ from queueing.policies import FCFS
 from queueing.scheduler.plan import Plan
 from queueing.simulator.outcomes import Record
 from queueing.simulator.replay import tally_record
-from queueing.simulator.service import fractions
+from queueing.simulator.service import service_ratios
 from queueing.system import System
 from queueing.system.times import UNITS
 
@@ -57,7 +57,7 @@ class Deployment(NamedTuple):
     @classmethod
     def from_plan(cls, plan: Plan) -> "Deployment":
         """Rebuild the deployment that a plan stores."""
-        return cls(Strategy(plan_candidate(plan), plan.rule, plan.parameters), plan.system)
+        return cls(Strategy(plan_candidate(plan), plan.resolved_policy, plan.parameters), plan.system)
 
 
 class Totals(NamedTuple):
@@ -71,7 +71,7 @@ class Totals(NamedTuple):
 class Summary(NamedTuple):
     """A strategy's result on a range of days, with the resamples that paired comparisons need."""
 
-    result: Replayed
+    result: ReplayedStrategy
     costs: np.ndarray  # by resample
     class_misses: np.ndarray  # miss ratios, by resample and class
 
@@ -119,7 +119,7 @@ class Summariser:
             for total, factor in zip(totals, row_factors, strict=True):
                 total[1:] *= np.resize(factor, total[1:].shape)
 
-        service = fractions(self.system, totals.service_sums)
+        service = service_ratios(self.system, totals.service_sums)
         by_class = {name: divide_or_nan(*fraction) for name, fraction in service.items()}
         overall = {name: divide_or_nan(*fraction.sum(axis=-1)) for name, fraction in service.items()}
         overall["queue_time_p95"] = totals.queue_time_p95
@@ -129,12 +129,12 @@ class Summariser:
         }
         intervals |= {"cost": days.interval(totals.cost), "saving": saving_interval}
         _, decided_jobs = service["within_target"]
-        result = Replayed(
+        result = ReplayedStrategy(
             policy=policy,
             candidate=candidate,
             cost=float(totals.cost[0]),
             saving=saving,
-            overall=Served(**{name: float(by_resample[0]) for name, by_resample in overall.items()}),
+            overall=ServiceSummary(**{name: float(by_resample[0]) for name, by_resample in overall.items()}),
             intervals={name: interval for name, interval in intervals.items() if interval},
             mean_queue_time=by_class["mean_queue_time"][0].tolist(),
             queue_time_p95=self._p95_by_class(waits, record.true_class[is_served]),
@@ -145,7 +145,7 @@ class Summariser:
             ),
             abandoned=by_class["abandoned"][0].tolist(),
         )
-        return Summary(result, totals.cost, misses(self.system, by_class["within_target"]))
+        return Summary(result, totals.cost, miss_ratios(self.system, by_class["within_target"]))
 
     def _share_interval(self, shares: np.ndarray, jobs: float) -> Interval | None:
         return share_interval(self.days.measure(shares), jobs) if jobs and self.days.has_intervals else None
@@ -185,13 +185,13 @@ class Replayer:
     def from_inputs(cls, inputs: ReplayInputs, table: ScoreTable | None, seed: int) -> "Replayer":
         """Route the log's jobs, estimate the system from the log, and build the workload."""
         log, plan, file = inputs.log, inputs.plan, inputs.file
-        routing = sort_jobs(log, file.outline, table, plan, seed)
+        routing = route_jobs(log, file.outline, table, plan, seed)
         if plan and routing.source == "log" and not log.is_labelled.any():
             log = impute_classes(log, plan, routing.queues(plan_candidate(plan)))
         team = file.system(log, inputs.planned_system)
         system = team if team.has_costs else with_costs(team, derive_costs(team, ()))
-        has_given_patience = ["patience" in job_class for job_class in file.typed["classes"]]
-        workload = build_workload(log, system, has_given_patience, inputs.uses_ids, seed)
+        has_given_patience = ["patience" in job_class for job_class in file.declared["classes"]]
+        workload = build_workload(log, system, has_given_patience, inputs.uses_log_reviewers, seed)
         return cls(log, team, system, workload, routing, UNITS[file.log_options.time_unit], seed)
 
     def serve(self, deployment: Deployment) -> Record:

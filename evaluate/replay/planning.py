@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluate.candidates import Candidate, threshold_candidates
-from evaluate.comparison.bootstrap import FEWEST_BLOCKS, DayBootstrap
-from evaluate.comparison.diagnostics import excluded_baselines, uninformative_scores
+from evaluate.comparison.bootstrap import MIN_BLOCKS, DayBootstrap
+from evaluate.comparison.diagnostics import excluded_baseline_warnings, uninformative_score_warnings
 from evaluate.comparison.evaluators import LogEvaluator
 from evaluate.comparison.search import search
 from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import with_costs
 from evaluate.replay.evaluator import Deployment, Replayer, ReplayOptions, Summary
 from evaluate.replay.results import BaselineComparison, FittedPlan
-from evaluate.replay.sorting import Routing, draw_from_rows, plan_candidate
+from evaluate.replay.routing import Routing, draw_from_rows, plan_candidate
 from evaluate.replay.workload import ReplayInputs
 from evaluate.review_log.classes import UNLABELLED
 from evaluate.review_log.hours import cycle_of
@@ -23,8 +23,8 @@ from evaluate.review_log.jobs import Log
 from evaluate.review_log.unlabelled import bands_of, share_out
 from evaluate.scores import Sample, ScoreTable
 from evaluate.selection.short_list import make_short_list
-from evaluate.staffing import StaffedPlan
-from queueing.policies.policy import Rule
+from evaluate.staffing import PlanSummary
+from queueing.policies.policy import ResolvedPolicy
 from queueing.policies.registry import deployable_policies
 from queueing.scheduler.plan import Plan
 from queueing.simulator.outcomes import Record
@@ -61,7 +61,7 @@ class Fit(NamedTuple):
     candidates: Candidates
     system: System  # with the training days' rates
     deployment: Deployment
-    policies: list[Rule]
+    policies: list[ResolvedPolicy]
     warnings: list[str]
 
 
@@ -113,9 +113,9 @@ def fit_on_earlier_days(
     days = DayBootstrap.of(log, jobs, fcfs_record.queue_time, replayer.seed)
     policies = deployable_policies(system, options.select.policies)
     selected = search(_log_evaluator(replayer, routing, system, days), candidates.short_list, policies)
-    strategy, derived_costs = selected.costed(system)
+    strategy, derived_costs = selected.strategy_and_costs(system)
     deployment = Deployment(strategy, with_costs(system, derived_costs))
-    warnings = uninformative_scores(table, strategy.candidate.model)
+    warnings = uninformative_score_warnings(table, strategy.candidate.model)
     return Fit(days, candidates, system, deployment, policies, warnings)
 
 
@@ -129,12 +129,15 @@ def compare_with_baselines(
     }
     savings = {name: (comparison.result, comparison.interval) for name, comparison in comparisons.items()}
     return FittedPlan(
-        plan=StaffedPlan.of(fit.deployment.strategy, fit.system),
+        plan=PlanSummary.of(fit.deployment.strategy, fit.system),
         fitted_on=fit.training_days.period,
         judged_on=held_out_days.period,
         result=refitted.result,
         rivals=comparisons,
-        warnings=[*excluded_baselines(fit.system, refitted.result, savings, fit.policies), *fit.warnings],
+        warnings=[
+            *excluded_baseline_warnings(fit.system, refitted.result, savings, fit.policies),
+            *fit.warnings,
+        ],
     )
 
 
@@ -146,8 +149,8 @@ def _training_jobs(log: Log, first: int) -> slice | None:
     count = len(log) - first
     end = middle = first + count // 2
     midnights = first + np.flatnonzero(np.diff(log.day[first:])) + 1
-    if len(midnights) > FEWEST_BLOCKS:
-        midnights = midnights[: 1 - FEWEST_BLOCKS]
+    if len(midnights) > MIN_BLOCKS:
+        midnights = midnights[: 1 - MIN_BLOCKS]
     if len(midnights):
         nearest = int(midnights[np.abs(midnights - middle).argmin()])
         if abs(nearest - middle) <= _MAX_SPLIT_OFFSET * count:
@@ -163,8 +166,8 @@ def _estimate_system(training_log: Log, inputs: ReplayInputs, replayer: Replayer
     if cycle_of(training_log) < cycle_of(replayer.log):
         whole_log = describe(replayer.team)
         weekly_shape = {key: whole_log[key] for key in ("arrival_profile", "shifts") if key in whole_log}
-        file = replace(file, typed=weekly_shape | file.typed)
-    return file.system(training_log, otherwise=replayer.system)
+        file = replace(file, declared=weekly_shape | file.declared)
+    return file.system(training_log, fallback=replayer.system)
 
 
 def _table_from_log(training_log: Log, routing: Routing, jobs: slice, system: System) -> ScoreTable:

@@ -12,10 +12,10 @@ from evaluate.comparison.strategy import Strategy
 from evaluate.replay.drift import assess_deployed_plan, detect_drift, was_fitted_on_log
 from evaluate.replay.evaluator import Deployment, Replayer, ReplayOptions, Summariser, Summary, Totals
 from evaluate.replay.planning import Candidates, Fit, compare_with_baselines, fit_on_earlier_days
-from evaluate.replay.results import Agreement, Check, Replay, Served
-from evaluate.replay.sorting import Routing, adopt_model_name
+from evaluate.replay.results import Agreement, Replay, ReplayValidation, ServiceSummary
+from evaluate.replay.routing import Routing, adopt_model_name
 from evaluate.replay.workload import ReplayInputs, record_of_log
-from evaluate.review_log.doubts import left_open
+from evaluate.review_log.diagnostics import left_open
 from evaluate.review_log.hours import HOUR
 from evaluate.review_log.jobs import GAVE_UP, NOBODY, Log
 from evaluate.scores import ScoreTable
@@ -28,7 +28,7 @@ from queueing.simulator import simulate
 from queueing.simulator.outcomes import Record
 from queueing.simulator.service import JOBS_PER_PATH
 from queueing.system import System
-from queueing.system.capacity import keeps_up, period, settling_time
+from queueing.system.capacity import is_queue_stable, period, warm_up_time
 from queueing.system.description import describe
 from queueing.system.shifts import HOURS_A_WEEK
 
@@ -39,7 +39,7 @@ class _Tolerance(NamedTuple):
     min_correlation: float
 
 
-# These limits are conventions that trade false confidence against needless warnings. docs/replay.md states
+# These limits are conventions that trade false confidence against needless warnings. docs/teams.md states
 # the main ones, and docs/results.md has the errors of real and generated logs.
 _TRUST_LEVELS = ("good", "rough", "poor")
 _TOLERANCES = {"good": _Tolerance(0.12, 0.025, 0.9), "rough": _Tolerance(0.3, 0.05, 0.7)}
@@ -53,7 +53,7 @@ _EXACT_SHARE = 0.99
 # The correlation of hourly means needs this many hours. It prefers hours with this many served jobs.
 _MIN_HOURS, _MIN_JOBS_PER_HOUR = 10, 5
 # A team with a larger share of its reviews out of arrival order did not follow FCFS.
-OTHER_ORDER = 0.1
+MAX_OUT_OF_ORDER = 0.1
 # A team had separate queues if a larger share of its reviews were out of order and found their reviewer idle.
 _MAX_KEPT_APART = 0.1
 # Such a job waited at most the first share of a mean review, and the reviewer was idle for over the second.
@@ -66,7 +66,7 @@ _MAX_UNTIMED_SHARE = 0.02
 _MIN_LABELLED_FRACTION = 0.2
 
 
-class Findings(NamedTuple):
+class ReplayOutput(NamedTuple):
     """A replay's result, and the objects from which the stage writes its other files."""
 
     replay: Replay
@@ -76,7 +76,7 @@ class Findings(NamedTuple):
     waits: dict[str, Record]  # the log's own as "recorded", and with `keeps_waits` each policy's
 
 
-def replay(inputs: ReplayInputs, table: ScoreTable | None, options: ReplayOptions) -> Findings:
+def replay(inputs: ReplayInputs, table: ScoreTable | None, options: ReplayOptions) -> ReplayOutput:
     """Replay a log under each policy, fit a plan to it, and test any deployed plan for drift.
 
     If the log has no scores, they are drawn from `table`.
@@ -146,7 +146,7 @@ def replay(inputs: ReplayInputs, table: ScoreTable | None, options: ReplayOption
         log=inputs.file.summary(log, replayer.system),
         queue=describe(team),
         classes=team.names,
-        reviewers="log" if inputs.uses_ids else "queue_file",
+        reviewers="log" if inputs.uses_log_reviewers else "queue_file",
         is_dealt=is_dealt,
         scores=routing.source,
         days=reported.days.period,
@@ -161,7 +161,7 @@ def replay(inputs: ReplayInputs, table: ScoreTable | None, options: ReplayOption
         unlabelled_from=_unlabelled_from(log) if routing.source == "log" else None,
         notes=notes + _notes_on_assumptions(replayer, table) + (fitted_plan.warnings if fitted_plan else []),
     )
-    return Findings(result, team, log, _export(fit, routing, deployed_plan) if fit else None, records)
+    return ReplayOutput(result, team, log, _export(fit, routing, deployed_plan) if fit else None, records)
 
 
 def _summarise(
@@ -199,7 +199,7 @@ def _deployments_to_compare(
         return [Deployment(strategies[name], system) for name, role in BASELINES.items() if role == "base"]
     candidate = deployed.strategy.candidate if deployed else candidates.short_list[0]
     for policy in deployable_policies(system, options.select.policies):
-        strategies.setdefault(policy.name, Strategy(candidate, policy, policy.usual_settings(system)))
+        strategies.setdefault(policy.name, Strategy(candidate, policy, policy.default_settings(system)))
     deployments = {name: Deployment(strategy, system) for name, strategy in strategies.items()}
     if plan:
         policy = plan.strategy.policy
@@ -252,7 +252,7 @@ class _Validator:
     """Compares each policy's replay with what the log recorded, and rates how far to trust the replay."""
 
     def __init__(
-        self, log: Log, log_record: Record, recorded: Served, fcfs_record: Record, unit: float
+        self, log: Log, log_record: Record, recorded: ServiceSummary, fcfs_record: Record, unit: float
     ) -> None:
         self._log, self._log_record, self._recorded, self._fcfs_record = (
             log,
@@ -266,7 +266,7 @@ class _Validator:
         self._agreements: dict[str, Agreement] = {}
         self._mean_absolute_errors: dict[str, float] = {}
 
-    def add(self, policy: str, record: Record, replayed: Served) -> None:
+    def add(self, policy: str, record: Record, replayed: ServiceSummary) -> None:
         """Compare one policy's replay of the whole log with the log's record."""
         log_record, recorded = self._log_record, self._recorded
         gap = replayed.mean_queue_time - recorded.mean_queue_time
@@ -289,7 +289,7 @@ class _Validator:
         self._agreements[policy] = Agreement(policy, replayed, float(error), correlation, exact_share, trust)
         self._mean_absolute_errors[policy] = float(np.nanmean(job_errors))
 
-    def result(self, model: System | None, is_dealt: bool) -> Check:
+    def result(self, model: System | None, is_dealt: bool) -> ReplayValidation:
         """Return the validation, and simulate any `model`: the system that `select` would plan on."""
         log = self._log
         reviews = np.count_nonzero(~np.isnan(log.start))
@@ -309,7 +309,7 @@ class _Validator:
         hour_of_week = self._hour % HOURS_A_WEEK
         recorded_means, served_jobs = _hourly_queue_times(hour_of_week, self._log_record, HOURS_A_WEEK)
         replayed_means, _ = _hourly_queue_times(hour_of_week, self._fcfs_record, HOURS_A_WEEK)
-        return Check(
+        return ReplayValidation(
             recorded=self._recorded,
             fcfs=fcfs,
             nearest=better,
@@ -376,16 +376,16 @@ def _hourly_queue_times(
     return divide_or_nan(total_times, counts), counts
 
 
-def _simulate_fcfs(system: System) -> Served | None:
+def _simulate_fcfs(system: System) -> ServiceSummary | None:
     """Return the long-run service under FCFS, or None if the system is unstable or too slow to warm up."""
-    if not keeps_up(system):
+    if not is_queue_stable(system):
         return None
-    min_run_time = 3 * settling_time(system) + (period(system) or 0)
+    min_run_time = 3 * warm_up_time(system) + (period(system) or 0)
     if min_run_time * system.arrival_rates.sum() * _MODEL_RUNS > _MAX_MODEL_JOBS:
         return None
     service = simulate(system, [FCFS], paths=_MODEL_JOBS // JOBS_PER_PATH, runs=_MODEL_RUNS)[0].overall
     assert service is not None
-    return Served(
+    return ServiceSummary(
         mean_queue_time=service.mean_queue_time,
         queue_time_p95=service.queue_time_p95,
         mean_time_to_decision=service.mean_time_to_decision,

@@ -6,11 +6,11 @@ from typing import Any
 from evaluate.comparison.bootstrap import Period
 from evaluate.comparison.inference import Interval
 from evaluate.review_log.summary import LogSummary
-from evaluate.staffing import StaffedPlan
+from evaluate.staffing import PlanSummary
 
 
 @dataclass(frozen=True)
-class Served:
+class ServiceSummary:
     """The service over all classes. Times are over the served jobs, and shares are of arrivals.
 
     `unfinished` jobs were still waiting when the log ended. Such a job enters `within_target` only if it had
@@ -26,14 +26,14 @@ class Served:
 
 
 @dataclass(frozen=True)
-class Replayed:
+class ReplayedStrategy:
     """The results of one strategy, or of the log's own record, on a range of days. The lists are by class."""
 
     policy: str
     candidate: str | None
     cost: float  # per time unit
     saving: float  # as a share of FCFS's cost
-    overall: Served
+    overall: ServiceSummary
     intervals: dict[str, Interval]  # of cost, saving and the fields of `overall`; empty with too few days
     mean_queue_time: list[float]
     queue_time_p95: list[float]
@@ -48,7 +48,7 @@ class Agreement:
     """How well one policy's replay matches the log's record, over the whole log."""
 
     policy: str
-    replayed: Served
+    replayed: ServiceSummary
     error: float  # the relative error of the mean queue time
     hourly_correlation: float  # of the mean queue times, by hour of arrival
     same_wait: float  # the share of jobs with exactly the recorded wait and outcome
@@ -56,17 +56,17 @@ class Agreement:
 
 
 @dataclass(frozen=True)
-class Check:
+class ReplayValidation:
     """The validation of the replay against the log's record. The lists have the 168 hours from Monday."""
 
-    recorded: Served
+    recorded: ServiceSummary
     fcfs: Agreement
     nearest: Agreement | None  # a policy that matches better than FCFS, if the team did not follow FCFS
     out_of_order: float  # the share of reviews that began before an older job's
     kept_apart: float  # the share that did so with a reviewer who had been idle, a sign of separate queues
     trust: str  # in the replay as a whole: good, rough or poor
     doubts: list[str]  # the warnings that limit trust to rough: few_jobs, kept_apart or left_open
-    modelled: Served | None  # FCFS, simulated on the system that `select` plans on
+    modelled: ServiceSummary | None  # FCFS, simulated on the system that `select` plans on
     served_by_hour: list[int]
     recorded_by_hour: list[float]  # the mean queue time in the record
     replayed_by_hour: list[float]  # and in the FCFS replay
@@ -76,7 +76,7 @@ class Check:
 class BaselineComparison:
     """A baseline's result on a plan's held-out days, and the share of its cost that the plan saves."""
 
-    result: Replayed
+    result: ReplayedStrategy
     saving: float
     interval: Interval | None
 
@@ -85,10 +85,10 @@ class BaselineComparison:
 class FittedPlan:
     """A plan that was fitted on the log's earlier days, and its result on the held-out later days."""
 
-    plan: StaffedPlan
+    plan: PlanSummary
     fitted_on: Period
     judged_on: Period
-    result: Replayed
+    result: ReplayedStrategy
     rivals: dict[str, BaselineComparison]  # the baselines by policy name, "recorded" and "deployed"
     warnings: list[str] = field(default_factory=list)
 
@@ -121,7 +121,7 @@ class Drift:
     interval: Interval | None
     should_replan: bool | None
     recent: Period  # the days since the change point, or else the held-out days
-    lately: Replayed  # the deployed plan's result on those days
+    lately: ReplayedStrategy  # the deployed plan's result on those days
 
 
 @dataclass(frozen=True)
@@ -135,10 +135,10 @@ class Replay:
     is_dealt: bool
     scores: str  # their source: see `Routing.source`
     days: Period  # those that `recorded`, `record` and `results` cover
-    recorded: Served
-    record: Replayed | None  # None if the log lacks too many times to compute its cost
-    results: list[Replayed]
-    check: Check | None  # None if the log has no start times
+    recorded: ServiceSummary
+    record: ReplayedStrategy | None  # None if the log lacks too many times to compute its cost
+    results: list[ReplayedStrategy]
+    check: ReplayValidation | None  # None if the log has no start times
     plan: FittedPlan | None
     drift: Drift | None
     unlabelled_from: str | None  # the date from which few of the scored jobs have labels

@@ -13,20 +13,20 @@ import numpy as np
 
 from evaluate.comparison.strategy import Strategy
 from evaluate.queue_file import QueueFile
-from evaluate.review_log.closing import closed_spells
+from evaluate.review_log.closing import closed_intervals
 from evaluate.review_log.duty import attendance, by_owner, desks_of, on_grid, with_open_jobs
+from evaluate.review_log.intervals import TimeIntervals
 from evaluate.review_log.jobs import GAVE_UP, OPEN, Log
 from evaluate.review_log.options import LogOptions
 from evaluate.review_log.reading import read_labels
-from evaluate.review_log.spells import Spells
 from evaluate.scores.context import Scale
-from evaluate.selection.sensitivity import all_jobs
+from evaluate.selection.sensitivity import with_team_arrivals
 from queueing.errors import InputError
 from queueing.policies import belief_for
 from queueing.scheduler.plan import Plan
 from queueing.simulator.outcomes import Record
-from queueing.simulator.replay import GivenJobs, record_of, start_times
-from queueing.simulator.team_loop import Duty, Rota
+from queueing.simulator.replay import JobTrace, record_from_times, start_times
+from queueing.simulator.team_loop import LoggedHeadCount, StaffingSchedule
 from queueing.system import System
 from queueing.system.description import RATE_KEYS, STAFFING_KEYS, describe, has_staffing, is_team
 from queueing.system.times import UNITS
@@ -45,34 +45,34 @@ class ReplayInputs:
 
     file: QueueFile  # converted to describe a team
     log: Log
-    uses_ids: bool  # whether the reviewers are the log's, and not the queue file's
+    uses_log_reviewers: bool  # whether the reviewers are the log's, and not the queue file's
     is_long_run_team: bool  # whether the file already described a team, with no horizon
     plan: Plan | None
     planned_system: System | None  # the plan's system, with the whole team's arrival rates
 
 
-def file_for(name: str, system: System) -> QueueFile:
+def queue_file_for_system(name: str, system: System) -> QueueFile:
     """Return a queue file that spells out the whole system."""
-    entries = {key: value for key, value in describe(all_jobs(system)).items() if value is not None}
+    entries = {key: value for key, value in describe(with_team_arrivals(system)).items() if value is not None}
     if system.one_of > 1:
         entries["reviewers"] = system.one_of
     return QueueFile(name, entries, None, LogOptions(time_unit=system.time_unit or "hour"))
 
 
-def file_for_plan(name: str, plan: Plan) -> QueueFile:
+def queue_file_for_plan(name: str, plan: Plan) -> QueueFile:
     """Return a queue file with a plan's costs, targets and team. The rest is left for the log to supply."""
-    file = file_for(name, plan.system)
-    entries = _without_keys(file.typed, ["arrival_profile"])
-    return replace(file, typed=_without_class_keys(entries, ["service", "patience"]), is_plans=True)
+    file = queue_file_for_system(name, plan.system)
+    entries = _without_keys(file.declared, ["arrival_profile"])
+    return replace(file, declared=_without_class_keys(entries, ["service", "patience"]), is_from_plan=True)
 
 
-def file_for_log(path: Path) -> QueueFile:
+def queue_file_for_log(path: Path) -> QueueFile:
     """Return a queue file in which each label in the log is a class with the same cost."""
     classes = [{"label": label, "cost": 1} for label in read_labels(path, LogOptions())]
     return QueueFile("the command", {"classes": classes})
 
 
-def open_setting(
+def load_replay_inputs(
     file: QueueFile, path: Path, plan: Plan | None, prefers_ids: bool, scale: Scale | None = None
 ) -> ReplayInputs:
     """Read the log at `path`, and reconcile it with the queue file and any deployed plan.
@@ -89,7 +89,7 @@ def open_setting(
         file = _align_with_plan(file, plan)
         # Older plans for one of several reviewers do not say of how many.
         one_of = plan.system.one_of if plan.system.one_of > 1 or plan.system.sharing else file.outline.one_of
-        planned_system = all_jobs(replace(plan.system, one_of=one_of))
+        planned_system = with_team_arrivals(replace(plan.system, one_of=one_of))
 
     team_file = _as_team(file, "shared")
     log = team_file.read_log(path, planned_system)
@@ -100,23 +100,23 @@ def open_setting(
 
     uses_ids = prefers_ids and log.has_reviewers
     if not uses_ids:
-        if not is_team(file.typed) and file.outline.one_of > 1:
+        if not is_team(file.declared) and file.outline.one_of > 1:
             team_file = _as_team(file, "dealt")
-        if not has_staffing(file.typed):
+        if not has_staffing(file.declared):
             _require_single_reviewer(log, file)
-    elif file.is_plans:  # the team may have changed since the plan was made
+    elif file.is_from_plan:  # the team may have changed since the plan was made
         team_file = replace(
-            team_file, typed={"sharing": "shared"} | _without_keys(team_file.typed, STAFFING_KEYS)
+            team_file, declared={"sharing": "shared"} | _without_keys(team_file.declared, STAFFING_KEYS)
         )
     if plan:
-        team_file = replace(team_file, typed=_without_class_keys(team_file.typed, RATE_KEYS))
-    is_long_run_team = is_team(file.typed) and "horizon" not in file.typed
+        team_file = replace(team_file, declared=_without_class_keys(team_file.declared, RATE_KEYS))
+    is_long_run_team = is_team(file.declared) and "horizon" not in file.declared
     return ReplayInputs(team_file, log, uses_ids, is_long_run_team, plan, planned_system)
 
 
 def _require_single_reviewer(log: Log, file: QueueFile) -> None:
     is_timed = ~np.isnan(log.start + log.handling)
-    reviews = Spells(log.start[is_timed], (log.start + log.handling - 1)[is_timed])
+    reviews = TimeIntervals(log.start[is_timed], (log.start + log.handling - 1)[is_timed])
     concurrent = reviews.count_at(reviews.start)
     if len(concurrent) and np.mean(concurrent > 1) > _MAX_OVERLAP_SHARE:
         raise InputError(
@@ -126,12 +126,12 @@ def _require_single_reviewer(log: Log, file: QueueFile) -> None:
 
 
 def _as_team(file: QueueFile, default_sharing: str) -> QueueFile:
-    entries = _without_keys(file.typed, _SIMULATION_KEYS)
+    entries = _without_keys(file.declared, _SIMULATION_KEYS)
     if not is_team(entries):
         entries["sharing"] = default_sharing
         if "reviewers" in entries:
             entries["reviewers"] = max(round(file.outline.one_of), 1)
-    return replace(file, typed=entries)
+    return replace(file, declared=entries)
 
 
 def _without_keys(entries: dict[str, Any], keys: Collection[str]) -> dict[str, Any]:
@@ -156,9 +156,9 @@ def _align_with_plan(file: QueueFile, plan: Plan) -> QueueFile:
             f"The plan's time unit is the {plan.system.time_unit}, and that of {file.name} is the "
             f"{file.log_options.time_unit}. Give the queue file that the plan was made for, or none."
         )
-    classes = [file.typed["classes"][file_keys.index(key)] for key in plan_keys]
-    file = replace(file, typed=file.typed | {"classes": classes})
-    if "positive" not in file.typed:
+    classes = [file.declared["classes"][file_keys.index(key)] for key in plan_keys]
+    file = replace(file, declared=file.declared | {"classes": classes})
+    if "positive" not in file.declared:
         file = file.with_positive(plan.system.positive)
     if file.outline.binary_labels != plan.system.binary_labels and plan.system.positive:
         raise InputError(
@@ -172,14 +172,14 @@ class Pool(NamedTuple):
     """Some jobs, and the reviewers who serve them: the whole team, or one reviewer if jobs are dealt."""
 
     jobs: np.ndarray | slice
-    staff: Duty | Rota
+    staff: LoggedHeadCount | StaffingSchedule
 
 
 @dataclass(frozen=True, eq=False)
 class Workload:
     """A log's jobs and reviewers, ready to be served under any strategy. Times are in the system's unit."""
 
-    jobs: GivenJobs  # a job's `work` is the reviewer's time, with any wrap-up
+    jobs: JobTrace  # a job's `work` is the reviewer's time, with any wrap-up
     true_class: np.ndarray
     review_time: np.ndarray  # from a job's start to its decision
     pools: list[Pool]
@@ -197,13 +197,13 @@ class Workload:
             start = np.empty(len(queue))
             for jobs, staff in self.pools:
                 start[jobs] = start_times(system, policy, belief, self.jobs.only(jobs), queue[jobs], staff)
-            wait_end = np.where(np.isnan(start), self.jobs.gives_up, start)
+            wait_end = np.where(np.isnan(start), self.jobs.abandon_time, start)
             start[wait_end > self.end_time] = np.inf
             finish = np.where(
                 np.isfinite(start), start + self.review_time, np.minimum(wait_end, self.end_time)
             )
             finish = np.maximum(finish, self.jobs.arrival)
-            return record_of(self.jobs.arrival, self.true_class, queue, start, finish)
+            return record_from_times(self.jobs.arrival, self.true_class, queue, start, finish)
 
         return serve
 
@@ -223,7 +223,9 @@ def record_of_log(log: Log, unit: float) -> Record:
     wait_end = log.arrival + np.nan_to_num(log.waited)
     start = np.select([is_unfinished, log.fate == GAVE_UP], [np.inf, np.nan], wait_end)
     finish = np.where(is_unfinished, log.last_moment, np.fmax(log.end, wait_end))
-    record = record_of(log.arrival / unit, log.true_class, np.zeros(len(log)), start / unit, finish / unit)
+    record = record_from_times(
+        log.arrival / unit, log.true_class, np.zeros(len(log)), start / unit, finish / unit
+    )
     record.in_service[is_untimed & ~is_unfinished] = np.nan
     return record
 
@@ -253,21 +255,28 @@ def build_workload(
     abandons_at = on_grid((arrival + patience) / unit, tick) + np.where(log.fate == GAVE_UP, -tick, tick)
     ends_with_backlog = log.has_starts and (log.fate == OPEN).any()
     end_time = log.last_moment / unit + tick if ends_with_backlog else np.inf
-    jobs = GivenJobs(on_grid(arrival / unit, tick), work, abandons_at)
+    jobs = JobTrace(on_grid(arrival / unit, tick), work, abandons_at)
     return Workload(jobs, log.true_class.astype(np.uint16), review_time, pools, end_time)
 
 
 def _pools_from_system(log: Log, system: System, rng: np.random.Generator) -> list[Pool]:
     if system.sharing == "dealt":
         reviewer_of_job = rng.integers(system.reviewers, size=len(log))
-        return [Pool(jobs, Rota.steady(1)) for jobs in by_owner(reviewer_of_job)]
-    return [Pool(slice(None), Rota.of_shifts(system) if system.shifts else Rota.steady(system.reviewers))]
+        return [Pool(jobs, StaffingSchedule.steady(1)) for jobs in by_owner(reviewer_of_job)]
+    return [
+        Pool(
+            slice(None),
+            StaffingSchedule.of_shifts(system)
+            if system.shifts
+            else StaffingSchedule.steady(system.reviewers),
+        )
+    ]
 
 
 def _pools_from_log(log: Log, system: System, unit: float, tick: float) -> tuple[list[Pool], np.ndarray]:
     """Return the pools whose on-duty intervals the log shows, and each job's wrap-up time."""
     pools, wrap_up = [], np.zeros(len(log))
-    closed = closed_spells(log)
+    closed = closed_intervals(log)
     for jobs in desks_of(log, system.sharing == "dealt"):
         pool_log = log.only(jobs)
         on_duty = attendance(pool_log, closed, unit, tick)

@@ -10,7 +10,7 @@ from evaluate.review_log.columns import Columns
 from evaluate.review_log.options import ANY_LABEL, BLANK, LEAVE_OUT
 from evaluate.scores import vocabulary as words
 from evaluate.scores.vocabulary import Vocabulary, vocabulary_of
-from queueing.errors import InputError, listed, suggest
+from queueing.errors import InputError, quoted_list, suggest
 from queueing.names import NON_TOXIC, TOXIC, label_key, name_key
 from queueing.system import System, class_name
 
@@ -93,7 +93,7 @@ def _require_positive(table: Table, column: str, vocabulary: Vocabulary, notes: 
     log_labels = _labels_in(table, column)
     absent = [label for label in system.positive_labels if label_key(label) not in map(label_key, log_labels)]
     if log_labels and absent:
-        labels = listed(sorted(log_labels))
+        labels = quoted_list(sorted(log_labels))
         problem = f"no row has the label {absent[0]!r}, which positive names. Its labels are {labels}."
         if len(absent) == len(system.positive_labels):
             raise InputError(f"{table.source}: {problem}")

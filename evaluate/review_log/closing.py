@@ -3,8 +3,8 @@
 import numpy as np
 
 from evaluate.reader.instants import DAY
+from evaluate.review_log.intervals import TimeIntervals
 from evaluate.review_log.jobs import Log
-from evaluate.review_log.spells import Spells
 from queueing.system.shifts import HOURS_A_DAY
 
 # A night is at least so many hours, in which at most this share of the reviews start.
@@ -15,12 +15,12 @@ _USUALLY = 0.9
 _FEWEST_NIGHTS, _SHARE_OF_NIGHTS = 2, 0.1
 
 
-def closed_spells(log: Log) -> Spells:
+def closed_intervals(log: Log) -> TimeIntervals:
     """Return the intervals from each closing time to the next opening, in seconds.
 
     There are none unless jobs are left overnight.
     """
-    none = Spells(np.empty(0), np.empty(0))
+    none = TimeIntervals(np.empty(0), np.empty(0))
     starts = np.sort(log.start[~np.isnan(log.start)])
     on_clock = starts + np.interp(starts, log.arrival, log.clock - log.arrival)
     counts = np.bincount((on_clock % DAY * HOURS_A_DAY // DAY).astype(int), minlength=HOURS_A_DAY)
@@ -33,7 +33,7 @@ def closed_spells(log: Log) -> Spells:
         return none
     closes = starts[last] + np.maximum(np.quantile(since[last], _USUALLY) - since[last], 0) + 1
     opens = starts[last + 1] - np.maximum(since[last + 1] - np.quantile(since[last + 1], 1 - _USUALLY), 0)
-    closed = Spells(closes, np.maximum(opens, closes))
+    closed = TimeIntervals(closes, np.maximum(opens, closes))
     # The latest start of any job that had arrived by each closing time.
     latest = np.fmax.accumulate(log.start)[np.searchsorted(log.arrival, closed.start) - 1]
     left_over = np.count_nonzero(latest >= closed.end)

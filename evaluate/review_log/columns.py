@@ -41,7 +41,7 @@ INSTANTS = ("arrival_time", "start_time", "end_time")
 # A date or a time of day in a column of its own is called so, alone or after the stem of its other half.
 _HALVES = ("date", "day", "time", "clock", "timeofday")
 # The columns of `simulate/jobs.csv`.
-OWN_RECORD = ("path", "class", "queue", "arrival", "start", "finish", "in_service", "counted")
+SIMULATOR_RECORD = ("path", "class", "queue", "arrival", "start", "finish", "in_service", "counted")
 _TOTALS = ("total", "totals", "grand total", "sum", "summe", "gesamt")
 _SAMPLE_ROWS, _MOST_OFFERED = 500, 12
 
@@ -74,7 +74,7 @@ class Columns:
     @property
     def is_simulator_record(self) -> bool:
         """Whether the log is the simulator's `jobs.csv`."""
-        return self.table.headers == OWN_RECORD
+        return self.table.headers == SIMULATOR_RECORD
 
     def other_halves(self, role: str) -> list[str]:
         """Return the columns that may hold the date of this role's clock time, or the time of its date."""
@@ -144,7 +144,7 @@ def find_columns(path: Path, options: LogOptions) -> Columns:
     if () in outputs.values():  # the user has turned the classifier's column off, so look for no other
         others = list(filter(is_output, others))
     outputs = {header: (header,) for header in others} | outputs
-    if table.headers == OWN_RECORD:
+    if table.headers == SIMULATOR_RECORD:
         options = replace(options, arrival_unit=options.time_unit)
     output_columns = {ours: headers[0] for ours, headers in outputs.items() if headers}
     return Columns(
@@ -189,7 +189,7 @@ def _without_other_rows(table: Table) -> Table:
 def _may_be_ours(key: str) -> bool:
     stem = split_unit(key)[0]
     is_half = stem.endswith(_HALVES) or stem.startswith(_HALVES[:1])
-    return stem in _ROLE_OF or is_half or is_output(key) or key in OWN_RECORD
+    return stem in _ROLE_OF or is_half or is_output(key) or key in SIMULATOR_RECORD
 
 
 def _by_spelling(role: str, headers: list[str]) -> tuple[str, ...]:

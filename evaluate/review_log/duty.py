@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from evaluate.review_log.intervals import TimeIntervals
 from evaluate.review_log.jobs import GAVE_UP, NOBODY, OPEN, SERVED, Log
-from evaluate.review_log.spells import Spells
-from queueing.simulator.team_loop import CLOSED, Duty
+from queueing.simulator.team_loop import CLOSED, LoggedHeadCount
 
 _LONGEST_WRAP_UP = 300
 # A reviewer has gone if idle for so many of the usual times from one start to the next, within these limits.
@@ -25,12 +25,12 @@ class Attendance(NamedTuple):
     """
 
     wrap_up: np.ndarray
-    reviews: Spells  # with their wrap-up
-    idle: Spells
-    queued: Spells
-    closed: Spells
+    reviews: TimeIntervals  # with their wrap-up
+    idle: TimeIntervals
+    queued: TimeIntervals
+    closed: TimeIntervals
 
-    def duty(self, always_one_unless: Spells | None = None) -> Duty:
+    def duty(self, always_one_unless: TimeIntervals | None = None) -> LoggedHeadCount:
         """Return the number of reviewers on duty over time.
 
         Outside `closed` and the spells of `always_one_unless`, at least one reviewer is on duty.
@@ -43,7 +43,7 @@ class Attendance(NamedTuple):
             count[(count == 0) & (others.count_at(times) == 0)] = 1
         count[self.closed.count_at(times) > 0] = CLOSED
         changes = np.append(True, np.diff(count) != 0)[: len(count)]
-        return Duty(times[changes], count[changes])
+        return LoggedHeadCount(times[changes], count[changes])
 
 
 def desks_of(log: Log, is_dealt: bool) -> list[np.ndarray] | list[slice]:
@@ -61,7 +61,7 @@ def by_owner(owner: np.ndarray) -> list[np.ndarray]:
     return np.split(order, np.flatnonzero(np.diff(owner[order])) + 1)
 
 
-def attendance(log: Log, closed: Spells, unit: float = 1, tick: float = 0) -> Attendance:
+def attendance(log: Log, closed: TimeIntervals, unit: float = 1, tick: float = 0) -> Attendance:
     """Infer from a log's reviews when reviewers were on duty.
 
     The times are in `unit` seconds. They are multiples of any `tick`, and a review lasts at least one.
@@ -70,12 +70,12 @@ def attendance(log: Log, closed: Spells, unit: float = 1, tick: float = 0) -> At
     def snapped(seconds: np.ndarray) -> np.ndarray:
         return on_grid(seconds / unit, tick)
 
-    closed = Spells(*map(snapped, closed))
+    closed = TimeIntervals(*map(snapped, closed))
     arrival, start = snapped(log.arrival), snapped(log.start)
     end = np.maximum(snapped(log.start + log.handling), start + tick)
     has_waited = log.waited > 0
     stopped = np.where(log.fate == GAVE_UP, snapped(log.end), start)
-    queued = Spells(arrival[has_waited], stopped[has_waited]).merged()
+    queued = TimeIntervals(arrival[has_waited], stopped[has_waited]).merged()
 
     is_timed = (log.fate == SERVED) & ~np.isnan(end)
     jobs = np.flatnonzero(is_timed & (log.reviewer != NOBODY))
@@ -87,8 +87,8 @@ def attendance(log: Log, closed: Spells, unit: float = 1, tick: float = 0) -> At
         interval = np.searchsorted(queued.start, free, "right") - 1
         held = np.where(interval >= 0, np.minimum(queued.end[interval], taken) - free, 0)
         wrap_up[jobs] = np.where(held <= _LONGEST_WRAP_UP / unit, np.maximum(held, 0), 0)
-    reviews = Spells(start[is_timed], (end + wrap_up)[is_timed])
-    return Attendance(wrap_up, reviews, Spells(free + wrap_up[jobs], taken), queued, closed)
+    reviews = TimeIntervals(start[is_timed], (end + wrap_up)[is_timed])
+    return Attendance(wrap_up, reviews, TimeIntervals(free + wrap_up[jobs], taken), queued, closed)
 
 
 def on_grid(times: np.ndarray, tick: float) -> np.ndarray:
@@ -99,18 +99,23 @@ def on_grid(times: np.ndarray, tick: float) -> np.ndarray:
     return np.round(times / tick) * tick if tick else times
 
 
-def with_open_jobs(log: Log, queued: Spells, unit: float) -> Spells:
+def with_open_jobs(log: Log, queued: TimeIntervals, unit: float) -> TimeIntervals:
     """Return the intervals in which jobs were queued, with those of the jobs that are still open.
 
     An open job counts as waiting for as long as any other did. After that it may just be forgotten.
     """
     arrival, longest = log.arrival[log.fate == OPEN], np.nanmax(log.waited, initial=0)
     start, end = np.append(queued.start, arrival / unit), np.append(queued.end, (arrival + longest) / unit)
-    return Spells(start, end).merged()
+    return TimeIntervals(start, end).merged()
 
 
 def _gaps(
-    jobs: np.ndarray, reviewer: np.ndarray, start: np.ndarray, end: np.ndarray, closed: Spells, unit: float
+    jobs: np.ndarray,
+    reviewer: np.ndarray,
+    start: np.ndarray,
+    end: np.ndarray,
+    closed: TimeIntervals,
+    unit: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The jobs after which a reviewer was idle and had not gone, with the start and end of that time."""
     is_same = reviewer[1:] == reviewer[:-1]

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from evaluate.review_log.closing import closed_spells
+from evaluate.review_log.closing import closed_intervals
 from evaluate.review_log.duty import attendance, desks_of
+from evaluate.review_log.intervals import TimeIntervals
 from evaluate.review_log.jobs import Log
-from evaluate.review_log.spells import Spells
 from queueing.system.shifts import HOURS_A_DAY, HOURS_A_WEEK
 
 HOUR = 3600
@@ -68,7 +68,7 @@ def arrivals_a_second(log: Log, profile: list[float]) -> float:
 
 def reviewers_by_hour(log: Log, is_dealt: bool) -> np.ndarray:
     """Return the mean number of reviewers busy or idle in each hour of `cycle_of`, leaving out wrap-up."""
-    hours, cycle, closed = hours_of(log), cycle_of(log), closed_spells(log)
+    hours, cycle, closed = hours_of(log), cycle_of(log), closed_intervals(log)
     # Duty is on the line of time, which summer time parts from the clock.
     edges = np.append(hours, hours[-1] + 1) * HOUR
     edges = edges + np.interp(edges, np.maximum.accumulate(log.clock), log.arrival - log.clock)
@@ -78,7 +78,7 @@ def reviewers_by_hour(log: Log, is_dealt: bool) -> np.ndarray:
     return np.maximum(np.bincount(hours % cycle, worked, cycle), 0) / np.maximum(seconds, 1)
 
 
-def _time_on_duty(log: Log, closed: Spells, edges: np.ndarray) -> np.ndarray:
+def _time_on_duty(log: Log, closed: TimeIntervals, edges: np.ndarray) -> np.ndarray:
     present = attendance(log, closed)
     duty = present.duty()
     if not len(duty.time):

@@ -9,7 +9,7 @@ from evaluate.review_log.jobs import GAVE_UP, Log
 from queueing.errors import InputError
 from queueing.system import System
 from queueing.system.description import RATE_KEYS, describe_shift, has_staffing, is_team
-from queueing.system.shifts import shifts_for
+from queueing.system.shifts import shifts_for_head_counts
 from queueing.system.times import UNITS
 
 _FEWEST_FOR_SPREAD = 10
@@ -75,7 +75,7 @@ def _staffing(typed: dict[str, Any], outline: System, log: Log) -> dict[str, Any
     )
     if len(set(counts)) == 1:
         return {"reviewers": counts[0]}
-    return {"shifts": [describe_shift(shift) for shift in shifts_for(counts)]}
+    return {"shifts": [describe_shift(shift) for shift in shifts_for_head_counts(counts)]}
 
 
 def _spread(handling: np.ndarray) -> dict[str, Any]:

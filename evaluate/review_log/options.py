@@ -8,8 +8,8 @@ import pandas as pd
 from evaluate.reader.dates import DATE_ORDERS, find_zone
 from evaluate.scores.context import Scale
 from queueing.errors import InputError, require_choice, require_positive
-from queueing.names import label_key, name_key, tidy
-from queueing.system.description import number
+from queueing.names import clean_name, label_key, name_key
+from queueing.system.description import parse_number
 from queueing.system.times import read_time, unit_name, unit_seconds
 
 KEYS = (
@@ -80,9 +80,9 @@ def options_from(settings: dict[str, Any]) -> LogOptions:
     return LogOptions(
         columns=_columns(settings.get("columns") or {}),
         time_unit=time_unit,
-        time_zone=tidy(settings.get("time_zone")) or None,
-        hours_a_day=number(settings.get("hours_a_day")),
-        written_zone=tidy(settings.get("written_zone")) or None,
+        time_zone=clean_name(settings.get("time_zone")) or None,
+        hours_a_day=parse_number(settings.get("hours_a_day")),
+        written_zone=clean_name(settings.get("written_zone")) or None,
         longest_review=read_time("log.longest_review", settings.get("longest_review"), time_unit),
         outcomes=_outcomes(settings.get("outcomes") or {}),
         other_classes=_other_classes(settings.get("other_classes") or {}),
@@ -115,7 +115,7 @@ def _other_classes(value: Any) -> dict[str, str]:
     pairs = value if isinstance(value, dict) else {ANY_LABEL: value}
     is_left_out = (LEAVE_OUT, "leave out")
     return {
-        label_key(theirs): LEAVE_OUT if name_key(ours) in is_left_out else tidy(ours)
+        label_key(theirs): LEAVE_OUT if name_key(ours) in is_left_out else clean_name(ours)
         for theirs, ours in pairs.items()
     }
 

@@ -16,7 +16,7 @@ from evaluate.scores.truth import choose_truth
 from evaluate.scores.vocabulary import BLANK
 from evaluate.scores.wording import outputs_in_words, pooling_in_words
 from queueing.errors import InputError
-from queueing.names import tidy
+from queueing.names import clean_name
 from queueing.scheduler.intake import ScoreForm
 from queueing.system import System
 
@@ -99,7 +99,9 @@ def _outputs_table(columns: Columns, *others: str) -> Table:
 
 
 def _source_header(columns: Columns, column: str) -> str:
-    return next((tidy(header) for header in columns.table.headers if header_key(header) == column), column)
+    return next(
+        (clean_name(header) for header in columns.table.headers if header_key(header) == column), column
+    )
 
 
 def _values(output: Output, system: System, group: np.ndarray) -> np.ndarray:

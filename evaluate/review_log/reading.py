@@ -10,9 +10,9 @@ from evaluate.reader.instants import BLANKS, DAY
 from evaluate.reader.table import release_memory
 from evaluate.review_log import classes
 from evaluate.review_log.columns import Columns, find_columns
-from evaluate.review_log.fates import settle_outcomes
 from evaluate.review_log.jobs import NOBODY, Log
 from evaluate.review_log.options import LogOptions
+from evaluate.review_log.outcomes import settle_outcomes
 from evaluate.review_log.outputs import Outputs, read_outputs, settle_truth
 from evaluate.review_log.repeats import merge_repeats
 from evaluate.review_log.span import within_period

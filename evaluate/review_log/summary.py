@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from evaluate.review_log.closing import closed_spells
-from evaluate.review_log.doubts import doubts
+from evaluate.review_log.closing import closed_intervals
+from evaluate.review_log.diagnostics import log_warnings
 from evaluate.review_log.duty import attendance
 from evaluate.review_log.hours import cycle_of, reviewers_by_hour
 from evaluate.review_log.jobs import GAVE_UP, OPEN, Log
@@ -68,7 +68,7 @@ def summarise(log: Log, system: System, typed: dict[str, Any], time_unit: str) -
         *_staff_seen(log, system, typed),
         *_learned(log, system, typed),
     ]
-    notes = log.notes + doubts(log) + (_team_notes(log, system, typed) if is_team(typed) else [])
+    notes = log.notes + log_warnings(log) + (_team_notes(log, system, typed) if is_team(typed) else [])
     return LogSummary(len(log), log.span / unit, time_unit, classes, sentences, notes)
 
 
@@ -142,7 +142,7 @@ def _team_notes(log: Log, system: System, typed: dict[str, Any]) -> list[str]:
             "days are taken as alike, weekends too" if cycle == HOURS_A_DAY else "hours are taken as alike"
         )
         notes.append(f"The log {cause}, so all {alike}. If they are not, type in an arrival_profile.")
-    has_patience = system.leaving_rates.any() or any("patience" in entry for entry in typed["classes"])
+    has_patience = system.abandonment_rates.any() or any("patience" in entry for entry in typed["classes"])
     if (log.fate == GAVE_UP).any() and not has_patience:
         notes.append(
             "The log does not show how long jobs waited before they gave up. Type in their patience."
@@ -152,7 +152,7 @@ def _team_notes(log: Log, system: System, typed: dict[str, Any]) -> list[str]:
             "The log does not show who was at work when, so one reviewer is assumed. Add reviewers or shifts."
         )
     if _learns_staffing(log, typed) and system.sharing != "dealt":
-        present = attendance(log, closed_spells(log))
+        present = attendance(log, closed_intervals(log))
         if (share := present.wrap_up.sum() / np.nansum(log.handling)) > _MUCH_WRAP_UP:
             notes.append(
                 f"Wrap-up adds {share:.0%} to the handling times. Counts of reviewers leave it and breaks "

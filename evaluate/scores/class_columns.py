@@ -10,7 +10,7 @@ from evaluate.scores.context import Context, Output
 from evaluate.scores.headers import endings, is_in_list, is_score, model_of, words
 from evaluate.scores.scales import PER_CENT, check_logits, note_saturation
 from evaluate.scores.vocabulary import Vocabulary
-from queueing.errors import InputError, listed
+from queueing.errors import InputError, quoted_list
 from queueing.scheduler.intake import snap_to_scale
 
 # Half precision alone can miss 1 by this much.
@@ -158,8 +158,8 @@ def _require_sums(
         advice = f"Divide each row by its sum, or use just one: set {context.setting('score', 'NAME')}."
     row_text = ", ".join(f"{value * whole:.4g}" for value in values[row, :8])
     raise InputError(
-        f"{table.source}, row {table.frame.index[row]}: {listed(map(table.header, columns))} are {row_text}, "
-        f"and not class probabilities that sum to {whole}. {advice}"
+        f"{table.source}, row {table.frame.index[row]}: {quoted_list(map(table.header, columns))} are "
+        f"{row_text}, and not class probabilities that sum to {whole}. {advice}"
     )
 
 
@@ -167,7 +167,7 @@ def _meaning(context: Context, column_set: ClassColumns, is_percent: bool) -> st
     vocabulary = context.vocabulary
     other = vocabulary.name(vocabulary.pair[1]) if vocabulary.system.is_binary else ""
     names = [vocabulary.spellings.get(key, key) or other for key in column_set.labels.values()]
-    meaning = f"one model's {'logits' if context.scale.logits else 'probabilities'} of {listed(names)}"
+    meaning = f"one model's {'logits' if context.scale.logits else 'probabilities'} of {quoted_list(names)}"
     if is_percent:
         meaning += " in per cent"
     if column_set.is_guess and "" not in column_set.labels.values():
@@ -214,5 +214,5 @@ def refuse_lists_of_other_lengths(context: Context, unused: Iterable[str]) -> No
         labels = context.vocabulary.spellings.values()
         raise InputError(
             f"{context.table.source}: {context.listed(entries)} are {len(entries)} numbers "
-            f"a row, and the labels are {listed(labels)}. Give one probability for each label."
+            f"a row, and the labels are {quoted_list(labels)}. Give one probability for each label."
         )

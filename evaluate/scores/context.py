@@ -13,7 +13,7 @@ from evaluate.scores.evidence import Ranking, ranking, sample_rows
 from evaluate.scores.fitting import offer
 from evaluate.scores.headers import IGNORED
 from evaluate.scores.vocabulary import Vocabulary
-from queueing.errors import InputError, listed
+from queueing.errors import InputError, quoted_list
 from queueing.scheduler.intake import ScoreForm
 
 
@@ -108,7 +108,7 @@ class Context:
 
     def listed(self, columns: Iterable[str], most: int = 8) -> str:
         """Return the user's headers for these columns, as a list in words."""
-        return listed(map(self.table.header, columns), most)
+        return quoted_list(map(self.table.header, columns), most)
 
     def setting(self, ours: str, theirs: str) -> str:
         """Return the setting that names a column, in words that follow "set"."""

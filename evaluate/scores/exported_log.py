@@ -10,8 +10,8 @@ from evaluate.reader import Table, header_key, read_table
 from evaluate.scores.context import Scale
 from evaluate.scores.headers import is_output
 from evaluate.scores.labels import MISSING
-from queueing.errors import InputError, listed
-from queueing.files import GUARDED
+from queueing.errors import InputError, quoted_list
+from queueing.files import ESCAPED_FORMULA
 from queueing.names import name_key
 from queueing.system import System
 
@@ -59,8 +59,8 @@ def _scale(table: Table) -> Scale | None:
     names = set(map(name_key, table.names("scale").categories)) - set(MISSING)
     if len(names) > 1 or not names <= set(_SCALES):
         raise InputError(
-            f"{table.source}: scale holds {listed(sorted(names))}, and must be just one of "
-            f"{listed(_SCALES)}. Keep the rows of one kind."
+            f"{table.source}: scale holds {quoted_list(sorted(names))}, and must be just one of "
+            f"{quoted_list(_SCALES)}. Keep the rows of one kind."
         )
     return _SCALES[names.pop()] if names else None
 
@@ -68,7 +68,7 @@ def _scale(table: Table) -> Scale | None:
 def _without_guards(table: Table) -> Table:
     """A name such as -1 or @night was written with a leading quote mark, for spreadsheets."""
     names = [column for column in ("group", "label", "prediction") if column in table.frame]
-    plain = {column: table.text(column).str.replace(GUARDED, r"\1", regex=True) for column in names}
+    plain = {column: table.text(column).str.replace(ESCAPED_FORMULA, r"\1", regex=True) for column in names}
     return replace(table, frame=table.frame.assign(**plain))
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from evaluate.reader import Table
 from evaluate.scores.vocabulary import UNKNOWN, Vocabulary, vocabulary_of
-from queueing.errors import InputError, listed
+from queueing.errors import InputError, quoted_list
 from queueing.names import NON_TOXIC, TOXIC, label_key, name_key
 from queueing.system import System
 
@@ -51,7 +51,7 @@ def read_flags(table: Table, column: str, setting: str) -> np.ndarray:
         row = table.frame.index[is_named[names.codes].argmax()]
         raise InputError(
             f"{table.source}, row {row}: {table.header(column)} is not a binary label. It holds "
-            f"{listed(sorted(labels))}. Say which of them count as 1, as in {setting}={rarest}."
+            f"{quoted_list(sorted(labels))}. Say which of them count as 1, as in {setting}={rarest}."
         ) from error
 
 
@@ -70,5 +70,5 @@ def require_positive_rows(
     if absent := [label for label in positive if label_key(label) not in label_keys]:
         raise InputError(
             f"{table.source}: no row has the label {absent[0]!r}, which {setting} names. The labels in "
-            f"{table.header(column)!r} are {listed(sorted(names.categories))}."
+            f"{table.header(column)!r} are {quoted_list(sorted(names.categories))}."
         )

@@ -18,7 +18,7 @@ from evaluate.scores.confidence import (
     with_confidence,
 )
 from evaluate.scores.context import Context, Output
-from evaluate.scores.doubts import check_outputs
+from evaluate.scores.diagnostics import check_outputs
 from evaluate.scores.headers import (
     CONFIDENCES,
     ONLY_MODEL,

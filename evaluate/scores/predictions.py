@@ -5,7 +5,7 @@ import numpy as np
 from evaluate.reader.instants import BLANKS
 from evaluate.scores.context import Context, Output
 from evaluate.scores.vocabulary import BLANK, UNKNOWN, Vocabulary
-from queueing.errors import listed, suggest
+from queueing.errors import quoted_list, suggest
 from queueing.names import NON_TOXIC, TOXIC, label_key
 
 _SIGNS = {"positive": TOXIC, "pos": TOXIC, "negative": NON_TOXIC, "neg": NON_TOXIC}
@@ -69,7 +69,7 @@ def _refuse_unknown(context: Context, column: str, unknown: np.ndarray) -> None:
     hint = suggest(context.table.text(column).iloc[unknown.argmax()], labels)
     problem = f"is not a class of the queue. Add it there, or {alternative}. {hint}"
     if system.pools_labels:
-        problem = f"is not one of the labels, {listed(labels)}. Use those, or {alternative}."
+        problem = f"is not one of the labels, {quoted_list(labels)}. Use those, or {alternative}."
     elif system.is_binary and not system.positive:
         problem = f"is not a binary label. Say which counts as 1 with positive=LABEL, or {alternative}."
     context.table.refuse(unknown, column, problem)

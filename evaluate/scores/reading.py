@@ -32,7 +32,7 @@ from evaluate.scores.sources import NAMED_TRUTH, Opened, Source, open_scores
 from evaluate.scores.truth import choose_truth
 from evaluate.scores.vocabulary import Vocabulary
 from evaluate.scores.wording import outputs_in_words, truth_in_words
-from queueing.errors import InputError, listed
+from queueing.errors import InputError, quoted_list
 from queueing.names import label_key
 from queueing.system import System
 
@@ -87,7 +87,7 @@ def read_scores(
     )
 
 
-def read_own_scores(source: Path | pd.DataFrame, system: System) -> ScoreTable:
+def read_trained_scores(source: Path | pd.DataFrame, system: System) -> ScoreTable:
     """Read the scores of models trained here. Label 1 is the positive class, whatever that is called."""
     table = read_table(source, lambda key: key in ("label", "group", "split") or is_score(key))
     notes: list[str] = []
@@ -99,7 +99,9 @@ def read_own_scores(source: Path | pd.DataFrame, system: System) -> ScoreTable:
     samples = _by_split(table, system, Sample(true_class, group, values), splits, used & (group >= 0))
     assert system.binary_labels
     name = system.label_names[system.binary_labels[0]]
-    reading = f"The scores of {listed(values, 5)} are P({name}), and the comments' labels are the true class."
+    reading = (
+        f"The scores of {quoted_list(values, 5)} are P({name}), and the comments' labels are the true class."
+    )
     return ScoreTable(system, samples["val"], samples.get("test"), notes, reading=[reading])
 
 

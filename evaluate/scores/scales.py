@@ -7,7 +7,7 @@ import numpy as np
 
 from evaluate.scores.context import Context, Output
 from queueing.errors import InputError
-from queueing.scheduler.intake import PER_CENT, probability, snap_to_scale
+from queueing.scheduler.intake import PER_CENT, sigmoid, snap_to_scale
 
 # Under this, the largest value may be that of a rating.
 _LEAST_TOP = 50
@@ -29,7 +29,7 @@ def read_score(context: Context, column: str) -> Output:
     output = Output("score", (column,), values, meaning)
     if scale.logits:
         check_logits(context, column, values)
-        probabilities = probability(values)
+        probabilities = sigmoid(values)
         note_saturation(context, (column,), values, probabilities)
         return replace(output, values=probabilities, meaning=f"the logit of {meaning}")
     top = snap_to_scale(np.nanmax(values, initial=0))

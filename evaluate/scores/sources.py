@@ -15,7 +15,7 @@ from evaluate.scores.arrays import frame_of
 from evaluate.scores.headers import IGNORED, LIKELY_TRUTHS, PLAIN_TRUTHS, is_output, may_be_output
 from evaluate.scores.lists import with_plain_columns
 from queueing.errors import InputError, LimitError, suppress_unless_limit
-from queueing.names import name_key, tidy
+from queueing.names import clean_name, name_key
 
 Source: TypeAlias = str | Path | pd.DataFrame | Mapping[str, ArrayLike]
 
@@ -44,7 +44,7 @@ class Opened:
         with suppress(InputError):
             table = read_table(self.source, {*others, *known}.__contains__)
             if table.frame.index.equals(self.table.frame.index):
-                return with_own_headers(
+                return with_source_headers(
                     replace(table, frame=table.frame.drop(columns=known, errors="ignore")), {}
                 )
         return None
@@ -79,8 +79,8 @@ def _read(source: str | Path | pd.DataFrame, renames: dict[str, str]) -> Table:
     if all(map(_is_ours, renames)):
         apart = {NAMED_TRUTH if ours == "label" else ours: theirs for ours, theirs in renames.items()}
         with suppress_unless_limit():
-            return with_own_headers(read_table(source, _may_matter, apart), apart)
-    return with_own_headers(read_table(source, _is_ours, renames), renames)
+            return with_source_headers(read_table(source, _may_matter, apart), apart)
+    return with_source_headers(read_table(source, _is_ours, renames), renames)
 
 
 def _with_entries_named(source: str | Path | pd.DataFrame, renames: dict[str, str]) -> Table | None:
@@ -105,9 +105,9 @@ def _may_matter(key: str) -> bool:
     return _is_ours(key) or key in (NAMED_TRUTH, *PLAIN_TRUTHS, *LIKELY_TRUTHS) or may_be_output(key)
 
 
-def with_own_headers(table: Table, renames: dict[str, str]) -> Table:
+def with_source_headers(table: Table, renames: dict[str, str]) -> Table:
     """Return the table with the user's spelling of each header, for messages."""
-    spellings = {header_key(header): tidy(header) for header in table.headers}
+    spellings = {header_key(header): clean_name(header) for header in table.headers}
     theirs = {column: renames.get(column, column) for column in table.frame}
     return replace(
         table, source_headers={ours: spellings.get(header_key(h), h) for ours, h in theirs.items()}

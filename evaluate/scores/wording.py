@@ -5,7 +5,7 @@ from collections import defaultdict
 from evaluate.reader import Table
 from evaluate.scores.context import Output
 from evaluate.scores.vocabulary import Vocabulary
-from queueing.errors import listed
+from queueing.errors import quoted_list
 
 _MOST_KINDS, _MOST_COLUMNS = 3, 5
 
@@ -34,7 +34,7 @@ def pooling_in_words(vocabulary: Vocabulary) -> str:
         )
         for position in vocabulary.pair
     )
-    return f", with {listed(ones)} as 1 and {listed(zeros) or 'any other'} as 0"
+    return f", with {quoted_list(ones)} as 1 and {quoted_list(zeros) or 'any other'} as 0"
 
 
 def outputs_in_words(table: Table, outputs: dict[str, Output]) -> str:
@@ -52,10 +52,10 @@ def outputs_in_words(table: Table, outputs: dict[str, Output]) -> str:
 def _alike_in_words(table: Table, alike: list[Output]) -> str:
     first = alike[0]
     if len(first.columns) == 1:
-        columns = listed([table.header(output.columns[0]) for output in alike], _MOST_COLUMNS)
+        columns = quoted_list([table.header(output.columns[0]) for output in alike], _MOST_COLUMNS)
         return f"{columns} {'is' if len(alike) == 1 else 'are each'} {first.meaning}"
-    clause = f"{listed(map(table.header, first.columns))} are {first.meaning}"
+    clause = f"{quoted_list(map(table.header, first.columns))} are {first.meaning}"
     if len(alike) == 1:
         return clause
-    others = listed([table.header(other_output.columns[0]) for other_output in alike[1:]], 3)
+    others = quoted_list([table.header(other_output.columns[0]) for other_output in alike[1:]], 3)
     return f"{clause}, and likewise the columns from {others} on"

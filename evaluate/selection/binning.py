@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evaluate.candidates import group_members, rows_by_label
+from evaluate.candidates import classes_by_group, rows_by_label
 from evaluate.selection.curve import fitted_counts
 from evaluate.selection.cuts import Histogram, class_shares, efficiency, equal_workload_cuts, optimal_cuts
 from queueing.system import System
@@ -54,7 +54,7 @@ class Binner:
     ) -> None:
         self._system, self._weights, self._rows = system, weights, rows
         self._max_bins, self._max_counted = max_bins, max_counted
-        self._groups = group_members(system)
+        self._groups = classes_by_group(system)
         self._cached_cuts: dict[tuple[str, int], list[np.ndarray]] = {}
 
     def fit(self, spec: BinSpec) -> list[GroupBins]:
@@ -123,7 +123,9 @@ class Binner:
 
 def max_counted_bins(system: System, class_sizes: np.ndarray) -> list[int]:
     """Return, by group, the most bins that its raw counts support, or 0 if that is too few to try."""
-    limits = [int(class_sizes[classes].min()) // _ROWS_PER_COUNTED_BIN for classes in group_members(system)]
+    limits = [
+        int(class_sizes[classes].min()) // _ROWS_PER_COUNTED_BIN for classes in classes_by_group(system)
+    ]
     return [limit if limit >= _MIN_COUNTED_BINS else 0 for limit in limits]
 
 
@@ -141,7 +143,7 @@ def join_groups(system: System, blocks: list[np.ndarray]) -> np.ndarray:
     """Join the groups' blocks, each by class and bin, into one matrix of true class by queue."""
     matrix = np.zeros((len(system), sum(block.shape[1] for block in blocks)))
     start = 0
-    for classes, block in zip(group_members(system), blocks, strict=True):
+    for classes, block in zip(classes_by_group(system), blocks, strict=True):
         matrix[classes, start : start + block.shape[1]] = block
         start += block.shape[1]
     return matrix

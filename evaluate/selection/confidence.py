@@ -25,7 +25,7 @@ from evaluate.selection.ranking import (
     family_of,
 )
 from evaluate.selection.validation import CrossValidated
-from queueing.simulator.service import FEWEST_RUNS
+from queueing.simulator.service import MIN_REPLICATIONS
 from queueing.system import System
 
 _RUNNER_UP, _BASE = "the runner-up", "the base model"
@@ -35,7 +35,7 @@ _MIN_ROWS_TO_CLAIM = 10
 # because its simulated cost moves far more than a regret does.
 _MIN_GAIN_IN_REGRET, _MIN_GAIN_IN_COST = 0.005, 0.05
 # On real scores, a plan from this many rows of each label loses about `_MIN_GAIN_IN_REGRET` of its regret.
-ENOUGH_OF_A_LABEL = 100
+ENOUGH_ROWS_PER_LABEL = 100
 # The advised rows, as multiples of today's. Conventions: fewer would settle no close call, and more would
 # extrapolate too far.
 _MIN_GROWTH, _MAX_GROWTH = 1.5, 100
@@ -251,7 +251,9 @@ def _challenger_in_cost(name: str, saving: Saving) -> _Challenger | None:
     if not (saving.interval and math.isfinite(saving.saving)):
         return None
     total_half_width = saving.saving - saving.interval[0]
-    simulation_half_width = Measurement(0, saving.saving_stderr, FEWEST_RUNS - 1).half_width(JOINT_INTERVALS)
+    simulation_half_width = Measurement(0, saving.saving_stderr, MIN_REPLICATIONS - 1).half_width(
+        JOINT_INTERVALS
+    )
     rows_half_width = math.sqrt(max(total_half_width**2 - simulation_half_width**2, 0))
     low = saving.saving - rows_half_width
     if low < 0 < rows_half_width:
@@ -298,7 +300,7 @@ def _advise_on_labels(
     """Extrapolate the rows needed, taking `plan_gain` to fall as 1/rows and a half-width as 1/√rows."""
     by_label = rows_by_label(system, winner.val_counts)
     rows, rarest = int(by_label.sum()), int(by_label.argmin())
-    growth = max((plan_gain or 0) / min_gain, ENOUGH_OF_A_LABEL / by_label[rarest])
+    growth = max((plan_gain or 0) / min_gain, ENOUGH_ROWS_PER_LABEL / by_label[rarest])
 
     serious = [challenger for challenger in challengers if challenger.max_gain > min_gain]
     strongest = max(serious, key=lambda challenger: challenger.max_gain, default=None)
@@ -332,7 +334,7 @@ def verdict(winner: Candidate, confidence: Confidence, ranking: Ranking) -> list
     """Describe each lead in a sentence, and note the selection bias if a swept head ranks first."""
     rarest_rows = confidence.more_labels.rarest_rows if confidence.more_labels else 0
     sentences = [
-        f"{winner.name} {finding(lead, rarest_rows)} {lead.role}, {lead.rival}: {_describe_gap(lead)}."
+        f"{winner.name} {describe_lead(lead, rarest_rows)} {lead.role}, {lead.rival}: {_describe_gap(lead)}."
         for lead in confidence.leads
     ]
     leader = ranking.rows[0]
@@ -344,7 +346,7 @@ def verdict(winner: Candidate, confidence: Confidence, ranking: Ranking) -> list
     return sentences
 
 
-def finding(lead: Lead, rarest_rows: int) -> str:
+def describe_lead(lead: Lead, rarest_rows: int) -> str:
     """Say whether a lead is significant, in words that fit "<recommendation> ... <alternative>"."""
     low, high = lead.interval
     if rarest_rows < _MIN_ROWS_TO_CLAIM:

@@ -3,7 +3,8 @@
 It is a Bayesian logistic regression on the normal quantiles of the scores' ranks, as real scores pile up at
 both ends. To a line it adds a linear spline and the scores' own logits, and each group has its own intercept
 and tilt, or change of slope. Fits under several Gaussian priors are averaged by their marginal likelihoods
-(Bayesian model averaging), so few rows give a line and many give any shape.
+(Bayesian model averaging), so few rows give a line and many give any shape. The priors were tuned on
+the validation rows of the public erm, irm and coral scores of docs/data.md.
 """
 
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evaluate.candidates import classes_by_label, group_members
+from evaluate.candidates import classes_by_group, classes_by_label
 from evaluate.review_log.classes import group_of_class
 from evaluate.selection.cuts import Histogram
 from queueing.system import System
@@ -54,7 +55,7 @@ def fitted_counts(system: System, rows: Histogram) -> Histogram:
 
     `rows` has counts for each class of the system, and no score without a row.
     """
-    groups, labels, group = group_members(system), classes_by_label(system), group_of_class(system)
+    groups, labels, group = classes_by_group(system), classes_by_label(system), group_of_class(system)
     totals = np.array([rows.counts[classes].sum(axis=0) for classes in groups])
     cells = _Cells.of(rows)
 

@@ -13,10 +13,10 @@ from functools import cached_property
 
 import numpy as np
 
-from evaluate.candidates import cross_count
+from evaluate.candidates import contingency_table
 from evaluate.selection.segmentation import best_splits
 from queueing.system import System
-from queueing.theory import quadratic_stand_in
+from queueing.theory import quadratic_surrogate
 
 # On a smooth curve the search can prune little and takes n² steps, while a cut's exact place hardly matters:
 # tests/evaluate/selection/test_cuts.py bounds the loss in regret at 1e-5.
@@ -34,7 +34,7 @@ class Histogram:
     def of(cls, scores: np.ndarray, true_class: np.ndarray, classes: int) -> "Histogram":
         """Count labelled rows by class and distinct score."""
         distinct, position = np.unique(scores, return_inverse=True)
-        return cls(distinct, cross_count((classes, len(distinct)), true_class, position))
+        return cls(distinct, contingency_table((classes, len(distinct)), true_class, position))
 
     @cached_property
     def cumulative(self) -> np.ndarray:
@@ -59,12 +59,12 @@ class Histogram:
         return np.maximum((lower + upper) / 2, np.nextafter(lower, np.inf))
 
 
-def class_weights(system: System) -> np.ndarray:
+def loads_and_cost_flows(system: System) -> np.ndarray:
     """Return each true class's load λ_k/μ_k and cost flow λ_k·c_k, in two rows.
 
     Costs that are not quadratic are replaced by the nearest that are.
     """
-    return system.arrival_rates * np.array([1 / system.service_rates, quadratic_stand_in(system)])
+    return system.arrival_rates * np.array([1 / system.service_rates, quadratic_surrogate(system)])
 
 
 def efficiency(loads: np.ndarray, costs: np.ndarray) -> np.ndarray:

@@ -15,16 +15,16 @@ from pathlib import Path
 from evaluate.candidates import Candidate, Role, threshold_candidates
 from evaluate.comparison.baselines import baselines
 from evaluate.comparison.diagnostics import (
-    excluded_baselines,
-    heavy_tails,
-    too_few_jobs,
-    uninformative_scores,
+    excluded_baseline_warnings,
+    heavy_tail_warnings,
+    small_sample_warnings,
+    uninformative_score_warnings,
 )
-from evaluate.comparison.evaluators import affordable_paths
+from evaluate.comparison.evaluators import budgeted_paths
 from evaluate.comparison.savings import Saving, simulate_savings, targets_lost_to_baselines
-from evaluate.comparison.search import Choice
+from evaluate.comparison.search import SearchResult
 from evaluate.comparison.strategy import Strategy
-from evaluate.comparison.targets import impossible_targets, with_costs
+from evaluate.comparison.targets import infeasible_target_warnings, with_costs
 from evaluate.queue_file import read_queue
 from evaluate.scores import ScoreTable, Source, read_scores
 from evaluate.selection.confidence import Confidence, assess_by_cost, assess_by_regret, runner_up, verdict
@@ -41,12 +41,12 @@ from evaluate.selection.sensitivity import compare_sharing, dealt_reviewers, sen
 from evaluate.selection.short_list import ShortList, make_short_list
 from queueing.names import Labels
 from queueing.policies import PCMU
-from queueing.policies.policy import Rule
-from queueing.policies.registry import deployable_policies, usual_policy
+from queueing.policies.policy import ResolvedPolicy
+from queueing.policies.registry import default_policy, deployable_policies
 from queueing.scheduler.intake import ScoreForm
 from queueing.system import System
-from queueing.system.capacity import require_keeping_up
-from queueing.theory.limit import is_beyond_theory, needs_stand_in
+from queueing.system.capacity import require_stable_queue
+from queueing.theory.limit import is_beyond_theory, needs_surrogate
 
 
 def select(
@@ -107,13 +107,13 @@ def decide(
     `table` holds the labelled rows behind the candidates. It is None for the paper's published matrices.
     """
     if system.is_long_run:
-        require_keeping_up(system)
+        require_stable_queue(system)
     policies = deployable_policies(system, options.policies)
 
     # 1. Choose a strategy, on the validation rows alone.
     short_list = make_short_list(system, candidates, table, options, seed)
     choice = _choose_strategy(system, short_list, policies, options, seed)
-    strategy, derived_costs = choice.costed(system)
+    strategy, derived_costs = choice.strategy_and_costs(system)
     costed_system = with_costs(system, derived_costs)
     winner = strategy.candidate
     plan = strategy.plan(costed_system, table.form_of(winner.model) if table else ScoreForm())
@@ -125,7 +125,7 @@ def decide(
     roles = _assign_roles(system, winner, short_list, ranking)
 
     # 3. Simulate the strategy against those, on jobs that played no part in the choice.
-    paths = affordable_paths(system, options.paths)
+    paths = budgeted_paths(system, options.paths)
     savings = measure_savings(costed_system, roles, strategy, paths, seed) if paths else {}
     sharing = compare_sharing(costed_system, strategy, options.paths, seed) if paths else None
     seed_costs = simulate_seeds(costed_system, ranking, strategy, options.paths, seed)
@@ -190,27 +190,27 @@ def measure_savings(
         "most_accurate": Strategy(roles["most_accurate"], PCMU),
         # An ablation: the base model under the paper's rule, then with our policy, then with bins too.
         "base": Strategy(roles["base"], PCMU),
-        "index": recommended.on(roles["base"]),
-        "bins": recommended.on(roles["base_bins"]),
+        "index": recommended.with_candidate(roles["base"]),
+        "bins": recommended.with_candidate(roles["base_bins"]),
     }
     if "runner_up" in roles:
-        strategies["runner_up"] = recommended.on(roles["runner_up"])
+        strategies["runner_up"] = recommended.with_candidate(roles["runner_up"])
     savings = simulate_savings(system, list(strategies.values()), paths, seed, accounting)
     return dict(zip(strategies, savings, strict=True))
 
 
 def _choose_strategy(
-    system: System, short_list: ShortList, policies: list[Rule], options: SelectOptions, seed: int
-) -> Choice:
+    system: System, short_list: ShortList, policies: list[ResolvedPolicy], options: SelectOptions, seed: int
+) -> SearchResult:
     """Search by simulation, or without it pair the candidate of least regret with the default policy."""
     leader = short_list.candidates[0]
     # Theory alone settles the paper's published matrices in the paper's system.
     needs_search = leader.counted or is_beyond_theory(system) or options.policies
     if options.paths and needs_search:
         return short_list.search(system, options, seed)
-    default = usual_policy(system)
+    default = default_policy(system)
     policy = default if default in policies else policies[0]
-    return Choice(Strategy(leader, policy, policy.usual_settings(system)))
+    return SearchResult(Strategy(leader, policy, policy.default_settings(system)))
 
 
 def _assign_roles(
@@ -241,23 +241,25 @@ def _warnings(
     costed_system: System,
     table: ScoreTable | None,
     recommended: Recommendation,
-    policies: list[Rule],
+    policies: list[ResolvedPolicy],
     paths: int,
 ) -> list[str]:
     savings = recommended.savings
     warnings = targets_lost_to_baselines(system, savings)
     if savings:
         with_intervals = {name: (saving, saving.interval) for name, saving in savings.items()}
-        warnings += excluded_baselines(system, savings["recommended"], with_intervals, policies)
-    warnings += impossible_targets(system)
-    warnings += uninformative_scores(table, recommended.model)
-    warnings += heavy_tails(system, paths) or too_few_jobs(costed_system, paths, savings.values())
+        warnings += excluded_baseline_warnings(system, savings["recommended"], with_intervals, policies)
+    warnings += infeasible_target_warnings(system)
+    warnings += uninformative_score_warnings(table, recommended.model)
+    warnings += heavy_tail_warnings(system, paths) or small_sample_warnings(
+        costed_system, paths, savings.values()
+    )
     return warnings
 
 
 def _notes(system: System, table: ScoreTable | None, has_seeds: bool) -> list[str]:
     notes = list(table.notes) if table else []
-    if system.quadratic_costs is None and not needs_stand_in(system):
+    if system.quadratic_costs is None and not needs_surrogate(system):
         notes.append(
             "Cut points, intervals and sensitivity use the nearest quadratic costs. Regrets use yours."
         )

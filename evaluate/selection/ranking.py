@@ -14,13 +14,13 @@ from typing import NamedTuple, NotRequired, TypedDict
 import numpy as np
 
 from evaluate.accuracy import auc
-from evaluate.candidates import Candidate, group_members
+from evaluate.candidates import Candidate, classes_by_group
 from evaluate.comparison.bootstrap import RowBootstrap
-from evaluate.comparison.evaluators import affordable_paths
+from evaluate.comparison.evaluators import budgeted_paths
 from evaluate.comparison.inference import Interval, Measurement
 from evaluate.comparison.strategy import Strategy
 from evaluate.scores import ScoreTable
-from evaluate.selection.cuts import class_weights, efficiency, efficiency_at
+from evaluate.selection.cuts import efficiency, efficiency_at, loads_and_cost_flows
 from evaluate.selection.validation import CrossValidated
 from queueing.simulator import simulate
 from queueing.system import System
@@ -157,8 +157,8 @@ class RegretBootstrap:
 
     def __init__(self, table: ScoreTable, resamples: int, seed: int) -> None:
         self._table, self._resamples, self._seed = table, resamples, seed
-        self._weights = class_weights(table.system)
-        by_group = np.transpose([self._weights[:, ks].sum(axis=1) for ks in group_members(table.system)])
+        self._weights = loads_and_cost_flows(table.system)
+        by_group = np.transpose([self._weights[:, ks].sum(axis=1) for ks in classes_by_group(table.system)])
         self.max_regret = float(efficiency(*self._weights) / efficiency(*by_group))
 
     def can_pair(self, candidate: Candidate) -> bool:
@@ -219,17 +219,17 @@ def count_contenders(regrets: Sequence[float], leader_estimates: np.ndarray) -> 
 
 
 def regret_interval(
-    system: System, candidate: Candidate, on_test: bool = False, rivals: Sequence[float] = ()
+    system: System, candidate: Candidate, on_test: bool = False, all_regrets: Sequence[float] = ()
 ) -> np.ndarray:
     """Return the 95% confidence interval of a threshold's regret, on the validation or the test rows.
 
     If the candidate was picked for the least regret on these rows, give `all_regrets` that it was picked
     from. The upper end then allows for the selection bias.
     """
-    counts = candidate.followed_counts if on_test else candidate.val_counts
+    counts = candidate.actual_counts if on_test else candidate.val_counts
     matrices = RowBootstrap(system, _CHART_RESAMPLES, 0).matrices({candidate: counts})[candidate]
     estimates = regret(system, matrices, believed=candidate.val if on_test else None)
-    picked_from = count_contenders(rivals, estimates) if len(rivals) else 1
+    picked_from = count_contenders(all_regrets, estimates) if len(all_regrets) else 1
     low, _ = error_bounds(estimates)
     _, high = error_bounds(estimates, picked_from)
     return estimates[0] + np.array([low, high])
@@ -354,7 +354,7 @@ def family_means(figures: Mapping[str, float]) -> dict[str, float]:
     return means
 
 
-def spread(figures: Sequence[float | None]) -> Spread | None:
+def mean_and_sd(figures: Sequence[float | None]) -> Spread | None:
     """Return the mean and sample standard deviation, or None if any figure is missing."""
     if None in figures:
         return None
@@ -370,8 +370,8 @@ def simulate_seeds(
     candidates = [candidate for members in leading for candidate in members]
     if not (paths and candidates):
         return {}
-    arms = [strategy.on(candidate).arm() for candidate in candidates]
-    run = simulate(system, arms, paths=affordable_paths(system, paths), seed=seed, show_progress=True)
+    arms = [strategy.with_candidate(candidate).arm() for candidate in candidates]
+    run = simulate(system, arms, paths=budgeted_paths(system, paths), seed=seed, show_progress=True)
     return {candidate.name: run[position].cost for position, candidate in enumerate(candidates)}
 
 
@@ -390,16 +390,16 @@ def summarise_seeds(
             SeedSummary(
                 name=family,
                 seeds=len(members),
-                regret=spread([row.regret for row in rows]),
-                cv_regret=spread([row.cv_regret for row in rows]),
-                test_regret=spread([row.test_regret for row in rows]),
-                test_regret_age=spread([row.test_regret_age for row in rows]),
-                accuracy=spread([row.accuracy for row in rows]),
-                test_accuracy=spread([row.test_accuracy for row in rows]),
+                regret=mean_and_sd([row.regret for row in rows]),
+                cv_regret=mean_and_sd([row.cv_regret for row in rows]),
+                test_regret=mean_and_sd([row.test_regret for row in rows]),
+                test_regret_age=mean_and_sd([row.test_regret_age for row in rows]),
+                accuracy=mean_and_sd([row.accuracy for row in rows]),
+                test_accuracy=mean_and_sd([row.test_accuracy for row in rows]),
                 policy=policy,
-                cost=spread([costs.get(candidate.name) for candidate in members]),
-                auc=spread([aucs.get(candidate.model) for candidate in members]),
-                worst_group_accuracy=spread([_worst_class_accuracy(candidate) for candidate in members]),
+                cost=mean_and_sd([costs.get(candidate.name) for candidate in members]),
+                auc=mean_and_sd([aucs.get(candidate.model) for candidate in members]),
+                worst_group_accuracy=mean_and_sd([_worst_class_accuracy(candidate) for candidate in members]),
             )
         )
     return summaries

@@ -8,7 +8,7 @@ import pandas as pd
 from evaluate.candidates import Candidate, Role, bins_name
 from evaluate.comparison.baselines import BASELINES
 from evaluate.comparison.savings import Saving
-from evaluate.comparison.search import Tried
+from evaluate.comparison.search import TrialSummary
 from evaluate.comparison.targets import DerivedCost
 from evaluate.selection.confidence import Lead, MoreLabels
 from evaluate.selection.ranking import Ranked, SeedSummary
@@ -98,7 +98,7 @@ class Recommendation:
     settings: tuple[float, ...] = ()
     derived_costs: dict[str, DerivedCost] = field(default_factory=dict)
     sharing: Sharing | None = None
-    tried: list[Tried] = field(default_factory=list)
+    tried: list[TrialSummary] = field(default_factory=list)
     description: str = ""
 
     @property

@@ -12,14 +12,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from evaluate.candidates import Candidate
-from evaluate.comparison.evaluators import affordable_paths
+from evaluate.comparison.evaluators import budgeted_paths
 from evaluate.comparison.savings import simulate_savings
 from evaluate.comparison.strategy import Strategy
-from evaluate.selection.cuts import class_weights, efficiency, efficiency_at
+from evaluate.selection.cuts import efficiency, efficiency_at, loads_and_cost_flows
 from queueing.policies import FCFS
 from queueing.simulator import simulate
 from queueing.system import System
-from queueing.system.capacity import staying_work
+from queueing.system.capacity import non_abandoning_load
 from queueing.system.shifts import MAX_REVIEWERS
 
 _FACTORS = (0.5, 2.0)
@@ -79,7 +79,7 @@ def sensitivities(system: System, recommended: Candidate, others: Sequence[Candi
     is_bins = recommended.kind == "bins"
     peers = [other for other in others if other is not recommended and (other.kind == "bins") == is_bins]
     candidates = [recommended, *peers]
-    weights = class_weights(system)
+    weights = loads_and_cost_flows(system)
     matrices = _stack_matrices(system, candidates)
 
     totals = np.einsum("wk,ckl->wcl", weights, matrices)  # (load, cost flow) by candidate and queue
@@ -87,7 +87,7 @@ def sensitivities(system: System, recommended: Candidate, others: Sequence[Candi
     planned_ages = planned_loads / np.where(planned_costs > 0, planned_costs, 1)
     # A peer that looks better on the rows that it was fitted to has lost all the same, so it starts level.
     handicaps = np.maximum(efficiency(*totals) / efficiency(planned_loads, planned_costs), 1)
-    spare_capacity = system.on_duty - staying_work(system)
+    spare_capacity = system.on_duty - non_abandoning_load(system)
 
     cases = []
     for k, parameter, factor in itertools.product(range(len(system)), _EXPONENTS, _FACTORS):
@@ -99,7 +99,7 @@ def sensitivities(system: System, recommended: Candidate, others: Sequence[Candi
         best = int(extra_costs.argmax())
         unchanged_cost = efficiencies[best] / efficiency_at(planned_ages, loads[0], costs[0]) - 1
         # A class whose jobs abandon sheds its own excess load.
-        overloads = system.is_long_run and not system.leaving_rates[k] and change[0] >= spare_capacity
+        overloads = system.is_long_run and not system.abandonment_rates[k] and change[0] >= spare_capacity
         cases.append(
             Sensitivity(
                 job_class=system.names[k],
@@ -134,9 +134,9 @@ def compare_sharing(system: System, strategy: Strategy, paths: int, seed: int) -
     team = replace(_whole_team(system), sharing="shared")
     arms = [compared.arm() for compared in strategies]
     dealt, dealt_fcfs = simulate(
-        system, arms, paths=affordable_paths(system, paths), seed=seed, show_progress=True
+        system, arms, paths=budgeted_paths(system, paths), seed=seed, show_progress=True
     )
-    shared, shared_fcfs = simulate_savings(team, strategies, affordable_paths(team, paths), seed)
+    shared, shared_fcfs = simulate_savings(team, strategies, budgeted_paths(team, paths), seed)
     # Without `sharing`, the system is one reviewer's queue, of which the team has this many.
     copies = 1 if system.sharing else team.reviewers
     return Sharing(
@@ -159,7 +159,7 @@ def dealt_reviewers(system: System) -> float:
     return system.reviewers if system.sharing == "dealt" else system.one_of
 
 
-def all_jobs(system: System) -> System:
+def with_team_arrivals(system: System) -> System:
     """Return the system with the whole team's arrivals, where it had one reviewer's share of them."""
     classes = [replace(c, arrival_rate=c.arrival_rate * system.one_of) for c in system.classes]
     return replace(system, classes=classes, one_of=1)

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 from evaluate.candidates import Candidate, bins_name
 from evaluate.comparison.evaluators import SimulationEvaluator
-from evaluate.comparison.search import Choice, search
+from evaluate.comparison.search import SearchResult, search
 from evaluate.scores import ScoreTable, base_model
 from evaluate.selection.ranking import family_means, first_seeds
 from evaluate.selection.results import SelectOptions
@@ -55,11 +55,15 @@ class ShortList:
             return []
         return list(dict.fromkeys([self.base_bins, *self.validated.values()]))
 
-    def search(self, system: System, options: SelectOptions, seed: int, minds_cost: bool = True) -> Choice:
+    def search(
+        self, system: System, options: SelectOptions, seed: int, minimise_cost: bool = True
+    ) -> SearchResult:
         """Choose a strategy by simulating jobs that follow the held-out folds."""
         folds = {entry.candidate: entry.folds for entry in self.entries}
         evaluator = SimulationEvaluator(system, folds, options.paths, seed)
-        return search(evaluator, self.candidates, deployable_policies(system, options.policies), minds_cost)
+        return search(
+            evaluator, self.candidates, deployable_policies(system, options.policies), minimise_cost
+        )
 
     def with_winner(self, winner: Candidate) -> "ShortList":
         """Return a copy in which the winner's name means the winner alone.

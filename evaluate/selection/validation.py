@@ -14,16 +14,16 @@ import numpy as np
 
 from evaluate.candidates import (
     Candidate,
+    assign_queues,
     bin_routes,
     bins_name,
+    classes_by_group,
     classes_by_label,
     commonest_classes,
+    contingency_table,
     count_splits,
-    cross_count,
-    group_members,
-    queues_of,
-    scores_of,
-    shares,
+    normalise_counts,
+    row_scores,
     urgencies,
 )
 from evaluate.comparison.inference import Measurement
@@ -37,7 +37,7 @@ from evaluate.selection.binning import (
     join_groups,
     max_counted_bins,
 )
-from evaluate.selection.cuts import Histogram, class_weights, optimal_cuts
+from evaluate.selection.cuts import Histogram, loads_and_cost_flows, optimal_cuts
 from queueing.system import System
 from queueing.theory import regret
 from queueing.theory.limit import is_beyond_theory
@@ -96,7 +96,7 @@ class CrossValidated:
         assert self.influences is not None and other.influences is not None
         lead = np.log(other.cv_regret / self.cv_regret) - 10.0**-TIE_DIGITS
         over_folds = Measurement.of_mean((self.influences - other.influences) * len(self.influences))
-        return over_folds._replace(value=lead).is_positive(_COMPARISONS)
+        return over_folds._replace(value=lead).is_significantly_positive(_COMPARISONS)
 
 
 class _Score(NamedTuple):
@@ -124,12 +124,14 @@ class CrossValidation:
     def validate(self, candidate: Candidate) -> CrossValidated:
         """Cross-validate a candidate whose cuts were not fitted to these rows. Only its priorities are."""
         val = self.table.val
-        queues = queues_of(val, candidate.model, candidate.routes)
-        counts = cross_count((self.folds, *candidate.val.shape), self._fold_of_row, val.true_class, queues)
+        queues = assign_queues(val, candidate.model, candidate.routes)
+        counts = contingency_table(
+            (self.folds, *candidate.val.shape), self._fold_of_row, val.true_class, queues
+        )
         pseudo_counts = _PSEUDO_COUNT * np.eye(len(candidate.val))[:, candidate.nominal]
         moments, folds = [], []
         for held_out in counts:
-            planned = shares(candidate.val_counts - held_out + pseudo_counts)
+            planned = normalise_counts(candidate.val_counts - held_out + pseudo_counts)
             moments.append(self._moments(planned, held_out, slice(None)))
             folds.append(_fold_candidate(candidate, planned, held_out))
         score = self._score(np.array(moments))
@@ -185,11 +187,11 @@ class CrossValidation:
 
     @cached_property
     def _groups(self) -> list[list[int]]:
-        return group_members(self.table.system)
+        return classes_by_group(self.table.system)
 
     @cached_property
     def _weights(self) -> np.ndarray:
-        return class_weights(self.table.system)
+        return loads_and_cost_flows(self.table.system)
 
     @cached_property
     def _class_sizes(self) -> np.ndarray:
@@ -198,7 +200,7 @@ class CrossValidation:
     def _count_on_grid(self, model: str) -> tuple[np.ndarray, np.ndarray]:
         """Round scores down to a grid of quantiles. Return it, and counts by fold, true class and point."""
         val, labels = self.table.val, classes_by_label(self.table.system)
-        scores = scores_of(val, model, urgencies(self.table, model))
+        scores = row_scores(val, model, urgencies(self.table, model))
         points_per_label = max(_GRID_POINTS // len(labels), _MIN_POINTS_PER_LABEL)
         quantiles = []
         for classes in labels:
@@ -207,7 +209,7 @@ class CrossValidation:
         grid = np.unique(np.concatenate(quantiles))
         point_of_row = np.searchsorted(grid, scores, "right") - 1
         shape = (self.folds, len(self._class_sizes), len(grid))
-        return grid, cross_count(shape, self._fold_of_row, val.true_class, point_of_row)
+        return grid, contingency_table(shape, self._fold_of_row, val.true_class, point_of_row)
 
     def _score_bins(self, spec: BinSpec, folds: list[_Fold]) -> _Score:
         moments = np.zeros((self.folds, 2))
@@ -238,10 +240,10 @@ class CrossValidation:
 def fit_bins(table: ScoreTable, model: str, bins: int) -> Candidate:
     """Cut each group into the `bins` of least regret on the raw validation rows, with no rounding."""
     system, val = table.system, table.val
-    weights = class_weights(system)
-    scores = scores_of(val, model, urgencies(table, model))
+    weights = loads_and_cost_flows(system)
+    scores = row_scores(val, model, urgencies(table, model))
     groups = []
-    for group, classes in enumerate(group_members(system)):
+    for group, classes in enumerate(classes_by_group(system)):
         in_group = val.group == group
         rows = Histogram.of(
             scores[in_group], np.searchsorted(classes, val.true_class[in_group]), len(classes)
@@ -302,7 +304,7 @@ class Profile:
     bin_trials: list[BinTrial]
 
 
-def profiles(table: ScoreTable, validated: Iterable[CrossValidated]) -> list[Profile]:
+def profile_models(table: ScoreTable, validated: Iterable[CrossValidated]) -> list[Profile]:
     """Return the profile of each model that was cut into bins."""
     binned = [entry for entry in validated if entry.trials]
     with ThreadPoolExecutor(THREADS) as pool:
@@ -326,8 +328,8 @@ def regret_by_threshold(table: ScoreTable, model: str) -> np.ndarray:
     """Return the validation regret at each of `PROFILE_THRESHOLDS`."""
     system, val = table.system, table.val
     thresholds_passed = np.searchsorted(PROFILE_THRESHOLDS, val.values[model], "right")
-    counts = cross_count((len(system), len(PROFILE_THRESHOLDS) + 1), val.true_class, thresholds_passed)
-    unflagged = shares(counts).cumsum(axis=1)[:, :-1].T.clip(0, 1)  # by threshold and true class
+    counts = contingency_table((len(system), len(PROFILE_THRESHOLDS) + 1), val.true_class, thresholds_passed)
+    unflagged = normalise_counts(counts).cumsum(axis=1)[:, :-1].T.clip(0, 1)  # by threshold and true class
     matrices = np.zeros((len(PROFILE_THRESHOLDS), len(system), len(system)))
     for positive, negative in system.binary_pairs():
         pair = [positive, negative]

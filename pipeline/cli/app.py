@@ -18,7 +18,7 @@ from omegaconf.errors import OmegaConfBaseException
 from pipeline.cli.arguments import MULTIRUN_FLAGS, as_typed, prepare_arguments, resume_advice
 from pipeline.installation import MODEL_PACKAGES, require_full_install, version
 from queueing.errors import InputError, install_command, suggest
-from queueing.files import without_drafts
+from queueing.files import final_path
 from train.cluster.signals import Interrupted
 
 # Keys of a queue file that users try as settings.
@@ -49,7 +49,7 @@ def launch(config: DictConfig) -> None:
     from pipeline.run import Run
     from pipeline.settings import read_settings
     from pipeline.stages import run_stages
-    from train.cluster.workers import join_srun_tasks, lead
+    from train.cluster.workers import join_srun_tasks, run_as_leader
 
     hydra_config = HydraConfig.get()
     arguments = tuple(map(as_typed, hydra_config.overrides.task))
@@ -66,7 +66,7 @@ def launch(config: DictConfig) -> None:
         settings = OmegaConf.to_container(config, resolve=True)
         # A run_dir that holds the time would differ between the tasks of one command.
         join_srun_tasks((arguments, cast(dict, settings) | {"run_dir": None}))
-        lead(run_job)
+        run_as_leader(run_job)
 
 
 def _install_launchers() -> None:
@@ -105,7 +105,7 @@ def _exiting_on_user_errors() -> Iterator[None]:
     except OSError as error:
         if not error.strerror:
             raise
-        path = without_drafts(error.filename) if error.filename else "the run folder"
+        path = final_path(error.filename) if error.filename else "the run folder"
         sys.exit(f"Error: {path}: {error.strerror}. Finished work is intact; fix this and run it again.")
     except Interrupted as interruption:
         _exit_on_signal(interruption)

@@ -31,8 +31,8 @@ from pipeline.models import unscored_models
 from pipeline.run import Run
 from pipeline.settings import read_settings
 from queueing.errors import InputError
-from train.cluster.processes import LOOPBACK, meeting_port
-from train.cluster.signals import LOCAL_COUNT
+from train.cluster.processes import LOOPBACK, rendezvous_port
+from train.cluster.signals import REQUEUE_COUNT_VARIABLE
 
 _GPU_STAGES = {"preflight", "train", "score"}
 # A Q-network trains on one thread. The memory is a convention: ample for torch and so small a network.
@@ -93,7 +93,7 @@ class _Launcher(submitit_launcher.BaseSubmititLauncher):
     def __call__(self, sweep_overrides: list[str], *arguments: Any, **options: Any) -> JobReturn:
         """Run one job, and exit if it fails. Hydra returns an error as a value, which looks like success."""
         os.environ |= _torchrun_environment()
-        os.environ[LOCAL_COUNT] = str(self.requeues)
+        os.environ[REQUEUE_COUNT_VARIABLE] = str(self.requeues)
         sys.argv[1:] = sweep_overrides  # for resume_advice
         job_return = super().__call__(sweep_overrides, *arguments, **options)
         try:
@@ -201,7 +201,7 @@ def _torchrun_environment() -> dict[str, str]:
         "LOCAL_RANK": str(job.local_rank),
         "WORLD_SIZE": str(job.num_tasks),
         "MASTER_ADDR": job.hostnames[0] if job.num_nodes > 1 else LOOPBACK,
-        "MASTER_PORT": meeting_port(job.raw_job_id),
+        "MASTER_PORT": rendezvous_port(job.raw_job_id),
     }
 
 

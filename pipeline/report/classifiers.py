@@ -5,13 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from evaluate.candidates import Role
-from evaluate.selection.ranking import families, spread
+from evaluate.selection.ranking import families, mean_and_sd
 from pipeline.report.content import Axis, Chart, Item, Section, Series, Table
 from pipeline.report.findings import SelectionResults
 from pipeline.report.selection import spread_in_words
 from pipeline.run.results import ModelAccuracy
 from queueing.policies import policy_named
-from queueing.theory.limit import stand_in_costs
+from queueing.theory.limit import surrogate_costs
 from train.recipes import NAMED_HEADS
 
 # As many as fit a table, and as a chart has colours.
@@ -57,7 +57,7 @@ def seeds_table(models: Sequence[ModelAccuracy]) -> Table:
             seeds = [splits_of[name][split] for name in names if split in splits_of[name]]
             if len(seeds) > 1:
                 columns = zip(*((s.accuracy, s.auc, s.worst_group.accuracy) for s in seeds), strict=True)
-                rows.append((family, split, len(seeds), *(spread_in_words(spread(c)) for c in columns)))
+                rows.append((family, split, len(seeds), *(spread_in_words(mean_and_sd(c)) for c in columns)))
     headers = ("model", "split", "seeds", "accuracy", "AUC", "worst identity group's accuracy")
     return Table("models_over_seeds", "Its mean ± its standard deviation over seeds", headers, rows)
 
@@ -93,7 +93,7 @@ def _confusion_charts(results: SelectionResults) -> Iterator[Chart]:
     roles: dict[Role, str] = {"recommended": "the plan"} if uses_scores else {}
     if results.is_reproduction and not (roles and results.role("selected") is results.role("recommended")):
         roles["selected"] = "the paper's choice"
-    costliest = int(np.argmax(stand_in_costs(system)))
+    costliest = int(np.argmax(surrogate_costs(system)))
     for role, role_name in roles.items():
         candidate = results.role(role)
         queues, shares = candidate.queue_names(system), candidate.val[costliest]

@@ -1,6 +1,6 @@
 """Whether a log has drifted from the deployed plan, and whether to plan afresh."""
 
-from evaluate.replay.drift import LEAST_SAVING
+from evaluate.replay.drift import MIN_SAVING_TO_REPLAN
 from evaluate.replay.results import Change, Drift, Replay
 from pipeline.report.content import Section, Table
 from pipeline.report.formatting import joined, number, percent
@@ -109,7 +109,7 @@ def _advice(drift: Drift) -> list[str]:
         return sentences
     saving = saving_in_words(drift.saving, drift.interval)
     evidence = f"On the later days a fresh plan costs {saving} the deployed plan."
-    least_saving, worthwhile = drift.interval[0], LEAST_SAVING[bool(drift.has_drifted)]
+    least_saving, worthwhile = drift.interval[0], MIN_SAVING_TO_REPLAN[bool(drift.has_drifted)]
     if drift.should_replan:
         gain = "save significantly" if least_saving > 0 else "meet a target that is now missed"
         return [f"Planning afresh would {gain}.", evidence]

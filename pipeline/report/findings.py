@@ -169,7 +169,7 @@ class Findings:
 
     def command(self, *changes: str, without: tuple[str, ...] = ()) -> Command:
         """Return a command with this one's settings, or else with those that made the results."""
-        if self.run.has_settings:
+        if self.run.has_overrides:
             return Command(self.run.command(*changes, without=without))
         made_by = (self.stored.get("simulate") or next(iter(self.stored.values()))).origin.command
         line = self.run.command(*changes, like=made_by or (), without=without)

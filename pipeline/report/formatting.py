@@ -9,7 +9,7 @@ from evaluate.scores import ONLY_MODEL
 from pipeline.console import is_missing
 from pipeline.report.content import Axis
 from queueing.policies import policy_named
-from queueing.scheduler.ranges import write_threshold
+from queueing.scheduler.ranges import format_threshold
 from queueing.system import System
 from queueing.system.times import UNITS, time_in_words
 
@@ -88,7 +88,7 @@ def model_in_words(model: str) -> str:
 def candidate_in_words(candidate: Candidate) -> str:
     """Name a candidate without bins, such as "the model 'erm' cut at 0.5"."""
     model, cuts = model_in_words(candidate.model), candidate.routes[0].cuts
-    return f"{model} cut at {write_threshold(cuts[0])}" if cuts else f"the classes that {model} predicts"
+    return f"{model} cut at {format_threshold(cuts[0])}" if cuts else f"the classes that {model} predicts"
 
 
 def policy_legend(names: Iterable[str]) -> str:

@@ -45,7 +45,7 @@ def _cost_curves(results: SelectionResults, comparison: Comparison, candidate: s
     """Return the policies' cumulative costs in a fixed order, so that each keeps its colour."""
     curves, times = [], comparison.times.tolist()
     for policy in PAPERS_POLICIES:
-        if row := comparison.under(policy).get(candidate):
+        if row := comparison.for_policy(policy).get(candidate):
             estimates = list(zip(row.curve.tolist(), row.curve_stderr.tolist(), strict=True))
             curves.append(Series.from_estimates(policy_label(results, policy), times, estimates))
     return curves
@@ -55,7 +55,7 @@ def _figures_2_and_3(results: SelectionResults) -> Iterator[Chart]:
     """Yield the Q-networks' costs over their settings, and the best against the index rules."""
     if not (dqn := results.dqn):
         return
-    pcmu_label, pcmu_cost = policy_label(results, PCMU), dqn.under(PCMU)[dqn.candidate].cost
+    pcmu_label, pcmu_cost = policy_label(results, PCMU), dqn.for_policy(PCMU)[dqn.candidate].cost
     costs = [trial.cost for trial in dqn.trials]
     span = 0.98 * min(*costs, pcmu_cost), 1.02 * max(*costs, pcmu_cost)
     counts, edges = np.histogram(costs, bins=24, range=span)
@@ -129,7 +129,9 @@ def _figures_5_and_6(results: SelectionResults) -> Iterator[Chart]:
     """Yield the policies' costs over time, on each of the paper's queues that was simulated."""
     for queue, comparison in comparisons_by_queue(results).items():
         candidate = comparison.results[0].candidate
-        oracle, pcmu, naive = (comparison.under(policy).get(candidate) for policy in (ORACLE, PCMU, NAIVE))
+        oracle, pcmu, naive = (
+            comparison.for_policy(policy).get(candidate) for policy in (ORACLE, PCMU, NAIVE)
+        )
         if not (queue in _COST_FIGURES and oracle and pcmu and naive):
             continue
         number, subject = _COST_FIGURES[queue]
@@ -185,8 +187,8 @@ def _figure_8(results: SelectionResults) -> Iterator[Chart]:
     """Yield theory against simulation: over the base model's thresholds, and over the models."""
     if not results.simulate:
         return
-    under_pcmu, base = results.simulate.under(PCMU), results.role("base")
-    naive = results.simulate.under(NAIVE).get(base.name)
+    under_pcmu, base = results.simulate.for_policy(PCMU), results.role("base")
+    naive = results.simulate.for_policy(NAIVE).get(base.name)
     best_of_model: dict[str, Candidate] = {}
     for row in papers_candidates(results.select):
         if row.name in under_pcmu:
@@ -270,7 +272,7 @@ def _figure_9(results: SelectionResults) -> Iterator[Chart]:
         names, candidates = list(methods), list(methods.values())
         # The best head's interval allows for its having been picked from all the others.
         intervals = [
-            regret_interval(system, c, rivals=head_regrets.tolist() if c is best_head else [])
+            regret_interval(system, c, all_regrets=head_regrets.tolist() if c is best_head else [])
             for c in candidates
         ]
         regrets = [regret(system, c.val) for c in candidates]

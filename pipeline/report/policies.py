@@ -13,7 +13,7 @@ from pipeline.report.service import tightest_first
 from pipeline.run.results import SelectResult, SimulateResult
 from queueing.policies import FCFS, PCMU, POLICIES, policy_named
 from queueing.policies.network import DQN
-from queueing.policies.policy import Rule
+from queueing.policies.policy import ResolvedPolicy
 from queueing.system import System
 from queueing.theory.limit import is_beyond_theory
 
@@ -37,7 +37,7 @@ def comparisons_by_queue(results: SelectionResults) -> dict[str, Comparison]:
     return {results.simulate.queue: results.simulate, **results.simulate.other_queues}
 
 
-def policy_label(results: SelectionResults, policy: Rule) -> str:
+def policy_label(results: SelectionResults, policy: ResolvedPolicy) -> str:
     """Name a policy, by the paper's name for it in a reproduction."""
     return (results.is_reproduction and policy.paper_name) or policy.label
 
@@ -61,7 +61,7 @@ def _rows_on(results: Sequence[PolicyResult], selection: SelectResult, candidate
 def main_rows(result: SimulateResult, selection: SelectResult, system: System) -> list[PolicyResult]:
     """Pick each policy on the base model, the plan and, except for a team, Pcμ on the paper's choice."""
     rows = _rows_on(result.results, selection, selection.roles["base"])
-    if not is_beyond_theory(system) and (papers_choice := result.under(PCMU).get(selection.selected)):
+    if not is_beyond_theory(system) and (papers_choice := result.for_policy(PCMU).get(selection.selected)):
         rows.append(papers_choice)
     return list(dict.fromkeys(rows))
 
@@ -146,7 +146,7 @@ def _service_columns(rows: Sequence[PolicyResult], system: System) -> dict[str, 
         columns["tightest target"] = [
             None if row.within_target is None else tightest_target(list(row.within_target)) for row in rows
         ]
-    if system.leaving_rates.any():
+    if system.abandonment_rates.any():
         columns["abandoned"] = [row.overall and percent(row.overall.abandoned) for row in rows]
     return columns
 
@@ -158,7 +158,7 @@ def class_table(rows: Sequence[PolicyResult], system: System, caption: str = "")
     for k, name in enumerate(system.names):
         for row in rows:
             times = (row.mean_queue_time, row.queue_time_p95, row.mean_time_to_decision)
-            shares = (row.within_target, row.abandoned if system.leaving_rates.any() else None)
+            shares = (row.within_target, row.abandoned if system.abandonment_rates.any() else None)
             table_rows.append(
                 (
                     name,
@@ -222,7 +222,7 @@ def _difference_charts(results: SelectionResults) -> Iterator[Chart]:
         )
 
 
-def _difference(row: PolicyResult, reference: Rule) -> tuple[float, float]:
+def _difference(row: PolicyResult, reference: ResolvedPolicy) -> tuple[float, float]:
     """Return a strategy's cost less the reference's, and the standard error of that."""
     if reference is PCMU and row.versus_pcmu is not None:
         return row.versus_pcmu, row.versus_pcmu_stderr or 0

@@ -7,12 +7,20 @@ from functools import partial
 import numpy as np
 
 from evaluate.comparison.baselines import BASELINES
-from evaluate.comparison.bootstrap import FEWEST_BLOCKS, Period
+from evaluate.comparison.bootstrap import MIN_BLOCKS, Period
 from evaluate.comparison.inference import Interval
-from evaluate.comparison.targets import lost_targets
-from evaluate.replay.replaying import OTHER_ORDER
-from evaluate.replay.results import Agreement, Check, FittedPlan, Replay, Replayed, Served
+from evaluate.comparison.targets import lost_target_warnings
+from evaluate.replay.replaying import MAX_OUT_OF_ORDER
+from evaluate.replay.results import (
+    Agreement,
+    FittedPlan,
+    Replay,
+    ReplayedStrategy,
+    ReplayValidation,
+    ServiceSummary,
+)
 from pipeline.console import is_missing
+from pipeline.inputs import LOG_TITLE, log_table
 from pipeline.report import service
 from pipeline.report.content import Axis, Chart, Item, KeyFigure, Section, Series, Summary, Table
 from pipeline.report.formatting import (
@@ -28,7 +36,6 @@ from pipeline.report.formatting import (
 )
 from pipeline.report.policies import UNTUNED_NOTE
 from pipeline.report.rule import why_fcfs
-from pipeline.wording.log import LOG_TITLE, log_table
 from queueing.policies import FCFS, policy_named
 from queueing.system import System
 
@@ -151,7 +158,7 @@ def saving_in_words(saving: float, interval: Interval | None) -> str:
     return f"{size} ({percent(low)} to {percent(high)}{caveat}) {comparison}"
 
 
-def is_worse_than_fcfs(result: Replayed) -> bool:
+def is_worse_than_fcfs(result: ReplayedStrategy) -> bool:
     """Return whether a strategy costs significantly more than FCFS, with no target to show for it."""
     interval = result.intervals.get("saving")
     return bool(interval and interval[1] < 0 and is_missing(result.overall.within_target))
@@ -160,7 +167,7 @@ def is_worse_than_fcfs(result: Replayed) -> bool:
 def targets_lost(fitted: FittedPlan, system: System) -> list[str]:
     """Name each target that the fitted plan misses and a baseline meets."""
     baselines = {_baseline_label(name): baseline.result for name, baseline in fitted.rivals.items()}
-    return lost_targets(system, fitted.result, baselines)
+    return lost_target_warnings(system, fitted.result, baselines)
 
 
 def unlabelled_days_warning(replay: Replay) -> list[str]:
@@ -179,14 +186,16 @@ def _baseline_label(name: str) -> str:
 
 def _current_policy(replay: Replay, fitted: FittedPlan) -> str:
     """Name the record if the team has a policy of its own, or else FCFS, which spares the replay's error."""
-    has_own_policy = replay.check and (replay.check.nearest or replay.check.out_of_order > OTHER_ORDER)
+    has_own_policy = replay.check and (replay.check.nearest or replay.check.out_of_order > MAX_OUT_OF_ORDER)
     return "recorded" if has_own_policy and "recorded" in fitted.rivals else FCFS.name
 
 
 def _trust_verdict(replay: Replay) -> str:
     if not (check := replay.check):
         return _NO_START_TIMES
-    has_other_policy = replay.reviewers == "log" and check.out_of_order > OTHER_ORDER and not check.doubts
+    has_other_policy = (
+        replay.reviewers == "log" and check.out_of_order > MAX_OUT_OF_ORDER and not check.doubts
+    )
     return _UNCHECKED if has_other_policy and check.trust == "poor" else _TRUST[check.trust]
 
 
@@ -195,7 +204,7 @@ def _agreements(replay: Replay, system: System) -> list[str]:
     if not (check := replay.check):
         return []
     sentences = [_agreement(check.fcfs, check.recorded, system)]
-    if check.out_of_order > OTHER_ORDER and not replay.is_dealt:
+    if check.out_of_order > MAX_OUT_OF_ORDER and not replay.is_dealt:
         sentences.append(
             f"In the record {check.out_of_order:.0%} of reviews began before an older job's, so the team "
             "does not simply serve in order of arrival."
@@ -205,7 +214,7 @@ def _agreements(replay: Replay, system: System) -> list[str]:
     return sentences
 
 
-def _agreement(agreement: Agreement, recorded: Served, system: System) -> str:
+def _agreement(agreement: Agreement, recorded: ServiceSummary, system: System) -> str:
     if agreement.same_wait >= _ALL_JOBS:
         return f"Under {agreement.policy}, the jobs wait just as long as the log recorded."
     replayed = agreement.replayed
@@ -246,7 +255,7 @@ def _check_warnings(replay: Replay) -> list[str]:
     return warnings + _typical_week_warning(check)
 
 
-def _typical_week_warning(check: Check) -> list[str]:
+def _typical_week_warning(check: ReplayValidation) -> list[str]:
     modelled = check.modelled and check.modelled.mean_queue_time
     replayed = check.fcfs.replayed.mean_queue_time
     if not (modelled and replayed) or 1 / _TYPICAL_WEEK_FACTOR <= modelled / replayed <= _TYPICAL_WEEK_FACTOR:
@@ -334,7 +343,7 @@ def _assumptions(replay: Replay, system: System) -> list[str]:
     if not system.has_costs:
         sentences.append("The costs are derived from the targets, and are weights and not money.")
     days = replay.days
-    if days.blocks < FEWEST_BLOCKS:
+    if days.blocks < MIN_BLOCKS:
         cause = "Waits carry over from day to day" if days.days_a_block > 1 else "There are too few days"
         return [
             *sentences,
@@ -382,7 +391,7 @@ def _cost_chart(replay: Replay, system: System) -> Chart:
     )
 
 
-def _week_chart(check: Check, system: System) -> Chart:
+def _week_chart(check: ReplayValidation, system: System) -> Chart:
     served = np.array(check.served_by_hour)
     fewest_jobs = max(_THIN_HOUR * served[served > 0].mean() if served.any() else 0, 1)
     means = np.where(served >= fewest_jobs, [check.recorded_by_hour, check.replayed_by_hour], np.nan)
@@ -400,7 +409,7 @@ def _week_chart(check: Check, system: System) -> Chart:
     )
 
 
-def _check_table(check: Check, system: System) -> Table:
+def _check_table(check: ReplayValidation, system: System) -> Table:
     sources = {"recorded": check.recorded, "fcfs replay": check.fcfs.replayed}
     if check.nearest:
         sources[f"{check.nearest.policy} replay"] = check.nearest.replayed
@@ -418,11 +427,11 @@ def _check_table(check: Check, system: System) -> Table:
     return Table.from_columns("replay_check", "The record beside its replay", columns, caption=caption)
 
 
-def _record_and_results(replay: Replay) -> list[Replayed]:
+def _record_and_results(replay: Replay) -> list[ReplayedStrategy]:
     return [replay.record, *replay.results] if replay.record else replay.results
 
 
-def _role_suffix(result: Replayed, replay: Replay) -> str:
+def _role_suffix(result: ReplayedStrategy, replay: Replay) -> str:
     if replay.drift:
         deployed = {row.policy: row for row in replay.results}[replay.drift.policy]
         return " (deployed)" if result is deployed else ""
@@ -434,7 +443,7 @@ def policies_table(replay: Replay, system: System) -> Table:
     """Tabulate each policy's cost and service on the log's jobs, below the record's."""
     rows, time = _record_and_results(replay), partial(duration, system=system)
 
-    def tightest_target(row: Replayed) -> str:
+    def tightest_target(row: ReplayedStrategy) -> str:
         k = service.tightest_first(system, row.within_target)[0]
         level = with_interval(row.within_target[k], row.within_target_intervals[k], percent)
         return f"{system.names[k]} {level}"

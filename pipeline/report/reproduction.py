@@ -61,7 +61,9 @@ def _oracle_pcmu_naive(results: SelectionResults) -> tuple[float, float, float] 
     if not results.simulate:
         return None
     candidate = results.simulate.results[0].candidate
-    oracle, pcmu, naive = (results.simulate.under(policy).get(candidate) for policy in (ORACLE, PCMU, NAIVE))
+    oracle, pcmu, naive = (
+        results.simulate.for_policy(policy).get(candidate) for policy in (ORACLE, PCMU, NAIVE)
+    )
     if oracle and pcmu and naive and 0 < oracle.cost < pcmu.cost < naive.cost:
         return oracle.cost, pcmu.cost, naive.cost
     return None
@@ -89,7 +91,7 @@ def claims_in_words(results: SelectionResults) -> list[str]:
 
 
 def _choice_table(results: SelectionResults) -> Table:
-    simulated = results.simulate.under(PCMU) if results.simulate else {}
+    simulated = results.simulate.for_policy(PCMU) if results.simulate else {}
     candidates = selection.papers_candidates(results.select)
     best_head = [row for row in candidates if row.kind == "head"][:1]
     rows = [row for row in candidates if row.kind != "head" or row in best_head][:_MAX_ROWS]
@@ -113,7 +115,7 @@ def _policies_table(results: SelectionResults) -> Iterator[Table]:
     if not (simulation := results.simulate):
         return
     candidate = simulation.results[0].candidate
-    rows = {p.paper_name: row for p in PAPERS_POLICIES if (row := simulation.under(p).get(candidate))}
+    rows = {p.paper_name: row for p in PAPERS_POLICIES if (row := simulation.for_policy(p).get(candidate))}
     if len(rows) < 2:
         return
     columns: dict[str, list] = {"policy": list(rows)}

@@ -7,14 +7,14 @@ import numpy as np
 
 from evaluate.scores import ONLY_MODEL
 from evaluate.selection import Recommendation
-from evaluate.staffing import StaffedPlan
-from pipeline.exports import priorities_beside
+from evaluate.staffing import PlanSummary
+from pipeline.exports import priorities_path
 from pipeline.report.content import Section, Summary, Table
 from pipeline.report.findings import Findings
 from pipeline.report.formatting import model_in_words
 from queueing.policies import policy_named
-from queueing.scheduler.plan import Order, Plan
-from queueing.scheduler.ranges import ranges_of, why_no_lines, write_threshold
+from queueing.scheduler.plan import Plan, ServingOrder
+from queueing.scheduler.ranges import format_threshold, score_ranges, why_no_priority_table
 from queueing.system import System
 from queueing.system.times import UNITS, time_in_words
 
@@ -30,7 +30,7 @@ def why_fcfs(system: System) -> str:
     return f"no allowed policy{criterion} beat it significantly"
 
 
-def plan_headline(plan: Recommendation | StaffedPlan, knows_classes: bool = False) -> str:
+def plan_headline(plan: Recommendation | PlanSummary, knows_classes: bool = False) -> str:
     """State a plan in a few words, for the page's heading."""
     policy = policy_named(plan.policy)
     if policy.is_arrival_order or knows_classes or plan.model == ONLY_MODEL:
@@ -39,7 +39,7 @@ def plan_headline(plan: Recommendation | StaffedPlan, knows_classes: bool = Fals
 
 
 def plan_in_words(
-    plan: Recommendation | StaffedPlan,
+    plan: Recommendation | PlanSummary,
     system: System,
     lead: str = "Recommended",
     *,
@@ -70,12 +70,12 @@ def plan_in_words(
     return [f"{lead}: {name}.{caveats} {sorting}.", f"{serving}."]
 
 
-def _sorting_in_words(plan: Recommendation | StaffedPlan, whose: str, system: System) -> str:
+def _sorting_in_words(plan: Recommendation | PlanSummary, whose: str, system: System) -> str:
     most_cuts, has_groups = max(map(len, plan.cuts.values())), len(plan.cuts) > 1
     if not plan.has_bins:
         if not most_cuts:
             return f"Sort jobs by {whose} predicted class"
-        threshold = write_threshold(next(iter(plan.cuts.values()))[0])
+        threshold = format_threshold(next(iter(plan.cuts.values()))[0])
         return f"Flag a job if {whose} probability is {threshold} or more"
     if not most_cuts:
         return "Keep one queue for each group" if has_groups else "Keep one queue"
@@ -96,10 +96,15 @@ def add_scheduler(summary: Summary, findings: Findings, stage: str, file: str) -
         lost = f"{summary.scheduler} is missing or was changed. To write it again, run:"
         summary.warnings += [lost, findings.command(f"stage={stage}")]
         return
-    takes = f"The scheduler takes {plan.intakes()[0].takes()}."
-    ranges = ranges_of(plan)
-    if plan.rule.uses_scores and len(plan.routes) == 1 and len(ranges) > 2 and ranges[0].prediction is None:
-        takes = f"The cuts are {', '.join(span.least_in_words for span in ranges[1:])}. {takes}"
+    takes = f"The scheduler takes {plan.intakes()[0].describe_score_form()}."
+    ranges = score_ranges(plan)
+    if (
+        plan.resolved_policy.uses_scores
+        and len(plan.routes) == 1
+        and len(ranges) > 2
+        and ranges[0].prediction is None
+    ):
+        takes = f"The cuts are {', '.join(span.lower_text for span in ranges[1:])}. {takes}"
     summary.actions[-1] += f" {takes}"
 
 
@@ -110,11 +115,11 @@ def section(findings: Findings, summary: Summary) -> Section:
         return Section(title)
     if not (plan := findings.plan(path.parent.name, path.name)):
         return Section(title)
-    if reason := why_no_lines(plan):
+    if reason := why_no_priority_table(plan):
         sql = f"The plan has no table of priorities for SQL, as {reason}."
     else:
-        sql = f"The plan's table of priorities for SQL is {priorities_beside(path)}"
-    return Section(title, [sql], [] if plan.rule.is_arrival_order else [rule_table(plan)])
+        sql = f"The plan's table of priorities for SQL is {priorities_path(path)}"
+    return Section(title, [sql], [] if plan.resolved_policy.is_arrival_order else [rule_table(plan)])
 
 
 def rule_table(plan: Plan) -> Table:
@@ -123,9 +128,9 @@ def rule_table(plan: Plan) -> Table:
     rates = plan.system.arrival_rates
     shares = rates @ plan.confusion / rates.sum()
     rows = []
-    for group, ranges in groupby(ranges_of(plan), lambda span: span.group):
-        for span in sorted(ranges, key=lambda span: -span.least):
-            jobs = f"{group}: {span.in_words}" if group else span.in_words
+    for group, ranges in groupby(score_ranges(plan), lambda span: span.group):
+        for span in sorted(ranges, key=lambda span: -span.lower):
+            jobs = f"{group}: {span.description}" if group else span.description
             cells = [column[span.queue] for column in priorities.values()]
             rows.append((jobs, f"{shares[span.queue]:.1%}", *cells))
     caption = f"{how_to_read} The scheduler's file has every digit."
@@ -135,18 +140,20 @@ def rule_table(plan: Plan) -> Table:
 
 def _priority_columns(plan: Plan) -> tuple[str, dict[str, list[str]]]:
     """Return how to read the scheduler's own index, and that index by example state and by queue."""
-    order, queues = Order(plan), range(len(plan.nominal))
-    if plan.rule.scale == "tier":
+    order, queues = ServingOrder(plan), range(len(plan.nominal))
+    if plan.resolved_policy.scale == "tier":
         tiers = [order.index(queue, 1, 0) for queue in queues]
         highest_first = sorted(set(tiers), reverse=True)
         turns = [str(highest_first.index(tier) + 1) for tier in tiers]
         return "A job is served only when none of an earlier turn waits.", {"turn": turns}
     states = _example_states(plan)
     indices = np.array([[order.index(queue, *state) for queue in queues] for state in states.values()])
-    if plan.rule.scale == "any":
+    if plan.resolved_policy.scale == "any":
         cells = [[f"{index:.4g}" for index in row] for row in indices]
     else:  # a cost rate is negative before a deadline, and then only breaks ties
-        indices = np.exp(indices - indices.max()) if plan.rule.scale == "log" else indices.clip(min=0)
+        indices = (
+            np.exp(indices - indices.max()) if plan.resolved_policy.scale == "log" else indices.clip(min=0)
+        )
         priorities = (_HIGHEST_PRIORITY * indices / (indices.max() or 1)).round(4)
         cells = [[f"{value:.0f}" if value >= 10 else f"{value:.2g}" for value in row] for row in priorities]
     return "The highest of these priorities goes next.", dict(zip(states, cells, strict=True))
@@ -154,7 +161,7 @@ def _priority_columns(plan: Plan) -> tuple[str, dict[str, list[str]]]:
 
 def _example_states(plan: Plan) -> dict[str, tuple[int, float]]:
     """Return the queue lengths and ages at which to show the index, by column header."""
-    if plan.rule.length_only:
+    if plan.resolved_policy.length_only:
         return {f"{length} waiting": (length, 0.0) for length in (_SHORT_QUEUE, _LONG_QUEUE)}
     waits, unit = _example_waits(plan.system), plan.system.time_unit
     if plan.table:  # a user's policy may act late

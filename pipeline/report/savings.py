@@ -8,7 +8,7 @@ from evaluate.comparison.baselines import BASELINES
 from evaluate.comparison.inference import Interval
 from evaluate.comparison.targets import verdicts
 from evaluate.selection import Saving
-from evaluate.selection.sensitivity import Sharing, all_jobs
+from evaluate.selection.sensitivity import Sharing, with_team_arrivals
 from pipeline.console import format_cell, is_missing
 from pipeline.report import service
 from pipeline.report.content import Axis, Chart, KeyFigure, Section, Series, Summary, Table
@@ -26,11 +26,11 @@ from pipeline.report.formatting import (
     queue_time_axis,
 )
 from queueing.policies import FCFS, policy_named
-from queueing.scheduler.ranges import write_threshold
+from queueing.scheduler.ranges import format_threshold
 from queueing.simulator.service import is_service_measured
 from queueing.system import System
-from queueing.system.capacity import fewest_to_keep_up, keeps_up
-from queueing.theory.limit import is_beyond_theory, stand_in_costs
+from queueing.system.capacity import is_queue_stable, min_stable_reviewers
+from queueing.theory.limit import is_beyond_theory, surrogate_costs
 
 PLAN = "the plan"
 # So that the summary's table stays short, it has waits and targets for at most this many classes.
@@ -102,7 +102,7 @@ def _cost_name(system: System) -> str:
 
 
 def _costliest_first(system: System) -> list[int]:
-    return np.argsort(-stand_in_costs(system), kind="stable").tolist()
+    return np.argsort(-surrogate_costs(system), kind="stable").tolist()
 
 
 def _headline_baselines(results: SelectionResults) -> dict[str, Saving]:
@@ -165,7 +165,7 @@ def savings_table(results: SelectionResults) -> Table:
         ["  95% confidence interval", "", *map(_interval_in_words, baselines.values())],
     ]
     service_rows = [*_queue_time_rows(strategies, system), *_target_rows(strategies, system)]
-    if system.leaving_rates.any():
+    if system.abandonment_rates.any():
         service_rows.append(["abandoned", *(percent(s.overall.abandoned) for s in strategies if s.overall)])
     # Costs that were derived from the targets matter less than the targets do.
     rows = cost_rows + service_rows if system.has_costs else service_rows + cost_rows
@@ -223,7 +223,7 @@ def _baselines_explained(results: SelectionResults) -> list[str]:
     cuts = base.routes[0].cuts
     flagged = "if its predicted class costs most"
     if cuts:
-        flagged = f"from a probability of {write_threshold(cuts[0])} up"
+        flagged = f"from a probability of {format_threshold(cuts[0])} up"
     sentences = [
         f"The baselines use {model_in_words(base.model)}. A job is flagged {flagged}. Highest bin first is a "
         "sort by score, coarsened to bins. Queue time leaves out the review."
@@ -260,9 +260,10 @@ def _horizon_warning(system: System) -> list[str]:
     if system.is_long_run:
         return []
     span = service.horizon_in_words(system)
-    if not keeps_up(system):
+    if not is_queue_stable(system):
+        needed = min_stable_reviewers(with_team_arrivals(system))
         return [
-            f"This team cannot keep up: it needs at least {fewest_to_keep_up(all_jobs(system)):,} on duty on "
+            f"This team cannot keep up: it needs at least {needed:,} on duty on "
             f"average. Its figures hold only {span}, and its queue then goes on growing."
         ]
     if system.has_targets:

@@ -8,7 +8,7 @@ import numpy as np
 
 from evaluate.candidates import Candidate, Role
 from evaluate.selection import Ranked, Sensitivity
-from evaluate.selection.confidence import ENOUGH_OF_A_LABEL, MoreLabels, finding
+from evaluate.selection.confidence import ENOUGH_ROWS_PER_LABEL, MoreLabels, describe_lead
 from evaluate.selection.ranking import SeedSummary, Spread, family_means, family_of, first_seeds
 from pipeline.console import format_cell
 from pipeline.report.content import Axis, Chart, Item, Section, Series, Summary, Table
@@ -57,7 +57,7 @@ def add_to_summary(summary: Summary, results: SelectionResults) -> None:
         chosen, runner_up = capitalised(model_in_words(plan.model)), model_in_words(lead.model)
         over_seeds = "" if lead.seed_margin is None else ", by their means over seeds"
         summary.warnings.append(
-            f"{chosen} {finding(lead, labels.rarest_rows)} the next best, {runner_up}{over_seeds}."
+            f"{chosen} {describe_lead(lead, labels.rarest_rows)} the next best, {runner_up}{over_seeds}."
         )
     if labels and labels.rows_needed:
         summary.warnings.append(
@@ -325,7 +325,7 @@ def _more_labels(labels: MoreLabels) -> str:
             f"as {100 * labels.worth:g}% of the cost."
         )
     reasons = []
-    if labels.rarest_rows < ENOUGH_OF_A_LABEL:
+    if labels.rarest_rows < ENOUGH_ROWS_PER_LABEL:
         reasons.append(f"{labels.rarest} has only {counted(labels.rarest_rows, 'row')}")
     if labels.plan_gain and labels.plan_gain > labels.worth:
         reasons.append(f"better cuts and priorities might gain {labels.plan_gain:.1%} of the cost")

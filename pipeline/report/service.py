@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from evaluate.comparison.inference import Interval
-from evaluate.comparison.targets import asked_shares, misses, verdicts
+from evaluate.comparison.targets import miss_ratios, required_shares, verdicts
 from evaluate.selection import Saving
 from evaluate.selection.sensitivity import dealt_reviewers
-from evaluate.staffing import Check
+from evaluate.staffing import StaffingCheck
 from pipeline.console import is_missing
 from pipeline.report.formatting import duration, first_few
 from queueing.system import System, Target
@@ -52,7 +52,7 @@ def arrivals_in_words(system: System) -> str:
         words = "arrival rates that swing"
     else:
         words = "arrivals that follow the hourly profile" if system.arrival_profile else "steady arrivals"
-    return f"{words}. Waiting jobs may abandon" if system.leaving_rates.any() else words
+    return f"{words}. Waiting jobs may abandon" if system.abandonment_rates.any() else words
 
 
 def horizon_in_words(system: System) -> str:
@@ -71,7 +71,7 @@ def load_warning(system: System) -> list[str]:
     return [warning]
 
 
-def target_intervals(result: Saving | Check) -> list[Interval]:
+def target_intervals(result: Saving | StaffingCheck) -> list[Interval]:
     """Return the confidence interval of each class's service level.
 
     Results that older releases stored have only a half-width, or only the simulation's standard error.
@@ -85,8 +85,8 @@ def target_intervals(result: Saving | Check) -> list[Interval]:
 
 def tightest_first(system: System, service_levels: Sequence[float] | np.ndarray) -> list[int]:
     """Return the classes that have a target, from the one with least slack."""
-    allowance_used = misses(system, service_levels)
-    return sorted(asked_shares(system), key=lambda k: -allowance_used[k])
+    allowance_used = miss_ratios(system, service_levels)
+    return sorted(required_shares(system), key=lambda k: -allowance_used[k])
 
 
 def service_level(level: float, target: Target) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from evaluate.comparison.inference import Interval
 from evaluate.comparison.targets import verdicts
-from evaluate.staffing import Check, HeadCount
+from evaluate.staffing import HeadCount, StaffingCheck
 from pipeline.report import service
 from pipeline.report.content import Axis, Chart, KeyFigure, Section, Series, Summary, Table
 from pipeline.report.findings import Findings, StaffResults
@@ -132,7 +132,7 @@ def service_figures(staff: StaffResults) -> Iterator[KeyFigure]:
     yield KeyFigure(f"{chosen.load:.2f}", "load", "At 1, reviewers are never idle")
 
 
-def _side_effects(chosen: Check, system: System) -> list[str]:
+def _side_effects(chosen: StaffingCheck, system: System) -> list[str]:
     """Warn where the fewest reviewers meet the targets at the expense of other jobs."""
     warnings = []
     if chosen.overall and chosen.overall.abandoned:
@@ -230,11 +230,11 @@ def checks_table(staff: StaffResults) -> Table:
     )
 
 
-def _strategy_name(check: Check) -> str:
+def _strategy_name(check: StaffingCheck) -> str:
     return FCFS.label if policy_named(check.policy).is_arrival_order else "the plan"
 
 
-def _intervals(check: Check, with_rows: bool) -> list[Interval]:
+def _intervals(check: StaffingCheck, with_rows: bool) -> list[Interval]:
     """Return each class's confidence interval: the simulation's, widened by the rows' error if asked."""
     levels = np.c_[check.within_target]
     sides = abs(np.array(service.target_intervals(check), float) - levels)
@@ -242,15 +242,15 @@ def _intervals(check: Check, with_rows: bool) -> list[Interval]:
     return [(low, high) for low, high in levels + sides * [-1, 1]]
 
 
-def _verdicts(check: Check, system: System, with_rows: bool) -> set[str]:
+def _verdicts(check: StaffingCheck, system: System, with_rows: bool) -> set[str]:
     return set(verdicts(system, check.within_target, _intervals(check, with_rows)).values())
 
 
-def _may_miss(check: Check, system: System) -> bool:
+def _may_miss(check: StaffingCheck, system: System) -> bool:
     return _verdicts(check, system, with_rows=True) != {"met"}
 
 
-def _check_verdict(check: Check, system: System) -> str:
+def _check_verdict(check: StaffingCheck, system: System) -> str:
     if check.meets_targets:
         return "met on these rows" if _may_miss(check, system) else "met"
     if "missed" in _verdicts(check, system, with_rows=False):

@@ -3,7 +3,7 @@
 from evaluate.comparison.savings import targets_lost_to_baselines
 from evaluate.replay.results import Replay
 from evaluate.selection import Recommendation
-from pipeline.example import refusals
+from pipeline.example import tolerated_errors
 from pipeline.exports import FRESH_SCHEDULER, QUEUE, SCHEDULER
 from pipeline.report import drift, replay, reproduction, rule, savings, selection, service, staffing, triage
 from pipeline.report.content import KeyFigure, Summary
@@ -77,7 +77,7 @@ def _derived_costs(plan: Recommendation, system: System) -> list[str]:
 def _add_head_count(summary: Summary, findings: Findings, results: SelectionResults) -> None:
     if not results.system.has_targets:
         return
-    if reason := findings.run.once(refusals).get("staff"):
+    if reason := findings.run.once(tolerated_errors).get("staff"):
         summary.warnings.append(reason)
     elif not findings.staff:
         advice = "For the fewest reviewers that meet the targets, run:"
@@ -133,7 +133,7 @@ def _of_replay(findings: Findings, replayed: Replay) -> Summary:
     else:
         file, is_advised = SCHEDULER, bool(fitted and not replay.is_worse_than_fcfs(fitted.result))
 
-    if is_advised and findings.run.holds("select") and not replayed.drift:
+    if is_advised and findings.run.has_result("select") and not replayed.drift:
         summary.headline = "The replay checks the plan that select chose"
         summary.scheduler = findings.run.folder / "select" / SCHEDULER
         summary.scheduler_label = "The replay's plan is a check. The scheduler that select chose is"

@@ -6,7 +6,7 @@ from evaluate.triage import Case, TriagePlan
 from pipeline.report.content import Axis, Chart, Item, KeyFigure, Section, Series, Summary, Table
 from pipeline.report.findings import TriageResults
 from pipeline.report.formatting import less_or_more, model_in_words, number
-from queueing.scheduler.ranges import write_edges
+from queueing.scheduler.ranges import format_cuts
 from queueing.system.times import time_in_words
 from queueing.triage import Staffing
 
@@ -85,14 +85,14 @@ def plan_in_words(plan: TriagePlan) -> list[str]:
 def _written_levels(plan: TriagePlan) -> dict[float | None, str]:
     """Write the plan's levels and its baseline's on the scores' own scale. A missing level has no entry."""
     levels = plan.filter_level, plan.toxic_level, plan.removal_level, *(p.filter_level for p in plan.baseline)
-    return dict(write_edges((level for level in levels if level is not None), plan.scale).items())
+    return dict(format_cuts((level for level in levels if level is not None), plan.scale).items())
 
 
 def _harmful_unreviewed(plan: TriagePlan) -> str:
     if not (count := plan.harmful_unreviewed):
         return ""
     # By significant digits, so that 1 in 5,000 is not 0.0%.
-    share, low, high = (write_edges([x], "percent", digits=3)[x] for x in (count.share, *count.interval))
+    share, low, high = (format_cuts([x], "percent", digits=3)[x] for x in (count.share, *count.interval))
     split = "test" if count.is_held_out else "validation"
     caveat = "" if count.is_held_out else " No rows were held out to check that."
     return (
@@ -118,7 +118,7 @@ def _figure_10(panel: str, name: str, case: Case) -> Chart:
         else:
             levels[f"precision {point.precision}"] = point.filter_level
             costs.append(point.total_cost)
-    written = write_edges(levels.values(), digits=3)
+    written = format_cuts(levels.values(), digits=3)
     names = [f"{rule}, level {written[level]}" for rule, level in levels.items()]
     title = f"In the case {name}, the best filter level is {written[case.filter_level]}"
     if cheapest_baseline := min(costs[1:], default=0):

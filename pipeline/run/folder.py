@@ -52,24 +52,24 @@ class Run:
         return Path(self.settings.run_dir).expanduser()
 
     @cached_property
-    def turn(self) -> RunLock:
+    def lock(self) -> RunLock:
         """The lock on the whole run folder, which `step` acquires and the end of the command releases."""
         return RunLock(self.folder)
 
     @property
-    def is_one_network(self) -> bool:
+    def is_single_dqn_trial(self) -> bool:
         """Whether the command trains a single Q-network, as each job of a grid search does."""
         return self.settings.stages_to_run == ["dqn"] and self.settings.dqn.setting is not None
 
     @property
-    def given(self) -> frozenset[str]:
+    def overridden_keys(self) -> frozenset[str]:
         """The keys that the command line set."""
         return frozenset(by_key(self.arguments))
 
     @property
-    def has_settings(self) -> bool:
+    def has_overrides(self) -> bool:
         """Whether the command line set any key besides `stage` and `run_dir`."""
-        return bool(self.given - {"stage", "run_dir"})
+        return bool(self.overridden_keys - {"stage", "run_dir"})
 
     def command(self, *changes: str, like: Sequence[str] | None = None, without: Sequence[str] = ()) -> str:
         """Return a command line to suggest: this one with `changes`, and less the keys in `without`.
@@ -79,15 +79,15 @@ class Run:
         arguments = self.arguments if like is None else [*like, f"run_dir={self.settings.run_dir}"]
         return command(*with_changes(arguments, changes, without))
 
-    def is_unsaid(self, text: str) -> bool:
+    def is_new_message(self, text: str) -> bool:
         """Record `text` and return whether it is new, so that stages do not repeat each other's messages."""
         is_new = text not in self._printed
         self._printed.add(text)
         return is_new
 
-    def note_once(self, note: str) -> None:
+    def warn_once(self, note: str) -> None:
         """Print a warning, unless this command has already printed it."""
-        if self.is_unsaid(note):
+        if self.is_new_message(note):
             warn(note)
 
     def once(self, compute: Callable[["Run"], Result]) -> Result:
@@ -96,7 +96,7 @@ class Run:
             self._memo[compute] = compute(self)
         return self._memo[compute]
 
-    def holds(self, name: str) -> bool:
+    def has_result(self, name: str) -> bool:
         """Return whether step `name` has a result.json."""
         return (self.folder / name / RESULT).exists()
 
@@ -105,7 +105,7 @@ class Run:
         try:
             return load(self.folder / name, kind)
         except InputError:
-            if self.holds(name):  # checked after the failure, as another job may be replacing the file
+            if self.has_result(name):  # checked after the failure, as another job may be replacing the file
                 raise
             return None
 
@@ -144,14 +144,14 @@ class Run:
         """
         # Each model and Q-network has its own subfolder, so the jobs that train them run in parallel.
         needs_run_lock = "/" not in name and name != "train"
-        if needs_run_lock and not self.is_one_network:  # a Q-network's job locks only to redo a step
-            self.turn.take()
+        if needs_run_lock and not self.is_single_dqn_trial:  # a Q-network's job locks only to redo a step
+            self.lock.acquire()
         if stored := self.up_to_date(name, kind, settings, inputs):
             if not quiet:
                 say(f"{name}: up to date")
             return stored
         if needs_run_lock:
-            self.turn.take()
+            self.lock.acquire()
         folder = self.folder / name
         announce_wait = partial(warn, f"Waiting for another run that is working in {folder}.")
         with locked(folder, wait=wait, on_wait=announce_wait) as require_held:
@@ -166,7 +166,7 @@ class Run:
                 result, files = work(draft)
                 store(draft, origin, result, files)
                 require_held()
-                self.turn.require_held()
+                self.lock.require_held()
                 notes = back_up_replaced_plans(folder, draft, retired)
                 self._invalidate_report(name, load(draft, kind).identity)
                 publish(draft, retired)
@@ -179,7 +179,7 @@ class Run:
         redo_command = self.command("stage=report", like=())
         is_stale = mark_report_if_stale(self.folder / "report", name, identity, redo_command)
         if is_stale and "report" not in self.settings.stages_to_run:
-            self.note_once(
+            self.warn_once(
                 f"The report is now out of date, and is marked so. To renew it, run: {redo_command}"
             )
 

@@ -17,7 +17,7 @@ OMIT_IF_NONE = {"omit_if_none": True}
 _annotations = cache(typing.get_type_hints)
 
 
-def plain(value: Any) -> Any:
+def to_jsonable(value: Any) -> Any:
     """Convert dataclasses, tuples and numpy values to JSON's types. NaN and infinities become null."""
     if is_dataclass(value):
         value = {
@@ -28,13 +28,13 @@ def plain(value: Any) -> Any:
     elif hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): to_jsonable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [to_jsonable(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def typed(kind: type[Value], value: Any) -> Value:
+def from_jsonable(kind: type[Value], value: Any) -> Value:
     """Rebuild an instance of `kind` from JSON data. Keys that a dataclass does not declare are ignored.
 
     Null becomes None where the annotation allows that, and NaN in a float or an array. Data of the wrong

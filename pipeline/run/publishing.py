@@ -19,7 +19,7 @@ from itertools import count
 from pathlib import Path
 
 from pipeline.console import warn
-from pipeline.exports import FRESH_SCHEDULER, SCHEDULER, priorities_beside
+from pipeline.exports import FRESH_SCHEDULER, SCHEDULER, priorities_path
 from pipeline.run.stored import RESULT, load
 from queueing.errors import InputError
 from queueing.files import atomic, remove, remove_unfinished, unfinished_path, write_text
@@ -90,7 +90,7 @@ class RunLock:
         self._exit_stack = ExitStack()
         self._require_held: Callable[[], None] | None = None
 
-    def take(self) -> None:
+    def acquire(self) -> None:
         """Wait for the lock unless it is already held, and publish what a killed command had committed."""
         if self._require_held:
             return
@@ -149,13 +149,13 @@ def back_up_replaced_plans(folder: Path, draft: Path, retired: Sequence[str]) ->
         if not old.exists():
             continue
         if new.exists() and not _is_same_plan(old, new):
-            copy = back_up(old, priorities_beside(old)) / name
+            copy = back_up(old, priorities_path(old)) / name
             notes.append(
                 f"{old} now holds another plan. The one that it replaces is kept as {copy}. To try a what-if "
                 "and leave the plan alone, give it another run_dir, or a copy of this one."
             )
         elif not new.exists() and name in retired:
-            copy = back_up(old, priorities_beside(old)) / name
+            copy = back_up(old, priorities_path(old)) / name
             notes.append(f"{old} no longer fits these results. It is kept as {copy}.")
     return notes
 
@@ -176,12 +176,12 @@ def mark_report_if_stale(report_folder: Path, stage: str, identity: str, redo_co
         if load(report_folder, object).origin.inputs.get(stage, identity) == identity:
             return False
         cause = f"The stage {stage} has been redone since, so the plan on disk may not be the one below."
-        add_banner(report_folder, f"{cause} Run:", redo_command)
+        add_stale_banner(report_folder, f"{cause} Run:", redo_command)
         return True
     return False
 
 
-def add_banner(report_folder: Path, explanation: str, redo_command: str) -> None:
+def add_stale_banner(report_folder: Path, explanation: str, redo_command: str) -> None:
     """Put an out-of-date banner at the top of the report's page, unless it has one."""
     page = (report_folder / PAGE).read_text("utf-8")
     if _BANNER_TAG not in page:

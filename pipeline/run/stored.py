@@ -20,9 +20,9 @@ from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from pipeline.commands import by_key
-from pipeline.run.json_form import plain, typed
+from pipeline.run.json_form import from_jsonable, to_jsonable
 from queueing.errors import InputError
-from queueing.files import damaged, read_json, stamp, write_json
+from queueing.files import damaged_file_error, quick_checksum, read_json, write_json
 from queueing.system.presets import PRESETS
 
 RESULT = "result.json"
@@ -99,8 +99,8 @@ class Stored(Generic[Result]):
     @cached_property
     def result(self) -> Result:
         """The typed result. It is parsed lazily, because a stale one may have an outdated shape."""
-        with refusing_damage(self.folder / RESULT):
-            return typed(self._kind, self._document)
+        with reporting_damage(self.folder / RESULT):
+            return from_jsonable(self._kind, self._document)
 
     @property
     def identity(self) -> str:
@@ -109,7 +109,7 @@ class Stored(Generic[Result]):
 
     def has_file(self, file: str) -> bool:
         """Return whether the step wrote this file, and it is unchanged."""
-        return file in self.files and stamp(self.folder / file) == self.files[file]
+        return file in self.files and quick_checksum(self.folder / file) == self.files[file]
 
     def is_intact(self) -> bool:
         """Return whether every file that the step wrote is unchanged."""
@@ -119,24 +119,24 @@ class Stored(Generic[Result]):
 def load(folder: Path, kind: type[Result]) -> Stored[Result]:
     """Read the result.json in `folder`, whose result is a `kind`."""
     document = read_json(folder / RESULT, FORMAT_VERSION)
-    with refusing_damage(folder / RESULT):
-        return Stored(folder, typed(Origin, document), document["files"], kind, document)
+    with reporting_damage(folder / RESULT):
+        return Stored(folder, from_jsonable(Origin, document), document["files"], kind, document)
 
 
 def store(folder: Path, origin: Origin, result: object, files: list[str]) -> None:
     """Write the result.json in `folder`. The fields of `origin` and `result` share its top level."""
-    header = {"format_version": FORMAT_VERSION, **plain(origin), "versions": _library_versions()}
-    stamps = {file: stamp(folder / file) for file in files}
-    write_json(folder / RESULT, header | plain(result) | {"files": stamps})
+    header = {"format_version": FORMAT_VERSION, **to_jsonable(origin), "versions": _library_versions()}
+    stamps = {file: quick_checksum(folder / file) for file in files}
+    write_json(folder / RESULT, header | to_jsonable(result) | {"files": stamps})
 
 
 @contextmanager
-def refusing_damage(path: Path) -> Iterator[None]:
+def reporting_damage(path: Path) -> Iterator[None]:
     """Turn an error from parsing a stored file into an `InputError` that names the file."""
     try:
         yield
     except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise damaged(path, error) from error
+        raise damaged_file_error(path, error) from error
 
 
 @cache
@@ -150,7 +150,9 @@ def _library_versions() -> dict[str, str]:
 
 def digest(value: Any) -> str:
     """Return a short hash of a value's canonical JSON."""
-    return hashlib.sha256(json.dumps(plain(value), sort_keys=True).encode()).hexdigest()[:_DIGEST_LENGTH]
+    return hashlib.sha256(json.dumps(to_jsonable(value), sort_keys=True).encode()).hexdigest()[
+        :_DIGEST_LENGTH
+    ]
 
 
 def file_digest(path: str | Path) -> str:
@@ -190,12 +192,12 @@ def explain_rerun(name: str, old: Origin, new: Origin) -> str:
 
 
 def _changed_keys(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-    return [key for key in new | old if plain(old.get(key)) != plain(new.get(key))]
+    return [key for key in new | old if to_jsonable(old.get(key)) != to_jsonable(new.get(key))]
 
 
 def _setting_changes(old: dict[str, Any], new: dict[str, Any], prefix: str = "") -> Iterator[str]:
     for key in _changed_keys(old, new):
-        old_value, new_value = plain(old.get(key)), plain(new.get(key))
+        old_value, new_value = to_jsonable(old.get(key)), to_jsonable(new.get(key))
         if isinstance(old_value, dict) and isinstance(new_value, dict):
             yield from _setting_changes(old_value, new_value, f"{prefix}{key}.")
         else:
@@ -219,7 +221,7 @@ def _input_changes(old: Origin, new: Origin) -> Iterator[str]:
         if argument_changes := list(_argument_changes(old, new, setting_keys)):
             yield from argument_changes
         elif key == "queue" and isinstance(new.inputs.get(key), dict) and key in old.inputs:
-            queue_keys = _changed_queue_keys(old.inputs[key], plain(new.inputs[key]))
+            queue_keys = _changed_queue_keys(old.inputs[key], to_jsonable(new.inputs[key]))
             yield f"the queue changed in {', '.join(queue_keys)}"
         else:
             yield f"{description} changed"

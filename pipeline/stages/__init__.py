@@ -11,8 +11,8 @@ from dataclasses import replace
 from importlib import import_module
 
 from pipeline.checks import check_before_work
-from pipeline.example import going_on_without, without_idle_stages, write_example
-from pipeline.inputs import is_narrow
+from pipeline.example import tolerating_staff_error, without_inapplicable_stages, write_example
+from pipeline.inputs import is_explicit_simulation
 from pipeline.report import reproduction, savings, selection, terminal
 from pipeline.report.findings import Findings, StoredStages, keep_consistent
 from pipeline.report.summary import summarise
@@ -28,7 +28,7 @@ def run_stages(run: Run) -> None:
     """Execute and show each stage that the command asks for."""
     if run.settings.example:
         write_example(run)
-        run = without_idle_stages(run)
+        run = without_inapplicable_stages(run)
     names = run.settings.stages_to_run
     try:
         with capped_requeues(run.folder, digest(run.settings)):
@@ -37,21 +37,23 @@ def run_stages(run: Run) -> None:
             for name in names:
                 _lock_if_deciding(run, [name])
                 stage = import_module(f"pipeline.stages.{name}")
-                with going_on_without(run, name):
+                with tolerating_staff_error(run, name):
                     result = run.once(stage.execute)
                     stage.show(run, result)
                     if name == _stage_in_detail(names) and hasattr(stage, "show_tables"):
                         stage.show_tables(run, result)
-        if _DECIDING_STAGES.intersection(names) and not (names == ["simulate"] and is_narrow(run)):
+        if _DECIDING_STAGES.intersection(names) and not (
+            names == ["simulate"] and is_explicit_simulation(run)
+        ):
             _show_decision(run, names)
     finally:
-        run.turn.release()
+        run.lock.release()
 
 
 def _lock_if_deciding(run: Run, names: list[str]) -> None:
     """Keep other commands out before a decision reads anything. A mistyped folder must not be made."""
     if _DECIDING_STAGES.intersection(names) and run.folder.is_dir():
-        run.turn.take()
+        run.lock.acquire()
 
 
 def _stage_in_detail(names: list[str]) -> str | None:
@@ -64,7 +66,7 @@ def _show_decision(run: Run, names: list[str]) -> None:
     """Print the summary. Below the paper's tables or simulate's, its own table becomes a sentence."""
     findings = _findings(run, set(names))
     summary, results = summarise(findings), findings.selection
-    run.turn.require_held()
+    run.lock.require_held()
     shows_paper = results and results.is_reproduction and not _stage_in_detail(names)
     if results and shows_paper:
         choice, *costs = reproduction.result_tables(results)

@@ -5,16 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
-from evaluate.candidates import Candidate, shares
+from evaluate.candidates import Candidate, normalise_counts
 from pipeline.console import show_table
-from pipeline.exports import file_name, write_csv
+from pipeline.exports import safe_file_name, write_csv
 from pipeline.inputs import (
     load_candidates,
     load_system,
     load_table,
+    scores_identity,
     show_notes,
     show_reading,
-    source_identity,
 )
 from pipeline.run import Run
 from pipeline.run.folder import files_under
@@ -40,7 +40,7 @@ def execute(run: Run) -> Stored[ConfusionResult]:
             result = replace(result, reading=run.once(load_table).reading, notes=run.once(load_table).notes)
         return result, files_under(folder, "matrices")
 
-    inputs = run.once(source_identity) | {"classes": system.names}
+    inputs = run.once(scores_identity) | {"classes": system.names}
     if system.positive:
         inputs["positive"] = system.positive_labels
     return run.step("confusion", ConfusionResult, {"thresholds": run.settings.thresholds}, inputs, export)
@@ -49,7 +49,7 @@ def execute(run: Run) -> Stored[ConfusionResult]:
 def _confusion(candidate: Candidate, system: System) -> CandidateConfusion:
     def split(counts: np.ndarray) -> SplitConfusion:
         return SplitConfusion(
-            matrix=shares(counts),
+            matrix=normalise_counts(counts),
             counts=counts if candidate.counted else None,
             accuracy=candidate.accuracy(counts),
         )
@@ -66,7 +66,7 @@ def _write_matrices(folder: Path, candidate: CandidateConfusion, classes: list[s
     for suffix, values in tables.items():
         if values is not None:
             rows = ([name, *row] for name, row in zip(classes, values.tolist(), strict=True))
-            path = folder / f"{file_name(candidate.name)}_{suffix}.csv"
+            path = folder / f"{safe_file_name(candidate.name)}_{suffix}.csv"
             write_csv(path, ["true class", *candidate.predicted_classes], rows)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from evaluate.candidates import Candidate
-from evaluate.comparison.evaluators import choosing_seed, compare
+from evaluate.comparison.evaluators import compare, selection_seed
 from evaluate.comparison.strategy import Strategy
 from pipeline.console import say, show_table
 from pipeline.inputs import CANDIDATES, load_system, stored_candidates
@@ -24,7 +24,7 @@ from queueing.policies import FCFS, NAIVE, ORACLE, PCMU
 from queueing.policies.network import DQN, network_policy
 from queueing.simulator import simulate
 from queueing.system.description import describe
-from train.recipes import GRID, DqnSetting
+from train.recipes import DQN_GRID, DqnSetting
 
 _ROWS_SHOWN = 5
 
@@ -36,8 +36,8 @@ def execute(run: Run) -> DqnResult | DqnTrial:
     """
     settings, system, seed = run.settings.dqn, run.once(load_system), run.settings.seed
     selection, candidates = run.once(select.execute), run.once(stored_candidates)
-    if run.is_one_network:
-        run.turn.release()
+    if run.is_single_dqn_trial:
+        run.lock.release()
     if not selection.has_file(CANDIDATES):
         raise InputError("Another command has selected again meanwhile. Run this one again.")
     name = settings.candidate or selection.result.roles["base"]
@@ -50,7 +50,10 @@ def execute(run: Run) -> DqnResult | DqnTrial:
     inputs = {"confusion": digest(candidate.believed), "queue": describe(system)}
     trials, identities = [], []
     for number in settings.numbers:
-        trial_settings, work = used_settings | GRID[number]._asdict(), partial(_train, run, candidate, number)
+        trial_settings, work = (
+            used_settings | DQN_GRID[number]._asdict(),
+            partial(_train, run, candidate, number),
+        )
         is_one_of_many = len(settings.numbers) > _ROWS_SHOWN
         network = run.step(
             trial_folder(number), TrainedNetwork, trial_settings, inputs, work, quiet=is_one_of_many
@@ -76,11 +79,11 @@ def _train(run: Run, candidate: Candidate, number: int, folder: Path) -> tuple[T
     from train.dqn import train_dqn
 
     settings, system, seed = run.settings.dqn, run.once(load_system), run.settings.seed
-    layers = train_dqn(system, candidate.believed, GRID[number], settings.steps, seed, settings.mask)
+    layers = train_dqn(system, candidate.believed, DQN_GRID[number], settings.steps, seed, settings.mask)
     save_network(folder, layers)
     policy = network_policy(layers, mask=settings.mask)
     (outcome,) = simulate(
-        system, [policy], candidate.believed, paths=settings.paths, seed=choosing_seed(seed)
+        system, [policy], candidate.believed, paths=settings.paths, seed=selection_seed(seed)
     )
     return TrainedNetwork(number, outcome.cost, outcome.stderr), [NETWORK]
 
@@ -103,7 +106,7 @@ def show_tables(run: Run, result: DqnResult | DqnTrial) -> None:
     show_table(
         f"The best of {len(trials)} settings on validation jobs (deciles {low:.4g} and {high:.4g})",
         ("number", *DqnSetting._fields, "cost", "stderr"),
-        [(trial.number, *GRID[trial.number], trial.cost, trial.stderr) for trial in trials[:_ROWS_SHOWN]],
+        [(trial.number, *DQN_GRID[trial.number], trial.cost, trial.stderr) for trial in trials[:_ROWS_SHOWN]],
         digits=3,
     )
     if isinstance(result, DqnResult):

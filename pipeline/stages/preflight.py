@@ -17,26 +17,26 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from evaluate.comparison.evaluators import affordable_paths
+from evaluate.comparison.evaluators import budgeted_paths
 from pipeline.checks import check_before_work
 from pipeline.console import say, show_table
-from pipeline.inputs import load_candidates, load_system, other_systems, simulated_paths, source_description
+from pipeline.inputs import load_candidates, load_system, other_systems, scores_description, simulated_paths
 from pipeline.models import load_comments, planned_objectives, usable_models
 from pipeline.run import Run
 from pipeline.settings import Settings
 from queueing.errors import InputError
 from queueing.policies import PCMU, POLICIES
 from queueing.policies.network import network_policy
-from queueing.progress import duration
+from queueing.progress import format_duration
 from queueing.simulator import simulate
 from queueing.system import System
 from train.cluster.processes import is_distributed
 from train.cluster.workers import on_every_process
 from train.data.comments import Comments
-from train.recipes import GRID, Recipe
+from train.recipes import DQN_GRID, Recipe
 
 if TYPE_CHECKING:
-    from train.fine_tuning.rehearsal import Rehearsal
+    from train.fine_tuning.dry_run import DryRun
 
 # Sample sizes. They are conventions, which trade a projection's accuracy against a preflight of about a
 # minute. docs/cluster.md compares a projection with a measured run.
@@ -96,7 +96,7 @@ def show(run: Run, projections: list[Projection]) -> None:
     total_seconds = sum(projection.seconds for projection in projections)
     total_bytes = sum(projection.stored_bytes for projection in projections)
     rows = [
-        (row.stage, row.workload, duration(row.seconds), _format_bytes(row.stored_bytes))
+        (row.stage, row.workload, format_duration(row.seconds), _format_bytes(row.stored_bytes))
         for row in [*projections, Projection("all", "", total_seconds, total_bytes)]
     ]
     title = "Projected for this hardware, one stage after another, with no work done yet"
@@ -118,12 +118,12 @@ def show(run: Run, projections: list[Projection]) -> None:
     say("Preflight passed.")
 
 
-def _benchmark_machine(run: Run, scratch: Path) -> "Rehearsal | None":
+def _benchmark_machine(run: Run, scratch: Path) -> "DryRun | None":
     """Check the processes and the data. If the run trains or scores, time a few steps of its model."""
     settings = run.settings
     uses_model = bool({"train", "score"}.intersection(settings.listed_stages))
     if uses_model or is_distributed():
-        from train.fine_tuning.rehearsal import check_processes
+        from train.fine_tuning.dry_run import check_processes
 
         hardware = on_every_process(check_processes, settings.train, run.folder)
     else:
@@ -132,10 +132,10 @@ def _benchmark_machine(run: Run, scratch: Path) -> "Rehearsal | None":
         if not settings.has_models:
             if set(settings.listed_stages) - {"triage"}:  # triage reads the scores for a queue of its own
                 run.once(load_candidates)
-            say(f"Data: {source_description(run)}")
+            say(f"Data: {scores_description(run)}")
         return None
     from train.device import keep_freed_memory
-    from train.fine_tuning.rehearsal import rehearse
+    from train.fine_tuning.dry_run import dry_run
 
     comments = run.once(load_comments)
     say(f"Data: {comments.description}")
@@ -144,12 +144,12 @@ def _benchmark_machine(run: Run, scratch: Path) -> "Rehearsal | None":
     sample = pd.concat([train_rows.sample(_SAMPLE_COMMENTS, replace=True, random_state=0), longest])
     # Prefer GroupDRO, whose step asks the most of the device.
     objectives = run.once(planned_objectives).values()
-    objective = max(objectives, key=lambda objective: objective.weighting == "groupdro")
+    objective = max(objectives, key=lambda objective: objective.loss_name == "groupdro")
     on_every_process(keep_freed_memory)
-    return on_every_process(rehearse, sample, objective, settings.train, hardware, scratch)
+    return on_every_process(dry_run, sample, objective, settings.train, hardware, scratch)
 
 
-def _project_model_stages(run: Run, benchmark: "Rehearsal") -> list[Projection]:
+def _project_model_stages(run: Run, benchmark: "DryRun") -> list[Projection]:
     settings, stages, comments = run.settings, run.settings.listed_stages, run.once(load_comments)
     n_models = len(run.once(planned_objectives) if "train" in stages else run.once(usable_models))
     projections = []
@@ -162,9 +162,7 @@ def _project_model_stages(run: Run, benchmark: "Rehearsal") -> list[Projection]:
     return projections
 
 
-def _project_training(
-    recipe: Recipe, comments: Comments, n_models: int, benchmark: "Rehearsal"
-) -> Projection:
+def _project_training(recipe: Recipe, comments: Comments, n_models: int, benchmark: "DryRun") -> Projection:
     n_rows = len(comments.rows)
     steps = recipe.epochs * math.ceil(len(comments.positions("train")) / recipe.batch_size)
     training_seconds = steps * benchmark.step_seconds
@@ -176,14 +174,14 @@ def _project_training(
     model_seconds = benchmark.load_seconds + training_seconds + validation_seconds + checkpoint_seconds
     return Projection(
         "train",
-        f"{n_models} × {steps:,} steps, {duration(model_seconds)} a model",
+        f"{n_models} × {steps:,} steps, {format_duration(model_seconds)} a model",
         seconds=n_models * model_seconds + n_rows * benchmark.tokenising_seconds_per_row,
         stored_bytes=n_models * benchmark.model_bytes + n_rows * benchmark.tokens_per_row * _VALUE_BYTES,
         temporary_bytes=_CHECKPOINT_MODEL_COPIES * benchmark.model_bytes,
     )
 
 
-def _project_scoring(comments: Comments, n_models: int, benchmark: "Rehearsal") -> Projection:
+def _project_scoring(comments: Comments, n_models: int, benchmark: "DryRun") -> Projection:
     # The base model computes features for the held-out rows and the sweep's rows. The others score only
     # the test rows, as training has saved their validation scores.
     held_out_rows = len(comments.positions("val", "test"))
@@ -226,8 +224,8 @@ def _project_dqn(settings: Settings, system: System) -> Projection:
 
     dqn, confusion = settings.dqn, np.eye(len(system))
     steps = min(dqn.steps, _SAMPLE_DQN_STEPS)
-    paths = min(dqn.paths, affordable_paths(system, _SAMPLE_DQN_PATHS))
-    sample = [GRID[number] for number in dqn.numbers[:_SAMPLE_NETWORKS]]
+    paths = min(dqn.paths, budgeted_paths(system, _SAMPLE_DQN_PATHS))
+    sample = [DQN_GRID[number] for number in dqn.numbers[:_SAMPLE_NETWORKS]]
     setup_seconds = _time_after_warm_up(lambda: train_dqn(system, confusion, sample[0], 1, 0))
 
     start = time.perf_counter()
@@ -243,14 +241,14 @@ def _project_dqn(settings: Settings, system: System) -> Projection:
     network_seconds = setup_seconds + training_seconds + evaluation_seconds / len(sample) * dqn.paths / paths
     network_bytes = np.mean([sum(array.nbytes for layer in layers for array in layer) for layers in networks])
     count = len(dqn.numbers)
-    workload = f"{count} settings, {duration(network_seconds)} each"
+    workload = f"{count} settings, {format_duration(network_seconds)} each"
     return Projection("dqn", workload, count * network_seconds, stored_bytes=count * float(network_bytes))
 
 
 def _project_simulation(settings: Settings, system: System, paths: int, n_queues: int) -> Projection:
     options = settings.simulate
     policies = [name for name in options.policies if name in POLICIES] or [PCMU.name]
-    sample_paths = min(paths, affordable_paths(system, _SAMPLE_SIMULATION_PATHS))
+    sample_paths = min(paths, budgeted_paths(system, _SAMPLE_SIMULATION_PATHS))
     sample_seconds = _time_after_warm_up(
         lambda: simulate(system, policies, np.eye(len(system)), paths=sample_paths, threads=options.threads)
     )

@@ -9,9 +9,14 @@ import numpy as np
 
 from evaluate.queue_file import QueueFile, open_queue
 from evaluate.replay.evaluator import ReplayOptions
-from evaluate.replay.replaying import Findings, replay
+from evaluate.replay.replaying import ReplayOutput, replay
 from evaluate.replay.results import Replay
-from evaluate.replay.workload import file_for, file_for_log, file_for_plan, open_setting
+from evaluate.replay.workload import (
+    load_replay_inputs,
+    queue_file_for_log,
+    queue_file_for_plan,
+    queue_file_for_system,
+)
 from evaluate.review_log.options import read_day
 from evaluate.scores import read_scores
 from evaluate.scores.context import Scale
@@ -20,7 +25,7 @@ from pipeline.exports import (
     FRESH_SCHEDULER,
     QUEUE,
     SCHEDULER,
-    priorities_beside,
+    priorities_path,
     write_csv,
     write_plan,
     write_queue_file,
@@ -43,8 +48,11 @@ def execute(run: Run) -> Stored[Replay]:
     settings, log = run.settings, run.once(inputs.replayed_log)
     files = {"queue_file": settings.queue_file, "plan": settings.replay.plan}
     used_inputs: dict[str, Any] = {key: file_digest(path) if path else None for key, path in files.items()}
-    used_inputs |= {"log": file_digest(log), "queue": settings.queue.name if "queue" in run.given else None}
-    used_inputs["source"] = inputs.source_identity(run) if settings.scores else None
+    used_inputs |= {
+        "log": file_digest(log),
+        "queue": settings.queue.name if "queue" in run.overridden_keys else None,
+    }
+    used_inputs["source"] = inputs.scores_identity(run) if settings.scores else None
     used_inputs |= inputs.policy_identity(settings.select.policies)
     used_settings = {
         key: getattr(settings, key) for key in ("replay", "thresholds", "select", "logits", "seed")
@@ -52,7 +60,7 @@ def execute(run: Run) -> Stored[Replay]:
     used_settings |= inputs.reading_settings(run)
     # What an earlier replay left would pass for this one's. While a plan is checked, the first plan stays.
     plans = [FRESH_SCHEDULER] if settings.replay.plan else [SCHEDULER, FRESH_SCHEDULER]
-    retired = [JOBS, *plans, *(priorities_beside(Path(plan)).name for plan in plans)]
+    retired = [JOBS, *plans, *(priorities_path(Path(plan)).name for plan in plans)]
     work = partial(_replay, run, log, run_id("replay", used_settings, used_inputs))
     return run.step("replay", Replay, used_settings, used_inputs, work, retired=retired)
 
@@ -75,11 +83,11 @@ def _replay(run: Run, log: Path, run_name: str, folder: Path) -> tuple[Replay, l
             file,
             log_options=replace(file.log_options, first_day=read_day("replay.since", replay_settings.since)),
         )
-    setting = open_setting(
+    setting = load_replay_inputs(
         file, log, plan, replay_settings.reviewers == "log", Scale(settings.logits, settings.percent)
     )
-    if not (settings.queue_file or plan or "queue" in run.given):
-        if not setting.uses_ids:
+    if not (settings.queue_file or plan or "queue" in run.overridden_keys):
+        if not setting.uses_log_reviewers:
             raise InputError(
                 f"{log} does not show who was at work when. Give a queue_file with reviewers or shifts."
             )
@@ -108,12 +116,12 @@ def _queue_file(run: Run, log: Path, plan: Plan | None) -> QueueFile:
     settings = run.settings
     if settings.queue_file:
         return open_queue(settings.queue_file)
-    if "queue" in run.given:
-        return file_for(f"the queue {settings.queue.name}", preset(settings.queue.name))
-    return file_for_plan(str(settings.replay.plan), plan) if plan else file_for_log(log)
+    if "queue" in run.overridden_keys:
+        return queue_file_for_system(f"the queue {settings.queue.name}", preset(settings.queue.name))
+    return queue_file_for_plan(str(settings.replay.plan), plan) if plan else queue_file_for_log(log)
 
 
-def _write_jobs(path: Path, findings: Findings) -> None:
+def _write_jobs(path: Path, findings: ReplayOutput) -> None:
     log, names = findings.log, findings.system.names
     waits = [np.where(jobs.is_served, jobs.queue_time, np.nan).tolist() for jobs in findings.waits.values()]
     classes = [

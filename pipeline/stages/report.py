@@ -6,14 +6,14 @@ from pathlib import Path
 
 from evaluate.queue_file import open_queue
 from pipeline.console import warn
-from pipeline.example import refusals
+from pipeline.example import tolerated_errors
 from pipeline.models import trained_models, unscored_models
 from pipeline.report.findings import RESULT_TYPES, Findings, StoredStages, keep_consistent
 from pipeline.report.fonts import fonts_identity
 from pipeline.report.page import write_report
 from pipeline.run import Run
 from pipeline.run.folder import files_under
-from pipeline.run.publishing import PAGE, add_banner
+from pipeline.run.publishing import PAGE, add_stale_banner
 from pipeline.run.results import DqnResult, ReportResult, ScoreResult, SelectResult, SimulateResult
 from pipeline.run.stored import Stored
 from pipeline.stages import replay, select, simulate
@@ -31,7 +31,7 @@ def execute(run: Run) -> Stored[ReportResult]:
         identities |= {f"train/{name}": model.identity for name, model in trained_models(run).items()}
     work = partial(_write, findings, notes)
     # The page names the scheduler's path, so a folder that has moved gets a new one.
-    used_settings = {"run_dir": run.settings.run_dir, "refused": run.once(refusals)}
+    used_settings = {"run_dir": run.settings.run_dir, "refused": run.once(tolerated_errors)}
     used_inputs = {**identities, "notes": notes, "fonts": fonts_identity()}
     return run.step("report", ReportResult, used_settings, used_inputs, work, quiet=True)
 
@@ -44,7 +44,7 @@ def reported(run: Run) -> tuple[Findings, list[str]]:
 
 def _load_or_run(run: Run) -> StoredStages:
     """Load the stored stages, after running any that the report needs. With no settings, they stand."""
-    stages, wants_selection = StoredStages.load(run, set(RESULT_TYPES)), run.has_settings
+    stages, wants_selection = StoredStages.load(run, set(RESULT_TYPES)), run.has_overrides
     if _asks_for_replay(run):
         stages = replace(stages, replay=run.once(replay.execute))
         wants_selection = "select" in run.settings.stages_to_run or bool(_has_scores(run) and stages.select)
@@ -57,7 +57,7 @@ def _load_or_run(run: Run) -> StoredStages:
         or simulation.origin.has_other_revision("simulate")
         or _has_replaced_network(run, simulation)
     )
-    if is_stale or any(key.startswith("simulate.") for key in run.given):
+    if is_stale or any(key.startswith("simulate.") for key in run.overridden_keys):
         run.once(simulate.execute)
     return StoredStages.load(run, set(RESULT_TYPES))
 
@@ -68,7 +68,9 @@ def _has_scores(run: Run) -> bool:
 
 def _asks_for_replay(run: Run) -> bool:
     """Return whether settings ask for one, or a queue file has a log and there are no scores."""
-    if "replay" in run.settings.stages_to_run or any(key.startswith("replay.") for key in run.given):
+    if "replay" in run.settings.stages_to_run or any(
+        key.startswith("replay.") for key in run.overridden_keys
+    ):
         return True
     file = run.settings.queue_file
     return bool(file and not _has_scores(run) and open_queue(file).log_path)
@@ -114,7 +116,7 @@ def _has_replaced_network(run: Run, simulation: Stored[SimulateResult]) -> bool:
 def _write(findings: Findings, notes: list[str], folder: Path) -> tuple[ReportResult, list[str]]:
     result = write_report(findings, folder, notes)
     if redo := _selection_to_redo(findings.run, findings.stored.get("select")):
-        add_banner(folder, _OTHER_MODELS, redo)
+        add_stale_banner(folder, _OTHER_MODELS, redo)
     return result, [PAGE, *files_under(folder, "figures")]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from evaluate.candidates import Candidate, Role
 from evaluate.selection.decision import decide
-from evaluate.selection.validation import profiles
+from evaluate.selection.validation import profile_models
 from pipeline import inputs
 from pipeline.exports import PRIORITIES, SCHEDULER, write_plan
 from pipeline.inputs import CANDIDATES, store_candidates, stored_candidates
@@ -33,7 +33,7 @@ def execute(run: Run) -> Stored[SelectResult]:
     run.once(confusion.execute)
     used_settings = {"thresholds": settings.thresholds, "select": settings.select, "seed": settings.seed}
     used_inputs: dict[str, Any] = {
-        "source": run.once(inputs.source_identity),
+        "source": run.once(inputs.scores_identity),
         **inputs.queue_identity(system),
     }
     used_inputs |= inputs.policy_identity(settings.select.policies)
@@ -46,7 +46,7 @@ def execute(run: Run) -> Stored[SelectResult]:
 
 
 def _uses_heads(run: Run) -> bool:
-    return inputs.uses_own_models(run) and "sweep" in run.settings.stages
+    return inputs.uses_trained_models(run) and "sweep" in run.settings.stages
 
 
 def _select(run: Run, run_name: str, folder: Path) -> tuple[SelectResult, list[str]]:
@@ -71,8 +71,8 @@ def _select(run: Run, run_name: str, folder: Path) -> tuple[SelectResult, list[s
         seeds=selection.seeds,
         notes=selection.notes + (sweep.notes(run.once(sweep.execute).result) if _uses_heads(run) else []),
         roles={role: candidate.name for role, candidate in internals.roles.items()},
-        profiles=profiles(table, internals.validated.values()) if table else [],
-        data=inputs.source_description(run),
+        profiles=profile_models(table, internals.validated.values()) if table else [],
+        data=inputs.scores_description(run),
         rows=RowCounts(len(table.val), len(table.test or ())) if table else None,
         queue=inputs.queue_name(run),
         load=system.load,
@@ -87,7 +87,7 @@ def _select(run: Run, run_name: str, folder: Path) -> tuple[SelectResult, list[s
 
 def _export_models(run: Run, roles: dict[Role, Candidate], folder: Path, run_name: str) -> dict[Role, str]:
     """Export the selected and the recommended model. Return their folders, which are one if they are one."""
-    if not inputs.uses_own_models(run):
+    if not inputs.uses_trained_models(run):
         return {}
     _export_model(run, roles["selected"], folder / "model", run_name)
     if roles["recommended"].model == roles["selected"].model:

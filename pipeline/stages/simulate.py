@@ -5,14 +5,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from evaluate.candidates import Candidate, Role, queues_of
+from evaluate.candidates import Candidate, Role, assign_queues
 from evaluate.comparison.baselines import BASELINES, baselines
-from evaluate.comparison.diagnostics import heavy_tails
-from evaluate.comparison.evaluators import affordable_paths, compare
+from evaluate.comparison.diagnostics import heavy_tail_warnings
+from evaluate.comparison.evaluators import budgeted_paths, compare
 from evaluate.comparison.savings import Saving
 from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import with_costs
-from evaluate.review_log.columns import OWN_RECORD
+from evaluate.review_log.columns import SIMULATOR_RECORD
 from evaluate.selection.decision import measure_savings
 from evaluate.selection.ranking import first_seeds
 from pipeline import inputs
@@ -34,10 +34,10 @@ from pipeline.stages import select, sweep
 from queueing.errors import InputError, require_choice
 from queueing.policies import PCMU, POLICIES
 from queueing.policies.network import DQN
-from queueing.policies.policy import JointPolicy, Rule
+from queueing.policies.policy import JointPolicy, ResolvedPolicy
 from queueing.simulator import simulate
 from queueing.simulator.jobs import Rows
-from queueing.simulator.service import JOBS_PER_PATH, fewest_runs, is_service_measured
+from queueing.simulator.service import JOBS_PER_PATH, is_service_measured, min_replications
 from queueing.system import System
 from queueing.system.description import describe
 from queueing.system.presets import PAPERS_QUEUES
@@ -77,20 +77,20 @@ def _settings(run: Run) -> SimulateSettings:
     """Return the settings in effect: those that the command line did not give follow the queue."""
     settings, system = run.settings.simulate, run.once(inputs.load_system)
     settings = replace(settings, paths=inputs.simulated_paths(run))
-    if system.is_long_run and "simulate.preemptive" not in run.given:
+    if system.is_long_run and "simulate.preemptive" not in run.overridden_keys:
         settings = replace(settings, preemptive=False)
     return settings
 
 
-def _recommended_policy(run: Run) -> Rule:
+def _recommended_policy(run: Run) -> ResolvedPolicy:
     allowed = {policy.name: policy for policy in run.once(allowed_policies)}
     return allowed[run.once(select.execute).result.recommended.policy]
 
 
-def _policies(run: Run) -> list[Rule]:
+def _policies(run: Run) -> list[ResolvedPolicy]:
     """Return those listed. By default add the recommended policy and, for a team, all it competed with."""
     system, policies = run.once(inputs.load_system), run.once(listed_policies)
-    if "simulate.policies" in run.given:
+    if "simulate.policies" in run.overridden_keys:
         return policies
     if is_beyond_theory(system) or run.settings.select.policies:
         policies = [*policies, *map(POLICIES.__getitem__, BASELINES), *run.once(allowed_policies)]
@@ -100,7 +100,7 @@ def _policies(run: Run) -> list[Rule]:
 def _dqn_to_simulate(run: Run) -> Stored[DqnResult] | None:
     """Return the stored Q-networks if they are asked for, or if the policies are the default ones."""
     is_listed = DQN.name in run.settings.simulate.policies
-    if "simulate.policies" in run.given and not is_listed:
+    if "simulate.policies" in run.overridden_keys and not is_listed:
         return None
     dqn = usable_dqn(run, run.once(stored_candidates))
     if is_listed and not dqn:
@@ -164,7 +164,12 @@ def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[Si
 def _other_accountings(run: Run) -> list[str]:
     """Return the second accounting for the paper's queues: its eq. 7, or the one that fits its figures."""
     queue = run.settings.queue
-    if inputs.queue_name(run) not in PAPERS_QUEUES or queue.horizon or queue.load or inputs.is_narrow(run):
+    if (
+        inputs.queue_name(run) not in PAPERS_QUEUES
+        or queue.horizon
+        or queue.load
+        or inputs.is_explicit_simulation(run)
+    ):
         return []
     return ["horizon" if run.settings.simulate.accounting == "sojourn" else "sojourn"]
 
@@ -173,17 +178,19 @@ def _savings(run: Run, system: System, roles: dict[Role, Candidate], plan: Strat
     """Measure the plan's savings, or take select's if the command is narrow or would only repeat them."""
     settings = run.once(_settings)
     paths, select_paths = settings.paths, run.settings.select.paths
-    is_repeat = settings.accounting == "horizon" and paths == affordable_paths(system, select_paths)
+    is_repeat = settings.accounting == "horizon" and paths == budgeted_paths(system, select_paths)
     if _has_rough_savings(run):
         paths = max(paths // _ROUGH_PATHS_DIVISOR, 2)
-    elif inputs.is_narrow(run) or is_repeat:
+    elif inputs.is_explicit_simulation(run) or is_repeat:
         return run.once(select.execute).result.recommended.savings
     return measure_savings(system, roles, plan, paths, run.settings.seed, settings.accounting)
 
 
 def _has_rough_savings(run: Run) -> bool:
     selected = run.once(select.execute).result.recommended.savings
-    return inputs.is_narrow(run) and not (selected and run.settings.simulate.accounting == "horizon")
+    return inputs.is_explicit_simulation(run) and not (
+        selected and run.settings.simulate.accounting == "horizon"
+    )
 
 
 def _strategies(
@@ -194,7 +201,7 @@ def _strategies(
     system = run.once(inputs.load_system)
     is_team, policies = is_beyond_theory(system), run.once(_policies)
     names = settings.candidates or [roles["base"].name, roles["selected"].name, plan.candidate.name]
-    tuned = {policy: policy.usual_settings(system) for policy in policies} | {plan.policy: plan.settings}
+    tuned = {policy: policy.default_settings(system) for policy in policies} | {plan.policy: plan.settings}
     asked = [Strategy(candidates[name], policy, tuned[policy]) for name in names for policy in policies]
     if dqn and (dqn.candidate in names or DQN.name in settings.policies):
         asked.append(Strategy(candidates[dqn.candidate], load_network(run, dqn.best)))
@@ -216,14 +223,14 @@ def _test_rows(run: Run, candidates: set[Candidate]) -> dict[str, Rows]:
         raise InputError(
             f"Only the leading heads keep their rows, and {missing[0]} does not. Use simulate.jobs=matrix."
         )
-    return {c.name: Rows(sample.true_class, queues_of(sample, c.model, c.routes)) for c in candidates}
+    return {c.name: Rows(sample.true_class, assign_queues(sample, c.model, c.routes)) for c in candidates}
 
 
 def show(run: Run, stored: Stored[SimulateResult]) -> None:
     """Print select's notes, and any on this simulation's length."""
     select.show(run, selection := run.once(select.execute))
-    in_decision = [] if inputs.is_narrow(run) else selection.result.warnings
-    too_short = heavy_tails(run.once(inputs.load_system), run.once(_settings).paths)
+    in_decision = [] if inputs.is_explicit_simulation(run) else selection.result.warnings
+    too_short = heavy_tail_warnings(run.once(inputs.load_system), run.once(_settings).paths)
     inputs.show_notes(run, (warning for warning in too_short if warning not in in_decision))
     if unsettled := dict.fromkeys(row.policy for row in stored.result.results if not row.is_settled):
         warn(f"{UNSETTLED_WARNING} That was under {', '.join(unsettled)}.")
@@ -238,9 +245,9 @@ def show_tables(run: Run, stored: Stored[SimulateResult]) -> None:
     result, system, settings = stored.result, results.system, run.once(_settings)
     rows = result.results if settings.candidates else policy_report.main_rows(result, results.select, system)
     terminal.show_table(policy_report.cost_table(results, rows, settings.paths))
-    if result.queue in PAPERS_QUEUES and not inputs.is_narrow(run):
+    if result.queue in PAPERS_QUEUES and not inputs.is_explicit_simulation(run):
         say_wrapped(claims_in_words(results))
-    if inputs.is_narrow(run) and is_service_measured(system):
+    if inputs.is_explicit_simulation(run) and is_service_measured(system):
         terminal.show_table(policy_report.class_table(rows, system))
 
 
@@ -248,7 +255,7 @@ def _write_jobs(path: Path, system: System, strategy: Strategy, paths: int, seed
     """Write each job of a few sample paths, at least two, as a review log."""
     per_path = JOBS_PER_PATH if system.is_long_run else system.arrival_rates.sum() * system.horizon
     paths = max(min(paths, int(_RECORDED_JOBS / per_path)), 2)
-    runs = fewest_runs(system, paths)
+    runs = min_replications(system, paths)
     jobs = simulate(system, [strategy.arm()], paths=paths, seed=seed, runs=runs, record=True)[0].record
     assert jobs is not None
     queue_names = strategy.candidate.queue_names(system)
@@ -256,4 +263,4 @@ def _write_jobs(path: Path, system: System, strategy: Strategy, paths: int, seed
     queues = [queue_names[queue] for queue in jobs.queue]
     times = (jobs.arrival, jobs.start, jobs.finish, jobs.in_service, jobs.counted)
     columns = (jobs.path.tolist(), classes, queues, *(column.tolist() for column in times))
-    write_csv(path, OWN_RECORD, zip(*columns, strict=True))
+    write_csv(path, SIMULATOR_RECORD, zip(*columns, strict=True))

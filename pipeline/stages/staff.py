@@ -3,7 +3,7 @@
 from functools import partial
 from pathlib import Path
 
-from evaluate.staffing import HeadCount, count_heads
+from evaluate.staffing import HeadCount, find_head_count
 from pipeline import inputs
 from pipeline.exports import PRIORITIES, QUEUE, SCHEDULER, write_plan, write_queue_file
 from pipeline.report import staffing, terminal
@@ -16,7 +16,7 @@ def execute(run: Run) -> Stored[HeadCount]:
     """Find the head count, unless the run folder has one for these settings and inputs."""
     settings, system = run.settings, run.once(inputs.load_system)
     used_settings = {"thresholds": settings.thresholds, "select": settings.select, "seed": settings.seed}
-    used_inputs = {"source": run.once(inputs.source_identity), **inputs.queue_identity(system)}
+    used_inputs = {"source": run.once(inputs.scores_identity), **inputs.queue_identity(system)}
     used_inputs |= inputs.policy_identity(settings.select.policies)
     work = partial(_staff, run, run_id("staff", used_settings, used_inputs))
     return run.step("staff", HeadCount, used_settings, used_inputs, work, retired=[PRIORITIES])
@@ -25,7 +25,7 @@ def execute(run: Run) -> Stored[HeadCount]:
 def _staff(run: Run, run_name: str, folder: Path) -> tuple[HeadCount, list[str]]:
     settings, system = run.settings, run.once(inputs.load_system)
     table = None if settings.published else run.once(inputs.load_table)
-    head_count, plan = count_heads(
+    head_count, plan = find_head_count(
         system, run.once(inputs.load_candidates), table, settings.select, settings.seed
     )
     write_queue_file(folder / QUEUE, plan.system, run_name, plan)

@@ -8,20 +8,19 @@ from pathlib import Path
 
 import numpy as np
 
-from evaluate.candidates import Candidate, count_splits, shares, threshold_name, threshold_routes
-from evaluate.scores import ScoreTable, read_own_scores
+from evaluate.candidates import Candidate, count_splits, normalise_counts, threshold_name, threshold_routes
+from evaluate.scores import ScoreTable, read_trained_scores
 from pipeline.console import say, show_table
-from pipeline.inputs import load_system, load_table, show_notes, uses_own_models
+from pipeline.inputs import load_system, load_table, show_notes, uses_trained_models
 from pipeline.models import SCORE_TABLE, score_models
+from pipeline.report.formatting import REGRET_NAMES
 from pipeline.run import Run
 from pipeline.run.results import SweepResult
 from pipeline.run.stored import Stored
-from pipeline.report.formatting import REGRET_NAMES
 from queueing.errors import InputError
 from queueing.files import atomic
 from queueing.system.description import describe
 from queueing.theory import regret
-from train.heads import Features
 from train.recipes import NAMED_HEADS
 
 HEADS = "heads.npy"
@@ -29,7 +28,7 @@ HEADS = "heads.npy"
 
 def execute(run: Run) -> Stored[SweepResult]:
     """Train the heads on the base model's saved features, unless they are up to date."""
-    if not uses_own_models(run):
+    if not uses_trained_models(run):
         raise InputError(
             "The sweep retrains a model's last layer, and this run has no model. Run stage=train first."
         )
@@ -37,7 +36,7 @@ def execute(run: Run) -> Stored[SweepResult]:
     base = scored.result.base
 
     def work(folder: Path) -> tuple[SweepResult, list[str]]:
-        from train.heads import sweep_heads
+        from train.heads import Features, sweep_heads
 
         features = Features.load(scored.folder / base / "features")
         sweep = sweep_heads(features, system, settings.sweep, settings.seed)
@@ -71,7 +70,7 @@ def load_heads(run: Run) -> tuple[list[Candidate], ScoreTable]:
     names, counts = stored.result.names, stored.result.counts
     if clash := set(names) & set(table.val.values):
         raise InputError(f"The model name {min(clash)!r} is also a head's. Train it with another model_name.")
-    head_table = read_own_scores(stored.folder / SCORE_TABLE, system)
+    head_table = read_trained_scores(stored.folder / SCORE_TABLE, system)
 
     routes = threshold_routes(system, 0.5)
     nominal_classes = np.arange(len(system))
@@ -136,7 +135,7 @@ def show(run: Run, stored: Stored[SweepResult]) -> None:
 
 def show_tables(run: Run, stored: Stored[SweepResult]) -> None:
     """Print the validation regret of each named head, and its range over the randomly weighted ones."""
-    regrets = np.asarray(regret(run.once(load_system), shares(stored.result.counts["val"])))
+    regrets = np.asarray(regret(run.once(load_system), normalise_counts(stored.result.counts["val"])))
     n_random = len(regrets) - len(NAMED_HEADS)  # the named heads come last
     rows = list(zip(NAMED_HEADS, regrets[n_random:].tolist(), strict=True))
     if n_random:

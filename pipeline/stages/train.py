@@ -14,7 +14,7 @@ from pipeline.run.folder import files_under
 from pipeline.run.publishing import back_up
 from pipeline.run.results import TrainedModel, TrainingSummary, TrainResult
 from pipeline.run.stored import RESULT, file_digest, fingerprint
-from queueing.errors import listed
+from queueing.errors import quoted_list
 from train.cluster.signals import is_requeued
 from train.cluster.workers import on_every_process
 from train.recipes import CHECKPOINT, TORCH_EPSILON, VAL_SCORES, first_difference
@@ -101,7 +101,7 @@ def _absolute(path: str) -> str:
 
 def show(run: Run, result: TrainResult) -> None:
     """Print the data and the names of the models."""
-    say(f"Trained on {result.data}: {listed(model.name for model in result.models)}.")
+    say(f"Trained on {result.data}: {quoted_list(model.name for model in result.models)}.")
 
 
 def show_tables(run: Run, result: TrainResult) -> None:

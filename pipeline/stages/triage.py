@@ -5,45 +5,47 @@ from pathlib import Path
 
 from evaluate.reader import header_key
 from evaluate.scores import base_model
-from evaluate.triage import Search, TriagePlan, design_triage, economy_of, two_classes_of
+from evaluate.triage import LevelSearch, TriagePlan, binary_system, design_triage, economy_from_queue
 from pipeline.console import say, warn
 from pipeline.inputs import (
     load_system,
     preset_for,
     queue_identity,
-    read_source,
+    read_run_scores,
+    scores_identity,
     show_notes,
     show_reading,
-    source_identity,
 )
 from pipeline.report import terminal
 from pipeline.report.triage import levels_table, plan_in_words
 from pipeline.run import Run
 from queueing.errors import InputError, require_choice
-from queueing.triage import Economy
+from queueing.triage import TriageParameters
 
 
 def execute(run: Run) -> TriagePlan:
     """Design the triage, on the economy of the queue file or else of the settings."""
     settings, seed, sharing = run.settings.triage, run.settings.seed, "dealt"
-    used_inputs = run.once(source_identity)
+    used_inputs = run.once(scores_identity)
     notes: list[str] = []
     time_unit = None
     if run.settings.queue_file:
         system = run.once(load_system)
-        economy, notes = economy_of(system, settings.economy, _overridden_economy_keys(run))
+        economy, notes = economy_from_queue(system, settings.economy, _overridden_economy_keys(run))
         settings, sharing = replace(settings, economy=economy), system.sharing or sharing
         used_inputs, time_unit = used_inputs | queue_identity(system), system.time_unit
     else:
         system = preset_for(run, "two_class")
 
     def work(folder: Path) -> tuple[TriagePlan, list[str]]:
-        table = read_source(run, two_classes_of(system))
+        table = read_run_scores(run, binary_system(system))
         model = header_key(settings.model) if settings.model else base_model(table.val.values)
         require_choice("triage.model", model, table.val.values)
         if not table.val.has_scores(model):
             raise InputError(f"Triage needs scores, and {model!r} has only predictions. Add a score column.")
-        search = Search(settings.filter_range, settings.filter_level, settings.toxic_level, settings.joint)
+        search = LevelSearch(
+            settings.filter_range, settings.filter_level, settings.toxic_level, settings.joint
+        )
         plan = design_triage(
             table, model, settings.economy, search, settings.load, settings.paths, seed, sharing
         )
@@ -53,8 +55,12 @@ def execute(run: Run) -> TriagePlan:
 
 
 def _overridden_economy_keys(run: Run) -> list[str]:
-    defaults, economy = vars(Economy()), vars(run.settings.triage.economy)
-    return [key for key in economy if f"triage.economy.{key}" in run.given or economy[key] != defaults[key]]
+    defaults, economy = vars(TriageParameters()), vars(run.settings.triage.economy)
+    return [
+        key
+        for key in economy
+        if f"triage.economy.{key}" in run.overridden_keys or economy[key] != defaults[key]
+    ]
 
 
 def show(run: Run, plan: TriagePlan) -> None:
@@ -62,7 +68,7 @@ def show(run: Run, plan: TriagePlan) -> None:
     show_reading(run, plan.reading)
     is_alone = run.settings.stages_to_run == ["triage"]
     show_notes(run, plan.notes if is_alone else [f"In triage: {note}" for note in plan.notes])
-    if "queue" in run.given and run.settings.stage == "triage":
+    if "queue" in run.overridden_keys and run.settings.stage == "triage":
         warn("Triage takes its rates and costs from triage.economy or a queue_file, and not from a preset.")
     if not is_alone:
         say(f"Triage: {plan_in_words(plan)[0]}")

@@ -17,7 +17,7 @@ from queueing.compiled import inlined, kernel, part, uncompiled
 from queueing.errors import InputError
 from queueing.policies.belief import Belief
 from queueing.policies.indices import PROBE_AGES, PROBE_LENGTHS, TabulatedPolicy
-from queueing.policies.policy import Index, Policy, Rule
+from queueing.policies.policy import Index, Policy, ResolvedPolicy
 from queueing.user_code import describe_failure
 
 # Interpolation may err by as much as a change of this share in the age or the length would move the index.
@@ -59,7 +59,7 @@ class IndexTable:
         """Flatten the table for `interpolate`: the two axes' sizes, the two axes, then the values."""
         return np.concatenate([self.values.shape[1:], self.lengths, self.ages, self.values.ravel()])
 
-    def as_policy(self, name: str) -> Rule:
+    def as_policy(self, name: str) -> ResolvedPolicy:
         """Return the policy that serves by this table."""
         queues, lengths, ages = self.values.shape
         is_static_priority = len(np.unique(self.values)) == self.values.size == queues

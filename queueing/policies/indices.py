@@ -19,13 +19,13 @@ from numpy.typing import ArrayLike
 from queueing.compiled import inlined, uncompiled
 from queueing.errors import InputError
 from queueing.policies.belief import LINEAR, Belief, Curves, curve, make_belief
-from queueing.policies.policy import Grid, Policy, QueueScores, Rule, Settings
+from queueing.policies.policy import Grid, Policy, QueueScores, ResolvedPolicy, Settings
 from queueing.quantities import ConfusionMatrix
 from queueing.system import System
 from queueing.system.costs import ConvexCost, Cost
 from queueing.system.times import time_in_words
 from queueing.theory.ages import believed_flow, nominal_classes
-from queueing.theory.limit import stand_in_costs
+from queueing.theory.limit import surrogate_costs
 from queueing.user_code import describe_failure
 
 # Makes a policy's table from the system, the believed flow λ_k·Q[k,l], the nominal classes and the settings.
@@ -55,7 +55,7 @@ _GRID_RATIO, _MAX_GRID_POINTS = 3.0, 8
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class TabulatedPolicy(Rule):
+class TabulatedPolicy(ResolvedPolicy):
     """A policy whose index reads a table, which `tabulate` makes from its parameters before a run."""
 
     tabulate: Tabulate
@@ -205,7 +205,7 @@ def is_flagged(system: System) -> np.ndarray:
 
 
 def _relative_costs(system: System) -> np.ndarray:
-    costs = stand_in_costs(system)
+    costs = surrogate_costs(system)
     return costs / costs.max()
 
 
@@ -220,7 +220,7 @@ def _tier_table(system: System, flow: np.ndarray, tiers: np.ndarray) -> np.ndarr
 class Lookahead(TabulatedPolicy):
     """The policy `lookahead`. Its settings are the look-ahead time, and optionally cost factors by class."""
 
-    def usual_settings(self, system: System) -> Settings:
+    def default_settings(self, system: System) -> Settings:
         """Return the default look-ahead time."""
         return (_default_look_ahead(system),)
 
@@ -238,7 +238,7 @@ class Lookahead(TabulatedPolicy):
 
     def in_words(self, settings: Settings, system: System) -> str:
         """Describe the policy, with its look-ahead time."""
-        time = time_in_words((settings or self.usual_settings(system))[0], system.time_unit)
+        time = time_in_words((settings or self.default_settings(system))[0], system.time_unit)
         unit = "" if system.time_unit else " time units"
         return f"{super().in_words((), system)}, looking about {time}{unit} ahead"
 
@@ -254,7 +254,7 @@ def look_ahead_times(system: System) -> Grid:
 def why_lookahead_is_nonlinear(system: System) -> str | None:
     """Return why the look-ahead index is not linear in the age, or None if it is."""
     reason = why_slopes_are_nonlinear(system)
-    if reason is None and system.leaving_rates.any():
+    if reason is None and system.abandonment_rates.any():
         return "jobs that abandon make a job's priority a curve in its age"
     return reason
 
@@ -289,7 +289,7 @@ def lookahead(system: System, flow: np.ndarray, nominal: np.ndarray, settings: n
     for queue, rates in enumerate(flow.T):
         members = np.flatnonzero(rates)
         # An old job is more likely to be of a patient class.
-        log_weights = np.log(rates[members, None]) - system.leaving_rates[members, None] * ages
+        log_weights = np.log(rates[members, None]) - system.abandonment_rates[members, None] * ages
         log_work = log_weights - np.log(system.service_rates[members, None])
         log_gain = np.logaddexp.reduce(log_weights + log_gains[members])
         table[queue] = log_gain - np.logaddexp.reduce(log_work)
@@ -298,7 +298,7 @@ def lookahead(system: System, flow: np.ndarray, nominal: np.ndarray, settings: n
 
 def _log_gain(system: System, k: int, ages: np.ndarray, look_ahead: float) -> np.ndarray:
     """Return the log of the cost saved by serving a job of class k now, per unit of look-ahead time."""
-    abandonment_rate = system.leaving_rates[k]
+    abandonment_rate = system.abandonment_rates[k]
     # A job that is put off waits until its turn or until it abandons, whichever comes first.
     mean_delay = look_ahead / (1 + abandonment_rate * look_ahead)
     service_time = 1 / system.service_rates[k]

@@ -77,7 +77,7 @@ class Policy:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Rule(Policy):
+class ResolvedPolicy(Policy):
     """A `Policy` with the traits that selection, reports and schedulers ask about.
 
     `get_policy` turns any policy into one. Built-in policies set the traits, and a user's gets the defaults.
@@ -117,7 +117,7 @@ class Rule(Policy):
             raise InputError(f"The grid of {self.name} has over {MAX_GRID_POINTS} points. Try fewer values.")
         return [tuple(map(float, point)) for point in itertools.product(*values)]
 
-    def usual_settings(self, system: System) -> Settings:
+    def default_settings(self, system: System) -> Settings:
         """Return the settings to use when no search has chosen any."""
         return () if np.size(self.parameters) else self.grid_points(system)[0]
 
@@ -144,7 +144,7 @@ class Rule(Policy):
         return self.grid(system) if callable(self.grid) else self.grid or {}
 
 
-class JointPolicy(Rule):
+class JointPolicy(ResolvedPolicy):
     """A policy that looks at all queues at once, such as a Q-network.
 
     In place of an index, its function is `choose(belief, state, now)`, which returns the queue to serve. It

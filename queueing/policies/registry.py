@@ -28,12 +28,12 @@ from queueing.policies import indices
 from queueing.policies.index_table import check_index
 from queueing.policies.indices import TabulatedPolicy, belief_for, look_up
 from queueing.policies.network import DQN
-from queueing.policies.policy import Index, Policy, Rule
+from queueing.policies.policy import Index, Policy, ResolvedPolicy
 from queueing.system import System
 from queueing.theory.limit import is_beyond_theory
 from queueing.user_code import is_reference, load_reference
 
-FCFS = Rule(
+FCFS = ResolvedPolicy(
     "fcfs",
     indices.fcfs,
     label="first come, first served",
@@ -60,7 +60,7 @@ SCORE_FIRST = replace(
     tabulate=indices.score_first,
     tiers=lambda scores: scores.lowest,
 )
-PCMU = Rule(
+PCMU = ResolvedPolicy(
     "pcmu",
     indices.pcmu,
     length_only=True,
@@ -69,7 +69,7 @@ PCMU = Rule(
     description="serve next the oldest job of the queue whose length costs most per unit of review time",
     scale="cost",
 )
-PCMU_AGE = Rule(
+PCMU_AGE = ResolvedPolicy(
     "pcmu_age",
     indices.pcmu_age,
     label="the paper's rule by age",
@@ -78,7 +78,7 @@ PCMU_AGE = Rule(
     scale="cost",
     why_no_sql=indices.why_slopes_are_nonlinear,
 )
-POSTERIOR = Rule(
+POSTERIOR = ResolvedPolicy(
     "posterior",
     indices.posterior,
     label="by expected cost",
@@ -89,7 +89,7 @@ POSTERIOR = Rule(
 LOOKAHEAD = indices.Lookahead(
     "lookahead",
     look_up,
-    label="by cost soon to come",
+    label="by look-ahead cost",
     description="serve next the job that would soon cost most, per unit of review time, if it were put off",
     grid=indices.look_ahead_times,
     # Under the paper's costs it only ties with posterior.
@@ -138,14 +138,14 @@ _BUILT_IN = (
     ORACLE,
     ORACLE_AGE,
 )
-POLICIES: dict[str, Rule] = {policy.name: policy for policy in _BUILT_IN}
+POLICIES: dict[str, ResolvedPolicy] = {policy.name: policy for policy in _BUILT_IN}
 # Those that the paper's figures compare, in its order.
 PAPERS_POLICIES = (ORACLE, PCMU, NAIVE, DQN)
 # Results use these names for other things, so a user's policy cannot have them.
 _RESERVED_NAMES = (DQN.name, "recorded", "deployed")
 
 
-def get_policy(policy: str | Policy | Index, key: str = "policy") -> Rule:
+def get_policy(policy: str | Policy | Index, key: str = "policy") -> ResolvedPolicy:
     """Resolve a name, FILE.py:NAME, module:NAME, a `Policy` or an index function. Errors name the `key`."""
     if not isinstance(policy, str):
         return _checked(policy, getattr(policy, "__name__", ""), key)
@@ -157,9 +157,9 @@ def get_policy(policy: str | Policy | Index, key: str = "policy") -> Rule:
     return _checked(load_reference(policy, key), policy.rpartition(":")[2], f"{key}: {policy}")
 
 
-def _checked(policy: object, name: str, where: str) -> Rule:
+def _checked(policy: object, name: str, where: str) -> ResolvedPolicy:
     """Return a policy or an index function with its traits, or raise if it is neither."""
-    if isinstance(policy, Rule):
+    if isinstance(policy, ResolvedPolicy):
         return policy
     if not _is_index_function(uncompiled(policy.index if isinstance(policy, Policy) else policy)):
         raise InputError(
@@ -179,29 +179,29 @@ def _is_index_function(function: object) -> bool:
 
 
 @cache
-def _with_default_traits(policy: Policy | Index, name: str) -> Rule:
+def _with_default_traits(policy: Policy | Index, name: str) -> ResolvedPolicy:
     """Wrap a user's policy. It is cached, as strategies tell policies apart by identity."""
     if isinstance(policy, Policy):
-        return Rule(**{field.name: getattr(policy, field.name) for field in fields(Policy)})
-    return Rule(name, policy)
+        return ResolvedPolicy(**{field.name: getattr(policy, field.name) for field in fields(Policy)})
+    return ResolvedPolicy(name, policy)
 
 
-def resolve_policies(system: System, named: Iterable[str | Policy | Index], key: str) -> list[Rule]:
+def resolve_policies(system: System, named: Iterable[str | Policy | Index], key: str) -> list[ResolvedPolicy]:
     """Resolve the policies of the setting `key`, and check each of the user's before any long work."""
-    by_name: dict[str, Rule] = {}
+    by_name: dict[str, ResolvedPolicy] = {}
     for policy in (get_policy(reference, key) for reference in named):
         if by_name.setdefault(policy.name, policy) is not policy:
             raise InputError(f"{key} has two policies named {policy.name!r}. Give each its own name.")
-        if is_ours(policy):
+        if is_built_in(policy):
             continue
         if policy.name in (*POLICIES, *_RESERVED_NAMES):
             raise InputError(f"{key}: pcmu uses the name {policy.name!r} itself. Give your policy another.")
-        for settings in (policy.usual_settings(system), *policy.grid_points(system)):
+        for settings in (policy.default_settings(system), *policy.grid_points(system)):
             check_index(policy, belief_for(policy, system, np.eye(len(system)), None, settings or None))
     return list(by_name.values())
 
 
-def deployable_policies(system: System, named: Iterable[str | Policy | Index] | None) -> list[Rule]:
+def deployable_policies(system: System, named: Iterable[str | Policy | Index] | None) -> list[ResolvedPolicy]:
     """Return the policies that may be recommended: those `named`, or all built-in ones that suit."""
     if named is None:
         return [policy for policy in POLICIES.values() if policy.deployable and policy.suits(system)]
@@ -211,16 +211,16 @@ def deployable_policies(system: System, named: Iterable[str | Policy | Index] | 
     return policies
 
 
-def is_ours(policy: Policy) -> bool:
+def is_built_in(policy: Policy) -> bool:
     """Return whether a policy is built in."""
     return POLICIES.get(policy.name) is policy
 
 
-def policy_named(name: str) -> Rule:
+def policy_named(name: str) -> ResolvedPolicy:
     """Return the policy that a stored result names. For a user's, only the name is meaningful."""
-    return {**POLICIES, DQN.name: DQN}.get(name) or Rule(name, indices.fcfs)
+    return {**POLICIES, DQN.name: DQN}.get(name) or ResolvedPolicy(name, indices.fcfs)
 
 
-def usual_policy(system: System) -> Rule:
+def default_policy(system: System) -> ResolvedPolicy:
     """Return the policy to use when no simulation has chosen one."""
     return LOOKAHEAD if system.deadlines else POSTERIOR

@@ -16,8 +16,8 @@ from queueing.errors import InputError, is_number
 from queueing.files import read_json, write_json
 from queueing.quantities import Time
 from queueing.scheduler.intake import Score, ScoreLike
-from queueing.scheduler.plan import FORMAT_VERSION, Order, Plan, reporting_invalid_file
-from queueing.system.description import located
+from queueing.scheduler.plan import FORMAT_VERSION, Plan, ServingOrder, reporting_invalid_file
+from queueing.system.description import error_location
 
 
 class Job(NamedTuple):
@@ -92,7 +92,7 @@ class Scheduler:
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        self._order = Order(plan)
+        self._order = ServingOrder(plan)
         self._pid = os.getpid()
         self._queues = [_Queue() for _ in plan.nominal]
         self._waiting: dict[str | int, tuple[_Queue, _Entry]] = {}
@@ -116,7 +116,7 @@ class Scheduler:
             with self._lock:
                 waiting = list(self._waiting.values())
             jobs = [entry.job._asdict() for _, entry in waiting]
-            write_json(path, self._plan.document() | {"waiting": jobs})
+            write_json(path, self._plan.to_document() | {"waiting": jobs})
 
     def add(self, id: str | int | np.integer, group: str | None, score: ScoreLike, time: Time) -> None:
         """Queue a job that arrived at `time`. A plan without groups ignores `group`, and warns.
@@ -127,7 +127,7 @@ class Scheduler:
         self._warn_if_forked()
         if not isinstance(id, str | Integral):
             raise InputError(f"A job's id must be text or a whole number, not {id!r}.")
-        with located(f"Job {id!r}"):
+        with error_location(f"Job {id!r}"):
             intake = self._order.intake(group)
         queue_number, score = intake.assign_queue(score)
         self._order.warn_if_group_ignored(group)

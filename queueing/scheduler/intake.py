@@ -13,8 +13,8 @@ from typing import Any, SupportsFloat, TypeAlias
 
 import numpy as np
 
-from queueing.errors import InputError, is_number, listed, suggest
-from queueing.names import NON_TOXIC, label_key, tidy
+from queueing.errors import InputError, is_number, quoted_list, suggest
+from queueing.names import NON_TOXIC, clean_name, label_key
 from queueing.system import System
 
 ScoresByLabel: TypeAlias = Mapping[str, SupportsFloat | str] | Mapping[int, SupportsFloat]
@@ -32,7 +32,7 @@ _ROUNDING_ERROR, _MAX_SUM_ERROR = 0.05, 0.5
 _UNIT_SUM_TOLERANCE = 1e-5
 
 
-def probability(logit: Any) -> Any:
+def sigmoid(logit: Any) -> Any:
     """Return the probability that a logit stands for: the logistic function, elementwise."""
     with np.errstate(over="ignore"):
         return 1 / (1 + np.exp(-np.asarray(logit, float)))
@@ -47,7 +47,7 @@ def snap_to_scale(scores: Any, top: int = 1) -> Any:
 def label_as_written(system: System, label: str) -> str:
     """Return one of `system.labels` as the user's data spells it: the inverse of `System.label_of`."""
     if not system.pools_labels:
-        return next(tidy(job_class.label) for job_class in system.classes if job_class.key[1] == label)
+        return next(clean_name(job_class.label) for job_class in system.classes if job_class.key[1] == label)
     return system.label_names[label] if label == NON_TOXIC else system.positive_labels[0]
 
 
@@ -62,7 +62,7 @@ class Urgency:
     weights: tuple[float, ...]
     rates: tuple[float, ...]
 
-    def of(self, probabilities: np.ndarray) -> np.ndarray:
+    def score(self, probabilities: np.ndarray) -> np.ndarray:
         """Return each job's score, from probabilities whose last axis is the label."""
         work, cost = np.zeros((2, *probabilities.shape[:-1]))
         # A loop and not a matrix product, so that a job's score rounds the same alone as in a batch.
@@ -178,8 +178,8 @@ class Intake:
         labels = [system.label_of(label) for label in score]
         has_duplicates = len(set(map(label_key, score))) != len(score)
         if set(labels) != set(system.labels) or has_duplicates:
-            names = listed(system.label_names.values())
-            raise InputError(f"score needs a number for each of {names}, and has {listed(score)}.")
+            names = quoted_list(system.label_names.values())
+            raise InputError(f"score needs a number for each of {names}, and has {quoted_list(score)}.")
         values = np.array(list(score.values()))
         if self.form.logits:
             if values.min() >= 0 and abs(values.sum() - 1) < _UNIT_SUM_TOLERANCE:
@@ -194,7 +194,7 @@ class Intake:
         # Several of the user's labels may be pooled into one of the system's.
         return np.bincount([system.labels.index(label) for label in labels], values)
 
-    def takes(self) -> str:
+    def describe_score_form(self) -> str:
         """Describe the form that a score must have, in words that follow "score must be"."""
         scale = "from 0 to 100" if self.form.percent else "from 0 to 1"
         if self.route.predictions:
@@ -202,8 +202,9 @@ class Intake:
         if self._needs_every_class:
             kind = "logit" if self.form.logits else "probability"
             if self.form.listed:
-                return f"a dict of the {kind} of each of {listed(self.form.listed)}, or a list in that order"
-            return f"a dict of the {kind} of each of {listed(self.system.label_names.values())}"
+                labels = quoted_list(self.form.listed)
+                return f"a dict of the {kind} of each of {labels}, or a list in that order"
+            return f"a dict of the {kind} of each of {quoted_list(self.system.label_names.values())}"
         if self.form.confidence:
             example = {next(iter(self.form.predicted)): 90 if self.form.percent else 0.9}
             scale = "as a logit" if self.form.logits else scale
@@ -228,7 +229,7 @@ class Intake:
         return self.system.label_names[label] if self.system.positive or label != "1" else "label 1"
 
     def _wrong_form_error(self, score: object) -> InputError:
-        return InputError(f"score must be {self.takes()}, not {score!r:.200}.")
+        return InputError(f"score must be {self.describe_score_form()}, not {score!r:.200}.")
 
     def _attach_labels(self, values: Any) -> Mapping[Any, Any]:
         if hasattr(values, "items"):  # a row of a data frame
@@ -242,13 +243,13 @@ class Intake:
             score = {score["label"]: score["score"]}
         if not score or not all(is_number(_decimal_to_float(value)) for value in score.values()):
             raise self._wrong_form_error(score)
-        return {tidy(label): float(value) for label, value in score.items()}
+        return {clean_name(label): float(value) for label, value in score.items()}
 
     def _to_probability(self, score: Any) -> float:
         if self.form.logits:
             if not is_number(score):
                 raise InputError(f"score must be a finite logit, not {score!r}.")
-            return float(probability(score))
+            return float(sigmoid(score))
         top = PER_CENT if self.form.percent else 1
         if not is_number(score) or not -top * SCALE_TOLERANCE <= score <= top + top * SCALE_TOLERANCE:
             raise InputError(f"score must be from 0 to {top}, not {score!r}.")
@@ -263,7 +264,7 @@ class Intake:
     def _queue_for_prediction(self, prediction: object) -> int:
         predictions = self.route.predictions
         label = self._known_labels.get(label_key(prediction), self.system.label_of(prediction))
-        if label not in predictions or not tidy(prediction):
+        if label not in predictions or not clean_name(prediction):
             raise InputError(f"prediction {prediction!r} is not a class. {suggest(prediction, predictions)}")
         return self.route.queues[predictions.index(label)]
 
@@ -272,7 +273,7 @@ class Intake:
         if len(score) == 1 and route.predictions:
             return self._queue_for_prediction(*score)
         if route.urgency:
-            return route.queue_for(float(route.urgency.of(self.class_probabilities(score))))
+            return route.queue_for(float(route.urgency.score(self.class_probabilities(score))))
         if route.predictions:
             probabilities = self.class_probabilities(score)
             by_queue = probabilities[[self.system.labels.index(label) for label in route.predictions]]

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from queueing.errors import InputError, listed, require_choice, suggest
+from queueing.errors import InputError, quoted_list, require_choice, suggest
 from queueing.files import read_json
 from queueing.names import TOXIC, label_key, name_key
 from queueing.policies import POLICIES, belief_for
 from queueing.policies.index_table import IndexTable
-from queueing.policies.policy import Rule
+from queueing.policies.policy import ResolvedPolicy
 from queueing.quantities import Time
 from queueing.scheduler.intake import Intake, Route, ScoreForm
 from queueing.system import System
@@ -68,7 +68,7 @@ class Plan:
         return f"<Plan: {self.model} with {self.policy}, {len(self.nominal):,} queues>"
 
     @cached_property
-    def rule(self) -> Rule:
+    def resolved_policy(self) -> ResolvedPolicy:
         """The policy object. A user's is rebuilt from `table`, so none of their code is imported."""
         return self.table.as_policy(self.policy) if self.table else POLICIES[self.policy]
 
@@ -91,7 +91,7 @@ class Plan:
     def score_description(self) -> str:
         """What the scores are, for a message, such as "logits of 'spam'"."""
         kind = {"logit": "logits", "percent": "per cent", "probability": "probabilities"}[self.scale]
-        return f"{kind} of {listed(self.system.positive_labels)}" if self.positive_keys else kind
+        return f"{kind} of {quoted_list(self.system.positive_labels)}" if self.positive_keys else kind
 
     def reads_scores_like(self, other: "Plan") -> bool:
         """Return whether a score means the same to both plans: its scale, and the label that it is of."""
@@ -99,7 +99,7 @@ class Plan:
             return False
         return self.scale == other.scale
 
-    def document(self) -> dict[str, Any]:
+    def to_document(self) -> dict[str, Any]:
         """Return the content of scheduler.json."""
         routes = zip(self.system.groups, self.routes, strict=True)
         return {
@@ -153,13 +153,15 @@ def reporting_invalid_file(path: str | Path) -> Iterator[None]:
         raise InputError(f"{path} is not a whole scheduler file ({error}). Export it again.") from error
 
 
-class Order:
+class ServingOrder:
     """A plan made ready to serve: it finds each job's intake, and computes each queue's priority index."""
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self._index = plan.rule.index
-        self.belief = belief_for(plan.rule, plan.system, plan.confusion, plan.nominal, plan.parameters)
+        self._index = plan.resolved_policy.index
+        self.belief = belief_for(
+            plan.resolved_policy, plan.system, plan.confusion, plan.nominal, plan.parameters
+        )
         self._intakes = dict(zip(map(name_key, plan.system.groups), plan.intakes(), strict=True))
 
     def intake(self, group: object) -> Intake:

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from queueing.scheduler.intake import PER_CENT, SCALE_TOLERANCE, label_as_written, probability
-from queueing.scheduler.plan import Order, Plan
+from queueing.scheduler.intake import PER_CENT, SCALE_TOLERANCE, label_as_written, sigmoid
+from queueing.scheduler.plan import Plan, ServingOrder
 
 # The bracket for bisection. exp(800) overflows a float, so its ends have probabilities of exactly 0 and 1.
 _MAX_LOGIT = 800.0
@@ -22,7 +22,7 @@ _SQL_INFINITY = 1e30
 
 
 @dataclass(frozen=True)
-class Range:
+class ScoreRange:
     """The jobs of a `group` that join a `queue`: those with this `prediction`, or else a score in a range.
 
     The range includes its lower bound and excludes its upper one. The two texts are the bounds, rounded for
@@ -32,45 +32,45 @@ class Range:
     queue: int
     group: str
     prediction: str | None = None
-    least: float = -math.inf
+    lower: float = -math.inf
     upper: float = math.inf
     is_urgency: bool = False
-    least_in_words: str = ""
+    lower_text: str = ""
     upper_text: str = ""
 
     @property
-    def in_words(self) -> str:
+    def description(self) -> str:
         """The range in words, such as "score from 0.05 to 0.5"."""
         if self.prediction is not None:
             return f"predicted {self.prediction}"
         name = "urgency" if self.is_urgency else "score"
-        if self.least == -math.inf:
+        if self.lower == -math.inf:
             return f"any {name}" if self.upper == math.inf else f"{name} under {self.upper_text}"
         end = "up" if self.upper == math.inf else f"to {self.upper_text}"
-        return f"{name} from {self.least_in_words} {end}"
+        return f"{name} from {self.lower_text} {end}"
 
 
-def ranges_of(plan: Plan) -> list[Range]:
+def score_ranges(plan: Plan) -> list[ScoreRange]:
     """Return the score range of each queue, by group and then by rising score."""
     ranges = []
     for group, route in zip(plan.system.groups, plan.routes, strict=True):
         if route.predictions:
             for queue, label in zip(route.queues, route.predictions, strict=True):
-                ranges.append(Range(queue, group, label_as_written(plan.system, label)))
+                ranges.append(ScoreRange(queue, group, label_as_written(plan.system, label)))
             continue
         is_urgency = bool(route.urgency)
         scale = "probability" if is_urgency else plan.scale
         bounds = [-math.inf, *(_lowest_score_reaching(cut, scale) for cut in route.cuts), math.inf]
-        text_of_cut = write_edges(route.cuts, scale)
+        text_of_cut = format_cuts(route.cuts, scale)
         texts = ["", *(text_of_cut[cut] for cut in route.cuts), ""]
         for i, queue in enumerate(route.queues):
             ranges.append(
-                Range(queue, group, None, bounds[i], bounds[i + 1], is_urgency, texts[i], texts[i + 1])
+                ScoreRange(queue, group, None, bounds[i], bounds[i + 1], is_urgency, texts[i], texts[i + 1])
             )
     return ranges
 
 
-def write_edges(cuts: Iterable[float], scale: str = "probability", digits: int = 4) -> dict[float, str]:
+def format_cuts(cuts: Iterable[float], scale: str = "probability", digits: int = 4) -> dict[float, str]:
     """Format each cut, a probability, on the scores' `scale` with at least `digits` significant digits.
 
     A cut gets as many more as it takes to tell it from the others, and from 0, 1 and 100.
@@ -85,7 +85,7 @@ def write_edges(cuts: Iterable[float], scale: str = "probability", digits: int =
     return texts
 
 
-def write_threshold(threshold: float) -> str:
+def format_threshold(threshold: float) -> str:
     """Format a threshold that the user set, with every digit that they gave it."""
     return repr(float(threshold)).removesuffix(".0")
 
@@ -104,7 +104,7 @@ def _lowest_score_reaching(cut: float, scale: str) -> float:
         return cut
     low, high = -_MAX_LOGIT, _MAX_LOGIT
     while (middle := (low + high) / 2) not in (low, high):
-        if (probability(middle) if scale == "logit" else middle / PER_CENT) >= cut:
+        if (sigmoid(middle) if scale == "logit" else middle / PER_CENT) >= cut:
             high = middle
         else:
             low = middle
@@ -118,14 +118,14 @@ class _LinearPriority(NamedTuple):
     b: float
 
 
-def why_no_lines(plan: Plan) -> str | None:
+def why_no_priority_table(plan: Plan) -> str | None:
     """Say why the plan's index is not linear in age, in words that follow "as". Return None if it is."""
-    return plan.rule.why_no_sql(plan.system)
+    return plan.resolved_policy.why_no_sql(plan.system)
 
 
 def priority_table(plan: Plan) -> tuple[list[str], list[list[object]]]:
     """Return the headers and rows of priorities.csv, for a plan whose index is linear in age."""
-    assert why_no_lines(plan) is None
+    assert why_no_priority_table(plan) is None
     priorities = _linear_priorities(plan)
     rows = [
         {
@@ -136,16 +136,16 @@ def priority_table(plan: Plan) -> tuple[list[str], list[list[object]]]:
             "age_unit": plan.system.time_unit,
             **_urgency_columns(plan, score_range.group),
         }
-        for score_range in ranges_of(plan)
+        for score_range in score_ranges(plan)
     ]
     return list(rows[0]), [list(row.values()) for row in rows]
 
 
-def _range_columns(score_range: Range) -> dict[str, object]:
+def _range_columns(score_range: ScoreRange) -> dict[str, object]:
     if score_range.prediction is not None:
         return {"prediction": score_range.prediction}
     return {
-        "score_from": max(score_range.least, -_SQL_INFINITY),
+        "score_from": max(score_range.lower, -_SQL_INFINITY),
         "score_below": min(score_range.upper, _SQL_INFINITY),
     }
 
@@ -162,14 +162,14 @@ def _urgency_columns(plan: Plan, group: str) -> dict[str, float]:
 
 def _linear_priorities(plan: Plan) -> list[_LinearPriority]:
     """Draw each queue's line through two points of the scheduler's index, so that the two cannot diverge."""
-    order, queues = Order(plan), range(len(plan.nominal))
+    order, queues = ServingOrder(plan), range(len(plan.nominal))
     longest_service = 1 / float(plan.system.service_rates.min())
-    if plan.rule.scale == "tier":
+    if plan.resolved_policy.scale == "tier":
         tiers = [order.index(queue, 1, 0) for queue in queues]
         rank_of = {tier: rank for rank, tier in enumerate(sorted(set(tiers)))}
         gap = math.ceil(_TIER_GAP * longest_service)
         return [_LinearPriority(float(rank_of[tier] * gap), 1.0) for tier in tiers]
-    is_logarithm = plan.rule.scale == "log"
+    is_logarithm = plan.resolved_policy.scale == "log"
     # A logarithmic index is interpolated in a table, and is exact at the knot that is its first parameter.
     age = float(order.belief.parameters[0]) if is_logarithm else longest_service
     priorities = []

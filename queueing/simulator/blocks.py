@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queueing.simulator.jobs import Jobs, JobSource, Sorter, Workspace, deal_at_random
+from queueing.simulator.jobs import Jobs, JobSource, SimulatedClassifier, Workspace, deal_at_random
 from queueing.simulator.outcomes import Record
 from queueing.simulator.server import JobTimes, Server
 from queueing.simulator.service import (
@@ -50,7 +50,7 @@ _BlockResult = tuple[np.ndarray, list["ArmTotals"]]
 class Station(NamedTuple):
     """An arm that is ready to run: its classifier puts jobs in queues, and its server serves them."""
 
-    classifier: Sorter
+    classifier: SimulatedClassifier
     server: Server
 
 

@@ -44,7 +44,7 @@ class Workspace:
         return self._arrays[name][:size]
 
 
-class Profile:
+class ArrivalProfile:
     """Hourly arrival rates, as a change of time scale.
 
     `rates` are relative, and `hour` is an hour's length in the unit of the times. *Steady time* is the scale
@@ -87,7 +87,7 @@ class JobSource:
         self.system, self.duration = system, float(duration or system.horizon)
         # Under a profile, arrivals are drawn at the mean rate and then moved to the hours where they belong.
         rates = system.arrival_profile
-        self._profile = Profile(rates, one_hour(system.time_unit)) if rates else None
+        self._profile = ArrivalProfile(rates, one_hour(system.time_unit)) if rates else None
         self._steady_duration = float(
             self._profile.steady_time(self.duration) if self._profile else self.duration
         )
@@ -120,10 +120,10 @@ class JobSource:
 
     def draw_abandon_times(self, jobs: Jobs, rng: np.random.Generator, space: Workspace) -> np.ndarray:
         """Draw the time at which each job abandons if it still waits. Empty if no class abandons."""
-        if not self.system.leaving_rates.any():
+        if not self.system.abandonment_rates.any():
             return np.empty(0)
         abandon_time = rng.standard_exponential(out=space.array("abandon_time", len(jobs.arrival)))
-        _add_patience(jobs, self.system.leaving_rates, abandon_time)
+        _add_patience(jobs, self.system.abandonment_rates, abandon_time)
         return abandon_time
 
     def _draw_arrivals(
@@ -261,7 +261,7 @@ class Rows:
         return f"<Rows: {np.size(self.true_class):,} rows, {true} true and {predicted} predicted classes>"
 
 
-class Sorter:
+class SimulatedClassifier:
     """A classifier that errs at random, as a confusion matrix or labelled rows say."""
 
     def __init__(self, system: System, actual: ConfusionMatrix | Rows, queues: int) -> None:

@@ -17,11 +17,11 @@ from queueing.simulator.service import (
     tally_service,
     target_times,
 )
-from queueing.simulator.team_loop import Duty, Rota
+from queueing.simulator.team_loop import LoggedHeadCount, StaffingSchedule
 from queueing.system import System
 
 
-class GivenJobs(NamedTuple):
+class JobTrace(NamedTuple):
     """A log's jobs, in order of arrival from time 0.
 
     `abandon_time` is when a job abandons if it still waits, and is infinite for one that never does.
@@ -29,15 +29,20 @@ class GivenJobs(NamedTuple):
 
     arrival: np.ndarray
     work: np.ndarray
-    gives_up: np.ndarray
+    abandon_time: np.ndarray
 
-    def only(self, chosen: np.ndarray | slice) -> "GivenJobs":
+    def only(self, chosen: np.ndarray | slice) -> "JobTrace":
         """Return the jobs that a mask, positions or a slice select."""
-        return GivenJobs(*(values[chosen] for values in self))
+        return JobTrace(*(values[chosen] for values in self))
 
 
 def start_times(
-    system: System, policy: Policy, belief: Belief, trace: GivenJobs, queue: np.ndarray, staff: Duty | Rota
+    system: System,
+    policy: Policy,
+    belief: Belief,
+    trace: JobTrace,
+    queue: np.ndarray,
+    staff: LoggedHeadCount | StaffingSchedule,
 ) -> np.ndarray:
     """Serve a trace without pre-emption, and return when each job's review starts.
 
@@ -48,15 +53,15 @@ def start_times(
         return np.empty(0)
     system = replace(system, service_shift=None)  # the work is already as long as it took
     server: Server
-    if isinstance(staff, Duty):
+    if isinstance(staff, LoggedHeadCount):
         server = DutyServer(system, policy, belief, staff)
     else:
         server = TeamServer(system, policy, belief, False, staff, float(trace.arrival[-1]))
     jobs = Jobs(np.array([0, count]), trace.arrival, np.zeros(count, np.uint16), trace.work, np.empty(0))
-    return server.serve(jobs, queue.astype(np.uint16), trace.gives_up, Workspace()).start
+    return server.serve(jobs, queue.astype(np.uint16), trace.abandon_time, Workspace()).start
 
 
-def record_of(
+def record_from_times(
     arrival: np.ndarray, true_class: np.ndarray, queue: np.ndarray, start: np.ndarray, finish: np.ndarray
 ) -> Record:
     """Make the record of one path of jobs that were never pre-empted."""

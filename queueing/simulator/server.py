@@ -24,9 +24,9 @@ from queueing.simulator.event_loop import (
 from queueing.simulator.jobs import Jobs, Workspace
 from queueing.simulator.queues import Heap, TeamQueues, catch_up
 from queueing.simulator.team_loop import (
-    Duty,
+    LoggedHeadCount,
     Reviewers,
-    Rota,
+    StaffingSchedule,
     duty_loop,
     non_preemptive_team_loop,
     preemptive_team_loop,
@@ -151,7 +151,7 @@ class TeamServer(Server):
         policy: Policy,
         belief: Belief,
         preemptive: bool,
-        schedule: Rota,
+        schedule: StaffingSchedule,
         duration: float,
     ) -> None:
         super().__init__(system, policy, belief, preemptive, schedule.max_reviewers(duration))
@@ -181,7 +181,7 @@ class DutyServer(Server):
 
     _loops = (duty_loop,)
 
-    def __init__(self, system: System, policy: Policy, belief: Belief, duty: Duty) -> None:
+    def __init__(self, system: System, policy: Policy, belief: Belief, duty: LoggedHeadCount) -> None:
         super().__init__(system, policy, belief, False, int(duty.reviewers.max(initial=1)))
         self._duty = duty
 

@@ -20,7 +20,7 @@ from queueing.quantities import FloatArray
 from queueing.simulator.jobs import Jobs
 from queueing.simulator.server import JobTimes
 from queueing.system import System
-from queueing.system.capacity import period, require_keeping_up, settling_time
+from queueing.system.capacity import period, require_stable_queue, warm_up_time
 
 # How a job that is unfinished at the horizon is charged. The kernel takes a position in this list.
 ACCOUNTINGS = ("horizon", "drain", "sojourn")
@@ -29,7 +29,7 @@ _DRAIN, _SOJOURN = 1, 2
 # The sizes of a long run are conventions. Within a budget of jobs, longer windows waste less on warm-ups, and
 # more replications give a better standard error.
 JOBS_PER_PATH = 400  # the budget, for each path that is asked for
-FEWEST_RUNS, _PREFERRED_REPLICATIONS = 10, 32
+MIN_REPLICATIONS, _PREFERRED_REPLICATIONS = 10, 32
 _MIN_WINDOW_JOBS, _MAX_WINDOW_JOBS = 2_000, 1_000_000
 _WARM_UPS_PER_WINDOW = 8  # if the budget allows, at most a fifth of the jobs then go uncounted
 _MAX_WINDOW_PERIODS = 500
@@ -64,13 +64,13 @@ class Window(NamedTuple):
     duration: float
 
 
-def plan_runs(system: System, paths: int, runs: int | None) -> tuple[Window, int]:
+def plan_replications(system: System, paths: int, runs: int | None) -> tuple[Window, int]:
     """Return the window and the number of replications that use about the budget of jobs for `paths`."""
-    require_keeping_up(system)
-    rate, warm_up = float(system.arrival_rates.sum()), settling_time(system)
+    require_stable_queue(system)
+    rate, warm_up = float(system.arrival_rates.sum()), warm_up_time(system)
     budget = paths * JOBS_PER_PATH / rate  # in simulated time
 
-    length = budget / (runs or FEWEST_RUNS) - 2 * warm_up
+    length = budget / (runs or MIN_REPLICATIONS) - 2 * warm_up
     if runs is None:
         preferred = max(_WARM_UPS_PER_WINDOW * warm_up, budget / _PREFERRED_REPLICATIONS - 2 * warm_up)
         length = min(length, preferred)
@@ -87,11 +87,11 @@ def plan_runs(system: System, paths: int, runs: int | None) -> tuple[Window, int
             f"over the limit of {_MAX_JOBS_PER_REPLICATION:,}. Add reviewers if the load is near 1, or set a "
             "horizon."
         )
-    runs = runs or max(min(_floor(budget / duration), paths), FEWEST_RUNS)
+    runs = runs or max(min(_floor(budget / duration), paths), MIN_REPLICATIONS)
     return Window(warm_up, warm_up + length, duration), runs
 
 
-def fewest_runs(system: System, paths: int) -> int | None:
+def min_replications(system: System, paths: int) -> int | None:
     """Return the fewest replications that can use the budget of `paths`, which wastes least on warm-ups.
 
     Returns None for a system with a horizon, where `paths` is itself the number of replications.
@@ -267,11 +267,11 @@ class ServiceTotals(NamedTuple):
 
     def by_class(self, system: System, paths: int, unit: float) -> Service[FloatArray]:
         """Return each true class's service measures. `unit` is that of the histograms."""
-        return Service(**_service_fields(fractions(system, self.sums[:paths]), self.queue_counts, unit))
+        return Service(**_service_fields(service_ratios(system, self.sums[:paths]), self.queue_counts, unit))
 
     def overall(self, system: System, paths: int, unit: float) -> Service[float]:
         """Return the service measures of all classes pooled."""
-        by_class = fractions(system, self.sums[:paths])
+        by_class = service_ratios(system, self.sums[:paths])
         pooled = {name: parts.sum(axis=-1, keepdims=True) for name, parts in by_class.items()}
         figures = _service_fields(pooled, self.queue_counts.sum(axis=0, keepdims=True), unit)
         return Service(**{name: float(figure[0]) for name, figure in figures.items()})
@@ -282,7 +282,7 @@ def target_times(system: System) -> np.ndarray:
     return np.array([c.target.within if c.target else np.inf for c in system.classes], float)
 
 
-def fractions(system: System, sums: np.ndarray) -> dict[str, np.ndarray]:
+def service_ratios(system: System, sums: np.ndarray) -> dict[str, np.ndarray]:
     """Return each service measure as a numerator and a denominator, stacked on the first axis."""
     sums, has_target = np.moveaxis(sums, -1, 0), np.isfinite(target_times(system))
     return {

@@ -16,7 +16,7 @@ from queueing.policies.policy import JointPolicy
 from queueing.progress import progress
 from queueing.quantities import ConfusionMatrix
 from queueing.simulator.blocks import ArmTotals, Experiment, Station, cut_offs
-from queueing.simulator.jobs import JobSource, Rows, Sorter
+from queueing.simulator.jobs import JobSource, Rows, SimulatedClassifier
 from queueing.simulator.outcomes import Outcome, Record, Simulation
 from queueing.simulator.server import Server, TeamServer
 from queueing.simulator.service import (
@@ -24,10 +24,10 @@ from queueing.simulator.service import (
     CostModel,
     Window,
     is_service_measured,
-    plan_runs,
+    plan_replications,
     quantiles,
 )
-from queueing.simulator.team_loop import Rota
+from queueing.simulator.team_loop import StaffingSchedule
 from queueing.system import System
 from queueing.system.shifts import MAX_REVIEWERS
 
@@ -158,7 +158,11 @@ def simulate(
     if system.is_long_run:  # its window already lets arrivals go on
         accounting = "horizon"
     source = JobSource(system, cut_offs(system)[-1] if accounting == "sojourn" else window.duration)
-    schedule = Rota.of_shifts(system) if system.shifts else Rota.steady(servers if shared else 1)
+    schedule = (
+        StaffingSchedule.of_shifts(system)
+        if system.shifts
+        else StaffingSchedule.steady(servers if shared else 1)
+    )
     _check_size(source, schedule, recorded_paths=paths * len(arms) if record else 0)
     full_arms = [arm if isinstance(arm, Arm) else Arm(arm, believed, actual) for arm in arms]
     experiment = Experiment(
@@ -194,11 +198,11 @@ def _window_and_paths(system: System, paths: int, runs: int | None) -> tuple[Win
         if not system.is_long_run:
             raise InputError("runs is for the long run. With a horizon, set paths.")
     if system.is_long_run:
-        return plan_runs(system, paths, runs)
+        return plan_replications(system, paths, runs)
     return Window(0.0, float(system.horizon), float(system.horizon)), paths
 
 
-def _check_size(source: JobSource, schedule: Rota, recorded_paths: int) -> None:
+def _check_size(source: JobSource, schedule: StaffingSchedule, recorded_paths: int) -> None:
     if source.jobs_per_path > MAX_JOBS_PER_PATH and not source.system.is_long_run:
         raise InputError(
             f"One path would hold about {source.jobs_per_path:,.0f} jobs, over the limit of "
@@ -216,7 +220,9 @@ def _check_size(source: JobSource, schedule: Rota, recorded_paths: int) -> None:
         )
 
 
-def _station(source: JobSource, arm: Arm, preemptive: bool, schedule: Rota, record: bool) -> Station:
+def _station(
+    source: JobSource, arm: Arm, preemptive: bool, schedule: StaffingSchedule, record: bool
+) -> Station:
     """Build an arm's classifier, and its server with the fastest event loop that fits the system."""
     system, policy = source.system, get_policy(arm.policy)
     preemptive = bool(preemptive if arm.preemptive is None else arm.preemptive)
@@ -226,7 +232,9 @@ def _station(source: JobSource, arm: Arm, preemptive: bool, schedule: Rota, reco
     if believed.ndim != 2 or believed.shape[1] >= 2**16:
         raise InputError("An arm takes one confusion matrix, with under 65,536 predicted classes.")
     belief = belief_for(policy, system, believed, arm.nominal, arm.parameters)
-    classifier = Sorter(system, believed if arm.actual is None else arm.actual, believed.shape[1])
+    classifier = SimulatedClassifier(
+        system, believed if arm.actual is None else arm.actual, believed.shape[1]
+    )
     if system.is_simple and not record and not (preemptive and schedule.always > 1):
         server = Server(system, policy, belief, preemptive, schedule.always, idle_until=source.duration)
         return Station(classifier, server)

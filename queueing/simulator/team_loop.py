@@ -35,7 +35,7 @@ _IDLE = -1
 _END_OF_TIME = 1e300
 
 
-class Rota(NamedTuple):
+class StaffingSchedule(NamedTuple):
     """A weekly staffing schedule, for compiled code.
 
     `always` reviewers are on duty at all times, and reviewers[i] more from start[i] to end[i] in every
@@ -50,15 +50,15 @@ class Rota(NamedTuple):
     period: float
 
     @classmethod
-    def steady(cls, reviewers: int) -> "Rota":
+    def steady(cls, reviewers: int) -> "StaffingSchedule":
         """Return the schedule of a team that is always on duty."""
         return cls(int(reviewers), np.empty(0), np.empty(0), np.empty(0, np.int64), math.inf)
 
     @classmethod
-    def of_shifts(cls, system: System) -> "Rota":
+    def of_shifts(cls, system: System) -> "StaffingSchedule":
         """Return the schedule of a system's shifts, in its time unit."""
         hour = one_hour(system.time_unit)
-        rows = sorted((*interval, shift.reviewers) for shift in system.shifts for interval in shift.spells)
+        rows = sorted((*interval, shift.reviewers) for shift in system.shifts for interval in shift.intervals)
         start, end, count = np.array(rows).T
         has_end = end - start < HOURS_A_WEEK
         return cls(
@@ -75,7 +75,7 @@ class Rota(NamedTuple):
 
 
 @inlined
-def _interval_times(schedule: Rota, interval: int) -> tuple[float, float]:
+def _interval_times(schedule: StaffingSchedule, interval: int) -> tuple[float, float]:
     """Return an on-duty interval's start and end, which are infinite if the schedule has none."""
     if len(schedule.start) == 0:
         return math.inf, math.inf
@@ -85,7 +85,7 @@ def _interval_times(schedule: Rota, interval: int) -> tuple[float, float]:
 
 
 @inlined
-def _interval_reviewers(schedule: Rota, interval: int) -> int:
+def _interval_reviewers(schedule: StaffingSchedule, interval: int) -> int:
     return schedule.reviewers[interval % len(schedule.start)]
 
 
@@ -95,7 +95,7 @@ def non_preemptive_team_loop(
     state: QueueState,
     queues: TeamQueues,
     slowdown: Slowdown,
-    schedule: Rota,
+    schedule: StaffingSchedule,
     staff: Heap,
 ) -> None:
     """Simulate a team that finishes each job that it starts.
@@ -158,7 +158,7 @@ def preemptive_team_loop(
     state: QueueState,
     queues: TeamQueues,
     slowdown: Slowdown,
-    schedule: Rota,
+    schedule: StaffingSchedule,
     staff: Reviewers,
 ) -> None:
     """Simulate a team in which, at each event, a waiting job pre-empts one of lower index.
@@ -279,7 +279,7 @@ def _release_reviewers(
     return present
 
 
-class Duty(NamedTuple):
+class LoggedHeadCount(NamedTuple):
     """A log's head count over time, as a step function.
 
     reviewers[i] are on duty from time[i] to the next time, or for good. Before the first, nobody is.
@@ -290,7 +290,12 @@ class Duty(NamedTuple):
 
 
 def duty_loop(
-    jobs: Jobs, belief: Belief, state: QueueState, queues: TeamQueues, duty: Duty, completions: Heap
+    jobs: Jobs,
+    belief: Belief,
+    state: QueueState,
+    queues: TeamQueues,
+    duty: LoggedHeadCount,
+    completions: Heap,
 ) -> None:
     """Simulate one path for a team whose head count follows a log, without pre-emption.
 

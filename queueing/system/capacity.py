@@ -19,26 +19,26 @@ _RELAXATIONS = 10
 _ROUNDING = 1e-9
 
 
-def staying_work(system: System) -> float:
+def non_abandoning_load(system: System) -> float:
     """Return the offered load, in reviewers, of the classes whose jobs never abandon."""
-    return float((system.arrival_rates / system.service_rates)[system.leaving_rates == 0].sum())
+    return float((system.arrival_rates / system.service_rates)[system.abandonment_rates == 0].sum())
 
 
-def fewest_to_keep_up(system: System) -> int:
+def min_stable_reviewers(system: System) -> int:
     """Return the fewest reviewers with whom the queue is stable."""
-    return math.floor(staying_work(system) * (1 + _ROUNDING)) + 1
+    return math.floor(non_abandoning_load(system) * (1 + _ROUNDING)) + 1
 
 
-def keeps_up(system: System) -> bool:
+def is_queue_stable(system: System) -> bool:
     """Return whether the queue is stable: the team can serve all jobs that never abandon."""
-    return staying_work(system) * (1 + _ROUNDING) < system.on_duty
+    return non_abandoning_load(system) * (1 + _ROUNDING) < system.on_duty
 
 
-def require_keeping_up(system: System) -> None:
+def require_stable_queue(system: System) -> None:
     """Raise an `InputError` that says how many reviewers are needed, unless the queue is stable."""
-    if keeps_up(system):
+    if is_queue_stable(system):
         return
-    work, needed = staying_work(system), fewest_to_keep_up(system)
+    work, needed = non_abandoning_load(system), min_stable_reviewers(system)
     if system.shifts:
         raise InputError(
             f"The team cannot keep up: its jobs bring {work * HOURS_A_WEEK:,.1f} hours of work a week, and "
@@ -60,7 +60,7 @@ def period(system: System) -> float | None:
     return (HOURS_A_WEEK if is_weekly else HOURS_A_DAY) * one_hour(system.time_unit)
 
 
-def settling_time(system: System) -> float:
+def warm_up_time(system: System) -> float:
     """Return the warm-up time, after which a queue that started empty is in its steady state."""
     residual_service = max((1 + c.service.variance) / 2 / c.service_rate for c in system.classes)
     # The workload is close to a reflected Brownian motion, whose relaxation time is variance/drift².
@@ -69,7 +69,9 @@ def settling_time(system: System) -> float:
     relaxation = variance / slack**2 if slack > 0 else math.inf
     # Abandonment clears a backlog within about the patience, whatever the load.
     if patience := max(job_class.patience or 0 for job_class in system.classes):
-        relaxation = min(relaxation, patience + variance / (system.on_duty - staying_work(system)) ** 2)
+        relaxation = min(
+            relaxation, patience + variance / (system.on_duty - non_abandoning_load(system)) ** 2
+        )
     return _RELAXATIONS * (residual_service + relaxation) + _longest_backlog(system)
 
 
@@ -82,7 +84,7 @@ def _longest_backlog(system: System) -> float:
     work = system.work_rate * profile[hours.astype(int) % len(profile)] / profile.mean()
     on_duty = np.full(len(hours), 0.0 if system.shifts else system.reviewers)
     for shift in system.shifts:
-        for start, end in shift.spells:
+        for start, end in shift.intervals:
             on_duty += shift.reviewers * ((hours - start) % HOURS_A_WEEK < end - start)
     # Two weeks, so that a backlog can run on past Sunday. The queue is empty at each new low of the input.
     net_input = np.tile(work - _FLUID_CAPACITY_SHARE * on_duty, 2).cumsum()

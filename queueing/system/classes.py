@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from queueing.errors import InputError, is_number, require_positive
-from queueing.names import NON_TOXIC, TOXIC, label_key, name_key, tidy
+from queueing.names import NON_TOXIC, TOXIC, clean_name, label_key, name_key
 from queueing.quantities import Rate, Time
 from queueing.system.costs import ConvexCost, Cost
 from queueing.system.distributions import Distribution
@@ -11,13 +11,13 @@ from queueing.system.distributions import Distribution
 
 def class_name(group: object, label: object) -> str:
     """Return a class's name in the paper's words, where 1 is toxic. `System.names` has the user's own."""
-    word = {TOXIC: "toxic", NON_TOXIC: "non-toxic"}.get(label_key(label), tidy(label))
+    word = {TOXIC: "toxic", NON_TOXIC: "non-toxic"}.get(label_key(label), clean_name(label))
     return in_group(group, word)
 
 
 def in_group(group: object, word: str) -> str:
     """Return "group/word", or just the word if there is no group."""
-    return f"{tidy(group)}/{word}" if tidy(group) else word
+    return f"{clean_name(group)}/{word}" if clean_name(group) else word
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class JobClass:
     abandonment_cost: float = 0.0
 
     def __post_init__(self) -> None:
-        if not tidy(self.label):
+        if not clean_name(self.label):
             raise InputError("label is empty. Name the class.")
         for key in ("arrival_rate", "service_rate"):
             require_positive(key, getattr(self, key))

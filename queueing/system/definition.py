@@ -12,17 +12,17 @@ from typing import TypedDict, Unpack
 
 import numpy as np
 
-from queueing.errors import InputError, listed, require_choice, require_count, require_positive
+from queueing.errors import InputError, quoted_list, require_choice, require_count, require_positive
 from queueing.names import (
     NON_TOXIC,
     Labels,
     as_labels,
     binary_labels,
+    clean_name,
     label_key,
     label_names,
     name_key,
     pools_labels,
-    tidy,
 )
 from queueing.quantities import ConfusionMatrix, FloatArray, Rate, Time
 from queueing.system.classes import JobClass, in_group
@@ -180,7 +180,7 @@ class System:
         return len(self.classes)
 
     def __repr__(self) -> str:
-        facts = [f"classes {listed(self.names, most=4)}", f"load {self.load:.4g}"]
+        facts = [f"classes {quoted_list(self.names, most=4)}", f"load {self.load:.4g}"]
         facts.append("long run" if self.is_long_run else f"horizon {self.horizon:g}")
         if self.shifts:
             facts.append(f"shifts with {self.on_duty:.3g} reviewers on average")
@@ -200,7 +200,7 @@ class System:
     def _spellings(self) -> dict[str, str]:
         spellings: dict[str, str] = {}
         for job_class in self.classes:
-            spellings.setdefault(job_class.key[1], tidy(job_class.label))
+            spellings.setdefault(job_class.key[1], clean_name(job_class.label))
         return spellings
 
     @cached_property
@@ -245,7 +245,7 @@ class System:
         """Group names in order of first mention. A system without groups has the one group ""."""
         spellings: dict[str, str] = {}
         for job_class in self.classes:
-            spellings.setdefault(job_class.key[0], tidy(job_class.group))
+            spellings.setdefault(job_class.key[0], clean_name(job_class.group))
         return list(spellings.values())
 
     @cached_property
@@ -274,7 +274,7 @@ class System:
         return any(job_class.target for job_class in self.classes)
 
     @cached_property
-    def leaving_rates(self) -> FloatArray:
+    def abandonment_rates(self) -> FloatArray:
         """Each class's abandonment rate: 1/patience, or 0 if its jobs never abandon."""
         return np.array([1 / (job_class.patience or math.inf) for job_class in self.classes])
 
@@ -308,7 +308,7 @@ class System:
     @property
     def is_simple(self) -> bool:
         """Whether this is the paper's model: one reviewer, a horizon, no profile and no abandonment."""
-        return not (self.sharing or self.is_long_run or self.arrival_profile or self.leaving_rates.any())
+        return not (self.sharing or self.is_long_run or self.arrival_profile or self.abandonment_rates.any())
 
     @property
     def on_duty(self) -> float:
@@ -358,12 +358,12 @@ class System:
         labels = list(self._spellings.values())
         if len(labels) == 2:
             return (
-                f"The queue's labels are {listed(labels)}, and a score is the probability of one of them. "
-                f"Say which, with positive={labels[0]} or positive={labels[1]}."
+                f"The queue's labels are {quoted_list(labels)}, and a score is the probability of one of "
+                f"them. Say which, with positive={labels[0]} or positive={labels[1]}."
             )
         return (
-            f"One score needs a queue of two labels, and this one has {listed(labels)}. Give a prediction "
-            f"column, or a column of probabilities for each class, as in score_{labels[0]}."
+            f"One score needs a queue of two labels, and this one has {quoted_list(labels)}. Give a "
+            f"prediction column, or a column of probabilities for each class, as in score_{labels[0]}."
         )
 
     def check_confusion(self, confusion: ConfusionMatrix) -> FloatArray:

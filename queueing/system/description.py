@@ -7,7 +7,7 @@ from dataclasses import asdict
 from typing import Any
 
 from queueing.errors import InputError, suggest
-from queueing.names import name_key, tidy
+from queueing.names import clean_name, name_key
 from queueing.system.classes import JobClass, Target
 from queueing.system.costs import Cost
 from queueing.system.definition import MAX_CLASSES, System
@@ -26,7 +26,7 @@ MAX_SHIFTS = 2_000
 
 
 @contextmanager
-def located(place: object) -> Iterator[None]:
+def error_location(place: object) -> Iterator[None]:
     """Prefix the message of any `InputError` in the block with `place`, such as "class 2"."""
     try:
         yield
@@ -51,7 +51,7 @@ def check_keys(entry: Any, required: Sequence[str], optional: Sequence[str] = ()
     return fields
 
 
-def number(value: Any) -> Any:
+def parse_number(value: Any) -> Any:
     """Parse text as a number if it is one. Anything else is returned as it is, for the caller to check."""
     try:
         return float(value) if isinstance(value, str) else value
@@ -72,22 +72,24 @@ def system_from(description: Any) -> System:
     unit = unit_name(fields["time_unit"]) if "time_unit" in fields else None
     classes = []
     for position, entry in enumerate(class_entries(fields["classes"]), 1):
-        with located(f"class {position}"):
+        with error_location(f"class {position}"):
             classes.append(_job_class(entry, unit))
     default_horizon = math.inf if is_team(fields) else 1.0
     options = _team(fields) | {"horizon": read_time("horizon", fields.get("horizon", default_horizon), unit)}
     options["time_unit"] = unit
     options["positive"] = fields.get("positive", ())
-    with located("arrivals"):
+    with error_location("arrivals"):
         options["arrivals"] = _distribution(fields.get("arrivals"))
     if fields.get("arrival_shift"):
-        with located("arrival_shift"):
+        with error_location("arrival_shift"):
             shift = check_keys(fields["arrival_shift"], ["amplitude", "frequency"], ["floor"])
-            options["arrival_shift"] = ArrivalShift(**{key: number(value) for key, value in shift.items()})
+            options["arrival_shift"] = ArrivalShift(
+                **{key: parse_number(value) for key, value in shift.items()}
+            )
     if fields.get("service_shift"):
-        with located("service_shift"):
+        with error_location("service_shift"):
             shift = check_keys(fields["service_shift"], ["decline", "floor"])
-            options["service_shift"] = ServiceShift(_numbers(shift["decline"]), number(shift["floor"]))
+            options["service_shift"] = ServiceShift(_numbers(shift["decline"]), parse_number(shift["floor"]))
     return System(classes, **options)
 
 
@@ -157,7 +159,7 @@ def _team(fields: dict[str, Any]) -> dict[str, Any]:
             raise InputError(f"shifts must be a list of 1 to {MAX_SHIFTS:,} entries.")
         team["shifts"] = []
         for position, entry in enumerate(fields["shifts"], 1):
-            with located(f"shift {position}"):
+            with error_location(f"shift {position}"):
                 team["shifts"].append(_shift(entry))
     return team
 
@@ -175,25 +177,25 @@ def _job_class(entry: Any, unit: str | None) -> JobClass:
         raise InputError("label and group must each be one name.")
     patience = fields.get("patience")
     return JobClass(
-        label=tidy(fields["label"]),
-        arrival_rate=number(fields["arrival_rate"]),
-        service_rate=number(fields["service_rate"]),
+        label=clean_name(fields["label"]),
+        arrival_rate=parse_number(fields["arrival_rate"]),
+        service_rate=parse_number(fields["service_rate"]),
         cost=None if fields.get("cost") in (None, "") else _cost(fields["cost"], unit),
-        group=tidy(fields.get("group")) or None,
+        group=clean_name(fields.get("group")) or None,
         service=_distribution(fields.get("service")),
         target=_target(fields["target"], unit) if "target" in fields else None,
         patience=None if name_key(patience) == "never" else read_time("patience", patience, unit),
-        abandonment_cost=number(fields.get("abandonment_cost", 0.0)),
+        abandonment_cost=parse_number(fields.get("abandonment_cost", 0.0)),
     )
 
 
 def _cost(entry: Any, unit: str | None) -> Cost:
     if not isinstance(entry, list | dict):
-        return Cost.quadratic(number(entry))
+        return Cost.quadratic(parse_number(entry))
     if isinstance(entry, dict) and "polynomial" in map(name_key, entry):
         return Cost.polynomial(_numbers(check_keys(entry, ["polynomial"])["polynomial"]))
-    with located("cost"):
-        terms = [_term(part, unit) for part in (entry if isinstance(entry, list) else [entry])]
+    with error_location("cost"):
+        terms = [_term(part, unit) for part in (entry if isinstance(entry, list | tuple) else [entry])]
     return Cost(tuple(terms))
 
 
@@ -203,20 +205,20 @@ def _term(entry: Any, unit: str | None) -> tuple[Any, ...]:
     required = ["coefficient", "deadline" if has_deadline else "power"]
     fields = check_keys(entry, required, ["power", "deadline"])
     deadline = read_time("deadline", fields.get("deadline", 0), unit)
-    return number(fields["coefficient"]), number(fields.get("power", 1)), deadline
+    return parse_number(fields["coefficient"]), parse_number(fields.get("power", 1)), deadline
 
 
 def _target(entry: Any, unit: str | None) -> Target:
-    with located("target"):
+    with error_location("target"):
         fields = check_keys(entry, ["within", "share"])
-        share = number(fields["share"])
-        if isinstance(share, str) and isinstance(percent := number(share.removesuffix("%")), float):
+        share = parse_number(fields["share"])
+        if isinstance(share, str) and isinstance(percent := parse_number(share.removesuffix("%")), float):
             share = percent / 100
         return Target(read_time("within", fields["within"], unit), share)
 
 
 def _whole_number(value: Any) -> Any:
-    value = number(value)
+    value = parse_number(value)
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
@@ -224,8 +226,8 @@ def _distribution(entry: Any) -> Distribution:
     if not isinstance(entry, dict):
         return Distribution(name_key(entry) or "exponential")
     fields = check_keys(entry, ["kind"], ["cv"])
-    return Distribution(name_key(fields["kind"]), number(fields.get("cv")))
+    return Distribution(name_key(fields["kind"]), parse_number(fields.get("cv")))
 
 
 def _numbers(entry: Any) -> tuple[Any, ...]:
-    return tuple(map(number, entry if isinstance(entry, list) else [entry]))
+    return tuple(map(parse_number, entry if isinstance(entry, list | tuple) else [entry]))

@@ -58,7 +58,7 @@ class Distribution:
         return out
 
 
-def chance_within(shape: Distribution, time: float) -> float:
+def probability_within(shape: Distribution, time: float) -> float:
     """Return the probability that a draw is at most `time`."""
     from scipy.special import gammainc, ndtr  # slow to import, and every command reads this module
 

@@ -44,7 +44,7 @@ class Shift:
         _days(self.days)
 
     @property
-    def spells(self) -> list[tuple[float, float]]:
+    def intervals(self) -> list[tuple[float, float]]:
         """The week's on-duty intervals, in hours from Monday 00:00. Intervals that touch are merged."""
         start_hour = _hour("from", self.start)
         length = (_hour("to", self.end) - start_hour) % HOURS_A_DAY or HOURS_A_DAY
@@ -60,11 +60,11 @@ class Shift:
 
 def mean_on_duty(shifts: Sequence[Shift]) -> float:
     """Return the mean number of reviewers on duty over a week."""
-    hours = sum(shift.reviewers * (end - start) for shift in shifts for start, end in shift.spells)
+    hours = sum(shift.reviewers * (end - start) for shift in shifts for start, end in shift.intervals)
     return hours / HOURS_A_WEEK
 
 
-def shifts_for(reviewers: Sequence[int]) -> list[Shift]:
+def shifts_for_head_counts(reviewers: Sequence[int]) -> list[Shift]:
     """Return shifts that put reviewers[h] on duty in each hour h of a day or a week. Last in is first out."""
     hours, quietest = len(reviewers), reviewers.index(min(reviewers))
     on_duty = reviewers[quietest]

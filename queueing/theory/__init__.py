@@ -4,9 +4,9 @@ from queueing.theory.limit import (
     LIMIT_POLICIES,
     level,
     limit_cost,
-    quadratic_stand_in,
+    quadratic_surrogate,
     regret,
     workload_split,
 )
 
-__all__ = ["LIMIT_POLICIES", "level", "limit_cost", "quadratic_stand_in", "regret", "workload_split"]
+__all__ = ["LIMIT_POLICIES", "level", "limit_cost", "quadratic_surrogate", "regret", "workload_split"]

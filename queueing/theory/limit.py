@@ -218,21 +218,21 @@ def is_beyond_theory(system: System) -> bool:
     return bool(system.deadlines) or not system.is_simple
 
 
-def needs_stand_in(system: System) -> bool:
+def needs_surrogate(system: System) -> bool:
     """Return whether `regret` replaces the system's costs by quadratic surrogates."""
     is_quadratic = system.quadratic_costs is not None and not system.abandonment_costs.any()
     return is_beyond_theory(system) and not is_quadratic
 
 
 def _with_surrogate(system: System) -> System:
-    if not needs_stand_in(system):
+    if not needs_surrogate(system):
         return system
-    pairs = zip(system.classes, stand_in_costs(system).tolist(), strict=True)
+    pairs = zip(system.classes, surrogate_costs(system).tolist(), strict=True)
     classes = [replace(job_class, cost=cost, abandonment_cost=0.0) for job_class, cost in pairs]
     return replace(system, classes=classes)
 
 
-def stand_in_costs(system: System) -> np.ndarray:
+def surrogate_costs(system: System) -> np.ndarray:
     """Return for each class the c at which c·t²/2 has the slope of its real cost, at a reference time.
 
     By convention that is a long but plausible wait: twice the class's first deadline, or without one ten mean
@@ -243,7 +243,7 @@ def stand_in_costs(system: System) -> np.ndarray:
     default_time = 10 * system.work_rate / system.arrival_rates.sum()
     times = np.array([2 * first_deadline(cost) or default_time for cost in system.costs])
     slopes = np.array([cost.slope(time) for cost, time in zip(system.costs, times, strict=True)])
-    return _strictly_positive((slopes + system.leaving_rates * system.abandonment_costs) / times)
+    return _strictly_positive((slopes + system.abandonment_rates * system.abandonment_costs) / times)
 
 
 def _strictly_positive(costs: np.ndarray) -> np.ndarray:
@@ -256,13 +256,13 @@ def first_deadline(cost: Cost | ConvexCost) -> float:
     return min((deadline for _, _, deadline in parts if deadline), default=0.0)
 
 
-def quadratic_stand_in(system: System) -> np.ndarray:
+def quadratic_surrogate(system: System) -> np.ndarray:
     """Return quadratic costs c_k for any system: its own, or those of equal slope at a typical wait.
 
     Where the theory applies, that wait is each class's age at a typical workload.
     """
     if system.quadratic_costs is not None or is_beyond_theory(system):
-        return stand_in_costs(system)
+        return surrogate_costs(system)
     levels, times = ReflectedBrownianMotion.of(system).occupation
     split = workload_split(system, np.eye(len(system)), (levels**2 @ times) / (levels @ times))
     ages = np.maximum(split * system.service_rates / system.arrival_rates, 1 / system.service_rates)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from evaluate.selection import SelectOptions, select
 from queueing import preset
-from queueing.scheduler.intake import probability
+from queueing.scheduler.intake import sigmoid
 from train.heads import Features, sweep_heads
 from train.recipes import SweepRecipe
 
@@ -21,7 +21,7 @@ from train.recipes import SweepRecipe
 def main(folder: str, seeds: str = "5") -> None:
     """Print the mean and standard deviation over seeds of each model's validation and test regret."""
     features, system, tables = Features.load(Path(folder)), preset("paper"), []
-    base = pd.Series(probability(features.inputs @ features.head[:-1] + features.head[-1]))
+    base = pd.Series(sigmoid(features.inputs @ features.head[:-1] + features.head[-1]))
     for seed in range(int(seeds)):
         scores = sweep_heads(features, system, SweepRecipe(), seed).scores
         best, *others = scores.filter(like="score_head_")

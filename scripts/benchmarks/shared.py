@@ -45,7 +45,7 @@ def write_plan(path: Path, policy: str, candidate: str = "erm@bins") -> Plan:
     """Write a plan for one of the paper's candidates, and return it."""
     chosen = next(published for published in published_candidates(preset()) if published.name == candidate)
     plan = Plan("erm", policy, preset(), chosen.routes, chosen.val, chosen.nominal)
-    write_json(path, plan.document())
+    write_json(path, plan.to_document())
     return plan
 
 

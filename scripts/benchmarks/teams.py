@@ -19,7 +19,7 @@ import yaml
 from measured import measure
 
 from queueing import JobClass, Shift, System, simulate
-from queueing.simulator.service import plan_runs
+from queueing.simulator.service import plan_replications
 
 PROFILE = [1, 1, 1, 1, 1, 1, 2, 3, 5, 7, 8, 8, 7, 8, 8, 7, 6, 5, 4, 3, 2, 2, 1, 1]
 # Each shift's first hour, last hour and reviewers.
@@ -37,7 +37,7 @@ def team(size: float = 1) -> System:
 
 def jobs_simulated(system: System, paths: int) -> float:
     """Return the expected number of jobs in a long-run simulation, warm-up included."""
-    window, runs = plan_runs(system, paths, None)
+    window, runs = plan_replications(system, paths, None)
     return runs * window.duration * system.arrival_rates.sum()
 
 

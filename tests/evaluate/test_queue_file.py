@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from evaluate.queue_file import read_queue
-from pipeline.run.json_form import plain
+from pipeline.run.json_form import to_jsonable
 from queueing import Cost, Distribution, InputError, preset
 from queueing.system.description import describe, system_from
 from queueing.system.presets import PRESETS
@@ -46,9 +46,10 @@ def test_reviewers_cost_forms_and_service_distributions(read):
 @pytest.mark.parametrize("name", PRESETS)
 def test_a_description_reads_back(name):
     original = preset(name)
-    restored = system_from(json.loads(json.dumps(plain(describe(original)))))
+    restored = system_from(json.loads(json.dumps(to_jsonable(describe(original)))))
     for attribute in ("names", "costs", "load", "arrival_shift", "service_shift"):
         assert getattr(restored, attribute) == getattr(original, attribute)
+    assert describe(system_from(describe(original))) == describe(restored)
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,9 @@ import pytest
 from evaluate.candidates import threshold_candidates
 from evaluate.scores import read_scores
 from evaluate.selection import SelectOptions
-from evaluate.staffing import count_heads, offered_load, open_hours
+from evaluate.staffing import find_head_count, offered_load, open_hours
 from queueing import Arm, InputError, JobClass, Shift, System, Target, simulate
-from queueing.system.shifts import shifts_for
+from queueing.system.shifts import shifts_for_head_counts
 
 FOREVER = float("inf")
 DAILY_PROFILE = [1, 1, 1, 1, 1, 1, 2, 3, 5, 7, 8, 8, 7, 8, 8, 7, 6, 5, 4, 3, 2, 2, 1, 1]
@@ -24,7 +24,7 @@ def staff(make_scores):
 
     def count(system, skill=3.0):
         table = read_scores(make_scores(model=skill), system)
-        return count_heads(
+        return find_head_count(
             system, threshold_candidates(table), table, SelectOptions(max_bins=3, paths=500), 0
         )
 
@@ -123,8 +123,8 @@ def test_shifts_put_each_hours_count_on_duty(seed):
     rng = np.random.default_rng(seed)
     wanted = np.repeat(rng.integers(0, 6, 6), 28) if seed % 2 else rng.integers(0, 6, 24)
     on_duty = np.zeros(168, int)
-    for shift in shifts_for(wanted.tolist()):
-        for start, end in shift.spells:
+    for shift in shifts_for_head_counts(wanted.tolist()):
+        for start, end in shift.intervals:
             on_duty[np.arange(int(start), int(end)) % 168] += shift.reviewers
     assert on_duty.tolist() == np.resize(wanted, 168).tolist()
 
@@ -144,5 +144,5 @@ def test_a_plan_that_sorts_by_score_saves_no_reviewer_over_that_baseline(make_sc
     system = rare_class_team(share=0.995, arrival_rate=1)
     table = read_scores(make_scores(20_000, model=2.5), system)
     options = SelectOptions(paths=2_000, policies=["fcfs", "score_first"])
-    head_count, _ = count_heads(system, threshold_candidates(table), table, options, 0)
+    head_count, _ = find_head_count(system, threshold_candidates(table), table, options, 0)
     assert head_count.reviewers == head_count.rival_reviewers["score_first"] < head_count.fcfs_reviewers

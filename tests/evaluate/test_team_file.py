@@ -6,7 +6,7 @@ import math
 import pytest
 
 from evaluate.queue_file import read_queue
-from pipeline.run.json_form import plain
+from pipeline.run.json_form import to_jsonable
 from queueing import Cost, InputError, JobClass, Shift, System, Target
 from queueing.system.description import describe, system_from
 
@@ -48,7 +48,7 @@ def test_every_key(read):
     assert system.load == pytest.approx(1.6 * 168 / (8 * 40 + 3 * 56))
     assert (toxic.cost, toxic.target, toxic.patience) == (Cost.deadline(0.5, 20), Target(1.5, 0.95), 48)
     assert (other.cost(1.0), other.cost(4.0)) == (1, 22)
-    assert system_from(json.loads(json.dumps(plain(describe(system))))) == system
+    assert system_from(json.loads(json.dumps(to_jsonable(describe(system))))) == system
 
 
 @pytest.mark.parametrize(
@@ -66,7 +66,7 @@ def test_every_key(read):
 def test_other_spellings(read, usual, other):
     expected, respelled = read(TEAM), read(TEAM.replace(usual, other))
     assert (expected.classes, expected.time_unit) == (respelled.classes, respelled.time_unit)
-    assert [shift.spells for shift in expected.shifts] == [shift.spells for shift in respelled.shifts]
+    assert [shift.intervals for shift in expected.shifts] == [shift.intervals for shift in respelled.shifts]
 
 
 def test_without_sharing_the_system_is_one_reviewers_share(read):
@@ -107,7 +107,7 @@ def test_a_team_made_in_python_is_judged_in_the_long_run_as_a_file_is():
 def test_nine_to_five_is_not_read_as_twenty_hours():
     with pytest.raises(InputError, match="Write 17:00 or 05:00"):
         Shift("9:00", "5:00", 3)
-    assert [Shift(*times, 1).spells[0] for times in (("22:00", "6:00"), ("9:00", "05:00"))] == [
+    assert [Shift(*times, 1).intervals[0] for times in (("22:00", "6:00"), ("9:00", "05:00"))] == [
         (22, 30),
         (9, 29),
     ]

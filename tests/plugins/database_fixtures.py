@@ -106,7 +106,7 @@ def write_plan(tmp_path):
             confusion, nominal = np.eye(len(system)), np.arange(len(system))
         path = tmp_path / f"plan-{uuid.uuid4().hex[:8]}.json"
         write_json(
-            path, Plan("model", policy, system, routes, confusion, nominal, ScoreForm(**form)).document()
+            path, Plan("model", policy, system, routes, confusion, nominal, ScoreForm(**form)).to_document()
         )
         return path
 

@@ -1,11 +1,11 @@
-"""The sequence of docs/cluster.md, line by line, with the pretrained model on part of the real sample."""
+"""Run the sequence of docs/reproduction.md, with the pretrained model on part of the real sample."""
 
 import re
 import shlex
 import socket
 from pathlib import Path
 
-PAGE = Path(__file__).parents[2] / "docs/cluster.md"
+PAGE = Path(__file__).parents[2] / "docs/reproduction.md"
 SMALLER = (
     *("data.subset=600", "data.download=false", "train.epochs=1", "train.lr=5e-5", "train.max_tokens=48"),
     *("dqn.settings=4", "dqn.steps=5000", "dqn.paths=500", "simulate.paths=2000", "train.device=cpu"),

@@ -23,7 +23,7 @@ SAVED_AT = datetime(2026, 3, 2, 0, 2, 50, tzinfo=UTC)
 
 @pytest.fixture(params=["schema_1", "schema_2"])
 def restored(request, url, monkeypatch):
-    monkeypatch.setattr("queueing.scheduler.shared.adding._LONGEST_PAUSE", 0.0)
+    monkeypatch.setattr("queueing.scheduler.shared.jobs._LONGEST_PAUSE", 0.0)
     folder = STORED.with_name(request.param)
     if url.startswith("sqlite"):
         shutil.copy(folder / "queue.db", url.removeprefix("sqlite:///"))

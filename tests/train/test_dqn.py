@@ -4,11 +4,11 @@ import pytest
 from queueing import System, simulate
 from queueing.policies.network import network_policy
 from train.dqn import train_dqn
-from train.recipes import GRID, DqnSetting
+from train.recipes import DQN_GRID, DqnSetting
 
 
 def test_the_grid_has_the_papers_size():
-    assert len(set(GRID)) == 672
+    assert len(set(DQN_GRID)) == 672
 
 
 @pytest.mark.parametrize("mask", [True, False])

@@ -4,7 +4,7 @@ import pytest
 import torch
 from sklearn.linear_model import LogisticRegression
 
-from evaluate.selection.cuts import class_weights
+from evaluate.selection.cuts import loads_and_cost_flows
 from queueing import preset, regret
 from queueing.system.presets import GROUPS
 from train.heads import Features, TrainingRows, fit_heads, soft_regret, sweep_heads
@@ -51,7 +51,7 @@ def test_soft_regret_is_the_regret_of_the_mean_predictions():
     for k in range(10):
         matrix[k, k % 5] = scores[classes == k].mean()
         matrix[k, k % 5 + 5] = 1 - matrix[k, k % 5]
-    weights = torch.tensor(class_weights(preset()))
+    weights = torch.tensor(loads_and_cost_flows(preset()))
     value = soft_regret(torch.tensor(scores), torch.tensor(classes), preset(), weights)
     assert value.item() == pytest.approx(regret(preset(), matrix))
 

@@ -24,7 +24,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from queueing.errors import InputError
-from queueing.files import stamp
+from queueing.files import quick_checksum
 
 Value = TypeVar("Value")
 
@@ -80,14 +80,14 @@ def srun_variables() -> dict[str, str]:
     nodes = int(env.get("SLURM_STEP_NUM_NODES", 1))
     defaults = {
         "MASTER_ADDR": first_host(env["SLURM_STEP_NODELIST"]) if nodes > 1 else LOOPBACK,
-        "MASTER_PORT": meeting_port(f"{env.get('SLURM_JOB_ID')}.{env.get('SLURM_STEP_ID')}"),
+        "MASTER_PORT": rendezvous_port(f"{env.get('SLURM_JOB_ID')}.{env.get('SLURM_STEP_ID')}"),
         "OMP_NUM_THREADS": str(_threads_per_task(tasks_per_node=math.ceil(int(tasks) / nodes))),
     }
     ranks = {"RANK": env["SLURM_PROCID"], "LOCAL_RANK": env.get("SLURM_LOCALID", "0"), "WORLD_SIZE": tasks}
     return {key: value for key, value in defaults.items() if key not in env} | ranks
 
 
-def meeting_port(job: str) -> str:
+def rendezvous_port(job: str) -> str:
     """Return a rendezvous port that all tasks of a job step agree on, and other steps are unlikely to use."""
     return str(_RENDEZVOUS_PORTS[zlib.crc32(job.encode()) % len(_RENDEZVOUS_PORTS)])
 
@@ -273,7 +273,9 @@ def await_files(path: Path, shown_as: Path | None = None) -> None:
     if not is_distributed():
         return
     shown_as = shown_as or path
-    stamps = from_main(lambda: {file: stamp(file) for file in [path, *path.rglob("*")] if file.is_file()})
+    stamps = from_main(
+        lambda: {file: quick_checksum(file) for file in [path, *path.rglob("*")] if file.is_file()}
+    )
     sees_files = _poll_files(stamps, shown_as)
     for rank, (host, rank_sees_files) in enumerate(gather((socket.gethostname(), sees_files))):
         if not rank_sees_files:
@@ -306,6 +308,8 @@ def _poll_files(stamps: dict[Path, str | None], shown_as: Path) -> bool:
 
 def _files_match(stamps: dict[Path, str | None]) -> bool:
     try:
-        return all(file.parent.is_dir() and stamp(file) == expected for file, expected in stamps.items())
+        return all(
+            file.parent.is_dir() and quick_checksum(file) == expected for file, expected in stamps.items()
+        )
     except OSError:  # such as a stale NFS handle
         return False

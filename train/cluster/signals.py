@@ -6,8 +6,8 @@ import threading
 from typing import Any
 
 # submitit does not count the requeues of its local jobs, so our launcher sets this variable.
-LOCAL_COUNT = "PCMU_REQUEUES"
-_RESTART_COUNT_VARIABLES = ("SLURM_RESTART_COUNT", "TORCHELASTIC_RESTART_COUNT", LOCAL_COUNT)
+REQUEUE_COUNT_VARIABLE = "PCMU_REQUEUES"
+_RESTART_COUNT_VARIABLES = ("SLURM_RESTART_COUNT", "TORCHELASTIC_RESTART_COUNT", REQUEUE_COUNT_VARIABLE)
 # Before a requeue, scripts/train.sbatch gets SIGUSR1 and submitit's jobs get SIGUSR2. Windows has neither.
 _STOP_SIGNALS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2") if hasattr(signal, name)

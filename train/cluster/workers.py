@@ -49,7 +49,7 @@ def join_srun_tasks(command: object) -> None:
         os.environ["WORLD_SIZE"] = "1"
 
 
-def lead(work: Callable[[], None]) -> None:
+def run_as_leader(work: Callable[[], None]) -> None:
     """Run `work` on rank 0. The other ranks run its tasks until it ends, and raise if it does."""
     global _workers_are_busy
     if not is_distributed():

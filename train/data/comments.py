@@ -12,7 +12,7 @@ import pandas as pd
 from evaluate.reader import Table, header_key, read_table
 from evaluate.scores.fitting import Fit, fit_as_label, fit_as_text, missing_column
 from evaluate.scores.labels import read_flags, require_positive_rows
-from evaluate.scores.sources import Opened, with_own_headers
+from evaluate.scores.sources import Opened, with_source_headers
 from queueing.errors import InputError, require_count
 from queueing.names import label_key, names_of_1_and_0
 from queueing.system.presets import GROUPS
@@ -156,7 +156,7 @@ def read_comments(
 
 
 def _missing_column_error(role: str, fit: Fit, source: str | Path | pd.DataFrame, table: Table) -> InputError:
-    unread = Opened(source, with_own_headers(table, {}), frozenset()).other_columns()
+    unread = Opened(source, with_source_headers(table, {}), frozenset()).other_columns()
     return missing_column(role, "data.columns", table, [unread] if unread else [], fit)
 
 

@@ -31,8 +31,8 @@ from train.cluster.locks import locked
 from train.data.comments import IDENTITIES, SPLITS, Comments, queue_groups, read_comments
 
 # Where the `wilds` package keeps the data set under its root, and the number of rows in it.
-FOLDER = "civilcomments_v1.0"
-FILE = "all_data_with_identities.csv"
+WILDS_FOLDER = "civilcomments_v1.0"
+WILDS_FILE = "all_data_with_identities.csv"
 _WILDS_ROWS = 448_000
 _DOWNLOAD_ERRORS = (OSError, ValueError, EOFError, tarfile.TarError, zlib.error, http.client.HTTPException)
 
@@ -57,7 +57,7 @@ _MIRRORS = (
     ),
     Mirror(
         "https://huggingface.co/datasets/shlomihod/civil-comments-wilds/resolve/"
-        f"3fbfeca80bad0f3aec37e72fa07eff222b6e752f/{FILE}",
+        f"3fbfeca80bad0f3aec37e72fa07eff222b6e752f/{WILDS_FILE}",
         272_542_670,
         "403e638c83a225d738a937ff98b61fd0631e30f710d57928c7766d413526b77f",
     ),
@@ -117,7 +117,11 @@ class DataSource:
         """The file that holds the comments, or None if they are generated."""
         if self.name == "demo":
             return None
-        return Path(self.path).expanduser() if self.path else Path(self.root).expanduser() / FOLDER / FILE
+        return (
+            Path(self.path).expanduser()
+            if self.path
+            else Path(self.root).expanduser() / WILDS_FOLDER / WILDS_FILE
+        )
 
     def load(self) -> Comments:
         """Return the comments, downloading CivilComments first if that is needed and allowed."""
@@ -150,7 +154,7 @@ def generate_comments(sizes: tuple[int, int, int] = (512, 540, 540), seed: int =
 
 def ensure_civilcomments(root: Path, mirrors: Sequence[Mirror] = _MIRRORS) -> Path:
     """Return the path of the WILDS file under `root`. If it is absent, try each mirror in turn."""
-    target = root / FOLDER / FILE
+    target = root / WILDS_FOLDER / WILDS_FILE
     if target.exists():
         return target
     failures = []
@@ -188,10 +192,12 @@ def _download(mirror: Mirror, target: Path) -> None:
         with scratch.open("wb") as output:
             if mirror.archive:
                 with tarfile.open(fileobj=received) as archive:
-                    member = next((m for m in archive if Path(m.name).name == FILE and m.isfile()), None)
+                    member = next(
+                        (m for m in archive if Path(m.name).name == WILDS_FILE and m.isfile()), None
+                    )
                     content = archive.extractfile(member) if member else None
                     if content is None:
-                        raise ValueError(f"the archive holds no {FILE}")
+                        raise ValueError(f"the archive holds no {WILDS_FILE}")
                     shutil.copyfileobj(content, output)
             else:
                 shutil.copyfileobj(received, output)

@@ -17,7 +17,7 @@ import torch
 
 from evaluate.accuracy import accuracy_summary, cross_entropy
 from evaluate.candidates import threshold_candidates
-from evaluate.scores import read_own_scores
+from evaluate.scores import read_trained_scores
 from queueing.errors import InputError
 from queueing.files import atomic
 from queueing.progress import progress
@@ -246,6 +246,6 @@ def _save_and_handle_signals(
 
 def _validation_regret(system: System, rows: pd.DataFrame, scores: np.ndarray) -> float:
     """Return the regret by which `select` would rank this model at a threshold of 0.5."""
-    table = read_own_scores(rows[["label", "group", "split"]].assign(score_model=scores), system)
+    table = read_trained_scores(rows[["label", "group", "split"]].assign(score_model=scores), system)
     (candidate,) = threshold_candidates(table)
     return float(regret(system, candidate.val))

@@ -3,6 +3,9 @@
 Each rank takes a shard of the batch and runs it in micro-batches. Gradients accumulate over them, and
 DistributedDataParallel (DDP) all-reduces them after the last. Every row's loss is weighted for the global
 batch, so apart from dropout the step depends on neither the world size nor the micro-batch size.
+
+A step waits for the GPU once, or twice with GroupDRO. That was counted on torch's meta device for DistilBERT,
+BERT and RoBERTa, and other models may add waits.
 """
 
 import math
@@ -150,7 +153,7 @@ class Stepper:
 
     def _finite_gradient(self, shard: _Shard, group_weights: np.ndarray, seed: tuple[int, int]) -> _Gradient:
         """Compute the objective's gradient. If it overflows in fp16, retry at a smaller loss scale."""
-        compute = self._groupdro_gradient if self.objective.weighting == "groupdro" else self._mean_gradient
+        compute = self._groupdro_gradient if self.objective.loss_name == "groupdro" else self._mean_gradient
         while True:
             try:
                 gradient = compute(shard, group_weights, seed)

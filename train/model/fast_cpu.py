@@ -1,11 +1,13 @@
 """A faster forward pass for DistilBERT on a CPU, which uses the stock model's parameters.
 
-Its logits and gradients match the stock model's within rounding; docs/benchmarks.md has the speeds.
+Its logits and gradients match the stock model's within rounding; docs/results.md has the speeds.
 
 - The batch is one matrix of concatenated tokens, so the linear layers see no padding.
 - The last block is computed for each sequence's first token alone, which is all that the classifier reads.
 - Dropout draws only 16 random bits for each element.
-- In inference, `InferenceCache` computes once what depends on the weights alone.
+- In inference, `InferenceCache` computes once what depends on the weights alone, in up to 280 MB.
+
+Most of the time that remains is the linear layers' matrix products, which limits any further speed-up.
 """
 
 from collections.abc import Callable, Sequence

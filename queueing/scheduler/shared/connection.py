@@ -19,7 +19,7 @@ from sqlalchemy import URL, ClauseElement, Dialect, Select, make_url
 from sqlalchemy.exc import ArgumentError
 
 from queueing.errors import InputError
-from queueing.files import is_address
+from queueing.files import is_url
 
 Row: TypeAlias = Any  # a tuple; from `read`, a named tuple
 Statement: TypeAlias = ClauseElement | str
@@ -90,7 +90,7 @@ class Address:
 
 def parse_address(address: str | Path | URL) -> Address:
     """Parse and validate a SQLite path or URL, or a PostgreSQL URL."""
-    is_path = isinstance(address, Path) and not is_address(address)
+    is_path = isinstance(address, Path) and not is_url(address)
     if is_path or (isinstance(address, str) and not _NOT_A_PATH.search(address)):
         return _file_address(str(address))
     url = address if isinstance(address, URL) else _parse_url(address)

@@ -35,7 +35,7 @@ from queueing.scheduler.shared.schema import (
 _MAX_CLOCK_SKEW = 300 * SECOND
 # A retry may run the model again, and get a slightly different score. By convention, this near is the same.
 _SCORE_TOLERANCE = 1e-3
-# `update_plan` pauses adds for its last step, which held one up for 0.5 s at most in docs/benchmarks.md. A
+# `update_plan` pauses adds for its last step, which held one up for 0.5 s at most in docs/results.md. A
 # pause of more seconds than this belongs to an update that died or stalled.
 _LONGEST_PAUSE, _POLL_SECONDS = 2.0, 0.005
 # Pruning lets others write between batches, whose size trades its speed against their wait. On SQLite it

@@ -12,9 +12,9 @@ from pathlib import Path
 from sqlalchemy import func, select
 
 from queueing.errors import InputError, StorageError
-from queueing.files import atomic, inert, is_address
+from queueing.files import atomic, escape_formula, is_url
 from queueing.scheduler.intake import PER_CENT, Score, label_as_written
-from queueing.scheduler.plan import Order
+from queueing.scheduler.plan import ServingOrder
 from queueing.scheduler.shared import claims, plans
 from queueing.scheduler.shared.connection import Row
 from queueing.scheduler.shared.database import Database
@@ -51,7 +51,9 @@ def export_log(database: Database, path: str | Path) -> int:
             writer.writerow([*_REVIEW_HEADERS, *columns.headers, "lapses", "payload"])
             for job in _scan_jobs(database, last_number):
                 score_cells = columns.cells(job, is_compatible=job.revision in compatible_revisions)
-                writer.writerow(map(inert, [*_review_cells(job), *score_cells, job.lapses, job.payload]))
+                writer.writerow(
+                    map(escape_formula, [*_review_cells(job), *score_cells, job.lapses, job.payload])
+                )
                 count += 1
     except StorageError:  # the database's, which is an OSError too
         raise
@@ -67,7 +69,7 @@ class _ScoreColumns:
     routes by prediction still gets the last, if every one of `all_scores` has class probabilities.
     """
 
-    def __init__(self, order: Order, all_scores: Iterable[Score]) -> None:
+    def __init__(self, order: ServingOrder, all_scores: Iterable[Score]) -> None:
         self._order, self._scale = order, order.plan.scale
         system = order.plan.system
         routes_by_prediction = bool(order.plan.routes[0].predictions)
@@ -115,7 +117,7 @@ class _ScoreColumns:
 
 
 def _check_path(path: str | Path, database: Database) -> Path:
-    if not isinstance(path, str | Path) or is_address(path):
+    if not isinstance(path, str | Path) or is_url(path):
         raise InputError("export_log needs the path of a file to write, as in log.csv.")
     path = Path(path).expanduser()
     if path.suffix.lower() not in (".csv", ".txt", ""):

@@ -27,7 +27,7 @@ from sqlalchemy import ColumnElement, Select, func, literal, select, text
 
 from queueing.errors import InputError, StorageError
 from queueing.files import read_json
-from queueing.scheduler.plan import FORMAT_VERSION, Order, Plan, reporting_invalid_file
+from queueing.scheduler.plan import FORMAT_VERSION, Plan, ServingOrder, reporting_invalid_file
 from queueing.scheduler.shared.connection import Connection, Row, Statement
 from queueing.scheduler.shared.database import Database
 from queueing.scheduler.shared.records import SECOND, decode_id
@@ -78,7 +78,7 @@ class PlanRevision:
     """One revision of a database's plan, ready to serve, with the time unit of its rates."""
 
     revision: int
-    order: Order
+    order: ServingOrder
     time_unit: str
 
     @property
@@ -103,7 +103,9 @@ def read_plan_file(path: str | Path) -> Plan:
             "each job with its real time."
         )
     with reporting_invalid_file(path):
-        return Order(Plan.from_document(document)).plan  # building the order checks the policy's parameters
+        return ServingOrder(
+            Plan.from_document(document)
+        ).plan  # building the order checks the policy's parameters
 
 
 def resolve_time_unit(plan: Plan, path: str | Path, time_unit: str | None) -> str:
@@ -125,7 +127,7 @@ def resolve_time_unit(plan: Plan, path: str | Path, time_unit: str | None) -> st
 def fetch_current_plan(connection: Connection) -> PlanRevision:
     """Load the current plan from the database."""
     (row,) = connection.read(select(plans).where(plans.c.revision == CURRENT_REVISION))
-    return PlanRevision(row.revision, Order(_decode_plan(row.document)), row.time_unit)
+    return PlanRevision(row.revision, ServingOrder(_decode_plan(row.document)), row.time_unit)
 
 
 def refresh_plan(connection: Connection, cached: PlanRevision) -> PlanRevision:
@@ -339,7 +341,7 @@ class _PlanUpdate:
 
 
 def _encode_plan(plan: Plan) -> str:
-    return json.dumps(plan.document(), allow_nan=False, default=lambda value: value.tolist())
+    return json.dumps(plan.to_document(), allow_nan=False, default=lambda value: value.tolist())
 
 
 def _decode_plan(stored: str) -> Plan:
@@ -361,7 +363,7 @@ def _next_revision(old: PlanRevision, plan: Plan, path: str | Path, time_unit: s
         predicted = old.plan.form.predicted | plan.form.predicted
         listed = plan.form.listed or old.plan.form.listed
         plan = replace(plan, form=replace(plan.form, predicted=predicted, listed=listed))
-    return PlanRevision(old.revision + 1, Order(plan), resolve_time_unit(plan, path, time_unit))
+    return PlanRevision(old.revision + 1, ServingOrder(plan), resolve_time_unit(plan, path, time_unit))
 
 
 def _assign_new_queues(rows: list[Row], old: PlanRevision, new: PlanRevision) -> _Moves:

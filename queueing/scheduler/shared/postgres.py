@@ -2,7 +2,8 @@
 
 Each transaction is sent as one message, which the server receives whole before it takes a lock, and its locks
 are released before a long reply begins. So a client that stalls holds none. Through a pooler, the settings
-are sent with each transaction and end with it: any session will do, and no state is left in it.
+are sent with each transaction and end with it: any session will do, and no state is left in it. The server
+then plans each statement afresh, which is slower.
 """
 
 import hashlib

@@ -21,7 +21,7 @@ from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.functions import FunctionElement
 
 from queueing.errors import InputError, is_number, suggest
-from queueing.names import NON_TOXIC, TOXIC, label_key, tidy
+from queueing.names import NON_TOXIC, TOXIC, clean_name, label_key
 from queueing.scheduler.intake import Score, label_as_written
 from queueing.system import System
 
@@ -210,7 +210,7 @@ def encode_label(label: object, system: System) -> str | None:
         return None
     if not isinstance(label, str | np.bool_ | bool) and not is_number(label):
         raise InputError(f"label must be the name of the job's true class, not {label!r:.80}.")
-    name = encode_name("label", tidy(label))
+    name = encode_name("label", clean_name(label))
     is_boolean = isinstance(label, np.bool_ | bool) and system.is_binary
     if is_boolean or _is_flag_for_named_label(name, system):
         return _label_for_flag(label_key(name), system)

@@ -16,7 +16,7 @@ from sqlalchemy import URL
 
 from queueing.errors import InputError, StorageError, require_count
 from queueing.scheduler.intake import ScoreLike
-from queueing.scheduler.plan import Order, Plan
+from queueing.scheduler.plan import Plan, ServingOrder
 from queueing.scheduler.shared import claims, jobs, log, plans, records, status
 from queueing.scheduler.shared.claims import Claimer
 from queueing.scheduler.shared.connection import Connection, parse_address
@@ -27,7 +27,7 @@ from queueing.scheduler.shared.records import Claim, Payload
 from queueing.scheduler.shared.schema import create_statements, has_tables, settings
 from queueing.scheduler.shared.sqlite import SqliteConnection
 from queueing.scheduler.shared.status import Status
-from queueing.system.description import located
+from queueing.system.description import error_location
 from queueing.system.times import unit_name
 
 _LOGGER = logging.getLogger("pcmu")
@@ -112,7 +112,7 @@ class SharedScheduler:
             current = self._current
             try:
                 plans.require_compatible_scores(self._expected, current.plan)
-                with located(f"Job {id!r}"):
+                with error_location(f"Job {id!r}"):
                     intake = current.order.intake(group)
                 queue, parsed_score = intake.assign_queue(score)  # type: ignore[arg-type]
                 current.order.warn_if_group_ignored(group)
@@ -284,7 +284,7 @@ def _scheduler_exists(database: Database) -> bool:
 def _create_tables(database: Database, plan: Plan, time_unit: str) -> None:
     if (file := database.address.file) and not file.parent.is_dir():
         raise InputError(f"There is no folder {file.parent} for the database. Make it, or check the path.")
-    install_plan = plans.install_statements(PlanRevision(1, Order(plan), time_unit))
+    install_plan = plans.install_statements(PlanRevision(1, ServingOrder(plan), time_unit))
     try:
         with database.connection() as connection:
             if isinstance(connection, SqliteConnection):

@@ -18,7 +18,7 @@ from queueing.scheduler.shared.connection import Compiled, Connection, Row
 _MIN_VERSION = (3, 35)
 # The fix of the WAL-reset race, and the older branches that were given it: sqlite.org/wal.html#walresetbug
 _RACE_FIXED_IN, _RACE_BACKPORTS = (3, 51, 3), ((3, 44, 6), (3, 50, 7))
-# How often to retry the write lock: about the time of one claim and complete, in docs/benchmarks.md.
+# How often to retry the write lock: about the time of one claim and complete, in docs/results.md.
 _POLL_SECONDS = 0.001
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from sqlalchemy import Select, func, select
 
 from queueing.names import name_key
-from queueing.scheduler.ranges import ranges_of
+from queueing.scheduler.ranges import score_ranges
 from queueing.scheduler.shared import claims, plans
 from queueing.scheduler.shared.connection import Row
 from queueing.scheduler.shared.database import Database
@@ -265,14 +265,14 @@ def _summarise_queues(
     for stored_queue, *values in rows:
         rows_by_queue[decode_queue(stored_queue, current.revision)].append(values)
     statuses = []
-    for score_range in ranges_of(current.plan):
+    for score_range in score_ranges(current.plan):
         depths, first_arrivals, *past_limit = zip(*rows_by_queue[score_range.queue], strict=True)
         first_arrival = min((time for time in first_arrivals if time is not None), default=None)
         age = None if first_arrival is None else max(now - first_arrival, 0) / SECOND
         limit = limits.tightest(score_range.group)
         overdue = 0 if limit is None else sum(past_limit[limits.of_groups.index(limit)])
         statuses.append(
-            QueueStatus(score_range.group or None, score_range.in_words, sum(depths), age, overdue)
+            QueueStatus(score_range.group or None, score_range.description, sum(depths), age, overdue)
         )
     return statuses
 

@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from evaluate.comparison.diagnostics import heavy_tails, uninformative_scores
-from evaluate.comparison.targets import lost_targets, verdicts
+from evaluate.comparison.diagnostics import heavy_tail_warnings, uninformative_score_warnings
+from evaluate.comparison.targets import lost_target_warnings, verdicts
 from evaluate.queue_file import read_queue
 from evaluate.scores import read_scores
 from evaluate.selection import SelectOptions, select
 from queueing import Cost, Distribution, JobClass, System, Target, preset
-from queueing.simulator.service import fewest_runs, plan_runs
-from queueing.system.distributions import chance_within, unsampled_share
+from queueing.simulator.service import min_replications, plan_replications
+from queueing.system.distributions import probability_within, unsampled_share
 
 QUICK_SETTINGS = (
     "scores=mine.csv",
@@ -60,7 +60,7 @@ def verdict_on_rare_class(saving):
 @pytest.mark.parametrize("shape", SCIPY_DISTRIBUTIONS)
 def test_review_time_probabilities_match_scipy(shape):
     reference = SCIPY_DISTRIBUTIONS[shape]
-    assert chance_within(shape, 2.5) == pytest.approx(reference.cdf(2.5))
+    assert probability_within(shape, 2.5) == pytest.approx(reference.cdf(2.5))
     tail_moment = integrate.quad(lambda x: x**3 * reference.pdf(x), reference.isf(1e-4), np.inf)[0]
     assert unsampled_share(shape, 3, 1e4) == pytest.approx(tail_moment / reference.moment(3), rel=1e-4)
 
@@ -117,8 +117,8 @@ classes:
 def test_heavy_tails_are_found_from_the_distribution(service, reviewers, is_warned):
     classes = [JobClass("any", 2 * reviewers, 4, 1, service=service)]
     system = System(classes, horizon=math.inf, sharing="shared", reviewers=reviewers)
-    assert bool(heavy_tails(system, 10_000)) == is_warned
-    assert not heavy_tails(replace(system, horizon=1), 10_000)
+    assert bool(heavy_tail_warnings(system, 10_000)) == is_warned
+    assert not heavy_tail_warnings(replace(system, horizon=1), 10_000)
 
 
 def test_a_wait_far_under_pollaczek_khinchine_comes_with_a_warning(make_scores):
@@ -128,7 +128,10 @@ def test_a_wait_far_under_pollaczek_khinchine_comes_with_a_warning(make_scores):
     selection = select(make_scores(only=2), system, options=SelectOptions(0, 2, 0, 100, ["fcfs"]))
     pollaczek_khinchine = 2 * 0.25**2 * 401 / (2 * 0.5)
     assert selection.recommended.savings["fcfs"].overall.mean_queue_time < 0.8 * pollaczek_khinchine
-    assert selection.warnings == heavy_tails(system, 100) != [] and selection.warnings[0] in selection.notes
+    assert (
+        selection.warnings == heavy_tail_warnings(system, 100) != []
+        and selection.warnings[0] in selection.notes
+    )
 
 
 @pytest.mark.parametrize(
@@ -159,15 +162,15 @@ def test_a_lost_target_is_hedged_unless_it_is_significant(plan, baseline, words)
         return SimpleNamespace(within_target=[np.mean(interval)], within_target_intervals=[interval])
 
     system = System([JobClass("any", 1, 2, 1, target=Target(1, 0.9))])
-    (warning,) = lost_targets(system, result(plan), {"x": result(baseline)})
+    (warning,) = lost_target_warnings(system, result(plan), {"x": result(baseline)})
     assert all(word in warning for word in words)
-    assert lost_targets(system, result(baseline), {"x": result(plan)}) == []
+    assert lost_target_warnings(system, result(baseline), {"x": result(plan)}) == []
 
 
 def test_only_uninformative_scores_get_a_warning():
     def is_warned(labels, scores):
         table = read_scores({"label": labels, "score": scores}, preset("two_class"), {"score": "score"})
-        return bool(uninformative_scores(table, "model"))
+        return bool(uninformative_score_warnings(table, "model"))
 
     rng = np.random.default_rng(0)
     labels = (rng.random(600) < 0.2).astype(int)
@@ -217,5 +220,5 @@ def test_more_paths_show_a_rare_class_target_to_be_met_if_its_rows_are_many(make
 @pytest.mark.parametrize("paths", [1_000, 6_000, 40_000, 1_000_000])
 def test_the_fewest_runs_spend_the_jobs_of_any_number_of_paths(rare_class_team, paths):
     team = rare_class_team(0.99)
-    window, runs = plan_runs(team, paths, fewest_runs(team, paths))
+    window, runs = plan_replications(team, paths, min_replications(team, paths))
     assert runs * window.duration * team.arrival_rates.sum() == pytest.approx(400 * paths, rel=0.25)

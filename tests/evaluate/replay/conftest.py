@@ -3,7 +3,7 @@ import pytest
 from evaluate.queue_file import open_queue
 from evaluate.replay.evaluator import ReplayOptions
 from evaluate.replay.replaying import replay
-from evaluate.replay.workload import open_setting
+from evaluate.replay.workload import load_replay_inputs
 
 TEAM = "sharing: shared\nclasses: [{label: 1, cost: 20}, {label: 0, cost: 1}]"
 
@@ -17,7 +17,7 @@ def run_replay(tmp_path):
         if path is not log:
             log.to_csv(path, index=False)
         (tmp_path / "team.yaml").write_text(queue)
-        inputs = open_setting(open_queue(tmp_path / "team.yaml"), path, plan, prefers_ids=True)
+        inputs = load_replay_inputs(open_queue(tmp_path / "team.yaml"), path, plan, prefers_ids=True)
         return replay(inputs, table, ReplayOptions(keeps_waits=True))
 
     return run

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from evaluate.replay.workload import file_for_plan, open_setting
+from evaluate.replay.workload import load_replay_inputs, queue_file_for_plan
 from evaluate.selection import SelectOptions, select
 from queueing import InputError, JobClass, System
 from queueing.files import write_json
@@ -92,10 +92,12 @@ def test_what_a_log_lacks_is_not_checked(run_replay, make_log, plan, lacking, ki
 
 def test_a_plan_for_one_of_several_reviewers_keeps_the_teams_rates(make_log, plan_for, tmp_path):
     shares = [JobClass(c.label, c.arrival_rate / 3, c.service_rate, c.cost) for c in CLASSES]
-    write_json(tmp_path / "plan.json", plan_for(System(shares, one_of=3)).document())
+    write_json(tmp_path / "plan.json", plan_for(System(shares, one_of=3)).to_document())
     plan = Plan.load(tmp_path / "plan.json")
     make_log(days=1).to_csv(tmp_path / "log.csv")
-    inputs = open_setting(file_for_plan("plan.json", plan), tmp_path / "log.csv", plan, prefers_ids=True)
+    inputs = load_replay_inputs(
+        queue_file_for_plan("plan.json", plan), tmp_path / "log.csv", plan, prefers_ids=True
+    )
     assert inputs.planned_system.arrival_rates == pytest.approx(TEAM.arrival_rates)
 
 

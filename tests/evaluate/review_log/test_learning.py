@@ -21,7 +21,7 @@ def learn(tmp_path):
 
 def on_duty(system):
     hours = np.arange(168) + 0.5
-    return sum(s.reviewers * ((hours - a) % 168 < b - a) for s in system.shifts for a, b in s.spells)
+    return sum(s.reviewers * ((hours - a) % 168 < b - a) for s in system.shifts for a, b in s.intervals)
 
 
 def test_a_day_team_is_learned(learn, make_log):
@@ -47,7 +47,7 @@ def test_dealt_reviewers_who_are_idle_are_still_on_duty(learn, make_log):
 def test_a_steady_team_gets_no_profile_or_shifts_from_noise(learn, make_log):
     system = learn(make_log(rate=25))
     assert (system.arrival_profile, system.shifts, system.reviewers) == ((), (), 3)
-    assert not system.leaving_rates.any()
+    assert not system.abandonment_rates.any()
 
 
 def test_what_is_typed_stays_and_a_file_that_is_no_teams_takes_only_rates(learn, make_log):

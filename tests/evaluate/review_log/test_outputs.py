@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 from evaluate.queue_file import open_queue, read_queue
-from evaluate.replay.sorting import sort_jobs
-from evaluate.replay.workload import open_setting
-from evaluate.review_log.columns import OWN_RECORD
+from evaluate.replay.routing import route_jobs
+from evaluate.replay.workload import load_replay_inputs
+from evaluate.review_log.columns import SIMULATOR_RECORD
 from evaluate.scores.context import Scale
 from queueing import InputError
 
@@ -26,8 +26,10 @@ def read(tmp_path):
         rows = columns if isinstance(columns, pd.DataFrame) else pd.DataFrame(times | columns)
         rows.to_csv(tmp_path / "log.csv", index=False)
         (tmp_path / "queue.yaml").write_text(queue)
-        setting = open_setting(open_queue(tmp_path / "queue.yaml"), tmp_path / "log.csv", None, False, scale)
-        return setting.log, sort_jobs(setting.log, setting.file.outline, None, None, 0)
+        setting = load_replay_inputs(
+            open_queue(tmp_path / "queue.yaml"), tmp_path / "log.csv", None, False, scale
+        )
+        return setting.log, route_jobs(setting.log, setting.file.outline, None, None, 0)
 
     return run
 
@@ -79,7 +81,7 @@ def test_the_simulators_record_under_either_name(read, names):
     times = np.arange(ROWS) + 1.0
     cells = [0, np.array(names)[Y], "any", times, times, times + 0.5, 0.5, True]
     queue = "classes: [{group: forum, label: yes, cost: 9}, {group: forum, label: no, cost: 1}]"
-    log, _ = read(queue, pd.DataFrame(dict(zip(OWN_RECORD, cells, strict=True))))
+    log, _ = read(queue, pd.DataFrame(dict(zip(SIMULATOR_RECORD, cells, strict=True))))
     assert (log.true_class == Y).all()
 
 
@@ -92,8 +94,8 @@ def test_a_nested_score_stops_only_a_replay(tmp_path, cell):
     queue = tmp_path / "queue.yaml"
 
     def replayed():
-        setting = open_setting(open_queue(queue), tmp_path / "log.json", None, False, None)
-        return sort_jobs(setting.log, setting.file.outline, None, None, 0).rows.values
+        setting = load_replay_inputs(open_queue(queue), tmp_path / "log.json", None, False, None)
+        return route_jobs(setting.log, setting.file.outline, None, None, 0).rows.values
 
     queue.write_text(BINARY + "\nlog: log.json")
     assert read_queue(queue).service_rates == pytest.approx(120)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from evaluate.queue_file import open_queue, read_queue
-from evaluate.review_log.doubts import doubts
+from evaluate.review_log.diagnostics import log_warnings
 from evaluate.review_log.jobs import GAVE_UP, OPEN, SERVED
 from queueing import InputError
 
@@ -194,10 +194,10 @@ def test_a_duration_that_includes_the_wait(read):
 
 def test_reviews_that_were_left_open(read):
     rows = plain(handling_time=None, start=START, end=END + pd.to_timedelta(FIFTH * 3, "D"))
-    assert "log.longest_review" in doubts(read(rows)[1])[0]
+    assert "log.longest_review" in log_warnings(read(rows)[1])[0]
     system, log = read(rows, "longest_review: 8h")
     assert_is_the_plain_log(system, log)
-    assert doubts(log) == []
+    assert log_warnings(log) == []
 
 
 def test_pasted_exports_with_a_total_and_rounded_ids(read):
@@ -213,11 +213,11 @@ def test_pasted_exports_with_a_total_and_rounded_ids(read):
 
 def test_repeated_rows_and_a_12_hour_clock_get_warnings(read, make_log):
     log = make_log(days=2, hours=(9, 17)).assign(label=lambda rows: np.where(rows.label, "urgent", "routine"))
-    assert doubts(read(log)[1]) == []
-    assert "log.columns.id" in doubts(read(pd.concat([log, log[:100]]))[1])[0]
+    assert log_warnings(read(log)[1]) == []
+    assert "log.columns.id" in log_warnings(read(pd.concat([log, log[:100]]))[1])[0]
     twelve_hour = log.arrival_time.dt.strftime("%F %I:%M")
     rows = pd.DataFrame({"arrival_time": twelve_hour, "handling_time": "1m", "label": log.label})
-    assert "AM and PM" in doubts(read(rows)[1])[0]
+    assert "AM and PM" in log_warnings(read(rows)[1])[0]
 
 
 def test_rows_of_one_id_with_different_work_are_asked_about(read):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy.special import softmax
 
-from evaluate.candidates import scores_of, urgencies
+from evaluate.candidates import row_scores, urgencies
 from evaluate.scores import read_scores
 from evaluate.selection import SelectOptions, select
 from queueing import JobClass, Scheduler, System
@@ -46,7 +46,7 @@ def test_urgency_is_the_expected_cost_rate_over_the_expected_service_time():
             weight = row[f"score_{label}"] * arrival_rate / shares[label]
             cost, time = cost + weight * c, time + weight / service_rate
         expected.append((cost / time - 100) / (2_000 - 100))
-    assert scores_of(table.val, "model", urgencies(table, "model")) == pytest.approx(expected, abs=1e-9)
+    assert row_scores(table.val, "model", urgencies(table, "model")) == pytest.approx(expected, abs=1e-9)
 
 
 @pytest.mark.parametrize(("max_bins", "candidate"), [(8, "model@bins"), (0, "model")])

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import expit, logit, ndtr
 
 from evaluate.selection import SelectOptions, select
-from evaluate.selection.confidence import Lead, finding
+from evaluate.selection.confidence import Lead, describe_lead
 from queueing import Arm, Cost, JobClass, System, preset, regret, simulate
 
 TWO_CLASS = preset("two_class")
@@ -95,7 +95,7 @@ def test_the_lead_is_that_of_the_recommendation_and_not_of_the_papers_choice(mak
 )
 def test_the_words_for_a_lead(interval, test_gap, rarest_rows, words):
     lead = Lead("old@0.5", "old", "the base model", np.mean(interval), interval, 1, test_gap)
-    assert words in finding(lead, rarest_rows)
+    assert words in describe_lead(lead, rarest_rows)
 
 
 def test_the_verdict_names_both_candidates_and_the_number_picked_from():

@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 import pytest
 
-from evaluate.candidates import shares, threshold_candidates
+from evaluate.candidates import normalise_counts, threshold_candidates
 from evaluate.scores import read_scores
-from evaluate.selection.cuts import Histogram, class_weights, optimal_cuts
+from evaluate.selection.cuts import Histogram, loads_and_cost_flows, optimal_cuts
 from evaluate.selection.segmentation import best_splits
 from evaluate.selection.validation import PROFILE_THRESHOLDS, CrossValidation, fit_bins, regret_by_threshold
 from queueing import JobClass, System, preset, regret
@@ -54,8 +54,8 @@ def test_thinning_the_places_to_cut_a_curve_loses_next_to_nothing():
     scores = np.linspace(0.001, 0.999, 2_000)
     curve = Histogram(scores, 100 * np.array([scores**4, 1 - scores**4]))
     system = preset("two_class")
-    all_cuts = (optimal_cuts(curve, class_weights(system), 8, min_rows)[-1] for min_rows in (1, 5))
-    optimal, thinned = (regret(system, shares(curve.binned(cuts))) for cuts in all_cuts)
+    all_cuts = (optimal_cuts(curve, loads_and_cost_flows(system), 8, min_rows)[-1] for min_rows in (1, 5))
+    optimal, thinned = (regret(system, normalise_counts(curve.binned(cuts))) for cuts in all_cuts)
     assert optimal < thinned < optimal + 1e-5
 
 

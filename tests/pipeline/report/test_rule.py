@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from evaluate.comparison.strategy import Strategy
-from evaluate.staffing import StaffedPlan
+from evaluate.staffing import PlanSummary
 from pipeline.report.rule import plan_in_words, rule_table
 from queueing import Cost, Scheduler, preset
 from queueing.policies import POLICIES
@@ -47,7 +47,7 @@ def test_of_two_jobs_the_scheduler_serves_the_one_of_higher_priority(published, 
     ("model", "words"), [("model", "Cut the model's score"), ("v2", "Use the model 'v2'.")]
 )
 def test_a_lone_score_column_has_no_name(model, words):
-    plan = StaffedPlan(f"{model}@bins", model, "posterior", {"": (0.2, 0.6)}, ())
+    plan = PlanSummary(f"{model}@bins", model, "posterior", {"": (0.2, 0.6)}, ())
     sentence = plan_in_words(plan, preset("two_class"))[0]
     assert words in sentence and sentence.endswith("into 3 bins.")
 
@@ -55,7 +55,7 @@ def test_a_lone_score_column_has_no_name(model, words):
 @pytest.mark.parametrize("model", ["robins", "bins", "a@bins", "true_class"])
 def test_a_models_name_does_not_change_its_rule(model):
     def rule(candidate, cuts):
-        plan = StaffedPlan(candidate, model, "posterior", {"": cuts}, ())
+        plan = PlanSummary(candidate, model, "posterior", {"": cuts}, ())
         return plan_in_words(plan, preset("two_class"))[0].partition(f"Use the model {model!r}. ")[2]
 
     assert rule(model, ()) == "Sort jobs by its predicted class."

@@ -80,7 +80,7 @@ def test_a_stage_fails_at_each_step_and_its_files_are_never_mixed(cli, job, faul
         )
         assert fault == "kill" or remaining in (old, new)
         lock = RunLock(Path("run"))  # as any later command does, which completes a committed draft
-        lock.take()
+        lock.acquire()
         lock.release()
         outcomes.append([old, new].index(published()))
         if not process.exitcode:

@@ -10,7 +10,7 @@ import pytest
 from evaluate.selection import Saving
 from evaluate.triage import TriagePlan
 from pipeline.run import results
-from pipeline.run.json_form import plain, typed
+from pipeline.run.json_form import from_jsonable, to_jsonable
 from pipeline.run.stored import load
 
 STORED = Path(__file__).parents[2] / "stored/version_1"
@@ -41,16 +41,16 @@ def with_keys_of(value, stored):
 def test_a_released_result_round_trips(step):
     document = json.loads((STORED / step / "result.json").read_bytes())
     expected = {key: value for key, value in document.items() if key not in HEADER}
-    written = with_keys_of(plain(load(STORED / step, KINDS[step]).result), expected)
+    written = with_keys_of(to_jsonable(load(STORED / step, KINDS[step]).result), expected)
     # As text, 1 and 1.0 differ.
     assert json.dumps(written) == json.dumps(expected)
 
 
 def test_a_non_finite_number_is_null_in_the_file_and_nan_in_a_float():
-    stored = plain(Saving("a", "fcfs", 0.0, 0.0, math.nan, math.inf))
+    stored = to_jsonable(Saving("a", "fcfs", 0.0, 0.0, math.nan, math.inf))
     assert (stored["saving"], stored["saving_stderr"]) == (None, None)
-    assert math.isnan(typed(Saving, stored | {"from_a_later_release": 1}).saving)
-    np.testing.assert_array_equal(typed(np.ndarray, [[1.5, None]]), [[1.5, math.nan]])
+    assert math.isnan(from_jsonable(Saving, stored | {"from_a_later_release": 1}).saving)
+    np.testing.assert_array_equal(from_jsonable(np.ndarray, [[1.5, None]]), [[1.5, math.nan]])
 
 
 @pytest.mark.parametrize(

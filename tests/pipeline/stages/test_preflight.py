@@ -9,15 +9,15 @@ import torch
 
 from pipeline.stages import preflight
 from train.data.sources import generate_comments
-from train.fine_tuning import rehearsal
-from train.fine_tuning.rehearsal import Rehearsal
+from train.fine_tuning import dry_run
+from train.fine_tuning.dry_run import DryRun
 from train.model import fast_cpu
 from train.recipes import Recipe
 
 
 @pytest.fixture(autouse=True)
 def small_samples(monkeypatch):
-    monkeypatch.setattr(rehearsal, "_MOST_STEPS", 3)
+    monkeypatch.setattr(dry_run, "_MAX_TIMED_STEPS", 3)
     monkeypatch.setattr(preflight, "_SAMPLE_DQN_STEPS", 100)
     monkeypatch.setattr(preflight, "_SAMPLE_COMMENTS", 100)
 
@@ -67,7 +67,7 @@ def test_the_projected_disk_is_what_a_run_takes(cli, tiny, projections):
 
 def test_the_projected_time_by_hand():
     comments = generate_comments((160, 100, 50))
-    benchmark = Rehearsal(
+    benchmark = DryRun(
         model_bytes=1000,
         width=8,
         tokens_per_row=10,

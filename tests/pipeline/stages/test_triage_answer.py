@@ -10,7 +10,7 @@ from scipy.stats import binomtest
 
 from evaluate.triage import TriagePlan
 from pipeline.report.triage import plan_in_words
-from pipeline.run.json_form import typed
+from pipeline.run.json_form import from_jsonable
 
 TRIAGE = ("scores=mine.csv", "triage.paths=0")
 
@@ -70,4 +70,4 @@ def test_a_result_that_was_stored_without_the_share_still_opens(cli, make_scores
     cli("stage=triage", *TRIAGE)
     stored = json.loads(Path("run/triage/result.json").read_bytes())
     del stored["harmful_unreviewed"], stored["scale"]
-    assert plan_in_words(typed(TriagePlan, stored))[0].endswith("reviewers.")
+    assert plan_in_words(from_jsonable(TriagePlan, stored))[0].endswith("reviewers.")

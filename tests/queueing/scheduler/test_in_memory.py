@@ -13,7 +13,7 @@ from queueing import InputError, Scheduler, preset
 from queueing.policies import POLICIES, make_belief
 from queueing.scheduler.intake import ScoreForm
 from queueing.scheduler.plan import Plan
-from queueing.simulator.jobs import JobSource, Sorter
+from queueing.simulator.jobs import JobSource, SimulatedClassifier
 from queueing.simulator.server import Server
 from queueing.system.presets import GROUPS
 
@@ -33,7 +33,7 @@ def test_a_replayed_stream_is_served_in_the_simulators_order(
 ):
     system, bins = preset(queue), published["erm@bins"]
     jobs = JobSource(system).draw(8, np.random.default_rng(0))
-    queues = Sorter(system, bins.test, 20).queues(jobs)
+    queues = SimulatedClassifier(system, bins.test, 20).queues(jobs)
     finish = Server(system, POLICIES[policy], make_belief(system, bins.val), False).finish_times(jobs, queues)
     for first, end in zip(jobs.starts, jobs.starts[1:], strict=False):
         scheduler, order, now, next_arrival = make_scheduler(policy, queue), [], 0.0, first

@@ -14,10 +14,10 @@ from database_fixtures import connect
 from pipeline import exports
 from queueing import Cost, Scheduler, preset
 from queueing.scheduler.plan import Plan
-from queueing.scheduler.ranges import why_no_lines
+from queueing.scheduler.ranges import why_no_priority_table
 from queueing.system.presets import GROUPS
 
-PAGE = (Path(__file__).parents[3] / "docs" / "sql.md").read_text("utf-8")
+PAGE = (Path(__file__).parents[3] / "docs" / "serving.md").read_text("utf-8")
 TABLES, NEXT_JOB = re.findall(r"^```sql \S+\n(.*?)^```", PAGE, re.M | re.S)
 NOW = 1_800_000_000
 
@@ -117,6 +117,6 @@ def test_the_urgency_formula_of_the_manual_finds_each_jobs_row(tmp_path):
 )
 def test_an_index_that_is_not_linear_in_age_has_no_table(write_plan, tmp_path, policy, system):
     plan = Plan.load(write_plan(policy, system))
-    assert why_no_lines(plan)
+    assert why_no_priority_table(plan)
     assert exports.write_plan(tmp_path / "scheduler.json", plan, "select-0") == ["scheduler.json"]
     assert not (tmp_path / "priorities.csv").exists()

@@ -8,7 +8,7 @@ from scipy.special import expit, logit
 
 from queueing import InputError, Scheduler
 from queueing.scheduler.plan import Plan
-from queueing.scheduler.ranges import ranges_of, write_edges, write_threshold
+from queueing.scheduler.ranges import format_cuts, format_threshold, score_ranges
 
 SCALES = {"probability": lambda cuts: cuts, "percent": lambda cuts: 100 * cuts, "logit": logit}
 
@@ -26,7 +26,7 @@ SCALES = {"probability": lambda cuts: cuts, "percent": lambda cuts: 100 * cuts, 
     ],
 )
 def test_cuts_get_the_digits_that_they_need(cuts, scale, written):
-    assert list(write_edges(cuts, scale).values()) == written
+    assert list(format_cuts(cuts, scale).values()) == written
 
 
 @pytest.mark.parametrize("scale", SCALES)
@@ -34,7 +34,7 @@ def test_cuts_get_the_digits_that_they_need(cuts, scale, written):
 @pytest.mark.parametrize("width", [1e-4, 1])
 def test_a_printed_cut_is_nearest_to_its_exact_value(scale, centre, width):
     cuts = expit(np.sort(np.random.default_rng(0).normal(centre, width, 7)))
-    written = np.array(list(map(float, write_edges(cuts, scale).values())))
+    written = np.array(list(map(float, format_cuts(cuts, scale).values())))
     exact = np.r_[SCALES[scale](cuts), 0, 1, 100]
     assert np.abs(written[:, None] - exact).argmin(axis=1).tolist() == list(range(7))
     assert all(low < high for low, high in pairwise(written))
@@ -42,7 +42,7 @@ def test_a_printed_cut_is_nearest_to_its_exact_value(scale, centre, width):
 
 @pytest.mark.parametrize("typed", ["0", "1e-12", "0.1", "0.12345678", "0.9999999", "1"])
 def test_a_threshold_is_written_as_it_was_typed(typed):
-    assert write_threshold(float(typed)) == typed
+    assert format_threshold(float(typed)) == typed
 
 
 def test_status_does_not_round_a_cut_to_1(open_queue, write_plan):
@@ -56,7 +56,7 @@ def test_a_score_just_outside_its_scale_counts_as_the_end(write_plan, top, cut):
     plan = Plan.load(write_plan(cut=cut, percent=top == 100))
     intake = plan.intakes()[0]
     for score, end in ((top * 1.0000001, top), (top * -1e-7, 0)):
-        (in_sql,) = (row.queue for row in ranges_of(plan) if row.least <= score < row.upper)
+        (in_sql,) = (row.queue for row in score_ranges(plan) if row.lower <= score < row.upper)
         assert intake.assign_queue(score)[0] == intake.assign_queue(end)[0] == in_sql
     for score in (top * 1.001, top * -0.001):
         with pytest.raises(InputError, match=f"from 0 to {top}"):

@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 from queueing import Policy, preset
 from queueing.policies import POLICIES, make_belief
-from queueing.simulator.jobs import JobSource, Sorter
+from queueing.simulator.jobs import JobSource, SimulatedClassifier
 from queueing.simulator.server import Server
 
 
@@ -55,7 +55,7 @@ def plain_loop(arrival, work, queue, index, preemptive):
 def serve(system, policy, confusion, preemptive=True, paths=6):
     """Return random jobs, their queues and their finish times."""
     jobs = JobSource(system).draw(paths, np.random.default_rng(1))
-    queue = Sorter(system, confusion, confusion.shape[1]).queues(jobs)
+    queue = SimulatedClassifier(system, confusion, confusion.shape[1]).queues(jobs)
     server = Server(system, policy, make_belief(system, confusion), preemptive)
     return jobs, queue, server.finish_times(jobs, queue)
 

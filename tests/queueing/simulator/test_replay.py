@@ -3,8 +3,8 @@ import pytest
 
 from queueing import System
 from queueing.policies import belief_for, get_policy
-from queueing.simulator.replay import GivenJobs, start_times
-from queueing.simulator.team_loop import CLOSED, Duty, Rota
+from queueing.simulator.replay import JobTrace, start_times
+from queueing.simulator.team_loop import CLOSED, LoggedHeadCount, StaffingSchedule
 
 SYSTEM = System.from_rates([1, 1], [1, 1], [10, 1])
 
@@ -12,13 +12,15 @@ SYSTEM = System.from_rates([1, 1], [1, 1], [10, 1])
 def starts(staff, arrival, work, abandon_time=None, queue=None, policy="fcfs"):
     arrival, policy = np.array(arrival, float), get_policy(policy)
     abandon_time = np.full(len(arrival), np.inf) if abandon_time is None else np.array(abandon_time, float)
-    trace = GivenJobs(arrival, np.array(work, float), abandon_time)
+    trace = JobTrace(arrival, np.array(work, float), abandon_time)
     queue = np.zeros(len(arrival)) if queue is None else np.array(queue)
     return start_times(SYSTEM, policy, belief_for(policy, SYSTEM, np.eye(2)), trace, queue, staff)
 
 
 def duty(*steps):
-    return Duty(np.array([time for time, _ in steps], float), np.array([count for _, count in steps]))
+    return LoggedHeadCount(
+        np.array([time for time, _ in steps], float), np.array([count for _, count in steps])
+    )
 
 
 @pytest.mark.parametrize("policy", ["fcfs", "pcmu", "flagged_first"])
@@ -26,7 +28,7 @@ def test_steady_duty_is_a_steady_team(policy):
     rng = np.random.default_rng(0)
     arrival, work = rng.exponential(0.35, 2000).cumsum(), rng.exponential(1, 2000)
     jobs = arrival, work, arrival + rng.exponential(5, 2000), rng.integers(2, size=2000), policy
-    np.testing.assert_array_equal(starts(duty((0, 3)), *jobs), starts(Rota.steady(3), *jobs))
+    np.testing.assert_array_equal(starts(duty((0, 3)), *jobs), starts(StaffingSchedule.steady(3), *jobs))
 
 
 def test_overtime_is_repaid_after_a_break():

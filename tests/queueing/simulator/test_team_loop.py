@@ -8,9 +8,9 @@ import pytest
 
 from queueing import JobClass, Shift, System, simulate
 from queueing.policies import POLICIES, belief_for
-from queueing.simulator.jobs import JobSource, Sorter, Workspace
+from queueing.simulator.jobs import JobSource, SimulatedClassifier, Workspace
 from queueing.simulator.server import TeamServer
-from queueing.simulator.team_loop import Rota
+from queueing.simulator.team_loop import StaffingSchedule
 
 CONFUSION = np.array([[0.8, 0.2], [0.3, 0.7]])
 HOURS = 60
@@ -42,7 +42,7 @@ def plain_loop(system, arrival, work, queue, abandon_time, preemptive):
     staff = [
         Reviewer(start + week, end + week)
         for shift in system.shifts
-        for start, end in shift.spells
+        for start, end in shift.intervals
         for week in (-168, 0, 168)
         for _ in range(shift.reviewers)
     ]
@@ -77,10 +77,10 @@ def compare_with_plain(system, preemptive, seed):
     source, rng, space = JobSource(system), np.random.default_rng(seed), Workspace()
     jobs = source.draw(2, rng, space)
     abandon_time = source.draw_abandon_times(jobs, rng, space)
-    queue = Sorter(system, CONFUSION, 2).queues(jobs)
+    queue = SimulatedClassifier(system, CONFUSION, 2).queues(jobs)
     policy = POLICIES["flagged_first"]
     belief = belief_for(policy, system, CONFUSION)
-    server = TeamServer(system, policy, belief, preemptive, Rota.of_shifts(system), HOURS)
+    server = TeamServer(system, policy, belief, preemptive, StaffingSchedule.of_shifts(system), HOURS)
     served = server.serve(jobs, queue, abandon_time, space)
     for path in map(slice, jobs.starts, jobs.starts[1:]):
         finish, abandoned = plain_loop(
@@ -111,7 +111,7 @@ def test_overlapping_shifts_never_idle_beside_a_job_nor_exceed_their_number(seed
     start, finish, arrival = (
         column[record.path == 0] for column in (record.start, record.finish, record.arrival)
     )
-    intervals = [(a, b, shift.reviewers) for shift in system.shifts for a, b in shift.spells]
+    intervals = [(a, b, shift.reviewers) for shift in system.shifts for a, b in shift.intervals]
 
     def on_duty(time):
         return sum(count for a, b, count in intervals if (time - a) % 168 < b - a)

@@ -10,7 +10,7 @@ import pytest
 
 from queueing import InputError
 from train.data.comments import read_comments
-from train.data.sources import FILE, FOLDER, DataSource, Mirror, ensure_civilcomments
+from train.data.sources import WILDS_FILE, WILDS_FOLDER, DataSource, Mirror, ensure_civilcomments
 
 TEXTS = ["null", "NA", 'a "quoted",\ntwo-line café', "None", "N/A", "1.50"]
 WILDS = pd.DataFrame(
@@ -88,7 +88,7 @@ def server(monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     packed = io.BytesIO()
     with tarfile.open(fileobj=packed, mode="w:gz") as archive:
-        member = tarfile.TarInfo(f"./{FILE}")
+        member = tarfile.TarInfo(f"./{WILDS_FILE}")
         member.size = len(CSV)
         archive.addfile(member, io.BytesIO(CSV))
     bodies = {"file": CSV, "archive": packed.getvalue(), "cut": packed.getvalue()[:90], "page": b"<html>"}
@@ -125,6 +125,6 @@ def test_several_jobs_download_once(server, tmp_path, names):
 
 def test_failed_downloads_give_their_errors_and_leave_nothing(server, tmp_path):
     mirror, _ = server
-    with pytest.raises(InputError, match=f"(?s){FILE}.*503.*SHA-256.*by hand.*experiment=demo"):
+    with pytest.raises(InputError, match=f"(?s){WILDS_FILE}.*503.*SHA-256.*by hand.*experiment=demo"):
         ensure_civilcomments(tmp_path, [mirror("down"), mirror("page")])
-    assert not list((tmp_path / FOLDER).iterdir())
+    assert not list((tmp_path / WILDS_FOLDER).iterdir())

@@ -37,7 +37,7 @@ from train.records import Hardware, Progress
 # The budgets of the timings and of the comparison with a CPU. They are conventions, which trade the accuracy
 # of the projection against a preflight of about a minute.
 _TRAINING_SECONDS, _SCORING_SECONDS = 10.0, 5.0
-_MOST_STEPS = 40
+_MAX_TIMED_STEPS = 40
 _COMPARED_ROWS = 8
 # The first steps allocate the gradients and the optimiser's state, so they are not timed.
 _WARM_UP_STEPS = 2
@@ -48,7 +48,7 @@ _TOLERANCES = {"fp32": 1e-3, "fp16": 0.02, "bf16": 0.1}
 
 
 @dataclass(frozen=True)
-class Rehearsal:
+class DryRun:
     """A dry run's sizes, and its times with all ranks at work. `width` counts the last layer's inputs."""
 
     model_bytes: int
@@ -80,9 +80,9 @@ def check_processes(recipe: Recipe, folder: Path) -> Hardware:
     return hardware
 
 
-def rehearse(
+def dry_run(
     sample: pd.DataFrame, objective: Objective, recipe: Recipe, hardware: Hardware, scratch: Path
-) -> Rehearsal:
+) -> DryRun:
     """Time loading, tokenising, training, scoring and checkpointing, and check the logits against a CPU's.
 
     `sample` has the text and label of random training rows, and then of the longest comment.
@@ -113,7 +113,7 @@ def rehearse(
     checkpoint_seconds = time.perf_counter() - start
 
     _compare_with_cpu(classifier, tokens.take(rows[:_COMPARED_ROWS]))
-    return Rehearsal(
+    return DryRun(
         model_bytes=sum(parameter.nbytes for parameter in classifier.parameters()),
         width=classifier.last_layer.in_features,
         tokens_per_row=float(tokens.lengths(rows).mean()),
@@ -140,7 +140,7 @@ def _time_training(stepper: Stepper, tokens: Tokens, labels: np.ndarray) -> floa
         step(warm_up_rows, number)
 
     # A slow device gets through only a few batches, so those of the most typical size go first.
-    batches = np.random.default_rng(0).integers(longest_row, size=(_MOST_STEPS, batch_size))
+    batches = np.random.default_rng(0).integers(longest_row, size=(_MAX_TIMED_STEPS, batch_size))
     token_counts = tokens.lengths(batches).sum(axis=1)
     start, steps, seconds = time.perf_counter(), 0, 0.0
     for rows in batches[np.argsort(np.abs(token_counts - token_counts.mean()))]:

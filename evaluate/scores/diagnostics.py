@@ -7,7 +7,7 @@ import numpy as np
 from evaluate.reader import header_key
 from evaluate.scores.context import Context, Output
 from evaluate.scores.evidence import Ranking, fits_another_order, is_cut_from
-from queueing.errors import InputError, listed
+from queueing.errors import InputError, quoted_list
 
 # In standard errors, for one model. Among many, some look that bad by luck.
 _PLAIN, _LIKELY = 3, 2
@@ -93,7 +93,7 @@ def _worse_than_chance(
             naming = context.setting(f"score_{header_key(other)}", context.table.header(output.columns[0]))
             cause += f", or if it is P({context.vocabulary.spellings[other]}), set {naming}"
         cause += "."
-    others = f" The same goes for {listed(models[1:], 4)}." if len(models) > 1 else ""
+    others = f" The same goes for {quoted_list(models[1:], 4)}." if len(models) > 1 else ""
     return (
         f"The model in {context.listed(output.columns, 4)} ranks {name} worse than chance "
         f"(AUC {worst_ranking.auc:.2f}), so do not trust its results. {cause}{others}"

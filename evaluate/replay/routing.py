@@ -7,9 +7,9 @@ import numpy as np
 
 from evaluate.candidates import (
     Candidate,
+    assign_queues,
     bins_name,
     prediction_routes,
-    queues_of,
     threshold_name,
     threshold_routes,
 )
@@ -49,7 +49,7 @@ class Routing:
 
     def queues(self, candidate: Candidate) -> np.ndarray:
         """Return the queue that the candidate routes each job to."""
-        return queues_of(self.rows, candidate.model, candidate.routes).astype(np.uint16)[self.row_of_job]
+        return assign_queues(self.rows, candidate.model, candidate.routes).astype(np.uint16)[self.row_of_job]
 
     def naive_candidate(self, system: System) -> Candidate:
         """Return the base model, at the default threshold, as if it were always right. That needs no fit."""
@@ -61,7 +61,7 @@ class Routing:
         return Candidate(name, model, kind, routes, np.eye(len(system)), None, classes, counted=False)
 
 
-def sort_jobs(log: Log, system: System, table: ScoreTable | None, plan: Plan | None, seed: int) -> Routing:
+def route_jobs(log: Log, system: System, table: ScoreTable | None, plan: Plan | None, seed: int) -> Routing:
     """Route the log's jobs by the best source that is available, and add any notes to the log's."""
     rng = np.random.default_rng([seed, 1])
     if log.output_problem:

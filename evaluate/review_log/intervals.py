@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Spells(NamedTuple):
+class TimeIntervals(NamedTuple):
     """Intervals of time, as arrays of their starts and ends."""
 
     start: np.ndarray
@@ -24,10 +24,10 @@ class Spells(NamedTuple):
         passed = np.column_stack([lengths.cumsum() - lengths, lengths.cumsum()])
         return np.interp(times, np.column_stack(self).ravel(), passed.ravel())
 
-    def merged(self) -> "Spells":
+    def merged(self) -> "TimeIntervals":
         """Return the union of the intervals, sorted."""
         order = np.flatnonzero(self.end > self.start)
         order = order[np.argsort(self.start[order], kind="stable")]
         start, end = self.start[order], np.maximum.accumulate(self.end[order])
         is_first = np.append(True, start[1:] > end[:-1])[: len(start)]
-        return Spells(start[is_first], end[np.roll(is_first, -1)])
+        return TimeIntervals(start[is_first], end[np.roll(is_first, -1)])

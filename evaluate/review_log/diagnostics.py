@@ -12,7 +12,7 @@ _MUCH_WORK, _MANY_TWINS = 0.2, 0.02
 _FEWEST_JOBS = 50
 
 
-def doubts(log: Log) -> list[str]:
+def log_warnings(log: Log) -> list[str]:
     """Return the warnings about a log that could be read."""
     warnings = (left_open(log), _twins(log), _half_day_clock(log))
     return [warning for warning in warnings if warning]
