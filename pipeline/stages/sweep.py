@@ -21,7 +21,6 @@ from queueing.errors import InputError
 from queueing.files import atomic
 from queueing.system.description import describe
 from queueing.theory import regret
-from train.heads import Features
 from train.recipes import NAMED_HEADS
 
 HEADS = "heads.npy"
@@ -37,7 +36,7 @@ def execute(run: Run) -> Stored[SweepResult]:
     base = scored.result.base
 
     def work(folder: Path) -> tuple[SweepResult, list[str]]:
-        from train.heads import sweep_heads
+        from train.heads import Features, sweep_heads
 
         features = Features.load(scored.folder / base / "features")
         sweep = sweep_heads(features, system, settings.sweep, settings.seed)
