@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from train.data.sources import WILDS_FILE, WILDS_FOLDER, generate_comments
 
 WITH_NATIVE_BF16 = """
@@ -16,6 +18,7 @@ training.main(sys.argv[3], "2", "2")
 """
 
 
+@pytest.mark.slow
 def test_the_training_benchmark_where_bf16_is_native(tiny_model, tmp_path):
     (tmp_path / WILDS_FOLDER).mkdir()
     generate_comments().rows.to_csv(tmp_path / WILDS_FOLDER / WILDS_FILE, index=False)

@@ -30,6 +30,7 @@ def check_settings(arguments):
         read_settings(OmegaConf.to_container(hydra.compose("config", first), resolve=True))
 
 
+@pytest.mark.slow
 @PAGES
 def test_examples(cli, page):
     names = {"__name__": "example"}

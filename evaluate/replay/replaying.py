@@ -17,7 +17,7 @@ from evaluate.replay.routing import Routing, adopt_model_name
 from evaluate.replay.workload import ReplayInputs, record_of_log
 from evaluate.review_log.diagnostics import left_open
 from evaluate.review_log.hours import HOUR
-from evaluate.review_log.jobs import GAVE_UP, NOBODY, Log
+from evaluate.review_log.jobs import ABANDONED, NOBODY, Log
 from evaluate.scores import ScoreTable
 from queueing.policies import FCFS
 from queueing.policies.registry import deployable_policies
@@ -235,12 +235,12 @@ def _notes_on_assumptions(replayer: Replayer, table: ScoreTable | None) -> list[
         )
     if np.isnan(log.handling).all():
         notes.append("The log has no handling times, so they are drawn from each class's service rate.")
-    if untimed := np.count_nonzero((log.fate == GAVE_UP) & np.isnan(log.waited)):
+    if untimed := np.count_nonzero((log.outcome == ABANDONED) & np.isnan(log.waited)):
         notes.append(
             f"{untimed:,} jobs were abandoned at an unknown time. Unless the queue file gives their "
             "patience, they leave at once under every policy."
         )
-    if (log.fate == GAVE_UP).any() and not replayer.system.abandonment_costs.any():
+    if (log.outcome == ABANDONED).any() and not replayer.system.abandonment_costs.any():
         notes.append(
             "An abandoned job costs only its wait, which favours a policy that loses jobs. To price that, "
             "set abandonment_cost."

@@ -16,7 +16,7 @@ from evaluate.queue_file import QueueFile
 from evaluate.review_log.closing import closed_intervals
 from evaluate.review_log.duty import attendance, by_owner, desks_of, on_grid, with_open_jobs
 from evaluate.review_log.intervals import TimeIntervals
-from evaluate.review_log.jobs import GAVE_UP, OPEN, Log
+from evaluate.review_log.jobs import ABANDONED, OPEN, Log
 from evaluate.review_log.options import LogOptions
 from evaluate.review_log.reading import read_labels
 from evaluate.scores.context import Scale
@@ -219,9 +219,9 @@ class Workload:
 
 def record_of_log(log: Log, unit: float) -> Record:
     """Return what really happened as a simulator's record, in a time unit of `unit` seconds."""
-    is_unfinished, is_untimed = (log.fate == OPEN) & log.has_starts, np.isnan(log.waited)
+    is_unfinished, is_untimed = (log.outcome == OPEN) & log.has_starts, np.isnan(log.waited)
     wait_end = log.arrival + np.nan_to_num(log.waited)
-    start = np.select([is_unfinished, log.fate == GAVE_UP], [np.inf, np.nan], wait_end)
+    start = np.select([is_unfinished, log.outcome == ABANDONED], [np.inf, np.nan], wait_end)
     finish = np.where(is_unfinished, log.last_moment, np.fmax(log.end, wait_end))
     record = record_from_times(
         log.arrival / unit, log.true_class, np.zeros(len(log)), start / unit, finish / unit
@@ -252,8 +252,8 @@ def build_workload(
     _impute_work(work, review_time, log, system, rng)
     patience = _draw_patience(log, system, has_given_patience, unit, rng)
     # One tick breaks ties as the log did: a job that abandoned has just gone, and any other is still there.
-    abandons_at = on_grid((arrival + patience) / unit, tick) + np.where(log.fate == GAVE_UP, -tick, tick)
-    ends_with_backlog = log.has_starts and (log.fate == OPEN).any()
+    abandons_at = on_grid((arrival + patience) / unit, tick) + np.where(log.outcome == ABANDONED, -tick, tick)
+    ends_with_backlog = log.has_starts and (log.outcome == OPEN).any()
     end_time = log.last_moment / unit + tick if ends_with_backlog else np.inf
     jobs = JobTrace(on_grid(arrival / unit, tick), work, abandons_at)
     return Workload(jobs, log.true_class.astype(np.uint16), review_time, pools, end_time)
@@ -307,9 +307,9 @@ def _draw_patience(
     log: Log, system: System, has_given_patience: list[bool], unit: float, rng: np.random.Generator
 ) -> np.ndarray:
     """Return each job's patience in seconds: its wait if it abandoned, and otherwise a draw beyond that."""
-    waited, abandoned = np.nan_to_num(log.waited), log.fate == GAVE_UP
+    waited, abandoned = np.nan_to_num(log.waited), log.outcome == ABANDONED
     if log.has_starts:
-        waited = np.where(log.fate == OPEN, log.last_moment - log.arrival, waited)
+        waited = np.where(log.outcome == OPEN, log.last_moment - log.arrival, waited)
     patience = np.full(len(log), np.inf)
     for k, job_class in enumerate(system.classes):
         if job_class.patience is None:

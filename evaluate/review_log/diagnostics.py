@@ -38,7 +38,7 @@ def _twins(log: Log) -> str | None:
         return None
     is_twin = (np.diff(log.arrival) == 0) & (np.diff(log.handling) == 0) & (np.diff(log.true_class) == 0)
     if (
-        is_twin.sum() <= _MANY_TWINS * (log.fate == SERVED).sum()
+        is_twin.sum() <= _MANY_TWINS * (log.outcome == SERVED).sum()
         or len(pd.unique(log.handling)) < _FEWEST_JOBS
     ):
         return None

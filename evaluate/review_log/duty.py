@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluate.review_log.intervals import TimeIntervals
-from evaluate.review_log.jobs import GAVE_UP, NOBODY, OPEN, SERVED, Log
+from evaluate.review_log.jobs import ABANDONED, NOBODY, OPEN, SERVED, Log
 from queueing.simulator.team_loop import CLOSED, LoggedHeadCount
 
 _LONGEST_WRAP_UP = 300
@@ -74,10 +74,10 @@ def attendance(log: Log, closed: TimeIntervals, unit: float = 1, tick: float = 0
     arrival, start = snapped(log.arrival), snapped(log.start)
     end = np.maximum(snapped(log.start + log.handling), start + tick)
     has_waited = log.waited > 0
-    stopped = np.where(log.fate == GAVE_UP, snapped(log.end), start)
+    stopped = np.where(log.outcome == ABANDONED, snapped(log.end), start)
     queued = TimeIntervals(arrival[has_waited], stopped[has_waited]).merged()
 
-    is_timed = (log.fate == SERVED) & ~np.isnan(end)
+    is_timed = (log.outcome == SERVED) & ~np.isnan(end)
     jobs = np.flatnonzero(is_timed & (log.reviewer != NOBODY))
     jobs = jobs[np.lexsort((start[jobs], log.reviewer[jobs]))]
     jobs, free, taken = _gaps(jobs, log.reviewer[jobs], start[jobs], end[jobs], closed, unit)
@@ -104,7 +104,7 @@ def with_open_jobs(log: Log, queued: TimeIntervals, unit: float) -> TimeInterval
 
     An open job counts as waiting for as long as any other did. After that it may just be forgotten.
     """
-    arrival, longest = log.arrival[log.fate == OPEN], np.nanmax(log.waited, initial=0)
+    arrival, longest = log.arrival[log.outcome == OPEN], np.nanmax(log.waited, initial=0)
     start, end = np.append(queued.start, arrival / unit), np.append(queued.end, (arrival + longest) / unit)
     return TimeIntervals(start, end).merged()
 

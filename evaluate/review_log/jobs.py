@@ -10,7 +10,7 @@ from evaluate.reader.instants import DAY
 from queueing.scheduler.intake import ScoreForm
 
 # What became of a job. One that is open has no review on record.
-SERVED, GAVE_UP, OPEN = range(3)
+SERVED, ABANDONED, OPEN = range(3)
 NOBODY = -1
 
 
@@ -19,8 +19,8 @@ class Log:
     """Jobs in order of arrival. Times are seconds from a Monday at 00:00, and NaN where they are not known.
 
     `monday` is that day, counted from 1970, or None if the log has no dates. `clock` is `arrival` as the
-    team's clock showed it. `end` is that of the review, or when the job gave up. `true_class` is drawn where
-    a job is not `is_labelled`. `row` is the file's.
+    team's clock showed it. `end` is that of the review, or when the job abandoned. `true_class` is drawn
+    where a job is not `is_labelled`. `row` is the file's.
 
     `outputs` has each model's values as in a `Sample`, with NaN or a class of -1 where they are blank. The
     next three fields are as in a `ScoreTable`. If the outputs could not be read, `output_problem` says why,
@@ -38,7 +38,7 @@ class Log:
     start: np.ndarray
     end: np.ndarray
     handling: np.ndarray
-    fate: np.ndarray
+    outcome: np.ndarray
     reviewer: np.ndarray
     group: np.ndarray
     true_class: np.ndarray
@@ -72,8 +72,8 @@ class Log:
 
     @cached_property
     def waited(self) -> np.ndarray:
-        """The time until its review began, or until it gave up."""
-        return np.where(self.fate == GAVE_UP, self.end, self.start) - self.arrival
+        """The time until its review began, or until it abandoned."""
+        return np.where(self.outcome == ABANDONED, self.end, self.start) - self.arrival
 
     @cached_property
     def day(self) -> np.ndarray:
@@ -88,13 +88,13 @@ class Log:
     @property
     def has_starts(self) -> bool:
         """Whether most reviews have one."""
-        return bool(2 * (~np.isnan(self.start)).sum() > (self.fate == SERVED).sum())
+        return bool(2 * (~np.isnan(self.start)).sum() > (self.outcome == SERVED).sum())
 
     @property
     def has_reviewers(self) -> bool:
         """Whether most reviews tell who was at work, and from when to when."""
         is_placed = (self.reviewer != NOBODY) & ~np.isnan(self.start + self.handling)
-        return bool(2 * is_placed.sum() > (self.fate == SERVED).sum())
+        return bool(2 * is_placed.sum() > (self.outcome == SERVED).sum())
 
     def handling_of(self, k: int) -> np.ndarray:
         """Return the known handling times of class `k`. Unlabelled jobs would blur the classes."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from evaluate.review_log import hours
-from evaluate.review_log.jobs import GAVE_UP, Log
+from evaluate.review_log.jobs import ABANDONED, Log
 from queueing.errors import InputError
 from queueing.system import System
 from queueing.system.description import RATE_KEYS, describe_shift, has_staffing, is_team
@@ -99,8 +99,8 @@ def _spread(handling: np.ndarray) -> dict[str, Any]:
 
 
 def _patience(log: Log, in_class: np.ndarray, unit: float) -> dict[str, float]:
-    """All the time that jobs waited, over those that gave up. Served jobs count, as they had not yet."""
+    """All the time that jobs waited, over those that abandoned. Served jobs count, as they had not yet."""
     waited = log.waited[in_class]
-    gave_up = np.count_nonzero((log.fate[in_class] == GAVE_UP) & ~np.isnan(waited))
+    gave_up = np.count_nonzero((log.outcome[in_class] == ABANDONED) & ~np.isnan(waited))
     total = float(np.nansum(waited))
     return {"patience": total / int(gave_up) / unit} if gave_up and total and log.has_starts else {}

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from evaluate.review_log.columns import Columns
-from evaluate.review_log.jobs import GAVE_UP, OPEN, SERVED
+from evaluate.review_log.jobs import ABANDONED, OPEN, SERVED
 from evaluate.review_log.statuses import Status
 from queueing.errors import InputError
 
@@ -14,7 +14,7 @@ _DISAGREEMENT = 0.2
 
 
 def settle_outcomes(jobs: pd.DataFrame, columns: Columns, notes: list[str]) -> pd.DataFrame:
-    """Return the jobs with their outcome in `fate`, and `start`, `end` and `handling` as in `Log`."""
+    """Return the jobs with their `outcome`, and `start`, `end` and `handling` as in `Log`."""
     arrival, status, logged_handling = (jobs[name].to_numpy() for name in ("arrival", "status", "handling"))
     start = _not_before(jobs.start.to_numpy(), arrival, jobs, columns, "start_time", notes)
     has_starts = not np.isnan(start).all()
@@ -37,38 +37,38 @@ def settle_outcomes(jobs: pd.DataFrame, columns: Columns, notes: list[str]) -> p
     ends_unstarted = is_silent & has_starts & np.isnan(jobs.start.to_numpy()) & ~np.isnan(end)
     waits_in_vain = is_silent & ~np.isnan(stopped_waiting) & (logged_handling == 0) & ~is_vouched
     may_have_left = (status == Status.MAY_HAVE_LEFT) | ends_unstarted | waits_in_vain
-    gave_up = (status == Status.GAVE_UP) | (may_have_left & ~has_work)
+    has_abandoned = (status == Status.GAVE_UP) | (may_have_left & ~has_work)
     tells_of_work = has_starts or "handling_time" in columns.by_role
     is_done = (status == Status.DONE) | (is_silent & (~np.isnan(end) | (not tells_of_work)))
-    is_served = ~gave_up & (has_work | is_done | ~np.isnan(start))
+    is_served = ~has_abandoned & (has_work | is_done | ~np.isnan(start))
 
     if (has_work & is_served & ~is_unfinished).any():
         handling[is_unfinished & np.isnan(end)] = np.nan  # the time so far is not the whole review's
     handling[~is_served] = np.nan
-    left_at = _leaving_times(gave_up, arrival, stopped_waiting, end, start)
+    left_at = _leaving_times(has_abandoned, arrival, stopped_waiting, end, start)
     if not has_starts:
         start = np.where(np.isnan(stopped_waiting), np.maximum(end - handling, arrival), stopped_waiting)
-    end = np.where(gave_up, left_at, np.where(np.isnan(end), start + handling, end))
+    end = np.where(has_abandoned, left_at, np.where(np.isnan(end), start + handling, end))
 
-    fate = np.select([gave_up, is_served], [GAVE_UP, SERVED], OPEN).astype(np.int8)
-    if guessed := np.count_nonzero(gave_up & is_silent):
+    outcome = np.select([has_abandoned, is_served], [ABANDONED, SERVED], OPEN).astype(np.int8)
+    if guessed := np.count_nonzero(has_abandoned & is_silent):
         notes.append(
             f"Jobs that ended with no review are taken to have given up: {guessed:,} of {len(jobs):,}."
         )
-    if untimed := np.count_nonzero(np.isnan(handling) & ~gave_up) * tells_of_work:
+    if untimed := np.count_nonzero(np.isnan(handling) & ~has_abandoned) * tells_of_work:
         notes.append(
             "Jobs that are open, or have a blank or zero handling time, count as arrivals and stay out of "
             f"the handling times: {untimed:,} of {len(jobs):,}."
         )
-    start, end = np.where(is_served, start, np.nan), np.where(fate == OPEN, np.nan, end)
-    return jobs.assign(fate=fate, start=start, end=end, handling=handling)
+    start, end = np.where(is_served, start, np.nan), np.where(outcome == OPEN, np.nan, end)
+    return jobs.assign(outcome=outcome, start=start, end=end, handling=handling)
 
 
-def _leaving_times(gave_up: np.ndarray, arrival: np.ndarray, *sources: np.ndarray) -> np.ndarray:
-    """From the first of `sources` that tells. Some tools write a wait of 0 for every job that gave up."""
+def _leaving_times(has_abandoned: np.ndarray, arrival: np.ndarray, *sources: np.ndarray) -> np.ndarray:
+    """From the first of `sources` that tells. Some tools write a wait of 0 for every job that abandoned."""
     left_at = np.full(len(arrival), np.nan)
     for times in sources:
-        if (times > arrival)[gave_up].any():
+        if (times > arrival)[has_abandoned].any():
             left_at = np.where(np.isnan(left_at), times, left_at)
     return left_at
 

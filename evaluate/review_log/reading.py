@@ -180,7 +180,7 @@ def _as_log(
         start=taken("start") - monday * DAY,
         end=taken("end") - monday * DAY,
         handling=taken("handling"),
-        fate=taken("fate"),
+        outcome=taken("outcome"),
         reviewer=whole("reviewer", NOBODY),
         group=whole("group", 0),
         true_class=whole("true_class", classes.UNLABELLED),

@@ -19,13 +19,13 @@ class Status(IntEnum):
     IN_REVIEW = 3
     # It left unserved if it has no review. A moderator's "dropped" or "left up" has one.
     MAY_HAVE_LEFT = 4
-    GAVE_UP = 5
+    GAVE_UP = 5  # abandoned; `log.outcomes` spells it so
     DONE = 6
 
 
 _WORDS = {
-    Status.GAVE_UP: r"(?<!not )(?<!non )(?<!no )abandon|g[ai]ve ?up|^h[au]ng ?(up)?$|reneg|missed|unanswered"
-    r"|no ?answer|not answered",
+    Status.GAVE_UP: r"(?<!not )(?<!non )(?<!no )abandon|g[ai]ve ?up|^h[au]ng ?(up)?$|reneg|missed"
+    r"|unanswered|no ?answer|not answered",
     Status.MAY_HAVE_LEFT: r"cancel|withdr|expired|timed? ?out|dropped|^left|^lost|unserved",
     Status.WAITING: r"^(new|created|(in |enter)?queued?|waiting|pending|on hold|to ?do|backlog|unresolved)",
     Status.OPEN: r"^((re)?open|assigned)",

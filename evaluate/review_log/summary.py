@@ -9,7 +9,7 @@ from evaluate.review_log.closing import closed_intervals
 from evaluate.review_log.diagnostics import log_warnings
 from evaluate.review_log.duty import attendance
 from evaluate.review_log.hours import cycle_of, reviewers_by_hour
-from evaluate.review_log.jobs import GAVE_UP, OPEN, Log
+from evaluate.review_log.jobs import ABANDONED, OPEN, Log
 from queueing.system import System
 from queueing.system.description import has_staffing, is_team
 from queueing.system.shifts import HOURS_A_DAY, HOURS_A_WEEK
@@ -76,7 +76,7 @@ def _of_class(log: Log, name: str, k: int, rate: float, unit: float) -> ClassSum
     in_class, handling = log.true_class == k, log.handling_of(k)
     mean = handling.mean() if handling.any() else np.nan
     cv = handling.std(ddof=1) / mean if len(handling) > 1 else np.nan
-    gave_up = (log.fate[in_class] == GAVE_UP).mean() if in_class.any() else np.nan
+    gave_up = (log.outcome[in_class] == ABANDONED).mean() if in_class.any() else np.nan
     return ClassSummary(
         name, int(in_class.sum()), float(rate * in_class.mean()), *map(float, (mean / unit, cv, gave_up))
     )
@@ -84,7 +84,10 @@ def _of_class(log: Log, name: str, k: int, rate: float, unit: float) -> ClassSum
 
 def _extent(log: Log) -> str:
     zone = f", {log.zone}" if log.zone else ""
-    counts = {"gave up": (log.fate == GAVE_UP).sum(), "have no review on record": (log.fate == OPEN).sum()}
+    counts = {
+        "gave up": (log.outcome == ABANDONED).sum(),
+        "have no review on record": (log.outcome == OPEN).sum(),
+    }
     outcomes = " and ".join(f"{count:,} {words}" for words, count in counts.items() if count)
     return (
         f"{log.source} has {len(log):,} jobs from {log.when(0)} to {log.when(-1)}{zone} "
@@ -143,7 +146,7 @@ def _team_notes(log: Log, system: System, typed: dict[str, Any]) -> list[str]:
         )
         notes.append(f"The log {cause}, so all {alike}. If they are not, type in an arrival_profile.")
     has_patience = system.abandonment_rates.any() or any("patience" in entry for entry in typed["classes"])
-    if (log.fate == GAVE_UP).any() and not has_patience:
+    if (log.outcome == ABANDONED).any() and not has_patience:
         notes.append(
             "The log does not show how long jobs waited before they gave up. Type in their patience."
         )

@@ -186,8 +186,8 @@ def _baseline_label(name: str) -> str:
 
 def _current_policy(replay: Replay, fitted: FittedPlan) -> str:
     """Name the record if the team has a policy of its own, or else FCFS, which spares the replay's error."""
-    has_own_policy = replay.check and (replay.check.nearest or replay.check.out_of_order > MAX_OUT_OF_ORDER)
-    return "recorded" if has_own_policy and "recorded" in fitted.rivals else FCFS.name
+    has_other_policy = replay.check and (replay.check.nearest or replay.check.out_of_order > MAX_OUT_OF_ORDER)
+    return "recorded" if has_other_policy and "recorded" in fitted.rivals else FCFS.name
 
 
 def _trust_verdict(replay: Replay) -> str:

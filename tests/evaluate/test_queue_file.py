@@ -142,6 +142,7 @@ ALIASES = "[&a0 [x, x], " + ", ".join(f"&a{n + 1} [{f'*a{n}, ' * 10}]" for n in 
 MERGES = f"[&a {{{', '.join(f'{n}: 1' for n in range(1_000))}}}, {{<<: [{'*a,' * 1_100}]}}]"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "words"),
     [

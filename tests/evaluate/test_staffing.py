@@ -46,6 +46,7 @@ def erlang_c_staffing(erlang_c, rate, service_rate, target):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "service_rate", "target"),
     [(5, 10, Target(0.5, 0.95)), (95, 10, Target(0.3, 0.9)), (2000, 20, Target(0.16, 0.948))],
@@ -55,6 +56,7 @@ def test_fcfs_needs_what_erlang_c_says(staff, erlang_c, rate, service_rate, targ
     assert head_count.fcfs_reviewers == erlang_c_staffing(erlang_c, rate, service_rate, target)
 
 
+@pytest.mark.slow
 def test_a_flat_profile_needs_the_same_in_every_hour(staff, erlang_c):
     target = Target(0.3, 0.9)
     head_count, _ = staff(mmn_system(95, 10, target, arrival_profile=[2] * 24), skill=0)
@@ -83,6 +85,7 @@ def test_a_classifier_spares_a_reviewer_and_its_plan_meets_the_targets(staff):
     assert head_count.rival_reviewers["score_first"] == 4
 
 
+@pytest.mark.slow
 def test_by_hour_it_meets_the_target_with_no_more_than_erlang_c_hour_by_hour(staff, erlang_c):
     target = Target(0.3, 0.9)
     head_count, plan = staff(mmn_system(95, 10, target, arrival_profile=DAILY_PROFILE), skill=0)
@@ -95,6 +98,7 @@ def test_by_hour_it_meets_the_target_with_no_more_than_erlang_c_hour_by_hour(sta
     assert simulate(plan.system, ["fcfs"], paths=2000, seed=9)[0].overall.within_target > 0.9
 
 
+@pytest.mark.slow
 def test_closed_hours_stay_closed_unless_the_targets_need_them(staff):
     head_count, _ = staff(mmn_system(20, 10, Target(72, 0.9), shifts=OFFICE_HOURS), skill=0)
     assert np.flatnonzero(head_count.reviewers).tolist() == [
@@ -110,6 +114,7 @@ def test_a_target_that_the_review_alone_misses_is_refused(staff):
         staff(mmn_system(20, 10, Target(0.1, 0.9)))
 
 
+@pytest.mark.slow
 def test_impatient_jobs_may_be_staffed_under_their_work(staff):
     system = mmn_system(200, 10, Target(2, 0.7))
     head_count, _ = staff(
@@ -134,6 +139,7 @@ def test_the_load_of_closed_hours_moves_to_the_first_open_ones():
     assert offered_load(system, open_hours(system)) == pytest.approx([0] * 9 + [9, 9] + [1] * 6 + [0] * 7)
 
 
+@pytest.mark.slow
 def test_loose_targets_get_a_flat_schedule(staff):
     head_count, _ = staff(mmn_system(14.1, 10, Target(96, 0.9), shifts=OFFICE_HOURS), skill=0)
     assert set(head_count.reviewers) == {0, 6}  # 237 hours of work in 40 open ones

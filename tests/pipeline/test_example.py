@@ -31,6 +31,7 @@ classes:
 """
 
 
+@pytest.mark.slow
 def test_from_generated_files_to_one_decision_without_torch(cli):
     output = cli.finish("experiment=team", "run_dir=run", *QUICK, python=["-X", "importtime", "-c", UNDRAWN])
     assert re.search(r"\| +numpy$", output, re.MULTILINE)
@@ -75,6 +76,7 @@ def test_from_generated_files_to_one_decision_without_torch(cli):
     assert {"Bins", "Regret", "Queue time", "Load"} <= set(defined) and "Head" not in defined
 
 
+@pytest.mark.slow
 def test_edited_files_stay_and_a_users_own_take_their_place(cli, without_drawing):
     cli("experiment=team", "stage=confusion")
     (INPUTS / "team.yaml").write_text(PLAIN)

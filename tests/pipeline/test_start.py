@@ -27,6 +27,7 @@ def shadowing_files(cli):
         Path(name).write_text(f"raise SystemExit('{name} of the user ran')\n")
 
 
+@pytest.mark.slow
 def test_a_submitted_job_runs_our_code_even_with_the_folder_in_pythonpath(cli, shadowing_files, mine):
     run(PCMU, "-m", "hydra/launcher=local", "stage=confusion", "run_dir=run", *mine, PYTHONPATH=".:")
     assert [candidate["name"] for candidate in cli.result("confusion")["candidates"]] == [

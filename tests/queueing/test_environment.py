@@ -44,6 +44,7 @@ def test_a_network_serves_the_same_jobs_in_the_environment_and_the_simulator(pub
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preemptive", [True, False])
 def test_an_unmasked_network_that_always_picks_an_empty_queue_serves_nobody(preemptive):
     system, nobody_joins_the_second = System.from_rates([30, 20], [100, 100], [4, 1]), [[1, 0], [1, 0]]

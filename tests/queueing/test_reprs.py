@@ -47,6 +47,7 @@ def test_inputs_show_what_tells_them_apart():
     assert "[[0.8, 0.2], [0.1, 0.9]]" in repr(Arm("pcmu", np.array([[0.8, 0.2], [0.1, 0.9]])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arms", [2, 40])
 def test_results_are_short_and_show_the_costs(arms):
     run = simulate(preset(), [ARM] + ["fcfs"] * (arms - 1), paths=50, points=100, service=True, record=True)

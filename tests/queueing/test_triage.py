@@ -34,6 +34,7 @@ def test_the_closed_form_against_counted_rows_and_brownian_paths():
     assert costs.queueing == pytest.approx(costs.reviewers * cost_per_reviewer, rel=0.025)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("economy", [*CASES.values(), TriageParameters(removal_costs=(-5, 30))])
 def test_the_search_against_brute_force(economy, seed):

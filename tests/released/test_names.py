@@ -13,15 +13,15 @@ LINES = Path(__file__).with_name("names.txt").read_text(encoding="utf-8").splitl
 def find(path):
     """The object at a path such as queueing.costs:Cost.power."""
     module, _, names = path.partition(":")
-    found = import_module(module)
+    target = import_module(module)
     for name in names.split("."):
         fields = (
-            {field.name: field for field in dataclasses.fields(found)}
-            if dataclasses.is_dataclass(found)
+            {field.name: field for field in dataclasses.fields(target)}
+            if dataclasses.is_dataclass(target)
             else {}
         )
-        found = fields[name] if name in fields else getattr(found, name)
-    return found
+        target = fields[name] if name in fields else getattr(target, name)
+    return target
 
 
 def parameters(function):
@@ -37,9 +37,9 @@ def parameters(function):
 def test_every_released_call_still_binds_as_it_did():
     for line in LINES:
         path, bracket, arguments = line.removesuffix(")").partition("(")
-        found = find(path)
+        target = find(path)
         if bracket:
-            released, now = arguments.split("; "), parameters(found)
+            released, now = arguments.split("; "), parameters(target)
             positional = [parameter for parameter in released if not parameter.startswith("*")]
             assert now[: len(positional)] == positional, path
             assert set(released) <= set(now), path

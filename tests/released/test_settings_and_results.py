@@ -8,9 +8,12 @@ from collections import defaultdict
 from pathlib import Path
 
 import hydra
+import pytest
 from omegaconf import OmegaConf
 
 from queueing.system.presets import GROUPS
+
+pytestmark = pytest.mark.slow
 
 # Under these keys, the names are those of files, libraries, groups or models.
 OPEN_KEYS = ("files", "versions", "cuts", "inputs", "derived_costs", "queue")

@@ -13,6 +13,8 @@ from safetensors.torch import load_file, save_file
 
 from train.fine_tuning.checkpoint import _checksum
 
+pytestmark = pytest.mark.slow
+
 CHECKPOINT = Path("run/train/erm/checkpoint.safetensors")
 RELEASED_SETTINGS = {
     *("train.model", "train.max_tokens", "train.batch_size", "train.epochs", "train.lr"),

@@ -12,7 +12,7 @@ from uuid import UUID
 import pytest
 from database_fixtures import run_sql
 
-from evaluate.review_log.jobs import GAVE_UP, OPEN, SERVED
+from evaluate.review_log.jobs import ABANDONED, OPEN, SERVED
 from evaluate.review_log.options import LogOptions
 from evaluate.review_log.reading import read_log
 from queueing import preset
@@ -36,8 +36,8 @@ def test_a_stored_database_goes_on_where_it_stopped(restored, clock, open_queue,
     queue = open_queue(STORED.with_name("version_2") / "run/select/scheduler.json")
     status = queue.status()
     assert (status.waiting, status.done, status.cancelled, len(queue)) == (3, 1, 1, 4)
-    assert [(own.id, own.lapses) for own in status.set_aside] == [("poison", 2)]
-    assert [(own.id, own.reviewer, own.expires_in) for own in status.claims] == [("claimed", "cat", 600)]
+    assert [(job.id, job.lapses) for job in status.set_aside] == [("poison", 2)]
+    assert [(job.id, job.reviewer, job.expires_in) for job in status.claims] == [("claimed", "cat", 600)]
 
     ((token,),) = run_sql(url, "SELECT number || '-' || token FROM pcmu_jobs WHERE id = 'claimed'")
     queue.complete(token, label=0)
@@ -51,5 +51,5 @@ def test_a_stored_log_is_read():
     log = read_log(
         STORED / "log.csv", LogOptions(), preset("two_class"), needs_labels=False, needs_handling=True
     )
-    assert sorted(log.fate) == sorted([SERVED] * 2 + [GAVE_UP] * 2 + [OPEN] * 3)
+    assert sorted(log.outcome) == sorted([SERVED] * 2 + [ABANDONED] * 2 + [OPEN] * 3)
     assert sorted(log.outputs["model"]) == [0.05, 0.05, 0.2, 0.7, 0.8, 0.9, 0.95]

@@ -62,6 +62,6 @@ def test_a_checkpoint_written_by_hand(tmp_path):
     state = Checkpoint(tmp_path / "file", {"seed": 0}, model, optimizer, Progress([]))
     state.restore()
     moments = optimizer.state[model.weight]
-    found = state.best["weight"], model.weight, moments["exp_avg"], moments["exp_avg_sq"], moments["step"]
-    assert [tensor.item() for tensor in found] == [1, 2, 3, 4, 5]
+    tensors = state.best["weight"], model.weight, moments["exp_avg"], moments["exp_avg_sq"], moments["step"]
+    assert [tensor.item() for tensor in tensors] == [1, 2, 3, 4, 5]
     assert state.progress == Progress(**progress)

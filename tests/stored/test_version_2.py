@@ -45,5 +45,5 @@ def test_a_teams_run_folder_is_reported_without_its_inputs(cli, without_drawing)
     assert by_hour["on duty"].tolist() == staff["reviewers"] + staff["fcfs_reviewers"]
     saved = pd.read_csv("run/report/figures/savings.csv").iloc[0, [2, -2, -1]].tolist()
     assert saved == pytest.approx(
-        [100 * own for own in (savings["fcfs"]["saving"], *savings["fcfs"]["interval"])]
+        [100 * share for share in (savings["fcfs"]["saving"], *savings["fcfs"]["interval"])]
     )

@@ -11,6 +11,7 @@ def test_the_grid_has_the_papers_size():
     assert len(set(DQN_GRID)) == 672
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mask", [True, False])
 def test_a_network_learns_which_class_is_urgent(mask):
     system = System.from_rates([50, 50], [100, 100], [1, 100])

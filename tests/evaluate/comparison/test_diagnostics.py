@@ -65,6 +65,7 @@ def test_review_time_probabilities_match_scipy(shape):
     assert unsampled_share(shape, 3, 1e4) == pytest.approx(tail_moment / reference.moment(3), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_target_that_the_reviews_alone_miss_is_never_met(cli, run_stage):
     output = run_stage(RARE_CLASS_QUEUE.format(rate=0.01, within="40m"))
     plan = cli.result("select")["recommended"]["savings"]["recommended"]
@@ -74,6 +75,7 @@ def test_a_target_that_the_reviews_alone_miss_is_never_met(cli, run_stage):
     assert "99.87% of toxic" in cli.error("stage=staff", *QUICK_SETTINGS)
 
 
+@pytest.mark.slow
 def test_a_few_jobs_that_are_all_on_time_do_not_show_a_target_to_be_met(cli, run_stage):
     output = run_stage(RARE_CLASS_QUEUE.format(rate=0.01, within="3h"))
     plan = cli.result("select")["recommended"]["savings"]["recommended"]
@@ -89,6 +91,7 @@ def test_staff_samples_a_rare_class_well_enough_if_it_can(cli, run_stage):
     assert check["meets_targets"] and check["within_target_intervals"][0][0] >= 0.999
 
 
+@pytest.mark.slow
 def test_a_target_that_only_a_baseline_meets_is_in_the_headline(cli, run_stage):
     output = run_stage("""sharing: shared
 reviewers: 4
@@ -134,6 +137,7 @@ def test_a_wait_far_under_pollaczek_khinchine_comes_with_a_warning(make_scores):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "cost", "is_warned"),
     [
@@ -190,6 +194,7 @@ def test_scores_that_only_repeat_the_group_are_uninformative(make_scores):
     assert len(selection.warnings) == 1 and "the groups alone" in selection.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 2])
 def test_a_few_rows_that_are_all_flagged_do_not_show_a_target_to_be_met(rare_class_team, seed):
     """Seven rows allow a recall of 70%, and about 4% of the unflagged are late, so the share may be 98.8%."""
@@ -201,6 +206,7 @@ def test_a_few_rows_that_are_all_flagged_do_not_show_a_target_to_be_met(rare_cla
     assert savings["recommended"].within_target_intervals[0][0] < 0.988
 
 
+@pytest.mark.slow
 def test_highest_bin_first_sorts_by_score_where_regret_makes_no_cut(make_scores, rare_class_team):
     selection = select(make_scores(only=2.5), rare_class_team(0.99), options=SelectOptions(4, 2, 0, 2_000))
     savings = selection.recommended.savings
@@ -208,6 +214,7 @@ def test_highest_bin_first_sorts_by_score_where_regret_makes_no_cut(make_scores,
     assert len(set(selection.recommended.policy_costs.values())) > 3
 
 
+@pytest.mark.slow
 def test_more_paths_show_a_rare_class_target_to_be_met_if_its_rows_are_many(make_scores, rare_class_team):
     def lowest_share(paths):
         options = SelectOptions(0, 2, 0, paths, ["flagged_first"])

@@ -77,6 +77,7 @@ def test_the_best_of_several_equal_strategies_seldom_displaces_fcfs(published):
     assert 0 < np.mean(np.array(winners) != "fcfs") < 0.07
 
 
+@pytest.mark.slow
 def test_classes_are_reweighted_for_a_cheaper_plan_though_fcfs_meets_the_target(make_scores):
     classes = [JobClass(1, 8, 10, 100), JobClass(0, 32, 20, 1, target=Target(2 / 3, 0.99))]
     team = System(classes, horizon=np.inf, sharing="shared", reviewers=3)
@@ -85,6 +86,7 @@ def test_classes_are_reweighted_for_a_cheaper_plan_though_fcfs_meets_the_target(
     assert savings["recommended"].within_target[1] > 0.99 and savings["fcfs"].interval[0] > 0.1
 
 
+@pytest.mark.slow
 def test_a_tuned_policy_moves_to_the_queues_that_allow_the_target(make_scores, rare_class_team):
     team = rare_class_team(share=0.995, arrival_rate=1)
     best = select(make_scores(20_000, only=2.5), team, options=SelectOptions(resamples=0)).recommended

@@ -87,6 +87,7 @@ def cells_or_error(path, columns):
         return str(error)
 
 
+@pytest.mark.slow
 def test_arrow_and_the_csv_module_agree_on_irregular_rows(tmp_path, monkeypatch):
     rng, path = random.Random(0), tmp_path / "table"
     read_with_arrow, arrow_tables = delimited._read_with_arrow, []
@@ -108,6 +109,7 @@ def test_arrow_and_the_csv_module_agree_on_irregular_rows(tmp_path, monkeypatch)
     assert sum(table is not None for table in arrow_tables) > 100
 
 
+@pytest.mark.slow
 def test_arrow_and_the_csv_module_agree_on_quotes(tmp_path, monkeypatch):
     rng, path = np.random.default_rng(0), tmp_path / "table.csv"
     pieces, weights = ["a", "é", " ", ",", '""', '"', "\n", "1"], np.array([6, 2, 2, 2, 2, 0.3, 0.3, 4])

@@ -68,6 +68,7 @@ def test_a_file_is_refused_by_its_size_on_disk(tmp_path, monkeypatch):
         read_table(tmp_path / "huge.csv", bool)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*PACK, "xlsx"])
 def test_content_past_the_limit_is_refused_without_being_held(read, monkeypatch, kind):
     data = bytes(17 * MIB)
@@ -120,6 +121,7 @@ def test_one_row_too_many_is_refused_unparsed(read, monkeypatch, text, pack):
         read(content)
 
 
+@pytest.mark.slow
 def test_the_longest_list_of_a_json_document_is_counted_wherever_chunks_end(monkeypatch):
     rng, counts = random.Random(0), []
 

@@ -38,6 +38,7 @@ def drifted(drift):
     return {(change.kind, change.name) for change in drift.changes if change.has_drifted}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_an_unchanged_log_has_no_drift(run_replay, make_log, plan_for, seed):
     drift = run_replay(make_log(rate=42, seed=seed), plan=plan_for(seed=100 + seed)).replay.drift
@@ -51,6 +52,7 @@ def test_an_inverted_classifier_drifts_and_calls_for_a_new_plan(run_replay, make
     assert drift.should_replan and drift.interval[0] > 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("days", "should_replan"), [(14, True), (7, True), (2, None)])
 def test_a_late_change_is_dated_and_planned_for(run_replay, make_log, plan, days, should_replan):
     log, day = make_log(days=28, rate=40), pd.Timestamp("2026-03-30") - pd.Timedelta(days=days)
@@ -120,6 +122,7 @@ def test_a_plan_from_one_working_week_has_the_whole_weeks_rates(run_replay, make
     assert run_replay(log, plan=plan).replay.drift.has_drifted is False
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labelled_if", ["score > 0.5", "label == 1"])
 def test_one_sided_labels_are_not_believed(run_replay, make_log, plan, labelled_if):
     log = make_log(rate=42)
@@ -134,6 +137,7 @@ def test_one_sided_labels_are_not_believed(run_replay, make_log, plan, labelled_
     assert run_replay(log, blanks_are_safe).replay.log.classes[0].jobs == log.label.sum()
 
 
+@pytest.mark.slow
 def test_the_day_on_which_scores_or_labels_stop_is_reported(run_replay, make_log, plan):
     log = make_log(days=21, rate=42)
     is_early = log.arrival_time < "2026-03-16"

@@ -29,6 +29,7 @@ def by_policy(output):
     return {result.policy: result for result in output.replay.results}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("team", TEAMS.values(), ids=TEAMS)
 def test_a_log_served_in_order_replays_job_for_job(run_replay, make_log, team):
     log = make_log(**{"days": 6} | team).drop(columns="score")
@@ -41,6 +42,7 @@ def test_a_log_served_in_order_replays_job_for_job(run_replay, make_log, team):
     assert (output.replay.check.fcfs.trust, output.replay.check.out_of_order) == ("good", 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("team", TEAMS.values(), ids=TEAMS)
 def test_another_policy_gets_the_waits_that_the_same_team_had_under_it(run_replay, make_log, team):
     """Each of two logs is replayed under the other's policy. Long jobs blur the closing time."""
@@ -122,6 +124,7 @@ def test_a_plan_is_evaluated_on_held_out_days(run_replay, make_log):
     assert max(result.saving for result in inverted.results) == 0
 
 
+@pytest.mark.slow
 def test_scores_drawn_from_a_table_follow_its_test_rows(run_replay, make_log, make_scores):
     log, rows = make_log(rate=44).drop(columns="score"), make_scores(4000, sharp=4.0)
     known = by_policy(run_replay(log))["flagged_first"].saving
@@ -149,6 +152,7 @@ def test_scores_that_are_not_probabilities_are_refused(run_replay, make_log):
         run_replay(make_log(days=2).assign(score=4))
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_queue_time_of_erlang_c(run_replay, make_log, erlang_c):
     truth = erlang_c.chance_of_waiting(2, 1.3) / (2 * 20 - 26)
     queue, covered, widths = "sharing: shared\nclasses: [{label: 0, cost: 1}]", [], []

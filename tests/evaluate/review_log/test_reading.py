@@ -8,7 +8,7 @@ import pytest
 
 from evaluate.queue_file import open_queue, read_queue
 from evaluate.review_log.diagnostics import log_warnings
-from evaluate.review_log.jobs import GAVE_UP, OPEN, SERVED
+from evaluate.review_log.jobs import ABANDONED, OPEN, SERVED
 from queueing import InputError
 
 ARRIVAL = pd.Series(pd.date_range("2026-03-05 08:00", periods=61, freq="4h"))
@@ -108,7 +108,7 @@ def test_typed_rates_need_no_column(read):
                 "outcome": np.where(FIFTH, "HANG", "AGENT"),
             },
             "",
-            GAVE_UP,
+            ABANDONED,
         ),
         (
             {
@@ -118,9 +118,9 @@ def test_typed_rates_need_no_column(read):
             "",
             SERVED,
         ),
-        ({"handling_time": np.where(FIFTH, "", "3:36:00"), "Abandoned": FIFTH}, "", GAVE_UP),
-        ({"status": np.where(FIFTH, "weg", "fertig")}, "outcomes: {Weg: gave up}", GAVE_UP),
-        ({"status": np.where(FIFTH, "Abandoned", "Not abandoned")}, "", GAVE_UP),
+        ({"handling_time": np.where(FIFTH, "", "3:36:00"), "Abandoned": FIFTH}, "", ABANDONED),
+        ({"status": np.where(FIFTH, "weg", "fertig")}, "outcomes: {Weg: gave up}", ABANDONED),
+        ({"status": np.where(FIFTH, "Abandoned", "Not abandoned")}, "", ABANDONED),
         ({"handling_time": np.where(FIFTH, "-1", "3:36:00")}, "", OPEN),
         (
             {
@@ -132,7 +132,7 @@ def test_typed_rates_need_no_column(read):
             OPEN,
         ),
         ({"status": np.where(FIFTH, "left up", "removed")}, "", SERVED),
-        ({"handling_time": None, "start": START.mask(FIFTH), "end": END}, "", GAVE_UP),
+        ({"handling_time": None, "start": START.mask(FIFTH), "end": END}, "", ABANDONED),
         ({"handling_time": None, "start": START.mask(FIFTH), "end": END.mask(FIFTH)}, "", OPEN),
         (
             {"handling_time": None, "start": START, "end": END.mask(FIFTH, pd.Timestamp("1900-01-01"))},
@@ -144,7 +144,7 @@ def test_typed_rates_need_no_column(read):
 def test_jobs_with_no_whole_review_are_arrivals_alone(read, columns, options, outcome):
     system, log = read(plain(**columns), options)
     assert_is_the_plain_log(system, log)
-    assert log.fate.tolist() == np.where(FIFTH, outcome, SERVED).tolist()
+    assert log.outcome.tolist() == np.where(FIFTH, outcome, SERVED).tolist()
 
 
 @pytest.mark.parametrize("step", [1, -1])

@@ -51,6 +51,7 @@ def test_the_curve_recovers_the_probabilities_that_generated_the_rows(log_odds):
         assert np.abs(fitted[2 * g] - size * expit(log_odds(np.unique(x), g))).sum() < 0.012 * size.sum()
 
 
+@pytest.mark.slow
 def test_200_real_rows_lose_little(real_data):
     """The regrets from all the rows are an independent trial's. Counted bins lose 0.037."""
     real, excess = pd.read_parquet(real_data / "civilcomments-scores.parquet"), []

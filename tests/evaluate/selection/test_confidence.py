@@ -36,6 +36,7 @@ def candidate_named(choice, name):
     return next(candidate for candidate in choice.internals.candidates if candidate.name == name)
 
 
+@pytest.mark.slow
 def test_the_interval_of_bins_covers_their_regret_on_jobs_to_come():
     covered, widths = [], []
     for seed in range(30):
@@ -49,6 +50,7 @@ def test_the_interval_of_bins_covers_their_regret_on_jobs_to_come():
     assert np.mean(widths) < 0.25  # of the 0.5 between a perfect classifier and none
 
 
+@pytest.mark.slow
 def test_the_best_of_many_equal_models_is_not_significantly_better():
     """Without Bonferroni's correction it often seems to beat the base model, and its regret too low."""
     leads, covered = [], []
@@ -139,6 +141,7 @@ def test_more_labels_are_asked_for_only_where_they_would_help():
     assert tied.more_labels.rows_needed > 4_000
 
 
+@pytest.mark.slow
 def test_a_handful_of_rows_settles_nothing():
     for seed in range(10):
         choice = select(draw(40, seed, models=3), TWO_CLASS, options=QUICK)
@@ -162,6 +165,7 @@ def test_a_team_is_judged_by_its_own_simulated_cost():
     assert overloads == {("arrival_rate", 2), ("service_rate", 0.5)}
 
 
+@pytest.mark.slow
 def test_the_cost_interval_covers_the_sampling_error_of_the_rows():
     """The truth is each plan's cost on jobs that follow its true confusion matrix."""
     errors, covered, half_widths, stderrs = [], [], [], []

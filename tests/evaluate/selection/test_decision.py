@@ -14,6 +14,7 @@ QUICK = SelectOptions(max_bins=0, paths=0)
 TWO_CLASS = preset("two_class")
 
 
+@pytest.mark.slow
 def test_the_choice_never_sees_the_test_rows(make_scores):
     frame = make_scores(groups=GROUPS)
     spoilt = frame.assign(label=frame.label.where(frame.split == "val", 1 - frame.label))
@@ -86,6 +87,7 @@ def test_one_row_of_each_class_is_enough():
     assert (choice.selected, choice.candidates[0].regret) == ("model@0.5", 1)
 
 
+@pytest.mark.slow
 def test_other_costs_and_units(make_scores):
     frame = make_scores(groups=GROUPS)
     mixed = select(frame, preset("mixed_costs"), options=SelectOptions(paths=500))

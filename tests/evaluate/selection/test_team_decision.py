@@ -32,6 +32,7 @@ def erm(real_data):
     return pd.read_parquet(real_data / "civilcomments-scores.parquet")[["label", "split", "score_erm"]]
 
 
+@pytest.mark.slow
 def test_the_shared_team_saves_under_5_percent(erm):
     classes = [JobClass(1, 36, 10, 20), JobClass(0, 270, 45, 1)]
     savings = select(erm, System(classes, FOREVER, sharing="shared", reviewers=12)).recommended.savings
@@ -41,6 +42,7 @@ def test_the_shared_team_saves_under_5_percent(erm):
     assert costs == pytest.approx([8.03, 7.81, 7.70, 7.83, 7.65], abs=0.04)
 
 
+@pytest.mark.slow
 def test_the_deadline_team_acts_in_time(erm):
     best = select(erm, deadline_team()).recommended
     assert best.policy == "lookahead"
@@ -49,6 +51,7 @@ def test_the_deadline_team_acts_in_time(erm):
     assert best.savings["score_first"].cost == pytest.approx(0.91, rel=0.15)  # a baseline at its best
 
 
+@pytest.mark.slow
 def test_the_time_unit_changes_nothing(make_scores):
     frame = make_scores(good=2)
     hours, days = (select(frame, deadline_team(scale), options=QUICK).recommended for scale in (1, 24))
@@ -59,6 +62,7 @@ def test_the_time_unit_changes_nothing(make_scores):
         assert days.savings[name].interval == pytest.approx(saving.interval, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_teams_choice_never_sees_the_test_rows(make_scores):
     frame = make_scores()
     spoilt = frame.assign(label=frame.label.where(frame.split == "val", 1 - frame.label))
@@ -68,6 +72,7 @@ def test_a_teams_choice_never_sees_the_test_rows(make_scores):
     assert honest.savings["fcfs"].interval[0] > 0 > flipped.savings["fcfs"].interval[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_model_that_knows_nothing_gets_fcfs(make_scores, seed):
     system = team({"cost": 20}, {"cost": 1})
@@ -85,6 +90,7 @@ def test_costs_derived_from_targets_meet_them_and_go_into_the_plan(make_scores):
     assert planned == [Cost.deadline(0.45, toxic.coefficient), Cost.deadline(2, 1)]
 
 
+@pytest.mark.slow
 def test_a_cheaper_plan_that_misses_a_target_is_passed_over(make_scores):
     def result(share):
         system = team({"cost": 1000}, {"cost": 1, "target": Target(0.5, share)})
@@ -108,6 +114,7 @@ def test_a_team_that_cannot_keep_up_is_told_what_it_needs(make_scores):
         select(make_scores(), team({"cost": 20}, {"cost": 1}, reviewers=3))
 
 
+@pytest.mark.slow
 def test_the_interval_of_a_saving_covers_the_sampling_error_of_few_rows(make_scores):
     """The plan is fixed by one set of validation rows, and is tested on many small sets and one large."""
     val = make_scores(4000, good=1.5).assign(split="val")

@@ -36,6 +36,7 @@ def requested(keys=("gpus-per-node", "ntasks-per-node", "cpus-per-task")):
     return tuple(flags.get(key) for key in keys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "gpus_tasks_cpus"),
     [
@@ -54,6 +55,7 @@ def test_jobs_ask_for_what_they_use(cli, slurm, arguments, gpus_tasks_cpus):
     assert requested() == gpus_tasks_cpus
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "gpus_per_node", "tasks", "cpus", "memory"),
     [
@@ -80,6 +82,7 @@ def test_resources_follow_any_option_that_requests_gpus(
     assert re.findall(r"--cpus-per-task=(\w+)", srun) == ([cpus] if cpus else [])
 
 
+@pytest.mark.slow
 def test_jobs_that_must_score_first_ask_for_a_gpu(cli, slurm, tiny):
     cli("stage=train", *tiny)
     assert "erm is not scored yet" in cli(*SLURM, "stage=select")
@@ -96,6 +99,7 @@ def test_ids_and_logs_are_printed(cli, slurm):
     assert "2 jobs finished." in output
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "words"),
     [("7_1 CANCELLED", "was cancelled"), ("", "was cancelled"), ("7_1 TIMEOUT", "as TIMEOUT")],
@@ -164,6 +168,7 @@ def test_a_launcher_without_a_multirun_says_so(cli, slurm):
     assert cli.result("confusion")["candidates"] and not Path("submitted").exists()
 
 
+@pytest.mark.slow
 def test_a_failing_job_fails_with_its_error_in_its_log(cli, mine):
     separate_folders = "run_dir=runs/${hydra:job.num}", "hydra.sweep.dir=runs/all"
     job = "stage=confusion", "queue=two_class", "scores=mine.csv,absent.csv"
@@ -178,6 +183,7 @@ def test_a_failing_job_fails_with_its_error_in_its_log(cli, mine):
     assert Path("runs/0/confusion/result.json").exists()
 
 
+@pytest.mark.slow
 def test_jobs_in_one_process_report_each_failure(cli, tiny, capsys):
     assert "train.epochs" in cli.error("-m", "stage=train", *tiny[:3], "train.epochs=0,1,-1")
     errors = capsys.readouterr().err
@@ -192,6 +198,7 @@ def test_a_signal_ends_all_the_jobs_in_one_process(cli, tiny, stop_at_first_step
     assert [folder.name for folder in Path("run/train").glob("erm*")] == ["erm_seed1"]
 
 
+@pytest.mark.slow
 def test_one_job_submitted_again_finds_its_folder(cli, tiny, stop_at_first_step):
     cli("stage=train", *tiny)
     first, job = cli.result("train/erm"), ("-m", "stage=train", *tiny)

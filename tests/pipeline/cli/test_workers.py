@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 # Like an NFS client that goes on saying "no such file", and never lets a result be read.
 STALE_NFS_NODE = """
 import os, runpy, sys, time

@@ -27,6 +27,7 @@ def missing(cli):
     }
 
 
+@pytest.mark.slow
 def test_the_papers_figures_come_once_in_its_order_and_the_index_makes_the_rest(cli):
     cli("experiment=tables", "simulate.paths=50", "other_queues=[]")
     first = ["Figure 4a", "Figure 4b", "Figure 5a", "Figure 8a", "Figure 8b", "Table 3", "Table 4"]

@@ -69,6 +69,7 @@ def picture(name, folder):
     return imread(folder / "c.png")
 
 
+@pytest.mark.slow
 def test_an_installed_font_tells_two_names_apart(install, tmp_path, caplog):
     assert np.array_equal(picture("论坛", tmp_path), picture("聊天", tmp_path))
     install("Made Up", "论坛聊天", weight=500)
@@ -86,6 +87,7 @@ def test_each_script_gets_the_font_that_has_most_of_it(install):
     assert fonts.find_fallbacks("论坛 मंच 🦊 ก abc") == fonts.Fallbacks(["Hindi", "Chinese"], {"🦊", "ก"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "font"),
     [

@@ -28,6 +28,7 @@ def page_path(cli, make_scores):
     return Path("run/report/index.html").resolve()
 
 
+@pytest.mark.slow
 def test_the_report_in_a_browser_with_names_that_look_like_code(cli, page_path):
     figures = page_path.with_name("figures")
     charts = {path.stem for path in figures.glob("*.png")}

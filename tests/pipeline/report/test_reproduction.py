@@ -15,6 +15,7 @@ from queueing import preset, regret, simulate
 pytestmark = pytest.mark.usefixtures("without_drawing")
 
 
+@pytest.mark.slow
 def test_the_papers_results_come_first_with_both_accountings(cli, published):
     output = cli("experiment=tables", "simulate.paths=500", "other_queues=[]")
     assert output.index("erm@0.05") < output.index("Naive Gcμ") < output.index("erm@bins")
@@ -50,6 +51,7 @@ def test_a_weaker_model_is_not_crowded_out_of_the_ranking(cli, mine):
     assert len(re.findall(r"^  poor@", output, re.MULTILINE)) == 1
 
 
+@pytest.mark.slow
 def test_a_report_says_that_its_model_was_trained_again(cli, tiny):
     quick = ("select.paths=0", "simulate.paths=50")
     cli(*tiny, *quick, "stages=[train,select,report]")
@@ -64,6 +66,7 @@ def test_a_report_says_that_its_model_was_trained_again(cli, tiny):
     assert "out of date" not in cli.page()
 
 
+@pytest.mark.slow
 def test_figure_8_shows_the_criterion_failing(cli, make_scores):
     scores = make_scores(6000, groups=preset().groups, overfit=3.0, sound=1.5)
     on_test = scores.split == "test"
@@ -81,6 +84,7 @@ def test_figure_8_shows_the_criterion_failing(cli, make_scores):
     assert "more than sound@0.5" in cli.page()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_planned_elsewhere", [False, True])
 def test_the_intervals_of_figure_9_cover_the_true_regret(published, is_planned_elsewhere):
     system, random, truth = preset(), np.random.default_rng(0), published["erm@0.5"].test
@@ -92,6 +96,7 @@ def test_the_intervals_of_figure_9_cover_the_true_regret(published, is_planned_e
     assert 0.9 <= np.mean((ends[:, 0] <= true_regret) & (true_regret <= ends[:, 1])) < 0.995
 
 
+@pytest.mark.slow
 def test_a_sweep_of_one_step_is_called_out_and_figure_9_has_intervals(cli, tiny):
     job = *tiny, "select.paths=0", "simulate.paths=50", "sweep.heads=20"
     output = cli(*job, "sweep.epochs=1", "sweep.lr=1e-9")

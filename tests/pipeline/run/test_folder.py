@@ -27,6 +27,7 @@ def redone(cli, *arguments):
     return {step for step, modified in modification_times().items() if modified != before.get(step)}
 
 
+@pytest.mark.slow
 def test_only_what_depends_on_a_change_is_redone(cli, tiny):
     job = [*tiny, *QUICK, "stages=[train,score,confusion,sweep,select,simulate]", "simulate.policies=[pcmu]"]
     everything, downstream = redone(cli, *job), {"select", "simulate"}
@@ -52,6 +53,7 @@ def test_only_what_depends_on_a_change_is_redone(cli, tiny):
     assert {"train/groupdro", "sweep", *downstream} <= redone(cli, *job)
 
 
+@pytest.mark.slow
 def test_the_exported_model_gives_the_selected_matrix(cli, tiny):
     cli("stage=train", *tiny, "train.epochs=6", "train.lr=3e-3")
     Path("elsewhere").mkdir()
@@ -70,6 +72,7 @@ def test_the_exported_model_gives_the_selected_matrix(cli, tiny):
     assert (flagged == rows.label).mean() == pytest.approx(result["candidates"][0]["accuracy"])
 
 
+@pytest.mark.slow
 def test_scores_kept_from_training_are_those_of_the_best_epoch(cli, tiny):
     cli("stages=[train,score]", *tiny, "objectives=[erm,groupdro]", "train.epochs=3", "train.lr=1e-4")
     assert cli.result("train/groupdro")["best_epoch"] < 3
@@ -82,6 +85,7 @@ def test_scores_kept_from_training_are_those_of_the_best_epoch(cli, tiny):
     pd.testing.assert_frame_equal(from_training, rescored, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_experiment_goes_on_with_the_rows_its_model_was_trained_on(cli, tiny_model):
     cli("stage=train", "data=demo", f"train.model={tiny_model}", "train.epochs=1", "train.batch_size=256")
     cli("experiment=demo", "stage=score")
@@ -98,6 +102,7 @@ def test_a_second_run_in_one_folder_is_refused(cli, tiny):
         assert "Another run is working" in cli.error("stage=train", *tiny)
 
 
+@pytest.mark.slow
 def test_a_short_job_on_real_comments_with_the_pretrained_model(cli, real_data):
     data = f"data.root={real_data}/civilcomments-sample", "data.subset=100", "data.download=false"
     recipe = "train.epochs=1", "train.lr=1e-4", "train.max_tokens=12"

@@ -40,6 +40,7 @@ def published(folder="run/select"):
     return {path.name: path.read_bytes() for path in Path(folder).glob("[!.]*") if path.is_file()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["kill", "failed write"])
 @pytest.mark.parametrize("second", ["b.yaml", "curved.yaml"])
 def test_a_stage_fails_at_each_step_and_its_files_are_never_mixed(cli, job, fault, second, monkeypatch):
@@ -122,6 +123,7 @@ def kind_of_lock(request, monkeypatch):
     return request.param
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("end", ["goes on", "is killed"])
 def test_a_second_command_waits_until_the_first_has_printed(cli, job, kind_of_lock, end, monkeypatch, capsys):
     parent, child = multiprocessing.Pipe()

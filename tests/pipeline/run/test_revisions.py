@@ -2,6 +2,8 @@
 
 import re
 
+import pytest
+
 from pipeline.run.stored import REVISIONS
 from pipeline.settings import STAGES
 
@@ -33,6 +35,7 @@ def test_a_correction_redoes_its_stage_and_what_follows(cli, mine, monkeypatch):
     assert up_to_date(cli(*job)) == {"triage"}
 
 
+@pytest.mark.slow
 def test_no_correction_trains_again(cli, tiny, monkeypatch):
     networks = "dqn.settings=1", "dqn.steps=50", "dqn.paths=20"
     job = *tiny, *QUICK, *networks, "sweep.heads=1", "sweep.epochs=1", "stages=[train,score,sweep,select,dqn]"
@@ -41,6 +44,7 @@ def test_no_correction_trains_again(cli, tiny, monkeypatch):
     assert up_to_date(cli(*job)) == {"train/erm", "score/erm", "sweep", "dqn/setting_000"}
 
 
+@pytest.mark.slow
 def test_a_report_notices_that_a_simulated_network_was_replaced(cli, mine, without_drawing):
     job = (
         *mine,

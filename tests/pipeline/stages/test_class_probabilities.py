@@ -6,6 +6,8 @@ from scipy.special import softmax
 
 from queueing import Scheduler
 
+pytestmark = pytest.mark.slow
+
 QUEUE = """
 log: {path: log.csv}
 reviewers: 3

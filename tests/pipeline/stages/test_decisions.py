@@ -26,6 +26,7 @@ def test_the_published_matrices_give_the_reference_values_without_torch(cli):
     assert figures["erm@bins"][0] == pytest.approx(1.26823, abs=5e-6)
 
 
+@pytest.mark.slow
 def test_jobs_from_the_rows_cost_what_those_from_the_matrix_do(cli, mine):
     arguments = "stage=simulate", "simulate.paths=4000", "simulate.policies=[fcfs,pcmu_age]", *mine
     cli(*arguments)
@@ -34,6 +35,7 @@ def test_jobs_from_the_rows_cost_what_those_from_the_matrix_do(cli, mine):
         assert row["cost"] == pytest.approx(other["cost"], abs=row["stderr"])
 
 
+@pytest.mark.slow
 def test_the_figures_behind_the_decision_agree_with_each_other(cli, mine):
     cli("stage=simulate", *mine, "simulate.paths=400", "simulate.preemptive=false")
     best, result = cli.result("select")["recommended"], cli.result("simulate")
@@ -83,6 +85,7 @@ def test_the_saving_is_printed_once_with_its_interval(cli, mine):
     assert output.count(f"{100 * low:.1f} to {high:.1%}") == 1
 
 
+@pytest.mark.slow
 def test_the_real_scores_pick_irm(cli, real_data):
     cli("stage=select", f"scores={real_data}/civilcomments-scores.parquet", "queue=two_class")
     figures = by_name(cli.result("select"), "accuracy", "regret")
@@ -125,6 +128,7 @@ def test_exported_matrices_match_a_cross_table(cli, mine):
     ).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["scores (final), v2.csv", "${oc.env:HOME}.csv", "it's é=1.csv", "1e3"])
 def test_a_path_stays_text(cli, mine, name):
     shutil.move("mine.csv", name)
@@ -132,6 +136,7 @@ def test_a_path_stays_text(cli, mine, name):
     assert cli.result("select")["data"] == f"the scores in {name}"
 
 
+@pytest.mark.slow
 def test_dqn_jobs_are_gathered_and_their_network_is_simulated(cli, mine):
     settings = *mine, "dqn.steps=300", "dqn.paths=200", "dqn.settings=2"
     cli("-m", "stage=dqn", "dqn.setting=0,1", *settings)

@@ -43,6 +43,7 @@ def bytes_in(*patterns):
     return sum(path.stat().st_size for pattern in patterns for path in Path("run").glob(pattern))
 
 
+@pytest.mark.slow
 def test_it_covers_the_whole_run_and_changes_nothing(cli, tiny, projections):
     cli("stages=[train,score]", *tiny)
     before = contents()

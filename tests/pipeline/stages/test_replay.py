@@ -28,6 +28,7 @@ classes:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("queue", ["queue_file=team.yaml", "queue=two_class"])
 def test_the_simulators_own_record_replays_job_for_job(cli, make_scores, queue):
     make_scores(groups=["chat"], only=2.0).to_csv("mine.csv")
@@ -51,6 +52,7 @@ def test_the_simulators_own_record_replays_job_for_job(cli, make_scores, queue):
     assert (nearest["policy"], nearest["same_wait"]) == (policy, 1)
 
 
+@pytest.mark.slow
 def test_from_a_log_to_a_plan_its_check_and_a_report(cli, make_log, without_drawing):
     make_log(days=14, rate=44, patience=7200).to_csv("log.csv")
     Path("team.yaml").write_text(TARGETS)
@@ -115,6 +117,7 @@ def test_every_stage_says_what_it_understood_of_a_log(cli, make_log):
     assert output.count("Mon 2026-03-02 00:0") == 1 and " 3 on duty" in output
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("column", "model"), [("score_second", "second"), ("score", "first")])
 def test_a_fresh_plan_names_the_model_that_it_was_fitted_to(cli, make_log, column, model):
     make_log(days=4, rate=44).rename(columns={"score": "score_first"}).to_csv("log.csv")

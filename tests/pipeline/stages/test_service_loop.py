@@ -32,6 +32,7 @@ def rows_of(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 @ON_SQLITE
 def test_the_log_replays_to_its_own_waits_and_makes_the_next_plan(
     cli, open_queue, write_plan, clock, make_log
@@ -108,6 +109,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @ON_SQLITE
 @pytest.mark.parametrize("form", FORMS)
 def test_the_log_reads_as_the_first_table_did_with_no_setting(open_queue, tmp_path, form):

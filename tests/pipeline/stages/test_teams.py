@@ -35,6 +35,7 @@ def on(cli, make_scores):
     return settings
 
 
+@pytest.mark.slow
 def test_dealt_reviewers_are_named_and_the_shared_figure_stands_beside(cli, on):
     words = " ".join(cli("stage=select", *on("reviewers: 4" + CLASSES)).split())
     assert "dealt jobs at random" in words
@@ -55,6 +56,7 @@ def test_a_target_that_fcfs_meets_is_said_to_be_met(cli, on):
     assert "first served meets" in words and "miss" not in words
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("queue", [CLASSES, "reviewers: 4" + CLASSES], ids=["one", "four"])
 def test_the_headline_agrees_with_its_table(cli, on, queue):
     """A policy has one cost on one candidate, whichever baseline it stands for."""
@@ -67,6 +69,7 @@ def test_the_headline_agrees_with_its_table(cli, on, queue):
         assert saving["cost"] == pytest.approx(table[saving["candidate"], saving["policy"]])
 
 
+@pytest.mark.slow
 def test_shifts_patience_and_targets_reach_the_results_the_record_and_the_report(cli, on, without_drawing):
     output = cli(*on(SHIFTS), "simulate.record=true")
     assert "derived from the targets" in output
@@ -88,6 +91,7 @@ def test_shifts_patience_and_targets_reach_the_results_the_record_and_the_report
     assert by_class["abandoned"]["toxic", best["policy"]] == f"{row['abandoned'][0]:.1%}"
 
 
+@pytest.mark.slow
 def test_staff_writes_a_team_whose_own_simulation_meets_the_targets(cli, on, without_drawing):
     output = cli("stage=staff", *on(SHIFTS))
     staffed = cli.result("staff")
@@ -134,6 +138,7 @@ def test_an_overloaded_team_on_a_short_horizon_is_told_so(cli, on, team):
     assert "at least 4 on duty" in cli("stage=select", *on(team + CLASSES))
 
 
+@pytest.mark.slow
 def test_staff_says_what_becomes_of_a_class_without_a_target(cli, on):
     output = cli("stage=staff", *on("sharing: shared" + CLASSES.replace("cost: 1}", "cost: 1, patience: 5}")))
     chosen = cli.result("staff")["checks"][0]
@@ -167,6 +172,7 @@ def test_triage_gives_one_answer_in_any_time_unit(cli, on):
     assert plans[0] == pytest.approx(plans[1])
 
 
+@pytest.mark.slow
 def test_a_target_on_a_class_too_rare_to_simulate_is_not_called_met(cli, on):
     job = on("reviewers: 4\nsharing: shared" + CLASSES.replace("arrival_rate: 12", "arrival_rate: 1e-9"))
     assert "cannot be judged" in cli("stage=select", *job)

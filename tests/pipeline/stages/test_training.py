@@ -22,6 +22,7 @@ def copy_with(model, **config):
     return "start"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "problem_type"),
     [("distilbert", "multi_label_classification"), ("bert", "regression"), ("gpt2", None)],
@@ -48,6 +49,7 @@ def test_the_exported_model_gives_the_score_tables_scores(
     )
 
 
+@pytest.mark.slow
 def test_a_replaced_model_is_kept_once_and_can_be_used_again(cli, tiny, make_model, stop_at_first_step):
     cli("stages=[train,score]", *tiny)
     other = "stage=train", *tiny, f"train.model={make_model('bert')}"

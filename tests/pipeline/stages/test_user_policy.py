@@ -52,6 +52,7 @@ def job(cli, make_scores):
     return "scores=mine.csv", "queue_file=team.yaml", *quick
 
 
+@pytest.mark.slow
 def test_from_select_to_a_claimed_job(cli, job, make_log, without_drawing):
     make_log(days=10).to_csv("log.csv")
     job = *job, "select.policies=[my rules.py:overdue,my rules.py:lowest]", "replay.log=log.csv"
@@ -148,6 +149,7 @@ def test_a_replay_names_a_better_baseline_that_was_left_out(cli, make_log):
     assert "select.policies" in warning and warning in output.partition("Recommended")[2]
 
 
+@pytest.mark.slow
 def test_a_new_baseline_needs_only_a_policy_and_a_line_in_the_list(
     cli, job, make_log, without_drawing, monkeypatch
 ):

@@ -8,6 +8,8 @@ from queueing import Arm, InputError, Policy, curve, preset, simulate
 from queueing.policies import belief_for
 from queueing.policies.index_table import tabulate_index
 
+pytestmark = pytest.mark.slow
+
 SYSTEM, CONFUSION = preset("two_class"), [[0.8, 0.2], [0.1, 0.9]]
 
 

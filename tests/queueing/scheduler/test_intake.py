@@ -52,6 +52,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("columns", "scores", "settings"), FORMS.values(), ids=FORMS)
 def test_each_form_is_served_as_its_probabilities_are(tmp_path, columns, scores, settings):
     expected = serving_order(scheduler_for({"score": P}, tmp_path), P, tmp_path)
@@ -101,6 +102,7 @@ def three_class_scheduler(labels):
     return select({"label": np.array(labels)[truth], **columns}, system, options=QUICK).scheduler()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("score", "message"),
     [

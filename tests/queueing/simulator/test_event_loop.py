@@ -63,6 +63,7 @@ def serve(system, policy, confusion, preemptive=True, paths=6):
 SHORTEST = Policy("shortest", lambda belief, queue, length, age, received: -length, length_only=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("queue_name", ["paper", "mixed_costs"])
 @pytest.mark.parametrize("preemptive", [True, False])
 @pytest.mark.parametrize("name", ["fcfs", "pcmu", "naive", "pcmu_age", "posterior", "shortest"])

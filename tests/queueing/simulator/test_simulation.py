@@ -44,6 +44,7 @@ def arm(policy, candidate, **options):
     return Arm(policy, candidate.val, candidate.test, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("column", "accounting", "error"), [(0, "horizon", 0.007), (1, "drain", 0.014)])
 def test_reference_costs(published, column, accounting, error):
     erm = published["erm@0.5"]
@@ -60,6 +61,7 @@ def test_reference_costs(published, column, accounting, error):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("queue", "most"), [("paper", 0.82), ("arrival_shift", 1), ("service_shift", 1), ("mixed_costs", 1)]
 )
@@ -98,6 +100,7 @@ def test_regular_arrivals_give_the_dm1_wait():
     assert simulate(system, ["fcfs"], paths=10)[0].mean_wait[0] == pytest.approx(1 / (1 - root), rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preemptive", [True, False])
 def test_priority_formulas(preemptive):
     rates, speeds = np.array([0.4, 0.3, 0.5]), np.array([2, 1, 2.5])
@@ -124,6 +127,7 @@ def test_erlang_c(servers, offered):
     assert dealt.mean_wait[0] == pytest.approx(1 / (1 - offered / servers), rel=0.04)
 
 
+@pytest.mark.slow
 def test_against_ciw():
     """Two servers with priorities and gamma service, for which there is no formula."""
     network = ciw.create_network(
@@ -152,6 +156,7 @@ def test_a_perfect_classifier_makes_three_rules_one():
     assert run["pcmu"].cost == run["naive"].cost == run["oracle"].cost > 0
 
 
+@pytest.mark.slow
 def test_regret_approaches_proposition_2(published):
     confusion, gaps = published["erm@0.5"].val, []
     for horizon in (1, 10, 300):
@@ -208,6 +213,7 @@ def test_a_cost_function_matches_its_polynomial():
     assert cost(ConvexCost(lambda t: 7.5 * t * t)) == pytest.approx(cost(15), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_paths():
     def peak(paths):
         tracemalloc.start()
@@ -255,6 +261,7 @@ def test_a_simulation_knows_its_arms_by_name():
     assert list(run) == [run["fcfs"]]
 
 
+@pytest.mark.slow
 def test_a_function_that_shares_a_built_in_policys_name_runs_its_own_code():
     def fcfs(belief, queue, length, age, received):
         return -age

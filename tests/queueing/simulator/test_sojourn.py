@@ -12,6 +12,7 @@ PRIORITY = Policy("priority", lambda belief, queue, length, age, received: -floa
 SHORT = System.from_rates([3, 3], [8, 8], [1, 1], horizon=2)
 
 
+@pytest.mark.slow
 def test_reference_costs_on_the_published_matrix(published):
     """The references are from an independent simulator, on 10,000 paths."""
     erm, reference = published["erm@0.5"], {"oracle": 11.4, "pcmu": 13.4, "naive": 23.0, "fcfs": 9.4}
@@ -24,6 +25,7 @@ def test_reference_costs_on_the_published_matrix(published):
         assert run[name].curve[-1] == pytest.approx(run[name].cost)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("system", "options"),
     [
@@ -45,6 +47,7 @@ def test_it_is_the_cost_of_the_first_jobs_of_a_far_longer_run(system, options):
     assert sojourn.jobs.sum() / paths == pytest.approx(2 * system.arrival_rates.sum(), rel=0.02)
 
 
+@pytest.mark.slow
 def test_later_arrivals_cost_nothing_in_order_of_arrival_and_much_under_priorities():
     sojourn, drain = (
         simulate(SHORT, ["fcfs", PRIORITY], paths=40_000, accounting=accounting)

@@ -91,6 +91,7 @@ def compare_with_plain(system, preemptive, seed):
         assert 0 < len(abandoned) < len(finish)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preemptive", [False, True])
 @pytest.mark.parametrize("seed", range(4))
 def test_job_for_job_with_shifts_that_follow_each_other(seed, preemptive):

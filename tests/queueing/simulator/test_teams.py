@@ -46,6 +46,7 @@ def test_erlang_a_even_above_a_load_of_one(rate):
     assert abs(outcome.cost - (probabilities @ present + 3 * abandonment_rate)) < 4 * outcome.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("readers", "minutes"), [(1, (40.00, 6.36, 43.74)), (2, (17.78, 2.35, 19.49))])
 def test_the_values_of_qucad(readers, minutes):
     system = shared(readers, JobClass(1, 0.008 * readers, 0.1, 1), JobClass(0, 0.072 * readers, 0.1, 1))
@@ -54,6 +55,7 @@ def test_the_values_of_qucad(readers, minutes):
     assert_near(run["flagged_first"].by_class, "mean_queue_time", minutes[1:])
 
 
+@pytest.mark.slow
 def test_ciw_with_shifts_priorities_and_reneging():
     exponential = ciw.dists.Exponential
     network = ciw.create_network(
@@ -88,6 +90,7 @@ def test_dealt_reviewers_are_each_a_queue_of_their_own():
     assert_near(simulate(system, ["fcfs"], paths=4_000)[0].overall, "mean_queue_time", 0.6 / 0.4)
 
 
+@pytest.mark.slow
 def test_standard_errors_are_calibrated(erlang_c):
     system = shared(3, JobClass("call", 2.7, 1, 1))
     runs = [simulate(system, ["fcfs"], paths=500, seed=seed)[0].overall for seed in range(100)]

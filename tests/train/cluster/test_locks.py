@@ -10,6 +10,8 @@ from queueing import InputError
 from train.cluster import locks
 from train.cluster.locks import locked
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(params=[errno.ENOSYS, errno.ENOLCK])
 def no_flock(request, monkeypatch):

@@ -77,6 +77,7 @@ def test_first_host(nodes, host):
     assert first_host(nodes) == host
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the threads' names from /proc")
 def test_leaving_stops_the_threads_that_could_abort_the_exit():
     with socket.create_server(("127.0.0.1", 0)) as free:

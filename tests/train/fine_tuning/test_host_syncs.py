@@ -52,6 +52,7 @@ def test_the_counter_sees_each_kind_of_transfer():
     assert transfers.calls == ["as_tensor", "to", "cpu", "item", "__bool__"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "expected"), [("erm", 1), ("groupdro", 2)])
 @pytest.mark.parametrize(
     ("kind", "micro_batch_size"), [("distilbert", None), ("distilbert", 3), ("bert", 1), ("roberta", 3)]

@@ -65,6 +65,7 @@ def stopped(train, tmp_path):
     return tmp_path / CHECKPOINT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["erm", "reweighted", "groupdro"])
 def test_a_tiny_model_learns_and_its_best_epoch_is_kept(tiny_model, tmp_path, name):
     comments = generate_comments((480, 400, 0))
@@ -81,6 +82,7 @@ def test_a_tiny_model_learns_and_its_best_epoch_is_kept(tiny_model, tmp_path, na
 
 
 # An epoch has 7 steps.
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "step"), [("SIGTERM", 0), ("SIGUSR1", 6), ("SIGINT", 9), ("SIGUSR2", 13)])
 def test_a_signal_loses_nothing(train, unbroken, weights, tmp_path, name, step):
     with pytest.raises(Interrupted, match=name):

@@ -45,6 +45,7 @@ def wandb_values(items):
     return {item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in items}
 
 
+@pytest.mark.slow
 def test_each_model_is_a_run_with_its_settings_and_each_epochs_metrics(cli, tiny_model):
     import mlflow
 

@@ -20,6 +20,7 @@ def unbatched_logits(model, batch):
     return torch.cat([model(torch.tensor(ids)[None]).logits for ids in batch])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "fast"),
     [

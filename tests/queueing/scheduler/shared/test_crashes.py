@@ -59,6 +59,7 @@ def review(queue, receipts, name):
             receipts.record("done", claim.job.id, name)
 
 
+@pytest.mark.slow
 def test_workers_are_killed_at_random_and_every_job_is_completed_once(open_queue, url, write_plan, tmp_path):
     queue, rng = open_queue(write_plan("pcmu"), max_attempts=100), random.Random(0)
     receipts, kills, deadline = Receipts(tmp_path / "receipts"), 0, time.monotonic() + 200
@@ -129,6 +130,7 @@ def test_a_child_leaves_its_parents_session_alone(queue):
     assert (child.exitcode, session()) == (0, before)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("postgres_url")
 def test_jobs_and_claims_outlast_a_crash_of_the_server(write_plan):
     if not (programs := find_programs()):

@@ -22,6 +22,8 @@ from queueing import LeaseLost, Scheduler, StorageError
 from queueing.scheduler.shared import jobs, plans
 from queueing.scheduler.shared.database import Database
 
+pytestmark = pytest.mark.slow
+
 parametrize_faults = pytest.mark.parametrize(
     ("url", "fault"),
     [

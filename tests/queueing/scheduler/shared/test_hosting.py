@@ -36,6 +36,7 @@ def single_session_url():
         yield url
 
 
+@pytest.mark.slow
 def test_workers_that_share_a_session_run_their_own_statements_and_leave_nothing(
     single_session_url, write_plan
 ):

@@ -6,11 +6,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from queueing import preset
 
 ROOT = Path(__file__).parents[4]
 
 
+@pytest.mark.slow
 def test_three_workers_share_a_hundred_jobs(tmp_path, write_plan, published):
     page = (ROOT / "docs" / "serving.md").read_text("utf-8")
     for name, code in re.findall(r"^```python (\S+)\n(.*?)^```", page, re.M | re.S):

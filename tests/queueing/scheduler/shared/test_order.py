@@ -21,6 +21,7 @@ def in_memory_order(scheduler, waiting, now, unit):
     return [job.id for job in iter(lambda: scheduler.next(0), None)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", POLICIES)
 def test_any_sequence_of_calls_gives_the_in_memory_order(open_queue, clock, write_plan, published, policy):
     rng = random.Random(policy)

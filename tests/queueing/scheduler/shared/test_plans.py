@@ -77,6 +77,7 @@ def batch_size(request, monkeypatch):
     monkeypatch.setattr(plans, "_BATCH_SIZE", request.param)
 
 
+@pytest.mark.slow
 def test_workers_and_two_updates_at_once_lose_nothing(queue, open_queue, url, write_plan, batch_size):
     plan_paths, is_over = [write_plan("pcmu", cut=cut) for cut in (0.8, 0.2)], threading.Event()
     for id in range(200):
