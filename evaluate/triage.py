@@ -2,8 +2,8 @@
 
 Its *levels* are thresholds on the score. Jobs under the filter level pass unreviewed, those from the toxic
 level up are flagged for the reviewers, and those from the removal level up are removed unreviewed. The levels
-minimise the total cost over the horizon, under the rates and prices of an `Economy`: one of the paper's, or a
-team's own. queueing/triage.py has the cost model.
+minimise the total cost over the horizon, under the rates and prices of an `TriageParameters`: one of the
+paper's, or a team's own. queueing/triage.py has the cost model.
 """
 
 from collections.abc import Collection

@@ -33,8 +33,8 @@ from train.data.comments import Comments
 from train.recipes import SweepRecipe
 
 # A head has converged if at most this share of its loss's decrease came in the second half of the steps.
-# That misses a slow fall which follows a fast one.
-# It is midway between a loss that has settled (0) and one that still falls in a straight line (0.5).
+# The share is midway between that of a settled loss (0) and of one that falls in a straight line (0.5).
+# This test misses a slow fall that follows a fast one.
 _MAX_LATE_DECREASE = 0.25
 # The sample on which that loss is measured. A convention, which trades precision against time.
 _LOSS_SAMPLE_ROWS = 8_192

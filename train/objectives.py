@@ -7,12 +7,13 @@ cross-entropies to one number. `_OBJECTIVES` names the pairs. The gradients are 
 To add
 - an objective that pairs a sampler with a loss: add it to `_OBJECTIVES`, and add `conf/objective/NAME.yaml`.
 - a sampler: add its name to `_SAMPLERS`, and its draw to `Objective.sample_epoch`.
-- a loss: add its name to `_LOSSES`, and branch on `objective.loss_name` in `Stepper`.
+- a loss: add its name to `_LOSSES`, and branch on `objective.loss_name` in `Stepper`, or it trains as `mean`.
   A new loss for each row, such as focal loss, replaces the cross-entropy in `Stepper._forward`.
   A new weighting of the groups needs a method like `Stepper._groupdro_gradient`, which
   `Stepper._finite_gradient` selects. Keep its arithmetic here, as `groupdro_step` does.
-- a hyperparameter: add a field to `Objective` and a key to `conf/objective/erm.yaml`. Add it to
-  `Objective.identity` only for the objectives that use it, or every stored model would be trained again.
+- a hyperparameter: add a field to `Objective` and a key to `conf/objective/erm.yaml`. Give
+  `Objective.identity` its key only for the objectives that use it. For the others leave the key out: even a
+  value of None would change their fingerprints, and every stored model would be trained again.
 
 Then list it in docs/cluster.md and docs/settings.md, and check a loss against the plain training loop in
 tests/train/fine_tuning/test_step.py.

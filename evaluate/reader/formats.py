@@ -7,6 +7,9 @@ To add a file format:
 1. Write a module like `parquet.py`, with a function `(path, data, is_needed) -> RawTable`.
 2. List it in `_BINARY_FORMATS` under its magic number or, if it is text, give it a branch in `_parse`.
 3. Add its suffix to `_TABLE_NAME` in `archives.py`, so that it is found among the files of an archive.
+   If the format is itself a zip file, add a member that marks it to `_DOCUMENT_MEMBERS` there.
+4. If it is binary but may start with no NUL byte, exempt it like Parquet from the row count in `streams.py`.
+5. List it in docs/formats.md.
 """
 
 import csv

@@ -22,7 +22,7 @@ from queueing.errors import InputError
 
 # The OLE2 container of .xls files, and of .xlsx files with a password.
 OLD_EXCEL_MAGIC = b"\xd0\xcf\x11\xe0"
-# The rows whose number formats are looked at. A convention: enough for a majority, and slight to parse again.
+# The rows whose number formats are looked at. A convention: enough for a majority, and cheap to parse again.
 _SAMPLE_ROWS = 200
 _ROW_NUMBER = re.compile(rb'<row [^>]*?\br="(\d+)"')
 _SHARED_STRING_INDEX = re.compile(rb"""t=["']s["'][^>]*>\s*<(?:\w+:)?v>(\d+)<""")

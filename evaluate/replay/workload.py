@@ -14,7 +14,7 @@ import numpy as np
 from evaluate.comparison.strategy import Strategy
 from evaluate.queue_file import QueueFile
 from evaluate.review_log.closing import closed_intervals
-from evaluate.review_log.duty import attendance, by_owner, desks_of, on_grid, with_open_jobs
+from evaluate.review_log.duty import attendance, by_owner, jobs_by_queue, on_grid, with_open_jobs
 from evaluate.review_log.intervals import TimeIntervals
 from evaluate.review_log.jobs import ABANDONED, OPEN, Log
 from evaluate.review_log.options import LogOptions
@@ -277,13 +277,13 @@ def _pools_from_log(log: Log, system: System, unit: float, tick: float) -> tuple
     """Return the pools whose on-duty intervals the log shows, and each job's wrap-up time."""
     pools, wrap_up = [], np.zeros(len(log))
     closed = closed_intervals(log)
-    for jobs in desks_of(log, system.sharing == "dealt"):
+    for jobs in jobs_by_queue(log, system.sharing == "dealt"):
         pool_log = log.only(jobs)
         on_duty = attendance(pool_log, closed, unit, tick)
         wrap_up[jobs] = on_duty.wrap_up
         # A team that left with its queue empty would have stayed for a job that another policy leaves over.
         backlog = with_open_jobs(pool_log, on_duty.queued, unit)
-        pools.append(Pool(jobs, on_duty.duty(always_one_unless=backlog)))
+        pools.append(Pool(jobs, on_duty.duty(keeps_one_except_in=backlog)))
     return pools, wrap_up
 
 

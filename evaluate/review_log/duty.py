@@ -30,23 +30,23 @@ class Attendance(NamedTuple):
     queued: TimeIntervals
     closed: TimeIntervals
 
-    def duty(self, always_one_unless: TimeIntervals | None = None) -> LoggedHeadCount:
+    def duty(self, keeps_one_except_in: TimeIntervals | None = None) -> LoggedHeadCount:
         """Return the number of reviewers on duty over time.
 
-        Outside `closed` and the spells of `always_one_unless`, at least one reviewer is on duty.
+        Outside `closed` and the spells of `keeps_one_except_in`, at least one reviewer is on duty.
         """
-        others = always_one_unless or self.queued
+        others = keeps_one_except_in or self.queued
         times = np.unique(np.concatenate([*self.reviews, *self.idle, *self.queued, *others, *self.closed]))
         count = self.idle.count_at(times) * (self.queued.count_at(times) == 0)
         count += self.reviews.count_at(times)
-        if always_one_unless is not None:
+        if keeps_one_except_in is not None:
             count[(count == 0) & (others.count_at(times) == 0)] = 1
         count[self.closed.count_at(times) > 0] = CLOSED
         changes = np.append(True, np.diff(count) != 0)[: len(count)]
         return LoggedHeadCount(times[changes], count[changes])
 
 
-def desks_of(log: Log, is_dealt: bool) -> list[np.ndarray] | list[slice]:
+def jobs_by_queue(log: Log, is_dealt: bool) -> list[np.ndarray] | list[slice]:
     """Return the jobs of each queue. Dealt jobs stay with their reviewer, or with that of the job before."""
     if not is_dealt:
         return [slice(None)]

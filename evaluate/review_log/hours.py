@@ -3,7 +3,7 @@
 import numpy as np
 
 from evaluate.review_log.closing import closed_intervals
-from evaluate.review_log.duty import attendance, desks_of
+from evaluate.review_log.duty import attendance, jobs_by_queue
 from evaluate.review_log.intervals import TimeIntervals
 from evaluate.review_log.jobs import Log
 from queueing.system.shifts import HOURS_A_DAY, HOURS_A_WEEK
@@ -73,7 +73,7 @@ def reviewers_by_hour(log: Log, is_dealt: bool) -> np.ndarray:
     edges = np.append(hours, hours[-1] + 1) * HOUR
     edges = edges + np.interp(edges, np.maximum.accumulate(log.clock), log.arrival - log.clock)
     edges = edges.clip(log.arrival[0], log.arrival[-1]) if cycle == 1 else edges
-    worked = sum(_time_on_duty(log.only(jobs), closed, edges) for jobs in desks_of(log, is_dealt))
+    worked = sum(_time_on_duty(log.only(jobs), closed, edges) for jobs in jobs_by_queue(log, is_dealt))
     seconds = np.bincount(hours % cycle, np.diff(edges), cycle)
     return np.maximum(np.bincount(hours % cycle, worked, cycle), 0) / np.maximum(seconds, 1)
 

@@ -87,7 +87,7 @@ def _add_title(figure: Figure, title: str) -> float:
 
 @contextmanager
 def _style_for(text: str) -> Iterator[None]:
-    """Set the style, with fonts for this text. `font_notes` repositions matplotlib's warnings about them."""
+    """Set the style, with fonts for this text. `font_notes` replaces matplotlib's warnings about them."""
     fallbacks = find_fallbacks(text)
     style: dict[Any, Any] = _STYLE | {
         "font.family": [*matplotlib.rcParams["font.family"], *fallbacks.families],
@@ -184,7 +184,9 @@ def _positions(chart: Chart, width: float) -> list[np.ndarray]:
 def _bars(chart: Chart, axes: Axes) -> list[Any]:
     handles = []
     for n, (series, positions) in enumerate(zip(chart.series, _positions(chart, 0.8), strict=True)):
-        handles.append(axes.barh(positions, _floats(series.y), 0.8 / len(chart.series), color=_COLOURS[n]))
+        handles.append(
+            axes.barh(positions, _floats(series.y), 0.8 / len(chart.series), color=_COLOURS[n % 8])
+        )
         axes.bar_label(handles[-1], fmt=number, padding=3, size=8)
     axes.margins(x=0.25)
     _label_rows(chart, axes)

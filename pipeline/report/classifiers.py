@@ -138,7 +138,7 @@ def _training_charts(results: SelectionResults) -> Iterator[Chart]:
         best = max(accuracies, key=lambda series: max(series.y))
         yield Chart(
             "training_accuracy",
-            f"{best.label} reaches the best worst-group accuracy, {max(best.y):.1%}",
+            f"Of these models, {best.label} reaches the best worst-group accuracy, {max(best.y):.1%}",
             "lines",
             Axis("epoch"),
             Axis("worst identity group's accuracy", "share correct"),

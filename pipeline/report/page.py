@@ -181,6 +181,9 @@ def _stage_notes(findings: Findings) -> list[str]:
         notes += [*findings.selection.select.notes, *load_warning(findings.selection.system)]
     if findings.staff:
         notes += findings.staff.head_count.notes
+    if findings.triage:
+        is_the_decision = not (findings.selection or findings.staff or findings.replay)
+        notes += [note if is_the_decision else f"In triage: {note}" for note in findings.triage.plan.notes]
     if findings.replay:
         notes += [*findings.replay.log.notes, *findings.replay.notes]
     return list(dict.fromkeys(notes))

@@ -194,6 +194,7 @@ def _figure_8(results: SelectionResults) -> Iterator[Chart]:
         if row.name in under_pcmu:
             best_of_model.setdefault(results.candidates[row.name].model, results.candidates[row.name])
     thresholds = results.thresholds_of(base.model)
+    # As in the paper, the base model also stands there at its highest threshold.
     models = (
         list(dict.fromkeys([*best_of_model.values(), *thresholds[-1:]])) if len(best_of_model) > 1 else []
     )

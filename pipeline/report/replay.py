@@ -91,6 +91,7 @@ def add_as_check(summary: Summary, replay: Replay, system: System) -> None:
                 f"On the log's later days, a plan fitted on the earlier would have cost {saving} "
                 f"{_baseline_label(name)}."
             )
+        summary.warnings += unlabelled_days_warning(replay)
         if replay.scores == "log":
             summary.warnings.append(
                 "The replay goes by the log's own scores. If those are an older model's, it cannot show a "
@@ -382,7 +383,7 @@ def _cost_chart(replay: Replay, system: System) -> Chart:
     cheapest = min(costs, key=costs.__getitem__)
     return Chart(
         "replay_costs",
-        f"On {counted(replay.days.jobs, 'logged job')}, serving {cheapest} costs least",
+        f"On {counted(replay.days.jobs, 'logged job')}, the policy of least cost is “{cheapest}”",
         "bars",
         Axis("policy"),
         Axis("cost of waiting", f"cost units per {system.time_unit}"),

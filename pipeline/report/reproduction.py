@@ -50,31 +50,31 @@ def key_figures(results: SelectionResults) -> Iterator[KeyFigure]:
     yield KeyFigure(
         f"{regret:.3f}", f"validation regret of the paper's choice, {choice.name}", "1 is perfect"
     )
-    if costs := _oracle_pcmu_naive(results):
+    if (costs := _oracle_pcmu_naive(results)) and costs[0] < costs[1] < costs[2]:
         oracle, pcmu, naive = costs
         label = "of the gap from the naive rule to the oracle is closed by Pcμ"
         yield KeyFigure(f"{(naive - pcmu) / (naive - oracle):.0%}", label, f"Simulated {results.preemption}")
 
 
 def _oracle_pcmu_naive(results: SelectionResults) -> tuple[float, float, float] | None:
-    """Return these three policies' costs on the base candidate, if they were simulated and rank so."""
+    """Return these three policies' costs on the base candidate, if they were simulated."""
     if not results.simulate:
         return None
     candidate = results.simulate.results[0].candidate
     oracle, pcmu, naive = (
         results.simulate.for_policy(policy).get(candidate) for policy in (ORACLE, PCMU, NAIVE)
     )
-    if oracle and pcmu and naive and 0 < oracle.cost < pcmu.cost < naive.cost:
-        return oracle.cost, pcmu.cost, naive.cost
-    return None
+    return (oracle.cost, pcmu.cost, naive.cost) if oracle and pcmu and naive else None
 
 
 def claims_in_words(results: SelectionResults) -> list[str]:
     """Give both readings of the gap that Pcμ closes, and the plan's saving over the paper's choice."""
     assert results.simulate
     sentences, plan, choice = [], results.select.recommended, results.select.selected
-    if three_costs := _oracle_pcmu_naive(results):
-        oracle, pcmu, naive = three_costs
+    oracle, pcmu, naive = _oracle_pcmu_naive(results) or (0, 0, 0)
+    if pcmu and not oracle < pcmu < naive:
+        sentences.append("Unlike in the paper, Pcμ's cost is not between the oracle's and the naive rule's.")
+    elif pcmu:
         sentences.append(
             f"On the queue {results.simulate.queue!r}, Pcμ closes {(naive - pcmu) / (naive - oracle):.0%} of "
             f"the gap from the naive rule to the oracle. Its gain is {(naive - pcmu) / (pcmu - oracle):.0%} "

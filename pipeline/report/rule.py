@@ -33,9 +33,11 @@ def why_fcfs(system: System) -> str:
 def plan_headline(plan: Recommendation | PlanSummary, knows_classes: bool = False) -> str:
     """State a plan in a few words, for the page's heading."""
     policy = policy_named(plan.policy)
-    if policy.is_arrival_order or knows_classes or plan.model == ONLY_MODEL:
+    if policy.is_arrival_order:
         return f"Serve jobs {policy.label}"
-    return f"Use {model_in_words(plan.model)}, and serve jobs {policy.label}"
+    if knows_classes or plan.model == ONLY_MODEL:
+        return f"Deploy the policy “{policy.label}”"
+    return f"Deploy {model_in_words(plan.model)} with the policy “{policy.label}”"
 
 
 def plan_in_words(

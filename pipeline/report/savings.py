@@ -55,7 +55,7 @@ def add_to_summary(summary: Summary, results: SelectionResults) -> None:
     tried = results.select.recommended.tried
     if system.has_costs and tried and all(strategy.misses > 1 for strategy in tried):
         summary.warnings.append(
-            "No strategy that was tried meets every target, so the plan is just the cheapest. To come "
+            "No strategy that was tried meets every target, so cost alone chose the plan. To come "
             "nearest to the targets instead, take the costs out of the queue file."
         )
     summary.warnings += _significance_warnings(results)
@@ -308,8 +308,12 @@ def _significance_warnings(results: SelectionResults) -> list[str]:
     system, tried = results.system, results.select.recommended.policy_costs
     if not results.savings[FCFS.name].cost:
         return ["No simulated job cost anything under first come, first served, so there is nothing to save."]
-    intervals = {label: _saving_interval(baseline) for label, baseline in baselines_of(results).items()}
-    cheaper = [label for label, (_, high) in intervals.items() if high < 0]
+    baselines, plan_cost = baselines_of(results), results.savings["recommended"].cost
+    intervals = {label: _saving_interval(baseline) for label, baseline in baselines.items()}
+    # A saving over a baseline that costs nothing has no interval.
+    cheaper = [
+        label for label, (_, high) in intervals.items() if high < 0 or baselines[label].cost == 0 < plan_cost
+    ]
     close = [label for label, (low, _) in intervals.items() if label not in cheaper and not low > 0]
     warnings = []
     if close:

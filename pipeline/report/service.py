@@ -90,8 +90,9 @@ def tightest_first(system: System, service_levels: Sequence[float] | np.ndarray)
 
 
 def service_level(level: float, target: Target) -> str:
-    """Write a service level, with more digits where the target is above 99%."""
-    return f"{level:.{1 if target.share <= 0.99 else 3}%}"
+    """Write a service level, with more digits if the target is above 99% or it would round to the target."""
+    needs_digits = target.share > 0.99 or round(level, 3) == target.share
+    return f"{level:.{3 if needs_digits else 1}%}"
 
 
 def target_in_words(target: Target, system: System) -> str:

@@ -38,6 +38,7 @@ def add_to_summary(summary: Summary, staff: StaffResults) -> None:
             f"First come, first served needs {np.sum(head_count.fcfs_reviewers):,}",
         )
     )
+    summary.warnings += [warning for warning in head_count.warnings if warning not in summary.warnings]
     chosen = head_count.checks[0]
     if _may_miss(chosen, system):
         summary.warnings.append(

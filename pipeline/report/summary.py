@@ -10,6 +10,7 @@ from pipeline.report.content import KeyFigure, Summary
 from pipeline.report.findings import Findings, SelectionResults, StaffResults
 from pipeline.report.formatting import duration, first_few
 from pipeline.run.results import SelectResult
+from queueing.policies import policy_named
 from queueing.system import System
 from queueing.system.description import system_from
 
@@ -84,11 +85,11 @@ def _add_head_count(summary: Summary, findings: Findings, results: SelectionResu
         summary.outcomes += [advice, findings.command("stage=staff")]
     else:
         staffing.add_to_summary(summary, findings.staff)
-        staff_model, model = findings.staff.head_count.plan.model, results.select.recommended.model
-        if staff_model != model:
+        staff_plan, model = findings.staff.head_count.plan, results.select.recommended.model
+        if staff_plan.model != model and policy_named(staff_plan.policy).uses_scores:
             summary.warnings.append(
                 f"A team of that size needs the scheduler in {findings.stored['staff'].folder}, which is for "
-                f"the model {staff_model!r} and not {model!r}."
+                f"the model {staff_plan.model!r} and not {model!r}."
             )
 
 
@@ -96,7 +97,10 @@ def _add_replay_as_check(summary: Summary, findings: Findings) -> None:
     if findings.replay:
         system = system_from(findings.replay.queue)
         replay.add_as_check(summary, findings.replay, system)
-        summary.outcomes += drift.in_words(findings.replay, system)
+        has_drifted = findings.replay.drift and findings.replay.drift.has_drifted
+        (summary.warnings if has_drifted else summary.outcomes).extend(
+            drift.in_words(findings.replay, system)
+        )
 
 
 def _of_staffing(findings: Findings, staff: StaffResults) -> Summary:
@@ -104,7 +108,6 @@ def _of_staffing(findings: Findings, staff: StaffResults) -> Summary:
     summary = Summary(
         actions=rule.plan_in_words(head_count.plan, staff.system, is_for_head_count=True),
         chart=next(staffing.schedule_chart(head_count), None),
-        warnings=list(head_count.warnings),
         assumptions=staffing.assumptions(staff),
         scheduler_label="For a team of that size, the scheduler is",
     )

@@ -43,7 +43,7 @@ def section(results: TriageResults, has_papers_cases: bool) -> Section:
     items: list[Item] = [Table("triage", title, headers, rows, digits=1)]
     if has_papers_cases:
         items += [_figure_10(panel, *case) for panel, case in zip("abc", plan.cases.items(), strict=True)]
-    return Section("Triage", [" ".join([*plan_in_words(plan), *plan.notes])], items)
+    return Section("Triage", [" ".join(plan_in_words(plan))], items)
 
 
 def levels_table(plan: TriagePlan, case: str) -> Table:
@@ -127,7 +127,7 @@ def _figure_10(panel: str, name: str, case: Case) -> Chart:
         )
     caption = "Exact expectations on validation rows, so there are no error bars."
     if unreached:
-        caption += f" No level from 0.05 to 0.48 reaches precision {', '.join(unreached)}."
+        caption += f" No level in the range searched reaches precision {', '.join(unreached)}."
     axes = Axis("filter level"), Axis("total cost", "cost units over the horizon")
     return Chart(
         name, title, "bars", *axes, [Series("total cost", names, costs)], caption, f"Figure 10{panel}"

@@ -45,15 +45,13 @@ def execute(run: Run) -> DqnResult | DqnTrial:
     candidate = candidates[name]
 
     used_settings: dict[str, Any] = {"steps": settings.steps, "paths": settings.paths, "seed": seed}
-    if not settings.mask:  # stored networks are masked, and name no such setting
+    if not settings.mask:  # left out while true, so that stored networks keep their fingerprints
         used_settings["mask"] = False
     inputs = {"confusion": digest(candidate.believed), "queue": describe(system)}
     trials, identities = [], []
     for number in settings.numbers:
-        trial_settings, work = (
-            used_settings | DQN_GRID[number]._asdict(),
-            partial(_train, run, candidate, number),
-        )
+        trial_settings = used_settings | DQN_GRID[number]._asdict()
+        work = partial(_train, run, candidate, number)
         is_one_of_many = len(settings.numbers) > _ROWS_SHOWN
         network = run.step(
             trial_folder(number), TrainedNetwork, trial_settings, inputs, work, quiet=is_one_of_many

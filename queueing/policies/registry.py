@@ -7,10 +7,12 @@ To add a built-in policy:
 
 1. Write its index function in `indices.py`, as `pcmu_age` is. If it depends only on the queue and the age and
    needs more than arithmetic, write a function that tabulates it instead, as `flagged_first` is.
-2. Define it below as a `ResolvedPolicy`, or a `TabulatedPolicy`. `policy.py` explains each trait.
-3. List it in `_BUILT_IN`. `simulate` then knows its name, and `select` tries it wherever it `suits`.
-4. Check it against the plain loop in tests/queueing/simulator/test_event_loop.py, and raise the revision of
-   `select` in pipeline/run/stored.py, so that stored choices are made again.
+2. Define it below as a `ResolvedPolicy`, like `PCMU_AGE`, or as a `TabulatedPolicy`, like `FLAGGED_FIRST`.
+   `policy.py` explains each trait. Set `why_no_sql` unless the index goes by the queues' lengths.
+3. List it in `_BUILT_IN`, and in docs/method.md. `select` then tries it wherever it `suits`, and `simulate`
+   wherever `simulate.policies` names it.
+4. Give it a branch of `plain_index` and a test case in tests/queueing/simulator/test_event_loop.py.
+5. Raise the revision of `select` in pipeline/run/stored.py, so that stored choices are made again.
 
 `regret` covers a policy only if its heavy-traffic limit is also listed in `LIMITS`, in `theory/ages.py`.
 """

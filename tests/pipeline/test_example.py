@@ -106,7 +106,7 @@ def test_a_team_that_falls_short_still_gets_an_answer(cli, make_scores, without_
     Path("team.yaml").write_text(SHARED.format(reviewers=4, within=0.1))  # shorter than many a review
     output = cli(*job)
     assert all(strategy["misses"] > 1 for strategy in cli.result("select")["recommended"]["tried"])
-    assert "cheapest" in output and "No team" in output and "No team" in cli.page()
+    assert "cost alone" in output and "No team" in output and "No team" in cli.page()
 
 
 def test_the_check_on_a_log_starts_from_the_policy_that_the_team_had(cli, make_log, without_drawing):
