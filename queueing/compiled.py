@@ -28,7 +28,7 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
-_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+_OPTIONS = {"_nrt": False, "error_model": "numpy"}  # NRT is numba's memory management
 
 inlined = register_jitable(forceinline=True, **_OPTIONS)
 
@@ -76,5 +76,5 @@ def kernel(function: Callable[..., Any], tag: str = "", cached: bool = True, **b
 
 
 def part(function: Callable[..., Any], tag: str, **bindings: Any) -> Any:
-    """Compile like `kernel`, for a function that is inlined into a kernel."""
+    """Compile a copy of `function` with `bindings` as in `kernel`, to be inlined into a kernel."""
     return numba.njit(_copy(function, tag, bindings), forceinline=True, **_OPTIONS)

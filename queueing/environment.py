@@ -1,4 +1,4 @@
-"""The pre-emptive single-server system as a Gymnasium environment. It needs the `rl` extra."""
+"""The pre-emptive single-server queue in which `train/dqn.py` trains Q-networks. It needs the `rl` extra."""
 
 from __future__ import annotations
 
@@ -21,13 +21,13 @@ Info: TypeAlias = dict[str, float | tuple[int, Time] | None]
 
 
 class QueueEnv(gymnasium.Env):
-    """The queue as a Gymnasium environment. A step runs to the next arrival or completion with a job left.
+    """A Gymnasium environment whose steps run to the next arrival or completion, and skip empty periods.
 
     `confusion` has shape (true classes, queues). The state, of shape (2·queues,), is every queue's length
-    and then every queue's oldest age. The action is a queue. The reward is minus the waiting jobs' summed
-    cost rates (`rate`), or minus the cost run up in the step (`accrued`). An empty queue costs `penalty`
-    more, and the oldest job is served, or with `idle` none until the next arrival. An episode ends at the
-    horizon.
+    and then the age of every queue's oldest job. The action is the queue to serve. The reward is minus the
+    summed cost slopes of the jobs present (`rate`), or minus the cost run up in the step (`accrued`).
+    Choosing an empty queue costs `penalty`. The server then takes the oldest job of all, or with `idle`
+    waits for the next arrival. An episode ends at the horizon.
 
     >>> from queueing import preset
     >>> from queueing.environment import QueueEnv
@@ -72,13 +72,13 @@ class QueueEnv(gymnasium.Env):
         while not len(self._jobs.arrival):
             self._jobs = self._source.draw(1, self.np_random)
         self._queue_of = self._classifier.queues(self._jobs)
-        self._arrival = [*self._jobs.arrival.tolist(), np.inf]
+        self._arrival = [*self._jobs.arrival.tolist(), np.inf]  # the sentinel means "no more arrivals"
         self._remaining_work = self._jobs.work.tolist()
         self._present: dict[int, int] = {}  # job: true class, oldest first
         self._next_job, self._finished_cost, self._cost = 0, 0.0, 0.0
         for queue in self._queues:
             queue.clear()
-        self._admit()
+        self._admit_next_arrival()
         return self._observe(), {}
 
     def step(self, action: int | np.integer) -> tuple[State, float, bool, bool, Info]:
@@ -91,7 +91,7 @@ class QueueEnv(gymnasium.Env):
             oldest = next(iter(self._present))
             finished = self._serve(self._queues[self._queue_of[oldest] if chose_empty else action])
         if not self._present and self._next_job < len(self._remaining_work):
-            self._admit()
+            self._admit_next_arrival()
 
         previous_cost = self._cost
         self._cost = self._finished_cost + float(sum(cost(age) for cost, age in self._costs_and_ages()))
@@ -104,7 +104,7 @@ class QueueEnv(gymnasium.Env):
         return self._observe(), reward, False, truncated, {"cost": self._cost, "finished": finished}
 
     def _serve(self, queue: deque[int]) -> tuple[int, float] | None:
-        """Serve the queue's oldest job until the next event. Return the job and the time if it ends."""
+        """Serve the queue's oldest job until the next event. Return (job, time) if the job finishes."""
         job, next_event = queue[0], min(self._arrival[self._next_job], self._system.horizon)
         k = self._present[job]
         completion = finish_time(self._slowdown, k, self._now, self._remaining_work[job])
@@ -119,11 +119,11 @@ class QueueEnv(gymnasium.Env):
 
     def _wait_for_arrival(self) -> None:
         if self._next_job < len(self._remaining_work):
-            self._admit()
+            self._admit_next_arrival()
         else:
             self._now = self._system.horizon
 
-    def _admit(self) -> None:
+    def _admit_next_arrival(self) -> None:
         job = self._next_job
         self._now, self._next_job = self._arrival[job], job + 1
         self._present[job] = int(self._jobs.true_class[job])

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from importlib import metadata
 from numbers import Integral, Real
 
-# A longer message can only be quoting a huge value. Its start (the cause) and its end (the fix) are kept.
+# A longer message must be quoting a huge value, and is cut to its start (the cause) and its end (the fix).
 _MAX_MESSAGE_LENGTH = 1_000
 _EXCERPT_LENGTH = 250
 # Names are cut to this length for difflib, whose time grows with the square of the length.

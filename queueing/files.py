@@ -19,7 +19,7 @@ from queueing.errors import InputError
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 # Matches an escaped cell. Its group is what remains once the apostrophe is removed.
 ESCAPED_FORMULA = f"^'({_FORMULA.pattern})"
-# How much of each end of a file is checksummed. Stored checksums depend on it.
+# How much of each end of a file is checksummed. Changing it invalidates stored checksums.
 _CHECKSUM_BYTES = 2**20
 
 
@@ -48,7 +48,7 @@ def remove_unfinished(folder: Path) -> None:
 
 
 def final_path(path: object) -> str:
-    """Return a scratch path as the final path that it was to become, for use in messages."""
+    """Strip the scratch parts from a path, so that a message names the file that was being written."""
     return re.sub(r"\.unfinished-\w{8}(-|[\\/][^\\/]+[\\/])", "", str(path))
 
 
@@ -67,7 +67,7 @@ def atomic(path: str | Path) -> Iterator[Path]:
                     os.fsync(stream.fileno())
                 _apply_default_permissions(file)
         if scratch.is_dir() and path.is_dir():
-            path.rename(old_folder)
+            path.rename(old_folder)  # a rename cannot replace a folder that holds files
         scratch.replace(path)
         remove(old_folder)
     except OSError as error:
@@ -90,10 +90,7 @@ def _apply_default_permissions(file: Path) -> None:
 
 
 def quick_checksum(path: Path) -> str | None:
-    """Return a file's size and a checksum of both its ends, or None if there is no such file.
-
-    This is quick on gigabytes, and unlike a modification time it survives a copy.
-    """
+    """Return a file's size and the CRC of its two ends, or None if it is missing. Quick on gigabytes."""
     if not path.is_file():
         return None
     size = path.stat().st_size

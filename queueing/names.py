@@ -1,8 +1,8 @@
-"""Names and labels: how they are matched, which label counts as 1, and what each is called.
+"""How names and labels are matched and displayed, and which of a system's two labels is the positive one.
 
-A name's *key* is the form in which it is matched, whatever its letter case and spacing. `spellings` maps the
-key of each of a queue's labels to the label as the user wrote it. `positive` lists the labels that count as
-1.
+A name's *key* is the form in which it is matched, whatever its letter case and spacing. In the functions
+below, `spellings` maps the key of each of a system's labels to the label as the user wrote it, and `positive`
+lists the labels that count as 1.
 """
 
 import unicodedata
@@ -39,7 +39,7 @@ def label_key(label: object) -> str:
     key = name_key(label)
     if key in _SYNONYMS:
         return _SYNONYMS[key]
-    integer = key.removesuffix(".0")
+    integer = key.removesuffix(".0")  # a column of floats writes label 2 as 2.0
     return integer if integer.isdigit() else key
 
 
@@ -57,15 +57,15 @@ def as_labels(positive: Labels | None) -> tuple[str, ...]:
 
 
 def pools_labels(spellings: dict[str, str], positive: Sequence[str]) -> bool:
-    """Return whether the queue's 1 stands for the data's `positive` labels, and its 0 for all others."""
+    """Return whether class 1 pools the data's `positive` labels, and class 0 all its other labels."""
     if not positive or set(spellings) != {TOXIC, NON_TOXIC}:
         return False
     names_a_class = any(label_key(label) in spellings for label in positive)
-    return _are_digits(spellings) or not names_a_class
+    return _are_written_as_numbers(spellings) or not names_a_class
 
 
 def binary_labels(spellings: dict[str, str], positive: Sequence[str]) -> tuple[str, str] | None:
-    """Return the keys of the positive and the negative label, or None if the queue is not binary."""
+    """Return the keys of the positive and the negative label, or None if the system is not binary."""
     if not positive or pools_labels(spellings, positive):
         return (TOXIC, NON_TOXIC) if set(spellings) == {TOXIC, NON_TOXIC} else None
     quoted = quoted_list(spellings.values())
@@ -86,7 +86,7 @@ def binary_labels(spellings: dict[str, str], positive: Sequence[str]) -> tuple[s
 def label_names(spellings: dict[str, str], positive: Sequence[str]) -> dict[str, str]:
     """Return each label's display name by its key: the user's word, or the paper's for 1 and 0."""
     are_papers_labels = set(spellings) == {TOXIC, NON_TOXIC} and (
-        _are_digits(spellings) or name_key(spellings[TOXIC]) == "toxic"
+        _are_written_as_numbers(spellings) or name_key(spellings[TOXIC]) == "toxic"
     )
     if pools_labels(spellings, positive) or (are_papers_labels and not positive):
         return dict(zip((TOXIC, NON_TOXIC), names_of_1_and_0(positive), strict=True))
@@ -103,5 +103,5 @@ def names_of_1_and_0(positive: Sequence[str]) -> tuple[str, str]:
     return name, "the rest"
 
 
-def _are_digits(spellings: dict[str, str]) -> bool:
+def _are_written_as_numbers(spellings: dict[str, str]) -> bool:
     return all(spelling[0].isdigit() for spelling in spellings.values())

@@ -16,14 +16,15 @@ LOG_EVERY_SECONDS = 30.0
 def progress(
     title: str, total: float | None, *, show: bool = True, unit: str = "", start: float = 0
 ) -> Iterator[Callable[..., None]]:
-    """Yield `report(done, note="")`. A log file gets an occasional line in place of the bar.
+    """Show progress, and yield `report(done, note="")` to update it. A log gets occasional lines, not a bar.
 
-    With a `unit`, such as "steps", that line also has the count, the rate and the time left. `start` is
-    what was done before a resume.
+    With a `unit`, such as "steps", each line also has the count, the rate and the time left. `start` is
+    the amount done before a resume, which the rate leaves out.
     """
     from rich.console import Console
     from rich.progress import Progress, TextColumn
 
+    # Replace rich's first column, which would read brackets in the title as markup.
     columns = (TextColumn("{task.description}", markup=False), *Progress.get_default_columns()[1:])
     bar = Progress(*columns, console=Console(stderr=True), transient=True)
     task = bar.add_task(title, total=total)

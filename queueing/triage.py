@@ -1,8 +1,8 @@
 """The triage system of the paper's Section 7: filter jobs by score, and send the others to reviewers.
 
-`Triage` finds the score levels that minimise the total cost of eq. 18, with a fractional number of reviewers
-at a load of exactly 1. `ReviewerPool` turns the resulting flow of jobs into a whole number of reviewers, and
-checks the formulas by simulation.
+`Triage` finds the score thresholds ("levels") that minimise the total cost of eq. 18, with a fractional
+number of reviewers at a load of exactly 1. `ReviewerPool` turns the resulting flow of jobs into a whole
+number of reviewers, and checks the formulas by simulation. Service times are exponential throughout.
 """
 
 import math
@@ -32,7 +32,8 @@ class TriageParameters:
     """Rates and costs, each pair as (toxic, non-toxic). The defaults are Appendix I's third case.
 
     A job costs `filter_costs` if it is passed unreviewed, and `removal_costs` if it is removed unreviewed.
-    A reviewed job costs `flagged_costs` (c_tp, c_fp) or `unflagged_costs` (c_fn, c_tn) by its prediction.
+    A reviewed job costs `flagged_costs` (c_tp, c_fp) or `unflagged_costs` (c_fn, c_tn) by its prediction,
+    plus c·t²/2 for its time t in the system, with c from `delay_costs`. `reviewer_cost` is per time unit.
     """
 
     arrival_rates: Pair = (10_000, 40_000)
@@ -68,7 +69,7 @@ CASES = {
 class Levels(NamedTuple):
     """Score thresholds, as numbers or as arrays that broadcast.
 
-    Jobs under `filter` pass unreviewed, those from `toxic` up are flagged, and from `removal` up are removed.
+    A job passes unreviewed below `filter`, is flagged from `toxic` up, and is removed from `removal` up.
     """
 
     filter: Any
@@ -77,7 +78,7 @@ class Levels(NamedTuple):
 
 
 class Costs(NamedTuple):
-    """The parts of eq. 18 over the horizon, with Γ reviewers at a load of exactly 1."""
+    """The terms of eq. 18 over the horizon, with the fractional `reviewers` (Γ) that make the load 1."""
 
     reviewers: Any
     filtering: Any
@@ -118,8 +119,8 @@ class Triage:
         reviewers = (flagged + unflagged) @ service_times
         # Each reviewer's workload W is a driftless reflected Brownian motion, so E ∫W² = σ²t²/2.
         variance = (flagged + unflagged) @ (2 * service_times**2)
-        # Σ_l 1/β_l of Proposition 2, over the two queues.
-        efficiency = sum(
+        # Σ_l 1/β_l of Proposition 2, over the two queues. A workload costs ½∫W² dt divided by this.
+        inverse_level = sum(
             (flow @ service_times) ** 2 / np.maximum(flow @ economy.delay_costs, _TINY)
             for flow in (flagged, unflagged)
         )
@@ -130,11 +131,11 @@ class Triage:
             hiring=horizon * economy.reviewer_cost * reviewers,
             misclassification=horizon
             * (flagged @ economy.flagged_costs + unflagged @ economy.unflagged_costs),
-            queueing=horizon**2 * reviewers * variance / (4 * np.maximum(efficiency, _TINY)),
+            queueing=horizon**2 * reviewers * variance / (4 * np.maximum(inverse_level, _TINY)),
         )
 
     def _levels_in(self, low: float, high: float) -> np.ndarray:
-        """Return both ends of a range, and every level inside it at which a row changes sides."""
+        """Return the thresholds worth trying in a range: its two ends, and every distinct score between."""
         scores = self._distinct_scores
         return np.concatenate([[low], scores[(low < scores) & (scores < high)], [high]])
 
@@ -174,10 +175,7 @@ class Triage:
         return point
 
     def level_at_precision(self, precision: float, filter_range: Pair) -> float | None:
-        """Return the baseline's filter level: the best recall of safe content at this precision.
-
-        Returns None if no level in the range reaches the precision.
-        """
+        """Return the baseline's filter level, of best recall of safe content at this precision, or None."""
         levels = self._levels_in(*filter_range)
         toxic, safe = self._count_below(levels).T
         precise_enough = levels[(safe > 0) & (safe >= precision * (toxic + safe))]
@@ -186,10 +184,7 @@ class Triage:
 
 @dataclass(frozen=True)
 class Staffing:
-    """A head count and its long-run figures. Costs are per horizon.
-
-    `mean_wait` is each class's mean time in the system.
-    """
+    """A head count with its long-run costs per horizon, and each class's mean time in the system."""
 
     reviewers: int
     load: float
@@ -218,32 +213,34 @@ class ReviewerPool:
         flow, service = self._flow, self._service_times
         delay_costs, rates = np.array(self._economy.delay_costs), flow.sum(axis=1)
         mean_wait, mean_square_wait = self._wait_moments(reviewers)
-        ages = service @ flow / np.maximum(delay_costs @ flow, _TINY)
-        scale = ages * self.workload / (service @ flow @ ages)
+        relative_ages = service @ flow / np.maximum(delay_costs @ flow, _TINY)
+        wait_factors = relative_ages * self.workload / (service @ flow @ relative_ages)
         # E[(wait + service)²], by true class and queue.
-        squares = (
-            scale**2 * mean_square_wait + 2 * mean_wait * np.outer(service, scale) + 2 * service[:, None] ** 2
+        mean_squares = (
+            wait_factors**2 * mean_square_wait
+            + 2 * mean_wait * np.outer(service, wait_factors)
+            + 2 * service[:, None] ** 2
         )
         return Staffing(
             reviewers=reviewers,
             load=self.workload / reviewers,
             hiring=self._economy.horizon * self._economy.reviewer_cost * reviewers,
-            queueing=float(self._economy.horizon * delay_costs @ (flow * squares).sum(axis=1) / 2),
-            mean_wait=flow @ scale * mean_wait / np.where(rates > 0, rates, np.nan) + service,
+            queueing=float(self._economy.horizon * delay_costs @ (flow * mean_squares).sum(axis=1) / 2),
+            mean_wait=flow @ wait_factors * mean_wait / np.where(rates > 0, rates, np.nan) + service,
         )
 
     def _wait_moments(self, reviewers: int) -> tuple[float, float]:
         """Return the first two moments of the time in queue under FCFS.
 
-        A reviewer who is dealt jobs is an M/G/1 queue, with Takács's moments. Reviewers who share a queue act
+        A reviewer who is dealt jobs is an M/G/1 queue (Takács's formula). Reviewers who share a queue act
         as one fast server while all are busy, which is exact if there is one service rate.
         """
         rates, slack = self._flow.sum(axis=1), reviewers - self.workload
         speed = reviewers if self._shared else 1
         mean = rates @ self._service_times**2 / slack / speed
         mean_square = 2 * mean**2 + 2 * rates @ self._service_times**3 / slack / speed**2
-        scale = _erlang_c(reviewers, self.workload) * reviewers / self.workload if self._shared else 1
-        return mean * scale, mean_square * scale
+        correction = _erlang_c(reviewers, self.workload) * reviewers / self.workload if self._shared else 1
+        return mean * correction, mean_square * correction
 
     def staff(self, load: float | None = None) -> Staffing:
         """Return the smallest team whose load is at most `load`, or without it the least costly team."""

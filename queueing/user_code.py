@@ -1,4 +1,4 @@
-"""Load the user's own code, from a reference of the form FILE.py:NAME or module:NAME."""
+"""Load the user's own code, such as a policy, from a reference of the form FILE.py:NAME or module:NAME."""
 
 import hashlib
 import sys
@@ -47,7 +47,7 @@ def _load_module(location: str, key: str) -> ModuleType:
     path = Path(location).expanduser().resolve() if location.endswith(".py") else None
     if path and not path.is_file():
         raise InputError(f"{key}: there is no file {location}. Check the path.")
-    # As under `python FILE.py` or `python -m module`, but last, so that it hides no installed package.
+    # Let the code import its neighbours. The folder goes last, so that it hides no installed package.
     folder = str(path.parent if path else Path.cwd())
     if folder not in sys.path:
         sys.path.append(folder)

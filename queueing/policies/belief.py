@@ -25,7 +25,7 @@ _DECADES, _PER_DECADE = 14, 200
 class Curves(NamedTuple):
     """Functions of time, one for each row of `values`. Each is 0 up to its `onset`.
 
-    If `form` is a table, `axis` holds times and `values` the functions at those times. Otherwise each
+    If `form` is `_TABLE`, `axis` holds times and `values` the functions at those times. Otherwise each
     function is a sum of terms: values[row, i]·(time − deadlines[i])^axis[i], counted from that deadline on.
     """
 
@@ -63,8 +63,8 @@ def cost_curves(system: System, *, slope: bool = False) -> Curves:
 
 
 def _tabulated(system: System, slope: bool) -> Curves:
-    """Tabulate the costs or their slopes, from far below the shortest mean service time."""
-    start = 1e-5 / system.service_rates.max()
+    """Tabulate the costs or their slopes at 0, and from 1e-5 to 1e9 times the shortest mean service time."""
+    start = 1e-5 / system.service_rates.max()  # shorter times are rare, and share one linear segment
     times = np.append(0, start * np.logspace(0, _DECADES, _DECADES * _PER_DECADE + 1))
     values = np.array([cost.slope(times) if slope else cost(times) for cost in system.costs])
     return Curves(_TABLE, times, values, np.empty(0), times[(values > 0).argmax(axis=1)])
@@ -72,10 +72,10 @@ def _tabulated(system: System, slope: bool) -> Curves:
 
 @inlined
 def curve(curves: Curves, row: int, time: Time) -> float:
-    """Evaluate one of a belief's cost slopes at a time in the system. Returns a cost per time unit.
+    """Evaluate function `row` of `curves`, a cost or a cost's slope, at a job's time in the system.
 
-    `row` is a queue for `predicted_slope` and `nominal_slope`, and a true class for `true_slope`. This is
-    the index of the policy `pcmu_age`:
+    A belief's curves are slopes, in cost per time unit. `row` is a queue for `predicted_slope` and
+    `nominal_slope`, and a true class for `true_slope`. This is the index of the policy `pcmu_age`:
 
     >>> from queueing import Policy, curve, preset, simulate
     >>> def by_age(belief, queue, length, age, received):
@@ -96,6 +96,7 @@ def curve(curves: Curves, row: int, time: Time) -> float:
             if past >= 0:
                 total += curves.values[row, term] * _power(past, axis[term])
         return total
+    # The knots are geometric from axis[1] on. Past the last, the final segment is extrapolated.
     knot = 0 if time < axis[1] else min(1 + int(_PER_DECADE * math.log10(time / axis[1])), len(axis) - 2)
     fraction = (time - axis[knot]) / (axis[knot + 1] - axis[knot])
     return curves.values[row, knot] + fraction * (curves.values[row, knot + 1] - curves.values[row, knot])
@@ -144,7 +145,7 @@ class Belief(NamedTuple):
 def make_belief(
     system: System, confusion: ConfusionMatrix, nominal: ArrayLike | None = None, parameters: ArrayLike = ()
 ) -> Belief:
-    """Return the belief that jobs join queues as `confusion` says. `nominal` is as in `regret`."""
+    """Return the belief implied by a confusion matrix. `nominal` is the true class each queue stands for."""
     confusion = system.check_confusion(confusion)
     nominal = nominal_classes(system, confusion, nominal)
     flow = believed_flow(system, confusion, nominal)
@@ -176,7 +177,7 @@ class QueueState(NamedTuple):
     # One entry for each queue.
     length: np.ndarray
     head: np.ndarray  # its oldest unfinished job, arrived or not
-    last_index: np.ndarray  # of a length-only policy, at the present length
+    last_index: np.ndarray  # the current index, if the policy is `length_only`
     index_by_length: np.ndarray  # that index at each short length, NaN until it is needed
     # One entry for each job.
     next_in_queue: np.ndarray

@@ -1,7 +1,7 @@
 """A user's policy as data, so that a plan can be opened and served without the user's code.
 
-The index is evaluated on a fine geometric grid of ages and of queue lengths. Bisection then keeps only the
-knots that linear interpolation needs, and so drops an axis that is unused.
+`tabulate_index` evaluates the index on a fine geometric grid of ages and of queue lengths, and keeps only the
+knots that linear interpolation needs. `check_index` tries out a user's function before any long run.
 """
 
 import re
@@ -34,7 +34,7 @@ _MAX_TABLE_VALUES = 1_000_000
 # Both are conventions, which allow for near-ties and refuse an index that varies faster than the grid.
 _TEST_PAIRS, _MIN_AGREEMENT = 2_000, 0.99
 
-# A placeholder, bound to a policy's index function when `_evaluate` is compiled.
+# A placeholder, bound to a policy's index function when `_index_loop` is compiled.
 _index: Any = None
 
 
@@ -61,18 +61,18 @@ class IndexTable:
 
     def as_policy(self, name: str) -> ResolvedPolicy:
         """Return the policy that serves by this table."""
-        queues, lengths, ages = self.values.shape
-        is_static_priority = len(np.unique(self.values)) == self.values.size == queues
-        is_linear_in_age = ages == 2 and (np.diff(self.values) > 0).all()
-        why_no_sql = None
-        if lengths > 1:
+        queue_count, length_count, age_count = self.values.shape
+        is_static_priority = len(np.unique(self.values)) == self.values.size == queue_count
+        is_linear_in_age = age_count == 2 and (np.diff(self.values) > 0).all()
+        why_no_sql = None  # the reason, if any, why SQL cannot sort jobs by this index
+        if length_count > 1:
             why_no_sql = "it goes by the queues' lengths"
         elif not (is_static_priority or is_linear_in_age):
             why_no_sql = "a job's priority is no rising line in its age"
         return TabulatedPolicy(
             name,
             interpolate,
-            length_only=ages == 1 and lengths > 1,
+            length_only=age_count == 1 and length_count > 1,
             scale="tier" if is_static_priority else "any",
             why_no_sql=lambda system: why_no_sql,
             tabulate=lambda *_: self.packed(),
@@ -86,14 +86,14 @@ def interpolate(belief: Belief, queue: int, length: int, age: float, received: f
     row, along_lengths = _locate(table[2 : 2 + lengths], float(length))
     column, along_ages = _locate(table[2 + lengths : 2 + lengths + ages], age)
     cell = 2 + lengths + ages + (int(queue) * lengths + row) * ages + column
-    shorter = _lerp(table, cell, along_ages)
-    longer = _lerp(table, cell + ages, along_ages) if along_lengths else shorter
-    return shorter + along_lengths * (longer - shorter)
+    at_shorter = _lerp(table, cell, along_ages)
+    at_longer = _lerp(table, cell + ages, along_ages) if along_lengths else at_shorter
+    return at_shorter + along_lengths * (at_longer - at_shorter)
 
 
 @inlined
 def _locate(knots: np.ndarray, point: float) -> tuple[int, float]:
-    """Return the segment that holds the point, or the last one, and how far along it the point lies."""
+    """Return the point's segment, or the nearest, and its fraction along that. A single knot gives (0, 0)."""
     low, high = 0, len(knots) - 1
     while high - low > 1:
         middle = (low + high) // 2
@@ -103,27 +103,26 @@ def _locate(knots: np.ndarray, point: float) -> tuple[int, float]:
 
 @inlined
 def _lerp(table: np.ndarray, cell: int, fraction: float) -> float:
-    """Interpolate linearly between table[cell] and the next entry."""
     return table[cell] + fraction * (table[cell + 1] - table[cell]) if fraction else table[cell]
 
 
-def _evaluate(belief: Belief, lengths: np.ndarray, ages: np.ndarray, indices: np.ndarray) -> None:
+def _index_loop(belief: Belief, lengths: np.ndarray, ages: np.ndarray, indices: np.ndarray) -> None:
     for queue in range(len(indices)):
         for state in range(len(ages)):
             indices[queue, state] = _index(belief, queue, lengths[state], ages[state], 0.0)
 
 
 @cache
-def _compiled(index: Index) -> Callable[..., None]:
+def _compile(index: Index) -> Callable[..., None]:
     tag = f"{id(index)}_"
-    return kernel(_evaluate, tag, cached=False, _index=part(uncompiled(index), tag))
+    return kernel(_index_loop, tag, cached=False, _index=part(uncompiled(index), tag))
 
 
-def _indices(policy: Policy, belief: Belief, lengths: Any, ages: Any) -> np.ndarray:
+def _index_at(policy: Policy, belief: Belief, lengths: Any, ages: Any) -> np.ndarray:
     """Evaluate the compiled index, by queue and then in the shape of the lengths and ages."""
     lengths, ages = np.broadcast_arrays(lengths, ages)
     indices = np.empty((len(belief.arrival_rate), ages.size))
-    _compiled(policy.index)(belief, lengths.astype(np.int64).ravel(), ages.astype(float).ravel(), indices)
+    _compile(policy.index)(belief, lengths.astype(np.int64).ravel(), ages.astype(float).ravel(), indices)
     return np.nan_to_num(indices, nan=-np.inf).clip(-_MAX_INDEX, _MAX_INDEX).reshape(-1, *ages.shape)
 
 
@@ -136,7 +135,7 @@ def check_index(policy: Policy, belief: Belief) -> None:
                 index = function(belief, queue, 1, mean_service, 0.0)
             if not isinstance(index, int | float | np.number | np.bool_) or np.isnan(index):
                 raise InputError(f"The index of {policy.name} must return a number, not {index!r}.")
-        by_age = _indices(policy, belief, np.c_[list(PROBE_LENGTHS)], mean_service * np.array(PROBE_AGES))
+        by_age = _index_at(policy, belief, np.c_[list(PROBE_LENGTHS)], mean_service * np.array(PROBE_AGES))
         if policy.length_only and np.diff(by_age).any():
             raise InputError(f"The index of {policy.name} depends on the age. Remove length_only.")
     except InputError:
@@ -157,13 +156,13 @@ def tabulate_index(policy: Policy, belief: Belief) -> IndexTable:
     mean_service = float(belief.true_service_time.mean())
     ages = np.append(0, mean_service * _geometric_grid(_MIN_AGE, _MAX_AGE))
     lengths = np.unique(_geometric_grid(1, _MAX_LENGTH).round())
-    # Each axis gets its knots from the index at a few places on the other.
-    ages = _needed_knots(ages, _indices(policy, belief, np.c_[list(PROBE_LENGTHS)], ages))
+    # Choose the age knots at a few probe lengths, and the length knots at a few probe ages.
+    ages = _needed_knots(ages, _index_at(policy, belief, np.c_[list(PROBE_LENGTHS)], ages))
     lengths = _needed_knots(
-        lengths, _indices(policy, belief, lengths, mean_service * np.c_[list(PROBE_AGES)])
+        lengths, _index_at(policy, belief, lengths, mean_service * np.c_[list(PROBE_AGES)])
     )
     if len(belief.arrival_rate) * len(lengths) * len(ages) <= _MAX_TABLE_VALUES:
-        table = IndexTable(lengths, ages, _indices(policy, belief, lengths[:, None], ages))
+        table = IndexTable(lengths, ages, _index_at(policy, belief, lengths[:, None], ages))
         if _agreement(policy, belief, table, mean_service) >= _MIN_AGREEMENT:
             return table
     raise InputError(
@@ -177,13 +176,13 @@ def _geometric_grid(first: float, last: float) -> np.ndarray:
 
 
 def _needed_knots(axis: np.ndarray, curves: np.ndarray) -> np.ndarray:
-    """Return the points of `axis` between which all `curves`, whose last axis it is, are nearly linear."""
+    """Return the knots in `axis` that linear interpolation of `curves` needs, found by recursive halving."""
     curves = curves.reshape(-1, len(axis))
     if not np.diff(curves).any():
         return axis[:1]
     knots, spans = {0, len(axis) - 1}, [(0, len(axis) - 1)]
     with np.errstate(all="ignore"):
-        # The gentler side counts, so that a jump gets a knot at each end.
+        # The tolerance follows the smaller of a point's two slopes, so that a jump gets a knot at each end.
         slopes = np.pad(abs(np.diff(curves) / np.diff(axis)), ((0, 0), (1, 1)), "edge")
         allowed = _TOLERANCE * axis * np.minimum(slopes[:, 1:], slopes[:, :-1]) + _ROUNDING * abs(curves)
         while spans:
@@ -202,10 +201,10 @@ def _needed_knots(axis: np.ndarray, curves: np.ndarray) -> np.ndarray:
 def _agreement(policy: Policy, belief: Belief, table: IndexTable, mean_service: float) -> float:
     """Return the share of random pairs of states that the table and the function rank in the same order."""
     rng, count = np.random.default_rng(0), 2 * _TEST_PAIRS
-    lengths = (10 ** rng.uniform(0, 2, count)).astype(int)
+    lengths = (10 ** rng.uniform(0, 2, count)).astype(int)  # log-uniform over ordinary states
     ages = mean_service * 10 ** rng.uniform(-1, 3, count)
     queues = rng.integers(len(table.values), size=count)
-    exact = _indices(policy, belief, lengths, ages)[queues, np.arange(count)]
+    exact = _index_at(policy, belief, lengths, ages)[queues, np.arange(count)]
     table_belief = belief._replace(parameters=table.packed())
     states = zip(queues, lengths, ages, strict=True)
     tabulated = np.array([interpolate(table_belief, *state, 0.0) for state in states])

@@ -1,10 +1,9 @@
 """The index functions of the built-in policies. The largest index wins, and the first queue wins a tie.
 
-Indices that are cheap to compute are plain functions, which numba compiles into the event loop.
-
-The others depend only on the queue and its oldest job's age, and are tabulated before a run. They all share
-the compiled function `look_up`, so a table may take any amount of Python to fill. Its knots are evenly spaced
-in age/(age + scale), which covers all ages and is finest around the scale.
+`registry.py` makes policies of them, and `Belief` defines the symbols. Cheap indices are plain functions,
+which numba compiles into the event loop. The others depend only on the queue and its oldest job's age. Plain
+Python tabulates them before a run, and the compiled `look_up` reads the table. Its knots are evenly spaced in
+age/(age + scale), which covers all ages and is finest around the scale.
 """
 
 import itertools
@@ -36,19 +35,19 @@ PROBE_LENGTHS, PROBE_AGES = (1, 3, 10, 30, 100, 1000), (0, 1, 3, 10, 100, 1000)
 
 # A table's resolution. A convention that trades interpolation error against the size of the CPU's cache.
 _CELLS = 1024
-_POSITIONS = np.linspace(0, 1, _CELLS + 1)
-# The last knot stands for this many scales, in place of infinity.
+_KNOT_POSITIONS = np.linspace(0, 1, _CELLS + 1)
+# The last knot's age, in multiples of the scale. It stands in for infinity.
 _MAX_AGE = 1e6
 # Every table rises by this much over all ages, so that the older job wins where it is flat.
 _TIE_BREAK = 1e-6
-# Tiers lie this far apart: more than any age can add, yet little enough to keep the tie-break's digits.
+# Static priority levels (tiers) lie this far apart: above `_TIE_BREAK`, but not so far as to round it away.
 _TIER_GAP = 1e-5
 
 # Gauss-Laguerre quadrature, for means over an exponential time. It is exact for powers up to 2·24 − 1.
 _NODES, _WEIGHTS = np.polynomial.laguerre.laggauss(24)
 # Keeps the logarithm of a zero slope finite.
 _TINY = 1e-300
-# The default look-ahead time is the first deadline over this. A convention, from which `select` tunes it.
+# The first deadline divided by this is the default look-ahead time: a convention, which `select` then tunes.
 _LOOK_AHEADS_PER_DEADLINE = 5
 # The search grid's ratio between look-ahead times, and its size. It can be coarse, as the search refines it.
 _GRID_RATIO, _MAX_GRID_POINTS = 3.0, 8
@@ -81,7 +80,7 @@ def belief_for(
 
 
 def _require_within_bounds(policy: Policy, belief: Belief) -> None:
-    """Try a user's index as plain Python on the first and last queue: numba checks no bounds."""
+    """Raise if a user's index reads outside an array. It runs as plain Python, as numba checks no bounds."""
     index, queues = uncompiled(policy.index), len(belief.arrival_rate)
     ages = belief.true_service_time.mean() * np.array(PROBE_AGES)
     for queue, length, age in itertools.product((queues - 1, 0), PROBE_LENGTHS, ages):
@@ -93,16 +92,13 @@ def _require_within_bounds(policy: Policy, belief: Belief) -> None:
                 f"The index of {policy.name} fails on queue {queue} of {queues}, counted from 0, with "
                 f"{len(belief.parameters)} parameters. {describe_failure(error)}"
             ) from error
-        except Exception:  # compiled code may go on, as with an overflow
+        except Exception:  # other errors, such as overflow, need not stop the compiled function
             continue
 
 
 @inlined
-def _or_slack(index: float, slopes: Curves, queue: int, age: float) -> float:
-    """Return the index, or while the queue costs nothing, minus the time until it will.
-
-    Among queues that cost nothing yet, this is earliest deadline first.
-    """
+def _or_deadline(index: float, slopes: Curves, queue: int, age: float) -> float:
+    """Return the index if it is positive, and else minus the time to the deadline (earliest goes first)."""
     return index if slopes.form == LINEAR or index > 0 else age - slopes.onset[queue]
 
 
@@ -114,40 +110,41 @@ def fcfs(belief: Belief, queue: int, length: int, age: float, received: float) -
 def pcmu(belief: Belief, queue: int, length: int, age: float, received: float) -> float:
     """The paper's Pcμ rule (eq. 4): μ̃_l·C̃_l′(length/λ̃_l). On true classes it is the Gcμ rule (eq. 1)."""
     slopes, age = belief.predicted_slope, length / belief.arrival_rate[queue]
-    return _or_slack(belief.service_rate[queue] * curve(slopes, queue, age), slopes, queue, age)
+    return _or_deadline(belief.service_rate[queue] * curve(slopes, queue, age), slopes, queue, age)
 
 
 def naive(belief: Belief, queue: int, length: int, age: float, received: float) -> float:
     """The naive Gcμ rule (eq. 2), which takes each queue's cost to be that of its nominal class."""
     slopes, age = belief.nominal_slope, length / belief.arrival_rate[queue]
-    return _or_slack(belief.service_rate[queue] * curve(slopes, queue, age), slopes, queue, age)
+    return _or_deadline(belief.service_rate[queue] * curve(slopes, queue, age), slopes, queue, age)
 
 
 def pcmu_age(belief: Belief, queue: int, length: int, age: float, received: float) -> float:
     """Pcμ with the oldest job's actual age in place of the estimate length/λ̃_l."""
     slopes = belief.predicted_slope
-    return _or_slack(belief.service_rate[queue] * curve(slopes, queue, age), slopes, queue, age)
+    return _or_deadline(belief.service_rate[queue] * curve(slopes, queue, age), slopes, queue, age)
 
 
 def posterior(belief: Belief, queue: int, length: int, age: float, received: float) -> float:
     """Expected cost rate per unit of work: E[C_k′(age + 1/μ_k)] / E[1/μ_k].
 
-    The means are over the posterior of the job's true class k, given the service that it has outlasted.
+    The means are over the posterior of the job's true class k, given the service received so far.
     """
     if belief.true_slope.form == LINEAR:  # a separate branch, so that it compiles without the other forms
         return _cost_per_work(belief, queue, age, received)
-    return _or_slack(_cost_per_work(belief, queue, age, received), belief.predicted_slope, queue, age)
+    return _or_deadline(_cost_per_work(belief, queue, age, received), belief.predicted_slope, queue, age)
 
 
 @inlined
 def _cost_per_work(belief: Belief, queue: int, age: float, received: float) -> float:
-    slowest = belief.true_service_time[belief.member[belief.starts[queue]]]
+    longest_service = belief.true_service_time[belief.member[belief.starts[queue]]]
     cost_rate = work = 0.0
     for entry in range(belief.starts[queue], belief.starts[queue + 1]):
         k, weight = belief.member[entry], belief.member_share[entry]
         service = belief.true_service_time[k]
-        if received > 0 and service < slowest:
-            weight *= math.exp(received / slowest - received / service)  # relative, so never all zero
+        if received > 0 and service < longest_service:
+            # P(service > received), relative to the slowest class's so that the weights cannot all underflow.
+            weight *= math.exp(received / longest_service - received / service)
         cost_rate += weight * curve(belief.true_slope, k, age + service)
         work += weight * service
     return cost_rate / work
@@ -162,12 +159,12 @@ def why_slopes_are_nonlinear(system: System) -> str | None:
 
 
 def _knot_ages(scale: float) -> np.ndarray:
-    return scale * _POSITIONS / np.maximum(1 - _POSITIONS, 1 / _MAX_AGE)
+    return scale * _KNOT_POSITIONS / np.maximum(1 - _KNOT_POSITIONS, 1 / _MAX_AGE)
 
 
 def _pack(scale: float, table: np.ndarray) -> np.ndarray:
-    """Flatten a table for `look_up`. It is queue by knot, or has one column if age only breaks ties."""
-    return np.append(scale, table + _TIE_BREAK * _POSITIONS)
+    """Flatten a (queues, knots) table for `look_up`. With a single column, age only breaks ties."""
+    return np.append(scale, table + _TIE_BREAK * _KNOT_POSITIONS)
 
 
 def look_up(belief: Belief, queue: int, length: int, age: float, received: float) -> float:
@@ -180,7 +177,7 @@ def look_up(belief: Belief, queue: int, length: int, age: float, received: float
 
 
 def flagged_first(system: System, flow: np.ndarray, nominal: np.ndarray, tiers: np.ndarray) -> np.ndarray:
-    """Tabulate static priority for the queues of a flagged nominal class, unless `tiers` are given."""
+    """Tabulate static priority by `tiers`: by default, whether a queue's nominal class `is_flagged`."""
     return _tier_table(system, flow, tiers if len(tiers) else is_flagged(system)[nominal])
 
 
@@ -193,7 +190,7 @@ def score_first(system: System, flow: np.ndarray, nominal: np.ndarray, tiers: np
 
 
 def flagged_queues(scores: QueueScores) -> ArrayLike:
-    """Mark the queues whose scores are all flagged. Without a threshold, their classes decide."""
+    """Mark the queues whose scores are all flagged. Without a threshold, return (), for the default tiers."""
     return () if scores.flagged_from is None else scores.lowest >= scores.flagged_from
 
 
@@ -221,7 +218,7 @@ class Lookahead(TabulatedPolicy):
     """The policy `lookahead`. Its settings are the look-ahead time, and optionally cost factors by class."""
 
     def default_settings(self, system: System) -> Settings:
-        """Return the default look-ahead time."""
+        """Return the default look-ahead time, with no cost factors."""
         return (_default_look_ahead(system),)
 
     def neighbours(self, settings: Settings, step: float) -> list[Settings]:
@@ -260,17 +257,16 @@ def why_lookahead_is_nonlinear(system: System) -> str | None:
 
 
 def _default_look_ahead(system: System) -> float:
-    """Return a fifth of the first deadline, or without deadlines the mean service time."""
     if system.deadlines:
         return system.deadlines[0] / _LOOK_AHEADS_PER_DEADLINE
-    return system.work_rate / system.arrival_rates.sum()
+    return system.work_rate / system.arrival_rates.sum()  # the mean service time
 
 
 def lookahead(system: System, flow: np.ndarray, nominal: np.ndarray, settings: np.ndarray) -> np.ndarray:
     """Tabulate the index that acts before a deadline: μ̃_l·E[C̃_l′(age + X)], with X exponential.
 
     Li, Gurushankar, Harchol-Balter and Scheller-Wolf ("Improving upon the generalized c-mu rule: a Whittle
-    approach") derive this form for known classes on one server, and credit Aalto with it at another rate.
+    approach") derive this form for known classes on one server, and credit Aalto with a similar one.
     Here it is carried over to predicted classes, with the job's own service time and with abandonment. The
     mean of X, the look-ahead time, is the first of the `settings`. A cost factor for each class may follow.
 
@@ -279,6 +275,7 @@ def lookahead(system: System, flow: np.ndarray, nominal: np.ndarray, settings: n
     if len(settings) not in (0, 1, 1 + len(system)) or not (np.isfinite(settings) & (settings > 0)).all():
         raise InputError("lookahead takes one parameter, its look-ahead time, which must be above 0.")
     look_ahead = settings[0] if len(settings) else _default_look_ahead(system)
+    # The table is finest at ages near the deadlines, or without any at a few look-ahead times.
     scale = np.sqrt(system.deadlines[0] * system.deadlines[-1]) if system.deadlines else 10 * look_ahead
     ages = _knot_ages(scale)
     log_gains = np.array([_log_gain(system, k, ages, look_ahead) for k in range(len(system))])

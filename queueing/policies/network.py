@@ -17,8 +17,8 @@ def network_policy(
     """Return the policy that serves the queue with the network's largest output.
 
     `layers` are three (weight, bias) pairs as torch stores them, with two hidden layers of one width. The
-    inputs are the state of `QueueEnv`. With `mask`, empty queues are never chosen. Without it, the server
-    idles when one is.
+    inputs are the queues' lengths and then their oldest jobs' ages, as in `QueueEnv`. With `mask`, empty
+    queues are never chosen. Without it, choosing one makes the server idle.
     """
     packed = [np.vstack([weight.T, bias]).ravel() for weight, bias in layers]
     hidden_width = len(layers[0][1])
@@ -55,11 +55,11 @@ def network(belief: Belief, state: QueueState, now: float) -> np.uint64:
             inputs[queues + queue] = now - state.arrival[state.head[queue]]
             best, occupied = queue, occupied + 1
     may_idle = not belief.parameters[1] and now < state.idle_until
-    if occupied > 1 or may_idle:
+    if occupied > 1 or may_idle:  # else there is nothing to choose
         activations = state.scratch[2 * queues :]
         hidden_1, hidden_2 = activations[:width], activations[width : 2 * width]
         q_values = activations[2 * width : 2 * width + queues]
-        offset = 2 + _dense(belief.parameters[2:], inputs, hidden_1)
+        offset = 2 + _dense(belief.parameters[2:], inputs, hidden_1)  # inputs ≥ 0, so ReLU leaves them alone
         offset += _dense(belief.parameters[offset:], hidden_1, hidden_2)
         _dense(belief.parameters[offset:], hidden_2, q_values)
         for queue in range(queues):
@@ -68,7 +68,7 @@ def network(belief: Belief, state: QueueState, now: float) -> np.uint64:
     return np.uint64(best)
 
 
-# Without weights, which `network_policy` supplies.
+# The policy without its weights, which `network_policy` supplies.
 DQN = JointPolicy(
     "dqn",
     cast(Index, network),

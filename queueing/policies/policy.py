@@ -27,7 +27,7 @@ MAX_GRID_POINTS = 500
 
 
 class QueueScores(NamedTuple):
-    """Each queue's `lowest` score, and the score from which a job counts as flagged, if there is one."""
+    """Each queue's `lowest` score, and the threshold from which a job counts as flagged, or None."""
 
     lowest: np.ndarray
     flagged_from: float | None
@@ -80,8 +80,7 @@ class Policy:
 class ResolvedPolicy(Policy):
     """A `Policy` with the traits that selection, reports and schedulers ask about.
 
-    `get_policy` turns any policy into one. Built-in policies set the traits, and a user's gets the defaults.
-    It is a subclass so that the traits stay out of the public interface.
+    The traits stay out of the public `Policy`. `get_policy` gives a user's policy the defaults below.
     """
 
     # Its name in the paper's terms, if it has one.
@@ -93,9 +92,9 @@ class ResolvedPolicy(Policy):
     # What the index measures: a cost rate, its logarithm, a strict priority tier, or nothing in particular.
     scale: Literal["cost", "log", "tier", "any"] = "any"
     # None if the index is linear in the age on this system, so that SQL can sort by it. Otherwise the reason,
-    # as a clause to follow "as" in a message.
+    # as a clause for an error message.
     why_no_sql: Callable[[System], str | None] = lambda system: "it goes by the queues' lengths"
-    # For a static-priority policy: each queue's tier, from the scores that the queue holds.
+    # For a static-priority policy: each queue's tier (higher is served first), from the scores that it holds.
     tiers: Callable[[QueueScores], ArrayLike] = lambda scores: ()
 
     @property
@@ -109,7 +108,7 @@ class ResolvedPolicy(Policy):
         return self.name in LIMIT_POLICIES
 
     def grid_points(self, system: System) -> list[Settings]:
-        """List the settings that a search starts from. A policy without a grid has one, which is empty."""
+        """List the settings that a search starts from. Without a grid, the list is [()]."""
         values = self._grid(system).values()
         if not all(np.ndim(axis) == 1 and len(axis) and all(map(is_number, axis)) for axis in values):
             raise InputError(f"The grid of {self.name} needs a list of numbers for each parameter.")
@@ -118,7 +117,7 @@ class ResolvedPolicy(Policy):
         return [tuple(map(float, point)) for point in itertools.product(*values)]
 
     def default_settings(self, system: System) -> Settings:
-        """Return the settings to use when no search has chosen any."""
+        """Return the settings to use without a search. Empty settings keep the policy's `parameters`."""
         return () if np.size(self.parameters) else self.grid_points(system)[0]
 
     def neighbours(self, settings: Settings, step: float) -> list[Settings]:

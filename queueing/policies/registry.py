@@ -141,7 +141,7 @@ _BUILT_IN = (
     ORACLE_AGE,
 )
 POLICIES: dict[str, ResolvedPolicy] = {policy.name: policy for policy in _BUILT_IN}
-# Those that the paper's figures compare, in its order.
+# The policies that the paper's figures compare, in the paper's order.
 PAPERS_POLICIES = (ORACLE, PCMU, NAIVE, DQN)
 # Results use these names for other things, so a user's policy cannot have them.
 _RESERVED_NAMES = (DQN.name, "recorded", "deployed")
@@ -150,17 +150,17 @@ _RESERVED_NAMES = (DQN.name, "recorded", "deployed")
 def get_policy(policy: str | Policy | Index, key: str = "policy") -> ResolvedPolicy:
     """Resolve a name, FILE.py:NAME, module:NAME, a `Policy` or an index function. Errors name the `key`."""
     if not isinstance(policy, str):
-        return _checked(policy, getattr(policy, "__name__", ""), key)
+        return _resolve_object(policy, getattr(policy, "__name__", ""), key)
     if policy in POLICIES:
         return POLICIES[policy]
     if not is_reference(policy):
         yours = "Your own is named as FILE.py:NAME or module:NAME."
         raise InputError(f"{key}: {policy!r} is not known. {suggest(policy, POLICIES)} {yours}")
-    return _checked(load_reference(policy, key), policy.rpartition(":")[2], f"{key}: {policy}")
+    return _resolve_object(load_reference(policy, key), policy.rpartition(":")[2], f"{key}: {policy}")
 
 
-def _checked(policy: object, name: str, where: str) -> ResolvedPolicy:
-    """Return a policy or an index function with its traits, or raise if it is neither."""
+def _resolve_object(policy: object, name: str, where: str) -> ResolvedPolicy:
+    """Resolve a `Policy` or an index function, or raise if it is neither. `where` starts the message."""
     if isinstance(policy, ResolvedPolicy):
         return policy
     if not _is_index_function(uncompiled(policy.index if isinstance(policy, Policy) else policy)):
@@ -219,7 +219,7 @@ def is_built_in(policy: Policy) -> bool:
 
 
 def policy_named(name: str) -> ResolvedPolicy:
-    """Return the policy that a stored result names. For a user's, only the name is meaningful."""
+    """Return the policy that a stored result names. A user's policy gets a stand-in with only its name."""
     return {**POLICIES, DQN.name: DQN}.get(name) or ResolvedPolicy(name, indices.fcfs)
 
 

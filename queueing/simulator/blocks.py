@@ -1,7 +1,7 @@
 """Simulate the sample paths in blocks, on a pool of threads, and add up the blocks' results.
 
-Within a block all arms serve the same jobs: common random numbers. Each block has its own seed, and blocks
-are added in a fixed order, so the result does not depend on the number of threads.
+`simulate` builds an `Experiment` and runs it. Within a block all arms serve the same jobs: common random
+numbers. Blocks have their own seeds and are added in order, so the number of threads changes no result.
 """
 
 import threading
@@ -33,14 +33,14 @@ from queueing.system import System
 # Jobs in a block. A convention that trades Python's overhead per block against the size of the CPU's cache.
 # Each block has its own seed, so changing this changes every result.
 _BLOCK_JOBS = 2**16
-# Under `sojourn` most of the jobs that are drawn are never served, so a block holds this many times more.
+# `sojourn` accounting (see `_SojournPaths`) draws many jobs that it never serves, so its blocks are larger.
 _SOJOURN_BLOCK_FACTOR = 16
 # Fewer threads run if their paths would hold more jobs than this in all, which is a few gigabytes.
 _MAX_JOBS_IN_MEMORY = 50_000_000
 # Under `sojourn`, arrivals go on for 2^6 horizons. On the paper's queue and under its policies, no job in
 # 50,000 paths outlasts that.
 _DOUBLINGS = 6
-# A horizon with fewer jobs than this is short beside a busy period, so this many set the time scale.
+# A horizon with fewer jobs than this is short beside a busy period, so `cut_offs` lengthens it to this.
 _MIN_JOBS_PER_HORIZON = 100
 
 # Each arm's cost on each path, of shape (arms, paths), and each arm's other totals.
@@ -56,7 +56,7 @@ class Station(NamedTuple):
 
 @dataclass(eq=False)
 class ArmTotals:
-    """One arm's sums over some blocks. `is_settled` is False if a job outlasted the arrivals of eq. 7."""
+    """One arm's sums over some blocks. `is_settled` is False if a job outlasted the last of `cut_offs`."""
 
     horizon: HorizonTotals
     service: ServiceTotals | None
@@ -93,10 +93,7 @@ class Moments:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Experiment:
-    """A simulation of all arms on common random numbers.
-
-    The `servers` share their queues, unless `is_dealt`, when each job goes to one of them at random.
-    """
+    """A simulation of all arms. The `servers` share their queues, or if `is_dealt` get jobs at random."""
 
     source: JobSource
     stations: list[Station]
@@ -164,7 +161,7 @@ class Experiment:
         if self.accounting == "sojourn":
             sojourn_paths = _SojournPaths(jobs, abandon_time, system)
             jobs = sojourn_paths.counted
-        # Each server that is dealt jobs has a path of its own to serve, and the cost is that of all of them.
+        # Dealing split each path into one for each server. Join them again, to tally the whole team's cost.
         tallied = jobs._replace(starts=jobs.starts[:: self.servers].copy()) if self.is_dealt else jobs
 
         path_costs, block_totals = np.empty((len(self.stations), paths)), self._zero_totals()
@@ -249,13 +246,13 @@ class _SojournPaths:
         for cut_off, counts in zip(self._cut_offs, self._counts_by_cut_off, strict=True):
             jobs, abandon_time = self._first_jobs(open_paths, counts[open_paths])
             served = station.server.serve(jobs, station.classifier.queues(jobs, space), abandon_time, space)
-            counted = self._counts_by_horizon[open_paths]
-            source = _ranges(jobs.starts[:-1], counted)
-            target = _ranges(self.counted.starts[open_paths], counted)
+            counted_sizes = self._counts_by_horizon[open_paths]
+            source = _ranges(jobs.starts[:-1], counted_sizes)
+            target = _ranges(self.counted.starts[open_paths], counted_sizes)
             for result_column, served_column in zip(result, served, strict=True):
                 if len(served_column):
                     result_column[target] = served_column[source]
-            open_paths = np.unique(np.repeat(open_paths, counted)[result.finish[target] > cut_off])
+            open_paths = np.unique(np.repeat(open_paths, counted_sizes)[result.finish[target] > cut_off])
             if not len(open_paths):
                 break
         if not len(served.start):  # only a team's loops give start times

@@ -1,4 +1,4 @@
-"""The event loops for the paper's systems, and the hooks by which any loop chooses a queue to serve.
+"""The event loops without shifts or abandonment, and the hooks by which any loop chooses a queue to serve.
 
 The loops are templates, and cannot be called as they stand: `_index`, `_choose` and the like are
 placeholders. For each policy, `server.py` has numba compile a copy of a loop in whose globals
@@ -29,8 +29,8 @@ from queueing.system import System
 _index: Any = None  # the policy's index function
 _choose: Any = None  # returns the queue to serve: a `choose_` function below, or a joint policy
 _update_index: Any = None  # called when a queue's length changes: an `update_` function below
-_length_only = False
-_may_idle = False
+_length_only = False  # whether the index depends on the queue's length alone
+_may_idle = False  # whether `_choose` may return an empty queue, as a `JointPolicy` may
 
 # A length-only index is memoised for queues shorter than this. It affects only the speed.
 TABULATED_LENGTHS = 64
@@ -78,7 +78,7 @@ def preemptive_loop(
         while (present > 0 or next_job < end) and not state.stop[0]:
             next_arrival = jobs.arrival[next_job] if next_job < end else np.inf
             if _may_idle and present > 0 and state.length[serving] == 0:
-                if next_job == end:
+                if next_job == end:  # no arrival is left to end the idling
                     now = state.idle_until
                     serving = _choose(belief, state, now)
                     continue
@@ -167,10 +167,10 @@ def finish_time(slowdown: Slowdown, k: int, now: float, work: float) -> float:
     if len(slowdown.slope) == 0:
         return now + work
     slope, knee = slowdown.slope[k], slowdown.knee[k]
-    target, by_knee = _cumulative_work(slowdown, k, now) + work, _cumulative_work(slowdown, k, knee)
-    if target >= by_knee:
-        return max(now, knee + (target - by_knee) / (1 - slope * knee))
-    return max(now, 2 * target / (1 + math.sqrt(1 - 2 * slope * target)))
+    target, work_by_knee = _cumulative_work(slowdown, k, now) + work, _cumulative_work(slowdown, k, knee)
+    if target >= work_by_knee:
+        return max(now, knee + (target - work_by_knee) / (1 - slope * knee))
+    return max(now, 2 * target / (1 + math.sqrt(1 - 2 * slope * target)))  # solves t − slope·t²/2 = target
 
 
 @inlined
@@ -222,18 +222,14 @@ def update_nothing(belief: Belief, state: QueueState, queue: int) -> None:
 
 
 def choose_by_last_index(belief: Belief, state: QueueState, now: float) -> np.uint64:
-    """Return the first queue with the largest `last_index`.
-
-    It finds the maximum, and then counts the queues before it. Two passes without a branch beat one whose
-    branch cannot be predicted.
-    """
+    """Return the first queue with the largest `last_index`, in two passes that need no branch."""
     largest = -np.inf
     for queue in range(len(state.last_index)):
         largest = state.last_index[queue] if state.last_index[queue] > largest else largest
-    best, is_still_ahead = 0, 1
+    best, is_before_largest = 0, 1
     for queue in range(len(state.last_index)):
-        is_still_ahead &= state.last_index[queue] < largest
-        best += is_still_ahead
+        is_before_largest &= state.last_index[queue] < largest
+        best += is_before_largest
     return np.uint64(best)
 
 

@@ -28,7 +28,7 @@ class Jobs(NamedTuple):
     arrival: np.ndarray
     true_class: np.ndarray
     work: np.ndarray  # service time at the base rate
-    routing_draw: np.ndarray  # a uniform that decides the predicted class, common to all classifiers
+    routing_draw: np.ndarray  # uniform on [0, 1). Every arm's classifier picks the job's queue from it
 
 
 class Workspace:
@@ -40,7 +40,7 @@ class Workspace:
     def array(self, name: str, size: int, dtype: Any = float) -> np.ndarray:
         """Return an uninitialised array, which the next call with the same name reuses."""
         if name not in self._arrays or len(self._arrays[name]) < size:
-            self._arrays[name] = np.empty(size + size // 8, dtype)
+            self._arrays[name] = np.empty(size + size // 8, dtype)  # spare room, as block sizes vary
         return self._arrays[name][:size]
 
 
@@ -262,7 +262,7 @@ class Rows:
 
 
 class SimulatedClassifier:
-    """A classifier that errs at random, as a confusion matrix or labelled rows say."""
+    """A classifier that assigns jobs to queues at random, following a confusion matrix or labelled rows."""
 
     def __init__(self, system: System, actual: ConfusionMatrix | Rows, queues: int) -> None:
         self._has_rows = isinstance(actual, Rows)
@@ -290,10 +290,7 @@ def _row_tables(system: System, rows: Rows, queues: int) -> tuple[np.ndarray, np
 
 
 def _matrix_tables(system: System, confusion: ConfusionMatrix, queues: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return (edges, targets): a job of class k whose draw passes i of edges[k] joins targets[k, i].
-
-    Only the queues that a class can join are listed, which keeps the search short.
-    """
+    """Return (edges, targets): class k can join the queues targets[k], with cumulative shares edges[k]."""
     matrix = system.check_confusion(confusion)
     if matrix.shape != (len(system), queues):
         raise InputError("The believed and actual confusion matrices need the same predicted classes.")
@@ -313,7 +310,8 @@ def _route_by_matrix(
     targets: np.ndarray,
     queue: np.ndarray,
 ) -> None:
-    if edges.shape[1] == 2:
+    """Draw each job's queue by inverse transform, from the tables of `_matrix_tables`."""
+    if edges.shape[1] == 2:  # a fast path for two queues
         for job in range(len(true_class)):
             queue[job] = targets[true_class[job], np.uint8(routing_draw[job] >= edges[true_class[job], 0])]
         return

@@ -1,4 +1,4 @@
-"""The results of a simulation."""
+"""What `simulate` returns: a `Simulation`, with an `Outcome` for each arm (each alternative compared)."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -61,9 +61,9 @@ class Outcome:
     have shape (true classes,). `jobs` counts over all paths. A wait runs from arrival to the end of service,
     and is NaN for a class with no job. The percentiles come from bins about 4% wide.
 
-    `by_class` and `overall` hold the `Service` that jobs got, and `record` every job, where they were asked
-    for. `is_settled` is False if some class's queue still grew at the end of a long run, or if under
-    `sojourn` some job outlasted the arrivals that were drawn. The cost is then too low.
+    `by_class` and `overall` hold the service measures, and `record` every job, if they were asked for.
+    `is_settled` is False if some class's queue still grew at the end of a long run, or if under `sojourn`
+    accounting some job outlasted the arrivals that were drawn. The cost is then too low.
     """
 
     name: str
@@ -123,7 +123,7 @@ class Simulation:
         return Estimate(self[arm].cost - self[other].cost, self._paired_stderr(arm, other, 1))
 
     def ratio(self, arm: str | int, other: str | int) -> Estimate:
-        """Estimate the cost of `arm` over that of `other`, or NaN if `other` cost nothing."""
+        """Estimate the cost of `arm` divided by that of `other`, or NaN if `other` cost nothing."""
         denominator = self[other].cost or np.nan
         ratio = self[arm].cost / denominator
         return Estimate(ratio, self._paired_stderr(arm, other, ratio) / denominator)  # the delta method

@@ -14,7 +14,7 @@ from queueing.policies.belief import QueueState
 
 # A placeholder, which `server._compile` binds for each policy.
 _update_index: Any = None
-# Unsigned, to keep positions unsigned.
+# Plain integers would make positions signed, and numba would then test each for being negative.
 _ONE, _TWO = np.uint64(1), np.uint64(2)
 
 
@@ -128,11 +128,11 @@ def catch_up(
     Returns the new values of `next_job`, of the number `waiting`, and of `heap_size`, the size of
     `queues.abandonments`.
     """
-    heap_size = heap_size if waiting else 0
+    heap_size = heap_size if waiting else 0  # if no job waits, every entry is stale
     while heap_size > 0 and queues.abandonments.time[0] <= now:
         expired = np.uint64(queues.abandonments.item[0])
         heap_size = pop(queues.abandonments, heap_size)
-        if queues.start[expired] == np.inf:
+        if queues.start[expired] == np.inf:  # it still waits
             queues.start[expired], queues.finish[expired] = np.nan, queues.abandon_time[expired]
             _shorten(state, queues, queues.queue[expired])
             _update_index(belief, state, queues.queue[expired])

@@ -22,10 +22,7 @@ from queueing.system import System
 
 
 class JobTrace(NamedTuple):
-    """A log's jobs, in order of arrival from time 0.
-
-    `abandon_time` is when a job abandons if it still waits, and is infinite for one that never does.
-    """
+    """A log's jobs, in order of arrival from time 0. `abandon_time` is infinite if a job never abandons."""
 
     arrival: np.ndarray
     work: np.ndarray
@@ -57,6 +54,7 @@ def start_times(
         server = DutyServer(system, policy, belief, staff)
     else:
         server = TeamServer(system, policy, belief, False, staff, float(trace.arrival[-1]))
+    # One path. Its true classes can all be 0, as the loops read them only for a `service_shift`.
     jobs = Jobs(np.array([0, count]), trace.arrival, np.zeros(count, np.uint16), trace.work, np.empty(0))
     return server.serve(jobs, queue.astype(np.uint16), trace.abandon_time, Workspace()).start
 
@@ -78,9 +76,9 @@ def tally_record(system: System, record: Record, starts: np.ndarray) -> tuple[np
     """
     jobs = Jobs(starts, record.arrival, record.true_class, np.empty(0), np.empty(0))
     served, blocks = JobTimes(record.start, record.finish, record.in_service), len(starts) - 1
-    window = Window(float(record.arrival.min()) - 1, float(record.arrival.max()), np.inf)
+    window = Window(float(record.arrival.min()) - 1, float(record.arrival.max()), np.inf)  # never of length 0
     costs, totals = np.empty(blocks), ServiceTotals.zeros(len(system), blocks)
     tally_cost_rate(jobs, served, window, CostModel.of(system), costs)
-    # Times that were written in one unit and are held in another differ in their last digits.
+    # The 1e-9 keeps a job that ends exactly at its target on time, despite rounding in unit conversions.
     tally_service(jobs, served, window, target_times(system) * (1 + 1e-9), 1.0, 0, totals)
     return costs * (window.end - window.start), totals.sums

@@ -1,4 +1,4 @@
-"""Compile an event loop for one policy, and run it on blocks of jobs."""
+"""Servers, which compile an event loop for one policy, allocate its arrays, and run it on blocks of jobs."""
 
 import sys
 from collections.abc import Callable
@@ -36,11 +36,7 @@ from queueing.system import System
 
 
 class JobTimes(NamedTuple):
-    """Each job's times, as an event loop found them.
-
-    `start` is NaN for a job that abandoned at `finish`. Only the team loops give it, and it is otherwise
-    empty.
-    """
+    """Each job's times. `start` is NaN if it abandoned at `finish`. A plain `Server` leaves it empty."""
 
     start: np.ndarray
     finish: np.ndarray
@@ -73,11 +69,7 @@ def _compile(loop: Callable[..., None], function: Callable[..., Any], length_onl
 
 
 def _is_built_in(function: Callable[..., Any]) -> bool:
-    """Return whether a function is at the top level of one of this package's modules.
-
-    Only then is its loop cached on disk: its source is in the cache's key, and no other function has its
-    name.
-    """
+    """Return whether a function is top-level in this package, so that its name is a safe cache key."""
     module = str(function.__module__)
     return (
         module.startswith("queueing.")
@@ -88,10 +80,10 @@ def _is_built_in(function: Callable[..., Any]) -> bool:
 class Server:
     """A policy, bound to a belief and ready to serve blocks of jobs from any thread.
 
-    This class runs the loops for the paper's systems. Setting `stop[0]` ends a running loop.
+    This class runs the loops of `event_loop.py`, without shifts or abandonment. Setting `stop[0]` ends a run.
     """
 
-    # Without pre-emption, and with it.
+    # Indexed by `preemptive`.
     _loops: tuple[Callable[..., None], ...] = (non_preemptive_loop, preemptive_loop)
 
     def __init__(
@@ -125,7 +117,7 @@ class Server:
     def _empty_state(self, jobs: Jobs, space: Workspace) -> QueueState:
         count, queues = len(jobs.arrival), len(self.belief.arrival_rate)
         index_by_length = np.full((queues, TABULATED_LENGTHS), np.nan)
-        index_by_length[:, 0] = -np.inf
+        index_by_length[:, 0] = -np.inf  # an empty queue is never chosen
         return QueueState(
             length=np.zeros(queues, np.int64),
             head=np.zeros(queues, np.uint32),

@@ -22,7 +22,7 @@ from queueing.simulator.server import JobTimes
 from queueing.system import System
 from queueing.system.capacity import period, require_stable_queue, warm_up_time
 
-# How a job that is unfinished at the horizon is charged. The kernel takes a position in this list.
+# How a job that is unfinished at the horizon is charged. `tally_horizon` takes a position in this list.
 ACCOUNTINGS = ("horizon", "drain", "sojourn")
 _DRAIN, _SOJOURN = 1, 2
 
@@ -48,8 +48,8 @@ _EXPONENT_BIAS = 1023
 _FIRST_BIN = (_EXPONENT_BIAS - 10) * _BINS_PER_DOUBLING
 _BINS = 32 * _BINS_PER_DOUBLING
 
-# The last axis of `ServiceTotals.sums`. In a log, a job is undecided if it cannot be told whether it met its
-# target. A job is outlasting if it is still present when arrivals stop.
+# The last axis of `ServiceTotals.sums`. Only a log has unfinished jobs, and undecided ones, which may or may
+# not have met their target. A job is outlasting if it is still present when arrivals stop.
 _JOBS, _SERVED, _ABANDONED, _UNFINISHED, _UNDECIDED = range(5)
 _QUEUE_TIME, _DECISION_TIME, _ON_TIME, _OUTLASTING = range(5, 9)
 
@@ -92,10 +92,7 @@ def plan_replications(system: System, paths: int, runs: int | None) -> tuple[Win
 
 
 def min_replications(system: System, paths: int) -> int | None:
-    """Return the fewest replications that can use the budget of `paths`, which wastes least on warm-ups.
-
-    Returns None for a system with a horizon, where `paths` is itself the number of replications.
-    """
+    """Return the fewest replications that can use the budget of `paths`, or None if there is a horizon."""
     return max(round(paths * JOBS_PER_PATH / _MAX_WINDOW_JOBS), 2) if system.is_long_run else None
 
 
@@ -217,9 +214,9 @@ def is_service_measured(system: System) -> bool:
 class Service(Generic[Figure]):
     """Service measures with their standard errors: arrays by class, or numbers for all jobs.
 
-    Times are over the jobs that were served. Queue time is time in the system and not in review, and the time
-    to decision includes the review. `within_target` and `abandoned` are shares of all arrivals. The first is
-    NaN without a target, and overall it counts the classes that have one.
+    Times cover only the jobs that were served. Queue time is time in the system and not in review, and the
+    time to decision includes the review. `within_target` and `abandoned` are shares of all arrivals.
+    `within_target` is NaN for a class without a target, and the overall figure leaves such classes out.
     """
 
     mean_queue_time: Figure
@@ -294,11 +291,11 @@ def service_ratios(system: System, sums: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-def _service_fields(parts: dict[str, np.ndarray], counts: np.ndarray, unit: float) -> dict[str, np.ndarray]:
-    """Return the fields of `Service`. Every simulated job is finished."""
+def _service_fields(ratios: dict[str, np.ndarray], counts: np.ndarray, unit: float) -> dict[str, np.ndarray]:
+    """Return the fields of `Service` from `service_ratios`, less "unfinished", which only logs have."""
     figures = {"queue_time_p95": quantiles(counts, 0.95, unit)}
-    for name in parts.keys() - {"unfinished"}:
-        figures[name], figures[f"{name}_stderr"] = _ratio_estimate(*parts[name])
+    for name in ratios.keys() - {"unfinished"}:
+        figures[name], figures[f"{name}_stderr"] = _ratio_estimate(*ratios[name])
     return figures
 
 
@@ -323,26 +320,26 @@ def tally_service(
     """Add the jobs that arrived in the window to `totals`."""
     per_unit = 1 / unit
     for path in range(len(jobs.starts) - 1):
-        sums = totals.sums[(first_path + path) % len(totals.sums)]
+        sums = totals.sums[(first_path + path) % len(totals.sums)]  # paths take turns among the batches
         for job in range(np.uint64(jobs.starts[path]), np.uint64(jobs.starts[path + 1])):
             k, arrival = jobs.true_class[job], jobs.arrival[job]
             if not window.start <= arrival <= window.end:
                 continue
             sums[k, _JOBS] += 1
             sums[k, _OUTLASTING] += served.finish[job] > window.duration
-            start, decision = served.start[job] if len(served.start) else 0.0, served.finish[job] - arrival
-            if not np.isfinite(start + served.in_service[job]):
+            start, sojourn = served.start[job] if len(served.start) else 0.0, served.finish[job] - arrival
+            if not np.isfinite(start + served.in_service[job]):  # abandoned, still waiting or untimed
                 sums[k, _ABANDONED] += np.isnan(start)
                 sums[k, _UNFINISHED] += start == np.inf
-                sums[k, _UNDECIDED] += np.isfinite(start) or (start == np.inf and decision <= targets[k])
+                sums[k, _UNDECIDED] += np.isfinite(start) or (start == np.inf and sojourn <= targets[k])
                 continue
-            queued = max(decision - served.in_service[job], 0.0)
+            queue_time = max(sojourn - served.in_service[job], 0.0)
             sums[k, _SERVED] += 1
-            sums[k, _QUEUE_TIME] += queued
-            sums[k, _DECISION_TIME] += decision
-            sums[k, _ON_TIME] += decision <= targets[k]
-            totals.queue_counts[k, _time_bin(queued * per_unit)] += 1
-            totals.decision_counts[k, _time_bin(decision * per_unit)] += 1
+            sums[k, _QUEUE_TIME] += queue_time
+            sums[k, _DECISION_TIME] += sojourn
+            sums[k, _ON_TIME] += sojourn <= targets[k]
+            totals.queue_counts[k, _time_bin(queue_time * per_unit)] += 1
+            totals.decision_counts[k, _time_bin(sojourn * per_unit)] += 1
 
 
 @kernel

@@ -41,7 +41,7 @@ _MAX_VALUES_SHOWN = 4
 
 
 class _Unset:
-    """The default of `preemptive`. It is True, but can be told from a True that was passed."""
+    """The sentinel default of `preemptive`: True with a horizon, and False in the long run."""
 
     def __repr__(self) -> str:
         return "True"
@@ -112,7 +112,7 @@ def simulate(
         arms: Each is an `Arm`, a `Policy`, or one of fcfs, naive, pcmu, pcmu_age, posterior, lookahead,
             flagged_first, score_first, oracle and oracle_age. FILE.py:NAME and module:NAME load your own.
         believed, actual: As in `Arm`, for the arms that are bare policies.
-        paths: How many independent paths to average. In the long run, each buys 400 jobs.
+        paths: How many independent paths to average. In the long run, a budget of 400 jobs for each.
         seed: With the same seed, results are the same on any number of threads.
         accounting: `horizon` charges unfinished jobs for their time so far. `drain` serves them all, with no
             more arrivals. `sojourn`, the paper's eq. 7, serves them all while arrivals go on.
@@ -120,7 +120,7 @@ def simulate(
             is False.
         servers: How many there are, unless the system has a team. Its arrival rates are for all of them.
         shared: Whether those servers share the queues, or are dealt jobs at random.
-        points: The length of the cost curve.
+        points: The number of evenly spaced times at which the cost curve is measured.
         threads: By default, one for each core.
         show_progress: Whether a long run shows a bar on stderr.
         runs: How many independent replications share the long run's jobs. By default there are at least 10.
@@ -227,9 +227,9 @@ def _station(
     system, policy = source.system, get_policy(arm.policy)
     preemptive = bool(preemptive if arm.preemptive is None else arm.preemptive)
     if policy.oracle:
-        arm = Arm(policy, parameters=arm.parameters)
+        arm = Arm(policy, parameters=arm.parameters)  # drop the matrices, for a perfect classifier
     believed = np.eye(len(system)) if arm.believed is None else system.check_confusion(arm.believed)
-    if believed.ndim != 2 or believed.shape[1] >= 2**16:
+    if believed.ndim != 2 or believed.shape[1] >= 2**16:  # a job's queue is stored as a uint16
         raise InputError("An arm takes one confusion matrix, with under 65,536 predicted classes.")
     belief = belief_for(policy, system, believed, arm.nominal, arm.parameters)
     classifier = SimulatedClassifier(
@@ -251,7 +251,7 @@ def _outcome(
     curve = sums.curve / paths
     curve_stderr = np.sqrt(np.maximum(sums.curve_squares / paths - curve**2, 0) / (paths - 1))
     by_class = service.by_class(system, paths, unit) if service else None
-    if service and by_class and not system.is_simple:  # only these allow for abandonment and the window
+    if service and by_class and not system.is_simple:  # `sums` ignores abandonment and the window
         jobs, mean_wait, counts = service.jobs, by_class.mean_time_to_decision, service.decision_counts
     else:
         jobs, counts = sums.wait_counts.sum(axis=1), sums.wait_counts

@@ -27,9 +27,9 @@ _update_index: Any = None
 _catch_up: Any = None
 _reviewer_for: Any = None
 
-# In place of a logged head count: no job starts, and finishing those in hand is not counted as overtime.
+# The logged head count while the team is closed: no job starts, and finishing one is not overtime.
 CLOSED = -1
-# In place of a reviewer's job.
+# The entry of `Reviewers.job` for a reviewer who has none.
 _IDLE = -1
 # Later than any event, but finite, as infinity means "never".
 _END_OF_TIME = 1e300
@@ -60,7 +60,7 @@ class StaffingSchedule(NamedTuple):
         hour = one_hour(system.time_unit)
         rows = sorted((*interval, shift.reviewers) for shift in system.shifts for interval in shift.intervals)
         start, end, count = np.array(rows).T
-        has_end = end - start < HOURS_A_WEEK
+        has_end = end - start < HOURS_A_WEEK  # an interval of a whole week is always on duty
         return cls(
             always=int(count[~has_end].sum()),
             start=start[has_end] * hour,
@@ -70,7 +70,8 @@ class StaffingSchedule(NamedTuple):
         )
 
     def max_reviewers(self, duration: float) -> int:
-        """Return a bound on the reviewers that a loop holds. It may drop those off duty only late."""
+        """Return an array size that fits every shift of a path, as a loop may drop ended shifts late."""
+        # The 4 covers the period before time 0, the last partial period, and a margin.
         return self.always + int(self.reviewers.sum()) * (int(duration / self.period) + 4)
 
 
@@ -80,7 +81,7 @@ def _interval_times(schedule: StaffingSchedule, interval: int) -> tuple[float, f
     if len(schedule.start) == 0:
         return math.inf, math.inf
     periods, position = divmod(interval, len(schedule.start))
-    offset = (periods - 1) * schedule.period
+    offset = (periods - 1) * schedule.period  # numbering starts one period before time 0
     return offset + schedule.start[position], offset + schedule.end[position]
 
 
@@ -100,8 +101,7 @@ def non_preemptive_team_loop(
 ) -> None:
     """Simulate a team that finishes each job that it starts.
 
-    `staff` is a heap of `present` reviewers: the time at which each is free, with the end of the shift as
-    item.
+    `staff` is a heap of the `present` reviewers. Its times are when they are free, and its items shift ends.
     """
     for path in range(len(jobs.starts) - 1):
         next_job, end = np.uint64(jobs.starts[path]), np.uint64(jobs.starts[path + 1])
@@ -161,10 +161,7 @@ def preemptive_team_loop(
     schedule: StaffingSchedule,
     staff: Reviewers,
 ) -> None:
-    """Simulate a team in which, at each event, a waiting job pre-empts one of lower index.
-
-    A job whose service has begun never abandons.
-    """
+    """Simulate a team in which a waiting job pre-empts one of lower index. A started job never abandons."""
     for path in range(len(jobs.starts) - 1):
         next_job, end = np.uint64(jobs.starts[path]), np.uint64(jobs.starts[path + 1])
         waiting, heap_size, interval, now = 0, 0, 0, 0.0
@@ -266,7 +263,7 @@ def _next_finish(staff: Reviewers, present: int, queues: TeamQueues) -> float:
 def _release_reviewers(
     staff: Reviewers, present: int, state: QueueState, queues: TeamQueues, now: float
 ) -> int:
-    """Complete the jobs that end by `now`, drop idle reviewers who are off duty, and count the others."""
+    """Complete the jobs that end by `now`, drop idle off-duty reviewers, and return how many remain."""
     for reviewer in range(present - 1, -1, -1):
         job = staff.job[reviewer]
         if job != _IDLE and queues.finish[job] <= now:
@@ -280,10 +277,7 @@ def _release_reviewers(
 
 
 class LoggedHeadCount(NamedTuple):
-    """A log's head count over time, as a step function.
-
-    reviewers[i] are on duty from time[i] to the next time, or for good. Before the first, nobody is.
-    """
+    """A log's head count as a step function: 0 at first, and reviewers[i] from time[i] on."""
 
     time: np.ndarray
     reviewers: np.ndarray

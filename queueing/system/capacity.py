@@ -25,7 +25,7 @@ def non_abandoning_load(system: System) -> float:
 
 
 def min_stable_reviewers(system: System) -> int:
-    """Return the fewest reviewers with whom the queue is stable."""
+    """Return the fewest reviewers for a stable queue: the next whole number above `non_abandoning_load`."""
     return math.floor(non_abandoning_load(system) * (1 + _ROUNDING)) + 1
 
 
@@ -76,18 +76,18 @@ def warm_up_time(system: System) -> float:
 
 
 def _longest_backlog(system: System) -> float:
-    """Return how long the backlog of busy or unstaffed hours lasts in a fluid model, up to a period."""
+    """Return the longest backlog that peak or unstaffed hours cause in a fluid model, up to a `period`."""
     if (cycle := period(system)) is None:
         return 0.0
     hours = (np.arange(HOURS_A_WEEK * _STEPS_AN_HOUR) + 0.5) / _STEPS_AN_HOUR
     profile = np.array(system.arrival_profile or [1.0])
-    work = system.work_rate * profile[hours.astype(int) % len(profile)] / profile.mean()
+    offered_load = system.work_rate * profile[hours.astype(int) % len(profile)] / profile.mean()
     on_duty = np.full(len(hours), 0.0 if system.shifts else system.reviewers)
     for shift in system.shifts:
         for start, end in shift.intervals:
             on_duty += shift.reviewers * ((hours - start) % HOURS_A_WEEK < end - start)
-    # Two weeks, so that a backlog can run on past Sunday. The queue is empty at each new low of the input.
-    net_input = np.tile(work - _FLUID_CAPACITY_SHARE * on_duty, 2).cumsum()
+    # Two weeks, so that a backlog can run on past Sunday. The queue is empty at each new low of `net_input`.
+    net_input = np.tile(offered_load - _FLUID_CAPACITY_SHARE * on_duty, 2).cumsum()
     is_empty = net_input <= np.minimum.accumulate(np.minimum(net_input, 0))
-    longest_steps = np.diff(np.flatnonzero([True, *is_empty, True])).max() - 1
+    longest_steps = np.diff(np.flatnonzero([True, *is_empty, True])).max() - 1  # between two empty steps
     return min(cycle, float(longest_steps) / _STEPS_AN_HOUR * one_hour(system.time_unit))

@@ -10,7 +10,7 @@ from queueing.system.distributions import Distribution
 
 
 def class_name(group: object, label: object) -> str:
-    """Return a class's name in the paper's words, where 1 is toxic. `System.names` has the user's own."""
+    """Return a class's name, with 1 and 0 as toxic and non-toxic. `System.names` has the user's words."""
     word = {TOXIC: "toxic", NON_TOXIC: "non-toxic"}.get(label_key(label), clean_name(label))
     return in_group(group, word)
 
@@ -90,5 +90,5 @@ class JobClass:
 
     @property
     def key(self) -> tuple[str, str]:
-        """The group and the label, in the form in which names are matched."""
+        """The pair (group, label), normalised for matching by `name_key` and `label_key`."""
         return name_key(self.group), label_key(self.label)

@@ -26,9 +26,9 @@ TimeFunction: TypeAlias = Callable[[FloatArray], ArrayLike] | Callable[[float], 
 class Cost:
     """The cost of a job that spends time t in the system: the sum of coefficient·t^power over `terms`.
 
-    `terms` are (coefficient, power) pairs, with coefficients of 0 or more and powers from 1 to 20. A term
-    with a third entry starts at that deadline. t is in the system's time unit, and the cost in any unit that
-    all classes share.
+    `terms` are (coefficient, power) pairs, with coefficients of 0 or more and powers from 1 to 20. A third
+    entry is a deadline, and makes the term coefficient·max(t − deadline, 0)^power. t is in the system's time
+    unit, and the cost in any unit that all classes share.
 
     >>> from queueing import Cost
     >>> cost = Cost.polynomial([1, 0.5])
@@ -113,7 +113,7 @@ class ConvexCost:
     derivative: TimeFunction | None = None
 
     def __post_init__(self) -> None:
-        times = np.geomspace(1e-3, 1e3, 400)
+        times = np.geomspace(1e-3, 1e3, 400)  # a spot check, which cannot prove convexity
         values = self(times)
         finite = values < _CEILING
         slopes = np.diff(values[finite]) / np.diff(times[finite])
@@ -132,7 +132,7 @@ class ConvexCost:
         """Return C′(time), in the shape of `time`."""
         if self.derivative:
             return _evaluate(self.derivative, time)
-        times = np.maximum(time, 1e-9)
+        times = np.maximum(time, 1e-9)  # a relative step would be 0 at time 0
         upper, lower = self(times * (1 + _RELATIVE_STEP)), self(times * (1 - _RELATIVE_STEP))
         return np.where(upper < _CEILING, (upper - lower) / (2 * _RELATIVE_STEP * times), _CEILING)
 

@@ -36,7 +36,7 @@ MAX_CLASSES = 500
 
 
 class _DefaultHorizon(float):
-    """A horizon of 1 that can be told from a 1 that the caller passed."""
+    """A sentinel equal to 1, so that a horizon that was left out can default to the long run for a team."""
 
 
 _DEFAULT_HORIZON = _DefaultHorizon(1)
@@ -69,8 +69,8 @@ class System:
     whether its queue is shared, or its jobs are dealt at random. `arrival_profile` has relative rates for 24
     hours, or for 168 from Monday, and the arrival rates are their means. It and `shifts` need `time_unit`,
     such as "hour". A horizon of `math.inf` asks for the long run, in which costs are per time unit. It is
-    the default with `sharing` or `shifts`. `one_of` notes that this is one reviewer's share of the jobs of a
-    team of that size, and changes no result.
+    the default with `sharing` or `shifts`. `one_of` = n records that the arrival rates were divided by n, to
+    model one reviewer of a team of n. Nothing in this package reads it.
 
     `positive` is the label whose probability a score gives, for two named classes. With classes 1 and 0, it
     is the label or labels of your data that count as 1, and all others count as 0.
@@ -111,7 +111,7 @@ class System:
                 "arrival_shift and service_shift need a horizon. Add one, or use arrival_profile."
             )
         object.__setattr__(self, "positive", as_labels(self.positive))
-        binary_labels(self._spellings, self.positive_labels)  # refuses a positive that does not fit
+        binary_labels(self._spellings, self.positive_labels)  # raises if `positive` does not fit the labels
         keys = [job_class.key for job_class in self.classes]
         if repeated := [name for name, key in zip(self.names, keys, strict=True) if keys.count(key) > 1]:
             raise InputError(f"Class {repeated[0]!r} is listed twice. Remove one.")
@@ -198,6 +198,7 @@ class System:
 
     @cached_property
     def _spellings(self) -> dict[str, str]:
+        """Each label as the user first wrote it, by its `label_key`. A class's `key` is (group, label)."""
         spellings: dict[str, str] = {}
         for job_class in self.classes:
             spellings.setdefault(job_class.key[1], clean_name(job_class.label))
@@ -205,7 +206,7 @@ class System:
 
     @cached_property
     def labels(self) -> list[str]:
-        """The distinct labels in order of first mention, in the form in which they are matched."""
+        """The distinct labels in order of first mention, normalised by `label_key`."""
         return list(self._spellings)
 
     @cached_property
@@ -220,7 +221,7 @@ class System:
 
     @cached_property
     def binary_labels(self) -> tuple[str, str] | None:
-        """Of `labels`, the one that counts as 1 and the other. None unless the system `is_binary`."""
+        """The pair (positive, negative) of `labels`, or None unless the system `is_binary`."""
         return binary_labels(self._spellings, self.positive_labels)
 
     @property
@@ -234,7 +235,7 @@ class System:
         return pools_labels(self._spellings, self.positive_labels)
 
     def label_of(self, label: object) -> str:
-        """Return which of `labels` a label of your data counts as, or its own key if it fits none."""
+        """Return the entry of `labels` that a label in your data maps to, or its `label_key` if none fits."""
         key = label_key(label)
         if self.binary_labels and key in map(label_key, self.positive_labels):
             return self.binary_labels[0]
@@ -260,7 +261,7 @@ class System:
 
     @cached_property
     def costs(self) -> list[Cost | ConvexCost]:
-        """The C_k. A class with only a target pays for time past it, the more so the fewer may miss it."""
+        """Each class's cost C_k. With only a target, it is 0 up to the target time and then linear."""
         return [_cost_of(job_class) for job_class in self.classes]
 
     @property
@@ -280,7 +281,7 @@ class System:
 
     @cached_property
     def abandonment_costs(self) -> FloatArray:
-        """Each class's cost of abandoning. With only a target, it is the cost of taking twice the target."""
+        """Each class's abandonment cost. With only a target, it is C_k at twice the target time."""
         costs = np.array([job_class.abandonment_cost for job_class in self.classes], float)
         for k, job_class in enumerate(self.classes):
             if job_class.cost is None and job_class.target and job_class.patience:
@@ -296,6 +297,7 @@ class System:
     @cached_property
     def quadratic_costs(self) -> FloatArray | None:
         """The c_k if every cost is c_k·t²/2, and else None."""
+        # Every term must be (coefficient, 2), with no deadline.
         if all(isinstance(c, Cost) and {term[1:] for term in c.terms} == {(2,)} for c in self.costs):
             return np.array([cost.slope(1.0) for cost in self.costs])
         return None
@@ -322,12 +324,12 @@ class System:
 
     @property
     def load(self) -> float:
-        """ρ: `work_rate` over `on_duty`. With one reviewer it is Σ λ_k/μ_k."""
+        """The utilisation ρ = `work_rate` / `on_duty`. With one reviewer it is Σ λ_k/μ_k."""
         return self.work_rate / self.on_duty
 
     @property
     def workload_variance(self) -> float:
-        """σ² of the work that arrives in unit time. With Poisson arrivals it is Σ λ_k·E[v_k²]."""
+        """The variance σ² of the work that arrives per time unit: Σ λ_k·E[service²] for Poisson arrivals."""
         second_moments = np.array([1 + c.service.variance for c in self.classes]) / self.service_rates**2
         burstiness = (self.arrivals.variance - 1) * self.work_rate**2 / self.arrival_rates.sum()
         return max(float(self.arrival_rates @ second_moments + burstiness), 0.0)
@@ -382,7 +384,7 @@ class System:
         return matrix
 
     def _is_labelled_in_another_order(self, confusion: object) -> bool:
-        """Catch a frame from pandas.crosstab, which has label 0 first where the presets have 1."""
+        """Detect a data frame with rows out of class order, as when pandas.crosstab puts label 0 first."""
         pandas = sys.modules.get("pandas")  # if it is not loaded, this is no data frame
         if not pandas or not isinstance(confusion, pandas.DataFrame):
             return False
@@ -394,7 +396,7 @@ class System:
 
 
 def _cost_of(job_class: JobClass) -> Cost | ConvexCost:
-    """Return the class's cost, or else the deadline cost that its target implies."""
+    """Return the class's cost, or else a deadline cost that is steeper if its target allows few misses."""
     if isinstance(job_class.cost, Cost | ConvexCost):
         return job_class.cost
     assert job_class.target

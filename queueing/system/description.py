@@ -73,13 +73,13 @@ def system_from(description: Any) -> System:
     classes = []
     for position, entry in enumerate(class_entries(fields["classes"]), 1):
         with error_location(f"class {position}"):
-            classes.append(_job_class(entry, unit))
+            classes.append(_parse_class(entry, unit))
     default_horizon = math.inf if is_team(fields) else 1.0
     options = _team(fields) | {"horizon": read_time("horizon", fields.get("horizon", default_horizon), unit)}
     options["time_unit"] = unit
     options["positive"] = fields.get("positive", ())
     with error_location("arrivals"):
-        options["arrivals"] = _distribution(fields.get("arrivals"))
+        options["arrivals"] = _parse_distribution(fields.get("arrivals"))
     if fields.get("arrival_shift"):
         with error_location("arrival_shift"):
             shift = check_keys(fields["arrival_shift"], ["amplitude", "frequency"], ["floor"])
@@ -106,7 +106,7 @@ def has_staffing(description: dict[str, Any]) -> bool:
 def describe(system: System) -> dict[str, Any]:
     """Return the plain data that `system_from` reads back.
 
-    Optional keys that the system does not use are left out, so that released fingerprints stay the same.
+    Unused optional keys are left out, because the pipeline hashes this data to find its cached results.
     """
     described: dict[str, Any] = {
         "classes": [_describe_class(job_class) for job_class in system.classes],
@@ -147,6 +147,7 @@ def _describe_class(job_class: JobClass) -> dict[str, Any]:
 
 
 def _team(fields: dict[str, Any]) -> dict[str, Any]:
+    """Parse a description's team keys into arguments for `System`."""
     team: dict[str, Any] = {"reviewers": _whole_number(fields.get("reviewers", 1))}
     if "sharing" in fields:
         team["sharing"] = name_key(fields["sharing"])
@@ -160,18 +161,18 @@ def _team(fields: dict[str, Any]) -> dict[str, Any]:
         team["shifts"] = []
         for position, entry in enumerate(fields["shifts"], 1):
             with error_location(f"shift {position}"):
-                team["shifts"].append(_shift(entry))
+                team["shifts"].append(_parse_shift(entry))
     return team
 
 
-def _shift(entry: Any) -> Shift:
+def _parse_shift(entry: Any) -> Shift:
     fields = check_keys(entry, ["from", "to", "reviewers"], ["days"])
     days = fields.get("days")
     days = ", ".join(map(str, days)) if isinstance(days, list) else days
     return Shift(fields["from"], fields["to"], _whole_number(fields["reviewers"]), days or None)
 
 
-def _job_class(entry: Any, unit: str | None) -> JobClass:
+def _parse_class(entry: Any, unit: str | None) -> JobClass:
     fields = check_keys(entry, ["label", *RATE_KEYS], OPTIONAL_CLASS_KEYS)
     if any(isinstance(fields.get(key), list | dict) for key in ("label", "group")):
         raise InputError("label and group must each be one name.")
@@ -180,26 +181,26 @@ def _job_class(entry: Any, unit: str | None) -> JobClass:
         label=clean_name(fields["label"]),
         arrival_rate=parse_number(fields["arrival_rate"]),
         service_rate=parse_number(fields["service_rate"]),
-        cost=None if fields.get("cost") in (None, "") else _cost(fields["cost"], unit),
+        cost=None if fields.get("cost") in (None, "") else _parse_cost(fields["cost"], unit),
         group=clean_name(fields.get("group")) or None,
-        service=_distribution(fields.get("service")),
-        target=_target(fields["target"], unit) if "target" in fields else None,
+        service=_parse_distribution(fields.get("service")),
+        target=_parse_target(fields["target"], unit) if "target" in fields else None,
         patience=None if name_key(patience) == "never" else read_time("patience", patience, unit),
         abandonment_cost=parse_number(fields.get("abandonment_cost", 0.0)),
     )
 
 
-def _cost(entry: Any, unit: str | None) -> Cost:
+def _parse_cost(entry: Any, unit: str | None) -> Cost:
     if not isinstance(entry, list | dict):
         return Cost.quadratic(parse_number(entry))
     if isinstance(entry, dict) and "polynomial" in map(name_key, entry):
         return Cost.polynomial(_numbers(check_keys(entry, ["polynomial"])["polynomial"]))
     with error_location("cost"):
-        terms = [_term(part, unit) for part in (entry if isinstance(entry, list | tuple) else [entry])]
+        terms = [_parse_term(part, unit) for part in (entry if isinstance(entry, list | tuple) else [entry])]
     return Cost(tuple(terms))
 
 
-def _term(entry: Any, unit: str | None) -> tuple[Any, ...]:
+def _parse_term(entry: Any, unit: str | None) -> tuple[Any, ...]:
     """Return a cost term's coefficient, power and deadline. With a deadline, the power defaults to 1."""
     has_deadline = isinstance(entry, dict) and "deadline" in map(name_key, entry)
     required = ["coefficient", "deadline" if has_deadline else "power"]
@@ -208,7 +209,7 @@ def _term(entry: Any, unit: str | None) -> tuple[Any, ...]:
     return parse_number(fields["coefficient"]), parse_number(fields.get("power", 1)), deadline
 
 
-def _target(entry: Any, unit: str | None) -> Target:
+def _parse_target(entry: Any, unit: str | None) -> Target:
     with error_location("target"):
         fields = check_keys(entry, ["within", "share"])
         share = parse_number(fields["share"])
@@ -222,7 +223,7 @@ def _whole_number(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def _distribution(entry: Any) -> Distribution:
+def _parse_distribution(entry: Any) -> Distribution:
     if not isinstance(entry, dict):
         return Distribution(name_key(entry) or "exponential")
     fields = check_keys(entry, ["kind"], ["cv"])

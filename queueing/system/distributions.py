@@ -1,4 +1,4 @@
-"""The distributions of service and interarrival times, and rates that vary over time (Appendix A)."""
+"""The distributions of service and interarrival times, and the paper's time-varying rates (Appendix A)."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ class Distribution:
             raise InputError(f"{self.kind} times need cv, the standard deviation over the mean.")
         else:
             require_positive("cv", self.cv)
-            if self.cv > 20:
+            if self.cv > 20:  # a limit by convention: such a variance comes from draws too rare to simulate
                 raise InputError(f"cv {self.cv} is over the limit of 20.")
 
     @property
@@ -59,11 +59,11 @@ class Distribution:
 
 
 def probability_within(shape: Distribution, time: float) -> float:
-    """Return the probability that a draw is at most `time`."""
+    """Return the CDF of `shape` at `time`, which is in multiples of the mean."""
     from scipy.special import gammainc, ndtr  # slow to import, and every command reads this module
 
     if not shape.variance:
-        return float(time >= 1 - 1e-9)
+        return float(time >= 1 - 1e-9)  # every draw is 1, and `time` may have rounding error
     if shape.kind != "lognormal":
         return float(gammainc(1 / shape.variance, time / shape.variance))
     sigma = np.sqrt(np.log1p(shape.variance))
@@ -71,7 +71,7 @@ def probability_within(shape: Distribution, time: float) -> float:
 
 
 def unsampled_share(shape: Distribution, power: float, draws: float) -> float:
-    """Return the share of E[X^power] that comes from values too rare to be expected among so many draws."""
+    """Return the share of E[X^power] from above the 1 − 1/draws quantile, which a sample tends to miss."""
     from scipy.special import gammaincc, gammainccinv, ndtr, ndtri
 
     if not shape.variance:

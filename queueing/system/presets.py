@@ -10,7 +10,7 @@ from queueing.system.distributions import ArrivalShift, ServiceShift
 
 GROUPS = ("white", "black", "male", "female", "LGBTQ")
 PRESETS = ("paper", "rare_toxic", "arrival_shift", "service_shift", "mixed_costs", "two_class")
-# Those with the ten classes of Sections 5 and 6.
+# The presets with the ten classes of Sections 5 and 6.
 PAPERS_QUEUES = tuple(name for name in PRESETS if name != "two_class")
 
 # The paper's rates and costs: the five groups' toxic classes, then their non-toxic ones.
@@ -41,7 +41,7 @@ def preset(name: str = "paper") -> System:
         JobClass(*row)
         for row in zip(_LABELS, _ARRIVAL_RATES, _SERVICE_RATES, _COSTS, GROUPS * 2, strict=True)
     ]
-    if name == "rare_toxic":
+    if name == "rare_toxic":  # 55 keeps the total arrival rate at 100
         classes = [replace(c, arrival_rate=(100 if c.label else 1000) / 55) for c in classes]
     if name == "mixed_costs":
         pairs = zip(classes, _COSTS, strict=True)

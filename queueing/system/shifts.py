@@ -1,4 +1,4 @@
-"""Shifts: who is on duty at each hour of the week."""
+"""`Shift`, the parsing of its clock times and days, and the conversion of hourly head counts to shifts."""
 
 import re
 from collections.abc import Sequence
@@ -33,23 +33,24 @@ class Shift:
 
     def __post_init__(self) -> None:
         require_count("reviewers", self.reviewers, least=0, most=MAX_REVIEWERS)
-        if _hour("from", self.start) == HOURS_A_DAY:
+        if _parse_clock("from", self.start) == HOURS_A_DAY:
             raise InputError("from is 24:00. Write 00:00, with the day on which the shift starts.")
-        start, end = _hour("from", self.start), _hour("to", self.end)
+        start, end = _parse_clock("from", self.start), _parse_clock("to", self.end)
+        # "9:00" to "5:00" probably means 17:00, so refuse to read it as a shift of 20 hours.
         if re.fullmatch(r"[1-9]:\d\d", str(self.end).strip()) and end <= start < end + 12:
             raise InputError(
                 f"to is {self.end!r}, which may be in the afternoon or on the next morning. Write "
                 f"{int(end) + 12}:{self.end.strip()[-2:]} or 0{self.end.strip()}."
             )
-        _days(self.days)
+        _parse_days(self.days)  # raises if they cannot be parsed
 
     @property
     def intervals(self) -> list[tuple[float, float]]:
         """The week's on-duty intervals, in hours from Monday 00:00. Intervals that touch are merged."""
-        start_hour = _hour("from", self.start)
-        length = (_hour("to", self.end) - start_hour) % HOURS_A_DAY or HOURS_A_DAY
+        start_hour = _parse_clock("from", self.start)
+        length = (_parse_clock("to", self.end) - start_hour) % HOURS_A_DAY or HOURS_A_DAY
         intervals: list[tuple[float, float]] = []
-        for day in _days(self.days):
+        for day in _parse_days(self.days):
             start = day * HOURS_A_DAY + start_hour
             end = start + length
             if intervals and intervals[-1][1] == start:
@@ -65,11 +66,11 @@ def mean_on_duty(shifts: Sequence[Shift]) -> float:
 
 
 def shifts_for_head_counts(reviewers: Sequence[int]) -> list[Shift]:
-    """Return shifts that put reviewers[h] on duty in each hour h of a day or a week. Last in is first out."""
+    """Return shifts that put reviewers[h] on duty in each hour h of a day or a week."""
     hours, quietest = len(reviewers), reviewers.index(min(reviewers))
     on_duty = reviewers[quietest]
     shifts = [Shift("00:00", "00:00", on_duty)] if on_duty else []
-    open_shifts: list[tuple[int, int]] = []  # a stack of (starting hour, reviewers)
+    open_shifts: list[tuple[int, int]] = []  # (starting hour, reviewers). The last to start ends first
     for hour in range(quietest + 1, quietest + hours + 1):
         needed = reviewers[hour % hours]
         if needed > on_duty:
@@ -85,17 +86,17 @@ def shifts_for_head_counts(reviewers: Sequence[int]) -> list[Shift]:
     return shifts
 
 
-def _shifts_between(start: int, end: int, reviewers: int, hours: int) -> list[Shift]:
-    """Cover the hours from `start` to `end`, in a cycle of `hours`, with shifts of at most a day."""
+def _shifts_between(start: int, end: int, reviewers: int, cycle_hours: int) -> list[Shift]:
+    """Cover the hours from `start` to `end`, in a daily or weekly cycle, with shifts of at most a day."""
     shifts = []
     for begins in range(start, end, HOURS_A_DAY):
         ends = min(begins + HOURS_A_DAY, end)
-        day = DAYS[begins % hours // HOURS_A_DAY][:3] if hours > HOURS_A_DAY else None
+        day = DAYS[begins % cycle_hours // HOURS_A_DAY][:3] if cycle_hours > HOURS_A_DAY else None
         shifts.append(Shift(f"{begins % HOURS_A_DAY:02}:00", f"{ends % HOURS_A_DAY:02}:00", reviewers, day))
     return shifts
 
 
-def _hour(key: str, clock: object) -> float:
+def _parse_clock(key: str, clock: object) -> float:
     """Parse a clock time as hours after midnight."""
     match = re.fullmatch(r"(\d{1,2})(?::([0-5]\d)(?::00)?)?\s*([ap]m)?", str(clock).strip().lower())
     if match:
@@ -108,18 +109,18 @@ def _hour(key: str, clock: object) -> float:
     raise InputError(f'{key} must be a clock time such as "09:00" or "17:30", not {clock!r}.')
 
 
-def _days(text: str | None) -> list[int]:
+def _parse_days(text: str | None) -> list[int]:
     """Parse days as sorted numbers, with Monday as 0. A range may pass Sunday, as fri-mon does."""
     days: set[int] = set()
     for part in str(text or "daily").lower().split(","):
         ends = re.split(r"\s*[-\u2013]\s*|\s+to\s+", _DAY_SETS.get(part.strip(), part.strip()), maxsplit=1)
-        first, last = _day(ends[0]), _day(ends[-1])
+        first, last = _parse_day(ends[0]), _parse_day(ends[-1])
         days.update((first + step) % len(DAYS) for step in range((last - first) % len(DAYS) + 1))
     return sorted(days)
 
 
-def _day(name: str) -> int:
+def _parse_day(name: str) -> int:
     for number, day in enumerate(DAYS):
-        if len(name) >= 2 and day.startswith(name):
+        if len(name) >= 2 and day.startswith(name):  # one letter is ambiguous
             return number
     raise InputError(f"days: {name!r} is not a day. Write them as in mon-fri, or sat, sun.")

@@ -6,7 +6,7 @@ from typing import Any
 from queueing.errors import InputError, require_choice
 from queueing.names import name_key
 
-# Each unit's length in seconds, and its spellings. The last but one is its name.
+# Each unit's length in seconds, and its spellings. The last but one, the singular, is its standard name.
 _SPELLINGS = {
     1e-3: "ms millisecond milliseconds",
     1: "s sec secs second seconds",
@@ -31,7 +31,7 @@ def unit_name(unit: object) -> str:
 
 
 def one_hour(time_unit: str | None) -> float:
-    """Return the length of an hour in `time_unit`, which any system with shifts or a profile has."""
+    """Return an hour's length in `time_unit`. A `System` with shifts or a profile always has a unit."""
     assert time_unit is not None
     return UNITS["hour"] / UNITS[time_unit]
 

@@ -1,8 +1,8 @@
 """The ages at which a policy holds its queues in the heavy-traffic limit, under any convex costs.
 
-A policy keeps the indices of its queues equal. It computes them from the flow of each true class into each
-predicted class that it believes in, which may differ from the actual flow. `balanced_ages` solves for the
-ages numerically. `limit.py` has the closed form for quadratic costs.
+A policy keeps the indices of its queues equal. It computes them from a believed *flow*, the arrival rate of
+each true class into each predicted class, which may differ from the actual flow. `balanced_ages` solves for
+the ages numerically. Its caller, `limit.py`, has the closed form for quadratic costs.
 """
 
 from collections.abc import Callable
@@ -26,9 +26,9 @@ _RELATIVE_TILT, _ABSOLUTE_TILT = 1e-13, 1e-200
 
 
 def nominal_classes(system: System, confusion: np.ndarray, nominal: ArrayLike | None = None) -> np.ndarray:
-    """Return the true class that each predicted class stands for.
+    """Return each predicted class's *nominal* class, the true class that it stands for.
 
-    Unless `nominal` gives them, it is the class itself if Q is square, and else its commonest true class.
+    By default that is the class at the same position if Q is square, and else its commonest true class.
     """
     if nominal is None:
         square = confusion.shape[-1] == len(system)
@@ -64,8 +64,8 @@ def actual_and_believed(
 class Limit(NamedTuple):
     """How a policy acts in heavy traffic.
 
-    `slopes` says whose cost slope its index uses: the mean over the queue's true classes, that of its nominal
-    class, or none. It evaluates that at the oldest job's age if `by_age`, and else at length/λ̃.
+    `slopes` says which cost slope the index uses: the mean over the queue's true classes, the nominal class's
+    slope, or none (FCFS). The slope is taken at the oldest job's age if `by_age`, and else at length/λ̃.
     """
 
     slopes: Literal["mixed", "nominal", "none"] = "mixed"
@@ -138,7 +138,8 @@ def _indices_on_grid(
 def _ages_that_hold(
     workloads: np.ndarray, loads: np.ndarray, ages_at: Callable[[np.ndarray], np.ndarray], knots: np.ndarray
 ) -> np.ndarray:
-    """Solve for the common index by bisection over `knots`, between which each age is linear in it."""
+    """Return the ages at which loads @ ages equals each workload, given the ages at any common index."""
+    # Bisect over `knots`, the indices between which every age is linear, and then interpolate.
     below, above = np.zeros(len(workloads), int), np.full(len(workloads), len(knots) - 1)
     while (above - below > 1).any():
         middle = (below + above) // 2

@@ -1,4 +1,4 @@
-"""Reflected Brownian motion from 0: the total workload W in heavy traffic."""
+"""Reflected Brownian motion: the heavy-traffic workload W, over which `limit.py` integrates costs."""
 
 from __future__ import annotations
 
@@ -63,13 +63,15 @@ class ReflectedBrownianMotion:
     @cached_property
     def occupation(self) -> tuple[FloatArray, FloatArray]:
         """The occupation measure: levels of W, and the expected time near each up to the horizon."""
-        top = _STANDARD_DEVIATIONS * np.sqrt(self.variance * self.horizon) + max(self.drift, 0) * self.horizon
+        max_level = (
+            _STANDARD_DEVIATIONS * np.sqrt(self.variance * self.horizon) + max(self.drift, 0) * self.horizon
+        )
         if self.drift < 0:
             stationary_mean = self.variance / -self.drift / 2
-            top = min(top, _STATIONARY_MEANS * stationary_mean)
-        edges = top * np.linspace(0, 1, _CELLS + 1) ** 2  # finest near 0, where W spends most time
+            max_level = min(max_level, _STATIONARY_MEANS * stationary_mean)
+        edges = max_level * np.linspace(0, 1, _CELLS + 1) ** 2  # finest near 0, where W spends most time
         nodes, weights = np.polynomial.legendre.leggauss(_TIME_NODES)
-        roots = (nodes + 1) / 2  # time = horizon·root² removes the singularity at 0
+        roots = (nodes + 1) / 2  # from [-1, 1] to [0, 1]. Time = horizon·root² removes the singularity at 0
         time_below = self.cdf(edges[:, None], self.horizon * roots**2) @ (self.horizon * weights * roots)
         return (edges[1:] + edges[:-1]) / 2, np.diff(time_below)
 

@@ -1,10 +1,11 @@
-"""Heavy-traffic theory: the workload split, the limit cost J and the relative regret.
+"""Heavy-traffic theory: a classifier's limit cost J, its regret, and the split of the workload among queues.
 
 In the limit each predicted class l holds jobs of one age a_l, and so a workload ρ̃_l·a_l. A policy keeps
-the classes' indices equal, which fixes the ages for each total workload W (eq. 10 and 12).
+the classes' indices equal, which fixes the ages for each total workload W (the paper's eq. 10 and 12).
 
-The theory covers neither deadlines nor teams. There, quadratic surrogate costs replace the real ones, so that
-regret can still rank candidates and choose bins.
+Two functions approximate any costs by quadratic ones. `surrogate_costs` matches slopes at a conventional
+wait, and lets `regret` rank candidates under deadlines or for a team, which the theory does not cover.
+`quadratic_surrogate` matches them at the wait that the theory predicts, and else falls back on the former.
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ from queueing.theory.brownian import ReflectedBrownianMotion
 LIMIT_POLICIES = tuple(LIMITS)
 # For costs that are not quadratic, this many cells of W's occupation measure become one, to save time.
 _CELLS_MERGED = 10
-# A cell with less of the time than this holds only rounding error.
+# A cell whose share of the time is below this holds only rounding error.
 _NEGLIGIBLE_SHARE = 1e-14
 
 
@@ -76,16 +77,16 @@ def regret(
     believed: ConfusionMatrix | None = None,
     nominal: ArrayLike | None = None,
 ) -> np.float64 | FloatArray:
-    """Return a policy's heavy-traffic cost over the least cost with a perfect classifier: J(Q)/J*(I).
+    """Return J(Q)/J*(I): a policy's heavy-traffic cost divided by the least with a perfect classifier.
 
     `confusion` is the Q that jobs follow, of shape (..., true classes, predicted classes). Its rows are in
     the order of `system.names`, which in the presets has toxic first, unlike scikit-learn's matrices.
     Returns one ratio for each matrix, where 1 is the best.
 
     `policy` is pcmu, naive, fcfs, pcmu_age or posterior, and it plans with `believed`, by default Q itself.
-    `nominal` has shape (predicted classes,), and gives the true class that each stands for: by default
-    itself if Q is square, and else its commonest. Deadlines, and a team's costs that are not quadratic, are
-    replaced by quadratic costs of a like slope.
+    `nominal` gives the true class that each predicted class stands for: by default the class at the same
+    position if Q is square, and else its commonest true class. Deadlines, and a team's costs that are not
+    quadratic, are replaced by quadratic costs of similar slope.
 
     >>> from queueing import preset, regret
     >>> system = preset("two_class")
@@ -110,7 +111,7 @@ def regret(
 def _quadratic_ages(
     system: System, costs: np.ndarray, actual: np.ndarray, flow: np.ndarray, nominal: np.ndarray, limit: Limit
 ) -> np.ndarray:
-    """Return the ages up to a common factor. Under quadratic costs they are the believed 1/(μ̃_l·c̃_l)."""
+    """Return the ages up to a common factor: the believed 1/(μ̃_l·c̃_l). `flow` is from `believed_flow`."""
     rates = flow.sum(axis=-2)
     if limit.slopes == "none":
         return np.ones_like(rates)
@@ -160,15 +161,15 @@ def limit_cost(
     require_choice("policy", policy, LIMIT_POLICIES)
     workloads, times = ReflectedBrownianMotion.of(system).occupation
     if system.quadratic_costs is not None:
-        best = level(system, np.eye(len(system))) * (workloads**2 @ times) / 2
-        return best * regret(system, confusion, policy, believed=believed, nominal=nominal)
+        perfect_cost = level(system, np.eye(len(system))) * (workloads**2 @ times) / 2
+        return perfect_cost * regret(system, confusion, policy, believed=believed, nominal=nominal)
     workloads, times = _merge_cells(workloads, times)
     actual, flow, nominal = actual_and_believed(system, confusion, believed, nominal)
     totals = np.empty(actual.shape[:-2])
     for matrix in np.ndindex(totals.shape):
         ages = balanced_ages(system, actual[matrix], flow[matrix], nominal[matrix], LIMITS[policy], workloads)
         totals[matrix] = times @ _cost_rate(system, actual[matrix], ages)
-    return totals[()]
+    return totals[()]  # a scalar if there is one matrix
 
 
 def _merge_cells(workloads: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -180,7 +181,7 @@ def _merge_cells(workloads: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _loads_and_costs(system: System, confusion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return ρ̃_l and λ̃_l·c̃_l, under quadratic costs."""
+    """Return each predicted class's load ρ̃_l and λ̃_l·c̃_l, where c̃_l is its mean quadratic coefficient."""
     rates, costs = system.arrival_rates, system.quadratic_costs
     assert costs is not None
     return (rates / system.service_rates) @ confusion, (rates * costs) @ confusion
@@ -233,10 +234,10 @@ def _with_surrogate(system: System) -> System:
 
 
 def surrogate_costs(system: System) -> np.ndarray:
-    """Return for each class the c at which c·t²/2 has the slope of its real cost, at a reference time.
+    """Return the c_k at which c_k·t²/2 has each cost's slope at a conventional wait, without using the limit.
 
-    By convention that is a long but plausible wait: twice the class's first deadline, or without one ten mean
-    service times. The expected cost of abandonment per time unit is added to the slope.
+    That wait is long but plausible: twice the class's first deadline, or without one ten mean service times.
+    The expected cost of abandonment per time unit is added to the slope.
     """
     if system.quadratic_costs is not None and not system.abandonment_costs.any():
         return system.quadratic_costs
@@ -247,7 +248,8 @@ def surrogate_costs(system: System) -> np.ndarray:
 
 
 def _strictly_positive(costs: np.ndarray) -> np.ndarray:
-    return np.maximum(costs, 1e-9 * costs.max() + 1e-100)
+    """Lift zero costs, which `JobClass` refuses, to a negligible 1e-9 of the largest."""
+    return np.maximum(costs, 1e-9 * costs.max() + 1e-100)  # the 1e-100 is for when all are 0
 
 
 def first_deadline(cost: Cost | ConvexCost) -> float:
@@ -257,14 +259,15 @@ def first_deadline(cost: Cost | ConvexCost) -> float:
 
 
 def quadratic_surrogate(system: System) -> np.ndarray:
-    """Return quadratic costs c_k for any system: its own, or those of equal slope at a typical wait.
+    """Return the c_k at which c_k·t²/2 has each cost's slope at the class's typical heavy-traffic age.
 
-    Where the theory applies, that wait is each class's age at a typical workload.
+    Cuts and heads are fitted to these. Costs that are quadratic or beyond the theory get `surrogate_costs`.
     """
     if system.quadratic_costs is not None or is_beyond_theory(system):
         return surrogate_costs(system)
-    levels, times = ReflectedBrownianMotion.of(system).occupation
-    split = workload_split(system, np.eye(len(system)), (levels**2 @ times) / (levels @ times))
+    workloads, times = ReflectedBrownianMotion.of(system).occupation
+    # The typical workload is the size-biased mean E[W²]/E[W]. An age is at least one mean service time.
+    split = workload_split(system, np.eye(len(system)), (workloads**2 @ times) / (workloads @ times))
     ages = np.maximum(split * system.service_rates / system.arrival_rates, 1 / system.service_rates)
-    slopes = np.array([cost.slope(age) / age for cost, age in zip(system.costs, ages, strict=True)])
-    return _strictly_positive(slopes)
+    coefficients = np.array([cost.slope(age) / age for cost, age in zip(system.costs, ages, strict=True)])
+    return _strictly_positive(coefficients)
