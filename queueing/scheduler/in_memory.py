@@ -40,8 +40,8 @@ class _Entry(NamedTuple):
 class _Queue:
     """One queue, oldest first.
 
-    Jobs that are added in order of arrival cost O(1). Late ones go in a heap with lazy deletion: `_late` has
-    the numbers of its entries that still wait.
+    Jobs that are added in order of arrival cost O(1). The others go in a heap with lazy deletion, and
+    `_late` has the numbers of the heap's entries that still wait.
     """
 
     def __init__(self) -> None:
@@ -75,9 +75,8 @@ class _Queue:
 class Scheduler:
     """Holds waiting jobs, and hands out the next one by a plan. It is thread-safe, and never pre-empts.
 
-    Get one from `Scheduler.load` or from `Selection.scheduler`. Times are numbers in the unit of the
-    queue's rates, from any origin. Its length is the number of waiting jobs. It serves one process, and warns
-    if it is used across a fork: for several, see `SharedScheduler`.
+    Get one from `Scheduler.load` or from `Selection.scheduler`. Times are numbers in the plan's time unit,
+    from any origin. `len` counts the waiting jobs. To serve several processes, use `SharedScheduler`.
 
     >>> from evaluate.selection import SelectOptions, select
     >>> from queueing import Scheduler, preset
@@ -94,7 +93,7 @@ class Scheduler:
         self._plan = plan
         self._order = ServingOrder(plan)
         self._pid = os.getpid()
-        self._queues = [_Queue() for _ in plan.nominal]
+        self._queues = [_Queue() for _ in plan.nominal]  # `nominal` has one entry per queue
         self._waiting: dict[str | int, tuple[_Queue, _Entry]] = {}
         self._sequence = itertools.count()
         self._lock, self._save_lock = threading.Lock(), threading.Lock()
@@ -121,7 +120,7 @@ class Scheduler:
     def add(self, id: str | int | np.integer, group: str | None, score: ScoreLike, time: Time) -> None:
         """Queue a job that arrived at `time`. A plan without groups ignores `group`, and warns.
 
-        `score` is what the score table held: a probability, per cent, a logit or a class name. Class
+        `score` has the form that the plan was made from: a probability, per cent, a logit or a class. Class
         probabilities are a dict by label, and so is a predicted label with its confidence: {"spam": 0.9}.
         """
         self._warn_if_forked()
@@ -170,7 +169,7 @@ class Scheduler:
         return f"<Scheduler: {plan}, {len(self._queues):,} queues, {len(self):,} waiting>"
 
     def _warn_if_forked(self) -> None:
-        """Warn, and do not raise: a program that forks once and goes on in the child alone is correct."""
+        """Warn once after a fork. It is not an error, as a program may go on in the child alone."""
         if os.getpid() != self._pid:
             warnings.warn(
                 "This Scheduler was made in another process, and each process has its own copy of its jobs. "

@@ -1,7 +1,7 @@
 """Routing a job to a queue by its classifier's output.
 
-A `Route` holds one group's thresholds, and a `ScoreForm` records how the classifier writes its scores. An
-`Intake` combines the two: it validates a job's score and returns the queue that the job joins.
+A `Route` holds the thresholds (cuts) of one group of jobs, and a `ScoreForm` records how the classifier
+writes its scores. Both schedulers use an `Intake`, which combines the two, to find a new job's queue.
 """
 
 from bisect import bisect_right
@@ -23,17 +23,17 @@ ScoreLike: TypeAlias = SupportsFloat | str | ScoresByLabel | Sequence[float] | n
 Score: TypeAlias = float | str | dict[str, float]
 
 PER_CENT = 100
-# A score may lie outside its scale by this share of it. float32 gives 1.0000001, and fastText 1.00001.
+# A score may lie outside its scale by this share of the range. float32 gives 1.0000001, and fastText 1.00001.
 SCALE_TOLERANCE = 1e-4
 # Class probabilities that were rounded to a tenth are each off by up to 0.05. The tolerance on their sum is
-# capped, by convention, so that with many classes it still rejects numbers that are no probabilities.
+# capped, by convention, so that the check still rejects bad input when there are many classes.
 _ROUNDING_ERROR, _MAX_SUM_ERROR = 0.05, 0.5
 # Non-negative "logits" whose sum is this near to 1 are probabilities. It leaves room for float32's rounding.
 _UNIT_SUM_TOLERANCE = 1e-5
 
 
 def sigmoid(logit: Any) -> Any:
-    """Return the probability that a logit stands for: the logistic function, elementwise."""
+    """Convert logits to probabilities, elementwise."""
     with np.errstate(over="ignore"):
         return 1 / (1 + np.exp(-np.asarray(logit, float)))
 
@@ -46,7 +46,7 @@ def snap_to_scale(scores: Any, top: int = 1) -> Any:
 
 def label_as_written(system: System, label: str) -> str:
     """Return one of `system.labels` as the user's data spells it: the inverse of `System.label_of`."""
-    if not system.pools_labels:
+    if not system.pools_labels:  # pooling counts the user's `positive_labels` as 1, and all others as 0
         return next(clean_name(job_class.label) for job_class in system.classes if job_class.key[1] == label)
     return system.label_names[label] if label == NON_TOXIC else system.positive_labels[0]
 
@@ -55,8 +55,9 @@ def label_as_written(system: System, label: str) -> str:
 class Urgency:
     """A reduction of class probabilities p to one score from 0 to 1: Σ p·weight·rate / Σ p·weight.
 
-    The score ranks jobs as the cμ rule would, by expected cost rate over expected service time. `weights`
-    and `rates` follow `System.labels`. A label that the group lacks has weight 0.
+    The score ranks jobs as the cμ rule would, by expected cost rate over expected service time. For each
+    of `System.labels`, the weight is its work per labelled row, and the rate is its cμ, scaled to [0, 1].
+    A label that the group lacks has weight 0.
     """
 
     weights: tuple[float, ...]
@@ -75,7 +76,7 @@ class Urgency:
 
 @dataclass(frozen=True)
 class Route:
-    """One group's mapping from scores to queues: a score at or above i of the `cuts` joins `queues[i]`.
+    """One group's mapping from scores to queues: a score that reaches exactly i `cuts` joins `queues[i]`.
 
     With class probabilities, the score is their `urgency`. A model that only predicts classes has
     `predictions` in place of cuts, one for each queue.
@@ -120,8 +121,7 @@ class ScoreForm:
     - `confidence`: a score is the confidence in the predicted label, and not the probability of label 1.
     - `by_class`: a job needs a number for every class, as one logit of a softmax means nothing alone.
     - `predicted`: each predicted label, as the model spells it, with the system's label for it.
-    - `listed`: the labels in the order of the table's columns, if that was sorted order. Only then is a bare
-      list of scores unambiguous.
+    - `listed`: the labels in column order, if the columns were sorted. Only then is a bare list accepted.
     """
 
     logits: bool = False
@@ -139,7 +139,10 @@ class ScoreForm:
 
 @dataclass(frozen=True, eq=False)
 class Intake:
-    """Validates the scores of one group's jobs, and assigns each job to a queue."""
+    """Validates the scores of one group's jobs, and assigns each job to a queue.
+
+    `system` describes the job classes. Its `label_of` maps a user's spelling to one of its `labels`.
+    """
 
     system: System
     route: Route
@@ -149,7 +152,7 @@ class Intake:
         """Return a job's queue, and its score in a form that can be stored and passed in again."""
         score = _decimal_to_float(score)
         if isinstance(score, list | tuple) or getattr(score, "ndim", 0) > 0:
-            score = self._attach_labels(score)
+            score = self._sequence_to_mapping(score)
         if isinstance(score, Mapping):
             by_label = self._parse_mapping(score)
             return self._queue_for_mapping(by_label), by_label
@@ -162,7 +165,7 @@ class Intake:
     def positive_probability(self, score: dict[str, float]) -> float:
         """Return the probability of label 1 in a binary system, from one label's score or from all."""
         assert self.system.binary_labels
-        positive_label = self.system.binary_labels[0]
+        positive_label = self.system.binary_labels[0]  # the pair is (positive, negative)
         if len(score) != 1 or self._needs_every_class:
             return float(self.class_probabilities(score)[self.system.labels.index(positive_label)])
         ((label, value),) = score.items()
@@ -187,7 +190,7 @@ class Intake:
             values = np.exp(values - values.max())  # softmax
             values /= values.sum()
         else:
-            is_percent = values.sum() > PER_CENT / 2
+            is_percent = values.sum() > PER_CENT / 2  # the sum should be near 1 or near 100
             values = snap_to_scale(values / (PER_CENT if is_percent else 1))
         if values.min() < 0 or abs(values.sum() - 1) > min(_ROUNDING_ERROR * len(values), _MAX_SUM_ERROR):
             raise InputError(f"Class probabilities must be 0 or more and sum to 1, unlike {score!r:.200}.")
@@ -209,7 +212,7 @@ class Intake:
             example = {next(iter(self.form.predicted)): 90 if self.form.percent else 0.9}
             scale = "as a logit" if self.form.logits else scale
             return f"the label with the confidence in it, {scale}, as in {example}"
-        quantity = f"P({self._positive_name()})"
+        quantity = f"P({self._positive_label_name()})"
         return f"the logit of {quantity}" if self.form.logits else f"{quantity}, {scale}"
 
     @property
@@ -218,20 +221,20 @@ class Intake:
 
     @cached_property
     def _known_labels(self) -> dict[str, str]:
-        """The system's label for each label that the plan names or the model predicted, by `label_key`."""
+        """A map from the `label_key` of each spelling that the plan or model uses to the system's label."""
         system = self.system
         named = system.positive_labels if system.pools_labels else (*system.labels, *system.positive_labels)
         by_spelling = {spelling: system.label_of(spelling) for spelling in named} | self.form.predicted
         return {label_key(spelling): label for spelling, label in by_spelling.items()}
 
-    def _positive_name(self) -> str:
+    def _positive_label_name(self) -> str:
         label = self.system.binary_labels[0] if self.system.binary_labels else "1"
         return self.system.label_names[label] if self.system.positive or label != "1" else "label 1"
 
     def _wrong_form_error(self, score: object) -> InputError:
         return InputError(f"score must be {self.describe_score_form()}, not {score!r:.200}.")
 
-    def _attach_labels(self, values: Any) -> Mapping[Any, Any]:
+    def _sequence_to_mapping(self, values: Any) -> Mapping[Any, Any]:
         if hasattr(values, "items"):  # a row of a data frame
             return dict(values.items())
         if len(values) != len(self.form.listed):
@@ -239,7 +242,7 @@ class Intake:
         return dict(zip(self.form.listed, values, strict=True))
 
     def _parse_mapping(self, score: Mapping[Any, Any]) -> dict[str, float]:
-        if set(score) == {"label", "score"} and isinstance(score["label"], str):  # a Hugging Face pipeline's
+        if set(score) == {"label", "score"} and isinstance(score["label"], str):  # Hugging Face's format
             score = {score["label"]: score["score"]}
         if not score or not all(is_number(_decimal_to_float(value)) for value in score.values()):
             raise self._wrong_form_error(score)
@@ -253,7 +256,7 @@ class Intake:
         top = PER_CENT if self.form.percent else 1
         if not is_number(score) or not -top * SCALE_TOLERANCE <= score <= top + top * SCALE_TOLERANCE:
             raise InputError(f"score must be from 0 to {top}, not {score!r}.")
-        # The confidence in the likeliest of several labels is never as low as 1%.
+        # The confidence in the likeliest of several labels is never as low as 1%, so the scale must be wrong.
         is_top_label = self.form.confidence and len(self.form.predicted) > 1
         if self.form.percent and is_top_label and score <= 1 + SCALE_TOLERANCE:
             raise InputError(
@@ -282,5 +285,4 @@ class Intake:
 
 
 def _decimal_to_float(value: Any) -> Any:
-    """Convert a Decimal, which a database's NUMERIC column gives. Any other value is returned as it is."""
-    return float(value) if isinstance(value, Decimal) else value
+    return float(value) if isinstance(value, Decimal) else value  # NUMERIC columns give Decimals

@@ -1,4 +1,4 @@
-"""A deployable plan, as scheduler.json stores it, and the serving order that it defines."""
+"""`Plan`, which selection writes to scheduler.json, and `ServingOrder`, by which schedulers follow it."""
 
 import warnings
 from collections.abc import Iterator
@@ -32,11 +32,11 @@ class Plan:
     - `model`, `policy`: the names of the classifier and of the policy.
     - `routes`: one for each of `system.groups`.
     - `confusion`: the estimated confusion matrix Q, with a row for each class and a column for each queue.
-    - `nominal`: the true class that each queue stands for.
+    - `nominal`: for each queue, the true class that its jobs are predicted to have.
     - `form`: how the classifier writes its scores.
-    - `parameters`: the policy's, such as a look-ahead time or each queue's tier.
+    - `parameters`: the policy's parameters, such as a look-ahead time or each queue's priority tier.
     - `rows`: how many labelled rows of each class Q was estimated from, if that is known.
-    - `table`: a user's policy, as a table of its index.
+    - `table`: the tabulated priority index of a user-defined policy, or None for a built-in one.
     """
 
     model: str
@@ -69,7 +69,7 @@ class Plan:
 
     @cached_property
     def resolved_policy(self) -> ResolvedPolicy:
-        """The policy object. A user's is rebuilt from `table`, so none of their code is imported."""
+        """The policy object. A user-defined one is rebuilt from `table`, so no user code is imported."""
         return self.table.as_policy(self.policy) if self.table else POLICIES[self.policy]
 
     def intakes(self) -> list[Intake]:
@@ -78,13 +78,13 @@ class Plan:
 
     @property
     def scale(self) -> str:
-        """The scale of the scores. That of class probabilities is never "percent": their sum reveals that."""
+        """The scale of the scores. A multiclass plan ignores "percent", as each job's sum shows it."""
         scale = self.form.scale
         return "probability" if scale == "percent" and not self.system.is_binary else scale
 
     @property
     def positive_keys(self) -> frozenset[str]:
-        """The keys of the labels that a single score is the probability of, if the plan names them."""
+        """The `label_key` of each label that counts as positive, apart from the default label 1."""
         return frozenset(map(label_key, self.system.positive_labels)) - {TOXIC}
 
     @property
@@ -94,7 +94,7 @@ class Plan:
         return f"{kind} of {quoted_list(self.system.positive_labels)}" if self.positive_keys else kind
 
     def reads_scores_like(self, other: "Plan") -> bool:
-        """Return whether a score means the same to both plans: its scale, and the label that it is of."""
+        """Return whether a score means the same to both plans: the same scale and positive labels."""
         if self.positive_keys and other.positive_keys and self.positive_keys != other.positive_keys:
             return False
         return self.scale == other.scale
@@ -114,7 +114,7 @@ class Plan:
             "confusion": self.confusion,
             "nominal": self.nominal,
             "rows": self.rows,
-            "one_of": self.system.one_of,
+            "one_of": self.system.one_of,  # the team's size, if the system is one reviewer's share of it
             **({"index_table": asdict(self.table)} if self.table else {}),
         }
 
@@ -159,14 +159,14 @@ class ServingOrder:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self._index = plan.resolved_policy.index
-        self.belief = belief_for(
+        self.belief = belief_for(  # the rates and costs that the policy assumes for each queue
             plan.resolved_policy, plan.system, plan.confusion, plan.nominal, plan.parameters
         )
         self._intakes = dict(zip(map(name_key, plan.system.groups), plan.intakes(), strict=True))
 
     def intake(self, group: object) -> Intake:
         """Return the intake of a group. A plan without groups has one for all jobs."""
-        intake = self._intakes.get("") or self._intakes.get(name_key(group))
+        intake = self._intakes.get("") or self._intakes.get(name_key(group))  # "" means no groups
         if intake is None:
             raise InputError(f"group {group!r} is not known. {suggest(group, self.plan.system.groups)}")
         return intake
@@ -183,4 +183,4 @@ class ServingOrder:
 
     def index(self, queue: int, length: int, age: Time) -> float:
         """Return the priority index of a queue whose oldest job has this `age`. The largest is served."""
-        return self._index(self.belief, queue, length, max(age, 0.0), 0.0)
+        return self._index(self.belief, queue, length, max(age, 0.0), 0.0)  # no service received yet

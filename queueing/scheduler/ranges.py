@@ -1,4 +1,4 @@
-"""A plan as tables: the range of scores that joins each queue, and its priority a + b·age for SQL."""
+"""A plan as tables for reports and priorities.csv: each queue's score range and its priority a + b·age."""
 
 import math
 from collections.abc import Iterable
@@ -13,9 +13,8 @@ _MAX_LOGIT = 800.0
 # A printed cut is off by at most this share of the distance to its nearest neighbour. It is a convention:
 # any share under a half keeps cuts apart, and a smaller one prints more digits.
 _MAX_ROUNDING_ERROR = 0.1
-# So many significant digits identify any float64.
-_FLOAT_DIGITS = 17
-# Strict priority tiers lie this many of the longest mean service time apart, which no job's age makes up.
+_FLOAT_DIGITS = 17  # enough significant digits to identify any float64
+# The gap between strict priority tiers, in units of the longest mean service time. No job gets this old.
 _TIER_GAP = 1e9
 # Not every database has infinity. This stands in for it, and still fits a 32-bit REAL.
 _SQL_INFINITY = 1e30
@@ -73,7 +72,7 @@ def score_ranges(plan: Plan) -> list[ScoreRange]:
 def format_cuts(cuts: Iterable[float], scale: str = "probability", digits: int = 4) -> dict[float, str]:
     """Format each cut, a probability, on the scores' `scale` with at least `digits` significant digits.
 
-    A cut gets as many more as it takes to tell it from the others, and from 0, 1 and 100.
+    A cut gets more digits if they are needed to tell it from the other cuts, and from 0, 1 and 100.
     """
     scores = {cut: _to_scale(cut, scale) for cut in cuts}
     landmarks = {*scores.values(), 0, 1, PER_CENT}
@@ -93,17 +92,17 @@ def format_threshold(threshold: float) -> str:
 def _to_scale(cut: float, scale: str) -> float:
     if scale != "logit":
         return float(cut) * (PER_CENT if scale == "percent" else 1)
-    return 0.0 if cut == 0.5 else _lowest_score_reaching(cut, scale)  # for 0.5, that gives -3e-16
+    return 0.0 if cut == 0.5 else _lowest_score_reaching(cut, scale)  # bisection gives -3e-16 for 0.5
 
 
 def _lowest_score_reaching(cut: float, scale: str) -> float:
-    """Find the lowest score on `scale` that reaches the cut, by bisection: an inverse could round past it."""
+    """Find the lowest score on `scale` that reaches the cut, by bisection, which avoids rounding error."""
     if cut == 0 and scale != "logit":  # a score just under 0 counts as 0
         return -SCALE_TOLERANCE * (PER_CENT if scale == "percent" else 1)
     if scale == "probability":
         return cut
     low, high = -_MAX_LOGIT, _MAX_LOGIT
-    while (middle := (low + high) / 2) not in (low, high):
+    while (middle := (low + high) / 2) not in (low, high):  # until the two are adjacent floats
         if (sigmoid(middle) if scale == "logit" else middle / PER_CENT) >= cut:
             high = middle
         else:
@@ -151,7 +150,6 @@ def _range_columns(score_range: ScoreRange) -> dict[str, object]:
 
 
 def _urgency_columns(plan: Plan, group: str) -> dict[str, float]:
-    """Return the weights and rates that reduce a group's class probabilities to a score, if it has any."""
     system, columns = plan.system, dict[str, float]()
     if urgency := plan.routes[system.groups.index(group)].urgency:
         for label, weight, rate in zip(system.labels, urgency.weights, urgency.rates, strict=True):
@@ -161,16 +159,16 @@ def _urgency_columns(plan: Plan, group: str) -> dict[str, float]:
 
 
 def _linear_priorities(plan: Plan) -> list[_LinearPriority]:
-    """Draw each queue's line through two points of the scheduler's index, so that the two cannot diverge."""
+    """Fit each queue's a + b·age to the scheduler's own index at two ages, so that SQL agrees with it."""
     order, queues = ServingOrder(plan), range(len(plan.nominal))
     longest_service = 1 / float(plan.system.service_rates.min())
-    if plan.resolved_policy.scale == "tier":
-        tiers = [order.index(queue, 1, 0) for queue in queues]
+    if plan.resolved_policy.scale == "tier":  # static priority, with the oldest job first in a tier
+        tiers = [order.index(queue, 1, 0) for queue in queues]  # at length 1 and age 0
         rank_of = {tier: rank for rank, tier in enumerate(sorted(set(tiers)))}
         gap = math.ceil(_TIER_GAP * longest_service)
         return [_LinearPriority(float(rank_of[tier] * gap), 1.0) for tier in tiers]
     is_logarithm = plan.resolved_policy.scale == "log"
-    # A logarithmic index is interpolated in a table, and is exact at the knot that is its first parameter.
+    # A logarithmic index is interpolated, so use an age at a knot: the table's age scale, `parameters[0]`.
     age = float(order.belief.parameters[0]) if is_logarithm else longest_service
     priorities = []
     for queue in queues:

@@ -1,15 +1,14 @@
 """Claiming the next job under a lease, and extending, releasing or completing the claim.
 
 Claiming uses optimistic concurrency. It reads a snapshot of the head of each queue, ranks those jobs by the
-plan, and leases the first that still waits. So its time depends on the number of queues, and not on the
-backlog. On SQLite both steps are one transaction. On PostgreSQL they are two statements, and the second skips
-the jobs that others have locked (FOR UPDATE SKIP LOCKED). If it leases none, the claim starts again: only a
-snapshot in which every queue is empty gives None.
+plan, and leases the first that still waits, so its time does not grow with the backlog. On SQLite this is one
+transaction. On PostgreSQL it is two statements, and the second skips jobs that others have locked (FOR UPDATE
+SKIP LOCKED). A claim that leases nothing starts again, until a snapshot shows every queue empty.
 
 Each later change is one statement that is conditional on the claim's token, so it takes effect at most once.
 
-On lease expiry a job waits again, or is dead-lettered if that was its last attempt. It keeps its token until
-it is claimed again, so a review that ends late still counts, unless the job has gone to someone else.
+When a lease expires, the job's `lapses` rises by one, and the job waits again or, at `max_attempts`, is
+dead-lettered. It keeps its token until it is claimed again, so a review that ends late still counts.
 """
 
 import json
@@ -62,13 +61,13 @@ from queueing.scheduler.shared.schema import (
 )
 
 # A claim tries the first `depth` jobs of the order. The depth starts at 1, and grows by a factor whenever
-# other workers have taken them all. It shrinks after a run of claims that did not need it. At the maximum,
-# a claim backs off. These are conventions: a greater depth saves retries, and reads more rows.
+# other workers have taken them all. It shrinks after a run of uncontended claims. At the maximum depth, a
+# claim sleeps before it retries. These are conventions: a greater depth saves retries, but reads more rows.
 _DEPTH_FACTOR, _MAX_DEPTH, _CLAIMS_BEFORE_SHRINKING = 4, 16, 10
 _BACKOFF_SECONDS = 0.002
 
 # PostgreSQL buffers 8 kB of a reply. It would send a longer one before the commit, and wait on the client
-# with the job locked. So a larger score and payload are read afterwards, and job numbers come in batches.
+# with the job locked. So a large score and payload are read afterwards, and expired jobs come in batches.
 _MAX_INLINE_BYTES, _EXPIRY_BATCH_SIZE = 4096, 200
 # A snapshot of this many rows, about 32 kB, fits a socket's buffers. A longer one is read with no lock held.
 _MAX_INLINE_ROWS = 320
@@ -100,10 +99,10 @@ _CLAIM_COLUMNS = (
 _LEASE_END = NOW + bindparam("lease", type_=BigInteger)
 _IS_JOB = jobs.c.number == bindparam("job")
 
-_IF_HELD = jobs.update().where(_IS_JOB, jobs.c.token == bindparam("held"), is_in_state(*UNFINISHED))
-_EXTEND = _IF_HELD.values(state=sql_literal(CLAIMED), lease_ends=_LEASE_END).returning(*_CLAIM_COLUMNS)
-_RELEASE = _IF_HELD.values(state=sql_literal(WAITING), token=None).returning(jobs.c.number)
-_COMPLETE = _IF_HELD.values(state=sql_literal(DONE), ended=NOW, label=bindparam("found")).returning(
+_UPDATE_IF_HELD = jobs.update().where(_IS_JOB, jobs.c.token == bindparam("held"), is_in_state(*UNFINISHED))
+_EXTEND = _UPDATE_IF_HELD.values(state=sql_literal(CLAIMED), lease_ends=_LEASE_END).returning(*_CLAIM_COLUMNS)
+_RELEASE = _UPDATE_IF_HELD.values(state=sql_literal(WAITING), token=None).returning(jobs.c.number)
+_COMPLETE = _UPDATE_IF_HELD.values(state=sql_literal(DONE), ended=NOW, label=bindparam("found")).returning(
     jobs.c.number
 )
 
@@ -121,12 +120,12 @@ _EXPIRE = (
 
 @dataclass(frozen=True)
 class _Snapshot:
-    """The queues at one instant. `heads` has the arrival and number of each one's first jobs, oldest last."""
+    """The queues at one instant. `heads` lists each one's oldest jobs as (arrival, number), oldest last."""
 
     revision: int
     now: int
     has_expired_leases: bool
-    has_transit_queues: bool
+    has_transit_queues: bool  # temporary queues with negative numbers, which a plan update moves jobs through
     lengths: dict[int, int]
     heads: dict[int, list[tuple[int, int]]]
 
@@ -134,8 +133,7 @@ class _Snapshot:
 class Claimer:
     """Leases jobs in the plan's order.
 
-    Threads may share it without a lock: its cached plan is checked at each claim, and its depth only
-    affects speed.
+    Threads share it without a lock: each claim checks the cached plan, and the depth only affects speed.
     """
 
     def __init__(self, database: Database, current: PlanRevision) -> None:
@@ -149,7 +147,7 @@ class Claimer:
             with suppress(LeaseLost), self._database.connection() as connection:
                 with connection.single_writer_transaction():
                     row = self._lease_next_job(connection, reviewer, lease)
-                # Decode after the commit, so that a broken payload uses up its attempts and blocks nobody.
+                # Decode after the commit, so that a broken payload is dead-lettered and blocks nobody.
                 return None if row is None else _decode_claim(connection, row)
 
     def _lease_next_job(self, connection: Connection, reviewer: str, lease: int) -> Row | None:
@@ -165,7 +163,7 @@ class Claimer:
                 statement, shared_lock=False, new_token=token, by=reviewer, lease=lease, **values
             )
             if rows:
-                self._shrink_depth_if_uncontended(rank=numbers.index(rows[0][0]))
+                self._shrink_depth_if_uncontended(rank=numbers.index(rows[0][0]))  # column 0 is the number
                 return rows[0]
             if time.monotonic() > deadline:
                 raise StorageError(
@@ -178,7 +176,7 @@ class Claimer:
             self._depth, self._uncontended_claims = min(self._depth * _DEPTH_FACTOR, _MAX_DEPTH), 0
 
     def _shrink_depth_if_uncontended(self, rank: int) -> None:
-        """Shrink the depth if a smaller one keeps sufficing. `rank` is that of the job just leased."""
+        """Shrink the depth if a smaller one keeps sufficing. `rank` is the leased job's place, from 0."""
         smaller_depth = max(self._depth // _DEPTH_FACTOR, 1)
         self._uncontended_claims = self._uncontended_claims + 1 if rank < smaller_depth else 0
         if self._uncontended_claims >= _CLAIMS_BEFORE_SHRINKING:
@@ -215,7 +213,7 @@ def complete_job(connection: Connection, claim: Claim | str, label: str | None) 
 
 
 def expire_leases(connection: Connection) -> None:
-    """Put each job whose lease has expired back in its queue, or dead-letter it after its last attempt."""
+    """Put each job whose lease has expired back in its queue, or dead-letter it at `max_attempts`."""
     while rows := connection.run(_SELECT_EXPIRED):
         # One at a time, as two statements that each locked several queues' lengths could deadlock.
         for (number,) in rows:
@@ -258,9 +256,8 @@ def _why_lease_was_lost(job: Row, token: str) -> str:
 
 
 def _decode_claim(connection: Connection, row: Row) -> Claim:
-    """Build a claim from a row of `_CLAIM_COLUMNS`."""
     number, token, reviewer, lease_ends, lapses, id, id_kind, group, arrival, score, payload = row
-    if score is None:  # too large to return inline
+    if score is None:  # `_CLAIM_COLUMNS` leaves out a large score and payload
         rows = connection.read(select(jobs.c.score, jobs.c.payload).where(jobs.c.number == number))
         if not rows:
             raise LeaseLost(_JOB_MISSING)
@@ -293,16 +290,16 @@ def _read_snapshot(connection: Connection, depth: int, queue_count: int) -> _Sna
 
 def _pop_next_jobs(snapshot: _Snapshot, current: PlanRevision, count: int) -> list[int]:
     """Pop up to `count` jobs from the snapshot, as `Scheduler.next` would, and return their numbers."""
-    order, time_unit = current.order, current.unit_microseconds
+    order, unit_microseconds = current.order, current.unit_microseconds
 
     def priority(queue: int) -> float:
         arrival, _ = snapshot.heads[queue][-1]
-        return order.index(queue, snapshot.lengths[queue], (snapshot.now - arrival) / time_unit)
+        return order.index(queue, snapshot.lengths[queue], (snapshot.now - arrival) / unit_microseconds)
 
     numbers: list[int] = []
     priorities = {queue: priority(queue) for queue in snapshot.heads}
     while priorities and len(numbers) < count:
-        queue = max(priorities, key=priorities.__getitem__)  # the first wins a tie
+        queue = max(priorities, key=priorities.__getitem__)  # the lowest queue number wins a tie
         _, number = snapshot.heads[queue].pop()
         numbers.append(number)
         snapshot.lengths[queue] -= 1

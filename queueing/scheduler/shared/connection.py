@@ -1,7 +1,7 @@
 """A database's address, and the interface of a connection to either engine.
 
-SQLAlchemy compiles the SQL, and the bare driver sends it. An address may hold a password, so no message
-repeats one as it was given.
+`sqlite.py` and `postgres.py` implement `Connection`. SQLAlchemy only compiles the SQL, and the driver sends
+it. An address may hold a password, so no message repeats an address as it was given.
 """
 
 import os
@@ -25,12 +25,11 @@ Row: TypeAlias = Any  # a tuple; from `read`, a named tuple
 Statement: TypeAlias = ClauseElement | str
 Compiled: TypeAlias = tuple[str, dict[str, Any]]  # SQL text and its parameters
 
-# How many seconds a call waits for a lock. By convention, far over any transaction here, so that a timeout
-# means that something is stuck.
+# Seconds to wait for a lock. By convention it far exceeds any transaction, so a timeout means one is stuck.
 LOCK_TIMEOUT = 60
 
 _ADDRESS_HINT = "Write it as sqlite:///queue.db, or as postgresql://USER:PASSWORD@HOST:5432/DATABASE."
-# A path has no scheme, though it may have a drive letter, and is no variable or connection string.
+# Matches a URL scheme (but not a drive letter), an unexpanded $VARIABLE, or a connection string.
 _NOT_A_PATH = re.compile(r"^\s*[a-z][a-z0-9+]+:|^\$|[=@]", re.IGNORECASE)
 _PREFIX_HOSTS_SUFFIX = re.compile(r"([^:/]+://(?:[^:/]*(?::[^@]*)?@)?)([^/?]*)(.*)", re.DOTALL)
 _HOST_AND_PORT = re.compile(r"(?:\[([^\]]*)\]|([^:]*))(?::([0-9]*))?")
@@ -52,7 +51,7 @@ class Address:
         return f"postgresql://{hosts}/{self.url.database or ''}"
 
     def for_libpq(self) -> tuple[dict[str, Any], str | None]:
-        """Return libpq's parameters and, apart, the search path, which a pooler would refuse or ignore."""
+        """Return libpq's parameters, and the search path separately, as a pooler refuses or ignores it."""
         url = self.url
         hosts, ports = zip(*self._hosts(), strict=True)
         parameters: dict[str, Any] = {
@@ -123,8 +122,8 @@ def _parse_url(text: object) -> URL | None:
     text = text.strip()
     host_options = {}
     parts = _PREFIX_HOSTS_SUFFIX.fullmatch(text)
-    # SQLAlchemy reads neither a list of hosts nor a socket's folder there, so they move to the options.
-    if parts and re.search("[,%]", parts[2]):
+    # SQLAlchemy reads neither a list of hosts nor a socket's folder as the host, so they move to the options.
+    if parts and re.search("[,%]", parts[2]):  # group 2 is the hosts
         prefix, host_list, suffix = parts.groups()
         pairs = [_split_host(host) for host in host_list.split(",")]
         if None in pairs:
@@ -175,9 +174,9 @@ class Connection(ABC):
         self._compiled: dict[ClauseElement, Compiled] = {}
 
     def run(self, statement: ClauseElement, *, shared_lock: bool = False, **values: Any) -> list[Row]:
-        """Run a statement of the hot path, and return its rows.
+        """Run a frequently used statement, and return its rows.
 
-        It must be a constant, as it is compiled once. It must return rows, of a few kilobytes at most.
+        Pass a constant, as the compiled form is cached. It must return rows, of a few kilobytes at most.
         """
         if statement not in self._compiled:
             self._compiled[statement] = self._compile(statement)

@@ -53,7 +53,7 @@ _REGISTRY_LOCK = threading.RLock()
 class Database:
     """A pool of connections to one database.
 
-    On PostgreSQL, the first connection sets `schema` and `shadowed_schemas`, as `PostgresConnection` says.
+    On PostgreSQL, `shadowed_schemas` are those after `schema` on the search path that also hold a scheduler.
     """
 
     def __init__(self, address: Address) -> None:
@@ -69,7 +69,7 @@ class Database:
         with _REGISTRY_LOCK:
             if address.file:
                 # SQLite has one writer at a time, and a lock wakes threads sooner than its polling does.
-                # All pools on a file share the lock, which also keeps threads out of the WAL-reset race.
+                # Pools on one file share the lock, which also avoids the data race described in sqlite.py.
                 self._lock, self._on_same_file = threading.RLock(), weakref.WeakSet[Database]()
                 for other in _DATABASES:
                     if other.address.file == address.file:
@@ -129,7 +129,7 @@ class Database:
 
     def _connect(self) -> Connection:
         if file := self.address.file:
-            if not any(database._idle for database in self._on_same_file):
+            if not any(database._idle for database in self._on_same_file):  # none is open in this process
                 sqlite.warn_if_shared(file)
             return sqlite.SqliteConnection(file)
         connection = postgres.PostgresConnection(self.address, self.schema)
@@ -160,10 +160,7 @@ class Database:
 def _translate_error(
     error: Exception, address: Address, connection: Connection | None
 ) -> InputError | StorageError:
-    """Return the error to raise in place of the driver's, which could show a password or a job's payload.
-
-    `connection` is None if connecting failed.
-    """
+    """Return the error to raise in place of the driver's, which could show a password or a job's payload."""
     code = getattr(error, "sqlite_errorname" if isinstance(error, sqlite3.Error) else "sqlstate", None) or ""
     if code == "SQLITE_NOTADB":
         return InputError(f"{address} is not a SQLite database. Check the path.")
@@ -173,7 +170,7 @@ def _translate_error(
     if connection is not None and connection.was_closed():
         return StorageError(_CONNECTION_LOST.format(address=address))
     first_line = address.redact_passwords(str(error).strip().partition("\n")[0])
-    if connection is not None:
+    if connection is not None:  # otherwise connecting itself failed
         return StorageError(f"{address} refused the call: {first_line}")
     return StorageError(
         f"There is no connection to {address}. Check the server and the address: {first_line}"

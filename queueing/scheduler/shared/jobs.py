@@ -1,6 +1,6 @@
 """Changes to jobs that need no claim: adding, cancelling, requeueing and pruning.
 
-Adding is idempotent: a retry with the same id and content changes nothing.
+`SharedScheduler` calls these. Adding is idempotent: a retry with the same id and content changes nothing.
 """
 
 import json
@@ -33,21 +33,21 @@ from queueing.scheduler.shared.schema import (
 # How far a caller's clock may be ahead of the database's. It is a convention, well under any difference
 # between time zones, so that a time in the wrong zone is refused.
 _MAX_CLOCK_SKEW = 300 * SECOND
-# A retry may run the model again, and get a slightly different score. By convention, this near is the same.
+# A retry may run the model again, and get a slightly different score. By convention, this close is equal.
 _SCORE_TOLERANCE = 1e-3
-# `update_plan` pauses adds for its last step, which held one up for 0.5 s at most in docs/results.md. A
-# pause of more seconds than this belongs to an update that died or stalled.
+# `update_plan` pauses adds while it switches plans. After waiting this many seconds, an add assumes that the
+# update has died, and ends the pause. The slowest add or claim in docs/results.md took about 0.5 s.
 _LONGEST_PAUSE, _POLL_SECONDS = 2.0, 0.005
-# Pruning lets others write between batches, whose size trades its speed against their wait. On SQLite it
-# sleeps for the longest interval at which they retry the lock.
+# Pruning deletes in batches, so that other writers get a turn. On SQLite it also sleeps between batches, for
+# the longest interval at which a blocked writer retries the lock.
 _PRUNE_BATCH_SIZE, _SQLITE_RETRY_SECONDS = 5_000, 0.1
 
-_IS_PAUSE_MARKER = plans.c.revision == ADDS_PAUSED
+_IS_PAUSE_MARKER = plans.c.revision == ADDS_PAUSED  # this row exists only while adds are paused
 
 
 @dataclass(frozen=True)
 class NewJob:
-    """The columns of a job to add. `queue` is by the plan of this `revision`. No `arrival` means now."""
+    """A job to insert. The plan of this `revision` chose its `queue`. An `arrival` of None means now."""
 
     id: str
     id_kind: str
@@ -60,9 +60,9 @@ class NewJob:
 
 
 def _insert_statement() -> ClauseElement:
-    """Build the INSERT of a `NewJob`. It does nothing if the id is taken, or the plan is not current."""
+    """Build the INSERT of a `NewJob`. It returns no row if the id is taken or a condition below fails."""
     parameters = {name: bindparam(name, type_=jobs.c[name].type) for name in NewJob.__annotations__}
-    # Jobs that are added within one tick of the clock keep their order, whatever their queues.
+    # Jobs that are added within one clock tick get arrivals 1 µs apart, to keep their order across queues.
     last_job = select(jobs.c.arrival).order_by(jobs.c.number.desc()).limit(1).subquery()
     after_last_job = select(last_job.c.arrival + 1).where(last_job.c.arrival.between(NOW, NOW + CLOCK_TICK))
     arrival = func.coalesce(parameters["arrival"], after_last_job.scalar_subquery(), NOW, type_=BigInteger)
@@ -83,12 +83,15 @@ _INSERT = _insert_statement()
 
 
 def add_job(connection: Connection, job: NewJob) -> bool | None:
-    """Insert a job as waiting. Return True if it is new, and False if it was added before.
+    """Insert a job as waiting, and return one of three outcomes.
 
-    Return None if the plan has changed or is about to. The caller must then assign its queue again and retry.
+    - True: the job was inserted.
+    - False: the same job was added before, so nothing changed.
+    - None: the plan has changed or adds are paused. The caller must route the job again and retry.
     """
     if connection.run(_INSERT, shared_lock=True, **vars(job)):
         return True
+    # Nothing was inserted, so find out why.
     columns = jobs.c["group_name", "score", "payload", "state"]
     existing, ((now,),) = connection.read_snapshot(
         select(*columns).where(_has_id(job.id, job.id_kind)), select(NOW)
@@ -106,16 +109,13 @@ def add_job(connection: Connection, job: NewJob) -> bool | None:
 
 
 def wait_until_adds_resume(database: Database) -> None:
-    """Block while a plan update has paused adds, and end a pause that lasts too long.
-
-    Anyone may safely end it: before the update switches plans, it checks that no job has slipped in.
-    """
+    """Block while a plan update has paused adds, and end a pause that lasts too long."""
     deadline = time.monotonic() + _LONGEST_PAUSE
     while True:
         with database.connection() as connection:
             if not connection.read(select(plans.c.revision).where(_IS_PAUSE_MARKER)):
                 return
-            if time.monotonic() > deadline:
+            if time.monotonic() > deadline:  # safe: an update checks for new jobs before it switches plans
                 connection.write(plans.delete().where(_IS_PAUSE_MARKER))
                 return
         time.sleep(_POLL_SECONDS)
@@ -128,7 +128,7 @@ def cancel_job(connection: Connection, id: str, id_kind: str) -> bool:
 
 
 def requeue_job(connection: Connection, id: str, id_kind: str) -> bool:
-    """Put a dead-lettered job back in its queue, with its attempts reset. Return whether there was one."""
+    """Requeue a dead-lettered job and reset `lapses`, its count of lease expiries. Return whether found."""
     update = jobs.update().where(_has_id(id, id_kind), is_in_state(DEAD_LETTERED))
     return any(connection.write(update.values(state=WAITING, lapses=0, token=None)))
 
@@ -154,7 +154,7 @@ def _has_id(id: str, kind: str) -> ColumnElement[bool]:
 
 
 def _require_same_content(job: NewJob, existing: Row) -> None:
-    """Raise unless the job is a retry of the existing one, so that a different job cannot vanish."""
+    """Raise unless the job is a retry of the existing one, so that a reused id cannot silently lose a job."""
     matches = {
         "group": name_key(job.group_name) == name_key(existing.group_name),
         "score": _scores_are_close(json.loads(job.score), json.loads(existing.score)),

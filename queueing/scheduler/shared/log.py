@@ -1,7 +1,4 @@
-"""Exporting the jobs as a review log in CSV, from which the next plan is made.
-
-docs/formats.md lists its columns.
-"""
+"""`SharedScheduler.export_log`: the jobs as a review log in CSV, with the columns in docs/formats.md."""
 
 import csv
 import json
@@ -22,7 +19,7 @@ from queueing.scheduler.shared.records import decode_time
 from queueing.scheduler.shared.schema import CLAIMED, DEAD_LETTERED, DONE, jobs
 
 _REVIEW_HEADERS = ("id", "group", "arrival_time", "start_time", "end_time", "outcome", "reviewer", "label")
-# Workers get the database between batches. With payloads of the maximum 1 MiB, a batch is half a gigabyte.
+# The connection is released between batches. With payloads of the maximum 1 MiB, a batch is half a gigabyte.
 _BATCH_SIZE = 500
 # Keeps the logit of a probability of 0 finite. It is near the smallest normal float, 2e-308.
 _MIN_PROBABILITY = 1e-300
@@ -55,7 +52,7 @@ def export_log(database: Database, path: str | Path) -> int:
                     map(escape_formula, [*_review_cells(job), *score_cells, job.lapses, job.payload])
                 )
                 count += 1
-    except StorageError:  # the database's, which is an OSError too
+    except StorageError:  # it is an OSError too, but comes from the database and not the file
         raise
     except OSError as error:
         raise StorageError(f"{path} could not be written: {error.strerror}. It is as it was.") from error
@@ -65,8 +62,8 @@ def export_log(database: Database, path: str | Path) -> int:
 class _ScoreColumns:
     """The log's score columns, on the plan's scale, so that a plan made from the log takes the same scores.
 
-    They are one "score", one "prediction", or a score for each of the "classes". A multiclass plan that
-    routes by prediction still gets the last, if every one of `all_scores` has class probabilities.
+    `_kind` is "score" or "prediction" for one column, or "classes" for a column per class. A multiclass plan
+    that routes by prediction still gets "classes", if every one of `all_scores` has class probabilities.
     """
 
     def __init__(self, order: ServingOrder, all_scores: Iterable[Score]) -> None:
@@ -83,7 +80,7 @@ class _ScoreColumns:
         self.headers = [*self._score_headers, "scale", "as_added"]
 
     def cells(self, job: Row, *, is_compatible: bool) -> list[object]:
-        """Return a job's cells. `as_added` keeps the stored JSON if the others do not hold all of it."""
+        """Return a job's cells. The last, `as_added`, has the raw score if the others lose part of it."""
         score = json.loads(job.score)
         score_cells = self._score_cells(job.group_name, score) if is_compatible else None
         if score_cells is None:
@@ -111,7 +108,7 @@ class _ScoreColumns:
         return intake.class_probabilities(score).tolist()
 
     def _to_scale(self, p: float) -> float:
-        if self._scale == "logit":
+        if self._scale == "logit":  # ulp(0.5) is the gap between 1 and the float below it
             return math.log(max(p, _MIN_PROBABILITY)) - math.log(max(1 - p, math.ulp(0.5)))
         return min(p, 1) * (PER_CENT if self._scale == "percent" else 1)
 
@@ -147,7 +144,7 @@ def _review_cells(job: Row) -> list[object]:
     is_reviewed = job.state in (CLAIMED, DONE)
     start = job.started if is_reviewed else None
     end = job.lease_ends if job.state == DEAD_LETTERED else job.ended
-    # With clock skew, a job may seem to arrive after its review began. The review is then shifted whole.
+    # With clock skew, a job may seem to arrive after its review began. Its start and end then move later.
     skew = max(job.arrival - (start or end or job.arrival), 0)
     times = job.arrival, start and start + skew, end and end + skew
     timestamps = [time and decode_time(time).isoformat(timespec="microseconds") for time in times]

@@ -9,9 +9,9 @@ An update is an online migration in three steps:
 Claims decode a transit queue by the current plan, so their order is exact at every step, even if the update
 dies. A backlog of under one batch needs only step 2.
 
-One update runs at a time. Its lock is a marker row that holds a fencing token, which changes with each of its
-transactions and so is also its heartbeat. Every change to a job, a queue or a plan has the SQL condition
-`fence`, that the token is still there. So an update that stalled and lost the lock changes nothing.
+One update runs at a time. Its lock is a marker row that holds a fencing token. Each transaction replaces the
+token, which doubles as a heartbeat. Every change to a job, a queue or a plan has the SQL condition `fence`:
+the row still holds this update's token. So an update that stalled and lost the lock changes nothing.
 """
 
 import json
@@ -62,7 +62,7 @@ _PAUSE_ADDS = f"INSERT INTO pcmu_plans SELECT {ADDS_PAUSED}, '', ''"
 _RESUME_ADDS = f"DELETE FROM pcmu_plans WHERE revision = {ADDS_PAUSED}"
 # The arrival tells a job from a later one that has reused its number after pruning.
 _JOB_MATCHES_MOVE = "pcmu_jobs.number = moves.job AND pcmu_jobs.arrival = moves.arrived"
-# Here and below, `queue + 0` and `state || ''` keep the planner off the partial index, as in `is_in_state`.
+# Here and below, `queue + 0` and `state || ''` keep the planner from scanning a partial index.
 _COUNT_UNFINISHED_OUTSIDE_TRANSIT = (
     "(SELECT sum(waiting) FROM pcmu_queues WHERE queue >= 0)"
     " + (SELECT count(*) FROM pcmu_jobs WHERE state = 'claimed' AND queue + 0 >= 0)"
@@ -103,9 +103,8 @@ def read_plan_file(path: str | Path) -> Plan:
             "each job with its real time."
         )
     with reporting_invalid_file(path):
-        return ServingOrder(
-            Plan.from_document(document)
-        ).plan  # building the order checks the policy's parameters
+        # Building the order checks the policy's parameters.
+        return ServingOrder(Plan.from_document(document)).plan
 
 
 def resolve_time_unit(plan: Plan, path: str | Path, time_unit: str | None) -> str:
@@ -165,7 +164,7 @@ def install_statements(new: PlanRevision, condition: str = "true") -> list[State
     row = select(*map(literal, (new.revision, new.time_unit, _encode_plan(new.plan)))).where(text(condition))
     return [
         plans.insert().from_select(list(plans.c), row),
-        _create_queues_statement(range(len(new.plan.nominal)), condition),
+        _create_queues_statement(range(len(new.plan.nominal)), condition),  # `nominal` has an entry per queue
     ]
 
 
@@ -187,7 +186,7 @@ def update_plan(database: Database, path: str | Path, time_unit: str | None) -> 
 
 
 class _PlanUpdate:
-    """The steps of one update. It holds the update lock within a `with` block."""
+    """One update, which holds the update lock in a `with` block. Transit queues have negative numbers."""
 
     def __init__(self, database: Database) -> None:
         self._database = database
@@ -211,7 +210,7 @@ class _PlanUpdate:
             time.sleep(_POLL_SECONDS)
 
     def __exit__(self, *error: object) -> None:
-        # If releasing fails, other processes remove both markers after their timeouts.
+        # If releasing fails, other processes end the pause and break the lock after their timeouts.
         with suppress(StorageError), self._database.connection() as connection:
             connection.write(
                 f"{_RESUME_ADDS} AND {_fence(self._token)}",
@@ -261,6 +260,7 @@ class _PlanUpdate:
         )
 
     def _move_to_transit(self, final_moves: _Moves, revision: int) -> None:
+        """Move each job to the transit queue that encodes both its present queue and its final one."""
         moves = [(job, transit_queue(job.queue, new_queue, revision)) for job, new_queue in final_moves]
         targets = {target for _, target in moves}
         # Claims must see a transit queue before a job is locked for it, so it gets a transaction of its own.
@@ -275,7 +275,7 @@ class _PlanUpdate:
 
     def _move_jobs(self, moves: _Moves) -> None:
         seconds = self._write(lambda fence: _move_statements(moves, fence))
-        if self._database.is_sqlite:  # yield the write lock: a worker retries within about the time it waited
+        if self._database.is_sqlite:  # let blocked workers in, whose backoff grows with their wait
             time.sleep(min(seconds, _SQLITE_RETRY_SECONDS))
 
     def _try_to_switch(self, new: PlanRevision, moves: _Moves) -> bool:
@@ -286,7 +286,7 @@ class _PlanUpdate:
                 f"(SELECT count(*) FROM {_moves_table(moves)}, pcmu_jobs "
                 f"WHERE {_JOB_MATCHES_MOVE} AND state || '' NOT IN ('done', 'cancelled'))"
             )
-        # The token is renewed only if the counts agree, so the fence carries that check to the other steps.
+        # The token is renewed only if the counts agree, and otherwise every fenced statement does nothing.
         token = secrets.token_hex(16)
         fence = _fence(token)
         counts_agree = f"{_COUNT_UNFINISHED_OUTSIDE_TRANSIT} = {count_unfinished_moves}"
@@ -313,7 +313,7 @@ class _PlanUpdate:
             yield from rows
             after = rows[-1].number if len(rows) == _BATCH_SIZE else first + _SCAN_SPAN
             if time.monotonic() - self._renewed_at > _HEARTBEAT_SECONDS:
-                self._write(lambda fence: [])
+                self._write(lambda fence: [])  # only a heartbeat
 
     def _read(self, query: Select) -> list[Row]:
         with self._database.connection() as connection:
@@ -352,7 +352,7 @@ def _decode_plan(stored: str) -> Plan:
 
 
 def _next_revision(old: PlanRevision, plan: Plan, path: str | Path, time_unit: str | None) -> PlanRevision:
-    """Build the revision after `old` from a plan, which inherits a time unit and label spellings it lacks."""
+    """Build the revision after `old`. The new plan inherits any time unit or label spellings it lacks."""
     if time_unit is None and not (plan.system.time_unit or old.plan.system.time_unit):
         time_unit = old.time_unit
     # A plan from an exported log has not seen how the classifier spells its labels, or lists them.
@@ -388,7 +388,6 @@ def _assign_new_queues(rows: list[Row], old: PlanRevision, new: PlanRevision) ->
 
 
 def _fence(token: str) -> str:
-    """Return the SQL condition that the update lock holds this token."""
     return f"EXISTS (SELECT 1 FROM pcmu_plans WHERE {_IS_LOCK_ROW} AND document = '{token}')"
 
 
@@ -399,7 +398,7 @@ def _create_queues_statement(numbers: Iterable[int], condition: str) -> str:
 
 
 def _recount_statements(fence: str) -> list[Statement]:
-    """Return the statements that lock the queues' lengths, then recount them. No trigger sees a TRUNCATE."""
+    """Lock the queues' lengths and recount them. They can be wrong, as a TRUNCATE fires no trigger."""
     count = "(SELECT count(*) FROM pcmu_jobs WHERE state = 'waiting' AND pcmu_jobs.queue = pcmu_queues.queue)"
     return [
         f"UPDATE pcmu_queues SET waiting = waiting WHERE queue >= 0 AND {fence}",
@@ -415,7 +414,7 @@ def _moves_table(moves: _Moves) -> str:
 
 
 def _move_statements(moves: _Moves, fence: str) -> list[Statement]:
-    """Return the statements that move jobs and then correct the queues' lengths: a claim's lock order."""
+    """Move jobs, and then correct the queues' lengths. Claims lock in this order, which avoids deadlock."""
     moves = [(job, target) for job, target in moves if job.queue != target]
     if not moves:
         return []

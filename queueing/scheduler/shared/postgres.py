@@ -1,9 +1,8 @@
-"""Connections to PostgreSQL, direct or through a pooler.
+"""Connections to PostgreSQL, direct or through a pooler such as PgBouncer.
 
 Each transaction is sent as one message, which the server receives whole before it takes a lock, and its locks
-are released before a long reply begins. So a client that stalls holds none. Through a pooler, the settings
-are sent with each transaction and end with it: any session will do, and no state is left in it. The server
-then plans each statement afresh, which is slower.
+are released before a long reply begins. So a stalled client holds no lock. Through a pooler, each transaction
+carries its own settings and leaves no state in the session. Statements are then not prepared, and run slower.
 """
 
 import hashlib
@@ -35,7 +34,7 @@ _LIBPQ_DEFAULTS = {
 _PLANNER_SETTINGS = {"jit": "off", "enable_seqscan": "off"}
 # Any number will do that other programs are unlikely to lock. This one spells pcmu.
 _ADVISORY_LOCK = 0x70636D75
-# The search path, those of its schemas that the role may use, and the schemas that hold a scheduler.
+# The search path, the schemas on it that the role may use, and the schemas that hold a scheduler.
 _SELECT_SCHEMAS = (
     "SELECT current_setting('search_path'), current_schemas(false), array(SELECT nspname FROM pg_namespace n "
     "JOIN pg_class c ON c.relnamespace = n.oid WHERE relname = 'pcmu_settings')"
@@ -90,24 +89,25 @@ class PostgresConnection(Connection):
             "lock_timeout": f"'{connection.LOCK_TIMEOUT}s'",
         }
         self._begin = f"SET TRANSACTION ISOLATION LEVEL READ COMMITTED; {self._set_statements('LOCAL')}"
-        self._lock_key = f"({_ADVISORY_LOCK}, {zlib.crc32(self.schema.encode()) >> 1})"
+        self._lock_key = f"({_ADVISORY_LOCK}, {zlib.crc32(self.schema.encode()) >> 1})"  # fits a signed int32
         self._cursor_name = f"pcmu_{secrets.token_hex(8)}"
 
     def was_closed(self) -> bool:
-        """Return whether the server has hung up. It needs no ping: only then is an idle socket readable."""
+        """Return whether the server has hung up. An idle socket is readable only after a hang-up."""
         if self.driver.closed:
             return True
-        if not hasattr(select, "poll"):  # Windows. Elsewhere select() fails in a process with many open files
+        if not hasattr(select, "poll"):  # Windows has no poll. Elsewhere select() fails with many open files
             return bool(select.select([self.driver], [], [], 0)[0])
         poll = select.poll()
         poll.register(self.driver, select.POLLIN)
         return bool(poll.poll(0))
 
     def _run(self, text: str, values: dict[str, Any], shared_lock: bool) -> list[Row]:
+        """Run a statement. A direct connection prepares it once, and a pooled one sends it in full."""
         steps = [f"SELECT pg_advisory_xact_lock_shared{self._lock_key}"] if shared_lock else []
         if not self._is_direct:
             return self._send(self._begin, *steps, self._inline_values(text, values))
-        if not self._prepared:  # set once: sending the settings with each message costs a tenth of the rate
+        if not self._prepared:  # set once, as settings in every message would cut throughput by a tenth
             settings = self._set_statements("SESSION")
             self._cursor.execute(f"SET default_transaction_isolation = 'read committed'; {settings}")
         if text not in self._prepared:
@@ -145,7 +145,7 @@ class PostgresConnection(Connection):
         cursor, counts = self._cursor.execute("; ".join(steps)), []
         while cursor.nextset():
             counts.append(cursor.rowcount)
-        return counts[-len(statements) :]
+        return counts[-len(statements) :]  # without the counts of the settings and the lock
 
     def _send(self, *steps: str) -> list[Row]:
         """Run the steps as one transaction, and return the rows of the last."""
@@ -170,9 +170,9 @@ class PostgresConnection(Connection):
 
         Left to itself, PostgreSQL would fall through to a later schema, and so to another team's tables.
         """
-        if search_path is None:
+        if search_path is None:  # to detect a pooled session whose path another client changed
             ((_, usable_in_session, _),) = self._send(_SELECT_SCHEMAS)
-        path_literal = "NULL" if search_path is None else self._literal(search_path)  # NULL is the default
+        path_literal = "NULL" if search_path is None else self._literal(search_path)  # NULL resets it
         ((path, usable, with_scheduler),) = self._send(
             f"SELECT set_config('search_path', {path_literal}, true)", _SELECT_SCHEMAS
         )
@@ -181,6 +181,7 @@ class PostgresConnection(Connection):
                 f"A session of {address} was left with another search path than its role's, {path}. Say "
                 f"which schema is meant, {SCHEMA_HINT}."
             )
+        # "$user" stands for the schema named after the role, and a pg_ schema is PostgreSQL's own.
         entries = [quoted.replace('""', '"') or bare.lower() for quoted, bare in _PATH_ENTRY.findall(path)]
         explicit = [name for name in entries if name != "$user" and not name.startswith("pg_")]
         usable = [name for name in usable if not name.startswith("pg_")]

@@ -28,7 +28,7 @@ from queueing.system import System
 JobId: TypeAlias = str | int | UUID
 Payload: TypeAlias = Mapping[str, "Payload"] | Sequence["Payload"] | str | float | bool | None
 
-# In the database's microseconds. SQLite's clock counts milliseconds.
+# In microseconds. A tick is the resolution of SQLite's clock.
 SECOND, CLOCK_TICK = 1_000_000, 1_000
 # The SQL that reads each engine's clock. 2440587.5 is the Julian day of 1970-01-01.
 CLOCKS = {
@@ -39,11 +39,10 @@ _EPOCH, _MICROSECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=
 
 # The limits that docs/serving.md states. They are conventions, which keep rows small and catch mistakes.
 _MAX_NAME_LENGTH, _MAX_PAYLOAD_BYTES, _MAX_LEASE = 255, 2**20, timedelta(days=366)
-# The reader of review logs takes any earlier time for a placeholder.
+# The reader of review logs treats a time before 1971 as a placeholder for a missing one.
 _VALID_YEARS = range(1971, 9999)
-# A repr shows about one line of a payload.
-_MAX_PAYLOAD_REPR = 100
-# PostgreSQL's text holds no NUL, and UTF-8 no half of a surrogate pair.
+_MAX_PAYLOAD_REPR = 100  # about one line
+# PostgreSQL cannot store a NUL in text, and UTF-8 cannot encode a lone surrogate.
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
 _ID_TYPES = {"text": str, "integer": int, "uuid": UUID}
 
@@ -136,7 +135,7 @@ def decode_id(text: str, kind: str) -> JobId:
 
 def encode_score(score: Score) -> str:
     """Return a score as JSON."""
-    if not isinstance(score, float):  # a plan that pools labels accepts any name, so check that it fits
+    if not isinstance(score, float):  # some plans accept any label, so check that it can be stored
         for label in [score] if isinstance(score, str) else score:
             encode_name("A score's label", label)
     return json.dumps(score, ensure_ascii=False)
@@ -221,7 +220,7 @@ def encode_label(label: object, system: System) -> str | None:
 
 
 def _is_flag_for_named_label(name: str, system: System) -> bool:
-    """Return whether a 1 or 0 means positive or negative. It cannot where the labels are numbers."""
+    """Return whether `name` is a 1 or 0 that means positive or negative, and not a numeric label."""
     is_flag = name.casefold() in ("1", "0", "1.0", "0.0", "true", "false")
     label_keys = {*map(label_key, system.positive_labels), *(() if system.pools_labels else system.labels)}
     has_numeric_labels = any(key.lstrip("-").isdigit() for key in label_keys)
@@ -230,7 +229,7 @@ def _is_flag_for_named_label(name: str, system: System) -> bool:
 
 def _label_for_flag(flag: str, system: System) -> str:
     assert system.binary_labels
-    if flag == TOXIC and len(system.positive_labels) > 1:
+    if flag == TOXIC and len(system.positive_labels) > 1:  # TOXIC is "1", and NON_TOXIC is "0"
         raise InputError(
             f"Several labels count as 1, so name the job's own. {suggest('', system.positive_labels)}"
         )

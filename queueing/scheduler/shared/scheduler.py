@@ -1,4 +1,4 @@
-"""`SharedScheduler`, and opening its database.
+"""`SharedScheduler`, the public interface to a job queue in a database.
 
 Each method validates its arguments, and leaves the SQL to a module beside this one. Any number of processes
 may open a database at once, even a new one.
@@ -38,8 +38,8 @@ _MAX_ATTEMPTS_LIMIT = 1_000_000
 class SharedScheduler:
     """A job queue in a database, from which any number of processes lease jobs in one plan's order.
 
-    Get one from `SharedScheduler.open`. A call that has returned is on disk. Its length is the number of jobs
-    that wait or are claimed. Any call may raise `StorageError`, and is then safe to make again.
+    Get one from `SharedScheduler.open`. A change is on disk when its call returns. `len` counts the jobs that
+    wait or are claimed. Any call may raise `StorageError`, and is then safe to retry.
 
     >>> from evaluate.selection import SelectOptions, select
     >>> from queueing import SharedScheduler, preset
@@ -72,8 +72,8 @@ class SharedScheduler:
     ) -> SharedScheduler:
         """Open the scheduler at sqlite:///FILE or postgresql://USER:PASSWORD@HOST/DATABASE.
 
-        `plan` is the path of a scheduler.json, and is needed the first time. Later it must be one that the
-        database has had. `time_unit`, such as "hour", is for a plan that does not record its own.
+        `plan` is the path of a scheduler.json, and is needed the first time. Later it must be the current
+        plan or an earlier one. `time_unit`, such as "hour", is for a plan that does not record its own.
         A job is dead-lettered ("set aside") when its lease has expired `max_attempts` times. The default is
         5, and a value given here holds for all processes.
         """
@@ -101,8 +101,7 @@ class SharedScheduler:
         """Queue a job that arrived at `time`, or now. Returns False if it was added before.
 
         `group` and `score` are as for `Scheduler.add`. `payload` is any JSON data, which the claim returns.
-        The call is idempotent until the job is pruned. The same id with another group, score or payload is
-        refused.
+        Until the job is pruned, a retry changes nothing, and the same id with other content is refused.
         """
         id_text, id_kind = records.encode_id(id)
         group_name = None if group is None else records.encode_name("group", str(group))
@@ -128,7 +127,7 @@ class SharedScheduler:
                 is_new = jobs.add_job(connection, job)
             if is_new is not None:
                 return is_new
-            jobs.wait_until_adds_resume(self._database)
+            jobs.wait_until_adds_resume(self._database)  # None means that a plan update got in the way
             self._refresh_plan(current)
 
     def claim(self, reviewer: str | int | UUID, lease: float | timedelta = 600) -> Claim | None:
@@ -146,7 +145,7 @@ class SharedScheduler:
             return claims.extend_lease(connection, claim, microseconds)
 
     def release(self, claim: Claim | str) -> None:
-        """Put the job back in its queue. It keeps its age, and this does not count as an attempt."""
+        """Put the job back in its queue. It keeps its age, and this does not count as a lease expiry."""
         with self._database.connection() as connection:
             claims.release_job(connection, claim)
 
@@ -173,14 +172,14 @@ class SharedScheduler:
             return jobs.cancel_job(connection, id_text, id_kind)
 
     def requeue(self, id: str | int | UUID) -> bool:
-        """Put a dead-lettered job back in its queue, with its attempts reset. Returns False for any other."""
+        """Requeue a dead-lettered job, and reset its count of lease expiries. Returns False for others."""
         id_text, id_kind = records.encode_id(id)
         with self._database.connection() as connection:
             claims.expire_leases(connection)
             return jobs.requeue_job(connection, id_text, id_kind)
 
     def status(self, since: datetime | None = None) -> Status:
-        """Report the queues, claims and dead-lettered jobs, and the jobs that ended `since`, or in a day."""
+        """Report the queues, claims, dead-lettered jobs, and jobs ended `since` (by default, a day ago)."""
         start = None if since is None else records.encode_time("since", since)
         return status.fetch_status(self._database, start)
 
@@ -232,10 +231,7 @@ class SharedScheduler:
 def _open_tables(
     database: Database, path: str | Path | None, time_unit: str | None
 ) -> tuple[PlanRevision, Plan]:
-    """Find or create the scheduler's tables.
-
-    Return the current plan, and the plan that the caller expects: that at `path`, or else the current one.
-    """
+    """Find or create the tables. Return the current plan, and the plan at `path` (or the current one)."""
     plan = None if path is None else plans.read_plan_file(path)
     exists = _scheduler_exists(database)
     shadow_warning = ""
@@ -258,7 +254,7 @@ def _open_tables(
     with database.connection() as connection:
         current = plans.fetch_current_plan(connection)
         if plan and not plans.is_same_plan(plan, current.plan):
-            # A worker that restarts with the plan it was deployed with must neither fail nor restore it.
+            # A worker that restarts with an earlier plan must neither fail nor undo the update.
             if not _is_earlier_plan(connection, plan, current):
                 raise InputError(
                     f"{database.address} follows another plan than {path}. Open it with no plan. To change "

@@ -23,7 +23,7 @@ from sqlalchemy.schema import CreateIndex, CreateTable
 from queueing.errors import InputError
 from queueing.scheduler.shared.connection import Address, Connection, Statement
 
-# Version 2 is version 1 with transit queues (see plans.py). A database has it only while it has those.
+# A database is at version 2 only while it has transit queues, which hold jobs during a plan update.
 SCHEMA_VERSION, VERSION_WITHOUT_TRANSIT = 2, 1
 # A convention: more attempts forgive more crashes of workers, and fewer dead-letter a poison job sooner.
 _DEFAULT_MAX_ATTEMPTS = 5
@@ -41,8 +41,8 @@ settings = Table(
     Column("schema_version", Integer, primary_key=True, autoincrement=False),
     Column("max_attempts", Integer, nullable=False),
 )
-# The highest revision is the current plan. Earlier ones tell how to read the scores of their jobs. During an
-# update, the rows at these two revisions are markers: a table for them would need new grants for every role.
+# The highest revision is the current plan. Earlier ones tell how to read the scores of their jobs. An update
+# keeps two marker rows here, at these revisions, because a new table would need new grants for every role.
 UPDATE_LOCK, ADDS_PAUSED = 0, -1
 plans = Table(
     "pcmu_plans",
@@ -85,14 +85,14 @@ jobs = Table(
 def transit_queue(queue: int, next_queue: int, revision: int) -> int:
     """Return the transit queue of jobs that are in `queue` at this revision and `next_queue` at the next.
 
-    Its number is negative, and has two digits: the queue at even revisions, and that at odd ones.
+    Its number is negative, and packs two queues: one for even revisions, and one for odd revisions.
     """
     even, odd = (next_queue, queue) if revision % 2 else (queue, next_queue)
-    return -1 - (even * _TRANSIT_BASE + odd)
+    return -1 - (even * _TRANSIT_BASE + odd)  # from -1 down, as 0 is an ordinary queue
 
 
 def decode_queue(stored: int, revision: int) -> int:
-    """Return the queue that a stored number stands for at this revision. It may be a transit queue's."""
+    """Return the plan's queue for a stored queue number, unpacking a transit queue by the revision."""
     return stored if stored >= 0 else divmod(-1 - stored, _TRANSIT_BASE)[revision % 2]
 
 
@@ -104,8 +104,8 @@ def sql_literal(text: str) -> ColumnElement[str]:
 def is_in_state(*states: str) -> ColumnElement[bool]:
     """Return a condition on the state that uses no index, for jobs that are looked up by number or id.
 
-    Appending '' hides from PostgreSQL that a partial index fits. If its statistics were taken while few jobs
-    waited, it would read the whole backlog through that index.
+    Appending '' keeps PostgreSQL's planner off the partial indexes. With statistics taken while few jobs
+    waited, it would otherwise scan the whole backlog through one.
     """
     return jobs.c.state.concat(sql_literal("")).in_([sql_literal(state) for state in states])
 

@@ -14,8 +14,7 @@ from queueing.errors import InputError
 from queueing.scheduler.shared import connection
 from queueing.scheduler.shared.connection import Compiled, Connection, Row
 
-# The first release with RETURNING.
-_MIN_VERSION = (3, 35)
+_MIN_VERSION = (3, 35)  # the first release with RETURNING
 # The fix of the WAL-reset race, and the older branches that were given it: sqlite.org/wal.html#walresetbug
 _RACE_FIXED_IN, _RACE_BACKPORTS = (3, 51, 3), ((3, 44, 6), (3, 50, 7))
 # How often to retry the write lock: about the time of one claim and complete, in docs/results.md.
@@ -61,7 +60,7 @@ class SqliteConnection(Connection):
 
     @contextmanager
     def _transaction(self, begin: str, poll: bool = False) -> Iterator[None]:
-        if self.driver.in_transaction:
+        if self.driver.in_transaction:  # join the enclosing transaction
             yield
             return
         if poll:
@@ -72,7 +71,7 @@ class SqliteConnection(Connection):
             yield
 
     def _execute_polling(self, statement: str) -> None:
-        """Retry until the lock is free. SQLite's backoff grows to 0.1 s, and misses busy workers' gaps."""
+        """Poll for the lock. SQLite's own backoff grows to 0.1 s, too long to catch a briefly free lock."""
         deadline = time.monotonic() + connection.LOCK_TIMEOUT
         self.driver.execute("PRAGMA busy_timeout = 0")
         try:

@@ -55,7 +55,7 @@ _SELECT_DEAD_LETTERED = (
 class QueueStatus:
     """One queue, in which `depth` jobs wait.
 
-    `scores` says which of the group's jobs join it. `overdue` have waited past the group's tightest target.
+    `scores` describes its score range. `overdue` counts the jobs older than the group's tightest target.
     """
 
     group: str | None
@@ -89,7 +89,7 @@ class SetAside:
 class TargetStatus:
     """One class's service level target (SLA): a `share` of its jobs end `within` a time of their arrival.
 
-    `done` counts the jobs that reviewers gave its label, and `within_target` is the share that ended in time.
+    `done` counts the jobs that reviewers labelled as this class. `within_target` is the share done in time.
     """
 
     name: str
@@ -103,9 +103,9 @@ class TargetStatus:
 class Status:
     """The state of the scheduler at `time`, by the database's clock. Print it for a line on each queue.
 
-    `set_aside` lists the dead-lettered jobs. The fields after `since` are about the jobs that ended since
-    then. `within_target` is the service level of those `with_target`: a job with no label is held to its
-    group's tightest target, and a cancelled one misses it. Waiting jobs do not count, so read `overdue` too.
+    `set_aside` lists the dead-lettered jobs. The later fields cover the jobs that ended after `since`. Of
+    these, `with_target` had a service level target, and the share `within_target` met it. An unlabelled job
+    gets its group's tightest target, and a cancelled one misses it. For waiting jobs, read `overdue`.
     """
 
     time: datetime
@@ -166,9 +166,7 @@ class Status:
         return "\n".join(lines)
 
 
-class _EndedJobs(NamedTuple):
-    """The fields of `Status` that are about the jobs that ended."""
-
+class _EndedJobs(NamedTuple):  # the last fields of `Status`
     done: int
     cancelled: int
     with_target: int
@@ -179,8 +177,8 @@ class _EndedJobs(NamedTuple):
 class _TimeLimits:
     """The time limits of the plan's service level targets, in the database's microseconds.
 
-    The queries have a column for each distinct limit: in `of_classes` for ended jobs, and in `of_groups`,
-    which has each group's tightest, for waiting ones.
+    `by_class` is keyed by (group, label). The query of ended jobs has a column for each distinct limit, as
+    listed in `of_classes`. The query of waiting jobs has one for each group's tightest, as in `of_groups`.
     """
 
     def __init__(self, current: PlanRevision) -> None:
@@ -196,7 +194,7 @@ class _TimeLimits:
         )
 
     def group_key(self, group: str | None) -> str:
-        return "" if self.system.groups == [""] else name_key(group)
+        return "" if self.system.groups == [""] else name_key(group)  # [""] means that there are no groups
 
     def tightest(self, group: str | None) -> int | None:
         key = self.group_key(group)
