@@ -4,6 +4,8 @@ The staffing levels to try come from square-root staffing (Halfin and Whitt, 198
 Massey and Whitt, 1996). An hour with an offered load of m gets m + β·√m reviewers, rounded, which gives all
 hours about the same service. Bisection over β, with a simulation at each level, finds the lowest level that
 meets the targets: first under FCFS, and then under a strategy that is tuned for a smaller team.
+
+The staff stage calls `find_head_count`. `_SquareRootLevels` numbers the levels, and `_LevelSearch` bisects.
 """
 
 import math
@@ -61,7 +63,7 @@ _TOP_MULTIPLE = {"shared": 3, "dealt": 50}
 _TOP_MARGIN = 10
 # An inconclusive level is simulated again with these multiples of the jobs. Each halves the standard error.
 _SAMPLE_MULTIPLES = (1, 4, 16)
-# That is skipped for an hourly schedule if the next level has less than this multiple of its hours.
+# An hourly schedule is not simulated again if the next level has less than this multiple of its hours.
 _SMALL_STEP = 1.05
 # A pilot simulation has this many times fewer jobs.
 _PILOT_DIVISOR = 8
@@ -90,14 +92,14 @@ class StaffingCheck:
     abandoned: list[float]
     mean_time_to_decision: list[float]
     overall: Service[float] | None
-    is_settled: bool
+    is_settled: bool  # False if a queue kept growing
     row_margin: list[float] | None = None
     within_target_intervals: list[Interval] | None = None
 
 
 @dataclass(frozen=True)
 class PlanSummary:
-    """A strategy as a stage's result stores it. The fields mean the same as in a `Recommendation`."""
+    """A strategy as a stage's result stores it. `cuts` are the scores between its queues, by group."""
 
     candidate: str
     model: str
@@ -129,11 +131,9 @@ class HeadCount:
     reviewers: int | list[int]
     fcfs_reviewers: int | list[int]
     shared_fcfs_reviewers: int | list[int] | None  # with one shared queue, if jobs are now dealt
-    sharing: str | None
+    sharing: str | None  # "shared" for one queue, or "dealt" for a queue per reviewer
     plan: PlanSummary
-    checks: list[
-        StaffingCheck
-    ]  # the plan's level and FCFS's, each followed by the next lower if there is one
+    checks: list[StaffingCheck]  # the plan's level and FCFS's, each followed by any next lower level
     is_held_out: bool  # whether the plan's count comes from test rows
     notes: list[str]
     reading: list[str] = field(default_factory=list)  # how the score table was read
@@ -237,15 +237,15 @@ def offered_load(system: System, is_open: np.ndarray) -> np.ndarray:
 def _lagged_load(system: System, hours: int) -> np.ndarray:
     """Delay the arrival profile by the mean age of a review in progress, E[S²] / 2E[S].
 
-    That is the lag of the load in an infinite-server queue (Eick, Massey and Whitt, 1993).
+    The load of an infinite-server queue lags by this much (Eick, Massey and Whitt, 1993).
     """
     profile = np.resize(system.arrival_profile or [1.0], hours)
     second_moments = sum(
         c.arrival_rate * (1 + c.service.variance) / c.service_rate**2 for c in system.classes
     )
     whole_hours, fraction = divmod(second_moments / 2 / system.work_rate / one_hour(system.time_unit), 1)
-    earlier, later = np.roll(profile, int(whole_hours)), np.roll(profile, int(whole_hours) + 1)
-    return system.work_rate * ((1 - fraction) * earlier + fraction * later) / profile.mean()
+    short_lag, long_lag = np.roll(profile, int(whole_hours)), np.roll(profile, int(whole_hours) + 1)
+    return system.work_rate * ((1 - fraction) * short_lag + fraction * long_lag) / profile.mean()
 
 
 def _carry_over_closed_hours(load: np.ndarray, is_open: np.ndarray, clearing_hours: int) -> np.ndarray:
@@ -282,7 +282,7 @@ class _SquareRootLevels:
         ]
         betas, gained = np.unique(np.concatenate(betas_by_hour).round(_DECIMALS), return_counts=True)
         is_worth_trying = gained.cumsum() / len(load) >= _min_mean_reviewers(system)
-        is_worth_trying[-1] = True
+        is_worth_trying[-1] = True  # there is always a top level
         self._betas = betas[is_worth_trying]
 
     @property
@@ -299,7 +299,7 @@ class _SquareRootLevels:
         return min(int(np.searchsorted(self._betas, 1)), self.top)
 
     def reviewers(self, level: int) -> int | list[int]:
-        beta = self._betas[level] + 10.0**-_DECIMALS
+        beta = self._betas[level] + 10.0**-_DECIMALS  # so that β's rounding cannot lose the new reviewer
         counts = np.maximum(np.floor(self._load + beta * self._sqrt_load + 0.5), 0).astype(int).tolist()
         return counts if self.is_hourly else counts[0]
 
@@ -318,7 +318,7 @@ class _SquareRootLevels:
 
 
 def _min_mean_reviewers(system: System) -> float:
-    """Return a lower bound on the team. Of jobs that may abandon, it need serve only the target's share."""
+    """Return a lower bound on the team's size. A class that may abandon needs only its target's share."""
     required = [c.target.share if c.target else 0.0 for c in system.classes]
     impatient_loads = system.arrival_rates / system.service_rates * (system.abandonment_rates > 0)
     patient_load = non_abandoning_load(system)
@@ -326,7 +326,7 @@ def _min_mean_reviewers(system: System) -> float:
 
 
 class _LevelSearch:
-    """Finds the lowest level at which a strategy meets the targets, assuming that more never hurts."""
+    """Finds the lowest level at which a strategy meets the targets, assuming that higher levels do too."""
 
     def __init__(self, levels: _SquareRootLevels, arm: Arm, paths: int, seed: int) -> None:
         self.levels, self._arm, self._seed = levels, arm, seed
@@ -352,7 +352,7 @@ class _LevelSearch:
 
     def _bisect(self, guess: int, is_enough: Callable[[int], bool]) -> int:
         """Step away from `guess` in doubling strides, then bisect. This avoids slow runs at high loads."""
-        too_few, enough = -1, self.levels.top
+        too_few, enough = -1, self.levels.top  # -1 lies below level 0, and the top is assumed to suffice
         level, stride = min(guess, self.levels.top - 1), 1
         while enough - too_few > 1:
             if not too_few < level < enough:
@@ -408,8 +408,6 @@ def _paths_for_rare_classes(system: System) -> float:
 
 
 class _Staffing(NamedTuple):
-    """A level, and the search that found it."""
-
     search: _LevelSearch
     level: int
 
@@ -419,7 +417,6 @@ class _Staffing(NamedTuple):
 
     @property
     def reported_levels(self) -> list[int]:
-        """This level and the next lower, if there is one."""
         return [level for level in (self.level, self.level - 1) if level >= 0]
 
 
@@ -474,7 +471,7 @@ def _require_conclusive(system: System, top_check: StaffingCheck) -> None:
 
 
 def _prefer_flat_schedule(staffing: _Staffing, is_open: np.ndarray, paths: int, seed: int) -> _Staffing:
-    """Return the same count in every open hour if FCFS does about as well with that, as its peak is lower."""
+    """Return a flat schedule over the open hours if it needs hardly more reviewer-hours under FCFS."""
     levels = staffing.search.levels
     if not levels.is_hourly:
         return staffing
@@ -503,7 +500,7 @@ def _tune_for_fewer_reviewers(
         best, level = tuned, search.lowest(level - 1).level
         if level == 0:
             break
-        # A slightly smaller team needs other settings, and not another model.
+        # Later rounds keep this candidate, as a slightly smaller team needs only other settings.
         entries = [entry for entry in short_list.entries if entry.candidate is tuned.candidate]
         short_list = replace(short_list, entries=entries)
     return best or tuned, level
@@ -524,7 +521,7 @@ def _checks_with_sampling_error(
 def _staff_baselines(
     short_list: ShortList, selected: Strategy, selected_staffing: _Staffing, paths: int, seed: int
 ) -> dict[str, int | list[int]]:
-    """Return the reviewers that each baseline but FCFS needs, omitting any that no team brings on target."""
+    """Return the reviewers that each baseline but FCFS needs. Omit a baseline if no level is enough."""
     levels, counts = selected_staffing.search.levels, {}
     for name, baseline in baselines(short_list.base, short_list.base_bins.candidate).items():
         if baseline.policy.is_arrival_order:

@@ -31,10 +31,10 @@ _AUTOCORRELATION_RANGE = (0.3, 0.45)
 
 
 class _Cells(NamedTuple):
-    """One class's rows, grouped into cells whose rows share a queue under each of some candidates."""
+    """One class's rows, grouped into cells. No candidate separates a cell's rows, so they share a weight."""
 
     true_class: int
-    sizes: np.ndarray
+    sizes: np.ndarray  # the rows in each cell
     queues: dict[Candidate, np.ndarray]  # the queue of each cell
 
 
@@ -45,8 +45,8 @@ class RowBootstrap:
     Its prior is one more row of each class, in a random queue. A small sample often lacks the rare and costly
     misclassification, which no reweighting of its own rows would produce.
 
-    With `rows`, all candidates get the same resamples. Without them, only the candidates that cut one model's
-    scores do, which overstates the error of a difference between models.
+    With `rows`, all candidates share the same resamples. With counts alone, only the candidates of one model
+    share them, which overstates the error of a difference between models.
     """
 
     system: System
@@ -62,7 +62,7 @@ class RowBootstrap:
         Yields the candidate, the class, the queues that the class can join, and its shares in those queues.
         The shares have shape (1 + resamples, queues), and their first row is the observed one.
         """
-        rng, resample_rows = np.random.default_rng(self.seed), np.arange(1, self.resamples + 1)
+        rng, resample_indices = np.random.default_rng(self.seed), np.arange(1, self.resamples + 1)
         all_cells = (
             self._cells_of_counts(counts) if self.rows is None else self._cells_of_rows(self.rows, counts)
         )
@@ -74,9 +74,9 @@ class RowBootstrap:
             for candidate, cell_queue in cell_queues.items():
                 queues = self._reachable_queues(candidate, k)
                 totals = weights @ (cell_queue[:, None] == queues)
-                # The prior's row visits the queues equally often.
+                # Stratified sampling: over the resamples, the prior's row joins each queue equally often.
                 prior_queue = (prior_ranks[_scores_key(candidate)] + 0.5) * len(queues) // self.resamples
-                totals[resample_rows, prior_queue.astype(int)] += prior_weight
+                totals[resample_indices, prior_queue.astype(int)] += prior_weight
                 yield candidate, k, queues, totals / totals.sum(axis=1, keepdims=True).clip(1e-300)
 
     def matrices(self, counts: Mapping[Candidate, np.ndarray]) -> dict[Candidate, np.ndarray]:
@@ -130,7 +130,7 @@ def _group_by_scores(candidates: Iterable[Candidate]) -> dict[tuple[str, bool], 
 
 @dataclass(frozen=True)
 class Period:
-    """A range of a log's days, from the date `first` to `last`, resampled as `blocks` of `days_a_block`."""
+    """A range of a log's days, from the date `first` to `last`, in `blocks` of `days_a_block` days each."""
 
     first: str
     last: str
@@ -195,7 +195,7 @@ class DayBootstrap:
     def interval(self, statistic: np.ndarray, upper: float = np.inf) -> Interval | None:
         """Return the confidence interval of a statistic from 0 to `upper`, or None with too few blocks.
 
-        Unbounded statistics, such as waits and costs, are skewed, so theirs is computed on a log scale.
+        Unbounded statistics, such as waits and costs, are skewed, so their intervals use a log scale.
         """
         if not self.has_intervals or not np.isfinite(statistic[0]):
             return None

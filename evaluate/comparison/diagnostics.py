@@ -26,7 +26,7 @@ from queueing.theory.limit import first_deadline
 # The usual rule of thumb for the normal approximation to a count.
 _MIN_EVENTS = 10
 # The other limits are conventions that trade missed problems against needless warnings.
-# The share of the review time's moment that may come from reviews too rare to be simulated once.
+# The largest share of a moment of the review time that may come from reviews too rare to be simulated.
 _MAX_UNSAMPLED_SHARE = 0.25
 # A rare class matters if it may cause this share of the cost.
 _MIN_COST_SHARE = 0.05
@@ -45,16 +45,14 @@ def heavy_tail_warnings(system: System, paths: int) -> list[str]:
     if not (system.is_long_run and paths):
         return []
     powers = [power for cost in system.costs if isinstance(cost, Cost) for _, power, _ in cost.parts]
-    cost_power = max(powers, default=2)
+    p = max(powers, default=2)  # the costs' highest power. Costs of unknown form count as quadratic
     spare_reviewers = max(math.ceil(system.on_duty - system.work_rate), 1)
-    moment = (
-        cost_power if system.abandonment_rates.all() else max(cost_power, 1 + cost_power / spare_reviewers)
-    )
+    moment = p if system.abandonment_rates.all() else max(p, 1 + p / spare_reviewers)
     sample_sizes = np.maximum(_expected_jobs(system, paths), 2)
     heavy_classes = [
         name
         for name, job_class, sample_size in zip(system.names, system.classes, sample_sizes, strict=True)
-        if job_class.service.variance > 1
+        if job_class.service.variance > 1  # at a mean of 1, so more variable than an exponential
         and unsampled_share(job_class.service, moment, sample_size) > _MAX_UNSAMPLED_SHARE
     ]
     if not heavy_classes:
@@ -125,7 +123,7 @@ def excluded_baseline_warnings(
     for name in sorted(BASELINES.keys() & savings.keys(), key=lambda name: (savings[name][0].cost, name)):
         baseline, interval = savings[name]
         policy = POLICIES[name]
-        is_cheaper = interval and interval[1] < 0
+        is_cheaper = interval and interval[1] < 0  # even the upper limit of the plan's saving is negative
         if policy not in allowed and is_cheaper and (is_missed(baseline) <= is_missed(plan)).all():
             return [
                 f"The plan is only the best of select.policies, which leaves out {name} ({policy.label}). "
@@ -142,7 +140,7 @@ def uninformative_score_warnings(table: ScoreTable | None, model: str) -> list[s
     """
     from scipy.special import chdtrc  # slow to import, and every command loads this module
 
-    if table is None or len(table.system) == len(table.system.groups):
+    if table is None or len(table.system) == len(table.system.groups):  # each group has only one class
         return []
     rows, system = table.val, table.system
     scores = row_scores(rows, model, urgencies(table, model))
@@ -150,12 +148,10 @@ def uninformative_score_warnings(table: ScoreTable | None, model: str) -> list[s
     counts = contingency_table((len(system), int(category.max()) + 1), rows.true_class, category)
 
     def pearson(classes: list[int]) -> tuple[float, int]:
-        observed = counts[classes]
-        observed = observed[np.ix_(observed.any(axis=1), observed.any(axis=0))]
-        expected = np.outer(observed.sum(axis=1), observed.sum(axis=0)) / observed.sum()
-        return ((observed - expected) ** 2 / expected).sum(), (observed.shape[0] - 1) * (
-            observed.shape[1] - 1
-        )
+        actual = counts[classes]
+        actual = actual[np.ix_(actual.any(axis=1), actual.any(axis=0))]
+        expected = np.outer(actual.sum(axis=1), actual.sum(axis=0)) / actual.sum()
+        return ((actual - expected) ** 2 / expected).sum(), (actual.shape[0] - 1) * (actual.shape[1] - 1)
 
     def kruskal_wallis(classes: list[int]) -> tuple[float, int]:
         from scipy.stats import kruskal
@@ -180,6 +176,6 @@ def uninformative_score_warnings(table: ScoreTable | None, model: str) -> list[s
 
 
 def _quartile_categories(scores: np.ndarray) -> np.ndarray:
-    """Number the scores by quartile. Those that equal a quartile's edge form a category of their own."""
+    """Number the scores by quartile. Scores tied at a quartile's edge form a category of their own."""
     edges = np.quantile(scores[:: len(scores) // _QUARTILE_SAMPLE + 1], (0.25, 0.5, 0.75))
     return np.searchsorted(edges, scores, "left") + np.searchsorted(edges, scores, "right")

@@ -49,7 +49,7 @@ def job_budget(system: System, paths: int) -> int:
 
 def budgeted_paths(system: System, paths: int) -> int:
     """Return how many paths fit the job budget of a `paths` setting: fewer, if the horizon is long."""
-    if system.is_long_run:  # there, `paths` already stands for a number of jobs
+    if system.is_long_run:  # in steady state, `paths` already stands for a number of jobs
         return paths
     jobs_per_path = system.arrival_rates.sum() * system.horizon
     return int(min(paths, max(job_budget(system, paths) / jobs_per_path, _MIN_PATHS)))
@@ -66,8 +66,8 @@ class Trial:
 
     strategy: Strategy
     costs: np.ndarray
-    class_misses: np.ndarray  # miss ratios (see `targets`), by replication and class
-    is_stable: bool = True
+    class_misses: np.ndarray  # by replication and class: the late share over the allowed one, so ≤ 1 is met
+    is_stable: bool = True  # False if a queue kept growing
 
     @cached_property
     def cost(self) -> float:
@@ -116,15 +116,13 @@ class Evaluator(ABC):
         """Return one trial for each strategy."""
 
     def contests(self, winner: Strategy, baseline: Strategy) -> Iterator[Contest]:
-        """Yield the evidence on which to test the winner. Winning any one contest suffices.
-
-        The winner was picked from all the trials, so the Bonferroni correction counts them all.
-        """
+        """Yield the paired trials on which to test the winner. Winning any one contest suffices."""
+        # The winner was picked from all trials, so the Bonferroni correction counts all but the baseline's.
         yield Contest(self.trials[winner], self.trials[baseline], len(self.trials) - 1)
 
 
 class SimulationEvaluator(Evaluator):
-    """Simulates one replication per cross-validation fold, with jobs routed as its held-out rows were."""
+    """Simulates one replication per cross-validation fold, with jobs routed as the held-out rows were."""
 
     def __init__(
         self, system: System, folds: Mapping[Candidate, Sequence[Candidate]], paths: int, seed: int
@@ -204,9 +202,8 @@ def _misses_by_replication(
 class PolicyResult:
     """The simulated results of one strategy. The arrays are those of the simulator's `Outcome` and `Service`.
 
-    `versus_fcfs` is the cost minus that of FCFS, and `versus_pcmu` the cost minus that of the first strategy
-    under pcmu. `simulated_regret` is the cost divided by the oracle's. The standard errors of these three are
-    paired. `label` is the policy's display name.
+    `versus_fcfs` and `versus_pcmu` are the cost minus that of FCFS and of the first pcmu strategy.
+    `simulated_regret` is the cost divided by the oracle's. All three have paired standard errors.
     """
 
     candidate: str
@@ -237,7 +234,7 @@ class PolicyResult:
     is_settled: bool = True
     versus_pcmu: float | None = None
     versus_pcmu_stderr: float | None = None
-    label: str = ""
+    label: str = ""  # the policy's display name
 
 
 @dataclass(frozen=True, eq=False)
@@ -314,11 +311,11 @@ def _arm_name(strategy: Strategy) -> str:
 
 
 def _theoretical_regret(system: System, candidate: Candidate, policy: ResolvedPolicy) -> float | None:
-    if needs_surrogate(system):
+    if needs_surrogate(system):  # the theory would use quadratic costs in place of the simulated ones
         return None
     if policy.oracle:
         return 1.0
-    if not policy.has_limit:
+    if not policy.has_limit:  # its heavy-traffic limit is unknown
         return None
     return float(
         regret(system, candidate.actual, policy.name, believed=candidate.believed, nominal=candidate.nominal)

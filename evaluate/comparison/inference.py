@@ -27,8 +27,7 @@ def critical_value(dof: float, alpha: float = ALPHA) -> float:
 class Measurement(NamedTuple):
     """An estimate with its standard error and that error's degrees of freedom.
 
-    If it may be biased, the correction lies between `min_shift` (at most 0) and `max_shift` (at least 0),
-    and the confidence interval widens to cover both.
+    To allow for bias, the interval's ends move by `min_shift` (at most 0) and `max_shift` (at least 0).
     """
 
     value: float
@@ -70,6 +69,7 @@ class Measurement(NamedTuple):
 
     def is_significantly_positive(self, comparisons: int = 1) -> bool:
         """Return whether the estimate is significantly above 0, by a one-sided t-test."""
+        # `critical_value` is two-sided, so twice ALPHA leaves ALPHA in the one tail.
         return bool(self.value > critical_value(self.dof, 2 * ALPHA / comparisons) * self.stderr)
 
 

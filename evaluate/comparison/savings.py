@@ -31,10 +31,10 @@ class Saving:
 
     Standard errors cover the Monte Carlo error alone. `interval` (of the `saving`), `cost_interval` and
     `within_target_intervals` are 95% confidence intervals that also cover the rows' sampling error.
-    `within_target_margin` is the longer side of each of the last.
+    `within_target_margin` is the distance from each share to the farther end of its interval.
 
-    `overall` is the service over all jobs. The lists are by class, and those of `within_target`, the share of
-    jobs that met their target, are None without targets. `is_settled` is False if a queue kept growing.
+    `overall` is the service over all jobs, and the lists are by class. `within_target` is the share of jobs
+    that met their target, or None without targets. `is_settled` is False if a queue kept growing.
     """
 
     candidate: str
@@ -134,8 +134,8 @@ class ResampledResults:
     def sampling_error(self, by_variant: np.ndarray, resolution: float = 0.0) -> Measurement:
         """Return the rows' sampling error in a statistic, as a measurement of 0 to add to its estimate.
 
-        Rows flatter a plan that was fitted to them, or whose rare mistakes they lack. So the allowance for
-        bias reaches to the fitted variant, and to the mean of the resamples.
+        The estimate is optimistic if the plan was fitted to these rows, or if they lack its rare mistakes.
+        So the allowance for bias covers the fitted variant, the mean of the resamples, and ± `resolution`.
         """
         fitted, *resampled = by_variant[1:] - by_variant[0]
         shifts = -resolution, resolution, fitted, float(np.mean(resampled))
@@ -150,7 +150,7 @@ def simulate_resamples(
     system: System, strategies: Sequence[Strategy], paths: int, seed: int, accounting: str = "horizon"
 ) -> ResampledResults:
     """Simulate the strategies on common random numbers, under bootstrap resamples of the labelled rows."""
-    costs = np.zeros((2 + SIMULATED_RESAMPLES, len(strategies)))
+    costs = np.zeros((2 + SIMULATED_RESAMPLES, len(strategies)))  # the observed and fitted variants lead
     shares = np.zeros((*costs.shape, len(system)))
     resolution = np.zeros(shares.shape[1:])
     first_candidate = strategies[0].candidate
@@ -191,7 +191,7 @@ def _matrix_variants(system: System, strategies: Sequence[Strategy], seed: int) 
 
 
 def _relative_to_observed(by_variant: np.ndarray) -> np.ndarray:
-    """Turn values into factors, as the resamples' short runs are far from the long-run level.
+    """Divide by the observed variant's value, as the resamples' short runs only show relative changes.
 
     The observed value may be near 0, so the divisor is at least half of the variants' mean.
     """

@@ -1,7 +1,8 @@
 """Find the best strategy: a grid search, a local refinement, and a significance test against FCFS.
 
 The objective is the lowest cost subject to the service level targets, or else the most slack on the tightest
-target. docs/method.md states the whole rule, under "The rule of choice".
+target. A target's miss ratio is the share of late jobs over the share allowed, and its slack is 1 minus that
+ratio. docs/method.md states the whole rule, under "The rule of choice".
 """
 
 from collections.abc import Sequence
@@ -21,7 +22,7 @@ from queueing.system import System
 # These are conventions that trade the time of a search against how near it gets to the optimum.
 # The number of the first candidate's best strategies that are also tried on the other candidates.
 _LEADERS = 2
-# The factors by which the best settings are moved. Each about halves the last step, on a log scale.
+# The factors by which the best settings are moved. On a log scale, the fine step is half the coarse one.
 _COARSE_STEP, _FINE_STEP = 1.7, 1.3
 # The rounds of reweighting the classes' costs, and the step sizes tried in each, on a log scale.
 _REWEIGHTING_ROUNDS = 3
@@ -49,10 +50,7 @@ class SearchResult:
     tried: list[TrialSummary] = field(default_factory=list)  # the selected strategy comes first
 
     def strategy_and_costs(self, system: System) -> tuple[Strategy, dict[str, DerivedCost]]:
-        """Return the strategy, and for a system with only targets, the costs that its class weights imply.
-
-        Those weights are then removed from the strategy's settings.
-        """
+        """Return the strategy and any derived costs. With only targets, its class weights become costs."""
         if system.has_costs:
             return self.strategy, {}
         settings, factors = self.strategy.policy.split_factors(self.strategy.settings)
@@ -102,7 +100,6 @@ class _Search:
     minimise_cost: bool
 
     def grid(self) -> list[Strategy]:
-        """Return every point of every policy's grid, on the first candidate."""
         return [
             Strategy(self.candidates[0], policy, settings)
             for policy in self.policies
@@ -180,8 +177,8 @@ def _reweighted(trial: Trial, minimise_cost: bool) -> list[Strategy]:
 def _pick_winner(ranked: list[Trial], fcfs: Trial, minimise_cost: bool) -> Trial:
     """Return the best stable trial if it meets the targets, and otherwise fall back on cost.
 
-    When slack is the objective, the cost measures lateness, and the fallback must be no later than FCFS. Any
-    policy can get a few more jobs in on time by making the late ones much later.
+    When slack is the objective, the cost measures lateness, and the fallback must cost no more than FCFS.
+    Otherwise a policy could win by getting a few more jobs in on time, and making the late ones much later.
     """
     stable = [trial for trial in ranked if trial.is_stable] or ranked
     if stable[0].meets_targets:

@@ -1,4 +1,4 @@
-"""The strategy, which is the unit that gets compared, and its forms for the simulator and the scheduler."""
+"""The `Strategy` that every comparison ranks. It converts to a simulator's `Arm` and a scheduler's `Plan`."""
 
 from typing import NamedTuple
 
@@ -31,7 +31,7 @@ class Strategy(NamedTuple):
 
     @property
     def parameters(self) -> Settings:
-        """The policy's parameters: `settings`, else its tiers for these queues, else its defaults."""
+        """The policy's parameters: `settings`, else each queue's priority tier, else its defaults."""
         has_scores = self.candidate.kind != "prediction"
         tiers = self.policy.tiers(_queue_scores(self.candidate)) if has_scores else ()
         for values in (self.settings, tiers, self.policy.parameters):
@@ -49,11 +49,11 @@ class Strategy(NamedTuple):
         return Arm(self.policy, candidate.believed, actual, candidate.nominal, None, False, self.parameters)
 
     def plan(self, system: System, form: ScoreForm) -> Plan:
-        """Return the strategy as a deployable plan, which stores a user's policy as a table of its index."""
+        """Return the strategy as a deployable plan. `form` is the scale and layout of the model's scores."""
         candidate, policy = self.candidate, self.policy
         rows_by_class = tuple(candidate.val_counts.sum(axis=1).tolist()) if candidate.counted else ()
         index_table = None
-        if not is_built_in(policy):
+        if not is_built_in(policy):  # a plan holds no code, so a user's index is stored as a table
             belief = belief_for(policy, system, candidate.believed, candidate.nominal, self.parameters)
             index_table = tabulate_index(policy, belief)
         return Plan(
@@ -72,8 +72,8 @@ class Strategy(NamedTuple):
 
 def _queue_scores(candidate: Candidate) -> QueueScores:
     """Return the lowest score of each queue, and the score from which a job counts as flagged."""
-    lowest_scores = np.zeros(len(candidate.nominal))
-    for route in candidate.routes:
+    lowest_scores = np.zeros(len(candidate.nominal))  # `nominal` has an entry for each queue
+    for route in candidate.routes:  # one for each group, whose first queue starts at 0 and the others at cuts
         lowest_scores[list(route.queues[1:])] = route.cuts
     first_route = candidate.routes[0]
     threshold = DEFAULT_THRESHOLD if candidate.kind == "bins" else first_route.cuts[0]

@@ -35,10 +35,8 @@ def miss_ratios(system: System, within_target: Sequence[float] | np.ndarray) -> 
 
 def attainable_shares(system: System) -> np.ndarray:
     """Return each class's highest possible share within target: with no wait, only the review takes time."""
-    in_mean_reviews = target_times(system) * system.service_rates
-    return np.array(
-        [probability_within(c.service, t) for c, t in zip(system.classes, in_mean_reviews, strict=True)]
-    )
+    limits = target_times(system) * system.service_rates  # in units of each class's mean review time
+    return np.array([probability_within(c.service, t) for c, t in zip(system.classes, limits, strict=True)])
 
 
 def simulated_shares(system: System, outcome: Outcome) -> np.ndarray:
@@ -150,7 +148,7 @@ def lost_target_warnings(
 
 @dataclass(frozen=True)
 class DerivedCost:
-    """A cost that stands in for a target: `coefficient` per time unit past `deadline`, and one to abandon."""
+    """The costs that stand in for a target. A job costs `coefficient` per time unit past `deadline`."""
 
     deadline: float
     coefficient: float
@@ -163,6 +161,7 @@ def derive_costs(system: System, factors: Sequence[float]) -> dict[str, DerivedC
     Each is multiplied by its class's entry in `factors`, if any. The smallest coefficient is scaled to 1.
     """
     deadlines = [job_class.target.within for job_class in system.classes if job_class.target]
+    # A system with only targets already has deadline costs, whose slope is constant past the deadline.
     slopes = np.array([cost.slope(2 * time) for cost, time in zip(system.costs, deadlines, strict=True)])
     weights = np.array(factors or 1.0) * np.ones(len(system))
     weights /= (weights * slopes).min()

@@ -2,7 +2,10 @@
 
 Arrival rates, service rates, the mix of queues and the confusion matrix are each compared with the plan's.
 A late change would pass for noise over the whole log, so several trailing windows are also tested against the
-days before them. The window with the strongest evidence gives the change point.
+days before them. The window with the strongest evidence gives the change point. `replay` calls `detect_drift`
+before it fits a new plan, and `assess_deployed_plan` afterwards.
+
+Statistics are arrays "by resample": entry [0] is the observed value, and bootstrap resamples of days follow.
 """
 
 from collections.abc import Iterator
@@ -62,7 +65,7 @@ def detect_drift(inputs: ReplayInputs, replayer: Replayer) -> DriftTests:
     metrics = monitor.metrics(all_days)
     log_days = np.ptp(log.day) + 1
     window_lengths = sorted({*_WINDOW_DAYS, *(round(share * log_days) for share in _WINDOW_SHARES)})
-    alpha = _FALSE_ALARM_RATE / len(metrics) / (1 + len(window_lengths))
+    alpha = _FALSE_ALARM_RATE / len(metrics) / (1 + len(window_lengths))  # the whole log and each window
     changes = {key: _test_metric(metric, metric, alpha)[0] for key, metric in metrics.items()}
 
     best_evidence, change_point, window_changes = 0.0, None, {}
@@ -79,7 +82,7 @@ def detect_drift(inputs: ReplayInputs, replayer: Replayer) -> DriftTests:
         for key, metric in monitor.metrics(window).items():
             if key in references and key in metrics:
                 change, shift = _test_metric(metric, references[key], alpha)
-                if change.has_drifted and shift > 1:
+                if change.has_drifted and shift > 1:  # it differs from both the plan and the earlier days
                     shifted[key] = change
                     evidence += shift**2
         if evidence > best_evidence:
@@ -102,7 +105,7 @@ def assess_deployed_plan(
     if refitted:
         saving, interval = held_out.days.saving(refitted.costs, deployed.costs)
         if interval:
-            saves_enough = interval[0] > MIN_SAVING_TO_REPLAN[bool(has_drifted)]
+            saves_enough = interval[0] > MIN_SAVING_TO_REPLAN[bool(has_drifted)]  # even at the lower limit
             should_replan = _should_replan(refitted, deployed, held_out.days, saves_enough)
     recent = held_out
     if tests.change_point:
@@ -122,6 +125,7 @@ def assess_deployed_plan(
 
 def _should_replan(refitted: Summary, deployed: Summary, days: DayBootstrap, saves_enough: bool) -> bool:
     """Return whether the new plan saves enough without hurting a target, or repairs a missed target."""
+    # A miss ratio is the share of jobs that were late over the share allowed, so 1 or less meets the target.
     new_misses, old_misses = refitted.class_misses.max(axis=1), deployed.class_misses.max(axis=1)
     slack_gain = days.measure(old_misses - new_misses)
     hurts_no_target = new_misses[0] <= 1 or slack_gain.value >= -slack_gain.half_width()
@@ -145,25 +149,24 @@ class _Metric(NamedTuple):
     name: str
     days: DayBootstrap
     planned: float
-    observed: np.ndarray  # by resample
-    sample_size: float
+    observed: np.ndarray  # by resample, so observed[0] is the log's own value
+    sample_size: float  # in jobs
     unit_variance: float  # the variance of an estimate from one job
     plan_variance: float | None = None  # the sampling variance of `planned`, if it is known
 
 
 @dataclass(frozen=True, eq=False)
 class _Monitor:
-    """Computes the metrics that are tested for drift, over any range of the log's days."""
+    """Computes the metrics that are tested for drift. `days.sums(x)[:, 0]` is the total of x by resample."""
 
     log: Log
     plan: Plan
     planned_system: System
-    queue_of_job: np.ndarray | None  # None unless the log itself shows it
-    interarrival: np.ndarray  # in seconds
+    queue_of_job: np.ndarray | None  # None unless the log has the jobs' scores or queues
+    interarrival: np.ndarray  # in seconds, seasonally adjusted
     unit: float  # the seconds in the system's time unit
 
     def metrics(self, days: DayBootstrap) -> dict[tuple[str, str], _Metric]:
-        """Return each metric that these days can estimate, by kind and name."""
         log = self.log.only(days.jobs)
         metrics = [*self._arrival_rates(log, days), *self._service_rates(log, days)]
         if self.queue_of_job is not None:
@@ -176,7 +179,7 @@ class _Monitor:
         return {(metric.kind, metric.name): metric for metric in metrics if np.isfinite(metric.observed[0])}
 
     @property
-    def _plan_rows(self) -> np.ndarray:
+    def _plan_rows(self) -> np.ndarray:  # by class: the labelled rows behind the plan's confusion matrix
         return np.array(self.plan.rows or [_DEFAULT_PLAN_ROWS] * len(self.planned_system))
 
     def _arrival_rates(self, log: Log, days: DayBootstrap) -> Iterator[_Metric]:
@@ -262,29 +265,24 @@ def _seasonally_adjusted_gaps(log: Log, planned_system: System) -> np.ndarray:
 def _test_metric(metric: _Metric, reference: _Metric, alpha: float) -> tuple[Change, float]:
     """Test a metric against the plan, at the level `alpha`, with the day-to-day variation of `reference`.
 
-    Also return its shift from the reference's value, scaled so that a shift over 1 is significant.
+    `reference` is the same metric on the days before a window, or is `metric` itself for the whole log.
+    Also return the shift from the reference's value, scaled so that a shift over 1 is significant.
     """
     is_rate, observed = metric.kind.endswith("rate"), float(metric.observed[0])
     z, t = critical_value(np.inf, alpha), critical_value(reference.days.period.blocks - 1, alpha)
-    reference_stderr = reference.days.measure(reference.observed).stderr
+    ref_stderr = reference.days.measure(reference.observed).stderr
     # Each half-width is the bootstrap's, but never less than independent jobs would give.
-    reference_half_width = max(
-        t * reference_stderr, z * np.sqrt(reference.unit_variance / reference.sample_size)
-    )
+    ref_half_width = max(t * ref_stderr, z * np.sqrt(reference.unit_variance / reference.sample_size))
     half_width = max(
-        reference_half_width * np.sqrt(reference.sample_size / metric.sample_size),
+        ref_half_width * np.sqrt(reference.sample_size / metric.sample_size),
         z * np.sqrt(metric.unit_variance / metric.sample_size),
     )
     # A planned rate is assumed to be as uncertain as one estimated from this log.
-    plan_half_width = z * (
-        reference_stderr if metric.plan_variance is None else np.sqrt(metric.plan_variance)
-    )
+    plan_half_width = z * (ref_stderr if metric.plan_variance is None else np.sqrt(metric.plan_variance))
     min_change = _MIN_RATE_CHANGE * metric.planned if is_rate else _MIN_SHARE_CHANGE
 
     has_drifted = abs(observed - metric.planned) > max(np.hypot(half_width, plan_half_width), min_change)
-    shift = abs(observed - reference.observed[0]) / max(
-        np.hypot(half_width, reference_half_width), min_change
-    )
+    shift = abs(observed - reference.observed[0]) / max(np.hypot(half_width, ref_half_width), min_change)
     interval = metric.days.interval(metric.observed, upper=np.inf if is_rate else 1)
     since = None if metric is reference else metric.days.period.first
     change = Change(metric.kind, metric.name, metric.planned, observed, interval, bool(has_drifted), since)

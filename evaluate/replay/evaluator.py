@@ -1,7 +1,7 @@
 """Serve a log's jobs under any strategy, and summarise cost and service with bootstrap confidence intervals.
 
 A `Replayer` turns a strategy into a record of every job. A `Summariser` turns a record into the results for a
-range of days. Arrays "by resample" start with the observed value, as in `DayBootstrap`.
+range of days. In an array "by resample", entry [0] is the observed value, and bootstrap resamples follow.
 """
 
 from collections.abc import Collection, Sequence
@@ -88,7 +88,7 @@ class Summariser:
     def summarise(
         self, policy: str, candidate: str | None, record: Record, row_factors: Totals | None = None
     ) -> Summary:
-        """Summarise a record of the whole log. `row_factors` add the sampling error of a score table."""
+        """Summarise a record of the whole log. `row_factors` come from `Replayer.row_factors`."""
         if record is self.fcfs_record:
             return self._fcfs
         return self._summarise(policy, candidate, record, row_factors, self._fcfs.costs)
@@ -128,7 +128,7 @@ class Summariser:
             name: days.interval(overall[name], upper=np.inf if "time" in name else 1) for name in overall
         }
         intervals |= {"cost": days.interval(totals.cost), "saving": saving_interval}
-        _, decided_jobs = service["within_target"]
+        _, decided_jobs = service["within_target"]  # each measure is a numerator and a denominator
         result = ReplayedStrategy(
             policy=policy,
             candidate=candidate,
@@ -205,9 +205,9 @@ class Replayer:
         return Summariser(self.system, days, np.ptp(self.log.arrival[jobs]) / self.unit, fcfs_record)
 
     def row_factors(self, deployments: Sequence[Deployment]) -> dict[Strategy, Totals]:
-        """Return the factors by which bootstrap resamples of the score table move each strategy's totals.
+        """Return a score table's sampling error: each strategy's totals by row resample, over their mean.
 
-        There are none unless the jobs' scores are drawn from a table, and the policy uses them.
+        A strategy has an entry only if the jobs' scores are drawn from a table, and its policy uses them.
         """
         systems = {strategy: system for strategy, system in deployments if strategy.policy.uses_scores}
         if self.routing.source != "drawn" or not systems:
@@ -217,14 +217,14 @@ class Replayer:
         workload = self.workload
         if len(self.log) > _MAX_RESAMPLED_JOBS:
             workload = workload.between(0, _MAX_RESAMPLED_JOBS)
-        # Common random numbers: each job keeps one uniform draw, so few change queue between resamples. The
-        # class is added, as a matrix's rows each sum to 1 and are searched end to end.
+        # Common random numbers: each job keeps one uniform draw (from the seed's stream 3) in all resamples.
+        # Adding its class k puts the draw in row k of a flattened matrix's cumulative sum, as rows sum to 1.
         jobs = len(workload.true_class)
         positions = workload.true_class + np.random.default_rng([self.seed, 3]).random(jobs)
 
         def factors_of(strategy: Strategy) -> Totals:
             serve, resamples = workload.server(strategy, systems[strategy]), []
-            for matrix in matrices[strategy.candidate][1:]:
+            for matrix in matrices[strategy.candidate][1:]:  # matrix 0 is the observed one
                 record = serve(np.searchsorted(matrix.cumsum()[:-1], positions, "right") % matrix.shape[1])
                 (cost,), (sums,) = tally_record(self.system, record, np.array([0, jobs]))
                 resamples.append((cost, sums, _p95(record.queue_time[record.is_served])))

@@ -1,4 +1,7 @@
-"""Fit a plan on a log's earlier days by replaying them, and evaluate it on the held-out later days."""
+"""Fit a plan on a log's earlier days by replaying them, and evaluate it on the held-out later days.
+
+`replay` calls `fit_on_earlier_days`, replays the resulting strategy, and then calls `compare_with_baselines`.
+"""
 
 from dataclasses import replace
 from functools import cache
@@ -33,9 +36,9 @@ from queueing.system.description import describe
 
 # These are conventions. Fewer training jobs cannot support a plan, and more only slow the search.
 _MIN_TRAINING_JOBS, _MAX_TRAINING_JOBS = 30, 300_000
-# Few blocks of days give the paired test little power. Up to this many, equal blocks of jobs replace them.
+# So few blocks of days give the paired test little power, and are replaced by this many equal blocks of jobs.
 _MIN_REPLICATIONS = 8
-# The split is at a midnight only if that lies within this share of the jobs from their middle.
+# The training jobs end at a midnight only if one lies within this share of the jobs from the middle job.
 _MAX_SPLIT_OFFSET = 0.3
 
 
@@ -48,7 +51,7 @@ class Candidates(NamedTuple):
 
     @classmethod
     def unfitted(cls, routing: Routing, system: System, plan: Plan | None) -> "Candidates":
-        """Return those that need no labelled rows: a deployed plan's, and the naive base model."""
+        """Return the candidates that need no fit: a deployed plan's, and the naive base model."""
         naive = routing.naive_candidate(system)
         first = plan_candidate(plan) if plan else naive
         return cls([first], naive if routing.source in ("log", "drawn") else first, first)
@@ -90,10 +93,10 @@ def fit_on_earlier_days(
     if routing.source == "log" and label_counts.all():
         table = _table_from_log(training_log, routing, jobs, system)
     elif routing.source == "drawn" and table:
-        # The routing may have renamed a lone model after the plan's. Its test rows must stay unseen.
+        # Fit on validation rows alone. Model names follow the routing, which may have adopted the plan's.
         outputs = dict(zip(routing.rows.values, table.val.values.values(), strict=True))
         table = replace(table, system=system, val=replace(table.val, values=outputs), test=None)
-        routing = draw_from_rows(table.val, log, np.random.default_rng([options.seed, 2]))
+        routing = draw_from_rows(table.val, log, np.random.default_rng([options.seed, 2]))  # its own stream
     else:
         table = None
 
@@ -148,20 +151,20 @@ def _training_jobs(log: Log, first: int) -> slice | None:
     """
     count = len(log) - first
     end = middle = first + count // 2
-    midnights = first + np.flatnonzero(np.diff(log.day[first:])) + 1
+    midnights = first + np.flatnonzero(np.diff(log.day[first:])) + 1  # the first job of each new day
     if len(midnights) > MIN_BLOCKS:
-        midnights = midnights[: 1 - MIN_BLOCKS]
+        midnights = midnights[: 1 - MIN_BLOCKS]  # at least MIN_BLOCKS days follow each of these
     if len(midnights):
         nearest = int(midnights[np.abs(midnights - middle).argmin()])
         if abs(nearest - middle) <= _MAX_SPLIT_OFFSET * count:
             end = nearest
     first = max(end - _MAX_TRAINING_JOBS, first)
-    both_take_time = log.arrival[first] < log.arrival[max(end - 1, 0)] and log.arrival[end] < log.arrival[-1]
-    return slice(first, end) if end - first >= _MIN_TRAINING_JOBS and both_take_time else None
+    both_span_time = log.arrival[first] < log.arrival[max(end - 1, 0)] and log.arrival[end] < log.arrival[-1]
+    return slice(first, end) if end - first >= _MIN_TRAINING_JOBS and both_span_time else None
 
 
 def _estimate_system(training_log: Log, inputs: ReplayInputs, replayer: Replayer) -> System:
-    """Estimate the system from the training days. If need be, the whole log gives the weekly shape."""
+    """Estimate the system from the training days. If they miss part of a cycle, use the whole log's shape."""
     file = inputs.file
     if cycle_of(training_log) < cycle_of(replayer.log):
         whole_log = describe(replayer.team)
@@ -171,7 +174,6 @@ def _estimate_system(training_log: Log, inputs: ReplayInputs, replayer: Replayer
 
 
 def _table_from_log(training_log: Log, routing: Routing, jobs: slice, system: System) -> ScoreTable:
-    """Return the training jobs as the validation rows of a score table."""
     outputs = {model: values[jobs] for model, values in routing.rows.values.items()}
     # Impute the missing labels again, as the first imputation saw the held-out days' labels too.
     labels = np.where(training_log.is_labelled, training_log.true_class, UNLABELLED)

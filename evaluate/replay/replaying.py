@@ -1,4 +1,8 @@
-"""Run a whole replay: fit a plan, compare the policies, and validate the replay against the log's record."""
+"""Run a whole replay: fit a plan, compare the policies, and validate the replay against the log's record.
+
+The replay stage calls `replay`. The *record* is what really happened. `_Validator` rates the replay's *trust*
+by how well FCFS, or the nearest other policy, reproduces the record.
+"""
 
 from dataclasses import replace
 from functools import cache, partial
@@ -36,7 +40,7 @@ from queueing.system.shifts import HOURS_A_WEEK
 class _Tolerance(NamedTuple):
     mean_queue_time: float  # relative
     unserved_share: float  # absolute
-    min_correlation: float
+    min_correlation: float  # of hourly mean queue times
 
 
 # These limits are conventions that trade false confidence against needless warnings. docs/teams.md states
@@ -45,9 +49,8 @@ _TRUST_LEVELS = ("good", "rough", "poor")
 _TOLERANCES = {"good": _Tolerance(0.12, 0.025, 0.9), "rough": _Tolerance(0.3, 0.05, 0.7)}
 # With fewer reviews, trust is at most rough.
 _MIN_REVIEWS = 200
-# Mean queue times are as good as equal within this share of a review, and single times within these seconds.
-_NEGLIGIBLE_GAP = 0.01
-_TIE_SECONDS = 0.001
+_NEGLIGIBLE_GAP = 0.01  # mean queue times count as equal within this share of a mean review time
+_TIE_SECONDS = 0.001  # one job's times count as equal within this
 # A replay is exact if more than this share of its waits are the recorded ones.
 _EXACT_SHARE = 0.99
 # The correlation of hourly means needs this many hours. It prefers hours with this many served jobs.
@@ -56,9 +59,9 @@ _MIN_HOURS, _MIN_JOBS_PER_HOUR = 10, 5
 MAX_OUT_OF_ORDER = 0.1
 # A team had separate queues if a larger share of its reviews were out of order and found their reviewer idle.
 _MAX_KEPT_APART = 0.1
-# Such a job waited at most the first share of a mean review, and the reviewer was idle for over the second.
+# A job found its reviewer idle if these bound its wait and the reviewer's idle time, in mean review times.
 _PROMPT_START, _MIN_IDLE_TIME = 0.05, 0.1
-# The jobs and replications that simulate the fitted system. It is skipped if its warm-up needs too many jobs.
+# The jobs and replications of the FCFS simulation, and the most jobs that its warm-up may call for.
 _MODEL_JOBS, _MODEL_RUNS, _MAX_MODEL_JOBS = 400_000, 4, 20_000_000
 # The record's cost is reported only if at most this share of its jobs lack their times.
 _MAX_UNTIMED_SHARE = 0.02
@@ -187,15 +190,14 @@ def _deployments_to_compare(
     """List the baselines, and then each other policy at its default settings.
 
     The deployed plan takes its policy's place, as does the fitted plan if only held-out days are reported.
-    A plan that would hide a different baseline in that way is added at the end instead.
+    If the plan has a baseline's policy but other queues or settings, both are listed.
     """
     system, plan = replayer.system, deployed
     if fit and reports_held_out:
         system, plan = fit.system, fit.deployment
     strategies = baselines(candidates.base, candidates.base_bins)
-    if not (
-        fit or deployed or replayer.routing.source == "known"
-    ):  # the others need bins or a confusion matrix
+    # All policies but the base model's baselines need bins or a confusion matrix.
+    if not (fit or deployed or replayer.routing.source == "known"):
         return [Deployment(strategies[name], system) for name, role in BASELINES.items() if role == "base"]
     candidate = deployed.strategy.candidate if deployed else candidates.short_list[0]
     for policy in deployable_policies(system, options.select.policies):
@@ -215,7 +217,7 @@ def _unlabelled_from(log: Log) -> str | None:
         return log.when(0, with_time=False)
     jobs = np.bincount(log.day)
     labelled_shares = np.bincount(log.day, log.is_labelled) / np.maximum(jobs, 1)
-    is_full_day = jobs >= np.median(jobs[jobs > 0]) / 2
+    is_full_day = jobs >= np.median(jobs[jobs > 0]) / 2  # a quiet or partial day's share is too noisy
     is_labelled_day = labelled_shares >= _MIN_LABELLED_FRACTION * labelled_shares[is_full_day].max()
     last_labelled_day = np.flatnonzero(is_full_day & is_labelled_day)[-1]
     if not is_full_day[last_labelled_day + 1 :].any():
@@ -254,12 +256,7 @@ class _Validator:
     def __init__(
         self, log: Log, log_record: Record, recorded: ServiceSummary, fcfs_record: Record, unit: float
     ) -> None:
-        self._log, self._log_record, self._recorded, self._fcfs_record = (
-            log,
-            log_record,
-            recorded,
-            fcfs_record,
-        )
+        self._log, self._log_record, self._recorded, self._fcfs_run = log, log_record, recorded, fcfs_record
         self._tie_tolerance = _TIE_SECONDS / unit
         self._hour = (log.clock // HOUR).astype(np.int64)
         self._recorded_hourly = _hourly_queue_times(self._hour, log_record)
@@ -290,7 +287,7 @@ class _Validator:
         self._mean_absolute_errors[policy] = float(np.nanmean(job_errors))
 
     def result(self, model: System | None, is_dealt: bool) -> ReplayValidation:
-        """Return the validation, and simulate any `model`: the system that `select` would plan on."""
+        """Return the validation. `model`, the system that `select` would plan on, is simulated if given."""
         log = self._log
         reviews = np.count_nonzero(~np.isnan(log.start))
         overtook = log.start < np.fmax.accumulate(log.start) - _TIE_SECONDS
@@ -308,7 +305,7 @@ class _Validator:
         trust = (better or fcfs).trust
         hour_of_week = self._hour % HOURS_A_WEEK
         recorded_means, served_jobs = _hourly_queue_times(hour_of_week, self._log_record, HOURS_A_WEEK)
-        replayed_means, _ = _hourly_queue_times(hour_of_week, self._fcfs_record, HOURS_A_WEEK)
+        replayed_means, _ = _hourly_queue_times(hour_of_week, self._fcfs_run, HOURS_A_WEEK)
         return ReplayValidation(
             recorded=self._recorded,
             fcfs=fcfs,
@@ -324,7 +321,7 @@ class _Validator:
         )
 
     def _better_match_than(self, fcfs: Agreement) -> Agreement | None:
-        """Return the policy nearest to the record, if it earns more trust than FCFS or alone is exact."""
+        """Return the policy nearest to the record, if it earns more trust or is exact where FCFS is not."""
         errors = self._mean_absolute_errors
         nearest = self._agreements[min(errors, key=lambda policy: errors[policy])]
         earns_more_trust = _TRUST_LEVELS.index(nearest.trust) < _TRUST_LEVELS.index(fcfs.trust)
@@ -380,7 +377,7 @@ def _simulate_fcfs(system: System) -> ServiceSummary | None:
     """Return the long-run service under FCFS, or None if the system is unstable or too slow to warm up."""
     if not is_queue_stable(system):
         return None
-    min_run_time = 3 * warm_up_time(system) + (period(system) or 0)
+    min_run_time = 3 * warm_up_time(system) + (period(system) or 0)  # about the shortest replication
     if min_run_time * system.arrival_rates.sum() * _MODEL_RUNS > _MAX_MODEL_JOBS:
         return None
     service = simulate(system, [FCFS], paths=_MODEL_JOBS // JOBS_PER_PATH, runs=_MODEL_RUNS)[0].overall

@@ -63,7 +63,7 @@ class ReplayValidation:
     fcfs: Agreement
     nearest: Agreement | None  # a policy that matches better than FCFS, if the team did not follow FCFS
     out_of_order: float  # the share of reviews that began before an older job's
-    kept_apart: float  # the share that did so with a reviewer who had been idle, a sign of separate queues
+    kept_apart: float  # the share that were out of order and met an idle reviewer, as with separate queues
     trust: str  # in the replay as a whole: good, rough or poor
     doubts: list[str]  # the warnings that limit trust to rough: few_jobs, kept_apart or left_open
     modelled: ServiceSummary | None  # FCFS, simulated on the system that `select` plans on
@@ -95,7 +95,7 @@ class FittedPlan:
 
 @dataclass(frozen=True)
 class Change:
-    """One quantity that was tested for drift: the value that the plan assumes, and the one in the log.
+    """One quantity that was tested for drift, with the value that the plan assumes and the value in the log.
 
     `kind` is arrival_rate, service_rate, mix (a queue's share of the jobs), confusion (an entry of the
     confusion matrix) or unscored (the share of jobs with no score).
@@ -107,7 +107,7 @@ class Change:
     observed: float
     interval: Interval | None
     has_drifted: bool
-    since: str | None = None  # the date of a change point. `observed` is then of the days from there on
+    since: str | None = None  # the date of a change point, if `observed` covers only the days since
 
 
 @dataclass(frozen=True)
@@ -132,11 +132,11 @@ class Replay:
     queue: dict[str, Any]  # the team as a queue file describes it, with the values that the log supplied
     classes: list[str]
     reviewers: str  # their source: log or queue_file
-    is_dealt: bool
+    is_dealt: bool  # whether each reviewer has a separate queue
     scores: str  # their source: see `Routing.source`
-    days: Period  # those that `recorded`, `record` and `results` cover
-    recorded: ServiceSummary
-    record: ReplayedStrategy | None  # None if the log lacks too many times to compute its cost
+    days: Period  # the days that `recorded`, `record` and `results` cover
+    recorded: ServiceSummary  # what really happened
+    record: ReplayedStrategy | None  # the same with its cost, or None if the log lacks too many times
     results: list[ReplayedStrategy]
     check: ReplayValidation | None  # None if the log has no start times
     plan: FittedPlan | None

@@ -1,4 +1,7 @@
-"""Route a log's jobs to queues, by the classifier's outputs or by the best available substitute for them."""
+"""Route a log's jobs to queues, by the classifier's outputs or by the best available substitute for them.
+
+`Replayer` calls `route_jobs` once. The resulting `Routing` then gives each job's queue under any candidate.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Literal
@@ -31,7 +34,7 @@ _PERFECT_MODEL = "true_class"
 
 @dataclass(frozen=True, eq=False)
 class Routing:
-    """The classifier's output for each of a log's jobs: job j has that of row `row_of_job[j]` of `rows`.
+    """The classifier's output for each of a log's jobs: job j's is row `row_of_job[j]` of `rows`.
 
     `source` says where the outputs come from. In order of preference:
 
@@ -52,7 +55,7 @@ class Routing:
         return assign_queues(self.rows, candidate.model, candidate.routes).astype(np.uint16)[self.row_of_job]
 
     def naive_candidate(self, system: System) -> Candidate:
-        """Return the base model, at the default threshold, as if it were always right. That needs no fit."""
+        """Return the base model at the default threshold. It is assumed always right, and so needs no fit."""
         model, classes = base_model(self.rows.values), np.arange(len(system))
         name, kind, routes = model, "prediction", prediction_routes(system)
         if self.rows.has_scores(model):
@@ -63,7 +66,7 @@ class Routing:
 
 def route_jobs(log: Log, system: System, table: ScoreTable | None, plan: Plan | None, seed: int) -> Routing:
     """Route the log's jobs by the best source that is available, and add any notes to the log's."""
-    rng = np.random.default_rng([seed, 1])
+    rng = np.random.default_rng([seed, 1])  # a stream apart from the replay's other draws
     if log.output_problem:
         raise InputError(log.output_problem)
     log.notes.extend(log.output_notes)
@@ -95,7 +98,7 @@ def draw_from_rows(rows: Sample, log: Log, rng: np.random.Generator) -> Routing:
 
 def plan_candidate(plan: Plan) -> Candidate:
     """Rebuild the candidate that a plan was made from."""
-    route = plan.routes[0]
+    route = plan.routes[0]  # each group has a route, and all are of one kind
     name, kind = (plan.model, "prediction") if route.predictions else (bins_name(plan.model), "bins")
     has_one_cut = len(route.cuts) == 1 and not route.urgency
     if has_one_cut and plan.routes == threshold_routes(plan.system, route.cuts[0]):
@@ -104,7 +107,7 @@ def plan_candidate(plan: Plan) -> Candidate:
 
 
 def adopt_model_name(plan: Plan, log: Log, table: ScoreTable | None) -> Plan:
-    """Rename the plan's model after the only model with scores, so that a refitted plan names that one."""
+    """Rename the plan's model after the only model with scores, so that a refitted plan has the new name."""
     models = list(log.outputs if _has_outputs(log) else table.val.values if table else [])
     if len(models) != 1 or models[0] in (ONLY_MODEL, plan.model):
         return plan
@@ -123,7 +126,7 @@ def impute_classes(log: Log, plan: Plan, queue_of_job: np.ndarray) -> Log:
 
 
 def is_scored(log: Log, model: str) -> np.ndarray:
-    """Return whether each job has a score from the model, or else the log's first. With no model, all do."""
+    """Return whether each job has a score from `model`, or else the first model. True if the log has none."""
     outputs = log.outputs.get(model, next(iter(log.outputs.values()), None))
     return np.ones(len(log), bool) if outputs is None else _is_present(outputs)
 
@@ -189,12 +192,13 @@ def _from_recorded_queues(log: Log, plan: Plan) -> Routing | None:
 
 
 def _from_queues(source: Source, plan: Plan, queue_of_job: np.ndarray) -> Routing:
+    """Treat each queue as a predicted class, with one row. `plan.nominal` is the class that it stands for."""
     queues = np.arange(len(plan.nominal))
     return Routing(source, Sample(plan.nominal, np.zeros_like(queues), {plan.model: queues}), queue_of_job)
 
 
 def _match_to_plan(routing: Routing, plan: Plan) -> Routing:
-    """Require the kind of output that the plan routes by. A lone column is taken to be the plan's model's."""
+    """Require the kind of output that the plan routes by. A lone model is taken to be the plan's."""
     rows, is_from_log = routing.rows, routing.source == "log"
     where = "the log" if is_from_log else "the score table"
     if plan.model not in rows.values:
@@ -207,7 +211,7 @@ def _match_to_plan(routing: Routing, plan: Plan) -> Routing:
         ((model, outputs),) = rows.values.items()
         rows = replace(rows, values={plan.model: outputs})
         routing = replace(routing, rows=rows, forms={plan.model: routing.forms.get(model, plan.form)})
-    if plan.routes[0].predictions:
+    if plan.routes[0].predictions:  # each group has a route, and all use the same kind of output
         needed, is_available = "prediction", not rows.has_scores(plan.model)
     elif plan.routes[0].urgency:
         needed, is_available = "class probabilities", rows.has_probabilities(plan.model)

@@ -1,7 +1,10 @@
 """Load a replay's inputs, and turn the log into a workload that any strategy can serve.
 
-The inputs are a log, and a queue file that describes the team or is derived from a deployed plan. The
-workload is the log's jobs and reviewers, with missing handling times and patience drawn at random.
+The replay stage calls `load_replay_inputs`, with the user's queue file or one from a `queue_file_for_*`
+function. `Replayer` then calls `build_workload`, which draws any missing handling times and patience.
+
+A queue file with `sharing` or `shifts` describes a *team*. Any other describes one reviewer, who is dealt the
+share 1 / `System.one_of` of all jobs. A file's `outline` is its system, with placeholders for missing rates.
 """
 
 from collections.abc import Callable, Collection
@@ -52,7 +55,7 @@ class ReplayInputs:
 
 
 def queue_file_for_system(name: str, system: System) -> QueueFile:
-    """Return a queue file that spells out the whole system."""
+    """Return a queue file that describes the system, with the arrival rates of all its reviewers together."""
     entries = {key: value for key, value in describe(with_team_arrivals(system)).items() if value is not None}
     if system.one_of > 1:
         entries["reviewers"] = system.one_of
@@ -69,7 +72,7 @@ def queue_file_for_plan(name: str, plan: Plan) -> QueueFile:
 def queue_file_for_log(path: Path) -> QueueFile:
     """Return a queue file in which each label in the log is a class with the same cost."""
     classes = [{"label": label, "cost": 1} for label in read_labels(path, LogOptions())]
-    return QueueFile("the command", {"classes": classes})
+    return QueueFile("the command", {"classes": classes})  # no file exists, so errors say "the command"
 
 
 def load_replay_inputs(
@@ -77,17 +80,22 @@ def load_replay_inputs(
 ) -> ReplayInputs:
     """Read the log at `path`, and reconcile it with the queue file and any deployed plan.
 
-    With `prefers_ids`, the reviewers come from the log if it has their ids. `scale` is that of the log's
-    scores. A plan that was made for logits implies those, unless `scale` says percentages.
+    With `prefers_ids`, the reviewers come from the log if it has their ids. `scale` says whether the log's
+    scores are logits or percentages. The file becomes a team's, by default with one shared queue. Also:
+
+        Reviewers from   Queue file               Team
+        the log          made from a plan         The plan's staffing is dropped, as it may be out of date.
+        the file         one of many reviewers    Jobs are dealt to the reviewers at random.
+        the file         no reviewers or shifts   One reviewer. A log that shows several is refused.
     """
     scale = scale or Scale()
-    if plan and plan.form.logits and not scale.percent:
+    if plan and plan.form.logits and not scale.percent:  # a plan made for logits implies a log of logits
         scale = replace(scale, logits=True)
     file = replace(file, log_options=replace(file.log_options, scale=scale))
     planned_system = None
     if plan:
         file = _align_with_plan(file, plan)
-        # Older plans for one of several reviewers do not say of how many.
+        # Older plans for one of several reviewers do not store `one_of`, so the file supplies it.
         one_of = plan.system.one_of if plan.system.one_of > 1 or plan.system.sharing else file.outline.one_of
         planned_system = with_team_arrivals(replace(plan.system, one_of=one_of))
 
@@ -104,11 +112,11 @@ def load_replay_inputs(
             team_file = _as_team(file, "dealt")
         if not has_staffing(file.declared):
             _require_single_reviewer(log, file)
-    elif file.is_from_plan:  # the team may have changed since the plan was made
+    elif file.is_from_plan:
         team_file = replace(
             team_file, declared={"sharing": "shared"} | _without_keys(team_file.declared, STAFFING_KEYS)
         )
-    if plan:
+    if plan:  # the rates may have drifted, so they are estimated from the log again
         team_file = replace(team_file, declared=_without_class_keys(team_file.declared, RATE_KEYS))
     is_long_run_team = is_team(file.declared) and "horizon" not in file.declared
     return ReplayInputs(team_file, log, uses_ids, is_long_run_team, plan, planned_system)
@@ -116,6 +124,7 @@ def load_replay_inputs(
 
 def _require_single_reviewer(log: Log, file: QueueFile) -> None:
     is_timed = ~np.isnan(log.start + log.handling)
+    # Each review ends 1 second early, so that times rounded to the second do not look like an overlap.
     reviews = TimeIntervals(log.start[is_timed], (log.start + log.handling - 1)[is_timed])
     concurrent = reviews.count_at(reviews.start)
     if len(concurrent) and np.mean(concurrent > 1) > _MAX_OVERLAP_SHARE:
@@ -126,6 +135,7 @@ def _require_single_reviewer(log: Log, file: QueueFile) -> None:
 
 
 def _as_team(file: QueueFile, default_sharing: str) -> QueueFile:
+    """Convert the file to a long-run team's. One that is already a team's keeps its own sharing."""
     entries = _without_keys(file.declared, _SIMULATION_KEYS)
     if not is_team(entries):
         entries["sharing"] = default_sharing
@@ -169,7 +179,7 @@ def _align_with_plan(file: QueueFile, plan: Plan) -> QueueFile:
 
 
 class Pool(NamedTuple):
-    """Some jobs, and the reviewers who serve them: the whole team, or one reviewer if jobs are dealt."""
+    """Some jobs, and their reviewers: the whole team, or one reviewer if jobs are dealt out on arrival."""
 
     jobs: np.ndarray | slice
     staff: LoggedHeadCount | StaffingSchedule
@@ -219,6 +229,7 @@ class Workload:
 
 def record_of_log(log: Log, unit: float) -> Record:
     """Return what really happened as a simulator's record, in a time unit of `unit` seconds."""
+    # A record's start is infinite for a job that still waits at the end, and NaN for one that abandoned.
     is_unfinished, is_untimed = (log.outcome == OPEN) & log.has_starts, np.isnan(log.waited)
     wait_end = log.arrival + np.nan_to_num(log.waited)
     start = np.select([is_unfinished, log.outcome == ABANDONED], [np.inf, np.nan], wait_end)
@@ -236,7 +247,7 @@ def build_workload(
     """Build a log's workload. `has_given_patience` says by class whether the queue file sets the patience."""
     assert system.time_unit
     unit, rng = UNITS[system.time_unit], np.random.default_rng(seed)
-    # Times are multiples of this power of two, so the replay meets ties exactly where the log did.
+    # Times are rounded to multiples of this power of two, so that events tied in the log stay exactly tied.
     tick = 2.0 ** (np.ceil(np.log2(max(log.last_moment, log.clock.max()) / unit)) - _TIME_BITS)
     # Shifts follow the wall clock, through daylight saving time too.
     arrival = np.maximum.accumulate(log.clock) if system.shifts and not uses_log_reviewers else log.arrival
@@ -251,7 +262,7 @@ def build_workload(
     work = handling + wrap_up
     _impute_work(work, review_time, log, system, rng)
     patience = _draw_patience(log, system, has_given_patience, unit, rng)
-    # One tick breaks ties as the log did: a job that abandoned has just gone, and any other is still there.
+    # Break ties as the log did: a job that really abandoned goes one tick early, and any other one tick late.
     abandons_at = on_grid((arrival + patience) / unit, tick) + np.where(log.outcome == ABANDONED, -tick, tick)
     ends_with_backlog = log.has_starts and (log.outcome == OPEN).any()
     end_time = log.last_moment / unit + tick if ends_with_backlog else np.inf
@@ -274,14 +285,14 @@ def _pools_from_system(log: Log, system: System, rng: np.random.Generator) -> li
 
 
 def _pools_from_log(log: Log, system: System, unit: float, tick: float) -> tuple[list[Pool], np.ndarray]:
-    """Return the pools whose on-duty intervals the log shows, and each job's wrap-up time."""
+    """Return the pools with their logged hours on duty, and the wrap-up time that follows each review."""
     pools, wrap_up = [], np.zeros(len(log))
     closed = closed_intervals(log)
     for jobs in jobs_by_queue(log, system.sharing == "dealt"):
         pool_log = log.only(jobs)
         on_duty = attendance(pool_log, closed, unit, tick)
         wrap_up[jobs] = on_duty.wrap_up
-        # A team that left with its queue empty would have stayed for a job that another policy leaves over.
+        # One reviewer stays on whenever the real queue was empty, as another policy may still have jobs then.
         backlog = with_open_jobs(pool_log, on_duty.queued, unit)
         pools.append(Pool(jobs, on_duty.duty(keeps_one_except_in=backlog)))
     return pools, wrap_up
@@ -306,7 +317,7 @@ def _impute_work(
 def _draw_patience(
     log: Log, system: System, has_given_patience: list[bool], unit: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """Return each job's patience in seconds: its wait if it abandoned, and otherwise a draw beyond that."""
+    """Return each job's patience in seconds: its wait if it abandoned, or else a draw above its wait."""
     waited, abandoned = np.nan_to_num(log.waited), log.outcome == ABANDONED
     if log.has_starts:
         waited = np.where(log.outcome == OPEN, log.last_moment - log.arrival, waited)
@@ -337,8 +348,9 @@ def sample_kaplan_meier(
 ) -> np.ndarray:
     """Draw one patience above each lower bound, from the Kaplan–Meier estimate of its distribution.
 
-    `waits` are censored unless the job `abandoned`. Each draw adds one of the standard `exponentials` to the
-    cumulative hazard and inverts that. Past the longest wait, the tail is exponential with `tail_mean`.
+    `waits` are right-censored unless the job `abandoned`. A draw is the time at which the cumulative hazard
+    has risen from the bound by one of the standard `exponentials`. Past the longest wait, the tail is
+    exponential with `tail_mean`.
     """
     times, abandonments = np.unique(waits[abandoned], return_counts=True)
     at_risk = len(waits) - np.searchsorted(np.sort(waits), times)
