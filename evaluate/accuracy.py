@@ -1,4 +1,4 @@
-"""Classification metrics: AUC, log loss, and accuracy overall and by group."""
+"""Classification metrics that training and selection report: AUC, log loss, and accuracy by group."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ import pandas as pd
 from queueing.names import names_of_1_and_0
 from queueing.system.classes import in_group
 
-_DEFAULT_LABEL_NAMES = names_of_1_and_0(())
+_DEFAULT_LABEL_NAMES = names_of_1_and_0(())  # with no positive label named, ("toxic", "non-toxic")
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def auc(scores: np.ndarray, labels: np.ndarray) -> float | None:
 
 
 def cross_entropy(scores: np.ndarray, labels: np.ndarray) -> float:
-    """Return the mean log loss. A score of 0 or 1 is moved one step inside, as in scikit-learn."""
+    """Return the mean log loss. Probabilities are clipped at machine epsilon, as in scikit-learn."""
     likelihoods = np.where(labels == 1, scores, 1 - scores)
     return float(-np.log(np.maximum(likelihoods, np.finfo(float).eps)).mean())
 
@@ -60,12 +60,12 @@ def accuracy_summary(
 ) -> AccuracySummary:
     """Measure the accuracy of scores at a threshold of 0.5.
 
-    `rows` has each row's label and queue group, and `mentions` a column of flags for each identity. `names`
-    are those of labels 1 and 0.
+    `rows` has the columns `label` and `group`. `mentions` flags, for each identity, the rows that mention it.
+    `names` are the names of labels 1 and 0.
     """
     labels = rows.label.to_numpy()
     correct = (scores >= 0.5) == labels
-    everyone = {"": np.ones(len(rows), bool)}
+    everyone = {"": np.ones(len(rows), bool)}  # one unnamed group, for data that has none
     identities = {name: mentions[name].to_numpy(bool) for name in mentions}
     queue_groups = {name: (rows.group == name).to_numpy(bool) for name in sorted(set(rows.group)) if name}
 

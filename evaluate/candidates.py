@@ -54,7 +54,7 @@ class Candidate:
         kind: "threshold", "bins", "prediction" (by predicted class), or "head" (a swept last layer at 0.5).
         routes: For each group, its queues and the cuts between them.
         val_counts: The validation rows, by true class and queue. `test_counts` has the test rows, if any.
-        nominal: For each queue, the class that it stands for.
+        nominal: For each queue, its predicted class. For a bin, this is the class that sends it most jobs.
         smoothed: The Q to plan with, where that is not the validation Q itself.
         counted: False for published matrices, which hold shares in place of counts.
     """
@@ -100,7 +100,7 @@ class Candidate:
         return any(len(route.queues) > 1 for route in self.routes)
 
     def accuracy(self, counts: np.ndarray | None) -> float | None:
-        """Return the share of `counts` that are in a queue which stands for their own class."""
+        """Return the share of `counts`, by class and queue, whose queue's `nominal` class is their own."""
         if counts is None:
             return None
         return float(counts[self.nominal, np.arange(len(self.nominal))].sum() / counts.sum())
@@ -160,6 +160,7 @@ def published_candidates(system: System) -> list[Candidate]:
     frequencies = preset("paper").arrival_rates.reshape(2, -1)
 
     def counts(accuracies: dict, model: str, routes: Sequence[Route]) -> np.ndarray:
+        # The accuracies at successive cuts are cumulative shares, so their differences are the bins' shares.
         matrix = np.zeros((len(system), sum(len(route.queues) for route in routes)))
         for (toxic, non_toxic), route, column in zip(system.binary_pairs(), routes, columns, strict=True):
             toxic_above = [1, *(accuracies[model, cut][0][column] for cut in route.cuts), 0]
@@ -193,7 +194,7 @@ def bins_name(model: str) -> str:
     return f"{model}@bins"
 
 
-# Routes: from a model's output to a queue.
+# Routes: from a model's output to a queue. A job class's `key` is its (group, label).
 
 
 def threshold_routes(system: System, threshold: float) -> tuple[Route, ...]:
@@ -225,7 +226,7 @@ def bin_routes(
 
 
 def urgencies(table: ScoreTable, model: str) -> list[Urgency | None]:
-    """Return, by group, what turns class probabilities into one score. A model that gives one needs none.
+    """Return each group's `Urgency`, which reduces class probabilities to one score, or None if not needed.
 
     Regret depends on a job only through its expected cost rate and its expected service time. So the score is
     their ratio, Σ p_k·c_k / Σ p_k/μ_k, with p corrected for the label shift from the rows to the arrivals.
@@ -261,7 +262,7 @@ def row_scores(sample: Sample, model: str, urgency_by_group: Sequence[Urgency | 
 
 def assign_queues(sample: Sample, model: str, routes: Sequence[Route]) -> np.ndarray:
     """Return the queue that each row joins."""
-    if sample.has_probabilities(model) and routes[0].predictions:
+    if sample.has_probabilities(model) and routes[0].predictions:  # routed by class, and not by cuts
         return _likeliest_classes(sample, model, routes)
     if not (sample.has_scores(model) or sample.has_probabilities(model)):
         return sample.values[model]  # predicted classes, which are the queues
@@ -279,7 +280,7 @@ def assign_queues(sample: Sample, model: str, routes: Sequence[Route]) -> np.nda
     for cut_by_group in cuts.T:
         is_same_for_all = (cut_by_group == cut_by_group[0]).all()  # which spares a lookup for each row
         cuts_passed += scores >= (cut_by_group[0] if is_same_for_all else cut_by_group.take(group))
-    return queues.take(group * (width + 1) + cuts_passed)
+    return queues.take(group * (width + 1) + cuts_passed)  # queues[group, cuts_passed], by flat index
 
 
 def _likeliest_classes(sample: Sample, model: str, routes: Sequence[Route]) -> np.ndarray:
@@ -327,7 +328,7 @@ def commonest_classes(system: System, confusion: np.ndarray) -> np.ndarray:
 
 
 def rows_by_label(system: System, counts: np.ndarray) -> np.ndarray:
-    """Total counts whose first axis is the true class, by label, in the order of `System.labels`."""
+    """Return the number of rows of each of `System.labels`, from counts whose first axis is the class."""
     return np.array([counts[classes].sum() for classes in classes_by_label(system)])
 
 

@@ -1,6 +1,7 @@
 """Read a queue file: YAML that describes the job classes and the reviewers.
 
-It may name a review log, from which the rates that it leaves out are estimated.
+The file may name a review log, from which missing rates are estimated. `open_queue` parses the file into a
+`QueueFile`, whose `load` reads the log and builds the `System`. `read_queue` does both.
 """
 
 from __future__ import annotations
@@ -41,8 +42,8 @@ from queueing.system.times import one_hour, unit_name
 # The limits of docs/formats.md. They also stop a small file whose aliases expand without bound.
 _MAX_BYTES, _MAX_DEPTH = 2**20, 10
 _EXPANDS_TOO_FAR = "with its aliases written out, the file is over the limit of 1 MiB"
-# Without a horizon, one time unit is used if it holds a number of jobs in this range, and else the time for
-# `_DEFAULT_JOBS`. These are conventions, which keep a simulated path near the paper's in length.
+# The default horizon is one time unit if that holds `_USUAL_JOBS` arrivals, and else the time in which
+# `_DEFAULT_JOBS` arrive. These are conventions, which keep a simulated path near the paper's in length.
 _USUAL_JOBS, _DEFAULT_JOBS = (50, 10_000), 100
 _LOGGER = logging.getLogger("pcmu")
 
@@ -50,9 +51,9 @@ _LOGGER = logging.getLogger("pcmu")
 def read_queue(path: str | Path, *, positive: Labels | None = None) -> System:
     """Read a queue file as a `System`. Rates and times keep the file's unit.
 
-    With `sharing` or `shifts` it is the whole team's. Without them it is what one reviewer faces, so the
-    arrival rates are divided among the `reviewers`. What was understood of a review log goes to the logger
-    "pcmu", and any guess as a warning. `positive` takes the place of the file's own.
+    With `sharing` or `shifts` the system is the whole team. Without them it is one reviewer, so the arrival
+    rates are divided by `reviewers`. A summary of any review log goes to the logger "pcmu", with a warning
+    for each guess. `positive`, the labels that count as 1, overrides the file's key of that name.
 
     >>> from pathlib import Path
     >>> from evaluate.queue_file import read_queue
@@ -79,8 +80,8 @@ class QueueFile:
     """A parsed queue file, whose log has not been read yet.
 
     Attributes:
-        name: What error messages call it.
-        typed: Its keys and values, apart from `log`.
+        name: What error messages call the file.
+        declared: The file's keys and values, apart from `log`.
         log_path: The review log that supplies the rest, to be read with `log_options`.
         is_from_plan: Whether it was made from a deployed plan's system, and not written by a user.
     """
@@ -105,7 +106,7 @@ class QueueFile:
             return _build_system(defaults | self.declared | {"classes": classes})
 
     def with_positive(self, positive: Labels | None) -> QueueFile:
-        """Return a copy in which `positive`, if given, takes the place of the file's own."""
+        """Return a copy in which `positive`, if given, replaces the labels that count as 1."""
         labels = as_labels(positive)
         return replace(self, declared=self.declared | {"positive": list(labels)}) if labels else self
 
@@ -165,10 +166,10 @@ class _Loader(yaml.BaseLoader):
     It adds merge keys (<<), and refuses duplicate keys and outsize lists.
     """
 
-    merged_keys = 0
+    merged_keys = 0  # a running count, which bounds how far merges can expand the file
 
     def compose_node(self, parent: Any, index: Any) -> Any:
-        # PyYAML takes 5 s and more for 1 MiB, so stop at a list that is longer than any key takes.
+        # PyYAML takes 5 s and more for 1 MiB, so stop early at a list longer than any valid one.
         if isinstance(index, int) and index > MAX_SHIFTS:
             problem = f"this list has over {MAX_SHIFTS:,} entries, which no key takes"
             raise yaml.MarkedYAMLError(problem=problem, problem_mark=parent.start_mark)
@@ -229,7 +230,7 @@ def _check_expansion(description: dict[str, Any]) -> None:
 
 
 def _check_log(log: Any, description: dict[str, Any]) -> dict[str, Any]:
-    """Return the keys under `log`, which may be just a path. They inherit the file's time unit."""
+    """Return the keys under `log`, which may be just a path. The log inherits the file's time unit."""
     inherited = {"time_unit": unit_name(description["time_unit"])} if "time_unit" in description else {}
     with error_location("log"):
         keys = inherited | check_keys({"path": log} if isinstance(log, str) else log, [], ("path", *LOG_KEYS))
@@ -247,11 +248,11 @@ def _build_system(description: dict[str, Any]) -> System:
     require_positive("reviewers", reviewers)
     system = system_from(description)
     classes = [replace(c, arrival_rate=c.arrival_rate / reviewers) for c in system.classes]
-    system = replace(system, classes=classes, one_of=reviewers)
+    system = replace(system, classes=classes, one_of=reviewers)  # `one_of` remembers the team's size
 
     if "horizon" in description:
         return system
-    if system.arrival_profile:
+    if system.arrival_profile:  # one cycle of the profile, which has an entry for each hour
         return replace(system, horizon=len(system.arrival_profile) * one_hour(system.time_unit))
     rate = float(system.arrival_rates.sum())
     fewest, most = _USUAL_JOBS

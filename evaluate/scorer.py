@@ -1,4 +1,7 @@
-"""A scikit-learn scorer, so that GridSearchCV and cross_val_score can select by regret."""
+"""A scikit-learn scorer, so that GridSearchCV and cross_val_score can select by regret.
+
+Regret is a classifier's heavy-traffic cost of waiting, divided by that of a perfect classifier.
+"""
 
 from __future__ import annotations
 
@@ -41,7 +44,7 @@ class ProbabilityModel(Protocol):
 
 @dataclass(frozen=True)
 class RegretScorer:
-    """A scikit-learn scorer. It returns minus the regret, since greater is better there, so -1 is the best.
+    """A scikit-learn scorer that returns minus the regret, since scikit-learn maximises. The best is -1.
 
     With `threshold`, a probability of label 1, it uses `predict_proba`, and without it `predict`. A system
     with groups needs `group`: a column of X by name or position, or a function from X to group names.
@@ -86,14 +89,14 @@ class RegretScorer:
             )
         if self.group is not None:
             columns["group"] = _group_column(self.group, features)
-        elif self.system.groups != [""]:
+        elif self.system.groups != [""]:  # a system without groups has one unnamed group
             raise InputError(
                 "The system has groups. Give RegretScorer group=, a column of X or a function of X."
             )
         return -self._regret(columns)
 
     def _regret(self, columns: dict[str, ArrayLike]) -> float:
-        # An explicit mapping stops the reader from doubting the columns of a poor estimator.
+        # An explicit mapping stops `read_scores` from taking a poor estimator's output for a wrong column.
         table = read_scores(columns, self.system, {name: name for name in columns})
         (candidate,) = threshold_candidates(table, [0.5 if self.threshold is None else self.threshold])
         return float(regret(self.system, candidate.val))
@@ -111,7 +114,7 @@ class RegretScorer:
 
     @property
     def _kwargs(self) -> dict[str, object]:
-        """Tell the tuner which label's probability to threshold. By default it takes the later label."""
+        """Tell the tuner which label's probability to threshold. Its default is the last of `classes_`."""
         if len(self.system.positive_labels) != 1:
             return {}
         if self.positive is not None:

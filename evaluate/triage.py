@@ -2,8 +2,8 @@
 
 Its *levels* are thresholds on the score. Jobs under the filter level pass unreviewed, those from the toxic
 level up are flagged for the reviewers, and those from the removal level up are removed unreviewed. The levels
-minimise the total cost over the horizon, under the rates and prices of an `TriageParameters`: one of the
-paper's, or a team's own. queueing/triage.py has the cost model.
+minimise the total cost over the horizon in an *economy*: the rates and prices of a `TriageParameters`, the
+paper's or a team's own. Start at `design_triage`. queueing/triage.py has the cost model.
 """
 
 from collections.abc import Collection
@@ -65,8 +65,8 @@ class Case:
 class SimulatedCheck:
     """A simulation's check of the formulas.
 
-    `queueing` is that cost at a load of 1, with its `stderr` and the `total_cost` that it gives. `staffing`
-    is the simulated long run of the recommended team.
+    `queueing` is the simulated queueing cost at a load of 1, and `total_cost` adds the other three terms.
+    `staffing` is the simulated steady state of the recommended team.
     """
 
     queueing: float
@@ -79,7 +79,7 @@ class SimulatedCheck:
 class Unreviewed:
     """The `share` of label 1 that passes the filter unreviewed, with its 95% confidence `interval`.
 
-    It is `passed` out of `rows`, which are test rows if `is_held_out`, and else validation rows.
+    The share is `passed` / `rows`, which are test rows if `is_held_out`, and else validation rows.
     """
 
     share: float
@@ -98,7 +98,7 @@ class TriagePlan:
         baseline: What a filter level that is set by a target precision would cost.
         cases: The same design in each of the paper's economies.
         staffing: A whole number of reviewers for a team with this `sharing`, or None if nothing is reviewed.
-        simulated: A check for "dealt" and for "shared" queues.
+        simulated: A check with jobs "dealt" to reviewers at random, and one with a "shared" queue.
         rows: The number of rows that chose the levels.
         classes: What labels 1 and 0 are called.
         scale: The scale of the table's scores. The levels are probabilities, whatever it is.
@@ -161,7 +161,7 @@ def design_triage(
 ) -> TriagePlan:
     """Choose the levels of least cost on the validation rows, staff the reviews, and check by simulation.
 
-    `table` must be matched to a system whose first class is label 1.
+    `table` must be read with a `binary_system`, so that class 0 is label 1. `load` caps the team's load.
     """
 
     def cost_model(sample: Sample, economy: TriageParameters) -> Triage:
@@ -215,7 +215,7 @@ def _harmful_unreviewed(table: ScoreTable, model: str, filter_level: float) -> U
     from scipy.special import betaincinv  # slow to import, and every command reads this module
 
     sample = table.test or table.val
-    scores = sample.values[model][sample.true_class == 0]
+    scores = sample.values[model][sample.true_class == 0]  # class 0 is label 1
     rows, passed = len(scores), int(np.count_nonzero(scores < filter_level))
     low = float(betaincinv(passed, rows - passed + 1, 0.025)) if passed else 0.0
     high = float(betaincinv(passed + 1, rows - passed, 0.975)) if passed < rows else 1.0
@@ -252,7 +252,7 @@ def _solve_case(triage: Triage) -> Case:
 def _search_notes(levels: Levels, search: LevelSearch, baseline: list[BaselinePoint]) -> list[str]:
     notes = []
     (low, high), _ = search.ranges()
-    is_on_edge = min(levels.filter - low, high - levels.filter) <= (high - low) / 100
+    is_on_edge = min(levels.filter - low, high - levels.filter) <= (high - low) / 100  # within 1% of an end
     if low < high and is_on_edge and not search.joint:
         notes.append(
             f"The best filter level lies on the edge of the range {format_threshold(low)} to "
@@ -265,7 +265,7 @@ def _search_notes(levels: Levels, search: LevelSearch, baseline: list[BaselinePo
 
 
 def binary_system(system: System) -> System:
-    """Return a system of label 1 and then the other label, with no groups, for triage to read scores by."""
+    """Return the first group's two classes, label 1 first, as the ungrouped system that triage needs."""
     pair = [replace(system.classes[k], group=None) for k in system.binary_pairs()[0]]
     return System(pair, positive=system.positive)
 
@@ -281,7 +281,7 @@ def economy_from_queue(
     rates = system.arrival_rates[positions]
     totals = rates.sum(axis=0)
     pooled = {
-        "arrival_rates": totals * system.one_of,
+        "arrival_rates": totals * system.one_of,  # the system may be one of several reviewers' equal shares
         "service_rates": totals / (rates / system.service_rates[positions]).sum(axis=0),
     }
     if system.has_costs:

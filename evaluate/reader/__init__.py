@@ -1,6 +1,6 @@
 """Read a table from delimited text, JSON, Parquet or .xlsx, which may be compressed or in an archive.
 
-Start at `formats.py`. `instants.py` and `durations.py` then read a table's columns of times.
+Start at `read_table` in `formats.py`. `instants.py` and `durations.py` then read a review log's times.
 """
 
 from evaluate.reader.formats import peek_headers, read_table

@@ -25,7 +25,7 @@ from evaluate.reader.streams import (
 )
 from queueing.errors import InputError, LimitError
 
-# A limit in docs/formats.md. Every member that may be a table is parsed, to see which is meant.
+# A limit in docs/formats.md. formats.py parses every member that may be a table, to choose among them.
 _MAX_MEMBERS = 100
 ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")  # the second is an empty archive
 _ZIP_ENCRYPTED_FLAG = 1
@@ -70,7 +70,7 @@ class Member:
 
 
 def archive_kind(path: Path, open_file: Opener) -> str | None:
-    """Return "zip", "tar", or None for anything else. A workbook is a zip file, but counts as no archive."""
+    """Return "zip", "tar", or None for anything else. A workbook, although a zip file, gives None."""
     with open_file() as file:
         head = file.read(tarfile.BLOCKSIZE)
         if head.startswith(_7Z_AND_RAR_MAGIC):
@@ -154,7 +154,7 @@ def _open_zip_member(path: Path, archive: zipfile.ZipFile, info: zipfile.ZipInfo
         # zipfile decompresses bzip2 with no bound on memory, so take the stored bytes and stream them.
         stored = copy.copy(info)
         stored.compress_type, stored.file_size = zipfile.ZIP_STORED, info.compress_size
-        del stored.CRC  # it is of the decompressed bytes, and bzip2 has checksums too
+        del stored.CRC  # it covers the decompressed bytes, so it would fail; bzip2 has its own checksums
         return pa.CompressedInputStream(archive.open(stored), "bz2")
     except NotImplementedError as error:
         raise InputError(f"{name} is packed in an unusual way. Unpack it, and give the table.") from error

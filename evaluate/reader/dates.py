@@ -1,7 +1,7 @@
 """Parse timestamps that are written as text into dates, clock times and time zones.
 
 A date such as 03/05/26 fits several orders of day, month and year. So each is parsed under all of
-`DATE_ORDERS`, and `plausible_orders` later finds the one order that fits a whole log.
+`DATE_ORDERS`. instants.py then uses `plausible_orders` and `resolve_zone` to settle a whole log.
 """
 
 import re
@@ -27,8 +27,8 @@ _EPOCH_WEEKDAY = 3  # Thursday
 _PLACEHOLDER_DAY = -1e6
 # Two-digit years up to this are in the 2000s, as in POSIX's strptime.
 _CENTURY_PIVOT = 68
-# An order is implausible if it spreads the log over more days than this, and over this many times as many as
-# another does. Reading days as months spreads 12 days over a year, and as years over many. A convention.
+# An order is implausible if it spreads the log over more than 360 days, and 10 times as far as another order
+# does. Reading days as months spreads 12 days over a year, and as years over many. A convention.
 _IMPLAUSIBLE_DAYS, _IMPLAUSIBLE_RATIO = 360, 10
 # In English, German, French, Spanish, Italian, Portuguese and Dutch. A name may stop after three letters.
 _MONTH_NAMES = (
@@ -45,7 +45,7 @@ _MONTH_NAMES = (
     "november novembre noviembre novembro",
     "december dezember decembre diciembre dicembre dezembro",
 )
-# These are skipped, whereas an English weekday is checked against the date.
+# These are skipped, whereas an English weekday helps to choose the date order.
 _OTHER_WEEKDAY_NAMES = (
     "montag dienstag mittwoch donnerstag freitag samstag sonntag lundi mardi mercredi jeudi vendredi samedi "
     "dimanche lunes martes miercoles jueves viernes sabado domingo lunedi martedi mercoledi giovedi venerdi "
@@ -53,7 +53,7 @@ _OTHER_WEEKDAY_NAMES = (
 )
 _FILLERS = ("t", "at", "of", "on", "de", "um", "a", "uhr", "st", "nd", "rd", "th", "er", "年", "月", "日")
 
-_AROUND_CLOCK = (
+_AROUND_CLOCK = (  # splits a cell at its first clock time, such as 8:30 or 08:30:00.5
     r"^(?P<before>|.*?[^\d:+]|.*?\d{4}:)(?P<clock>\d{1,2}:\d\d?(?::\d\d?)?)(?P<fraction>(?:[.,]\d+)?)"
     r"(?P<after>(?:[^\d:].*)?)$"
 )
@@ -74,7 +74,7 @@ _AM_PM = re.compile(r"\s*([ap])\.? ?m\b\.?", re.IGNORECASE)
 _MERIDIEMS = ("", "a", "p")
 # Cells are split in batches, which share the cores and bound the memory. The sizes are conventions.
 _BATCH_ROWS, _THREADS = 50_000, 4
-_ISO_TRIAL_ROWS = 100
+_ISO_TRIAL_ROWS = 100  # the sample that is tried as ISO 8601 before the whole column
 
 _ABBREVIATIONS_BY_HOURS = {
     0: "Z UT UTC GMT WET",
@@ -101,7 +101,7 @@ _ABBREVIATIONS_BY_HOURS = {
 _ABBREVIATION_OFFSETS = {
     name: hours * 3600 for hours, names in _ABBREVIATIONS_BY_HOURS.items() for name in names.split()
 }
-# These name several zones. Each maps another abbreviation in the same log to the hours that are then meant.
+# These name several zones, so another abbreviation in the log decides: beside GMT, IST is UTC+1.
 _AMBIGUOUS_ABBREVIATIONS = {
     "CST": dict.fromkeys(("CDT", "EST", "EDT", "MST", "MDT", "PST", "PDT"), -6),
     "AST": {"ADT": -4},
@@ -193,10 +193,7 @@ def _parse_any_spelling(cells: pa.Array, is_blank: np.ndarray) -> ParsedTimes:
 
 
 def _split_off_clock(cells: pa.Array) -> pa.Table:
-    """Split each cell into its clock time, its fraction of a second, and its context.
-
-    The context is the text before and after the clock time, joined by a NUL.
-    """
+    """Split each cell into clock time, fraction of a second, and context: the text around, joined by NUL."""
     cells = cells.fill_null("")
     groups = pc.extract_regex(cells, _AROUND_CLOCK)
     for pattern, replacement in _CLOCK_REWRITES:
@@ -235,7 +232,7 @@ def _split_context(context: str) -> tuple[str, str, str]:
 
 def _clock_seconds(clock: str, meridiem: str) -> float:
     """Return the seconds since midnight, or NaN. A leap second and 24:00 are valid."""
-    hours, minutes, seconds = (*map(int, (clock or "0:0").split(":")), 0)[:3]
+    hours, minutes, seconds = (*map(int, (clock or "0:0").split(":")), 0)[:3]  # seconds default to 0
     if meridiem and hours <= 12:
         hours = hours % 12 + (12 if meridiem == "p" else 0)
     is_valid = minutes < 60 and seconds <= 60 and (hours < 24 or (hours, minutes, seconds) == (24, 0, 0))
@@ -245,7 +242,7 @@ def _clock_seconds(clock: str, meridiem: str) -> float:
 def _is_partly_swapped(dates: tuple[str, ...]) -> bool:
     """Detect a file that was saved again by a spreadsheet with the other order of day and month.
 
-    It converts the days up to 12 to ISO dates, wrongly, and leaves the later days as text.
+    The spreadsheet converts the days up to 12 to ISO dates, wrongly, and leaves the later days as text.
     """
     converted_days, text_days = [], []
     for text in dates:
@@ -283,7 +280,7 @@ def parse_date(text: str) -> list[float]:
     if has_points and not np.isnan(day_first) and month_first != day_first:
         days[DATE_ORDERS.index("mdy")] = np.nan  # a date such as 5.3.2026 has the day first
     on_weekday = [day if (day + _EPOCH_WEEKDAY) % 7 == weekday else np.nan for day in days]
-    return days if np.isnan(on_weekday).all() else on_weekday
+    return days if np.isnan(on_weekday).all() else on_weekday  # a named weekday rules out the other orders
 
 
 def _abbreviates(word: str, names: str) -> bool:
@@ -309,7 +306,7 @@ def _parse_with_named_month(numbers: list[str], month: int) -> list[float]:
         return _under_every_order(np.nan)
     first, last = map(int, numbers)
     day_first, year_first = _day_number(last, month, first), _day_number(first, month, last)
-    if len(numbers[0]) > 2:
+    if len(numbers[0]) > 2:  # only a year has over two digits
         return _under_every_order(year_first)
     if len(numbers[1]) > 2:
         return _under_every_order(day_first)
@@ -373,7 +370,7 @@ def find_zone(name: str, key: str = "log.time_zone") -> ZoneInfo:
 def resolve_zone(zone: str, log_zones: set[str], team_zone: ZoneInfo | None) -> float | ZoneInfo | None:
     """Return what one of `ParsedTimes.zones` means: seconds from UTC, an IANA zone, or None if unclear.
 
-    An abbreviation is looked up in the team's zone first, and then beside the log's other zones.
+    An abbreviation is tried against the team's zone, then the log's other zones, then a fixed table.
     """
     if zone[0] in "+-":
         return float(zone)
@@ -392,7 +389,7 @@ def resolve_zone(zone: str, log_zones: set[str], team_zone: ZoneInfo | None) -> 
 
 def utc_offsets(zone: ZoneInfo, seconds: np.ndarray, *, is_utc: bool) -> np.ndarray:
     """Return the zone's offset in seconds at each of these times, which are in UTC or in its local time."""
-    # Clocks change on the quarter hour, so each quarter is looked up once. Placeholders are clipped.
+    # Clocks change on the quarter hour, so each 900 s is looked up once. Clip placeholders to 1970–2128.
     codes, quarters = pd.factorize(np.nan_to_num(seconds).clip(0, 5e9) // 900)
     display_zone = zone if is_utc else ZoneInfo("UTC")
     local_times = [datetime.fromtimestamp(quarter * 900, display_zone) for quarter in quarters]

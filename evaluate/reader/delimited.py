@@ -3,9 +3,9 @@
 The separator and the header row are detected. A regular file then goes to Arrow's fast parser, and any
 other to the `csv` module.
 
-With tabs or `|`, quotes may enclose cells (RFC 4180) or be literal text, as in plain TSV. The second half of
-this module decides which: if literal quotes are read as enclosing, a comment that starts with one swallows
-the rows up to the next.
+With tabs or `|`, quotes may enclose cells (RFC 4180) or be literal text, as in plain TSV.
+`_has_literal_quotes` decides which. If literal quotes are read as enclosing, a comment that starts with a
+quote swallows all rows up to the next quote.
 """
 
 import csv
@@ -55,7 +55,7 @@ def read_delimited(path: Path, data: bytes, encoding: str, is_needed: ColumnFilt
 
 def find_layout(head: list[str], is_needed: ColumnFilter) -> tuple[str, int]:
     """Return the separator and the header's row, counted from 0, given a file's first lines."""
-    csv.field_size_limit(2**31 - 1)  # the default refuses cells of over 131,072 characters
+    csv.field_size_limit(2**31 - 1)  # process-wide; the default refuses cells of over 131,072 characters
     separator = max(_SEPARATORS, key=lambda candidate: _rank_separator(head, candidate, is_needed))
     return separator, find_header(csv.reader(head, delimiter=separator), is_needed).row
 
@@ -108,10 +108,8 @@ def _read_with_arrow(
 
 
 def _has_simple_quotes(data: bytes, separator: str) -> bool:
-    """Return whether quotes only enclose whole, one-line cells with no leading space.
-
-    On such text, Arrow and the `csv` module agree.
-    """
+    """Return whether quotes only enclose whole, one-line cells with no leading space."""
+    # On such text, Arrow and the `csv` module agree.
     import pyarrow.compute as pc
 
     escaped = f"\\x{ord(separator):02x}"
@@ -167,9 +165,9 @@ class _QuotedTrial:
     needs_quotes: bool = False
     # Some record has the wrong width because quotes joined its cells.
     joins_cells: bool = False
-    # A span is the lines of one record, of which several could each be a row. The key is its first line.
+    # A span is a multi-line record whose lines could also be separate rows. It is keyed by its first line.
     spans: dict[int, list[str]] = field(default_factory=dict)
-    sample: list[list[str]] = field(default_factory=list)
+    sample: list[list[str]] = field(default_factory=list)  # the first records
 
 
 def _has_literal_quotes(path: Path, lines: Iterable[str], separator: str, header_line: int) -> bool:
@@ -182,7 +180,7 @@ def _has_literal_quotes(path: Path, lines: Iterable[str], separator: str, header
     if trial.needs_quotes or not (trial.is_malformed or trial.joins_cells or trial.spans):
         return False
 
-    # The other lines show the writer's habit: one that quotes doubles inner quotes, and leaves none bare.
+    # The other lines show the writer's habit: a writer that quotes cells doubles every quote inside them.
     span_lines = {first + offset for first, span in trial.spans.items() for offset in range(len(span))}
     other_lines = (line for position, line in enumerate(body) if position not in span_lines)
     doubled_cells, bare_cells = _count_quote_styles(other_lines, layout)
@@ -203,7 +201,7 @@ def _has_literal_quotes(path: Path, lines: Iterable[str], separator: str, header
     spans_double_quotes = any('""' in line for span in trial.spans.values() for line in span)
     if bare_cells or (some_are_rows and not spans_double_quotes):
         return True
-    first, span = next(iter(trial.spans.items()))
+    first, span = next(iter(trial.spans.items()))  # below, + 2 skips the header and counts from 1
     raise InputError(
         f"{path}, line {header_line + first + 2}: a quote mark opens here and closes {len(span) - 1:,} "
         "line(s) on, which may be one cell or several rows. Save the table as CSV, JSON Lines or Parquet."
@@ -266,17 +264,17 @@ def _column_shapes(records: list[list[str]], width: int) -> list[list[str]]:
 
 
 def _is_several_rows(span: list[str], layout: _LiteralLayout, shapes: list[list[str]]) -> bool | None:
-    """Return whether some column, such as the label, goes on through the span. None if no column can tell."""
+    """Return whether the span's lines have some column's usual values, as rows would, or None if unclear."""
     lines = [line for line in span if line.strip()]
     rows = [layout.split(line) for line in lines if layout.is_row(line)]
     can_tell = len(rows) < len(lines)
     for position, column_shapes in enumerate(shapes):
         distinct = set(column_shapes)
         matches = sum(position < len(row) and _shape(row[position]) in distinct for row in rows)
-        # One line matches under either reading: that on which the record's cell of this column stands.
+        # One match proves nothing: even a single record has this column's cell on one of its lines.
         if matches > len(lines) / 2 or (matches > 1 and len(rows) == len(lines)):
             return True
         # A column of numbers, or of a few repeated values, would have matched if these were rows.
         is_repetitive = len(column_shapes) > 2 and len(distinct) <= len(column_shapes) / 2
-        can_tell |= distinct == {"0"} or is_repetitive
+        can_tell |= distinct == {"0"} or is_repetitive  # "0" is the `_shape` of any number
     return False if can_tell else None

@@ -1,7 +1,7 @@
 """Read a column of durations: numbers in some unit, clock times such as 0:01:30, or text such as 1m 30s.
 
-`DurationReader` settles what the column as a whole must tell: the unit of its bare numbers, the length of
-its days, and whether 1:30 is hours or minutes. `_parse_duration` then reads each distinct cell.
+`DurationReader` infers from the whole column the unit of its bare numbers, the length of its days, and
+whether 1:30 is hours or minutes. `_parse_duration` then reads each distinct cell.
 """
 
 import re
@@ -22,10 +22,10 @@ _WORKING_HOURS_A_DAY, _WORKING_DAYS_A_WEEK = 8, 5
 # The number that tools write for a duration that is not known.
 _PLACEHOLDER = -1
 # These bounds are conventions, set wide so that they rule out only a unit that is plainly wrong.
-# A unit is suggested if the median review time, and the offered load in busy reviewers, are then within them.
+# A unit is suggested if it puts the median review time and the offered load, in reviewers, within them.
 _MIN_REVIEW_SECONDS, _MAX_REVIEW_SECONDS = 1, 30 * DAY
 _MIN_OFFERED_LOAD, _MAX_OFFERED_LOAD = 0.02, 20_000
-# A unit is refused if reviews take under a second at a load below this, or outlast the log so many times.
+# A unit is refused if reviews take under a second at a load below 0.001, or last over 10 logs' lengths.
 _ABSURD_OFFERED_LOAD, _ABSURD_LOG_SPANS = 1e-3, 10
 
 _NUMBER = r"\d+(?:[.,]\d+)?"
@@ -52,7 +52,7 @@ _UNIT_SECONDS = UNITS | {
 class DurationReader:
     """A reader of durations, with the settings `log.handling_unit` and `log.hours_a_day`.
 
-    `span` is the log's length in seconds, by which a wrong unit shows. Assumptions are appended to `notes`.
+    `span` is the log's length in seconds, used to detect a wrong unit. Assumptions are appended to `notes`.
     """
 
     table: Table
@@ -62,7 +62,7 @@ class DurationReader:
     notes: list[str]
 
     def read(self, column: str, *, is_work: bool = True) -> np.ndarray:
-        """Return seconds, with NaN for a blank cell. Only work, unlike a wait, may be in working days."""
+        """Return seconds, with NaN for a blank cell. Only handling times (`is_work`) have working days."""
         cells = self.table.frame[column]
         if pd.api.types.is_timedelta64_dtype(cells):
             seconds, is_blank = cells.dt.total_seconds().to_numpy(float), cells.isna().to_numpy()
@@ -94,7 +94,7 @@ class DurationReader:
         """Return the cells that are numbers. Among integers such as 303, both 4.084 and 4,084 are 4084."""
         is_grouped = text.str.fullmatch(r"[1-9]\d{0,2}((,\d{3})+|(\.\d{3})+)").to_numpy(bool)
         if is_grouped.any():
-            # Before pandas 2.3.3, fullmatch anchors only the last alternative of one that is not in brackets.
+            # The brackets are needed: before pandas 2.3.3, fullmatch did not anchor every alternative.
             is_small_integer = text.str.fullmatch(r"(\d{1,3}|-1)").to_numpy(bool)
             # Among numbers that really have three decimals, far fewer would be whole.
             many_are_whole = is_small_integer.sum() > is_grouped.sum() / 10
@@ -193,7 +193,7 @@ def _parse_duration(text: str, day_seconds: float, has_hours_first: bool) -> flo
     if clock := _CLOCK.fullmatch(text):
         days, hours, minutes, seconds = map(_parse_amount, clock.groups())
         has_days, has_two_parts = clock[1] is not None, clock[2] is None
-        scale = 60 if has_two_parts and (has_hours_first or has_days) else 1
+        scale = 60 if has_two_parts and (has_hours_first or has_days) else 1  # h:mm was matched as m:ss
         return DAY * days + (3600 * hours + 60 * minutes + seconds) * scale
 
     if re.match(r"p[\dt]", text):  # ISO 8601, as in PT1H30M
@@ -202,7 +202,7 @@ def _parse_duration(text: str, day_seconds: float, has_hours_first: bool) -> flo
         text = text[1:].replace("t", "")
     text = re.sub(r"(?<=\dh)(\d\d)$", r"\1m", text)  # 1h30
     text = re.sub(r"(working|business) ", "", text)
-    if not text or _TERM.sub("", text):
+    if not text or _TERM.sub("", text):  # some of the text is not an amount with a unit
         return np.nan
     week_seconds = UNITS["week"] if day_seconds == DAY else _WORKING_DAYS_A_WEEK * day_seconds
     adjusted: dict[float, float] = {DAY: day_seconds, UNITS["week"]: week_seconds}

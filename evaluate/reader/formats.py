@@ -57,7 +57,7 @@ _BINARY_FORMATS: dict[bytes | tuple[bytes, ...], Callable[[Path, bytes, ColumnFi
 
 # A limit in docs/formats.md. Any cell of the first rows is tried as a header, and a huge one takes minutes.
 _MAX_HEADER_LENGTH = 1_000
-# Enough for 2,001 headers of 128 characters: one more than the limit on models.
+# What `peek_headers` reads. It holds 2,001 headers of 128 characters: one more than the limit on models.
 _PEEK_BYTES = 2**18
 # Any table may have these columns, so they do not show which member of an archive is meant.
 _GENERIC_COLUMNS = ("id", "group", "split")
@@ -115,7 +115,7 @@ def read_table(
 
 
 def peek_headers(source: str | Path, wanted: ColumnFilter) -> list[str]:
-    """Return a file's header keys without reading its rows: only some, or none, where that is not quick."""
+    """Return the header keys that the start of a file shows. The list may be incomplete, or empty."""
     path = Path(source).expanduser()
     try:
         return list(map(header_key, _read_first_headers(path, wanted))) if path.is_file() else []
@@ -171,7 +171,7 @@ def _read_best_member(path: Path, members: list[Member], is_needed: ColumnFilter
         except InputError as error:
             failures.append((member, error))
             continue
-        # Two columns make a table. One with more is no likelier to be the one that is meant.
+        # Count needed columns only up to two: a member with more is no likelier to be the intended one.
         score = min(2, sum(header_key(header) not in _GENERIC_COLUMNS for header in table.frame.columns))
         if score > best_score:
             best_score, best_table, best_members = score, table, [member]
@@ -179,7 +179,7 @@ def _read_best_member(path: Path, members: list[Member], is_needed: ColumnFilter
             best_members.append(member)
 
     for member, failure in failures:
-        # A member that cannot be read may be the one that is meant, unless it is of another kind.
+        # An unreadable member may be the intended table, unless its suffix suggests notes or settings.
         if best_score < 1 or member.suffix in (*_TABLE_ONLY_SUFFIXES, best_members[0].suffix):
             raise failure
     if best_table is None or len(best_members) > 1:
@@ -201,7 +201,7 @@ def _read_first_headers(path: Path, wanted: ColumnFilter) -> list[str]:
         head = b"".join(stream.read(CHUNK_BYTES) for _ in range(_PEEK_BYTES // CHUNK_BYTES))
     if head.startswith(PARQUET_MAGIC):
         return read_parquet_headers(path)
-    text = head.decode(find_encoding(head[:4], path), "ignore")
+    text = head.decode(find_encoding(head[:4], path), "ignore")  # 4 bytes hold any byte-order mark
     if not text or "\0" in text:
         return []
     if re.match(JSON_START, text):

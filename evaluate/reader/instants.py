@@ -50,7 +50,7 @@ _LIKELY_SERIAL_DAYS = (36_526, 51_136)  # 2000 to 2040
 _MAX_SERIAL_SPAN_DAYS = 600  # numbers that are spread wider may as well be a count of seconds
 _SERIAL_EPOCH = 25_569  # 1 January 1970
 _MIN_LOG_SECONDS, _MAX_LOG_SECONDS = 600, 20 * 365 * DAY
-# So many distinct Unix times do not all look like packed dates by chance.
+# With this many distinct values, Unix times would not all be valid packed dates by chance.
 _CONCLUSIVE_COUNT = 30
 # For a packed timestamp of each length, how many of its digits may be the clock time's.
 _CLOCK_DIGITS = {
@@ -110,7 +110,7 @@ class InstantReader:
         clock = self.parse_clock(columns[1])
         if np.any(dates.lacks_date) and not np.any(clock.lacks_date):
             return self.parse(columns[::-1])
-        # A spreadsheet may keep some date under a time of day, or midnight under a date.
+        # A spreadsheet may add a dummy date to a time of day, or a time to a date. Drop both.
         seconds = dates.seconds // DAY * DAY + clock.seconds % DAY
         is_blank = dates.is_blank | clock.is_blank
         return replace(
@@ -195,7 +195,7 @@ class InstantReader:
                 offsets[rows] = utc_offsets(meaning, wall[rows], is_utc=False)
             elif meaning is not None:
                 offsets[rows] = meaning
-            elif len(log_zones) > 1 or self.zone:  # as the log's only zone, it is simply the team's
+            elif len(log_zones) > 1 or self.zone:  # a log's only zone is taken as the team's own
                 problem = "has a zone that is unclear. Set log.time_zone to it, as in Asia/Kolkata."
                 self.table.refuse(rows, column, problem)
         return offsets
@@ -287,7 +287,7 @@ def _parse_packed(numbers: np.ndarray, is_blank: np.ndarray, date_order: str | N
         dates, clocks = np.divmod(np.nan_to_num(numbers, nan=valid[0]), 10.0**clock_digits)
         seconds = _packed_clock_seconds(clocks, clock_digits)
         date_codes, distinct_dates = pd.factorize(dates)
-        if np.isnan(seconds).any() or len(distinct_dates) > latest:
+        if np.isnan(seconds).any() or len(distinct_dates) > latest:  # more dates than there are valid days
             continue
         days = np.array([parse_date(f"{date:0{date_digits}.0f}") for date in distinct_dates])
         if date_digits == 6 and date_order is None:  # the year is then taken to come first
@@ -299,7 +299,7 @@ def _parse_packed(numbers: np.ndarray, is_blank: np.ndarray, date_order: str | N
 
 
 def _parse_clock_numbers(numbers: np.ndarray, is_blank: np.ndarray, subject: str) -> ParsedTimes:
-    """Parse times of day: fractions of a day, 16.59, decimal hours, or digits such as 830 and 83000."""
+    """Parse times of day: fractions of a day, HH.MM, decimal hours, or digits such as 830 and 83000."""
     largest = np.nanmax(numbers, initial=0)
     if largest < 1:
         seconds = (numbers * DAY).round(3)
@@ -315,7 +315,7 @@ def _parse_clock_numbers(numbers: np.ndarray, is_blank: np.ndarray, subject: str
 
 
 def _are_hours_and_minutes(numbers: np.ndarray) -> bool:
-    """Tell 16.59 from decimal hours, among a few of which some would have more digits or end in over 59."""
+    """Return whether numbers are HH.MM. Varied decimal hours would show a third decimal, or .60 and over."""
     hundredths = (numbers % 1 * 100).round(6)
     return len(pd.unique(hundredths)) > 3 and bool(((hundredths < 60) & (hundredths % 1 == 0)).all())
 

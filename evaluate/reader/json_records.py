@@ -27,7 +27,7 @@ _MAX_WRAPPER_ENTRIES = 20
 _JSON_CONTAINERS = frozenset((dict, list))
 _NOT_SPACE = re.compile(r"\S")
 
-# Gives each record with its row number, from the start at every call.
+# Returns (row number, record) pairs, starting over at every call.
 _RecordReader = Callable[[], Iterable[tuple[int, Any]]]
 
 
@@ -57,7 +57,7 @@ def _find_records(path: Path, text: io.TextIOWrapper, is_needed: ColumnFilter) -
     """Return a reader of the records. JSON Lines are streamed and numbered by line, others by position."""
     filled_lines = ((number, line) for number, line in enumerate(text, 1) if line.strip())
     first_number, first_line = next(filled_lines)
-    if next(filled_lines, None) and _is_object(first_line):
+    if next(filled_lines, None) and _is_object(first_line):  # JSON Lines
         return lambda: _parse_lines(path, text)
     text.seek(0)
     values = _parse_concatenated(path, text.read())
@@ -110,7 +110,7 @@ def _not_an_object(path: Path, line: int) -> InputError:
 
 
 @dataclass(frozen=True)
-class _Candidate:
+class _TableCandidate:
     """A value in a document that could be the table. `problem` says why its rows cannot be read, if so."""
 
     location: str
@@ -120,7 +120,7 @@ class _Candidate:
 
 
 def _find_rows(path: Path, document: Row, is_needed: ColumnFilter) -> list[Any]:
-    """Return the rows of the table with most needed columns, or else the longest, or the document as one."""
+    """Return the rows of the table with most needed columns, then the longest, or the document as one row."""
     candidates = list(_find_candidates(document, (), is_needed))
     if not candidates:
         return [document]
@@ -128,7 +128,7 @@ def _find_rows(path: Path, document: Row, is_needed: ColumnFilter) -> list[Any]:
     top_level_columns = sum(
         is_needed(key) for key, value in document.items() if not isinstance(value, NESTED_TYPES)
     )
-    if top_level_columns > most_columns or top_level_columns == most_columns > 1:
+    if top_level_columns > most_columns or top_level_columns == most_columns > 1:  # it is itself a record
         return [document]
     tied = [candidate for candidate in candidates if candidate.needed_columns == most_columns]
     if most_columns and len(tied) > 1:
@@ -141,31 +141,33 @@ def _find_rows(path: Path, document: Row, is_needed: ColumnFilter) -> list[Any]:
     return longest.rows
 
 
-def _find_candidates(value: Any, keys: tuple[str, ...], is_needed: ColumnFilter) -> Iterator[_Candidate]:
+def _find_candidates(value: Any, keys: tuple[str, ...], is_needed: ColumnFilter) -> Iterator[_TableCandidate]:
     """Yield every table in `value`, which lies under `keys` in the document."""
     if len(keys) > MAX_DEPTH:
         return
     location = repr(".".join(keys)) if keys else "the document"
     if isinstance(value, list) and value and isinstance(value[0], dict):
-        records = _Candidate(location, value, _count_needed(value, is_needed))
+        records = _TableCandidate(location, value, _count_needed(value, is_needed))
         yield records
-        if len(value) == 1 and not records.needed_columns:
+        if len(value) == 1 and not records.needed_columns:  # may be a wrapper in a list of one
             yield from _find_candidates(value[0], keys, is_needed)
     if not isinstance(value, dict):
         return
 
     if table := _from_split(value, location, is_needed) or _from_column_lists(value, location, is_needed):
         yield table
-        # Its columns are not searched as tables. Taken alone, one column's `label` may well be a prediction.
+        # Do not search this table's columns for tables: a `label` nested in one may well be a prediction.
         length = len(table.rows)
         if length > 1:
             value = {key: entry for key, entry in value.items() if not _lists_of_length({key: entry}, length)}
 
     by_row, by_column = _from_row_objects(value), _from_column_objects(value)
     tables = [
-        _Candidate(location, rows, _count_needed(rows, is_needed)) for rows in (by_row, by_column) if rows
+        _TableCandidate(location, rows, _count_needed(rows, is_needed))
+        for rows in (by_row, by_column)
+        if rows
     ]
-    if tables:  # only the names can tell one of these layouts from the other
+    if tables:  # each layout is the other's transpose, so only the needed names tell them apart
         best = max(tables, key=lambda candidate: (candidate.needed_columns, len(candidate.rows)))
         yield best
         if by_column or best.needed_columns > 1 or len(value) > _MAX_WRAPPER_ENTRIES:
@@ -188,7 +190,7 @@ def _count_needed(rows: list[Any], is_needed: ColumnFilter) -> int:
     return len(fields)
 
 
-def _from_split(value: Row, location: str, is_needed: ColumnFilter) -> _Candidate | None:
+def _from_split(value: Row, location: str, is_needed: ColumnFilter) -> _TableCandidate | None:
     """Read {"columns": ["label", …], "data": [[1, …], …]}."""
     headers = next((value[key] for key in _HEADER_KEYS if isinstance(value.get(key), list)), None)
     cell_rows = next((value[key] for key in _ROW_KEYS if isinstance(value.get(key), list)), None)
@@ -202,10 +204,10 @@ def _from_split(value: Row, location: str, is_needed: ColumnFilter) -> _Candidat
             problems.append(f"row {number} has {len(cells)} cells under a header of {len(headers)}")
             break
     rows = [dict(zip(headers, cells, strict=False)) for cells in cell_rows]
-    return _Candidate(location, rows, _count_needed(rows, is_needed), problems[0] if problems else "")
+    return _TableCandidate(location, rows, _count_needed(rows, is_needed), problems[0] if problems else "")
 
 
-def _from_column_lists(value: Row, location: str, is_needed: ColumnFilter) -> _Candidate | None:
+def _from_column_lists(value: Row, location: str, is_needed: ColumnFilter) -> _TableCandidate | None:
     """Read {"label": [1, …], "score": [0.9, …]}. Lists of another length are not columns."""
     lengths = {
         key: len(entry)
@@ -222,7 +224,7 @@ def _from_column_lists(value: Row, location: str, is_needed: ColumnFilter) -> _C
     problem = ""
     if uneven := [key for key in lengths if key not in columns and is_needed(key)]:
         problem = f"{main_key} has {lengths[main_key]:,} values, and {uneven[0]} has {lengths[uneven[0]]:,}"
-    return _Candidate(location, rows, _count_needed(rows, is_needed), problem)
+    return _TableCandidate(location, rows, _count_needed(rows, is_needed), problem)
 
 
 def _lists_of_length(value: Row, length: int, depth: int = 0) -> dict[str, list[Any]]:

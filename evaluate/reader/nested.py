@@ -1,8 +1,8 @@
 """Flatten the nested values of JSON, Parquet and data frames into columns.
 
 A *part* is one value inside a nested field, named by its path: `scores.abuse`, `probs.1`, `preds.toxic`.
-`find_parts` infers the paths from a sample of rows, and `flatten` extracts the needed ones from every row.
-docs/formats.md lists the shapes that are understood.
+A path is a tuple of *steps*, each into a field or a list item. `find_parts` infers the paths from a sample of
+rows, and `flatten` extracts the needed ones from every row. docs/formats.md lists the supported shapes.
 """
 
 import functools
@@ -35,7 +35,7 @@ _VALUE_KEYS = ("score", "probability", "prob", "confidence", "confidencescore", 
 # The same for two parallel lists, which zero-shot classifiers sort by score anew in each row.
 _LABEL_LIST_KEYS = ("labels", "classes", "displaynames", "names", "categories")
 _VALUE_LIST_KEYS = ("scores", "probabilities", "probs", "confidences")
-# Each of these columns is read only where the one that it maps to is missing.
+# Each key is a column that is read only if the column named by its value is missing.
 _FALLBACK_COLUMNS = {"comment": "text", "comment_text": "text", "toxicity": "label"}
 
 Row = dict[Any, Any]
@@ -105,7 +105,7 @@ class _ItemValue:
 
 @dataclass(frozen=True)
 class _ParallelLists:
-    """A step to an object's list `name`, made into a dict whose keys are the list `labels` beside it."""
+    """A step that zips an object's lists `labels` and `name` into a dict, as in {"abuse": 0.9}."""
 
     name: Any
     labels: Any
@@ -218,8 +218,8 @@ def flatten(
 ) -> RawTable:
     """Return the table with the needed parts as columns, and every part listed among the headers.
 
-    `frame` holds the needed fields whole. One that is nested in only a few rows stays so, and converting it
-    then gives an error that names such a row.
+    `frame` holds the needed fields unflattened. A field that is nested in only a few rows is left as it is,
+    so that converting it later gives an error that names such a row.
     """
     if not sample.counts:
         return RawTable(frame, headers)
@@ -246,7 +246,7 @@ def flatten(
 
 
 def check_single_values(source: object, table: RawTable, renames: Mapping[str, str]) -> None:
-    """Refuse a nested column that must hold one value a row. An id or a reviewer may well be an object."""
+    """Refuse a label, text, model output or renamed column that is still nested. An id may stay nested."""
     columns = [renames.get(key, key) for key in map(header_key, table.frame.columns)]
     for header, part_names in table.unsplit.items():
         key = header_key(header)
@@ -311,7 +311,7 @@ def find_parts(rows: list[Row]) -> list[Part]:
 
 
 def _paths(values: list[Any], depth: int) -> list[_Path]:
-    """Return the paths from these values, one from each row, to their parts. An empty path is the value."""
+    """Return the paths from these values, one from each row, to their parts. `()` means the value itself."""
     if depth > MAX_DEPTH:
         return [()]
     objects = [value for value in values if isinstance(value, dict)]
@@ -372,7 +372,7 @@ def _paths_into_lists(lists: list[Any], depth: int) -> list[_Path]:
                 if (label := _label_of(item, label_key)) is not None:
                     items_by_label.setdefault(label, []).append(item)
         # With only the top label in each row, a column for each label would be mostly empty.
-        is_map = not isinstance(lists[0][0], dict)
+        is_map = not isinstance(lists[0][0], dict)  # (label, value) pairs
         if longest > 1 or len(items_by_label) == 1 or is_map:
             for label, items in items_by_label.items():
                 step = _ItemLabelled(clean_name(_get(items[0], label_key)), label_key, label)
@@ -388,7 +388,7 @@ def _paths_into_lists(lists: list[Any], depth: int) -> list[_Path]:
 
 def _paths_into_labelled_items(items: list[Any], label_key: Any, depth: int) -> list[_Path]:
     """Return the paths from the items of one label to their main value, and to any other fields."""
-    keys: list[Any] = [1]  # of a (label, value) pair
+    keys: list[Any] = [1]  # the value's position in a (label, value) pair
     if isinstance(items[0], dict):
         keys = list(dict.fromkeys(key for item in items for key in item if key != label_key))
     value_key = keys[0] if len(keys) == 1 else _find_key(keys, _VALUE_KEYS)
@@ -413,7 +413,7 @@ def _find_label_key(lists: list[Any]) -> Any:
     longest = max(map(len, lists))
     if longest == 1:
         return None
-    # Any other field is the label if its values recur row after row, and once in each.
+    # Any other field is the label if its values recur across rows, but never within one row's list.
     for key in string_keys:
         recurs = len({_label_of(item, key) for item in all_items}) <= max(longest, len(all_items) / 2)
         if recurs and all(len({_label_of(item, key) for item in items}) == len(items) for items in lists):

@@ -24,9 +24,9 @@ _VALUE_BYTES = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4, "BYTE_ARRAY": 4, "INT64": 
 _BATCH_BYTES = 2**24
 # Rows in a batch when strings are measured. Dictionary codes are small, but delta strings come in full.
 _DICTIONARY_BATCH_ROWS, _DELTA_BATCH_ROWS = 2**20, 128
-# Strings that cannot outgrow their stored size by more than a factor in this range are not measured.
+# Strings are not measured if decoding can grow them by at most some factor. These are that factor's bounds.
 _UNMEASURED_GROWTH = (2, 16)
-# Strings that outgrow the file by this many bytes a row are repeats of long values, and stay a dictionary.
+# A column that decoding grows by this many bytes a row repeats long strings, so it stays dictionary-encoded.
 _REPEATED_BYTES_PER_ROW = 1_000
 
 
@@ -75,6 +75,7 @@ def _sample_nested(file: Any, sizes: "_DecodedSizes") -> NestedSample:
     """Sample the first batch of rows in which each nested column has a value."""
     row_count = file.metadata.num_rows
     sample = NestedSample()
+    # Parquet columns have one type, so a column counts as nested in every row. Long lists are not sampled.
     sample.counts.update(dict.fromkeys(filter(sizes.has_only_long_lists, sizes.nested), row_count))
     headers = [header for header in sizes.nested if header not in sample.counts]
     if not headers:
@@ -109,7 +110,7 @@ class _DecodedSizes:
             self._leaves.setdefault(header, []).append(leaf)
         self.nested = [field.name for field in file.schema_arrow if pa.types.is_nested(field.type)]
         self._sizes: dict[str, int] = {}
-        # Measuring decodes strings twice. The further the file is from the limit, the less that is needed.
+        # Measuring strings costs a second decoding, so tolerate more growth in a file far under the limit.
         stored = sum(file.metadata.row_group(group).total_byte_size for group in range(file.num_row_groups))
         self._unmeasured_growth = np.clip(MAX_BYTES / max(stored, 1), *_UNMEASURED_GROWTH)
 
@@ -128,7 +129,7 @@ class _DecodedSizes:
         return max(1, min(SAMPLE_ROWS, _BATCH_BYTES * self._row_count // max(size, 1)))
 
     def has_only_long_lists(self, header: str) -> bool:
-        """Return whether all that a column holds is in lists too long to split, as embeddings are."""
+        """Return whether a column holds only lists that are too long to flatten, such as embeddings."""
         counts = (sum(chunk.num_values for chunk in self._chunks(leaf)) for leaf in self._leaves[header])
         return header in self.nested and min(counts) > MAX_PARTS * self._row_count
 

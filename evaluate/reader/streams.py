@@ -112,7 +112,7 @@ def decompress(
 ) -> bytes:
     """Return the content, decompressed if it is compressed, or refuse it once `limit` bytes have gone by.
 
-    `check` is given the decompressed stream. It may read as much as it likes, and raise.
+    `check` gets the decompressed stream first. It may read any amount, and raise to refuse the file.
     """
     with open_decompressed(path, open_file) as stream:
         limited = _LimitedStream(path, stream, limit)
@@ -165,7 +165,7 @@ def _open_decompressor(codec: str, file: IO[bytes]) -> Any:
 
 
 class _LimitedStream(io.RawIOBase):
-    """A stream that raises past `limit` bytes. `content` is what went by, or None once that is large."""
+    """A stream that raises past `limit` bytes. `content` keeps the bytes read, or is None if too many."""
 
     def __init__(self, path: Path, stream: IO[bytes], limit: int) -> None:
         self._path, self._stream, self._limit = path, stream, limit
@@ -274,9 +274,9 @@ def _check_json_item_counts(path: Path, chunks: Iterable[bytes]) -> None:
         # Add to the containers that were already open when the chunk began.
         lowest_so_far = np.minimum.accumulate(depth).clip(max=start_depth)
         commas += np.bincount(depth[ends_item & (depth <= lowest_so_far)], minlength=_COUNTED_DEPTHS)
-        check_rows(path, int(max(commas[0], commas[1:].max() + 1)))
+        check_rows(path, int(max(commas[0], commas[1:].max() + 1)))  # n commas separate n + 1 items
 
-        # Forget those that closed, and start on those that opened in the chunk and outlast it.
+        # Reset the containers that closed, and count those that opened in this chunk and are still open.
         lowest = max(min(start_depth, int(depth.min())), 0)
         commas[lowest + 1 :] = 0
         lowest_from_here = np.minimum.accumulate(depth[::-1])[::-1]
@@ -296,7 +296,7 @@ def _without_escapes(chunks: Iterable[bytes]) -> Iterator[bytes]:
 
 
 def _outside_quotes(chunks: Iterable[bytes], symbols: bytes) -> Iterator[bytes]:
-    """Keep only the `symbols` outside quotes. For speed, one symbol lets a chunk with no quotes by whole."""
+    """Keep the `symbols` outside quotes. With one symbol, a chunk with no quotes is unfiltered, for speed."""
     other_bytes = bytes(set(range(256)).difference(symbols + b'"'))
     starts_in_quotes = False
     for chunk in chunks:

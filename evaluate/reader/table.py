@@ -1,6 +1,6 @@
 """The table that every format is read into, and its cells as text, categories, numbers and labels.
 
-Formats that come as rows of cells also share from here how the header is found and the rows are collected.
+`find_header` and `collect_rows` are shared by the readers of delimited text and of workbooks.
 """
 
 import itertools
@@ -30,7 +30,7 @@ _SPLIT_SPELLINGS = {
 }
 # The start of a dict, or of a list of dicts, that was written into a CSV cell.
 _OBJECT_AS_TEXT = re.compile(r"""\[*\{['"]""")
-# What a Chinese or Japanese keyboard types.
+# Chinese and Japanese keyboards type full-width digits and signs.
 _FULL_WIDTH_TO_ASCII = str.maketrans("０１２３４５６７８９．－＋％", "0123456789.-+%")
 
 # Says by a column's header whether it is to be read.
@@ -166,7 +166,7 @@ class Table:
         return pd.Categorical.from_codes(codes, _SPLITS)
 
     def _factorize_categorical(self, column: str) -> tuple[np.ndarray, "Table"]:
-        """Return codes into a table of each value's first row, so that no repeat is written out as text."""
+        """Return each row's code, and a table of the distinct values, so that each is converted only once."""
         codes = pd.factorize(self.frame[column].cat.codes)[0]
         first_rows = self.frame[column].drop_duplicates().astype("string[pyarrow]")
         return codes, replace(self, frame=first_rows.to_frame())
@@ -233,9 +233,9 @@ def find_header(rows: Iterable[Sequence[str]], is_needed: ColumnFilter) -> Heade
 
 
 def _width_as_header(cells: Sequence[str]) -> int:
-    """Count the filled cells, and the empty ones before them, which pandas writes above index columns."""
+    """Count the filled cells, plus leading empty ones, which pandas writes above index columns."""
     filled = [position for position, cell in enumerate(cells) if cell.strip()]
-    is_title = len(filled) == 1 and filled[0] > 1
+    is_title = len(filled) == 1 and filled[0] > 1  # one indented cell
     return len(filled) if is_title or not filled else filled[0] + len(filled)
 
 
@@ -256,7 +256,7 @@ def collect_rows(
     rows_read = 0
     while rows := list(itertools.islice(records, _CHUNK_ROWS)):
         is_filled = [bool("".join(row).strip()) for row in rows]
-        row_numbers = header_row + 2 + rows_read + np.flatnonzero(is_filled)
+        row_numbers = header_row + 2 + rows_read + np.flatnonzero(is_filled)  # past the header, and from 1
         rows_read += len(rows)
         check_rows(path, rows_read)
         rows = list(itertools.compress(rows, is_filled))

@@ -1,7 +1,8 @@
 """Read Excel's .xlsx workbooks, through openpyxl.
 
 openpyxl parses some 100,000 cells a second, too slowly to find that a sheet is past a limit. So the limits
-are checked first, by scanning the XML with regular expressions.
+are checked first, by scanning the XML with regular expressions. Reading is not thread-safe: see
+`_patched_openpyxl`.
 """
 
 import io
@@ -34,7 +35,7 @@ def read_workbook(path: Path, data: bytes, is_needed: ColumnFilter) -> RawTable:
     import openpyxl
 
     _check_size_and_rows(path, data)
-    with _openpyxl_guarded(path):
+    with _patched_openpyxl(path):
         sheets = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets
         headers = {sheet: find_header(_text_rows(sheet), is_needed) for sheet in sheets}
         sheet, header = max(headers.items(), key=lambda item: item[1])
@@ -58,8 +59,12 @@ def _text_rows(sheet: Any) -> Iterator[list[str]]:
 
 
 @contextmanager
-def _openpyxl_guarded(path: Path) -> Iterator[None]:
-    """Let openpyxl read the NaN and INF that some exporters write as numbers, and translate its errors."""
+def _patched_openpyxl(path: Path) -> Iterator[None]:
+    """Let openpyxl read the NaN and INF that some exporters write as numbers, and translate its errors.
+
+    This is not thread-safe. It swaps a private function of openpyxl for the whole process, so other threads
+    see the patch, and two overlapping reads can remove it early or leave it in place.
+    """
     from openpyxl.worksheet import _reader
 
     original_cast = _reader._cast_number
@@ -90,7 +95,7 @@ def _check_size_and_rows(path: Path, data: bytes) -> None:
             for chunk in _chunks(archive.open(info)):
                 last_numbered = _ROW_NUMBER.match(chunk, max(chunk.rfind(b"<row "), 0))
                 rows = int(last_numbered[1]) if last_numbered else rows + chunk.count(b"</row>")
-                check_rows(path, rows - 1)
+                check_rows(path, rows - 1)  # less the header
 
 
 def _check_shared_string_size(path: Path, sheet: Any) -> None:
@@ -112,10 +117,8 @@ def _chunks(stream: IO[bytes]) -> Iterator[bytes]:
 
 
 def _find_columns_in_days(sheet: Any, header_row: int, headers: list[str]) -> list[str]:
-    """Return the headers of the columns in which pandas wrote durations.
-
-    It writes them in days, with the number format "0". Nobody else would display most of a column as 0.
-    """
+    """Return the headers of the columns in which pandas wrote durations, as days in the number format "0"."""
+    # Under half a day then displays as 0, which nobody would choose for most of a column.
     displays_as_zero: dict[str, list[bool]] = {}
     for row in itertools.islice(sheet.rows, header_row + 1, header_row + 1 + _SAMPLE_ROWS):
         for header, cell in zip(headers, row, strict=False):

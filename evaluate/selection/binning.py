@@ -1,5 +1,7 @@
 """Fit score bins to labelled rows: where to cut each group's scores, and the confusion matrix to plan with.
 
+validation.py chooses among four methods, which differ in what the cuts aim for and what they are fitted to:
+
                         on the calibration curve    on the raw counts
     least regret        curve                       exact
     equal workload      even                        quantile
@@ -18,11 +20,10 @@ from evaluate.selection.cuts import Histogram, class_shares, efficiency, equal_w
 from queueing.system import System
 
 COUNTED_METHODS = {"quantile": equal_workload_cuts, "exact": optimal_cuts}
-# The rest are conventions that trade resolution against overfitting. scripts/benchmarks/few_labels.py
-# measures what they lose together.
-# Raw counts need this many rows of a group's rarest class for each bin, and enough of them for so many bins.
+# Conventions that trade resolution against overfitting. scripts/benchmarks/few_labels.py measures their loss.
+# A bin on raw counts needs 20 rows of its group's rarest class. A group that supports under 3 uses the curve.
 _ROWS_PER_COUNTED_BIN, _MIN_COUNTED_BINS = 20, 3
-# On the curve a group gets a bin for every so many rows, and no bin has much under the second figure.
+# On the curve, a group gets at most one bin per 10 rows, and each bin holds about 5 rows or more.
 _ROWS_PER_CURVE_BIN, _MIN_ROWS_IN_BIN = 10, 5
 # More bins on the curve must lower the regret by this share divided by the rows of the rarest label.
 _MIN_GAIN = 0.02
@@ -45,8 +46,8 @@ class GroupBins(NamedTuple):
 class Binner:
     """Fits bins of any `BinSpec` to one set of rows, and caches the curve and the cuts between calls.
 
-    `rows` has counts for each class of the system. `weights` are the classes' loads and cost flows, and
-    `max_counted` comes from `max_counted_bins`.
+    `rows` covers every class. `weights` is from `loads_and_cost_flows`, and `max_counted` from
+    `max_counted_bins`.
     """
 
     def __init__(
@@ -71,12 +72,12 @@ class Binner:
         return groups
 
     def sufficient_bins(self) -> int:
-        """Return the fewest bins on the curve that lose next to nothing against `max_bins`."""
+        """Return the fewest bins on the curve whose regret is nearly the least (see `_MIN_GAIN`)."""
         fits = [self.fit(BinSpec("curve", bins)) for bins in range(1, self._max_bins + 1)]
         efficiencies = np.array([self._efficiency(groups) for groups in fits])
         rarest_rows = rows_by_label(self._system, self._rows.counts).min()
         is_sufficient = efficiencies >= efficiencies.max() * (1 - _MIN_GAIN / rarest_rows)
-        return 1 + int(np.argmax(is_sufficient))
+        return 1 + int(np.argmax(is_sufficient))  # position 0 is the fit with one bin
 
     @cached_property
     def _raw_rows(self) -> list[Histogram]:
@@ -84,7 +85,7 @@ class Binner:
 
     @cached_property
     def _smoothed_rows(self) -> list[Histogram]:
-        rows = self._rows.subset()
+        rows = self._rows.subset()  # drops the scores that have no rows
         smoothed = fitted_counts(self._system, rows) if len(rows.scores) else rows
         return [smoothed.subset(classes) for classes in self._groups]
 
@@ -97,7 +98,7 @@ class Binner:
 
     def _fit_on_curve(self, group: int, spec: BinSpec) -> GroupBins:
         cuts = self._cuts(group, spec)
-        counts = self._smoothed_rows[group].binned(cuts) + np.finfo(float).eps
+        counts = self._smoothed_rows[group].binned(cuts) + np.finfo(float).eps  # so that no bin is empty
         return GroupBins(cuts, class_shares(counts))
 
     def _cuts(self, group: int, spec: BinSpec) -> np.ndarray:
@@ -132,7 +133,7 @@ def max_counted_bins(system: System, class_sizes: np.ndarray) -> list[int]:
 def counted_bins(rows: Histogram, cuts: np.ndarray) -> GroupBins:
     """Estimate a group's confusion matrix from its raw counts, with additive smoothing.
 
-    Each class gets one more row, spread by the bins' sizes, so that no bin is believed to lack it.
+    Each class gets one more row, spread by the bins' sizes, so that no class has probability 0 in a bin.
     """
     counts = rows.binned(cuts)
     bin_sizes = counts.sum(axis=0) + 1

@@ -1,7 +1,7 @@
 """Confidence intervals on the recommendation's lead, and whether more labelled rows would change it.
 
 The lead is over two *alternatives*, the runner-up and the base model, and is in the measure that made the
-choice: `assess_by_regret` for the paper's system, and `assess_by_cost` for a team.
+choice: `assess_by_regret` for the paper's one-reviewer system, and `assess_by_cost` for a team.
 """
 
 import math
@@ -29,15 +29,14 @@ from queueing.simulator.service import MIN_REPLICATIONS
 from queueing.system import System
 
 _RUNNER_UP, _BASE = "the runner-up", "the base model"
-# With fewer rows of some label, no resample shows how wrong they may be, so no lead is claimed. A convention.
+# With fewer rows of some label, the bootstrap understates the error, so no lead is claimed. A convention.
 _MIN_ROWS_TO_CLAIM = 10
 # The least share of the cost that is worth labelling more rows for. These are conventions. A team's is higher
 # because its simulated cost moves far more than a regret does.
 _MIN_GAIN_IN_REGRET, _MIN_GAIN_IN_COST = 0.005, 0.05
 # On real scores, a plan from this many rows of each label loses about `_MIN_GAIN_IN_REGRET` of its regret.
 ENOUGH_ROWS_PER_LABEL = 100
-# The advised rows, as multiples of today's. Conventions: fewer would settle no close call, and more would
-# extrapolate too far.
+# Advised rows over current rows. Conventions: less would settle no close call, and more extrapolates too far.
 _MIN_GROWTH, _MAX_GROWTH = 1.5, 100
 
 
@@ -54,8 +53,8 @@ class Lead:
         interval: The gap's 95% confidence interval.
         picked_from: How many close candidates the recommendation was the best of. The interval allows for it.
         test_gap: The gap in `test_regret_age`, if the measure is regret and there are test rows.
-        seed_margin: Between models with several seeds, the gaps are those of their means, and the interval
-            is wider on each side by this half-width.
+        seed_margin: The half-width that variation over training seeds adds to the interval. If it is set,
+            the gaps are between the models' means over their seeds.
     """
 
     rival: str
@@ -82,9 +81,9 @@ class MoreLabels:
         rows: The number of rows that the choice was made on.
         plan_gain: What better cuts and priorities for the same model might gain. It is None for a team.
         rival: The other candidate or baseline that might gain most, if that is more than `worth`.
-        rival_gain: The most that it might gain.
-        rows_needed: The total at which neither gain would pass `worth`, and each label would have enough
-            rows. It is None if that is so already.
+        rival_gain: The most that switching to `rival` might gain.
+        rows_needed: The number of rows at which neither gain would exceed `worth`, and each label would
+            have enough rows. It is None if there are enough already.
         worth: The least gain that is worth labelling for.
         rarest: The label with fewest rows, of which it has `rarest_rows`.
     """
@@ -109,8 +108,7 @@ class Confidence(NamedTuple):
 class _Challenger(NamedTuple):
     """An alternative that more rows might show to be cheaper, by up to `max_gain`.
 
-    `gap` is the lead over it, and `half_width` is the part of the gap's interval that more rows would shrink.
-    All three are shares of the cost.
+    `gap` is the winner's lead, and `half_width` the rows' part of its interval. All are shares of the cost.
     """
 
     name: str
@@ -149,16 +147,16 @@ def assess_by_regret(
     leads = []
     for alternative, role in alternatives.items():
         lead = _lead_in_regret(bootstrap, by_candidate[winner], alternative, role, ordered, test_regrets)
-        leads.append(_between_families(lead, winner, cv_regrets, test_regrets))
+        leads.append(_averaged_over_seeds(lead, winner, cv_regrets, test_regrets))
 
-    regret = float(bootstrap.regrets(winner)[0].planned[0])
+    regret = float(bootstrap.regrets(winner)[0].planned[0])  # on the observed rows, and not a resample
     challengers = [
         _challenger_in_regret(lead, regret)
         for lead in leads
         if lead.model != winner.model and not lead.needs_seeds
     ]
     extra_cost = bootstrap.value_of_information(winner)
-    plan_gain = extra_cost / (1 + extra_cost)
+    plan_gain = extra_cost / (1 + extra_cost)  # as a share of the current cost, and not of the ideal one
     return Confidence(leads, _advise_on_labels(system, winner, plan_gain, challengers, _MIN_GAIN_IN_REGRET))
 
 
@@ -172,8 +170,8 @@ def _lead_in_regret(
 ) -> Lead:
     ours, theirs = bootstrap.regrets(winner.candidate, alternative.candidate)
     picked_from = count_contenders([entry.cv_regret for entry in ordered], ours.planned)
-    gaps = theirs.planned - ours.planned
-    # A winner by chance also looks steadier than it is, so the longer side serves for both.
+    gaps = theirs.planned - ours.planned  # on the observed rows, and then on each resample
+    # A winner by chance also has an understated variance, so the wider side is used on both sides.
     half_width = float(abs(error_bounds(gaps, picked_from)).max())
     # One thin fold can throw a cross-validated regret far off, so cover the gap on all rows too.
     cv_gap = alternative.cv_regret - winner.cv_regret
@@ -187,7 +185,7 @@ def _lead_in_regret(
 
 
 def _challenger_in_regret(lead: Lead, regret: float) -> _Challenger:
-    """Restate a lead in shares of the winner's `regret`, without the seeds' part, which no rows shrink."""
+    """Restate a lead as shares of the winner's `regret`, less the seed margin, which rows cannot shrink."""
     seed_half_width = lead.seed_margin or 0
     low = (lead.interval[0] + seed_half_width) / regret
     high = (lead.interval[1] - seed_half_width) / regret
@@ -211,7 +209,7 @@ def assess_by_cost(
     # Test rows played no part in the choice, so a lead on them has no selection bias.
     picked_from = len({entry.candidate.model for entry in ordered}) if winner.test is None else 1
     alternatives = {roles["runner_up"]: (_RUNNER_UP, savings["runner_up"])} if "runner_up" in roles else {}
-    alternatives[roles["base"]] = _BASE, savings["index"]
+    alternatives[roles["base"]] = _BASE, savings["index"]  # the base model under the recommended policy
 
     policy = savings["recommended"].policy
     costs = {saving.candidate: saving.cost for saving in savings.values() if saving.policy == policy}
@@ -219,7 +217,7 @@ def assess_by_cost(
     leads = []
     for alternative, (role, saving) in alternatives.items():
         if lead := _lead_in_cost(alternative, role, saving, picked_from):
-            leads.append(_between_families(lead, winner, costs, test_regrets={}))
+            leads.append(_averaged_over_seeds(lead, winner, costs, test_regrets={}))
 
     other_models = {lead.rival for lead in leads if lead.model != winner.model}
     compared = {
@@ -235,7 +233,7 @@ def assess_by_cost(
 
 
 def _lead_in_cost(alternative: Candidate, role: str, saving: Saving, picked_from: int) -> Lead | None:
-    """Widen a saving's interval by Bonferroni's correction. Return None where there is no gap to bound."""
+    """Turn a saving into a lead, Bonferroni-corrected for the `picked_from - 1` other models."""
     gap = saving.saving
     if not (saving.interval and gap and math.isfinite(gap)):
         return None
@@ -257,6 +255,7 @@ def _challenger_in_cost(name: str, saving: Saving) -> _Challenger | None:
     rows_half_width = math.sqrt(max(total_half_width**2 - simulation_half_width**2, 0))
     low = saving.saving - rows_half_width
     if low < 0 < rows_half_width:
+        # The saving is a share of the alternative's cost, and the gain is a share of the winner's.
         return _Challenger(name, -low / (1 - low), saving.saving, rows_half_width)
     return None
 
@@ -264,11 +263,11 @@ def _challenger_in_cost(name: str, saving: Saving) -> _Challenger | None:
 # Steps that both measures share.
 
 
-def _between_families(
+def _averaged_over_seeds(
     lead: Lead, winner: Candidate, figures: Mapping[str, float], test_regrets: Mapping[str, float]
 ) -> Lead:
-    """Turn a lead between first seeds into one between their families' means, by Welch's interval."""
-    ours, theirs = _over_seeds(figures, winner.name), _over_seeds(figures, lead.rival)
+    """Restate a lead as one between means over seeds, by Welch's interval. `figures` are regrets or costs."""
+    ours, theirs = _seed_figures(figures, winner.name), _seed_figures(figures, lead.rival)
     means = [Measurement.of_mean(seeds) for seeds in (ours, theirs) if len(seeds) > 1]
     if lead.model == winner.model or not means:
         return lead
@@ -279,14 +278,13 @@ def _between_families(
 
     test_gap = None
     if lead.test_gap is not None:
-        ours, theirs = _over_seeds(test_regrets, winner.name), _over_seeds(test_regrets, lead.rival)
+        ours, theirs = _seed_figures(test_regrets, winner.name), _seed_figures(test_regrets, lead.rival)
         test_gap = float(theirs.mean() - ours.mean())
     interval = low - half_width, high + half_width
     return replace(lead, gap=gap, interval=interval, test_gap=test_gap, seed_margin=half_width)
 
 
-def _over_seeds(figures: Mapping[str, float], name: str) -> np.ndarray:
-    """Return the figure of each seed in the family of `name`."""
+def _seed_figures(figures: Mapping[str, float], name: str) -> np.ndarray:
     return np.array([figures[member] for member in families(figures)[family_of(name)]])
 
 
@@ -320,14 +318,11 @@ def _advise_on_labels(
 
 
 def _round_up(rows: float) -> int:
-    """Round up to one significant figure, or to a half where that figure is 1: 1,200 gives 1,500."""
+    """Round up to a number that starts with 1, 1.5, 2, 3, … or 9: 1,200 gives 1,500."""
     step = 10 ** math.floor(math.log10(rows))
     if rows < 2 * step:
         step = max(step // 2, 1)
     return math.ceil(rows / step) * step
-
-
-# The verdict, in words.
 
 
 def verdict(winner: Candidate, confidence: Confidence, ranking: Ranking) -> list[str]:

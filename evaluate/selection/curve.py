@@ -1,8 +1,8 @@
-"""The calibration curve: each class's probability given the score, with a shape that all groups share.
+"""The calibration curve, P(class | score), by which binning.py smooths counts. All groups share its shape.
 
 It is a Bayesian logistic regression on the normal quantiles of the scores' ranks, as real scores pile up at
-both ends. To a line it adds a linear spline and the scores' own logits, and each group has its own intercept
-and tilt, or change of slope. Fits under several Gaussian priors are averaged by their marginal likelihoods
+both ends. The terms are a line, a linear spline and the scores' own logits. Each group has its own intercept
+and *tilt*, or change of slope. Fits under several Gaussian priors are averaged by their marginal likelihoods
 (Bayesian model averaging), so few rows give a line and many give any shape. The priors were tuned on
 the validation rows of the public erm, irm and coral scores of docs/data.md.
 """
@@ -21,14 +21,12 @@ from queueing.system import System
 # conventions, which trade resolution against time.
 _CELLS, _KNOTS = 200, 32
 # A rare class's log odds are skewed downwards, so a normal posterior would overstate its mean probability.
-# By convention only this share of the variance counts, and it moves the log odds by at most so much.
+# So `_mean_sigmoid` uses only a share of the variance, and caps its shift in log odds. Both are conventions.
 _VARIANCE_SHARE, _MAX_SHIFT = 0.5, 2.0
-# Newton's method: its iterations, and in log odds its longest step and the step at which it has converged.
+# For Newton's method. The step and the tolerance are in log odds.
 _MAX_ITERATIONS, _MAX_STEP, _TOLERANCE = 50, 2.0, 1e-2
-# Keeps logits and divisions finite.
-_EPSILON = 1e-12
-# Standard deviations of priors, in log odds. The first two are weakly informative, and the last turns a
-# term off.
+_EPSILON = 1e-12  # keeps logits and divisions finite
+# Prior standard deviations, in log odds. The first two are weakly informative, and `_OFF` disables a term.
 _INTERCEPT_SD, _SLOPE_SD, _OFF = 5.0, 3.0, 1e-4
 
 
@@ -80,8 +78,8 @@ def fitted_counts(system: System, rows: Histogram) -> Histogram:
 class _Cells:
     """Runs of neighbouring scores, which the fit treats as one.
 
-    `starts` has each cell's first score, and `normal` each score's normal quantile. `basis` is the design
-    matrix by cell: the line, the logit, and then the spline's terms.
+    `starts` has the position of each cell's first score, and `normal` each score's normal quantile. `basis`
+    is the design matrix by cell: the line, the logit, and then the spline's terms.
     """
 
     starts: np.ndarray
@@ -93,8 +91,8 @@ class _Cells:
         from scipy.special import logit, ndtri  # slow to import, and every command reads this module
 
         sizes = rows.counts.sum(axis=0)
-        normal = ndtri((sizes.cumsum() - sizes / 2) / sizes.sum())
-        # A score that many rows share is a cell of its own.
+        normal = ndtri((sizes.cumsum() - sizes / 2) / sizes.sum())  # of the mid-ranks
+        # A score with over twice the mean cell's rows is a cell of its own.
         common = np.flatnonzero(sizes[:-1] > 2 * sizes.sum() / min(_CELLS, len(sizes)))
         evenly_spaced = np.arange(_CELLS) * len(sizes) // _CELLS
         starts = np.unique(np.concatenate([evenly_spaced, common, common + 1]))
@@ -107,7 +105,7 @@ class _Cells:
         logits = cell_means(logit(rows.scores.clip(_EPSILON, 1 - _EPSILON)))
         logits -= np.average(logits, weights=weights)
         logits /= max(np.sqrt(np.average(logits**2, weights=weights)), _EPSILON)
-        # A knot's prior grows with the stretch that it stands for, so the number of knots does not matter.
+        # Scaling each term by √(its interval's width) makes the prior independent of the number of knots.
         edges = np.quantile(line, np.linspace(0, 1, _KNOTS + 1))
         knots = (edges[1:] + edges[:-1]) / 2
         spline = np.abs(line[:, None] - knots) / 2 * np.sqrt(np.diff(edges))
@@ -181,7 +179,7 @@ class _LogisticFit:
         return coefficients, hessian
 
     def _information(self, weights: np.ndarray) -> np.ndarray:
-        """Return the Fisher information XᵀWX, block by block, as X would have a row per group and cell."""
+        """Return the Fisher information XᵀWX, built in blocks so that the large X is never formed."""
         shared, intercepts, tilts = self._shared, self._intercepts, self._tilts
         matrix = np.zeros((tilts[-1] + 1, tilts[-1] + 1))
         matrix[shared, shared] = (self._basis.T * weights.sum(axis=0)) @ self._basis
@@ -193,7 +191,7 @@ class _LogisticFit:
         return matrix
 
     def _log_odds_variance(self, covariance: np.ndarray) -> np.ndarray:
-        """Return the variance by group and cell, from the coefficients' covariance."""
+        """Return the diagonal of X·covariance·Xᵀ, by group and cell."""
         shared, intercepts, tilts, line = self._shared, self._intercepts, self._tilts, self._line
         shared_variance = (self._basis @ covariance[shared, shared] * self._basis).sum(axis=1)
         group_variance = (

@@ -1,4 +1,4 @@
-"""Histograms of a model's scores, the objective that regret sets, and the cut points that are best for it.
+"""Histograms of a model's scores, and the cut points that minimise regret or equalise workload.
 
 Each queue has a *load* Σ λ/μ and a *cost flow* Σ λ·c, summed over the jobs that join it, where a wait t
 costs c·t²/2. In heavy traffic, the paper's rule holds a queue's jobs at an age in proportion to its load over
@@ -18,7 +18,7 @@ from evaluate.selection.segmentation import best_splits
 from queueing.system import System
 from queueing.theory import quadratic_surrogate
 
-# On a smooth curve the search can prune little and takes n² steps, while a cut's exact place hardly matters:
+# On a smooth curve `best_splits` prunes little and takes n² steps, while a cut's exact place hardly matters:
 # tests/evaluate/selection/test_cuts.py bounds the loss in regret at 1e-5.
 _MAX_CUT_POSITIONS = 512
 
@@ -73,7 +73,7 @@ def efficiency(loads: np.ndarray, costs: np.ndarray) -> np.ndarray:
 
 
 def efficiency_at(ages: np.ndarray, loads: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    """Return the efficiency of queues that are held at these relative ages, and not at their best ones."""
+    """Return the efficiency when a plan holds the queues at these relative ages, optimal or not."""
     return (loads @ ages) ** 2 / (costs @ ages**2)
 
 
@@ -85,9 +85,9 @@ def class_shares(counts: np.ndarray) -> np.ndarray:
 def optimal_cuts(
     histogram: Histogram, weights: np.ndarray, max_bins: int, min_rows: int = 1
 ) -> list[np.ndarray]:
-    """Return the cuts of least regret for each of 1 to `max_bins` bins, of about `min_rows` or more.
+    """Return the cuts of least regret for each of 1 to `max_bins` bins.
 
-    `weights` are the loads and cost flows of the histogram's classes.
+    `weights` are the loads and cost flows of the histogram's classes. A bin has about `min_rows` or more.
     """
     counts = histogram.counts
     if counts.shape[1] < 2:
@@ -102,7 +102,7 @@ def equal_workload_cuts(histogram: Histogram, weights: np.ndarray, max_bins: int
 
     They barely follow the labels, so they overfit less than optimal cuts.
     """
-    load_below = weights[0] @ (histogram.cumulative / _class_totals(histogram.counts))
+    load_below = weights[0] @ (histogram.cumulative / _class_totals(histogram.counts))  # row 0 is the loads
     cuts = []
     for bins in range(1, max_bins + 1):
         positions = np.unique(np.searchsorted(load_below, load_below[-1] * np.arange(1, bins) / bins))
@@ -117,7 +117,7 @@ def _where_mix_changes(counts: np.ndarray) -> np.ndarray:
     Efficiency is convex along a stretch of one mix, so an optimal cut never falls inside one.
     """
     sizes = counts.sum(axis=0)
-    differs = (counts[:, 1:] * sizes[:-1] != counts[:, :-1] * sizes[1:]).any(axis=0)
+    differs = (counts[:, 1:] * sizes[:-1] != counts[:, :-1] * sizes[1:]).any(axis=0)  # cross-multiplied
     return np.append(0, 1 + np.flatnonzero(differs))
 
 

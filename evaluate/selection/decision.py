@@ -3,7 +3,7 @@
 A *candidate* is a model with cut points that sort jobs into queues, and a *strategy* is a candidate with a
 scheduling policy. A candidate's *regret* is its heavy-traffic cost over a perfect classifier's, so 1 is the
 best. A *team* is any system beyond that theory, such as a shared queue, shifts or deadlines. There, regret
-only makes a short list, and simulation decides. docs/method.md has the whole method.
+only makes a short list, and simulation decides. `select` reads the inputs, and `decide` runs the five steps.
 """
 
 from __future__ import annotations
@@ -77,9 +77,6 @@ def select(
         options: How much work goes into bins, intervals and simulation.
         seed: For the folds, the bootstrap and the simulation.
 
-    Returns:
-        A `Selection`.
-
     >>> from evaluate.selection import select
     >>> from queueing import preset
     >>> scores = {"label": [1, 0] * 50, "score_sharp": [0.9, 0.2] * 50, "score_blind": [0.6] * 100}
@@ -118,13 +115,13 @@ def decide(
     winner = strategy.candidate
     plan = strategy.plan(costed_system, table.form_of(winner.model) if table else ScoreForm())
 
-    # 2. Rank all candidates by regret, and name those that the winner is compared with.
+    # 2. Rank all candidates by regret, and pick the alternatives that the winner is compared with.
     short_list = short_list.with_winner(winner)
     bootstrap = RegretBootstrap(table, options.resamples, seed) if table and options.resamples else None
     ranking = rank(system, candidates, short_list.all_validated, bootstrap)
     roles = _assign_roles(system, winner, short_list, ranking)
 
-    # 3. Simulate the strategy against those, on jobs that played no part in the choice.
+    # 3. Simulate the strategy and the alternatives, on jobs that played no part in the choice.
     paths = budgeted_paths(system, options.paths)
     savings = measure_savings(costed_system, roles, strategy, paths, seed) if paths else {}
     sharing = compare_sharing(costed_system, strategy, options.paths, seed) if paths else None
@@ -144,7 +141,7 @@ def decide(
         description=strategy.policy.in_words(strategy.settings, system),
     )
 
-    # 4. Put a confidence interval on the winner's lead, in the measure that chose it.
+    # 4. Put a confidence interval on the winner's lead: in simulated cost for a team, else in regret.
     if bootstrap is None:
         confidence = Confidence(leads=[], more_labels=None)
     elif is_beyond_theory(system) and savings:
@@ -154,7 +151,7 @@ def decide(
     else:
         confidence = assess_by_regret(system, roles, short_list.ordered, ranking, bootstrap)
 
-    # 5. Check what the choice rests on.
+    # 5. Check the choice's sensitivity to costs, rates and training seeds, and collect warnings.
     sensitivity = sensitivities(system, winner, _competitors(short_list, ranking))
     seeds = summarise_seeds(ranking, table, recommended.policy, seed_costs)
     warnings = _warnings(system, costed_system, table, recommended, policies, options.paths)
@@ -182,7 +179,7 @@ def measure_savings(
     seed: int,
     accounting: str = "horizon",
 ) -> dict[str, Saving]:
-    """Simulate what the recommended strategy saves over each that `Recommendation.savings` lists."""
+    """Simulate the recommended strategy's saving over each alternative in `Recommendation.savings`."""
     strategies = {
         "recommended": recommended,
         **baselines(roles["base"], roles["base_bins"]),
@@ -202,9 +199,9 @@ def measure_savings(
 def _choose_strategy(
     system: System, short_list: ShortList, policies: list[ResolvedPolicy], options: SelectOptions, seed: int
 ) -> SearchResult:
-    """Search by simulation, or without it pair the candidate of least regret with the default policy."""
+    """Search by simulation, or else pair the candidate of least regret with the default policy."""
     leader = short_list.candidates[0]
-    # Theory alone settles the paper's published matrices in the paper's system.
+    # Only the paper's published matrices are not `counted`. In the paper's system, theory settles them.
     needs_search = leader.counted or is_beyond_theory(system) or options.policies
     if options.paths and needs_search:
         return short_list.search(system, options, seed)
@@ -224,13 +221,13 @@ def _assign_roles(
         "base_bins": short_list.base_bins.candidate,
     }
     second = runner_up(winner, short_list.ordered)
-    if second and is_beyond_theory(system):  # only a team's lead over it is simulated
+    if second and is_beyond_theory(system):  # only a team simulates the runner-up
         roles["runner_up"] = second.candidate
     return roles
 
 
 def _competitors(short_list: ShortList, ranking: Ranking) -> list[Candidate]:
-    """Return the candidates that could have been recommended: no random heads, and no later seeds."""
+    """Return the candidates that could have been recommended: no swept heads, and only first seeds."""
     candidates = [entry.candidate for entry in short_list.validated.values()] or ranking.candidates
     competing = first_seeds(candidate.name for candidate in ranking.candidates)
     return [candidate for candidate in candidates if candidate.name in competing]

@@ -1,8 +1,8 @@
 """Rank candidates by validation regret, with bootstrap confidence intervals.
 
 Models whose names differ only in a closing _seedN repeat one experiment, and form a *family*. They do not
-compete, since the best of them is best by chance: a family is ranked by its mean, and its first seed stands
-for it. Regrets use the system's own costs, and their intervals the nearest quadratic costs.
+compete, since the best seed is only the luckiest: a family is ranked by its mean, and represented by its
+first seed. Regrets use the system's own costs, and their intervals the nearest quadratic costs.
 """
 
 import re
@@ -29,7 +29,7 @@ from queueing.theory.ages import believed_flow
 
 # For `regret_interval`. A standard deviation from n resamples errs by 1/√(2n), which is here about 3%.
 _CHART_RESAMPLES = 500
-# The leading families whose seeds are all simulated. A convention, which bounds the time that this takes.
+# How many of the best families have all their seeds simulated. A convention, which bounds the run time.
 _MAX_SIMULATED_FAMILIES = 16
 
 
@@ -39,11 +39,11 @@ class Ranked:
 
     Attributes:
         regret: On the validation rows, under the paper's rule. `naive_regret` is under the naive Gcμ rule.
-        test_regret: On the test rows, with a plan from the validation rows, under the paper's rule. That
+        test_regret: On the test rows, with a plan from the validation rows, under the paper's rule, which
             estimates a job's age from its queue's length. `test_regret_age` uses the real age.
         accuracy: On the validation rows, and `test_accuracy` on the test rows.
         cv_regret: Cross-validated within the validation rows.
-        interval: The 95% confidence interval of the regret on jobs to come. It allows for the fitting of
+        interval: The 95% confidence interval of the regret on future jobs. It allows for the fitting of
             bins, and for the number of candidates that a leader was picked from.
         gap: The regret less the selected candidate's, with its paired `gap_interval`.
     """
@@ -138,12 +138,11 @@ def _test_regret(system: System, candidate: Candidate, policy: str) -> float | N
     )
 
 
-# Confidence intervals. An array of `estimates` starts with the figure on the rows themselves, and goes on
-# with one for each bootstrap resample.
+# Confidence intervals. In an array of estimates, entry 0 is on the observed rows, and the rest on resamples.
 
 
 class RegretEstimates(NamedTuple):
-    """A candidate's regrets with its priorities `refitted` to each resample, and with them as `planned`."""
+    """A candidate's regrets with its priorities `refitted` to each resample, and held fixed as `planned`."""
 
     refitted: np.ndarray
     planned: np.ndarray
@@ -152,7 +151,7 @@ class RegretEstimates(NamedTuple):
 class RegretBootstrap:
     """The bootstrap distribution of regrets, over resamples of the validation rows.
 
-    `max_regret` is that of one queue for each group, which no classifier exceeds with refitted priorities.
+    `max_regret` is the regret with one queue per group. No classifier exceeds it with refitted priorities.
     """
 
     def __init__(self, table: ScoreTable, resamples: int, seed: int) -> None:
@@ -162,7 +161,7 @@ class RegretBootstrap:
         self.max_regret = float(efficiency(*self._weights) / efficiency(*by_group))
 
     def can_pair(self, candidate: Candidate) -> bool:
-        """Return whether the candidate's rows are at hand. Of most swept heads only the counts are kept."""
+        """Return whether the candidate has row-level scores to pair. Most swept heads keep only counts."""
         return candidate.model in self._table.val.values
 
     def regrets(self, *candidates: Candidate) -> list[RegretEstimates]:
@@ -178,13 +177,13 @@ class RegretBootstrap:
         ]
 
     def value_of_information(self, candidate: Candidate) -> float:
-        """Return the expected extra cost, as a share, of not knowing each queue's true mix of classes."""
-        loads, costs = self._queue_totals(candidate)[candidate][:, 1:]
+        """Return the relative expected value of perfect information on each queue's mix of classes."""
+        loads, costs = self._queue_totals(candidate)[candidate][:, 1:]  # the resamples only
         ages = loads.mean(axis=0) / costs.mean(axis=0)
         return float(np.mean(efficiency(loads, costs) / efficiency_at(ages, loads, costs)) - 1)
 
     def _queue_totals(self, *candidates: Candidate) -> dict[Candidate, np.ndarray]:
-        """Sum the load and the cost flow, by resample and queue. Whole matrices would be too large."""
+        """Return (load, cost flow) by estimate and queue. A Q for each resample would be too large."""
         paired_rows = self._table.val if len(candidates) > 1 else None
         bootstrap = RowBootstrap(self._table.system, self._resamples, self._seed, paired_rows)
         totals = {c: np.zeros((2, self._resamples + 1, len(c.nominal))) for c in candidates}
@@ -193,6 +192,7 @@ class RegretBootstrap:
         return totals
 
     def _planned_ages(self, candidate: Candidate) -> np.ndarray:
+        """Return the relative age at which the plan holds each queue: its load over its cost flow."""
         system = self._table.system
         flow = believed_flow(system, candidate.believed, candidate.nominal)
         loads, costs = self._weights @ (flow / system.arrival_rates[:, None])
@@ -202,7 +202,7 @@ class RegretBootstrap:
 def error_bounds(estimates: np.ndarray, picked_from: int = 1) -> np.ndarray:
     """Return the 95% bounds on the sampling error of `estimates[0]`, as offsets on either side of 0.
 
-    For the best of `picked_from` candidates, they take Bonferroni's correction for the others.
+    For the best of `picked_from` candidates, Bonferroni's correction covers its comparisons with the others.
     """
     errors = estimates[1:] - estimates[0]
     low, high = Measurement(errors.mean(), errors.std()).interval(max(picked_from - 1, 1))
@@ -223,8 +223,7 @@ def regret_interval(
 ) -> np.ndarray:
     """Return the 95% confidence interval of a threshold's regret, on the validation or the test rows.
 
-    If the candidate was picked for the least regret on these rows, give `all_regrets` that it was picked
-    from. The upper end then allows for the selection bias.
+    If the candidate won on these rows, pass `all_regrets` of the contest, to correct for selection bias.
     """
     counts = candidate.actual_counts if on_test else candidate.val_counts
     matrices = RowBootstrap(system, _CHART_RESAMPLES, 0).matrices({candidate: counts})[candidate]
@@ -236,7 +235,7 @@ def regret_interval(
 
 
 class _RegretIntervals:
-    """The intervals of a ranking, whose `regrets` are in order.
+    """The confidence intervals for `rank`, whose `regrets` are sorted with the leader first.
 
     Two biases make a regret look too low, so they raise the upper end: bins were fitted to these rows, and
     the leaders were picked on them.
@@ -247,7 +246,7 @@ class _RegretIntervals:
     ) -> None:
         self._bootstrap, self._regrets, self._cv_regrets = bootstrap, regrets, cv_regrets
         self._leader = next(iter(regrets))
-        # For each contender, how many there are. Bins contend only with bins.
+        # Maps each near-winner to the number of near-winners. Bins contend only with bins.
         self._picked_from: dict[Candidate, int] = {}
         competing = first_seeds(candidate.name for candidate in regrets)
         for is_bins in (False, True):
@@ -264,7 +263,7 @@ class _RegretIntervals:
         _, high = self._error_bounds(candidate, estimates, self._picked_from.get(candidate, 1))
         observed = estimates.refitted[0]
         max_error = np.inf if candidate.kind == "bins" else max(self._bootstrap.max_regret - observed, 0)
-        low, high = self._regrets[candidate] + np.clip([low, high], 1 - observed, max_error)
+        low, high = self._regrets[candidate] + np.clip([low, high], 1 - observed, max_error)  # regret ≥ 1
         return float(low), float(high)
 
     def of_gap(self, candidate: Candidate) -> Interval | None:
@@ -286,10 +285,10 @@ class _RegretIntervals:
         picked_from: int,
         reference: np.ndarray | float = 0.0,
     ) -> np.ndarray:
-        """Bound the error in the regret less `reference`."""
+        """Return `error_bounds` of the regret less `reference`, which for a gap is the leader's regret."""
         bounds = error_bounds(estimates.refitted - reference, picked_from)
         if candidate.kind == "bins":
-            # The upper bound is the fixed plan's, around its cross-validated regret, which fitting spares.
+            # Bins were fitted to these rows, so centre the upper bound on the fixed plan's held-out regret.
             held_out = max(self._cv_regrets[candidate.name], estimates.planned[0])
             optimism = held_out - estimates.refitted[0]
             bounds[1] = optimism + error_bounds(estimates.planned - reference, picked_from)[1]
@@ -309,9 +308,9 @@ class Spread(TypedDict):
 class SeedSummary(TypedDict):
     """The figures of one family, over its `seeds` models. A figure that any seed lacks is None.
 
-    The regrets and accuracies are those of `Ranked`. `cost` is simulated under the recommended `policy`. It,
-    `auc` and `worst_group_accuracy` are on test rows if there are any. The worst group is one of the queue's
-    classes, and bins have none. Stored results may lack the keys that are not required.
+    Regrets and accuracies are as in `Ranked`. `cost` is simulated under the recommended `policy`. `cost`,
+    `auc` and `worst_group_accuracy` use test rows if there are any. The last is the least recall of any job
+    class, and is None for bins. Stored results may lack the keys that are not required.
     """
 
     name: str
@@ -366,7 +365,7 @@ def simulate_seeds(
     system: System, ranking: Ranking, strategy: Strategy, paths: int, seed: int
 ) -> dict[str, float]:
     """Simulate each seed of the leading families under the strategy's policy, and return costs by name."""
-    leading = list(_families_of_several(ranking).values())[:_MAX_SIMULATED_FAMILIES]
+    leading = list(_multi_seed_families(ranking).values())[:_MAX_SIMULATED_FAMILIES]
     candidates = [candidate for members in leading for candidate in members]
     if not (paths and candidates):
         return {}
@@ -379,7 +378,7 @@ def summarise_seeds(
     ranking: Ranking, table: ScoreTable | None, policy: str, costs: Mapping[str, float]
 ) -> list[SeedSummary]:
     """Summarise each family of several seeds. `costs` were simulated under `policy`."""
-    by_family = _families_of_several(ranking)
+    by_family = _multi_seed_families(ranking)
     models = {candidate.model for members in by_family.values() for candidate in members}
     aucs = {model: _auc(table, model) for model in models} if table else {}
     row_by_name = {row.name: row for row in ranking.rows}
@@ -405,8 +404,8 @@ def summarise_seeds(
     return summaries
 
 
-def _families_of_several(ranking: Ranking) -> dict[str, list[Candidate]]:
-    """Return the families that have more than one seed, least mean cross-validated regret first."""
+def _multi_seed_families(ranking: Ranking) -> dict[str, list[Candidate]]:
+    """Return the candidates of each family with several seeds, least mean cross-validated regret first."""
     by_name = {candidate.name: candidate for candidate in ranking.candidates}
     means = family_means({row.name: row.cv_regret or row.regret for row in ranking.rows})
     repeated = {family: names for family, names in families(means).items() if len(names) > 1}

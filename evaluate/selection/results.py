@@ -29,7 +29,7 @@ class SelectOptions:
         folds: The number of cross-validation folds.
         resamples: The number of bootstrap resamples behind a regret's confidence interval.
         paths: The number of simulated sample paths, to choose the policy and to measure the savings.
-        policies: Those that may be recommended, and by default every deployable one. Each is a name,
+        policies: The policies that may be recommended, by default all deployable ones. Each is a name,
             FILE.py:NAME, module:NAME, a `Policy` or an index function.
 
     >>> from evaluate.selection import SelectOptions, select
@@ -66,9 +66,9 @@ class Recommendation:
 
     Attributes:
         candidate: The name of the `model` with its cuts, such as erm@0.5 or erm@bins.
-        policy: The policy's name. `description` says whom it serves.
+        policy: The policy's name. `description` states its rule in words.
         cuts: The cut points, by group. They are probabilities, even if the scores were logits or per cent.
-            For class probabilities they are in urgency, from 0 to 1.
+            Class probabilities are first reduced to one score from 0 to 1, their *urgency*.
         cv_regret: The candidate's cross-validated regret.
         policy_costs: Each policy's lowest simulated cost on the held-out folds.
         savings: The comparison with each of these strategies, all without pre-emption. The base model is
@@ -80,10 +80,10 @@ class Recommendation:
               most accurate one, and on the base model;
             - `index` and `bins`: this policy on the base model, and on that model's score bins;
             - `runner_up`, for a team: this policy on the next best candidate.
-        settings: The policy's parameters, in the order of its grid. Those of lookahead are its look-ahead
+        settings: The policy's parameters, in the order of its grid. For lookahead they are the look-ahead
             time, and a factor on each class's cost if the targets needed one.
         derived_costs: By class, the costs that stand in where there are only service level targets.
-            `savings` are in these, and `policy_costs` in those that the search began with.
+            `savings` uses these final costs, and `policy_costs` the costs that the search began with.
         sharing: For reviewers who are dealt jobs at random, what one shared queue would change.
         tried: The simulated strategies that the choice was made from, this one first.
     """
@@ -117,10 +117,7 @@ class Recommendation:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Internals:
-    """What the pipeline stores beside a selection: the plan, and the candidates with their counts.
-
-    It is not part of the public interface.
-    """
+    """The plan and the candidates, which the pipeline stores beside a selection. This class is not public."""
 
     plan: Plan
     roles: dict[Role, Candidate]
@@ -137,13 +134,13 @@ class Selection:
         recommended: What to deploy.
         candidates: All candidates in order of validation regret, with bins last.
         leads: The recommendation's lead over the runner-up and the base model, with confidence intervals.
-        verdict: The same in sentences.
+        verdict: The leads in sentences.
         sensitivity: Whether the recommendation survives a wrong cost or rate.
-        more_labels: Whether more labelled rows would change it.
+        more_labels: Whether more labelled rows would change the recommendation.
         seeds: Means and standard deviations over models named *_seedN, which are ranked by their mean.
         notes: What was assumed or left out.
-        warnings: Those of the notes that should be read before the plan is deployed.
-        reading: Which column was taken as what.
+        warnings: The notes that should be read before the plan is deployed.
+        reading: How the score table's columns were interpreted.
     """
 
     selected: str
@@ -180,7 +177,6 @@ class Selection:
 
 
 def _key_figures(recommended: Recommendation) -> list[str]:
-    """Return a line for the regret, and one for the saving over each baseline that was simulated."""
     lines = []
     if recommended.cv_regret is not None:
         lines.append(f"cross-validated regret: {recommended.cv_regret:.3f} (a perfect classifier has 1)")

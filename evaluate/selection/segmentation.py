@@ -13,15 +13,13 @@ from queueing.compiled import inlined, kernel
 
 
 def best_splits(loads: np.ndarray, costs: np.ndarray, max_segments: int) -> list[np.ndarray]:
-    """Return, for each of 1 to `max_segments` segments, where those after the first start.
-
-    Costs must be above 0.
-    """
+    """Return the best inner boundaries for each of 1 to `max_segments` segments. Costs must be above 0."""
     size = len(loads)
     load, cost = (np.append(0, (values / values.sum()).cumsum()) for values in (loads, costs))
     # A segment's best m is its load over its cost, which lies between the items' least and greatest.
     ratios = loads / loads.sum() / (costs / costs.sum())
-    low, high = ratios.min() * 0.99, ratios.max() * 1.01
+    low, high = ratios.min() * 0.99, ratios.max() * 1.01  # padded, so that the range is never empty
+    # Scratch space, since kernels cannot allocate. The envelope of n parabolas has under 2n pieces.
     ends, owners = np.empty((2, 2 * size + 4)), np.empty((2, 2 * size + 4), np.int64)
 
     value = np.append(0, load[1:] ** 2 / cost[1:])  # of each prefix, as one segment
@@ -35,8 +33,8 @@ def best_splits(loads: np.ndarray, costs: np.ndarray, max_segments: int) -> list
         boundaries = [size]
         for last_start in reversed(last_starts):
             boundaries.append(last_start[boundaries[-1]])
-        splits.append(np.array(boundaries[:0:-1], int))
-    return splits + splits[-1:] * (max_segments - len(splits))
+        splits.append(np.array(boundaries[:0:-1], int))  # in rising order, without `size`
+    return splits + splits[-1:] * (max_segments - len(splits))  # padded, if there are too few items
 
 
 @inlined
@@ -44,7 +42,7 @@ def _append(ends: np.ndarray, owners: np.ndarray, row: int, count: int, end: flo
     """Add a piece to the envelope in `row`, or extend its last one. Return the new number of pieces."""
     if count and owners[row, count - 1] == owner:
         count -= 1
-    count = min(count, ends.shape[1] - 1)  # parabolas give under 2n pieces; this guards against rounding
+    count = min(count, ends.shape[1] - 1)  # only rounding errors could overflow the array
     ends[row, count], owners[row, count] = end, owner
     return count + 1
 

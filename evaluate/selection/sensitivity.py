@@ -36,7 +36,7 @@ class Sensitivity:
 
     Attributes:
         selected: The candidate that would then be best.
-        extra_cost: The cost of keeping the recommended candidate, as a share of the best one's regret.
+        extra_cost: The recommended candidate's relative excess regret over the best one, both replanned.
         unchanged_cost: The same if the plan's priorities are kept too, as a deployed scheduler would.
         overloads: Whether a team could then not keep up.
     """
@@ -83,9 +83,9 @@ def sensitivities(system: System, recommended: Candidate, others: Sequence[Candi
     matrices = _stack_matrices(system, candidates)
 
     totals = np.einsum("wk,ckl->wcl", weights, matrices)  # (load, cost flow) by candidate and queue
-    planned_loads, planned_costs = totals[:, 0]
+    planned_loads, planned_costs = totals[:, 0]  # candidate 0 is the recommended one
     planned_ages = planned_loads / np.where(planned_costs > 0, planned_costs, 1)
-    # A peer that looks better on the rows that it was fitted to has lost all the same, so it starts level.
+    # A peer may look better on the rows that it was fitted to, yet it lost. Scale it down to start level.
     handicaps = np.maximum(efficiency(*totals) / efficiency(planned_loads, planned_costs), 1)
     spare_capacity = system.on_duty - non_abandoning_load(system)
 
@@ -98,7 +98,7 @@ def sensitivities(system: System, recommended: Candidate, others: Sequence[Candi
         extra_costs = np.round(efficiencies / efficiencies[0] - 1, 12)
         best = int(extra_costs.argmax())
         unchanged_cost = efficiencies[best] / efficiency_at(planned_ages, loads[0], costs[0]) - 1
-        # A class whose jobs abandon sheds its own excess load.
+        # `change[0]` is the change in load. A class whose jobs abandon sheds its own excess load.
         overloads = system.is_long_run and not system.abandonment_rates[k] and change[0] >= spare_capacity
         cases.append(
             Sensitivity(
@@ -156,6 +156,7 @@ def compare_sharing(system: System, strategy: Strategy, paths: int, seed: int) -
 
 def dealt_reviewers(system: System) -> float:
     """Return the number of reviewers who are dealt jobs at random, or 1 if none is."""
+    # A one-reviewer system may model one of several equal reviewers. `one_of` is their number.
     return system.reviewers if system.sharing == "dealt" else system.one_of
 
 

@@ -1,4 +1,7 @@
-"""The short list: the candidates of least cross-validated regret, which select, staff and replay simulate."""
+"""The short list: the candidates of least cross-validated regret, which select, staff and replay simulate.
+
+A *team* is any system beyond the paper's theory, for which regret is only a guide.
+"""
 
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -18,8 +21,8 @@ from queueing.system import System
 from queueing.theory import regret
 from queueing.theory.limit import is_beyond_theory
 
-# How many candidates a team simulates. A convention: regret is only a guide there, but each one takes time.
-_TEAM_LENGTH = 4
+# How many candidates a team simulates. A convention, which bounds the run time.
+_TEAM_LIST_LENGTH = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +48,7 @@ class ShortList:
 
     @cached_property
     def ordered(self) -> list[CrossValidated]:
-        """The first seeds among `validated`, best first."""
+        """The entries of `validated`, best first, with one seed for each model."""
         return _sort_by_cv_regret(self.validated.values())
 
     @property
@@ -66,10 +69,10 @@ class ShortList:
         )
 
     def with_winner(self, winner: Candidate) -> "ShortList":
-        """Return a copy in which the winner's name means the winner alone.
+        """Return a copy in which no other candidate has the winner's name.
 
         For a team, a model has several sets of bins that are all called MODEL@bins. The winner keeps that
-        name, and the baselines' bins become MODEL@regret_bins if they are not the ones that it stands for.
+        name, and the baselines' bins become MODEL@regret_bins if that name now refers to other bins.
         """
         if not self.validated:
             return self
@@ -96,7 +99,7 @@ def make_short_list(
     }
     ordered = _sort_by_cv_regret(by_name.values())
     if is_beyond_theory(system):
-        entries = [variant for entry in ordered[:_TEAM_LENGTH] for variant in _with_even_bins(entry)]
+        entries = [variant for entry in ordered[:_TEAM_LIST_LENGTH] for variant in _with_even_bins(entry)]
     else:
         entries = ordered[:1]
 
@@ -108,7 +111,7 @@ def make_short_list(
 def _sort_by_cv_regret(entries: Iterable[CrossValidated]) -> list[CrossValidated]:
     """Sort candidates by mean `cv_regret` over their seeds, and keep each family's first seed.
 
-    A threshold often beats its own model's bins by chance. Unless it does so significantly, it follows them.
+    A threshold often beats its own model's bins by chance, so it must lead them significantly to rank first.
     """
     entries = list(entries)
     means = family_means({entry.candidate.name: entry.cv_regret for entry in entries})
@@ -130,7 +133,7 @@ def _cross_validate(
 ) -> dict[str, CrossValidated]:
     """Cross-validate each candidate, and bins for each model that gives scores or probabilities."""
     validation = CrossValidation(table, options.folds, seed)
-    # The random heads whose rows are kept were picked on these very rows, so no fold is held out from them.
+    # Swept heads were themselves selected on all validation rows, so no fold would be held out from them.
     eligible = [candidate for candidate in candidates if candidate.kind != "head"]
     entries = [validation.validate(candidate) for candidate in eligible]
 
@@ -149,7 +152,7 @@ def _cross_validate(
 
 
 def _without_rows(system: System, candidate: Candidate, folds: int) -> CrossValidated:
-    """Let a published matrix, which has no rows to hold out, stand in for each of its folds."""
+    """Wrap one of the paper's published matrices, which has no rows to hold out. Each fold is a copy."""
     fold = replace(candidate, test_counts=None)
     return CrossValidated(candidate, float(regret(system, candidate.val)), [fold] * folds)
 
@@ -157,7 +160,7 @@ def _without_rows(system: System, candidate: Candidate, folds: int) -> CrossVali
 def _with_even_bins(entry: CrossValidated) -> list[CrossValidated]:
     """Return the entry and its bins of equal workload, if it has any."""
     variants = [entry, entry.even] if entry.even else [entry]
-    # The search compares policies on its first candidate. They may tie on one without cuts, so that is last.
+    # The search compares policies on its first candidate, and without cuts they may tie. So cuts go first.
     return sorted(variants, key=lambda variant: not variant.candidate.has_cuts)
 
 
@@ -166,13 +169,13 @@ def _base_candidate(candidates: Sequence[Candidate]) -> Candidate:
     unbinned = [
         candidate for candidate in candidates if candidate.model == model and candidate.kind != "bins"
     ]
-    # A threshold has one cut, and a prediction has none.
+    # The sum of the cuts is the threshold, or 0 for a model that only predicts classes.
     return min(unbinned, key=lambda candidate: abs(sum(candidate.routes[0].cuts) - 0.5))
 
 
 def _bins_for_baseline(bins: CrossValidated) -> CrossValidated:
-    """Return the bins that `score_first` serves: the first variant that cuts the scores at all."""
-    # Counted bins are preferred, as strict priority over the curve's many bins is too weak a baseline.
+    """Return the bins for the `score_first` baseline: the first variant that has any cuts."""
+    # Bins from raw counts come first, as strict priority over the curve's many bins is too weak a baseline.
     for variant in (bins.counted, bins, bins.even):
         if variant and variant.candidate.has_cuts:
             return variant

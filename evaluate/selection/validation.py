@@ -1,7 +1,7 @@
 """Stratified k-fold cross-validation of regret, within the validation rows.
 
-It chooses each model's score bins, and puts fitted bins and fixed thresholds on an equal footing. The last
-part profiles how a model's regret depends on where its scores are cut, for the report.
+short_list.py uses `CrossValidation` to choose each model's score bins, and to compare fitted bins fairly with
+fixed thresholds. `profile_models` shows, for the report, how regret depends on where the scores are cut.
 """
 
 from collections.abc import Iterable
@@ -51,11 +51,9 @@ PROFILE_THRESHOLDS = np.r_[0.001, 0.003, 0.01, np.arange(1, 40) / 40, 0.99, 0.99
 # Scores are rounded to about this many quantiles, shared equally among the labels, with a floor for each.
 # These are conventions, which trade the precision of a cut against time.
 _GRID_POINTS, _MIN_POINTS_PER_LABEL = 2_048, 8
-# Added to each queue's own class in a fold's plan, so that no queue is believed to be empty. A half is the
-# usual continuity correction for counts.
+# The usual continuity correction, added to the class that each queue stands for, so that no queue is empty.
 _PSEUDO_COUNT = 0.5
-# What beats the curve's bins is the best of many close variants. Bonferroni's correction for this many makes
-# the test one at 1%. A convention.
+# A challenger to the curve's bins is the best of many, so Bonferroni's correction tests at 1%. A convention.
 _COMPARISONS = 5
 
 
@@ -95,11 +93,12 @@ class CrossValidated:
         """Test whether log(regret) is lower than the other's, by a one-sided t-test paired over the folds."""
         assert self.influences is not None and other.influences is not None
         lead = np.log(other.cv_regret / self.cv_regret) - 10.0**-TIE_DIGITS
+        # The delta method: the influences give the standard error, and `lead` replaces their mean.
         over_folds = Measurement.of_mean((self.influences - other.influences) * len(self.influences))
         return over_folds._replace(value=lead).is_significantly_positive(_COMPARISONS)
 
 
-class _Score(NamedTuple):
+class _PooledRegret(NamedTuple):
     """The `cv_regret` and `influences` of `CrossValidated`."""
 
     regret: float
@@ -115,14 +114,14 @@ class _Fold(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CrossValidation:
-    """Scores candidates by the regret of `pcmu_age` when each row is served by a plan that never saw it."""
+    """Estimates candidates' out-of-fold regret under `pcmu_age`, the paper's rule with jobs' real ages."""
 
     table: ScoreTable
     folds: int
     seed: int
 
     def validate(self, candidate: Candidate) -> CrossValidated:
-        """Cross-validate a candidate whose cuts were not fitted to these rows. Only its priorities are."""
+        """Cross-validate a candidate with fixed cuts. Only its queues' priorities are refitted by fold."""
         val = self.table.val
         queues = assign_queues(val, candidate.model, candidate.routes)
         counts = contingency_table(
@@ -134,8 +133,8 @@ class CrossValidation:
             planned = normalise_counts(candidate.val_counts - held_out + pseudo_counts)
             moments.append(self._moments(planned, held_out, slice(None)))
             folds.append(_fold_candidate(candidate, planned, held_out))
-        score = self._score(np.array(moments))
-        return CrossValidated(candidate, score.regret, folds, score.influences)
+        pooled = self._pool_folds(np.array(moments))
+        return CrossValidated(candidate, pooled.regret, folds, pooled.influences)
 
     def choose_bins(self, model: str, max_bins: int) -> CrossValidated:
         """Fit `MODEL@bins`: on the calibration curve, unless raw counts validate significantly better."""
@@ -157,27 +156,27 @@ class CrossValidation:
         counted_sizes = range(1, min(max_bins, max(max_counted)) + 1)
         counted_specs = [BinSpec(method, bins) for bins in counted_sizes for method in COUNTED_METHODS]
         even_specs = [BinSpec("even", max_bins)] if is_beyond_theory(system) else []
-        scores = {spec: self._score_bins(spec, folds) for spec in (*curve_specs, *counted_specs, *even_specs)}
-        trials = tuple(BinTrial(spec.method, spec.bins, 0, score.regret) for spec, score in scores.items())
+        by_spec = {spec: self._cv_regret(spec, folds) for spec in (*curve_specs, *counted_specs, *even_specs)}
+        trials = tuple(BinTrial(spec.method, spec.bins, 0, pooled.regret) for spec, pooled in by_spec.items())
         thresholds = fit_bins(self.table, model, bins=2)
 
         def fit(spec: BinSpec) -> CrossValidated:
             candidate = _bins_candidate(self.table, model, binner.fit(spec))
             by_fold = [_refit_in_fold(system, candidate, spec, fold) for fold in folds]
-            score = scores[spec]
-            return CrossValidated(candidate, score.regret, by_fold, score.influences, trials, thresholds)
+            pooled = by_spec[spec]
+            return CrossValidated(candidate, pooled.regret, by_fold, pooled.influences, trials, thresholds)
 
         best = fit(BinSpec("curve", binner.sufficient_bins()))
         best_counted = None
         if counted_specs:
-            best_counted = fit(min(counted_specs, key=lambda spec: round(scores[spec].regret, TIE_DIGITS)))
+            best_counted = fit(min(counted_specs, key=lambda spec: round(by_spec[spec].regret, TIE_DIGITS)))
             if best_counted.significantly_beats(best):
                 best = best_counted
         return replace(best, even=fit(even_specs[0]), counted=best_counted) if even_specs else best
 
     @cached_property
     def _fold_of_row(self) -> np.ndarray:
-        """Each row's fold. Rows are dealt out class by class, so that the folds have the same mix."""
+        """Each row's fold. Rows are assigned in turn within each class, which stratifies the folds."""
         true_class = self.table.val.true_class
         shuffled = np.random.default_rng(self.seed).permutation(len(true_class))
         by_true_class = shuffled[np.argsort(true_class[shuffled], kind="stable")]
@@ -211,30 +210,30 @@ class CrossValidation:
         shape = (self.folds, len(self._class_sizes), len(grid))
         return grid, contingency_table(shape, self._fold_of_row, val.true_class, point_of_row)
 
-    def _score_bins(self, spec: BinSpec, folds: list[_Fold]) -> _Score:
+    def _cv_regret(self, spec: BinSpec, folds: list[_Fold]) -> _PooledRegret:
         moments = np.zeros((self.folds, 2))
         for i, fold in enumerate(folds):
             for classes, bins, rows in zip(self._groups, fold.binner.fit(spec), fold.held_out, strict=True):
                 moments[i] += self._moments(bins.planned, rows.binned(bins.cuts), classes)
-        return self._score(moments)
+        return self._pool_folds(moments)
 
     def _moments(self, planned: np.ndarray, held_out: np.ndarray, classes: list[int] | slice) -> np.ndarray:
-        """Return the workload Σ ρ̃·age and the cost Σ λ̃·c̃·age² of held-out rows, at the plan's ages.
+        """Return held-out workload Σ load·age and cost Σ cost flow·age², at the planned ages (see cuts.py).
 
         Both add up over folds and groups. The `planned` Q and the `held_out` counts are by class and queue.
         """
         weights = self._weights[:, classes]
         loads, costs = (weights / self._class_sizes[classes]) @ held_out
-        ages = (weights[0] @ planned) / (weights[1] @ planned)
+        ages = (weights[0] @ planned) / (weights[1] @ planned)  # each queue's load over its cost flow
         return np.array([ages @ loads, ages**2 @ costs])
 
-    def _score(self, moments_by_fold: np.ndarray) -> _Score:
+    def _pool_folds(self, moments_by_fold: np.ndarray) -> _PooledRegret:
         """Pool the folds' moments into a regret: cost over squared workload, against a perfect classifier."""
         workload, cost = moments_by_fold.sum(axis=0)
         loads, cost_flows = self._weights
         regret = cost / workload**2 * (loads**2 / cost_flows).sum()
-        influences = moments_by_fold[:, 1] / cost - 2 * moments_by_fold[:, 0] / workload
-        return _Score(float(regret), influences)
+        influences = moments_by_fold[:, 1] / cost - 2 * moments_by_fold[:, 0] / workload  # d log(regret)
+        return _PooledRegret(float(regret), influences)
 
 
 def fit_bins(table: ScoreTable, model: str, bins: int) -> Candidate:
@@ -248,7 +247,7 @@ def fit_bins(table: ScoreTable, model: str, bins: int) -> Candidate:
         rows = Histogram.of(
             scores[in_group], np.searchsorted(classes, val.true_class[in_group]), len(classes)
         )
-        groups.append(counted_bins(rows, optimal_cuts(rows, weights[:, classes], bins)[-1]))
+        groups.append(counted_bins(rows, optimal_cuts(rows, weights[:, classes], bins)[-1]))  # the most bins
     return _bins_candidate(table, model, groups)
 
 
@@ -282,7 +281,7 @@ def _fold_candidate(candidate: Candidate, planned: np.ndarray, held_out: np.ndar
 
 @dataclass(frozen=True)
 class BestThresholds:
-    """The one cut of least validation regret in each group, and the regrets that those give."""
+    """The one cut of least validation regret in each group, and the regrets with those cuts."""
 
     cuts: dict[str, tuple[float, ...]]
     regret: float
@@ -293,8 +292,8 @@ class BestThresholds:
 class Profile:
     """How one model's regret depends on where its scores are cut.
 
-    `regrets` are those of one threshold for all groups, at each of `thresholds`. For class probabilities both
-    are empty, and the best cuts are in urgency.
+    `regrets` has the regret at each of `thresholds`, shared by all groups. Both are empty for a model that
+    gives class probabilities, whose cuts are on one derived score (see `candidates.urgencies`).
     """
 
     model: str
@@ -318,7 +317,7 @@ def _profile(table: ScoreTable, bins: CrossValidated) -> Profile:
     if best.test is not None:
         test_regret = float(regret(system, best.test, "pcmu_age", believed=best.believed))
     best_thresholds = BestThresholds(best.cuts_by_group(system), float(regret(system, best.val)), test_regret)
-    if best.routes[0].urgency:
+    if best.routes[0].urgency:  # the model gives class probabilities
         return Profile(model, np.empty(0), np.empty(0), best_thresholds, list(bins.trials))
     regrets = regret_by_threshold(table, model)
     return Profile(model, PROFILE_THRESHOLDS, regrets, best_thresholds, list(bins.trials))
