@@ -1,1 +1,1 @@
-"""A team's review log: read as it was exported, and what it tells of the team."""
+"""Review logs: `reading.py` parses a team's export, and `learning.py` estimates its queue from the jobs."""

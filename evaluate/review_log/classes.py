@@ -1,4 +1,4 @@
-"""Each row's group and true class."""
+"""Matching each row of a log to a group and a true class of the queue, applying `log.other_classes`."""
 
 from dataclasses import replace
 
@@ -14,12 +14,12 @@ from queueing.errors import InputError, quoted_list, suggest
 from queueing.names import NON_TOXIC, TOXIC, label_key, name_key
 from queueing.system import System, class_name
 
-# In place of a class's position.
+# In place of a class's position: a blank label, a row to drop, and a label that the queue lacks.
 UNLABELLED, LEFT_OUT, _UNKNOWN = -1, -2, -3
 
 
 def read_classes(columns: Columns, system: System, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Return each row's group and class, as positions."""
+    """Return each row's positions in `system.groups` and `system.classes`, or a negative code."""
     table, column, others = columns.table, columns.get("label"), columns.options.other_classes
     if column and (columns.is_simulator_record or (system.groups != [""] and "group" not in columns.by_role)):
         names = table.names(column)
@@ -28,7 +28,7 @@ def read_classes(columns: Columns, system: System, notes: list[str]) -> tuple[np
             for class_names in (paper_names(system), system.names)
             for k, name in enumerate(class_names)
         }
-        if set(map(name_key, names.categories)) <= set(by_name):  # such as forum/toxic
+        if set(map(name_key, names.categories)) <= set(by_name):  # full class names, such as forum/toxic
             true_class = np.array([by_name[name_key(name)] for name in names.categories])[names.codes]
             return group_of_class(system)[true_class], true_class
     group = _groups(columns, system)
@@ -37,6 +37,7 @@ def read_classes(columns: Columns, system: System, notes: list[str]) -> tuple[np
     else:
         vocabulary = vocabulary_of_log(columns, system)
         true_class = _positions(table, column, vocabulary, group)
+        # Look up a second time, through `log.other_classes`, the labels that match no class.
         is_other = ((true_class == _UNKNOWN) | ((true_class == UNLABELLED) & (BLANK in others))) & (
             group >= 0
         )
@@ -56,12 +57,12 @@ def read_classes(columns: Columns, system: System, notes: list[str]) -> tuple[np
 
 
 def paper_names(system: System) -> list[str]:
-    """Return the class names in records of earlier releases, which called every label 1 toxic."""
+    """Return the class names as earlier releases logged them, with label 1 always called toxic."""
     return [class_name(job_class.group, job_class.label) for job_class in system.classes]
 
 
 def vocabulary_of_log(columns: Columns, system: System) -> Vocabulary:
-    """Return the vocabulary of a log's labels, with what `log.other_classes` pools and without blanks."""
+    """Return the vocabulary of a log's non-blank labels, with the mapping in `log.other_classes`."""
     column = columns.get("label")
     log_labels = _labels_in(columns.table, column) if column and system.positive else []
     vocabulary, pooled = vocabulary_of(system, log_labels, may_be_encoded=True), {}
@@ -77,7 +78,7 @@ def _labels_in(table: Table, column: str) -> list[str]:
 
 
 def _class_named(ours: str, system: System) -> str:
-    """The label that a value of `log.other_classes` stands for."""
+    """Return the key of the queue's label that a value of `log.other_classes` names, or `LEAVE_OUT`."""
     if ours == LEAVE_OUT or label_key(ours) in system.labels:
         return label_key(ours)
     if system.label_of(ours) in system.labels:
@@ -87,6 +88,7 @@ def _class_named(ours: str, system: System) -> str:
 
 
 def _require_positive(table: Table, column: str, vocabulary: Vocabulary, notes: list[str]) -> None:
+    """Note a `positive` label that no row has, or raise if the rows have none of them."""
     system = vocabulary.system
     if not system.pools_labels or vocabulary.is_encoded:
         return
@@ -130,7 +132,7 @@ def _groups(columns: Columns, system: System) -> np.ndarray:
 def _positions(
     table: Table, column: str, vocabulary: Vocabulary, group: np.ndarray, others: dict[str, str] | None = None
 ) -> np.ndarray:
-    """With `others`, the class that each row's label is pooled with."""
+    """Return each row's class, or a negative code. `others` first remaps labels, as in other_classes."""
     names, system = table.names(column, label_key), vocabulary.system
     keys, codes = [label_key(name) for name in names.categories], names.codes.astype(np.int64)
     if others is not None:
@@ -141,7 +143,7 @@ def _positions(
         known = vocabulary.true_positions
         keys = [system.labels[known[key]] if key in known else key for key in keys]
     elif system.is_binary and not set(keys) <= {TOXIC, NON_TOXIC, ""}:
-        fractions = table.try_numbers(column)[0]  # of raters
+        fractions = table.try_numbers(column)[0]  # a fraction of raters is rounded to 0 or 1
         codes = np.where((fractions >= 0) & (fractions <= 1), len(keys) + (fractions >= 0.5), codes)
         keys += [NON_TOXIC, TOXIC]
 

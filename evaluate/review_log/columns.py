@@ -1,4 +1,8 @@
-"""Which of a log's columns holds what."""
+"""Loading a log's table, and assigning its columns to roles such as arrival_time, label or reviewer.
+
+`find_columns` follows `log.columns`, which maps pcmu's names (`ours`) to the user's headers (`theirs`), and
+matches the other headers by spelling. A header's *stem* is its letters and digits, without any unit.
+"""
 
 import re
 from contextlib import suppress
@@ -17,7 +21,7 @@ from evaluate.scores.headers import OUTPUTS, PLAIN_TRUTHS, is_output, may_be_out
 from queueing.errors import InputError, suggest, suppress_unless_limit
 from queueing.names import name_key
 
-# Headers are matched by their letters and digits, less any unit. The earlier spelling wins.
+# The stems that each role is known by, in order of preference.
 _SPELLINGS = {
     "arrival_time": "arrivaltime arrival arrived arrivedat createdat timestamp created createdtime createdon "
     "createddate creationtime creationdate opened openedat received receivedat submitted submittedat "
@@ -38,21 +42,21 @@ _SPELLINGS = {
 _STEMS = {role: stems.split() for role, stems in _SPELLINGS.items()}
 _ROLE_OF = {stem: role for role, stems in _STEMS.items() for stem in stems}
 INSTANTS = ("arrival_time", "start_time", "end_time")
-# A date or a time of day in a column of its own is called so, alone or after the stem of its other half.
+# Words that mark a column as half of a timestamp, alone or attached to a stem: start_date and start_time.
 _HALVES = ("date", "day", "time", "clock", "timeofday")
 # The columns of `simulate/jobs.csv`.
 SIMULATOR_RECORD = ("path", "class", "queue", "arrival", "start", "finish", "in_service", "counted")
-_TOTALS = ("total", "totals", "grand total", "sum", "summe", "gesamt")
+_TOTALS = ("total", "totals", "grand total", "sum", "summe", "gesamt")  # the first cell of a row of totals
 _SAMPLE_ROWS, _MOST_OFFERED = 500, 12
 
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """A log's table, and the role of each column.
+    """A log's table, and the role of each column. Later steps of reading amend `by_role` and `outputs`.
 
-    `by_role` has the headers of each role, and `named` the roles that `log.columns` gave. `outputs` has the
-    classifier's columns by our name for them, such as score_new. If they could not be read, `output_problem`
-    says why.
+    `by_role` has the headers of each role, and `named` the roles that `log.columns` gave. `outputs` maps
+    pcmu's name for a classifier's column, such as score_new, to its header. `output_problem` says why the
+    classifier's columns could not be read.
     """
 
     table: Table
@@ -68,7 +72,7 @@ class Columns:
         return self.by_role[role][0] if role in self.by_role else None
 
     def is_needed(self, role: str) -> bool:
-        """Return whether a fault in a start or end column stops the reading. If not, it may be unrelated."""
+        """Return whether an error in a start or end column is fatal. If not, the column is dropped."""
         return role in self.named or "handling_time" not in self.by_role
 
     @property
@@ -89,9 +93,9 @@ class Columns:
 
     def missing(self, role: str, advice: str = "") -> InputError:
         """Return the error for a role with no column. It lists the columns whose cells would fit."""
-        taken = {header for headers in self.by_role.values() for header in headers}
+        in_use = {header for headers in self.by_role.values() for header in headers}
         headers = [header for header in self.table.headers if header.strip()]
-        free = [header for header in headers if header_key(header) not in taken]
+        free = [header for header in headers if header_key(header) not in in_use]
         fitting = _fitting(Path(self.table.source), role, free)
         hints = [f"These could be it: {', '.join(fitting[:_MOST_OFFERED])}."] if fitting else []
         if role == "handling_time" and (
@@ -134,12 +138,12 @@ def find_columns(path: Path, options: LogOptions) -> Columns:
         table = log.table
         options = replace(options, scale=log.scale or options.scale, repeated_ids="separate")
     else:
-        table = _without_other_rows(table)
+        table = _without_non_jobs(table)
     free = [header for header in table.frame if header not in named_headers]
     by_role = {role: headers for role in _STEMS if (headers := named.get(role, _by_spelling(role, free)))}
-    taken = {header for headers in by_role.values() for header in headers}
+    in_use = {header for headers in by_role.values() for header in headers}
     others = [
-        header for header in free if is_output(header) or (may_be_output(header) and header not in taken)
+        header for header in free if is_output(header) or (may_be_output(header) and header not in in_use)
     ]
     if () in outputs.values():  # the user has turned the classifier's column off, so look for no other
         others = list(filter(is_output, others))
@@ -153,13 +157,13 @@ def find_columns(path: Path, options: LogOptions) -> Columns:
 
 
 def _read(path: Path, named_headers: set[str], overruled: set[str]) -> tuple[Table, str | None]:
-    """With any fault in a classifier's columns, such as two of one name, which must not stop the reading.
+    """Return the table, and any error in the classifier's columns, which are then left out.
 
-    `overruled` has our names for which the user has set another column, or none.
+    Each attempt reads fewer columns. `overruled` has the outputs that `log.columns` remaps or turns off.
     """
 
     def is_wanted(key: str) -> bool:
-        return key in named_headers or (_may_be_ours(key) and key not in overruled)
+        return key in named_headers or (_may_have_role(key) and key not in overruled)
 
     def may_matter(key: str) -> bool:
         return is_wanted(key) or key in PLAIN_TRUTHS or (may_be_output(key) and key not in overruled)
@@ -173,8 +177,8 @@ def _read(path: Path, named_headers: set[str], overruled: set[str]) -> tuple[Tab
         return table, f"{error} To leave a column out, set it to none in log.columns."
 
 
-def _without_other_rows(table: Table) -> Table:
-    """Less a last row of totals, and the headers of further exports that were pasted below the first."""
+def _without_non_jobs(table: Table) -> Table:
+    """Drop a last row of totals, and the repeated headers of exports that were pasted below the first."""
     if table.frame.shape[1] < 2:
         return table
     is_other = np.ones(len(table), bool)
@@ -186,13 +190,14 @@ def _without_other_rows(table: Table) -> Table:
     return replace(table, frame=table.frame[~is_other]) if is_other.any() and not is_other.all() else table
 
 
-def _may_be_ours(key: str) -> bool:
+def _may_have_role(key: str) -> bool:
     stem = split_unit(key)[0]
     is_half = stem.endswith(_HALVES) or stem.startswith(_HALVES[:1])
     return stem in _ROLE_OF or is_half or is_output(key) or key in SIMULATOR_RECORD
 
 
 def _by_spelling(role: str, headers: list[str]) -> tuple[str, ...]:
+    """Return the header that best matches a role, if any. "time (s)" is a duration, not an arrival."""
     ranks = {}
     for header in headers:
         stem, unit = split_unit(header)
@@ -202,29 +207,30 @@ def _by_spelling(role: str, headers: list[str]) -> tuple[str, ...]:
 
 
 def _fitting(path: Path, role: str, headers: list[str], least: int = 1) -> list[str]:
+    """Return the headers whose cells rate at least `least` for a role by `_fit`, the best first."""
     keys = [header_key(header) for header in headers]
-    single = {key: header for key, header in zip(keys, headers, strict=True) if keys.count(key) == 1}
-    if not single:
+    unique = {key: header for key, header in zip(keys, headers, strict=True) if keys.count(key) == 1}
+    if not unique:
         return []
-    table = read_table(path, single.__contains__)
+    table = read_table(path, unique.__contains__)
     table = replace(table, frame=table.frame.iloc[:_SAMPLE_ROWS])
     fits = {}
     for key in table.frame:
         with suppress(InputError):
-            fits[single[key]] = _fit(table, key, role)
+            fits[unique[key]] = _fit(table, key, role)
     return sorted((header for header in fits if fits[header] >= least), key=lambda header: -fits[header])
 
 
 def _fit(table: Table, column: str, role: str) -> int:
-    """2 if the cells are plainly of the role's kind, 1 if they may be, and 0 if not."""
+    """Rate a column's cells for a role: 2 if they clearly suit it, 1 if they may, and 0 if not."""
     text, blank = clean_text(table, column)
-    kinds = text[~blank].nunique()
+    distinct = text[~blank].nunique()
     is_numeric = not np.isnan(table.try_numbers(column)[0][~blank]).any()
     if role == "label":
-        return (1 < kinds <= max((~blank).sum() / 2, 2)) * (2 - is_numeric)
+        return (1 < distinct <= max((~blank).sum() / 2, 2)) * (2 - is_numeric)
     if is_numeric:
-        return int(kinds > 1 and not re.search(r"(?<![a-z])(id|key|number|no)$", column))
+        return int(distinct > 1 and not re.search(r"(?<![a-z])(id|key|number|no)$", column))
     if role in INSTANTS:
         return 2 - bool(np.any(InstantReader(table).parse([column]).lacks_date))
-    DurationReader(table, "s", None, 0, []).read(column, is_work=False)
+    DurationReader(table, "s", None, 0, []).read(column, is_work=False)  # raises unless they are durations
     return 2

@@ -1,4 +1,4 @@
-"""Signs that a log which could be read may still not mean what it seems to."""
+"""Warnings about a readable log that may mislead: reviews left open, duplicate rows and a lost AM/PM."""
 
 import numpy as np
 import pandas as pd
@@ -6,20 +6,21 @@ import pandas as pd
 from evaluate.review_log.jobs import SERVED, Log
 from queueing.system.times import time_in_words
 
-# A review of over 12 hours, or of so many times its class's median, was probably put down or forgotten.
+# A review of over 12 hours, or 30 times its class's median, was probably left open. All are conventions.
 _LONGEST, _MEDIANS = 12 * 3600, 30
-_MUCH_WORK, _MANY_TWINS = 0.2, 0.02
+# Warn from these shares: of the work in such reviews, and of served jobs that duplicate the previous row.
+_MUCH_WORK, _MANY_COPIES = 0.2, 0.02
 _FEWEST_JOBS = 50
 
 
 def log_warnings(log: Log) -> list[str]:
     """Return the warnings about a log that could be read."""
-    warnings = (left_open(log), _twins(log), _half_day_clock(log))
+    warnings = (left_open(log), _duplicates(log), _half_day_clock(log))
     return [warning for warning in warnings if warning]
 
 
 def left_open(log: Log) -> str | None:
-    """Return a warning if reviews that look left open hold much of the work."""
+    """Return a warning if much of the work is in reviews so long that they were probably left open."""
     typical = pd.Series(log.handling).groupby(log.true_class).transform("median").to_numpy()
     is_elapsed = "handling_time" not in log.columns
     is_long = (log.handling > _MEDIANS * typical) & (typical > 0) | (is_elapsed & (log.handling > _LONGEST))
@@ -33,17 +34,18 @@ def left_open(log: Log) -> str | None:
     )
 
 
-def _twins(log: Log) -> str | None:
+def _duplicates(log: Log) -> str | None:
+    """Warn of many identical rows, unless times or durations are so coarse that they tie by chance."""
     if "id" in log.columns or not (log.arrival % 60).any():
         return None
-    is_twin = (np.diff(log.arrival) == 0) & (np.diff(log.handling) == 0) & (np.diff(log.true_class) == 0)
+    is_copy = (np.diff(log.arrival) == 0) & (np.diff(log.handling) == 0) & (np.diff(log.true_class) == 0)
     if (
-        is_twin.sum() <= _MANY_TWINS * (log.outcome == SERVED).sum()
+        is_copy.sum() <= _MANY_COPIES * (log.outcome == SERVED).sum()
         or len(pd.unique(log.handling)) < _FEWEST_JOBS
     ):
         return None
     return (
-        f"{is_twin.mean():.0%} of the rows repeat another's times, as row {log.row[is_twin.argmax() + 1]} "
+        f"{is_copy.mean():.0%} of the rows repeat another's times, as row {log.row[is_copy.argmax() + 1]} "
         "does. If they are one job, name its id with log.columns.id."
     )
 

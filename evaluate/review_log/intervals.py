@@ -1,4 +1,4 @@
-"""Stretches of time."""
+"""Vectorised operations on a set of time intervals, such as reviews, waits or closed hours."""
 
 from typing import NamedTuple
 
@@ -17,12 +17,12 @@ class TimeIntervals(NamedTuple):
         return begun - ended
 
     def time_before(self, times: np.ndarray) -> np.ndarray:
-        """Return how much of the intervals lies before each time. They must be sorted and disjoint."""
+        """Return the total length of the intervals before each time. They must be sorted and disjoint."""
         if not len(self.start):
             return np.zeros(len(times))
         lengths = self.end - self.start
-        passed = np.column_stack([lengths.cumsum() - lengths, lengths.cumsum()])
-        return np.interp(times, np.column_stack(self).ravel(), passed.ravel())
+        cumulative = np.column_stack([lengths.cumsum() - lengths, lengths.cumsum()])
+        return np.interp(times, np.column_stack(self).ravel(), cumulative.ravel())
 
     def merged(self) -> "TimeIntervals":
         """Return the union of the intervals, sorted."""

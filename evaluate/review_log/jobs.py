@@ -1,4 +1,4 @@
-"""A log as arrays, with one entry for each job."""
+"""`Log`, the result of reading a review log: parallel arrays with one entry for each job."""
 
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -9,22 +9,23 @@ import pandas as pd
 from evaluate.reader.instants import DAY
 from queueing.scheduler.intake import ScoreForm
 
-# What became of a job. One that is open has no review on record.
+# The values of `Log.outcome`. An open job has no review on record.
 SERVED, ABANDONED, OPEN = range(3)
-NOBODY = -1
+NOBODY = -1  # in `Log.reviewer`, for a job with no named reviewer
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Log:
     """Jobs in order of arrival. Times are seconds from a Monday at 00:00, and NaN where they are not known.
 
-    `monday` is that day, counted from 1970, or None if the log has no dates. `clock` is `arrival` as the
-    team's clock showed it. `end` is that of the review, or when the job abandoned. `true_class` is drawn
-    where a job is not `is_labelled`. `row` is the file's.
+    `monday` is that day, in days since 1970, or None if the log has no dates. `clock` is the arrival in the
+    team's local time, which jumps with daylight saving while `arrival` does not. `end` is when the review
+    ended or the job abandoned. `true_class` is imputed where a job is not `is_labelled`. `row` is the job's
+    row number in the file, and `columns` maps each role, such as arrival_time, to its headers.
 
-    `outputs` has each model's values as in a `Sample`, with NaN or a class of -1 where they are blank. The
-    next three fields are as in a `ScoreTable`. If the outputs could not be read, `output_problem` says why,
-    and they are only good for their order. `queue` is filled for the simulator's own record alone.
+    `outputs` has each model's values as in a `Sample`, with NaN or class -1 for a blank. `forms`, `reading`
+    and `output_notes` are as in a `ScoreTable`. If the outputs could not be read, `output_problem` says why,
+    and only their ranking can be trusted. `queue` is set only if the log is the simulator's jobs.csv.
     """
 
     source: str
@@ -67,12 +68,12 @@ class Log:
 
     @cached_property
     def last_moment(self) -> float:
-        """The latest time that the log tells of."""
+        """The latest arrival, start or end in the log."""
         return float(max(np.nanmax(times, initial=0) for times in (self.arrival, self.start, self.end)))
 
     @cached_property
     def waited(self) -> np.ndarray:
-        """The time until its review began, or until it abandoned."""
+        """Each job's wait, from its arrival until its review began or it abandoned."""
         return np.where(self.outcome == ABANDONED, self.end, self.start) - self.arrival
 
     @cached_property
@@ -87,17 +88,17 @@ class Log:
 
     @property
     def has_starts(self) -> bool:
-        """Whether most reviews have one."""
+        """Whether most served jobs have a start time."""
         return bool(2 * (~np.isnan(self.start)).sum() > (self.outcome == SERVED).sum())
 
     @property
     def has_reviewers(self) -> bool:
-        """Whether most reviews tell who was at work, and from when to when."""
-        is_placed = (self.reviewer != NOBODY) & ~np.isnan(self.start + self.handling)
-        return bool(2 * is_placed.sum() > (self.outcome == SERVED).sum())
+        """Whether most served jobs have a reviewer, a start time and a handling time."""
+        is_complete = (self.reviewer != NOBODY) & ~np.isnan(self.start + self.handling)
+        return bool(2 * is_complete.sum() > (self.outcome == SERVED).sum())
 
     def handling_of(self, k: int) -> np.ndarray:
-        """Return the known handling times of class `k`. Unlabelled jobs would blur the classes."""
+        """Return the known handling times of class `k`, leaving out jobs whose class was imputed."""
         return self.handling[(self.true_class == k) & self.is_labelled & ~np.isnan(self.handling)]
 
     def when(self, job: int, *, with_time: bool = True) -> str:

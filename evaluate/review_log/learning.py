@@ -1,4 +1,4 @@
-"""What a log supplies to a queue file: whatever is not typed in."""
+"""Estimating from a log what a queue file omits: rates, arrival profile, staffing, service and patience."""
 
 from typing import Any
 
@@ -12,16 +12,18 @@ from queueing.system.description import RATE_KEYS, describe_shift, has_staffing,
 from queueing.system.shifts import shifts_for_head_counts
 from queueing.system.times import UNITS
 
-_FEWEST_FOR_SPREAD = 10
+# Conventions: the handling times needed to fit a distribution, and limits on its coefficient of variation.
+_FEWEST_TO_FIT = 10
 _LEAST_CV, _MOST_CV = 0.01, 20
 
 
 def fill_in(
     typed: dict[str, Any], outline: System, log: Log, time_unit: str, otherwise: System | None
 ) -> dict[str, Any]:
-    """Return a queue file's description, with all that is not `typed` estimated from the log.
+    """Return the queue file's description `typed`, completed with estimates from the log.
 
-    The whole description. A file that is not a team's takes only rates, so it means what it always did.
+    `outline` is that description as a system, with placeholder rates. `otherwise` supplies the rates that the
+    log cannot. Only a team, which has `sharing` or `shifts`, takes more than rates from the log.
     """
     team: dict[str, Any] = {}
     if is_team(typed):
@@ -30,6 +32,7 @@ def fill_in(
     rate = hours.arrivals_a_second(
         log, team.get("arrival_profile") or list(outline.arrival_profile) * bool(team)
     )
+    # In each merge of dicts below, the user's own values come last and so override the estimates.
     classes = []
     for k, entry in enumerate(typed["classes"]):
         in_class = log.true_class == k
@@ -41,8 +44,8 @@ def fill_in(
             learned["service_rate"] = unit / float(handling.mean())
         _require_rates(learned | entry, outline.names[k], log)
         if team:
-            learned |= _spread(handling) | _patience(log, in_class, unit)
-        if team and "patience" not in learned | entry:  # none of its jobs left, so none pays for it
+            learned |= _service_distribution(handling) | _patience(log, in_class, unit)
+        if team and "patience" not in learned | entry:  # no job abandons, so drop the cost of it
             entry = {key: value for key, value in entry.items() if key != "abandonment_cost"}
         classes.append(learned | entry)
     return team | typed | {"classes": classes}
@@ -78,11 +81,11 @@ def _staffing(typed: dict[str, Any], outline: System, log: Log) -> dict[str, Any
     return {"shifts": [describe_shift(shift) for shift in shifts_for_head_counts(counts)]}
 
 
-def _spread(handling: np.ndarray) -> dict[str, Any]:
-    """Gamma or lognormal times with the log's mean and spread, whichever makes its times likelier."""
+def _service_distribution(handling: np.ndarray) -> dict[str, Any]:
+    """Fit gamma and lognormal distributions by their moments, and return the one of higher likelihood."""
     from scipy.special import gammaln  # slow to import, and every command reads this module
 
-    if np.count_nonzero(handling) < _FEWEST_FOR_SPREAD:
+    if np.count_nonzero(handling) < _FEWEST_TO_FIT:
         return {}
     cv = min(float(handling.std(ddof=1) / handling.mean()), _MOST_CV)
     if cv < _LEAST_CV:
@@ -99,8 +102,8 @@ def _spread(handling: np.ndarray) -> dict[str, Any]:
 
 
 def _patience(log: Log, in_class: np.ndarray, unit: float) -> dict[str, float]:
-    """All the time that jobs waited, over those that abandoned. Served jobs count, as they had not yet."""
+    """Estimate mean exponential patience by maximum likelihood, with served jobs right-censored."""
     waited = log.waited[in_class]
-    gave_up = np.count_nonzero((log.outcome[in_class] == ABANDONED) & ~np.isnan(waited))
+    abandoned = np.count_nonzero((log.outcome[in_class] == ABANDONED) & ~np.isnan(waited))
     total = float(np.nansum(waited))
-    return {"patience": total / int(gave_up) / unit} if gave_up and total and log.has_starts else {}
+    return {"patience": total / int(abandoned) / unit} if abandoned and total and log.has_starts else {}

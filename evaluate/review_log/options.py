@@ -1,4 +1,4 @@
-"""The keys under `log` in a queue file."""
+"""Parsing and validating the keys under `log` in a queue file, which docs/inputs.md describes."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,7 +18,7 @@ KEYS = (
 )
 OUTCOMES = ("waiting", "in_review", "done", "gave_up")
 LEAVE_OUT = "leave_out"
-# In `other_classes`, these stand for every label that is not listed, and for none at all.
+# Special keys of `other_classes`: every label that is not listed, and an empty label.
 ANY_LABEL, BLANK = "*", "blank"
 
 
@@ -26,9 +26,8 @@ ANY_LABEL, BLANK = "*", "blank"
 class LogOptions:
     """The settings for reading a log.
 
-    `columns` maps our names to any number of the file's. Days are counted from 1970.
-
-    `scale` is no key of the file. It comes from the command's settings, or from a deployed plan.
+    `columns` maps pcmu's column names to the file's headers; an empty tuple turns a column off. `first_day`
+    and `last_day` are `from` and `to`, in days since 1970. `scale` comes from the command or a deployed plan.
     """
 
     columns: dict[str, tuple[str, ...]] = field(default_factory=dict)
@@ -69,8 +68,8 @@ class LogOptions:
 
 
 def options_from(settings: dict[str, Any]) -> LogOptions:
-    """Return the options that the keys under `log` give."""
-    words: dict[str, Any] = {
+    """Build the options from the mapping under `log` in a queue file."""
+    choices: dict[str, Any] = {
         key: name_key(settings[key]) or None
         for key in ("handling_unit", "arrival_unit", "date_order", "repeated_ids")
         if key in settings
@@ -88,7 +87,7 @@ def options_from(settings: dict[str, Any]) -> LogOptions:
         other_classes=_other_classes(settings.get("other_classes") or {}),
         first_day=read_day("log.from", settings.get("from")),
         last_day=read_day("log.to", settings.get("to")),
-        **words,
+        **choices,
     )
 
 

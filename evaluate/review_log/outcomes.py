@@ -1,4 +1,4 @@
-"""What became of each job, and the times that follow from those that its row gives."""
+"""Inferring whether each job was served, abandoned or is open, and filling in its missing times."""
 
 import numpy as np
 import pandas as pd
@@ -8,13 +8,13 @@ from evaluate.review_log.jobs import ABANDONED, OPEN, SERVED
 from evaluate.review_log.statuses import Status
 from queueing.errors import InputError
 
-# Clocks differ by this many seconds. Beyond it, times are out of order, and only so many of them may be.
-_SKEW, _MOST_FAULTY = 2, 0.05
-_DISAGREEMENT = 0.2
+# Conventions: the seconds of clock skew to forgive, and the share of times that may be further out of order.
+_CLOCK_SKEW, _MOST_FAULTY = 2, 0.05
+_DISAGREEMENT = 0.2  # warn if handling times differ from end − start by this share in total
 
 
 def settle_outcomes(jobs: pd.DataFrame, columns: Columns, notes: list[str]) -> pd.DataFrame:
-    """Return the jobs with their `outcome`, and `start`, `end` and `handling` as in `Log`."""
+    """Return the jobs with `outcome`, `start`, `end` and `handling` as `Log` defines them."""
     arrival, status, logged_handling = (jobs[name].to_numpy() for name in ("arrival", "status", "handling"))
     start = _not_before(jobs.start.to_numpy(), arrival, jobs, columns, "start_time", notes)
     has_starts = not np.isnan(start).all()
@@ -22,10 +22,10 @@ def settle_outcomes(jobs: pd.DataFrame, columns: Columns, notes: list[str]) -> p
     _compare_lengths(logged_handling, end - start, columns, notes)
     stopped_waiting = arrival + jobs.wait.to_numpy()
 
-    # A review within one tick of the clock is real if the log names its reviewer, or calls it done.
-    is_vouched = jobs.reviewer.notna().to_numpy() | (status == Status.DONE)
+    # A review of zero length, shorter than the clock's resolution, counts if it has a reviewer or is done.
+    is_confirmed = jobs.reviewer.notna().to_numpy() | (status == Status.DONE)
     began = start if has_starts else stopped_waiting
-    elapsed = np.where((end > began) | is_vouched, end - began, np.nan)
+    elapsed = np.where((end > began) | is_confirmed, end - began, np.nan)
     handling = np.where(
         logged_handling > 0, logged_handling, np.nan if "handling_time" in columns.by_role else elapsed
     )
@@ -33,29 +33,31 @@ def settle_outcomes(jobs: pd.DataFrame, columns: Columns, notes: list[str]) -> p
     has_work = ~np.isnan(handling) | (elapsed > 0)
 
     is_unfinished = np.isin(status, (Status.WAITING, Status.OPEN, Status.IN_REVIEW))
-    is_silent = status == Status.UNKNOWN
-    ends_unstarted = is_silent & has_starts & np.isnan(jobs.start.to_numpy()) & ~np.isnan(end)
-    waits_in_vain = is_silent & ~np.isnan(stopped_waiting) & (logged_handling == 0) & ~is_vouched
-    may_have_left = (status == Status.MAY_HAVE_LEFT) | ends_unstarted | waits_in_vain
-    has_abandoned = (status == Status.GAVE_UP) | (may_have_left & ~has_work)
-    tells_of_work = has_starts or "handling_time" in columns.by_role
-    is_done = (status == Status.DONE) | (is_silent & (~np.isnan(end) | (not tells_of_work)))
+    # With no status, a job abandoned if it ended without starting, or waited and had zero handling time.
+    no_status = status == Status.UNKNOWN
+    ends_unstarted = no_status & has_starts & np.isnan(jobs.start.to_numpy()) & ~np.isnan(end)
+    only_waited = no_status & ~np.isnan(stopped_waiting) & (logged_handling == 0) & ~is_confirmed
+    may_abandon = (status == Status.MAY_HAVE_LEFT) | ends_unstarted | only_waited
+    has_abandoned = (status == Status.GAVE_UP) | (may_abandon & ~has_work)
+    logs_work = has_starts or "handling_time" in columns.by_role
+    is_done = (status == Status.DONE) | (no_status & (~np.isnan(end) | (not logs_work)))
     is_served = ~has_abandoned & (has_work | is_done | ~np.isnan(start))
 
     if (has_work & is_served & ~is_unfinished).any():
         handling[is_unfinished & np.isnan(end)] = np.nan  # the time so far is not the whole review's
     handling[~is_served] = np.nan
-    left_at = _leaving_times(has_abandoned, arrival, stopped_waiting, end, start)
+    abandoned_at = _abandonment_times(has_abandoned, arrival, stopped_waiting, end, start)
+    # Derive a missing start from the wait, or else from the end and the handling time.
     if not has_starts:
         start = np.where(np.isnan(stopped_waiting), np.maximum(end - handling, arrival), stopped_waiting)
-    end = np.where(has_abandoned, left_at, np.where(np.isnan(end), start + handling, end))
+    end = np.where(has_abandoned, abandoned_at, np.where(np.isnan(end), start + handling, end))
 
     outcome = np.select([has_abandoned, is_served], [ABANDONED, SERVED], OPEN).astype(np.int8)
-    if guessed := np.count_nonzero(has_abandoned & is_silent):
+    if guessed := np.count_nonzero(has_abandoned & no_status):
         notes.append(
             f"Jobs that ended with no review are taken to have given up: {guessed:,} of {len(jobs):,}."
         )
-    if untimed := np.count_nonzero(np.isnan(handling) & ~has_abandoned) * tells_of_work:
+    if untimed := np.count_nonzero(np.isnan(handling) & ~has_abandoned) * logs_work:
         notes.append(
             "Jobs that are open, or have a blank or zero handling time, count as arrivals and stay out of "
             f"the handling times: {untimed:,} of {len(jobs):,}."
@@ -64,20 +66,20 @@ def settle_outcomes(jobs: pd.DataFrame, columns: Columns, notes: list[str]) -> p
     return jobs.assign(outcome=outcome, start=start, end=end, handling=handling)
 
 
-def _leaving_times(has_abandoned: np.ndarray, arrival: np.ndarray, *sources: np.ndarray) -> np.ndarray:
-    """From the first of `sources` that tells. Some tools write a wait of 0 for every job that abandoned."""
-    left_at = np.full(len(arrival), np.nan)
+def _abandonment_times(has_abandoned: np.ndarray, arrival: np.ndarray, *sources: np.ndarray) -> np.ndarray:
+    """Return abandonment times from the first source that has them. Some tools log all such waits as 0."""
+    abandoned_at = np.full(len(arrival), np.nan)
     for times in sources:
         if (times > arrival)[has_abandoned].any():
-            left_at = np.where(np.isnan(left_at), times, left_at)
-    return left_at
+            abandoned_at = np.where(np.isnan(abandoned_at), times, abandoned_at)
+    return abandoned_at
 
 
 def _not_before(
     times: np.ndarray, earlier: np.ndarray, jobs: pd.DataFrame, columns: Columns, role: str, notes: list[str]
 ) -> np.ndarray:
-    """A few times that are out of order are faults in the record. Many mean that a column was misread."""
-    is_faulty, column = times < earlier - _SKEW, columns.get(role) or columns.by_role["arrival_time"][0]
+    """Clip `times` to `earlier`. Blank a few that are out of order; if many are, reject the column."""
+    is_faulty, column = times < earlier - _CLOCK_SKEW, columns.get(role) or columns.by_role["arrival_time"][0]
     if not (count := np.count_nonzero(is_faulty)):
         return np.maximum(times, earlier)
     row = columns.table.frame.index[jobs.index[is_faulty.argmax()]]

@@ -1,4 +1,4 @@
-"""What the classifier made of each row of a log. The readings are those of a score table."""
+"""Reading the classifier's scores or predictions in a log, with the same code as for a score table."""
 
 from dataclasses import dataclass, field, replace
 
@@ -23,10 +23,7 @@ from queueing.system import System
 
 @dataclass(frozen=True, eq=False)
 class Outputs:
-    """The models' outputs in a log.
-
-    `values` are by row of the table, as in `Log.outputs`. `columns` has the headers that were read.
-    """
+    """The models' outputs, by row of the log's table. The fields become the output fields of `Log`."""
 
     values: dict[str, np.ndarray] = field(default_factory=dict)
     columns: dict[str, tuple[str, ...]] = field(default_factory=dict)
@@ -37,18 +34,18 @@ class Outputs:
 
 
 def settle_truth(columns: Columns, system: System, notes: list[str]) -> None:
-    """If `label` is the classifier's and another column the truth, have each read as that."""
+    """Choose between `label` and a column such as y_true as the truth. `label` may become an output."""
     alternative = next((column for column in PLAIN_TRUTHS if column in columns.table.frame), None)
     if columns.get("label") == "label" and "label" not in columns.named and alternative:
         table = _outputs_table(columns, "label", alternative)
         columns.by_role["label"] = (
             choose_truth(table, alternative, system, notes, f"log.columns.label to {alternative}"),
         )
-    is_taken = "label" in {
+    is_in_use = "label" in {
         *columns.outputs.values(),
         *(header for headers in columns.by_role.values() for header in headers),
     }
-    if columns.get("label") and "label" in columns.table.frame and columns.outputs and not is_taken:
+    if columns.get("label") and "label" in columns.table.frame and columns.outputs and not is_in_use:
         columns.outputs["label"] = "label"
 
 
@@ -69,29 +66,29 @@ def read_outputs(
     try:
         outputs = read_models(context, list(table.frame))
     except InputError as error:
-        return _after_mistake(context, str(error))
+        return _salvage(context, str(error))
     if not outputs:
         return Outputs()
-    labels = f"In {table.source}, no column is the true class."
+    truth_sentence = f"In {table.source}, no column is the true class."
     if column := columns.get("label"):
         header = _source_header(columns, column)
-        labels = f"In {table.source}, {header!r} is the true class{pooling_in_words(vocabulary)}."
+        truth_sentence = f"In {table.source}, {header!r} is the true class{pooling_in_words(vocabulary)}."
     return Outputs(
         values={model: _values(output, system, group) for model, output in outputs.items()},
         columns={
-            c: (columns.outputs[c],)
+            name: (columns.outputs[name],)
             for output in outputs.values()
-            for c in output.columns
-            if c in columns.outputs
+            for name in output.columns
+            if name in columns.outputs
         },
         forms={model: context.form_of(output) for model, output in outputs.items()},
-        reading=[labels, outputs_in_words(table, outputs)],
+        reading=[truth_sentence, outputs_in_words(table, outputs)],
         notes=context.notes,
     )
 
 
 def _outputs_table(columns: Columns, *others: str) -> Table:
-    """The classifier's columns under our names for them."""
+    """Return a table of the classifier's columns under pcmu's names, plus the `others`."""
     headers = columns.outputs | {header: header for header in others}
     frame = columns.table.frame[list(headers.values())].set_axis(list(headers), axis=1)
     source_headers = {ours: _source_header(columns, header) for ours, header in headers.items()}
@@ -110,15 +107,16 @@ def _values(output: Output, system: System, group: np.ndarray) -> np.ndarray:
     return output.values
 
 
-def _after_mistake(context: Context, problem: str) -> Outputs:
+def _salvage(context: Context, problem: str) -> Outputs:
+    """Return what can be salvaged of outputs that could not be read, with the `problem`."""
     columns, system = list(context.table.frame), context.vocabulary.system
     scores = list(filter(is_score, columns))
     is_ours = [is_output(column) and (system.is_binary or not is_score(column)) for column in columns]
-    if not any(is_ours) and not context.stated:  # the columns may only share their headers with a model's
+    if not any(is_ours) and not context.stated:  # the headers may only resemble a model's
         return Outputs(notes=[f"{problem} The replay goes on without them."])
     values = {}
     if system.is_binary and scores:
-        # Whatever their scale, the scores still show which jobs look alike.
+        # Whatever their scale, the scores still rank the jobs, which is enough to impute labels.
         score_values = context.table.try_numbers(scores[0])[0]
         values = {model_of(scores[0]): score_values} if np.isfinite(score_values).any() else {}
     return Outputs(values, problem=problem)

@@ -1,4 +1,8 @@
-"""From a log's file to its jobs."""
+"""Reading a review log, a team's export with a row for each job or change of status, into a `Log`.
+
+`read_log` finds the columns, parses each row's times, class and model outputs, merges rows that share an id,
+and infers outcomes. It then trims the period and imputes missing labels. Steps append warnings to `notes`.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -26,14 +30,17 @@ from queueing.system import System
 from queueing.system.times import UNITS
 
 _WEEK = 7 * DAY
-_THURSDAY = 3  # 1 January 1970
+_THURSDAY = 3  # the weekday of 1 January 1970, with Monday as 0
 _NOBODY_WORDS = (*BLANKS, "no_server", "no server", "nobody", "unassigned", "unknown")
 
 
 def read_log(
     path: Path, options: LogOptions, system: System, *, needs_labels: bool, needs_handling: bool
 ) -> Log:
-    """Read a log's file as jobs. `system` gives the classes, and their mix if the log has no labels."""
+    """Read a log's file as jobs. `system` gives the classes, and their mix if the log has no labels.
+
+    `needs_labels` and `needs_handling` make a log without those an error, as no other source has the rates.
+    """
     log = _read(find_columns(path, options), system, needs_labels, needs_handling)
     release_memory()
     return with_every_class(_without_long_reviews(within_period(log, options), options), system, needs_labels)
@@ -74,7 +81,7 @@ def _read(columns: Columns, system: System, needs_labels: bool, needs_handling: 
 
 
 def _as_columns(outputs: Outputs) -> dict[str, np.ndarray]:
-    """With NaN for a blank, so that the rows of one job can be merged."""
+    """Flatten the outputs to float columns with NaN for a blank, so that a job's rows can be merged."""
     columns = {}
     for model, values in outputs.values.items():
         if values.dtype.kind != "f":
@@ -89,7 +96,7 @@ def _output_column(model: str, label: int = 0) -> str:
 
 
 def read_labels(path: Path, options: LogOptions) -> list[str]:
-    """Return the classes of a log that comes with no queue."""
+    """Return a log's distinct labels, or ["job"] if it has none, to serve as classes without a queue."""
     columns = find_columns(path, options)
     names = columns.table.names(column, label_key).categories if (column := columns.get("label")) else []
     return sorted(name for name in names if name_key(name) not in BLANKS) or ["job"]
@@ -106,6 +113,7 @@ def _without_long_reviews(log: Log, options: LogOptions) -> Log:
 
 
 def _has_arrival(columns: Columns, timeline: Timeline, notes: list[str]) -> np.ndarray:
+    """Return which rows have an arrival time. Refuse the log unless most do."""
     is_known, column = ~np.isnan(timeline.clock), columns.by_role["arrival_time"][0]
     if is_known.sum() <= len(is_known) / 2:
         problem = "is blank or a placeholder, as in most rows. Check log.columns.arrival_time."
@@ -140,7 +148,7 @@ def _reviewers(columns: Columns) -> np.ndarray:
 
 
 def _paths_end_to_end(rows: pd.DataFrame, columns: Columns, system: System) -> pd.DataFrame:
-    """Each of the simulator's paths starts empty, and on a Monday where that matters."""
+    """Join the simulator's replications in time. With shifts or a profile, each starts on a Monday."""
     path = columns.table.numbers("path")
     lengths = rows.end.groupby(path).max()
     if system.shifts or system.arrival_profile:
@@ -152,43 +160,46 @@ def _paths_end_to_end(rows: pd.DataFrame, columns: Columns, system: System) -> p
 def _as_log(
     jobs: pd.DataFrame, columns: Columns, timeline: Timeline, outputs: Outputs, notes: list[str]
 ) -> Log:
-    order = np.lexsort((jobs.start.to_numpy(), jobs.arrival.to_numpy()))  # ties go as they were served
+    """Sort the jobs by arrival, and count their times from the Monday on or before the first."""
+    order = np.lexsort((jobs.start.to_numpy(), jobs.arrival.to_numpy()))  # ties in order of service
     first_day = int(min(jobs.arrival.min(), jobs.clock.min()) // DAY)
     monday = first_day - (first_day + _THURSDAY * timeline.is_dated) % 7
 
-    def taken(name: str) -> np.ndarray:
+    def ordered(name: str) -> np.ndarray:
         return jobs[name].to_numpy()[order]
 
-    def whole(name: str, blank: int) -> np.ndarray:
-        return np.nan_to_num(taken(name), nan=blank).astype(np.int32)
+    def as_ints(name: str, blank: int) -> np.ndarray:
+        return np.nan_to_num(ordered(name), nan=blank).astype(np.int32)
 
     def output_of(model: str, by_row: np.ndarray) -> np.ndarray:
         if by_row.ndim == 2:
-            return np.column_stack([taken(_output_column(model, k)) for k in range(by_row.shape[1])])
-        return taken(_output_column(model)) if by_row.dtype.kind == "f" else whole(_output_column(model), -1)
+            return np.column_stack([ordered(_output_column(model, k)) for k in range(by_row.shape[1])])
+        return (
+            ordered(_output_column(model)) if by_row.dtype.kind == "f" else as_ints(_output_column(model), -1)
+        )
 
-    place = jobs.index.to_numpy()[order]
+    positions = jobs.index.to_numpy()[order]
     return Log(
         source=columns.table.source,
         monday=monday if timeline.is_dated else None,
         zone=timeline.zone,
         columns=columns.by_role | {k: v for k, v in outputs.columns.items() if k != "label"},
         notes=notes,
-        row=columns.table.frame.index.to_numpy()[place],
-        arrival=taken("arrival") - monday * DAY,
-        clock=taken("clock") - monday * DAY,
-        start=taken("start") - monday * DAY,
-        end=taken("end") - monday * DAY,
-        handling=taken("handling"),
-        outcome=taken("outcome"),
-        reviewer=whole("reviewer", NOBODY),
-        group=whole("group", 0),
-        true_class=whole("true_class", classes.UNLABELLED),
-        is_labelled=~np.isnan(taken("true_class")),
+        row=columns.table.frame.index.to_numpy()[positions],
+        arrival=ordered("arrival") - monday * DAY,
+        clock=ordered("clock") - monday * DAY,
+        start=ordered("start") - monday * DAY,
+        end=ordered("end") - monday * DAY,
+        handling=ordered("handling"),
+        outcome=ordered("outcome"),
+        reviewer=as_ints("reviewer", NOBODY),
+        group=as_ints("group", 0),
+        true_class=as_ints("true_class", classes.UNLABELLED),
+        is_labelled=~np.isnan(ordered("true_class")),
         outputs={model: output_of(model, values) for model, values in outputs.values.items()},
         forms=outputs.forms,
         reading=outputs.reading,
         output_notes=outputs.notes,
         output_problem=outputs.problem,
-        queue=np.asarray(columns.table.names("queue"))[place] if columns.is_simulator_record else None,
+        queue=np.asarray(columns.table.names("queue"))[positions] if columns.is_simulator_record else None,
     )

@@ -1,4 +1,4 @@
-"""Several rows for one id, as one job."""
+"""Merging the rows of a log that share an id, such as a ticket's status changes, into one job."""
 
 import numpy as np
 import pandas as pd
@@ -7,17 +7,14 @@ from evaluate.review_log.columns import Columns
 from evaluate.review_log.statuses import Status
 from evaluate.scores.exported_log import ROUNDED_ID
 
-# How each column's values are merged. Any other takes its last that is not blank.
+# How each column is aggregated over a job's rows. Any other column keeps its last value that is not blank.
 _MERGED = {"arrival": "min", "clock": "min", "start": "min", "end": "max", "status": "max", "wait": "min"}
 
 
 def merge_repeats(rows: pd.DataFrame, columns: Columns, notes: list[str]) -> pd.DataFrame:
-    """Merge the rows that share an id into one job.
-
-    `rows` are indexed by their place in the table, and blanks in them are NaN.
-    """
-    column, how = columns.get("id"), columns.options.repeated_ids
-    if column is None or how == "separate":
+    """Merge the rows that share an id. `rows` is indexed by position in the table, with NaN for blanks."""
+    column, merge_rule = columns.get("id"), columns.options.repeated_ids
+    if column is None or merge_rule == "separate":
         return rows
     text = columns.table.text(column).str.strip()
     if text.str.fullmatch(ROUNDED_ID).any():
@@ -27,13 +24,13 @@ def merge_repeats(rows: pd.DataFrame, columns: Columns, notes: list[str]) -> pd.
         )
         return rows
     ids = pd.factorize(text.mask(text == ""))[0][rows.index]
-    is_repeated = (ids >= 0) & (np.bincount(ids + 1)[ids + 1] > 1)
+    is_repeated = (ids >= 0) & (np.bincount(ids + 1)[ids + 1] > 1)  # a blank id is -1
     if not is_repeated.any():
         return rows
     repeated = rows[is_repeated].assign(job=ids[is_repeated]).sort_values("arrival", kind="stable")
     if _are_events(repeated):
         repeated = _with_times_of_events(repeated, column, notes)
-    elif how is None:
+    elif merge_rule is None:  # by default, merge only rows that also share an arrival time
         by_arrival = repeated.groupby(["job", "arrival"]).ngroup()
         if reused := by_arrival.nunique() - repeated.job.nunique():
             notes.append(
@@ -51,7 +48,7 @@ def merge_repeats(rows: pd.DataFrame, columns: Columns, notes: list[str]) -> pd.
 
 
 def _are_events(repeated: pd.DataFrame) -> bool:
-    """Whether each row is a change of status, with its own time."""
+    """Return whether the rows are status changes: most ids advance in both time and status."""
     by_job = repeated.groupby("job")
     first, last = by_job[["arrival", "status"]].first(), by_job[["arrival", "status"]].last()
     moves_on = (
@@ -61,12 +58,12 @@ def _are_events(repeated: pd.DataFrame) -> bool:
 
 
 def _with_times_of_events(repeated: pd.DataFrame, column: str, notes: list[str]) -> pd.DataFrame:
-    """The review starts when the job is taken up, and ends when it is first done with."""
+    """Take the start from a job's first in-review row, and the end from its first final status."""
     time, status, job = repeated.arrival, repeated.status, repeated.job
-    is_taken = status == Status.IN_REVIEW
-    if not is_taken.any():
-        is_taken = (status == Status.OPEN) & job.duplicated()
-    start = time.where(is_taken).groupby(job).transform("min")
+    is_started = status == Status.IN_REVIEW
+    if not is_started.any():
+        is_started = (status == Status.OPEN) & job.duplicated()  # "open" after the first row
+    start = time.where(is_started).groupby(job).transform("min")
     end = time.where(status >= Status.MAY_HAVE_LEFT).groupby(job).transform("min")
     notes.append(
         f"Rows of one {column} are changes of status. A job arrives at its first, and is in review from "
@@ -77,18 +74,19 @@ def _with_times_of_events(repeated: pd.DataFrame, column: str, notes: list[str])
 
 
 def _merged(repeated: pd.DataFrame, columns: Columns) -> pd.DataFrame:
+    """Aggregate each job's rows, and index the job by its first row's position in the table."""
     by_job = repeated.assign(place=repeated.index).groupby("job")
     merged = by_job.agg(
         {name: _MERGED.get(name, "last") for name in repeated if name != "job"} | {"place": "min"}
     )
     work = repeated.handling.where(repeated.handling > 0).groupby(repeated.job)
-    how = columns.options.repeated_ids
-    if how is None:
+    merge_rule = columns.options.repeated_ids
+    if merge_rule is None:
         differs = np.isin(np.arange(len(columns.table)), merged.place[work.min() < work.max()])
         problem = (
             "has rows with different handling times. Set log.repeated_ids to sum if each is a part of the "
             "work, to longest if they are running totals, or to separate if they are different jobs."
         )
         columns.table.refuse(differs, columns.by_role["id"][0], problem)
-    merged["handling"] = work.sum(min_count=1) if how == "sum" else work.max()
+    merged["handling"] = work.sum(min_count=1) if merge_rule == "sum" else work.max()
     return merged.set_index("place")

@@ -1,4 +1,4 @@
-"""Which jobs belong to the period that a log is about."""
+"""Trimming a log to its period, by `log.from` and `log.to` or by dropping stragglers at either end."""
 
 import numpy as np
 
@@ -8,16 +8,17 @@ from evaluate.review_log.options import LogOptions
 from queueing.errors import InputError
 from queueing.system.times import time_in_words
 
-# At most this share of the jobs at either end are stragglers. They come at under this share of the usual
-# rate, over a stretch of so many of the usual longest gaps. A long weekend is no such stretch.
-_MOST_STRAGGLERS, _THIN, _GAPS, _LONG_WEEKEND = 0.05, 0.1, 3, 4 * DAY
+# Stragglers are isolated early or late jobs, which would dilute the arrival rate. By convention they are at
+# most 5% of the jobs, come at under 10% of the usual rate, and span more than 3 times the longest usual gap
+# and more than a long weekend (or the rest of the log, if that is shorter).
+_MOST_STRAGGLERS, _THIN_RATE, _GAP_FACTOR, _LONG_WEEKEND = 0.05, 0.1, 3, 4 * DAY
 _FEWEST_JOBS = 20
-# A gap within the log is worth a note from this length, and this share of its span.
+# A gap between arrivals gets a note if it exceeds both this length and this share of the log's span.
 _HOLE, _HOLE_SHARE = 5 * DAY, 0.15
 
 
 def within_period(log: Log, options: LogOptions) -> Log:
-    """Return the jobs from `log.from` to `log.to`. An end that they leave open loses its stragglers."""
+    """Return the jobs from `log.from` to `log.to`. Where either is not set, drop that end's stragglers."""
     if options.first_day is not None or options.last_day is not None:
         log = _between_days(log, options)
     early, late = _stragglers(log.arrival), _stragglers(-log.arrival[::-1])
@@ -55,13 +56,14 @@ def _between_days(log: Log, options: LogOptions) -> Log:
 
 
 def _stragglers(times: np.ndarray) -> int:
-    """How many of the first of these rising times stand apart from the rest."""
+    """Return how many of the first of these sorted times are stragglers."""
     if len(times) < _FEWEST_JOBS:
         return 0
     most = int(_MOST_STRAGGLERS * len(times))
     core = times[most:-most]
     span = core[-1] - core[0]
-    stretches = times[: most + 1] - times[0]
-    count = int(np.argmax(stretches * _THIN * len(core) - np.arange(most + 1) * span))
-    is_apart = stretches[count] > max(_GAPS * np.diff(core).max(), min(_LONG_WEEKEND, span))
+    elapsed = times[: most + 1] - times[0]
+    # Find the prefix that falls furthest short of the jobs expected at `_THIN_RATE` of the core's rate.
+    count = int(np.argmax(elapsed * _THIN_RATE * len(core) - np.arange(most + 1) * span))
+    is_apart = elapsed[count] > max(_GAP_FACTOR * np.diff(core).max(), min(_LONG_WEEKEND, span))
     return count if is_apart and span > 0 else 0

@@ -1,4 +1,4 @@
-"""What the words in a log's outcome column mean."""
+"""Mapping the words in a log's outcome column, such as "resolved" or "hung up", to a `Status`."""
 
 import re
 from enum import IntEnum
@@ -11,19 +11,19 @@ from queueing.names import TOXIC, label_key, name_key
 
 
 class Status(IntEnum):
-    """In the order of a job's life, so the greatest of its rows' is its last."""
+    """A row's status. The order is that of a job's life, so the maximum over its rows is its final one."""
 
     UNKNOWN = 0
     WAITING = 1
     OPEN = 2
     IN_REVIEW = 3
-    # It left unserved if it has no review. A moderator's "dropped" or "left up" has one.
+    # Abandoned only if no review is recorded, since "dropped" or "left up" may be a moderator's verdict.
     MAY_HAVE_LEFT = 4
     GAVE_UP = 5  # abandoned; `log.outcomes` spells it so
     DONE = 6
 
 
-_WORDS = {
+_WORDS = {  # the first pattern that matches wins
     Status.GAVE_UP: r"(?<!not )(?<!non )(?<!no )abandon|g[ai]ve ?up|^h[au]ng ?(up)?$|reneg|missed"
     r"|unanswered|no ?answer|not answered",
     Status.MAY_HAVE_LEFT: r"cancel|withdr|expired|timed? ?out|dropped|^left|^lost|unserved",
@@ -46,7 +46,7 @@ def read_statuses(columns: Columns) -> np.ndarray:
         word = next(iter(user_words))
         hint = suggest(word, filter(None, names.categories))
         raise InputError(f"{table.source}: no {column} is {word!r}, which log.outcomes names. {hint}")
-    is_flag = "abandon" in column
+    is_flag = "abandon" in column  # a yes/no column, such as is_abandoned
     return np.array([_status(name, user_words, is_flag) for name in names.categories], np.int8)[names.codes]
 
 

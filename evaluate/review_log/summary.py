@@ -1,4 +1,4 @@
-"""What was understood of a log, in a form in which a misread shows at a glance."""
+"""The summary of a log that commands print, so that the user can see at once if it was misread."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -15,14 +15,14 @@ from queueing.system.description import has_staffing, is_team
 from queueing.system.shifts import HOURS_A_DAY, HOURS_A_WEEK
 from queueing.system.times import UNITS, time_in_words
 
-# Wrap-up and a standing backlog are worth a note from these shares of the time.
+# Conventions: note wrap-up over this share of the work, and a backlog after this share of the reviews.
 _MUCH_WRAP_UP, _STANDING_BACKLOG = 0.02, 0.9
 _DATES_ALONE = "has no times of day (log.columns takes [day, clock] for an arrival_time in two columns)"
 
 
 @dataclass(frozen=True)
 class ClassSummary:
-    """What the log shows of one class, whatever is typed in. The rate is over the log's whole span."""
+    """One class as the log shows it, ignoring the queue file. `gave_up` is the share that abandoned."""
 
     name: str
     jobs: int
@@ -43,10 +43,7 @@ class ClassSummary:
 
 @dataclass(frozen=True)
 class LogSummary:
-    """What was understood of a log.
-
-    Times and rates are in `time_unit`. `sentences` give the span, the columns, and the load.
-    """
+    """A log's summary, with times and rates in `time_unit`. `notes` has the warnings."""
 
     jobs: int
     span: float
@@ -57,7 +54,7 @@ class LogSummary:
 
 
 def summarise(log: Log, system: System, typed: dict[str, Any], time_unit: str) -> LogSummary:
-    """Summarise a log. `system` is what became of the description `typed` and this log."""
+    """Summarise a log. `typed` is the queue file's description, and `system` the result of filling it."""
     unit = UNITS[time_unit]
     rate = (len(log) - 1) / log.span * unit
     classes = [_of_class(log, name, k, rate, unit) for k, name in enumerate(system.names)]
@@ -104,12 +101,12 @@ def _columns(log: Log) -> str:
 def _load(classes: list[ClassSummary], system: System) -> str:
     busy = sum(summary.arrival_rate * summary.mean_handling for summary in classes if summary.jobs)
     work = "" if np.isnan(busy) else f"Its jobs would keep {busy:,.3g} reviewers busy on average. "
-    on_duty = system.on_duty * system.one_of
+    on_duty = system.on_duty * system.one_of  # the whole team, if the system is one reviewer's share
     return f"{work}With {round(on_duty, 2):,g} on duty on average, the queue's load is {system.load:.3f}."
 
 
 def _staff_seen(log: Log, system: System, typed: dict[str, Any]) -> list[str]:
-    """To set beside staffing that is typed in."""
+    """Report the log's own head count, for comparison, if the staffing did not come from the log."""
     if not log.has_reviewers or _learns_staffing(log, typed):
         return []
     on_duty = reviewers_by_hour(log, system.sharing == "dealt").mean()
@@ -129,7 +126,7 @@ def _learned(log: Log, system: System, typed: dict[str, Any]) -> list[str]:
         "patience": any(job_class.patience and "patience" not in entry for job_class, entry in pairs),
         "staffing by hour" if system.shifts else "the number of reviewers": _learns_staffing(log, typed),
     }
-    learned = [words for words, is_so in has_learned.items() if is_so]
+    learned = [words for words, is_learned in has_learned.items() if is_learned]
     return [f"The log supplies {', '.join(learned)}."] if learned else []
 
 

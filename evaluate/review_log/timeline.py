@@ -1,4 +1,4 @@
-"""When each row arrived, started and ended, on one line of time."""
+"""Parsing a log's arrival, start and end columns onto one time axis, across time zones and midnight."""
 
 from dataclasses import dataclass, replace
 from zoneinfo import ZoneInfo
@@ -12,18 +12,17 @@ from evaluate.reader.table import release_memory
 from evaluate.review_log.columns import INSTANTS, Columns
 from queueing.errors import InputError
 
-# A clock time that is earlier than the one before it by more than this is on the next day.
-_SKEW = 300
+# Seconds of clock skew, by convention. A time of day further before the job's last event is on the next day.
+_CLOCK_SKEW = 300
 _HALF_YEAR = 182 * DAY
 
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """Each row's arrival, start and end.
+    """Each row's arrival, start and end, in seconds. They count from 1970 if `is_dated`.
 
-    `times`, by role, are seconds that never jump. `clock` is the arrivals on the team's own clock.
-
-    They count from 1970 if `is_dated`. `zone` names the clock, where the log or the settings tell it.
+    `times` maps each role to times at a fixed UTC offset, so that differences are true durations. `clock` has
+    the arrivals in the team's local time, with daylight saving. `zone` names the team's zone, if it is known.
     """
 
     times: dict[str, np.ndarray]
@@ -33,9 +32,9 @@ class Timeline:
 
 
 def read_timeline(columns: Columns, notes: list[str]) -> Timeline:
-    """Read the columns of timestamps onto one line of time.
+    """Read the timestamp columns, and delete their text from `columns.table` to save memory.
 
-    A start or end that was found by its header alone, and cannot be read, is dropped from `columns`.
+    An unreadable start or end column is dropped from `columns`, unless `columns.is_needed` says otherwise.
     """
     options = columns.options
     zone = find_zone(options.time_zone) if options.time_zone else None
@@ -57,19 +56,19 @@ def read_timeline(columns: Columns, notes: list[str]) -> Timeline:
     for role in list(instants)[1:]:
         instants[role] = _on_the_day_of(instants[role], before, arrival)
         before = instants[role]
-    timeline = _on_one_line(columns, instants, zone)
+    timeline = _on_one_axis(columns, instants, zone)
     read = {header for role in instants for header in columns.by_role[role]}
     others = {
         header for role, headers in columns.by_role.items() if role not in instants for header in headers
     }
-    for header in read - others - set(columns.outputs.values()):  # their text is most of a log's size
+    for header in read - others - set(columns.outputs.values()):
         del columns.table.frame[header]
     release_memory()
     return timeline
 
 
 def _with_other_half(reader: InstantReader, columns: Columns, role: str) -> ParsedTimes:
-    """A date alone looks for its clock time in another column, and a clock time for its date."""
+    """Parse a role's column, joining a bare date or a bare time of day with its other half if found."""
     parsed = reader.parse(columns.by_role[role])
     is_clock = bool(np.any(parsed.lacks_date))
     if len(columns.by_role[role]) > 1 or not (is_clock or _is_at_midnight(parsed)):
@@ -93,36 +92,37 @@ def _is_at_midnight(parsed: ParsedTimes) -> bool:
 
 
 def _on_the_day_of(times: Instants, before: Instants, arrival: Instants) -> Instants:
-    """A clock time alone is the first such time after the job's previous one."""
-    previous = np.where(np.isnan(before.wall), arrival.wall, before.wall) - _SKEW
+    """Give each bare time of day the date that puts it soonest after the job's previous event."""
+    previous = np.where(np.isnan(before.wall), arrival.wall, before.wall) - _CLOCK_SKEW
     wall = np.where(times.lacks_date, previous + (times.wall - previous) % DAY, times.wall)
     offset = np.where(times.lacks_date & np.isnan(times.offset), arrival.offset, times.offset)
     return replace(times, wall=wall, offset=offset)
 
 
-def _on_one_line(columns: Columns, instants: dict[str, Instants], zone: ZoneInfo | None) -> Timeline:
+def _on_one_axis(columns: Columns, instants: dict[str, Instants], zone: ZoneInfo | None) -> Timeline:
+    """Convert wall-clock times to the team's usual UTC offset. With no zone known, leave them as is."""
     arrival = instants["arrival_time"]
     offsets = set()
-    for role_instants in instants.values():
-        offsets |= set(pd.unique(role_instants.offset[~np.isnan(role_instants.offset + role_instants.wall)]))
+    for stamps in instants.values():
+        offsets |= set(pd.unique(stamps.offset[~np.isnan(stamps.offset + stamps.wall)]))
     if not arrival.is_dated or not (offsets or zone or columns.options.written_zone):
         return Timeline(
-            {role: role_instants.wall for role, role_instants in instants.items()},
+            {role: stamps.wall for role, stamps in instants.items()},
             arrival.wall,
             arrival.is_dated,
             None,
         )
 
     utc, written_in = {}, find_zone(columns.options.written_zone) if columns.options.written_zone else zone
-    for role, role_instants in instants.items():
-        is_bare = np.isnan(role_instants.offset) & ~np.isnan(role_instants.wall)
+    for role, stamps in instants.items():
+        lacks_zone = np.isnan(stamps.offset) & ~np.isnan(stamps.wall)
         if not written_in and offsets != {0}:
             problem = "has no zone, and other times have. Set log.time_zone to its zone, as in Europe/Paris."
-            columns.table.refuse(is_bare, columns.by_role[role][0], problem)
+            columns.table.refuse(lacks_zone, columns.by_role[role][0], problem)
         assumed = (
-            utc_offsets(written_in, role_instants.wall, is_utc=False) if written_in and is_bare.any() else 0.0
+            utc_offsets(written_in, stamps.wall, is_utc=False) if written_in and lacks_zone.any() else 0.0
         )
-        utc[role] = role_instants.wall - np.where(is_bare, assumed, role_instants.offset)
+        utc[role] = stamps.wall - np.where(lacks_zone, assumed, stamps.offset)
     arrived = utc["arrival_time"]
     team_offsets = (
         utc_offsets(zone, arrived, is_utc=True) if zone else _team_offsets(arrived, arrival.wall - arrived)
@@ -134,12 +134,12 @@ def _on_one_line(columns: Columns, instants: dict[str, Instants], zone: ZoneInfo
 
 
 def _team_offsets(utc: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """Those that were written, if they change only as summer time does. Else they are the senders'."""
+    """Return the written UTC offsets if they change only seasonally, or else the commonest throughout."""
     known = np.flatnonzero(~np.isnan(utc))
     if not len(known):
         return offsets
     changes = np.count_nonzero(np.diff(offsets[known[np.argsort(utc[known], kind="stable")]]))
-    is_seasonal = changes <= 2 + np.ptp(utc[known]) / _HALF_YEAR
+    is_seasonal = changes <= 2 + np.ptp(utc[known]) / _HALF_YEAR  # more are the senders' own zones
     return offsets if is_seasonal else np.full(len(utc), _commonest(offsets[known]))
 
 

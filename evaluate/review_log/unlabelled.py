@@ -1,4 +1,4 @@
-"""Classes for the jobs that have no label."""
+"""Imputing a class for each unlabelled job, from labelled jobs of its group with similar model outputs."""
 
 from dataclasses import replace
 
@@ -9,8 +9,9 @@ from evaluate.review_log.jobs import Log
 from queueing.errors import InputError
 from queueing.system import System
 
+# A band is a set of jobs with similar outputs. With too few labels, it takes its group's mix. Conventions.
 _SCORE_BANDS, _FEWEST_IN_BAND = 10, 20
-# The labels say nothing of the whole if this share of the jobs is like no labelled one.
+# The labels are a biased sample if over this share of the jobs is in bands that have no label.
 _MOST_UNSEEN = 0.05
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -18,7 +19,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 def with_every_class(log: Log, system: System, needs_labels: bool) -> Log:
     """Return the log with a class imputed for each job that has no label.
 
-    Unless it `needs_labels`, the system's arrival rates are real, and can stand in for them.
+    If `needs_labels` is false, the system has real arrival rates, which give the mix when the labels cannot.
     """
     if log.is_labelled.all():
         return log
@@ -27,7 +28,7 @@ def with_every_class(log: Log, system: System, needs_labels: bool) -> Log:
         return replace(log, true_class=true_class, is_labelled=np.ones(len(log), bool))
     output = next(iter(log.outputs.values()), None)
     band = bands_of(output, len(log))
-    if problem := _one_sided(log, band):
+    if problem := _selection_bias(log, band):
         advice = "Label a random sample, or say what a blank means, as in log.other_classes: {blank: 0}."
         if needs_labels:
             raise InputError(f"{log.source}: {problem}, so the mix of classes is not known. {advice}")
@@ -44,13 +45,14 @@ def with_every_class(log: Log, system: System, needs_labels: bool) -> Log:
     return replace(log, true_class=share_out(log.true_class, log.group, band, system))
 
 
-def _one_sided(log: Log, band: np.ndarray) -> str | None:
+def _selection_bias(log: Log, band: np.ndarray) -> str | None:
+    """Return why the labelled jobs cannot represent the others, or None if they can."""
     labels = log.true_class[log.is_labelled]
     if len(labels) < _FEWEST_IN_BAND:
         return None
     jobs, labelled = np.bincount(band), np.bincount(band, log.is_labelled)
     is_unseen = (labelled == 0) & (jobs >= _FEWEST_IN_BAND)
-    is_unseen[0] = False  # those with no score are like any
+    is_unseen[0] = False  # band 0 has the jobs with no output, which any label can represent
     if (unseen := jobs[is_unseen].sum() / len(log)) > _MOST_UNSEEN:
         return f"no labelled job has a score like those of {unseen:.0%} of the jobs"
     if np.ptp(labels) == 0 and 1 - log.is_labelled.mean() > _MOST_UNSEEN:
@@ -59,7 +61,7 @@ def _one_sided(log: Log, band: np.ndarray) -> str | None:
 
 
 def bands_of(output: np.ndarray | None, count: int) -> np.ndarray:
-    """Return each job's band of like outputs: a decile of the scores, or a predicted class. 0 is none."""
+    """Return each job's band, from 1: its score's decile or its likeliest class. 0 means no output."""
     if output is None or np.isnan(output).all():
         return np.zeros(count, np.int64)
     if output.ndim == 2:
@@ -71,24 +73,21 @@ def bands_of(output: np.ndarray | None, count: int) -> np.ndarray:
 
 
 def share_out(true_class: np.ndarray, group: np.ndarray, band: np.ndarray, system: System) -> np.ndarray:
-    """Give unlabelled jobs the classes of the labelled ones of their group and band, in the same shares."""
+    """Return the classes, with unlabelled jobs given the class mix of their group and band."""
     filled, is_labelled = true_class.copy(), true_class >= 0
     for group_index in np.unique(group[~is_labelled]):
         in_group = group == group_index
-        usual = np.bincount(true_class[in_group & is_labelled], minlength=len(system)).astype(float)
-        usual = usual if usual.any() else system.arrival_rates * (group_of_class(system) == group_index)
+        mix = np.bincount(true_class[in_group & is_labelled], minlength=len(system)).astype(float)
+        mix = mix if mix.any() else system.arrival_rates * (group_of_class(system) == group_index)
         for band_index in np.unique(band[in_group & ~is_labelled]):
             alike = in_group & (band == band_index)
             counts = np.bincount(true_class[alike & is_labelled], minlength=len(system))
             jobs = np.flatnonzero(alike & ~is_labelled)
-            filled[jobs] = spread_evenly(counts if counts.sum() >= _FEWEST_IN_BAND else usual, len(jobs))
+            filled[jobs] = spread_evenly(counts if counts.sum() >= _FEWEST_IN_BAND else mix, len(jobs))
     return filled
 
 
 def spread_evenly(weights: np.ndarray, count: int) -> np.ndarray:
-    """Return `count` positions in proportion to `weights`, by the golden-ratio sequence.
-
-    Unlike random draws, they add no noise to a count.
-    """
+    """Return `count` indices in proportion to `weights`, by the low-discrepancy golden-ratio sequence."""
     points = (0.5 + _GOLDEN * np.arange(count)) % 1
     return np.searchsorted(weights.cumsum(), points * weights.sum(), "right")

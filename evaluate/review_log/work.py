@@ -1,4 +1,4 @@
-"""Each row's handling time and wait, from the columns of durations."""
+"""Reading each row's handling time and wait from a log's duration columns."""
 
 import re
 
@@ -12,17 +12,19 @@ from evaluate.review_log.statuses import Status
 from evaluate.review_log.timeline import Timeline
 from queueing.errors import InputError
 
-_MORE_WORK = re.compile(r"hold|wrap|acw|after(call|contact)")
+_MORE_WORK = re.compile(r"hold|wrap|acw|after(call|contact)")  # acw is after-call work
+# Conventions: the seconds by which rounded times may disagree, and the share of rows that shows a pattern.
 _ROUNDING, _NEARLY_ALL = 2, 0.9
 
 
 def take_instants_as_ends(columns: Columns) -> None:
-    """Take a column of handling times that holds dates as the end times."""
+    """Reassign a handling-time column that holds dates, such as "review time", to the end_time role."""
     column = columns.get("handling_time")
     if column is None or "end_time" in columns.named:
         return
     text, blank = clean_text(columns.table, column)
     sample = text[~blank].iloc[:100]
+    # Spreadsheets write a duration as a date in 1899, 1900 or 1970, so those years do not count.
     is_date = sample.str.contains(r"\b(?:19[7-9]|20\d)\d\b.*\d:\d\d|\d/\d+/\d") & ~sample.str.contains(
         r"\b(?:1899|1900|1970)\b"
     )
@@ -46,6 +48,7 @@ def read_lengths(
 
 
 def _summed(reader: DurationReader, columns: Columns, role: str, is_needed: bool) -> np.ndarray:
+    """Return the sum of a role's duration columns. An optional one that is unreadable is dropped."""
     total = np.full(len(columns.table), np.nan)
     try:
         for column in columns.by_role.get(role, ()):
@@ -66,18 +69,21 @@ def _without_wait(
     timeline: Timeline,
     notes: list[str],
 ) -> np.ndarray:
-    """A call's "duration" may run from its arrival. Then it matches the times, or unserved calls have one."""
+    """Subtract the wait from handling times that include it, as a call's "duration" may.
+
+    The signs are that the duration equals end − arrival, or that abandoned calls have a duration too.
+    """
     times, column = timeline.times, columns.by_role["handling_time"][0]
     wait = times["start_time"] - times["arrival_time"] if "start_time" in times else wait
     has_waited = (wait > 2 * _ROUNDING) & (handling > 0) & (status != Status.GAVE_UP)
-    whole = times.get("end_time", np.nan) - times["arrival_time"]
-    is_whole = np.abs(handling - whole) <= _ROUNDING
-    is_as_long = not has_waited.any() or (handling >= wait - _ROUNDING)[has_waited].all()
+    sojourn = times.get("end_time", np.nan) - times["arrival_time"]
+    is_sojourn = np.abs(handling - sojourn) <= _ROUNDING
+    covers_wait = not has_waited.any() or (handling >= wait - _ROUNDING)[has_waited].all()
     unserved = handling[status == Status.GAVE_UP]
     counts_unserved = (
-        "duration" in column and len(unserved) and (unserved > 0).mean() > _NEARLY_ALL and is_as_long
+        "duration" in column and len(unserved) and (unserved > 0).mean() > _NEARLY_ALL and covers_wait
     )
-    if has_waited.any() and (is_whole[has_waited].mean() > _NEARLY_ALL or counts_unserved):
+    if has_waited.any() and (is_sojourn[has_waited].mean() > _NEARLY_ALL or counts_unserved):
         notes.append(f"{column} includes the wait, which is taken off it.")
         return np.maximum(handling - np.where(status == Status.GAVE_UP, 0, np.nan_to_num(wait)), 0)
     if counts_unserved:
@@ -89,6 +95,7 @@ def _without_wait(
 
 
 def _point_to_more_work(columns: Columns, notes: list[str]) -> None:
+    """Note any hold or wrap-up columns if only the talk time is read as work."""
     column = columns.by_role["handling_time"][0]
     stems = {header: split_unit(header_key(header))[0] for header in columns.table.headers}
     others = [header for header, stem in stems.items() if _MORE_WORK.search(stem) and "threshold" not in stem]

@@ -1,4 +1,4 @@
-"""A score table, read and matched to the classes of a queue. Start at `reading.py`."""
+"""Score tables: labelled rows with each model's output. `reading.py` lists the steps of reading one."""
 
 from evaluate.scores.headers import ONLY_MODEL
 from evaluate.scores.reading import read_scores, read_trained_scores

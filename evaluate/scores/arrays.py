@@ -1,4 +1,4 @@
-"""A dict of arrays as a data frame."""
+"""Converting a dict of arrays, which `read_scores` accepts in place of a file, to a data frame."""
 
 from collections.abc import Mapping
 
@@ -12,10 +12,9 @@ from queueing.errors import InputError
 
 
 def frame_of(arrays: Mapping[str, ArrayLike], renames: dict[str, str]) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Return the arrays as a data frame, and those of `renames` that still apply.
+    """Return the arrays as a data frame, and the `renames` (pcmu's name to the user's) left to apply.
 
-    An array of shape (rows, classes) becomes a column for each class, such as score[0]. `renames` has the
-    user's name for each of ours.
+    An array of shape (rows, classes) becomes a column for each class, such as score[0].
     """
     our_name_of = {header_key(theirs): name for name, theirs in renames.items()}
     columns, remaining_renames = {}, dict(renames)

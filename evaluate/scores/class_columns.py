@@ -1,4 +1,8 @@
-"""One column for each class, as `predict_proba` and most AutoML tools give."""
+"""Reading a model that has one column for each class, as `predict_proba` and most AutoML tools write.
+
+`models.py` calls `find_class_columns` to match headers, `are_one_model` to check the values, and then
+`read_class_columns`. Label 1 is the positive label of a binary queue.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -13,18 +17,19 @@ from evaluate.scores.vocabulary import Vocabulary
 from queueing.errors import InputError, quoted_list
 from queueing.scheduler.intake import snap_to_scale
 
-# Half precision alone can miss 1 by this much.
-_SLACK = 0.02
-# If this share of rows sums to 1, the others are faults, and not a sign of separate models.
-_MOST = 0.9
-_PLAIN = 3
+# Probabilities stored in half precision can miss a sum of 1 by this much.
+_SUM_TOLERANCE = 0.02
+# If this share of rows sums to 1, the columns are one model and the other rows are errors. A convention.
+_VALID_SHARE = 0.9
+_STRONG_Z = 3  # an AUC this many standard errors from chance is significant
 
 
 @dataclass(frozen=True)
 class ClassColumns:
-    """A set of columns, one for each class, whose headers share a `stem`.
+    """A set of columns, one for each class, whose headers share a `stem` such as prob_.
 
-    `labels` has each column's label. It `is_guess` if the headers only number their classes.
+    `labels` maps each column to its label's key. `is_guess` means that numbered columns were assumed to
+    follow the labels' sorted order.
     """
 
     stem: str
@@ -43,6 +48,7 @@ def find_class_columns(columns: Iterable[str], vocabulary: Vocabulary) -> list[C
 
 
 def _for_stem(stem: str, ending_of: dict[str, str], vocabulary: Vocabulary) -> ClassColumns | None:
+    """Match one stem's columns to the labels, by number or else by name. Return None if they differ."""
     keys = vocabulary.in_sorted_order
     numbers = {column: int(ending) for column, ending in ending_of.items() if ending.isdecimal()}
     if len(keys) > 1 and sorted(numbers.values()) == list(range(len(keys))):
@@ -61,8 +67,8 @@ def _for_stem(stem: str, ending_of: dict[str, str], vocabulary: Vocabulary) -> C
         return None
     positive = [key for key in keys if vocabulary.positions[key] == vocabulary.pair[0]]
     if set(positive) <= set(labels.values()) and len(ending_of) > len(positive):
-        return ClassColumns(stem, ending_of | labels)  # any other class counts as 0
-    if sorted(numbers.values()) == [0, 1]:  # the model was trained on the labels as they are pooled
+        return ClassColumns(stem, ending_of | labels)  # any other class counts as label 0
+    if sorted(numbers.values()) == [0, 1]:  # a binary model, trained on positive against all other labels
         return ClassColumns(stem, {column: positive[0] if n else "" for column, n in numbers.items()}, True)
     return None
 
@@ -70,36 +76,36 @@ def _for_stem(stem: str, ending_of: dict[str, str], vocabulary: Vocabulary) -> C
 def are_one_model(context: Context, column_set: ClassColumns) -> bool:
     """Return whether the values show that these columns are one model's class probabilities or logits."""
     values = np.column_stack([context.sample.try_numbers(column)[0] for column in column_set.labels])
-    is_filled = ~np.isnan(values).any(axis=1)
-    if not is_filled.any():
+    is_complete = ~np.isnan(values).any(axis=1)
+    if not is_complete.any():
         return False
     if context.scale.logits:
         return not _all_rise_with_label_1(context, values)
-    values = values[is_filled]
-    return bool(np.mean(_sum_to_one(values / _whole(context, values))) >= _MOST)
+    values = values[is_complete]
+    return bool(np.mean(_sum_to_one(values / _row_total(context, values))) >= _VALID_SHARE)
 
 
 def _all_rise_with_label_1(context: Context, values: np.ndarray) -> bool:
-    """Logits have no sum to check, but the logit of label 0 cannot rank label 1 first."""
+    """Return whether all columns predict label 1. They are then separate models, not one's logits."""
     if not context.vocabulary.system.is_binary:
         return False
-    return all(context.ranking(logits, context.vocabulary.pair[0]).z > _PLAIN for logits in values.T)
+    return all(context.ranking(logits, context.vocabulary.pair[0]).z > _STRONG_Z for logits in values.T)
 
 
-def _whole(context: Context, values: np.ndarray) -> int:
-    """What the rows are to sum to."""
+def _row_total(context: Context, values: np.ndarray) -> int:
+    """Return the sum that most rows are nearer to: 100 for percentages, or else 1."""
     sums = values.sum(axis=1)
     is_percent = np.count_nonzero(sums > PER_CENT / 2) > np.count_nonzero(sums <= PER_CENT / 2)
     return PER_CENT if is_percent and context.scale.percent is not False else 1
 
 
 def _sum_to_one(values: np.ndarray) -> np.ndarray:
-    """By row, within what rounding each value could explain."""
+    """Return which rows are non-negative and sum to 1, allowing for rounding to one or two decimals."""
     first = values[:1_000]
     steps = [step for step in (1, 0.1, 0.01) if np.allclose(first / step, (first / step).round(), 0, 1e-4)]
     rounding = values.shape[1] * steps[0] / 2 if steps and steps[0] < 1 else 0
-    slack = min(max(_SLACK, rounding), 0.5) + 1e-6
-    return (np.abs(values.sum(axis=1) - 1) <= slack) & (snap_to_scale(values.min(axis=1)) >= 0)
+    tolerance = min(max(_SUM_TOLERANCE, rounding), 0.5) + 1e-6
+    return (np.abs(values.sum(axis=1) - 1) <= tolerance) & (snap_to_scale(values.min(axis=1)) >= 0)
 
 
 def read_class_columns(context: Context, column_set: ClassColumns) -> Output:
@@ -107,17 +113,18 @@ def read_class_columns(context: Context, column_set: ClassColumns) -> Output:
     columns, vocabulary = tuple(column_set.labels), context.vocabulary
     values = np.column_stack([context.numbers(column) for column in columns])
     is_filled = context.used & ~np.isnan(values).any(axis=1)
-    whole = 1
+    total = 1
     if context.scale.logits:
-        if snap_to_scale(np.nanmax(values, initial=0)) <= 1 or _whole(context, values) == PER_CENT:
+        if snap_to_scale(np.nanmax(values, initial=0)) <= 1 or _row_total(context, values) == PER_CENT:
             check_logits(context, columns[0], values)
-        lead_of_likeliest = np.ptp(np.sort(values, axis=1)[:, -2:], axis=1)
+        # Apply a softmax. The gap between the top two logits is kept, to check for saturation below.
+        top_two_gap = np.ptp(np.sort(values, axis=1)[:, -2:], axis=1)
         values = np.exp(values - values.max(axis=1, keepdims=True))
         values /= values.sum(axis=1, keepdims=True)
     else:
-        whole = _whole(context, values)
-        values = snap_to_scale(values / whole)
-        _require_sums(context, columns, values, is_filled, whole)
+        total = _row_total(context, values)
+        values = snap_to_scale(values / total)
+        _require_sums(context, columns, values, is_filled, total)
     values[~is_filled] = np.nan
 
     by_label = np.zeros((len(values), len(vocabulary.system.labels)))
@@ -130,19 +137,19 @@ def read_class_columns(context: Context, column_set: ClassColumns) -> Output:
         by_label /= by_label.sum(axis=1, keepdims=True)
     if context.scale.logits:
         probabilities = by_label if vocabulary.system.is_binary else by_label.max(axis=1)
-        note_saturation(context, columns, lead_of_likeliest, probabilities)
-    meaning = _meaning(context, column_set, whole == PER_CENT)
+        note_saturation(context, columns, top_two_gap, probabilities)
+    meaning = _meaning(context, column_set, total == PER_CENT)
     keys = list(column_set.labels.values())
     in_order = (
         tuple(map(vocabulary.spellings.__getitem__, keys)) if keys == vocabulary.in_sorted_order else ()
     )
     return Output(
-        "classes", columns, by_label, meaning, whole == PER_CENT, column_set.is_guess, listed=in_order
+        "classes", columns, by_label, meaning, total == PER_CENT, column_set.is_guess, listed=in_order
     )
 
 
 def _require_sums(
-    context: Context, columns: tuple[str, ...], values: np.ndarray, is_filled: np.ndarray, whole: int
+    context: Context, columns: tuple[str, ...], values: np.ndarray, is_filled: np.ndarray, total: int
 ) -> None:
     is_off = is_filled.copy()
     is_off[is_filled] = ~_sum_to_one(values[is_filled])
@@ -152,14 +159,14 @@ def _require_sums(
     advice = "Divide each row by its sum."
     if (values[is_off] < 0).any():
         advice = "If they are logits, set logits=true."
-    elif is_off.sum() <= (1 - _MOST) * is_filled.sum():
+    elif is_off.sum() <= (1 - _VALID_SHARE) * is_filled.sum():
         advice = "Correct it, or remove the row."
     elif context.vocabulary.system.is_binary:
         advice = f"Divide each row by its sum, or use just one: set {context.setting('score', 'NAME')}."
-    row_text = ", ".join(f"{value * whole:.4g}" for value in values[row, :8])
+    row_text = ", ".join(f"{value * total:.4g}" for value in values[row, :8])
     raise InputError(
         f"{table.source}, row {table.frame.index[row]}: {quoted_list(map(table.header, columns))} are "
-        f"{row_text}, and not class probabilities that sum to {whole}. {advice}"
+        f"{row_text}, and not class probabilities that sum to {total}. {advice}"
     )
 
 
@@ -179,26 +186,26 @@ def _meaning(context: Context, column_set: ClassColumns, is_percent: bool) -> st
 
 
 def turned_to_label_1(context: Context, score: Output) -> Output:
-    """Return a score as P(label 1), taking its complement if its header names the other label.
+    """Return a score as P(label 1), taking its complement if its header names the negative label.
 
-    score_ham is the other label's probability, unless its values show a model that is just called so.
+    score_ham is P(ham) if it also ranks label 1 worse than chance. Otherwise "ham" is the name of a model.
     """
     (column,), vocabulary = score.columns, context.vocabulary
     label = vocabulary.key_in_header(" ".join(words(model_of(column))))
     if not is_score(column) or label is None or label != vocabulary.other_label:
         return score
-    limit = _PLAIN if label.isdecimal() else 0  # models are often numbered
+    limit = _STRONG_Z if label.isdecimal() else 0  # models are often numbered
     if context.ranking(score.values[context.rows], vocabulary.pair[0]).z >= -limit:
         return score
     name, values = vocabulary.spellings[label], (1 - score.values).round(12)
     predicted = {name: vocabulary.system.labels[vocabulary.pair[1]]}
     meaning = f"for {name!r}, and gives {score.meaning}"
-    # It is the confidence in a label that never changes.
+    # A scheduler reads P(ham) as the confidence in a prediction that is always ham.
     return replace(score, kind="confidence", values=values, meaning=meaning, predicted=predicted)
 
 
 def refuse_top_classes(context: Context, column_set: ClassColumns) -> None:
-    """Refuse columns in which every row lacks some classes, as a service's top few do."""
+    """Refuse columns in which every row lacks some classes, as when a service returns only its top k."""
     is_blank = np.column_stack([context.sample.try_numbers(column)[1] for column in column_set.labels])
     if is_blank.any(axis=1).all() and not is_blank.all(axis=0).any():
         raise InputError(
@@ -209,7 +216,7 @@ def refuse_top_classes(context: Context, column_set: ClassColumns) -> None:
 
 
 def refuse_lists_of_other_lengths(context: Context, unused: Iterable[str]) -> None:
-    """Refuse a list under our name that was not read as class probabilities, which is all it can be."""
+    """Refuse any list of outputs that is still unread, as its length is not the number of labels."""
     if entries := list(filter(is_in_list, unused)):
         labels = context.vocabulary.spellings.values()
         raise InputError(

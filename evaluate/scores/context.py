@@ -1,4 +1,4 @@
-"""What every step in reading a model's columns needs, and what the steps give back."""
+"""The input (`Context`) and the result (`Output`) of the functions that read a model's columns."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
@@ -19,7 +19,7 @@ from queueing.scheduler.intake import ScoreForm
 
 @dataclass(frozen=True)
 class Scale:
-    """What the user says of the scores. With `percent` None, their values decide."""
+    """The user's `logits` and `percent` settings. If `percent` is None, it is inferred from the values."""
 
     logits: bool = False
     percent: bool | None = None
@@ -31,10 +31,10 @@ class Scale:
 
 @dataclass(frozen=True, eq=False)
 class Output:
-    """One model's values, as in a `Sample`, but that predictions are positions in `System.labels`.
+    """One model's values, as in a `Sample`, except that predictions are positions in `System.labels`.
 
-    `columns` are those that it was read from, and `meaning` says in words what they hold. It `is_guess` if
-    they do not name their classes. `predicted` and `listed` are as in `ScoreForm`.
+    `columns` were read to get them, and `meaning` describes those columns to the user. `is_guess` means that
+    the class order was assumed. `predicted` and `listed` are as in `ScoreForm`.
     """
 
     kind: Literal["score", "prediction", "confidence", "classes"]
@@ -49,12 +49,11 @@ class Output:
 
 @dataclass(frozen=True, eq=False)
 class Context:
-    """A table and its labels, with all else that is needed to read a model's columns from it.
+    """A score table or review log, with its true labels and the settings for reading its outputs.
 
-    `truth` has each row's position in `System.labels`, which is negative where that is not known.
-
-    `stated` has the columns that the user's settings named. A table that `is_log` may have blank cells.
-    `label_like` finds the other columns that could hold labels, which may take a second reading of the file.
+    `truth` is each row's position in `System.labels`, or negative if unknown. `used` masks the rows that
+    count. `stated` has the columns that the user's settings named. Cells may be blank only if `is_log`.
+    `label_like` lists other columns that could hold labels; it is lazy, as it may read the file again.
     """
 
     table: Table
@@ -69,7 +68,7 @@ class Context:
 
     @cached_property
     def rows(self) -> np.ndarray:
-        """The rows on which columns are diagnosed."""
+        """The positions of a stratified sample of rows, on which the statistical checks run."""
         return sample_rows(self.truth, self.used, self.table.frame.shape[1])
 
     @cached_property
@@ -78,7 +77,7 @@ class Context:
         return replace(self.table, frame=self.table.frame.iloc[self.rows])
 
     def ranking(self, sampled: np.ndarray, label: int) -> Ranking:
-        """Return how well these values, one for each of `rows`, pick out the rows of a label."""
+        """Return the AUC and its z-score for one label against the rest. `sampled` follows `rows`."""
         truth = self.truth[self.rows]
         return ranking(sampled[truth >= 0].astype(float), truth[truth >= 0] == label)
 
@@ -111,11 +110,11 @@ class Context:
         return quoted_list(map(self.table.header, columns), most)
 
     def setting(self, ours: str, theirs: str) -> str:
-        """Return the setting that names a column, in words that follow "set"."""
+        """Return the setting that maps our column name to the user's header, to follow "set"."""
         return f"log.columns.{ours} to {theirs}" if self.is_log else f"columns.{ours}={theirs}"
 
     def offer_labels(self) -> str:
-        """Return a sentence that lists the columns that could hold labels, or nothing."""
+        """Return a sentence that lists the columns that could hold labels, or "" if none could."""
         fitting = self.label_like()
         return f" {offer(fitting)}" if fitting else ""
 

@@ -1,4 +1,4 @@
-"""The net under every reading: signs in the values that a column is not what it was taken for."""
+"""Final checks on the outputs that `read_models` read, for signs that a column was misinterpreted."""
 
 import math
 
@@ -9,17 +9,19 @@ from evaluate.scores.context import Context, Output
 from evaluate.scores.evidence import Ranking, fits_another_order, is_cut_from
 from queueing.errors import InputError, quoted_list
 
-# In standard errors, for one model. Among many, some look that bad by luck.
-_PLAIN, _LIKELY = 3, 2
-_MANY_ROWS, _FEWEST_OF_A_LABEL, _FEWEST_VALUES = 100, 10, 10
+# Strong and weak evidence, as the z-score of one model's AUC. These and the next limits are conventions.
+_STRONG_Z, _WEAK_Z = 3, 2
+# With fewer rows, minority rows or distinct scores, an honest model may well separate the labels perfectly.
+_MIN_ROWS, _MIN_MINORITY, _MIN_VALUES = 100, 10, 10
 
 
 def check_outputs(context: Context, outputs: dict[str, Output]) -> None:
     """Warn of models that are worse than chance or match the label exactly. Refuse a wrong class order."""
     system = context.vocabulary.system
     tests = len(outputs) * (1 if system.is_binary else len(system.labels))
-    limit = math.sqrt(_PLAIN**2 + 2 * math.log(max(tests, 1)))
-    backwards = {}
+    # A Bonferroni correction for the number of tests, using the Gaussian tail bound exp(-z²/2).
+    limit = math.sqrt(_STRONG_Z**2 + 2 * math.log(max(tests, 1)))
+    inverted = {}
     for model, output in outputs.items():
         label, worst_ranking = _worst_label(context, output)
         has_order = output.is_guess and output.values.ndim == 2
@@ -28,13 +30,13 @@ def check_outputs(context: Context, outputs: dict[str, Output]) -> None:
         if worst_ranking.z < -limit:
             if output.is_guess:
                 _refuse_guess(context, output)
-            backwards[model] = label, worst_ranking
-        elif output.is_guess and system.is_binary and worst_ranking.z < -_LIKELY:  # few rows cannot settle it
-            backwards[model] = label, worst_ranking
-    if backwards:
-        first = next(iter(backwards))
-        context.notes.append(_worse_than_chance(context, outputs[first], *backwards[first], list(backwards)))
-    if cut := [model_output for model_output in outputs.values() if _label_is_its_cut(context, model_output)]:
+            inverted[model] = label, worst_ranking
+        elif output.is_guess and system.is_binary and worst_ranking.z < -_WEAK_Z:  # too weak to refuse
+            inverted[model] = label, worst_ranking
+    if inverted:
+        first = next(iter(inverted))
+        context.notes.append(_worse_than_chance(context, outputs[first], *inverted[first], list(inverted)))
+    if cut := [checked for checked in outputs.values() if _reproduces_label(context, checked)]:
         context.notes.append(
             f"In every row the label is just what a threshold on {context.quoted(cut[0].columns[-1])} gives, "
             "so it may be the model's own output and not the truth. If so, set "
@@ -43,6 +45,7 @@ def check_outputs(context: Context, outputs: dict[str, Output]) -> None:
 
 
 def _worst_label(context: Context, output: Output) -> tuple[int, Ranking]:
+    """Return the label with the lowest one-against-rest z-score, and its `Ranking`."""
     vocabulary, values = context.vocabulary, output.values[context.rows]
     labels = [vocabulary.pair[0]] if vocabulary.system.is_binary else range(len(vocabulary.system.labels))
     rankings = {}
@@ -56,6 +59,7 @@ def _worst_label(context: Context, output: Output) -> tuple[int, Ranking]:
 
 
 def _refuse_guess(context: Context, output: Output) -> None:
+    """Raise `InputError` for a model whose assumed class order the true labels contradict."""
     source, first = context.table.source, output.columns[0]
     if output.kind != "classes":
         name = context.vocabulary.name(context.vocabulary.pair[0])
@@ -100,15 +104,16 @@ def _worse_than_chance(
     )
 
 
-def _label_is_its_cut(context: Context, output: Output) -> bool:
+def _reproduces_label(context: Context, output: Output) -> bool:
+    """Return whether a threshold on the output, or its argmax, gives the true label in every row."""
     truth = context.truth[context.rows]
-    if output.kind == "prediction" or np.count_nonzero(truth >= 0) < _MANY_ROWS:
+    if output.kind == "prediction" or np.count_nonzero(truth >= 0) < _MIN_ROWS:
         return False
     values, truth = output.values[context.rows][truth >= 0], truth[truth >= 0]
-    if np.sort(np.bincount(truth))[:-1].sum() < _FEWEST_OF_A_LABEL:
+    if np.sort(np.bincount(truth))[:-1].sum() < _MIN_MINORITY:
         return False
     if values.ndim == 2:
         is_cut = bool((values.argmax(axis=1) == truth).all())
     else:
         is_cut = is_cut_from(values, truth == context.vocabulary.pair[0])
-    return is_cut and len(np.unique(values)) >= _FEWEST_VALUES
+    return is_cut and len(np.unique(values)) >= _MIN_VALUES

@@ -1,4 +1,4 @@
-"""The log that a shared scheduler exports. It says how its scores are written, so nothing is guessed."""
+"""Recognising the log that pcmu's shared scheduler exports, which states the scale of its scores."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,11 +15,11 @@ from queueing.files import ESCAPED_FORMULA
 from queueing.names import name_key
 from queueing.system import System
 
-# Its user may have added columns, or dropped the empty ones.
-_TELLING = ("id", "arrival_time", "outcome", "scale", "lapses")
+# The columns that identify an export. Its user may have added others, or dropped the empty ones.
+_SIGNATURE = ("id", "arrival_time", "outcome", "scale", "lapses")
 _SCALES = {"probability": Scale(), "percent": Scale(percent=True), "logit": Scale(logits=True)}
-ROUNDED_ID = r"\d[.,]\d{1,5}E\+\d\d"
-# With a larger share of jobs left out, the rest may not stand for them.
+ROUNDED_ID = r"\d[.,]\d{1,5}E\+\d\d"  # a long id that a spreadsheet has rounded, such as 1.23457E+15
+# If a larger share of jobs is left out, warn of selection bias. A convention.
 _FEW_LEFT_OUT = 0.05
 
 
@@ -33,21 +33,21 @@ class ExportedLog:
 
 
 def as_exported_log(source: str | Path | pd.DataFrame, table: Table) -> ExportedLog | None:
-    """Return the source as a scheduler's log, or None if it is not one. `table` has some of its columns."""
-    if not set(_TELLING) <= set(map(header_key, table.headers)):
+    """Return the source as a scheduler's log, or None if it is not one. `table` is what was read of it."""
+    if not set(_SIGNATURE) <= set(map(header_key, table.headers)):
         return None
-    job_states = read_table(source, _TELLING.__contains__)
-    is_joined_header = job_states.text("outcome").str.strip() == "outcome"
-    job_states = replace(job_states, frame=job_states.frame[~is_joined_header])
+    job_states = read_table(source, _SIGNATURE.__contains__)
+    is_header = job_states.text("outcome").str.strip() == "outcome"  # from concatenated exports
+    job_states = replace(job_states, frame=job_states.frame[~is_header])
     rows, notes = _latest_rows(job_states), []
     if repeats := len(job_states) - len(rows):
         notes.append(f"Exports overlap in {repeats:,} rows. Each job counts once, in its latest state.")
     table = replace(table, frame=table.frame[table.frame.index.isin(rows)])
-    return ExportedLog(_without_guards(table), _scale(job_states), notes)
+    return ExportedLog(_unescaped(table), _scale(job_states), notes)
 
 
 def _latest_rows(table: Table) -> pd.Index:
-    """A job is known by its id and its arrival, since an id is free again once its job is pruned."""
+    """Return each job's latest row. Jobs match by id and arrival, as a pruned job's id can be reused."""
     if table.text("id").str.fullmatch(ROUNDED_ID).any():  # a spreadsheet has made different ids alike
         return table.frame.index
     jobs = pd.DataFrame({column: table.text(column) for column in ("id", "arrival_time")})
@@ -65,8 +65,8 @@ def _scale(table: Table) -> Scale | None:
     return _SCALES[names.pop()] if names else None
 
 
-def _without_guards(table: Table) -> Table:
-    """A name such as -1 or @night was written with a leading quote mark, for spreadsheets."""
+def _unescaped(table: Table) -> Table:
+    """Remove the leading quote that keeps a spreadsheet from running -1 or @night as a formula."""
     names = [column for column in ("group", "label", "prediction") if column in table.frame]
     plain = {column: table.text(column).str.replace(ESCAPED_FORMULA, r"\1", regex=True) for column in names}
     return replace(table, frame=table.frame.assign(**plain))

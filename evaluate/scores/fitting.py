@@ -1,4 +1,4 @@
-"""For a column that is missing, the columns whose cells could be it."""
+"""Suggesting, in the error for a missing column, which other columns have cells of the right kind."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,16 +12,17 @@ from queueing.names import label_key
 from queueing.scheduler.intake import snap_to_scale
 from queueing.system import System
 
-_LOOKED_AT, _MOST_OFFERED, _MOST_LABELS = 2_000, 12, 20
-# How well a column's cells fit: 2 if plainly, 1 if they may, and 0 if not.
+# Conventions: the rows to inspect, the columns to suggest, and the distinct values of a plausible label.
+_SAMPLE_ROWS, _MOST_OFFERED, _MOST_LABELS = 2_000, 12, 20
+# Rates how well a column's cells suit a role: 2 if clearly, 1 if possibly, and 0 if not.
 Fit = Callable[[Table, str], int]
 
 
 def fitting_columns(free: list[Table], fit: Fit) -> list[str]:
-    """Return the headers of the columns that fit, the likeliest first. `free` has those not in use."""
+    """Return the headers of the columns that fit, the likeliest first. `free` holds the unused columns."""
     fits = {}
     for table in free:
-        sample = replace(table, frame=table.frame.iloc[:: len(table) // _LOOKED_AT + 1])
+        sample = replace(table, frame=table.frame.iloc[:: len(table) // _SAMPLE_ROWS + 1])
         for column in sample.frame:
             with suppress(InputError):
                 fits[table.header(column)] = fit(sample, column)

@@ -1,4 +1,8 @@
-"""What a column's header says that it holds. Headers come here tidied, as `header_key` leaves them."""
+"""The headers under which tools write labels and model outputs, and functions that classify a header.
+
+A `key` is a header normalised by `header_key`. pcmu's own names are score and prediction, alone or followed
+by _MODEL.
+"""
 
 import re
 
@@ -8,7 +12,7 @@ OUTPUTS = ("score", "prediction")
 # As a setting's value, this says that a column is not to be read.
 IGNORED = "none"
 
-# The earlier name wins. The first list can mean nothing but the truth.
+# Headers of true labels, in order of preference. The plain ones can mean nothing else; the likely ones can.
 PLAIN_TRUTHS = (
     *("true_label", "y_true", "ground_truth", "groundtruth", "true_class", "gold_label", "actual_label"),
     *("label_true", "correct_label", "truth", "truelabel", "true_labels", "ground_truth_label", "true_y"),
@@ -34,9 +38,9 @@ PROBABILITIES = tuple(name for name in CONFIDENCES if "conf" not in name and "ma
 _PROBABILITY_WORDS = frozenset(
     ("score", "scores", "p", "prob", "probs", "proba", "probas", "probability", "probabilities")
 ) | {"confidence", "confidences", "logit", "logits", "softmax", "likelihood"}
-# Such words, beside a class's name, say nothing of which model the column is.
+# Words in a header that are no part of a model's name.
 _FILLERS = _PROBABILITY_WORDS | {"prediction", "pred", "predict", "predicted", "label", "class", "values"}
-# A hyphen parts words, unless it is a minus. The point of a label such as 1.0 does not.
+# One word of a header. A hyphen separates words unless it is a minus sign. A final 1.0 is one word, p0 two.
 _WORD = re.compile(r"(?<=_)\d+\.0$|(?<![^\W_])-\d+|(?<=^p)\d+$|^p(?=\d+$)|[^_.\s()\[\]:=-]+")
 _IN_LIST = re.compile(r"(score|prediction)\.\d+|.*\[\d+\]")
 # Hugging Face's `output.0.label` and `output.0.score`, or `labels.0` and `scores.0`.
@@ -47,7 +51,7 @@ NUMBER_IN_LIST = re.compile(rf"(.+\.)?(?:{_NUMBER_FIELD})(\.\d+)?")
 
 
 def is_output(key: str) -> bool:
-    """Return whether a column has one of our names for a model's scores or predictions."""
+    """Return whether a column is called score or prediction, with or without a _MODEL suffix."""
     return key.partition("_")[0] in OUTPUTS
 
 
@@ -78,7 +82,7 @@ def says_probability(key: str) -> bool:
 
 
 def is_in_list(key: str) -> bool:
-    """Return whether the column is one entry of a list that stood under our name."""
+    """Return whether the column is one entry of a list, such as score.0 or probs[1]."""
     return bool(_IN_LIST.fullmatch(key))
 
 
@@ -88,22 +92,23 @@ def words(key: str) -> list[str]:
 
 
 def endings(key: str) -> list[tuple[str, str]]:
-    """Return each split of a header into a stem and a possible class: prob_non_toxic, or toxic_proba."""
+    """Return each split of a header into (stem, possible class), as in prob_non_toxic or toxic_proba."""
     matches = list(_WORD.finditer(key))
-    last = ""
+    # A final word such as proba belongs to the stem. Each remaining word may start the class's name.
+    suffix = ""
     if len(matches) > 1 and matches[-1][0] in _PROBABILITY_WORDS | {"prediction"} and not is_score(key):
-        last = matches.pop()[0]
+        suffix = matches.pop()[0]
         if len(matches) > 1 and matches[-1][0] == "predicted":  # Azure's toxic_predicted_proba
             matches.pop()
-    parted = []
+    splits = []
     for position, word in enumerate(matches):
         ending = " ".join(match[0] for match in matches[position:])
-        parted.append((key[: word.start()] + last, ending))
-    return parted
+        splits.append((key[: word.start()] + suffix, ending))
+    return splits
 
 
 def model_in_stem(stem: str) -> str:
-    """Return the model that a stem names: new for score_new_, and the only one for prediction_score_."""
+    """Return the model that a stem names: "new" for score_new_, and `ONLY_MODEL` for prediction_score_."""
     model_words = [word for word in words(stem) if word not in _FILLERS]
     if model_words and is_score(stem):
         return model_of(stem.rstrip("_.[(:-"))

@@ -1,4 +1,4 @@
-"""A column of true labels, as positions in `System.labels`."""
+"""Reading a column of true labels, for score tables and for training data."""
 
 from collections.abc import Sequence
 
@@ -11,16 +11,16 @@ from queueing.errors import InputError, quoted_list
 from queueing.names import NON_TOXIC, TOXIC, label_key, name_key
 from queueing.system import System
 
-# Where every other label counts as 0, these must not. "none" is a label in many sets of comments.
+# Missing cells, which must not count as label 0. "none" is left out, as many data sets use it as a label.
 MISSING = ("", "nan", "null", "na", "n/a", "#n/a")
-_MOST_LABELS = 100
+_MOST_LABELS = 100  # a column with more values is probably not labels, so no advice is given
 _FLAGS = {TOXIC, NON_TOXIC}
 
 
 def read_labels(
     table: Table, column: str, system: System, *, may_be_encoded: bool = False
 ) -> tuple[np.ndarray, Vocabulary]:
-    """Return each row's label position, with UNKNOWN for one that the queue lacks, and the vocabulary."""
+    """Return each row's position in `System.labels`, or `UNKNOWN`, and the vocabulary of the labels."""
     if system.is_binary and not system.positive:
         vocabulary = vocabulary_of(system, (), may_be_encoded=False)
         positive, negative = map(np.int16, vocabulary.pair)
@@ -43,8 +43,9 @@ def read_flags(table: Table, column: str, setting: str) -> np.ndarray:
         counts = np.bincount(names.codes)
         labels = [name for name in names.categories if name_key(name) not in MISSING]
         keys = set(map(label_key, labels))
-        is_stray = keys >= _FLAGS and np.sort(counts)[:-2].sum() <= 1
-        if is_stray or keys <= _FLAGS or len(labels) > _MOST_LABELS or _has_fractions(table, column):
+        # A single odd cell among 1s and 0s is a typo, for which the original error is the right one.
+        is_typo = keys >= _FLAGS and np.sort(counts)[:-2].sum() <= 1
+        if is_typo or keys <= _FLAGS or len(labels) > _MOST_LABELS or _has_fractions(table, column):
             raise
         rarest = min(labels, key=lambda name: counts[names.categories.get_loc(name)])
         is_named = np.array([label_key(name) not in _FLAGS for name in names.categories])

@@ -1,4 +1,4 @@
-"""Outputs that come as lists, turned into plain columns."""
+"""Flattening outputs that come as lists, such as [0.2, 0.8] or [{label, score}, ...], into columns."""
 
 import re
 from dataclasses import replace
@@ -10,7 +10,7 @@ from evaluate.reader import Table, header_key
 from evaluate.scores.headers import NAME_IN_LIST, NUMBER_IN_LIST, is_score, says_probability
 from queueing.system import MAX_CLASSES
 
-_LOOKED_AT = 20
+_SAMPLE_ROWS = 20
 _LIST_OF_NUMBERS = r"\[[-+.,\deE\s]+\]"
 _ENTRY_OF_MODEL = re.compile(r"((?:score|prediction)_.+)\.(\d+)")
 
@@ -21,7 +21,7 @@ def with_plain_columns(table: Table) -> Table:
     for column in filter(says_probability, list(table.frame)):
         if _holds_written_lists(table, column):
             table = _with_list_split(table, column)
-    pairs = _named_numbers(table)
+    pairs = _label_score_pairs(table)
     if len(pairs) == 1 and not table.find("predicted_label", "confidence"):
         return _replacing(table, pairs, _as_prediction(table, *pairs[0]))
     if len(pairs) > 1:
@@ -30,7 +30,7 @@ def with_plain_columns(table: Table) -> Table:
 
 
 def _with_entries_marked(table: Table) -> Table:
-    """score_x.0 becomes score_x[0] if it was in a list. A flat score_v1.0 is a model of its own."""
+    """Rename score_x.0 to score_x[0] if it came from a list. A flat score_v1.0 is a model of its own."""
     matches = filter(
         None, (_ENTRY_OF_MODEL.fullmatch(column) for column in table.frame if column in table.parts)
     )
@@ -42,8 +42,8 @@ def _with_entries_marked(table: Table) -> Table:
 
 
 def _holds_written_lists(table: Table, column: str) -> bool:
-    """Such as [0.2, 0.8] in a CSV file."""
-    first = table.frame[column].array[:_LOOKED_AT]
+    """Return whether a column's first cells are lists written as text, such as [0.2, 0.8] in a CSV."""
+    first = table.frame[column].array[:_SAMPLE_ROWS]
     return any(re.fullmatch(_LIST_OF_NUMBERS, str(cell).strip()) for cell in first)
 
 
@@ -58,8 +58,8 @@ def _with_list_split(table: Table, column: str) -> Table:
     return replace(table, frame=frame, source_headers=table.source_headers | headers)
 
 
-def _named_numbers(table: Table) -> list[tuple[str, str]]:
-    """Nested columns of class names, each with the column of its probabilities. Tools sort them by row."""
+def _label_score_pairs(table: Table) -> list[tuple[str, str]]:
+    """Return pairs of nested columns, such as (output.0.label, output.0.score)."""
     if table.find("score"):
         return []
     nested = [column for column in table.frame if "." in column and not is_score(column)]
@@ -76,7 +76,10 @@ def _as_prediction(table: Table, names: str, numbers: str) -> dict[str, tuple[st
 
 
 def _by_class(table: Table, pairs: list[tuple[str, str]]) -> dict[str, tuple[str, pd.Series]]:
-    """A column for each class, with its header. A class that a row leaves out has no probability there."""
+    """Return each class's (header, probabilities), from pairs whose order differs by row.
+
+    A class that a row does not list has probability 0 there.
+    """
     by_class: dict[str, np.ndarray] = {}
     for names, numbers in pairs:
         cells, values = table.names(names), table.try_numbers(numbers)[0]

@@ -1,4 +1,9 @@
-"""Which columns make up each model, for a score table and for a review log alike."""
+"""Grouping the columns of a score table or review log into models, and reading each model's output.
+
+`read_models` prefers class probabilities, then one score a row, then a predicted class. pcmu's own column
+names (`ours`: score, prediction, and either with _MODEL) come before other tools' names. `free` holds the
+columns that no model has claimed. Label 1 is the positive label of a binary queue.
+"""
 
 import numpy as np
 
@@ -41,22 +46,20 @@ from queueing.errors import InputError
 from queueing.scheduler.intake import snap_to_scale
 from queueing.system import System
 
+# A limit in docs/formats.md.
 MAX_MODELS = 2_000
 
 
 def read_models(context: Context, columns: list[str]) -> dict[str, Output]:
-    """Read each model's output from the table, and return them by name.
-
-    `columns` are those that may hold outputs. One called label is among them if it is not the truth.
-    """
+    """Read each model's output from `columns`, which exclude the truth, and return them by model name."""
     refuse_too_many_models(context.table.source, columns, context.vocabulary.system)
     usable = _usable(context, columns)
     models = _class_probabilities(context, usable)
-    taken = _columns_of(models)
-    free = [column for column in usable if column not in taken]
+    claimed = _columns_of(models)
+    free = [column for column in usable if column not in claimed]
     if context.vocabulary.system.is_binary:
-        models = _scores(context, free, models) | models
-    models = _predictions(context, free, models)
+        models = _read_scores(context, free, models) | models
+    models = _add_predictions(context, free, models)
     if not models:
         models = _last_resort(context, free)
     _check_count(context.table.source, len(models))
@@ -70,9 +73,10 @@ def read_models(context: Context, columns: list[str]) -> dict[str, Output]:
 
 
 def refuse_too_many_models(source: object, keys: list[str], system: System) -> None:
-    """Refuse headers that name too many models, however their values would group them."""
+    """Refuse a table whose headers alone imply over `MAX_MODELS` models, before any row is read."""
     if len(keys) <= MAX_MODELS:
         return
+    # Count a set of class columns as one model, and each column left in `lone` as one more.
     lone = {key for key in keys if is_output(key) and not is_in_list(key)} - {*PREDICTIONS, *CONFIDENCES}
     if system.pools_labels:  # only the rows tell how many numbered classes there are
         lone = {key for key in lone if not words(key)[-1].isdecimal()}
@@ -91,16 +95,16 @@ def _check_count(source: object, models: int) -> None:
 
 
 def _usable(context: Context, columns: list[str]) -> list[str]:
-    """Beside `prediction`, other tools' columns count only if the user says so.
+    """Return the columns to consider. If `prediction` holds classes, other tools' count only if stated.
 
-    They would change the candidate's name and what its scheduler takes, on which released programs rely.
+    Using them would change the candidate's name and its scheduler's input, which existing programs rely on.
     """
     ours = [column for column in columns if column.startswith(OUTPUTS) or column in context.stated]
     return ours if "prediction" in ours and not holds_scores(context, "prediction") else columns
 
 
 def _note_unused(context: Context, columns: list[str], models: dict[str, Output]) -> None:
-    """Predictions alone make a poorer plan, so then any column that may be a score is named."""
+    """Note the outputs left unread. If there are only predictions, also name any possible score."""
     used = _columns_of(models)
     lacks_scores = all(output.kind == "prediction" for output in models.values())
     unused = [
@@ -136,20 +140,20 @@ def _columns_of(models: dict[str, Output]) -> set[str]:
 
 
 def _in_order(models: dict[str, Output], columns: list[str], scores_first: bool) -> dict[str, Output]:
-    """As in the table. The first is the base model."""
-    place = {column: position for position, column in enumerate(columns)}
+    """Sort the models by column order, optionally with scores first. The first is the default base."""
+    position_of = {column: position for position, column in enumerate(columns)}
 
     def rank(model: str) -> tuple[bool, int]:
-        return scores_first and models[model].kind == "prediction", place[models[model].columns[-1]]
+        return scores_first and models[model].kind == "prediction", position_of[models[model].columns[-1]]
 
     return {model: models[model] for model in sorted(models, key=rank)}
 
 
 def _class_probabilities(context: Context, columns: list[str]) -> dict[str, Output]:
-    """Under our names, or else under another tool's."""
+    """Read the models that have a column for each class, under pcmu's names or else another tool's."""
     is_binary = context.vocabulary.system.is_binary
     ours = [column for column in columns if is_score(column) or is_in_list(column)]
-    # With more labels, such columns can be nothing else, though predictions may make them needless.
+    # With over two labels, scores must be class probabilities, unless predictions can be used instead.
     must_fit = not is_binary and all(is_score(column) for column in columns if is_output(column))
     models = _read_sets(context, find_class_columns(ours, context.vocabulary), must_fit)
     has_scores = is_binary and ours and not _is_top_probability(context, ours)
@@ -161,6 +165,7 @@ def _class_probabilities(context: Context, columns: list[str]) -> dict[str, Outp
 
 
 def _is_top_probability(context: Context, scores: list[str]) -> bool:
+    """Return whether a lone `score` stays in [0.5, 1], as the likeliest class's probability would."""
     if scores != ["score"] or "score" in context.stated:
         return False
     values = snap_to_scale(context.sample.try_numbers("score")[0])
@@ -168,32 +173,33 @@ def _is_top_probability(context: Context, scores: list[str]) -> bool:
 
 
 def _read_sets(context: Context, sets: list[ClassColumns], must_fit: bool) -> dict[str, Output]:
+    """Read each set of columns that is one model. With `must_fit`, a bad set is an error, not skipped."""
     models: dict[str, Output] = {}
-    taken: set[str] = set()
+    claimed: set[str] = set()
     for column_set in sets:
         model = model_in_stem(column_set.stem)
         is_stated = ("score" if model == ONLY_MODEL else f"score_{model}") in context.stated
-        if model in models or not taken.isdisjoint(column_set.labels):
+        if model in models or not claimed.isdisjoint(column_set.labels):
             continue
         if is_stated and not any(map(is_in_list, column_set.labels)):  # the user has named another column
             continue
-        is_set = must_fit or all(map(is_in_list, column_set.labels))
-        if is_set or (_may_be_model(context, column_set) and are_one_model(context, column_set)):
+        is_certain = must_fit or all(map(is_in_list, column_set.labels))
+        if is_certain or (_may_be_model(context, column_set) and are_one_model(context, column_set)):
             models[model] = read_class_columns(context, column_set)
-            taken |= set(column_set.labels)
+            claimed |= set(column_set.labels)
     return models
 
 
 def _may_be_model(context: Context, column_set: ClassColumns) -> bool:
-    """Columns such as label_0 and label_1 may be the truth, and prediction_0 and prediction_1 two models."""
+    """Return whether headers or fractions suggest probabilities. label_0, label_1 may be one-hot truth."""
     if any(map(says_probability, column_set.labels)):
         return True
     values = context.sample.try_numbers(next(iter(column_set.labels)))[0]
     return bool((values % 1 > 0).any())
 
 
-def _scores(context: Context, free: list[str], known: dict[str, Output]) -> dict[str, Output]:
-    """The models with one number a row, which is P(label 1) or the confidence in a prediction."""
+def _read_scores(context: Context, free: list[str], known: dict[str, Output]) -> dict[str, Output]:
+    """Read the models with one number a row: P(label 1), or the confidence in a predicted label."""
     columns = {model_of(column): column for column in free if is_score(column) and not is_in_list(column)}
     predictions = {model_of(column): column for column in free if is_output(column) and not is_score(column)}
     if plain := _plain_prediction(context, free):
@@ -202,7 +208,7 @@ def _scores(context: Context, free: list[str], known: dict[str, Output]) -> dict
             columns[ONLY_MODEL] = confidence
     models = {}
     for model, column in columns.items():
-        if model in known or _is_other_half(context, column):
+        if model in known or _is_complement(context, column):
             continue
         if output := _score_beside(context, column, predictions.get(model)):
             models[model] = turned_to_label_1(context, output) if output.kind == "score" else output
@@ -210,7 +216,7 @@ def _scores(context: Context, free: list[str], known: dict[str, Output]) -> dict
 
 
 def _plain_prediction(context: Context, free: list[str]) -> str | None:
-    """The column of predictions that names no model."""
+    """Return the column of predicted classes whose header names no model, or None."""
     names = (*PREDICTIONS, "label")
     return next((column for column in names if column in free and not holds_scores(context, column)), None)
 
@@ -222,16 +228,16 @@ def _plain_confidence(context: Context, free: list[str], scores: dict[str, str])
     return None if scores else next((column for column in names if column in free), None)
 
 
-def _is_other_half(context: Context, column: str) -> bool:
-    """Whether this is the score_0 that is left when columns.score names score_1."""
+def _is_complement(context: Context, column: str) -> bool:
+    """Return whether the column is 1 − score, like the score_0 left when columns.score names score_1."""
     if column in context.stated or "score" not in context.stated or "score" not in context.table.frame:
         return False
     sums = context.sample.try_numbers(column)[0] + context.sample.try_numbers("score")[0]
-    return bool(np.nanmax(np.abs(sums - 1), initial=0) < 0.02)
+    return bool(np.nanmax(np.abs(sums - 1), initial=0) < 0.02)  # allows for rounding
 
 
 def _score_beside(context: Context, column: str, prediction: str | None) -> Output | None:
-    """None if the column only might have been a score, and the prediction is to be used."""
+    """Read a score, using the model's `prediction` column if any. None means use only the prediction."""
     is_ours = is_output(column) or column in context.stated
     is_paired = prediction is not None and not context.scale.logits and not holds_scores(context, prediction)
     try:
@@ -244,7 +250,7 @@ def _score_beside(context: Context, column: str, prediction: str | None) -> Outp
         try:
             predicted = read_prediction(context, prediction)
         except InputError:
-            if np.nanmin(score.values, initial=1) >= 0.5:  # it cannot be read without its prediction
+            if np.nanmin(score.values, initial=1) >= 0.5:  # maybe a confidence, which needs the prediction
                 raise
             return score
         if is_confidence_among_many(context, predicted, score):
@@ -254,8 +260,8 @@ def _score_beside(context: Context, column: str, prediction: str | None) -> Outp
     return score if is_ours or prediction != "prediction" else None
 
 
-def _predictions(context: Context, free: list[str], known: dict[str, Output]) -> dict[str, Output]:
-    """`known`, and the models that have nothing better than a prediction column."""
+def _add_predictions(context: Context, free: list[str], known: dict[str, Output]) -> dict[str, Output]:
+    """Return the `known` models, plus those that have only a prediction column."""
     models, used = dict(known), _columns_of(known)
     is_binary = context.vocabulary.system.is_binary
     plain = _plain_prediction(context, free)
@@ -263,7 +269,7 @@ def _predictions(context: Context, free: list[str], known: dict[str, Output]) ->
     for column in free:
         if not is_output(column) or is_score(column) or is_in_list(column) or column in used:
             continue
-        # PyCaret's prediction_label and prediction_score are one model's.
+        # The plain prediction joins the unnamed model, as PyCaret's prediction_label and prediction_score do.
         is_plain = column == plain and (
             has_confidence or any(output.kind != "score" for output in known.values())
         )
@@ -278,7 +284,7 @@ def _predictions(context: Context, free: list[str], known: dict[str, Output]) ->
 
 
 def _last_resort(context: Context, free: list[str]) -> dict[str, Output]:
-    """With no model under our names: another tool's P(label 1) or prediction, or why there is none."""
+    """Read one model under another tool's names, or raise if the columns show why none can be read."""
     system = context.vocabulary.system
     refuse_lists_of_other_lengths(context, free)
     if system.is_binary and (column := _probability_of_label_1(context, free)):
@@ -303,7 +309,7 @@ def _last_resort(context: Context, free: list[str]) -> dict[str, Output]:
 
 
 def _probability_of_label_1(context: Context, free: list[str]) -> str | None:
-    """Such as prob_spam, or scores.abuse among a moderation service's many."""
+    """Return the one column named for the positive label, such as prob_spam or scores.abuse, or None."""
     vocabulary = context.vocabulary
     positive = [key for key, position in vocabulary.positions.items() if position == vocabulary.pair[0]]
     positive_columns = []
@@ -311,8 +317,9 @@ def _probability_of_label_1(context: Context, free: list[str]) -> str | None:
         stem, label = next(
             ((s, key) for s, e in endings(column) if (key := vocabulary.key_in_header(e))), ("", "")
         )
+        # Skip prob_not_spam, and a prob_1 that has a prob_2 beside it.
         is_negated = not {"non", "not", "no"}.isdisjoint(words(stem))
-        is_one_of_more = label.isdecimal() and f"{stem}{int(label) + 1}" in free
-        if [label] == positive and not is_negated and not is_one_of_more:
+        has_next_class = label.isdecimal() and f"{stem}{int(label) + 1}" in free
+        if [label] == positive and not is_negated and not has_next_class:
             positive_columns.append(column)
     return positive_columns[0] if len(positive_columns) == 1 else None

@@ -1,4 +1,4 @@
-"""A column of predicted classes."""
+"""Reading a model's column of predicted classes, and recognising one that holds scores instead."""
 
 import numpy as np
 
@@ -9,17 +9,17 @@ from queueing.errors import quoted_list, suggest
 from queueing.names import NON_TOXIC, TOXIC, label_key
 
 _SIGNS = {"positive": TOXIC, "pos": TOXIC, "negative": NON_TOXIC, "neg": NON_TOXIC}
-# More whole numbers than this, of which few are labels, are scores.
+# A column with more distinct integers than this that are not labels holds scores. A convention.
 _MOST_CODES = 10
 
 
 def holds_scores(context: Context, column: str) -> bool:
-    """Return whether a column that is named like a prediction holds numbers that are no labels."""
+    """Return whether a column that is named like a prediction holds scores, and not labels."""
     values = context.sample.try_numbers(column)[0]
     distinct = np.unique(values[~np.isnan(values)])
     known = context.vocabulary.spellings
-    others = np.array([value for value in distinct[:1_000] if label_key(value) not in known])
-    return bool((others != others.round()).any()) or len(others) > max(_MOST_CODES, len(known))
+    non_labels = np.array([value for value in distinct[:1_000] if label_key(value) not in known])
+    return bool((non_labels != non_labels.round()).any()) or len(non_labels) > max(_MOST_CODES, len(known))
 
 
 def read_prediction(context: Context, column: str) -> Output:
@@ -50,7 +50,7 @@ def read_prediction(context: Context, column: str) -> Output:
 
 
 def _are_flags(keys: set[str], vocabulary: Vocabulary) -> bool:
-    """Whether these say 1 or 0, where the labels have other names."""
+    """Return whether predictions are 1/0 or positive/negative, while the labels have other names."""
     if not vocabulary.system.is_binary or not keys or not keys.isdisjoint(vocabulary.pooled):
         return False
     if keys <= set(_SIGNS):

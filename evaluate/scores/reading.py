@@ -1,4 +1,8 @@
-"""From a user's table to the rows that choices are made on."""
+"""Reading a score table, which has a true label and each model's output in every row.
+
+`read_scores` loads the columns (`sources`), reads the true labels (`truth`, `labels`), finds each row's
+split, group and class (`rows`), and reads the outputs (`models`). Each step appends its warnings to `notes`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -61,20 +65,20 @@ def read_scores(
     group = rows.match_groups(table, system, used, notes)
     used &= group >= 0
 
-    free = [
+    free = [  # the columns that may hold outputs
         column for column in table.frame if column != truth and (may_be_output(column) or column == "label")
     ]
     label, vocabulary = read_labels(table, truth, system, may_be_encoded=_name_positive(table, free, system))
     true_class = rows.class_positions(system, group, label)
     rows.refuse_unknown(table, truth, system, group, (true_class < 0) & used)
 
-    bare: list[str] = []
-    if more := _named_for_classes(opened, vocabulary, under_any_stem=not free and not logits):
-        table, bare = _side_by_side(table, more), list(more.frame)
+    extra_keys: list[str] = []
+    if extra := _named_for_classes(opened, vocabulary, under_any_stem=not free and not logits):
+        table, extra_keys = _side_by_side(table, extra), list(extra.frame)
     label_like = cache(lambda: fitting_columns(_unused_as_labels(opened, truth), fit_as_label(system)))
     context = Context(table, vocabulary, label, used, scale, opened.stated, notes, label_like=label_like)
-    if not (outputs := read_models(context, free + bare)):
-        raise _no_model(opened, free, system)
+    if not (outputs := read_models(context, free + extra_keys)):
+        raise _no_model_error(opened, free, system)
     values = {model: _values(context, output, group) for model, output in outputs.items()}
     samples = _by_split(table, system, Sample(true_class, group, values), splits, used)
     return ScoreTable(
@@ -88,7 +92,7 @@ def read_scores(
 
 
 def read_trained_scores(source: Path | pd.DataFrame, system: System) -> ScoreTable:
-    """Read the scores of models trained here. Label 1 is the positive class, whatever that is called."""
+    """Read a table that pcmu's own training wrote. Its headers are known, and 1 is the positive label."""
     table = read_table(source, lambda key: key in ("label", "group", "split") or is_score(key))
     notes: list[str] = []
     splits = rows.split_rows(table, notes)
@@ -106,6 +110,7 @@ def read_trained_scores(source: Path | pd.DataFrame, system: System) -> ScoreTab
 
 
 def _truth_column(opened: Opened, system: System, notes: list[str]) -> str:
+    """Return the column of true labels: the one that `columns.label` names, or else the likeliest."""
     table = opened.table
     if "label" in opened.stated:
         return table.require(NAMED_TRUTH, "label")
@@ -123,20 +128,22 @@ def _truth_column(opened: Opened, system: System, notes: list[str]) -> str:
     raise missing_column("label", "columns", table, _unused_as_labels(opened), fit_as_label(system))
 
 
-def _unused_as_labels(opened: Opened, *taken: str) -> list[Table]:
-    others = ("group", "split", *PREDICTIONS, *taken)
-    return _free_tables(
+def _unused_as_labels(opened: Opened, *in_use: str) -> list[Table]:
+    """Return tables of the columns that have no role yet, to suggest as the label in a message."""
+    others = ("group", "split", *PREDICTIONS, *in_use)
+    return _plus_unread(
         opened, [column for column in opened.table.frame if column not in others and not is_output(column)]
     )
 
 
-def _free_tables(opened: Opened, free: list[str]) -> list[Table]:
+def _plus_unread(opened: Opened, free: list[str]) -> list[Table]:
+    """Return a table of the `free` columns, and one of the source's unread columns, if it has any."""
     unread = opened.other_columns()
     return [replace(opened.table, frame=opened.table.frame[free]), *([unread] if unread else [])]
 
 
 def _name_positive(table: Table, columns: list[str], system: System) -> bool:
-    """Whether a model's headers or predictions have the positive label, so that the truth need not."""
+    """Return whether outputs spell out the `positive` labels. If so, the truth may be coded 1 and 0."""
     if not system.pools_labels:
         return False
     named = {label_key(ending) for column in columns for _, ending in endings(column)}
@@ -146,17 +153,19 @@ def _name_positive(table: Table, columns: list[str], system: System) -> bool:
 
 
 def _named_for_classes(opened: Opened, vocabulary: Vocabulary, under_any_stem: bool) -> Table | None:
-    """Some tools head each class's column with just its name, or with a stem of their own: Classes.spam.
+    """Return unread columns that are named for classes, as in `spam`, or `Classes.spam` under any stem.
 
-    Raters' shares look like the latter, so those are for a table with no other output.
+    Raters' vote shares also look like the latter, so `under_any_stem` is for a table with no other output.
     """
     keys = list(map(header_key, opened.table.headers))
-    bare = {key for key in keys if vocabulary.key_in_header(" ".join(words(key)))}
+    class_keys = {key for key in keys if vocabulary.key_in_header(" ".join(words(key)))}
     if under_any_stem:
-        bare |= {key for column_set in find_class_columns(keys, vocabulary) for key in column_set.labels}
-    if len(bare) < 2 or any(map(is_score, opened.table.frame)):
+        class_keys |= {
+            key for column_set in find_class_columns(keys, vocabulary) for key in column_set.labels
+        }
+    if len(class_keys) < 2 or any(map(is_score, opened.table.frame)):
         return None
-    return opened.other_columns(bare)
+    return opened.other_columns(class_keys)
 
 
 def _side_by_side(table: Table, more: Table) -> Table:
@@ -164,14 +173,15 @@ def _side_by_side(table: Table, more: Table) -> Table:
     return replace(table, frame=frame, source_headers=table.source_headers | more.source_headers)
 
 
-def _no_model(opened: Opened, free: list[str], system: System) -> InputError:
-    tables = _free_tables(opened, free)
+def _no_model_error(opened: Opened, free: list[str], system: System) -> InputError:
+    tables = _plus_unread(opened, free)
     if len(system.labels) == 2:
         return missing_column("score", "columns", opened.table, tables, fit_as_score)
     return missing_column("prediction", "columns", opened.table, tables, fit_as_label(system))
 
 
 def _values(context: Context, output: Output, group: np.ndarray) -> np.ndarray:
+    """Return an output as a `Sample` holds it, in which predictions are classes and not labels."""
     system = context.vocabulary.system
     if output.kind != "prediction":
         if system.is_binary:

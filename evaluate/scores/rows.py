@@ -1,4 +1,4 @@
-"""Each row's split, group and class."""
+"""Assigning each row of a score table to a split, a group and a class, which is a label in a group."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from queueing.system import System
 
 
 def split_rows(table: Table, notes: list[str]) -> dict[str, np.ndarray]:
-    """Return a mask of the rows for val and, if any are held out, for test. Train rows are in neither."""
+    """Return row masks for val and, if present, test. Train rows are dropped, and a lone split is val."""
     if not table.find("split"):
         notes.append("There is no split column, so every row is used and no figure is held out.")
         return {"val": np.ones(len(table), bool)}
@@ -25,7 +25,7 @@ def split_rows(table: Table, notes: list[str]) -> dict[str, np.ndarray]:
 
 
 def match_groups(table: Table, system: System, used: np.ndarray, notes: list[str]) -> np.ndarray:
-    """Return each row's position in `system.groups`, or -1 for a row that stays out of the queue."""
+    """Return each row's position in `system.groups`, or -1 if its group is blank. Refuse unknown ones."""
     names = table.names("group") if table.find("group") else None
     if system.groups == [""]:
         if names is not None and any(names.categories):
@@ -36,6 +36,7 @@ def match_groups(table: Table, system: System, used: np.ndarray, notes: list[str
             f"{table.source} has no groups, and the queue has ({system.groups[0]!r} first). Name your column "
             "with columns.group, or use a queue without groups, such as queue=two_class."
         )
+    # -1 marks a blank group, and -2 one that the queue lacks.
     known = {name_key(name): position for position, name in enumerate(system.groups)} | {"": -1}
     group = np.array([known.get(name_key(name), -2) for name in names.categories], np.int16)[names.codes]
     if (unknown := (group == -2) & used).any():
@@ -54,6 +55,7 @@ def match_groups(table: Table, system: System, used: np.ndarray, notes: list[str
 def class_positions(system: System, group: np.ndarray, label: np.ndarray) -> np.ndarray:
     """Return each row's class from its positions in `system.groups` and `system.labels`, or -1 if none."""
     groups = [name_key(name) for name in system.groups]
+    # The extra last column stays -1, and is where the index -1 of a blank or unknown label lands.
     positions = np.full((len(groups), len(system.labels) + 1), -1, np.int16)
     for k, job_class in enumerate(system.classes):
         positions[groups.index(job_class.key[0]), system.labels.index(job_class.key[1])] = k
@@ -63,7 +65,7 @@ def class_positions(system: System, group: np.ndarray, label: np.ndarray) -> np.
 def classes_of_flags(system: System, group: np.ndarray, is_positive: np.ndarray) -> np.ndarray:
     """Return each row's class from labels in which 1 is the positive class, whatever its name."""
     pairs = np.array(system.binary_pairs(), np.int16)
-    return np.where(is_positive, *pairs[np.maximum(group, 0)].T)
+    return np.where(is_positive, *pairs[np.maximum(group, 0)].T)  # (positive, negative) by group
 
 
 def refuse_unknown(table: Table, column: str, system: System, group: np.ndarray, unknown: np.ndarray) -> None:

@@ -1,4 +1,4 @@
-"""A score table's rows, as arrays."""
+"""The result of reading a score table: a `ScoreTable`, with a `Sample` of arrays for each split."""
 
 import re
 from collections.abc import Iterable
@@ -37,9 +37,9 @@ class Sample:
 
 @dataclass(frozen=True, eq=False)
 class ScoreTable:
-    """Labelled rows with each model's output. Choices are made on `val`, and `test` may be None.
+    """Labelled rows with each model's output. `val` chooses a plan, and `test`, if any, measures it.
 
-    `forms` has how each model's scores were written. `reading` says which column was taken as what.
+    `forms` records how each model's scores were written. `reading` tells the user how each column was read.
     """
 
     system: System
@@ -55,5 +55,5 @@ class ScoreTable:
 
 
 def base_model(names: Iterable[str]) -> str:
-    """Return the ERM model, such as erm or erm_seed1 but not ermine, or else the first."""
+    """Return the model that baselines run on: erm, or else one such as erm_seed1, or else the first."""
     return min(names, key=lambda name: (name != "erm", not re.match("erm(?![a-z])", name)))

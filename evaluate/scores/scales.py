@@ -1,4 +1,4 @@
-"""A column of scores as probabilities, whether it holds those, per cent or logits."""
+"""Converting a column of probabilities, percentages or logits to probabilities, with checks of its range."""
 
 import math
 from dataclasses import replace
@@ -9,11 +9,11 @@ from evaluate.scores.context import Context, Output
 from queueing.errors import InputError
 from queueing.scheduler.intake import PER_CENT, sigmoid, snap_to_scale
 
-# Under this, the largest value may be that of a rating.
-_LEAST_TOP = 50
-# A smaller share of values over 1, or under 0, is taken for strays.
-_STRAYS = 0.05
-_FEW_ROWS = 10
+# Percentages must exceed this somewhere, or they may be ratings. This and the shares below are conventions.
+_MIN_TOP_PERCENT = 50
+# Up to this share of values outside 0 to 1 are outliers, and not a sign of another scale.
+_OUTLIER_SHARE = 0.05
+_FEW_ROWS = 10  # with fewer, the signs of the values show nothing
 # A logit up to this size keeps its rank as a probability, even one that is rounded to 12 digits.
 _SAFE_LOGIT = 20
 # Ties among a smaller share of the rows are too few to fill a bin.
@@ -38,9 +38,9 @@ def read_score(context: Context, column: str) -> Output:
         is_percent = top > 1 and looks_like_percent(values)
     elif is_percent and top <= 1:
         is_percent = _is_small_percent(context, column)
-    whole = PER_CENT if is_percent else 1
-    values = snap_to_scale(values, whole)
-    _require_range(context, column, values, whole)
+    full_scale = PER_CENT if is_percent else 1
+    values = snap_to_scale(values, full_scale)
+    _require_range(context, column, values, full_scale)
     if not is_percent:
         return replace(output, values=values)
     return replace(output, values=values / PER_CENT, meaning=f"{meaning} in per cent", is_percent=True)
@@ -49,23 +49,24 @@ def read_score(context: Context, column: str) -> Output:
 def looks_like_percent(values: np.ndarray) -> bool:
     """Return whether the values span 0 to 100, and are not probabilities with a few outliers."""
     values = snap_to_scale(values[~np.isnan(values)], PER_CENT)
-    if not len(values) or values.min() < 0 or not _LEAST_TOP < values.max() <= PER_CENT:
+    if not len(values) or values.min() < 0 or not _MIN_TOP_PERCENT < values.max() <= PER_CENT:
         return False
-    return not _are_strays(values)
+    return not _are_outliers(values)
 
 
-def _are_strays(values: np.ndarray) -> bool:
-    """Whether those over 1 stand apart from a body of probabilities."""
+def _are_outliers(values: np.ndarray) -> bool:
+    """Return whether the values over 1 are outliers: they are few, or the density drops sharply at 1."""
     over = np.count_nonzero(values > 1)
-    if over <= max(1, _STRAYS * len(values)):
+    if over <= max(1, _OUTLIER_SHARE * len(values)):
         return True
+    # Percentages would be about as dense in (1, 2] as in (0.5, 1), so `just_over` would be the larger.
     just_under = np.count_nonzero((values > 0.5) & (values < 1))
     just_over = np.count_nonzero((values > 1) & (values <= 2))
-    return bool(just_under > 2 + 4 * just_over and just_under > _STRAYS * len(values))
+    return bool(just_under > 2 + 4 * just_over and just_under > _OUTLIER_SHARE * len(values))
 
 
 def _is_small_percent(context: Context, column: str) -> bool:
-    """A cell such as 80% has been read as 0.8 already."""
+    """Return whether values up to 1 are percentages, and warn. Cells such as 80% are already divided."""
     if context.sample.text(column).str.contains("%").any():
         return False
     context.notes.append(
@@ -76,7 +77,7 @@ def _is_small_percent(context: Context, column: str) -> bool:
 
 
 def check_logits(context: Context, column: str, values: np.ndarray) -> None:
-    """Warn of, or refuse, supposed logits that are never negative. Real ones have both signs."""
+    """Warn of, or refuse, supposed logits that are never negative. Real logits have both signs."""
     if snap_to_scale(np.nanmin(values, initial=0)) < 0 or np.count_nonzero(~np.isnan(values)) < _FEW_ROWS:
         return
     name, low, top = context.quoted(column), np.nanmin(values), np.nanmax(values)
@@ -110,7 +111,7 @@ def note_saturation(
     is_filled = ~np.isnan(logits)
     if is_tied.sum() <= _SATURATED * is_filled.sum():
         return
-    # Not by the largest logit: one outlier, such as a mask's 1e30, would press all the others to 0.5.
+    # Use a quantile: dividing by an outlier, such as a mask's 1e30, would squeeze all other scores to 0.5.
     size = np.quantile(np.abs(logits[is_filled]), 1 - _SATURATED, method="higher")
     divisor = 10 ** math.ceil(math.log10(size / _SAFE_LOGIT))
     context.notes.append(
@@ -128,11 +129,11 @@ def _require_range(context: Context, column: str, values: np.ndarray, top: int) 
     filled = values[~np.isnan(values)]
     advice = "Correct it, or leave percent out."
     if top == 1:
-        # Among per cent, the stray is the value that is not one.
+        # If nearly all values look like percentages, blame the few outside 0 to 100.
         as_percent = snap_to_scale(values, PER_CENT)
-        is_stray = (as_percent < 0) | (as_percent > PER_CENT)
-        if 0 < is_stray.sum() <= _STRAYS * len(filled) and looks_like_percent(values[~is_stray]):
-            is_outside, top, advice = is_stray, PER_CENT, "The others look like per cent, so correct it."
+        is_outlier = (as_percent < 0) | (as_percent > PER_CENT)
+        if 0 < is_outlier.sum() <= _OUTLIER_SHARE * len(filled) and looks_like_percent(values[~is_outlier]):
+            is_outside, top, advice = is_outlier, PER_CENT, "The others look like per cent, so correct it."
         else:
             advice = _advice(filled)
     problem = f"is outside 0 to {top}. {advice}"
@@ -146,11 +147,13 @@ def _require_range(context: Context, column: str, values: np.ndarray, top: int) 
 
 
 def _advice(values: np.ndarray) -> str:
+    """Return the likeliest fix for scores that lie outside 0 to 1."""
     negative, is_short = values[values < 0], len(values) < _FEW_ROWS
-    are_many = len(negative) > _STRAYS * len(values) and (is_short or len(np.unique(negative)) > 1)
+    # Many negative values suggest logits, unless they are all one placeholder such as -1.
+    are_many = len(negative) > _OUTLIER_SHARE * len(values) and (is_short or len(np.unique(negative)) > 1)
     if are_many and (is_short or (values != values.round()).any()):
         return "If these are logits, set logits=true."
-    if not are_many and _are_strays(values):
+    if not are_many and _are_outliers(values):
         return "Most are inside, so correct it or remove the row."
     span = f"The values run from {values.min():g} to {values.max():g}."
     if values.min() >= 0 and values.max() <= PER_CENT:

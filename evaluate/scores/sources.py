@@ -1,4 +1,7 @@
-"""From a file, a data frame or arrays to the columns that may matter."""
+"""Loading the columns of a score table that may hold labels or outputs, from a file, frame or arrays.
+
+`renames` and the `columns` setting map pcmu's column names (`ours`) to the user's headers (`theirs`).
+"""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -25,7 +28,7 @@ NAMED_TRUTH = "the_label"
 
 @dataclass(frozen=True, eq=False)
 class Opened:
-    """A source and the columns read from it. `stated` has our names for those that settings named."""
+    """A source and the columns read from it. `stated` has the columns that the `columns` setting gave."""
 
     source: str | Path | pd.DataFrame
     table: Table
@@ -34,13 +37,13 @@ class Opened:
     def other_columns(self, only: set[str] | None = None) -> Table | None:
         """Read the source again for the columns that were left out, or for `only` some of them."""
         keys = [header_key(header) for header in self.table.headers]
-        taken = {*map(header_key, self.table.source_headers.values()), ""}
+        in_use = {*map(header_key, self.table.source_headers.values()), ""}
         counts = Counter(keys)
-        others = {key for key in only or keys if counts[key] == 1} - taken - set(self.table.frame)
+        others = {key for key in only or keys if counts[key] == 1} - in_use - set(self.table.frame)
         if not others:
             return None
-        # Headers that are class names are in the rows too. One that is known shows which row is the header.
-        known = [key for key in keys if key and key in taken][:1]
+        # Class names also appear in data rows, so ask for one known header too, to locate the header row.
+        known = [key for key in keys if key and key in in_use][:1]
         with suppress(InputError):
             table = read_table(self.source, {*others, *known}.__contains__)
             if table.frame.index.equals(self.table.frame.index):
@@ -66,25 +69,25 @@ def open_scores(source: Source, columns: Mapping[str, str] | None) -> Opened:
     except LimitError:
         raise
     except InputError:
-        if (named := _with_entries_named(source, renames)) is None:
+        if (with_entries := _with_entries_named(source, renames)) is None:
             raise
-        table = named
+        table = with_entries
     unwanted = [column for column in table.frame if {column, header_key(table.header(column))} & ignored]
     table = replace(table, frame=table.frame.drop(columns=list(set(unwanted) - set(renames))))
     return Opened(source, with_plain_columns(table), frozenset(settings) - ignored)
 
 
 def _read(source: str | Path | pd.DataFrame, renames: dict[str, str]) -> Table:
-    """A column that only might matter must not stop the reading, and errors speak of the user's settings."""
-    if all(map(_is_ours, renames)):
-        apart = {NAMED_TRUTH if ours == "label" else ours: theirs for ours, theirs in renames.items()}
+    """Read all columns that may matter. On an error, retry with only those that have pcmu's names."""
+    if all(map(_is_standard, renames)):
+        read_as = {NAMED_TRUTH if ours == "label" else ours: theirs for ours, theirs in renames.items()}
         with suppress_unless_limit():
-            return with_source_headers(read_table(source, _may_matter, apart), apart)
-    return with_source_headers(read_table(source, _is_ours, renames), renames)
+            return with_source_headers(read_table(source, _may_matter, read_as), read_as)
+    return with_source_headers(read_table(source, _is_standard, renames), renames)
 
 
 def _with_entries_named(source: str | Path | pd.DataFrame, renames: dict[str, str]) -> Table | None:
-    """For settings that name an entry of a list in a CSV cell, such as probs[1], which is no header."""
+    """Read the table when `renames` names a list entry such as probs[1], or return None if that fails."""
     entries = {header_key(theirs): ours for ours, theirs in renames.items() if theirs.endswith("]")}
     if not entries:
         return None
@@ -97,12 +100,12 @@ def _with_entries_named(source: str | Path | pd.DataFrame, renames: dict[str, st
     return replace(table, frame=frame, source_headers=table.source_headers | headers)
 
 
-def _is_ours(key: str) -> bool:
+def _is_standard(key: str) -> bool:
     return key in ("label", "group", "split", "confidence") or is_output(key)
 
 
 def _may_matter(key: str) -> bool:
-    return _is_ours(key) or key in (NAMED_TRUTH, *PLAIN_TRUTHS, *LIKELY_TRUTHS) or may_be_output(key)
+    return _is_standard(key) or key in (NAMED_TRUTH, *PLAIN_TRUTHS, *LIKELY_TRUTHS) or may_be_output(key)
 
 
 def with_source_headers(table: Table, renames: dict[str, str]) -> Table:

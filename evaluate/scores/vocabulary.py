@@ -1,4 +1,8 @@
-"""The labels of a user's data, and which of the queue's each one stands for."""
+"""Mapping the labels in a user's data to the labels of the queue.
+
+A *key* is a label normalised by `label_key`, and a *position* is an index into `System.labels`. A system
+*pools* labels if its label 1 stands for the `positive` labels, and its label 0 for all others.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -9,7 +13,7 @@ from evaluate.scores.headers import words
 from queueing.names import NON_TOXIC, TOXIC, label_key
 from queueing.system import System
 
-# In place of a label's position in `System.labels`.
+# The positions of an empty cell, and of a label that the queue lacks.
 BLANK, UNKNOWN = -1, -2
 # fastText and Hugging Face put these before a label.
 _PREFIXES = ("__label__", "label_")
@@ -19,10 +23,9 @@ _PREFIXES = ("__label__", "label_")
 class Vocabulary:
     """The data's labels, and the label of the queue that each stands for.
 
-    `spellings` has the data's labels by key, with those of the queue that no row has.
-
-    If it `is_encoded`, the data has 1 for the positive label and 0 for the other. `pooled` has positions for
-    further labels, and `otherwise` is that of any other.
+    `spellings` maps each key to the label as written, and includes queue labels that no row has. `is_encoded`
+    means that the true labels are 1 and 0 although the queue names them. In a log, `pooled` has the positions
+    that `log.other_classes` gives to further labels, and `otherwise` the position of any unlisted label.
     """
 
     system: System
@@ -39,23 +42,23 @@ class Vocabulary:
 
     @property
     def pair(self) -> tuple[int, int]:
-        """The positions of the label that counts as 1 and of the other."""
+        """The positions of the positive label and the negative label of a binary queue."""
         assert self.system.binary_labels
         positive, negative = map(self.system.labels.index, self.system.binary_labels)
         return positive, negative
 
     @property
     def flags(self) -> dict[str, int]:
-        """The positions that a plain 1 and 0 stand for."""
+        """The positions of the keys "1" and "0"."""
         return dict(zip((TOXIC, NON_TOXIC), self.pair, strict=True))
 
     @property
     def true_positions(self) -> dict[str, int]:
-        """The positions that the keys in a column of true labels stand for."""
+        """The position of each key that the column of true labels may hold."""
         return self.flags if self.is_encoded else self.positions
 
     def name(self, position: int) -> str:
-        """Return a label as the user's files have it, which may not be what the class is called."""
+        """Return the label at a position as messages call it, such as "spam" or "label 1"."""
         key = self.system.labels[position]
         if self.system.is_binary and not self.system.positive and self.spellings[key][0].isdigit():
             return f"label {key}"
@@ -94,7 +97,7 @@ class Vocabulary:
 
 
 def vocabulary_of(system: System, data_labels: Iterable[str], *, may_be_encoded: bool) -> Vocabulary:
-    """Return the vocabulary for the data's distinct labels, given as the data spells them."""
+    """Return the vocabulary of the data's labels. If `may_be_encoded`, 1 may stand for pooled labels."""
     data_spellings = {label_key(label): label for label in data_labels}
     positive = {label_key(label): label for label in system.positive_labels}
     if system.pools_labels:

@@ -1,4 +1,4 @@
-"""The sentences that say which column was taken as what."""
+"""The sentences that tell the user how each column of a score table or log was interpreted."""
 
 from collections import defaultdict
 
@@ -7,7 +7,7 @@ from evaluate.scores.context import Output
 from evaluate.scores.vocabulary import Vocabulary
 from queueing.errors import quoted_list
 
-_MOST_KINDS, _MOST_COLUMNS = 3, 5
+_MOST_KINDS, _MOST_COLUMNS = 3, 5  # the most meanings, and columns of one meaning, that a sentence lists
 
 
 def truth_in_words(table: Table, column: str, vocabulary: Vocabulary) -> str:
@@ -38,7 +38,7 @@ def pooling_in_words(vocabulary: Vocabulary) -> str:
 
 
 def outputs_in_words(table: Table, outputs: dict[str, Output]) -> str:
-    """Return a sentence that says what each model's columns were taken to hold."""
+    """Return a sentence that says what each model's columns hold, grouping models that are read alike."""
     by_meaning: dict[str, list[Output]] = defaultdict(list)
     for output in outputs.values():
         by_meaning[output.meaning].append(output)
