@@ -1,8 +1,4 @@
-"""The CPU or GPU that a process computes on.
-
-This module selects the device and the precision, copies data to and from it, checks that the GPUs allocated
-to a job are usable and that each has one process, and advises on the torch build where they are not usable.
-"""
+"""Select a process's device and precision, copy data to and from it, and check that a job's GPUs work."""
 
 import ctypes
 import math
@@ -31,16 +27,16 @@ from train.cluster.processes import (
 )
 from train.records import Hardware
 
-# `accelerate launch` passes a user's saved config in these.
+# `accelerate launch` passes a user's saved config in these environment variables.
 _ACCELERATE_CONFIG_VARIABLES = [
     f"ACCELERATE_USE_{name}" for name in ("CPU", "DEEPSPEED", "FSDP", "MEGATRON_LM", "PARALLELISM_CONFIG")
 ]
-# From any of these, accelerate would start a process group.
+# If any of these were set, accelerate would start a process group even for a single process.
 _LAUNCHER_VARIABLES = ("LOCAL_RANK", "PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE")
-# These show that a job was given GPUs, unless they hold one of the values below.
+# These show that a job was given GPUs, unless they hold one of `_NO_GPU_VALUES`.
 _GPU_VARIABLES = ("SLURM_GPUS_ON_NODE", "SLURM_STEP_GPUS", "SLURM_JOB_GPUS", "CUDA_VISIBLE_DEVICES")
 _NO_GPU_VALUES = ("", "-1", "NoDevFiles", "none")
-# A smaller batch for each GPU gets a note. A convention: half of the WILDS batch.
+# Fewer rows per GPU in a step trigger a warning. A convention: half of the WILDS batch.
 _MIN_BATCH_PER_GPU = 8
 _ONE_PROCESS_PER_GPU = "Start one process for each GPU, as with srun --ntasks-per-node=GPUS."
 # Parameters of mallopt, from glibc's malloc.h.
@@ -78,7 +74,7 @@ _TORCH_BUILDS = (
 
 
 def make_accelerator(device: str = "auto") -> Accelerator:
-    """Join the process group, and let accelerate pick this rank's device. Its saved config is ignored."""
+    """Join the process group, and let accelerate pick this rank's device, ignoring any saved config."""
     for key in _ACCELERATE_CONFIG_VARIABLES:
         os.environ.pop(key, None)
     if is_distributed():
@@ -155,8 +151,8 @@ def keep_freed_memory() -> None:
     """
     if platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL("libc.so.6")
-        libc.mallopt(_M_MMAP_MAX, 0)
-        libc.mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
+        libc.mallopt(_M_MMAP_MAX, 0)  # take even large blocks from the heap
+        libc.mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)  # the largest C int: never shrink the heap
 
 
 # One process for each GPU
@@ -233,7 +229,7 @@ def placement_notes(placements: Sequence[Placement]) -> list[str]:
 
 
 def _require_distinct_gpus(placements: Sequence[Placement]) -> None:
-    """Refuse two ranks on one GPU, which NCCL would do later and less clearly."""
+    """Raise if two ranks share a GPU. NCCL would also fail, but later and less clearly."""
     rank_by_gpu: dict[str, int] = {}
     for rank, placement in enumerate(placements):
         if placement.gpu in rank_by_gpu:
@@ -260,13 +256,13 @@ def require_usable_gpus() -> None:
 
 
 def _diagnose_gpu() -> str | None:
-    """Return why this rank cannot use its GPU, and the fix. None if it can, or was given no GPU."""
+    """Return why this rank cannot use its GPU and how to fix that, or None if it can or was given none."""
     if torch.cuda.is_available():
         error = _test_kernel_error()
         if not error:
             return None
         fault = f"torch {torch.__version__} cannot run on the GPU ({error})"
-        if "kernel image" not in error:
+        if "kernel image" not in error:  # only "no kernel image is available" blames the build of torch
             return f"{fault}. Check the node with nvidia-smi."
     else:
         allocation = _gpu_allocation()
@@ -292,7 +288,7 @@ def _gpu_allocation() -> str | None:
 
 
 def _test_kernel_error() -> str | None:
-    """Run one kernel and return its error, as a build with no kernels for a GPU still calls it available."""
+    """Run one kernel and return any error. torch reports a GPU as available even with no kernels for it."""
     index = local_rank() % torch.cuda.device_count()
     try:
         torch.ones(1, device=f"cuda:{index}").add(1).item()
@@ -309,7 +305,7 @@ def _install_advice() -> str:
         driver_text, capability_text = output.splitlines()[0].split(",")
         driver, capability = int(driver_text.partition(".")[0]), float(capability_text)
     except (OSError, subprocess.SubprocessError, ValueError, IndexError):
-        command = _TORCH_BUILDS[1].install_command
+        command = _TORCH_BUILDS[1].install_command  # cu126, which suits older drivers and GPUs too
         return f"check the driver with nvidia-smi. For a GPU up to the H100, run:\n{command}"
     builds = [build for build in _TORCH_BUILDS if build.min_capability <= capability <= build.max_capability]
     if not builds:

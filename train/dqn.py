@@ -1,6 +1,7 @@
 """The deep Q-learning (DQN) baseline of the paper's Section 5, trained with Stable-Baselines3.
 
-Observations and rewards are normalised, so that one grid of hyperparameters suits any unit of time or cost.
+The state is every queue's length and then the age of every queue's oldest job. The action is the queue to
+serve. States and rewards are normalised, so that one grid of hyperparameters suits any unit of time or cost.
 """
 
 from typing import Any
@@ -20,9 +21,9 @@ from train.recipes import DqnSetting
 # The values below are conventions, not taken from the paper.
 # Environments that step together. Each gradient step follows one step of all, so more is faster but coarser.
 _ENVIRONMENTS = 8
-# Rewards are scaled so that the discounted return of FCFS is about minus this.
+# Rewards are scaled so that first come, first served (FCFS) has a discounted return of about minus this.
 _TYPICAL_RETURN = 10
-# For choosing an empty queue, in scaled units: far worse than any typical return.
+# The penalty for choosing an empty queue, in scaled units: far worse than any typical return.
 _EMPTY_QUEUE_PENALTY = 100
 # Steps of FCFS from which the scales are estimated. Only their order of magnitude matters.
 _CALIBRATION_STEPS = 2_000
@@ -46,9 +47,9 @@ class _MaskedPolicy(DQNPolicy):
 def train_dqn(
     system: System, confusion: np.ndarray, setting: DqnSetting, steps: int, seed: int, mask: bool = True
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Train a Q-network, and return each layer's weights and bias for `network_policy`.
+    """Train a Q-network, and return each layer's weights and bias, as `network_policy` takes them.
 
-    Without `mask`, as in the paper, the network may choose an empty queue. It then idles, and is penalised.
+    Without `mask`, as in the paper, choosing an empty queue is allowed, but penalised and idles the server.
     """
     state_scale, reward_scale = _scales_under_fcfs(QueueEnv(system, confusion, setting.reward), seed)
     return_scale = reward_scale / (1 - setting.discount) / _TYPICAL_RETURN
@@ -95,7 +96,7 @@ def warm_up_steps(steps: int) -> int:
 
 
 def _scales_under_fcfs(environment: QueueEnv, seed: int) -> tuple[np.ndarray, float]:
-    """Return the typical magnitude of each element of the state, and of the reward, under FCFS."""
+    """Return the typical magnitude of each element of the state (never 0), and of the reward, under FCFS."""
     state, _ = environment.reset(seed=seed)
     queues = len(state) // 2
     maxima, rewards = [], []

@@ -1,13 +1,13 @@
 """The sweep of the paper's Section 6: retrain a model's last layer, or head, on frozen features.
 
-Hundreds of heads are trained at once, each with its own class weights in the loss: random ones, the costs,
-and the costs over the class frequencies. One more head is trained on a differentiable form of the regret.
+`sweep_heads` is the entry point. It trains hundreds of heads at once, each with its own class weights in the
+loss, and one more on a differentiable form of the regret (waiting cost relative to a perfect classifier's).
 
 A head is a vector that gives one logit: the label-1 row of Linear(width, 2) minus the label-0 row, with the
-bias last. The two rows get opposite gradients, so Adam moves their difference as it would move one row at
-twice the learning rate.
+bias last. The two rows get opposite gradients, so Adam moves their difference twice as far as either.
+A head is therefore trained at twice the recipe's learning rate.
 
-A folder of features holds inputs.npy (the last layer's inputs), rows.parquet and head.npy (its own head).
+A folder of features holds inputs.npy (the last layer's inputs), rows.parquet and the fine-tuned head.npy.
 """
 
 import math
@@ -33,10 +33,9 @@ from train.data.comments import Comments
 from train.recipes import SweepRecipe
 
 # A head has converged if at most this share of its loss's decrease came in the second half of the steps.
-# The share is midway between that of a settled loss (0) and of one that falls in a straight line (0.5).
-# This test misses a slow fall that follows a fast one.
+# It is midway between a settled loss (0) and a linear fall (0.5). A slow fall after a fast one still passes.
 _MAX_LATE_DECREASE = 0.25
-# The sample on which that loss is measured. A convention, which trades precision against time.
+# Rows sampled to measure the loss for this test. A convention, which trades precision against time.
 _LOSS_SAMPLE_ROWS = 8_192
 # Per-row scores are stored for this many of the best random heads. A convention, which limits the file.
 _TOP_HEADS = 10
@@ -57,7 +56,7 @@ class FeatureWriter:
         self._data_offset = self._stream.tell()
 
     def write(self, positions: np.ndarray, inputs: np.ndarray) -> None:
-        """Store the last-layer inputs of the rows at these positions in `rows`."""
+        """Store the last-layer inputs of the rows at these positions in the constructor's `rows`."""
         for position, row in zip(positions.tolist(), inputs.astype("<f4"), strict=True):
             self._stream.seek(self._data_offset + position * row.nbytes)
             self._stream.write(row.tobytes())
@@ -88,7 +87,7 @@ class Features:
 class TrainingRows:
     """The heads' training set. `true_class` is each row's class in the queue: its group and label.
 
-    Without `has_bias`, as in GPT-2's last layer, the bias is not trained.
+    Without `has_bias`, as in GPT-2's last layer, the bias's input column is 0, so the bias is not trained.
     """
 
     inputs: np.ndarray
@@ -110,7 +109,7 @@ class TrainingRows:
 
 
 class FittedHeads(NamedTuple):
-    """Trained heads, one a row, with the number of optimiser steps and whether each head converged."""
+    """Trained heads, one per row, with the number of optimiser steps and whether each head converged."""
 
     heads: np.ndarray
     steps: int
@@ -119,11 +118,11 @@ class FittedHeads(NamedTuple):
 
 @dataclass(frozen=True)
 class Sweep:
-    """The result of a sweep.
+    """The result of a sweep: the random heads, and then `NAMED_HEADS`, of which the regret head is the last.
 
-    `loss_weights` has a row for each head but the regret head, and `unconverged` counts among those.
-    `counts` has each held-out split's confusion counts, of shape (heads, true classes, queues). `scores` is
-    the score table of the best random heads and the named ones.
+    `loss_weights` and the `unconverged` count omit the regret head. `counts` has each held-out split's
+    confusion counts, of shape (heads, true classes, queues). `scores` is the score table of the named heads
+    and of the best random ones.
     """
 
     names: list[str]
@@ -138,6 +137,8 @@ class Sweep:
 def sweep_heads(features: Features, system: System, recipe: SweepRecipe, seed: int) -> Sweep:
     """Train every head on the training split, and evaluate it on the held-out splits."""
     table = read_table(features.rows, ("label", "group").__contains__)
+    # The mask checks every row for an unknown group. The list collects notes for the user, which are dropped.
+    # The result indexes `system.groups`, and is -1 for a row that stays out of the queue.
     group = match_groups(table, system, np.ones(len(table), bool), [])
     true_class = classes_of_flags(system, group, table.flags("label"))
     splits = {
@@ -152,7 +153,7 @@ def sweep_heads(features: Features, system: System, recipe: SweepRecipe, seed: i
     labels = features.rows.label.to_numpy()
     has_bias = bool(features.head[-1])  # a trained bias is never exactly 0
     training = TrainingRows(features.inputs[train], labels[train], true_class[train], has_bias)
-    costs = quadratic_surrogate(system)
+    costs = quadratic_surrogate(system)  # c of each true class, with its cost approximated by c·t²/2
     frequencies = np.bincount(training.true_class) / len(train)
     random_weights = np.random.default_rng(seed).uniform(0, recipe.max_weight, (recipe.heads, len(system)))
     loss_weights = np.vstack([random_weights, costs, costs / frequencies])
@@ -212,7 +213,7 @@ def fit_regret_head(
 
 
 def soft_regret(scores: Tensor, true_class: Tensor, system: System, class_flows: Tensor) -> Tensor:
-    """Return the regret of Proposition 2, with each row split between its group's two queues by its score.
+    """Return the regret (the paper's Proposition 2), using each score as a probability of being flagged.
 
     `class_flows` has two rows: each true class's load λ/μ, and its cost flow λ·c. The limiting cost is
     inversely proportional to Σ load² / cost flow over the queues, and the regret is its ratio to that of a
@@ -222,6 +223,7 @@ def soft_regret(scores: Tensor, true_class: Tensor, system: System, class_flows:
     flagged = torch.zeros(len(system), dtype=scores.dtype).index_add(0, true_class, scores)
     routing = torch.stack([flagged, class_sizes - flagged]) / class_sizes.clamp(min=1)
     routed_flows = class_flows[:, None] * routing
+    # Sum each group's positive and negative class. Both results have the shape (flagged or not, groups).
     queue_loads, queue_costs = routed_flows[..., torch.tensor(system.binary_pairs())].sum(dim=-1)
     class_loads, class_costs = class_flows
     queue_costs = queue_costs.clamp(min=1e-12 * class_costs.sum())  # an empty queue would give 0 / 0
@@ -240,7 +242,7 @@ def _weighted_losses(rows: TrainingRows, heads: Tensor, weights_by_class: Tensor
 def _confusion_counts(
     features: Features, rows: np.ndarray, true_class: np.ndarray, heads: np.ndarray, system: System
 ) -> np.ndarray:
-    """Count the rows by head, true class and queue, at a threshold of 0.5."""
+    """Count the rows by head, true class and queue (the predicted class), at a score threshold of 0.5."""
     counts = np.zeros((len(heads), len(system), len(system)), int)
     for positive, negative in system.binary_pairs():
         for k in (positive, negative):
@@ -252,7 +254,6 @@ def _confusion_counts(
 
 
 def _score_table(features: Features, heads: np.ndarray, names: list[str]) -> pd.DataFrame:
-    """Return the held-out rows, with a column of scores for each head."""
     held_out = np.flatnonzero(features.rows.split != "train")
     scores = np.vstack([sigmoid(logits) for logits in _logit_chunks(features, held_out, heads)])
     columns = {f"score_{name}": column for name, column in zip(names, scores.T, strict=True)}

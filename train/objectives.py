@@ -1,4 +1,4 @@
-"""Training objectives: empirical risk minimisation (ERM), reweighted ERM and GroupDRO.
+"""Training objectives: empirical risk minimisation (ERM), reweighted ERM and GroupDRO (worst-group loss).
 
 An objective is a sampler, which picks the rows of each epoch, and a loss, which reduces a batch's per-row
 cross-entropies to one number. `_OBJECTIVES` names the pairs. The gradients are computed in
@@ -35,7 +35,7 @@ class _Defaults(NamedTuple):
     loss: str
 
 
-# shuffle takes every row once. The others draw with replacement, evenly over the labels or training groups.
+# "shuffle" takes every row once. The others draw with replacement, evenly over the labels or training groups.
 _SAMPLERS = ("shuffle", "labels", "groups")
 _LOSSES = ("mean", "groupdro")
 _OBJECTIVES = {
@@ -49,9 +49,9 @@ _OBJECTIVES = {
 class Objective:
     """The `objective.*` settings: a named objective, whose `sampler` or `loss` may be overridden.
 
-    The training groups are every combination of the identities in `groups` with the label. `["queue"]`
-    means the queue's groups. The default is `["black"]`, as in WILDS, or `["queue"]` on data without it.
-    `step_size` is GroupDRO's step on the group weights, and its default is also that of WILDS.
+    Rows are split into training groups by their label and by which identities in `groups` they mention.
+    `["queue"]` uses the review queue's groups instead. The default is `["black"]`, as in WILDS, if the data
+    has that identity, or else `["queue"]`. `step_size` is GroupDRO's step on the group weights, as in WILDS.
     """
 
     name: str = "erm"
@@ -88,7 +88,7 @@ class Objective:
 
     def training_groups(self, comments: Comments, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """Return each row's training group as an index, and the groups' names, such as "black=1,label=0"."""
-        identities = {name_key(name): name for name in comments.mentions}
+        identities = {name_key(name): name for name in comments.mentions}  # by normalised spelling
         attributes = self.groups
         if attributes is None:
             attributes = ["black" if "black" in identities else "queue"]

@@ -1,4 +1,4 @@
-"""Run a trained model over the comments, and write its score table, leaderboard files and features."""
+"""The work of `stage=score`: write a model's scores, WILDS leaderboard files and features for `heads.py`."""
 
 from contextlib import ExitStack
 from pathlib import Path
@@ -28,8 +28,8 @@ def write_predictions(
 ) -> dict[str, AccuracySummary]:
     """Score with `recipe.model`, write the outputs into `folder`, and return each held-out split's accuracy.
 
-    Every rank must call this. Only rank 0 writes, and the others return an empty dict. `val_scores`, left by
-    training, spare a pass over the validation rows unless their features are needed.
+    Every rank must call this. Only rank 0 writes, and the others return an empty dict. `cache` is the token
+    cache, and `seed` only names files. Training's `val_scores` are reused unless features are saved.
     """
     accelerator = make_accelerator(recipe.device)
     await_files(Path(recipe.model))

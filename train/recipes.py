@@ -20,7 +20,7 @@ from train.objectives import Objective
 # Files in a model's folder.
 CHECKPOINT = "checkpoint.safetensors"
 VAL_SCORES = "val_scores.npy"
-# The default of torch's AdamW.
+# The default epsilon of torch's AdamW.
 TORCH_EPSILON = 1e-8
 # The heads that follow the random ones in a sweep.
 NAMED_HEADS = ("cost_weighted", "cost_frequency_weighted", "regret_head")
@@ -62,7 +62,7 @@ class Recipe:
     epsilon: float | None = 1e-6
 
     def __post_init__(self) -> None:
-        require_count("train.max_tokens", self.max_tokens, least=3)
+        require_count("train.max_tokens", self.max_tokens, least=3)  # [CLS], one token and [SEP]
         for key in ("batch_size", "epochs", "log_every"):
             require_count(f"train.{key}", getattr(self, key))
         if self.micro_batch_size is not None:
@@ -164,8 +164,8 @@ class SweepRecipe:
 class DqnSetting(NamedTuple):
     """The hyperparameters of one Q-network.
 
-    `width` is that of both hidden layers, `target_every` counts the steps between updates of the target
-    network, and `reward` is passed to `QueueEnv`.
+    `width` is the size of each of the two hidden layers. `target_every` counts the steps between updates of
+    the target network. `reward` is "rate" or "accrued", as `QueueEnv` defines them.
     """
 
     lr: float
@@ -177,7 +177,7 @@ class DqnSetting(NamedTuple):
 
 
 def _dqn_grid() -> list[DqnSetting]:
-    """Return 672 settings. The paper gives that count and not the values, so these are our own."""
+    """Return 672 settings. The paper gives only this count, so the values are our own."""
     combinations = itertools.product(
         (3e-5, 1e-4, 2e-4, 3e-4, 5e-4, 1e-3, 3e-3),  # lr
         (0.9, 0.95, 0.98, 0.99),  # discount

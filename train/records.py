@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Hardware:
-    """What a run computed on: torch's `device` type, the world size, the precision and the maker's `name`."""
+    """What a run computed on: torch's `device` type, the world size, the precision and the chip's `name`."""
 
     device: str
     processes: int
@@ -24,8 +24,8 @@ class Hardware:
 class Epoch:
     """The validation metrics after an epoch, which counts from 1. `rows` is the size of the split.
 
-    `regret` is at a threshold of 0.5, and None unless the run's queue fits the comments. Older results lack
-    `loss`, `auc` and `regret`.
+    `regret` is the waiting cost at a threshold of 0.5, relative to a perfect classifier's. It is None if the
+    run has no queue that fits these comments. Older results lack `loss`, `auc` and `regret`.
     """
 
     epoch: int
@@ -48,7 +48,7 @@ class CurvePoint:
 
 @dataclass
 class Progress:
-    """The part of a checkpoint that is not tensors. `step` counts the optimiser steps taken."""
+    """A checkpoint's state apart from tensors. `group_weights` are GroupDRO's; `best_epoch` counts from 1."""
 
     group_weights: list[float]
     step: int = 0
@@ -59,7 +59,7 @@ class Progress:
 
 @dataclass(frozen=True, kw_only=True)
 class History:
-    """A finished run's `Progress`. `training_groups` names `group_weights`; older results lack `hardware`."""
+    """A finished run's `Progress`. `training_groups` has the name of each group in `group_weights`."""
 
     group_weights: list[float]
     step: int
@@ -67,4 +67,4 @@ class History:
     epochs: list[Epoch]
     curve: list[CurvePoint]
     training_groups: list[str]
-    hardware: Hardware | None = None
+    hardware: Hardware | None = None  # absent from older results

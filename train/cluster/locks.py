@@ -34,7 +34,7 @@ def locked(
         is_lease = isinstance(lock, SoftFileLease)
         if wait or is_lease:
             on_wait()
-        # A lease's holder may have died on another node, which shows only when the lease expires.
+        # Even without `wait`, outlast a lease: only its expiry shows that a holder on another node has died.
         expiry_seconds = 1.2 * LEASE_SECONDS if is_lease else 0
         try:
             lock.acquire(timeout=-1 if wait else expiry_seconds, poll_interval=0.2)

@@ -34,7 +34,7 @@ LOST_PROCESS = "Another process of this job has stopped. Its own output says why
 _RENDEZVOUS_PORTS = range(20_000, 30_000)
 # A convention: long enough for a slow node to start, short enough not to waste an allocation.
 _RENDEZVOUS_TIMEOUT = timedelta(minutes=10)
-# In effect none: workers wait while rank 0 works alone, and a dead rank closes its connections at once.
+# In effect no timeout: workers wait while rank 0 works alone, and a dead rank closes its connections at once.
 _COLLECTIVE_TIMEOUT = timedelta(days=20)
 # By default an NFS client caches a file's attributes, or its absence, for up to 60 seconds (nfs(5)).
 _FILE_TIMEOUT_SECONDS = 70.0
@@ -66,13 +66,13 @@ def local_rank() -> int:
 
 
 def srun_variables() -> dict[str, str]:
-    """Return the variables that torchrun would set, if this is one of several srun tasks, and else none.
+    """Return the variables that torchrun would set if this is one of several srun tasks, or else {}.
 
     MASTER_ADDR, MASTER_PORT and OMP_NUM_THREADS are left out if they are already set. RANK is always
     replaced, because a batch script that exports it gives every task the same one.
     """
     env = os.environ
-    # A batch script and a shell from salloc have SLURM_NTASKS too, but only a job step has this.
+    # A batch script and a shell from salloc have SLURM_NTASKS too, but only a job step has this count.
     tasks = env.get("SLURM_STEP_NUM_TASKS", "1")
     has_other_launcher = "TORCHELASTIC_RUN_ID" in env or env.get("WORLD_SIZE", tasks) != tasks
     if tasks == "1" or has_other_launcher or _is_in_batch_script() or _is_in_interactive_shell():
@@ -93,7 +93,7 @@ def rendezvous_port(job: str) -> str:
 
 
 def first_host(node_list: str) -> str:
-    """Return the first host of a Slurm list such as gpu[07-09,12],cpu1. A container may have no scontrol."""
+    """Return the first host of a Slurm list like gpu[07-09,12],cpu1, without the need for scontrol."""
     return re.sub(r"\[(\d+)[^\]]*\]", r"\1", node_list).partition(",")[0]
 
 
@@ -104,7 +104,7 @@ def _threads_per_task(tasks_per_node: int) -> int:
 
 
 def _is_in_batch_script() -> bool:
-    """Check the name of the step's daemon, as a job that was submitted from a step inherits its variables."""
+    """Check whether the task's parent is Slurm's batch daemon, as sbatch may inherit a step's variables."""
     with suppress(OSError, KeyError):
         status = Path(f"/proc/{os.environ['SLURM_TASK_PID']}/status").read_text()
         parent_pid = status.partition("PPid:")[2].split()[0]
@@ -113,7 +113,7 @@ def _is_in_batch_script() -> bool:
 
 
 def _is_in_interactive_shell() -> bool:
-    """Check for a command typed into `srun --pty bash`, whose other tasks have ended."""
+    """Return whether the command was typed into `srun --pty bash`, where no other task runs it."""
     if "SLURM_PTY_PORT" not in os.environ or os.environ.get("SLURM_TASK_PID") == str(os.getpid()):
         return False
     # Jobs submitted from that shell inherit the variable, but have no terminal.
@@ -273,10 +273,10 @@ def await_files(path: Path, shown_as: Path | None = None) -> None:
     if not is_distributed():
         return
     shown_as = shown_as or path
-    stamps = from_main(
+    checksums = from_main(
         lambda: {file: quick_checksum(file) for file in [path, *path.rglob("*")] if file.is_file()}
     )
-    sees_files = _poll_files(stamps, shown_as)
+    sees_files = _poll_files(checksums, shown_as)
     for rank, (host, rank_sees_files) in enumerate(gather((socket.gethostname(), sees_files))):
         if not rank_sees_files:
             raise InputError(
@@ -292,10 +292,10 @@ def _write_probe(folder: Path) -> Path:
     return probe
 
 
-def _poll_files(stamps: dict[Path, str | None], shown_as: Path) -> bool:
-    """Return whether the files come to match their stamps before the timeout."""
+def _poll_files(checksums: dict[Path, str | None], shown_as: Path) -> bool:
+    """Return whether the files come to match rank 0's checksums before the timeout."""
     start, has_notified = time.monotonic(), False
-    while not _files_match(stamps):
+    while not _files_match(checksums):
         waited = time.monotonic() - start
         if waited > _FILE_TIMEOUT_SECONDS:
             return False
@@ -306,10 +306,10 @@ def _poll_files(stamps: dict[Path, str | None], shown_as: Path) -> bool:
     return True
 
 
-def _files_match(stamps: dict[Path, str | None]) -> bool:
+def _files_match(checksums: dict[Path, str | None]) -> bool:
     try:
         return all(
-            file.parent.is_dir() and quick_checksum(file) == expected for file, expected in stamps.items()
+            file.parent.is_dir() and quick_checksum(file) == expected for file, expected in checksums.items()
         )
     except OSError:  # such as a stale NFS handle
         return False

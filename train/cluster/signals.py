@@ -1,4 +1,4 @@
-"""Pre-emption: defer stop signals until a checkpoint is written, and detect a requeued job."""
+"""Survive pre-emption: defer stop signals until a checkpoint is written, and detect a requeued job."""
 
 import os
 import signal
@@ -38,7 +38,7 @@ class DeferredSignals:
         self._previous_handlers: dict[int, Any] = {}
 
     def __enter__(self) -> "DeferredSignals":
-        if threading.current_thread() is threading.main_thread():  # no other may set handlers
+        if threading.current_thread() is threading.main_thread():  # only it may set handlers
             for number in _STOP_SIGNALS:
                 self._previous_handlers[number] = signal.signal(number, self._defer)
         return self

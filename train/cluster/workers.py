@@ -32,13 +32,13 @@ Value = TypeVar("Value")
 # The errors of gloo and NCCL when a peer dies during a training step.
 _LOST_CONNECTION = "Connection (closed|reset) by peer|remote process exited"
 
-_workers_are_busy = False
+_workers_are_busy = False  # true on the leader while a task runs, and after one has failed
 
 
 def join_srun_tasks(command: object) -> None:
-    """Make one distributed job of an srun's tasks, if all have this command. Otherwise each runs alone."""
+    """Join srun's tasks into one distributed job if their `command` is equal. Otherwise each runs alone."""
     variables = srun_variables()
-    if not variables or not find_spec("torch"):  # the light install has no work to distribute
+    if not variables or not find_spec("torch"):  # without torch there is no work to distribute
         return
     user_set_world_size = "WORLD_SIZE" in os.environ
     os.environ |= variables
@@ -50,7 +50,7 @@ def join_srun_tasks(command: object) -> None:
 
 
 def run_as_leader(work: Callable[[], None]) -> None:
-    """Run `work` on rank 0. The other ranks run its tasks until it ends, and raise if it does."""
+    """Run `work` on rank 0. The other ranks serve its `on_every_process` calls, and raise if it raises."""
     global _workers_are_busy
     if not is_distributed():
         return work()
@@ -73,7 +73,7 @@ def run_as_leader(work: Callable[[], None]) -> None:
 def on_every_process(function: Callable[..., Value], *arguments: Any) -> Value:
     """Call a function on the leader and on every worker, and return the leader's result.
 
-    The function and its arguments are pickled, so it must be defined at the top level of a module.
+    The function and its arguments are pickled, so the function must be at the top level of a module.
     """
     global _workers_are_busy
     _workers_are_busy = True
@@ -85,7 +85,7 @@ def on_every_process(function: Callable[..., Value], *arguments: Any) -> Value:
 
 def _worker_loop() -> None:
     message: Any
-    while (message := broadcast(None)) is not None:
+    while (message := broadcast(None)) is not None:  # a worker's argument is ignored
         if isinstance(message, BaseException):
             raise message
         _run_task(*message)

@@ -49,9 +49,9 @@ _HASH_CHUNK_ROWS = 20_000
 class Comments:
     """A data set of comments with binary labels.
 
-    `rows` has the columns id, text, label, split and group. The group is the queue's, and is empty for a
-    comment that stays out of the queue. `mentions` has a boolean column for each identity. `positive` lists
-    the file's labels that became 1, if its labels have names.
+    `rows` has the columns id, text, label, split and group. A group and a label make a class of the review
+    queue, and a comment with the group "" stays out of it. `mentions` has a boolean column for each identity,
+    such as "muslim". `positive` lists the file's labels that became 1, if its labels have names.
     """
 
     rows: pd.DataFrame
@@ -111,7 +111,7 @@ class Comments:
 
 
 def queue_groups(mentions: pd.DataFrame) -> np.ndarray:
-    """Return the one of the paper's five groups that each comment mentions, or "" for none or several."""
+    """Return which of the paper's five identities each comment mentions, or "" if none or several."""
     mentioned = mentions.reindex(columns=list(GROUPS), fill_value=False).to_numpy(bool)
     return np.where(mentioned.sum(axis=1) == 1, np.array(GROUPS)[mentioned.argmax(axis=1)], "")
 
@@ -156,6 +156,7 @@ def read_comments(
 
 
 def _missing_column_error(role: str, fit: Fit, source: str | Path | pd.DataFrame, table: Table) -> InputError:
+    """Return an error that suggests those of the source's unread columns whose cells pass `fit`."""
     unread = Opened(source, with_source_headers(table, {}), frozenset()).other_columns()
     return missing_column(role, "data.columns", table, [unread] if unread else [], fit)
 
@@ -183,10 +184,7 @@ def _read_identities(table: Table) -> pd.DataFrame:
 
 
 def _assign_splits(table: Table, text: pd.Series) -> tuple[np.ndarray, str]:
-    """Return each row's split, and a note on any splits that had to be made.
-
-    Those are made by a hash of the text, so that duplicates never leak from one split into another.
-    """
+    """Return each row's split, and a note if any were made. Hashing the text keeps duplicates together."""
     has_splits = table.find("split")
     split = np.array(table.splits("split"), object) if has_splits else np.full(len(table), "train", object)
     if "val" in split:

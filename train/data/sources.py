@@ -1,7 +1,7 @@
 """The sources of comments: CivilComments-WILDS, a user's file, and a small generated corpus for demos.
 
-CivilComments is downloaded once and verified. It is read by our own reader or through the `wilds` package,
-and predictions on it can be written in the format of the WILDS leaderboard.
+`DataSource.load` is the entry point. CivilComments is downloaded once, verified, and read by `read_comments`
+or through the `wilds` package. `write_leaderboard` writes predictions for the WILDS leaderboard.
 """
 
 import hashlib
@@ -184,7 +184,7 @@ def _download(mirror: Mirror, target: Path) -> None:
                 received.write(chunk)
                 digest.update(chunk)
                 report(received.tell())
-                if received.tell() > 4 * mirror.size:
+                if received.tell() > 4 * mirror.size:  # a loose bound, to stop an endless response
                     raise ValueError(f"far more than the expected {mirror.size:,} bytes")
         if mirror.sha256 and digest.hexdigest() != mirror.sha256:
             raise ValueError(f"wrong SHA-256 for the {received.tell():,} bytes received")
@@ -237,13 +237,10 @@ def _load_with_wilds(root: Path) -> Comments:
 
 
 def write_leaderboard(folder: Path, split: str, seed: int, scores: np.ndarray) -> None:
-    """Write a split's predicted labels for the WILDS leaderboard: one a line, in the data set's order.
-
-    The file's name has hyphens in place of colons where the file system refuses those.
-    """
+    """Write a split's predicted labels for the WILDS leaderboard: one a line, in the data set's order."""
     name = f"civilcomments_split:{split}_seed:{seed}_epoch:best_pred.csv"
     text = "".join(f"{int(score >= 0.5)}\n" for score in scores)
     if platform.system() != "Windows":
-        with suppress(OSError):  # Windows' shares and disks refuse colons on any system
+        with suppress(OSError):  # a mounted Windows disk also refuses colons, so fall back to hyphens
             return write_text(folder / name, text)
     write_text(folder / name.replace(":", "-"), text)

@@ -1,7 +1,4 @@
-"""Tokenise the comments once, and cache the unpadded token ids on disk with `datasets`.
-
-Only rank 0 uses the cache, and it broadcasts the tokens to the other ranks.
-"""
+"""Tokenise the comments once on rank 0, cache the unpadded ids on disk, and broadcast them to all ranks."""
 
 import hashlib
 import sys
@@ -24,7 +21,7 @@ from train.cluster.processes import from_main
 
 # Comments tokenised at once, which bounds memory. The first chunk's tokens are part of the cache key.
 _CHUNK_ROWS = 2_000
-# A greater share of unknown tokens gets a note. A convention: a tokenizer that fits the text has almost none.
+# Warn above this share of unknown tokens. A convention: a tokenizer that fits the text has almost none.
 _MAX_UNKNOWN_SHARE = 0.2
 
 
@@ -45,7 +42,7 @@ class Tokens:
 
 
 def token_cache(run_folder: Path) -> Path:
-    """Return the cache that all runs share, beside the cached models, or if unwritable one in the run."""
+    """Return the shared cache folder beside Hugging Face's models, or the run's own if that is unwritable."""
     shared = Path(constants.HF_ASSETS_CACHE, "pcmu")
     with suppress(OSError):
         shared.mkdir(parents=True, exist_ok=True)
@@ -114,7 +111,7 @@ def _read(folder: Path) -> Tokens:
 
 
 def _note_unknown_words(tokens: Tokens, tokenizer: Any) -> None:
-    # Tokenizers without a real unknown token give that role to the one that ends a text.
+    # Tokenizers without a real unknown token reuse the end-of-text token for it.
     if tokenizer.unk_token_id in (None, tokenizer.eos_token_id):
         return
     special_count = tokenizer.num_special_tokens_to_add() * (len(tokens.offsets) - 1)

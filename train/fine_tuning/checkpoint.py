@@ -28,7 +28,7 @@ FORMAT_VERSION = 1
 class Checkpoint:
     """A run's training state, and the file that stores it.
 
-    `identity` must match for a run to resume. `best` holds the weights of the best epoch so far.
+    `identity` has the settings and data hash, which must match to resume. `best` is the best epoch's weights.
     """
 
     path: Path

@@ -34,8 +34,7 @@ from train.objectives import Objective
 from train.recipes import CHECKPOINT, Recipe
 from train.records import Hardware, Progress
 
-# The budgets of the timings and of the comparison with a CPU. They are conventions, which trade the accuracy
-# of the projection against a preflight of about a minute.
+# Limits on the timings and the CPU comparison. Conventions, which keep a preflight to about a minute.
 _TRAINING_SECONDS, _SCORING_SECONDS = 10.0, 5.0
 _MAX_TIMED_STEPS = 40
 _COMPARED_ROWS = 8
@@ -43,7 +42,7 @@ _COMPARED_ROWS = 8
 _WARM_UP_STEPS = 2
 # The usual rule of thumb: a backward pass costs two forward passes.
 _TRAINING_TO_SCORING_COST = 3
-# Relative errors. Rounding stays several times below these, and a wrong kernel far above.
+# Relative errors allowed against a CPU. Rounding stays several times below, and a wrong kernel far above.
 _TOLERANCES = {"fp32": 1e-3, "fp16": 0.02, "bf16": 0.1}
 
 
@@ -85,7 +84,7 @@ def dry_run(
 ) -> DryRun:
     """Time loading, tokenising, training, scoring and checkpointing, and check the logits against a CPU's.
 
-    `sample` has the text and label of random training rows, and then of the longest comment.
+    `sample` has the text and label of random training rows. Its last row is the longest comment.
     """
     require_trackers(recipe.trackers)
     accelerator = make_accelerator(recipe.device)
@@ -103,7 +102,7 @@ def dry_run(
 
     optimizer = make_optimizer(classifier, recipe)
     stepper = Stepper(data_parallel(classifier), optimizer, accelerator, objective, recipe)
-    step_seconds = _time_training(stepper, tokens, sample.label.to_numpy())
+    step_seconds = _seconds_per_step(stepper, tokens, sample.label.to_numpy())
 
     rows = np.arange(len(sample) - 1)  # without the longest comment
     scoring_seconds = _time_scoring(classifier, tokens, rows, accelerator, step_seconds / recipe.batch_size)
@@ -125,14 +124,13 @@ def dry_run(
     )
 
 
-def _time_training(stepper: Stepper, tokens: Tokens, labels: np.ndarray) -> float:
-    """Return the seconds that a training step takes."""
+def _seconds_per_step(stepper: Stepper, tokens: Tokens, labels: np.ndarray) -> float:
     batch_size, device = stepper.recipe.batch_size, stepper.accelerator.device
     longest_row = len(labels) - 1
 
     def step(rows: np.ndarray, number: int) -> None:
         batch = Batch(tokens.take(rows), labels[rows], groups=labels[rows])
-        stepper.step(batch, np.ones(2) / 2, (0, number))
+        stepper.step(batch, np.ones(2) / 2, (0, number))  # the two labels serve as groups; the seed is 0
 
     # On a GPU, the warm-up also shows that the largest possible batch fits in memory.
     warm_up_rows = np.full(batch_size, longest_row) if device.type == "cuda" else np.zeros(1, int)
@@ -178,7 +176,7 @@ def _time_scoring(
 
 
 def _compare_with_cpu(classifier: Classifier, sequences: list[np.ndarray]) -> None:
-    """Raise unless every rank's outputs match the stock model's on a CPU in fp32, where this leaves it.
+    """Raise unless all ranks' outputs match plain transformers' in fp32. This moves the model to the CPU.
 
     An untrained head's logits hardly depend on the text, so the last layer's inputs are compared as well.
     """

@@ -1,6 +1,6 @@
 """The fine-tuning loop: set up or resume, train and validate each epoch, and save the best epoch's model.
 
-The same code runs on one CPU and on every rank of a distributed launch. `step.py` has the optimiser step.
+`stage=train` calls `fine_tune`, on one CPU or on every rank of a launch. `step.py` has the optimiser step.
 """
 
 import math
@@ -71,7 +71,7 @@ def fine_tune(
     if _resume(checkpoint, recipe.restart):
         accelerator.print(f"Resuming {objective.name} at step {checkpoint.progress.step}.")
     state = checkpoint.progress
-    # An objective that only logs the groups may be resumed with other groups.
+    # If the objective does not train on the groups, they may have changed since the checkpoint.
     if len(state.group_weights) != len(group_names):
         state.group_weights = uniform_weights
 
@@ -124,7 +124,7 @@ class _Trainer:
         train_rows = self.comments.positions("train")
         labels = self.comments.rows.label.to_numpy()[train_rows]
         order = self.stepper.objective.sample_epoch(labels, self.groups, self.seed, epoch)
-        # The groups' totals, as `Stepper.step` returns them, summed since the last log.
+        # Each training group's summed loss, correct predictions and row count since the last log.
         window, window_start = np.zeros((3, len(self.group_names))), time.monotonic()
         while state.step < (epoch + 1) * self.steps_per_epoch:
             start = (state.step % self.steps_per_epoch) * recipe.batch_size
@@ -196,7 +196,7 @@ class _Trainer:
         )
 
     def save_best(self, folder: Path) -> None:
-        """Save the best epoch's model, and its validation scores, which spare the score stage a pass."""
+        """Save the best epoch's model, and its validation scores for `stage=score` to reuse."""
         self.classifier.load_state_dict(self.checkpoint.best, strict=False)
         self.classifier.save(folder / "model", self.comments.label_names, self.stepper.recipe.max_tokens)
         if self.best_val_scores is None:  # the best epoch came before a resume
@@ -209,7 +209,7 @@ class _Trainer:
 def _resume(checkpoint: Checkpoint, restart: bool) -> bool:
     """Restore the checkpoint if there is one to resume, and return whether there was.
 
-    A requeued job still has `restart` among its arguments, but by then the checkpoint is usually its own.
+    `restart` ignores the checkpoint, except in a requeued job, which has usually written a new one by then.
     """
     if (restart and not is_requeued()) or not from_main(checkpoint.path.exists):
         return False
@@ -217,7 +217,7 @@ def _resume(checkpoint: Checkpoint, restart: bool) -> bool:
     try:
         checkpoint.restore()
     except InputError:
-        if restart:  # it was requeued before it replaced the checkpoint that it was told to drop
+        if restart:  # the job was requeued before it overwrote the old run's checkpoint
             return False
         raise
     return True
@@ -226,11 +226,11 @@ def _resume(checkpoint: Checkpoint, restart: bool) -> bool:
 def _save_and_handle_signals(
     signals: DeferredSignals, save: Callable[[], None] = lambda: None, is_due: bool = False
 ) -> bool:
-    """Save if that is due or a stop signal is pending, then deliver the signal. Return whether it saved.
+    """Call `save` if it is due or a stop signal is pending, then deliver the signal. Return True if saved.
 
     The ranks all-reduce their flags, so that a signal or a timer on any one of them acts on all.
     """
-    flags = np.zeros(signal.NSIG)  # indexed by signal number. No signal has 0, which stands for `is_due`
+    flags = np.zeros(signal.NSIG)  # indexed by signal number; the unused index 0 holds `is_due`
     flags[0] = is_due
     if pending := signals.pending:
         flags[pending] = 1
@@ -240,12 +240,12 @@ def _save_and_handle_signals(
     from_main(save)
     for number in np.flatnonzero(flags[1:]) + 1:
         signals.deliver(int(number))
-        barrier()  # submitit's handler ends rank 0 alone
+        barrier()  # submitit's handler exits only on rank 0, so the other ranks must not run on
     return True
 
 
 def _validation_regret(system: System, rows: pd.DataFrame, scores: np.ndarray) -> float:
-    """Return the regret by which `select` would rank this model at a threshold of 0.5."""
+    """Return the regret by which `stage=select` would rank this model at a threshold of 0.5."""
     table = read_trained_scores(rows[["label", "group", "split"]].assign(score_model=scores), system)
     (candidate,) = threshold_candidates(table)
     return float(regret(system, candidate.val))

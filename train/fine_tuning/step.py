@@ -3,9 +3,6 @@
 Each rank takes a shard of the batch and runs it in micro-batches. Gradients accumulate over them, and
 DistributedDataParallel (DDP) all-reduces them after the last. Every row's loss is weighted for the global
 batch, so apart from dropout the step depends on neither the world size nor the micro-batch size.
-
-A step waits for the GPU once, or twice with GroupDRO. That was counted on torch's meta device for DistilBERT,
-BERT and RoBERTa, and other models may add waits.
 """
 
 import math
@@ -30,7 +27,7 @@ from train.recipes import TORCH_EPSILON, Recipe
 # The defaults of torch's GradScaler.
 _INITIAL_LOSS_SCALE = 2.0**16
 _GROWTH_INTERVAL = 2_000
-# Elsewhere, as on MPS, the fused optimiser is missing or ignores its grad_scale.
+# On other devices, such as Apple's MPS, the fused optimiser is missing or ignores its grad_scale.
 _FUSED_DEVICES = ("cpu", "cuda")
 # As in torch's clip_grad_norm_.
 _NORM_EPSILON = 1e-6
@@ -49,14 +46,14 @@ class Batch:
 class LossScale:
     """Dynamic loss scaling, which keeps small gradients from underflowing in fp16. Checkpoints store it.
 
-    The factor follows torch's GradScaler. That class skips a step that overflows, whereas `Stepper` retries.
+    The factor changes as in torch's GradScaler, but `Stepper` retries an overflowed step and never skips it.
     """
 
     factor: float = _INITIAL_LOSS_SCALE
     steps_since_change: int = 0
 
     def back_off(self) -> bool:
-        """Halve the factor after an overflow. Return False if it is already 1, and so not the cause."""
+        """Halve the factor after an overflow. Return False if it is already 1, so scaling is not at fault."""
         if self.factor <= 1:
             return False
         self.factor, self.steps_since_change = self.factor / 2, 0
@@ -81,7 +78,7 @@ class _Shard:
     weight: float
 
     def group_totals(self, row_metrics: list[np.ndarray], group_count: int) -> np.ndarray:
-        """Sum the micro-batches' metrics by group and over all ranks: loss, correct rows, and rows."""
+        """Return each group's summed loss, correct predictions and size over all ranks, as three rows."""
         losses, correct = np.hstack([metrics.reshape(2, -1) for metrics in row_metrics])
         groups = self.batch.groups[np.concatenate(self.micro_batches)]
         totals = np.array([np.bincount(groups, values, group_count) for values in (losses, correct, None)])
@@ -90,7 +87,7 @@ class _Shard:
 
 @dataclass(frozen=True)
 class _Gradient:
-    """The by-products of computing a gradient, which itself is in `.grad`. `norm` includes the loss scale."""
+    """Statistics of a gradient, whose tensors are in `.grad`. `norm` still includes the loss scale."""
 
     group_weights: np.ndarray
     group_totals: np.ndarray
@@ -101,8 +98,8 @@ class _Gradient:
 class Stepper:
     """Takes optimiser steps. `model` is a `Classifier`, or DDP around one.
 
-    A step synchronises the host with the device once, to read the losses and the gradient's norm. GroupDRO
-    synchronises twice, because its group weights need the losses before the backward pass.
+    A step synchronises the host with the device once, to read the losses and the gradient's norm, and twice
+    with GroupDRO (counted on torch's meta device for DistilBERT, BERT and RoBERTa; other models may differ).
     """
 
     model: nn.Module
@@ -118,7 +115,7 @@ class Stepper:
         """Update the model on one global batch, and return the new group weights and the groups' totals.
 
         Only GroupDRO changes `group_weights`. The totals have a column for each group, and three rows: the
-        summed loss, the correct predictions and the rows. `seed` is the run's seed and the step's number.
+        summed loss, the correct predictions and the group's size. `seed` is (the run's seed, the step).
         """
         self.model.train()
         gradient = self._finite_gradient(self._shard(batch), group_weights, seed)
@@ -132,7 +129,7 @@ class Stepper:
 
     @property
     def _classifier(self) -> Classifier:
-        return getattr(self.model, "module", self.model)
+        return getattr(self.model, "module", self.model)  # unwrap DDP
 
     @property
     def _uses_loss_scaling(self) -> bool:
@@ -172,7 +169,6 @@ class Stepper:
                 )
 
     def _mean_gradient(self, shard: _Shard, group_weights: np.ndarray, seed: tuple[int, int]) -> _Gradient:
-        """Accumulate the gradient of the global batch's mean loss."""
         row_weights = np.full(len(group_weights), 1 / len(shard.batch.labels))
         row_metrics = []
         for index in range(len(shard.micro_batches)):
@@ -229,7 +225,7 @@ class Stepper:
         return losses, torch.stack([losses.detach(), is_correct])
 
     def _backward(self, shard: _Shard, index: int, losses: Tensor, row_weights: np.ndarray) -> None:
-        """Backpropagate a micro-batch's weighted losses. `row_weights` has a row's weight for each group."""
+        """Backpropagate a micro-batch's weighted losses. `row_weights[g]` weights each row of group g."""
         # DDP averages the ranks' gradients, so multiplying by the world size gives their sum.
         scale = self._loss_factor * shard.weight * self.accelerator.num_processes
         coefficients = scale * row_weights[shard.batch.groups[shard.micro_batches[index]]]
@@ -294,7 +290,7 @@ def may_leave_parameters_unused(classifier: Classifier) -> bool:
         return True  # LayerDrop and mixtures of experts use different parameters at each step
     # Any other model uses the same ones every time, so one short pass decides.
     classifier.eval()
-    logits, _ = classifier([np.array(classifier.tokenizer("a b")["input_ids"] or [0])])
+    logits, _ = classifier([np.array(classifier.tokenizer("a b")["input_ids"] or [0])])  # any non-empty input
     logits.sum().backward()
     has_unused = any(p.requires_grad and p.grad is None for p in classifier.parameters())
     classifier.zero_grad()

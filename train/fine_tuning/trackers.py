@@ -13,13 +13,12 @@ from accelerate.tracking import LOGGER_TYPE_TO_CLASS, get_available_trackers
 
 from queueing.errors import InputError, suggest
 
-# Takes metrics by name, and the step.
-LogMetrics = Callable[[dict[str, float], int], None]
+LogMetrics = Callable[[dict[str, float], int], None]  # log(metrics by name, step)
 
 _PROJECT = "pcmu"
 # MLflow allows 250 characters in a metric's name, which leaves space for our prefix and checksum.
 _MAX_GROUP_LENGTH = 200
-# A word, or a list such as black=1,label=0. No two of these have the same spelling in MLflow.
+# Group names that stay distinct in `mlflow_name` without a checksum: a word, or as in black=1,label=0.
 _UNAMBIGUOUS_GROUP = r"\w*|\w+=[^\W_]+(,\w+=[^\W_]+)*"
 
 

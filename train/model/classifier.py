@@ -43,7 +43,7 @@ class Classifier(nn.Module):
         self.model.config.pad_token_id = self.tokenizer.pad_token_id
         # `save` lowers the tokenizer's limit to train.max_tokens, and keeps the original in the config.
         limit = vars(self.model.config).pop("uncut_model_max_length", self.tokenizer.model_max_length)
-        max_positions = getattr(self.model.config, "max_position_embeddings", None) or 10**9
+        max_positions = getattr(self.model.config, "max_position_embeddings", None) or 10**9  # or no limit
         self.tokenizer.model_max_length = min(limit, max_positions - packing.first_position(self.model))
         self.precision, self.fast_path = precision, fast_path
         self._inference_cache = fast_cpu.InferenceCache()
@@ -68,7 +68,7 @@ class Classifier(nn.Module):
 
     @property
     def skips_padding(self) -> bool:
-        """Whether either fast path is in use."""
+        """Whether `fast_cpu` or sequence packing is in use."""
         return self.uses_fast_cpu or (self.fast_path and packing.supports(self.model))
 
     @property
@@ -83,7 +83,7 @@ class Classifier(nn.Module):
 
     @contextmanager
     def frozen(self) -> Iterator[None]:
-        """Enter inference mode, which caches what depends on the weights alone. They must not change."""
+        """Enter inference mode. The weights must not change within it, as results from them are cached."""
         self.eval()
         with torch.no_grad(), self._autocast():
             if self.uses_fast_cpu:
@@ -99,13 +99,13 @@ class Classifier(nn.Module):
             if self.uses_fast_cpu:
                 features = fast_cpu.last_layer_inputs(self.model, sequences, self._inference_cache)
             else:
-                features = self._stock_features(sequences)
+                features = self._transformers_features(sequences)
         # The last layer stays in fp32: bf16 logits would tie thousands of scores.
         is_half = self.precision_in_use != "fp32"
         with torch.autocast(features.device.type, enabled=False) if is_half else nullcontext():
             return self.last_layer(features.float()), features
 
-    def _stock_features(self, sequences: Sequence[np.ndarray]) -> Tensor:
+    def _transformers_features(self, sequences: Sequence[np.ndarray]) -> Tensor:
         """Run transformers' forward pass, packed or padded, and capture the last layer's inputs."""
         lengths, device = np.array([len(sequence) for sequence in sequences]), self.model.device
         captured: list[Tensor] = []
@@ -130,7 +130,7 @@ class Classifier(nn.Module):
     def save(self, folder: Path, label_names: tuple[str, str], max_tokens: int) -> None:
         """Write a folder from which `transformers.pipeline`, with truncation, gives the scores that we do.
 
-        `label_names` are those of labels 1 and 0. The tokenizer is left truncating at `max_tokens`.
+        `label_names` names label 1 and then label 0. The tokenizer is left truncating at `max_tokens`.
         """
         config, tokenizer = self.model.config, self.tokenizer
         name_1, name_0 = label_names
@@ -153,14 +153,14 @@ def export_model(
     max_tokens: int = sys.maxsize,
     names: dict[str, str] | None = None,
 ) -> None:
-    """Copy a saved model, adding `threshold` and the entries of `names` to its config.
+    """Copy a saved model, adding to its config `threshold` and `names`, such as the name of its run.
 
     `head`, in the form that `Classifier.head` returns, replaces the last layer.
     """
     classifier = Classifier(source)
     if head is not None:
         layer = classifier.last_layer
-        # Two rows whose difference is the head.
+        # Only the difference of the two rows matters, so they are -head/2 and +head/2.
         halves = torch.outer(torch.tensor([-0.5, 0.5]), torch.as_tensor(head, dtype=torch.float32))
         layer.weight.data = halves[:, :-1].contiguous()
         if layer.bias is not None:
@@ -186,8 +186,8 @@ def score_rows(
 ) -> np.ndarray:
     """Return each row's probability of label 1, on every rank. The ranks take the batches in turn.
 
-    Rank 0 calls `on_features` with positions in `rows` and their features, for all ranks' batches. The other
-    ranks must then pass a function too. They never call it, but send their features to rank 0.
+    For every rank's batches, rank 0 calls `on_features` with their positions in `rows` and their last-layer
+    inputs. On the other ranks `on_features` is never called, but must be given to make them send the inputs.
     """
     max_tokens = _CPU_BATCH_TOKENS if accelerator.device.type == "cpu" else _GPU_BATCH_TOKENS
     batches = _batches_by_length(tokens.lengths(rows), max_tokens)
@@ -220,7 +220,7 @@ def score_rows(
 
 
 def _batches_by_length(lengths: np.ndarray, max_tokens: int) -> list[np.ndarray]:
-    """Batch the rows longest first, so that padding is slight and a lack of memory shows at once."""
+    """Batch the rows longest first, so that padding is slight and running out of memory happens at once."""
     remaining, batches = np.argsort(-lengths, kind="stable"), []
     while len(remaining):
         size = max(1, max_tokens // lengths[remaining[0]])

@@ -1,13 +1,11 @@
-"""A faster forward pass for DistilBERT on a CPU, which uses the stock model's parameters.
+"""A faster forward pass for DistilBERT on a CPU, on the parameters of transformers' own (stock) model.
 
-Its logits and gradients match the stock model's within rounding; docs/results.md has the speeds.
+`Classifier` calls `last_layer_inputs`. Logits and gradients match the stock model's within rounding.
 
 - The batch is one matrix of concatenated tokens, so the linear layers see no padding.
 - The last block is computed for each sequence's first token alone, which is all that the classifier reads.
 - Dropout draws only 16 random bits for each element.
 - In inference, `InferenceCache` computes once what depends on the weights alone, in up to 280 MB.
-
-Most of the time that remains is the linear layers' matrix products, which limits any further speed-up.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,10 +18,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-# Applies a linear layer to a matrix.
 _ApplyLinear = Callable[[nn.Linear, Tensor], Tensor]
 
-# oneDNN picks a weight layout for an expected number of rows. This is the token budget of a scoring batch.
+# oneDNN, torch's CPU kernel library, lays out weights for an expected row count: a scoring batch's tokens.
 _EXPECTED_ROWS = 2048
 # In bf16, oneDNN builds and keeps a kernel for each matrix shape, so filler tokens round the count up to a
 # multiple of this. A convention, which trades wasted rows against the number of kernels.
@@ -91,7 +88,7 @@ class InferenceCache:
 
     @classmethod
     def prepare(cls, model: Any) -> "InferenceCache":
-        """Return the cache that pays off in the current autocast precision."""
+        """Return the cache for the current precision: a projection table in fp32, packed weights in bf16."""
         if not torch.is_autocast_enabled("cpu"):
             return cls(projections=_ProjectionTable(model))
         # In bf16 the matrix products are too quick for a lookup to save anything.
@@ -113,7 +110,7 @@ def last_layer_inputs(model: Any, sequences: Sequence[np.ndarray], cache: Infere
 
     embeddings = model.distilbert.embeddings
     words = embeddings.word_embeddings
-    # Once a dense gradient exists, a sparse one adds the batch's rows to it without building another.
+    # Once a dense `.grad` exists, a sparse gradient adds to it without allocating a second dense matrix.
     hidden = functional.embedding(ids, words.weight, words.padding_idx, sparse=words.weight.grad is not None)
     embedded = hidden + embeddings.position_embeddings(positions)
     hidden = dropout(embeddings.LayerNorm(embedded), embeddings.dropout)
@@ -142,12 +139,12 @@ def dropout(values: Tensor, layer: Any) -> Tensor:
     draws = generator.random_raw(values.numel() // 4 + 1).view(np.uint16)[: values.numel()]
     threshold = min(round(layer.p * 2**16), 2**16 - 1)
     mask = torch.from_numpy((draws >= threshold).view(np.uint8)).view(values.shape)
-    return values * mask.to(values.device, values.dtype) * (2**16 / (2**16 - threshold))
+    return values * mask.to(values.device, values.dtype) * (2**16 / (2**16 - threshold))  # 1 / (1 - p)
 
 
 def _project_qkv(attention: Any, hidden: Tensor, linear: _ApplyLinear) -> tuple[Tensor, ...]:
     if torch.is_autocast_enabled(hidden.device.type):
-        hidden = hidden.to(torch.get_autocast_dtype(hidden.device.type))  # once, for all three layers
+        hidden = hidden.to(torch.get_autocast_dtype(hidden.device.type))  # one cast for all three layers
     return tuple(linear(layer, hidden) for layer in (attention.q_lin, attention.k_lin, attention.v_lin))
 
 
@@ -184,7 +181,7 @@ def _first_token_attention(
     query = attention.q_lin(first_tokens).view(len(first_tokens), heads, -1) * (width // heads) ** -0.5
     directions = torch.einsum("bhd,hdw->bhw", query, attention.k_lin.weight.view(heads, -1, width))
     offsets = (query * attention.k_lin.bias.view(heads, -1)).sum(-1, keepdim=True)
-    sequences = hidden.split([*lengths, len(hidden) - sum(lengths)])[:-1]
+    sequences = hidden.split([*lengths, len(hidden) - sum(lengths)])[:-1]  # without the filler tokens
     pooled, weight_sums = [], []  # after dropout, the weights do not sum to 1
     with torch.autocast(hidden.device.type, enabled=False):
         for direction, offset, tokens in zip(directions.to(hidden.dtype), offsets, sequences, strict=True):

@@ -1,8 +1,8 @@
 """Sequence packing: several comments share a row of the batch, so that little of it is padding.
 
-Each comment keeps its own positions and attends only to itself, so its output is that of a row of its own
-(Krell et al., "Efficient Sequence Packing without Cross-contamination", arXiv 2107.02027). Unlike smaller
-batches of like length, this adds no pass through the model, which a GPU would feel more than the padding.
+Each comment keeps its own positions and attends only to itself, so packing does not change its output
+(Krell et al., "Efficient Sequence Packing without Cross-contamination", arXiv 2107.02027). Splitting the
+batch by length would also cut padding, but on a GPU the extra passes would cost more than they save.
 """
 
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ def supports(model: Any) -> bool:
 
 
 def first_position(model: Any) -> int:
-    """Return the position id of a text's first token: 0, or for RoBERTa and its kin the padding's plus 1."""
+    """Return the position id of a text's first token: 0, or in RoBERTa-like models the padding index + 1."""
     embeddings = getattr(model.base_model, "embeddings", None)
     padding_index = getattr(getattr(embeddings, "position_embeddings", None), "padding_idx", None)
     return 0 if padding_index is None else padding_index + 1
@@ -40,14 +40,14 @@ def pack(lengths: np.ndarray) -> np.ndarray:
     width = lengths.max()
     starts, used = np.empty_like(lengths), np.zeros_like(lengths)
     for sequence in np.argsort(-lengths, kind="stable"):
-        row = np.argmax(used + lengths[sequence] <= width)
+        row = np.argmax(used + lengths[sequence] <= width)  # the first row with space
         starts[sequence] = row * width + used[row]
         used[row] += lengths[sequence]
     return starts
 
 
 def run_packed(model: Any, sequences: Sequence[np.ndarray], share_rows: bool) -> None:
-    """Run the model so that its head sees one row for each sequence, in order. Read the result by a hook.
+    """Run the model so that its head gets each sequence's first token. The caller reads results by a hook.
 
     Without `share_rows`, each sequence is padded in a row of its own.
     """

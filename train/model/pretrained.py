@@ -15,7 +15,7 @@ from huggingface_hub.errors import LocalEntryNotFoundError
 
 from queueing.errors import InputError
 
-# A model's config may name an attention kernel on the Hub. These two are torch's own.
+# A model's config may name an attention kernel on the Hub. Only these built-in ones are allowed.
 _BUILT_IN_ATTENTION = ("eager", "sdpa")
 # A few of the base model's tensors may be missing by design, such as the pooler of a masked language model.
 # The limit is a convention: a checkpoint whose names do not match lacks nearly all of them.
@@ -94,7 +94,6 @@ def _require_matching_vocabulary(name: str | Path, model: Any, tokenizer: Any) -
 
 
 def _load_error(name: str | Path, error: Exception) -> InputError:
-    """Turn a failure to load into an error that names the cause and the fix."""
     if isinstance(error, InputError):
         return error
     if outage := _hub_outage(error):
@@ -112,7 +111,7 @@ def _load_error(name: str | Path, error: Exception) -> InputError:
 
 
 def _hub_outage(error: BaseException) -> str | None:
-    """Describe what is wrong with the Hub, or return None if the Hub is not the cause."""
+    """Complete the sentence "The Hub ..." with its fault, or return None if the Hub is not the cause."""
     causes = list(_exception_chain(error))
     for cause in causes:
         if status := getattr(getattr(cause, "response", None), "status_code", None):
