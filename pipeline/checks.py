@@ -1,4 +1,4 @@
-"""Fail fast: find the mistakes that would stop a later stage before any long work starts."""
+"""Checks that run before the first stage, so that a mistake is reported before any long work starts."""
 
 from contextlib import suppress
 
@@ -96,7 +96,7 @@ def queue_for_training(run: Run) -> System | None:
 
 
 def _check_stability(run: Run) -> None:
-    """Refer an overloaded team with targets to `staff`: in the long run, no policy can help it."""
+    """Refuse an overloaded team with service level targets, and suggest `staff`. No policy can meet them."""
     system = run.once(load_system)
     if not (system.is_long_run and system.has_targets):
         return
@@ -119,7 +119,7 @@ def _check_replay(run: Run) -> None:
 def _check_triage_queue(run: Run) -> None:
     system = run.once(load_system)
     try:
-        system.binary_pairs()
+        system.binary_pairs()  # raises unless each group has a positive and a negative class
     except InputError as error:
         if len(system.labels) == 2:
             raise InputError(f"{queue_name(run)}: {error}") from error
@@ -155,10 +155,10 @@ def _check_training(run: Run, stages: list[str]) -> None:
 def _check_model_names(run: Run, stages: list[str], models: list[str]) -> None:
     """Check that each setting that names a model or a candidate refers to one of `models`."""
     settings = run.settings
-    model_keys = list(map(header_key, models))
+    model_keys = list(map(header_key, models))  # normalised like the headers of a score table
 
     def check_candidate(setting: str, candidate: str) -> None:
-        model = candidate.partition("@")[0]
+        model = candidate.partition("@")[0]  # as in erm@0.5
         require_choice(setting, header_key(model), [*model_keys, *settings.sweep.names])
 
     if settings.sweep.model and set(stages) != {"train"}:
@@ -187,11 +187,11 @@ def _check_comments_fit_queue(run: Run, stages: list[str]) -> None:
         )
     class_pairs = system.binary_pairs()
     rows = comments.rows[["split", "group", "label"]].drop_duplicates()
-    # Only the sweep needs training rows of every class. `select` runs it whenever `stages` lists it.
+    # Only the sweep needs training rows of every class. `select` runs it if the setting `stages` lists it.
     will_sweep = "sweep" in stages or ("sweep" in settings.stages and stages != ["confusion"])
     if not will_sweep:
         rows = rows[rows.split != "train"]
-    if system.groups == [""]:
+    if system.groups == [""]:  # the queue has no groups
         rows = rows.assign(group="")
     else:
         _check_same_groups(rows.group, system.groups, comments.description, queue)

@@ -24,7 +24,7 @@ def with_changes(arguments: Sequence[str], changes: Sequence[str], without: Sequ
 
 
 def escape_key(name: str) -> str:
-    """Encode a column's name as part of a key. Hydra splits keys at dots, and allows few other signs."""
+    """Encode a column's name for use in a Hydra key, which splits at dots and allows little punctuation."""
     return re.sub(r"[^A-Za-z0-9_]", lambda match: f"__u{ord(match[0]):x}__", name)
 
 

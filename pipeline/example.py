@@ -1,9 +1,7 @@
-"""The example team of `experiment=team`: its generated files, and the stages that it may skip.
+"""The example team of `experiment=team`: its generated scores, review log and queue file.
 
-The scores and the review log are generated here, and the queue file is a copy of example_team.yaml.
-
-The experiment also runs on a user's own files, to which some of its stages may not apply. Those are skipped,
-unless the command names its stages: a stage that was asked for always runs, and reports what it lacks.
+The experiment also runs on a user's own files, to which some of its stages may not apply. Those stages are
+skipped, unless the command names them.
 """
 
 import heapq
@@ -24,8 +22,7 @@ from queueing.errors import InputError
 from queueing.files import write_text
 from queueing.system.shifts import HOURS_A_DAY
 
-# The example's files are written to this subfolder of the run folder.
-_FOLDER = "inputs"
+_FOLDER = "inputs"  # within the run folder
 SCORES, _LOG, _QUEUE_FILE = "generated_scores.csv", "generated_log.csv", "team.yaml"
 
 # The team is made up, and none of these figures is a measurement.

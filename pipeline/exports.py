@@ -18,7 +18,7 @@ from queueing.system import System
 from queueing.system.description import describe
 
 SCHEDULER, QUEUE = "scheduler.json", "queue.yaml"
-# The plan that a replay fits. It has its own name, so that it cannot overwrite the plan under a drift check.
+# The plan that a replay fits during a drift check. Its own name keeps it from overwriting the checked plan.
 FRESH_SCHEDULER = "fresh_scheduler.json"
 PRIORITIES = "priorities.csv"
 
@@ -41,7 +41,7 @@ def write_csv(path: Path, headers: Sequence[str], rows: Iterable[Sequence[Any]])
 
 
 def write_plan(path: Path, plan: Plan, run_id: str) -> list[str]:
-    """Write a scheduler file, and its table of priorities if it has one. Return the files' names."""
+    """Write a scheduler file, and the plan's priorities as CSV if a table can hold them. Return the names."""
     write_json(path, plan.to_document() | {"run": run_id})
     if why_no_priority_table(plan):
         return [path.name]

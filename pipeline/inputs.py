@@ -1,7 +1,8 @@
-"""Load what the stages after scoring start from: the queue, the scores, and the candidates.
+"""Load the inputs of the stages after scoring: the queue, the scores and the candidates.
 
-The `*_identity` functions describe an input for a step's fingerprint. Their keys and values are stored in run
-folders, so a setting that is added later appears only when it is set.
+The scores come from the run's trained models, from the file in `scores`, or from the paper's tables. The
+`*_identity` functions describe an input for a step's fingerprint (its cache key). Stored fingerprints must
+stay valid, so a setting that was added later appears only when it is set.
 """
 
 from collections.abc import Iterable
@@ -39,9 +40,6 @@ _LONG_RUN_PATHS_DIVISOR = 5
 _SPAN_COLUMNS_AND_LOAD = 3
 
 
-# The queue
-
-
 def load_system(run: Run) -> System:
     """Return the run's queueing system, from `queue_file` or else the preset that `queue` names."""
     settings = run.settings
@@ -49,6 +47,7 @@ def load_system(run: Run) -> System:
     if not settings.queue_file:
         return _with_horizon_and_load(run, preset_for(run, settings.queue.name))
     queue_file = open_queue(settings.queue_file).with_positive(settings.positive)
+    # `outline` is the system as the file declares it, before any log fills in the rates.
     queue_file = queue_file.with_positive(_positive_from_comments(run, queue_file.outline))
     system, log_summary = queue_file.load()
     if log_summary:
@@ -84,7 +83,7 @@ def queue_name(run: Run) -> str:
 def queue_identity(system: System) -> dict[str, Any]:
     """Describe the system for a step's inputs."""
     identity: dict[str, Any] = {"queue": describe(system)}
-    if system.one_of != 1:
+    if system.one_of != 1:  # the system is one reviewer's share of a team of this size
         identity["one_of"] = system.one_of
     return identity
 
@@ -121,7 +120,8 @@ def _with_horizon_and_load(run: Run, system: System) -> System:
 def _positive_from_comments(run: Run, system: System) -> list[str] | None:
     """Return `data.positive` if the queue should adopt it, and raise if the queue contradicts it.
 
-    A model that is trained here outputs the probability of those labels, so the two must agree.
+    A model that is trained here outputs the probability of the labels in `data.positive`. The queue's
+    `positive` says which labels a score is the probability of, so the two must agree.
     """
     data_positive = data_source(run).positive if run.settings.has_models else None
     if not data_positive:
@@ -131,7 +131,7 @@ def _positive_from_comments(run: Run, system: System) -> list[str] | None:
     if not queue_labels:
         picks_one_of_two = len(system.labels) == 2 and len(data_labels & set(system.labels)) == 1
         return data_positive if system.is_binary or picks_one_of_two else None
-    if system.binary_labels and not system.pools_labels:
+    if system.binary_labels and not system.pools_labels:  # each class is a single label
         _, negative_label = system.binary_labels
         conflicts = negative_label in data_labels
     else:
@@ -144,11 +144,8 @@ def _positive_from_comments(run: Run, system: System) -> list[str] | None:
     return None
 
 
-# Messages about the inputs. Several stages may read the same file, so each is printed once.
-
-
 def show_reading(run: Run, sentences: Iterable[str]) -> None:
-    """Print how a file was read, such as which column was taken as the label."""
+    """Print how a file was read, such as which column is the label, unless an earlier stage did so."""
     for sentence in sentences:
         if run.is_new_message(sentence):
             say(sentence)
@@ -161,7 +158,7 @@ def show_notes(run: Run, notes: Iterable[str]) -> None:
 
 
 def log_table(summary: LogSummary) -> tuple[list[str], list[tuple[object, ...]]]:
-    """Return the headers and rows of a table of what a log shows of each class."""
+    """Return the headers and rows of a table of each class's statistics in a review log."""
     unit = summary.time_unit
     headers = ["class", "jobs", f"per {unit} of the span", "mean handling", "sd / mean", "abandoned"]
     rows: list[tuple[object, ...]] = []
@@ -180,9 +177,6 @@ def show_log_once(run: Run, summary: LogSummary) -> None:
         show_table(LOG_TITLE, *log_table(summary), digits=3)
     show_reading(run, summary.sentences[:_SPAN_COLUMNS_AND_LOAD] if is_reported else summary.sentences)
     show_notes(run, summary.notes)
-
-
-# The scores, which come from the run's trained models, from `scores`, or from the paper's tables
 
 
 def uses_trained_models(run: Run) -> bool:
@@ -231,11 +225,8 @@ def read_run_scores(run: Run, system: System) -> ScoreTable:
 
 
 def load_table(run: Run) -> ScoreTable:
-    """Read the score table for the run's own queue."""
+    """Read the score table with the classes of the run's queue."""
     return read_run_scores(run, run.once(load_system))
-
-
-# The candidates
 
 
 def load_candidates(run: Run) -> list[Candidate]:
@@ -260,9 +251,6 @@ def stored_candidates(run: Run) -> dict[str, Candidate]:
         return {entry["name"]: from_jsonable(Candidate, entry) for entry in document["candidates"]}
 
 
-# What to simulate
-
-
 def policy_identity(policies: Iterable[object] | None) -> dict[str, Any]:
     """Describe the user's own policies for a step's inputs, by digests of their source code."""
     references = filter(is_reference, map(str, policies or ()))
@@ -271,7 +259,7 @@ def policy_identity(policies: Iterable[object] | None) -> dict[str, Any]:
 
 
 def simulated_paths(run: Run) -> int:
-    """Return the number of replications: `simulate.paths`, reduced for long ones unless the user set it."""
+    """Return `simulate.paths`, reduced if each replication is long, unless the user set it."""
     paths, system = run.settings.simulate.paths, run.once(load_system)
     if "simulate.paths" in run.overridden_keys:
         return paths

@@ -10,8 +10,7 @@ from pathlib import Path
 
 from queueing.errors import InputError, install_command
 
-# The light install lacks these.
-MODEL_PACKAGES = ("torch", "transformers", "accelerate", "datasets", "huggingface_hub")
+MODEL_PACKAGES = ("torch", "transformers", "accelerate", "datasets", "huggingface_hub")  # full install only
 
 
 def version() -> str:

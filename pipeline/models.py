@@ -1,6 +1,8 @@
-"""The models in a run folder: those already trained, those to train, their scores, and the Q-networks.
+"""The models in a run folder: find the trained ones, plan new ones, score them, and store Q-networks.
 
-A classifier is trained in train/MODEL and scored in score/MODEL. A Q-network is trained in dqn/setting_NNN.
+A classifier is trained in train/MODEL and scored in score/MODEL. A Q-network is trained in dqn/setting_NNN. A
+stored model's `origin` has the settings and inputs that it was made from. In a Hydra multirun,
+`settings.swept` lists the keys that vary between the jobs.
 """
 
 import difflib
@@ -57,9 +59,6 @@ _STAGES_READING_SCORES = ("select", "staff", "triage", "confusion")
 Models = dict[str, Stored[TrainedModel]]
 
 
-# Trained models, and their data
-
-
 def trained_models(run: Run) -> Models:
     """Return the finished models by name, ERM first."""
     names = [path.parent.name for path in (run.folder / "train").glob(f"*/{RESULT}")]
@@ -102,7 +101,8 @@ def data_source(run: Run) -> DataSource:
     if not models:
         return run.settings.data
     model_source = models[0].result.source
-    # An experiment fixes only the kind of data, so its older runs stay usable when its preset changes.
+    # An experiment overrides the model's source only with a data set of another name. Its older runs thus
+    # stay usable when its other data settings change.
     names_another_kind = "experiment" in run.overridden_keys and model_source.name != run.settings.data.name
     return run.settings.data if names_another_kind else model_source
 
@@ -132,21 +132,21 @@ def _why_unusable(
 def _data_fingerprint(run: Run, models: Models) -> str | None:
     """Return the fingerprint of the run's comments, or None if it cannot be known.
 
-    Loading them is slow, so a model's record is used if it has the same source, whose file is unchanged or
-    no longer there.
+    Loading the comments is slow. So reuse the fingerprint that a model of the same source recorded, unless
+    the data file has changed since.
     """
     source = data_source(run)
     current_digest = file_digest(source.file) if source.file and source.file.exists() else None
-    selection_of = attrgetter("name", "subset", "columns", "positive")
+    source_key = attrgetter("name", "subset", "columns", "positive")
     for model in _newest_first(models):
-        same_selection = selection_of(model.result.source) == selection_of(source)
-        if same_selection and current_digest in (None, model.result.source_digest):
+        same_source = source_key(model.result.source) == source_key(source)
+        if same_source and current_digest in (None, model.result.source_digest):
             return model.origin.inputs["data"]
     return _comments_fingerprint(run) if current_digest else None
 
 
 def _comments_fingerprint(run: Run) -> str:
-    return run.once(load_comments).fingerprint()[:16]  # as in a checkpoint's identity
+    return run.once(load_comments).fingerprint()[:16]  # truncated as checkpoints record it
 
 
 def _no_scores_error(run: Run) -> InputError:
@@ -173,9 +173,6 @@ def _nearby_run_folders(folder: Path) -> dict[str, str]:
     """Return the paths of the run folders in runs/ or beside `folder`, by name."""
     results = [*sorted(Path("runs").glob(f"*/*/{RESULT}")), *sorted(folder.parent.glob(f"*/*/{RESULT}"))]
     return {path.parents[1].name: str(path.parents[1]) for path in results}
-
-
-# Models to train
 
 
 @dataclass(frozen=True)
@@ -247,7 +244,7 @@ def _local_model_digests(model: str) -> dict[str, str]:
 
 
 def _model_name(run: Run, objective: Objective) -> str:
-    """Name a model. In a multirun, each varied setting adds a suffix, as in erm_lr0.0001_seed2."""
+    """Name a model. In a multirun, each varied setting adds a suffix, the seed last: erm_lr0.0001_seed2."""
     stem = run.settings.model_name or objective.name
     swept_suffixes = _name_suffixes(run, sorted(run.settings.swept, key=lambda key: key == "seed"))
     name = stem + "".join(swept_suffixes)
@@ -257,9 +254,9 @@ def _model_name(run: Run, objective: Objective) -> str:
     # When one job of a multirun is resubmitted, fewer keys vary. Find its folder, which has more suffixes.
     any_suffix = "|".join(map(re.escape, _name_suffixes(run, sorted(run.overridden_keys))))
     for folder in sorted((run.folder / "train").glob(f"{stem}_*")):
-        has_no_others = re.fullmatch(f"{re.escape(stem)}({any_suffix})+", folder.name)
+        suffixes_match = re.fullmatch(f"{re.escape(stem)}({any_suffix})+", folder.name)
         has_all_swept = all(f"{suffix}_" in f"{folder.name}_" for suffix in swept_suffixes)
-        if has_no_others and has_all_swept and _matches_settings(run, folder.name, objective) is not False:
+        if suffixes_match and has_all_swept and _matches_settings(run, folder.name, objective) is not False:
             return folder.name
     return name
 
@@ -284,9 +281,6 @@ def _matches_settings(run: Run, name: str, objective: Objective) -> bool | None:
     return all(stored_settings.get(key, value) == value for key, value in requested.items())
 
 
-# Scoring
-
-
 def unscored_models(run: Run) -> list[str]:
     """Return the names of the trained models whose scores are missing or stale."""
     unscored = []
@@ -309,7 +303,8 @@ def score_models(run: Run) -> Stored[ScoreResult]:
         require_choice("sweep.model", base, models)
     scored = {}
     for name, model in models.items():
-        # The sweep needs the base model's features. Others keep any that they have, as they are costly.
+        # The sweep needs the base model's last-layer inputs (features). They are slow to compute, so any
+        # other model that has them keeps them.
         previous = run.stored(f"score/{name}", ScoredModel)
         with_features = name == base or (previous is not None and previous.result.features)
         work = partial(_score_model, run, name, model, with_features)
@@ -362,9 +357,6 @@ def _score_model(
     )
     files = [SCORE_TABLE, *files_under(folder, "leaderboard", "features")]
     return ScoredModel(accuracies, with_features, comments.description), files
-
-
-# Q-networks
 
 
 def trial_folder(number: int) -> str:

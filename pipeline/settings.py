@@ -27,8 +27,7 @@ STAGES = (
     *("fetch", "preflight", "train", "score", "confusion", "sweep"),
     *("select", "dqn", "simulate", "staff", "replay", "triage", "report"),
 )
-# These run first and in this order, wherever `stages` lists them. The others run as listed.
-_FIRST_STAGES = STAGES[:4]
+_FIRST_STAGES = STAGES[:4]  # these run first and in this order, wherever `stages` lists them
 # These need a model, so they are skipped when the scores come from elsewhere.
 _MODEL_STAGES = ("train", "score", "sweep")
 _TYPE_DESCRIPTIONS = {
@@ -78,7 +77,7 @@ class SimulateSettings:
 
 @dataclass(frozen=True)
 class DqnSettings:
-    """`dqn.*`: train the first `settings` points of the hyperparameter grid, or only number `setting`."""
+    """`dqn.*`: train the first `settings` points of the hyperparameter grid, or only point `setting`."""
 
     settings: int
     setting: int | None
@@ -129,7 +128,7 @@ class TriageSettings:
     economy: TriageParameters
 
     def __post_init__(self) -> None:
-        if self.paths != 0:
+        if self.paths != 0:  # 0 skips the simulation
             require_count("triage.paths", self.paths, least=2)
 
 
@@ -172,7 +171,7 @@ class Settings:
             require_choice("stages", stage, STAGES)
         for name in self.other_queues:
             require_choice("other_queues", name, PRESETS)
-        Scale(self.logits, self.percent)  # refuses the two together
+        Scale(self.logits, self.percent)  # raises if both are set
         if not self.run_dir:
             raise InputError("run_dir is empty. Name a folder.")
         if self.model_name is not None and not re.fullmatch(r"[a-z0-9][a-z0-9_.-]{0,79}", self.model_name):
@@ -189,6 +188,7 @@ class Settings:
     def listed_stages(self) -> list[str]:
         """The stages that `stage=all` runs, in order."""
         names = [name for name in self.stages if self.has_models or name not in _MODEL_STAGES]
+        # All the later stages tie, so the stable sort keeps them as listed.
         return sorted(names, key=lambda name: min(STAGES.index(name), len(_FIRST_STAGES)))
 
     @property

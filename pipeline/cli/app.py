@@ -64,7 +64,7 @@ def launch(config: DictConfig) -> None:
     jobs_share_process = is_multirun and not uses_submitit
     with _printing_job_error(hydra_config.job.num) if jobs_share_process else _exiting_on_user_errors():
         settings = OmegaConf.to_container(config, resolve=True)
-        # A run_dir that holds the time would differ between the tasks of one command.
+        # srun's tasks form one job if their commands match. Ignore run_dir, which may contain a timestamp.
         join_srun_tasks((arguments, cast(dict, settings) | {"run_dir": None}))
         run_as_leader(run_job)
 

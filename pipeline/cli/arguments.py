@@ -31,14 +31,14 @@ def prepare_arguments(arguments: list[str]) -> list[str]:
         return arguments
     overrides = [argument for argument in arguments if "=" in argument and not argument.startswith("-")]
     flags = [argument for argument in arguments if argument not in overrides]
-    # argparse needs the positional arguments to be adjacent.
+    # Hydra parses with argparse, which needs the positional arguments to be adjacent.
     return [*overrides, f"swept=[{','.join(_swept_keys(overrides))}]", *flags]
 
 
 def as_typed(argument: str) -> str:
     """Undo `prepare_arguments` for one argument, so that it can be shown in a suggested command."""
     key, value = setting_key(argument), argument.partition("=")[2]
-    unquoted = f"{unescape_key(key)}={value[1:-1]}"
+    unquoted = f"{unescape_key(key)}={value[1:-1]}"  # kept only if quoting it again gives `argument`
     return unquoted if _quote_argument(unquoted, is_multirun=False) == argument else argument
 
 
@@ -68,7 +68,7 @@ def _swept_keys(overrides: list[str]) -> list[str]:
 def _quote_argument(argument: str, is_multirun: bool) -> str:
     key, value = setting_key(argument), argument.partition("=")[2]
     if key.startswith(_COLUMN_PREFIXES):
-        group, _, column = key.partition("columns.")
+        group, _, column = key.partition("columns.")  # below, Hydra's ++ adds an undeclared key
         return f"++{group}columns.{escape_key(column)}={_quote_value(value, is_multirun)}"
     is_list = value.startswith("[") and value.endswith("]")
     lists_policy_file = key.endswith(".policies") and ".py:" in value and value.count("[") == 1
@@ -81,8 +81,8 @@ def _quote_argument(argument: str, is_multirun: bool) -> str:
 
 def _quote_value(value: str, is_multirun: bool) -> str:
     is_quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
-    is_sweep = is_multirun and "," in value
-    if is_quoted or value == "null" or (is_sweep and not Path(value).exists()):
+    may_be_sweep = is_multirun and "," in value
+    if is_quoted or value == "null" or (may_be_sweep and not Path(value).exists()):
         return value
     if "${" in value and Path(value).exists():  # part of a file's name, and not an interpolation
         value = value.replace("${", r"\${")

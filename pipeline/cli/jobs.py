@@ -24,7 +24,7 @@ _COMPLETED = "COMPLETED"
 # NODE_FAIL and PREEMPTED are absent: such a job may be requeued, so it ends only when Slurm forgets it.
 _FINAL_STATES = (_COMPLETED, "FAILED", "CANCELLED", "TIMEOUT", "OUT_OF_MEMORY", "BOOT_FAIL", "DEADLINE")
 
-# Our error message or an exception's, with its second line unless Slurm or submitit wrote that.
+# Matches our error message or an exception's, and the next line unless Slurm or submitit wrote it.
 _ERROR_MESSAGE = re.compile(
     r"^(?:Error: |(?=[\w.]+Error: |Stopped by ))(.*(?:\n(?!srun|slurm|submitit|\[|Error).+)?)", re.MULTILINE
 )
@@ -68,7 +68,7 @@ class SubmittedJob:
 
 def wait_for(jobs: list[SubmittedJob], on_slurm: bool, gpus: int) -> None:
     """List the jobs and wait until all have ended. Raise `InputError` if any did not succeed."""
-    array_id = jobs[0].handle.job_id.partition("_")[0]
+    array_id = jobs[0].handle.job_id.partition("_")[0]  # a job of an array has the id ARRAY_INDEX
     controls = f"`squeue -j {array_id}` shows them, and `scancel {array_id}` stops them."
     try:
         _list_jobs(jobs, gpus)

@@ -85,7 +85,7 @@ class _Launcher(submitit_launcher.BaseSubmititLauncher):
         labels = _job_labels(job_overrides)
         jobs = [SubmittedJob(handle, label) for handle, label in zip(handles, labels, strict=True)]
         wait_for(jobs, on_slurm=self._EXECUTOR == "slurm", gpus=_gpus_per_node(params) * params["nodes"])
-        if all(run.settings.stage == "preflight" for run in runs):  # it stores nothing, and only prints
+        if all(run.settings.stage == "preflight" for run in runs):  # its only result is what it prints
             for job in jobs:
                 say(job.output())
         return [JobReturn(overrides=overrides, status=JobStatus.COMPLETED) for overrides in job_overrides]
@@ -206,7 +206,7 @@ def _torchrun_environment() -> dict[str, str]:
 
 
 def _fit_resources(params: dict[str, Any], overridden: set[str], runs: list[Run]) -> dict[str, Any]:
-    """Return the launcher's parameters, sized for these runs. The user's `overridden` keys stand."""
+    """Return the launcher's parameters, sized for these runs. Keys in `overridden` keep the user's values."""
     params = dict(params)
 
     def set_default(key: str, value: Any) -> None:
@@ -214,7 +214,7 @@ def _fit_resources(params: dict[str, Any], overridden: set[str], runs: list[Run]
             params[key] = value
 
     for key, conflicting in _CONFLICTING_OPTIONS.items():
-        if _sbatch_options(params | {key: None}).keys() & conflicting:
+        if _sbatch_options(params | {key: None}).keys() & conflicting:  # another option already requests it
             set_default(key, None)
     if params["gpus_per_node"] and not _need_gpus(runs):
         set_default("gpus_per_node", None)
@@ -230,7 +230,7 @@ def _fit_resources(params: dict[str, Any], overridden: set[str], runs: list[Run]
     if params["tasks_per_node"] == 1 and (gpus := _gpus_per_node(params)):
         gpus_per_task = _count_gpus(options.get("gpus_per_task", 1))
         set_default("tasks_per_node", max(gpus // gpus_per_task, 1))
-    if params["mem_gb"] == _DEFAULT_MEM_GB:
+    if params["mem_gb"] == _DEFAULT_MEM_GB:  # the default is per GPU
         set_default("mem_gb", _DEFAULT_MEM_GB * max(_gpus_per_node(params), 1))
     return params
 
@@ -264,7 +264,7 @@ def _gpus_per_node(params: dict[str, Any]) -> int:
 
 
 def _sbatch_options(params: dict[str, Any]) -> dict[str, Any]:
-    """Return the options that are set, including `additional_parameters`. Of `gres`, only GPUs remain."""
+    """Return the options that are set, including `additional_parameters`. `gres` keeps only its GPUs."""
     additional = params.get("additional_parameters", {})
     options = params | {key.replace("-", "_"): value for key, value in additional.items()}
     resources = str(options.get("gres") or "").split(",")

@@ -1,4 +1,4 @@
-"""A command's view of its run folder.
+"""`Run`, which every stage receives: one command's settings and its cached results in the run folder.
 
 A run is made of steps: a stage, or one model or Q-network within a stage. Each step has a subfolder with a
 result.json. `Run.step` redoes a step only when its settings, its inputs or its files have changed.
@@ -30,7 +30,7 @@ from queueing.files import read_json, write_json
 from train.cluster.locks import locked
 from train.recipes import CHECKPOINT
 
-# A convention: it outlasts a pre-emption or two, and wastes few time limits on work that can never fit one.
+# A convention: enough to survive a pre-emption or two, yet soon stops work that never fits the time limit.
 _MAX_REQUEUES_WITHOUT_PROGRESS = 3
 _REQUEUE_RECORD_VERSION = 1
 # A change to any of these files counts as progress.
@@ -142,7 +142,7 @@ class Run:
             wait: Whether to wait for another process that is running this step, or else to raise.
             quiet: Do not print whether the step is redone.
         """
-        # Each model and Q-network has its own subfolder, so the jobs that train them run in parallel.
+        # Training and the steps of single models skip the run lock, so that their jobs can run in parallel.
         needs_run_lock = "/" not in name and name != "train"
         if needs_run_lock and not self.is_single_dqn_trial:  # a Q-network's job locks only to redo a step
             self.lock.acquire()

@@ -48,7 +48,7 @@ def drafting(folder: Path) -> Iterator[Path]:
 
 def publish(draft: Path, retired: Iterable[str]) -> None:
     """Commit the draft and move its files into place. Delete the `retired` files that it does not replace."""
-    folder, tombstones = draft.parents[1], draft.parent / _TOMBSTONES
+    folder, tombstones = draft.parents[1], draft.parent / _TOMBSTONES  # draft is FOLDER/SCRATCH/NAME
     tombstones.mkdir()
     for name in retired:
         if not (draft / name).exists():
@@ -75,7 +75,7 @@ def finish_publishing(folder: Path) -> None:
     for path in [*reversed(new_files), *committed.glob(f"{_TOMBSTONES}/*")]:
         old_file = folder / path.name
         if path != overwritten and old_file.exists():
-            old_file.rename(unfinished_path(folder))
+            old_file.rename(unfinished_path(folder))  # a hidden scratch path, which is deleted below
     for path in new_files:
         path.replace(folder / path.name)
     committed.rename(unfinished_path(folder))
@@ -170,7 +170,7 @@ def _is_same_plan(old: Path, new: Path) -> bool:
 
 
 def mark_report_if_stale(report_folder: Path, stage: str, identity: str, redo_command: str) -> bool:
-    """Add a banner to the report if it shows another result of `stage`, and return whether it does."""
+    """Add a banner if the report shows a result of `stage` other than `identity`. Return whether it does."""
     # A report that is absent or damaged must not stop another stage.
     with suppress(InputError, FileNotFoundError):
         if load(report_folder, object).origin.inputs.get(stage, identity) == identity:

@@ -152,7 +152,7 @@ class RowCounts:
 class SelectResult:
     """select: the fields of a `Selection`, and the data and the queue that it was made for.
 
-    `roles` has the name of the candidate in each role, and `models` the subfolder of each exported model.
+    `roles` maps a role, such as "recommended", to a candidate's name, and `models` to its exported subfolder.
     """
 
     selected: str

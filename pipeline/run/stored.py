@@ -4,9 +4,8 @@ A fingerprint covers settings and inputs, but not code. A change to the code tha
 must therefore raise the stage's number in `REVISIONS`. Old run folders then redo that stage and all that
 depends on it.
 
-Only cheap steps have a revision, because an upgrade must never retrain. So train/MODEL, score/MODEL, sweep
-and dqn/setting_NNN have none, and are redone only when their inputs change, as a Q-network's do if its
-confusion matrix is corrected. The revisions of train, score and dqn are those of the stages' summaries.
+An upgrade must never retrain, so train/MODEL, score/MODEL, sweep and dqn/setting_NNN have no revision. The
+revisions of train, score and dqn apply only to those stages' summaries.
 """
 
 import hashlib
@@ -48,9 +47,8 @@ _USES_CODE_OF = {
     "replay": ("confusion", "select"),
 }
 
-_DIGEST_LENGTH = 20  # hex digits of SHA-256, or 80 bits. Stored fingerprints depend on it.
-# result.json records the versions of these.
-_LIBRARIES = ("pcmu", "numpy", "scipy", "pandas", "numba", "torch", "transformers", "accelerate")
+_DIGEST_CHARS = 20  # hex digits of SHA-256, or 80 bits. Stored fingerprints depend on it.
+_RECORDED_LIBRARIES = ("pcmu", "numpy", "scipy", "pandas", "numba", "torch", "transformers", "accelerate")
 
 _MAX_REASONS = 4  # for redoing a step; a convention that keeps the message to a line or two
 _QUEUE_KEYS = ("queue", "queue.load", "queue.horizon", "queue_file", "positive")
@@ -126,8 +124,8 @@ def load(folder: Path, kind: type[Result]) -> Stored[Result]:
 def store(folder: Path, origin: Origin, result: object, files: list[str]) -> None:
     """Write the result.json in `folder`. The fields of `origin` and `result` share its top level."""
     header = {"format_version": FORMAT_VERSION, **to_jsonable(origin), "versions": _library_versions()}
-    stamps = {file: quick_checksum(folder / file) for file in files}
-    write_json(folder / RESULT, header | to_jsonable(result) | {"files": stamps})
+    checksums = {file: quick_checksum(folder / file) for file in files}
+    write_json(folder / RESULT, header | to_jsonable(result) | {"files": checksums})
 
 
 @contextmanager
@@ -142,7 +140,7 @@ def reporting_damage(path: Path) -> Iterator[None]:
 @cache
 def _library_versions() -> dict[str, str]:
     versions = {}
-    for library in _LIBRARIES:
+    for library in _RECORDED_LIBRARIES:
         with suppress(metadata.PackageNotFoundError):
             versions[library] = metadata.version(library)
     return versions
@@ -150,16 +148,14 @@ def _library_versions() -> dict[str, str]:
 
 def digest(value: Any) -> str:
     """Return a short hash of a value's canonical JSON."""
-    return hashlib.sha256(json.dumps(to_jsonable(value), sort_keys=True).encode()).hexdigest()[
-        :_DIGEST_LENGTH
-    ]
+    return hashlib.sha256(json.dumps(to_jsonable(value), sort_keys=True).encode()).hexdigest()[:_DIGEST_CHARS]
 
 
 def file_digest(path: str | Path) -> str:
     """Return a short hash of a file's contents."""
     try:
         with Path(path).expanduser().open("rb") as stream:
-            return hashlib.file_digest(stream, "sha256").hexdigest()[:_DIGEST_LENGTH]
+            return hashlib.file_digest(stream, "sha256").hexdigest()[:_DIGEST_CHARS]
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the path.") from error
 
@@ -173,7 +169,7 @@ def fingerprint(name: str, settings: dict[str, Any], inputs: dict[str, Any]) -> 
 
 
 def run_id(name: str, settings: dict[str, Any], inputs: dict[str, Any]) -> str:
-    """Return the id that traces an exported file to its result: the stage, and its fingerprint's start."""
+    """Return the id that traces an exported file to its result: the stage and a prefix of its fingerprint."""
     return f"{name}-{fingerprint(name, settings, inputs)[:12]}"
 
 

@@ -1,4 +1,4 @@
-"""Export each candidate's confusion matrix, validation and test apart."""
+"""The confusion stage: export each candidate's validation and test confusion matrices."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -47,16 +47,16 @@ def execute(run: Run) -> Stored[ConfusionResult]:
 
 
 def _confusion(candidate: Candidate, system: System) -> CandidateConfusion:
-    def split(counts: np.ndarray) -> SplitConfusion:
+    def on_split(counts: np.ndarray) -> SplitConfusion:
         return SplitConfusion(
             matrix=normalise_counts(counts),
             counts=counts if candidate.counted else None,
             accuracy=candidate.accuracy(counts),
         )
 
-    test = None if candidate.test_counts is None else split(candidate.test_counts)
+    test = None if candidate.test_counts is None else on_split(candidate.test_counts)
     queues = candidate.queue_names(system)
-    return CandidateConfusion(candidate.name, candidate.kind, queues, split(candidate.val_counts), test)
+    return CandidateConfusion(candidate.name, candidate.kind, queues, on_split(candidate.val_counts), test)
 
 
 def _write_matrices(folder: Path, candidate: CandidateConfusion, classes: list[str]) -> None:
@@ -71,7 +71,7 @@ def _write_matrices(folder: Path, candidate: CandidateConfusion, classes: list[s
 
 
 def show(run: Run, stored: Stored[ConfusionResult]) -> None:
-    """Print what was read, and any notes."""
+    """Print how the score table was read, and any notes."""
     show_reading(run, stored.result.reading)
     show_notes(run, stored.result.notes)
 
@@ -80,7 +80,7 @@ def show_tables(run: Run, stored: Stored[ConfusionResult]) -> None:
     """Print the accuracy of each candidate without bins, overall and in its worst class."""
     rows = []
     for candidate in stored.result.candidates:
-        if candidate.kind != "bins":
+        if candidate.kind != "bins":  # bins are not classes, so their diagonal is not a recall
             val, recall = candidate.val, candidate.val.matrix.diagonal()
             worst = int(recall.argmin())
             count = None if val.counts is None else int(val.counts[worst].sum())

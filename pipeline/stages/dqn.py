@@ -1,4 +1,4 @@
-"""Train deep Q-networks over the grid, pick one on validation jobs, and report it on fresh test jobs."""
+"""The dqn stage: train a Q-network for each hyperparameter setting, and compare the best with Pcμ."""
 
 from functools import partial
 from pathlib import Path
@@ -30,27 +30,27 @@ _ROWS_SHOWN = 5
 
 
 def execute(run: Run) -> DqnResult | DqnTrial:
-    """Train a network for each setting, and compare the best with the index rules.
+    """Pick the best network on validation jobs, and compare it with the index policies on fresh jobs.
 
-    With `dqn.setting`, this is one job of a multirun, whose trial a later stage=dqn gathers.
+    With `dqn.setting`, train only that network and return its trial. A later stage=dqn compares the trials.
     """
     settings, system, seed = run.settings.dqn, run.once(load_system), run.settings.seed
     selection, candidates = run.once(select.execute), run.once(stored_candidates)
     if run.is_single_dqn_trial:
-        run.lock.release()
+        run.lock.release()  # so that the jobs of a grid search train in parallel
     if not selection.has_file(CANDIDATES):
         raise InputError("Another command has selected again meanwhile. Run this one again.")
     name = settings.candidate or selection.result.roles["base"]
     require_choice("dqn.candidate", name, candidates)
     candidate = candidates[name]
 
-    used_settings: dict[str, Any] = {"steps": settings.steps, "paths": settings.paths, "seed": seed}
+    step_settings: dict[str, Any] = {"steps": settings.steps, "paths": settings.paths, "seed": seed}
     if not settings.mask:  # left out while true, so that stored networks keep their fingerprints
-        used_settings["mask"] = False
+        step_settings["mask"] = False
     inputs = {"confusion": digest(candidate.believed), "queue": describe(system)}
     trials, identities = [], []
     for number in settings.numbers:
-        trial_settings = used_settings | DQN_GRID[number]._asdict()
+        trial_settings = step_settings | DQN_GRID[number]._asdict()
         work = partial(_train, run, candidate, number)
         is_one_of_many = len(settings.numbers) > _ROWS_SHOWN
         network = run.step(
@@ -61,18 +61,19 @@ def execute(run: Run) -> DqnResult | DqnTrial:
     if settings.setting is not None:
         return trials[0]
 
-    def gather(folder: Path) -> tuple[DqnResult, list[str]]:
+    def compare_best(folder: Path) -> tuple[DqnResult, list[str]]:
         best = min(trials, key=lambda trial: trial.cost).number
         policies = [load_network(run, best), FCFS, NAIVE, PCMU, ORACLE]
         strategies = [Strategy(candidate, policy) for policy in policies]
-        fresh = compare(system, strategies, {}, paths=settings.paths, seed=seed)
-        return DqnResult(**vars(fresh), candidate=name, best=best, trials=trials), []
+        comparison = compare(system, strategies, {}, paths=settings.paths, seed=seed)
+        return DqnResult(**vars(comparison), candidate=name, best=best, trials=trials), []
 
-    gathered = inputs | {"trials": identities, "actual": digest(candidate.actual), "candidate": name}
-    return run.step("dqn", DqnResult, used_settings, gathered, gather).result
+    all_inputs = inputs | {"trials": identities, "actual": digest(candidate.actual), "candidate": name}
+    return run.step("dqn", DqnResult, step_settings, all_inputs, compare_best).result
 
 
 def _train(run: Run, candidate: Candidate, number: int, folder: Path) -> tuple[TrainedNetwork, list[str]]:
+    """Train a network for grid position `number`, and simulate its cost on validation jobs."""
     require_rl_extra()
     from train.dqn import train_dqn
 
@@ -90,10 +91,10 @@ def show(run: Run, result: DqnResult | DqnTrial) -> None:
     """Print the best network's cost beside that of Pcμ."""
     if isinstance(result, DqnResult):
         costs = {row.policy: write_number(row.cost) for row in result.results}
-        count, mask = len(result.trials), "masked" if result.trials[0].mask else "only penalised"
+        count, masking = len(result.trials), "masked" if result.trials[0].mask else "only penalised"
         say(
             f"Deep Q-learning costs {costs[DQN.name]} at the best of {counted(count, 'setting')}, and "
-            f"the paper's rule {costs[PCMU.name]}, both with pre-emption. Empty queues are {mask}."
+            f"the paper's rule {costs[PCMU.name]}, both with pre-emption. Empty queues are {masking}."
         )
 
 

@@ -19,7 +19,7 @@ class Fetched:
 
 
 def execute(run: Run) -> Fetched | None:
-    """Fill the caches. Return None if the run uses no model, and so needs nothing."""
+    """Fill the caches. Return None if the run uses no model, and so needs no download."""
     check_before_work(run, run.settings.listed_stages)
     if not run.settings.has_models:
         return None

@@ -50,8 +50,8 @@ _ALLOWANCE_BYTES = 10e6
 
 _VALUE_BYTES = 4  # a float32 feature, or an int32 token
 _SCORE_ROW_BYTES = 20  # a rough size for a row of scores.parquet
-# A checkpoint holds the weights, the best epoch's weights and Adam's two moments. The old checkpoint stays
-# until the new one is complete.
+# Two checkpoints exist while one replaces the other. Each holds four model-sized arrays: the weights, the
+# best epoch's weights and Adam's two moments.
 _CHECKPOINT_MODEL_COPIES = 2 * 4
 _DEFAULT_CANDIDATES = 3  # `simulate` runs the base, the selected and the recommended candidate
 
@@ -102,7 +102,7 @@ def show(run: Run, projections: list[Projection]) -> None:
     title = "Projected for this hardware, one stage after another, with no work done yet"
     show_table(title, ("stage", "work", "time", "disk"), rows)
 
-    # Disk use peaks at the end, or else during training, which comes first and alone has temporary files.
+    # Disk use peaks at the end or during training, which comes first and is the only user of temporary files.
     during_training = sum(
         row.stored_bytes + row.temporary_bytes for row in projections if row.temporary_bytes
     )
@@ -140,9 +140,9 @@ def _benchmark_machine(run: Run, scratch: Path) -> "DryRun | None":
     comments = run.once(load_comments)
     say(f"Data: {comments.description}")
     train_rows = comments.rows.iloc[comments.positions("train")][["text", "label"]]
+    # Try the most demanding case: the longest comment, and GroupDRO if it is planned.
     longest = train_rows.iloc[[train_rows.text.str.len().argmax()]]
     sample = pd.concat([train_rows.sample(_SAMPLE_COMMENTS, replace=True, random_state=0), longest])
-    # Prefer GroupDRO, whose step asks the most of the device.
     objectives = run.once(planned_objectives).values()
     objective = max(objectives, key=lambda objective: objective.loss_name == "groupdro")
     on_every_process(keep_freed_memory)
@@ -198,14 +198,14 @@ def _project_scoring(comments: Comments, n_models: int, benchmark: "DryRun") -> 
 
 
 def _project_sweep(settings: Settings, comments: Comments, system: System, n_features: int) -> Projection:
-    """Time one epoch of all the heads on random features."""
+    """Time one epoch of all the heads on random features. A head has a weight per feature, and a bias."""
     from train.heads import TrainingRows, fit_heads, fit_regret_head
 
     recipe = replace(settings.sweep, epochs=1)
     n_heads = len(recipe.names)
     features = np.random.default_rng(0).random((_SAMPLE_SWEEP_ROWS, n_features), np.float32)
     classes = np.arange(_SAMPLE_SWEEP_ROWS) % len(system)
-    rows = TrainingRows(features, classes % 2, classes)
+    rows = TrainingRows(features, classes % 2, classes)  # any binary labels will do for timing
     initial_head, loss_weights = np.zeros(n_features + 1, np.float32), np.ones((n_heads, len(system)))
 
     def fit() -> None:

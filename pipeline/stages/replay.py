@@ -1,4 +1,7 @@
-"""Run a log's real jobs under each serving order, beside what the log recorded."""
+"""The replay stage: rerun a review log's own jobs under each policy, and compare with what was recorded.
+
+The stage also fits a plan to the log, and checks the deployed plan in `replay.plan`, if any, for drift.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -47,22 +50,22 @@ def execute(run: Run) -> Stored[Replay]:
     """Replay the log, unless the run folder has a replay of these settings and inputs."""
     settings, log = run.settings, run.once(inputs.replayed_log)
     files = {"queue_file": settings.queue_file, "plan": settings.replay.plan}
-    used_inputs: dict[str, Any] = {key: file_digest(path) if path else None for key, path in files.items()}
-    used_inputs |= {
+    step_inputs: dict[str, Any] = {key: file_digest(path) if path else None for key, path in files.items()}
+    step_inputs |= {
         "log": file_digest(log),
         "queue": settings.queue.name if "queue" in run.overridden_keys else None,
     }
-    used_inputs["source"] = inputs.scores_identity(run) if settings.scores else None
-    used_inputs |= inputs.policy_identity(settings.select.policies)
-    used_settings = {
+    step_inputs["source"] = inputs.scores_identity(run) if settings.scores else None
+    step_inputs |= inputs.policy_identity(settings.select.policies)
+    step_settings = {
         key: getattr(settings, key) for key in ("replay", "thresholds", "select", "logits", "seed")
     }
-    used_settings |= inputs.reading_settings(run)
-    # What an earlier replay left would pass for this one's. While a plan is checked, the first plan stays.
-    plans = [FRESH_SCHEDULER] if settings.replay.plan else [SCHEDULER, FRESH_SCHEDULER]
-    retired = [JOBS, *plans, *(priorities_path(Path(plan)).name for plan in plans)]
-    work = partial(_replay, run, log, run_id("replay", used_settings, used_inputs))
-    return run.step("replay", Replay, used_settings, used_inputs, work, retired=retired)
+    step_settings |= inputs.reading_settings(run)
+    # Delete an earlier replay's files, but keep scheduler.json in a drift check: it may be the deployed plan.
+    old_plans = [FRESH_SCHEDULER] if settings.replay.plan else [SCHEDULER, FRESH_SCHEDULER]
+    retired = [JOBS, *old_plans, *(priorities_path(Path(plan)).name for plan in old_plans)]
+    work = partial(_replay, run, log, run_id("replay", step_settings, step_inputs))
+    return run.step("replay", Replay, step_settings, step_inputs, work, retired=retired)
 
 
 def _replay(run: Run, log: Path, run_name: str, folder: Path) -> tuple[Replay, list[str]]:
@@ -83,36 +86,38 @@ def _replay(run: Run, log: Path, run_name: str, folder: Path) -> tuple[Replay, l
             file,
             log_options=replace(file.log_options, first_day=read_day("replay.since", replay_settings.since)),
         )
-    setting = load_replay_inputs(
+    workload = load_replay_inputs(
         file, log, plan, replay_settings.reviewers == "log", Scale(settings.logits, settings.percent)
     )
     if not (settings.queue_file or plan or "queue" in run.overridden_keys):
-        if not setting.uses_log_reviewers:
+        if not workload.uses_log_reviewers:
             raise InputError(
                 f"{log} does not show who was at work when. Give a queue_file with reviewers or shifts."
             )
-        setting.log.notes.append(
+        workload.log.notes.append(
             "There is no queue_file, so every class costs t²/2 for t hours in the system."
         )
     table = None
     if settings.scores:
         table = read_scores(
-            Path(settings.scores), setting.file.outline, settings.columns, settings.logits, settings.percent
+            Path(settings.scores), workload.file.outline, settings.columns, settings.logits, settings.percent
         )
     options = ReplayOptions(settings.thresholds, settings.select, replay_settings.record, settings.seed)
-    findings = replay(setting, table, options)
+    output = replay(workload, table, options)
 
-    write_queue_file(folder / QUEUE, findings.system, run_name, findings.plan)
-    plan_files = write_plan(scheduler, findings.plan, run_name) if findings.plan else []
+    write_queue_file(folder / QUEUE, output.system, run_name, output.plan)
+    plan_files = write_plan(scheduler, output.plan, run_name) if output.plan else []
     written = [QUEUE, *plan_files]
     if replay_settings.record:
-        _write_jobs(folder / JOBS, findings)
+        _write_jobs(folder / JOBS, output)
         written.append(JOBS)
-    reading = table.reading if table and findings.replay.scores == "drawn" else findings.log.reading
-    return replace(findings.replay, reading=reading), written
+    # "drawn" means that the jobs' scores were sampled from the score table, and not read from the log.
+    reading = table.reading if table and output.replay.scores == "drawn" else output.log.reading
+    return replace(output.replay, reading=reading), written
 
 
 def _queue_file(run: Run, log: Path, plan: Plan | None) -> QueueFile:
+    """Describe the queue from the first that is given: a queue file, a preset, the plan or the log."""
     settings = run.settings
     if settings.queue_file:
         return open_queue(settings.queue_file)
@@ -121,24 +126,25 @@ def _queue_file(run: Run, log: Path, plan: Plan | None) -> QueueFile:
     return queue_file_for_plan(str(settings.replay.plan), plan) if plan else queue_file_for_log(log)
 
 
-def _write_jobs(path: Path, findings: ReplayOutput) -> None:
-    log, names = findings.log, findings.system.names
-    waits = [np.where(jobs.is_served, jobs.queue_time, np.nan).tolist() for jobs in findings.waits.values()]
+def _write_jobs(path: Path, output: ReplayOutput) -> None:
+    """Write each job's queue time as recorded and under each policy. An unserved job has none."""
+    log, names = output.log, output.system.names
+    waits = [np.where(jobs.is_served, jobs.queue_time, np.nan).tolist() for jobs in output.waits.values()]
     classes = [
         names[k] if is_known else None for k, is_known in zip(log.true_class, log.is_labelled, strict=True)
     ]
-    write_csv(path, ("row", "class", *findings.waits), zip(log.row.tolist(), classes, *waits, strict=True))
+    write_csv(path, ("row", "class", *output.waits), zip(log.row.tolist(), classes, *waits, strict=True))
 
 
 def show(run: Run, stored: Stored[Replay]) -> None:
-    """Print what was read of the log and the scores, and any notes."""
+    """Print how the log and the scores were read, and any notes."""
     inputs.show_log_once(run, stored.result.log)
     inputs.show_reading(run, stored.result.reading)
     inputs.show_notes(run, stored.result.notes)
 
 
 def show_tables(run: Run, stored: Stored[Replay]) -> None:
-    """Print each policy on the log's jobs, and whatever has drifted."""
+    """Print each policy's results on the log's jobs, and the quantities that have drifted from the plan."""
     result, system = stored.result, system_from(stored.result.queue)
     terminal.show_table(policies_table(result, system))
     if result.drift:

@@ -1,4 +1,4 @@
-"""Write report/index.html for whatever the run holds."""
+"""The report stage: gather the stored results, run any that are missing, and write report/index.html."""
 
 from dataclasses import replace
 from functools import partial
@@ -18,22 +18,22 @@ from pipeline.run.results import DqnResult, ReportResult, ScoreResult, SelectRes
 from pipeline.run.stored import Stored
 from pipeline.stages import replay, select, simulate
 
-_OTHER_MODELS = (
+_MODELS_CHANGED = (
     "The models or their scores have changed since the plan was chosen, so it may not fit them. Run:"
 )
 
 
 def execute(run: Run) -> Stored[ReportResult]:
-    """Write the report, unless the one in the run folder is of these very results."""
+    """Write the report, unless the stored one already shows the current results."""
     findings, notes = run.once(reported)
     identities = {stage: stored.identity for stage, stored in findings.stored.items()}
-    if findings.selection and findings.selection.select.models:  # so that training one again marks the page
+    if findings.selection and findings.selection.select.models:  # retraining then marks the page as stale
         identities |= {f"train/{name}": model.identity for name, model in trained_models(run).items()}
     work = partial(_write, findings, notes)
     # The page names the scheduler's path, so a folder that has moved gets a new one.
-    used_settings = {"run_dir": run.settings.run_dir, "refused": run.once(tolerated_errors)}
-    used_inputs = {**identities, "notes": notes, "fonts": fonts_identity()}
-    return run.step("report", ReportResult, used_settings, used_inputs, work, quiet=True)
+    step_settings = {"run_dir": run.settings.run_dir, "refused": run.once(tolerated_errors)}
+    step_inputs = {**identities, "notes": notes, "fonts": fonts_identity()}
+    return run.step("report", ReportResult, step_settings, step_inputs, work, quiet=True)
 
 
 def reported(run: Run) -> tuple[Findings, list[str]]:
@@ -43,7 +43,7 @@ def reported(run: Run) -> tuple[Findings, list[str]]:
 
 
 def _load_or_run(run: Run) -> StoredStages:
-    """Load the stored stages, after running any that the report needs. With no settings, they stand."""
+    """Load the stored stages. If there is no decision yet, or the command has settings, update them first."""
     stages, wants_selection = StoredStages.load(run, set(RESULT_TYPES)), run.has_overrides
     if _asks_for_replay(run):
         stages = replace(stages, replay=run.once(replay.execute))
@@ -67,7 +67,7 @@ def _has_scores(run: Run) -> bool:
 
 
 def _asks_for_replay(run: Run) -> bool:
-    """Return whether settings ask for one, or a queue file has a log and there are no scores."""
+    """Return whether the command asks for a replay, or has a log and no scores to select from."""
     if "replay" in run.settings.stages_to_run or any(
         key.startswith("replay.") for key in run.overridden_keys
     ):
@@ -79,44 +79,44 @@ def _asks_for_replay(run: Run) -> bool:
 def _staleness_notes(run: Run, stages: StoredStages) -> list[str]:
     notes = [
         f"The stored {stage} results come from another release, and this one's differ. "
-        + _how_to_redo(run, stored)
+        + _redo_advice(run, stored)
         for stage, stored in stages.by_stage().items()
         if stored.origin.has_other_revision(stage)
     ]
     if stages.simulate and _has_replaced_network(run, stages.simulate):
         replaced = "The stored simulate results use a Q-network that has since been replaced."
-        notes.append(f"{replaced} {_how_to_redo(run, stages.simulate)}")
-    if redo := _selection_to_redo(run, stages.select):
-        notes.append(f"{_OTHER_MODELS} {redo}")
+        notes.append(f"{replaced} {_redo_advice(run, stages.simulate)}")
+    if redo := _reselect_command(run, stages.select):
+        notes.append(f"{_MODELS_CHANGED} {redo}")
     return notes
 
 
-def _selection_to_redo(run: Run, selection: Stored[SelectResult] | None) -> str | None:
-    """Return the command to select again, if the run's models or their scores have changed since."""
+def _reselect_command(run: Run, selection: Stored[SelectResult] | None) -> str | None:
+    """Return the command that redoes `select` if the models or their scores have changed, and else None."""
     if not (selection and selection.result.models and (scores := run.stored("score", ScoreResult))):
         return None
-    is_retrained = scores.origin.inputs.keys() & unscored_models(run)
-    if not is_retrained and scores.identity == selection.origin.inputs["source"]["scores"]:
+    retrained_models = scores.origin.inputs.keys() & unscored_models(run)
+    if not retrained_models and scores.identity == selection.origin.inputs["source"]["scores"]:
         return None
-    settings = [setting for setting in selection.origin.command or [] if not setting.startswith("train.")]
-    return run.command("stage=select", like=settings)
+    arguments = [arg for arg in selection.origin.command or [] if not arg.startswith("train.")]
+    return run.command("stage=select", like=arguments)
 
 
-def _how_to_redo(run: Run, stored: Stored) -> str:
+def _redo_advice(run: Run, stored: Stored) -> str:
     if stored.origin.command is None:
         return "Repeat the command that made them."
     return f"Run: {run.command(f'stage={stored.folder.name}', like=stored.origin.command)}"
 
 
 def _has_replaced_network(run: Run, simulation: Stored[SimulateResult]) -> bool:
-    simulated, dqn = simulation.origin.inputs["dqn"], run.stored("dqn", DqnResult)
-    return bool(simulated and dqn and dqn.identity != simulated)
+    simulated_identity, dqn = simulation.origin.inputs["dqn"], run.stored("dqn", DqnResult)
+    return bool(simulated_identity and dqn and dqn.identity != simulated_identity)
 
 
 def _write(findings: Findings, notes: list[str], folder: Path) -> tuple[ReportResult, list[str]]:
     result = write_report(findings, folder, notes)
-    if redo := _selection_to_redo(findings.run, findings.stored.get("select")):
-        add_stale_banner(folder, _OTHER_MODELS, redo)
+    if redo := _reselect_command(findings.run, findings.stored.get("select")):
+        add_stale_banner(folder, _MODELS_CHANGED, redo)
     return result, [PAGE, *files_under(folder, "figures")]
 
 

@@ -1,4 +1,4 @@
-"""Score the trained models, and show their accuracy. Later stages also do the scoring, if it is due."""
+"""The score stage: score the held-out comments with each trained model, and print its accuracy."""
 
 from pipeline.console import say, show_table, warn
 from pipeline.models import score_models
@@ -9,12 +9,12 @@ from pipeline.run.results import ScoreResult
 
 
 def execute(run: Run) -> ScoreResult:
-    """Score each trained model that has no current scores."""
+    """Score each model whose scores are missing or stale. Later stages also do this when they need to."""
     return run.once(score_models).result
 
 
 def show(run: Run, result: ScoreResult) -> None:
-    """Print each model's accuracy on the last split."""
+    """Print each model's accuracy on the test rows, or on the validation rows if there are no test rows."""
     split, summary = list(result.models[-1].splits.items())[-1]
     accuracies = [f"{model.name} {model.splits[split].accuracy:.1%}" for model in result.models]
     say(f"Accuracy at 0.5 on {summary.count:,} {split} rows: {first_few(accuracies)}.")
@@ -26,10 +26,10 @@ def show_tables(run: Run, result: ScoreResult) -> None:
     """Print the accuracy by split, over seeds, and in each of the queue's classes."""
     terminal.show_table(classifiers.accuracy_table(result.models))
     terminal.show_table(classifiers.seeds_table(result.models))
-    split, summary = list(result.models[-1].splits.items())[-1]
+    split, summary = list(result.models[-1].splits.items())[-1]  # test if it was scored, and else val
     rows = []
-    for k, group in enumerate(summary.queue_classes):
+    for k, job_class in enumerate(summary.queue_classes):
         accuracies = [model.splits[split].queue_classes[k].accuracy for model in result.models]
-        rows.append((group.name, group.count, *accuracies))
+        rows.append((job_class.name, job_class.count, *accuracies))
     headers = ("class", "rows", *(model.name for model in result.models))
     show_table(f"Accuracy in the queue's classes ({split})", headers, rows)

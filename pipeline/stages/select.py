@@ -1,4 +1,4 @@
-"""Rank the candidates by regret, recommend a plan, and export the scheduler and the models."""
+"""The select stage: rank the candidates by regret, recommend a plan, and export it with its models."""
 
 from dataclasses import replace
 from functools import partial
@@ -31,17 +31,17 @@ def execute(run: Run) -> Stored[SelectResult]:
     """Choose the plan, unless the run folder has one for these settings and inputs."""
     settings, system = run.settings, run.once(inputs.load_system)
     run.once(confusion.execute)
-    used_settings = {"thresholds": settings.thresholds, "select": settings.select, "seed": settings.seed}
-    used_inputs: dict[str, Any] = {
+    step_settings = {"thresholds": settings.thresholds, "select": settings.select, "seed": settings.seed}
+    step_inputs: dict[str, Any] = {
         "source": run.once(inputs.scores_identity),
         **inputs.queue_identity(system),
     }
-    used_inputs |= inputs.policy_identity(settings.select.policies)
+    step_inputs |= inputs.policy_identity(settings.select.policies)
     if _uses_heads(run):
-        used_inputs["sweep"] = run.once(sweep.execute).identity
-    work = partial(_select, run, run_id("select", used_settings, used_inputs))
+        step_inputs["sweep"] = run.once(sweep.execute).identity
+    work = partial(_select, run, run_id("select", step_settings, step_inputs))
     return run.step(
-        "select", SelectResult, used_settings, used_inputs, work, retired=[PRIORITIES, "model", "recommended"]
+        "select", SelectResult, step_settings, step_inputs, work, retired=[PRIORITIES, "model", "recommended"]
     )
 
 
@@ -86,7 +86,7 @@ def _select(run: Run, run_name: str, folder: Path) -> tuple[SelectResult, list[s
 
 
 def _export_models(run: Run, roles: dict[Role, Candidate], folder: Path, run_name: str) -> dict[Role, str]:
-    """Export the selected and the recommended model. Return their folders, which are one if they are one."""
+    """Export the model of least regret and the recommended one. Return each role's subfolder."""
     if not inputs.uses_trained_models(run):
         return {}
     _export_model(run, roles["selected"], folder / "model", run_name)
@@ -99,24 +99,25 @@ def _export_models(run: Run, roles: dict[Role, Candidate], folder: Path, run_nam
 def _export_model(run: Run, candidate: Candidate, target: Path, run_name: str) -> None:
     from train.model.classifier import export_model
 
-    source, head = candidate.model, None
+    model_name, head = candidate.model, None
     if _uses_heads(run):
-        swept = run.once(sweep.execute)
-        if candidate.model in swept.result.names:
-            source = swept.result.base
-            head = np.load(swept.folder / sweep.HEADS)[swept.result.names.index(candidate.model)]
+        sweep_step = run.once(sweep.execute)
+        if candidate.model in sweep_step.result.names:
+            model_name = sweep_step.result.base
+            head = np.load(sweep_step.folder / sweep.HEADS)[sweep_step.result.names.index(candidate.model)]
+    # Bins have no single threshold. Any other candidate has one cut, which all its groups share.
     threshold = 0.5 if candidate.kind == "bins" else candidate.routes[0].cuts[0]
-    trained = run.once(usable_models)[source]
+    trained = run.once(usable_models)[model_name]
     max_tokens = trained.origin.settings["train.max_tokens"]
-    names = {"pcmu_model": candidate.model, "pcmu_run": run_name}
-    export_model(trained.folder / "model", target, threshold, head, max_tokens, names)
-    # Training takes no turn in the run folder.
-    if not (latest := run.stored(f"train/{source}", TrainedModel)) or latest.identity != trained.identity:
-        raise InputError(f"Another command has trained {source} again meanwhile. Run this one again.")
+    provenance = {"pcmu_model": candidate.model, "pcmu_run": run_name}
+    export_model(trained.folder / "model", target, threshold, head, max_tokens, provenance)
+    # Training does not take the run lock, so it may have replaced the model during the export.
+    if not (latest := run.stored(f"train/{model_name}", TrainedModel)) or latest.identity != trained.identity:
+        raise InputError(f"Another command has trained {model_name} again meanwhile. Run this one again.")
 
 
 def show(run: Run, stored: Stored[SelectResult]) -> None:
-    """Print what was read, and the notes that the summary will not repeat as warnings."""
+    """Print how the scores were read, and the notes that the summary will not repeat as warnings."""
     result, system = stored.result, run.once(inputs.load_system)
     inputs.show_reading(run, result.reading)
     notes = [note for note in result.notes if note not in result.warnings]
@@ -124,7 +125,7 @@ def show(run: Run, stored: Stored[SelectResult]) -> None:
 
 
 def show_tables(run: Run, stored: Stored[SelectResult]) -> None:
-    """Print the ranking if regret decided, and the spread over any seeds."""
+    """Print the ranking by regret, unless simulation chose the plan, and the spread over any seeds."""
     result = stored.result
     if not is_chosen_by_simulation(result, run.once(inputs.load_system)):
         terminal.show_table(ranking_table(result, run.once(stored_candidates), _ROWS_SHOWN))

@@ -1,4 +1,8 @@
-"""Check the choice: simulate every policy on common random numbers, on the run's queue and any others."""
+"""The simulate stage: compare policies on the candidates from `select`, with common random numbers.
+
+A strategy is a candidate with a policy, and the plan is the recommended strategy. A command is explicit if it
+names both its policies and its candidates. It then simulates only those, and shows no savings.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -43,14 +47,12 @@ from queueing.system.description import describe
 from queueing.system.presets import PAPERS_QUEUES
 from queueing.theory.limit import is_beyond_theory
 
-# Without a list of candidates, up to this many more run under pcmu alone, to set theory against simulation.
+# By default, up to this many more candidates run under pcmu, to compare theoretical and simulated regret.
 _EXTRA_CANDIDATES = 12
-# A narrow command shows no savings. Its result still has them, from one in this many of its paths.
+# An explicit command stores savings but does not show them, so it divides their replications by this.
 _ROUGH_PATHS_DIVISOR = 50
-# For the other accounting, as whole sojourns take far longer to simulate.
-_MAX_OTHER_PATHS = 10_000
-# About as many rows as a spreadsheet opens with ease.
-_RECORDED_JOBS = 100_000
+_MAX_OTHER_PATHS = 10_000  # for `_other_accountings`, as whole sojourns take far longer to simulate
+_RECORDED_JOBS = 100_000  # about as many rows as a spreadsheet opens with ease
 JOBS = "jobs.csv"
 
 
@@ -63,18 +65,18 @@ def execute(run: Run) -> Stored[SimulateResult]:
     dqn = _dqn_to_simulate(run)
 
     policies = list(dict.fromkeys([*settings.policies, *(policy.name for policy in run.once(_policies))]))
-    effective = replace(run.once(_settings), threads=None, policies=policies)
-    used_settings = {"simulate": effective, "seed": run.settings.seed}
-    used_inputs: dict[str, Any] = {"select": selection.identity, "dqn": dqn.identity if dqn else None}
-    used_inputs |= {name: describe(other) for name, other in inputs.other_systems(run).items()}
-    used_inputs |= inputs.policy_identity(settings.policies)
+    effective = replace(run.once(_settings), threads=None, policies=policies)  # threads change no result
+    step_settings = {"simulate": effective, "seed": run.settings.seed}
+    step_inputs: dict[str, Any] = {"select": selection.identity, "dqn": dqn.identity if dqn else None}
+    step_inputs |= {name: describe(other) for name, other in inputs.other_systems(run).items()}
+    step_inputs |= inputs.policy_identity(settings.policies)
     return run.step(
-        "simulate", SimulateResult, used_settings, used_inputs, partial(_simulate, run, dqn), retired=[JOBS]
+        "simulate", SimulateResult, step_settings, step_inputs, partial(_simulate, run, dqn), retired=[JOBS]
     )
 
 
 def _settings(run: Run) -> SimulateSettings:
-    """Return the settings in effect: those that the command line did not give follow the queue."""
+    """Return `simulate.*`, with the defaults for `paths` and `preemptive` adapted to the queue."""
     settings, system = run.settings.simulate, run.once(inputs.load_system)
     settings = replace(settings, paths=inputs.simulated_paths(run))
     if system.is_long_run and "simulate.preemptive" not in run.overridden_keys:
@@ -88,7 +90,7 @@ def _recommended_policy(run: Run) -> ResolvedPolicy:
 
 
 def _policies(run: Run) -> list[ResolvedPolicy]:
-    """Return those listed. By default add the recommended policy and, for a team, all it competed with."""
+    """Return `simulate.policies`. Unless the user set it, add the recommended policy and any competitors."""
     system, policies = run.once(inputs.load_system), run.once(listed_policies)
     if "simulate.policies" in run.overridden_keys:
         return policies
@@ -98,7 +100,7 @@ def _policies(run: Run) -> list[ResolvedPolicy]:
 
 
 def _dqn_to_simulate(run: Run) -> Stored[DqnResult] | None:
-    """Return the stored Q-networks if they are asked for, or if the policies are the default ones."""
+    """Return the result of `dqn`, unless it is unusable or the user's list of policies leaves it out."""
     is_listed = DQN.name in run.settings.simulate.policies
     if "simulate.policies" in run.overridden_keys and not is_listed:
         return None
@@ -121,8 +123,9 @@ def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[Si
     on_other_queues = [
         s for s in asked if settings.candidates or s.candidate in (roles["base"], plan.candidate)
     ]
-    # Only the rows that tables show. A network that never serves some queue has no finite sojourn.
-    index_rules = [
+    # The other accounting covers only the strategies that the tables show. It skips a Q-network (a
+    # `JointPolicy`), which may never serve some queue, so that sojourns would be infinite.
+    index_strategies = [
         strategy
         for strategy in on_other_queues
         if not isinstance(strategy.policy, JointPolicy)
@@ -149,10 +152,10 @@ def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[Si
         has_rough_savings=_has_rough_savings(run),
         other_accounting={
             name: compare_on(
-                system, index_rules, accounting=name, paths=min(settings.paths, _MAX_OTHER_PATHS)
+                system, index_strategies, accounting=name, paths=min(settings.paths, _MAX_OTHER_PATHS)
             )
             for name in _other_accountings(run)
-            if index_rules
+            if index_strategies
         },
     )
     if not settings.record:
@@ -162,7 +165,10 @@ def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[Si
 
 
 def _other_accountings(run: Run) -> list[str]:
-    """Return the second accounting for the paper's queues: its eq. 7, or the one that fits its figures."""
+    """Return the other way to charge unfinished jobs, if the queue is one of the paper's and unchanged.
+
+    The paper's eq. 7 charges a job's whole sojourn, but its figures fit a charge up to the horizon.
+    """
     queue = run.settings.queue
     if (
         inputs.queue_name(run) not in PAPERS_QUEUES
@@ -175,28 +181,29 @@ def _other_accountings(run: Run) -> list[str]:
 
 
 def _savings(run: Run, system: System, roles: dict[Role, Candidate], plan: Strategy) -> dict[str, Saving]:
-    """Measure the plan's savings, or take select's if the command is narrow or would only repeat them."""
+    """Measure the plan's savings over the baselines, or reuse those of `select` where they suffice."""
     settings = run.once(_settings)
     paths, select_paths = settings.paths, run.settings.select.paths
-    is_repeat = settings.accounting == "horizon" and paths == budgeted_paths(system, select_paths)
+    repeats_select = settings.accounting == "horizon" and paths == budgeted_paths(system, select_paths)
     if _has_rough_savings(run):
         paths = max(paths // _ROUGH_PATHS_DIVISOR, 2)
-    elif inputs.is_explicit_simulation(run) or is_repeat:
+    elif inputs.is_explicit_simulation(run) or repeats_select:
         return run.once(select.execute).result.recommended.savings
     return measure_savings(system, roles, plan, paths, run.settings.seed, settings.accounting)
 
 
 def _has_rough_savings(run: Run) -> bool:
-    selected = run.once(select.execute).result.recommended.savings
+    """Return whether an explicit command cannot reuse the savings of `select` (horizon accounting)."""
+    savings = run.once(select.execute).result.recommended.savings
     return inputs.is_explicit_simulation(run) and not (
-        selected and run.settings.simulate.accounting == "horizon"
+        savings and run.settings.simulate.accounting == "horizon"
     )
 
 
 def _strategies(
     run: Run, roles: dict[Role, Candidate], plan: Strategy, dqn: DqnResult | None
 ) -> tuple[list[Strategy], list[Strategy]]:
-    """List the strategies that were asked for, and those that only test the theory."""
+    """Return the requested strategies, and the extra ones that only check theoretical regret."""
     settings, candidates = run.once(_settings), run.once(stored_candidates)
     system = run.once(inputs.load_system)
     is_team, policies = is_beyond_theory(system), run.once(_policies)
@@ -205,17 +212,18 @@ def _strategies(
     asked = [Strategy(candidates[name], policy, tuned[policy]) for name in names for policy in policies]
     if dqn and (dqn.candidate in names or DQN.name in settings.policies):
         asked.append(Strategy(candidates[dqn.candidate], load_network(run, dqn.best)))
-    if is_team and not settings.candidates:  # as in the savings
+    if is_team and not settings.candidates:  # add the baselines that the savings are measured against
         asked += [s for s in baselines(roles["base"], roles["base_bins"]).values() if s.policy in policies]
     asked = list(dict.fromkeys(asked))
     if settings.candidates or PCMU not in policies or is_team:
         return asked, []
-    competing = first_seeds(candidates) - set(names)
-    extra = [c for c in candidates.values() if c.kind in ("threshold", "prediction") and c.name in competing]
+    unlisted = first_seeds(candidates) - set(names)  # one seed stands for each family of models
+    extra = [c for c in candidates.values() if c.kind in ("threshold", "prediction") and c.name in unlisted]
     return asked, [Strategy(candidate, PCMU) for candidate in extra[:_EXTRA_CANDIDATES]]
 
 
 def _test_rows(run: Run, candidates: set[Candidate]) -> dict[str, Rows]:
+    """Return each candidate's held-out rows, as true classes and queues, for the simulator to resample."""
     has_heads = "sweep" in run.once(select.execute).origin.inputs
     table = sweep.load_heads(run)[1] if has_heads else run.once(inputs.load_table)
     sample = table.test or table.val
@@ -227,11 +235,11 @@ def _test_rows(run: Run, candidates: set[Candidate]) -> dict[str, Rows]:
 
 
 def show(run: Run, stored: Stored[SimulateResult]) -> None:
-    """Print select's notes, and any on this simulation's length."""
+    """Print the notes of `select`, and warn if the simulation was too short to be trusted."""
     select.show(run, selection := run.once(select.execute))
-    in_decision = [] if inputs.is_explicit_simulation(run) else selection.result.warnings
+    in_summary = [] if inputs.is_explicit_simulation(run) else selection.result.warnings
     too_short = heavy_tail_warnings(run.once(inputs.load_system), run.once(_settings).paths)
-    inputs.show_notes(run, (warning for warning in too_short if warning not in in_decision))
+    inputs.show_notes(run, (warning for warning in too_short if warning not in in_summary))
     if unsettled := dict.fromkeys(row.policy for row in stored.result.results if not row.is_settled):
         warn(f"{UNSETTLED_WARNING} That was under {', '.join(unsettled)}.")
     if JOBS in stored.files:
@@ -239,7 +247,7 @@ def show(run: Run, stored: Stored[SimulateResult]) -> None:
 
 
 def show_tables(run: Run, stored: Stored[SimulateResult]) -> None:
-    """Print each policy's cost and, for a narrow command, each class's service."""
+    """Print each policy's cost and, for an explicit command, each class's service measures."""
     results = Findings.gather(run, StoredStages(run.once(select.execute), stored)).selection
     assert results
     result, system, settings = stored.result, results.system, run.once(_settings)

@@ -1,4 +1,4 @@
-"""Find the fewest reviewers that meet the queue's targets, with the classifier and without it."""
+"""The staff stage: find the fewest reviewers that meet the service level targets, and export their plan."""
 
 from functools import partial
 from pathlib import Path
@@ -15,11 +15,11 @@ from pipeline.run.stored import Stored, run_id
 def execute(run: Run) -> Stored[HeadCount]:
     """Find the head count, unless the run folder has one for these settings and inputs."""
     settings, system = run.settings, run.once(inputs.load_system)
-    used_settings = {"thresholds": settings.thresholds, "select": settings.select, "seed": settings.seed}
-    used_inputs = {"source": run.once(inputs.scores_identity), **inputs.queue_identity(system)}
-    used_inputs |= inputs.policy_identity(settings.select.policies)
-    work = partial(_staff, run, run_id("staff", used_settings, used_inputs))
-    return run.step("staff", HeadCount, used_settings, used_inputs, work, retired=[PRIORITIES])
+    step_settings = {"thresholds": settings.thresholds, "select": settings.select, "seed": settings.seed}
+    step_inputs = {"source": run.once(inputs.scores_identity), **inputs.queue_identity(system)}
+    step_inputs |= inputs.policy_identity(settings.select.policies)
+    work = partial(_staff, run, run_id("staff", step_settings, step_inputs))
+    return run.step("staff", HeadCount, step_settings, step_inputs, work, retired=[PRIORITIES])
 
 
 def _staff(run: Run, run_name: str, folder: Path) -> tuple[HeadCount, list[str]]:
@@ -33,13 +33,13 @@ def _staff(run: Run, run_name: str, folder: Path) -> tuple[HeadCount, list[str]]
 
 
 def show(run: Run, stored: Stored[HeadCount]) -> None:
-    """Print what was read, and the notes that the summary will not repeat as warnings."""
+    """Print how the scores were read, and the notes that the summary will not repeat as warnings."""
     inputs.show_reading(run, stored.result.reading)
     inputs.show_notes(run, [note for note in stored.result.notes if note not in stored.result.warnings])
 
 
 def show_tables(run: Run, stored: Stored[HeadCount]) -> None:
     """Print any hourly staffing schedule, and the simulations that the head count rests on."""
-    if isinstance(stored.result.reviewers, list):
+    if isinstance(stored.result.reviewers, list):  # a head count for each hour
         terminal.show_table(staffing.schedule_table(stored.result))
     terminal.show_table(staffing.checks_table(StaffResults(stored.result, run.once(inputs.load_system))))

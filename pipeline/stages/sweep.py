@@ -62,30 +62,30 @@ def execute(run: Run) -> Stored[SweepResult]:
 
 
 def load_heads(run: Run) -> tuple[list[Candidate], ScoreTable]:
-    """Return the heads as candidates, and the run's score table with the leading heads' scores added.
+    """Return the heads as candidates, and the run's score table with the best heads' scores added.
 
-    Only the leading heads have a score for each row. The others have just their confusion counts.
+    The sweep keeps per-row scores only for the best heads. The others have just their confusion counts.
     """
     stored, system, table = run.once(execute), run.once(load_system), run.once(load_table)
     names, counts = stored.result.names, stored.result.counts
     if clash := set(names) & set(table.val.values):
         raise InputError(f"The model name {min(clash)!r} is also a head's. Train it with another model_name.")
-    head_table = read_trained_scores(stored.folder / SCORE_TABLE, system)
+    head_scores = read_trained_scores(stored.folder / SCORE_TABLE, system)
 
     routes = threshold_routes(system, 0.5)
-    nominal_classes = np.arange(len(system))
+    nominal_classes = np.arange(len(system))  # with one threshold, queue k stands for class k
     candidates = []
     for i, name in enumerate(names):
-        if name in head_table.val.values:
-            val, test = count_splits(head_table, name, routes)
+        if name in head_scores.val.values:
+            val, test = count_splits(head_scores, name, routes)
         else:
             val = counts["val"][i]
             test = counts["test"][i] if "test" in counts else None
-        kind = "threshold" if name in NAMED_HEADS else "head"
+        kind = "threshold" if name in NAMED_HEADS else "head"  # "head" marks random class weights
         candidates.append(
             Candidate(threshold_name(name, 0.5), name, kind, routes, val, test, nominal_classes)
         )
-    return candidates, _join_models(table, head_table)
+    return candidates, _join_models(table, head_scores)
 
 
 def _join_models(table: ScoreTable, other: ScoreTable) -> ScoreTable:

@@ -1,4 +1,7 @@
-"""Choose the filter level, the toxic level and the number of reviewers."""
+"""The triage stage: choose the number of reviewers and two score thresholds, at the least total cost.
+
+Jobs below the filter level are never reviewed, and jobs from the toxic level up are flagged.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -24,16 +27,16 @@ from queueing.triage import TriageParameters
 
 
 def execute(run: Run) -> TriagePlan:
-    """Design the triage, on the economy of the queue file or else of the settings."""
+    """Design the triage. Its rates and costs, the `economy`, come from any queue file and the settings."""
     settings, seed, sharing = run.settings.triage, run.settings.seed, "dealt"
-    used_inputs = run.once(scores_identity)
+    step_inputs = run.once(scores_identity)
     notes: list[str] = []
     time_unit = None
     if run.settings.queue_file:
         system = run.once(load_system)
         economy, notes = economy_from_queue(system, settings.economy, _overridden_economy_keys(run))
         settings, sharing = replace(settings, economy=economy), system.sharing or sharing
-        used_inputs, time_unit = used_inputs | queue_identity(system), system.time_unit
+        step_inputs, time_unit = step_inputs | queue_identity(system), system.time_unit
     else:
         system = preset_for(run, "two_class")
 
@@ -51,10 +54,11 @@ def execute(run: Run) -> TriagePlan:
         )
         return replace(plan, notes=notes + plan.notes, time_unit=time_unit), []
 
-    return run.step("triage", TriagePlan, {"triage": settings, "seed": seed}, used_inputs, work).result
+    return run.step("triage", TriagePlan, {"triage": settings, "seed": seed}, step_inputs, work).result
 
 
 def _overridden_economy_keys(run: Run) -> list[str]:
+    """Return the `triage.economy` keys that were set, which take precedence over the queue file."""
     defaults, economy = vars(TriageParameters()), vars(run.settings.triage.economy)
     return [
         key
@@ -64,7 +68,7 @@ def _overridden_economy_keys(run: Run) -> list[str]:
 
 
 def show(run: Run, plan: TriagePlan) -> None:
-    """Print what was read and any notes, and the plan itself if the decision is another stage's."""
+    """Print how the scores were read, and any notes. If other stages run too, also print the plan."""
     show_reading(run, plan.reading)
     is_alone = run.settings.stages_to_run == ["triage"]
     show_notes(run, plan.notes if is_alone else [f"In triage: {note}" for note in plan.notes])
