@@ -15,7 +15,7 @@ from evaluate.comparison.evaluators import budgeted_paths
 from evaluate.queue_file import open_queue
 from evaluate.review_log.summary import LogSummary
 from evaluate.scores import ScoreTable, read_scores, read_trained_scores
-from pipeline.console import is_missing, say, show_table
+from pipeline.console import is_missing, say_wrapped, show_table
 from pipeline.example import SCORES, is_generated
 from pipeline.models import SCORE_TABLE, data_source, score_models
 from pipeline.run import Run
@@ -146,9 +146,8 @@ def _positive_from_comments(run: Run, system: System) -> list[str] | None:
 
 def show_reading(run: Run, sentences: Iterable[str]) -> None:
     """Print how a file was read, such as which column is the label, unless an earlier stage did so."""
-    for sentence in sentences:
-        if run.is_new_message(sentence):
-            say(sentence)
+    if unsaid := list(filter(run.is_new_message, sentences)):
+        say_wrapped([" ".join(unsaid)], is_indented=False)
 
 
 def show_notes(run: Run, notes: Iterable[str]) -> None:

@@ -2,9 +2,11 @@
 
 from evaluate.replay.drift import MIN_SAVING_TO_REPLAN
 from evaluate.replay.results import Change, Drift, Replay
-from pipeline.report.content import Section, Table
-from pipeline.report.formatting import joined, number, percent
+from pipeline.console import is_missing
+from pipeline.report.content import Axis, Chart, Section, Series, Summary, Table
+from pipeline.report.formatting import counted, joined, number, percent, saving_figure
 from pipeline.report.replay import (
+    costs_more_than_fcfs,
     is_worse_than_fcfs,
     jobs_of,
     saving_in_words,
@@ -15,6 +17,7 @@ from pipeline.report.service import target_details
 from queueing.policies import FCFS, policy_named
 from queueing.system import System
 
+_MAX_CHARTED = 8
 # What each kind of change is called: in a sentence, and in a table's row.
 _KINDS = {
     "arrival_rate": ("the arrival rates", "arrival rate"),
@@ -25,13 +28,53 @@ _KINDS = {
 }
 
 
-def headline(drift: Drift) -> str:
-    """State the advice in a few words, for the page's heading."""
-    if drift.should_replan is None:
-        return "There are too few days to judge the deployed plan"
+def add_to_summary(summary: Summary, replay: Replay, system: System) -> None:
+    """Make the check of a deployed plan the decision: the advice, and what the plan saves now."""
+    drift = replay.drift
+    assert drift
+    finding = "The log has drifted" if drift.has_drifted else "No drift shows"
     if drift.should_replan:
-        return "Replace the deployed plan"
-    return f"Serve {FCFS.label} for now" if is_worse_than_fcfs(drift.lately) else "Keep the deployed plan"
+        summary.headline = f"{finding}: replace the deployed plan"
+    elif drift.should_replan is not None or costs_more_than_fcfs(drift.lately):
+        summary.headline = f"{finding}: {_course(replay, drift, system)}"
+    elif drift.has_drifted:
+        summary.headline = f"{finding}, and it is too early to judge a new plan"
+    else:
+        summary.headline = "There are too few days to judge the deployed plan"
+    summary.actions += in_words(replay, system)
+    if policy_named(drift.lately.policy).uses_scores and not is_missing(drift.lately.saving):
+        comparison = f"cost under the deployed plan than {FCFS.label}, from {drift.recent.first}"
+        saving, interval = drift.lately.saving, drift.lately.intervals.get("saving")
+        summary.key_figures.append(saving_figure(saving, interval, comparison))
+    if drifted := [change for change in drift.changes if change.has_drifted]:
+        summary.chart = _drift_chart(drifted)
+
+
+def _course(replay: Replay, drift: Drift, system: System) -> str:
+    """Say what to serve by, where no fresh plan is shown to be better."""
+    if is_worse_than_fcfs(drift.lately, replay, system):
+        return f"serve {FCFS.label} for now"
+    if costs_more_than_fcfs(drift.lately):
+        return f"keep the deployed plan only if it serves the targets better than {FCFS.label}"
+    return "keep the deployed plan"
+
+
+def _drift_chart(drifted: list[Change]) -> Chart:
+    """Chart the largest changes. Rates and shares have one scale as percentages of the larger value."""
+    sizes = {_change_name(c): 100 * (c.observed - c.planned) / max(c.observed, c.planned) for c in drifted}
+    names = sorted(sizes, key=lambda name: -abs(sizes[name]))[:_MAX_CHARTED]
+    return Chart(
+        "drift_sizes",
+        f"The log has drifted from the plan in {counted(len(drifted), 'figure')}",
+        "differences",
+        Axis("figure"),
+        Axis("the log's less the plan's", "% of the larger"),
+        [Series("change", names, [sizes[name] for name in names])],
+    )
+
+
+def _change_name(change: Change) -> str:
+    return f"{_KINDS[change.kind][1]}: {change.name}"
 
 
 def in_words(replay: Replay, system: System) -> list[str]:
@@ -41,7 +84,7 @@ def in_words(replay: Replay, system: System) -> list[str]:
     paragraphs = (
         _changes(drift),
         _deployed_plan(drift, system),
-        _advice(drift),
+        _advice(replay, drift, system),
         unlabelled_days_warning(replay),
     )
     return [" ".join(sentences) for sentences in paragraphs if sentences]
@@ -59,7 +102,7 @@ def changes_table(title: str, changes: list[Change], system: System) -> Table:
     for change in changes:
         write = number if change.kind.endswith("rate") else percent
         since = f", since {change.since}" if change.since else ""
-        name = f"{_KINDS[change.kind][1]}: {change.name}{since}"
+        name = _change_name(change) + since
         observed = with_interval(change.observed, change.interval, write)
         rows.append((name, write(change.planned), observed, "yes" if change.has_drifted else "no"))
     caption = f"Rates are per {system.time_unit}. Sorting is the share of a class that joins a queue."
@@ -100,7 +143,7 @@ def _deployed_plan(drift: Drift, system: System) -> list[str]:
     return [f"On {jobs_of(drift.recent)}, the deployed plan {', and '.join(parts)}."] if parts else []
 
 
-def _advice(drift: Drift) -> list[str]:
+def _advice(replay: Replay, drift: Drift, system: System) -> list[str]:
     if drift.should_replan is None or drift.saving is None or drift.interval is None:
         days = "days since the change" if _is_recent(drift) else "later days"
         sentences = [f"There are too few {days} to tell whether planning afresh would pay."]
@@ -119,5 +162,4 @@ def _advice(drift: Drift) -> list[str]:
         reason = f"is not sure to save {worthwhile:.0%}"
     else:
         reason = "would not save significantly"
-    course = f"serve {FCFS.label} for now" if is_worse_than_fcfs(drift.lately) else "keep the deployed plan"
-    return [f"Planning afresh {reason}, so {course}.", evidence]
+    return [f"Planning afresh {reason}. Advice: {_course(replay, drift, system)}.", evidence]

@@ -5,9 +5,10 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from evaluate.candidates import Candidate
+from evaluate.comparison.inference import Interval
 from evaluate.scores import ONLY_MODEL
 from pipeline.console import is_missing
-from pipeline.report.content import Axis
+from pipeline.report.content import Axis, KeyFigure
 from queueing.policies import policy_named
 from queueing.scheduler.ranges import format_threshold
 from queueing.system import System
@@ -61,6 +62,20 @@ def less_or_more(saving: float) -> str:
     return f"{percent(abs(saving))} {'less' if saving > 0 else 'more'} than"
 
 
+def saving_figure(saving: float, interval: Interval | None, comparison: str) -> KeyFigure:
+    """Make a key figure of a saving. `comparison` follows "less" or "more", as in "cost than FCFS"."""
+
+    def direction(value: float) -> str:
+        return "less" if value >= 0 else "more"
+
+    detail = "No confidence interval could be found"
+    if interval and not is_missing(sum(interval)):
+        low, high = sorted(interval, key=lambda end: end if saving >= 0 else -end)
+        first = percent(abs(low)) + ("" if direction(low) == direction(high) else f" {direction(low)}")
+        detail = f"95% confidence interval: {first} to {percent(abs(high))} {direction(high)}"
+    return KeyFigure(percent(abs(saving)), f"{direction(saving)} {comparison}", detail)
+
+
 def joined(parts: Sequence[str], conjunction: str = "and") -> str:
     """Join a list in a sentence, with semicolons if any of three or more parts holds a comma."""
     if len(parts) < 3:
@@ -106,10 +121,10 @@ def cost_unit(system: System) -> str:
 
 
 def queue_time_axis(times: np.ndarray, time_unit: str | None) -> tuple[np.ndarray, Axis]:
-    """Convert mean queue times to the largest unit in which one reaches 5. Return them with their axis."""
+    """Convert mean queue times to the largest unit in which one reaches 1. Return them with their axis."""
     if not time_unit:
         return times, Axis("mean queue time", "the queue's time unit")
     seconds = times * UNITS[time_unit]
     longest = np.nanmax(seconds, initial=0)
-    unit = next((name for name in ("days", "hours", "minutes") if longest >= 5 * UNITS[name]), "seconds")
+    unit = next((name for name in ("days", "hours", "minutes") if longest >= UNITS[name]), "seconds")
     return seconds / UNITS[unit], Axis(f"mean queue time ({unit})")  # the CSV needs the unit too

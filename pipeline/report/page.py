@@ -55,6 +55,10 @@ _GLOSSARY = {
         "From arrival to the end of the review. Targets are set in it.",
     ),
     "Target": ("target", "A service level target (SLA): a share of jobs to be done within a given time."),
+    "Weighted lateness": (
+        "weighted lateness",
+        "Time past the targets, weighted by class. It stands in for a cost where only targets are given.",
+    ),
     "Abandonment": ("abandon", "A job leaves the queue before anyone reviews it."),
     "Policy": ("polic(y|ies)", "The rule by which a free reviewer picks the next job."),
     "Baseline": ("baseline", "A simple policy that teams run today, against which the plan is measured."),

@@ -198,18 +198,23 @@ def _difference_charts(results: SelectionResults) -> Iterator[Chart]:
     for place, (queue, comparison) in enumerate(comparisons_by_queue(results).items()):
         first = comparison.results[0]
         reference = PCMU if results.is_reproduction and first.versus_pcmu is not None else FCFS
-        differences = {}
+        differences, oracles = {}, set()
         for row in _rows_on(comparison.results, results.select, first.candidate):
             if (policy := policy_named(row.policy)) is not reference:
                 label = policy_label(results, replace(policy, label=row.label or policy.label))
                 if (row.candidate, row.policy) == (plan.candidate, plan.policy):
                     label += " (the plan)"
                 differences[label] = _difference(row, reference)
+                if policy.oracle:
+                    oracles.add(label)
         labels = sorted(differences, key=differences.__getitem__)
         series = Series.from_estimates("difference", labels, [differences[label] for label in labels])
-        cheaper = int((series.intervals()[1] < 0).sum())
         reference_label = policy_label(results, reference)
-        title = f"{cheaper} of {len(labels)} policies cost significantly less than {reference_label}"
+        highs = dict(zip(labels, series.intervals()[1], strict=True))
+        if cheaper := [label for label in labels if highs[label] < 0 and label not in oracles]:
+            title = f"Without an oracle, “{cheaper[0]}” costs least, beating {reference_label}"
+        else:
+            title = f"Without an oracle, no policy costs significantly less than {reference_label}"
         yield Chart(
             f"policies_{queue}" if place else "policies",
             f"{title}, on the queue {queue}" if place or results.is_reproduction else title,

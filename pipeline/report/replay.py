@@ -9,7 +9,7 @@ import numpy as np
 from evaluate.comparison.baselines import BASELINES
 from evaluate.comparison.bootstrap import MIN_BLOCKS, Period
 from evaluate.comparison.inference import Interval
-from evaluate.comparison.targets import lost_target_warnings
+from evaluate.comparison.targets import lost_target_warnings, verdicts
 from evaluate.replay.replaying import MAX_OUT_OF_ORDER
 from evaluate.replay.results import (
     Agreement,
@@ -28,11 +28,13 @@ from pipeline.report.formatting import (
     counted,
     duration,
     first_few,
+    joined,
     less_or_more,
     number,
     percent,
     policy_legend,
     queue_time_axis,
+    saving_figure,
 )
 from pipeline.report.policies import UNTUNED_NOTE
 from pipeline.report.rule import why_fcfs
@@ -91,6 +93,9 @@ def add_as_check(summary: Summary, replay: Replay, system: System) -> None:
                 f"On the log's later days, a plan fitted on the earlier would have cost {saving} "
                 f"{_baseline_label(name)}."
             )
+        if system.has_targets and not meets_targets(fitted.result, system):
+            levels = fitted.result.within_target, fitted.result.within_target_intervals
+            summary.warnings.append(f"The replay's own plan {service.target_verdict(system, *levels)}.")
         summary.warnings += unlabelled_days_warning(replay)
         if replay.scores == "log":
             summary.warnings.append(
@@ -106,10 +111,10 @@ def add_as_decision(summary: Summary, replay: Replay, system: System) -> None:
     is_trusted = replay.check and replay.check.trust == "good"
     verdict = " ".join([_trust_verdict(replay), *_agreements(replay, system)])
     (summary.outcomes if is_trusted else summary.warnings).append(verdict)
-    summary.warnings += [*_plan_warnings(replay), *_check_warnings(replay)]
+    summary.warnings += [*_plan_warnings(replay, system), *_check_warnings(replay)]
     summary.assumptions += _assumptions(replay, system)
     summary.key_figures += _key_figures(replay, system)
-    summary.chart = _cost_chart(replay, system)
+    summary.chart = summary.chart or _cost_chart(replay, system)
 
 
 def section(replay: Replay, system: System, is_the_decision: bool) -> Section:
@@ -118,7 +123,7 @@ def section(replay: Replay, system: System, is_the_decision: bool) -> Section:
     if not is_the_decision:
         paragraphs = [
             [_trust_verdict(replay), *_agreements(replay, system), *_check_warnings(replay)],
-            [*_plan_outcome(replay, system), *_plan_warnings(replay)],
+            [*_plan_outcome(replay, system), *_plan_warnings(replay, system)],
             _assumptions(replay, system),
         ]
     items: list[Item] = []
@@ -159,10 +164,21 @@ def saving_in_words(saving: float, interval: Interval | None) -> str:
     return f"{size} ({percent(low)} to {percent(high)}{caveat}) {comparison}"
 
 
-def is_worse_than_fcfs(result: ReplayedStrategy) -> bool:
-    """Return whether a strategy costs significantly more than FCFS, with no target to show for it."""
+def meets_targets(result: ReplayedStrategy, system: System) -> bool:
+    """Return whether a strategy is shown to meet every target. Without targets, it does."""
+    return set(verdicts(system, result.within_target, result.within_target_intervals).values()) <= {"met"}
+
+
+def costs_more_than_fcfs(result: ReplayedStrategy) -> bool:
+    """Return whether a strategy costs significantly more than FCFS."""
     interval = result.intervals.get("saving")
-    return bool(interval and interval[1] < 0 and is_missing(result.overall.within_target))
+    return bool(interval and interval[1] < 0)
+
+
+def is_worse_than_fcfs(result: ReplayedStrategy, replay: Replay, system: System) -> bool:
+    """Return whether a strategy costs significantly more than FCFS, while FCFS meets any targets too."""
+    fcfs = next(row for row in replay.results if policy_named(row.policy).is_arrival_order)
+    return costs_more_than_fcfs(result) and meets_targets(fcfs, system)
 
 
 def targets_lost(fitted: FittedPlan, system: System) -> list[str]:
@@ -286,7 +302,7 @@ def _plan_outcome(replay: Replay, system: System) -> list[str]:
         savings = (
             f"{saving_in_words(b.saving, b.interval)} {_baseline_label(name)}" for name, b in shown.items()
         )
-        sentences.append(f"On {jobs_of(fitted.judged_on)}, it would have cost {' and '.join(savings)}.")
+        sentences.append(f"On {jobs_of(fitted.judged_on)}, it would have cost {joined(list(savings))}.")
     check = replay.check
     if check and "recorded" in shown and (check.nearest or check.fcfs).same_wait < _ALL_JOBS:
         sentences.append(
@@ -301,11 +317,11 @@ def _plan_outcome(replay: Replay, system: System) -> list[str]:
     return sentences
 
 
-def _plan_warnings(replay: Replay) -> list[str]:
+def _plan_warnings(replay: Replay, system: System) -> list[str]:
     if not replay.plan:
         return []
     warnings = [] if replay.drift else unlabelled_days_warning(replay)
-    if is_worse_than_fcfs(replay.plan.result):
+    if is_worse_than_fcfs(replay.plan.result, replay, system):
         warnings.append("Do not deploy the fitted plan: the later days are not like those it was fitted on.")
     return warnings
 
@@ -342,7 +358,7 @@ def _assumptions(replay: Replay, system: System) -> list[str]:
         )
     sentences.append(_SCORE_SOURCES[replay.scores])
     if not system.has_costs:
-        sentences.append("The costs are derived from the targets, and are weights and not money.")
+        sentences.append(service.DERIVED_COSTS_NOTE)
     days = replay.days
     if days.blocks < MIN_BLOCKS:
         cause = "Waits carry over from day to day" if days.days_a_block > 1 else "There are too few days"
@@ -361,14 +377,8 @@ def _assumptions(replay: Replay, system: System) -> list[str]:
 def _key_figures(replay: Replay, system: System) -> Iterator[KeyFigure]:
     if (fitted := replay.plan) and not policy_named(fitted.plan.policy).is_arrival_order:
         name = "deployed" if "deployed" in fitted.rivals else _current_policy(replay, fitted)
-        saving, interval = fitted.rivals[name].saving, fitted.rivals[name].interval
-        label = f"{'less' if saving >= 0 else 'more'} cost than {_baseline_label(name)}, on the later days"
-        detail = "There are too few days for a confidence interval"
-        if interval:
-            detail = (
-                f"95% confidence interval of the saving: {percent(interval[0])} to {percent(interval[1])}"
-            )
-        yield KeyFigure(percent(abs(saving)), label, detail)
+        comparison = f"cost under the fitted plan than {_baseline_label(name)}, on the later days"
+        yield saving_figure(fitted.rivals[name].saving, fitted.rivals[name].interval, comparison)
     if check := replay.check:
         best = check.nearest or check.fcfs
         replayed = f"Replayed under {best.policy}: {duration(best.replayed.mean_queue_time, system)}"
@@ -440,23 +450,24 @@ def _role_suffix(result: ReplayedStrategy, replay: Replay) -> str:
     return " (the plan)" if fitted and (result.policy, result.cost) == (fitted.policy, fitted.cost) else ""
 
 
-def policies_table(replay: Replay, system: System) -> Table:
-    """Tabulate each policy's cost and service on the log's jobs, below the record's."""
+def policies_table(replay: Replay, system: System, is_brief: bool = False) -> Table:
+    """Tabulate each policy's cost and service on the log's jobs. If brief, only savings have intervals."""
     rows, time = _record_and_results(replay), partial(duration, system=system)
+
+    def cell(value: float, interval: Interval | None, write: Callable[[float], str]) -> str:
+        return with_interval(value, None if is_brief else interval, write)
 
     def tightest_target(row: ReplayedStrategy) -> str:
         k = service.tightest_first(system, row.within_target)[0]
-        level = with_interval(row.within_target[k], row.within_target_intervals[k], percent)
+        level = cell(row.within_target[k], row.within_target_intervals[k], percent)
         return f"{system.names[k]} {level}"
 
     columns = {
         "policy": [row.policy + _role_suffix(row, replay) for row in rows],
-        f"cost per {system.time_unit}": [
-            with_interval(r.cost, r.intervals.get("cost"), number) for r in rows
-        ],
+        f"cost per {system.time_unit}": [cell(r.cost, r.intervals.get("cost"), number) for r in rows],
         "saving over fcfs": [with_interval(r.saving, r.intervals.get("saving"), percent) for r in rows],
         "mean queue time": [
-            with_interval(r.overall.mean_queue_time, r.intervals.get("mean_queue_time"), time) for r in rows
+            cell(r.overall.mean_queue_time, r.intervals.get("mean_queue_time"), time) for r in rows
         ],
         "95th percentile": [time(row.overall.queue_time_p95) for row in rows],
     }
@@ -470,6 +481,9 @@ def policies_table(replay: Replay, system: System) -> Table:
     title = f"Each policy on {replay.days.jobs:,} jobs of {dates_of(replay.days)}"
     if replay.results[0].intervals:
         title += ", with 95% confidence intervals"
+    if is_brief:
+        del columns["95th percentile"]
+        return Table.from_columns("replay_orders", title, columns)
     caption = f"{policy_legend(row.policy for row in replay.results)} {UNTUNED_NOTE}"
     if not replay.knows_classes:
         policies_by_candidate: dict[str, list[str]] = {}

@@ -8,7 +8,7 @@ from pipeline.report import policies, selection
 from pipeline.report.content import Command, Item, KeyFigure, Section, Table
 from pipeline.report.findings import Findings, SelectionResults
 from pipeline.report.formatting import REGRET_NAMES, REGRET_NOTE, number
-from queueing.policies import NAIVE, ORACLE, PCMU
+from queueing.policies import FCFS, NAIVE, ORACLE, PCMU
 from queueing.policies.registry import PAPERS_POLICIES
 
 _MAX_ROWS = 5
@@ -77,10 +77,13 @@ def claims_in_words(results: SelectionResults) -> list[str]:
     elif pcmu:
         sentences.append(
             f"On the queue {results.simulate.queue!r}, Pcμ closes {(naive - pcmu) / (naive - oracle):.0%} of "
-            f"the gap from the naive rule to the oracle. Its gain is {(naive - pcmu) / (pcmu - oracle):.0%} "
-            "of the gap that it leaves."
+            "the gap from the naive rule to the oracle. (naive − Pcμ)/(Pcμ − oracle) is "
+            f"{(naive - pcmu) / (pcmu - oracle):.0%}."
         )
     costs = {(row.candidate, row.policy): row.cost for row in results.simulate.results}
+    fcfs = results.simulate.for_policy(FCFS).get(results.simulate.results[0].candidate)
+    if fcfs and fcfs.cost < pcmu:
+        sentences.append(f"FCFS, which the paper leaves out, costs less than Pcμ here: {number(fcfs.cost)}.")
     plan_cost, choice_cost = costs.get((plan.candidate, plan.policy)), costs.get((choice, PCMU.name))
     if plan_cost and choice_cost and results.is_preemptive:
         sentences.append(

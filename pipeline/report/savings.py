@@ -24,6 +24,7 @@ from pipeline.report.formatting import (
     number,
     percent,
     queue_time_axis,
+    saving_figure,
 )
 from queueing.policies import FCFS, policy_named
 from queueing.scheduler.ranges import format_threshold
@@ -35,6 +36,7 @@ from queueing.theory.limit import is_beyond_theory, surrogate_costs
 PLAN = "the plan"
 # So that the summary's table stays short, it has waits and targets for at most this many classes.
 _MAX_CLASSES = 3
+_VERDICTS = {"met": "Met", "missed": "Missed", "not shown": "Too close to call"}
 _COVERAGE = "The confidence intervals cover the simulation's error and, given rows, their sampling error."
 _PAIRED = "Strategies share common random numbers, and the 95% confidence intervals are of the difference."
 
@@ -125,15 +127,10 @@ def savings_in_words(results: SelectionResults) -> list[str]:
 
 def _saving_figures(results: SelectionResults) -> Iterator[KeyFigure]:
     for place, (label, baseline) in enumerate(_headline_baselines(results).items()):
-        if is_missing(baseline.saving):
-            continue
-        direction = "less" if baseline.saving >= 0 else "more"
-        against = f"{label}, the cheapest baseline" if place else label
-        yield KeyFigure(
-            percent(abs(baseline.saving)),
-            f"{direction} {_cost_name(results.system)} than {against}",
-            f"95% confidence interval of the saving: {_interval_in_words(baseline)}",
-        )
+        if not is_missing(baseline.saving):
+            against = f"{label}, the cheapest baseline" if place else label
+            comparison = f"{_cost_name(results.system)} than {against}"
+            yield saving_figure(baseline.saving, _saving_interval(baseline), comparison)
 
 
 def _service_figure(results: SelectionResults) -> Iterator[KeyFigure]:
@@ -144,9 +141,12 @@ def _service_figure(results: SelectionResults) -> Iterator[KeyFigure]:
         k = service.tightest_first(system, plan.within_target)[0]
         target = system.classes[k].target
         assert target
-        before = f"First come, first served: {percent(fcfs.within_target[k])}"
+        verdict = verdicts(system, plan.within_target, service.target_intervals(plan))[k]
+        detail = _VERDICTS[verdict]
+        if differs:
+            detail += f". First come, first served: {percent(fcfs.within_target[k])}"
         label = f"of {system.names[k]} jobs are done {service.target_in_words(target, system)}"
-        yield KeyFigure(_level_cell(plan, k, system), label, before if differs else "")
+        yield KeyFigure(service.service_level(plan.within_target[k], target), label, detail)
     elif plan.mean_queue_time and fcfs.mean_queue_time:
         k = _costliest_first(system)[0]
         before = f"First come, first served: {duration(fcfs.mean_queue_time[k], system)}"
@@ -173,11 +173,14 @@ def savings_table(results: SelectionResults) -> Table:
 
 
 def _queue_time_rows(strategies: list[Saving], system: System) -> Iterator[list[str]]:
-    """Yield the costliest classes' queue times, as a mean over all jobs hides what a policy is for."""
+    """Yield each class's queue time or, of many, the costliest's and that of the one delayed most."""
     by_class = [strategy.mean_queue_time for strategy in strategies if strategy.mean_queue_time]
     classes = _costliest_first(system) if by_class else []
     shows_every_class = 0 < len(classes) <= _MAX_CLASSES
-    for k in classes if shows_every_class else classes[: _MAX_CLASSES - 1]:
+    if len(classes) > _MAX_CLASSES:
+        delays = np.nan_to_num(np.subtract(by_class[0], by_class[1 % len(by_class)]))
+        classes = [classes[0], max(classes[1:], key=delays.__getitem__)]
+    for k in classes:
         yield [f"mean queue time, {system.names[k]}", *(duration(times[k], system) for times in by_class)]
     if not shows_every_class and strategies[0].overall:
         overall = [strategy.overall for strategy in strategies if strategy.overall]
@@ -204,7 +207,7 @@ def _level_cell(strategy: Saving, k: int, system: System) -> str:
         return MISSING
     level = service.service_level(strategy.within_target[k], target)
     verdict = verdicts(system, strategy.within_target, service.target_intervals(strategy))[k]
-    return level if verdict == "met" else f"{verdict}: {level}"
+    return level if verdict == "met" else f"{'missed' if verdict == 'missed' else 'too close'}: {level}"
 
 
 def _baseline_model(results: SelectionResults) -> list[str]:
@@ -248,7 +251,8 @@ def _target_verdicts(results: SelectionResults) -> list[str]:
     intervals = service.target_intervals(plan)
     sentences = [f"The plan {service.target_verdict(system, plan.within_target, intervals)}."]
     if "not shown" in verdicts(system, plan.within_target, intervals).values():
-        sentences.append("A higher select.paths, or more labelled rows, may settle that.")
+        stage = "select" if results.savings is results.select.recommended.savings else "simulate"
+        sentences.append(f"A higher {stage}.paths, or more labelled rows, may settle that.")
     if policy_named(plan.policy).uses_scores:
         verdict = service.target_verdict(system, fcfs.within_target, service.target_intervals(fcfs))
         sentences.append(f"First come, first served {verdict}.")
@@ -372,9 +376,9 @@ def _ablation_chart(results: SelectionResults) -> Iterator[Chart]:
             seen.add((step.candidate, step.policy))
             steps[label] = step
     if len(steps) > 1:
-        first, *_, last = (percent(step.saving) for step in steps.values())
-        title = f"As the base model gains the plan's parts, the saving left goes from {first} to {last}"
-        caption = f"The base model is {candidate_in_words(results.role('base'))}. {_PAIRED}"
+        label, step = list(steps.items())[-1]
+        title = f"The plan costs {less_or_more(step.saving)} its nearest simpler form ({label})"
+        caption = f"Each row uses the base model, {candidate_in_words(results.role('base'))}. {_PAIRED}"
         yield _chart_of_savings("savings_split", title, caption, steps)
 
 
@@ -401,6 +405,8 @@ def _queue_time_chart(results: SelectionResults) -> Iterator[Chart]:
         duration(times[classes[0]], system) for times in (plan.mean_queue_time, fcfs.mean_queue_time)
     )
     title = f"Under the plan {names[0]} jobs wait {after}, against {before} in order of arrival"
+    if not policy_named(plan.policy).uses_scores:
+        title = f"In order of arrival, {names[0]} jobs wait {after} on average"
     strategies = {PLAN: plan, **baselines_of(results)}
     times = np.array([strategy.mean_queue_time for strategy in strategies.values()], float)[:, classes]
     times, time_axis = queue_time_axis(times, system.time_unit)

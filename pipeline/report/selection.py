@@ -141,11 +141,14 @@ def ranking_table(
 ) -> Table:
     """Tabulate the leading candidates. The CSV has every candidate, with all its regrets."""
     leaders = _leaders(selection, candidates, count)
+    # FCFS uses no candidate, though the results name one.
+    uses_scores = policy_named(selection.recommended.policy).uses_scores
+    roles = {role: words for role, words in _ROLE_NAMES.items() if uses_scores or role != "recommended"}
     rows = leaders + [row for row in selection.candidates if row not in leaders]
     columns = {
         "candidate": [row.name for row in rows],
         "role": [
-            ", ".join(words for role, words in _ROLE_NAMES.items() if selection.roles[role] == row.name)
+            ", ".join(words for role, words in roles.items() if selection.roles[role] == row.name)
             for row in rows
         ],
         **seed_mean_columns(selection, rows, ("cv_regret", "regret", "test_regret_age", "accuracy")),
@@ -208,13 +211,15 @@ def _short_list_table(selection: SelectResult, system: System) -> Table:
     if system.has_costs:
         columns["cost"] = [number(strategy.cost) for strategy in tried]
     if system.has_targets:
-        columns["allowed misses used"] = [f"{strategy.misses:.0%}" for strategy in tried]
+        columns["allowance of late jobs used"] = [f"{strategy.misses:.0%}" for strategy in tried]
     caption = f"Simulated on rows that each plan was not fitted to. {_rule_of_choice(selection, system)}"
     return Table.from_columns("short_list", "The short list", columns, caption=caption)
 
 
 def _rule_of_choice(selection: SelectResult, system: System) -> str:
-    meeting = "A target is met if at most 100% of its allowed misses are used."
+    meeting = (
+        "A 95% target allows 5% of jobs to be late, and is met if at most 100% of that allowance is used."
+    )
     if not system.has_targets:
         rule = "The cheapest wins"
     elif system.has_costs:

@@ -10,11 +10,14 @@ from evaluate.selection import Saving
 from evaluate.selection.sensitivity import dealt_reviewers
 from evaluate.staffing import StaffingCheck
 from pipeline.console import is_missing
-from pipeline.report.formatting import duration, first_few
+from pipeline.report.formatting import MISSING, duration, first_few
 from queueing.system import System, Target
 from queueing.theory.limit import is_beyond_theory
 
 UNSETTLED_WARNING = "Some queue was still growing when the simulation ended, so its waits are understated."
+DERIVED_COSTS_NOTE = (
+    "The costs are weights derived from the targets, and cannot be compared between runs or stages."
+)
 # The loads near 1 at which heavy-traffic regret is taken as a guide. The band is a convention.
 _HEAVY_TRAFFIC = (0.8, 1.2)
 _AFTER_THE_HORIZON = {
@@ -91,6 +94,8 @@ def tightest_first(system: System, service_levels: Sequence[float] | np.ndarray)
 
 def service_level(level: float, target: Target) -> str:
     """Write a service level, with more digits if the target is above 99% or it would round to the target."""
+    if is_missing(level):
+        return MISSING
     needs_digits = target.share > 0.99 or round(level, 3) == target.share
     return f"{level:.{3 if needs_digits else 1}%}"
 
@@ -114,7 +119,7 @@ def target_verdict(system: System, levels: Sequence[float], intervals: Sequence[
     if unseen := [system.names[k] for k in not_shown if is_missing(levels[k])]:
         parts.append(f"cannot be judged, as no job of {first_few(unseen)} was seen")
     if close := [system.names[k] for k in not_shown if not is_missing(levels[k])]:
-        parts.append(f"is not shown to meet the target of {first_few(close)}, which is too close to call")
+        parts.append(f"is too close to call on the target of {first_few(close)}")
     return ", and ".join(parts)
 
 

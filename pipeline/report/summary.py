@@ -72,7 +72,7 @@ def _derived_costs(plan: Recommendation, system: System) -> list[str]:
         parts.append(f"{name}, {rate} past {duration(cost.deadline, system)}{abandonment}")
     if not parts:
         return []
-    return [f"The costs are derived from the targets, and are weights and not money: {first_few(parts)}."]
+    return [f"{service.DERIVED_COSTS_NOTE} They are: {first_few(parts)}."]
 
 
 def _add_head_count(summary: Summary, findings: Findings, results: SelectionResults) -> None:
@@ -129,12 +129,15 @@ def _of_staffing(findings: Findings, staff: StaffResults) -> Summary:
 
 def _of_replay(findings: Findings, replayed: Replay) -> Summary:
     system, fitted = system_from(replayed.queue), replayed.plan
-    summary = Summary("The replay recommends no new plan", drift.in_words(replayed, system))
+    summary = Summary("The replay recommends no new plan")
     if replayed.drift:
-        summary.headline = drift.headline(replayed.drift)
+        drift.add_to_summary(summary, replayed, system)
         file, is_advised = FRESH_SCHEDULER, bool(replayed.drift.should_replan)
     else:
-        file, is_advised = SCHEDULER, bool(fitted and not replay.is_worse_than_fcfs(fitted.result))
+        file, is_advised = (
+            SCHEDULER,
+            bool(fitted and not replay.is_worse_than_fcfs(fitted.result, replayed, system)),
+        )
 
     if is_advised and findings.run.has_result("select") and not replayed.drift:
         summary.headline = "The replay checks the plan that select chose"

@@ -144,9 +144,10 @@ def show(run: Run, stored: Stored[Replay]) -> None:
 
 
 def show_tables(run: Run, stored: Stored[Replay]) -> None:
-    """Print each policy's results on the log's jobs, and the quantities that have drifted from the plan."""
+    """Print the quantities that have drifted from a deployed plan, or else each policy's results."""
     result, system = stored.result, system_from(stored.result.queue)
-    terminal.show_table(policies_table(result, system))
-    if result.drift:
+    if result.drift and result.drift.has_drifted:
         drifted = [change for change in result.drift.changes if change.has_drifted]
         terminal.show_table(changes_table("What has drifted", drifted, system))
+    else:
+        terminal.show_table(policies_table(result, system, is_brief=True))

@@ -39,7 +39,9 @@ def show(run: Run, stored: Stored[HeadCount]) -> None:
 
 
 def show_tables(run: Run, stored: Stored[HeadCount]) -> None:
-    """Print any hourly staffing schedule, and the simulations that the head count rests on."""
+    """Print an hourly staffing schedule, or else the simulations that a constant head count rests on."""
     if isinstance(stored.result.reviewers, list):  # a head count for each hour
         terminal.show_table(staffing.schedule_table(stored.result))
-    terminal.show_table(staffing.checks_table(StaffResults(stored.result, run.once(inputs.load_system))))
+    else:
+        system = run.once(inputs.load_system)
+        terminal.show_table(staffing.checks_table(StaffResults(stored.result, system)))

@@ -71,8 +71,8 @@ def test_one_policy_on_one_candidate_runs_beside_its_two_yardsticks_alone(cli, m
 
 
 def test_a_rough_saving_never_reaches_a_decision(cli):
-    narrow = "simulate.policies=[pcmu]", "simulate.candidates=[erm@0.05]", "simulate.paths=100"
-    assert "Recommended" not in cli("experiment=tables", "stage=simulate", *narrow)
+    explicit = "simulate.policies=[pcmu]", "simulate.candidates=[erm@0.05]", "simulate.paths=100"
+    assert "Recommended" not in cli("experiment=tables", "stage=simulate", *explicit)
     assert "saving" in cli.result("simulate")["savings"]["fcfs"]
     assert "not simulated" in cli("experiment=tables", "stage=select")
 

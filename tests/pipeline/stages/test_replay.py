@@ -81,6 +81,7 @@ def test_from_a_log_to_a_plan_its_check_and_a_report(cli, make_log, without_draw
     assert drift["has_drifted"] and drift["should_replan"] and drift["interval"][0] > 0
     assert "run/replay/fresh_scheduler.json" in output
     cli("stage=report")
+    assert "replace the deployed plan</h1>" in cli.page()
     assert "yes" in set(pd.read_csv("run/report/figures/drift.csv").drifted)
     assert Path("run/replay/scheduler.json").read_bytes() == deployed
     cli("stage=replay", "replay.log=next.csv", "replay.since=2026-03-12", "run_dir=other")
