@@ -187,7 +187,8 @@ def _bars(chart: Chart, axes: Axes) -> list[Any]:
         handles.append(
             axes.barh(positions, _floats(series.y), 0.8 / len(chart.series), color=_COLOURS[n % 8])
         )
-        axes.bar_label(handles[-1], fmt=number, padding=3, size=8)
+        is_count = all(isinstance(value, int) for value in series.y)
+        axes.bar_label(handles[-1], fmt="{:,.0f}" if is_count else number, padding=3, size=8)
     axes.margins(x=0.25)
     _label_rows(chart, axes)
     return handles

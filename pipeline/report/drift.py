@@ -1,5 +1,6 @@
 """Whether a log has drifted from the deployed plan, and whether to plan afresh."""
 
+from evaluate.comparison.targets import verdicts
 from evaluate.replay.drift import MIN_SAVING_TO_REPLAN
 from evaluate.replay.results import Change, Drift, Replay
 from pipeline.console import is_missing
@@ -17,7 +18,7 @@ from pipeline.report.service import target_details
 from queueing.policies import FCFS, policy_named
 from queueing.system import System
 
-_MAX_CHARTED = 8
+_MAX_CHARTED = 5
 # What each kind of change is called: in a sentence, and in a table's row.
 _KINDS = {
     "arrival_rate": ("the arrival rates", "arrival rate"),
@@ -42,12 +43,19 @@ def add_to_summary(summary: Summary, replay: Replay, system: System) -> None:
     else:
         summary.headline = "There are too few days to judge the deployed plan"
     summary.actions += in_words(replay, system)
+    recent = drift.lately.within_target, drift.lately.within_target_intervals
+    if "missed" in verdicts(system, *recent).values() and not drift.should_replan:
+        summary.headline += ", but a target is missed"
+        summary.warnings.append(
+            "The deployed plan misses a target, and no fresh plan is shown to meet it. The team may be too "
+            "small: run stage=staff with this log in the queue file."
+        )
     if policy_named(drift.lately.policy).uses_scores and not is_missing(drift.lately.saving):
         comparison = f"cost under the deployed plan than {FCFS.label}, from {drift.recent.first}"
         saving, interval = drift.lately.saving, drift.lately.intervals.get("saving")
         summary.key_figures.append(saving_figure(saving, interval, comparison))
     if drifted := [change for change in drift.changes if change.has_drifted]:
-        summary.chart = _drift_chart(drifted)
+        summary.chart = _drift_chart(drifted, system)
 
 
 def _course(replay: Replay, drift: Drift, system: System) -> str:
@@ -59,18 +67,23 @@ def _course(replay: Replay, drift: Drift, system: System) -> str:
     return "keep the deployed plan"
 
 
-def _drift_chart(drifted: list[Change]) -> Chart:
-    """Chart the largest changes. Rates and shares have one scale as percentages of the larger value."""
-    sizes = {_change_name(c): 100 * (c.observed - c.planned) / max(c.observed, c.planned) for c in drifted}
-    names = sorted(sizes, key=lambda name: -abs(sizes[name]))[:_MAX_CHARTED]
-    return Chart(
-        "drift_sizes",
-        f"The log has drifted from the plan in {counted(len(drifted), 'figure')}",
-        "differences",
-        Axis("figure"),
-        Axis("the log's less the plan's", "% of the larger"),
-        [Series("change", names, [sizes[name] for name in names])],
+def _drift_chart(drifted: list[Change], system: System) -> Chart:
+    """Chart the largest changes in the rates or, if none has drifted, in the shares."""
+    rates = [change for change in drifted if change.kind.endswith("rate")]
+    changes = sorted(rates or drifted, key=lambda change: -abs(change.observed - change.planned))[
+        :_MAX_CHARTED
+    ]
+    scale, axis = (
+        (1, Axis("rate", f"jobs per {system.time_unit}")) if rates else (100, Axis("share of jobs", "%"))
     )
+    names = [_change_name(change) for change in changes]
+    series = [
+        Series("the plan expects", names, [scale * change.planned for change in changes]),
+        Series("the log shows", names, [scale * change.observed for change in changes]),
+    ]
+    title = f"The log has drifted from the plan in {counted(len(drifted), 'figure')}"
+    caption = "The largest changes. Sorting is the share of a class that joins a queue."
+    return Chart("drift_sizes", title, "bars", Axis("figure"), axis, series, "" if rates else caption)
 
 
 def _change_name(change: Change) -> str:
@@ -161,5 +174,5 @@ def _advice(replay: Replay, drift: Drift, system: System) -> list[str]:
     elif least_saving > 0:
         reason = f"is not sure to save {worthwhile:.0%}"
     else:
-        reason = "would not save significantly"
-    return [f"Planning afresh {reason}. Advice: {_course(replay, drift, system)}.", evidence]
+        reason = "is not yet shown to save"
+    return [f"Advice: {_course(replay, drift, system)}. A fresh plan {reason}.", evidence]

@@ -364,7 +364,7 @@ def _assumptions(replay: Replay, system: System) -> list[str]:
         cause = "Waits carry over from day to day" if days.days_a_block > 1 else "There are too few days"
         return [
             *sentences,
-            f"{cause}, so there are no confidence intervals, and any difference may be noise.",
+            f"{cause}, so figures for the whole log have no confidence intervals, and may be noise.",
         ]
     blocks = "whole days" if days.days_a_block == 1 else f"runs of {days.days_a_block} days"
     rows = ", and of the score table's rows" if replay.scores == "drawn" else ""

@@ -173,13 +173,13 @@ def savings_table(results: SelectionResults) -> Table:
 
 
 def _queue_time_rows(strategies: list[Saving], system: System) -> Iterator[list[str]]:
-    """Yield each class's queue time or, of many, the costliest's and that of the one delayed most."""
+    """Yield each class's queue time or, of many, the two costliest and the one delayed most."""
     by_class = [strategy.mean_queue_time for strategy in strategies if strategy.mean_queue_time]
     classes = _costliest_first(system) if by_class else []
     shows_every_class = 0 < len(classes) <= _MAX_CLASSES
     if len(classes) > _MAX_CLASSES:
         delays = np.nan_to_num(np.subtract(by_class[0], by_class[1 % len(by_class)]))
-        classes = [classes[0], max(classes[1:], key=delays.__getitem__)]
+        classes = [*classes[:2], max(classes[2:], key=delays.__getitem__)]
     for k in classes:
         yield [f"mean queue time, {system.names[k]}", *(duration(times[k], system) for times in by_class)]
     if not shows_every_class and strategies[0].overall:
@@ -375,10 +375,11 @@ def _ablation_chart(results: SelectionResults) -> Iterator[Chart]:
         if (step := results.savings.get(role)) and (step.candidate, step.policy) not in seen:
             seen.add((step.candidate, step.policy))
             steps[label] = step
-    if len(steps) > 1:
-        label, step = list(steps.items())[-1]
-        title = f"The plan costs {less_or_more(step.saving)} its nearest simpler form ({label})"
-        caption = f"Each row uses the base model, {candidate_in_words(results.role('base'))}. {_PAIRED}"
+    if len(steps) > 1 and policy_named(plan.policy).uses_scores:
+        beaten = sum(_saving_interval(step)[0] > 0 for step in steps.values())
+        title = f"The plan's saving is significant against {beaten} of {len(steps)} simpler strategies"
+        base = candidate_in_words(results.role("base"))
+        caption = f"Each row adds a part of the plan, starting from {base}. {_PAIRED}"
         yield _chart_of_savings("savings_split", title, caption, steps)
 
 

@@ -19,7 +19,7 @@ from queueing.system.shifts import DAYS, HOURS_A_DAY, HOURS_A_WEEK
 # A constant number of reviewers, or one for each hour of a day or of a week.
 Staffing = int | list[int]
 
-_TOO_CLOSE = "not shown: too close to call"
+_TOO_CLOSE = "too close to call"
 
 
 def add_to_summary(summary: Summary, staff: StaffResults) -> None:
@@ -206,6 +206,17 @@ def schedule_chart(head_count: HeadCount) -> Iterator[Chart]:
             [Series("the plan", hours, plan), Series(FCFS.label, hours, fcfs)],
             "The fewest on duty that meet the targets.",
         )
+
+
+def counts_chart(head_count: HeadCount) -> Chart:
+    """Chart the reviewers that the plan and each baseline need."""
+    needs = {"the plan": head_count.reviewers, FCFS.label: head_count.fcfs_reviewers}
+    needs |= {policy_named(name).label: staffing for name, staffing in head_count.rival_reviewers.items()}
+    plan, fcfs, *_ = counts = [int(np.sum(staffing)) for staffing in needs.values()]
+    unit = _staffing_unit(head_count.reviewers)
+    title = f"The plan needs {plan:,} {unit}, and {FCFS.label} {fcfs:,}"
+    series = [Series("head count", list(needs), counts)]
+    return Chart("head_counts", title, "bars", Axis("strategy"), Axis("head count", unit), series)
 
 
 def checks_table(staff: StaffResults) -> Table:

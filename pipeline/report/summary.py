@@ -107,7 +107,7 @@ def _of_staffing(findings: Findings, staff: StaffResults) -> Summary:
     head_count = staff.head_count
     summary = Summary(
         actions=rule.plan_in_words(head_count.plan, staff.system, is_for_head_count=True),
-        chart=next(staffing.schedule_chart(head_count), None),
+        chart=next(staffing.schedule_chart(head_count), staffing.counts_chart(head_count)),
         assumptions=staffing.assumptions(staff),
         scheduler_label="For a team of that size, the scheduler is",
     )

@@ -1,11 +1,12 @@
 """The triage plan: its filter levels, its reviewers, and the paper's Figure 10."""
 
 import math
+from dataclasses import replace
 
 from evaluate.triage import Case, TriagePlan
 from pipeline.report.content import Axis, Chart, Item, KeyFigure, Section, Series, Summary, Table
 from pipeline.report.findings import TriageResults
-from pipeline.report.formatting import less_or_more, model_in_words, number
+from pipeline.report.formatting import less_or_more, model_in_words, percent
 from queueing.scheduler.ranges import format_cuts
 from queueing.system.times import time_in_words
 from queueing.triage import Staffing
@@ -23,11 +24,16 @@ def summary(plan: TriagePlan) -> Summary:
     key_figures = [
         KeyFigure(levels[plan.filter_level], "filter level", "Lower scores pass unreviewed"),
         KeyFigure(levels[plan.toxic_level], "flagging level", "Higher scores are flagged"),
-        KeyFigure(f"{plan.reviewers:,.1f}", "reviewers at a load of exactly 1"),
-        KeyFigure(number(plan.total_cost), "total cost over the horizon"),
     ]
+    if count := plan.harmful_unreviewed:
+        label = f"of {plan.classes[0]} jobs pass unreviewed"
+        key_figures.append(KeyFigure(percent(count.share), label, f"{count.passed:,} of {count.rows:,} rows"))
+    if staffing := plan.staffing:
+        key_figures.append(KeyFigure(f"{staffing.reviewers:,}", "on duty", f"At load {staffing.load:.2f}"))
     headline = f"Review only the jobs that score {levels[plan.filter_level]} or more"
-    return Summary(headline, [action], key_figures, outcomes=outcomes)
+    case = Case(plan.filter_level, plan.total_cost, plan.baseline)
+    chart = _cost_chart("triage_costs", "In this plan", case, plan.scale)
+    return Summary(headline, [action], key_figures, chart, outcomes=outcomes)
 
 
 def section(results: TriageResults, has_papers_cases: bool) -> Section:
@@ -42,7 +48,8 @@ def section(results: TriageResults, has_papers_cases: bool) -> Section:
     headers = ("method", "queueing cost", "its stderr", "total cost")
     items: list[Item] = [Table("triage", title, headers, rows, digits=1)]
     if has_papers_cases:
-        items += [_figure_10(panel, *case) for panel, case in zip("abc", plan.cases.items(), strict=True)]
+        for panel, (name, case) in zip("abc", plan.cases.items(), strict=True):
+            items.append(replace(_cost_chart(name, f"In the case {name}", case), number=f"Figure 10{panel}"))
     return Section("Triage", [" ".join(plan_in_words(plan))], items)
 
 
@@ -110,18 +117,19 @@ def _waits(staffing: Staffing, plan: TriagePlan) -> str:
     )
 
 
-def _figure_10(panel: str, name: str, case: Case) -> Chart:
-    levels, costs, unreached = {"least cost": case.filter_level}, [case.total_cost], []
+def _cost_chart(name: str, subject: str, case: Case, scale: str = "probability") -> Chart:
+    """Chart the total cost at the chosen filter level, beside those that target precisions give."""
+    levels, costs, unreached = {"chosen": case.filter_level}, [case.total_cost], []
     for point in case.baseline:
         if point.filter_level is None or point.total_cost is None:
             unreached.append(str(point.precision))
         else:
             levels[f"precision {point.precision}"] = point.filter_level
             costs.append(point.total_cost)
-    written = format_cuts(levels.values(), digits=3)
+    written = format_cuts(levels.values(), scale, digits=3)
     names = [f"{rule}, level {written[level]}" for rule, level in levels.items()]
-    title = f"In the case {name}, the best filter level is {written[case.filter_level]}"
-    if cheapest_baseline := min(costs[1:], default=0):
+    title = f"{subject}, the filter level is {written[case.filter_level]}"
+    if (cheapest_baseline := min(costs[1:], default=0)) > 0 and case.total_cost > 0:
         title += (
             f", which costs {less_or_more(1 - case.total_cost / cheapest_baseline)} the best by precision"
         )
@@ -129,6 +137,4 @@ def _figure_10(panel: str, name: str, case: Case) -> Chart:
     if unreached:
         caption += f" No level in the range searched reaches precision {', '.join(unreached)}."
     axes = Axis("filter level"), Axis("total cost", "cost units over the horizon")
-    return Chart(
-        name, title, "bars", *axes, [Series("total cost", names, costs)], caption, f"Figure 10{panel}"
-    )
+    return Chart(name, title, "bars", *axes, [Series("total cost", names, costs)], caption)

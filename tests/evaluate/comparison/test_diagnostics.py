@@ -81,7 +81,7 @@ def test_a_few_jobs_that_are_all_on_time_do_not_show_a_target_to_be_met(cli, run
     plan = cli.result("select")["recommended"]["savings"]["recommended"]
     assert plan["within_target"][0] == pytest.approx(1) and plan["within_target_intervals"][0][0] < 0.9
     assert verdict_on_rare_class(plan) == "not shown"
-    assert "not shown" in output
+    assert "too close" in output
     assert "not shown" in cli.error("stage=staff", *QUICK_SETTINGS)
 
 
