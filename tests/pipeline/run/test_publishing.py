@@ -205,7 +205,8 @@ def test_each_exported_file_names_its_model_and_its_run(cli, make_scores):
     assert tables and all(name in (folder / "queue.yaml").read_text().splitlines()[0] for name in expected)
 
     # When the two stages' plans use different models, each stage points to the other's.
-    result["plan"]["model"] = "model_of_staff"
-    (folder / "result.json").write_text(json.dumps(result))
-    assert "model_of_staff" in cli("stage=select", *settings)
+    for policy, needs_model in (("fcfs", False), ("posterior", True)):
+        result["plan"] |= {"model": "model_of_staff", "policy": policy}
+        (folder / "result.json").write_text(json.dumps(result))
+        assert ("model_of_staff" in cli("stage=select", *settings)) == needs_model
     assert "run/select/scheduler.json" in cli("stage=staff", *settings)
