@@ -57,9 +57,9 @@ def save_chart(chart: Chart, png: Path, pdf: Path) -> bytes:
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
         pixels = np.array(canvas.buffer_rgba())
-        figure.set_layout_engine("none")  # the PNG's layout serves the PDF too
+        figure.set_layout_engine(None)  # the PNG's layout serves the PDF too, which saves drawing twice
         figure.savefig(pdf, metadata={"CreationDate": None})
-    imsave(png, pixels, dpi=_DPI)
+    imsave(png, pixels, dpi=_DPI, pil_kwargs={"compress_level": 2})  # quick, as the page does not embed it
     untitled = io.BytesIO()
     imsave(untitled, pixels[round(title_height * _DPI) :], format="png")
     return untitled.getvalue()
