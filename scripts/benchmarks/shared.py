@@ -28,7 +28,6 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
-from evaluate.candidates import published_candidates
 from queueing import SharedScheduler, preset
 from queueing.files import write_json
 from queueing.scheduler.plan import Plan
@@ -43,6 +42,9 @@ Cycle = Callable[[], None]
 
 def write_plan(path: Path, policy: str, candidate: str = "erm@bins") -> Plan:
     """Write a plan for one of the paper's candidates, and return it."""
+    # Imported here, as --cycle also runs on other releases, which keep it elsewhere.
+    from evaluate.candidates import published_candidates
+
     chosen = next(published for published in published_candidates(preset()) if published.name == candidate)
     plan = Plan("erm", policy, preset(), chosen.routes, chosen.val, chosen.nominal)
     write_json(path, plan.to_document())
