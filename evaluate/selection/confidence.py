@@ -68,6 +68,11 @@ class Lead:
     seed_margin: float | None = None
 
     @property
+    def is_confirmed(self) -> bool:
+        """Whether the lead is significant on validation rows, and any test rows agree."""
+        return self.interval[0] > 0 and (self.test_gap is None or self.test_gap > 0)
+
+    @property
     def needs_seeds(self) -> bool:
         """Whether the spread over seeds alone hides the gap, so that no number of rows would show it."""
         return (self.seed_margin or 0) > abs(self.gap)
@@ -350,7 +355,7 @@ def describe_lead(lead: Lead, rarest_rows: int) -> str:
         return "was picked, but is behind"
     if low <= 0:
         return "cannot be told from"
-    if lead.test_gap is None or lead.test_gap > 0:
+    if lead.is_confirmed:
         return "is ahead of"
     return "leads on validation rows, but not on test rows, against"
 

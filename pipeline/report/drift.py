@@ -37,7 +37,7 @@ def add_to_summary(summary: Summary, replay: Replay, system: System) -> None:
     if drift.should_replan:
         summary.headline = f"{finding}: replace the deployed plan"
     elif drift.should_replan is not None or costs_more_than_fcfs(drift.lately):
-        summary.headline = f"{finding}: {_course(replay, drift, system)}"
+        summary.headline = f"{finding}: {_advice_without_replanning(replay, drift, system)}"
     elif drift.has_drifted:
         summary.headline = f"{finding}, and it is too early to judge a new plan"
     else:
@@ -58,7 +58,7 @@ def add_to_summary(summary: Summary, replay: Replay, system: System) -> None:
         summary.chart = _drift_chart(drifted, system)
 
 
-def _course(replay: Replay, drift: Drift, system: System) -> str:
+def _advice_without_replanning(replay: Replay, drift: Drift, system: System) -> str:
     """Say what to serve by, where no fresh plan is shown to be better."""
     if is_worse_than_fcfs(drift.lately, replay, system):
         return f"serve {FCFS.label} for now"
@@ -70,12 +70,12 @@ def _course(replay: Replay, drift: Drift, system: System) -> str:
 def _drift_chart(drifted: list[Change], system: System) -> Chart:
     """Chart the largest changes in the rates or, if none has drifted, in the shares."""
     rates = [change for change in drifted if change.kind.endswith("rate")]
-    changes = sorted(rates or drifted, key=lambda change: -abs(change.observed - change.planned))[
-        :_MAX_CHARTED
-    ]
-    scale, axis = (
-        (1, Axis("rate", f"jobs per {system.time_unit}")) if rates else (100, Axis("share of jobs", "%"))
-    )
+    largest_first = sorted(rates or drifted, key=lambda change: -abs(change.observed - change.planned))
+    changes = largest_first[:_MAX_CHARTED]
+    if rates:
+        scale, axis = 1, Axis("rate", f"jobs per {system.time_unit}")
+    else:
+        scale, axis = 100, Axis("share of jobs", "%")
     names = [_change_name(change) for change in changes]
     series = [
         Series("the plan expects", names, [scale * change.planned for change in changes]),
@@ -175,4 +175,5 @@ def _advice(replay: Replay, drift: Drift, system: System) -> list[str]:
         reason = f"is not sure to save {worthwhile:.0%}"
     else:
         reason = "is not yet shown to save"
-    return [f"Advice: {_course(replay, drift, system)}. A fresh plan {reason}.", evidence]
+    advice = _advice_without_replanning(replay, drift, system)
+    return [f"Advice: {advice}. A fresh plan {reason}.", evidence]

@@ -79,16 +79,21 @@ class SelectionResults:
         return next(iter(self.systems.values()))
 
     @property
+    def savings_stage(self) -> str:
+        """The stage whose savings are shown: simulate if it measured them, as it has more paths."""
+        return "simulate" if self.simulate and not self.simulate.has_rough_savings else "select"
+
+    @property
     def savings(self) -> dict[str, Saving]:
-        """The plan's savings: those of `simulate` if it measured them, as it has more paths."""
-        if self.simulate and not self.simulate.has_rough_savings:
+        """The plan's savings, as `savings_stage` measured them."""
+        if self.simulate and self.savings_stage == "simulate":
             return self.simulate.savings
         return self.select.recommended.savings
 
     @property
     def savings_accounting(self) -> str:
         """How `savings` charge the jobs that still wait at the horizon."""
-        return self.accounting if self.simulate and not self.simulate.has_rough_savings else "horizon"
+        return self.accounting if self.savings_stage == "simulate" else "horizon"
 
     @property
     def preemption(self) -> str:

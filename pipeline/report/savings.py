@@ -99,7 +99,7 @@ def _interval_in_words(baseline: Saving) -> str:
 
 
 def _cost_name(system: System) -> str:
-    """Costs that were derived from the targets are weights, and not money."""
+    """Name the cost. One that was derived from the targets is a weight, and not money."""
     return "cost of waiting" if system.has_costs else "weighted lateness"
 
 
@@ -139,14 +139,11 @@ def _service_figure(results: SelectionResults) -> Iterator[KeyFigure]:
     differs = policy_named(plan.policy).uses_scores
     if plan.within_target and fcfs.within_target:
         k = service.tightest_first(system, plan.within_target)[0]
-        target = system.classes[k].target
-        assert target
         verdict = verdicts(system, plan.within_target, service.target_intervals(plan))[k]
         detail = _VERDICTS[verdict]
         if differs:
             detail += f". First come, first served: {percent(fcfs.within_target[k])}"
-        label = f"of {system.names[k]} jobs are done {service.target_in_words(target, system)}"
-        yield KeyFigure(service.service_level(plan.within_target[k], target), label, detail)
+        yield service.service_level_figure(system, k, plan.within_target[k], detail)
     elif plan.mean_queue_time and fcfs.mean_queue_time:
         k = _costliest_first(system)[0]
         before = f"First come, first served: {duration(fcfs.mean_queue_time[k], system)}"
@@ -178,7 +175,8 @@ def _queue_time_rows(strategies: list[Saving], system: System) -> Iterator[list[
     classes = _costliest_first(system) if by_class else []
     shows_every_class = 0 < len(classes) <= _MAX_CLASSES
     if len(classes) > _MAX_CLASSES:
-        delays = np.nan_to_num(np.subtract(by_class[0], by_class[1 % len(by_class)]))
+        plan_times, *baseline_times = by_class
+        delays = np.nan_to_num(np.subtract(plan_times, baseline_times[0] if baseline_times else plan_times))
         classes = [*classes[:2], max(classes[2:], key=delays.__getitem__)]
     for k in classes:
         yield [f"mean queue time, {system.names[k]}", *(duration(times[k], system) for times in by_class)]
@@ -251,8 +249,7 @@ def _target_verdicts(results: SelectionResults) -> list[str]:
     intervals = service.target_intervals(plan)
     sentences = [f"The plan {service.target_verdict(system, plan.within_target, intervals)}."]
     if "not shown" in verdicts(system, plan.within_target, intervals).values():
-        stage = "select" if results.savings is results.select.recommended.savings else "simulate"
-        sentences.append(f"A higher {stage}.paths, or more labelled rows, may settle that.")
+        sentences.append(f"A higher {results.savings_stage}.paths, or more labelled rows, may settle that.")
     if policy_named(plan.policy).uses_scores:
         verdict = service.target_verdict(system, fcfs.within_target, service.target_intervals(fcfs))
         sentences.append(f"First come, first served {verdict}.")
@@ -357,9 +354,7 @@ def _cost_chart(results: SelectionResults) -> Chart | None:
 
 def _savings_chart(results: SelectionResults) -> Iterator[Chart]:
     if baselines := baselines_of(results):
-        beaten = sum(_saving_interval(baseline)[0] > 0 for baseline in baselines.values())
-        title = f"The plan's saving is significant against {beaten} of {len(baselines)} baselines"
-        yield _chart_of_savings("savings", title, _PAIRED, baselines)
+        yield _chart_of_savings("savings", "baselines", _PAIRED, baselines)
 
 
 def _ablation_chart(results: SelectionResults) -> Iterator[Chart]:
@@ -376,16 +371,16 @@ def _ablation_chart(results: SelectionResults) -> Iterator[Chart]:
             seen.add((step.candidate, step.policy))
             steps[label] = step
     if len(steps) > 1 and policy_named(plan.policy).uses_scores:
-        beaten = sum(_saving_interval(step)[0] > 0 for step in steps.values())
-        title = f"The plan's saving is significant against {beaten} of {len(steps)} simpler strategies"
         base = candidate_in_words(results.role("base"))
         caption = f"Each row adds a part of the plan, starting from {base}. {_PAIRED}"
-        yield _chart_of_savings("savings_split", title, caption, steps)
+        yield _chart_of_savings("savings_split", "simpler strategies", caption, steps)
 
 
-def _chart_of_savings(name: str, title: str, caption: str, strategies: Mapping[str, Saving]) -> Chart:
+def _chart_of_savings(name: str, noun: str, caption: str, strategies: Mapping[str, Saving]) -> Chart:
+    """Chart the plan's saving over each of these strategies, which the title calls by `noun`."""
     low, high = 100 * np.array([_saving_interval(strategy) for strategy in strategies.values()]).T
     savings = [100 * strategy.saving for strategy in strategies.values()]
+    title = f"The plan's saving is significant against {np.sum(low > 0)} of {len(strategies)} {noun}"
     axes = Axis("strategy"), Axis("share of its cost that the plan saves (%)")
     return Chart(
         name, title, "differences", *axes, [Series("saving", list(strategies), savings, low, high)], caption

@@ -52,8 +52,7 @@ def add_to_summary(summary: Summary, results: SelectionResults) -> None:
     selection = results.select
     plan, labels = selection.recommended, selection.more_labels
     lead = next((lead for lead in selection.leads if lead.model != plan.model), None)
-    is_clear = lead and lead.interval[0] > 0 and (lead.test_gap is None or lead.test_gap > 0)
-    if lead and labels and not is_clear and policy_named(plan.policy).uses_scores:
+    if lead and labels and not lead.is_confirmed and policy_named(plan.policy).uses_scores:
         chosen, runner_up = capitalised(model_in_words(plan.model)), model_in_words(lead.model)
         over_seeds = "" if lead.seed_margin is None else ", by their means over seeds"
         summary.warnings.append(

@@ -10,6 +10,7 @@ from evaluate.selection import Saving
 from evaluate.selection.sensitivity import dealt_reviewers
 from evaluate.staffing import StaffingCheck
 from pipeline.console import is_missing
+from pipeline.report.content import KeyFigure
 from pipeline.report.formatting import MISSING, duration, first_few
 from queueing.system import System, Target
 from queueing.theory.limit import is_beyond_theory
@@ -103,6 +104,19 @@ def service_level(level: float, target: Target) -> str:
 def target_in_words(target: Target, system: System) -> str:
     """Write a target, such as "within 30 min (95% asked)"."""
     return f"within {duration(target.within, system)} ({100 * target.share:g}% asked)"
+
+
+def service_level_figure(system: System, k: int, level: float, detail: str = "") -> KeyFigure:
+    """Make a key figure of the service level of class k, which has a target."""
+    target = system.classes[k].target
+    assert target
+    label = f"of {system.names[k]} jobs are done {target_in_words(target, system)}"
+    return KeyFigure(service_level(level, target), label, detail)
+
+
+def load_figure(load: float) -> KeyFigure:
+    """Make a key figure of a team's load."""
+    return KeyFigure(f"{load:.2f}", "load", "At 1, reviewers are never idle")
 
 
 def target_verdict(system: System, levels: Sequence[float], intervals: Sequence[Interval | None]) -> str:

@@ -126,11 +126,8 @@ def service_figures(staff: StaffResults) -> Iterator[KeyFigure]:
     """Yield the smallest team's service level for its tightest target, and its load."""
     chosen, system = staff.head_count.checks[0], staff.system
     k = service.tightest_first(system, chosen.within_target)[0]
-    target = system.classes[k].target
-    assert target
-    label = f"of {system.names[k]} jobs are done {service.target_in_words(target, system)}"
-    yield KeyFigure(service.service_level(chosen.within_target[k], target), label)
-    yield KeyFigure(f"{chosen.load:.2f}", "load", "At 1, reviewers are never idle")
+    yield service.service_level_figure(system, k, chosen.within_target[k])
+    yield service.load_figure(chosen.load)
 
 
 def _side_effects(chosen: StaffingCheck, system: System) -> list[str]:
@@ -199,7 +196,7 @@ def schedule_chart(head_count: HeadCount) -> Iterator[Chart]:
         hours = range(len(plan))
         yield Chart(
             "reviewers_by_hour",
-            f"The plan needs {sum(plan):,} {_staffing_unit(plan)}, and {FCFS.label} {sum(fcfs):,}",
+            _chart_title(head_count),
             "hours",
             Axis(f"hours from {'midnight' if len(plan) == HOURS_A_DAY else 'Monday 00:00'}"),
             Axis("on duty", "reviewers"),
@@ -212,11 +209,14 @@ def counts_chart(head_count: HeadCount) -> Chart:
     """Chart the reviewers that the plan and each baseline need."""
     needs = {"the plan": head_count.reviewers, FCFS.label: head_count.fcfs_reviewers}
     needs |= {policy_named(name).label: staffing for name, staffing in head_count.rival_reviewers.items()}
-    plan, fcfs, *_ = counts = [int(np.sum(staffing)) for staffing in needs.values()]
-    unit = _staffing_unit(head_count.reviewers)
-    title = f"The plan needs {plan:,} {unit}, and {FCFS.label} {fcfs:,}"
-    series = [Series("head count", list(needs), counts)]
-    return Chart("head_counts", title, "bars", Axis("strategy"), Axis("head count", unit), series)
+    series = [Series("head count", list(needs), [int(np.sum(staffing)) for staffing in needs.values()])]
+    axes = Axis("strategy"), Axis("head count", _staffing_unit(head_count.reviewers))
+    return Chart("head_counts", _chart_title(head_count), "bars", *axes, series)
+
+
+def _chart_title(head_count: HeadCount) -> str:
+    plan, fcfs = head_count.reviewers, head_count.fcfs_reviewers
+    return f"The plan needs {np.sum(plan):,} {_staffing_unit(plan)}, and {FCFS.label} {np.sum(fcfs):,}"
 
 
 def checks_table(staff: StaffResults) -> Table:

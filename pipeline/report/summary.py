@@ -6,7 +6,7 @@ from evaluate.selection import Recommendation
 from pipeline.example import tolerated_errors
 from pipeline.exports import FRESH_SCHEDULER, QUEUE, SCHEDULER
 from pipeline.report import drift, replay, reproduction, rule, savings, selection, service, staffing, triage
-from pipeline.report.content import KeyFigure, Summary
+from pipeline.report.content import Summary
 from pipeline.report.findings import Findings, SelectionResults, StaffResults
 from pipeline.report.formatting import duration, first_few
 from pipeline.run.results import SelectResult
@@ -60,7 +60,7 @@ def _of_selection(findings: Findings, results: SelectionResults) -> Summary:
     selection.add_to_summary(summary, results)
     _add_head_count(summary, findings, results)
     _add_replay_as_check(summary, findings)
-    summary.key_figures.append(KeyFigure(f"{system.load:.2f}", "load", "At 1, reviewers are never idle"))
+    summary.key_figures.append(service.load_figure(system.load))
     return summary
 
 
@@ -134,10 +134,8 @@ def _of_replay(findings: Findings, replayed: Replay) -> Summary:
         drift.add_to_summary(summary, replayed, system)
         file, is_advised = FRESH_SCHEDULER, bool(replayed.drift.should_replan)
     else:
-        file, is_advised = (
-            SCHEDULER,
-            bool(fitted and not replay.is_worse_than_fcfs(fitted.result, replayed, system)),
-        )
+        file = SCHEDULER
+        is_advised = bool(fitted and not replay.is_worse_than_fcfs(fitted.result, replayed, system))
 
     if is_advised and findings.run.has_result("select") and not replayed.drift:
         summary.headline = "The replay checks the plan that select chose"

@@ -330,6 +330,7 @@ def _route_by_rows(
     targets: np.ndarray,
     queue: np.ndarray,
 ) -> None:
+    """Give each job the queue of a random row of its class: class k's are targets[edges[k]:edges[k + 1]]."""
     for job in range(len(true_class)):
         first = edges[true_class[job]]
         queue[job] = targets[first + int(routing_draw[job] * (edges[true_class[job] + 1] - first))]
