@@ -42,6 +42,7 @@ train:
   lr: 1e-5
   weight_decay: 0.01
   epsilon: 1e-6
+  warmup: 0.0
   clip: 1.0
   precision: auto
   device: auto
@@ -51,6 +52,14 @@ train:
   restart: false
   trackers: []
   log_every: 20
+  # A language model as a judge.
+  prompt: null
+  answers: null
+  # Low-rank adaptation, in place of tuning all weights.
+  lora:
+    rank: null
+    alpha: null
+    modules: null
 
 # Retraining the last layer under random class weights, as in the paper.
 sweep:

@@ -7,10 +7,11 @@ import pandas as pd
 from evaluate.candidates import check_thresholds
 from evaluate.reader import header_key
 from evaluate.reader.streams import check_file_size
+from evaluate.scores.trained import TrainedRows, label_classes
 from evaluate.staffing import validate_staffing_inputs
 from pipeline.console import warn
-from pipeline.inputs import load_system, queue_name, replayed_log, uses_trained_models
-from pipeline.installation import require_full_install, require_rl_extra
+from pipeline.inputs import load_system, queue_name, replayed_log, scores_beside_models, uses_trained_models
+from pipeline.installation import require_full_install, require_lora_extra, require_rl_extra
 from pipeline.models import (
     load_comments,
     planned_models,
@@ -21,7 +22,7 @@ from pipeline.models import (
     usable_models,
 )
 from pipeline.run import Run
-from queueing.errors import InputError, quoted_list, require_choice, suggest
+from queueing.errors import InputError, require_choice, suggest
 from queueing.names import name_key
 from queueing.policies.network import DQN
 from queueing.policies.policy import ResolvedPolicy
@@ -137,7 +138,10 @@ def _check_training(run: Run, stages: list[str]) -> None:
     objectives = run.once(planned_objectives)
     if not run.settings.swept:  # the other jobs of a multirun add more models
         _check_model_names(run, stages, [*objectives, *trained_models(run)])
+    _check_recipe(run)
     comments = run.once(load_comments)
+    if run.settings.train.epochs:
+        comments.require_every_label("train")
     for model in run.once(planned_models):
         model.objective.training_groups(comments, comments.positions("train"))  # raises on an unknown group
         folder = run.folder / model.step_name
@@ -152,10 +156,27 @@ def _check_training(run: Run, stages: list[str]) -> None:
         warn(f"Training needs no queue, but later stages do. {error}")
 
 
+def _check_recipe(run: Run) -> None:
+    """Check for the LoRA extra, and warn of training settings that may not do what was meant."""
+    recipe = run.settings.train
+    if recipe.lora.rank and recipe.epochs:
+        require_lora_extra()
+    if (recipe.lora.alpha or recipe.lora.modules) and not (recipe.lora.rank or run.settings.swept):
+        raise InputError(
+            "train.lora.alpha and train.lora.modules need train.lora.rank, as in train.lora.rank=8."
+        )
+    if recipe.prompt and recipe.epochs and "train.epochs" not in run.overridden_keys:
+        warn("The judge will be fine-tuned on its answers. To use it as it is, add train.epochs=0.")
+    if recipe.prompt and "\\n" in recipe.prompt:
+        warn("train.prompt has a backslash and an n. For a line break, write $'...\\n...' in bash.")
+
+
 def _check_model_names(run: Run, stages: list[str], models: list[str]) -> None:
     """Check that each setting that names a model or a candidate refers to one of `models`."""
     settings = run.settings
     model_keys = list(map(header_key, models))  # normalised like the headers of a score table
+    if settings.keeps_models:
+        model_keys += run.once(scores_beside_models).val.values
 
     def check_candidate(setting: str, candidate: str) -> None:
         model = candidate.partition("@")[0]  # as in erm@0.5
@@ -176,16 +197,11 @@ def _check_comments_fit_queue(run: Run, stages: list[str]) -> None:
     """Check that every class of the queue has comments in each split that a later stage reads."""
     settings, system, comments = run.settings, run.once(load_system), run.once(load_comments)
     queue = f"the queue {queue_name(run)!r}"
-    if len(system.labels) != 2:
-        raise InputError(
-            f"A model that is trained here has two labels, and {queue} has "
-            f"{quoted_list(system.label_names.values())}. Use a queue of two, or bring scores=FILE."
-        )
     if system.pools_labels and settings.positive and not comments.positive:
         raise InputError(
             "positive is for a score table or a log. For comments, set data.positive in its place."
         )
-    class_pairs = system.binary_pairs()
+    classes_by_label = label_classes(system, comments.many_labels)
     rows = comments.rows[["split", "group", "label"]].drop_duplicates()
     # Only the sweep needs training rows of every class. `select` runs it if the setting `stages` lists it.
     will_sweep = "sweep" in stages or ("sweep" in settings.stages and stages != ["confusion"])
@@ -196,14 +212,15 @@ def _check_comments_fit_queue(run: Run, stages: list[str]) -> None:
     else:
         _check_same_groups(rows.group, system.groups, comments.description, queue)
     present = {(split, name_key(group), int(label)) for split, group, label in rows.itertuples(index=False)}
-    for split in dict.fromkeys(rows.split):
-        for group, (positive_class, negative_class) in zip(system.groups, class_pairs, strict=True):
-            for label, class_index in ((1, positive_class), (0, negative_class)):
-                if (split, name_key(group), label) not in present:
-                    raise InputError(
-                        f"{comments.description}: there are no {split} rows of class "
-                        f"{system.names[class_index]!r}. Add some, or take its group out of {queue}."
-                    )
+    for split in dict.fromkeys([*rows.split, *["train"] * will_sweep]):
+        for k, job_class in enumerate(system.classes):
+            if (split, job_class.key[0], list(classes_by_label[k]).index(k)) not in present:
+                fix = "leave sweep out of stages" if split == "train" else f"take its group out of {queue}"
+                raise InputError(
+                    f"{comments.description}: there are no {split} rows of class {system.names[k]!r}. "
+                    f"Add some, or {fix}."
+                )
+    TrainedRows.read(comments.without_text(), system, comments.description)  # raises on a class that it lacks
 
 
 def _check_same_groups(comment_groups: pd.Series, queue_groups: list[str], data: str, queue: str) -> None:

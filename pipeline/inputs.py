@@ -1,8 +1,8 @@
 """Load the inputs of the stages after scoring: the queue, the scores and the candidates.
 
-The scores come from the run's trained models, from the file in `scores`, or from the paper's tables. The
-`*_identity` functions describe an input for a step's fingerprint (its cache key). Stored fingerprints must
-stay valid, so a setting that was added later appears only when it is set.
+The scores come from the run's trained models, the file in `scores` or both, or else from the paper's tables.
+The `*_identity` functions describe an input for a step's fingerprint (its cache key). Stored fingerprints
+must stay valid, so a setting that was added later appears only when it is set.
 """
 
 from collections.abc import Iterable
@@ -15,9 +15,20 @@ from evaluate.comparison.evaluators import budgeted_paths
 from evaluate.queue_file import open_queue
 from evaluate.review_log.summary import LogSummary
 from evaluate.scores import ScoreTable, read_scores, read_trained_scores
-from pipeline.console import is_missing, say_wrapped, show_table
+from evaluate.scores.context import Scale
+from evaluate.scores.matching import read_matching_scores
+from pipeline.console import is_missing, say_wrapped, show_table, warn
 from pipeline.example import SCORES, is_generated
-from pipeline.models import SCORE_TABLE, data_source, score_models
+from pipeline.installation import require_full_install
+from pipeline.models import (
+    SCORE_TABLE,
+    data_source,
+    load_comments,
+    planned_objectives,
+    score_models,
+    trained_models,
+    usable_models,
+)
 from pipeline.run import Run
 from pipeline.run.json_form import from_jsonable, to_jsonable
 from pipeline.run.stored import FORMAT_VERSION, file_digest, reporting_damage
@@ -38,6 +49,8 @@ CANDIDATES = "candidates.json"
 _LONG_RUN_PATHS_DIVISOR = 5
 # A log summary's first three sentences give its span, its columns and its load.
 _SPAN_COLUMNS_AND_LOAD = 3
+# Beside `scores`, any of these settings shows that the command is also meant to train.
+_TRAINING_GROUPS = ("data", "train", "objective", "objectives", "model_name")
 
 
 def load_system(run: Run) -> System:
@@ -185,15 +198,58 @@ def uses_trained_models(run: Run) -> bool:
     return run.settings.has_models
 
 
+def with_models_beside_scores(run: Run) -> Run:
+    """Return a run that compares `scores` with the models that the folder holds or the command trains.
+
+    A table of other comments cannot be compared with them. It is then used alone, with a warning.
+    """
+    settings = run.settings
+    may_train = settings.stage in ("all", "fetch", "preflight") and "train" in settings.stages
+    trains = may_train and any(key.split(".")[0] in _TRAINING_GROUPS for key in run.overridden_keys)
+    if not settings.scores or settings.published or settings.stage in ("train", "score"):
+        return run
+    if not (trains or trained_models(run)):
+        return run
+    # Without a setting for training, no model is trained, and the folder's models keep their own data.
+    stages = [stage for stage in settings.stages if trains or stage != "train"]
+    joined = Run(replace(settings, stages=stages, keeps_models=True), run.arguments)
+    try:
+        require_full_install()
+        names = [*trained_models(joined), *(joined.once(planned_objectives) if trains else ())]
+        if not trains:
+            joined.once(usable_models)
+        if clash := set(joined.once(scores_beside_models).val.values) & set(names):
+            raise InputError(f"{settings.scores} also has a model named {min(clash)!r}. Rename its column.")
+    except InputError as error:
+        warn(f"Only the models in {settings.scores} are compared, and no model of this run. {error}")
+        return run
+    return joined
+
+
+def scores_beside_models(run: Run) -> ScoreTable:
+    """Read `scores` for the held-out comments of the trained models, with the classes of the run's queue."""
+    return _read_matching_scores(run, run.once(load_system))
+
+
+def _read_matching_scores(run: Run, system: System) -> ScoreTable:
+    settings, comments = run.settings, run.once(load_comments)
+    assert settings.scores
+    rows, scale = (
+        comments.without_text().assign(text=comments.rows.text),
+        Scale(settings.logits, settings.percent),
+    )
+    return read_matching_scores(Path(settings.scores), rows, system, settings.columns, scale)
+
+
 def scores_identity(run: Run) -> dict[str, Any]:
     """Describe the scores for a step's inputs. This first scores any trained model that needs it."""
-    settings = run.settings
+    settings, table = run.settings, {}
+    if settings.scores:
+        options = {"columns": settings.columns, "logits": settings.logits} | reading_settings(run)
+        table = {"scores": file_digest(settings.scores)} | options
     if uses_trained_models(run):
-        return {"scores": run.once(score_models).identity}
-    if not settings.scores:
-        return {"scores": "published"}
-    options = {"columns": settings.columns, "logits": settings.logits} | reading_settings(run)
-    return {"scores": file_digest(settings.scores)} | options
+        return {"scores": run.once(score_models).identity} | ({"table": table} if table else {})
+    return table or {"scores": "published"}
 
 
 def reading_settings(run: Run) -> dict[str, Any]:
@@ -205,7 +261,8 @@ def reading_settings(run: Run) -> dict[str, Any]:
 def scores_description(run: Run) -> str:
     """Return a phrase that says where the scores come from."""
     if uses_trained_models(run):
-        return run.once(score_models).result.data
+        data = run.once(score_models).result.data
+        return f"{data}, and their scores in {run.settings.scores}" if run.settings.scores else data
     if is_generated(run, run.settings.scores, SCORES):
         return f"generated, in {run.settings.scores}"
     return f"the scores in {run.settings.scores}" if run.settings.scores else "the paper's Tables 3 and 4"
@@ -215,7 +272,15 @@ def read_run_scores(run: Run, system: System) -> ScoreTable:
     """Read the run's score table, with its rows assigned to the classes of `system`."""
     settings = run.settings
     if uses_trained_models(run):
-        return read_trained_scores(run.once(score_models).folder / SCORE_TABLE, system)
+        table = read_trained_scores(run.once(score_models).folder / SCORE_TABLE, system)
+        if not settings.scores:
+            return table
+        users = _read_matching_scores(run, system)
+        return replace(
+            table.with_models_of(users),
+            notes=table.notes + users.notes,
+            reading=table.reading + users.reading,
+        )
     if not settings.scores:
         raise InputError(
             "The published matrices have no rows, and this needs them. Use scores=FILE in their place."

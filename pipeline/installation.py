@@ -30,6 +30,12 @@ def command(*arguments: str) -> str:
     return shlex.join(["pcmu" if on_path and script.samefile(on_path) else str(script), *arguments])
 
 
+def require_lora_extra() -> None:
+    """Raise `InputError` unless the package for low-rank adaptation is installed."""
+    if not find_spec("peft"):
+        raise InputError(f"train.lora.rank needs an extra. Run:\n{install_command('lora')}")
+
+
 def require_full_install() -> None:
     """Raise `InputError` unless the packages for training and scoring are installed."""
     if missing := [name for name in MODEL_PACKAGES if not find_spec(name)]:

@@ -18,6 +18,7 @@ import pandas as pd
 from safetensors.numpy import load_file, save_file
 
 from evaluate.candidates import Candidate
+from evaluate.scores.headers import is_score
 from pipeline.console import warn
 from pipeline.run import Run
 from pipeline.run.folder import files_under
@@ -53,6 +54,8 @@ NETWORK = "network.safetensors"
 _NETWORK_LAYERS = 3  # two hidden layers and the output, as train/dqn.py builds them
 # When a multirun varies one of these keys, its value becomes part of the model's name.
 _NAMING_PREFIXES = ("seed", "train.", "objective.")
+# These are too long for a name, or may differ only in letter case and punctuation.
+_HASHED_IN_NAMES = ("train.prompt", "train.answers")
 # The stages whose stored command shows where a run without models got its scores.
 _STAGES_READING_SCORES = ("select", "staff", "triage", "confusion")
 
@@ -136,6 +139,8 @@ def _data_fingerprint(run: Run, models: Models) -> str | None:
     the data file has changed since.
     """
     source = data_source(run)
+    if source.name == "hub":  # a data set has no single file that shows a change
+        return _comments_fingerprint(run)
     current_digest = file_digest(source.file) if source.file and source.file.exists() else None
     source_key = attrgetter("name", "subset", "columns", "positive")
     for model in _newest_first(models):
@@ -262,12 +267,14 @@ def _model_name(run: Run, objective: Objective) -> str:
 
 
 def _name_suffixes(run: Run, keys: list[str]) -> list[str]:
-    suffixes = [
-        f"_{key.rpartition('.')[2]}{attrgetter(key)(run.settings)}"
-        for key in keys
-        if key.startswith(_NAMING_PREFIXES)
-    ]
-    return [re.sub(r"[^a-z0-9_.-]+", "-", suffix.lower()) for suffix in suffixes]
+    suffixes = []
+    for key in keys:
+        if key.startswith(_NAMING_PREFIXES):
+            value = attrgetter(key)(run.settings)
+            if key in _HASHED_IN_NAMES and value:
+                value = f"-{digest(value)[:6]}"
+            suffixes.append(re.sub(r"[^a-z0-9_.-]+", "-", f"_{key.rpartition('.')[2]}{value}".lower()))
+    return suffixes
 
 
 def _matches_settings(run: Run, name: str, objective: Objective) -> bool | None:
@@ -315,9 +322,14 @@ def score_models(run: Run) -> Stored[ScoreResult]:
 
     def join_tables(folder: Path) -> tuple[ScoreResult, list[str]]:
         tables = {name: pd.read_parquet(stored.folder / SCORE_TABLE) for name, stored in scored.items()}
-        columns = {f"score_{name}": table.score for name, table in tables.items()}
+        headers = list(filter(is_score, tables[base]))  # score, or score_LABEL for each of many labels
+        columns = {
+            header.replace("score", f"score_{name}", 1): table[header]
+            for name, table in tables.items()
+            for header in headers
+        }
         with atomic(folder / SCORE_TABLE) as scratch:
-            tables[base].drop(columns="score").assign(**columns).to_parquet(scratch, index=False)
+            tables[base].drop(columns=headers).assign(**columns).to_parquet(scratch, index=False)
         accuracies = [
             ModelAccuracy(name, models[name].result.family, **stored.result.splits)
             for name, stored in scored.items()

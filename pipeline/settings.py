@@ -163,6 +163,8 @@ class Settings:
     dqn: DqnSettings
     replay: ReplaySettings
     triage: TriageSettings
+    # Not a key: whether `scores` is compared with the run's models. `with_models_beside_scores` decides it.
+    keeps_models: bool = False
 
     def __post_init__(self) -> None:
         require_choice("stage", self.stage, (*STAGES, "all"))
@@ -181,8 +183,8 @@ class Settings:
 
     @property
     def has_models(self) -> bool:
-        """Whether the scores come from models in the run folder."""
-        return not (self.scores or self.published)
+        """Whether any scores come from models in the run folder."""
+        return self.keeps_models or not (self.scores or self.published)
 
     @property
     def listed_stages(self) -> list[str]:
@@ -231,7 +233,7 @@ def _convert(annotation: Any, value: Any, key: str) -> Any:
 
 def _convert_group(group_class: Any, values: dict[str, Any], key: str) -> Any:
     prefix = f"{key}." if key else ""
-    annotations = {field.name: field.type for field in fields(group_class)}
+    annotations = {field.name: field.type for field in fields(group_class) if field.name != "keeps_models"}
     if unknown := [name for name in values if name not in annotations]:
         raise InputError(f"{prefix + unknown[0]!r} is not a setting. {suggest(unknown[0], annotations)}")
     if missing := [name for name in annotations if name not in values]:

@@ -1,5 +1,6 @@
 """Load the user's own code, such as a policy, from a reference of the form FILE.py:NAME or module:NAME."""
 
+import ast
 import hashlib
 import sys
 import traceback
@@ -27,9 +28,36 @@ def load_reference(reference: str, key: str) -> object:
 
 
 def source_digest(reference: str, key: str) -> str:
-    """Return a hash of the file that a reference names, so that an edit redoes the work that used it."""
+    """Return a hash of the file that a reference names, and of the files beside it that it imports.
+
+    An edit to any of them then redoes the work that used the code.
+    """
     module = _load_module(reference.rpartition(":")[0], key)
-    return _digest(Path(module.__file__ or "").read_bytes())
+    files = [Path(module.__file__ or "")]
+    package_depth = module.__name__.count(".") + hasattr(module, "__path__")
+    root = files[0].parents[package_depth]
+    if root.name not in ("site-packages", "dist-packages"):  # an installed library imports thousands
+        for file in files:  # the list grows as the loop runs
+            files += [imported for imported in _local_imports(file, root) if imported not in files]
+    return _digest(b"".join(file.read_bytes() for file in files))
+
+
+def _local_imports(file: Path, root: Path) -> list[Path]:
+    """Return the source files below `root` that a file imports, other than those of pcmu itself."""
+    targets: list[Path] = []
+    for node in ast.walk(ast.parse(file.read_bytes() if file.suffix == ".py" else "")):
+        if isinstance(node, ast.Import):
+            targets += [root.joinpath(*alias.name.split(".")) for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            package = (file.parents[node.level - 1] if node.level else root).joinpath(
+                *(node.module or "").split(".")
+            )
+            targets += [package, *(package / alias.name for alias in node.names)]
+    ours = [Path(__file__).parents[1] / package for package in ("queueing", "evaluate", "train", "pipeline")]
+    sources = (path for target in targets for path in (Path(f"{target}.py"), target / "__init__.py"))
+    return [
+        path for path in dict.fromkeys(sources) if path.is_file() and not any(map(path.is_relative_to, ours))
+    ]
 
 
 def describe_failure(error: BaseException) -> str:

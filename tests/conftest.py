@@ -99,7 +99,7 @@ def make_model(tmp_path_factory):
 
     words = sorted({word for text in generate_comments().rows.text for word in text.split()})
 
-    def make(kind="distilbert", dropout=0.0):
+    def make(kind="distilbert", dropout=0.0, **settings):
         import tokenizers
         import torch
         import transformers
@@ -118,12 +118,46 @@ def make_model(tmp_path_factory):
             "gpt2": {"bos_token_id": 2, "eos_token_id": 2},
         }
         config = transformers.AutoConfig.for_model(
-            kind, vocab_size=len(vocabulary), initializer_range=0.1, **sizes, **special[kind]
+            kind, vocab_size=len(vocabulary), initializer_range=0.1, **sizes, **special[kind], **settings
         )
         folder = tmp_path_factory.mktemp(kind)
         torch.manual_seed(0)
         transformers.AutoModelForSequenceClassification.from_config(config).save_pretrained(folder)
         transformers.PreTrainedTokenizerFast(tokenizer_object=core, pad_token="[PAD]").save_pretrained(folder)
+        return str(folder)
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def make_language_model(tmp_path_factory):
+    """A tiny untrained causal model in a folder, with a byte-level tokenizer that has control tokens."""
+    from train.data.sources import generate_comments
+
+    def make(kind="llama", **settings):
+        import tokenizers
+        import torch
+        import transformers
+
+        core = tokenizers.ByteLevelBPETokenizer()
+        corpus = [*generate_comments().rows.text, *["Rude? Answer: yes no maybe\nyes\nno"] * 50]
+        core.train_from_iterator(corpus, 500, show_progress=False, special_tokens=["<s>", "<|end|>"])
+        core.post_processor = tokenizers.processors.TemplateProcessing("<s> $A", None, [("<s>", 0)])
+        tokenizer = transformers.PreTrainedTokenizerFast(
+            tokenizer_object=core._tokenizer, bos_token="<s>", eos_token="<|end|>"
+        )
+        tokenizer.add_tokens(["<think>"])
+        sizes = {"hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 2}
+        if kind != "gpt2":
+            sizes |= {"intermediate_size": 64, "num_key_value_heads": 2, "head_dim": 16}
+        ids = {"bos_token_id": 0, "eos_token_id": 1, "pad_token_id": None}
+        config = transformers.AutoConfig.for_model(
+            kind, vocab_size=len(tokenizer), initializer_range=0.1, **sizes, **ids, **settings
+        )
+        folder = tmp_path_factory.mktemp(kind)
+        torch.manual_seed(0)
+        transformers.AutoModelForCausalLM.from_config(config).save_pretrained(folder)
+        tokenizer.save_pretrained(folder)
         return str(folder)
 
     return make

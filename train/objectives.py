@@ -1,32 +1,24 @@
 """Training objectives: empirical risk minimisation (ERM), reweighted ERM and GroupDRO (worst-group loss).
 
-An objective is a sampler, which picks the rows of each epoch, and a loss, which reduces a batch's per-row
-cross-entropies to one number. `_OBJECTIVES` names the pairs. The gradients are computed in
-`fine_tuning/step.py`, so that this module needs no torch.
+An objective is a sampler, which picks the rows of each epoch, and a reduction, which turns a batch's losses
+into one number. `_OBJECTIVES` names the pairs. A row's loss is its cross-entropy. The user's own code may
+replace that or the sampler. The gradients are computed in `fine_tuning/step.py`, so that this module needs no
+torch.
 
-To add
-- an objective that pairs a sampler with a loss: add it to `_OBJECTIVES`, and add `conf/objective/NAME.yaml`.
-- a sampler: add its name to `_SAMPLERS`, and its draw to `Objective.sample_epoch`.
-- a loss: add its name to `_LOSSES`, and branch on `objective.loss_name` in `Stepper`, or it trains as `mean`.
-  A new loss for each row, such as focal loss, replaces the cross-entropy in `Stepper._forward`.
-  A new weighting of the groups needs a method like `Stepper._groupdro_gradient`, which
-  `Stepper._finite_gradient` selects. Keep its arithmetic here, as `groupdro_step` does.
-- a hyperparameter: add a field to `Objective` and a key to `conf/objective/erm.yaml`. Give
-  `Objective.identity` its key only for the objectives that use it. For the others leave the key out: even a
-  value of None would change their fingerprints, and every stored model would be trained again.
-
-Then list it in docs/cluster.md and docs/settings.md, and check a loss against the plain training loop in
-tests/train/fine_tuning/test_step.py.
+A new hyperparameter must be in `Objective.identity` only for the objectives that use it. For the others, even
+a value of None would change the fingerprints, and every stored model would be trained again.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from queueing.errors import require_choice, require_positive
+from queueing.errors import InputError, require_choice, require_positive
 from queueing.names import name_key
+from queueing.user_code import describe_failure, is_reference, load_reference, source_digest
 from train.data.comments import Comments
 
 
@@ -62,8 +54,9 @@ class Objective:
 
     def __post_init__(self) -> None:
         require_choice("objective", self.name, _OBJECTIVES)
-        require_choice("objective.sampler", self.sampler_name, _SAMPLERS)
-        require_choice("objective.loss", self.loss_name, _LOSSES)
+        for key, choices in (("sampler", _SAMPLERS), ("loss", _LOSSES)):
+            if (value := getattr(self, key)) and not is_reference(value):
+                require_choice(f"objective.{key}", value, [*choices, "FILE.py:NAME"])
         require_positive("objective.step_size", self.step_size, or_zero=True)
 
     @property
@@ -73,18 +66,35 @@ class Objective:
 
     @property
     def loss_name(self) -> str:
-        """The loss in use: the override, or else the named objective's."""
-        return self.loss or _OBJECTIVES[self.name].loss
+        """How a batch's losses are reduced: by the override, or else as in the named objective."""
+        return self.loss if self.loss in _LOSSES else _OBJECTIVES[self.name].loss
+
+    def user_function(self, key: str) -> Callable[..., Any] | None:
+        """Load the user's "loss" or "sampler", or return None if that setting names no code."""
+        if not is_reference(reference := getattr(self, key) or ""):
+            return None
+        function = load_reference(reference, f"objective.{key}")
+        if not callable(function) or isinstance(function, type):
+            raise InputError(
+                f"objective.{key}: {reference} must be a function, or an object that acts as one."
+            )
+        return function
 
     def identity(self) -> dict[str, Any]:
         """Return the settings that decide the trained weights, which go into the model's fingerprint."""
         is_groupdro = self.loss_name == "groupdro"
+        # The user's code counts by its name and content, so that moving the file retrains nothing.
+        user_code = {
+            key: f"{reference.rpartition(':')[2]}@{source_digest(reference, f'objective.{key}')}"
+            for key, reference in (("sampler", self.sampler), ("loss", self.loss))
+            if reference and self.user_function(key)
+        }
         return {
             "sampler": self.sampler_name,
             "loss": self.loss_name,
-            "groups": self.groups if is_groupdro or self.sampler_name == "groups" else None,
+            "groups": self.groups if is_groupdro or self.sampler_name == "groups" or user_code else None,
             "step_size": self.step_size if is_groupdro else None,
-        }
+        } | user_code
 
     def training_groups(self, comments: Comments, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """Return each row's training group as an index, and the groups' names, such as "black=1,label=0"."""
@@ -108,11 +118,20 @@ class Objective:
         return groups, names
 
     def sample_epoch(self, labels: np.ndarray, groups: np.ndarray, seed: int, epoch: int) -> np.ndarray:
-        """Return the indices of an epoch's rows, in training order.
-
-        Every rank makes the same draw, so the global batches do not depend on the world size.
-        """
+        """Return the indices of an epoch's rows, in training order. They do not depend on the world size."""
         rng = np.random.default_rng([seed, epoch])
+        if sampler := self.user_function("sampler"):
+            try:
+                rows = np.asarray(sampler(labels.astype(int), groups.astype(int), epoch, rng))
+            except Exception as error:
+                raise InputError(f"objective.sampler failed. {describe_failure(error)}") from error
+            is_index_list = rows.ndim == 1 and rows.size > 0 and rows.dtype.kind in "iu"
+            if not (is_index_list and rows.min() >= 0 and rows.max() < len(labels)):
+                raise InputError(
+                    f"objective.sampler must return the epoch's rows, as a list of whole numbers from 0 to "
+                    f"{len(labels) - 1:,}. It returned {' '.join(repr(rows).split())[:80]}."
+                )
+            return rows
         if self.sampler_name == "shuffle":
             return rng.permutation(len(labels))
         strata = labels if self.sampler_name == "labels" else groups

@@ -6,14 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from evaluate.accuracy import AccuracySummary, accuracy_summary
+from evaluate.scores.trained import score_columns
 from queueing.files import atomic
 from train.cluster.processes import await_files
 from train.data.comments import Comments
 from train.data.sources import write_leaderboard
-from train.data.tokens import tokenize
 from train.device import detect_hardware, make_accelerator, report_hardware
 from train.heads import FeatureWriter
-from train.model.classifier import Classifier, score_rows
+from train.model.classifier import score_rows
+from train.model.loading import load_saved_model
 from train.recipes import Recipe
 
 
@@ -35,28 +36,32 @@ def write_predictions(
     await_files(Path(recipe.model))
     hardware = detect_hardware(accelerator.device, recipe.precision)
     report_hardware(f"Scoring with {folder.name}", hardware)
-    classifier = Classifier(recipe.model, hardware.precision, recipe.fast_path).to(accelerator.device)
-    tokens = tokenize(comments.rows.text, classifier.tokenizer, recipe.max_tokens, cache)
+    classifier = load_saved_model(Path(recipe.model), hardware.precision, recipe.fast_path)
+    tokens = classifier.to(accelerator.device).tokenize(comments.rows.text, recipe.max_tokens, cache)
 
     is_held_out = comments.rows.split.isin(("val", "test")).to_numpy()
-    scores = np.full(len(comments.rows), np.nan)
+    shape = (len(comments.rows), len(comments.many_labels)) if comments.many_labels else len(comments.rows)
+    scores = np.full(shape, np.nan)
+    # The sweep also needs the features of the training rows that would join the queue.
+    is_needed = is_held_out | (comments.in_queue & save_features)
     if val_scores is not None and not save_features:
         scores[comments.positions("val")] = val_scores
-    # The sweep also needs the features of the training rows that would join the queue.
-    is_needed = (is_held_out | comments.in_queue) if save_features else is_held_out
-    rows = np.flatnonzero(is_needed & np.isnan(scores))
+        is_needed[comments.positions("val")] = False
+    rows = np.flatnonzero(is_needed)
     with ExitStack() as stack:
         on_features = None
         if save_features and accelerator.is_main_process:
             scratch = stack.enter_context(atomic(folder / "features"))
-            on_features = stack.enter_context(FeatureWriter(scratch, comments, rows, classifier.head())).write
+            has_bias = classifier.last_layer.bias is not None
+            writer = FeatureWriter(scratch, comments, rows, classifier.head(), has_bias)
+            on_features = stack.enter_context(writer).write
         elif save_features:
             on_features = _ignore_features
         scores[rows] = score_rows(classifier, tokens, rows, accelerator, on_features)
     if not accelerator.is_main_process:
         return {}
 
-    table = comments.rows.drop(columns="text").assign(score=scores)
+    table = comments.without_text().assign(**score_columns("score", scores, comments.label_names))
     with atomic(folder / "scores.parquet") as scratch:
         table[is_held_out].to_parquet(scratch, index=False)
     summaries = {}
@@ -65,7 +70,7 @@ def write_predictions(
             rows = comments.positions(split)
             if len(rows):
                 summaries[split] = accuracy_summary(
-                    scores[rows], table.iloc[rows], comments.mentions.iloc[rows], comments.label_names
+                    scores[rows], comments.rows.iloc[rows], comments.mentions.iloc[rows], comments.label_names
                 )
                 write_leaderboard(scratch, split, seed, scores[rows])
     return summaries

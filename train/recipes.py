@@ -7,14 +7,16 @@ store it, and are resumed or reused only if it matches. It must never change for
 import hashlib
 import itertools
 import json
+import math
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from safetensors import SafetensorError, safe_open
 
-from queueing.errors import InputError, require_choice, require_count, require_positive
+from queueing.errors import InputError, is_number, require_choice, require_count, require_positive
 from train.data.comments import Comments
+from train.data.prompts import PLACEHOLDER
 from train.objectives import Objective
 
 # Files in a model's folder.
@@ -34,6 +36,27 @@ _NOT_IN_IDENTITY = (
     "trackers",
     "log_every",
 )
+# What a stored identity means by leaving a setting out, where that is not None.
+_VALUE_IF_ABSENT = {"train.epsilon": TORCH_EPSILON, "train.warmup": 0}
+
+
+@dataclass(frozen=True)
+class Lora:
+    """The `train.lora.*` settings: low-rank adaptation (Hu et al., arXiv 2106.09685), if `rank` is set.
+
+    The update is scaled by `alpha` / `rank`, by default 1. `modules` names the layers to adapt, by default
+    every linear layer of the base model.
+    """
+
+    rank: int | None = None
+    alpha: float | None = None
+    modules: list[str] | None = None
+
+    def __post_init__(self) -> None:
+        if self.rank is not None:
+            require_count("train.lora.rank", self.rank)
+        if self.alpha is not None:
+            require_positive("train.lora.alpha", self.alpha)
 
 
 @dataclass(frozen=True)
@@ -42,6 +65,7 @@ class Recipe:
 
     `batch_size` is global, over all ranks, and `micro_batch_size` turns on gradient accumulation. `clip` is
     the largest gradient norm. `epsilon` is AdamW's: None means torch's default, as in older stored runs.
+    `prompt` and `answers` make a language model a judge. Alone, `answers` picks a classifier's outputs.
     """
 
     model: str = "distilbert/distilbert-base-uncased"
@@ -60,10 +84,15 @@ class Recipe:
     log_every: int = 20
     device: str = "auto"
     epsilon: float | None = 1e-6
+    warmup: float = 0.0
+    prompt: str | None = None
+    answers: list[str] | None = None
+    lora: Lora = Lora()
 
     def __post_init__(self) -> None:
         require_count("train.max_tokens", self.max_tokens, least=3)  # [CLS], one token and [SEP]
-        for key in ("batch_size", "epochs", "log_every"):
+        require_count("train.epochs", self.epochs, least=0)
+        for key in ("batch_size", "log_every"):
             require_count(f"train.{key}", getattr(self, key))
         if self.micro_batch_size is not None:
             require_count("train.micro_batch_size", self.micro_batch_size)
@@ -78,14 +107,31 @@ class Recipe:
             raise InputError(
                 f"train.device is auto, which takes a GPU if there is one, or cpu; not {self.device!r}."
             )
+        if not (is_number(self.warmup) and 0 <= self.warmup < 1):
+            raise InputError(f"train.warmup is a share of the steps, such as 0.1; not {self.warmup:g}.")
+        if self.prompt is not None and self.prompt.count(PLACEHOLDER) != 1:
+            raise InputError(f"train.prompt must hold {PLACEHOLDER} once, where the comment goes.")
+        if self.prompt and not self.answers:
+            raise InputError("train.prompt needs a word for each label, as in 'train.answers=[no,yes]'.")
+
+    def learning_rate(self, step: int, total_steps: int) -> float:
+        """Return a step's learning rate, which rises linearly from 0 over the warm-up and then falls to 0."""
+        warmup_steps = math.ceil(self.warmup * total_steps)
+        if step < warmup_steps:
+            return self.lr * step / warmup_steps
+        return self.lr * (1 - (step - warmup_steps) / (total_steps - warmup_steps))
 
     def identity(self) -> dict[str, Any]:
         """Return the settings that decide the trained weights.
 
         None is left out, so a new setting that defaults to None changes no stored identity.
         """
-        settings = asdict(self).items()
-        return {key: value for key, value in settings if key not in _NOT_IN_IDENTITY and value is not None}
+        settings = asdict(self) | {"warmup": self.warmup or None, "lora": None}
+        if self.lora.rank:
+            settings |= {f"lora.{key}": value for key, value in asdict(self.lora).items()}
+        return {
+            key: value for key, value in settings.items() if key not in _NOT_IN_IDENTITY and value is not None
+        }
 
 
 def settings_identity(objective: Objective, recipe: Recipe, seed: int) -> dict[str, Any]:
@@ -113,7 +159,7 @@ def unfinished_identity(folder: Path) -> dict[str, Any] | None:
 
 def stored_setting(identity: dict[str, Any], key: str) -> Any:
     """Return a setting from an identity, or the value that runs had before the setting existed."""
-    return identity.get(key, TORCH_EPSILON if key == "train.epsilon" else None)
+    return identity.get(key, _VALUE_IF_ABSENT.get(key))
 
 
 def first_difference(stored: dict[str, Any], requested: dict[str, Any]) -> str | None:

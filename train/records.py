@@ -22,10 +22,10 @@ class Hardware:
 
 @dataclass(frozen=True)
 class Epoch:
-    """The validation metrics after an epoch, which counts from 1. `rows` is the size of the split.
+    """The validation metrics after `epoch` epochs. `rows` is the size of the split.
 
-    `regret` is the waiting cost at a threshold of 0.5, relative to a perfect classifier's. It is None if the
-    run has no queue that fits these comments. Older results lack `loss`, `auc` and `regret`.
+    `regret` is the waiting cost of the likeliest labels, relative to a perfect classifier's. It is None if
+    the run has no queue that fits these comments. Older results lack `loss`, `auc` and `regret`.
     """
 
     epoch: int

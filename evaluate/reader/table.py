@@ -160,7 +160,7 @@ class Table:
     def splits(self, column: str) -> pd.Categorical:
         """Return the cells as train, val or test, from spellings such as "Validation set" and "dev"."""
         names = self.names(column)
-        splits = [_SPLIT_SPELLINGS.get(re.sub(r"[ _]set$", "", name_key(name))) for name in names.categories]
+        splits = map(split_named, names.categories)
         codes = np.array([_SPLITS.index(split) if split else -1 for split in splits])[names.codes]
         self.refuse(codes < 0, column, "is not a split. Use train, val or test.")
         return pd.Categorical.from_codes(codes, _SPLITS)
@@ -193,6 +193,11 @@ class Table:
         is_number = cells.str.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
         values = pa.array(cells.where(is_number)).cast(pa.float64()).to_numpy(zero_copy_only=False)
         return values / np.where(is_percent, 100, 1)
+
+
+def split_named(name: object) -> str | None:
+    """Return "train", "val" or "test" for any spelling of these, or else None."""
+    return _SPLIT_SPELLINGS.get(re.sub(r"[ _]set$", "", name_key(name)))
 
 
 def header_key(header: object) -> str:

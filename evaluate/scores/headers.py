@@ -12,6 +12,7 @@ OUTPUTS = ("score", "prediction")
 # As a setting's value, this says that a column is not to be read.
 IGNORED = "none"
 
+TEXT_HEADERS = ("text", "comment_text", "comment")
 # Headers of true labels, in order of preference. The plain ones can mean nothing else; the likely ones can.
 PLAIN_TRUTHS = (
     *("true_label", "y_true", "ground_truth", "groundtruth", "true_class", "gold_label", "actual_label"),

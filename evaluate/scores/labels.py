@@ -13,7 +13,7 @@ from queueing.system import System
 
 # Missing cells, which must not count as label 0. "none" is left out, as many data sets use it as a label.
 MISSING = ("", "nan", "null", "na", "n/a", "#n/a")
-_MOST_LABELS = 100  # a column with more values is probably not labels, so no advice is given
+_MOST_LABELS = 100  # a column with more values is probably not labels, and is not read as such
 _FLAGS = {TOXIC, NON_TOXIC}
 
 
@@ -39,14 +39,10 @@ def read_flags(table: Table, column: str, setting: str) -> np.ndarray:
     try:
         return table.flags(column)
     except InputError as error:
+        if not (labels := named_labels(table, column)):
+            raise
         names = table.names(column, label_key)
         counts = np.bincount(names.codes)
-        labels = [name for name in names.categories if name_key(name) not in MISSING]
-        keys = set(map(label_key, labels))
-        # A single odd cell among 1s and 0s is a typo, for which the original error is the right one.
-        is_typo = keys >= _FLAGS and np.sort(counts)[:-2].sum() <= 1
-        if is_typo or keys <= _FLAGS or len(labels) > _MOST_LABELS or _has_fractions(table, column):
-            raise
         rarest = min(labels, key=lambda name: counts[names.categories.get_loc(name)])
         is_named = np.array([label_key(name) not in _FLAGS for name in names.categories])
         row = table.frame.index[is_named[names.codes].argmax()]
@@ -54,6 +50,18 @@ def read_flags(table: Table, column: str, setting: str) -> np.ndarray:
             f"{table.source}, row {row}: {table.header(column)} is not a binary label. It holds "
             f"{quoted_list(sorted(labels))}. Say which of them count as 1, as in {setting}={rarest}."
         ) from error
+
+
+def named_labels(table: Table, column: str) -> list[str]:
+    """Return a column's distinct labels, or none if it holds 1s and 0s, fractions or too many values."""
+    if _has_fractions(table, column):
+        return []
+    names = table.names(column, label_key)
+    labels = [name for name in names.categories if name_key(name) not in MISSING]
+    keys = set(map(label_key, labels))
+    # A single odd cell among 1s and 0s is a typo, and not a label.
+    is_typo = keys >= _FLAGS and np.sort(np.bincount(names.codes))[:-2].sum() <= 1
+    return [] if is_typo or keys <= _FLAGS or len(labels) > _MOST_LABELS else labels
 
 
 def _has_fractions(table: Table, column: str) -> bool:

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from evaluate.reader import Table, header_key, peek_headers, read_table
+from evaluate.reader import Table, header_key, peek_headers
 from evaluate.scores import rows
 from evaluate.scores.class_columns import find_class_columns
 from evaluate.scores.context import Context, Output, Scale
@@ -26,7 +26,6 @@ from evaluate.scores.headers import (
     is_output,
     is_score,
     may_be_output,
-    model_of,
     words,
 )
 from evaluate.scores.labels import read_labels
@@ -36,7 +35,7 @@ from evaluate.scores.sources import NAMED_TRUTH, Opened, Source, open_scores
 from evaluate.scores.truth import choose_truth
 from evaluate.scores.vocabulary import Vocabulary
 from evaluate.scores.wording import outputs_in_words, truth_in_words
-from queueing.errors import InputError, quoted_list
+from queueing.errors import InputError
 from queueing.names import label_key
 from queueing.system import System
 
@@ -53,8 +52,12 @@ def read_scores(
         stated = {header_key(name) for pair in (columns or {}).items() for name in pair}
         keys = [key for key in peek_headers(source, is_output) if key not in stated]
         refuse_too_many_models(source, keys, system)
-    scale, opened, notes = Scale(logits, percent), open_scores(source, columns), list[str]()
-    table = opened.table
+    return read_opened(open_scores(source, columns), system, Scale(logits, percent))
+
+
+def read_opened(opened: Opened, system: System, scale: Scale) -> ScoreTable:
+    """Read the labels, splits, groups and outputs from a score table's columns."""
+    table, notes, logits = opened.table, list[str](), scale.logits
     truth = _truth_column(opened, system, notes)
     if log := as_exported_log(opened.source, table):
         notes += log.notes
@@ -80,7 +83,7 @@ def read_scores(
     if not (outputs := read_models(context, free + extra_keys)):
         raise _no_model_error(opened, free, system)
     values = {model: _values(context, output, group) for model, output in outputs.items()}
-    samples = _by_split(table, system, Sample(true_class, group, values), splits, used)
+    samples = by_split(table, system, Sample(true_class, group, values), splits, used)
     return ScoreTable(
         system,
         samples["val"],
@@ -89,24 +92,6 @@ def read_scores(
         forms={model: context.form_of(output) for model, output in outputs.items()},
         reading=[truth_in_words(table, truth, vocabulary), outputs_in_words(table, outputs)],
     )
-
-
-def read_trained_scores(source: Path | pd.DataFrame, system: System) -> ScoreTable:
-    """Read a table that pcmu's own training wrote. Its headers are known, and 1 is the positive label."""
-    table = read_table(source, lambda key: key in ("label", "group", "split") or is_score(key))
-    notes: list[str] = []
-    splits = rows.split_rows(table, notes)
-    used = np.any(list(splits.values()), axis=0)
-    group = rows.match_groups(table, system, used, notes)
-    true_class = rows.classes_of_flags(system, group, table.flags("label"))
-    values = {model_of(column): table.numbers(column) for column in filter(is_score, table.frame)}
-    samples = _by_split(table, system, Sample(true_class, group, values), splits, used & (group >= 0))
-    assert system.binary_labels
-    name = system.label_names[system.binary_labels[0]]
-    reading = (
-        f"The scores of {quoted_list(values, 5)} are P({name}), and the comments' labels are the true class."
-    )
-    return ScoreTable(system, samples["val"], samples.get("test"), notes, reading=[reading])
 
 
 def _truth_column(opened: Opened, system: System, notes: list[str]) -> str:
@@ -192,9 +177,10 @@ def _values(context: Context, output: Output, group: np.ndarray) -> np.ndarray:
     return predicted
 
 
-def _by_split(
+def by_split(
     table: Table, system: System, all_rows: Sample, splits: dict[str, np.ndarray], used: np.ndarray
 ) -> dict[str, Sample]:
+    """Divide the `used` rows into a sample for each split, which must have rows of every class."""
     samples = {}
     for split, is_member in splits.items():
         split_rows = np.flatnonzero(is_member & used)

@@ -62,12 +62,6 @@ def class_positions(system: System, group: np.ndarray, label: np.ndarray) -> np.
     return positions[np.maximum(group, 0), np.maximum(label, -1)]
 
 
-def classes_of_flags(system: System, group: np.ndarray, is_positive: np.ndarray) -> np.ndarray:
-    """Return each row's class from labels in which 1 is the positive class, whatever its name."""
-    pairs = np.array(system.binary_pairs(), np.int16)
-    return np.where(is_positive, *pairs[np.maximum(group, 0)].T)  # (positive, negative) by group
-
-
 def refuse_unknown(table: Table, column: str, system: System, group: np.ndarray, unknown: np.ndarray) -> None:
     """Refuse the first `unknown` row, and suggest the nearest class of its group."""
     if unknown.any():

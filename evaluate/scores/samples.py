@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -52,6 +52,12 @@ class ScoreTable:
     def form_of(self, model: str) -> ScoreForm:
         """Return how a model's scores were written."""
         return self.forms.get(model, ScoreForm())
+
+    def with_models_of(self, other: "ScoreTable") -> "ScoreTable":
+        """Return this table with the models of `other` added, which must have the same rows in one order."""
+        val = replace(self.val, values=self.val.values | other.val.values)
+        test = self.test and other.test and replace(self.test, values=self.test.values | other.test.values)
+        return replace(self, val=val, test=test, forms=self.forms | other.forms)
 
 
 def base_model(names: Iterable[str]) -> str:

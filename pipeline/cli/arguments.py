@@ -1,5 +1,6 @@
 """Rewrite the command's arguments for Hydra, whose override grammar rejects many paths and names."""
 
+import re
 import sys
 from pathlib import Path
 
@@ -10,13 +11,17 @@ from pipeline.commands import escape_key, setting_key, unescape_key
 from queueing.errors import InputError
 
 MULTIRUN_FLAGS = {"-m", "--multirun"}
+_ESCAPED_INTERPOLATION = r"\${"
+# A value that is already in Hydra's grammar: null or a quoted string, or a sweep over several.
+_HYDRA_TEXTS = re.compile(r"""(?:(?:null|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")(?:,\s*|\Z))+""", re.DOTALL)
 # The value is a path or a name, and may hold any character.
 _TEXT_KEYS = (
     *("scores", "queue_file", "run_dir", "data.root", "data.path", "train.model", "model_name"),
     *("sweep.model", "triage.model", "dqn.candidate", "replay.log", "replay.plan"),
+    *("objective.loss", "objective.sampler"),
 )
 # The value is one of the user's labels, or a list of them.
-_LABEL_KEYS = ("positive", "data.positive")
+_LABEL_KEYS = ("positive", "data.positive", "train.answers")
 # The rest of the key is a column's name, which the config does not declare.
 _COLUMN_PREFIXES = ("columns.", "data.columns.")
 # A multirun may vary these within one run folder, because each value gets a subfolder.
@@ -70,7 +75,9 @@ def _quote_argument(argument: str, is_multirun: bool) -> str:
     if key.startswith(_COLUMN_PREFIXES):
         group, _, column = key.partition("columns.")  # below, Hydra's ++ adds an undeclared key
         return f"++{group}columns.{escape_key(column)}={_quote_value(value, is_multirun)}"
-    is_list = value.startswith("[") and value.endswith("]")
+    if key == "train.prompt" and not _HYDRA_TEXTS.fullmatch(value):  # its commas and ${ are only text
+        return f"{key}={_single_quoted(value.replace('${', _ESCAPED_INTERPOLATION))}"
+    is_list = value.startswith("[") and value.endswith("]") and not (is_multirun and "],[" in value)
     lists_policy_file = key.endswith(".policies") and ".py:" in value and value.count("[") == 1
     if is_list and (key in _LABEL_KEYS or lists_policy_file):
         return f"{key}={_quote_list(value)}"
@@ -85,7 +92,7 @@ def _quote_value(value: str, is_multirun: bool) -> str:
     if is_quoted or value == "null" or (may_be_sweep and not Path(value).exists()):
         return value
     if "${" in value and Path(value).exists():  # part of a file's name, and not an interpolation
-        value = value.replace("${", r"\${")
+        value = value.replace("${", _ESCAPED_INTERPOLATION)
     return _single_quoted(value)
 
 

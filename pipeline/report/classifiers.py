@@ -44,7 +44,12 @@ def accuracy_table(models: Sequence[ModelAccuracy]) -> Table:
         "its rows",
     )
     return Table(
-        "models", "Accuracy at 0.5, on all comments of the split", headers, rows, max_rows=len(rows), digits=4
+        "models",
+        "Accuracy of the likeliest label, on all comments of the split",
+        headers,
+        rows,
+        max_rows=len(rows),
+        digits=4,
     )
 
 
@@ -120,7 +125,7 @@ def _training_charts(results: SelectionResults) -> Iterator[Chart]:
     for name, model in list(results.training.items())[:_MAX_CURVES]:
         if model.curve:
             losses.append(Series(name, [p.step for p in model.curve], [p.loss for p in model.curve]))
-        if model.epochs:
+        if model.best_epoch:
             worst_group = [epoch.worst_group_accuracy for epoch in model.epochs]
             accuracies.append(Series(name, [epoch.epoch for epoch in model.epochs], worst_group))
     if losses:
@@ -130,9 +135,9 @@ def _training_charts(results: SelectionResults) -> Iterator[Chart]:
             f"The training loss of {first.label} goes from {first.y[0]:.3f} to {first.y[-1]:.3f}",
             "lines",
             Axis("step", "optimiser steps"),
-            Axis("cross-entropy", "nats"),
+            Axis("loss", "nats, for cross-entropy"),
             losses,
-            "The mean over each logging window of the rows drawn, which differ between objectives.",
+            "The mean over each logging window. The rows drawn and the loss may differ between objectives.",
         )
     if accuracies:
         best = max(accuracies, key=lambda series: max(series.y))

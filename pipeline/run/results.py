@@ -41,7 +41,7 @@ class TrainedModel(History):
 
 @dataclass(frozen=True)
 class TrainingSummary:
-    """One model's entry in `TrainResult`. `best_epoch` counts from 1."""
+    """One model's entry in `TrainResult`. `best_epoch` counts from 1, and is 0 without training."""
 
     name: str
     family: str

@@ -56,7 +56,7 @@ _SCORE_KEYS = ("scores", "logits", "percent", "positive")
 # For each key of a step's inputs: what messages call it, and the settings that can change it.
 _INPUT_DESCRIPTIONS: dict[str, tuple[str, tuple[str, ...]]] = {
     **dict.fromkeys(("queue", "one_of", "classes", "queue_file"), ("the queue", _QUEUE_KEYS)),
-    **dict.fromkeys(("source", "columns", *_SCORE_KEYS), ("the scores", _SCORE_KEYS)),
+    **dict.fromkeys(("source", "table", "columns", *_SCORE_KEYS), ("the scores", _SCORE_KEYS)),
     **dict.fromkeys(PRESETS, ("the other queues", ("other_queues", *_QUEUE_KEYS))),
     **{stage: (stage, ()) for stage in (*REVISIONS, "sweep")},
     "log": ("the log", ()),

@@ -12,7 +12,7 @@ from importlib import import_module
 
 from pipeline.checks import check_before_work
 from pipeline.example import tolerating_staff_error, without_inapplicable_stages, write_example
-from pipeline.inputs import is_explicit_simulation
+from pipeline.inputs import is_explicit_simulation, with_models_beside_scores
 from pipeline.report import reproduction, savings, selection, terminal
 from pipeline.report.findings import Findings, StoredStages, keep_consistent
 from pipeline.report.summary import summarise
@@ -29,6 +29,7 @@ def run_stages(run: Run) -> None:
     if run.settings.example:
         write_example(run)
         run = without_inapplicable_stages(run)
+    run = with_models_beside_scores(run)
     names = run.settings.stages_to_run
     try:
         with capped_requeues(run.folder, digest(run.settings)):

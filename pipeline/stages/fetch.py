@@ -25,11 +25,11 @@ def execute(run: Run) -> Fetched | None:
         return None
     from huggingface_hub.constants import HF_HUB_CACHE
 
-    from train.data.tokens import token_cache, tokenize
-    from train.model.classifier import Classifier
+    from train.data.tokens import token_cache
+    from train.model.loading import load_starting_model
 
     comments, recipe, cache = run.once(load_comments), run.settings.train, token_cache(run.folder)
-    tokenize(comments.rows.text, Classifier(recipe.model).tokenizer, recipe.max_tokens, cache)
+    load_starting_model(recipe, comments.label_names).tokenize(comments.rows.text, recipe.max_tokens, cache)
     is_folder = Path(recipe.model).is_dir()
     model = f"the folder {recipe.model}" if is_folder else f"{recipe.model}, in {HF_HUB_CACHE}"
     return Fetched(comments.description, model, cache)

@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from evaluate.comparison.evaluators import budgeted_paths
+from evaluate.scores.trained import label_classes
 from pipeline.checks import check_before_work
 from pipeline.console import say, show_table
 from pipeline.inputs import load_candidates, load_system, other_systems, scores_description, simulated_paths
@@ -139,14 +140,17 @@ def _benchmark_machine(run: Run, scratch: Path) -> "DryRun | None":
 
     comments = run.once(load_comments)
     say(f"Data: {comments.description}")
-    train_rows = comments.rows.iloc[comments.positions("train")][["text", "label"]]
+    split = "train" if settings.train.epochs else "val"
+    rows = comments.rows.iloc[comments.positions(split)][["text", "label"]]
     # Try the most demanding case: the longest comment, and GroupDRO if it is planned.
-    longest = train_rows.iloc[[train_rows.text.str.len().argmax()]]
-    sample = pd.concat([train_rows.sample(_SAMPLE_COMMENTS, replace=True, random_state=0), longest])
+    longest = rows.iloc[[rows.text.str.len().argmax()]]
+    sample = pd.concat([rows.sample(_SAMPLE_COMMENTS, replace=True, random_state=0), longest])
     objectives = run.once(planned_objectives).values()
     objective = max(objectives, key=lambda objective: objective.loss_name == "groupdro")
     on_every_process(keep_freed_memory)
-    return on_every_process(dry_run, sample, objective, settings.train, hardware, scratch)
+    return on_every_process(
+        dry_run, sample, comments.label_names, objective, settings.train, hardware, scratch
+    )
 
 
 def _project_model_stages(run: Run, benchmark: "DryRun") -> list[Projection]:
@@ -166,18 +170,21 @@ def _project_training(recipe: Recipe, comments: Comments, n_models: int, benchma
     n_rows = len(comments.rows)
     steps = recipe.epochs * math.ceil(len(comments.positions("train")) / recipe.batch_size)
     training_seconds = steps * benchmark.step_seconds
-    validation_seconds = recipe.epochs * len(comments.positions("val")) * benchmark.scoring_seconds_per_row
+    validation_seconds = (
+        max(recipe.epochs, 1) * len(comments.positions("val")) * benchmark.scoring_seconds_per_row
+    )
     # A checkpoint is written after each epoch and on a timer, but at most once a step.
     interval_seconds = 60 * recipe.checkpoint_minutes
     timed_checkpoints = training_seconds // interval_seconds if interval_seconds else steps
     checkpoint_seconds = min(recipe.epochs + timed_checkpoints, steps) * benchmark.checkpoint_seconds
     model_seconds = benchmark.load_seconds + training_seconds + validation_seconds + checkpoint_seconds
+    tunes_all_weights = recipe.epochs > 0 and not recipe.lora.rank  # adapters are small
     return Projection(
         "train",
         f"{n_models} × {steps:,} steps, {format_duration(model_seconds)} a model",
         seconds=n_models * model_seconds + n_rows * benchmark.tokenising_seconds_per_row,
         stored_bytes=n_models * benchmark.model_bytes + n_rows * benchmark.tokens_per_row * _VALUE_BYTES,
-        temporary_bytes=_CHECKPOINT_MODEL_COPIES * benchmark.model_bytes,
+        temporary_bytes=_CHECKPOINT_MODEL_COPIES * benchmark.model_bytes * tunes_all_weights,
     )
 
 
@@ -205,12 +212,14 @@ def _project_sweep(settings: Settings, comments: Comments, system: System, n_fea
     n_heads = len(recipe.names)
     features = np.random.default_rng(0).random((_SAMPLE_SWEEP_ROWS, n_features), np.float32)
     classes = np.arange(_SAMPLE_SWEEP_ROWS) % len(system)
-    rows = TrainingRows(features, classes % 2, classes)  # any binary labels will do for timing
-    initial_head, loss_weights = np.zeros(n_features + 1, np.float32), np.ones((n_heads, len(system)))
+    rows = TrainingRows(features, classes % 2, classes)  # any labels will do for timing
+    label_count = len(comments.many_labels)
+    initial_head = np.zeros((label_count, n_features + 1) if label_count else n_features + 1, np.float32)
+    loss_weights, queues = np.ones((n_heads, len(system))), label_classes(system, comments.many_labels)
 
     def fit() -> None:
         fit_heads(rows, initial_head, loss_weights, recipe, 0)
-        fit_regret_head(rows, initial_head, system, recipe, 0)
+        fit_regret_head(rows, initial_head, system, queues, recipe, 0)
 
     # Evaluating a held-out row costs about as much as training on one.
     row_visits = settings.sweep.epochs * _count_sweep_rows(comments) + len(comments.positions("val", "test"))

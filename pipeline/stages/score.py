@@ -17,7 +17,7 @@ def show(run: Run, result: ScoreResult) -> None:
     """Print each model's accuracy on the test rows, or on the validation rows if there are no test rows."""
     split, summary = list(result.models[-1].splits.items())[-1]
     accuracies = [f"{model.name} {model.splits[split].accuracy:.1%}" for model in result.models]
-    say(f"Accuracy at 0.5 on {summary.count:,} {split} rows: {first_few(accuracies)}.")
+    say(f"Accuracy on {summary.count:,} {split} rows: {first_few(accuracies)}.")
     if summary.empty_groups:
         warn(f"Identity groups with no {split} rows are left out: {', '.join(summary.empty_groups)}.")
 

@@ -86,18 +86,21 @@ def _select(run: Run, run_name: str, folder: Path) -> tuple[SelectResult, list[s
 
 
 def _export_models(run: Run, roles: dict[Role, Candidate], folder: Path, run_name: str) -> dict[Role, str]:
-    """Export the model of least regret and the recommended one. Return each role's subfolder."""
+    """Export the selected and the recommended model, if trained here. Return each role's subfolder."""
     if not inputs.uses_trained_models(run):
         return {}
-    _export_model(run, roles["selected"], folder / "model", run_name)
-    if roles["recommended"].model == roles["selected"].model:
-        return {"selected": "model", "recommended": "model"}
-    _export_model(run, roles["recommended"], folder / "recommended", run_name)
-    return {"selected": "model", "recommended": "recommended"}
+    users_models = run.once(inputs.scores_beside_models).val.values if run.settings.scores else {}
+    places: tuple[tuple[Role, str], ...] = (("selected", "model"), ("recommended", "recommended"))
+    by_model: dict[str, str] = {}
+    for role, subfolder in places:
+        if (model := roles[role].model) not in users_models and model not in by_model:
+            _export_model(run, roles[role], folder / subfolder, run_name)
+            by_model[model] = subfolder
+    return {role: by_model[roles[role].model] for role, _ in places if roles[role].model in by_model}
 
 
 def _export_model(run: Run, candidate: Candidate, target: Path, run_name: str) -> None:
-    from train.model.classifier import export_model
+    from train.model.loading import export_model
 
     model_name, head = candidate.model, None
     if _uses_heads(run):
@@ -105,8 +108,10 @@ def _export_model(run: Run, candidate: Candidate, target: Path, run_name: str) -
         if candidate.model in sweep_step.result.names:
             model_name = sweep_step.result.base
             head = np.load(sweep_step.folder / sweep.HEADS)[sweep_step.result.names.index(candidate.model)]
-    # Bins have no single threshold. Any other candidate has one cut, which all its groups share.
-    threshold = 0.5 if candidate.kind == "bins" else candidate.routes[0].cuts[0]
+    threshold = None
+    if run.once(inputs.load_system).is_binary:
+        # Bins have no single threshold. Any other candidate has one cut, which all its groups share.
+        threshold = 0.5 if candidate.kind == "bins" else candidate.routes[0].cuts[0]
     trained = run.once(usable_models)[model_name]
     max_tokens = trained.origin.settings["train.max_tokens"]
     provenance = {"pcmu_model": candidate.model, "pcmu_run": run_name}

@@ -3,12 +3,18 @@
 Each new last layer is a head, and becomes a candidate for `select`.
 """
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from evaluate.candidates import Candidate, count_splits, normalise_counts, threshold_name, threshold_routes
+from evaluate.candidates import (
+    Candidate,
+    count_splits,
+    normalise_counts,
+    prediction_routes,
+    threshold_name,
+    threshold_routes,
+)
 from evaluate.scores import ScoreTable, read_trained_scores
 from pipeline.console import say, show_table
 from pipeline.inputs import load_system, load_table, show_notes, uses_trained_models
@@ -72,8 +78,10 @@ def load_heads(run: Run) -> tuple[list[Candidate], ScoreTable]:
         raise InputError(f"The model name {min(clash)!r} is also a head's. Train it with another model_name.")
     head_scores = read_trained_scores(stored.folder / SCORE_TABLE, system)
 
-    routes = threshold_routes(system, 0.5)
-    nominal_classes = np.arange(len(system))  # with one threshold, queue k stands for class k
+    is_binary = system.is_binary
+    routes = threshold_routes(system, 0.5) if is_binary else prediction_routes(system)
+    nominal_classes = np.arange(len(system))  # without bins, queue k stands for class k
+    named_kind = "threshold" if is_binary else "prediction"
     candidates = []
     for i, name in enumerate(names):
         if name in head_scores.val.values:
@@ -81,20 +89,10 @@ def load_heads(run: Run) -> tuple[list[Candidate], ScoreTable]:
         else:
             val = counts["val"][i]
             test = counts["test"][i] if "test" in counts else None
-        kind = "threshold" if name in NAMED_HEADS else "head"  # "head" marks random class weights
-        candidates.append(
-            Candidate(threshold_name(name, 0.5), name, kind, routes, val, test, nominal_classes)
-        )
-    return candidates, _join_models(table, head_scores)
-
-
-def _join_models(table: ScoreTable, other: ScoreTable) -> ScoreTable:
-    """Return `table` with the models of `other`, which has the same rows."""
-    val = replace(table.val, values=table.val.values | other.val.values)
-    test = None
-    if table.test and other.test:
-        test = replace(table.test, values=table.test.values | other.test.values)
-    return replace(table, val=val, test=test)
+        kind = named_kind if name in NAMED_HEADS else "head"  # "head" marks random class weights
+        candidate_name = threshold_name(name, 0.5) if is_binary else name
+        candidates.append(Candidate(candidate_name, name, kind, routes, val, test, nominal_classes))
+    return candidates, table.with_models_of(head_scores)
 
 
 def _heads_per_matrix(counts: dict[str, np.ndarray]) -> np.ndarray:

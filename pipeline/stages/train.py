@@ -70,12 +70,17 @@ def _train(run: Run, model: PlannedModel, draft: Path) -> tuple[TrainedModel, li
         queue_for_training(run),
         draft,
     )
+    auc = history.epochs[0].auc
+    if not model.recipe.epochs and auc is not None and auc < 0.5:
+        warn(
+            f"{model.name} ranks worse than chance, at an AUC of {auc:.3f}. Check the order of train.answers."
+        )
     data = run.settings.data
     trained = TrainedModel(
         **vars(history),
         family=family_of(model.name),
         # With absolute paths, later stages find the data from any working folder.
-        source=replace(data, root=_absolute(data.root), path=data.path and _absolute(data.path)),
+        source=replace(data, root=_absolute(data.root), path=_absolute_if_local(data.path)),
         source_digest=file_digest(data.file) if data.file else None,
         finished=time.time(),
         seconds=time.time() - start,
@@ -99,17 +104,27 @@ def _absolute(path: str) -> str:
     return str(Path(path).expanduser().resolve())
 
 
+def _absolute_if_local(path: str | None) -> str | None:
+    """Make a data set's path absolute, with any :CONFIG after it. A name on the Hub stays as it is."""
+    is_local = path and any(
+        Path(part).expanduser().exists() for part in (path, path.rpartition(":")[0]) if part
+    )
+    return _absolute(path) if path and is_local else path
+
+
 def show(run: Run, result: TrainResult) -> None:
     """Print the data and the names of the models."""
-    say(f"Trained on {result.data}: {quoted_list(model.name for model in result.models)}.")
+    for verb, was_trained in (("Trained", True), ("Validated without training", False)):
+        if names := [model.name for model in result.models if bool(model.best_epoch) == was_trained]:
+            say(f"{verb} on {result.data}: {quoted_list(names)}.")
 
 
 def show_tables(run: Run, result: TrainResult) -> None:
     """Print each model's validation metrics at its best epoch."""
     rows = []
     for model in result.models:
-        best = model.epochs[model.best_epoch - 1]
+        best = next(epoch for epoch in model.epochs if epoch.epoch == model.best_epoch)
         metrics = best.loss, best.auc, best.accuracy, best.worst_group_accuracy, best.regret
         rows.append((model.name, best.epoch, *metrics, best.rows))
-    headers = ("loss", "AUC", "accuracy", "worst identity group", "validation regret at 0.5", "rows")
+    headers = ("loss", "AUC", "accuracy", "worst identity group", "validation regret", "rows")
     show_table("The epoch that was kept, on validation rows", ("model", "best epoch", *headers), rows)

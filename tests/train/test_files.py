@@ -11,7 +11,7 @@ from safetensors.numpy import save_file
 
 from queueing.files import atomic
 from train.data.sources import write_leaderboard
-from train.model.classifier import export_model
+from train.model.loading import export_model
 
 
 @pytest.mark.parametrize("umask", [0o022, 0o002, 0o077])

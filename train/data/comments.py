@@ -1,6 +1,7 @@
 """Labelled comments, from the WILDS file, Kaggle's raw Jigsaw files or a user's own table."""
 
 import hashlib
+import re
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,10 +12,11 @@ import pandas as pd
 
 from evaluate.reader import Table, header_key, read_table
 from evaluate.scores.fitting import Fit, fit_as_label, fit_as_text, missing_column
-from evaluate.scores.labels import read_flags, require_positive_rows
+from evaluate.scores.headers import TEXT_HEADERS
+from evaluate.scores.labels import named_labels, read_flags, require_positive_rows
 from evaluate.scores.sources import Opened, with_source_headers
-from queueing.errors import InputError, require_count
-from queueing.names import label_key, names_of_1_and_0
+from queueing.errors import InputError, quoted_list, require_count
+from queueing.names import label_key, name_key, names_of_1_and_0
 from queueing.system.presets import GROUPS
 
 SPLITS = ("train", "val", "test")
@@ -31,14 +33,14 @@ _KAGGLE_PARTS = {
     ),
     "other_religions": ("jewish", "hindu", "buddhist", "atheist", "other_religion"),
 }
-_TEXT_HEADERS = ("text", "comment_text", "comment")
-_LABEL_HEADERS = ("label", "toxicity", "target", "toxic")
+LABEL_HEADERS = ("label", "toxicity", "target", "toxic")
 _KNOWN_HEADERS = {
-    *_TEXT_HEADERS,
-    *_LABEL_HEADERS,
+    *TEXT_HEADERS,
+    *LABEL_HEADERS,
     "group",
     "split",
     "id",
+    "sample_weight",
     *map(header_key, IDENTITIES),
 }.union(*_KAGGLE_PARTS.values())
 # Rows are hashed in chunks to bound memory. The size is part of every fingerprint, so it must not change.
@@ -47,30 +49,55 @@ _HASH_CHUNK_ROWS = 20_000
 
 @dataclass(frozen=True)
 class Comments:
-    """A data set of comments with binary labels.
+    """A data set of labelled comments.
 
-    `rows` has the columns id, text, label, split and group. A group and a label make a class of the review
-    queue, and a comment with the group "" stays out of it. `mentions` has a boolean column for each identity,
-    such as "muslim". `positive` lists the file's labels that became 1, if its labels have names.
+    `rows` has the columns id, text, label, split, group and perhaps sample_weight. A group and a label make a
+    class of the review queue, and a comment with the group "" stays out of it. `mentions` has a boolean
+    column for each identity, such as "muslim".
+
+    A label is 0 or 1, and `positive` lists the file's labels that became 1, if they have names. With over two
+    labels, it is a position in `many_labels`.
     """
 
     rows: pd.DataFrame
     mentions: pd.DataFrame
     description: str
     positive: tuple[str, ...] = ()
+    many_labels: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        for split in ("train", "val"):
-            if self.rows.label[self.rows.split == split].nunique() < 2:
-                name_1, name_0 = self.label_names if self.positive else ("label 1", "label 0")
-                raise InputError(
-                    f"{self.description}: the {split} split needs rows of {name_1} and of {name_0}."
-                )
+        self.require_every_label("val")
+
+    def require_every_label(self, split: str) -> None:
+        """Raise `InputError` unless the split has rows of every label."""
+        present = set(self.rows.label[self.rows.split == split].unique())
+        if not (absent := [name for label, name in enumerate(self.label_names) if label not in present]):
+            return
+        if self.many_labels:
+            needed = f"every label, and has none of {absent[0]!r}. Add some, or correct that label"
+        else:
+            name_0, name_1 = self.label_names if self.positive else ("label 0", "label 1")
+            needed = f"{name_1} and of {name_0}"
+        raise InputError(f"{self.description}: the {split} split needs rows of {needed}.")
 
     @property
-    def label_names(self) -> tuple[str, str]:
-        """The names of labels 1 and 0."""
-        return names_of_1_and_0(self.positive)
+    def label_names(self) -> tuple[str, ...]:
+        """The name of each label, from label 0 up."""
+        return self.many_labels or names_of_1_and_0(self.positive)[::-1]
+
+    def sample_weights(self) -> np.ndarray | None:
+        """Return each row's weight in the loss, with a mean of 1 over the training rows, or None if equal."""
+        if "sample_weight" not in self.rows:
+            return None
+        weights = self.rows.sample_weight.to_numpy()
+        return weights / weights[self.positions("train")].mean()
+
+    def without_text(self) -> pd.DataFrame:
+        """Return the id, label, split and group, as a score table has them. Over two labels go by name."""
+        table = self.rows[["id", "label", "split", "group"]]
+        if self.many_labels:
+            return table.assign(label=pd.Categorical.from_codes(table.label, self.many_labels))
+        return table
 
     def positions(self, *splits: str) -> np.ndarray:
         """Return the positions of the rows in these splits."""
@@ -84,7 +111,7 @@ class Comments:
 
     def fingerprint(self) -> str:
         """Return a SHA-256 of the rows and their mentions."""
-        digest = hashlib.sha256(repr(list(self.mentions)).encode())
+        digest = hashlib.sha256(repr([*self.mentions, *self.many_labels]).encode())
         for start in range(0, len(self.rows), _HASH_CHUNK_ROWS):
             for frame in (self.rows, self.mentions):
                 if frame.shape[1]:
@@ -117,16 +144,20 @@ def queue_groups(mentions: pd.DataFrame) -> np.ndarray:
 
 
 def read_comments(
-    source: str | Path | pd.DataFrame, columns: Mapping[str, str] | None = None, positive: Sequence[str] = ()
+    source: str | Path | pd.DataFrame,
+    columns: Mapping[str, str] | None = None,
+    positive: Sequence[str] = (),
+    name: str | None = None,
 ) -> Comments:
-    """Read comments from a file or a frame.
+    """Read comments from a file, or from a frame that messages call `name`.
 
     `columns` maps our column names to the source's. `positive` lists the named labels that count as 1. The
     groups come from a `group` column, or else from the identity columns.
     """
     table = read_table(source, _KNOWN_HEADERS.__contains__, columns)
-    text_column = table.find(*_TEXT_HEADERS)
-    label_column = table.find(*_LABEL_HEADERS)
+    table = replace(table, source=name or table.source)
+    text_column = table.find(*TEXT_HEADERS)
+    label_column = table.find(*LABEL_HEADERS)
     if not text_column:
         raise _missing_column_error("text", fit_as_text, source, table)
     if not label_column:
@@ -136,23 +167,24 @@ def read_comments(
         raise InputError(
             f"{table.source}: the column '{text_column}' is empty. Name yours with data.columns.text."
         )
-    label = _read_labels(table, label_column, positive)
+    label, many_labels = _read_labels(table, label_column, positive)
     if table.find("group"):
         names = table.names("group")
         group = np.asarray(names)
-        mentions = pd.DataFrame({name: group == name for name in names.categories if name})
+        mentions = pd.DataFrame({spelling: group == spelling for spelling in names.categories if spelling})
     else:
         mentions = _read_identities(table)
         group = queue_groups(mentions.reindex(range(len(table))))
     split, split_note = _assign_splits(table, text)
     ids = table.text("id").array if table.find("id") else np.arange(len(table))
     rows = pd.DataFrame({"id": ids, "text": text.array, "label": label.astype(np.int8)})
-    return Comments(
-        rows.assign(split=split, group=group),
-        mentions.reindex(rows.index),
-        f"{len(rows):,} comments in {table.source}{split_note}",
-        tuple(positive),
-    )
+    rows = rows.assign(split=split, group=group)
+    description = f"{len(rows):,} comments in {table.source}{split_note}"
+    if (weights := _read_sample_weights(table, split == "train")) is not None:
+        rows, description = rows.assign(sample_weight=weights), f"{description}, weighted by sample_weight"
+    if many_labels:
+        description += f", with the labels {quoted_list(many_labels)}"
+    return Comments(rows, mentions.reindex(rows.index), description, tuple(positive), many_labels)
 
 
 def _missing_column_error(role: str, fit: Fit, source: str | Path | pd.DataFrame, table: Table) -> InputError:
@@ -161,13 +193,41 @@ def _missing_column_error(role: str, fit: Fit, source: str | Path | pd.DataFrame
     return missing_column(role, "data.columns", table, [unread] if unread else [], fit)
 
 
-def _read_labels(table: Table, column: str, positive: Sequence[str]) -> np.ndarray:
-    if not positive:
-        return read_flags(table, column, "data.positive")
+def _read_labels(table: Table, column: str, positive: Sequence[str]) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Return each row's label as a number, and the labels' names if there are over two."""
+    if not positive and len(named_labels(table, column)) <= 2:
+        return read_flags(table, column, "data.positive"), ()
     names = table.names(column, label_key)
     require_positive_rows(table, column, names, positive, "data.positive")
-    keys = set(map(label_key, positive))
-    return np.array([label_key(name) in keys for name in names.categories])[names.codes]
+    if positive:
+        keys = set(map(label_key, positive))
+        return np.array([label_key(name) in keys for name in names.categories])[names.codes], ()
+    is_unlabelled = np.array([name in ("-1", "-1.0") for name in names.categories])
+    table.refuse(is_unlabelled[names.codes], column, "often means no label. Remove the row, or rename it.")
+    ordered = _in_label_order(names.categories, table.frame[column])
+    return names.reorder_categories(ordered).codes, tuple(ordered)
+
+
+def _in_label_order(labels: Sequence[str], cells: pd.Series) -> list[str]:
+    """Sort labels as an ordered categorical column declares, or else numbers by value and names by letter."""
+    if isinstance(cells.dtype, pd.CategoricalDtype) and cells.cat.ordered:
+        declared = list(map(label_key, cells.cat.categories))
+        return sorted(labels, key=lambda label: declared.index(label_key(label)))
+    if all(re.fullmatch(r"\d+(\.0)?", label) for label in labels):
+        return sorted(labels, key=float)
+    return sorted(labels, key=name_key)
+
+
+def _read_sample_weights(table: Table, is_train: np.ndarray) -> np.ndarray | None:
+    """Return the training rows' weights and 1 for other rows, or None if there are none or all are equal."""
+    if not (table.find("sample_weight") and is_train.any()):
+        return None
+    weights = np.where(is_train, table.try_numbers("sample_weight")[0], 1.0)
+    is_valid = np.isfinite(weights) & (weights >= 0)
+    table.refuse(~is_valid, "sample_weight", "is not a number from 0 up. Correct it, or remove the column.")
+    if not weights[is_train].any():
+        raise InputError(f"{table.source}: every training row has a sample_weight of 0. Remove the column.")
+    return weights if np.ptp(weights[is_train]) else None
 
 
 def _read_identities(table: Table) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""The sources of comments: CivilComments-WILDS, a user's file, and a small generated corpus for demos.
+"""The sources of comments: CivilComments-WILDS, a user's file or data set, and a generated demo corpus.
 
 `DataSource.load` is the entry point. CivilComments is downloaded once, verified, and read by `read_comments`
 or through the `wilds` package. `write_leaderboard` writes predictions for the WILDS leaderboard.
@@ -22,6 +22,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from evaluate.accuracy import predicted_labels
 from queueing.errors import InputError, install_command, require_choice
 from queueing.files import atomic, write_text
 from queueing.names import as_labels
@@ -103,19 +104,22 @@ class DataSource:
     positive: list[str] | None = None
 
     def __post_init__(self) -> None:
-        require_choice("data", self.name, ("civilcomments", "demo", "file"))
+        require_choice("data", self.name, ("civilcomments", "demo", "file", "hub"))
         require_choice("data.loader", self.loader, ("builtin", "wilds"))
+        is_users = self.name in ("file", "hub")
         if self.name == "file" and not self.path:
             raise InputError("data=file needs the file: add data.path=comments.csv")
-        if self.name != "file" and self.path:
-            raise InputError("data.path is read only with data=file. Add data=file")
-        if self.name != "file" and self.positive:
+        if self.name == "hub" and not self.path:
+            raise InputError("data=hub needs a data set's name or folder: add data.path=OWNER/NAME")
+        if self.path and not is_users:
+            raise InputError("data.path is read only with data=file or data=hub. Add data=file")
+        if self.positive and not is_users:
             raise InputError("data.positive is for your own comments. Add data=file and data.path=FILE")
 
     @property
     def file(self) -> Path | None:
-        """The file that holds the comments, or None if they are generated."""
-        if self.name == "demo":
+        """The file that holds the comments, or None if they are generated or in a data set."""
+        if self.name in ("demo", "hub"):
             return None
         return (
             Path(self.path).expanduser()
@@ -127,6 +131,10 @@ class DataSource:
         """Return the comments, downloading CivilComments first if that is needed and allowed."""
         if self.name == "demo":
             comments = generate_comments()
+        elif self.name == "hub" and self.path and not Path(self.path).expanduser().is_file():
+            from train.data.hub import read_data_set  # `datasets` is slow to import, and not always installed
+
+            comments = read_data_set(self.path, self.columns, as_labels(self.positive))
         elif self.path:
             comments = read_comments(self.path, self.columns, as_labels(self.positive))
         else:
@@ -239,7 +247,7 @@ def _load_with_wilds(root: Path) -> Comments:
 def write_leaderboard(folder: Path, split: str, seed: int, scores: np.ndarray) -> None:
     """Write a split's predicted labels for the WILDS leaderboard: one a line, in the data set's order."""
     name = f"civilcomments_split:{split}_seed:{seed}_epoch:best_pred.csv"
-    text = "".join(f"{int(score >= 0.5)}\n" for score in scores)
+    text = "".join(f"{label}\n" for label in predicted_labels(scores))
     if platform.system() != "Windows":
         with suppress(OSError):  # a mounted Windows disk also refuses colons, so fall back to hyphens
             return write_text(folder / name, text)

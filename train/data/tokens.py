@@ -18,6 +18,7 @@ from queueing.files import atomic, remove, remove_unfinished
 from queueing.progress import progress
 from train.cluster.locks import locked
 from train.cluster.processes import from_main
+from train.data.prompts import Prompt
 
 # Comments tokenised at once, which bounds memory. The first chunk's tokens are part of the cache key.
 _CHUNK_ROWS = 2_000
@@ -51,16 +52,22 @@ def token_cache(run_folder: Path) -> Path:
     return run_folder / "cache"
 
 
-def tokenize(texts: pd.Series, tokenizer: Any, max_tokens: int, cache: Path) -> Tokens:
-    """Return the texts' tokens on every rank, from the cache if it has them."""
-    return from_main(lambda: _cached_tokens(texts, tokenizer, max_tokens, cache))
+def tokenize(
+    texts: pd.Series, tokenizer: Any, max_tokens: int, cache: Path, prompt: Prompt | None = None
+) -> Tokens:
+    """Return the texts' tokens on every rank, each within any `prompt`, from the cache if it has them."""
+    return from_main(lambda: _cached_tokens(texts, tokenizer, max_tokens, cache, prompt))
 
 
-def _cached_tokens(texts: pd.Series, tokenizer: Any, max_tokens: int, cache: Path) -> Tokens:
+def _cached_tokens(
+    texts: pd.Series, tokenizer: Any, max_tokens: int, cache: Path, prompt: Prompt | None
+) -> Tokens:
     chunks = [texts.iloc[start : start + _CHUNK_ROWS] for start in range(0, len(texts), _CHUNK_ROWS)]
     max_tokens = min(max_tokens, tokenizer.model_max_length)
 
     def encode(chunk: pd.Series) -> list[list[int]]:
+        if prompt:
+            return prompt.encode(chunk.tolist(), max_tokens)
         ids = tokenizer(chunk.tolist(), truncation=True, max_length=max_tokens, return_attention_mask=False)
         # A tokenizer without special tokens gives nothing for an empty comment.
         return [row or [tokenizer.pad_token_id] for row in ids["input_ids"]]

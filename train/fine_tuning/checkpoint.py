@@ -39,9 +39,17 @@ class Checkpoint:
     best: dict[str, Tensor] = field(default_factory=dict)
     loss_scale: LossScale = field(default_factory=LossScale)
 
+    def keep_as_best(self) -> None:
+        """Copy the current weights to `best`."""
+        self.best = {name: value.detach().to("cpu", copy=True) for name, value in self._trained_parameters()}
+
+    def _trained_parameters(self) -> list[tuple[str, Tensor]]:
+        """Return the parameters that are not frozen. The starting model and the seed give the others."""
+        return [(name, value) for name, value in self.model.named_parameters() if value.requires_grad]
+
     def save(self) -> None:
         """Write the state to `path`. If that fails, any earlier checkpoint is left intact."""
-        tensors = {f"model/{name}": value for name, value in self.model.named_parameters()}
+        tensors = {f"model/{name}": value for name, value in self._trained_parameters()}
         tensors |= {f"best/{name}": value for name, value in self.best.items()}
         tensors |= {f"buffer/{name}": value for name, value in self.model.named_buffers()}
         for index, state in self.optimizer.state_dict()["state"].items():

@@ -6,6 +6,7 @@ Each line is printed as its check passes, so that a log shows where a job hangs.
 import socket
 import time
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -24,12 +25,13 @@ from train.cluster.processes import (
     require_shared,
     world_size,
 )
-from train.data.tokens import Tokens, tokenize
+from train.data.tokens import Tokens
 from train.device import detect_hardware, make_accelerator, report_hardware
 from train.fine_tuning.checkpoint import Checkpoint
 from train.fine_tuning.step import Batch, Stepper, data_parallel, gradient_group, make_optimizer
 from train.fine_tuning.trackers import require_trackers
 from train.model.classifier import Classifier, score_rows
+from train.model.loading import load_starting_model
 from train.objectives import Objective
 from train.recipes import CHECKPOINT, Recipe
 from train.records import Hardware, Progress
@@ -40,8 +42,6 @@ _MAX_TIMED_STEPS = 40
 _COMPARED_ROWS = 8
 # The first steps allocate the gradients and the optimiser's state, so they are not timed.
 _WARM_UP_STEPS = 2
-# The usual rule of thumb: a backward pass costs two forward passes.
-_TRAINING_TO_SCORING_COST = 3
 # Relative errors allowed against a CPU. Rounding stays several times below, and a wrong kernel far above.
 _TOLERANCES = {"fp32": 1e-3, "fp16": 0.02, "bf16": 0.1}
 
@@ -80,7 +80,12 @@ def check_processes(recipe: Recipe, folder: Path) -> Hardware:
 
 
 def dry_run(
-    sample: pd.DataFrame, objective: Objective, recipe: Recipe, hardware: Hardware, scratch: Path
+    sample: pd.DataFrame,
+    label_names: Sequence[str],
+    objective: Objective,
+    recipe: Recipe,
+    hardware: Hardware,
+    scratch: Path,
 ) -> DryRun:
     """Time loading, tokenising, training, scoring and checkpointing, and check the logits against a CPU's.
 
@@ -90,27 +95,27 @@ def dry_run(
     accelerator = make_accelerator(recipe.device)
     torch.manual_seed(0)
     start = time.perf_counter()
-    classifier = Classifier(recipe.model, hardware.precision, recipe.fast_path).to(accelerator.device)
+    classifier = load_starting_model(recipe, label_names, hardware.precision).to(accelerator.device)
     load_seconds = time.perf_counter() - start
     parameter_count = sum(parameter.numel() for parameter in classifier.parameters())
     _print_on_main(f"Model: {recipe.model}, with {parameter_count:,} parameters")
 
-    tokens = tokenize(sample.text, classifier.tokenizer, recipe.max_tokens, scratch)
+    tokens = classifier.tokenize(sample.text, recipe.max_tokens, scratch)
     start = time.perf_counter()
     classifier.tokenizer(sample.text.tolist(), truncation=True, max_length=recipe.max_tokens)
     tokenising_seconds = time.perf_counter() - start
 
-    optimizer = make_optimizer(classifier, recipe)
-    stepper = Stepper(data_parallel(classifier), optimizer, accelerator, objective, recipe)
-    step_seconds = _seconds_per_step(stepper, tokens, sample.label.to_numpy())
+    step_seconds = checkpoint_seconds = 0.0
+    if recipe.epochs:
+        optimizer = make_optimizer(classifier, recipe)
+        stepper = Stepper(data_parallel(classifier), optimizer, accelerator, objective, recipe)
+        step_seconds = _seconds_per_step(stepper, tokens, sample.label.to_numpy(), len(label_names))
+        start = time.perf_counter()
+        from_main(Checkpoint(scratch / CHECKPOINT, {}, classifier, optimizer, Progress([])).save)
+        checkpoint_seconds = time.perf_counter() - start
 
     rows = np.arange(len(sample) - 1)  # without the longest comment
-    scoring_seconds = _time_scoring(classifier, tokens, rows, accelerator, step_seconds / recipe.batch_size)
-
-    start = time.perf_counter()
-    from_main(Checkpoint(scratch / CHECKPOINT, {}, classifier, optimizer, Progress([])).save)
-    checkpoint_seconds = time.perf_counter() - start
-
+    scoring_seconds = _time_scoring(classifier, tokens, rows, accelerator)
     _compare_with_cpu(classifier, tokens.take(rows[:_COMPARED_ROWS]))
     return DryRun(
         model_bytes=sum(parameter.nbytes for parameter in classifier.parameters()),
@@ -124,13 +129,15 @@ def dry_run(
     )
 
 
-def _seconds_per_step(stepper: Stepper, tokens: Tokens, labels: np.ndarray) -> float:
+def _seconds_per_step(stepper: Stepper, tokens: Tokens, labels: np.ndarray, label_count: int) -> float:
     batch_size, device = stepper.recipe.batch_size, stepper.accelerator.device
     longest_row = len(labels) - 1
 
     def step(rows: np.ndarray, number: int) -> None:
         batch = Batch(tokens.take(rows), labels[rows], groups=labels[rows])
-        stepper.step(batch, np.ones(2) / 2, (0, number))  # the two labels serve as groups; the seed is 0
+        stepper.step(
+            batch, np.ones(label_count) / label_count, (0, number)
+        )  # the labels serve as groups; the seed is 0
 
     # On a GPU, the warm-up also shows that the largest possible batch fits in memory.
     warm_up_rows = np.full(batch_size, longest_row) if device.type == "cuda" else np.zeros(1, int)
@@ -156,21 +163,24 @@ def _seconds_per_step(stepper: Stepper, tokens: Tokens, labels: np.ndarray) -> f
 
 
 def _time_scoring(
-    classifier: Classifier,
-    tokens: Tokens,
-    rows: np.ndarray,
-    accelerator: Accelerator,
-    training_seconds_per_row: float,
+    classifier: Classifier, tokens: Tokens, rows: np.ndarray, accelerator: Accelerator
 ) -> float:
     """Return the seconds that scoring a row takes, from rows at evenly spaced quantiles of length."""
-    affordable_rows = _SCORING_SECONDS * _TRAINING_TO_SCORING_COST / training_seconds_per_row
-    count = int(np.clip(affordable_rows, _COMPARED_ROWS, len(rows)))
     by_length = rows[np.argsort(tokens.lengths(rows))]
-    timed_rows = by_length[((np.arange(count) + 0.5) * len(rows) / count).astype(int)]
-    score_rows(classifier, tokens, by_length[:1], accelerator)  # a warm-up
-    start = time.perf_counter()
-    score_rows(classifier, tokens, timed_rows, accelerator)
-    seconds = time.perf_counter() - start
+
+    def seconds_for(count: int) -> float:
+        start = time.perf_counter()
+        timed_rows = by_length[((np.arange(count) + 0.5) * len(rows) / count).astype(int)]
+        score_rows(classifier, tokens, timed_rows, accelerator)
+        return broadcast(time.perf_counter() - start)  # so that all ranks choose the same count
+
+    count, seconds = _COMPARED_ROWS, seconds_for(_COMPARED_ROWS)  # a warm-up
+    # Small batches are slower by the row, so the count grows until it fills at least half of the time.
+    while True:
+        count = int(np.clip(count * _SCORING_SECONDS / seconds, _COMPARED_ROWS, len(rows)))
+        seconds = seconds_for(count)
+        if count == len(rows) or seconds > _SCORING_SECONDS / 2:
+            break
     _print_on_main(f"Scoring: {count / seconds:,.1f} comments a second, over {count:,} comments")
     return seconds / count
 

@@ -9,15 +9,15 @@ import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from functools import cached_property, partial
+from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import torch
 
 from evaluate.accuracy import accuracy_summary, cross_entropy
 from evaluate.candidates import threshold_candidates
-from evaluate.scores import read_trained_scores
+from evaluate.scores.trained import read_trained_scores, score_columns
 from queueing.errors import InputError
 from queueing.files import atomic
 from queueing.progress import progress
@@ -26,12 +26,13 @@ from queueing.theory import regret
 from train.cluster.processes import all_reduce_sum, await_files, barrier, from_main, require_shared
 from train.cluster.signals import DeferredSignals, is_requeued
 from train.data.comments import Comments
-from train.data.tokens import Tokens, tokenize
+from train.data.tokens import Tokens
 from train.device import detect_hardware, make_accelerator, report_hardware
 from train.fine_tuning.checkpoint import Checkpoint
 from train.fine_tuning.step import Batch, Stepper, data_parallel, make_optimizer
 from train.fine_tuning.trackers import LogMetrics, require_trackers, tracking
 from train.model.classifier import Classifier, score_rows
+from train.model.loading import load_starting_model
 from train.objectives import Objective
 from train.recipes import CHECKPOINT, VAL_SCORES, Recipe, run_identity
 from train.records import CurvePoint, Epoch, History, Progress
@@ -50,23 +51,24 @@ def fine_tune(
     """Fine-tune a classifier, resuming from any checkpoint in `folder`. Every rank must call this.
 
     The epoch with the best worst-group accuracy is saved as `model` in `output`, by default `folder`.
+    With no epochs, the starting model is validated and saved as epoch 0.
     `cache` is the token cache. Given a `system`, each epoch also records its validation regret on that queue.
     """
     require_trackers(recipe.trackers)
     accelerator = make_accelerator(recipe.device)
     require_shared(folder)
     hardware = detect_hardware(accelerator.device, recipe.precision)
-    title = f"Training {folder.name}"
+    title = f"{'Training' if recipe.epochs else 'Validating'} {folder.name}"
     report_hardware(title, hardware, recipe.batch_size)
 
     torch.manual_seed(seed)
-    classifier = Classifier(recipe.model, hardware.precision, recipe.fast_path).to(accelerator.device)
-    tokens = tokenize(comments.rows.text, classifier.tokenizer, recipe.max_tokens, cache or folder / "cache")
+    classifier = load_starting_model(recipe, comments.label_names, hardware.precision).to(accelerator.device)
+    tokens = classifier.tokenize(comments.rows.text, recipe.max_tokens, cache or folder / "cache")
     groups, group_names = objective.training_groups(comments, comments.positions("train"))
     optimizer = make_optimizer(classifier, recipe)
 
     identity = run_identity(comments, objective, recipe, seed)
-    uniform_weights = [1 / len(group_names)] * len(group_names)
+    uniform_weights = [1 / len(group_names) for _ in group_names]
     checkpoint = Checkpoint(folder / CHECKPOINT, identity, classifier, optimizer, Progress(uniform_weights))
     if _resume(checkpoint, recipe.restart):
         accelerator.print(f"Resuming {objective.name} at step {checkpoint.progress.step}.")
@@ -75,7 +77,7 @@ def fine_tune(
     if len(state.group_weights) != len(group_names):
         state.group_weights = uniform_weights
 
-    model = data_parallel(classifier)
+    model = data_parallel(classifier) if recipe.epochs else classifier
     stepper = Stepper(model, optimizer, accelerator, objective, recipe, checkpoint.loss_scale)
     settings = {f"train.{key}": value for key, value in asdict(recipe).items()} | identity
     settings |= {"objective": objective.name, "comments": comments.description, "hardware": hardware}
@@ -83,11 +85,7 @@ def fine_tune(
         trainer = _Trainer(
             comments, tokens, groups, group_names, seed, classifier, stepper, checkpoint, log, system
         )
-        is_main = accelerator.is_main_process
-        with progress(title, trainer.total_steps, show=is_main, unit="steps", start=state.step) as report:
-            for epoch in range(len(state.epochs), recipe.epochs):
-                trainer.train_epoch(epoch, signals, report)
-                trainer.validate(epoch, signals)
+        trainer.run(title, signals)
 
     from_main(partial(trainer.save_best, output or folder))
     return History(**vars(state), training_groups=group_names, hardware=hardware)
@@ -111,28 +109,47 @@ class _Trainer:
     last_saved_at: float = field(default_factory=time.monotonic)
 
     @cached_property
-    def steps_per_epoch(self) -> int:
-        return math.ceil(len(self.comments.positions("train")) / self.stepper.recipe.batch_size)
+    def epoch_rows(self) -> list[np.ndarray]:
+        """Each epoch's draw from the training rows. Rank 0 draws, as a user's sampler may be unseeded."""
+        labels = self.comments.rows.label.to_numpy()[self.comments.positions("train")]
+        draw = partial(self.stepper.objective.sample_epoch, labels, self.groups, self.seed)
+        return from_main(
+            lambda: [draw(epoch).astype(np.int32) for epoch in range(self.stepper.recipe.epochs)]
+        )
 
-    @property
-    def total_steps(self) -> int:
-        return self.steps_per_epoch * self.stepper.recipe.epochs
+    @cached_property
+    def first_steps(self) -> list[int]:
+        """The step at which each epoch starts, and then the number of all steps."""
+        batch_size = self.stepper.recipe.batch_size
+        return list(accumulate((math.ceil(len(rows) / batch_size) for rows in self.epoch_rows), initial=0))
+
+    def run(self, title: str, signals: DeferredSignals) -> None:
+        """Train and validate the remaining epochs, or with none to train, validate the starting model."""
+        epochs, state = self.stepper.recipe.epochs, self.checkpoint.progress
+        if not epochs:
+            return self.validate(0, signals)
+        is_main = self.stepper.accelerator.is_main_process
+        with progress(title, self.first_steps[-1], show=is_main, unit="steps", start=state.step) as report:
+            for epoch in range(len(state.epochs), epochs):
+                self.train_epoch(epoch, signals, report)
+                self.validate(epoch + 1, signals)
 
     def train_epoch(self, epoch: int, signals: DeferredSignals, report: Callable[[int, str], None]) -> None:
         """Take the epoch's remaining steps, with logs and checkpoints as they fall due."""
         recipe, state = self.stepper.recipe, self.checkpoint.progress
-        train_rows = self.comments.positions("train")
-        labels = self.comments.rows.label.to_numpy()[train_rows]
-        order = self.stepper.objective.sample_epoch(labels, self.groups, self.seed, epoch)
+        train_rows, labels = self.comments.positions("train"), self.comments.rows.label.to_numpy()
+        weights = self.comments.sample_weights()
+        first_step, end_step = self.first_steps[epoch : epoch + 2]
         # Each training group's summed loss, correct predictions and row count since the last log.
         window, window_start = np.zeros((3, len(self.group_names))), time.monotonic()
-        while state.step < (epoch + 1) * self.steps_per_epoch:
-            start = (state.step % self.steps_per_epoch) * recipe.batch_size
-            indices = order[start : start + recipe.batch_size]
-            batch = Batch(self.tokens.take(train_rows[indices]), labels[indices], self.groups[indices])
-            window += self._step(batch)
+        while state.step < end_step:
+            start = (state.step - first_step) * recipe.batch_size
+            drawn = self.epoch_rows[epoch][start : start + recipe.batch_size]
+            rows = train_rows[drawn]
+            row_weights = None if weights is None else weights[rows]
+            window += self._step(Batch(self.tokens.take(rows), labels[rows], self.groups[drawn], row_weights))
 
-            is_epoch_end = state.step % self.steps_per_epoch == 0
+            is_epoch_end = state.step == end_step
             loss_sum, _, row_count = window.sum(axis=1)
             throughput = row_count / (time.monotonic() - window_start)
             point = CurvePoint(state.step, loss_sum / row_count, throughput)
@@ -146,10 +163,10 @@ class _Trainer:
                 self.last_saved_at = time.monotonic()
 
     def _step(self, batch: Batch) -> np.ndarray:
-        """Take one step, with the learning rate decaying linearly to 0, and return the groups' totals."""
+        """Take one step at the scheduled learning rate, and return the groups' totals."""
         state = self.checkpoint.progress
         for param_group in self.stepper.optimizer.param_groups:
-            param_group["lr"] = self.stepper.recipe.lr * (1 - state.step / self.total_steps)
+            param_group["lr"] = self.stepper.recipe.learning_rate(state.step, self.first_steps[-1])
         weights, totals = self.stepper.step(batch, np.array(state.group_weights), (self.seed, state.step))
         state.group_weights = weights.tolist()
         state.step += 1
@@ -165,7 +182,7 @@ class _Trainer:
         self.log(metrics, state.step)
 
     def validate(self, epoch: int, signals: DeferredSignals) -> None:
-        """Record the epoch's metrics, and keep its weights if its worst-group accuracy is the best so far."""
+        """Record the metrics after `epoch` epochs, and keep the weights if they are the best so far."""
         accelerator, state = self.stepper.accelerator, self.checkpoint.progress
         val = self.comments.positions("val")
         # The epoch's end is in the checkpoint already, so a stop here has nothing to save.
@@ -174,26 +191,35 @@ class _Trainer:
         rows = self.comments.rows.iloc[val]
         summary = accuracy_summary(scores, rows, self.comments.mentions.iloc[val], self.comments.label_names)
 
-        worst_group_accuracy = summary.worst_group.accuracy or 0.0
-        if all(worst_group_accuracy > earlier.worst_group_accuracy for earlier in state.epochs):
-            state.best_epoch, self.best_val_scores = epoch + 1, scores
-            parameters = self.classifier.named_parameters()
-            self.checkpoint.best = {name: value.detach().to("cpu", copy=True) for name, value in parameters}
-
         metrics = {
             "loss": cross_entropy(scores, rows.label.to_numpy()),
             "auc": summary.auc,
             "accuracy": summary.accuracy,
-            "worst_group_accuracy": worst_group_accuracy,
-            "regret": _validation_regret(self.system, rows, scores) if self.system else None,
+            "worst_group_accuracy": summary.worst_group.accuracy or 0.0,
+            "regret": self._validation_regret(self.system, scores) if self.system else None,
         }
-        state.epochs.append(Epoch(epoch + 1, len(val), **metrics))  # type: ignore[arg-type]
+        record = Epoch(epoch, len(val), **metrics)  # type: ignore[arg-type]
+        if all(self._merit(record) > self._merit(earlier) for earlier in state.epochs):
+            state.best_epoch, self.best_val_scores = epoch, scores
+            if epoch:
+                self.checkpoint.keep_as_best()
+        state.epochs.append(record)
         available = {name: value for name, value in metrics.items() if value is not None}
         self.log({f"val/{name}": value for name, value in available.items()}, state.step)
         line = ", ".join(f"{name.replace('_', ' ')} {value:.4f}" for name, value in available.items())
-        accelerator.print(
-            f"Epoch {epoch + 1} of {self.stepper.recipe.epochs}, validation: {line}", flush=True
-        )
+        when = f"Epoch {epoch} of {self.stepper.recipe.epochs}" if epoch else "With no training"
+        accelerator.print(f"{when}, validation: {line}", flush=True)
+
+    def _merit(self, epoch: Epoch) -> tuple[float, float]:
+        """Rank epochs by worst-group accuracy. With over two labels that often stays 0, so break its ties."""
+        return epoch.worst_group_accuracy, epoch.accuracy if self.comments.many_labels else 0.0
+
+    def _validation_regret(self, system: System, scores: np.ndarray) -> float:
+        """Return the regret by which `stage=select` would rank this model's likeliest labels."""
+        rows = self.comments.without_text().iloc[self.comments.positions("val")]
+        columns = score_columns("score_model", scores, self.comments.label_names)
+        (candidate,) = threshold_candidates(read_trained_scores(rows.assign(**columns), system))
+        return float(regret(system, candidate.val))
 
     def save_best(self, folder: Path) -> None:
         """Save the best epoch's model, and its validation scores for `stage=score` to reuse."""
@@ -242,10 +268,3 @@ def _save_and_handle_signals(
         signals.deliver(int(number))
         barrier()  # submitit's handler exits only on rank 0, so the other ranks must not run on
     return True
-
-
-def _validation_regret(system: System, rows: pd.DataFrame, scores: np.ndarray) -> float:
-    """Return the regret by which `stage=select` would rank this model at a threshold of 0.5."""
-    table = read_trained_scores(rows[["label", "group", "split"]].assign(score_model=scores), system)
-    (candidate,) = threshold_candidates(table)
-    return float(regret(system, candidate.val))

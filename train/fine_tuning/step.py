@@ -6,9 +6,10 @@ batch, so apart from dropout the step depends on neither the world size nor the 
 """
 
 import math
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from queueing.errors import InputError
+from queueing.user_code import describe_failure
 from train.cluster.processes import all_reduce_sum, is_distributed
 from train.device import to_device, to_host
 from train.model.classifier import Classifier
@@ -35,11 +37,12 @@ _NORM_EPSILON = 1e-6
 
 @dataclass(frozen=True)
 class Batch:
-    """A global batch: each row's token ids, label and training group."""
+    """A global batch: each row's token ids, label, training group and any weight in the loss."""
 
     sequences: list[np.ndarray]
     labels: np.ndarray
     groups: np.ndarray
+    sample_weights: np.ndarray | None = None
 
 
 @dataclass
@@ -163,9 +166,10 @@ class Stepper:
                 return gradient
             self._zero_gradient()
             if not (self._uses_loss_scaling and self.loss_scale.back_off()):
+                first_fix = "Check objective.loss, lower" if self._user_loss else "Lower"
                 raise InputError(
                     f"The loss or its gradient is NaN or infinite at step {seed[1] + 1}; any checkpoint is "
-                    "intact. Lower train.lr or set train.precision=fp32, and add train.restart=true."
+                    f"intact. {first_fix} train.lr or set train.precision=fp32, and add train.restart=true."
                 )
 
     def _mean_gradient(self, shard: _Shard, group_weights: np.ndarray, seed: tuple[int, int]) -> _Gradient:
@@ -220,9 +224,35 @@ class Stepper:
         model = self.model if torch.is_grad_enabled() else self._classifier
         logits, _ = model([shard.batch.sequences[row] for row in rows])
         labels = to_device(shard.batch.labels[rows], logits.device, torch.long)
-        losses = nn.functional.cross_entropy(logits, labels, reduction="none")
+        losses = self._row_losses(logits, labels, shard.batch.groups[rows])
+        if shard.batch.sample_weights is not None:
+            losses = losses * to_device(shard.batch.sample_weights[rows], losses.device, losses.dtype)
         is_correct = (logits.argmax(1) == labels).to(losses.dtype)
         return losses, torch.stack([losses.detach(), is_correct])
+
+    @cached_property
+    def _user_loss(self) -> Callable[..., Any] | None:
+        return self.objective.user_function("loss")
+
+    def _row_losses(self, logits: Tensor, labels: Tensor, groups: np.ndarray) -> Tensor:
+        """Return each row's cross-entropy, or the user's loss."""
+        if not self._user_loss:
+            return nn.functional.cross_entropy(logits, labels, reduction="none")
+        try:
+            losses = self._user_loss(logits, labels, to_device(groups, logits.device, torch.long))
+        except Exception as error:
+            raise InputError(f"objective.loss failed. {describe_failure(error)}") from error
+        if not isinstance(losses, Tensor) or losses.shape != labels.shape:
+            found = (
+                f"the shape {tuple(losses.shape)}" if isinstance(losses, Tensor) else type(losses).__name__
+            )
+            raise InputError(
+                f"objective.loss must return a tensor with one loss for each of {len(labels)} rows, and gave "
+                f'{found}. Give torch\'s losses reduction="none".'
+            )
+        if logits.requires_grad and not losses.requires_grad:
+            raise InputError("objective.loss has no gradient. Compute it from the logits, with torch alone.")
+        return losses
 
     def _backward(self, shard: _Shard, index: int, losses: Tensor, row_weights: np.ndarray) -> None:
         """Backpropagate a micro-batch's weighted losses. `row_weights[g]` weights each row of group g."""

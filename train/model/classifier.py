@@ -1,28 +1,30 @@
-"""A binary text classifier on a Hugging Face model: its forward pass, batched inference and export.
+"""A text classifier on a Hugging Face model: its forward pass, batched inference and export.
 
 The forward pass takes one of three paths, which agree within rounding: `fast_cpu` for DistilBERT on a CPU,
 `packing` for BERT-like encoders, and ordinary padding for any other model.
 """
 
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
 from accelerate import Accelerator
 from torch import Tensor, nn
-from transformers import AutoConfig
+from transformers.pytorch_utils import Conv1D
 
-from queueing.errors import InputError
+from queueing.errors import InputError, require_choice
 from queueing.files import atomic
 from queueing.progress import progress
 from train.cluster.processes import all_reduce_sum, receive, send_to_main
-from train.data.tokens import Tokens
+from train.data.prompts import Prompt
+from train.data.tokens import Tokens, tokenize
 from train.device import choose_precision, to_device
 from train.model import fast_cpu, packing
-from train.model.pretrained import load_pretrained
+from train.model.pretrained import Pretrained, load_pretrained
+from train.recipes import Lora
 
 _HALF_TYPES = {"bf16": torch.bfloat16, "fp16": torch.float16}
 # Padded tokens in a scoring batch. Conventions: a GPU needs large batches to be busy, and a CPU does not.
@@ -30,14 +32,19 @@ _CPU_BATCH_TOKENS, _GPU_BATCH_TOKENS = 2_048, 16_384
 
 
 class Classifier(nn.Module):
-    """A pretrained sequence classifier with two labels, and its tokenizer.
+    """A pretrained sequence classifier, and its tokenizer.
 
     `name` is a folder or a name on the Hub. Without `fast_path`, every comment gets a padded row of its own.
     """
 
-    def __init__(self, name: str | Path, precision: str = "auto", fast_path: bool = True) -> None:
+    prompt: Prompt | None = None  # only a `Judge` has one
+
+    def __init__(
+        self, name: str | Path, precision: str = "auto", fast_path: bool = True, label_count: int = 2
+    ) -> None:
         super().__init__()
-        self.tokenizer, self.model = load_pretrained(name)
+        self.label_count = label_count
+        self.tokenizer, self.model, self.has_new_head = self._load(name)
         if self.tokenizer.pad_token is None:
             self.tokenizer.pad_token = self.tokenizer.eos_token
         self.model.config.pad_token_id = self.tokenizer.pad_token_id
@@ -47,24 +54,67 @@ class Classifier(nn.Module):
         self.tokenizer.model_max_length = min(limit, max_positions - packing.first_position(self.model))
         self.precision, self.fast_path = precision, fast_path
         self._inference_cache = fast_cpu.InferenceCache()
+        self._merge_adapters: Callable[[], object] | None = None
+
+    def _load(self, name: str | Path) -> Pretrained:
+        return load_pretrained(name, self.label_count)
+
+    def tokenize(self, texts: pd.Series, max_tokens: int, cache: Path) -> Tokens:
+        """Return the model's input for each text. Every rank must call this."""
+        return tokenize(texts, self.tokenizer, max_tokens, cache, self.prompt)
 
     @property
     def last_layer(self) -> nn.Linear:
-        """The linear layer that produces the two logits."""
-        layers = [m for m in self.model.modules() if isinstance(m, nn.Linear) and m.out_features == 2]
-        return layers[-1]
+        """The linear layer that produces the logits."""
+        linear = (module for module in self.model.modules() if isinstance(module, nn.Linear))
+        return [layer for layer in linear if layer.out_features == self.label_count][-1]
+
+    def label_rows(self) -> Tensor:
+        """Return a copy of the last layer, with a row for each label: its weights, and then its bias."""
+        return self._rows_of(self.last_layer, slice(None))
+
+    def set_label_rows(self, rows: Tensor) -> None:
+        """Replace the last layer by rows in the form of `label_rows`. Their number may differ."""
+        layer = self.last_layer
+        layer.weight = nn.Parameter(rows[:, :-1].contiguous())
+        if layer.bias is not None:
+            layer.bias = nn.Parameter(rows[:, -1].contiguous())
+        self.label_count = layer.out_features = len(rows)
+
+    @staticmethod
+    def _rows_of(layer: nn.Linear, outputs: slice | list[int]) -> Tensor:
+        bias = layer.weight.new_zeros(layer.out_features) if layer.bias is None else layer.bias
+        return torch.column_stack([layer.weight[outputs], bias[outputs]]).detach().cpu()
 
     def head(self) -> np.ndarray:
-        """Return the last layer as a vector that gives the log-odds of label 1: weights, then bias."""
-        layer = self.last_layer
-        bias = layer.weight.new_zeros(2) if layer.bias is None else layer.bias
-        rows = torch.column_stack([layer.weight, bias]).detach().cpu().numpy()
-        return rows[1] - rows[0]
+        """Return `label_rows`, or for two labels their difference, which gives the log-odds of label 1."""
+        rows = self.label_rows().numpy()
+        return rows[1] - rows[0] if len(rows) == 2 else rows
+
+    def add_lora(self, lora: Lora) -> None:
+        """Freeze the base model, and add low-rank adapters to it. `save` merges them into the weights."""
+        import peft
+
+        base = self.model.base_model
+        # A classification head stays trainable. A judge's output layer is as large as its embeddings.
+        for parameter in (self.model if self.prompt else base).parameters():
+            parameter.requires_grad = False
+        linear = [name for name, layer in base.named_modules() if isinstance(layer, nn.Linear | Conv1D)]
+        for wanted in lora.modules or ():
+            require_choice("train.lora.modules", wanted, dict.fromkeys(n.rpartition(".")[2] for n in linear))
+        config = peft.LoraConfig(
+            r=lora.rank,
+            lora_alpha=lora.alpha or lora.rank,
+            target_modules=lora.modules or linear,
+            fan_in_fan_out=any(isinstance(layer, Conv1D) for layer in base.modules()),  # GPT-2's transposed
+        )
+        self._merge_adapters = peft.LoraModel(base, config, "default").merge_and_unload
 
     @property
     def uses_fast_cpu(self) -> bool:
-        """Whether `fast_cpu` runs the model. It loops over sequences, which would starve a GPU."""
-        return self.fast_path and fast_cpu.supports(self.model) and self.model.device.type == "cpu"
+        """Whether `fast_cpu` runs the model. It would starve a GPU, and would bypass an adapter."""
+        is_supported = fast_cpu.supports(self.model) and not self._merge_adapters
+        return self.fast_path and is_supported and self.model.device.type == "cpu"
 
     @property
     def skips_padding(self) -> bool:
@@ -100,41 +150,52 @@ class Classifier(nn.Module):
                 features = fast_cpu.last_layer_inputs(self.model, sequences, self._inference_cache)
             else:
                 features = self._transformers_features(sequences)
-        # The last layer stays in fp32: bf16 logits would tie thousands of scores.
-        is_half = self.precision_in_use != "fp32"
-        with torch.autocast(features.device.type, enabled=False) if is_half else nullcontext():
+        with self._full_precision():
             return self.last_layer(features.float()), features
+
+    def _full_precision(self) -> AbstractContextManager:
+        """Return the context for the last layer, whose logits in bf16 would tie thousands of scores."""
+        is_half = self.precision_in_use != "fp32"
+        return torch.autocast(self.model.device.type, enabled=False) if is_half else nullcontext()
 
     def _transformers_features(self, sequences: Sequence[np.ndarray]) -> Tensor:
         """Run transformers' forward pass, packed or padded, and capture the last layer's inputs."""
-        lengths, device = np.array([len(sequence) for sequence in sequences]), self.model.device
         captured: list[Tensor] = []
         with self.last_layer.register_forward_pre_hook(lambda _, inputs: captured.append(inputs[0])):
             if packing.supports(self.model):
                 packing.run_packed(self.model, sequences, share_rows=self.fast_path)
             else:
-                mask = np.arange(lengths.max()) < lengths[:, None]
-                ids = np.full(mask.shape, self.tokenizer.pad_token_id, np.int64)
-                ids[mask] = np.concatenate(sequences)
-                self.model(
-                    input_ids=to_device(ids, device, torch.long),
-                    attention_mask=to_device(mask, device, torch.long),
-                )
+                self.model(**self._padded(sequences))
         features = captured[-1]
-        if features.ndim == 2:
-            return features
-        # Decoders apply the layer to every position, and read the last that is not padding.
-        last_positions = to_device(lengths - 1, device, torch.long)
-        return features[torch.arange(len(lengths), device=device), last_positions]
+        # Decoders apply the layer to every position.
+        return features if features.ndim == 2 else self._at_last_tokens(features, sequences)
 
-    def save(self, folder: Path, label_names: tuple[str, str], max_tokens: int) -> None:
+    def _padded(self, sequences: Sequence[np.ndarray]) -> dict[str, Tensor]:
+        """Return the model's arguments for a batch that is padded on the right."""
+        lengths = np.array([len(sequence) for sequence in sequences])
+        mask = np.arange(lengths.max()) < lengths[:, None]
+        ids = np.full(mask.shape, self.tokenizer.pad_token_id or 0, np.int64)
+        ids[mask] = np.concatenate(sequences)
+        arrays = {"input_ids": ids, "attention_mask": mask}
+        return {name: to_device(array, self.model.device, torch.long) for name, array in arrays.items()}
+
+    @staticmethod
+    def _at_last_tokens(hidden: Tensor, sequences: Sequence[np.ndarray]) -> Tensor:
+        positions = np.array([len(sequence) - 1 for sequence in sequences])
+        rows = torch.arange(len(sequences), device=hidden.device)
+        return hidden[rows, to_device(positions, hidden.device, torch.long)]
+
+    def save(self, folder: Path, label_names: Sequence[str], max_tokens: int) -> None:
         """Write a folder from which `transformers.pipeline`, with truncation, gives the scores that we do.
 
-        `label_names` names label 1 and then label 0. The tokenizer is left truncating at `max_tokens`.
+        `label_names` go from label 0 up. The tokenizer is left truncating at `max_tokens`.
         """
+        if self._merge_adapters:
+            self._merge_adapters()
+            self._merge_adapters = None
         config, tokenizer = self.model.config, self.tokenizer
-        name_1, name_0 = label_names
-        config.id2label, config.label2id = {0: name_0, 1: name_1}, {name_0: 0, name_1: 1}
+        config.id2label = dict(enumerate(label_names))
+        config.label2id = {name: label for label, name in enumerate(label_names)}
         # The pipeline must apply a softmax, even if the starting model was multi-label or a regression.
         config.problem_type = "single_label_classification"
         config.uncut_model_max_length = tokenizer.model_max_length
@@ -145,37 +206,6 @@ class Classifier(nn.Module):
             tokenizer.save_pretrained(scratch)
 
 
-def export_model(
-    source: Path,
-    target: Path,
-    threshold: float,
-    head: np.ndarray | None = None,
-    max_tokens: int = sys.maxsize,
-    names: dict[str, str] | None = None,
-) -> None:
-    """Copy a saved model, adding to its config `threshold` and `names`, such as the name of its run.
-
-    `head`, in the form that `Classifier.head` returns, replaces the last layer.
-    """
-    classifier = Classifier(source)
-    if head is not None:
-        layer = classifier.last_layer
-        # Only the difference of the two rows matters, so they are -head/2 and +head/2.
-        halves = torch.outer(torch.tensor([-0.5, 0.5]), torch.as_tensor(head, dtype=torch.float32))
-        layer.weight.data = halves[:, :-1].contiguous()
-        if layer.bias is not None:
-            layer.bias.data = halves[:, -1].contiguous()
-        elif head[-1]:
-            print(
-                "Note: the stored sweep fitted a bias that this model has no place for, so its export scores "
-                "otherwise than was measured. Delete the run's sweep folder and repeat the command.",
-                file=sys.stderr,
-            )
-    classifier.model.config.update({"threshold": threshold, **(names or {})})
-    labels = AutoConfig.from_pretrained(source, local_files_only=True, trust_remote_code=False).id2label
-    classifier.save(target, (labels[1], labels[0]), max_tokens)
-
-
 def score_rows(
     classifier: Classifier,
     tokens: Tokens,
@@ -184,23 +214,24 @@ def score_rows(
     on_features: Callable[[np.ndarray, np.ndarray], None] | None = None,
     after_batch: Callable[[], object] = lambda: None,
 ) -> np.ndarray:
-    """Return each row's probability of label 1, on every rank. The ranks take the batches in turn.
+    """Return each row's probability of label 1, or of every label if there are over two, on every rank.
 
-    For every rank's batches, rank 0 calls `on_features` with their positions in `rows` and their last-layer
-    inputs. On the other ranks `on_features` is never called, but must be given to make them send the inputs.
+    The ranks take the batches in turn. For every rank's batches, rank 0 calls `on_features` with their
+    positions in `rows` and their last-layer inputs. On the other ranks `on_features` is never called, but
+    must be given to make them send the inputs.
     """
     max_tokens = _CPU_BATCH_TOKENS if accelerator.device.type == "cpu" else _GPU_BATCH_TOKENS
     batches = _batches_by_length(tokens.lengths(rows), max_tokens)
     rank, world_size = accelerator.process_index, accelerator.num_processes
     width = classifier.last_layer.in_features
-    scores, rows_done = np.zeros(len(rows)), 0
+    scores, rows_done = np.zeros((len(rows), classifier.label_count)), 0
     with classifier.frozen(), progress("Scoring", len(rows), show=rank == 0, unit="comments") as report:
         for start in range(0, len(batches), world_size):
             batch_by_rank = batches[start : start + world_size]
             if rank < len(batch_by_rank):
                 batch = batch_by_rank[rank]
                 logits, features = classifier(tokens.take(rows[batch]))
-                scores[batch] = logits.cpu().double().softmax(dim=1)[:, 1].numpy()
+                scores[batch] = logits.cpu().double().softmax(dim=1).numpy()
                 if on_features and rank > 0:
                     send_to_main(features.float().cpu().numpy())
                 elif on_features:
@@ -211,12 +242,12 @@ def score_rows(
             report(rows_done)
             after_batch()
     scores = all_reduce_sum(scores)  # each row is 0 on all ranks but one
-    if nan_count := int(np.isnan(scores).sum()):
+    if nan_count := int(np.isnan(scores).any(axis=1).sum()):
         raise InputError(
             f"The model's output is NaN for {nan_count:,} of {len(rows):,} comments in "
             f"{classifier.precision_in_use}. Train it with train.precision=fp32 or a lower train.lr."
         )
-    return scores
+    return scores[:, 1].copy() if classifier.label_count == 2 else scores
 
 
 def _batches_by_length(lengths: np.ndarray, max_tokens: int) -> list[np.ndarray]:

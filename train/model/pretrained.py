@@ -4,9 +4,10 @@ Only weights, configuration and vocabulary are loaded. No remote code or kernel 
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 import transformers
@@ -21,27 +22,45 @@ _BUILT_IN_ATTENTION = ("eager", "sdpa")
 # The limit is a convention: a checkpoint whose names do not match lacks nearly all of them.
 _MAX_MISSING_SHARE = 0.25
 
+Loaded = TypeVar("Loaded")
 
-def load_pretrained(name: str | Path) -> tuple[Any, Any]:
-    """Return the tokenizer, and the model in fp32 with a classification head for two labels."""
+
+class Pretrained(NamedTuple):
+    """A loaded model. `has_new_head` is whether any weights above its base model were drawn at random."""
+
+    tokenizer: Any
+    model: Any
+    has_new_head: bool
+
+
+def load_config(name: str | Path) -> Any:
+    """Return a model's configuration."""
+    return _cache_first(name, partial(transformers.AutoConfig.from_pretrained, name, trust_remote_code=False))
+
+
+def load_pretrained(name: str | Path, label_count: int | None = 2) -> Pretrained:
+    """Load a model in fp32, as a classifier of this many labels, or with None as a causal language model."""
+    return _cache_first(name, partial(_load, name, label_count))
+
+
+def _cache_first(name: str | Path, load: Callable[..., Loaded]) -> Loaded:
+    """Call `load` on the local files before the Hub, so that a node with no network never waits for that."""
     os.environ["USE_HUB_KERNELS"] = "NO"  # for the kernels that no argument turns off
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
-    is_folder = Path(name).is_dir()
     try:
-        # The cache comes first, so that a node with no network never waits for the Hub.
-        return _load(name, local_files_only=True)
+        return load(local_files_only=True)
     except Exception as error:  # the hub, safetensors and tokenizers each have their own exception types
-        if is_folder:
+        if Path(name).is_dir():
             raise _load_error(name, error) from error
     try:
-        return _load(name, local_files_only=False)
+        return load(local_files_only=False)
     except Exception as error:
         raise _load_error(name, error) from error
 
 
-def _load(name: str | Path, local_files_only: bool) -> tuple[Any, Any]:
-    options = {"local_files_only": local_files_only, "trust_remote_code": False}
+def _load(name: str | Path, label_count: int | None, local_files_only: bool) -> Pretrained:
+    options: dict[str, Any] = {"local_files_only": local_files_only, "trust_remote_code": False}
     config = transformers.AutoConfig.from_pretrained(name, **options)
     tokenizer = transformers.AutoTokenizer.from_pretrained(name, **options)
     # Without its files, transformers makes a tokenizer of special tokens alone.
@@ -50,11 +69,14 @@ def _load(name: str | Path, local_files_only: bool) -> tuple[Any, Any]:
             f"The model {str(name)!r} has no tokenizer files, so every word would be unknown. "
             "Save its tokenizer in the same folder, with tokenizer.save_pretrained."
         )
+    model_class = transformers.AutoModelForCausalLM
+    if label_count:
+        model_class = transformers.AutoModelForSequenceClassification
+        names = {label: str(label) for label in range(label_count)}  # `Classifier.save` names them
+        options |= {"id2label": names, "label2id": {name: label for label, name in names.items()}}
     attention = config._attn_implementation
-    model, loading_info = transformers.AutoModelForSequenceClassification.from_pretrained(
+    model, loading_info = model_class.from_pretrained(
         name,
-        id2label={0: "non-toxic", 1: "toxic"},
-        label2id={"non-toxic": 0, "toxic": 1},
         ignore_mismatched_sizes=True,
         dtype=torch.float32,
         use_kernels=False,
@@ -62,16 +84,18 @@ def _load(name: str | Path, local_files_only: bool) -> tuple[Any, Any]:
         output_loading_info=True,
         **options,
     )
-    _require_weights(name, model, loading_info)
+    missing, misshapen = loading_info["missing_keys"], [key for key, *_ in loading_info["mismatched_keys"]]
+    _require_weights(name, model, missing, misshapen)
     _require_matching_vocabulary(name, model, tokenizer)
-    return tokenizer, model
+    has_new_head = any(not key.startswith(f"{model.base_model_prefix}.") for key in [*missing, *misshapen])
+    return Pretrained(tokenizer, model, has_new_head)
 
 
-def _require_weights(name: str | Path, model: Any, loading_info: dict[str, Any]) -> None:
+def _require_weights(name: str | Path, model: Any, missing: Iterable[str], misshapen: Iterable[str]) -> None:
     """Refuse NaN weights, and missing or misshapen ones, which transformers would initialise at random."""
     base_prefix = f"{model.base_model_prefix}."
-    missing = [key for key in loading_info["missing_keys"] if key.startswith(base_prefix)]
-    misshapen = [key for key, *_ in loading_info["mismatched_keys"] if key.startswith(base_prefix)]
+    missing = [key for key in missing if key.startswith(base_prefix)]
+    misshapen = [key for key in misshapen if key.startswith(base_prefix)]
     if misshapen or len(missing) > _MAX_MISSING_SHARE * len(list(model.base_model.parameters())):
         raise InputError(
             f"The weights of the model {str(name)!r} do not fit its config.json, starting with "

@@ -128,3 +128,37 @@ def test_failed_downloads_give_their_errors_and_leave_nothing(server, tmp_path):
     with pytest.raises(InputError, match=f"(?s){WILDS_FILE}.*503.*SHA-256.*by hand.*experiment=demo"):
         ensure_civilcomments(tmp_path, [mirror("down"), mirror("page")])
     assert not list((tmp_path / WILDS_FOLDER).iterdir())
+
+
+@pytest.mark.parametrize(
+    ("cells", "ordered"),
+    [(["spam", "Fine", "abuse"], ("abuse", "Fine", "spam")), ([10, 2, 0], ("0", "2", "10"))],
+)
+def test_over_two_labels_are_sorted_and_keep_their_rows(cells, ordered):
+    comments = read_comments(WILDS.assign(toxicity=cells * 2, split=["train"] * 3 + ["val"] * 3))
+    assert comments.label_names == ordered
+    assert comments.without_text().label.tolist() == list(map(str, cells * 2))
+
+
+@pytest.mark.parametrize(
+    ("columns", "cause"),
+    [
+        ({"toxicity": [1, 0, -1] * 2}, "row 3"),
+        ({"toxicity": ["a", "b", "c", "a", "b", ""]}, "row 6"),
+        ({"toxicity": ["a", "b", "c", "a", "b", "b"], "split": ["train"] * 3 + ["val"] * 3}, "'c'"),
+        ({"sample_weight": [1, -1, 1, 1, 1, 1]}, "row 2"),
+        ({"sample_weight": [None, 1, 1, 1, 1, 1]}, "row 1"),
+        ({"sample_weight": [0, 0, 1, 1, 1, 1]}, "of 0"),
+    ],
+)
+def test_unusable_labels_and_weights_are_refused(columns, cause):
+    with pytest.raises(InputError, match=cause):
+        read_comments(WILDS.assign(**columns))
+
+
+def test_sample_weights_have_a_mean_of_1_and_equal_ones_change_nothing():
+    assert read_comments(WILDS.assign(sample_weight=[2, 6, *[None] * 4])).sample_weights()[:2].tolist() == [
+        0.5,
+        1.5,
+    ]
+    assert read_comments(WILDS.assign(sample_weight=3)).fingerprint() == read_comments(WILDS).fingerprint()

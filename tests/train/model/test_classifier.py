@@ -7,7 +7,8 @@ import transformers
 from train.data.tokens import tokenize
 from train.device import make_accelerator
 from train.model import fast_cpu
-from train.model.classifier import Classifier, export_model, score_rows
+from train.model.classifier import Classifier, score_rows
+from train.model.loading import export_model
 
 
 def sequences(seed):

@@ -149,7 +149,7 @@ def test_weights_that_would_start_at_random_are_refused(folder):
 def test_a_head_for_other_labels_is_replaced(folder):
     config = transformers.AutoConfig.from_pretrained(folder, num_labels=5)
     transformers.AutoModelForSequenceClassification.from_config(config).save_pretrained(folder)
-    _, model = load_pretrained(folder)
+    model = load_pretrained(folder).model
     assert model.config.num_labels == 2
     assert model(torch.tensor([[2, 3, 4]])).logits.shape == (1, 2)
 

@@ -1,0 +1,2 @@
+defaults: [civilcomments, _self_]
+name: hub

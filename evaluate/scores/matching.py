@@ -1,0 +1,128 @@
+"""Read a user's score table for the comments that trained models were scored on, so that all compare.
+
+Models are compared on the same rows, so the table must have every held-out comment of the queue. The comments
+give the split and the group, and the table's labels, if it has any, must agree with theirs.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from evaluate.reader import Table, header_key
+from evaluate.scores.context import Scale
+from evaluate.scores.headers import LIKELY_TRUTHS, PLAIN_TRUTHS, TEXT_HEADERS
+from evaluate.scores.reading import read_opened
+from evaluate.scores.rows import match_groups, split_rows
+from evaluate.scores.samples import Sample, ScoreTable
+from evaluate.scores.sources import NAMED_TRUTH, Opened, open_scores
+from evaluate.scores.trained import TrainedRows
+from queueing.errors import InputError
+from queueing.system import System
+
+
+def read_matching_scores(
+    path: Path, comments: pd.DataFrame, system: System, columns: Mapping[str, str], scale: Scale
+) -> ScoreTable:
+    """Return the table's models on the rows of `comments`, in their order. Raise if the rows do not match.
+
+    `comments` has all splits, with a `text` column beside those that `trained.py` describes.
+    """
+    opened = open_scores(path, columns)
+    table, known = opened.table, TrainedRows.read(comments, system)
+    has_labels = bool(table.find("label", NAMED_TRUTH, *PLAIN_TRUTHS, *LIKELY_TRUTHS))
+    needed = np.flatnonzero((comments.split != "train") & (known.group >= 0))
+    method, positions = _find_rows(opened, comments, needed, columns.get("id", "id"), has_labels)
+    if table.find("split"):
+        was_trained_on = np.isin(np.arange(len(table)), positions) & (table.splits("split") == "train")
+        table.refuse(
+            was_trained_on, "split", "is held out in the comments. Score rows that neither has seen."
+        )
+
+    def spread(values: np.ndarray, elsewhere: str) -> np.ndarray:
+        column = np.full(len(table), elsewhere, object)
+        column[positions] = values[needed]
+        return column
+
+    frame = table.frame.assign(
+        split=spread(comments.split.to_numpy(), "train"), group=spread(comments.group.to_numpy(), "")
+    )
+    if not has_labels:
+        system = replace(system, positive=()) if system.pools_labels else system  # these labels are 1 and 0
+        labels = np.array([str(job_class.label) for job_class in system.classes])
+        frame["label"] = spread(labels[known.true_class], labels[0])
+    table, row_notes = replace(table, frame=frame), list[str]()
+    scores = read_opened(replace(opened, table=table), system, scale)
+    # The notes on splits and groups are about the columns made here, so they are dropped.
+    split_rows(table, row_notes)
+    match_groups(table, system, np.zeros(len(table), bool), row_notes)
+
+    def in_comments_order(sample: Sample, split: str) -> Sample:
+        is_in_split = comments.split.to_numpy()[needed] == split
+        order = positions[is_in_split].argsort().argsort()  # the sample has the table's order
+        true_class = known.true_class[needed][is_in_split]
+        if (differs := sample.true_class[order] != true_class).any():
+            raise InputError(
+                f"{table.source}, row {frame.index[positions[is_in_split][differs.argmax()]]}: its label is "
+                f"not that of the comment with the same {method}. {differs.sum():,} {split} rows differ."
+            )
+        values = {model: values[order] for model, values in sample.values.items()}
+        return Sample(true_class, sample.group[order], values)
+
+    reading = [*scores.reading[1:], f"The rows of {table.source} are matched to the comments by {method}."]
+    test = scores.test and in_comments_order(scores.test, "test")
+    notes = [note for note in scores.notes if note not in row_notes]
+    return replace(scores, val=in_comments_order(scores.val, "val"), test=test, notes=notes, reading=reading)
+
+
+def _find_rows(
+    opened: Opened, comments: pd.DataFrame, needed: np.ndarray, id_header: str, has_labels: bool
+) -> tuple[str, np.ndarray]:
+    """Return what the rows are matched by, and the table's position of each `needed` comment."""
+    table, failure = opened.table, ""
+    for method, table_keys, comment_keys in _keys(opened, comments, id_header, has_labels):
+        needed_keys = comment_keys.iloc[needed]
+        if table_keys.duplicated().any() and table.find("split"):  # ids may start again in each split
+            table_keys = table_keys.where(np.asarray(table.splits("split") != "train"))
+        if method == "id" and (needed_keys.duplicated().any() or table_keys.dropna().duplicated().any()):
+            failure = failure or "some ids occur twice"
+            continue
+        # Copies of one text are paired in their order, which counts any in the train split if the table does.
+        has_all_copies = table_keys.notna().sum() >= len(comments)
+        wanted = _numbered(comment_keys)[needed] if has_all_copies else _numbered(needed_keys)
+        positions = _numbered(table_keys).get_indexer(wanted)
+        if (positions >= 0).all():
+            return method, positions
+        first = str(needed_keys.iloc[positions.argmin()])[:40]
+        failure = failure or f"it lacks {(positions < 0).sum():,} of them by {method}, such as {first!r}"
+    # With nothing to match by, only the labels can confirm that the rows are in one order.
+    if has_labels and not failure:
+        for rows in (np.arange(len(comments)), np.flatnonzero(comments.split != "train"), needed):
+            if len(rows) == len(table):
+                return "position", np.searchsorted(rows, needed)
+    raise InputError(
+        f"{table.source} needs a row for each of the {len(needed):,} held-out comments, and "
+        f"{failure or 'it has no id or text that both have'}. Give it the comments' id or text column."
+    )
+
+
+def _keys(
+    opened: Opened, comments: pd.DataFrame, id_header: str, has_labels: bool
+) -> Iterator[tuple[str, pd.Series, pd.Series]]:
+    """Yield each way to match rows: its name, and the keys of the table and of the comments."""
+    id_key = header_key(id_header)
+    others: Table | None = opened.other_columns({id_key, *TEXT_HEADERS})
+    # Comments without ids are numbered from 0. Only labels could show that the table counts otherwise.
+    if others and others.find(id_key) and (has_labels or comments.id.dtype.kind != "i"):
+        yield "id", others.text(id_key).str.strip(), comments.id.astype("string[pyarrow]").str.strip()
+    if others and (column := others.find(*TEXT_HEADERS)):
+        texts = others.text(column), comments.text.astype("string[pyarrow]")
+        table_texts, comment_texts = (text.str.replace("\r\n", "\n").str.strip() for text in texts)
+        yield "text", table_texts, comment_texts
+
+
+def _numbered(keys: pd.Series) -> pd.MultiIndex:
+    """Pair each key with its number among its copies, which makes it unique."""
+    return pd.MultiIndex.from_arrays([keys, keys.groupby(keys.to_numpy(), dropna=False).cumcount()])
