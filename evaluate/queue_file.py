@@ -25,6 +25,7 @@ from evaluate.review_log.summary import LogSummary, summarise
 from queueing.errors import InputError, LimitError, require_positive
 from queueing.names import Labels, as_labels
 from queueing.system import System
+from queueing.system.cost_ratio import with_cost_ratio
 from queueing.system.description import (
     MAX_SHIFTS,
     OPTIONAL_CLASS_KEYS,
@@ -32,6 +33,7 @@ from queueing.system.description import (
     SYSTEM_KEYS,
     check_keys,
     class_entries,
+    describe,
     error_location,
     is_team,
     parse_number,
@@ -109,6 +111,15 @@ class QueueFile:
         """Return a copy in which `positive`, if given, replaces the labels that count as 1."""
         labels = as_labels(positive)
         return replace(self, declared=self.declared | {"positive": list(labels)}) if labels else self
+
+    def with_cost_ratio(self, ratio: float) -> QueueFile:
+        """Return a copy in which the positive classes' costs are multiplied by `ratio`."""
+        scaled = describe(with_cost_ratio(self.outline, ratio))["classes"]
+        classes = [
+            entry | {key: costs[key] for key in ("cost", "abandonment_cost") if key in costs}
+            for entry, costs in zip(self.declared["classes"], scaled, strict=True)
+        ]
+        return replace(self, declared=self.declared | {"classes": classes})
 
     def load(self) -> tuple[System, LogSummary | None]:
         """Read the log, if there is one, and return the complete system and what the log showed."""

@@ -25,6 +25,7 @@ from queueing.errors import InputError, quoted_list
 from queueing.files import read_json, write_json
 from queueing.names import label_key
 from queueing.system import System
+from queueing.system.cost_ratio import with_cost_ratio
 from queueing.system.description import describe, system_from
 from queueing.system.presets import preset
 from queueing.system.times import time_in_words
@@ -45,14 +46,14 @@ def load_system(run: Run) -> System:
     settings = run.settings
     _require_one_queue(run)
     if not settings.queue_file:
-        return _with_horizon_and_load(run, preset_for(run, settings.queue.name))
+        return _with_queue_settings(run, preset_for(run, settings.queue.name))
     queue_file = open_queue(settings.queue_file).with_positive(settings.positive)
     # `outline` is the system as the file declares it, before any log fills in the rates.
     queue_file = queue_file.with_positive(_positive_from_comments(run, queue_file.outline))
     system, log_summary = queue_file.load()
     if log_summary:
         show_log_once(run, log_summary)
-    return _with_horizon_and_load(run, system)
+    return _with_queue_settings(run, system)
 
 
 def preset_for(run: Run, name: str) -> System:
@@ -69,9 +70,9 @@ def other_systems(run: Run) -> dict[str, System]:
     for name in run.settings.other_queues:
         if name == queue_name(run):
             continue
-        other = _with_horizon_and_load(run, preset(name))
+        other = preset(name)
         if [job_class.key for job_class in other.classes] == class_keys:
-            others[name] = replace(other, positive=system.positive)
+            others[name] = _with_queue_settings(run, replace(other, positive=system.positive))
     return others
 
 
@@ -111,9 +112,11 @@ def _require_one_queue(run: Run) -> None:
         raise InputError("queue and queue_file each name a queue. Leave one of them out.")
 
 
-def _with_horizon_and_load(run: Run, system: System) -> System:
+def _with_queue_settings(run: Run, system: System) -> System:
     queue = run.settings.queue
     system = replace(system, horizon=queue.horizon or system.horizon)
+    if queue.cost_ratio:
+        system = with_cost_ratio(system, queue.cost_ratio)
     return system.at_load(queue.load) if queue.load else system
 
 

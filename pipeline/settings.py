@@ -25,7 +25,7 @@ from train.recipes import DQN_GRID, Recipe, SweepRecipe
 
 STAGES = (
     *("fetch", "preflight", "train", "score", "confusion", "sweep"),
-    *("select", "dqn", "simulate", "staff", "replay", "triage", "report"),
+    *("select", "dqn", "simulate", "staff", "replay", "triage", "report", "compare"),
 )
 _FIRST_STAGES = STAGES[:4]  # these run first and in this order, wherever `stages` lists them
 # These need a model, so they are skipped when the scores come from elsewhere.
@@ -41,15 +41,16 @@ _TYPE_DESCRIPTIONS = {
 
 @dataclass(frozen=True)
 class QueueSettings:
-    """`queue.*`: a preset queue, and optional changes to the horizon and the load."""
+    """`queue.*`: a preset queue, and optional changes to the horizon, the load and the costs."""
 
     name: str
     horizon: float | None
     load: float | None
+    cost_ratio: float | None
 
     def __post_init__(self) -> None:
         require_choice("queue", self.name, PRESETS)
-        for key in ("horizon", "load"):
+        for key in ("horizon", "load", "cost_ratio"):
             if getattr(self, key) is not None:
                 require_positive(f"queue.{key}", getattr(self, key))
 

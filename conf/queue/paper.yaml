@@ -2,3 +2,4 @@
 name: paper
 horizon: null
 load: null
+cost_ratio: null

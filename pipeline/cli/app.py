@@ -5,7 +5,7 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, NoReturn, cast
+from typing import Any, NoReturn
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -45,6 +45,7 @@ def main() -> None:
 def launch(config: DictConfig) -> None:
     """Run the stages of one job. Hydra calls this once, or once for each job of a multirun."""
     # Imported here, so that --help and a mistyped key answer quickly.
+    from pipeline.cli.job_folders import prepare_folder, resolve_job
     from pipeline.console import warn
     from pipeline.run import Run
     from pipeline.settings import read_settings
@@ -52,20 +53,21 @@ def launch(config: DictConfig) -> None:
     from train.cluster.workers import join_srun_tasks, run_as_leader
 
     hydra_config = HydraConfig.get()
-    arguments = tuple(map(as_typed, hydra_config.overrides.task))
     is_multirun = hydra_config.mode == RunMode.MULTIRUN
     uses_submitit = "submitit" in hydra_config.launcher["_target_"]
 
     def run_job() -> None:
         if uses_submitit and not is_multirun:
             warn("A launcher submits jobs only with -m. This command runs here.")
-        run_stages(Run(read_settings(settings), arguments))
+        run = Run(read_settings(settings), arguments)
+        prepare_folder(run, config)
+        run_stages(run)
 
     jobs_share_process = is_multirun and not uses_submitit
     with _printing_job_error(hydra_config.job.num) if jobs_share_process else _exiting_on_user_errors():
-        settings = OmegaConf.to_container(config, resolve=True)
+        settings, arguments = resolve_job(config, tuple(map(as_typed, hydra_config.overrides.task)))
         # srun's tasks form one job if their commands match. Ignore run_dir, which may contain a timestamp.
-        join_srun_tasks((arguments, cast(dict, settings) | {"run_dir": None}))
+        join_srun_tasks((arguments, settings | {"run_dir": None}))
         run_as_leader(run_job)
 
 

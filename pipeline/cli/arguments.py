@@ -7,7 +7,6 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 
 from pipeline.commands import escape_key, setting_key, unescape_key
-from queueing.errors import InputError
 
 MULTIRUN_FLAGS = {"-m", "--multirun"}
 # The value is a path or a name, and may hold any character.
@@ -19,8 +18,6 @@ _TEXT_KEYS = (
 _LABEL_KEYS = ("positive", "data.positive")
 # The rest of the key is a column's name, which the config does not declare.
 _COLUMN_PREFIXES = ("columns.", "data.columns.")
-# A multirun may vary these within one run folder, because each value gets a subfolder.
-_SWEEPABLE_PREFIXES = ("seed", "objective", "train.", "dqn.setting", "model_name", "stage")
 
 
 def prepare_arguments(arguments: list[str]) -> list[str]:
@@ -50,19 +47,11 @@ def resume_advice() -> str:
 
 
 def _swept_keys(overrides: list[str]) -> list[str]:
-    """Return the keys that vary within one run folder. Raise if the jobs would overwrite each other."""
+    """Return the keys that vary, or none if the command gives each job its own run_dir."""
     parsed = OverridesParser.create().parse_overrides(overrides)
     swept = [override.key_or_group for override in parsed if override.is_sweep_override()]
     interpolates_run_dir = any(setting_key(text) == "run_dir" and "${" in text for text in overrides)
-    if "run_dir" in swept or interpolates_run_dir:  # each job has its own run folder
-        return []
-    for key in swept:
-        if not key.startswith(_SWEEPABLE_PREFIXES):
-            raise InputError(
-                f"A multirun over {key} needs a folder for each job. Add 'run_dir=runs/${{hydra:job.num}}' "
-                "and hydra.sweep.dir=runs/multirun"
-            )
-    return swept
+    return [] if "run_dir" in swept or interpolates_run_dir else swept
 
 
 def _quote_argument(argument: str, is_multirun: bool) -> str:

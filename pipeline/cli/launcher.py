@@ -21,15 +21,16 @@ from hydra.core.singleton import Singleton
 from hydra.core.utils import JobReturn, JobStatus, filter_overrides
 from hydra_plugins.hydra_submitit_launcher import submitit_launcher
 from hydra_plugins.hydra_submitit_launcher.config import BaseQueueConf
-from omegaconf import OmegaConf, open_dict
+from omegaconf import open_dict
 from submitit.core.utils import FailedJobError, FailedSubmissionError, UncompletedJobError
 
+from pipeline.cli.arguments import as_typed
+from pipeline.cli.job_folders import models_owner
 from pipeline.cli.jobs import SubmittedJob, wait_for
 from pipeline.commands import setting_key
 from pipeline.console import say, warn
 from pipeline.models import unscored_models
 from pipeline.run import Run
-from pipeline.settings import read_settings
 from queueing.errors import InputError
 from train.cluster.processes import LOOPBACK, rendezvous_port
 from train.cluster.signals import REQUEUE_COUNT_VARIABLE
@@ -115,15 +116,15 @@ class _Launcher(submitit_launcher.BaseSubmititLauncher):
         runs, errors = [], []
         for number in _representative_jobs(job_overrides):
             try:
-                runs.append(Run(read_settings(self._compose(job_overrides[number], number))))
+                runs.append(self._compose(job_overrides[number], number))
             except InputError as error:
                 errors.append(error)
         if not runs:
             raise errors[0]
         return runs
 
-    def _compose(self, overrides: Sequence[str], number: int) -> Any:
-        """Return a job's resolved config, which may refer to `${hydra:job.num}`."""
+    def _compose(self, overrides: Sequence[str], number: int) -> Run:
+        """Return a job's run, whose settings may refer to `${hydra:job.num}`."""
         assert self.config is not None and self.hydra_context is not None
         config = self.hydra_context.config_loader.load_sweep_config(self.config, list(overrides))
         with open_dict(config):
@@ -132,8 +133,7 @@ class _Launcher(submitit_launcher.BaseSubmititLauncher):
         previous = hydra_config.cfg
         hydra_config.set_config(config)
         try:
-            settings = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
-            return OmegaConf.to_container(settings, resolve=True)
+            return models_owner(config, tuple(map(as_typed, overrides)))
         finally:
             hydra_config.cfg = previous
 

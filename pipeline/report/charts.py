@@ -126,7 +126,11 @@ def _lines(chart: Chart, axes: Axes) -> list[Any]:
             style |= {"linestyle": _DASHES[n % 4], "markevery": max(len(series.x) // 10, 1), "linewidth": 1.4}
         handles += axes.plot(series.x, _floats(series.y), **style)
         axes.vlines(series.x, *series.intervals(), color=style["color"], linewidth=1)
-    if all(isinstance(x, int) for x in chart.series[0].x):
+    if chart.x_axis.is_log:
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter("{x:g}")  # the default is in math text, which is turned off
+        axes.xaxis.set_minor_formatter("")
+    elif all(isinstance(x, int) for x in chart.series[0].x):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.set(xlabel=str(chart.x_axis), ylabel=str(chart.y_axis))
     axes.grid(axis="y")

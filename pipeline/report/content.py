@@ -62,6 +62,7 @@ class Axis(NamedTuple):
 
     label: str
     unit: str = ""
+    is_log: bool = False  # for the x axis of lines
 
     def __str__(self) -> str:
         return f"{self.label} ({self.unit})" if self.unit else self.label

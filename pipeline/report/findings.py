@@ -23,7 +23,8 @@ from pipeline.run.results import (
 from pipeline.run.stored import Stored
 from queueing.scheduler.plan import Plan
 from queueing.system import System
-from queueing.system.presets import PAPERS_QUEUES, preset
+from queueing.system.description import system_from
+from queueing.system.presets import PAPERS_QUEUES
 
 RESULT_TYPES: dict[str, type] = {
     "select": SelectResult,
@@ -218,7 +219,8 @@ def _selection_results(run: Run, stages: StoredStages) -> SelectionResults | Non
     systems = {stages.select.result.queue: stored_system(stages.select.origin.inputs)}
     simulate_settings = stages.simulate.origin.settings["simulate"] if stages.simulate else {}
     if stages.simulate:
-        systems |= {name: preset(name) for name in stages.simulate.result.other_queues}
+        queues = stages.simulate.origin.inputs
+        systems |= {name: system_from(queues[name]) for name in stages.simulate.result.other_queues}
     scored = stages.score.result.models if stages.score else []
     trained = {model.name: run.stored(f"train/{model.name}", TrainedModel) for model in scored}
     return SelectionResults(

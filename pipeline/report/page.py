@@ -1,4 +1,4 @@
-"""Render the report as one HTML page, with each chart as PNG and PDF, and each chart and table as CSV."""
+"""Render the report as one HTML page, with its charts as PNG, PDF and CSV, and tables as CSV and LaTeX."""
 
 import base64
 import html
@@ -15,6 +15,7 @@ from pipeline.exports import write_csv
 from pipeline.report import (
     classifiers,
     drift,
+    latex,
     paper_figures,
     policies,
     replay,
@@ -203,6 +204,8 @@ def _write_files(items: list[Item], folder: Path) -> dict[str, str]:
             if isinstance(item, Chart):
                 image = save_chart(item, draft / f"{item.name}.png", draft / f"{item.name}.pdf")
                 images[item.name] = base64.b64encode(image).decode()
+            else:
+                write_text(draft / f"{item.name}.tex", latex.render(item))
             report_progress(done)
     return images
 

@@ -9,6 +9,7 @@ seed, and `reading` has the sentences that say how the score table was read.
 """
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -242,4 +243,33 @@ class ReportResult:
     """report: what the page contains, and its warnings."""
 
     contents: list[ReportEntry]
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class PooledMeasure:
+    """A measure's mean over `seeds` seeds. The 95% `interval` is None unless two of them differ."""
+
+    mean: float
+    interval: tuple[float, float] | None
+    seeds: int
+
+
+@dataclass(frozen=True)
+class ComparedRow:
+    """One combination of the `settings` that vary. `choices` counts the seeds that made each choice."""
+
+    settings: dict[str, Any]
+    seeds: int
+    folders: list[str]
+    measures: dict[str, PooledMeasure]
+    choices: dict[str, dict[str, int]]
+
+
+@dataclass(frozen=True)
+class CompareResult:
+    """compare: the runs below a folder, and their trained `models`. A lone run's `rows` are its models."""
+
+    rows: list[ComparedRow]
+    models: list[ComparedRow]
     notes: list[str]

@@ -27,7 +27,7 @@ from queueing.system.presets import PRESETS
 RESULT = "result.json"
 FORMAT_VERSION = 1
 
-_FIRST_REVISION = 1
+_FIRST_REVISION, _MAX_REVISION = 1, 200  # the last only bounds a search
 REVISIONS = {
     "train": 1,
     "score": 1,
@@ -38,7 +38,8 @@ REVISIONS = {
     "staff": 3,
     "replay": 3,
     "triage": 3,
-    "report": 9,
+    "report": 10,
+    "compare": 1,
 }
 # These stages call another's code without reading its files, so they must follow its revision too.
 _USES_CODE_OF = {
@@ -51,7 +52,7 @@ _DIGEST_CHARS = 20  # hex digits of SHA-256, or 80 bits. Stored fingerprints dep
 _RECORDED_LIBRARIES = ("pcmu", "numpy", "scipy", "pandas", "numba", "torch", "transformers", "accelerate")
 
 _MAX_REASONS = 4  # for redoing a step; a convention that keeps the message to a line or two
-_QUEUE_KEYS = ("queue", "queue.load", "queue.horizon", "queue_file", "positive")
+_QUEUE_KEYS = ("queue", "queue.load", "queue.horizon", "queue.cost_ratio", "queue_file", "positive")
 _SCORE_KEYS = ("scores", "logits", "percent", "positive")
 # For each key of a step's inputs: what messages call it, and the settings that can change it.
 _INPUT_DESCRIPTIONS: dict[str, tuple[str, tuple[str, ...]]] = {
@@ -60,6 +61,7 @@ _INPUT_DESCRIPTIONS: dict[str, tuple[str, tuple[str, ...]]] = {
     **dict.fromkeys(PRESETS, ("the other queues", ("other_queues", *_QUEUE_KEYS))),
     **{stage: (stage, ()) for stage in (*REVISIONS, "sweep")},
     "log": ("the log", ()),
+    "runs": ("the runs", ()),
     "policies": ("your own policies", ()),
     "plan": ("the deployed plan", ()),
 }
@@ -82,6 +84,13 @@ class Origin:
     def has_other_revision(self, name: str) -> bool:
         """Return whether the result was made by another revision of step `name` than this release's."""
         return self.fingerprint != fingerprint(name, self.settings, self.inputs)
+
+    def revision(self) -> int | None:
+        """Return the revision that made the result, or None if the fingerprint fits none."""
+        revisions = range(_FIRST_REVISION, _MAX_REVISION)
+        return next(
+            (n for n in revisions if _hashed(self.settings, self.inputs, n) == self.fingerprint), None
+        )
 
 
 @dataclass(frozen=True)
@@ -164,6 +173,10 @@ def fingerprint(name: str, settings: dict[str, Any], inputs: dict[str, Any]) -> 
     """Return the cache key of step `name`: a hash of its settings, its inputs and its revision."""
     revision = REVISIONS.get(name, _FIRST_REVISION)
     revision += sum(REVISIONS[stage] - _FIRST_REVISION for stage in _USES_CODE_OF.get(name, ()))
+    return _hashed(settings, inputs, revision)
+
+
+def _hashed(settings: dict[str, Any], inputs: dict[str, Any], revision: int) -> str:
     # The first revision is left out, so that fingerprints that were stored without one stay valid.
     return digest([settings, inputs] if revision == _FIRST_REVISION else [settings, inputs, revision])
 

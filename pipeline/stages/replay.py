@@ -61,6 +61,8 @@ def execute(run: Run) -> Stored[Replay]:
         key: getattr(settings, key) for key in ("replay", "thresholds", "select", "logits", "seed")
     }
     step_settings |= inputs.reading_settings(run)
+    if ratio := _cost_ratio(run):
+        step_settings["queue.cost_ratio"] = ratio
     # Delete an earlier replay's files, but keep scheduler.json in a drift check: it may be the deployed plan.
     old_plans = [FRESH_SCHEDULER] if settings.replay.plan else [SCHEDULER, FRESH_SCHEDULER]
     retired = [JOBS, *old_plans, *(priorities_path(Path(plan)).name for plan in old_plans)]
@@ -81,6 +83,8 @@ def _replay(run: Run, log: Path, run_name: str, folder: Path) -> tuple[Replay, l
             )
     plan = Plan.load(Path(replay_settings.plan).expanduser()) if replay_settings.plan else None
     file = _queue_file(run, log, plan).with_positive(settings.positive)
+    if ratio := _cost_ratio(run):
+        file = file.with_cost_ratio(ratio)
     if replay_settings.since:
         file = replace(
             file,
@@ -94,8 +98,9 @@ def _replay(run: Run, log: Path, run_name: str, folder: Path) -> tuple[Replay, l
             raise InputError(
                 f"{log} does not show who was at work when. Give a queue_file with reviewers or shifts."
             )
+        scaled = f" The positive class costs {ratio:g} times that." if ratio else ""
         workload.log.notes.append(
-            "There is no queue_file, so every class costs t²/2 for t hours in the system."
+            f"There is no queue_file, so every class costs t²/2 for t hours in the system.{scaled}"
         )
     table = None
     if settings.scores:
@@ -114,6 +119,17 @@ def _replay(run: Run, log: Path, run_name: str, folder: Path) -> tuple[Replay, l
     # "drawn" means that the jobs' scores were sampled from the score table, and not read from the log.
     reading = table.reading if table and output.replay.scores == "drawn" else output.log.reading
     return replace(output.replay, reading=reading), written
+
+
+def _cost_ratio(run: Run) -> float | None:
+    """Return `queue.cost_ratio`, unless the costs are a plan's, which has been given its own ratio."""
+    settings = run.settings
+    if settings.queue.cost_ratio in (None, 1):
+        return None
+    if settings.replay.plan and not (settings.queue_file or "queue" in run.overridden_keys):
+        run.warn_once("The replay takes its costs from replay.plan, so queue.cost_ratio does not change it.")
+        return None
+    return settings.queue.cost_ratio
 
 
 def _queue_file(run: Run, log: Path, plan: Plan | None) -> QueueFile:

@@ -174,6 +174,7 @@ def _other_accountings(run: Run) -> list[str]:
         inputs.queue_name(run) not in PAPERS_QUEUES
         or queue.horizon
         or queue.load
+        or queue.cost_ratio not in (None, 1)
         or inputs.is_explicit_simulation(run)
     ):
         return []

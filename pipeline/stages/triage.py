@@ -74,6 +74,8 @@ def show(run: Run, plan: TriagePlan) -> None:
     show_notes(run, plan.notes if is_alone else [f"In triage: {note}" for note in plan.notes])
     if "queue" in run.overridden_keys and run.settings.stage == "triage":
         warn("Triage takes its rates and costs from triage.economy or a queue_file, and not from a preset.")
+    if run.settings.queue.cost_ratio and not run.settings.queue_file:
+        warn("queue.cost_ratio does not change triage without a queue_file. Set triage.economy.delay_costs.")
     if not is_alone:
         say(f"Triage: {plan_in_words(plan)[0]}")
 

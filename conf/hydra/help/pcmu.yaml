@@ -19,6 +19,7 @@ template: |-
           replay     run a log's real jobs under each order (replay.log, replay.plan)
           triage     choose filter levels and staff (triage=filtering|hiring|tradeoff)
           report     write RUN_DIR/report/index.html
+          compare    tables and plots over the run folders below RUN_DIR, pooled over seeds
           all        what the experiment lists, skipping finished work (default)
 
   run_dir=runs/default  seed=0  thresholds=[0.5]  experiment=team|demo|tables|paper
