@@ -109,7 +109,7 @@ def of_queue(origin: Origin, name: str | None = None) -> Conditions:
 
 
 def _described(system: System) -> dict[str, Any]:
-    description = describe(system) | {"one_of": system.one_of}
+    description: dict[str, Any] = describe(system) | {"one_of": system.one_of}
     for job_class, entry in zip(system.classes, description["classes"], strict=True):
         entry["group"], entry["label"] = job_class.key  # a preset's label 1 is a file's "1"
     return description

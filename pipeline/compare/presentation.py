@@ -15,7 +15,6 @@ from pipeline.report.formatting import REGRET_NAMES, REGRET_UNIT, capitalised, j
 from pipeline.run.results import ComparedRow, PooledMeasure
 
 _MAX_SERIES = 8  # as many as a chart has colours
-_LOG_AXIS_RANGE = 20  # a convention: settings that span this factor, such as learning rates, get a log axis
 _MAX_TERMINAL_MEASURES = 4
 # The measures that the terminal shows first, if there are any.
 _HEADLINES = (
@@ -72,19 +71,25 @@ _RUN_TOPICS = (
         "Simulated cost of each policy",
         (_COST,),
         {},
-        "A policy runs on the base model, or on simulate.candidates. The plan is each seed's own.",
+        "A policy runs on the base model, or on simulate.candidates. Pre-emption follows the settings.",
     ),
     _Topic(
-        "The plan, and the share of the cost that it saves, in per cent",
+        "The plan's saving, in per cent",
         (_SAVING,),
-        {"plan": "plan"},
+        {},
         "Savings are without pre-emption.",
     ),
     _Topic(
-        "The paper's choice of classifier, and regret",
+        "Regret of the paper's choice of classifier, and of the plan",
         (_REGRET,),
-        {"selected": "choice"},
+        {},
         "A regret of 1 is perfect. Each seed chooses on validation data, and is measured on its own choice.",
+    ),
+    _Topic(
+        "What was chosen",
+        (),
+        {"selected": "the paper's choice", "plan": "the plan"},
+        "Where seeds differ, the number that made each choice is in brackets.",
     ),
     _Topic(
         "Mean number of reviewers on duty",
@@ -172,9 +177,9 @@ class Presentation:
                 header: [_choice(row.choices.get(key)) for row in self.pooled.rows]
                 for key, header in topic.choices.items()
             }
-            if headers:
-                table_name = f"{name}_{topic.quantities[0].name}"
-                yield self._table(table_name, topic.title, headers, choices, topic.note)
+            if headers or any(map(any, choices.values())):
+                subject = topic.quantities[0].name if topic.quantities else "choice"
+                yield self._table(f"{name}_{subject}", topic.title, headers, choices, topic.note)
 
     def headline_table(self) -> Table:
         """Return the few measures that the terminal shows."""
@@ -193,12 +198,12 @@ class Presentation:
         columns: dict[str, list] = {
             key: [_label(row.settings[key]) for row in rows] for key in self.pooled.keys
         }
-        columns["seeds"] = [_seed_counts(row, list(headers)) for row in rows]
+        columns["seeds"] = [_seed_counts(row, list(headers)) if headers else None for row in rows]
         columns |= choices
         for key, (quantity, header) in headers.items():
             columns[header] = _cells([row.measures.get(key) for row in rows], quantity.is_share)
         measures = [row.measures[key] for row in rows for key in headers if key in row.measures]
-        caption = f"{note} {self._interval_note(measures)}".strip()
+        caption = f"{note} {self._interval_note(measures)}".strip() if measures else note
         return Table.from_columns(name, title, columns, caption=caption)
 
     def _interval_note(self, measures: list[PooledMeasure]) -> str:
@@ -259,11 +264,8 @@ class Presentation:
         title = f"{capitalised(subject)}, by {x_key or joined(keys)}" if keys else capitalised(subject)
         if any(not math.isnan(low) for line in series for low in line.low):
             title += ", with 95% intervals over seeds"
-        if not x_key:
-            return Chart(name, title, "dots", Axis(", ".join(keys)), quantity.axis, series)
-        values = [row.settings[x_key] for row in self.pooled.rows]
-        x_axis = Axis(x_key, is_log=0 < _LOG_AXIS_RANGE * min(values) <= max(values))
-        return Chart(name, title, "lines", x_axis, quantity.axis, series)
+        x_axis = Axis(x_key or ", ".join(keys))
+        return Chart(name, title, "sweep" if x_key else "dots", x_axis, quantity.axis, series)
 
 
 def _is_number(value: Any) -> bool:

@@ -17,6 +17,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 from matplotlib.ticker import EngFormatter, MaxNLocator
+from matplotlib.transforms import ScaledTranslation
 from rich.cells import cell_len, set_cell_size
 
 from pipeline.report.content import Chart
@@ -33,6 +34,8 @@ _TITLE_WIDTH = 60
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "#999999")
 _MARKERS = "os^Dv<>P"
 _DASHES = ("-", "--", "-.", ":")
+# A sweep's series stand this many inches apart. One whose values span this factor gets a log axis.
+_DODGE, _LOG_AXIS_RANGE = 0.035, 20
 _STYLE = {
     "text.parse_math": False,  # a name such as $x$ stays text
     "font.size": 10,
@@ -51,7 +54,7 @@ def save_chart(chart: Chart, png: Path, pdf: Path) -> bytes:
     with _style_for(chart.text()):
         figure = Figure(_SIZE, dpi=_DPI, layout="constrained")
         handles = _DRAW[chart.kind](chart, figure.subplots())
-        if len(handles) > 1 or chart.kind == "lines":
+        if len(handles) > 1 or chart.kind in ("lines", "sweep"):
             _add_legend(figure, handles, [_shortened(series.label) for series in chart.series])
         title_height = _add_title(figure, chart.title)
         canvas = FigureCanvasAgg(figure)
@@ -126,12 +129,30 @@ def _lines(chart: Chart, axes: Axes) -> list[Any]:
             style |= {"linestyle": _DASHES[n % 4], "markevery": max(len(series.x) // 10, 1), "linewidth": 1.4}
         handles += axes.plot(series.x, _floats(series.y), **style)
         axes.vlines(series.x, *series.intervals(), color=style["color"], linewidth=1)
-    if chart.x_axis.is_log:
-        axes.set_xscale("log")
-        axes.xaxis.set_major_formatter("{x:g}")  # the default is in math text, which is turned off
-        axes.xaxis.set_minor_formatter("")
-    elif all(isinstance(x, int) for x in chart.series[0].x):
+    if all(isinstance(x, int) for x in chart.series[0].x):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.set(xlabel=str(chart.x_axis), ylabel=str(chart.y_axis))
+    axes.grid(axis="y")
+    return handles
+
+
+def _sweep(chart: Chart, axes: Axes) -> list[Any]:
+    """Draw lines with a tick at each value, side by side so that their intervals do not hide each other."""
+    values = sorted({x for series in chart.series for x in series.x})
+    if 0 < _LOG_AXIS_RANGE * values[0] <= values[-1]:
+        axes.set_xscale("log")
+    handles = []
+    for n, series in enumerate(chart.series):
+        style: dict[str, Any] = {"color": _COLOURS[n], "linewidth": 1.2}
+        (line,) = axes.plot(series.x, _floats(series.y), _MARKERS[n] + _DASHES[n % 4], markersize=4, **style)
+        bars = axes.vlines(series.x, *series.intervals(), **style)
+        shift = (n - (len(chart.series) - 1) / 2) * _DODGE
+        for artist in (line, bars):
+            artist.set_transform(axes.transData + ScaledTranslation(shift, 0, axes.figure.dpi_scale_trans))
+        handles.append(line)
+    ticks = values[:: len(values) // 9 + 1]
+    axes.set_xticks(ticks, [f"{tick:.4g}" for tick in ticks])
+    axes.minorticks_off()
     axes.set(xlabel=str(chart.x_axis), ylabel=str(chart.y_axis))
     axes.grid(axis="y")
     return handles
@@ -248,6 +269,7 @@ def _heat(chart: Chart, axes: Axes) -> list[Any]:
 
 _DRAW = {
     "lines": _lines,
+    "sweep": _sweep,
     "hours": _hours,
     "week": _week,
     "scatter": _lines,

@@ -62,7 +62,6 @@ class Axis(NamedTuple):
 
     label: str
     unit: str = ""
-    is_log: bool = False  # for the x axis of lines
 
     def __str__(self) -> str:
         return f"{self.label} ({self.unit})" if self.unit else self.label
@@ -93,7 +92,9 @@ class Series:
         return np.array([self.low, self.high], float)
 
 
-ChartKind = Literal["lines", "hours", "week", "scatter", "histogram", "bars", "dots", "differences", "heat"]
+ChartKind = Literal[
+    "lines", "sweep", "hours", "week", "scatter", "histogram", "bars", "dots", "differences", "heat"
+]
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,7 @@ class Chart:
     """A chart, whose `title` states its finding. `name` and `number` are as in `Table`.
 
     Bars, dots and differences have names for x, which run down the side. A heat map has a series a row.
+    A sweep is lines over the few values of a setting.
     """
 
     name: str

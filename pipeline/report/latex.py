@@ -67,7 +67,7 @@ def _escape_character(character: str) -> str:
         return _COMMANDS[character]
     if " " <= character <= "~":
         return character
-    letter, *marks = unicodedata.normalize("NFD", character)
+    letter, *marks = list(unicodedata.normalize("NFD", character))
     if letter.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
         return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
     return escape(f"<U+{ord(character):04X}>")
@@ -81,6 +81,10 @@ def render(table: Table, key_columns: int = 1) -> str:
         for header, column in zip(table.headers, zip(*cells, strict=True), strict=True)
         if set(column) != {MISSING}
     ]
+    widths = [column.width for column in columns]
+    if sum(widths[:key_columns]) + max(widths[key_columns:], default=0) > _PAGE_WIDTH:
+        # The keys are too wide to repeat, so a row's number stands for them.
+        columns, key_columns = [_Column("row", [str(n + 1) for n in range(len(cells))]), *columns], 1
     title = escape(table.title.removeprefix(f"{table.number}. "))  # LaTeX numbers its tables itself
     panels, pages = list(_panels(columns, key_columns)), list(_pages(columns))
     lines = [r"% Needs \usepackage{booktabs}."]
@@ -89,7 +93,8 @@ def render(table: Table, key_columns: int = 1) -> str:
             is_first = rows is pages[0] and panel is panels[0]
             label = f"\\label{{tab:{re.sub('[^A-Za-z0-9]', '-', table.name)}}}"
             lines += [r"\begin{table}[htbp]", r"\centering"]
-            lines.append(f"\\caption{{{title}}}{label}" if is_first else f"\\caption{{{title} (continued)}}")
+            continued = rf"\addtocounter{{table}}{{-1}}\caption{{{title} (continued)}}"
+            lines.append(rf"\caption{{{title}}}{label}" if is_first else continued)
             lines += [r"\smallskip\footnotesize\setlength{\tabcolsep}{4pt}", *_tabular(panel, rows)]
             if table.caption and rows is pages[-1] and panel is panels[-1]:
                 lines.append(rf"\par\smallskip\parbox{{\linewidth}}{{\raggedright {escape(table.caption)}}}")
@@ -137,10 +142,11 @@ def _width(text: str) -> float:
 
 
 def _fold(text: str, width: float) -> list[str]:
-    """Break text into lines at spaces and punctuation, and within a word only if it exceeds a cell."""
+    """Break text into lines at spaces. A word wider than a cell breaks at punctuation, or anywhere."""
     lines = [""]
-    for word in re.split(r"(?<=[ /_])|(?=@)|(?<=[a-z]\.)(?=[a-z])", _one_line(text)):
-        for piece in word if _width(word) > _CELL_WIDTH else [word]:
+    for word in re.split("(?<= )|(?=@)", _one_line(text)):
+        parts = re.split("(?<=[/_,])", word) if _width(word) > _CELL_WIDTH else [word]
+        for piece in (piece for part in parts for piece in (part if _width(part) > _CELL_WIDTH else [part])):
             if lines[-1] and _width((lines[-1] + piece).rstrip()) > width:
                 lines.append("")
             lines[-1] += piece

@@ -11,11 +11,10 @@ from pipeline.exports import write_csv
 from pipeline.report import latex, terminal
 from pipeline.report.charts import save_chart
 from pipeline.report.fonts import font_notes, fonts_identity
-from pipeline.report.formatting import first_few
 from pipeline.run import Run
 from pipeline.run.folder import files_under
 from pipeline.run.results import CompareResult
-from pipeline.run.stored import Stored, digest
+from pipeline.run.stored import RESULT, Stored, digest
 from queueing.errors import InputError
 from queueing.files import write_text
 from queueing.progress import progress
@@ -23,7 +22,7 @@ from queueing.progress import progress
 # The stems of the files of `rows` and of `models`.
 _ROWS, _MODELS = "table", "models"
 _DOCUMENT = "document.tex"
-_MAX_NOTES_SHOWN = 8
+_NOTES_SHOWN, _NOTE_WIDTH = 8, 300  # about half a screen
 
 
 def execute(run: Run) -> Stored[CompareResult]:
@@ -46,7 +45,7 @@ def _compare(run: Run) -> tuple[dict[str, Presentation], list[str]]:
     notes = [*gathered.notes, *runs.pooled.notes, *models.pooled.notes]
     ranked = {model.original for model in gathered.models if "select" in model.samples}
     if unranked := [model.folder for model in gathered.models if model.original not in ranked]:
-        notes.append(f"These models have no regret until stage=select ranks them: {first_few(unranked)}.")
+        notes.append(f"These models have no regret until stage=select ranks them: {'; '.join(unranked)}.")
     if len(gathered.runs) <= 1 < len(gathered.models) or not gathered.runs:
         return {_ROWS: models}, notes
     return {_ROWS: runs} | ({_MODELS: models} if gathered.models else {}), notes
@@ -79,10 +78,13 @@ def _write(
 def show(run: Run, stored: Stored[CompareResult]) -> None:
     """Print the notes, the headline figures, and where the files are."""
     notes, presentation = stored.result.notes, run.once(_compare)[0][_ROWS]
-    for note in notes[:_MAX_NOTES_SHOWN]:
+    excerpt = [
+        note if len(note) <= _NOTE_WIDTH else f"{note[:_NOTE_WIDTH]}…" for note in notes[:_NOTES_SHOWN]
+    ]
+    for note in excerpt:
         warn(note)
-    if len(notes) > _MAX_NOTES_SHOWN:
-        warn(f"All {len(notes)} notes are in {stored.folder / 'result.json'}")
+    if excerpt != notes:
+        warn(f"The whole list of notes is in {stored.folder / RESULT}")
     table = presentation.headline_table()
     terminal.show_table(table)
     shown = f"These are the first {table.max_rows} of {len(table.rows)} rows. " * (

@@ -94,4 +94,5 @@ def test_every_result_keeps_its_keys(cli, tiny_model, make_scores, make_log, wit
     )
     make_log(days=14, first="label").to_csv("log.csv")
     cli("stage=replay", "replay.log=log.csv", "replay.plan=team/select/scheduler.json", folder="team")
+    cli("stage=compare", folder="team")
     assert set(released("results.txt")) - stored_keys("trained", "run", "team") == set()

@@ -47,6 +47,7 @@ def requested(keys=("gpus-per-node", "ntasks-per-node", "cpus-per-task")):
         ("experiment=tables stage=dqn dqn.setting=0,1", (None, "1", "1")),
         ("experiment=tables stage=dqn dqn.setting=0,1 hydra.launcher.cpus_per_task=2", (None, "1", "2")),
         ("experiment=paper stage=select", (None, "1", "4")),
+        ("experiment=tables queue.load=0.8,0.9 seed=1", (None, "1", "4")),
         ("queue=paper,two_class run_dir=runs/${hydra:job.num} hydra.sweep.dir=runs/all", ("1", "1", "4")),
     ],
 )
@@ -90,6 +91,12 @@ def test_jobs_that_must_score_first_ask_for_a_gpu(cli, slurm, tiny):
     cli("stage=score")
     cli(*SLURM, "stage=select")
     assert requested()[0] is None
+
+
+@pytest.mark.slow
+def test_jobs_in_their_own_folders_ask_for_a_gpu_to_score_the_shared_model(cli, slurm, tiny):
+    cli("stage=train", *tiny)
+    assert "erm is not scored yet" in cli(*SLURM, "stage=select", "queue.load=0.8,0.9")
 
 
 def test_ids_and_logs_are_printed(cli, slurm):

@@ -64,6 +64,12 @@ def test_a_large_table_keeps_every_cell_and_repeats_its_keys(typeset):
     assert read == {name: list(cells) for name, *cells in rows}
 
 
+def test_keys_too_wide_to_repeat_still_fit(typeset):
+    headers = [f"a_long_setting_{n}" for n in range(9)]
+    text = typeset(render(Table("t", "Wide", headers, [[f"value{n}" for n in range(9)]]), key_columns=8))
+    assert re.findall(r"value(\d)", text) == list("012345678")
+
+
 @pytest.mark.slow
 def test_a_report_has_the_papers_tables(cli, typeset, without_drawing):
     cli("experiment=tables", "simulate.paths=20", "other_queues=[]")

@@ -94,9 +94,12 @@ def test_runs_are_pooled_by_their_inputs_and_not_by_their_commands(cli, compare,
     select("rewritten", "scores=a.csv", "queue=two_class", "seed=6")
     rows, _ = compare()
     by_folder = {row["folders"][0]: row for row in rows}
-    assert {name: row["seeds"] for name, row in by_folder.items()} == dict(
-        a=3, edited=1, folds=1, rewritten=1
-    )
+    assert {name: row["seeds"] for name, row in by_folder.items()} == {
+        "a": 3,
+        "edited": 1,
+        "folds": 1,
+        "rewritten": 1,
+    }
     assert len({str(row["settings"]) for row in rows}) == 4
     assert by_folder["rewritten"]["choices"]["selected"] == {"poor@0.5": 1}
 
