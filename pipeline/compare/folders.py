@@ -92,6 +92,8 @@ class _Reader:
         self.run, self.root = run, root
         self.notes: list[str] = []
         self.stages = StoredStages()
+        self.source_names: set[str] = set()  # of the models' comments
+        self.data = ""  # as `select` describes it
         self.models: dict[str, Stored[TrainedModel]] = {}
         self.scorings: dict[str, Stored[ScoredModel]] = {}
 
@@ -117,7 +119,13 @@ class _Reader:
     def _source(self, folder: Path, samples: dict[str, Sample], steps: list[Stored]) -> Source:
         commands = [step.origin.command or [] for step in (*steps, *self.models.values())]
         typed_keys = frozenset(key for command in commands for key in by_key(command))
-        return Source(self._name(folder), str(folder.resolve()), samples, typed_keys)
+        return Source(self._name(folder), str(folder.resolve()), samples, typed_keys, self._credit())
+
+    def _credit(self) -> str | None:
+        """Return the end of a sentence that marks the paper's data or generated data."""
+        if "demo" in self.source_names or self.data.startswith("generated"):
+            return "data is generated"
+        return "confusion matrices are the paper's" if self.data.startswith("the paper's") else None
 
     @contextmanager
     def _leaving_out(self, step: str) -> Iterator[None]:
@@ -185,7 +193,7 @@ class _Reader:
             measured = measures.of_replay(result)
         elif stage == "select":
             found |= conditions.of_queue(origin, result.queue) | self._sweep_conditions(origin)
-            measured = measures.of_selection(result)
+            measured, self.data = measures.of_selection(result), result.data
         else:
             if stage == "triage":
                 source = {
@@ -237,6 +245,7 @@ class _Reader:
     def _model_source(self, name: str, selection: Sample | None) -> Source:
         model, select = self.models[name], self.stages.select
         trained = conditions.of_training(model)
+        self.source_names.add(model.result.source.name)
         sample = partial(Sample, seed=None, training_seeds=(model.origin.settings["seed"],))
         samples = {"train": sample(trained, measures.of_training(model.result))}
         if name in self.scorings:

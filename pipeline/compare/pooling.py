@@ -38,13 +38,14 @@ class Sample:
 class Source:
     """A run folder or a trained model, with its samples by stage, and the keys that its commands set.
 
-    `original` is the folder that it links to, or else itself.
+    `original` is the folder that it links to, or else itself. A `credit` says that the data is not the user's.
     """
 
     folder: str
     original: str
     samples: dict[str, Sample]
     typed_keys: frozenset[str]
+    credit: str | None = None
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Pooled:
     rows: list[ComparedRow]
     keys: list[str]
     covers_training: bool
+    credits: list[str]
     notes: list[str]
 
 
@@ -117,7 +119,9 @@ def pool(sources: list[Source]) -> Pooled:
     keys = _distinguishing_keys(settings, {key for source in sources for key in source.typed_keys})
     rows = [_row(each, values) for each, values in zip(pools, settings, strict=True)]
     rows.sort(key=lambda row: [_sort_key(row.settings[key]) for key in keys])
-    return Pooled(rows, keys, _covers_training(pools), notes)
+    counts = Counter(source.credit for source in sources if source.credit)
+    credits = [f"{'The' if n == len(sources) else 'In some rows, the'} {text}." for text, n in counts.items()]
+    return Pooled(rows, keys, _covers_training(pools), credits, notes)
 
 
 def _varying_settings(pools: list[_Pool]) -> list[dict[str, Any]]:

@@ -204,7 +204,7 @@ class Presentation:
             columns[header] = _cells([row.measures.get(key) for row in rows], quantity.is_share)
         measures = [row.measures[key] for row in rows for key in headers if key in row.measures]
         caption = f"{note} {self._interval_note(measures)}".strip() if measures else note
-        return Table.from_columns(name, title, columns, caption=caption)
+        return Table.from_columns(name, title, columns, caption=" ".join([caption, *self.pooled.credits]))
 
     def _interval_note(self, measures: list[PooledMeasure]) -> str:
         if all(measure.seeds == 1 for measure in measures):
@@ -264,7 +264,7 @@ class Presentation:
         title = f"{capitalised(subject)}, by {x_key or joined(keys)}" if keys else capitalised(subject)
         if any(not math.isnan(low) for line in series for low in line.low):
             title += ", with 95% intervals over seeds"
-        x_axis = Axis(x_key or ", ".join(keys))
+        x_axis = Axis(x_key or (keys[0] if len(keys) == 1 else "settings"))
         return Chart(name, title, "sweep" if x_key else "dots", x_axis, quantity.axis, series)
 
 

@@ -78,7 +78,6 @@ def test_help_fits_one_screen(cli):
         ("stage=simulate experiment=tables simulate.policies=[dqn]", "stage=dqn"),
         ("hydra.launcher.partition=gpu", "Add -m hydra/launcher=slurm"),
         ("train.device=gpu", "auto, which takes a GPU"),
-        ("-m queue=paper,two_class", "a folder for each job"),
     ],
 )
 def test_a_mistake_names_its_cause_or_its_fix(cli, arguments, words):

@@ -21,7 +21,6 @@ template: |-
           report     write RUN_DIR/report/index.html
           compare    tables and plots over the run folders below RUN_DIR, pooled over seeds
           all        what the experiment lists, skipping finished work (default)
-
   run_dir=runs/default  seed=0  thresholds=[0.5]  experiment=team|demo|tables|paper
   data=civilcomments|demo|file  data.root=data  data.path=FILE  data.positive=LABEL
   scores=FILE  columns.label=NAME  positive=LABEL  logits=true  train.epochs=5  train.lr=1e-5

@@ -56,6 +56,7 @@ def test_loads_and_seeds_end_in_a_table_that_compiles(cli, typeset):
         assert f"{np.mean(costs):.3f} ±" in text
         # The paper's matrices do not depend on the seed, so there is nothing to be confident about.
         assert row.regret == pytest.approx(1.27772, abs=5e-6) and np.isnan(row.regret_low)
+    assert "confusion matrices are the paper" in " ".join(text.split())
     assert Path("run/compare/figures/cost.png").stat().st_size > 5000
     assert "compare: up to date" in cli("stage=compare")
     cli(*TABLES, *SIMULATE, "queue.load=0.80", "seed=4", folder="run/any/depth")
