@@ -207,16 +207,16 @@ class _Reader:
 
     def _score_conditions(self, origin: Origin, source: dict[str, Any]) -> tuple[Conditions, tuple[int, ...]]:
         """Return what the scores depended on, and the seeds of any models that gave them."""
-        score = self.stages.score
-        is_trained = bool(score and score.identity in source.values())
-        others = {key: value for key, value in source.items() if not (score and value == score.identity)}
-        if others.keys() == {"scores"} and others["scores"] != "published":  # a file also has its options
-            raise InputError("Its models have been scored again since. Run it again.")
-        name = "published" if others.get("scores") == "published" else None
-        found = conditions.of_file(origin, "scores", others.pop("scores", None), name)
-        found |= conditions.of_settings(others)
-        if not (score and is_trained):
+        # A score table has its options beside its digest, or is under "table" if there are also models.
+        is_trained = source.get("scores") not in (None, "published") and "logits" not in source
+        table = dict(source.get("table", {}) if is_trained else source)
+        name = "published" if table.get("scores") == "published" else None
+        found = conditions.of_file(origin, "scores", table.pop("scores", None), name)
+        found |= conditions.of_settings(table)
+        if not is_trained:
             return found, ()
+        if not (score := self.stages.score) or score.identity != source["scores"]:
+            raise InputError("Its models have been scored again since. Run it again.")
         for name, identity in score.origin.inputs.items():
             if name not in self.scorings or self.scorings[name].identity != identity:
                 raise InputError(f"The model {name} has been trained or scored again since. Run it again.")

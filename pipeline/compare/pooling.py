@@ -38,7 +38,7 @@ class Sample:
 class Source:
     """A run folder or a trained model, with its samples by stage, and the keys that its commands set.
 
-    `original` is the folder that it links to, or else itself. A `credit` says that the data is not the user's.
+    `original` is the folder that it links to, or else itself. A `credit` says where its data is from.
     """
 
     folder: str
