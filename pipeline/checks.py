@@ -10,13 +10,12 @@ from evaluate.reader.streams import check_file_size
 from evaluate.staffing import validate_staffing_inputs
 from pipeline.console import warn
 from pipeline.inputs import load_system, queue_name, replayed_log, uses_trained_models
-from pipeline.installation import require_full_install, require_rl_extra
+from pipeline.installation import require_full_install
 from pipeline.models import (
     load_comments,
     planned_models,
     planned_objectives,
     trained_models,
-    trial_folder,
     unscored_models,
     usable_models,
 )
@@ -45,8 +44,6 @@ def check_before_work(run: Run, stages: list[str]) -> None:
         raise InputError("With no stage, this would train a model first. To replay the log, add stage=replay")
     if "train" in stages:
         require_full_install()
-    if "dqn" in stages and not all(run.has_result(trial_folder(number)) for number in settings.dqn.numbers):
-        require_rl_extra()
     if needs_queue or settings.stage == "all":
         uses_trained_models(run)  # raises if two sources of scores are named
     if needs_queue:

@@ -37,11 +37,3 @@ def require_full_install() -> None:
             f"Work on a model needs the full install, and {missing[0]} is missing. Give its scores with "
             f"scores=FILE, or run:\n{install_command()}"
         )
-
-
-def require_rl_extra() -> None:
-    """Raise `InputError` unless the packages for deep Q-learning are installed."""
-    if not (find_spec("stable_baselines3") and find_spec("gymnasium")):
-        raise InputError(
-            f"stage=dqn needs an extra. Leave dqn out of stages, or run:\n{install_command('rl')}"
-        )

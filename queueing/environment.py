@@ -1,20 +1,17 @@
-"""The pre-emptive single-server queue in which `train/dqn.py` trains Q-networks. It needs the `rl` extra."""
+"""The decision process of `episodes.py` as a Gymnasium environment. It needs the `rl` extra."""
 
 from __future__ import annotations
 
-from collections import deque
 from typing import TypeAlias
 
 import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
-from queueing.errors import InputError, require_choice
+from queueing.episodes import NO_JOB, EpisodeSource, advance, is_over, observe
+from queueing.errors import require_choice
 from queueing.quantities import ConfusionMatrix, Time
-from queueing.simulator.event_loop import Slowdown, finish_time, work_done
-from queueing.simulator.jobs import JobSource, SimulatedClassifier
 from queueing.system import System
-from queueing.system.costs import ConvexCost, Cost
 
 State: TypeAlias = NDArray[np.float32]
 Info: TypeAlias = dict[str, float | tuple[int, Time] | None]
@@ -48,90 +45,45 @@ class QueueEnv(gymnasium.Env):
         idle: bool = False,
     ) -> None:
         require_choice("reward", reward, ("rate", "accrued"))
-        if not system.is_simple:
-            raise InputError(
-                "A Q-network learns on one reviewer, a horizon and no abandonment: not on a team."
-            )
-        queues = system.check_confusion(confusion).shape[1]
-        self.action_space = gymnasium.spaces.Discrete(queues)
-        self.observation_space = gymnasium.spaces.Box(0, 1e30, (2 * queues,), np.float32)
-        self._system, self._reward, self._penalty, self._idle = system, reward, penalty, idle
-        self._source, self._classifier = JobSource(system), SimulatedClassifier(system, confusion, queues)
-        self._slowdown = Slowdown.of(system)
-        self._queues: list[deque[int]] = [deque() for _ in range(queues)]
-        self._now = 0.0
-        if not 1 <= self._source.jobs_per_path <= 1e6:
-            raise InputError("An episode needs 1 to 1,000,000 jobs on average. Change the horizon.")
+        self._source = EpisodeSource(system, confusion, idle)
+        self.action_space = gymnasium.spaces.Discrete(self._source.queues)
+        self.observation_space = gymnasium.spaces.Box(0, 1e30, (2 * self._source.queues,), np.float32)
+        self._costs, self._reward, self._penalty = system.costs, reward, penalty
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, object] | None = None
     ) -> tuple[State, Info]:
         """Draw an episode's jobs, and return the state at the first arrival."""
         super().reset(seed=seed)
-        self._jobs = self._source.draw(1, self.np_random)
-        while not len(self._jobs.arrival):
-            self._jobs = self._source.draw(1, self.np_random)
-        self._queue_of = self._classifier.queues(self._jobs)
-        self._arrival = [*self._jobs.arrival.tolist(), np.inf]  # the sentinel means "no more arrivals"
-        self._remaining_work = self._jobs.work.tolist()
-        self._present: dict[int, int] = {}  # job: true class, oldest first
-        self._next_job, self._finished_cost, self._cost = 0, 0.0, 0.0
-        for queue in self._queues:
-            queue.clear()
-        self._admit_next_arrival()
+        self._episode = self._source.draw(self.np_random)
+        self._finished_cost, self._cost = 0.0, 0.0
         return self._observe(), {}
 
     def step(self, action: int | np.integer) -> tuple[State, float, bool, bool, Info]:
         """Serve a queue. The info has the `cost` so far, and any job that `finished`, with its time."""
-        chose_empty = not self._queues[action]
+        episode, jobs = self._episode, self._episode.jobs
+        chose_empty = not episode.length[action]
         finished = None
-        if chose_empty and self._idle:
-            self._wait_for_arrival()
-        elif self._present:
-            oldest = next(iter(self._present))
-            finished = self._serve(self._queues[self._queue_of[oldest] if chose_empty else action])
-        if not self._present and self._next_job < len(self._remaining_work):
-            self._admit_next_arrival()
+        if (job := int(advance(episode, action))) != NO_JOB:
+            finished = job, float(episode.finish[job])
+            sojourn = float(episode.finish[job] - jobs.arrival[job])
+            self._finished_cost += float(self._costs[jobs.true_class[job]](sojourn))
 
+        # The costs are called here, as compiled code has only a table of a `ConvexCost`.
+        present = np.flatnonzero(episode.finish[: episode.next_job[0]] == np.inf)
+        costs = [self._costs[k] for k in jobs.true_class[present].tolist()]
+        costs_and_ages = list(zip(costs, (episode.now[0] - jobs.arrival[present]).tolist(), strict=True))
         previous_cost = self._cost
-        self._cost = self._finished_cost + float(sum(cost(age) for cost, age in self._costs_and_ages()))
+        self._cost = self._finished_cost + float(sum(cost(age) for cost, age in costs_and_ages))
         if self._reward == "rate":
-            loss = float(sum(cost.slope(age) for cost, age in self._costs_and_ages()))
+            loss = float(sum(cost.slope(age) for cost, age in costs_and_ages))
         else:
             loss = self._cost - previous_cost
         reward = -loss - self._penalty * chose_empty
-        truncated = self._now >= self._system.horizon or not self._present
-        return self._observe(), reward, False, truncated, {"cost": self._cost, "finished": finished}
+        info: Info = {"cost": self._cost, "finished": finished}
+        return self._observe(), reward, False, bool(is_over(episode)), info
 
-    def _serve(self, queue: deque[int]) -> tuple[int, float] | None:
-        """Serve the queue's oldest job until the next event. Return (job, time) if the job finishes."""
-        job, next_event = queue[0], min(self._arrival[self._next_job], self._system.horizon)
-        k = self._present[job]
-        completion = finish_time(self._slowdown, k, self._now, self._remaining_work[job])
-        if completion <= next_event:
-            self._now = completion
-            self._finished_cost += float(self._system.costs[k](completion - self._arrival[job]))
-            del self._present[queue.popleft()]
-            return job, completion
-        self._remaining_work[job] -= work_done(self._slowdown, k, self._now, next_event)
-        self._wait_for_arrival()
-        return None
-
-    def _wait_for_arrival(self) -> None:
-        if self._next_job < len(self._remaining_work):
-            self._admit_next_arrival()
-        else:
-            self._now = self._system.horizon
-
-    def _admit_next_arrival(self) -> None:
-        job = self._next_job
-        self._now, self._next_job = self._arrival[job], job + 1
-        self._present[job] = int(self._jobs.true_class[job])
-        self._queues[self._queue_of[job]].append(job)
-
-    def _costs_and_ages(self) -> list[tuple[Cost | ConvexCost, Time]]:
-        return [(self._system.costs[k], self._now - self._arrival[job]) for job, k in self._present.items()]
-
-    def _observe(self) -> np.ndarray:
-        ages = [self._now - self._arrival[queue[0]] if queue else 0 for queue in self._queues]
-        return np.array([*map(len, self._queues), *ages], np.float32)
+    def _observe(self) -> State:
+        state = np.empty(2 * self._source.queues, np.float32)
+        observe(self._episode, state)
+        return state

@@ -1,5 +1,9 @@
 """The dqn stage: train a Q-network for each hyperparameter setting, and compare the best with Pcμ."""
 
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,7 +15,6 @@ from evaluate.comparison.evaluators import compare, selection_seed
 from evaluate.comparison.strategy import Strategy
 from pipeline.console import say, show_table
 from pipeline.inputs import CANDIDATES, load_system, stored_candidates
-from pipeline.installation import require_rl_extra
 from pipeline.models import NETWORK, load_network, save_network, trial_folder
 from pipeline.report.formatting import counted
 from pipeline.report.formatting import number as write_number
@@ -22,8 +25,10 @@ from pipeline.stages import select
 from queueing.errors import InputError, require_choice
 from queueing.policies import FCFS, NAIVE, ORACLE, PCMU
 from queueing.policies.network import DQN, network_policy
+from queueing.progress import QUIET_SECONDS, progress
 from queueing.simulator import simulate
 from queueing.system.description import describe
+from train.dqn import one_blas_thread, parallel_networks, train_dqn
 from train.recipes import DQN_GRID, DqnSetting
 
 _ROWS_SHOWN = 5
@@ -48,16 +53,25 @@ def execute(run: Run) -> DqnResult | DqnTrial:
     if not settings.mask:  # left out while true, so that stored networks keep their fingerprints
         step_settings["mask"] = False
     inputs = {"confusion": digest(candidate.believed), "queue": describe(system)}
+    trial_settings = {number: step_settings | DQN_GRID[number]._asdict() for number in settings.numbers}
+    untrained = [
+        number
+        for number in settings.numbers
+        if not run.up_to_date(trial_folder(number), TrainedNetwork, trial_settings[number], inputs)
+    ]
     trials, identities = [], []
-    for number in settings.numbers:
-        trial_settings = step_settings | DQN_GRID[number]._asdict()
-        work = partial(_train, run, candidate, number)
-        is_one_of_many = len(settings.numbers) > _ROWS_SHOWN
-        network = run.step(
-            trial_folder(number), TrainedNetwork, trial_settings, inputs, work, quiet=is_one_of_many
-        )
-        trials.append(DqnTrial(**vars(network.result), **trial_settings))
-        identities.append(network.identity)
+    with _training(run, candidate, untrained) as save_when_trained:
+        for number in settings.numbers:
+            network = run.step(
+                trial_folder(number),
+                TrainedNetwork,
+                trial_settings[number],
+                inputs,
+                partial(save_when_trained, number),
+                quiet=len(settings.numbers) > _ROWS_SHOWN,
+            )
+            trials.append(DqnTrial(**vars(network.result), **trial_settings[number]))
+            identities.append(network.identity)
     if settings.setting is not None:
         return trials[0]
 
@@ -72,19 +86,54 @@ def execute(run: Run) -> DqnResult | DqnTrial:
     return run.step("dqn", DqnResult, step_settings, all_inputs, compare_best).result
 
 
-def _train(run: Run, candidate: Candidate, number: int, folder: Path) -> tuple[TrainedNetwork, list[str]]:
-    """Train a network for grid position `number`, and simulate its cost on validation jobs."""
-    require_rl_extra()
-    from train.dqn import train_dqn
+@contextmanager
+def _training(
+    run: Run, candidate: Candidate, numbers: list[int]
+) -> Iterator[Callable[[int, Path], tuple[TrainedNetwork, list[str]]]]:
+    """Train these positions of the grid, one on each core, and simulate their costs on validation jobs.
 
+    Yields the work of a position's step, which waits for its network and saves it in a folder.
+    """
     settings, system, seed = run.settings.dqn, run.once(load_system), run.settings.seed
-    layers = train_dqn(system, candidate.believed, DQN_GRID[number], settings.steps, seed, settings.mask)
-    save_network(folder, layers)
-    policy = network_policy(layers, mask=settings.mask)
-    (outcome,) = simulate(
-        system, [policy], candidate.believed, paths=settings.paths, seed=selection_seed(seed)
-    )
-    return TrainedNetwork(number, outcome.cost, outcome.stderr), [NETWORK]
+    workers = parallel_networks(len(numbers))
+    steps_done, stop = dict.fromkeys(settings.numbers, 0.0), threading.Event()
+
+    def train(number: int) -> tuple[list[tuple[np.ndarray, np.ndarray]], TrainedNetwork]:
+        def record(steps: float) -> None:
+            steps_done[number] = steps
+            if stop.is_set():
+                raise CancelledError
+
+        confusion = candidate.believed
+        layers = train_dqn(system, confusion, DQN_GRID[number], settings.steps, seed, settings.mask, record)
+        policies, threads = [network_policy(layers, mask=settings.mask)], 1 if workers > 1 else None
+        (outcome,) = simulate(
+            system, policies, confusion, paths=settings.paths, seed=selection_seed(seed), threads=threads
+        )
+        return layers, TrainedNetwork(number, outcome.cost, outcome.stderr)
+
+    def save_when_trained(number: int, folder: Path) -> tuple[TrainedNetwork, list[str]]:
+        future = futures.pop(number, None) or pool.submit(train, number)  # another job may have replaced it
+        while True:
+            report(sum(steps_done.values()))
+            if wait([future], QUIET_SECONDS).done:
+                break
+        layers, network = future.result()
+        save_network(folder, layers)
+        return network, [NETWORK]
+
+    title = f"Training {counted(len(numbers), 'Q-network')}"
+    with (
+        one_blas_thread(),  # here too, or the first thread to finish would lift the limit for the others
+        progress(title, len(numbers) * settings.steps, unit="steps") as report,
+        ThreadPoolExecutor(workers) as pool,
+    ):
+        try:
+            futures = {number: pool.submit(train, number) for number in numbers}
+            yield save_when_trained
+        finally:  # after Ctrl-C, the threads must not finish their networks
+            stop.set()
+            pool.shutdown(cancel_futures=True)
 
 
 def show(run: Run, result: DqnResult | DqnTrial) -> None:

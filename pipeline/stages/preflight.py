@@ -220,7 +220,7 @@ def _project_sweep(settings: Settings, comments: Comments, system: System, n_fea
 
 def _project_dqn(settings: Settings, system: System) -> Projection:
     """Time the set-up, the training and the evaluation of the first few Q-networks."""
-    from train.dqn import train_dqn, warm_up_steps
+    from train.dqn import parallel_networks, train_dqn, warm_up_steps
 
     dqn, confusion = settings.dqn, np.eye(len(system))
     steps = min(dqn.steps, _SAMPLE_DQN_STEPS)
@@ -236,13 +236,14 @@ def _project_dqn(settings: Settings, system: System) -> Projection:
 
     policies = [network_policy(layers) for layers in networks]
     evaluation_seconds = _time_after_warm_up(
-        lambda: [simulate(system, [policy], confusion, paths=paths) for policy in policies]
+        lambda: [simulate(system, [policy], confusion, paths=paths, threads=1) for policy in policies]
     )
     network_seconds = setup_seconds + training_seconds + evaluation_seconds / len(sample) * dqn.paths / paths
     network_bytes = np.mean([sum(array.nbytes for layer in layers for array in layer) for layers in networks])
     count = len(dqn.numbers)
     workload = f"{count} settings, {format_duration(network_seconds)} each"
-    return Projection("dqn", workload, count * network_seconds, stored_bytes=count * float(network_bytes))
+    seconds = count * network_seconds / parallel_networks(count)
+    return Projection("dqn", workload, seconds, stored_bytes=count * float(network_bytes))
 
 
 def _project_simulation(settings: Settings, system: System, paths: int, n_queues: int) -> Projection:

@@ -26,18 +26,30 @@ def network_policy(
 
 
 @inlined
-def _dense(weights: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> int:
-    """Apply a linear layer to ReLU(inputs), and return how many of `weights` it used."""
+def _dense(weights: np.ndarray, inputs: np.ndarray, outputs: np.ndarray, active: np.ndarray) -> int:
+    """Apply a linear layer to ReLU(inputs), and return how many of `weights` it used. `active` is scratch."""
     size = len(outputs)
     bias = weights[len(inputs) * size :]
     for unit in range(size):
         outputs[unit] = bias[unit]
+    # List the positive inputs without a branch, which the CPU could not predict.
+    count = 0
     for source in range(len(inputs)):
-        value = inputs[source]
-        if value > 0:
-            row = weights[source * size :]
-            for unit in range(size):
-                outputs[unit] += value * row[unit]
+        active[count] = source
+        count += inputs[source] > 0
+    # Add their rows four at a time, which spares most loads and stores of the outputs.
+    for i in range(0, count - 3, 4):
+        a, b, c, d = int(active[i]), int(active[i + 1]), int(active[i + 2]), int(active[i + 3])
+        row_a, row_b = weights[a * size :], weights[b * size :]
+        row_c, row_d = weights[c * size :], weights[d * size :]
+        in_a, in_b, in_c, in_d = inputs[a], inputs[b], inputs[c], inputs[d]
+        for unit in range(size):
+            partial_sum = outputs[unit] + in_a * row_a[unit] + in_b * row_b[unit]
+            outputs[unit] = partial_sum + in_c * row_c[unit] + in_d * row_d[unit]
+    for i in range(count - count % 4, count):
+        value, row = inputs[int(active[i])], weights[int(active[i]) * size :]
+        for unit in range(size):
+            outputs[unit] += value * row[unit]
     return (len(inputs) + 1) * size
 
 
@@ -59,9 +71,11 @@ def network(belief: Belief, state: QueueState, now: float) -> np.uint64:
         activations = state.scratch[2 * queues :]
         hidden_1, hidden_2 = activations[:width], activations[width : 2 * width]
         q_values = activations[2 * width : 2 * width + queues]
-        offset = 2 + _dense(belief.parameters[2:], inputs, hidden_1)  # inputs ≥ 0, so ReLU leaves them alone
-        offset += _dense(belief.parameters[offset:], hidden_1, hidden_2)
-        _dense(belief.parameters[offset:], hidden_2, q_values)
+        active = activations[2 * width + queues :]
+        # The inputs are ≥ 0, so ReLU leaves them alone. The later layers' room is still free as scratch.
+        offset = 2 + _dense(belief.parameters[2:], inputs, hidden_1, activations[width:])
+        offset += _dense(belief.parameters[offset:], hidden_1, hidden_2, active)
+        _dense(belief.parameters[offset:], hidden_2, q_values, active)
         for queue in range(queues):
             if (may_idle or state.length[queue] > 0) and q_values[queue] > q_values[best]:
                 best = queue

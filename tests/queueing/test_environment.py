@@ -35,8 +35,8 @@ def test_a_network_serves_the_same_jobs_in_the_environment_and_the_simulator(pub
             )
             finished.update([info["finished"]] if info["finished"] else [])
             total -= reward
-        jobs = environment._jobs
-        finish = server.finish_times(jobs, environment._queue_of)
+        jobs = environment._episode.jobs
+        finish = server.finish_times(jobs, environment._episode.queue)
         assert finished == pytest.approx({job: time for job, time in enumerate(finish) if time <= 1})
         waits = np.minimum(finish, 1) - jobs.arrival
         assert total == pytest.approx(
