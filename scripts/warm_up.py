@@ -20,7 +20,7 @@ from queueing.policies.network import network_policy
 from queueing.simulator.replay import JobTrace, start_times
 from queueing.simulator.team_loop import LoggedHeadCount
 
-IMPORTS = "import train.fine_tuning.loop, train.dqn; from transformers import DistilBertModel"
+IMPORTS = "import train.fine_tuning.loop; from transformers import DistilBertModel"
 ROWS = Rows([0, 1], [0, 1])
 TEAM = replace(preset("two_class"), horizon=float("inf"), sharing="shared", reviewers=2)
 

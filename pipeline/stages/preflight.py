@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 # minute. docs/cluster.md compares a projection with a measured run.
 _SAMPLE_COMMENTS = 2_000
 _SAMPLE_SWEEP_ROWS = 8_192
-_SAMPLE_NETWORKS, _SAMPLE_DQN_STEPS, _SAMPLE_DQN_PATHS = 4, 2_000, 200
+_SAMPLE_NETWORKS, _SAMPLE_DQN_STEPS, _SAMPLE_DQN_PATHS = 4, 10_000, 200
 _SAMPLE_SIMULATION_PATHS = 2_000
 # These stages take seconds to a minute whatever the model, so they get a rough allowance and are not timed.
 _ALLOWANCE_SECONDS = {"confusion": 5, "select": 20, "triage": 5, "report": 40}
@@ -229,12 +229,12 @@ def _project_dqn(settings: Settings, system: System) -> Projection:
     setup_seconds = _time_after_warm_up(lambda: train_dqn(system, confusion, sample[0], 1, 0))
 
     start = time.perf_counter()
-    networks = [train_dqn(system, confusion, setting, steps, 0) for setting in sample]
+    networks = [train_dqn(system, confusion, setting, steps, 0, dqn.mask) for setting in sample]
     training_seconds = max((time.perf_counter() - start) / len(sample) - setup_seconds, 0)
     # Only the steps after the warm-up update the network.
     training_seconds *= (dqn.steps - warm_up_steps(dqn.steps)) / (steps - warm_up_steps(steps))
 
-    policies = [network_policy(layers) for layers in networks]
+    policies = [network_policy(layers, mask=dqn.mask) for layers in networks]
     evaluation_seconds = _time_after_warm_up(
         lambda: [simulate(system, [policy], confusion, paths=paths, threads=1) for policy in policies]
     )

@@ -37,12 +37,6 @@ def test_the_light_install_names_the_full_one(cli, tiny, monkeypatch):
     assert not Path("run").exists()
 
 
-def test_a_missing_extra_is_named_before_training(cli, tiny, monkeypatch):
-    monkeypatch.setitem(sys.modules, "stable_baselines3", None)
-    assert "[rl]" in cli.error(*tiny, "stages=[train,score,select,dqn]")
-    assert not Path("run/train").exists()
-
-
 @pytest.mark.parametrize("stage", ["all", "preflight"])
 def test_a_later_models_checkpoint_with_other_settings_stops_all_training(
     cli, tiny, stop_at_first_step, stage

@@ -1,9 +1,12 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 
 from queueing import System, preset, simulate
 from queueing.environment import QueueEnv
+from queueing.episodes import NO_JOB, EpisodeSource, advance, is_over, observe, start_next_episode
 from queueing.policies import make_belief
 from queueing.policies.network import network_policy
 from queueing.simulator.server import Server
@@ -67,3 +70,34 @@ def test_the_reward_is_minus_the_cost_rates_and_the_penalty():
             assert reward == pytest.approx(-15 * state[2] - state[3] - 500 * empty, abs=1e-4)
             checked.add(bool(empty))
     assert checked == {True, False}
+
+
+@pytest.mark.parametrize("idle", [True, False])
+def test_episodes_in_a_row_equal_a_plain_simulation_of_each(idle):
+    system, rng = System.from_rates([2, 1], [3, 4], [1, 1]), np.random.default_rng(0)
+    episodes = EpisodeSource(system, [[0.7, 0.3], [0.2, 0.8]], idle).draw(rng, steps=100)
+    jobs, state = episodes.jobs, np.empty(4)
+    paths = [range(first, end) for first, end in pairwise(jobs.starts) if end > first]
+    assert 10 < len(paths) < len(jobs.starts) - 1
+    for path in 2 * paths:  # they start again when they run out
+        coming, work, present, now = list(path), jobs.work.copy(), [], 0.0
+        while now < 1 and (present or coming):
+            if not present:
+                present, now = [coming[0]], jobs.arrival[coming.pop(0)]
+            queues = [[job for job in present if episodes.queue[job] == queue] for queue in range(2)]
+            observe(episodes, state)
+            ages = [now - jobs.arrival[queue[0]] if queue else 0 for queue in queues]
+            assert state == pytest.approx([*map(len, queues), *ages]) and not is_over(episodes)
+
+            action, event = rng.integers(2), jobs.arrival[coming[0]] if coming else 1
+            served = (queues[action] or ([] if idle else present))[:1]
+            if served and now + work[served[0]] <= event:
+                now += work[served[0]]
+                present.remove(served[0])
+                assert advance(episodes, action) == served[0]
+            else:
+                work[served] -= event - now
+                present, coming, now = present + coming[:1], coming[1:], event
+                assert advance(episodes, action) == NO_JOB
+        assert is_over(episodes)
+        start_next_episode(episodes)

@@ -13,7 +13,7 @@ SMALLER = (
 
 
 def test_the_documented_sequence(cli, slurm, real_data):
-    lines = re.search(r"```sh\n(.*?)```", PAGE.read_text("utf-8"), re.S)[1].replace("672", "4").splitlines()
+    lines = re.search(r"```sh\n(.*?)```", PAGE.read_text("utf-8"), re.S)[1].splitlines()
     env, gpus = {"HF_HOME": str(Path("empty cache").resolve())}, []
     with socket.socket() as nothing_listens:
         nothing_listens.bind(("127.0.0.1", 0))
@@ -31,7 +31,7 @@ def test_the_documented_sequence(cli, slurm, real_data):
                 submitted = next(Path(log).parents[1].glob(f"{job.partition('_')[0]}*/*.sh"))
                 gpus.append("--gpus" in submitted.read_text())
                 assert gpus[-1] or "Scoring with" not in Path(log).read_text()
-    assert gpus == [True] * 4 + [False] * 6
+    assert gpus == [True] * 4 + [False] * 2
     report = cli.result("report", "runs/paper")
     assert report["notes"] == []
     assert {"score", "select", "dqn", "simulate", "triage"} <= set(report["inputs"])

@@ -180,10 +180,10 @@ def test_training_and_single_networks_do_not_hold_the_run_lock(cli, job, tiny, m
             was_free.append(False)
         raise InputError("stopped")
 
-    monkeypatch.setattr("pipeline.stages.dqn._train", train_network)
+    monkeypatch.setattr("pipeline.stages.dqn.train_dqn", train_network)
     for number, queue in enumerate(("a.yaml", "b.yaml")):  # the second must select again first
         cli.error(*job[1:], "stage=dqn", f"dqn.setting={number}", f"queue_file={queue}")
-    cli.error(*job[1:], "stage=dqn", "queue_file=b.yaml")
+    cli.error(*job[1:], "stage=dqn", "dqn.settings=1", "queue_file=b.yaml")
     assert was_free == [True, True, False]
 
 

@@ -7,7 +7,11 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from pipeline.models import NETWORK, trial_folder
+from pipeline.stages import dqn
 from queueing import simulate
+from queueing.errors import InputError
+from train.recipes import DQN_GRID
 
 
 def by_name(result, *keys):
@@ -153,3 +157,40 @@ def test_dqn_jobs_are_gathered_and_their_network_is_simulated(cli, mine):
     result = cli.result("dqn")
     assert result["trials"][0]["mask"] is False
     assert cli.result("simulate")["results"][0]["cost"] == result["results"][0]["cost"] > fresh
+
+
+@pytest.mark.slow
+def test_a_network_is_the_same_alone_and_in_a_grid_that_was_interrupted(cli, monkeypatch):
+    job = "experiment=tables", "stage=dqn", "dqn.steps=3000", "dqn.paths=200", "dqn.settings=4"
+    trained, train_dqn = [], dqn.train_dqn
+
+    def fail_at_the_third(system, confusion, setting, *others):
+        if setting == DQN_GRID[2]:
+            raise InputError("stopped")
+        return train_dqn(system, confusion, setting, *others)
+
+    def record(system, confusion, setting, *others):
+        trained.append(DQN_GRID.index(setting))
+        return train_dqn(system, confusion, setting, *others)
+
+    monkeypatch.setattr(dqn, "parallel_networks", lambda count: 3)
+    monkeypatch.setattr(dqn, "train_dqn", fail_at_the_third)
+    assert "stopped" in cli.error(*job, "run_dir=grid")
+    monkeypatch.setattr(dqn, "train_dqn", record)
+    cli(*job, "run_dir=grid")
+    assert sorted(trained) == [2, 3]
+
+    monkeypatch.setattr(dqn, "parallel_networks", lambda count: 1)
+    for number, trial in enumerate(cli.result("dqn", "grid")["trials"]):
+        cli(*job, f"dqn.setting={number}", "run_dir=alone")
+        grid, alone = (Path(run, trial_folder(number), NETWORK).read_bytes() for run in ("grid", "alone"))
+        assert grid == alone
+        assert cli.result(trial_folder(number), "alone")["cost"] == trial["cost"]
+
+
+@pytest.mark.slow
+def test_dqn_needs_neither_torch_nor_the_rl_extra(cli):
+    job = "experiment=tables", "stage=dqn", "dqn.steps=50", "dqn.paths=20", "dqn.settings=1", "run_dir=run"
+    output = cli.finish(*job, python=["-X", "importtime"])
+    assert re.search(r"\| +train.dqn$", output, re.MULTILINE)
+    assert not re.search(r"\| +(torch|gymnasium|stable_baselines3)\b", output)

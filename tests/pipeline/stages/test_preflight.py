@@ -1,7 +1,6 @@
 """Preflight projects a run's time and disk, finds what would stop it, and stores nothing."""
 
 import shutil
-import sys
 from pathlib import Path
 
 import pytest
@@ -115,11 +114,9 @@ def test_a_disk_that_is_too_small(cli, tiny, monkeypatch):
 
 
 @pytest.mark.parametrize("stage", ["stage=preflight", "stage=fetch"])
-def test_what_is_missing_is_named(cli, tiny, monkeypatch, stage):
+def test_what_is_missing_is_named(cli, tiny, stage):
     assert "absent.csv" in cli.error(stage, *tiny, "data.path=absent.csv")
     assert "Check train.model" in cli.error(stage, *tiny, "train.model=./no/such/folder")
-    monkeypatch.setitem(sys.modules, "stable_baselines3", None)
-    assert "[rl]" in cli.error(stage, "experiment=paper", *tiny)
 
 
 def test_a_run_without_a_model(cli, mine):
