@@ -201,14 +201,22 @@ def uses_trained_models(run: Run) -> bool:
     return run.settings.has_models
 
 
+def asks_to_train(run: Run) -> bool:
+    """Return whether the command's stages include training, and it has a setting that only training reads."""
+    may_train = run.settings.stage in ("all", "fetch", "preflight") and "train" in run.settings.stages
+    return (
+        may_train
+        and not run.settings.published
+        and any(key.split(".")[0] in _TRAINING_GROUPS for key in run.overridden_keys)
+    )
+
+
 def with_models_beside_scores(run: Run) -> Run:
     """Return a run that compares `scores` with the models that the folder holds or the command trains.
 
     A table of other comments cannot be compared with them. It is then used alone, with a warning.
     """
-    settings = run.settings
-    may_train = settings.stage in ("all", "fetch", "preflight") and "train" in settings.stages
-    trains = may_train and any(key.split(".")[0] in _TRAINING_GROUPS for key in run.overridden_keys)
+    settings, trains = run.settings, asks_to_train(run)
     if not settings.scores or settings.published or settings.stage in ("train", "score"):
         return run
     if not (trains or trained_models(run)):

@@ -70,12 +70,12 @@ def shared_models(run: Run, config: DictConfig) -> list[str]:
 
 def models_owner(config: DictConfig, arguments: tuple[str, ...]) -> Run:
     """Return the job's run, on the folder whose models it will use."""
-    run = Run(read_settings(resolve_job(config, arguments)[0]))
+    run = Run(read_settings(resolve_job(config, arguments)[0]), arguments)
     return _parent(run) if shared_models(run, config) and not (run.folder / "train").exists() else run
 
 
 def _parent(run: Run) -> Run:
-    return Run(replace(run.settings, run_dir=str(run.folder.parent)))
+    return Run(replace(run.settings, run_dir=str(run.folder.parent)), run.arguments)
 
 
 def _swept(config: DictConfig) -> list[str]:

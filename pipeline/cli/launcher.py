@@ -29,6 +29,7 @@ from pipeline.cli.job_folders import models_owner
 from pipeline.cli.jobs import SubmittedJob, wait_for
 from pipeline.commands import setting_key
 from pipeline.console import say, warn
+from pipeline.inputs import asks_to_train
 from pipeline.models import unscored_models
 from pipeline.run import Run
 from queueing.errors import InputError
@@ -236,10 +237,10 @@ def _fit_resources(params: dict[str, Any], overridden: set[str], runs: list[Run]
 
 
 def _need_gpus(runs: list[Run]) -> bool:
-    if any(_GPU_STAGES.intersection(run.settings.stages_to_run) for run in runs):
+    if any(_GPU_STAGES.intersection(run.settings.stages_to_run) or asks_to_train(run) for run in runs):
         return True
     for run in runs:
-        if run.settings.has_models and (names := unscored_models(run)):
+        if not run.settings.published and (names := unscored_models(run)):
             warn(f"{names[0]} is not scored yet, so the jobs ask for GPUs. To spare them, run stage=score.")
             return True
     return False

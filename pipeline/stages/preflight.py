@@ -43,7 +43,7 @@ if TYPE_CHECKING:
 # minute. docs/cluster.md compares a projection with a measured run.
 _SAMPLE_COMMENTS = 2_000
 _SAMPLE_SWEEP_ROWS = 8_192
-_SAMPLE_NETWORKS, _SAMPLE_DQN_STEPS, _SAMPLE_DQN_PATHS = 4, 2_000, 200
+_SAMPLE_NETWORKS, _SAMPLE_DQN_STEPS, _SAMPLE_DQN_PATHS = 4, 10_000, 200
 _SAMPLE_SIMULATION_PATHS = 2_000
 # These stages take seconds to a minute whatever the model, so they get a rough allowance and are not timed.
 _ALLOWANCE_SECONDS = {"confusion": 5, "select": 20, "triage": 5, "report": 40}
@@ -229,7 +229,7 @@ def _project_sweep(settings: Settings, comments: Comments, system: System, n_fea
 
 def _project_dqn(settings: Settings, system: System) -> Projection:
     """Time the set-up, the training and the evaluation of the first few Q-networks."""
-    from train.dqn import train_dqn, warm_up_steps
+    from train.dqn import parallel_networks, train_dqn, warm_up_steps
 
     dqn, confusion = settings.dqn, np.eye(len(system))
     steps = min(dqn.steps, _SAMPLE_DQN_STEPS)
@@ -238,20 +238,21 @@ def _project_dqn(settings: Settings, system: System) -> Projection:
     setup_seconds = _time_after_warm_up(lambda: train_dqn(system, confusion, sample[0], 1, 0))
 
     start = time.perf_counter()
-    networks = [train_dqn(system, confusion, setting, steps, 0) for setting in sample]
+    networks = [train_dqn(system, confusion, setting, steps, 0, dqn.mask) for setting in sample]
     training_seconds = max((time.perf_counter() - start) / len(sample) - setup_seconds, 0)
     # Only the steps after the warm-up update the network.
     training_seconds *= (dqn.steps - warm_up_steps(dqn.steps)) / (steps - warm_up_steps(steps))
 
-    policies = [network_policy(layers) for layers in networks]
+    policies = [network_policy(layers, mask=dqn.mask) for layers in networks]
     evaluation_seconds = _time_after_warm_up(
-        lambda: [simulate(system, [policy], confusion, paths=paths) for policy in policies]
+        lambda: [simulate(system, [policy], confusion, paths=paths, threads=1) for policy in policies]
     )
     network_seconds = setup_seconds + training_seconds + evaluation_seconds / len(sample) * dqn.paths / paths
     network_bytes = np.mean([sum(array.nbytes for layer in layers for array in layer) for layers in networks])
     count = len(dqn.numbers)
     workload = f"{count} settings, {format_duration(network_seconds)} each"
-    return Projection("dqn", workload, count * network_seconds, stored_bytes=count * float(network_bytes))
+    seconds = count * network_seconds / parallel_networks(count)
+    return Projection("dqn", workload, seconds, stored_bytes=count * float(network_bytes))
 
 
 def _project_simulation(settings: Settings, system: System, paths: int, n_queues: int) -> Projection:

@@ -27,7 +27,7 @@ def execute(run: Run) -> Stored[ReportResult]:
     """Write the report, unless the stored one already shows the current results."""
     findings, notes = run.once(reported)
     identities = {stage: stored.identity for stage, stored in findings.stored.items()}
-    if findings.selection and findings.selection.select.models:  # retraining then marks the page as stale
+    if _ranks_trained_models(findings.stored.get("select")):  # retraining then marks the page as stale
         identities |= {f"train/{name}": model.identity for name, model in trained_models(run).items()}
     work = partial(_write, findings, notes)
     # The page names the scheduler's path, so a folder that has moved gets a new one.
@@ -91,9 +91,14 @@ def _staleness_notes(run: Run, stages: StoredStages) -> list[str]:
     return notes
 
 
+def _ranks_trained_models(selection: Stored[SelectResult] | None) -> bool:
+    """Return whether trained models were candidates. None is exported if a score table's model beat them."""
+    return bool(selection and (selection.result.models or "table" in selection.origin.inputs["source"]))
+
+
 def _reselect_command(run: Run, selection: Stored[SelectResult] | None) -> str | None:
     """Return the command that redoes `select` if the models or their scores have changed, and else None."""
-    if not (selection and selection.result.models and (scores := run.stored("score", ScoreResult))):
+    if not (selection and _ranks_trained_models(selection) and (scores := run.stored("score", ScoreResult))):
         return None
     retrained_models = scores.origin.inputs.keys() & unscored_models(run)
     if not retrained_models and scores.identity == selection.origin.inputs["source"]["scores"]:

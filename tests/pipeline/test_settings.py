@@ -28,7 +28,7 @@ def compose(*overrides):
 @pytest.mark.parametrize("choice", CHOICES)
 def test_every_config_composes(choice):
     group, name = choice.split("=")
-    required = ["data.path=x.csv"] if choice == "data=file" else []
+    required = ["data.path=x.csv"] if choice in ("data=file", "data=hub") else []
     settings = read_settings(compose(choice, *required))
     if group == "experiment":
         assert settings.run_dir == f"runs/{name}"
@@ -66,7 +66,8 @@ def test_help_fits_one_screen(cli):
         ("train.epoch=2", "Did you mean 'train.epochs'"),
         ("+train.epoch=2", "Did you mean 'epochs'"),
         ("train.lr=fast", "train.lr must be a number"),
-        ("train.epochs=0", "train.epochs must be a whole number"),
+        ("train.epochs=-1", "train.epochs must be a whole number"),
+        ("train.warmup=500", "share of the steps"),
         ("thresholds=0.1,0.5", "key=[a,b]"),
         ("thresholds=[0.1", "Cannot read"),
         ("stage=select", "stage=train run_dir=run"),

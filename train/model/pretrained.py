@@ -80,6 +80,7 @@ def _load(name: str | Path, label_count: int | None, local_files_only: bool) -> 
         ignore_mismatched_sizes=True,
         dtype=torch.float32,
         use_kernels=False,
+        adapter_kwargs={"local_files_only": local_files_only},  # or with peft installed, it asks the Hub
         attn_implementation=attention if attention in _BUILT_IN_ATTENTION else None,
         output_loading_info=True,
         **options,

@@ -22,7 +22,7 @@ template: |-
           compare    tables and plots over the run folders below RUN_DIR, pooled over seeds
           all        what the experiment lists, skipping finished work (default)
   run_dir=runs/default  seed=0  thresholds=[0.5]  experiment=team|demo|tables|paper
-  data=civilcomments|demo|file  data.root=data  data.path=FILE  data.positive=LABEL
+  data=civilcomments|demo|file|hub  data.root=data  data.path=FILE  data.positive=LABEL
   scores=FILE  columns.label=NAME  positive=LABEL  logits=true  train.epochs=5  train.lr=1e-5
   queue=paper|rare_toxic|arrival_shift|service_shift|mixed_costs|two_class
   simulate.paths=50000  simulate.policies=[fcfs,pcmu]  simulate.candidates=[erm@0.5]

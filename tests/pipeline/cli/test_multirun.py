@@ -166,7 +166,7 @@ def test_an_error_from_sbatch_is_passed_on(cli, slurm):
 
 
 def test_a_mistake_in_every_job_submits_none(cli, slurm):
-    assert "train.epochs must be" in cli.error(*SLURM, "stage=train", "seed=1,2", "train.epochs=0")
+    assert "train.epochs must be" in cli.error(*SLURM, "stage=train", "seed=1,2", "train.epochs=-1")
     assert not Path("submitted").exists()
 
 
@@ -192,7 +192,7 @@ def test_a_failing_job_fails_with_its_error_in_its_log(cli, mine):
 
 @pytest.mark.slow
 def test_jobs_in_one_process_report_each_failure(cli, tiny, capsys):
-    assert "train.epochs" in cli.error("-m", "stage=train", *tiny[:3], "train.epochs=0,1,-1")
+    assert "train.epochs" in cli.error("-m", "stage=train", *tiny[:3], "train.epochs=-2,1,-1")
     errors = capsys.readouterr().err
     assert "Job 0 failed" in errors
     assert "Job 2 failed" in errors

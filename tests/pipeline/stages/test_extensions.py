@@ -213,9 +213,21 @@ def test_three_labels_go_from_comments_to_a_plan(cli, tiny, tiny_rows, without_d
     measured = probabilities("score" if model == "erm" else "sweep", model)[0]
     assert [served[label] for label in LABELS] == pytest.approx(measured, abs=1e-5)
     scheduler = Scheduler.load("run/select/scheduler.json")
-    scheduler.add("job", "", 0.0, score=served)
+    scheduler.add("job", None, served, 0.0)
     assert len(scheduler) == 1
 
     # The score table is also one that a user could bring.
     cli("stage=confusion", "scores=run/score/scores.parquet", "queue_file=queue.yaml", folder="again")
     assert cli.result("confusion", "again")["candidates"][0]["val"] == confusion["val"]
+
+
+def test_the_manuals_loss_and_sampler_do_what_they_say(cli, tiny, tiny_rows):
+    manual = Path(__file__).parents[3].joinpath("docs/research.md").read_text("utf-8")
+    Path("mine.py").write_text(manual.partition("```python mine.py\n")[2].partition("```")[0])
+    own = "objective.loss=mine.py:focal", "objective.sampler=mine.py:undersample"
+    cli("stage=train", *tiny, *own, "train.batch_size=1000")
+    rarest = tiny_rows.query("split == 'train'").label.value_counts().min()
+    cli("stage=train", *tiny, *own, f"train.batch_size={rarest}", "model_name=halves")
+    assert cli.result("train/halves")["step"] == 2
+    # The untrained model gives each label about a half, where focal loss is a quarter of cross-entropy.
+    assert cli.result("train/erm")["curve"][0]["loss"] == pytest.approx(np.log(2) / 4, rel=0.3)
