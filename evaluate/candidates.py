@@ -51,7 +51,7 @@ class Candidate:
     """A model, with the routes that sort its output into queues.
 
     Attributes:
-        kind: "threshold", "bins", "prediction" (by predicted class), or "head" (a swept last layer at 0.5).
+        kind: "threshold", "bins", "prediction" (by predicted class), or "head" (a random swept last layer).
         routes: For each group, its queues and the cuts between them.
         val_counts: The validation rows, by true class and queue. `test_counts` has the test rows, if any.
         nominal: For each queue, its predicted class. For a bin, this is the class that sends it most jobs.
@@ -98,6 +98,11 @@ class Candidate:
     def has_cuts(self) -> bool:
         """Whether scores decide a job's queue, and not its group alone."""
         return any(len(route.queues) > 1 for route in self.routes)
+
+    @property
+    def routes_by_prediction(self) -> bool:
+        """Whether a job joins its predicted class's queue, so that there is no score to cut."""
+        return bool(self.routes[0].predictions)
 
     def accuracy(self, counts: np.ndarray | None) -> float | None:
         """Return the share of `counts`, by class and queue, whose queue's `nominal` class is their own."""

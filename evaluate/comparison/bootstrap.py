@@ -118,7 +118,7 @@ class RowBootstrap:
 
 def _scores_key(candidate: Candidate) -> tuple[str, bool]:
     """Identify the scores that a candidate cuts. A model's predicted class is not a cut of its score."""
-    return candidate.model, candidate.kind == "prediction"
+    return candidate.model, candidate.routes_by_prediction
 
 
 def _group_by_scores(candidates: Iterable[Candidate]) -> dict[tuple[str, bool], list[Candidate]]:

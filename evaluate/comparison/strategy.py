@@ -32,8 +32,9 @@ class Strategy(NamedTuple):
     @property
     def parameters(self) -> Settings:
         """The policy's parameters: `settings`, else each queue's priority tier, else its defaults."""
-        has_scores = self.candidate.kind != "prediction"
-        tiers = self.policy.tiers(_queue_scores(self.candidate)) if has_scores else ()
+        tiers = (
+            () if self.candidate.routes_by_prediction else self.policy.tiers(_queue_scores(self.candidate))
+        )
         for values in (self.settings, tiers, self.policy.parameters):
             if np.size(values):
                 return tuple(np.array(values, float, ndmin=1).tolist())

@@ -185,7 +185,8 @@ def test_three_labels_go_from_comments_to_a_plan(cli, tiny, tiny_rows, without_d
     Path("queue.yaml").write_text(THREE_CLASSES)
     assert "data.positive" in cli.error(*tiny, "queue=two_class")
     quick = "select.paths=50", "select.resamples=20", "simulate.paths=50", "queue_file=queue.yaml"
-    cli(*tiny, "train.epochs=3", *SWEEP, *quick)
+    cli(*tiny, "train.epochs=3", *SWEEP, *quick, "simulate.candidates=[erm,head_000]")
+    assert {"erm", "head_000"} <= {row["candidate"] for row in cli.result("simulate")["results"]}
 
     def probabilities(stage, model):
         table = pd.read_parquet(f"run/{stage}/scores.parquet").query("split == 'val'")
