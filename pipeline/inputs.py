@@ -232,6 +232,9 @@ def with_models_beside_scores(run: Run) -> Run:
         if clash := set(joined.once(scores_beside_models).val.values) & set(names):
             raise InputError(f"{settings.scores} also has a model named {min(clash)!r}. Rename its column.")
     except InputError as error:
+        file_digest(settings.scores)  # these raise any fault that the table alone would meet too
+        if set(settings.stages_to_run) - {"replay", "report"}:
+            run.once(load_system)
         warn(f"Only the models in {settings.scores} are compared, and no model of this run. {error}")
         return run
     return joined

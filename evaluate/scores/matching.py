@@ -82,7 +82,8 @@ def _find_rows(
 ) -> tuple[str, np.ndarray]:
     """Return what the rows are matched by, and the table's position of each `needed` comment."""
     table, failure = opened.table, ""
-    for method, table_keys, comment_keys in _keys(opened, comments, id_header, has_labels):
+    keys = {method: pair for method, *pair in _keys(opened, comments, id_header, has_labels)}
+    for method, (table_keys, comment_keys) in keys.items():
         needed_keys = comment_keys.iloc[needed]
         if table_keys.duplicated().any() and table.find("split"):  # ids may start again in each split
             table_keys = table_keys.where(np.asarray(table.splits("split") != "train"))
@@ -93,10 +94,13 @@ def _find_rows(
         has_all_copies = table_keys.notna().sum() >= len(comments)
         wanted = _numbered(comment_keys)[needed] if has_all_copies else _numbered(needed_keys)
         positions = _numbered(table_keys).get_indexer(wanted)
-        if (positions >= 0).all():
+        if (positions < 0).any():
+            first = str(needed_keys.iloc[positions.argmin()])[:40]
+            failure = failure or f"it lacks {(positions < 0).sum():,} of them by {method}, such as {first!r}"
+        elif "text" in keys and _has_other_texts(*keys["text"], positions, needed):
+            failure = failure or "its ids are those of other texts"
+        else:
             return method, positions
-        first = str(needed_keys.iloc[positions.argmin()])[:40]
-        failure = failure or f"it lacks {(positions < 0).sum():,} of them by {method}, such as {first!r}"
     # With nothing to match by, only the labels can confirm that the rows are in one order.
     if has_labels and not failure:
         for rows in (np.arange(len(comments)), np.flatnonzero(comments.split != "train"), needed):
@@ -104,8 +108,16 @@ def _find_rows(
                 return "position", np.searchsorted(rows, needed)
     raise InputError(
         f"{table.source} needs a row for each of the {len(needed):,} held-out comments, and "
-        f"{failure or 'it has no id or text that both have'}. Give it the comments' id or text column."
+        f"{failure or 'they share no id or text column'}. Score them all, under the comments' own id or text."
     )
+
+
+def _has_other_texts(
+    table: pd.Series, comments: pd.Series, positions: np.ndarray, needed: np.ndarray
+) -> bool:
+    """Return whether any matched row has the text of another comment. A text that was only edited passes."""
+    matched = table.iloc[positions]
+    return bool((matched.isin(comments) & (matched.to_numpy() != comments.iloc[needed].to_numpy())).any())
 
 
 def _keys(

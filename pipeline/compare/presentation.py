@@ -210,7 +210,9 @@ class Presentation:
         if all(measure.seeds == 1 for measure in measures):
             return "With one seed there is no confidence interval."
         if not any(measure.interval for measure in measures):
-            return "Every seed gave the same figures, so there is no confidence interval."
+            return (
+                "The figures in this table are the same for every seed, so they have no confidence interval."
+            )
         covered = [] if self.has_models else ["the simulated jobs", "the folds"]
         covered += ["training"] if self.pooled.covers_training else []
         left_out = "" if self.pooled.covers_training else "the models' training and "

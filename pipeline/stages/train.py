@@ -46,7 +46,9 @@ def execute(run: Run) -> TrainResult:
         inputs[name] = stored.identity
     result = TrainResult(summaries, run.once(load_comments).description)
     settings = {"data": run.settings.data, "train": run.settings.train.identity()}
-    return run.step("train", TrainResult, settings, inputs, lambda _: (result, [])).result
+    # Only the summary is redone here, and saying so would suggest that a model was.
+    is_new = not run.up_to_date("train", TrainResult, settings, inputs)
+    return run.step("train", TrainResult, settings, inputs, lambda _: (result, []), quiet=is_new).result
 
 
 def _train(run: Run, model: PlannedModel, draft: Path) -> tuple[TrainedModel, list[str]]:

@@ -58,9 +58,10 @@ def _open(reference: str) -> Mapping[str, Any]:
         return datasets.load_dataset(**options)
     except Exception as error:  # datasets, the Hub, Arrow and pandas each have their own exception types
         cause = " ".join(str(error.__cause__ or error).split())[:300].rstrip(".")
+        where = "" if folder.exists() else "There is no such folder, so it was taken for a name on the Hub. "
         raise InputError(
-            f"Cannot open the data set {reference}: {cause}. data.path is a folder, or "
-            "OWNER/NAME[:CONFIG][@REVISION] on the Hugging Face Hub."
+            f"Cannot open the data set {reference}. {where}{cause}. Check data.path, which may end in "
+            ":CONFIG and @REVISION."
         ) from error
 
 

@@ -26,7 +26,7 @@ class Prompt:
         self._after = after.rstrip(" ")
         has_space = self._after != after or re.search(r"[\w.,:;?!)]\Z", after or "text", re.ASCII)
         self._start = self._start_tokens()
-        self._end, self.answer_ids = self._answer_tokens(" " if has_space else "")
+        self.shared_ids, self.answer_ids = self._answer_tokens(" " if has_space else "")
         added = tokenizer.added_tokens_decoder.values()
         controls = {token.content for token in added if token.special or token.content.startswith(("<", "["))}
         self._controls = re.compile("|".join(map(re.escape, sorted(controls, key=len)[::-1])) or "(?!)")
@@ -54,7 +54,7 @@ class Prompt:
         matches = self._controls.finditer(filled) if text else ()
         splits = [match.start() + 1 for match in matches if match.end() > start and match.start() < end]
         pieces = [filled[a:b] for a, b in pairwise([0, *splits, len(filled)])]
-        return [*self._start, *(token for piece in pieces for token in self._ids(piece)), *self._end]
+        return [*self._start, *(token for piece in pieces for token in self._ids(piece)), *self.shared_ids]
 
     def _ids(self, text: str) -> list[int]:
         return self._tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"]

@@ -41,7 +41,10 @@ def load_starting_model(recipe: Recipe, label_names: Sequence[str], precision: s
         rows = classifier.label_rows()
         classifier.set_label_rows(torch.stack([0 * rows[0] if i is None else rows[i] for i in outputs]))
         meanings = ["the rest" if i is None else repr(config.id2label[i]) for i in outputs]
-        _say_meanings("The model's outputs", meanings, label_names)
+        unread = [name for i, name in enumerate(_output_names(config)) if i not in outputs]
+        _say_meanings(
+            f"Without {quoted_list(unread)}, the outputs" if unread else "The outputs", meanings, label_names
+        )
     else:
         classifier = Classifier(recipe.model, precision, recipe.fast_path, len(label_names))
     if classifier.has_new_head and not recipe.epochs:
@@ -109,12 +112,14 @@ def _load_judge(recipe: Recipe, config: Any, label_names: Sequence[str], precisi
     judge = Judge(recipe.model, recipe.prompt or config.pcmu_prompt, answers, precision)
     if judge.has_new_head:  # such as a classifier that was built on a language model
         raise not_causal
-    tokens = [judge.tokenizer.decode([token]) for token in judge.prompt.answer_ids]
-    meanings = [
-        repr(token) if token.strip() == answer.strip() else f"{token!r} (the start of {answer!r})"
-        for token, answer in zip(tokens, answers, strict=True)
-    ]
-    _say_meanings("The judge's next tokens", meanings, label_names)
+    decode = judge.tokenizer.decode
+    shared, meanings = decode(judge.prompt.shared_ids), []
+    for token, answer in zip(judge.prompt.answer_ids, answers, strict=True):
+        is_whole = decode([*judge.prompt.shared_ids, token]).strip() == answer.strip()
+        meanings.append(repr(decode([token])) + ("" if is_whole else f" (only part of {answer!r})"))
+    _say_meanings(
+        f"After {shared!r}, the next tokens" if shared else "The next tokens", meanings, label_names
+    )
     return judge
 
 
@@ -137,6 +142,8 @@ def _outputs_to_keep(recipe: Recipe, config: Any, label_names: Sequence[str]) ->
         return [names.index(name) for name in chosen]
     if is_binary and recipe.epochs:
         return []
+    if is_binary and sorted(names) == ["0", "1"]:
+        label_names = ("0", "1")
     named = _named_positions(names, label_names)
     if is_binary and is_sigmoid and (len(names) == 1 or 1 in named):
         return [None, named.get(1, 0)]

@@ -57,3 +57,12 @@ def test_rows_that_may_be_other_comments_are_refused(table, cause, tmp_path):
 def test_row_numbers_are_not_taken_for_ids_without_labels_to_confirm_them(tmp_path):
     with pytest.raises(InputError, match="no id or text"):
         read(SCORED[["score"]].assign(id=range(1, SIZE + 1)), tmp_path, COMMENTS.assign(id=range(SIZE)))
+
+
+def test_ids_that_the_texts_contradict_are_not_used(tmp_path):
+    renumbered = SCORED.sample(frac=1, random_state=0)[["text", "score"]].assign(id=SCORED["id"].to_numpy())
+    expected = SCORED.score[SCORED.split == "val"].tolist()
+    assert read(renumbered, tmp_path).val.values["model"].tolist() == expected
+    assert (
+        read(SCORED.assign(text=SCORED.text.str.upper()), tmp_path).val.values["model"].tolist() == expected
+    )

@@ -21,6 +21,7 @@ def stock_logits(folder):
     ("outputs", "settings", "labels", "answers", "expected"),
     [
         (["LABEL_0", "LABEL_1"], {}, BINARY, None, [0, 1]),
+        (["1", "0"], {}, BINARY, None, [1, 0]),
         (["Toxic", "neutral"], {}, BINARY, None, [1, 0]),
         (["NEGATIVE", "POSITIVE"], {}, BINARY, ["POSITIVE", "NEGATIVE"], [1, 0]),
         (["hate", "offensive", "normal"], {}, THREE, None, [0, 2, 1]),
