@@ -82,7 +82,7 @@ def _find_rows(
 ) -> tuple[str, np.ndarray]:
     """Return what the rows are matched by, and the table's position of each `needed` comment."""
     table, failure = opened.table, ""
-    keys = {method: pair for method, *pair in _keys(opened, comments, id_header, has_labels)}
+    keys = dict(_keys(opened, comments, id_header, has_labels))
     for method, (table_keys, comment_keys) in keys.items():
         needed_keys = comment_keys.iloc[needed]
         if table_keys.duplicated().any() and table.find("split"):  # ids may start again in each split
@@ -122,17 +122,17 @@ def _has_other_texts(
 
 def _keys(
     opened: Opened, comments: pd.DataFrame, id_header: str, has_labels: bool
-) -> Iterator[tuple[str, pd.Series, pd.Series]]:
+) -> Iterator[tuple[str, tuple[pd.Series, pd.Series]]]:
     """Yield each way to match rows: its name, and the keys of the table and of the comments."""
     id_key = header_key(id_header)
     others: Table | None = opened.other_columns({id_key, *TEXT_HEADERS})
     # Comments without ids are numbered from 0. Only labels could show that the table counts otherwise.
     if others and others.find(id_key) and (has_labels or comments.id.dtype.kind != "i"):
-        yield "id", others.text(id_key).str.strip(), comments.id.astype("string[pyarrow]").str.strip()
+        yield "id", (others.text(id_key).str.strip(), comments.id.astype("string[pyarrow]").str.strip())
     if others and (column := others.find(*TEXT_HEADERS)):
         texts = others.text(column), comments.text.astype("string[pyarrow]")
         table_texts, comment_texts = (text.str.replace("\r\n", "\n").str.strip() for text in texts)
-        yield "text", table_texts, comment_texts
+        yield "text", (table_texts, comment_texts)
 
 
 def _numbered(keys: pd.Series) -> pd.MultiIndex:
