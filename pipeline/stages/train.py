@@ -74,9 +74,7 @@ def _train(run: Run, model: PlannedModel, draft: Path) -> tuple[TrainedModel, li
     )
     auc = history.epochs[0].auc
     if not model.recipe.epochs and auc is not None and auc < 0.5:
-        warn(
-            f"{model.name} ranks worse than chance, at an AUC of {auc:.3f}. Check the order of train.answers."
-        )
+        warn(f"{model.name} is no better than chance, at an AUC of {auc:.3f}. Check train.answers.")
     data = run.settings.data
     trained = TrainedModel(
         **vars(history),
