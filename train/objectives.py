@@ -85,7 +85,7 @@ class Objective:
         is_groupdro = self.loss_name == "groupdro"
         # The user's code counts by its name and content, so that moving the file retrains nothing.
         user_code = {
-            key: f"{reference.rpartition(':')[2]}@{source_digest(reference, f'objective.{key}')}"
+            key: f"{reference.rpartition(':')[2]}@{source_digest(reference, f'objective.{key}')[:12]}"
             for key, reference in (("sampler", self.sampler), ("loss", self.loss))
             if reference and self.user_function(key)
         }

@@ -132,6 +132,8 @@ def of_training(model: Stored[TrainedModel]) -> Conditions:
     name = typed(model.origin, "model_name") or typed(model.origin, "objective") or model.result.family
     conditions = {"model": replace(Condition.of(name), is_derived=True)}
     conditions |= of_settings(settings | {"train.epsilon": stored_setting(settings, "train.epsilon")})
+    for key in ("objective.loss", "objective.sampler"):  # the user's code is stored as NAME@DIGEST
+        conditions[key] = Condition.of(settings[key], settings[key].partition("@")[0])
     data = typed(model.origin, "data.path") or source.path or source.name
     subset = f", {source.subset} rows" if source.subset else ""
     conditions["data"] = Condition.of(inputs.pop("data"), f"{data}{subset}")

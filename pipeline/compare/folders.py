@@ -253,7 +253,8 @@ class _Reader:
         if not (select and selection and selection.training_seeds):
             return self._source(model.folder, samples, [])
         if (regrets := measures.of_ranked_model(name, select.result)).figures:
-            ranked = {key: selection.conditions[key] for key in ("thresholds", f"select{REVISION}")}
+            keys = ("thresholds", "select.max_bins", "select.folds", f"select{REVISION}")
+            ranked = {key: selection.conditions[key] for key in keys if key in selection.conditions}
             samples["select"] = sample(
                 trained | ranked | conditions.of_queue(select.origin, select.result.queue), regrets
             )

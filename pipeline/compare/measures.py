@@ -108,11 +108,14 @@ def of_scoring(model: ScoredModel) -> Measured:
 
 
 def of_ranked_model(name: str, selection: SelectResult) -> Measured:
-    """Return a model's regrets, at whichever of the thresholds has the least validation regret."""
+    """Return a model's regrets, at whichever threshold has the least validation regret, and with its bins."""
     rows = [c for c in selection.candidates if c.name.partition("@")[0] in (name, header_key(name))]
+    with_bins = {}
+    if bins := next((row for row in rows if row.kind == "bins"), None):
+        with_bins = {"bins_cv_regret": bins.cv_regret, "bins_test_regret_age": bins.test_regret_age}
     if not (rows := [row for row in rows if row.kind != "bins"]):
         return Measured({})
     best = min(rows, key=lambda row: row.regret)
     threshold = best.name.partition("@")[2]
     choices = {"threshold": threshold} if len(rows) > 1 else {}
-    return Measured({"regret": best.regret, "test_regret": best.test_regret}, choices)
+    return Measured({"regret": best.regret, "test_regret": best.test_regret} | with_bins, choices)

@@ -19,8 +19,13 @@ _MAX_TERMINAL_MEASURES = 4
 # The measures that the terminal shows first, if there are any.
 _HEADLINES = (
     *("test_accuracy", "plan_cost", f"{SAVING}fcfs", "staff_reviewers", "replay_saving"),
-    *("triage_total_cost", "regret", "test_regret", "accuracy"),
+    *("triage_total_cost", "regret", "test_regret", "bins_test_regret_age", "accuracy"),
 )
+_HEADLINE_NAMES = {
+    "regret": REGRET_NAMES["regret"],
+    "accuracy": "validation accuracy",
+    "bins_test_regret_age": "test regret with bins",
+}
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,7 @@ _PLAN_REGRETS = {
     "plan_cv_regret": "plan's held-out regret",
     "plan_test_regret_age": "plan's test regret by age",
 }
+_BINS_REGRETS = {"bins_cv_regret": "held-out, with bins", "bins_test_regret_age": "test by age, with bins"}
 _REGRET = _Quantity("regret", Axis("regret", REGRET_UNIT), _REGRETS | _PLAN_REGRETS)
 _STAFF = {"staff_reviewers": "reviewers with the plan", "staff_fcfs_reviewers": "reviewers with fcfs"}
 _LEVELS = {"triage_filter_level": "filter level", "triage_toxic_level": "toxic level"}
@@ -126,9 +132,10 @@ _MODEL_TOPICS = (
     ),
     _Topic(
         "Regret of the trained models",
-        (_Quantity("model_regret", Axis("regret", REGRET_UNIT), _REGRETS),),
+        (_Quantity("model_regret", Axis("regret", REGRET_UNIT), _REGRETS | _BINS_REGRETS),),
         {"threshold": "threshold"},
-        "A regret of 1 is perfect. Each model is cut at its threshold of least validation regret.",
+        "A regret of 1 is perfect. Without bins, a model is cut at the best on validation data of the run's "
+        "thresholds, by default only 0.5.",
     ),
 )
 
@@ -186,7 +193,10 @@ class Presentation:
         quantities = {key: q for topic in self._topics for q in topic.quantities for key in self._headers(q)}
         keys = [key for key in _HEADLINES if key in quantities] or list(quantities)
         headers = {
-            key: (quantities[key], key.replace("_", " ") + (" (%)" if quantities[key].is_share else ""))
+            key: (
+                quantities[key],
+                _HEADLINE_NAMES.get(key, key.replace("_", " ")) + " (%)" * quantities[key].is_share,
+            )
             for key in keys[:_MAX_TERMINAL_MEASURES]
         }
         return self._table("", "Trained models" if self.has_models else "Runs", headers, {}, "")

@@ -177,6 +177,7 @@ class _Trainer:
         _, correct, counts = window
         state.curve.append(point)
         metrics = {"loss": point.loss, "comments_per_second": point.comments_per_second}
+        metrics["lr"] = self.stepper.optimizer.param_groups[0]["lr"]
         metrics |= {f"group_weight/{names[g]}": weight for g, weight in enumerate(state.group_weights)}
         metrics |= {f"group_accuracy/{names[g]}": correct[g] / counts[g] for g in np.flatnonzero(counts)}
         self.log(metrics, state.step)

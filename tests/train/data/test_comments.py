@@ -162,3 +162,11 @@ def test_sample_weights_have_a_mean_of_1_and_equal_ones_change_nothing():
         1.5,
     ]
     assert read_comments(WILDS.assign(sample_weight=3)).fingerprint() == read_comments(WILDS).fingerprint()
+
+
+def test_a_weight_that_may_have_a_thousands_point_is_refused(tmp_path):
+    WILDS.assign(sample_weight=["500", "10.000", *"1111"]).to_csv(tmp_path / "a.csv", sep=";", index=False)
+    with pytest.raises(InputError, match="thousands"):
+        read_comments(tmp_path / "a.csv")
+    WILDS.assign(sample_weight=["500,0", "1.500", *"1111"]).to_csv(tmp_path / "a.csv", sep=";", index=False)
+    assert read_comments(tmp_path / "a.csv").sample_weights()[:2].tolist() == [0.5, 1.5]

@@ -189,6 +189,6 @@ def test_a_nan_loss_spares_the_last_checkpoint(train, stopped, monkeypatch):
 def test_tensorboard_gets_the_curves(unbroken):
     events = EventAccumulator(str(unbroken.folder / "logs")).Reload()
     kinds = {tag.partition("/")[0] for tag in events.Tags()["scalars"]}
-    assert kinds == {"loss", "comments_per_second", "group_weight", "group_accuracy", "val"}
+    assert kinds == {"loss", "lr", "comments_per_second", "group_weight", "group_accuracy", "val"}
     losses = [point.loss for point in unbroken.history.curve]
     assert [event.value for event in events.Scalars("loss")] == pytest.approx(losses)
