@@ -57,7 +57,7 @@ def _figures_2_and_3(results: SelectionResults) -> Iterator[Chart]:
         return
     pcmu_label, pcmu_cost = policy_label(results, PCMU), dqn.for_policy(PCMU)[dqn.candidate].cost
     costs = [trial.cost for trial in dqn.trials]
-    span = 0.98 * min(*costs, pcmu_cost), 1.02 * max(*costs, pcmu_cost)
+    span = 0.98 * min(costs), 1.02 * max(costs)  # a bin that reached Pcμ's line would suggest a tie
     counts, edges = np.histogram(costs, bins=24, range=span)
     centres = (edges[1:] + edges[:-1]) / 2
     masking = "Empty queues are masked." if dqn.trials[0].mask else "An empty queue is only penalised."

@@ -38,7 +38,7 @@ REVISIONS = {
     "staff": 3,
     "replay": 3,
     "triage": 3,
-    "report": 9,
+    "report": 10,
 }
 # These stages call another's code without reading its files, so they must follow its revision too.
 _USES_CODE_OF = {
