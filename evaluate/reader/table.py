@@ -99,6 +99,15 @@ class Table:
             problem = "is a nested value written as text. Save the table as JSON Lines or Parquet."
         raise InputError(f"{self.source}, row {row}{more}: {self.header(column)} {quoted} {problem}")
 
+    def refuse_ambiguous_mark(self, is_ambiguous: np.ndarray, column: str, mark: str) -> None:
+        """Refuse numbers whose `mark` may be a decimal or a thousands mark, spelling the first both ways."""
+        if is_ambiguous.any():
+            cell = self.text(column).iloc[int(is_ambiguous.argmax())].strip()
+            # A fourth decimal after the same mark settles the column's other cells the same way.
+            whole, decimal = cell.replace(mark, ""), re.sub(r"[.,]\d{3}", r"\g<0>0", cell)
+            advice = f"Write {whole} if it separates thousands, or {decimal} if it is a decimal mark."
+            self.refuse(is_ambiguous, column, f"has an ambiguous {mark!r}. {advice}")
+
     def text(self, column: str) -> pd.Series:
         """Return the cells as strings, with "" for a missing one."""
         return self.frame[column].astype("string[pyarrow]").fillna("")
@@ -186,8 +195,7 @@ class Table:
             cells = cells.mask(has_thousands_points, cells.str.replace(".", "")).str.replace(",", ".")
         elif has_comma.any():
             if not cells.str.contains(r"\.|,.*,").any():  # a decimal point or a second comma would settle it
-                problem = "may hold a decimal or a thousands comma. Write it as 1234 or 1.234."
-                self.refuse(has_comma, column, problem)
+                self.refuse_ambiguous_mark(has_comma, column, ",")
             cells = cells.str.replace(",", "")
 
         is_number = cells.str.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")

@@ -225,13 +225,12 @@ def _read_sample_weights(table: Table, is_train: np.ndarray) -> np.ndarray | Non
     weights = np.where(is_train, table.try_numbers("sample_weight")[0], 1.0)
     is_valid = np.isfinite(weights) & (weights >= 0)
     table.refuse(~is_valid, "sample_weight", "is not a number from 0 up. Correct it, or remove the column.")
-    if table.separator == ";":  # where 10.000 may be ten thousand, and only a decimal comma would show it
+    if table.separator not in ("", ","):  # 10.000 may be ten thousand, which only a decimal comma would show
         cells = table.text("sample_weight").str.strip()
         is_whole = cells.str.fullmatch(r"\d+").to_numpy(bool)
         is_doubtful = cells.str.fullmatch(r"[1-9]\d{0,2}\.\d{3}").to_numpy(bool)
         if is_whole[is_train].any() and (is_whole | is_doubtful)[is_train].all():
-            problem = "may hold a decimal or a thousands point. Write it as 1234 or 1,234."
-            table.refuse(is_doubtful & is_train, "sample_weight", problem)
+            table.refuse_ambiguous_mark(is_doubtful & is_train, "sample_weight", ".")
     if not weights[is_train].any():
         raise InputError(f"{table.source}: every training row has a sample_weight of 0. Remove the column.")
     return weights if np.ptp(weights[is_train]) else None

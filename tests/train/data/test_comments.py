@@ -164,9 +164,22 @@ def test_sample_weights_have_a_mean_of_1_and_equal_ones_change_nothing():
     assert read_comments(WILDS.assign(sample_weight=3)).fingerprint() == read_comments(WILDS).fingerprint()
 
 
-def test_a_weight_that_may_have_a_thousands_point_is_refused(tmp_path):
-    WILDS.assign(sample_weight=["500", "10.000", *"1111"]).to_csv(tmp_path / "a.csv", sep=";", index=False)
-    with pytest.raises(InputError, match="thousands"):
-        read_comments(tmp_path / "a.csv")
+@pytest.mark.parametrize(("separator", "mark"), [";.", "\t.", "|.", ",,", "\t,"])
+def test_an_ambiguous_weight_is_refused_with_both_of_its_spellings(tmp_path, separator, mark):
+    def read(*cells):
+        path = tmp_path / "a.csv"
+        WILDS.assign(sample_weight=[*cells, *"1111"]).to_csv(path, sep=separator, index=False)
+        weights = read_comments(path).sample_weights()
+        return weights[1] / weights[0]
+
+    with pytest.raises(InputError, match=f"Write 10125 if it separates thousands, or 10[{mark}]1250 if"):
+        read("1", f"10{mark}125")
+    assert [read("1", "10125"), read("1", f"10{mark}1250")] == pytest.approx([10125, 10.125])
+    assert read(f"2{mark}500", f"10{mark}1250") == pytest.approx(10.125 / 2.5)  # one edit settles the rest
+    with pytest.raises(InputError, match="Write 2500"):
+        read(f"2{mark}500", "10125")
+
+
+def test_a_decimal_comma_shows_that_a_point_separates_thousands(tmp_path):
     WILDS.assign(sample_weight=["500,0", "1.500", *"1111"]).to_csv(tmp_path / "a.csv", sep=";", index=False)
     assert read_comments(tmp_path / "a.csv").sample_weights()[:2].tolist() == [0.5, 1.5]
