@@ -19,7 +19,8 @@ _MAX_TERMINAL_MEASURES = 4
 # The measures that the terminal shows first, if there are any.
 _HEADLINES = (
     *("test_accuracy", "plan_cost", f"{SAVING}fcfs", "staff_reviewers", "replay_saving"),
-    *("triage_total_cost", "regret", "test_regret", "bins_test_regret_age", "accuracy"),
+    *("triage_total_cost", "plan_cv_regret", "plan_test_regret_age", "regret", "test_regret"),
+    *("bins_test_regret_age", "accuracy"),
 )
 _HEADLINE_NAMES = {
     "regret": REGRET_NAMES["regret"],
@@ -62,6 +63,7 @@ _PLAN_REGRETS = {
     "plan_cv_regret": "plan's held-out regret",
     "plan_test_regret_age": "plan's test regret by age",
 }
+_PAPER_CHOICE_REGRETS = {key: f"{name} of paper's choice" for key, name in _REGRETS.items()}
 _BINS_REGRETS = {"bins_cv_regret": "held-out, with bins", "bins_test_regret_age": "test by age, with bins"}
 _REGRET = _Quantity("regret", Axis("regret", REGRET_UNIT), _REGRETS | _PLAN_REGRETS)
 _STAFF = {"staff_reviewers": "reviewers with the plan", "staff_fcfs_reviewers": "reviewers with fcfs"}
@@ -192,10 +194,11 @@ class Presentation:
         """Return the few measures that the terminal shows."""
         quantities = {key: q for topic in self._topics for q in topic.quantities for key in self._headers(q)}
         keys = [key for key in _HEADLINES if key in quantities] or list(quantities)
+        names = _HEADLINE_NAMES | ({} if self.has_models else _PLAN_REGRETS | _PAPER_CHOICE_REGRETS)
         headers = {
             key: (
                 quantities[key],
-                _HEADLINE_NAMES.get(key, key.replace("_", " ")) + " (%)" * quantities[key].is_share,
+                names.get(key, key.replace("_", " ")) + " (%)" * quantities[key].is_share,
             )
             for key in keys[:_MAX_TERMINAL_MEASURES]
         }

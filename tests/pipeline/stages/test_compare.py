@@ -64,6 +64,16 @@ def test_loads_and_seeds_end_in_a_table_that_compiles(cli, typeset):
     assert [row["seeds"] for row in cli.result("compare")["rows"]] == [4, 3]
 
 
+def test_the_terminal_says_whose_regrets_it_shows(cli, make_scores):
+    make_scores().to_csv("a.csv", index=False)
+    cli("stage=select", "scores=a.csv", "queue=two_class", "select.paths=0", "select.resamples=0")
+    result = cli.result("select")
+    plan = next(row for row in result["candidates"] if row["name"] == result["recommended"]["candidate"])
+    shown = cli("stage=compare")
+    assert f"{plan['cv_regret']:.3f}" in shown and f"{plan['test_regret_age']:.3f}" in shown
+    assert "plan's" in shown and "paper's" in shown
+
+
 def test_an_interpolated_folder_named_like_a_stage(cli, compare):
     cli("-m", *TABLES, "stage=select", *SELECT, "queue.cost_ratio=1,2", "seed=1,2",
         "run_dir=run/sweep/${queue.cost_ratio}/${seed}")  # fmt: skip
