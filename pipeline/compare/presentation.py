@@ -59,10 +59,7 @@ class _Topic:
 _COST = _Quantity("cost", Axis("simulated cost", "cost units"), {COST: "", "plan_cost": "the plan"})
 _SAVING = _Quantity("saving", Axis("the plan's saving", "%"), {SAVING: "over "}, is_share=True)
 _REGRETS = {"regret": REGRET_NAMES["regret"], "test_regret": "test regret"}
-_PLAN_REGRETS = {
-    "plan_cv_regret": "plan's held-out regret",
-    "plan_test_regret_age": "plan's test regret by age",
-}
+_PLAN_REGRETS = {f"plan_{key}": f"plan's {REGRET_NAMES[key]}" for key in ("cv_regret", "test_regret_age")}
 _PAPER_CHOICE_REGRETS = {key: f"{name} of paper's choice" for key, name in _REGRETS.items()}
 _BINS_REGRETS = {"bins_cv_regret": "held-out, with bins", "bins_test_regret_age": "test by age, with bins"}
 _REGRET = _Quantity("regret", Axis("regret", REGRET_UNIT), _REGRETS | _PLAN_REGRETS)
