@@ -6,6 +6,7 @@ a GPU, and every rank must call each of them. With a world size of 1 they return
 """
 
 import atexit
+import gc
 import math
 import os
 import re
@@ -144,14 +145,27 @@ def join_process_group() -> Any:
     return group
 
 
-def leave_process_group() -> None:
-    """Destroy the process groups, and so stop their threads."""
+@cache
+def gradient_group(device_type: str) -> Any:
+    """Return the process group that all-reduces gradients: NCCL on GPUs, and gloo elsewhere."""
     import torch.distributed as distributed
 
+    return distributed.new_group(backend="nccl" if device_type == "cuda" else "gloo")
+
+
+def leave_process_group(after_failure: bool = False) -> None:
+    """Destroy the process groups, and so stop gloo's threads, which can abort a process that exits first."""
+    import torch
+    import torch.distributed as distributed
+
+    # The threads live as long as any reference to their group, such as DDP's or a traceback's in a cycle.
+    gc.collect()
     if distributed.is_initialized():
-        distributed.destroy_process_group()
-    # gloo's threads live as long as any reference to the group, and can abort a process that exits first.
+        # After a failure NCCL would wait for ranks that are still in their step, so its group stays.
+        spares_nccl = after_failure and torch.cuda.is_initialized()
+        distributed.destroy_process_group(join_process_group() if spares_nccl else None)
     join_process_group.cache_clear()
+    gradient_group.cache_clear()
 
 
 def _loopback_rendezvous() -> dict[str, Any]:

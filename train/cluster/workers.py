@@ -96,7 +96,8 @@ def _run_task(function: Callable[..., Value], arguments: tuple[Any, ...]) -> Val
         return function(*arguments)
     except Exception as error:
         if not isinstance(error, Interrupted):
-            atexit.unregister(leave_process_group)  # NCCL would wait for ranks that are still in their step
+            atexit.unregister(leave_process_group)
+            atexit.register(leave_process_group, after_failure=True)
         if isinstance(error, RuntimeError) and re.search(_LOST_CONNECTION, str(error)):
             raise InputError(LOST_PROCESS) from error
         raise

@@ -20,6 +20,7 @@ from train.cluster.processes import (
     broadcast,
     from_main,
     gather,
+    gradient_group,
     is_distributed,
     is_main_process,
     require_shared,
@@ -28,7 +29,7 @@ from train.cluster.processes import (
 from train.data.tokens import Tokens
 from train.device import detect_hardware, make_accelerator, report_hardware
 from train.fine_tuning.checkpoint import Checkpoint
-from train.fine_tuning.step import Batch, Stepper, data_parallel, gradient_group, make_optimizer
+from train.fine_tuning.step import Batch, Stepper, data_parallel, make_optimizer
 from train.fine_tuning.trackers import require_trackers
 from train.model.classifier import Classifier, score_rows
 from train.model.loading import load_starting_model

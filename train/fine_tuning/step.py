@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from queueing.errors import InputError
 from queueing.user_code import describe_failure
-from train.cluster.processes import all_reduce_sum, is_distributed
+from train.cluster.processes import all_reduce_sum, gradient_group, is_distributed
 from train.device import to_device, to_host
 from train.model.classifier import Classifier
 from train.objectives import Objective, groupdro_step
@@ -305,12 +305,6 @@ def data_parallel(classifier: Classifier) -> nn.Module:
         process_group=gradient_group(classifier.model.device.type),
         find_unused_parameters=may_leave_parameters_unused(classifier),
     )
-
-
-@cache
-def gradient_group(device_type: str) -> Any:
-    """Return the process group that all-reduces gradients: NCCL on GPUs, and gloo elsewhere."""
-    return torch.distributed.new_group(backend="nccl" if device_type == "cuda" else "gloo")
 
 
 def may_leave_parameters_unused(classifier: Classifier) -> bool:

@@ -2,6 +2,7 @@
 
 import re
 import socket
+import sys
 from pathlib import Path
 
 import pytest
@@ -37,6 +38,34 @@ train.cluster.processes._RENDEZVOUS_TIMEOUT = datetime.timedelta(seconds=8)
 pipeline.stages.run_stages = lambda run: time.sleep(12)
 sys.argv = sys.argv[2:]
 runpy.run_module("pipeline", run_name="__main__")
+"""
+# This exit handler is the first to be registered, and so the last to run. torch keeps the default group
+# alive in its functions' default arguments, which is harmless as long as that group is never used.
+COUNTING_THREADS = """
+import atexit, os, pathlib, runpy, sys, torch.distributed as distributed
+threads = lambda: set(pathlib.Path("/proc/self/task").glob("*/comm"))
+def init(*arguments, original=distributed.init_process_group, **options):
+    global default_group, default_threads
+    original(*arguments, **options)
+    default_group, default_threads = distributed.group.WORLD, threads()
+distributed.init_process_group = init
+@atexit.register
+def count():
+    others = sum("gloo" in name.read_text() for name in threads() - default_threads)
+    print(default_group._get_sequence_number_for_group(), "default collectives,", others, "other threads")
+{}
+sys.argv = sys.argv[2:]
+runpy.run_module("pipeline", run_name="__main__")
+"""
+FAILING_STEP = """
+from queueing.errors import InputError
+from train.fine_tuning.step import Stepper
+def step(*arguments, original=Stepper.step):
+    original(*arguments)
+    if os.environ["RANK"] in {}:
+        raise InputError("A bad step.")
+    return original(*arguments)
+Stepper.step = step
 """
 
 
@@ -74,11 +103,22 @@ def test_a_folder_that_is_not_shared_is_refused_before_training(cli, tiny, pair)
     Path("node").mkdir()
     for process in pair("stage=train", *tiny, cwd="node", python=["-c", SHORT_FILE_TIMEOUT]):
         output = process.communicate(timeout=200)[0]
-        assert process.returncode == 1
+        assert process.returncode == 1, output
         assert "Process 1 on" in output
         assert "all nodes share" in output
         assert "Traceback" not in output
     assert {path.name for path in Path("run").rglob("*") if path.is_file()} == {".lock"}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the threads' names from /proc")
+@pytest.mark.parametrize("failing_ranks", [[], ["0", "1"], ["1"]], ids=["none", "both", "worker"])
+def test_no_thread_that_could_abort_the_exit_outlives_a_job(tiny, pair, failing_ranks):
+    fault = FAILING_STEP.format(failing_ranks) if failing_ranks else ""
+    counting = {"python": ["-c", COUNTING_THREADS.format(fault)]}
+    for process in pair("stage=train", *tiny, leader=counting, **counting):
+        output = process.communicate(timeout=200)[0]
+        assert process.returncode == bool(failing_ranks), output
+        assert "0 default collectives, 0 other threads" in output.splitlines()
 
 
 def test_the_leaders_mistake_ends_the_worker_too(pair):

@@ -20,12 +20,20 @@ TWO_NODES = {"SLURM_STEP_NUM_NODES": "2", "SLURM_STEP_NODELIST": "gpu[07-08]"}
 
 
 COUNT_THREADS = """
-from pathlib import Path
-from train.cluster.processes import join_process_group, leave_process_group
+import pathlib, torch
+from train.cluster.processes import gradient_group, join_process_group, leave_process_group
 
-for step in (join_process_group, leave_process_group):
-    step()
-    print(sum("gloo" in name.read_text() for name in Path("/proc/self/task").glob("*/comm")))
+def count():
+    print(sum("gloo" in name.read_text() for name in pathlib.Path("/proc/self/task").glob("*/comm")))
+
+join_process_group()
+gradient_group("cpu")
+count()
+torch.cuda.is_initialized = lambda: True  # the gradient group stands in for NCCL's
+leave_process_group(after_failure=True)
+count()
+leave_process_group()
+count()
 """
 
 
@@ -84,6 +92,6 @@ def test_leaving_stops_the_threads_that_could_abort_the_exit():
         port = free.getsockname()[1]
     launch = {"WORLD_SIZE": "1", "RANK": "0", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port)}
     output = subprocess.check_output([sys.executable, "-c", COUNT_THREADS], env=os.environ | launch)
-    joined, left = map(int, output.split())
-    assert joined > 0
+    joined, after_failure_on_gpu, left = map(int, output.split())
+    assert joined > after_failure_on_gpu > 0
     assert left == 0
