@@ -18,6 +18,7 @@ from queueing.errors import quoted_list
 from train.cluster.signals import is_requeued
 from train.cluster.workers import on_every_process
 from train.recipes import CHECKPOINT, TORCH_EPSILON, VAL_SCORES, first_difference
+from train.records import History
 
 
 def execute(run: Run) -> TrainResult:
@@ -72,9 +73,7 @@ def _train(run: Run, model: PlannedModel, draft: Path) -> tuple[TrainedModel, li
         queue_for_training(run),
         draft,
     )
-    auc = history.epochs[0].auc
-    if not model.recipe.epochs and auc is not None and auc < 0.5:
-        warn(f"{model.name} is no better than chance, at an AUC of {auc:.3f}. Check train.answers.")
+    _warn_of_kept_epoch(model.name, history)
     data = run.settings.data
     trained = TrainedModel(
         **vars(history),
@@ -86,6 +85,22 @@ def _train(run: Run, model: PlannedModel, draft: Path) -> tuple[TrainedModel, li
         seconds=time.time() - start,
     )
     return trained, files_under(draft, "model") + [path.name for path in draft.glob(VAL_SCORES)]
+
+
+def _warn_of_kept_epoch(name: str, history: History) -> None:
+    """Warn if an untrained model ranks no better than chance, or a tie passed over an epoch of higher AUC."""
+    kept = next(epoch for epoch in history.epochs if epoch.epoch == history.best_epoch)
+    if kept.auc is None:
+        return
+    if not kept.epoch and kept.auc < 0.5:
+        warn(f"{name} is no better than chance, at an AUC of {kept.auc:.3f}. Check train.answers.")
+    tied = [epoch for epoch in history.epochs if epoch.worst_group_accuracy == kept.worst_group_accuracy]
+    best = max(tied, key=lambda epoch: epoch.auc or 0)
+    if round(best.auc or 0, 2) > round(kept.auc, 2):
+        warn(
+            f"{name} keeps epoch {kept.epoch}, with an AUC of {kept.auc:.2f}, though epoch {best.epoch} has "
+            f"{best.auc:.2f}: they tie at a worst-group accuracy of {kept.worst_group_accuracy:.2f}."
+        )
 
 
 def _back_up_replaced_model(run: Run, model: PlannedModel) -> None:

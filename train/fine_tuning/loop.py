@@ -71,7 +71,7 @@ def fine_tune(
     uniform_weights = [1 / len(group_names) for _ in group_names]
     checkpoint = Checkpoint(folder / CHECKPOINT, identity, classifier, optimizer, Progress(uniform_weights))
     if _resume(checkpoint, recipe.restart):
-        accelerator.print(f"Resuming {objective.name} at step {checkpoint.progress.step}.")
+        accelerator.print(f"Resuming {folder.name} at step {checkpoint.progress.step}.")
     state = checkpoint.progress
     # If the objective does not train on the groups, they may have changed since the checkpoint.
     if len(state.group_weights) != len(group_names):

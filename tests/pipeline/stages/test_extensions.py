@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import transformers
 from safetensors.numpy import load_file
 from sklearn.metrics import confusion_matrix, roc_auc_score
 
+from pipeline.stages.train import _warn_of_kept_epoch
 from queueing import Scheduler, preset, regret
 
 pytestmark = pytest.mark.slow
@@ -157,15 +159,32 @@ def test_a_row_of_weight_0_teaches_nothing(cli, tiny, tiny_rows):
 
 
 def test_lora_resumes_to_the_same_weights_from_a_small_checkpoint(cli, tiny, stop_at_first_step, tiny_model):
-    job = "stage=train", *tiny, "train.lora.rank=2", "train.warmup=0.05", "train.epochs=2"
+    job = "stage=train", *tiny, "train.lora.rank=2", "train.warmup=0.05", "train.epochs=2", "model_name=lora"
     cli(*job, folder="unbroken")
     for _ in range(2):
         with stop_at_first_step():
             cli(*job)
-    saved = [name for name in load_file("run/train/erm/checkpoint.safetensors") if name.startswith("model/")]
+    saved = [name for name in load_file("run/train/lora/checkpoint.safetensors") if name.startswith("model/")]
     assert saved and all("lora_" in name or "classifier" in name for name in saved)
-    assert "Resuming" in cli(*job)
-    assert are_equal(weights_of("erm", "unbroken"), weights_of("erm"))
+    assert "Resuming lora at step 2" in cli(*job)
+    assert are_equal(weights_of("lora", "unbroken"), weights_of("lora"))
+
+
+@pytest.mark.parametrize(
+    ("epochs", "warning"),
+    [
+        ([(1, 0.31, 0.0), (2, 0.86, 0.0), (3, 0.7, 0.0)], "epoch 2 has 0.86"),
+        ([(1, 0.31, 0.2), (2, 0.86, 0.0)], ""),
+        ([(1, 0.861, 0.0), (2, 0.862, 0.0)], ""),
+        ([(1, None, 0.0), (2, None, 0.0)], ""),
+        ([(0, 0.31, 0.0)], "no better than chance"),
+    ],
+)
+def test_a_kept_epoch_that_ranks_badly_is_named(capsys, epochs, warning):
+    epochs = [SimpleNamespace(epoch=n, auc=auc, worst_group_accuracy=worst) for n, auc, worst in epochs]
+    _warn_of_kept_epoch("erm", SimpleNamespace(epochs=epochs, best_epoch=epochs[0].epoch))
+    output = " ".join("".join(capsys.readouterr()).split())
+    assert warning in output if warning else not output
 
 
 def test_lora_on_two_processes_trains_as_on_one(cli, tiny):
