@@ -42,7 +42,7 @@ runpy.run_module("pipeline", run_name="__main__")
 # This exit handler is the first to be registered, and so the last to run. torch keeps the default group
 # alive in its functions' default arguments, which is harmless as long as that group is never used.
 COUNTING_THREADS = """
-import atexit, os, pathlib, runpy, sys, torch.distributed as distributed
+import atexit, os, pathlib, runpy, sys, time, torch.distributed as distributed
 threads = lambda: set(pathlib.Path("/proc/self/task").glob("*/comm"))
 def init(*arguments, original=distributed.init_process_group, **options):
     global default_group, default_threads
@@ -51,6 +51,7 @@ def init(*arguments, original=distributed.init_process_group, **options):
 distributed.init_process_group = init
 @atexit.register
 def count():
+    time.sleep(0.5)  # a joined thread may stay in /proc for a moment
     others = sum("gloo" in name.read_text() for name in threads() - default_threads)
     print(default_group._get_sequence_number_for_group(), "default collectives,", others, "other threads")
 {}

@@ -19,21 +19,34 @@ TASK = ALLOCATION | {
 TWO_NODES = {"SLURM_STEP_NUM_NODES": "2", "SLURM_STEP_NODELIST": "gpu[07-08]"}
 
 
+# Threads go by id, as a new one names itself late. A joined one may stay in /proc for a moment.
 COUNT_THREADS = """
-import pathlib, torch
+import os, time, torch, torch.distributed
+from train.cluster.processes import _loopback_rendezvous
 from train.cluster.processes import gradient_group, join_process_group, leave_process_group
 
-def count():
-    print(sum("gloo" in name.read_text() for name in pathlib.Path("/proc/self/task").glob("*/comm")))
+threads = lambda: set(os.listdir("/proc/self/task"))
 
-join_process_group()
-gradient_group("cpu")
-count()
+def started_by(call):
+    before = threads()
+    call()
+    return threads() - before
+
+def count_once_stopped(stopping):
+    deadline = time.monotonic() + 10
+    while stopping & threads() and time.monotonic() < deadline:
+        time.sleep(0.01)
+    print(*(len(group & threads()) for group in (default, host, gradient)))
+
+default = started_by(lambda: torch.distributed.init_process_group("gloo", **_loopback_rendezvous()))
+host = started_by(join_process_group)
+gradient = started_by(lambda: gradient_group("cpu"))
+count_once_stopped(set())
 torch.cuda.is_initialized = lambda: True  # the gradient group stands in for NCCL's
 leave_process_group(after_failure=True)
-count()
+count_once_stopped(host)
 leave_process_group()
-count()
+count_once_stopped(default | gradient)
 """
 
 
@@ -92,6 +105,8 @@ def test_leaving_stops_the_threads_that_could_abort_the_exit():
         port = free.getsockname()[1]
     launch = {"WORLD_SIZE": "1", "RANK": "0", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port)}
     output = subprocess.check_output([sys.executable, "-c", COUNT_THREADS], env=os.environ | launch)
-    joined, after_failure_on_gpu, left = map(int, output.split())
-    assert joined > after_failure_on_gpu > 0
-    assert left == 0
+    joined, after_failure_on_gpu, left = ([*map(int, line.split())] for line in output.splitlines())
+    default, _, gradient = joined
+    assert all(joined)
+    assert after_failure_on_gpu == [default, 0, gradient]
+    assert left == [0, 0, 0]
