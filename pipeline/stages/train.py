@@ -18,7 +18,7 @@ from queueing.errors import quoted_list
 from train.cluster.signals import is_requeued
 from train.cluster.workers import on_every_process
 from train.recipes import CHECKPOINT, TORCH_EPSILON, VAL_SCORES, first_difference
-from train.records import History
+from train.records import Epoch, History
 
 
 def execute(run: Run) -> TrainResult:
@@ -73,7 +73,7 @@ def _train(run: Run, model: PlannedModel, draft: Path) -> tuple[TrainedModel, li
         queue_for_training(run),
         draft,
     )
-    _warn_of_kept_epoch(model.name, history)
+    _warn_of_low_auc(model.name, history)
     data = run.settings.data
     trained = TrainedModel(
         **vars(history),
@@ -87,19 +87,25 @@ def _train(run: Run, model: PlannedModel, draft: Path) -> tuple[TrainedModel, li
     return trained, files_under(draft, "model") + [path.name for path in draft.glob(VAL_SCORES)]
 
 
-def _warn_of_kept_epoch(name: str, history: History) -> None:
+def _best_epoch(model: History | TrainingSummary) -> Epoch:
+    """Return the validation metrics of the epoch whose weights were kept."""
+    return next(epoch for epoch in model.epochs if epoch.epoch == model.best_epoch)
+
+
+def _warn_of_low_auc(name: str, history: History) -> None:
     """Warn if an untrained model ranks no better than chance, or a tie passed over an epoch of higher AUC."""
-    kept = next(epoch for epoch in history.epochs if epoch.epoch == history.best_epoch)
+    kept = _best_epoch(history)
     if kept.auc is None:
         return
-    if not kept.epoch and kept.auc < 0.5:
+    is_untrained = kept.epoch == 0
+    if is_untrained and kept.auc < 0.5:
         warn(f"{name} is no better than chance, at an AUC of {kept.auc:.3f}. Check train.answers.")
     tied = [epoch for epoch in history.epochs if epoch.worst_group_accuracy == kept.worst_group_accuracy]
-    best = max(tied, key=lambda epoch: epoch.auc or 0)
-    if round(best.auc or 0, 2) > round(kept.auc, 2):
+    top = max(tied, key=lambda epoch: epoch.auc or 0)
+    if round(top.auc or 0, 2) > round(kept.auc, 2):
         warn(
-            f"{name} keeps epoch {kept.epoch}, with an AUC of {kept.auc:.2f}, though epoch {best.epoch} has "
-            f"{best.auc:.2f}: they tie at a worst-group accuracy of {kept.worst_group_accuracy:.2f}."
+            f"{name} keeps epoch {kept.epoch}, with an AUC of {kept.auc:.2f}, though epoch {top.epoch} has "
+            f"{top.auc:.2f}: they tie at a worst-group accuracy of {kept.worst_group_accuracy:.2f}."
         )
 
 
@@ -138,7 +144,7 @@ def show_tables(run: Run, result: TrainResult) -> None:
     """Print each model's validation metrics at its best epoch."""
     rows = []
     for model in result.models:
-        best = next(epoch for epoch in model.epochs if epoch.epoch == model.best_epoch)
+        best = _best_epoch(model)
         metrics = best.loss, best.auc, best.accuracy, best.worst_group_accuracy, best.regret
         rows.append((model.name, best.epoch, *metrics, best.rows))
     headers = ("loss", "AUC", "accuracy", "worst identity group", "validation regret", "rows")

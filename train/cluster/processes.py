@@ -154,16 +154,18 @@ def gradient_group(device_type: str) -> Any:
 
 
 def leave_process_group(after_failure: bool = False) -> None:
-    """Destroy the process groups, and so stop gloo's threads, which can abort a process that exits first."""
+    """Destroy the process groups, and so stop gloo's threads, which can abort a process that exits first.
+
+    With `after_failure`, a GPU job keeps its NCCL group: destroying it would wait for ranks still in a step.
+    """
     import torch
     import torch.distributed as distributed
 
     # The threads live as long as any reference to their group, such as DDP's or a traceback's in a cycle.
     gc.collect()
     if distributed.is_initialized():
-        # After a failure NCCL would wait for ranks that are still in their step, so its group stays.
-        spares_nccl = after_failure and torch.cuda.is_initialized()
-        distributed.destroy_process_group(join_process_group() if spares_nccl else None)
+        keeps_nccl_group = after_failure and torch.cuda.is_initialized()
+        distributed.destroy_process_group(join_process_group() if keeps_nccl_group else None)
     join_process_group.cache_clear()
     gradient_group.cache_clear()
 

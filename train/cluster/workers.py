@@ -96,6 +96,7 @@ def _run_task(function: Callable[..., Value], arguments: tuple[Any, ...]) -> Val
         return function(*arguments)
     except Exception as error:
         if not isinstance(error, Interrupted):
+            # The other ranks may still be in their step, so the exit must not wait for them.
             atexit.unregister(leave_process_group)
             atexit.register(leave_process_group, after_failure=True)
         if isinstance(error, RuntimeError) and re.search(_LOST_CONNECTION, str(error)):

@@ -11,7 +11,7 @@ import transformers
 from safetensors.numpy import load_file
 from sklearn.metrics import confusion_matrix, roc_auc_score
 
-from pipeline.stages.train import _warn_of_kept_epoch
+from pipeline.stages.train import _warn_of_low_auc
 from queueing import Scheduler, preset, regret
 
 pytestmark = pytest.mark.slow
@@ -182,7 +182,7 @@ def test_lora_resumes_to_the_same_weights_from_a_small_checkpoint(cli, tiny, sto
 )
 def test_a_kept_epoch_that_ranks_badly_is_named(capsys, epochs, warning):
     epochs = [SimpleNamespace(epoch=n, auc=auc, worst_group_accuracy=worst) for n, auc, worst in epochs]
-    _warn_of_kept_epoch("erm", SimpleNamespace(epochs=epochs, best_epoch=epochs[0].epoch))
+    _warn_of_low_auc("erm", SimpleNamespace(epochs=epochs, best_epoch=epochs[0].epoch))
     output = " ".join("".join(capsys.readouterr()).split())
     assert warning in output if warning else not output
 
