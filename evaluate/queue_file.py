@@ -15,7 +15,7 @@ from typing import Any
 
 import yaml
 
-from evaluate.reader.streams import find_encoding, read_bytes
+from evaluate.inputs.tables.streams import find_encoding, read_bytes
 from evaluate.review_log.jobs import Log
 from evaluate.review_log.learning import fill_in
 from evaluate.review_log.options import KEYS as LOG_KEYS

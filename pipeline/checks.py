@@ -5,8 +5,8 @@ from contextlib import suppress
 import pandas as pd
 
 from evaluate.candidates import check_thresholds
-from evaluate.reader import header_key
-from evaluate.reader.streams import check_file_size
+from evaluate.inputs.tables import header_key
+from evaluate.inputs.tables.streams import check_file_size
 from evaluate.scores.trained import TrainedRows, label_classes
 from evaluate.staffing import validate_staffing_inputs
 from pipeline.console import warn

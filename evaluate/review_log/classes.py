@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from evaluate.reader import Table
-from evaluate.reader.instants import BLANKS
+from evaluate.inputs.tables import Table
+from evaluate.inputs.times.instants import BLANKS
 from evaluate.review_log.columns import Columns
 from evaluate.review_log.options import ANY_LABEL, BLANK, LEAVE_OUT
 from evaluate.scores import vocabulary as words

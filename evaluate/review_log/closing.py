@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from evaluate.reader.instants import DAY
+from evaluate.inputs.times.instants import DAY
 from evaluate.review_log.intervals import TimeIntervals
 from evaluate.review_log.jobs import Log
 from queueing.system.shifts import HOURS_A_DAY

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from evaluate.reader import Table, header_key, read_table
-from evaluate.reader.durations import DurationReader
-from evaluate.reader.instants import InstantReader, clean_text, split_unit
+from evaluate.inputs.tables import Table, header_key, read_table
+from evaluate.inputs.times.durations import DurationReader
+from evaluate.inputs.times.instants import InstantReader, clean_text, split_unit
 from evaluate.review_log.options import LogOptions
 from evaluate.scores.exported_log import as_exported_log
 from evaluate.scores.headers import OUTPUTS, PLAIN_TRUTHS, is_output, may_be_output

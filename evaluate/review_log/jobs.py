@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from evaluate.reader.instants import DAY
+from evaluate.inputs.times.instants import DAY
 from queueing.scheduler.intake import ScoreForm
 
 # The values of `Log.outcome`. An open job has no review on record.

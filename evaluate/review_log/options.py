@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from evaluate.reader.dates import DATE_ORDERS, find_zone
+from evaluate.inputs.times.dates import DATE_ORDERS, find_zone
 from evaluate.scores.context import Scale
 from queueing.errors import InputError, require_choice, require_positive
 from queueing.names import clean_name, label_key, name_key

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from evaluate.reader import Table, header_key
+from evaluate.inputs.tables import Table, header_key
 from evaluate.review_log.classes import vocabulary_of_log
 from evaluate.review_log.columns import Columns
 from evaluate.scores.context import Context, Output

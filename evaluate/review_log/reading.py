@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from evaluate.reader.instants import BLANKS, DAY
-from evaluate.reader.table import release_memory
+from evaluate.inputs.tables.table import release_memory
+from evaluate.inputs.times.instants import BLANKS, DAY
 from evaluate.review_log import classes
 from evaluate.review_log.columns import Columns, find_columns
 from evaluate.review_log.jobs import NOBODY, Log

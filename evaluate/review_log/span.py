@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from evaluate.reader.instants import DAY
+from evaluate.inputs.times.instants import DAY
 from evaluate.review_log.jobs import Log
 from evaluate.review_log.options import LogOptions
 from queueing.errors import InputError

@@ -6,9 +6,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from evaluate.reader.dates import ParsedTimes, find_zone, utc_offsets
-from evaluate.reader.instants import DAY, InstantReader, Instants
-from evaluate.reader.table import release_memory
+from evaluate.inputs.tables.table import release_memory
+from evaluate.inputs.times.dates import ParsedTimes, find_zone, utc_offsets
+from evaluate.inputs.times.instants import DAY, InstantReader, Instants
 from evaluate.review_log.columns import INSTANTS, Columns
 from queueing.errors import InputError
 

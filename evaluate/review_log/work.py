@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from evaluate.reader import header_key
-from evaluate.reader.durations import DurationReader
-from evaluate.reader.instants import clean_text, split_unit
+from evaluate.inputs.tables import header_key
+from evaluate.inputs.times.durations import DurationReader
+from evaluate.inputs.times.instants import clean_text, split_unit
 from evaluate.review_log.columns import Columns
 from evaluate.review_log.statuses import Status
 from evaluate.review_log.timeline import Timeline

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from evaluate.reader import header_key
+from evaluate.inputs.tables import header_key
 from evaluate.scores.headers import may_be_output
 from queueing.errors import InputError
 

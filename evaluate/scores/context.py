@@ -7,8 +7,8 @@ from typing import Literal
 
 import numpy as np
 
-from evaluate.reader import Table
-from evaluate.reader.instants import clean_text
+from evaluate.inputs.tables import Table
+from evaluate.inputs.times.instants import clean_text
 from evaluate.scores.evidence import Ranking, ranking, sample_rows
 from evaluate.scores.fitting import offer
 from evaluate.scores.headers import IGNORED

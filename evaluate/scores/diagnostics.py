@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from evaluate.reader import header_key
+from evaluate.inputs.tables import header_key
 from evaluate.scores.context import Context, Output
 from evaluate.scores.evidence import Ranking, fits_another_order, is_cut_from
 from queueing.errors import InputError, quoted_list

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from evaluate.reader import Table, header_key, read_table
+from evaluate.inputs.tables import Table, header_key, read_table
 from evaluate.scores.context import Scale
 from evaluate.scores.headers import is_output
 from evaluate.scores.labels import MISSING

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from evaluate.reader import Table
+from evaluate.inputs.tables import Table
 from queueing.errors import InputError, suggest
 from queueing.names import label_key
 from queueing.scheduler.intake import snap_to_scale

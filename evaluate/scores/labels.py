@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from evaluate.reader import Table
+from evaluate.inputs.tables import Table
 from evaluate.scores.vocabulary import UNKNOWN, Vocabulary, vocabulary_of
 from queueing.errors import InputError, quoted_list
 from queueing.names import NON_TOXIC, TOXIC, label_key, name_key

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from evaluate.reader import Table, header_key
+from evaluate.inputs.tables import Table, header_key
 from evaluate.scores.headers import NAME_IN_LIST, NUMBER_IN_LIST, is_score, says_probability
 from queueing.system import MAX_CLASSES
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from evaluate.reader import Table, header_key
+from evaluate.inputs.tables import Table, header_key
 from evaluate.scores.context import Scale
 from evaluate.scores.headers import LIKELY_TRUTHS, PLAIN_TRUTHS, TEXT_HEADERS
 from evaluate.scores.reading import read_opened

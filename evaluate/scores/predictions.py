@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from evaluate.reader.instants import BLANKS
+from evaluate.inputs.times.instants import BLANKS
 from evaluate.scores.context import Context, Output
 from evaluate.scores.vocabulary import BLANK, UNKNOWN, Vocabulary
 from queueing.errors import quoted_list, suggest

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from evaluate.reader import Table, header_key, peek_headers
+from evaluate.inputs.tables import Table, header_key, peek_headers
 from evaluate.scores import rows
 from evaluate.scores.class_columns import find_class_columns
 from evaluate.scores.context import Context, Output, Scale

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from evaluate.reader import Table
+from evaluate.inputs.tables import Table
 from queueing.errors import InputError, suggest
 from queueing.names import name_key
 from queueing.system import System

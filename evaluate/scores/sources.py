@@ -13,7 +13,7 @@ from typing import TypeAlias
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from evaluate.reader import Table, header_key, read_table
+from evaluate.inputs.tables import Table, header_key, read_table
 from evaluate.scores.arrays import frame_of
 from evaluate.scores.headers import IGNORED, LIKELY_TRUTHS, PLAIN_TRUTHS, is_output, may_be_output
 from evaluate.scores.lists import with_plain_columns

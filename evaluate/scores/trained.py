@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from evaluate.reader import Table, header_key, read_table
+from evaluate.inputs.tables import Table, header_key, read_table
 from evaluate.scores import rows
 from evaluate.scores.headers import is_score, model_of
 from evaluate.scores.reading import by_split

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from evaluate.reader import Table
-from evaluate.reader.instants import BLANKS
+from evaluate.inputs.tables import Table
+from evaluate.inputs.times.instants import BLANKS
 from evaluate.scores.evidence import is_cut_from, ranking
 from evaluate.scores.headers import PLAIN_TRUTHS, is_score, may_be_output
 from evaluate.scores.vocabulary import vocabulary_of

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from evaluate.reader import header_key
+from evaluate.inputs.tables import header_key
 from evaluate.scores.headers import words
 from queueing.names import NON_TOXIC, TOXIC, label_key
 from queueing.system import System

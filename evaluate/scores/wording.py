@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 
-from evaluate.reader import Table
+from evaluate.inputs.tables import Table
 from evaluate.scores.context import Output
 from evaluate.scores.vocabulary import Vocabulary
 from queueing.errors import quoted_list

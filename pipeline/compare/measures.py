@@ -6,7 +6,7 @@ import numpy as np
 
 from evaluate.comparison.baselines import BASELINES
 from evaluate.comparison.savings import Saving
-from evaluate.reader import header_key
+from evaluate.inputs.tables import header_key
 from evaluate.replay.results import Replay
 from evaluate.selection.ranking import family_of
 from evaluate.staffing import HeadCount

@@ -6,7 +6,7 @@ Jobs below the filter level are never reviewed, and jobs from the toxic level up
 from dataclasses import replace
 from pathlib import Path
 
-from evaluate.reader import header_key
+from evaluate.inputs.tables import header_key
 from evaluate.scores import base_model
 from evaluate.triage import LevelSearch, TriagePlan, binary_system, design_triage, economy_from_queue
 from pipeline.console import say, warn

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from evaluate.reader import Table, header_key, read_table
+from evaluate.inputs.tables import Table, header_key, read_table
 from evaluate.scores.fitting import Fit, fit_as_label, fit_as_text, missing_column
 from evaluate.scores.headers import TEXT_HEADERS
 from evaluate.scores.labels import named_labels, read_flags, require_positive_rows

@@ -9,8 +9,8 @@ from typing import Any
 import datasets
 import pandas as pd
 
-from evaluate.reader import header_key
-from evaluate.reader.table import split_named
+from evaluate.inputs.tables import header_key
+from evaluate.inputs.tables.table import split_named
 from queueing.errors import InputError, quoted_list
 from train.data.comments import LABEL_HEADERS, Comments, read_comments
 

@@ -15,8 +15,16 @@ from typing import Any
 
 import pandas as pd
 
-from evaluate.reader.nested import MAX_DEPTH, MAX_PARTS, NESTED_TYPES, NestedSample, Row, find_parts, flatten
-from evaluate.reader.table import HEADER_SEARCH_ROWS, ColumnFilter, RawTable, header_key
+from evaluate.inputs.tables.nested import (
+    MAX_DEPTH,
+    MAX_PARTS,
+    NESTED_TYPES,
+    NestedSample,
+    Row,
+    find_parts,
+    flatten,
+)
+from evaluate.inputs.tables.table import HEADER_SEARCH_ROWS, ColumnFilter, RawTable, header_key
 from queueing.errors import InputError
 
 # What the "split" layout may call its list of headers, and its list of rows.

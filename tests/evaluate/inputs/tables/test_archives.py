@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from evaluate.reader import read_table
+from evaluate.inputs.tables import read_table
 from queueing import InputError
 
 CSV = b"label,score\n1,0.9\n0,0.2\n"

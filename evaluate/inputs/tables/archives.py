@@ -15,7 +15,7 @@ from typing import IO, Any
 
 import pyarrow as pa
 
-from evaluate.reader.streams import (
+from evaluate.inputs.tables.streams import (
     MAX_BYTES,
     Opener,
     check_size,

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from evaluate.reader.table import ColumnFilter, RawTable, header_key
+from evaluate.inputs.tables.table import ColumnFilter, RawTable, header_key
 from queueing.errors import InputError
 from queueing.names import clean_name, name_key
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from evaluate.reader.instants import DAY, SUGGESTED_UNITS, clean_text, split_unit
-from evaluate.reader.table import Table
+from evaluate.inputs.tables.table import Table
+from evaluate.inputs.times.instants import DAY, SUGGESTED_UNITS, clean_text, split_unit
 from queueing.errors import InputError
 from queueing.system.times import UNITS, time_in_words, unit_seconds
 

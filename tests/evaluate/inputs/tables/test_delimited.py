@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from evaluate.reader import delimited, read_table
+from evaluate.inputs.tables import delimited, read_table
 from queueing import InputError
 
 PLAIN = ["fine by me", "no, thanks", "what now", "see you"]

@@ -19,7 +19,7 @@ from typing import IO, Any
 import numpy as np
 import pyarrow as pa
 
-from evaluate.reader.table import check_rows
+from evaluate.inputs.tables.table import check_rows
 from queueing.errors import InputError, LimitError
 
 # Limits in docs/formats.md. The first line has space for 100,000 headers of 160 characters.

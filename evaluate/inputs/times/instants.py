@@ -13,7 +13,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from evaluate.reader.dates import (
+from evaluate.inputs.tables.table import Table, release_memory
+from evaluate.inputs.times.dates import (
     DATE_ORDERS,
     ParsedTimes,
     parse_date,
@@ -23,7 +24,6 @@ from evaluate.reader.dates import (
     resolve_zone,
     utc_offsets,
 )
-from evaluate.reader.table import Table, release_memory
 from queueing.errors import InputError
 from queueing.system.times import UNITS, time_in_words, unit_seconds
 

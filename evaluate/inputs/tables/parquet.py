@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from evaluate.reader.nested import MAX_PARTS, SAMPLE_ROWS, NestedSample, Row, flatten
-from evaluate.reader.streams import MAX_BYTES
-from evaluate.reader.table import ColumnFilter, RawTable, check_rows
+from evaluate.inputs.tables.nested import MAX_PARTS, SAMPLE_ROWS, NestedSample, Row, flatten
+from evaluate.inputs.tables.streams import MAX_BYTES
+from evaluate.inputs.tables.table import ColumnFilter, RawTable, check_rows
 from queueing.errors import InputError
 
 # The bytes that Arrow holds for one value of each physical type. A string's are its offset.

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from evaluate.reader import read_table
+from evaluate.inputs.tables import read_table
 from queueing import InputError
 
 FRAME = pd.DataFrame(

@@ -16,9 +16,9 @@ import pyarrow.parquet as pq
 import pytest
 from openpyxl import Workbook
 
+from evaluate.inputs.tables import Table, archives, formats, parquet, read_table, streams, workbook
+from evaluate.inputs.tables.streams import read_bytes
 from evaluate.queue_file import read_queue
-from evaluate.reader import Table, archives, formats, parquet, read_table, streams, workbook
-from evaluate.reader.streams import read_bytes
 from evaluate.scores import models, read_scores, sources
 from queueing import InputError, preset
 from queueing.errors import LimitError
@@ -52,7 +52,7 @@ def forbid(monkeypatch, owner, name):
 
 
 def limit_rows(monkeypatch, rows):
-    monkeypatch.setattr("evaluate.reader.table.MAX_ROWS", rows)
+    monkeypatch.setattr("evaluate.inputs.tables.table.MAX_ROWS", rows)
 
 
 def limit_bytes(monkeypatch, size):

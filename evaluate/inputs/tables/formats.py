@@ -26,12 +26,12 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 
-from evaluate.reader.archives import ZIP_MAGIC, Member, archive_kind, check_stream_limits, open_members
-from evaluate.reader.delimited import find_layout, read_delimited
-from evaluate.reader.json_records import read_json
-from evaluate.reader.nested import check_single_values, read_data_frame
-from evaluate.reader.parquet import read_parquet, read_parquet_headers
-from evaluate.reader.streams import (
+from evaluate.inputs.tables.archives import ZIP_MAGIC, Member, archive_kind, check_stream_limits, open_members
+from evaluate.inputs.tables.delimited import find_layout, read_delimited
+from evaluate.inputs.tables.json_records import read_json
+from evaluate.inputs.tables.nested import check_single_values, read_data_frame
+from evaluate.inputs.tables.parquet import read_parquet, read_parquet_headers
+from evaluate.inputs.tables.streams import (
     CHUNK_BYTES,
     JSON_START,
     MAX_BYTES,
@@ -44,8 +44,15 @@ from evaluate.reader.streams import (
     open_path,
     reported_as_damaged,
 )
-from evaluate.reader.table import HEADER_SEARCH_ROWS, ColumnFilter, RawTable, Table, check_rows, header_key
-from evaluate.reader.workbook import OLD_EXCEL_MAGIC, read_workbook, refuse_old_workbook
+from evaluate.inputs.tables.table import (
+    HEADER_SEARCH_ROWS,
+    ColumnFilter,
+    RawTable,
+    Table,
+    check_rows,
+    header_key,
+)
+from evaluate.inputs.tables.workbook import OLD_EXCEL_MAGIC, read_workbook, refuse_old_workbook
 from queueing.errors import InputError, LimitError, suggest
 
 # Each format's reader, by the bytes that its files start with. Any other file is taken for text.

@@ -20,8 +20,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from evaluate.reader.streams import as_text
-from evaluate.reader.table import HEADER_SEARCH_ROWS, ColumnFilter, RawTable, collect_rows, find_header
+from evaluate.inputs.tables.streams import as_text
+from evaluate.inputs.tables.table import HEADER_SEARCH_ROWS, ColumnFilter, RawTable, collect_rows, find_header
 from queueing.errors import InputError
 
 _SEPARATORS = ",;\t|"

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from evaluate.reader import read_table
+from evaluate.inputs.tables import read_table
 from queueing import InputError
 
 LABELS, SCORES = [1, 0, 1], [0.9, 0.2, 0.6]

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from evaluate.reader import read_table
-from evaluate.reader.dates import find_zone
-from evaluate.reader.durations import DurationReader
-from evaluate.reader.instants import InstantReader
+from evaluate.inputs.tables import read_table
+from evaluate.inputs.times.dates import find_zone
+from evaluate.inputs.times.durations import DurationReader
+from evaluate.inputs.times.instants import InstantReader
 from queueing import InputError
 
 MINUTES = np.sort(np.random.default_rng(0).choice(20 * 24 * 60, 80, replace=False))

@@ -17,8 +17,8 @@ from typing import IO, Any, NoReturn
 
 import numpy as np
 
-from evaluate.reader.streams import CHUNK_BYTES, MAX_BYTES, check_size, reported_as_damaged
-from evaluate.reader.table import ColumnFilter, RawTable, check_rows, collect_rows, find_header
+from evaluate.inputs.tables.streams import CHUNK_BYTES, MAX_BYTES, check_size, reported_as_damaged
+from evaluate.inputs.tables.table import ColumnFilter, RawTable, check_rows, collect_rows, find_header
 from queueing.errors import InputError
 
 # The OLE2 container of .xls files, and of .xlsx files with a password.

@@ -1,0 +1,1 @@
+"""Read score tables, review logs and comments."""

@@ -1,0 +1,1 @@
+"""Read times and durations from the cells of a table."""
