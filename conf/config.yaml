@@ -22,6 +22,11 @@ model_name: null
 # Scores from a file or from the paper, in place of a model that is trained here.
 scores: null
 columns: {}
+missing: {}
+header: null
+table: null
+quotes: null
+decimal: null
 logits: false
 percent: null
 positive: null

@@ -12,7 +12,7 @@ from typing import Literal
 
 import numpy as np
 
-from evaluate.scores import Sample, ScoreTable
+from evaluate.score_table import Sample, ScoreTable
 from queueing.errors import InputError, is_number
 from queueing.names import name_key
 from queueing.scheduler.intake import Route, Urgency

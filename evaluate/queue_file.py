@@ -15,12 +15,13 @@ from typing import Any
 
 import yaml
 
+from evaluate.inputs.logs.options import KEYS as LOG_KEYS
+from evaluate.inputs.logs.options import LogOptions, options_from
+from evaluate.inputs.logs.reading import Needs, read_log
+from evaluate.inputs.options import NO_COLUMN, SCALE_KEYS, TABLE_KEYS, ReadOptions
 from evaluate.inputs.tables.streams import find_encoding, read_bytes
 from evaluate.review_log.jobs import Log
 from evaluate.review_log.learning import fill_in
-from evaluate.review_log.options import KEYS as LOG_KEYS
-from evaluate.review_log.options import LogOptions, options_from
-from evaluate.review_log.reading import read_log
 from evaluate.review_log.summary import LogSummary, summarise
 from queueing.errors import InputError, LimitError, require_positive
 from queueing.names import Labels, as_labels
@@ -83,8 +84,10 @@ class QueueFile:
 
     Attributes:
         name: What error messages call the file.
-        declared: The file's keys and values, apart from `log`.
+        declared: The file's keys and values, apart from `log` and `scores`.
         log_path: The review log that supplies the rest, to be read with `log_options`.
+        log_keys: The keys under `log`, as they were written.
+        score_settings: The keys under `scores`, as the settings of a command.
         is_from_plan: Whether it was made from a deployed plan's system, and not written by a user.
     """
 
@@ -93,6 +96,8 @@ class QueueFile:
     log_path: Path | None = None
     log_options: LogOptions = field(default_factory=LogOptions)
     is_from_plan: bool = False
+    log_keys: dict[str, Any] = field(default_factory=dict)
+    score_settings: dict[str, Any] = field(default_factory=dict)
 
     @cached_property
     def outline(self) -> System:
@@ -112,6 +117,15 @@ class QueueFile:
         labels = as_labels(positive)
         return replace(self, declared=self.declared | {"positive": list(labels)}) if labels else self
 
+    def with_scale(self, logits: bool, percent: bool | None) -> QueueFile:
+        """Return a copy in which `logits` or `percent`, if either is given, says what the log's scores are."""
+        is_given = logits or percent is not None
+        return (
+            replace(self, log_options=replace(self.log_options, logits=logits, percent=percent))
+            if is_given
+            else self
+        )
+
     def with_cost_ratio(self, ratio: float) -> QueueFile:
         """Return a copy in which the positive classes' costs are multiplied by `ratio`."""
         scaled = describe(with_cost_ratio(self.outline, ratio))["classes"]
@@ -129,15 +143,15 @@ class QueueFile:
         system = self.system(log)
         return system, self.summary(log, system)
 
-    def read_log(self, path: Path, fallback: System | None = None) -> Log:
+    def read_log(self, path: Path, fallback: System | None = None, *, needs_outputs: bool = False) -> Log:
         """Read a review log. It needs labels and handling times unless the file or `fallback` has rates."""
-        return read_log(
-            path,
-            self.log_options,
-            fallback or self.outline,
-            needs_labels=self._some_class_lacks("arrival_rate") and not fallback,
-            needs_handling=self._some_class_lacks("service_rate") and not fallback,
-        )
+        needs = Needs(False, False, needs_outputs) if fallback else self.needs(needs_outputs)
+        return read_log(path, self.log_options, fallback or self.outline, needs)
+
+    def needs(self, outputs: bool) -> Needs:
+        """Return what a log must have to supply the rates that the file lacks."""
+        labels, handling = (any(key not in entry for entry in self.declared["classes"]) for key in RATE_KEYS)
+        return Needs(labels, handling, outputs)
 
     def system(self, log: Log | None, fallback: System | None = None) -> System:
         """Build the system, with missing values estimated from `log`, or failing that from `fallback`."""
@@ -151,16 +165,13 @@ class QueueFile:
         """Summarise what was learned from the log."""
         return summarise(log, system, self.declared, self.log_options.time_unit)
 
-    def _some_class_lacks(self, key: str) -> bool:
-        return any(key not in entry for entry in self.declared["classes"])
-
 
 def open_queue(path: str | Path) -> QueueFile:
     """Parse a queue file and check its keys, without reading its log."""
     path = Path(path).expanduser()
     content = _parse_yaml(path)
     with error_location(path):
-        description = check_keys(content, ["classes"], (*SYSTEM_KEYS, "log"))
+        description = check_keys(content, ["classes"], (*SYSTEM_KEYS, "log", "scores"))
         classes = []
         for position, entry in enumerate(class_entries(description["classes"]), 1):
             with error_location(f"class {position}"):
@@ -168,7 +179,26 @@ def open_queue(path: str | Path) -> QueueFile:
         _check_expansion(description)
         log = _check_log(description.pop("log", {}), description)
         log_path = path.parent / Path(str(log["path"])).expanduser() if log.get("path") else None
-        return QueueFile(str(path), description | {"classes": classes}, log_path, options_from(log))
+        scores = _score_settings(path, description.pop("scores", {}))
+        declared = description | {"classes": classes}
+        return QueueFile(
+            str(path), declared, log_path, options_from(log), log_keys=log, score_settings=scores
+        )
+
+
+def _score_settings(path: Path, scores: Any) -> dict[str, Any]:
+    """Return the keys under `scores`, which may be just a path, with the types that a command gives them."""
+    with error_location("scores"):
+        keys = check_keys(
+            {"path": scores} if isinstance(scores, str) else scores, [], ("path", *TABLE_KEYS, *SCALE_KEYS)
+        )
+        options = ReadOptions.parse(keys)
+    settings = {key: getattr(options, key) for key in keys if key != "path"}
+    settings["columns"] = {ours: next(iter(theirs), NO_COLUMN) for ours, theirs in options.columns.items()}
+    settings["missing"] = {header: list(values) for header, values in options.missing.items()}
+    return settings | (
+        {"scores": str(path.parent / Path(str(keys["path"])).expanduser())} if keys.get("path") else {}
+    )
 
 
 class _Loader(yaml.BaseLoader):

@@ -14,8 +14,8 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from evaluate.candidates import threshold_candidates
-from evaluate.scores import read_scores
-from evaluate.scores.vocabulary import vocabulary_of
+from evaluate.inputs.labels import vocabulary_of
+from evaluate.inputs.scores import read_scores
 from queueing.errors import InputError, quoted_list
 from queueing.names import Labels, label_key
 from queueing.system import System

@@ -32,7 +32,7 @@ from evaluate.comparison.targets import (
     simulated_shares,
     verdicts,
 )
-from evaluate.scores import ScoreTable
+from evaluate.score_table import ScoreTable
 from evaluate.selection.results import SelectOptions
 from evaluate.selection.sensitivity import with_team_arrivals
 from evaluate.selection.short_list import ShortList, make_short_list

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from evaluate.scores import Sample, ScoreTable
+from evaluate.score_table import Sample, ScoreTable
 from queueing.scheduler.ranges import format_threshold
 from queueing.system import System
 from queueing.system.times import one_hour
@@ -171,7 +171,7 @@ def design_triage(
     levels = triage.best(*search.ranges())
     costs, flows = triage.costs(levels), Flows(*triage.flows(levels))
     baseline = _precision_baseline(triage, search)
-    notes = table.notes + _search_notes(levels, search, baseline)
+    notes = table.notes + _truncation_notes(table.val.values[model]) + _search_notes(levels, search, baseline)
 
     pool = ReviewerPool(np.column_stack([flows.flagged, flows.unflagged]), economy, sharing == "shared")
     staffing = pool.staff(load) if pool.workload else None
@@ -247,6 +247,17 @@ def _precision_baseline(triage: Triage, search: LevelSearch) -> list[BaselinePoi
 def _solve_case(triage: Triage) -> Case:
     levels = triage.best(*LevelSearch().ranges())
     return Case(levels.filter, triage.costs(levels).total, _precision_baseline(triage, LevelSearch()))
+
+
+def _truncation_notes(scores: np.ndarray) -> list[str]:
+    """Warn if the scores start at 0.1, or from 0.01 leave a gap that is wider than their lowest tenth."""
+    lowest, decile = np.quantile(scores, (0, 0.1))
+    if lowest <= max(decile - lowest, 0.01) and lowest < 0.1:
+        return []
+    return [
+        f"No score is under {lowest:.2g}, so the table may hold only the jobs that were reviewed. Triage needs a "
+        "random sample of all traffic: without it, the filter level and the share missed are wrong."
+    ]
 
 
 def _search_notes(levels: Levels, search: LevelSearch, baseline: list[BaselinePoint]) -> list[str]:

@@ -5,9 +5,9 @@ from contextlib import suppress
 import pandas as pd
 
 from evaluate.candidates import check_thresholds
+from evaluate.inputs.scores.trained import TrainedRows, label_classes
 from evaluate.inputs.tables import header_key
 from evaluate.inputs.tables.streams import check_file_size
-from evaluate.scores.trained import TrainedRows, label_classes
 from evaluate.staffing import validate_staffing_inputs
 from pipeline.console import warn
 from pipeline.inputs import load_system, queue_name, replayed_log, scores_beside_models, uses_trained_models

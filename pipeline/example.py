@@ -23,7 +23,7 @@ from queueing.files import write_text
 from queueing.system.shifts import HOURS_A_DAY
 
 _FOLDER = "inputs"  # within the run folder
-SCORES, _LOG, _QUEUE_FILE = "generated_scores.csv", "generated_log.csv", "team.yaml"
+SCORES, _LOG, QUEUE_FILE = "generated_scores.csv", "generated_log.csv", "team.yaml"
 
 # The team is made up, and none of these figures is a measurement.
 _LABELS = np.array(["harmless", "harmful"])
@@ -47,12 +47,12 @@ def write_example(run: Run) -> None:
     """
     folder = run.folder / _FOLDER
     uses_scores = is_generated(run, run.settings.scores, SCORES)
-    uses_team = is_generated(run, run.settings.queue_file, _QUEUE_FILE)
+    uses_team = is_generated(run, run.settings.queue_file, QUEUE_FILE)
     if uses_scores and not (folder / SCORES).exists():
         write_text(folder / SCORES, _generate_scores(np.random.default_rng(0)).to_csv(index=False))
-    if uses_team and not (folder / _QUEUE_FILE).exists():
+    if uses_team and not (folder / QUEUE_FILE).exists():
         template = resources.files("pipeline") / "example_team.yaml"
-        write_text(folder / _QUEUE_FILE, template.read_text("utf-8"))
+        write_text(folder / QUEUE_FILE, template.read_text("utf-8"))
     if uses_team and not (folder / _LOG).exists():
         write_text(folder / _LOG, _generate_log(np.random.default_rng(1)).to_csv(index=False))
     if uses_scores and uses_team:

@@ -6,19 +6,21 @@ must stay valid, so a setting that was added later appears only when it is set.
 """
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from evaluate.candidates import Candidate, published_candidates, threshold_candidates
 from evaluate.comparison.evaluators import budgeted_paths
+from evaluate.inputs.options import TABLE_KEYS
+from evaluate.inputs.scores import read_scores, read_trained_scores
+from evaluate.inputs.scores.matching import read_matching_scores
 from evaluate.queue_file import open_queue
 from evaluate.review_log.summary import LogSummary
-from evaluate.scores import ScoreTable, read_scores, read_trained_scores
-from evaluate.scores.context import Scale
-from evaluate.scores.matching import read_matching_scores
+from evaluate.score_table import ScoreTable
 from pipeline.console import is_missing, say_wrapped, show_table, warn
-from pipeline.example import SCORES, is_generated
+from pipeline.example import QUEUE_FILE, SCORES, is_generated
 from pipeline.installation import require_full_install
 from pipeline.models import (
     SCORE_TABLE,
@@ -211,6 +213,22 @@ def asks_to_train(run: Run) -> bool:
     )
 
 
+def with_queue_file_scores(run: Run) -> Run:
+    """Return a run with the settings under `scores` in its queue file, wherever the command gives none."""
+    settings = run.settings
+    if not settings.queue_file or is_generated(run, settings.queue_file, QUEUE_FILE):
+        return run
+    with suppress(InputError):  # a stage that needs the file reports its fault
+        changes = dict(open_queue(settings.queue_file).score_settings)
+        for key in ("columns", "missing"):
+            changes[key] = changes.get(key, {}) | getattr(settings, key)
+        kept = run.overridden_keys - {"columns", "missing"}
+        if settings.published or asks_to_train(run) or settings.stage in ("train", "score"):
+            kept |= {"scores"}
+        settings = replace(settings, **{key: value for key, value in changes.items() if key not in kept})
+    return Run(settings, run.arguments)
+
+
 def with_models_beside_scores(run: Run) -> Run:
     """Return a run that compares `scores` with the models that the folder holds or the command trains.
 
@@ -248,11 +266,8 @@ def scores_beside_models(run: Run) -> ScoreTable:
 def _read_matching_scores(run: Run, system: System) -> ScoreTable:
     settings, comments = run.settings, run.once(load_comments)
     assert settings.scores
-    rows, scale = (
-        comments.without_text().assign(text=comments.rows.text),
-        Scale(settings.logits, settings.percent),
-    )
-    return read_matching_scores(Path(settings.scores), rows, system, settings.columns, scale)
+    rows = comments.without_text().assign(text=comments.rows.text)
+    return read_matching_scores(Path(settings.scores), rows, system, settings.score_options)
 
 
 def scores_identity(run: Run) -> dict[str, Any]:
@@ -260,6 +275,7 @@ def scores_identity(run: Run) -> dict[str, Any]:
     settings, table = run.settings, {}
     if settings.scores:
         options = {"columns": settings.columns, "logits": settings.logits} | reading_settings(run)
+        options |= {key: value for key in TABLE_KEYS if (value := getattr(settings, key)) not in (None, {})}
         table = {"scores": file_digest(settings.scores)} | options
     if uses_trained_models(run):
         return {"scores": run.once(score_models).identity} | ({"table": table} if table else {})
@@ -299,7 +315,7 @@ def read_run_scores(run: Run, system: System) -> ScoreTable:
         raise InputError(
             "The published matrices have no rows, and this needs them. Use scores=FILE in their place."
         )
-    return read_scores(Path(settings.scores), system, settings.columns, settings.logits, settings.percent)
+    return read_scores(Path(settings.scores), system, **vars(settings.score_options))
 
 
 def load_table(run: Run) -> ScoreTable:

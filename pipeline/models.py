@@ -18,8 +18,9 @@ import pandas as pd
 from safetensors.numpy import load_file, save_file
 
 from evaluate.candidates import Candidate
-from evaluate.scores.headers import is_score
-from pipeline.console import warn
+from evaluate.inputs.headers import is_score
+from evaluate.inputs.options import TABLE_KEYS
+from pipeline.console import say_wrapped, warn
 from pipeline.run import Run
 from pipeline.run.folder import files_under
 from pipeline.run.results import (
@@ -111,8 +112,14 @@ def data_source(run: Run) -> DataSource:
 
 
 def load_comments(run: Run) -> Comments:
-    """Load the labelled comments from the run's `data_source`."""
-    return data_source(run).load()
+    """Load the labelled comments from the run's `data_source`, and say how a user's were read."""
+    source = data_source(run)
+    comments = source.load()
+    if source.path and run.is_new_message(comments.reading):
+        say_wrapped([comments.reading], is_indented=False)
+    for note in comments.notes:
+        run.warn_once(note)
+    return comments
 
 
 def _newest_first(models: Models) -> list[Stored[TrainedModel]]:
@@ -142,7 +149,7 @@ def _data_fingerprint(run: Run, models: Models) -> str | None:
     if source.name == "hub":  # a data set has no single file that shows a change
         return _comments_fingerprint(run)
     current_digest = file_digest(source.file) if source.file and source.file.exists() else None
-    source_key = attrgetter("name", "subset", "columns", "positive")
+    source_key = attrgetter("name", "subset", "positive", *TABLE_KEYS)
     for model in _newest_first(models):
         same_source = source_key(model.result.source) == source_key(source)
         if same_source and current_digest in (None, model.result.source_digest):

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
-from evaluate.review_log.options import read_day
-from evaluate.scores.context import Scale
+from evaluate.inputs.logs.options import read_day
+from evaluate.inputs.options import SCALE_KEYS, TABLE_KEYS, ReadOptions
 from evaluate.selection import SelectOptions
 from pipeline.commands import unescape_key
 from queueing.errors import InputError, is_number, require_choice, require_count, require_positive, suggest
@@ -25,7 +25,7 @@ from train.recipes import DQN_GRID, Recipe, SweepRecipe
 
 STAGES = (
     *("fetch", "preflight", "train", "score", "confusion", "sweep"),
-    *("select", "dqn", "simulate", "staff", "replay", "triage", "report", "compare"),
+    *("select", "dqn", "simulate", "staff", "replay", "triage", "report", "compare", "init"),
 )
 _FIRST_STAGES = STAGES[:4]  # these run first and in this order, wherever `stages` lists them
 # These need a model, so they are skipped when the scores come from elsewhere.
@@ -145,6 +145,11 @@ class Settings:
     model_name: str | None
     scores: str | None
     columns: dict[str, str]
+    missing: dict[str, list[str]]
+    header: bool | None
+    table: str | None
+    quotes: str | None
+    decimal: str | None
     logits: bool
     percent: bool | None
     positive: list[str] | None
@@ -174,13 +179,18 @@ class Settings:
             require_choice("stages", stage, STAGES)
         for name in self.other_queues:
             require_choice("other_queues", name, PRESETS)
-        Scale(self.logits, self.percent)  # raises if both are set
+        _ = self.score_options  # raises on a wrong value
         if not self.run_dir:
             raise InputError("run_dir is empty. Name a folder.")
         if self.model_name is not None and not re.fullmatch(r"[a-z0-9][a-z0-9_.-]{0,79}", self.model_name):
             raise InputError(
                 f"model_name {self.model_name!r} names a folder. Use a-z, 0-9, '_', '.' and '-'."
             )
+
+    @property
+    def score_options(self) -> ReadOptions:
+        """The settings with which `scores` is read."""
+        return ReadOptions.parse({key: getattr(self, key) for key in (*TABLE_KEYS, *SCALE_KEYS)})
 
     @property
     def has_models(self) -> bool:

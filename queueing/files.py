@@ -28,6 +28,23 @@ def escape_formula(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
+def as_yaml(value: Any) -> str:
+    """Return a value as YAML on one line, in which any text stays text."""
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{as_yaml(key)}: {as_yaml(item)}' for key, item in value.items())}}}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(as_yaml, value))}]"
+    if not isinstance(value, str):
+        return json.dumps(value)
+    if re.fullmatch(r"(-?\w|\.)[\w ./()+-]*(?<! )", value):
+        return value
+    escaped = (
+        letter if letter.isprintable() and letter not in '"\\' else f"\\U{ord(letter):08x}"
+        for letter in value
+    )
+    return f'"{"".join(escaped)}"'
+
+
 def remove(path: Path) -> None:
     """Delete a file or a whole folder, if it exists."""
     if path.is_dir():

@@ -23,8 +23,8 @@ from scipy.special import softmax
 from torch import Tensor
 
 from evaluate.candidates import normalise_counts
-from evaluate.scores.rows import require_every_class
-from evaluate.scores.trained import TrainedRows, label_classes, score_columns
+from evaluate.inputs.scores.rows import require_every_class
+from evaluate.inputs.scores.trained import TrainedRows, label_classes, score_columns
 from evaluate.selection.cuts import loads_and_cost_flows
 from queueing.progress import progress
 from queueing.scheduler.intake import sigmoid

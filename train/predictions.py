@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from evaluate.accuracy import AccuracySummary, accuracy_summary
-from evaluate.scores.trained import score_columns
+from evaluate.inputs.scores.trained import score_columns
 from queueing.files import atomic
 from train.cluster.processes import await_files
 from train.data.comments import Comments

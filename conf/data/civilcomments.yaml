@@ -6,3 +6,8 @@ download: true
 subset: null
 columns: {}
 positive: null
+missing: {}
+header: null
+table: null
+quotes: null
+decimal: null

@@ -9,9 +9,8 @@ import numpy as np
 
 from evaluate.candidates import Candidate, assign_queues
 from evaluate.comparison.inference import JOINT_INTERVALS, Interval, Measurement, divide_or_nan
-from evaluate.review_log.classes import group_of_class
-from evaluate.review_log.jobs import Log
-from evaluate.scores import Sample
+from evaluate.review_log.jobs import Log, group_of_class
+from evaluate.score_table import Sample
 from queueing.system import System
 
 # The number of row resamples where each needs a simulation or a replay. scripts/benchmarks/intervals.py

@@ -14,7 +14,7 @@ from evaluate.comparison.evaluators import job_budget
 from evaluate.comparison.inference import Interval
 from evaluate.comparison.savings import Saving
 from evaluate.comparison.targets import StrategyResult, miss_ratios
-from evaluate.scores import ONLY_MODEL, ScoreTable
+from evaluate.score_table import ONLY_MODEL, ScoreTable
 from queueing.errors import quoted_list
 from queueing.policies import POLICIES
 from queueing.policies.policy import ResolvedPolicy

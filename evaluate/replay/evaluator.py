@@ -20,7 +20,7 @@ from evaluate.replay.results import ReplayedStrategy, ServiceSummary
 from evaluate.replay.routing import Routing, impute_classes, plan_candidate, route_jobs
 from evaluate.replay.workload import ReplayInputs, Workload, build_workload
 from evaluate.review_log.jobs import Log
-from evaluate.scores import ScoreTable
+from evaluate.score_table import ScoreTable
 from evaluate.selection.results import SelectOptions
 from evaluate.selection.validation import THREADS
 from queueing.policies import FCFS

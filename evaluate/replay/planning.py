@@ -20,11 +20,10 @@ from evaluate.replay.evaluator import Deployment, Replayer, ReplayOptions, Summa
 from evaluate.replay.results import BaselineComparison, FittedPlan
 from evaluate.replay.routing import Routing, draw_from_rows, plan_candidate
 from evaluate.replay.workload import ReplayInputs
-from evaluate.review_log.classes import UNLABELLED
 from evaluate.review_log.hours import cycle_of
-from evaluate.review_log.jobs import Log
+from evaluate.review_log.jobs import UNLABELLED, Log
 from evaluate.review_log.unlabelled import bands_of, share_out
-from evaluate.scores import Sample, ScoreTable
+from evaluate.score_table import Sample, ScoreTable
 from evaluate.selection.short_list import make_short_list
 from evaluate.staffing import PlanSummary
 from queueing.policies.policy import ResolvedPolicy

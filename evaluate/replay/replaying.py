@@ -22,7 +22,7 @@ from evaluate.replay.workload import ReplayInputs, record_of_log
 from evaluate.review_log.diagnostics import left_open
 from evaluate.review_log.hours import HOUR
 from evaluate.review_log.jobs import ABANDONED, NOBODY, Log
-from evaluate.scores import ScoreTable
+from evaluate.score_table import ScoreTable
 from queueing.policies import FCFS
 from queueing.policies.registry import deployable_policies
 from queueing.progress import progress

@@ -17,10 +17,10 @@ from evaluate.candidates import (
     threshold_routes,
 )
 from evaluate.comparison.strategy import DEFAULT_THRESHOLD
-from evaluate.review_log.classes import group_of_class, paper_names
-from evaluate.review_log.jobs import Log
+from evaluate.inputs.logs.classes import paper_names
+from evaluate.review_log.jobs import Log, group_of_class
 from evaluate.review_log.unlabelled import spread_evenly
-from evaluate.scores import ONLY_MODEL, Sample, ScoreTable, base_model
+from evaluate.score_table import ONLY_MODEL, Sample, ScoreTable, base_model
 from queueing.errors import InputError
 from queueing.scheduler.intake import ScoreForm
 from queueing.scheduler.plan import Plan
@@ -65,11 +65,8 @@ class Routing:
 
 
 def route_jobs(log: Log, system: System, table: ScoreTable | None, plan: Plan | None, seed: int) -> Routing:
-    """Route the log's jobs by the best source that is available, and add any notes to the log's."""
+    """Route the log's jobs by the best source that is available."""
     rng = np.random.default_rng([seed, 1])  # a stream apart from the replay's other draws
-    if log.output_problem:
-        raise InputError(log.output_problem)
-    log.notes.extend(log.output_notes)
     if plan and (routing := _from_recorded_queues(log, plan)):
         return routing
     if _has_outputs(log):

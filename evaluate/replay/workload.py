@@ -15,14 +15,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evaluate.comparison.strategy import Strategy
+from evaluate.inputs.logs.options import LogOptions
+from evaluate.inputs.logs.reading import Needs, read_log
+from evaluate.inputs.questions import OpenQuestions
 from evaluate.queue_file import QueueFile
 from evaluate.review_log.closing import closed_intervals
 from evaluate.review_log.duty import attendance, by_owner, jobs_by_queue, on_grid, with_open_jobs
 from evaluate.review_log.intervals import TimeIntervals
 from evaluate.review_log.jobs import ABANDONED, OPEN, Log
-from evaluate.review_log.options import LogOptions
-from evaluate.review_log.reading import read_labels
-from evaluate.scores.context import Scale
 from evaluate.selection.sensitivity import with_team_arrivals
 from queueing.errors import InputError
 from queueing.policies import belief_for
@@ -69,29 +69,25 @@ def queue_file_for_plan(name: str, plan: Plan) -> QueueFile:
     return replace(file, declared=_without_class_keys(entries, ["service", "patience"]), is_from_plan=True)
 
 
-def queue_file_for_log(path: Path) -> QueueFile:
+def queue_file_for_log(path: Path, options: LogOptions) -> QueueFile:
     """Return a queue file in which each label in the log is a class with the same cost."""
-    classes = [{"label": label, "cost": 1} for label in read_labels(path, LogOptions())]
+    classes = [{"label": label, "cost": 1} for label in read_log(path, options, None, Needs()).labels]
     return QueueFile("the command", {"classes": classes})  # no file exists, so errors say "the command"
 
 
-def load_replay_inputs(
-    file: QueueFile, path: Path, plan: Plan | None, prefers_ids: bool, scale: Scale | None = None
-) -> ReplayInputs:
+def load_replay_inputs(file: QueueFile, path: Path, plan: Plan | None, prefers_ids: bool) -> ReplayInputs:
     """Read the log at `path`, and reconcile it with the queue file and any deployed plan.
 
-    With `prefers_ids`, the reviewers come from the log if it has their ids. `scale` says whether the log's
-    scores are logits or percentages. The file becomes a team's, by default with one shared queue. Also:
+    With `prefers_ids`, the reviewers come from the log if it has their ids. The file becomes a team's, by
+    default with one shared queue. Also:
 
         Reviewers from   Queue file               Team
         the log          made from a plan         The plan's staffing is dropped, as it may be out of date.
         the file         one of many reviewers    Jobs are dealt to the reviewers at random.
         the file         no reviewers or shifts   One reviewer. A log that shows several is refused.
     """
-    scale = scale or Scale()
-    if plan and plan.form.logits and not scale.percent:  # a plan made for logits implies a log of logits
-        scale = replace(scale, logits=True)
-    file = replace(file, log_options=replace(file.log_options, scale=scale))
+    if plan and plan.form.logits and not file.log_options.percent:  # a plan made for logits implies them
+        file = file.with_scale(logits=True, percent=None)
     planned_system = None
     if plan:
         file = _align_with_plan(file, plan)
@@ -100,11 +96,10 @@ def load_replay_inputs(
         planned_system = with_team_arrivals(replace(plan.system, one_of=one_of))
 
     team_file = _as_team(file, "shared")
-    log = team_file.read_log(path, planned_system)
+    log = team_file.read_log(path, planned_system, needs_outputs=True)
     if not log.has_times_of_day:
-        raise InputError(
-            f"{path} has dates and no times of day, so it cannot be replayed. Export the times too."
-        )
+        problem = f"{path}: the arrivals have dates and no times of day, so they cannot be replayed."
+        raise OpenQuestions([f"{problem} {log.offers.get('arrival_time', 'Export the times too.')}"])
 
     uses_ids = prefers_ids and log.has_reviewers
     if not uses_ids:
@@ -128,10 +123,11 @@ def _require_single_reviewer(log: Log, file: QueueFile) -> None:
     reviews = TimeIntervals(log.start[is_timed], (log.start + log.handling - 1)[is_timed])
     concurrent = reviews.count_at(reviews.start)
     if len(concurrent) and np.mean(concurrent > 1) > _MAX_OVERLAP_SHARE:
-        raise InputError(
+        problem = (
             f"{log.source} has up to {concurrent.max():,} reviews at once, and {file.name} names no team. "
             "Give a queue_file with sharing: shared, and reviewers or shifts."
         )
+        raise OpenQuestions([problem, *log.offers.values()])
 
 
 def _as_team(file: QueueFile, default_sharing: str) -> QueueFile:

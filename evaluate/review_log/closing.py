@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from evaluate.inputs.times.instants import DAY
 from evaluate.review_log.intervals import TimeIntervals
-from evaluate.review_log.jobs import Log
+from evaluate.review_log.jobs import DAY, Log
 from queueing.system.shifts import HOURS_A_DAY
 
 # All are conventions. A night is a window of this many hours, in which at most this share of reviews start.

@@ -1,9 +1,9 @@
-"""Warnings about a readable log that may mislead: reviews left open, duplicate rows and a lost AM/PM."""
+"""Warnings about a readable log that may mislead, such as reviews left open or waits that outlast it."""
 
 import numpy as np
 import pandas as pd
 
-from evaluate.review_log.jobs import SERVED, Log
+from evaluate.review_log.jobs import OPEN, SERVED, Log
 from queueing.system.times import time_in_words
 
 # A review of over 12 hours, or 30 times its class's median, was probably left open. All are conventions.
@@ -15,7 +15,13 @@ _FEWEST_JOBS = 50
 
 def log_warnings(log: Log) -> list[str]:
     """Return the warnings about a log that could be read."""
-    warnings = (left_open(log), _duplicates(log), _half_day_clock(log))
+    warnings = (
+        left_open(log),
+        _outlasting_waits(log),
+        _passed_over(log),
+        _duplicates(log),
+        _half_day_clock(log),
+    )
     return [warning for warning in warnings if warning]
 
 
@@ -31,6 +37,28 @@ def left_open(log: Log) -> str | None:
         f"{time_in_words(log.handling[is_long].min(), 'second')} up, as in row {log.row[is_long.argmax()]}. "
         "If they were left open or put down overnight, give a column of time spent, or set "
         "log.longest_review."
+    )
+
+
+def _outlasting_waits(log: Log) -> str | None:
+    if (share := np.mean(log.waited > log.span)) <= _MUCH_WORK:
+        return None
+    return (
+        f"All jobs arrive within {time_in_words(log.span, 'second')}, and {share:.0%} of them wait longer than "
+        "that. If they came as one batch, the arrival rate and the load mean little."
+    )
+
+
+def _passed_over(log: Log) -> str | None:
+    """Warn if much of the recorded waiting is by open jobs that are far older than any that was served."""
+    age = np.where(log.outcome == OPEN, log.last_moment - log.arrival, 0)
+    is_stale = age > _MEDIANS * np.nanmax(log.waited, initial=0)
+    if not log.has_starts or age[is_stale].sum() <= _MUCH_WORK * np.nansum(log.waited):
+        return None
+    return (
+        f"Jobs with no review and no end count as waiting until the log ends: {is_stale.sum():,} do so for up to "
+        f"{time_in_words(age.max(), 'second')}, as in row {log.row[age.argmax()]}. If they left, say which outcome "
+        "means so in log.outcomes."
     )
 
 

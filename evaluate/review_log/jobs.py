@@ -6,12 +6,15 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from evaluate.inputs.times.instants import DAY
+from queueing.names import name_key
 from queueing.scheduler.intake import ScoreForm
+from queueing.system import System
 
+DAY = 86_400
 # The values of `Log.outcome`. An open job has no review on record.
 SERVED, ABANDONED, OPEN = range(3)
 NOBODY = -1  # in `Log.reviewer`, for a job with no named reviewer
+UNLABELLED = -1  # in place of a class, until one is imputed
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,9 +26,10 @@ class Log:
     ended or the job abandoned. `true_class` is imputed where a job is not `is_labelled`. `row` is the job's
     row number in the file, and `columns` maps each role, such as arrival_time, to its headers.
 
-    `outputs` has each model's values as in a `Sample`, with NaN or class -1 for a blank. `forms`, `reading`
-    and `output_notes` are as in a `ScoreTable`. If the outputs could not be read, `output_problem` says why,
-    and only their ranking can be trusted. `queue` is set only if the log is the simulator's jobs.csv.
+    `outputs` has each model's values as in a `Sample`, with NaN or class -1 for a blank. `forms` and `reading`
+    are as in a `ScoreTable`. `accounting` says how each column and outcome was read, and `offers` has the notes
+    that offer an unused column, by role. `labels` are those of the classes. `queue` is set only if the log is
+    the simulator's jobs.csv.
     """
 
     source: str
@@ -47,8 +51,9 @@ class Log:
     outputs: dict[str, np.ndarray] = field(default_factory=dict)
     forms: dict[str, ScoreForm] = field(default_factory=dict)
     reading: list[str] = field(default_factory=list)
-    output_notes: list[str] = field(default_factory=list)
-    output_problem: str | None = None
+    accounting: str = ""
+    offers: dict[str, str] = field(default_factory=dict)
+    labels: tuple[str, ...] = ()
     queue: np.ndarray | None = None
 
     def __len__(self) -> int:
@@ -106,3 +111,9 @@ class Log:
         moment = pd.Timestamp(0) + pd.Timedelta(round(self.clock[job]) + (self.monday or 0) * DAY, "s")
         day = f"day {self.day[job] + 1}" if self.monday is None else moment.strftime("%a %Y-%m-%d")
         return f"{day} {moment:%H:%M}" if with_time else day
+
+
+def group_of_class(system: System) -> np.ndarray:
+    """Return each class's position in `system.groups`."""
+    groups = [name_key(name) for name in system.groups]
+    return np.array([groups.index(job_class.key[0]) for job_class in system.classes])

@@ -60,7 +60,7 @@ def summarise(log: Log, system: System, typed: dict[str, Any], time_unit: str) -
     classes = [_of_class(log, name, k, rate, unit) for k, name in enumerate(system.names)]
     sentences = [
         _extent(log),
-        _columns(log),
+        log.accounting,
         _load(classes, system),
         *_staff_seen(log, system, typed),
         *_learned(log, system, typed),
@@ -90,12 +90,6 @@ def _extent(log: Log) -> str:
         f"{log.source} has {len(log):,} jobs from {log.when(0)} to {log.when(-1)}{zone} "
         f"({time_in_words(log.span, 'second')}).{f' Of them, {outcomes}.' if outcomes else ''}"
     )
-
-
-def _columns(log: Log) -> str:
-    named = {role: " + ".join(headers) for role, headers in log.columns.items()}
-    parts = [role if role == header else f"{header} as {role}" for role, header in named.items()]
-    return f"Columns read: {', '.join(parts)}."
 
 
 def _load(classes: list[ClassSummary], system: System) -> str:

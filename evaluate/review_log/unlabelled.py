@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from evaluate.review_log.classes import UNLABELLED, group_of_class
-from evaluate.review_log.jobs import Log
+from evaluate.review_log.jobs import UNLABELLED, Log, group_of_class
 from queueing.errors import InputError
 from queueing.system import System
 

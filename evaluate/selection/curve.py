@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluate.candidates import classes_by_group, classes_by_label
-from evaluate.review_log.classes import group_of_class
+from evaluate.review_log.jobs import group_of_class
 from evaluate.selection.cuts import Histogram
 from queueing.system import System
 

@@ -25,8 +25,10 @@ from evaluate.comparison.savings import Saving, simulate_savings, targets_lost_t
 from evaluate.comparison.search import SearchResult
 from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import infeasible_target_warnings, with_costs
-from evaluate.queue_file import read_queue
-from evaluate.scores import ScoreTable, Source, read_scores
+from evaluate.inputs.options import TABLE_KEYS
+from evaluate.inputs.scores import Source, read_scores
+from evaluate.queue_file import open_queue, read_queue
+from evaluate.score_table import ScoreTable
 from evaluate.selection.confidence import Confidence, assess_by_cost, assess_by_regret, runner_up, verdict
 from evaluate.selection.ranking import (
     Ranking,
@@ -46,6 +48,7 @@ from queueing.policies.registry import default_policy, deployable_policies
 from queueing.scheduler.intake import ScoreForm
 from queueing.system import System
 from queueing.system.capacity import require_stable_queue
+from queueing.system.description import check_keys
 from queueing.theory.limit import is_beyond_theory, needs_surrogate
 
 
@@ -60,6 +63,7 @@ def select(
     positive: Labels | None = None,
     options: SelectOptions | None = None,
     seed: int = 0,
+    reading: Mapping[str, object] | None = None,
 ) -> Selection:
     """Choose the model, cut points and scheduling policy with the lowest cost of waiting.
 
@@ -76,6 +80,8 @@ def select(
         positive: The label or labels that count as 1, where labels have their own names.
         options: How much work goes into bins, intervals and simulation.
         seed: For the folds, the bootstrap and the simulation.
+        reading: Any of the settings `missing`, `header`, `table`, `quotes` and `decimal`, as in
+            {"missing": {"label": [-1]}}. They are added to those under `scores` in a queue file.
 
     >>> from evaluate.selection import select
     >>> from queueing import preset
@@ -87,7 +93,12 @@ def select(
     system = queue if isinstance(queue, System) else read_queue(queue, positive=positive)
     if positive is not None:
         system = replace(system, positive=positive)
-    table = read_scores(scores, system, columns, logits, percent)
+    settings = {} if isinstance(queue, System) else open_queue(queue).score_settings
+    given = {"columns": settings.get("columns", {}) | dict(columns or {})} | check_keys(
+        dict(reading or {}), [], TABLE_KEYS[1:]
+    )
+    scale = {"logits": logits, "percent": percent} if logits or percent is not None else {}
+    table = read_scores(scores, system, **settings | given | scale)
     candidates = threshold_candidates(table, thresholds)
     return decide(system, candidates, table, options or SelectOptions(), seed)
 

@@ -19,7 +19,7 @@ from evaluate.comparison.bootstrap import RowBootstrap
 from evaluate.comparison.evaluators import budgeted_paths
 from evaluate.comparison.inference import Interval, Measurement
 from evaluate.comparison.strategy import Strategy
-from evaluate.scores import ScoreTable
+from evaluate.score_table import ScoreTable
 from evaluate.selection.cuts import efficiency, efficiency_at, loads_and_cost_flows
 from evaluate.selection.validation import CrossValidated
 from queueing.simulator import simulate

@@ -11,7 +11,7 @@ from functools import cached_property, partial
 from evaluate.candidates import Candidate, bins_name
 from evaluate.comparison.evaluators import SimulationEvaluator
 from evaluate.comparison.search import SearchResult, search
-from evaluate.scores import ScoreTable, base_model
+from evaluate.score_table import ScoreTable, base_model
 from evaluate.selection.ranking import family_means, first_seeds
 from evaluate.selection.results import SelectOptions
 from evaluate.selection.validation import THREADS, TIE_DIGITS, CrossValidated, CrossValidation

@@ -27,7 +27,7 @@ from evaluate.candidates import (
     urgencies,
 )
 from evaluate.comparison.inference import Measurement
-from evaluate.scores import ScoreTable
+from evaluate.score_table import ScoreTable
 from evaluate.selection.binning import (
     COUNTED_METHODS,
     Binner,

@@ -17,12 +17,12 @@ _HYDRA_TEXTS = re.compile(r"""(?:(?:null|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")(?:
 _TEXT_KEYS = (
     *("scores", "queue_file", "run_dir", "data.root", "data.path", "train.model", "model_name"),
     *("sweep.model", "triage.model", "dqn.candidate", "replay.log", "replay.plan"),
-    *("objective.loss", "objective.sampler"),
+    *("objective.loss", "objective.sampler", "table", "data.table"),
 )
 # The value is one of the user's labels, or a list of them.
 _LABEL_KEYS = ("positive", "data.positive", "train.answers")
 # The rest of the key is a column's name, which the config does not declare.
-_COLUMN_PREFIXES = ("columns.", "data.columns.")
+_BY_COLUMN = re.compile(r"((?:data\.)?(?:columns|missing))\.(.+)|((?:data\.)?missing)", re.DOTALL)
 
 
 def prepare_arguments(arguments: list[str]) -> list[str]:
@@ -40,7 +40,10 @@ def prepare_arguments(arguments: list[str]) -> list[str]:
 def as_typed(argument: str) -> str:
     """Undo `prepare_arguments` for one argument, so that it can be shown in a suggested command."""
     key, value = setting_key(argument), argument.partition("=")[2]
-    unquoted = f"{unescape_key(key)}={value[1:-1]}"  # kept only if quoting it again gives `argument`
+    plain = value.replace("'", "") if value.startswith("[") else value[1:-1]
+    unquoted = (
+        f"{unescape_key(key).removesuffix('.*')}={plain}"  # kept only if quoting it again gives `argument`
+    )
     return unquoted if _quote_argument(unquoted, is_multirun=False) == argument else argument
 
 
@@ -61,12 +64,16 @@ def _swept_keys(overrides: list[str]) -> list[str]:
 
 def _quote_argument(argument: str, is_multirun: bool) -> str:
     key, value = setting_key(argument), argument.partition("=")[2]
-    if key.startswith(_COLUMN_PREFIXES):
-        group, _, column = key.partition("columns.")  # below, Hydra's ++ adds an undeclared key
-        return f"++{group}columns.{escape_key(column)}={_quote_value(value, is_multirun)}"
+    is_list = value.startswith("[") and value.endswith("]") and not (is_multirun and "],[" in value)
+    if by_column := _BY_COLUMN.fullmatch(key):  # below, Hydra's ++ adds an undeclared key
+        group, column = (
+            by_column[1] or by_column[3],
+            by_column[2] or "*",
+        )  # a bare `missing` is for every column
+        quoted = _quote_list(value) if is_list and "missing" in group else _quote_value(value, is_multirun)
+        return f"++{group}.{escape_key(column)}={quoted}"
     if key == "train.prompt" and not _HYDRA_TEXTS.fullmatch(value):  # its commas and ${ are only text
         return f"{key}={_single_quoted(value.replace('${', _ESCAPED_INTERPOLATION))}"
-    is_list = value.startswith("[") and value.endswith("]") and not (is_multirun and "],[" in value)
     lists_policy_file = key.endswith(".policies") and ".py:" in value and value.count("[") == 1
     if is_list and (key in _LABEL_KEYS or lists_policy_file):
         return f"{key}={_quote_list(value)}"

@@ -6,7 +6,7 @@ import numpy as np
 
 from evaluate.candidates import Candidate
 from evaluate.comparison.inference import Interval
-from evaluate.scores import ONLY_MODEL
+from evaluate.score_table import ONLY_MODEL
 from pipeline.console import is_missing
 from pipeline.report.content import Axis, KeyFigure
 from queueing.policies import policy_named

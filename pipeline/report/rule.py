@@ -5,7 +5,7 @@ from itertools import groupby
 
 import numpy as np
 
-from evaluate.scores import ONLY_MODEL
+from evaluate.score_table import ONLY_MODEL
 from evaluate.selection import Recommendation
 from evaluate.staffing import PlanSummary
 from pipeline.exports import priorities_path

@@ -31,13 +31,13 @@ _FIRST_REVISION, _MAX_REVISION = 1, 200  # the last only bounds a search
 REVISIONS = {
     "train": 1,
     "score": 1,
-    "confusion": 3,
+    "confusion": 4,
     "select": 8,
     "dqn": 1,
-    "simulate": 6,
+    "simulate": 7,
     "staff": 3,
-    "replay": 3,
-    "triage": 3,
+    "replay": 4,
+    "triage": 4,
     "report": 10,
     "compare": 1,
 }
@@ -53,11 +53,11 @@ _RECORDED_LIBRARIES = ("pcmu", "numpy", "scipy", "pandas", "numba", "torch", "tr
 
 _MAX_REASONS = 4  # for redoing a step; a convention that keeps the message to a line or two
 _QUEUE_KEYS = ("queue", "queue.load", "queue.horizon", "queue.cost_ratio", "queue_file", "positive")
-_SCORE_KEYS = ("scores", "logits", "percent", "positive")
+_SCORE_KEYS = ("scores", "logits", "percent", "positive", "missing", "header", "table", "quotes", "decimal")
 # For each key of a step's inputs: what messages call it, and the settings that can change it.
 _INPUT_DESCRIPTIONS: dict[str, tuple[str, tuple[str, ...]]] = {
     **dict.fromkeys(("queue", "one_of", "classes", "queue_file"), ("the queue", _QUEUE_KEYS)),
-    **dict.fromkeys(("source", "table", "columns", *_SCORE_KEYS), ("the scores", _SCORE_KEYS)),
+    **dict.fromkeys(("source", "columns", *_SCORE_KEYS), ("the scores", _SCORE_KEYS)),
     **dict.fromkeys(PRESETS, ("the other queues", ("other_queues", *_QUEUE_KEYS))),
     **{stage: (stage, ()) for stage in (*REVISIONS, "sweep")},
     "log": ("the log", ()),

@@ -10,9 +10,10 @@ Each stage is a module here, with these functions:
 from dataclasses import replace
 from importlib import import_module
 
+from evaluate.inputs.questions import OpenQuestions
 from pipeline.checks import check_before_work
 from pipeline.example import tolerating_staff_error, without_inapplicable_stages, write_example
-from pipeline.inputs import is_explicit_simulation, with_models_beside_scores
+from pipeline.inputs import is_explicit_simulation, with_models_beside_scores, with_queue_file_scores
 from pipeline.report import reproduction, savings, selection, terminal
 from pipeline.report.findings import Findings, StoredStages, keep_consistent
 from pipeline.report.summary import summarise
@@ -26,10 +27,20 @@ _DECIDING_STAGES = {"select", "simulate", "staff", "replay", "triage", "report"}
 
 def run_stages(run: Run) -> None:
     """Execute and show each stage that the command asks for."""
+    try:
+        _run_stages(with_queue_file_scores(run))
+    except OpenQuestions as questions:
+        if questions.prefix == "data.":  # a queue file has no say in how comments are read
+            raise
+        draft = f"For a queue file with each decision and its alternatives, run: {run.command('stage=init')}"
+        raise OpenQuestions([*questions.lines, draft]) from questions
+
+
+def _run_stages(run: Run) -> None:
     if run.settings.example:
         write_example(run)
         run = without_inapplicable_stages(run)
-    run = with_models_beside_scores(run)
+    run = run if run.settings.stage == "init" else with_models_beside_scores(run)
     names = run.settings.stages_to_run
     try:
         with capped_requeues(run.folder, digest(run.settings)):

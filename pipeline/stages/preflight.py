@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from evaluate.comparison.evaluators import budgeted_paths
-from evaluate.scores.trained import label_classes
+from evaluate.inputs.scores.trained import label_classes
 from pipeline.checks import check_before_work
 from pipeline.console import say, show_table
 from pipeline.inputs import load_candidates, load_system, other_systems, scores_description, simulated_paths

@@ -10,6 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from evaluate.inputs.logs.options import LogOptions, read_day
+from evaluate.inputs.questions import OpenQuestions
+from evaluate.inputs.scores import read_scores
 from evaluate.queue_file import QueueFile, open_queue
 from evaluate.replay.evaluator import ReplayOptions
 from evaluate.replay.replaying import ReplayOutput, replay
@@ -20,9 +23,6 @@ from evaluate.replay.workload import (
     queue_file_for_plan,
     queue_file_for_system,
 )
-from evaluate.review_log.options import read_day
-from evaluate.scores import read_scores
-from evaluate.scores.context import Scale
 from pipeline import inputs
 from pipeline.exports import (
     FRESH_SCHEDULER,
@@ -91,22 +91,19 @@ def _replay(run: Run, log: Path, run_name: str, folder: Path) -> tuple[Replay, l
             log_options=replace(file.log_options, first_day=read_day("replay.since", replay_settings.since)),
         )
     workload = load_replay_inputs(
-        file, log, plan, replay_settings.reviewers == "log", Scale(settings.logits, settings.percent)
+        file.with_scale(settings.logits, settings.percent), log, plan, replay_settings.reviewers == "log"
     )
     if not (settings.queue_file or plan or "queue" in run.overridden_keys):
         if not workload.uses_log_reviewers:
-            raise InputError(
-                f"{log} does not show who was at work when. Give a queue_file with reviewers or shifts."
-            )
+            problem = f"{log} does not show who was at work when. Give a queue_file with reviewers or shifts."
+            raise OpenQuestions([problem, *workload.log.offers.values()])
         scaled = f" The positive class costs {ratio:g} times that." if ratio else ""
         workload.log.notes.append(
             f"There is no queue_file, so every class costs t²/2 for t hours in the system.{scaled}"
         )
     table = None
     if settings.scores:
-        table = read_scores(
-            Path(settings.scores), workload.file.outline, settings.columns, settings.logits, settings.percent
-        )
+        table = read_scores(Path(settings.scores), workload.file.outline, **vars(settings.score_options))
     options = ReplayOptions(settings.thresholds, settings.select, replay_settings.record, settings.seed)
     output = replay(workload, table, options)
 
@@ -139,7 +136,11 @@ def _queue_file(run: Run, log: Path, plan: Plan | None) -> QueueFile:
         return open_queue(settings.queue_file)
     if "queue" in run.overridden_keys:
         return queue_file_for_system(f"the queue {settings.queue.name}", preset(settings.queue.name))
-    return queue_file_for_plan(str(settings.replay.plan), plan) if plan else queue_file_for_log(log)
+    return (
+        queue_file_for_plan(str(settings.replay.plan), plan)
+        if plan
+        else queue_file_for_log(log, LogOptions(logits=settings.logits, percent=settings.percent))
+    )
 
 
 def _write_jobs(path: Path, output: ReplayOutput) -> None:

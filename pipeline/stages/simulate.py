@@ -16,7 +16,7 @@ from evaluate.comparison.evaluators import budgeted_paths, compare
 from evaluate.comparison.savings import Saving
 from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import with_costs
-from evaluate.review_log.columns import SIMULATOR_RECORD
+from evaluate.inputs.headers import SIMULATOR_RECORD
 from evaluate.selection.decision import measure_savings
 from evaluate.selection.ranking import first_seeds
 from pipeline import inputs

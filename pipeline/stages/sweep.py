@@ -15,7 +15,8 @@ from evaluate.candidates import (
     threshold_name,
     threshold_routes,
 )
-from evaluate.scores import ScoreTable, read_trained_scores
+from evaluate.inputs.scores import read_trained_scores
+from evaluate.score_table import ScoreTable
 from pipeline.console import say, show_table
 from pipeline.inputs import load_system, load_table, show_notes, uses_trained_models
 from pipeline.models import SCORE_TABLE, score_models

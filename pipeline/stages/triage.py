@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from evaluate.inputs.tables import header_key
-from evaluate.scores import base_model
+from evaluate.score_table import base_model
 from evaluate.triage import LevelSearch, TriagePlan, binary_system, design_triage, economy_from_queue
 from pipeline.console import say, warn
 from pipeline.inputs import (

@@ -20,7 +20,8 @@ import pandas as pd
 
 from evaluate.candidates import Candidate, count_splits
 from evaluate.comparison.strategy import Strategy
-from evaluate.scores import ScoreTable, read_scores
+from evaluate.inputs.scores import read_scores
+from evaluate.score_table import ScoreTable
 from evaluate.selection import Selection, SelectOptions, select
 from queueing import Cost, JobClass, System, Target, preset, regret, simulate
 from queueing.policies import POLICIES

@@ -79,7 +79,7 @@ def tokenise(folder: Path) -> None:
 def confusion(folder: Path) -> None:
     """Read the scores and count the confusion matrices at three thresholds."""
     from evaluate.candidates import threshold_candidates
-    from evaluate.scores import read_scores
+    from evaluate.inputs.scores import read_scores
     from queueing import preset
 
     threshold_candidates(read_scores(folder / "scores.parquet", preset()), (0.05, 0.5, 0.95))

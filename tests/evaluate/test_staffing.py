@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from evaluate.candidates import threshold_candidates
-from evaluate.scores import read_scores
+from evaluate.inputs.scores import read_scores
 from evaluate.selection import SelectOptions
 from evaluate.staffing import find_head_count, offered_load, open_hours
 from queueing import Arm, InputError, JobClass, Shift, System, Target, simulate

@@ -12,9 +12,9 @@ from uuid import UUID
 import pytest
 from database_fixtures import run_sql
 
+from evaluate.inputs.logs.options import LogOptions
+from evaluate.inputs.logs.reading import Needs, read_log
 from evaluate.review_log.jobs import ABANDONED, OPEN, SERVED
-from evaluate.review_log.options import LogOptions
-from evaluate.review_log.reading import read_log
 from queueing import preset
 
 STORED = Path(__file__).with_name("schema_1")
@@ -48,8 +48,6 @@ def test_a_stored_database_goes_on_where_it_stopped(restored, clock, open_queue,
 
 
 def test_a_stored_log_is_read():
-    log = read_log(
-        STORED / "log.csv", LogOptions(), preset("two_class"), needs_labels=False, needs_handling=True
-    )
+    log = read_log(STORED / "log.csv", LogOptions(), preset("two_class"), Needs(labels=False, handling=True))
     assert sorted(log.outcome) == sorted([SERVED] * 2 + [ABANDONED] * 2 + [OPEN] * 3)
     assert sorted(log.outputs["model"]) == [0.05, 0.05, 0.2, 0.7, 0.8, 0.9, 0.95]

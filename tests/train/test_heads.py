@@ -5,7 +5,7 @@ import torch
 from scipy.special import softmax
 from sklearn.linear_model import LogisticRegression
 
-from evaluate.scores.trained import label_classes
+from evaluate.inputs.scores.trained import label_classes
 from evaluate.selection.cuts import loads_and_cost_flows
 from queueing import JobClass, System, preset, regret
 from queueing.system.presets import GROUPS

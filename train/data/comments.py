@@ -6,16 +6,20 @@ import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from evaluate.inputs.tables import Table, header_key, read_table
-from evaluate.scores.fitting import Fit, fit_as_label, fit_as_text, missing_column
-from evaluate.scores.headers import TEXT_HEADERS
-from evaluate.scores.labels import named_labels, read_flags, require_positive_rows
-from evaluate.scores.sources import Opened, with_source_headers
-from queueing.errors import InputError, quoted_list, require_count
+from evaluate.inputs import labels
+from evaluate.inputs.headers import TEXT_HEADERS
+from evaluate.inputs.inquiry import Inquiry
+from evaluate.inputs.mapping import ColumnMapping
+from evaluate.inputs.options import ReadOptions
+from evaluate.inputs.outputs.columns import renamed
+from evaluate.inputs.questions import Answer
+from evaluate.inputs.tables import Table, header_key
+from queueing.errors import InputError, quoted_list, require_count, suggest
 from queueing.names import label_key, name_key, names_of_1_and_0
 from queueing.system.presets import GROUPS
 
@@ -34,17 +38,19 @@ _KAGGLE_PARTS = {
     "other_religions": ("jewish", "hindu", "buddhist", "atheist", "other_religion"),
 }
 LABEL_HEADERS = ("label", "toxicity", "target", "toxic")
-_KNOWN_HEADERS = {
-    *TEXT_HEADERS,
-    *LABEL_HEADERS,
-    "group",
-    "split",
-    "id",
-    "sample_weight",
+_OPTIONAL_ROLES = ("group", "split", "id", "sample_weight")
+_IDENTITY_HEADERS = (
     *map(header_key, IDENTITIES),
-}.union(*_KAGGLE_PARTS.values())
+    *(part for parts in _KAGGLE_PARTS.values() for part in parts),
+)
+_KNOWN_HEADERS = (*TEXT_HEADERS, *LABEL_HEADERS, *_OPTIONAL_ROLES, *_IDENTITY_HEADERS)
 # Rows are hashed in chunks to bound memory. The size is part of every fingerprint, so it must not change.
 _HASH_CHUNK_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class _Options(ReadOptions):
+    prefix: ClassVar[str] = "data."
 
 
 @dataclass(frozen=True)
@@ -56,7 +62,7 @@ class Comments:
     column for each identity, such as "muslim".
 
     A label is 0 or 1, and `positive` lists the file's labels that became 1, if they have names. With over two
-    labels, it is a position in `many_labels`.
+    labels, it is a position in `many_labels`. `reading` and `notes` tell the user how the file was read.
     """
 
     rows: pd.DataFrame
@@ -64,6 +70,8 @@ class Comments:
     description: str
     positive: tuple[str, ...] = ()
     many_labels: tuple[str, ...] = ()
+    reading: str = ""
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         self.require_every_label("val")
@@ -148,26 +156,62 @@ def read_comments(
     columns: Mapping[str, str] | None = None,
     positive: Sequence[str] = (),
     name: str | None = None,
+    **settings: Any,
 ) -> Comments:
     """Read comments from a file, or from a frame that messages call `name`.
 
     `columns` maps our column names to the source's. `positive` lists the named labels that count as 1. The
-    groups come from a `group` column, or else from the identity columns.
+    groups come from a `group` column, or else from the identity columns. `settings` are the other `TABLE_KEYS`.
     """
-    table = read_table(source, _KNOWN_HEADERS.__contains__, columns)
-    table = replace(table, source=name or table.source)
-    text_column = table.find(*TEXT_HEADERS)
-    label_column = table.find(*LABEL_HEADERS)
-    if not text_column:
-        raise _missing_column_error("text", fit_as_text, source, table)
-    if not label_column:
-        raise _missing_column_error("label", fit_as_label(None), source, table)
-    text = table.text(text_column).str.replace("\r\n", "\n")
+    options = _Options.parse({"columns": columns, "positive": positive, **settings})
+    reading = Inquiry(source, _KNOWN_HEADERS.__contains__, _read, name).read(options)
+    return replace(reading.settled(), notes=tuple(reading.notes))
+
+
+def _propose_columns(mapping: ColumnMapping) -> Table:
+    """Give each column its role, and return a table of them under the roles' names."""
+    stated, source = mapping.options.columns, mapping.source
+    for role in stated:
+        if role not in _KNOWN_HEADERS:
+            hint = suggest(role, _KNOWN_HEADERS)
+            raise InputError(f"data.columns.{role} is not a column that is read from {source.name}. {hint}")
+        mapping.assign(role, None)
+    free = set(mapping.unused) - set(stated)
+    for role, headers in (("text", TEXT_HEADERS), ("label", LABEL_HEADERS)):
+        header = next(
+            (key for key in headers if key in mapping.columns or key in free or key in source.wholes), ""
+        )
+        if header in mapping.columns:
+            mapping.columns[role] = mapping.columns.pop(header)
+        elif header in free:
+            mapping.assign(role, header)
+    for role in (*_OPTIONAL_ROLES, *_IDENTITY_HEADERS):
+        if role in _OPTIONAL_ROLES or "group" not in mapping.columns:
+            mapping.assign(role, role if role in free or (role == "id" and role in source.wholes) else None)
+    if "text" not in mapping.columns:
+        profiles = {
+            key: profile
+            for key, profile in mapping.profiles.items()
+            if profile.matches(r"[^\d\s:-] +\D|[^\x00-\u2e7f]{5}")
+        }
+        keys = sorted(profiles, key=lambda key: -len("".join(profiles[key].counts)))
+        raise mapping.lacks("text", [mapping.answer("text", [key], "it holds sentences") for key in keys])
+    if "label" not in mapping.columns:
+        raise mapping.lacks("label", labels.column_answers(mapping, "label", labels.known_labels(None))[0])
+    names = {role: keys[0] for role, keys in mapping.columns.items()}
+    return renamed(mapping.load(names.values()), names)
+
+
+def _read(mapping: ColumnMapping) -> Comments:
+    table, positive = _propose_columns(mapping), mapping.options.positive
+    for role in ("label", "split"):
+        table = labels.labelled_rows(mapping, table, role, mapping.get(role))
+    text = table.text("text").str.replace("\r\n", "\n")
     if not any(comment.strip() for comment in text):
         raise InputError(
-            f"{table.source}: the column '{text_column}' is empty. Name yours with data.columns.text."
+            f"{table.source}: the column {table.header('text')!r} is empty. Name yours with data.columns.text."
         )
-    label, many_labels = _read_labels(table, label_column, positive)
+    label, many_labels = _read_labels(mapping, table)
     if table.find("group"):
         names = table.names("group")
         group = np.asarray(names)
@@ -184,38 +228,52 @@ def read_comments(
         rows, description = rows.assign(sample_weight=weights), f"{description}, weighted by sample_weight"
     if many_labels:
         description += f", with the labels {quoted_list(many_labels)}"
-    return Comments(rows, mentions.reindex(rows.index), description, tuple(positive), many_labels)
-
-
-def _missing_column_error(role: str, fit: Fit, source: str | Path | pd.DataFrame, table: Table) -> InputError:
-    """Return an error that suggests those of the source's unread columns whose cells pass `fit`."""
-    unread = Opened(source, with_source_headers(table, {}), frozenset()).other_columns()
-    return missing_column(role, "data.columns", table, [unread] if unread else [], fit)
-
-
-def _read_labels(table: Table, column: str, positive: Sequence[str]) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Return each row's label as a number, and the labels' names if there are over two."""
-    if not positive and len(named_labels(table, column)) <= 2:
-        return read_flags(table, column, "data.positive"), ()
-    names = table.names(column, label_key)
-    require_positive_rows(table, column, names, positive, "data.positive")
+    labels.offer_splits(mapping)
+    roles = ", ".join(
+        f"{table.header(role)!r} is the {role}"
+        for role in ("text", "label", *_OPTIONAL_ROLES)
+        if role in table.frame
+    )
     if positive:
-        keys = set(map(label_key, positive))
-        return np.array([label_key(name) in keys for name in names.categories])[names.codes], ()
-    is_unlabelled = np.array([name in ("-1", "-1.0") for name in names.categories])
-    table.refuse(is_unlabelled[names.codes], column, "often means no label. Remove the row, or rename it.")
-    ordered = _in_label_order(names.categories, table.frame[column])
+        zeros = [
+            name
+            for name in table.names("label", label_key).categories
+            if label_key(name) not in map(label_key, positive)
+        ]
+        roles += f"; {quoted_list(positive)} count as 1, and {quoted_list(sorted(zeros), 30)} as 0"
+    reading = f"In {table.source}, {roles}. {mapping.unused_in_words()}".strip()
+    return Comments(rows, mentions.reindex(rows.index), description, positive, many_labels, reading)
+
+
+def _read_labels(mapping: ColumnMapping, table: Table) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Return each row's label as a number, and the labels' names if there are over two."""
+    positive = mapping.options.positive
+    if not positive and len(labels.named_labels(table, "label")) <= 2:
+        return labels.read_flags(table, "label"), ()
+    names = table.names("label", label_key)
+    labels.require_positive_rows(table, "label", names, positive, "data.positive")
+    if positive:
+        is_positive = np.array([label_key(name) in map(label_key, positive) for name in names.categories])[
+            names.codes
+        ]
+        labels.check_pooled_labels(mapping, table, "label", is_positive, None)
+        return is_positive, ()
+    if mapping.get("label") not in mapping.by_column("missing"):
+        key = f"missing.{table.header('label')}"
+        answers = [Answer({key: ("-1",)}, "to leave those rows out"), Answer({key: ()}, "if it is a label")]
+        table.refuse(np.asarray(names.isin(["-1", "-1.0"])), "label", "often means no label.", answers)
+    ordered = _in_label_order(names.categories, table.frame["label"])
     return names.reorder_categories(ordered).codes, tuple(ordered)
 
 
-def _in_label_order(labels: Sequence[str], cells: pd.Series) -> list[str]:
+def _in_label_order(names: Sequence[str], cells: pd.Series) -> list[str]:
     """Sort labels as an ordered categorical column declares, or else numbers by value and names by letter."""
     if isinstance(cells.dtype, pd.CategoricalDtype) and cells.cat.ordered:
         declared = list(map(label_key, cells.cat.categories))
-        return sorted(labels, key=lambda label: declared.index(label_key(label)))
-    if all(re.fullmatch(r"\d+(\.0)?", label) for label in labels):
-        return sorted(labels, key=float)
-    return sorted(labels, key=name_key)
+        return sorted(names, key=lambda label: declared.index(label_key(label)))
+    if all(re.fullmatch(r"\d+(\.0)?", label) for label in names):
+        return sorted(names, key=float)
+    return sorted(names, key=name_key)
 
 
 def _read_sample_weights(table: Table, is_train: np.ndarray) -> np.ndarray | None:
@@ -224,7 +282,9 @@ def _read_sample_weights(table: Table, is_train: np.ndarray) -> np.ndarray | Non
         return None
     weights = np.where(is_train, table.try_numbers("sample_weight")[0], 1.0)
     is_valid = np.isfinite(weights) & (weights >= 0)
-    table.refuse(~is_valid, "sample_weight", "is not a number from 0 up. Correct it, or remove the column.")
+    table.refuse(
+        ~is_valid, "sample_weight", "is not a number from 0 up.", [Answer({"columns.sample_weight": ()})]
+    )
     if table.separator not in ("", ","):  # 10.000 may be ten thousand, which only a decimal comma would show
         cells = table.text("sample_weight").str.strip()
         is_whole = cells.str.fullmatch(r"\d+").to_numpy(bool)

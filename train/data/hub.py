@@ -17,7 +17,9 @@ from train.data.comments import LABEL_HEADERS, Comments, read_comments
 _REFERENCE = re.compile(r"(?P<path>.+?)(?::(?P<name>[^:/\\@]+))?(?:@(?P<revision>[^:@]+))?")
 
 
-def read_data_set(reference: str, columns: Mapping[str, str], positive: Sequence[str]) -> Comments:
+def read_data_set(
+    reference: str, columns: Mapping[str, str], positive: Sequence[str], **settings: Any
+) -> Comments:
     """Read the data set NAME[:CONFIG][@REVISION]. Its description lists any split that is left out."""
     frames = {name: _as_frame(split) for name, split in _open(reference).items()}
     kept = {name: frame for name, frame in frames.items() if not _is_unlabelled(frame, columns)}
@@ -33,7 +35,7 @@ def read_data_set(reference: str, columns: Mapping[str, str], positive: Sequence
     names_split = "split" in map(header_key, [*rows, *columns])
     if len(kept) > 1 and not names_split:
         rows["split"] = [name for name, frame in kept.items() for _ in range(len(frame))]
-    comments = read_comments(rows, columns, positive, name=reference)
+    comments = read_comments(rows, columns, positive, reference, **settings)
     if left_out := [name for name in frames if name not in kept]:
         return replace(comments, description=f"{comments.description}, without {quoted_list(left_out)}")
     return comments

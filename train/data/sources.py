@@ -23,6 +23,7 @@ import numpy as np
 import pandas as pd
 
 from evaluate.accuracy import predicted_labels
+from evaluate.inputs.options import TABLE_KEYS
 from queueing.errors import InputError, install_command, require_choice
 from queueing.files import atomic, write_text
 from queueing.names import as_labels
@@ -102,6 +103,11 @@ class DataSource:
     subset: int | None = None
     columns: dict[str, str] = field(default_factory=dict)
     positive: list[str] | None = None
+    missing: dict[str, list[str]] = field(default_factory=dict)
+    header: bool | None = None
+    table: str | None = None
+    quotes: str | None = None
+    decimal: str | None = None
 
     def __post_init__(self) -> None:
         require_choice("data", self.name, ("civilcomments", "demo", "file", "hub"))
@@ -129,18 +135,19 @@ class DataSource:
 
     def load(self) -> Comments:
         """Return the comments, downloading CivilComments first if that is needed and allowed."""
+        settings = {key: getattr(self, key) for key in TABLE_KEYS}
         if self.name == "demo":
             comments = generate_comments()
         elif self.name == "hub" and self.path and not Path(self.path).expanduser().is_file():
             from train.data.hub import read_data_set  # `datasets` is slow to import, and not always installed
 
-            comments = read_data_set(self.path, self.columns, as_labels(self.positive))
+            comments = read_data_set(self.path, positive=as_labels(self.positive), **settings)
         elif self.path:
-            comments = read_comments(self.path, self.columns, as_labels(self.positive))
+            comments = read_comments(self.path, positive=as_labels(self.positive), **settings)
         else:
             root = Path(self.root).expanduser()
             path = ensure_civilcomments(root, _MIRRORS if self.download else ())
-            comments = _load_with_wilds(root) if self.loader == "wilds" else read_comments(path, self.columns)
+            comments = _load_with_wilds(root) if self.loader == "wilds" else read_comments(path, **settings)
         return comments if self.subset is None else comments.subset(self.subset)
 
 

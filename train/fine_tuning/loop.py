@@ -17,7 +17,8 @@ import torch
 
 from evaluate.accuracy import accuracy_summary, cross_entropy
 from evaluate.candidates import threshold_candidates
-from evaluate.scores.trained import read_trained_scores, score_columns
+from evaluate.inputs.scores import read_trained_scores
+from evaluate.inputs.scores.trained import score_columns
 from queueing.errors import InputError
 from queueing.files import atomic
 from queueing.progress import progress

@@ -6,7 +6,8 @@ template: |-
     pcmu experiment=demo      fine-tune, sweep and select; experiment=tables needs no model
     pcmu experiment=team      a plan, a head count and a replay for a generated team
     pcmu experiment=team scores=mine.csv queue_file=team.yaml run_dir=runs/mine
-  stage=  fetch      download the data and the model, for nodes with no network
+  stage=  init       draft RUN_DIR/queue.yaml from replay.log=FILE, scores=FILE or both
+          fetch      download the data and the model, for nodes with no network
           preflight  try this machine and these settings, and project the run's time
           train      fine-tune a classifier (objective=erm|reweighted|groupdro)
           score      score the validation and test comments
@@ -24,6 +25,5 @@ template: |-
   run_dir=runs/default  seed=0  thresholds=[0.5]  experiment=team|demo|tables|paper
   data=civilcomments|demo|file|hub  data.root=data  data.path=FILE  data.positive=LABEL
   scores=FILE  columns.label=NAME  positive=LABEL  logits=true  train.epochs=5  train.lr=1e-5
-  queue=paper|rare_toxic|arrival_shift|service_shift|mixed_costs|two_class
-  simulate.paths=50000  simulate.policies=[fcfs,pcmu]  simulate.candidates=[erm@0.5]
+  queue=paper|rare_toxic|arrival_shift|service_shift|mixed_costs|two_class  simulate.paths=50000
   --cfg job prints every setting. -m runs a multirun. --version prints the version.

@@ -13,98 +13,116 @@ import functools
 import itertools
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from evaluate.inputs.tables.streams import as_text
-from evaluate.inputs.tables.table import HEADER_SEARCH_ROWS, ColumnFilter, RawTable, collect_rows, find_header
-from queueing.errors import InputError
+from evaluate.inputs.questions import Answer, Question
+from evaluate.inputs.tables.grid import HEAD_ROWS, HeadRow, collect_rows, find_start, is_value, open_grid
+from evaluate.inputs.tables.opened import IsKnown, Layout, OpenTable, check_no_table_is_named
+from evaluate.inputs.tables.streams import Opener, as_text, open_text
 
 _SEPARATORS = ",;\t|"
 # Commas and semicolons are so common in text that a writer who separates by them must quote.
 _SEPARATORS_WITHOUT_QUOTING = "\t|"
 # The records from which a column's usual cells are learnt. A convention: enough to meet every common label.
 _SAMPLE_RECORDS = 1_000
+# With loose quotes, a cell that has not closed after this many lines is taken to be left open.
+_MAX_LOOSE_LINES = 200
 _NUMBER = re.compile(r"[-+]?\d[\d.,]*(e[-+]?\d+)?")
 _QUOTED_CELL = re.compile(r'"(?:[^"]|"")*+"')
 
 
-def read_delimited(path: Path, data: bytes, encoding: str, is_needed: ColumnFilter) -> RawTable:
-    """Read the needed columns of delimited text, as strings."""
-    head = list(itertools.islice(as_text(data, encoding), HEADER_SEARCH_ROWS))
-    separator, header_row = find_layout(head, is_needed)
-    if encoding == "utf-8" and (
-        table := _read_with_arrow(data, head[: header_row + 1], separator, is_needed)
-    ):
-        return table
+def open_delimited(
+    path: Path, data: bytes, encoding: str, reopen: Opener, layout: Layout, is_known: IsKnown
+) -> OpenTable:
+    """Open delimited text, whose cells are read as strings. `data` is not kept: `reopen` gives it again."""
+    check_no_table_is_named(path, layout)
+    head = list(itertools.islice(as_text(data, encoding), HEAD_ROWS))
+    separator, start = find_layout(head, layout, is_known)
+    quotes, has_quotes = layout.quotes, b'"' in data
 
-    records = _split_quoted(path, as_text(data, encoding), separator, header_row)
-    if separator in _SEPARATORS_WITHOUT_QUOTING and b'"' in data:
-        header_line = find_header(
-            _split_literal(head, separator), lambda cell: is_needed(cell.strip('"'))
-        ).row
-        if _has_literal_quotes(path, as_text(data, encoding), separator, header_line):
-            header_row = header_line
-            records = itertools.islice(_split_literal(as_text(data, encoding), separator), header_row, None)
-    return replace(collect_rows(path, records, header_row, is_needed), separator=separator)
+    def read_quickly(content: bytes, positions: dict[str, int]) -> pd.DataFrame | None:
+        if has_quotes and (quotes in ("loose", "literal") or not _has_simple_quotes(content, separator)):
+            return None
+        return _read_with_arrow(content, head, start, separator, positions) if encoding == "utf-8" else None
+
+    def read(positions: dict[str, int], rows: int | None) -> pd.DataFrame:
+        if rows is None and encoding == "utf-8":
+            with reopen() as file:
+                if (frame := read_quickly(file.read(), positions)) is not None:
+                    return frame
+        with open_text(reopen, encoding) as lines:
+            return collect_rows(path, _split(path, lines, separator, quotes, start), start, positions, rows)
+
+    may_be_literal = quotes is None and has_quotes and separator in _SEPARATORS_WITHOUT_QUOTING
+    if may_be_literal and read_quickly(data, {}) is None:
+        rows = _split_head(head, separator, "literal")
+        literal_start = find_start(
+            ([cell.strip('"') for cell in row] for row in rows), is_known, layout.header
+        )
+        cells = rows[literal_start.position]
+        literal_start.cells = [*cells, *literal_start.cells[len(cells) :]]  # with their quotes again
+        if _has_literal_quotes(path, as_text(data, encoding), separator, literal_start):
+            quotes, start = "literal", literal_start
+    table = open_grid(path, start, layout, read)
+    table.separator = separator
+    return table
 
 
-def find_layout(head: list[str], is_needed: ColumnFilter) -> tuple[str, int]:
-    """Return the separator and the header's row, counted from 0, given a file's first lines."""
+def find_layout(head: list[str], layout: Layout, is_known: IsKnown) -> tuple[str, HeadRow]:
+    """Return the separator and the table's first row, given a file's first lines."""
     csv.field_size_limit(2**31 - 1)  # process-wide; the default refuses cells of over 131,072 characters
-    separator = max(_SEPARATORS, key=lambda candidate: _rank_separator(head, candidate, is_needed))
-    return separator, find_header(csv.reader(head, delimiter=separator), is_needed).row
-
-
-def _rank_separator(head: list[str], separator: str, is_needed: ColumnFilter) -> tuple[int, float, int]:
-    """Return a sort key: the needed columns, the share of rows as wide as the header, and that width.
-
-    The share counts only where no needed column is seen, so that the error can list the file's real headers.
-    """
-    rows = list(csv.reader(head, delimiter=separator))
-    header = find_header(rows, is_needed)
-    if header.needed_columns or header.width < 2:
-        return header.needed_columns, 0, header.width
-    regular_rows = sum(len(row) == len(rows[header.row]) for row in rows[header.row :])
-    return 0, regular_rows / len(rows), header.width
+    starts, ranks = {}, {}
+    for separator in [mark for mark in _SEPARATORS if mark == "," or any(mark in line for line in head)]:
+        rows = _split_head(head, separator, layout.quotes)
+        starts[separator] = start = find_start(rows, is_known, layout.header)
+        body = list(filter(None, rows[start.position :])) or [[""]]
+        regular_share = sum(len(row) == len(body[0]) for row in body) / len(rows) if start.width > 1 else 0
+        value_share = sum(map(is_value, body[-1])) / len(body[-1]) if start.is_data else 0
+        # One known cell below the first line may be a chance piece of a sentence.
+        is_chance = start.is_data or (start.known == 1 and start.position > 0 and not start.atop_values)
+        ranks[separator] = 0 if is_chance else start.known, regular_share, value_share, start.width
+    separator = max(ranks, key=ranks.__getitem__)
+    return separator, starts[separator]
 
 
 def _read_with_arrow(
-    data: bytes, head: list[str], separator: str, is_needed: ColumnFilter
-) -> RawTable | None:
-    """Read UTF-8 quickly, or return None if it has odd quotes or short, long or blank rows.
-
-    `head` is the lines up to and including the header.
-    """
+    data: bytes, head: list[str], start: HeadRow, separator: str, positions: dict[str, int]
+) -> pd.DataFrame | None:
+    """Read UTF-8 with simple quotes quickly, or return None if it has short, long or blank rows."""
     import pyarrow.compute as pc
     import pyarrow.csv as arrow_csv
 
-    headers = next(csv.reader(head[-1:], delimiter=separator, skipinitialspace=True), [])
-    # Headers may repeat, so Arrow knows the columns by their positions.
-    needed = {str(position): header for position, header in enumerate(headers) if is_needed(header)}
-    if not needed or (b'"' in data and not _has_simple_quotes(data, separator)):
-        return None
+    # A row is blank only if all its cells are, so read one column that is likely to be filled, and short.
+    last_cells = next(csv.reader(head[-1:], delimiter=separator), [])[: len(start.cells)]
+    filled = min(((len(cell), position) for position, cell in enumerate(last_cells) if cell), default=(0, 0))
+    names = list(map(str, {*positions.values(), filled[1]}))
     try:
         table = arrow_csv.read_csv(
-            pa.py_buffer(data)[len("".join(head).encode()) :],
-            arrow_csv.ReadOptions(column_names=list(map(str, range(len(headers))))),
+            pa.py_buffer(data)[len("".join(head[: start.first_data_row]).encode()) :],
+            arrow_csv.ReadOptions(column_names=list(map(str, range(len(start.cells))))),
             arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
             arrow_csv.ConvertOptions(
-                include_columns=list(needed), column_types=dict.fromkeys(needed, pa.large_string())
+                include_columns=names, column_types=dict.fromkeys(names, pa.large_string())
             ),
         )
-    except pa.ArrowInvalid:
+    except (pa.ArrowInvalid, pa.ArrowKeyError):
         return None
-    blank_cells = (pc.equal(pc.utf8_trim_whitespace(column), "") for column in table)
-    if pc.any(functools.reduce(pc.and_, blank_cells)).as_py():
+    blank_rows = table
+    for name in names:
+        blank_rows = blank_rows.filter(pc.equal(pc.utf8_trim_whitespace(blank_rows[name]), ""))
+    if len(blank_rows):
         return None
-    columns = {name: pd.arrays.ArrowStringArray(pc.utf8_ltrim(table[name], " ")) for name in needed}
-    frame = pd.DataFrame(columns, index=len(head) + 1 + np.arange(len(table)))
-    return RawTable(frame.set_axis(list(needed.values()), axis=1), headers, separator)
+    columns = {
+        key: pd.arrays.ArrowStringArray(pc.utf8_ltrim(table[str(position)], " "))
+        for key, position in positions.items()
+    }
+    return pd.DataFrame(columns, index=start.first_data_row + 1 + np.arange(len(table)), copy=False)
 
 
 def _has_simple_quotes(data: bytes, separator: str) -> bool:
@@ -120,24 +138,74 @@ def _has_simple_quotes(data: bytes, separator: str) -> bool:
     return pc.match_substring_regex(content, rf"\A(?:{cell}(?:{escaped}|\r?\n))*{cell}\z")[0].as_py()
 
 
-def _split_literal(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
-    """Split lines into cells, taking quotes as text."""
-    return csv.reader(lines, delimiter=separator, quoting=csv.QUOTE_NONE, skipinitialspace=True)
+def _split_head(head: list[str], separator: str, quotes: str | None) -> list[list[str]]:
+    """Split the first lines into cells, whatever is wrong with their quotes."""
+    if quotes == "loose":
+        return [_loose_cells(line, separator) or line.split(separator) for line in head]
+    return list(_csv_reader(head, separator, quotes, strict=False))
 
 
-def _split_quoted(path: Path, lines: Iterable[str], separator: str, header_row: int) -> Iterator[list[str]]:
-    """Split lines into records from the header on, taking quotes as enclosing cells."""
-    records = csv.reader(lines, delimiter=separator, strict=True, skipinitialspace=True)
-    last_line = 0
+def _csv_reader(lines: Iterable[str], separator: str, quotes: str | None, *, strict: bool = True) -> Any:
+    quoting: Any = csv.QUOTE_NONE if quotes == "literal" else csv.QUOTE_MINIMAL
+    return csv.reader(lines, delimiter=separator, quoting=quoting, strict=strict, skipinitialspace=True)
+
+
+def _split(
+    path: Path, lines: Iterable[str], separator: str, quotes: str | None, start: HeadRow
+) -> Iterator[list[str]]:
+    """Split lines into records, or ask about the first whose quotes are malformed."""
+    if quotes == "loose":
+        yield from _split_loose(path, lines, separator, start)
+        return
+    records, last_line = _csv_reader(lines, separator, quotes), 0
     try:
-        for record in itertools.islice(records, header_row, None):
+        for record in records:
             last_line = records.line_num
             yield record
     except csv.Error as error:
-        raise InputError(
-            f"{path}, line {last_line + 1}: a quoted cell is not closed properly ({error}). "
-            "Put the whole cell in quotes and double the quotes inside it."
-        ) from error
+        problem = f"a quoted cell is not closed properly ({error})."
+        raise _ask_about_quotes(path, last_line + 1, problem, "loose", "literal") from error
+
+
+def _split_loose(path: Path, lines: Iterable[str], separator: str, start: HeadRow) -> Iterator[list[str]]:
+    """Split lines into records with `_loose_cells`, and refuse one that may have swallowed cells or rows."""
+    width, numbered = len(start.cells), enumerate(lines, 1)
+    for number, line in numbered:
+        if number <= start.position:  # a title
+            yield []
+            continue
+        span, cells = [line], _loose_cells(line, separator)
+        while cells is None and len(span) < _MAX_LOOSE_LINES and (following := next(numbered, None)):
+            span.append(following[1])
+            cells = _loose_cells("".join(span), separator) if '"' in span[-1] else None
+        whole_rows = sum(each.count(separator) >= width - 1 for each in span)
+        if cells is None or whole_rows > 1 or (len(cells) < width and (whole_rows or len(span) > 1)):
+            raise _ask_about_quotes(path, number, "it is unclear where a quoted cell ends.", "literal")
+        yield cells
+
+
+def _loose_cells(record: str, separator: str) -> list[str] | None:
+    """Split a record in which a quote closes a cell only before a separator or the end. None if left open."""
+    record, cells, position = record.rstrip("\r\n"), [], 0
+    while position <= len(record):
+        if not (match := _loose_cell_pattern(separator).match(record, position)):
+            return None
+        cell, position = match[match.lastgroup or 0], match.end() + 1
+        if match.lastgroup == "escaped" and '\\"' in cell:
+            cell = re.sub(r'\\(["\\])', r"\1", cell)
+        cells.append(cell.replace('""', '"') if match.lastgroup == "doubled" else cell)
+    return cells
+
+
+@functools.cache
+def _loose_cell_pattern(separator: str) -> re.Pattern[str]:
+    mark = re.escape(separator)
+    quoted = r'(?P<escaped>(?:[^"\\]|\\.)*+)|(?P<doubled>(?:[^"]|"")*+)|(?P<bare>.*?)'
+    return re.compile(rf' *+(?:"(?:{quoted})" *|(?!")(?P<plain>[^{mark}\r\n]*))(?={mark}|\Z)', re.DOTALL)
+
+
+def _ask_about_quotes(path: Path, line: int, problem: str, *readings: str) -> Question:
+    return Question(f"{path}, line {line}: {problem}", [Answer({"quotes": reading}) for reading in readings])
 
 
 @dataclass(frozen=True)
@@ -170,10 +238,10 @@ class _QuotedTrial:
     sample: list[list[str]] = field(default_factory=list)  # the first records
 
 
-def _has_literal_quotes(path: Path, lines: Iterable[str], separator: str, header_line: int) -> bool:
-    """Return whether quotes are text, and do not enclose cells. Refuse a file that fits both readings."""
-    header, *body = itertools.islice(lines, header_line, None)
-    layout = _LiteralLayout(separator, [cell.strip() for cell in header.split(separator)])
+def _has_literal_quotes(path: Path, lines: Iterable[str], separator: str, start: HeadRow) -> bool:
+    """Return whether quotes are text, and do not enclose cells. Ask if both readings fit."""
+    body = list(itertools.islice(lines, start.first_data_row, None))
+    layout = _LiteralLayout(separator, ["unnamed" if start.is_data else cell.strip() for cell in start.cells])
     if len(layout.headers) < 2 or any(cell.startswith('"') for cell in layout.headers):
         return False
     trial = _try_as_quoted(body, layout)
@@ -201,16 +269,17 @@ def _has_literal_quotes(path: Path, lines: Iterable[str], separator: str, header
     spans_double_quotes = any('""' in line for span in trial.spans.values() for line in span)
     if bare_cells or (some_are_rows and not spans_double_quotes):
         return True
-    first, span = next(iter(trial.spans.items()))  # below, + 2 skips the header and counts from 1
-    raise InputError(
-        f"{path}, line {header_line + first + 2}: a quote mark opens here and closes {len(span) - 1:,} "
-        "line(s) on, which may be one cell or several rows. Save the table as CSV, JSON Lines or Parquet."
+    first, span = next(iter(trial.spans.items()))
+    problem = (
+        f"a quote mark opens here and closes {len(span) - 1:,} line(s) on, "
+        "which may be one cell or several rows."
     )
+    raise _ask_about_quotes(path, start.first_data_row + first + 1, problem, "strict", "literal")
 
 
 def _try_as_quoted(body: list[str], layout: _LiteralLayout) -> _QuotedTrial:
     trial, width = _QuotedTrial(), len(layout.headers)
-    reader = csv.reader(body, delimiter=layout.separator, strict=True, skipinitialspace=True)
+    reader = _csv_reader(body, layout.separator, "strict")
     end = 0
     try:
         for record in reader:

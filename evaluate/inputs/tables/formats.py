@@ -4,8 +4,8 @@ A file is decompressed (`streams.py`), taken out of any archive (`archives.py`),
 
 To add a file format:
 
-1. Write a module like `parquet.py`, with a function `(path, data, is_needed) -> RawTable`.
-2. List it in `_BINARY_FORMATS` under its magic number or, if it is text, give it a branch in `_parse`.
+1. Write a module like `parquet.py`, with a function that returns an `OpenTable`.
+2. Give it a branch in `_parse`.
 3. Add its suffix to `_TABLE_NAME` in `archives.py`, so that it is found among the files of an archive.
    If the format is itself a zip file, add a member that marks it to `_DOCUMENT_MEMBERS` there.
 4. If it is binary but may start with no NUL byte, exempt it like Parquet from the row count in `streams.py`.
@@ -18,24 +18,33 @@ import io
 import itertools
 import json
 import re
-from collections import Counter
-from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 import pyarrow as pa
 
 from evaluate.inputs.tables.archives import ZIP_MAGIC, Member, archive_kind, check_stream_limits, open_members
-from evaluate.inputs.tables.delimited import find_layout, read_delimited
-from evaluate.inputs.tables.json_records import read_json
-from evaluate.inputs.tables.nested import check_single_values, read_data_frame
-from evaluate.inputs.tables.parquet import read_parquet, read_parquet_headers
+from evaluate.inputs.tables.delimited import find_layout, open_delimited
+from evaluate.inputs.tables.grid import HEAD_ROWS
+from evaluate.inputs.tables.json_records import open_json
+from evaluate.inputs.tables.nested import open_data_frame
+from evaluate.inputs.tables.opened import (
+    MAX_HEADER_LENGTH,
+    Candidate,
+    IsKnown,
+    Layout,
+    OpenTable,
+    choose_table,
+)
+from evaluate.inputs.tables.parquet import open_parquet, read_parquet_headers
 from evaluate.inputs.tables.streams import (
     CHUNK_BYTES,
     JSON_START,
     MAX_BYTES,
     PARQUET_MAGIC,
+    Opener,
     as_text,
     check_not_empty,
     decompress,
@@ -44,109 +53,63 @@ from evaluate.inputs.tables.streams import (
     open_path,
     reported_as_damaged,
 )
-from evaluate.inputs.tables.table import (
-    HEADER_SEARCH_ROWS,
-    ColumnFilter,
-    RawTable,
-    Table,
-    check_rows,
-    header_key,
-)
-from evaluate.inputs.tables.workbook import OLD_EXCEL_MAGIC, read_workbook, refuse_old_workbook
+from evaluate.inputs.tables.table import header_key
+from evaluate.inputs.tables.workbook import open_workbook
 from queueing.errors import InputError, LimitError, suggest
+from queueing.names import name_key
 
-# Each format's reader, by the bytes that its files start with. Any other file is taken for text.
-_BINARY_FORMATS: dict[bytes | tuple[bytes, ...], Callable[[Path, bytes, ColumnFilter], RawTable]] = {
-    PARQUET_MAGIC: read_parquet,
-    ZIP_MAGIC: read_workbook,  # a zip file that `archive_kind` did not take for an archive
-    OLD_EXCEL_MAGIC: refuse_old_workbook,
-}
-
-# A limit in docs/formats.md. Any cell of the first rows is tried as a header, and a huge one takes minutes.
-_MAX_HEADER_LENGTH = 1_000
+# The OLE2 container of .xls files, and of .xlsx files with a password.
+_OLD_EXCEL_MAGIC = b"\xd0\xcf\x11\xe0"
+# A declaration or two tags in a row, since a header may be as in "<DATE>,<TIME>".
+_MARKUP_START = re.compile(r"\s*<(\?xml|!doctype|!--|html|[\w:]+(\s[^<>]*)?>([ \r\n]\s*)?<)", re.IGNORECASE)
+_HTML_TAG = re.compile(r"<(!doctype )?html|<table|<meta", re.IGNORECASE)
+# Text up to this size is kept in memory, and larger text is read again for every load.
+_KEPT_BYTES = 2**22
 # What `peek_headers` reads. It holds 2,001 headers of 128 characters: one more than the limit on models.
 _PEEK_BYTES = 2**18
 # Any table may have these columns, so they do not show which member of an archive is meant.
 _GENERIC_COLUMNS = ("id", "group", "split")
 # Files with these suffixes hold nothing but tables, whereas .json and .txt may be settings or notes.
 _TABLE_ONLY_SUFFIXES = (".csv", ".tsv", ".jsonl", ".parquet")
-_MEMBERS_IN_MESSAGE = 5
 
 
-def read_table(
-    source: str | Path | pd.DataFrame, wanted: ColumnFilter, columns: Mapping[str, str] | None = None
-) -> Table:
-    """Read the columns whose `header_key` is `wanted`. `columns` maps our names to the source's headers."""
-    renames = {header_key(theirs): header_key(ours) for ours, theirs in (columns or {}).items()}
-
-    @functools.lru_cache(_PEEK_BYTES)
-    def is_needed(header: str) -> bool:
-        key = header_key(header)
-        if key in renames:
-            return True
-        return len(key) <= _MAX_HEADER_LENGTH and wanted(key) and key not in renames.values()
-
+def open_table(
+    source: str | Path | pd.DataFrame,
+    layout: Layout = Layout(),  # noqa: B008 (it is frozen)
+    is_known: IsKnown = lambda key: False,
+) -> OpenTable:
+    """List a table's columns. `is_known` gets a `header_key`, and helps to find the header and the table."""
     if isinstance(source, pd.DataFrame):
-        name = "the data frame"
-        raw = read_data_frame(name, source, is_needed)
+        table = open_data_frame(source, layout)
     else:
-        name, raw = _read_file(source, is_needed)
-
-    for theirs, ours in renames.items():
-        if not wanted(ours):
-            raise InputError(f"columns.{ours} is not a column that is read from {name}. Check its spelling.")
-        if theirs not in map(header_key, raw.headers):
-            raise InputError(f"{name} has no column {theirs!r} for {ours}. {suggest(theirs, raw.headers)}")
-    check_single_values(name, raw, renames)
-
-    frame = raw.frame.loc[:, [is_needed(header) for header in raw.frame.columns]]
-    keys = [renames.get(key, key) for key in map(header_key, frame.columns)]
-    if repeated := [key for key, count in Counter(keys).items() if count > 1]:
-        raise InputError(f"{name} has two columns named {repeated[0]!r}. Rename or remove one.")
-    if len(frame) == 0:
-        raise InputError(f"{name} has no rows below its header. Export it again.")
-    check_rows(name, len(frame))
-
-    # An overlong header is cut, but stays over the limit, so that later code does not match it either.
-    headers = tuple(
-        header if is_needed(header) else header[: _MAX_HEADER_LENGTH + 1] for header in raw.headers
-    )
-    return Table(
-        name,
-        frame.set_axis(keys, axis=1),
-        headers,
-        raw.separator,
-        in_days=frozenset(map(header_key, raw.in_days)),
-        parts=frozenset(map(header_key, raw.parts)),
-    )
+        path = Path(source).expanduser()
+        table = _open_file(path, layout, _for_any_cell(is_known))
+        if table.name == str(path):
+            table.name = str(source)
+    if len(table.load([], rows=1)) == 0:
+        raise InputError(f"{table.name} has no rows below its header. Export it again.")
+    return table
 
 
-def peek_headers(source: str | Path, wanted: ColumnFilter) -> list[str]:
+def peek_headers(source: str | Path, is_known: IsKnown) -> list[str]:
     """Return the header keys that the start of a file shows. The list may be incomplete, or empty."""
     path = Path(source).expanduser()
     try:
-        return list(map(header_key, _read_first_headers(path, wanted))) if path.is_file() else []
+        return list(map(header_key, _read_first_headers(path, is_known))) if path.is_file() else []
     except LimitError:
         raise
     except (ValueError, OSError, RecursionError, csv.Error, pa.ArrowException):
-        return []  # `read_table` will report the fault
+        return []  # `open_table` will report the fault
 
 
-def _parse(path: Path, data: bytes, is_needed: ColumnFilter) -> RawTable:
-    """Parse uncompressed content with the reader of its format."""
-    check_not_empty(path, data)
-    for magic, read in _BINARY_FORMATS.items():
-        if data.startswith(magic):
-            return read(path, data, is_needed)
-    encoding = find_encoding(data, path)
-    if re.match(JSON_START, as_text(data, encoding).read(1024)):
-        return read_json(path, as_text(data, encoding), is_needed)
-    return read_delimited(path, data, encoding, is_needed)
+def _for_any_cell(is_known: IsKnown) -> IsKnown:
+    """Return a test of cells as they are written, given a test of keys."""
+    return functools.lru_cache(_PEEK_BYTES)(
+        lambda cell: 0 < len(key := header_key(cell)) <= MAX_HEADER_LENGTH and bool(is_known(key))
+    )
 
 
-def _read_file(source: str | Path, is_needed: ColumnFilter) -> tuple[str, RawTable]:
-    """Return the table's name for messages, and the table."""
-    path = Path(source).expanduser()
+def _open_file(path: Path, layout: Layout, is_known: IsKnown) -> OpenTable:
     with open_path(path, MAX_BYTES) as open_file:
         # An archive or Parquet file that is not compressed as a whole is read from disk, to spare memory.
         kind = archive_kind(path, open_file)
@@ -154,50 +117,78 @@ def _read_file(source: str | Path, is_needed: ColumnFilter) -> tuple[str, RawTab
             with open_file() as file:
                 is_parquet = file.read(len(PARQUET_MAGIC)) == PARQUET_MAGIC
             if is_parquet and path.is_file():
-                return str(source), read_parquet(path, None, is_needed)
+                return open_parquet(path, None, layout)
             data = decompress(path, open_file, MAX_BYTES, check_stream_limits)
+            reopen = functools.partial(open_decompressed, path, open_file)
             open_file = functools.partial(io.BytesIO, data)
             kind = archive_kind(path, open_file)
             if kind is None:
-                return str(source), _parse(path, data, is_needed)
+                return _parse(path, data, reopen if len(data) > _KEPT_BYTES else open_file, layout, is_known)
         with open_members(path, open_file, kind) as members:
-            return _read_best_member(path, members, is_needed)
+            return _open_archive(path, members, layout, is_known)
 
 
-def _read_best_member(path: Path, members: list[Member], is_needed: ColumnFilter) -> tuple[str, RawTable]:
-    """Return the name and the table of the one member of an archive that has the needed columns."""
-    best_score, best_table = -1, None
-    best_members: list[Member] = []
-    failures: list[tuple[Member, InputError]] = []
-    for member in members:
+def _parse(path: Path, data: bytes, reopen: Opener, layout: Layout, is_known: IsKnown) -> OpenTable:
+    """Open uncompressed content with the reader of its format. `reopen` gives the content again."""
+    check_not_empty(path, data)
+    if data.startswith(PARQUET_MAGIC):
+        return open_parquet(path, data, layout)
+    if data.startswith(ZIP_MAGIC):  # a zip file that `archive_kind` did not take for an archive
+        return open_workbook(path, data, layout, is_known)
+    if data.startswith(_OLD_EXCEL_MAGIC):
+        raise InputError(f"{path} is an old or locked Excel workbook. Save it as .xlsx or CSV.")
+    encoding = find_encoding(data, path)
+    start = as_text(data, encoding).read(1024)
+    if _MARKUP_START.match(start):
+        kind = "a web page (HTML)" if _HTML_TAG.search(start) else "an XML file"
+        if "urn:schemas-microsoft-com:office:spreadsheet" in start:
+            kind = "an XML spreadsheet (Excel 2003)"
+        raise InputError(f"{path} is {kind}. Open it in a spreadsheet program, and save it as .xlsx or CSV.")
+    if re.match(JSON_START, start):
+        return open_json(path, reopen, encoding, layout, is_known)
+    return open_delimited(path, data, encoding, reopen, layout, is_known)
+
+
+def _open_archive(path: Path, members: list[Member], layout: Layout, is_known: IsKnown) -> OpenTable:
+    """Open the member that is meant. `layout.table` may name a member, or a sheet or key within one."""
+    named = [member for member in members if name_key(member.name) == name_key(layout.table)]
+    names_inner_table = layout.table is not None and not named
+    candidates: dict[Member, Candidate] = {}
+    failures: dict[Member, InputError] = {}
+    for member in named or members:
         data = member.read()
+        reopen = functools.partial(io.BytesIO, data)
         try:
-            if archive_kind(member.path, functools.partial(io.BytesIO, data)):
+            if archive_kind(member.path, reopen):
                 raise InputError(f"{member.path} is an archive in an archive. Unpack it, and give the table.")
-            table = _parse(member.path, data, is_needed)
+            table = _parse(
+                member.path, data, reopen, replace(layout, table=None) if named else layout, is_known
+            )
         except InputError as error:
-            failures.append((member, error))
+            failures[member] = error
             continue
-        # Count needed columns only up to two: a member with more is no likelier to be the intended one.
-        score = min(2, sum(header_key(header) not in _GENERIC_COLUMNS for header in table.frame.columns))
-        if score > best_score:
-            best_score, best_table, best_members = score, table, [member]
-        elif score == best_score:
-            best_members.append(member)
+        keys = {*table.headers, *table.wholes, *table.aliases}.difference(_GENERIC_COLUMNS)
+        known = {table.find(key) for key in keys if is_known(key)}
+        # Count known columns only up to two: a member with more is no likelier to be the intended one.
+        candidates[member] = Candidate(member.name, min(2, len(known)), 0, functools.partial(replace, table))
 
-    for member, failure in failures:
+    if names_inner_table and not candidates and len(members) > 1:
+        hint = suggest(layout.table, [member.name for member in members])
+        raise InputError(f"{path} has no table {layout.table!r}. {hint}")
+    best = max(candidates, key=lambda member: candidates[member].known_columns, default=None)
+    for member, failure in failures.items():
         # An unreadable member may be the intended table, unless its suffix suggests notes or settings.
-        if best_score < 1 or member.suffix in (*_TABLE_ONLY_SUFFIXES, best_members[0].suffix):
+        is_likely = not best or not candidates[best].known_columns or member.suffix == best.suffix
+        if not best or (not names_inner_table and (is_likely or member.suffix in _TABLE_ONLY_SUFFIXES)):
             raise failure
-    if best_table is None or len(best_members) > 1:
-        names = ", ".join(member.name for member in best_members[:_MEMBERS_IN_MESSAGE])
-        if len(best_members) > _MEMBERS_IN_MESSAGE:
-            names += ", ..."
-        raise InputError(f"{path} holds several tables that may be meant: {names}. Unpack it, and give one.")
-    return str(best_members[0].path), best_table
+    table = choose_table(str(path), list(candidates.values()), replace(layout, table=None))
+    if named:
+        table.layout = replace(table.layout, table=layout.table)
+        table.other_tables += tuple(member.name for member in members if member not in named)
+    return table
 
 
-def _read_first_headers(path: Path, wanted: ColumnFilter) -> list[str]:
+def _read_first_headers(path: Path, is_known: IsKnown) -> list[str]:
     with ExitStack() as stack:
         open_file = stack.enter_context(open_path(path, MAX_BYTES))
         if kind := archive_kind(path, open_file):
@@ -214,7 +205,6 @@ def _read_first_headers(path: Path, wanted: ColumnFilter) -> list[str]:
     if re.match(JSON_START, text):
         first_object, _ = json.JSONDecoder().raw_decode(text, text.index("{"))
         return list(first_object)
-    lines = list(itertools.islice(io.StringIO(text, newline=""), HEADER_SEARCH_ROWS))
-    is_needed = functools.cache(lambda cell: len(cell) <= _MAX_HEADER_LENGTH and wanted(header_key(cell)))
-    separator, header_row = find_layout(lines, is_needed)
-    return list(csv.reader(lines, delimiter=separator))[header_row]
+    lines = list(itertools.islice(io.StringIO(text, newline=""), HEAD_ROWS))
+    _, start = find_layout(lines, Layout(), _for_any_cell(is_known))
+    return [] if start.is_data else list(start.cells)

@@ -4,7 +4,7 @@ In a document the rows may lie under a wrapper, as in {"data": {"items": [...]}}
 (`orient`) of pandas' `to_json`.
 """
 
-import io
+import functools
 import itertools
 import json
 import re
@@ -15,16 +15,28 @@ from typing import Any
 
 import pandas as pd
 
+from evaluate.inputs.tables.grid import HEAD_ROWS, collect_rows, find_start, open_grid
 from evaluate.inputs.tables.nested import (
     MAX_DEPTH,
     MAX_PARTS,
-    NESTED_TYPES,
     NestedSample,
+    Part,
     Row,
+    extract_parts,
     find_parts,
-    flatten,
+    open_fields,
 )
-from evaluate.inputs.tables.table import HEADER_SEARCH_ROWS, ColumnFilter, RawTable, header_key
+from evaluate.inputs.tables.opened import (
+    Candidate,
+    IsKnown,
+    Layout,
+    OpenTable,
+    check_no_table_is_named,
+    choose_table,
+    key_headers,
+)
+from evaluate.inputs.tables.streams import Opener, open_text
+from evaluate.inputs.tables.table import NESTED_TYPES, cell_text, header_key
 from queueing.errors import InputError
 
 # What the "split" layout may call its list of headers, and its list of rows.
@@ -34,52 +46,82 @@ _ROW_KEYS = ("data", "rows", "values")
 _MAX_WRAPPER_ENTRIES = 20
 _JSON_CONTAINERS = frozenset((dict, list))
 _NOT_SPACE = re.compile(r"\S")
+# A string, or anything else up to the next comma that is no list or object.
+_SCALAR = r'\s*+(?:"[^"\\]*+(?:\\.[^"\\]*+)*+"|[^,"\[{]++)'
 
-# Returns (row number, record) pairs, starting over at every call.
-_RecordReader = Callable[[], Iterable[tuple[int, Any]]]
+
+def open_json(path: Path, reopen: Opener, encoding: str, layout: Layout, is_known: IsKnown) -> OpenTable:
+    """Open JSON. JSON Lines are streamed and numbered by line. Other rows are held, and numbered from 1."""
+    with open_text(reopen, encoding) as text:
+        filled_lines = ((number, line) for number, line in enumerate(text, 1) if line.strip())
+        first_number, first_line = next(filled_lines)
+        is_lines = next(filled_lines, None) and _is_object(first_line)
+    if is_lines:
+        check_no_table_is_named(path, layout)
+        records = functools.partial(_parse_lines, path, reopen, encoding)
+        return _open_records(path, records, records(unlike=json.loads(first_line)), layout)
+    with open_text(reopen, encoding) as text:
+        values = _parse_concatenated(path, text.read())
+    rows = [row for value in values for row in (value if isinstance(value, list) else [value])]
+    is_document = len(rows) == 1 and isinstance(rows[0], dict)  # perhaps in a list of one
+    if is_document and (candidates := _find_tables(path, rows[0], layout, is_known)):
+        return choose_table(str(path), candidates, layout)
+    check_no_table_is_named(path, layout)
+    return _open_rows(
+        path, rows, layout, is_known, first_number if is_document and rows[0] is values[0] else 1
+    )
 
 
-def read_json(path: Path, text: io.TextIOWrapper, is_needed: ColumnFilter) -> RawTable:
-    """Read the needed fields of each record, and the needed parts of its nested values."""
-    read_records = _find_records(path, text, is_needed)
-    rows: dict[int, Row] = {}
-    column_of: dict[str, str | None] = {}  # by header; None for one that is not needed
-    sample = NestedSample()
-    for number, record in read_records():
+def _open_rows(
+    path: Path, rows: list[Any], layout: Layout, is_known: IsKnown, first_number: int = 1
+) -> OpenTable:
+    if not _is_grid(rows):
+        return _open_records(
+            path, lambda: enumerate(rows, first_number), enumerate(rows, first_number), layout
+        )
+    start = find_start(_as_texts(rows), is_known, layout.header)
+    return open_grid(path, start, layout, lambda *wanted: collect_rows(path, _as_texts(rows), start, *wanted))
+
+
+def _is_grid(rows: list[Any]) -> bool:
+    return bool(rows) and all(isinstance(row, list) for row in rows)
+
+
+def _as_texts(grid: list[list[Any]]) -> Iterator[list[str]]:
+    return (list(map(cell_text, row)) for row in grid)
+
+
+def _open_records(
+    path: Path,
+    records: Callable[[], Iterable[tuple[int, Any]]],
+    survey: Iterable[tuple[int, Any]],
+    layout: Layout,
+) -> OpenTable:
+    """List the fields of the numbered records in `survey`. `records` gives them anew for every load."""
+    field_of: dict[str, str] = {}  # rows may spell one field differently
+    first_spellings: dict[str, str] = {}
+    sample, row_count = NestedSample(), 0
+    for number, record in survey:
+        row_count += 1
         if not isinstance(record, dict):
             raise _not_an_object(path, number)
-        for header in record.keys() - column_of.keys():
-            column_of[header] = header_key(header) if is_needed(header) else None
-        rows[number] = {column: value for header, value in record.items() if (column := column_of[header])}
+        if not record:
+            continue
+        if not record.keys() <= field_of.keys():
+            for header in record:
+                first = first_spellings.setdefault(header_key(header), header)
+                field_of.setdefault(header, header if first in record else first)
         if not _JSON_CONTAINERS.isdisjoint(map(type, record.values())):
-            sample.add(record)
-    frame = pd.DataFrame(list(rows.values()), index=list(rows), dtype=object)
+            sample.add({field_of[header]: value for header, value in record.items()})
+    fields = list(dict.fromkeys(field_of.values()))
 
-    def read_rows(_fields: list[str]) -> Iterator[Row]:
-        return (record for _, record in read_records())
+    def read(columns: dict[str, Part], rows: int | None) -> pd.DataFrame:
+        numbered = records()
+        if len(fields) < len(field_of):
+            numbered = ((n, {field_of[header]: cell for header, cell in row.items()}) for n, row in numbered)
+        return extract_parts(path, columns, numbered, rows)
 
-    return flatten(path, frame, sorted(column_of), sample, read_rows, is_needed)
-
-
-def _find_records(path: Path, text: io.TextIOWrapper, is_needed: ColumnFilter) -> _RecordReader:
-    """Return a reader of the records. JSON Lines are streamed and numbered by line, others by position."""
-    filled_lines = ((number, line) for number, line in enumerate(text, 1) if line.strip())
-    first_number, first_line = next(filled_lines)
-    if next(filled_lines, None) and _is_object(first_line):  # JSON Lines
-        return lambda: _parse_lines(path, text)
-    text.seek(0)
-    values = _parse_concatenated(path, text.read())
-    if len(values) == 1 and isinstance(values[0], dict):
-        rows = _find_rows(path, values[0], is_needed)
-        if rows and rows[0] is values[0]:  # JSON Lines with a single line
-            return lambda: enumerate(rows, first_number)
-    else:
-        rows = []
-        for value in values:
-            rows += value if isinstance(value, list) else [value]
-        if len(rows) == 1 and isinstance(rows[0], dict):  # a document in a list of one
-            rows = _find_rows(path, rows[0], is_needed)
-    return lambda: enumerate(rows, 1)
+    return open_fields(str(path), fields, sample, row_count, layout, read)
 
 
 def _is_object(line: str) -> bool:
@@ -89,15 +131,23 @@ def _is_object(line: str) -> bool:
         return False
 
 
-def _parse_lines(path: Path, text: io.TextIOWrapper) -> Iterator[tuple[int, Any]]:
-    text.seek(0)
-    number = 0
-    try:
-        for number, line in enumerate(text, 1):
-            if line.strip():
-                yield number, json.loads(line)
-    except (ValueError, RecursionError) as error:
-        raise _not_an_object(path, number) from error
+def _parse_lines(
+    path: Path, reopen: Opener, encoding: str, unlike: Row | None = None
+) -> Iterator[tuple[int, Any]]:
+    """Yield each line's record. A later line with just the fields of `unlike`, all flat, comes as `{}`."""
+    number, is_alike = 0, None
+    with open_text(reopen, encoding) as text:
+        try:
+            for number, line in enumerate(text, 1):
+                if is_alike and is_alike(line):  # several times quicker than parsing it
+                    yield number, {}
+                elif not line.isspace():
+                    yield number, json.loads(line)
+                    if unlike and not is_alike and len(unlike) <= MAX_PARTS:
+                        pairs = (f"{re.escape(json.dumps(header))}:{_SCALAR}" for header in unlike)
+                        is_alike = re.compile(r"\{" + ", ?".join(pairs) + r"(?:\}\s*)?").fullmatch
+        except (ValueError, RecursionError) as error:
+            raise _not_an_object(path, number) from error
 
 
 def _parse_concatenated(path: Path, content: str) -> list[Any]:
@@ -123,46 +173,45 @@ class _TableCandidate:
 
     location: str
     rows: list[Any]
-    needed_columns: int
+    known_columns: int
     problem: str = ""
 
 
-def _find_rows(path: Path, document: Row, is_needed: ColumnFilter) -> list[Any]:
-    """Return the rows of the table with most needed columns, then the longest, or the document as one row."""
-    candidates = list(_find_candidates(document, (), is_needed))
-    if not candidates:
-        return [document]
-    most_columns = max(candidate.needed_columns for candidate in candidates)
-    top_level_columns = sum(
-        is_needed(key) for key, value in document.items() if not isinstance(value, NESTED_TYPES)
-    )
-    if top_level_columns > most_columns or top_level_columns == most_columns > 1:  # it is itself a record
-        return [document]
-    tied = [candidate for candidate in candidates if candidate.needed_columns == most_columns]
-    if most_columns and len(tied) > 1:
-        raise InputError(
-            f"{path}: {tied[0].location} and {tied[1].location} both hold such a table. Keep one."
-        )
-    longest = max(tied, key=lambda candidate: len(candidate.rows))
-    if longest.problem:
-        raise InputError(f"{path}: {longest.problem}. Export it again.")
-    return longest.rows
+def _find_tables(path: Path, document: Row, layout: Layout, is_known: IsKnown) -> list[Candidate]:
+    """Return the tables in a document, or none if it is itself a record."""
+
+    def open_rows(table: _TableCandidate) -> OpenTable:
+        if table.problem:
+            raise InputError(f"{path}: {table.problem}. Export it again.")
+        return _open_rows(path, table.rows, layout, is_known)
+
+    tables = list(_find_candidates(document, (), is_known))
+    most = max((table.known_columns for table in tables), default=0)
+    own = sum(is_known(key) for key, value in document.items() if not isinstance(value, NESTED_TYPES))
+    if layout.table is None and (own > most or own == most > 1):
+        return []
+    return [
+        Candidate(t.location, t.known_columns, len(t.rows), functools.partial(open_rows, t)) for t in tables
+    ]
 
 
-def _find_candidates(value: Any, keys: tuple[str, ...], is_needed: ColumnFilter) -> Iterator[_TableCandidate]:
+def _find_candidates(value: Any, keys: tuple[str, ...], is_known: IsKnown) -> Iterator[_TableCandidate]:
     """Yield every table in `value`, which lies under `keys` in the document."""
     if len(keys) > MAX_DEPTH:
         return
-    location = repr(".".join(keys)) if keys else "the document"
+    location = ".".join(keys) or "the document"
     if isinstance(value, list) and value and isinstance(value[0], dict):
-        records = _TableCandidate(location, value, _count_needed(value, is_needed))
+        records = _TableCandidate(location, value, _count_known(value, is_known))
         yield records
-        if len(value) == 1 and not records.needed_columns:  # may be a wrapper in a list of one
-            yield from _find_candidates(value[0], keys, is_needed)
+        if len(value) == 1 and not records.known_columns:  # may be a wrapper in a list of one
+            yield from _find_candidates(value[0], keys, is_known)
+    elif isinstance(value, list) and _is_grid(value) and any(value):
+        start = find_start(_as_texts(value), is_known)
+        yield _TableCandidate(location, value, 0 if start.is_data else start.known)
     if not isinstance(value, dict):
         return
 
-    if table := _from_split(value, location, is_needed) or _from_column_lists(value, location, is_needed):
+    if table := _from_split(value, location, is_known) or _from_column_lists(value, location, is_known):
         yield table
         # Do not search this table's columns for tables: a `label` nested in one may well be a prediction.
         length = len(table.rows)
@@ -171,51 +220,46 @@ def _find_candidates(value: Any, keys: tuple[str, ...], is_needed: ColumnFilter)
 
     by_row, by_column = _from_row_objects(value), _from_column_objects(value)
     tables = [
-        _TableCandidate(location, rows, _count_needed(rows, is_needed))
-        for rows in (by_row, by_column)
-        if rows
+        _TableCandidate(location, rows, _count_known(rows, is_known)) for rows in (by_row, by_column) if rows
     ]
-    if tables:  # each layout is the other's transpose, so only the needed names tell them apart
-        best = max(tables, key=lambda candidate: (candidate.needed_columns, len(candidate.rows)))
+    if tables:  # each layout is the other's transpose, so only the known names tell them apart
+        best = max(tables, key=lambda candidate: (candidate.known_columns, len(candidate.rows)))
         yield best
-        if by_column or best.needed_columns > 1 or len(value) > _MAX_WRAPPER_ENTRIES:
+        if by_column or best.known_columns > 1 or len(value) > _MAX_WRAPPER_ENTRIES:
             return
 
     for key, entry in value.items():
         if key != "schema":  # in pandas' "table" layout, this lists the columns as if they were rows
-            yield from _find_candidates(entry, (*keys, key), is_needed)
+            yield from _find_candidates(entry, (*keys, key), is_known)
 
 
-def _count_needed(rows: list[Any], is_needed: ColumnFilter) -> int:
-    """Count the fields of the first rows that are needed, or that have a needed part."""
+def _count_known(rows: list[Any], is_known: IsKnown) -> int:
+    """Count the fields of the first rows that are known, or that have a known part."""
     head = [
-        dict(itertools.islice(row.items(), MAX_PARTS))
-        for row in rows[:HEADER_SEARCH_ROWS]
-        if isinstance(row, dict)
+        dict(itertools.islice(row.items(), MAX_PARTS)) for row in rows[:HEAD_ROWS] if isinstance(row, dict)
     ]
-    fields = set(filter(is_needed, set().union(*head)))
-    fields.update(part.fields[0] for part in find_parts(head) if any(map(is_needed, part.names())))
+    fields = set(filter(is_known, set().union(*head)))
+    fields.update(part.fields[0] for part in find_parts(head) if any(map(is_known, part.names())))
     return len(fields)
 
 
-def _from_split(value: Row, location: str, is_needed: ColumnFilter) -> _TableCandidate | None:
+def _from_split(value: Row, location: str, is_known: IsKnown) -> _TableCandidate | None:
     """Read {"columns": ["label", …], "data": [[1, …], …]}."""
     headers = next((value[key] for key in _HEADER_KEYS if isinstance(value.get(key), list)), None)
     cell_rows = next((value[key] for key in _ROW_KEYS if isinstance(value.get(key), list)), None)
     if not headers or cell_rows is None or not all(isinstance(cells, list) for cells in cell_rows):
         return None
-    headers = [str(header.get("name") if isinstance(header, dict) else header) for header in headers]
-    repeated = [header for header in filter(is_needed, headers) if headers.count(header) > 1]
-    problems = [f"two columns are named {header!r}" for header in repeated]
+    names = (str(header.get("name") if isinstance(header, dict) else header) for header in headers)
+    headers, problem = list(key_headers(names).values()), ""
     for number, cells in enumerate(cell_rows, 1):
         if len(cells) != len(headers):
-            problems.append(f"row {number} has {len(cells)} cells under a header of {len(headers)}")
+            problem = f"row {number} has {len(cells)} cells under a header of {len(headers)}"
             break
     rows = [dict(zip(headers, cells, strict=False)) for cells in cell_rows]
-    return _TableCandidate(location, rows, _count_needed(rows, is_needed), problems[0] if problems else "")
+    return _TableCandidate(location, rows, _count_known(rows, is_known), problem)
 
 
-def _from_column_lists(value: Row, location: str, is_needed: ColumnFilter) -> _TableCandidate | None:
+def _from_column_lists(value: Row, location: str, is_known: IsKnown) -> _TableCandidate | None:
     """Read {"label": [1, …], "score": [0.9, …]}. Lists of another length are not columns."""
     lengths = {
         key: len(entry)
@@ -224,15 +268,15 @@ def _from_column_lists(value: Row, location: str, is_needed: ColumnFilter) -> _T
     }
     if not lengths:
         return None
-    main_key = max(lengths, key=lambda key: (is_needed(key), lengths[key]))
+    main_key = max(lengths, key=lambda key: (is_known(key), lengths[key]))
     columns = _lists_of_length(value, lengths[main_key])
-    if len(columns) == 1 and not is_needed(main_key):
+    if len(columns) == 1 and not is_known(main_key):
         return None
     rows = [dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True)]
     problem = ""
-    if uneven := [key for key in lengths if key not in columns and is_needed(key)]:
+    if uneven := [key for key in lengths if key not in columns and is_known(key)]:
         problem = f"{main_key} has {lengths[main_key]:,} values, and {uneven[0]} has {lengths[uneven[0]]:,}"
-    return _TableCandidate(location, rows, _count_needed(rows, is_needed), problem)
+    return _TableCandidate(location, rows, _count_known(rows, is_known), problem)
 
 
 def _lists_of_length(value: Row, length: int, depth: int = 0) -> dict[str, list[Any]]:

@@ -2,20 +2,21 @@
 
 A *part* is one value inside a nested field, named by its path: `scores.abuse`, `probs.1`, `preds.toxic`.
 A path is a tuple of *steps*, each into a field or a list item. `find_parts` infers the paths from a sample of
-rows, and `flatten` extracts the needed ones from every row. docs/formats.md lists the supported shapes.
+rows, and `extract_parts` takes them from every row. docs/formats.md lists the shapes.
 """
 
 import functools
+import itertools
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from evaluate.inputs.tables.table import ColumnFilter, RawTable, header_key
+from evaluate.inputs.tables.opened import Layout, OpenTable, column_key, key_headers
+from evaluate.inputs.tables.table import LIST_TYPES, NESTED_TYPES, check_rows, has_nested_cells, item_count
 from queueing.errors import InputError
 from queueing.names import clean_name, name_key
 
@@ -25,28 +26,23 @@ MAX_PARTS = 2_000
 _MAX_POSITIONS = 100
 # Each field's first rows are all sampled, up to this many, as docs/formats.md says.
 SAMPLE_ROWS = 1_000
-_PARTS_IN_MESSAGE = 12
+# Parts are extracted from this many rows at a time, so that few whole rows are ever in memory.
+_BATCH_ROWS = 100
 
-_LIST_TYPES = (list, tuple, np.ndarray)
-NESTED_TYPES = (dict, *_LIST_TYPES)
 # What classification services call a class and its value, in order of preference.
 _LABEL_KEYS = ("label", "name", "category", "class", "class_name", "classname", "tag", "tagname", "key")
 _VALUE_KEYS = ("score", "probability", "prob", "confidence", "confidencescore", "severity", "value")
 # The same for two parallel lists, which zero-shot classifiers sort by score anew in each row.
 _LABEL_LIST_KEYS = ("labels", "classes", "displaynames", "names", "categories")
 _VALUE_LIST_KEYS = ("scores", "probabilities", "probs", "confidences")
-# Each key is a column that is read only if the column named by its value is missing.
-_FALLBACK_COLUMNS = {"comment": "text", "comment_text": "text", "toxicity": "label"}
 
 Row = dict[Any, Any]
-# Reads every row again, with at least the fields that it is given.
-_RowReader = Callable[[list[Any]], Iterable[Row]]
 # The same few labels recur in every row.
 _cached_name_key = functools.lru_cache(MAX_PARTS)(name_key)
 
 
-class _AmbiguousPartError(Exception):
-    """A part's name fits more than one item of a row."""
+class _Ambiguity(str):
+    """What a step extracts if a part's name fits more than one item of a row. Its text says why."""
 
 
 @dataclass(frozen=True)
@@ -67,30 +63,38 @@ class _ItemAt:
     is_only_item: bool
 
     def extract(self, value: Any) -> Any:
-        if not isinstance(value, _LIST_TYPES):
+        if not isinstance(value, LIST_TYPES):
             return value if self.is_only_item else None
         if len(value) <= self.position:
             return None
         if self.is_only_item and len(value) > 1:
-            raise _AmbiguousPartError(f"is in a list of {len(value)}, where other rows have one item")
+            return _Ambiguity(f"is in a list of {len(value)}, where other rows have one item")
         return value[self.position]
 
 
 @dataclass(frozen=True)
-class _ItemLabelled:
-    """A step to the list item whose `label_key` holds `name`, at any position and in any letter case."""
+class _ByLabel:
+    """A step that groups a list's items by the label under `key`. It adds nothing to the name."""
 
-    name: str
-    label_key: Any
-    normalised_name: str
+    key: Any
 
     def extract(self, value: Any) -> Any:
-        if not isinstance(value, _LIST_TYPES):
-            return None
-        matches = [item for item in value if _label_of(item, self.label_key) == self.normalised_name]
-        if len(matches) > 1:
-            raise _AmbiguousPartError(f"is listed {len(matches)} times")
-        return matches[0] if matches else None
+        items_by_label: dict[str, list[Any]] = {}
+        for item in value if isinstance(value, LIST_TYPES) else ():
+            if (label := _label_of(item, self.key)) is not None:
+                items_by_label.setdefault(label, []).append(item)
+        return items_by_label
+
+
+@dataclass(frozen=True)
+class _ItemLabelled:
+    """A step, after `_ByLabel`, to the item with the label `name`, at any position and in any letter case."""
+
+    name: str
+
+    def extract(self, value: Any) -> Any:
+        matches = value.get(_cached_name_key(self.name), [None])
+        return matches[0] if len(matches) == 1 else _Ambiguity(f"is listed {len(matches)} times")
 
 
 @dataclass(frozen=True)
@@ -112,16 +116,16 @@ class _ParallelLists:
 
     def extract(self, value: Any) -> Any:
         labels, values = _Field(self.labels).extract(value), _Field(self.name).extract(value)
-        if not isinstance(labels, _LIST_TYPES) or not isinstance(values, _LIST_TYPES):
+        if not isinstance(labels, LIST_TYPES) or not isinstance(values, LIST_TYPES):
             return None
         by_label = dict(zip(map(str, labels), values, strict=False))
         if not len(by_label) == len(labels) == len(values):
             distinct_labels = len(set(map(str, labels)))
-            raise _AmbiguousPartError(f"has {len(values)} values for {distinct_labels} {self.labels}")
+            return _Ambiguity(f"has {len(values)} values for {distinct_labels} {self.labels}")
         return by_label
 
 
-_Step = _Field | _ItemAt | _ItemLabelled | _ItemValue | _ParallelLists
+_Step = _Field | _ItemAt | _ByLabel | _ItemLabelled | _ItemValue | _ParallelLists
 _Path = tuple[_Step, ...]
 
 
@@ -130,6 +134,11 @@ class Part:
     """One value inside a nested field, given by the steps that lead to it from the row."""
 
     steps: _Path
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the part is all of a top-level field."""
+        return len(self.steps) == 1 and isinstance(self.steps[0], _Field)
 
     @property
     def fields(self) -> list[Any]:
@@ -148,19 +157,12 @@ class Part:
         )
         return list(dict.fromkeys(spellings))
 
-    def extract(self, row: Row) -> Any:
-        """Return the part's value in a row, or None."""
-        value = row
-        for step in self.steps:
-            value = step.extract(value)
-        return value
-
     def _name(self, only_item_format: str, item_format: str) -> str:
         name = ""
         for step in self.steps:
             if isinstance(step, _ItemAt):
                 name += (only_item_format if step.is_only_item else item_format).format(step.position)
-            elif not isinstance(step, _ItemValue):
+            elif not isinstance(step, _ByLabel | _ItemValue):
                 name += f".{step.name}"
         return name[1:]
 
@@ -184,120 +186,104 @@ class NestedSample:
             self.rows.append(nested)
 
 
-def read_data_frame(name: str, source: pd.DataFrame, is_needed: ColumnFilter) -> RawTable:
-    """Read a data frame, whose cells may hold dicts, lists or arrays. Its rows are numbered from 1."""
-    headers = [str(header) for header in source.columns]
-    frame = source.set_axis(headers, axis=1).set_axis(np.arange(1, len(source) + 1))
-    nested_columns = {header: column for header, column in frame.items() if _has_nested_cells(column)}
+def open_data_frame(source: pd.DataFrame, layout: Layout) -> OpenTable:
+    """Open a data frame, whose cells may hold dicts, lists or arrays. Its rows are numbered from 1."""
+    name, fields = "the data frame", list(key_headers(map(str, source.columns)).values())
+    check_rows(name, len(source))
+    frame = source.set_axis(fields, axis=1).set_axis(np.arange(1, len(source) + 1))
+    nested = [header for header, column in frame.items() if has_nested_cells(column)]
 
-    def read_rows(fields: list[str]) -> Iterator[Row]:
-        for cells in zip(*(nested_columns[header] for header in fields), strict=True):
-            yield dict(zip(fields, cells, strict=True))
+    def records() -> Iterator[tuple[int, Row]]:
+        for number, cells in enumerate(zip(*(frame[header] for header in nested), strict=True), 1):
+            yield number, dict(zip(nested, cells, strict=True))
+
+    def read(columns: dict[str, Part], rows: int | None) -> pd.DataFrame:
+        wholes = {key: part.fields[0] for key, part in columns.items() if part.is_whole}
+        flat = frame.iloc[:rows][list(wholes.values())].set_axis(list(wholes), axis=1)
+        parts = {key: part for key, part in columns.items() if key not in wholes}
+        return flat.join(extract_parts(name, parts, records(), rows)) if parts else flat
 
     sample = NestedSample()
-    for row in read_rows(list(nested_columns)):
+    for _, row in records():
         sample.add(row)
-    return flatten(name, frame, headers, sample, read_rows, is_needed)
+    return open_fields(name, fields, sample, len(frame), layout, read)
 
 
-def _has_nested_cells(column: pd.Series) -> bool:
-    if isinstance(column.dtype, pd.ArrowDtype):
-        return pa.types.is_nested(column.dtype.pyarrow_dtype)
-    if column.dtype != object:
-        return False
-    return any(issubclass(cell_type, NESTED_TYPES) for cell_type in set(map(type, column.to_numpy())))
-
-
-def flatten(
-    source: object,
-    frame: pd.DataFrame,
-    headers: list[str],
+def open_fields(
+    name: str,
+    fields: list[str],
     sample: NestedSample,
-    read_rows: _RowReader,
-    is_needed: ColumnFilter,
-) -> RawTable:
-    """Return the table with the needed parts as columns, and every part listed among the headers.
+    row_count: int,
+    layout: Layout,
+    read: Callable[[dict[str, Part], int | None], pd.DataFrame],
+) -> OpenTable:
+    """Return a table that lists nested fields as their parts. `read` gets each column's `Part` by its key.
 
-    `frame` holds the needed fields unflattened. A field that is nested in only a few rows is left as it is,
-    so that converting it later gives an error that names such a row.
+    A field that is nested in only a few rows is listed too, so that converting it names such a row.
     """
-    if not sample.counts:
-        return RawTable(frame, headers)
-    part_names, needed_parts = _name_parts(find_parts(sample.rows), headers, sample, is_needed)
-    mostly_nested = {str(key) for key, count in sample.counts.items() if count > len(frame) / 2}
-    split_fields = {str(part.fields[0]) for part in needed_parts.values()}
-    # A field whose lists hold one item has the same name as that part.
-    replaced = {header for header in split_fields if header in mostly_nested or header in needed_parts}
+    flat_keys = {column_key(header) for header in fields if header not in sample.counts}
+    parts_of: dict[str, dict[str, Part]] = {}
+    for part in find_parts(sample.rows):
+        if column_key(part.names()[0]) not in flat_keys:  # a real column of that name comes first
+            parts_of.setdefault(part.fields[0], {}).setdefault(part.names()[0], part)
+    named: list[tuple[str, Part]] = []
+    for header in fields:
+        # A field whose lists hold one item has the same name as that part, which takes its place.
+        named += ({header: Part((_Field(header),))} | parts_of.get(header, {})).items()
+    headers = key_headers(header for header, _ in named)
+    columns = {key: part for key, (_, part) in zip(headers, named, strict=True)}
+    parts = {key: part for key, part in columns.items() if not part.is_whole}
+    split_up = {header for header in parts_of if sample.counts[header] > row_count / 2}
+    wholes = {
+        k: headers.pop(k) for k, part in columns.items() if k not in parts and part.fields[0] in split_up
+    }
 
-    all_headers, unsplit = [], {}
-    for header in headers:
-        is_read_whole = header not in replaced and is_needed(header)
-        if is_read_whole and header in mostly_nested:
-            unsplit[header] = part_names.get(header, [])[: _PARTS_IN_MESSAGE + 1]
-        if is_read_whole or header not in mostly_nested or header not in part_names:
-            all_headers.append(header)
-        all_headers += part_names.get(header, [])
+    def read_keys(keys: list[str], rows: int | None) -> pd.DataFrame:
+        frame = read({key: columns[key] for key in keys}, rows)
+        for key in keys if rows is not None and sample.counts else ():
+            if has_nested_cells(frame[key]):
+                frame[key] = pd.Series(list(map(_abridged, frame[key])), frame.index, object)
+        return frame
 
-    replaced_keys = set(map(header_key, replaced))
-    frame = frame.loc[:, [header_key(header) not in replaced_keys for header in frame.columns]]
-    if needed_parts:
-        frame = pd.concat([frame, _extract_columns(source, needed_parts, read_rows, frame.index)], axis=1)
-    return RawTable(frame, list(dict.fromkeys(all_headers)), parts=list(needed_parts), unsplit=unsplit)
-
-
-def check_single_values(source: object, table: RawTable, renames: Mapping[str, str]) -> None:
-    """Refuse a label, text, model output or renamed column that is still nested. An id may stay nested."""
-    columns = [renames.get(key, key) for key in map(header_key, table.frame.columns)]
-    for header, part_names in table.unsplit.items():
-        key = header_key(header)
-        is_used_fallback = key in _FALLBACK_COLUMNS and _FALLBACK_COLUMNS[key] not in columns
-        is_model_output = key.partition("_")[0] in ("score", "prediction")
-        if not (key in renames or key in ("text", "label") or is_used_fallback or is_model_output):
-            continue
-        if not part_names:
-            raise InputError(
-                f"{source}: {header} holds nested values that are empty, or past the limit of "
-                f"{_MAX_POSITIONS} items a list, {MAX_PARTS:,} parts and {MAX_DEPTH} levels. "
-                "Export the one you need as a column."
-            )
-        names = ", ".join(part_names[:_PARTS_IN_MESSAGE])
-        if len(part_names) > _PARTS_IN_MESSAGE:
-            names += ", ..."
-        raise InputError(
-            f"{source}: {header} holds nested values. Name one of its parts as the column: {names}."
-        )
+    aliases = {column_key(alias): key for key, part in reversed(parts.items()) for alias in part.names()}
+    return OpenTable(name, headers, read_keys, layout, parts=frozenset(parts), wholes=wholes, aliases=aliases)
 
 
-def _name_parts(
-    parts: list[Part], headers: list[str], sample: NestedSample, is_needed: ColumnFilter
-) -> tuple[dict[str, list[str]], dict[str, Part]]:
-    """Return the names of each field's parts, and the needed parts by the spelling that was asked for."""
-    flat_keys = set(map(header_key, headers)) - set(map(header_key, sample.counts))
-    part_names: dict[str, list[str]] = {}
-    needed_parts: dict[str, Part] = {}
-    for part in parts:
-        spellings = part.names()
-        name = next(filter(is_needed, spellings), spellings[0])
-        if header_key(name) in flat_keys:  # a real column of that name comes first
-            continue
-        part_names.setdefault(str(part.fields[0]), []).append(name)
-        if is_needed(name):
-            needed_parts.setdefault(name, part)
-    return part_names, needed_parts
+def _abridged(cell: Any) -> Any:
+    """Return a note in place of a long list, such as an embedding, which is slow to write as text."""
+    is_long = isinstance(cell, NESTED_TYPES) and item_count(cell) > _MAX_POSITIONS
+    return f"({len(cell):,} items)" if is_long else cell
 
 
-def _extract_columns(
-    source: object, parts: dict[str, Part], read_rows: _RowReader, row_numbers: pd.Index
+def extract_parts(
+    source: object, parts: dict[str, Part], records: Iterable[tuple[int, Row]], rows: int | None
 ) -> pd.DataFrame:
-    fields = list(dict.fromkeys(key for part in parts.values() for key in part.fields))
-    columns: dict[str, list[Any]] = {name: [] for name in parts}
-    for number, row in zip(row_numbers, read_rows(fields), strict=True):
-        for name, part in parts.items():
-            try:
-                columns[name].append(part.extract(row))
-            except _AmbiguousPartError as error:
-                raise InputError(f"{source}, row {number}: {name} {error}. Fix or remove the row.") from error
-    return pd.DataFrame({name: pd.Series(cells, row_numbers, object) for name, cells in columns.items()})
+    """Return the parts of numbered records. An ambiguous one is an error, or blank in a preview."""
+    records = itertools.islice(records, rows)
+    numbers: list[int] = []
+    columns: dict[str, list[Any]] = {key: [] for key in parts}
+    while batch := dict(itertools.islice(records, _BATCH_ROWS)):
+        numbers += batch
+        reached: dict[_Path, list[Any]] = {(): list(batch.values())}  # parts share their first steps
+        for key, part in parts.items():
+            columns[key] += _follow(part.steps, reached)
+    for key, cells in columns.items():
+        if _Ambiguity in map(type, cells):
+            if rows is None:
+                number, why = next(p for p in zip(numbers, cells, strict=True) if type(p[1]) is _Ambiguity)
+                raise InputError(
+                    f"{source}, row {number}: {parts[key].names()[0]} {why}. Fix or remove the row."
+                )
+            cells[:] = [None if type(cell) is _Ambiguity else cell for cell in cells]
+    index = pd.Index(numbers, np.int64)
+    return pd.DataFrame({key: pd.Series(cells, index, object) for key, cells in columns.items()}, index)
+
+
+def _follow(path: _Path, reached: dict[_Path, list[Any]]) -> list[Any]:
+    if path not in reached:
+        extract, values = path[-1].extract, _follow(path[:-1], reached)
+        reached[path] = [value if type(value) is _Ambiguity else extract(value) for value in values]
+    return reached[path]
 
 
 def find_parts(rows: list[Row]) -> list[Part]:
@@ -315,17 +301,13 @@ def _paths(values: list[Any], depth: int) -> list[_Path]:
     if depth > MAX_DEPTH:
         return [()]
     objects = [value for value in values if isinstance(value, dict)]
-    lists = [value for value in values if isinstance(value, _LIST_TYPES) and _has_items(value)]
+    lists = [value for value in values if isinstance(value, LIST_TYPES) and item_count(value)]
     paths: list[_Path] = []
     for step, field_values in _steps_into_objects(objects):
         paths += [(step, *path) for path in _paths(field_values, depth + 1)]
     if lists:
         paths += _paths_into_lists(lists, depth)
     return paths if 0 < len(paths) <= MAX_PARTS else [()]
-
-
-def _has_items(value: Any) -> bool:
-    return getattr(value, "ndim", 1) > 0 and len(value) > 0  # an array of no dimensions has no length
 
 
 def _steps_into_objects(objects: list[Row]) -> Iterator[tuple[_Step, list[Any]]]:
@@ -348,11 +330,10 @@ def _zip_parallel_lists(step: _ParallelLists, objects: list[Row]) -> list[Row]:
     """Return the step's dicts, if in most objects the labels are strings or integers, one for each value."""
     dicts = []
     for mapping in objects:
-        try:
-            by_label = step.extract(mapping)
-        except _AmbiguousPartError:
+        by_label = step.extract(mapping)
+        if not by_label or isinstance(by_label, _Ambiguity):
             continue
-        if by_label and all(isinstance(label, str | int | np.integer) for label in mapping[step.labels]):
+        if all(isinstance(label, str | int | np.integer) for label in mapping[step.labels]):
             dicts.append(by_label)
     has_top_label_only = all(len(by_label) == 1 for by_label in dicts)
     return [] if has_top_label_only or len(dicts) <= len(objects) / 2 else dicts
@@ -366,17 +347,14 @@ def _paths_into_lists(lists: list[Any], depth: int) -> list[_Path]:
         return paths
     label_key = _find_label_key(lists)
     if label_key is not None:
-        items_by_label: dict[str, list[Any]] = {}
-        for items in lists:
-            for item in items:
-                if (label := _label_of(item, label_key)) is not None:
-                    items_by_label.setdefault(label, []).append(item)
+        grouping = _ByLabel(label_key)
+        items_by_label = grouping.extract([item for items in lists for item in items])
         # With only the top label in each row, a column for each label would be mostly empty.
         is_map = not isinstance(lists[0][0], dict)  # (label, value) pairs
         if longest > 1 or len(items_by_label) == 1 or is_map:
-            for label, items in items_by_label.items():
-                step = _ItemLabelled(clean_name(_get(items[0], label_key)), label_key, label)
-                paths += [(step, *path) for path in _paths_into_labelled_items(items, label_key, depth)]
+            for items in items_by_label.values():
+                steps = grouping, _ItemLabelled(clean_name(_get(items[0], label_key)))
+                paths += [(*steps, *path) for path in _paths_into_labelled_items(items, label_key, depth)]
         if longest > 1:  # such lists are often sorted by score, so a position means nothing
             return paths
     if longest <= _MAX_POSITIONS:

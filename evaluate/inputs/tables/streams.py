@@ -36,7 +36,7 @@ _SINGLE_PASS_SHARE = 1 / 16
 _COUNTED_DEPTHS = 32
 
 PARQUET_MAGIC = b"PAR1"
-JSON_START = r"\s*(\[\s*)?\{"
+JSON_START = r"\s*(\{|\[\s*[\[{])"
 _JSON_LINES_START = re.compile(rb"\s*\{.*\}\s*\n\s*\{")
 _COMPRESSION_MAGIC = {
     "gzip": rb"\x1f\x8b",
@@ -59,7 +59,7 @@ _COMMON_UTF8 = re.compile(rb"[\xc3-\xc5\xd0\xd1][\x80-\xbf]|\xe2\x80[\x90-\xa6]"
 _NOT_CP1252 = re.compile(rb"[\x00\x81\x8d\x8f\x90\x9d]")
 
 # Opens the same bytes afresh each time that it is called.
-Opener = Callable[[], IO[bytes]]
+Opener = Callable[[], contextlib.AbstractContextManager[IO[bytes]]]
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -76,7 +76,8 @@ def open_path(path: Path, limit: int) -> Iterator[Opener]:
     try:
         check_size(path, path.stat().st_size, limit)
         if path.is_file():
-            yield lambda: path.open("rb")
+            location = path.absolute()
+            yield lambda: location.open("rb")
         else:
             content = io.BytesIO()
             with path.open("rb") as pipe:
@@ -115,6 +116,10 @@ def decompress(
     `check` gets the decompressed stream first. It may read any amount, and raise to refuse the file.
     """
     with open_decompressed(path, open_file) as stream:
+        if check and type(stream) is io.BufferedReader:  # a plain file, which `open_path` has measured
+            check(path, stream)
+            stream.seek(0)
+            return stream.read()
         limited = _LimitedStream(path, stream, limit)
         buffered: io.BufferedReader = io.BufferedReader(limited, CHUNK_BYTES)
         if check:
@@ -208,6 +213,13 @@ def find_encoding(data: bytes, path: Path) -> str:
 def as_text(data: bytes, encoding: str) -> io.TextIOWrapper:
     """Return a stream of decoded lines, with their line endings unchanged."""
     return io.TextIOWrapper(io.BytesIO(data), encoding, newline="")
+
+
+@contextlib.contextmanager
+def open_text(open_file: Opener, encoding: str) -> Iterator[io.TextIOWrapper]:
+    """Open a stream of decoded lines, with their line endings unchanged."""
+    with open_file() as file:
+        yield io.TextIOWrapper(file, encoding, newline="")
 
 
 def check_stream_rows(path: Path, stream: IO[bytes]) -> None:

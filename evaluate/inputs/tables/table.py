@@ -1,27 +1,26 @@
-"""The table that every format is read into, and its cells as text, categories, numbers and labels.
+"""The table that every format is read into, and its cells as text, categories, numbers and labels."""
 
-`find_header` and `collect_rows` are shared by the readers of delimited text and of workbooks.
-"""
-
-import itertools
+import contextlib
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from queueing.errors import InputError, LimitError, suggest
+from evaluate.inputs.questions import Answer, Question
+from queueing.errors import LimitError
 from queueing.names import NON_TOXIC, TOXIC, clean_name, label_key, name_key
 
 # A limit in docs/formats.md.
 MAX_ROWS = 50_000_000
-# The header is looked for in this many rows. A convention: more than an export's titles, and quick to try.
-HEADER_SEARCH_ROWS = 50
-# Rows are turned into Arrow arrays this many at a time, so that few cells are ever Python strings at once.
-_CHUNK_ROWS = 2_000
+LIST_TYPES = (list, tuple, np.ndarray)
+NESTED_TYPES = (dict, *LIST_TYPES)
+# Bad cells with more distinct values than this are unlikely to be marks for a missing value.
+_MAX_MISSING_MARKS = 5
+_THOUSANDS_POINTS = r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"
 _SPLITS = ["train", "val", "test"]
 _SPLIT_SPELLINGS = {
     **dict.fromkeys(("train", "training"), "train"),
@@ -33,26 +32,6 @@ _OBJECT_AS_TEXT = re.compile(r"""\[*\{['"]""")
 # Chinese and Japanese keyboards type full-width digits and signs.
 _FULL_WIDTH_TO_ASCII = str.maketrans("０１２３４５６７８９．－＋％", "0123456789.-+%")
 
-# Says by a column's header whether it is to be read.
-ColumnFilter = Callable[[str], bool]
-
-
-@dataclass(frozen=True)
-class RawTable:
-    """What a format's reader returns. `read_table` checks it, renames its columns and makes a `Table` of it.
-
-    `frame` has at least the needed columns, indexed by row number, and `headers` lists every column.
-    `unsplit` maps each needed column that is still nested to the names of its first few parts.
-    The other fields are as in `Table`.
-    """
-
-    frame: pd.DataFrame
-    headers: list[str]
-    separator: str = ""
-    in_days: Sequence[str] = ()
-    parts: Sequence[str] = ()
-    unsplit: dict[str, list[str]] = field(default_factory=dict)
-
 
 @dataclass(frozen=True)
 class Table:
@@ -60,11 +39,11 @@ class Table:
 
     source: str  # its name in messages
     frame: pd.DataFrame  # columns by `header_key`, indexed by the source's row numbers
-    headers: tuple[str, ...]  # of all the source's columns, as written
     separator: str = ""  # only for delimited text
     in_days: frozenset[str] = frozenset()  # columns in which a workbook holds durations as fractions of a day
-    source_headers: dict[str, str] = field(default_factory=dict)  # what messages call a renamed column
+    source_headers: dict[str, str] = field(default_factory=dict)  # what messages call each column
     parts: frozenset[str] = frozenset()  # columns that were taken out of a nested value
+    decimal: str | None = None  # "point" or "comma", if the user has said
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -73,44 +52,51 @@ class Table:
         """Return the first of these names that is a column, or None."""
         return next((name for name in spellings if name in self.frame), None)
 
-    def require(self, *spellings: str) -> str:
-        """Return the first of these names that is a column, or raise `InputError` with a suggestion."""
-        if name := self.find(*spellings):
-            return name
-        hint = suggest(spellings[0], filter(None, map(clean_name, self.headers)))
-        raise InputError(
-            f"{self.source} has no {spellings[0]!r} column. Name yours with columns.{spellings[0]}. {hint}"
-        )
-
     def header(self, column: str) -> str:
         """Return the name by which the user knows a column."""
         return self.source_headers.get(column, column)
 
-    def refuse(self, is_bad: np.ndarray, column: str, problem: str) -> None:
-        """Raise `InputError` if any row `is_bad`, quoting the first one's cell followed by `problem`."""
+    def refuse(
+        self, is_bad: np.ndarray, column: str, problem: str, answers: Iterable[Answer] | None = None
+    ) -> None:
+        """Raise a `Question` if any row `is_bad`, quoting the first one's cell followed by `problem`.
+
+        Without `answers`, it offers to take the bad cells as missing, if they have few distinct values.
+        """
         if not is_bad.any():
             return
-        position, other_rows = int(is_bad.argmax()), int(is_bad.sum()) - 1
-        cell = self.frame[column].iloc[[position]].astype("string").fillna("").iloc[0]
-        more = f" and {other_rows:,} more" if other_rows else ""
-        quoted = repr(cell[:60]) if cell.strip() else "(empty)"
-        row = self.frame.index[position]
-        if self.separator and _OBJECT_AS_TEXT.match(cell):
-            problem = "is a nested value written as text. Save the table as JSON Lines or Parquet."
-        raise InputError(f"{self.source}, row {row}{more}: {self.header(column)} {quoted} {problem}")
+        cells = self.frame[column][np.asarray(is_bad)]
+        more = f" and {len(cells) - 1:,} more" if len(cells) > 1 else ""
+        if isinstance(cells.dtype, pd.CategoricalDtype):
+            cells = cells.drop_duplicates()  # long categories would take gigabytes if written out
+        texts = _as_text(cells)
+        quoted = repr(texts.iloc[0][:60]) if texts.iloc[0].strip() else "(empty)"
+        if self.separator and _OBJECT_AS_TEXT.match(texts.iloc[0]):
+            problem, answers = (
+                "is a nested value written as text. Save the table as JSON Lines or Parquet.",
+                [],
+            )
+        if answers is None and len(marks := texts.str.strip().unique()) <= _MAX_MISSING_MARKS:
+            answers = [Answer({f"missing.{self.header(column)}": tuple(mark or "blank" for mark in marks)})]
+        place = f"{self.source}, row {cells.index[0]}{more}"
+        raise Question(f"{place}: {self.header(column)} {quoted} {problem}", answers or ())
 
     def refuse_ambiguous_mark(self, is_ambiguous: np.ndarray, column: str, mark: str) -> None:
-        """Refuse numbers whose `mark` may be a decimal or a thousands mark, spelling the first both ways."""
-        if is_ambiguous.any():
+        """Ask whether `mark` is a decimal or a thousands mark in these cells, unless `decimal` says."""
+        if self.decimal is None and is_ambiguous.any():
             cell = self.text(column).iloc[int(is_ambiguous.argmax())].strip()
-            # A fourth decimal after the same mark settles the column's other cells the same way.
-            whole, decimal = cell.replace(mark, ""), re.sub(r"[.,]\d{3}", r"\g<0>0", cell)
-            advice = f"Write {whole} if it separates thousands, or {decimal} if it is a decimal mark."
-            self.refuse(is_ambiguous, column, f"has an ambiguous {mark!r}. {advice}")
+            whole, fraction = cell.replace(mark, ""), cell.replace(mark, ".")
+            readings = (
+                {"point": whole, "comma": fraction} if mark == "," else {"point": fraction, "comma": whole}
+            )
+            answers = [
+                Answer({"decimal": name}, f"{cell} is then {value}") for name, value in readings.items()
+            ]
+            self.refuse(is_ambiguous, column, f"has an ambiguous {mark!r}.", answers)
 
     def text(self, column: str) -> pd.Series:
-        """Return the cells as strings, with "" for a missing one."""
-        return self.frame[column].astype("string[pyarrow]").fillna("")
+        """Return the cells as strings, with "" for a missing one and for an empty list or object."""
+        return _as_text(self.frame[column])
 
     def names(self, column: str, key: Callable[[object], str] = name_key) -> pd.Categorical:
         """Return the cells as categories. Cells with the same `key` share the first one's spelling."""
@@ -132,7 +118,7 @@ class Table:
         values, is_blank = self.try_numbers(column)
         if empty is not None:
             values[is_blank] = empty
-        self.refuse(~np.isfinite(values), column, "is not a number. Fill it in or remove the row.")
+        self.refuse(~np.isfinite(values), column, "is not a number.")
         return values
 
     def try_numbers(self, column: str) -> tuple[np.ndarray, np.ndarray]:
@@ -146,6 +132,11 @@ class Table:
             return values[codes], is_blank[codes]
         cells = self.text(column).str.strip()
         is_blank = (cells == "").to_numpy(bool)
+        # Only text can have thousands points: a workbook's or JSON's own numbers are written with a point.
+        if self.decimal == "comma" and self.separator:
+            with_points = cells[cells.str.contains(".", regex=False)]
+            if len(with_points) and with_points.str.fullmatch(_THOUSANDS_POINTS).all():
+                return self._parse_localised_numbers(column, cells), is_blank
         try:
             values = pa.array(cells.mask(is_blank)).cast(pa.float64()).to_numpy(zero_copy_only=False)
             return np.array(values), is_blank
@@ -162,7 +153,7 @@ class Table:
             values = np.where(np.isnan(values), word_values[words.codes], values)
         if empty is not None:
             values[is_blank] = empty
-        problem = "is not a binary label. Use 0/1, true/false, yes/no or a fraction."
+        problem = "is not a binary label, such as 0/1, true/false, yes/no or a fraction."
         self.refuse(~((values >= 0) & (values <= 1)), column, problem)
         return values >= 0.5
 
@@ -171,13 +162,13 @@ class Table:
         names = self.names(column)
         splits = map(split_named, names.categories)
         codes = np.array([_SPLITS.index(split) if split else -1 for split in splits])[names.codes]
-        self.refuse(codes < 0, column, "is not a split. Use train, val or test.")
+        self.refuse(codes < 0, column, "is not a split, such as train, val or test.")
         return pd.Categorical.from_codes(codes, _SPLITS)
 
     def _factorize_categorical(self, column: str) -> tuple[np.ndarray, "Table"]:
         """Return each row's code, and a table of the distinct values, so that each is converted only once."""
         codes = pd.factorize(self.frame[column].cat.codes)[0]
-        first_rows = self.frame[column].drop_duplicates().astype("string[pyarrow]")
+        first_rows = _as_text(self.frame[column].drop_duplicates())
         return codes, replace(self, frame=first_rows.to_frame())
 
     def _parse_localised_numbers(self, column: str, cells: pd.Series) -> np.ndarray:
@@ -190,8 +181,11 @@ class Table:
         has_comma = cells.str.fullmatch(r"[-+]?[\d.,]*,[\d.]*([eE][-+]?\d+)?").to_numpy(bool)
         may_be_thousands = cells.str.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?").to_numpy(bool)
         # Semicolons separate cells in just those locales where the comma is the decimal mark.
-        if (has_comma & ~may_be_thousands).any() or (self.separator == ";" and has_comma.any()):
-            has_thousands_points = cells.str.fullmatch(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?")
+        seems_comma = (has_comma & ~may_be_thousands).any() or (self.separator == ";" and has_comma.any())
+        if self.decimal == "point":
+            cells = cells.mask(may_be_thousands, cells.str.replace(",", ""))
+        elif seems_comma or (self.decimal == "comma" and (self.separator or has_comma.any())):
+            has_thousands_points = cells.str.fullmatch(_THOUSANDS_POINTS)
             cells = cells.mask(has_thousands_points, cells.str.replace(".", "")).str.replace(",", ".")
         elif has_comma.any():
             if not cells.str.contains(r"\.|,.*,").any():  # a decimal point or a second comma would settle it
@@ -201,6 +195,33 @@ class Table:
         is_number = cells.str.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
         values = pa.array(cells.where(is_number)).cast(pa.float64()).to_numpy(zero_copy_only=False)
         return values / np.where(is_percent, 100, 1)
+
+
+def has_nested_cells(cells: pd.Series) -> bool:
+    """Return whether any cell is a list or an object."""
+    if isinstance(cells.dtype, pd.ArrowDtype):
+        return pa.types.is_nested(cells.dtype.pyarrow_dtype)
+    cell_types = set(map(type, cells.to_numpy())) if cells.dtype == object else ()
+    return any(issubclass(cell_type, NESTED_TYPES) for cell_type in cell_types)
+
+
+def item_count(value: Any) -> int:
+    """Return the length of a list or an object. An array of no dimensions has none."""
+    return len(value) if getattr(value, "ndim", 1) else 0
+
+
+def _as_text(cells: pd.Series) -> pd.Series:
+    if not has_nested_cells(cells):
+        with contextlib.suppress(UnicodeError, pa.ArrowException):  # binary cells, or half an emoji in JSON
+            return cells.astype("string[pyarrow]").fillna("")
+    return pd.Series(list(map(cell_text, cells)), cells.index, "string[pyarrow]", cells.name)
+
+
+def cell_text(cell: Any) -> str:
+    """Return any cell as valid text, with "" for a missing one and for an empty list or object."""
+    is_blank = not item_count(cell) if isinstance(cell, NESTED_TYPES) else pd.isna(cell)
+    encoded = cell if isinstance(cell, bytes) else str(cell).encode(errors="replace")
+    return "" if is_blank else encoded.decode(errors="replace")
 
 
 def split_named(name: object) -> str | None:
@@ -222,71 +243,3 @@ def check_rows(name: object, count: int) -> None:
 def release_memory() -> None:
     """Return Arrow's freed memory to the system, where numpy can use it: hundreds of MB for a large table."""
     pa.default_memory_pool().release_unused()
-
-
-@dataclass(frozen=True, order=True)
-class HeaderMatch:
-    """How well a row serves as the header. Rows compare by their needed columns, and then by their width."""
-
-    needed_columns: int
-    width: int
-    row: int = field(compare=False)
-
-
-def find_header(rows: Iterable[Sequence[str]], is_needed: ColumnFilter) -> HeaderMatch:
-    """Return the best header among the first rows, and the earliest of equals."""
-    head = list(itertools.islice(rows, HEADER_SEARCH_ROWS))
-    matches = [
-        HeaderMatch(sum(map(is_needed, set(cells))), sum(bool(cell.strip()) for cell in cells), row)
-        for row, cells in enumerate(head)
-    ]
-    if not any(match.needed_columns for match in matches):
-        matches = [HeaderMatch(0, _width_as_header(cells), row) for row, cells in enumerate(head)]
-    return max(matches, default=HeaderMatch(0, 0, 0))
-
-
-def _width_as_header(cells: Sequence[str]) -> int:
-    """Count the filled cells, plus leading empty ones, which pandas writes above index columns."""
-    filled = [position for position, cell in enumerate(cells) if cell.strip()]
-    is_title = len(filled) == 1 and filled[0] > 1  # one indented cell
-    return len(filled) if is_title or not filled else filled[0] + len(filled)
-
-
-def collect_rows(
-    path: Path, records: Iterator[list[str]], header_row: int, is_needed: ColumnFilter
-) -> RawTable:
-    """Gather the needed columns as text, skipping blank rows and padding short ones.
-
-    `records` starts with the header, which is the source's row `header_row`, counted from 0. The index is
-    the row number that a spreadsheet shows.
-    """
-    headers = next(records, [])
-    width = len(headers)
-    column_chunks: dict[int, list[pa.Array]] = {
-        position: [] for position, header in enumerate(headers) if is_needed(header)
-    }
-    index_chunks = [np.empty(0, np.int64)]
-    rows_read = 0
-    while rows := list(itertools.islice(records, _CHUNK_ROWS)):
-        is_filled = [bool("".join(row).strip()) for row in rows]
-        row_numbers = header_row + 2 + rows_read + np.flatnonzero(is_filled)  # past the header, and from 1
-        rows_read += len(rows)
-        check_rows(path, rows_read)
-        rows = list(itertools.compress(rows, is_filled))
-        for number, row in zip(row_numbers.tolist(), rows, strict=True):
-            if len(row) != width:
-                if "".join(row[width:]).strip():
-                    raise InputError(
-                        f"{path}, row {number}: {len(row)} cells under a header of {width}. "
-                        "Put quotes around cells that hold the separator."
-                    )
-                row[:] = (row + [""] * width)[:width]
-        index_chunks.append(row_numbers)
-        for position, chunks in column_chunks.items():
-            chunks.append(pa.array([row[position] for row in rows], pa.large_string()))
-    columns = {
-        position: pd.arrays.ArrowStringArray(pa.chunked_array(chunks, pa.large_string()))
-        for position, chunks in column_chunks.items()
-    }
-    frame = pd.DataFrame(columns, index=np.concatenate(index_chunks))
-    return RawTable(frame.set_axis([headers[position] for position in columns], axis=1), headers)

@@ -1,56 +1,68 @@
 """Read Excel's .xlsx workbooks, through openpyxl.
 
 openpyxl parses some 100,000 cells a second, too slowly to find that a sheet is past a limit. So the limits
-are checked first, by scanning the XML with regular expressions. Reading is not thread-safe: see
-`_patched_openpyxl`.
+are checked first, by scanning the XML with regular expressions.
 """
 
+import functools
 import io
 import itertools
 import re
+import threading
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any, NoReturn
+from typing import IO, Any
 
 import numpy as np
+import pandas as pd
 
+from evaluate.inputs.tables.grid import HeadRow, collect_rows, find_start, open_grid
+from evaluate.inputs.tables.opened import Candidate, IsKnown, Layout, OpenTable, choose_table
 from evaluate.inputs.tables.streams import CHUNK_BYTES, MAX_BYTES, check_size, reported_as_damaged
-from evaluate.inputs.tables.table import ColumnFilter, RawTable, check_rows, collect_rows, find_header
+from evaluate.inputs.tables.table import check_rows
 from queueing.errors import InputError
 
-# The OLE2 container of .xls files, and of .xlsx files with a password.
-OLD_EXCEL_MAGIC = b"\xd0\xcf\x11\xe0"
 # The rows whose number formats are looked at. A convention: enough for a majority, and cheap to parse again.
 _SAMPLE_ROWS = 200
 _ROW_NUMBER = re.compile(rb'<row [^>]*?\br="(\d+)"')
 _SHARED_STRING_INDEX = re.compile(rb"""t=["']s["'][^>]*>\s*<(?:\w+:)?v>(\d+)<""")
 _SHORTEST_CELL_BYTES = len('<c t="s"><v>0</v></c>')
+_PATCH_LOCK = threading.RLock()
 
 
-def read_workbook(path: Path, data: bytes, is_needed: ColumnFilter) -> RawTable:
-    """Read the needed columns, as strings, from the one sheet that has most of them."""
+def open_workbook(path: Path, data: bytes, layout: Layout, is_known: IsKnown) -> OpenTable:
+    """Open the sheet that is meant. Its cells are read as strings."""
     import openpyxl
 
     _check_size_and_rows(path, data)
     with _patched_openpyxl(path):
         sheets = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets
-        headers = {sheet: find_header(_text_rows(sheet), is_needed) for sheet in sheets}
-        sheet, header = max(headers.items(), key=lambda item: item[1])
-        tied = [other.title for other in sheets if headers[other].needed_columns == header.needed_columns]
-        if header.needed_columns and len(tied) > 1:
-            raise InputError(f"{path}: sheets {tied[0]!r} and {tied[1]!r} both hold such a table. Keep one.")
-        _check_shared_string_size(path, sheet)
-        records = itertools.islice(_text_rows(sheet), header.row, None)
-        table = collect_rows(path, records, header.row, is_needed)
-        return replace(table, in_days=_find_columns_in_days(sheet, header.row, table.headers))
+        starts = {sheet: find_start(_text_rows(sheet), is_known, layout.header) for sheet in sheets}
+        candidates = [
+            Candidate(
+                sheet.title, row.known, row.width, functools.partial(_open_sheet, path, sheet, row, layout)
+            )
+            for sheet, row in starts.items()
+            if row.cells
+        ]
+        if not candidates:
+            raise InputError(f"{path} has no rows below its header. Export it again.")
+        return choose_table(str(path), candidates, layout)
 
 
-def refuse_old_workbook(path: Path, data: bytes, is_needed: ColumnFilter) -> NoReturn:
-    """Raise `InputError`, in place of a reader for the workbooks that openpyxl cannot open."""
-    raise InputError(f"{path} is an old or locked Excel workbook. Save it as .xlsx or CSV.")
+def _open_sheet(path: Path, sheet: Any, start: HeadRow, layout: Layout) -> OpenTable:
+    @functools.cache  # parsing is slow, and no quicker for fewer columns
+    def read_all(rows: int | None) -> pd.DataFrame:
+        positions = {key: position for position, key in enumerate(table.headers)}
+        with _patched_openpyxl(path):
+            return collect_rows(path, _text_rows(sheet), start, positions, rows)
+
+    _check_shared_string_size(path, sheet)
+    table = open_grid(path, start, layout, lambda positions, rows: read_all(rows)[list(positions)])
+    table.in_days = _find_columns_in_days(sheet, start.first_data_row, list(table.headers))
+    return table
 
 
 def _text_rows(sheet: Any) -> Iterator[list[str]]:
@@ -62,12 +74,9 @@ def _text_rows(sheet: Any) -> Iterator[list[str]]:
 def _patched_openpyxl(path: Path) -> Iterator[None]:
     """Let openpyxl read the NaN and INF that some exporters write as numbers, and translate its errors.
 
-    This is not thread-safe. It swaps a private function of openpyxl for the whole process, so other threads
-    see the patch, and two overlapping reads can remove it early or leave it in place.
+    It swaps a private function of openpyxl for the whole process, so threads take turns.
     """
     from openpyxl.worksheet import _reader
-
-    original_cast = _reader._cast_number
 
     def cast_any_number(text: str) -> float:
         try:
@@ -75,15 +84,16 @@ def _patched_openpyxl(path: Path) -> Iterator[None]:
         except ValueError:
             return float(text)
 
-    _reader._cast_number = cast_any_number
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
-        raise InputError(f"{path} is not a readable .xlsx workbook ({error}). Save it as CSV.") from error
-    finally:
-        _reader._cast_number = original_cast
+    with _PATCH_LOCK:
+        original_cast, _reader._cast_number = _reader._cast_number, cast_any_number
+        try:
+            yield
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
+            raise InputError(f"{path} is not a readable .xlsx workbook ({error}). Save it as CSV.") from error
+        finally:
+            _reader._cast_number = original_cast
 
 
 def _check_size_and_rows(path: Path, data: bytes) -> None:
@@ -116,12 +126,12 @@ def _chunks(stream: IO[bytes]) -> Iterator[bytes]:
             yield chunk
 
 
-def _find_columns_in_days(sheet: Any, header_row: int, headers: list[str]) -> list[str]:
-    """Return the headers of the columns in which pandas wrote durations, as days in the number format "0"."""
+def _find_columns_in_days(sheet: Any, first_row: int, keys: list[str]) -> frozenset[str]:
+    """Return the keys of the columns in which pandas wrote durations, as days in the number format "0"."""
     # Under half a day then displays as 0, which nobody would choose for most of a column.
     displays_as_zero: dict[str, list[bool]] = {}
-    for row in itertools.islice(sheet.rows, header_row + 1, header_row + 1 + _SAMPLE_ROWS):
-        for header, cell in zip(headers, row, strict=False):
+    for row in itertools.islice(sheet.rows, first_row, first_row + _SAMPLE_ROWS):
+        for key, cell in zip(keys, row, strict=False):
             if isinstance(cell.value, int | float) and cell.value > 0:
-                displays_as_zero.setdefault(header, []).append(cell.number_format == "0" and cell.value < 0.5)
-    return [header for header, is_zero in displays_as_zero.items() if sum(is_zero) > len(is_zero) / 2]
+                displays_as_zero.setdefault(key, []).append(cell.number_format == "0" and cell.value < 0.5)
+    return frozenset(key for key, is_zero in displays_as_zero.items() if sum(is_zero) > len(is_zero) / 2)

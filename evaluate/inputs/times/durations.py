@@ -5,16 +5,17 @@ whether 1:30 is hours or minutes. `_parse_duration` then reads each distinct cel
 """
 
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from evaluate.inputs.questions import Answer, Question
 from evaluate.inputs.tables.table import Table
 from evaluate.inputs.times.instants import DAY, SUGGESTED_UNITS, clean_text, split_unit
-from queueing.errors import InputError
 from queueing.system.times import UNITS, time_in_words, unit_seconds
 
 # What ticket trackers mean by 1d and 1w. These are Jira's defaults.
@@ -27,6 +28,9 @@ _MIN_REVIEW_SECONDS, _MAX_REVIEW_SECONDS = 1, 30 * DAY
 _MIN_OFFERED_LOAD, _MAX_OFFERED_LOAD = 0.02, 20_000
 # A unit is refused if reviews take under a second at a load below 0.001, or last over 10 logs' lengths.
 _ABSURD_OFFERED_LOAD, _ABSURD_LOG_SPANS = 1e-3, 10
+# Durations fit the timestamps if they exceed them in at most 2% of the first rows, and equal them in 5%.
+_COMPARED_ROWS, _MOST_EXCEEDING, _FEWEST_EQUAL = 2_000, 0.02, 0.05
+ROUNDING = 2  # the seconds by which rounded times may disagree
 
 _NUMBER = r"\d+(?:[.,]\d+)?"
 # Optional days and hours, then minutes and seconds: 1:30, 0:01:30, 1 day 2:00:00, 1.02:00:00.
@@ -50,36 +54,47 @@ _UNIT_SECONDS = UNITS | {
 
 @dataclass(frozen=True)
 class DurationReader:
-    """A reader of durations, with the settings `log.handling_unit` and `log.hours_a_day`.
+    """A reader of durations, with `log.handling_unit`, `log.hours_a_day` and, by column, `log.units`.
 
     `span` is the log's length in seconds, used to detect a wrong unit. Assumptions are appended to `notes`.
+    `decided` gets the unit of each column of bare numbers, with the evidence for it.
     """
 
     table: Table
     unit: str | None
     hours_a_day: float | None
     span: float
-    notes: list[str]
+    notes: list[str | Question]
+    units: Mapping[str, str] = field(default_factory=dict)
+    decided: dict[str, tuple[str, str]] = field(default_factory=dict)
 
-    def read(self, column: str, *, is_work: bool = True) -> np.ndarray:
-        """Return seconds, with NaN for a blank cell. Only handling times (`is_work`) have working days."""
+    def read(self, column: str, gaps: Sequence[np.ndarray] = (), *, is_work: bool = True) -> np.ndarray:
+        """Return seconds, with NaN for a blank cell. Only handling times (`is_work`) have working days.
+
+        `gaps` are the differences of timestamps that the durations may equal, which shows their unit.
+        """
         cells = self.table.frame[column]
         if pd.api.types.is_timedelta64_dtype(cells):
             seconds, is_blank = cells.dt.total_seconds().to_numpy(float), cells.isna().to_numpy()
         else:
-            seconds, is_blank = self._parse_cells(column, is_work)
+            seconds, is_blank = self._parse_cells(column, gaps, is_work)
         is_duration = np.isfinite(seconds) & (seconds >= 0)
         self.table.refuse(~is_duration & ~is_blank, column, "is not a duration. Write it as 0:01:30 or 90s.")
         return np.where(is_blank, np.nan, seconds)
 
-    def _parse_cells(self, column: str, is_work: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _parse_cells(
+        self, column: str, gaps: Sequence[np.ndarray], is_work: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the seconds of a column that may mix numbers and text, and a mask of its blank cells."""
         text, is_blank = clean_text(self.table, column)
-        unit = split_unit(column)[1] or self.unit or ("day" if column in self.table.in_days else None)
+        unit = self.units.get(column) or split_unit(column)[1] or self.unit
+        unit = unit or ("day" if column in self.table.in_days else None)
         numbers = self._parse_numbers(column, text, is_blank)
         is_text = np.isnan(numbers) & ~is_blank
         is_blank = is_blank | (numbers == _PLACEHOLDER)
-        seconds = self._to_seconds(column, numbers, unit, is_work) if (numbers > 0).any() else numbers
+        seconds = self._to_seconds(column, numbers, unit, gaps, is_work) if (numbers > 0).any() else numbers
+        if not is_text.any():
+            return seconds, is_blank
 
         codes, cells = pd.factorize(text[is_text].str.lower())
         spellings = [" ".join(cell.replace(", ", " ").replace(" and ", " ").split()) for cell in cells]
@@ -93,29 +108,45 @@ class DurationReader:
     def _parse_numbers(self, column: str, text: pd.Series, is_blank: np.ndarray) -> np.ndarray:
         """Return the cells that are numbers. Among integers such as 303, both 4.084 and 4,084 are 4084."""
         is_grouped = text.str.fullmatch(r"[1-9]\d{0,2}((,\d{3})+|(\.\d{3})+)").to_numpy(bool)
-        if is_grouped.any():
+        if is_grouped.any() and not self.table.decimal:
             # The brackets are needed: before pandas 2.3.3, fullmatch did not anchor every alternative.
             is_small_integer = text.str.fullmatch(r"(\d{1,3}|-1)").to_numpy(bool)
             # Among numbers that really have three decimals, far fewer would be whole.
             many_are_whole = is_small_integer.sum() > is_grouped.sum() / 10
             if (is_grouped | is_small_integer | is_blank).all() and many_are_whole:
                 self.notes.append(
-                    f"In {column}, the mark in {text.iloc[is_grouped.argmax()]} is taken to part thousands."
+                    f"In {column}, the mark in {text.iloc[is_grouped.argmax()]} is taken to part thousands. If not, set log.decimal."
                 )
                 digits = text.mask(is_blank).str.replace("[.,]", "", regex=True)
                 return digits.astype("float64[pyarrow]").to_numpy(float, na_value=np.nan, copy=True)
         return self.table.try_numbers(column)[0]
 
-    def _to_seconds(self, column: str, numbers: np.ndarray, unit: str | None, is_work: bool) -> np.ndarray:
+    def _to_seconds(
+        self, column: str, numbers: np.ndarray, unit: str | None, gaps: Sequence[np.ndarray], is_work: bool
+    ) -> np.ndarray:
         if packed_format := re.search(r"(?<![a-z:])(hhmmss|mmss|hhmm)", column):
             hours, mmss = np.divmod(numbers * (100 if packed_format[1] == "hhmm" else 1), 10_000)
             return hours * 3600 + mmss // 100 * 60 + mmss % 100
+        header, fits = self.table.header(column), {} if column in self.units else fitting_units(numbers, gaps)
+        is_own = column in self.units or bool(split_unit(column)[1])
+        evidence = "by its header" if is_own and column not in self.units else "as set"
+        if len(fits) == 1:
+            ((fitting, share),) = fits.items()
+            evidence = f"it then matches the timestamps in {share:.0%} of the rows"
+            if not unit or (not is_own and not is_work):  # handling_unit says little of a wait
+                unit = fitting
+            elif UNITS[fitting] != unit_seconds("", unit) and share > 0.5:
+                problem = f"{self.table.source}: {header} does not match the timestamps if it is in {unit}."
+                raise Question(problem, [Answer({f"units.{header}": fitting}, evidence)], is_clear=True)
+            elif UNITS[fitting] != unit_seconds("", unit):
+                evidence = "as set"
         scale = unit_seconds("log.handling_unit", unit) if unit else None
-        if scale == DAY and is_work and column not in self.table.in_days:
+        if scale == DAY and is_work and column not in self.table.in_days and "days" not in fits:
             one_day = "1 working day" if re.search("business|work(ing)?_day", column) else "1 day"
             scale = self._infer_day_seconds(column, [one_day])
-        if scale is None or (is_work and self._is_absurd(numbers * scale)):
-            raise self._unit_error(column, numbers, unit)
+        if not unit or not scale or (is_work and not fits and self._is_absurd(numbers * scale)):
+            raise self._unit_question(column, numbers, unit, is_own or not is_work)
+        self.decided[column] = unit, evidence
         return numbers * scale
 
     def _is_absurd(self, seconds: np.ndarray) -> bool:
@@ -124,25 +155,29 @@ class DurationReader:
         is_too_long = self.span > 0 and median > _ABSURD_LOG_SPANS * self.span
         return bool(is_too_short or is_too_long)
 
-    def _unit_error(self, column: str, numbers: np.ndarray, unit: str | None) -> InputError:
-        """Return the error for a missing or absurd unit, which suggests the plausible ones."""
-        median = np.median(numbers[numbers > 0])
-        load_if_seconds = np.nansum(numbers) / max(self.span, 1)
-        options = [
-            f"{name} (typically {time_in_words(median * UNITS[name], 'second')})"
+    def _unit_question(self, column: str, numbers: np.ndarray, unit: str | None, is_own: bool) -> Question:
+        """Return the question for a missing or absurd unit. With `is_own`, it is about this column alone."""
+        header, median = self.table.header(column), np.median(numbers[numbers > 0])
+        key, load_if_seconds = (
+            f"units.{header}" if is_own else "handling_unit",
+            np.nansum(numbers) / max(self.span, 1),
+        )
+        units = [
+            Answer({key: name}, f"typically {time_in_words(median * UNITS[name], 'second')}")
             for name in SUGGESTED_UNITS
             if _MIN_REVIEW_SECONDS <= median * UNITS[name] <= _MAX_REVIEW_SECONDS
             and _MIN_OFFERED_LOAD <= load_if_seconds * UNITS[name] <= _MAX_OFFERED_LOAD
         ]
-        problem = "holds numbers with no unit"
+        problem = "holds numbers with no unit."
         if unit:
             review = time_in_words(median * unit_seconds("", unit), "second")
-            span = time_in_words(self.span, "second")
-            problem = f"cannot be in {unit}: a review would take {review}, in a log of {span}"
-        fix = "Correct the header's unit" if split_unit(column)[1] else "Set log.handling_unit"
-        if options:
-            fix += f" to {' or '.join(options)}"
-        return InputError(f"{self.table.source}: {column} {problem}. {fix}.")
+            problem = (
+                f"does not fit the arrivals if it is in {unit}: a review would take {review}, and all jobs "
+                f"arrive within {time_in_words(self.span, 'second')}."
+            )
+        return Question(
+            f"{self.table.source}: {header} {problem}", units, "Set its unit in log.units." * (not unit)
+        )
 
     def _infer_day_seconds(self, column: str, spellings: list[str]) -> float:
         """Return the length of a day in this column: `hours_a_day`, a working day, or 24 hours."""
@@ -168,6 +203,29 @@ class DurationReader:
                 f"In {column}, 1:30 is taken as 90 seconds. For 90 minutes, set log.handling_unit: hours."
             )
         return False
+
+
+def fitting_units(numbers: np.ndarray, gaps: Sequence[np.ndarray]) -> dict[str, float]:
+    """Return the units in which durations fit one of the `gaps`, with the share of rows in which they equal it."""
+    numbers, fits = numbers[:_COMPARED_ROWS], dict[str, float]()
+    filled = numbers[numbers > 0]
+    step = next(
+        (step for step in (1, 0.1, 0.01) if np.allclose(filled / step, (filled / step).round(), 0, 1e-6)),
+        0.001,
+    )
+    for gap in (gap[:_COMPARED_ROWS] for gap in gaps):
+        is_known = (numbers > 0) & ~np.isnan(gap)
+        resolution = ROUNDING if (gap[is_known] % 60).any() else 60
+        for unit in SUGGESTED_UNITS:
+            tolerance = resolution + step * UNITS[unit]
+            excess, is_long = numbers[is_known] * UNITS[unit] - gap[is_known], gap[is_known] > 3 * tolerance
+            is_equal = np.abs(excess[is_long]) <= tolerance
+            if (
+                is_equal.sum() >= max(3, _FEWEST_EQUAL * len(is_equal))
+                and np.mean(excess > tolerance) <= _MOST_EXCEEDING
+            ):
+                fits[unit] = max(fits.get(unit, 0), float(is_equal.mean()))
+    return fits
 
 
 def _undo_spreadsheet_seconds(spellings: list[str]) -> list[str]:

@@ -7,12 +7,15 @@ such as 20260305083000, a spreadsheet's serial dates, or a count of some unit.
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
+from evaluate.inputs.questions import Answer, Question, answers
 from evaluate.inputs.tables.table import Table, release_memory
 from evaluate.inputs.times.dates import (
     DATE_ORDERS,
@@ -46,7 +49,7 @@ _PACKED_DAYS = (365, 47_482)  # 1971 to 2099, in days since 1970
 _UNIX_SECONDS = (5e8, 5e9)  # 1985 to 2128
 _LATEST_LIKELY_UNIX = 2.2e9  # 2039
 _SERIAL_DAYS = (26_000, 80_000)  # 1971 to 2119, as a spreadsheet's serial dates
-_LIKELY_SERIAL_DAYS = (36_526, 51_136)  # 2000 to 2040
+_LIKELY_SERIAL_DAYS = (26_000, 51_136)  # 1971 to 2040
 _MAX_SERIAL_SPAN_DAYS = 600  # numbers that are spread wider may as well be a count of seconds
 _SERIAL_EPOCH = 25_569  # 1 January 1970
 _MIN_LOG_SECONDS, _MAX_LOG_SECONDS = 600, 20 * 365 * DAY
@@ -67,8 +70,11 @@ _CLOCK_DIGITS = {
 def clean_text(table: Table, column: str) -> tuple[pd.Series, np.ndarray]:
     """Return the cells stripped and with ASCII spaces and minus signs, and a mask of the `BLANKS`."""
     text = table.text(column).str.strip()
-    is_blank = text.str.lower().isin(BLANKS).to_numpy(bool)
-    if text.str.contains("[\u00a0\u202f\u2212]").any():
+    is_blank = (text.str.len() <= max(map(len, BLANKS))).to_numpy(
+        bool, copy=True
+    )  # spares lowering most cells
+    is_blank[is_blank] = text[is_blank].str.lower().isin(BLANKS).to_numpy(bool)
+    if not pc.all(pc.string_is_ascii(pa.array(text))).as_py():
         text = text.str.replace("[\u00a0\u202f]", " ", regex=True).str.replace("\u2212", "-")
     return text, is_blank
 
@@ -95,12 +101,13 @@ class Instants:
 
 @dataclass(frozen=True)
 class InstantReader:
-    """A reader of timestamps, with the settings `log.arrival_unit`, `log.date_order` and `log.time_zone`."""
+    """A reader of timestamps, with `log.arrival_unit`, `date_order`, `time_zone` and, by column, `units`."""
 
     table: Table
     unit: str | None = None
     date_order: str | None = None
     zone: ZoneInfo | None = None
+    units: Mapping[str, str] = field(default_factory=dict)
 
     def parse(self, columns: Sequence[str]) -> ParsedTimes:
         """Parse one column of timestamps, or one of dates and one of clock times, in either order."""
@@ -123,12 +130,17 @@ class InstantReader:
 
     def resolve(self, columns: Mapping[str, ParsedTimes]) -> dict[str, Instants]:
         """Settle the date order and the zones of all parsed columns, which are given and returned by name."""
-        order = self.date_order or self._infer_date_order(columns)
+        order = self.date_order or self.infer_date_order(columns)
         log_zones = {zone for times in columns.values() for zone in times.zones if zone}
         instants = {}
         for column, times in columns.items():
             wall = times.days[times.date_codes, DATE_ORDERS.index(order)] * DAY + times.seconds
-            self.table.refuse(np.isnan(wall) & ~times.is_blank, column, f"is not in {order} order.")
+            self.table.refuse(
+                np.isnan(wall) & ~times.is_blank,
+                column,
+                f"is not in {order} order.",
+                answers("date_order", DATE_ORDERS),
+            )
             lacks_date = np.broadcast_to(times.lacks_date, wall.shape)
             if times.is_dated:
                 earliest, latest = _REAL_SECONDS
@@ -142,16 +154,18 @@ class InstantReader:
         if pd.api.types.is_datetime64_any_dtype(table.frame[column]):
             return parse_datetimes(table.frame[column])
         text, is_blank = clean_text(table, column)
-        subject = f"{table.source}: {column}"
+        subject = f"{table.source}: {table.header(column)}"
         if _is_mostly_numeric(text, is_blank):
             is_rounded = text.str.fullmatch(r"\d[.,]\d{1,5}E\+(09|1\d)").to_numpy(bool)  # as in 2.02603E+13
             if is_rounded.any() and text.nunique() < len(text) / 2:
-                table.refuse(is_rounded, column, "was rounded by a spreadsheet. Export the times as text.")
+                table.refuse(
+                    is_rounded, column, "was rounded by a spreadsheet. Export the times as text.", ()
+                )
             numbers, _ = table.try_numbers(column)
             if is_clock:
                 times = _parse_clock_numbers(numbers, is_blank, subject)
             else:
-                unit = self.unit or split_unit(column)[1]
+                unit = self.units.get(column) or self.unit or split_unit(column)[1]
                 times = _parse_numbers(numbers, is_blank, unit, self.date_order, subject)
         else:
             is_placeholder = text.isin([str(number) for number in _PLACEHOLDERS]).to_numpy(bool)
@@ -170,16 +184,19 @@ class InstantReader:
         table.refuse(is_unparsed & ~times.is_blank, column, problem)
         return times
 
-    def _infer_date_order(self, columns: Mapping[str, ParsedTimes]) -> str:
+    def infer_date_order(self, columns: Mapping[str, ParsedTimes]) -> str:
+        """Return the one order of day, month and year that fits all columns, or else ask."""
         days = np.unique(np.concatenate([times.days for times in columns.values()]), axis=0)
         orders = plausible_orders(days)
         positions = [DATE_ORDERS.index(order) for order in orders]
         log_days = days[:, positions[0]]
         if len(np.unique(log_days[log_days > 0])) > 1:  # a log of one day is as long in any order
-            problem = f"can be read in more than one order. Set log.date_order to {' or '.join(orders)}."
+            problem, choices = "can be read in more than one order.", answers("date_order", orders)
             for column, times in columns.items():
                 is_ambiguous = (np.ptp(times.days[:, positions], axis=1) > 0)[times.date_codes]
-                self.table.refuse(np.broadcast_to(is_ambiguous, times.is_blank.shape), column, problem)
+                self.table.refuse(
+                    np.broadcast_to(is_ambiguous, times.is_blank.shape), column, problem, choices
+                )
         return orders[0]
 
     def _resolve_offsets(
@@ -197,8 +214,13 @@ class InstantReader:
                 offsets[rows] = meaning
             elif len(log_zones) > 1 or self.zone:  # a log's only zone is taken as the team's own
                 problem = "has a zone that is unclear. Set log.time_zone to it, as in Asia/Kolkata."
-                self.table.refuse(rows, column, problem)
+                self.table.refuse(rows, column, problem, ())
         return offsets
+
+
+def is_at_midnight(times: ParsedTimes) -> bool:
+    """Return whether a column has dates alone."""
+    return times.is_dated and not np.any(times.lacks_date) and not np.nan_to_num(times.seconds % DAY).any()
 
 
 def _is_mostly_numeric(text: pd.Series, is_blank: np.ndarray) -> bool:
@@ -238,21 +260,32 @@ def _parse_numbers(
     if packed:
         may_be_unix = ticks_per_second and not date_order and low <= _LATEST_LIKELY_UNIX
         if may_be_unix and len(pd.unique(valid)) < _CONCLUSIVE_COUNT:
-            raise InputError(
-                f"{subject} may hold Unix times or packed dates, as {low:.0f} is both. Set log.arrival_unit: "
-                "seconds for the first, or log.date_order: ymd for the second."
+            raise Question(
+                f"{subject} may hold Unix times or packed dates, as {low:.0f} is both.",
+                [
+                    Answer({"arrival_unit": "seconds"}, "Unix times"),
+                    Answer({"date_order": "ymd"}, "packed dates"),
+                ],
             )
         return packed
     if ticks_per_second:
         return ParsedTimes(dates / ticks_per_second, is_missing, zones=_UTC)
+    is_serial = _is_within(low, high, _LIKELY_SERIAL_DAYS)
+    # Whole days recur from job to job, as a count of seconds would not.
     if (
-        _is_within(low, high, _LIKELY_SERIAL_DAYS)
-        and (valid % 1).any()
+        is_serial
         and high - low < _MAX_SERIAL_SPAN_DAYS
+        and ((valid % 1).any() or high - low < len(valid) / 2)
     ):
         return _from_serial_dates(dates, is_missing)
-    advice = _suggest_unit(np.ptp(valid))
-    raise InputError(f"{subject} holds numbers that are not Unix times or dates. {advice}")
+    units = [
+        Answer({"arrival_unit": unit}, f"the log then spans {time_in_words(span, 'second')}")
+        for unit in SUGGESTED_UNITS[:: -1 if is_serial else 1]
+        if _MIN_LOG_SECONDS <= (span := np.ptp(valid) * UNITS[unit]) <= _MAX_LOG_SECONDS
+    ]
+    raise Question(
+        f"{subject} holds numbers that are not Unix times or dates.", units, "Set log.arrival_unit."
+    )
 
 
 def _is_within(low: float, high: float, limits: tuple[float, float]) -> bool:
@@ -261,15 +294,6 @@ def _is_within(low: float, high: float, limits: tuple[float, float]) -> bool:
 
 def _from_serial_dates(days: np.ndarray, is_blank: np.ndarray) -> ParsedTimes:
     return ParsedTimes(((days - _SERIAL_EPOCH) * DAY).round(3), is_blank)
-
-
-def _suggest_unit(span: float) -> str:
-    options = [
-        f"{unit} (the log then spans {time_in_words(span * UNITS[unit], 'second')})"
-        for unit in SUGGESTED_UNITS
-        if _MIN_LOG_SECONDS <= span * UNITS[unit] <= _MAX_LOG_SECONDS
-    ]
-    return f"Set log.arrival_unit to {' or '.join(options)}." if options else "Set log.arrival_unit."
 
 
 def _parse_packed(numbers: np.ndarray, is_blank: np.ndarray, date_order: str | None) -> ParsedTimes | None:

@@ -11,8 +11,8 @@ from scipy import integrate, stats
 
 from evaluate.comparison.diagnostics import heavy_tail_warnings, uninformative_score_warnings
 from evaluate.comparison.targets import lost_target_warnings, verdicts
+from evaluate.inputs.scores import read_scores
 from evaluate.queue_file import read_queue
-from evaluate.scores import read_scores
 from evaluate.selection import SelectOptions, select
 from queueing import Cost, Distribution, JobClass, System, Target, preset
 from queueing.simulator.service import min_replications, plan_replications

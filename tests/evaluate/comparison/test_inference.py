@@ -9,7 +9,7 @@ from scipy import stats
 from evaluate.candidates import threshold_candidates
 from evaluate.comparison.bootstrap import DayBootstrap, RowBootstrap
 from evaluate.comparison.inference import Measurement, paired_test, share_interval
-from evaluate.scores import read_scores
+from evaluate.inputs.scores import read_scores
 from queueing import preset
 
 

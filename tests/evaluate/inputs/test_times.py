@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from evaluate.inputs.tables import read_table
+from evaluate.inputs.questions import Question
+from evaluate.inputs.tables import open_table
 from evaluate.inputs.times.dates import find_zone
 from evaluate.inputs.times.durations import DurationReader
 from evaluate.inputs.times.instants import InstantReader
@@ -15,12 +16,23 @@ TIMES = pd.Timestamp("2026-03-02") + pd.to_timedelta(MINUTES, "min")
 DAY = 86_400
 
 
+def read_table(source):
+    opened = open_table(source)
+    return opened.load(opened.headers)
+
+
+def answers(read, *arguments, **options):
+    with pytest.raises(Question) as question:
+        read(*arguments, **options)
+    return [answer.settings for answer in question.value.answers]
+
+
 def seconds(times):
     return (times - pd.Timestamp(0)).total_seconds().to_numpy()
 
 
 def instants(*columns, **options):
-    table = read_table(pd.DataFrame({f"t{n}": cells for n, cells in enumerate(columns)}), bool)
+    table = read_table(pd.DataFrame({f"t{n}": cells for n, cells in enumerate(columns)}))
     reader = InstantReader(table, **options)
     return reader.resolve({"t0": reader.parse(list(table.frame))})["t0"]
 
@@ -97,8 +109,7 @@ def test_a_weekday_settles_the_order_and_a_setting_holds_after_it():
     days = pd.date_range("2026-03-02", periods=8)
     assert instants(days.strftime("%a %m/%d/%Y")).wall.tolist() == seconds(days).tolist()
     assert instants(days.strftime("%a %d/%m/%Y"), date_order="dmy").wall.tolist() == seconds(days).tolist()
-    with pytest.raises(InputError, match=r"log\.date_order .*dmy or mdy\."):
-        instants(days.strftime("%d/%m/%y"))
+    assert answers(instants, days.strftime("%d/%m/%y")) == [{"date_order": "dmy"}, {"date_order": "mdy"}]
 
 
 @pytest.mark.parametrize(
@@ -116,11 +127,10 @@ def test_placeholders_are_blank(cell):
         (["2026-03-02 10:00", "2026-03-02 25:00"], {}, "row 2: t0 .*Write it as"),
         (["Mar 5 08:00:00"], {}, "row 1: t0 .*year"),
         (["13/03/2026", "14/03/2026", "03/15/2026"], {}, "row 3: t0 .*dmy"),
-        ([1701010000, 1701010030], {}, r"t0 .*log\.arrival_unit.*log\.date_order"),
+        ([1701010000, 1701010030], {}, "t0 may hold Unix times or packed dates"),
         ([260305, 260306], {"unit": "seconds"}, r"t0 .*260305.*log\.arrival_unit"),
         (["2026-01-03", "2026-02-03", "13/03/2026", "14/03/2026"], {}, "t0 .*swapped"),
         (["2.02603E+13"] * 5, {}, "row 1 .*t0 .*rounded"),
-        ([2, 5, 30], {}, r"arrival_unit to minutes .* hours .* days .*28 days"),
     ],
 )
 def test_unreadable_or_ambiguous_times_are_refused(cells, options, pattern):
@@ -129,7 +139,7 @@ def test_unreadable_or_ambiguous_times_are_refused(cells, options, pattern):
 
 
 def durations(cells, header="work", unit=None, hours_a_day=None, span=DAY):
-    table, notes = read_table(pd.DataFrame({header: cells}), bool), []
+    table, notes = read_table(pd.DataFrame({header: cells})), []
     return DurationReader(table, unit, hours_a_day, span, notes).read(table.frame.columns[0]).tolist(), notes
 
 
@@ -186,18 +196,26 @@ def test_minutes_that_a_spreadsheet_saved_as_hours():
 
 
 def test_no_absurd_unit_is_advised_or_taken():
-    with pytest.raises(InputError, match=r"handling_unit to hours .*9 min.* days"):
-        durations([0.15] * 60, span=10 * DAY)
-    with pytest.raises(InputError, match=r"work .*in seconds.*log\.handling_unit"):
-        durations([0.15] * 60, unit="seconds", span=10 * DAY)
-    with pytest.raises(InputError, match=r"work .*in days.*log\.handling_unit"):
-        durations([180] * 60, unit="days")
+    likely = [{"handling_unit": "hours"}, {"handling_unit": "days"}]
+    assert answers(durations, [0.15] * 60, span=10 * DAY) == likely
+    assert answers(durations, [0.15] * 60, unit="seconds", span=10 * DAY) == likely
+    assert answers(durations, [180] * 60, "work (days)") == [
+        {"units.work (days)": unit} for unit in ("seconds", "minutes", "hours")
+    ]
+    assert answers(instants, [2, 5, 30]) == [{"arrival_unit": unit} for unit in ("minutes", "hours", "days")]
+
+
+@pytest.mark.parametrize("year", [1975, 1999, 2026])
+def test_serial_dates_of_any_likely_year(year):
+    times = TIMES - pd.DateOffset(years=2026 - year)
+    serials = (times - pd.Timestamp("1899-12-30")) / pd.Timedelta("1D")
+    assert instants(serials).wall == pytest.approx(seconds(times), abs=0.01)
+    assert instants(serials // 1, serials % 1).wall == pytest.approx(seconds(times), abs=0.01)
 
 
 def test_durations_that_pandas_wrote_to_a_workbook(tmp_path):
     lengths = pd.to_timedelta([90, 12_960, 100_000], "s")
     pd.DataFrame({"work": lengths, "plain": [0.2, 0.3, 0.4]}).to_excel(tmp_path / "log.xlsx", index=False)
-    reader = DurationReader(read_table(tmp_path / "log.xlsx", bool), None, None, DAY, [])
+    reader = DurationReader(read_table(tmp_path / "log.xlsx"), None, None, DAY, [])
     assert reader.read("work") == pytest.approx([90, 12_960, 100_000])
-    with pytest.raises(InputError, match=r"plain .*log\.handling_unit"):
-        reader.read("plain")
+    assert {"handling_unit": "hours"} in answers(reader.read, "plain")

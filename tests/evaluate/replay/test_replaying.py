@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from evaluate.inputs.scores import read_scores
 from evaluate.replay.workload import sample_kaplan_meier
-from evaluate.scores import read_scores
 from queueing import InputError, preset
 
 CLASSES = "classes: [{label: 1, cost: 20}, {label: 0, cost: 1}]"
@@ -148,7 +148,7 @@ def test_intervals_cover_the_rows_that_scores_are_drawn_from(run_replay, make_lo
 
 
 def test_scores_that_are_not_probabilities_are_refused(run_replay, make_log):
-    with pytest.raises(InputError, match=r"row 2: score 4 .*log.columns.score to none"):
+    with pytest.raises(InputError, match=r"row 2 .*score '4' .*log.columns.score to none"):
         run_replay(make_log(days=2).assign(score=4))
 
 

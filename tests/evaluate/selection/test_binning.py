@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 
-from evaluate.scores import read_scores
+from evaluate.inputs.scores import read_scores
 from evaluate.selection import SelectOptions, select
 from evaluate.selection.curve import fitted_counts
 from evaluate.selection.cuts import Histogram

@@ -8,7 +8,7 @@ import pytest
 from scipy.special import softmax
 
 from evaluate.candidates import row_scores, urgencies
-from evaluate.scores import read_scores
+from evaluate.inputs.scores import read_scores
 from evaluate.selection import SelectOptions, select
 from queueing import JobClass, Scheduler, System
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from evaluate.candidates import normalise_counts, threshold_candidates
-from evaluate.scores import read_scores
+from evaluate.inputs.scores import read_scores
 from evaluate.selection.cuts import Histogram, loads_and_cost_flows, optimal_cuts
 from evaluate.selection.segmentation import best_splits
 from evaluate.selection.validation import PROFILE_THRESHOLDS, CrossValidation, fit_bins, regret_by_threshold

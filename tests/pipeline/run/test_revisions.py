@@ -20,7 +20,7 @@ def upgrade(monkeypatch, *stages):
 
 
 def test_every_stage_that_stores_cheap_work_has_a_revision():
-    assert set(STAGES) - set(REVISIONS) == {"fetch", "preflight", "sweep"}
+    assert set(STAGES) - set(REVISIONS) == {"init", "fetch", "preflight", "sweep"}
 
 
 def test_a_correction_redoes_its_stage_and_what_follows(cli, mine, monkeypatch):

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from evaluate.review_log.options import LogOptions
-from evaluate.review_log.reading import read_log
-from evaluate.scores import read_scores
+from evaluate.inputs.logs.options import LogOptions
+from evaluate.inputs.logs.reading import Needs, read_log
+from evaluate.inputs.scores import read_scores
 from evaluate.selection import SelectOptions, select
 from queueing import InputError, JobClass, System, preset
 
@@ -132,7 +132,7 @@ def test_the_log_reads_as_the_first_table_did_with_no_setting(open_queue, tmp_pa
     queue.export_log(log := tmp_path / "log.csv")
 
     first, again = read_scores(table, system, **settings).val, read_scores(log, system).val
-    replayed = read_log(log, LogOptions(), system, needs_labels=True, needs_handling=False)
+    replayed = read_log(log, LogOptions(), system, Needs(labels=True, handling=False))
     assert again.true_class.tolist() == first.true_class.tolist()
     assert again.values["model"] == pytest.approx(first.values["model"], abs=1e-6)
     assert replayed.outputs["model"][:-1] == pytest.approx(first.values["model"], abs=1e-6)
@@ -176,7 +176,7 @@ def test_text_stays_text_and_is_read_back(open_queue, write_plan, tmp_path):
     assert [row["id"] for row in rows] == ["7", "7", "'+7", "'\r=7", "'-7\n=8", "total"]
     assert not any(cell.startswith(tuple("=+-@\t\r")) for row in rows for cell in row.values())
     assert read_scores(log, system).val.true_class.tolist() == list(range(6))
-    jobs = read_log(log, LogOptions(), system, needs_labels=True, needs_handling=False)
+    jobs = read_log(log, LogOptions(), system, Needs(labels=True, handling=False))
     assert jobs.true_class.tolist() == list(range(6))
 
 
@@ -199,7 +199,7 @@ def test_overlapping_exports_count_each_job_once(queue, clock, tmp_path, joined_
         pd.concat(map(pd.read_csv, (second, first))).dropna(axis=1, how="all").to_csv(joined, index=False)
 
     table = read_scores(joined, preset("two_class"))
-    log = read_log(joined, LogOptions(), preset("two_class"), needs_labels=True, needs_handling=True)
+    log = read_log(joined, LogOptions(), preset("two_class"), Needs(labels=True, handling=True))
     assert sorted(table.val.values["model"]) == [id / 20 for id in range(6)]
     assert log.handling == pytest.approx([0.1] * 6, abs=1e-5)
     assert all("overlap in 6 rows" in " ".join(source.notes) for source in (table, log))

@@ -165,19 +165,21 @@ def test_sample_weights_have_a_mean_of_1_and_equal_ones_change_nothing():
 
 
 @pytest.mark.parametrize(("separator", "mark"), [";.", "\t.", "|.", ",,", "\t,"])
-def test_an_ambiguous_weight_is_refused_with_both_of_its_spellings(tmp_path, separator, mark):
-    def read(*cells):
+def test_an_ambiguous_weight_is_asked_about(tmp_path, separator, mark):
+    def read(*cells, **settings):
         path = tmp_path / "a.csv"
         WILDS.assign(sample_weight=[*cells, *"1111"]).to_csv(path, sep=separator, index=False)
-        weights = read_comments(path).sample_weights()
+        weights = read_comments(path, **settings).sample_weights()
         return weights[1] / weights[0]
 
-    with pytest.raises(InputError, match=f"Write 10125 if it separates thousands, or 10[{mark}]1250 if"):
+    with pytest.raises(InputError, match="data.decimal=point .* data.decimal=comma"):
         read("1", f"10{mark}125")
     assert [read("1", "10125"), read("1", f"10{mark}1250")] == pytest.approx([10125, 10.125])
     assert read(f"2{mark}500", f"10{mark}1250") == pytest.approx(10.125 / 2.5)  # one edit settles the rest
-    with pytest.raises(InputError, match="Write 2500"):
+    with pytest.raises(InputError, match="is then 2500"):
         read(f"2{mark}500", "10125")
+    as_marks = [read("1", f"10{mark}125", decimal=decimal) for decimal in ("point", "comma")]
+    assert as_marks == pytest.approx([10.125, 10125][:: 1 if mark == "." else -1])
 
 
 def test_a_decimal_comma_shows_that_a_point_separates_thousands(tmp_path):

@@ -12,8 +12,9 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from evaluate.inputs.tables import read_table
 from queueing import InputError
+
+from .loading import load
 
 CSV = b"label,score\n1,0.9\n0,0.2\n"
 FRAME = pd.read_csv(io.BytesIO(CSV))
@@ -62,7 +63,7 @@ PACK = COMPRESS | {
 
 def read(tmp_path, content):
     (tmp_path / "mine").write_bytes(content)
-    return read_table(tmp_path / "mine", ("id", "label", "score").__contains__)
+    return load(tmp_path / "mine", ("id", "label", "score"))
 
 
 @pytest.mark.parametrize("kind", PACK)
@@ -96,7 +97,7 @@ def test_the_table_is_found_among_other_files(tmp_path, pack, name, save):
 @pytest.mark.parametrize(
     ("content", "pattern"),
     [
-        (zipped({"val.csv": CSV, "test.csv": b"id,label,score\n1,1,1"}), r"val\.csv, test\.csv"),
+        (zipped({"a.csv": CSV, "b.csv": b"id,label,score\n1,1,1"}), "several tables"),
         (zipped({"test.csv": CSV, "val.csv": CSV + b"1,2,3\n"}), r"val\.csv, row 4:"),
         (zipped({"README.md": b"Hello"}), "no table"),
         (zipped({}), "no table"),
@@ -126,5 +127,5 @@ def test_a_pipe_is_read():
     source, sink = os.pipe()
     os.write(sink, gzip.compress(CSV))
     os.close(sink)
-    assert list(read_table(f"/dev/fd/{source}", bool).numbers("score")) == [0.9, 0.2]
+    assert list(load(f"/dev/fd/{source}").numbers("score")) == [0.9, 0.2]
     os.close(source)

@@ -7,15 +7,18 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from evaluate.inputs.tables import delimited, read_table
+from evaluate.inputs.questions import Question
+from evaluate.inputs.tables import delimited
 from queueing import InputError
+
+from .loading import load
 
 PLAIN = ["fine by me", "no, thanks", "what now", "see you"]
 
 
 def read(tmp_path, content, encoding="utf-8"):
     (tmp_path / "mine.tsv").write_text(content, encoding, newline="")
-    return read_table(tmp_path / "mine.tsv", ("text", "label").__contains__).frame.to_dict("list")
+    return load(tmp_path / "mine.tsv", ("text", "label")).frame.to_dict("list")
 
 
 @pytest.mark.parametrize("separator", "\t|")
@@ -68,7 +71,7 @@ def test_quoted_cells_come_back_as_written(tmp_path, quoting, order, texts):
 @pytest.mark.parametrize(
     ("content", "pattern"),
     [
-        ('text\tlabel\n"a\tspam\nb"\tok\n', "line 2: .*Parquet"),
+        ('text\tlabel\n"a\tspam\nb"\tok\n', "line 2: .*one cell or several rows"),
         ('label\ttext\n1\t"two\nlines"\n0\t"cut of', "line 4: .*not closed"),
         ('label\ttext\n0\t"a" b\n1\t"two\nlines"\n', "line 2: .*not closed"),
         ('"text"\t"label"\n"say \\"hi\\""\t1\n', "line 2: .*not closed"),
@@ -80,9 +83,44 @@ def test_ambiguous_or_broken_quotes_are_refused_by_line(tmp_path, content, patte
         read(tmp_path, content)
 
 
+@pytest.mark.parametrize(
+    ("content", "readings"),
+    [
+        ('text,label\n"a" b,1\n', ["loose", "literal"]),
+        ('text\tlabel\n"a\tspam\nb"\tok\n', ["strict", "literal"]),
+    ],
+)
+def test_doubtful_quotes_offer_their_readings(tmp_path, content, readings):
+    with pytest.raises(Question, match="line 2") as raised:
+        read(tmp_path, content)
+    assert [answer.settings for answer in raised.value.answers] == [{"quotes": each} for each in readings]
+
+
+@pytest.mark.parametrize(
+    ("quotes", "rows", "texts"),
+    [
+        ("loose", '""Desk 0" <100>","1"\n"a, b",0', ['"Desk 0" <100>', "a, b"]),
+        ("loose", '"say \\"hi\\", ok",1\n"C:\\dir\\",0', ['say "hi", ok', "C:\\dir\\"]),
+        ("loose", '"a ""b"", c",1\n"12"",0\n"two\n"big" lines",1', ['a "b", c', '12"', 'two\n"big" lines']),
+        ("literal", '"a" b,1\n"c,0', ['"a" b', '"c']),
+        ("strict", '"a\nb",1', ["a\nb"]),
+    ],
+)
+def test_quotes_are_read_as_the_layout_says(tmp_path, quotes, rows, texts):
+    (path := tmp_path / "mine").write_text(f"text,label\n{rows}\n", newline="")
+    assert list(load(path, quotes=quotes).text("text")) == texts
+
+
+@pytest.mark.parametrize("rows", ['"open,1\n"next",0', '"open,1\nnext,0', '"a" b,"1"\nnext,0'])
+def test_loose_quotes_never_merge_rows_or_cells(tmp_path, rows):
+    (path := tmp_path / "mine").write_text(f"text,label\nfine,1\n{rows}\n")
+    with pytest.raises(Question, match="line 3"):
+        load(path, quotes="loose")
+
+
 def cells_or_error(path, columns):
     try:
-        return read_table(path, columns.__contains__).frame.to_dict("split")
+        return load(path, columns).frame.to_dict("split")
     except InputError as error:
         return str(error)
 

@@ -6,8 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from evaluate.inputs.tables import read_table
+from evaluate.inputs.questions import Answer, Question
+from evaluate.inputs.tables import open_table
 from queueing import InputError
+
+from .loading import load
 
 FRAME = pd.DataFrame(
     {
@@ -40,8 +43,8 @@ SAVED = {
 }
 
 
-def read(path, **columns):
-    table = read_table(path, FRAME.columns.__contains__, columns)
+def read(path):
+    table = load(path, list(FRAME))
     cells = table.text("text"), table.names("group"), table.numbers("score"), table.flags("label")
     return dict(zip(FRAME, map(list, cells), strict=True))
 
@@ -59,13 +62,6 @@ def test_a_workbook_with_a_title_and_a_sheet_of_notes(tmp_path):
     assert read(tmp_path / "book.xlsx") == FRAME.to_dict("list")
 
 
-def test_mapped_columns(tmp_path):
-    FRAME.rename(columns={"score": "P(toxic)"}).assign(score=9).to_csv(tmp_path / "a.csv")
-    assert read(tmp_path / "a.csv", score="p(Toxic)") == FRAME.to_dict("list")
-    with pytest.raises(InputError, match=r"'p_toxic'.*P\(toxic\)"):
-        read(tmp_path / "a.csv", score="p_toxic")
-
-
 @pytest.mark.parametrize(
     ("content", "pattern"),
     [
@@ -77,7 +73,12 @@ def test_mapped_columns(tmp_path):
         (b"text,group,score,label\na,b,0,1,1\n", "row 2:.* 5 .* 4"),
         (b'text,group,score,label\n"a,b,0.1,1\nc,d,0.2,0\n', "line 2: .*quote"),
         (b'text,group,score,label\na,b,"1,234",1\n', "row 2: score '1,234'"),
-        (b"text,group,score,Score,label\na,b,1,1,1\n", "two columns .*'score'"),
+        (
+            b'<?xml version="1.0"?><a xmlns="urn:schemas-microsoft-com:office:spreadsheet"/>',
+            "XML spreadsheet",
+        ),
+        (b"<table border=1>\n<tr><td>a</td></tr></table>", r"HTML.*\.xlsx or CSV"),
+        (b"<jobs>\n\t<job/></jobs>", "an XML file"),
         (
             "text,group,score,label\né,b,1,1\n".encode() + b"\xe9,b,1,1\n",
             "line 3: .*UTF-8",
@@ -109,12 +110,11 @@ UNKNOWN = pd.DataFrame({"body": ["one, two, three, four", "five", "six"], "verdi
 )
 def test_unknown_headers_are_offered_beside_an_index_column(tmp_path, save):
     save(tmp_path / "mine.xlsx")
-    with pytest.raises(InputError, match=r": body, verdict\.$"):
-        read_table(tmp_path / "mine.xlsx", "text".__eq__).require("text")
+    assert list(open_table(tmp_path / "mine.xlsx").headers)[-2:] == ["body", "verdict"]
 
 
 def test_digits_of_other_scripts():
-    table = read_table(pd.DataFrame({"score": ["０．２５", "５０％", "0.75", "٣"]}), "score".__eq__)
+    table = load(pd.DataFrame({"score": ["０．２５", "５０％", "0.75", "٣"]}))
     assert table.try_numbers("score")[0] == pytest.approx([0.25, 0.5, 0.75, np.nan], nan_ok=True)
     with pytest.raises(InputError, match="row 4: score '٣'"):
         table.numbers("score")
@@ -123,5 +123,33 @@ def test_digits_of_other_scripts():
 def test_a_very_long_cell_is_never_tried_as_a_header(tmp_path):
     (path := tmp_path / "long.csv").write_text(f"label,note\n1,{'=' * 200_000}\n")
     tried_keys = []
-    table = read_table(path, lambda key: tried_keys.append(key) or key == "label")
-    assert len(table) == 1 and max(map(len, tried_keys)) < 100
+    table = open_table(path, is_known=lambda key: tried_keys.append(key) or key == "label")
+    assert len(table.load([])) == 1 and max(map(len, tried_keys)) < 100
+
+
+def test_an_ambiguous_mark_is_asked_about():
+    with pytest.raises(Question, match=r"row 1: n '1,234' has an ambiguous ','\.$") as raised:
+        load(pd.DataFrame({"n": ["1,234", "5"]})).numbers("n")
+    assert raised.value.answers == [
+        Answer({"decimal": "point"}, "1,234 is then 1234"),
+        Answer({"decimal": "comma"}, "1,234 is then 1.234"),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("decimal", "expected"), [("point", [1234, 1.234, np.nan, 0.125]), ("comma", [1.234, 1234, 0.5, 0.125])]
+)
+def test_the_decimal_setting_settles_every_column(tmp_path, decimal, expected):
+    (path := tmp_path / "mine").write_text("a;b;c;d\n1,234;1.234;0,5;0.125\n")
+    table = load(path, decimal=decimal)
+    np.testing.assert_equal([table.try_numbers(key)[0][0] for key in "abcd"], expected)
+
+
+@pytest.mark.parametrize(
+    ("cells", "answers"),
+    [(["1", " n/a", "", "n/a"], [Answer({"missing.My Score": ("n/a", "blank")})]), (list("abcdef"), [])],
+)
+def test_a_few_bad_values_are_offered_as_missing(cells, answers):
+    with pytest.raises(Question, match=r"My Score .* is not a number\.$") as raised:
+        load(pd.DataFrame({"My Score": cells})).numbers("my_score")
+    assert raised.value.answers == answers

@@ -1,7 +1,6 @@
 """Input past a limit is refused before it is parsed or written out. The limits are lowered to suit."""
 
 import gzip
-import hashlib
 import io
 import json
 import os
@@ -16,13 +15,12 @@ import pyarrow.parquet as pq
 import pytest
 from openpyxl import Workbook
 
-from evaluate.inputs.tables import Table, archives, formats, parquet, read_table, streams, workbook
+from evaluate.inputs.tables import archives, formats, open_table, parquet, streams, workbook
 from evaluate.inputs.tables.streams import read_bytes
-from evaluate.queue_file import read_queue
-from evaluate.scores import models, read_scores, sources
-from queueing import InputError, preset
+from queueing import InputError
 from queueing.errors import LimitError
 
+from .loading import load
 from .test_archives import COMPRESS, PACK, tarred, with_directory_field, zipped
 
 ROWS, MIB = 40, 2**20
@@ -42,7 +40,7 @@ TEXTS = {
 def read(tmp_path):
     def read(content):
         (tmp_path / "mine").write_bytes(content)
-        return read_table(tmp_path / "mine", ("label", "score", "score.name").__contains__)
+        return load(tmp_path / "mine", ("label", "score", "score.name"))
 
     return read
 
@@ -65,7 +63,7 @@ def test_a_file_is_refused_by_its_size_on_disk(tmp_path, monkeypatch):
         sparse.truncate(5 * 2**30)
     forbid(monkeypatch, formats, "decompress")
     with pytest.raises(InputError, match=r"huge\.csv .* 4,096 MiB"):
-        read_table(tmp_path / "huge.csv", bool)
+        load(tmp_path / "huge.csv")
 
 
 @pytest.mark.slow
@@ -102,9 +100,9 @@ def test_a_zip_that_understates_its_size_is_still_counted(read, monkeypatch):
 
 def test_a_data_frame_has_the_same_limit_on_rows(monkeypatch):
     limit_rows(monkeypatch, 3)
-    assert len(read_table(FRAME[:3], bool)) == 3
+    assert len(load(FRAME[:3])) == 3
     with pytest.raises(InputError, match=" 3 rows"):
-        read_table(FRAME[:4], bool)
+        load(FRAME[:4])
 
 
 @pytest.mark.parametrize(
@@ -178,36 +176,6 @@ def test_a_packed_tar_is_refused_by_its_first_headers(monkeypatch, members, patt
     assert buffered.tell() < MIB / 4
 
 
-@pytest.mark.skipif(os.name == "nt", reason="Windows has no /dev/zero")
-def test_an_endless_stream_is_refused():
-    with pytest.raises(InputError, match=r"/dev/zero .* 1 MiB"):
-        read_queue("/dev/zero")
-
-
-@pytest.mark.parametrize("kind", ["scores", "log"])
-def test_a_file_past_a_limit_is_decompressed_once(tmp_path, monkeypatch, kind):
-    (path := tmp_path / "mine").write_bytes(gzip.compress(TEXTS["csv"](FRAME)))
-    (tmp_path / "team.yaml").write_text("log: mine\nclasses: [{label: 1, cost: 1}]")
-    limit_rows(monkeypatch, 3)
-    calls = []
-    monkeypatch.setattr(formats, "decompress", lambda *args: calls.append(args) or streams.decompress(*args))
-    with pytest.raises(InputError, match=r"mine .* 3 rows"):
-        if kind == "log":
-            read_queue(tmp_path / "team.yaml")
-        read_scores(path, preset("two_class"), {"score": "probs[1]"})
-    assert len(calls) == 1
-
-
-@pytest.mark.parametrize(
-    "arguments", ["stage=select scores=huge queue=two_class", "stage=replay replay.log=huge"]
-)
-def test_the_command_does_not_hash_a_file_past_the_limit(cli, tmp_path, monkeypatch, arguments):
-    with (tmp_path / "huge").open("wb") as sparse:
-        sparse.truncate(5 * 2**30)
-    forbid(monkeypatch, hashlib, "file_digest")
-    assert "4,096 MiB" in cli.error(*arguments.split())
-
-
 def as_parquet(columns, **options):
     options = {"compression": "zstd", "store_schema": False} | options
     pq.write_table(pa.table(columns), buffer := io.BytesIO(), **options)
@@ -237,9 +205,19 @@ def test_parquet_counts_what_its_encodings_expand_to(read, monkeypatch, kind):
     if kind != "list":
         assert len(read(content)) >= 3_000
     limit_bytes(monkeypatch, 5 * MIB)
-    forbid(monkeypatch, pq.ParquetFile, "read")
+    forbid(monkeypatch, parquet._File, "read")
     with pytest.raises(InputError, match=r"mine .* 5 MiB"):
         read(content)
+
+
+@pytest.mark.parametrize("kind", sorted(set(EXPANDING) - {"runs"}))
+def test_a_preview_of_parquet_leaves_out_what_expands(tmp_path, monkeypatch, kind):
+    (path := tmp_path / "mine").write_bytes(EXPANDING[kind]())
+    table = open_table(path)
+    key = next(iter(table.headers))
+    assert table.load([key], rows=500).text(key).iloc[0].startswith("a" * 2_000)
+    monkeypatch.setattr(parquet, "_PREVIEW_BYTES", MIB)
+    assert set(table.load([key], rows=1_000).text(key)) == {"(too large to read)"}
 
 
 def test_parquet_is_limited_by_the_columns_that_are_read(read, monkeypatch):
@@ -250,40 +228,25 @@ def test_parquet_is_limited_by_the_columns_that_are_read(read, monkeypatch):
         read(as_parquet({"score": [0.9, 0.2], "label": large}))
 
 
-def test_long_repeated_labels_are_refused_without_being_written_out(tmp_path, monkeypatch):
-    (path := tmp_path / "mine").write_bytes(as_parquet({"label": LONG, "score": np.ones(len(LONG))}))
-    text = Table.text
-
-    def short_text(table, column):
-        assert len(table) <= 3
-        return text(table, column)
-
-    monkeypatch.setattr(Table, "text", short_text)
-    with pytest.raises(InputError, match="row 1: label"):
-        read_scores(path, preset("two_class"))
-
-
 def test_categories_read_as_their_cells_do():
     cells = pd.Series([" B", None, "0,5", "b", "", "0,5", "7"])
-    plain, coded = (
-        read_table(column.to_frame("label"), bool) for column in (cells, cells.astype("category"))
-    )
+    plain, coded = (load(column.to_frame("label")) for column in (cells, cells.astype("category")))
     assert list(coded.names("label")) == list(plain.names("label"))
     np.testing.assert_equal(coded.try_numbers("label"), plain.try_numbers("label"))
 
 
 def test_parquet_lists_past_the_limit_are_never_read(read, monkeypatch):
     lists = pa.FixedSizeListArray.from_arrays(np.ones(3 * 2_001), 2_001)
-    forbid(monkeypatch, pq.ParquetFile, "iter_batches")
+    forbid(monkeypatch, parquet._File, "batches")
     assert len(read(as_parquet({"score": [1, 2, 3], "embedding": lists}))) == 3
-    with pytest.raises(InputError, match=r"mine: score .* 2,000 parts"):
-        read(as_parquet({"score": lists}))
+    with pytest.raises(InputError, match=r"score .*too large to read"):
+        read(as_parquet({"score": lists})).numbers("score")
 
 
 def test_large_nested_cells_are_sampled_a_few_at_a_time(read, monkeypatch):
     monkeypatch.setattr(parquet, "_BATCH_BYTES", 21_000)
-    samples, flatten = [], parquet.flatten
-    monkeypatch.setattr(parquet, "flatten", lambda *args: samples.append(args[3]) or flatten(*args))
+    samples, open_fields = [], parquet.open_fields
+    monkeypatch.setattr(parquet, "open_fields", lambda *args: samples.append(args[2]) or open_fields(*args))
     assert read(EXPANDING["struct"]()).text("score.name").str.len().sum() == 6_000_000
     assert len(samples[0].rows) == 10
 
@@ -300,7 +263,7 @@ def with_sheet_changed(rows, old, new):
 
 
 def test_a_workbook_counts_its_rows_unparsed(read, monkeypatch):
-    forbid(monkeypatch, workbook, "find_header")
+    forbid(monkeypatch, workbook, "find_start")
     with pytest.raises(InputError, match=r"mine .* 50,000,000 rows"):
         read(zipped(with_sheet_changed([["label"], [1]], b'<row r="2"', b'<row r="60000000"')))
 
@@ -341,45 +304,17 @@ def test_int96_times_keep_their_year(read):
     assert table.frame.label.to_numpy().tolist() == times.to_pylist()
 
 
-SAVED = {
-    "csv": TEXTS["csv"],
-    "title": lambda frame: b"March\n" + TEXTS["csv"](frame),
-    "utf-16": TEXTS["utf-16"],
-    "json lines": TEXTS["json lines"],
-    "json array": TEXTS["json array"],
-    "parquet": pd.DataFrame.to_parquet,
-    "gzip": lambda frame: PACK["gzip"](TEXTS["csv"](frame)),
-    "zip": lambda frame: PACK["zip"](TEXTS["csv"](frame)),
-}
-
-
-@pytest.mark.parametrize("kind", SAVED)
-def test_too_many_models_are_refused_by_the_header(tmp_path, monkeypatch, make_scores, kind):
-    (path := tmp_path / "mine").write_bytes(SAVED[kind](make_scores(60, a=1, b=1, c=1, d=1)))
-    monkeypatch.setattr(models, "MAX_MODELS", 3)
-    assert len(read_scores(path, preset("two_class"), {"score_d": "none"}).forms) == 3
-    forbid(monkeypatch, sources, "read_table")
-    with pytest.raises(InputError, match=r" 4 models.* 3\b"):
-        read_scores(path, preset("two_class"))
-
-
-def test_the_columns_of_one_model_count_once(tmp_path, monkeypatch, make_scores):
-    frame = make_scores(200, a_1=3, b_toxic=3, c=3)
-    frame = frame.assign(score_a_0=1 - frame.score_a_1, score_b_non_toxic=1 - frame.score_b_toxic)
-    frame.assign(prediction_c=(frame.score_c > 0.5) * 1).to_csv(path := tmp_path / "mine", index=False)
-    monkeypatch.setattr(models, "MAX_MODELS", 3)
-    assert set(read_scores(path, preset("two_class")).forms) == {"a", "b", "c"}
-
-
-def test_a_header_past_the_limit_is_cut_before_anything_matches_it(read):
-    assert list(map(len, read(b"label," + b"score_" * 1_000 + b"\n1,0.5\n").headers)) == [5, 1_001]
+def test_a_header_past_the_limit_is_cut_before_anything_matches_it(tmp_path):
+    (path := tmp_path / "mine").write_text(f"label,{'score_' * 1_000}\n1,0.5\n")
+    table = open_table(path)
+    assert list(map(len, table.headers)) == [5, 1_001] and table.find("score_" * 1_000) in table.headers
 
 
 def test_a_first_line_that_never_ends_is_refused_and_a_long_later_one_is_read(tmp_path, monkeypatch):
     monkeypatch.setattr(streams, "_MAX_FIRST_LINE_BYTES", MIB)
     path = tmp_path / "table.csv"
     path.write_bytes(b"label,text\n1," + b"x" * 2 * MIB)
-    assert len(read_table(path, {"label", "text"}.__contains__).frame) == 1
+    assert len(load(path, {"label", "text"}).frame) == 1
     path.write_bytes(b"label,text," + b"x" * 2 * MIB)
     with pytest.raises(InputError, match=r"first line .* 1 MiB"):
-        read_table(path, {"label", "text"}.__contains__)
+        load(path, {"label", "text"})

@@ -8,13 +8,15 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from evaluate.inputs.tables import read_table
+from evaluate.inputs.tables import open_table
 from queueing import InputError
+
+from .loading import load
 
 LABELS, SCORES = [1, 0, 1], [0.9, 0.2, 0.6]
 FRAME = pd.DataFrame({"label": LABELS, "score": SCORES})
 ROWS = FRAME.to_dict("records")
-WANTED = ("id", "text", "label", "score").__contains__
+WANTED = ("id", "text", "label", "score")
 
 
 def ranked(p, name="label", value="score", **more):
@@ -78,9 +80,9 @@ SOURCES = {
 }
 
 
-def values(source, **columns):
-    table = read_table(source, WANTED, columns)
-    return list(table.numbers("label")), list(table.numbers("score"))
+def values(source, score="score"):
+    table = load(source, ("label", score))
+    return tuple(list(table.numbers(key)) for key in table.frame)
 
 
 @pytest.mark.parametrize("source", SOURCES)
@@ -93,17 +95,47 @@ def test_nested_scores_are_named_by_their_path(tmp_path, source):
 @pytest.mark.parametrize("source", SOURCES)
 def test_headers_offer_the_parts_and_no_ranked_position(tmp_path, source):
     rows = [{"label": 1, "preds": ranked(p), "probs": [1 - p, p], "top": ranked(p)[:1]} for p in SCORES]
-    headers = read_table(SOURCES[source](tmp_path, rows), WANTED).headers
+    headers = tuple(open_table(SOURCES[source](tmp_path, rows)).headers)
     assert headers == ("label", "preds.toxic", "preds.ok", "probs.0", "probs.1", "top.label", "top.score")
 
 
 @pytest.mark.parametrize("source", SOURCES)
-def test_a_wanted_list_comes_as_its_parts_or_names_them(tmp_path, source):
-    table = SOURCES[source](tmp_path, [{"label": 1, "score": [0.25, p]} for p in SCORES])
-    frame = read_table(table, lambda key: key.startswith(("label", "score"))).frame
-    assert frame.to_dict("list") == {"label": [1] * 3, "score.0": [0.25] * 3, "score.1": SCORES}
-    with pytest.raises(InputError, match=r"score .*: score\.0, score\.1\.$"):
-        values(table)
+def test_a_list_is_listed_as_its_parts_and_found_whole(tmp_path, source):
+    path = SOURCES[source](tmp_path, [{"label": 1, "score": [0.25, p]} for p in SCORES])
+    table = open_table(path, is_known=WANTED.__contains__)
+    assert table.load(table.headers).frame.to_dict("list") == {
+        "label": [1] * 3,
+        "score.0": [0.25] * 3,
+        "score.1": SCORES,
+    }
+    assert (table.parts, table.find("Score[1]")) == ({"score.0", "score.1"}, "score.1")
+    with pytest.raises(InputError, match=r"row 1 and 2 more: score '\[0.25"):
+        table.load([table.find("score")]).numbers("score")
+
+
+@pytest.mark.parametrize("source", ["lines", "parquet", "frame", "arrow frame"])
+def test_empty_lists_are_blank_and_embeddings_are_abridged_in_a_preview(tmp_path, source):
+    table = open_table(SOURCES[source](tmp_path, [{"none": [], "vector": [0.5] * 768}] * 2))
+    preview = table.load(table.headers, rows=1)
+    assert [preview.text(key).iloc[0] for key in table.headers] == ["", "(768 items)"]
+    full = table.load(table.headers)
+    assert list(full.try_numbers("none")[1]) == [True, True] and len(full.names("vector").categories) == 1
+    with pytest.raises(InputError, match=r"none \(empty\)"):
+        full.flags("none")
+
+
+def test_an_ambiguous_part_does_not_stop_a_preview(tmp_path):
+    table = open_table(lines(tmp_path, [{"p": ranked(0.9) * n} for n in (1, 2)]))
+    assert list(table.load(table.headers, rows=5).text("p.toxic")) == ["0.9", ""]
+
+
+def test_json_lines_list_late_fields_and_merge_spellings(tmp_path):
+    table = load(lines(tmp_path, [{"b": 1, "a": "\ud83d"}] * 3 + [{"B": 2, "a": "x", "late": 3}]))
+    assert {key: list(table.text(key))[2:] for key in table.frame} == {
+        "b": ["1", "2"],
+        "a": ["?", "x"],
+        "late": ["", "3"],
+    }
 
 
 def test_a_label_spelled_otherwise_or_missing_leaves_the_list_keyed(tmp_path):
@@ -140,46 +172,46 @@ def test_the_rows_are_found_in_a_document(tmp_path, layout):
 @pytest.mark.parametrize("orient", ["columns", "split", "index", "table"])
 def test_unknown_columns_are_offered_in_every_layout(tmp_path, orient):
     path = save(tmp_path, FRAME.set_axis(["truth", "p"], axis=1).to_json(orient=orient))
-    assert set(read_table(path, WANTED).headers) - {"index"} == {"p", "truth"}
+    assert set(open_table(path).headers) - {"index"} == {"p", "truth"}
 
 
 @pytest.mark.parametrize("source", SOURCES)
 def test_a_predicted_label_is_never_taken_for_the_true_one(tmp_path, source):
     table = SOURCES[source](tmp_path, [{"truth": 0, "preds": row} for row in ROWS])
-    assert read_table(table, ("label", "score").__contains__).frame.columns.empty
+    assert load(table, ("label", "score")).frame.columns.empty
 
 
 def test_nested_fields_that_are_not_asked_for_do_no_harm(tmp_path):
     deep = json.loads("[" * 50 + "1, 2" + "]" * 50)
     others = {"id": {"oid": "a"}, "vector": [0.5] * 101, "deep": deep, "wide": dict.fromkeys(range(2001), 1)}
-    table = read_table(lines(tmp_path, [row | others for row in ROWS]), WANTED)
-    assert table.headers == ("deep", "id", "id.oid", "label", "score", "vector", "wide")
-    assert table.text("id").iloc[0] == "{'oid': 'a'}"
+    table = open_table(lines(tmp_path, [row | others for row in ROWS]))
+    assert list(table.headers) == ["label", "score", "id.oid", "vector", "deep", "wide"]
+    assert table.load(["id"]).text("id").iloc[0] == "{'oid': 'a'}"
 
 
 def test_plain_cells_beside_lists_of_one_are_kept(tmp_path):
     path = lines(tmp_path, [{"text": "a"}, {"text": ["b"]}, {"text": "c"}])
-    assert list(read_table(path, WANTED).text("text")) == ["a", "b", "c"]
+    assert list(load(path).text("text")) == ["a", "b", "c"]
 
 
 @pytest.mark.parametrize(
     ("content", "score", "pattern"),
     [
-        ({"val": ROWS, "test": ROWS[:2]}, "score", "'val' .*'test'"),
+        ({"old": ROWS, "new": ROWS[:2]}, "score", "several tables"),
         ({"label": LABELS, "score": SCORES[:2]}, "score", "label .*3.* score .*2"),
         ({"columns": ["label", "score"], "data": [[1, 0.5], [1]]}, "score", "row 2 "),
         ('{\n"results": [\n{"label" 1}]}', "score", "line 3"),
         ('{"a":' * 100_000, "score", "line 1: .*nested"),
-        ([{"label": 1, "p": {"a": 1, "b": 2}}] * 2, "p", r": p .*: p\.a, p\.b"),
-        ([{"label": 1, "p": [0] * 101}] * 2, "p", ": p .* 100 items"),
+        ([{"label": 1, "p": {"a": 1, "b": 2}}] * 2, "p", ": p .*not a number"),
+        ([{"label": 1, "p": [0] * 101}] * 2, "p", ": p .*not a number"),
         (
             [{"label": 1, "p": ranked(0.9) * n} for n in (1, 2)],
             "p.toxic",
             r"row 2: p\.toxic .*2",
         ),
-        ([{"label": 1, "p": ranked(0.9)[n:]} for n in (0, 1)], "p.toxic", r"row 2: score \(empty\)"),
+        ([{"label": 1, "p": ranked(0.9)[n:]} for n in (0, 1)], "p.toxic", r"row 2: p.toxic \(empty\)"),
         ([*ROWS, {"label": 1, "score": {"error": "busy"}}], "score", "row 4: score .*busy"),
-        ([{"label": 1, "p": [0.5] * (1 + n // 1001)} for n in range(1002)], "p", r": p .*p\.0, p\.1"),
+        ([{"label": 1, "p": [0.5] * (1 + n // 1001)} for n in range(1002)], "p", ": p .*not a number"),
         (
             [{"label": 1, "p": [0.5] * (1 + n // 1000)} for n in range(1001)],
             "p",
@@ -201,4 +233,4 @@ def test_rows_of_an_array_in_a_frame():
 def test_objects_that_pandas_wrote_into_a_csv_file(tmp_path):
     pd.DataFrame({"label": [1], "score": [[{"label": "spam", "score": 0.9}]]}).to_csv(tmp_path / "table.csv")
     with pytest.raises(InputError, match=r"row 2: score .*JSON Lines"):
-        read_table(tmp_path / "table.csv", ("label", "score").__contains__).numbers("score")
+        load(tmp_path / "table.csv", ("label", "score")).numbers("score")

@@ -1,0 +1,389 @@
+"""Find and read a column of true labels, and map its labels to the queue's.
+
+A *key* is a label normalised by `label_key`, and a *position* is an index into `System.labels`. A system
+*pools* labels if its label 1 stands for the `positive` labels, and its label 0 for all others.
+"""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from evaluate.inputs.evidence import STRONG_Z, Profile, best_ranking, is_cut_from, ranking
+from evaluate.inputs.headers import PREDICTIONS, may_be_output, words
+from evaluate.inputs.mapping import ColumnMapping, only_rows
+from evaluate.inputs.questions import Answer, Question
+from evaluate.inputs.tables import Table, header_key
+from evaluate.inputs.tables.table import split_named
+from queueing.errors import InputError, quoted_list
+from queueing.names import NON_TOXIC, TOXIC, label_key, name_key
+from queueing.system import JobClass, System
+
+# The positions of an empty cell, and of a label that the queue lacks.
+BLANK, UNKNOWN = -1, -2
+# fastText and Hugging Face put these before a label.
+_PREFIXES = ("__label__", "label_")
+# Missing cells, which must not count as label 0. "none" is left out, as many data sets use it as a label.
+MISSING = ("", "nan", "null", "na", "n/a", "#n/a")
+_MOST_LABELS = 100  # a column with more values is probably not labels, and is not read as such
+_FLAGS = {TOXIC, NON_TOXIC}
+# Labels that often mean no label, and the start of one that is the absence of another.
+_PLACEHOLDER = re.compile(
+    r"-\d+(\.0)?|9{2,}|\?+|-+|tbd|skip(ped)?|un(known|sure|clear|decided|rated|labell?ed)"
+)
+_NEGATION = re.compile(r"(non|not|no|nicht|kein|un)[ _-]?")
+_MOST_PREDICTORS = 20  # bounds the time
+
+
+@dataclass(frozen=True, eq=False)
+class Vocabulary:
+    """The data's labels, and the label of the queue that each stands for.
+
+    `spellings` maps each key to the label as written, and includes queue labels that no row has. `is_encoded`
+    means that the true labels are 1 and 0 although the queue names them. In a log, `pooled` has the positions
+    that `log.other_classes` gives to further labels, and `otherwise` the position of any unlisted label.
+    """
+
+    system: System
+    spellings: dict[str, str]
+    is_encoded: bool = False
+    pooled: Mapping[str, int] = field(default_factory=dict)
+    otherwise: int = UNKNOWN
+
+    @cached_property
+    def positions(self) -> dict[str, int]:
+        """The position in `System.labels` of each key."""
+        labels = self.system.labels
+        return {key: labels.index(self.system.label_of(key)) for key in self.spellings}
+
+    @property
+    def pair(self) -> tuple[int, int]:
+        """The positions of the positive label and the negative label of a binary queue."""
+        assert self.system.binary_labels
+        positive, negative = map(self.system.labels.index, self.system.binary_labels)
+        return positive, negative
+
+    @property
+    def flags(self) -> dict[str, int]:
+        """The positions of the keys "1" and "0"."""
+        return dict(zip((TOXIC, NON_TOXIC), self.pair, strict=True))
+
+    @property
+    def true_positions(self) -> dict[str, int]:
+        """The position of each key that the column of true labels may hold."""
+        return self.flags if self.is_encoded else self.positions
+
+    def name(self, position: int) -> str:
+        """Return the label at a position as messages call it, such as "spam" or "label 1"."""
+        key = self.system.labels[position]
+        if self.system.is_binary and not self.system.positive and self.spellings[key][0].isdigit():
+            return f"label {key}"
+        return self.system.label_names[key]
+
+    @cached_property
+    def other_label(self) -> str | None:
+        """The key of the label that counts as 0, if there is just one."""
+        keys = [key for key, position in self.positions.items() if position == self.pair[1]]
+        return keys[0] if len(keys) == 1 else None
+
+    @cached_property
+    def in_sorted_order(self) -> list[str]:
+        """The keys, in the order in which scikit-learn gives its classes."""
+        try:
+            return sorted(self.spellings, key=float)
+        except ValueError:
+            return sorted(self.spellings, key=self.spellings.__getitem__)
+
+    def key_of(self, cell: str) -> str:
+        """Return a cell's label key, without any prefix that a tool has added."""
+        key = label_key(cell)
+        for prefix in _PREFIXES:
+            if key not in self.spellings and key.startswith(prefix):
+                return label_key(key.removeprefix(prefix))
+        return key
+
+    def key_in_header(self, ending: str) -> str | None:
+        """Return the key of the label that the last words of a header name, or None."""
+        key = self._by_words.get(ending, label_key(ending))
+        return key if key in self.spellings else None
+
+    @cached_property
+    def _by_words(self) -> dict[str, str]:
+        return {" ".join(words(header_key(key))): key for key in self.spellings}
+
+
+def vocabulary_of(system: System, data_labels: Iterable[str], *, may_be_encoded: bool) -> Vocabulary:
+    """Return the vocabulary of the data's labels. If `may_be_encoded`, 1 may stand for pooled labels."""
+    data_spellings = {label_key(label): label for label in data_labels}
+    positive = {label_key(label): label for label in system.positive_labels}
+    if system.pools_labels:
+        named = positive
+    else:
+        named = {job_class.key[1]: str(job_class.label) for job_class in system.classes} | positive
+    is_flags = set(data_spellings) == {TOXIC, NON_TOXIC} and set(data_spellings).isdisjoint(named)
+    if positive and is_flags and (may_be_encoded or not system.pools_labels):
+        return Vocabulary(system, named, is_encoded=True)
+    if system.pools_labels:
+        return Vocabulary(system, named | data_spellings)
+    return Vocabulary(system, {key: data_spellings.get(key, label) for key, label in named.items()})
+
+
+def system_for(labels: Sequence[str], positive: Sequence[str]) -> System:
+    """Return a system with a class for each label and placeholder rates, for data that comes with no queue."""
+    is_pooled = bool(positive) and len(labels) > 2
+    classes = [JobClass(label, 1, 1, 1) for label in ((TOXIC, NON_TOXIC) if is_pooled else labels)]
+    return System(classes, positive=tuple(positive))
+
+
+def column_answers(mapping: ColumnMapping, role: str, known: Iterable[str] = ()) -> tuple[list[Answer], bool]:
+    """Return the unused columns of few values for a role such as label, and whether the first stands out.
+
+    The likeliest holds the `known` names, and is predicted by a column of fractions. One that a threshold
+    gives exactly comes after it, as it is a prediction.
+    """
+    profiles, known_keys = mapping.profiles, set(map(label_key, known))
+    scores = [
+        (key, profile.numbers) for key, profile in _with_outputs(mapping).items() if may_hold_scores(profile)
+    ]
+    candidates = []
+    for key, profile in profiles.items():
+        keys = (
+            set(map(label_key, profile.counts))
+            if profile.has_few_values or len(profile.counts) == 1
+            else set()
+        )
+        fits = bool(keys) and keys <= known_keys
+        if (
+            not (fits or profile.has_few_values)
+            or all(map(split_named, keys))
+            or (role == "label" and key in PREDICTIONS)
+        ):
+            continue
+        evidence, codes = f"it holds {quoted_list(sorted(profile.counts), 4)}", np.array(profile.cells)
+        predictor, z, is_prediction = "", 0.0, False
+        for score_key, values in scores[:_MOST_PREDICTORS] if role != "group" else ():
+            assert values is not None
+            if score_key != key and (score_z := best_ranking(values, codes).z) > max(z, STRONG_Z):
+                predictor, z = mapping.headers([score_key])[0], score_z
+                is_prediction = is_cut_from(values, codes == codes[np.nanargmax(values)])
+        if predictor:
+            evidence += f", and {'is a threshold on' if is_prediction else 'is predicted by'} {predictor}"
+        rank = (fits and len(keys) > 1, bool(predictor) and is_prediction == role.startswith("prediction"))
+        candidates.append((rank, z, profile.numbers is None, mapping.answer(role, [key], evidence)))
+    candidates.sort(key=lambda candidate: candidate[:3], reverse=True)
+    ranks = [candidate[0] for candidate in candidates]
+    return [answer for *_, answer in candidates], bool(ranks) and any(ranks[0]) and ranks.count(ranks[0]) == 1
+
+
+def _with_outputs(mapping: ColumnMapping) -> dict[str, Profile]:
+    """Return the profiles of the unused columns, after those of any scores that have a role."""
+    keys = [keys[0] for role, keys in mapping.columns.items() if role.startswith("score")][:_MOST_PREDICTORS]
+    profiles = mapping.profiles
+    rows = max((len(profile.cells) for profile in profiles.values()), default=0)
+    return {key: Profile(mapping.load([key], rows), key) for key in keys if rows} | profiles
+
+
+def may_hold_scores(profile: Profile, only_fractions: bool = False) -> bool:
+    """Return whether a column's values may be probabilities, or else percentages or logits."""
+    if len(profile.counts) < 3 or profile.numbers is None or profile.is_identifier:
+        return False
+    values = profile.numbers[np.isfinite(profile.numbers)]
+    is_within = values.min() >= 0 and values.max() <= (1 if only_fractions else 100)
+    return bool(is_within or (not only_fractions and values.min() < 0 and (values % 1).any()))
+
+
+def first_scores(mapping: ColumnMapping, table: Table) -> np.ndarray | None:
+    """Return the table's scores that can show which labels count as 1, if it has any."""
+    keys = [key for key in table.frame if may_be_output(key) and np.nansum(table.try_numbers(key)[0] % 1)]
+    if not keys and (
+        keys := [key for key, profile in mapping.profiles.items() if may_hold_scores(profile, True)]
+    ):
+        table = only_rows(mapping.load(keys[:1]), table.frame.index)
+    columns = [table.try_numbers(key)[0] for key in keys[:2] if key in table.frame]
+    # Of several columns, the first is P(label 1) only if they rise together, as class probabilities do not.
+    is_clear = len(columns) == 1 == len(keys) or (
+        len(columns) == 2 and pd.Series(columns[0]).corr(pd.Series(columns[1])) > 0
+    )
+    return columns[0] if is_clear and np.nanmin(columns[0]) < 0.5 else None
+
+
+def known_labels(system: System | None) -> list[str]:
+    """Return the labels that a column of true labels is expected to hold."""
+    return [*system.labels, *system.positive_labels] if system else [TOXIC, NON_TOXIC]
+
+
+def offer_splits(mapping: ColumnMapping) -> None:
+    """Offer as the split, if there is none, any unused column that holds the names of splits."""
+    if "split" not in mapping.columns:
+        keys = [key for key, profile in mapping.profiles.items() if all(map(split_named, profile.counts))]
+        mapping.offer("split", [mapping.answer("split", [key]) for key in keys], is_clear=len(keys) == 1)
+
+
+def labelled_rows(mapping: ColumnMapping, table: Table, column: str, key: str | None) -> Table:
+    """Return the rows that have a label or the like, if `missing` covers its column, the source's `key`."""
+    if not (key and mapping.missing_values(key)):
+        return table
+    names = table.names(column, label_key)
+    is_blank = np.array([name_key(name) in MISSING for name in names.categories])[names.codes]
+    if is_blank.all():
+        raise InputError(f"{table.source} has nothing in any row of {table.header(column)!r}.")
+    if is_blank.any():
+        mapping.notes.append(
+            f"Rows with no {table.header(column)} are left out: {is_blank.sum():,} of {len(table):,}."
+        )
+    return only_rows(table, ~is_blank)
+
+
+def read_labels(
+    table: Table, column: str, system: System, scores: np.ndarray | None, *, may_be_encoded: bool
+) -> tuple[np.ndarray, Vocabulary]:
+    """Return each row's position in `System.labels`, or `UNKNOWN`, and the vocabulary of the labels."""
+    if system.is_binary and not system.positive:
+        vocabulary = vocabulary_of(system, (), may_be_encoded=False)
+        positive, negative = map(np.int16, vocabulary.pair)
+        return np.where(read_flags(table, column, scores), positive, negative), vocabulary
+    names = table.names(column, label_key)
+    vocabulary = vocabulary_of(system, names.categories, may_be_encoded=may_be_encoded)
+    if system.pools_labels and not vocabulary.is_encoded:
+        require_positive_rows(table, column, names, system.positive_labels, "positive")
+    known = vocabulary.true_positions
+    positions = [known.get(vocabulary.key_of(name), UNKNOWN) for name in names.categories]
+    return np.array(positions, np.int16)[names.codes], vocabulary
+
+
+def read_flags(table: Table, column: str, scores: np.ndarray | None = None) -> np.ndarray:
+    """Return whether each label is 1. If the labels have other names, ask which count as 1."""
+    try:
+        return table.flags(column)
+    except Question as error:
+        if not (labels := named_labels(table, column)):
+            raise
+        names, header = table.names(column, label_key), table.header(column)
+        is_named = np.array([label_key(name) not in _FLAGS for name in names.categories])
+        row = table.frame.index[is_named[names.codes].argmax()]
+        problem = f"{table.source}, row {row}: {header} is not a binary label. It holds {quoted_list(sorted(labels))}."
+        others = tuple(label for label in labels if label_key(label) not in _FLAGS)
+        if placeholders := placeholders_among(labels):
+            is_clear = placeholders == others
+            raise Question(
+                problem,
+                [_as_missing(header, placeholders), *_as_labels(header, names, scores)],
+                is_clear=is_clear,
+            ) from error
+        positive, is_clear = positive_answers(names, scores)
+        if len(others) == len(labels) - len(_FLAGS):  # stray words among 1s and 0s
+            positive, is_clear = [_as_missing(header, others), *positive], False
+        raise Question(f"{problem} Say which count as 1.", positive, is_clear=is_clear) from error
+
+
+def positive_answers(names: pd.Categorical, scores: np.ndarray | None) -> tuple[list[Answer], bool]:
+    """Return a `positive` for each label, and whether the scores show the first.
+
+    The likeliest is the one that the scores rank high, or else the rarest. "non-abusive" is never offered.
+    """
+    counts, keys = np.bincount(names.codes), [name_key(name) for name in names.categories]
+    candidates = []
+    for code, (name, key) in enumerate(zip(names.categories, keys, strict=True)):
+        is_negated = (negation := _NEGATION.match(key)) and key[negation.end() :] in keys
+        z = ranking(scores, names.codes == code).z if scores is not None else 0.0
+        if key not in MISSING and not is_placeholder(key) and not is_negated and z > -STRONG_Z:
+            evidence = f"{counts[code]:,} rows{', which score high' * (z > STRONG_Z)}"
+            candidates.append((z > STRONG_Z, -counts[code], Answer({"positive": (name,)}, evidence)))
+    candidates.sort(key=lambda candidate: candidate[:2], reverse=True)
+    high = [answer.settings["positive"][0] for is_high, _, answer in candidates if is_high]
+    together = [Answer({"positive": tuple(high)}, "they all score high")] if len(high) > 1 else []
+    return together + [answer for *_, answer in candidates], len(high) == 1 or len(candidates) == 1
+
+
+def is_placeholder(label: str) -> bool:
+    """Return whether a label, such as -1 or "unsure", often means no label."""
+    return bool(_PLACEHOLDER.fullmatch(name_key(label)))
+
+
+def placeholders_among(labels: Iterable[str]) -> tuple[str, ...]:
+    """Return the labels, such as -1, that may mean no label. Of just two labels, neither does."""
+    labels = [label for label in labels if name_key(label) not in MISSING]
+    placeholders = tuple(filter(is_placeholder, labels))
+    return placeholders if len(labels) - len(placeholders) >= 2 else ()
+
+
+def _as_missing(header: str, labels: tuple[str, ...]) -> Answer:
+    return Answer({f"missing.{header}": labels}, "to leave those rows out")
+
+
+def _as_labels(header: str, names: pd.Categorical, scores: np.ndarray | None) -> list[Answer]:
+    """Return the likeliest `positive`, in an answer which says that no label is missing."""
+    return [
+        Answer(answer.settings | {f"missing.{header}": ()}, "to count all others as 0")
+        for answer in positive_answers(names, scores)[0][:1]
+    ]
+
+
+def check_pooled_labels(
+    mapping: ColumnMapping, table: Table, column: str, is_positive: np.ndarray, scores: np.ndarray | None
+) -> None:
+    """Warn of a label such as -1 that counts as 0. Ask first if it scores like a mix of both classes."""
+    names, header = table.names(column, label_key), table.header(column)
+    placeholders = placeholders_among(names.categories)
+    is_doubtful = np.asarray(names.isin(placeholders)) & ~is_positive
+    if not is_doubtful.any() or mapping.source.find(header) in mapping.by_column("missing"):
+        return
+    problem = (
+        f"{table.source}: {quoted_list(placeholders)} in {header} often means no label, and would count as 0 "
+        f"in {is_doubtful.sum():,} rows."
+    )
+    answers = [_as_missing(header, placeholders), Answer({f"missing.{header}": ()}, "if it is a label")]
+    if scores is not None:
+        above_negatives = ranking(scores[~is_positive], is_doubtful[~is_positive]).z > STRONG_Z
+        if above_negatives and abs(ranking(scores, is_doubtful).z) < STRONG_Z:
+            raise Question(f"{problem} They score like a mix of both classes.", answers, is_clear=True)
+    mapping.notes.append(Question(problem.replace("would count", "counts"), answers[:1]))
+
+
+def pooling_in_words(vocabulary: Vocabulary) -> str:
+    """Return a clause that says which labels count as 1 and 0, if `positive` decided that."""
+    if not vocabulary.system.positive:
+        return ""
+    if vocabulary.is_encoded:
+        return f", with 1 as {vocabulary.name(vocabulary.pair[0])}"
+    ones, zeros = (
+        quoted_list(
+            sorted(vocabulary.spellings[k] for k, p in vocabulary.positions.items() if p == position), 30
+        )
+        for position in vocabulary.pair
+    )
+    return f", with {ones} as 1 and {zeros or 'any other'} as 0"
+
+
+def named_labels(table: Table, column: str) -> list[str]:
+    """Return a column's distinct labels, or none if it holds 1s and 0s, fractions or too many values."""
+    if _has_fractions(table, column):
+        return []
+    names = table.names(column, label_key)
+    labels = [name for name in names.categories if name_key(name) not in MISSING]
+    keys = set(map(label_key, labels))
+    # A single odd cell among 1s and 0s is a typo, and not a label.
+    is_typo = keys >= _FLAGS and np.sort(np.bincount(names.codes))[:-2].sum() <= 1
+    return [] if is_typo or keys <= _FLAGS or len(labels) > _MOST_LABELS else labels
+
+
+def _has_fractions(table: Table, column: str) -> bool:
+    values = table.try_numbers(column)[0]
+    return bool(((values > 0) & (values < 1)).any())
+
+
+def require_positive_rows(
+    table: Table, column: str, names: pd.Categorical, positive: Sequence[str], setting: str
+) -> None:
+    """Refuse a blank label, and a positive label that no row has. `names` has the column's cells."""
+    is_missing = np.array([name_key(name) in MISSING for name in names.categories])
+    table.refuse(is_missing[names.codes], column, "is not a label.")
+    label_keys = set(map(label_key, names.categories))
+    if absent := [label for label in positive if label_key(label) not in label_keys]:
+        raise InputError(
+            f"{table.source}: no row has the label {absent[0]!r}, which {setting} names. The labels in "
+            f"{table.header(column)!r} are {quoted_list(sorted(names.categories))}."
+        )

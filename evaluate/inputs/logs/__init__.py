@@ -1,0 +1,1 @@
+"""Review logs. Start at `read_log` in `reading.py`."""

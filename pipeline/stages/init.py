@@ -1,0 +1,59 @@
+"""The init stage: draft a commented queue file in the run folder, from a log, a score table or both."""
+
+import itertools
+from dataclasses import replace
+from pathlib import Path
+
+from evaluate.draft import GUESS, OPEN, PLACEHOLDER, Draft, draft_queue
+from evaluate.queue_file import QueueFile, open_queue
+from pipeline.console import say, say_wrapped, warn
+from pipeline.exports import QUEUE
+from pipeline.inputs import show_notes, show_reading
+from pipeline.run import Run
+from queueing.errors import InputError
+from queueing.files import write_text
+from queueing.names import as_labels
+
+
+def execute(run: Run) -> Draft:
+    """Write the draft. An earlier one, which may have been edited, is kept under another name."""
+    settings, path = run.settings, run.folder / QUEUE
+    given = open_queue(settings.queue_file) if settings.queue_file else QueueFile("the command", {})
+    given = given.with_positive(settings.positive).with_scale(settings.logits, settings.percent)
+    given = replace(
+        given,
+        log_options=replace(given.log_options, positive=as_labels(given.declared.get("positive") or None)),
+    )
+    log = Path(settings.replay.log).expanduser() if settings.replay.log else given.log_path
+    scores = Path(settings.scores).expanduser() if settings.scores else None
+    if not (log or scores):
+        raise InputError(
+            "stage=init drafts a queue file from your files. Give replay.log=FILE, scores=FILE or both."
+        )
+    draft = draft_queue(run.folder, given, log, scores, settings.score_options)
+    if path.exists() and path.read_bytes() != draft.text.encode():
+        names = (path.with_stem(f"{path.stem}.{number}") for number in itertools.count(1))
+        kept = path.rename(next(name for name in names if not name.exists()))
+        warn(f"The earlier {path} is kept as {kept}.")
+    write_text(path, draft.text)
+    return draft
+
+
+def show(run: Run, draft: Draft) -> None:
+    """Print how the files were read, the open questions, and what to do next."""
+    path = run.folder / QUEUE
+    show_reading(run, draft.reading)
+    show_notes(run, draft.notes)
+    if draft.questions:
+        say("\nOpen questions:")
+        say_wrapped(draft.questions)
+    marks = [mark for mark in (OPEN, GUESS, PLACEHOLDER) if f"# {mark}" in draft.text]
+    stage = "replay" if "\nlog:" in draft.text else "select"
+    say(
+        f"\nThe draft is {path}. {f'Go through the lines marked {_either(marks)}, and then' if marks else 'Now'} run:"
+    )
+    say(f"    {run.command(f'stage={stage}', f'queue_file={path}', like=())}")
+
+
+def _either(marks: list[str]) -> str:
+    return " or ".join(filter(None, [", ".join(marks[:-1]), marks[-1]]))
