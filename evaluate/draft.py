@@ -5,11 +5,13 @@ import os
 import textwrap
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
+from evaluate.inputs.headers import LOG_STEMS
 from evaluate.inputs.inquiry import Reading
 from evaluate.inputs.logs.reading import Needs, inquire_log
 from evaluate.inputs.mapping import Options
@@ -32,7 +34,18 @@ _LEGEND = (
 )
 # With no log, the placeholders are this many jobs an hour. They and a placeholder team have this load.
 _PLACEHOLDER_RATE, _PLACEHOLDER_LOAD = 100, 0.8
-_COMMENT_WIDTH, _MOST_ALTERNATIVES = 110, 5
+_COMMENT_WIDTH, _MOST_ALTERNATIVES, _MOST_TAKEN = 110, 5, 40
+_KEY_ORDER = (
+    "table",
+    "header",
+    "quotes",
+    "decimal",
+    "columns",
+    "missing",
+    "handling_unit",
+    "units",
+    "outcomes",
+)
 
 Result = TypeVar("Result")
 
@@ -87,8 +100,14 @@ def draft_queue(
             replace(given.log_options, positive=positive),
         )
         log_reading, asked = _adopt(
-            lambda tried: inquire_log(log_path, tried, classes, needs, is_drafting=True), log_options
+            partial(inquire_log, log_path, system=classes, needs=needs, is_drafting=True), log_options
         )
+        if log_reading.error and not system:  # with no handling times, the service rates can be typed in
+            inquire = partial(
+                inquire_log, log_path, system=classes, needs=replace(needs, handling=False), is_drafting=True
+            )
+            without_work = _adopt(inquire, log_options)
+            log_reading, asked = (log_reading, asked) if without_work[0].error else without_work
         sections["log"], log = (log_path, log_reading, asked), log_reading.result
 
     lines, draft, time_unit = _comment(_LEGEND), Draft("", [], [], []), given.log_options.time_unit
@@ -107,7 +126,7 @@ def draft_queue(
         lines += [line for sentence in (*sentences, *notes, *unsolved) for line in _comment(sentence, "  ")]
         draft.reading.extend([log.accounting, *log.reading] if name == "log" and log else sentences)
         draft.notes.extend(notes)
-        draft.questions.extend(section.in_words(question) for question in asked if not _is_clear(question))
+        draft.questions.extend(section.in_words(question) for question in asked if not question.is_clear)
         draft.questions.extend([str(section.error)] if section.error else [])
     declared.pop("positive", None)
     lines += ["", *(_written(key, line, "") for key, line in top.items())]
@@ -126,28 +145,23 @@ def draft_queue(
 def _adopt(
     inquire: Callable[[Options], Reading[Options, Result]], options: Options
 ) -> tuple[Reading[Options, Result], list[Question]]:
-    """Read with the likeliest answer to each question, and take up each clear offer. Return those too."""
-    asked: list[Question] = []
+    """Read with the likeliest answers, and take up each clear offer. Return all that were asked or taken.
+
+    A question that is not clear is asked afresh after each offer, as the new column may settle it.
+    """
+    taken: list[Question] = []
     while True:
         reading = inquire(options)
         if reading.mapping is None and reading.error and not reading.questions:
             raise reading.error
-        asked += reading.questions
         doubts = [*reading.mapping.offers.values(), *reading.mapping.notes] if reading.mapping else []
-        offer = next((doubt for doubt in doubts if isinstance(doubt, Question) and doubt.is_clear), None)
-        if (
-            reading.error
-            or not offer
-            or (options := reading.options.answered(offer.answers[0])) == reading.options
-        ):
-            return reading, asked
-        asked.append(offer)
-
-
-def _is_clear(question: Question) -> bool:
-    """Return whether to take a question's first answer. Being the only one that works is enough for a value."""
-    names_column = any(key.startswith("columns.") for key in question.answers[0].settings)
-    return question.is_clear or (len(question.answers) == 1 and not names_column)
+        offers = [doubt for doubt in doubts if isinstance(doubt, Question) and doubt.is_clear]
+        offers = [offer for offer in offers if reading.options.answered(offer.answers[0]) != reading.options]
+        if reading.error or not offers or len(taken) > _MOST_TAKEN:
+            return reading, [*taken, *reading.questions]
+        for question in (*(question for question in reading.questions if question.is_clear), offers[0]):
+            options = options.answered(question.answers[0])
+            taken.append(question)
 
 
 def _settings(reading: Reading[Any, Any], asked: list[Question], typed: dict[str, Any]) -> dict[str, _Line]:
@@ -187,7 +201,7 @@ def _settings(reading: Reading[Any, Any], asked: list[Question], typed: dict[str
                 lines.setdefault(key, _Line(value, answer.evidence, None)).alternatives.append(value)
 
     for question in asked:
-        add(question.answers[0], GUESS if _is_clear(question) else OPEN)
+        add(question.answers[0], GUESS if question.is_clear else OPEN)
     remaining = [*mapping.offers.values(), *mapping.notes] if mapping and not reading.error else []
     for answer in (
         answer
@@ -200,6 +214,10 @@ def _settings(reading: Reading[Any, Any], asked: list[Question], typed: dict[str
 
 def _nested(settings: dict[str, _Line]) -> Iterator[str]:
     """Yield the lines of a section, with entries such as columns.label under their key."""
+    order = [*_KEY_ORDER, *LOG_STEMS, *(part for key in settings for part in key.split(".", 1))]
+    settings = dict(
+        sorted(settings.items(), key=lambda item: [order.index(part) for part in item[0].split(".", 1)])
+    )
     for name in dict.fromkeys(key.partition(".")[0] for key in settings):
         entries = {key: line for key, line in settings.items() if key.startswith(f"{name}.")}
         yield f"  {name}:" if entries else _written(name, settings[name], "  ")
@@ -245,24 +263,24 @@ def _classes(log: Log | None, table: ScoreTable | None, unit: float) -> Iterator
         if log
         else ["job"]
     )
+    rate = (len(log) - 1) / log.span * unit if log else _PLACEHOLDER_RATE
+    work = np.nansum(log.handling) / max(np.count_nonzero(log.handling > 0), 1) / unit if log else 0
     for k, label in enumerate(labels):
         entry: dict[str, Any] = {"label": label, "cost": 1}
-        remark = f"{PLACEHOLDER}: the cost"
+        unknown, remark = ["cost"], ""
         if log and log.is_labelled.any():
-            remark += f". {np.count_nonzero(log.true_class == k):,} jobs, whose rates come from the log"
+            remark = f". The log has {np.count_nonzero(log.true_class == k):,} such jobs"
         elif table:
             share = float(np.mean(table.val.true_class == k))
-            rate = (len(log) - 1) / log.span * unit if log else _PLACEHOLDER_RATE
-            service_rate = unit / np.nanmean(log.handling) if log else rate / _PLACEHOLDER_LOAD
-            entry |= {
-                "arrival_rate": float(f"{share * rate:.4g}"),
-                "service_rate": float(f"{service_rate:.4g}"),
-            }
-            remark += (
-                ". The log has no labels, so these are its rates for" if log else " and the rates. These are"
+            entry["arrival_rate"], remark = (
+                float(f"{share * rate:.4g}"),
+                f". {share:.1%} of the scored rows are such",
             )
-            remark += f" {share:.1%} of the jobs, as in the score table"
-        yield f"  - {as_yaml(entry)}    # {remark}"
+            unknown += ["arrival_rate"] * (not log)
+        if not (log and log.handling_of(k).any()):
+            entry["service_rate"] = float(f"{1 / work if work else rate / _PLACEHOLDER_LOAD:.4g}")
+            unknown.append("service_rate, which is the log's for all jobs" if work else "service_rate")
+        yield f"  - {as_yaml(entry)}    # {PLACEHOLDER}: {', '.join(unknown)}{remark}"
 
 
 def _comment(text: str, indent: str = "") -> list[str]:

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from evaluate.inputs.tables import Table
 from evaluate.inputs.times.instants import BLANKS
@@ -35,7 +36,13 @@ class Profile:
     @cached_property
     def cells(self) -> list[str]:
         """The cells without stray spaces, and "" for a blank."""
-        cells = [cell.strip() for cell in self.table.text(self.key).tolist()]
+        is_categorical = isinstance(
+            self.table.frame[self.key].dtype, pd.CategoricalDtype
+        )  # maybe of huge texts
+        cells = [
+            cell.strip()
+            for cell in (self.table.names if is_categorical else self.table.text)(self.key).tolist()
+        ]
         return ["" if len(cell) < 7 and cell.lower() in BLANKS else cell for cell in cells]
 
     @cached_property
@@ -49,7 +56,8 @@ class Profile:
         if self.matches(r"^[-+−]?[\d.,' ]*\d([eE][-+]?\d+)? ?%?$"):
             with suppress(InputError):
                 numbers = self.table.try_numbers(self.key)[0]
-                return numbers if np.isfinite(numbers).any() else None
+                numbers[~(np.abs(numbers) < 1e30)] = np.nan
+                return None if np.isnan(numbers).all() else numbers
         return None
 
     @property
@@ -59,8 +67,10 @@ class Profile:
 
     @property
     def is_identifier(self) -> bool:
-        """Whether the header says so, or the values are whole numbers that count the rows."""
-        if re.search(r"(?<![a-z])(id|key|number|no|nr)$", self.key):
+        """Whether the header says that the values identify or count things, or they count the rows."""
+        if re.search(
+            r"(?i:(?<![a-z])(id|key|number|no|nr|index|count))$|\w(Id|ID)$", self.table.header(self.key)
+        ):
             return True
         steps = () if self.numbers is None else np.abs(np.diff(self.numbers))
         return len(steps) > 1 and bool(np.mean(steps == 1) > NEARLY_ALL)
@@ -109,7 +119,8 @@ def ranking(values: np.ndarray, is_member: np.ndarray) -> Ranking:
 
 
 def best_ranking(values: np.ndarray, labels: np.ndarray) -> Ranking:
-    """Return the best `ranking` of any one label against the rest."""
+    """Return the best `ranking` of any one label against the rest. Blank labels are skipped."""
+    values = np.where(labels == "", np.nan, values) if labels.dtype.kind == "U" else values
     rankings = [ranking(values, labels == label) for label in np.unique(labels)[:FEW_VALUES]]
     return max(rankings, key=lambda label_ranking: label_ranking.z, default=Ranking(0.5, 0.0))
 

@@ -4,7 +4,7 @@ A reader stops at its first `Question`. `Inquiry` then searches depth first: it 
 reads again, and so on until the file is read, going back on an answer that leads nowhere.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import astuple, dataclass, field, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -75,11 +75,10 @@ class Inquiry(Generic[Options, Result]):
     name: str | None = None
     is_drafting: bool = False
     _tables: dict[tuple[Any, ...], OpenTable] = field(default_factory=dict)
-    _retreats: int = 0
+    _retreats: Iterator[int] = field(default_factory=lambda: iter(range(_MOST_RETREATS)))
 
     def read(self, options: Options) -> Reading[Options, Result]:
         """Read the table. Its questions, warnings and offers keep only the answers that work."""
-        self._retreats = _MOST_RETREATS
         reading = self._search(options, None)
         if reading.error or not reading.mapping:
             return reading
@@ -92,15 +91,16 @@ class Inquiry(Generic[Options, Result]):
         control = reading if control.error else control
         for question in reading.questions:
             first, *others = question.answers
+            others = [answer for answer in others if answer.support >= 0 or first.support <= 0]
             question.answers = [first, *self._working(others, options, control, is_optional=False)]
             options = options.answered(first)
         for doubt in doubts[len(reading.questions) :]:
             if isinstance(doubt, Question):
                 working = self._working(doubt.answers, options, control, is_optional=True)
-                is_only_warning = not working and control is not reading and doubt in mapping.notes
-                if is_only_warning:  # its cause may lie past the start
+                if (
+                    not working and control is not reading and doubt in mapping.notes
+                ):  # its cause may come late
                     working = self._working(doubt.answers[:1], options, reading, is_optional=True)
-                doubt.is_clear &= bool(working) and doubt.answers[0].evidence == working[0].evidence
                 doubt.answers = working
         mapping.offers = {role: offer for role, offer in mapping.offers.items() if offer.answers}
         return reading
@@ -118,7 +118,7 @@ class Inquiry(Generic[Options, Result]):
         for position, answer in enumerate(answers[: 2 * _MOST_TRIED]):
             if len(working) == _MOST_TRIED:
                 return working + answers[position:]
-            self._retreats = 0
+            self._retreats = iter(())
             trial = self._search(options.answered(answer), control.mapping.rows, frozenset(answer.settings))
             if not trial.error and (self.is_drafting or _contents(trial.result) != _contents(control.result)):
                 for question in trial.questions if is_optional else ():
@@ -142,12 +142,11 @@ class Inquiry(Generic[Options, Result]):
         ]
         failure = None
         for position, answer in enumerate(candidates):
-            if position and (retreats := self._retreats) <= 0:
+            if position and next(self._retreats, None) is None:
                 break
-            self._retreats = retreats - 1 if position else self._retreats
             further = self._search(options.answered(answer), rows, answered | set(answer.settings), depth + 1)
-            remaining = candidates[position : position + 1 if further.error else None]
-            asked = Question(question.problem, remaining, is_clear=question.is_clear and not position)
+            alone = replace(answer, support=question.is_clear and not position)  # the others cannot be tried
+            asked = Question(question.problem, [alone] if further.error else candidates[position:])
             further = replace(further, questions=(asked, *further.questions))
             if not further.error:
                 return further
@@ -162,7 +161,7 @@ class Inquiry(Generic[Options, Result]):
     def _attempt(self, options: Options, rows: int | None) -> Reading[Options, Result]:
         mapping = None
         try:
-            mapping = ColumnMapping(self._open(options), options, rows)
+            mapping = ColumnMapping(self._open(options), options, rows, self.is_drafting)
             return Reading(options, mapping, self.reader(mapping))
         except LimitError:
             raise

@@ -6,7 +6,7 @@ A *key* is a label normalised by `label_key`, and a *position* is an index into 
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,8 +14,8 @@ import pandas as pd
 
 from evaluate.inputs.evidence import STRONG_Z, Profile, best_ranking, is_cut_from, ranking
 from evaluate.inputs.headers import PREDICTIONS, may_be_output, words
-from evaluate.inputs.mapping import ColumnMapping, only_rows
-from evaluate.inputs.questions import Answer, Question
+from evaluate.inputs.mapping import PROFILE_ROWS, ColumnMapping, only_rows
+from evaluate.inputs.questions import Answer, Question, ranked
 from evaluate.inputs.tables import Table, header_key
 from evaluate.inputs.tables.table import split_named
 from queueing.errors import InputError, quoted_list
@@ -35,6 +35,7 @@ _PLACEHOLDER = re.compile(
     r"-\d+(\.0)?|9{2,}|\?+|-+|tbd|skip(ped)?|un(known|sure|clear|decided|rated|labell?ed)"
 )
 _NEGATION = re.compile(r"(non|not|no|nicht|kein|un)[ _-]?")
+_DATE = r"\d[-/.]\d+[-/.]\d|\d:\d\d"
 _MOST_PREDICTORS = 20  # bounds the time
 
 
@@ -138,59 +139,50 @@ def system_for(labels: Sequence[str], positive: Sequence[str]) -> System:
     return System(classes, positive=tuple(positive))
 
 
-def column_answers(mapping: ColumnMapping, role: str, known: Iterable[str] = ()) -> tuple[list[Answer], bool]:
-    """Return the unused columns of few values for a role such as label, and whether the first stands out.
+def column_answers(mapping: ColumnMapping, role: str, known: Iterable[str] = ()) -> list[Answer]:
+    """Return the unused columns of few values for a role such as label, the likeliest first.
 
-    The likeliest holds the `known` names, and is predicted by a column of fractions. One that a threshold
-    gives exactly comes after it, as it is a prediction.
+    The likeliest holds the `known` names, and a column of scores predicts it. A threshold on the scores gives a
+    prediction exactly, and hardly ever the label.
     """
-    profiles, known_keys = mapping.profiles, set(map(label_key, known))
+    known_keys, answers, is_log = set(map(label_key, known)), [], "arrival_time" in mapping.columns
+    keys = [keys[0] for name, keys in mapping.columns.items() if name.startswith("score")][:_MOST_PREDICTORS]
+    profiles = {key: Profile(mapping.load([key], PROFILE_ROWS), key) for key in keys} | mapping.profiles
     scores = [
-        (key, profile.numbers) for key, profile in _with_outputs(mapping).items() if may_hold_scores(profile)
+        profile for profile in profiles.values() if role != "group" and may_hold_scores(profile, is_log)
     ]
-    candidates = []
-    for key, profile in profiles.items():
-        keys = (
-            set(map(label_key, profile.counts))
-            if profile.has_few_values or len(profile.counts) == 1
-            else set()
-        )
-        fits = bool(keys) and keys <= known_keys
-        if (
-            not (fits or profile.has_few_values)
-            or all(map(split_named, keys))
-            or (role == "label" and key in PREDICTIONS)
-        ):
+    for key, profile in mapping.profiles.items():
+        if not profile.has_few_values or all(map(split_named, profile.counts)) or profile.matches(_DATE):
             continue
-        evidence, codes = f"it holds {quoted_list(sorted(profile.counts), 4)}", np.array(profile.cells)
-        predictor, z, is_prediction = "", 0.0, False
-        for score_key, values in scores[:_MOST_PREDICTORS] if role != "group" else ():
-            assert values is not None
-            if score_key != key and (score_z := best_ranking(values, codes).z) > max(z, STRONG_Z):
-                predictor, z = mapping.headers([score_key])[0], score_z
-                is_prediction = is_cut_from(values, codes == codes[np.nanargmax(values)])
-        if predictor:
-            evidence += f", and {'is a threshold on' if is_prediction else 'is predicted by'} {predictor}"
-        rank = (fits and len(keys) > 1, bool(predictor) and is_prediction == role.startswith("prediction"))
-        candidates.append((rank, z, profile.numbers is None, mapping.answer(role, [key], evidence)))
-    candidates.sort(key=lambda candidate: candidate[:3], reverse=True)
-    ranks = [candidate[0] for candidate in candidates]
-    return [answer for *_, answer in candidates], bool(ranks) and any(ranks[0]) and ranks.count(ranks[0]) == 1
-
-
-def _with_outputs(mapping: ColumnMapping) -> dict[str, Profile]:
-    """Return the profiles of the unused columns, after those of any scores that have a role."""
-    keys = [keys[0] for role, keys in mapping.columns.items() if role.startswith("score")][:_MOST_PREDICTORS]
-    profiles = mapping.profiles
-    rows = max((len(profile.cells) for profile in profiles.values()), default=0)
-    return {key: Profile(mapping.load([key], rows), key) for key in keys if rows} | profiles
+        evidence, cells, z = (
+            f"it holds {quoted_list(sorted(profile.counts), 4)}",
+            np.array(profile.cells),
+            0.0,
+        )
+        support = int(set(map(label_key, profile.counts)) <= known_keys)
+        fits = {
+            other: best_ranking(other.numbers, cells).z
+            for other in scores[:_MOST_PREDICTORS]
+            if other is not profile and other.numbers is not None
+        }
+        if fits and (z := max(fits.values())) > STRONG_Z:
+            best = max(fits, key=fits.__getitem__)
+            assert best.numbers is not None
+            is_cut = is_cut_from(best.numbers, cells == cells[np.nanargmax(best.numbers)])
+            evidence += (
+                f", and is {'a threshold on' if is_cut else 'predicted by'} {best.table.header(best.key)}"
+            )
+            support += is_cut == role.startswith("prediction")
+        if not (role == "label" and key in PREDICTIONS):
+            answers.append(mapping.answer(role, [key], evidence, support, z))
+    return ranked(answers)
 
 
 def may_hold_scores(profile: Profile, only_fractions: bool = False) -> bool:
     """Return whether a column's values may be probabilities, or else percentages or logits."""
     if len(profile.counts) < 3 or profile.numbers is None or profile.is_identifier:
         return False
-    values = profile.numbers[np.isfinite(profile.numbers)]
+    values = profile.numbers[~np.isnan(profile.numbers)]
     is_within = values.min() >= 0 and values.max() <= (1 if only_fractions else 100)
     return bool(is_within or (not only_fractions and values.min() < 0 and (values % 1).any()))
 
@@ -198,16 +190,13 @@ def may_hold_scores(profile: Profile, only_fractions: bool = False) -> bool:
 def first_scores(mapping: ColumnMapping, table: Table) -> np.ndarray | None:
     """Return the table's scores that can show which labels count as 1, if it has any."""
     keys = [key for key in table.frame if may_be_output(key) and np.nansum(table.try_numbers(key)[0] % 1)]
-    if not keys and (
-        keys := [key for key, profile in mapping.profiles.items() if may_hold_scores(profile, True)]
-    ):
-        table = only_rows(mapping.load(keys[:1]), table.frame.index)
-    columns = [table.try_numbers(key)[0] for key in keys[:2] if key in table.frame]
-    # Of several columns, the first is P(label 1) only if they rise together, as class probabilities do not.
-    is_clear = len(columns) == 1 == len(keys) or (
-        len(columns) == 2 and pd.Series(columns[0]).corr(pd.Series(columns[1])) > 0
-    )
-    return columns[0] if is_clear and np.nanmin(columns[0]) < 0.5 else None
+    if not keys:
+        keys = [key for key, profile in mapping.profiles.items() if may_hold_scores(profile, True)]
+        table = only_rows(mapping.load(keys[:2]), table.frame.index) if keys else table
+    columns = [pd.Series(table.try_numbers(key)[0]) for key in keys[:2]]
+    # Class probabilities do not rise together, as models' scores do. A confidence is never under 0.5.
+    is_score = columns and columns[0].corr(columns[-1]) > 0 and columns[0].min() < 0.5
+    return columns[0].to_numpy() if is_score else None
 
 
 def known_labels(system: System | None) -> list[str]:
@@ -219,7 +208,7 @@ def offer_splits(mapping: ColumnMapping) -> None:
     """Offer as the split, if there is none, any unused column that holds the names of splits."""
     if "split" not in mapping.columns:
         keys = [key for key, profile in mapping.profiles.items() if all(map(split_named, profile.counts))]
-        mapping.offer("split", [mapping.answer("split", [key]) for key in keys], is_clear=len(keys) == 1)
+        mapping.offer("split", [mapping.answer("split", [key], "it names splits", 1) for key in keys])
 
 
 def labelled_rows(mapping: ColumnMapping, table: Table, column: str, key: str | None) -> Table:
@@ -264,38 +253,39 @@ def read_flags(table: Table, column: str, scores: np.ndarray | None = None) -> n
         names, header = table.names(column, label_key), table.header(column)
         is_named = np.array([label_key(name) not in _FLAGS for name in names.categories])
         row = table.frame.index[is_named[names.codes].argmax()]
-        problem = f"{table.source}, row {row}: {header} is not a binary label. It holds {quoted_list(sorted(labels))}."
+        answers, placeholders = positive_answers(names, scores), placeholders_among(labels)
         others = tuple(label for label in labels if label_key(label) not in _FLAGS)
-        if placeholders := placeholders_among(labels):
-            is_clear = placeholders == others
-            raise Question(
-                problem,
-                [_as_missing(header, placeholders), *_as_labels(header, names, scores)],
-                is_clear=is_clear,
-            ) from error
-        positive, is_clear = positive_answers(names, scores)
-        if len(others) == len(labels) - len(_FLAGS):  # stray words among 1s and 0s
-            positive, is_clear = [_as_missing(header, others), *positive], False
-        raise Question(f"{problem} Say which count as 1.", positive, is_clear=is_clear) from error
+        if placeholders:  # naming a positive label must not count these as 0 unnoticed
+            as_labels = [
+                Answer(answer.settings | {f"missing.{header}": ()}, "to count all others as 0")
+                for answer in answers[:1]
+            ]
+            answers = [_as_missing(header, placeholders, placeholders == others), *as_labels]
+        elif len(others) == len(labels) - len(_FLAGS):  # stray words among 1s and 0s
+            answers = [
+                _as_missing(header, others),
+                *(replace(answer, support=0, order=0) for answer in answers),
+            ]
+        problem = f"row {row}: {header} is not a binary label. It holds {quoted_list(sorted(labels))}."
+        raise Question(
+            f"{table.source}, {problem}", answers, "Say with positive which count as 1."
+        ) from error
 
 
-def positive_answers(names: pd.Categorical, scores: np.ndarray | None) -> tuple[list[Answer], bool]:
-    """Return a `positive` for each label, and whether the scores show the first.
+def positive_answers(names: pd.Categorical, scores: np.ndarray | None) -> list[Answer]:
+    """Return a `positive` for each label that may count as 1, which "non-abusive" never does.
 
-    The likeliest is the one that the scores rank high, or else the rarest. "non-abusive" is never offered.
+    The likeliest is the one that the scores rank high, or else the rarest.
     """
-    counts, keys = np.bincount(names.codes), [name_key(name) for name in names.categories]
-    candidates = []
-    for code, (name, key) in enumerate(zip(names.categories, keys, strict=True)):
+    counts, keys, answers = np.bincount(names.codes), [name_key(name) for name in names.categories], []
+    for code, (name, key, count) in enumerate(zip(names.categories, keys, counts, strict=False)):
         is_negated = (negation := _NEGATION.match(key)) and key[negation.end() :] in keys
         z = ranking(scores, names.codes == code).z if scores is not None else 0.0
         if key not in MISSING and not is_placeholder(key) and not is_negated and z > -STRONG_Z:
-            evidence = f"{counts[code]:,} rows{', which score high' * (z > STRONG_Z)}"
-            candidates.append((z > STRONG_Z, -counts[code], Answer({"positive": (name,)}, evidence)))
-    candidates.sort(key=lambda candidate: candidate[:2], reverse=True)
-    high = [answer.settings["positive"][0] for is_high, _, answer in candidates if is_high]
-    together = [Answer({"positive": tuple(high)}, "they all score high")] if len(high) > 1 else []
-    return together + [answer for *_, answer in candidates], len(high) == 1 or len(candidates) == 1
+            evidence = f"{count:,} rows{', which score high' * (z > STRONG_Z)}"
+            answers.append(Answer({"positive": (name,)}, evidence, z > STRONG_Z, -count))
+    high = tuple(answer.settings["positive"][0] for answer in answers if answer.support)
+    return ranked(answers + [Answer({"positive": high}, "they all score high", 1)] * (len(high) > 1))
 
 
 def is_placeholder(label: str) -> bool:
@@ -310,16 +300,8 @@ def placeholders_among(labels: Iterable[str]) -> tuple[str, ...]:
     return placeholders if len(labels) - len(placeholders) >= 2 else ()
 
 
-def _as_missing(header: str, labels: tuple[str, ...]) -> Answer:
-    return Answer({f"missing.{header}": labels}, "to leave those rows out")
-
-
-def _as_labels(header: str, names: pd.Categorical, scores: np.ndarray | None) -> list[Answer]:
-    """Return the likeliest `positive`, in an answer which says that no label is missing."""
-    return [
-        Answer(answer.settings | {f"missing.{header}": ()}, "to count all others as 0")
-        for answer in positive_answers(names, scores)[0][:1]
-    ]
+def _as_missing(header: str, labels: tuple[str, ...], support: int = 0) -> Answer:
+    return Answer({f"missing.{header}": labels}, "to leave those rows out", support)
 
 
 def check_pooled_labels(
@@ -332,15 +314,18 @@ def check_pooled_labels(
     if not is_doubtful.any() or mapping.source.find(header) in mapping.by_column("missing"):
         return
     problem = (
-        f"{table.source}: {quoted_list(placeholders)} in {header} often means no label, and would count as 0 "
+        f"{table.source}: {quoted_list(placeholders)} in {header} often means no label, and counts as 0 "
         f"in {is_doubtful.sum():,} rows."
     )
-    answers = [_as_missing(header, placeholders), Answer({f"missing.{header}": ()}, "if it is a label")]
     if scores is not None:
         above_negatives = ranking(scores[~is_positive], is_doubtful[~is_positive]).z > STRONG_Z
         if above_negatives and abs(ranking(scores, is_doubtful).z) < STRONG_Z:
-            raise Question(f"{problem} They score like a mix of both classes.", answers, is_clear=True)
-    mapping.notes.append(Question(problem.replace("would count", "counts"), answers[:1]))
+            answers = [
+                _as_missing(header, placeholders, 1),
+                Answer({f"missing.{header}": ()}, "if it is a label"),
+            ]
+            raise Question(f"{problem} They score like a mix of both classes.", answers)
+    mapping.notes.append(Question(problem, [_as_missing(header, placeholders)]))
 
 
 def pooling_in_words(vocabulary: Vocabulary) -> str:

@@ -29,6 +29,7 @@ class ColumnMapping(Generic[Options]):
 
     Attributes:
         rows: How many rows to read, if not all, as when advice is tried.
+        is_drafting: Whether to offer even columns that have no evidence.
         columns: The columns of each role, such as arrival_time or score_new.
         decisions: For each setting that the reading depends on, its value and then any alternatives.
         notes: Warnings for the user.
@@ -39,6 +40,7 @@ class ColumnMapping(Generic[Options]):
     source: OpenTable
     options: Options
     rows: int | None = None
+    is_drafting: bool = False
     columns: dict[str, tuple[str, ...]] = field(default_factory=dict)
     decisions: dict[str, list[Answer]] = field(default_factory=dict)
     notes: list[str | Question] = field(default_factory=list)
@@ -112,24 +114,22 @@ class ColumnMapping(Generic[Options]):
         others = [Answer({key: other}) for other in alternatives if other != value]
         self.decisions[key] = [Answer({key: value}, evidence), *others]
 
-    def answer(self, role: str, keys: Sequence[str], evidence: str = "") -> Answer:
+    def answer(
+        self, role: str, keys: Sequence[str], evidence: str = "", support: int = 0, order: float = 0
+    ) -> Answer:
         """Return the answer that gives a role these columns."""
-        return Answer({f"columns.{role}": self.headers(keys)}, evidence)
+        return Answer({f"columns.{role}": self.headers(keys)}, evidence, support, order)
 
-    def offer(self, role: str, candidates: Sequence[Answer], *, is_clear: bool = False) -> None:
+    def offer(self, role: str, candidates: Sequence[Answer]) -> None:
         """Offer unused columns for a role, unless the settings have settled it."""
         if candidates and role not in self.options.columns:
-            problem = "A column that is not used could change the answer."
-            self.offers[role] = Question(problem, candidates, is_clear=is_clear)
+            self.offers[role] = Question(f"An unused column may be the {role}.", candidates)
 
-    def lacks(
-        self, role: str, candidates: Sequence[Answer], remark: str = "", is_clear: bool = False
-    ) -> Question:
+    def lacks(self, role: str, candidates: Sequence[Answer], remark: str = "") -> Question:
         """Return the question for a role that must have a column."""
-        otherwise = f"Name yours with {self.options.prefix}columns.{role}. {suggest(role, self.source.headers.values())}"
-        return Question(
-            f"{self.source.name} has no {role!r} column{remark}.", candidates, otherwise, is_clear=is_clear
-        )
+        hint = suggest(role, self.source.headers.values())
+        otherwise = f"Name yours with {self.options.prefix}columns.{role}. {hint}"
+        return Question(f"{self.source.name} has no {role!r} column{remark}.", candidates, otherwise)
 
     def load(self, keys: Iterable[str], rows: int | None = None) -> Table:
         """Read these columns, with a blank for each value that `missing` lists."""

@@ -80,8 +80,8 @@ class ReadOptions:
         """Return the options with an answer's settings."""
         changes: dict[str, Any] = {}
         for key, value in answer.settings.items():
-            name, _, entry = key.partition(".")
-            changes[name] = changes.get(name, getattr(self, name)) | {entry: value} if entry else value
+            name, has_entry, entry = key.partition(".")
+            changes[name] = changes.get(name, getattr(self, name)) | {entry: value} if has_entry else value
         return replace(self, **changes)
 
     def advice(self, answers: Sequence[Answer]) -> str:

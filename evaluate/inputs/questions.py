@@ -11,25 +11,32 @@ from queueing.errors import InputError
 class Answer:
     """Settings that may settle a question, as in {"columns.label": ("Verdict",)}, and what speaks for them.
 
-    A key is a field of the reader's options, or `FIELD.ENTRY` for an entry of a field that is a dict.
+    A key is a field of the reader's options, or `FIELD.ENTRY` for an entry of a field that is a dict. `support`
+    counts the signs in the values that speak for the answer, and the higher `order` wins a tie.
     """
 
     settings: dict[str, Any]
     evidence: str = ""
+    support: int = 0
+    order: float = 0
 
 
 class Question(InputError):
     """A doubt about a file. Raised, it stops the reading. Added to the notes, it is a warning.
 
     The `problem` gives no advice: `inquiry.py` tries the `answers`, the likeliest first, and words those that
-    work. `otherwise` is the advice if none does. `is_clear` means that the values leave little doubt of the first.
+    work. `otherwise` is the advice if none does.
     """
 
-    def __init__(
-        self, problem: str, answers: Iterable[Answer] = (), otherwise: str = "", *, is_clear: bool = False
-    ) -> None:
+    def __init__(self, problem: str, answers: Iterable[Answer] = (), otherwise: str = "") -> None:
         super().__init__(f"{problem} {otherwise}".strip())
-        self.problem, self.answers, self.is_clear = problem, list(answers), is_clear
+        self.problem, self.answers = problem, ranked(answers)
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether the values support the first answer, and more than any other."""
+        first, second, *_ = [*(answer.support for answer in self.answers), 0, 0]
+        return first > max(second, 0)
 
 
 class OpenQuestions(InputError):
@@ -45,6 +52,11 @@ class OpenQuestions(InputError):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return OpenQuestions, (self.lines, self.prefix)
+
+
+def ranked(candidates: Iterable[Answer]) -> list[Answer]:
+    """Return answers with the likeliest first."""
+    return sorted(candidates, key=lambda answer: (-int(answer.support), -float(answer.order)))
 
 
 def answers(key: str, values: Iterable[Any]) -> list[Answer]:

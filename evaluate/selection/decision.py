@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from evaluate.candidates import Candidate, Role, threshold_candidates
 from evaluate.comparison.baselines import baselines
@@ -97,7 +98,7 @@ def select(
     given = {"columns": settings.get("columns", {}) | dict(columns or {})} | check_keys(
         dict(reading or {}), [], TABLE_KEYS[1:]
     )
-    scale = {"logits": logits, "percent": percent} if logits or percent is not None else {}
+    scale: dict[str, Any] = {"logits": logits, "percent": percent} if logits or percent is not None else {}
     table = read_scores(scores, system, **settings | given | scale)
     candidates = threshold_candidates(table, thresholds)
     return decide(system, candidates, table, options or SelectOptions(), seed)

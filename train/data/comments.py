@@ -197,7 +197,7 @@ def _propose_columns(mapping: ColumnMapping) -> Table:
         keys = sorted(profiles, key=lambda key: -len("".join(profiles[key].counts)))
         raise mapping.lacks("text", [mapping.answer("text", [key], "it holds sentences") for key in keys])
     if "label" not in mapping.columns:
-        raise mapping.lacks("label", labels.column_answers(mapping, "label", labels.known_labels(None))[0])
+        raise mapping.lacks("label", labels.column_answers(mapping, "label", labels.known_labels(None)))
     names = {role: keys[0] for role, keys in mapping.columns.items()}
     return renamed(mapping.load(names.values()), names)
 

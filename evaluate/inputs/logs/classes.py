@@ -115,10 +115,8 @@ def _groups(mapping: LogMapping, table: Table, system: System) -> np.ndarray:
         mapping.columns.pop("group", None)
         return np.zeros(len(table), np.int64)
     if (column := mapping.get("group")) is None:
-        candidates, is_clear = labels.column_answers(mapping, "group", system.groups)
-        raise mapping.lacks(
-            "group", candidates, f", and the queue has groups such as {system.groups[0]!r}", is_clear
-        )
+        remark = f", and the queue has groups such as {system.groups[0]!r}"
+        raise mapping.lacks("group", labels.column_answers(mapping, "group", system.groups), remark)
     names, known = (
         table.names(column),
         {name_key(name): position for position, name in enumerate(system.groups)},
@@ -175,7 +173,7 @@ def _refuse_unknown(
     if placeholders := tuple(filter(labels.is_placeholder, unknown)):
         answers.insert(0, Answer({f"missing.{table.header(column)}": placeholders}, "if that means no label"))
     elif system.is_binary and not system.positive and len(unknown) == len(labels_in(table, column)):
-        answers = labels.positive_answers(names, labels.first_scores(mapping, table))[0]
+        answers = labels.positive_answers(names, labels.first_scores(mapping, table))
     table.refuse(
         is_unknown, column, f"is not a class of the queue.{also} {suggest(unknown[0], known)}", answers
     )

@@ -66,7 +66,7 @@ def read_statuses(mapping: LogMapping, table: Table) -> np.ndarray:
                 if set(stated) & set(map(name_key, profile.counts))
             ]
             raise mapping.lacks(
-                "outcome", [mapping.answer("outcome", [key]) for key in keys], " for log.outcomes", True
+                "outcome", [mapping.answer("outcome", [key]) for key in keys], " for log.outcomes"
             )
         return np.full(len(table), Status.INFER, np.int8)
     names = table.names(column)
@@ -146,8 +146,10 @@ def check_words(mapping: LogMapping, table: Table, jobs: pd.DataFrame) -> None:
         f"{f' and {len(doubtful) - 8:,} more' * (len(doubtful) > 8)}. If one means that the job left unreviewed, or "
         "still waits, say so in log.outcomes."
     )
-    likely = Answer({f"outcomes.{word}": status for word, status in unreviewed.items()}, "they had no review")
-    mapping.notes.append(Question(problem, [likely] * bool(unreviewed), is_clear=bool(unreviewed)))
+    likely = Answer(
+        {f"outcomes.{word}": status for word, status in unreviewed.items()}, "they had no review", 1
+    )
+    mapping.notes.append(Question(problem, [likely] * bool(unreviewed)))
     for word in doubtful:
         count = decisions[word].evidence.partition(" rows")[0]
         evidence = f"{count} rows, {'with no review' if word in unreviewed else 'not a known word'}"

@@ -24,7 +24,7 @@ from evaluate.inputs.headers import (
 from evaluate.inputs.inquiry import Inquiry, Reading
 from evaluate.inputs.labels import column_answers, known_labels, system_for
 from evaluate.inputs.logs import classes
-from evaluate.inputs.logs.candidates import TimeCandidates, offer_categories
+from evaluate.inputs.logs.candidates import arrival_answers, offer_columns, work_answers
 from evaluate.inputs.logs.options import LogMapping, LogOptions
 from evaluate.inputs.logs.outcomes import Status, check_words, merge_repeats, read_statuses, settle_outcomes
 from evaluate.inputs.logs.times import HALVES, Timeline, other_halves, read_lengths, read_timeline
@@ -171,8 +171,7 @@ def _read(mapping: LogMapping, given: System | None, needs: Needs) -> Log:
     table, names = _propose_columns(mapping, given)
     options, column = mapping.options, mapping.get("label")
     if "arrival_time" not in mapping.columns:
-        candidates, is_clear = TimeCandidates(mapping).for_arrival()
-        raise mapping.lacks("arrival_time", candidates, is_clear=is_clear)
+        raise mapping.lacks("arrival_time", arrival_answers(mapping))
     timeline = read_timeline(mapping, table)
     has_arrival = _has_arrival(mapping, table, timeline)
     system = given or system_for(
@@ -180,8 +179,7 @@ def _read(mapping: LogMapping, given: System | None, needs: Needs) -> Log:
     )
     system = replace(system, positive=options.positive) if options.positive else system
     if not column and needs.labels and len(system) > len(system.groups):
-        candidates, is_clear = column_answers(mapping, "label", known_labels(system))
-        raise mapping.lacks("label", candidates, is_clear=is_clear)
+        raise mapping.lacks("label", column_answers(mapping, "label", known_labels(system)))
     group, true_class = classes.read_classes(mapping, table, system, _is_simulator_record(mapping))
     true_class[~has_arrival] = classes.LEFT_OUT
     if not (is_kept := true_class != classes.LEFT_OUT).any():
@@ -206,14 +204,11 @@ def _read(mapping: LogMapping, given: System | None, needs: Needs) -> Log:
         advice = ", nor a start_time and an end_time, and not every class has a service_rate"
         if {"id", "outcome"} <= set(mapping.columns):
             advice += ". If rows are changes of status, explain those with log.outcomes"
-        candidates, is_clear = TimeCandidates(mapping).for_work()
-        raise mapping.lacks("handling_time", candidates, advice, is_clear)
+        raise mapping.lacks("handling_time", work_answers(mapping), advice)
 
     check_words(mapping, table, jobs)
     if mapping.unused and not (_is_simulator_record(mapping) or is_exported_log(mapping)):
-        by_row = jobs.set_axis(table.frame.index[jobs.index])
-        TimeCandidates(mapping, by_row).offer()
-        offer_categories(mapping, by_row, given)
+        offer_columns(mapping, jobs.set_axis(table.frame.index[jobs.index]), given)
     log = within_period(_as_log(jobs, mapping, table, timeline, outputs), options.first_day, options.last_day)
     release_memory()
     log = replace(
@@ -253,7 +248,7 @@ def _has_arrival(mapping: LogMapping, table: Table, timeline: Timeline) -> np.nd
     is_known, column = ~np.isnan(timeline.clock), mapping.columns["arrival_time"][0]
     if is_known.sum() <= len(is_known) / 2:
         problem = "is blank or a placeholder, as in most rows. Check log.columns.arrival_time."
-        table.refuse(~is_known, column, problem, TimeCandidates(mapping).for_arrival()[0])
+        table.refuse(~is_known, column, problem, arrival_answers(mapping))
     if count := np.count_nonzero(~is_known):
         row = table.frame.index[is_known.argmin()]
         mapping.notes.append(

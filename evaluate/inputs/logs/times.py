@@ -13,7 +13,7 @@ from evaluate.inputs.logs.options import LogMapping
 from evaluate.inputs.questions import Answer, Question
 from evaluate.inputs.tables import Table
 from evaluate.inputs.tables.table import release_memory
-from evaluate.inputs.times.dates import DATE_ORDERS, ParsedTimes, find_zone, utc_offsets
+from evaluate.inputs.times.dates import ParsedTimes, find_zone, utc_offsets
 from evaluate.inputs.times.durations import ROUNDING, DurationReader
 from evaluate.inputs.times.instants import (
     DAY,
@@ -85,7 +85,7 @@ def read_timeline(mapping: LogMapping, table: Table) -> Timeline:
             mapping.give_up(role, error)
     order = reader.date_order or reader.infer_date_order(parsed)
     if any(np.ptp(np.nan_to_num(times.days), axis=1).any() for times in parsed.values()):
-        mapping.decide("date_order", order, "it fits the dates", DATE_ORDERS)
+        mapping.decide("date_order", order, "as set" if reader.date_order else "no other fits the dates")
     by_column = replace(reader, date_order=order).resolve(parsed)
     instants = {role: by_column[columns[role][0]] for role in INSTANTS if role in columns}
     if (later := by_column.get(columns["arrival_time"][-1])) not in (None, first := instants["arrival_time"]):

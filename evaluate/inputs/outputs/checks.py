@@ -47,7 +47,7 @@ def check_outputs(context: Context, outputs: dict[str, Output]) -> None:
             f"In every row the label is just what a threshold on {context.quoted(output.columns[-1])} gives, so "
             "it may be the model's own output and not the truth."
         )
-        notes.append(Question(problem, column_answers(context.mapping, "label", known_labels(system))[0]))
+        notes.append(Question(problem, column_answers(context.mapping, "label", known_labels(system))))
 
 
 def _check_lone_score(context: Context, score: Output, is_only_model: bool) -> None:
@@ -76,11 +76,7 @@ def _check_lone_score(context: Context, score: Output, is_only_model: bool) -> N
         f"predicted label and not {score.meaning}. If so, name the prediction with "
         f"{context.options.prefix}columns.{role}, or if the label is that prediction, the truth with "
         f"{context.options.prefix}columns.label.",
-        [
-            answer
-            for name in (role, "label")
-            for answer in column_answers(context.mapping, name, labels)[0][:2]
-        ],
+        [answer for name in (role, "label") for answer in column_answers(context.mapping, name, labels)[:2]],
     )
     is_clear = (fit.auc < _POOR_AUC or fit.z < WEAK_Z) and np.nanmax(values) > _HIGH_CONFIDENCE
     if is_clear and is_only_model and not context.is_log and column not in context.stated:
@@ -165,47 +161,45 @@ def offer_outputs(context: Context, outputs: dict[str, Output]) -> None:
         ignoring = context.ignoring("prediction", "class probabilities make a better plan")
         mapping.offer("prediction", [ignoring] * ("prediction" in mapping.columns))
     if len(context.vocabulary.system.labels) == 2:
-        answers, is_clear = score_answers(context, is_further=has_scores, is_needed=False)
-        mapping.offer("score_MODEL" if has_scores else "score", answers, is_clear=is_clear and not has_scores)
+        mapping.offer(
+            "score of a further model" if has_scores else "score", score_answers(context, has_scores)
+        )
 
 
-def score_answers(context: Context, is_further: bool, is_needed: bool) -> tuple[list[Answer], bool]:
-    """Return the unused columns that predict the label, the best first, and whether just one does.
+def score_answers(context: Context, is_further: bool = False, is_needed: bool = False) -> list[Answer]:
+    """Return the unused columns that predict the label. With `is_needed`, add any that merely could.
 
-    With `is_further`, they become models of their own. With `is_needed`, any column that fits is included.
+    With `is_further`, they become models of their own.
     """
-    mapping, vocabulary, truth = context.mapping, context.vocabulary, context.truth[context.rows]
+    mapping, system, truth = context.mapping, context.vocabulary.system, context.truth[context.rows]
     keys = [key for key, profile in mapping.profiles.items() if may_hold_scores(profile, is_further)]
     keys = [key for key in keys if key not in context.options.columns][:_MOST_CANDIDATES]
     if not keys or not (truth >= 0).any():
-        return [], False
-    sample, candidates = only_rows(mapping.load(keys), context.sample.frame.index), []
+        return []
+    sample, answers = only_rows(mapping.load(keys), context.sample.frame.index), []
     for key in keys:
         values = sample.try_numbers(key)[0]
-        is_fraction, is_binary = (
-            bool(np.nanmax(np.abs(values - 0.5), initial=0) <= 0.5),
-            vocabulary.system.is_binary,
-        )
-        fit = (
-            context.ranking(values, vocabulary.pair[0])
-            if is_binary
-            else best_ranking(values[truth >= 0], truth[truth >= 0])
-        )
-        role = f"score_{'_'.join(words(key))}" if is_further else "score"
-        answer, is_predictive = mapping.answer(role, [key], f"AUC {fit.auc:.2f}"), fit.z > STRONG_Z
-        if is_fraction and np.nanmin(values, initial=1) >= 0.5 and not is_further:  # as a confidence is
+        lowest, highest = np.nanmin(values, initial=1), np.nanmax(values, initial=0)
+        fit = best_ranking(values[truth >= 0], truth[truth >= 0])
+        fit = context.ranking(values, context.vocabulary.pair[0]) if system.is_binary else fit
+        if 0.5 <= lowest <= highest <= 1 and not is_further:
             has_prediction = any(role.startswith("pred") for role in mapping.columns)
-            known = known_labels(vocabulary.system)
-            for other in (
-                [Answer({})] if has_prediction else column_answers(mapping, "prediction", known)[0][:1]
-            ):
-                settings = other.settings | mapping.answer("confidence", [key]).settings
-                answer, is_predictive = Answer(settings, "if it is the confidence in the prediction"), True
-        if is_predictive or is_needed:  # one that gives the label exactly is likelier the raters' own score
-            candidates.append((is_predictive, is_fraction, fit.auc < 1, fit.z, answer))
-    candidates.sort(key=lambda candidate: candidate[:4], reverse=True)
-    predictive = [candidate[1] for candidate in candidates if candidate[0]]
-    return [answer for *_, answer in candidates], len(predictive) == 1 or sum(predictive) == 1
+            predictions = (
+                [Answer({})]
+                if has_prediction
+                else column_answers(mapping, "prediction", known_labels(system))
+            )
+            for prediction in predictions[:1]:
+                settings = prediction.settings | mapping.answer("confidence", [key]).settings
+                answers.append(
+                    Answer(settings, "if it is the confidence in the prediction", 2 * ("conf" in key), 0)
+                )
+        if fit.z > (-WEAK_Z if is_needed else STRONG_Z):
+            role = f"score_{'_'.join(words(key))}" if is_further else "score"
+            support = (fit.z > STRONG_Z and not is_further) * (1 + (0 <= lowest < 0.5 and highest <= 1))
+            # A column that gives the label exactly is likelier the raters' own score.
+            answers.append(mapping.answer(role, [key], f"AUC {fit.auc:.2f}", support, fit.z * (fit.auc < 1)))
+    return answers
 
 
 def outputs_in_words(table: Table, outputs: dict[str, Output]) -> str:

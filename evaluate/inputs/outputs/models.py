@@ -367,9 +367,9 @@ def _last_resort(context: Context, free: list[str]) -> dict[str, Output]:
                 np.maximum(context.truth[context.rows], -1), [*system.label_names.values()]
             )
             values = context.sample.try_numbers(scores[0])[0]
-            answers, is_clear = positive_answers(truth[truth.codes >= 0], values[truth.codes >= 0])
+            answers = positive_answers(truth[truth.codes >= 0], values[truth.codes >= 0])
             problem = f"{source} has scores in {context.listed(scores)}. {error}"
-            raise Question(problem, answers, is_clear=is_clear) from error
+            raise Question(problem, answers) from error
     return {}
 
 

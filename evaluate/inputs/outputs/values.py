@@ -29,7 +29,7 @@ _SAFE_LOGIT = 20
 # Ties among a smaller share of the rows are too few to fill a bin.
 _SATURATED = 0.01
 _SIGNS = {"positive": TOXIC, "pos": TOXIC, "negative": NON_TOXIC, "neg": NON_TOXIC}
-AS_LOGITS = Answer({"logits": True}, "if they are logits")
+AS_LOGITS = Answer({"logits": True}, "if they are logits", 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +110,6 @@ class Context:
             self.table.refuse(is_bad, column, problem)
         except Question as question:
             question.answers = [*answers, *question.answers, self.ignoring(column)]
-            question.is_clear = question.answers[0] is AS_LOGITS
             raise
 
     def form_of(self, output: Output) -> ScoreForm:
@@ -329,5 +328,5 @@ def _refuse_unknown(context: Context, column: str, unknown: np.ndarray) -> None:
     elif system.is_binary and not system.positive:
         problem = "is not a binary label."
         is_positive = (context.truth == context.vocabulary.pair[0]).astype(float)
-        answers = positive_answers(context.table.names(column, label_key), is_positive)[0]
+        answers = positive_answers(context.table.names(column, label_key), is_positive)
     context.refuse(unknown, column, problem, answers)

@@ -4,6 +4,7 @@
 then reads the labels (`labels.py`), each row's split and class (`rows.py`), and the models (`outputs/`).
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -125,13 +126,12 @@ def read_columns(
     """Read the labels, splits, groups and outputs from what `propose_columns` returned."""
     notes = mapping.notes
     if TRUTH not in table.frame:
-        candidates, is_clear = labels.column_answers(mapping, "label", labels.known_labels(system))
-        raise mapping.lacks("label", candidates, is_clear=is_clear)
+        raise mapping.lacks("label", labels.column_answers(mapping, "label", labels.known_labels(system)))
     if system and system.groups != [""] and "group" not in table.frame:
         advice = (
             f", and the queue has groups such as {system.groups[0]!r}. With queue=two_class it needs none"
         )
-        raise mapping.lacks("group", labels.column_answers(mapping, "group", system.groups)[0], advice)
+        raise mapping.lacks("group", labels.column_answers(mapping, "group", system.groups), advice)
     if is_exported_log(mapping):
         table = labelled_jobs(latest_states(mapping, table), TRUTH, labels.known_labels(system), mapping)
     table = labels.labelled_rows(mapping, table, TRUTH, mapping.get("label"))
@@ -214,11 +214,11 @@ def _named_for_classes(mapping: ColumnMapping, outputs: Table, vocabulary: label
 
 def _no_model(context: Context) -> InputError:
     system, mapping = context.vocabulary.system, context.mapping
-    predictions, is_clear = labels.column_answers(mapping, "prediction", labels.known_labels(system))
-    scores, is_clear_score = score_answers(context, is_further=False, is_needed=True)
+    predictions = labels.column_answers(mapping, "prediction", labels.known_labels(system))
     if len(system.labels) > 2:
-        return mapping.lacks("prediction", predictions + scores, is_clear=is_clear)
-    return mapping.lacks("score", scores + predictions[:1] * is_clear, is_clear=is_clear_score or not scores)
+        return mapping.lacks("prediction", predictions + score_answers(context, is_needed=True))
+    last = [replace(answer, support=0, order=-math.inf) for answer in predictions if answer.support]
+    return mapping.lacks("score", score_answers(context, is_needed=True) + last)
 
 
 def _values(context: Context, output: Output, group: np.ndarray) -> np.ndarray:

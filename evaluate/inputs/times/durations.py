@@ -23,7 +23,7 @@ _WORKING_HOURS_A_DAY, _WORKING_DAYS_A_WEEK = 8, 5
 # The number that tools write for a duration that is not known.
 _PLACEHOLDER = -1
 # These bounds are conventions, set wide so that they rule out only a unit that is plainly wrong.
-# A unit is suggested if it puts the median review time and the offered load, in reviewers, within them.
+# A unit is suggested if the median review and the offered load are within them; last, if the load is low.
 _MIN_REVIEW_SECONDS, _MAX_REVIEW_SECONDS = 1, 30 * DAY
 _MIN_OFFERED_LOAD, _MAX_OFFERED_LOAD = 0.02, 20_000
 # A unit is refused if reviews take under a second at a load below 0.001, or last over 10 logs' lengths.
@@ -33,8 +33,8 @@ _COMPARED_ROWS, _MOST_EXCEEDING, _FEWEST_EQUAL = 2_000, 0.02, 0.05
 ROUNDING = 2  # the seconds by which rounded times may disagree
 
 _NUMBER = r"\d+(?:[.,]\d+)?"
-# Optional days and hours, then minutes and seconds: 1:30, 0:01:30, 1 day 2:00:00, 1.02:00:00.
-_CLOCK = re.compile(rf"(?:(\d+)(?: ?d(?:ays?)? \+?|[.: ](?=\d+:\d+:)))?(?:(\d+):)?(\d+):({_NUMBER})")
+# Optional days and hours, then minutes and seconds: 1:30, 0:01:30, 1 day 2:00:00, 1.02:00:00, 1-02:00:00.
+_CLOCK = re.compile(rf"(?:(\d+)(?: ?d(?:ays?)? \+?|[-.: ](?=\d+:\d+:)))?(?:(\d+):)?(\d+):({_NUMBER})")
 _TERM = re.compile(rf"({_NUMBER}) *([a-z]+)\.? *")
 # Spreadsheets and databases show a duration as a timestamp that long after their epoch.
 _DATE_NEAR_EPOCH = re.compile(r"(1899-12-3[01]|1900-0[12]-\d\d|1970-0[12]-\d\d)[ t](.*)")
@@ -135,11 +135,9 @@ class DurationReader:
             evidence = f"it then matches the timestamps in {share:.0%} of the rows"
             if not unit or (not is_own and not is_work):  # handling_unit says little of a wait
                 unit = fitting
-            elif UNITS[fitting] != unit_seconds("", unit) and share > 0.5:
-                problem = f"{self.table.source}: {header} does not match the timestamps if it is in {unit}."
-                raise Question(problem, [Answer({f"units.{header}": fitting}, evidence)], is_clear=True)
             elif UNITS[fitting] != unit_seconds("", unit):
-                evidence = "as set"
+                problem = f"{self.table.source}: {header} does not match the timestamps if it is in {unit}."
+                raise Question(problem, [Answer({f"units.{header}": fitting}, evidence, 1)])
         scale = unit_seconds("log.handling_unit", unit) if unit else None
         if scale == DAY and is_work and column not in self.table.in_days and "days" not in fits:
             one_day = "1 working day" if re.search("business|work(ing)?_day", column) else "1 day"
@@ -163,10 +161,14 @@ class DurationReader:
             np.nansum(numbers) / max(self.span, 1),
         )
         units = [
-            Answer({key: name}, f"typically {time_in_words(median * UNITS[name], 'second')}")
+            Answer(
+                {key: name},
+                f"typically {time_in_words(median * UNITS[name], 'second')}",
+                order=load >= _MIN_OFFERED_LOAD,
+            )
             for name in SUGGESTED_UNITS
             if _MIN_REVIEW_SECONDS <= median * UNITS[name] <= _MAX_REVIEW_SECONDS
-            and _MIN_OFFERED_LOAD <= load_if_seconds * UNITS[name] <= _MAX_OFFERED_LOAD
+            and (load := load_if_seconds * UNITS[name]) <= _MAX_OFFERED_LOAD
         ]
         problem = "holds numbers with no unit."
         if unit:

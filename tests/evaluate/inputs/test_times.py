@@ -196,7 +196,7 @@ def test_minutes_that_a_spreadsheet_saved_as_hours():
 
 
 def test_no_absurd_unit_is_advised_or_taken():
-    likely = [{"handling_unit": "hours"}, {"handling_unit": "days"}]
+    likely = [{"handling_unit": unit} for unit in ("hours", "days", "minutes")]
     assert answers(durations, [0.15] * 60, span=10 * DAY) == likely
     assert answers(durations, [0.15] * 60, unit="seconds", span=10 * DAY) == likely
     assert answers(durations, [180] * 60, "work (days)") == [

@@ -123,4 +123,4 @@ def test_a_run_without_a_model(cli, mine):
     output = cli("stage=preflight", *mine)
     assert "needs no GPU" in output
     assert "the scores in mine.csv" in output
-    assert "no groups" in cli.error("stage=preflight", "scores=mine.csv")
+    assert "no 'group' column" in cli.error("stage=preflight", "scores=mine.csv")

@@ -172,7 +172,7 @@ def test_an_ambiguous_weight_is_asked_about(tmp_path, separator, mark):
         weights = read_comments(path, **settings).sample_weights()
         return weights[1] / weights[0]
 
-    with pytest.raises(InputError, match="data.decimal=point .* data.decimal=comma"):
+    with pytest.raises(InputError, match=r"data\.decimal=point .* data\.decimal=comma"):
         read("1", f"10{mark}125")
     assert [read("1", "10125"), read("1", f"10{mark}1250")] == pytest.approx([10125, 10.125])
     assert read(f"2{mark}500", f"10{mark}1250") == pytest.approx(10.125 / 2.5)  # one edit settles the rest
