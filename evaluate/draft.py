@@ -203,12 +203,10 @@ def _settings(reading: Reading[Any, Any], asked: list[Question], typed: dict[str
     for question in asked:
         add(question.answers[0], GUESS if question.is_clear else OPEN)
     remaining = [*mapping.offers.values(), *mapping.notes] if mapping and not reading.error else []
-    for answer in (
-        answer
-        for doubt in (*asked, *remaining)
-        for answer in getattr(doubt, "answers", ())[:_MOST_ALTERNATIVES]
-    ):
-        add(answer, None)
+    for doubt in (doubt for doubt in (*asked, *remaining) if isinstance(doubt, Question)):
+        for answer in doubt.answers[:_MOST_ALTERNATIVES]:
+            if answer.support > 0 or not doubt.is_clear or set(answer.settings) <= set(lines):
+                add(answer, None)
     return lines
 
 
