@@ -16,22 +16,23 @@ from evaluate.inputs.inquiry import Reading
 from evaluate.inputs.logs.reading import Needs, inquire_log
 from evaluate.inputs.mapping import Options
 from evaluate.inputs.options import SCALE_KEYS, TABLE_KEYS, ReadOptions, plain_value
-from evaluate.inputs.questions import Answer, Question
+from evaluate.inputs.questions import Question
 from evaluate.inputs.scores.reading import inquire_scores
 from evaluate.queue_file import QueueFile
+from evaluate.review_log.duty import reviews_at_once
+from evaluate.review_log.hours import HOUR
 from evaluate.review_log.jobs import Log
 from evaluate.score_table import ScoreTable
 from queueing.files import as_yaml
-from queueing.names import name_key
-from queueing.system.description import has_staffing
-from queueing.system.times import UNITS
+from queueing.names import as_labels, name_key
+from queueing.system import System
 
 GUESS, OPEN, PLACEHOLDER = "GUESS", "OPEN", "PLACEHOLDER"
 _LEGEND = (
     f"Check each {GUESS}, which was made from the values. Answer each {OPEN} question by removing the # that "
-    f"starts its line. Replace each {PLACEHOLDER}, which no file could tell. Other lines that start with # are "
-    "optional."
+    f"starts its line. Replace each {PLACEHOLDER}, which no file could tell. Other such lines are optional."
 )
+_COSTS = "A job that spends t in the system costs cost·t²/2. Add any target: {within: 2h, share: 0.9}."
 # With no log, the placeholders are this many jobs an hour. They and a placeholder team have this load.
 _PLACEHOLDER_RATE, _PLACEHOLDER_LOAD = 100, 0.8
 _COMMENT_WIDTH, _MOST_ALTERNATIVES, _MOST_TAKEN = 110, 5, 40
@@ -44,7 +45,7 @@ _KEY_ORDER = (
     "missing",
     "handling_unit",
     "units",
-    "outcomes",
+    *LOG_STEMS,
 )
 
 Result = TypeVar("Result")
@@ -60,92 +61,85 @@ class _Line:
     alternatives: list[Any] = field(default_factory=list)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Draft:
-    """A queue file's text, with sentences on how the files were read, and the questions that it leaves open."""
+    """A queue file's lines, with sentences on how the files were read, and the questions that stay open."""
 
-    text: str
-    reading: list[str]
-    notes: list[str]
-    questions: list[str]
+    lines: list[str] = field(default_factory=lambda: _comment(_LEGEND))
+    reading: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    questions: list[str] = field(default_factory=list)
+    positive: _Line | None = None
+
+    @property
+    def text(self) -> str:
+        """The file's content."""
+        return "\n".join(self.lines) + "\n"
+
+    def add_file(self, key: str, path: str, reading: Reading[Any, Any], typed: dict[str, Any]) -> None:
+        """Add the settings of a log or a score table under `key`. `typed` has any that were given there."""
+        settings, mapping, result = _settings(reading, typed), reading.mapping, reading.result
+        self.positive = settings.pop("positive", self.positive)
+        notes = [*map(reading.in_words, mapping.notes if mapping else ()), *getattr(result, "notes", ())]
+        faults = [str(reading.error)] if reading.error else []
+        sentences = [*filter(None, [getattr(result, "accounting", "")]), *getattr(result, "reading", ())]
+        self.lines += ["", f"{key}:", f"  path: {as_yaml(path)}", *_nested(settings)]
+        for sentence in (*sentences, *notes, *(f"{OPEN}: {fault}" for fault in faults)):
+            self.lines += _comment(sentence, "  ")
+        self.reading += sentences
+        self.notes += notes
+        self.questions += [
+            reading.in_words(asked) for asked in reading.questions if not asked.is_clear
+        ] + faults
 
 
-def draft_queue(
-    folder: Path,
-    given: QueueFile,
-    log_path: Path | None,
-    scores_path: Path | None,
-    score_options: ReadOptions,
-) -> Draft:
-    """Draft a queue file that will lie in `folder`. It keeps what `given` declares, which may be nothing."""
-    declared, positive = dict(given.declared), given.log_options.positive
+def draft_queue(folder: Path, given: QueueFile, scores: Path | None, score_options: ReadOptions) -> Draft:
+    """Draft a queue file for `folder`, from `scores` and the log of `given`, whose keys it keeps."""
+    declared, draft, table, log = dict(given.declared), Draft(), None, None
+    positive = as_labels(declared.pop("positive", None) or None)
+    draft.positive = _Line(positive, "as set") if positive else None
     system = given.outline if "classes" in declared else None
-    sections: dict[str, tuple[Path, Reading[Any, Any], list[Question]]] = {}
-    table: ScoreTable | None = None
-    log: Log | None = None
-    if scores_path:
-        options = replace(score_options, positive=positive)
-        reading, asked = _adopt(
-            lambda tried: inquire_scores(scores_path, system, tried, is_drafting=True), options
-        )
-        sections["scores"], table, positive = (
-            (scores_path, reading, asked),
-            reading.result,
-            reading.options.positive,
-        )
-    if log_path:
-        needs = given.needs(outputs=True) if system else Needs(labels=not table, outputs=True)
-        classes, log_options = (
-            table.system if table else system,
-            replace(given.log_options, positive=positive),
-        )
-        log_reading, asked = _adopt(
-            partial(inquire_log, log_path, system=classes, needs=needs, is_drafting=True), log_options
-        )
-        if log_reading.error and not system:  # with no handling times, the service rates can be typed in
-            inquire = partial(
-                inquire_log, log_path, system=classes, needs=replace(needs, handling=False), is_drafting=True
-            )
-            without_work = _adopt(inquire, log_options)
-            log_reading, asked = (log_reading, asked) if without_work[0].error else without_work
-        sections["log"], log = (log_path, log_reading, asked), log_reading.result
+    if scores:
+        inquire = partial(inquire_scores, scores, system, is_drafting=True)
+        reading = _adopt(inquire, replace(score_options, positive=positive))
+        draft.add_file("scores", os.path.relpath(scores.resolve(), folder.resolve()), reading, {})
+        table, positive = reading.result, reading.options.positive
+    if path := given.log_path:
+        log_reading = _read_log(path, given, table.system if table else system, positive)
+        draft.add_file("log", os.path.relpath(path.resolve(), folder.resolve()), log_reading, given.log_keys)
+        log = log_reading.result
 
-    lines, draft, time_unit = _comment(_LEGEND), Draft("", [], [], []), given.log_options.time_unit
-    top = {"positive": _Line(positive, "as set")} if positive else {}
-    for name, (path, section, asked) in sorted(sections.items()):
-        settings = _settings(section, asked, given.log_keys if name == "log" else {})
-        top |= {"positive": settings.pop("positive")} if "positive" in settings else {}
-        lines += ["", f"{name}:", f"  path: {as_yaml(os.path.relpath(path.resolve(), folder.resolve()))}"]
-        lines += _nested(settings)
-        sentences = [*getattr(section.result, "reading", ())]
-        if name == "log" and section.mapping:
-            sentences.append(section.mapping.unused_in_words())
-        notes = [section.in_words(note) for note in (section.mapping.notes if section.mapping else ())]
-        notes += getattr(section.result, "notes", [])
-        unsolved = [f"{OPEN}: {section.error}"] if section.error else []
-        lines += [line for sentence in (*sentences, *notes, *unsolved) for line in _comment(sentence, "  ")]
-        draft.reading.extend([log.accounting, *log.reading] if name == "log" and log else sentences)
-        draft.notes.extend(notes)
-        draft.questions.extend(section.in_words(question) for question in asked if not question.is_clear)
-        draft.questions.extend([str(section.error)] if section.error else [])
-    declared.pop("positive", None)
-    lines += ["", *(_written(key, line, "") for key, line in top.items())]
-    if "classes" not in declared:
-        lines += [
-            f"time_unit: {time_unit}    # of the rates and costs",
+    draft.lines += ["", _written("positive", draft.positive, "")] if draft.positive else [""]
+    if classes := declared.pop("classes", None):
+        draft.lines += [f"{key}: {as_yaml(value)}" for key, value in declared.items()]
+        draft.lines += ["classes:", *(f"  - {as_yaml(entry)}" for entry in classes)]
+    else:
+        draft.lines += [
+            "time_unit: hour    # of the rates and costs",
             "sharing: shared    # one queue. Or: dealt",
         ]
-        lines += _team(log, has_staffing(declared))
-    lines += [f"{key}: {as_yaml(value)}" for key, value in declared.items() if key != "classes"]
-    entries = [f"  - {as_yaml(entry)}" for entry in declared.get("classes", ())]
-    lines += ["classes:", *(entries or _classes(log, table, UNITS[time_unit]))]
-    return replace(draft, text="\n".join(lines) + "\n")
+        draft.lines += [_team(log), "classes:", *_comment(_COSTS, "  "), *_classes(log, table)]
+    return draft
+
+
+def _read_log(
+    path: Path, given: QueueFile, system: System | None, positive: tuple[str, ...]
+) -> Reading[Any, Log]:
+    """Read the log for a draft. If it has no handling times, a new queue file can type in service rates."""
+    choices = [Needs(False, True, True), Needs(False, False, True)]
+    readings = []
+    for needs in [given.needs(outputs=True)] if "classes" in given.declared else choices:
+        inquire = partial(inquire_log, path, system=system, needs=needs, is_drafting=True)
+        readings.append(_adopt(inquire, replace(given.log_options, positive=positive)))
+        if not readings[-1].error:
+            return readings[-1]
+    return readings[0]
 
 
 def _adopt(
     inquire: Callable[[Options], Reading[Options, Result]], options: Options
-) -> tuple[Reading[Options, Result], list[Question]]:
-    """Read with the likeliest answers, and take up each clear offer. Return all that were asked or taken.
+) -> Reading[Options, Result]:
+    """Read with the likeliest answers, and take up each clear offer, which then counts as a question.
 
     A question that is not clear is asked afresh after each offer, as the new column may settle it.
     """
@@ -158,61 +152,41 @@ def _adopt(
         offers = [doubt for doubt in doubts if isinstance(doubt, Question) and doubt.is_clear]
         offers = [offer for offer in offers if reading.options.answered(offer.answers[0]) != reading.options]
         if reading.error or not offers or len(taken) > _MOST_TAKEN:
-            return reading, [*taken, *reading.questions]
+            return replace(reading, questions=(*taken, *reading.questions))
         for question in (*(question for question in reading.questions if question.is_clear), offers[0]):
             options = options.answered(question.answers[0])
             taken.append(question)
 
 
-def _settings(reading: Reading[Any, Any], asked: list[Question], typed: dict[str, Any]) -> dict[str, _Line]:
+def _settings(reading: Reading[Any, Any], typed: dict[str, Any]) -> dict[str, _Line]:
     """Return a line for each setting that was given, decided, asked about or offered."""
-    options, mapping = reading.options, reading.mapping
-    lines = {
-        key: _Line(value, "as set")
-        for key, value in typed.items()
-        if key not in ("path", "columns", "outcomes", "units")
-    }
+    mapping, values = reading.mapping, {key: value for key, value in typed.items() if key != "path"}
     for key in (*TABLE_KEYS, *SCALE_KEYS, "handling_unit", "units", "outcomes"):
-        if isinstance(value := getattr(options, key, None), dict):
-            lines.pop(key, None)
-            lines |= {f"{key}.{entry}": _Line(item, "as set") for entry, item in value.items()}
+        if isinstance(value := getattr(reading.options, key, None), dict):
+            values.pop(key, None)
+            values |= {f"{key}.{entry}": item for entry, item in value.items()}
         elif value is not None and (value or key != "logits"):
-            lines[key] = _Line(value, "as set")
-    for key, (decided, *others) in mapping.decisions.items() if mapping else ():
-        lines = {
-            other: line for other, line in lines.items() if other == key or name_key(other) != name_key(key)
-        }
-        value = (
-            lines[key].value
-            if key in lines and key.startswith("columns.") and reading.error
-            else decided.settings[key]
-        )
-        is_implied = key.startswith("units.") and decided.evidence == "as set" and key not in lines
-        if not is_implied:  # a line of its own would hide handling_unit
-            lines[key] = _Line(value, decided.evidence, "", [other.settings[key] for other in others])
-
-    def add(answer: Answer, mark: str | None) -> None:
-        for key, value in answer.settings.items():
-            if mark:
-                lines[key] = _Line(
-                    value, answer.evidence, mark, lines[key].alternatives if key in lines else []
-                )
-            else:
-                lines.setdefault(key, _Line(value, answer.evidence, None)).alternatives.append(value)
-
-    for question in asked:
-        add(question.answers[0], GUESS if question.is_clear else OPEN)
+            values[key] = value
+    decisions = mapping.decisions if mapping else {}
+    decided = set(map(name_key, decisions))  # in the file's own spelling
+    lines = {key: _Line(value, "as set") for key, value in values.items() if name_key(key) not in decided}
+    for key, (first, *others) in decisions.items():
+        lines[key] = _Line(first.settings[key], first.evidence, "", [other.settings[key] for other in others])
+    for question in reading.questions:
+        for key, value in question.answers[0].settings.items():
+            lines[key] = _Line(value, question.answers[0].evidence, GUESS if question.is_clear else OPEN)
     remaining = [*mapping.offers.values(), *mapping.notes] if mapping and not reading.error else []
-    for doubt in (doubt for doubt in (*asked, *remaining) if isinstance(doubt, Question)):
+    for doubt in (doubt for doubt in (*reading.questions, *remaining) if isinstance(doubt, Question)):
         for answer in doubt.answers[:_MOST_ALTERNATIVES]:
             if answer.support > 0 or not doubt.is_clear or set(answer.settings) <= set(lines):
-                add(answer, None)
+                for key, value in answer.settings.items():
+                    lines.setdefault(key, _Line(value, answer.evidence, None)).alternatives.append(value)
     return lines
 
 
 def _nested(settings: dict[str, _Line]) -> Iterator[str]:
     """Yield the lines of a section, with entries such as columns.label under their key."""
-    order = [*_KEY_ORDER, *LOG_STEMS, *(part for key in settings for part in key.split(".", 1))]
+    order = [*_KEY_ORDER, *(part for key in settings for part in key.split(".", 1))]
     settings = dict(
         sorted(settings.items(), key=lambda item: [order.index(part) for part in item[0].split(".", 1)])
     )
@@ -232,49 +206,37 @@ def _written(key: str, line: _Line, indent: str) -> str:
     return f"{indent}{setting}    # {_one_line(remark)}".removesuffix("    # ")
 
 
-def _team(log: Log | None, is_declared: bool) -> list[str]:
-    if is_declared or (log and log.has_reviewers):
-        return _comment("The reviewers come from the log. To plan for others, add reviewers or shifts.")
+def _team(log: Log | None) -> str:
+    """Return the line for the reviewers: as many as were ever seen at once, or else as the load needs."""
+    if log and log.has_reviewers:
+        return "# The reviewers come from the log. To plan for others, add reviewers or shifts."
     reviewers, evidence = 1, "how many are on duty, or give shifts"
     if log and (busy := np.nansum(log.handling) / log.span):
-        reviewers, evidence = (
-            math.ceil(busy / _PLACEHOLDER_LOAD),
-            f"{evidence}. The jobs keep {busy:.3g} busy on average",
-        )
-        if len(starts := np.sort(log.start[~np.isnan(log.start + log.handling)])):
-            ends = np.sort((log.start + log.handling)[~np.isnan(log.start + log.handling)])
-            at_once = np.arange(1, len(starts) + 1) - np.searchsorted(ends, starts, "right")
+        reviewers = math.ceil(busy / _PLACEHOLDER_LOAD)
+        evidence += f". The jobs keep {busy:.3g} busy on average"
+        if len(at_once := reviews_at_once(log)):
             reviewers = max(int(np.quantile(at_once, 0.99)), math.floor(busy) + 1)
             evidence += f", and up to {at_once.max():,} at once"
-    return [f"reviewers: {reviewers}    # {PLACEHOLDER}: {evidence}"]
+    return f"reviewers: {reviewers}    # {PLACEHOLDER}: {evidence}"
 
 
-def _classes(log: Log | None, table: ScoreTable | None, unit: float) -> Iterator[str]:
-    """Yield a class for each label. Its rates come from the log if that has labels, and are else typed in."""
-    yield from _comment(
-        "A job that spends t in the system costs cost·t²/2. Add any target: {within: 2h, share: 0.9}.", "  "
-    )
+def _classes(log: Log | None, table: ScoreTable | None) -> Iterator[str]:
+    """Yield a class for each label, with those rates typed in that the log cannot supply."""
     labels = (
-        [str(job_class.label) for job_class in table.system.classes]
-        if table
-        else log.labels
-        if log
-        else ["job"]
+        [str(job_class.label) for job_class in table.system.classes] if table else log.labels if log else ()
     )
-    rate = (len(log) - 1) / log.span * unit if log else _PLACEHOLDER_RATE
-    work = np.nansum(log.handling) / max(np.count_nonzero(log.handling > 0), 1) / unit if log else 0
-    for k, label in enumerate(labels):
+    rate = (len(log) - 1) / log.span * HOUR if log else _PLACEHOLDER_RATE
+    work = np.nansum(log.handling) / max(np.count_nonzero(log.handling > 0), 1) / HOUR if log else 0
+    for k, label in enumerate(labels or ["job"]):
         entry: dict[str, Any] = {"label": label, "cost": 1}
         unknown, remark = ["cost"], ""
         if log and log.is_labelled.any():
             remark = f". The log has {np.count_nonzero(log.true_class == k):,} such jobs"
         elif table:
             share = float(np.mean(table.val.true_class == k))
-            entry["arrival_rate"], remark = (
-                float(f"{share * rate:.4g}"),
-                f". {share:.1%} of the scored rows are such",
-            )
-            unknown += ["arrival_rate"] * (not log)
+            entry["arrival_rate"] = float(f"{share * rate:.4g}")
+            unknown = unknown + ["arrival_rate"] * (not log)
+            remark = f". {share:.1%} of the scored rows are such"
         if not (log and log.handling_of(k).any()):
             entry["service_rate"] = float(f"{1 / work if work else rate / _PLACEHOLDER_LOAD:.4g}")
             unknown.append("service_rate, which is the log's for all jobs" if work else "service_rate")

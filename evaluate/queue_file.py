@@ -118,7 +118,7 @@ class QueueFile:
         return replace(self, declared=self.declared | {"positive": list(labels)}) if labels else self
 
     def with_scale(self, logits: bool, percent: bool | None) -> QueueFile:
-        """Return a copy in which `logits` or `percent`, if either is given, says what the log's scores are."""
+        """Return a copy in which `logits` or `percent`, if given, is the scale of the log's scores."""
         is_given = logits or percent is not None
         return (
             replace(self, log_options=replace(self.log_options, logits=logits, percent=percent))

@@ -255,8 +255,8 @@ def _truncation_notes(scores: np.ndarray) -> list[str]:
     if lowest <= max(decile - lowest, 0.01) and lowest < 0.1:
         return []
     return [
-        f"No score is under {lowest:.2g}, so the table may hold only the jobs that were reviewed. Triage needs a "
-        "random sample of all traffic: without it, the filter level and the share missed are wrong."
+        f"No score is under {lowest:.2g}, so the table may hold only the jobs that were reviewed. Triage "
+        "needs a random sample of all traffic: without it, the filter level and the share missed are wrong."
     ]
 
 

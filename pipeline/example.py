@@ -57,7 +57,8 @@ def write_example(run: Run) -> None:
         write_text(folder / _LOG, _generate_log(np.random.default_rng(1)).to_csv(index=False))
     if uses_scores and uses_team:
         say(
-            f"This team is generated, in {folder}. Copy its three files or draft yours with stage=init, and run:"
+            f"This team is generated, in {folder}. Copy its three files or draft yours with stage=init, and "
+            "run:"
         )
         say(f"    {command('experiment=team', 'scores=FILE', 'queue_file=FILE', 'run_dir=runs/mine')}")
     elif uses_scores or uses_team:

@@ -4,8 +4,7 @@ import difflib
 import math
 import shlex
 import sys
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from importlib import metadata
 from numbers import Integral, Real
 
@@ -38,7 +37,7 @@ class InputError(ValueError):
 
 
 class LimitError(InputError):
-    """A file exceeds a size limit whichever columns are read, so retrying with fewer cannot help."""
+    """A file exceeds a size limit, so that no other reading of it is worth trying."""
 
 
 class LeaseLost(RuntimeError):
@@ -61,17 +60,6 @@ class StorageError(OSError):
     >>> issubclass(StorageError, InputError)
     False
     """
-
-
-@contextmanager
-def suppress_unless_limit() -> Iterator[None]:
-    """Suppress any `InputError` but a `LimitError`, so that the caller can retry with fewer columns."""
-    try:
-        yield
-    except LimitError:
-        raise
-    except InputError:
-        pass
 
 
 def suggest(name: object, options: Iterable[object]) -> str:

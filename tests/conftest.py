@@ -184,11 +184,11 @@ class CommandLine:
         main()
         return "".join(self._capsys.readouterr())
 
-    def error(self, *arguments):
+    def error(self, *arguments, lines=2):
         with pytest.raises(SystemExit) as stop:
             self(*arguments)
         assert str(stop.value).startswith("Error: ")
-        assert str(stop.value).count("\n") <= 1
+        assert str(stop.value).count("\n") < lines
         return str(stop.value)
 
     def start(self, *arguments, python=(), env=None, **options):

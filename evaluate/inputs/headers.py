@@ -34,7 +34,8 @@ CONFIDENCES = (
 )
 PROBABILITIES = tuple(name for name in CONFIDENCES if "conf" not in name and "max" not in name)
 
-# The stems of each role in a log, in order of preference. A stem is a header's letters and digits, less any unit.
+# The stems of each role in a log, in order of preference. A stem is a header's letters and digits, less any
+# unit.
 _SPELLINGS = {
     "arrival_time": "arrivaltime arrival arrived arrivedat createdat timestamp created createdtime createdon "
     "createddate creationtime creationdate opened openedat received receivedat submitted submittedat "

@@ -17,7 +17,8 @@ from evaluate.inputs.questions import Answer, OpenQuestions, Question
 from evaluate.inputs.tables import Layout, OpenTable, header_key, open_table
 from queueing.errors import InputError, LimitError
 
-# These conventions bound the time. The likeliest answers are tried on the whole file, and others on its start.
+# These conventions bound the time. The likeliest answers are tried on the whole file, and others on its
+# start.
 _TRIAL_ROWS, _MOST_TRIED, _MOST_RETREATS, _MOST_QUESTIONS = 2_000, 5, 12, 30
 
 Result = TypeVar("Result")
@@ -118,7 +119,7 @@ class Inquiry(Generic[Options, Result]):
         for position, answer in enumerate(answers[: 2 * _MOST_TRIED]):
             if len(working) == _MOST_TRIED:
                 return working + answers[position:]
-            self._retreats = iter(())
+            self._retreats = iter(range(2))
             trial = self._search(options.answered(answer), control.mapping.rows, frozenset(answer.settings))
             if not trial.error and (self.is_drafting or _contents(trial.result) != _contents(control.result)):
                 for question in trial.questions if is_optional else ():

@@ -29,6 +29,7 @@ _PREFIXES = ("__label__", "label_")
 # Missing cells, which must not count as label 0. "none" is left out, as many data sets use it as a label.
 MISSING = ("", "nan", "null", "na", "n/a", "#n/a")
 _MOST_LABELS = 100  # a column with more values is probably not labels, and is not read as such
+_LONGEST_LABEL = 200  # longer values are too long to offer in a setting
 _FLAGS = {TOXIC, NON_TOXIC}
 # Labels that often mean no label, and the start of one that is the absence of another.
 _PLACEHOLDER = re.compile(
@@ -133,7 +134,7 @@ def vocabulary_of(system: System, data_labels: Iterable[str], *, may_be_encoded:
 
 
 def system_for(labels: Sequence[str], positive: Sequence[str]) -> System:
-    """Return a system with a class for each label and placeholder rates, for data that comes with no queue."""
+    """Return a system with a class for each label and placeholder rates, for data that has no queue."""
     is_pooled = bool(positive) and len(labels) > 2
     classes = [JobClass(label, 1, 1, 1) for label in ((TOXIC, NON_TOXIC) if is_pooled else labels)]
     return System(classes, positive=tuple(positive))
@@ -142,8 +143,8 @@ def system_for(labels: Sequence[str], positive: Sequence[str]) -> System:
 def column_answers(mapping: ColumnMapping, role: str, known: Iterable[str] = ()) -> list[Answer]:
     """Return the unused columns of few values for a role such as label, the likeliest first.
 
-    The likeliest holds the `known` names, and a column of scores predicts it. A threshold on the scores gives a
-    prediction exactly, and hardly ever the label.
+    The likeliest holds the `known` names, and a column of scores predicts it. A threshold on the scores gives
+    a prediction exactly, and hardly ever the label.
     """
     known_keys, answers, is_log = set(map(label_key, known)), [], "arrival_time" in mapping.columns
     keys = [keys[0] for name, keys in mapping.columns.items() if name.startswith("score")][:_MOST_PREDICTORS]
@@ -154,11 +155,9 @@ def column_answers(mapping: ColumnMapping, role: str, known: Iterable[str] = ())
     for key, profile in mapping.profiles.items():
         if not profile.has_few_values or all(map(split_named, profile.counts)) or profile.matches(_DATE):
             continue
-        evidence, cells, z = (
-            f"it holds {quoted_list(sorted(profile.counts), 4)}",
-            np.array(profile.cells),
-            0.0,
-        )
+        evidence = f"it holds {quoted_list(sorted(profile.counts), 4)}"
+        cells = np.array(profile.cells)
+        z = 0.0
         support = int(set(map(label_key, profile.counts)) <= known_keys)
         fits = {
             other: best_ranking(other.numbers, cells).z
@@ -190,7 +189,7 @@ def may_hold_scores(profile: Profile, only_fractions: bool = False) -> bool:
 def first_scores(mapping: ColumnMapping, table: Table) -> np.ndarray | None:
     """Return the table's scores that can show which labels count as 1, if it has any."""
     keys = [key for key in table.frame if may_be_output(key) and np.nansum(table.try_numbers(key)[0] % 1)]
-    if not keys:
+    if not keys and "score" not in table.frame:
         keys = [key for key, profile in mapping.profiles.items() if may_hold_scores(profile, True)]
         table = only_rows(mapping.load(keys[:2]), table.frame.index) if keys else table
     columns = [pd.Series(table.try_numbers(key)[0]) for key in keys[:2]]
@@ -248,7 +247,7 @@ def read_flags(table: Table, column: str, scores: np.ndarray | None = None) -> n
     try:
         return table.flags(column)
     except Question as error:
-        if not (labels := named_labels(table, column)):
+        if not (labels := named_labels(table, column)) or max(map(len, labels)) > _LONGEST_LABEL:
             raise
         names, header = table.names(column, label_key), table.header(column)
         is_named = np.array([label_key(name) not in _FLAGS for name in names.categories])

@@ -18,7 +18,7 @@ from queueing.names import label_key
 
 # The rows and the columns whose values are looked at. Conventions, which bound the time.
 PROFILE_ROWS, _PROFILED_COLUMNS = 1_000, 500
-_MOST_LISTED = 40
+MOST_LISTED = 40
 
 Options = TypeVar("Options", bound=ReadOptions)
 
@@ -35,6 +35,7 @@ class ColumnMapping(Generic[Options]):
         notes: Warnings for the user.
         offers: By role, the unused columns that could fill it. Unlike a note, an offer is shown only if one
             of its answers works.
+        units: The unit of each column of bare numbers.
     """
 
     source: OpenTable
@@ -45,6 +46,7 @@ class ColumnMapping(Generic[Options]):
     decisions: dict[str, list[Answer]] = field(default_factory=dict)
     notes: list[str | Question] = field(default_factory=list)
     offers: dict[str, Question] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         source = self.source
@@ -121,8 +123,8 @@ class ColumnMapping(Generic[Options]):
         return Answer({f"columns.{role}": self.headers(keys)}, evidence, support, order)
 
     def offer(self, role: str, candidates: Sequence[Answer]) -> None:
-        """Offer unused columns for a role, unless the settings have settled it."""
-        if candidates and role not in self.options.columns:
+        """Offer unused columns for a role, unless the settings have turned it off."""
+        if candidates and self.options.columns.get(role) != ():
             self.offers[role] = Question(f"An unused column may be the {role}.", candidates)
 
     def lacks(self, role: str, candidates: Sequence[Answer], remark: str = "") -> Question:
@@ -155,9 +157,17 @@ class ColumnMapping(Generic[Options]):
         return [key for key in self.source.headers if key not in in_use]
 
     @property
+    def free(self) -> list[str]:
+        """The unused columns whose headers may give them roles: not overruled, nor a header's later copy."""
+        headers, stated = self.source.headers, self.options.columns
+        return [key for key in self.unused if key not in stated and key.rpartition("#")[0] not in headers]
+
+    @property
     def profiles(self) -> dict[str, Profile]:
-        """The first values of each unused column that has any."""
-        profiles = {key: self._profiles.get(key) for key in self.unused}
+        """The first values of each unused column that has any, and is not turned off."""
+        profiles = {
+            key: self._profiles.get(key) for key in self.unused if self.options.columns.get(key) != ()
+        }
         return {key: profile for key, profile in profiles.items() if profile and profile.counts}
 
     @cached_property
@@ -168,7 +178,7 @@ class ColumnMapping(Generic[Options]):
 
     def unused_in_words(self) -> str:
         """Return a sentence that lists the columns, and any other tables, that are not read."""
-        names = [quoted_list(self.headers(self.unused), _MOST_LISTED)] if self.unused else []
+        names = [quoted_list(self.headers(self.unused), MOST_LISTED)] if self.unused else []
         if self.source.other_tables:
             names.append(f"the other tables, {quoted_list(self.source.other_tables)}")
         return f"Not used: {'; '.join(names)}." if names else ""

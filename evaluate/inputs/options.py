@@ -22,8 +22,8 @@ _MOST_ANSWERS_SHOWN = 4
 class ReadOptions:
     """The settings for reading a table. `prefix` comes before their keys, as in data.columns.
 
-    `columns` maps our column names to the file's headers, and `missing` maps headers to values. An empty tuple
-    turns a column off. `positive`, if given, replaces the queue's.
+    `columns` maps our column names to the file's headers, and `missing` maps headers to values. An empty
+    tuple turns a column off. `positive`, if given, replaces the queue's.
     """
 
     prefix: ClassVar[str] = ""

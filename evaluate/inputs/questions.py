@@ -11,8 +11,8 @@ from queueing.errors import InputError
 class Answer:
     """Settings that may settle a question, as in {"columns.label": ("Verdict",)}, and what speaks for them.
 
-    A key is a field of the reader's options, or `FIELD.ENTRY` for an entry of a field that is a dict. `support`
-    counts the signs in the values that speak for the answer, and the higher `order` wins a tie.
+    A key is a field of the reader's options, or `FIELD.ENTRY` for an entry of a field that is a dict.
+    `support` counts the signs in the values that speak for the answer, and the higher `order` wins a tie.
     """
 
     settings: dict[str, Any]
@@ -40,7 +40,7 @@ class Question(InputError):
 
 
 class OpenQuestions(InputError):
-    """All that stops a file from being read, a line each, with tried advice. Its settings have this `prefix`."""
+    """All that stops a file from being read, a line each, with advice on the settings under `prefix`."""
 
     def __init__(self, lines: Iterable[str], prefix: str = "") -> None:
         super().__init__()

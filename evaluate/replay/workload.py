@@ -20,8 +20,14 @@ from evaluate.inputs.logs.reading import Needs, read_log
 from evaluate.inputs.questions import OpenQuestions
 from evaluate.queue_file import QueueFile
 from evaluate.review_log.closing import closed_intervals
-from evaluate.review_log.duty import attendance, by_owner, jobs_by_queue, on_grid, with_open_jobs
-from evaluate.review_log.intervals import TimeIntervals
+from evaluate.review_log.duty import (
+    attendance,
+    by_owner,
+    jobs_by_queue,
+    on_grid,
+    reviews_at_once,
+    with_open_jobs,
+)
 from evaluate.review_log.jobs import ABANDONED, OPEN, Log
 from evaluate.selection.sensitivity import with_team_arrivals
 from queueing.errors import InputError
@@ -118,10 +124,7 @@ def load_replay_inputs(file: QueueFile, path: Path, plan: Plan | None, prefers_i
 
 
 def _require_single_reviewer(log: Log, file: QueueFile) -> None:
-    is_timed = ~np.isnan(log.start + log.handling)
-    # Each review ends 1 second early, so that times rounded to the second do not look like an overlap.
-    reviews = TimeIntervals(log.start[is_timed], (log.start + log.handling - 1)[is_timed])
-    concurrent = reviews.count_at(reviews.start)
+    concurrent = reviews_at_once(log)
     if len(concurrent) and np.mean(concurrent > 1) > _MAX_OVERLAP_SHARE:
         problem = (
             f"{log.source} has up to {concurrent.max():,} reviews at once, and {file.name} names no team. "

@@ -44,8 +44,8 @@ def _outlasting_waits(log: Log) -> str | None:
     if (share := np.mean(log.waited > log.span)) <= _MUCH_WORK:
         return None
     return (
-        f"All jobs arrive within {time_in_words(log.span, 'second')}, and {share:.0%} of them wait longer than "
-        "that. If they came as one batch, the arrival rate and the load mean little."
+        f"All jobs arrive within {time_in_words(log.span, 'second')}, and {share:.0%} of them wait longer "
+        "than that. If they came as one batch, the arrival rate and the load mean little."
     )
 
 
@@ -56,9 +56,9 @@ def _passed_over(log: Log) -> str | None:
     if not log.has_starts or age[is_stale].sum() <= _MUCH_WORK * np.nansum(log.waited):
         return None
     return (
-        f"Jobs with no review and no end count as waiting until the log ends: {is_stale.sum():,} do so for up to "
-        f"{time_in_words(age.max(), 'second')}, as in row {log.row[age.argmax()]}. If they left, say which outcome "
-        "means so in log.outcomes."
+        f"Jobs with no review and no end count as waiting until the log ends: {is_stale.sum():,} do so for "
+        f"up to {time_in_words(age.max(), 'second')}, as in row {log.row[age.argmax()]}. If they left, say "
+        "which outcome means so in log.outcomes."
     )
 
 

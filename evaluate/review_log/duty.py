@@ -130,3 +130,11 @@ def _gaps(
     while_open = gap - (closed.time_before(start[1:]) - closed.time_before(idle_from[:-1]))
     stays = same_reviewer & (gap > 0) & (while_open <= np.clip(_IDLE_CYCLES * cycle, *_IDLE_LIMITS) / unit)
     return jobs[:-1][stays], idle_from[:-1][stays], start[1:][stays]
+
+
+def reviews_at_once(log: Log) -> np.ndarray:
+    """Return how many reviews are going on as each one starts, itself included."""
+    is_timed = ~np.isnan(log.start + log.handling)
+    # Each ends 1 second early, so that times rounded to the second do not look like an overlap.
+    start, length = log.start[is_timed], log.handling[is_timed]
+    return TimeIntervals(start, start + np.maximum(length - 1, length / 2)).count_at(start)

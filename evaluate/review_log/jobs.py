@@ -26,10 +26,10 @@ class Log:
     ended or the job abandoned. `true_class` is imputed where a job is not `is_labelled`. `row` is the job's
     row number in the file, and `columns` maps each role, such as arrival_time, to its headers.
 
-    `outputs` has each model's values as in a `Sample`, with NaN or class -1 for a blank. `forms` and `reading`
-    are as in a `ScoreTable`. `accounting` says how each column and outcome was read, and `offers` has the notes
-    that offer an unused column, by role. `labels` are those of the classes. `queue` is set only if the log is
-    the simulator's jobs.csv.
+    `outputs` has each model's values as in a `Sample`, with NaN or class -1 for a blank. `forms` and
+    `reading` are as in a `ScoreTable`. `accounting` says how each column and outcome was read, and `offers`
+    has the notes that offer an unused column, by role. `labels` are those of the classes. `queue` is set only
+    if the log is the simulator's jobs.csv.
     """
 
     source: str

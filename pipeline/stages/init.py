@@ -12,7 +12,6 @@ from pipeline.inputs import show_notes, show_reading
 from pipeline.run import Run
 from queueing.errors import InputError
 from queueing.files import write_text
-from queueing.names import as_labels
 
 
 def execute(run: Run) -> Draft:
@@ -20,17 +19,13 @@ def execute(run: Run) -> Draft:
     settings, path = run.settings, run.folder / QUEUE
     given = open_queue(settings.queue_file) if settings.queue_file else QueueFile("the command", {})
     given = given.with_positive(settings.positive).with_scale(settings.logits, settings.percent)
-    given = replace(
-        given,
-        log_options=replace(given.log_options, positive=as_labels(given.declared.get("positive") or None)),
-    )
     log = Path(settings.replay.log).expanduser() if settings.replay.log else given.log_path
     scores = Path(settings.scores).expanduser() if settings.scores else None
     if not (log or scores):
         raise InputError(
             "stage=init drafts a queue file from your files. Give replay.log=FILE, scores=FILE or both."
         )
-    draft = draft_queue(run.folder, given, log, scores, settings.score_options)
+    draft = draft_queue(run.folder, replace(given, log_path=log), scores, settings.score_options)
     if path.exists() and path.read_bytes() != draft.text.encode():
         names = (path.with_stem(f"{path.stem}.{number}") for number in itertools.count(1))
         kept = path.rename(next(name for name in names if not name.exists()))
@@ -48,12 +43,6 @@ def show(run: Run, draft: Draft) -> None:
         say("\nOpen questions:")
         say_wrapped(draft.questions)
     marks = [mark for mark in (OPEN, GUESS, PLACEHOLDER) if f"# {mark}" in draft.text]
-    stage = "replay" if "\nlog:" in draft.text else "select"
-    say(
-        f"\nThe draft is {path}. {f'Go through the lines marked {_either(marks)}, and then' if marks else 'Now'} run:"
-    )
-    say(f"    {run.command(f'stage={stage}', f'queue_file={path}', like=())}")
-
-
-def _either(marks: list[str]) -> str:
-    return " or ".join(filter(None, [", ".join(marks[:-1]), marks[-1]]))
+    steps = f"Go through its lines marked {' or '.join(marks)}, and then run" if marks else "Run"
+    stage = "stage=replay" if "log:" in draft.lines else "stage=select"
+    say(f"\nThe draft is {path}. {steps}:\n    {run.command(stage, f'queue_file={path}', like=())}")

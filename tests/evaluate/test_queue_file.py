@@ -134,7 +134,7 @@ def test_what_a_log_leaves_open_is_asked_for(from_log):
         from_log([1, 2, 3, 4], ["30s"] * 4)
     with pytest.raises(InputError, match=r"row 3: Handling time 'soon'"):
         from_log(ARRIVALS, ["1s", "soon", "1s", "1s"])
-    with pytest.raises(InputError, match=r"row 5: arrival_time 'today'"):
+    with pytest.raises(InputError, match=r"row 5: Arrival time 'today'"):
         from_log([*ARRIVALS[:3], "today"], ["30s"] * 4)
 
 

@@ -161,7 +161,8 @@ def read_comments(
     """Read comments from a file, or from a frame that messages call `name`.
 
     `columns` maps our column names to the source's. `positive` lists the named labels that count as 1. The
-    groups come from a `group` column, or else from the identity columns. `settings` are the other `TABLE_KEYS`.
+    groups come from a `group` column, or else from the identity columns. `settings` are the other
+    `TABLE_KEYS`.
     """
     options = _Options.parse({"columns": columns, "positive": positive, **settings})
     reading = Inquiry(source, _KNOWN_HEADERS.__contains__, _read, name).read(options)
@@ -176,7 +177,7 @@ def _propose_columns(mapping: ColumnMapping) -> Table:
             hint = suggest(role, _KNOWN_HEADERS)
             raise InputError(f"data.columns.{role} is not a column that is read from {source.name}. {hint}")
         mapping.assign(role, None)
-    free = set(mapping.unused) - set(stated)
+    free = mapping.free
     for role, headers in (("text", TEXT_HEADERS), ("label", LABEL_HEADERS)):
         header = next(
             (key for key in headers if key in mapping.columns or key in free or key in source.wholes), ""
@@ -208,9 +209,7 @@ def _read(mapping: ColumnMapping) -> Comments:
         table = labels.labelled_rows(mapping, table, role, mapping.get(role))
     text = table.text("text").str.replace("\r\n", "\n")
     if not any(comment.strip() for comment in text):
-        raise InputError(
-            f"{table.source}: the column {table.header('text')!r} is empty. Name yours with data.columns.text."
-        )
+        raise InputError(f"{table.source}: {table.header('text')!r} is empty. Check data.columns.text.")
     label, many_labels = _read_labels(mapping, table)
     if table.find("group"):
         names = table.names("group")

@@ -44,12 +44,8 @@ def arrival_answers(mapping: LogMapping) -> list[Answer]:
     answers = []
     for keys, time in times.items():
         is_first = keys in likely and all(follows(time, times[other]) for other in likely)
-        evidence, order = "the earliest time" if is_first else "a time", -np.nanmedian(time)
-        answers.append(
-            mapping.answer(
-                "arrival_time", keys, evidence, 1 if is_first else -1 - (keys not in likely), order
-            )
-        )
+        evidence, support = ("the earliest time", 1) if is_first else ("a time", -1 - (keys not in likely))
+        answers.append(mapping.answer("arrival_time", keys, evidence, support, -np.nanmedian(time)))
     for key, profile in mapping.profiles.items() if not likely else ():  # a count from any zero
         if profile.numbers is None or profile.is_identifier or len(profile.counts) < 3:
             continue
@@ -82,10 +78,8 @@ def work_answers(mapping: LogMapping) -> list[Answer]:
         answers.append(Answer(settings, evidence, 2 + bool(equal), order))
     gaps = [time - arrival for time in (*later.values(), start, end)]
     for key, length in sample.lengths.items():
-        share, is_duration = (
-            max(_share_equal(length, gap) for gap in gaps),
-            says_duration(mapping.profiles[key]),
-        )
+        share = max(_share_equal(length, gap) for gap in gaps)
+        is_duration = says_duration(mapping.profiles[key])
         is_other = share > NEARLY_ALL or _is_like_wait(key, length) or _is_sum(sample, length)
         evidence = "it fits between the times" if share else "durations" if is_duration else "numbers"
         support = -1 if is_other else int(share > 0 or is_duration)
@@ -106,11 +100,8 @@ def _event_answers(mapping: LogMapping, time: np.ndarray) -> Iterator[Answer]:
         rows = pd.DataFrame({"job": cells[id_key], "word": cells[key]}).iloc[np.argsort(time, kind="stable")]
         steps = rows[rows.word != ""].drop_duplicates()
         places = steps.groupby("job").cumcount().groupby(steps.word).agg(["mean", "std", "size"])
-        words = (
-            places[(places["size"] > steps.job.nunique() / 2) & (places["std"] < 0.7)]
-            .sort_values("mean")
-            .index
-        )
+        is_usual = (places["size"] > steps.job.nunique() / 2) & (places["std"] < 0.7)  # most jobs, one place
+        words = places[is_usual].sort_values("mean").index
         if len(words) > 2 and places["std"][words[0]] < 0.3:
             meanings = dict(zip(words, ["waiting", "in_review", *["done"] * len(words)], strict=False))
             settings = mapping.answer("id", [id_key]).settings | mapping.answer("outcome", [key]).settings
@@ -133,11 +124,9 @@ def offer_columns(mapping: LogMapping, jobs: pd.DataFrame, system: System | None
 
 def _roles_of_time(sample: LogSample, keys: Keys, work: np.ndarray) -> Iterator[tuple[str, Answer]]:
     """Yield each role that a timestamp's place in the job's life allows."""
-    mapping, time, arrival_keys = (
-        sample.mapping,
-        sample.instants[keys],
-        sample.mapping.columns["arrival_time"],
-    )
+    mapping = sample.mapping
+    time = sample.instants[keys]
+    arrival_keys = sample.mapping.columns["arrival_time"]
     arrival, start, end = map(sample.time_of, INSTANTS)
     delay, has_start, has_end = time - arrival, "start_time" in mapping.columns, "end_time" in mapping.columns
 
@@ -146,7 +135,9 @@ def _roles_of_time(sample: LogSample, keys: Keys, work: np.ndarray) -> Iterator[
 
     if keys[0] in arrival_keys:
         yield as_role("arrival_time", "the date with its time of day", True)
-    elif np.isnan(delay).all() or not np.nanstd(delay) or not has_clock(time):  # a deadline, or a copy
+    elif np.isnan(delay).all() or not has_clock(time) or (not np.nanstd(delay) and not (
+        follows(time, start) and np.nanmax(delay) > 0
+    )):
         return
     elif follows(time, arrival):
         if np.nanmedian(delay) > -DAY:
@@ -154,33 +145,29 @@ def _roles_of_time(sample: LogSample, keys: Keys, work: np.ndarray) -> Iterator[
     elif follows(time, start) and np.nanmax(start - time) > ROUNDING:
         is_partial = (np.isnan(time) | (delay < 0)).any() and len(arrival_keys) == 1  # then the later counts
         yield as_role(
-            "arrival_time", "if jobs cannot start before it", earlier=arrival_keys * bool(is_partial)
+            "arrival_time", "if jobs cannot start before it", False, arrival_keys if is_partial else ()
         )
-    elif follows(start, time) and (
-        not has_end or (follows(time, end) and "handling_time" not in mapping.columns)
-    ):
-        yield as_role(
-            "end_time", "it follows the start", not has_end and _share_equal(work, time - start) > NEARLY_ALL
-        )
+    elif follows(start, time):
+        if not has_end:
+            yield as_role("end_time", "it follows the start", _share_equal(work, time - start) > NEARLY_ALL)
+        elif (
+            follows(time, end) and np.nanmax(end - time) > ROUNDING and "handling_time" not in mapping.columns
+        ):
+            yield as_role("end_time", "if the review ends then")
     elif follows(arrival, time) and not has_start:
         may_end, fits_work = not has_end and follows(arrival + work - 60, time), _share_equal(work, delay) > 0
         if may_end:
             yield as_role("end_time", "it leaves time for the review", fits_work)
-        if (
-            (not has_end or follows(time, end))
-            and not (may_end and fits_work)
-            and "wait_time" not in mapping.columns
-        ):
+        may_start = follows(time, end) if has_end else not (may_end and fits_work)
+        if may_start and "wait_time" not in mapping.columns:
             yield as_role("start_time", "it follows the arrival", not may_end)
 
 
 def _roles_of_lengths(sample: LogSample, jobs: pd.DataFrame) -> Iterator[tuple[str, Answer]]:
     """Yield the durations that may be the wait, the work or a part of it."""
-    mapping, work, work_keys = (
-        sample.mapping,
-        jobs.handling.to_numpy(),
-        sample.mapping.columns.get("handling_time", ()),
-    )
+    mapping = sample.mapping
+    work = jobs.handling.to_numpy()
+    work_keys = sample.mapping.columns.get("handling_time", ())
     times = [jobs[name].to_numpy() for name in ("arrival", "start", "end")]
     gaps = [work, *(later - earlier for earlier, later in itertools.combinations(times, 2))]
     more = [key for key in mapping.unused if re.search(_MORE_WORK, key) and "talk" in "".join(work_keys)]
@@ -190,16 +177,12 @@ def _roles_of_lengths(sample: LogSample, jobs: pd.DataFrame) -> Iterator[tuple[s
     totals = [times[2] - times[0], *sample.lengths.values()][: FEW_VALUES * lacks_wait]
     for key, length in sample.lengths.items():
         if any(_share_equal(length, total - work) > NEARLY_ALL for total in totals if total is not length):
-            yield (
-                "wait_time",
-                mapping.answer("wait_time", [key], "with the work, it makes up the whole time", 1),
-            )
-        elif _is_like_wait(key, length):
-            if lacks_wait:
-                yield "wait_time", mapping.answer("wait_time", [key], "it varies as waits do")
-        elif says_duration(mapping.profiles[key]) and key not in more and np.nanstd(length):
+            yield "wait_time", mapping.answer("wait_time", [key], "it and the work add up to the whole", 1)
+        elif lacks_wait and _is_like_wait(key, length):
+            yield "wait_time", mapping.answer("wait_time", [key], "it varies as waits do")
+        elif says_duration(mapping.profiles[key]) and "handling_time" not in mapping.options.columns:
             is_known = any(_share_equal(length, gap) > NEARLY_ALL for gap in gaps)
-            if not is_known:
+            if np.nanstd(length) and not (is_known or key in more or _is_like_wait(key, length)):
                 yield "handling_time", mapping.answer("handling_time", [key], "if that is the work")
 
 
@@ -223,9 +206,7 @@ def _roles_of_names(
         return
     for answer in column_answers(mapping, "label", known_labels(system) if system else ()):
         if (cells := others.get(answer.settings["columns.label"])) is not None:
-            z = best_ranking(
-                jobs.handling.to_numpy(), cells
-            ).z  # classes are worth telling apart by their work
+            z = best_ranking(jobs.handling.to_numpy(), cells).z  # classes tend to differ in their work
             answer = replace(answer, support=2 * answer.support + (z > STRONG_Z), order=z)
             if answer.support or mapping.is_drafting:
                 yield "label", answer
@@ -253,21 +234,14 @@ def _as_outcome(
     mapping: LogMapping, profile: Profile, words: np.ndarray, jobs: pd.DataFrame
 ) -> Answer | None:
     """Return the answer for a column that has words for a status, or one that goes with having no review."""
-    is_job, known = (
-        jobs.arrival.notna().to_numpy(),
-        {status_of(word) for word in profile.counts} - {Status.INFER},
-    )
+    is_job = jobs.arrival.notna().to_numpy()
+    known = {status_of(word) for word in profile.counts} - {Status.INFER}
     unreviewed = unreviewed_words(words[is_job], jobs[is_job])
-    is_named, separates = (
-        Status.GAVE_UP in known or len(known) > 1,
-        np.isin(words, list(unreviewed)).sum() > 2,
-    )
+    is_named = Status.GAVE_UP in known or len(known) > 1
+    separates = np.isin(words, list(unreviewed)).sum() > 2
     meanings = {f"outcomes.{word}": status for word, status in unreviewed.items() if not status_of(word)}
-    evidence = (
-        f"{quoted_list(unreviewed, 3)} had no review"
-        if separates
-        else f"it holds {quoted_list(profile.counts, 3)}"
-    )
+    evidence = f"it holds {quoted_list(profile.counts, 3)}"
+    evidence = f"{quoted_list(unreviewed, 3)} had no review" if separates else evidence
     settings = mapping.answer("outcome", [profile.key]).settings | meanings
     return Answer(settings, evidence, is_named + separates) if is_named or separates else None
 

@@ -104,7 +104,8 @@ def _require_positive(mapping: LogMapping, table: Table, column: str, system: Sy
     log_labels = labels_in(table, column)
     absent = [label for label in system.positive_labels if label_key(label) not in map(label_key, log_labels)]
     if log_labels and absent:
-        problem = f"no row has the label {absent[0]!r}, which positive names. Its labels are {quoted_list(log_labels)}."
+        problem = f"no row has the label {absent[0]!r}, which positive names."
+        problem += f" Its labels are {quoted_list(log_labels)}."
         if len(absent) == len(system.positive_labels):
             raise InputError(f"{table.source}: {problem}")
         mapping.notes.append(f"In the log, {problem}")
@@ -117,10 +118,8 @@ def _groups(mapping: LogMapping, table: Table, system: System) -> np.ndarray:
     if (column := mapping.get("group")) is None:
         remark = f", and the queue has groups such as {system.groups[0]!r}"
         raise mapping.lacks("group", labels.column_answers(mapping, "group", system.groups), remark)
-    names, known = (
-        table.names(column),
-        {name_key(name): position for position, name in enumerate(system.groups)},
-    )
+    names = table.names(column)
+    known = {name_key(name): position for position, name in enumerate(system.groups)}
     group = np.array([known.get(name_key(name), LEFT_OUT) for name in names.categories])[names.codes]
     if (group < 0).any() and mapping.options.other_classes.get(EVERY) != LEAVE_OUT:
         hint = suggest(names[int(group.argmin())], system.groups)
@@ -161,22 +160,17 @@ def _refuse_unknown(
     """Ask about all the labels that the queue lacks, at once."""
     names = table.names(column, label_key)
     unknown, known = list(names[is_unknown].unique()), [job_class.label for job_class in system.classes]
-    also = (
-        f" Nor are {quoted_list(unknown[1:])}."
-        if len(unknown) > 2
-        else "".join(f" Nor is {name!r}." for name in unknown[1:])
-    )
+    also = f" The same goes for {quoted_list(unknown[1:])}." * (len(unknown) > 1)
+    problem = f"is not a class of the queue.{also} {suggest(unknown[0], known)}"
     answers = [
         _LEAVING_OUT,
-        Answer({f"other_classes.{EVERY}": str(known[-1])}, "or another class to pool them with"),
+        Answer({f"other_classes.{EVERY}": str(known[-1])}, "or any class to pool them with"),
     ]
     if placeholders := tuple(filter(labels.is_placeholder, unknown)):
         answers.insert(0, Answer({f"missing.{table.header(column)}": placeholders}, "if that means no label"))
     elif system.is_binary and not system.positive and len(unknown) == len(labels_in(table, column)):
         answers = labels.positive_answers(names, labels.first_scores(mapping, table))
-    table.refuse(
-        is_unknown, column, f"is not a class of the queue.{also} {suggest(unknown[0], known)}", answers
-    )
+    table.refuse(is_unknown, column, problem, answers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,70 +182,40 @@ class Outputs:
     reading: list[str] = field(default_factory=list)
 
 
-def read_log_outputs(
-    mapping: LogMapping,
-    table: Table,
-    names: dict[str, str],
-    system: System,
-    group: np.ndarray,
-    true_class: np.ndarray,
-    is_needed: bool,
-) -> Outputs:
-    """Read the models' outputs from the columns in `names`. Unless they are needed, a fault stops nothing."""
-    outputs_table, vocabulary = (
-        with_plain_columns(mapping, renamed(table, names)),
-        _vocabulary(mapping, table, system),
-    )
-    label_of_class = np.array(
-        [system.labels.index(job_class.key[1]) for job_class in system.classes], np.int16
-    )
-    truth = np.where(true_class >= 0, label_of_class[np.maximum(true_class, 0)], labels.BLANK)
-    context, notes = (
-        Context(mapping, outputs_table, vocabulary, truth, true_class != LEFT_OUT, is_log=True),
-        list(mapping.notes),
-    )
+def read_log_outputs(context: Context, names: dict[str, str], group: np.ndarray, is_needed: bool) -> Outputs:
+    """Read the models' outputs. Unless they are needed, a fault in them stops nothing and gets no note."""
+    mapping, table, system = context.mapping, context.table, context.vocabulary.system
+    notes, scores = list(mapping.notes), list(filter(is_score, table.frame))
     try:
         outputs = read_outputs(context, names)
     except InputError as error:
-        columns = list(outputs_table.frame)
-        if not any(
-            column in context.stated or (is_output(column) and (system.is_binary or not is_score(column)))
-            for column in columns
-        ):
-            mapping.notes += [
-                f"{error} The replay goes on without them."
-            ] * is_needed  # the headers only resemble ours
-            return Outputs()
-        if is_needed:
+        ours = [name for name in table.frame if is_output(name) and (system.is_binary or name not in scores)]
+        if not ours and context.stated.isdisjoint(table.frame):  # the headers may only resemble a model's
+            mapping.notes.append(f"{error} The replay goes on without them.")
+        elif is_needed:
             raise
-        # Whatever their scale, the scores still rank the jobs, which is enough to impute labels.
-        scores = {
-            model_of(column): outputs_table.try_numbers(column)[0]
-            for column in list(filter(is_score, columns))[:1]
-        }
-        return Outputs(
-            {
-                model: values
-                for model, values in scores.items()
-                if system.is_binary and np.isfinite(values).any()
-            }
-        )
+        elif system.is_binary and scores and np.isfinite(values := table.try_numbers(scores[0])[0]).any():
+            return Outputs({model_of(scores[0]): values})  # on any scale they rank jobs, and so impute labels
+        return Outputs()
     finally:
         if not is_needed:
             mapping.notes[:], mapping.offers = notes, {}
-    column = mapping.get("label")
-    truth_words = (
-        f"{table.header(column)!r} is the true class{labels.pooling_in_words(vocabulary)}"
-        if column
-        else "no column is the true class"
-    )
-    return Outputs(
-        {
-            model: class_positions(system, group, output.values).astype(np.int32)
-            if output.kind == "prediction"
-            else output.values
-            for model, output in outputs.items()
-        },
-        {model: context.form_of(output) for model, output in outputs.items()},
-        [f"In {table.source}, {truth_words}.", outputs_in_words(outputs_table, outputs)] if outputs else [],
-    )
+    truth = repr(mapping.headers(mapping.columns["label"])[0]) if "label" in mapping.columns else "no column"
+    reading = f"In {table.source}, {truth} is the true class{labels.pooling_in_words(context.vocabulary)}."
+    read = Outputs(reading=[reading, outputs_in_words(table, outputs)] if outputs else [])
+    for model, output in outputs.items():
+        read.values[model], read.forms[model] = output.values, context.form_of(output)
+        if output.kind == "prediction":
+            read.values[model] = class_positions(system, group, output.values).astype(np.int32)
+    return read
+
+
+def outputs_context(
+    mapping: LogMapping, table: Table, names: dict[str, str], system: System, true_class: np.ndarray
+) -> Context:
+    """Return the columns in `names`, with each row's true label."""
+    label_of_class = np.array([system.labels.index(job_class.key[1]) for job_class in system.classes])
+    truth = np.where(true_class >= 0, label_of_class[np.maximum(true_class, 0)], labels.BLANK)
+    outputs = with_plain_columns(mapping, renamed(table, names))
+    vocabulary = _vocabulary(mapping, table, system)
+    return Context(mapping, outputs, vocabulary, truth, true_class != LEFT_OUT, is_log=True)

@@ -108,10 +108,8 @@ LogMapping: TypeAlias = ColumnMapping[LogOptions]
 def options_from(settings: dict[str, Any]) -> LogOptions:
     """Build the options from the mapping under `log` in a queue file."""
     unit_seconds("log.time_unit", settings.get("time_unit", "hour"))
-    time_unit, other_classes = (
-        unit_name(settings.get("time_unit", "hour")),
-        settings.get("other_classes") or {},
-    )
+    time_unit = unit_name(settings.get("time_unit", "hour"))
+    other_classes = settings.get("other_classes") or {}
     pooled = other_classes if isinstance(other_classes, dict) else {EVERY: other_classes}
     outcomes = _entries(settings, "outcomes", "your words to ours, as in {Aufgelegt: gave_up}")
     options = LogOptions.parse(

@@ -1,6 +1,7 @@
-"""Turn a log's rows into jobs: map its outcome words, merge rows that share an id, and settle each outcome."""
+"""Turn a log's rows into jobs: map its outcome words, merge repeated ids, and settle each outcome."""
 
 import re
+from collections.abc import Iterable
 from enum import IntEnum
 
 import numpy as np
@@ -39,6 +40,8 @@ _WORDS = {  # the first pattern that matches wins
     Status.IN_REVIEW: r"in ?(progress|review)|^(connect$|claimed|started|working|active|reviewing)",
     Status.DONE: r"^(served|done|closed|resolved|solved|complete|finished|answered|handled|reviewed|agent$)",
 }
+_FLAGS = dict.fromkeys((TOXIC, "y", "t"), Status.GAVE_UP) | dict.fromkeys((NON_TOXIC, "n", "f"), Status.INFER)
+_WORDS_SHOWN = 8
 # How each column is aggregated over a job's rows. Any other column keeps its last value that is not blank.
 _MERGED = {"arrival": "min", "clock": "min", "start": "min", "end": "max", "status": "max", "wait": "min"}
 # Conventions: the seconds of clock skew to forgive, and the share of times that may be further out of order.
@@ -52,44 +55,39 @@ def status_of(word: str) -> Status:
     return next((status for status, words in _WORDS.items() if re.search(words, text)), Status.INFER)
 
 
+def _meanings(mapping: LogMapping, words: Iterable[str]) -> dict[str, Status | None]:
+    """Return each word's status, from `log.outcomes` or else in English, or None if it is not known."""
+    stated = {name_key(word): Status[ours.upper()] for word, ours in mapping.options.outcomes.items()}
+    flags = _FLAGS if "abandon" in mapping.columns["outcome"][0] else {}  # a column such as is_abandoned
+    return {
+        word: stated.get(name_key(word), flags.get(label_key(word), status_of(word) or None))
+        for word in words
+    }
+
+
 def read_statuses(mapping: LogMapping, table: Table) -> np.ndarray:
     """Return each row's `Status`, from the outcome column and `log.outcomes`."""
-    column, stated = (
-        mapping.get("outcome"),
-        {name_key(word): ours for word, ours in mapping.options.outcomes.items()},
-    )
+    column, stated = mapping.get("outcome"), set(map(name_key, mapping.options.outcomes))
+    if column is None and stated:
+        keys = [
+            key for key, profile in mapping.profiles.items() if stated & set(map(name_key, profile.counts))
+        ]
+        raise mapping.lacks(
+            "outcome", [mapping.answer("outcome", [key]) for key in keys], " for log.outcomes"
+        )
     if column is None:
-        if stated:
-            keys = [
-                key
-                for key, profile in mapping.profiles.items()
-                if set(stated) & set(map(name_key, profile.counts))
-            ]
-            raise mapping.lacks(
-                "outcome", [mapping.answer("outcome", [key]) for key in keys], " for log.outcomes"
-            )
         return np.full(len(table), Status.INFER, np.int8)
     names = table.names(column)
-    if stated and set(stated).isdisjoint(map(name_key, names.categories)):
-        word = next(iter(stated))
-        hint = suggest(word, filter(None, names.categories))
-        raise InputError(f"{table.source}: no {column} is {word!r}, which log.outcomes names. {hint}")
-    statuses = []
-    for name, count in zip(names.categories, np.bincount(names.codes), strict=True):
-        status, evidence = status_of(name), "a known word"
-        if name_key(name) in stated:
-            status, evidence = Status[stated[name_key(name)].upper()], "as set"
-        elif "abandon" in column and label_key(name) in (TOXIC, "y", "t", NON_TOXIC, "n", "f"):  # a flag
-            status, evidence = (
-                Status.GAVE_UP if label_key(name) in (TOXIC, "y", "t") else status,
-                "by the header",
-            )
-        elif status == Status.INFER:
-            evidence = "not a known word"
-        statuses.append(status)
-        if name and len(statuses) <= 2 * FEW_VALUES:
-            mapping.decide(f"outcomes.{name}", status.name.lower(), f"{count:,} rows, {evidence}")
-    return np.array(statuses, np.int8)[names.codes]
+    if stated and stated.isdisjoint(map(name_key, names.categories)):
+        hint = suggest(min(stated), filter(None, names.categories))
+        raise InputError(f"{table.source}: no {column} is {min(stated)!r}, which log.outcomes names. {hint}")
+    meanings = _meanings(mapping, names.categories)
+    for word, count in names.value_counts().drop("", errors="ignore").nlargest(2 * FEW_VALUES).items():
+        evidence, others = f"{count:,} rows", list[str]()
+        if meanings[word] is None:
+            evidence, others = f"{evidence}, not a known word", ["done", "gave_up", "waiting"]
+        mapping.decide(f"outcomes.{word}", (meanings[word] or Status.INFER).name.lower(), evidence, others)
+    return np.array([status or Status.INFER for status in meanings.values()], np.int8)[names.codes]
 
 
 def unreviewed_words(words: np.ndarray, jobs: pd.DataFrame) -> dict[str, str]:
@@ -111,54 +109,33 @@ def unreviewed_words(words: np.ndarray, jobs: pd.DataFrame) -> dict[str, str]:
 
 def check_words(mapping: LogMapping, table: Table, jobs: pd.DataFrame) -> None:
     """Warn of outcome words that are not known, and of any that say done for jobs that had no review."""
-    decisions = {
-        key.partition(".")[2]: answers[0]
-        for key, answers in mapping.decisions.items()
-        if key.startswith("outcomes.")
-    }
-    unknown = [word for word, decision in decisions.items() if decision.evidence.endswith("not a known word")]
-    done = [
-        word
-        for word, decision in decisions.items()
-        if decision.evidence.endswith(", a known word") and "done" in decision.settings.values()
-    ]
-    if not (column := mapping.get("outcome")) or not (
-        unknown or (len(done) > 1 and jobs.handling.isna().any())
-    ):
-        return
-    words = np.asarray(table.names(column))[jobs.index]
-    unreviewed = {
-        word: status for word, status in unreviewed_words(words, jobs).items() if word in (*unknown, *done)
-    }
-    if not (doubtful := list(dict.fromkeys([*unreviewed, *unknown]))):
-        return
-    fates = []
-    for word in doubtful[:8]:
-        counts = np.bincount(jobs.outcome[words == word], minlength=3)
-        fate = " and ".join(
-            f"{n:,} {name}" for n, name in zip(counts, ("served", "gave up", "open"), strict=True) if n
-        )
-        fates.append(
-            f"{word!r} ({fate or 'no last status'}{', with no review on record' * (word in unreviewed)})"
-        )
-    problem = (
-        f"In {table.header(column)}, these words are not understood, so each job goes by its times: {', '.join(fates)}"
-        f"{f' and {len(doubtful) - 8:,} more' * (len(doubtful) > 8)}. If one means that the job left unreviewed, or "
-        "still waits, say so in log.outcomes."
+    names, stated = table.names(mapping.columns["outcome"][0]), set(map(name_key, mapping.options.outcomes))
+    meanings = _meanings(
+        mapping, (word for word in names.categories if word and name_key(word) not in stated)
     )
-    likely = Answer(
-        {f"outcomes.{word}": status for word, status in unreviewed.items()}, "they had no review", 1
-    )
-    mapping.notes.append(Question(problem, [likely] * bool(unreviewed)))
-    for word in doubtful:
-        count = decisions[word].evidence.partition(" rows")[0]
-        evidence = f"{count} rows, {'with no review' if word in unreviewed else 'not a known word'}"
-        mapping.decide(
-            f"outcomes.{word}",
-            decisions[word].settings[f"outcomes.{word}"],
-            evidence,
-            ("gave_up", "waiting", "done"),
+    unknown = [word for word, status in meanings.items() if status is None]
+    done = [word for word, status in meanings.items() if status == Status.DONE]
+    if not (unknown or (len(done) > 1 and jobs.handling.isna().any())):
+        return
+    words = np.asarray(names)[jobs.index]
+    likely = {
+        word: status for word, status in unreviewed_words(words, jobs).items() if word in unknown + done
+    }
+    doubtful, results = list(dict.fromkeys([*likely, *unknown])), []
+    for word in doubtful[:_WORDS_SHOWN]:
+        counts = zip(np.bincount(jobs.outcome[words == word]), ("served", "gave up", "open"), strict=False)
+        result = " and ".join(f"{count:,} {outcome}" for count, outcome in counts if count) or "never last"
+        results.append(f"{word!r} ({result}{', with no review on record' * (word in likely)})")
+    if doubtful:
+        more = f" and {len(doubtful) - len(results):,} more" * (len(doubtful) > len(results))
+        problem = (
+            f"These outcomes are not understood, so each job goes by its times: {', '.join(results)}{more}. "
+            "If one means that the job left unreviewed, or still waits, say so in log.outcomes."
         )
+        answer = Answer(
+            {f"outcomes.{word}": status for word, status in likely.items()}, "they had no review", 1
+        )
+        mapping.notes.append(Question(problem, [answer] if likely else []))
 
 
 def merge_repeats(rows: pd.DataFrame, mapping: LogMapping, table: Table) -> pd.DataFrame:
@@ -168,9 +145,7 @@ def merge_repeats(rows: pd.DataFrame, mapping: LogMapping, table: Table) -> pd.D
         return rows
     text = table.text(column).str.strip()
     if text.str.fullmatch(ROUNDED_ID).any():
-        mapping.give_up(
-            "id", InputError(f"A spreadsheet has rounded {column}, so each row counts as a job of its own.")
-        )
+        mapping.give_up("id", InputError("A spreadsheet has rounded it, so each row is a job of its own."))
         return rows
     ids = pd.factorize(text.mask(text == ""))[0][rows.index]
     is_repeated = (ids >= 0) & (np.bincount(ids + 1)[ids + 1] > 1)  # a blank id is -1
@@ -228,18 +203,12 @@ def _merged(repeated: pd.DataFrame, mapping: LogMapping, table: Table) -> pd.Dat
     merged = by_job.agg(
         {name: _MERGED.get(name, "last") for name in repeated if name != "job"} | {"place": "min"}
     )
-    work, merge_rule = (
-        repeated.handling.where(repeated.handling > 0).groupby(repeated.job),
-        mapping.options.repeated_ids,
-    )
+    work = repeated.handling.where(repeated.handling > 0).groupby(repeated.job)
+    merge_rule = mapping.options.repeated_ids
     if merge_rule is None:
         differs = np.isin(np.arange(len(table)), merged.place[work.min() < work.max()])
-        rules = {
-            "sum": "each is a part of the work",
-            "longest": "they are running totals",
-            "separate": "they are different jobs",
-        }
-        answers = [Answer({"repeated_ids": rule}, f"if {case}") for rule, case in rules.items()]
+        cases = {"sum": "parts of the work", "longest": "running totals", "separate": "different jobs"}
+        answers = [Answer({"repeated_ids": rule}, f"if they are {case}") for rule, case in cases.items()]
         table.refuse(differs, mapping.columns["id"][0], "has rows with different handling times.", answers)
     total = work.sum(min_count=1) if merge_rule == "sum" else work.max()
     return merged.assign(handling=total.fillna(merged.handling)).set_index("place")  # a zero stays a zero

@@ -28,7 +28,7 @@ from evaluate.inputs.logs.candidates import arrival_answers, offer_columns, work
 from evaluate.inputs.logs.options import LogMapping, LogOptions
 from evaluate.inputs.logs.outcomes import Status, check_words, merge_repeats, read_statuses, settle_outcomes
 from evaluate.inputs.logs.times import HALVES, Timeline, other_halves, read_lengths, read_timeline
-from evaluate.inputs.mapping import only_rows
+from evaluate.inputs.mapping import MOST_LISTED, only_rows
 from evaluate.inputs.outputs.columns import find_outputs, is_truth, renamed
 from evaluate.inputs.tables import Table
 from evaluate.inputs.tables.table import release_memory
@@ -49,7 +49,7 @@ _TOTALS = ("total", "totals", "grand total", "sum", "summe", "gesamt")  # the fi
 
 @dataclass(frozen=True)
 class Needs:
-    """What a log must have, as no other source gives the rates. Only a replay needs the classifier's outputs."""
+    """What a log must have: the first two unless the rates are given, and outputs only for a replay."""
 
     labels: bool = True
     handling: bool = True
@@ -96,7 +96,7 @@ def _propose_columns(mapping: LogMapping, system: System | None) -> tuple[Table,
     for role in [role for role in stated if role in LOG_STEMS]:
         mapping.assign(role, None)
     named = {mapping.source.find(header) for headers in stated.values() for header in headers}
-    stems = {key: split_unit(key) for key in mapping.unused if key not in named and "#" not in key}
+    stems = {key: split_unit(key) for key in mapping.free if key not in named}
     for role in [role for role in LOG_STEMS if role not in stated]:
         ranks = {  # "time (s)" is a duration, and not an arrival
             key: (LOG_STEMS[role].index(stem), unit is not None)
@@ -105,10 +105,8 @@ def _propose_columns(mapping: LogMapping, system: System | None) -> tuple[Table,
         }
         mapping.assign(role, min(ranks, key=ranks.__getitem__, default=None))
     mapping.columns = {role: mapping.columns[role] for role in LOG_STEMS if role in mapping.columns}
-    # A user who has turned the classifier's column off wants no other to be looked for.
-    names = find_outputs(
-        mapping, only_ours=any(not keys and role not in LOG_STEMS for role, keys in stated.items())
-    )
+    is_turned_off = any(may_be_output(role) and not keys for role, keys in stated.items())
+    names = find_outputs(mapping, only_ours=is_turned_off)  # then the user wants no other to be looked for
     names = dict(sorted(names.items(), key=lambda item: item[0] in stated))
     keys = {*names.values(), *(key for keys in mapping.columns.values() for key in keys)}
     keys |= {key for role in INSTANTS if role in mapping.columns for key in other_halves(mapping, role)}
@@ -116,10 +114,8 @@ def _propose_columns(mapping: LogMapping, system: System | None) -> tuple[Table,
     table = mapping.load([*(key for key in headers if key in keys), *keys])
 
     if is_exported_log(mapping):
-        table, mapping.options = (
-            latest_states(mapping, table),
-            replace(mapping.options, repeated_ids="separate"),
-        )
+        table = latest_states(mapping, table)
+        mapping.options = replace(mapping.options, repeated_ids="separate")
     else:
         table = _without_non_jobs(table)
     if _is_simulator_record(mapping):
@@ -134,10 +130,8 @@ def _propose_columns(mapping: LogMapping, system: System | None) -> tuple[Table,
             mapping.use("label", [alternative], "the column called label is a prediction")
     if mapping.get("label") and "label" in mapping.unused and names:
         names["label"] = "label"
-    is_empty = {
-        key: not table.text(key).iloc[0] and not table.text(key).str.len().any() for key in names.values()
-    }
-    return table, {name: key for name, key in names.items() if not is_empty[key]}
+    is_filled = {key: table.text(key).iloc[0] or table.text(key).str.len().any() for key in names.values()}
+    return table, {name: key for name, key in names.items() if is_filled[key]}
 
 
 def _is_simulator_record(mapping: LogMapping) -> bool:
@@ -147,9 +141,8 @@ def _is_simulator_record(mapping: LogMapping) -> bool:
 def _holds_dates(table: Table, column: str) -> bool:
     """Return whether a column holds dates. Spreadsheets write a duration as one in 1899, 1900 or 1970."""
     text, is_blank = clean_text(only_rows(table, np.arange(min(len(table), 2_000))), column)
-    is_date = text.str.contains(r"\b(?:19[7-9]|20\d)\d\b.*\d:\d\d|\d/\d+/\d") & ~text.str.contains(
-        r"\b(?:1899|1900|1970)\b"
-    )
+    is_date = text.str.contains(r"\b(?:19[7-9]|20\d)\d\b.*\d:\d\d|\d/\d+/\d")
+    is_date &= ~text.str.contains(r"\b(?:1899|1900|1970)\b")
     return bool(is_date.sum() > (~is_blank).sum() / 2)
 
 
@@ -174,9 +167,8 @@ def _read(mapping: LogMapping, given: System | None, needs: Needs) -> Log:
         raise mapping.lacks("arrival_time", arrival_answers(mapping))
     timeline = read_timeline(mapping, table)
     has_arrival = _has_arrival(mapping, table, timeline)
-    system = given or system_for(
-        (classes.labels_in(table, column) if column else []) or ["job"], options.positive
-    )
+    labels = classes.labels_in(table, column) if column and not given else []
+    system = given or system_for(labels or ["job"], options.positive)
     system = replace(system, positive=options.positive) if options.positive else system
     if not column and needs.labels and len(system) > len(system.groups):
         raise mapping.lacks("label", column_answers(mapping, "label", known_labels(system)))
@@ -185,37 +177,31 @@ def _read(mapping: LogMapping, given: System | None, needs: Needs) -> Log:
     if not (is_kept := true_class != classes.LEFT_OUT).any():
         raise InputError(f"{table.source} has no job of the queue's classes. Check log.columns.label.")
 
-    outputs = classes.read_log_outputs(mapping, table, names, system, group, true_class, needs.outputs)
-    values = _as_columns(outputs) | {
-        "group": group,
-        "true_class": np.where(true_class >= 0, true_class, np.nan),
-    }
+    context = classes.outputs_context(mapping, table, names, system, true_class)
+    outputs = classes.read_log_outputs(context, names, group, needs.outputs)
+    values = {"group": group, "true_class": np.where(true_class >= 0, true_class, np.nan)} | _as_columns(
+        outputs
+    )
     rows = pd.DataFrame(_times_and_statuses(mapping, table, timeline) | values, copy=False)
     if _is_simulator_record(mapping):
-        rows, mapping.columns["path"], mapping.columns["queue"] = (
-            _paths_end_to_end(rows, table, system),
-            ("path",),
-            ("queue",),
-        )
-    jobs = settle_outcomes(
-        merge_repeats(rows if is_kept.all() else rows[is_kept], mapping, table), mapping, table
-    )
+        rows = _paths_end_to_end(rows, table, system)
+        mapping.columns |= {"path": ("path",), "queue": ("queue",)}
+    rows = merge_repeats(rows if is_kept.all() else rows[is_kept], mapping, table)
+    jobs = settle_outcomes(rows, mapping, table)
     if needs.handling and jobs.handling.isna().all() and "handling_time" not in mapping.columns:
         advice = ", nor a start_time and an end_time, and not every class has a service_rate"
         if {"id", "outcome"} <= set(mapping.columns):
             advice += ". If rows are changes of status, explain those with log.outcomes"
         raise mapping.lacks("handling_time", work_answers(mapping), advice)
 
-    check_words(mapping, table, jobs)
+    if "outcome" in mapping.columns:
+        check_words(mapping, table, jobs)
     if mapping.unused and not (_is_simulator_record(mapping) or is_exported_log(mapping)):
         offer_columns(mapping, jobs.set_axis(table.frame.index[jobs.index]), given)
     log = within_period(_as_log(jobs, mapping, table, timeline, outputs), options.first_day, options.last_day)
     release_memory()
-    log = replace(
-        _without_long_reviews(log, options),
-        labels=tuple(str(job_class.label) for job_class in system.classes),
-    )
-    return with_every_class(log, system, needs.labels)
+    log = replace(log, labels=tuple(str(job_class.label) for job_class in system.classes))
+    return with_every_class(_without_long_reviews(log, options), system, needs.labels)
 
 
 def _as_columns(outputs: classes.Outputs) -> dict[str, np.ndarray]:
@@ -266,13 +252,8 @@ def _times_and_statuses(mapping: LogMapping, table: Table, timeline: Timeline) -
         is_somebody = np.array([name_key(name) not in _NOBODY_WORDS for name in names.categories])
         reviewer = np.where(is_somebody[names.codes], names.codes, np.nan)
     instants = {role.removesuffix("_time"): times.get(role, blank) for role in INSTANTS}
-    return instants | {
-        "clock": timeline.clock,
-        "handling": handling,
-        "wait": wait,
-        "status": status,
-        "reviewer": reviewer,
-    }
+    lengths = {"handling": handling, "wait": wait}
+    return instants | lengths | {"clock": timeline.clock, "status": status, "reviewer": reviewer}
 
 
 def _paths_end_to_end(rows: pd.DataFrame, table: Table, system: System) -> pd.DataFrame:
@@ -334,23 +315,14 @@ def _as_log(
 
 def _accounting(mapping: LogMapping) -> str:
     """Return sentences with the role and the unit of each column, and the meaning of each outcome."""
-    values = {key: answers[0].settings[key] for key, answers in mapping.decisions.items()}
-    roles = []
-    for role, keys in mapping.columns.items():
-        units = [
-            None if split_unit(key)[1] else values.get(f"units.{mapping.headers([key])[0]}") for key in keys
-        ]
-        headers = [
-            header + f" (in {unit})" * bool(unit)
-            for header, unit in zip(mapping.headers(keys), units, strict=True)
-        ]
-        roles.append(" + ".join(headers[:8]) + f" as {role}" * (keys != (role,)))
-    words = {key.partition(".")[2]: status for key, status in values.items() if key.startswith("outcomes.")}
-    meanings = [
-        f"{word!r} {'by its times' if status == 'infer' else f'as {status}'}"
-        for word, status in words.items()
-    ]
-    outcomes = f"Outcomes read: {', '.join(meanings)}." if words else ""
-    return " ".join(
-        filter(None, [f"Columns read: {', '.join(roles[:40])}.", mapping.unused_in_words(), outcomes])
-    )
+    units = {key: f" (in {unit})" for key, unit in mapping.units.items() if not split_unit(key)[1]}
+    roles, meanings = [], []
+    for role, keys in list(mapping.columns.items())[:MOST_LISTED]:
+        headers = [f"{mapping.headers([key])[0]}{units.get(key, '')}" for key in keys[:MOST_LISTED]]
+        roles.append(" + ".join(headers) + f" as {role}" * (keys != (role,)))
+    for key, (decided, *_) in mapping.decisions.items():
+        if key.startswith("outcomes."):
+            meaning = f"as {decided.settings[key]}".replace("as infer", "by its times")
+            meanings.append(f"{key.removeprefix('outcomes.')!r} {meaning}")
+    outcomes = f"Outcomes read: {', '.join(meanings)}." * bool(meanings)
+    return " ".join(filter(None, [f"Columns read: {', '.join(roles)}.", mapping.unused_in_words(), outcomes]))

@@ -33,6 +33,10 @@ CLOCK_SKEW = 300
 _HALF_YEAR = 182 * DAY
 # Waits of this many reviews' lengths suggest that the two columns differ in their unit. A convention.
 _LONGEST_USUAL_WAIT = 100
+_NAME_THE_WORK = (
+    "If jobs waited, it overstates the work. Then name the work's own column with "
+    "log.columns.handling_time, or the wait's with log.columns.wait_time, or type in each service_rate."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,14 +92,10 @@ def read_timeline(mapping: LogMapping, table: Table) -> Timeline:
         mapping.decide("date_order", order, "as set" if reader.date_order else "no other fits the dates")
     by_column = replace(reader, date_order=order).resolve(parsed)
     instants = {role: by_column[columns[role][0]] for role in INSTANTS if role in columns}
-    if (later := by_column.get(columns["arrival_time"][-1])) not in (None, first := instants["arrival_time"]):
-        assert later
-        is_later = later.wall - np.nan_to_num(later.offset) > first.wall - np.nan_to_num(first.offset)
-        wall, offset = (
-            np.where(is_later, later.wall, first.wall),
-            np.where(is_later, later.offset, first.offset),
-        )
-        instants["arrival_time"] = replace(first, wall=wall, offset=offset)
+    first, second = (by_column.get(columns["arrival_time"][n], instants["arrival_time"]) for n in (0, -1))
+    if first is not second:  # the later of two counts
+        is_later = second.wall - np.nan_to_num(second.offset) > first.wall - np.nan_to_num(first.offset)
+        first.wall[is_later], first.offset[is_later] = second.wall[is_later], second.offset[is_later]
 
     arrival = before = instants["arrival_time"]
     column = columns["arrival_time"][0]
@@ -139,7 +139,7 @@ def _parse(reader: InstantReader, mapping: LogMapping, role: str) -> dict[str, P
 
 
 def _is_whole_timestamp(times: ParsedTimes) -> bool:
-    """Return whether a column has times of day, on days that vary as a spreadsheet's dummy date does not."""
+    """Return whether a column has times of day, on real dates and not a spreadsheet's dummy one."""
     days = times.days[times.date_codes, 0] + times.seconds // DAY
     return not (np.any(times.lacks_date) or is_at_midnight(times)) and bool(np.nanmax(days, initial=0) > 365)
 
@@ -230,22 +230,22 @@ def read_lengths(
     blank = np.full(len(table), np.nan)
     arrival, start, end = (timeline.times.get(role, blank) for role in INSTANTS)
     gaps = [end - start, end - arrival]
-    if (
-        column := mapping.get("wait_time")
-    ) and "end_time" in timeline.times:  # the wait's unit is not yet known
+    if column := mapping.get("wait_time"):  # its unit is not yet known
         with suppress(InputError):
             waits = table.try_numbers(column)[0]
             gaps += [end - arrival - waits * UNITS[unit] for unit in SUGGESTED_UNITS]
     handling = _summed(reader, mapping, "handling_time", gaps, is_needed=len(timeline.times) < len(INSTANTS))
     wait = _summed(reader, mapping, "wait_time", [start - arrival, end - arrival - handling], is_needed=False)
     for column, (unit, evidence) in reader.decided.items():
-        mapping.decide(f"units.{table.header(column)}", unit, evidence)
-    if (
-        (column := mapping.get("wait_time"))
-        and column in reader.decided
-        and "start_time" not in timeline.times
-    ):
-        _check_waits(mapping, column, wait, handling, span)
+        mapping.units[column] = unit
+        if evidence:  # a unit from the settings needs no further line
+            mapping.decide(f"units.{table.header(column)}", unit, evidence)
+        elif (
+            column == mapping.get("wait_time")
+            and column not in reader.units
+            and "start_time" not in timeline.times
+        ):
+            _check_waits(mapping, table.header(column), unit, wait, handling, span)
     if len(mapping.columns.get("handling_time", ())) == 1:
         waited = start - arrival if "start_time" in timeline.times else wait
         handling = _without_wait(mapping, handling, waited, end - arrival, gave_up)
@@ -269,25 +269,19 @@ def _summed(
 
 
 def _check_waits(
-    mapping: LogMapping, column: str, wait: np.ndarray, handling: np.ndarray, span: float
+    mapping: LogMapping, header: str, unit: str, wait: np.ndarray, work: np.ndarray, span: float
 ) -> None:
-    """Warn of waits that outlast the log, or that are far longer than the reviews whose unit they were given."""
-    (header,), work = mapping.headers([column]), np.nansum(handling) / max(np.count_nonzero(handling > 0), 1)
-    (decision, *_), mean = mapping.decisions[f"units.{header}"], float(np.nanmean(wait))
-    is_borrowed = decision.evidence == "as set" and 0 < _LONGEST_USUAL_WAIT * work < mean
-    if column in mapping.by_column("units") or "timestamps" in decision.evidence:
-        return
-    if is_borrowed or np.mean(wait > span) > 1 - NEARLY_ALL:
-        (unit,) = decision.settings.values()
-        smaller = [name for name in SUGGESTED_UNITS if UNITS[name] < UNITS[unit]][::-1]
-        problem = (
-            f"If {header} is in {unit}, jobs wait {time_in_words(mean, 'second')} on average, in a log of "
-            f"{time_in_words(span, 'second')}."
-        )
-        means = {name: time_in_words(mean * UNITS[name] / UNITS[unit], "second") for name in smaller}
-        mapping.notes.append(
-            Question(problem, [Answer({f"units.{header}": name}, means[name]) for name in smaller])
-        )
+    """Warn of waits that were given the handling times' unit, and are then far too long for it."""
+    mean = float(np.nanmean(wait))
+    if 0 < _LONGEST_USUAL_WAIT * np.nansum(work) < np.nansum(wait) or np.mean(wait > span) > 1 - NEARLY_ALL:
+        answers = [
+            Answer({f"units.{header}": name}, time_in_words(mean * UNITS[name] / UNITS[unit], "second"))
+            for name in reversed(SUGGESTED_UNITS)
+            if UNITS[name] < UNITS[unit]
+        ]
+        waits, length = time_in_words(mean, "second"), time_in_words(span, "second")
+        problem = f"If {header} is in {unit}, jobs wait {waits} on average, in a log of {length}."
+        mapping.notes.append(Question(problem, answers))
 
 
 def _without_wait(
@@ -309,16 +303,16 @@ def _without_wait(
     if has_waited.any() and (is_sojourn[has_waited].mean() > NEARLY_ALL or counts_unserved):
         mapping.notes.append(f"{header} includes the wait, which is taken off it.")
         return np.maximum(handling - np.where(gave_up, 0, np.nan_to_num(wait)), 0)
-    is_lifetime = is_known.any() and np.mean(np.abs(handling - sojourn)[is_known] <= resolution) > NEARLY_ALL
-    if counts_unserved or (is_lifetime and np.isnan(wait).all()):
-        sign = f"Jobs that gave up have a {header} too, so it may include the"
-        if not counts_unserved:
-            end, arrival = (
-                mapping.headers(mapping.columns[role])[-1] for role in ("end_time", "arrival_time")
-            )
-            sign = f"{header} equals {end} minus {arrival}, so it is the whole time in the system, and includes any"
+    if counts_unserved:
         mapping.notes.append(
-            f"{sign} wait. If jobs waited, it overstates the work: name the work's own column with "
-            "log.columns.handling_time, or the wait's with log.columns.wait_time, or type in each service_rate."
+            f"Jobs that gave up have a {header} too, so it may include the wait. {_NAME_THE_WORK}"
+        )
+    elif (
+        np.isnan(wait).all()
+        and (np.abs(handling - sojourn) <= resolution).sum() > NEARLY_ALL * is_known.sum() > 0
+    ):
+        arrival, end = (mapping.headers(mapping.columns[role])[-1] for role in INSTANTS[::2])
+        mapping.notes.append(
+            f"{header} equals {end} minus {arrival}, so it includes any wait. {_NAME_THE_WORK}"
         )
     return handling

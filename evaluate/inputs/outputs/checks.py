@@ -40,11 +40,11 @@ def check_outputs(context: Context, outputs: dict[str, Output]) -> None:
             raise _wrong_guess(context, output, order)
         if worst.z < -(WEAK_Z if output.is_guess and system.is_binary else limit):
             inverted[model] = label, worst
-    for first in list(inverted)[:1]:
+    if first := next(iter(inverted), None):
         notes.append(_worse_than_chance(context, outputs[first], *inverted[first], list(inverted)))
-    for output in [output for output in outputs.values() if _reproduces_label(context, output)][:1]:
+    if cut := next((output for output in outputs.values() if _reproduces_label(context, output)), None):
         problem = (
-            f"In every row the label is just what a threshold on {context.quoted(output.columns[-1])} gives, so "
+            f"In every row the label is just what a threshold on {context.quoted(cut.columns[-1])} gives, so "
             "it may be the model's own output and not the truth."
         )
         notes.append(Question(problem, column_answers(context.mapping, "label", known_labels(system))))
@@ -58,22 +58,17 @@ def _check_lone_score(context: Context, score: Output, is_only_model: bool) -> N
     if context.options.logits or np.nanmin(score.values, initial=1) < 0.5:
         return
     (column,), values = score.columns, score.values[context.rows]
-    fit, labelled = (
-        context.ranking(values, context.vocabulary.pair[0]),
-        (context.truth[context.rows] >= 0).sum(),
-    )
-    # A log may hold only the flagged jobs.
-    if (
-        labelled < _FEWEST_ROWS
-        or len(np.unique(values)) < _FEWEST_VALUES
-        or (context.is_log and fit.z > STRONG_Z)
-    ):
+    fit = context.ranking(values, context.vocabulary.pair[0])
+    labelled = (context.truth[context.rows] >= 0).sum()
+    if labelled < _FEWEST_ROWS or len(np.unique(values)) < _FEWEST_VALUES:
+        return
+    if context.is_log and fit.z > STRONG_Z:  # a log may hold only the flagged jobs
         return
     role = f"prediction{column.removeprefix('score')}" if is_score(column) else "prediction"
     labels = known_labels(context.vocabulary.system)
     question = Question(
-        f"{context.table.source}: {context.quoted(column)} is never under 0.5, so it may be the confidence in a "
-        f"predicted label and not {score.meaning}. If so, name the prediction with "
+        f"{context.table.source}: {context.quoted(column)} is never under 0.5, so it may be the confidence "
+        f"in a predicted label and not {score.meaning}. If so, name the prediction with "
         f"{context.options.prefix}columns.{role}, or if the label is that prediction, the truth with "
         f"{context.options.prefix}columns.label.",
         [answer for name in (role, "label") for answer in column_answers(context.mapping, name, labels)[:2]],
@@ -104,14 +99,13 @@ def _wrong_guess(context: Context, output: Output, order: list[int]) -> Question
     source, vocabulary, columns = context.table.source, context.vocabulary, output.columns
     if output.kind != "classes":
         return Question(
-            f"{source}: {context.quoted(columns[0])} does not have the labels' names, and is worse than chance "
-            f"if its 1 is {vocabulary.name(vocabulary.pair[0])}. Write the labels' own names in it."
+            f"{source}: {context.quoted(columns[0])} does not have the labels' names, and is worse than "
+            f"chance if its 1 is {vocabulary.name(vocabulary.pair[0])}. Write the labels' own names in it."
         )
     answers = [best_as_score(context, columns)] if vocabulary.system.is_binary and len(columns) == 2 else []
     if order:  # its entries are the positions at which the guess put the columns
-        column_at = dict(
-            zip(map(vocabulary.positions.get, vocabulary.in_sorted_order), columns, strict=False)
-        )
+        positions = map(vocabulary.positions.get, vocabulary.in_sorted_order)
+        column_at = dict(zip(positions, columns, strict=False))
         names = {
             f"columns.score_{header_key(label)}": (context.table.header(column_at[position]),)
             for label, position in zip(vocabulary.system.labels, order, strict=True)
@@ -127,7 +121,7 @@ def _worse_than_chance(
     name, vocabulary, answers = context.vocabulary.name(label), context.vocabulary, []
     cause = "Its classes may be swapped, or numbered otherwise than the labels: check their names."
     if output.kind == "score":
-        cause = f"It may be the probability of the other class, or the confidence in a prediction. Give P({name})."
+        cause = f"It may be the other class's probability, or a prediction's confidence. Give P({name})."
         if other := vocabulary.other_label:
             evidence = f"if it is P({vocabulary.spellings[other]})"
             answers = [context.naming(f"score_{header_key(other)}", output.columns[0], evidence)]
@@ -160,10 +154,9 @@ def offer_outputs(context: Context, outputs: dict[str, Output]) -> None:
     if outputs and not has_scores and find_class_columns(context.table.frame, context.vocabulary):
         ignoring = context.ignoring("prediction", "class probabilities make a better plan")
         mapping.offer("prediction", [ignoring] * ("prediction" in mapping.columns))
-    if len(context.vocabulary.system.labels) == 2:
-        mapping.offer(
-            "score of a further model" if has_scores else "score", score_answers(context, has_scores)
-        )
+    if len(context.vocabulary.system.labels) == 2 and (has_scores or "confidence" not in context.stated):
+        role = "score of a further model" if has_scores else "score"
+        mapping.offer(role, score_answers(context, has_scores))
 
 
 def score_answers(context: Context, is_further: bool = False, is_needed: bool = False) -> list[Answer]:
@@ -183,17 +176,12 @@ def score_answers(context: Context, is_further: bool = False, is_needed: bool = 
         fit = best_ranking(values[truth >= 0], truth[truth >= 0])
         fit = context.ranking(values, context.vocabulary.pair[0]) if system.is_binary else fit
         if 0.5 <= lowest <= highest <= 1 and not is_further:
-            has_prediction = any(role.startswith("pred") for role in mapping.columns)
-            predictions = (
-                [Answer({})]
-                if has_prediction
-                else column_answers(mapping, "prediction", known_labels(system))
-            )
-            for prediction in predictions[:1]:
-                settings = prediction.settings | mapping.answer("confidence", [key]).settings
-                answers.append(
-                    Answer(settings, "if it is the confidence in the prediction", 2 * ("conf" in key), 0)
-                )
+            settings = mapping.answer("confidence", [key]).settings
+            if not any(role.startswith("pred") for role in mapping.columns):
+                predictions = column_answers(mapping, "prediction", known_labels(system))
+                settings = predictions[0].settings | settings if predictions else {}
+            answer = Answer(settings, "if it is the confidence in the prediction", 2 * ("conf" in key))
+            answers += [answer] if settings else []
         if fit.z > (-WEAK_Z if is_needed else STRONG_Z):
             role = f"score_{'_'.join(words(key))}" if is_further else "score"
             support = (fit.z > STRONG_Z and not is_further) * (1 + (0 <= lowest < 0.5 and highest <= 1))

@@ -167,8 +167,8 @@ def _require_sums(
         answers = [best_as_score(context, columns)]
     row_text = ", ".join(f"{value * total:.4g}" for value in values[row, :8])
     raise Question(
-        f"{table.source}, row {table.frame.index[row]}: {context.listed(columns)} are {row_text}, and not class "
-        f"probabilities that sum to {total}.{advice}",
+        f"{table.source}, row {table.frame.index[row]}: {context.listed(columns)} are {row_text}, and not "
+        f"class probabilities that sum to {total}.{advice}",
         answers,
     )
 

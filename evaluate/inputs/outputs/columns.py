@@ -39,12 +39,8 @@ def find_outputs(mapping: ColumnMapping, only_ours: bool = False) -> dict[str, s
             whole = None if source.find(headers[0]) else source.find(re.sub(r"\[\d+\]$", "", headers[0]))
             mapping.assign(role, None, [whole] if whole else None)
             names[whole or role] = mapping.columns[role][0]
-    for key in mapping.unused:
-        if (
-            key not in stated
-            and "#" not in key
-            and (is_output(key) or (may_be_output(key) and not only_ours))
-        ):
+    for key in mapping.free:
+        if is_output(key) or (may_be_output(key) and not only_ours):
             if is_output(key) and f"{key}#2" in source.headers:
                 mapping.assign(key, key)  # asks which
             names[key] = key
@@ -54,26 +50,21 @@ def find_outputs(mapping: ColumnMapping, only_ours: bool = False) -> dict[str, s
 
 def renamed(table: Table, names: dict[str, str]) -> Table:
     """Return a table of the columns in `names`, each under its key there."""
-    frame = pd.DataFrame(
-        {name: table.frame[key] for name, key in names.items()}, table.frame.index, copy=False
-    )
-    return replace(
-        table, frame=frame, source_headers={name: table.header(key) for name, key in names.items()}
-    )
+    columns = {name: table.frame[key] for name, key in names.items()}
+    headers = {name: table.header(key) for name, key in names.items()}
+    return replace(table, frame=pd.DataFrame(columns, table.frame.index, copy=False), source_headers=headers)
 
 
 def with_plain_columns(mapping: ColumnMapping, table: Table) -> Table:
     """Return the table with outputs that come as lists split into a column for each entry or class."""
-    marked = {}  # score_x.0 becomes score_x[0] if it came from a list. A flat score_v1.0 is a model of its own
+    marked = {}  # score_x.0 becomes score_x[0] if it came from a list. A flat score_v1.0 is its own model
     for column in table.frame:
         entry = _ENTRY_OF_MODEL.fullmatch(column) if column in table.parts else None
         marked[f"{entry[1]}[{entry[2]}]" if entry else column] = column
     table = renamed(table, marked)
     for column in filter(says_probability, list(table.frame)):
-        if any(
-            re.fullmatch(_LIST_OF_NUMBERS, str(cell).strip())
-            for cell in table.frame[column].array[:_LIST_ROWS]
-        ):
+        first_cells = table.frame[column].array[:_LIST_ROWS]
+        if any(re.fullmatch(_LIST_OF_NUMBERS, str(cell).strip()) for cell in first_cells):
             table = _with_list_split(table, column)
     stated = {header_key(theirs[0]): ours for ours, theirs in mapping.options.columns.items() if theirs}
     if entries := {key: ours for key, ours in stated.items() if key.endswith("]") and key in table.frame}:
@@ -124,7 +115,7 @@ def _by_class(table: Table, pairs: list[tuple[str, str]]) -> Table:
 
 
 def is_truth(mapping: ColumnMapping, table: Table, alternative: str, system: System) -> bool:
-    """Return whether a column such as y_true holds the true labels, and `label` a prediction, as in many tools.
+    """Return whether a column such as y_true is the truth, and `label` a prediction, as in many tools.
 
     "label" loses only if there is evidence that it is a prediction, or `alternative` can mean nothing else.
     """
@@ -139,18 +130,15 @@ def is_truth(mapping: ColumnMapping, table: Table, alternative: str, system: Sys
     is_prediction = _is_models_output(sample, label)
     if is_plain and (is_prediction or (fits and is_filled.all())):
         return True
-    may_fit = fits or (
-        _is_confidence(sample) and len(np.unique(other)) <= len(system.labels)
-    )  # renamed labels
+    are_renamed = _is_confidence(sample) and len(np.unique(other)) <= len(system.labels)
     # A flag such as `gold` may be 1/0, yet unrelated to the label.
-    if (
-        may_fit
-        and is_prediction
-        and abs(ranking(_is_commonest(label) * 1.0, _is_commonest(other)).z) > STRONG_Z
-    ):
+    are_related = abs(ranking(_is_commonest(label) * 1.0, _is_commonest(other)).z) > STRONG_Z
+    if (fits or are_renamed) and is_prediction and are_related:
         return True
     if is_plain or fits:
-        problem = f"{table.header('label')!r} is taken as the truth, and {table.header(alternative)!r} differs from it."
+        problem = (
+            f"{table.header('label')!r} is taken as the truth, and {table.header(alternative)!r} differs."
+        )
         mapping.notes.append(
             Question(problem, [mapping.answer("label", [alternative], "if that is the truth")])
         )

@@ -256,8 +256,8 @@ def _is_confidence(context: Context, prediction: Output, score: Output) -> bool:
     ):
         raise Question(
             f"{context.table.source}: {context.quoted(column)} is mostly high where "
-            f"{context.quoted(prediction.columns[0])} is {context.vocabulary.name(context.vocabulary.pair[1])}, so it is "
-            f"not {score.meaning}.",
+            f"{context.quoted(prediction.columns[0])} is "
+            f"{context.vocabulary.name(context.vocabulary.pair[1])}, so it is not {score.meaning}.",
             [
                 context.naming("confidence", column, "if it is the confidence in that prediction"),
                 context.ignoring(column, "to use the prediction alone"),
@@ -351,7 +351,8 @@ def _last_resort(context: Context, free: list[str]) -> dict[str, Output]:
         if is_blank.any(axis=1).all() and not is_blank.all(axis=0).any():  # a service returned its top k
             raise InputError(
                 f"{source}: each row has only some of {context.listed(column_set.labels)}. Export every "
-                "class's probability, as with top_k=None, or add the likeliest class as a 'prediction' column."
+                "class's probability, as with top_k=None, or add the likeliest class as a 'prediction' "
+                "column."
             )
     for column_set in find_class_columns(filter(says_probability, free), vocabulary):
         return {model_in_stem(column_set.stem): read_class_columns(context, column_set)}

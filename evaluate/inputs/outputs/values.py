@@ -54,7 +54,8 @@ class Output:
 class Context:
     """The columns that may hold outputs, under our names, with the true labels of their rows.
 
-    `truth` is each row's position in `System.labels`, or negative if unknown. `used` masks the rows that count.
+    `truth` is each row's position in `System.labels`, or negative if unknown. `used` masks the rows that
+    count.
     """
 
     mapping: ColumnMapping
@@ -95,7 +96,7 @@ class Context:
         return self.is_log or bool(self.options.missing and self.mapping.missing_values(key))
 
     def numbers(self, column: str) -> np.ndarray:
-        """Return a column as floats, with NaN for an allowed blank and in a log for a row that is left out."""
+        """Return a column as floats, with NaN for an allowed blank and for a log's row that is left out."""
         values = self.table.try_numbers(column)[0]
         is_bad = ~np.isfinite(values) & self.used
         if is_bad.any() and self.allows_blanks(column):
@@ -248,11 +249,9 @@ def _require_range(context: Context, column: str, values: np.ndarray, top: int) 
     is_outside, filled = (values < 0) | (values > top), values[~np.isnan(values)]
     if not is_outside.any():
         return
-    as_percent, negative, is_short = (
-        snap_to_scale(values, PER_CENT),
-        filled[filled < 0],
-        len(filled) < _FEW_ROWS,
-    )
+    as_percent = snap_to_scale(values, PER_CENT)
+    negative = filled[filled < 0]
+    is_short = len(filled) < _FEW_ROWS
     is_stray = (as_percent < 0) | (as_percent > PER_CENT)
     # Many negative values suggest logits, unless they are all one placeholder such as -1.
     are_many = len(negative) > _OUTLIER_SHARE * len(filled) and (is_short or len(np.unique(negative)) > 1)
@@ -268,7 +267,8 @@ def _require_range(context: Context, column: str, values: np.ndarray, top: int) 
     elif top == 1 and not are_many and _are_outliers(filled):
         cause = " Most are inside, so correct it or remove the row."
     elif top == 1:
-        cause = f" The values run from {filled.min():g} to {filled.max():g}. If they are ratings, scale them to 0 to 1."
+        cause = f" The values run from {filled.min():g} to {filled.max():g}. If they are ratings, scale them"
+        cause += " to 0 to 1."
         answers = [Answer({"percent": True}, "if they are per cent")]
     if answers and answers[0] is not AS_LOGITS and not is_stray.any():  # many values are no placeholders
         context.table.refuse(

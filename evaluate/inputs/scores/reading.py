@@ -99,7 +99,7 @@ def propose_columns(mapping: ColumnMapping, system: System | None) -> tuple[Tabl
         if role in ("label", "group", "split"):
             mapping.assign(role, None)
     names = find_outputs(mapping)
-    free = set(mapping.unused) - set(stated)
+    free = mapping.free
     for role in ("group", "split"):
         mapping.assign(role, role if role in free else None)
     truths = [
@@ -251,7 +251,7 @@ def _roles_in_words(table: Table, vocabulary: labels.Vocabulary) -> str:
 
 
 def _frame_of(arrays: Mapping[str, ArrayLike], options: ReadOptions) -> tuple[pd.DataFrame, ReadOptions]:
-    """Return arrays as a data frame, with a column such as score[0] for each class of a two-dimensional one."""
+    """Return arrays as a data frame, with a column such as score[0] for each class of a matrix."""
     our_name_of = {header_key(theirs[0]): ours for ours, theirs in options.columns.items() if theirs}
     columns, stated = {}, dict(options.columns)
     for array_name, values in arrays.items():

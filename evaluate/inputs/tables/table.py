@@ -18,8 +18,8 @@ from queueing.names import NON_TOXIC, TOXIC, clean_name, label_key, name_key
 MAX_ROWS = 50_000_000
 LIST_TYPES = (list, tuple, np.ndarray)
 NESTED_TYPES = (dict, *LIST_TYPES)
-# Bad cells with more distinct values than this are unlikely to be marks for a missing value.
-_MAX_MISSING_MARKS = 5
+# Bad cells with more distinct values, or longer ones, are unlikely to be marks for a missing value.
+_MAX_MISSING_MARKS, _MAX_MARK_LENGTH = 5, 40
 _THOUSANDS_POINTS = r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"
 _SPLITS = ["train", "val", "test"]
 _SPLIT_SPELLINGS = {
@@ -72,11 +72,10 @@ class Table:
         texts = _as_text(cells)
         quoted = repr(texts.iloc[0][:60]) if texts.iloc[0].strip() else "(empty)"
         if self.separator and _OBJECT_AS_TEXT.match(texts.iloc[0]):
-            problem, answers = (
-                "is a nested value written as text. Save the table as JSON Lines or Parquet.",
-                [],
-            )
-        if answers is None and len(marks := texts.str.strip().unique()) <= _MAX_MISSING_MARKS:
+            problem = "is a nested value written as text. Save the table as JSON Lines or Parquet."
+            answers = []
+        marks = texts.str.strip().unique() if answers is None else ()
+        if 0 < len(marks) <= _MAX_MISSING_MARKS and max(map(len, marks)) <= _MAX_MARK_LENGTH:
             answers = [Answer({f"missing.{self.header(column)}": tuple(mark or "blank" for mark in marks)})]
         place = f"{self.source}, row {cells.index[0]}{more}"
         raise Question(f"{place}: {self.header(column)} {quoted} {problem}", answers or ())

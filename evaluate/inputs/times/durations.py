@@ -57,7 +57,7 @@ class DurationReader:
     """A reader of durations, with `log.handling_unit`, `log.hours_a_day` and, by column, `log.units`.
 
     `span` is the log's length in seconds, used to detect a wrong unit. Assumptions are appended to `notes`.
-    `decided` gets the unit of each column of bare numbers, with the evidence for it.
+    `decided` gets the unit of each column of bare numbers, with any evidence for it in the file.
     """
 
     table: Table
@@ -115,7 +115,8 @@ class DurationReader:
             many_are_whole = is_small_integer.sum() > is_grouped.sum() / 10
             if (is_grouped | is_small_integer | is_blank).all() and many_are_whole:
                 self.notes.append(
-                    f"In {column}, the mark in {text.iloc[is_grouped.argmax()]} is taken to part thousands. If not, set log.decimal."
+                    f"In {column}, the mark in {text.iloc[is_grouped.argmax()]} is taken to part thousands. "
+                    "If not, set log.decimal."
                 )
                 digits = text.mask(is_blank).str.replace("[.,]", "", regex=True)
                 return digits.astype("float64[pyarrow]").to_numpy(float, na_value=np.nan, copy=True)
@@ -129,7 +130,7 @@ class DurationReader:
             return hours * 3600 + mmss // 100 * 60 + mmss % 100
         header, fits = self.table.header(column), {} if column in self.units else fitting_units(numbers, gaps)
         is_own = column in self.units or bool(split_unit(column)[1])
-        evidence = "by its header" if is_own and column not in self.units else "as set"
+        evidence = "by its header" if is_own and column not in self.units else ""
         if len(fits) == 1:
             ((fitting, share),) = fits.items()
             evidence = f"it then matches the timestamps in {share:.0%} of the rows"
@@ -156,10 +157,8 @@ class DurationReader:
     def _unit_question(self, column: str, numbers: np.ndarray, unit: str | None, is_own: bool) -> Question:
         """Return the question for a missing or absurd unit. With `is_own`, it is about this column alone."""
         header, median = self.table.header(column), np.median(numbers[numbers > 0])
-        key, load_if_seconds = (
-            f"units.{header}" if is_own else "handling_unit",
-            np.nansum(numbers) / max(self.span, 1),
-        )
+        key = f"units.{header}" if is_own else "handling_unit"
+        load_if_seconds = np.nansum(numbers) / max(self.span, 1)
         units = [
             Answer(
                 {key: name},
@@ -208,7 +207,7 @@ class DurationReader:
 
 
 def fitting_units(numbers: np.ndarray, gaps: Sequence[np.ndarray]) -> dict[str, float]:
-    """Return the units in which durations fit one of the `gaps`, with the share of rows in which they equal it."""
+    """Return the units in which durations fit one of the `gaps`, with the share of rows that equal it."""
     numbers, fits = numbers[:_COMPARED_ROWS], dict[str, float]()
     filled = numbers[numbers > 0]
     step = next(

@@ -24,7 +24,7 @@ TIME_COLUMNS = [("start", "end"), ("start", "work"), ("wait", "work", "end"), ("
 
 
 def make_jobs(rng, count=300, reviewers=3):
-    """Serve Poisson arrivals first come, first served. A job abandons if its wait would exceed its patience."""
+    """Serve Poisson arrivals first come, first served. A job abandons once its patience runs out."""
     arrival = rng.exponential(75, count).cumsum().round()
     label = rng.random(count) < 0.3
     work, patience = np.ceil(rng.gamma(3, np.where(label, 110, 50))), np.ceil(rng.exponential(500, count))

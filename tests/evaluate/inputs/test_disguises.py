@@ -62,7 +62,7 @@ def test_a_log_is_read_right_or_asked_about(tmp_path, seed):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_an_unedited_draft_is_right_or_asks_again(tmp_path, seed):
     jobs, export = export_log(seed, tmp_path / "log.csv")
-    draft = draft_queue(tmp_path, QueueFile("", {}), tmp_path / "log.csv", None, ReadOptions())
+    draft = draft_queue(tmp_path, QueueFile("", {}, tmp_path / "log.csv"), None, ReadOptions())
     (tmp_path / "queue.yaml").write_text(draft.text, "utf-8")
     file = open_queue(tmp_path / "queue.yaml")
     try:

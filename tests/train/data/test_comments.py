@@ -185,3 +185,20 @@ def test_an_ambiguous_weight_is_asked_about(tmp_path, separator, mark):
 def test_a_decimal_comma_shows_that_a_point_separates_thousands(tmp_path):
     WILDS.assign(sample_weight=["500,0", "1.500", *"1111"]).to_csv(tmp_path / "a.csv", sep=";", index=False)
     assert read_comments(tmp_path / "a.csv").sample_weights()[:2].tolist() == [0.5, 1.5]
+
+
+def test_unlabelled_comments_are_left_out_once_that_is_set():
+    rows = WILDS.assign(toxicity=WILDS.toxicity.mask(WILDS.index == 0), other=1)
+    with pytest.raises(InputError, match=r"row 1: .*data\.missing\.toxicity=blank"):
+        read_comments(rows)
+    comments = read_comments(rows, missing=["blank"])
+    assert comments.rows.text.tolist() == WILDS.comment_text[1:].tolist()
+    assert f"1 of {len(WILDS)}" in comments.notes[0] and "'other'" in comments.reading
+
+
+def test_all_questions_on_comments_come_at_once_and_never_invert_the_labels():
+    rows = pd.DataFrame(
+        {"a": [f"made-up comment {n}" for n in range(90)], "b": ["non-abusive", "abusive", "abusive"] * 30}
+    )
+    with pytest.raises(InputError, match=r"text=a .*\n.*label=b .*\n.*data\.positive=abusive \(60 rows\)\.$"):
+        read_comments(rows)

@@ -208,7 +208,7 @@ def test_pasted_exports_with_a_total_and_rounded_ids(read):
     )
     system, log = read(pd.concat([rows[:30], header, rows[30:], total]))
     assert_is_the_plain_log(system, log)
-    assert "rounded id" in log.notes[0]
+    assert "id is not used" in log.notes[0]
 
 
 def test_repeated_rows_and_a_12_hour_clock_get_warnings(read, make_log):
