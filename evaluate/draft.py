@@ -29,8 +29,9 @@ from queueing.system import System
 
 GUESS, OPEN, PLACEHOLDER = "GUESS", "OPEN", "PLACEHOLDER"
 _LEGEND = (
-    f"Check each {GUESS}, which was made from the values. Answer each {OPEN} question by removing the # that "
-    f"starts its line. Replace each {PLACEHOLDER}, which no file could tell. Other such lines are optional."
+    f"Check each {GUESS}, which has alternatives or was made from the values. Answer each {OPEN} question by "
+    f"removing the # that starts its line. Replace each {PLACEHOLDER}, which no file could tell. Other such "
+    "lines are optional."
 )
 _COSTS = "A job that spends t in the system costs cost·t²/2. Add any target: {within: 2h, share: 0.9}."
 # With no log, the placeholders are this many jobs an hour. They and a placeholder team have this load.
@@ -83,14 +84,15 @@ class Draft:
         notes = [*map(reading.in_words, mapping.notes if mapping else ()), *getattr(result, "notes", ())]
         faults = [str(reading.error)] if reading.error else []
         sentences = [*filter(None, [getattr(result, "accounting", "")]), *getattr(result, "reading", ())]
+        questions = [reading.in_words(asked) for asked in reading.questions if not asked.is_clear]
+        if questions and sentences:
+            sentences[0] = f"With the first answer to each open question: {sentences[0]}"
         self.lines += ["", f"{key}:", f"  path: {as_yaml(path)}", *_nested(settings)]
         for sentence in (*sentences, *notes, *(f"{OPEN}: {fault}" for fault in faults)):
             self.lines += _comment(sentence, "  ")
         self.reading += sentences
         self.notes += notes
-        self.questions += [
-            reading.in_words(asked) for asked in reading.questions if not asked.is_clear
-        ] + faults
+        self.questions += questions + faults
 
 
 def draft_queue(folder: Path, given: QueueFile, scores: Path | None, score_options: ReadOptions) -> Draft:
@@ -173,14 +175,21 @@ def _settings(reading: Reading[Any, Any], typed: dict[str, Any]) -> dict[str, _L
     for key, (first, *others) in decisions.items():
         lines[key] = _Line(first.settings[key], first.evidence, "", [other.settings[key] for other in others])
     for question in reading.questions:
+        evidence = question.answers[0].evidence or question.problem
         for key, value in question.answers[0].settings.items():
-            lines[key] = _Line(value, question.answers[0].evidence, GUESS if question.is_clear else OPEN)
+            lines[key] = _Line(value, evidence, GUESS if question.is_clear else OPEN)
     remaining = [*mapping.offers.values(), *mapping.notes] if mapping and not reading.error else []
     for doubt in (doubt for doubt in (*reading.questions, *remaining) if isinstance(doubt, Question)):
         for answer in doubt.answers[:_MOST_ALTERNATIVES]:
             if answer.support > 0 or not doubt.is_clear or set(answer.settings) <= set(lines):
                 for key, value in answer.settings.items():
-                    lines.setdefault(key, _Line(value, answer.evidence, None)).alternatives.append(value)
+                    mark = OPEN if mapping and doubt in mapping.notes else None
+                    line = lines.setdefault(key, _Line(value, answer.evidence or doubt.problem, mark))
+                    line.alternatives.append(value)
+                    if line.mark == "" and value != line.value and line.evidence != "as set":
+                        line.mark = GUESS
+    if "columns.outcome" in lines and lines["columns.outcome"].mark == OPEN:  # its words need the column
+        lines |= {key: replace(line, mark=OPEN) for key, line in lines.items() if key.startswith("outcomes.")}
     return lines
 
 
@@ -237,10 +246,15 @@ def _classes(log: Log | None, table: ScoreTable | None) -> Iterator[str]:
             entry["arrival_rate"] = float(f"{share * rate:.4g}")
             unknown = unknown + ["arrival_rate"] * (not log)
             remark = f". {share:.1%} of the scored rows are such"
+        elif not log:
+            entry["arrival_rate"] = rate
+            unknown.append("arrival_rate")
         if not (log and log.handling_of(k).any()):
             entry["service_rate"] = float(f"{1 / work if work else rate / _PLACEHOLDER_LOAD:.4g}")
             unknown.append("service_rate, which is the log's for all jobs" if work else "service_rate")
         yield f"  - {as_yaml(entry)}    # {PLACEHOLDER}: {', '.join(unknown)}{remark}"
+    if log and not table and "label" not in log.columns:
+        yield "  # For several classes, name log.columns.label, and list a class for each of its values."
 
 
 def _comment(text: str, indent: str = "") -> list[str]:

@@ -126,6 +126,14 @@ class QueueFile:
             else self
         )
 
+    def with_table_settings(self, settings: dict[str, Any]) -> QueueFile:
+        """Return a copy whose log is read with those of a command's `TABLE_KEYS` that are set."""
+        given, changes = options_from(settings), {}
+        for key in settings:
+            if (value := getattr(given, key)) is not None:
+                changes[key] = getattr(self.log_options, key) | value if isinstance(value, dict) else value
+        return replace(self, log_options=replace(self.log_options, **changes))
+
     def with_cost_ratio(self, ratio: float) -> QueueFile:
         """Return a copy in which the positive classes' costs are multiplied by `ratio`."""
         scaled = describe(with_cost_ratio(self.outline, ratio))["classes"]

@@ -171,7 +171,7 @@ def design_triage(
     levels = triage.best(*search.ranges())
     costs, flows = triage.costs(levels), Flows(*triage.flows(levels))
     baseline = _precision_baseline(triage, search)
-    notes = table.notes + _truncation_notes(table.val.values[model]) + _search_notes(levels, search, baseline)
+    notes = table.notes + _truncation_notes(table, model) + _search_notes(levels, search, baseline)
 
     pool = ReviewerPool(np.column_stack([flows.flagged, flows.unflagged]), economy, sharing == "shared")
     staffing = pool.staff(load) if pool.workload else None
@@ -249,15 +249,19 @@ def _solve_case(triage: Triage) -> Case:
     return Case(levels.filter, triage.costs(levels).total, _precision_baseline(triage, LevelSearch()))
 
 
-def _truncation_notes(scores: np.ndarray) -> list[str]:
-    """Warn if the scores start at 0.1, or from 0.01 leave a gap that is wider than their lowest tenth."""
-    lowest, decile = np.quantile(scores, (0, 0.1))
-    if lowest <= max(decile - lowest, 0.01) and lowest < 0.1:
-        return []
-    return [
-        f"No score is under {lowest:.2g}, so the table may hold only the jobs that were reviewed. Triage "
-        "needs a random sample of all traffic: without it, the filter level and the share missed are wrong."
-    ]
+def _truncation_notes(table: ScoreTable, model: str) -> list[str]:
+    """Warn if a split's scores start at 0.1, or from 0.01 leave a gap wider than their lowest tenth."""
+    for sample in filter(None, (table.val, table.test)):
+        lowest, percentile, decile = np.quantile(sample.values[model], (0, 0.01, 0.1))
+        is_cut = lowest > max(decile - lowest, 0.01) or lowest >= 0.1
+        if is_cut or percentile > max(3 * (decile - percentile), 0.1):  # a few strays do not fill the gap
+            return [
+                f"{'No' if is_cut else 'Hardly any'} {'test ' * (sample is not table.val)}score is under "
+                f"{lowest if is_cut else percentile:.2g}, so the table may hold only the jobs that were "
+                "reviewed. Triage needs a random sample of all traffic: without it, the filter level and the "
+                "share missed are wrong."
+            ]
+    return []
 
 
 def _search_notes(levels: Levels, search: LevelSearch, baseline: list[BaselinePoint]) -> list[str]:

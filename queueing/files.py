@@ -39,8 +39,8 @@ def as_yaml(value: Any) -> str:
     if re.fullmatch(r"(-?\w|\.)[\w ./()+-]*(?<! )", value):
         return value
     escaped = (
-        letter if letter.isprintable() and letter not in '"\\' else f"\\U{ord(letter):08x}"
-        for letter in value
+        letter if letter.isprintable() else f"\\U{ord(letter):08x}"
+        for letter in re.sub(r'["\\]', r"\\\g<0>", value)
     )
     return f'"{"".join(escaped)}"'
 

@@ -75,6 +75,13 @@ class Profile:
         steps = () if self.numbers is None else np.abs(np.diff(self.numbers))
         return len(steps) > 1 and bool(np.mean(steps == 1) > NEARLY_ALL)
 
+    @property
+    def rise(self) -> float:
+        """The correlation of the numbers with the order of the rows, or 0 if they have none."""
+        if self.numbers is None or len(self.counts) < 3 or not np.nanstd(self.numbers):
+            return 0.0
+        return float(pd.Series(self.numbers).corr(pd.Series(range(len(self.numbers)))))
+
     def matches(self, pattern: str) -> bool:
         """Return whether most values, of some that are spread over the column, contain a pattern."""
         values = list(self.counts)[:: len(self.counts) // _MATCHED_VALUES + 1]

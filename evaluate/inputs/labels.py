@@ -12,9 +12,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from evaluate.inputs.evidence import STRONG_Z, Profile, best_ranking, is_cut_from, ranking
+from evaluate.inputs.evidence import FEW_VALUES, STRONG_Z, Profile, best_ranking, is_cut_from, ranking
 from evaluate.inputs.headers import PREDICTIONS, may_be_output, words
 from evaluate.inputs.mapping import PROFILE_ROWS, ColumnMapping, only_rows
+from evaluate.inputs.options import BLANK_WORD
 from evaluate.inputs.questions import Answer, Question, ranked
 from evaluate.inputs.tables import Table, header_key
 from evaluate.inputs.tables.table import split_named
@@ -153,12 +154,16 @@ def column_answers(mapping: ColumnMapping, role: str, known: Iterable[str] = ())
         profile for profile in profiles.values() if role != "group" and may_hold_scores(profile, is_log)
     ]
     for key, profile in mapping.profiles.items():
-        if not profile.has_few_values or all(map(split_named, profile.counts)) or profile.matches(_DATE):
+        keys_held = set(map(label_key, list(profile.counts)[: FEW_VALUES + 1]))
+        may_be_sorted = len(keys_held) == 1 and keys_held <= known_keys and len(profile.cells) == PROFILE_ROWS
+        if not (profile.has_few_values or may_be_sorted):
+            continue
+        if all(map(split_named, profile.counts)) or profile.matches(_DATE):
             continue
         evidence = f"it holds {quoted_list(sorted(profile.counts), 4)}"
         cells = np.array(profile.cells)
         z = 0.0
-        support = int(set(map(label_key, profile.counts)) <= known_keys)
+        support = int(keys_held <= known_keys and not may_be_sorted)
         fits = {
             other: best_ranking(other.numbers, cells).z
             for other in scores[:_MOST_PREDICTORS]
@@ -172,6 +177,10 @@ def column_answers(mapping: ColumnMapping, role: str, known: Iterable[str] = ())
                 f", and is {'a threshold on' if is_cut else 'predicted by'} {best.table.header(best.key)}"
             )
             support += is_cut == role.startswith("prediction")
+            if keys_held == _FLAGS:  # of one-hot columns, the label is the one whose 1s score high
+                z = ranking(
+                    best.numbers, np.isin(cells, [c for c in profile.counts if label_key(c) == TOXIC])
+                ).z
         if not (role == "label" and key in PREDICTIONS):
             answers.append(mapping.answer(role, [key], evidence, support, z))
     return ranked(answers)
@@ -212,6 +221,11 @@ def offer_splits(mapping: ColumnMapping) -> None:
 
 def labelled_rows(mapping: ColumnMapping, table: Table, column: str, key: str | None) -> Table:
     """Return the rows that have a label or the like, if `missing` covers its column, the source's `key`."""
+    if key and mapping.by_column("missing").get(key) == ():  # then even a blank is a label
+        text = table.text(column)
+        return replace(
+            table, frame=table.frame.assign(**{column: text.mask(text.str.strip() == "", BLANK_WORD)})
+        )
     if not (key and mapping.missing_values(key)):
         return table
     names = table.names(column, label_key)
@@ -364,7 +378,10 @@ def require_positive_rows(
 ) -> None:
     """Refuse a blank label, and a positive label that no row has. `names` has the column's cells."""
     is_missing = np.array([name_key(name) in MISSING for name in names.categories])
-    table.refuse(is_missing[names.codes], column, "is not a label.")
+    marks = tuple(name or BLANK_WORD for name in names.categories[is_missing])
+    answers = [_as_missing(table.header(column), marks)]
+    answers.append(Answer({f"missing.{table.header(column)}": ()}, "if a blank is a label"))
+    table.refuse(is_missing[names.codes], column, "is not a label.", answers)
     label_keys = set(map(label_key, names.categories))
     if absent := [label for label in positive if label_key(label) not in label_keys]:
         raise InputError(

@@ -11,14 +11,14 @@ import pandas as pd
 
 from evaluate.inputs.evidence import Profile
 from evaluate.inputs.options import EVERY, ReadOptions
-from evaluate.inputs.questions import Answer, Question
+from evaluate.inputs.questions import Answer, Question, answers
 from evaluate.inputs.tables import OpenTable, Table
 from queueing.errors import InputError, quoted_list, suggest
 from queueing.names import label_key
 
 # The rows and the columns whose values are looked at. Conventions, which bound the time.
 PROFILE_ROWS, _PROFILED_COLUMNS = 1_000, 500
-MOST_LISTED = 40
+MOST_LISTED, _OFFERED_TABLES = 40, 3
 
 Options = TypeVar("Options", bound=ReadOptions)
 
@@ -59,6 +59,9 @@ class ColumnMapping(Generic[Options]):
                 )
         if source.layout.table:
             self.decide("table", source.layout.table, "it has the columns", source.other_tables)
+        if source.other_tables and not self.options.table:
+            others = answers("table", source.other_tables[:_OFFERED_TABLES])
+            self.offers["table"] = Question(f"Another table of {source.name} may be meant.", others)
 
     def get(self, role: str) -> str | None:
         """Return the first column of a role, or None."""
@@ -109,7 +112,7 @@ class ColumnMapping(Generic[Options]):
         """Go on without an optional column that cannot be read, and warn."""
         problem = f"{self.headers(self.columns[role])[0]} is not used. {error}"
         self.notes.append(Question(problem, getattr(error, "answers", ())))
-        self.use(role, (), f"{self.headers(self.columns[role])[0]} cannot be read")
+        del self.columns[role], self.decisions[f"columns.{role}"]
 
     def decide(self, key: str, value: Any, evidence: str, alternatives: Iterable[Any] = ()) -> None:
         """Record the value that a setting has in effect."""
@@ -131,6 +134,8 @@ class ColumnMapping(Generic[Options]):
         """Return the question for a role that must have a column."""
         hint = suggest(role, self.source.headers.values())
         otherwise = f"Name yours with {self.options.prefix}columns.{role}. {hint}"
+        if others := self.source.other_tables:
+            otherwise += f" Or name another table with {self.options.prefix}table: {quoted_list(others)}."
         return Question(f"{self.source.name} has no {role!r} column{remark}.", candidates, otherwise)
 
     def load(self, keys: Iterable[str], rows: int | None = None) -> Table:

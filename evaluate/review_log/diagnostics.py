@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from evaluate.review_log.jobs import OPEN, SERVED, Log
+from evaluate.review_log.jobs import NOBODY, OPEN, SERVED, Log
 from queueing.system.times import time_in_words
 
 # A review of over 12 hours, or 30 times its class's median, was probably left open. All are conventions.
@@ -19,6 +19,7 @@ def log_warnings(log: Log) -> list[str]:
         left_open(log),
         _outlasting_waits(log),
         _passed_over(log),
+        _overworked(log),
         _duplicates(log),
         _half_day_clock(log),
     )
@@ -59,6 +60,21 @@ def _passed_over(log: Log) -> str | None:
         f"Jobs with no review and no end count as waiting until the log ends: {is_stale.sum():,} do so for "
         f"up to {time_in_words(age.max(), 'second')}, as in row {log.row[age.argmax()]}. If they left, say "
         "which outcome means so in log.outcomes."
+    )
+
+
+def _overworked(log: Log) -> str | None:
+    """Warn if the reviewers would have had to work for longer than the log lasts."""
+    is_owned = (log.reviewer != NOBODY) & (log.handling > 0)
+    if is_owned.sum() < _FEWEST_JOBS:
+        return None
+    span = np.ptp(np.fmax(log.start, log.arrival)[is_owned]) + np.median(log.handling[is_owned])
+    at_once = log.handling[is_owned].sum() / span / len(np.unique(log.reviewer[is_owned]))
+    if at_once <= 1 + _MUCH_WORK:
+        return None
+    return (
+        f"By these handling times, each reviewer has {at_once:.3g} jobs at once, day and night. Check their "
+        "unit, and that they hold no waiting."
     )
 
 

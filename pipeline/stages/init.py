@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from evaluate.draft import GUESS, OPEN, PLACEHOLDER, Draft, draft_queue
+from evaluate.inputs.options import TABLE_KEYS
 from evaluate.queue_file import QueueFile, open_queue
 from pipeline.console import say, say_wrapped, warn
 from pipeline.exports import QUEUE
@@ -25,6 +26,8 @@ def execute(run: Run) -> Draft:
         raise InputError(
             "stage=init drafts a queue file from your files. Give replay.log=FILE, scores=FILE or both."
         )
+    if not scores:
+        given = given.with_table_settings({key: getattr(settings, key) for key in TABLE_KEYS})
     draft = draft_queue(run.folder, replace(given, log_path=log), scores, settings.score_options)
     if path.exists() and path.read_bytes() != draft.text.encode():
         names = (path.with_stem(f"{path.stem}.{number}") for number in itertools.count(1))

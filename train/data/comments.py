@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 from evaluate.inputs import labels
-from evaluate.inputs.headers import TEXT_HEADERS
+from evaluate.inputs.headers import PLAIN_TRUTHS, TEXT_HEADERS
 from evaluate.inputs.inquiry import Inquiry
-from evaluate.inputs.mapping import ColumnMapping
+from evaluate.inputs.mapping import PROFILE_ROWS, ColumnMapping
 from evaluate.inputs.options import ReadOptions
 from evaluate.inputs.outputs.columns import renamed
-from evaluate.inputs.questions import Answer
+from evaluate.inputs.questions import Answer, Question
 from evaluate.inputs.tables import Table, header_key
 from queueing.errors import InputError, quoted_list, require_count, suggest
 from queueing.names import label_key, name_key, names_of_1_and_0
@@ -190,17 +190,43 @@ def _propose_columns(mapping: ColumnMapping) -> Table:
         if role in _OPTIONAL_ROLES or "group" not in mapping.columns:
             mapping.assign(role, role if role in free or (role == "id" and role in source.wholes) else None)
     if "text" not in mapping.columns:
-        profiles = {
-            key: profile
-            for key, profile in mapping.profiles.items()
-            if profile.matches(r"[^\d\s:-] +\D|[^\x00-\u2e7f]{5}")
-        }
-        keys = sorted(profiles, key=lambda key: -len("".join(profiles[key].counts)))
-        raise mapping.lacks("text", [mapping.answer("text", [key], "it holds sentences") for key in keys])
+        raise mapping.lacks("text", _text_answers(mapping))
     if "label" not in mapping.columns:
         raise mapping.lacks("label", labels.column_answers(mapping, "label", labels.known_labels(None)))
     names = {role: keys[0] for role, keys in mapping.columns.items()}
     return renamed(mapping.load(names.values()), names)
+
+
+def _text_answers(mapping: ColumnMapping, shortest: float = 0) -> list[Answer]:
+    """Return the unused columns of sentences whose mean length is over `shortest`."""
+    lengths = {
+        key: len("".join(profile.counts)) / len(profile.cells)
+        for key, profile in mapping.profiles.items()
+        if profile.matches(r"[^\d\s:-] +\D|[^\x00-\u2e7f]{5}")
+    }
+    return [
+        mapping.answer("text", [key], "it holds sentences", order=length)
+        for key, length in lengths.items()
+        if length > shortest
+    ]
+
+
+def _offer_readings(mapping: ColumnMapping, text: pd.Series, has_many_labels: bool) -> None:
+    """Offer rivals of the columns that were found by their headers, and quotes as text if they join rows."""
+    stated, separator = mapping.options.columns, mapping.source.separator
+    labels.offer_splits(mapping)
+    if "text" not in stated:
+        mapping.offer("text", _text_answers(mapping, 2 * text.iloc[:PROFILE_ROWS].str.len().mean()))
+    if "label" not in stated and mapping.unused:
+        keys = [key for key in mapping.profiles if key in (*LABEL_HEADERS, *PLAIN_TRUTHS)]
+        flags = labels.column_answers(mapping, "label", labels.known_labels(None)) if has_many_labels else []
+        named = [mapping.answer("label", [key], "by its header") for key in keys]
+        mapping.offer("label", named or [answer for answer in flags if answer.support])
+    if separator and not mapping.options.quotes:
+        joined = text[text.str.contains("\n", regex=False)]
+        if len(joined) and joined.str.contains(rf"^[^\n]*{re.escape(separator)}").all():
+            problem = f"{len(joined):,} comments span lines that may be rows, joined by stray quote marks."
+            mapping.offers["quotes"] = Question(problem, [Answer({"quotes": "literal"})])
 
 
 def _read(mapping: ColumnMapping) -> Comments:
@@ -227,7 +253,7 @@ def _read(mapping: ColumnMapping) -> Comments:
         rows, description = rows.assign(sample_weight=weights), f"{description}, weighted by sample_weight"
     if many_labels:
         description += f", with the labels {quoted_list(many_labels)}"
-    labels.offer_splits(mapping)
+    _offer_readings(mapping, text, bool(many_labels))
     roles = ", ".join(
         f"{table.header(role)!r} is the {role}"
         for role in ("text", "label", *_OPTIONAL_ROLES)
@@ -257,10 +283,13 @@ def _read_labels(mapping: ColumnMapping, table: Table) -> tuple[np.ndarray, tupl
         ]
         labels.check_pooled_labels(mapping, table, "label", is_positive, None)
         return is_positive, ()
-    if mapping.get("label") not in mapping.by_column("missing"):
+    doubtful = labels.placeholders_among(names.categories)
+    if doubtful and mapping.get("label") not in mapping.by_column("missing"):
         key = f"missing.{table.header('label')}"
-        answers = [Answer({key: ("-1",)}, "to leave those rows out"), Answer({key: ()}, "if it is a label")]
+        answers = [Answer({key: doubtful}, "to leave those rows out"), Answer({key: ()}, "if it is a label")]
         table.refuse(np.asarray(names.isin(["-1", "-1.0"])), "label", "often means no label.", answers)
+        problem = f"{table.source}: {quoted_list(doubtful)} often means no label, and is a class of its own."
+        mapping.notes.append(Question(problem, answers))
     ordered = _in_label_order(names.categories, table.frame["label"])
     return names.reorder_categories(ordered).codes, tuple(ordered)
 

@@ -23,6 +23,7 @@ from evaluate.inputs.mapping import PROFILE_ROWS
 from evaluate.inputs.questions import Answer
 from evaluate.inputs.times.durations import ROUNDING, fitting_units
 from evaluate.inputs.times.instants import DAY
+from evaluate.review_log.jobs import ABANDONED
 from queueing.errors import quoted_list
 from queueing.system import System
 
@@ -36,20 +37,23 @@ _WAIT_CORRELATION, _TIME_CORRELATION = 0.2, 0.8
 
 def arrival_answers(mapping: LogMapping) -> list[Answer]:
     """Return the columns that may be the arrival, which comes before a job's other times."""
-    times = {keys: time for keys, time in LogSample(mapping).instants.items() if np.isnan(time).mean() < 0.5}
+    sample = LogSample(mapping)
+    times = dict(sample.instants)
+    if times and "start_time" in mapping.columns and "start_time" not in mapping.options.columns:
+        times[mapping.columns["start_time"]] = sample.time_of("start_time")  # a call starts when it rings
+    times = {keys: time for keys, time in times.items() if np.isnan(time).mean() < 0.5}
     spreads = {keys: np.ptp(np.nanquantile(time, (0.05, 0.95))) for keys, time in times.items()}
     widest = max(3 * float(np.median([*spreads.values(), 0])), 400 * DAY)  # dates of birth are spread wider
     likely = [keys for keys in times if has_clock(times[keys]) and 0 < spreads[keys] <= widest]
-    likely = [keys for keys in likely if mapping.profiles[keys[-1]].numbers is None] or likely  # unlike an id
+    numeric = [key for key, profile in mapping.profiles.items() if profile.numbers is not None]
+    likely = [keys for keys in likely if keys[-1] not in numeric] or likely  # numbers may be ids
     answers = []
     for keys, time in times.items():
         is_first = keys in likely and all(follows(time, times[other]) for other in likely)
         evidence, support = ("the earliest time", 1) if is_first else ("a time", -1 - (keys not in likely))
         answers.append(mapping.answer("arrival_time", keys, evidence, support, -np.nanmedian(time)))
     for key, profile in mapping.profiles.items() if not likely else ():  # a count from any zero
-        if profile.numbers is None or profile.is_identifier or len(profile.counts) < 3:
-            continue
-        if pd.Series(profile.numbers).corr(pd.Series(range(len(profile.numbers)))) > _TIME_CORRELATION:
+        if profile.numbers is not None and not profile.is_identifier and profile.rise > _TIME_CORRELATION:
             answers.append(mapping.answer("arrival_time", [key], "it rises", 0, -np.nanmean(profile.numbers)))
     return answers
 
@@ -73,15 +77,22 @@ def work_answers(mapping: LogMapping) -> list[Answer]:
         )
         roles = {"columns.start_time": start_keys, "columns.end_time": end_keys}
         settings = {role: mapping.headers(keys) for role, keys in roles.items() if keys}
-        # A wait is often 0, and a review never is. Of two such gaps, the longer also holds a wait.
-        order = round(float(np.mean(gap[gap >= 0] > 0)), 1) - np.nanmedian(gap) / 1e9
+        # Unlike a review, a wait is often 0, and resembles the last. A gap of two steps may hold both.
+        others = [time for keys, time in later.items() if keys not in (start_keys, end_keys)]
+        has_steps = any(
+            follows(starts[start_keys], time) and follows(time, ends[end_keys]) for time in others
+        )
+        order = round(float(np.mean(gap[gap >= 0] > 0)), 1) + np.nanmedian(gap) / 1e9
+        order -= (_serial_correlation(gap) > _WAIT_CORRELATION) + has_steps / 20
         answers.append(Answer(settings, evidence, 2 + bool(equal), order))
     gaps = [time - arrival for time in (*later.values(), start, end)]
     for key, length in sample.lengths.items():
         share = max(_share_equal(length, gap) for gap in gaps)
         is_duration = says_duration(mapping.profiles[key])
         is_other = share > NEARLY_ALL or _is_like_wait(key, length) or _is_sum(sample, length)
-        evidence = "it fits between the times" if share else "durations" if is_duration else "numbers"
+        evidence = (
+            "it fits between the times" if share else f"it holds {'durations' if is_duration else 'numbers'}"
+        )
         support = -1 if is_other else int(share > 0 or is_duration)
         answers.append(
             mapping.answer("handling_time", [key], evidence, support, -abs(_serial_correlation(length)))
@@ -135,9 +146,11 @@ def _roles_of_time(sample: LogSample, keys: Keys, work: np.ndarray) -> Iterator[
 
     if keys[0] in arrival_keys:
         yield as_role("arrival_time", "the date with its time of day", True)
-    elif np.isnan(delay).all() or not has_clock(time) or (not np.nanstd(delay) and not (
-        follows(time, start) and np.nanmax(delay) > 0
-    )):
+    elif (
+        np.isnan(delay).all()
+        or not has_clock(time)
+        or (not np.nanstd(delay) and not (follows(time, start) and np.nanmax(delay) > 0))
+    ):
         return
     elif follows(time, arrival):
         if np.nanmedian(delay) > -DAY:
@@ -176,13 +189,18 @@ def _roles_of_lengths(sample: LogSample, jobs: pd.DataFrame) -> Iterator[tuple[s
     lacks_wait = not {"start_time", "wait_time"} & set(mapping.columns)
     totals = [times[2] - times[0], *sample.lengths.values()][: FEW_VALUES * lacks_wait]
     for key, length in sample.lengths.items():
+        is_duration, is_like_wait = says_duration(mapping.profiles[key]), _is_like_wait(key, length)
+        is_new = is_duration and np.nanstd(length) and key not in more
+        is_new = is_new and not any(_share_equal(length, gap) > NEARLY_ALL for gap in gaps)
+        is_new_wait = bool(is_new and _serial_correlation(length) > _WAIT_CORRELATION)
         if any(_share_equal(length, total - work) > NEARLY_ALL for total in totals if total is not length):
-            yield "wait_time", mapping.answer("wait_time", [key], "it and the work add up to the whole", 1)
-        elif lacks_wait and _is_like_wait(key, length):
-            yield "wait_time", mapping.answer("wait_time", [key], "it varies as waits do")
-        elif says_duration(mapping.profiles[key]) and "handling_time" not in mapping.options.columns:
-            is_known = any(_share_equal(length, gap) > NEARLY_ALL for gap in gaps)
-            if np.nanstd(length) and not (is_known or key in more or _is_like_wait(key, length)):
+            yield "wait_time", mapping.answer("wait_time", [key], "it and the work add up to the whole", 2)
+        elif lacks_wait and (is_like_wait or is_new_wait):
+            yield "wait_time", mapping.answer("wait_time", [key], "it varies as waits do", is_new_wait)
+        elif is_new and not is_like_wait:
+            if lacks_wait:
+                yield "wait_time", mapping.answer("wait_time", [key], "if that is the wait")
+            if "handling_time" not in mapping.options.columns:
                 yield "handling_time", mapping.answer("handling_time", [key], "if that is the work")
 
 
@@ -191,6 +209,10 @@ def _roles_of_names(
 ) -> Iterator[tuple[str, Answer]]:
     """Yield the columns of recurring values that may be the reviewer, the outcome or the label."""
     others = {}
+    # A status such as "closed" may hide the abandonments that another column shows.
+    lacks_outcome = "outcome" not in mapping.columns or not (
+        "outcome" in mapping.options.columns or (jobs.outcome == ABANDONED).any()
+    )
     for key, profile in mapping.profiles.items():
         if not 1 < len(profile.counts) <= len(jobs) / 3:
             continue
@@ -198,7 +220,7 @@ def _roles_of_names(
         if "reviewer" not in mapping.columns and (answer := _as_reviewer(mapping, profile, words, jobs)):
             yield "reviewer", answer
         elif profile.has_few_values:
-            if "outcome" not in mapping.columns and (answer := _as_outcome(mapping, profile, words, jobs)):
+            if lacks_outcome and (answer := _as_outcome(mapping, profile, words, jobs)):
                 yield "outcome", answer
             else:
                 others[mapping.headers([key])] = words
@@ -237,7 +259,7 @@ def _as_outcome(
     is_job = jobs.arrival.notna().to_numpy()
     known = {status_of(word) for word in profile.counts} - {Status.INFER}
     unreviewed = unreviewed_words(words[is_job], jobs[is_job])
-    is_named = Status.GAVE_UP in known or len(known) > 1
+    is_named = Status.GAVE_UP in known or (len(known) > 1 and "outcome" not in mapping.columns)
     separates = np.isin(words, list(unreviewed)).sum() > 2
     meanings = {f"outcomes.{word}": status for word, status in unreviewed.items() if not status_of(word)}
     evidence = f"it holds {quoted_list(profile.counts, 3)}"

@@ -93,16 +93,21 @@ def read_statuses(mapping: LogMapping, table: Table) -> np.ndarray:
 def unreviewed_words(words: np.ndarray, jobs: pd.DataFrame) -> dict[str, str]:
     """Return the likely status of each word whose jobs nearly all lack a review, if most others have one.
 
-    Such jobs still wait if they are open and among the last to come, and have otherwise given up.
+    Such jobs are still waiting or in review if they are among the last to come, and have otherwise given up.
     """
     is_recent = (jobs.outcome == OPEN) & (jobs.arrival > jobs.arrival.quantile(0.75))
-    shares = pd.DataFrame({"reviewed": jobs.handling > 0, "recent": is_recent}).groupby(words).mean()
+    is_reviewed = (jobs.handling > 0) & (jobs.reviewer.notna() | (jobs.reviewer.notna().mean() <= 0.5))
+    signs = {"reviewed": is_reviewed, "waiting": is_recent, "in_review": jobs.start.notna() & jobs.end.isna()}
+    shares = pd.DataFrame(signs).groupby(words).mean()
     unreviewed = shares[shares.reviewed < 1 - NEARLY_ALL]
-    if not (jobs.handling > 0)[~np.isin(words, unreviewed.index)].mean() > 0.5:
+    if not is_reviewed[~np.isin(words, unreviewed.index)].mean() > 0.5:
         return {}
+    shares["in_review"] *= (jobs.arrival > jobs.arrival.median()).groupby(words).mean()
     return {
-        str(word): "waiting" if share > NEARLY_ALL else "gave_up"
-        for word, share in unreviewed.recent.items()
+        str(word): next(
+            (name for name in ("waiting", "in_review") if shares[name][word] > NEARLY_ALL), "gave_up"
+        )
+        for word in unreviewed.index
         if word
     }
 
@@ -193,6 +198,11 @@ def _with_times_of_events(repeated: pd.DataFrame, column: str, notes: list[str |
         f"Rows of one {column} are changes of status. A job arrives at its first, and is in review from "
         "when it is taken up until it is first done with."
     )
+    if paused := job[(status == Status.WAITING) & (time > start) & (time < end)].nunique():
+        notes.append(
+            f"{paused:,} jobs go back to a waiting status before they are done, and that time counts as "
+            "work. If the review ends there, say in log.outcomes that this status is done."
+        )
     times = {"start": repeated.start.fillna(start), "end": repeated.end.fillna(end)}
     return repeated.assign(**times)
 
@@ -232,7 +242,9 @@ def settle_outcomes(jobs: pd.DataFrame, mapping: LogMapping, table: Table) -> pd
         logged_handling > 0, logged_handling, np.nan if "handling_time" in mapping.columns else elapsed
     )
     handling[handling < 0] = np.nan
-    has_work = ~np.isnan(handling) | (elapsed > 0)
+    # A phone system starts a call when it rings, so only its duration shows that nobody answered.
+    only_rang = (status == Status.CANCELLED) & (logged_handling == 0) & (start == arrival)
+    has_work = ~np.isnan(handling) | ((elapsed > 0) & ~only_rang)
 
     is_unfinished = np.isin(status, (Status.WAITING, Status.OPEN, Status.IN_REVIEW))
     # With no status, a job abandoned if it ended without starting, or waited and had zero handling time.

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from evaluate.inputs.evidence import Profile
+from evaluate.inputs.evidence import FEW_VALUES, Profile
 from evaluate.inputs.headers import INSTANTS
 from evaluate.inputs.logs.options import LogMapping
 from evaluate.inputs.logs.times import CLOCK_SKEW, instant_reader
@@ -86,7 +86,15 @@ class LogSample:
             is_varied = len(profile.counts) >= min(_FEWEST_LENGTHS, len(self.rows) / 2) or says_duration(
                 profile
             )
-            if profile.numbers is not None and np.nanmin(profile.numbers) >= -1 and is_varied:
+            counts_up = (
+                len(profile.counts) > FEW_VALUES and profile.rise > 0.99 and not says_duration(profile)
+            )
+            if (
+                profile.numbers is not None
+                and np.nanmin(profile.numbers) >= -1
+                and is_varied
+                and not counts_up
+            ):
                 lengths[key] = profile.numbers
         return lengths
 

@@ -33,6 +33,7 @@ CLOCK_SKEW = 300
 _HALF_YEAR = 182 * DAY
 # Waits of this many reviews' lengths suggest that the two columns differ in their unit. A convention.
 _LONGEST_USUAL_WAIT = 100
+_COARSEST_STEP = 360  # durations are taken to be rounded to a tenth of an hour at most
 _NAME_THE_WORK = (
     "If jobs waited, it overstates the work. Then name the work's own column with "
     "log.columns.handling_time, or the wait's with log.columns.wait_time, or type in each service_rate."
@@ -84,6 +85,8 @@ def read_timeline(mapping: LogMapping, table: Table) -> Timeline:
         try:
             parsed |= _parse(reader, mapping, role)
         except InputError as error:
+            if isinstance(error, Question) and any("arrival_unit" in each.settings for each in error.answers):
+                error.answers[:0] = _with_dates(mapping, role)  # 930 may be a time of day
             if is_needed(mapping, role):
                 raise
             mapping.give_up(role, error)
@@ -100,18 +103,22 @@ def read_timeline(mapping: LogMapping, table: Table) -> Timeline:
     arrival = before = instants["arrival_time"]
     column = columns["arrival_time"][0]
     if arrival.lacks_date.any():
-        dates = [
-            mapping.answer("arrival_time", [key, column])
-            for key, profile in mapping.profiles.items()
-            if profile.matches(r"\d[-/. ]\w+[-/. ]\d|^\d{5,8}$")
-        ]
         problem = "has no date. Name its date's column too, as in log.columns: {arrival_time: [day, clock]}."
-        table.refuse(arrival.lacks_date, column, problem, dates)
+        table.refuse(arrival.lacks_date, column, problem, _with_dates(mapping, "arrival_time"))
     for role in list(instants)[1:]:
         dated = _on_the_day_of(instants[role], before, arrival)
         instants[role] = before = _without_zero_clocks(mapping, role, dated, arrival)
     release_memory()
     return _on_one_axis(mapping, table, instants, reader.zone)
+
+
+def _with_dates(mapping: LogMapping, role: str) -> list[Answer]:
+    """Return the unused columns that may hold the date of a role's time of day."""
+    return [
+        mapping.answer(role, [key, mapping.columns[role][0]], "a date and its time of day")
+        for key, profile in mapping.profiles.items()
+        if profile.matches(r"\d[-/. ]\w+[-/. ]\d|^\d{5,8}$") and not profile.is_identifier
+    ]
 
 
 def _parse(reader: InstantReader, mapping: LogMapping, role: str) -> dict[str, ParsedTimes]:
@@ -191,6 +198,11 @@ def _on_one_axis(
         if not written_in and offsets != {0}:
             problem = "has no zone, and other times have. Set log.time_zone to its zone, as in Europe/Paris."
             table.refuse(lacks_zone, mapping.columns[role][0], problem, ())
+        if not written_in and lacks_zone.any():
+            mapping.notes.append(
+                f"Times with no zone in {mapping.headers(mapping.columns[role])[-1]} are taken as UTC, like "
+                "the others. If they are local, set log.time_zone."
+            )
         assumed = (
             utc_offsets(written_in, stamps.wall, is_utc=False) if written_in and lacks_zone.any() else 0.0
         )
@@ -295,12 +307,19 @@ def _without_wait(
     header, has_waited = mapping.headers([column])[0], (wait > 2 * ROUNDING) & (handling > 0) & ~gave_up
     is_known = (handling > 0) & ~np.isnan(sojourn)
     resolution = ROUNDING if (handling[is_known] % 60).any() and (sojourn[is_known] % 60).any() else 60
-    is_sojourn, unserved = np.abs(handling - sojourn) <= ROUNDING, handling[gave_up]
+    step = min(
+        np.gcd.reduce(np.minimum(handling[is_known][:1_000], DAY * 1e6).round().astype(int)), _COARSEST_STEP
+    )
+    error, unserved = np.abs(handling - sojourn), handling[gave_up]
+    is_sojourn = any(
+        (rows := has_waited & (wait > 2 * slack)).any() and np.mean(error[rows] <= slack) > NEARLY_ALL
+        for slack in (ROUNDING, ROUNDING + step)
+    )
     covers_wait = (handling >= wait - ROUNDING)[has_waited].all()
     counts_unserved = (
         "duration" in column and len(unserved) and (unserved > 0).mean() > NEARLY_ALL and covers_wait
     )
-    if has_waited.any() and (is_sojourn[has_waited].mean() > NEARLY_ALL or counts_unserved):
+    if is_sojourn or (has_waited.any() and counts_unserved):
         mapping.notes.append(f"{header} includes the wait, which is taken off it.")
         return np.maximum(handling - np.where(gave_up, 0, np.nan_to_num(wait)), 0)
     if counts_unserved:
@@ -309,7 +328,7 @@ def _without_wait(
         )
     elif (
         np.isnan(wait).all()
-        and (np.abs(handling - sojourn) <= resolution).sum() > NEARLY_ALL * is_known.sum() > 0
+        and (error <= max(resolution, ROUNDING + step)).sum() > NEARLY_ALL * is_known.sum() > 0
     ):
         arrival, end = (mapping.headers(mapping.columns[role])[-1] for role in INSTANTS[::2])
         mapping.notes.append(

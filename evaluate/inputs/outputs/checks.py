@@ -71,7 +71,7 @@ def _check_lone_score(context: Context, score: Output, is_only_model: bool) -> N
         f"in a predicted label and not {score.meaning}. If so, name the prediction with "
         f"{context.options.prefix}columns.{role}, or if the label is that prediction, the truth with "
         f"{context.options.prefix}columns.label.",
-        [answer for name in (role, "label") for answer in column_answers(context.mapping, name, labels)[:2]],
+        [answer for name in ("label", role) for answer in column_answers(context.mapping, name, labels)[:2]],
     )
     is_clear = (fit.auc < _POOR_AUC or fit.z < WEAK_Z) and np.nanmax(values) > _HIGH_CONFIDENCE
     if is_clear and is_only_model and not context.is_log and column not in context.stated:

@@ -262,6 +262,8 @@ def _require_range(context: Context, column: str, values: np.ndarray, top: int) 
         and looks_like_percent(values[~is_stray])
     ):
         is_outside, top, cause = is_stray, PER_CENT, " The others look like per cent."
+    elif top == 1 and are_many and not is_short and filled.max() <= 0:
+        cause = " None is positive, as with log probabilities, which are not logits. Give their exponentials."
     elif top == 1 and are_many and (is_short or (filled != filled.round()).any()):
         answers = [AS_LOGITS]
     elif top == 1 and not are_many and _are_outliers(filled):

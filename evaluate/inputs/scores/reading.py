@@ -136,9 +136,10 @@ def read_columns(
         table = labelled_jobs(latest_states(mapping, table), TRUTH, labels.known_labels(system), mapping)
     table = labels.labelled_rows(mapping, table, TRUTH, mapping.get("label"))
     if system is None:
-        system = labels.system_for(
-            labels.named_labels(table, TRUTH) or (TOXIC, NON_TOXIC), mapping.options.positive
-        )
+        named = labels.named_labels(table, TRUTH)
+        if mapping.get("label") not in mapping.by_column("missing"):  # -1 is asked about before it is a class
+            named = [name for name in named if name not in labels.placeholders_among(named)]
+        system = labels.system_for(named or (TOXIC, NON_TOXIC), mapping.options.positive)
     system = _with_positive(system, mapping)
     table = labels.labelled_rows(mapping, table, "split", mapping.get("split"))
     splits = rows.split_rows(table, notes)

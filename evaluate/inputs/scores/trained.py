@@ -39,8 +39,8 @@ def label_classes(system: System, many_labels: Sequence[str]) -> np.ndarray:
         if set(keys) != set(system.labels):
             raise InputError(
                 f"The comments' labels are {quoted_list(many_labels)}, and the queue's are {queue_labels}. "
-                "Give a queue_file with the same labels. Or train on two, by saying which count as 1, as in "
-                f"data.positive={many_labels[0]}."
+                "Give a queue_file with the same labels. Or train on two, with data.positive=LABEL for those "
+                "that count as 1."
             )
     elif len(system.labels) != 2:
         raise InputError(

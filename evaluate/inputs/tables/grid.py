@@ -44,6 +44,7 @@ class HeadRow:
     atop_values: int = 0  # words atop numbers or dates
     atop_text: int = 0  # known words atop other text
     like_data: int = 0
+    has_values: bool = False  # a decimal or a date like the others, or a number that recurs
     is_data: bool = False
 
     @property
@@ -117,6 +118,7 @@ def _weigh_column(head: list[HeadRow], column: int, is_known: IsKnown) -> None:
         if are_values[index]:
             if shape in shapes[index - 1 : index] or (is_atop_values and shape in shapes[index + 1 :]):
                 row.like_data += min(shape.count("0"), 2)  # a year may be a header, but hardly a timestamp
+                row.has_values |= shape.count("0") > 1 or cell in below
         elif is_atop_values and are_values[index + 1] and (is_name or cell not in below):
             # A title may stand above a header's blank cell.
             row.atop_values += filled[index + 1] == n + 1 or head[n + 1].width <= row.width
@@ -129,11 +131,16 @@ def _weigh_column(head: list[HeadRow], column: int, is_known: IsKnown) -> None:
 
 def _mark_data(head: list[HeadRow], first_rows: list[Sequence[str]]) -> None:
     """Mark the rows that cannot be the header. Right below one as wide, a row must prove that it can."""
-    widest, is_after_data = 0, False
+    widest, most_known, is_after_data = 0, 1, False
     for row in head:
         if row.position and not "".join(first_rows[row.position - 1]).strip():
             widest = 0
-        if is_after_data or row.width <= widest:
+        has_names = row.atop_text or not any(" " in cell.strip() for cell in row.cells)
+        if (
+            row.known > most_known and has_names and not row.has_values
+        ):  # a column may be named for one of its labels
+            most_known = row.known
+        elif is_after_data or row.width <= widest:
             row.is_data = row.like_data >= row.atop_values and (row.like_data > 0 or row.known < 2)
         elif not _numbers_columns(row.cells):
             row.is_data = not row.atop_values and row.like_data > row.atop_text

@@ -17,6 +17,8 @@ from queueing.names import clean_name, name_key
 MAX_HEADER_LENGTH = 1_000
 # Loads of up to this many rows are kept, as callers repeat them to try their advice.
 _CACHED_ROWS = 5_000
+# A table of fewer rows may be a cover sheet or a legend. Only so many tables are opened to see. Conventions.
+_FEWEST_ROWS, _MOST_OPENED = 5, 20
 
 # Says whether the caller knows a header, which is a hint of where the table is.
 IsKnown = Callable[[str], bool]
@@ -105,6 +107,10 @@ def choose_table(source: str, candidates: list[Candidate], layout: Layout) -> Op
         if not tied:
             hint = suggest(layout.table, [each.name for each in candidates])
             raise InputError(f"{source} has no table {layout.table!r}. {hint}")
+    if 1 < len(tied) <= _MOST_OPENED:
+        rows = [_count_rows(each, 10 * _FEWEST_ROWS) for each in tied]
+        if max(rows) == 10 * _FEWEST_ROWS:
+            tied = [each for each, count in zip(tied, rows, strict=True) if count >= _FEWEST_ROWS]
     most_known = max(each.known_columns for each in tied)
     tied = [each for each in tied if each.known_columns == most_known]
     table = _join_splits(source, tied, layout)
@@ -128,6 +134,14 @@ def check_no_table_is_named(source: object, layout: Layout) -> None:
         raise InputError(f"{source} has no table {layout.table!r}, as it holds just one. Leave that out.")
 
 
+def _count_rows(candidate: Candidate, most: int) -> int:
+    try:
+        table = candidate.open()
+        return len(table.load(list(table.headers)[:1], most))
+    except InputError:  # reported if this table is chosen
+        return _FEWEST_ROWS
+
+
 def _first_headers(candidate: Candidate) -> str:
     try:
         headers = [header[:30] for header in candidate.open().headers.values()]
@@ -137,13 +151,14 @@ def _first_headers(candidate: Candidate) -> str:
 
 
 def _join_splits(source: str, candidates: list[Candidate], layout: Layout) -> OpenTable | None:
-    """Stack tables that are each named for another split, and number their rows from 1. Else return None."""
-    pieces = (reversed(re.split(r"[./]", each.name)) for each in candidates)
+    """Stack tables that are each named for another split, if one has all the columns. Else return None."""
+    pieces = (reversed(re.split(r"[./_ -]", each.name)) for each in candidates)
     splits = [next(filter(None, map(split_named, names)), None) for names in pieces]
     if len(splits) < 2 or None in splits or len(set(splits)) < len(splits):
         return None
     tables = [each.open() for each in candidates]
-    if any(table.find("split") for table in tables):
+    headers = {key: header for table in tables for key, header in table.headers.items()}
+    if any(table.find("split") for table in tables) or all(len(t.headers) < len(headers) for t in tables):
         return None
 
     def read(keys: list[str], rows: int | None) -> pd.DataFrame:
@@ -160,8 +175,7 @@ def _join_splits(source: str, candidates: list[Candidate], layout: Layout) -> Op
     return replace(
         tables[0],
         name=source,
-        headers={key: header for table in tables for key, header in table.headers.items()}
-        | {"split": "split"},
+        headers=headers | {"split": "split"},
         read=read,
         layout=replace(tables[0].layout, table=layout.table),
         parts=frozenset(key for table in tables for key in table.parts),

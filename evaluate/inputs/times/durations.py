@@ -92,6 +92,12 @@ class DurationReader:
         numbers = self._parse_numbers(column, text, is_blank)
         is_text = np.isnan(numbers) & ~is_blank
         is_blank = is_blank | (numbers == _PLACEHOLDER)
+        top, header = np.nanmax(numbers, initial=0), self.table.header(column)
+        if re.fullmatch(r"9{3,}\.0", f"{top:.1f}") and (count := np.count_nonzero(numbers == top)) > 2:
+            answer = Answer({f"missing.{header}": (f"{top:.0f}",)}, "if that means unknown", 1)
+            self.notes.append(
+                Question(f"{header} is {top:.0f} in {count:,} rows, and counts in full.", [answer])
+            )
         seconds = self._to_seconds(column, numbers, unit, gaps, is_work) if (numbers > 0).any() else numbers
         if not is_text.any():
             return seconds, is_blank
@@ -113,7 +119,9 @@ class DurationReader:
             is_small_integer = text.str.fullmatch(r"(\d{1,3}|-1)").to_numpy(bool)
             # Among numbers that really have three decimals, far fewer would be whole.
             many_are_whole = is_small_integer.sum() > is_grouped.sum() / 10
-            if (is_grouped | is_small_integer | is_blank).all() and many_are_whole:
+            # Nor would a writer keep the zero of 4.780, and drop those of 303.000.
+            keeps_zeros = text[is_grouped].str.endswith("0").any() and text.str.fullmatch(r"[1-9]\d\d").any()
+            if (is_grouped | is_small_integer | is_blank).all() and (many_are_whole or keeps_zeros):
                 self.notes.append(
                     f"In {column}, the mark in {text.iloc[is_grouped.argmax()]} is taken to part thousands. "
                     "If not, set log.decimal."

@@ -57,7 +57,7 @@ def test_long_repeated_labels_are_refused_without_being_written_out(tmp_path, mo
         return text(table, column)
 
     monkeypatch.setattr(Table, "text", short_text)
-    with pytest.raises(InputError, match="row 1: label"):
+    with pytest.raises(InputError, match=r"row 1.*: label"):
         read_scores(path, preset("two_class"))
 
 
