@@ -261,6 +261,8 @@ def read_flags(table: Table, column: str, scores: np.ndarray | None = None) -> n
     try:
         return table.flags(column)
     except Question as error:
+        if (table.text(column) == "").any():
+            error.answers.append(_blank_as_label(table.header(column)))
         if not (labels := named_labels(table, column)) or max(map(len, labels)) > _LONGEST_LABEL:
             raise
         names, header = table.names(column, label_key), table.header(column)
@@ -315,6 +317,10 @@ def placeholders_among(labels: Iterable[str]) -> tuple[str, ...]:
 
 def _as_missing(header: str, labels: tuple[str, ...], support: int = 0) -> Answer:
     return Answer({f"missing.{header}": labels}, "to leave those rows out", support)
+
+
+def _blank_as_label(header: str) -> Answer:
+    return Answer({f"missing.{header}": ()}, "if a blank is a label")
 
 
 def check_pooled_labels(
@@ -379,8 +385,7 @@ def require_positive_rows(
     """Refuse a blank label, and a positive label that no row has. `names` has the column's cells."""
     is_missing = np.array([name_key(name) in MISSING for name in names.categories])
     marks = tuple(name or BLANK_WORD for name in names.categories[is_missing])
-    answers = [_as_missing(table.header(column), marks)]
-    answers.append(Answer({f"missing.{table.header(column)}": ()}, "if a blank is a label"))
+    answers = [_as_missing(table.header(column), marks), _blank_as_label(table.header(column))]
     table.refuse(is_missing[names.codes], column, "is not a label.", answers)
     label_keys = set(map(label_key, names.categories))
     if absent := [label for label in positive if label_key(label) not in label_keys]:

@@ -76,3 +76,34 @@ def test_a_repeated_header_is_asked_about(tmp_path):
     assert (
         read_scores(tmp_path / "a.csv", TWO, {"score": "score#2"}).val.values["model"].tolist() == P.tolist()
     )
+
+
+@pytest.mark.parametrize("mark", ["x", "1"])
+def test_a_blank_may_be_a_label(mark):
+    columns = {"label": np.where(Y, mark, ""), "score": P}
+    with pytest.raises(InputError, match=r"missing\.label=\[\]"):
+        read_scores(columns, TWO)
+    table = read_scores(columns, TWO, missing={"label": []}, positive=mark)
+    assert (table.val.true_class == 1 - Y).all()
+
+
+@pytest.mark.parametrize(
+    ("columns", "advice"),
+    [
+        ({"is_0": 1 - Y, "is_1": Y, "score": P}, "Set columns.label=is_1"),
+        ({"Urteil": np.sort(Y), "score": P[np.argsort(Y)]}, "Set columns.label=Urteil"),
+        ({"human": Y, "label": P > 0.5, "score": np.maximum(P, 1 - P)}, "Set columns.label=human"),
+        ({"label": Y, "score": np.log(P)}, "Give their exponentials.$"),
+    ],
+)
+def test_the_first_advice_is_the_right_one(columns, advice):
+    with pytest.raises(InputError, match=advice):
+        read_scores(columns, TWO)
+
+
+def test_a_sheet_with_other_headers_is_offered(tmp_path):
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        pd.DataFrame({"label": Y, "score": P})[:20].to_excel(book, sheet_name="examples", index=False)
+        pd.DataFrame({"Wahr": Y, "Wert": P})[:300].to_excel(book, sheet_name="all", index=False)
+    notes = " ".join(read_scores(tmp_path / "a.xlsx", TWO).notes)
+    assert "Set table=all columns.label=Wahr columns.score=Wert." in notes

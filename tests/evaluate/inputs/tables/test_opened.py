@@ -183,3 +183,31 @@ def test_a_sheet_can_be_named_inside_an_archive_but_not_in_a_csv_file(save):
     assert len(load(save(zipped({"a.xlsx": book, "b.csv": "x\n1"})), table="new")) == 1
     with pytest.raises(InputError, match="no table 'new'"):
         load(save("x\n1"), table="new")
+
+
+@pytest.mark.parametrize("kind", GRIDS)
+@pytest.mark.parametrize("title", [[], [["Exported", "March", "2026"]]])
+@pytest.mark.parametrize(
+    ("header", "rows"),
+    [
+        (["id", "human", "ai"], [["a", "human", "ai"], ["b", "ai", "ai"], ["c", "human", "human"]]),
+        (["2024", "2025", "2026"], [[0, 0.25, 1], [1, 0.75, 1], [1, 0.5, 0]]),
+    ],
+)
+def test_headers_that_the_user_names_are_no_data(save, kind, title, header, rows):
+    table = open_table(save(GRIDS[kind]([*title, header, *rows])), is_known=header[:2].__contains__)
+    assert list(table.headers) == header and len(table.load(header)) == 3
+
+
+def test_splits_are_joined_only_if_their_headers_agree(save):
+    frames = {"dev_scores": FRAME, "test scores": FRAME}
+    table = open_table(save(as_workbook(frames)), is_known=["label"].__contains__)
+    assert table.load(["split"]).text("split").tolist() == ["val"] * 3 + ["test"] * 3
+    frames["test scores"] = FRAME.rename(columns={"My Score": "p"})
+    with pytest.raises(Question, match="several tables"):
+        open_table(save(as_workbook(frames)), is_known=["label"].__contains__)
+
+
+def test_a_cover_sheet_loses_to_a_long_table(save):
+    frames = {"cover": FRAME, "data": pd.DataFrame({"Urteil": [0, 1] * 30, "Wert": 0.5})}
+    assert open_table(save(as_workbook(frames)), is_known=["label"].__contains__).layout.table == "data"
