@@ -261,7 +261,7 @@ def read_flags(table: Table, column: str, scores: np.ndarray | None = None) -> n
     try:
         return table.flags(column)
     except Question as error:
-        if (table.text(column) == "").any():
+        if "" in table.names(column).categories:
             error.answers.append(_blank_as_label(table.header(column)))
         if not (labels := named_labels(table, column)) or max(map(len, labels)) > _LONGEST_LABEL:
             raise

@@ -107,12 +107,34 @@ def test_a_draft_carries_the_score_tables_settings_and_the_command_overrules_the
 
 def test_triage_warns_of_a_table_of_reviewed_jobs_alone(cli):
     table = pd.DataFrame({"label": IS_SPAM, "score": SCORES})
-    for name, rows in (("all.csv", table), ("some.csv", table[table.score > 0.08])):
-        rows.to_csv(name, index=False)
-        assert ("No score is under" in cli("stage=triage", f"scores={name}", "triage.paths=0")) == (
-            name != "all.csv"
-        )
+    table["split"] = np.where(table.index % 2, "val", "test")
+    for is_kept, warning in (
+        (table.score >= 0, None),
+        (table.score > 0.08, "No score is under"),
+        ((table.score > 0.3) | (table.split == "val"), "No test score is under"),
+    ):
+        table[is_kept].to_csv("scores.csv", index=False)
+        output = cli("stage=triage", "scores=scores.csv", "triage.paths=0")
+        assert warning in output if warning else "score is under" not in output
 
 
 def test_init_needs_a_file(cli):
     assert "replay.log=FILE" in cli.error("stage=init") and not DRAFT.exists()
+
+
+def test_a_commands_settings_are_the_logs_if_there_are_no_scores(cli):
+    with pd.ExcelWriter("log.xlsx") as book:
+        for name, rows in (("north", 100), ("south", 200)):
+            log = pd.DataFrame({"arrival_time": CAME, "handling_minutes": 2, "label": IS_SPAM * 1})
+            log[:rows].to_excel(book, sheet_name=name, index=False)
+    cli("stage=init", "replay.log=log.xlsx", "table=south")
+    assert "200 jobs" in cli("stage=replay", f"queue_file={DRAFT}", *QUICK)
+    assert "100 jobs" in cli("stage=replay", f"queue_file={DRAFT}", "table=north", *QUICK)
+
+
+def test_unlabelled_scores_are_no_class_of_the_draft(cli):
+    pd.DataFrame({"label": np.where(HAS_LEFT, -1, IS_SPAM), "score": SCORES}).to_csv(
+        "scores.csv", index=False
+    )
+    cli("stage=init", "scores=scores.csv")
+    assert len(open_queue(DRAFT).declared["classes"]) == 2 and "label: -1 " in DRAFT.read_text("utf-8")

@@ -202,3 +202,20 @@ def test_all_questions_on_comments_come_at_once_and_never_invert_the_labels():
     )
     with pytest.raises(InputError, match=r"text=a .*\n.*label=b .*\n.*data\.positive=abusive \(60 rows\)\.$"):
         read_comments(rows)
+
+
+@pytest.mark.parametrize(
+    ("content", "advice"),
+    [
+        ('text,label\n"so N,0\nwhat,1\nnow",0\nfine N,1\n', "data.quotes=literal"),
+        ("text,label,true_label\nN a,0,1\nN b,1,0\n", "data.columns.label=true_label"),
+        ("tweet,label,comment\nsome long text N,0,Na\nmore long text N,1,Nb\n", "data.columns.text=tweet"),
+        ("text,label\nN a,0\nN b,1\nN c,?\n", "data.missing.label=?"),
+        ('text,label\n"so, then\nwhat N",0\nfine N,1\n', None),
+    ],
+)
+def test_another_reading_of_the_comments_is_offered(tmp_path, content, advice):
+    header, rows = content.split("\n", 1)
+    (tmp_path / "a.csv").write_text(header + "\n" + "".join(rows.replace("N", str(n)) for n in range(60)))
+    notes = read_comments(tmp_path / "a.csv").notes
+    assert advice in notes[0] if advice else not notes

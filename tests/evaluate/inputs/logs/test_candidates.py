@@ -156,3 +156,70 @@ def test_changes_of_status_in_any_words(inquire):
     )
     reading = inquire(rows.sort_values("c"))
     assert len(reading.questions) == 2 and sorted(reading.result.handling) == sorted(SERVED.work)
+
+
+ALL_TIMES = {"created_at": at(JOBS.arrival), "started": at(JOBS.start), "finished": at(JOBS.end)}
+
+
+def test_a_rounded_duration_from_arrival_to_end_loses_its_wait(inquire):
+    slow = SERVED.drop(columns="reviewer") * 10
+    columns = {"created_at": at(slow.arrival), "started": at(slow.start), "finished": at(slow.end)}
+    log = inquire(columns | {"duration_minutes": ((slow.end - slow.arrival) / 60).round()}).settled()
+    assert log.handling == pytest.approx(slow.work, abs=30)
+
+
+def test_a_start_that_precedes_every_other_time_is_the_arrival(inquire):
+    reading = inquire({"Start Time": at(JOBS.arrival), "Taken": at(JOBS.start), "End Time": at(JOBS.end)})
+    assert reading.questions[0].answers[0].settings == {"columns.arrival_time": ("Start Time",)}
+
+
+def test_the_review_is_told_from_the_wait_before_it(inquire):
+    columns = {"created_at": at(SERVED.arrival - 30), "a": at(SERVED.arrival - 1), "b": at(SERVED.start)}
+    assert inquire(columns | {"c": at(SERVED.end)}).result.handling == pytest.approx(SERVED.work)
+
+
+def test_a_second_column_may_show_the_abandonments(follow):
+    columns = ALL_TIMES | {"status": "closed", "Grund": np.where(JOBS.outcome, "weg", "gut")}
+    assert ((follow(columns, "outcome").outcome == ABANDONED) == JOBS.outcome).all()
+
+
+def test_a_cancelled_call_that_only_rang_has_abandoned(inquire):
+    columns = ALL_TIMES | {"started": at(JOBS.start.fillna(JOBS.arrival)), "handling_seconds": JOBS.work}
+    log = inquire(columns | {"status": np.where(JOBS.outcome, "cancelled", "done")}).settled()
+    assert ((log.outcome == ABANDONED) == JOBS.outcome).all()
+
+
+def test_a_foreign_wait_that_is_never_zero_is_offered(follow):
+    columns = {
+        "created_at": at(SERVED.arrival),
+        "handling_seconds": SERVED.work,
+        "Warten (s)": SERVED.wait + 1,
+    }
+    assert follow(columns, "wait_time").waited == pytest.approx(SERVED.wait + 1)
+
+
+def test_a_few_whole_numbers_show_that_a_mark_parts_thousands(inquire):
+    work = np.where(SERVED.index % 50, SERVED.work + 1000, 500).astype(int)
+    cells = [f"{seconds:,}".replace(",", ".") for seconds in work]
+    log = inquire({"created_at": at(SERVED.arrival), "handling_seconds": cells}).settled()
+    assert log.handling == pytest.approx(work)
+
+
+def test_a_clock_of_bare_digits_is_offered_its_date(inquire):
+    came = at(SERVED.arrival).dt
+    columns = {"Tag": came.strftime("%Y%m%d"), "arrival": came.strftime("%H%M"), "handling_seconds": 60}
+    assert inquire(columns).result.span == pytest.approx(np.ptp(SERVED.arrival), abs=60)
+
+
+@pytest.mark.parametrize(
+    ("columns", "warning"),
+    [
+        ({"handling_minutes": SERVED.work, "agent": SERVED.reviewer}, "jobs at once, day and night"),
+        ({"handling_seconds": SERVED.work.where(SERVED.index % 20 > 0, 9999)}, "{handling_seconds: 9999}"),
+        (TIMES | {"created_at": at(SERVED.arrival).dt.tz_localize("UTC")}, "are taken as UTC"),
+    ],
+)
+def test_a_doubtful_log_is_warned_of_and_a_sound_one_is_not(inquire, columns, warning):
+    sound = TIMES | {"handling_seconds": SERVED.work, "agent": SERVED.reviewer}
+    logs = [with_notes(inquire({"created_at": at(SERVED.arrival)} | each)) for each in (columns, sound)]
+    assert [warning in " ".join(log.notes + log_warnings(log)) for log in logs] == [True, False]
