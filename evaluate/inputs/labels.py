@@ -222,10 +222,9 @@ def offer_splits(mapping: ColumnMapping) -> None:
 def labelled_rows(mapping: ColumnMapping, table: Table, column: str, key: str | None) -> Table:
     """Return the rows that have a label or the like, if `missing` covers its column, the source's `key`."""
     if key and mapping.by_column("missing").get(key) == ():  # then even a blank is a label
-        text = table.text(column)
-        return replace(
-            table, frame=table.frame.assign(**{column: text.mask(text.str.strip() == "", BLANK_WORD)})
-        )
+        names = table.names(column)
+        names = names if BLANK_WORD in names.categories else names.rename_categories({"": BLANK_WORD})
+        return replace(table, frame=table.frame.assign(**{column: names}))
     if not (key and mapping.missing_values(key)):
         return table
     names = table.names(column, label_key)
@@ -261,7 +260,7 @@ def read_flags(table: Table, column: str, scores: np.ndarray | None = None) -> n
     try:
         return table.flags(column)
     except Question as error:
-        if "" in table.names(column).categories:
+        if "" in (cells := table.names(column).categories) and len(cells) == 2:
             error.answers.append(_blank_as_label(table.header(column)))
         if not (labels := named_labels(table, column)) or max(map(len, labels)) > _LONGEST_LABEL:
             raise

@@ -146,7 +146,11 @@ class ColumnMapping(Generic[Options]):
                 names, wanted = table.names(key, label_key), set(map(_value_key, values))
                 is_missing = np.array([_value_key(name) in wanted for name in names.categories])[names.codes]
                 if is_missing.any():
-                    table.frame[key] = table.text(key).mask(is_missing, "")
+                    cells = table.frame[key]  # long categories would take gigabytes if written out
+                    is_categorical = isinstance(cells.dtype, pd.CategoricalDtype)
+                    table.frame[key] = (
+                        cells.mask(is_missing) if is_categorical else table.text(key).mask(is_missing, "")
+                    )
         return table
 
     def missing_values(self, key: str) -> tuple[str, ...]:

@@ -85,6 +85,11 @@ def work_answers(mapping: LogMapping) -> list[Answer]:
         order = round(float(np.mean(gap[gap >= 0] > 0)), 1) + np.nanmedian(gap) / 1e9
         order -= (_serial_correlation(gap) > _WAIT_CORRELATION) + has_steps / 20
         answers.append(Answer(settings, evidence, 2 + bool(equal), order))
+    for keys in () if answers or "start_time" in mapping.columns else ends:
+        if follows(arrival, ends[keys]) and np.nanmax(ends[keys] - arrival) > 0:
+            settings = mapping.answer("start_time", mapping.columns["arrival_time"]).settings
+            settings |= mapping.answer("end_time", keys).settings if keys else {}
+            answers.append(Answer(settings, "only if no job waited", -1))
     gaps = [time - arrival for time in (*later.values(), start, end)]
     for key, length in sample.lengths.items():
         share = max(_share_equal(length, gap) for gap in gaps)
