@@ -155,6 +155,10 @@ def _adopt(
         offers = [offer for offer in offers if reading.options.answered(offer.answers[0]) != reading.options]
         if reading.error or not offers or len(taken) > _MOST_TAKEN:
             return replace(reading, questions=(*taken, *reading.questions))
+        decisions = reading.mapping.decisions if reading.mapping else {}
+        for key in offers[0].answers[0].settings:  # what the offer overrules stays an alternative
+            if key.startswith("columns.") and key in decisions:
+                offers[0].answers.append(decisions[key][0])
         for question in (*(question for question in reading.questions if question.is_clear), offers[0]):
             options = options.answered(question.answers[0])
             taken.append(question)

@@ -250,18 +250,22 @@ def _solve_case(triage: Triage) -> Case:
 
 
 def _truncation_notes(table: ScoreTable, model: str) -> list[str]:
-    """Warn if a split's scores start at 0.1, or from 0.01 leave a gap wider than their lowest tenth."""
-    for sample in filter(None, (table.val, table.test)):
-        lowest, percentile, decile = np.quantile(sample.values[model], (0, 0.01, 0.1))
-        is_cut = lowest > max(decile - lowest, 0.01) or lowest >= 0.1
-        if is_cut or percentile > max(3 * (decile - percentile), 0.1):  # a few strays do not fill the gap
-            return [
-                f"{'No' if is_cut else 'Hardly any'} {'test ' * (sample is not table.val)}score is under "
-                f"{lowest if is_cut else percentile:.2g}, so the table may hold only the jobs that were "
-                "reviewed. Triage needs a random sample of all traffic: without it, the filter level and the "
-                "share missed are wrong."
-            ]
-    return []
+    """Warn of a gap below the scores, or below the test split's alone. The limits are conventions."""
+    scores = table.val.values[model]
+    lowest, percentile, decile = np.quantile(scores, (0, 0.01, 0.1))
+    test = table.test.values[model] if table.test else scores
+    if lowest > max(decile - lowest, 0.01) or lowest >= 0.1:
+        gap = f"No score is under {lowest:.2g}"
+    elif percentile > max(3 * (decile - percentile), 0.1):
+        gap = f"Hardly any score is under {percentile:.2g}"
+    elif np.mean(scores < test.min()) * min(len(scores), len(test)) > 20:  # by chance, 1 or 2 would be
+        gap = f"No test score is under {test.min():.2g}"
+    else:
+        return []
+    return [
+        f"{gap}. Unless the model never scores lower, the table holds only the jobs that were reviewed. "
+        "Triage needs a random sample of all traffic, or the filter level and the share missed are wrong."
+    ]
 
 
 def _search_notes(levels: Levels, search: LevelSearch, baseline: list[BaselinePoint]) -> list[str]:

@@ -53,12 +53,12 @@ class Reading(Generic[Options, Result]):
 
     def settled(self) -> Result:
         """Return the result, or raise `InputError` with every question."""
-        if not self.questions and self.error:
+        offers = self.mapping.offers.values() if self.mapping else ()
+        if self.error and not (self.questions or offers):
             raise self.error
-        if self.questions:
-            offers = self.mapping.offers.values() if self.mapping and not self.error else ()
-            lines = [*map(self.in_words, self.questions), *map(self.in_words, offers)]
-            raise OpenQuestions([*lines, str(self.error)] if self.error else lines, self.options.prefix)
+        if self.questions or self.error:
+            lines: list[str | Question] = [*self.questions, *[str(self.error)] * bool(self.error), *offers]
+            raise OpenQuestions(map(self.in_words, lines), self.options.prefix)
         assert self.result is not None
         return self.result
 
@@ -81,9 +81,15 @@ class Inquiry(Generic[Options, Result]):
     def read(self, options: Options) -> Reading[Options, Result]:
         """Read the table. Its questions, warnings and offers keep only the answers that work."""
         reading = self._search(options, None)
-        if reading.error or not reading.mapping:
+        if not (mapping := reading.mapping):
             return reading
-        mapping = reading.mapping
+        if reading.error:  # an offer, such as another table, may cure it
+            for offer in mapping.offers.values():
+                offer.answers = self._working(offer.answers, options, reading, is_optional=True)
+            mapping.offers = {role: offer for role, offer in mapping.offers.items() if offer.answers}
+            return reading
+        if not reading.questions:  # the header that gave every column its role is not in doubt
+            mapping.offers.pop("header", None)
         doubts = [*reading.questions, *mapping.notes, *mapping.offers.values()]
         if not any(isinstance(doubt, Question) and doubt.answers for doubt in doubts):
             return reading

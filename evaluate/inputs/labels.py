@@ -14,7 +14,7 @@ import pandas as pd
 
 from evaluate.inputs.evidence import FEW_VALUES, STRONG_Z, Profile, best_ranking, is_cut_from, ranking
 from evaluate.inputs.headers import PREDICTIONS, may_be_output, words
-from evaluate.inputs.mapping import PROFILE_ROWS, ColumnMapping, only_rows
+from evaluate.inputs.mapping import MOST_LISTED, PROFILE_ROWS, ColumnMapping, only_rows
 from evaluate.inputs.options import BLANK_WORD
 from evaluate.inputs.questions import Answer, Question, ranked
 from evaluate.inputs.tables import Table, header_key
@@ -151,22 +151,28 @@ def column_answers(mapping: ColumnMapping, role: str, known: Iterable[str] = ())
     keys = [keys[0] for name, keys in mapping.columns.items() if name.startswith("score")][:_MOST_PREDICTORS]
     profiles = {key: Profile(mapping.load([key], PROFILE_ROWS), key) for key in keys} | mapping.profiles
     scores = [
-        profile for profile in profiles.values() if role != "group" and may_hold_scores(profile, is_log)
+        key for key, profile in profiles.items() if role != "group" and may_hold_scores(profile, is_log)
     ]
-    for key, profile in mapping.profiles.items():
-        keys_held = set(map(label_key, list(profile.counts)[: FEW_VALUES + 1]))
-        may_be_sorted = len(keys_held) == 1 and keys_held <= known_keys and len(profile.cells) == PROFILE_ROWS
-        if not (profile.has_few_values or may_be_sorted):
+    scores = scores[:_MOST_PREDICTORS]
+    keys = [key for key, profile in mapping.profiles.items() if len(profile.counts) <= FEW_VALUES]
+    is_constant = any(profiles[key].counts.most_common(1)[0][1] == PROFILE_ROWS for key in keys)
+    if is_constant and not is_log:  # the file may be sorted by its label
+        table = mapping.load([*keys[:MOST_LISTED], *scores])
+        table = only_rows(table, np.arange(0, len(table), len(table) // PROFILE_ROWS))
+        profiles |= {key: Profile(table, key) for key in table.frame}
+        keys = keys[:MOST_LISTED]
+    for key in keys:
+        profile = profiles[key]
+        if not profile.has_few_values or all(map(split_named, profile.counts)) or profile.matches(_DATE):
             continue
-        if all(map(split_named, profile.counts)) or profile.matches(_DATE):
-            continue
+        keys_held = set(map(label_key, profile.counts))
         evidence = f"it holds {quoted_list(sorted(profile.counts), 4)}"
         cells = np.array(profile.cells)
         z = 0.0
-        support = int(keys_held <= known_keys and not may_be_sorted)
+        support = int(keys_held <= known_keys)
         fits = {
             other: best_ranking(other.numbers, cells).z
-            for other in scores[:_MOST_PREDICTORS]
+            for other in map(profiles.__getitem__, scores)
             if other is not profile and other.numbers is not None
         }
         if fits and (z := max(fits.values())) > STRONG_Z:
@@ -177,10 +183,10 @@ def column_answers(mapping: ColumnMapping, role: str, known: Iterable[str] = ())
                 f", and is {'a threshold on' if is_cut else 'predicted by'} {best.table.header(best.key)}"
             )
             support += is_cut == role.startswith("prediction")
-            if keys_held == _FLAGS:  # of one-hot columns, the label is the one whose 1s score high
-                z = ranking(
-                    best.numbers, np.isin(cells, [c for c in profile.counts if label_key(c) == TOXIC])
-                ).z
+            if keys_held == _FLAGS:  # of one-hot columns, the label's 1s score high, or else are the rarer
+                is_one = np.isin(cells, [cell for cell in profile.counts if label_key(cell) == TOXIC])
+                z = max(ranking(other.numbers, is_one).z for other in fits if other.numbers is not None)
+                z -= is_one.mean()
         if not (role == "label" and key in PREDICTIONS):
             answers.append(mapping.answer(role, [key], evidence, support, z))
     return ranked(answers)

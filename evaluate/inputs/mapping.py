@@ -13,6 +13,7 @@ from evaluate.inputs.evidence import Profile
 from evaluate.inputs.options import EVERY, ReadOptions
 from evaluate.inputs.questions import Answer, Question, answers
 from evaluate.inputs.tables import OpenTable, Table
+from evaluate.inputs.tables.grid import is_value
 from queueing.errors import InputError, quoted_list, suggest
 from queueing.names import label_key
 
@@ -57,8 +58,17 @@ class ColumnMapping(Generic[Options]):
                     f"{source.name} has no header row, as its first row is like the others. If that row is "
                     f"the header, set {self.options.spell({'header': True})}."
                 )
+        is_headerless = source.layout.header is False
+        if self.options.header is None and (is_headerless or all(map(is_value, source.headers))):
+            problem = f"The first row of {source.name} may be {'the header' if is_headerless else 'data'}."
+            self.offers["header"] = Question(problem, answers("header", [is_headerless]))
         if source.layout.table:
-            self.decide("table", source.layout.table, "it has the columns", source.other_tables)
+            self.decide(
+                "table",
+                source.layout.table,
+                "it has the columns; to change it, run init with table=NAME",
+                source.other_tables,
+            )
         if source.other_tables and not self.options.table:
             others = answers("table", source.other_tables[:_OFFERED_TABLES])
             self.offers["table"] = Question(f"Another table of {source.name} may be meant.", others)
@@ -134,8 +144,6 @@ class ColumnMapping(Generic[Options]):
         """Return the question for a role that must have a column."""
         hint = suggest(role, self.source.headers.values())
         otherwise = f"Name yours with {self.options.prefix}columns.{role}. {hint}"
-        if others := self.source.other_tables:
-            otherwise += f" Or name another table with {self.options.prefix}table: {quoted_list(others)}."
         return Question(f"{self.source.name} has no {role!r} column{remark}.", candidates, otherwise)
 
     def load(self, keys: Iterable[str], rows: int | None = None) -> Table:

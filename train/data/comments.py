@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from evaluate.inputs import labels
+from evaluate.inputs.evidence import FEW_VALUES
 from evaluate.inputs.headers import PLAIN_TRUTHS, TEXT_HEADERS
 from evaluate.inputs.inquiry import Inquiry
 from evaluate.inputs.mapping import PROFILE_ROWS, ColumnMapping
@@ -19,6 +20,7 @@ from evaluate.inputs.options import ReadOptions
 from evaluate.inputs.outputs.columns import renamed
 from evaluate.inputs.questions import Answer, Question
 from evaluate.inputs.tables import Table, header_key
+from evaluate.inputs.tables.grid import HEAD_ROWS
 from queueing.errors import InputError, quoted_list, require_count, suggest
 from queueing.names import label_key, name_key, names_of_1_and_0
 from queueing.system.presets import GROUPS
@@ -211,22 +213,36 @@ def _text_answers(mapping: ColumnMapping, shortest: float = 0) -> list[Answer]:
     ]
 
 
-def _offer_readings(mapping: ColumnMapping, text: pd.Series, has_many_labels: bool) -> None:
-    """Offer rivals of the columns that were found by their headers, and quotes as text if they join rows."""
+def _offer_readings(mapping: ColumnMapping, table: Table, text: pd.Series, has_many_labels: bool) -> None:
+    """Offer rivals of the columns that were found by their headers, and warn of rows that may be misread."""
     stated, separator = mapping.options.columns, mapping.source.separator
     labels.offer_splits(mapping)
     if "text" not in stated:
         mapping.offer("text", _text_answers(mapping, 2 * text.iloc[:PROFILE_ROWS].str.len().mean()))
     if "label" not in stated and mapping.unused:
-        keys = [key for key in mapping.profiles if key in (*LABEL_HEADERS, *PLAIN_TRUTHS)]
+        keys = [
+            key
+            for key in mapping.profiles
+            if key in (*LABEL_HEADERS, *PLAIN_TRUTHS) or key.endswith("_label")
+        ]
         flags = labels.column_answers(mapping, "label", labels.known_labels(None)) if has_many_labels else []
         named = [mapping.answer("label", [key], "by its header") for key in keys]
         mapping.offer("label", named or [answer for answer in flags if answer.support])
+    names = table.names("label")
+    if len(names.categories) > FEW_VALUES:
+        return
+    if has_many_labels and len(names) > HEAD_ROWS and np.count_nonzero(names.codes == names.codes[0]) == 1:
+        mapping.notes.append(
+            f"Only the first row has the label {names[0]!r}. If that row is the header, below a title, name "
+            "its cells in data.columns."
+        )
     if separator and not mapping.options.quotes:
-        joined = text[text.str.contains("\n", regex=False)]
-        if len(joined) and joined.str.contains(rf"^[^\n]*{re.escape(separator)}").all():
-            problem = f"{len(joined):,} comments span lines that may be rows, joined by stray quote marks."
-            mapping.offers["quotes"] = Question(problem, [Answer({"quotes": "literal"})])
+        joined, mark = text[text.str.contains("\n", regex=False)], re.escape(separator)
+        label = "|".join(map(re.escape, names.categories))
+        labelled = re.compile(rf"^(?:{label}){mark}|{mark}(?:{label})(?:{mark}|$)", re.MULTILINE)
+        if len(joined) and all(len(labelled.findall(cell)) >= cell.count("\n") for cell in joined):
+            problem = f"{len(joined):,} comments span lines that look like rows, joined by stray quote marks."
+            mapping.notes.append(Question(problem, [Answer({"quotes": "literal"})]))
 
 
 def _read(mapping: ColumnMapping) -> Comments:
@@ -253,7 +269,7 @@ def _read(mapping: ColumnMapping) -> Comments:
         rows, description = rows.assign(sample_weight=weights), f"{description}, weighted by sample_weight"
     if many_labels:
         description += f", with the labels {quoted_list(many_labels)}"
-    _offer_readings(mapping, text, bool(many_labels))
+    _offer_readings(mapping, table, text, bool(many_labels))
     roles = ", ".join(
         f"{table.header(role)!r} is the {role}"
         for role in ("text", "label", *_OPTIONAL_ROLES)

@@ -158,7 +158,7 @@ def _roles_of_time(sample: LogSample, keys: Keys, work: np.ndarray) -> Iterator[
     ):
         return
     elif follows(time, arrival):
-        if np.nanmedian(delay) > -DAY:
+        if np.nanmedian(delay) > -DAY and np.nanmin(delay) < 0:
             yield as_role("arrival_time", "it is earlier")
     elif follows(time, start) and np.nanmax(start - time) > ROUNDING:
         is_partial = (np.isnan(time) | (delay < 0)).any() and len(arrival_keys) == 1  # then the later counts
@@ -195,14 +195,19 @@ def _roles_of_lengths(sample: LogSample, jobs: pd.DataFrame) -> Iterator[tuple[s
     totals = [times[2] - times[0], *sample.lengths.values()][: FEW_VALUES * lacks_wait]
     for key, length in sample.lengths.items():
         is_duration, is_like_wait = says_duration(mapping.profiles[key]), _is_like_wait(key, length)
-        is_new = is_duration and np.nanstd(length) and key not in more
+        is_new = np.nanstd(length) > 0 and key not in more
         is_new = is_new and not any(_share_equal(length, gap) > NEARLY_ALL for gap in gaps)
-        is_new_wait = bool(is_new and _serial_correlation(length) > _WAIT_CORRELATION)
+        is_new_wait = is_new and np.nanmax(length) > 1 and _serial_correlation(length) > _WAIT_CORRELATION
         if any(_share_equal(length, total - work) > NEARLY_ALL for total in totals if total is not length):
             yield "wait_time", mapping.answer("wait_time", [key], "it and the work add up to the whole", 2)
         elif lacks_wait and (is_like_wait or is_new_wait):
-            yield "wait_time", mapping.answer("wait_time", [key], "it varies as waits do", is_new_wait)
-        elif is_new and not is_like_wait:
+            yield (
+                "wait_time",
+                mapping.answer(
+                    "wait_time", [key], "it varies as waits do", bool(is_new_wait and is_duration)
+                ),
+            )
+        elif is_new and is_duration and not is_like_wait:
             if lacks_wait:
                 yield "wait_time", mapping.answer("wait_time", [key], "if that is the wait")
             if "handling_time" not in mapping.options.columns:
@@ -264,7 +269,7 @@ def _as_outcome(
     is_job = jobs.arrival.notna().to_numpy()
     known = {status_of(word) for word in profile.counts} - {Status.INFER}
     unreviewed = unreviewed_words(words[is_job], jobs[is_job])
-    is_named = Status.GAVE_UP in known or (len(known) > 1 and "outcome" not in mapping.columns)
+    is_named = (Status.GAVE_UP in known or len(known) > 1) and "outcome" not in mapping.columns
     separates = np.isin(words, list(unreviewed)).sum() > 2
     meanings = {f"outcomes.{word}": status for word, status in unreviewed.items() if not status_of(word)}
     evidence = f"it holds {quoted_list(profile.counts, 3)}"

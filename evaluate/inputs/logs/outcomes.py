@@ -11,6 +11,7 @@ from evaluate.inputs.evidence import FEW_VALUES, NEARLY_ALL
 from evaluate.inputs.exported_log import ROUNDED_ID
 from evaluate.inputs.logs.options import LogMapping
 from evaluate.inputs.logs.times import is_needed
+from evaluate.inputs.options import BLANK_WORD
 from evaluate.inputs.questions import Answer, Question
 from evaluate.inputs.tables import Table
 from evaluate.review_log.jobs import ABANDONED, OPEN, SERVED
@@ -58,6 +59,7 @@ def status_of(word: str) -> Status:
 def _meanings(mapping: LogMapping, words: Iterable[str]) -> dict[str, Status | None]:
     """Return each word's status, from `log.outcomes` or else in English, or None if it is not known."""
     stated = {name_key(word): Status[ours.upper()] for word, ours in mapping.options.outcomes.items()}
+    stated |= {"": stated[BLANK_WORD]} if BLANK_WORD in stated else {}
     flags = _FLAGS if "abandon" in mapping.columns["outcome"][0] else {}  # a column such as is_abandoned
     return {
         word: stated.get(name_key(word), flags.get(label_key(word), status_of(word) or None))
@@ -78,11 +80,12 @@ def read_statuses(mapping: LogMapping, table: Table) -> np.ndarray:
     if column is None:
         return np.full(len(table), Status.INFER, np.int8)
     names = table.names(column)
-    if stated and stated.isdisjoint(map(name_key, names.categories)):
+    if stated and stated.isdisjoint(name_key(word) or BLANK_WORD for word in names.categories):
         hint = suggest(min(stated), filter(None, names.categories))
         raise InputError(f"{table.source}: no {column} is {min(stated)!r}, which log.outcomes names. {hint}")
     meanings = _meanings(mapping, names.categories)
-    for word, count in names.value_counts().drop("", errors="ignore").nlargest(2 * FEW_VALUES).items():
+    most_listed = 2 * FEW_VALUES * (column != mapping.get("reviewer"))
+    for word, count in names.value_counts().drop("", errors="ignore").nlargest(most_listed).items():
         evidence, others = f"{count:,} rows", list[str]()
         if meanings[word] is None:
             evidence, others = f"{evidence}, not a known word", ["done", "gave_up", "waiting"]
@@ -114,6 +117,8 @@ def unreviewed_words(words: np.ndarray, jobs: pd.DataFrame) -> dict[str, str]:
 
 def check_words(mapping: LogMapping, table: Table, jobs: pd.DataFrame) -> None:
     """Warn of outcome words that are not known, and of any that say done for jobs that had no review."""
+    if mapping.get("outcome") in (None, mapping.get("reviewer")):
+        return
     names, stated = table.names(mapping.columns["outcome"][0]), set(map(name_key, mapping.options.outcomes))
     meanings = _meanings(
         mapping, (word for word in names.categories if word and name_key(word) not in stated)
@@ -141,6 +146,19 @@ def check_words(mapping: LogMapping, table: Table, jobs: pd.DataFrame) -> None:
             {f"outcomes.{word}": status for word, status in likely.items()}, "they had no review", 1
         )
         mapping.notes.append(Question(problem, [answer] if likely else []))
+
+
+def check_reviewers(mapping: LogMapping, table: Table, jobs: pd.DataFrame) -> None:
+    """Warn of timed reviews with no reviewer, if most have one and nothing else shows abandonment."""
+    is_timed = jobs.handling > 0
+    is_ownerless = is_timed & jobs.reviewer.isna()
+    if (jobs.outcome == ABANDONED).any() or not 2 < is_ownerless.sum() < is_timed.sum() / 2:
+        return
+    words = pd.unique(np.asarray(table.names(mapping.columns["reviewer"][0]))[jobs.index[is_ownerless]])
+    settings = mapping.answer("outcome", mapping.columns["reviewer"]).settings
+    settings |= {f"outcomes.{word or BLANK_WORD}": "gave_up" for word in words}
+    problem = f"{is_ownerless.sum():,} jobs have no reviewer, and count as reviewed."
+    mapping.notes.append(Question(problem, [Answer(settings, "if they left unreviewed")]))
 
 
 def merge_repeats(rows: pd.DataFrame, mapping: LogMapping, table: Table) -> pd.DataFrame:
@@ -198,10 +216,16 @@ def _with_times_of_events(repeated: pd.DataFrame, column: str, notes: list[str |
         f"Rows of one {column} are changes of status. A job arrives at its first, and is in review from "
         "when it is taken up until it is first done with."
     )
-    if paused := job[(status == Status.WAITING) & (time > start) & (time < end)].nunique():
+    pause = (
+        time.where((status == Status.WAITING) & (time > start) & (time < end)).groupby(job).transform("min")
+    )
+    if paused := job[pause.notna()].nunique():
+        advice = "If the review ends there, say in log.outcomes that this status is done."
+        if (is_started & (time > pause)).any():
+            advice = "Give a column of time spent, or type in each service_rate."
         notes.append(
             f"{paused:,} jobs go back to a waiting status before they are done, and that time counts as "
-            "work. If the review ends there, say in log.outcomes that this status is done."
+            f"work. {advice}"
         )
     times = {"start": repeated.start.fillna(start), "end": repeated.end.fillna(end)}
     return repeated.assign(**times)

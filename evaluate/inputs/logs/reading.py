@@ -26,7 +26,14 @@ from evaluate.inputs.labels import column_answers, known_labels, system_for
 from evaluate.inputs.logs import classes
 from evaluate.inputs.logs.candidates import arrival_answers, offer_columns, work_answers
 from evaluate.inputs.logs.options import LogMapping, LogOptions
-from evaluate.inputs.logs.outcomes import Status, check_words, merge_repeats, read_statuses, settle_outcomes
+from evaluate.inputs.logs.outcomes import (
+    Status,
+    check_reviewers,
+    check_words,
+    merge_repeats,
+    read_statuses,
+    settle_outcomes,
+)
 from evaluate.inputs.logs.times import HALVES, Timeline, other_halves, read_lengths, read_timeline
 from evaluate.inputs.mapping import MOST_LISTED, only_rows
 from evaluate.inputs.outputs.columns import find_outputs, is_truth, renamed
@@ -194,8 +201,8 @@ def _read(mapping: LogMapping, given: System | None, needs: Needs) -> Log:
             advice += ". If rows are changes of status, explain those with log.outcomes"
         raise mapping.lacks("handling_time", work_answers(mapping), advice)
 
-    if "outcome" in mapping.columns:
-        check_words(mapping, table, jobs)
+    check_words(mapping, table, jobs)
+    check_reviewers(mapping, table, jobs)
     if mapping.unused and not (_is_simulator_record(mapping) or is_exported_log(mapping)):
         offer_columns(mapping, jobs.set_axis(table.frame.index[jobs.index]), given)
     log = within_period(_as_log(jobs, mapping, table, timeline, outputs), options.first_day, options.last_day)

@@ -58,9 +58,17 @@ class LogSample:
             return {(key,): seconds[key] for key in keys if follows(arrival, seconds[key])}
         dates = [key for key in (*keys, *arrival_keys) if key in seconds and not has_clock(seconds[key])]
         for key, profile in mapping.profiles.items() if dates else ():
-            numbers = profile.numbers  # fractions of a day rise from row to row, unlike scores
-            if numbers is not None and np.nanmax(numbers) < 1 and np.mean(np.diff(numbers) > 0) > 0.7:
+            numbers = profile.numbers  # times of day rise from row to row, unlike scores
+            if numbers is None or profile.is_identifier or np.mean(np.diff(numbers) > 0) <= 0.5:
+                continue
+            if np.nanmax(numbers) < 1 and np.mean(np.diff(numbers) > 0) > 0.7:
                 seconds[key], keys = numbers * DAY, [*keys, key]
+            elif (
+                100 < np.nanmax(numbers) < 2400
+                and not (numbers % 100 > 59).any()
+                and len(numbers) > FEW_VALUES
+            ):
+                seconds[key], keys = numbers // 100 * 3600 + numbers % 100 * 60, [*keys, key]  # 806 is 8:06
         times: dict[Keys, np.ndarray] = {(key,): seconds[key] for key in keys if not _is_clock(seconds[key])}
         for key in keys:
             if not _is_clock(seconds[key]) or np.nanmedian(seconds[key]) < _EARLIEST_CLOCK:

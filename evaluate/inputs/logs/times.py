@@ -321,6 +321,9 @@ def _without_wait(
     )
     if is_sojourn or (has_waited.any() and counts_unserved):
         mapping.notes.append(f"{header} includes the wait, which is taken off it.")
+        wait = np.where(
+            np.isnan(wait) & is_sojourn & (error <= ROUNDING + step), handling, wait
+        )  # never started
         return np.maximum(handling - np.where(gave_up, 0, np.nan_to_num(wait)), 0)
     if counts_unserved:
         mapping.notes.append(

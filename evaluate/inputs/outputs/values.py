@@ -29,6 +29,7 @@ _SAFE_LOGIT = 20
 # Ties among a smaller share of the rows are too few to fill a bin.
 _SATURATED = 0.01
 _SIGNS = {"positive": TOXIC, "pos": TOXIC, "negative": NON_TOXIC, "neg": NON_TOXIC}
+_LOG_PROBABILITIES = "None is positive. If they are log probabilities, give their exponentials."
 AS_LOGITS = Answer({"logits": True}, "if they are logits", 1)
 
 
@@ -200,6 +201,8 @@ def _is_small_percent(context: Context, column: str) -> bool:
 
 def check_logits(context: Context, column: str, values: np.ndarray) -> None:
     """Warn of, or refuse, supposed logits that are never negative. Real logits have both signs."""
+    if values.ndim == 1 and np.count_nonzero(values < 0) >= _FEW_ROWS and np.nanmax(values) <= 0:
+        context.mapping.notes.append(f"{context.quoted(column)} is read as logits. {_LOG_PROBABILITIES}")
     if snap_to_scale(np.nanmin(values, initial=0)) < 0 or np.count_nonzero(~np.isnan(values)) < _FEW_ROWS:
         return
     name, low, top = context.quoted(column), np.nanmin(values), np.nanmax(values)
@@ -263,7 +266,8 @@ def _require_range(context: Context, column: str, values: np.ndarray, top: int) 
     ):
         is_outside, top, cause = is_stray, PER_CENT, " The others look like per cent."
     elif top == 1 and are_many and not is_short and filled.max() <= 0:
-        cause = " None is positive, as with log probabilities, which are not logits. Give their exponentials."
+        cause = f" {_LOG_PROBABILITIES}"
+        answers = [replace(AS_LOGITS, evidence="only if they are logits", support=0)]
     elif top == 1 and are_many and (is_short or (filled != filled.round()).any()):
         answers = [AS_LOGITS]
     elif top == 1 and not are_many and _are_outliers(filled):

@@ -143,7 +143,8 @@ def _mark_data(head: list[HeadRow], first_rows: list[Sequence[str]]) -> None:
         elif is_after_data or row.width <= widest:
             row.is_data = row.like_data >= row.atop_values and (row.like_data > 0 or row.known < 2)
         elif not _numbers_columns(row.cells):
-            row.is_data = not row.atop_values and row.like_data > row.atop_text
+            has_stray_word = row.has_values and row.like_data > 1 and not row.known  # such as unknown
+            row.is_data = (has_stray_word or not row.atop_values) and row.like_data > row.atop_text
         widest, is_after_data = max(widest, row.width), row.is_data
 
 

@@ -152,8 +152,12 @@ def _first_headers(candidate: Candidate) -> str:
 
 def _join_splits(source: str, candidates: list[Candidate], layout: Layout) -> OpenTable | None:
     """Stack tables that are each named for another split, if one has all the columns. Else return None."""
-    pieces = (reversed(re.split(r"[./_ -]", each.name)) for each in candidates)
-    splits = [next(filter(None, map(split_named, names)), None) for names in pieces]
+    words = [set(re.split(r"[./_ -]", each.name)) for each in candidates]
+    splits = []
+    for each, own in zip(candidates, words, strict=True):
+        # A split's name is a folder's or a file's, or else all that tells the names apart.
+        pieces = [*reversed(re.split(r"[./]", each.name)), " ".join(own - set.intersection(*words))]
+        splits.append(next(filter(None, map(split_named, pieces)), None))
     if len(splits) < 2 or None in splits or len(set(splits)) < len(splits):
         return None
     tables = [each.open() for each in candidates]

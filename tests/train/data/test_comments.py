@@ -208,6 +208,8 @@ def test_all_questions_on_comments_come_at_once_and_never_invert_the_labels():
     ("content", "advice"),
     [
         ('text,label\n"so N,0\nwhat,1\nnow",0\nfine N,1\n', "data.quotes=literal"),
+        ('label,text\n0,"so N\n1,what\n0,now"\n1,fine N\n', "data.quotes=literal"),
+        ('text,label\n"paid 1,000\nfor N",0\nfine N,1\n', None),
         ("text,label,true_label\nN a,0,1\nN b,1,0\n", "data.columns.label=true_label"),
         ("tweet,label,comment\nsome long text N,0,Na\nmore long text N,1,Nb\n", "data.columns.text=tweet"),
         ("text,label\nN a,0\nN b,1\nN c,?\n", "data.missing.label=?"),

@@ -223,3 +223,29 @@ def test_a_doubtful_log_is_warned_of_and_a_sound_one_is_not(inquire, columns, wa
     sound = TIMES | {"handling_seconds": SERVED.work, "agent": SERVED.reviewer}
     logs = [with_notes(inquire({"created_at": at(SERVED.arrival)} | each)) for each in (columns, sound)]
     assert [warning in " ".join(log.notes + log_warnings(log)) for log in logs] == [True, False]
+
+
+def test_a_call_with_no_start_spent_its_whole_duration_waiting(inquire):
+    log = inquire(ALL_TIMES | {"duration_seconds": JOBS.end - JOBS.arrival}).settled()
+    assert ((log.outcome == ABANDONED) == JOBS.outcome).all()
+    assert log.handling[~JOBS.outcome] == pytest.approx(SERVED.work)
+
+
+@pytest.mark.parametrize("nobody", ["", "Unassigned"])
+def test_jobs_with_no_reviewer_may_have_abandoned(inquire, tmp_path, nobody):
+    columns = ALL_TIMES | {"started": at(JOBS.start.fillna(JOBS.arrival))}
+    reading = inquire(columns | {"agent": JOBS.reviewer.replace("", nobody)})
+    options = reading.options.answered(reading.mapping.notes[-1].answers[0])
+    log = with_notes(inquire_log(tmp_path / "log.csv", options, None, Needs()))
+    assert ((log.outcome == ABANDONED) == JOBS.outcome).all() and not log.notes
+
+
+def test_a_word_alone_does_not_overrule_the_status(inquire):
+    columns = TIMES | {"status": "done", "callback": np.where(SERVED.index % 9, "reached", "missed")}
+    assert "outcome" not in inquire(columns).mapping.offers
+
+
+def test_a_bare_date_is_offered_a_clock_of_bare_digits(inquire):
+    came = at(SERVED.arrival + 8 * 3600).dt
+    columns = {"Tag": came.strftime("%Y%m%d"), "Uhr": came.hour * 100 + came.minute, "handling_seconds": 60}
+    assert inquire(columns).result.span == pytest.approx(np.ptp(SERVED.arrival), abs=60)

@@ -91,14 +91,21 @@ def test_a_blank_may_be_a_label(mark):
     ("columns", "advice"),
     [
         ({"is_0": 1 - Y, "is_1": Y, "score": P}, "Set columns.label=is_1"),
-        ({"Urteil": np.sort(Y), "score": P[np.argsort(Y)]}, "Set columns.label=Urteil"),
+        ({"is_0": 1 - Y, "is_1": Y, "p_0": 1 - P, "p_1": P}, "Set columns.label=is_1"),
+        ({"app": IS_UNLABELLED, "Urteil": np.sort(Y), "score": P[np.argsort(Y)]}, "Set columns.label=Urteil"),
         ({"human": Y, "label": P > 0.5, "score": np.maximum(P, 1 - P)}, "Set columns.label=human"),
-        ({"label": Y, "score": np.log(P)}, "Give their exponentials.$"),
+        ({"label": Y, "score": np.log(P)}, "give their exponentials.*only if they are logits"),
     ],
 )
 def test_the_first_advice_is_the_right_one(columns, advice):
     with pytest.raises(InputError, match=advice):
         read_scores(columns, TWO)
+
+
+def test_another_header_row_is_offered_if_the_file_cannot_be_read(tmp_path):
+    pd.DataFrame({"2023": Y, "2024": Y * IS_UNLABELLED}).to_csv(tmp_path / "a.csv", index=False)
+    with pytest.raises(InputError, match="Set header=true"):
+        read_scores(tmp_path / "a.csv", TWO)
 
 
 def test_a_sheet_with_other_headers_is_offered(tmp_path):

@@ -200,12 +200,21 @@ def test_headers_that_the_user_names_are_no_data(save, kind, title, header, rows
 
 
 def test_splits_are_joined_only_if_their_headers_agree(save):
-    frames = {"dev_scores": FRAME, "test scores": FRAME}
+    frames = {"dev_scores": FRAME, "test_scores": FRAME}
     table = open_table(save(as_workbook(frames)), is_known=["label"].__contains__)
     assert table.load(["split"]).text("split").tolist() == ["val"] * 3 + ["test"] * 3
-    frames["test scores"] = FRAME.rename(columns={"My Score": "p"})
+    frames["test_scores"] = FRAME.rename(columns={"My Score": "p"})
     with pytest.raises(Question, match="several tables"):
         open_table(save(as_workbook(frames)), is_known=["label"].__contains__)
+
+
+def test_a_word_of_a_longer_name_is_no_split(save):
+    with pytest.raises(Question, match="several tables"):
+        open_table(save(as_workbook({"Dev team": FRAME, "AB test": FRAME})), is_known=["label"].__contains__)
+
+
+def test_a_stray_word_among_numbers_makes_no_header(save):
+    assert len(load(save("0,0.19,unknown\n1,0.75,3\n0,0.25,4\n1,0.5,7\n"))) == 4
 
 
 def test_a_cover_sheet_loses_to_a_long_table(save):
