@@ -155,7 +155,8 @@ def check_reviewers(mapping: LogMapping, table: Table, jobs: pd.DataFrame) -> No
     if (jobs.outcome == ABANDONED).any() or not 2 < is_ownerless.sum() < is_timed.sum() / 2:
         return
     words = pd.unique(np.asarray(table.names(mapping.columns["reviewer"][0]))[jobs.index[is_ownerless]])
-    settings = mapping.answer("outcome", mapping.columns["reviewer"]).settings
+    headers = mapping.headers(mapping.columns["reviewer"])
+    settings: dict[str, object] = {"columns.outcome": headers, "columns.reviewer": headers}
     settings |= {f"outcomes.{word or BLANK_WORD}": "gave_up" for word in words}
     problem = f"{is_ownerless.sum():,} jobs have no reviewer, and count as reviewed."
     mapping.notes.append(Question(problem, [Answer(settings, "if they left unreviewed")]))
