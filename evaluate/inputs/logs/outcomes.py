@@ -98,12 +98,14 @@ def unreviewed_words(words: np.ndarray, jobs: pd.DataFrame) -> dict[str, str]:
 
     Such jobs are still waiting or in review if they are among the last to come, and have otherwise given up.
     """
-    is_recent = (jobs.outcome == OPEN) & (jobs.arrival > jobs.arrival.quantile(0.75))
     is_reviewed = (jobs.handling > 0) & (jobs.reviewer.notna() | (jobs.reviewer.notna().mean() <= 0.5))
+    if is_reviewed.all():
+        return {}
+    is_recent = (jobs.outcome == OPEN) & (jobs.arrival > jobs.arrival.quantile(0.75))
     signs = {"reviewed": is_reviewed, "waiting": is_recent, "in_review": jobs.start.notna() & jobs.end.isna()}
     shares = pd.DataFrame(signs).groupby(words).mean()
     unreviewed = shares[shares.reviewed < 1 - NEARLY_ALL]
-    if not is_reviewed[~np.isin(words, unreviewed.index)].mean() > 0.5:
+    if unreviewed.empty or not is_reviewed[~np.isin(words, unreviewed.index)].mean() > 0.5:
         return {}
     shares["in_review"] *= (jobs.arrival > jobs.arrival.median()).groupby(words).mean()
     return {

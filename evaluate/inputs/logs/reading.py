@@ -137,7 +137,8 @@ def _propose_columns(mapping: LogMapping, system: System | None) -> tuple[Table,
             mapping.use("label", [alternative], "the column called label is a prediction")
     if mapping.get("label") and "label" in mapping.unused and names:
         names["label"] = "label"
-    is_filled = {key: table.text(key).iloc[0] or table.text(key).str.len().any() for key in names.values()}
+    first = only_rows(table, np.arange(1))
+    is_filled = {key: first.text(key).iloc[0] or table.text(key).str.len().any() for key in names.values()}
     return table, {name: key for name, key in names.items() if is_filled[key]}
 
 
@@ -157,7 +158,7 @@ def _without_non_jobs(table: Table) -> Table:
     """Drop a last row of totals, and the repeated headers of exports that were pasted below the first."""
     if table.frame.shape[1] < 2:
         return table
-    is_other = np.ones(len(table), bool)
+    is_other = np.full(len(table), all(dtype.kind not in "fiMm" for dtype in table.frame.dtypes.iloc[:2]))
     for column in table.frame.columns[:2]:
         if is_other.any():
             is_other &= (table.text(column).str.strip("\ufeff \t") == table.header(column)).to_numpy(bool)
