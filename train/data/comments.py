@@ -13,7 +13,7 @@ import pandas as pd
 
 from evaluate.inputs import labels
 from evaluate.inputs.evidence import FEW_VALUES
-from evaluate.inputs.headers import PLAIN_TRUTHS, TEXT_HEADERS
+from evaluate.inputs.headers import PLAIN_TRUTHS, PREDICTIONS, TEXT_HEADERS
 from evaluate.inputs.inquiry import Inquiry
 from evaluate.inputs.mapping import PROFILE_ROWS, ColumnMapping
 from evaluate.inputs.options import ReadOptions
@@ -225,6 +225,7 @@ def _offer_readings(mapping: ColumnMapping, table: Table, text: pd.Series, has_m
             for key in mapping.profiles
             if key in (*LABEL_HEADERS, *PLAIN_TRUTHS) or key.endswith("_label")
         ]
+        keys = [key for key in keys if key not in PREDICTIONS and all(mapping.profiles[key].cells)]
         flags = labels.column_answers(mapping, "label", labels.known_labels(None)) if has_many_labels else []
         named = [mapping.answer("label", [key], "by its header") for key in keys]
         mapping.offer("label", named or [answer for answer in flags if answer.support])
@@ -241,8 +242,10 @@ def _offer_readings(mapping: ColumnMapping, table: Table, text: pd.Series, has_m
         label = "|".join(map(re.escape, names.categories))
         labelled = re.compile(rf"^(?:{label}){mark}|{mark}(?:{label})(?:{mark}|$)", re.MULTILINE)
         if len(joined) and all(len(labelled.findall(cell)) >= cell.count("\n") for cell in joined):
-            problem = f"{len(joined):,} comments span lines that look like rows, joined by stray quote marks."
-            mapping.notes.append(Question(problem, [Answer({"quotes": "literal"})]))
+            problem = (
+                f"{len(joined):,} comments span lines that look like rows that stray quote marks have joined."
+            )
+            mapping.notes.append(Question(problem, [Answer({"quotes": "literal"}, "only if they are rows")]))
 
 
 def _read(mapping: ColumnMapping) -> Comments:

@@ -270,6 +270,7 @@ def _as_outcome(
     known = {status_of(word) for word in profile.counts} - {Status.INFER}
     unreviewed = unreviewed_words(words[is_job], jobs[is_job])
     is_named = (Status.GAVE_UP in known or len(known) > 1) and "outcome" not in mapping.columns
+    is_named |= "abandon" in profile.key and len(profile.counts) == 2
     separates = np.isin(words, list(unreviewed)).sum() > 2
     meanings = {f"outcomes.{word}": status for word, status in unreviewed.items() if not status_of(word)}
     evidence = f"it holds {quoted_list(profile.counts, 3)}"

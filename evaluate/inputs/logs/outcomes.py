@@ -150,18 +150,25 @@ def check_words(mapping: LogMapping, table: Table, jobs: pd.DataFrame) -> None:
         mapping.notes.append(Question(problem, [answer] if likely else []))
 
 
-def check_reviewers(mapping: LogMapping, table: Table, jobs: pd.DataFrame) -> None:
-    """Warn of timed reviews with no reviewer, if most have one and nothing else shows abandonment."""
-    is_timed = jobs.handling > 0
-    is_ownerless = is_timed & jobs.reviewer.isna()
-    if (jobs.outcome == ABANDONED).any() or not 2 < is_ownerless.sum() < is_timed.sum() / 2:
+def check_unreviewed(mapping: LogMapping, table: Table, jobs: pd.DataFrame) -> None:
+    """Warn of reviews that lack the start or the reviewer that most have, if no job shows as abandoned."""
+    if (jobs.outcome == ABANDONED).any():
         return
-    words = pd.unique(np.asarray(table.names(mapping.columns["reviewer"][0]))[jobs.index[is_ownerless]])
-    headers = mapping.headers(mapping.columns["reviewer"])
-    settings: dict[str, object] = {"columns.outcome": headers, "columns.reviewer": headers}
-    settings |= {f"outcomes.{word or BLANK_WORD}": "gave_up" for word in words}
-    problem = f"{is_ownerless.sum():,} jobs have no reviewer, and count as reviewed."
-    mapping.notes.append(Question(problem, [Answer(settings, "if they left unreviewed")]))
+    is_timed = jobs.handling > 0
+    lasts_throughout = (jobs.end - jobs.arrival - jobs.handling).abs() <= _CLOCK_SKEW
+    lacks = {"reviewer": jobs.reviewer.isna(), "start": jobs.start.isna() & lasts_throughout}
+    for name, is_lacking in lacks.items():
+        if not 2 < (count := (is_timed & is_lacking).sum()) < is_timed.sum() / 2:
+            continue
+        settings: dict[str, object] = {"columns.handling_time": ()}
+        if name == "reviewer":
+            headers = mapping.headers(mapping.columns["reviewer"])
+            words = np.asarray(table.names(mapping.columns["reviewer"][0]))[jobs.index[is_timed & is_lacking]]
+            settings = {"columns.outcome": headers, "columns.reviewer": headers}
+            settings |= {f"outcomes.{word or BLANK_WORD}": "gave_up" for word in pd.unique(words)}
+        problem = f"{count:,} jobs have no {name}, and count as reviewed."
+        mapping.notes.append(Question(problem, [Answer(settings, "if they left unreviewed")]))
+        return
 
 
 def merge_repeats(rows: pd.DataFrame, mapping: LogMapping, table: Table) -> pd.DataFrame:

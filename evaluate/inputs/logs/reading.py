@@ -28,7 +28,7 @@ from evaluate.inputs.logs.candidates import arrival_answers, offer_columns, work
 from evaluate.inputs.logs.options import LogMapping, LogOptions
 from evaluate.inputs.logs.outcomes import (
     Status,
-    check_reviewers,
+    check_unreviewed,
     check_words,
     merge_repeats,
     read_statuses,
@@ -50,7 +50,7 @@ from queueing.system.times import UNITS
 
 _WEEK = 7 * DAY
 _THURSDAY = 3  # the weekday of 1 January 1970, with Monday as 0
-_NOBODY_WORDS = (*BLANKS, "no_server", "no server", "nobody", "unassigned", "unknown")
+_NOBODY_WORDS = (*BLANKS, "no_server", "no server", "nobody", "unassigned", "not assigned", "unknown")
 _TOTALS = ("total", "totals", "grand total", "sum", "summe", "gesamt")  # the first cell of a row of totals
 
 
@@ -203,7 +203,7 @@ def _read(mapping: LogMapping, given: System | None, needs: Needs) -> Log:
         raise mapping.lacks("handling_time", work_answers(mapping), advice)
 
     check_words(mapping, table, jobs)
-    check_reviewers(mapping, table, jobs)
+    check_unreviewed(mapping, table, jobs)
     if mapping.unused and not (_is_simulator_record(mapping) or is_exported_log(mapping)):
         offer_columns(mapping, jobs.set_axis(table.frame.index[jobs.index]), given)
     log = within_period(_as_log(jobs, mapping, table, timeline, outputs), options.first_day, options.last_day)
@@ -253,12 +253,15 @@ def _has_arrival(mapping: LogMapping, table: Table, timeline: Timeline) -> np.nd
 
 def _times_and_statuses(mapping: LogMapping, table: Table, timeline: Timeline) -> dict[str, np.ndarray]:
     times, status, blank = timeline.times, read_statuses(mapping, table), np.full(len(table), np.nan)
-    handling, wait = read_lengths(mapping, table, timeline, status == Status.GAVE_UP)
     reviewer = blank
     if column := mapping.get("reviewer"):
         names = table.names(column, label_key)
-        is_somebody = np.array([name_key(name) not in _NOBODY_WORDS for name in names.categories])
+        is_somebody = np.array(
+            [name_key(name).strip("()[]<>") not in _NOBODY_WORDS for name in names.categories]
+        )
         reviewer = np.where(is_somebody[names.codes], names.codes, np.nan)
+    was_served = (status == Status.DONE) | ~np.isnan(reviewer)
+    handling, wait = read_lengths(mapping, table, timeline, status == Status.GAVE_UP, was_served)
     instants = {role.removesuffix("_time"): times.get(role, blank) for role in INSTANTS}
     lengths = {"handling": handling, "wait": wait}
     return instants | lengths | {"clock": timeline.clock, "status": status, "reviewer": reviewer}

@@ -81,9 +81,17 @@ def instant_reader(mapping: LogMapping, table: Table) -> InstantReader:
 def read_timeline(mapping: LogMapping, table: Table) -> Timeline:
     """Read the columns of the arrival, the start and the end."""
     reader, parsed, columns = instant_reader(mapping, table), dict[str, ParsedTimes](), mapping.columns
+    keys = {}  # of each role's times in `parsed`
     for role in [role for role in INSTANTS if role in columns]:
         try:
-            parsed |= _parse(reader, mapping, role)
+            # With a date that an earlier time has too, the job may have run past midnight.
+            is_clock = len(columns[role]) == 2 and columns[role][0] in parsed
+            own = (
+                {columns[role][1]: reader.parse_clock(columns[role][1])}
+                if is_clock
+                else _parse(reader, mapping, role)
+            )
+            parsed, keys[role] = parsed | own, next(iter(own))
         except InputError as error:
             if isinstance(error, Question) and any("arrival_unit" in each.settings for each in error.answers):
                 error.answers[:0] = _with_dates(mapping, role)  # 930 may be a time of day
@@ -94,7 +102,7 @@ def read_timeline(mapping: LogMapping, table: Table) -> Timeline:
     if any(np.ptp(np.nan_to_num(times.days), axis=1).any() for times in parsed.values()):
         mapping.decide("date_order", order, "as set" if reader.date_order else "no other fits the dates")
     by_column = replace(reader, date_order=order).resolve(parsed)
-    instants = {role: by_column[columns[role][0]] for role in INSTANTS if role in columns}
+    instants = {role: by_column[key] for role, key in keys.items()}
     first, second = (by_column.get(columns["arrival_time"][n], instants["arrival_time"]) for n in (0, -1))
     if first is not second:  # the later of two counts
         is_later = second.wall - np.nan_to_num(second.offset) > first.wall - np.nan_to_num(first.offset)
@@ -113,11 +121,15 @@ def read_timeline(mapping: LogMapping, table: Table) -> Timeline:
 
 
 def _with_dates(mapping: LogMapping, role: str) -> list[Answer]:
-    """Return the unused columns that may hold the date of a role's time of day."""
-    return [
-        mapping.answer(role, [key, mapping.columns[role][0]], "a date and its time of day")
+    """Return the columns that may hold the date of a role's time of day: the arrival's, or unused ones."""
+    dates = mapping.columns["arrival_time"][:-1] if role != "arrival_time" else ()
+    dates += tuple(
+        key
         for key, profile in mapping.profiles.items()
         if profile.matches(r"\d[-/. ]\w+[-/. ]\d|^\d{5,8}$") and not profile.is_identifier
+    )
+    return [
+        mapping.answer(role, [key, mapping.columns[role][0]], "a date and its time of day") for key in dates
     ]
 
 
@@ -232,7 +244,7 @@ def _commonest(values: np.ndarray) -> float:
 
 
 def read_lengths(
-    mapping: LogMapping, table: Table, timeline: Timeline, gave_up: np.ndarray
+    mapping: LogMapping, table: Table, timeline: Timeline, gave_up: np.ndarray, was_served: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the handling times and the waits, in seconds, with NaN for what the log lacks."""
     options, span = mapping.options, np.nanmax(timeline.clock) - np.nanmin(timeline.clock)
@@ -260,7 +272,7 @@ def read_lengths(
             _check_waits(mapping, table.header(column), unit, wait, handling, span)
     if len(mapping.columns.get("handling_time", ())) == 1:
         waited = start - arrival if "start_time" in timeline.times else wait
-        handling = _without_wait(mapping, handling, waited, end - arrival, gave_up)
+        handling = _without_wait(mapping, handling, waited, end - arrival, gave_up, was_served)
     return handling, wait
 
 
@@ -297,7 +309,12 @@ def _check_waits(
 
 
 def _without_wait(
-    mapping: LogMapping, handling: np.ndarray, wait: np.ndarray, sojourn: np.ndarray, gave_up: np.ndarray
+    mapping: LogMapping,
+    handling: np.ndarray,
+    wait: np.ndarray,
+    sojourn: np.ndarray,
+    gave_up: np.ndarray,
+    was_served: np.ndarray,
 ) -> np.ndarray:
     """Subtract the wait from handling times that include it, or warn if they may and it is not known.
 
@@ -321,9 +338,8 @@ def _without_wait(
     )
     if is_sojourn or (has_waited.any() and counts_unserved):
         mapping.notes.append(f"{header} includes the wait, which is taken off it.")
-        wait = np.where(
-            np.isnan(wait) & is_sojourn & (error <= ROUNDING + step), handling, wait
-        )  # never started
+        never_started = np.isnan(wait) & ~was_served & is_sojourn & (error <= ROUNDING + step)
+        wait = np.where(never_started, handling, wait)
         return np.maximum(handling - np.where(gave_up, 0, np.nan_to_num(wait)), 0)
     if counts_unserved:
         mapping.notes.append(

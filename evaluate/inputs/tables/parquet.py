@@ -82,7 +82,7 @@ def _open(source: Any, **options: Any) -> Any:
 
 def _read_columns(path: Path, file: "_File", columns: dict[str, Part], rows: int | None) -> pd.DataFrame:
     row_count = file.parquet.metadata.num_rows
-    index = pd.Index(np.arange(1, 1 + (row_count if rows is None else min(rows, row_count))))
+    index = pd.RangeIndex(1, 1 + (row_count if rows is None else min(rows, row_count)))
     budget = max(_PREVIEW_BYTES // max(len(columns), 4), _REPEATED_BYTES_PER_ROW * len(index))
     readable = {
         key: part

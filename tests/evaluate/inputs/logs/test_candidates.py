@@ -231,7 +231,7 @@ def test_a_call_with_no_start_spent_its_whole_duration_waiting(inquire):
     assert log.handling[~JOBS.outcome] == pytest.approx(SERVED.work)
 
 
-@pytest.mark.parametrize("nobody", ["", "Unassigned"])
+@pytest.mark.parametrize("nobody", ["", "Unassigned", "(not assigned)"])
 def test_jobs_with_no_reviewer_may_have_abandoned(inquire, tmp_path, nobody):
     columns = ALL_TIMES | {"started": at(JOBS.start.fillna(JOBS.arrival))}
     reading = inquire(columns | {"agent": JOBS.reviewer.replace("", nobody)})
@@ -249,3 +249,27 @@ def test_a_bare_date_is_offered_a_clock_of_bare_digits(inquire):
     came = at(SERVED.arrival + 8 * 3600).dt
     columns = {"Tag": came.strftime("%Y%m%d"), "Uhr": came.hour * 100 + came.minute, "handling_seconds": 60}
     assert inquire(columns).result.span == pytest.approx(np.ptp(SERVED.arrival), abs=60)
+
+
+def test_a_duration_of_a_job_with_no_start_may_be_its_wait(inquire, tmp_path):
+    reading = inquire(ALL_TIMES | {"duration_seconds": JOBS.work.where(~JOBS.outcome, JOBS.wait)})
+    options = reading.options.answered(reading.mapping.notes[-1].answers[0])
+    log = inquire_log(tmp_path / "log.csv", options, None, Needs()).settled()
+    assert ((log.outcome == ABANDONED) == JOBS.outcome).all()
+
+
+def test_a_flag_named_abandoned_is_offered_beside_a_status(follow):
+    columns = {"created_at": at(JOBS.arrival), "handling_seconds": JOBS.work + 5, "status": "closed"}
+    log = follow(columns | {"abandoned": np.where(JOBS.outcome, "Y", "N")}, "outcome")
+    assert ((log.outcome == ABANDONED) == JOBS.outcome).all()
+
+
+@pytest.mark.parametrize("notation", ["%H%M", "%H:%M"])
+def test_times_of_day_may_share_one_date_and_pass_midnight(inquire, notation):
+    minutes = (SERVED[["arrival", "start", "end"]] + 22 * 3600) // 60 * 60
+    columns = {f"{name}_time": at(seconds).dt.strftime(notation) for name, seconds in minutes.items()}
+    stated = {role: ["Tag", role] for role in columns}
+    columns["Tag"] = at(minutes.arrival).dt.strftime("%Y%m%d")
+    for log in (inquire(columns, columns=stated).settled(), inquire(columns).result):
+        assert np.nansum(log.handling) == (minutes.end - minutes.start).sum()
+        assert log.waited.sum() == (minutes.start - minutes.arrival).sum()
