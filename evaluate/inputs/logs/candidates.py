@@ -46,7 +46,8 @@ def arrival_answers(mapping: LogMapping) -> list[Answer]:
     widest = max(3 * float(np.median([*spreads.values(), 0])), 400 * DAY)  # dates of birth are spread wider
     likely = [keys for keys in times if has_clock(times[keys]) and 0 < spreads[keys] <= widest]
     numeric = [key for key, profile in mapping.profiles.items() if profile.numbers is not None]
-    likely = [keys for keys in likely if keys[-1] not in numeric] or likely  # numbers may be ids
+    if any(keys[-1] not in numeric and keys in sample.instants for keys in likely):  # then numbers are ids
+        likely = [keys for keys in likely if keys[-1] not in numeric]
     answers = []
     for keys, time in times.items():
         is_first = keys in likely and all(follows(time, times[other]) for other in likely)

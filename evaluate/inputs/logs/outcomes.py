@@ -142,7 +142,8 @@ def check_words(mapping: LogMapping, table: Table, jobs: pd.DataFrame) -> None:
         more = f" and {len(doubtful) - len(results):,} more" * (len(doubtful) > len(results))
         problem = (
             f"These outcomes are not understood, so each job goes by its times: {', '.join(results)}{more}. "
-            "If one means that the job left unreviewed, or still waits, say so in log.outcomes."
+            f"If a value of {table.header(mapping.columns['outcome'][0])} means that the job left "
+            "unreviewed, or still waits, say so in log.outcomes."
         )
         answer = Answer(
             {f"outcomes.{word}": status for word, status in likely.items()}, "they had no review", 1
