@@ -150,8 +150,8 @@ def _adopt(
         reading = inquire(options)
         if reading.mapping is None and reading.error and not reading.questions:
             raise reading.error
-        doubts = [*reading.mapping.offers.values(), *reading.mapping.notes] if reading.mapping else []
-        offers = [doubt for doubt in doubts if isinstance(doubt, Question) and doubt.is_clear]
+        remarks = [*reading.mapping.offers.values(), *reading.mapping.notes] if reading.mapping else []
+        offers = [remark for remark in remarks if isinstance(remark, Question) and remark.is_clear]
         offers = [offer for offer in offers if reading.options.answered(offer.answers[0]) != reading.options]
         if reading.error or not offers or len(taken) > _MOST_TAKEN:
             return replace(reading, questions=(*taken, *reading.questions))
@@ -183,12 +183,12 @@ def _settings(reading: Reading[Any, Any], typed: dict[str, Any]) -> dict[str, _L
         for key, value in question.answers[0].settings.items():
             lines[key] = _Line(value, evidence, GUESS if question.is_clear else OPEN)
     remaining = [*mapping.offers.values(), *mapping.notes] if mapping and not reading.error else []
-    for doubt in (doubt for doubt in (*reading.questions, *remaining) if isinstance(doubt, Question)):
-        for answer in doubt.answers[:_MOST_ALTERNATIVES]:
-            if answer.support > 0 or not doubt.is_clear or set(answer.settings) <= set(lines):
+    for question in (*reading.questions, *(remark for remark in remaining if isinstance(remark, Question))):
+        for answer in question.answers[:_MOST_ALTERNATIVES]:
+            if answer.support > 0 or not question.is_clear or set(answer.settings) <= set(lines):
                 for key, value in answer.settings.items():
-                    mark = OPEN if mapping and doubt in mapping.notes else None
-                    line = lines.setdefault(key, _Line(value, answer.evidence or doubt.problem, mark))
+                    mark = OPEN if mapping and question in mapping.notes else None
+                    line = lines.setdefault(key, _Line(value, answer.evidence or question.problem, mark))
                     line.alternatives.append(value)
                     if line.mark == "" and value != line.value and line.evidence != "as set":
                         line.mark = GUESS

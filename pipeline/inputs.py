@@ -275,7 +275,7 @@ def scores_identity(run: Run) -> dict[str, Any]:
     settings, table = run.settings, {}
     if settings.scores:
         options = {"columns": settings.columns, "logits": settings.logits} | reading_settings(run)
-        options |= {key: value for key in TABLE_KEYS if (value := getattr(settings, key)) not in (None, {})}
+        options |= settings.given(TABLE_KEYS)
         table = {"scores": file_digest(settings.scores)} | options
     if uses_trained_models(run):
         return {"scores": run.once(score_models).identity} | ({"table": table} if table else {})
@@ -284,8 +284,7 @@ def scores_identity(run: Run) -> dict[str, Any]:
 
 def reading_settings(run: Run) -> dict[str, Any]:
     """Return `percent` and `positive` for a step's inputs, each only if it is set."""
-    optional = {"percent": run.settings.percent, "positive": run.settings.positive}
-    return {key: value for key, value in optional.items() if value is not None}
+    return run.settings.given(("percent", "positive"))
 
 
 def scores_description(run: Run) -> str:

@@ -7,7 +7,7 @@ the keys, and they enter fingerprints, so never rename one.
 import re
 import types
 import typing
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
@@ -191,6 +191,10 @@ class Settings:
     def score_options(self) -> ReadOptions:
         """The settings with which `scores` is read."""
         return ReadOptions.parse({key: getattr(self, key) for key in (*TABLE_KEYS, *SCALE_KEYS)})
+
+    def given(self, keys: Iterable[str]) -> dict[str, Any]:
+        """Return those of these settings that are neither null nor an empty mapping."""
+        return {key: value for key in keys if (value := getattr(self, key)) not in (None, {})}
 
     @property
     def has_models(self) -> bool:

@@ -76,7 +76,7 @@ class Profile:
         return len(steps) > 1 and bool(np.mean(steps == 1) > NEARLY_ALL)
 
     @property
-    def rise(self) -> float:
+    def row_correlation(self) -> float:
         """The correlation of the numbers with the order of the rows, or 0 if they have none."""
         if self.numbers is None or len(self.counts) < 3 or not np.nanstd(self.numbers):
             return 0.0

@@ -90,8 +90,8 @@ class Inquiry(Generic[Options, Result]):
             return reading
         if not reading.questions:  # the header that gave every column its role is not in doubt
             mapping.offers.pop("header", None)
-        doubts = [*reading.questions, *mapping.notes, *mapping.offers.values()]
-        if not any(isinstance(doubt, Question) and doubt.answers for doubt in doubts):
+        remarks = [*reading.questions, *mapping.notes, *mapping.offers.values()]
+        if not any(isinstance(remark, Question) and remark.answers for remark in remarks):
             return reading
         # The start of the file can stand for the whole only if it can be read itself.
         control = self._attempt(reading.options, _TRIAL_ROWS)
@@ -101,14 +101,13 @@ class Inquiry(Generic[Options, Result]):
             others = [answer for answer in others if answer.support >= 0 or first.support <= 0]
             question.answers = [first, *self._working(others, options, control, is_optional=False)]
             options = options.answered(first)
-        for doubt in doubts[len(reading.questions) :]:
-            if isinstance(doubt, Question):
-                working = self._working(doubt.answers, options, control, is_optional=True)
-                if (
-                    not working and control is not reading and doubt in mapping.notes
-                ):  # its cause may come late
-                    working = self._working(doubt.answers[:1], options, reading, is_optional=True)
-                doubt.answers = working
+        for remark in remarks[len(reading.questions) :]:
+            if isinstance(remark, Question):
+                working = self._working(remark.answers, options, control, is_optional=True)
+                # A warning's cause may lie past the rows that were tried.
+                if not working and control is not reading and remark in mapping.notes:
+                    working = self._working(remark.answers[:1], options, reading, is_optional=True)
+                remark.answers = working
         mapping.offers = {role: offer for role, offer in mapping.offers.items() if offer.answers}
         return reading
 

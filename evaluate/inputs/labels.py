@@ -147,22 +147,9 @@ def column_answers(mapping: ColumnMapping, role: str, known: Iterable[str] = ())
     The likeliest holds the `known` names, and a column of scores predicts it. A threshold on the scores gives
     a prediction exactly, and hardly ever the label.
     """
-    known_keys, answers, is_log = set(map(label_key, known)), [], "arrival_time" in mapping.columns
-    keys = [keys[0] for name, keys in mapping.columns.items() if name.startswith("score")][:_MOST_PREDICTORS]
-    profiles = {key: Profile(mapping.load([key], PROFILE_ROWS), key) for key in keys} | mapping.profiles
-    scores = [
-        key for key, profile in profiles.items() if role != "group" and may_hold_scores(profile, is_log)
-    ]
-    scores = scores[:_MOST_PREDICTORS]
-    keys = [key for key, profile in mapping.profiles.items() if len(profile.counts) <= FEW_VALUES]
-    is_constant = any(profiles[key].counts.most_common(1)[0][1] == PROFILE_ROWS for key in keys)
-    if is_constant and not is_log:  # the file may be sorted by its label
-        table = mapping.load([*keys[:MOST_LISTED], *scores])
-        table = only_rows(table, np.arange(0, len(table), len(table) // PROFILE_ROWS))
-        profiles |= {key: Profile(table, key) for key in table.frame}
-        keys = keys[:MOST_LISTED]
-    for key in keys:
-        profile = profiles[key]
+    known_keys, answers = set(map(label_key, known)), []
+    candidates, predictors = _label_and_score_profiles(mapping, needs_scores=role != "group")
+    for profile in candidates:
         if not profile.has_few_values or all(map(split_named, profile.counts)) or profile.matches(_DATE):
             continue
         keys_held = set(map(label_key, profile.counts))
@@ -172,7 +159,7 @@ def column_answers(mapping: ColumnMapping, role: str, known: Iterable[str] = ())
         support = int(keys_held <= known_keys)
         fits = {
             other: best_ranking(other.numbers, cells).z
-            for other in map(profiles.__getitem__, scores)
+            for other in predictors
             if other is not profile and other.numbers is not None
         }
         if fits and (z := max(fits.values())) > STRONG_Z:
@@ -187,9 +174,30 @@ def column_answers(mapping: ColumnMapping, role: str, known: Iterable[str] = ())
                 is_one = np.isin(cells, [cell for cell in profile.counts if label_key(cell) == TOXIC])
                 z = max(ranking(other.numbers, is_one).z for other in fits if other.numbers is not None)
                 z -= is_one.mean()
-        if not (role == "label" and key in PREDICTIONS):
-            answers.append(mapping.answer(role, [key], evidence, support, z))
+        if not (role == "label" and profile.key in PREDICTIONS):
+            answers.append(mapping.answer(role, [profile.key], evidence, support, z))
     return ranked(answers)
+
+
+def _label_and_score_profiles(
+    mapping: ColumnMapping, needs_scores: bool
+) -> tuple[list[Profile], list[Profile]]:
+    """Return the unused columns of few values, and the columns that may predict them, on the same rows."""
+    is_log, unused = "arrival_time" in mapping.columns, mapping.profiles
+    in_use = [keys[0] for role, keys in mapping.columns.items() if role.startswith("score")][
+        :_MOST_PREDICTORS
+    ]
+    profiles = {key: Profile(mapping.load([key], PROFILE_ROWS), key) for key in in_use} | unused
+    score_keys = [key for key in profiles if needs_scores and may_hold_scores(profiles[key], is_log)]
+    score_keys = score_keys[:_MOST_PREDICTORS]
+    label_keys = [key for key, profile in unused.items() if len(profile.counts) <= FEW_VALUES]
+    has_constant = any(max(unused[key].counts.values()) == PROFILE_ROWS for key in label_keys)
+    if has_constant and not is_log:  # the file may be sorted by its label, so sample all of it
+        label_keys = label_keys[:MOST_LISTED]
+        table = mapping.load([*label_keys, *score_keys])
+        table = only_rows(table, np.arange(0, len(table), len(table) // PROFILE_ROWS))
+        profiles = {key: Profile(table, key) for key in table.frame}
+    return [profiles[key] for key in label_keys], [profiles[key] for key in score_keys]
 
 
 def may_hold_scores(profile: Profile, only_fractions: bool = False) -> bool:
@@ -234,7 +242,7 @@ def labelled_rows(mapping: ColumnMapping, table: Table, column: str, key: str | 
     if not (key and mapping.missing_values(key)):
         return table
     names = table.names(column, label_key)
-    is_blank = np.array([name_key(name) in MISSING for name in names.categories])[names.codes]
+    is_blank = _are_missing(names)[names.codes]
     if is_blank.all():
         raise InputError(f"{table.source} has nothing in any row of {table.header(column)!r}.")
     if is_blank.any():
@@ -242,6 +250,11 @@ def labelled_rows(mapping: ColumnMapping, table: Table, column: str, key: str | 
             f"Rows with no {table.header(column)} are left out: {is_blank.sum():,} of {len(table):,}."
         )
     return only_rows(table, ~is_blank)
+
+
+def _are_missing(names: pd.Categorical) -> np.ndarray:
+    """Return which of the categories stand for a missing cell."""
+    return np.array([name_key(name) in MISSING for name in names.categories])
 
 
 def read_labels(
@@ -324,6 +337,11 @@ def _as_missing(header: str, labels: tuple[str, ...], support: int = 0) -> Answe
     return Answer({f"missing.{header}": labels}, "to leave those rows out", support)
 
 
+def placeholder_answers(header: str, placeholders: tuple[str, ...], support: int = 0) -> list[Answer]:
+    """Return the two readings of labels such as -1: as missing, with this `support`, or as labels."""
+    return [_as_missing(header, placeholders, support), Answer({f"missing.{header}": ()}, "if it is a label")]
+
+
 def _blank_as_label(header: str) -> Answer:
     return Answer({f"missing.{header}": ()}, "if a blank is a label")
 
@@ -344,10 +362,7 @@ def check_pooled_labels(
     if scores is not None:
         above_negatives = ranking(scores[~is_positive], is_doubtful[~is_positive]).z > STRONG_Z
         if above_negatives and abs(ranking(scores, is_doubtful).z) < STRONG_Z:
-            answers = [
-                _as_missing(header, placeholders, 1),
-                Answer({f"missing.{header}": ()}, "if it is a label"),
-            ]
+            answers = placeholder_answers(header, placeholders, support=1)
             raise Question(f"{problem} They score like a mix of both classes.", answers)
     mapping.notes.append(Question(problem, [_as_missing(header, placeholders)]))
 
@@ -388,7 +403,7 @@ def require_positive_rows(
     table: Table, column: str, names: pd.Categorical, positive: Sequence[str], setting: str
 ) -> None:
     """Refuse a blank label, and a positive label that no row has. `names` has the column's cells."""
-    is_missing = np.array([name_key(name) in MISSING for name in names.categories])
+    is_missing = _are_missing(names)
     marks = tuple(name or BLANK_WORD for name in names.categories[is_missing])
     answers = [_as_missing(table.header(column), marks), _blank_as_label(table.header(column))]
     table.refuse(is_missing[names.codes], column, "is not a label.", answers)

@@ -51,14 +51,14 @@ class ColumnMapping(Generic[Options]):
 
     def __post_init__(self) -> None:
         source = self.source
-        if source.layout.header is False:
-            self.decide("header", False, "the first row is like the others")
-            if self.options.header is None:
-                self.notes.append(
-                    f"{source.name} has no header row, as its first row is like the others. If that row is "
-                    f"the header, set {self.options.spell({'header': True})}."
-                )
         is_headerless = source.layout.header is False
+        if is_headerless:
+            self.decide("header", False, "the first row is like the others")
+        if self.options.header is None and is_headerless:
+            self.notes.append(
+                f"{source.name} has no header row, as its first row is like the others. If that row is "
+                f"the header, set {self.options.spell({'header': True})}."
+            )
         if self.options.header is None and (is_headerless or all(map(is_value, source.headers))):
             problem = f"The first row of {source.name} may be {'the header' if is_headerless else 'data'}."
             self.offers["header"] = Question(problem, answers("header", [is_headerless]))

@@ -11,7 +11,8 @@ from evaluate.inputs.tables import header_key
 from queueing.errors import InputError, require_choice
 from queueing.names import NON_TOXIC, TOXIC, as_labels, clean_name, label_key, name_key
 
-TABLE_KEYS = ("columns", "missing", "header", "table", "quotes", "decimal")
+PARSING_KEYS = ("missing", "header", "table", "quotes", "decimal")
+TABLE_KEYS = ("columns", *PARSING_KEYS)
 SCALE_KEYS = ("logits", "percent")
 # In `missing`, these stand for every column and for an empty cell. In `columns`, the last is no column.
 EVERY, BLANK_WORD, NO_COLUMN = "*", "blank", "none"

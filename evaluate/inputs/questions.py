@@ -22,7 +22,7 @@ class Answer:
 
 
 class Question(InputError):
-    """A doubt about a file. Raised, it stops the reading. Added to the notes, it is a warning.
+    """An ambiguity in a file. Raised, it stops the reading. Added to the notes, it is a warning.
 
     The `problem` gives no advice: `inquiry.py` tries the `answers`, the likeliest first, and words those that
     work. `otherwise` is the advice if none does.
@@ -44,10 +44,8 @@ class OpenQuestions(InputError):
 
     def __init__(self, lines: Iterable[str], prefix: str = "") -> None:
         super().__init__()
-        self.lines, self.prefix = (
-            [str(InputError(line)) for line in lines],
-            prefix,
-        )  # shortens each line alone
+        self.lines = [str(InputError(line)) for line in lines]  # shortens each line alone
+        self.prefix = prefix
         self.args = ("\n".join(self.lines),)
 
     def __reduce__(self) -> tuple[Any, ...]:

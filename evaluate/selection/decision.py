@@ -26,7 +26,7 @@ from evaluate.comparison.savings import Saving, simulate_savings, targets_lost_t
 from evaluate.comparison.search import SearchResult
 from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import infeasible_target_warnings, with_costs
-from evaluate.inputs.options import TABLE_KEYS
+from evaluate.inputs.options import PARSING_KEYS
 from evaluate.inputs.scores import Source, read_scores
 from evaluate.queue_file import open_queue, read_queue
 from evaluate.score_table import ScoreTable
@@ -96,7 +96,7 @@ def select(
         system = replace(system, positive=positive)
     settings = {} if isinstance(queue, System) else open_queue(queue).score_settings
     given = {"columns": settings.get("columns", {}) | dict(columns or {})} | check_keys(
-        dict(reading or {}), [], TABLE_KEYS[1:]
+        dict(reading or {}), [], PARSING_KEYS
     )
     scale: dict[str, Any] = {"logits": logits, "percent": percent} if logits or percent is not None else {}
     table = read_scores(scores, system, **settings | given | scale)

@@ -66,10 +66,8 @@ def _quote_argument(argument: str, is_multirun: bool) -> str:
     key, value = setting_key(argument), argument.partition("=")[2]
     is_list = value.startswith("[") and value.endswith("]") and not (is_multirun and "],[" in value)
     if by_column := _BY_COLUMN.fullmatch(key):  # below, Hydra's ++ adds an undeclared key
-        group, column = (
-            by_column[1] or by_column[3],
-            by_column[2] or "*",
-        )  # a bare `missing` is for every column
+        group = by_column[1] or by_column[3]
+        column = by_column[2] or "*"  # a bare `missing` is for every column
         quoted = _quote_list(value) if is_list and "missing" in group else _quote_value(value, is_multirun)
         return f"++{group}.{escape_key(column)}={quoted}"
     if key == "train.prompt" and not _HYDRA_TEXTS.fullmatch(value):  # its commas and ${ are only text

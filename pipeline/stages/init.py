@@ -27,7 +27,7 @@ def execute(run: Run) -> Draft:
             "stage=init drafts a queue file from your files. Give replay.log=FILE, scores=FILE or both."
         )
     if not scores:
-        given = given.with_table_settings({key: getattr(settings, key) for key in TABLE_KEYS})
+        given = given.with_table_settings(settings.given(TABLE_KEYS))
     draft = draft_queue(run.folder, replace(given, log_path=log), scores, settings.score_options)
     if path.exists() and path.read_bytes() != draft.text.encode():
         names = (path.with_stem(f"{path.stem}.{number}") for number in itertools.count(1))

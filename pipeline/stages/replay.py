@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from evaluate.inputs.logs.options import LogOptions, read_day
-from evaluate.inputs.options import TABLE_KEYS
+from evaluate.inputs.options import PARSING_KEYS
 from evaluate.inputs.questions import OpenQuestions
 from evaluate.inputs.scores import read_scores
 from evaluate.queue_file import QueueFile, open_queue
@@ -61,7 +61,7 @@ def execute(run: Run) -> Stored[Replay]:
     step_settings = {
         key: getattr(settings, key) for key in ("replay", "thresholds", "select", "logits", "seed")
     }
-    step_settings |= inputs.reading_settings(run) | _log_layout(run)
+    step_settings |= inputs.reading_settings(run) | _log_settings(run)
     if ratio := _cost_ratio(run):
         step_settings["queue.cost_ratio"] = ratio
     # Delete an earlier replay's files, but keep scheduler.json in a drift check: it may be the deployed plan.
@@ -84,7 +84,7 @@ def _replay(run: Run, log: Path, run_name: str, folder: Path) -> tuple[Replay, l
             )
     plan = Plan.load(Path(replay_settings.plan).expanduser()) if replay_settings.plan else None
     file = _queue_file(run, log, plan).with_positive(settings.positive)
-    file = file.with_table_settings(_log_layout(run))
+    file = file.with_table_settings(_log_settings(run))
     if ratio := _cost_ratio(run):
         file = file.with_cost_ratio(ratio)
     if replay_settings.since:
@@ -120,10 +120,9 @@ def _replay(run: Run, log: Path, run_name: str, folder: Path) -> tuple[Replay, l
     return replace(output.replay, reading=reading), written
 
 
-def _log_layout(run: Run) -> dict[str, Any]:
-    """Return the command's settings for a table, other than `columns`. With no scores, they are the log's."""
-    given = {key: getattr(run.settings, key) for key in TABLE_KEYS if key != "columns"}
-    return {key: value for key, value in given.items() if not run.settings.scores and value not in (None, {})}
+def _log_settings(run: Run) -> dict[str, Any]:
+    """Return the command's `PARSING_KEYS`, which are the log's if there is no score table."""
+    return {} if run.settings.scores else run.settings.given(PARSING_KEYS)
 
 
 def _cost_ratio(run: Run) -> float | None:

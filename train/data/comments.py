@@ -213,23 +213,29 @@ def _text_answers(mapping: ColumnMapping, shortest: float = 0) -> list[Answer]:
     ]
 
 
-def _offer_readings(mapping: ColumnMapping, table: Table, text: pd.Series, has_many_labels: bool) -> None:
-    """Offer rivals of the columns that were found by their headers, and warn of rows that may be misread."""
-    stated, separator = mapping.options.columns, mapping.source.separator
+def _offer_columns(mapping: ColumnMapping, text: pd.Series, has_many_labels: bool) -> None:
+    """Offer a split, and alternatives to a text or a label that was found by its header."""
+    stated = mapping.options.columns
     labels.offer_splits(mapping)
     if "text" not in stated:
         mapping.offer("text", _text_answers(mapping, 2 * text.iloc[:PROFILE_ROWS].str.len().mean()))
-    if "label" not in stated and mapping.unused:
-        keys = [
-            key
-            for key in mapping.profiles
-            if key in (*LABEL_HEADERS, *PLAIN_TRUTHS) or key.endswith("_label")
-        ]
-        keys = [key for key in keys if key not in PREDICTIONS and all(mapping.profiles[key].cells)]
-        flags = labels.column_answers(mapping, "label", labels.known_labels(None)) if has_many_labels else []
-        named = [mapping.answer("label", [key], "by its header") for key in keys]
-        mapping.offer("label", named or [answer for answer in flags if answer.support])
-    names = table.names("label")
+    if "label" in stated:
+        return
+    answers = [
+        mapping.answer("label", [key], "by its header")
+        for key, profile in mapping.profiles.items()
+        if key in (*LABEL_HEADERS, *PLAIN_TRUTHS) or key.endswith("_label")
+        if key not in PREDICTIONS and all(profile.cells)
+    ]
+    if has_many_labels and mapping.unused and not answers:
+        binary = labels.column_answers(mapping, "label", labels.known_labels(None))
+        answers = [answer for answer in binary if answer.support]
+    mapping.offer("label", answers)
+
+
+def _check_rows(mapping: ColumnMapping, table: Table, text: pd.Series, has_many_labels: bool) -> None:
+    """Warn of a first row that may be the header, and of rows that stray quote marks may have joined."""
+    names, separator = table.names("label"), mapping.source.separator
     if len(names.categories) > FEW_VALUES:
         return
     if has_many_labels and len(names) > HEAD_ROWS and np.count_nonzero(names.codes == names.codes[0]) == 1:
@@ -272,7 +278,8 @@ def _read(mapping: ColumnMapping) -> Comments:
         rows, description = rows.assign(sample_weight=weights), f"{description}, weighted by sample_weight"
     if many_labels:
         description += f", with the labels {quoted_list(many_labels)}"
-    _offer_readings(mapping, table, text, bool(many_labels))
+    _offer_columns(mapping, text, bool(many_labels))
+    _check_rows(mapping, table, text, bool(many_labels))
     roles = ", ".join(
         f"{table.header(role)!r} is the {role}"
         for role in ("text", "label", *_OPTIONAL_ROLES)
@@ -302,12 +309,13 @@ def _read_labels(mapping: ColumnMapping, table: Table) -> tuple[np.ndarray, tupl
         ]
         labels.check_pooled_labels(mapping, table, "label", is_positive, None)
         return is_positive, ()
-    doubtful = labels.placeholders_among(names.categories)
-    if doubtful and mapping.get("label") not in mapping.by_column("missing"):
-        key = f"missing.{table.header('label')}"
-        answers = [Answer({key: doubtful}, "to leave those rows out"), Answer({key: ()}, "if it is a label")]
+    placeholders = labels.placeholders_among(names.categories)
+    if placeholders and mapping.get("label") not in mapping.by_column("missing"):
+        answers = labels.placeholder_answers(table.header("label"), placeholders)
         table.refuse(np.asarray(names.isin(["-1", "-1.0"])), "label", "often means no label.", answers)
-        problem = f"{table.source}: {quoted_list(doubtful)} often means no label, and is a class of its own."
+        problem = (
+            f"{table.source}: {quoted_list(placeholders)} often means no label, and is a class of its own."
+        )
         mapping.notes.append(Question(problem, answers))
     ordered = _in_label_order(names.categories, table.frame["label"])
     return names.reorder_categories(ordered).codes, tuple(ordered)

@@ -54,7 +54,11 @@ def arrival_answers(mapping: LogMapping) -> list[Answer]:
         evidence, support = ("the earliest time", 1) if is_first else ("a time", -1 - (keys not in likely))
         answers.append(mapping.answer("arrival_time", keys, evidence, support, -np.nanmedian(time)))
     for key, profile in mapping.profiles.items() if not likely else ():  # a count from any zero
-        if profile.numbers is not None and not profile.is_identifier and profile.rise > _TIME_CORRELATION:
+        if (
+            profile.numbers is not None
+            and not profile.is_identifier
+            and profile.row_correlation > _TIME_CORRELATION
+        ):
             answers.append(mapping.answer("arrival_time", [key], "it rises", 0, -np.nanmean(profile.numbers)))
     return answers
 

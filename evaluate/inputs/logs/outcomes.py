@@ -14,6 +14,7 @@ from evaluate.inputs.logs.times import is_needed
 from evaluate.inputs.options import BLANK_WORD
 from evaluate.inputs.questions import Answer, Question
 from evaluate.inputs.tables import Table
+from evaluate.inputs.times.durations import ROUNDING
 from evaluate.review_log.jobs import ABANDONED, OPEN, SERVED
 from queueing.errors import InputError, suggest
 from queueing.names import NON_TOXIC, TOXIC, label_key, name_key
@@ -45,8 +46,7 @@ _FLAGS = dict.fromkeys((TOXIC, "y", "t"), Status.GAVE_UP) | dict.fromkeys((NON_T
 _WORDS_SHOWN = 8
 # How each column is aggregated over a job's rows. Any other column keeps its last value that is not blank.
 _MERGED = {"arrival": "min", "clock": "min", "start": "min", "end": "max", "status": "max", "wait": "min"}
-# Conventions: the seconds of clock skew to forgive, and the share of times that may be further out of order.
-_CLOCK_SKEW, _MOST_FAULTY = 2, 0.05
+_MOST_FAULTY = 0.05  # the share of times that may be out of order, by convention
 _DISAGREEMENT = 0.2  # warn if handling times differ from end − start by this share in total
 
 
@@ -96,7 +96,7 @@ def read_statuses(mapping: LogMapping, table: Table) -> np.ndarray:
 def unreviewed_words(words: np.ndarray, jobs: pd.DataFrame) -> dict[str, str]:
     """Return the likely status of each word whose jobs nearly all lack a review, if most others have one.
 
-    Such jobs are still waiting or in review if they are among the last to come, and have otherwise given up.
+    Such jobs are still waiting or in review if they are among the last to come, and have otherwise abandoned.
     """
     is_reviewed = (jobs.handling > 0) & (jobs.reviewer.notna() | (jobs.reviewer.notna().mean() <= 0.5))
     if is_reviewed.all():
@@ -156,20 +156,24 @@ def check_unreviewed(mapping: LogMapping, table: Table, jobs: pd.DataFrame) -> N
     if (jobs.outcome == ABANDONED).any():
         return
     is_timed = jobs.handling > 0
-    lasts_throughout = (jobs.end - jobs.arrival - jobs.handling).abs() <= _CLOCK_SKEW
-    lacks = {"reviewer": jobs.reviewer.isna(), "start": jobs.start.isna() & lasts_throughout}
-    for name, is_lacking in lacks.items():
-        if not 2 < (count := (is_timed & is_lacking).sum()) < is_timed.sum() / 2:
-            continue
-        settings: dict[str, object] = {"columns.handling_time": ()}
-        if name == "reviewer":
-            headers = mapping.headers(mapping.columns["reviewer"])
-            words = np.asarray(table.names(mapping.columns["reviewer"][0]))[jobs.index[is_timed & is_lacking]]
-            settings = {"columns.outcome": headers, "columns.reviewer": headers}
-            settings |= {f"outcomes.{word or BLANK_WORD}": "gave_up" for word in pd.unique(words)}
-        problem = f"{count:,} jobs have no {name}, and count as reviewed."
-        mapping.notes.append(Question(problem, [Answer(settings, "if they left unreviewed")]))
+    spans_sojourn = (jobs.end - jobs.arrival - jobs.handling).abs() <= ROUNDING
+    lacks_reviewer, lacks_start = (
+        is_timed & jobs.reviewer.isna(),
+        is_timed & jobs.start.isna() & spans_sojourn,
+    )
+    half = is_timed.sum() / 2
+    if 2 < lacks_reviewer.sum() < half:
+        headers = mapping.headers(mapping.columns["reviewer"])
+        words = np.asarray(table.names(mapping.columns["reviewer"][0]))[jobs.index[lacks_reviewer]]
+        settings: dict[str, object] = {"columns.outcome": headers, "columns.reviewer": headers}
+        settings |= {f"outcomes.{word or BLANK_WORD}": "gave_up" for word in pd.unique(words)}
+        problem = f"{lacks_reviewer.sum():,} jobs have no reviewer, and count as reviewed."
+    elif 2 < lacks_start.sum() < half:
+        settings = {"columns.handling_time": ()}
+        problem = f"{lacks_start.sum():,} jobs have no start, and count as reviewed."
+    else:
         return
+    mapping.notes.append(Question(problem, [Answer(settings, "if they left unreviewed")]))
 
 
 def merge_repeats(rows: pd.DataFrame, mapping: LogMapping, table: Table) -> pd.DataFrame:
@@ -328,7 +332,7 @@ def _not_before(
     times: np.ndarray, earlier: np.ndarray, rows: pd.Index, mapping: LogMapping, role: str
 ) -> np.ndarray:
     """Clip `times` to `earlier`. Blank a few that are out of order; if many are, reject the column."""
-    is_faulty = times < earlier - _CLOCK_SKEW
+    is_faulty = times < earlier - ROUNDING
     if not (count := np.count_nonzero(is_faulty)):
         return np.maximum(times, earlier)
     header = mapping.headers(mapping.columns.get(role, mapping.columns["arrival_time"]))[-1]

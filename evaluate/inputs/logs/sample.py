@@ -94,14 +94,16 @@ class LogSample:
             is_varied = len(profile.counts) >= min(_FEWEST_LENGTHS, len(self.rows) / 2) or says_duration(
                 profile
             )
-            counts_up = (
-                len(profile.counts) > FEW_VALUES and profile.rise > 0.99 and not says_duration(profile)
+            is_serial_number = (
+                len(profile.counts) > FEW_VALUES
+                and profile.row_correlation > 0.99
+                and not says_duration(profile)
             )
             if (
                 profile.numbers is not None
                 and np.nanmin(profile.numbers) >= -1
                 and is_varied
-                and not counts_up
+                and not is_serial_number
             ):
                 lengths[key] = profile.numbers
         return lengths

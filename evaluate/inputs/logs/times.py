@@ -1,5 +1,6 @@
 """Read a log's timestamps onto one axis, across time zones and midnight, and its durations beside them."""
 
+from collections.abc import Container
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from zoneinfo import ZoneInfo
@@ -84,17 +85,12 @@ def read_timeline(mapping: LogMapping, table: Table) -> Timeline:
     keys = {}  # of each role's times in `parsed`
     for role in [role for role in INSTANTS if role in columns]:
         try:
-            # With a date that an earlier time has too, the job may have run past midnight.
-            is_clock = len(columns[role]) == 2 and columns[role][0] in parsed
-            own = (
-                {columns[role][1]: reader.parse_clock(columns[role][1])}
-                if is_clock
-                else _parse(reader, mapping, role)
-            )
-            parsed, keys[role] = parsed | own, next(iter(own))
+            role_times = _parse(reader, mapping, role, parsed)
+            parsed, keys[role] = parsed | role_times, next(iter(role_times))
         except InputError as error:
-            if isinstance(error, Question) and any("arrival_unit" in each.settings for each in error.answers):
-                error.answers[:0] = _with_dates(mapping, role)  # 930 may be a time of day
+            answers = error.answers if isinstance(error, Question) else []
+            if any("arrival_unit" in answer.settings for answer in answers):
+                answers[:0] = _date_answers(mapping, role)  # 930 may be a time of day
             if is_needed(mapping, role):
                 raise
             mapping.give_up(role, error)
@@ -112,7 +108,7 @@ def read_timeline(mapping: LogMapping, table: Table) -> Timeline:
     column = columns["arrival_time"][0]
     if arrival.lacks_date.any():
         problem = "has no date. Name its date's column too, as in log.columns: {arrival_time: [day, clock]}."
-        table.refuse(arrival.lacks_date, column, problem, _with_dates(mapping, "arrival_time"))
+        table.refuse(arrival.lacks_date, column, problem, _date_answers(mapping, "arrival_time"))
     for role in list(instants)[1:]:
         dated = _on_the_day_of(instants[role], before, arrival)
         instants[role] = before = _without_zero_clocks(mapping, role, dated, arrival)
@@ -120,7 +116,7 @@ def read_timeline(mapping: LogMapping, table: Table) -> Timeline:
     return _on_one_axis(mapping, table, instants, reader.zone)
 
 
-def _with_dates(mapping: LogMapping, role: str) -> list[Answer]:
+def _date_answers(mapping: LogMapping, role: str) -> list[Answer]:
     """Return the columns that may hold the date of a role's time of day: the arrival's, or unused ones."""
     dates = mapping.columns["arrival_time"][:-1] if role != "arrival_time" else ()
     dates += tuple(
@@ -133,9 +129,16 @@ def _with_dates(mapping: LogMapping, role: str) -> list[Answer]:
     ]
 
 
-def _parse(reader: InstantReader, mapping: LogMapping, role: str) -> dict[str, ParsedTimes]:
-    """Parse a role's columns, joining a bare date or time of day with its other half if that is found."""
+def _parse(
+    reader: InstantReader, mapping: LogMapping, role: str, earlier: Container[str]
+) -> dict[str, ParsedTimes]:
+    """Parse a role's columns, joining a bare date or time of day with its other half if that is found.
+
+    A date that the `earlier` times have used is left off, as the job may have run past midnight.
+    """
     column, *others = mapping.columns[role]
+    if len(others) == 1 and column in earlier:
+        return {others[0]: reader.parse_clock(others[0])}
     if others and role == "arrival_time":  # two whole timestamps, as when a job is created and then falls due
         with suppress(InputError):
             both = {key: reader.parse([key]) for key in (column, *others)}

@@ -139,8 +139,8 @@ def read_columns(
         named = labels.named_labels(table, TRUTH)
         if mapping.get("label") not in mapping.by_column("missing"):  # -1 is asked about before it is a class
             predicted = {name for key in PREDICTIONS if key in names for name in table.names(key).categories}
-            doubtful = set(labels.placeholders_among(named)) - predicted
-            named = [name for name in named if name not in doubtful]
+            placeholders = set(labels.placeholders_among(named)) - predicted
+            named = [name for name in named if name not in placeholders]
         system = labels.system_for(named or (TOXIC, NON_TOXIC), mapping.options.positive)
     system = _with_positive(system, mapping)
     table = labels.labelled_rows(mapping, table, "split", mapping.get("split"))

@@ -178,7 +178,7 @@ def _split_loose(path: Path, lines: Iterable[str], separator: str, start: HeadRo
         while cells is None and len(span) < _MAX_LOOSE_LINES and (following := next(numbered, None)):
             span.append(following[1])
             cells = _loose_cells("".join(span), separator) if '"' in span[-1] else None
-        whole_rows = sum(each.count(separator) >= width - 1 for each in span)
+        whole_rows = sum(text.count(separator) >= width - 1 for text in span)
         if cells is None or whole_rows > 1 or (len(cells) < width and (whole_rows or len(span) > 1)):
             raise _ask_about_quotes(path, number, "it is unclear where a quoted cell ends.", "literal")
         yield cells

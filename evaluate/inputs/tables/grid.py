@@ -136,9 +136,8 @@ def _mark_data(head: list[HeadRow], first_rows: list[Sequence[str]]) -> None:
         if row.position and not "".join(first_rows[row.position - 1]).strip():
             widest = 0
         has_names = row.atop_text or not any(" " in cell.strip() for cell in row.cells)
-        if (
-            row.known > most_known and has_names and not row.has_values
-        ):  # a column may be named for one of its labels
+        # A column may be named for one of its labels, so known names outweigh a likeness to the data.
+        if row.known > most_known and has_names and not row.has_values:
             most_known = row.known
         elif is_after_data or row.width <= widest:
             row.is_data = row.like_data >= row.atop_values and (row.like_data > 0 or row.known < 2)

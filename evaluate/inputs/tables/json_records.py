@@ -187,8 +187,10 @@ def _find_tables(path: Path, document: Row, layout: Layout, is_known: IsKnown) -
 
     tables = list(_find_candidates(document, (), is_known))
     most = max((table.known_columns for table in tables), default=0)
-    own = sum(is_known(key) for key, value in document.items() if not isinstance(value, NESTED_TYPES))
-    if layout.table is None and (own > most or own == most > 1):
+    known_fields = sum(
+        is_known(key) for key, value in document.items() if not isinstance(value, NESTED_TYPES)
+    )
+    if layout.table is None and (known_fields > most or known_fields == most > 1):
         return []
     return [
         Candidate(t.location, t.known_columns, len(t.rows), functools.partial(open_rows, t)) for t in tables

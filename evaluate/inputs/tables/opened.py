@@ -18,7 +18,7 @@ MAX_HEADER_LENGTH = 1_000
 # Loads of up to this many rows are kept, as callers repeat them to try their advice.
 _CACHED_ROWS = 5_000
 # A table of fewer rows may be a cover sheet or a legend. Only so many tables are opened to see. Conventions.
-_FEWEST_ROWS, _MOST_OPENED = 5, 20
+_FEWEST_ROWS, _MANY_ROWS, _MOST_OPENED = 5, 50, 20
 
 # Says whether the caller knows a header, which is a hint of where the table is.
 IsKnown = Callable[[str], bool]
@@ -103,28 +103,25 @@ def choose_table(source: str, candidates: list[Candidate], layout: Layout) -> Op
     """Open the table that `layout` names, or else the one with most known columns. Join tied splits."""
     tied = candidates
     if layout.table is not None:
-        tied = [each for each in candidates if name_key(each.name) == name_key(layout.table)]
+        tied = [candidate for candidate in candidates if name_key(candidate.name) == name_key(layout.table)]
         if not tied:
-            hint = suggest(layout.table, [each.name for each in candidates])
+            hint = suggest(layout.table, [candidate.name for candidate in candidates])
             raise InputError(f"{source} has no table {layout.table!r}. {hint}")
-    if 1 < len(tied) <= _MOST_OPENED:
-        rows = [_count_rows(each, 10 * _FEWEST_ROWS) for each in tied]
-        if max(rows) == 10 * _FEWEST_ROWS:
-            tied = [each for each, count in zip(tied, rows, strict=True) if count >= _FEWEST_ROWS]
-    most_known = max(each.known_columns for each in tied)
-    tied = [each for each in tied if each.known_columns == most_known]
+    tied = _without_cover_sheets(tied)
+    most_known = max(candidate.known_columns for candidate in tied)
+    tied = [candidate for candidate in tied if candidate.known_columns == most_known]
     table = _join_splits(source, tied, layout)
     if table is None:
         if not most_known and tied[0].size:
-            tied = [max(tied, key=lambda each: each.size)]
+            tied = [max(tied, key=lambda candidate: candidate.size)]
         if len(tied) > 1:
-            answers = [Answer({"table": each.name}, _first_headers(each)) for each in tied]
+            answers = [Answer({"table": candidate.name}, _first_headers(candidate)) for candidate in tied]
             raise Question(f"{source} holds several tables that may be meant.", answers)
         table = tied[0].open()
         if len(candidates) > 1:
             table.layout = replace(table.layout, table=tied[0].name)
-    chosen = {each.name for each in tied}
-    table.other_tables += tuple(each.name for each in candidates if each.name not in chosen)
+    chosen = {candidate.name for candidate in tied}
+    table.other_tables += tuple(candidate.name for candidate in candidates if candidate.name not in chosen)
     return table
 
 
@@ -134,10 +131,20 @@ def check_no_table_is_named(source: object, layout: Layout) -> None:
         raise InputError(f"{source} has no table {layout.table!r}, as it holds just one. Leave that out.")
 
 
-def _count_rows(candidate: Candidate, most: int) -> int:
+def _without_cover_sheets(candidates: list[Candidate]) -> list[Candidate]:
+    """Drop the tables of only a few rows, if another has many."""
+    if not 1 < len(candidates) <= _MOST_OPENED:
+        return candidates
+    counts = list(map(_count_first_rows, candidates))
+    if max(counts) < _MANY_ROWS:
+        return candidates
+    return [candidate for candidate, count in zip(candidates, counts, strict=True) if count >= _FEWEST_ROWS]
+
+
+def _count_first_rows(candidate: Candidate) -> int:
     try:
         table = candidate.open()
-        return len(table.load(list(table.headers)[:1], most))
+        return len(table.load(list(table.headers)[:1], _MANY_ROWS))
     except InputError:  # reported if this table is chosen
         return _FEWEST_ROWS
 
@@ -152,15 +159,16 @@ def _first_headers(candidate: Candidate) -> str:
 
 def _join_splits(source: str, candidates: list[Candidate], layout: Layout) -> OpenTable | None:
     """Stack tables that are each named for another split, if one has all the columns. Else return None."""
-    words = [set(re.split(r"[./_ -]", each.name)) for each in candidates]
+    words = [set(re.split(r"[./_ -]", candidate.name)) for candidate in candidates]
     splits = []
-    for each, own in zip(candidates, words, strict=True):
+    for candidate, name_words in zip(candidates, words, strict=True):
         # A split's name is a folder's or a file's, or else all that tells the names apart.
-        pieces = [*reversed(re.split(r"[./]", each.name)), " ".join(own - set.intersection(*words))]
+        distinct_words = " ".join(name_words - set.intersection(*words))
+        pieces = [*reversed(re.split(r"[./]", candidate.name)), distinct_words]
         splits.append(next(filter(None, map(split_named, pieces)), None))
     if len(splits) < 2 or None in splits or len(set(splits)) < len(splits):
         return None
-    tables = [each.open() for each in candidates]
+    tables = [candidate.open() for candidate in candidates]
     headers = {key: header for table in tables for key, header in table.headers.items()}
     if any(table.find("split") for table in tables) or all(len(t.headers) < len(headers) for t in tables):
         return None

@@ -221,7 +221,7 @@ def test_a_clock_of_bare_digits_is_offered_its_date(inquire):
 )
 def test_a_doubtful_log_is_warned_of_and_a_sound_one_is_not(inquire, columns, warning):
     sound = TIMES | {"handling_seconds": SERVED.work, "agent": SERVED.reviewer}
-    logs = [with_notes(inquire({"created_at": at(SERVED.arrival)} | each)) for each in (columns, sound)]
+    logs = [with_notes(inquire({"created_at": at(SERVED.arrival)} | export)) for export in (columns, sound)]
     assert [warning in " ".join(log.notes + log_warnings(log)) for log in logs] == [True, False]
 
 

@@ -93,7 +93,9 @@ def test_ambiguous_or_broken_quotes_are_refused_by_line(tmp_path, content, patte
 def test_doubtful_quotes_offer_their_readings(tmp_path, content, readings):
     with pytest.raises(Question, match="line 2") as raised:
         read(tmp_path, content)
-    assert [answer.settings for answer in raised.value.answers] == [{"quotes": each} for each in readings]
+    assert [answer.settings for answer in raised.value.answers] == [
+        {"quotes": reading} for reading in readings
+    ]
 
 
 @pytest.mark.parametrize(

@@ -166,7 +166,7 @@ def test_other_tied_tables_are_asked_about_and_can_be_named(save, kind):
     path, old, new = save(pack({"old": SCORES, "new": SCORES[:1]})), name.format("old"), name.format("new")
     with pytest.raises(Question, match=r"several tables that may be meant\.$") as raised:
         open_table(path, is_known=KNOWN)
-    assert raised.value.answers == [Answer({"table": each}, "label, score") for each in (old, new)]
+    assert raised.value.answers == [Answer({"table": name}, "label, score") for name in (old, new)]
     table = open_table(path, Layout(table=new.upper()), KNOWN)
     assert (len(table.load([])), table.other_tables) == (1, (old,))
     with pytest.raises(InputError, match=f"Did you mean '{new}'"):
