@@ -30,6 +30,7 @@ decimal: null
 logits: false
 percent: null
 positive: null
+combine: null
 published: false
 example: false
 thresholds: [0.5]

@@ -4,18 +4,18 @@ A confusion matrix Q has a row for each true class and a column for each queue, 
 that a job of class k joins queue l. Candidates come from a score table, or from the paper's published tables.
 """
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import zip_longest
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from evaluate.score_table import Sample, ScoreTable
+from evaluate.score_table import Sample, ScoreTable, Splits
 from queueing.errors import InputError, is_number
 from queueing.names import name_key
-from queueing.scheduler.intake import Route, Urgency
+from queueing.scheduler.intake import Route, Urgency, Weighting
 from queueing.system import System, class_name
 from queueing.system.presets import GROUPS, preset
 from queueing.theory import quadratic_surrogate
@@ -26,6 +26,8 @@ Role = Literal["selected", "recommended", "most_accurate", "base", "base_bins", 
 
 # A limit of docs/formats.md. It allows every step of 0.001, and each threshold is a pass over the rows.
 _MAX_THRESHOLDS = 1_000
+# Up to this many cuts, a pass over the rows for each is quicker than a binary search.
+_MAX_SCANNED_CUTS = 32
 
 # The paper's Tables 4 (validation) and 3 (test). By model and threshold: the accuracy on toxic, and then on
 # non-toxic comments, in the order of GROUPS.
@@ -51,12 +53,15 @@ class Candidate:
     """A model, with the routes that sort its output into queues.
 
     Attributes:
-        kind: "threshold", "bins", "prediction" (by predicted class), or "head" (a random swept last layer).
+        kind: "threshold", "bins", "prediction" (by predicted class), "head" (a random swept last layer), or
+            "sort" (the fine steps of layouts.py).
         routes: For each group, its queues and the cuts between them.
         val_counts: The validation rows, by true class and queue. `test_counts` has the test rows, if any.
         nominal: For each queue, its predicted class. For a bin, this is the class that sends it most jobs.
         smoothed: The Q to plan with, where that is not the validation Q itself.
         counted: False for published matrices, which hold shares in place of counts.
+        rows: The labelled rows behind the counts, if they are at hand.
+        weighting: How a job's weight changes its queue. Only a layout or a deployed plan has one.
     """
 
     name: str
@@ -68,6 +73,23 @@ class Candidate:
     nominal: np.ndarray
     smoothed: np.ndarray | None = None
     counted: bool = True
+    rows: Splits | None = field(default=None, repr=False, metadata={"is_stored": False})
+    weighting: Weighting | None = field(default=None, metadata={"is_stored": False})
+
+    @cached_property
+    def cache(self) -> dict[str, Any]:
+        """What layouts.py has derived from the `rows`."""
+        return {}
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether its rows have weights."""
+        return bool(self.rows and self.rows.table.val.weight is not None)
+
+    @property
+    def weighs_costs(self) -> bool:
+        """Whether weights multiply its jobs' costs. Those that stand in for targets count all alike."""
+        return bool(self.rows and self.has_weights and self.rows.table.system.has_costs)
 
     @cached_property
     def val(self) -> np.ndarray:
@@ -116,13 +138,17 @@ class Candidate:
 
     def queue_names(self, system: System) -> list[str]:
         """Return a name for each queue: that of its class, or its group and the number of its bin."""
-        if self.kind != "bins":
-            return system.names
-        return [
-            class_name(group, f"bin {position}")
-            for group, route in zip(system.groups, self.routes, strict=True)
-            for position in range(1, len(route.queues) + 1)
-        ]
+        names = system.names
+        if self.kind in ("bins", "sort"):
+            names = [
+                class_name(group, f"bin {position}")
+                for group, route in zip(system.groups, self.routes, strict=True)
+                for position in range(1, len(route.queues) + 1)
+            ]
+        bands = len(self.nominal) // len(names)
+        return (
+            [f"{name}, weight band {b + 1}" for b in range(bands) for name in names] if bands > 1 else names
+        )
 
 
 def threshold_candidates(table: ScoreTable, thresholds: Collection[float] = (0.5,)) -> list[Candidate]:
@@ -142,7 +168,15 @@ def threshold_candidates(table: ScoreTable, thresholds: Collection[float] = (0.5
         for name, routes in named.items():
             counts = count_splits(table, model, routes)
             candidates.append(Candidate(name, model, kind, routes, *counts, np.arange(len(system))))
-    return candidates
+    return with_rows(candidates, table)
+
+
+def with_rows(candidates: Iterable[Candidate], table: ScoreTable | None) -> list[Candidate]:
+    """Give each candidate that lacks them its rows in the table, if its model is there."""
+    return [
+        replace(c, rows=Splits(table)) if table and not c.rows and c.model in table.val.values else c
+        for c in candidates
+    ]
 
 
 def check_thresholds(thresholds: Collection[float]) -> None:
@@ -166,7 +200,7 @@ def published_candidates(system: System) -> list[Candidate]:
 
     def counts(accuracies: dict, model: str, routes: Sequence[Route]) -> np.ndarray:
         # The accuracies at successive cuts are cumulative shares, so their differences are the bins' shares.
-        matrix = np.zeros((len(system), sum(len(route.queues) for route in routes)))
+        matrix = np.zeros((len(system), band_size(routes)))
         for (toxic, non_toxic), route, column in zip(system.binary_pairs(), routes, columns, strict=True):
             toxic_above = [1, *(accuracies[model, cut][0][column] for cut in route.cuts), 0]
             non_toxic_below = [0, *(accuracies[model, cut][1][column] for cut in route.cuts), 1]
@@ -239,7 +273,7 @@ def urgencies(table: ScoreTable, model: str) -> list[Urgency | None]:
     system = table.system
     if not table.val.has_probabilities(model):
         return [None] * len(system.groups)
-    class_sizes = np.bincount(table.val.true_class, minlength=len(system))
+    class_sizes = np.bincount(table.val.true_class, minlength=len(system)).clip(1)
     load_per_row = system.arrival_rates / class_sizes / system.service_rates
     c_mu = quadratic_surrogate(system) * system.service_rates
     by_group: list[Urgency | None] = []
@@ -265,13 +299,34 @@ def row_scores(sample: Sample, model: str, urgency_by_group: Sequence[Urgency | 
     return scores
 
 
-def assign_queues(sample: Sample, model: str, routes: Sequence[Route]) -> np.ndarray:
-    """Return the queue that each row joins."""
+def assign_queues(
+    sample: Sample, model: str, routes: Sequence[Route], weighting: Weighting | None = None
+) -> np.ndarray:
+    """Return the queue that each row joins, as `Intake` does for one job."""
+    if not weighting:
+        return _plain_queues(sample, model, routes)
+    weight = np.full(len(sample), weighting.typical) if sample.weight is None else sample.weight
+    if weighting.multiplies_score:
+        return _plain_queues(sample, model, routes, weight)
+    return _plain_queues(sample, model, routes) + band_size(routes) * weighting.bands(weight)
+
+
+def band_size(routes: Sequence[Route]) -> int:
+    """Return the number of queues that the routes lead to."""
+    return sum(len(route.queues) for route in routes)
+
+
+def _plain_queues(
+    sample: Sample, model: str, routes: Sequence[Route], factors: np.ndarray | None = None
+) -> np.ndarray:
     if sample.has_probabilities(model) and routes[0].predictions:  # routed by class, and not by cuts
         return _likeliest_classes(sample, model, routes)
     if not (sample.has_scores(model) or sample.has_probabilities(model)):
         return sample.values[model]  # predicted classes, which are the queues
     scores = row_scores(sample, model, [route.urgency for route in routes])
+    scores = scores if factors is None else scores * factors
+    if max(len(route.cuts) for route in routes) > _MAX_SCANNED_CUTS:
+        return _search_cuts(scores, sample.group, routes)
     # Lookup tables by group, padded to one width with cuts that no score passes.
     width = max(len(route.cuts) for route in routes)
     cuts = np.full((len(routes), width), np.inf)
@@ -286,6 +341,14 @@ def assign_queues(sample: Sample, model: str, routes: Sequence[Route]) -> np.nda
         is_same_for_all = (cut_by_group == cut_by_group[0]).all()  # which spares a lookup for each row
         cuts_passed += scores >= (cut_by_group[0] if is_same_for_all else cut_by_group.take(group))
     return queues.take(group * (width + 1) + cuts_passed)  # queues[group, cuts_passed], by flat index
+
+
+def _search_cuts(scores: np.ndarray, group: np.ndarray, routes: Sequence[Route]) -> np.ndarray:
+    queues = np.empty(len(scores), np.int16)
+    for position, route in enumerate(routes):
+        in_group = group == position
+        queues[in_group] = np.take(route.queues, np.searchsorted(route.cuts, scores[in_group], "right"))
+    return queues
 
 
 def _likeliest_classes(sample: Sample, model: str, routes: Sequence[Route]) -> np.ndarray:
@@ -309,7 +372,7 @@ def count_splits(
     table: ScoreTable, model: str, routes: Sequence[Route]
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Count the validation rows, and the test rows if there are any, by true class and queue."""
-    shape = (len(table.system), sum(len(route.queues) for route in routes))
+    shape = (len(table.system), band_size(routes))
 
     def count(sample: Sample) -> np.ndarray:
         return contingency_table(shape, sample.true_class, assign_queues(sample, model, routes))

@@ -8,11 +8,13 @@ from __future__ import annotations
 
 import logging
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 
 from evaluate.inputs.logs.options import KEYS as LOG_KEYS
@@ -23,6 +25,7 @@ from evaluate.inputs.tables.streams import find_encoding, read_bytes
 from evaluate.review_log.jobs import Log
 from evaluate.review_log.learning import fill_in
 from evaluate.review_log.summary import LogSummary, summarise
+from evaluate.score_table import ScoreTable, with_weights_like
 from queueing.errors import InputError, LimitError, require_positive
 from queueing.names import Labels, as_labels
 from queueing.system import System
@@ -69,7 +72,12 @@ def read_queue(path: str | Path, *, positive: Labels | None = None) -> System:
     >>> read_queue("team.yaml").arrival_rates
     array([ 20., 100.])
     """
-    system, summary = open_queue(path).with_positive(positive).load()
+    return load_and_log(open_queue(path).with_positive(positive))
+
+
+def load_and_log(file: QueueFile) -> System:
+    """Return a queue file's system, and send the summary of any review log to the logger."""
+    system, summary = file.load()
     if summary:
         by_class = [job_class.in_words(summary.time_unit) for job_class in summary.classes]
         _LOGGER.info(" ".join([*summary.sentences, *by_class]))
@@ -126,6 +134,10 @@ class QueueFile:
             else self
         )
 
+    def with_combine(self, columns: Sequence[str]) -> QueueFile:
+        """Return a copy whose log is read with these columns to combine, if it has them all."""
+        return replace(self, log_options=replace(self.log_options, combine=tuple(columns)))
+
     def with_table_settings(self, settings: dict[str, Any]) -> QueueFile:
         """Return a copy whose log is read with those of a command's `TABLE_KEYS` that are set."""
         given, changes = options_from(settings), {}
@@ -145,11 +157,28 @@ class QueueFile:
 
     def load(self) -> tuple[System, LogSummary | None]:
         """Read the log, if there is one, and return the complete system and what the log showed."""
+        return self._loaded[:2]
+
+    @property
+    def log_weights(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The true class and the weight of each of the log's jobs, if it has weights."""
+        return self._loaded[2]
+
+    @cached_property
+    def _loaded(self) -> tuple[System, LogSummary | None, tuple[np.ndarray, np.ndarray] | None]:
         if self.log_path is None:
-            return self.system(None), None
+            return self.system(None), None, None
         log = self.read_log(self.log_path)
         system = self.system(log)
-        return system, self.summary(log, system)
+        return system, self.summary(log, system), None if log.weight is None else (log.true_class, log.weight)
+
+    def lend_weights(self, table: ScoreTable) -> ScoreTable:
+        """Return the table with weights like the log's, if only the log has any."""
+        return (
+            with_weights_like(table, *self.log_weights)
+            if table.val.weight is None and self.log_weights
+            else table
+        )
 
     def read_log(self, path: Path, fallback: System | None = None, *, needs_outputs: bool = False) -> Log:
         """Read a review log. It needs labels and handling times unless the file or `fallback` has rates."""
@@ -198,7 +227,9 @@ def _score_settings(path: Path, scores: Any) -> dict[str, Any]:
     """Return the keys under `scores`, which may be just a path, with the types that a command gives them."""
     with error_location("scores"):
         keys = check_keys(
-            {"path": scores} if isinstance(scores, str) else scores, [], ("path", *TABLE_KEYS, *SCALE_KEYS)
+            {"path": scores} if isinstance(scores, str) else scores,
+            [],
+            ("path", "combine", *TABLE_KEYS, *SCALE_KEYS),
         )
         options = ReadOptions.parse(keys)
     settings = {key: getattr(options, key) for key in keys if key != "path"}

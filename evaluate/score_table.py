@@ -11,6 +11,8 @@ from queueing.system import System
 
 # The name of the model in a column called plain `score` or `prediction`.
 ONLY_MODEL = "model"
+# The name of the model that `combine` fits.
+COMBINED = "combined"
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,14 +22,24 @@ class Sample:
     - scores, P(label 1), as floats of shape (rows,);
     - the positions of predicted classes, as integers of shape (rows,);
     - class probabilities of shape (rows, labels), in the order of `System.labels`.
+
+    `weight` multiplies each row's cost. `signals` has the columns that `combine` names, with NaN for a blank.
     """
 
     true_class: np.ndarray
     group: np.ndarray
     values: dict[str, np.ndarray]
+    weight: np.ndarray | None = None
+    signals: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.true_class)
+
+    def only(self, rows: np.ndarray | slice) -> "Sample":
+        """Return the rows that a mask, positions or a slice select."""
+        values = {model: outputs[rows] for model, outputs in self.values.items()}
+        weight, signals = (None if array is None else array[rows] for array in (self.weight, self.signals))
+        return Sample(self.true_class[rows], self.group[rows], values, weight, signals)
 
     def has_scores(self, model: str) -> bool:
         """Return whether the model's values are P(label 1)."""
@@ -61,6 +73,63 @@ class ScoreTable:
         val = replace(self.val, values=self.val.values | other.val.values)
         test = self.test and other.test and replace(self.test, values=self.test.values | other.test.values)
         return replace(self, val=val, test=test, forms=self.forms | other.forms)
+
+
+@dataclass(frozen=True, eq=False)
+class Splits:
+    """The rows of a `table` that a candidate is fitted to, and those that its simulated jobs follow.
+
+    In cross-validation both are validation rows, and the latter are those whose `fold_of_row` is `fold`.
+    """
+
+    table: ScoreTable
+    fold_of_row: np.ndarray | None = None
+    fold: int = 0
+
+    def samples(self, model: str) -> tuple[Sample, Sample]:
+        """Return both sets of rows. A class that a fold lacks follows the other folds' rows."""
+        table = self.table
+        if self.fold_of_row is None:
+            return table.val, table.test or table.val
+        rows, is_held_out = (
+            replace(table.val, values={model: table.val.values[model]}),
+            self.fold_of_row == self.fold,
+        )
+        is_absent = np.bincount(rows.true_class[is_held_out], minlength=len(table.system)) == 0
+        return rows.only(~is_held_out), rows.only(is_held_out | is_absent[rows.true_class])
+
+
+def with_weights_like(table: ScoreTable, true_class: np.ndarray, weight: np.ndarray) -> ScoreTable:
+    """Give a table's rows the distribution of weights that other jobs of their class have, at random."""
+    rng = np.random.default_rng(0)
+
+    def weighted(sample: Sample) -> Sample:
+        drawn = np.empty(len(sample))
+        for k in np.unique(sample.true_class):
+            donors = np.sort(weight[true_class == k] if (true_class == k).any() else weight)
+            rows = rng.permutation(np.flatnonzero(sample.true_class == k))
+            # Each row takes the mean of an equal slice of the donors, so that no heavy one is lost by chance.
+            edges = np.linspace(0, len(donors), len(rows) + 1)
+            totals = np.interp(edges, np.arange(len(donors) + 1), np.append(0, donors.cumsum()))
+            drawn[rows] = (np.diff(totals) / np.diff(edges)).clip(donors[0], donors[-1])
+        return replace(sample, weight=drawn)
+
+    note = (
+        "The scores have no weight column, so their rows take the log's weights by class, as if weight and "
+        "score were otherwise unrelated."
+    )
+    return replace(
+        table, val=weighted(table.val), test=table.test and weighted(table.test), notes=[*table.notes, note]
+    )
+
+
+def stratified_folds(true_class: np.ndarray, folds: int, seed: int) -> np.ndarray:
+    """Return each row's fold. Rows are assigned in turn within each class."""
+    shuffled = np.random.default_rng(seed).permutation(len(true_class))
+    by_true_class = shuffled[np.argsort(true_class[shuffled], kind="stable")]
+    fold = np.empty(len(true_class), np.int8)
+    fold[by_true_class] = np.arange(len(true_class)) % folds
+    return fold
 
 
 def base_model(names: Iterable[str]) -> str:

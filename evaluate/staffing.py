@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluate.candidates import Candidate, bins_name
-from evaluate.comparison.baselines import baselines
+from evaluate.comparison.baselines import baselines, current_strategy
 from evaluate.comparison.diagnostics import heavy_tail_warnings, uninformative_score_warnings
 from evaluate.comparison.evaluators import budgeted_paths, job_budget, selection_seed
 from evaluate.comparison.inference import Interval
@@ -32,6 +32,7 @@ from evaluate.comparison.targets import (
     simulated_shares,
     verdicts,
 )
+from evaluate.layouts import actual_jobs
 from evaluate.score_table import ScoreTable
 from evaluate.selection.results import SelectOptions
 from evaluate.selection.sensitivity import with_team_arrivals
@@ -111,8 +112,8 @@ class PlanSummary:
     @classmethod
     def of(cls, strategy: Strategy, system: System) -> "PlanSummary":
         """Summarise a strategy."""
-        candidate, policy, settings = strategy
-        cuts, description = candidate.cuts_by_group(system), policy.in_words(settings, system)
+        candidate, policy, settings, _ = strategy
+        cuts, description = strategy.cuts_by_group(system), strategy.in_words(system)
         return cls(candidate.name, candidate.model, policy.name, cuts, settings, description)
 
     @property
@@ -167,7 +168,8 @@ def find_head_count(
     validate_staffing_inputs(system, options)
     if impossible := infeasible_target_warnings(system):
         raise InputError(impossible[0])
-    allows_fcfs = FCFS in deployable_policies(system, options.policies)
+    allows_fcfs = FCFS in deployable_policies(system, options.policies, candidates[0].has_weights)
+    current_strategy(system, candidates[0])  # raises before any long work
     fcfs, notes = _staff_under_fcfs(system, options.paths, seed)
     levels = fcfs.search.levels
 
@@ -206,7 +208,7 @@ def find_head_count(
         is_held_out=strategy.candidate.test is not None,
         notes=[*(table.notes if table else []), *notes, *warnings],
         reading=table.reading if table else [],
-        rival_reviewers=_staff_baselines(short_list, strategy, staffing, options.paths, seed),
+        rival_reviewers=_staff_baselines(short_list, strategy, staffing, fcfs, options, seed),
         warnings=warnings,
     )
     return head_count, plan
@@ -494,7 +496,9 @@ def _tune_for_fewer_reviewers(
     for _ in range(_TUNING_ROUNDS):
         smaller_team = levels.system_at(max(level - 1, 0))
         tuned = short_list.search(smaller_team, options, seed, minimise_cost=False).strategy
-        search = _LevelSearch(levels, tuned.arm(tuned.candidate.val), options.paths, selection_seed(seed))
+        search = _LevelSearch(
+            levels, tuned.arm(actual_jobs(tuned.layout, on_val=True)), options.paths, selection_seed(seed)
+        )
         if not (level > 0 and tuned.policy.uses_scores and search.check(level - 1).meets_targets):
             break
         best, level = tuned, search.lowest(level - 1).level
@@ -502,7 +506,7 @@ def _tune_for_fewer_reviewers(
             break
         # Later rounds keep this candidate, as a slightly smaller team needs only other settings.
         entries = [entry for entry in short_list.entries if entry.candidate is tuned.candidate]
-        short_list = replace(short_list, entries=entries)
+        short_list = replace(short_list, entries=entries or short_list.entries)
     return best or tuned, level
 
 
@@ -519,18 +523,31 @@ def _checks_with_sampling_error(
 
 
 def _staff_baselines(
-    short_list: ShortList, selected: Strategy, selected_staffing: _Staffing, paths: int, seed: int
+    short_list: ShortList,
+    selected: Strategy,
+    selected_staffing: _Staffing,
+    fcfs: _Staffing,
+    options: SelectOptions,
+    seed: int,
 ) -> dict[str, int | list[int]]:
     """Return the reviewers that each baseline but FCFS needs. Omit a baseline if no level is enough."""
     levels, counts = selected_staffing.search.levels, {}
-    for name, baseline in baselines(short_list.base, short_list.base_bins.candidate).items():
-        if baseline.policy.is_arrival_order:
+    # Tuned for the most slack with the plan's team, which is the size that it has to match.
+    team, tuning = levels.system_at(selected_staffing.level), replace(options, policies=[FCFS])
+    tuned = short_list.search(team, tuning, seed, minimise_cost=False).tuned
+    for name, baseline in baselines(team, short_list.base, short_list.base_bins.candidate, tuned).items():
+        is_alike = (baseline.policy, baseline.candidate.model) == (selected.policy, selected.candidate.model)
+        if name == FCFS.name:  # it has its own key
             continue
-        if (baseline.policy, baseline.candidate.model) == (selected.policy, selected.candidate.model):
-            # The plan differs only in its cuts, and those alone are not credited with saving a reviewer.
+        if baseline.policy.is_arrival_order:
+            staffing = fcfs
+        elif is_alike and (name == selected.policy.name or baseline.settings == selected.settings):
+            # The plan differs only in its cuts or tuning, and those alone are not credited with a reviewer.
             staffing = selected_staffing
         else:
-            staffing = _LevelSearch(levels, baseline.arm(), paths, seed).lowest(selected_staffing.level)
+            staffing = _LevelSearch(levels, baseline.arm(), options.paths, seed).lowest(
+                selected_staffing.level
+            )
         if staffing.search.check(staffing.level).meets_targets:
             counts[name] = staffing.reviewers
     return counts

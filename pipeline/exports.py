@@ -13,14 +13,15 @@ import yaml
 from pipeline.console import is_missing
 from queueing.files import escape_formula, write_json, write_text
 from queueing.scheduler.plan import Plan
-from queueing.scheduler.ranges import priority_table, why_no_priority_table
+from queueing.scheduler.ranges import curve_table, priority_table, why_no_curve_table, why_no_priority_table
 from queueing.system import System
 from queueing.system.description import describe
 
 SCHEDULER, QUEUE = "scheduler.json", "queue.yaml"
 # The plan that a replay fits during a drift check. Its own name keeps it from overwriting the checked plan.
 FRESH_SCHEDULER = "fresh_scheduler.json"
-PRIORITIES = "priorities.csv"
+PRIORITIES, CURVES = "priorities.csv", "priority_curves.csv"
+SQL_TABLES = [PRIORITIES, CURVES]
 
 _MAX_NAME_LENGTH = 80  # leaves room for suffixes within the usual limit of 255 bytes
 
@@ -43,17 +44,22 @@ def write_csv(path: Path, headers: Sequence[str], rows: Iterable[Sequence[Any]])
 def write_plan(path: Path, plan: Plan, run_id: str) -> list[str]:
     """Write a scheduler file, and the plan's priorities as CSV if a table can hold them. Return the names."""
     write_json(path, plan.to_document() | {"run": run_id})
-    if why_no_priority_table(plan):
+    if not (name := sql_table_name(plan)):
         return [path.name]
-    table_path = priorities_path(path)
-    headers, rows = priority_table(plan)
+    table_path = beside(path, name)
+    headers, rows = (priority_table if name == PRIORITIES else curve_table)(plan)
     write_csv(table_path, [*headers, "model", "run"], [[*row, plan.model, run_id] for row in rows])
     return [path.name, table_path.name]
 
 
-def priorities_path(scheduler: Path) -> Path:
-    """Return the path of the table of priorities that belongs to a scheduler file."""
-    return scheduler.with_name(scheduler.name.replace(SCHEDULER, PRIORITIES))
+def sql_table_name(plan: Plan) -> str | None:
+    """Return which of `SQL_TABLES` holds the plan, if either can."""
+    return None if why_no_curve_table(plan) else CURVES if why_no_priority_table(plan) else PRIORITIES
+
+
+def beside(scheduler: Path, table: str) -> Path:
+    """Return the path of a scheduler file's table, which is one of `SQL_TABLES`."""
+    return scheduler.with_name(scheduler.name.replace(SCHEDULER, table))
 
 
 def write_queue_file(path: Path, system: System, run_id: str, plan: Plan | None) -> None:

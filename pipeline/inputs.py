@@ -5,6 +5,7 @@ The `*_identity` functions describe an input for a step's fingerprint (its cache
 must stay valid, so a setting that was added later appears only when it is set.
 """
 
+import hashlib
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -16,7 +17,7 @@ from evaluate.comparison.evaluators import budgeted_paths
 from evaluate.inputs.options import TABLE_KEYS
 from evaluate.inputs.scores import read_scores, read_trained_scores
 from evaluate.inputs.scores.matching import read_matching_scores
-from evaluate.queue_file import open_queue
+from evaluate.queue_file import QueueFile, open_queue
 from evaluate.review_log.summary import LogSummary
 from evaluate.score_table import ScoreTable
 from pipeline.console import is_missing, say_wrapped, show_table, warn
@@ -62,13 +63,30 @@ def load_system(run: Run) -> System:
     _require_one_queue(run)
     if not settings.queue_file:
         return _with_queue_settings(run, preset_for(run, settings.queue.name))
-    queue_file = open_queue(settings.queue_file).with_positive(settings.positive)
-    # `outline` is the system as the file declares it, before any log fills in the rates.
-    queue_file = queue_file.with_positive(_positive_from_comments(run, queue_file.outline))
-    system, log_summary = queue_file.load()
+    system, log_summary = run.once(_queue_file).load()
     if log_summary:
         show_log_once(run, log_summary)
     return _with_queue_settings(run, system)
+
+
+def _queue_file(run: Run) -> QueueFile:
+    assert run.settings.queue_file
+    queue_file = open_queue(run.settings.queue_file).with_positive(run.settings.positive)
+    # `outline` is the system as the file declares it, before any log fills in the rates.
+    return queue_file.with_positive(_positive_from_comments(run, queue_file.outline))
+
+
+def _may_take_log_weights(run: Run) -> bool:
+    """Return whether the scores are a table alone, beside a queue file. Swept heads have no rows to weigh."""
+    return bool(run.settings.queue_file and run.settings.scores and not run.settings.has_models)
+
+
+def log_weights_identity(run: Run) -> dict[str, Any]:
+    """Describe for a step's inputs the weights in the queue file's log, which a score table may take."""
+    arrays = run.once(_queue_file).log_weights if _may_take_log_weights(run) else None
+    return (
+        {"log_weights": hashlib.sha256(b"".join(a.tobytes() for a in arrays)).hexdigest()} if arrays else {}
+    )
 
 
 def preset_for(run: Run, name: str) -> System:
@@ -283,8 +301,8 @@ def scores_identity(run: Run) -> dict[str, Any]:
 
 
 def reading_settings(run: Run) -> dict[str, Any]:
-    """Return `percent` and `positive` for a step's inputs, each only if it is set."""
-    return run.settings.given(("percent", "positive"))
+    """Return `percent`, `positive` and `combine` for a step's inputs, each only if it is set."""
+    return run.settings.given(("percent", "positive", "combine"))
 
 
 def scores_description(run: Run) -> str:
@@ -300,6 +318,8 @@ def scores_description(run: Run) -> str:
 def read_run_scores(run: Run, system: System) -> ScoreTable:
     """Read the run's score table, with its rows assigned to the classes of `system`."""
     settings = run.settings
+    if settings.combine and not settings.scores:
+        raise InputError("combine names columns of a score table. Give it with scores=FILE.")
     if uses_trained_models(run):
         table = read_trained_scores(run.once(score_models).folder / SCORE_TABLE, system)
         if not settings.scores:
@@ -319,7 +339,8 @@ def read_run_scores(run: Run, system: System) -> ScoreTable:
 
 def load_table(run: Run) -> ScoreTable:
     """Read the score table with the classes of the run's queue."""
-    return read_run_scores(run, run.once(load_system))
+    table = read_run_scores(run, run.once(load_system))
+    return run.once(_queue_file).lend_weights(table) if _may_take_log_weights(run) else table
 
 
 def load_candidates(run: Run) -> list[Candidate]:

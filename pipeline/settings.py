@@ -153,6 +153,7 @@ class Settings:
     logits: bool
     percent: bool | None
     positive: list[str] | None
+    combine: list[str] | None
     published: bool
     example: bool
     thresholds: list[float]
@@ -190,7 +191,7 @@ class Settings:
     @property
     def score_options(self) -> ReadOptions:
         """The settings with which `scores` is read."""
-        return ReadOptions.parse({key: getattr(self, key) for key in (*TABLE_KEYS, *SCALE_KEYS)})
+        return ReadOptions.parse({key: getattr(self, key) for key in (*TABLE_KEYS, *SCALE_KEYS, "combine")})
 
     def given(self, keys: Iterable[str]) -> dict[str, Any]:
         """Return those of these settings that are neither null nor an empty mapping."""

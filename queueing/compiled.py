@@ -25,12 +25,22 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core.caching import FunctionCache
-from numba.extending import register_jitable
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.extending import overload, register_jitable
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}  # NRT is numba's memory management
 
 inlined = register_jitable(forceinline=True, **_OPTIONS)
+
+
+def lowest_bit(word: Any) -> int:
+    """Return the position of the lowest set bit of a uint64. Compiled, it is one instruction."""
+    return (int(word) & -int(word)).bit_length() - 1
+
+
+overload(lowest_bit, jit_options=_OPTIONS)(lambda word: lambda word: np.int64(trailing_zeros(word)))
 
 
 class _OptionalCache(FunctionCache):

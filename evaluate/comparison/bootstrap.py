@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evaluate.candidates import Candidate, assign_queues
+from evaluate.candidates import Candidate, assign_queues, band_size
 from evaluate.comparison.inference import JOINT_INTERVALS, Interval, Measurement, divide_or_nan
 from evaluate.review_log.jobs import Log, group_of_class
 from evaluate.score_table import Sample
@@ -85,8 +85,32 @@ class RowBootstrap:
             matrices[candidate][:, k, queues] = shares
         return matrices
 
+    def row_frequencies(self) -> tuple[Sample, Iterator[np.ndarray]]:
+        """Resample the `rows` one by one, as their weights differ. Return them, and each resample's counts.
+
+        The prior's rows come last. Each is a random row of its class's group, relabelled, and counts in one
+        resample only. The first counts are the observed ones.
+        """
+        assert self.rows
+        rng, size, classes = np.random.default_rng(self.seed), len(self.rows), len(self.system)
+        members = [np.flatnonzero(self.rows.group == group) for group in range(len(self.system.groups))]
+        donors = np.transpose([rng.choice(members[group], self.resamples) for group in self._group_of_class])
+        rows = self.rows.only(np.append(np.arange(size), donors))
+        rows.true_class[size:] = np.tile(np.arange(classes), self.resamples)
+
+        def frequencies() -> Iterator[np.ndarray]:
+            yield np.append(np.ones(size), np.zeros(donors.size))
+            draws = np.random.default_rng([self.seed, 1])
+            for has_prior in np.eye(self.resamples):
+                yield draws.exponential(size=len(rows)) * np.append(
+                    np.ones(size), np.repeat(has_prior, classes)
+                )
+
+        return rows, frequencies()
+
     def _reachable_queues(self, candidate: Candidate, k: int) -> np.ndarray:
-        return np.array(candidate.routes[self._group_of_class[k]].queues)
+        band_starts = np.arange(0, len(candidate.nominal), band_size(candidate.routes))
+        return np.add.outer(band_starts, candidate.routes[self._group_of_class[k]].queues).ravel()
 
     @cached_property
     def _group_of_class(self) -> np.ndarray:
@@ -94,7 +118,7 @@ class RowBootstrap:
 
     def _cells_of_rows(self, rows: Sample, candidates: Iterable[Candidate]) -> Iterator[_Cells]:
         """Cross-tabulate the rows by class and by every candidate's queue."""
-        row_queues = {c: assign_queues(rows, c.model, c.routes) for c in candidates}
+        row_queues = {c: assign_queues(rows, c.model, c.routes, c.weighting) for c in candidates}
         shape = (len(self.system), *(len(candidate.nominal) for candidate in row_queues))
         cell_of_row = np.ravel_multi_index((rows.true_class, *row_queues.values()), shape)
         cells, sizes = np.unique(cell_of_row, return_counts=True)

@@ -8,11 +8,18 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from evaluate.candidates import classes_by_group, contingency_table, row_scores, rows_by_label, urgencies
+from evaluate.candidates import (
+    Candidate,
+    classes_by_group,
+    contingency_table,
+    row_scores,
+    rows_by_label,
+    urgencies,
+)
 from evaluate.comparison.baselines import BASELINES
 from evaluate.comparison.evaluators import job_budget
 from evaluate.comparison.inference import Interval
-from evaluate.comparison.savings import Saving
+from evaluate.comparison.savings import Saving, effective_rows
 from evaluate.comparison.targets import StrategyResult, miss_ratios
 from evaluate.score_table import ONLY_MODEL, ScoreTable
 from queueing.errors import quoted_list
@@ -28,6 +35,8 @@ _MIN_EVENTS = 10
 # The other limits are conventions that trade missed problems against needless warnings.
 # The largest share of a moment of the review time that may come from reviews too rare to be simulated.
 _MAX_UNSAMPLED_SHARE = 0.25
+# With fewer effective rows of a label, its mean weight is too skewed for a t interval.
+_MIN_EFFECTIVE_ROWS = 30
 # A rare class matters if it may cause this share of the cost.
 _MIN_COST_SHARE = 0.05
 # The significance level at which scores count as informative. It is strict, as a warning costs little.
@@ -64,11 +73,28 @@ def heavy_tail_warnings(system: System, paths: int) -> list[str]:
     ]
 
 
-def small_sample_warnings(system: System, paths: int, savings: Collection[Saving]) -> list[str]:
+def heavy_weight_warnings(system: System, candidate: Candidate) -> list[str]:
+    """Warn if a few heavy rows hold most of a label's weight, so that the bootstrap cannot see the tail."""
+    effective, counted = effective_rows(system, candidate), rows_by_label(system, candidate.actual_counts)
+    label = int(effective.argmin())
+    if effective[label] >= min(_MIN_EFFECTIVE_ROWS, counted[label] / 2):
+        return []
+    return [
+        f"A few heavy rows hold most of the weight: the {counted[label]:,} rows of "
+        f"{system.label_names[system.labels[label]]!r} count as {effective[label]:.0f}. So costs may be far "
+        "too low, even beyond their intervals. The savings depend less on that. Label more rows."
+    ]
+
+
+def small_sample_warnings(
+    system: System, paths: int, savings: Collection[Saving], mean_weight: float = 1.0
+) -> list[str]:
     """Warn if simulated costs rest on only a few costly jobs."""
     if not savings:
         return []
-    rare_classes = _undersampled_classes(system, paths, min(savings, key=lambda saving: saving.cost))
+    rare_classes = _undersampled_classes(
+        system, paths, min(savings, key=lambda saving: saving.cost), mean_weight
+    )
     # A count of n events has a relative standard error of 1/√n.
     is_imprecise = any(saving.cost**2 < _MIN_EVENTS * saving.stderr**2 for saving in savings)
     if not (rare_classes or is_imprecise):
@@ -80,11 +106,11 @@ def small_sample_warnings(system: System, paths: int, savings: Collection[Saving
     ]
 
 
-def _undersampled_classes(system: System, paths: int, cheapest: Saving) -> list[str]:
+def _undersampled_classes(system: System, paths: int, cheapest: Saving, mean_weight: float) -> list[str]:
     """Name the classes that may cause much of the cost, and whose costly jobs are hardly simulated."""
     mean_sojourn = cheapest.overall.mean_time_to_decision if cheapest.overall else 0
     # A cost is per time unit in the long run, and otherwise for the whole horizon.
-    charged_jobs = system.arrival_rates * (1 if system.is_long_run else system.horizon)
+    charged_jobs = mean_weight * system.arrival_rates * (1 if system.is_long_run else system.horizon)
     simulated_jobs, names = _expected_jobs(system, paths), []
     for k, job_class in enumerate(system.classes):
         # Under any policy, a job costs something if its review alone outlasts the deadline.

@@ -18,7 +18,6 @@ from evaluate.comparison.inference import divide_or_nan, paired_test
 from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import attainable_shares, miss_ratios, simulated_shares
 from queueing.policies import FCFS, ORACLE, PCMU, Policy
-from queueing.policies.policy import ResolvedPolicy
 from queueing.progress import progress
 from queueing.simulator import Arm, simulate
 from queueing.simulator.jobs import Rows
@@ -173,14 +172,20 @@ class SimulationEvaluator(Evaluator):
 class LogEvaluator(Evaluator):
     """Replays a log with `serve`. Replication b is the jobs from block_starts[b] to block_starts[b + 1]."""
 
-    def __init__(self, system: System, serve: Callable[[Strategy], Record], block_starts: np.ndarray) -> None:
+    def __init__(
+        self,
+        system: System,
+        serve: Callable[[Strategy], Record],
+        block_starts: np.ndarray,
+        weights: np.ndarray | None = None,
+    ) -> None:
         super().__init__(system)
-        self._serve, self._block_starts = serve, block_starts
+        self._serve, self._block_starts, self._weights = serve, block_starts, weights
 
     def _evaluate(self, strategies: list[Strategy]) -> list[Trial]:
         trials = []
         for strategy in strategies:
-            costs, sums = tally_record(self.system, self._serve(strategy), self._block_starts)
+            costs, sums = tally_record(self.system, self._serve(strategy), self._block_starts, self._weights)
             on_time, jobs = service_ratios(self.system, sums)["within_target"]
             trials.append(Trial(strategy, costs, _misses_by_replication(self.system, on_time, jobs)))
         return trials
@@ -259,11 +264,16 @@ def compare(
     Jobs are drawn from a candidate's `rows` if it has any, and are otherwise routed by its test confusion
     matrix. `options` go to `simulate`, and decide whether reviews are pre-empted.
     """
-    arms = {policy.name: Arm(policy) for policy in (ORACLE, FCFS)}
-    for strategy in strategies:
+    arms = {}
+    for strategy in [*(Strategy(strategies[0].candidate, policy) for policy in (ORACLE, FCFS)), *strategies]:
         name, candidate = _arm_name(strategy), strategy.candidate
-        actual = rows.get(candidate.name, candidate.actual)
-        arms.setdefault(name, replace(strategy.arm(), actual=actual, name=name, preemptive=None))
+        actual = (
+            rows.get(candidate.name) if strategy.layout is candidate and not candidate.weighs_costs else None
+        )
+        if name not in arms:
+            arms[name] = replace(strategy.arm(actual), name=name, preemptive=None)
+        if strategy.policy.is_arrival_order and not candidate.weighs_costs:
+            arms[name] = Arm(strategy.policy)  # the classifier makes no difference
     run = simulate(
         system, list(arms.values()), points=_CURVE_POINTS, show_progress=True, service=True, **options
     )
@@ -292,7 +302,7 @@ def compare(
                 versus_fcfs_stderr=versus_fcfs.stderr,
                 simulated_regret=over_oracle.value,
                 simulated_regret_stderr=over_oracle.stderr,
-                theoretical_regret=_theoretical_regret(system, strategy.candidate, strategy.policy),
+                theoretical_regret=_theoretical_regret(system, strategy),
                 overall=outcome.overall,
                 is_settled=outcome.is_settled,
                 versus_pcmu=versus_pcmu.value if versus_pcmu else None,
@@ -310,13 +320,22 @@ def _arm_name(strategy: Strategy) -> str:
     return f"{policy.name} on {strategy.candidate.name}" if policy.uses_scores else policy.name
 
 
-def _theoretical_regret(system: System, candidate: Candidate, policy: ResolvedPolicy) -> float | None:
+def _theoretical_regret(system: System, strategy: Strategy) -> float | None:
+    policy, banded = strategy.policy, Strategy(strategy.candidate, PCMU)
     if needs_surrogate(system):  # the theory would use quadratic costs in place of the simulated ones
         return None
     if policy.oracle:
         return 1.0
-    if not policy.has_limit:  # its heavy-traffic limit is unknown
+    if not policy.has_limit or strategy.weight_shrinkage:  # its heavy-traffic limit is unknown
         return None
+    queues, weights = banded.layout, banded.queue_weights
     return float(
-        regret(system, candidate.actual, policy.name, believed=candidate.believed, nominal=candidate.nominal)
+        regret(
+            system,
+            queues.actual,
+            policy.name,
+            believed=queues.believed,
+            nominal=queues.nominal,
+            weights=weights,
+        )
     )

@@ -9,20 +9,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from evaluate.candidates import rows_by_label
-from evaluate.comparison.baselines import BASELINES
+from evaluate.candidates import Candidate, classes_by_label, normalise_counts, rows_by_label
+from evaluate.comparison.baselines import BASELINE_NAMES, BASELINES
 from evaluate.comparison.bootstrap import SIMULATED_RESAMPLES, RowBootstrap
-from evaluate.comparison.inference import JOINT_INTERVALS, Interval, Measurement
+from evaluate.comparison.inference import JOINT_INTERVALS, Interval, Measurement, divide_or_nan
 from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import lost_target_warnings, simulated_intervals, simulated_shares
-from queueing.policies import POLICIES
+from evaluate.layouts import WeightedCells, light_limit
+from queueing.policies import policy_named
 from queueing.simulator import simulate
-from queueing.simulator.service import Service, min_replications
+from queueing.simulator.jobs import Rows, row_arrays
+from queueing.simulator.service import LightJobs, Service, min_replications
 from queueing.system import System
 
 # The resamples share at most this many paths, a convention that bounds their time. A rare class's target may
 # need more, so with targets they get half of `paths` if that is larger.
 _MAX_RESAMPLE_PATHS = 5_000
+# A saving of under this many standard errors is a close call. The closest few are resampled on this many
+# times
+# the jobs, which halves the noise. These are conventions too.
+_CLOSE_CALL, _MAX_CLOSE_CALLS, _CLOSE_CALL_FACTOR = 6, 2, 4
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,7 @@ class Saving:
 
     `overall` is the service over all jobs, and the lists are by class. `within_target` is the share of jobs
     that met their target, or None without targets. `is_settled` is False if a queue kept growing.
+    `settings` are the policy's, and `light_jobs` has the longest waits of the lightest jobs.
     """
 
     candidate: str
@@ -52,6 +59,8 @@ class Saving:
     within_target_margin: list[float] | None = None
     mean_queue_time: list[float] | None = None
     within_target_intervals: list[Interval] | None = None
+    settings: tuple[float, ...] = ()
+    light_jobs: LightJobs | None = None
 
     def __repr__(self) -> str:
         interval = " ({:.1%} to {:.1%})".format(*self.interval) if self.interval else ""
@@ -70,13 +79,31 @@ def simulate_savings(
     """
     distinct = list(dict.fromkeys(strategies))
     arms = [strategy.arm() for strategy in distinct]
+    first = strategies[0].candidate
+    light_below = light_limit(first.rows.table) if first.rows and first.weighs_costs else 0.0
     run = simulate(
-        system, arms, paths=paths, seed=seed, accounting=accounting, service=True, show_progress=True
+        system,
+        arms,
+        paths=paths,
+        seed=seed,
+        accounting=accounting,
+        service=True,
+        show_progress=True,
+        light_below=light_below,
     )
     dof = run.paths - 1
     resampled = simulate_resamples(system, distinct, paths, seed, accounting)
-    cost_factors = _relative_to_observed(resampled.costs)
-    ratio_factors = _relative_to_observed(_divide_or_zero(resampled.costs[:, :1], resampled.costs))
+    cost_factors, ratio_factors = _relative_to_observed(resampled.costs), resampled.ratio_factors()
+    # The resamples' short runs add noise of their own, which must not decide a close call against a baseline.
+    ratios = np.array([run.ratio(0, i).value for i in range(len(distinct))])
+    evidence = divide_or_nan(abs(1 - ratios), ratios * ratio_factors.std(axis=0))  # in standard errors
+    close = [
+        i for i in np.argsort(evidence) if evidence[i] < _CLOSE_CALL and distinct[i].policy.name in BASELINES
+    ]
+    if close := close[:_MAX_CLOSE_CALLS]:
+        rerun = [distinct[i] for i in (0, *close)]
+        longer = simulate_resamples(system, rerun, paths, seed, accounting, _CLOSE_CALL_FACTOR)
+        ratio_factors[:, close] = longer.ratio_factors()[:, 1:]
 
     savings = {}
     for i, (strategy, outcome) in enumerate(zip(distinct, run, strict=True)):
@@ -98,6 +125,8 @@ def simulate_savings(
             is_settled=outcome.is_settled,
             cost_interval=cost.interval(JOINT_INTERVALS, lower=0),
             mean_queue_time=outcome.by_class.mean_queue_time.tolist(),
+            settings=strategy.settings,
+            light_jobs=outcome.light_jobs,
         )
         if system.has_targets:
             shares = simulated_shares(system, outcome)
@@ -114,7 +143,7 @@ def simulate_savings(
 
 def targets_lost_to_baselines(system: System, savings: Mapping[str, Saving]) -> list[str]:
     """Warn of each target that the strategy named "recommended" misses and a baseline meets."""
-    baselines = {POLICIES[name].label: savings[name] for name in BASELINES if name in savings}
+    baselines = {policy_named(name).label: savings[name] for name in BASELINE_NAMES if name in savings}
     return lost_target_warnings(system, savings["recommended"], baselines) if savings else []
 
 
@@ -141,15 +170,24 @@ class ResampledResults:
         shifts = -resolution, resolution, fitted, float(np.mean(resampled))
         return Measurement(0.0, float(np.std(resampled, ddof=1)), self.dof, min(shifts), max(shifts))
 
+    def ratio_factors(self) -> np.ndarray:
+        """Return the first strategy's cost over each one's, by variant and relative to the observed ratio."""
+        return _relative_to_observed(_divide_or_zero(self.costs[:, :1], self.costs))
+
     def share_errors(self, i: int) -> list[Measurement]:
         """Return the rows' sampling error in each class's share within target, under strategy `i`."""
         return list(map(self.sampling_error, self.within_target[:, i].T, self.resolution[i]))
 
 
 def simulate_resamples(
-    system: System, strategies: Sequence[Strategy], paths: int, seed: int, accounting: str = "horizon"
+    system: System,
+    strategies: Sequence[Strategy],
+    paths: int,
+    seed: int,
+    accounting: str = "horizon",
+    factor: int = 1,
 ) -> ResampledResults:
-    """Simulate the strategies on common random numbers, under bootstrap resamples of the labelled rows."""
+    """Simulate the strategies under bootstrap resamples of the rows, on `factor` times the usual jobs."""
     costs = np.zeros((2 + SIMULATED_RESAMPLES, len(strategies)))  # the observed and fitted variants lead
     shares = np.zeros((*costs.shape, len(system)))
     resolution = np.zeros(shares.shape[1:])
@@ -157,37 +195,86 @@ def simulate_resamples(
     if not first_candidate.counted:  # its matrix was given, and not estimated from rows
         return ResampledResults(costs, shares, resolution, np.inf)
 
-    variants = _matrix_variants(system, strategies, seed)
-    arms = [strategy.arm(matrix) for i, strategy in enumerate(strategies) for matrix in variants[i]]
+    variants = (_weighted_variants if first_candidate.weighs_costs else _matrix_variants)(
+        system, strategies, seed
+    )
+    arms = [
+        replace(arm, actual=actual)
+        for i, arm in enumerate(map(Strategy.arm, strategies))
+        for actual in variants[i]
+    ]
     max_paths = max(_MAX_RESAMPLE_PATHS, paths // 2 if system.has_targets else 0)
-    paths = max(min(paths, max_paths) // SIMULATED_RESAMPLES, 2)
+    paths = max(factor * min(paths, max_paths) // SIMULATED_RESAMPLES, 2)
     runs = min_replications(system, paths)
     run = simulate(system, arms, paths=paths, runs=runs, seed=seed, accounting=accounting, show_progress=True)
 
     all_outcomes = iter(run)
-    for i, matrices in enumerate(variants):
-        outcomes = [next(all_outcomes) for _ in matrices]
+    for i, strategy in enumerate(strategies):
+        outcomes = [next(all_outcomes) for _ in variants[i]]
         costs[:, i] = [outcome.cost for outcome in outcomes]
         shares[:, i] = np.nan_to_num([simulated_shares(system, outcome) for outcome in outcomes])
         # By the rule of three, n jobs may hide a share of 3/n. But only rerouted jobs can change the share.
+        matrices = np.array(
+            [_as_matrix(system, actual, len(strategy.layout.nominal)) for actual in variants[i]]
+        )
         rerouted_share = abs(matrices - matrices[0]).sum(axis=-1).max(axis=0) / 2
         resolution[i] = np.minimum(3 / np.maximum(outcomes[0].jobs, 1), rerouted_share)
     # The standard error is itself uncertain, as both the resamples and the rarest label's rows are few.
-    rarest_label_rows = max(rows_by_label(system, first_candidate.actual_counts).min(), 2)
+    rarest_label_rows = max(effective_rows(system, first_candidate).min(), 2)
     dof = 1 / (1 / (SIMULATED_RESAMPLES - 1) + 1 / (rarest_label_rows - 1))
     return ResampledResults(costs, shares, resolution, dof)
 
 
-def _matrix_variants(system: System, strategies: Sequence[Strategy], seed: int) -> list[list[np.ndarray]]:
+def effective_rows(system: System, candidate: Candidate) -> np.ndarray:
+    """Return each label's number of held-out rows, or with weights Kish's effective number, (Σw)²/Σw²."""
+    if not (candidate.rows and candidate.weighs_costs):
+        return rows_by_label(system, candidate.actual_counts)
+    _, rows = candidate.rows.samples(candidate.model)
+    assert rows.weight is not None
+    by_label = [rows.weight[np.isin(rows.true_class, classes)] for classes in classes_by_label(system)]
+    return np.array([w.sum() ** 2 / (w @ w) if w @ w else len(w) for w in by_label])
+
+
+def _matrix_variants(
+    system: System, strategies: Sequence[Strategy], seed: int
+) -> list[list[np.ndarray | Rows]]:
     """Return each strategy's variants of its confusion matrix. A policy that ignores scores needs one."""
-    counts = {strategy.candidate: strategy.candidate.actual_counts for strategy in strategies}
-    matrices = RowBootstrap(system, SIMULATED_RESAMPLES, seed).matrices(counts)
-    variants = []
-    for candidate, policy, _ in strategies:
-        observed, *resampled = matrices[candidate]
-        fitted = candidate.believed if candidate.test is None else observed
-        variants.append([observed, fitted, *resampled] if policy.uses_scores else [observed])
+    counts = {strategy.layout: strategy.layout.actual_counts for strategy in strategies}
+    # Counts alone cannot pair a sort by score × weight with the others.
+    rows = strategies[0].candidate.rows if any(layout.weighting for layout in counts) else None
+    bootstrap = RowBootstrap(
+        system, SIMULATED_RESAMPLES, seed, (rows.table.test or rows.table.val) if rows else None
+    )
+    matrices, variants = bootstrap.matrices(counts), []
+    for strategy in strategies:
+        observed, *resampled = matrices[strategy.layout]
+        is_fitted = strategy.candidate.test is None and strategy.layout.kind != "sort"
+        fitted = strategy.layout.believed if is_fitted else observed
+        variants.append([observed, fitted, *resampled] if strategy.policy.uses_scores else [observed])
     return variants
+
+
+def _weighted_variants(
+    system: System, strategies: Sequence[Strategy], seed: int
+) -> list[list[np.ndarray | Rows]]:
+    """Return each strategy's variants of its weighted rows, all from the same resamples."""
+    candidate = strategies[0].candidate
+    assert candidate.rows
+    _, held_out = candidate.rows.samples(candidate.model)
+    rows, frequencies = RowBootstrap(system, SIMULATED_RESAMPLES, seed, held_out).row_frequencies()
+    cells = {
+        layout: WeightedCells.of(layout, rows) for layout in {strategy.layout for strategy in strategies}
+    }
+    observed, *resampled = (
+        {layout: cells[layout].rows(counts) for layout in cells} for counts in frequencies
+    )
+    return [[variant[s.layout] for variant in (observed, observed, *resampled)] for s in strategies]
+
+
+def _as_matrix(system: System, actual: np.ndarray | Rows, queues: int) -> np.ndarray:
+    true_class, queue, _, frequency = row_arrays(system, actual, queues)
+    counts = np.bincount(true_class * queues + queue, frequency, len(system) * queues)
+    return normalise_counts(counts.reshape(-1, queues))
 
 
 def _relative_to_observed(by_variant: np.ndarray) -> np.ndarray:

@@ -49,6 +49,7 @@ _SPELLINGS = {
     "wait_time": "waittime wait waitingtime queuetime timeinqueue totalqueue",
     "label": "label trueclass class",
     "group": "group",
+    "weight": "weight",
     "id": "id jobid ticketid callid caseid issuekey ticketnumber casenumber contactid conversationid",
     "outcome": "outcome status state disposition abandoned isabandoned",
     "reviewer": "reviewer reviewerid agent agentid agentname assignee moderator operator server",

@@ -17,6 +17,8 @@ SCALE_KEYS = ("logits", "percent")
 # In `missing`, these stand for every column and for an empty cell. In `columns`, the last is no column.
 EVERY, BLANK_WORD, NO_COLUMN = "*", "blank", "none"
 _MOST_ANSWERS_SHOWN = 4
+# A limit in docs/formats.md. The time of a fit grows with the square of the number of columns.
+_MAX_COMBINED = 50
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,8 @@ class ReadOptions:
     """The settings for reading a table. `prefix` comes before their keys, as in data.columns.
 
     `columns` maps our column names to the file's headers, and `missing` maps headers to values. An empty
-    tuple turns a column off. `positive`, if given, replaces the queue's.
+    tuple turns a column off. `positive`, if given, replaces the queue's. `combine` names the columns to fit
+    into one model.
     """
 
     prefix: ClassVar[str] = ""
@@ -38,10 +41,13 @@ class ReadOptions:
     logits: bool = False
     percent: bool | None = None
     positive: tuple[str, ...] = ()
+    combine: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.logits and self.percent:
             raise InputError("logits=true and percent=true each say what the scores are. Leave one out.")
+        if len(self.combine) > _MAX_COMBINED:
+            raise InputError(f"combine takes at most {_MAX_COMBINED} columns, not {len(self.combine):,}.")
         for key, choices in (("quotes", ("strict", "loose", "literal")), ("decimal", ("point", "comma"))):
             if getattr(self, key) is not None:
                 require_choice(self.prefix + key, getattr(self, key), choices)
@@ -69,6 +75,7 @@ class ReadOptions:
             logits=bool(_truth("logits", settings.get("logits"))),
             percent=_truth("percent", settings.get("percent")),
             positive=as_labels(settings.get("positive")),
+            combine=_texts(settings.get("combine") or ()),
             **others,
         )
 

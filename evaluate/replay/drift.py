@@ -9,7 +9,8 @@ Statistics are arrays "by resample": entry [0] is the observed value, and bootst
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,9 +25,10 @@ from evaluate.replay.workload import ReplayInputs
 from evaluate.review_log.hours import HOUR, arrival_profile
 from evaluate.review_log.jobs import Log
 from queueing.scheduler.plan import Plan
+from queueing.scheduler.ranges import score_ranges
 from queueing.simulator.jobs import ArrivalProfile
 from queueing.simulator.outcomes import Record
-from queueing.system import System
+from queueing.system import System, class_name
 
 # The usual minimum for a normal approximation to a count.
 _MIN_JOBS = 10
@@ -39,6 +41,8 @@ _MIN_RATE_CHANGE, _MIN_SHARE_CHANGE = 0.1, 0.02
 _WINDOW_DAYS, _WINDOW_SHARES = (2, 4, 7, 10, 14), (0.25, 0.5, 0.75)
 # The labelled rows of each class that a plan is assumed to rest on, if it does not record them.
 _DEFAULT_PLAN_ROWS = 200
+# A sort's steps are tested in this many parts, as a plan has that many bins by default.
+_SORT_PARTS = 8
 # The saving that justifies a new plan, by whether the log has drifted. Any refit on more rows gains a little.
 MIN_SAVING_TO_REPLAN = {True: 0.01, False: 0.05}
 
@@ -155,6 +159,18 @@ class _Metric(NamedTuple):
     plan_variance: float | None = None  # the sampling variance of `planned`, if it is known
 
 
+class _Pooling(NamedTuple):
+    """A plan's queues in pools: each queue's `pool`, the pools' `names`, and Q by class and pool."""
+
+    pool: np.ndarray
+    names: list[str]
+    confusion: np.ndarray
+
+    @classmethod
+    def of(cls, plan: Plan, pool: np.ndarray, names: list[str]) -> "_Pooling":
+        return cls(pool, names, np.array([np.bincount(pool, row, len(names)) for row in plan.confusion]))
+
+
 @dataclass(frozen=True, eq=False)
 class _Monitor:
     """Computes the metrics that are tested for drift. `days.sums(x)[:, 0]` is the total of x by resample."""
@@ -174,9 +190,30 @@ class _Monitor:
             unscored = divide_or_nan(days.sums(~has_score), days.sums(None))[:, 0]
             variance = _bernoulli_variance(unscored[0])
             metrics.append(_Metric("unscored", "all jobs", days, 0.0, unscored, len(log), variance, 0.0))
-            metrics += self._queue_mix(queue, has_score, days)
-            metrics += self._confusion(log, queue, has_score, days)
+            by_score, *by_weight = self._poolings
+            metrics += self._queue_mix(by_score, by_score.pool[queue], has_score, days)
+            metrics += self._confusion(by_score, log, by_score.pool[queue], has_score, days)
+            for pooling in by_weight if log.weight is not None else ():
+                metrics += self._queue_mix(pooling, pooling.pool[queue], np.ones(len(log), bool), days)
         return {(metric.kind, metric.name): metric for metric in metrics if np.isfinite(metric.observed[0])}
+
+    @cached_property
+    def _poolings(self) -> list[_Pooling]:
+        """The plan's queues pooled by score, and by any weight bands. Alone, many are too thin to test."""
+        plan, names = self.plan, list[str]()
+        band, queue = np.divmod(np.arange(len(plan.nominal)), len(plan.nominal) // plan.band_count)
+        if plan.resolved_policy.is_sort and not plan.routes[0].predictions:
+            pool = np.zeros(len(plan.nominal), int)
+            for group, route in zip(plan.system.groups, plan.routes, strict=True):
+                parts = np.array_split(route.queues, min(_SORT_PARTS, len(route.queues)))
+                for place, steps in enumerate(parts, 1):
+                    pool[steps] = len(names)
+                    names.append(class_name(group, f"part {place} of the sort"))
+            return [_Pooling.of(plan, pool, names)]
+        plain = replace(plan_candidate(plan), nominal=plan.nominal[band == 0])
+        poolings = [_Pooling.of(plan, queue, plain.queue_names(plan.system))]
+        bands = list(dict.fromkeys(span.weights_in_words for span in score_ranges(plan)))
+        return [*poolings, _Pooling.of(plan, band, bands)] if plan.band_count > 1 else poolings
 
     @property
     def _plan_rows(self) -> np.ndarray:  # by class: the labelled rows behind the plan's confusion matrix
@@ -211,13 +248,15 @@ class _Monitor:
                 variance = rate**2 * (handling.std() / handling.mean()) ** 2  # by the delta method
                 yield _Metric("service_rate", name, days, rate, observed, len(handling), variance)
 
-    def _queue_mix(self, queue: np.ndarray, has_score: np.ndarray, days: DayBootstrap) -> Iterator[_Metric]:
-        system, confusion = self.plan.system, self.plan.confusion
+    def _queue_mix(
+        self, pooling: _Pooling, queue: np.ndarray, has_score: np.ndarray, days: DayBootstrap
+    ) -> Iterator[_Metric]:
+        system, confusion = self.plan.system, pooling.confusion
         class_mix = system.arrival_rates / system.arrival_rates.sum()
         counts = days.sums(has_score, queue, confusion.shape[1])
         observed = divide_or_nan(counts, counts.sum(axis=1, keepdims=True))
         plan_variances = (class_mix**2 / self._plan_rows) @ (confusion * (1 - confusion))
-        for q, name in enumerate(plan_candidate(self.plan).queue_names(system)):
+        for q, name in enumerate(pooling.names):
             planned = float(class_mix @ confusion[:, q])
             variance = _bernoulli_variance(planned, observed[0, q])
             yield _Metric(
@@ -225,15 +264,15 @@ class _Monitor:
             )
 
     def _confusion(
-        self, log: Log, queue: np.ndarray, has_score: np.ndarray, days: DayBootstrap
+        self, pooling: _Pooling, log: Log, queue: np.ndarray, has_score: np.ndarray, days: DayBootstrap
     ) -> Iterator[_Metric]:
         """Estimate the confusion matrix by inverse probability weighting, as some queues get more labels."""
-        confusion, queue_names = self.plan.confusion, plan_candidate(self.plan).queue_names(self.plan.system)
+        confusion, queue_names = pooling.confusion, pooling.names
         scored_jobs = days.sums(has_score, queue, len(queue_names))
         labelled_jobs = days.sums(has_score & log.is_labelled, queue, len(queue_names))
         weights = np.nan_to_num(divide_or_nan(scored_jobs, labelled_jobs))
         is_never_labelled = (scored_jobs[0] >= _MIN_JOBS) & (labelled_jobs[0] == 0)
-        for k, class_name in enumerate(self.plan.system.names):
+        for k, true_class in enumerate(self.plan.system.names):
             in_class = has_score & log.is_labelled & (log.true_class == k)
             if in_class.sum() < _MIN_JOBS or confusion[k, is_never_labelled].any():
                 continue
@@ -242,7 +281,7 @@ class _Monitor:
             # Kish's effective sample size.
             sample_size = weighted_jobs[0].sum() ** 2 / (weighted_jobs[0] @ weights[0])
             for q in np.flatnonzero(confusion[k] + observed[0]):
-                name, planned = f"{class_name} in {queue_names[q]}", float(confusion[k, q])
+                name, planned = f"{true_class} in {queue_names[q]}", float(confusion[k, q])
                 variance = _bernoulli_variance(planned, observed[0, q])
                 plan_variance = variance / self._plan_rows[k]
                 yield _Metric(

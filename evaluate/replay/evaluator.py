@@ -6,28 +6,30 @@ range of days. In an array "by resample", entry [0] is the observed value, and b
 
 from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from evaluate.candidates import band_size
 from evaluate.comparison.bootstrap import SIMULATED_RESAMPLES, DayBootstrap, RowBootstrap
 from evaluate.comparison.inference import Interval, divide_or_nan, share_interval
 from evaluate.comparison.strategy import DEFAULT_THRESHOLD, Strategy
 from evaluate.comparison.targets import derive_costs, miss_ratios, with_costs
+from evaluate.layouts import light_limit
 from evaluate.replay.results import ReplayedStrategy, ServiceSummary
 from evaluate.replay.routing import Routing, impute_classes, plan_candidate, route_jobs
 from evaluate.replay.workload import ReplayInputs, Workload, build_workload
 from evaluate.review_log.jobs import Log
-from evaluate.score_table import ScoreTable
+from evaluate.score_table import Sample, ScoreTable
 from evaluate.selection.results import SelectOptions
 from evaluate.selection.validation import THREADS
 from queueing.policies import FCFS
 from queueing.scheduler.plan import Plan
 from queueing.simulator.outcomes import Record
 from queueing.simulator.replay import tally_record
-from queueing.simulator.service import service_ratios
+from queueing.simulator.service import LightJobs, service_ratios
 from queueing.system import System
 from queueing.system.times import UNITS
 
@@ -84,13 +86,15 @@ class Summariser:
     days: DayBootstrap
     duration: float  # of those days, in the system's time unit
     fcfs_record: Record  # savings are measured against it
+    weights: np.ndarray | None = None  # of those days' jobs
+    light_below: float = 0.0
 
     def summarise(
         self, policy: str, candidate: str | None, record: Record, row_factors: Totals | None = None
     ) -> Summary:
         """Summarise a record of the whole log. `row_factors` come from `Replayer.row_factors`."""
         if record is self.fcfs_record:
-            return self._fcfs
+            return self._fcfs._replace(result=replace(self._fcfs.result, policy=policy))
         return self._summarise(policy, candidate, record, row_factors, self._fcfs.costs)
 
     @cached_property
@@ -109,7 +113,7 @@ class Summariser:
         record = Record._make(column[days.jobs] for column in record)
         is_served = record.is_served
         waits = record.queue_time[is_served]
-        block_costs, block_sums = tally_record(self.system, record, days.block_starts)
+        block_costs, block_sums = tally_record(self.system, record, days.block_starts, self.weights)
         totals = Totals(
             cost=np.tensordot(days.weights, block_costs, 1) / self.duration,
             service_sums=np.tensordot(days.weights, block_sums, 1),
@@ -144,8 +148,19 @@ class Summariser:
                 map(self._share_interval, by_class["within_target"].T, decided_jobs[0])
             ),
             abandoned=by_class["abandoned"][0].tolist(),
+            light_jobs=self._light_jobs(record),
         )
         return Summary(result, totals.cost, miss_ratios(self.system, by_class["within_target"]))
+
+    def _light_jobs(self, record: Record) -> LightJobs | None:
+        if self.weights is None:
+            return None
+        is_light = self.weights < self.light_below
+        waits = record.queue_time[is_light & ~np.isnan(record.in_service)]  # with those that still wait
+        if not len(waits):
+            return None
+        p99 = float(np.quantile(waits, 0.99))
+        return LightJobs(self.light_below, float(is_light.mean()), len(waits), p99, float(waits.max()))
 
     def _share_interval(self, shares: np.ndarray, jobs: float) -> Interval | None:
         return share_interval(self.days.measure(shares), jobs) if jobs and self.days.has_intervals else None
@@ -194,26 +209,41 @@ class Replayer:
         workload = build_workload(log, system, has_given_patience, inputs.uses_log_reviewers, seed)
         return cls(log, team, system, workload, routing, UNITS[file.log_options.time_unit], seed)
 
+    def cost_weights(self, routing: Routing) -> np.ndarray | None:
+        """Return what multiplies each job's cost. Costs that only stand in for targets count all alike."""
+        return routing.weight if self.team.has_costs else None
+
     def serve(self, deployment: Deployment) -> Record:
         """Serve the whole log, and return the record of every job."""
         strategy, system = deployment
-        return self.workload.server(strategy, system)(self.routing.queues(strategy.candidate))
+        return self.workload.server(strategy, system)(self.routing.queues(strategy.layout))
 
     def summariser(self, jobs: slice, fcfs_record: Record) -> Summariser:
         """Return a summariser for a range of the log's jobs."""
         days = DayBootstrap.of(self.log, jobs, fcfs_record.queue_time, self.seed)
-        return Summariser(self.system, days, np.ptp(self.log.arrival[jobs]) / self.unit, fcfs_record)
+        summariser = Summariser(self.system, days, np.ptp(self.log.arrival[jobs]) / self.unit, fcfs_record)
+        if (weights := self.cost_weights(self.routing)) is None:
+            return summariser
+        table = ScoreTable(self.team, Sample(self.log.true_class, self.log.group, {}, weights), None, [])
+        return replace(summariser, weights=weights[jobs], light_below=light_limit(table))
 
     def row_factors(self, deployments: Sequence[Deployment]) -> dict[Strategy, Totals]:
         """Return a score table's sampling error: each strategy's totals by row resample, over their mean.
 
-        A strategy has an entry only if the jobs' scores are drawn from a table, and its policy uses them.
+        A strategy has an entry only if the jobs' scores are drawn from a table, and its policy uses them. A
+        sort by score × weight has none, as a resampled queue would not say what the score was.
         """
-        systems = {strategy: system for strategy, system in deployments if strategy.policy.uses_scores}
+        systems = {
+            strategy: system
+            for strategy, system in deployments
+            if strategy.policy.uses_scores and not strategy.policy.needs_weights
+        }
         if self.routing.source != "drawn" or not systems:
             return {}
         bootstrap = RowBootstrap(self.system, SIMULATED_RESAMPLES, self.seed, self.routing.rows)
-        matrices = bootstrap.matrices({candidate: candidate.val_counts for candidate, _, _ in systems})
+        # Only the scores are resampled. A job keeps its weight, and so its band.
+        plain = {s: replace(s.layout, weighting=None) if s.layout.weighting else s.layout for s in systems}
+        matrices = bootstrap.matrices({candidate: candidate.val_counts for candidate in plain.values()})
         workload = self.workload
         if len(self.log) > _MAX_RESAMPLED_JOBS:
             workload = workload.between(0, _MAX_RESAMPLED_JOBS)
@@ -222,11 +252,15 @@ class Replayer:
         jobs = len(workload.true_class)
         positions = workload.true_class + np.random.default_rng([self.seed, 3]).random(jobs)
 
+        weights = self.cost_weights(self.routing.only(slice(jobs)))
+
         def factors_of(strategy: Strategy) -> Totals:
             serve, resamples = workload.server(strategy, systems[strategy]), []
-            for matrix in matrices[strategy.candidate][1:]:  # matrix 0 is the observed one
-                record = serve(np.searchsorted(matrix.cumsum()[:-1], positions, "right") % matrix.shape[1])
-                (cost,), (sums,) = tally_record(self.system, record, np.array([0, jobs]))
+            size = band_size(strategy.layout.routes)
+            band_start = self.routing.queues(strategy.layout)[:jobs] // size * size
+            for matrix in matrices[plain[strategy]][1:]:  # matrix 0 is the observed one
+                record = serve(band_start + np.searchsorted(matrix.cumsum()[:-1], positions, "right") % size)
+                (cost,), (sums,) = tally_record(self.system, record, np.array([0, jobs]), weights)
                 resamples.append((cost, sums, _p95(record.queue_time[record.is_served])))
             totals = map(np.array, zip(*resamples, strict=True))
             return Totals(

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluate.candidates import Candidate, threshold_candidates
+from evaluate.combining import as_output, cross_fit
+from evaluate.comparison.baselines import sorted_by
 from evaluate.comparison.bootstrap import MIN_BLOCKS, DayBootstrap
 from evaluate.comparison.diagnostics import excluded_baseline_warnings, uninformative_score_warnings
 from evaluate.comparison.evaluators import LogEvaluator
@@ -23,11 +25,13 @@ from evaluate.replay.workload import ReplayInputs
 from evaluate.review_log.hours import cycle_of
 from evaluate.review_log.jobs import UNLABELLED, Log
 from evaluate.review_log.unlabelled import bands_of, share_out
-from evaluate.score_table import Sample, ScoreTable
+from evaluate.score_table import COMBINED, Sample, ScoreTable, with_weights_like
 from evaluate.selection.short_list import make_short_list
 from evaluate.staffing import PlanSummary
-from queueing.policies.policy import ResolvedPolicy
+from queueing.errors import InputError
+from queueing.policies.policy import ResolvedPolicy, Settings
 from queueing.policies.registry import deployable_policies
+from queueing.scheduler.intake import ScoreForm
 from queueing.scheduler.plan import Plan
 from queueing.simulator.outcomes import Record
 from queueing.system import System
@@ -65,6 +69,39 @@ class Fit(NamedTuple):
     deployment: Deployment
     policies: list[ResolvedPolicy]
     warnings: list[str]
+    tuned: dict[str, Settings]  # as in `SearchResult`
+
+
+def with_combined_scores(inputs: ReplayInputs, table: ScoreTable | None) -> Log:
+    """Return the log with the model `combined`, if it has the columns for that.
+
+    The combination is the deployed plan's, or else the table's, or else is fitted to the log's earlier half.
+    """
+    log, system, columns = inputs.log, inputs.file.outline, inputs.file.log_options.combine
+    combination = inputs.plan.form.combination if inputs.plan else None
+    if log.signals is None:
+        if columns and not (table or combination):
+            raise InputError(f"{log.source} lacks a column that combine names. Add it, or give scores=FILE.")
+        return log
+    if table and not combination:
+        combination = table.form_of(COMBINED).combination
+    fitted_rows, held_out = np.empty(0, int), np.empty((0, len(system.labels)))
+    if not combination:
+        earlier_half = _training_jobs(log, 0) or slice(0, 0)
+        fitted_rows = earlier_half.start + np.flatnonzero(log.is_labelled[earlier_half])
+        if not len(fitted_rows):
+            raise InputError(f"{log.source} has too few labelled jobs to fit combine. Give scores=FILE too.")
+        combination, held_out = cross_fit(
+            system, columns, log.signals[fitted_rows], log.true_class[fitted_rows]
+        )
+    probabilities = combination.probabilities(log.signals)
+    probabilities[fitted_rows] = held_out
+    probabilities[np.isnan(log.signals).all(axis=1)] = np.nan  # such a job was not scored
+    outputs, forms = (
+        {COMBINED: as_output(system, probabilities)},
+        {COMBINED: ScoreForm(combination=combination)},
+    )
+    return replace(log, outputs=log.outputs | outputs, forms=log.forms | forms)
 
 
 def fit_on_earlier_days(
@@ -95,7 +132,11 @@ def fit_on_earlier_days(
         # Fit on validation rows alone. Model names follow the routing, which may have adopted the plan's.
         outputs = dict(zip(routing.rows.values, table.val.values.values(), strict=True))
         table = replace(table, system=system, val=replace(table.val, values=outputs), test=None)
-        routing = draw_from_rows(table.val, log, np.random.default_rng([options.seed, 2]))  # its own stream
+        routing = draw_from_rows(
+            table, table.val, log, np.random.default_rng([options.seed, 2])
+        )  # its own stream
+        if table.val.weight is None and training_log.weight is not None:
+            table = with_weights_like(table, training_log.true_class, training_log.weight)
     else:
         table = None
 
@@ -113,12 +154,15 @@ def fit_on_earlier_days(
         return None
 
     days = DayBootstrap.of(log, jobs, fcfs_record.queue_time, replayer.seed)
-    policies = deployable_policies(system, options.select.policies)
-    selected = search(_log_evaluator(replayer, routing, system, days), candidates.short_list, policies)
+    policies = deployable_policies(system, options.select.policies, candidates.short_list[0].has_weights)
+    evaluator = _log_evaluator(replayer, routing.only(days.jobs), system, days)
+    selected = search(
+        evaluator, candidates.short_list, policies, sorted_by(candidates.base, candidates.base_bins)
+    )
     strategy, derived_costs = selected.strategy_and_costs(system)
     deployment = Deployment(strategy, with_costs(system, derived_costs))
     warnings = uninformative_score_warnings(table, strategy.candidate.model)
-    return Fit(days, candidates, system, deployment, policies, warnings)
+    return Fit(days, candidates, system, deployment, policies, warnings, selected.tuned)
 
 
 def compare_with_baselines(
@@ -178,17 +222,19 @@ def _table_from_log(training_log: Log, routing: Routing, jobs: slice, system: Sy
     labels = np.where(training_log.is_labelled, training_log.true_class, UNLABELLED)
     score_bands = bands_of(next(iter(outputs.values())), len(training_log))
     true_class = share_out(labels, training_log.group, score_bands, system)
-    return ScoreTable(system, Sample(true_class, training_log.group, outputs), None, [])
+    return ScoreTable(system, Sample(true_class, training_log.group, outputs, training_log.weight), None, [])
 
 
 def _log_evaluator(replayer: Replayer, routing: Routing, system: System, days: DayBootstrap) -> LogEvaluator:
-    """Return an evaluator that replays these days, with each block of them as a replication."""
+    """Return an evaluator that replays the days of `routing`, with each block as a replication."""
     workload = replayer.workload.between(days.jobs.start, days.jobs.stop)
-    queues = cache(replace(routing, row_of_job=routing.row_of_job[days.jobs]).queues)
+    queues, weights = cache(routing.queues), replayer.cost_weights(routing)
 
     def serve(strategy: Strategy) -> Record:
-        return workload.server(strategy, system)(queues(strategy.candidate))
+        return workload.server(strategy, system)(queues(strategy.layout))
 
     if days.period.blocks > _MIN_REPLICATIONS:
-        return LogEvaluator(system, serve, days.block_starts)
-    return LogEvaluator(system, serve, np.linspace(0, days.period.jobs, _MIN_REPLICATIONS + 1).astype(int))
+        return LogEvaluator(system, serve, days.block_starts, weights)
+    return LogEvaluator(
+        system, serve, np.linspace(0, days.period.jobs, _MIN_REPLICATIONS + 1).astype(int), weights
+    )

@@ -10,12 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evaluate.comparison.baselines import BASELINES, baselines
+from evaluate.comparison.baselines import BASELINE_NAMES, BASELINES, baselines
 from evaluate.comparison.inference import divide_or_nan
 from evaluate.comparison.strategy import Strategy
 from evaluate.replay.drift import assess_deployed_plan, detect_drift, was_fitted_on_log
 from evaluate.replay.evaluator import Deployment, Replayer, ReplayOptions, Summariser, Summary, Totals
-from evaluate.replay.planning import Candidates, Fit, compare_with_baselines, fit_on_earlier_days
+from evaluate.replay.planning import (
+    Candidates,
+    Fit,
+    compare_with_baselines,
+    fit_on_earlier_days,
+    with_combined_scores,
+)
 from evaluate.replay.results import Agreement, Replay, ReplayValidation, ServiceSummary
 from evaluate.replay.routing import Routing, adopt_model_name
 from evaluate.replay.workload import ReplayInputs, record_of_log
@@ -65,6 +71,8 @@ _PROMPT_START, _MIN_IDLE_TIME = 0.05, 0.1
 _MODEL_JOBS, _MODEL_RUNS, _MAX_MODEL_JOBS = 400_000, 4, 20_000_000
 # The record's cost is reported only if at most this share of its jobs lack their times.
 _MAX_UNTIMED_SHARE = 0.02
+# Costs are said to rest on a few jobs if this many hold over this share of the weight.
+_FEW_JOBS, _HEAVY_SHARE = 10, 0.1
 # A day counts as unlabelled if its share of labelled jobs is under this fraction of the best day's.
 _MIN_LABELLED_FRACTION = 0.2
 
@@ -84,11 +92,12 @@ def replay(inputs: ReplayInputs, table: ScoreTable | None, options: ReplayOption
 
     If the log has no scores, they are drawn from `table`.
     """
+    inputs = replace(inputs, log=with_combined_scores(inputs, table))
     if inputs.plan:
         inputs = replace(inputs, plan=adopt_model_name(inputs.plan, inputs.log, table))
     replayer = Replayer.from_inputs(inputs, table, options.seed)
     log, routing, deployed_plan = replayer.log, replayer.routing, inputs.plan
-    unfitted = Candidates.unfitted(routing, replayer.system, deployed_plan)
+    unfitted = Candidates.unfitted(routing, replayer.team, deployed_plan)
     fcfs_record = replayer.serve(Deployment(Strategy(unfitted.base, FCFS), replayer.system))
     log_record = record_of_log(log, replayer.unit)
 
@@ -109,19 +118,20 @@ def replay(inputs: ReplayInputs, table: ScoreTable | None, options: ReplayOption
     deployed = Deployment.from_plan(deployed_plan) if deployed_plan else None
     candidates = fit.candidates if fit else unfitted
     deployments = _deployments_to_compare(replayer, candidates, fit, deployed, reports_held_out, options)
-    row_factors = replayer.row_factors([*deployments, fit.deployment] if fit else deployments)
+    compared = [deployment for _, deployment in deployments]
+    row_factors = replayer.row_factors([*compared, fit.deployment] if fit else compared)
 
     results, held_out_baselines, records = [], {}, {"recorded": log_record}
     deployed_record = fcfs_record
     with progress("Replaying", len(deployments)) as report:
-        for done, deployment in enumerate(deployments, 1):
-            strategy, name = deployment.strategy, deployment.strategy.policy.name
+        for done, (name, deployment) in enumerate(deployments, 1):
+            strategy = deployment.strategy
             record = fcfs_record if strategy.policy.is_arrival_order else replayer.serve(deployment)
-            summary_over = cache(partial(_summarise, strategy, record, row_factors))
+            summary_over = cache(partial(_summarise, name, strategy, record, row_factors))
             results.append(summary_over(reported).result)
             if log.has_starts:
                 validator.add(name, record, summary_over(all_days).result.overall)
-            if name in BASELINES and name not in held_out_baselines:
+            if name in BASELINE_NAMES and name not in held_out_baselines:
                 held_out_baselines[name] = summary_over(held_out)
             if deployment is deployed:
                 held_out_baselines["deployed"], deployed_record = summary_over(held_out), record
@@ -134,13 +144,18 @@ def replay(inputs: ReplayInputs, table: ScoreTable | None, options: ReplayOption
 
     refitted = fitted_plan = drift = None
     if fit:
-        refitted = _summarise(fit.deployment.strategy, replayer.serve(fit.deployment), row_factors, held_out)
+        strategy = fit.deployment.strategy
+        refitted = _summarise(
+            strategy.policy.name, strategy, replayer.serve(fit.deployment), row_factors, held_out
+        )
         fitted_plan = compare_with_baselines(fit, held_out.days, refitted, held_out_baselines)
     if deployed_plan:
         deployed_summary = held_out_baselines["deployed"]
         drift = assess_deployed_plan(
             deployed_plan, drift_tests, replayer, held_out, deployed_record, deployed_summary, refitted
         )
+        if deployed_plan.weighting and routing.weight is None:
+            notes.append("The plan goes by weights and the log has none, so all jobs count as equally heavy.")
     if was_fitted_on_log(inputs, replayer, fit):
         notes.append("The plan's rates are this very log's, so it is judged on days that it was fitted on.")
 
@@ -168,9 +183,9 @@ def replay(inputs: ReplayInputs, table: ScoreTable | None, options: ReplayOption
 
 
 def _summarise(
-    strategy: Strategy, record: Record, row_factors: dict[Strategy, Totals], days: Summariser
+    name: str, strategy: Strategy, record: Record, row_factors: dict[Strategy, Totals], days: Summariser
 ) -> Summary:
-    return days.summarise(strategy.policy.name, strategy.candidate.name, record, row_factors.get(strategy))
+    return days.summarise(name, strategy.candidate.name, record, row_factors.get(strategy))
 
 
 def _export(fit: Fit, routing: Routing, deployed_plan: Plan | None) -> Plan:
@@ -186,8 +201,8 @@ def _deployments_to_compare(
     deployed: Deployment | None,
     reports_held_out: bool,
     options: ReplayOptions,
-) -> list[Deployment]:
-    """List the baselines, and then each other policy at its default settings.
+) -> list[tuple[str, Deployment]]:
+    """List by name the baselines, and then each other policy at its default settings.
 
     The deployed plan takes its policy's place, as does the fitted plan if only held-out days are reported.
     If the plan has a baseline's policy but other queues or settings, both are listed.
@@ -195,20 +210,26 @@ def _deployments_to_compare(
     system, plan = replayer.system, deployed
     if fit and reports_held_out:
         system, plan = fit.system, fit.deployment
-    strategies = baselines(candidates.base, candidates.base_bins)
-    # All policies but the base model's baselines need bins or a confusion matrix.
+    strategies = baselines(system, candidates.base, candidates.base_bins, fit.tuned if fit else {})
+    # All other policies need bins, a confusion matrix or tuning.
     if not (fit or deployed or replayer.routing.source == "known"):
-        return [Deployment(strategies[name], system) for name, role in BASELINES.items() if role == "base"]
+        unfitted = [
+            name
+            for name, s in strategies.items()
+            if BASELINES.get(name, "base") == "base" or (s.policy.is_sort and not s.settings)
+        ]
+        return [(name, Deployment(strategies[name], system)) for name in unfitted]
+
     candidate = deployed.strategy.candidate if deployed else candidates.short_list[0]
-    for policy in deployable_policies(system, options.select.policies):
+    for policy in deployable_policies(system, options.select.policies, candidates.base.has_weights):
         strategies.setdefault(policy.name, Strategy(candidate, policy, policy.default_settings(system)))
     deployments = {name: Deployment(strategy, system) for name, strategy in strategies.items()}
     if plan:
         policy = plan.strategy.policy
-        if policy.name in BASELINES and policy.uses_scores and plan.strategy != strategies[policy.name]:
-            return [*deployments.values(), plan]
+        if policy.name in BASELINES and policy.uses_scores and plan.strategy != strategies.get(policy.name):
+            return [*deployments.items(), (policy.name, plan)]
         deployments[policy.name] = plan
-    return list(deployments.values())
+    return list(deployments.items())
 
 
 def _unlabelled_from(log: Log) -> str | None:
@@ -231,6 +252,7 @@ def _notes_on_assumptions(replayer: Replayer, table: ScoreTable | None) -> list[
         notes += table.notes
     elif table:
         notes.append("The log has its own scores, so the replay uses those and not the score table.")
+    notes += _notes_on_weights(replayer)
     if not log.is_labelled.any() and source != "log":
         notes.append(
             "The log has no labels, so classes are shared out by their rates, whatever the handling time."
@@ -248,6 +270,19 @@ def _notes_on_assumptions(replayer: Replayer, table: ScoreTable | None) -> list[
             "set abandonment_cost."
         )
     return notes
+
+
+def _notes_on_weights(replayer: Replayer) -> list[str]:
+    if (weights := replayer.cost_weights(replayer.routing)) is None:
+        return []
+    source = "the log's" if replayer.log.weight is not None else "drawn from the score table with its score"
+    note = f"Each job's cost is multiplied by its weight, which is {source}."
+    if (heaviest_share := np.sort(weights)[-_FEW_JOBS:].sum() / weights.sum()) > _HEAVY_SHARE:
+        note += (
+            f" The {_FEW_JOBS} heaviest hold {heaviest_share:.0%} of all weight, so another month's costs "
+            "may lie outside these intervals."
+        )
+    return [note]
 
 
 class _Validator:

@@ -3,10 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from evaluate.comparison.baselines import headline_baseline
 from evaluate.comparison.bootstrap import Period
 from evaluate.comparison.inference import Interval
 from evaluate.review_log.summary import LogSummary
 from evaluate.staffing import PlanSummary
+from queueing.simulator.service import LightJobs
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class ReplayedStrategy:
     within_target: list[float]
     within_target_intervals: list[Interval | None]
     abandoned: list[float]
+    light_jobs: LightJobs | None = None
 
 
 @dataclass(frozen=True)
@@ -89,8 +92,13 @@ class FittedPlan:
     fitted_on: Period
     judged_on: Period
     result: ReplayedStrategy
-    rivals: dict[str, BaselineComparison]  # the baselines by policy name, "recorded" and "deployed"
+    rivals: dict[str, BaselineComparison]  # the baselines by name, "recorded" and "deployed"
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def baseline(self) -> str:
+        """The key in `rivals` that the headline uses: today, or else the baseline of least cost."""
+        return str(headline_baseline({name: rival.result.cost for name, rival in self.rivals.items()}))
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@
 """
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -18,10 +19,11 @@ from evaluate.candidates import (
 )
 from evaluate.comparison.strategy import DEFAULT_THRESHOLD
 from evaluate.inputs.logs.classes import paper_names
+from evaluate.layouts import weight_bands
 from evaluate.review_log.jobs import Log, group_of_class
 from evaluate.review_log.unlabelled import spread_evenly
-from evaluate.score_table import ONLY_MODEL, Sample, ScoreTable, base_model
-from queueing.errors import InputError
+from evaluate.score_table import COMBINED, ONLY_MODEL, Sample, ScoreTable, Splits, base_model
+from queueing.errors import InputError, quoted_list
 from queueing.scheduler.intake import ScoreForm
 from queueing.scheduler.plan import Plan
 from queueing.system import System
@@ -43,16 +45,41 @@ class Routing:
     - drawn: a random row of the job's class in a score table.
     - plan: a random queue, from a deployed plan's confusion matrix.
     - known: the job's true class.
+
+    A job's weight is the log's, `logged_weight`, or else its row's.
     """
 
     source: Source
     rows: Sample
     row_of_job: np.ndarray
     forms: dict[str, ScoreForm] = field(default_factory=dict)  # how each model's scores were written
+    logged_weight: np.ndarray | None = None
+
+    @cached_property
+    def weight(self) -> np.ndarray | None:
+        """Each job's weight, if there are any."""
+        if self.logged_weight is None and self.rows.weight is not None:
+            return self.rows.weight[self.row_of_job]
+        return self.logged_weight
+
+    def only(self, jobs: slice) -> "Routing":
+        """Return the routing of a range of the jobs."""
+        weight = None if self.logged_weight is None else self.logged_weight[jobs]
+        return replace(self, row_of_job=self.row_of_job[jobs], logged_weight=weight)
 
     def queues(self, candidate: Candidate) -> np.ndarray:
-        """Return the queue that the candidate routes each job to."""
-        return assign_queues(self.rows, candidate.model, candidate.routes).astype(np.uint16)[self.row_of_job]
+        """Return the queue that the candidate or layout routes each job to."""
+        if not candidate.weighting or self.source == "queues":  # recorded queues already have their bands
+            return assign_queues(self.rows, candidate.model, candidate.routes).astype(np.uint16)[
+                self.row_of_job
+            ]
+        return assign_queues(self._jobs, candidate.model, candidate.routes, candidate.weighting).astype(
+            np.uint16
+        )
+
+    @cached_property
+    def _jobs(self) -> Sample:
+        return replace(self.rows.only(self.row_of_job), weight=self.weight)
 
     def naive_candidate(self, system: System) -> Candidate:
         """Return the base model at the default threshold. It is assumed always right, and so needs no fit."""
@@ -61,11 +88,20 @@ class Routing:
         if self.rows.has_scores(model):
             name, kind = threshold_name(model, DEFAULT_THRESHOLD), "threshold"
             routes = threshold_routes(system, DEFAULT_THRESHOLD)
-        return Candidate(name, model, kind, routes, np.eye(len(system)), None, classes, counted=False)
+        rows = Splits(ScoreTable(system, self.rows if self.weight is None else self._jobs, None, []))
+        return Candidate(
+            name, model, kind, routes, np.eye(len(system)), None, classes, counted=False, rows=rows
+        )
 
 
 def route_jobs(log: Log, system: System, table: ScoreTable | None, plan: Plan | None, seed: int) -> Routing:
     """Route the log's jobs by the best source that is available."""
+    return replace(_best_routing(log, system, table, plan, seed), logged_weight=log.weight)
+
+
+def _best_routing(
+    log: Log, system: System, table: ScoreTable | None, plan: Plan | None, seed: int
+) -> Routing:
     rng = np.random.default_rng([seed, 1])  # a stream apart from the replay's other draws
     if plan and (routing := _from_recorded_queues(log, plan)):
         return routing
@@ -77,7 +113,7 @@ def route_jobs(log: Log, system: System, table: ScoreTable | None, plan: Plan | 
             )
         routing = _from_log(log, rng)
     elif table:
-        routing = replace(draw_from_rows(table.test or table.val, log, rng), forms=table.forms)
+        routing = draw_from_rows(table, table.test or table.val, log, rng)
     elif plan:
         return _from_confusion(log, plan, rng)
     else:
@@ -88,9 +124,17 @@ def route_jobs(log: Log, system: System, table: ScoreTable | None, plan: Plan | 
     return _match_to_plan(routing, plan) if plan else routing
 
 
-def draw_from_rows(rows: Sample, log: Log, rng: np.random.Generator) -> Routing:
-    """Give each job the outputs of a random labelled row of its class."""
-    return Routing("drawn", rows, _draw_matching_rows(log.true_class, rows.true_class, rng))
+def draw_from_rows(table: ScoreTable, rows: Sample, log: Log, rng: np.random.Generator) -> Routing:
+    """Give each job the outputs of a random row of its class, and if possible of its weight band."""
+    job_keys, row_keys = log.true_class, rows.true_class
+    row_of_job = _draw_matching_rows(job_keys, row_keys, rng)
+    if log.weight is not None and rows.weight is not None:
+        bands, classes = weight_bands(table).bands, len(table.system)
+        job_keys, row_keys = job_keys + classes * bands(log.weight), row_keys + classes * bands(rows.weight)
+        row_of_job = np.where(
+            np.isin(job_keys, row_keys), _draw_matching_rows(job_keys, row_keys, rng), row_of_job
+        )
+    return Routing("drawn", rows, row_of_job, table.forms, log.weight)
 
 
 def plan_candidate(plan: Plan) -> Candidate:
@@ -100,13 +144,23 @@ def plan_candidate(plan: Plan) -> Candidate:
     has_one_cut = len(route.cuts) == 1 and not route.urgency
     if has_one_cut and plan.routes == threshold_routes(plan.system, route.cuts[0]):
         name, kind = threshold_name(plan.model, route.cuts[0]), "threshold"
-    return Candidate(name, plan.model, kind, plan.routes, plan.confusion, None, plan.nominal, counted=False)
+    return Candidate(
+        name,
+        plan.model,
+        kind,
+        plan.routes,
+        plan.confusion,
+        None,
+        plan.nominal,
+        counted=False,
+        weighting=plan.weighting,
+    )
 
 
 def adopt_model_name(plan: Plan, log: Log, table: ScoreTable | None) -> Plan:
     """Rename the plan's model after the only model with scores, so that a refitted plan has the new name."""
     models = list(log.outputs if _has_outputs(log) else table.val.values if table else [])
-    if len(models) != 1 or models[0] in (ONLY_MODEL, plan.model):
+    if len(models) != 1 or models[0] in (ONLY_MODEL, COMBINED, plan.model):
         return plan
     log.notes.append(f"The plan is for the model {plan.model}, and is checked on the scores of {models[0]}.")
     return replace(plan, model=models[0])
@@ -170,7 +224,7 @@ def _draw_matching_rows(job_keys: np.ndarray, row_keys: np.ndarray, rng: np.rand
 
 def _from_confusion(log: Log, plan: Plan, rng: np.random.Generator) -> Routing:
     queue_of_job = np.empty(len(log), np.int64)
-    for k, shares in enumerate(plan.confusion):
+    for k, shares in enumerate(plan.plain_confusion):
         in_class = log.true_class == k
         queue_of_job[in_class] = rng.choice(len(shares), np.count_nonzero(in_class), p=shares / shares.sum())
     return _from_queues("plan", plan, queue_of_job)
@@ -198,6 +252,12 @@ def _match_to_plan(routing: Routing, plan: Plan) -> Routing:
     """Require the kind of output that the plan routes by. A lone model is taken to be the plan's."""
     rows, is_from_log = routing.rows, routing.source == "log"
     where = "the log" if is_from_log else "the score table"
+    combined = {model for model, form in routing.forms.items() if form.combination}
+    if plan.form.combination and plan.model not in combined:
+        columns = quoted_list(plan.form.combination.columns)
+        raise InputError(f"The plan combines {columns}, and {where} lacks some of those columns. Add them.")
+    if not plan.form.combination and combined == set(rows.values):
+        raise InputError(f"The plan takes one score, and {where} has only those to combine. Name the plan's.")
     if plan.model not in rows.values:
         if len(rows.values) > 1:
             columns_key = "log.columns" if is_from_log else "columns"

@@ -31,7 +31,6 @@ from evaluate.review_log.duty import (
 from evaluate.review_log.jobs import ABANDONED, OPEN, Log
 from evaluate.selection.sensitivity import with_team_arrivals
 from queueing.errors import InputError
-from queueing.policies import belief_for
 from queueing.scheduler.plan import Plan
 from queueing.simulator.outcomes import Record
 from queueing.simulator.replay import JobTrace, record_from_times, start_times
@@ -94,6 +93,8 @@ def load_replay_inputs(file: QueueFile, path: Path, plan: Plan | None, prefers_i
     """
     if plan and plan.form.logits and not file.log_options.percent:  # a plan made for logits implies them
         file = file.with_scale(logits=True, percent=None)
+    if plan and plan.form.combination:
+        file = file.with_combine(plan.form.combination.columns)
     planned_system = None
     if plan:
         file = _align_with_plan(file, plan)
@@ -196,8 +197,7 @@ class Workload:
 
     def server(self, strategy: Strategy, system: System) -> Callable[[np.ndarray], Record]:
         """Return a function that serves the jobs, given each one's queue. The policy assumes `system`."""
-        candidate, policy, _ = strategy
-        belief = belief_for(policy, system, candidate.believed, candidate.nominal, strategy.parameters)
+        policy, belief = strategy.policy, strategy.belief(system)
 
         def serve(queue: np.ndarray) -> Record:
             if policy.is_arrival_order:  # in one queue, jobs of the same second keep the log's order

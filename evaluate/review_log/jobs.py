@@ -26,8 +26,9 @@ class Log:
     ended or the job abandoned. `true_class` is imputed where a job is not `is_labelled`. `row` is the job's
     row number in the file, and `columns` maps each role, such as arrival_time, to its headers.
 
-    `outputs` has each model's values as in a `Sample`, with NaN or class -1 for a blank. `forms` and
-    `reading` are as in a `ScoreTable`. `accounting` says how each column and outcome was read, and `offers`
+    `outputs` has each model's values as in a `Sample`, with NaN or class -1 for a blank. `weight` and
+    `signals` are as there too, and `forms` and `reading` as in a `ScoreTable`.
+    `accounting` says how each column and outcome was read, and `offers`
     has the notes that offer an unused column, by role. `labels` are those of the classes. `queue` is set only
     if the log is the simulator's jobs.csv.
     """
@@ -55,6 +56,8 @@ class Log:
     offers: dict[str, str] = field(default_factory=dict)
     labels: tuple[str, ...] = ()
     queue: np.ndarray | None = None
+    weight: np.ndarray | None = None
+    signals: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.arrival)

@@ -232,7 +232,7 @@ def assess_by_cost(
     }
     # With both targets and costs the targets come first, so a cheaper baseline need not be a better one.
     if not (system.has_targets and system.has_costs):
-        compared |= {name: savings[name] for name in BASELINES if name in tried_policies}
+        compared |= {name: savings[name] for name in BASELINES if name in tried_policies and name in savings}
     challengers = list(filter(None, map(_challenger_in_cost, compared, compared.values())))
     return Confidence(leads, _advise_on_labels(system, winner, None, challengers, _MIN_GAIN_IN_COST))
 

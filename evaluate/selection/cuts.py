@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from evaluate.candidates import contingency_table
-from evaluate.selection.segmentation import best_splits
+from evaluate.segmentation import best_splits
 from queueing.system import System
 from queueing.theory import quadratic_surrogate
 

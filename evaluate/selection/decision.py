@@ -13,11 +13,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from evaluate.candidates import Candidate, Role, threshold_candidates
-from evaluate.comparison.baselines import baselines
+from evaluate.candidates import Candidate, Role, threshold_candidates, with_rows
+from evaluate.comparison.baselines import UNWEIGHTED, baselines, current_strategy
 from evaluate.comparison.diagnostics import (
     excluded_baseline_warnings,
     heavy_tail_warnings,
+    heavy_weight_warnings,
     small_sample_warnings,
     uninformative_score_warnings,
 )
@@ -28,7 +29,7 @@ from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import infeasible_target_warnings, with_costs
 from evaluate.inputs.options import PARSING_KEYS
 from evaluate.inputs.scores import Source, read_scores
-from evaluate.queue_file import open_queue, read_queue
+from evaluate.queue_file import load_and_log, open_queue
 from evaluate.score_table import ScoreTable
 from evaluate.selection.confidence import Confidence, assess_by_cost, assess_by_regret, runner_up, verdict
 from evaluate.selection.ranking import (
@@ -43,9 +44,9 @@ from evaluate.selection.results import Internals, Recommendation, Selection, Sel
 from evaluate.selection.sensitivity import compare_sharing, dealt_reviewers, sensitivities
 from evaluate.selection.short_list import ShortList, make_short_list
 from queueing.names import Labels
-from queueing.policies import PCMU
-from queueing.policies.policy import ResolvedPolicy
-from queueing.policies.registry import default_policy, deployable_policies
+from queueing.policies import FCFS, PCMU
+from queueing.policies.policy import ResolvedPolicy, Settings
+from queueing.policies.registry import LOOKAHEAD, default_policy, deployable_policies
 from queueing.scheduler.intake import ScoreForm
 from queueing.system import System
 from queueing.system.capacity import require_stable_queue
@@ -65,14 +66,15 @@ def select(
     options: SelectOptions | None = None,
     seed: int = 0,
     reading: Mapping[str, object] | None = None,
+    combine: Sequence[str] | None = None,
 ) -> Selection:
     """Choose the model, cut points and scheduling policy with the lowest cost of waiting.
 
     Args:
         scores: A file, a DataFrame, or a dict of arrays of shape (rows,). Its columns are `label`, a
-            `score_MODEL` or `prediction_MODEL` for each model, and optionally `group` and `split`. Class
-            probabilities are a `score_MODEL_CLASS` for each label, or one array of shape (rows, labels). The
-            choice is made on the `val` rows, or on all rows if there is no split.
+            `score_MODEL` or `prediction_MODEL` for each model, and optionally `group`, `split` and
+            `weight`. Class probabilities are a `score_MODEL_CLASS` for each label, or one array of shape
+            (rows, labels). The choice is made on the `val` rows, or on all rows if there is no split.
         queue: A `System`, or the path of a queue file.
         thresholds: The probabilities at which each model is a candidate.
         columns: Maps our column names to yours, as in {"label": "Verdict"}.
@@ -83,6 +85,7 @@ def select(
         seed: For the folds, the bootstrap and the simulation.
         reading: Any of the settings `missing`, `header`, `table`, `quotes` and `decimal`, as in
             {"missing": {"label": [-1]}}. They are added to those under `scores` in a queue file.
+        combine: Numeric columns to fit into one further model, named combined.
 
     >>> from evaluate.selection import select
     >>> from queueing import preset
@@ -91,15 +94,18 @@ def select(
     >>> choice.selected, choice.table().regret["blind@0.5"].round(2).item()
     ('sharp@0.5', 1.5)
     """
-    system = queue if isinstance(queue, System) else read_queue(queue, positive=positive)
+    file = None if isinstance(queue, System) else open_queue(queue).with_positive(positive)
+    system = queue if isinstance(queue, System) else load_and_log(file)  # type: ignore[arg-type]
     if positive is not None:
         system = replace(system, positive=positive)
-    settings = {} if isinstance(queue, System) else open_queue(queue).score_settings
+    settings = file.score_settings if file else {}
     given = {"columns": settings.get("columns", {}) | dict(columns or {})} | check_keys(
         dict(reading or {}), [], PARSING_KEYS
     )
     scale: dict[str, Any] = {"logits": logits, "percent": percent} if logits or percent is not None else {}
+    given |= {"combine": combine} if combine else {}
     table = read_scores(scores, system, **settings | given | scale)
+    table = file.lend_weights(table) if file else table
     candidates = threshold_candidates(table, thresholds)
     return decide(system, candidates, table, options or SelectOptions(), seed)
 
@@ -117,7 +123,9 @@ def decide(
     """
     if system.is_long_run:
         require_stable_queue(system)
-    policies = deployable_policies(system, options.policies)
+    candidates = with_rows(candidates, table)
+    policies = deployable_policies(system, options.policies, candidates[0].has_weights)
+    current_strategy(system, candidates[0])  # raises before any long work
 
     # 1. Choose a strategy, on the validation rows alone.
     short_list = make_short_list(system, candidates, table, options, seed)
@@ -135,14 +143,14 @@ def decide(
 
     # 3. Simulate the strategy and the alternatives, on jobs that played no part in the choice.
     paths = budgeted_paths(system, options.paths)
-    savings = measure_savings(costed_system, roles, strategy, paths, seed) if paths else {}
+    savings = measure_savings(costed_system, roles, strategy, choice.tuned, paths, seed) if paths else {}
     sharing = compare_sharing(costed_system, strategy, options.paths, seed) if paths else None
     seed_costs = simulate_seeds(costed_system, ranking, strategy, options.paths, seed)
     recommended = Recommendation(
         candidate=winner.name,
         model=winner.model,
         policy=strategy.policy.name,
-        cuts=winner.cuts_by_group(system),
+        cuts=strategy.cuts_by_group(system),
         cv_regret=ranking.row(winner).cv_regret,
         policy_costs=choice.policy_costs,
         savings=savings,
@@ -150,13 +158,14 @@ def decide(
         derived_costs=derived_costs,
         sharing=sharing,
         tried=choice.tried,
-        description=strategy.policy.in_words(strategy.settings, system),
+        description=strategy.in_words(system),
+        weight_shrinkage=strategy.weight_shrinkage,
     )
 
     # 4. Put a confidence interval on the winner's lead: in simulated cost for a team, else in regret.
     if bootstrap is None:
         confidence = Confidence(leads=[], more_labels=None)
-    elif is_beyond_theory(system) and savings:
+    elif (is_beyond_theory(system) or winner.weighs_costs) and savings:
         confidence = assess_by_cost(
             system, roles, short_list.ordered, savings, choice.policy_costs, seed_costs
         )
@@ -167,6 +176,7 @@ def decide(
     sensitivity = sensitivities(system, winner, _competitors(short_list, ranking))
     seeds = summarise_seeds(ranking, table, recommended.policy, seed_costs)
     warnings = _warnings(system, costed_system, table, recommended, policies, options.paths)
+    warnings += heavy_weight_warnings(system, winner)
     return Selection(
         selected=roles["selected"].name,
         recommended=recommended,
@@ -187,14 +197,18 @@ def measure_savings(
     system: System,
     roles: Mapping[Role, Candidate],
     recommended: Strategy,
+    tuned: Mapping[str, Settings],
     paths: int,
     seed: int,
     accounting: str = "horizon",
 ) -> dict[str, Saving]:
-    """Simulate the recommended strategy's saving over each alternative in `Recommendation.savings`."""
+    """Simulate the recommended strategy's saving over each alternative in `Recommendation.savings`.
+
+    `tuned` is as in `SearchResult`.
+    """
     strategies = {
         "recommended": recommended,
-        **baselines(roles["base"], roles["base_bins"]),
+        **baselines(system, roles["base"], roles["base_bins"], tuned),
         "paper_rule": Strategy(roles["selected"], PCMU),
         "most_accurate": Strategy(roles["most_accurate"], PCMU),
         # An ablation: the base model under the paper's rule, then with our policy, then with bins too.
@@ -202,6 +216,8 @@ def measure_savings(
         "index": recommended.with_candidate(roles["base"]),
         "bins": recommended.with_candidate(roles["base_bins"]),
     }
+    if recommended.candidate.weighs_costs:
+        strategies[UNWEIGHTED] = Strategy(recommended.candidate, LOOKAHEAD, tuned.get(UNWEIGHTED, ()), 1.0)
     if "runner_up" in roles:
         strategies["runner_up"] = recommended.with_candidate(roles["runner_up"])
     savings = simulate_savings(system, list(strategies.values()), paths, seed, accounting)
@@ -214,12 +230,15 @@ def _choose_strategy(
     """Search by simulation, or else pair the candidate of least regret with the default policy."""
     leader = short_list.candidates[0]
     # Only the paper's published matrices are not `counted`. In the paper's system, theory settles them.
-    needs_search = leader.counted or is_beyond_theory(system) or options.policies
+    needs_search = leader.counted or is_beyond_theory(system) or options.policies or system.today
     if options.paths and needs_search:
         return short_list.search(system, options, seed)
     default = default_policy(system)
     policy = default if default in policies else policies[0]
-    return SearchResult(Strategy(leader, policy, policy.default_settings(system)))
+    # The baseline is tuned even so, as nothing settles it.
+    tuning = replace(options, policies=[FCFS])
+    tuned = short_list.search(system, tuning, seed).tuned if options.paths else {}
+    return SearchResult(Strategy(leader, policy, policy.default_settings(system)), tuned=tuned)
 
 
 def _assign_roles(
@@ -233,7 +252,7 @@ def _assign_roles(
         "base_bins": short_list.base_bins.candidate,
     }
     second = runner_up(winner, short_list.ordered)
-    if second and is_beyond_theory(system):  # only a team simulates the runner-up
+    if second and (is_beyond_theory(system) or winner.weighs_costs):  # only where simulation chooses
         roles["runner_up"] = second.candidate
     return roles
 
@@ -260,8 +279,9 @@ def _warnings(
         warnings += excluded_baseline_warnings(system, savings["recommended"], with_intervals, policies)
     warnings += infeasible_target_warnings(system)
     warnings += uninformative_score_warnings(table, recommended.model)
+    weight = table.val.weight if table and system.has_costs else None
     warnings += heavy_tail_warnings(system, paths) or small_sample_warnings(
-        costed_system, paths, savings.values()
+        costed_system, paths, savings.values(), 1.0 if weight is None else float(weight.mean())
     )
     return warnings
 
@@ -271,6 +291,12 @@ def _notes(system: System, table: ScoreTable | None, has_seeds: bool) -> list[st
     if system.quadratic_costs is None and not needs_surrogate(system):
         notes.append(
             "Cut points, intervals and sensitivity use the nearest quadratic costs. Regrets use yours."
+        )
+    if table and table.val.weight is not None:
+        notes.append(
+            "Each job's cost is multiplied by its weight. The candidates' regrets judge the scores alone."
+            if system.has_costs
+            else "The queue has targets and no costs, so weights multiply nothing. Add costs to use them."
         )
     reviewers = dealt_reviewers(system)
     if reviewers > 1 and not system.sharing:

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field
 import pandas as pd
 
 from evaluate.candidates import Candidate, Role, bins_name
-from evaluate.comparison.baselines import BASELINES
+from evaluate.comparison.baselines import BASELINE_NAMES, headline_baseline
 from evaluate.comparison.savings import Saving
 from evaluate.comparison.search import TrialSummary
 from evaluate.comparison.targets import DerivedCost
@@ -68,15 +68,19 @@ class Recommendation:
         candidate: The name of the `model` with its cuts, such as erm@0.5 or erm@bins.
         policy: The policy's name. `description` states its rule in words.
         cuts: The cut points, by group. They are probabilities, even if the scores were logits or per cent.
-            Class probabilities are first reduced to one score from 0 to 1, their *urgency*.
+            Class probabilities are first reduced to one score from 0 to 1, their *urgency*. A sort has none.
         cv_regret: The candidate's cross-validated regret.
         policy_costs: Each policy's lowest simulated cost on the held-out folds.
         savings: The comparison with each of these strategies, all without pre-emption. The base model is
             ERM, or else the first.
 
             - `recommended`: this one;
-            - `fcfs`, `flagged_first` at 0.5 and `score_first` on bins: the baselines, on the base model;
-            - `paper_rule`, `most_accurate` and `base`: the paper's rule on the selected candidate, on the
+            - the baselines, on the base model: `fcfs`, `flagged_first` at 0.5, `score_first` on bins,
+              `score_sort`, `overdue_first` as tuned, `weighted_sort` with weights, and `today` if it is
+              given;
+            - `unweighted`, with weights: lookahead on this candidate, tuned in the same way, but blind to
+            them; - `paper_rule`, `most_accurate` and `base`: the paper's rule on the selected candidate, on
+            the
               most accurate one, and on the base model;
             - `index` and `bins`: this policy on the base model, and on that model's score bins;
             - `runner_up`, for a team: this policy on the next best candidate.
@@ -86,6 +90,7 @@ class Recommendation:
             `savings` uses these final costs, and `policy_costs` the costs that the search began with.
         sharing: For reviewers who are dealt jobs at random, what one shared queue would change.
         tried: The simulated strategies that the choice was made from, this one first.
+        weight_shrinkage: How far the plan moves each weight towards the mean, from 0 to 1, to meet targets.
     """
 
     candidate: str
@@ -100,6 +105,12 @@ class Recommendation:
     sharing: Sharing | None = None
     tried: list[TrialSummary] = field(default_factory=list)
     description: str = ""
+    weight_shrinkage: float = 0.0
+
+    @property
+    def baseline(self) -> str | None:
+        """The key in `savings` that the headline uses: today, or else the baseline of least cost."""
+        return headline_baseline({name: saving.cost for name, saving in self.savings.items()})
 
     @property
     def has_bins(self) -> bool:
@@ -181,7 +192,7 @@ def _key_figures(recommended: Recommendation) -> list[str]:
     if recommended.cv_regret is not None:
         lines.append(f"cross-validated regret: {recommended.cv_regret:.3f} (a perfect classifier has 1)")
     for name, saving in recommended.savings.items():
-        if name in BASELINES and name != recommended.policy:
+        if name in BASELINE_NAMES and name != recommended.policy:
             interval = " (95% interval {:.1%} to {:.1%})".format(*saving.interval) if saving.interval else ""
             lines.append(f"saving over {name}: {saving.saving:.1%}{interval}")
     return lines

@@ -62,11 +62,10 @@ class ShortList:
         self, system: System, options: SelectOptions, seed: int, minimise_cost: bool = True
     ) -> SearchResult:
         """Choose a strategy by simulating jobs that follow the held-out folds."""
-        folds = {entry.candidate: entry.folds for entry in self.entries}
+        folds = {entry.candidate: entry.folds for entry in (*self.entries, self.base_bins)}
         evaluator = SimulationEvaluator(system, folds, options.paths, seed)
-        return search(
-            evaluator, self.candidates, deployable_policies(system, options.policies), minimise_cost
-        )
+        policies = deployable_policies(system, options.policies, self.base.has_weights)
+        return search(evaluator, self.candidates, policies, self.base_bins.candidate, minimise_cost)
 
     def with_winner(self, winner: Candidate) -> "ShortList":
         """Return a copy in which no other candidate has the winner's name.
@@ -76,7 +75,7 @@ class ShortList:
         """
         if not self.validated:
             return self
-        winning_entry = next(entry for entry in self.entries if entry.candidate is winner)
+        winning_entry = next(entry for entry in (*self.entries, self.base_bins) if entry.candidate is winner)
         validated = self.validated | {winner.name: winning_entry}
         bins = self.base_bins.candidate
         base_bins = validated[bins.name]
@@ -98,7 +97,11 @@ def make_short_list(
         candidate.name: _without_rows(system, candidate, options.folds) for candidate in candidates
     }
     ordered = _sort_by_cv_regret(by_name.values())
-    if is_beyond_theory(system):
+    if is_weighted := candidates[0].weighs_costs:
+        # Regret is blind to how a model does on the heavy jobs, so each model's best comes first.
+        firsts = {entry.candidate.model: entry for entry in reversed(ordered)}.values()
+        ordered.sort(key=lambda entry: entry not in firsts)
+    if is_beyond_theory(system) or is_weighted:
         entries = [variant for entry in ordered[:_TEAM_LIST_LENGTH] for variant in _with_even_bins(entry)]
     else:
         entries = ordered[:1]

@@ -27,7 +27,7 @@ from evaluate.candidates import (
     urgencies,
 )
 from evaluate.comparison.inference import Measurement
-from evaluate.score_table import ScoreTable
+from evaluate.score_table import ScoreTable, Splits, stratified_folds
 from evaluate.selection.binning import (
     COUNTED_METHODS,
     Binner,
@@ -38,7 +38,6 @@ from evaluate.selection.binning import (
     max_counted_bins,
 )
 from evaluate.selection.cuts import Histogram, loads_and_cost_flows, optimal_cuts
-from queueing.system import System
 from queueing.theory import regret
 from queueing.theory.limit import is_beyond_theory
 
@@ -129,10 +128,10 @@ class CrossValidation:
         )
         pseudo_counts = _PSEUDO_COUNT * np.eye(len(candidate.val))[:, candidate.nominal]
         moments, folds = [], []
-        for held_out in counts:
+        for fold, held_out in enumerate(counts):
             planned = normalise_counts(candidate.val_counts - held_out + pseudo_counts)
             moments.append(self._moments(planned, held_out, slice(None)))
-            folds.append(_fold_candidate(candidate, planned, held_out))
+            folds.append(_fold_candidate(candidate, planned, held_out, self._splits(fold)))
         pooled = self._pool_folds(np.array(moments))
         return CrossValidated(candidate, pooled.regret, folds, pooled.influences)
 
@@ -162,7 +161,7 @@ class CrossValidation:
 
         def fit(spec: BinSpec) -> CrossValidated:
             candidate = _bins_candidate(self.table, model, binner.fit(spec))
-            by_fold = [_refit_in_fold(system, candidate, spec, fold) for fold in folds]
+            by_fold = [_refit_in_fold(candidate, spec, fold, self._splits(i)) for i, fold in enumerate(folds)]
             pooled = by_spec[spec]
             return CrossValidated(candidate, pooled.regret, by_fold, pooled.influences, trials, thresholds)
 
@@ -174,15 +173,12 @@ class CrossValidation:
                 best = best_counted
         return replace(best, even=fit(even_specs[0]), counted=best_counted) if even_specs else best
 
+    def _splits(self, fold: int) -> Splits:
+        return Splits(self.table, self._fold_of_row, fold)
+
     @cached_property
     def _fold_of_row(self) -> np.ndarray:
-        """Each row's fold. Rows are assigned in turn within each class, which stratifies the folds."""
-        true_class = self.table.val.true_class
-        shuffled = np.random.default_rng(self.seed).permutation(len(true_class))
-        by_true_class = shuffled[np.argsort(true_class[shuffled], kind="stable")]
-        fold = np.empty(len(true_class), np.int8)
-        fold[by_true_class] = np.arange(len(true_class)) % self.folds
-        return fold
+        return stratified_folds(self.table.val.true_class, self.folds, self.seed)
 
     @cached_property
     def _groups(self) -> list[list[int]]:
@@ -256,24 +252,28 @@ def _bins_candidate(table: ScoreTable, model: str, groups: list[GroupBins]) -> C
     planned = join_groups(table.system, [bins.planned for bins in groups])
     nominal = commonest_classes(table.system, planned)
     val_counts, test_counts = count_splits(table, model, routes)
-    return Candidate(bins_name(model), model, "bins", routes, val_counts, test_counts, nominal, planned)
+    return Candidate(
+        bins_name(model), model, "bins", routes, val_counts, test_counts, nominal, planned, rows=Splits(table)
+    )
 
 
-def _refit_in_fold(system: System, candidate: Candidate, spec: BinSpec, fold: _Fold) -> Candidate:
+def _refit_in_fold(candidate: Candidate, spec: BinSpec, fold: _Fold, splits: Splits) -> Candidate:
     """Return the candidate with its bins fitted to the other folds, and this fold as its test counts."""
-    groups = fold.binner.fit(spec)
+    system, groups = splits.table.system, fold.binner.fit(spec)
     planned = join_groups(system, [bins.planned for bins in groups])
     held_out = [rows.binned(bins.cuts) for bins, rows in zip(groups, fold.held_out, strict=True)]
     routes = bin_routes([bins.cuts for bins in groups], [route.urgency for route in candidate.routes])
     refitted = replace(candidate, routes=routes, nominal=commonest_classes(system, planned))
-    return _fold_candidate(refitted, planned, join_groups(system, held_out))
+    return _fold_candidate(refitted, planned, join_groups(system, held_out), splits)
 
 
-def _fold_candidate(candidate: Candidate, planned: np.ndarray, held_out: np.ndarray) -> Candidate:
+def _fold_candidate(
+    candidate: Candidate, planned: np.ndarray, held_out: np.ndarray, splits: Splits
+) -> Candidate:
     """Return the candidate that plans on `planned` and is tested on `held_out`."""
     is_absent = ~held_out.any(axis=1, keepdims=True)
     test_counts = held_out + planned * is_absent  # a class that the fold lacks follows the plan
-    return replace(candidate, val_counts=planned, test_counts=test_counts, smoothed=None)
+    return replace(candidate, val_counts=planned, test_counts=test_counts, smoothed=None, rows=splits)
 
 
 # Profiles, for the report.

@@ -22,7 +22,7 @@ ACCOUNTING_NOTES = {
     "drain": "At the horizon arrivals stop, and every job is served and charged in full.",
     "sojourn": "A job that has arrived is charged for its whole sojourn while arrivals go on, as in eq. 7.",
 }
-UNTUNED_NOTE = "Only a plan's policy is tuned. Any other that has settings runs at its usual ones."
+UNTUNED_NOTE = "Only a plan's policy and overdue_first are tuned. Any other runs at its usual settings."
 
 
 def section(results: SelectionResults) -> Section:

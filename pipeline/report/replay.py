@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from evaluate.comparison.baselines import BASELINES
 from evaluate.comparison.bootstrap import MIN_BLOCKS, Period
 from evaluate.comparison.inference import Interval
 from evaluate.comparison.targets import lost_target_warnings, verdicts
 from evaluate.replay.replaying import MAX_OUT_OF_ORDER
 from evaluate.replay.results import (
     Agreement,
+    BaselineComparison,
     FittedPlan,
     Replay,
     ReplayedStrategy,
@@ -87,11 +87,10 @@ def add_as_check(summary: Summary, replay: Replay, system: System) -> None:
         if policy_named(fitted.plan.policy).is_arrival_order:
             sentences.append(f"On the log's earlier days, {FCFS.label} was kept, as {why_fcfs(system)}.")
         else:
-            name = _current_policy(replay, fitted)
-            saving = saving_in_words(fitted.rivals[name].saving, fitted.rivals[name].interval)
+            names = [_headline_baseline(fitted), *{"recorded"} & {_current_policy(replay, fitted)}]
+            savings = _savings_in_words({name: fitted.rivals[name] for name in names})
             sentences.append(
-                f"On the log's later days, a plan fitted on the earlier would have cost {saving} "
-                f"{_baseline_label(name)}."
+                f"On the log's later days, a plan fitted on the earlier would have cost {savings}."
             )
         if system.has_targets and not meets_targets(fitted.result, system):
             levels = fitted.result.within_target, fitted.result.within_target_intervals
@@ -201,6 +200,17 @@ def _baseline_label(name: str) -> str:
     return _RECORD_LABELS.get(name) or policy_named(name).label
 
 
+def _savings_in_words(baselines: dict[str, BaselineComparison]) -> str:
+    return joined(
+        [f"{saving_in_words(b.saving, b.interval)} {_baseline_label(name)}" for name, b in baselines.items()]
+    )
+
+
+def _headline_baseline(fitted: FittedPlan) -> str:
+    """Name today's rule or the best baseline, or FCFS if that baseline is the plan itself."""
+    return fitted.baseline if fitted.rivals[fitted.baseline].saving else FCFS.name
+
+
 def _current_policy(replay: Replay, fitted: FittedPlan) -> str:
     """Name the record if the team has a policy of its own, or else FCFS, which spares the replay's error."""
     has_other_policy = replay.check and (replay.check.nearest or replay.check.out_of_order > MAX_OUT_OF_ORDER)
@@ -289,20 +299,15 @@ def _plan_outcome(replay: Replay, system: System) -> list[str]:
         return []
     plan, subject = fitted.plan, "A fresh plan" if replay.drift else "The replay's plan"
     is_fcfs = policy_named(plan.policy).is_arrival_order
-    name = plan.policy if replay.knows_classes or is_fcfs else f"{plan.candidate} with {plan.policy}"
+    sorting = plan.model if policy_named(plan.policy).is_sort else plan.candidate
+    name = plan.policy if replay.knows_classes or is_fcfs else f"{sorting} with {plan.policy}"
     why = f", as there {why_fcfs(system)}" if is_fcfs else ""
     sentences = [f"{subject}, fitted on {dates_of(fitted.fitted_on)}, is {name}{why}."]
 
     differing = {name: baseline for name, baseline in fitted.rivals.items() if baseline.saving}
-    cheapest = sorted(differing.keys() & BASELINES.keys(), key=lambda name: (differing[name].saving, name))[
-        :1
-    ]
-    shown = {name: differing[name] for name in (FCFS.name, *cheapest, "recorded") if name in differing}
+    shown = {name: differing[name] for name in (fitted.baseline, FCFS.name, "recorded") if name in differing}
     if shown:
-        savings = (
-            f"{saving_in_words(b.saving, b.interval)} {_baseline_label(name)}" for name, b in shown.items()
-        )
-        sentences.append(f"On {jobs_of(fitted.judged_on)}, it would have cost {joined(list(savings))}.")
+        sentences.append(f"On {jobs_of(fitted.judged_on)}, it would have cost {_savings_in_words(shown)}.")
     check = replay.check
     if check and "recorded" in shown and (check.nearest or check.fcfs).same_wait < _ALL_JOBS:
         sentences.append(
@@ -310,6 +315,8 @@ def _plan_outcome(replay: Replay, system: System) -> list[str]:
         )
     if not is_fcfs and not replay.drift:
         sentences += _queue_time_changes(replay, fitted, system)
+    if fitted.result.light_jobs:
+        sentences.append(service.light_jobs_in_words(fitted.result.light_jobs, system))
     if system.has_targets:
         result = fitted.result
         details = service.target_details(system, result.within_target, result.within_target_intervals)
@@ -376,7 +383,7 @@ def _assumptions(replay: Replay, system: System) -> list[str]:
 
 def _key_figures(replay: Replay, system: System) -> Iterator[KeyFigure]:
     if (fitted := replay.plan) and not policy_named(fitted.plan.policy).is_arrival_order:
-        name = "deployed" if "deployed" in fitted.rivals else _current_policy(replay, fitted)
+        name = "deployed" if "deployed" in fitted.rivals else _headline_baseline(fitted)
         comparison = f"cost under the fitted plan than {_baseline_label(name)}, on the later days"
         yield saving_figure(fitted.rivals[name].saving, fitted.rivals[name].interval, comparison)
     if check := replay.check:

@@ -8,13 +8,13 @@ import numpy as np
 from evaluate.score_table import ONLY_MODEL
 from evaluate.selection import Recommendation
 from evaluate.staffing import PlanSummary
-from pipeline.exports import priorities_path
+from pipeline.exports import beside, sql_table_name
 from pipeline.report.content import Section, Summary, Table
 from pipeline.report.findings import Findings
 from pipeline.report.formatting import model_in_words
 from queueing.policies import policy_named
 from queueing.scheduler.plan import Plan, ServingOrder
-from queueing.scheduler.ranges import format_threshold, score_ranges, why_no_priority_table
+from queueing.scheduler.ranges import format_threshold, score_ranges, why_no_curve_table
 from queueing.system import System
 from queueing.system.times import UNITS, time_in_words
 
@@ -25,7 +25,7 @@ _HIGHEST_PRIORITY = 100
 
 
 def why_fcfs(system: System) -> str:
-    """Say why a search kept the order of arrival, though another policy may cost less."""
+    """Say why a search kept a baseline, such as the order of arrival, though another policy may cost less."""
     criterion = ", judged by the targets first," if system.has_targets else ""
     return f"no allowed policy{criterion} beat it significantly"
 
@@ -61,6 +61,11 @@ def plan_in_words(
             f"{lead}: {policy.label} ({policy.name}), as {why}."
             f"{caveats} Any plain queue will do, as will our scheduler."
         ]
+    serving = plan.description or policy.in_words(plan.settings, system)  # stored results may lack it
+    if policy.is_sort:
+        model = "" if knows_classes or plan.model == ONLY_MODEL else f" with the model {plan.model!r}"
+        why = "" if is_for_head_count else f", as {why_fcfs(system)}"
+        return [f"{lead}: {policy.label} ({policy.name}){model}{why}.{caveats}", f"{serving}."]
     name = plan.policy if plan.candidate == ONLY_MODEL else f"{plan.candidate} with {plan.policy}"
     if knows_classes:
         sorting = "Keep a queue for each class"
@@ -68,7 +73,6 @@ def plan_in_words(
         sorting = _sorting_in_words(plan, "the model's", system)
     else:
         sorting = f"Use the model {plan.model!r}. {_sorting_in_words(plan, 'its', system)}"
-    serving = plan.description or policy.in_words(plan.settings, system)  # stored results may lack it
     return [f"{lead}: {name}.{caveats} {sorting}.", f"{serving}."]
 
 
@@ -98,10 +102,12 @@ def add_scheduler(summary: Summary, findings: Findings, stage: str, file: str) -
         lost = f"{summary.scheduler} is missing or was changed. To write it again, run:"
         summary.warnings += [lost, findings.command(f"stage={stage}")]
         return
-    takes = f"The scheduler takes {plan.intakes()[0].describe_score_form()}."
-    ranges = score_ranges(plan)
+    and_weight = ", and a weight" if plan.weighting else ""
+    takes = f"The scheduler takes {plan.intakes()[0].describe_score_form()}{and_weight}."
+    ranges = [span for span in score_ranges(plan) if not (span.weights and span.weights[0])]
     if (
         plan.resolved_policy.uses_scores
+        and not plan.resolved_policy.is_sort
         and len(plan.routes) == 1
         and len(ranges) > 2
         and ranges[0].prediction is None
@@ -117,11 +123,16 @@ def section(findings: Findings, summary: Summary) -> Section:
         return Section(title)
     if not (plan := findings.plan(path.parent.name, path.name)):
         return Section(title)
-    if reason := why_no_priority_table(plan):
-        sql = f"The plan has no table of priorities for SQL, as {reason}."
+    policy = plan.resolved_policy
+    if policy.is_sort and not plan.routes[0].predictions:
+        settings = plan.parameters[: len(plan.parameters) - len(plan.nominal)]
+        sql = f"In SQL the rule is {policy.order_by(settings)}, with the age in the queue's time unit."
+        return Section(title, [f"{sql} The scheduler sorts in {len(plan.routes[0].queues):,} steps."])
+    if table := sql_table_name(plan):
+        sql = f"The plan's table of priorities for SQL is {beside(path, table)}"
     else:
-        sql = f"The plan's table of priorities for SQL is {priorities_path(path)}"
-    return Section(title, [sql], [] if plan.resolved_policy.is_arrival_order else [rule_table(plan)])
+        sql = f"The plan has no table of priorities for SQL, as {why_no_curve_table(plan)}."
+    return Section(title, [sql], [] if policy.is_arrival_order else [rule_table(plan)])
 
 
 def rule_table(plan: Plan) -> Table:
@@ -131,7 +142,9 @@ def rule_table(plan: Plan) -> Table:
     shares = rates @ plan.confusion / rates.sum()
     rows = []
     for group, ranges in groupby(score_ranges(plan), lambda span: span.group):
-        for span in sorted(ranges, key=lambda span: -span.lower):
+        for span in sorted(
+            ranges, key=lambda span: (span.weights or (), span.lower), reverse=not plan.routes[0].predictions
+        ):
             jobs = f"{group}: {span.description}" if group else span.description
             cells = [column[span.queue] for column in priorities.values()]
             rows.append((jobs, f"{shares[span.queue]:.1%}", *cells))

@@ -1,10 +1,11 @@
 """What the plan changes against the baselines, by simulation: its cost, the waits and the service levels."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from evaluate.comparison.baselines import BASELINES
+from evaluate.comparison.baselines import BASELINE_NAMES, BASELINES, UNWEIGHTED, headline_baseline
 from evaluate.comparison.inference import Interval
 from evaluate.comparison.targets import verdicts
 from evaluate.selection import Saving
@@ -27,6 +28,7 @@ from pipeline.report.formatting import (
     saving_figure,
 )
 from queueing.policies import FCFS, policy_named
+from queueing.policies.registry import OVERDUE_FIRST, TODAY
 from queueing.scheduler.ranges import format_threshold
 from queueing.simulator.service import is_service_measured
 from queueing.system import System
@@ -34,8 +36,8 @@ from queueing.system.capacity import is_queue_stable, min_stable_reviewers
 from queueing.theory.limit import is_beyond_theory, surrogate_costs
 
 PLAN = "the plan"
-# So that the summary's table stays short, it has waits and targets for at most this many classes.
-_MAX_CLASSES = 3
+# So that the summary's table stays small, it has at most this many classes and baselines.
+_MAX_CLASSES = _MAX_BASELINES = 3
 _VERDICTS = {"met": "Met", "missed": "Missed", "not shown": "Too close to call"}
 _COVERAGE = "The confidence intervals cover the simulation's error and, given rows, their sampling error."
 _PAIRED = "Strategies share common random numbers, and the 95% confidence intervals are of the difference."
@@ -45,9 +47,22 @@ def add_to_summary(summary: Summary, results: SelectionResults) -> None:
     """Add the plan's savings and service, and any warnings on them."""
     system, savings = results.system, results.savings
     plan, fcfs = savings["recommended"], savings[FCFS.name]
-    summary.table, summary.chart = savings_table(results), _cost_chart(results)
+    summary.table, summary.chart = savings_table(results, _leading_baselines(results)), _cost_chart(results)
     summary.key_figures += [*_saving_figures(results), *_service_figure(results)]
-    summary.outcomes += filter(None, [" ".join([*_target_verdicts(results), *_baseline_model(results)])])
+    summary.outcomes += filter(
+        None,
+        [
+            " ".join(
+                [
+                    *_headline(results),
+                    *_target_verdicts(results),
+                    *_baseline_model(results),
+                    *_same_model(results),
+                ]
+            )
+        ],
+    )
+    summary.outcomes += _weights_in_words(results)
     summary.assumptions += _interval_caveats(results)
     if is_service_measured(system):
         summary.warnings += _horizon_warning(system)
@@ -70,21 +85,74 @@ def section(results: SelectionResults) -> Section:
         return Section(title)
     charts = [*_savings_chart(results), *_queue_time_chart(results), *_ablation_chart(results)]
     coverage = " ".join([_COVERAGE, *_interval_caveats(results)])
-    return Section(title, [*_baselines_explained(results), coverage], [*charts])
+    table = replace(
+        savings_table(results, baselines_of(results)), name="all_baselines", title="Every baseline"
+    )
+    return Section(title, [*_baselines_explained(results), coverage], [table, *charts])
 
 
 def baselines_of(results: SelectionResults) -> dict[str, Saving]:
     """Return the baselines that differ from the plan, by label. A team's leave out the paper's rule."""
     savings = results.savings
-    roles = [*BASELINES] if is_beyond_theory(results.system) else [*BASELINES, "paper_rule"]
-    plan = savings["recommended"]
+    roles = [*BASELINE_NAMES] if is_beyond_theory(results.system) else [*BASELINE_NAMES, "paper_rule"]
+    stored = [role for role in roles if role in savings]  # earlier releases stored fewer
+    return {_label(savings, role): savings[role] for role in stored if not _is_the_plan(savings, role)}
 
-    def is_the_plan(baseline: Saving) -> bool:
-        sorts_alike = baseline.candidate == plan.candidate or not policy_named(baseline.policy).uses_scores
-        return baseline.policy == plan.policy and sorts_alike
 
-    stored = [savings[role] for role in roles if role in savings]  # format version 1 has fewer
-    return {policy_named(baseline.policy).label: baseline for baseline in stored if not is_the_plan(baseline)}
+def _label(savings: Mapping[str, Saving], role: str) -> str:
+    return policy_named(role if role == TODAY else savings[role].policy).label
+
+
+def _is_the_plan(savings: Mapping[str, Saving], role: str) -> bool:
+    plan, baseline = savings["recommended"], savings[role]
+    sorts_alike = baseline.candidate == plan.candidate or baseline.cost == plan.cost
+    return (baseline.policy, baseline.settings) == (plan.policy, plan.settings) and (
+        sorts_alike or not policy_named(baseline.policy).uses_scores
+    )
+
+
+def _headline_role(results: SelectionResults) -> str:
+    return str(headline_baseline({role: saving.cost for role, saving in results.savings.items()}))
+
+
+def _leading_baselines(results: SelectionResults) -> dict[str, Saving]:
+    """Return the headline's baselines, the paper's rule where it applies, and then the cheapest."""
+    baselines, headline = baselines_of(results), _headline_baselines(results)
+    papers = results.savings.get("paper_rule")
+    order = sorted(
+        baselines,
+        key=lambda name: (name not in headline, baselines[name] is not papers, baselines[name].cost),
+    )
+    return {label: baselines[label] for label in order[:_MAX_BASELINES]}
+
+
+def _headline(results: SelectionResults) -> list[str]:
+    """Say what the headline's baseline is."""
+    role = _headline_role(results)
+    baseline = results.savings[role]
+    policy = policy_named(baseline.policy)
+    if _is_the_plan(results.savings, role):
+        return [
+            "That is today's rule, so nothing needs to change."
+            if role == TODAY
+            else "No other baseline costs less."
+        ]
+    rule = policy.in_words(baseline.settings, results.system)
+    subject = "Today's rule" if role == TODAY else f"The best baseline, {policy.label},"
+    return [f"{subject} is to {rule[0].lower()}{rule[1:]}."] if role == TODAY or baseline.settings else []
+
+
+def _weights_in_words(results: SelectionResults) -> list[str]:
+    """Say what going by weights saves, and what it does to light jobs."""
+    plan, unweighted = results.savings["recommended"], results.savings.get(UNWEIGHTED)
+    if not (unweighted and plan.light_jobs and unweighted.saving):
+        return []
+    advice = "" if results.system.has_targets else " To bound their waits, give each class a target."
+    return [
+        f"The plan costs {less_or_more(unweighted.saving)} one that ignores weights (saving "
+        f"{_interval_in_words(unweighted)}). "
+        f"{service.light_jobs_in_words(plan.light_jobs, results.system)}{advice}"
+    ]
 
 
 def _saving_interval(baseline: Saving) -> Interval:
@@ -108,12 +176,10 @@ def _costliest_first(system: System) -> list[int]:
 
 
 def _headline_baselines(results: SelectionResults) -> dict[str, Saving]:
-    """Return the first baseline, which is FCFS unless the plan is, and the one of least cost."""
-    baselines = baselines_of(results)
-    if not (baselines and results.savings[FCFS.name].cost):
-        return {}
-    cheapest = min(baselines, key=lambda label: baselines[label].cost)
-    return {label: baselines[label] for label in (next(iter(baselines)), cheapest)}
+    """Return today's rule or else the best baseline, and then FCFS. Leave out one that is the plan."""
+    savings = results.savings
+    roles = [_headline_role(results), FCFS.name] if savings[FCFS.name].cost else []
+    return {_label(savings, role): savings[role] for role in roles if not _is_the_plan(savings, role)}
 
 
 def savings_in_words(results: SelectionResults) -> list[str]:
@@ -126,9 +192,11 @@ def savings_in_words(results: SelectionResults) -> list[str]:
 
 
 def _saving_figures(results: SelectionResults) -> Iterator[KeyFigure]:
-    for place, (label, baseline) in enumerate(_headline_baselines(results).items()):
+    role = _headline_role(results)
+    for label, baseline in _headline_baselines(results).items():
         if not is_missing(baseline.saving):
-            against = f"{label}, the cheapest baseline" if place else label
+            is_best = role != TODAY and baseline is results.savings[role]
+            against = f"{label}, the best baseline" if is_best else label
             comparison = f"{_cost_name(results.system)} than {against}"
             yield saving_figure(baseline.saving, _saving_interval(baseline), comparison)
 
@@ -151,9 +219,9 @@ def _service_figure(results: SelectionResults) -> Iterator[KeyFigure]:
         yield KeyFigure(duration(plan.mean_queue_time[k], system), label, before if differs else "")
 
 
-def savings_table(results: SelectionResults) -> Table:
-    """Tabulate the plan beside the baselines, with a column for each."""
-    system, baselines = results.system, baselines_of(results)
+def savings_table(results: SelectionResults, baselines: Mapping[str, Saving]) -> Table:
+    """Tabulate the plan beside these baselines, with a column for each."""
+    system = results.system
     strategies = [results.savings["recommended"], *baselines.values()]
     per_time = f" per {system.time_unit or 'time unit'}" if system.is_long_run else ""
     cost_rows = [
@@ -162,6 +230,10 @@ def savings_table(results: SelectionResults) -> Table:
         ["  95% confidence interval", "", *map(_interval_in_words, baselines.values())],
     ]
     service_rows = [*_queue_time_rows(strategies, system), *_target_rows(strategies, system)]
+    if all(light := [strategy.light_jobs for strategy in strategies]):
+        service_rows.append(
+            ["99th percentile, light jobs", *(duration(j.queue_time_p99, system) for j in light if j)]
+        )
     if system.abandonment_rates.any():
         service_rows.append(["abandoned", *(percent(s.overall.abandoned) for s in strategies if s.overall)])
     # Costs that were derived from the targets matter less than the targets do.
@@ -218,6 +290,19 @@ def _baseline_model(results: SelectionResults) -> list[str]:
     return []
 
 
+def _same_model(results: SelectionResults) -> list[str]:
+    """Where the plan changes the model, say how the best baseline did if it could change too."""
+    plan = results.select.recommended
+    name = headline_baseline(plan.policy_costs)
+    if not (name and _baseline_model(results) and results.system.has_costs) or plan.policy in BASELINES:
+        return []
+    saving = 1 - plan.tried[0].cost / plan.policy_costs[name] if plan.tried and plan.policy_costs[name] else 0
+    return [
+        f"On validation rows, the plan cost {less_or_more(saving)} {policy_named(name).label} on its best "
+        "model."
+    ]
+
+
 def _baselines_explained(results: SelectionResults) -> list[str]:
     savings, candidates = results.savings, results.candidates
     plan, base = savings["recommended"], candidates[savings[FCFS.name].candidate]
@@ -229,8 +314,15 @@ def _baselines_explained(results: SelectionResults) -> list[str]:
         f"The baselines use {model_in_words(base.model)}. A job is flagged {flagged}. Highest bin first is a "
         "sort by score, coarsened to bins. Queue time leaves out the review."
     ]
+    if overdue := savings.get(OVERDUE_FIRST.name):
+        rule = OVERDUE_FIRST.in_words(overdue.settings, results.system)
+        sentences.append(f"Overdue first is tuned on the same data as the plan: {rule[0].lower()}{rule[1:]}.")
+        if not results.select.rows:
+            sentences.append("With no rows of scores, the sorts are only as fine as the bins.")
     if not all(candidates[savings[name].candidate].has_cuts for name in BASELINES if name in savings):
-        sentences.append("Here no cut of the score gains anything, so that is the order of arrival.")
+        sentences.append(
+            "Here no cut of the score gains anything, so highest bin first is the order of arrival."
+        )
     label = policy_named(plan.policy).label
     if plan.policy in BASELINES and label in baselines_of(results):
         sentences.append(f"The plan is {label} too, on other queues.")

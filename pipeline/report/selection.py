@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from evaluate.candidates import Candidate, Role
+from evaluate.comparison.baselines import UNWEIGHTED
 from evaluate.selection import Ranked, Sensitivity
 from evaluate.selection.confidence import ENOUGH_ROWS_PER_LABEL, MoreLabels, describe_lead
 from evaluate.selection.ranking import SeedSummary, Spread, family_means, family_of, first_seeds
@@ -82,7 +83,7 @@ def section(results: SelectionResults) -> Section:
     selection, system = results.select, results.system
     items: list[Item]
     if is_chosen_by_simulation(selection, system):
-        caption = f"{REGRET_NOTE} For a team it only makes the short list, and simulation decides."
+        caption = f"{REGRET_NOTE} Here it only makes the short list, and simulation decides."
         ranking = ranking_table(selection, results.candidates)
         items = [_short_list_table(selection, system), replace(ranking, caption=caption)]
     else:
@@ -101,7 +102,8 @@ def section(results: SelectionResults) -> Section:
 
 def is_chosen_by_simulation(selection: SelectResult, system: System) -> bool:
     """Return whether simulation chose the plan, from a short list that regret made."""
-    return is_beyond_theory(system) and bool(selection.recommended.policy_costs)
+    plan = selection.recommended
+    return (is_beyond_theory(system) or UNWEIGHTED in plan.savings) and bool(plan.policy_costs)
 
 
 def sorts_nothing(candidate: Candidate) -> bool:

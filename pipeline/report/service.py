@@ -12,6 +12,7 @@ from evaluate.staffing import StaffingCheck
 from pipeline.console import is_missing
 from pipeline.report.content import KeyFigure
 from pipeline.report.formatting import MISSING, duration, first_few
+from queueing.simulator.service import LightJobs
 from queueing.system import System, Target
 from queueing.theory.limit import is_beyond_theory
 
@@ -112,6 +113,15 @@ def service_level_figure(system: System, k: int, level: float, detail: str = "")
     assert target
     label = f"of {system.names[k]} jobs are done {target_in_words(target, system)}"
     return KeyFigure(service_level(level, target), label, detail)
+
+
+def light_jobs_in_words(light: LightJobs, system: System) -> str:
+    """Give the longest waits of the light jobs."""
+    return (
+        f"Of the light jobs, the {light.share:.0%} that weigh under {light.below:,.6g}, 1 in 100 waits over "
+        f"{duration(light.queue_time_p99, system)}. The longest of their {light.jobs:,} waits is "
+        f"{duration(light.longest, system)}."
+    )
 
 
 def load_figure(load: float) -> KeyFigure:

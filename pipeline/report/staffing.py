@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from evaluate.comparison.baselines import BASELINES
 from evaluate.comparison.inference import Interval
 from evaluate.comparison.targets import verdicts
 from evaluate.staffing import HeadCount, StaffingCheck
@@ -13,6 +14,7 @@ from pipeline.report.findings import Findings, StaffResults
 from pipeline.report.formatting import counted, duration, first_few, joined
 from pipeline.report.rule import plan_in_words
 from queueing.policies import FCFS, policy_named
+from queueing.policies.registry import TODAY
 from queueing.system import System
 from queueing.system.shifts import DAYS, HOURS_A_DAY, HOURS_A_WEEK
 
@@ -101,7 +103,12 @@ def _counts_in_words(head_count: HeadCount, system: System) -> str:
         is_plan_on_other_model = name == head_count.plan.policy and staffing != head_count.reviewers
         qualifier = ", on today's model," if is_plan_on_other_model else ""
         needs.append(f"{policy_named(name).label}{qualifier} {baselines[name]:,}")
-    return f"{need} under a plan made for them. {joined(needs)}."
+    words = f"{need} under a plan made for them. {joined(needs)}."
+    as_few = [name for name in baselines if baselines[name] <= np.sum(head_count.reviewers)]
+    if as_few and head_count.plan.policy not in BASELINES:
+        simplest = policy_named(TODAY if TODAY in as_few else as_few[0]).label
+        words += f" So for the targets alone, {simplest} does as well as that plan, and is simpler."
+    return words
 
 
 def _current_staffing(staff: StaffResults) -> list[str]:

@@ -23,7 +23,8 @@ def to_jsonable(value: Any) -> Any:
         value = {
             field.name: getattr(value, field.name)
             for field in fields(value)
-            if getattr(value, field.name) is not None or field.metadata != OMIT_IF_NONE
+            if field.metadata.get("is_stored", True)
+            and (getattr(value, field.name) is not None or field.metadata != OMIT_IF_NONE)
         }
     elif hasattr(value, "tolist"):
         value = value.tolist()

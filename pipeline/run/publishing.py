@@ -19,7 +19,7 @@ from itertools import count
 from pathlib import Path
 
 from pipeline.console import warn
-from pipeline.exports import FRESH_SCHEDULER, SCHEDULER, priorities_path
+from pipeline.exports import FRESH_SCHEDULER, SCHEDULER, SQL_TABLES, beside
 from pipeline.run.stored import RESULT, load
 from queueing.errors import InputError
 from queueing.files import atomic, remove, remove_unfinished, unfinished_path, write_text
@@ -146,16 +146,17 @@ def back_up_replaced_plans(folder: Path, draft: Path, retired: Sequence[str]) ->
     notes = []
     for name in (SCHEDULER, FRESH_SCHEDULER):
         old, new = folder / name, draft / name
+        tables = [beside(old, table) for table in SQL_TABLES]
         if not old.exists():
             continue
         if new.exists() and not _is_same_plan(old, new):
-            copy = back_up(old, priorities_path(old)) / name
+            copy = back_up(old, *tables) / name
             notes.append(
                 f"{old} now holds another plan. The one that it replaces is kept as {copy}. To try a what-if "
                 "and leave the plan alone, give it another run_dir, or a copy of this one."
             )
         elif not new.exists() and name in retired:
-            copy = back_up(old, priorities_path(old)) / name
+            copy = back_up(old, *tables) / name
             notes.append(f"{old} no longer fits these results. It is kept as {copy}.")
     return notes
 

@@ -154,6 +154,7 @@ class SelectResult:
     """select: the fields of a `Selection`, and the data and the queue that it was made for.
 
     `roles` maps a role, such as "recommended", to a candidate's name, and `models` to its exported subfolder.
+    `baseline` is the key of the saving that the headline uses, here and in `SimulateResult`.
     """
 
     selected: str
@@ -174,6 +175,7 @@ class SelectResult:
     more_labels: MoreLabels | None = None
     reading: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    baseline: str | None = None
 
     @property
     def is_held_out(self) -> bool:
@@ -228,6 +230,7 @@ class SimulateResult(Comparison):
     savings: dict[str, Saving]
     has_rough_savings: bool = False
     other_accounting: dict[str, Comparison] = field(default_factory=dict)
+    baseline: str | None = None
 
 
 @dataclass(frozen=True)

@@ -31,14 +31,14 @@ _FIRST_REVISION, _MAX_REVISION = 1, 200  # the last only bounds a search
 REVISIONS = {
     "train": 1,
     "score": 1,
-    "confusion": 4,
-    "select": 8,
+    "confusion": 5,
+    "select": 9,
     "dqn": 1,
-    "simulate": 7,
+    "simulate": 8,
     "staff": 3,
     "replay": 4,
     "triage": 4,
-    "report": 10,
+    "report": 11,
     "compare": 1,
 }
 # These stages call another's code without reading its files, so they must follow its revision too.
@@ -53,7 +53,18 @@ _RECORDED_LIBRARIES = ("pcmu", "numpy", "scipy", "pandas", "numba", "torch", "tr
 
 _MAX_REASONS = 4  # for redoing a step; a convention that keeps the message to a line or two
 _QUEUE_KEYS = ("queue", "queue.load", "queue.horizon", "queue.cost_ratio", "queue_file", "positive")
-_SCORE_KEYS = ("scores", "logits", "percent", "positive", "missing", "header", "table", "quotes", "decimal")
+_SCORE_KEYS = (
+    "scores",
+    "logits",
+    "percent",
+    "positive",
+    "missing",
+    "header",
+    "table",
+    "quotes",
+    "decimal",
+    "combine",
+)
 # For each key of a step's inputs: what messages call it, and the settings that can change it.
 _INPUT_DESCRIPTIONS: dict[str, tuple[str, tuple[str, ...]]] = {
     **dict.fromkeys(("queue", "one_of", "classes", "queue_file"), ("the queue", _QUEUE_KEYS)),
@@ -61,6 +72,7 @@ _INPUT_DESCRIPTIONS: dict[str, tuple[str, tuple[str, ...]]] = {
     **dict.fromkeys(PRESETS, ("the other queues", ("other_queues", *_QUEUE_KEYS))),
     **{stage: (stage, ()) for stage in (*REVISIONS, "sweep")},
     "log": ("the log", ()),
+    "log_weights": ("the log's weights", ()),
     "runs": ("the runs", ()),
     "policies": ("your own policies", ()),
     "plan": ("the deployed plan", ()),

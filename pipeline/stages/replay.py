@@ -29,7 +29,8 @@ from pipeline.exports import (
     FRESH_SCHEDULER,
     QUEUE,
     SCHEDULER,
-    priorities_path,
+    SQL_TABLES,
+    beside,
     write_csv,
     write_plan,
     write_queue_file,
@@ -66,7 +67,11 @@ def execute(run: Run) -> Stored[Replay]:
         step_settings["queue.cost_ratio"] = ratio
     # Delete an earlier replay's files, but keep scheduler.json in a drift check: it may be the deployed plan.
     old_plans = [FRESH_SCHEDULER] if settings.replay.plan else [SCHEDULER, FRESH_SCHEDULER]
-    retired = [JOBS, *old_plans, *(priorities_path(Path(plan)).name for plan in old_plans)]
+    retired = [
+        JOBS,
+        *old_plans,
+        *(beside(Path(plan), table).name for plan in old_plans for table in SQL_TABLES),
+    ]
     work = partial(_replay, run, log, run_id("replay", step_settings, step_inputs))
     return run.step("replay", Replay, step_settings, step_inputs, work, retired=retired)
 
@@ -84,7 +89,7 @@ def _replay(run: Run, log: Path, run_name: str, folder: Path) -> tuple[Replay, l
             )
     plan = Plan.load(Path(replay_settings.plan).expanduser()) if replay_settings.plan else None
     file = _queue_file(run, log, plan).with_positive(settings.positive)
-    file = file.with_table_settings(_log_settings(run))
+    file = file.with_table_settings(_log_settings(run)).with_combine(settings.combine or ())
     if ratio := _cost_ratio(run):
         file = file.with_cost_ratio(ratio)
     if replay_settings.since:
@@ -105,9 +110,13 @@ def _replay(run: Run, log: Path, run_name: str, folder: Path) -> tuple[Replay, l
         )
     table = None
     if settings.scores:
-        table = read_scores(Path(settings.scores), workload.file.outline, **vars(settings.score_options))
-    options = ReplayOptions(settings.thresholds, settings.select, replay_settings.record, settings.seed)
-    output = replay(workload, table, options)
+        options = replace(settings.score_options, combine=workload.file.log_options.combine)
+        table = read_scores(Path(settings.scores), workload.file.outline, **vars(options))
+    output = replay(
+        workload,
+        table,
+        ReplayOptions(settings.thresholds, settings.select, replay_settings.record, settings.seed),
+    )
 
     write_queue_file(folder / QUEUE, output.system, run_name, output.plan)
     plan_files = write_plan(scheduler, output.plan, run_name) if output.plan else []
@@ -143,11 +152,10 @@ def _queue_file(run: Run, log: Path, plan: Plan | None) -> QueueFile:
         return open_queue(settings.queue_file)
     if "queue" in run.overridden_keys:
         return queue_file_for_system(f"the queue {settings.queue.name}", preset(settings.queue.name))
-    return (
-        queue_file_for_plan(str(settings.replay.plan), plan)
-        if plan
-        else queue_file_for_log(log, LogOptions(logits=settings.logits, percent=settings.percent))
-    )
+    if plan:
+        return queue_file_for_plan(str(settings.replay.plan), plan)
+    scale = {"logits": settings.logits, "percent": settings.percent}
+    return queue_file_for_log(log, LogOptions.parse(scale | _log_settings(run) | settings.given(["combine"])))
 
 
 def _write_jobs(path: Path, output: ReplayOutput) -> None:

@@ -11,7 +11,7 @@ from evaluate.candidates import Candidate, Role
 from evaluate.selection.decision import decide
 from evaluate.selection.validation import profile_models
 from pipeline import inputs
-from pipeline.exports import PRIORITIES, SCHEDULER, write_plan
+from pipeline.exports import SCHEDULER, SQL_TABLES, write_plan
 from pipeline.inputs import CANDIDATES, store_candidates, stored_candidates
 from pipeline.models import usable_models
 from pipeline.report import terminal
@@ -36,12 +36,17 @@ def execute(run: Run) -> Stored[SelectResult]:
         "source": run.once(inputs.scores_identity),
         **inputs.queue_identity(system),
     }
-    step_inputs |= inputs.policy_identity(settings.select.policies)
+    step_inputs |= inputs.policy_identity(settings.select.policies) | inputs.log_weights_identity(run)
     if _uses_heads(run):
         step_inputs["sweep"] = run.once(sweep.execute).identity
     work = partial(_select, run, run_id("select", step_settings, step_inputs))
     return run.step(
-        "select", SelectResult, step_settings, step_inputs, work, retired=[PRIORITIES, "model", "recommended"]
+        "select",
+        SelectResult,
+        step_settings,
+        step_inputs,
+        work,
+        retired=[*SQL_TABLES, "model", "recommended"],
     )
 
 
@@ -81,6 +86,7 @@ def _select(run: Run, run_name: str, folder: Path) -> tuple[SelectResult, list[s
         leads=selection.leads,
         more_labels=selection.more_labels,
         warnings=selection.warnings,
+        baseline=selection.recommended.baseline,
     )
     return result, [*plan_files, CANDIDATES, *files_under(folder, *set(models.values()))]
 

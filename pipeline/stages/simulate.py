@@ -9,14 +9,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from evaluate.candidates import Candidate, Role, assign_queues
-from evaluate.comparison.baselines import BASELINES, baselines
+from evaluate.candidates import Candidate, Role, assign_queues, with_rows
+from evaluate.comparison.baselines import BASELINES, baselines, headline_baseline
 from evaluate.comparison.diagnostics import heavy_tail_warnings
 from evaluate.comparison.evaluators import budgeted_paths, compare
 from evaluate.comparison.savings import Saving
 from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import with_costs
 from evaluate.inputs.headers import SIMULATOR_RECORD
+from evaluate.score_table import ScoreTable
 from evaluate.selection.decision import measure_savings
 from evaluate.selection.ranking import first_seeds
 from pipeline import inputs
@@ -38,7 +39,8 @@ from pipeline.stages import select, sweep
 from queueing.errors import InputError, require_choice
 from queueing.policies import PCMU, POLICIES
 from queueing.policies.network import DQN
-from queueing.policies.policy import JointPolicy, ResolvedPolicy
+from queueing.policies.policy import JointPolicy, ResolvedPolicy, Settings
+from queueing.policies.registry import OVERDUE_FIRST
 from queueing.simulator import simulate
 from queueing.simulator.jobs import Rows
 from queueing.simulator.service import JOBS_PER_PATH, is_service_measured, min_replications
@@ -89,6 +91,23 @@ def _recommended_policy(run: Run) -> ResolvedPolicy:
     return allowed[run.once(select.execute).result.recommended.policy]
 
 
+def _table(run: Run) -> ScoreTable:
+    has_heads = "sweep" in run.once(select.execute).origin.inputs
+    return sweep.load_heads(run)[1] if has_heads else run.once(inputs.load_table)
+
+
+def _candidates(run: Run) -> dict[str, Candidate]:
+    """Return the stored candidates with their rows, from which sorts and weight bands are made."""
+    table = None if run.settings.published else run.once(_table)
+    return {candidate.name: candidate for candidate in with_rows(run.once(stored_candidates).values(), table)}
+
+
+def _tuned(run: Run) -> dict[str, Settings]:
+    return {
+        name: saving.settings for name, saving in run.once(select.execute).result.recommended.savings.items()
+    }
+
+
 def _policies(run: Run) -> list[ResolvedPolicy]:
     """Return `simulate.policies`. Unless the user set it, add the recommended policy and any competitors."""
     system, policies = run.once(inputs.load_system), run.once(listed_policies)
@@ -114,11 +133,13 @@ def _dqn_to_simulate(run: Run) -> Stored[DqnResult] | None:
 
 def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[SimulateResult, list[str]]:
     settings, seed = run.once(_settings), run.settings.seed
-    selection, candidates = run.once(select.execute).result, run.once(stored_candidates)
+    selection, candidates = run.once(select.execute).result, run.once(_candidates)
     recommended = selection.recommended
     system = with_costs(run.once(inputs.load_system), recommended.derived_costs)
     roles = {role: candidates[name] for role, name in selection.roles.items()}
-    plan = Strategy(roles["recommended"], _recommended_policy(run), recommended.settings)
+    plan = Strategy(
+        roles["recommended"], _recommended_policy(run), recommended.settings, recommended.weight_shrinkage
+    )
     asked, for_theory = _strategies(run, roles, plan, dqn.result if dqn else None)
     on_other_queues = [
         s for s in asked if settings.candidates or s.candidate in (roles["base"], plan.candidate)
@@ -142,13 +163,15 @@ def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[Si
         preemptive=settings.preemptive,
         threads=settings.threads,
     )
+    savings = _savings(run, system, roles, plan)
     result = SimulateResult(
         **vars(compare_on(system, asked + for_theory)),
         queue=inputs.queue_name(run),
         other_queues={
             name: compare_on(other, on_other_queues) for name, other in inputs.other_systems(run).items()
         },
-        savings=_savings(run, system, roles, plan),
+        savings=savings,
+        baseline=headline_baseline({name: saving.cost for name, saving in savings.items()}),
         has_rough_savings=_has_rough_savings(run),
         other_accounting={
             name: compare_on(
@@ -190,7 +213,7 @@ def _savings(run: Run, system: System, roles: dict[Role, Candidate], plan: Strat
         paths = max(paths // _ROUGH_PATHS_DIVISOR, 2)
     elif inputs.is_explicit_simulation(run) or repeats_select:
         return run.once(select.execute).result.recommended.savings
-    return measure_savings(system, roles, plan, paths, run.settings.seed, settings.accounting)
+    return measure_savings(system, roles, plan, _tuned(run), paths, run.settings.seed, settings.accounting)
 
 
 def _has_rough_savings(run: Run) -> bool:
@@ -205,16 +228,34 @@ def _strategies(
     run: Run, roles: dict[Role, Candidate], plan: Strategy, dqn: DqnResult | None
 ) -> tuple[list[Strategy], list[Strategy]]:
     """Return the requested strategies, and the extra ones that only check theoretical regret."""
-    settings, candidates = run.once(_settings), run.once(stored_candidates)
+    settings, candidates = run.once(_settings), run.once(_candidates)
     system = run.once(inputs.load_system)
     is_team, policies = is_beyond_theory(system), run.once(_policies)
     names = settings.candidates or [roles["base"].name, roles["selected"].name, plan.candidate.name]
-    tuned = {policy: policy.default_settings(system) for policy in policies} | {plan.policy: plan.settings}
-    asked = [Strategy(candidates[name], policy, tuned[policy]) for name in names for policy in policies]
+    if not roles["base"].has_weights:
+        if "simulate.policies" in run.overridden_keys and (
+            refused := [p.name for p in policies if p.needs_weights]
+        ):
+            raise InputError(
+                f"simulate.policies: {refused[0]} needs a weight column. Name it with columns.weight."
+            )
+        policies = [policy for policy in policies if not policy.needs_weights]
+    by_name = baselines(system, roles["base"], roles["base_bins"], _tuned(run))
+    tuned = {policy: Strategy(plan.candidate, policy, policy.default_settings(system)) for policy in policies}
+    tuned |= {OVERDUE_FIRST: by_name[OVERDUE_FIRST.name], plan.policy: plan}
+    # A sort is the same on all of a model's candidates, so unless they are named it runs on the baselines'.
+    asked = [
+        tuned[policy].with_candidate(candidates[name])
+        for name in names
+        for policy in policies
+        if settings.candidates
+        or not (is_team and policy.is_sort)
+        or (name, policy) == (plan.candidate.name, plan.policy)
+    ]
     if dqn and (dqn.candidate in names or DQN.name in settings.policies):
         asked.append(Strategy(candidates[dqn.candidate], load_network(run, dqn.best)))
     if is_team and not settings.candidates:  # add the baselines that the savings are measured against
-        asked += [s for s in baselines(roles["base"], roles["base_bins"]).values() if s.policy in policies]
+        asked += [by_name[policy.name] for policy in policies if policy.name in BASELINES]
     asked = list(dict.fromkeys(asked))
     if settings.candidates or PCMU not in policies or is_team:
         return asked, []
@@ -225,8 +266,7 @@ def _strategies(
 
 def _test_rows(run: Run, candidates: set[Candidate]) -> dict[str, Rows]:
     """Return each candidate's held-out rows, as true classes and queues, for the simulator to resample."""
-    has_heads = "sweep" in run.once(select.execute).origin.inputs
-    table = sweep.load_heads(run)[1] if has_heads else run.once(inputs.load_table)
+    table = run.once(_table)
     sample = table.test or table.val
     if missing := [candidate.name for candidate in candidates if candidate.model not in sample.values]:
         raise InputError(
@@ -267,7 +307,7 @@ def _write_jobs(path: Path, system: System, strategy: Strategy, paths: int, seed
     runs = min_replications(system, paths)
     jobs = simulate(system, [strategy.arm()], paths=paths, seed=seed, runs=runs, record=True)[0].record
     assert jobs is not None
-    queue_names = strategy.candidate.queue_names(system)
+    queue_names = strategy.layout.queue_names(system)
     classes = [system.names[k] for k in jobs.true_class]
     queues = [queue_names[queue] for queue in jobs.queue]
     times = (jobs.arrival, jobs.start, jobs.finish, jobs.in_service, jobs.counted)

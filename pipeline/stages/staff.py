@@ -5,7 +5,7 @@ from pathlib import Path
 
 from evaluate.staffing import HeadCount, find_head_count
 from pipeline import inputs
-from pipeline.exports import PRIORITIES, QUEUE, SCHEDULER, write_plan, write_queue_file
+from pipeline.exports import QUEUE, SCHEDULER, SQL_TABLES, write_plan, write_queue_file
 from pipeline.report import staffing, terminal
 from pipeline.report.findings import StaffResults
 from pipeline.run import Run
@@ -17,9 +17,9 @@ def execute(run: Run) -> Stored[HeadCount]:
     settings, system = run.settings, run.once(inputs.load_system)
     step_settings = {"thresholds": settings.thresholds, "select": settings.select, "seed": settings.seed}
     step_inputs = {"source": run.once(inputs.scores_identity), **inputs.queue_identity(system)}
-    step_inputs |= inputs.policy_identity(settings.select.policies)
+    step_inputs |= inputs.policy_identity(settings.select.policies) | inputs.log_weights_identity(run)
     work = partial(_staff, run, run_id("staff", step_settings, step_inputs))
-    return run.step("staff", HeadCount, step_settings, step_inputs, work, retired=[PRIORITIES])
+    return run.step("staff", HeadCount, step_settings, step_inputs, work, retired=SQL_TABLES)
 
 
 def _staff(run: Run, run_name: str, folder: Path) -> tuple[HeadCount, list[str]]:

@@ -46,6 +46,8 @@ def execute(run: Run) -> TriagePlan:
         require_choice("triage.model", model, table.val.values)
         if not table.val.has_scores(model):
             raise InputError(f"Triage needs scores, and {model!r} has only predictions. Add a score column.")
+        if table.val.weight is not None:
+            notes.append("Triage does not use the weights, and counts every job alike.")
         search = LevelSearch(
             settings.filter_range, settings.filter_level, settings.toxic_level, settings.joint
         )

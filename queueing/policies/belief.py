@@ -14,7 +14,7 @@ from queueing.compiled import inlined
 from queueing.quantities import ConfusionMatrix, FloatArray, Time
 from queueing.system import System
 from queueing.system.costs import Cost
-from queueing.theory.ages import believed_flow, nominal_classes
+from queueing.theory.ages import believed_flow, nominal_classes, queue_weights
 
 # The forms of `Curves`. The first two are fast paths for the paper's quadratic costs and their slopes.
 LINEAR, _SQUARE, _POWERS, _TABLE = range(4)
@@ -117,6 +117,7 @@ class Belief(NamedTuple):
 
     By queue: `arrival_rate` is λ̃_l, `service_rate` is μ̃_l, and `predicted_slope` is C̃_l′, the mean
     slope of its jobs' costs. `nominal_slope` is C′ of the true class that the queue stands for.
+    `weight` is its jobs' mean weight, by which both slopes are already multiplied.
     By true class: `true_slope` is C_k′ and `true_service_time` is 1/μ_k. Read a slope with `curve`.
 
     Queue l holds the true classes member[starts[l]:starts[l + 1]], slowest first, in the shares that
@@ -134,6 +135,7 @@ class Belief(NamedTuple):
     member: NDArray[np.uint32]
     member_share: FloatArray
     parameters: FloatArray
+    weight: FloatArray
 
     def __repr__(self) -> str:
         return (
@@ -143,27 +145,32 @@ class Belief(NamedTuple):
 
 
 def make_belief(
-    system: System, confusion: ConfusionMatrix, nominal: ArrayLike | None = None, parameters: ArrayLike = ()
+    system: System,
+    confusion: ConfusionMatrix,
+    nominal: ArrayLike | None = None,
+    parameters: ArrayLike = (),
+    weights: ArrayLike | None = None,
 ) -> Belief:
     """Return the belief implied by a confusion matrix. `nominal` is the true class each queue stands for."""
     confusion = system.check_confusion(confusion)
     nominal = nominal_classes(system, confusion, nominal)
     flow = believed_flow(system, confusion, nominal)
     rates, slopes = flow.sum(axis=0), cost_curves(system, slope=True)
-    shares = (flow / rates).T
+    shares, weight = (flow / rates).T, queue_weights(confusion, weights)
     slowest_first = np.argsort(system.service_rates, kind="stable")
     queue, rank = np.nonzero(shares[:, slowest_first])
     return Belief(
         arrival_rate=rates / (system.reviewers if system.sharing == "dealt" else 1),
         service_rate=1 / (shares @ (1 / system.service_rates)),
-        predicted_slope=slopes.mixed(shares),
-        nominal_slope=slopes.mixed(np.eye(len(system))[nominal]),
+        predicted_slope=slopes.mixed(shares * weight[:, None]),
+        nominal_slope=slopes.mixed(np.eye(len(system))[nominal] * weight[:, None]),
         true_slope=slopes,
         true_service_time=1 / system.service_rates,
         starts=np.searchsorted(queue, np.arange(len(rates) + 1)).astype(np.uint32),
         member=slowest_first[rank].astype(np.uint32),
         member_share=shares[queue, slowest_first[rank]],
         parameters=np.array(parameters, float),
+        weight=weight,
     )
 
 
@@ -179,6 +186,8 @@ class QueueState(NamedTuple):
     head: np.ndarray  # its oldest unfinished job, arrived or not
     last_index: np.ndarray  # the current index, if the policy is `length_only`
     index_by_length: np.ndarray  # that index at each short length, NaN until it is needed
+    # One bit for each queue: whether it holds a job, unless the policy is `length_only`.
+    occupied: np.ndarray
     # One entry for each job.
     next_in_queue: np.ndarray
     received: np.ndarray  # its time in service so far

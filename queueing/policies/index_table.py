@@ -1,7 +1,8 @@
 """A user's policy as data, so that a plan can be opened and served without the user's code.
 
 `tabulate_index` evaluates the index on a fine geometric grid of ages and of queue lengths, and keeps only the
-knots that linear interpolation needs. `check_index` tries out a user's function before any long run.
+knots that linear interpolation needs. `age_curves` does the same for SQL, for any policy that goes by age.
+`check_index` tries out a user's function before any long run.
 """
 
 import re
@@ -114,8 +115,9 @@ def _index_loop(belief: Belief, lengths: np.ndarray, ages: np.ndarray, indices: 
 
 @cache
 def _compile(index: Index) -> Callable[..., None]:
-    tag = f"{id(index)}_"
-    return kernel(_index_loop, tag, cached=False, _index=part(uncompiled(index), tag))
+    is_built_in = str(index.__module__).startswith("queueing.")
+    tag = f"{index.__name__ if is_built_in else id(index)}_"
+    return kernel(_index_loop, tag, cached=is_built_in, _index=part(uncompiled(index), tag))
 
 
 def _index_at(policy: Policy, belief: Belief, lengths: Any, ages: Any) -> np.ndarray:
@@ -171,11 +173,21 @@ def tabulate_index(policy: Policy, belief: Belief) -> IndexTable:
     )
 
 
+def age_curves(policy: Policy, belief: Belief, tolerance: float) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return each queue's index as a broken line, by its ages and values. See `_TOLERANCE`."""
+    ages = np.append(0, float(belief.true_service_time.mean()) * _geometric_grid(_MIN_AGE, _MAX_AGE))
+    curves = []
+    for indices in _index_at(policy, belief, 1, ages):
+        knots = _needed_knots(ages, indices, tolerance)
+        curves.append((knots, indices[np.searchsorted(ages, knots)]))
+    return curves
+
+
 def _geometric_grid(first: float, last: float) -> np.ndarray:
     return np.geomspace(first, last, int(np.log(last / first) / _TOLERANCE))
 
 
-def _needed_knots(axis: np.ndarray, curves: np.ndarray) -> np.ndarray:
+def _needed_knots(axis: np.ndarray, curves: np.ndarray, tolerance: float = _TOLERANCE) -> np.ndarray:
     """Return the knots in `axis` that linear interpolation of `curves` needs, found by recursive halving."""
     curves = curves.reshape(-1, len(axis))
     if not np.diff(curves).any():
@@ -184,7 +196,7 @@ def _needed_knots(axis: np.ndarray, curves: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         # The tolerance follows the smaller of a point's two slopes, so that a jump gets a knot at each end.
         slopes = np.pad(abs(np.diff(curves) / np.diff(axis)), ((0, 0), (1, 1)), "edge")
-        allowed = _TOLERANCE * axis * np.minimum(slopes[:, 1:], slopes[:, :-1]) + _ROUNDING * abs(curves)
+        allowed = tolerance * axis * np.minimum(slopes[:, 1:], slopes[:, :-1]) + _ROUNDING * abs(curves)
         while spans:
             first, last = spans.pop()
             span = slice(first, last)

@@ -10,7 +10,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,12 +23,21 @@ from queueing.quantities import ConfusionMatrix
 from queueing.system import System
 from queueing.system.costs import ConvexCost, Cost
 from queueing.system.times import time_in_words
-from queueing.theory.ages import believed_flow, nominal_classes
+from queueing.theory.ages import believed_flow, nominal_classes, queue_weights
 from queueing.theory.limit import surrogate_costs
 from queueing.user_code import describe_failure
 
-# Makes a policy's table from the system, the believed flow λ_k·Q[k,l], the nominal classes and the settings.
-Tabulate: TypeAlias = Callable[[System, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+class Queues(NamedTuple):
+    """The queues as a policy believes them: the flow λ_k·Q[k,l], the nominal classes and the mean weights."""
+
+    flow: np.ndarray
+    nominal: np.ndarray
+    weights: np.ndarray
+
+
+# Makes a policy's table from the system, its queues and the settings.
+Tabulate: TypeAlias = Callable[[System, Queues, np.ndarray], np.ndarray]
 
 # A user's index is tried out at these queue lengths, and at these ages in mean service times.
 PROBE_LENGTHS, PROBE_AGES = (1, 3, 10, 30, 100, 1000), (0, 1, 3, 10, 100, 1000)
@@ -66,14 +75,16 @@ def belief_for(
     confusion: ConfusionMatrix,
     nominal: ArrayLike | None = None,
     parameters: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
 ) -> Belief:
     """Return the `Belief` that a policy's index reads. `parameters` replace the policy's own."""
     parameters = np.array(policy.parameters if parameters is None else parameters, float, ndmin=1)
     if isinstance(policy, TabulatedPolicy):
         confusion = system.check_confusion(confusion)
         nominal = nominal_classes(system, confusion, nominal)
-        parameters = policy.tabulate(system, believed_flow(system, confusion, nominal), nominal, parameters)
-    belief = make_belief(system, confusion, nominal, parameters)
+        queues = Queues(believed_flow(system, confusion, nominal), nominal, queue_weights(confusion, weights))
+        parameters = policy.tabulate(system, queues, parameters)
+    belief = make_belief(system, confusion, nominal, parameters, weights)
     if not str(policy.index.__module__).startswith("queueing."):
         _require_within_bounds(policy, belief)
     return belief
@@ -140,14 +151,14 @@ def _cost_per_work(belief: Belief, queue: int, age: float, received: float) -> f
     longest_service = belief.true_service_time[belief.member[belief.starts[queue]]]
     cost_rate = work = 0.0
     for entry in range(belief.starts[queue], belief.starts[queue + 1]):
-        k, weight = belief.member[entry], belief.member_share[entry]
+        k, share = belief.member[entry], belief.member_share[entry]
         service = belief.true_service_time[k]
         if received > 0 and service < longest_service:
-            # P(service > received), relative to the slowest class's so that the weights cannot all underflow.
-            weight *= math.exp(received / longest_service - received / service)
-        cost_rate += weight * curve(belief.true_slope, k, age + service)
-        work += weight * service
-    return cost_rate / work
+            # P(service > received), relative to the slowest class's so that the shares cannot all underflow.
+            share *= math.exp(received / longest_service - received / service)
+        cost_rate += share * curve(belief.true_slope, k, age + service)
+        work += share * service
+    return belief.weight[queue] * cost_rate / work
 
 
 def why_slopes_are_nonlinear(system: System) -> str | None:
@@ -176,17 +187,20 @@ def look_up(belief: Belief, queue: int, length: int, age: float, received: float
     return table[cell] + (position - knot) * (table[cell + np.uint64(1)] - table[cell])
 
 
-def flagged_first(system: System, flow: np.ndarray, nominal: np.ndarray, tiers: np.ndarray) -> np.ndarray:
+def flagged_first(system: System, queues: Queues, tiers: np.ndarray) -> np.ndarray:
     """Tabulate static priority by `tiers`: by default, whether a queue's nominal class `is_flagged`."""
-    return _tier_table(system, flow, tiers if len(tiers) else is_flagged(system)[nominal])
+    return _tier_table(system, queues, tiers if len(tiers) else is_flagged(system)[queues.nominal])
 
 
-def score_first(system: System, flow: np.ndarray, nominal: np.ndarray, tiers: np.ndarray) -> np.ndarray:
+def score_first(system: System, queues: Queues, tiers: np.ndarray) -> np.ndarray:
     """Tabulate static priority by `tiers`: by default a queue's share of label 1, or its mean cost."""
-    if not len(tiers):
-        urgency = is_flagged(system) if system.is_binary else _relative_costs(system)
-        tiers = (urgency @ flow / flow.sum(axis=0)).round(12)  # rounding error must not split a tier
-    return _tier_table(system, flow, tiers)
+    return _tier_table(system, queues, tiers if len(tiers) else implied_scores(system, queues))
+
+
+def implied_scores(system: System, queues: Queues) -> np.ndarray:
+    """Return a stand-in for each queue's score: its share of label 1, or its mean relative cost."""
+    urgency = is_flagged(system) if system.is_binary else _relative_costs(system)
+    return (urgency @ queues.flow / queues.flow.sum(axis=0)).round(12)  # rounding must not split a tier
 
 
 def flagged_queues(scores: QueueScores) -> ArrayLike:
@@ -206,10 +220,15 @@ def _relative_costs(system: System) -> np.ndarray:
     return costs / costs.max()
 
 
-def _tier_table(system: System, flow: np.ndarray, tiers: np.ndarray) -> np.ndarray:
-    if tiers.shape != flow.shape[1:] or not np.isfinite(tiers).all():
-        raise InputError(f"This policy's parameters are a tier for each of the {flow.shape[1]} queues.")
-    ranks = np.unique(tiers, return_inverse=True)[1]
+def tier_ranks(queues: Queues, tiers: np.ndarray) -> np.ndarray:
+    """Validate the queues' tiers, and number them from 0 for the lowest."""
+    if tiers.shape != queues.nominal.shape or not np.isfinite(tiers).all():
+        raise InputError(f"This policy's parameters are a tier for each of the {len(queues.nominal)} queues.")
+    return np.unique(tiers, return_inverse=True)[1]
+
+
+def _tier_table(system: System, queues: Queues, tiers: np.ndarray) -> np.ndarray:
+    ranks = tier_ranks(queues, tiers)
     age_scale = 100 / system.service_rates.min()  # it only breaks ties, so any long time will do
     return _pack(age_scale, _TIER_GAP * ranks[:, None])
 
@@ -262,7 +281,7 @@ def _default_look_ahead(system: System) -> float:
     return system.work_rate / system.arrival_rates.sum()  # the mean service time
 
 
-def lookahead(system: System, flow: np.ndarray, nominal: np.ndarray, settings: np.ndarray) -> np.ndarray:
+def lookahead(system: System, queues: Queues, settings: np.ndarray) -> np.ndarray:
     """Tabulate the index that acts before a deadline: μ̃_l·E[C̃_l′(age + X)], with X exponential.
 
     Li, Gurushankar, Harchol-Balter and Scheller-Wolf ("Improving upon the generalized c-mu rule: a Whittle
@@ -282,15 +301,15 @@ def lookahead(system: System, flow: np.ndarray, nominal: np.ndarray, settings: n
     if len(settings) > 1:
         log_gains += np.log(settings[1:, None])
 
-    table = np.empty((flow.shape[1], len(ages)))
-    for queue, rates in enumerate(flow.T):
+    table = np.empty((len(queues.nominal), len(ages)))
+    for queue, rates in enumerate(queues.flow.T):
         members = np.flatnonzero(rates)
         # An old job is more likely to be of a patient class.
-        log_weights = np.log(rates[members, None]) - system.abandonment_rates[members, None] * ages
-        log_work = log_weights - np.log(system.service_rates[members, None])
-        log_gain = np.logaddexp.reduce(log_weights + log_gains[members])
+        log_shares = np.log(rates[members, None]) - system.abandonment_rates[members, None] * ages
+        log_work = log_shares - np.log(system.service_rates[members, None])
+        log_gain = np.logaddexp.reduce(log_shares + log_gains[members])
         table[queue] = log_gain - np.logaddexp.reduce(log_work)
-    return _pack(scale, table)
+    return _pack(scale, table + np.log(queues.weights)[:, None])
 
 
 def _log_gain(system: System, k: int, ages: np.ndarray, look_ahead: float) -> np.ndarray:

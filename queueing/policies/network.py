@@ -90,4 +90,5 @@ DQN = JointPolicy(
     paper_name="DRL",
     description="serve in an order that a neural network learns by trial and error",
     deployable=False,
+    queues="plain",
 )

@@ -96,11 +96,23 @@ class ResolvedPolicy(Policy):
     why_no_sql: Callable[[System], str | None] = lambda system: "it goes by the queues' lengths"
     # For a static-priority policy: each queue's tier (higher is served first), from the scores that it holds.
     tiers: Callable[[QueueScores], ArrayLike] = lambda scores: ()
+    # Its queues: a candidate's own, those crossed with weight bands, or the fine steps of a sort by a key.
+    queues: Literal["plain", "banded", "score", "score*weight"] = "banded"
 
     @property
     def uses_scores(self) -> bool:
         """Whether the order of service depends on the classifier."""
         return not (self.oracle or self.is_arrival_order)
+
+    @property
+    def is_sort(self) -> bool:
+        """Whether it sorts by a job's own score, so that a candidate's cuts make no difference."""
+        return self.queues in ("score", "score*weight")
+
+    @property
+    def needs_weights(self) -> bool:
+        """Whether it means nothing unless jobs have weights."""
+        return self.queues == "score*weight"
 
     @property
     def has_limit(self) -> bool:
@@ -120,6 +132,10 @@ class ResolvedPolicy(Policy):
         """Return the settings to use without a search. Empty settings keep the policy's `parameters`."""
         return () if np.size(self.parameters) else self.grid_points(system)[0]
 
+    def parameters_for(self, settings: Settings, tiers: Settings) -> Settings:
+        """Return what its index reads: the `settings`, else the queues' `tiers`, else its own parameters."""
+        return settings or tiers or tuple(np.array(self.parameters, float, ndmin=1).tolist())
+
     def neighbours(self, settings: Settings, step: float) -> list[Settings]:
         """List the settings a factor of `step` away, for a local search. By default there are none."""
         return []
@@ -131,6 +147,10 @@ class ResolvedPolicy(Policy):
     def split_factors(self, settings: Settings) -> tuple[Settings, Settings]:
         """Split settings into the policy's parameters and the cost factors that `reweighted` added."""
         return settings, ()
+
+    def order_by(self, settings: Settings) -> str | None:
+        """Return the policy as an SQL ORDER BY clause over score, weight and age, if it is that simple."""
+        return None
 
     def in_words(self, settings: Settings, system: System) -> str:
         """Describe which job it serves next, as a sentence without its full stop."""

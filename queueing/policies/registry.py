@@ -26,7 +26,7 @@ import numpy as np
 
 from queueing.compiled import uncompiled
 from queueing.errors import InputError, suggest
-from queueing.policies import indices
+from queueing.policies import indices, sorts
 from queueing.policies.index_table import check_index
 from queueing.policies.indices import TabulatedPolicy, belief_for, look_up
 from queueing.policies.network import DQN
@@ -42,6 +42,7 @@ FCFS = ResolvedPolicy(
     paper_name="FCFS",
     description="serve jobs in order of arrival",
     is_arrival_order=True,
+    queues="plain",
     why_no_sql=lambda system: None,
 )
 FLAGGED_FIRST = TabulatedPolicy(
@@ -53,6 +54,7 @@ FLAGGED_FIRST = TabulatedPolicy(
     why_no_sql=lambda system: None,
     tabulate=indices.flagged_first,
     tiers=indices.flagged_queues,
+    queues="plain",
 )
 SCORE_FIRST = replace(
     FLAGGED_FIRST,
@@ -61,6 +63,31 @@ SCORE_FIRST = replace(
     description="serve the highest bin first, and the oldest job first within it",
     tabulate=indices.score_first,
     tiers=lambda scores: scores.lowest,
+)
+SCORE_SORT = sorts.Sort(
+    "score_sort",
+    sorts.overdue_or_tier,
+    label="highest score first",
+    description="serve the job with the highest score",
+    scale="tier",
+    why_no_sql=lambda system: "one ORDER BY clause states it",
+    tabulate=sorts.pack_tiers,
+    tiers=lambda scores: scores.lowest,
+    queues="score",
+)
+OVERDUE_FIRST = replace(
+    SCORE_SORT,
+    name="overdue_first",
+    label="overdue first",
+    description="serve the oldest job if it is overdue, and otherwise the job with the highest score",
+    grid=sorts.overdue_times,
+)
+WEIGHTED_SORT = replace(
+    SCORE_SORT,
+    name="weighted_sort",
+    label="score × weight first",
+    description="serve the job with the highest score × weight",
+    queues="score*weight",
 )
 PCMU = ResolvedPolicy(
     "pcmu",
@@ -132,6 +159,9 @@ _BUILT_IN = (
     FCFS,
     FLAGGED_FIRST,
     SCORE_FIRST,
+    SCORE_SORT,
+    OVERDUE_FIRST,
+    WEIGHTED_SORT,
     PCMU,
     PCMU_AGE,
     POSTERIOR,
@@ -143,6 +173,8 @@ _BUILT_IN = (
 POLICIES: dict[str, ResolvedPolicy] = {policy.name: policy for policy in _BUILT_IN}
 # The policies that the paper's figures compare, in the paper's order.
 PAPERS_POLICIES = (ORACLE, PCMU, NAIVE, DQN)
+# The name under which results hold the team's own rule, which is one of the policies above.
+TODAY = "today"
 # Results use these names for other things, so a user's policy cannot have them.
 _RESERVED_NAMES = (DQN.name, "recorded", "deployed")
 
@@ -203,13 +235,18 @@ def resolve_policies(system: System, named: Iterable[str | Policy | Index], key:
     return list(by_name.values())
 
 
-def deployable_policies(system: System, named: Iterable[str | Policy | Index] | None) -> list[ResolvedPolicy]:
+def deployable_policies(
+    system: System, named: Iterable[str | Policy | Index] | None, has_weights: bool = True
+) -> list[ResolvedPolicy]:
     """Return the policies that may be recommended: those `named`, or all built-in ones that suit."""
     if named is None:
-        return [policy for policy in POLICIES.values() if policy.deployable and policy.suits(system)]
+        suitable = [policy for policy in POLICIES.values() if policy.deployable and policy.suits(system)]
+        return [policy for policy in suitable if has_weights or not policy.needs_weights]
     policies = resolve_policies(system, named, "select.policies")
     if refused := [policy.name for policy in policies if not policy.deployable]:
         raise InputError(f"select.policies: {refused[0]} cannot be deployed. Name it in simulate.policies.")
+    if not has_weights and (refused := [policy.name for policy in policies if policy.needs_weights]):
+        raise InputError(f"select.policies: {refused[0]} needs a weight column. Name it with columns.weight.")
     return policies
 
 
@@ -220,7 +257,9 @@ def is_built_in(policy: Policy) -> bool:
 
 def policy_named(name: str) -> ResolvedPolicy:
     """Return the policy that a stored result names. A user's policy gets a stand-in with only its name."""
-    return {**POLICIES, DQN.name: DQN}.get(name) or ResolvedPolicy(name, indices.fcfs)
+    label, description = ("today's rule", "follow the rule in the queue file") if name == TODAY else ("", "")
+    stand_in = ResolvedPolicy(name, indices.fcfs, label=label, description=description)
+    return {**POLICIES, DQN.name: DQN}.get(name, stand_in)
 
 
 def default_policy(system: System) -> ResolvedPolicy:

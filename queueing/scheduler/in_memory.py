@@ -6,27 +6,36 @@ import os
 import threading
 import warnings
 from collections import OrderedDict
+from collections.abc import Iterable, Mapping
 from numbers import Integral
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from queueing.errors import InputError, is_number
 from queueing.files import read_json, write_json
+from queueing.names import name_key
 from queueing.quantities import Time
-from queueing.scheduler.intake import Score, ScoreLike
+from queueing.scheduler.intake import UNCHANGED, Score, ScoreLike, batch_of, check_weight
 from queueing.scheduler.plan import FORMAT_VERSION, Plan, ServingOrder, reporting_invalid_file
 from queueing.system.description import error_location
 
 
-class Job(NamedTuple):
-    """A job as it was added. `time` is its arrival."""
-
+class _JobFields(NamedTuple):
     id: str | int
     group: str | None
     score: Score
     time: Time
+
+
+class Job(_JobFields):
+    """A job as it was added or last updated. `time` is its arrival.
+
+    `weight` is an attribute and not a fifth item, as programs unpack the four.
+    """
+
+    weight: float | None = None
 
 
 class _Entry(NamedTuple):
@@ -114,30 +123,66 @@ class Scheduler:
         with self._save_lock:
             with self._lock:
                 waiting = list(self._waiting.values())
-            jobs = [entry.job._asdict() for _, entry in waiting]
-            write_json(path, self._plan.to_document() | {"waiting": jobs})
+            jobs = [entry.job._asdict() | vars(entry.job) for _, entry in waiting]
+            document = self._plan.to_document() | {"waiting": jobs}
+            if any("weight" in job or job["score"] is None for job in jobs):
+                document["format_version"] = FORMAT_VERSION
+            write_json(path, document)
 
-    def add(self, id: str | int | np.integer, group: str | None, score: ScoreLike, time: Time) -> None:
+    def add(
+        self,
+        id: str | int | np.integer,
+        group: str | None,
+        score: ScoreLike,
+        time: Time,
+        weight: float | None = None,
+    ) -> None:
         """Queue a job that arrived at `time`. A plan without groups ignores `group`, and warns.
 
         `score` has the form that the plan was made from: a probability, per cent, a logit or a class. Class
         probabilities are a dict by label, and so is a predicted label with its confidence: {"spam": 0.9}.
+        Scores that the plan combines are a dict by name. With None, the job counts as a typical one of its
+        group. `weight` multiplies its cost, and is by default the mean that the plan was made from.
         """
         self._warn_if_forked()
-        if not isinstance(id, str | Integral):
-            raise InputError(f"A job's id must be text or a whole number, not {id!r}.")
-        with error_location(f"Job {id!r}"):
-            intake = self._order.intake(group)
-        queue_number, score = intake.assign_queue(score)
-        self._order.warn_if_group_ignored(group)
-        queue = self._queues[queue_number]
-        job = Job(cast("str | int", id), None if group is None else str(group), score, _check_time(time))
+        routed = self._route(id, group, score, time, weight)
+        self._order.warn_if_ignored(bool(name_key(group)), weight is not None)
+        self._insert([routed])
+
+    def add_many(self, jobs: Iterable[Mapping[str, object]]) -> None:
+        """Queue all the jobs or, if one is refused, none. Each is a dict of the arguments of `add`."""
+        self._warn_if_forked()
+        routed = []
+        for position, job in enumerate(batch_of(jobs, ("id", "time"), ("group", "score", "weight"))):
+            with error_location(f"jobs[{position}]"):
+                routed.append(self._route(**job))
+        self._order.warn_if_ignored(
+            any(name_key(job.group) for _, job in routed), any(job.weight is not None for _, job in routed)
+        )
+        self._insert(routed)
+
+    def update(
+        self,
+        id: str | int,
+        *,
+        group: str | None = UNCHANGED,
+        score: ScoreLike = UNCHANGED,
+        weight: float | None = UNCHANGED,
+    ) -> bool:
+        """Change a waiting job's group, score or weight. It keeps its age. Returns whether it waits."""
+        self._warn_if_forked()
+        given: dict[str, Any] = {"group": group, "score": score, "weight": weight}
+        changes = {key: value for key, value in given.items() if value is not UNCHANGED}
         with self._lock:
-            if job.id in self._waiting:
-                raise InputError(f"Job {id!r} is already waiting. Cancel it first, or use another id.")
-            entry = _Entry(job.time, next(self._sequence), job)
-            queue.add(entry)
-            self._waiting[job.id] = queue, entry
+            if id not in self._waiting:
+                return False
+            _, entry = self._waiting[id]
+            fields: dict[str, Any] = entry.job._asdict() | {"weight": entry.job.weight}
+            queue, job = self._route(**fields | changes)
+            self._remove(id)
+            self._place(queue, job)
+        self._order.warn_if_ignored(bool(name_key(changes.get("group"))), changes.get("weight") is not None)
+        return True
 
     def next(self, time: Time) -> Job | None:
         """Remove and return the job to serve now, or None if nothing waits."""
@@ -179,6 +224,36 @@ class Scheduler:
                 stacklevel=3,
             )
             self._pid = os.getpid()
+
+    def _route(
+        self, id: object, group: str | None, score: ScoreLike, time: Time, weight: float | None
+    ) -> tuple[_Queue, Job]:
+        if not isinstance(id, str | Integral):
+            raise InputError(f"A job's id must be text or a whole number, not {id!r}.")
+        with error_location(f"Job {id!r}"):
+            intake, weight = self._order.intake(group), check_weight(weight)
+        queue_number, score = intake.assign_queue(score, weight)
+        job = Job(cast("str | int", id), None if group is None else str(group), score, _check_time(time))
+        if weight is not None:
+            job.weight = weight
+        return self._queues[queue_number], job
+
+    def _insert(self, routed: list[tuple[_Queue, Job]]) -> None:
+        with self._lock:
+            new_ids = set()
+            for _, job in routed:
+                if job.id in self._waiting or job.id in new_ids:
+                    raise InputError(
+                        f"Job {job.id!r} is already waiting. Cancel it first, or use another id."
+                    )
+                new_ids.add(job.id)
+            for queue, job in routed:
+                self._place(queue, job)
+
+    def _place(self, queue: _Queue, job: Job) -> None:
+        entry = _Entry(job.time, next(self._sequence), job)
+        queue.add(entry)
+        self._waiting[job.id] = queue, entry
 
     def _remove(self, id: str | int) -> bool:
         if id not in self._waiting:

@@ -1,11 +1,12 @@
 """Routing a job to a queue by its classifier's output.
 
 A `Route` holds the thresholds (cuts) of one group of jobs, and a `ScoreForm` records how the classifier
-writes its scores. Both schedulers use an `Intake`, which combines the two, to find a new job's queue.
+writes its scores. A `Weighting` adds the job's weight. Both schedulers use an `Intake`, which joins the
+three, to find a new job's queue.
 """
 
 from bisect import bisect_right
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from decimal import Decimal
 from functools import cached_property
@@ -15,14 +16,19 @@ import numpy as np
 
 from queueing.errors import InputError, is_number, quoted_list, suggest
 from queueing.names import NON_TOXIC, clean_name, label_key
+from queueing.scheduler.combination import Combination
 from queueing.system import System
 
-ScoresByLabel: TypeAlias = Mapping[str, SupportsFloat | str] | Mapping[int, SupportsFloat]
+ScoresByLabel: TypeAlias = Mapping[str, SupportsFloat | str | None] | Mapping[int, SupportsFloat]
 # Any form of score that a caller may pass, and the JSON-compatible form that a job then holds.
-ScoreLike: TypeAlias = SupportsFloat | str | ScoresByLabel | Sequence[float] | np.ndarray
-Score: TypeAlias = float | str | dict[str, float]
+ScoreLike: TypeAlias = SupportsFloat | str | ScoresByLabel | Sequence[float] | np.ndarray | None
+Score: TypeAlias = float | str | dict[str, Any] | None
+# The default of an argument of `update`, for which None is a value.
+UNCHANGED: Any = type("Unchanged", (), {"__repr__": lambda self: "unchanged"})()
 
 PER_CENT = 100
+# Limits in docs/formats.md. The first keeps costs finite, and the second a transaction short.
+MAX_WEIGHT, MAX_BATCH = 1e18, 100_000
 # A score may lie outside its scale by this share of the range. float32 gives 1.0000001, and fastText 1.00001.
 SCALE_TOLERANCE = 1e-4
 # Class probabilities that were rounded to a tenth are each off by up to 0.05. The tolerance on their sum is
@@ -30,6 +36,32 @@ SCALE_TOLERANCE = 1e-4
 _ROUNDING_ERROR, _MAX_SUM_ERROR = 0.05, 0.5
 # Non-negative "logits" whose sum is this near to 1 are probabilities. It leaves room for float32's rounding.
 _UNIT_SUM_TOLERANCE = 1e-5
+
+
+def check_weight(weight: object) -> float | None:
+    """Return a job's weight as a float, or None if it has none."""
+    weight = _decimal_to_float(weight)
+    if weight is not None and not (is_number(weight) and 0 <= weight <= MAX_WEIGHT):  # type: ignore[operator]
+        raise InputError(f"weight must be a number from 0 to {MAX_WEIGHT:g}, or None, not {weight!r:.80}.")
+    return None if weight is None else float(weight)  # type: ignore[arg-type]
+
+
+def batch_of(jobs: object, required: Sequence[str], optional: Sequence[str]) -> list[dict[str, Any]]:
+    """Return the jobs of `add_many` with None for each `optional` key that is left out."""
+    if isinstance(jobs, str | Mapping) or not isinstance(jobs, Iterable):
+        raise InputError(f"add_many takes a list of dicts, not a {type(jobs).__name__}.")
+    batch = []
+    for position, job in enumerate(jobs):
+        if position == MAX_BATCH:
+            raise InputError(f"add_many takes at most {MAX_BATCH:,} jobs. Send them in several calls.")
+        if not isinstance(job, Mapping) or not set(required) <= set(job):
+            raise InputError(f"jobs[{position}] must be a dict that has {quoted_list(required)}.")
+        for key in set(job) - {*required, *optional}:
+            raise InputError(
+                f"jobs[{position}]: {key!r} is not known. {suggest(key, [*required, *optional])}"
+            )
+        batch.append(dict.fromkeys(optional) | dict(job))
+    return batch
 
 
 def sigmoid(logit: Any) -> Any:
@@ -114,6 +146,40 @@ class Route:
 
 
 @dataclass(frozen=True)
+class Weighting:
+    """How a job's weight decides its queue. A job with no weight gets the `typical` one.
+
+    `cuts` divide the weights into bands, whose mean weights are `means`. Each band has its own copy of the
+    routes' queues, so that queue q of n is b·n + q in band b. If `typical_score` is set, there is one band,
+    and the routes cut score × weight. It is then the score of a job that has none.
+    """
+
+    cuts: tuple[float, ...]
+    means: tuple[float, ...]
+    typical: float
+    typical_score: float | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "cuts", tuple(self.cuts))
+        object.__setattr__(self, "means", tuple(self.means))
+        if len(self.means) != len(self.cuts) + 1 or sorted(self.cuts) != list(self.cuts):
+            raise InputError("Weight bands need rising cuts, and one mean more than cuts.")
+
+    @property
+    def multiplies_score(self) -> bool:
+        """Whether the routes cut score × weight."""
+        return self.typical_score is not None
+
+    def bands(self, weights: Any) -> Any:
+        """Return the band of each weight. One at a cut belongs to the band above."""
+        return np.searchsorted(self.cuts, weights, "right")
+
+    def by_queue(self, queues: int) -> np.ndarray:
+        """Return the mean weight in each of this many queues, which cover all bands."""
+        return np.repeat(self.means, queues // len(self.means))
+
+
+@dataclass(frozen=True)
 class ScoreForm:
     """How scores were written in the table that a plan was made from. Live scores must have the same form.
 
@@ -122,6 +188,7 @@ class ScoreForm:
     - `by_class`: a job needs a number for every class, as one logit of a softmax means nothing alone.
     - `predicted`: each predicted label, as the model spells it, with the system's label for it.
     - `listed`: the labels in column order, if the columns were sorted. Only then is a bare list accepted.
+    - `combination`: the model that makes one score of a job's several.
     """
 
     logits: bool = False
@@ -130,6 +197,7 @@ class ScoreForm:
     by_class: bool = False
     predicted: dict[str, str] = field(default_factory=dict)
     listed: list[str] = field(default_factory=list)
+    combination: Combination | None = None
 
     @property
     def scale(self) -> str:
@@ -141,26 +209,44 @@ class ScoreForm:
 class Intake:
     """Validates the scores of one group's jobs, and assigns each job to a queue.
 
-    `system` describes the job classes. Its `label_of` maps a user's spelling to one of its `labels`.
+    `system` describes the job classes. Its `label_of` maps a user's spelling to one of its `labels`. A job
+    with no score joins `unscored_queue`. With a `weighting`, each band has `band_size` queues.
     """
 
     system: System
     route: Route
     form: ScoreForm
+    unscored_queue: int = 0
+    weighting: Weighting | None = None
+    band_size: int = 0
 
-    def assign_queue(self, score: ScoreLike) -> tuple[int, Score]:
+    def assign_queue(self, score: ScoreLike, weight: float | None = None) -> tuple[int, Score]:
         """Return a job's queue, and its score in a form that can be stored and passed in again."""
+        if not (weighting := self.weighting):
+            return self.plain_queue(score)
+        weight = weighting.typical if weight is None else weight
+        if weighting.typical_score is None:
+            queue, score = self.plain_queue(score)
+            return queue + self.band_size * bisect_right(weighting.cuts, weight), score
+        if score is None:
+            return self.route.queue_for(weighting.typical_score * weight), None
+        return self.plain_queue(score, factor=weight)
+
+    def plain_queue(self, score: ScoreLike, factor: float = 1.0) -> tuple[int, Score]:
+        """Do as `assign_queue` does, but without bands, and with the score multiplied by `factor`."""
+        if score is None:
+            return self.unscored_queue, None
         score = _decimal_to_float(score)
         if isinstance(score, list | tuple) or getattr(score, "ndim", 0) > 0:
             score = self._sequence_to_mapping(score)
         if isinstance(score, Mapping):
             by_label = self._parse_mapping(score)
-            return self._queue_for_mapping(by_label), by_label
-        if self.route.predictions:
+            return self._queue_for_mapping(by_label, factor), by_label
+        if self.route.predictions and not self.form.combination:
             return self._queue_for_prediction(score), str(score)
         if self._needs_every_class or self.form.confidence:
             raise self._wrong_form_error(score)
-        return self.route.queue_for(self._to_probability(score)), float(score)  # type: ignore[arg-type]
+        return self.route.queue_for(self._to_probability(score) * factor), float(score)  # type: ignore[arg-type]
 
     def positive_probability(self, score: dict[str, float]) -> float:
         """Return the probability of label 1 in a binary system, from one label's score or from all."""
@@ -177,6 +263,8 @@ class Intake:
 
     def class_probabilities(self, score: dict[str, float]) -> np.ndarray:
         """Return the probability of each of `System.labels`, from a score for every class."""
+        if combination := self.form.combination:
+            return combination.probabilities(combination.in_order(score))
         system = self.system
         labels = [system.label_of(label) for label in score]
         has_duplicates = len(set(map(label_key, score))) != len(score)
@@ -200,6 +288,8 @@ class Intake:
     def describe_score_form(self) -> str:
         """Describe the form that a score must have, in words that follow "score must be"."""
         scale = "from 0 to 100" if self.form.percent else "from 0 to 1"
+        if self.form.combination:
+            return f"a dict with a number for each of {quoted_list(self.form.combination.columns)}"
         if self.route.predictions:
             return "its predicted class, or a dict of each class's probability"
         if self._needs_every_class:
@@ -217,7 +307,7 @@ class Intake:
 
     @property
     def _needs_every_class(self) -> bool:
-        return bool(self.route.urgency or self.form.by_class)
+        return bool(self.route.urgency or self.form.by_class or self.form.combination)
 
     @cached_property
     def _known_labels(self) -> dict[str, str]:
@@ -241,7 +331,9 @@ class Intake:
             raise self._wrong_form_error(values)
         return dict(zip(self.form.listed, values, strict=True))
 
-    def _parse_mapping(self, score: Mapping[Any, Any]) -> dict[str, float]:
+    def _parse_mapping(self, score: Mapping[Any, Any]) -> dict[str, Any]:
+        if self.form.combination:
+            return {clean_name(name): _one_of_several(name, value) for name, value in score.items()}
         if set(score) == {"label", "score"} and isinstance(score["label"], str):  # Hugging Face's format
             score = {score["label"]: score["score"]}
         if not score or not all(is_number(_decimal_to_float(value)) for value in score.values()):
@@ -271,17 +363,27 @@ class Intake:
             raise InputError(f"prediction {prediction!r} is not a class. {suggest(prediction, predictions)}")
         return self.route.queues[predictions.index(label)]
 
-    def _queue_for_mapping(self, score: dict[str, float]) -> int:
+    def _queue_for_mapping(self, score: dict[str, float], factor: float) -> int:
         route = self.route
-        if len(score) == 1 and route.predictions:
+        if len(score) == 1 and route.predictions and not self.form.combination:
             return self._queue_for_prediction(*score)
         if route.urgency:
-            return route.queue_for(float(route.urgency.score(self.class_probabilities(score))))
+            return route.queue_for(float(route.urgency.score(self.class_probabilities(score))) * factor)
         if route.predictions:
             probabilities = self.class_probabilities(score)
             by_queue = probabilities[[self.system.labels.index(label) for label in route.predictions]]
             return route.queues[int(by_queue.argmax())]
-        return route.queue_for(self.positive_probability(score))
+        return route.queue_for(self.positive_probability(score) * factor)
+
+
+def _one_of_several(name: object, value: Any) -> float | None:
+    """Return a score that is to be combined as a float, or None if it is missing. A flag counts as 1 or 0."""
+    value = float(value) if isinstance(value, Decimal | bool | np.bool_) else value
+    if value is None or (isinstance(value, float | np.floating) and np.isnan(value)):
+        return None
+    if not is_number(value):
+        raise InputError(f"score's {name!r:.80} must be a finite number or None, not {value!r:.80}.")
+    return float(value)
 
 
 def _decimal_to_float(value: Any) -> Any:

@@ -1,10 +1,12 @@
-"""A plan as tables for reports and priorities.csv: each queue's score range and its priority a + b·age."""
+"""A plan as tables for reports and SQL: each queue's scores and weights, and its priority a + b·age."""
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
+from queueing.policies.index_table import age_curves
 from queueing.scheduler.intake import PER_CENT, SCALE_TOLERANCE, label_as_written, sigmoid
 from queueing.scheduler.plan import Plan, ServingOrder
 
@@ -18,6 +20,9 @@ _FLOAT_DIGITS = 17  # enough significant digits to identify any float64
 _TIER_GAP = 1e9
 # Not every database has infinity. This stands in for it, and still fits a 32-bit REAL.
 _SQL_INFINITY = 1e30
+# A curve's straight pieces err by at most as much as a change of this share in the age would move it. A
+# convention, which trades precision against the number of rows.
+_CURVE_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -25,7 +30,8 @@ class ScoreRange:
     """The jobs of a `group` that join a `queue`: those with this `prediction`, or else a score in a range.
 
     The range includes its lower bound and excludes its upper one. The two texts are the bounds, rounded for
-    printing. With `is_urgency`, the score is the `Urgency` of a job's class probabilities.
+    printing. `measure` names what is cut: the score, the `Urgency` of class probabilities, or either ×
+    weight. `weights` is the range of the queue's weight band, if the plan has several.
     """
 
     queue: int
@@ -33,16 +39,31 @@ class ScoreRange:
     prediction: str | None = None
     lower: float = -math.inf
     upper: float = math.inf
-    is_urgency: bool = False
+    measure: str = "score"
     lower_text: str = ""
     upper_text: str = ""
+    weights: tuple[float, float] | None = None
 
     @property
     def description(self) -> str:
         """The range in words, such as "score from 0.05 to 0.5"."""
+        return ", ".join(filter(None, [self._scores_in_words, self.weights_in_words]))
+
+    @property
+    def weights_in_words(self) -> str:
+        """The weight band in words, or "" without one."""
+        if not self.weights:
+            return ""
+        lower, upper = self.weights
+        if lower == 0:
+            return f"weight under {upper:,.6g}"
+        return f"weight from {lower:,.6g} {'up' if upper == math.inf else f'to {upper:,.6g}'}"
+
+    @property
+    def _scores_in_words(self) -> str:
         if self.prediction is not None:
             return f"predicted {self.prediction}"
-        name = "urgency" if self.is_urgency else "score"
+        name = self.measure
         if self.lower == -math.inf:
             return f"any {name}" if self.upper == math.inf else f"{name} under {self.upper_text}"
         end = "up" if self.upper == math.inf else f"to {self.upper_text}"
@@ -50,21 +71,32 @@ class ScoreRange:
 
 
 def score_ranges(plan: Plan) -> list[ScoreRange]:
-    """Return the score range of each queue, by group and then by rising score."""
+    """Return the range of each queue: by group, then by rising weight band, then by rising score."""
+    plain = _plain_ranges(plan)
+    if not (plan.weighting and plan.weighting.cuts):
+        return plain
+    bands = enumerate(pairwise((0.0, *plan.weighting.cuts, math.inf)))
+    band_size = len(plan.nominal) // plan.band_count
+    banded = [replace(span, queue=b * band_size + span.queue, weights=w) for b, w in bands for span in plain]
+    return sorted(banded, key=lambda span: plan.system.groups.index(span.group))
+
+
+def _plain_ranges(plan: Plan) -> list[ScoreRange]:
     ranges = []
     for group, route in zip(plan.system.groups, plan.routes, strict=True):
         if route.predictions:
             for queue, label in zip(route.queues, route.predictions, strict=True):
                 ranges.append(ScoreRange(queue, group, label_as_written(plan.system, label)))
             continue
-        is_urgency = bool(route.urgency)
-        scale = "probability" if is_urgency else plan.scale
+        measure = "urgency" if route.urgency else "score"
+        measure += " × weight" if plan.weighting and plan.weighting.multiplies_score else ""
+        scale = plan.scale if measure == "score" else "probability"
         bounds = [-math.inf, *(_lowest_score_reaching(cut, scale) for cut in route.cuts), math.inf]
         text_of_cut = format_cuts(route.cuts, scale)
         texts = ["", *(text_of_cut[cut] for cut in route.cuts), ""]
         for i, queue in enumerate(route.queues):
             ranges.append(
-                ScoreRange(queue, group, None, bounds[i], bounds[i + 1], is_urgency, texts[i], texts[i + 1])
+                ScoreRange(queue, group, None, bounds[i], bounds[i + 1], measure, texts[i], texts[i + 1])
             )
     return ranges
 
@@ -118,25 +150,54 @@ class _LinearPriority(NamedTuple):
 
 
 def why_no_priority_table(plan: Plan) -> str | None:
-    """Say why the plan's index is not linear in age, in words that follow "as". Return None if it is."""
-    return plan.resolved_policy.why_no_sql(plan.system)
+    """Say why no line in the age gives a score's priority, in words that follow "as", or return None."""
+    reason = why_no_curve_table(plan) or plan.resolved_policy.why_no_sql(plan.system)
+    return reason or ("it goes by weight too" if plan.band_count > 1 else None)
+
+
+def why_no_curve_table(plan: Plan) -> str | None:
+    """Say why not even curves in the age give the priorities, in words that follow "as", or return None."""
+    policy = plan.resolved_policy
+    if policy.is_sort or policy.length_only or (plan.table and len(plan.table.lengths) > 1):
+        return policy.why_no_sql(plan.system)
+    return "the scheduler combines a job's scores" if plan.form.combination else None
 
 
 def priority_table(plan: Plan) -> tuple[list[str], list[list[object]]]:
     """Return the headers and rows of priorities.csv, for a plan whose index is linear in age."""
     assert why_no_priority_table(plan) is None
     priorities = _linear_priorities(plan)
-    rows = [
-        {
-            "group_name": score_range.group,
-            **_range_columns(score_range),
-            **priorities[score_range.queue]._asdict(),
-            "queue": score_range.queue,
-            "age_unit": plan.system.time_unit,
-            **_urgency_columns(plan, score_range.group),
-        }
-        for score_range in score_ranges(plan)
-    ]
+    return _table([_row(plan, span, priorities[span.queue]._asdict()) for span in score_ranges(plan)])
+
+
+def curve_table(plan: Plan) -> tuple[list[str], list[list[object]]]:
+    """Return the headers and rows of priority_curves.csv: each queue's index, in straight pieces by age."""
+    assert why_no_curve_table(plan) is None
+    curves, rows = age_curves(plan.resolved_policy, ServingOrder(plan).belief, _CURVE_TOLERANCE), []
+    for span in score_ranges(plan):
+        ages, indices = (values.tolist() for values in curves[span.queue])
+        lightest, heaviest = span.weights or (0.0, math.inf)
+        band = {"weight_from": lightest, "weight_below": min(heaviest, _SQL_INFINITY)}
+        # The outer pieces go on for ever, so that a clock that is slightly behind loses no job.
+        for i, (first, end) in enumerate(pairwise([-_SQL_INFINITY, *ages[1:-1], _SQL_INFINITY])):
+            slope = (indices[i + 1] - indices[i]) / (ages[i + 1] - ages[i]) if len(ages) > 1 else 0.0
+            piece = {"age_from": first, "age_below": end, "a": indices[i] - slope * ages[i], "b": slope}
+            rows.append(_row(plan, span, band | piece))
+    return _table(rows)
+
+
+def _row(plan: Plan, span: ScoreRange, priority: dict[str, float]) -> dict[str, object]:
+    return {
+        "group_name": span.group,
+        **_range_columns(span),
+        **priority,
+        "queue": span.queue,
+        "age_unit": plan.system.time_unit,
+        **_urgency_columns(plan, span.group),
+    }
+
+
+def _table(rows: list[dict[str, object]]) -> tuple[list[str], list[list[object]]]:
     return list(rows[0]), [list(row.values()) for row in rows]
 
 

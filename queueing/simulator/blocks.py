@@ -23,8 +23,10 @@ from queueing.simulator.service import (
     HorizonTotals,
     ServiceTotals,
     Window,
+    empty_histogram,
     tally_cost_rate,
     tally_horizon,
+    tally_light_jobs,
     tally_service,
     target_times,
 )
@@ -62,6 +64,7 @@ class ArmTotals:
     service: ServiceTotals | None
     records: list[Record] = field(default_factory=list)
     is_settled: bool = True
+    light_counts: np.ndarray = field(default_factory=empty_histogram)
 
     def add(self, other: "ArmTotals") -> None:
         """Add another block's sums, in place."""
@@ -70,6 +73,7 @@ class ArmTotals:
             self.service.add(other.service)
         self.records.extend(other.records)
         self.is_settled &= other.is_settled
+        self.light_counts += other.light_counts
 
 
 class Moments:
@@ -107,6 +111,7 @@ class Experiment:
     points: int
     wants_service: bool
     wants_records: bool
+    light_below: float
 
     @property
     def wait_unit(self) -> float:
@@ -168,13 +173,19 @@ class Experiment:
         for station, totals, costs in zip(self.stations, block_totals, path_costs, strict=True):
             if sojourn_paths:
                 served, totals.is_settled = sojourn_paths.serve(station, space)
-                queue = station.classifier.queues(jobs, space)  # afterwards, as serving reuses this array
+                queue, weights = station.classifier.classify(jobs, space)  # serving reuses these arrays
             else:
-                queue = station.classifier.queues(jobs, space)
+                queue, weights = station.classifier.classify(jobs, space)
                 served = station.server.serve(jobs, queue, abandon_time, space)
             if station.server.stop[0]:
                 break
-            self._tally_costs(tallied, served, totals.horizon, costs)
+            cost_model = self.cost_model._replace(weights=weights)
+            if not len(abandon_time):  # a job that abandons has no review
+                cost_model = cost_model._replace(mean_weights=station.classifier.mean_weights)
+            self._tally_costs(tallied, served, cost_model, totals.horizon, costs)
+            if self.light_below:
+                is_light = weights < self.light_below
+                tally_light_jobs(tallied, served, self.window, is_light, self.wait_unit, totals.light_counts)
             if totals.service:
                 targets, unit = target_times(system), self.wait_unit
                 tally_service(tallied, served, self.window, targets, unit, first_path, totals.service)
@@ -183,14 +194,19 @@ class Experiment:
         return path_costs, block_totals
 
     def _tally_costs(
-        self, jobs: Jobs, served: JobTimes, totals: HorizonTotals, path_costs: np.ndarray
+        self,
+        jobs: Jobs,
+        served: JobTimes,
+        cost_model: CostModel,
+        totals: HorizonTotals,
+        path_costs: np.ndarray,
     ) -> None:
         if self.source.system.is_long_run:
-            tally_cost_rate(jobs, served, self.window, self.cost_model, path_costs)
+            tally_cost_rate(jobs, served, self.window, cost_model, path_costs)
             return
         scratch = np.empty((2, self.points + 1))
         horizon, unit, accounting = self.window.end, self.wait_unit, ACCOUNTINGS.index(self.accounting)
-        tally_horizon(jobs, served, self.cost_model, horizon, accounting, unit, scratch, totals, path_costs)
+        tally_horizon(jobs, served, cost_model, horizon, accounting, unit, scratch, totals, path_costs)
 
     def _record(self, jobs: Jobs, queue: np.ndarray, served: JobTimes, first_path: int) -> Record:
         path = first_path + np.repeat(np.arange(len(jobs.starts) - 1), np.diff(jobs.starts))

@@ -11,7 +11,8 @@ also go into the `tag` there, or the cache would serve one loop for another. To 
 debugger, set NUMBA_DISABLE_JIT=1.
 
 An index that depends on the length alone changes only when its own queue does. So it is kept in
-`last_index`, and memoised by length. Any other index is recomputed at each decision.
+`last_index`, and memoised by length. Any other index is recomputed at each decision, for the queues that
+hold a job. A bit set tracks those, as a sort by score or weight bands make many queues that are mostly empty.
 """
 
 import math
@@ -19,7 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from queueing.compiled import inlined
+from queueing.compiled import inlined, lowest_bit
 from queueing.policies import Belief
 from queueing.policies.belief import QueueState
 from queueing.simulator.jobs import Jobs
@@ -38,6 +39,7 @@ TABULATED_LENGTHS = 64
 _MIN_INDEX = -1e308
 # Positions are unsigned, which spares numba's test for a negative index. A plain 1 would make them signed.
 _ONE = np.uint64(1)
+_WORD_BITS = np.uint64(64)
 
 
 class Slowdown(NamedTuple):
@@ -217,8 +219,10 @@ def update_by_length(belief: Belief, state: QueueState, queue: int) -> None:
     state.last_index[queue] = value
 
 
-def update_nothing(belief: Belief, state: QueueState, queue: int) -> None:
-    """Do nothing, for a policy whose index is recomputed at each decision."""
+def update_occupied(belief: Belief, state: QueueState, queue: int) -> None:
+    """Record whether a queue holds a job, for a policy whose index is recomputed at each decision."""
+    word, bit = np.uint64(queue) // _WORD_BITS, np.uint64(queue) % _WORD_BITS
+    state.occupied[word] = state.occupied[word] & ~(_ONE << bit) | np.uint64(state.length[queue] > 0) << bit
 
 
 def choose_by_last_index(belief: Belief, state: QueueState, now: float) -> np.uint64:
@@ -236,10 +240,15 @@ def choose_by_last_index(belief: Belief, state: QueueState, now: float) -> np.ui
 def choose_by_current_index(belief: Belief, state: QueueState, now: float) -> np.uint64:
     """Compute the index of every queue that holds a job, and return the first with the largest."""
     best, largest = -1, -np.inf
-    for queue in range(len(state.length)):
-        if state.length[queue] > 0:
-            job = state.head[queue]
-            value = _index(belief, queue, state.length[queue], now - state.arrival[job], state.received[job])
+    for word in range(len(state.occupied)):
+        bits = state.occupied[word]
+        while bits:
+            queue = 64 * word + lowest_bit(bits)
+            bits &= bits - _ONE
+            position = np.uint64(queue)
+            job = state.head[position]
+            age = now - state.arrival[job]
+            value = _index(belief, queue, state.length[position], age, state.received[job])
             if value > largest or best < 0:
                 best, largest = queue, value
     return np.uint64(best)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,9 @@ from queueing.errors import InputError
 from queueing.quantities import ConfusionMatrix
 from queueing.system import System
 from queueing.system.times import one_hour
+
+# The size of a guide table, which affects only the speed: more slots leave fewer draws a step to search.
+_SLOTS_PER_OUTCOME, _MAX_GUIDE_SLOTS = 16, 2**19
 
 
 class Jobs(NamedTuple):
@@ -244,7 +248,8 @@ def _keep_thinned(jobs: Jobs, rates: np.ndarray, wave: tuple[float, float, float
 class Rows:
     """Labelled rows, in place of a confusion matrix: each simulated job copies a random row of its class.
 
-    Both arrays have shape (rows,), and hold the positions of classes. Every true class needs a row.
+    The arrays have shape (rows,). The first two hold the positions of classes, and every true class needs a
+    row. A row's `weight` multiplies the cost of its jobs. With `frequency`, a row stands for that many.
 
     >>> from queueing import Rows, preset, simulate
     >>> rows = Rows(true_class=[0, 0, 1, 1], predicted_class=[0, 1, 1, 1])
@@ -255,82 +260,104 @@ class Rows:
 
     true_class: ArrayLike
     predicted_class: ArrayLike
+    weight: ArrayLike | None = None
+    frequency: ArrayLike | None = None
 
     def __repr__(self) -> str:
         true, predicted = len(np.unique(self.true_class)), len(np.unique(self.predicted_class))
         return f"<Rows: {np.size(self.true_class):,} rows, {true} true and {predicted} predicted classes>"
 
 
-class SimulatedClassifier:
-    """A classifier that assigns jobs to queues at random, following a confusion matrix or labelled rows."""
+class _Outcomes(NamedTuple):
+    """What can become of a job, for inverse transform sampling by indexed search (Chen and Asau, 1974).
 
-    def __init__(self, system: System, actual: ConfusionMatrix | Rows, queues: int) -> None:
-        self._has_rows = isinstance(actual, Rows)
-        if isinstance(actual, Rows):
-            self._edges, self._targets = _row_tables(system, actual, queues)
-        else:
-            self._edges, self._targets = _matrix_tables(system, actual, queues)
+    Outcomes are listed class by class. Each has a `queue`, a `weight` (or the array is empty), and the
+    cumulative share of its class up to its `edge`. The first outcome of class k that a uniform u can fall on
+    is guide[k, floor(u·slots)].
+    """
+
+    edge: np.ndarray
+    queue: np.ndarray
+    weight: np.ndarray
+    guide: np.ndarray
+
+
+class SimulatedClassifier:
+    """A classifier that assigns jobs to queues at random, following a confusion matrix or labelled rows.
+
+    Rows without weights of their own, and a matrix's jobs, take their queue's entry in `weights`, if any.
+    """
+
+    def __init__(
+        self, system: System, actual: ConfusionMatrix | Rows, queues: int, weights: np.ndarray | None = None
+    ) -> None:
+        true_class, queue, weight, frequency = row_arrays(system, actual, queues)
+        if weights is not None and not len(weight):
+            weight = weights[queue]
+        order = np.flatnonzero(frequency)
+        order = order[np.argsort(true_class[order], kind="stable")]
+        starts = np.searchsorted(true_class[order], np.arange(len(system) + 1))
+        slots = min(_SLOTS_PER_OUTCOME * int(np.diff(starts).max()), _MAX_GUIDE_SLOTS // len(system))
+        slots = 1 << slots.bit_length()  # a power of two, so that u·slots is exact
+        edge, guide = np.empty(len(order)), np.empty((len(system), slots), np.uint32)
+        for k, (first, end) in enumerate(pairwise(starts)):
+            cumulative = frequency[order[first:end]].cumsum()
+            edge[first:end] = cumulative / cumulative[-1]
+            guide[k] = first + np.searchsorted(edge[first:end], np.arange(slots) / slots, "right")
+        self.mean_weights = np.empty(0)  # by true class
+        if len(weight):
+            self.mean_weights = np.bincount(true_class, weight * frequency) / np.bincount(
+                true_class, frequency
+            )
+            weight = weight[order]
+        self._outcomes = _Outcomes(edge, queue[order].astype(np.uint16), weight, guide)
 
     def queues(self, jobs: Jobs, space: Workspace | None = None) -> np.ndarray:
         """Return each job's queue, which is its predicted class."""
-        queue = (space or Workspace()).array("queue", len(jobs.routing_draw), np.uint16)
-        route = _route_by_rows if self._has_rows else _route_by_matrix
-        route(jobs.true_class, jobs.routing_draw, self._edges, self._targets, queue)
-        return queue
+        return self.classify(jobs, space or Workspace())[0]
+
+    def classify(self, jobs: Jobs, space: Workspace) -> tuple[np.ndarray, np.ndarray]:
+        """Return each job's queue and weight. The second array is empty if jobs have no weights."""
+        queue = space.array("queue", len(jobs.routing_draw), np.uint16)
+        weight = space.array("weight", len(queue) if len(self._outcomes.weight) else 0)
+        _route(jobs.true_class, jobs.routing_draw, self._outcomes, queue, weight)
+        return queue, weight
 
 
-def _row_tables(system: System, rows: Rows, queues: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return (edges, targets): the rows of true class k have the queues targets[edges[k]:edges[k + 1]]."""
-    true_class, predicted = np.asarray(rows.true_class), np.asarray(rows.predicted_class)
-    covered = np.array_equal(np.unique(true_class), np.arange(len(system)))
-    if not covered or true_class.shape != predicted.shape or not np.isin(predicted, range(queues)).all():
+def row_arrays(system: System, actual: ConfusionMatrix | Rows, queues: int) -> tuple[np.ndarray, ...]:
+    """Validate rows, or a matrix's entries, and return the four arrays of `Rows`. `weight` may be empty."""
+    if not isinstance(actual, Rows):
+        matrix = system.check_confusion(actual)
+        if matrix.shape != (len(system), queues):
+            raise InputError("The believed and actual confusion matrices need the same predicted classes.")
+        return *np.nonzero(matrix), np.empty(0), matrix[matrix > 0]
+    true_class, queue = np.asarray(actual.true_class), np.asarray(actual.predicted_class)
+    weight = np.array(() if actual.weight is None else actual.weight, float)
+    frequency = np.ones(true_class.shape) if actual.frequency is None else np.array(actual.frequency, float)
+    for name, values in (("weight", weight), ("frequency", frequency)):
+        is_valid = values.shape == true_class.shape and (np.isfinite(values) & (values >= 0)).all()
+        if getattr(actual, name) is not None and not is_valid:
+            raise InputError(f"Rows need a {name} of 0 or more for each row, or none.")
+    covered = np.array_equal(np.unique(true_class[frequency > 0]), np.arange(len(system)))
+    if not covered or true_class.shape != queue.shape or not np.isin(queue, range(queues)).all():
         raise InputError("Rows need every true class, and a believed predicted class for each row.")
-    edges = np.append(0, np.bincount(true_class).cumsum())
-    return edges, predicted[np.argsort(true_class, kind="stable")].astype(np.uint16)
-
-
-def _matrix_tables(system: System, confusion: ConfusionMatrix, queues: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return (edges, targets): class k can join the queues targets[k], with cumulative shares edges[k]."""
-    matrix = system.check_confusion(confusion)
-    if matrix.shape != (len(system), queues):
-        raise InputError("The believed and actual confusion matrices need the same predicted classes.")
-    reachable = (matrix > 0).sum(axis=1)
-    targets = np.argsort(matrix == 0, axis=1, kind="stable")[:, : reachable.max()]
-    edges = np.take_along_axis(matrix, targets, axis=1).cumsum(axis=1)
-    # No draw passes a class's last edge, even if rounding left it under 1.
-    edges[np.arange(reachable.max()) >= reachable[:, None] - 1] = np.inf
-    return edges, np.ascontiguousarray(targets, np.uint16)
+    return true_class.astype(int), queue.astype(int), weight, frequency
 
 
 @kernel
-def _route_by_matrix(
+def _route(
     true_class: np.ndarray,
     routing_draw: np.ndarray,
-    edges: np.ndarray,
-    targets: np.ndarray,
+    outcomes: _Outcomes,
     queue: np.ndarray,
+    weight: np.ndarray,
 ) -> None:
-    """Draw each job's queue by inverse transform, from the tables of `_matrix_tables`."""
-    if edges.shape[1] == 2:  # a fast path for two queues
-        for job in range(len(true_class)):
-            queue[job] = targets[true_class[job], np.uint8(routing_draw[job] >= edges[true_class[job], 0])]
-        return
+    """Draw each job's queue and any weight."""
+    slots = outcomes.guide.shape[1]
     for job in range(len(true_class)):
-        passed = 0
-        for edge in range(edges.shape[1] - 1):
-            passed += routing_draw[job] >= edges[true_class[job], edge]
-        queue[job] = targets[true_class[job], passed]
-
-
-@kernel
-def _route_by_rows(
-    true_class: np.ndarray,
-    routing_draw: np.ndarray,
-    edges: np.ndarray,
-    targets: np.ndarray,
-    queue: np.ndarray,
-) -> None:
-    """Give each job the queue of a random row of its class: class k's are targets[edges[k]:edges[k + 1]]."""
-    for job in range(len(true_class)):
-        first = edges[true_class[job]]
-        queue[job] = targets[first + int(routing_draw[job] * (edges[true_class[job] + 1] - first))]
+        outcome = np.uint64(outcomes.guide[true_class[job], np.uint32(routing_draw[job] * slots)])
+        while routing_draw[job] >= outcomes.edge[outcome]:
+            outcome += np.uint64(1)
+        queue[job] = outcomes.queue[outcome]
+        if len(weight):
+            weight[job] = outcomes.weight[outcome]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from queueing.errors import require_choice
 from queueing.quantities import FloatArray
-from queueing.simulator.service import Service
+from queueing.simulator.service import LightJobs, Service
 
 # A repr lists at most this many arms, so that it fits a notebook's cell.
 _MAX_ARMS_SHOWN = 10
@@ -62,6 +62,7 @@ class Outcome:
     and is NaN for a class with no job. The percentiles come from bins about 4% wide.
 
     `by_class` and `overall` hold the service measures, and `record` every job, if they were asked for.
+    `light_jobs` has the longest queue times of the jobs under `light_below`.
     `is_settled` is False if some class's queue still grew at the end of a long run, or if under `sojourn`
     accounting some job outlasted the arrivals that were drawn. The cost is then too low.
     """
@@ -79,6 +80,7 @@ class Outcome:
     overall: Service[float] | None = None
     record: Record | None = None
     is_settled: bool = True
+    light_jobs: LightJobs | None = None
 
     def __repr__(self) -> str:
         summary = f"cost {self.cost:.4g}, stderr {self.stderr:.2g}, {self.jobs.sum():,} jobs"

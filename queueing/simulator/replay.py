@@ -69,16 +69,20 @@ def record_from_times(
     return Record(path, arrival, classes, queues, start, finish, in_service, counted)
 
 
-def tally_record(system: System, record: Record, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def tally_record(
+    system: System, record: Record, starts: np.ndarray, weights: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the cost and the service sums of each block of jobs, just as a simulation counts them.
 
     Block b holds the jobs starts[b]:starts[b + 1]. `service_ratios` turns the sums into service measures.
+    Any `weights`, by job, multiply the costs.
     """
     jobs = Jobs(starts, record.arrival, record.true_class, np.empty(0), np.empty(0))
     served, blocks = JobTimes(record.start, record.finish, record.in_service), len(starts) - 1
     window = Window(float(record.arrival.min()) - 1, float(record.arrival.max()), np.inf)  # never of length 0
     costs, totals = np.empty(blocks), ServiceTotals.zeros(len(system), blocks)
-    tally_cost_rate(jobs, served, window, CostModel.of(system), costs)
+    cost_model = CostModel.of(system)._replace(weights=np.empty(0) if weights is None else weights)
+    tally_cost_rate(jobs, served, window, cost_model, costs)
     # The 1e-9 keeps a job that ends exactly at its target on time, despite rounding in unit conversions.
     tally_service(jobs, served, window, target_times(system) * (1 + 1e-9), 1.0, 0, totals)
     return costs * (window.end - window.start), totals.sums

@@ -19,7 +19,7 @@ from queueing.simulator.event_loop import (
     non_preemptive_loop,
     preemptive_loop,
     update_by_length,
-    update_nothing,
+    update_occupied,
 )
 from queueing.simulator.jobs import Jobs, Workspace
 from queueing.simulator.queues import Heap, TeamQueues, catch_up
@@ -52,7 +52,7 @@ def _compile(loop: Callable[..., None], function: Callable[..., Any], length_onl
     tag = f"{name}_{length_only:d}_"
 
     index = part(function, tag)
-    update = part(update_by_length if length_only else update_nothing, tag, _index=index)
+    update = part(update_by_length if length_only else update_occupied, tag, _index=index)
     if joint:
         choose = index
     else:
@@ -123,6 +123,7 @@ class Server:
             head=np.zeros(queues, np.uint32),
             last_index=np.full(queues, -np.inf),
             index_by_length=index_by_length,
+            occupied=np.zeros(queues // 64 + 1, np.uint64),
             next_in_queue=space.array("next_in_queue", count, np.uint32),
             received=space.array("received", count),
             arrival=jobs.arrival,

@@ -101,6 +101,25 @@ def _floor(count: float) -> int:
     return math.floor(count + 1e-6)
 
 
+@dataclass(frozen=True)
+class LightJobs:
+    """The longest queue times of the jobs whose weight is `below` a limit, which are a `share` of all.
+
+    `longest` is the worst among `jobs` of them, so a longer run would see a longer one.
+    """
+
+    below: float
+    share: float
+    jobs: int
+    queue_time_p99: float
+    longest: float
+
+
+def empty_histogram() -> np.ndarray:
+    """Return the counts of no times."""
+    return np.zeros(_BINS, np.int64)
+
+
 class HorizonTotals(NamedTuple):
     """The cost curves and waits of paths with a horizon, as sums that add up across blocks."""
 
@@ -143,21 +162,28 @@ def _time_bin(in_units: float) -> np.uint64:
 
 
 class CostModel(NamedTuple):
-    """The costs of each true class, for compiled code: that of its delay, and that of abandoning."""
+    """The costs of each true class, for compiled code: that of its delay, and that of abandoning.
+
+    Both are multiplied by the job's entry in `weights`, unless that is empty. `mean_weights`, by true
+    class, turns on a control variate in `tally_cost_rate`.
+    """
 
     delay: Curves
     abandonment: np.ndarray
+    weights: np.ndarray
+    mean_weights: np.ndarray
 
     @classmethod
     def of(cls, system: System) -> "CostModel":
         """Return a system's costs."""
-        return cls(cost_curves(system), np.array(system.abandonment_costs))
+        return cls(cost_curves(system), np.array(system.abandonment_costs), np.empty(0), np.empty(0))
 
 
 @inlined
-def job_cost(cost_model: CostModel, k: int, time_in_system: float, has_abandoned: bool) -> float:
+def job_cost(cost_model: CostModel, job: int, k: int, time_in_system: float, has_abandoned: bool) -> float:
     """Return the cost of one job of class k. Every simulated or replayed cost is a sum of these."""
-    return curve(cost_model.delay, k, time_in_system) + (cost_model.abandonment[k] if has_abandoned else 0.0)
+    cost = curve(cost_model.delay, k, time_in_system) + (cost_model.abandonment[k] if has_abandoned else 0.0)
+    return cost * cost_model.weights[job] if len(cost_model.weights) else cost
 
 
 @kernel
@@ -193,9 +219,11 @@ def tally_horizon(
             else:
                 end_point = np.uint64(int(min(served.finish[job] * points_per_time, points)))
             has_abandoned = len(served.start) > 0 and np.isnan(served.start[job])
-            scratch[0, end_point] += job_cost(cost_model, k, wait, has_abandoned)
+            scratch[0, end_point] += job_cost(cost_model, job, k, wait, has_abandoned)
             for point in range(np.uint64(int(arrival * points_per_time)), end_point):
-                scratch[1, point] += job_cost(cost_model, k, max((point + 1) * step - arrival, 0.0), False)
+                scratch[1, point] += job_cost(
+                    cost_model, job, k, max((point + 1) * step - arrival, 0.0), False
+                )
         finished = accrued = 0.0
         for point in range(points):
             finished += scratch[0, point]
@@ -343,14 +371,35 @@ def tally_service(
 
 
 @kernel
+def tally_light_jobs(
+    jobs: Jobs, served: JobTimes, window: Window, is_light: np.ndarray, unit: float, counts: np.ndarray
+) -> None:
+    """Add the queue times of the light jobs that arrived in the window to a histogram."""
+    for job in range(len(is_light)):
+        if is_light[job] and window.start <= jobs.arrival[job] <= window.end:
+            queue_time = served.finish[job] - jobs.arrival[job] - served.in_service[job]
+            counts[_time_bin(max(queue_time, 0.0) / unit)] += 1
+
+
+@kernel
 def tally_cost_rate(
     jobs: Jobs, served: JobTimes, window: Window, cost_model: CostModel, path_costs: np.ndarray
 ) -> None:
-    """Write each replication's cost per time unit of the window into `path_costs`."""
+    """Write each replication's cost per time unit of the window into `path_costs`.
+
+    A review's length is independent of its job's weight. So with `mean_weights`, what the review alone would
+    cost is charged at the class's mean weight. That is unbiased, and removes the noise of a few heavy jobs
+    with long reviews, which no policy can help.
+    """
+    means, weights = cost_model.mean_weights, cost_model.weights
     for path in range(len(path_costs)):
         total = 0.0
         for job in range(np.uint64(jobs.starts[path]), np.uint64(jobs.starts[path + 1])):
             k, arrival = jobs.true_class[job], jobs.arrival[job]
             if window.start <= arrival <= window.end:
-                total += job_cost(cost_model, k, served.finish[job] - arrival, np.isnan(served.start[job]))
+                total += job_cost(
+                    cost_model, job, k, served.finish[job] - arrival, np.isnan(served.start[job])
+                )
+                if len(means):
+                    total += (means[k] - weights[job]) * curve(cost_model.delay, k, jobs.work[job])
         path_costs[path] = total / (window.end - window.start)

@@ -11,17 +11,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from queueing.errors import InputError, require_choice, require_count
-from queueing.policies import Policy, belief_for, get_policy
+from queueing.policies import Belief, Policy, belief_for, get_policy
 from queueing.policies.policy import JointPolicy
 from queueing.progress import progress
 from queueing.quantities import ConfusionMatrix
 from queueing.simulator.blocks import ArmTotals, Experiment, Station, cut_offs
-from queueing.simulator.jobs import JobSource, Rows, SimulatedClassifier
+from queueing.simulator.jobs import JobSource, Rows, SimulatedClassifier, row_arrays
 from queueing.simulator.outcomes import Outcome, Record, Simulation
 from queueing.simulator.server import Server, TeamServer
 from queueing.simulator.service import (
     ACCOUNTINGS,
     CostModel,
+    LightJobs,
     Window,
     is_service_measured,
     plan_replications,
@@ -30,6 +31,7 @@ from queueing.simulator.service import (
 from queueing.simulator.team_loop import StaffingSchedule
 from queueing.system import System
 from queueing.system.shifts import MAX_REVIEWERS
+from queueing.theory.ages import queue_weights
 
 # Limits by convention, which turn a mistaken input into an error before it exhausts memory.
 MAX_JOBS_PER_PATH = 10_000_000
@@ -57,7 +59,9 @@ class Arm:
     `believed` has shape (true classes, predicted classes), and is a perfect classifier by default. `actual`
     is such a matrix or `Rows`, and is `believed` by default. `nominal` is as in `regret`. `name` defaults
     to the policy's, and `preemptive` to the simulation's. `parameters` replace the policy's own: for
-    lookahead its look-ahead time, and for flagged_first and score_first a tier for each queue.
+    lookahead its look-ahead time, for flagged_first and score_first a tier for each queue, and for
+    overdue_first the age past which a job goes first. `weights` has the mean weight of each queue's jobs. The
+    policy plans with it, and it multiplies their cost unless `actual` has each row's own.
 
     >>> from queueing import Arm, preset, simulate
     >>> confusion = [[0.6, 0.4], [0.3, 0.7]]
@@ -73,6 +77,7 @@ class Arm:
     name: str | None = None
     preemptive: bool | None = None
     parameters: ArrayLike | None = None
+    weights: ArrayLike | None = None
 
     def __repr__(self) -> str:
         arguments = [repr(getattr(self.policy, "name", self.policy))]
@@ -102,6 +107,7 @@ def simulate(
     runs: int | None = None,
     service: bool = False,
     record: bool = False,
+    light_below: float = 0.0,
 ) -> Simulation:
     """Estimate each arm's cost of waiting, with all arms on the same jobs (common random numbers).
 
@@ -110,7 +116,8 @@ def simulate(
     Args:
         system: The jobs, their costs, and the team if there is one.
         arms: Each is an `Arm`, a `Policy`, or one of fcfs, naive, pcmu, pcmu_age, posterior, lookahead,
-            flagged_first, score_first, oracle and oracle_age. FILE.py:NAME and module:NAME load your own.
+            flagged_first, score_first, score_sort, overdue_first, weighted_sort, oracle and oracle_age.
+            A sort is as fine as its queues. FILE.py:NAME and module:NAME load your own.
         believed, actual: As in `Arm`, for the arms that are bare policies.
         paths: How many independent paths to average. In the long run, a budget of 400 jobs for each.
         seed: With the same seed, results are the same on any number of threads.
@@ -126,6 +133,7 @@ def simulate(
         runs: How many independent replications share the long run's jobs. By default there are at least 10.
         service: Whether to give `by_class` and `overall`, as is always done for a team or with targets.
         record: Whether to keep every job, in each outcome's `record`.
+        light_below: Where jobs have weights, each outcome's `light_jobs` covers those under this weight.
 
     Returns:
         A `Simulation`, which gives each arm's `Outcome` by its name or position.
@@ -165,9 +173,10 @@ def simulate(
     )
     _check_size(source, schedule, recorded_paths=paths * len(arms) if record else 0)
     full_arms = [arm if isinstance(arm, Arm) else Arm(arm, believed, actual) for arm in arms]
+    beliefs: dict[tuple[object, ...], Belief] = {}
     experiment = Experiment(
         source=source,
-        stations=[_station(source, arm, preemptive, schedule, record) for arm in full_arms],
+        stations=[_station(source, arm, preemptive, schedule, record, beliefs) for arm in full_arms],
         cost_model=CostModel.of(system),
         window=window,
         paths=paths,
@@ -178,6 +187,7 @@ def simulate(
         points=points,
         wants_service=service or is_service_measured(system),
         wants_records=record,
+        light_below=light_below,
     )
     with progress("Simulating", paths, show=show_progress) as report:
         moments, totals = experiment.run(threads, report)
@@ -221,26 +231,56 @@ def _check_size(source: JobSource, schedule: StaffingSchedule, recorded_paths: i
 
 
 def _station(
-    source: JobSource, arm: Arm, preemptive: bool, schedule: StaffingSchedule, record: bool
+    source: JobSource,
+    arm: Arm,
+    preemptive: bool,
+    schedule: StaffingSchedule,
+    record: bool,
+    beliefs: dict[tuple[object, ...], Belief],
 ) -> Station:
-    """Build an arm's classifier, and its server with the fastest event loop that fits the system."""
+    """Build an arm's classifier, and its server with the fastest event loop that fits the system.
+
+    Arms that differ only in their actual jobs share an entry of `beliefs`, as its tables are slow to make.
+    """
     system, policy = source.system, get_policy(arm.policy)
     preemptive = bool(preemptive if arm.preemptive is None else arm.preemptive)
     if policy.oracle:
-        arm = Arm(policy, parameters=arm.parameters)  # drop the matrices, for a perfect classifier
+        arm = _with_perfect_classifier(system, arm)
     believed = np.eye(len(system)) if arm.believed is None else system.check_confusion(arm.believed)
     if believed.ndim != 2 or believed.shape[1] >= 2**16:  # a job's queue is stored as a uint16
         raise InputError("An arm takes one confusion matrix, with under 65,536 predicted classes.")
-    belief = belief_for(policy, system, believed, arm.nominal, arm.parameters)
-    classifier = SimulatedClassifier(
-        system, believed if arm.actual is None else arm.actual, believed.shape[1]
-    )
+    inputs = believed, arm.nominal, arm.parameters, arm.weights
+    key = policy, *(values if values is None else np.asarray(values, float).tobytes() for values in inputs)
+    if key not in beliefs:
+        beliefs[key] = belief_for(policy, system, believed, *inputs[1:])
+    belief, actual = beliefs[key], believed if arm.actual is None else arm.actual
+    weights = None if arm.weights is None else belief.weight
+    classifier = SimulatedClassifier(system, actual, believed.shape[1], weights)
     if system.is_simple and not record and not (preemptive and schedule.always > 1):
         server = Server(system, policy, belief, preemptive, schedule.always, idle_until=source.duration)
         return Station(classifier, server)
     if preemptive and isinstance(policy, JointPolicy):
         raise InputError(f"{policy.name} has no index by which a team could pre-empt. Pass preemptive=False.")
     return Station(classifier, TeamServer(system, policy, belief, preemptive, schedule, source.duration))
+
+
+def _with_perfect_classifier(system: System, arm: Arm) -> Arm:
+    """Give an arm a queue for each true class, or with weights, for each at each distinct queue weight."""
+    if arm.weights is None and getattr(arm.actual, "weight", None) is None:
+        return Arm(arm.policy, parameters=arm.parameters)
+    believed = np.eye(len(system)) if arm.believed is None else system.check_confusion(arm.believed)
+    actual = believed if arm.actual is None else arm.actual
+    true_class, queue, weight, frequency = row_arrays(system, actual, believed.shape[1])
+    distinct, band = np.unique(queue_weights(believed, arm.weights), return_inverse=True)
+    weight = weight if len(weight) else distinct[band[queue]]
+    queue, count = band[queue] * len(system) + true_class, len(distinct) * len(system)
+    perfect = np.zeros((len(system), count))
+    np.add.at(perfect, (true_class, queue), frequency)
+    means = np.bincount(queue, weight * frequency, count) / perfect.sum(axis=0).clip(1e-300)
+    means = np.where(means > 0, means, means[means > 0].min(initial=distinct[0]))
+    perfect /= perfect.sum(axis=1, keepdims=True)
+    rows, nominal = Rows(true_class, queue, weight, frequency), np.arange(count) % len(system)
+    return Arm(arm.policy, perfect, rows, nominal, parameters=arm.parameters, weights=means)
 
 
 def _outcome(
@@ -256,6 +296,10 @@ def _outcome(
     else:
         jobs, counts = sums.wait_counts.sum(axis=1), sums.wait_counts
         mean_wait = sums.wait_sums / np.where(jobs > 0, jobs, np.nan)
+    light_jobs = None
+    if light_count := int(totals.light_counts.sum()):
+        p99, longest = (float(quantiles(totals.light_counts[None], share, unit)[0]) for share in (0.99, 1))
+        light_jobs = LightJobs(experiment.light_below, light_count / jobs.sum(), light_count, p99, longest)
     return Outcome(
         name=arm.name or get_policy(arm.policy).name,
         cost=float(cost),
@@ -270,4 +314,5 @@ def _outcome(
         overall=service.overall(system, paths, unit) if service else None,
         record=Record(*map(np.concatenate, zip(*totals.records, strict=True))) if totals.records else None,
         is_settled=service.is_settled if service and system.is_long_run else totals.is_settled,
+        light_jobs=light_jobs,
     )

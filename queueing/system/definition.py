@@ -42,6 +42,19 @@ class _DefaultHorizon(float):
 _DEFAULT_HORIZON = _DefaultHorizon(1)
 
 
+@dataclass(frozen=True)
+class CurrentRule:
+    """The rule that a team runs today: a sort, with any jobs older than `overdue_after` first."""
+
+    sort_by: str
+    overdue_after: Time | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("sort_by", self.sort_by, ("arrival", "score", "score*weight"))
+        if self.overdue_after is not None:
+            require_positive("overdue_after", self.overdue_after)
+
+
 class SystemOptions(TypedDict, total=False):
     """The fields of `System` that `System.from_rates` passes on."""
 
@@ -74,6 +87,7 @@ class System:
 
     `positive` is the label whose probability a score gives, for two named classes. With classes 1 and 0, it
     is the label or labels of your data that count as 1, and all others count as 0.
+    `today` is the team's own rule, from the queue file's key of that name. Savings are measured against it.
 
     >>> from queueing import JobClass, System
     >>> system = System([JobClass("toxic", 25, 50, cost=15), JobClass("safe", 50, 200, cost=1)])
@@ -97,6 +111,7 @@ class System:
     arrival_profile: Sequence[float] = ()
     one_of: float = field(default=1, compare=False, repr=False)
     positive: Labels = ()
+    today: CurrentRule | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "classes", tuple(self.classes))

@@ -10,13 +10,13 @@ from queueing.errors import InputError, suggest
 from queueing.names import clean_name, name_key
 from queueing.system.classes import JobClass, Target
 from queueing.system.costs import Cost
-from queueing.system.definition import MAX_CLASSES, System
+from queueing.system.definition import MAX_CLASSES, CurrentRule, System
 from queueing.system.distributions import ArrivalShift, Distribution, ServiceShift
 from queueing.system.shifts import Shift
 from queueing.system.times import read_time, unit_name
 
 _TEAM_KEYS = ("time_unit", "sharing", "reviewers", "shifts", "arrival_profile")
-SYSTEM_KEYS = ("horizon", "arrivals", "arrival_shift", "service_shift", "positive", *_TEAM_KEYS)
+SYSTEM_KEYS = ("horizon", "arrivals", "arrival_shift", "service_shift", "positive", "today", *_TEAM_KEYS)
 _SERVICE_LEVEL_KEYS = ("target", "patience", "abandonment_cost")
 OPTIONAL_CLASS_KEYS = ("cost", "group", "service", *_SERVICE_LEVEL_KEYS)
 RATE_KEYS = ("arrival_rate", "service_rate")
@@ -90,6 +90,9 @@ def system_from(description: Any) -> System:
         with error_location("service_shift"):
             shift = check_keys(fields["service_shift"], ["decline", "floor"])
             options["service_shift"] = ServiceShift(_numbers(shift["decline"]), parse_number(shift["floor"]))
+    if "today" in fields:
+        with error_location("today"):
+            options["today"] = _parse_rule(fields["today"], unit)
     return System(classes, **options)
 
 
@@ -126,6 +129,8 @@ def describe(system: System) -> dict[str, Any]:
         del described["horizon"]
     if system.positive:
         described["positive"] = list(system.positive_labels)
+    if system.today:
+        described["today"] = {key: value for key, value in asdict(system.today).items() if value}
     return described | {key: value for key, value in team.items() if value}
 
 
@@ -163,6 +168,14 @@ def _team(fields: dict[str, Any]) -> dict[str, Any]:
             with error_location(f"shift {position}"):
                 team["shifts"].append(_parse_shift(entry))
     return team
+
+
+def _parse_rule(entry: Any, unit: str | None) -> CurrentRule:
+    fields = check_keys(
+        {"sort_by": entry} if isinstance(entry, str) else entry, ["sort_by"], ["overdue_after"]
+    )
+    sort_by = name_key(fields["sort_by"]).replace(" ", "").replace("×", "*")
+    return CurrentRule(sort_by, read_time("overdue_after", fields.get("overdue_after"), unit))
 
 
 def _parse_shift(entry: Any) -> Shift:

@@ -39,6 +39,14 @@ def nominal_classes(system: System, confusion: np.ndarray, nominal: ArrayLike | 
     return np.broadcast_to(nominal.astype(int), confusion.shape[:-2] + confusion.shape[-1:])
 
 
+def queue_weights(confusion: np.ndarray, weights: ArrayLike | None) -> np.ndarray:
+    """Validate the mean weight of each predicted class's jobs, which multiplies their cost. None means 1."""
+    values = np.ones(confusion.shape[-1]) if weights is None else np.array(weights, float)
+    if values.shape != confusion.shape[-1:] or not (np.isfinite(values) & (values > 0)).all():
+        raise InputError(f"weights needs a number above 0 for each of the {confusion.shape[-1]} queues.")
+    return values
+
+
 def believed_flow(system: System, confusion: np.ndarray, nominal: np.ndarray) -> np.ndarray:
     """Return the arrival rates λ_k·Q[k,l], true class by predicted class, with no empty column."""
     flow = system.arrival_rates[:, None] * confusion
@@ -89,11 +97,13 @@ def balanced_ages(
     nominal: np.ndarray,
     limit: Limit,
     workloads: np.ndarray,
+    weights: np.ndarray,
 ) -> np.ndarray:
     """Return the ages, workload by predicted class, that equalise the indices and hold each workload.
 
     Jobs follow the matrix `actual`, while the policy believes in the arrival rates `flow`. Both are true
-    class by predicted class, and `nominal` has each predicted class's own true class.
+    class by predicted class, and `nominal` has each predicted class's own true class. `weights` are as in
+    `queue_weights`.
     """
     loads = (system.arrival_rates / system.service_rates) @ actual
     ages = np.zeros((len(workloads), len(loads)))
@@ -102,7 +112,7 @@ def balanced_ages(
 
     used = np.flatnonzero(loads > 0)
     grid = _age_grid(loads, workloads)
-    indices = _indices_on_grid(system, flow, nominal, limit, grid, used)
+    indices = _indices_on_grid(system, flow, nominal, limit, grid, used) * weights[used, None]
     # A queue-length rule takes N/λ̃ for the age, and so misjudges it when it misjudges λ̃.
     rate_ratio = np.ones(len(used))
     if not limit.by_age:

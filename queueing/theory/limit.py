@@ -20,7 +20,7 @@ from queueing.errors import InputError, require_choice
 from queueing.quantities import ConfusionMatrix, FloatArray, OneMatrix
 from queueing.system import System
 from queueing.system.costs import ConvexCost, Cost
-from queueing.theory.ages import LIMITS, TRICKLE, Limit, actual_and_believed, balanced_ages
+from queueing.theory.ages import LIMITS, TRICKLE, Limit, actual_and_believed, balanced_ages, queue_weights
 from queueing.theory.brownian import ReflectedBrownianMotion
 
 LIMIT_POLICIES = tuple(LIMITS)
@@ -31,14 +31,16 @@ _NEGLIGIBLE_SHARE = 1e-14
 
 
 @overload
-def level(system: System, confusion: OneMatrix) -> np.float64: ...
+def level(system: System, confusion: OneMatrix, *, weights: ArrayLike | None = ...) -> np.float64: ...
 @overload
-def level(system: System, confusion: ConfusionMatrix) -> FloatArray: ...
-def level(system: System, confusion: ConfusionMatrix) -> np.float64 | FloatArray:
+def level(system: System, confusion: ConfusionMatrix, *, weights: ArrayLike | None = ...) -> FloatArray: ...
+def level(
+    system: System, confusion: ConfusionMatrix, *, weights: ArrayLike | None = None
+) -> np.float64 | FloatArray:
     """Return the constant 1/Σ_l (1/β_l) of Proposition 2: the least limit cost is level·½∫W² dt.
 
     The costs must be quadratic. `confusion` has shape (..., true classes, predicted classes). Returns one
-    figure for each matrix, in cost per time unit and squared workload.
+    figure for each matrix, in cost per time unit and squared workload. `weights` is as in `regret`.
 
     >>> from queueing import level, preset
     >>> system = preset("two_class")
@@ -47,7 +49,7 @@ def level(system: System, confusion: ConfusionMatrix) -> np.float64 | FloatArray
     """
     if system.quadratic_costs is None:
         raise InputError("level needs quadratic costs. Use limit_cost or regret for other costs.")
-    loads, costs = _loads_and_costs(system, system.check_confusion(confusion))
+    loads, costs = _loads_and_costs(system, system.check_confusion(confusion), weights)
     return 1 / (loads**2 / np.where(costs > 0, costs, 1)).sum(axis=-1)
 
 
@@ -59,6 +61,7 @@ def regret(
     *,
     believed: OneMatrix | None = ...,
     nominal: ArrayLike | None = ...,
+    weights: ArrayLike | None = ...,
 ) -> np.float64: ...
 @overload
 def regret(
@@ -68,6 +71,7 @@ def regret(
     *,
     believed: ConfusionMatrix | None = ...,
     nominal: ArrayLike | None = ...,
+    weights: ArrayLike | None = ...,
 ) -> FloatArray: ...
 def regret(
     system: System,
@@ -76,6 +80,7 @@ def regret(
     *,
     believed: ConfusionMatrix | None = None,
     nominal: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
 ) -> np.float64 | FloatArray:
     """Return J(Q)/J*(I): a policy's heavy-traffic cost divided by the least with a perfect classifier.
 
@@ -88,6 +93,9 @@ def regret(
     position if Q is square, and else its commonest true class. Deadlines, and a team's costs that are not
     quadratic, are replaced by quadratic costs of similar slope.
 
+    `weights` has the mean weight of each predicted class's jobs, which multiplies their cost. The perfect
+    classifier then knows each job's weight too.
+
     >>> from queueing import preset, regret
     >>> system = preset("two_class")
     >>> confusion = [[0.8, 0.2], [0.1, 0.9]]
@@ -95,17 +103,34 @@ def regret(
     1.274 1.504
     """
     require_choice("policy", policy, LIMIT_POLICIES)
-    system, perfect = _with_surrogate(system), np.eye(len(system))
+    system = _with_surrogate(system)
+    perfect, perfect_weights = _perfect_classifier(system, confusion, weights)
     if system.quadratic_costs is None:
-        cost = limit_cost(system, confusion, policy, believed=believed, nominal=nominal)
-        return cost / limit_cost(system, perfect)
+        cost = limit_cost(system, confusion, policy, believed=believed, nominal=nominal, weights=weights)
+        return cost / limit_cost(system, perfect, weights=perfect_weights)
+    perfect_level = level(system, perfect, weights=perfect_weights)
     if believed is None and LIMITS[policy].slopes == "mixed":
-        return level(system, confusion) / level(system, perfect)
+        return level(system, confusion, weights=weights) / perfect_level
     actual, flow, nominal = actual_and_believed(system, confusion, believed, nominal)
     ages = _quadratic_ages(system, system.quadratic_costs, actual, flow, nominal, LIMITS[policy])
-    loads, costs = _loads_and_costs(system, actual)
-    policy_level = (costs * ages**2).sum(axis=-1) / (loads * ages).sum(axis=-1) ** 2
-    return policy_level / level(system, perfect)
+    if LIMITS[policy].slopes != "none":
+        ages = ages / queue_weights(actual, weights)
+    loads, costs = _loads_and_costs(system, actual, weights)
+    return (costs * ages**2).sum(axis=-1) / (loads * ages).sum(axis=-1) ** 2 / perfect_level
+
+
+def _perfect_classifier(
+    system: System, confusion: ConfusionMatrix, weights: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the Q with a queue for each true class at each distinct weight, and those queues' weights."""
+    identity = np.eye(len(system))
+    if weights is None:
+        return identity, None
+    matrix = system.check_confusion(confusion)
+    distinct, position = np.unique(queue_weights(matrix, weights), return_inverse=True)
+    shares = matrix @ np.eye(len(distinct))[position]
+    perfect = (shares[..., None] * identity[:, None]).reshape(*matrix.shape[:-1], -1)
+    return perfect, np.repeat(distinct, len(system))
 
 
 def _quadratic_ages(
@@ -131,6 +156,7 @@ def limit_cost(
     *,
     believed: OneMatrix | None = ...,
     nominal: ArrayLike | None = ...,
+    weights: ArrayLike | None = ...,
 ) -> np.float64: ...
 @overload
 def limit_cost(
@@ -140,6 +166,7 @@ def limit_cost(
     *,
     believed: ConfusionMatrix | None = ...,
     nominal: ArrayLike | None = ...,
+    weights: ArrayLike | None = ...,
 ) -> FloatArray: ...
 def limit_cost(
     system: System,
@@ -148,6 +175,7 @@ def limit_cost(
     *,
     believed: ConfusionMatrix | None = None,
     nominal: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
 ) -> np.float64 | FloatArray:
     """Return the expected heavy-traffic cost from empty to the horizon (eq. 9). W drifts at load − 1.
 
@@ -161,14 +189,19 @@ def limit_cost(
     require_choice("policy", policy, LIMIT_POLICIES)
     workloads, times = ReflectedBrownianMotion.of(system).occupation
     if system.quadratic_costs is not None:
-        perfect_cost = level(system, np.eye(len(system))) * (workloads**2 @ times) / 2
-        return perfect_cost * regret(system, confusion, policy, believed=believed, nominal=nominal)
+        perfect, perfect_weights = _perfect_classifier(system, confusion, weights)
+        perfect_cost = level(system, perfect, weights=perfect_weights) * (workloads**2 @ times) / 2
+        return perfect_cost * regret(
+            system, confusion, policy, believed=believed, nominal=nominal, weights=weights
+        )
     workloads, times = _merge_cells(workloads, times)
     actual, flow, nominal = actual_and_believed(system, confusion, believed, nominal)
-    totals = np.empty(actual.shape[:-2])
+    totals, weights = np.empty(actual.shape[:-2]), queue_weights(actual, weights)
     for matrix in np.ndindex(totals.shape):
-        ages = balanced_ages(system, actual[matrix], flow[matrix], nominal[matrix], LIMITS[policy], workloads)
-        totals[matrix] = times @ _cost_rate(system, actual[matrix], ages)
+        ages = balanced_ages(
+            system, actual[matrix], flow[matrix], nominal[matrix], LIMITS[policy], workloads, weights
+        )
+        totals[matrix] = times @ _cost_rate(system, actual[matrix] * weights, ages)
     return totals[()]  # a scalar if there is one matrix
 
 
@@ -180,11 +213,14 @@ def _merge_cells(workloads: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, 
     return weighted_workloads[is_visited] / merged_times[is_visited], merged_times[is_visited]
 
 
-def _loads_and_costs(system: System, confusion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _loads_and_costs(
+    system: System, confusion: np.ndarray, weights: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray]:
     """Return each predicted class's load ρ̃_l and λ̃_l·c̃_l, where c̃_l is its mean quadratic coefficient."""
     rates, costs = system.arrival_rates, system.quadratic_costs
     assert costs is not None
-    return (rates / system.service_rates) @ confusion, (rates * costs) @ confusion
+    cost_flows = (rates * costs) @ confusion * queue_weights(confusion, weights)
+    return (rates / system.service_rates) @ confusion, cost_flows
 
 
 def _cost_rate(system: System, actual: np.ndarray, ages: np.ndarray) -> np.ndarray:
@@ -194,11 +230,14 @@ def _cost_rate(system: System, actual: np.ndarray, ages: np.ndarray) -> np.ndarr
     return np.sum([cost(ages[:, flow > 0]) @ flow[flow > 0] for cost, flow in pairs], axis=0)
 
 
-def workload_split(system: System, confusion: ConfusionMatrix, workload: ArrayLike = 1.0) -> FloatArray:
+def workload_split(
+    system: System, confusion: ConfusionMatrix, workload: ArrayLike = 1.0, *, weights: ArrayLike | None = None
+) -> FloatArray:
     """Return the least costly split of a workload over the predicted classes: h(W) of eq. 10.
 
     `confusion` is one matrix, of shape (true classes, predicted classes). A workload is the service time of
     the jobs present. Returns shape (*workload's shape, predicted classes), which sums to the workload.
+    `weights` is as in `regret`.
 
     >>> from queueing import preset, workload_split
     >>> system = preset("two_class")
@@ -210,7 +249,9 @@ def workload_split(system: System, confusion: ConfusionMatrix, workload: ArrayLi
     workloads = np.asarray(workload, float)
     if actual.ndim != 2 or not (np.isfinite(workloads) & (workloads >= 0)).all():
         raise InputError("workload_split takes one confusion matrix and workloads of 0 or more.")
-    ages = balanced_ages(system, actual, flow, nominal, Limit(), workloads.ravel())
+    ages = balanced_ages(
+        system, actual, flow, nominal, Limit(), workloads.ravel(), queue_weights(actual, weights)
+    )
     return (ages * ((system.arrival_rates / system.service_rates) @ actual)).reshape(*workloads.shape, -1)
 
 

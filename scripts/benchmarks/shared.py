@@ -2,9 +2,11 @@
 
 Usage: python scripts/postgres.py python scripts/benchmarks/shared.py [BACKLOG]
        python scripts/postgres.py python scripts/benchmarks/shared.py --against CHECKOUT
+       python scripts/postgres.py python scripts/benchmarks/shared.py --weighted CHECKOUT [BACKLOG]
 
 It runs on SQLite, on PostgreSQL and through PgBouncer. `--against` takes another checkout, such as the last
 release, as the peer. The jobs are generated, and the plans have the paper's 20 queues.
+`--weighted` compares a plan of 8 bins in 8 weight bands with the peer's plain one, both with a long backlog.
 
 A cycle is a claim and a complete. The usual peer is two statements through the bare driver, with the same
 durability: one leases the oldest job, and one completes it if the lease holds.
@@ -204,6 +206,43 @@ def compare_with_checkout(engine: str, folder: Path, other: str, workers: int) -
     print_ratio(f"{engine}, {workers} at work, speed over the other's", *seconds.values(), ("theirs", "ours"))
 
 
+def compare_weighted(engine: str, folder: Path, other: str, backlog: int) -> None:
+    """Print the speed with a backlog of weighted jobs, over that of the checkout `other` with plain ones."""
+    from evaluate.selection import SelectOptions, select
+
+    def job() -> dict:
+        return {"score": random.random(), "weight": random.lognormvariate(0, 2.5)}
+
+    rows = [job() for _ in range(20_000)]
+    table = {key: [row[key] for row in rows] for key in rows[0]}
+    table["label"] = [int(random.random() < score**3) for score in table["score"]]
+    plain, seconds = write_plan(folder / "plain.json", "lookahead"), ([], [])
+    choice = select(table, preset("two_class"), options=SelectOptions(paths=0, policies=["lookahead"]))
+    choice.scheduler().save(folder / "weighted.json")
+    with empty_database(engine, folder) as theirs, empty_database(engine, folder) as ours:
+        SharedScheduler.open(theirs, folder / "plain.json", time_unit="hour").close()
+        fill(theirs, plain, backlog)
+        with SharedScheduler.open(ours, folder / "weighted.json", time_unit="hour") as queue:
+            started_at = time.perf_counter()
+            for _ in range(backlog // ROWS_PER_INSERT):
+                queue.add_many(
+                    job() | {"id": uuid.uuid4().hex, "payload": PAYLOAD} for _ in range(ROWS_PER_INSERT)
+                )
+            rate = backlog / (time.perf_counter() - started_at)
+            print(f"{engine}, add_many: {rate:,.0f} jobs/s, into {len(queue.status().queues)} queues")
+        for _ in range(ROUNDS):
+            for url, checkout, times in zip(
+                (theirs, ours), (other, str(Path(__file__).parents[2])), seconds, strict=True
+            ):
+                command = [sys.executable, __file__, "--cycle", url, "1"]
+                times.append(
+                    float(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": checkout}))
+                )
+    print_ratio(
+        f"{engine}, {backlog:,} waiting, weighted speed over the other's", *seconds, ("theirs", "ours")
+    )
+
+
 def time_calls_during_update(engine: str, url: str, update: Callable[[], None], plan: Plan) -> None:
     """Time every call of a worker that adds, claims and completes, about 50 times a second at most."""
     context = multiprocessing.get_context("fork")
@@ -265,11 +304,14 @@ def time_with_backlog(engine: str, folder: Path, backlog: int) -> None:
             time_calls_during_update(engine, full, partial(queue.update_plan, folder / "other.json"), plan)
 
 
-def main(backlog: int = 1_000_000, against: str | None = None) -> None:
+def main(backlog: int = 1_000_000, against: str | None = None, is_weighted: bool = False) -> None:
     """Run the benchmarks on each engine that is available."""
     random.seed(0)
     for engine in ["sqlite", *(name for name, variable in SERVERS.items() if variable in os.environ)]:
         with tempfile.TemporaryDirectory() as name:
+            if against and is_weighted:
+                compare_weighted(engine, Path(name), against, backlog)
+                continue
             if against:
                 if engine != "pooler":
                     for workers in (1, 4):
@@ -287,5 +329,7 @@ if __name__ == "__main__":
             print(time_cycle(partial(scheduler_cycle, url), int(workers)))
         case ["--against", checkout]:
             main(against=checkout)
+        case ["--weighted", checkout, *backlog]:
+            main(*map(int, backlog), against=checkout, is_weighted=True)
         case backlog:
             main(*map(int, backlog))

@@ -340,12 +340,7 @@ def _read_sample_weights(table: Table, is_train: np.ndarray) -> np.ndarray | Non
     table.refuse(
         ~is_valid, "sample_weight", "is not a number from 0 up.", [Answer({"columns.sample_weight": ()})]
     )
-    if table.separator not in ("", ","):  # 10.000 may be ten thousand, which only a decimal comma would show
-        cells = table.text("sample_weight").str.strip()
-        is_whole = cells.str.fullmatch(r"\d+").to_numpy(bool)
-        is_ambiguous = cells.str.fullmatch(r"[1-9]\d{0,2}\.\d{3}").to_numpy(bool)
-        if is_whole[is_train].any() and (is_whole | is_ambiguous)[is_train].all():
-            table.refuse_ambiguous_mark(is_ambiguous & is_train, "sample_weight", ".")
+    table.refuse_thousands_point("sample_weight", is_train)
     if not weights[is_train].any():
         raise InputError(f"{table.source}: every training row has a sample_weight of 0. Remove the column.")
     return weights if np.ptp(weights[is_train]) else None

@@ -96,7 +96,7 @@ class LogOptions(ReadOptions):
                 values[key.removesuffix(f".{EVERY}")] = plain_value(key, value)
         return " and ".join(
             ReadOptions().spell({key: value})
-            if key in (*SCALE_KEYS, "positive")
+            if key in (*SCALE_KEYS, "positive", "combine")
             else f"log.{key} to {as_yaml(value)}"
             for key, value in values.items()
         )

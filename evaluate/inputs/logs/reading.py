@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from evaluate.inputs import amounts
 from evaluate.inputs.exported_log import is_exported_log, latest_states
 from evaluate.inputs.headers import (
     INSTANTS,
@@ -112,6 +113,7 @@ def _propose_columns(mapping: LogMapping, system: System | None) -> tuple[Table,
         }
         mapping.assign(role, min(ranks, key=ranks.__getitem__, default=None))
     mapping.columns = {role: mapping.columns[role] for role in LOG_STEMS if role in mapping.columns}
+    amounts.find_signals(mapping, system is None or system.is_binary, must_have=False)
     is_turned_off = any(may_be_output(role) and not keys for role, keys in stated.items())
     names = find_outputs(mapping, only_ours=is_turned_off)  # then the user wants no other to be looked for
     names = dict(sorted(names.items(), key=lambda item: item[0] in stated))
@@ -190,6 +192,11 @@ def _read(mapping: LogMapping, given: System | None, needs: Needs) -> Log:
     values = {"group": group, "true_class": np.where(true_class >= 0, true_class, np.nan)} | _as_columns(
         outputs
     )
+    if (weight := amounts.read_weights(mapping, table, is_kept)) is not None:
+        values["weight"] = weight
+    signal_keys = amounts.find_signals(mapping, system.is_binary, must_have=False)
+    if (signals := amounts.read_signals(mapping, table, signal_keys, is_kept)) is not None:
+        values |= {f"{amounts.SIGNALS} {position}": column for position, column in enumerate(signals.T)}
     rows = pd.DataFrame(_times_and_statuses(mapping, table, timeline) | values, copy=False)
     if _is_simulator_record(mapping):
         rows = _paths_end_to_end(rows, table, system)
@@ -299,6 +306,7 @@ def _as_log(
         )
 
     positions = jobs.index.to_numpy()[order]
+    signals = [ordered(name) for name in jobs if name.startswith(amounts.SIGNALS)]
     return Log(
         source=table.source,
         monday=monday if timeline.is_dated else None,
@@ -321,6 +329,8 @@ def _as_log(
         reading=outputs.reading,
         accounting=_accounting(mapping),
         queue=np.asarray(table.names("queue"))[positions] if _is_simulator_record(mapping) else None,
+        weight=amounts.with_mean_for_blanks(mapping, ordered("weight")) if "weight" in jobs else None,
+        signals=np.column_stack(signals) if signals else None,
     )
 
 

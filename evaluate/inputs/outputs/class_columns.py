@@ -158,13 +158,15 @@ def _require_sums(
     is_off[is_filled] = ~_sum_to_one(values[is_filled])
     if not is_off.any():
         return
-    row, table, advice, answers = is_off.argmax(), context.table, " Divide each row by its sum.", []
+    row, table, advice, answers = is_off.argmax(), context.table, "", []
     if (values[is_off] < 0).any():
-        advice, answers = "", [AS_LOGITS]
+        answers = [AS_LOGITS]
     elif is_off.sum() <= (1 - NEARLY_ALL) * is_filled.sum():
         advice = " Correct it, or remove the row."
-    elif context.vocabulary.system.is_binary:
-        answers = [best_as_score(context, columns)]
+    else:
+        answers = [best_as_score(context, columns)] if context.vocabulary.system.is_binary else []
+        # Dividing by the sum would lose how high the scores are, and make a harmless job look like any other.
+        answers.append(Answer({"combine": tuple(map(table.header, columns))}, "if they are separate scores"))
     row_text = ", ".join(f"{value * total:.4g}" for value in values[row, :8])
     raise Question(
         f"{table.source}, row {table.frame.index[row]}: {context.listed(columns)} are {row_text}, and not "

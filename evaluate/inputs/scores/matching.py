@@ -79,12 +79,13 @@ def _read(mapping: ColumnMapping, comments: pd.DataFrame, system: System) -> Sco
                 f"{table.source}, row {frame.index[positions[is_in_split][differs.argmax()]]}: its label is "
                 f"not that of the comment with the same {method}. {differs.sum():,} {split} rows differ."
             )
-        values = {model: values[order] for model, values in sample.values.items()}
-        return Sample(true_class, sample.group[order], values)
+        return replace(sample.only(order), weight=None)
 
     reading = [*scores.reading[1:], f"The rows of {table.source} are matched to the comments by {method}."]
     test = scores.test and in_comments_order(scores.test, "test")
     mapping.notes = [note for note in mapping.notes if note not in row_notes]
+    if scores.val.weight is not None:
+        mapping.notes.append("Weights are not used beside trained models. For them, use another run_dir.")
     return replace(scores, val=in_comments_order(scores.val, "val"), test=test, reading=reading)
 
 

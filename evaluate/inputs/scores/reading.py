@@ -14,7 +14,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from evaluate.inputs import labels
+from evaluate.combining import with_combined
+from evaluate.inputs import amounts, labels
 from evaluate.inputs.exported_log import is_exported_log, labelled_jobs, latest_states
 from evaluate.inputs.headers import (
     LIKELY_TRUTHS,
@@ -37,8 +38,8 @@ from evaluate.inputs.outputs.models import read_outputs, refuse_too_many_models
 from evaluate.inputs.outputs.values import Context, Output
 from evaluate.inputs.scores import rows
 from evaluate.inputs.tables import Table, header_key, peek_headers
-from evaluate.score_table import Sample, ScoreTable
-from queueing.errors import InputError, suggest
+from evaluate.score_table import COMBINED, Sample, ScoreTable
+from queueing.errors import InputError, quoted_list, suggest
 from queueing.names import NON_TOXIC, TOXIC, label_key
 from queueing.system import System
 from queueing.system.presets import preset
@@ -47,7 +48,7 @@ Source: TypeAlias = str | Path | pd.DataFrame | Mapping[str, ArrayLike]
 
 # The true labels are read under this name, as a column called label may be a prediction.
 TRUTH = "the_label"
-_ROLES = ("label", "group", "split", "id")
+_ROLES = ("label", "group", "split", "id", "weight")
 
 
 def read_scores(
@@ -80,8 +81,16 @@ def inquire_scores(
 
 
 def with_notes(reading: Reading[ReadOptions, ScoreTable]) -> ScoreTable:
-    """Return a settled reading's table, with its warnings."""
-    return replace(reading.settled(), notes=reading.notes)
+    """Return a settled reading's table, with its warnings and any combined model."""
+    table = replace(reading.settled(), notes=reading.notes)
+    if not (reading.mapping and (columns := reading.mapping.options.combine)):
+        return table
+    if not table.val.values:
+        table.notes.append(
+            "The baselines sort by the combined score too, so savings leave out what combining gains."
+            + " To count that, name today's score with columns.score." * table.system.is_binary
+        )
+    return with_combined(table, columns)
 
 
 def is_score_header(key: str) -> bool:
@@ -96,12 +105,15 @@ def propose_columns(mapping: ColumnMapping, system: System | None) -> tuple[Tabl
         if headers and role not in _ROLES and not is_output_role(role):
             hint = suggest(role, (*_ROLES, "score", "prediction", "confidence"))
             raise InputError(f"columns.{role} is not a column that is read from {source.name}. {hint}")
-        if role in ("label", "group", "split"):
+        if role in ("label", "group", "split", "weight"):
             mapping.assign(role, None)
+    amounts.find_signals(mapping, system is None or system.is_binary)
     names = find_outputs(mapping)
     free = mapping.free
     for role in ("group", "split"):
         mapping.assign(role, role if role in free else None)
+    if "weight" not in stated and "weight" in (*free, *mapping.columns.get(amounts.SIGNALS, ())):
+        mapping.assign("weight", "weight")
     truths = [
         key for key in ("label", *PLAIN_TRUTHS, *LIKELY_TRUTHS) if key in free and "label" not in stated
     ]
@@ -169,16 +181,24 @@ def read_columns(
             more, frame=frame, source_headers=outputs_table.source_headers | more.source_headers
         )
     context = Context(mapping, outputs_table, vocabulary, label, used)
-    if not (outputs := read_outputs(context, names)):
+    signal_keys = amounts.find_signals(mapping, system.is_binary)
+    signals = amounts.read_signals(mapping, table, signal_keys, used)
+    outputs = read_outputs(context, names)
+    if not (outputs or signal_keys):
         raise _no_model(context)
+    if signal_keys and COMBINED in outputs:
+        raise InputError(f"{table.source} has a model named {COMBINED}, as combine's is. Rename its column.")
     values = {model: _values(context, output, group) for model, output in outputs.items()}
     if mapping.options.missing:
         used = _with_every_output(context, outputs)
-    samples = rows.by_split(table, system, Sample(true_class, group, values), splits, used)
+    if (weight := amounts.read_weights(mapping, table, used)) is not None:
+        weight[used] = amounts.with_mean_for_blanks(mapping, weight[used])
+    samples = rows.by_split(table, system, Sample(true_class, group, values, weight, signals), splits, used)
     labels.offer_splits(mapping)
     reading = [
-        _roles_in_words(table, vocabulary),
-        outputs_in_words(outputs_table, outputs),
+        _roles_in_words(mapping, table, vocabulary),
+        outputs_in_words(outputs_table, outputs) if outputs else "",
+        f"The model {COMBINED} is fitted to {quoted_list(mapping.headers(signal_keys))}." * bool(signal_keys),
         mapping.unused_in_words(),
     ]
     forms = {model: context.form_of(output) for model, output in outputs.items()}
@@ -247,9 +267,10 @@ def _with_every_output(context: Context, outputs: dict[str, Output]) -> np.ndarr
     return used
 
 
-def _roles_in_words(table: Table, vocabulary: labels.Vocabulary) -> str:
+def _roles_in_words(mapping: ColumnMapping, table: Table, vocabulary: labels.Vocabulary) -> str:
     parts = [f"{table.header(TRUTH)!r} is the true class{labels.pooling_in_words(vocabulary)}"]
     parts += [f"{table.header(role)!r} is the {role}" for role in ("group", "split") if role in table.frame]
+    parts += [f"{header!r} is the weight" for header in mapping.headers(mapping.columns.get("weight", ()))]
     return f"In {table.source}, {'; '.join(parts)}."
 
 
@@ -264,7 +285,7 @@ def _frame_of(arrays: Mapping[str, ArrayLike], options: ReadOptions) -> tuple[pd
             continue
         if header_key(name) in our_name_of:
             del stated[name := our_name_of[header_key(name)]]
-        if header_key(name) in ("label", "group", "split") or array.ndim > 2:
+        if header_key(name) in ("label", "group", "split", "weight") or array.ndim > 2:
             raise InputError(f"{array_name} has shape {array.shape}. Give it one entry for each row.")
         headers = values.columns if isinstance(values, pd.DataFrame) else pd.RangeIndex(array.shape[1])
         for position, header in enumerate(headers if may_be_output(header_key(name)) else ()):

@@ -89,8 +89,6 @@ def by_split(
     """Divide the `used` rows into a sample for each split, which must have rows of every class."""
     samples = {}
     for split, is_member in splits.items():
-        split_rows = np.flatnonzero(is_member & used)
-        values = {model: values[split_rows] for model, values in all_rows.values.items()}
-        samples[split] = Sample(all_rows.true_class[split_rows], all_rows.group[split_rows], values)
+        samples[split] = all_rows.only(np.flatnonzero(is_member & used))
         require_every_class(samples[split].true_class, system, f"{table.source} has no {split} rows")
     return samples

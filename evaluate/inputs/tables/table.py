@@ -93,6 +93,15 @@ class Table:
             ]
             self.refuse(is_ambiguous, column, f"has an ambiguous {mark!r}.", answers)
 
+    def refuse_thousands_point(self, column: str, rows: np.ndarray) -> None:
+        """Ask about 10.000 among whole numbers. Only a decimal comma would show it to be ten thousand."""
+        if self.separator not in ("", ","):
+            cells = self.text(column).str.strip()
+            is_whole = cells.str.fullmatch(r"\d+").to_numpy(bool)
+            is_ambiguous = cells.str.fullmatch(r"[1-9]\d{0,2}(\.\d{3})+").to_numpy(bool)
+            if is_whole[rows].any() and (is_whole | is_ambiguous | (cells == "").to_numpy(bool))[rows].all():
+                self.refuse_ambiguous_mark(is_ambiguous & rows, column, ".")
+
     def text(self, column: str) -> pd.Series:
         """Return the cells as strings, with "" for a missing one and for an empty list or object."""
         return _as_text(self.frame[column])

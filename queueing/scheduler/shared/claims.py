@@ -41,7 +41,15 @@ from queueing.scheduler.shared import connection as connections
 from queueing.scheduler.shared.connection import Connection, Row
 from queueing.scheduler.shared.database import Database
 from queueing.scheduler.shared.plans import PlanRevision, fetch_current_plan
-from queueing.scheduler.shared.records import NOW, Claim, SharedJob, decode_id, decode_time
+from queueing.scheduler.shared.records import (
+    NOW,
+    Claim,
+    SharedJob,
+    StoredScore,
+    decode_id,
+    decode_time,
+    original_id,
+)
 from queueing.scheduler.shared.schema import (
     CANCELLED,
     CLAIMED,
@@ -74,7 +82,7 @@ _MAX_INLINE_ROWS = 320
 
 # The token that callers see: the job's number, and the random token that is stored with the job.
 _CLAIM_TOKEN = re.compile(r"([0-9]{1,18})-([0-9a-f]{32})")
-_JOB_MISSING = "The claim's job is not here. It was pruned, or belongs to another database."
+_JOB_MISSING = "The claim's job is not here. It was pruned or updated, or belongs to another database."
 
 
 class _BytesToSend(FunctionElement[int]):
@@ -239,7 +247,7 @@ def _update_claimed_job(
     if not rows:
         raise LeaseLost(_JOB_MISSING)
     job = rows[0]
-    id = decode_id(job.id, job.id_kind)
+    id = decode_id(original_id(job.id), job.id_kind)
     if isinstance(claim, Claim) and id != claim.job.id:  # a pruned job's number has been reused
         raise LeaseLost(_JOB_MISSING)
     raise LeaseLost(f"Job {id!r} {_why_lease_was_lost(job, token)}, so this call changed nothing.")
@@ -263,7 +271,8 @@ def _decode_claim(connection: Connection, row: Row) -> Claim:
             raise LeaseLost(_JOB_MISSING)
         ((score, payload),) = rows
     payload = None if payload is None else json.loads(payload)
-    job = SharedJob(decode_id(id, id_kind), group, json.loads(score), decode_time(arrival), payload)
+    score, weight, _ = StoredScore.decode(score)
+    job = SharedJob(decode_id(id, id_kind), group, score, decode_time(arrival), payload, weight)
     return Claim(job, reviewer, decode_time(lease_ends), f"{number}-{token}", lapses)
 
 

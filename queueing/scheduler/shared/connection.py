@@ -163,8 +163,9 @@ def _file_address(name: str) -> Address:
 class Connection(ABC):
     """A connection on which each call is one transaction. Values are text, integers or None.
 
-    A transaction may take the scheduler's advisory lock. Adding a job takes it shared, and creating the
-    tables or switching the plan takes it exclusive, so that these never overlap.
+    A transaction may take the scheduler's advisory lock. Adding a job takes it shared, as does any `write`.
+    Switching the plan takes it exclusive, so as to overlap with no add. So do creating the tables, and
+    writing jobs of several queues, which could otherwise deadlock on the queues' lengths.
     """
 
     dialect: Dialect

@@ -5,6 +5,7 @@ import json
 import math
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 from sqlalchemy import func, select
 
@@ -15,7 +16,7 @@ from queueing.scheduler.plan import ServingOrder
 from queueing.scheduler.shared import claims, plans
 from queueing.scheduler.shared.connection import Row
 from queueing.scheduler.shared.database import Database
-from queueing.scheduler.shared.records import decode_time
+from queueing.scheduler.shared.records import StoredScore, decode_time, original_id
 from queueing.scheduler.shared.schema import CLAIMED, DEAD_LETTERED, DONE, jobs
 
 _REVIEW_HEADERS = ("id", "group", "arrival_time", "start_time", "end_time", "outcome", "reviewer", "label")
@@ -32,20 +33,24 @@ def export_log(database: Database, path: str | Path) -> int:
         claims.expire_leases(connection)
         last_number = connection.read(select(func.max(jobs.c.number)))[0][0] or 0
         current = plans.fetch_current_plan(connection)
+        has_weight = jobs.c.score.like('[%"weight": %')
+        has_weights = bool(
+            current.plan.weighting or connection.read(select(jobs.c.number).where(has_weight).limit(1))
+        )
         compatible_revisions = {
             revision
             for revision in range(1, current.revision + 1)
             if current.plan.reads_scores_like(plans.fetch_plan(connection, revision))
         }
-    all_scores = (json.loads(job.score) for job in _scan_jobs(database, last_number))
-    columns = _ScoreColumns(current.order, all_scores)
+    all_scores = (StoredScore.decode(job.score).score for job in _scan_jobs(database, last_number))
+    columns = _ScoreColumns(current.order, all_scores, has_weights)
 
     count = 0
     try:
         with atomic(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as stream:
             # With every text in quotes, a spreadsheet that splits at semicolons keeps it whole.
             writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-            writer.writerow([*_REVIEW_HEADERS, *columns.headers, "lapses", "payload"])
+            writer.writerow(map(escape_formula, [*_REVIEW_HEADERS, *columns.headers, "lapses", "payload"]))
             for job in _scan_jobs(database, last_number):
                 score_cells = columns.cells(job, is_compatible=job.revision in compatible_revisions)
                 writer.writerow(
@@ -64,42 +69,64 @@ class _ScoreColumns:
 
     `_kind` is "score" or "prediction" for one column, or "classes" for a column per class. A multiclass plan
     that routes by prediction still gets "classes", if every one of `all_scores` has class probabilities.
+    A plan that combines scores gets "several", a column for each as it was added.
     """
 
-    def __init__(self, order: ServingOrder, all_scores: Iterable[Score]) -> None:
+    def __init__(self, order: ServingOrder, all_scores: Iterable[Score], has_weights: bool) -> None:
         self._order, self._scale = order, order.plan.scale
         system = order.plan.system
         routes_by_prediction = bool(order.plan.routes[0].predictions)
-        if system.is_binary:
+        if combination := order.plan.form.combination:
+            self._kind = "several"
+        elif system.is_binary:
             self._kind = "prediction" if routes_by_prediction else "score"
         else:
-            have_classes = (isinstance(score, dict) and len(score) > 1 for score in all_scores)
+            have_classes = (
+                isinstance(score, dict) and len(score) > 1 for score in all_scores if score is not None
+            )
             self._kind = "prediction" if routes_by_prediction and not all(have_classes) else "classes"
         class_headers = [f"score_{label_as_written(system, label)}" for label in system.labels]
         self._score_headers = class_headers if self._kind == "classes" else [self._kind]
-        self.headers = [*self._score_headers, "scale", "as_added"]
+        self._score_headers = combination.columns if combination else self._score_headers
+        self._has_weights = has_weights
+        self.headers = [*["weight"] * has_weights, *self._score_headers, "scale", "as_added"]
 
     def cells(self, job: Row, *, is_compatible: bool) -> list[object]:
         """Return a job's cells. The last, `as_added`, has the raw score if the others lose part of it."""
-        score = json.loads(job.score)
-        score_cells = self._score_cells(job.group_name, score) if is_compatible else None
+        score, weight, _ = StoredScore.decode(job.score)
+        weight_cells, as_added = [weight] * self._has_weights, json.dumps(score, ensure_ascii=False)
+        score_cells = (
+            self._score_cells(job.group_name, score) if is_compatible and score is not None else None
+        )
         if score_cells is None:
-            return [*[None] * len(self._score_headers), None, job.score]
+            return [
+                *weight_cells,
+                *[None] * len(self._score_headers),
+                None,
+                None if score is None else as_added,
+            ]
         is_lossy = isinstance(score, dict) and self._kind != "classes"
-        return [*score_cells, self._scale, job.score if is_lossy else None]
+        if self._kind == "several":
+            is_lossy = len(score) > len(score_cells)  # type: ignore[arg-type]
+        return [*weight_cells, *score_cells, self._scale, as_added if is_lossy else None]
 
-    def _score_cells(self, group: str | None, score: Score) -> list[float] | list[str] | None:
+    def _score_cells(self, group: str | None, score: Score) -> list[Any] | None:
         """Return a score as the current plan reads it, or None if the plan cannot."""
         try:
             intake = self._order.intake(group)
-            queue, score = intake.assign_queue(score)
+            queue, score = intake.plain_queue(score)
         except InputError:
             return None
         system, route = intake.system, intake.route
+        if intake.form.combination and isinstance(score, dict):
+            return [
+                None if math.isnan(value) else value
+                for value in intake.form.combination.in_order(score).tolist()
+            ]
         if self._kind == "prediction":
             return [label_as_written(system, route.predictions[route.queues.index(queue)])]
         if not isinstance(score, dict):
-            return [float(score)]
+            return [score]
         if self._kind == "score":
             return [self._to_scale(intake.positive_probability(score))]
         if self._scale == "logit":
@@ -148,5 +175,5 @@ def _review_cells(job: Row) -> list[object]:
     skew = max(job.arrival - (start or end or job.arrival), 0)
     times = job.arrival, start and start + skew, end and end + skew
     timestamps = [time and decode_time(time).isoformat(timespec="microseconds") for time in times]
-    id = int(job.id) if job.id_kind == "integer" else job.id
+    id = int(original_id(job.id)) if job.id_kind == "integer" else original_id(job.id)
     return [id, job.group_name, *timestamps, job.state, job.reviewer if is_reviewed else None, job.label]

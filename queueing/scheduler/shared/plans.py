@@ -30,7 +30,7 @@ from queueing.files import read_json
 from queueing.scheduler.plan import FORMAT_VERSION, Plan, ServingOrder, reporting_invalid_file
 from queueing.scheduler.shared.connection import Connection, Row, Statement
 from queueing.scheduler.shared.database import Database
-from queueing.scheduler.shared.records import SECOND, decode_id
+from queueing.scheduler.shared.records import SECOND, StoredScore, decode_id
 from queueing.scheduler.shared.schema import (
     ADDS_PAUSED,
     CURRENT_REVISION,
@@ -377,7 +377,8 @@ def _assign_new_queues(rows: list[Row], old: PlanRevision, new: PlanRevision) ->
     moves = []
     for job in rows:
         try:
-            queue, _ = new.order.intake(job.group_name).assign_queue(json.loads(job.score))
+            score, weight, _ = StoredScore.decode(job.score)
+            queue, _ = new.order.intake(job.group_name).assign_queue(score, weight)
         except InputError as error:
             raise InputError(
                 f"The new plan cannot take job {decode_id(job.id, job.id_kind)!r}, so nothing has changed. "

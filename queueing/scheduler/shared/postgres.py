@@ -138,9 +138,8 @@ class PostgresConnection(Connection):
         return results
 
     def _write(self, statements: list[Compiled], exclusive_lock: bool) -> list[int]:
-        steps = [self._begin]
-        if exclusive_lock:
-            steps.append(f"SELECT pg_advisory_xact_lock{self._lock_key}")
+        mode = "" if exclusive_lock else "_shared"
+        steps = [self._begin, f"SELECT pg_advisory_xact_lock{mode}{self._lock_key}"]
         steps += [self._inline_values(*statement) for statement in statements]
         cursor, counts = self._cursor.execute("; ".join(steps)), []
         while cursor.nextset():

@@ -12,7 +12,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from numbers import Integral
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 from uuid import UUID
 
 import numpy as np
@@ -44,6 +44,7 @@ _VALID_YEARS = range(1971, 9999)
 _MAX_PAYLOAD_REPR = 100  # about one line
 # PostgreSQL cannot store a NUL in text, and UTF-8 cannot encode a lone surrogate.
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
+_FORMER_ID_MARK = "#" * (_MAX_NAME_LENGTH + 2)  # longer than any id, with an integer's sign
 _ID_TYPES = {"text": str, "integer": int, "uuid": UUID}
 
 
@@ -63,21 +64,23 @@ NOW = select(_Clock()).scalar_subquery()
 
 @dataclass(frozen=True)
 class SharedJob:
-    """A job as it was added. `time` is its arrival, in UTC, and `payload` has been through JSON."""
+    """A job as added or updated. `time` is its arrival, in UTC, and `payload` has been through JSON."""
 
     id: JobId
     group: str | None
     score: Score
     time: datetime
     payload: Any
+    weight: float | None = None
 
     def __repr__(self) -> str:
         payload = reprlib.repr(self.payload)
         if len(payload) > _MAX_PAYLOAD_REPR:
             payload = f"{payload[:_MAX_PAYLOAD_REPR]}..."
+        weight = "" if self.weight is None else f", weight={self.weight:g}"
         return (
             f"SharedJob(id={self.id!r}, group={self.group!r}, score={reprlib.repr(self.score)}, "
-            f"time={self.time.isoformat()}, payload={payload})"
+            f"time={self.time.isoformat()}, payload={payload}{weight})"
         )
 
 
@@ -133,12 +136,40 @@ def decode_id(text: str, kind: str) -> JobId:
     return _ID_TYPES[kind](text)
 
 
-def encode_score(score: Score) -> str:
-    """Return a score as JSON."""
-    if not isinstance(score, float):  # some plans accept any label, so check that it can be stored
-        for label in [score] if isinstance(score, str) else score:
-            encode_name("A score's label", label)
-    return json.dumps(score, ensure_ascii=False)
+def former_id(id: str, number: int) -> str:
+    """Return the id under which a job's earlier row is kept. It is too long to be any caller's id."""
+    return f"{id}{_FORMER_ID_MARK}{number}"
+
+
+def original_id(stored: str) -> str:
+    """Undo `former_id`, if it was applied."""
+    return stored.rpartition(_FORMER_ID_MARK)[0] or stored
+
+
+class StoredScore(NamedTuple):
+    """What the `score` column holds. `is_updated` means that the job is no longer as it was added."""
+
+    score: Score
+    weight: float | None = None
+    is_updated: bool = False
+
+    def encode(self) -> str:
+        """Return JSON: the score alone, or a list of the score and an object with the rest.
+
+        Columns of their own would need a migration, which a worker's role has no right to run.
+        """
+        if isinstance(self.score, str | dict):  # some plans accept any label, so check that it can be stored
+            for label in [self.score] if isinstance(self.score, str) else self.score:
+                encode_name("A score's label", label)
+        rest = {} if self.weight is None else {"weight": self.weight}
+        rest |= {"is_updated": True} if self.is_updated else {}
+        return json.dumps([self.score, rest] if rest else self.score, ensure_ascii=False)
+
+    @classmethod
+    def decode(cls, text: str) -> "StoredScore":
+        """Read the column's JSON."""
+        value = json.loads(text)
+        return cls(value[0], **value[1]) if isinstance(value, list) else cls(value)
 
 
 def encode_payload(payload: Payload) -> str | None:

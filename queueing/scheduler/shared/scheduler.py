@@ -8,14 +8,18 @@ from __future__ import annotations
 
 import logging
 import warnings
+from collections.abc import Callable, Iterable, Mapping
 from datetime import datetime, timedelta
+from functools import partial
 from pathlib import Path
+from typing import Any, TypeVar
 from uuid import UUID
 
 from sqlalchemy import URL
 
 from queueing.errors import InputError, StorageError, require_count
-from queueing.scheduler.intake import ScoreLike
+from queueing.names import name_key
+from queueing.scheduler.intake import UNCHANGED, ScoreLike, batch_of, check_weight
 from queueing.scheduler.plan import Plan, ServingOrder
 from queueing.scheduler.shared import claims, jobs, log, plans, records, status
 from queueing.scheduler.shared.claims import Claimer
@@ -23,7 +27,7 @@ from queueing.scheduler.shared.connection import Connection, parse_address
 from queueing.scheduler.shared.database import Database
 from queueing.scheduler.shared.plans import PlanRevision
 from queueing.scheduler.shared.postgres import SCHEMA_HINT
-from queueing.scheduler.shared.records import Claim, Payload
+from queueing.scheduler.shared.records import Claim, Payload, StoredScore
 from queueing.scheduler.shared.schema import create_statements, has_tables, settings
 from queueing.scheduler.shared.sqlite import SqliteConnection
 from queueing.scheduler.shared.status import Status
@@ -33,6 +37,7 @@ from queueing.system.times import unit_name
 _LOGGER = logging.getLogger("pcmu")
 # As good as unlimited, and within the range of an INTEGER column.
 _MAX_ATTEMPTS_LIMIT = 1_000_000
+_Result = TypeVar("_Result")
 
 
 class SharedScheduler:
@@ -97,38 +102,66 @@ class SharedScheduler:
         score: ScoreLike | None = None,
         time: datetime | None = None,
         payload: Payload = None,
+        weight: float | None = None,
     ) -> bool:
         """Queue a job that arrived at `time`, or now. Returns False if it was added before.
 
-        `group` and `score` are as for `Scheduler.add`. `payload` is any JSON data, which the claim returns.
-        Until the job is pruned, a retry changes nothing, and the same id with other content is refused.
+        `group`, `score` and `weight` are as for `Scheduler.add`. `payload` is any JSON data, which the claim
+        returns. Until the job is pruned, a retry changes nothing, and the same id with other content is
+        refused.
         """
-        id_text, id_kind = records.encode_id(id)
-        group_name = None if group is None else records.encode_name("group", str(group))
         arrival = None if time is None else records.encode_time("time", time)
-        payload_json = records.encode_payload(payload)
-        while True:  # optimistic concurrency: route by the cached plan, and retry if that was replaced
-            current = self._current
-            try:
-                plans.require_compatible_scores(self._expected, current.plan)
-                with error_location(f"Job {id!r}"):
-                    intake = current.order.intake(group)
-                queue, parsed_score = intake.assign_queue(score)  # type: ignore[arg-type]
-                current.order.warn_if_group_ignored(group)
-            except InputError:
-                if self._refresh_plan(current):  # a newer plan may accept the job
-                    continue
-                raise
-            score_json = records.encode_score(parsed_score)
-            job = jobs.NewJob(
-                id_text, id_kind, group_name, score_json, payload_json, queue, current.revision, arrival
-            )
+
+        def attempt(current: PlanRevision) -> list[bool] | None:
+            job = self._new_job(current, id, group, score, arrival, payload, weight)
             with self._database.connection() as connection:
-                is_new = jobs.add_job(connection, job)
-            if is_new is not None:
-                return is_new
-            jobs.wait_until_adds_resume(self._database)  # None means that a plan update got in the way
-            self._refresh_plan(current)
+                return jobs.add_jobs(connection, [job])
+
+        (is_new,) = self._under_current_plan(attempt)
+        self._current.order.warn_if_ignored(bool(name_key(group)), weight is not None)
+        return is_new
+
+    def add_many(self, jobs: Iterable[Mapping[str, object]]) -> list[bool]:
+        """Queue jobs in one transaction: all of them or, if one is refused, none.
+
+        Each is a dict of the arguments of `add`. Returns for each what `add` would.
+        """
+        batch = batch_of(jobs, ("id",), ("group", "score", "time", "payload", "weight"))
+        for position, job in enumerate(batch):
+            time = job.pop("time")
+            job["arrival"] = None if time is None else records.encode_time(f"jobs[{position}]: time", time)
+        are_new = self._under_current_plan(partial(self._add_batch, batch))
+        self._current.order.warn_if_ignored(
+            any(name_key(job["group"]) for job in batch), any(job["weight"] is not None for job in batch)
+        )
+        return are_new
+
+    def update(
+        self,
+        id: str | int | UUID,
+        *,
+        group: str | None = UNCHANGED,
+        score: ScoreLike = UNCHANGED,
+        weight: float | None = UNCHANGED,
+    ) -> bool:
+        """Change a waiting job's group, score or weight. It keeps its age. Returns whether it waits.
+
+        A claim on it whose lease has expired is then no longer valid.
+        """
+        given = {"group": group, "score": score, "weight": weight}
+        changes = {key: value for key, value in given.items() if value is not UNCHANGED}
+        is_changed = self._under_current_plan(partial(self._renew, id, changes, False))
+        self._current.order.warn_if_ignored(
+            bool(name_key(changes.get("group"))), changes.get("weight") is not None
+        )
+        return is_changed
+
+    def reopen(self, id: str | int | UUID) -> bool:
+        """Queue a done or cancelled job again, as for an appeal. Returns False for any other.
+
+        It arrives now, with its last score, weight and payload. The earlier review stays in the log.
+        """
+        return self._under_current_plan(partial(self._renew, id, {}, True))
 
     def claim(self, reviewer: str | int | UUID, lease: float | timedelta = 600) -> Claim | None:
         """Lease the job to serve now, for `lease` seconds. Returns None at once if nothing waits.
@@ -220,6 +253,67 @@ class SharedScheduler:
     def __reduce__(self) -> tuple[object, ...]:
         """Pickle as the address, so that another process opens the same database."""
         return type(self).open, (self._database.address.url,)
+
+    def _under_current_plan(self, attempt: Callable[[PlanRevision], _Result | None]) -> _Result:
+        """Write by optimistic concurrency: route by the cached plan, and retry while the result is None."""
+        while True:
+            current = self._current
+            try:
+                plans.require_compatible_scores(self._expected, current.plan)
+                if (result := attempt(current)) is not None:
+                    return result
+            except InputError:
+                if self._refresh_plan(current):  # a newer plan may accept the job
+                    continue
+                raise
+            jobs.wait_until_adds_resume(self._database)  # a plan update may have got in the way
+            self._refresh_plan(current)
+
+    @staticmethod
+    def _new_job(
+        current: PlanRevision,
+        id: object,
+        group: str | None,
+        score: ScoreLike,
+        arrival: int | None,
+        payload: Payload,
+        weight: float | None,
+        is_updated: bool = False,
+    ) -> jobs.NewJob:
+        id_text, id_kind = records.encode_id(id)
+        group_name = None if group is None else records.encode_name("group", str(group))
+        with error_location(f"Job {id!r}"):
+            intake, weight = current.order.intake(group), check_weight(weight)
+        queue, score = intake.assign_queue(score, weight)
+        texts = StoredScore(score, weight, is_updated).encode(), records.encode_payload(payload)
+        return jobs.NewJob(id_text, id_kind, group_name, *texts, queue, current.revision, arrival)
+
+    def _add_batch(self, batch: list[dict[str, Any]], current: PlanRevision) -> list[bool] | None:
+        new_jobs = []
+        for position, job in enumerate(batch):
+            with error_location(f"jobs[{position}]"):
+                new_jobs.append(self._new_job(current, **job))
+        with self._database.connection() as connection:
+            return jobs.add_jobs(connection, new_jobs)
+
+    def _renew(
+        self, id: object, changes: dict[str, Any], has_ended: bool, current: PlanRevision
+    ) -> bool | None:
+        """Route a waiting or an ended job again with these changes, and queue it."""
+        with self._database.connection() as connection:
+            claims.expire_leases(connection)
+            if not (old := jobs.fetch_job(connection, *records.encode_id(id), has_ended)):
+                return False
+            # No unfinished job outlives a change in the form of the scores, but an ended one may.
+            if has_ended and old.revision != current.revision:
+                former_plan = plans.fetch_plan(connection, old.revision)
+                changes = {} if current.plan.reads_scores_like(former_plan) else {"score": None}
+            score, weight, is_updated = StoredScore.decode(old.score)
+            fields: dict[str, Any] = {"group": old.group_name, "score": score, "weight": weight} | changes
+            job = self._new_job(
+                current, id, arrival=None, payload=None, is_updated=is_updated or bool(changes), **fields
+            )
+            return jobs.renew_job(connection, old, job.group_name, job.score, job.queue, job.revision) or None
 
     def _refresh_plan(self, cached: PlanRevision) -> bool:
         """Cache the current plan, and return whether it has replaced `cached`."""

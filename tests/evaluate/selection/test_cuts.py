@@ -7,8 +7,8 @@ import pytest
 
 from evaluate.candidates import normalise_counts, threshold_candidates
 from evaluate.inputs.scores import read_scores
+from evaluate.segmentation import best_splits
 from evaluate.selection.cuts import Histogram, loads_and_cost_flows, optimal_cuts
-from evaluate.selection.segmentation import best_splits
 from evaluate.selection.validation import PROFILE_THRESHOLDS, CrossValidation, fit_bins, regret_by_threshold
 from queueing import JobClass, System, preset, regret
 from queueing.system.presets import GROUPS

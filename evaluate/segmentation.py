@@ -1,8 +1,9 @@
 """Optimal segmentation: split a sequence into segments so as to maximise the sum of load²/cost over them.
 
-That sum is one group's part of the efficiency in cuts.py. Since y²/x = max over m of 2my − m²x, each possible
-start of the last segment is a parabola in m. Keeping only their upper envelope (Rigaill's pruned dynamic
-programme) takes about n·log n steps for each number of segments, where trying every start takes n².
+That sum is one group's part of the efficiency in selection/cuts.py. Since y²/x = max over m of 2my − m²x,
+each possible start of the last segment is a parabola in m. Keeping only their upper envelope (Rigaill's
+pruned dynamic programme) takes about n·log n steps for each number of segments, where trying every start
+takes n².
 """
 
 import math
