@@ -43,6 +43,14 @@ def lowest_bit(word: Any) -> int:
 overload(lowest_bit, jit_options=_OPTIONS)(lambda word: lambda word: np.int64(trailing_zeros(word)))
 
 
+def unsigned(position: int) -> int:
+    """Return a position as it is. Compiled, it is a uint64, which spares the test for a negative index."""
+    return position
+
+
+overload(unsigned, jit_options=_OPTIONS)(lambda position: lambda position: np.uint64(position))
+
+
 class _OptionalCache(FunctionCache):
     """numba's disk cache, except that a full disk or an unreadable file only costs a compilation."""
 

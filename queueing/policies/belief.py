@@ -105,6 +105,8 @@ def curve(curves: Curves, row: int, time: Time) -> float:
 @inlined
 def _power(base: float, exponent: float) -> float:
     """Return base^exponent, with fast paths for small whole exponents."""
+    if exponent == 0:
+        return 1.0
     if exponent == 1:
         return base
     if exponent == 2:

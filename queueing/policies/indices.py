@@ -15,7 +15,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from queueing.compiled import inlined, uncompiled
+from queueing.compiled import inlined, uncompiled, unsigned
 from queueing.errors import InputError
 from queueing.policies.belief import LINEAR, Belief, Curves, curve, make_belief
 from queueing.policies.policy import Grid, Policy, QueueScores, ResolvedPolicy, Settings
@@ -183,8 +183,9 @@ def look_up(belief: Belief, queue: int, length: int, age: float, received: float
     table = belief.parameters
     position = _CELLS * age / (age + table[0])
     knot = min(int(position), _CELLS - 1)
-    cell = np.uint64(1 + int(queue) * (_CELLS + 1) + knot)
-    return table[cell] + (position - knot) * (table[cell + np.uint64(1)] - table[cell])
+    cell = 1 + int(queue) * (_CELLS + 1) + knot
+    at_knot = table[unsigned(cell)]
+    return at_knot + (position - knot) * (table[unsigned(cell + 1)] - at_knot)
 
 
 def flagged_first(system: System, queues: Queues, tiers: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ Queues are first in, first out, so a sort runs on many narrow ranges of its key,
 
 import numpy as np
 
+from queueing.compiled import unsigned
 from queueing.errors import InputError
 from queueing.policies.belief import Belief
 from queueing.policies.indices import Queues, TabulatedPolicy, implied_scores, tier_ranks
@@ -26,7 +27,7 @@ def overdue_or_tier(belief: Belief, queue: int, length: int, age: float, receive
     table = belief.parameters  # from `pack_tiers`
     if age > table[0]:
         return len(table) + age / table[1]
-    return table[np.uint64(2 + queue)] + age / (age + table[1])
+    return table[unsigned(2 + queue)] + age / (age + table[1])
 
 
 def pack_tiers(system: System, queues: Queues, parameters: np.ndarray) -> np.ndarray:

@@ -201,6 +201,13 @@ def reporting_invalid_file(path: str | Path) -> Iterator[None]:
         raise InputError(f"{path} is not a whole scheduler file ({error}). Export it again.") from error
 
 
+def _with_plain_numbers(value: Any) -> Any:
+    """Replace a belief's arrays by views that yield Python's numbers, which are several times quicker."""
+    if isinstance(value, tuple):
+        return type(value)(*map(_with_plain_numbers, value))
+    return value.data if isinstance(value, np.ndarray) else value
+
+
 class ServingOrder:
     """A plan made ready to serve: it finds each job's intake, and computes each queue's priority index."""
 
@@ -211,6 +218,7 @@ class ServingOrder:
         self.belief = belief_for(  # the rates and costs that the policy assumes for each queue
             plan.resolved_policy, plan.system, plan.confusion, plan.nominal, plan.parameters, weights
         )
+        self._plain_belief = _with_plain_numbers(self.belief)
         self._intakes = dict(zip(map(name_key, plan.system.groups), plan.intakes(), strict=True))
 
     def intake(self, group: object) -> Intake:
@@ -239,4 +247,6 @@ class ServingOrder:
 
     def index(self, queue: int, length: int, age: Time) -> float:
         """Return the priority index of a queue whose oldest job has this `age`. The largest is served."""
-        return self._index(self.belief, queue, length, max(age, 0.0), 0.0)  # no service received yet
+        return self._index(
+            self._plain_belief, queue, length, age if age > 0 else 0.0, 0.0
+        )  # no service received yet

@@ -239,7 +239,7 @@ def choose_by_last_index(belief: Belief, state: QueueState, now: float) -> np.ui
 
 def choose_by_current_index(belief: Belief, state: QueueState, now: float) -> np.uint64:
     """Compute the index of every queue that holds a job, and return the first with the largest."""
-    best, largest = -1, -np.inf
+    best, largest = 0.0, -np.inf
     for word in range(len(state.occupied)):
         bits = state.occupied[word]
         while bits:
@@ -249,6 +249,10 @@ def choose_by_current_index(belief: Belief, state: QueueState, now: float) -> np
             job = state.head[position]
             age = now - state.arrival[job]
             value = _index(belief, queue, state.length[position], age, state.received[job])
-            if value > largest or best < 0:
-                best, largest = queue, value
+            value = min(value, -_MIN_INDEX) if value > _MIN_INDEX else _MIN_INDEX
+            # The queue if it leads, and else negative, even in a tie. A plain choice would be compiled to a
+            # branch that cannot be predicted, which halves the speed with many queues.
+            if_it_leads = math.copysign(queue, -(largest - value))
+            best = if_it_leads if if_it_leads > best else best
+            largest = value if value > largest else largest
     return np.uint64(best)

@@ -287,32 +287,35 @@ def _read_snapshot(connection: Connection, depth: int, queue_count: int) -> _Sna
     for stored_queue, length, arrival, number, _, _, _ in rows:
         if number is None:  # an empty queue
             continue
-        queue = decode_queue(stored_queue, revision)
-        if stored_queue != last_counted:  # each of a queue's rows repeats its length
-            lengths[queue] = lengths.get(queue, 0) + length
-            last_counted = stored_queue
-        heads.setdefault(queue, []).append((arrival, number))
-    # Merged queues are out of order, and a LATERAL join does not promise to keep its order either.
-    heads = {queue: sorted(heads[queue], reverse=True) for queue in sorted(heads)}
-    return _Snapshot(revision, now, has_expired_leases, lowest_stored_queue < 0, lengths, heads)
+        queue = stored_queue if stored_queue >= 0 else decode_queue(stored_queue, revision)
+        if queue not in heads:
+            lengths[queue], heads[queue] = length, [(arrival, number)]
+        else:  # merged queues are out of order, and a LATERAL join does not promise to keep its order either
+            lengths[queue] += length * (stored_queue != last_counted)  # a queue's rows repeat its length
+            heads[queue] = sorted([*heads[queue], (arrival, number)], reverse=True)
+        last_counted = stored_queue
+    if has_transit_queues := lowest_stored_queue < 0:
+        heads = dict(sorted(heads.items()))
+    return _Snapshot(revision, now, has_expired_leases, has_transit_queues, lengths, heads)
 
 
 def _pop_next_jobs(snapshot: _Snapshot, current: PlanRevision, count: int) -> list[int]:
     """Pop up to `count` jobs from the snapshot, as `Scheduler.next` would, and return their numbers."""
     order, unit_microseconds = current.order, current.unit_microseconds
 
+    heads, lengths, index = snapshot.heads, snapshot.lengths, order.index
+
     def priority(queue: int) -> float:
-        arrival, _ = snapshot.heads[queue][-1]
-        return order.index(queue, snapshot.lengths[queue], (snapshot.now - arrival) / unit_microseconds)
+        return index(queue, lengths[queue], (snapshot.now - heads[queue][-1][0]) / unit_microseconds)
 
     numbers: list[int] = []
-    priorities = {queue: priority(queue) for queue in snapshot.heads}
+    priorities = {queue: priority(queue) for queue in heads}
     while priorities and len(numbers) < count:
         queue = max(priorities, key=priorities.__getitem__)  # the lowest queue number wins a tie
-        _, number = snapshot.heads[queue].pop()
+        _, number = heads[queue].pop()
         numbers.append(number)
-        snapshot.lengths[queue] -= 1
-        if snapshot.heads[queue]:
+        lengths[queue] -= 1
+        if heads[queue]:
             priorities[queue] = priority(queue)
         else:
             del priorities[queue]

@@ -10,7 +10,7 @@ import json
 import math
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sqlalchemy import (
     JSON,
@@ -47,11 +47,13 @@ from queueing.scheduler.shared.schema import (
     DEAD_LETTERED,
     DONE,
     HAS_INTEGER_ID,
+    IS_WAITING,
     UNFINISHED,
     WAITING,
     is_in_state,
     jobs,
     plans,
+    queues,
     sql_literal,
 )
 
@@ -69,6 +71,9 @@ _PRUNE_BATCH_SIZE, _SQLITE_RETRY_SECONDS = 5_000, 0.1
 
 # The ids that one query looks up, well under SQLite's limit on parameters.
 _LOOKUP_BATCH_SIZE = 500
+# PostgreSQL takes quadratic time to update a queue's length once for each row of a transaction. So a longer
+# batch is first parked at queue numbers that are this much higher, where the triggers find no length.
+_MAX_TRIGGERED_ROWS, _PARKING = 1_000, 2**30
 _IS_PAUSE_MARKER = plans.c.revision == ADDS_PAUSED  # this row exists only while adds are paused
 
 
@@ -176,8 +181,20 @@ def add_jobs(connection: Connection, batch: list[NewJob]) -> list[bool] | None:
 def _insert(connection: Connection, batch: list[NewJob]) -> bool:
     if len(batch) <= 1:
         return all(connection.run(_INSERT, shared_lock=True, **vars(job)) for job in batch)
-    statement = _insert_all_statement(batch, connection.dialect.name == "sqlite")
-    return any(connection.write(statement, exclusive_lock=True))
+    is_sqlite = connection.dialect.name == "sqlite"
+    if is_sqlite or len(batch) <= _MAX_TRIGGERED_ROWS:
+        return any(connection.write(_insert_all_statement(batch, is_sqlite), exclusive_lock=True))
+    parked = [replace(job, queue=job.queue + _PARKING) for job in batch]
+    count = (
+        select(func.count()).where(IS_WAITING, jobs.c.queue == queues.c.queue + _PARKING).scalar_subquery()
+    )
+    inserted, *_ = connection.write(
+        _insert_all_statement(parked, is_sqlite),
+        queues.update().values(waiting=queues.c.waiting + count),
+        jobs.update().where(IS_WAITING, jobs.c.queue >= _PARKING).values(queue=jobs.c.queue - _PARKING),
+        exclusive_lock=True,
+    )
+    return bool(inserted)
 
 
 def _id_key(job: NewJob | Row) -> tuple[str, bool]:
