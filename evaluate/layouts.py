@@ -34,8 +34,7 @@ _MAX_BANDS, _MAX_STEPS = 8, 128
 # With many groups there are fewer, down to these, to keep time and memory in bounds.
 _MIN_BANDS, _MIN_STEPS, _MAX_QUEUES = 2, 32, 2_048
 _BINS_PER_GROUP = 8  # the default of select.max_bins
-# Bands are made of cells that are this many to a factor of ten. A weight of 0 counts as this share of the
-# least.
+# Bands are made of cells, this many to a factor of ten. A weight of 0 counts as this share of the least.
 _CELLS_PER_DECADE, _ZERO_WEIGHT = 20, 1e-3
 # A band changes a queue's mix of classes as far as its rows outweigh a prior of this many. A convention.
 _PRIOR_ROWS = 5.0

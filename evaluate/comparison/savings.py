@@ -26,8 +26,7 @@ from queueing.system import System
 # need more, so with targets they get half of `paths` if that is larger.
 _MAX_RESAMPLE_PATHS = 5_000
 # A saving of under this many standard errors is a close call. The closest few are resampled on this many
-# times
-# the jobs, which halves the noise. These are conventions too.
+# times the jobs, which halves the noise. These are conventions too.
 _CLOSE_CALL, _MAX_CLOSE_CALLS, _CLOSE_CALL_FACTOR = 6, 2, 4
 
 

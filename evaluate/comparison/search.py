@@ -52,9 +52,7 @@ class SearchResult:
     strategy: Strategy
     policy_costs: dict[str, float] = field(default_factory=dict)  # each policy's lowest, in rising order
     tried: list[TrialSummary] = field(default_factory=list)  # the selected strategy comes first
-    tuned: dict[str, Settings] = field(
-        default_factory=dict
-    )  # of overdue_first, and with weights `UNWEIGHTED`
+    tuned: dict[str, Settings] = field(default_factory=dict)  # of overdue_first, and any `UNWEIGHTED`
 
     def strategy_and_costs(self, system: System) -> tuple[Strategy, dict[str, DerivedCost]]:
         """Return the strategy and any derived costs. With only targets, its class weights become costs."""

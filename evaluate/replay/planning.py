@@ -132,9 +132,8 @@ def fit_on_earlier_days(
         # Fit on validation rows alone. Model names follow the routing, which may have adopted the plan's.
         outputs = dict(zip(routing.rows.values, table.val.values.values(), strict=True))
         table = replace(table, system=system, val=replace(table.val, values=outputs), test=None)
-        routing = draw_from_rows(
-            table, table.val, log, np.random.default_rng([options.seed, 2])
-        )  # its own stream
+        own_stream = np.random.default_rng([options.seed, 2])
+        routing = draw_from_rows(table, table.val, log, own_stream)
         if table.val.weight is None and training_log.weight is not None:
             table = with_weights_like(table, training_log.true_class, training_log.weight)
     else:

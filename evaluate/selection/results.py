@@ -76,11 +76,9 @@ class Recommendation:
 
             - `recommended`: this one;
             - the baselines, on the base model: `fcfs`, `flagged_first` at 0.5, `score_first` on bins,
-              `score_sort`, `overdue_first` as tuned, `weighted_sort` with weights, and `today` if it is
-              given;
-            - `unweighted`, with weights: lookahead on this candidate, tuned in the same way, but blind to
-            them; - `paper_rule`, `most_accurate` and `base`: the paper's rule on the selected candidate, on
-            the
+              `score_sort`, `overdue_first` as tuned, and where they apply `weighted_sort` and `today`;
+            - `unweighted`, with weights: lookahead on this candidate, tuned without regard to them;
+            - `paper_rule`, `most_accurate` and `base`: the paper's rule on the selected candidate, on the
               most accurate one, and on the base model;
             - `index` and `bins`: this policy on the base model, and on that model's score bins;
             - `runner_up`, for a team: this policy on the next best candidate.

@@ -15,8 +15,7 @@ from queueing.system import System
 from queueing.system.times import time_in_words
 
 # The overdue times that a search starts from: in mean service times, and as shares of each deadline or
-# target.
-# They can be coarse, as the search refines the best.
+# target. They can be coarse, as the search refines the best.
 _SERVICE_MULTIPLES, _DEADLINE_SHARES = (1, 3, 9, 27, 81, 243), (0.6, 0.9)
 # Of many deadlines, this many are used, from the shortest to the longest.
 _MAX_DEADLINES = 3
