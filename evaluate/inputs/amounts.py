@@ -58,6 +58,8 @@ def find_signals(mapping: ColumnMapping, is_binary: bool, must_have: bool = True
     keys = [mapping.resolve("combine", header) for header in headers]
     if len(set(keys)) < len(keys):
         raise InputError("combine names a column twice. Remove one.")
+    if (truth := mapping.get("label") or "label") in keys:
+        raise InputError(f"combine names {mapping.headers([truth])[0]!r}, which is the label. Remove it.")
     if reserved := tuple(key for key in keys if not (is_binary and is_score(key))):
         mapping.columns[SIGNALS] = reserved
     return keys
@@ -69,10 +71,6 @@ def read_signals(
     """Return these columns, by row and column. A blank is NaN, and true and false are 1 and 0."""
     if not keys:
         return None
-    if (truth := mapping.get("label")) in keys:
-        raise InputError(
-            f"combine names {mapping.headers([str(truth)])[0]!r}, which is the label. Remove it."
-        )
     table, columns = only_rows(mapping.load(keys), table.frame.index), []
     for key in keys:
         values, is_blank = _numbers(table, key, used)

@@ -12,7 +12,7 @@ import pytest
 
 from queueing import SharedScheduler, preset
 from queueing.files import write_json
-from queueing.scheduler.intake import Route, ScoreForm
+from queueing.scheduler.intake import Route, ScoreForm, Weighting
 from queueing.scheduler.plan import Plan
 from queueing.scheduler.shared.records import CLOCKS
 
@@ -93,9 +93,14 @@ def clock(url, monkeypatch):
 
 @pytest.fixture
 def write_plan(tmp_path):
-    """A function that writes a plan. By default: two queues cut at 0.5, rates per hour, label 1 first."""
+    """A function that writes a plan. By default: two queues cut at 0.5, rates per hour, label 1 first.
 
-    def write(policy="flagged_first", system=None, candidate=None, cut=0.5, time_unit="hour", **form):
+    A `weighted` one has three bands, cut at 3 and 30, with mean weights of 1, 10 and 100.
+    """
+
+    def write(
+        policy="flagged_first", system=None, candidate=None, cut=0.5, time_unit="hour", weighted=False, **form
+    ):
         system = replace(system or preset("two_class"), time_unit=time_unit)
         if candidate:
             routes, confusion, nominal = candidate.routes, candidate.val, candidate.nominal
@@ -105,9 +110,11 @@ def write_plan(tmp_path):
             )
             confusion, nominal = np.eye(len(system)), np.arange(len(system))
         path = tmp_path / f"plan-{uuid.uuid4().hex[:8]}.json"
-        write_json(
-            path, Plan("model", policy, system, routes, confusion, nominal, ScoreForm(**form)).to_document()
-        )
+        plan = Plan("model", policy, system, routes, confusion, nominal, ScoreForm(**form))
+        if weighted:
+            bands = {"confusion": np.tile(confusion, 3) / 3, "nominal": np.tile(nominal, 3)}
+            plan = replace(plan, **bands, weighting=Weighting((3, 30), (1, 10, 100), typical=10))
+        write_json(path, plan.to_document())
         return path
 
     return write

@@ -136,10 +136,10 @@ def _insert_all_statement(batch: list[NewJob], is_sqlite: bool) -> ClauseElement
             f"json_extract(value, '$[{i}]')" if is_sqlite else f"value ->> {i}"
         )
         columns.append(cast(value, jobs.c[name].type).label(name))
-    new = select(*columns).select_from(entries.table_valued("value")).cte("batch")
-    is_taken = (jobs.c.id == new.c.id) & (
-        HAS_INTEGER_ID.self_group() == (new.c.id_kind == sql_literal("integer"))
-    )
+    # Not a WITH clause, as SQLite's driver counts the changed rows only if a statement starts with INSERT.
+    new, ids = (select(*columns).select_from(entries.table_valued("value")).subquery() for _ in range(2))
+    has_same_kind = HAS_INTEGER_ID.self_group() == (ids.c.id_kind == sql_literal("integer"))
+    is_taken = (jobs.c.id == ids.c.id) & has_same_kind
     values: dict[str, ColumnElement] = {name: new.c[name] for name in NewJob.__annotations__}
     values |= {
         "arrival": func.coalesce(new.c.arrival, _next_arrival() + new.c.number),
@@ -148,14 +148,9 @@ def _insert_all_statement(batch: list[NewJob], is_sqlite: bool) -> ClauseElement
     rows = select(*values.values()).where(
         _accepts_jobs(batch[0].revision),
         max(job.arrival or 0 for job in batch) <= NOW + _MAX_CLOCK_SKEW,
-        ~select(new.c.id).where(exists().where(is_taken)).correlate(None).exists(),
+        ~select(ids.c.id).where(exists().where(is_taken)).correlate(None).exists(),
     )
-    # SQLite's driver counts the changed rows only if the statement starts with INSERT.
-    return (
-        jobs.insert()
-        .from_select(list(values), rows.order_by(new.c.number).add_cte(new, nest_here=True))
-        .inline()
-    )
+    return jobs.insert().from_select(list(values), rows.order_by(new.c.number)).inline()
 
 
 def add_jobs(connection: Connection, batch: list[NewJob]) -> list[bool] | None:

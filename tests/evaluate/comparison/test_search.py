@@ -1,5 +1,7 @@
 """The rule by which `search` selects a strategy: on scripted trials, and then through `select`."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -8,16 +10,18 @@ from evaluate.comparison.search import search
 from evaluate.selection import SelectOptions, select
 from queueing import JobClass, System, Target
 from queueing.policies import POLICIES
+from queueing.system.definition import CurrentRule
 
 SYSTEM = System([JobClass("any", 1, 2, 1, target=Target(1, 0.9))])
 NAMES = ("fcfs", "pcmu", "pcmu_age", "posterior")
+POOR = 99, 9  # the cost and miss ratio of a policy that plays no part
 
 
 class ScriptedEvaluator(Evaluator):
     """Gives each policy the costs and miss ratios, by replication, that `results_of(name)` returns."""
 
-    def __init__(self, results_of, unstable=()):
-        super().__init__(SYSTEM)
+    def __init__(self, results_of, unstable=(), system=SYSTEM):
+        super().__init__(system)
         self._results_of, self._unstable = results_of, unstable
 
     def _evaluate(self, strategies):
@@ -28,14 +32,16 @@ class ScriptedEvaluator(Evaluator):
         return trials
 
 
-def selected_policy(candidate, means, seed=0, minimise_cost=True, names=NAMES, unstable=()):
+def selected_policy(candidate, means, seed=0, minimise_cost=True, names=NAMES, unstable=(), today=None):
     """Search ten replications with 2% noise around `means`, each policy's cost and miss ratio."""
     rng = np.random.default_rng(seed)
     evaluator = ScriptedEvaluator(
-        lambda name: np.c_[list(means[name])] * rng.normal(1, 0.02, (2, 10)), unstable
+        lambda name: np.c_[list(means.get(name, POOR))] * rng.normal(1, 0.02, (2, 10)),
+        unstable,
+        replace(SYSTEM, today=today),
     )
     policies = [POLICIES[name] for name in names]
-    return search(evaluator, [candidate], policies, minimise_cost).strategy.policy.name
+    return search(evaluator, [candidate], policies, candidate, minimise_cost).strategy.policy.name
 
 
 @pytest.mark.parametrize(
@@ -63,18 +69,37 @@ def test_selection_rule(published, means, options, winner):
 def test_fcfs_that_misses_a_target_loses_without_a_significance_test(published, minimise_cost):
     def results_of(name):
         # All the late jobs fall in one replication of ten, so no paired test can tell the policies apart.
-        cost, miss_ratio = {"fcfs": (1.0, 2.5), "posterior": (1.02, 0.5)}[name]
+        cost, miss_ratio = {"fcfs": (1.0, 2.5), "posterior": (1.02, 0.5)}.get(name, POOR)
         return np.full(10, cost), np.array([10 * miss_ratio] + [0] * 9)
 
     policies = [POLICIES["fcfs"], POLICIES["posterior"]]
-    result = search(ScriptedEvaluator(results_of), [published["erm@0.5"]], policies, minimise_cost)
+    candidate = published["erm@0.5"]
+    result = search(ScriptedEvaluator(results_of), [candidate], policies, candidate, minimise_cost)
     assert result.strategy.policy.name == "posterior"
 
 
 def test_the_best_of_several_equal_strategies_seldom_displaces_fcfs(published):
-    equal = {name: (1, 0.5) for name, policy in POLICIES.items() if policy.deployable and name != "lookahead"}
+    untuned = [name for name, policy in POLICIES.items() if policy.deployable and not policy.is_sort]
+    equal = {name: (1, 0.5) for name in untuned if name != "lookahead"}
     winners = [selected_policy(published["erm@0.5"], equal, seed, names=equal) for seed in range(400)]
     assert 0 < np.mean(np.array(winners) != "fcfs") < 0.07
+
+
+@pytest.mark.parametrize(
+    ("costs", "today", "winner"),
+    [
+        ((9, 2, 1, 0.999), None, "flagged_first"),
+        ((9, 2, 1, 0.8), None, "posterior"),
+        ((9, 1, 1, 1), CurrentRule("score"), "score_sort"),
+        ((1, 1, 1, 1), CurrentRule("score"), "score_sort"),  # FCFS would be a change too
+        ((9, 2, 1, 1), CurrentRule("score"), "flagged_first"),
+        ((1, 1, 1, 1), CurrentRule("arrival"), "fcfs"),
+    ],
+)
+def test_a_baseline_that_is_as_good_is_kept_and_the_teams_own_comes_first(published, costs, today, winner):
+    names = "fcfs", "score_sort", "flagged_first", "posterior"
+    means = {name: (cost, 0.5) for name, cost in zip(names, costs, strict=True)}
+    assert selected_policy(published["erm@0.5"], means, names=names, today=today) == winner
 
 
 @pytest.mark.slow

@@ -48,6 +48,11 @@ def test_the_deadline_team_acts_in_time(erm):
     assert best.policy == "lookahead"
     assert best.savings["fcfs"].saving >= 0.78
     assert best.savings["score_first"].saving >= 0.5
+    assert best.baseline == "overdue_first" and best.savings["overdue_first"].saving >= 0.2
+    assert best.savings["overdue_first"].settings == pytest.approx([1.8], abs=0.15)
+    # The trial's costs are good to about 10%, as are ours.
+    costs = [best.savings[name].cost for name in ("fcfs", "score_sort", "overdue_first", "recommended")]
+    assert costs == pytest.approx([2.5, 3.0, 0.60, 0.45], rel=0.14)
     assert best.savings["score_first"].cost == pytest.approx(0.91, rel=0.15)  # a baseline at its best
 
 
@@ -63,13 +68,16 @@ def test_the_time_unit_changes_nothing(make_scores):
 
 
 @pytest.mark.slow
-def test_a_teams_choice_never_sees_the_test_rows(make_scores):
-    frame = make_scores()
+@pytest.mark.parametrize("policy", ["lookahead", "overdue_first"])
+def test_a_teams_choice_never_sees_the_test_rows(make_scores, policy):
+    frame, options = make_scores(), replace(QUICK, policies=("fcfs", policy))
     spoilt = frame.assign(label=frame.label.where(frame.split == "val", 1 - frame.label))
-    honest, flipped = (select(rows, deadline_team(), options=QUICK).recommended for rows in (frame, spoilt))
+    honest, flipped = (select(rows, deadline_team(), options=options).recommended for rows in (frame, spoilt))
     assert replace(honest, savings={}) == replace(flipped, savings={})
-    assert honest.model == "good"
-    assert honest.savings["fcfs"].interval[0] > 0 > flipped.savings["fcfs"].interval[1]
+    assert (honest.model, honest.policy) == ("good", policy)
+    assert honest.savings["fcfs"].saving > 0 > flipped.savings["fcfs"].saving
+    if policy == "lookahead":  # a sort's cost rests on its few lowest rows, so its interval is far wider
+        assert honest.savings["fcfs"].interval[0] > 0 > flipped.savings["fcfs"].interval[1]
 
 
 @pytest.mark.slow
@@ -134,3 +142,17 @@ def test_the_interval_of_a_saving_covers_the_sampling_error_of_few_rows(make_sco
 def test_a_model_that_knows_nothing_is_not_used_to_chase_a_target(make_scores):
     system = team({"target": Target(0.4, 0.95)}, {"target": Target(2, 0.9)})
     assert select(make_scores(blind=0), system, options=QUICK).recommended.policy == "fcfs"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_quadratic", [True, False])
+def test_real_share_counts_as_weights(erm, real_data, is_quadratic):
+    shares = pd.read_csv(real_data / "post-shares.csv").weight
+    rows = erm.assign(weight=np.random.default_rng(0).choice(shares / shares.mean(), len(erm)))
+    system = team({"cost": 20}, {"cost": 1}) if is_quadratic else deadline_team()
+    savings = select(rows, system).recommended.savings
+    assert savings["weighted_sort"].interval[1] > 0
+    if is_quadratic:
+        assert savings["unweighted"].saving >= 0.55
+        costs = [savings[name].cost for name in ("fcfs", "unweighted", "weighted_sort", "recommended")]
+        assert costs == pytest.approx([11.2, 8.28, 3.26, 3.13], rel=0.06)

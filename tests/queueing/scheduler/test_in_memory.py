@@ -146,10 +146,23 @@ def test_a_refused_job_changes_nothing(make_scheduler, job, message):
 
 
 @pytest.mark.parametrize(
-    ("change", "message"), [({"format_version": 5}, "Upgrade"), ({"routes": []}, "not a whole")]
+    ("change", "message"), [({"format_version": 6}, "Upgrade"), ({"routes": []}, "not a whole")]
 )
 def test_a_file_that_cannot_be_followed_is_refused(make_scheduler, tmp_path, change, message):
     make_scheduler().save(path := tmp_path / "plan.json")
     path.write_text(json.dumps(json.loads(path.read_text()) | change))
     with pytest.raises(InputError, match=message):
         Scheduler.load(path)
+
+
+def test_batches_updates_and_weights_survive_a_save(write_plan, tmp_path):
+    scheduler = Scheduler.load(write_plan("posterior", weighted=True))
+    scheduler.add_many({"id": n, "score": 0.1, "time": n / 100, "weight": 1} for n in range(3))
+    with pytest.raises(InputError, match="already waiting"):
+        scheduler.add_many([{"id": 3, "time": 0}, {"id": 0, "time": 0}])
+    assert scheduler.update(2, weight=50) and scheduler.update(1, score=None, weight=None)
+    assert not scheduler.update(3, weight=50)
+    scheduler.save(tmp_path / "saved.json")
+    for copy in (scheduler, Scheduler.load(tmp_path / "saved.json")):
+        jobs = [(*job, job.weight) for job in iter(lambda copy=copy: copy.next(1), None)]
+        assert jobs == [(2, None, 0.1, 0.02, 50), (1, None, None, 0.01, None), (0, None, 0.1, 0, 1)]

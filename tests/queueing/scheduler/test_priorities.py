@@ -13,12 +13,12 @@ from database_fixtures import connect
 
 from pipeline import exports
 from queueing import Cost, Scheduler, preset
-from queueing.scheduler.plan import Plan
+from queueing.scheduler.plan import Plan, ServingOrder
 from queueing.scheduler.ranges import why_no_priority_table
 from queueing.system.presets import GROUPS
 
 PAGE = (Path(__file__).parents[3] / "docs" / "serving.md").read_text("utf-8")
-TABLES, NEXT_JOB = re.findall(r"^```sql \S+\n(.*?)^```", PAGE, re.M | re.S)
+TABLES, NEXT_JOB, CURVE_TABLES, NEXT_BY_CURVE = re.findall(r"^```sql \S+\n(.*?)^```", PAGE, re.M | re.S)
 NOW = 1_800_000_000
 
 
@@ -39,11 +39,11 @@ COSTS = {
 }
 
 
-def export_priorities(path):
-    """Export the plan at `path`, and return it with the rows of its priorities.csv."""
+def export_priorities(path, table="priorities"):
+    """Export the plan at `path`, and return it with the rows of its table."""
     plan = Plan.load(path)
     exports.write_plan(path.with_name("scheduler.json"), plan, "select-0")
-    with path.with_name("priorities.csv").open(newline="") as file:
+    with path.with_name(f"{table}.csv").open(newline="") as file:
         return plan, list(csv.DictReader(file))
 
 
@@ -118,5 +118,49 @@ def test_the_urgency_formula_of_the_manual_finds_each_jobs_row(tmp_path):
 def test_an_index_that_is_not_linear_in_age_has_no_table(write_plan, tmp_path, policy, system):
     plan = Plan.load(write_plan(policy, system))
     assert why_no_priority_table(plan)
-    assert exports.write_plan(tmp_path / "scheduler.json", plan, "select-0") == ["scheduler.json"]
+    curves = [] if policy == "pcmu" else ["priority_curves.csv"]
+    assert exports.write_plan(tmp_path / "scheduler.json", plan, "select-0") == ["scheduler.json", *curves]
     assert not (tmp_path / "priorities.csv").exists()
+
+
+DEADLINES = with_costs(Cost.deadline(0.1, 20), Cost.deadline(0.3, 1))
+
+
+@pytest.mark.parametrize(
+    ("policy", "system", "weighted"),
+    [
+        ("lookahead", DEADLINES, False),
+        ("lookahead", DEADLINES, True),
+        ("posterior", DEADLINES, True),
+        ("posterior", preset(), True),
+        ("lookahead", with_abandonment(), False),
+        ("pcmu_age", with_costs(Cost.power(1, 3), 1), False),
+    ],
+    ids=range(6),
+)
+def test_the_sql_for_curves_swaps_only_near_ties(url, write_plan, published, policy, system, weighted):
+    path = write_plan(policy, system, published["erm@bins"], weighted=weighted)
+    plan, rows = export_priorities(path, "priority_curves")
+    order, rng, placeholder = ServingOrder(plan), random.Random(0), "?" if url.startswith("sqlite") else "%s"
+    with connect(url) as database:
+        database.execute("BEGIN")
+        for statement in (TABLES + CURVE_TABLES).split(";")[:-1]:
+            database.execute(statement)
+        cursor, waiting = database.cursor(), {}
+        cursor.executemany(
+            f"INSERT INTO priority_curves VALUES ({', '.join([placeholder] * 13)})",
+            [list(row.values()) for row in rows],
+        )
+        for id in range(40):
+            group, score, age = rng.choice(GROUPS), rng.random(), rng.expovariate(1 / 0.15)
+            weight = rng.choice([0, 3, 30, 1e18, rng.uniform(0, 60)]) if weighted else 1
+            waiting[id] = order.intake(group).assign_queue(score, weight)[0], age
+            job = id, group, score, NOW - 3600 * age, weight
+            cursor.execute(f"INSERT INTO jobs VALUES ({', '.join([placeholder] * 5)})", job)
+        while waiting:
+            ((id,),) = cursor.execute(NEXT_BY_CURVE.replace(":now", str(NOW))).fetchall()
+            cursor.execute(f"DELETE FROM jobs WHERE id = {id}")
+            queue, age = waiting.pop(id)
+            at_best = max(order.index(queue, 1, age * factor) for factor in (0.99, 1, 1.01))
+            for other, other_age in waiting.values():
+                assert at_best >= min(order.index(other, 1, other_age * factor) for factor in (0.99, 1, 1.01))

@@ -269,7 +269,7 @@ def test_noise_is_not_worse_than_chance():
         (replace(TWO, positive="spma"), {"label": words(Y), "score": P}, "'spma'.*are 'ham' and 'spam'"),
         (POOLED, {"label": ["spam", "ham", ""], "score": P[:3]}, r"row 3: label \(empty\)"),
         (POOLED, {"label": words(Y), "prediction": words(FLAG, "x", "y")}, "not one of the labels"),
-        (queue(*"abc"), {"label": ABC[KIND]} | by_class("score_", SHARES / 2), "row 1: .*Divide each row"),
+        (queue(*"abc"), {"label": ABC[KIND]} | by_class("score_", SHARES / 2), "row 1: .*combine="),
         (queue(*"abc"), {"label": ABC[KIND], "score": SHARES[:, ::-1]}, r"'score\[0\]'.*columns\.score_a="),
         (queue(*"abc"), {"label": ABC[KIND], "score": P}, "'a', 'b' and 'c'.*as in score_a"),
         (
