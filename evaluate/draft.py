@@ -167,11 +167,11 @@ def _adopt(
 def _settings(reading: Reading[Any, Any], typed: dict[str, Any]) -> dict[str, _Line]:
     """Return a line for each setting that was given, decided, asked about or offered."""
     mapping, values = reading.mapping, {key: value for key, value in typed.items() if key != "path"}
-    for key in (*TABLE_KEYS, *SCALE_KEYS, "handling_unit", "units", "outcomes"):
+    for key in (*TABLE_KEYS, *SCALE_KEYS, "combine", "handling_unit", "units", "outcomes"):
         if isinstance(value := getattr(reading.options, key, None), dict):
             values.pop(key, None)
             values |= {f"{key}.{entry}": item for entry, item in value.items()}
-        elif value is not None and (value or key != "logits"):
+        elif value is not None and (value or key not in ("logits", "combine")):
             values[key] = value
     decisions = mapping.decisions if mapping else {}
     decided = set(map(name_key, decisions))  # in the file's own spelling

@@ -31,6 +31,8 @@ _REWEIGHTING_ROUNDS = 3
 _REWEIGHTING_STEPS = (0.5, 1.5, 4.0)
 # The values of `Strategy.weight_shrinkage` that are tried if light jobs may be what misses a target.
 _SHRINKAGES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
+# A baseline that costs over this share more than the winner is not as good as it. A convention.
+_AS_GOOD = 0.05
 # Smaller miss ratios are raised to this, as they are mostly sampling error and their logarithm is unbounded.
 _MIN_MISS_RATIO = 0.02
 
@@ -90,7 +92,10 @@ def search(
     # The less that a team has to change, the earlier a baseline comes.
     incumbents = [fcfs if today and today.policy is FCFS else today, fcfs]
     if simple := [trial for trial in ranked if trial.strategy.policy.name in BASELINES]:
-        incumbents.append(_pick_winner(simple, evaluator.trials[fcfs], minimise_cost).strategy)
+        best = _pick_winner(simple, evaluator.trials[fcfs], minimise_cost)
+        # It would be a change too, so it gets no benefit of the doubt from a test of little power.
+        if not minimise_cost or best.cost <= (1 + _AS_GOOD) * winner.cost:
+            incumbents.append(best.strategy)
     for baseline in dict.fromkeys(s for s in incumbents if s and s.policy in policies):
         evaluator.run([baseline])
         contests = evaluator.contests(winner.strategy, baseline)

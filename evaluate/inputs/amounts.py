@@ -9,10 +9,12 @@ from evaluate.inputs.questions import Answer
 from evaluate.inputs.tables import Table
 from queueing.errors import InputError
 from queueing.names import NON_TOXIC, TOXIC, label_key
+from queueing.scheduler.combination import EXPORT_PREFIX
 from queueing.scheduler.intake import MAX_WEIGHT
 
 # The role of the columns to combine.
 SIGNALS = "combine"
+_FLAGS = {TOXIC: 1, "y": 1, "t": 1, NON_TOXIC: 0, "n": 0, "f": 0}  # by `label_key`
 _NO_WEIGHT = Answer({"columns.weight": ()}, "to go without weights")
 
 
@@ -47,13 +49,16 @@ def with_mean_for_blanks(mapping: ColumnMapping, weights: np.ndarray) -> np.ndar
 def find_signals(mapping: ColumnMapping, is_binary: bool, must_have: bool = True) -> list[str]:
     """Return the columns that `combine` names, by their headers or as models, and reserve them.
 
-    With two labels, a column called score_MODEL also stays a model of its own.
+    With two labels, a column called score_MODEL also stays a model of its own. Unless it `must_have` them, a
+    table may have none but such models.
     """
-    source, names = mapping.source, mapping.options.combine
+    source = mapping.source
     headers = [
-        name if source.find(name) or not source.find(f"score_{name}") else f"score_{name}" for name in names
+        next(filter(source.find, (EXPORT_PREFIX + name, name, f"score_{name}")), name)
+        for name in mapping.options.combine
     ]
-    if not must_have and not all(map(source.find, headers)):
+    present = [key for key in map(source.find, headers) if key]
+    if not must_have and len(present) < len(headers) and all(map(is_score, present)):
         return []
     keys = [mapping.resolve("combine", header) for header in headers]
     if len(set(keys)) < len(keys):
@@ -66,7 +71,7 @@ def find_signals(mapping: ColumnMapping, is_binary: bool, must_have: bool = True
 
 
 def read_signals(
-    mapping: ColumnMapping, table: Table, keys: list[str], used: np.ndarray
+    mapping: ColumnMapping, table: Table, keys: list[str], used: np.ndarray, needs_values: bool = False
 ) -> np.ndarray | None:
     """Return these columns, by row and column. A blank is NaN, and true and false are 1 and 0."""
     if not keys:
@@ -76,12 +81,11 @@ def read_signals(
         values, is_blank = _numbers(table, key, used)
         if (is_word := np.isnan(values) & ~is_blank).any():
             words = table.names(key, label_key)
-            flags = [{TOXIC: 1, NON_TOXIC: 0}.get(label_key(word), np.nan) for word in words.categories]
+            flags = [_FLAGS.get(label_key(word), np.nan) for word in words.categories]
             values = np.where(is_word, np.array(flags)[words.codes], values)
         table.refuse(used & ~is_blank & ~np.isfinite(values), key, "is not a number, which combine needs.")
-        table.refuse(
-            used & is_blank[used].all(), key, "is blank, as in every row. Take it out of combine.", []
-        )
+        if needs_values and is_blank[used].all():
+            table.refuse(used, key, "is blank, as in every row. Take it out of combine.", [])
         columns.append(values)
     return np.column_stack(columns)
 

@@ -1,5 +1,6 @@
 """Recognise the log that pcmu's shared scheduler exports, which states the scale of its scores."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from evaluate.inputs.tables import Table
 from queueing.errors import InputError, quoted_list
 from queueing.files import ESCAPED_FORMULA
 from queueing.names import name_key
+from queueing.scheduler.combination import EXPORT_PREFIX
 
 # The columns that identify an export. Its user may have added others, or dropped the empty ones.
 _SIGNATURE = ("id", "arrival_time", "outcome", "scale", "lapses")
@@ -29,6 +31,25 @@ _SCALES: dict[str, dict[str, Any]] = {
 def is_exported_log(mapping: ColumnMapping) -> bool:
     """Return whether the table is a scheduler's log."""
     return set(_SIGNATURE) <= set(mapping.source.headers)
+
+
+def fit_settings(mapping: ColumnMapping) -> None:
+    """Adapt to an export the settings that were meant for the table behind its plan."""
+    if not is_exported_log(mapping):
+        return
+    options, source = mapping.options, mapping.source
+    columns = {role: headers for role, headers in options.columns.items() if all(map(source.find, headers))}
+    if skipped := [f"{options.prefix}columns.{role}" for role in options.columns if role not in columns]:
+        unused = ", ".join(skipped)
+        mapping.notes.append(f"{source.name} is a scheduler's log, with its own headers. Not used: {unused}.")
+    mapping.options = replace(
+        options, columns=columns, combine=options.combine or combined_names(source.headers.values())
+    )
+
+
+def combined_names(headers: Iterable[str]) -> tuple[str, ...]:
+    """Return the names of the scores that an export with these headers holds for `combine`."""
+    return tuple(header.removeprefix(EXPORT_PREFIX) for header in headers if header.startswith(EXPORT_PREFIX))
 
 
 def latest_states(mapping: ColumnMapping, table: Table) -> Table:

@@ -18,6 +18,8 @@ from evaluate.comparison.evaluators import LogEvaluator
 from evaluate.comparison.search import search
 from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import with_costs
+from evaluate.inputs.amounts import SIGNALS
+from evaluate.inputs.exported_log import combined_names
 from evaluate.replay.evaluator import Deployment, Replayer, ReplayOptions, Summary
 from evaluate.replay.results import BaselineComparison, FittedPlan
 from evaluate.replay.routing import Routing, draw_from_rows, plan_candidate
@@ -77,7 +79,8 @@ def with_combined_scores(inputs: ReplayInputs, table: ScoreTable | None) -> Log:
 
     The combination is the deployed plan's, or else the table's, or else is fitted to the log's earlier half.
     """
-    log, system, columns = inputs.log, inputs.file.outline, inputs.file.log_options.combine
+    log, system = inputs.log, inputs.file.outline
+    columns = inputs.file.log_options.combine or combined_names(log.columns.get(SIGNALS, ()))
     combination = inputs.plan.form.combination if inputs.plan else None
     if log.signals is None:
         if columns and not (table or combination):

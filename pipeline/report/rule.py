@@ -13,6 +13,7 @@ from pipeline.report.content import Section, Summary, Table
 from pipeline.report.findings import Findings
 from pipeline.report.formatting import model_in_words
 from queueing.policies import policy_named
+from queueing.scheduler.intake import label_as_written
 from queueing.scheduler.plan import Plan, ServingOrder
 from queueing.scheduler.ranges import format_threshold, score_ranges, why_no_curve_table
 from queueing.system import System
@@ -125,14 +126,25 @@ def section(findings: Findings, summary: Summary) -> Section:
         return Section(title)
     policy = plan.resolved_policy
     if policy.is_sort and not plan.routes[0].predictions:
-        settings = plan.parameters[: len(plan.parameters) - len(plan.nominal)]
-        sql = f"In SQL the rule is {policy.order_by(settings)}, with the age in the queue's time unit."
-        return Section(title, [f"{sql} The scheduler sorts in {len(plan.routes[0].queues):,} steps."])
+        return Section(
+            title, [f"{_sort_in_sql(plan)} The scheduler sorts in {len(plan.routes[0].queues):,} steps."]
+        )
     if table := sql_table_name(plan):
         sql = f"The plan's table of priorities for SQL is {beside(path, table)}"
     else:
         sql = f"The plan has no table of priorities for SQL, as {why_no_curve_table(plan)}."
     return Section(title, [sql], [] if policy.is_arrival_order else [rule_table(plan)])
+
+
+def _sort_in_sql(plan: Plan) -> str:
+    if plan.form.combination:
+        return "The rule has no SQL form, as the scheduler combines a job's scores."
+    score = "the urgency of a job's class probabilities"
+    if labels := plan.system.binary_labels:
+        score = f"the probability of {label_as_written(plan.system, labels[0])!r}"
+        score += ", and not a logit," if plan.form.logits else ""
+    clause = plan.resolved_policy.order_by(plan.parameters[: len(plan.parameters) - len(plan.nominal)])
+    return f"In SQL the rule is {clause}, where score is {score} and age is in the queue's time unit."
 
 
 def rule_table(plan: Plan) -> Table:

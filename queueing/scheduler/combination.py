@@ -12,6 +12,9 @@ import numpy as np
 from queueing.errors import InputError, quoted_list
 from queueing.names import name_key
 
+# In an exported log this comes before the name of each column to combine, which could be any other header.
+EXPORT_PREFIX = "combine_"
+
 
 @dataclass(frozen=True)
 class Term:

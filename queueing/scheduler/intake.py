@@ -15,7 +15,7 @@ from typing import Any, SupportsFloat, TypeAlias
 import numpy as np
 
 from queueing.errors import InputError, is_number, quoted_list, suggest
-from queueing.names import NON_TOXIC, clean_name, label_key
+from queueing.names import NON_TOXIC, clean_name, label_key, name_key
 from queueing.scheduler.combination import Combination
 from queueing.system import System
 
@@ -332,8 +332,13 @@ class Intake:
         return dict(zip(self.form.listed, values, strict=True))
 
     def _parse_mapping(self, score: Mapping[Any, Any]) -> dict[str, Any]:
-        if self.form.combination:
-            return {clean_name(name): _one_of_several(name, value) for name, value in score.items()}
+        if self.form.combination:  # other numbers are kept, as a later plan may use them
+            needed = set(map(name_key, self.form.combination.columns))
+            return {
+                clean_name(name): _one_of_several(name, value)
+                for name, value in score.items()
+                if name_key(name) in needed or value is None or isinstance(value, bool) or is_number(value)
+            }
         if set(score) == {"label", "score"} and isinstance(score["label"], str):  # Hugging Face's format
             score = {score["label"]: score["score"]}
         if not score or not all(is_number(_decimal_to_float(value)) for value in score.values()):

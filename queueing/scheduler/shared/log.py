@@ -11,6 +11,7 @@ from sqlalchemy import func, select
 
 from queueing.errors import InputError, StorageError
 from queueing.files import atomic, escape_formula, is_url
+from queueing.scheduler.combination import EXPORT_PREFIX
 from queueing.scheduler.intake import PER_CENT, Score, label_as_written
 from queueing.scheduler.plan import ServingOrder
 from queueing.scheduler.shared import claims, plans
@@ -87,7 +88,8 @@ class _ScoreColumns:
             self._kind = "prediction" if routes_by_prediction and not all(have_classes) else "classes"
         class_headers = [f"score_{label_as_written(system, label)}" for label in system.labels]
         self._score_headers = class_headers if self._kind == "classes" else [self._kind]
-        self._score_headers = combination.columns if combination else self._score_headers
+        if combination:
+            self._score_headers = [EXPORT_PREFIX + column for column in combination.columns]
         self._has_weights = has_weights
         self.headers = [*["weight"] * has_weights, *self._score_headers, "scale", "as_added"]
 

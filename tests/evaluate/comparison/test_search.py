@@ -102,6 +102,20 @@ def test_a_baseline_that_is_as_good_is_kept_and_the_teams_own_comes_first(publis
     assert selected_policy(published["erm@0.5"], means, names=names, today=today) == winner
 
 
+@pytest.mark.parametrize(("today", "winner"), [(None, "posterior"), (CurrentRule("score"), "score_sort")])
+def test_only_the_teams_own_rule_gains_from_a_test_of_little_power(published, today, winner):
+    def results_of(name):
+        costs = {"posterior": [1] * 10, "score_sort": [4] + [1] * 9}.get(name, [9] * 10)
+        return np.array(costs, float), np.zeros(10)
+
+    evaluator, candidate = (
+        ScriptedEvaluator(results_of, system=replace(SYSTEM, today=today)),
+        published["erm@0.5"],
+    )
+    policies = [POLICIES[name] for name in ("fcfs", "score_sort", "posterior")]
+    assert search(evaluator, [candidate], policies, candidate).strategy.policy.name == winner
+
+
 @pytest.mark.slow
 def test_classes_are_reweighted_for_a_cheaper_plan_though_fcfs_meets_the_target(make_scores):
     classes = [JobClass(1, 8, 10, 100), JobClass(0, 32, 20, 1, target=Target(2 / 3, 0.99))]

@@ -70,7 +70,7 @@ def test_the_time_unit_changes_nothing(make_scores):
 @pytest.mark.slow
 @pytest.mark.parametrize("policy", ["lookahead", "overdue_first"])
 def test_a_teams_choice_never_sees_the_test_rows(make_scores, policy):
-    frame, options = make_scores(), replace(QUICK, policies=("fcfs", policy))
+    frame, options = make_scores(), replace(QUICK, paths=3_000, policies=("fcfs", policy))
     spoilt = frame.assign(label=frame.label.where(frame.split == "val", 1 - frame.label))
     honest, flipped = (select(rows, deadline_team(), options=options).recommended for rows in (frame, spoilt))
     assert replace(honest, savings={}) == replace(flipped, savings={})

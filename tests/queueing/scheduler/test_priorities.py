@@ -162,5 +162,7 @@ def test_the_sql_for_curves_swaps_only_near_ties(url, write_plan, published, pol
             cursor.execute(f"DELETE FROM jobs WHERE id = {id}")
             queue, age = waiting.pop(id)
             at_best = max(order.index(queue, 1, age * factor) for factor in (0.99, 1, 1.01))
-            for other, other_age in waiting.values():
+            oldest = dict(sorted(waiting.values()))  # each queue's greatest age
+            assert age > oldest.pop(queue, 0)
+            for other, other_age in oldest.items():
                 assert at_best >= min(order.index(other, 1, other_age * factor) for factor in (0.99, 1, 1.01))

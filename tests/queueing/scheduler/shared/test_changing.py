@@ -77,6 +77,12 @@ def test_one_refused_job_refuses_the_batch(queue, last, message):
     assert len(queue) == 1
 
 
+def test_a_batch_follows_a_plan_that_another_process_has_put_in_force(queue, open_queue, write_plan):
+    open_queue().update_plan(write_plan(cut=0.9))
+    assert queue.add_many([{"id": "low", "score": 0.6}, {"id": "high", "score": 0.95}]) == [True, True]
+    assert [job.id for job in drain(queue)] == ["high", "low"]
+
+
 def test_an_update_moves_a_job_and_keeps_its_age(clock, weighted, url):
     for id, age in (("old", 300), ("middle", 200), ("new", 100)):
         weighted.add(id, score=0.1, time=clock.ago(age), weight=1, payload=id)
