@@ -99,24 +99,31 @@ class Splits:
         return rows.only(~is_held_out), rows.only(is_held_out | is_absent[rows.true_class])
 
 
+def borrow_weights(
+    classes: np.ndarray, donor_classes: np.ndarray, donor_weights: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Give jobs of these `classes` the distribution of weights that the donors of each have, at random."""
+    drawn = np.empty(len(classes))
+    for k in np.unique(classes):
+        donors = np.sort(donor_weights[donor_classes == k] if k in donor_classes else donor_weights)
+        rows = rng.permutation(np.flatnonzero(classes == k))
+        # Each row takes the mean of an equal slice of the donors, so that no heavy one is lost by chance.
+        edges = np.linspace(0, len(donors), len(rows) + 1)
+        totals = np.interp(edges, np.arange(len(donors) + 1), np.append(0, donors.cumsum()))
+        drawn[rows] = (np.diff(totals) / np.diff(edges)).clip(donors[0], donors[-1])
+    return drawn
+
+
 def with_weights_like(table: ScoreTable, true_class: np.ndarray, weight: np.ndarray) -> ScoreTable:
-    """Give a table's rows the distribution of weights that other jobs of their class have, at random."""
+    """Give a table's rows weights like those of a log's jobs."""
     rng = np.random.default_rng(0)
 
     def weighted(sample: Sample) -> Sample:
-        drawn = np.empty(len(sample))
-        for k in np.unique(sample.true_class):
-            donors = np.sort(weight[true_class == k] if (true_class == k).any() else weight)
-            rows = rng.permutation(np.flatnonzero(sample.true_class == k))
-            # Each row takes the mean of an equal slice of the donors, so that no heavy one is lost by chance.
-            edges = np.linspace(0, len(donors), len(rows) + 1)
-            totals = np.interp(edges, np.arange(len(donors) + 1), np.append(0, donors.cumsum()))
-            drawn[rows] = (np.diff(totals) / np.diff(edges)).clip(donors[0], donors[-1])
-        return replace(sample, weight=drawn)
+        return replace(sample, weight=borrow_weights(sample.true_class, true_class, weight, rng))
 
     note = (
         "The scores have no weight column, so their rows take the log's weights by class, as if weight and "
-        "score were otherwise unrelated."
+        "score were otherwise unrelated. To go without, set columns.weight=none."
     )
     return replace(
         table, val=weighted(table.val), test=table.test and weighted(table.test), notes=[*table.notes, note]

@@ -78,7 +78,9 @@ def _queue_file(run: Run) -> QueueFile:
 
 def _may_take_log_weights(run: Run) -> bool:
     """Return whether the scores are a table alone, beside a queue file. Swept heads have no rows to weigh."""
-    return bool(run.settings.queue_file and run.settings.scores and not run.settings.has_models)
+    settings = run.settings
+    is_alone = settings.queue_file and settings.scores and not settings.has_models
+    return bool(is_alone and settings.score_options.allows_weights)
 
 
 def log_weights_identity(run: Run) -> dict[str, Any]:

@@ -4,7 +4,7 @@ To add one, register its policy in queueing/policies/registry.py and list it in 
 """
 
 from collections.abc import Mapping
-from typing import Literal
+from typing import Literal, Protocol
 
 from evaluate.candidates import Candidate
 from evaluate.comparison.strategy import Strategy
@@ -69,8 +69,16 @@ def current_strategy(system: System, candidate: Candidate) -> Strategy | None:
     return Strategy(candidate, WEIGHTED_SORT, settings)
 
 
-def headline_baseline(costs: Mapping[str, float]) -> str | None:
-    """Name the baseline that a headline is against: the team's own rule, or else the one of least cost."""
-    if TODAY in costs:
+class _Result(Protocol):
+    @property
+    def cost(self) -> float: ...
+    @property
+    def misses_target(self) -> bool: ...
+
+
+def headline_baseline(results: Mapping[str, _Result]) -> str | None:
+    """Name a headline's baseline: the team's rule, or else the cheapest, if possible of those on target."""
+    if TODAY in results:
         return TODAY
-    return min((name for name in BASELINES if name in costs), key=costs.__getitem__, default=None)
+    names = [name for name in BASELINES if name in results]
+    return min(names, key=lambda name: (results[name].misses_target, results[name].cost), default=None)

@@ -14,7 +14,7 @@ from evaluate.comparison.baselines import BASELINE_NAMES, BASELINES
 from evaluate.comparison.bootstrap import SIMULATED_RESAMPLES, RowBootstrap
 from evaluate.comparison.inference import JOINT_INTERVALS, Interval, Measurement, divide_or_nan
 from evaluate.comparison.strategy import Strategy
-from evaluate.comparison.targets import lost_target_warnings, simulated_intervals, simulated_shares
+from evaluate.comparison.targets import lost_target_warnings, simulated_intervals, simulated_shares, verdicts
 from evaluate.layouts import WeightedCells, light_limit
 from queueing.policies import policy_named
 from queueing.simulator import simulate
@@ -60,6 +60,7 @@ class Saving:
     within_target_intervals: list[Interval] | None = None
     settings: tuple[float, ...] = ()
     light_jobs: LightJobs | None = None
+    misses_target: bool = False  # significantly
 
     def __repr__(self) -> str:
         interval = " ({:.1%} to {:.1%})".format(*self.interval) if self.interval else ""
@@ -136,6 +137,7 @@ def simulate_savings(
                 within_target_stderr=outcome.by_class.within_target_stderr.tolist(),
                 within_target_margin=abs(np.transpose(intervals) - shares).max(axis=0).tolist(),
                 within_target_intervals=intervals,
+                misses_target="missed" in verdicts(system, shares.tolist(), intervals).values(),
             )
     return [savings[strategy] for strategy in strategies]
 

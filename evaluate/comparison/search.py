@@ -18,7 +18,7 @@ from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import DerivedCost, derive_costs
 from queueing.policies import FCFS
 from queueing.policies.policy import ResolvedPolicy, Settings
-from queueing.policies.registry import LOOKAHEAD, OVERDUE_FIRST
+from queueing.policies.registry import LOOKAHEAD, OVERDUE_FIRST, SCORE_SORT, WEIGHTED_SORT
 from queueing.system import System
 
 # These are conventions that trade the time of a search against how near it gets to the optimum.
@@ -54,7 +54,7 @@ class SearchResult:
     strategy: Strategy
     policy_costs: dict[str, float] = field(default_factory=dict)  # each policy's lowest, in rising order
     tried: list[TrialSummary] = field(default_factory=list)  # the selected strategy comes first
-    tuned: dict[str, Settings] = field(default_factory=dict)  # of overdue_first, and any `UNWEIGHTED`
+    tuned: dict[str, Settings] = field(default_factory=dict)  # of the baselines, and any `UNWEIGHTED`
 
     def strategy_and_costs(self, system: System) -> tuple[Strategy, dict[str, DerivedCost]]:
         """Return the strategy and any derived costs. With only targets, its class weights become costs."""
@@ -74,8 +74,8 @@ def search(
     """Select a strategy from the `candidates`, of which the most promising comes first, and the `policies`.
 
     If the system has no costs, or `minimise_cost` is False, the search maximises the targets' slack instead.
-    A baseline that is among the policies is kept unless the winner is significantly better. The baseline
-    overdue_first is tuned by the same steps, on `base`, a candidate of the base model.
+    A baseline that is among the policies is kept unless the winner is significantly better. The baselines'
+    overdue times are tuned by the same steps, on `base`, a candidate of the base model.
     """
     system = evaluator.system
     minimise_cost = minimise_cost and system.has_costs
@@ -93,9 +93,17 @@ def search(
     incumbents = [fcfs if today and today.policy is FCFS else today, fcfs]
     if simple := [trial for trial in ranked if trial.strategy.policy.name in BASELINES]:
         best = _pick_winner(simple, evaluator.trials[fcfs], minimise_cost)
-        # It would be a change too, so it gets no benefit of the doubt from a test of little power.
-        if not minimise_cost or best.cost <= (1 + _AS_GOOD) * winner.cost:
-            incumbents.append(best.strategy)
+        plainer = best.strategy._replace(policy=SCORE_SORT, settings=())
+        simplest_first = [
+            evaluator.trials.get(plainer) if best.strategy.policy is OVERDUE_FIRST else None,
+            best,
+        ]
+        # These would be a change too, so they get no benefit of the doubt from a test of little power.
+        incumbents += [
+            trial.strategy
+            for trial in simplest_first
+            if trial and (trial.cost <= (1 + _AS_GOOD) * winner.cost or (trial is best and not minimise_cost))
+        ]
     for baseline in dict.fromkeys(s for s in incumbents if s and s.policy in policies):
         evaluator.run([baseline])
         contests = evaluator.contests(winner.strategy, baseline)
@@ -108,7 +116,8 @@ def search(
         tuning.run()
         return _pick_winner(tuning.ranked(), evaluator.trials[fcfs], minimise_cost).strategy.settings
 
-    tuned = {OVERDUE_FIRST.name: tune(base, OVERDUE_FIRST)}
+    tunable = [OVERDUE_FIRST, *[WEIGHTED_SORT] * (base.has_weights and system.has_targets)]
+    tuned = {policy.name: tune(base, policy) for policy in tunable}
     if minimise_cost and base.weighs_costs:
         tuned[UNWEIGHTED] = tune(winner.strategy.candidate, LOOKAHEAD)
     ranked_costs, tried = _lowest_cost_by_policy([winner, *ranked]), _best_by_candidate([winner, *ranked])

@@ -1,11 +1,14 @@
 """Read the plain numbers beside a job's scores: its weight, and the columns that `combine` names."""
 
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 
 from evaluate.inputs.headers import is_score
 from evaluate.inputs.labels import MISSING
 from evaluate.inputs.mapping import ColumnMapping, only_rows
-from evaluate.inputs.questions import Answer
+from evaluate.inputs.questions import Answer, Question
 from evaluate.inputs.tables import Table
 from queueing.errors import InputError
 from queueing.names import NON_TOXIC, TOXIC, label_key
@@ -15,6 +18,7 @@ from queueing.scheduler.intake import MAX_WEIGHT
 # The role of the columns to combine.
 SIGNALS = "combine"
 _FLAGS = {TOXIC: 1, "y": 1, "t": 1, NON_TOXIC: 0, "n": 0, "f": 0}  # by `label_key`
+_CURRENCY_SIGNS = "$€£¥₹"
 _NO_WEIGHT = Answer({"columns.weight": ()}, "to go without weights")
 
 
@@ -24,13 +28,16 @@ def read_weights(mapping: ColumnMapping, table: Table, used: np.ndarray) -> np.n
         return None
     table = only_rows(mapping.load([column]), table.frame.index)
     weights, is_blank = _numbers(table, column, used)
-    if np.isnan(weights[used]).all() and "weight" not in mapping.options.columns:
+    is_guess = "weight" not in mapping.options.columns and np.isnan(weights[used]).all()
+    if is_guess and not table.text(column)[used].str.contains(r"\d").any():
         mapping.give_up("weight", InputError("It holds no number."))
         return None
     is_valid = (weights >= 0) & (weights <= MAX_WEIGHT)
-    table.refuse(
-        used & ~is_blank & ~is_valid, column, f"is not a number from 0 to {MAX_WEIGHT:g}.", [_NO_WEIGHT]
-    )
+    try:
+        table.refuse(used & ~is_blank & ~is_valid, column, f"is not a number from 0 to {MAX_WEIGHT:g}.")
+    except Question as question:
+        question.answers = [*question.answers, _NO_WEIGHT]
+        raise
     table.refuse(used & ~(weights[used] > 0).any(), column, "is 0 or blank, as in every row.", [_NO_WEIGHT])
     return np.where(is_valid, weights, np.nan)
 
@@ -91,7 +98,15 @@ def read_signals(
 
 
 def _numbers(table: Table, column: str, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Do as `Table.try_numbers` does, but count NA and the like as blank, and ask about a thousands point."""
+    """Do as `Table.try_numbers` does, but drop one currency's sign, and count NA and the like as blank."""
+    if not pd.api.types.is_numeric_dtype(table.frame[column]):
+        cells = table.text(column)
+        if (
+            len(signs := [sign for sign in _CURRENCY_SIGNS if cells.str.contains(sign, regex=False).any()])
+            == 1
+        ):
+            plain = cells.str.replace(signs[0], "", regex=False).str.strip()
+            table = replace(table, frame=table.frame.assign(**{column: plain}))
     table.refuse_thousands_point(column, used)
     values, is_blank = table.try_numbers(column)
     if (np.isnan(values) & ~is_blank).any():

@@ -79,6 +79,11 @@ class ReadOptions:
             **others,
         )
 
+    @property
+    def allows_weights(self) -> bool:
+        """Whether columns.weight is anything but none."""
+        return self.columns.get("weight") != ()
+
     def value_of(self, key: str) -> Any:
         """Return the value of an `Answer`'s key."""
         name, _, entry = key.partition(".")

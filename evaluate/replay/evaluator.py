@@ -16,7 +16,7 @@ from evaluate.candidates import band_size
 from evaluate.comparison.bootstrap import SIMULATED_RESAMPLES, DayBootstrap, RowBootstrap
 from evaluate.comparison.inference import Interval, divide_or_nan, share_interval
 from evaluate.comparison.strategy import DEFAULT_THRESHOLD, Strategy
-from evaluate.comparison.targets import derive_costs, miss_ratios, with_costs
+from evaluate.comparison.targets import derive_costs, miss_ratios, verdicts, with_costs
 from evaluate.layouts import light_limit
 from evaluate.replay.results import ReplayedStrategy, ServiceSummary
 from evaluate.replay.routing import Routing, impute_classes, plan_candidate, route_jobs
@@ -150,6 +150,8 @@ class Summariser:
             abandoned=by_class["abandoned"][0].tolist(),
             light_jobs=self._light_jobs(record),
         )
+        by_target = verdicts(self.system, result.within_target, result.within_target_intervals)
+        result = replace(result, misses_target="missed" in by_target.values())
         return Summary(result, totals.cost, miss_ratios(self.system, by_class["within_target"]))
 
     def _light_jobs(self, record: Record) -> LightJobs | None:

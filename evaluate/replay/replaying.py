@@ -28,7 +28,7 @@ from evaluate.replay.workload import ReplayInputs, record_of_log
 from evaluate.review_log.diagnostics import left_open
 from evaluate.review_log.hours import HOUR
 from evaluate.review_log.jobs import ABANDONED, NOBODY, Log
-from evaluate.score_table import ScoreTable
+from evaluate.score_table import ScoreTable, borrow_weights
 from queueing.policies import FCFS
 from queueing.policies.registry import deployable_policies
 from queueing.progress import progress
@@ -73,6 +73,8 @@ _MODEL_JOBS, _MODEL_RUNS, _MAX_MODEL_JOBS = 400_000, 4, 20_000_000
 _MAX_UNTIMED_SHARE = 0.02
 # Costs are said to rest on a few jobs if this many hold over this share of the weight.
 _FEW_JOBS, _HEAVY_SHARE = 10, 0.1
+# A mean weight is too noisy to test, so only a change by over this factor is noted. A convention.
+_WEIGHT_FACTOR = 2
 # A day counts as unlabelled if its share of labelled jobs is under this fraction of the best day's.
 _MIN_LABELLED_FRACTION = 0.2
 
@@ -93,6 +95,14 @@ def replay(inputs: ReplayInputs, table: ScoreTable | None, options: ReplayOption
     If the log has no scores, they are drawn from `table`.
     """
     inputs = replace(inputs, log=with_combined_scores(inputs, table))
+    lender = (
+        table.val if table and inputs.log.outputs and inputs.log.weight is None and not inputs.plan else None
+    )
+    borrows_weights = bool(lender and lender.weight is not None)
+    if lender and lender.weight is not None:
+        rng = np.random.default_rng([options.seed, 3])  # a stream of its own
+        weight = borrow_weights(inputs.log.true_class, lender.true_class, lender.weight, rng)
+        inputs = replace(inputs, log=replace(inputs.log, weight=weight))
     if inputs.plan:
         inputs = replace(inputs, plan=adopt_model_name(inputs.plan, inputs.log, table))
     replayer = Replayer.from_inputs(inputs, table, options.seed)
@@ -154,8 +164,7 @@ def replay(inputs: ReplayInputs, table: ScoreTable | None, options: ReplayOption
         drift = assess_deployed_plan(
             deployed_plan, drift_tests, replayer, held_out, deployed_record, deployed_summary, refitted
         )
-        if deployed_plan.weighting and routing.weight is None:
-            notes.append("The plan goes by weights and the log has none, so all jobs count as equally heavy.")
+        notes += _notes_on_planned_weights(deployed_plan, routing.weight)
     if was_fitted_on_log(inputs, replayer, fit):
         notes.append("The plan's rates are this very log's, so it is judged on days that it was fitted on.")
 
@@ -178,6 +187,7 @@ def replay(inputs: ReplayInputs, table: ScoreTable | None, options: ReplayOption
         drift=drift,
         unlabelled_from=_unlabelled_from(log) if routing.source == "log" else None,
         notes=notes + _notes_on_assumptions(replayer, table) + (fitted_plan.warnings if fitted_plan else []),
+        borrows_weights=borrows_weights and team.has_costs,
     )
     return ReplayOutput(result, team, log, _export(fit, routing, deployed_plan) if fit else None, records)
 
@@ -226,7 +236,16 @@ def _deployments_to_compare(
     deployments = {name: Deployment(strategy, system) for name, strategy in strategies.items()}
     if plan:
         policy = plan.strategy.policy
-        if policy.name in BASELINES and policy.uses_scores and plan.strategy != strategies.get(policy.name):
+        baseline = strategies.get(policy.name)
+        # A sort that was fitted here is the same on all of a model's candidates.
+        if (
+            baseline
+            and policy.is_sort
+            and not deployed
+            and baseline.candidate.model == plan.strategy.candidate.model
+        ):
+            baseline = baseline._replace(candidate=plan.strategy.candidate)
+        if policy.name in BASELINES and policy.uses_scores and plan.strategy != baseline:
             return [*deployments.items(), (policy.name, plan)]
         deployments[policy.name] = plan
     return list(deployments.items())
@@ -275,7 +294,7 @@ def _notes_on_assumptions(replayer: Replayer, table: ScoreTable | None) -> list[
 def _notes_on_weights(replayer: Replayer) -> list[str]:
     if (weights := replayer.cost_weights(replayer.routing)) is None:
         return []
-    source = "the log's" if replayer.log.weight is not None else "drawn from the score table with its score"
+    source = "the log's" if "weight" in replayer.log.columns else "drawn from the score table"
     note = f"Each job's cost is multiplied by its weight, which is {source}."
     if (heaviest_share := np.sort(weights)[-_FEW_JOBS:].sum() / weights.sum()) > _HEAVY_SHARE:
         note += (
@@ -283,6 +302,20 @@ def _notes_on_weights(replayer: Replayer) -> list[str]:
             "may lie outside these intervals."
         )
     return [note]
+
+
+def _notes_on_planned_weights(plan: Plan, weights: np.ndarray | None) -> list[str]:
+    if not plan.weighting:
+        return []
+    if weights is None:
+        return ["The plan goes by weights and the log has none, so all jobs count as equally heavy."]
+    mean, planned = weights.mean(), plan.weighting.typical
+    if planned / _WEIGHT_FACTOR <= mean <= planned * _WEIGHT_FACTOR:
+        return []
+    return [
+        f"The mean weight is {mean:,.4g}, against {planned:,.4g} when the plan was made, so costs are not "
+        "comparable with its own. The drift test sees only the share of jobs in each weight band."
+    ]
 
 
 class _Validator:

@@ -44,6 +44,7 @@ class ReplayedStrategy:
     within_target_intervals: list[Interval | None]
     abandoned: list[float]
     light_jobs: LightJobs | None = None
+    misses_target: bool = False  # significantly
 
 
 @dataclass(frozen=True)
@@ -97,8 +98,8 @@ class FittedPlan:
 
     @property
     def baseline(self) -> str:
-        """The key in `rivals` that the headline uses: today, or else the baseline of least cost."""
-        return str(headline_baseline({name: rival.result.cost for name, rival in self.rivals.items()}))
+        """The key in `rivals` that the headline uses: today, or else the best baseline."""
+        return str(headline_baseline({name: rival.result for name, rival in self.rivals.items()}))
 
 
 @dataclass(frozen=True)
@@ -152,6 +153,7 @@ class Replay:
     unlabelled_from: str | None  # the date from which few of the scored jobs have labels
     notes: list[str]
     reading: list[str] = field(default_factory=list)  # how the scores were read
+    borrows_weights: bool = False  # from the score table, as the log has none
 
     @property
     def knows_classes(self) -> bool:

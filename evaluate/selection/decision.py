@@ -27,7 +27,7 @@ from evaluate.comparison.savings import Saving, simulate_savings, targets_lost_t
 from evaluate.comparison.search import SearchResult
 from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import infeasible_target_warnings, with_costs
-from evaluate.inputs.options import PARSING_KEYS
+from evaluate.inputs.options import PARSING_KEYS, ReadOptions
 from evaluate.inputs.scores import Source, read_scores
 from evaluate.queue_file import load_and_log, open_queue
 from evaluate.score_table import ScoreTable
@@ -105,7 +105,7 @@ def select(
     scale: dict[str, Any] = {"logits": logits, "percent": percent} if logits or percent is not None else {}
     given |= {"combine": combine} if combine else {}
     table = read_scores(scores, system, **settings | given | scale)
-    table = file.lend_weights(table) if file else table
+    table = file.lend_weights(table) if file and ReadOptions.parse(given).allows_weights else table
     candidates = threshold_candidates(table, thresholds)
     return decide(system, candidates, table, options or SelectOptions(), seed)
 

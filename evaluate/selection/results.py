@@ -107,8 +107,8 @@ class Recommendation:
 
     @property
     def baseline(self) -> str | None:
-        """The key in `savings` that the headline uses: today, or else the baseline of least cost."""
-        return headline_baseline({name: saving.cost for name, saving in self.savings.items()})
+        """The key in `savings` that the headline uses: today, or else the best baseline."""
+        return headline_baseline(self.savings)
 
     @property
     def has_bins(self) -> bool:

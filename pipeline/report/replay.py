@@ -58,6 +58,10 @@ _NO_START_TIMES = (
     "The log does not say when reviews began, so the replay cannot be checked against it. Its figures hold "
     "only if the queue file's reviewers are right. Add a start_time column to find out."
 )
+_BORROWED_WEIGHTS = (
+    "The replay draws its weights from the score table, by class. If the log has its own, name their column "
+    "with log.columns.weight in the queue file."
+)
 _CHECK_WARNINGS = {
     "few_jobs": "There are too few jobs for agreement to mean much.",
     "left_open": "Many reviews look left open, so the replay takes idle time for work.",
@@ -95,7 +99,7 @@ def add_as_check(summary: Summary, replay: Replay, system: System) -> None:
         if system.has_targets and not meets_targets(fitted.result, system):
             levels = fitted.result.within_target, fitted.result.within_target_intervals
             summary.warnings.append(f"The replay's own plan {service.target_verdict(system, *levels)}.")
-        summary.warnings += unlabelled_days_warning(replay)
+        summary.warnings += unlabelled_days_warning(replay) + [_BORROWED_WEIGHTS] * replay.borrows_weights
         if replay.scores == "log":
             summary.warnings.append(
                 "The replay goes by the log's own scores. If those are an older model's, it cannot show a "
@@ -111,6 +115,7 @@ def add_as_decision(summary: Summary, replay: Replay, system: System) -> None:
     verdict = " ".join([_trust_verdict(replay), *_agreements(replay, system)])
     (summary.outcomes if is_trusted else summary.warnings).append(verdict)
     summary.warnings += [*_plan_warnings(replay, system), *_check_warnings(replay)]
+    summary.warnings += [_BORROWED_WEIGHTS] * replay.borrows_weights
     summary.assumptions += _assumptions(replay, system)
     summary.key_figures += _key_figures(replay, system)
     summary.chart = summary.chart or _cost_chart(replay, system)

@@ -36,9 +36,12 @@ def plan_headline(plan: Recommendation | PlanSummary, knows_classes: bool = Fals
     policy = policy_named(plan.policy)
     if policy.is_arrival_order:
         return f"Serve jobs {policy.label}"
+    name = f"the policy “{policy.label}”" + ", after overdue jobs" * bool(
+        policy.needs_weights and plan.settings
+    )
     if knows_classes or plan.model == ONLY_MODEL:
-        return f"Deploy the policy “{policy.label}”"
-    return f"Deploy {model_in_words(plan.model)} with the policy “{policy.label}”"
+        return f"Deploy {name}"
+    return f"Deploy {model_in_words(plan.model)} with {name}"
 
 
 def plan_in_words(

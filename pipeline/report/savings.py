@@ -112,7 +112,7 @@ def _is_the_plan(savings: Mapping[str, Saving], role: str) -> bool:
 
 
 def _headline_role(results: SelectionResults) -> str:
-    return str(headline_baseline({role: saving.cost for role, saving in results.savings.items()}))
+    return str(headline_baseline(results.savings))
 
 
 def _leading_baselines(results: SelectionResults) -> dict[str, Saving]:
@@ -135,7 +135,7 @@ def _headline(results: SelectionResults) -> list[str]:
         return [
             "That is today's rule, so nothing needs to change."
             if role == TODAY
-            else "No other baseline costs less."
+            else "No other baseline does better."
         ]
     rule = policy.in_words(baseline.settings, results.system)
     subject = "Today's rule" if role == TODAY else f"The best baseline, {policy.label},"
@@ -293,7 +293,7 @@ def _baseline_model(results: SelectionResults) -> list[str]:
 def _same_model(results: SelectionResults) -> list[str]:
     """Where the plan changes the model, say how the best baseline did if it could change too."""
     plan = results.select.recommended
-    name = headline_baseline(plan.policy_costs)
+    name = next((name for name in plan.policy_costs if name in BASELINES), None)  # they rise in cost
     if not (name and _baseline_model(results) and results.system.has_costs) or plan.policy in BASELINES:
         return []
     saving = 1 - plan.tried[0].cost / plan.policy_costs[name] if plan.tried and plan.policy_costs[name] else 0

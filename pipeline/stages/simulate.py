@@ -40,7 +40,6 @@ from queueing.errors import InputError, require_choice
 from queueing.policies import PCMU, POLICIES
 from queueing.policies.network import DQN
 from queueing.policies.policy import JointPolicy, ResolvedPolicy, Settings
-from queueing.policies.registry import OVERDUE_FIRST
 from queueing.simulator import simulate
 from queueing.simulator.jobs import Rows
 from queueing.simulator.service import JOBS_PER_PATH, is_service_measured, min_replications
@@ -171,7 +170,7 @@ def _simulate(run: Run, dqn: Stored[DqnResult] | None, folder: Path) -> tuple[Si
             name: compare_on(other, on_other_queues) for name, other in inputs.other_systems(run).items()
         },
         savings=savings,
-        baseline=headline_baseline({name: saving.cost for name, saving in savings.items()}),
+        baseline=headline_baseline(savings),
         has_rough_savings=_has_rough_savings(run),
         other_accounting={
             name: compare_on(
@@ -242,7 +241,8 @@ def _strategies(
         policies = [policy for policy in policies if not policy.needs_weights]
     by_name = baselines(system, roles["base"], roles["base_bins"], _tuned(run))
     tuned = {policy: Strategy(plan.candidate, policy, policy.default_settings(system)) for policy in policies}
-    tuned |= {OVERDUE_FIRST: by_name[OVERDUE_FIRST.name], plan.policy: plan}
+    tuned |= {s.policy: s for name, s in by_name.items() if name in BASELINES and s.settings}
+    tuned[plan.policy] = plan
     # A sort is the same on all of a model's candidates, so unless they are named it runs on the baselines'.
     asked = [
         tuned[policy].with_candidate(candidates[name])

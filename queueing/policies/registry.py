@@ -88,6 +88,7 @@ WEIGHTED_SORT = replace(
     label="score × weight first",
     description="serve the job with the highest score × weight",
     queues="score*weight",
+    grid=sorts.overdue_times_for_targets,
 )
 PCMU = ResolvedPolicy(
     "pcmu",

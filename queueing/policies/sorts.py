@@ -54,6 +54,11 @@ def overdue_times(system: System) -> Grid:
     return {"overdue time": [*near_deadlines, *(multiple * mean_service for multiple in multiples)]}
 
 
+def overdue_times_for_targets(system: System) -> Grid:
+    """Return the same grid if there are targets, which a pure sort by weight would miss, and else none."""
+    return overdue_times(system) if system.has_targets else {}
+
+
 class Sort(TabulatedPolicy):
     """A sort by a job's key. Its one setting, if any, is the age past which a job goes first."""
 

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from evaluate.inputs.scores import read_scores
+from queueing import preset
 from queueing.files import write_json
 from queueing.scheduler.plan import Plan
 
@@ -49,3 +51,11 @@ def test_a_weighted_plan_of_combined_scores_has_not_drifted_on_a_like_log(run_re
     assert plan.weighting and plan.form.combination.columns == ["hate", "reports"]
     assert not run_replay(log(seed=1), plan=plan).replay.drift.has_drifted
     assert run_replay(log(seed=1, skill=0.5), plan=plan).replay.drift.has_drifted
+    heavier = log(seed=1).assign(weight=lambda jobs: jobs.weight.mask(jobs.weight > 100, 1e5))
+    assert "The mean weight is" in " ".join(run_replay(heavier, plan=plan).replay.notes)
+
+
+def test_a_log_with_scores_borrows_the_tables_weights(run_replay, make_log, make_scores):
+    table = read_scores(make_scores().assign(weight=3), preset("two_class"))
+    plain, borrowed = (run_replay(make_log(), table=given).replay for given in (None, table))
+    assert borrowed.borrows_weights and borrowed.record.cost == pytest.approx(3 * plain.record.cost)

@@ -33,9 +33,35 @@ def test_weights_are_read_as_people_write_them(tmp_path):
     assert "mean weight is used" in " ".join(table.notes)
 
 
+def test_amounts_in_one_currency_are_weights_and_words_are_not():
+    def weights(cells):
+        table = {"label": [1, 0], "score": [0.9, 0.1], "weight": cells}
+        return read_scores(table, preset("two_class")).val.weight
+
+    assert weights(["$1,200.50", "$48.00"]).tolist() == [1200.5, 48]
+    assert weights(["heavy", "light"]) is None
+
+
+def test_a_table_borrows_the_logs_weights_unless_told_not_to(tmp_path, make_scores, make_log):
+    log = make_log(days=3)
+    log.assign(weight=np.where(log.label, 5, 500)).to_csv(tmp_path / "log.csv")
+    (tmp_path / "team.yaml").write_text("log: log.csv\nclasses: [{label: 1, cost: 20}, {label: 0, cost: 1}]")
+    borrowed, without = (
+        select(make_scores(), tmp_path / "team.yaml", columns=columns, options=SelectOptions(paths=0))
+        for columns in ({}, {"weight": "none"})
+    )
+    assert borrowed.internals.plan.weighting.means == (5, 500) and not without.internals.plan.weighting
+
+
 @pytest.mark.parametrize(
     ("weights", "message"),
-    [([1, -1], "row 2"), ([1, np.inf], "row 2"), (["1", "1.2K"], "row 2"), ([0, 0], "as in every row")],
+    [
+        ([1, -1], "row 2.*missing.weight=-1"),
+        (["$5", "€5"], "row 1"),
+        ([1, np.inf], "row 2"),
+        (["1", "1.2K"], "row 2"),
+        ([0, 0], "as in every row"),
+    ],
 )
 def test_a_weight_that_cannot_be_used_is_refused(weights, message):
     with pytest.raises(InputError, match=message):
@@ -75,7 +101,7 @@ def test_the_headline_is_against_the_teams_own_rule(tmp_path, rows):
 def test_under_linear_costs_the_sort_is_optimal_and_is_kept(make_scores):
     # The cμ rule is then a sort by score.
     best = select(make_scores(8_000, only=2.0), team((Cost.power(20, 1), Cost.power(1, 1))), options=QUICK)
-    assert best.recommended.policy in ("score_sort", "overdue_first", "score_first")
+    assert best.recommended.policy in ("score_sort", "score_first")
 
 
 @pytest.mark.slow
@@ -107,9 +133,10 @@ def test_a_weight_that_gives_the_class_away_is_used_for_that(rows):
 def test_a_target_bounds_the_waits_of_light_jobs(rows):
     target = Target(1, 0.99)
     free, bound = (select(rows, team(target=t), options=QUICK).recommended for t in (None, target))
-    assert (
-        bound.savings["weighted_sort"].within_target[1] < 0.99 < bound.savings["recommended"].within_target[1]
-    )
+    assert bound.savings["score_sort"].misses_target and bound.savings["recommended"].within_target[1] > 0.99
+    # The sort by score × weight then serves overdue jobs first, and is the baseline to beat.
+    assert bound.baseline == "weighted_sort" and bound.savings["weighted_sort"].settings[0] < 1
+    assert bound.savings["weighted_sort"].interval[1] >= 0
     assert (
         free.savings["recommended"].cost
         < bound.savings["recommended"].cost

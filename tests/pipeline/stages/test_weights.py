@@ -48,7 +48,7 @@ def test_a_combined_plans_export_makes_the_next_plan(cli, posts):
     assert pd.read_csv("log.csv").combine_id.tolist() == posts.id[:400].tolist()
 
     cli("stage=select", "scores=log.csv", "queue_file=run/queue.yaml", *QUICK, folder="again")
-    posts[:400].drop(columns="split").to_csv("posts.csv", index=False)
+    posts[:400].assign(split="val").to_csv("posts.csv", index=False)
     cli("stage=select", "queue_file=run/queue.yaml", *QUICK, folder="direct")
     again, direct = (
         {row["name"]: row["regret"] for row in cli.result("select", folder)["candidates"]}
