@@ -32,7 +32,7 @@ _REWEIGHTING_STEPS = (0.5, 1.5, 4.0)
 # The values of `Strategy.weight_shrinkage` that are tried if light jobs may be what misses a target.
 _SHRINKAGES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 # A baseline that costs over this share more than the winner is not as good as it. A convention.
-_AS_GOOD = 0.05
+AS_GOOD = 0.05
 # Smaller miss ratios are raised to this, as they are mostly sampling error and their logarithm is unbounded.
 _MIN_MISS_RATIO = 0.02
 
@@ -102,7 +102,7 @@ def search(
         incumbents += [
             trial.strategy
             for trial in simplest_first
-            if trial and (trial.cost <= (1 + _AS_GOOD) * winner.cost or (trial is best and not minimise_cost))
+            if trial and (trial.cost <= (1 + AS_GOOD) * winner.cost or (trial is best and not minimise_cost))
         ]
     for baseline in dict.fromkeys(s for s in incumbents if s and s.policy in policies):
         evaluator.run([baseline])

@@ -11,13 +11,12 @@ from evaluate.inputs.mapping import ColumnMapping, only_rows
 from evaluate.inputs.questions import Answer, Question
 from evaluate.inputs.tables import Table
 from queueing.errors import InputError
-from queueing.names import NON_TOXIC, TOXIC, label_key
-from queueing.scheduler.combination import EXPORT_PREFIX
+from queueing.names import label_key
+from queueing.scheduler.combination import EXPORT_PREFIX, FLAGS
 from queueing.scheduler.intake import MAX_WEIGHT
 
 # The role of the columns to combine.
 SIGNALS = "combine"
-_FLAGS = {TOXIC: 1, "y": 1, "t": 1, NON_TOXIC: 0, "n": 0, "f": 0}  # by `label_key`
 _CURRENCY_SIGNS = "$€£¥₹"
 _NO_WEIGHT = Answer({"columns.weight": ()}, "to go without weights")
 
@@ -88,7 +87,7 @@ def read_signals(
         values, is_blank = _numbers(table, key, used)
         if (is_word := np.isnan(values) & ~is_blank).any():
             words = table.names(key, label_key)
-            flags = [_FLAGS.get(label_key(word), np.nan) for word in words.categories]
+            flags = [FLAGS.get(label_key(word), np.nan) for word in words.categories]
             values = np.where(is_word, np.array(flags)[words.codes], values)
         table.refuse(used & ~is_blank & ~np.isfinite(values), key, "is not a number, which combine needs.")
         if needs_values and is_blank[used].all():

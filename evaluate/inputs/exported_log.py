@@ -38,7 +38,13 @@ def fit_settings(mapping: ColumnMapping) -> None:
     if not is_exported_log(mapping):
         return
     options, source = mapping.options, mapping.source
-    columns = {role: headers for role, headers in options.columns.items() if all(map(source.find, headers))}
+    columns = {}
+    for role, stated in options.columns.items():
+        headers = tuple(
+            EXPORT_PREFIX + name if source.find(EXPORT_PREFIX + name) else name for name in stated
+        )
+        if all(map(source.find, headers)):
+            columns[role] = headers
     if skipped := [f"{options.prefix}columns.{role}" for role in options.columns if role not in columns]:
         unused = ", ".join(skipped)
         mapping.notes.append(f"{source.name} is a scheduler's log, with its own headers. Not used: {unused}.")

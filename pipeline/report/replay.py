@@ -6,8 +6,10 @@ from functools import partial
 
 import numpy as np
 
+from evaluate.comparison.baselines import BASELINES
 from evaluate.comparison.bootstrap import MIN_BLOCKS, Period
 from evaluate.comparison.inference import Interval
+from evaluate.comparison.search import AS_GOOD
 from evaluate.comparison.targets import lost_target_warnings, verdicts
 from evaluate.replay.replaying import MAX_OUT_OF_ORDER
 from evaluate.replay.results import (
@@ -335,6 +337,15 @@ def _plan_warnings(replay: Replay, system: System) -> list[str]:
     warnings = [] if replay.drift else unlabelled_days_warning(replay)
     if is_worse_than_fcfs(replay.plan.result, replay, system):
         warnings.append("Do not deploy the fitted plan: the later days are not like those it was fitted on.")
+    elif replay.plan.plan.policy in BASELINES and replay.days == replay.plan.judged_on and system.has_costs:
+        cost = replay.plan.result.cost
+        best = min(replay.results, key=lambda row: (row.misses_target, row.cost))
+        if not best.misses_target and (1 + AS_GOOD) * best.cost < cost:
+            warnings.append(
+                f"The baseline was kept on the earlier days. On the later ones {best.policy} cost "
+                f"{less_or_more(1 - best.cost / cost)} it, so ask stage=select, which simulates far more "
+                "jobs."
+            )
     return warnings
 
 

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from queueing.errors import InputError, quoted_list
-from queueing.names import name_key
+from queueing.names import NON_TOXIC, TOXIC, name_key
 
 # In an exported log this comes before the name of each column to combine, which could be any other header.
 EXPORT_PREFIX = "combine_"
+# The value of each word for a flag, by `label_key`, which covers true, false, yes and no.
+FLAGS = {TOXIC: 1.0, "y": 1.0, "t": 1.0, NON_TOXIC: 0.0, "n": 0.0, "f": 0.0}
 
 
 @dataclass(frozen=True)

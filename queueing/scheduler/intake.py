@@ -16,7 +16,7 @@ import numpy as np
 
 from queueing.errors import InputError, is_number, quoted_list, suggest
 from queueing.names import NON_TOXIC, clean_name, label_key, name_key
-from queueing.scheduler.combination import Combination
+from queueing.scheduler.combination import FLAGS, Combination
 from queueing.system import System
 
 ScoresByLabel: TypeAlias = Mapping[str, SupportsFloat | str | None] | Mapping[int, SupportsFloat]
@@ -384,6 +384,8 @@ class Intake:
 def _one_of_several(name: object, value: Any) -> float | None:
     """Return a score that is to be combined as a float, or None if it is missing. A flag counts as 1 or 0."""
     value = float(value) if isinstance(value, Decimal | bool | np.bool_) else value
+    if isinstance(value, str) and value.strip().isalpha():
+        value = FLAGS.get(label_key(value), value)
     if value is None or (isinstance(value, float | np.floating) and np.isnan(value)):
         return None
     if not is_number(value):

@@ -88,6 +88,8 @@ def test_a_saved_plan_gives_raw_columns_the_tables_own_probabilities(tmp_path, l
     served = [job.id for job in iter(lambda: scheduler.next(1), None)]
     urgency = scores if labels == 2 else scores @ [5 ** int(label) for label in system.labels]
     assert urgency[served[:10]].min() > urgency[served[-10:]].max()
+    scheduler.add("words", None, {"bent": "Y", "count": "no", "noise": True, "text": "hello"}, 0)
+    assert scheduler.next(1).score == {"bent": 1, "count": 0, "noise": 1}
     for score, message in (
         (0.5, "a dict with a number for each"),
         ({"bent": 1}, "lacks 'count' and 'noise'"),

@@ -54,7 +54,7 @@ def test_a_combined_plans_export_makes_the_next_plan(cli, posts):
         {row["name"]: row["regret"] for row in cli.result("select", folder)["candidates"]}
         for folder in ("again", "direct")
     )
-    assert again["combined@0.5"] == direct["combined@0.5"]
+    assert (again["combined@0.5"], again["model@0.5"]) == (direct["combined@0.5"], direct["model@0.5"])
     assert "weighted_sort" in cli.result("select", "again")["recommended"]["savings"]
 
 
