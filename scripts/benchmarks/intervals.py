@@ -1,17 +1,19 @@
 """Measure the coverage of the 95% confidence intervals of `select`, on subsamples of real scores.
 
 Usage: python scripts/benchmarks/intervals.py REAL_SCORES [DRAWS] [DRAWS_WITH_SAVINGS] [DRAWS_FOR_A_TEAM]
+       python scripts/benchmarks/intervals.py --weighted REAL_SCORES WEIGHTS [DRAWS]
 
 Each draw subsamples the rows, and `select` runs on them under queue=two_class. The truth is the same figure
 for the same fitted plan on all the rows. Regrets are for three models at three thresholds and their bins.
 Savings take each model in turn, both with no test rows and with half of the rows as test rows. Their truth is
 simulated on 10,000 other paths, as a ratio to FCFS, whose own cost comes from a million. The team is four
-reviewers with deadlines, who also hold half of the rows out.
+reviewers with deadlines, who also hold half of the rows out. With `--weighted`, the team has quadratic costs,
+each row has a random one of the weights, and the subsamples are ten times as large.
 """
 
 import sys
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 
@@ -21,7 +23,7 @@ import pandas as pd
 from evaluate.candidates import Candidate, count_splits
 from evaluate.comparison.strategy import Strategy
 from evaluate.inputs.scores import read_scores
-from evaluate.score_table import ScoreTable
+from evaluate.score_table import ScoreTable, Splits
 from evaluate.selection import Selection, SelectOptions, select
 from queueing import Cost, JobClass, System, Target, preset, regret, simulate
 from queueing.policies import POLICIES
@@ -116,22 +118,56 @@ def team_savings(rows: pd.DataFrame, population: ScoreTable, seed: int) -> Cases
             yield f"a team's saving over {name}", best.savings[name].interval, truth
 
 
+def weighted_savings(rows: pd.DataFrame, population: ScoreTable, seed: int) -> Cases:
+    """Yield the cost and savings of one subsample's plan, for the team with weights."""
+    rows = rows.assign(split=np.resize(["val", "test"], len(rows)))
+    selection = select(rows, population.system, options=SelectOptions(resamples=0, paths=2_000), seed=seed)
+    candidates, savings = on_all_rows(selection, population), selection.recommended.savings
+    names, arms = ("recommended", "fcfs", "weighted_sort", "unweighted"), []
+    for name in names:
+        candidate = candidates[savings[name].candidate]
+        candidate = replace(candidate, rows=Splits(replace(candidate.rows.table, test=population.val)))
+        policy, shrinkage = POLICIES[savings[name].policy], float(name == "unweighted")
+        arms.append(Strategy(candidate, policy, savings[name].settings, shrinkage).arm())
+    run = simulate(population.system, arms, paths=10_000, seed=10_000 + seed)
+    yield "a weighted cost", savings["recommended"].cost_interval, run[0].cost
+    for position, name in enumerate(names[1:], 1):
+        if savings[name].saving:
+            yield f"a weighted saving over {name}", savings[name].interval, 1 - run.ratio(0, position).value
+
+
+def main_weighted(real_scores: str, weights: str, draws: str = "30") -> None:
+    """Print the coverage with weights."""
+    real = pd.read_parquet(real_scores)[["label", "score_erm"]]
+    shares = pd.read_csv(weights).weight
+    real["weight"] = np.random.default_rng(0).choice(shares / shares.mean(), len(real))
+    team = replace(TEAM, classes=[JobClass(1, 13.5, 10, 20), JobClass(0, 101.25, 45, 1)])
+    print_coverage(real, team, [(weighted_savings, draws)], [10 * size for size in SIZES[::2]])
+
+
 def main(real_scores: str, draws: str = "200", with_savings: str = "60", for_a_team: str = "30") -> None:
-    """Print each figure's coverage and mean interval width, by the size of the subsample."""
+    """Print the coverage without weights."""
     real = pd.read_parquet(real_scores)[["label", *(f"score_{model}" for model in MODELS)]]
-    population, outcomes = read_scores(real, SYSTEM), defaultdict(list)
-    for cases, count in ((regrets, draws), (savings, with_savings), (team_savings, for_a_team)):
-        for size in SIZES:
+    print_coverage(
+        real, SYSTEM, [(regrets, draws), (savings, with_savings), (team_savings, for_a_team)], SIZES
+    )
+
+
+def print_coverage(real: pd.DataFrame, system: System, draws: list[tuple], sizes: Sequence[int]) -> None:
+    """Print each figure's coverage and mean interval width, by the size of the subsample."""
+    population, outcomes = read_scores(real, system), defaultdict(list)
+    for cases, count in draws:
+        for size in sizes:
             for seed in range(int(count)):
                 for name, (low, high), truth in cases(real.sample(size, random_state=seed), population, seed):
                     outcomes[name, size].append((truth < low, truth > high, high - low))
     for name in sorted({name for name, _ in outcomes}):
         cells = []
-        for size in SIZES:
+        for size in sizes:
             under, over, width = np.mean(outcomes[name, size] or [[np.nan] * 3], axis=0)
             cells.append(f"{1 - under - over:6.1%} held ({under:4.0%} under), {width:.4f} wide")
         print(f"{name:42}", *cells, sep=" | ")
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main_weighted(*sys.argv[2:]) if sys.argv[1] == "--weighted" else main(*sys.argv[1:])
