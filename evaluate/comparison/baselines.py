@@ -23,10 +23,13 @@ BASELINES: dict[str, Literal["base", "base_bins"]] = {
     OVERDUE_FIRST.name: "base_bins",
     WEIGHTED_SORT.name: "base_bins",
 }
-# The names under which results hold baselines: those, and the team's own rule.
-BASELINE_NAMES = (*BASELINES, TODAY)
 # The name of the best plan that ignores weights. It is no baseline, as no team runs it today.
 UNWEIGHTED = "unweighted"
+
+
+def baseline_names() -> tuple[str, ...]:
+    """Return the names under which results hold baselines, which include the team's own rule."""
+    return *BASELINES, TODAY
 
 
 def baselines(

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from evaluate.candidates import Candidate, classes_by_label, normalise_counts, rows_by_label
-from evaluate.comparison.baselines import BASELINE_NAMES, BASELINES
+from evaluate.comparison.baselines import BASELINES, baseline_names
 from evaluate.comparison.bootstrap import SIMULATED_RESAMPLES, RowBootstrap
 from evaluate.comparison.inference import JOINT_INTERVALS, Interval, Measurement, divide_or_nan
 from evaluate.comparison.strategy import Strategy
@@ -144,7 +144,7 @@ def simulate_savings(
 
 def targets_lost_to_baselines(system: System, savings: Mapping[str, Saving]) -> list[str]:
     """Warn of each target that the strategy named "recommended" misses and a baseline meets."""
-    baselines = {policy_named(name).label: savings[name] for name in BASELINE_NAMES if name in savings}
+    baselines = {policy_named(name).label: savings[name] for name in baseline_names() if name in savings}
     return lost_target_warnings(system, savings["recommended"], baselines) if savings else []
 
 

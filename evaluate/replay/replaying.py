@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evaluate.comparison.baselines import BASELINE_NAMES, BASELINES, baselines
+from evaluate.comparison.baselines import BASELINES, baseline_names, baselines
 from evaluate.comparison.inference import divide_or_nan
 from evaluate.comparison.strategy import Strategy
 from evaluate.replay.drift import assess_deployed_plan, detect_drift, was_fitted_on_log
@@ -141,7 +141,7 @@ def replay(inputs: ReplayInputs, table: ScoreTable | None, options: ReplayOption
             results.append(summary_over(reported).result)
             if log.has_starts:
                 validator.add(name, record, summary_over(all_days).result.overall)
-            if name in BASELINE_NAMES and name not in held_out_baselines:
+            if name in baseline_names() and name not in held_out_baselines:
                 held_out_baselines[name] = summary_over(held_out)
             if deployment is deployed:
                 held_out_baselines["deployed"], deployed_record = summary_over(held_out), record

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field
 import pandas as pd
 
 from evaluate.candidates import Candidate, Role, bins_name
-from evaluate.comparison.baselines import BASELINE_NAMES, headline_baseline
+from evaluate.comparison.baselines import baseline_names, headline_baseline
 from evaluate.comparison.savings import Saving
 from evaluate.comparison.search import TrialSummary
 from evaluate.comparison.targets import DerivedCost
@@ -190,7 +190,7 @@ def _key_figures(recommended: Recommendation) -> list[str]:
     if recommended.cv_regret is not None:
         lines.append(f"cross-validated regret: {recommended.cv_regret:.3f} (a perfect classifier has 1)")
     for name, saving in recommended.savings.items():
-        if name in BASELINE_NAMES and name != recommended.policy:
+        if name in baseline_names() and name != recommended.policy:
             interval = " (95% interval {:.1%} to {:.1%})".format(*saving.interval) if saving.interval else ""
             lines.append(f"saving over {name}: {saving.saving:.1%}{interval}")
     return lines

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from evaluate.comparison.baselines import BASELINE_NAMES, BASELINES
+from evaluate.comparison.baselines import BASELINES, baseline_names
 from evaluate.comparison.savings import Saving
 from evaluate.inputs.tables import header_key
 from evaluate.replay.results import Replay
@@ -60,7 +60,7 @@ def of_simulation(result: SimulateResult, selection: SelectResult, listed: list[
 
 def _savings(savings: dict[str, Saving]) -> dict[str, float | None]:
     return {
-        SAVING + name: savings[name].saving for name in (*BASELINE_NAMES, "paper_rule") if name in savings
+        SAVING + name: savings[name].saving for name in (*baseline_names(), "paper_rule") if name in savings
     }
 
 

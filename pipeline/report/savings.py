@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from evaluate.comparison.baselines import BASELINE_NAMES, BASELINES, UNWEIGHTED, headline_baseline
+from evaluate.comparison.baselines import BASELINES, UNWEIGHTED, baseline_names, headline_baseline
 from evaluate.comparison.inference import Interval
 from evaluate.comparison.targets import verdicts
 from evaluate.selection import Saving
@@ -94,7 +94,7 @@ def section(results: SelectionResults) -> Section:
 def baselines_of(results: SelectionResults) -> dict[str, Saving]:
     """Return the baselines that differ from the plan, by label. A team's leave out the paper's rule."""
     savings = results.savings
-    roles = [*BASELINE_NAMES] if is_beyond_theory(results.system) else [*BASELINE_NAMES, "paper_rule"]
+    roles = [*baseline_names()] if is_beyond_theory(results.system) else [*baseline_names(), "paper_rule"]
     stored = [role for role in roles if role in savings]  # earlier releases stored fewer
     return {_label(savings, role): savings[role] for role in stored if not _is_the_plan(savings, role)}
 
@@ -184,9 +184,14 @@ def _headline_baselines(results: SelectionResults) -> dict[str, Saving]:
 
 def savings_in_words(results: SelectionResults) -> list[str]:
     """State the headline savings in one sentence, for an answer that has another table."""
+    papers = results.savings.get("paper_rule")
+    baselines = _headline_baselines(results)
+    baselines |= {
+        label: saving for label, saving in baselines_of(results).items() if baselines and saving is papers
+    }
     parts = [
         f"{less_or_more(baseline.saving)} {label} (saving {_interval_in_words(baseline)})"
-        for label, baseline in _headline_baselines(results).items()
+        for label, baseline in baselines.items()
     ]
     return [f"With 95% confidence intervals, the plan costs {joined(parts)}."] if parts else []
 

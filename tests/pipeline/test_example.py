@@ -42,8 +42,10 @@ def test_from_generated_files_to_one_decision_without_torch(cli):
 
     saved = cli.result("simulate")["savings"]
     (row,) = (line for line in lines if "the plan saves" in line)
-    baselines = ("fcfs", "flagged_first", "score_first")
-    assert row.split()[3:] == [f"{saved[name]['saving']:.1%}" for name in baselines]
+    baselines = ("fcfs", "flagged_first", "score_first", "score_sort", "overdue_first")
+    best = cli.result("simulate")["baseline"]
+    assert best == min(baselines, key=lambda name: saved[name]["cost"]) == "overdue_first"
+    assert row.split()[3:] == [f"{saved[name]['saving']:.1%}" for name in (best, "fcfs", "score_first")]
     assert cli.result("select")["recommended"]["model"] == "new"
     assert f" {sum(cli.result('staff')['reviewers'])} reviewer-hours" in output
 
@@ -65,7 +67,7 @@ def test_from_generated_files_to_one_decision_without_torch(cli):
     opening = page.partition("<details")[0]
     key_figures = re.findall("<li><strong>(.*?)</strong>", opening)
     assert key_figures == [
-        *(f"{saved[name]['saving']:.1%}" for name in ("fcfs", "score_first")),
+        *(f"{saved[name]['saving']:.1%}" for name in (best, "fcfs")),
         f"{saved['recommended']['within_target'][0]:.1%}",
         str(sum(cli.result("staff")["reviewers"])),
     ]

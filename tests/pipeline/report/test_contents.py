@@ -29,7 +29,8 @@ def missing(cli):
 
 @pytest.mark.slow
 def test_the_papers_figures_come_once_in_its_order_and_the_index_makes_the_rest(cli):
-    cli("experiment=tables", "simulate.paths=50", "other_queues=[]")
+    output = cli("experiment=tables", "simulate.paths=50", "other_queues=[]")
+    assert f"{cli.result('simulate')['savings']['paper_rule']['saving']:.1%} less" in " ".join(output.split())
     first = ["Figure 4a", "Figure 4b", "Figure 5a", "Figure 8a", "Figure 8b", "Table 3", "Table 4"]
     assert numbered(cli) == first
     curves = pd.read_csv("run/report/figures/figure_5a.csv").groupby("series")["cumulative cost"].last()
@@ -38,7 +39,8 @@ def test_the_papers_figures_come_once_in_its_order_and_the_index_makes_the_rest(
     assert curves.to_dict() == pytest.approx({name: costs[policy] for name, policy in names.items()})
     titles = {item["name"]: item["title"] for item in cli.result("report")["contents"]}
     assert f"{1 - costs['pcmu'] / costs['naive']:.1%} less" in titles["figure_5a"]
-    assert f"{cli.result('simulate')['savings']['fcfs']['saving']:.1%} less" in titles["costs"]
+    best = cli.result("simulate")["savings"][cli.result("simulate")["baseline"]]
+    assert f"{best['saving']:.1%} less" in titles["costs"]
     workloads = pd.read_csv("run/report/figures/figure_4b.csv").groupby("series").workload.last()
     assert sorted(workloads) == pytest.approx([0, 0, 1, 1])  # as its title says
 

@@ -48,7 +48,8 @@ def test_a_stage_fails_at_each_step_and_its_files_are_never_mixed(cli, job, faul
     cli(*job, "queue_file=a.yaml", folder="first")
     old, new = published("first/select"), published("alone/select")
     new["result.json"] = new["result.json"].replace(b"run_dir=alone", b"run_dir=run")
-    assert ("priorities.csv" in new) == (second == "b.yaml") and all(new[name] != old[name] for name in new)
+    assert ("priorities.csv" in new) == (second == "b.yaml") != ("priority_curves.csv" in new)
+    assert all(new[name] != old.get(name) for name in new)
 
     def command(step):
         """Run the second command, with a fault at its file operation number `step`."""

@@ -159,9 +159,9 @@ def test_a_new_baseline_needs_only_a_policy_and_a_line_in_the_list(
     monkeypatch.setitem(POLICIES, "lowest", lowest)
     monkeypatch.setitem(BASELINES, "lowest", "base_bins")
     make_log(days=10).to_csv("log.csv")
-    output = cli(*job, "replay.log=log.csv", "stages=[select,simulate,staff,replay,report]")
+    cli(*job, "replay.log=log.csv", "stages=[select,simulate,staff,replay,report]")
     savings, replayed = cli.result("select")["recommended"]["savings"], cli.result("replay")["plan"]["rivals"]
     assert savings["lowest"]["cost"] > savings["fcfs"]["cost"]
     assert replayed["lowest"]["result"]["cost"] > replayed["fcfs"]["result"]["cost"]
     assert cli.result("staff")["rival_reviewers"]["lowest"] >= cli.result("staff")["fcfs_reviewers"]
-    assert "lowest bin" in output and "Lowest bin first (lowest)" in cli.page()
+    assert "Lowest bin first (lowest)" in cli.page()
