@@ -325,10 +325,10 @@ def _plain_queues(
         return sample.values[model]  # predicted classes, which are the queues
     scores = row_scores(sample, model, [route.urgency for route in routes])
     scores = scores if factors is None else scores * factors
-    if max(len(route.cuts) for route in routes) > _MAX_SCANNED_CUTS:
+    width = max(len(route.cuts) for route in routes)
+    if width > _MAX_SCANNED_CUTS:
         return _search_cuts(scores, sample.group, routes)
     # Lookup tables by group, padded to one width with cuts that no score passes.
-    width = max(len(route.cuts) for route in routes)
     cuts = np.full((len(routes), width), np.inf)
     queues = np.zeros((len(routes), width + 1), np.int16)
     for position, route in enumerate(routes):

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from evaluate.score_table import COMBINED, Sample, ScoreTable, stratified_folds
+from evaluate.score_table import COMBINED, Sample, ScoreTable, label_of_class, stratified_folds
 from queueing.scheduler.combination import Combination, Term
 from queueing.scheduler.intake import ScoreForm, sigmoid
 from queueing.system import System
@@ -57,7 +57,7 @@ def cross_fit(
     system: System, columns: Sequence[str], signals: np.ndarray, true_class: np.ndarray
 ) -> tuple[Combination, np.ndarray]:
     """Return the fit to all rows, and each row's probabilities from a fit to the other folds."""
-    label = np.array([system.labels.index(job_class.key[1]) for job_class in system.classes])[true_class]
+    label = label_of_class(system)[true_class]
     fold_of_row, labels = stratified_folds(label, _FOLDS, seed=0), len(system.labels)
     held_out = np.empty((len(label), labels))
     for fold in range(_FOLDS):

@@ -135,7 +135,7 @@ class QueueFile:
         )
 
     def with_combine(self, columns: Sequence[str]) -> QueueFile:
-        """Return a copy whose log is read with these columns to combine, if it has them all."""
+        """Return a copy whose log is read with these columns to combine."""
         return replace(self, log_options=replace(self.log_options, combine=tuple(columns)))
 
     def with_table_settings(self, settings: dict[str, Any]) -> QueueFile:

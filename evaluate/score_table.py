@@ -130,6 +130,11 @@ def with_weights_like(table: ScoreTable, true_class: np.ndarray, weight: np.ndar
     )
 
 
+def label_of_class(system: System) -> np.ndarray:
+    """Return the position in `system.labels` of each class's label."""
+    return np.array([system.labels.index(job_class.key[1]) for job_class in system.classes])
+
+
 def stratified_folds(true_class: np.ndarray, folds: int, seed: int) -> np.ndarray:
     """Return each row's fold. Rows are assigned in turn within each class."""
     shuffled = np.random.default_rng(seed).permutation(len(true_class))

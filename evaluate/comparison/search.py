@@ -89,21 +89,9 @@ def search(
     ranked = state.ranked()
     winner = _pick_winner(ranked, evaluator.trials[fcfs], minimise_cost)
 
-    # The less that a team has to change, the earlier a baseline comes.
     incumbents = [fcfs if today and today.policy is FCFS else today, fcfs]
-    if simple := [trial for trial in ranked if trial.strategy.policy.name in BASELINES]:
-        best = _pick_winner(simple, evaluator.trials[fcfs], minimise_cost)
-        plainer = best.strategy._replace(policy=SCORE_SORT, settings=())
-        simplest_first = [
-            evaluator.trials.get(plainer) if best.strategy.policy is OVERDUE_FIRST else None,
-            best,
-        ]
-        # These would be a change too, so they get no benefit of the doubt from a test of little power.
-        incumbents += [
-            trial.strategy
-            for trial in simplest_first
-            if trial and (trial.cost <= (1 + AS_GOOD) * winner.cost or (trial is best and not minimise_cost))
-        ]
+    incumbents += _near_baselines(evaluator, ranked, winner, fcfs, minimise_cost)
+    # The less that a team has to change, the earlier a baseline comes.
     for baseline in dict.fromkeys(s for s in incumbents if s and s.policy in policies):
         evaluator.run([baseline])
         contests = evaluator.contests(winner.strategy, baseline)
@@ -116,8 +104,9 @@ def search(
         tuning.run()
         return _pick_winner(tuning.ranked(), evaluator.trials[fcfs], minimise_cost).strategy.settings
 
-    tunable = [OVERDUE_FIRST, *[WEIGHTED_SORT] * (base.has_weights and system.has_targets)]
-    tuned = {policy.name: tune(base, policy) for policy in tunable}
+    tuned = {OVERDUE_FIRST.name: tune(base, OVERDUE_FIRST)}
+    if base.has_weights and system.has_targets:
+        tuned[WEIGHTED_SORT.name] = tune(base, WEIGHTED_SORT)
     if minimise_cost and base.weighs_costs:
         tuned[UNWEIGHTED] = tune(winner.strategy.candidate, LOOKAHEAD)
     ranked_costs, tried = _lowest_cost_by_policy([winner, *ranked]), _best_by_candidate([winner, *ranked])
@@ -221,6 +210,27 @@ class _Search:
             self.refine(_COARSE_STEP)
             if self.best_tunable() is previous:
                 return
+
+
+def _near_baselines(
+    evaluator: Evaluator, ranked: list[Trial], winner: Trial, fcfs: Strategy, minimise_cost: bool
+) -> list[Strategy]:
+    """Return the best baseline, after the same without its overdue time, if each costs near the winner.
+
+    They would be a change for the team too, so they get no benefit of the doubt from a test of little power.
+    """
+    trials = [trial for trial in ranked if trial.strategy.policy.name in BASELINES]
+    if not trials:
+        return []
+    best, near = _pick_winner(trials, evaluator.trials[fcfs], minimise_cost), []
+    highest_cost = (1 + AS_GOOD) * winner.cost
+    if best.strategy.policy is OVERDUE_FIRST:
+        plain_sort = evaluator.trials.get(best.strategy._replace(policy=SCORE_SORT, settings=()))
+        if plain_sort and plain_sort.cost <= highest_cost:
+            near.append(plain_sort.strategy)
+    if best.cost <= highest_cost or not minimise_cost:
+        near.append(best.strategy)
+    return near
 
 
 def _has_bands(trial: Trial) -> bool:

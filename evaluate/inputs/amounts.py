@@ -100,10 +100,8 @@ def _numbers(table: Table, column: str, used: np.ndarray) -> tuple[np.ndarray, n
     """Do as `Table.try_numbers` does, but drop one currency's sign, and count NA and the like as blank."""
     if not pd.api.types.is_numeric_dtype(table.frame[column]):
         cells = table.text(column)
-        if (
-            len(signs := [sign for sign in _CURRENCY_SIGNS if cells.str.contains(sign, regex=False).any()])
-            == 1
-        ):
+        signs = [sign for sign in _CURRENCY_SIGNS if cells.str.contains(sign, regex=False).any()]
+        if len(signs) == 1:
             plain = cells.str.replace(signs[0], "", regex=False).str.strip()
             table = replace(table, frame=table.frame.assign(**{column: plain}))
     table.refuse_thousands_point(column, used)

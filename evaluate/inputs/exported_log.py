@@ -33,7 +33,7 @@ def is_exported_log(mapping: ColumnMapping) -> bool:
     return set(_SIGNATURE) <= set(mapping.source.headers)
 
 
-def fit_settings(mapping: ColumnMapping) -> None:
+def adapt_settings(mapping: ColumnMapping) -> None:
     """Adapt to an export the settings that were meant for the table behind its plan."""
     if not is_exported_log(mapping):
         return

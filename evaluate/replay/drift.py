@@ -201,7 +201,7 @@ class _Monitor:
     def _poolings(self) -> list[_Pooling]:
         """The plan's queues pooled by score, and by any weight bands. Alone, many are too thin to test."""
         plan, names = self.plan, list[str]()
-        band, queue = np.divmod(np.arange(len(plan.nominal)), len(plan.nominal) // plan.band_count)
+        band, queue = np.divmod(np.arange(len(plan.nominal)), plan.band_size)
         if plan.resolved_policy.is_sort and not plan.routes[0].predictions:
             pool = np.zeros(len(plan.nominal), int)
             for group, route in zip(plan.system.groups, plan.routes, strict=True):

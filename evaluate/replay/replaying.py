@@ -95,14 +95,9 @@ def replay(inputs: ReplayInputs, table: ScoreTable | None, options: ReplayOption
     If the log has no scores, they are drawn from `table`.
     """
     inputs = replace(inputs, log=with_combined_scores(inputs, table))
-    lender = (
-        table.val if table and inputs.log.outputs and inputs.log.weight is None and not inputs.plan else None
-    )
-    borrows_weights = bool(lender and lender.weight is not None)
-    if lender and lender.weight is not None:
-        rng = np.random.default_rng([options.seed, 3])  # a stream of its own
-        weight = borrow_weights(inputs.log.true_class, lender.true_class, lender.weight, rng)
-        inputs = replace(inputs, log=replace(inputs.log, weight=weight))
+    borrowed_weights = _borrowed_weights(inputs, table, options.seed)
+    if borrowed_weights is not None:
+        inputs = replace(inputs, log=replace(inputs.log, weight=borrowed_weights))
     if inputs.plan:
         inputs = replace(inputs, plan=adopt_model_name(inputs.plan, inputs.log, table))
     replayer = Replayer.from_inputs(inputs, table, options.seed)
@@ -187,9 +182,18 @@ def replay(inputs: ReplayInputs, table: ScoreTable | None, options: ReplayOption
         drift=drift,
         unlabelled_from=_unlabelled_from(log) if routing.source == "log" else None,
         notes=notes + _notes_on_assumptions(replayer, table) + (fitted_plan.warnings if fitted_plan else []),
-        borrows_weights=borrows_weights and team.has_costs,
+        borrows_weights=borrowed_weights is not None and team.has_costs,
     )
     return ReplayOutput(result, team, log, _export(fit, routing, deployed_plan) if fit else None, records)
+
+
+def _borrowed_weights(inputs: ReplayInputs, table: ScoreTable | None, seed: int) -> np.ndarray | None:
+    """Return weights like the table's for a log that has scores and no weights, unless a plan is checked."""
+    log = inputs.log
+    if not table or table.val.weight is None or not log.outputs or log.weight is not None or inputs.plan:
+        return None
+    rng = np.random.default_rng([seed, 3])
+    return borrow_weights(log.true_class, table.val.true_class, table.val.weight, rng)
 
 
 def _summarise(

@@ -39,7 +39,7 @@ from pipeline.report.formatting import (
     saving_figure,
 )
 from pipeline.report.policies import UNTUNED_NOTE
-from pipeline.report.rule import why_fcfs
+from pipeline.report.rule import why_baseline_is_kept
 from queueing.policies import FCFS, policy_named
 from queueing.system import System
 
@@ -91,7 +91,9 @@ def add_as_check(summary: Summary, replay: Replay, system: System) -> None:
     summary.warnings += _typical_week_warning(check) if check else []
     if fitted and not replay.drift:
         if policy_named(fitted.plan.policy).is_arrival_order:
-            sentences.append(f"On the log's earlier days, {FCFS.label} was kept, as {why_fcfs(system)}.")
+            sentences.append(
+                f"On the log's earlier days, {FCFS.label} was kept, as {why_baseline_is_kept(system)}."
+            )
         else:
             names = [_headline_baseline(fitted), *{"recorded"} & {_current_policy(replay, fitted)}]
             savings = _savings_in_words({name: fitted.rivals[name] for name in names})
@@ -308,7 +310,7 @@ def _plan_outcome(replay: Replay, system: System) -> list[str]:
     is_fcfs = policy_named(plan.policy).is_arrival_order
     sorting = plan.model if policy_named(plan.policy).is_sort else plan.candidate
     name = plan.policy if replay.knows_classes or is_fcfs else f"{sorting} with {plan.policy}"
-    why = f", as there {why_fcfs(system)}" if is_fcfs else ""
+    why = f", as there {why_baseline_is_kept(system)}" if is_fcfs else ""
     sentences = [f"{subject}, fitted on {dates_of(fitted.fitted_on)}, is {name}{why}."]
 
     differing = {name: baseline for name, baseline in fitted.rivals.items() if baseline.saving}

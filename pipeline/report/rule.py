@@ -25,7 +25,7 @@ _REVIEWS_IN_A_LONG_WAIT = 10
 _HIGHEST_PRIORITY = 100
 
 
-def why_fcfs(system: System) -> str:
+def why_baseline_is_kept(system: System) -> str:
     """Say why a search kept a baseline, such as the order of arrival, though another policy may cost less."""
     criterion = ", judged by the targets first," if system.has_targets else ""
     return f"no allowed policy{criterion} beat it significantly"
@@ -60,7 +60,11 @@ def plan_in_words(
     """
     policy, caveats = policy_named(plan.policy), "".join(f" {sentence}" for sentence in lost_targets)
     if policy.is_arrival_order:
-        why = "no allowed policy was found to need fewer reviewers" if is_for_head_count else why_fcfs(system)
+        why = (
+            "no allowed policy was found to need fewer reviewers"
+            if is_for_head_count
+            else why_baseline_is_kept(system)
+        )
         return [
             f"{lead}: {policy.label} ({policy.name}), as {why}."
             f"{caveats} Any plain queue will do, as will our scheduler."
@@ -68,7 +72,7 @@ def plan_in_words(
     serving = plan.description or policy.in_words(plan.settings, system)  # stored results may lack it
     if policy.is_sort:
         model = "" if knows_classes or plan.model == ONLY_MODEL else f" with the model {plan.model!r}"
-        why = "" if is_for_head_count else f", as {why_fcfs(system)}"
+        why = "" if is_for_head_count else f", as {why_baseline_is_kept(system)}"
         return [f"{lead}: {policy.label} ({policy.name}){model}{why}.{caveats}", f"{serving}."]
     name = plan.policy if plan.candidate == ONLY_MODEL else f"{plan.candidate} with {plan.policy}"
     if knows_classes:

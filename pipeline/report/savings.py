@@ -49,19 +49,10 @@ def add_to_summary(summary: Summary, results: SelectionResults) -> None:
     plan, fcfs = savings["recommended"], savings[FCFS.name]
     summary.table, summary.chart = savings_table(results, _leading_baselines(results)), _cost_chart(results)
     summary.key_figures += [*_saving_figures(results), *_service_figure(results)]
-    summary.outcomes += filter(
-        None,
-        [
-            " ".join(
-                [
-                    *_headline(results),
-                    *_target_verdicts(results),
-                    *_baseline_model(results),
-                    *_same_model(results),
-                ]
-            )
-        ],
+    sentences = (
+        _headline(results) + _target_verdicts(results) + _baseline_model(results) + _same_model(results)
     )
+    summary.outcomes += [" ".join(sentences)] if sentences else []
     summary.outcomes += _weights_in_words(results)
     summary.assumptions += _interval_caveats(results)
     if is_service_measured(system):

@@ -18,6 +18,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
+from evaluate.inputs.options import PARSING_KEYS, SCALE_KEYS
 from pipeline.commands import by_key
 from pipeline.run.json_form import from_jsonable, to_jsonable
 from queueing.errors import InputError
@@ -53,18 +54,7 @@ _RECORDED_LIBRARIES = ("pcmu", "numpy", "scipy", "pandas", "numba", "torch", "tr
 
 _MAX_REASONS = 4  # for redoing a step; a convention that keeps the message to a line or two
 _QUEUE_KEYS = ("queue", "queue.load", "queue.horizon", "queue.cost_ratio", "queue_file", "positive")
-_SCORE_KEYS = (
-    "scores",
-    "logits",
-    "percent",
-    "positive",
-    "missing",
-    "header",
-    "table",
-    "quotes",
-    "decimal",
-    "combine",
-)
+_SCORE_KEYS = ("scores", *SCALE_KEYS, "positive", *PARSING_KEYS, "combine")
 # For each key of a step's inputs: what messages call it, and the settings that can change it.
 _INPUT_DESCRIPTIONS: dict[str, tuple[str, tuple[str, ...]]] = {
     **dict.fromkeys(("queue", "one_of", "classes", "queue_file"), ("the queue", _QUEUE_KEYS)),

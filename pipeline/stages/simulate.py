@@ -40,6 +40,7 @@ from queueing.errors import InputError, require_choice
 from queueing.policies import PCMU, POLICIES
 from queueing.policies.network import DQN
 from queueing.policies.policy import JointPolicy, ResolvedPolicy, Settings
+from queueing.policies.registry import refuse_weighted_policies
 from queueing.simulator import simulate
 from queueing.simulator.jobs import Rows
 from queueing.simulator.service import JOBS_PER_PATH, is_service_measured, min_replications
@@ -232,12 +233,8 @@ def _strategies(
     is_team, policies = is_beyond_theory(system), run.once(_policies)
     names = settings.candidates or [roles["base"].name, roles["selected"].name, plan.candidate.name]
     if not roles["base"].has_weights:
-        if "simulate.policies" in run.overridden_keys and (
-            refused := [p.name for p in policies if p.needs_weights]
-        ):
-            raise InputError(
-                f"simulate.policies: {refused[0]} needs a weight column. Name it with columns.weight."
-            )
+        if "simulate.policies" in run.overridden_keys:
+            refuse_weighted_policies(policies, "simulate.policies")
         policies = [policy for policy in policies if not policy.needs_weights]
     by_name = baselines(system, roles["base"], roles["base_bins"], _tuned(run))
     tuned = {policy: Strategy(plan.candidate, policy, policy.default_settings(system)) for policy in policies}

@@ -246,9 +246,15 @@ def deployable_policies(
     policies = resolve_policies(system, named, "select.policies")
     if refused := [policy.name for policy in policies if not policy.deployable]:
         raise InputError(f"select.policies: {refused[0]} cannot be deployed. Name it in simulate.policies.")
-    if not has_weights and (refused := [policy.name for policy in policies if policy.needs_weights]):
-        raise InputError(f"select.policies: {refused[0]} needs a weight column. Name it with columns.weight.")
+    if not has_weights:
+        refuse_weighted_policies(policies, "select.policies")
     return policies
+
+
+def refuse_weighted_policies(policies: Iterable[ResolvedPolicy], key: str) -> None:
+    """Raise if the setting `key` names a policy that needs weights. Call it where jobs have none."""
+    if refused := [policy.name for policy in policies if policy.needs_weights]:
+        raise InputError(f"{key}: {refused[0]} needs a weight column. Name it with columns.weight.")
 
 
 def is_built_in(policy: Policy) -> bool:

@@ -17,7 +17,7 @@ from queueing.errors import InputError, is_number
 from queueing.files import read_json, write_json
 from queueing.names import name_key
 from queueing.quantities import Time
-from queueing.scheduler.intake import UNCHANGED, Score, ScoreLike, batch_of, check_weight
+from queueing.scheduler.intake import UNCHANGED, Score, ScoreLike, batch_of, changes_of, check_weight
 from queueing.scheduler.plan import FORMAT_VERSION, Plan, ServingOrder, reporting_invalid_file
 from queueing.system.description import error_location
 
@@ -171,8 +171,7 @@ class Scheduler:
     ) -> bool:
         """Change a waiting job's group, score or weight. It keeps its age. Returns whether it waits."""
         self._warn_if_forked()
-        given: dict[str, Any] = {"group": group, "score": score, "weight": weight}
-        changes = {key: value for key, value in given.items() if value is not UNCHANGED}
+        changes = changes_of(group=group, score=score, weight=weight)
         with self._lock:
             if id not in self._waiting:
                 return False

@@ -46,6 +46,11 @@ def check_weight(weight: object) -> float | None:
     return None if weight is None else float(weight)  # type: ignore[arg-type]
 
 
+def changes_of(**arguments: Any) -> dict[str, Any]:
+    """Return the arguments of `update` that the caller gave."""
+    return {key: value for key, value in arguments.items() if value is not UNCHANGED}
+
+
 def batch_of(jobs: object, required: Sequence[str], optional: Sequence[str]) -> list[dict[str, Any]]:
     """Return the jobs of `add_many` with None for each `optional` key that is left out."""
     if isinstance(jobs, str | Mapping) or not isinstance(jobs, Iterable):
@@ -335,7 +340,7 @@ class Intake:
         if self.form.combination:  # other numbers are kept, as a later plan may use them
             needed = set(map(name_key, self.form.combination.columns))
             return {
-                clean_name(name): _one_of_several(name, value)
+                clean_name(name): _parse_signal(name, value)
                 for name, value in score.items()
                 if name_key(name) in needed or value is None or isinstance(value, bool) or is_number(value)
             }
@@ -381,7 +386,7 @@ class Intake:
         return route.queue_for(self.positive_probability(score) * factor)
 
 
-def _one_of_several(name: object, value: Any) -> float | None:
+def _parse_signal(name: object, value: Any) -> float | None:
     """Return a score that is to be combined as a float, or None if it is missing. A flag counts as 1 or 0."""
     value = float(value) if isinstance(value, Decimal | bool | np.bool_) else value
     if isinstance(value, str) and value.strip().isalpha():

@@ -86,6 +86,11 @@ class Plan:
         return len(self.weighting.means) if self.weighting else 1
 
     @property
+    def band_size(self) -> int:
+        """The number of queues in each weight band."""
+        return len(self.nominal) // self.band_count
+
+    @property
     def plain_confusion(self) -> np.ndarray:
         """Q with the weight bands pooled, so that its columns are the routes' queues."""
         return np.reshape(self.confusion, (len(self.system), self.band_count, -1)).sum(axis=1)
@@ -97,9 +102,7 @@ class Plan:
             system.arrival_rates * np.array([1 / system.service_rates, surrogate_costs(system)]) @ confusion
         )
         return [
-            Intake(
-                system, route, self.form, _typical_queue(route, *flows), self.weighting, confusion.shape[1]
-            )
+            Intake(system, route, self.form, _typical_queue(route, *flows), self.weighting, self.band_size)
             for route in self.routes
         ]
 
@@ -247,6 +250,5 @@ class ServingOrder:
 
     def index(self, queue: int, length: int, age: Time) -> float:
         """Return the priority index of a queue whose oldest job has this `age`. The largest is served."""
-        return self._index(
-            self._plain_belief, queue, length, age if age > 0 else 0.0, 0.0
-        )  # no service received yet
+        received = 0.0  # a waiting job has had no service
+        return self._index(self._plain_belief, queue, length, age if age > 0 else 0.0, received)

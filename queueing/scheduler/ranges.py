@@ -76,8 +76,9 @@ def score_ranges(plan: Plan) -> list[ScoreRange]:
     if not (plan.weighting and plan.weighting.cuts):
         return plain
     bands = enumerate(pairwise((0.0, *plan.weighting.cuts, math.inf)))
-    band_size = len(plan.nominal) // plan.band_count
-    banded = [replace(span, queue=b * band_size + span.queue, weights=w) for b, w in bands for span in plain]
+    banded = [
+        replace(span, queue=b * plan.band_size + span.queue, weights=w) for b, w in bands for span in plain
+    ]
     return sorted(banded, key=lambda span: plan.system.groups.index(span.group))
 
 

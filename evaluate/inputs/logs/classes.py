@@ -18,6 +18,7 @@ from evaluate.inputs.scores.rows import class_positions
 from evaluate.inputs.tables import Table
 from evaluate.inputs.times.instants import BLANKS
 from evaluate.review_log.jobs import UNLABELLED, group_of_class
+from evaluate.score_table import label_of_class
 from queueing.errors import InputError, quoted_list, suggest
 from queueing.names import NON_TOXIC, TOXIC, label_key, name_key
 from queueing.scheduler.intake import ScoreForm
@@ -214,8 +215,7 @@ def outputs_context(
     mapping: LogMapping, table: Table, names: dict[str, str], system: System, true_class: np.ndarray
 ) -> Context:
     """Return the columns in `names`, with each row's true label."""
-    label_of_class = np.array([system.labels.index(job_class.key[1]) for job_class in system.classes])
-    truth = np.where(true_class >= 0, label_of_class[np.maximum(true_class, 0)], labels.BLANK)
+    truth = np.where(true_class >= 0, label_of_class(system)[np.maximum(true_class, 0)], labels.BLANK)
     outputs = with_plain_columns(mapping, renamed(table, names))
     vocabulary = _vocabulary(mapping, table, system)
     return Context(mapping, outputs, vocabulary, truth, true_class != LEFT_OUT, is_log=True)

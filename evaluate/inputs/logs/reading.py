@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from evaluate.inputs import amounts
-from evaluate.inputs.exported_log import fit_settings, is_exported_log, latest_states
+from evaluate.inputs.exported_log import adapt_settings, is_exported_log, latest_states
 from evaluate.inputs.headers import (
     INSTANTS,
     LOG_ROLE_OF,
@@ -100,7 +100,7 @@ def _is_known(key: str) -> bool:
 
 def _propose_columns(mapping: LogMapping, system: System | None) -> tuple[Table, dict[str, str]]:
     """Give roles to columns by the settings and the headers. Return their table, and those of any outputs."""
-    fit_settings(mapping)
+    adapt_settings(mapping)
     stated, headers = mapping.options.columns, mapping.source.headers
     for role in [role for role in stated if role in LOG_STEMS]:
         mapping.assign(role, None)

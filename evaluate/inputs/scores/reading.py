@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from evaluate.combining import with_combined
 from evaluate.inputs import amounts, labels
-from evaluate.inputs.exported_log import fit_settings, is_exported_log, labelled_jobs, latest_states
+from evaluate.inputs.exported_log import adapt_settings, is_exported_log, labelled_jobs, latest_states
 from evaluate.inputs.headers import (
     LIKELY_TRUTHS,
     PLAIN_TRUTHS,
@@ -100,7 +100,7 @@ def is_score_header(key: str) -> bool:
 
 def propose_columns(mapping: ColumnMapping, system: System | None) -> tuple[Table, dict[str, str]]:
     """Return a table of any `TRUTH`, group and split and the possible outputs, and the latter's columns."""
-    fit_settings(mapping)
+    adapt_settings(mapping)
     stated, source = mapping.options.columns, mapping.source
     for role, headers in stated.items():
         if headers and role not in _ROLES and not is_output_role(role):

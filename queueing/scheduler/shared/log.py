@@ -96,21 +96,20 @@ class _ScoreColumns:
     def cells(self, job: Row, *, is_compatible: bool) -> list[object]:
         """Return a job's cells. The last, `as_added`, has the raw score if the others lose part of it."""
         score, weight, _ = StoredScore.decode(job.score)
-        weight_cells, as_added = [weight] * self._has_weights, json.dumps(score, ensure_ascii=False)
-        score_cells = (
-            self._score_cells(job.group_name, score) if is_compatible and score is not None else None
-        )
+        is_readable = is_compatible and score is not None
+        score_cells = self._score_cells(job.group_name, score) if is_readable else None
+        cells: list[object]
         if score_cells is None:
-            return [
-                *weight_cells,
-                *[None] * len(self._score_headers),
-                None,
-                None if score is None else as_added,
-            ]
-        is_lossy = isinstance(score, dict) and self._kind != "classes"
-        if self._kind == "several":
-            is_lossy = len(score) > len(score_cells)  # type: ignore[arg-type]
-        return [*weight_cells, *score_cells, self._scale, as_added if is_lossy else None]
+            cells, is_lossy = [*[None] * len(self._score_headers), None], score is not None
+        else:
+            cells, is_lossy = [*score_cells, self._scale], self._loses_part_of(score)
+        as_added = json.dumps(score, ensure_ascii=False) if is_lossy else None
+        return [*[weight] * self._has_weights, *cells, as_added]
+
+    def _loses_part_of(self, score: Score) -> bool:
+        if not isinstance(score, dict):
+            return False
+        return len(score) > len(self._score_headers) if self._kind == "several" else self._kind != "classes"
 
     def _score_cells(self, group: str | None, score: Score) -> list[Any] | None:
         """Return a score as the current plan reads it, or None if the plan cannot."""

@@ -19,7 +19,7 @@ from sqlalchemy import URL
 
 from queueing.errors import InputError, StorageError, require_count
 from queueing.names import name_key
-from queueing.scheduler.intake import UNCHANGED, ScoreLike, batch_of, check_weight
+from queueing.scheduler.intake import UNCHANGED, ScoreLike, batch_of, changes_of, check_weight
 from queueing.scheduler.plan import Plan, ServingOrder
 from queueing.scheduler.shared import claims, jobs, log, plans, records, status
 from queueing.scheduler.shared.claims import Claimer
@@ -148,8 +148,7 @@ class SharedScheduler:
 
         A claim on it whose lease has expired is then no longer valid.
         """
-        given = {"group": group, "score": score, "weight": weight}
-        changes = {key: value for key, value in given.items() if value is not UNCHANGED}
+        changes = changes_of(group=group, score=score, weight=weight)
         is_changed = self._under_current_plan(partial(self._renew, id, changes, False))
         self._current.order.warn_if_ignored(
             bool(name_key(changes.get("group"))), changes.get("weight") is not None
