@@ -24,6 +24,8 @@ from queueing.theory import quadratic_surrogate
 # run today, and `base_bins` is that model cut into bins. Only a team's decision has a `runner_up`.
 Role = Literal["selected", "recommended", "most_accurate", "base", "base_bins", "runner_up"]
 
+# The name of the perfect model that stands in when there is no classifier.
+PERFECT_MODEL = "true_class"
 # A limit of docs/formats.md. It allows every step of 0.001, and each threshold is a pass over the rows.
 _MAX_THRESHOLDS = 1_000
 # Up to this many cuts, a pass over the rows for each is quicker than a binary search.
@@ -169,6 +171,14 @@ def threshold_candidates(table: ScoreTable, thresholds: Collection[float] = (0.5
             counts = count_splits(table, model, routes)
             candidates.append(Candidate(name, model, kind, routes, *counts, np.arange(len(system))))
     return with_rows(candidates, table)
+
+
+def known_classes(system: System) -> Candidate:
+    """Return the candidate of a team with no classifier, which puts each job in the queue of its class."""
+    routes, classes = prediction_routes(system), np.arange(len(system))
+    return Candidate(
+        PERFECT_MODEL, PERFECT_MODEL, "prediction", routes, np.eye(len(system)), None, classes, counted=False
+    )
 
 
 def with_rows(candidates: Iterable[Candidate], table: ScoreTable | None) -> list[Candidate]:

@@ -22,12 +22,13 @@ from evaluate.inputs.logs.options import LogOptions, options_from
 from evaluate.inputs.logs.reading import Needs, read_log
 from evaluate.inputs.options import NO_COLUMN, SCALE_KEYS, TABLE_KEYS, ReadOptions
 from evaluate.inputs.tables.streams import find_encoding, read_bytes
+from evaluate.review_log.days import MIN_DAYS, recorded_days, whole_days
 from evaluate.review_log.jobs import Log
 from evaluate.review_log.learning import fill_in
 from evaluate.review_log.summary import LogSummary, summarise
 from evaluate.score_table import ScoreTable, with_weights_like
-from queueing.errors import InputError, LimitError, require_positive
-from queueing.names import Labels, as_labels
+from queueing.errors import InputError, LimitError, require_choice, require_positive
+from queueing.names import Labels, as_labels, name_key
 from queueing.system import System
 from queueing.system.cost_ratio import with_cost_ratio
 from queueing.system.description import (
@@ -51,6 +52,9 @@ _EXPANDS_TOO_FAR = "with its aliases written out, the file is over the limit of 
 # The default horizon is one time unit if that holds `_USUAL_JOBS` arrivals, and else the time in which
 # `_DEFAULT_JOBS` arrive. These are conventions, which keep a simulated path near the paper's in length.
 _USUAL_JOBS, _DEFAULT_JOBS = (50, 10_000), 100
+# These keys describe a horizon, and so a team in the long run drops them.
+_HORIZON_KEYS = ("horizon", "arrival_shift", "service_shift")
+LOG_DAYS, TYPICAL_WEEK = "log_days", "typical_week"
 _LOGGER = logging.getLogger("pcmu")
 
 
@@ -58,8 +62,9 @@ def read_queue(path: str | Path, *, positive: Labels | None = None) -> System:
     """Read a queue file as a `System`. Rates and times keep the file's unit.
 
     With `sharing` or `shifts` the system is the whole team. Without them it is one reviewer, so the arrival
-    rates are divided by `reviewers`. A summary of any review log goes to the logger "pcmu", with a warning
-    for each guess. `positive`, the labels that count as 1, overrides the file's key of that name.
+    rates are divided by `reviewers`. With a log of two weeks, a team's simulations resample its `days`. A
+    summary of any review log goes to the logger "pcmu", with a warning for each guess. `positive`, the labels
+    that count as 1, overrides the file's key of that name.
 
     >>> from pathlib import Path
     >>> from evaluate.queue_file import read_queue
@@ -92,11 +97,12 @@ class QueueFile:
 
     Attributes:
         name: What error messages call the file.
-        declared: The file's keys and values, apart from `log` and `scores`.
+        declared: The file's keys and values, apart from `log`, `scores` and `demand`.
         log_path: The review log that supplies the rest, to be read with `log_options`.
         log_keys: The keys under `log`, as they were written.
         score_settings: The keys under `scores`, as the settings of a command.
         is_from_plan: Whether it was made from a deployed plan's system, and not written by a user.
+        demand: What simulated jobs follow, if the file says so.
     """
 
     name: str
@@ -106,6 +112,7 @@ class QueueFile:
     is_from_plan: bool = False
     log_keys: dict[str, Any] = field(default_factory=dict)
     score_settings: dict[str, Any] = field(default_factory=dict)
+    demand: str | None = None
 
     @cached_property
     def outline(self) -> System:
@@ -119,6 +126,15 @@ class QueueFile:
         defaults = {"time_unit": self.log_options.time_unit} if is_team(self.declared) else {}
         with error_location(self.name):
             return _build_system(defaults | self.declared | {"classes": classes})
+
+    def as_team(self, default_sharing: str) -> QueueFile:
+        """Convert the file to a long-run team's. One that is already a team's keeps its own sharing."""
+        entries = {key: value for key, value in self.declared.items() if key not in _HORIZON_KEYS}
+        if not is_team(entries):
+            entries["sharing"] = default_sharing
+            if "reviewers" in entries:
+                entries["reviewers"] = max(round(self.outline.one_of), 1)
+        return replace(self, declared=entries)
 
     def with_positive(self, positive: Labels | None) -> QueueFile:
         """Return a copy in which `positive`, if given, replaces the labels that count as 1."""
@@ -167,10 +183,36 @@ class QueueFile:
     @cached_property
     def _loaded(self) -> tuple[System, LogSummary | None, tuple[np.ndarray, np.ndarray] | None]:
         if self.log_path is None:
+            if self.demand == LOG_DAYS:
+                raise InputError(f"{self.name}: demand: log_days needs a log. Add log: FILE.")
             return self.system(None), None, None
         log = self.read_log(self.log_path)
         system = self.system(log)
-        return system, self.summary(log, system), None if log.weight is None else (log.true_class, log.weight)
+        summary = self.summary(log, system)
+        obstacle = self._obstacle_to_log_days(log, system)
+        if obstacle and self.demand == LOG_DAYS:
+            raise InputError(f"{self.name}: demand is log_days, but {obstacle}.")
+        if not obstacle and self.demand != TYPICAL_WEEK:
+            if system.daily_variation:
+                summary.notes.append("The log's own days are resampled, so daily_variation is not used.")
+            days = recorded_days(log, system, self.declared)
+            system = replace(system, days=days, daily_variation=0.0)
+        elif is_team(self.declared) and not self.demand:
+            summary.sentences.append(f"Its days are not resampled, as {obstacle}.")
+        return system, summary, None if log.weight is None else (log.true_class, log.weight)
+
+    def _obstacle_to_log_days(self, log: Log, system: System) -> str | None:
+        """Say why the log's days cannot be resampled, or should not be unless the file asks for that."""
+        if not system.is_long_run:
+            return "that needs sharing or shifts, and no horizon"
+        if not log.has_times_of_day:
+            return "the log has no times of day"
+        if not len(days := whole_days(log)):
+            return f"the log covers under {MIN_DAYS} days"
+        if absent := np.setdiff1d(range(len(system)), log.true_class[np.isin(log.day, days)]).tolist():
+            return f"the log's whole days have no job of class {system.names[absent[0]]!r}"
+        typed = [key for key in ("arrival_profile", "arrivals") if key in self.declared]
+        return f"the queue file has its own {typed[0]}" if typed and not self.demand else None
 
     def lend_weights(self, table: ScoreTable) -> ScoreTable:
         """Return the table with weights like the log's, if only the log has any."""
@@ -208,7 +250,7 @@ def open_queue(path: str | Path) -> QueueFile:
     path = Path(path).expanduser()
     content = _parse_yaml(path)
     with error_location(path):
-        description = check_keys(content, ["classes"], (*SYSTEM_KEYS, "log", "scores"))
+        description = check_keys(content, ["classes"], (*SYSTEM_KEYS, "log", "scores", "demand"))
         classes = []
         for position, entry in enumerate(class_entries(description["classes"]), 1):
             with error_location(f"class {position}"):
@@ -217,9 +259,17 @@ def open_queue(path: str | Path) -> QueueFile:
         log = _check_log(description.pop("log", {}), description)
         log_path = path.parent / Path(str(log["path"])).expanduser() if log.get("path") else None
         scores = _score_settings(path, description.pop("scores", {}))
+        demand = name_key(description.pop("demand")).replace(" ", "_") if "demand" in description else None
+        require_choice("demand", LOG_DAYS if demand is None else demand, (LOG_DAYS, TYPICAL_WEEK))
         declared = description | {"classes": classes}
         return QueueFile(
-            str(path), declared, log_path, options_from(log), log_keys=log, score_settings=scores
+            str(path),
+            declared,
+            log_path,
+            options_from(log),
+            log_keys=log,
+            score_settings=scores,
+            demand=demand,
         )
 
 

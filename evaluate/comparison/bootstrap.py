@@ -235,8 +235,16 @@ class DayBootstrap:
         return float(1 - ratios[0]), (1 - interval[1], 1 - interval[0]) if interval else None
 
 
+def autocorrelation(series: np.ndarray) -> float:
+    """Return a series' lag-1 autocorrelation if it is significantly positive, and else 0."""
+    deviations = series - series.mean()
+    rho = float(deviations[1:] @ deviations[:-1] / max(deviations @ deviations, 1e-300))
+    return (
+        rho
+        if rho > np.clip(_AUTOCORRELATION_STDERRS / np.sqrt(len(series)), *_AUTOCORRELATION_RANGE)
+        else 0.0
+    )
+
+
 def _is_autocorrelated(block: np.ndarray, waits: np.ndarray) -> bool:
-    means = np.bincount(block, waits) / np.bincount(block)
-    deviations = means - means.mean()
-    limit = np.clip(_AUTOCORRELATION_STDERRS / np.sqrt(len(means)), *_AUTOCORRELATION_RANGE)
-    return bool(deviations[1:] @ deviations[:-1] > limit * (deviations @ deviations))
+    return autocorrelation(np.bincount(block, waits) / np.bincount(block)) > 0

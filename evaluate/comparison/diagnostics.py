@@ -20,7 +20,7 @@ from evaluate.comparison.baselines import BASELINES
 from evaluate.comparison.evaluators import job_budget
 from evaluate.comparison.inference import Interval
 from evaluate.comparison.savings import Saving, effective_rows
-from evaluate.comparison.targets import StrategyResult, miss_ratios
+from evaluate.comparison.targets import StrategyResult, miss_ratios, required_shares
 from evaluate.score_table import ONLY_MODEL, ScoreTable
 from queueing.errors import quoted_list
 from queueing.policies import POLICIES
@@ -51,7 +51,7 @@ def heavy_tail_warnings(system: System, paths: int) -> list[str]:
     With k spare reviewers, the p-th moment of the wait depends on the moment 1 + p/k of the review time
     (Scheller-Wolf and Vesilo, 2011). If all classes abandon, waits stay short and only moment p counts.
     """
-    if not (system.is_long_run and paths):
+    if system.days or not (system.is_long_run and paths):  # a log's reviews are all simulated
         return []
     powers = [power for cost in system.costs if isinstance(cost, Cost) for _, power, _ in cost.parts]
     p = max(powers, default=2)  # the costs' highest power. Costs of unknown form count as quadratic
@@ -70,6 +70,21 @@ def heavy_tail_warnings(system: System, paths: int) -> list[str]:
         f"The review times of {quoted_list(heavy_classes, 3)} are heavy-tailed, and the simulation is too "
         "short to see the rare long reviews that cost most. So its mean waits and costs may be far too low, "
         "and their intervals too narrow. Raise select.paths, or if no review is ever that long, lower cv."
+    ]
+
+
+def few_logged_jobs_warnings(system: System) -> list[str]:
+    """Warn of the classes whose targets allow only a few of a log's jobs to be late."""
+    if not system.days:
+        return []
+    jobs = np.bincount(system.days.true_class, minlength=len(system))
+    rare = [k for k, share in required_shares(system).items() if jobs[k] * (1 - share) < _MIN_EVENTS]
+    if not rare:
+        return []
+    return [
+        f"The log has too few jobs of {quoted_list([system.names[k] for k in rare], 3)} to judge a target "
+        f"on, as few as {jobs[rare].min():,}. When those few came, and how long they took, may decide the "
+        "answer. Use a longer log, pool them with log.other_classes, or set demand: typical_week."
     ]
 
 

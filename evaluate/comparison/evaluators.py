@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evaluate.candidates import Candidate
+from evaluate.comparison.days import LATER, on_half
 from evaluate.comparison.inference import divide_or_nan, paired_test
 from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import attainable_shares, miss_ratios, simulated_shares
@@ -262,7 +263,8 @@ def compare(
     """Simulate the strategies on common random numbers, together with FCFS and the oracle.
 
     Jobs are drawn from a candidate's `rows` if it has any, and are otherwise routed by its test confusion
-    matrix. `options` go to `simulate`, and decide whether reviews are pre-empted.
+    matrix. `options` go to `simulate`, and decide whether reviews are pre-empted. Of a log's days, the later
+    ones are used.
     """
     arms = {}
     for strategy in [*(Strategy(strategies[0].candidate, policy) for policy in (ORACLE, FCFS)), *strategies]:
@@ -275,7 +277,12 @@ def compare(
         if strategy.policy.is_arrival_order and not candidate.weighs_costs:
             arms[name] = Arm(strategy.policy)  # the classifier makes no difference
     run = simulate(
-        system, list(arms.values()), points=_CURVE_POINTS, show_progress=True, service=True, **options
+        on_half(system, LATER),
+        list(arms.values()),
+        points=_CURVE_POINTS,
+        show_progress=True,
+        service=True,
+        **options,
     )
 
     pcmu_arm = next((_arm_name(strategy) for strategy in strategies if strategy.policy is PCMU), None)

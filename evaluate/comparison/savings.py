@@ -1,7 +1,8 @@
 """Measure what a strategy saves over others, on fresh simulated jobs.
 
 Confidence intervals cover two independent errors: the Monte Carlo error of the simulation, and the sampling
-error of the labelled rows, which is estimated by simulating bootstrap resamples of them.
+error of the labelled rows, which is estimated by simulating bootstrap resamples of them. On a log's days they
+cover the sampling error of those days too.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,15 +13,18 @@ import numpy as np
 from evaluate.candidates import Candidate, classes_by_label, normalise_counts, rows_by_label
 from evaluate.comparison.baselines import BASELINES, baseline_names
 from evaluate.comparison.bootstrap import SIMULATED_RESAMPLES, RowBootstrap
+from evaluate.comparison.days import LATER, day_error, on_half
 from evaluate.comparison.inference import JOINT_INTERVALS, Interval, Measurement, divide_or_nan
 from evaluate.comparison.strategy import Strategy
 from evaluate.comparison.targets import lost_target_warnings, simulated_intervals, simulated_shares, verdicts
 from evaluate.layouts import WeightedCells, light_limit
 from queueing.policies import policy_named
-from queueing.simulator import simulate
+from queueing.simulator import Arm, simulate
 from queueing.simulator.jobs import Rows, row_arrays
+from queueing.simulator.outcomes import Simulation
 from queueing.simulator.service import LightJobs, Service, min_replications
 from queueing.system import System
+from queueing.system.shifts import HOURS_A_DAY
 
 # The resamples share at most this many paths, a convention that bounds their time. A rare class's target may
 # need more, so with targets they get half of `paths` if that is larger.
@@ -28,6 +32,8 @@ _MAX_RESAMPLE_PATHS = 5_000
 # A saving of under this many standard errors is a close call. The closest few are resampled on this many
 # times the jobs, which halves the noise. These are conventions too.
 _CLOSE_CALL, _MAX_CLOSE_CALLS, _CLOSE_CALL_FACTOR = 6, 2, 4
+# The days' sampling error comes from this many replications, and so is itself off by about 1/√(2n), or 12%.
+_DAY_REPLICATIONS = 32
 
 
 @dataclass(frozen=True)
@@ -75,11 +81,13 @@ def simulate_savings(
 ) -> list[Saving]:
     """Simulate the strategies on common random numbers, and return what the first saves over each.
 
-    Jobs are routed as the test rows were, and no review is pre-empted.
+    Jobs are routed as the test rows were, and no review is pre-empted. Of a log's days, the later ones are
+    used.
     """
     distinct = list(dict.fromkeys(strategies))
     arms = [strategy.arm() for strategy in distinct]
-    first = strategies[0].candidate
+    day_errors = _DayErrors.of(system, arms, paths, seed)
+    system, first = on_half(system, LATER), strategies[0].candidate
     light_below = light_limit(first.rows.table) if first.rows and first.weighs_costs else 0.0
     run = simulate(
         system,
@@ -113,6 +121,13 @@ def simulate_savings(
         saving = saving.plus(resampled.sampling_error(-cost_ratio * ratio_factors[:, i]))
         cost = Measurement(outcome.cost, outcome.stderr, dof)
         cost = cost.plus(resampled.sampling_error(outcome.cost * cost_factors[:, i]))
+        share_errors = resampled.share_errors(i)
+        if day_errors:
+            saving, cost = (
+                saving.plus(day_errors.ratio(i, cost_ratio)),
+                cost.plus(day_errors.cost(i, outcome.cost)),
+            )
+            share_errors = list(map(Measurement.plus, share_errors, day_errors.shares(i)))
         savings[strategy] = Saving(
             candidate=strategy.candidate.name,
             policy=strategy.policy.name,
@@ -130,7 +145,7 @@ def simulate_savings(
         )
         if system.has_targets:
             shares = simulated_shares(system, outcome)
-            intervals = simulated_intervals(system, outcome, dof, JOINT_INTERVALS, resampled.share_errors(i))
+            intervals = simulated_intervals(system, outcome, dof, JOINT_INTERVALS, share_errors)
             savings[strategy] = replace(
                 savings[strategy],
                 within_target=shares.tolist(),
@@ -140,6 +155,40 @@ def simulate_savings(
                 misses_target="missed" in verdicts(system, shares.tolist(), intervals).values(),
             )
     return [savings[strategy] for strategy in strategies]
+
+
+@dataclass(frozen=True, eq=False)
+class _DayErrors:
+    """The sampling errors of a log's later days, from a `run` on all of its days, which show more variety."""
+
+    system: System
+    run: Simulation
+    later_jobs: float
+
+    @classmethod
+    def of(cls, system: System, arms: list[Arm], paths: int, seed: int) -> "_DayErrors | None":
+        if not (days := system.days):
+            return None
+        run = simulate(
+            system, arms, paths=max(paths // 2, 2), runs=_DAY_REPLICATIONS, seed=seed, show_progress=True
+        )
+        days_jobs = system.arrival_rates.sum() * HOURS_A_DAY * days.hour
+        return cls(system, run, days_jobs * len(days.halves[LATER]))
+
+    def ratio(self, i: int, observed: float) -> Measurement:
+        ratio, stderr = self.run.ratio(0, i)
+        return self._scaled(stderr * observed / ratio if ratio else stderr)
+
+    def cost(self, i: int, observed: float) -> Measurement:
+        return self._scaled(self.run[i].stderr * observed / (self.run[i].cost or 1))
+
+    def shares(self, i: int) -> list[Measurement]:
+        by_class = self.run[i].by_class
+        assert by_class
+        return list(map(self._scaled, np.nan_to_num(by_class.within_target_stderr)))
+
+    def _scaled(self, stderr: float) -> Measurement:
+        return day_error(self.system, stderr, self.run[0].jobs.sum(), self.later_jobs)
 
 
 def targets_lost_to_baselines(system: System, savings: Mapping[str, Saving]) -> list[str]:

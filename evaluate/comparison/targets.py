@@ -1,8 +1,8 @@
 """Service level targets: whether a strategy meets them, and the costs that stand in for them.
 
-A target requires that a share of a class's jobs is decided within a time. The class's *miss ratio* is the
-share that was late, divided by the share that may be. So the target is met at a ratio of 1 or less, and the
-distance below 1 is its *slack*.
+A target requires that a share of a class's jobs is decided, or started, within a time. The class's *miss
+ratio* is the share that was late, divided by the share that may be. So the target is met at a ratio of 1 or
+less, and the distance below 1 is its *slack*.
 """
 
 from collections.abc import Mapping, Sequence
@@ -36,7 +36,10 @@ def miss_ratios(system: System, within_target: Sequence[float] | np.ndarray) -> 
 def attainable_shares(system: System) -> np.ndarray:
     """Return each class's highest possible share within target: with no wait, only the review takes time."""
     limits = target_times(system) * system.service_rates  # in units of each class's mean review time
-    return np.array([probability_within(c.service, t) for c, t in zip(system.classes, limits, strict=True)])
+    shares = np.array([probability_within(c.service, t) for c, t in zip(system.classes, limits, strict=True)])
+    if system.days:
+        shares = system.days.shares_within(limits, shares)
+    return np.where(system.targets_until_start, 1.0, shares)
 
 
 def simulated_shares(system: System, outcome: Outcome) -> np.ndarray:
@@ -86,8 +89,9 @@ def describe_shortfall(system: System, k: int, share: float) -> str:
         decimals += 2
     within = time_in_words(target.within, system.time_unit)
     return (
-        f"{share:.{decimals}%} of {system.names[k]} jobs are decided within {within}, and "
-        f"{100 * target.share:g}% is asked"
+        f"{share:.{decimals}%} of {system.names[k]} jobs are "
+        f"{'started' if target.is_until_start else 'decided'} within {within}, and {100 * target.share:g}% "
+        "is asked"
     )
 
 
@@ -101,7 +105,7 @@ def infeasible_target_warnings(system: System) -> list[str]:
     shortfall = describe_shortfall(system, worst, attainable[worst])
     return [
         f"No team can meet the targets: with no queue at all, {shortfall}. A target's time includes the "
-        "review itself. Allow more time, or ask for a smaller share."
+        "review itself, unless it has until: start. Allow more time, or ask for a smaller share."
     ]
 
 
@@ -160,7 +164,7 @@ def derive_costs(system: System, factors: Sequence[float]) -> dict[str, DerivedC
 
     Each is multiplied by its class's entry in `factors`, if any. The smallest coefficient is scaled to 1.
     """
-    deadlines = [job_class.target.within for job_class in system.classes if job_class.target]
+    deadlines = [job_class.target_deadline for job_class in system.classes if job_class.target]
     # A system with only targets already has deadline costs, whose slope is constant past the deadline.
     slopes = np.array([cost.slope(2 * time) for cost, time in zip(system.costs, deadlines, strict=True)])
     weights = np.array(factors or 1.0) * np.ones(len(system))

@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 
 from evaluate.candidates import (
+    PERFECT_MODEL,
     Candidate,
     assign_queues,
     bins_name,
@@ -29,9 +30,6 @@ from queueing.scheduler.plan import Plan
 from queueing.system import System
 
 Source = Literal["queues", "log", "drawn", "plan", "known"]
-
-# The name of the perfect model that stands in when classes are known on arrival.
-_PERFECT_MODEL = "true_class"
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +117,7 @@ def _best_routing(
     else:
         classes = np.arange(len(system))
         return Routing(
-            "known", Sample(classes, group_of_class(system), {_PERFECT_MODEL: classes}), log.true_class
+            "known", Sample(classes, group_of_class(system), {PERFECT_MODEL: classes}), log.true_class
         )
     return _match_to_plan(routing, plan) if plan else routing
 

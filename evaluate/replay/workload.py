@@ -29,18 +29,18 @@ from evaluate.review_log.duty import (
     with_open_jobs,
 )
 from evaluate.review_log.jobs import ABANDONED, OPEN, Log
+from evaluate.review_log.patience import draw_patience
 from evaluate.selection.sensitivity import with_team_arrivals
 from queueing.errors import InputError
 from queueing.scheduler.plan import Plan
+from queueing.simulator.jobs import LoggedHeadCount
 from queueing.simulator.outcomes import Record
 from queueing.simulator.replay import JobTrace, record_from_times, start_times
-from queueing.simulator.team_loop import LoggedHeadCount, StaffingSchedule
+from queueing.simulator.team_loop import StaffingSchedule
 from queueing.system import System
 from queueing.system.description import RATE_KEYS, STAFFING_KEYS, describe, has_staffing, is_team
 from queueing.system.times import UNITS
 
-# These keys shape simulated jobs. A log's jobs have their own times, so a replay drops them.
-_SIMULATION_KEYS = ("horizon", "arrival_shift", "service_shift")
 # A log is of one reviewer if at most this share of its reviews overlap. A convention, for untidy records.
 _MAX_OVERLAP_SHARE = 0.1
 # Times are rounded to this many bits of the log's length. A double has 53, so their sums stay exact.
@@ -102,7 +102,7 @@ def load_replay_inputs(file: QueueFile, path: Path, plan: Plan | None, prefers_i
         one_of = plan.system.one_of if plan.system.one_of > 1 or plan.system.sharing else file.outline.one_of
         planned_system = with_team_arrivals(replace(plan.system, one_of=one_of))
 
-    team_file = _as_team(file, "shared")
+    team_file = file.as_team("shared")
     log = team_file.read_log(path, planned_system, needs_outputs=True)
     if not log.has_times_of_day:
         problem = f"{path}: the arrivals have dates and no times of day, so they cannot be replayed."
@@ -111,7 +111,7 @@ def load_replay_inputs(file: QueueFile, path: Path, plan: Plan | None, prefers_i
     uses_ids = prefers_ids and log.has_reviewers
     if not uses_ids:
         if not is_team(file.declared) and file.outline.one_of > 1:
-            team_file = _as_team(file, "dealt")
+            team_file = file.as_team("dealt")
         if not has_staffing(file.declared):
             _require_single_reviewer(log, file)
     elif file.is_from_plan:
@@ -134,16 +134,6 @@ def _require_single_reviewer(log: Log, file: QueueFile) -> None:
         raise OpenQuestions([problem, *log.offers.values()])
 
 
-def _as_team(file: QueueFile, default_sharing: str) -> QueueFile:
-    """Convert the file to a long-run team's. One that is already a team's keeps its own sharing."""
-    entries = _without_keys(file.declared, _SIMULATION_KEYS)
-    if not is_team(entries):
-        entries["sharing"] = default_sharing
-        if "reviewers" in entries:
-            entries["reviewers"] = max(round(file.outline.one_of), 1)
-    return replace(file, declared=entries)
-
-
 def _without_keys(entries: dict[str, Any], keys: Collection[str]) -> dict[str, Any]:
     return {key: value for key, value in entries.items() if key not in keys}
 
@@ -154,7 +144,7 @@ def _without_class_keys(entries: dict[str, Any], keys: Collection[str]) -> dict[
 
 def _align_with_plan(file: QueueFile, plan: Plan) -> QueueFile:
     """Put the file's classes in the plan's order. Raise InputError if the two describe different queues."""
-    file_keys = [job_class.key for job_class in _as_team(file, "shared").outline.classes]
+    file_keys = [job_class.key for job_class in file.as_team("shared").outline.classes]
     plan_keys = [job_class.key for job_class in plan.system.classes]
     if set(file_keys) != set(plan_keys):
         raise InputError(
@@ -260,7 +250,7 @@ def build_workload(
         pools, wrap_up = _pools_from_system(log, system, rng), np.zeros(len(log))
     work = handling + wrap_up
     _impute_work(work, review_time, log, system, rng)
-    patience = _draw_patience(log, system, has_given_patience, unit, rng)
+    patience = draw_patience(log, system, has_given_patience, unit, rng)
     # Break ties as the log did: a job that really abandoned goes one tick early, and any other one tick late.
     abandons_at = on_grid((arrival + patience) / unit, tick) + np.where(log.outcome == ABANDONED, -tick, tick)
     ends_with_backlog = log.has_starts and (log.outcome == OPEN).any()
@@ -311,50 +301,3 @@ def _impute_work(
         else:
             unit_mean_times = system.classes[k].service.draw(rng, np.empty(len(missing)))
             work[missing] = review_time[missing] = unit_mean_times / system.service_rates[k]
-
-
-def _draw_patience(
-    log: Log, system: System, has_given_patience: list[bool], unit: float, rng: np.random.Generator
-) -> np.ndarray:
-    """Return each job's patience in seconds: its wait if it abandoned, or else a draw above its wait."""
-    waited, abandoned = np.nan_to_num(log.waited), log.outcome == ABANDONED
-    if log.has_starts:
-        waited = np.where(log.outcome == OPEN, log.last_moment - log.arrival, waited)
-    patience = np.full(len(log), np.inf)
-    for k, job_class in enumerate(system.classes):
-        if job_class.patience is None:
-            continue
-        in_class = log.true_class == k
-        exponentials, mean = rng.standard_exponential(np.count_nonzero(in_class)), job_class.patience * unit
-        if has_given_patience[k]:
-            patience[in_class] = waited[in_class] + mean * exponentials
-        else:
-            timed = in_class & ~np.isnan(log.waited)
-            patience[in_class] = sample_kaplan_meier(
-                waited[in_class], exponentials, log.waited[timed], abandoned[timed], mean
-            )
-    # A job that abandoned at an unknown time never waits, unless the queue file gives its class's patience.
-    keeps_draw = np.isnan(log.waited) & np.array(has_given_patience)[log.true_class]
-    return np.where(abandoned & ~keeps_draw, waited, patience)
-
-
-def sample_kaplan_meier(
-    lower_bounds: np.ndarray,
-    exponentials: np.ndarray,
-    waits: np.ndarray,
-    abandoned: np.ndarray,
-    tail_mean: float,
-) -> np.ndarray:
-    """Draw one patience above each lower bound, from the Kaplan–Meier estimate of its distribution.
-
-    `waits` are right-censored unless the job `abandoned`. A draw is the time at which the cumulative hazard
-    has risen from the bound by one of the standard `exponentials`. Past the longest wait, the tail is
-    exponential with `tail_mean`.
-    """
-    times, abandonments = np.unique(waits[abandoned], return_counts=True)
-    at_risk = len(waits) - np.searchsorted(np.sort(waits), times)
-    cumulative_hazard = np.append(0, -np.log1p(-np.minimum(abandonments / at_risk, 1 - 1e-12)).cumsum())
-    drawn_hazard = cumulative_hazard[np.searchsorted(times, lower_bounds, "right")] + exponentials
-    in_tail = np.maximum(lower_bounds, waits.max()) + tail_mean * (drawn_hazard - cumulative_hazard[-1])
-    position = np.searchsorted(cumulative_hazard[1:], drawn_hazard)
-    return np.where(position < len(times), np.append(times, 0)[position], in_tail)

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluate.review_log.intervals import TimeIntervals
-from evaluate.review_log.jobs import ABANDONED, NOBODY, OPEN, SERVED, Log
-from queueing.simulator.team_loop import CLOSED, LoggedHeadCount
+from evaluate.review_log.jobs import ABANDONED, NOBODY, OPEN, Log
+from queueing.simulator.jobs import LoggedHeadCount
+from queueing.simulator.team_loop import CLOSED
 
 _LONGEST_WRAP_UP = 300  # seconds; this and the next limits are conventions
 # A reviewer is off duty in a gap of over 10 median times between starts, clipped to these limits in seconds.
@@ -79,8 +80,7 @@ def attendance(log: Log, closed: TimeIntervals, unit: float = 1, tick: float = 0
     stopped = np.where(log.outcome == ABANDONED, snapped(log.end), start)
     queued = TimeIntervals(arrival[has_waited], stopped[has_waited]).merged()
 
-    is_timed = (log.outcome == SERVED) & ~np.isnan(end)
-    jobs = np.flatnonzero(is_timed & (log.reviewer != NOBODY))
+    jobs = np.flatnonzero(log.is_timed & (log.reviewer != NOBODY))
     jobs = jobs[np.lexsort((start[jobs], log.reviewer[jobs]))]
     jobs, idle_from, idle_to = _gaps(jobs, log.reviewer[jobs], start[jobs], end[jobs], closed, unit)
 
@@ -90,7 +90,7 @@ def attendance(log: Log, closed: TimeIntervals, unit: float = 1, tick: float = 0
         interval = np.searchsorted(queued.start, idle_from, "right") - 1
         delay = np.where(interval >= 0, np.minimum(queued.end[interval], idle_to) - idle_from, 0)
         wrap_up[jobs] = np.where(delay <= _LONGEST_WRAP_UP / unit, np.maximum(delay, 0), 0)
-    reviews = TimeIntervals(start[is_timed], (end + wrap_up)[is_timed])
+    reviews = TimeIntervals(start[log.is_timed], (end + wrap_up)[log.is_timed])
     return Attendance(wrap_up, reviews, TimeIntervals(idle_from + wrap_up[jobs], idle_to), queued, closed)
 
 

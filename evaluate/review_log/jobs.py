@@ -85,6 +85,11 @@ class Log:
         return np.where(self.outcome == ABANDONED, self.end, self.start) - self.arrival
 
     @cached_property
+    def is_timed(self) -> np.ndarray:
+        """Whether each job was reviewed, from a known start and for a known time."""
+        return (self.outcome == SERVED) & ~np.isnan(self.start + self.handling)
+
+    @cached_property
     def day(self) -> np.ndarray:
         """Each job's day, counted from `monday`."""
         return np.maximum.accumulate(self.clock // DAY).astype(np.int64)

@@ -17,6 +17,7 @@ from evaluate.candidates import Candidate, Role, threshold_candidates, with_rows
 from evaluate.comparison.baselines import UNWEIGHTED, baselines, current_strategy
 from evaluate.comparison.diagnostics import (
     excluded_baseline_warnings,
+    few_logged_jobs_warnings,
     heavy_tail_warnings,
     heavy_weight_warnings,
     small_sample_warnings,
@@ -277,7 +278,7 @@ def _warnings(
     if savings:
         with_intervals = {name: (saving, saving.interval) for name, saving in savings.items()}
         warnings += excluded_baseline_warnings(system, savings["recommended"], with_intervals, policies)
-    warnings += infeasible_target_warnings(system)
+    warnings += infeasible_target_warnings(system) + few_logged_jobs_warnings(system)
     warnings += uninformative_score_warnings(table, recommended.model)
     weight = table.val.weight if table and system.has_costs else None
     warnings += heavy_tail_warnings(system, paths) or small_sample_warnings(

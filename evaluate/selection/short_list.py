@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 from evaluate.candidates import Candidate, bins_name
+from evaluate.comparison.days import EARLIER, on_half
 from evaluate.comparison.evaluators import SimulationEvaluator
 from evaluate.comparison.search import SearchResult, search
 from evaluate.score_table import ScoreTable, base_model
@@ -61,9 +62,9 @@ class ShortList:
     def search(
         self, system: System, options: SelectOptions, seed: int, minimise_cost: bool = True
     ) -> SearchResult:
-        """Choose a strategy by simulating jobs that follow the held-out folds."""
+        """Choose a strategy by simulating jobs that follow the held-out folds, on any log's earlier days."""
         folds = {entry.candidate: entry.folds for entry in (*self.entries, self.base_bins)}
-        evaluator = SimulationEvaluator(system, folds, options.paths, seed)
+        evaluator = SimulationEvaluator(on_half(system, EARLIER), folds, options.paths, seed)
         policies = deployable_policies(system, options.policies, self.base.has_weights)
         return search(evaluator, self.candidates, policies, self.base_bins.candidate, minimise_cost)
 

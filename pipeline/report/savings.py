@@ -261,7 +261,7 @@ def _target_rows(strategies: list[Saving], system: System) -> Iterator[list[str]
     for k in sorted(service.tightest_first(system, plan_levels)[:_MAX_CLASSES]):
         target = system.classes[k].target
         assert target
-        name = f"{system.names[k]} done {service.target_in_words(target, system)}"
+        name = f"{system.names[k]} {service.target_in_words(target, system)}"
         yield [name, *(_level_cell(strategy, k, system) for strategy in strategies)]
 
 

@@ -103,15 +103,16 @@ def service_level(level: float, target: Target) -> str:
 
 
 def target_in_words(target: Target, system: System) -> str:
-    """Write a target, such as "within 30 min (95% asked)"."""
-    return f"within {duration(target.within, system)} ({100 * target.share:g}% asked)"
+    """Write a target, such as "done within 30 min (95% asked)"."""
+    verb = "started" if target.is_until_start else "done"
+    return f"{verb} within {duration(target.within, system)} ({100 * target.share:g}% asked)"
 
 
 def service_level_figure(system: System, k: int, level: float, detail: str = "") -> KeyFigure:
     """Make a key figure of the service level of class k, which has a target."""
     target = system.classes[k].target
     assert target
-    label = f"of {system.names[k]} jobs are done {target_in_words(target, system)}"
+    label = f"of {system.names[k]} jobs are {target_in_words(target, system)}"
     return KeyFigure(service_level(level, target), label, detail)
 
 
@@ -148,7 +149,7 @@ def target_verdict(system: System, levels: Sequence[float], intervals: Sequence[
 
 
 def target_details(system: System, levels: Sequence[float], intervals: Sequence[Interval | None]) -> str:
-    """Give the verdict with its figures: "meets the target: toxic, 97.2% within 30 min (95% asked)"."""
+    """Give the verdict with its figures: "meets the target: toxic, 97.2% done within 30 min (95% asked)"."""
     details = [
         f"{system.names[k]}, {service_level(levels[k], target)} {target_in_words(target, system)}"
         for k in tightest_first(system, levels)

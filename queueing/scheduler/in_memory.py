@@ -18,7 +18,13 @@ from queueing.files import read_json, write_json
 from queueing.names import name_key
 from queueing.quantities import Time
 from queueing.scheduler.intake import UNCHANGED, Score, ScoreLike, batch_of, changes_of, check_weight
-from queueing.scheduler.plan import FORMAT_VERSION, Plan, ServingOrder, reporting_invalid_file
+from queueing.scheduler.plan import (
+    FORMAT_VERSION,
+    VERSION_WITH_WEIGHTS,
+    Plan,
+    ServingOrder,
+    reporting_invalid_file,
+)
 from queueing.system.description import error_location
 
 
@@ -126,7 +132,7 @@ class Scheduler:
             jobs = [entry.job._asdict() | vars(entry.job) for _, entry in waiting]
             document = self._plan.to_document() | {"waiting": jobs}
             if any("weight" in job or job["score"] is None for job in jobs):
-                document["format_version"] = FORMAT_VERSION
+                document["format_version"] = max(document["format_version"], VERSION_WITH_WEIGHTS)
             write_json(path, document)
 
     def add(

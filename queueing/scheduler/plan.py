@@ -24,7 +24,7 @@ from queueing.system.description import describe, system_from
 from queueing.theory.limit import surrogate_costs
 
 # A plan is written in the earliest version that holds it, so that earlier releases open it if they can.
-FORMAT_VERSION, _VERSION_WITH_TABLE, _PLAIN_VERSION = 5, 4, 3
+FORMAT_VERSION, VERSION_WITH_WEIGHTS, _VERSION_WITH_TABLE, _PLAIN_VERSION = 6, 5, 4, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +136,8 @@ class Plan:
         routes = zip(self.system.groups, self.routes, strict=True)
         version = _VERSION_WITH_TABLE if self.table else _PLAIN_VERSION
         if self.weighting or self.form.combination or self.resolved_policy.is_sort:
+            version = VERSION_WITH_WEIGHTS
+        if self.system.targets_until_start.any():
             version = FORMAT_VERSION
         return {
             "format_version": version,
@@ -145,7 +147,7 @@ class Plan:
             "time_unit": self.system.time_unit,
             **{key: value for key, value in asdict(self.form).items() if value is not None},
             "routes": [{"group": group} | route.to_document() for group, route in routes],
-            "system": describe(replace(self.system, today=None)),
+            "system": describe(replace(self.system, today=None, daily_variation=0.0)),
             "confusion": self.confusion,
             "nominal": self.nominal,
             "rows": self.rows,

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queueing.simulator.jobs import Jobs, JobSource, SimulatedClassifier, Workspace, deal_at_random
+from queueing.simulator.jobs import Jobs, JobSource, SimulatedClassifier, Workspace, ranges
 from queueing.simulator.outcomes import Record
-from queueing.simulator.server import JobTimes, Server
+from queueing.simulator.server import DutyServer, JobTimes, Server
 from queueing.simulator.service import (
     ACCOUNTINGS,
     CostModel,
@@ -121,7 +121,7 @@ class Experiment:
     @property
     def _block_paths(self) -> int:
         jobs = _BLOCK_JOBS * (_SOJOURN_BLOCK_FACTOR if self.accounting == "sojourn" else 1)
-        return max(1, int(jobs / (self.source.jobs_per_path + self.servers)))
+        return 1 if self.source.duty else max(1, int(jobs / (self.source.jobs_per_path + self.servers)))
 
     def run(self, threads: int, report: Callable[[float], None]) -> tuple[Moments, list[ArmTotals]]:
         """Simulate all paths. Return the moments of the arms' costs per path, and each arm's totals."""
@@ -158,10 +158,7 @@ class Experiment:
         space, system = thread.space, self.source.system
         rng = np.random.Generator(np.random.SFC64([self.seed, first_path]))
         paths = min(self._block_paths, self.paths - first_path)
-        jobs = self.source.draw(paths, rng, space)
-        if self.is_dealt:
-            jobs = deal_at_random(jobs, self.servers, rng)
-        abandon_time = self.source.draw_abandon_times(jobs, rng, space)
+        jobs, abandon_time, duty = self.source.draw_block(paths, self.servers * self.is_dealt, rng, space)
         sojourn_paths = None
         if self.accounting == "sojourn":
             sojourn_paths = _SojournPaths(jobs, abandon_time, system)
@@ -176,7 +173,10 @@ class Experiment:
                 queue, weights = station.classifier.classify(jobs, space)  # serving reuses these arrays
             else:
                 queue, weights = station.classifier.classify(jobs, space)
-                served = station.server.serve(jobs, queue, abandon_time, space)
+                server = station.server
+                if duty and isinstance(server, DutyServer):
+                    server = server.with_duty(duty)
+                served = server.serve(jobs, queue, abandon_time, space)
             if station.server.stop[0]:
                 break
             cost_model = self.cost_model._replace(weights=weights)
@@ -187,8 +187,8 @@ class Experiment:
                 is_light = weights < self.light_below
                 tally_light_jobs(tallied, served, self.window, is_light, self.wait_unit, totals.light_counts)
             if totals.service:
-                targets, unit = target_times(system), self.wait_unit
-                tally_service(tallied, served, self.window, targets, unit, first_path, totals.service)
+                targets, unit = (target_times(system), system.targets_until_start), self.wait_unit
+                tally_service(tallied, served, self.window, *targets, unit, first_path, totals.service)
             if self.wants_records:
                 totals.records.append(self._record(tallied, queue, served, first_path))
         return path_costs, block_totals
@@ -263,8 +263,8 @@ class _SojournPaths:
             jobs, abandon_time = self._first_jobs(open_paths, counts[open_paths])
             served = station.server.serve(jobs, station.classifier.queues(jobs, space), abandon_time, space)
             counted_sizes = self._counts_by_horizon[open_paths]
-            source = _ranges(jobs.starts[:-1], counted_sizes)
-            target = _ranges(self.counted.starts[open_paths], counted_sizes)
+            source = ranges(jobs.starts[:-1], counted_sizes)
+            target = ranges(self.counted.starts[open_paths], counted_sizes)
             for result_column, served_column in zip(result, served, strict=True):
                 if len(served_column):
                     result_column[target] = served_column[source]
@@ -277,11 +277,6 @@ class _SojournPaths:
 
     def _first_jobs(self, paths: np.ndarray, counts: np.ndarray) -> tuple[Jobs, np.ndarray]:
         """Return the first counts[i] jobs of each paths[i], and their abandonment times."""
-        positions = _ranges(self._jobs.starts[paths], counts)
+        positions = ranges(self._jobs.starts[paths], counts)
         jobs = Jobs(np.append(0, counts.cumsum()), *(values[positions] for values in self._jobs[1:]))
         return jobs, self._abandon_time[positions] if len(self._abandon_time) else self._abandon_time
-
-
-def _ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Concatenate range(start, start + count) for each pair."""
-    return np.arange(counts.sum()) + np.repeat(starts - (counts.cumsum() - counts), counts)

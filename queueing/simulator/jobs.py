@@ -19,10 +19,19 @@ from queueing.compiled import kernel
 from queueing.errors import InputError
 from queueing.quantities import ConfusionMatrix
 from queueing.system import System
+from queueing.system.days import RecordedDuty
+from queueing.system.shifts import HOURS_A_DAY
 from queueing.system.times import one_hour
 
 # The size of a guide table, which affects only the speed: more slots leave fewer draws a step to search.
 _SLOTS_PER_OUTCOME, _MAX_GUIDE_SLOTS = 16, 2**19
+
+
+class LoggedHeadCount(NamedTuple):
+    """A log's head count as a step function: 0 at first, and reviewers[i] from time[i] on."""
+
+    time: np.ndarray
+    reviewers: np.ndarray
 
 
 class Jobs(NamedTuple):
@@ -33,6 +42,14 @@ class Jobs(NamedTuple):
     true_class: np.ndarray
     work: np.ndarray  # service time at the base rate
     routing_draw: np.ndarray  # uniform on [0, 1). Every arm's classifier picks the job's queue from it
+
+
+class Block(NamedTuple):
+    """Some paths' jobs, and when each abandons. A log's days may bring the head count of their one path."""
+
+    jobs: Jobs
+    abandon_time: np.ndarray
+    duty: LoggedHeadCount | None = None
 
 
 class Workspace:
@@ -87,6 +104,8 @@ def _to_clock_time(times: np.ndarray, edges: np.ndarray, hour: float) -> None:
 class JobSource:
     """A generator of a system's jobs, from time 0 to `duration`, which is the horizon by default."""
 
+    duty: RecordedDuty | None = None  # if set, each block is one path, and brings its reviewers
+
     def __init__(self, system: System, duration: float | None = None) -> None:
         self.system, self.duration = system, float(duration or system.horizon)
         # Under a profile, arrivals are drawn at the mean rate and then moved to the hours where they belong.
@@ -104,10 +123,20 @@ class JobSource:
         self._service_distributions = list(dict.fromkeys(services))
         self._distribution_of = np.array([self._service_distributions.index(service) for service in services])
 
+    def draw_block(self, paths: int, dealt_to: int, rng: np.random.Generator, space: Workspace) -> Block:
+        """Draw the jobs of `paths` paths, and deal them to this many servers unless that is 0."""
+        jobs = self.draw(paths, rng, space)
+        if dealt_to:
+            jobs = deal_at_random(jobs, dealt_to, rng)
+        return Block(jobs, self.draw_abandon_times(jobs, rng, space))
+
     def draw(self, paths: int, rng: np.random.Generator, space: Workspace | None = None) -> Jobs:
         """Draw the jobs of `paths` independent sample paths."""
         space = space or Workspace()
-        starts, arrival = self._draw_arrivals(paths, rng, space)
+        if self.system.daily_variation:
+            starts, arrival = self._draw_varying_days(paths, rng)
+        else:
+            starts, arrival = self._draw_arrivals(paths, rng, space)
         if self._profile:
             self._profile.to_clock_time(arrival)
         count = len(arrival)
@@ -144,6 +173,24 @@ class JobSource:
             gaps = np.append(gaps, system.arrivals.draw(rng, np.empty(len(gaps))))
         return starts, space.array("arrival", starts[-1])
 
+    def _draw_varying_days(self, paths: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Draw Poisson arrivals whose rate has a gamma factor for each day (Jongbloed and Koole, 2001)."""
+        from scipy.special import gammaincinv  # slow to import, and every command reads this module
+
+        day, variance = HOURS_A_DAY * one_hour(self.system.time_unit), self.system.daily_variation**2
+        midnights = np.append(np.arange(0, self.duration, day), self.duration)
+        edges = self._profile.steady_time(midnights) if self._profile else midnights
+        lengths = np.diff(edges).clip(0)
+        quantiles = rng.random((paths, len(lengths)))
+        if self.system.balances_days:  # a Latin hypercube
+            quantiles = (quantiles + rng.random(quantiles.shape).argsort()) / len(lengths)
+        factors = gammaincinv(1 / variance, quantiles) * variance
+        counts = rng.poisson(self.peak_rates.sum() * lengths * factors)
+        by_path = [
+            np.sort(edges[:-1].repeat(row) + lengths.repeat(row) * rng.random(row.sum())) for row in counts
+        ]
+        return np.append(0, counts.sum(axis=1).cumsum()), np.concatenate(by_path)
+
     def _thin(self, jobs: Jobs, rng: np.random.Generator, space: Workspace) -> Jobs:
         """Keep each job with probability (its class's rate at that time) / (its class's peak rate)."""
         if not (shift := self.system.arrival_shift):
@@ -152,6 +199,11 @@ class JobSource:
         wave = float(shift.amplitude), float(shift.frequency), float(shift.floor)
         _keep_thinned(jobs, self.system.arrival_rates, wave, draws)
         return Jobs(jobs.starts, *(values[: jobs.starts[-1]] for values in jobs[1:]))
+
+
+def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Concatenate range(start, start + count) for each pair."""
+    return np.arange(counts.sum()) + np.repeat(starts - (counts.cumsum() - counts), counts)
 
 
 def deal_at_random(jobs: Jobs, servers: int, rng: np.random.Generator) -> Jobs:

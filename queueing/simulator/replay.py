@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from queueing.policies import Belief, Policy
-from queueing.simulator.jobs import Jobs, Workspace
+from queueing.simulator.jobs import Jobs, LoggedHeadCount, Workspace
 from queueing.simulator.outcomes import Record
 from queueing.simulator.server import DutyServer, JobTimes, Server, TeamServer
 from queueing.simulator.service import (
@@ -17,7 +17,7 @@ from queueing.simulator.service import (
     tally_service,
     target_times,
 )
-from queueing.simulator.team_loop import LoggedHeadCount, StaffingSchedule
+from queueing.simulator.team_loop import StaffingSchedule
 from queueing.system import System
 
 
@@ -84,5 +84,6 @@ def tally_record(
     cost_model = CostModel.of(system)._replace(weights=np.empty(0) if weights is None else weights)
     tally_cost_rate(jobs, served, window, cost_model, costs)
     # The 1e-9 keeps a job that ends exactly at its target on time, despite rounding in unit conversions.
-    tally_service(jobs, served, window, target_times(system) * (1 + 1e-9), 1.0, 0, totals)
+    targets = target_times(system) * (1 + 1e-9), system.targets_until_start
+    tally_service(jobs, served, window, *targets, 1.0, 0, totals)
     return costs * (window.end - window.start), totals.sums

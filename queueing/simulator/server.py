@@ -1,5 +1,6 @@
 """Servers, which compile an event loop for one policy, allocate its arrays, and run it on blocks of jobs."""
 
+import copy
 import sys
 from collections.abc import Callable
 from functools import cache
@@ -21,10 +22,9 @@ from queueing.simulator.event_loop import (
     update_by_length,
     update_occupied,
 )
-from queueing.simulator.jobs import Jobs, Workspace
+from queueing.simulator.jobs import Jobs, LoggedHeadCount, Workspace
 from queueing.simulator.queues import Heap, TeamQueues, catch_up
 from queueing.simulator.team_loop import (
-    LoggedHeadCount,
     Reviewers,
     StaffingSchedule,
     duty_loop,
@@ -178,12 +178,18 @@ class DutyServer(Server):
         super().__init__(system, policy, belief, False, int(duty.reviewers.max(initial=1)))
         self._duty = duty
 
+    def with_duty(self, duty: LoggedHeadCount) -> "DutyServer":
+        """Return a server for another head count, which is never higher than this one's highest."""
+        server = copy.copy(self)
+        server._duty = duty
+        return server
+
     def serve(self, jobs: Jobs, queue: np.ndarray, abandon_time: np.ndarray, space: Workspace) -> JobTimes:
         """Serve one path of jobs, each of which abandons if it still waits at its `abandon_time`."""
         state = self._empty_state(jobs, space)
         queues = _empty_team_queues(state, queue, abandon_time, space)
         self._loop(jobs, self.belief, state, queues, self._duty, _empty_heap("staff", self.servers, space))
-        return JobTimes(queues.start, queues.finish, jobs.work)
+        return JobTimes(queues.start, queues.finish, state.received)
 
 
 def _empty_team_queues(

@@ -341,11 +341,12 @@ def tally_service(
     served: JobTimes,
     window: Window,
     targets: np.ndarray,
+    until_start: np.ndarray,
     unit: float,
     first_path: int,
     totals: ServiceTotals,
 ) -> None:
-    """Add the jobs that arrived in the window to `totals`."""
+    """Add the jobs that arrived in the window to `totals`. `targets` and `until_start` are by class."""
     per_unit = 1 / unit
     for path in range(len(jobs.starts) - 1):
         sums = totals.sums[(first_path + path) % len(totals.sums)]  # paths take turns among the batches
@@ -365,7 +366,8 @@ def tally_service(
             sums[k, _SERVED] += 1
             sums[k, _QUEUE_TIME] += queue_time
             sums[k, _DECISION_TIME] += sojourn
-            sums[k, _ON_TIME] += sojourn <= targets[k]
+            time_to_start = start - arrival if len(served.start) else queue_time
+            sums[k, _ON_TIME] += (time_to_start if until_start[k] else sojourn) <= targets[k]
             totals.queue_counts[k, _time_bin(queue_time * per_unit)] += 1
             totals.decision_counts[k, _time_bin(sojourn * per_unit)] += 1
 

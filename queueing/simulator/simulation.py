@@ -16,9 +16,10 @@ from queueing.policies.policy import JointPolicy
 from queueing.progress import progress
 from queueing.quantities import ConfusionMatrix
 from queueing.simulator.blocks import ArmTotals, Experiment, Station, cut_offs
-from queueing.simulator.jobs import JobSource, Rows, SimulatedClassifier, row_arrays
+from queueing.simulator.jobs import JobSource, LoggedHeadCount, Rows, SimulatedClassifier, row_arrays
 from queueing.simulator.outcomes import Outcome, Record, Simulation
-from queueing.simulator.server import Server, TeamServer
+from queueing.simulator.recorded import RecordedSource
+from queueing.simulator.server import DutyServer, Server, TeamServer
 from queueing.simulator.service import (
     ACCOUNTINGS,
     CostModel,
@@ -165,7 +166,10 @@ def simulate(
     window, paths = _window_and_paths(system, paths, runs)
     if system.is_long_run:  # its window already lets arrivals go on
         accounting = "horizon"
-    source = JobSource(system, cut_offs(system)[-1] if accounting == "sojourn" else window.duration)
+    duration = cut_offs(system)[-1] if accounting == "sojourn" else window.duration
+    source = (
+        RecordedSource(system, duration, with_duty=shared) if system.days else JobSource(system, duration)
+    )
     schedule = (
         StaffingSchedule.of_shifts(system)
         if system.shifts
@@ -256,9 +260,14 @@ def _station(
     belief, actual = beliefs[key], believed if arm.actual is None else arm.actual
     weights = None if arm.weights is None else belief.weight
     classifier = SimulatedClassifier(system, actual, believed.shape[1], weights)
-    if system.is_simple and not record and not (preemptive and schedule.always > 1):
+    # Only the team's loops tell when a review that is later interrupted first starts.
+    needs_starts = preemptive and system.targets_until_start.any() and not isinstance(policy, JointPolicy)
+    if system.is_simple and not (record or needs_starts or (preemptive and schedule.always > 1)):
         server = Server(system, policy, belief, preemptive, schedule.always, idle_until=source.duration)
         return Station(classifier, server)
+    if source.duty and not preemptive:  # each block brings its own head count
+        most = LoggedHeadCount(np.zeros(1), source.duty.reviewers.max(keepdims=True))
+        return Station(classifier, DutyServer(system, policy, belief, most))
     if preemptive and isinstance(policy, JointPolicy):
         raise InputError(f"{policy.name} has no index by which a team could pre-empt. Pass preemptive=False.")
     return Station(classifier, TeamServer(system, policy, belief, preemptive, schedule, source.duration))

@@ -14,7 +14,7 @@ from queueing.compiled import inlined
 from queueing.policies import Belief
 from queueing.policies.belief import QueueState
 from queueing.simulator.event_loop import Slowdown, finish_time, work_done
-from queueing.simulator.jobs import Jobs
+from queueing.simulator.jobs import Jobs, LoggedHeadCount
 from queueing.simulator.queues import Heap, TeamQueues, dequeue, pop, push, replace_first, requeue
 from queueing.system import System
 from queueing.system.shifts import HOURS_A_WEEK
@@ -276,13 +276,6 @@ def _release_reviewers(
     return present
 
 
-class LoggedHeadCount(NamedTuple):
-    """A log's head count as a step function: 0 at first, and reviewers[i] from time[i] on."""
-
-    time: np.ndarray
-    reviewers: np.ndarray
-
-
 def duty_loop(
     jobs: Jobs,
     belief: Belief,
@@ -330,5 +323,9 @@ def duty_loop(
             job = dequeue(state, queues, serving)
             _update_index(belief, state, serving)
             waiting -= 1
-            queues.start[job], queues.finish[job] = now, now + jobs.work[job]
+            queues.start[job], queues.finish[job], state.received[job] = (
+                now,
+                now + jobs.work[job],
+                jobs.work[job],
+            )
             in_hand = push(completions, in_hand, queues.finish[job], 0.0)

@@ -54,7 +54,10 @@ def require_stable_queue(system: System) -> None:
 
 def period(system: System) -> float | None:
     """Return the time after which shifts and arrival rates repeat, or None if they never vary."""
-    if not (system.shifts or system.arrival_profile):
+    if system.days:
+        weeks = int(system.days.weeks.max()) if system.balances_days else 1  # so that every day fits
+        return weeks * HOURS_A_WEEK * one_hour(system.time_unit)
+    if not (system.shifts or system.arrival_profile or system.daily_variation):
         return None
     is_weekly = len(system.arrival_profile) == HOURS_A_WEEK or any(shift.days for shift in system.shifts)
     return (HOURS_A_WEEK if is_weekly else HOURS_A_DAY) * one_hour(system.time_unit)
@@ -65,6 +68,9 @@ def warm_up_time(system: System) -> float:
     residual_service = max((1 + c.service.variance) / 2 / c.service_rate for c in system.classes)
     # The workload is close to a reflected Brownian motion, whose relaxation time is variance/drift².
     variance = system.workload_variance * (system.reviewers if system.sharing == "dealt" else 1)
+    day = HOURS_A_DAY * one_hour(system.time_unit) if system.has_varying_days else 0.0
+    variation = system.days.variation if system.days else system.daily_variation
+    variance += (variation * system.work_rate) ** 2 * day
     slack = system.on_duty - system.work_rate
     relaxation = variance / slack**2 if slack > 0 else math.inf
     # Abandonment clears a backlog within about the patience, whatever the load.
@@ -72,7 +78,8 @@ def warm_up_time(system: System) -> float:
         relaxation = min(
             relaxation, patience + variance / (system.on_duty - non_abandoning_load(system)) ** 2
         )
-    return _RELAXATIONS * (residual_service + relaxation) + _longest_backlog(system)
+    warm_up = _RELAXATIONS * (residual_service + relaxation) + _longest_backlog(system)
+    return day * math.ceil(warm_up / day) if day else warm_up  # so that whole days are measured
 
 
 def _longest_backlog(system: System) -> float:

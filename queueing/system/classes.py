@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from queueing.errors import InputError, is_number, require_positive
+from queueing.errors import InputError, is_number, require_choice, require_positive
 from queueing.names import NON_TOXIC, TOXIC, clean_name, label_key, name_key
 from queueing.quantities import Rate, Time
 from queueing.system.costs import ConvexCost, Cost
@@ -24,20 +24,28 @@ def in_group(group: object, word: str) -> str:
 class Target:
     """A service level target (SLA): this `share` of a class's jobs is decided `within` a time.
 
-    The time runs from arrival to the end of the review. A job that abandons misses the target.
+    The time runs from arrival `until` the review's "end", or its "start", as in a call centre's time to
+    answer. The share is of all arrivals, so a job that abandons misses the target, however soon it does.
 
     >>> from queueing import Target
     >>> Target(within=0.5, share=0.95)
-    Target(within=0.5, share=0.95)
+    Target(within=0.5, share=0.95, until='end')
     """
 
     within: Time
     share: float
+    until: str = "end"
 
     def __post_init__(self) -> None:
         require_positive("within", self.within)
         if not (is_number(self.share) and 0 < self.share < 1):
             raise InputError(f"share must be above 0 and under 1, as in 0.95 or 95%, not {self.share!r}.")
+        require_choice("until", self.until, ("end", "start"))
+
+    @property
+    def is_until_start(self) -> bool:
+        """Whether the target is met by starting the review in time."""
+        return self.until == "start"
 
 
 @dataclass(frozen=True)
@@ -87,6 +95,12 @@ class JobClass:
                 raise InputError("abandonment_cost needs a cost beside it. Add one, or leave both out.")
         elif not isinstance(self.cost, Cost | ConvexCost):
             object.__setattr__(self, "cost", Cost.quadratic(self.cost))
+
+    @property
+    def target_deadline(self) -> Time:
+        """The time in the system that the target allows: with a mean review, if it is until the start."""
+        assert self.target
+        return self.target.within + self.target.is_until_start / self.service_rate
 
     @property
     def key(self) -> tuple[str, str]:

@@ -27,12 +27,15 @@ from queueing.names import (
 from queueing.quantities import ConfusionMatrix, FloatArray, Rate, Time
 from queueing.system.classes import JobClass, in_group
 from queueing.system.costs import ConvexCost, Cost
+from queueing.system.days import RecordedDays
 from queueing.system.distributions import ArrivalShift, Distribution, ServiceShift
 from queueing.system.shifts import HOURS_A_DAY, HOURS_A_WEEK, MAX_REVIEWERS, Shift, mean_on_duty
 from queueing.system.times import unit_name
 
 # A limit by convention: a confusion matrix grows with the square of the number of classes.
 MAX_CLASSES = 500
+# A limit by convention, which also catches a percentage that was written without its sign.
+_MAX_DAILY_VARIATION = 1
 
 
 class _DefaultHorizon(float):
@@ -68,6 +71,7 @@ class SystemOptions(TypedDict, total=False):
     shifts: Sequence[Shift]
     arrival_profile: Sequence[float]
     positive: Labels
+    daily_variation: float
 
 
 @dataclass(frozen=True)
@@ -88,6 +92,11 @@ class System:
     `positive` is the label whose probability a score gives, for two named classes. With classes 1 and 0, it
     is the label or labels of your data that count as 1, and all others count as 0.
     `today` is the team's own rule, from the queue file's key of that name. Savings are measured against it.
+
+    `daily_variation` is the coefficient of variation of a day's volume, on top of Poisson noise. It needs
+    `time_unit` and the long run. `days`, which `read_queue` takes from a log, replaces random jobs with the
+    log's whole days, scaled to the classes' rates. A system with a horizon has none. With
+    `balances_days`, a replication's days are a stratified sample and not independent, which sharpens means.
 
     >>> from queueing import JobClass, System
     >>> system = System([JobClass("toxic", 25, 50, cost=15), JobClass("safe", 50, 200, cost=1)])
@@ -112,6 +121,9 @@ class System:
     one_of: float = field(default=1, compare=False, repr=False)
     positive: Labels = ()
     today: CurrentRule | None = None
+    daily_variation: float = 0.0
+    days: RecordedDays | None = field(default=None, compare=False, repr=False)
+    balances_days: bool = field(default=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "classes", tuple(self.classes))
@@ -141,6 +153,7 @@ class System:
             raise InputError(f"cost is missing for {name!r}. Give every class a cost, or only targets.")
         self._check_team()
         self._check_profile_and_unit()
+        self._check_demand()
 
     def _check_team(self) -> None:
         object.__setattr__(self, "shifts", tuple(self.shifts))
@@ -177,6 +190,23 @@ class System:
                 "shifts and arrival_profile need the rates' unit. Add it, as in time_unit: hour."
             )
 
+    def _check_demand(self) -> None:
+        if not self.is_long_run:
+            object.__setattr__(self, "days", None)
+        if self.days and self.days.duty and self.days.duty.staffing != (self.reviewers, self.shifts):
+            object.__setattr__(self, "days", replace(self.days, duty=None))  # this is another team
+        if self.days and len(self.days.arrival_rates) != len(self):
+            raise InputError("The log's days have other classes than this system. Pass days=None.")
+        require_positive("daily_variation", self.daily_variation, or_zero=True)
+        if self.daily_variation > _MAX_DAILY_VARIATION:
+            raise InputError(
+                f"daily_variation is at most 1, not {self.daily_variation:g}. Write 0.15 or 15%."
+            )
+        if self.daily_variation and not (self.is_long_run and self.time_unit):
+            raise InputError("daily_variation needs time_unit, and sharing or shifts with no horizon.")
+        if self.daily_variation and self.arrivals.kind != "exponential":
+            raise InputError("daily_variation needs exponential arrivals.")
+
     @classmethod
     def from_rates(
         cls,
@@ -203,7 +233,12 @@ class System:
             facts.append(f"reviewers {self.reviewers:,} ({self.sharing})")
         if self.time_unit:
             facts.append(f"time unit {self.time_unit}")
-        facts += [key for key in ("arrival_profile", "arrival_shift", "service_shift") if getattr(self, key)]
+        facts += [
+            key
+            for key in ("arrival_profile", "arrival_shift", "service_shift", "daily_variation")
+            if getattr(self, key)
+        ]
+        facts += [f"{len(self.days):,} days of a log"] if self.days else []
         return f"<System: {'; '.join(facts)}>"
 
     @cached_property
@@ -290,6 +325,11 @@ class System:
         return any(job_class.target for job_class in self.classes)
 
     @cached_property
+    def targets_until_start(self) -> np.ndarray:
+        """Whether each class has a target on the start of its reviews."""
+        return np.array([bool(c.target and c.target.is_until_start) for c in self.classes])
+
+    @cached_property
     def abandonment_rates(self) -> FloatArray:
         """Each class's abandonment rate: 1/patience, or 0 if its jobs never abandon."""
         return np.array([1 / (job_class.patience or math.inf) for job_class in self.classes])
@@ -300,7 +340,7 @@ class System:
         costs = np.array([job_class.abandonment_cost for job_class in self.classes], float)
         for k, job_class in enumerate(self.classes):
             if job_class.cost is None and job_class.target and job_class.patience:
-                costs[k] = self.costs[k](2 * job_class.target.within)
+                costs[k] = self.costs[k](2 * job_class.target_deadline)
         return costs
 
     @cached_property
@@ -328,6 +368,11 @@ class System:
         return not (self.sharing or self.is_long_run or self.arrival_profile or self.abandonment_rates.any())
 
     @property
+    def has_varying_days(self) -> bool:
+        """Whether days differ by more than Poisson noise: they are a log's, or have `daily_variation`."""
+        return bool(self.days or self.daily_variation)
+
+    @property
     def on_duty(self) -> float:
         """The mean number of reviewers at work, over the whole week."""
         return mean_on_duty(self.shifts) if self.shifts else self.reviewers
@@ -352,7 +397,10 @@ class System:
     def at_load(self, load: float) -> System:
         """Return the system with every arrival rate scaled by one factor, to reach this load."""
         require_positive("load", load)
-        factor = load / self.load
+        return self.at_volume(load / self.load)
+
+    def at_volume(self, factor: float) -> System:
+        """Return the system with every arrival rate multiplied by `factor`."""
         return replace(self, classes=[replace(c, arrival_rate=c.arrival_rate * factor) for c in self.classes])
 
     def binary_pairs(self) -> list[tuple[int, int]]:
@@ -416,4 +464,4 @@ def _cost_of(job_class: JobClass) -> Cost | ConvexCost:
         return job_class.cost
     assert job_class.target
     allowed_misses = job_class.arrival_rate * (1 - job_class.target.share)
-    return Cost.deadline(job_class.target.within, 1 / (allowed_misses * job_class.target.within**2))
+    return Cost.deadline(job_class.target_deadline, 1 / (allowed_misses * job_class.target_deadline**2))

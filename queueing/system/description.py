@@ -15,7 +15,7 @@ from queueing.system.distributions import ArrivalShift, Distribution, ServiceShi
 from queueing.system.shifts import Shift
 from queueing.system.times import read_time, unit_name
 
-_TEAM_KEYS = ("time_unit", "sharing", "reviewers", "shifts", "arrival_profile")
+_TEAM_KEYS = ("time_unit", "sharing", "reviewers", "shifts", "arrival_profile", "daily_variation")
 SYSTEM_KEYS = ("horizon", "arrivals", "arrival_shift", "service_shift", "positive", "today", *_TEAM_KEYS)
 _SERVICE_LEVEL_KEYS = ("target", "patience", "abandonment_cost")
 OPTIONAL_CLASS_KEYS = ("cost", "group", "service", *_SERVICE_LEVEL_KEYS)
@@ -124,6 +124,7 @@ def describe(system: System) -> dict[str, Any]:
         "reviewers": system.reviewers if system.reviewers > 1 else None,
         "shifts": [describe_shift(shift) for shift in system.shifts],
         "arrival_profile": list(system.arrival_profile),
+        "daily_variation": system.daily_variation,
     }
     if system.is_long_run:
         del described["horizon"]
@@ -143,6 +144,8 @@ def _describe_class(job_class: JobClass) -> dict[str, Any]:
     described = {
         key: value for key, value in asdict(job_class).items() if value or key not in _SERVICE_LEVEL_KEYS
     }
+    if job_class.target and not job_class.target.is_until_start:
+        del described["target"]["until"]
     if job_class.cost is None:
         return described
     if not isinstance(job_class.cost, Cost):
@@ -158,6 +161,8 @@ def _team(fields: dict[str, Any]) -> dict[str, Any]:
         team["sharing"] = name_key(fields["sharing"])
     if "arrival_profile" in fields:
         team["arrival_profile"] = _numbers(fields["arrival_profile"])
+    if "daily_variation" in fields:
+        team["daily_variation"] = _parse_share(fields["daily_variation"])
     if "shifts" in fields:
         if "reviewers" in fields:
             raise InputError("reviewers and shifts each say who is on duty. Leave one of them out.")
@@ -224,11 +229,19 @@ def _parse_term(entry: Any, unit: str | None) -> tuple[Any, ...]:
 
 def _parse_target(entry: Any, unit: str | None) -> Target:
     with error_location("target"):
-        fields = check_keys(entry, ["within", "share"])
-        share = parse_number(fields["share"])
-        if isinstance(share, str) and isinstance(percent := parse_number(share.removesuffix("%")), float):
-            share = percent / 100
-        return Target(read_time("within", fields["within"], unit), share)
+        fields = check_keys(entry, ["within", "share"], ["until"])
+        share = _parse_share(fields["share"])
+        return Target(
+            read_time("within", fields["within"], unit), share, name_key(fields.get("until", "end"))
+        )
+
+
+def _parse_share(value: Any) -> Any:
+    """Parse 0.95 or 95%. Anything else is returned as it is, for the caller to check."""
+    share = parse_number(value)
+    if isinstance(share, str) and isinstance(percent := parse_number(share.removesuffix("%")), float):
+        return percent / 100
+    return share
 
 
 def _whole_number(value: Any) -> Any:

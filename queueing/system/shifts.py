@@ -45,14 +45,18 @@ class Shift:
         _parse_days(self.days)  # raises if they cannot be parsed
 
     @property
+    def hours(self) -> float:
+        """The length of the shift."""
+        return (_parse_clock("to", self.end) - _parse_clock("from", self.start)) % HOURS_A_DAY or HOURS_A_DAY
+
+    @property
     def intervals(self) -> list[tuple[float, float]]:
         """The week's on-duty intervals, in hours from Monday 00:00. Intervals that touch are merged."""
         start_hour = _parse_clock("from", self.start)
-        length = (_parse_clock("to", self.end) - start_hour) % HOURS_A_DAY or HOURS_A_DAY
         intervals: list[tuple[float, float]] = []
         for day in _parse_days(self.days):
             start = day * HOURS_A_DAY + start_hour
-            end = start + length
+            end = start + self.hours
             if intervals and intervals[-1][1] == start:
                 start, _ = intervals.pop()
             intervals.append((start, end))
@@ -88,12 +92,19 @@ def shifts_for_head_counts(reviewers: Sequence[int]) -> list[Shift]:
 
 def _shifts_between(start: int, end: int, reviewers: int, cycle_hours: int) -> list[Shift]:
     """Cover the hours from `start` to `end`, in a daily or weekly cycle, with shifts of at most a day."""
-    shifts = []
-    for begins in range(start, end, HOURS_A_DAY):
-        ends = min(begins + HOURS_A_DAY, end)
-        day = DAYS[begins % cycle_hours // HOURS_A_DAY][:3] if cycle_hours > HOURS_A_DAY else None
-        shifts.append(Shift(f"{begins % HOURS_A_DAY:02}:00", f"{ends % HOURS_A_DAY:02}:00", reviewers, day))
-    return shifts
+    return [
+        shift_from(begins, min(HOURS_A_DAY, end - begins), reviewers, cycle_hours)
+        for begins in range(start, end, HOURS_A_DAY)
+    ]
+
+
+def shift_from(start: float, length: float, reviewers: int, cycle_hours: int) -> Shift:
+    """Return the shift of `length` hours that starts `start` hours into a daily or weekly cycle."""
+    day = DAYS[int(start % cycle_hours // HOURS_A_DAY)][:3] if cycle_hours > HOURS_A_DAY else None
+    begins, ends = (
+        "{:02}:{:02}".format(*divmod(round(hour % HOURS_A_DAY * 60), 60)) for hour in (start, start + length)
+    )
+    return Shift(begins, ends, reviewers, day)
 
 
 def _parse_clock(key: str, clock: object) -> float:

@@ -9,7 +9,8 @@ import pytest
 from evaluate.candidates import threshold_candidates
 from evaluate.inputs.scores import read_scores
 from evaluate.selection import SelectOptions
-from evaluate.staffing import find_head_count, offered_load, open_hours
+from evaluate.staffing import find_head_count
+from evaluate.staffing.demand import offered_load, open_hours
 from queueing import Arm, InputError, JobClass, Shift, System, Target, simulate
 from queueing.system.shifts import shifts_for_head_counts
 

@@ -89,6 +89,8 @@ class SetAside:
 class TargetStatus:
     """One class's service level target (SLA): a `share` of its jobs end `within` a time of their arrival.
 
+    If `until` is "start", the time instead runs to the claim under which the job was done.
+
     `done` counts the jobs that reviewers labelled as this class. `within_target` is the share done in time.
     """
 
@@ -97,6 +99,7 @@ class TargetStatus:
     share: float
     done: int
     within_target: float | None
+    until: str = "end"
 
 
 @dataclass(frozen=True)
@@ -160,7 +163,8 @@ class Status:
         for target in self.targets:
             if target.within_target is not None:
                 lines.append(
-                    f"  {target.name}: {target.within_target:.1%} of {target.done:,} within "
+                    f"  {target.name}: {target.within_target:.1%} of {target.done:,} "
+                    f"{'started ' * (target.until == 'start')}within "
                     f"{_duration(target.within)}, for a target of {100 * target.share:g}%"
                 )
         return "\n".join(lines)
@@ -174,8 +178,13 @@ class _EndedJobs(NamedTuple):  # the last fields of `Status`
     targets: list[TargetStatus]
 
 
+class _Limit(NamedTuple):
+    microseconds: int
+    is_until_start: bool
+
+
 class _TimeLimits:
-    """The time limits of the plan's service level targets, in the database's microseconds.
+    """The time limits of the plan's service level targets.
 
     `by_class` is keyed by (group, label). The query of ended jobs has a column for each distinct limit, as
     listed in `of_classes`. The query of waiting jobs has one for each group's tightest, as in `of_groups`.
@@ -184,7 +193,9 @@ class _TimeLimits:
     def __init__(self, current: PlanRevision) -> None:
         self.system = current.plan.system
         self.by_class = {
-            job_class.key: round(job_class.target.within * current.unit_microseconds)
+            job_class.key: _Limit(
+                round(job_class.target.within * current.unit_microseconds), job_class.target.is_until_start
+            )
             for job_class in self.system.classes
             if job_class.target
         }
@@ -196,7 +207,7 @@ class _TimeLimits:
     def group_key(self, group: str | None) -> str:
         return "" if self.system.groups == [""] else name_key(group)  # [""] means that there are no groups
 
-    def tightest(self, group: str | None) -> int | None:
+    def tightest(self, group: str | None) -> _Limit | None:
         key = self.group_key(group)
         limits = (limit for (class_group, _), limit in self.by_class.items() if class_group == key)
         return min(limits, default=None)
@@ -252,7 +263,9 @@ def _queues_query(limits: _TimeLimits, now: int) -> Select:
     """Select each stored queue's length, its first arrival, and how many of its jobs are past each limit."""
     in_queue = IS_WAITING & (jobs.c.queue == queues.c.queue)
     first_arrival = select(func.min(jobs.c.arrival)).where(in_queue)
-    older = [select(func.count()).where(in_queue, jobs.c.arrival < now - limit) for limit in limits.of_groups]
+    older = [
+        select(func.count()).where(in_queue, jobs.c.arrival < now - time) for time, _ in limits.of_groups
+    ]
     return select(queues, *(query.scalar_subquery() for query in (first_arrival, *older)))
 
 
@@ -278,7 +291,10 @@ def _summarise_queues(
 def _ended_jobs_query(limits: _TimeLimits, since: int) -> Select:
     """Count the jobs that ended, by state, group and label: all of them, and those within each limit."""
     keys = jobs.c["state", "group_name", "label"]
-    in_time = [func.count().filter(jobs.c.ended - jobs.c.arrival <= limit) for limit in limits.of_classes]
+    in_time = [
+        func.count().filter((jobs.c.started if is_until_start else jobs.c.ended) - jobs.c.arrival <= time)
+        for time, is_until_start in limits.of_classes
+    ]
     return select(*keys, func.count(), *in_time).where(jobs.c.ended >= since).group_by(*keys)
 
 
@@ -296,9 +312,13 @@ def _summarise_ended_jobs(rows: list[Row], limits: _TimeLimits) -> _EndedJobs:
     targets = []
     for name, job_class in zip(limits.system.names, limits.system.classes, strict=True):
         if job_class.target:
-            seconds, done = limits.by_class[job_class.key] / SECOND, with_target[job_class.key]
+            seconds, done = limits.by_class[job_class.key].microseconds / SECOND, with_target[job_class.key]
             service_level = _share(in_time[job_class.key], done)
-            targets.append(TargetStatus(name, seconds, job_class.target.share, done, service_level))
+            targets.append(
+                TargetStatus(
+                    name, seconds, job_class.target.share, done, service_level, job_class.target.until
+                )
+            )
     overall = _share(in_time.total(), with_target.total())
     return _EndedJobs(by_state[DONE], by_state[CANCELLED], with_target.total(), overall, targets)
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from evaluate.inputs.scores import read_scores
-from evaluate.replay.workload import sample_kaplan_meier
+from evaluate.review_log.patience import sample_kaplan_meier
 from queueing import InputError, preset
 
 CLASSES = "classes: [{label: 1, cost: 20}, {label: 0, cost: 1}]"

@@ -3,8 +3,9 @@ import pytest
 
 from queueing import System
 from queueing.policies import belief_for, get_policy
+from queueing.simulator.jobs import LoggedHeadCount
 from queueing.simulator.replay import JobTrace, start_times
-from queueing.simulator.team_loop import CLOSED, LoggedHeadCount, StaffingSchedule
+from queueing.simulator.team_loop import CLOSED, StaffingSchedule
 
 SYSTEM = System.from_rates([1, 1], [1, 1], [10, 1])
 

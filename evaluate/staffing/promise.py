@@ -1,0 +1,95 @@
+"""What to expect of a team: next month's service level, its headroom, and a backtest of the method."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from evaluate.comparison.days import day_error, on_days, relative_work
+from evaluate.comparison.inference import Interval, Measurement, critical_value
+from evaluate.comparison.targets import miss_ratios, required_shares
+from evaluate.staffing.judge import MIN_HEADROOM, Judge
+from evaluate.staffing.levels import LevelSearch, Staffing, with_reviewers
+from evaluate.staffing.results import Backtest, NextMonth, StaffingCheck
+from queueing.system import System
+from queueing.system.shifts import HOURS_A_DAY
+from queueing.system.times import one_hour
+
+MONTH_DAYS, PREDICTION_LEVEL = 30, 0.9
+# A standard deviation from n replications is off by about 1/√(2n), or 9% here. `simulate` uses no more.
+_SPREAD_REPLICATIONS = 64
+# These are conventions. The search for the headroom doubles it up to this, and then halves its last step.
+_MAX_HEADROOM, _HALVINGS = 100, 3
+# The backtest's search is on this share of the usual jobs.
+_BACKTEST_PATHS = 0.25
+
+
+def next_month(judge: Judge, team: System, check: StaffingCheck) -> NextMonth | None:
+    """Predict each class's share within target over a month, if the system has a time unit.
+
+    The interval covers that month's own days, and the errors of the estimate: from the log's days, the
+    labelled rows and the simulation.
+    """
+    if not (team.time_unit and team.is_long_run):
+        return None
+    outcome = judge.run(replace(team, balances_days=False), runs=_SPREAD_REPLICATIONS)[0]
+    assert outcome.by_class
+    jobs_a_day = team.arrival_rates.sum() * HOURS_A_DAY * one_hour(team.time_unit)
+    samples = jobs_a_day * np.array([MONTH_DAYS, len(team.days)] if team.days else [MONTH_DAYS])
+    intervals = [(math.nan, math.nan)] * len(team)
+    for k in required_shares(team):
+        share = Measurement(check.within_target[k], check.within_target_stderr[k])
+        share = share.plus(
+            day_error(team, outcome.by_class.within_target_stderr[k], outcome.jobs.sum(), *samples)
+        )
+        if check.row_margin:
+            share = share.plus(Measurement(0.0, check.row_margin[k] / critical_value(math.inf)))
+        intervals[k] = _beta_interval(share)
+    return NextMonth(check.within_target, intervals)
+
+
+def _beta_interval(share: Measurement) -> Interval:
+    """Return the central interval of the beta distribution with this mean and spread, widened as t is."""
+    from scipy.special import betaincinv  # slow to import, and every command loads this module
+
+    mean, alpha = share.value, 1 - PREDICTION_LEVEL
+    spread = share.stderr * critical_value(share.dof, alpha) / critical_value(math.inf, alpha)
+    if not (0 < mean < 1 and spread > 0):
+        return mean, mean
+    size = mean * (1 - mean) / spread**2 - 1
+    if size <= 0:  # no share can vary so much
+        return 0.0, 1.0
+    low, high = betaincinv(mean * size, (1 - mean) * size, [alpha / 2, 1 - alpha / 2]).tolist()
+    return min(low, mean), max(high, mean)
+
+
+def headroom(judge: Judge, team: System, check: StaffingCheck) -> float:
+    """Return the share by which all arrival rates can rise while a team that meets the targets still does."""
+    met, met_ratio = 0.0, float(miss_ratios(team, check.within_target).max())
+    missed, missed_ratio, halvings = math.inf, math.inf, 0
+    if met_ratio > 1:
+        return 0.0
+    while halvings <= _HALVINGS:
+        growth = max(2 * met, MIN_HEADROOM) if missed == math.inf else (met + missed) / 2
+        if growth > _MAX_HEADROOM:
+            return met
+        if (ratio := judge.worst_miss(team.at_volume(1 + growth))) <= 1:
+            met, met_ratio = growth, ratio
+        else:
+            missed, missed_ratio = growth, ratio
+        halvings += missed < math.inf
+    return met + (missed - met) * (1 - met_ratio) / (missed_ratio - met_ratio)
+
+
+def backtest(staffing: Staffing) -> Backtest | None:
+    """Staff a log's earlier days alone, under the same strategy, and serve its later days with that team."""
+    levels, judge = staffing.search.levels, staffing.search.judge
+    if not (days := levels.system.days):
+        return None
+    earlier, later = days.halves
+    earlier_levels = levels.for_system(on_days(levels.system, earlier))
+    search = LevelSearch(earlier_levels, judge.arm, max(int(judge.paths * _BACKTEST_PATHS), 2), judge.seed)
+    reviewers = search.lowest(earlier_levels.nearest(levels.reviewer_hours(staffing.level))).reviewers
+    shares = replace(judge, optimism=1.0).shares(with_reviewers(on_days(levels.system, later), reviewers))
+    work = relative_work(levels.system, later) / relative_work(levels.system, earlier)
+    return Backtest(len(later), work, None if shares is None else shares.tolist())
