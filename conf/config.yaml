@@ -103,6 +103,14 @@ dqn:
   candidate: null
   mask: true
 
+# Staffing. `target` is for a log with no queue file, and has the keys of a queue file's target.
+staff:
+  shift_hours: null
+  target:
+    within: null
+    share: null
+    until: end
+
 replay:
   log: null
   plan: null

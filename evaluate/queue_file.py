@@ -192,7 +192,7 @@ class QueueFile:
         obstacle = self._obstacle_to_log_days(log, system)
         if obstacle and self.demand == LOG_DAYS:
             raise InputError(f"{self.name}: demand is log_days, but {obstacle}.")
-        if not obstacle and self.demand != TYPICAL_WEEK:
+        if self.resamples_days(log, system):
             if system.daily_variation:
                 summary.notes.append("The log's own days are resampled, so daily_variation is not used.")
             days = recorded_days(log, system, self.declared)
@@ -200,6 +200,12 @@ class QueueFile:
         elif is_team(self.declared) and not self.demand:
             summary.sentences.append(f"Its days are not resampled, as {obstacle}.")
         return system, summary, None if log.weight is None else (log.true_class, log.weight)
+
+    def resamples_days(self, log: Log, system: System) -> bool:
+        """Return whether the file's simulations follow the days of its log, if that is like this one."""
+        return bool(
+            self.log_path and self.demand != TYPICAL_WEEK and not self._obstacle_to_log_days(log, system)
+        )
 
     def _obstacle_to_log_days(self, log: Log, system: System) -> str | None:
         """Say why the log's days cannot be resampled, or should not be unless the file asks for that."""

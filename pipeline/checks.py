@@ -10,7 +10,15 @@ from evaluate.inputs.tables import header_key
 from evaluate.inputs.tables.streams import check_file_size
 from evaluate.staffing import validate_staffing_inputs
 from pipeline.console import warn
-from pipeline.inputs import load_system, queue_name, replayed_log, scores_beside_models, uses_trained_models
+from pipeline.inputs import (
+    has_scores,
+    load_system,
+    load_team,
+    queue_name,
+    replayed_log,
+    scores_beside_models,
+    uses_trained_models,
+)
 from pipeline.installation import require_full_install, require_lora_extra
 from pipeline.models import (
     load_comments,
@@ -61,12 +69,16 @@ def check_before_work(run: Run, stages: list[str]) -> None:
     if "triage" in stages and settings.queue_file:
         _check_triage_queue(run)
     if "staff" in stages:
-        validate_staffing_inputs(run.once(load_system), settings.select)
+        validate_staffing_inputs(run.once(load_team), settings.select, settings.staff.shift_hours)
     if "replay" in stages:
         _check_replay(run)
     if "train" in stages:
         _check_training(run, stages)
-    elif needs_queue and _has_models_to_score(run):
+    elif (
+        needs_queue
+        and (has_scores(run) or _STAGES_NEEDING_QUEUE.intersection(stages) != {"staff"})
+        and _has_models_to_score(run)
+    ):
         _check_model_names(run, stages, list(trained_models(run)))
         _check_comments_fit_queue(run, stages)
 

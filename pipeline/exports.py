@@ -17,7 +17,7 @@ from queueing.scheduler.ranges import curve_table, priority_table, why_no_curve_
 from queueing.system import System
 from queueing.system.description import describe
 
-SCHEDULER, QUEUE = "scheduler.json", "queue.yaml"
+SCHEDULER, QUEUE, ROSTER = "scheduler.json", "queue.yaml", "roster.csv"
 # The plan that a replay fits during a drift check. Its own name keeps it from overwriting the checked plan.
 FRESH_SCHEDULER = "fresh_scheduler.json"
 PRIORITIES, CURVES = "priorities.csv", "priority_curves.csv"
@@ -62,13 +62,14 @@ def beside(scheduler: Path, table: str) -> Path:
     return scheduler.with_name(scheduler.name.replace(SCHEDULER, table))
 
 
-def write_queue_file(path: Path, system: System, run_id: str, plan: Plan | None) -> None:
-    """Write `system` as a queue file, under a comment that names its run and its plan's model."""
+def write_queue_file(path: Path, system: System, run_id: str, plan: Plan | None, remark: str = "") -> None:
+    """Write `system` as a queue file, under comments with its run, its plan's model and any remark."""
     queue = _without_nulls(describe(system))
     text = yaml.safe_dump(queue, sort_keys=False, default_flow_style=None, allow_unicode=True)
     # repr escapes any line break in the name, which would end the comment.
     model = f", whose plan is for the model {plan.model!r}" if plan else ""
-    write_text(path, f"# From the run {run_id}{model}.\n{text}")
+    comments = [f"From the run {run_id}{model}.", *[remark] * bool(remark)]
+    write_text(path, "".join(f"# {comment}\n" for comment in comments) + text)
 
 
 def _without_nulls(value: Any) -> Any:

@@ -12,12 +12,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from evaluate.candidates import Candidate, published_candidates, threshold_candidates
+from evaluate.comparison.days import LATER
 from evaluate.comparison.evaluators import budgeted_paths
-from evaluate.inputs.options import TABLE_KEYS
+from evaluate.inputs.logs.options import LogOptions
+from evaluate.inputs.options import NO_COLUMN, PARSING_KEYS, TABLE_KEYS
 from evaluate.inputs.scores import read_scores, read_trained_scores
 from evaluate.inputs.scores.matching import read_matching_scores
-from evaluate.queue_file import QueueFile, open_queue
+from evaluate.queue_file import LOG_DAYS, QueueFile, open_queue
 from evaluate.review_log.summary import LogSummary
 from evaluate.score_table import ScoreTable
 from pipeline.console import is_missing, say_wrapped, show_table, warn
@@ -61,7 +65,7 @@ def load_system(run: Run) -> System:
     """Return the run's queueing system, from `queue_file` or else the preset that `queue` names."""
     settings = run.settings
     _require_one_queue(run)
-    if not settings.queue_file:
+    if not (settings.queue_file or _staffs_a_log_alone(run)):
         return _with_queue_settings(run, preset_for(run, settings.queue.name))
     system, log_summary = run.once(_queue_file).load()
     if log_summary:
@@ -69,11 +73,69 @@ def load_system(run: Run) -> System:
     return _with_queue_settings(run, system)
 
 
+def load_team(run: Run) -> System:
+    """Return the system to staff. One reviewer's share of a log becomes the whole team, on its days."""
+    system = run.once(load_system)
+    if system.is_long_run or not run.settings.queue_file or system.arrival_shift or system.service_shift:
+        return system
+    file = run.once(_queue_file)
+    team = file.as_team("dealt").load()[0] if file.log_path else system
+    if not team.days:
+        return system
+    team = with_cost_ratio(team, run.settings.queue.cost_ratio) if run.settings.queue.cost_ratio else team
+    return team.at_volume(system.work_rate / file.load()[0].work_rate)  # which follows queue.load
+
+
+def _staffs_a_log_alone(run: Run) -> bool:
+    """Return whether `replay.log` and `staff.target` stand in for a queue file."""
+    settings, has_target = run.settings, any(key.startswith("staff.target") for key in run.overridden_keys)
+    is_alone = settings.replay.log and not (
+        settings.queue_file or "queue" in run.overridden_keys or has_scores(run)
+    )
+    if has_target and not is_alone:
+        raise InputError(
+            "staff.target is for replay.log alone. Beside scores or a queue, give each class its target in "
+            "the queue file."
+        )
+    return bool(is_alone and (has_target or "staff" in settings.stages_to_run))
+
+
 def _queue_file(run: Run) -> QueueFile:
-    assert run.settings.queue_file
-    queue_file = open_queue(run.settings.queue_file).with_positive(run.settings.positive)
+    settings = run.settings
+    log = Path(settings.replay.log).expanduser() if settings.replay.log else None
+    if not settings.queue_file:
+        return _queue_file_for_target(run, log)
+    queue_file = open_queue(settings.queue_file).with_positive(settings.positive)
+    needs = queue_file.needs(outputs=False)
+    if not queue_file.log_path and (needs.labels or needs.handling or queue_file.demand == LOG_DAYS):
+        queue_file = replace(queue_file, log_path=log)
     # `outline` is the system as the file declares it, before any log fills in the rates.
     return queue_file.with_positive(_positive_from_comments(run, queue_file.outline))
+
+
+def _queue_file_for_target(run: Run, log: Path | None) -> QueueFile:
+    """Describe a team that shares one queue, and has `staff.target` for all of the log's jobs together."""
+    target = vars(run.settings.staff.target)
+    if not (target["within"] and target["share"]):
+        raise InputError(
+            "stage=staff needs a target to meet. Add one, as in staff.target.within=60s "
+            "staff.target.share=0.8 staff.target.until=start, or give a queue_file."
+        )
+    if target["within"].replace(".", "").isdigit():
+        raise InputError(
+            f"staff.target.within needs a unit, as in {float(target['within']):g}s or "
+            f"{float(target['within']):g}m."
+        )
+    options = LogOptions.parse(run.settings.given(PARSING_KEYS) | {"columns": {"label": NO_COLUMN}})
+    return QueueFile(
+        "the command", {"sharing": "shared", "classes": [{"label": "all", "target": target}]}, log, options
+    )
+
+
+def has_scores(run: Run) -> bool:
+    """Return whether the command has a score table, the paper's matrices, or models, even if untrained."""
+    settings = run.settings
+    return not settings.has_models or "train" in settings.stages_to_run or (run.folder / "train").exists()
 
 
 def _may_take_log_weights(run: Run) -> bool:
@@ -122,6 +184,26 @@ def queue_identity(system: System) -> dict[str, Any]:
     if system.one_of != 1:  # the system is one reviewer's share of a team of this size
         identity["one_of"] = system.one_of
     return identity
+
+
+def days_identity(system: System) -> dict[str, Any]:
+    """Describe for a step's inputs the log's days that the system's jobs follow, if any."""
+    if not (days := system.days):
+        return {}
+    arrays = [
+        array
+        for array in (*vars(replace(days)).values(), *(days.duty or ()))
+        if isinstance(array, np.ndarray)
+    ]
+    checksum = hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
+    return {
+        "days": {
+            "count": len(days),
+            "later": len(days.halves[LATER]),
+            "has_reviewers": bool(days.duty),
+            "digest": checksum,
+        }
+    }
 
 
 def stored_system(identity: dict[str, Any]) -> System:

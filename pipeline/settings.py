@@ -100,6 +100,23 @@ class DqnSettings:
 
 
 @dataclass(frozen=True)
+class TargetSettings:
+    """`staff.target.*`: a service level target, as a queue file writes it."""
+
+    within: str | None
+    share: str | None
+    until: str
+
+
+@dataclass(frozen=True)
+class StaffSettings:
+    """`staff.*`: the lengths of shift that can be hired, and the target of a log that has no queue file."""
+
+    shift_hours: list[float] | None
+    target: TargetSettings
+
+
+@dataclass(frozen=True)
 class ReplaySettings:
     """`replay.*`: the log to replay, and a deployed plan to check for drift."""
 
@@ -168,6 +185,7 @@ class Settings:
     select: SelectOptions
     simulate: SimulateSettings
     dqn: DqnSettings
+    staff: StaffSettings
     replay: ReplaySettings
     triage: TriageSettings
     # Not a key: whether `scores` is compared with the run's models. `with_models_beside_scores` decides it.

@@ -12,6 +12,9 @@ from queueing.system.days import RecordedDays
 from queueing.system.shifts import DAYS
 
 EARLIER, LATER = 0, 1
+# A few bad days carry most lateness, so their variance is less certain than a normal sample's, whose kurtosis
+# is 3. `scripts/benchmarks/staffing.py coverage` measures the coverage that this value gives.
+_DAILY_KURTOSIS = 5
 
 
 def relative_work(system: System, part: RecordedDays) -> float:
@@ -53,5 +56,8 @@ def day_error(system: System, stderr: float, simulated_jobs: float, *samples: fl
         is_open = np.isin(days.weekday, days.weekday[days.jobs > 0])
         dof = max(int(is_open.sum()) - len(np.unique(days.weekday[is_open])), 1)
         rho = autocorrelation(days.residuals[is_open][days.number[is_open].argsort()])
-        variance *= is_open.sum() / dof * min((1 + rho) / (1 - rho), len(DAYS))
+        inflation = min((1 + rho) / (1 - rho), len(DAYS))
+        poisson_share = min(1 / max(days.jobs.mean() * days.variation**2, 1e-300), 1)  # which is independent
+        variance *= is_open.sum() / dof * (poisson_share + (1 - poisson_share) * inflation)
+        dof *= 2 / (_DAILY_KURTOSIS - 1)
     return Measurement(0.0, math.sqrt(variance), dof)

@@ -70,12 +70,13 @@ def search(
     policies: Sequence[ResolvedPolicy],
     base: Candidate,
     minimise_cost: bool = True,
+    tunes_baselines: bool = True,
 ) -> SearchResult:
     """Select a strategy from the `candidates`, of which the most promising comes first, and the `policies`.
 
     If the system has no costs, or `minimise_cost` is False, the search maximises the targets' slack instead.
     A baseline that is among the policies is kept unless the winner is significantly better. The baselines'
-    overdue times are tuned by the same steps, on `base`, a candidate of the base model.
+    overdue times are tuned by the same steps, on `base`, a candidate of the base model, if `tunes_baselines`.
     """
     system = evaluator.system
     minimise_cost = minimise_cost and system.has_costs
@@ -104,10 +105,10 @@ def search(
         tuning.run()
         return _pick_winner(tuning.ranked(), evaluator.trials[fcfs], minimise_cost).strategy.settings
 
-    tuned = {OVERDUE_FIRST.name: tune(base, OVERDUE_FIRST)}
-    if base.has_weights and system.has_targets:
+    tuned = {OVERDUE_FIRST.name: tune(base, OVERDUE_FIRST)} if tunes_baselines else {}
+    if tuned and base.has_weights and system.has_targets:
         tuned[WEIGHTED_SORT.name] = tune(base, WEIGHTED_SORT)
-    if minimise_cost and base.weighs_costs:
+    if tuned and minimise_cost and base.weighs_costs:
         tuned[UNWEIGHTED] = tune(winner.strategy.candidate, LOOKAHEAD)
     ranked_costs, tried = _lowest_cost_by_policy([winner, *ranked]), _best_by_candidate([winner, *ranked])
     return SearchResult(winner.strategy, ranked_costs, tried, tuned)

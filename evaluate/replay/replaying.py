@@ -183,6 +183,7 @@ def replay(inputs: ReplayInputs, table: ScoreTable | None, options: ReplayOption
         unlabelled_from=_unlabelled_from(log) if routing.source == "log" else None,
         notes=notes + _notes_on_assumptions(replayer, table) + (fitted_plan.warnings if fitted_plan else []),
         borrows_weights=borrowed_weights is not None and team.has_costs,
+        plans_on_days=inputs.file.resamples_days(log, team),
     )
     return ReplayOutput(result, team, log, _export(fit, routing, deployed_plan) if fit else None, records)
 
@@ -359,7 +360,7 @@ class _Validator:
         self._mean_absolute_errors[policy] = float(np.nanmean(job_errors))
 
     def result(self, model: System | None, is_dealt: bool) -> ReplayValidation:
-        """Return the validation. `model`, the system that `select` would plan on, is simulated if given."""
+        """Return the validation. `model`, the team in a typical week, is simulated if given."""
         log = self._log
         reviews = np.count_nonzero(~np.isnan(log.start))
         overtook = log.start < np.fmax.accumulate(log.start) - _TIE_SECONDS

@@ -70,7 +70,7 @@ class ReplayValidation:
     kept_apart: float  # the share that were out of order and met an idle reviewer, as with separate queues
     trust: str  # in the replay as a whole: good, rough or poor
     doubts: list[str]  # the warnings that limit trust to rough: few_jobs, kept_apart or left_open
-    modelled: ServiceSummary | None  # FCFS, simulated on the system that `select` plans on
+    modelled: ServiceSummary | None  # FCFS, simulated on a typical week
     served_by_hour: list[int]
     recorded_by_hour: list[float]  # the mean queue time in the record
     replayed_by_hour: list[float]  # and in the FCFS replay
@@ -154,6 +154,7 @@ class Replay:
     notes: list[str]
     reading: list[str] = field(default_factory=list)  # how the scores were read
     borrows_weights: bool = False  # from the score table, as the log has none
+    plans_on_days: bool = False  # whether select and staff use the log's days, and not a typical week
 
     @property
     def knows_classes(self) -> bool:

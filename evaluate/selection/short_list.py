@@ -60,13 +60,20 @@ class ShortList:
         return list(dict.fromkeys([self.base_bins, *self.validated.values()]))
 
     def search(
-        self, system: System, options: SelectOptions, seed: int, minimise_cost: bool = True
+        self,
+        system: System,
+        options: SelectOptions,
+        seed: int,
+        minimise_cost: bool = True,
+        tunes_baselines: bool = True,
     ) -> SearchResult:
         """Choose a strategy by simulating jobs that follow the held-out folds, on any log's earlier days."""
         folds = {entry.candidate: entry.folds for entry in (*self.entries, self.base_bins)}
         evaluator = SimulationEvaluator(on_half(system, EARLIER), folds, options.paths, seed)
         policies = deployable_policies(system, options.policies, self.base.has_weights)
-        return search(evaluator, self.candidates, policies, self.base_bins.candidate, minimise_cost)
+        return search(
+            evaluator, self.candidates, policies, self.base_bins.candidate, minimise_cost, tunes_baselines
+        )
 
     def with_winner(self, winner: Candidate) -> "ShortList":
         """Return a copy in which no other candidate has the winner's name.

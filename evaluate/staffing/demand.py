@@ -8,8 +8,8 @@ from queueing.system import System
 from queueing.system.shifts import DAYS, HOURS_A_DAY, HOURS_A_WEEK
 from queueing.system.times import one_hour
 
-# Ways to pool the weekdays, as the group of each. The first is used if there are too few days to choose.
-_POOLINGS = np.array([[0, 0, 0, 0, 0, 1, 2], [0] * 7, [0, 0, 0, 0, 0, 1, 1], range(7)])
+# Ways to pool the weekdays, as the group of each, from the simplest. The third is used for lack of days.
+_POOLINGS = np.array([[0] * 7, [0, 0, 0, 0, 0, 1, 1], [0, 0, 0, 0, 0, 1, 2], range(7)])
 
 
 def work_profile(system: System) -> np.ndarray:
@@ -27,11 +27,14 @@ def work_profile(system: System) -> np.ndarray:
     level = _pooled_means(np.sqrt(totals), totals, weekday) ** 2
     shape = _pooled_means(work / totals.clip(1e-300), totals, weekday)
     by_day = level * shape
-    return by_day[0] if (by_day == by_day[0]).all() else by_day.ravel()
+    return by_day[0] if np.allclose(by_day, by_day[0]) else by_day.ravel()
 
 
 def _pooled_means(values: np.ndarray, weights: np.ndarray, weekday: np.ndarray) -> np.ndarray:
-    """Return each weekday's weighted mean of the days' rows, under the pooling that predicts days best."""
+    """Return each weekday's weighted mean of the days' rows, under the pooling that predicts days best.
+
+    A simpler pooling is preferred if it is within a standard error of that one (Breiman et al., 1984).
+    """
     is_used = weights[:, 0] > 0
     values, weights, weekday = values[is_used], weights[is_used], weekday[is_used]
     counts, errors, means = np.bincount(weekday, minlength=len(DAYS)), [], []
@@ -40,9 +43,12 @@ def _pooled_means(values: np.ndarray, weights: np.ndarray, weekday: np.ndarray) 
         sums, totals = is_member @ (weights * values), is_member @ weights
         from_others = (sums[weekday] - weights * values) / (totals[weekday] - weights).clip(1e-300)
         # A weekday's only day cannot judge the pooling that leaves it alone.
-        errors.append(((values - from_others) ** 2)[counts[weekday] > 1].sum())
+        errors.append(((values - from_others) ** 2)[counts[weekday] > 1].sum(axis=1))
         means.append(sums / totals.clip(1e-300) * (counts > 0)[:, None])
-    return means[int(np.argmin(errors))]
+    if (counts > 1).sum() <= (counts == 1).sum():
+        return means[2]
+    excess = np.array(errors) - min(errors, key=sum)
+    return means[int((excess.mean(axis=1) <= excess.std(axis=1) / np.sqrt(excess.shape[1])).argmax())]
 
 
 def open_hours(system: System) -> np.ndarray:

@@ -7,9 +7,10 @@ strategy that is tuned for a smaller team.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from evaluate.candidates import PERFECT_MODEL, Candidate
-from evaluate.comparison.baselines import baselines, current_strategy
+from evaluate.comparison.baselines import BASELINES, baselines, current_strategy
 from evaluate.comparison.diagnostics import (
     few_logged_jobs_warnings,
     heavy_tail_warnings,
@@ -43,7 +44,8 @@ from queueing.system.shifts import HOURS_A_DAY, shifts_for_head_counts
 # The most times that the strategy is tuned again for a smaller team.
 _TUNING_ROUNDS = 3
 # A flat schedule is preferred if it needs at most this multiple of the hours of one that follows the load.
-_FLAT_ALLOWANCE = 1.02
+# Where days vary, so is FCFS to another plan.
+_SIMPLICITY_ALLOWANCE = 1.02
 
 _FCFS_ARM = Arm(FCFS, preemptive=False)
 
@@ -88,6 +90,9 @@ def find_head_count(
     allows_fcfs = FCFS in deployable_policies(system, options.policies, candidates[0].has_weights)
     if has_classifier:
         current_strategy(system, candidates[0])  # raises before any long work
+    elif not options.policies:  # the other baselines go by scores
+        suitable = deployable_policies(system, None, has_weights=False)
+        options = replace(options, policies=[p for p in suitable if p is FCFS or p.name not in BASELINES])
     fcfs, notes = _staff_under_fcfs(system, options.paths, seed, must_share=bool(shift_hours))
     levels = fcfs.search.levels
 
@@ -98,7 +103,8 @@ def find_head_count(
         strategy = Strategy(tuned.candidate, FCFS)
         if tuned.policy.uses_scores:
             tuned_staffing = LevelSearch(levels, tuned.arm(), options.paths, seed).lowest(guess)
-            if tuned_staffing.level < fcfs.level or not allows_fcfs:
+            allowance = _SIMPLICITY_ALLOWANCE if levels.is_hourly and system.has_varying_days else 1
+            if np.sum(tuned_staffing.reviewers) * allowance < np.sum(fcfs.reviewers) or not allows_fcfs:
                 strategy, staffing = tuned, tuned_staffing
     if staffing.level == 0:
         notes.append("The next smaller staffing was not tried, as it could barely keep up, if at all.")
@@ -143,9 +149,7 @@ def find_head_count(
         if has_classifier
         else {},
         warnings=warnings,
-        roster=list(
-            map(describe_shift, team.shifts or shifts_for_head_counts([team.reviewers] * HOURS_A_DAY))
-        ),
+        roster=_roster_entries(team),
         shift_hours=list(shift_hours) if shift_hours else None,
         on_duty=on_duty,
         service=service,
@@ -154,6 +158,12 @@ def find_head_count(
         backtest=promise.backtest(staffing),
     )
     return head_count, strategy.plan(team, table.form_of(model) if table else ScoreForm())
+
+
+def _roster_entries(team: System) -> list[dict[str, Any]]:
+    shifts = team.shifts or shifts_for_head_counts([team.reviewers] * HOURS_A_DAY)
+    in_order = sorted(shifts, key=lambda shift: shift.intervals[0])
+    return [describe_shift(replace(shift, days=shift.days or "daily")) for shift in in_order]
 
 
 def knows_classes(system: System) -> bool:
@@ -231,7 +241,7 @@ def _prefer_flat_schedule(staffing: Staffing, paths: int, seed: int) -> Staffing
         return staffing
     flat_levels = SquareRootLevels(levels.system, levels.is_open, is_flat=True)
     flat_search = LevelSearch(flat_levels, _FCFS_ARM, paths, seed)
-    highest = flat_levels.highest_within(int(levels.reviewer_hours(staffing.level) * _FLAT_ALLOWANCE))
+    highest = flat_levels.highest_within(int(levels.reviewer_hours(staffing.level) * _SIMPLICITY_ALLOWANCE))
     if highest >= 0 and flat_search.check(highest).meets_targets:
         return flat_search.lowest(highest)
     return staffing
@@ -247,7 +257,9 @@ def _tune_for_fewer_reviewers(
     best = None
     for _ in range(_TUNING_ROUNDS):
         smaller_team = levels.system_at(max(level - 1, 0))
-        tuned = short_list.search(smaller_team, options, seed, minimise_cost=False).strategy
+        tuned = short_list.search(
+            smaller_team, options, seed, minimise_cost=False, tunes_baselines=False
+        ).strategy
         search = LevelSearch(
             levels, tuned.arm(actual_jobs(tuned.layout, on_val=True)), options.paths, selection_seed(seed)
         )

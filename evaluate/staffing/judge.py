@@ -16,6 +16,7 @@ from evaluate.comparison.targets import (
 from evaluate.staffing.results import StaffingCheck
 from queueing.simulator import Arm, simulate
 from queueing.simulator.outcomes import Simulation
+from queueing.simulator.service import min_replications
 from queueing.system import System
 from queueing.system.capacity import non_abandoning_load
 
@@ -88,7 +89,9 @@ class Judge:
         """Return each class's share within target, or None if the team cannot keep up, or barely can."""
         if non_abandoning_load(team) > MAX_LOAD * team.on_duty * (1 + 1e-9):
             return None
-        outcome = self.run(team, paths)[0]
+        # No standard error is wanted, and ten replications of a long log would be far over the budget.
+        runs = min_replications(team, int(self._paths * paths)) if team.days else None
+        outcome = self.run(team, paths, runs)[0]
         return self._corrected(simulated_shares(team, outcome)) if outcome.is_settled else None
 
     def _corrected(self, shares: np.ndarray) -> np.ndarray:

@@ -35,6 +35,8 @@ _TOP_MARGIN = 10
 _SMALL_STEP = 1.05
 # The most folds, each of whole weeks, in which a schedule is cross-validated.
 _MAX_FOLDS = 4
+# A class has its own optimism as far as its late jobs outweigh this many, and otherwise that of all classes.
+_PRIOR_LATE_JOBS = 100
 
 
 class SquareRootLevels:
@@ -49,7 +51,7 @@ class SquareRootLevels:
         load = system.work_rate * is_open / is_open.mean() if is_flat else offered_load(system, is_open)
         if len(np.unique(load[load > 0].round(_DECIMALS))) > 1:  # a flat schedule stays flat
             load = load * (1 - _TIE_BREAK * (np.arange(len(load)) % HOURS_A_DAY))
-        self.system, self._load, self._sqrt_load = system, load, np.sqrt(load)
+        self.system, self.load, self._sqrt_load = system, load, np.sqrt(load)
         mean_load = system.work_rate
         top_mean = _TOP_MULTIPLE[system.sharing or "shared"] * mean_load + _TOP_MARGIN * (1 + mean_load**0.5)
         top_margin = min(top_mean, MAX_REVIEWERS) - mean_load
@@ -73,7 +75,7 @@ class SquareRootLevels:
     @property
     def is_hourly(self) -> bool:
         """Whether a level is a count for each hour."""
-        return len(self._load) > 1
+        return len(self.load) > 1
 
     @property
     def top(self) -> int:
@@ -88,7 +90,7 @@ class SquareRootLevels:
     def reviewers(self, level: int) -> int | list[int]:
         """Return a level's head count, or one for each hour."""
         beta = self._betas[level] + 10.0**-_DECIMALS  # so that β's rounding cannot lose the new reviewer
-        counts = np.maximum(np.floor(self._load + beta * self._sqrt_load + 0.5), 0).astype(int).tolist()
+        counts = np.maximum(np.floor(self.load + beta * self._sqrt_load + 0.5), 0).astype(int).tolist()
         return counts if self.is_hourly else counts[0]
 
     def reviewer_hours(self, level: int) -> int:
@@ -201,7 +203,8 @@ class LevelSearch:
             if shares[0] is not None and shares[1] is not None:
                 class_jobs = np.bincount(held_out.true_class, minlength=len(system))
                 late, jobs = late + np.nan_to_num(1 - np.array(shares)) * class_jobs, jobs + class_jobs
-        fitted_odds, new_odds = (late + 1) / (jobs - late + 1)  # one more of each, for the rare classes
+        pooled = np.array([1, (late[1].sum() + 1) / (late[0].sum() + 1)])[:, None]
+        fitted_odds, new_odds = (late + _PRIOR_LATE_JOBS * pooled) / (jobs - late + _PRIOR_LATE_JOBS)
         return np.maximum(new_odds / fitted_odds, 1) ** ((2 * folds - 2) / (2 * folds - 1))
 
 

@@ -36,11 +36,13 @@ def next_month(judge: Judge, team: System, check: StaffingCheck) -> NextMonth | 
     assert outcome.by_class
     jobs_a_day = team.arrival_rates.sum() * HOURS_A_DAY * one_hour(team.time_unit)
     samples = jobs_a_day * np.array([MONTH_DAYS, len(team.days)] if team.days else [MONTH_DAYS])
-    intervals = [(math.nan, math.nan)] * len(team)
+    intervals, optimism = [(math.nan, math.nan)] * len(team), np.resize(judge.optimism, len(team))
     for k in required_shares(team):
         share = Measurement(check.within_target[k], check.within_target_stderr[k])
+        # The spread was simulated on the fitted days, and grows with the odds of being late.
+        growth = optimism[k] / (1 + (optimism[k] - 1) * (1 - outcome.by_class.within_target[k])) ** 2
         share = share.plus(
-            day_error(team, outcome.by_class.within_target_stderr[k], outcome.jobs.sum(), *samples)
+            day_error(team, growth * outcome.by_class.within_target_stderr[k], outcome.jobs.sum(), *samples)
         )
         if check.row_margin:
             share = share.plus(Measurement(0.0, check.row_margin[k] / critical_value(math.inf)))
@@ -89,7 +91,10 @@ def backtest(staffing: Staffing) -> Backtest | None:
     earlier, later = days.halves
     earlier_levels = levels.for_system(on_days(levels.system, earlier))
     search = LevelSearch(earlier_levels, judge.arm, max(int(judge.paths * _BACKTEST_PATHS), 2), judge.seed)
-    reviewers = search.lowest(earlier_levels.nearest(levels.reviewer_hours(staffing.level))).reviewers
-    shares = replace(judge, optimism=1.0).shares(with_reviewers(on_days(levels.system, later), reviewers))
+    chosen = search.lowest(earlier_levels.nearest(levels.reviewer_hours(staffing.level)))
+    if not search.check(chosen.level).meets_targets:  # as may befall a rare class
+        return None
+    team = with_reviewers(on_days(levels.system, later), chosen.reviewers)
+    shares = replace(judge, optimism=1.0).shares(team)
     work = relative_work(levels.system, later) / relative_work(levels.system, earlier)
     return Backtest(len(later), work, None if shares is None else shares.tolist())

@@ -83,8 +83,8 @@ class ShiftOptions:
         """Return the time that each option spends outside the opening hours."""
         return ~is_open.repeat(self.steps_an_hour) @ self.covers / self.steps_an_hour
 
-    def order_of_dropping(self, counts: np.ndarray, needed: np.ndarray) -> list[int]:
-        """List the shifts from the least missed. No hour that needs a reviewer is left with none.
+    def order_of_dropping(self, counts: np.ndarray, needed: np.ndarray, fewest: np.ndarray) -> list[int]:
+        """List the shifts from the least missed. None is listed that would leave an hour under `fewest`.
 
         In square-root staffing, an hour's chance of a wait falls about exponentially with its surplus over
         √(head count). That times its head count measures its late jobs, whose rise per hour saved is least.
@@ -94,9 +94,9 @@ class ShiftOptions:
         while True:
             on_duty = self.covers @ counts
             rise = needed * np.exp(((needed - on_duty) / scale).clip(max=50)) * np.expm1(1 / scale)
-            is_last = ((on_duty <= 1) & (needed > 0)) @ self.covers > 0
+            is_last = (on_duty <= fewest.repeat(self.steps_an_hour)) @ self.covers > 0
             harm = np.where((counts > 0) & ~is_last, rise @ self.covers / self.spans[:, 1], np.inf)
-            if harm.min() == np.inf or on_duty.sum() < needed.sum() / 2:  # half is surely too few
+            if harm.min() == np.inf:
                 return order
             order.append(int(harm.argmin()))
             counts[order[-1]] -= 1
@@ -128,7 +128,8 @@ def make_roster(staffing: Staffing, lengths: Sequence[float]) -> Roster:
         cover = options.cheapest_cover(needed, is_open)
         if roster_of(cover).check.meets_targets:
             break
-    order = options.order_of_dropping(cover, needed)
+    # An hour under its offered load would be given up for the sake of the others.
+    order = options.order_of_dropping(cover, needed, np.minimum(needed, np.ceil(levels.load)))
 
     def keeping(kept: int) -> np.ndarray:
         return cover - np.bincount(np.array(order[: len(order) - kept], int), minlength=len(cover))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from evaluate.candidates import Candidate, Role
 from evaluate.replay.results import Replay
@@ -12,6 +13,7 @@ from pipeline.inputs import stored_candidates, stored_system
 from pipeline.models import usable_dqn
 from pipeline.report.content import Command
 from pipeline.run import Run
+from pipeline.run.json_form import from_jsonable
 from pipeline.run.results import (
     DqnResult,
     ModelAccuracy,
@@ -61,6 +63,20 @@ class StoredStages:
 
 
 @dataclass(frozen=True)
+class DaysUsed:
+    """The `count` of a log's days that simulated jobs followed, and how many are in its `later` half."""
+
+    count: int
+    later: int
+    has_reviewers: bool  # whether each day brought its own
+
+    @classmethod
+    def of(cls, inputs: dict[str, Any]) -> "DaysUsed | None":
+        """Read them from a step's inputs."""
+        return from_jsonable(cls, inputs["days"]) if "days" in inputs else None
+
+
+@dataclass(frozen=True)
 class SelectionResults:
     """A selection, with the simulation, Q-networks and trained models that go with it."""
 
@@ -73,6 +89,7 @@ class SelectionResults:
     systems: dict[str, System]  # by queue name, the run's own first
     is_preemptive: bool  # in `simulate`
     accounting: str  # in `simulate`
+    days: DaysUsed | None = None
 
     @property
     def system(self) -> System:
@@ -122,6 +139,13 @@ class StaffResults:
 
     head_count: HeadCount
     system: System
+    days: DaysUsed | None = None
+
+    @classmethod
+    def of(cls, stored: Stored[HeadCount]) -> "StaffResults":
+        """Read them from the stage's work."""
+        inputs = stored.origin.inputs.get("team", stored.origin.inputs)
+        return cls(stored.result, stored_system(inputs), DaysUsed.of(inputs))
 
 
 @dataclass(frozen=True)
@@ -154,7 +178,7 @@ class Findings:
                 stages.triage.result, origin.settings["triage"]["name"], "queue" in origin.inputs
             )
         if stages.staff:
-            staff = StaffResults(stages.staff.result, stored_system(stages.staff.origin.inputs))
+            staff = StaffResults.of(stages.staff)
         replay = stages.replay.result if stages.replay else None
         return cls(run, stages.by_stage(), _selection_results(run, stages), staff, triage, replay)
 
@@ -195,7 +219,11 @@ def keep_consistent(run: Run, stages: StoredStages) -> tuple[StoredStages, list[
         "triage": stages.triage and stages.triage.origin.inputs.items() <= (source | inputs).items(),
         "score": stages.score and stages.score.identity == source["scores"],
         "replay": stages.replay and stages.replay.origin.inputs["source"] in (None, source),
-        "staff": stages.staff and stages.staff.origin.inputs.items() <= inputs.items(),
+        "staff": stages.staff
+        and all(
+            inputs.get(key) == value for key, value in stages.staff.origin.inputs.items() if key != "team"
+        )
+        and ("days" in inputs) == ("days" in stages.staff.origin.inputs),
     }
     consistent = {stage: stored for stage, stored in stages.by_stage().items() if is_consistent[stage]}
     left_out = [stage for stage in stages.by_stage() if stage not in consistent]
@@ -233,4 +261,5 @@ def _selection_results(run: Run, stages: StoredStages) -> SelectionResults | Non
         systems=systems,
         is_preemptive=bool(simulate_settings.get("preemptive")),
         accounting=simulate_settings.get("accounting", "horizon"),
+        days=DaysUsed.of(stages.select.origin.inputs),
     )

@@ -288,7 +288,7 @@ def _check_warnings(replay: Replay) -> list[str]:
         else:
             cause = "more" if best.error < 0 else "fewer"
             warnings.append(f"The queue file may have {cause} reviewers than were at work, or other hours.")
-    return warnings + _typical_week_warning(check)
+    return warnings if replay.plans_on_days else warnings + _typical_week_warning(check)
 
 
 def _typical_week_warning(check: ReplayValidation) -> list[str]:
@@ -299,6 +299,7 @@ def _typical_week_warning(check: ReplayValidation) -> list[str]:
     return [
         f"select and staff plan on a typical week, whose queue time is {number(modelled / replayed)} times "
         f"the replay's, so expect {'longer' if modelled < replayed else 'shorter'} waits than they give."
+        " With two weeks of log under log in a team's queue file, they can use its own days."
     ]
 
 
@@ -459,7 +460,7 @@ def _check_table(check: ReplayValidation, system: System) -> Table:
     }
     if check.recorded.unfinished or check.fcfs.replayed.unfinished:
         columns["still waiting"] = [percent(jobs.unfinished) for jobs in sources.values()]
-    caption = "The typical week is what select and staff plan on: the same team, with jobs drawn at random."
+    caption = "The typical week has the same team, with jobs drawn at random."
     return Table.from_columns("replay_check", "The record beside its replay", columns, caption=caption)
 
 

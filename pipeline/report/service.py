@@ -11,6 +11,7 @@ from evaluate.selection.sensitivity import dealt_reviewers
 from evaluate.staffing import StaffingCheck
 from pipeline.console import is_missing
 from pipeline.report.content import KeyFigure
+from pipeline.report.findings import DaysUsed
 from pipeline.report.formatting import MISSING, duration, first_few
 from queueing.simulator.service import LightJobs
 from queueing.system import System, Target
@@ -29,7 +30,7 @@ _AFTER_THE_HORIZON = {
 }
 
 
-def system_assumptions(system: System, accounting: str) -> str:
+def system_assumptions(system: System, accounting: str, days: DaysUsed | None) -> str:
     """Describe the team, its arrivals and load, and the span that its costs cover."""
     whose = "one reviewer's" if system.one_of > 1 else "the whole queue's"
     if system.is_long_run:
@@ -37,9 +38,20 @@ def system_assumptions(system: System, accounting: str) -> str:
     else:
         span = horizon_in_words(system) + _AFTER_THE_HORIZON[accounting]
     unit = "" if system.time_unit else " Times are in the unit of the queue's rates."
+    held_out = ""
+    if days:
+        reviewers = (
+            "Each day has its own reviewers"
+            if days.has_reviewers
+            else "Each half is scaled to the whole log's volume"
+        )
+        held_out = (
+            f" The earlier days chose the plan, and the later {days.later:,} give the figures. {reviewers}."
+        )
     return (
-        f"{_team_in_words(system).capitalize()}, load {system.load:.2f}, and {arrivals_in_words(system)}. "
-        f"No review is interrupted. Costs are {whose}, {span}.{unit}"
+        f"{_team_in_words(system).capitalize()}, load {system.load:.2f}, and "
+        f"{arrivals_in_words(system, days)}.{held_out} No review is interrupted. Costs are {whose}, "
+        f"{span}.{unit}"
     )
 
 
@@ -51,13 +63,23 @@ def _team_in_words(system: System) -> str:
     return f"{system.reviewers:,} reviewers who share one queue" if system.reviewers > 1 else "one reviewer"
 
 
-def arrivals_in_words(system: System) -> str:
-    """Describe how jobs arrive, and whether they may abandon."""
-    if system.arrival_shift:
+def arrivals_in_words(system: System, days: DaysUsed | None) -> str:
+    """Describe how jobs arrive, what that leaves out, and whether they may abandon."""
+    if days:
+        words = f"jobs from the log's {days.count:,} whole days, resampled"
+    elif system.arrival_shift:
         words = "arrival rates that swing"
     else:
         words = "arrivals that follow the hourly profile" if system.arrival_profile else "steady arrivals"
-    return f"{words}. Waiting jobs may abandon" if system.abandonment_rates.any() else words
+    if system.daily_variation:
+        words += f", with a volume that varies by {system.daily_variation:.0%} from day to day"
+    elif system.is_long_run and not days:
+        words += (
+            ". This typical week leaves out busy days, slow days and bursts, so real waits are usually longer"
+        )
+    if not system.abandonment_rates.any():
+        return words
+    return f"{words}. Waiting jobs may abandon{', and then count as late' * system.has_targets}"
 
 
 def horizon_in_words(system: System) -> str:

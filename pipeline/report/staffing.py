@@ -8,14 +8,18 @@ from evaluate.comparison.baselines import BASELINES
 from evaluate.comparison.inference import Interval
 from evaluate.comparison.targets import verdicts
 from evaluate.staffing import HeadCount, StaffingCheck
+from evaluate.staffing.head_count import knows_classes
+from evaluate.staffing.judge import MIN_HEADROOM
+from evaluate.staffing.promise import PREDICTION_LEVEL
+from pipeline.exports import QUEUE, ROSTER
 from pipeline.report import service
 from pipeline.report.content import Axis, Chart, KeyFigure, Section, Series, Summary, Table
 from pipeline.report.findings import Findings, StaffResults
-from pipeline.report.formatting import counted, duration, first_few, joined
+from pipeline.report.formatting import counted, duration, first_few, joined, percent
 from pipeline.report.rule import plan_in_words
 from queueing.policies import FCFS, policy_named
 from queueing.policies.registry import TODAY
-from queueing.system import System
+from queueing.system import Shift, System
 from queueing.system.shifts import DAYS, HOURS_A_DAY, HOURS_A_WEEK
 
 # A constant number of reviewers, or one for each hour of a day or of a week.
@@ -24,24 +28,32 @@ Staffing = int | list[int]
 _TOO_CLOSE = "too close to call"
 
 
-def add_to_summary(summary: Summary, staff: StaffResults) -> None:
-    """Add the head count beside the baselines', and any warnings on it."""
+def add_to_summary(summary: Summary, staff: StaffResults, is_the_decision: bool = False) -> None:
+    """Add the head count beside the baselines', what it promises, and any warnings on it."""
     head_count, system = staff.head_count, staff.system
-    summary.outcomes.append(" ".join([_counts_in_words(head_count, system), *_current_staffing(staff)]))
+    counts = [_counts_in_words(head_count, system), *_roster_in_words(head_count), *_current_staffing(staff)]
+    if is_the_decision:
+        summary.outcomes += [" ".join(counts), service_in_words(staff)]
+    else:
+        summary.outcomes.append(" ".join([*counts, *_promise(staff, most_classes=1)]))
     if head_count.shared_fcfs_reviewers:
         summary.outcomes.append(
             "With one shared queue (sharing: shared), first come, first served would need "
             f"{_staffing_in_words(head_count.shared_fcfs_reviewers, system)}."
         )
+    needed, fcfs = np.sum(head_count.reviewers), np.sum(head_count.fcfs_reviewers)
+    detail = (
+        f"Hour by hour, {needed:,} would do"
+        if head_count.on_duty
+        else f"First come, first served needs {fcfs:,}"
+    )
+    hired = head_count.on_duty or head_count.reviewers
     summary.key_figures.append(
-        KeyFigure(
-            f"{np.sum(head_count.reviewers):,}",
-            f"{_staffing_unit(head_count.reviewers)} would meet the targets",
-            f"First come, first served needs {np.sum(head_count.fcfs_reviewers):,}",
-        )
+        KeyFigure(f"{np.sum(hired):,.10g}", f"{_staffing_unit(hired)} would meet the targets", detail)
     )
     summary.warnings += [warning for warning in head_count.warnings if warning not in summary.warnings]
-    chosen = head_count.checks[0]
+    summary.warnings += _promise_warnings(staff)
+    chosen = head_count.chosen
     if _may_miss(chosen, system):
         summary.warnings.append(
             "The head count meets a target only within the rows' sampling error, so the plan may need more "
@@ -60,18 +72,20 @@ def section(findings: Findings, staff: StaffResults) -> Section:
     """Build the section on the head count. If it is the decision, the summary has its plan and chart."""
     title, head_count = "The fewest reviewers", staff.head_count
     if not findings.selection:
-        return Section(title, items=[checks_table(staff)])
+        return Section(title, items=[checks_table(staff), *_roster_items(head_count)])
     plan = plan_in_words(head_count.plan, staff.system, "Its plan", is_for_head_count=True)
     folder = findings.stored["staff"].folder
     paragraphs = [
         " ".join([service_in_words(staff), *plan]),
-        f"Only if you change to that team, take its queue file and its scheduler from {folder}",
+        f"Only if you change to that team, take its roster, its queue file and its scheduler from {folder}",
         " ".join(assumptions(staff)),
     ]
-    return Section(title, paragraphs, [checks_table(staff), *schedule_chart(head_count)])
+    return Section(
+        title, paragraphs, [checks_table(staff), *schedule_chart(head_count), *_roster_items(head_count)]
+    )
 
 
-def _staffing_unit(staffing: Staffing) -> str:
+def _staffing_unit(staffing: Staffing | list[float]) -> str:
     if isinstance(staffing, list):
         return f"reviewer-hours a {'day' if len(staffing) == HOURS_A_DAY else 'week'}"
     return "reviewer" if staffing == 1 else "reviewers"
@@ -97,7 +111,8 @@ def _counts_in_words(head_count: HeadCount, system: System) -> str:
                 f"{baselines[best]:,} on these rows, which may be sampling error. Check that team with "
                 "stage=select, whose confidence intervals allow for it."
             )
-        return f"{need}, first come, first served. No plan was found that needs fewer."
+        was_searched = head_count.has_classifier or knows_classes(system)
+        return f"{need}, first come, first served.{' No plan was found that needs fewer.' * was_searched}"
     needs = [f"First come, first served needs {np.sum(head_count.fcfs_reviewers):,}"]
     for name, staffing in head_count.rival_reviewers.items():
         is_plan_on_other_model = name == head_count.plan.policy and staffing != head_count.reviewers
@@ -113,28 +128,129 @@ def _counts_in_words(head_count: HeadCount, system: System) -> str:
 
 def _current_staffing(staff: StaffResults) -> list[str]:
     """Give the queue file's staffing, in the unit of the head count."""
-    system, staffing = staff.system, staff.head_count.reviewers
+    system, staffing = staff.system, staff.head_count.on_duty or staff.head_count.reviewers
     on_duty = system.on_duty * system.one_of
     if isinstance(staffing, list) and (system.shifts or on_duty > 1):
-        return [f"The queue file has {round(on_duty * len(staffing), 1):,g}."]
+        return [f"The team now has {round(on_duty * len(staffing), 1):,g}."]
     if system.shifts:
-        return [f"The queue file has {on_duty * HOURS_A_WEEK:,g} reviewer-hours a week."]
-    return [f"The queue file has {on_duty:,g} on duty."] if on_duty > 1 else []
+        return [f"The team now has {on_duty * HOURS_A_WEEK:,g} reviewer-hours a week."]
+    return [f"The team now has {on_duty:,g} on duty."] if on_duty > 1 else []
+
+
+def _roster_in_words(head_count: HeadCount) -> list[str]:
+    if not (head_count.shift_hours and head_count.on_duty):
+        return []
+    lengths = joined([f"{hours:g}" for hours in head_count.shift_hours], "or")
+    shifts = counted(sum(shift["reviewers"] for shift in head_count.roster), "shift")
+    return [
+        f"The roster has {shifts} of {lengths} hours: {sum(head_count.on_duty):,.10g} "
+        f"{_staffing_unit(head_count.on_duty)}."
+    ]
+
+
+def files_in_words(findings: Findings) -> str:
+    """Name the stage's files that describe the team."""
+    roster = (
+        f"The shifts are in {findings.path('staff', ROSTER)}. "
+        if ROSTER in findings.stored["staff"].files
+        else ""
+    )
+    return f"{roster}The team's queue file is {findings.path('staff', QUEUE)}"
 
 
 def service_in_words(staff: StaffResults) -> str:
-    """Give the service levels of the smallest team."""
-    chosen, system = staff.head_count.checks[0], staff.system
-    details = service.target_details(system, chosen.within_target, _intervals(chosen, with_rows=False))
-    return f"{'On these rows, the' if _may_miss(chosen, system) else 'The'} smallest team {details}."
+    """Give the service levels of the smallest team, its headroom, and how the method fared on later days."""
+    chosen, system, sentences = staff.head_count.chosen, staff.system, _promise(staff)
+    if not staff.head_count.next_month or _may_miss(chosen, system):
+        details = service.target_details(system, chosen.within_target, _intervals(chosen, with_rows=False))
+        sentences.insert(
+            0, f"{'On these rows, the' if _may_miss(chosen, system) else 'The'} smallest team {details}."
+        )
+    return " ".join([*sentences, *_backtest_in_words(staff)])
+
+
+def _promise(staff: StaffResults, most_classes: int = 3) -> list[str]:
+    """Give next month's service levels for the tightest targets, and the headroom."""
+    head_count, system, sentences = staff.head_count, staff.system, []
+    if month := head_count.next_month:
+        levels = [
+            f"{service.service_level(month.within_target[k], target)} ({_range(month.intervals[k])}) of "
+            f"{system.names[k]} jobs {service.target_in_words(target, system)}"
+            for k in service.tightest_first(system, month.within_target)[:most_classes]
+            if (target := system.classes[k].target)
+        ]
+        sentences.append(
+            f"Next month, with {PREDICTION_LEVEL:.0%} prediction intervals, expect {joined(levels)}."
+        )
+    if head_count.headroom is not None:
+        sentences.append(f"The headroom is {_headroom(head_count.headroom)} more jobs.")
+    return sentences
+
+
+def _range(interval: Interval) -> str:
+    return " to ".join(map(percent, interval))
+
+
+def _headroom(share: float) -> str:
+    return f"{share:.{2 if share < 0.001 else 1}%}"
+
+
+def _backtest_in_words(staff: StaffResults) -> list[str]:
+    if not (backtest := staff.head_count.backtest):
+        return []
+    outcome = "could not keep up"
+    if levels := backtest.within_target:
+        k = service.tightest_first(staff.system, levels)[0]
+        outcome = f"reached {percent(levels[k])} for {staff.system.names[k]} jobs"
+    change = f"{abs(backtest.work - 1):.0%} {'more' if backtest.work > 1 else 'less'}"
+    return [
+        f"As a check, a team chosen on the log's earlier days alone {outcome} on the later "
+        f"{backtest.days:,}, which had {'as much' if change.startswith('0%') else change} work."
+    ]
+
+
+def _promise_warnings(staff: StaffResults) -> list[str]:
+    """Warn if the team has next to no headroom, or the backtest falls below the promised range."""
+    head_count, warnings = staff.head_count, []
+    if head_count.headroom is not None and not (staff.days or staff.system.daily_variation):
+        thin = (
+            f"With a headroom of {_headroom(head_count.headroom)}, the"
+            if head_count.headroom < MIN_HEADROOM
+            else "The"
+        )
+        warnings.append(
+            f"{thin} head count is for days that are all alike, and real ones usually need more. To plan on "
+            "those, give daily_variation, or a log of two weeks with demand: log_days."
+        )
+    if (backtest := head_count.backtest) and head_count.next_month:
+        lowest = np.transpose(head_count.next_month.intervals)[0]
+        if (
+            backtest.work > 1 + (head_count.headroom or 0)
+            and (np.nan_to_num(backtest.within_target or 0, nan=1) < lowest).any()
+        ):
+            warnings.append(
+                f"The log's later days had {backtest.work - 1:.0%} more work than its earlier ones, and the "
+                "team is for their mean. If the rise lasts, set log.from, or give the arrival_rate that you "
+                "expect."
+            )
+    return warnings
 
 
 def service_figures(staff: StaffResults) -> Iterator[KeyFigure]:
-    """Yield the smallest team's service level for its tightest target, and its load."""
-    chosen, system = staff.head_count.checks[0], staff.system
-    k = service.tightest_first(system, chosen.within_target)[0]
-    yield service.service_level_figure(system, k, chosen.within_target[k])
-    yield service.load_figure(chosen.load)
+    """Yield the smallest team's service level for its tightest target, its headroom and its load."""
+    head_count, system = staff.head_count, staff.system
+    k, month = service.tightest_first(system, head_count.chosen.within_target)[0], head_count.next_month
+    detail = (
+        f"{PREDICTION_LEVEL:.0%} prediction interval for next month: {_range(month.intervals[k])}"
+        if month
+        else ""
+    )
+    yield service.service_level_figure(system, k, head_count.chosen.within_target[k], detail)
+    if head_count.headroom is not None:
+        yield KeyFigure(
+            _headroom(head_count.headroom), "headroom", "With so many more jobs, the targets still hold"
+        )
+    yield service.load_figure(head_count.chosen.load)
 
 
 def _side_effects(chosen: StaffingCheck, system: System) -> list[str]:
@@ -162,54 +278,96 @@ def assumptions(staff: StaffResults) -> list[str]:
     head_count, system = staff.head_count, staff.system
     queue = "One shared queue" if head_count.sharing == "shared" else "Jobs dealt at random"
     span = "up to the horizon" if system.arrival_shift or system.service_shift else "in the long run"
-    data = "test data" if head_count.is_held_out else "the data that chose the plan"
     sentences = [
-        f"{queue} {span}, and {service.arrivals_in_words(system)}. No review is interrupted.",
-        f"Jobs follow {data}.",
+        f"{queue} {span}, and {service.arrivals_in_words(system, staff.days)}. No review is interrupted."
     ]
-    if system.has_costs:
+    if head_count.has_classifier:
+        sentences.append(
+            f"Scores follow {'test data' if head_count.is_held_out else 'the data that chose the plan'}."
+        )
+    elif knows_classes(system):
+        sentences.append(
+            "There are no scores, so classes count as known on arrival. If they are not, set "
+            "select.policies=[fcfs]."
+        )
+    elif len(system) > 1:
+        sentences.append("There are no scores, so jobs cannot be told apart. With scores=FILE, fewer may do.")
+    if head_count.next_month:
+        sentences.append("Next month has no trend, season or holiday that the rates lack.")
+    if system.has_costs and not policy_named(head_count.plan.policy).is_arrival_order:
         sentences.append("The plan seeks slack for the targets, whatever it costs.")
     sentences.append("Counts are of reviewers at work, so add cover for breaks and leave.")
-    if isinstance(head_count.reviewers, list):
+    if head_count.on_duty:
+        sentences.append("Targets are met over all hours together. Shifts are not assigned to people.")
+    elif isinstance(head_count.reviewers, list):
         sentences.append(
             "Targets are met over all hours together. The staffing schedule follows the work, or is flat if "
-            "that does about as well. Another may have a lower peak, or a few hours fewer."
+            "that does about as well. Its shifts may have any length, unless you set staff.shift_hours."
         )
     return sentences
 
 
+def _schedules(head_count: HeadCount) -> dict[str, list]:
+    """Return the hourly counts to show side by side: the roster's and the need, or the plan's and FCFS's."""
+    plan, fcfs = head_count.reviewers, head_count.fcfs_reviewers
+    if head_count.on_duty:
+        return {"the roster": head_count.on_duty, "needed": np.resize(plan, len(head_count.on_duty)).tolist()}
+    return {"the plan": plan, FCFS.label: fcfs} if isinstance(plan, list) and isinstance(fcfs, list) else {}
+
+
 def schedule_table(head_count: HeadCount) -> Table:
     """Tabulate an hourly staffing for the terminal. A day is one cell, as 24 columns would not fit."""
-    width = len(str(max(np.max(head_count.fcfs_reviewers), np.max(head_count.reviewers), HOURS_A_DAY)))
+    schedules = _schedules(head_count)
+    if len({tuple(counts) for counts in schedules.values()}) == 1:
+        schedules.popitem()
+    width = len(str(int(max(HOURS_A_DAY, *map(max, schedules.values())))))
 
-    def spaced(counts: Iterable[int]) -> str:
-        return " ".join(f"{count:{width}}" for count in counts)
+    def spaced(counts: Iterable[float]) -> str:
+        return " ".join(f"{int(count):{width}}" for count in counts)
 
     rows = []
-    for strategy, staffing in {"plan": head_count.reviewers, FCFS.name: head_count.fcfs_reviewers}.items():
+    for label, staffing in schedules.items():
+        name = FCFS.name if label == FCFS.label else label.removeprefix("the ")
         days = [spaced(hours) for hours in np.reshape(staffing, (-1, HOURS_A_DAY))]
         if len(days) == 1:
-            rows.append((strategy, days[0]))
+            rows.append((name, days[0]))
         else:
-            rows += [(strategy, ""), *((f" {day[:3]}", hours) for day, hours in zip(DAYS, days, strict=True))]
-    title = "Reviewers on duty by hour, under the plan and first come, first served (fcfs)"
-    return Table("schedule", title, ("hour", spaced(range(HOURS_A_DAY))), rows)
+            rows += [(name, ""), *((f" {day[:3]}", hours) for day, hours in zip(DAYS, days, strict=True))]
+    beside = ", under the plan and first come, first served (fcfs)" if FCFS.label in schedules else ""
+    return Table("schedule", f"Reviewers on duty by hour{beside}", ("hour", spaced(range(HOURS_A_DAY))), rows)
+
+
+def roster_table(head_count: HeadCount) -> Table:
+    """Tabulate the roster, with a row for each group of reviewers who start and end together."""
+    rows = [
+        (
+            entry["days"],
+            entry["from"],
+            entry["to"],
+            f"{Shift(entry['from'], entry['to'], 0).hours:g}",
+            entry["reviewers"],
+        )
+        for entry in head_count.roster
+    ]
+    return Table("roster", "The roster", ("days", "from", "to", "hours", "reviewers"), rows)
+
+
+def _roster_items(head_count: HeadCount) -> list[Table]:
+    return [roster_table(head_count)] if head_count.shift_hours else []
 
 
 def schedule_chart(head_count: HeadCount) -> Iterator[Chart]:
-    """Yield the reviewers on duty by hour, if the staffing is hourly."""
-    plan, fcfs = head_count.reviewers, head_count.fcfs_reviewers
-    if isinstance(plan, list) and isinstance(fcfs, list):
-        hours = range(len(plan))
-        yield Chart(
-            "reviewers_by_hour",
-            _chart_title(head_count),
-            "hours",
-            Axis(f"hours from {'midnight' if len(plan) == HOURS_A_DAY else 'Monday 00:00'}"),
-            Axis("on duty", "reviewers"),
-            [Series("the plan", hours, plan), Series(FCFS.label, hours, fcfs)],
-            "The fewest on duty that meet the targets.",
-        )
+    """Yield the reviewers on duty by hour, if the staffing is hourly. A roster's stand against the need."""
+    if not (schedules := _schedules(head_count)):
+        return
+    series = [Series(label, range(len(counts)), counts) for label, counts in schedules.items()]
+    title, caption = _chart_title(head_count), "The fewest on duty that meet the targets."
+    if on_duty := head_count.on_duty:
+        demand = sum(schedules["needed"])
+        title = f"The roster has {sum(on_duty):,.10g} {_staffing_unit(on_duty)}, for a demand of {demand:,}"
+        caption = "The targets are for all hours together, so the roster may fall short in some."
+    hours = Axis(f"hours from {'midnight' if len(series[0].x) == HOURS_A_DAY else 'Monday 00:00'}")
+    yield Chart("reviewers_by_hour", title, "hours", hours, Axis("on duty", "reviewers"), series, caption)
 
 
 def counts_chart(head_count: HeadCount) -> Chart:
@@ -272,6 +430,8 @@ def _may_miss(check: StaffingCheck, system: System) -> bool:
 def _check_verdict(check: StaffingCheck, system: System) -> str:
     if check.meets_targets:
         return "met on these rows" if _may_miss(check, system) else "met"
+    if check.is_settled and _verdicts(check, system, with_rows=False) == {"met"}:
+        return "too little headroom"
     if "missed" in _verdicts(check, system, with_rows=False):
         return "missed" if "missed" in _verdicts(check, system, with_rows=True) else "missed on these rows"
     return _TOO_CLOSE if check.is_settled else "a queue keeps growing"

@@ -4,7 +4,7 @@ from evaluate.comparison.savings import targets_lost_to_baselines
 from evaluate.replay.results import Replay
 from evaluate.selection import Recommendation
 from pipeline.example import tolerated_errors
-from pipeline.exports import FRESH_SCHEDULER, QUEUE, SCHEDULER
+from pipeline.exports import FRESH_SCHEDULER, SCHEDULER
 from pipeline.report import drift, replay, reproduction, rule, savings, selection, service, staffing, triage
 from pipeline.report.content import Summary
 from pipeline.report.findings import Findings, SelectionResults, StaffResults
@@ -42,7 +42,7 @@ def _of_selection(findings: Findings, results: SelectionResults) -> Summary:
         actions=rule.plan_in_words(plan, system, lost_targets=lost_targets),
         warnings=[warning for warning in results.select.warnings if warning not in lost_in_select],
         assumptions=[
-            service.system_assumptions(system, results.savings_accounting),
+            service.system_assumptions(system, results.savings_accounting, results.days),
             *_derived_costs(plan, system),
             selection.data_in_words(results.select),
         ],
@@ -106,18 +106,18 @@ def _add_replay_as_check(summary: Summary, findings: Findings) -> None:
 def _of_staffing(findings: Findings, staff: StaffResults) -> Summary:
     head_count = staff.head_count
     summary = Summary(
-        actions=rule.plan_in_words(head_count.plan, staff.system, is_for_head_count=True),
+        actions=rule.plan_in_words(
+            head_count.plan, staff.system, knows_classes=not head_count.has_classifier, is_for_head_count=True
+        ),
         chart=next(staffing.schedule_chart(head_count), staffing.counts_chart(head_count)),
         assumptions=staffing.assumptions(staff),
         scheduler_label="For a team of that size, the scheduler is",
     )
     rule.add_scheduler(summary, findings, "staff", SCHEDULER)
-    staffing.add_to_summary(summary, staff)
+    staffing.add_to_summary(summary, staff, is_the_decision=True)
     summary.headline = f"{summary.key_figures[0].value} {summary.key_figures[0].label}"
     summary.key_figures += staffing.service_figures(staff)
-    summary.outcomes.append(
-        f"{staffing.service_in_words(staff)} Its queue file is {findings.path('staff', QUEUE)}"
-    )
+    summary.outcomes.append(staffing.files_in_words(findings))
     if selected := findings.run.stored("select", SelectResult):
         summary.outcomes.append(
             f"Until the team changes, the plan to deploy is {selected.folder / SCHEDULER}, for the model "

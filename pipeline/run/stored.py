@@ -33,13 +33,13 @@ REVISIONS = {
     "train": 1,
     "score": 1,
     "confusion": 5,
-    "select": 9,
+    "select": 10,
     "dqn": 1,
-    "simulate": 8,
-    "staff": 3,
+    "simulate": 9,
+    "staff": 4,
     "replay": 4,
     "triage": 4,
-    "report": 11,
+    "report": 12,
     "compare": 1,
 }
 # These stages call another's code without reading its files, so they must follow its revision too.
@@ -57,11 +57,12 @@ _QUEUE_KEYS = ("queue", "queue.load", "queue.horizon", "queue.cost_ratio", "queu
 _SCORE_KEYS = ("scores", *SCALE_KEYS, "positive", *PARSING_KEYS, "combine")
 # For each key of a step's inputs: what messages call it, and the settings that can change it.
 _INPUT_DESCRIPTIONS: dict[str, tuple[str, tuple[str, ...]]] = {
-    **dict.fromkeys(("queue", "one_of", "classes", "queue_file"), ("the queue", _QUEUE_KEYS)),
+    **dict.fromkeys(("queue", "one_of", "team", "classes", "queue_file"), ("the queue", _QUEUE_KEYS)),
     **dict.fromkeys(("source", "columns", *_SCORE_KEYS), ("the scores", _SCORE_KEYS)),
     **dict.fromkeys(PRESETS, ("the other queues", ("other_queues", *_QUEUE_KEYS))),
     **{stage: (stage, ()) for stage in (*REVISIONS, "sweep")},
     "log": ("the log", ()),
+    "days": ("the log's days", ()),
     "log_weights": ("the log's weights", ()),
     "runs": ("the runs", ()),
     "policies": ("your own policies", ()),

@@ -7,6 +7,7 @@ from pathlib import Path
 from evaluate.queue_file import open_queue
 from pipeline.console import warn
 from pipeline.example import tolerated_errors
+from pipeline.inputs import has_scores
 from pipeline.models import trained_models, unscored_models
 from pipeline.report.findings import RESULT_TYPES, Findings, StoredStages, keep_consistent
 from pipeline.report.fonts import fonts_identity
@@ -45,9 +46,11 @@ def reported(run: Run) -> tuple[Findings, list[str]]:
 def _load_or_run(run: Run) -> StoredStages:
     """Load the stored stages. If there is no decision yet, or the command has settings, update them first."""
     stages, wants_selection = StoredStages.load(run, set(RESULT_TYPES)), run.has_overrides
+    if stages.staff and not (stages.staff.result.has_classifier or has_scores(run)):
+        return stages  # a team with no classifier has nothing to select
     if _asks_for_replay(run):
         stages = replace(stages, replay=run.once(replay.execute))
-        wants_selection = "select" in run.settings.stages_to_run or bool(_has_scores(run) and stages.select)
+        wants_selection = "select" in run.settings.stages_to_run or bool(has_scores(run) and stages.select)
     if not wants_selection and (stages.select or stages.triage or stages.staff or stages.replay):
         return stages
     selection, simulation = run.once(select.execute), stages.simulate
@@ -62,10 +65,6 @@ def _load_or_run(run: Run) -> StoredStages:
     return StoredStages.load(run, set(RESULT_TYPES))
 
 
-def _has_scores(run: Run) -> bool:
-    return not run.settings.has_models or (run.folder / "train").exists()
-
-
 def _asks_for_replay(run: Run) -> bool:
     """Return whether the command asks for a replay, or has a log and no scores to select from."""
     if "replay" in run.settings.stages_to_run or any(
@@ -73,7 +72,7 @@ def _asks_for_replay(run: Run) -> bool:
     ):
         return True
     file = run.settings.queue_file
-    return bool(file and not _has_scores(run) and open_queue(file).log_path)
+    return bool(file and not has_scores(run) and open_queue(file).log_path)
 
 
 def _staleness_notes(run: Run, stages: StoredStages) -> list[str]:

@@ -35,6 +35,7 @@ def execute(run: Run) -> Stored[SelectResult]:
     step_inputs: dict[str, Any] = {
         "source": run.once(inputs.scores_identity),
         **inputs.queue_identity(system),
+        **inputs.days_identity(system),
     }
     step_inputs |= inputs.policy_identity(settings.select.policies) | inputs.log_weights_identity(run)
     if _uses_heads(run):

@@ -13,6 +13,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+import numba
 import numpy as np
 import pandas as pd
 
@@ -60,10 +61,11 @@ CENTRES = {
 }
 
 
+@numba.njit
 def answered_in_time(arrival, handling, patience, on_duty):
     """Serve calls in order of arrival, where desk n is staffed in the hours with more than n on duty."""
     desks, in_time = [(0.0, desk) for desk in range(max(on_duty))], 0
-    for arrives, takes, waits in zip(arrival.tolist(), handling.tolist(), patience.tolist(), strict=True):
+    for arrives, takes, waits in zip(arrival, handling, patience):  # noqa: B905
         while True:
             free, desk = desks[0]
             start = max(free, arrives)
@@ -99,7 +101,7 @@ def coverage(folder, trials="60", months=8):
             low, high = result.next_month.intervals[0]
             for _ in range(months):
                 arrival, handling = centre.calls(30, rng)
-                level = answered_in_time(arrival, handling, arrival + np.inf, result.reviewers)
+                level = answered_in_time(arrival, handling, arrival + np.inf, np.array(result.reviewers))
                 rows.append(
                     (level < low, level > high, result.next_month.within_target[0], level, high - low)
                 )
@@ -137,8 +139,8 @@ def months(folder, log, next_log):
         began = time.perf_counter()
         result = staff(folder, Path(log).resolve(), demand, shift_hours)
         seconds, on_duty = time.perf_counter() - began, np.array(result.on_duty or result.reviewers)
-        same = answered_in_time(*calls[0], on_duty.astype(int).tolist())
-        scaled = answered_in_time(*calls[1], (on_duty * work[1] / work[0]).round().astype(int).tolist())
+        same = answered_in_time(*calls[0], on_duty.astype(int))
+        scaled = answered_in_time(*calls[1], (on_duty * work[1] / work[0]).round().astype(int))
         low, high = result.next_month.intervals[0]
         print(
             f"{demand}, shifts {shift_hours}: {on_duty.sum():,.0f} hours in {seconds:.0f} s. Promised "
