@@ -22,10 +22,13 @@ def work_profile(system: System) -> np.ndarray:
     if not (system.days and system.arrival_profile):
         return np.array(system.arrival_profile)
     work = system.days.hourly_work(system.arrival_rates, system.service_rates)
-    totals, weekday = work.sum(axis=1, keepdims=True), system.days.weekday
+    daily, weekday, week = work.sum(axis=1), system.days.weekday, system.days.week
+    # A busy week would hide the differences between weekdays, so each is scaled to a usual one.
+    usual = (np.bincount(weekday, daily**2) / np.bincount(weekday, daily).clip(1e-300))[weekday] * (daily > 0)
+    scaled = daily * (np.bincount(week, usual) / np.bincount(week, daily).clip(1e-300))[week]
     # Square roots give quiet and busy days, and hours, errors of a like size.
-    level = _pooled_means(np.sqrt(totals), totals, weekday) ** 2
-    shape = _pooled_means(work / totals.clip(1e-300), totals, weekday)
+    level = _pooled_means(np.sqrt(scaled)[:, None], daily, weekday) ** 2
+    shape = _pooled_means(work / daily[:, None].clip(1e-300), daily, weekday)
     by_day = level * shape
     return by_day[0] if np.allclose(by_day, by_day[0]) else by_day.ravel()
 
@@ -35,8 +38,8 @@ def _pooled_means(values: np.ndarray, weights: np.ndarray, weekday: np.ndarray) 
 
     A simpler pooling is preferred if it is within a standard error of that one (Breiman et al., 1984).
     """
-    is_used = weights[:, 0] > 0
-    values, weights, weekday = values[is_used], weights[is_used], weekday[is_used]
+    is_used = weights > 0
+    values, weights, weekday = values[is_used], weights[is_used, None], weekday[is_used]
     counts, errors, means = np.bincount(weekday, minlength=len(DAYS)), [], []
     for pooling in _POOLINGS:
         is_member = pooling[:, None] == pooling[weekday]  # by weekday and day

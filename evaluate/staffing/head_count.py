@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from evaluate.candidates import PERFECT_MODEL, Candidate
 from evaluate.comparison.baselines import BASELINES, baselines, current_strategy
 from evaluate.comparison.diagnostics import (

@@ -16,8 +16,9 @@ from queueing.system.shifts import HOURS_A_DAY
 from queueing.system.times import one_hour
 
 MONTH_DAYS, PREDICTION_LEVEL = 30, 0.9
-# A standard deviation from n replications is off by about 1/√(2n), or 9% here. `simulate` uses no more.
-_SPREAD_REPLICATIONS = 64
+# A standard deviation from n replications is off by about 1/√(2n). `simulate` pools any over 64, so it is run
+# several times, which leaves 4%.
+_SPREAD_REPLICATIONS, _SPREAD_RUNS = 64, 4
 # These are conventions. The search for the headroom doubles it up to this, and then halves its last step.
 _MAX_HEADROOM, _HALVINGS = 100, 3
 # The backtest's search is on this share of the usual jobs.
@@ -32,18 +33,21 @@ def next_month(judge: Judge, team: System, check: StaffingCheck) -> NextMonth | 
     """
     if not (team.time_unit and team.is_long_run):
         return None
-    outcome = judge.run(replace(team, balances_days=False), runs=_SPREAD_REPLICATIONS)[0]
-    assert outcome.by_class
+    independent_days, variance = replace(team, balances_days=False), np.zeros(len(team))
+    for run in range(_SPREAD_RUNS):
+        outcome = replace(judge, seed=judge.seed + run).run(
+            independent_days, 1 / _SPREAD_RUNS, _SPREAD_REPLICATIONS
+        )[0]
+        assert outcome.by_class
+        variance += outcome.by_class.within_target_stderr**2 / _SPREAD_RUNS
     jobs_a_day = team.arrival_rates.sum() * HOURS_A_DAY * one_hour(team.time_unit)
     samples = jobs_a_day * np.array([MONTH_DAYS, len(team.days)] if team.days else [MONTH_DAYS])
     intervals, optimism = [(math.nan, math.nan)] * len(team), np.resize(judge.optimism, len(team))
     for k in required_shares(team):
         share = Measurement(check.within_target[k], check.within_target_stderr[k])
         # The spread was simulated on the fitted days, and grows with the odds of being late.
-        growth = optimism[k] / (1 + (optimism[k] - 1) * (1 - outcome.by_class.within_target[k])) ** 2
-        share = share.plus(
-            day_error(team, growth * outcome.by_class.within_target_stderr[k], outcome.jobs.sum(), *samples)
-        )
+        growth = (1 + (optimism[k] - 1) * share.value) ** 2 / optimism[k]
+        share = share.plus(day_error(team, growth * variance[k] ** 0.5, outcome.jobs.sum(), *samples))
         if check.row_margin:
             share = share.plus(Measurement(0.0, check.row_margin[k] / critical_value(math.inf)))
         intervals[k] = _beta_interval(share)
