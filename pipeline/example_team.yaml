@@ -14,8 +14,8 @@ shifts:
   - {from: "09:00", to: "18:00", reviewers: 1}
   - {from: "23:00", to: "07:00", reviewers: 2}
 
-# A row for each past job, at a path from this file. It supplies the arrival rates, the busy hours and the
-# handling times. If your headers differ, write
+# A row for each past job, at a path from this file. It supplies the rates and, if it covers two weeks,
+# the real days that plans are made on. If your headers differ, write
 #   log: {path: mine.csv, columns: {arrival_time: Opened, label: Verdict}}
 # With no log, give each class an arrival_rate (the whole team's) and a service_rate (one reviewer's).
 log: generated_log.csv
@@ -26,7 +26,7 @@ positive: harmful
 # The true classes, as the label columns of the scores and the log spell them.
 classes:
   - label: harmful
-    # The service level, from arrival to the end of the review.
+    # The service level, from arrival to the end of the review. Add "until: start" for the time to answer.
     target: {within: 20m, share: 0.95}
     # What lateness costs: here 20 for each hour past the deadline. Only the ratios between costs matter.
     # If every class has a target, the costs may be left out.
