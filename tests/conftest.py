@@ -258,6 +258,11 @@ class ErlangC:
         return blocked / (1 - offered / servers * (1 - blocked))
 
     @classmethod
+    def started_within(cls, servers, arrival_rate, service_rate, time):
+        waits = cls.chance_of_waiting(servers, arrival_rate / service_rate)
+        return 1 - waits * np.exp(-(servers * service_rate - arrival_rate) * time)
+
+    @classmethod
     def decided_within(cls, servers, arrival_rate, service_rate, time):
         """The chance that the wait and the review together take at most `time`."""
         waits = cls.chance_of_waiting(servers, arrival_rate / service_rate)

@@ -89,7 +89,7 @@ class SetAside:
 class TargetStatus:
     """One class's service level target (SLA): a `share` of its jobs end `within` a time of their arrival.
 
-    If `until` is "start", the time instead runs to the claim under which the job was done.
+    With `until: start`, the time instead runs to the claim under which the job was done.
 
     `done` counts the jobs that reviewers labelled as this class. `within_target` is the share done in time.
     """
@@ -99,7 +99,6 @@ class TargetStatus:
     share: float
     done: int
     within_target: float | None
-    until: str = "end"
 
 
 @dataclass(frozen=True)
@@ -163,8 +162,7 @@ class Status:
         for target in self.targets:
             if target.within_target is not None:
                 lines.append(
-                    f"  {target.name}: {target.within_target:.1%} of {target.done:,} "
-                    f"{'started ' * (target.until == 'start')}within "
+                    f"  {target.name}: {target.within_target:.1%} of {target.done:,} within "
                     f"{_duration(target.within)}, for a target of {100 * target.share:g}%"
                 )
         return "\n".join(lines)
@@ -314,11 +312,7 @@ def _summarise_ended_jobs(rows: list[Row], limits: _TimeLimits) -> _EndedJobs:
         if job_class.target:
             seconds, done = limits.by_class[job_class.key].microseconds / SECOND, with_target[job_class.key]
             service_level = _share(in_time[job_class.key], done)
-            targets.append(
-                TargetStatus(
-                    name, seconds, job_class.target.share, done, service_level, job_class.target.until
-                )
-            )
+            targets.append(TargetStatus(name, seconds, job_class.target.share, done, service_level))
     overall = _share(in_time.total(), with_target.total())
     return _EndedJobs(by_state[DONE], by_state[CANCELLED], with_target.total(), overall, targets)
 

@@ -53,6 +53,17 @@ def test_status_against_a_count_by_hand(open_queue, write_plan, clock):
     assert queue.status(since=clock.ago(3 * 86_400)).done == 7
 
 
+def test_a_target_until_the_start_counts_the_claim(open_queue, write_plan, clock):
+    classes = [dataclasses.replace(TEAM.classes[0], target=Target(0.5, 0.95, "start")), TEAM.classes[1]]
+    queue = open_queue(write_plan(system=System(classes)))
+    for id, (minutes, label) in enumerate([(29, 1), (31, 1), (100, 0), (119, 0)]):
+        queue.add(id, score=0.9, time=clock.ago(60 * minutes))
+        claim = queue.claim("ann", lease=3600)
+        clock.advance(300)
+        queue.complete(claim, label)
+    assert [target.within_target for target in queue.status().targets] == [0.5, 0.5]
+
+
 @pytest.mark.parametrize("url", ["sqlite"], indirect=True)
 def test_reprs_are_short_with_twenty_queues_and_large_payloads(open_queue, write_plan, published):
     queue = open_queue(write_plan("posterior", preset(), published["erm@bins"]))
