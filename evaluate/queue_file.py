@@ -22,7 +22,7 @@ from evaluate.inputs.logs.options import LogOptions, options_from
 from evaluate.inputs.logs.reading import Needs, read_log
 from evaluate.inputs.options import NO_COLUMN, SCALE_KEYS, TABLE_KEYS, ReadOptions
 from evaluate.inputs.tables.streams import find_encoding, read_bytes
-from evaluate.review_log.days import MIN_DAYS, recorded_days, whole_days
+from evaluate.review_log.days import MIN_DAYS, recorded_days, rounding_notes, whole_days
 from evaluate.review_log.jobs import Log
 from evaluate.review_log.learning import fill_in
 from evaluate.review_log.summary import LogSummary, summarise
@@ -44,6 +44,7 @@ from queueing.system.description import (
     parse_number,
     system_from,
 )
+from queueing.system.shifts import HOURS_A_DAY
 from queueing.system.times import one_hour, unit_name
 
 # The limits of docs/formats.md. They also stop a small file whose aliases expand without bound.
@@ -54,6 +55,8 @@ _EXPANDS_TOO_FAR = "with its aliases written out, the file is over the limit of 
 _USUAL_JOBS, _DEFAULT_JOBS = (50, 10_000), 100
 # These keys describe a horizon, and so a team in the long run drops them.
 _HORIZON_KEYS = ("horizon", "arrival_shift", "service_shift")
+# A log says little about a class of far more jobs, and is slow to scale to them. A convention.
+_MAX_GROWTH = 20
 LOG_DAYS, TYPICAL_WEEK = "log_days", "typical_week"
 _LOGGER = logging.getLogger("pcmu")
 
@@ -197,6 +200,7 @@ class QueueFile:
                 summary.notes.append("The log's own days are resampled, so daily_variation is not used.")
             days = recorded_days(log, system, self.declared)
             system = replace(system, days=days, daily_variation=0.0)
+            summary.notes.extend(rounding_notes(log, system))
         elif is_team(self.declared) and not self.demand:
             summary.sentences.append(f"Its days are not resampled, as {obstacle}.")
         return system, summary, None if log.weight is None else (log.true_class, log.weight)
@@ -217,6 +221,9 @@ class QueueFile:
             return f"the log covers under {MIN_DAYS} days"
         if absent := np.setdiff1d(range(len(system)), log.true_class[np.isin(log.day, days)]).tolist():
             return f"the log's whole days have no job of class {system.names[absent[0]]!r}"
+        logged_rates = np.bincount(log.true_class) / len(days) / (HOURS_A_DAY * one_hour(system.time_unit))
+        if (system.arrival_rates > _MAX_GROWTH * logged_rates).any():
+            return f"an arrival_rate is over {_MAX_GROWTH} times the log's"
         typed = [key for key in ("arrival_profile", "arrivals") if key in self.declared]
         return f"the queue file has its own {typed[0]}" if typed and not self.demand else None
 

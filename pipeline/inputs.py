@@ -65,11 +65,17 @@ def load_system(run: Run) -> System:
     """Return the run's queueing system, from `queue_file` or else the preset that `queue` names."""
     settings = run.settings
     _require_one_queue(run)
-    if not (settings.queue_file or _staffs_a_log_alone(run)):
+    if not (_staffs_a_log_alone(run) or settings.queue_file):
         return _with_queue_settings(run, preset_for(run, settings.queue.name))
     system, log_summary = run.once(_queue_file).load()
     if log_summary:
         show_log_once(run, log_summary)
+    log = settings.replay.log and Path(settings.replay.log).expanduser().resolve()
+    used = run.once(_queue_file).log_path
+    if log and log != (used and used.resolve()) and "replay" not in settings.stages_to_run:
+        run.warn_once(
+            f"Only a replay uses replay.log. To plan on it, name it under log in {settings.queue_file}."
+        )
     return _with_queue_settings(run, system)
 
 

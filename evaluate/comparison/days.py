@@ -15,6 +15,8 @@ EARLIER, LATER = 0, 1
 # A few bad days carry most lateness, so their variance is less certain than a normal sample's, whose kurtosis
 # is 3. `scripts/benchmarks/staffing.py coverage` measures the coverage that this value gives.
 _DAILY_KURTOSIS = 5
+# A log of one busy day would otherwise have its volume scaled to 0.
+_MAX_VOLUME_ERROR = 0.5
 
 
 def relative_work(system: System, part: RecordedDays) -> float:
@@ -40,7 +42,19 @@ def on_half(system: System, half: int) -> System:
     if not system.days:
         return system
     part = system.days.halves[half]
+    if not part.jobs.any():  # the log has a long hole
+        return system
     return replace(system, days=part if part.duty else on_days(system, part).days)
+
+
+def volume_error(system: System) -> float:
+    """Return the relative standard error of the mean work of a log's days, or 0 without any."""
+    if not (days := system.days):
+        return 0.0
+    work = days.hourly_work(system.arrival_rates, system.service_rates).sum(axis=1)
+    means = np.bincount(days.weekday, work) / days.weeks
+    variance = ((work - means[days.weekday]) ** 2).sum() / max(len(days) - len(DAYS), 1)
+    return min(float(math.sqrt(variance / len(days)) / max(means.mean(), 1e-300)), _MAX_VOLUME_ERROR)
 
 
 def day_error(system: System, stderr: float, simulated_jobs: float, *samples: float) -> Measurement:

@@ -67,6 +67,7 @@ class Saving:
     settings: tuple[float, ...] = ()
     light_jobs: LightJobs | None = None
     misses_target: bool = False  # significantly
+    on_all_days: Service[float] | None = None  # of a log, where `overall` is on the later half
 
     def __repr__(self) -> str:
         interval = " ({:.1%} to {:.1%})".format(*self.interval) if self.interval else ""
@@ -142,6 +143,7 @@ def simulate_savings(
             mean_queue_time=outcome.by_class.mean_queue_time.tolist(),
             settings=strategy.settings,
             light_jobs=outcome.light_jobs,
+            on_all_days=day_errors.run[i].overall if day_errors else None,
         )
         if system.has_targets:
             shares = simulated_shares(system, outcome)

@@ -8,11 +8,12 @@ from evaluate.review_log.closing import closed_intervals
 from evaluate.review_log.duty import attendance, with_open_jobs
 from evaluate.review_log.jobs import ABANDONED, DAY, Log
 from evaluate.review_log.patience import draw_patience
+from queueing.simulator.service import target_times
 from queueing.system import System
 from queueing.system.days import RecordedDays, RecordedDuty
 from queueing.system.description import has_staffing
 from queueing.system.shifts import DAYS
-from queueing.system.times import UNITS, one_hour
+from queueing.system.times import UNITS, one_hour, time_in_words
 
 # With two weeks, each weekday has a day to choose on and a day to check on.
 MIN_DAYS = 2 * len(DAYS)
@@ -21,8 +22,13 @@ MIN_DAYS = 2 * len(DAYS)
 _MISSING_JOBS, _MISSING_SHARE = 5, 0.05
 # A job that abandoned does so this many seconds early, so that it loses a tie as it did in the log.
 _TIE_SECONDS = 1e-3
+# Jobs that arrived together are this many seconds apart, or FCFS would serve them queue by queue.
+_TIE_STEP = 1e-6
 # If more of the jobs start on a later day, a day's reviewers do not belong with its arrivals. A convention.
 _MAX_CARRIED_OVER = 0.05
+# Conventions: note rounding to at least this many seconds, if it is this share of a review or a target, and
+# this share of the jobs tie.
+_MIN_ROUNDING, _NOTICED = 10, 0.1
 
 
 def whole_days(log: Log) -> np.ndarray:
@@ -61,7 +67,9 @@ def recorded_days(log: Log, system: System, typed: dict[str, Any]) -> RecordedDa
 
     numbers = whole_days(log)
     numbers = numbers[np.argsort(numbers % len(DAYS), kind="stable")]
-    time_of_day = (np.maximum.accumulate(log.clock) % DAY) / unit  # shifts follow the wall clock
+    clock = np.maximum.accumulate(log.clock)  # shifts follow the wall clock
+    place_in_tie = np.arange(len(log)) - clock.searchsorted(clock)
+    time_of_day = np.minimum(clock % DAY + _TIE_STEP * place_in_tie, DAY - _TIE_STEP) / unit
     jobs = np.flatnonzero(np.isin(log.day, numbers))
     jobs = jobs[np.argsort(log.day[jobs] % len(DAYS), kind="stable")]
     counts, weekday = np.bincount(log.day)[numbers], numbers % len(DAYS)
@@ -79,6 +87,21 @@ def recorded_days(log: Log, system: System, typed: dict[str, Any]) -> RecordedDa
         hour=one_hour(system.time_unit),
         duty=None if has_staffing(typed) else _recorded_duty(log, system, unit),
     )
+
+
+def rounding_notes(log: Log, system: System) -> list[str]:
+    """Warn if arrival times look rounded, so that jobs which came one by one seem to come in batches."""
+    assert system.days and system.time_unit
+    step = int(np.gcd.reduce((log.clock % DAY).round().astype(int)))
+    shortest = min(target_times(system).min(), 1 / system.service_rates.max()) * UNITS[system.time_unit]
+    if step < max(_MIN_ROUNDING, _NOTICED * shortest) or np.mean(np.diff(log.arrival) == 0) < _NOTICED:
+        return []
+    return [
+        f"All arrivals fall on multiples of {time_in_words(step, 'second')}, and are simulated as batches. "
+        "If the times are only rounded, that overstates the waits and the head count. Then export exact "
+        f"times, or set demand: typical_week and daily_variation: {system.days.variation:.2f} in a queue "
+        "file."
+    ]
 
 
 def _recorded_duty(log: Log, system: System, unit: float) -> RecordedDuty | None:

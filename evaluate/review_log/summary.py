@@ -143,7 +143,8 @@ def _team_notes(log: Log, system: System, typed: dict[str, Any]) -> list[str]:
         )
     if not has_staffing(typed) and not log.has_reviewers:
         notes.append(
-            "The log does not show who was at work when, so one reviewer is assumed. Add reviewers or shifts."
+            "The log does not show who was at work when, so one reviewer is assumed. Unless you only want a "
+            "head count, add reviewers or shifts."
         )
     if _learns_staffing(log, typed) and system.sharing != "dealt":
         present = attendance(log, closed_intervals(log))

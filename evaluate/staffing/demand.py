@@ -54,12 +54,18 @@ def _pooled_means(values: np.ndarray, weights: np.ndarray, weekday: np.ndarray) 
     return means[int((excess.mean(axis=1) <= excess.std(axis=1) / np.sqrt(excess.shape[1])).argmax())]
 
 
+def open_steps(system: System, steps_an_hour: int) -> np.ndarray:
+    """Return whether a shift covers any part of each step of a week. Without shifts, all are open."""
+    is_open = np.full(HOURS_A_WEEK * steps_an_hour, not system.shifts)
+    for shift in system.shifts:
+        for start, end in np.multiply(shift.intervals, steps_an_hour) if shift.reviewers else ():
+            is_open[np.arange(math.floor(start), math.ceil(end)) % len(is_open)] = True
+    return is_open
+
+
 def open_hours(system: System) -> np.ndarray:
     """Return whether a shift covers any part of each hour: of a day if all days are alike, else of a week."""
-    is_open = np.full(HOURS_A_WEEK, not system.shifts)
-    for shift in system.shifts:
-        for start, end in shift.intervals if shift.reviewers else ():
-            is_open[np.arange(math.floor(start), math.ceil(end)) % HOURS_A_WEEK] = True
+    is_open = open_steps(system, 1)
     days = is_open.reshape(-1, HOURS_A_DAY)
     return days[0] if (days == days[0]).all() and len(work_profile(system)) < HOURS_A_WEEK else is_open
 

@@ -49,6 +49,7 @@ _TUNING_ROUNDS = 3
 # Where days vary, so is FCFS to another plan.
 _SIMPLICITY_ALLOWANCE = 1.02
 
+_OPENED = "The hours of the shifts are too few, so all hours are open"
 _FCFS_ARM = Arm(FCFS, preemptive=False)
 
 
@@ -145,12 +146,11 @@ def find_head_count(
         plan=PlanSummary.of(strategy, system),
         checks=checks,
         is_held_out=strategy.candidate.test is not None,
-        notes=[*(table.notes if table else []), *notes, *warnings],
+        notes=[*(table.notes if table else []), *notes],
         reading=table.reading if table else [],
         rival_reviewers=_staff_baselines(short_list, strategy, staffing, fcfs, options, seed)
         if has_classifier
         else {},
-        warnings=warnings,
         roster=_roster_entries(team),
         shift_hours=list(shift_hours) if shift_hours else None,
         on_duty=on_duty,
@@ -158,6 +158,12 @@ def find_head_count(
         headroom=promise.headroom(judge, team, service),
         next_month=promise.next_month(judge, team, service),
         backtest=promise.backtest(staffing),
+    )
+    warnings += [note for note in notes if note.startswith(_OPENED)] + promise.promise_warnings(
+        team, head_count
+    )
+    head_count = replace(
+        head_count, notes=list(dict.fromkeys(head_count.notes + warnings)), warnings=warnings
     )
     return head_count, strategy.plan(team, table.form_of(model) if table else ScoreForm())
 
@@ -188,13 +194,13 @@ def _staff_under_fcfs(
         top_check = search.check(search.levels.top)
         if top_check.meets_targets:
             if not is_open.all() and _has_partial_hours(team):
-                notes.append("An hour that the shifts cover in part is staffed in whole.")
+                notes.append("An hour that the shifts cover in part is counted in whole.")
             staffing = search.lowest(search.levels.first_guess)
             return _prefer_flat_schedule(staffing, paths, seed), notes
         _require_conclusive(team, top_check)
         worst = int(miss_ratios(team, top_check.within_target).argmax())
         reason = f"with reviewers to spare, {describe_shortfall(team, worst, top_check.within_target[worst])}"
-        notes.append(f"The hours of the shifts are too few, so all hours are open: {reason}.")
+        notes.append(f"{_OPENED}: {reason}.")
     cause = (
         ""
         if team.targets_until_start[worst]

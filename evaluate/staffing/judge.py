@@ -43,7 +43,9 @@ class Judge:
     """Simulates teams for one `system` under one strategy.
 
     A schedule does better on the days that it was fitted to than on others. `optimism` has the factor, by
-    class, by which that understates the odds of being late. All results are corrected by it.
+    class, by which that understates the odds of being late. All results are corrected by it. They are also
+    averaged over the log's volume plus and minus `volume_error`, as a log that was too quiet costs more
+    service than one that was too busy gains.
     """
 
     system: System
@@ -51,6 +53,7 @@ class Judge:
     paths: int
     seed: int
     optimism: np.ndarray | float = 1.0
+    volume_error: float = 0.0
 
     @cached_property
     def _paths(self) -> int:
@@ -89,6 +92,15 @@ class Judge:
         """Return each class's share within target, or None if the team cannot keep up, or barely can."""
         if non_abandoning_load(team) > MAX_LOAD * team.on_duty * (1 + 1e-9):
             return None
+        if self.volume_error:
+            exact, volumes = (
+                replace(self, optimism=1.0, volume_error=0.0),
+                (1 - self.volume_error, 1 + self.volume_error),
+            )
+            both = [exact.shares(team.at_volume(volume), paths / 2) for volume in volumes]
+            return self._corrected(
+                np.sum([np.zeros(len(team)) if shares is None else shares for shares in both], axis=0) / 2
+            )
         # No standard error is wanted, and ten replications of a long log would be far over the budget.
         runs = min_replications(team, int(self._paths * paths)) if team.days else None
         outcome = self.run(team, paths, runs)[0]
@@ -102,11 +114,14 @@ class Judge:
         run = self.run(team, paths)
         outcome = run[0]
         assert outcome.by_class
-        shares = self._corrected(simulated_shares(team, outcome)).tolist()
+        simulated = self._corrected(simulated_shares(team, outcome))
+        averaged = self.shares(team, paths) if self.volume_error else None
+        loss = 0 if averaged is None else np.nan_to_num(simulated - averaged).clip(0)
+        shares = (simulated - loss).tolist()
 
         def intervals(comparisons: int) -> list[tuple[float, float]]:
             ends = np.transpose(simulated_intervals(team, outcome, run.paths - 1, comparisons))
-            return [(low, high) for low, high in self._corrected(ends).T.tolist()]
+            return [(low, high) for low, high in (self._corrected(ends) - loss).clip(0).T.tolist()]
 
         all_met = set(verdicts(team, shares, intervals(1)).values()) == {"met"}
         check = StaffingCheck(

@@ -5,6 +5,7 @@ The levels come from square-root staffing (Halfin and Whitt, 1981; Jennings, Man
 same service. Bisection over β, with a simulation at each level, finds the lowest.
 """
 
+import math
 from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evaluate.comparison.days import on_days
+from evaluate.comparison.days import on_days, volume_error
+from evaluate.comparison.inference import ALPHA, critical_value
 from evaluate.comparison.targets import miss_ratios
 from evaluate.staffing.demand import offered_load
 from evaluate.staffing.judge import MAX_LOAD, Judge, min_headroom
@@ -120,13 +122,15 @@ def with_reviewers(system: System, reviewers: int | list[int]) -> System:
 
 
 def _min_mean_reviewers(system: System) -> float:
-    """Return a lower bound on the team's size. A class that may abandon needs only its target's share."""
+    """Return a lower bound on the team's size. A class that may abandon needs only its target's share.
+
+    The others need significantly more than the work of a log's days, as their backlog would grow for ever.
+    """
     required = [c.target.share if c.target else 0.0 for c in system.classes]
     impatient_loads = system.arrival_rates / system.service_rates * (system.abandonment_rates > 0)
     patient_load = non_abandoning_load(system)
-    return max(
-        patient_load * (1 + min_headroom(system)) / MAX_LOAD, patient_load + float(impatient_loads @ required)
-    )
+    margin = min_headroom(system) + critical_value(math.inf, 2 * ALPHA) * volume_error(system)
+    return max(patient_load * (1 + margin) / MAX_LOAD, patient_load + float(impatient_loads @ required))
 
 
 def bisect_outwards(guess: int, top: int, is_enough: Callable[[int], bool]) -> int:
@@ -151,7 +155,10 @@ class LevelSearch:
     """Finds the lowest level at which a strategy meets the targets, assuming that higher levels do too."""
 
     def __init__(self, levels: SquareRootLevels, arm: Arm, paths: int, seed: int) -> None:
-        self.levels, self.judge = levels, Judge(levels.system, arm, paths, seed)
+        self.levels, self.judge = (
+            levels,
+            Judge(levels.system, arm, paths, seed, volume_error=volume_error(levels.system)),
+        )
         self._checks: dict[int, StaffingCheck] = {}
         self._needs_optimism = bool(levels.system.days and levels.is_hourly and not levels.is_flat)
 
@@ -189,9 +196,11 @@ class LevelSearch:
         levels, days = self.levels, self.levels.system.days
         assert days
         folds, late = int(np.clip(days.weeks.min(), 2, _MAX_FOLDS)), np.zeros((2, len(levels.system)))
-        jobs = np.zeros(len(levels.system))
+        jobs, judge = np.zeros(len(levels.system)), replace(self.judge, volume_error=0.0)
         for fold in range(folds):
             is_held_out = days.week % folds == fold
+            if not (days.jobs[is_held_out].any() and days.jobs[~is_held_out].any()):
+                continue
             refitted = levels.for_system(replace(levels.system, days=days.only(~is_held_out)))
             schedules = (
                 levels.reviewers(level),
@@ -199,7 +208,7 @@ class LevelSearch:
             )
             held_out = days.only(is_held_out)
             system = on_days(levels.system, held_out)
-            shares = [self.judge.shares(with_reviewers(system, counts), 1 / folds) for counts in schedules]
+            shares = [judge.shares(with_reviewers(system, counts), 1 / folds) for counts in schedules]
             if shares[0] is not None and shares[1] is not None:
                 class_jobs = np.bincount(held_out.true_class, minlength=len(system))
                 late, jobs = late + np.nan_to_num(1 - np.array(shares)) * class_jobs, jobs + class_jobs

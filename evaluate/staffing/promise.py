@@ -10,7 +10,8 @@ from evaluate.comparison.inference import Interval, Measurement, critical_value
 from evaluate.comparison.targets import miss_ratios, required_shares
 from evaluate.staffing.judge import MIN_HEADROOM, Judge
 from evaluate.staffing.levels import LevelSearch, Staffing, with_reviewers
-from evaluate.staffing.results import Backtest, NextMonth, StaffingCheck
+from evaluate.staffing.results import Backtest, HeadCount, NextMonth, StaffingCheck
+from queueing.errors import quoted_list
 from queueing.system import System
 from queueing.system.shifts import HOURS_A_DAY
 from queueing.system.times import one_hour
@@ -23,6 +24,8 @@ _SPREAD_REPLICATIONS, _SPREAD_RUNS = 64, 4
 _MAX_HEADROOM, _HALVINGS = 100, 3
 # The backtest's search is on this share of the usual jobs.
 _BACKTEST_PATHS = 0.25
+# A prediction interval that is wider than this promises little.
+_VAGUE_WIDTH = 0.5
 
 
 def next_month(judge: Judge, team: System, check: StaffingCheck) -> NextMonth | None:
@@ -90,7 +93,7 @@ def headroom(judge: Judge, team: System, check: StaffingCheck) -> float:
 def backtest(staffing: Staffing) -> Backtest | None:
     """Staff a log's earlier days alone, under the same strategy, and serve its later days with that team."""
     levels, judge = staffing.search.levels, staffing.search.judge
-    if not (days := levels.system.days):
+    if not (days := levels.system.days) or not all(half.jobs.any() for half in days.halves):
         return None
     earlier, later = days.halves
     earlier_levels = levels.for_system(on_days(levels.system, earlier))
@@ -99,6 +102,31 @@ def backtest(staffing: Staffing) -> Backtest | None:
     if not search.check(chosen.level).meets_targets:  # as may befall a rare class
         return None
     team = with_reviewers(on_days(levels.system, later), chosen.reviewers)
-    shares = replace(judge, optimism=1.0).shares(team)
+    shares = replace(judge, optimism=1.0, volume_error=0.0).shares(team)
     work = relative_work(levels.system, later) / relative_work(levels.system, earlier)
     return Backtest(len(later), work, None if shares is None else shares.tolist())
+
+
+def promise_warnings(team: System, head_count: HeadCount) -> list[str]:
+    """Warn if the promise is for days that are all alike, is vague, or is belied by the backtest."""
+    month, check, spare, warnings = head_count.next_month, head_count.backtest, head_count.headroom or 0, []
+    if not team.has_varying_days:
+        subject = "With under 1% of headroom, the" if spare < MIN_HEADROOM else "The"
+        warnings.append(
+            f"{subject} head count is for days that are all alike, and real ones usually need more. To plan "
+            "on those, give a queue file with daily_variation, or with two weeks of log and demand: log_days."
+        )
+    if not month:
+        return warnings
+    lowest, highest = np.transpose(month.intervals)
+    if vague := [team.names[k] for k in np.flatnonzero(highest - lowest > _VAGUE_WIDTH)]:
+        warnings.append(
+            f"Next month is hard to predict for {quoted_list(vague, 3)}: the jobs are few, the volume "
+            "swings, or a backlog can last for weeks. Ask for a higher share, or use a longer log."
+        )
+    if check and check.work > 1 + spare and (np.nan_to_num(check.within_target or 0, nan=1) < lowest).any():
+        warnings.append(
+            f"The log's later days had {check.work - 1:.0%} more work than its earlier ones, and the team is "
+            "for their mean. If the rise lasts, set log.from, or give the arrival_rate that you expect."
+        )
+    return warnings

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from evaluate.staffing.demand import open_hours, open_steps
 from evaluate.staffing.levels import Staffing, bisect_outwards
 from evaluate.staffing.results import StaffingCheck
 from queueing.errors import InputError, is_number
@@ -49,15 +50,14 @@ def check_shift_hours(lengths: Sequence[float]) -> None:
 
 @dataclass(frozen=True)
 class ShiftOptions:
-    """Every shift of these `lengths` that could start in a cycle of `hours`, which is a day or a week."""
+    """Every shift of these `lengths` that could start in a cycle of `hours`, which is a day or a week.
+
+    Shifts start on whole steps, and the methods' arrays are by step.
+    """
 
     lengths: tuple[float, ...]
     hours: int
-
-    @cached_property
-    def steps_an_hour(self) -> int:
-        """Shifts start on the hour, or also on the half hour if some length needs that."""
-        return 2 if any(length % 1 for length in self.lengths) else 1
+    steps_an_hour: int = 1
 
     @cached_property
     def spans(self) -> np.ndarray:
@@ -76,12 +76,12 @@ class ShiftOptions:
         from scipy.optimize import LinearConstraint, milp  # slow to import
 
         costs = self.spans[:, 1] + _SHIFT_COST + _CLOSED_HOUR_COST * self.closed_hours(is_open)
-        enough = LinearConstraint(self.covers, needed.repeat(self.steps_an_hour))
+        enough = LinearConstraint(self.covers, needed)
         return milp(costs, constraints=enough, integrality=1, options=_SOLVER_OPTIONS).x.round().astype(int)
 
     def closed_hours(self, is_open: np.ndarray) -> np.ndarray:
         """Return the time that each option spends outside the opening hours."""
-        return ~is_open.repeat(self.steps_an_hour) @ self.covers / self.steps_an_hour
+        return ~is_open @ self.covers / self.steps_an_hour
 
     def order_of_dropping(self, counts: np.ndarray, needed: np.ndarray, fewest: np.ndarray) -> list[int]:
         """List the shifts from the least missed. None is listed that would leave an hour under `fewest`.
@@ -89,12 +89,12 @@ class ShiftOptions:
         In square-root staffing, an hour's chance of a wait falls about exponentially with its surplus over
         √(head count). That times its head count measures its late jobs, whose rise per hour saved is least.
         """
-        counts, needed, order = counts.copy(), needed.repeat(self.steps_an_hour), list[int]()
+        counts, order = counts.copy(), list[int]()
         scale = np.sqrt(needed.clip(1))
         while True:
             on_duty = self.covers @ counts
             rise = needed * np.exp(((needed - on_duty) / scale).clip(max=50)) * np.expm1(1 / scale)
-            is_last = (on_duty <= fewest.repeat(self.steps_an_hour)) @ self.covers > 0
+            is_last = (on_duty <= fewest) @ self.covers > 0
             harm = np.where((counts > 0) & ~is_last, rise @ self.covers / self.spans[:, 1], np.inf)
             if harm.min() == np.inf:
                 return order
@@ -113,8 +113,21 @@ class ShiftOptions:
 def make_roster(staffing: Staffing, lengths: Sequence[float]) -> Roster:
     """Cover a staffing with shifts of these lengths, and drop as many as the targets allow."""
     levels, judge = staffing.search.levels, staffing.search.judge
-    options = ShiftOptions(tuple(sorted(set(lengths), reverse=True)), len(levels.is_open))
-    is_open = np.resize(levels.reviewers(levels.top), options.hours) > 0
+    hours = len(levels.is_open)
+    is_closed_half = (
+        (open_steps(levels.system, 1).repeat(2) & ~open_steps(levels.system, 2))
+        .reshape(-1, 2 * hours)
+        .all(axis=0)
+    )
+    if (levels.is_open & ~open_hours(levels.system)).any():  # the targets needed longer opening hours
+        is_closed_half[:] = False
+    steps = 2 if is_closed_half.any() or any(length % 1 for length in lengths) else 1
+    options = ShiftOptions(tuple(sorted(set(lengths), reverse=True)), hours, steps)
+
+    def by_step(by_hour: int | list[int] | np.ndarray) -> np.ndarray:
+        return np.resize(by_hour, hours).repeat(steps) * ~is_closed_half[:: 2 // steps]
+
+    is_open = by_step(levels.reviewers(levels.top)) > 0
 
     def roster_of(counts: np.ndarray) -> Roster:
         team = replace(levels.system, reviewers=1, shifts=options.shifts(counts))
@@ -122,14 +135,17 @@ def make_roster(staffing: Staffing, lengths: Sequence[float]) -> Roster:
         check = judge.check(team, np.floor(on_duty).astype(int).tolist(), is_close_call_cheap=True)
         return Roster(team, on_duty.tolist(), check, float(options.closed_hours(is_open) @ counts))
 
-    # A cover nearly always meets the targets, but an exact one may be a close call.
-    for level in range(staffing.level, levels.top + 1):
-        needed = np.resize(levels.reviewers(level), options.hours)
-        cover = options.cheapest_cover(needed, is_open)
-        if roster_of(cover).check.meets_targets:
-            break
+    # A cover nearly always meets the targets, but not if it is exact or leaves out closed half hours.
+    @cache
+    def cover_of(levels_up: int) -> np.ndarray:
+        return options.cheapest_cover(by_step(levels.reviewers(staffing.level + levels_up)), is_open)
+
+    levels_up = bisect_outwards(
+        0, levels.top - staffing.level, lambda up: roster_of(cover_of(up)).check.meets_targets
+    )
+    cover, needed = cover_of(levels_up), by_step(levels.reviewers(staffing.level + levels_up))
     # An hour under its offered load would be given up for the sake of the others.
-    order = options.order_of_dropping(cover, needed, np.minimum(needed, np.ceil(levels.load)))
+    order = options.order_of_dropping(cover, needed, np.minimum(needed, by_step(np.ceil(levels.load))))
 
     def keeping(kept: int) -> np.ndarray:
         return cover - np.bincount(np.array(order[: len(order) - kept], int), minlength=len(cover))
@@ -142,6 +158,6 @@ def make_roster(staffing: Staffing, lengths: Sequence[float]) -> Roster:
 
     # Start where the roster has the schedule's hours.
     guess = len(order) - int(
-        options.spans[order, 1].cumsum().searchsorted(cover @ options.spans[:, 1] - needed.sum())
+        options.spans[order, 1].cumsum().searchsorted(cover @ options.spans[:, 1] - needed.sum() / steps)
     )
     return roster_of(keeping(bisect_outwards(guess, len(order), is_enough)))

@@ -162,14 +162,23 @@ def _hours(chart: Chart, axes: Axes) -> list[Any]:
     """Draw counts that hold for the hour that starts at each x, over a day or a week."""
     handles = []
     for n, series in enumerate(chart.series):
-        style: dict[str, Any] = {"color": _COLOURS[n], "linestyle": _DASHES[n % 4], "linewidth": 1.6}
+        style: dict[str, Any] = {"color": _COLOURS[n], "linestyle": _DASHES[n % 4], "linewidth": 1.2}
         handles.append(axes.stairs(series.y, baseline=None, **style))
     hours = len(chart.series[0].x)
-    axes.set_xticks(range(0, hours + 1, 3 if hours == HOURS_A_DAY else HOURS_A_DAY))
+    axes.set_xticks(range(0, hours + 1, 3))
+    if hours == HOURS_A_WEEK:
+        _name_days(axes)
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel=str(chart.x_axis), ylabel=str(chart.y_axis), xlim=(0, hours), ylim=(0, None))
     axes.grid(axis="y")
     return handles
+
+
+def _name_days(axes: Axes) -> None:
+    midnights = np.arange(0, HOURS_A_WEEK + 1, HOURS_A_DAY)
+    axes.set_xticks(midnights, [""] * len(midnights))
+    axes.set_xticks(midnights[:-1] + HOURS_A_DAY / 2, [day[:3].title() for day in DAYS], minor=True)
+    axes.tick_params(axis="x", which="minor", length=0)
 
 
 def _week(chart: Chart, axes: Axes) -> list[Any]:
@@ -178,10 +187,7 @@ def _week(chart: Chart, axes: Axes) -> list[Any]:
     for n, series in enumerate(chart.series):
         style: dict[str, Any] = {"color": _COLOURS[n], "linestyle": _DASHES[n], "linewidth": 1.1}
         handles += axes.plot(np.add(series.x, 0.5), _floats(series.y), marker=".", markersize=2, **style)
-    midnights = np.arange(0, HOURS_A_WEEK + 1, HOURS_A_DAY)
-    axes.set_xticks(midnights, [""] * len(midnights))
-    axes.set_xticks(midnights[:-1] + HOURS_A_DAY / 2, [day[:3].title() for day in DAYS], minor=True)
-    axes.tick_params(axis="x", which="minor", length=0)
+    _name_days(axes)
     axes.set(xlabel="hour of arrival, by day of the week", ylabel=str(chart.y_axis))
     axes.set(xlim=(0, HOURS_A_WEEK), ylim=(0, None))
     axes.grid()

@@ -38,6 +38,8 @@ from queueing.theory.limit import is_beyond_theory, surrogate_costs
 PLAN = "the plan"
 # So that the summary's table stays small, it has at most this many classes and baselines.
 _MAX_CLASSES = _MAX_BASELINES = 3
+# Waits on a log's later days are pointed out if they differ by this factor from all days'. A convention.
+_UNTYPICAL_FACTOR = 1.25
 _VERDICTS = {"met": "Met", "missed": "Missed", "not shown": "Too close to call"}
 _COVERAGE = "The confidence intervals cover the simulation's error and, given rows, their sampling error."
 _PAIRED = "Strategies share common random numbers, and the 95% confidence intervals are of the difference."
@@ -66,7 +68,7 @@ def add_to_summary(summary: Summary, results: SelectionResults) -> None:
             "No strategy that was tried meets every target, so cost alone chose the plan. To come "
             "nearest to the targets instead, take the costs out of the queue file."
         )
-    summary.warnings += _significance_warnings(results)
+    summary.warnings += _significance_warnings(results) + _untypical_days_warning(results)
 
 
 def section(results: SelectionResults) -> Section:
@@ -345,6 +347,22 @@ def _target_verdicts(results: SelectionResults) -> list[str]:
         verdict = service.target_verdict(system, fcfs.within_target, service.target_intervals(fcfs))
         sentences.append(f"First come, first served {verdict}.")
     return sentences
+
+
+def _untypical_days_warning(results: SelectionResults) -> list[str]:
+    """Warn if the later days, which give the figures, have far other waits than the whole log."""
+    plan, system = results.savings["recommended"], results.system
+    if not (plan.on_all_days and plan.overall):
+        return []
+    later, whole = plan.overall.mean_queue_time, plan.on_all_days.mean_queue_time
+    if not max(later, whole) > _UNTYPICAL_FACTOR * min(later, whole):
+        return []
+    level = f", and {percent(plan.on_all_days.within_target)} of jobs are within target" * system.has_targets
+    return [
+        f"The later days were {'calmer' if later < whole else 'harder'} than the log as a whole. On all its "
+        f"days, the plan's mean queue time is {duration(whole, system)} in place of "
+        f"{duration(later, system)}{level}."
+    ]
 
 
 def _horizon_warning(system: System) -> list[str]:

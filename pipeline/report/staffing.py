@@ -9,7 +9,6 @@ from evaluate.comparison.inference import Interval
 from evaluate.comparison.targets import verdicts
 from evaluate.staffing import HeadCount, StaffingCheck
 from evaluate.staffing.head_count import knows_classes
-from evaluate.staffing.judge import MIN_HEADROOM
 from evaluate.staffing.promise import PREDICTION_LEVEL
 from pipeline.exports import QUEUE, ROSTER
 from pipeline.report import service
@@ -52,7 +51,6 @@ def add_to_summary(summary: Summary, staff: StaffResults, is_the_decision: bool 
         KeyFigure(f"{np.sum(hired):,.10g}", f"{_staffing_unit(hired)} would meet the targets", detail)
     )
     summary.warnings += [warning for warning in head_count.warnings if warning not in summary.warnings]
-    summary.warnings += _promise_warnings(staff)
     chosen = head_count.chosen
     if _may_miss(chosen, system):
         summary.warnings.append(
@@ -131,7 +129,7 @@ def _current_staffing(staff: StaffResults) -> list[str]:
     system, staffing = staff.system, staff.head_count.on_duty or staff.head_count.reviewers
     on_duty = system.on_duty * system.one_of
     if isinstance(staffing, list) and (system.shifts or on_duty > 1):
-        return [f"The team now has {round(on_duty * len(staffing), 1):,g}."]
+        return [f"The team now has {round(on_duty * len(staffing), 1):,g} hours."]
     if system.shifts:
         return [f"The team now has {on_duty * HOURS_A_WEEK:,g} reviewer-hours a week."]
     return [f"The team now has {on_duty:,g} on duty."] if on_duty > 1 else []
@@ -207,33 +205,6 @@ def _backtest_in_words(staff: StaffResults) -> list[str]:
         f"As a check, a team chosen on the log's earlier days alone {outcome} on the later "
         f"{backtest.days:,}, which had {'as much' if change.startswith('0%') else change} work."
     ]
-
-
-def _promise_warnings(staff: StaffResults) -> list[str]:
-    """Warn if the team has next to no headroom, or the backtest falls below the promised range."""
-    head_count, warnings = staff.head_count, []
-    if head_count.headroom is not None and not (staff.days or staff.system.daily_variation):
-        thin = (
-            f"With a headroom of {_headroom(head_count.headroom)}, the"
-            if head_count.headroom < MIN_HEADROOM
-            else "The"
-        )
-        warnings.append(
-            f"{thin} head count is for days that are all alike, and real ones usually need more. To plan on "
-            "those, give daily_variation, or a log of two weeks with demand: log_days."
-        )
-    if (backtest := head_count.backtest) and head_count.next_month:
-        lowest = np.transpose(head_count.next_month.intervals)[0]
-        if (
-            backtest.work > 1 + (head_count.headroom or 0)
-            and (np.nan_to_num(backtest.within_target or 0, nan=1) < lowest).any()
-        ):
-            warnings.append(
-                f"The log's later days had {backtest.work - 1:.0%} more work than its earlier ones, and the "
-                "team is for their mean. If the rise lasts, set log.from, or give the arrival_rate that you "
-                "expect."
-            )
-    return warnings
 
 
 def service_figures(staff: StaffResults) -> Iterator[KeyFigure]:

@@ -2,19 +2,24 @@
 
 import numpy as np
 
+from queueing.compiled import kernel
 from queueing.simulator.jobs import Block, Jobs, JobSource, LoggedHeadCount, Workspace, deal_at_random, ranges
 from queueing.system import System
 from queueing.system.capacity import warm_up_time
 from queueing.system.shifts import HOURS_A_DAY
 from queueing.system.times import one_hour
 
+# Rates are taken as steady for this many hours. A convention: the interval of most call centres' forecasts.
+_STEADY_HOURS = 0.25
+
 
 class RecordedSource(JobSource):
     """A generator of jobs from resampled whole days of a log, each on its own day of the week.
 
-    The days are scaled to the system's rates. A class with a lower arrival rate than the log's loses jobs at
-    random. For a higher one, each day gains copies of jobs of its weekday, in proportion to its own volume.
-    A copy arrives at a random time within the original's hour.
+    The days are scaled to the system's rates by changing time within each quarter of an hour. Dropping or
+    copying single jobs would break up their bursts. For a lower rate, a random part of the quarter is
+    stretched over the whole. For a higher one, such parts of other days of that weekday are added, in
+    proportion to the day's own volume. Poisson arrivals stay Poisson, and batches keep their sizes.
     """
 
     def __init__(self, system: System, duration: float, with_duty: bool) -> None:
@@ -27,8 +32,6 @@ class RecordedSource(JobSource):
         self._midnights = np.arange(round(duration / day)) * day
         self._balanced_from = round(warm_up_time(system) / day) if system.balances_days else None
         self._volume = (system.arrival_rates / days.arrival_rates).round(9)
-        # Days are stored by weekday, so each weekday's jobs are a range of this running total.
-        self._cumulative_gain = np.append(0, (self._volume - 1).clip(0)[days.true_class].cumsum())
 
     def draw_block(self, paths: int, dealt_to: int, rng: np.random.Generator, space: Workspace) -> Block:
         """Draw the jobs of `paths` paths, and deal them to this many servers unless that is 0."""
@@ -65,20 +68,73 @@ class RecordedSource(JobSource):
 
     def _draw_path(self, day: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Return the arrival times on a sequence of days, and each job's position in the log."""
-        days, gain = self._days, self._cumulative_gain
-        first, end = days.starts[day], days.starts[day + 1]
-        logged = ranges(first, end - first)
-        arrival = days.time_of_day[logged] + self._midnights.repeat(end - first)
-        if (self._volume < 1).any():
-            is_kept = rng.random(len(logged)) < self._volume[days.true_class[logged]]
-            arrival, logged = arrival[is_kept], logged[is_kept]
-        if not gain[-1]:
-            return arrival, logged
-        slot = np.arange(len(day)).repeat(rng.poisson(gain[end] - gain[first]))
-        weekday = days.weekday[day]
-        low, high = (gain[days.starts[days.weekday.searchsorted(weekday + step)]][slot] for step in (0, 1))
-        copied = gain.searchsorted(rng.uniform(low, high), "right") - 1
-        hours = days.time_of_day[copied] // self._hour + rng.random(len(slot))
-        arrival = np.append(arrival, np.sort(gained := self._midnights[slot] + hours * self._hour))
-        order = np.argsort(arrival, kind="stable")  # which merges the two sorted runs
-        return arrival[order], np.append(logged, copied[np.argsort(gained)])[order]
+        days, volume = self._days, self._volume
+        parts = [self._stretched(day, np.tile(volume, (len(day), 1)), rng, is_donor=False)]
+        lacking = np.outer(days.jobs[day], volume - 1)  # in jobs of a whole day, by day and class
+        first_of_weekday, weeks = day - days.week[day], days.weeks[days.weekday[day]]
+        others, turn = np.maximum(weeks - 1, 1), 0
+        first_other = rng.integers(others)
+        while (lacking > 0).any():
+            # The other days of the weekday take turns, and then the day itself.
+            offset = np.where(turn % weeks < weeks - 1, 1 + (first_other + turn % weeks) % others, 0)
+            donor = first_of_weekday + (days.week[day] + offset) % weeks
+            parts.append(self._stretched(donor, lacking / days.jobs[donor, None].clip(1), rng, is_donor=True))
+            lacking, turn = lacking - days.jobs[donor, None], turn + 1
+        arrival, logged = map(np.concatenate, zip(*parts, strict=True))
+        order = np.argsort(arrival, kind="stable") if (volume != 1).any() else slice(None)
+        return arrival[order], logged[order]
+
+    def _stretched(
+        self, day: np.ndarray, shares: np.ndarray, rng: np.random.Generator, is_donor: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return these shares of the days' jobs, by day and class, as `_draw_path` does but unsorted."""
+        days, steady = self._days, _STEADY_HOURS * self._hour
+        cuts = rng.random((len(day), round(HOURS_A_DAY / _STEADY_HOURS)))
+        arrival, logged = np.empty(days.jobs[day].sum()), np.empty(days.jobs[day].sum(), np.int64)
+        spans = np.column_stack([days.starts[day], days.starts[day + 1]])
+        count = _stretch(
+            spans,
+            days.time_of_day,
+            days.true_class,
+            shares.clip(0, 1),
+            cuts,
+            steady,
+            is_donor,
+            arrival,
+            logged,
+        )
+        return arrival[:count], logged[:count]
+
+
+@kernel
+def _stretch(
+    spans: np.ndarray,
+    time_of_day: np.ndarray,
+    true_class: np.ndarray,
+    shares: np.ndarray,
+    cuts: np.ndarray,
+    steady: float,
+    rotates: bool,
+    arrival: np.ndarray,
+    logged: np.ndarray,
+) -> int:
+    """Keep the jobs in a share of each steady interval, from its cut on and round past its end. Count them.
+
+    If it `rotates`, the kept part starts the interval, so that a day that is added twice does not coincide.
+    """
+    count, intervals = 0, cuts.shape[1]
+    for slot in range(len(spans)):
+        midnight = slot * intervals * steady
+        for job in range(spans[slot, 0], spans[slot, 1]):
+            share, time = shares[slot, true_class[job]], time_of_day[job]
+            if share < 1 or rotates:
+                interval = min(int(time / steady), intervals - 1)
+                position, cut = time / steady - interval, cuts[slot, interval]
+                past_cut = position - cut + (position < cut)
+                if past_cut >= share:
+                    continue
+                kept_before = max(position - cut, 0.0) + min(position, max(cut + share - 1, 0.0))
+                time = (interval + (past_cut if rotates else kept_before) / share) * steady
+            arrival[count], logged[count] = midnight + time, job
+            count += 1
+    return count

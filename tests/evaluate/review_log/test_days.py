@@ -71,6 +71,25 @@ def test_bursts_reach_the_simulation_unless_the_week_is_typical(team, make_log):
     assert fcfs(typical).overall.mean_queue_time < 0.5
 
 
+@pytest.mark.parametrize("volume", [0.5, 1.2, 2.5])
+def test_another_volume_keeps_the_batches_whole(team, volume):
+    """Batches of five on one reviewer are an M/G/1 queue, whose mean wait Pollaczek and Khinchine give."""
+    random = np.random.default_rng(0)
+    hours = np.sort(random.uniform(0, 28 * 24, 28 * 24 * 12)).repeat(5)
+    arrivals = pd.Timestamp("2026-03-02") + pd.to_timedelta(hours, "h")
+    log = pd.DataFrame({"arrival_time": arrivals, "handling_seconds": 15, "label": np.arange(len(hours)) % 2})
+    service = fcfs(read_queue(team(log, "sharing: shared\nreviewers: 1\n")).at_volume(volume)).overall
+    load = volume * 12 * 75 / 3600
+    assert 3600 * service.mean_queue_time == pytest.approx(load * 75 / 2 / (1 - load) + 30, rel=0.05)
+
+
+def test_rounded_arrival_times_are_pointed_out(team, make_log):
+    notes = [
+        open_queue(team(log)).load()[1].notes for log in (make_log(days=14), with_bursts(make_log(days=14)))
+    ]
+    assert [any("batches" in note for note in log_notes) for log_notes in notes] == [False, True]
+
+
 @pytest.mark.parametrize("rate", [2, 20])
 @pytest.mark.parametrize("sharing", ["shared", "dealt"])
 def test_typed_values_override_the_logs(team, make_log, rate, sharing):

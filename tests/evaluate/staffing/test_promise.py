@@ -103,6 +103,20 @@ def test_the_backtest_shows_a_rise_that_the_earlier_days_could_not(tmp_path):
     assert head_count.backtest.within_target[0] < 0.5
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("empty_week", [1, 2])
+def test_a_log_with_an_empty_week_is_staffed(tmp_path, empty_week):
+    head_count, _ = staff(from_log(tmp_path, 500 * (np.arange(28) // 7 != empty_week)), 200)
+    assert head_count.next_month.within_target[0] >= 0.8
+
+
+@pytest.mark.slow
+def test_a_team_for_a_long_target_has_significantly_more_hours_than_the_logs_work(tmp_path):
+    system = from_log(tmp_path, np.random.default_rng(1).gamma(25, 80, 28))
+    patient = replace(system, classes=[replace(system.classes[0], target=Target(200, 0.8))])
+    assert staff(patient, 200)[0].service.load < 1 / (1 + 1.5 * 0.2 / 28**0.5)
+
+
 def test_a_holiday_does_not_lower_its_weekday(tmp_path):
     volumes = np.resize([3000, 2000, 2000, 2000, 2000, 0, 0], 28)
     volumes[7] = 0

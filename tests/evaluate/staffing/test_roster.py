@@ -45,10 +45,13 @@ def test_no_cover_has_fewer_hours(seed):
 @pytest.mark.parametrize("lengths", [(8,), (12, 7.5), (24,), (10, 3)])
 @pytest.mark.parametrize("hours", [24, 168])
 def test_the_written_shifts_cover_every_hour_through_midnight_and_sunday(lengths, hours):
-    needed, options = np.random.default_rng(hours).integers(0, 9, hours), ShiftOptions(lengths, hours)
+    needed, options = (
+        np.random.default_rng(hours).integers(0, 9, hours).repeat(2),
+        ShiftOptions(lengths, hours, 2),
+    )
     shifts = options.shifts(options.cheapest_cover(needed, needed > 0))
     assert {shift.hours for shift in shifts} <= set(lengths)
-    assert (on_duty_by_half_hour(shifts) >= np.resize(needed, 168).repeat(2)).all()
+    assert (on_duty_by_half_hour(shifts) >= np.resize(needed, 336)).all()
 
 
 def test_a_roster_drops_shifts_and_still_meets_the_target():
@@ -62,6 +65,14 @@ def test_a_roster_drops_shifts_and_still_meets_the_target():
     level = simulate(plan.system, ["fcfs"], paths=2000, seed=9)[0].overall.within_target
     assert level > 0.8 and level == pytest.approx(head_count.next_month.within_target[0], abs=0.02)
     assert head_count.headroom > 0
+
+
+def test_a_roster_keeps_to_opening_times_on_the_half_hour():
+    system = replace(
+        CALLS, shifts=[Shift("07:30", "18:30", 20)], arrival_profile=[0] * 7 + [1] * 11 + [0] * 6
+    )
+    head_count, _ = staff(replace(system, classes=[replace(system.classes[0], target=Target(1, 0.9))]), [11])
+    assert {(shift["from"], shift["to"]) for shift in head_count.roster} == {("07:30", "18:30")}
 
 
 def test_shifts_longer_than_the_opening_hours_are_noted():

@@ -54,6 +54,14 @@ def test_types_of_call_are_known_on_arrival_and_verdicts_are_not(cli, labels, sa
     assert (cli.result("staff")["reviewers"] < cli.result("staff")["fcfs_reviewers"]) == saves
 
 
+def test_settings_that_a_queue_file_overrules_are_not_ignored_in_silence(cli):
+    classes = f"[{{label: call, arrival_rate: 20, service_rate: 20, {TARGET}}}]"
+    Path("team.yaml").write_text(f"time_unit: hour\nsharing: shared\nclasses: {classes}")
+    job = "stage=staff", "queue_file=team.yaml", *QUICK
+    assert "staff.target" in cli.error(*job, "staff.target.within=5s")
+    assert "replay.log" in cli(*job, "replay.log=log.csv")
+
+
 @pytest.mark.slow
 def test_select_and_staff_follow_the_days_and_notice_when_they_change(cli, make_log, without_drawing):
     log = make_log(days=14, hours=(8, 20))
