@@ -53,6 +53,7 @@ class Judge:
     paths: int
     seed: int
     optimism: np.ndarray | float = 1.0
+    optimism_error: float = 0.0  # the relative standard error of its logarithm
     volume_error: float = 0.0
 
     @cached_property

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluate.comparison.days import on_days, volume_error
-from evaluate.comparison.inference import ALPHA, critical_value
+from evaluate.comparison.inference import ALPHA, Measurement, critical_value
 from evaluate.comparison.targets import miss_ratios
 from evaluate.staffing.demand import offered_load
 from evaluate.staffing.judge import MAX_LOAD, Judge, min_headroom
@@ -167,7 +167,7 @@ class LevelSearch:
         top = self.levels.top
         if self._needs_optimism:
             guess = bisect_outwards(guess, top, self._pilot_meets_targets)
-            self.judge = replace(self.judge, optimism=self._optimism(guess))
+            self.judge = self._cross_validated_judge(guess)
             self._checks, self._needs_optimism = {}, False
         if self.levels.is_hourly:  # its levels are many and close, so pilot runs first find where to look
             guess = bisect_outwards(guess, top, self._pilot_meets_targets)
@@ -187,16 +187,17 @@ class LevelSearch:
             return bool(check.is_settled and miss_ratios(self.levels.system, check.within_target).max() <= 1)
         return self.judge.seems_enough(self.levels.system_at(level))
 
-    def _optimism(self, level: int) -> np.ndarray | float:
-        """Cross-validate a level by weeks, and return how much more often each class is late on new days.
+    def _cross_validated_judge(self, level: int) -> Judge:
+        """Cross-validate a level by weeks, and return a judge that knows how optimistic a fitted schedule is.
 
         Each fold is served by this schedule, and by one of as many hours that was fitted without the fold.
         The gap is scaled down because that fit had fewer days, as in Burman's (1989) correction.
         """
         levels, days = self.levels, self.levels.system.days
         assert days
-        folds, late = int(np.clip(days.weeks.min(), 2, _MAX_FOLDS)), np.zeros((2, len(levels.system)))
-        jobs, judge = np.zeros(len(levels.system)), replace(self.judge, volume_error=0.0)
+        folds, judge = int(np.clip(days.weeks.min(), 2, _MAX_FOLDS)), replace(self.judge, volume_error=0.0)
+        # Each class's jobs by fold, and its late ones under the two schedules.
+        jobs, late = np.zeros((folds, len(levels.system))), np.zeros((folds, 2, len(levels.system)))
         for fold in range(folds):
             is_held_out = days.week % folds == fold
             if not (days.jobs[is_held_out].any() and days.jobs[~is_held_out].any()):
@@ -210,11 +211,15 @@ class LevelSearch:
             system = on_days(levels.system, held_out)
             shares = [judge.shares(with_reviewers(system, counts), 1 / folds) for counts in schedules]
             if shares[0] is not None and shares[1] is not None:
-                class_jobs = np.bincount(held_out.true_class, minlength=len(system))
-                late, jobs = late + np.nan_to_num(1 - np.array(shares)) * class_jobs, jobs + class_jobs
+                jobs[fold] = np.bincount(held_out.true_class, minlength=len(system))
+                late[fold] = np.nan_to_num(1 - np.array(shares)) * jobs[fold]
+        gap = Measurement.of_mean((late[:, 1] - late[:, 0]).sum(axis=1))
+        jobs, late = jobs.sum(axis=0), late.sum(axis=0)
         pooled = np.array([1, (late[1].sum() + 1) / (late[0].sum() + 1)])[:, None]
         fitted_odds, new_odds = (late + _PRIOR_LATE_JOBS * pooled) / (jobs - late + _PRIOR_LATE_JOBS)
-        return np.maximum(new_odds / fitted_odds, 1) ** ((2 * folds - 2) / (2 * folds - 1))
+        optimism = np.maximum(new_odds / fitted_odds, 1) ** ((2 * folds - 2) / (2 * folds - 1))
+        error = min(gap.stderr / gap.value, 1) if gap.value > 0 else 0
+        return replace(self.judge, optimism=optimism, optimism_error=error)
 
 
 class Staffing(NamedTuple):

@@ -32,7 +32,7 @@ def next_month(judge: Judge, team: System, check: StaffingCheck) -> NextMonth | 
     """Predict each class's share within target over a month, if the system has a time unit.
 
     The interval covers that month's own days, and the errors of the estimate: from the log's days, the
-    labelled rows and the simulation.
+    cross-validation, the labelled rows and the simulation.
     """
     if not (team.time_unit and team.is_long_run):
         return None
@@ -51,9 +51,17 @@ def next_month(judge: Judge, team: System, check: StaffingCheck) -> NextMonth | 
         # The spread was simulated on the fitted days, and grows with the odds of being late.
         growth = (1 + (optimism[k] - 1) * share.value) ** 2 / optimism[k]
         share = share.plus(day_error(team, growth * variance[k] ** 0.5, outcome.jobs.sum(), *samples))
+        log_odds_error = judge.optimism_error * math.log(optimism[k])
+        share = share.plus(Measurement(0.0, log_odds_error * share.value * (1 - share.value)))
         if check.row_margin:
             share = share.plus(Measurement(0.0, check.row_margin[k] / critical_value(math.inf)))
         intervals[k] = _beta_interval(share)
+    if judge.volume_error:
+        # Near a load of 1 service falls off a cliff, which the spread at this volume does not show.
+        busier = team.at_volume(1 + critical_value(math.inf, 1 - PREDICTION_LEVEL) * judge.volume_error)
+        floors = replace(judge, volume_error=0.0).shares(busier)
+        ends = zip(intervals, np.zeros(len(team)) if floors is None else floors, strict=True)
+        intervals = [(min(low, float(floor)), high) for (low, high), floor in ends]
     return NextMonth(check.within_target, intervals)
 
 

@@ -96,7 +96,7 @@ def coverage(folder, trials="60", months=8):
     for name, centre in CENTRES.items():
         rows = []
         for trial in range(int(trials)):
-            rng = np.random.default_rng(trial)
+            rng = np.random.default_rng([1, trial])
             result = staff(folder, write_log(folder, *centre.calls(centre.log_days, rng)), paths=1000)
             low, high = result.next_month.intervals[0]
             for _ in range(months):
