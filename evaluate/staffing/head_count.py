@@ -49,7 +49,6 @@ _TUNING_ROUNDS = 3
 # Where days vary, so is FCFS to another plan.
 _SIMPLICITY_ALLOWANCE = 1.02
 
-_OPENED = "The hours of the shifts are too few, so all hours are open"
 _FCFS_ARM = Arm(FCFS, preemptive=False)
 
 
@@ -90,25 +89,18 @@ def find_head_count(
     if impossible := infeasible_target_warnings(system):
         raise InputError(impossible[0])
     has_classifier = candidates[0].model != PERFECT_MODEL
-    allows_fcfs = FCFS in deployable_policies(system, options.policies, candidates[0].has_weights)
+    policies = deployable_policies(system, options.policies, candidates[0].has_weights)
     if has_classifier:
         current_strategy(system, candidates[0])  # raises before any long work
     elif not options.policies:  # the other baselines go by scores
-        suitable = deployable_policies(system, None, has_weights=False)
-        options = replace(options, policies=[p for p in suitable if p is FCFS or p.name not in BASELINES])
-    fcfs, notes = _staff_under_fcfs(system, options.paths, seed, must_share=bool(shift_hours))
+        options = replace(options, policies=[p for p in policies if p is FCFS or p.name not in BASELINES])
+    fcfs, notes, warnings = _staff_under_fcfs(system, options.paths, seed, must_share=bool(shift_hours))
     levels = fcfs.search.levels
 
     short_list = make_short_list(levels.system_at(fcfs.level), candidates, table, options, seed)
     strategy, staffing = Strategy(short_list.candidates[0], FCFS), fcfs
-    if (has_classifier or knows_classes(system)) and (fcfs.level > 0 or not allows_fcfs):
-        tuned, guess = _tune_for_fewer_reviewers(levels, short_list, fcfs.level, options, seed)
-        strategy = Strategy(tuned.candidate, FCFS)
-        if tuned.policy.uses_scores:
-            tuned_staffing = LevelSearch(levels, tuned.arm(), options.paths, seed).lowest(guess)
-            allowance = _SIMPLICITY_ALLOWANCE if levels.is_hourly and system.has_varying_days else 1
-            if np.sum(tuned_staffing.reviewers) * allowance < np.sum(fcfs.reviewers) or not allows_fcfs:
-                strategy, staffing = tuned, tuned_staffing
+    if has_classifier or knows_classes(system):
+        strategy, staffing = _choose_strategy(short_list, fcfs, FCFS in policies, options, seed)
     if staffing.level == 0:
         notes.append("The next smaller staffing was not tried, as it could barely keep up, if at all.")
 
@@ -129,14 +121,14 @@ def find_head_count(
             )
 
     model, judge = strategy.candidate.model, staffing.search.judge
-    warnings = [
+    warnings += [
         *uninformative_score_warnings(table, model),
         *heavy_tail_warnings(team, options.paths),
         *few_logged_jobs_warnings(team),
     ]
     shared_fcfs_reviewers = None
     if team.sharing == "dealt":
-        shared, _ = _staff_under_fcfs(replace(levels.system, sharing="shared"), options.paths, seed)
+        shared, *_ = _staff_under_fcfs(replace(levels.system, sharing="shared"), options.paths, seed)
         shared_fcfs_reviewers = shared.reviewers
     head_count = HeadCount(
         reviewers=staffing.reviewers,
@@ -159,13 +151,25 @@ def find_head_count(
         next_month=promise.next_month(judge, team, service),
         backtest=promise.backtest(staffing),
     )
-    warnings += [note for note in notes if note.startswith(_OPENED)] + promise.promise_warnings(
-        team, head_count
-    )
-    head_count = replace(
-        head_count, notes=list(dict.fromkeys(head_count.notes + warnings)), warnings=warnings
-    )
+    warnings += promise.promise_warnings(team, head_count)
+    head_count = replace(head_count, notes=head_count.notes + warnings, warnings=warnings)
     return head_count, strategy.plan(team, table.form_of(model) if table else ScoreForm())
+
+
+def _choose_strategy(
+    short_list: ShortList, fcfs: Staffing, allows_fcfs: bool, options: SelectOptions, seed: int
+) -> tuple[Strategy, Staffing]:
+    """Return the tuned strategy and its staffing, or FCFS's if that is allowed and hardly larger."""
+    levels = fcfs.search.levels
+    if fcfs.level == 0 and allows_fcfs:
+        return Strategy(short_list.candidates[0], FCFS), fcfs
+    tuned, guess = _tune_for_fewer_reviewers(levels, short_list, fcfs.level, options, seed)
+    if tuned.policy.uses_scores:
+        staffing = LevelSearch(levels, tuned.arm(), options.paths, seed).lowest(guess)
+        allowance = _SIMPLICITY_ALLOWANCE if levels.is_hourly and levels.system.has_varying_days else 1
+        if np.sum(staffing.reviewers) * allowance < np.sum(fcfs.reviewers) or not allows_fcfs:
+            return tuned, staffing
+    return Strategy(tuned.candidate, FCFS) if allows_fcfs else tuned, fcfs
 
 
 def _roster_entries(team: System) -> list[dict[str, Any]]:
@@ -184,23 +188,23 @@ def knows_classes(system: System) -> bool:
 
 def _staff_under_fcfs(
     system: System, paths: int, seed: int, must_share: bool = False
-) -> tuple[Staffing, list[str]]:
-    """Return the staffing that FCFS needs, with notes. Closed hours stay closed if the targets allow."""
+) -> tuple[Staffing, list[str], list[str]]:
+    """Return the staffing that FCFS needs, notes and warnings. Closed hours stay closed if they can."""
     team, notes = _team_to_staff(system, must_share)
-    shift_hours, all_hours = open_hours(team), open_hours(replace(team, shifts=()))
-    has_closed_hours = shift_hours.any() and not shift_hours.all()
-    for is_open in [shift_hours, all_hours] if has_closed_hours else [all_hours]:
+    todays_hours, all_hours, warnings = open_hours(team), open_hours(replace(team, shifts=())), list[str]()
+    has_closed_hours = todays_hours.any() and not todays_hours.all()
+    for is_open in [todays_hours, all_hours] if has_closed_hours else [all_hours]:
         search = LevelSearch(SquareRootLevels(team, is_open), _FCFS_ARM, paths, seed)
         top_check = search.check(search.levels.top)
         if top_check.meets_targets:
             if not is_open.all() and _has_partial_hours(team):
                 notes.append("An hour that the shifts cover in part is counted in whole.")
             staffing = search.lowest(search.levels.first_guess)
-            return _prefer_flat_schedule(staffing, paths, seed), notes
+            return _prefer_flat_schedule(staffing, paths, seed), notes, warnings
         _require_conclusive(team, top_check)
         worst = int(miss_ratios(team, top_check.within_target).argmax())
         reason = f"with reviewers to spare, {describe_shortfall(team, worst, top_check.within_target[worst])}"
-        notes.append(f"{_OPENED}: {reason}.")
+        warnings.append(f"The hours of the shifts are too few, so all hours are open: {reason}.")
     cause = (
         ""
         if team.targets_until_start[worst]

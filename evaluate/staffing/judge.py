@@ -94,14 +94,11 @@ class Judge:
         if non_abandoning_load(team) > MAX_LOAD * team.on_duty * (1 + 1e-9):
             return None
         if self.volume_error:
-            exact, volumes = (
-                replace(self, optimism=1.0, volume_error=0.0),
-                (1 - self.volume_error, 1 + self.volume_error),
-            )
-            both = [exact.shares(team.at_volume(volume), paths / 2) for volume in volumes]
-            return self._corrected(
-                np.sum([np.zeros(len(team)) if shares is None else shares for shares in both], axis=0) / 2
-            )
+            exact, total = replace(self, optimism=1.0, volume_error=0.0), np.zeros(len(team))
+            for volume in (1 - self.volume_error, 1 + self.volume_error):
+                shares = exact.shares(team.at_volume(volume), paths / 2)
+                total += 0 if shares is None else shares
+            return self._corrected(total / 2)
         # No standard error is wanted, and ten replications of a long log would be far over the budget.
         runs = min_replications(team, int(self._paths * paths)) if team.days else None
         outcome = self.run(team, paths, runs)[0]

@@ -12,14 +12,16 @@ from evaluate.staffing.judge import MIN_HEADROOM, Judge
 from evaluate.staffing.levels import LevelSearch, Staffing, with_reviewers
 from evaluate.staffing.results import Backtest, HeadCount, NextMonth, StaffingCheck
 from queueing.errors import quoted_list
+from queueing.simulator.service import plan_replications
 from queueing.system import System
 from queueing.system.shifts import HOURS_A_DAY
 from queueing.system.times import one_hour
 
 MONTH_DAYS, PREDICTION_LEVEL = 30, 0.9
 # A standard deviation from n replications is off by about 1/√(2n). `simulate` pools any over 64, so it is run
-# several times, which leaves 4%.
-_SPREAD_REPLICATIONS, _SPREAD_RUNS = 64, 4
+# several times, which leaves 4%. There are fewer, down to 8 each time, if they would hold over this many
+# jobs.
+_MIN_REPLICATIONS, _MAX_REPLICATIONS, _SPREAD_RUNS, _MAX_SPREAD_JOBS = 8, 64, 4, 10_000_000
 # These are conventions. The search for the headroom doubles it up to this, and then halves its last step.
 _MAX_HEADROOM, _HALVINGS = 100, 3
 # The backtest's search is on this share of the usual jobs.
@@ -36,13 +38,7 @@ def next_month(judge: Judge, team: System, check: StaffingCheck) -> NextMonth | 
     """
     if not (team.time_unit and team.is_long_run):
         return None
-    independent_days, variance = replace(team, balances_days=False), np.zeros(len(team))
-    for run in range(_SPREAD_RUNS):
-        outcome = replace(judge, seed=judge.seed + run).run(
-            independent_days, 1 / _SPREAD_RUNS, _SPREAD_REPLICATIONS
-        )[0]
-        assert outcome.by_class
-        variance += outcome.by_class.within_target_stderr**2 / _SPREAD_RUNS
+    stderr, simulated_jobs = _spread(judge, team)
     jobs_a_day = team.arrival_rates.sum() * HOURS_A_DAY * one_hour(team.time_unit)
     samples = jobs_a_day * np.array([MONTH_DAYS, len(team.days)] if team.days else [MONTH_DAYS])
     intervals, optimism = [(math.nan, math.nan)] * len(team), np.resize(judge.optimism, len(team))
@@ -50,7 +46,7 @@ def next_month(judge: Judge, team: System, check: StaffingCheck) -> NextMonth | 
         share = Measurement(check.within_target[k], check.within_target_stderr[k])
         # The spread was simulated on the fitted days, and grows with the odds of being late.
         growth = (1 + (optimism[k] - 1) * share.value) ** 2 / optimism[k]
-        share = share.plus(day_error(team, growth * variance[k] ** 0.5, outcome.jobs.sum(), *samples))
+        share = share.plus(day_error(team, growth * stderr[k], simulated_jobs, *samples))
         log_odds_error = judge.optimism_error * math.log(optimism[k])
         share = share.plus(Measurement(0.0, log_odds_error * share.value * (1 - share.value)))
         if check.row_margin:
@@ -63,6 +59,19 @@ def next_month(judge: Judge, team: System, check: StaffingCheck) -> NextMonth | 
         ends = zip(intervals, np.zeros(len(team)) if floors is None else floors, strict=True)
         intervals = [(min(low, float(floor)), high) for (low, high), floor in ends]
     return NextMonth(check.within_target, intervals)
+
+
+def _spread(judge: Judge, team: System) -> tuple[np.ndarray, int]:
+    """Return each class's standard error in a simulation of independent days, and that simulation's jobs."""
+    team, variance = replace(team, balances_days=False), np.zeros(len(team))
+    shortest, _ = plan_replications(team, 2, _MAX_REPLICATIONS)
+    affordable = _MAX_SPREAD_JOBS / (shortest.duration * team.arrival_rates.sum())
+    replications = int(np.clip(affordable, _MIN_REPLICATIONS, _MAX_REPLICATIONS))
+    for run in range(_SPREAD_RUNS):
+        outcome = replace(judge, seed=judge.seed + run).run(team, 1 / _SPREAD_RUNS, replications)[0]
+        assert outcome.by_class
+        variance += outcome.by_class.within_target_stderr**2 / _SPREAD_RUNS
+    return np.sqrt(variance), int(outcome.jobs.sum())
 
 
 def _beta_interval(share: Measurement) -> Interval:

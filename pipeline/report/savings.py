@@ -357,7 +357,9 @@ def _untypical_days_warning(results: SelectionResults) -> list[str]:
     later, whole = plan.overall.mean_queue_time, plan.on_all_days.mean_queue_time
     if not max(later, whole) > _UNTYPICAL_FACTOR * min(later, whole):
         return []
-    level = f", and {percent(plan.on_all_days.within_target)} of jobs are within target" * system.has_targets
+    level = (
+        f", and {percent(plan.on_all_days.within_target)} of all jobs are within target" * system.has_targets
+    )
     return [
         f"The later days were {'calmer' if later < whole else 'harder'} than the log as a whole. On all its "
         f"days, the plan's mean queue time is {duration(whole, system)} in place of "

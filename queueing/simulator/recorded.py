@@ -5,7 +5,7 @@ import numpy as np
 from queueing.compiled import kernel
 from queueing.simulator.jobs import Block, Jobs, JobSource, LoggedHeadCount, Workspace, deal_at_random, ranges
 from queueing.system import System
-from queueing.system.capacity import warm_up_time
+from queueing.system.capacity import period, warm_up_time
 from queueing.system.shifts import HOURS_A_DAY
 from queueing.system.times import one_hour
 
@@ -30,7 +30,10 @@ class RecordedSource(JobSource):
         self._hour = one_hour(system.time_unit)
         day = HOURS_A_DAY * self._hour
         self._midnights = np.arange(round(duration / day)) * day
-        self._balanced_from = round(warm_up_time(system) / day) if system.balances_days else None
+        # Balance would cut short a backlog that takes about as long to clear as the log takes to repeat.
+        warm_up = warm_up_time(system)
+        is_balanced = system.balances_days and warm_up <= (period(system) or 0) / 2
+        self._balanced_from = round(warm_up / day) if is_balanced else None
         self._volume = (system.arrival_rates / days.arrival_rates).round(9)
 
     def draw_block(self, paths: int, dealt_to: int, rng: np.random.Generator, space: Workspace) -> Block:

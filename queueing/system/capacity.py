@@ -15,6 +15,8 @@ _STEPS_AN_HOUR = 12
 _FLUID_CAPACITY_SHARE = 0.85
 # The warm-up in relaxation times. The bias of the empty start is then under 0.1% of the mean wait.
 _RELAXATIONS = 10
+# Days that vary add at most this many to the warm-up. A convention: no team keeps its size for much longer.
+_MAX_EXTRA_DAYS = 90
 # A load this close to 1 counts as 1, whatever rounding made of it.
 _ROUNDING = 1e-9
 
@@ -65,12 +67,21 @@ def period(system: System) -> float | None:
 
 def warm_up_time(system: System) -> float:
     """Return the warm-up time, after which a queue that started empty is in its steady state."""
+    warm_up = _warm_up_for(system, 0.0)
+    if not system.has_varying_days:
+        return warm_up
+    day = HOURS_A_DAY * one_hour(system.time_unit)
+    variation = system.days.variation if system.days else system.daily_variation
+    with_days = _warm_up_for(system, (variation * system.work_rate) ** 2 * day)
+    return day * math.ceil(min(with_days / day, warm_up / day + _MAX_EXTRA_DAYS))  # whole days are measured
+
+
+def _warm_up_for(system: System, daily_variance: float) -> float:
     residual_service = max((1 + c.service.variance) / 2 / c.service_rate for c in system.classes)
     # The workload is close to a reflected Brownian motion, whose relaxation time is variance/drift².
-    variance = system.workload_variance * (system.reviewers if system.sharing == "dealt" else 1)
-    day = HOURS_A_DAY * one_hour(system.time_unit) if system.has_varying_days else 0.0
-    variation = system.days.variation if system.days else system.daily_variation
-    variance += (variation * system.work_rate) ** 2 * day
+    variance = (
+        system.workload_variance * (system.reviewers if system.sharing == "dealt" else 1) + daily_variance
+    )
     slack = system.on_duty - system.work_rate
     relaxation = variance / slack**2 if slack > 0 else math.inf
     # Abandonment clears a backlog within about the patience, whatever the load.
@@ -78,8 +89,7 @@ def warm_up_time(system: System) -> float:
         relaxation = min(
             relaxation, patience + variance / (system.on_duty - non_abandoning_load(system)) ** 2
         )
-    warm_up = _RELAXATIONS * (residual_service + relaxation) + _longest_backlog(system)
-    return day * math.ceil(warm_up / day) if day else warm_up  # so that whole days are measured
+    return _RELAXATIONS * (residual_service + relaxation) + _longest_backlog(system)
 
 
 def _longest_backlog(system: System) -> float:
