@@ -8,13 +8,14 @@ import numpy as np
 from evaluate.comparison.days import day_error, on_days, relative_work
 from evaluate.comparison.inference import Interval, Measurement, critical_value
 from evaluate.comparison.targets import miss_ratios, required_shares
-from evaluate.staffing.judge import MIN_HEADROOM, Judge
+from evaluate.staffing.judge import MAX_LOAD, MIN_HEADROOM, Judge
 from evaluate.staffing.levels import LevelSearch, Staffing, with_reviewers
 from evaluate.staffing.results import Backtest, HeadCount, NextMonth, StaffingCheck
 from queueing.errors import quoted_list
 from queueing.simulator.service import plan_replications
 from queueing.system import System
-from queueing.system.shifts import HOURS_A_DAY
+from queueing.system.capacity import non_abandoning_load
+from queueing.system.shifts import DAYS, HOURS_A_DAY
 from queueing.system.times import one_hour
 
 MONTH_DAYS, PREDICTION_LEVEL = 30, 0.9
@@ -52,13 +53,23 @@ def next_month(judge: Judge, team: System, check: StaffingCheck) -> NextMonth | 
         if check.row_margin:
             share = share.plus(Measurement(0.0, check.row_margin[k] / critical_value(math.inf)))
         intervals[k] = _beta_interval(share)
-    if judge.volume_error:
-        # Near a load of 1 service falls off a cliff, which the spread at this volume does not show.
-        busier = team.at_volume(1 + critical_value(math.inf, 1 - PREDICTION_LEVEL) * judge.volume_error)
-        floors = replace(judge, volume_error=0.0).shares(busier)
-        ends = zip(intervals, np.zeros(len(team)) if floors is None else floors, strict=True)
-        intervals = [(min(low, float(floor)), high) for (low, high), floor in ends]
+    if team.days:
+        ends = zip(intervals, _shares_in_a_busy_month(judge, team).tolist(), strict=True)
+        intervals = [(min(low, floor), high) for (low, high), floor in ends]
     return NextMonth(check.within_target, intervals)
+
+
+def _shares_in_a_busy_month(judge: Judge, team: System) -> np.ndarray:
+    """Return the shares within target at the upper prediction limit of a month's volume, or at full load.
+
+    The spread of service on a log's days is too small if it lacks a bad day, or if the load is near 1.
+    """
+    assert team.days
+    error = judge.volume_error * math.sqrt(1 + len(team.days) / MONTH_DAYS)
+    volume = 1 + critical_value(max(len(team.days) - len(DAYS), 1), 1 - PREDICTION_LEVEL) * error
+    full_load = (MAX_LOAD - MIN_HEADROOM) * team.on_duty / max(non_abandoning_load(team), 1e-300)
+    shares = replace(judge, volume_error=0.0).shares(team.at_volume(min(volume, full_load)))
+    return np.zeros(len(team)) if shares is None else shares
 
 
 def _spread(judge: Judge, team: System) -> tuple[np.ndarray, int]:
