@@ -14,7 +14,7 @@ from evaluate.staffing.results import Backtest, HeadCount, NextMonth, StaffingCh
 from queueing.errors import quoted_list
 from queueing.simulator.service import plan_replications
 from queueing.system import System
-from queueing.system.capacity import non_abandoning_load
+from queueing.system.capacity import non_abandoning_load, warm_up_time
 from queueing.system.shifts import DAYS, HOURS_A_DAY
 from queueing.system.times import one_hour
 
@@ -29,6 +29,8 @@ _MAX_HEADROOM, _HALVINGS = 100, 3
 _BACKTEST_PATHS = 0.25
 # A prediction interval that is wider than this promises little.
 _VAGUE_WIDTH = 0.5
+# With a longer warm-up, a backlog takes days to clear, and so depends on runs of days that a log has few of.
+_LASTING_BACKLOG_DAYS = 14
 
 
 def next_month(judge: Judge, team: System, check: StaffingCheck) -> NextMonth | None:
@@ -136,13 +138,19 @@ def backtest(staffing: Staffing) -> Backtest | None:
 
 
 def promise_warnings(team: System, head_count: HeadCount) -> list[str]:
-    """Warn if the promise is for days that are all alike, is vague, or is belied by the backtest."""
+    """Warn if the promise is for days that are all alike, is fragile or vague, or fails its backtest."""
     month, check, spare, warnings = head_count.next_month, head_count.backtest, head_count.headroom or 0, []
     if not team.has_varying_days:
         subject = "With under 1% of headroom, the" if spare < MIN_HEADROOM else "The"
         warnings.append(
             f"{subject} head count is for days that are all alike, and real ones usually need more. To plan "
             "on those, give a queue file with daily_variation, or with two weeks of log and demand: log_days."
+        )
+    elif team.days and warm_up_time(team) > _LASTING_BACKLOG_DAYS * HOURS_A_DAY * team.days.hour:
+        warnings.append(
+            f"At a load of {team.load:.2f}, a backlog can last for weeks, and a few per cent more work than "
+            "the log's would cost much service. The prediction interval then tends to be too narrow, so add "
+            "a margin, and watch the backlog."
         )
     if not month:
         return warnings

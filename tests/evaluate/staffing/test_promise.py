@@ -114,7 +114,9 @@ def test_a_log_with_an_empty_week_is_staffed(tmp_path, empty_week):
 def test_a_team_for_a_long_target_has_significantly_more_hours_than_the_logs_work(tmp_path):
     system = from_log(tmp_path, np.random.default_rng(1).gamma(25, 80, 28))
     patient = replace(system, classes=[replace(system.classes[0], target=Target(200, 0.8))])
-    assert staff(patient, 200)[0].service.load < 1 / (1 + 1.5 * 0.2 / 28**0.5)
+    head_count, _ = staff(patient, 200)
+    assert head_count.service.load < 1 / (1 + 1.5 * 0.2 / 28**0.5)
+    assert any("too narrow" in warning for warning in head_count.warnings)
 
 
 def test_a_holiday_does_not_lower_its_weekday(tmp_path):
