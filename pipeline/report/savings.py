@@ -339,10 +339,8 @@ def _target_verdicts(results: SelectionResults) -> list[str]:
     intervals = service.target_intervals(plan)
     sentences = [f"The plan {service.target_verdict(system, plan.within_target, intervals)}."]
     if "not shown" in verdicts(system, plan.within_target, intervals).values():
-        sentences.append(
-            f"A higher {results.savings_stage}.paths, {'a longer log ' * bool(results.days)}or more labelled "
-            "rows, may settle that."
-        )
+        more_data = "more days and labelled rows" if results.days else "more labelled rows"
+        sentences.append(f"A higher {results.savings_stage}.paths, or {more_data}, may settle that.")
     if policy_named(plan.policy).uses_scores:
         verdict = service.target_verdict(system, fcfs.within_target, service.target_intervals(fcfs))
         sentences.append(f"First come, first served {verdict}.")

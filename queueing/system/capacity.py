@@ -1,6 +1,7 @@
 """Whether a team's queue is stable, and how long a warm-up its simulation needs."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -67,16 +68,17 @@ def period(system: System) -> float | None:
 
 def warm_up_time(system: System) -> float:
     """Return the warm-up time, after which a queue that started empty is in its steady state."""
-    warm_up = _warm_up_for(system, 0.0)
+    backlog = _longest_backlog(system)
+    warm_up = _relaxed_time(system, 0.0) + backlog
     if not system.has_varying_days:
         return warm_up
     day = HOURS_A_DAY * one_hour(system.time_unit)
     variation = system.days.variation if system.days else system.daily_variation
-    with_days = _warm_up_for(system, (variation * system.work_rate) ** 2 * day)
+    with_days = _relaxed_time(system, (variation * system.work_rate) ** 2 * day) + backlog
     return day * math.ceil(min(with_days / day, warm_up / day + _MAX_EXTRA_DAYS))  # whole days are measured
 
 
-def _warm_up_for(system: System, daily_variance: float) -> float:
+def _relaxed_time(system: System, daily_variance: float) -> float:
     residual_service = max((1 + c.service.variance) / 2 / c.service_rate for c in system.classes)
     # The workload is close to a reflected Brownian motion, whose relaxation time is variance/drift².
     variance = (
@@ -89,12 +91,12 @@ def _warm_up_for(system: System, daily_variance: float) -> float:
         relaxation = min(
             relaxation, patience + variance / (system.on_duty - non_abandoning_load(system)) ** 2
         )
-    return _RELAXATIONS * (residual_service + relaxation) + _longest_backlog(system)
+    return _RELAXATIONS * (residual_service + relaxation)
 
 
 def _longest_backlog(system: System) -> float:
     """Return the longest backlog that peak or unstaffed hours cause in a fluid model, up to a `period`."""
-    if (cycle := period(system)) is None:
+    if (cycle := period(replace(system, days=None))) is None:
         return 0.0
     hours = (np.arange(HOURS_A_WEEK * _STEPS_AN_HOUR) + 0.5) / _STEPS_AN_HOUR
     profile = np.array(system.arrival_profile or [1.0])
