@@ -146,7 +146,7 @@ def test_a_refused_job_changes_nothing(make_scheduler, job, message):
 
 
 @pytest.mark.parametrize(
-    ("change", "message"), [({"format_version": 6}, "Upgrade"), ({"routes": []}, "not a whole")]
+    ("change", "message"), [({"format_version": 7}, "Upgrade"), ({"routes": []}, "not a whole")]
 )
 def test_a_file_that_cannot_be_followed_is_refused(make_scheduler, tmp_path, change, message):
     make_scheduler().save(path := tmp_path / "plan.json")
