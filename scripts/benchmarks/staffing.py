@@ -92,7 +92,7 @@ def write_log(folder, arrival, handling):
     return folder / "log.parquet"
 
 
-def coverage(folder, trials="60", months=8):
+def coverage(folder, trials="240", months=8):
     for name, centre in CENTRES.items():
         rows = []
         for trial in range(int(trials)):
@@ -106,9 +106,12 @@ def coverage(folder, trials="60", months=8):
                     (level < low, level > high, result.next_month.within_target[0], level, high - low)
                 )
         below, above, promised, reached, width = np.mean(rows, axis=0)
+        # A log's months share its interval, so the logs are the independent trials.
+        missed = np.array(rows)[:, :2].sum(axis=1).reshape(-1, months).mean(axis=1)
+        margin = 1.96 * missed.std(ddof=1) / len(missed) ** 0.5
         print(
-            f"{name}: holds {1 - below - above:.1%} ({below:.1%} below, {above:.1%} above), {width:.1%} "
-            f"wide. Promised {promised:.1%}, reached {reached:.1%}.",
+            f"{name}: holds {1 - below - above:.1%} ± {margin:.1%} ({below:.1%} below, {above:.1%} above), "
+            f"{width:.1%} wide. Promised {promised:.1%}, reached {reached:.1%}.",
             flush=True,
         )
 
