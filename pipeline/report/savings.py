@@ -275,7 +275,7 @@ def _level_cell(strategy: Saving, k: int, system: System) -> str:
         return MISSING
     level = service.service_level(strategy.within_target[k], target)
     verdict = verdicts(system, strategy.within_target, service.target_intervals(strategy))[k]
-    return level if verdict == "met" else f"{'missed' if verdict == 'missed' else 'too close'}: {level}"
+    return level if verdict == "met" else f"{'missed' if verdict == 'missed' else 'close'}: {level}"
 
 
 def _baseline_model(results: SelectionResults) -> list[str]:
